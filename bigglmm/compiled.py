@@ -1,0 +1,31 @@
+"""The one way that kernels are compiled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Sums may be reordered so that loops vectorise. NaN and infinity keep their meaning.
+_REORDER = {"reassoc", "contract", "nsz"}
+
+
+def _compile(function: F, **options: Any) -> F:
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no writable place for a cache
+        return numba.njit(**options)(function)
+
+
+def kernel(function: F) -> F:
+    """Compile on first use, cached on disk where possible, and run without the GIL."""
+    return _compile(function)
+
+
+def vector_kernel(function: F) -> F:
+    """As `kernel`, for loops whose sums should use vector instructions."""
+    return _compile(function, fastmath=_REORDER)

@@ -1,0 +1,1 @@
+"""Covariance structures and neighbour graphs."""

@@ -1,0 +1,1 @@
+"""Passes over chunks, and the solvers that use them."""

@@ -1,0 +1,37 @@
+"""What the package says when it refuses, warns or takes note."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+
+
+class BigGLMMError(Exception):
+    """A refusal. The message names the cause and the remedy."""
+
+
+class BigGLMMWarning(UserWarning):
+    """A result that needs the user's attention before it is trusted."""
+
+
+@dataclass(frozen=True)
+class Note:
+    """A line of `Fit.notes`. The public functions also issue it as a warning if `warning` is set."""
+
+    text: str
+    warning: bool = False
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence, with its leading space, naming the closest known word; empty if none is close."""
+    folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word.casefold(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def examples(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, quoted, for a message."""
+    head = [repr(str(item)) for item in islice(items, most + 1)]
+    return ", ".join(head[:most]) + (", ..." if len(head) > most else "")

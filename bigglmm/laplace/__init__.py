@@ -1,0 +1,1 @@
+"""Laplace-type estimators on a site problem."""

@@ -1,0 +1,1 @@
+"""Factors, solves, log-determinants and selected inverses."""

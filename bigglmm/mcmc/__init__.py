@@ -1,0 +1,1 @@
+"""Samplers and Monte Carlo estimators on a site problem."""

@@ -1,0 +1,1 @@
+"""What is fitted, without I/O: formulas, families and links."""

@@ -1,0 +1,119 @@
+"""Successes out of trials."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.compiled import vector_kernel
+from bigglmm.model.families.base import Family, Observed, Rows, Working, is_fractional, refuse, times
+from bigglmm.model.families.poisson import log_factorial, log_share
+from bigglmm.model.links import Series
+
+
+@vector_kernel
+def _working_logit(t: Floats, w: Floats, eta: Floats, e: Floats, log: Floats) -> tuple[float, float]:
+    """e is exp(-|eta|) and log is log1p(e). They are overwritten with the weight and the score."""
+    total, pearson = 0.0, 0.0
+    for i in range(len(t)):
+        large = 1.0 / (1.0 + e[i])
+        small = e[i] * large
+        # Counted from the rarer side, so that nothing cancels when the probability is near 1.
+        rare = w[i] - t[i] if eta[i] > 0 else t[i]
+        residual = rare - w[i] * small
+        weight = w[i] * small * large
+        total -= rare * abs(eta[i]) + w[i] * log[i]
+        pearson += residual * residual / (weight + 1e-300)
+        e[i] = weight
+        log[i] = -residual if eta[i] > 0 else residual
+    return total, pearson
+
+
+class Binomial(Family):
+    name = "binomial"
+    links = ("logit", "probit", "cloglog", "log", "identity")
+    takes_trials = True
+    discrete = True
+
+    def rows(self, observed: Observed) -> Rows:
+        y, trials, offset, freq, var = observed
+        refuse(y < 0, y, "and successes cannot be negative. Correct or remove such rows")
+        if trials is None:
+            refuse(y > 1, y, "above 1. For counts of successes, name the column of trials with trials=")
+            n = np.ones_like(y)
+        else:
+            refuse(y > trials, y, "more successes than trials. Correct or remove such rows")
+            n = trials
+        constant = self._choose(observed) if self.has_likelihood else 0.0
+        return Rows(times(y, freq, var), times(n, freq, var), offset, np.array([constant]))
+
+    @staticmethod
+    def _choose(observed: Observed) -> float:
+        y, n, _, freq, var = observed
+        if n is None:
+            if not ((y > 0) & (y < 1)).any():
+                return 0.0
+            # A proportion, with its trials as the variance weight, as R takes it.
+            n, var = np.ones_like(y) if var is None else var, None
+            problem = "a proportion of unknown trials. Give successes and trials=, or use 'quasibinomial'"
+            refuse((y > 0) & (y < 1) & is_fractional(y * n), y, problem)
+            y = y * n
+        elif (y != np.rint(y)).any() or (n != np.rint(n)).any():
+            problem = "but successes and trials must be whole. Give counts, or use family='quasibinomial'"
+            refuse(is_fractional(y) | is_fractional(n), y, problem)
+        return float(times(log_factorial(n) - log_factorial(y) - log_factorial(n - y), freq, var).sum())
+
+    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: float, order: int) -> Series:
+        if self.link.name == "logit":
+            log_p, *rest = self.link.log_mean(eta, order)
+            out = [w * log_p - (w - t) * eta, *(w * term for term in rest)]
+            if order:
+                out[1] -= w - t
+        else:
+            pairs = zip(self.link.log_mean(eta, order), self.link.log_complement(eta, order), strict=True)
+            out = [t * p + (w - t) * q for p, q in pairs]
+        return out if self.dispersion(psi) == 1 else [term / psi for term in out]
+
+    def working(self, t: Floats, w: Floats, eta: Floats, psi: float, spread: Floats | None = None) -> Working:
+        if self.link.name == "logit" and self.dispersion(psi) == 1:
+            e = np.abs(eta)
+            np.exp(np.negative(e, out=e), out=e)
+            log = np.log1p(e)
+            total, pearson = _working_logit(t, w, eta, e, log)
+            within = 0.0 if spread is None else float((spread * w / (e + 1e-300)).sum())
+            return Working(total, log, e, pearson + within)
+        phi = self.dispersion(psi)
+        (log_p, dp), (log_q, dq) = self.link.log_mean(eta, 1), self.link.log_complement(eta, 1)
+        p, q = np.exp(log_p), np.exp(log_q)
+        squares = (t * q - (w - t) * p) ** 2 / w + (0 if spread is None else spread)
+        return Working(
+            float(t @ log_p + (w - t) @ log_q) / phi,
+            (t * dp + (w - t) * dq) / phi,
+            -w * dp * dq / phi,
+            float((squares / (p * q + 1e-300)).sum()) / phi,
+        )
+
+    def variance(self, mu: Floats, psi: float) -> Floats:
+        return mu * (1 - mu) * self.dispersion(psi)
+
+    def saturated(self, t: Floats, w: Floats, psi: float) -> float:
+        return (log_share(t, w) + log_share(w - t, w)) / self.dispersion(psi)
+
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
+        return rng.binomial(np.rint(n).astype(np.int64), mu).astype(float)
+
+    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: float) -> Floats:
+        from scipy.special import bdtr
+
+        return np.where(y < 0, 0.0, bdtr(np.clip(y, 0, n), np.rint(n).astype(np.int64), mu))
+
+    def limit(self, t: Floats, w: Floats) -> Floats:
+        low = (t == 0) & (w > 0) & (self.link.name != "identity")
+        high = (t >= w) & (w > 0) & (self.link.name not in ("identity", "log"))
+        return high.astype(float) - low
+
+
+class QuasiBinomial(Binomial):
+    name = "quasibinomial"
+    parameter = "dispersion"
+    has_likelihood = False

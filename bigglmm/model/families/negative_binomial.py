@@ -1,0 +1,113 @@
+"""Counts with variance mu + psi mu^2, where psi = 1 / size. Everything stays accurate as psi goes to 0."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.compiled import kernel
+from bigglmm.model.families.base import Family, Merge, Observed, Rows, is_fractional, refuse, times
+from bigglmm.model.families.poisson import log_factorial, log_share
+from bigglmm.model.links import Series, compose
+
+_SUMMED = 64
+
+
+@kernel
+def _remainder(x: float) -> float:
+    """(x - log1p(x)) / x^2."""
+    if x < 1e-3:
+        return 0.5 - x * (1 / 3 - x * (0.25 - x * (0.2 - x / 6)))
+    return (x - math.log1p(x)) / (x * x)
+
+
+@kernel
+def _rising(t: Floats, w: Floats, psi: float) -> tuple[float, float]:
+    """The weighted sum of sum_{j<y} log1p(j psi), and its derivative: by Euler-Maclaurin for large y."""
+    head = np.zeros((_SUMMED + 1, 2))
+    for j in range(_SUMMED):
+        head[j + 1, 0] = head[j, 0] + math.log1p(j * psi)
+        head[j + 1, 1] = head[j, 1] + j / (1 + j * psi)
+    value, slope = 0.0, 0.0
+    for i in range(len(t)):
+        y = round(t[i] / w[i])
+        value += w[i] * head[min(y, _SUMMED), 0]
+        slope += w[i] * head[min(y, _SUMMED), 1]
+        if y > _SUMMED:
+            for j, sign in ((float(y), w[i]), (float(_SUMMED), -w[i])):
+                x, r = j * psi, 1 / (1 + j * psi)
+                rest = _remainder(x)
+                value += sign * ((j - 0.5) * math.log1p(x) - j * x * rest + psi * r / 12 - (psi * r) ** 3 / 360)
+                slope += sign * (j * j * rest - j * r / 2 + r * r / 12 - psi * psi * r**4 / 120)
+    return value, slope
+
+
+@kernel
+def _kernel_slope(t: Floats, w: Floats, mu: Floats, psi: float) -> Floats:
+    out = np.empty(len(t))
+    for i in range(len(t)):
+        x = psi * mu[i]
+        out[i] = mu[i] * (w[i] * mu[i] * (1 / (1 + x) - _remainder(x)) - t[i] / (1 + x))
+    return out
+
+
+class NegativeBinomial(Family):
+    name = "negative_binomial"
+    links = ("log", "identity", "inverse")
+    parameter = "size"
+    discrete = True
+
+    @property
+    def merge(self) -> Merge:
+        return "duplicates"
+
+    def rows(self, observed: Observed) -> Rows:
+        y, _, offset, freq, var = observed
+        refuse(y < 0, y, "and counts cannot be negative. Correct or remove such rows")
+        if (y != np.rint(y)).any():
+            refuse(is_fractional(y), y, "which is not a count. Give counts, or use family='quasipoisson'")
+        constants = np.array([-times(log_factorial(y), freq, var).sum()])
+        return Rows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
+
+    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: float, order: int) -> Series:
+        s = self.link.log_mean(eta, order)
+        mu = np.exp(s[0])
+        q = 1 / (1 + psi * mu)
+        p = psi * mu * q
+        second = -(t * psi + w) * mu * q * q
+        outer = [t * s[0] - (t + w / psi) * np.log1p(psi * mu), (t - w * mu) * q, second]
+        if order > 2:
+            outer += [second * (q - p), second * (1 - 6 * p * q)]
+        return outer[: order + 1] if self.link.name == "log" else compose(outer, s)
+
+    def psi_derivatives(self, t: Floats, w: Floats, eta: Floats, psi: float) -> Series:
+        s = self.link.log_mean(eta, 2)
+        mu = np.exp(s[0])
+        q = 1 / (1 + psi * mu)
+        factor = mu * q * q
+        second = factor * (2 * (t * psi + w) * mu * q - t)
+        return compose([_kernel_slope(t, w, mu, psi), (w * mu - t) * factor, second], s)
+
+    def cell_terms(
+        self, t: Floats, w: Floats, spread: Floats | None, count: Floats | None, psi: float
+    ) -> tuple[float, float]:
+        return _rising(t, w, psi)
+
+    def variance(self, mu: Floats, psi: float) -> Floats:
+        return mu + psi * mu * mu
+
+    def saturated(self, t: Floats, w: Floats, psi: float) -> float:
+        return log_share(t, w) - float((t + w / psi) @ np.log1p(psi * t / w))
+
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
+        return rng.poisson(rng.gamma(1 / psi, mu * psi)).astype(float)
+
+    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: float) -> Floats:
+        from scipy.special import betaincc
+
+        return np.where(y < 0, 0.0, betaincc(np.maximum(y, 0) + 1, 1 / psi, psi * mu / (1 + psi * mu)))
+
+    def limit(self, t: Floats, w: Floats) -> Floats:
+        return np.where((t == 0) & (w > 0) & (self.link.name == "log"), -1.0, 0.0)

@@ -1,0 +1,118 @@
+"""Counts with variance equal, or proportional, to their mean."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.compiled import kernel, vector_kernel
+from bigglmm.model.families.base import (
+    Family,
+    Merge,
+    Observed,
+    Rows,
+    Working,
+    is_fractional,
+    refuse,
+    select,
+    times,
+)
+from bigglmm.model.links import Series
+
+
+@kernel
+def log_factorial(y: Floats) -> Floats:
+    small = np.array([math.lgamma(k + 1.0) for k in range(min(len(y), 256))])
+    out = np.empty(len(y))
+    for i in range(len(y)):
+        k = int(y[i])
+        out[i] = small[k] if k == y[i] and 0 <= k < len(small) else math.lgamma(y[i] + 1.0)
+    return out
+
+
+@vector_kernel
+def _working_log(t: Floats, w: Floats, eta: Floats, mu: Floats, score: Floats) -> tuple[float, float]:
+    """Overwrites mu with the weight."""
+    total, pearson = 0.0, 0.0
+    for i in range(len(t)):
+        expected = w[i] * mu[i]
+        residual = t[i] - expected
+        total += t[i] * eta[i] - expected
+        pearson += residual * residual / (expected + 1e-300)
+        score[i], mu[i] = residual, expected
+    return total, pearson
+
+
+def log_share(t: Floats, w: Floats) -> float:
+    """sum(t log(t / w)), with 0 log 0 = 0."""
+    some = t > 0
+    return float(t[some] @ np.log(t[some] / w[some]))
+
+
+class Poisson(Family):
+    name = "poisson"
+    links = ("log", "identity", "inverse")
+    discrete = True
+
+    @property
+    def merge(self) -> Merge:
+        return "exposure" if self.link.name == "log" else "sums"
+
+    def rows(self, observed: Observed) -> Rows:
+        y, _, offset, freq, var = observed
+        events = np.flatnonzero(y != 0)  # most rows of a large study have none
+        counts, v = y[events], select(var, events)
+        refuse(counts < 0, counts, "and counts cannot be negative. Correct or remove such rows")
+        terms = -times(log_factorial(counts), v)
+        if self.has_likelihood and is_fractional(counts).any():
+            # A rate, with its exposure as the variance weight, is a count in disguise.
+            whole = times(counts, v)
+            problem = "which is not a count. Give counts with an offset, or use family='quasipoisson'"
+            refuse(is_fractional(counts) & is_fractional(whole), counts, problem)
+            assert v is not None
+            terms = np.where(is_fractional(counts), whole * np.log(v) - log_factorial(whole), terms)
+        if self.merge == "exposure" and offset is not None:
+            terms += times(counts * offset[events], v)
+            unit, offset = np.exp(offset), None
+        else:
+            unit = np.ones_like(y)
+        constants = np.array([times(terms, select(freq, events)).sum()])
+        return Rows(times(y, freq, var), times(unit, freq, var), offset, constants)
+
+    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: float, order: int) -> Series:
+        pairs = zip(self.link.log_mean(eta, order), self.link.mean(eta, order), strict=True)
+        return [(t * log - w * mu) / self.dispersion(psi) for log, mu in pairs]
+
+    def working(self, t: Floats, w: Floats, eta: Floats, psi: float, spread: Floats | None = None) -> Working:
+        if self.merge != "exposure" or self.dispersion(psi) != 1:
+            return super().working(t, w, eta, psi, spread)
+        mu, score = np.exp(eta), np.empty_like(eta)
+        within = 0.0 if spread is None else float((spread / (mu + 1e-300)).sum())
+        total, pearson = _working_log(t, w, eta, mu, score)
+        return Working(total, score, mu, pearson + within)
+
+    def variance(self, mu: Floats, psi: float) -> Floats:
+        return mu * self.dispersion(psi)
+
+    def saturated(self, t: Floats, w: Floats, psi: float) -> float:
+        return (log_share(t, w) - float(t.sum())) / self.dispersion(psi)
+
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
+        return rng.poisson(mu * n) / n
+
+    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: float) -> Floats:
+        from scipy.special import pdtr
+
+        count = np.floor(y * n + 1e-9)
+        return np.where(count < 0, 0.0, pdtr(np.maximum(count, 0), mu * n))
+
+    def limit(self, t: Floats, w: Floats) -> Floats:
+        return np.where((t == 0) & (w > 0) & (self.link.name == "log"), -1.0, 0.0)
+
+
+class QuasiPoisson(Poisson):
+    name = "quasipoisson"
+    parameter = "dispersion"
+    has_likelihood = False

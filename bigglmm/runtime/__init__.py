@@ -1,0 +1,1 @@
+"""Where tasks run and chunks are kept: threads or a cluster, within a memory limit."""

@@ -1,0 +1,1 @@
+"""A fit reduced to its small spatial problem."""
