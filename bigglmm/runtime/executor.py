@@ -1,0 +1,128 @@
+"""What the rest of the package may ask of an executor, wherever its tasks run.
+
+Tasks and `combine` may be run twice, so they must not change their arguments. Those that go to a cluster
+must be picklable.
+"""
+
+from __future__ import annotations
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from typing import Any, Self
+
+from bigglmm.errors import Note
+from bigglmm.runtime.progress import Progress
+
+Task = Callable[..., Any]
+Combine = Callable[[Any, Any], Any]
+
+
+class Stored(ABC):
+    """Chunks that stay where they were made: in memory, spilled, or remade when they are needed."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def _apply(self, fn: Task, args: tuple[Any, ...], combine: Combine | None, label: str | None) -> Any:
+        """The results of `fn` on every chunk: combined, or a list if there is no `combine`."""
+
+    def reduce(self, fn: Task, *args: Any, combine: Combine = operator.add, label: str | None = None) -> Any:
+        """`fn(chunk, *args)` combined in a fixed tree: the same bits for any number of threads or workers."""
+        return self._apply(fn, args, combine, label)
+
+    def map(self, fn: Task, *args: Any, label: str | None = None) -> list[Any]:
+        """`fn(chunk, *args)` for every chunk, in order."""
+        return self._apply(fn, args, None, label)
+
+    @abstractmethod
+    def transform(
+        self,
+        fn: Task,
+        *args: Any,
+        each: Sequence[Any] | None = None,
+        combine: Combine | None = None,
+        label: str | None = None,
+        release: bool = True,
+    ) -> tuple[Stored, Any]:
+        """New chunks and their summaries, from `fn(chunk, [each[i],] *args) -> (chunk, summary)`.
+
+        The old chunks are freed on the way, unless `release` is false.
+        """
+
+    @abstractmethod
+    def release(self) -> None:
+        """Free the chunks."""
+
+
+class Executor(ABC):
+    """Runs tasks within one thread budget and memory limit. Leaving its `with` block frees all it holds.
+
+    threads: the cores of this process. memory_limit: bytes a process.
+    passes: the maps and reductions so far. notes: what the user should know about the run.
+    """
+
+    threads: int
+    memory_limit: int
+    passes: int
+    progress: Progress
+    notes: list[Note]
+    _exits: ExitStack
+
+    def __enter__(self) -> Self:
+        with ExitStack() as exits:
+            self._open(exits)
+            self._exits = exits.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._exits.close()
+
+    @abstractmethod
+    def _open(self, exits: ExitStack) -> None:
+        """Take what the executor needs, and leave on `exits` how to give it back."""
+
+    @abstractmethod
+    def _apply(
+        self, fn: Task, items: list[Any], args: tuple[Any, ...], combine: Combine | None, label: str | None
+    ) -> Any:
+        """The results of `fn` on every item: combined, or a list if there is no `combine`."""
+
+    def map(self, fn: Task, items: Iterable[Any], *args: Any, label: str | None = None) -> list[Any]:
+        """`fn(item, *args)` for every item, in order."""
+        return self._apply(fn, list(items), args, None, label)
+
+    def fold(
+        self,
+        fn: Task,
+        items: Iterable[Any],
+        *args: Any,
+        combine: Combine = operator.add,
+        label: str | None = None,
+    ) -> Any:
+        """`fn(item, *args)` combined in a fixed tree, in bounded memory; None if there are no items."""
+        return self._apply(fn, list(items), args, combine, label)
+
+    @abstractmethod
+    def load(
+        self,
+        fn: Task,
+        items: Iterable[Any],
+        *args: Any,
+        combine: Combine | None = None,
+        label: str | None = None,
+    ) -> tuple[Stored, Any]:
+        """Chunks and their summaries, from `fn(item, *args) -> (chunk, summary)`.
+
+        A chunk has `nbytes`. The summaries come as a list, or combined as in `fold`.
+        """
+
+    @abstractmethod
+    def keep(self, chunks: Iterable[Any]) -> Stored:
+        """Store chunks that are in this process's memory."""
+
+    def share(self, value: Any) -> Any:
+        """What to pass among `args` in place of a large constant, so that it goes to each worker once."""
+        return value

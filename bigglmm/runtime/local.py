@@ -1,0 +1,181 @@
+"""The executor of one process."""
+
+from __future__ import annotations
+
+import sys
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from itertools import count
+from typing import Any
+
+from bigglmm.errors import Note
+from bigglmm.runtime import memory, tree
+from bigglmm.runtime.executor import Combine, Executor, Stored, Task
+from bigglmm.runtime.lanes import Lanes
+from bigglmm.runtime.progress import Progress, as_progress
+from bigglmm.runtime.shelf import Held, Shelf, remake, remake_from
+from bigglmm.runtime.threads import capped, cores, in_task
+
+_RESULTS_SHARE = 0.4  # of the memory limit, for results on their way to being combined
+_groups = map(str, count())
+
+
+class LocalExecutor(Executor):
+    def __init__(
+        self, memory_limit: int | str | None, threads: int | None, progress: bool | Progress | None
+    ) -> None:
+        self.memory_limit = (
+            memory.default_limit() if memory_limit is None else memory.parse_limit(memory_limit)
+        )
+        self.threads = threads or cores()
+        self.passes = 0
+        self.progress = as_progress(progress)
+        self.notes = []
+        self._lanes = min(self.threads, memory.affordable_threads(self.memory_limit))
+        self._shelf = Shelf(self.memory_limit, self._lanes, _temporary_folder())
+        self._stored: weakref.WeakSet[Stored] = weakref.WeakSet()
+        self._limit_given = memory_limit is not None
+
+    def _open(self, exits: ExitStack) -> None:
+        exits.enter_context(capped(self.threads))
+        exits.callback(self._release)
+        needed = max(memory.resident(), memory.BASELINE) + memory.WORKSPACE
+        if self._limit_given and self.memory_limit < needed and not in_task():
+            self._note(
+                f"memory_limit is {memory.format_bytes(self.memory_limit)}, but this process needs about "
+                f"{memory.format_bytes(needed)} with no rows in memory. The rows are kept on disk."
+            )
+
+    def _release(self) -> None:
+        for stored in list(self._stored):
+            stored.release()
+        if memory.resident() > self.memory_limit // 2:  # the report's libraries are still to be loaded
+            memory.trim()
+
+    def _note(self, text: str) -> None:
+        if (note := Note(text)) not in self.notes:
+            self.notes.append(note)
+            self.progress.say(text)
+
+    def _apply(
+        self, fn: Task, items: list[Any], args: tuple[Any, ...], combine: Combine | None, label: str | None
+    ) -> Any:
+        return self._run(lambda i: fn(items[i], *args), len(items), combine, label)
+
+    def load(
+        self,
+        fn: Task,
+        items: Iterable[Any],
+        *args: Any,
+        combine: Combine | None = None,
+        label: str | None = None,
+    ) -> tuple[Stored, Any]:
+        sources = list(items)
+
+        def make(i: int) -> tuple[Any, Any, Any]:
+            return *fn(sources[i], *args), partial(remake, fn, sources[i], args)
+
+        return self._store(make, len(sources), combine, label)
+
+    def keep(self, chunks: Iterable[Any]) -> Stored:
+        group = next(_groups)
+        return LocalStored(self, [self._shelf.hold(chunk, group) for chunk in chunks])
+
+    def _store(
+        self,
+        make: Callable[[int], tuple[Any, Any, Any]],
+        size: int,
+        combine: Combine | None,
+        label: str | None,
+    ) -> tuple[Stored, Any]:
+        """Keep the chunks of `make(i) -> (chunk, summary, recipe)`."""
+        group = next(_groups)
+        held: list[Any] = [None] * size
+        stored = LocalStored(self, held)
+
+        def task(i: int) -> Any:
+            chunk, summary, recipe = make(i)
+            held[i] = self._shelf.hold(chunk, group, recipe)
+            return summary
+
+        return stored, self._run(task, size, combine, label)
+
+    def _run(self, task: Callable[[int], Any], size: int, combine: Combine | None, label: str | None) -> Any:
+        self.passes += 1
+        threads = 1 if in_task() else min(self._lanes, size)
+        results: Any = [] if combine is None else tree.Tree(combine)
+        partials = tree.depth(size) + 1
+        largest = 0
+
+        def guarded(i: int) -> Any:
+            nonlocal largest
+            self._shelf.make_room(largest * (threads + partials))
+            result = task(i)
+            if combine is not None and size > 1 and (weight := memory.weigh(result)) > largest:
+                largest = weight
+                affordable = int(_RESULTS_SHARE * self.memory_limit) // weight - partials
+                lanes.window = max(1, min(affordable, threads if weight > 8 * memory.MB else 4 * threads))
+            advance()
+            return result
+
+        lanes = Lanes(guarded, size, results.append, size if combine is None else 4 * threads)
+        # BLAS is serial even for a single task, or its rounding would depend on the threads.
+        with capped(1), self.progress.bar(label, size) as advance:
+            try:
+                lanes.run(threads)
+            finally:
+                del lanes  # or the cycle would hold the task's arguments until the next collection
+        if self._shelf.failure:
+            self._note(f"{self._shelf.failure} They are read again in each pass, which is slower.")
+        return results if combine is None else results.result()
+
+
+class LocalStored(Stored):
+    def __init__(self, executor: LocalExecutor, held: list[Held]) -> None:
+        self._executor = executor
+        self._held = held
+        self._size = len(held)
+        executor._stored.add(self)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def _chunks(self) -> list[Held]:
+        if len(self._held) != self._size:
+            raise RuntimeError("These chunks have been released.")
+        return self._held
+
+    def _apply(self, fn: Task, args: tuple[Any, ...], combine: Combine | None, label: str | None) -> Any:
+        held = self._chunks()
+        return self._executor._run(lambda i: fn(held[i].get(), *args), len(held), combine, label)
+
+    def transform(
+        self,
+        fn: Task,
+        *args: Any,
+        each: Sequence[Any] | None = None,
+        combine: Combine | None = None,
+        label: str | None = None,
+        release: bool = True,
+    ) -> tuple[Stored, Any]:
+        old = dict(enumerate(self._chunks()))
+        if release:
+            self.release()
+
+        def make(i: int) -> tuple[Any, Any, Any]:
+            held = old.pop(i)
+            own = args if each is None else (each[i], *args)
+            return *fn(held.get(), *own), held.recipe and partial(remake_from, fn, held.recipe, own)
+
+        return self._executor._store(make, len(old), combine, label)
+
+    def release(self) -> None:
+        self._held.clear()
+
+
+def _temporary_folder() -> str | None:
+    """dask's setting if there is one; otherwise the system's."""
+    dask = sys.modules.get("dask")
+    return dask.config.get("temporary-directory", None) if dask else None

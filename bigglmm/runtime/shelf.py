@@ -1,0 +1,121 @@
+"""Keeps a process's chunks in memory while its measured size allows, and on disk or nowhere beyond that."""
+
+from __future__ import annotations
+
+import tempfile
+import threading
+import time
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+from bigglmm.errors import BigGLMMError
+from bigglmm.runtime import memory
+from bigglmm.runtime.spill import Extent, SpillFile
+
+Recipe = Callable[[], Any]
+
+_SPARE_SHARE = 0.1  # of the limit, for the coordinator's matrices
+_COMPILER = 100 * memory.MB  # compiling a kernel, which may happen within any task
+_TRIM_SECONDS = 0.25
+
+
+class Held:
+    """One chunk: in memory, in a spill file, or only as the recipe that makes it again."""
+
+    def __init__(self, chunk: Any, group: str, recipe: Recipe | None) -> None:
+        self.chunk = chunk
+        self.nbytes = int(getattr(chunk, "nbytes", 0))
+        self.group = group  # chunks that are freed together share a file
+        self.recipe = recipe
+        self.spilled: tuple[SpillFile, Extent] | None = None
+
+    def get(self) -> Any:
+        if (chunk := self.chunk) is not None:
+            return chunk
+        if self.spilled is not None:
+            file, extent = self.spilled
+            try:
+                return file.read(extent)
+            except OSError as error:
+                if self.recipe is None:
+                    raise BigGLMMError(
+                        f"A temporary file could not be read back ({error}). Set TMPDIR to another disk."
+                    ) from error
+        return None if self.recipe is None else self.recipe()
+
+
+class Shelf:
+    """Decides which chunks stay in memory.
+
+    The first to come stay. Passes read the chunks in a cycle, so evicting the least recently used one would
+    send every chunk to disk in every pass.
+    """
+
+    def __init__(self, limit: int, threads: int, folder: str | None = None) -> None:
+        self.limit = limit
+        self.folder = folder
+        self.failure: str | None = None  # why spilling was given up
+        self._ceiling = int(limit * (1 - _SPARE_SHARE)) - threads * memory.WORKSPACE - _COMPILER
+        self._slack = (limit - self._ceiling) // 3
+        self._lock = threading.RLock()
+        self._resident: weakref.WeakKeyDictionary[Held, None] = weakref.WeakKeyDictionary()
+        self._files: weakref.WeakValueDictionary[str, SpillFile] = weakref.WeakValueDictionary()
+        self._trimmed = 0.0
+
+    def hold(self, chunk: Any, group: str, recipe: Recipe | None = None) -> Held:
+        return self.admit(Held(chunk, group, recipe))
+
+    def admit(self, held: Held) -> Held:
+        if self._excess(self._ceiling) > 0:
+            self._evict(held)
+        else:
+            with self._lock:
+                self._resident[held] = None
+        return held
+
+    def make_room(self, wanted: int = 0) -> None:
+        """Evict chunks, newest first, if the process has grown since they came or is about to."""
+        if self._excess(self._ceiling + self._slack - wanted) <= 0 or not self._resident:
+            return
+        with self._lock:
+            memory.trim()
+            excess = memory.resident() + wanted - self._ceiling
+            while excess > 0 and self._resident:
+                held, _ = self._resident.popitem()
+                self._evict(held)
+                excess -= held.nbytes
+            memory.trim()
+
+    def _excess(self, ceiling: int) -> int:
+        if memory.resident() > ceiling and time.monotonic() > self._trimmed + _TRIM_SECONDS:
+            self._trimmed = time.monotonic()
+            memory.trim()
+        return memory.resident() - ceiling
+
+    def _evict(self, held: Held) -> None:
+        if self.failure is None:
+            try:
+                with self._lock:
+                    if (file := self._files.get(held.group)) is None:
+                        file = self._files[held.group] = SpillFile(self.folder)
+                held.spilled = file, file.write(held.chunk)
+            except OSError as error:
+                self.failure = (
+                    f"The rows do not fit in {memory.format_bytes(self.limit)} of memory, and a temporary file "
+                    f"in {self.folder or tempfile.tempdir or 'the temporary folder'} could not be written "
+                    f"({error.strerror or error})."
+                )
+        if held.spilled is None and held.recipe is None:
+            raise BigGLMMError(f"{self.failure} Free some space, set TMPDIR, or raise memory_limit.")
+        held.chunk = None
+
+
+def remake(fn: Callable[..., Any], source: Any, args: tuple[Any, ...]) -> Any:
+    """The recipe of a loaded chunk."""
+    return fn(source, *args)[0]
+
+
+def remake_from(fn: Callable[..., Any], parent: Recipe, args: tuple[Any, ...]) -> Any:
+    """The recipe of a transformed chunk."""
+    return fn(parent(), *args)[0]

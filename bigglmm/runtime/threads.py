@@ -1,0 +1,81 @@
+"""One budget of threads for the tasks, BLAS and Arrow. The kernels are serial, so numba starts none."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+# Importing one of these may load another copy of BLAS or OpenMP.
+_LOADERS = ("numpy", "scipy.linalg._fblas", "scipy.special._ufuncs", "sklearn")
+
+_local = threading.local()
+
+
+def in_task() -> bool:
+    """Whether this thread is running one of our tasks."""
+    return getattr(_local, "in_task", False)
+
+
+@contextmanager
+def as_task() -> Iterator[None]:
+    """Mark this thread as running a task, so that work started within it stays on it."""
+    before, _local.in_task = in_task(), True
+    try:
+        yield
+    finally:
+        _local.in_task = before
+
+
+def cores() -> int:
+    """The cores that this process may use, given its affinity and its container's quota."""
+    from dask.system import CPU_COUNT
+
+    return CPU_COUNT
+
+
+class _Pools:
+    """The native thread pools. They belong to the process, so fits that overlap share one record of them."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._caps: list[int] = []
+        self._loaded: tuple[bool, ...] = ()
+        self._libraries: list[Any] = []
+        self._original: dict[str, int] = {}
+
+    @contextmanager
+    def capped(self, threads: int) -> Iterator[None]:
+        with self._lock:
+            self._caps.append(threads)
+            self._apply()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._caps.remove(threads)
+                self._apply()
+
+    def _apply(self) -> None:
+        loaded = tuple(name in sys.modules for name in _LOADERS)
+        if loaded != self._loaded:  # the search takes many milliseconds
+            from threadpoolctl import ThreadpoolController
+
+            self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+            self._loaded = loaded
+        pools = [(lib.filepath, lib.get_num_threads, lib.set_num_threads) for lib in self._libraries]
+        if hasattr(arrow := sys.modules.get("pyarrow"), "set_cpu_count"):
+            assert arrow is not None
+            pools.append(("arrow", arrow.cpu_count, arrow.set_cpu_count))
+        for name, get, put in pools:
+            now = get() or 1
+            wanted = min([self._original.setdefault(name, now), *self._caps])
+            if wanted != now:
+                put(wanted)
+        if not self._caps:
+            self._original.clear()
+
+
+capped = _Pools().capped
