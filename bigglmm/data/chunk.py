@@ -1,0 +1,75 @@
+"""Rows or cells as the passes read them: stored compactly, and widened a piece at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bigglmm.arrays import Floats
+from bigglmm.data.columns import Packed, weigh
+
+
+class Piece(NamedTuple):
+    """m cells. Do not write into a piece, nor keep it after asking for the next.
+
+    codes: (keys, m). values: (values, m), in the user's units. total, weight: as the family defines them.
+    spread: the sum over a cell's rows of w_i (t_i / w_i - t / w)^2; None stands for zeros.
+    count: the rows behind a cell, with their frequency weights; None if each is one unweighted row.
+    """
+
+    codes: NDArray[np.int32]
+    values: Floats
+    total: Floats
+    weight: Floats
+    offset: Floats | None = None
+    spread: Floats | None = None
+    count: Floats | None = None  # type: ignore[assignment]
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A run of cells whose columns share their dictionaries. `rest` is Piece's fields from `total` on."""
+
+    n: int
+    codes: list[Packed]
+    values: list[Packed]
+    rest: list[Packed | None]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    segments: list[Segment]
+
+    @property
+    def n(self) -> int:
+        return sum(segment.n for segment in self.segments)
+
+    @property
+    def nbytes(self) -> int:
+        return weigh([column for s in self.segments for column in (*s.codes, *s.values, *s.rest)])
+
+    def pieces(self, size: int = 32768) -> Iterator[Piece]:
+        if not self.segments:
+            return
+        first = self.segments[0]
+        keys, numbers = len(first.codes), len(first.values)
+        size = min(size, max(segment.n for segment in self.segments))
+        code_space = np.empty(keys * size, np.int32)
+        space = np.empty((numbers + len(first.rest)) * size)
+        for segment in self.segments:
+            step = -(-segment.n // -(-segment.n // size))  # even pieces, with no short one at the end
+            for start in range(0, segment.n, step):
+                m = min(step, segment.n - start)
+                codes = code_space[: keys * m].reshape(keys, m)
+                floats = space[: len(space) // size * m].reshape(-1, m)
+                for column, row in zip(segment.codes, codes, strict=True):
+                    column.write(row, start)
+                for column, row in zip(segment.values, floats, strict=False):
+                    column.write(row, start)
+                pairs = zip(segment.rest, floats[numbers:], strict=True)
+                rest = [None if column is None else column.write(row, start) for column, row in pairs]
+                yield Piece(codes, floats[:numbers], *rest)  # type: ignore[arg-type]

@@ -1,0 +1,125 @@
+"""Columns stored in few bytes a row, without losing a bit."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.compiled import kernel
+
+_FEW_ROWS = 2048  # below this, nothing is gained by packing
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@kernel
+def _gather(table: Array, codes: Ints, out: Array) -> None:
+    for i in range(len(codes)):
+        out[i] = table[np.uint32(codes[i])]
+
+
+@kernel
+def _factorize(words: Ints, slots: Ints, shift: int, distinct: Ints, codes: Ints) -> int:
+    """The number of distinct words, or -1 if `distinct` cannot hold them."""
+    mask = np.uint64(len(slots) - 1)
+    found, code, last = 0, 0, ~words[0]
+    for i in range(len(words)):
+        word = words[i]
+        if word != last:
+            bits = np.uint64(word)
+            slot = ((bits ^ (bits >> np.uint64(32))) * _GOLDEN) >> np.uint64(shift)
+            while slots[slot] and distinct[np.uint32(slots[slot] - 1)] != word:
+                slot = (slot + np.uint64(1)) & mask
+            if not slots[slot]:
+                if found == len(distinct):
+                    return -1
+                distinct[found] = word
+                found += 1
+                slots[slot] = found
+            code, last = slots[slot] - 1, word
+        codes[i] = code
+    return found
+
+
+def narrow(codes: Ints, size: int) -> Ints:
+    return codes.astype(np.uint8 if size <= 2**8 else np.uint16 if size <= 2**16 else np.int32, copy=False)
+
+
+class Packed(NamedTuple):
+    """`table[data]`; or `data` itself if there is no table; or the table's one entry if there is no data."""
+
+    data: Array | None
+    table: Array | None = None
+
+    def write(self, out: Array, start: int = 0) -> Array:
+        """Fill `out` with the rows from `start` on."""
+        if self.data is None:
+            assert self.table is not None
+            out[:] = self.table[0]
+        elif self.table is None:
+            out[:] = self.data[start : start + len(out)]
+        else:
+            _gather(self.table, self.data[start : start + len(out)], out)
+        return out
+
+    def floats(self, n: int) -> Floats:
+        if self.table is None and self.data is not None and self.data.dtype == np.float64:
+            return self.data
+        return self.write(np.empty(n))
+
+    def codes(self, n: int) -> Ints:
+        return self.write(np.empty(n, np.int32))
+
+    def take(self, rows: Any) -> Packed:
+        return self if self.data is None else Packed(self.data[rows], self.table)
+
+    def recode(self, new: Array) -> Packed:
+        """The column `new[self]`, which shares this one's rows."""
+        return Packed(self.data, new if self.table is None else new[self.table])
+
+
+def factorize(words: Ints, most: int | None = None) -> Packed | None:
+    """int64 words as codes into the distinct ones; None if there are more than `most`."""
+    words = np.require(words, requirements="CW")
+    most = most or len(words)
+    codes = np.empty(len(words), np.int32)
+    # Most columns have few values, and a small index stays in the nearest cache.
+    for room in sorted({min(most, 2**10), min(most, 2**16), most}):
+        bits = (3 * room).bit_length()
+        distinct = np.empty(room, np.int64)
+        if (found := _factorize(words, np.zeros(1 << bits, np.int32), 64 - bits, distinct, codes)) > 0:
+            return Packed(None if found == 1 else narrow(codes, found), distinct[:found].copy())
+    return None
+
+
+def dictionary(words: Ints) -> tuple[Ints | None, Ints]:
+    """Codes, None if all are 0, and the distinct words that they point to."""
+    packed = factorize(words)
+    assert packed is not None and packed.table is not None
+    return packed.data, packed.table
+
+
+def pack(values: Floats) -> Packed:
+    """The smallest exact form of some numbers. It shares no memory with them."""
+    if len(values) >= _FEW_ROWS:
+        values = np.ascontiguousarray(values)
+        if (coded := factorize(values.view(np.int64), min(2**16, len(values) // 4))) is not None:
+            assert coded.table is not None
+            return Packed(coded.data, coded.table.view(np.float64))
+        with np.errstate(over="ignore"):
+            if (values[:64].astype(np.float32) == values[:64]).all():
+                single = values.astype(np.float32)
+                if (single == values).all():
+                    return Packed(single)
+    return Packed(values.copy())
+
+
+def constant(value: float) -> Packed:
+    return Packed(None, np.array([value], np.float64))
+
+
+def weigh(columns: list[Packed | None]) -> int:
+    """The bytes of these columns, counting shared arrays once."""
+    arrays = {id(a): a.nbytes for column in columns if column is not None for a in column if a is not None}
+    return sum(arrays.values())

@@ -1,0 +1,183 @@
+"""The kinds and values of expressions, over whole columns."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.errors import BigGLMMError
+from bigglmm.model.formula.expressions import COMPARISONS, read_date
+from bigglmm.model.formula.functions import ELEMENTWISE
+from bigglmm.model.formula.nodes import Apply, Column, Literal, Node
+
+States = Mapping[Apply, Callable[[Floats], Floats]]
+
+_ARITHMETIC: dict[str, np.ufunc] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "//": np.floor_divide,
+    "%": np.mod,
+    "**": np.power,
+    "negative": np.negative,
+    **ELEMENTWISE,
+}
+_LOGIC: dict[str, np.ufunc] = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
+_COMPARE = dict(
+    zip(
+        COMPARISONS,
+        (operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne),
+        strict=True,
+    )
+)
+KIND_NAMES = {"number": "numbers", "text": "text", "bool": "true or false", "date": "dates"}
+
+
+@dataclass(frozen=True)
+class Text:
+    """A column of text, as codes into an Arrow array."""
+
+    codes: Ints
+    dictionary: Any
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> Text:
+        return Text(self.codes[rows], self.dictionary)
+
+    def words(self) -> Array:
+        return np.array([word or "" for word in self.dictionary.to_pylist()], dtype=object)
+
+
+def kind_of(node: Node, kinds: Mapping[str, str]) -> str:
+    """number, text, bool or date. Refuses conditions that make no sense for these columns."""
+    if isinstance(node, Column):
+        return kinds[node.name]
+    if isinstance(node, Literal):
+        return {bool: "bool", str: "text", np.datetime64: "date"}.get(type(node.value), "number")
+    found = [kind_of(argument, kinds) for argument in node.arguments]
+    if node.function == "in":
+        for value in node.option("values"):
+            _check_comparable(node, (node.arguments[0], Literal(value)), kinds)
+    elif node.function in _COMPARE:
+        _check_comparable(node, node.arguments, kinds)
+    elif node.function in _LOGIC:
+        for argument, kind in zip(node.arguments, found, strict=True):
+            if kind != "bool":
+                raise BigGLMMError(
+                    f"In {node.text}, {argument.text} is not true or false. Compare it with something, "
+                    f"as {argument.text} == 1."
+                )
+    else:
+        for argument in node.arguments:
+            if isinstance(argument, Literal) and isinstance(argument.value, str):
+                raise BigGLMMError(
+                    f"{node.text} does arithmetic on the text {argument.text}. A column name goes in "
+                    "`backquotes`, and a date is written without quotes."
+                )
+        return "number"
+    return "bool"
+
+
+def _check_comparable(node: Apply, sides: tuple[Node, ...], kinds: Mapping[str, str]) -> None:
+    found = [
+        kind_of(side, kinds) if not isinstance(side, Apply) else "number" for side in sides
+    ]  # an operation gives numbers or truth values, which compare alike
+    for side, kind, other in zip(sides, found, reversed(found), strict=True):
+        if isinstance(side, Literal) and kind == "text" and other == "date":
+            if read_date(side.value) is None:
+                raise BigGLMMError(f"In {node.text}, {side.text} is not a date. Write dates as 2020-01-31.")
+            return
+    if found[0] != found[1] and set(found) != {"number", "bool"}:
+        advice = "Text goes in quotes, and numbers do not" if "text" in found else "Write dates as 2020-01-31"
+        raise BigGLMMError(
+            f"{node.text} compares {KIND_NAMES[found[0]]} ({sides[0].text}) with {KIND_NAMES[found[1]]} "
+            f"({sides[1].text}). {advice}."
+        )
+
+
+def is_numeral(word: str) -> bool:
+    try:
+        return bool(np.isfinite(float(word.replace(",", ".")))) and "_" not in word
+    except ValueError:
+        return False
+
+
+def as_number(value: Any, node: Node) -> Floats:
+    """float64, with dates as days since 1970."""
+    if isinstance(value, Text | str):
+        words = [value] if isinstance(value, str) else value.words()[np.unique(value.codes)]
+        if not len(words):
+            return np.empty(0)
+        stray = next((word for word in words if not is_numeral(word)), None)
+        found = (
+            f"holds the text {stray!r}" if stray is not None else f"is stored as text, such as {words[0]!r}"
+        )
+        raise BigGLMMError(
+            f"{node.text!r} is used as a number but {found}. Store it as numbers, with unknown values missing."
+        )
+    if isinstance(value, int):
+        value = float(value)
+    value = np.asarray(value)
+    if value.dtype.kind == "M":
+        return (value - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+    return value.astype(np.float64, copy=False)
+
+
+def evaluate(node: Node, known: Mapping[Node, Any], states: States) -> Any:
+    """The value of `node`, given those of its columns or of larger parts.
+
+    Columns keep their own type until arithmetic is done, so that comparisons of large ids and float32 are exact.
+    """
+    if isinstance(node, Literal):
+        return node.value
+    if isinstance(node, Column) or node in known:
+        return known[node]
+    values = [evaluate(argument, known, states) for argument in node.arguments]
+    if node.function in _LOGIC:
+        return _LOGIC[node.function](*values)
+    if node.function in _COMPARE or node.function == "in":
+        for argument, value in zip(node.arguments, values, strict=True):
+            if isinstance(argument, Apply) and np.isnan(value).any():
+                raise BigGLMMError(f"{argument.text} is undefined for some rows. Correct or remove them.")
+        if node.function == "in":
+            return _is_among(values[0], node.option("values"))
+        return _compare(_COMPARE[node.function], *values)
+    numbers = [as_number(value, argument) for value, argument in zip(values, node.arguments, strict=True)]
+    with np.errstate(all="ignore"):  # callers refuse what is not finite, with the row's values
+        return (_ARITHMETIC.get(node.function) or states[node])(*numbers)
+
+
+def _is_among(value: Any, listed: tuple[Any, ...]) -> Any:
+    if isinstance(value, Text):
+        wanted = set(listed)
+        return np.array([word in wanted for word in value.words()], dtype=bool)[value.codes]
+    found = np.zeros(np.shape(value), bool)
+    for item in listed:
+        found |= _compare(operator.eq, value, item)
+    return found
+
+
+def _compare(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    if isinstance(left, Text) and isinstance(right, Text):
+        return test(left.words()[left.codes], right.words()[right.codes])
+    if isinstance(left, Text):
+        return test(left.words(), right)[left.codes]
+    if isinstance(right, Text):
+        return test(left, right.words())[right.codes]
+    if isinstance(left, str) != isinstance(right, str):  # a date in quotes
+        left, right = (read_date(side) if isinstance(side, str) else side for side in (left, right))
+    left, right = (side * 1 if getattr(side, "dtype", None) == np.bool_ else side for side in (left, right))
+    with np.errstate(over="ignore"):
+        return test(left, right)
+
+
+def evaluate_number(node: Node, known: Mapping[Node, Any], states: States) -> Floats:
+    return as_number(evaluate(node, known, states), node)

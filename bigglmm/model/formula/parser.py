@@ -1,0 +1,227 @@
+"""The algebra of terms (Wilkinson and Rogers, 1973), with patsy's rules for the intercept."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from bigglmm.limits import MAX_INTERACTION, MAX_TERMS
+from bigglmm.model.formula import random
+from bigglmm.model.formula.expressions import arguments, atom, expression, located
+from bigglmm.model.formula.functions import STRUCTURES, Misuse, Option, bind, is_basis, unknown
+from bigglmm.model.formula.nodes import Apply, Column, Literal, Node, columns_of
+from bigglmm.model.formula.terms import Factor, Formula, RandomTerm, Term
+from bigglmm.model.formula.tokens import Token, Tokens
+
+_REFERENCE = {"ref": Option(None, lambda value: not isinstance(value, tuple), 'a level, as "a" or 2')}
+_TOO_MANY = f"It expands to more than {MAX_TERMS:,} terms, which is the limit"
+
+
+@dataclass(frozen=True)
+class _Sum:
+    """intercept: True for 1, False for 0 or -1, None if neither was written."""
+
+    terms: tuple[Term, ...] = ()
+    intercept: bool | None = None
+    offsets: tuple[Node, ...] = ()
+    random: tuple[RandomTerm, ...] = ()
+
+    def with_intercept(self) -> tuple[Term, ...]:
+        return self.terms if self.intercept is False else ((), *self.terms)
+
+    def plain(self, use: str) -> tuple[Term, ...]:
+        if self.offsets or self.random:
+            raise Misuse(f"An offset or a random term cannot be {use}. Add it on its own with +")
+        return self.terms
+
+
+def _unique(terms: Iterable[Term]) -> tuple[Term, ...]:
+    found: dict[frozenset[Factor], Term] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), term)
+        if len(found) > MAX_TERMS:
+            raise Misuse(_TOO_MANY)
+        if len(term) > MAX_INTERACTION:
+            raise Misuse(f"An interaction has more than {MAX_INTERACTION} factors, which is the limit")
+    return tuple(found.values())
+
+
+def _interact(left: tuple[Term, ...], right: tuple[Term, ...]) -> tuple[Term, ...]:
+    if len(left) * len(right) > 20 * MAX_TERMS:
+        raise Misuse(_TOO_MANY)
+    return _unique(tuple(dict.fromkeys(a + b)) for a in left for b in right)
+
+
+def _sum(tokens: Tokens) -> _Sum:
+    terms: dict[frozenset[Factor], Term] = {}
+    total = _Sum()
+    with tokens.nested():
+        sign: Token | None = tokens.accept("+", "-") or tokens.peek()._replace(text="+")
+        while sign is not None:
+            negative = sign.text == "-"
+            while further := tokens.accept("+", "-"):
+                negative ^= further.text == "-"
+            part = _product(tokens)
+            with located(tokens, sign):
+                if negative:
+                    for term in part.plain("subtracted"):
+                        terms.pop(frozenset(term), None)
+                else:
+                    for term in part.terms:
+                        terms.setdefault(frozenset(term), term)
+                total = _Sum(
+                    (),
+                    total.intercept if part.intercept is None else part.intercept != negative,
+                    total.offsets + part.offsets,
+                    total.random + part.random,
+                )
+                if len(terms) + len(total.offsets) + len(total.random) > MAX_TERMS:
+                    raise Misuse(_TOO_MANY)
+            sign = tokens.accept("+", "-")
+    return replace(total, terms=tuple(terms.values()))
+
+
+def _operands(left: _Sum, right: _Sum) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    if left.intercept is not None or right.intercept is not None:
+        raise Misuse("0 and 1 cannot be part of an interaction. Arithmetic goes inside I(), as I(1 / x)")
+    return left.plain("part of an interaction"), right.plain("part of an interaction")
+
+
+def _product(tokens: Tokens) -> _Sum:
+    left = _interaction(tokens)
+    while operator := tokens.accept("*", "/"):
+        with located(tokens, operator):
+            a, b = _operands(left, _interaction(tokens))
+            if operator.text == "*":
+                left = _Sum(_unique(a + b + _interact(a, b)))
+            else:
+                left = _Sum(_unique(a + _interact((tuple(f for term in a for f in term),), b)))
+    return left
+
+
+def _interaction(tokens: Tokens) -> _Sum:
+    left = _power(tokens)
+    while operator := tokens.accept(":"):
+        with located(tokens, operator):
+            left = _Sum(_interact(*_operands(left, _power(tokens))))
+    return left
+
+
+def _power(tokens: Tokens) -> _Sum:
+    base = _primary(tokens)
+    if not (operator := tokens.accept("**", "^")):
+        return base
+    with located(tokens, operator):
+        terms, _ = _operands(base, base)
+        order = tokens.take().text
+        if len(terms) < 2 or order not in map(str, range(1, MAX_INTERACTION + 1)):
+            raise Misuse(
+                "A power of a number goes inside I(), as I(x^2). Outside it, (a + b + c)^2 gives interactions"
+            )
+        result = terms
+        for _order in range(int(order) - 1):
+            result = _unique(result + _interact(terms, result))
+    return _Sum(result)
+
+
+def _primary(tokens: Tokens) -> _Sum:
+    start, token = tokens.index, tokens.peek()
+    with located(tokens, token):
+        if tokens.accept("("):
+            inner = _sum(tokens)
+            if bar := tokens.accept("|", "||"):
+                inner = _grouped(inner, _sum(tokens), correlated=bar.text == "|")
+            tokens.close(token)
+            return inner
+        if token.text in ("0", "1"):
+            return _Sum(intercept=tokens.take().text == "1")
+        if token.text in ("C", "offset", *STRUCTURES) and tokens.peek(1).text == "(":
+            tokens.take()
+            if token.text == "C":
+                return _Sum(((_categorical(tokens, start),),))
+            positional, keywords = arguments(tokens)
+            if token.text != "offset":
+                return _Sum(random=(random.structured(token.text, positional, keywords),))
+            if len(positional) != 1 or keywords:
+                raise Misuse("offset() takes one expression, as offset(log(population))")
+            return _Sum(offsets=(_single(positional[0]),))
+        node = atom(tokens)
+        if not columns_of(node):
+            raise Misuse(
+                "A constant is not a term. Arithmetic goes inside I(), as I(2 * x), and a column name that "
+                "holds spaces or starts with a digit in `backquotes`"
+            )
+        name = node.text if token.kind == "quoted" else tokens.since(start)
+        return _Sum(((Factor(name, node),),))
+
+
+def _single(node: Node) -> Node:
+    if is_basis(node) or (isinstance(node, Literal) and isinstance(node.value, tuple)):
+        raise Misuse(f"{node.text} gives several columns, where one is needed")
+    return node
+
+
+def _categorical(tokens: Tokens, start: int) -> Factor:
+    opening = tokens.take()
+    node = _single(expression(tokens))
+    if not columns_of(node):
+        raise Misuse("C() needs a column, without quotes")
+    reference, treatment = None, False
+    if tokens.accept(","):
+        if treatment := bool(tokens.accept("Treatment")):
+            positional, keywords = arguments(tokens) if tokens.peek().text == "(" else ([], {})
+            reference = bind("Treatment", {"reference": _REFERENCE["ref"]}, positional, keywords)["reference"]
+        elif tokens.peek(1).text == "=":
+            key = tokens.take().text
+            tokens.take()
+            reference = bind("C", _REFERENCE, (), {key: expression(tokens)})["ref"]
+        else:
+            raise tokens.fault('Factors have treatment coding, and its reference is chosen as C(x, ref="a")')
+    tokens.close(opening)
+    return Factor(tokens.since(start), node, True, reference, treatment)
+
+
+def _grouped(effects: _Sum, groups: _Sum, correlated: bool) -> _Sum:
+    effects.plain("inside a random term")
+    if not groups.plain("inside a random term") or groups.intercept is not None:
+        raise Misuse("A column of groups must follow the bar, as (1 | g)")
+    if any(not set(a) < set(b) for a, b in zip(groups.terms, groups.terms[1:], strict=False)):
+        raise Misuse("Crossed groups each need their own term, as (1 | a) + (1 | b)")
+    return _Sum(random=tuple(random.grouped(effects.with_intercept(), g, correlated) for g in groups.terms))
+
+
+def _response(tokens: Tokens) -> tuple[Node, Node | None]:
+    if tokens.peek().text != "cbind" or tokens.peek(1).text != "(":
+        return _single(expression(tokens)), None
+    tokens.take()
+    positional, keywords = arguments(tokens)
+    if len(positional) != 2 or keywords:
+        raise Misuse("cbind() takes successes and failures, as cbind(y, n - y)")
+    if tokens.peek().text != "~":
+        raise Misuse(unknown("cbind"))
+    successes, failures = map(_single, positional)
+    # With n itself as the trials, new rows need no response.
+    if isinstance(failures, Apply) and failures.function == "-" and failures.arguments[1] == successes:
+        return successes, failures.arguments[0]
+    return successes, Apply("+", (successes, failures), text=f"{successes.text} + {failures.text}")
+
+
+def parse(text: str) -> Formula:
+    """Read a formula. Nothing in it is ever executed."""
+    tokens = Tokens(text, "formula")
+    first = tokens.peek()
+    with located(tokens, first):
+        if first.text == "~" or all(token.text != "~" for token in tokens.items):
+            raise Misuse("A formula needs a response, then ~, then its terms, as y ~ x + (1 | g)")
+        outcome, trials = _response(tokens)
+        if not columns_of(outcome):
+            raise Misuse("The response must use a column. A name that holds spaces goes in `backquotes`")
+    response = outcome.text if isinstance(outcome, Column) and trials is None else tokens.since(0)
+    if not tokens.accept("~"):
+        raise tokens.unexpected()
+    right = _sum(tokens)
+    tokens.finish()
+    fixed, offsets = right.with_intercept(), tuple(dict.fromkeys(right.offsets))
+    if any(factor.node == outcome for term in fixed for factor in term):
+        raise tokens.fault(f"The response {response} is also among the terms. Remove it from them", first)
+    return Formula(text, response, random.distinct(right.random), outcome, trials, fixed, offsets)
