@@ -106,18 +106,3 @@ class Distinct:
             old, self.n = np.ascontiguousarray(self.rows.T), 0
             self._allocate(len(old), 2 * self.room)
             self.assign(old)
-
-
-def collapse(codes: Ints, values: Floats, sums: Floats) -> tuple[Ints, Floats, Floats]:
-    """Merge the rows with equal codes (keys, m) and values (values, m), adding their sums (k, m)."""
-    keys, m = codes.shape
-    words = np.empty((keys + len(values), m), np.int64)
-    words[:keys] = codes
-    np.add(values, 0.0, out=words[keys:].view(np.float64))  # -0.0 becomes 0.0
-    distinct = Distinct(len(words), m)
-    ids = distinct.assign(words)
-    merged = np.zeros((len(sums), distinct.n))
-    for row, out in zip(sums, merged, strict=True):
-        add_by(ids, np.ascontiguousarray(row), out)
-    cells = distinct.rows.T
-    return cells[:keys].astype(np.int32, order="C"), cells[keys:].copy().view(np.float64), merged

@@ -93,13 +93,6 @@ def factorize(words: Ints, most: int | None = None) -> Packed | None:
     return None
 
 
-def dictionary(words: Ints) -> tuple[Ints | None, Ints]:
-    """Codes, None if all are 0, and the distinct words that they point to."""
-    packed = factorize(words)
-    assert packed is not None and packed.table is not None
-    return packed.data, packed.table
-
-
 def pack(values: Floats) -> Packed:
     """The smallest exact form of some numbers. It shares no memory with them."""
     if len(values) >= _FEW_ROWS:
@@ -113,10 +106,6 @@ def pack(values: Floats) -> Packed:
                 if (single == values).all():
                     return Packed(single)
     return Packed(values.copy())
-
-
-def constant(value: float) -> Packed:
-    return Packed(None, np.array([value], np.float64))
 
 
 def weigh(columns: list[Packed | None]) -> int:

@@ -222,6 +222,9 @@ def parse(text: str) -> Formula:
     right = _sum(tokens)
     tokens.finish()
     fixed, offsets = right.with_intercept(), tuple(dict.fromkeys(right.offsets))
+    for term in right.random:
+        if term.kind == "rw2" and (line := (Factor(term.columns[0], Column(term.columns[0])),)) not in fixed:
+            fixed += (line,)  # the walk itself has no straight line
     if any(factor.node == outcome for term in fixed for factor in term):
         raise tokens.fault(f"The response {response} is also among the terms. Remove it from them", first)
     return Formula(text, response, random.distinct(right.random), outcome, trials, fixed, offsets)

@@ -1,0 +1,237 @@
+"""The frozen description of a model's columns.
+
+No column is ever formed. A key gives each row a code, a value gives it a number, and a slot says that the
+row has that number in the column which its code picks.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.data.transforms import State
+from bigglmm.data.variables import Roles, Variables
+from bigglmm.errors import BigGLMMError, examples
+from bigglmm.limits import MAX_COEFFICIENTS, MAX_SLOPES
+from bigglmm.model.formula import RandomTerm
+from bigglmm.model.formula.coding import Coding, code_terms
+from bigglmm.model.formula.evaluate import evaluate_number
+from bigglmm.model.formula.functions import is_basis, suffixes
+from bigglmm.model.formula.nodes import Apply, Column, Node
+from bigglmm.model.formula.terms import Factor, Term, term_name
+from bigglmm.model.labels import Finder, spell, spell_one
+
+
+class Key(NamedTuple):
+    """The combinations of some labels: all of them, or only those observed."""
+
+    labels: tuple[int, ...]
+    observed: bool = False
+
+
+Value = tuple[tuple[Node | int, int], ...]
+"""A product of columns of numeric factors (node, column) and indicators (label, level)."""
+
+
+class Slot(NamedTuple):
+    """key and value are -1 for none. columns: by the key's code, with -1 for no column."""
+
+    key: int
+    value: int
+    columns: Ints
+
+
+class RandomDesign(NamedTuple):
+    term: RandomTerm
+    key: int
+    values: tuple[int, ...]
+    names: tuple[str, ...]
+
+
+@dataclass
+class Parts:
+    keys: list[Key] = field(default_factory=list)
+    values: list[Value] = field(default_factory=list)
+    slots: list[Slot] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+    terms: dict[str, range] = field(default_factory=dict)
+    random: list[RandomDesign] = field(default_factory=list)
+    saturated: dict[int, str] = field(default_factory=dict)
+    """The keys whose every code has a mean of its own, with the term that gives it."""
+    cluster: int = -1
+
+    def key(self, labels: Sequence[int], observed: bool = False) -> int:
+        return _enter(self.keys, Key(tuple(labels), observed and len(labels) > 1)) if labels else -1
+
+    def value(self, value: Value) -> int:
+        return _enter(self.values, value) if value else -1
+
+
+def _enter(items: list[Any], item: Any) -> int:
+    if item not in items:
+        items.append(item)
+    return items.index(item)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """observed: the sorted combinations that occur, by the labels of a key.
+    infinite: by the labels of a key, -1 or 1 for each code whose linear predictor is infinite, else 0.
+    """
+
+    roles: Roles
+    variables: Variables
+    levels: list[Array]
+    states: Mapping[Apply, State]
+    observed: Mapping[tuple[int, ...], Ints] = field(default_factory=dict)
+    infinite: Mapping[tuple[int, ...], Ints] = field(default_factory=dict)
+
+    @cached_property
+    def finders(self) -> list[Finder]:
+        return [Finder(levels) for levels in self.levels]
+
+    @cached_property
+    def parts(self) -> Parts:
+        parts, formula = Parts(), self.roles.formula
+        for term, runs in code_terms(formula.fixed, self.variables.is_categorical).items():
+            first = len(parts.names)
+            for run in runs:
+                self._add_run(parts, term, run)
+            parts.terms[term_name(term)] = range(first, len(parts.names))
+            if term and all(map(self.variables.is_categorical, term)):
+                parts.saturated[parts.key([self.label(factor.node) for factor in term])] = term_name(term)
+        for random in formula.random:
+            key = parts.key([self.label(Column(name)) for name in random.key_columns], observed=True)
+            values, names = zip(*self._effects(random), strict=True)
+            parts.random.append(RandomDesign(random, key, tuple(map(parts.value, values)), names))
+        if self.roles.cluster is not None:
+            parts.cluster = parts.key([self.label(Column(self.roles.cluster))])
+        return parts
+
+    def label(self, node: Node) -> int:
+        return self.variables.labels.index(node)
+
+    def shape(self, key: Key) -> tuple[int, ...]:
+        return tuple(len(self.levels[label]) for label in key.labels)
+
+    def size(self, key: int) -> int:
+        if key < 0:
+            return 1
+        found = self.parts.keys[key]
+        return len(self.observed[found.labels]) if found.observed else math.prod(self.shape(found))
+
+    def key_levels(self, key: int, codes: Ints | None = None) -> tuple[Array, ...]:
+        """For each label of a key, its level at each code."""
+        found = self.parts.keys[key]
+        codes = np.arange(self.size(key)) if codes is None else codes
+        each = np.unravel_index(self.observed[found.labels][codes] if found.observed else codes, self.shape(found))
+        return tuple(self.levels[label][at] for label, at in zip(found.labels, each, strict=True))
+
+    def combine(self, key: Key, codes: Sequence[Ints]) -> Ints:
+        """One number for each combination of the labels' codes; -1 if one of them is."""
+        if math.prod(self.shape(key)) >= 2**62:
+            raise BigGLMMError("A random term crosses too many levels. Join its columns into one id first.")
+        total = codes[key.labels[0]].astype(np.int64)
+        for label in key.labels[1:]:
+            total = np.where(codes[label] < 0, -1, total * len(self.levels[label]) + codes[label])
+        return np.maximum(total, -1)
+
+    def key_codes(self, key: Key, codes: Sequence[Ints]) -> Ints:
+        if len(key.labels) == 1:
+            return codes[key.labels[0]]
+        total = self.combine(key, codes)
+        if key.observed:
+            known = self.observed[key.labels]
+            at = np.searchsorted(known, total).clip(max=len(known) - 1)
+            total = np.where(known[at] == total, at, -1)
+        return total.astype(np.int32)
+
+    def value(self, value: Value, known: dict[Node, Any], codes: Sequence[Ints]) -> Floats:
+        """`known` holds the atoms, and gains what is computed from them."""
+        total: Any = None
+        for source, index in value:
+            if isinstance(source, int):
+                part = (codes[source] == index).astype(np.float64)
+            else:
+                if source not in known:
+                    known[source] = evaluate_number(source, known, self.states)
+                    if not np.isfinite(known[source]).all():
+                        raise BigGLMMError(f"{source.text} is infinite or undefined in some rows. Correct them.")
+                part = known[source][index] if is_basis(source) else known[source]
+            total = part if total is None else total * part
+        return total
+
+    def _reference(self, factor: Factor) -> int:
+        label, at = self.label(factor.node), 0
+        words = spell(self.levels[label]) if factor.reference is not None else []
+        if factor.reference is not None:
+            if spell_one(factor.reference) in words:
+                at = words.index(spell_one(factor.reference))
+            elif factor.by_position and type(factor.reference) is int and abs(factor.reference) < len(words):
+                at = factor.reference % len(words)
+            else:
+                raise BigGLMMError(
+                    f"The reference of {factor.name} is not a level of the rows used. Choose among {examples(words, 10)}."
+                )
+        if (signs := self.infinite.get((label,))) is not None and signs[at]:
+            finite = np.flatnonzero(signs == 0)
+            return int(finite[np.searchsorted(finite, at) % len(finite)])
+        return at
+
+    def _choices(self, factor: Factor, run: Coding) -> list[tuple[int, str]]:
+        """The columns that one factor gives: each one's level or basis function, and its name."""
+        if factor not in run:
+            return [(j, factor.name + suffix) for j, suffix in enumerate(suffixes(factor.node))]
+        words = spell(self.levels[self.label(factor.node)])
+        skipped, mark = (-1, "") if run[factor] else (self._reference(factor), "T.")
+        return [(j, f"{factor.name}[{mark}{word}]") for j, word in enumerate(words) if j != skipped]
+
+    def _present(self, term: Term, run: Coding) -> list[Factor]:
+        return [factor for factor in term if factor in run or not self.variables.is_categorical(factor)]
+
+    def _add_run(self, parts: Parts, term: Term, run: Coding) -> None:
+        factors = self._present(term, run)
+        labels = [self.label(factor.node) for factor in factors if factor in run]
+        shape = self.shape(Key(tuple(labels)))
+        width = math.prod(len(suffixes(factor.node)) for factor in factors if factor not in run)
+        if len(parts.names) + math.prod(shape) * width > MAX_COEFFICIENTS:
+            raise BigGLMMError(
+                f"{term_name(term)} has {math.prod(shape) * width:,} columns, which takes the model past the limit "
+                f"of {MAX_COEFFICIENTS:,} coefficients. An id belongs in a random term, as (1 | id)."
+            )
+        choices = [self._choices(factor, run) for factor in factors]
+        first = len(parts.names)
+        # As in patsy, the first factor varies fastest.
+        parts.names += [":".join(n for _, n in c[::-1]) or "Intercept" for c in product(*choices[::-1])]
+        numbers = np.arange(first, len(parts.names)).reshape([len(c) for c in choices], order="F")
+        numeric = [i for i, factor in enumerate(factors) if factor not in run]
+        kept = [[j for j, _ in choices[i]] for i in range(len(factors)) if i not in numeric]
+        for picks in product(*(range(len(choices[i])) for i in numeric)) if numbers.size else ():
+            chosen = dict(zip(numeric, picks, strict=True))
+            columns = np.full(shape, -1, np.int32)
+            columns[np.ix_(*kept)] = numbers[tuple(chosen.get(i, slice(None)) for i in range(len(factors)))]
+            value = parts.value(tuple((factors[i].node, j) for i, j in chosen.items()))
+            parts.slots.append(Slot(parts.key(labels), value, columns.ravel()))
+
+    def _effects(self, random: RandomTerm) -> list[tuple[Value, str]]:
+        effects: list[tuple[Value, str]] = []
+        for term, runs in code_terms(random.effects, self.variables.is_categorical).items():
+            for run in runs:
+                factors = self._present(term, run)
+                sources = [self.label(factor.node) if factor in run else factor.node for factor in factors]
+                for picks in product(*(self._choices(factor, run) for factor in factors[::-1])):
+                    value = tuple(zip(sources, (j for j, _ in picks[::-1]), strict=True))
+                    effects.append((value, ":".join(name for _, name in picks[::-1]) or "Intercept"))
+                    if len(effects) > MAX_SLOPES:
+                        raise BigGLMMError(
+                            f"{random.name} has more than {MAX_SLOPES} effects a group, which is the limit. "
+                            "For a factor with many levels use an interaction, as (1 | g:f)."
+                        )
+        return effects

@@ -1,0 +1,149 @@
+"""From a partition's own codes and atoms to the design's keys and values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.data.chunk import Chunk, Segment
+from bigglmm.data.collapse import add_by
+from bigglmm.data.columns import Packed, narrow, pack
+from bigglmm.data.design import Design, Key
+from bigglmm.data.reading import Raw
+from bigglmm.model.formula.evaluate import evaluate_number
+from bigglmm.model.formula.nodes import Node
+from bigglmm.model.labels import Finder
+
+
+@dataclass(frozen=True)
+class Sums:
+    """values: the count, mean and sum of squares of each value, from a sample.
+    levels: by key, the total and weight of each code.
+    """
+
+    cells: int
+    nbytes: int
+    total: float
+    weight: float
+    values: Floats
+    levels: dict[int, Floats]
+
+    def __add__(self, other: Sums) -> Sums:
+        (n, mean, squares), (m, other_mean, more) = self.values, other.values
+        share = m / np.maximum(n + m, 1)
+        gap = other_mean - mean
+        return Sums(
+            self.cells + other.cells,
+            self.nbytes + other.nbytes,
+            self.total + other.total,
+            self.weight + other.weight,
+            np.array([n + m, mean + share * gap, squares + more + n * share * gap * gap]),
+            {key: sums + other.levels[key] for key, sums in self.levels.items()},
+        )
+
+
+class _Codes:
+    """The labels' codes in a segment, unpacked when they are asked for."""
+
+    def __init__(self, columns: list[Packed], n: int) -> None:
+        self._columns, self._n = columns, n
+
+    def __getitem__(self, label: int) -> Ints:
+        return self._columns[label].codes(self._n)
+
+
+def _labelled(raw: Raw, finders: list[Finder]) -> list[tuple[Segment, list[Packed]]]:
+    maps = [find(levels) for find, levels in zip(finders, raw.levels, strict=False)]
+    return [(s, [c.recode(new) for c, new in zip(s.codes, maps, strict=True)]) for s in raw.chunk.segments]
+
+
+def _atoms(segment: Segment, nodes: tuple[Node, ...]) -> dict[Node, Any]:
+    return {node: column.floats(segment.n) for node, column in zip(nodes, segment.values, strict=True)}
+
+
+def _counts(segment: Segment) -> Floats:
+    return np.ones(segment.n) if segment.rest[4] is None else segment.rest[4].floats(segment.n)
+
+
+def over_argument(
+    raw: Raw, node: Node, atoms: tuple[Node, ...], states: Mapping[Any, Any], f: Callable[..., Any], combine: Any
+) -> Any:
+    """f(x, count) over the values x of an expression; None if there are no rows."""
+    parts = (f(evaluate_number(node, _atoms(s, atoms), states), _counts(s)) for s in raw.chunk.segments)
+    return reduce(combine, parts) if raw.chunk.segments else None
+
+
+def level_rows(raw: Raw, design: Design, label: int) -> Floats:
+    rows = np.zeros(len(design.levels[label]))
+    for segment, labels in _labelled(raw, design.finders):
+        add_by(labels[label].codes(segment.n), _counts(segment), rows)
+    return rows
+
+
+def combinations(raw: Raw, design: Design, key: Key) -> Array:
+    codes: list[Any] = [_Codes(labels, segment.n) for segment, labels in _labelled(raw, design.finders)]
+    return np.unique(np.concatenate([np.empty(0, np.int64), *(design.combine(key, c) for c in codes)]))
+
+
+def encode(raw: Raw, design: Design) -> tuple[Chunk, Sums]:
+    parts, atoms, segments = design.parts, design.variables.atoms, []
+    for segment, labels in _labelled(raw, design.finders):
+        codes: Any = _Codes(labels, segment.n)
+        keys = [
+            labels[key.labels[0]]
+            if len(key.labels) == 1
+            else Packed(narrow(design.key_codes(key, codes), design.size(k)))
+            for k, key in enumerate(parts.keys)
+        ]
+        known: dict[Node, Any] = {}
+        values = []
+        for value in parts.values:
+            if len(value) == 1 and value[0][0] in atoms:
+                values.append(segment.values[atoms.index(value[0][0])])
+            else:
+                known = known or _atoms(segment, atoms)
+                values.append(pack(design.value(value, known, codes)))
+        segments.append(Segment(segment.n, keys, values, segment.rest))
+    return summarise(Chunk(segments), design)
+
+
+def summarise(chunk: Chunk, design: Design) -> tuple[Chunk, Sums]:
+    levels = {key: np.zeros((2, design.size(key))) for key in design.parts.saturated}
+    sums = Sums(chunk.n, chunk.nbytes, 0.0, 0.0, np.zeros((3, len(design.parts.values))), levels)
+    nothing = {key: np.zeros(()) for key in levels}
+    for segment in chunk.segments:
+        t, w = (column.floats(segment.n) for column in segment.rest[:2] if column is not None)
+        for key, (total, weight) in sums.levels.items():
+            codes = segment.codes[key].codes(segment.n)
+            add_by(codes, t, total)
+            add_by(codes, w, weight)
+        step = 1 if segment.n < 2**14 else 13  # only for centring and scale, so a sample will do
+        n = len(range(0, segment.n, step))
+        sample = np.array([c.take(slice(None, None, step)).floats(n) for c in segment.values]).reshape(-1, n)
+        moments = np.array([np.full(len(sample), segment.n), sample.mean(1), sample.var(1) * segment.n])
+        sums = sums + Sums(0, 0, float(t.sum()), float(w.sum()), moments, nothing)
+    return chunk, sums
+
+
+def select(segment: Segment, keep: Any) -> Segment:
+    """keep: a mask, or positions."""
+    n = int(keep.sum()) if keep.dtype == bool else len(keep)
+    rest = [None if column is None else column.take(keep) for column in segment.rest]
+    return Segment(n, [c.take(keep) for c in segment.codes], [c.take(keep) for c in segment.values], rest)
+
+
+def set_aside(chunk: Chunk, design: Design, signs: dict[int, Ints]) -> tuple[Chunk, tuple[Sums, float]]:
+    """The chunk without the cells whose linear predictor is infinite, and how many rows those held."""
+    segments, rows = [], 0.0
+    for segment in chunk.segments:
+        keep = np.all([sign[segment.codes[key].codes(segment.n)] == 0 for key, sign in signs.items()], axis=0)
+        rows += float(_counts(segment)[~keep].sum())
+        if keep.any():
+            segments.append(select(segment, keep))
+    chunk, sums = summarise(Chunk(segments), design)
+    return chunk, (sums, rows)

@@ -1,0 +1,241 @@
+"""Finding the data files behind a path, glob or URL, with the keys of their Hive folders."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.runtime import store
+from bigglmm.runtime.secrets import redact
+
+PARQUET = (".parquet", ".parq", ".pq")
+COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
+_DELIMITED = (".csv", ".tsv", ".tab")
+_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
+_PAPERS = re.compile(r"(readme|licen[cs]e|notice|changelog)\b", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class File:
+    path: str
+    stamp: tuple[Any, ...]
+    keys: Mapping[str, str | None] = field(default_factory=dict)
+    options: store.Options = field(default=None, repr=False)
+
+    @property
+    def name(self) -> str:
+        return redact(self.path, self.options)
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        """Refuses a file that is not the one that was listed, before and after it is read."""
+        with self.refusing():
+            self._verify()
+            if store.is_url(self.path):
+                system, name = _system(self.path, self.options)
+                handle = pa.PythonFile(store.persevere(lambda: system.open(name, "rb")), mode="r")
+            else:
+                handle = pa.OSFile(self.path)
+            try:
+                with handle:
+                    yield handle
+            finally:
+                self._verify()
+
+    @contextmanager
+    def refusing(self) -> Iterator[None]:
+        try:
+            yield
+        except (BigGLMMError, MemoryError):
+            raise
+        except Exception as error:
+            cause = redact(error, self.options).rstrip(".") or type(error).__name__
+            kind = Unreachable if store.is_url(self.path) else BigGLMMError
+            raise kind(
+                f"Cannot read {self.name} ({cause}). If it is truncated or damaged, write it again or remove it."
+            ) from None
+
+    def _verify(self) -> None:
+        try:
+            same = _stamp(self.path, self.options) == self.stamp
+        except FileNotFoundError:
+            same = False
+        if not same:
+            raise BigGLMMError(f"{self.name} changed during the run. Run again once the files are complete.")
+
+    def is_parquet(self) -> bool:
+        if self.path.lower().endswith(PARQUET):
+            return True
+        with self.opened() as handle:
+            return handle.read(4) == b"PAR1"
+
+
+class Unreachable(BigGLMMError):
+    """A failure of a remote store, which may pass."""
+
+
+def _system(url: str, options: store.Options) -> tuple[Any, str]:
+    from fsspec.core import url_to_fs
+
+    system, name = url_to_fs(url, **(options or {}))
+    system.invalidate_cache()
+    return system, name
+
+
+def _from_info(info: Mapping[str, Any]) -> tuple[Any, ...]:
+    marks = (info.get(key) for key in ("ETag", "etag", "generation", "mtime", "created"))
+    return info.get("size"), str(next((mark for mark in marks if mark), ""))
+
+
+def _stamp(path: str, options: store.Options) -> tuple[Any, ...]:
+    if store.is_url(path):
+        system, name = _system(path, options)
+        return _from_info(store.persevere(lambda: system.info(name)))
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns
+
+
+def _hidden(relative: str) -> bool:
+    *folders, name = relative.split("/")
+    inside = any(part.startswith(("_", ".")) and "=" not in part for part in folders)
+    return inside or name.startswith(("_", ".")) or name.endswith((".crc", "$folder$"))
+
+
+def _list(path: str, options: store.Options) -> tuple[str, dict[str, tuple[Any, ...]]]:
+    """The part of the path before any pattern, and the stamp of each file below it."""
+    if store.is_url(path):
+        system, name = _system(path, options)
+        pattern = glob.has_magic(name) and not path.startswith("http")
+        if not pattern and store.persevere(lambda: system.isfile(name)):
+            return path, {path: _stamp(path, options)}
+        tops = store.persevere(lambda: system.glob(name, detail=True)) if pattern else {name: {}}
+        found = {}
+        for top, info in tops.items():
+            found |= {top: info} if info.get("type") == "file" else system.find(top, detail=True)
+        prefix = path[: path.index(name)] if name in path else system.unstrip_protocol("")
+        return _root(prefix + name), {prefix + key: _from_info(info) for key, info in found.items()}
+    literal = os.path.exists(path)
+    paths = []
+    for top in [path] if literal else glob.glob(path, recursive=True):
+        paths += [top] if os.path.isfile(top) else []
+        for folder, _, names in os.walk(top, followlinks=True, onerror=_raise if os.path.isdir(top) else None):
+            paths += [os.path.join(folder, name) for name in names]
+    root = path if literal else _root(path)
+    return root, {p: _stamp(p, None) for p in paths if p == path or not _hidden(_below(root, p))}
+
+
+def _raise(error: OSError) -> None:
+    raise error
+
+
+def _root(pattern: str) -> str:
+    head = re.split(r"[*?[]", pattern, maxsplit=1)
+    return pattern if len(head) == 1 else head[0][: max(head[0].rfind("/"), head[0].rfind(os.sep))]
+
+
+def _below(root: str, path: str) -> str:
+    return path[len(root) :].replace(os.sep, "/").strip("/")
+
+
+def _keys(path: str) -> dict[str, str | None]:
+    pairs = (part.partition("=") for part in re.split(r"[/\\]", path)[:-1] if "=" in part)
+    return {unquote(key): None if value == _NULL_KEY else unquote(value) for key, _, value in pairs}
+
+
+def _natural(path: str) -> list[Any]:
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]{1,18})", path))] + [-1, path]
+
+
+def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[list[File], bool]:
+    """The data files, each once and in a fixed order, and whether they are Parquet."""
+    files: dict[str, File] = {}
+    named = set()
+    for given in paths:
+        path = store.absolute(given)
+        try:
+            root, stamps = _list(path, options)
+        except Exception as error:
+            remedy = "Install its fsspec package." if isinstance(error, ImportError) else "Check the path."
+            raise BigGLMMError(redact(f"Cannot list {path} ({error}). {remedy}", options)) from None
+        kept = [p for p in stamps if p == path or not _hidden(_below(root, p))]
+        if not kept:
+            raise BigGLMMError(redact(_nothing(os.fspath(given), path), options))
+        named |= {path} & set(kept)
+        for found in kept:
+            identity = found if store.is_url(found) else os.path.realpath(found)
+            files.setdefault(identity, File(found, stamps[found], _keys(found), options))
+    ordered = sorted(files.values(), key=lambda file: _natural(file.path))
+    parquet = [file for file in ordered if file.is_parquet()]
+    known = {file.path for file in parquet}
+    text = [f for f in ordered if f.path not in known and (f.path in named or _looks_delimited(f, not parquet))]
+    if parquet and text:
+        raise BigGLMMError(
+            f"The data mixes Parquet ({parquet[0].name}) and text ({text[0].name}). "
+            "Name one kind with a pattern, such as folder/*.parquet."
+        )
+    if not parquet and not text:
+        raise BigGLMMError(f"There is no Parquet or CSV file in {redact(paths[0], options)}. Check the path.")
+    return parquet or text, bool(parquet)
+
+
+def _looks_delimited(file: File, alone: bool) -> bool:
+    name = os.path.basename(file.path).lower()
+    stem, suffix = os.path.splitext(name)
+    if suffix in COMPRESSED:
+        suffix = os.path.splitext(stem)[1]
+    if _PAPERS.match(name):
+        return False
+    return suffix in _DELIMITED or (alone and suffix in ("", ".txt", ".dat"))
+
+
+def _nothing(given: str, path: str) -> str:
+    if store.is_url(path) or glob.has_magic(path) or os.path.isdir(path):
+        return f"There are no data files at {given}. Check the path."
+    folder, name = os.path.split(path)
+    hint = suggest(name, os.listdir(folder)) if os.path.isdir(folder) else ""
+    return f"{given} does not exist.{hint} Check the path."
+
+
+def key_types(files: Sequence[File]) -> dict[str, str]:
+    """A key is a number or a date only if every value is spelled as that number or date would be."""
+    values: dict[str, set[str]] = {}
+    for file in files:
+        for key, value in file.keys.items():
+            values.setdefault(key, set()).update([] if value is None else [value])
+    return {key: _key_type(found) for key, found in values.items()}
+
+
+def _key_type(values: set[str]) -> str:
+    def survives(value: str, kind: Any) -> bool:
+        try:
+            return str(kind(value)) == value and value not in ("nan", "inf", "-inf")
+        except ValueError:
+            return False
+
+    from datetime import date
+
+    if all(survives(value, int) and len(value) <= 18 for value in values):
+        return "integer"
+    if all(survives(v, float) or (survives(v, int) and len(v) <= 15) for v in values):
+        return "float" if len(set(map(float, values))) == len(values) else "text"
+    if all(survives(value, date.fromisoformat) for value in values):
+        return "date"
+    return "bool" if values <= {"true", "false"} or values <= {"True", "False"} else "text"
+
+
+def key_array(value: str | None, kind: str, n: int) -> Any:
+    if value is None:
+        return pa.nulls(n)
+    if kind == "text":
+        return pa.DictionaryArray.from_arrays(pa.repeat(pa.scalar(0, pa.int32()), n), pa.array([value]))
+    types = {"integer": pa.int64(), "float": pa.float64(), "date": pa.date32(), "bool": pa.bool_()}
+    return pa.repeat(pa.scalar(value).cast(types[kind]), n)

@@ -1,0 +1,120 @@
+"""Frames as sources: pandas, polars, Arrow and dask."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from bigglmm.data.partitions import Arrays, Selection, partition_rows, require, split, type_of, widen
+from bigglmm.errors import BigGLMMError
+
+PLACE = "the data"
+
+
+def library_of(frame: object) -> str | None:
+    roots = {kind.__module__.partition(".")[0] for kind in type(frame).__mro__}
+    if isinstance(frame, pa.Table | pa.RecordBatch):
+        return "arrow"
+    if type(frame).__name__ in ("Series", "Index"):
+        return None
+    return next((name for name in ("pandas", "polars", "dask") if name in roots), None)
+
+
+def _from_pandas(frame: Any, columns: Sequence[str]) -> Any:
+    arrays = {}
+    labels = {str(label): label for label in frame.columns}
+    for name in columns:
+        values = frame[labels[name]] if name in labels else frame.index.get_level_values(name)
+        dtype = getattr(values.dtype, "categories", values).dtype
+        if str(dtype).startswith("interval"):  # what pandas.cut makes
+            values = values.astype("category").cat.rename_categories(str)
+        elif str(dtype).startswith("period"):
+            values = values.astype(dtype).dt.to_timestamp()
+        try:
+            arrays[name] = pa.array(values, from_pandas=True)
+        except (pa.ArrowException, OverflowError):
+            samples = {type(value).__name__: value for value in values.dropna()}
+            found = " and ".join(f"{kind} ({value!r})" for kind, value in list(samples.items())[:3])
+            raise BigGLMMError(
+                f"Column {name!r} holds {found}. Make it all numbers or all text, with unknown values missing."
+            ) from None
+    return pa.table(arrays)
+
+
+@dataclass(frozen=True)
+class Slice:
+    table: Any
+
+    def batches(self) -> Iterator[tuple[str, Arrays]]:
+        return split(self.table, PLACE)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickled slice would carry the whole table's buffers.
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, self.table.schema) as writer:
+            writer.write_table(self.table)
+        return _unpack, (sink.getvalue(),)
+
+
+def _unpack(buffer: Any) -> Slice:
+    return Slice(pa.ipc.open_stream(buffer).read_all())
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """A partition of a dask frame. A cluster computes `lazy` itself, and calls `resolved`."""
+
+    columns: tuple[str, ...]
+    lazy: Any
+
+    def resolved(self, frame: Any) -> Slice:
+        return Slice(_from_pandas(frame, self.columns))
+
+    def batches(self) -> Iterator[tuple[str, Arrays]]:
+        return self.resolved(self.lazy.compute(scheduler="sync")).batches()
+
+
+class FrameTable:
+    def __init__(self, frame: Any) -> None:
+        self._frame, self._library = frame, library_of(frame)
+        self.description = f"a {self._library} frame" if self._library != "arrow" else "an Arrow table"
+
+    def names(self, wanted: Collection[str] = ()) -> list[str]:
+        frame = self._frame
+        if self._library == "arrow":
+            return list(frame.schema.names)
+        if self._library == "polars":
+            return list(frame.collect_schema().names())
+        names = list(map(str, frame.columns))
+        index = (frame._meta if self._library == "dask" else frame).index
+        return names + [name for name in index.names if isinstance(name, str) and name not in names]
+
+    def select(self, columns: Sequence[str], labels: Collection[str] = ()) -> Selection:
+        require(columns, self.names(), PLACE)
+        frame = self._frame
+        if self._library == "dask":
+            return self._select_lazily(columns)
+        if self._library == "pandas":
+            table = _from_pandas(frame, columns)
+        elif self._library == "polars":
+            table = frame.lazy().select(list(columns)).collect().to_arrow()
+        else:
+            table = pa.table(frame.select(list(columns)))
+        size = partition_rows(len(table))
+        return Selection(_types(table), [Slice(table.slice(i, size)) for i in range(0, len(table), size)])
+
+    def _select_lazily(self, columns: Sequence[str]) -> Selection:
+        frame = self._frame[[name for name in columns if name in self._frame.columns]]
+        sample = frame._meta_nonempty
+        unknown = [not getattr(frame[name].cat, "known", True) for name in frame.select_dtypes("category")]
+        if any(unknown) or (sample.dtypes == "object").any():  # only the rows can tell their types
+            sample = frame.head(1000, npartitions=min(frame.npartitions, 4))
+        parts = [Deferred(tuple(columns), lazy) for lazy in frame.to_delayed()]
+        return Selection(_types(_from_pandas(sample, columns)), parts)
+
+
+def _types(table: Any) -> dict[str, str]:
+    return {f.name: widen(f.name, {type_of(f.type, f.name, PLACE): PLACE}) for f in table.schema}

@@ -1,0 +1,68 @@
+"""Merging the cells that different partitions share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigglmm.data.cells import Cells
+from bigglmm.data.chunk import Chunk, Segment
+from bigglmm.data.columns import Packed, narrow, pack
+from bigglmm.data.partitions import BATCH
+from bigglmm.model.families.base import Family
+
+_MOST_WORDS = 2**24  # in the merged table
+_BACKLOG = 2**22  # cells that may wait to be merged
+
+
+@dataclass(frozen=True)
+class Pile:
+    """Segments on their way to being merged; None once they have proved too many."""
+
+    segments: list[Segment] | None
+    family: Family
+
+    @property
+    def nbytes(self) -> int:
+        return Chunk(self.segments or []).nbytes
+
+    def __add__(self, other: Pile) -> Pile:
+        if self.segments is None or other.segments is None:
+            return Pile(None, self.family)
+        both = Pile(self.segments + other.segments, self.family)
+        return both.merged() if Chunk(self.segments + other.segments).n > _BACKLOG else both
+
+    def merged(self) -> Pile:
+        if not self.segments:
+            return self
+        chunk, cells = Chunk(self.segments), None
+        for piece in chunk.pieces(BATCH):
+            shared = [] if piece.offset is None else [piece.offset]
+            if self.family.merge == "duplicates":
+                shared.append(np.rint(piece.total / piece.weight))
+            elif self.family.merge == "weights":
+                shared.append(piece.weight if piece.count is None else piece.weight / piece.count)
+            words = np.vstack([piece.codes, *(row.view(np.int64) for row in (*piece.values, *shared))])
+            if cells is None:
+                cells = Cells(len(words), min(chunk.n, 2**20))
+            cells.add(words.astype(np.int64, copy=False), piece.total, piece.weight, piece.spread, piece.count)
+            if len(cells) * (len(words) + 5) > _MOST_WORDS:
+                return Pile(None, self.family)
+        assert cells is not None
+        words, *sums = cells.result()
+        k, v = len(piece.codes), len(piece.values)
+        size = -(-len(cells) // (2 * -(-len(cells) // (2 * BATCH)))) if len(cells) > BATCH // 2 else BATCH
+        segments = []
+        for start in range(0, len(cells), size):
+            part = words[:, start : start + size]
+            t, w, spread, count = (Packed(column[start : start + size].copy()) for column in sums)
+            offset = None if piece.offset is None else pack(part[k + v].view(np.float64))
+            codes = [Packed(narrow(row, int(row.max()) + 1)) for row in part[:k]]
+            values = [pack(row.view(np.float64)) for row in part[k : k + v]]
+            segments.append(Segment(part.shape[1], codes, values, [t, w, offset, spread, count]))
+        return Pile(segments, self.family)
+
+
+def pile(chunk: Chunk, family: Family) -> Pile:
+    return Pile(chunk.segments, family)

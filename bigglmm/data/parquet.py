@@ -1,0 +1,124 @@
+"""Parquet files as a source."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import pyarrow.parquet as pq
+
+from bigglmm.data import files as found
+from bigglmm.data.files import File
+from bigglmm.data.partitions import BATCH, Arrays, Selection, partition_rows, require, type_of, widen
+from bigglmm.runtime import store
+
+_LONGEST = 2**23  # rows; a longer row group is shared out, though each reader must decode up to its part
+
+
+class Span(NamedTuple):
+    """Rows `start` to `stop` of some row groups."""
+
+    file: File
+    groups: list[int]
+    start: int
+    stop: int
+    stored: list[str]
+    text: list[str]
+
+
+@dataclass(frozen=True)
+class Spans:
+    spans: list[Span]
+    types: Mapping[str, str]
+
+    def batches(self) -> Iterator[tuple[str, Arrays]]:
+        for span in self.spans:
+            done = span.start
+            for pause in (*store.PAUSES, None):
+                try:
+                    for n, arrays in self._read(span, done):
+                        done += n
+                        yield span.file.name, arrays
+                    break
+                except found.Unreachable:
+                    if pause is None:
+                        raise
+                    time.sleep(pause)
+
+    def _read(self, span: Span, start: int) -> Iterator[tuple[int, Arrays]]:
+        with span.file.opened() as handle:
+            file = pq.ParquetFile(
+                handle,
+                read_dictionary=span.text,
+                pre_buffer=False,
+                buffer_size=2**20,
+                page_checksum_verification=True,
+            )
+            position = 0
+            for batch in file.iter_batches(BATCH, span.groups, span.stored, use_threads=False):
+                first, last = max(start - position, 0), min(span.stop - position, batch.num_rows)
+                position += batch.num_rows
+                if first < last:
+                    arrays = {name: batch.column(name).slice(first, last - first) for name in span.stored}
+                    for key in self.types.keys() - arrays.keys():
+                        arrays[key] = found.key_array(span.file.keys[key], self.types[key], last - first)
+                    yield last - first, arrays
+                if position >= span.stop:
+                    return
+
+
+def _footer(file: File) -> tuple[Any, list[int]]:
+    with file.opened() as handle:
+        parquet = pq.ParquetFile(handle)
+        groups = range(parquet.metadata.num_row_groups)
+        return parquet.schema_arrow, [parquet.metadata.row_group(i).num_rows for i in groups]
+
+
+class ParquetTable:
+    def __init__(self, files: list[File], description: str) -> None:
+        self._files, self.description = files, description
+
+    @cached_property
+    def _footers(self) -> list[tuple[Any, list[int]]]:
+        if not store.is_url(self._files[0].path):
+            return list(map(_footer, self._files))
+        with ThreadPoolExecutor(16) as pool:  # the time goes in waiting
+            return list(pool.map(_footer, self._files))
+
+    def names(self, wanted: Collection[str] = ()) -> list[str]:
+        stored = (name for schema, _ in self._footers for name in schema.names)
+        return list(dict.fromkeys([*stored, *(key for file in self._files for key in file.keys)]))
+
+    def select(self, columns: Sequence[str], labels: Collection[str] = ()) -> Selection:
+        require(columns, self.names(), self.description)
+        keys = found.key_types(self._files)
+        seen: dict[str, dict[str | None, str]] = {name: {} for name in columns}
+        filled = [(f, *footer) for f, footer in zip(self._files, self._footers, strict=True) if sum(footer[1])]
+        size = partition_rows(sum(sum(groups) for _, _, groups in filled))
+        runs: list[list[Span]] = []
+        room = 0
+        for file, schema, groups in filled:
+            names, place = schema.names, file.name
+            require(columns, names + [key for key in file.keys if key not in names], place)
+            types = {name: type_of(schema.field(name).type, name, place) for name in columns if name in names}
+            for name in columns:
+                seen[name].setdefault(types[name] if name in types else keys[name], place)
+            text = [name for name, kind in types.items() if kind == "text"]
+            for group, rows in enumerate(groups):
+                for start in range(0, rows, _LONGEST):
+                    stop = min(start + _LONGEST, rows)
+                    if stop - start > room + size // 4 or room <= 0:
+                        runs.append([])
+                        room = size
+                    room -= stop - start
+                    if runs[-1] and (last := runs[-1][-1]).file is file and rows <= _LONGEST and not last.start:
+                        runs[-1][-1] = last._replace(groups=[*last.groups, group], stop=last.stop + rows)
+                    else:
+                        runs[-1].append(Span(file, [group], start, stop, list(types), text))
+        final = {name: widen(name, places) for name, places in seen.items()}
+        stamp = [(file.name, file.stamp) for file in self._files]
+        return Selection(final, [Spans(run, final) for run in runs], stamp)

@@ -1,0 +1,106 @@
+"""The form that every source takes: typed columns, in partitions that any worker can read."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+from bigglmm.errors import BigGLMMError, Note, examples, suggest
+
+BATCH = 2**17
+Arrays = dict[str, Any]
+
+
+class Partition(Protocol):
+    def batches(self) -> Iterator[tuple[str, Arrays]]:
+        """The name of a file, and at most `BATCH` of its rows as Arrow arrays."""
+
+
+@dataclass
+class Selection:
+    """Some columns of a source. types: integer, float, text, bool or date."""
+
+    types: dict[str, str]
+    partitions: Sequence[Partition]
+    stamp: Any = None
+    """What changes when the rows do; None if only the rows themselves can tell."""
+    notes: list[Note] = field(default_factory=list)
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(repr(self.stamp).encode())
+        if self.stamp is None:
+            for partition in self.partitions:
+                for _, arrays in partition.batches():
+                    # Concatenation drops what lies outside a slice.
+                    batch = pa.record_batch({name: pa.concat_arrays([a]) for name, a in arrays.items()})
+                    digest.update(batch.serialize())
+                    for array in filter(lambda a: pa.types.is_dictionary(a.type), arrays.values()):
+                        digest.update(repr(array.dictionary.to_pylist()).encode())
+        return digest.hexdigest()
+
+
+class Table(Protocol):
+    description: str
+
+    def names(self, wanted: Collection[str] = ()) -> list[str]:
+        """The columns. `wanted` helps to find the header of a text file."""
+
+    def select(self, columns: Sequence[str], labels: Collection[str] = ()) -> Selection:
+        """labels: the columns that name groups, where 1.10 is not 1.1."""
+
+
+def partition_rows(total: int) -> int:
+    """It depends on the data alone, so that sums are the same on any machine."""
+    return min(max(total // 16, BATCH), 2**21)
+
+
+def require(columns: Iterable[str], present: Sequence[str], place: str) -> None:
+    columns = list(columns)
+    if absent := [name for name in columns if name not in present]:
+        each = " ".join(f"There is no column {name!r} in {place}.{suggest(name, present)}" for name in absent)
+        raise BigGLMMError(f"{each} Its columns are {examples(present, 20)}.")
+    if twice := [name for name in columns if present.count(name) > 1]:
+        raise BigGLMMError(f"{place} has more than one column named {twice[0]!r}. Rename or remove one.")
+
+
+def type_of(arrow: Any, column: str, place: str) -> str | None:
+    """None for a column that holds only nulls."""
+    kinds = pa.types
+    if kinds.is_dictionary(arrow):
+        return type_of(arrow.value_type, column, place)
+    if kinds.is_null(arrow):
+        return None
+    if kinds.is_integer(arrow) or (kinds.is_decimal(arrow) and arrow.scale == 0 and arrow.precision <= 18):
+        return "integer"
+    if kinds.is_floating(arrow) or kinds.is_decimal(arrow):
+        return "float"
+    if kinds.is_boolean(arrow):
+        return "bool"
+    if kinds.is_date(arrow) or kinds.is_timestamp(arrow):
+        return "date"
+    if str(arrow) in ("string", "large_string", "string_view", "binary", "large_binary"):
+        return "text"
+    raise BigGLMMError(
+        f"Column {column!r} of {place} has the type {arrow}, which a model cannot use. "
+        "Convert it to numbers, text or dates."
+    )
+
+
+def widen(column: str, places: Mapping[str | None, str]) -> str:
+    """The one type of a column, given a file for each type that it has."""
+    found = {kind: place for kind, place in places.items() if kind is not None}
+    if len(found) <= 1:
+        return next(iter(found), "float")
+    if set(found) <= {"integer", "float", "bool"}:
+        return "float" if "float" in found else "integer"
+    each = " but ".join(f"{kind} in {place}" for kind, place in found.items())
+    raise BigGLMMError(f"Column {column!r} is {each}. Write it with one type in every file.")
+
+
+def split(table: Any, place: str) -> Iterator[tuple[str, Arrays]]:
+    for batch in table.to_batches(BATCH):
+        yield place, dict(zip(table.column_names, batch.columns, strict=True))

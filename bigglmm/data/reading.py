@@ -1,0 +1,266 @@
+"""The one reading of a partition: check its rows, collapse them where that pays, and pack them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.data import response
+from bigglmm.data.batches import DATE, Batch
+from bigglmm.data.cells import Cells
+from bigglmm.data.chunk import Chunk, Segment
+from bigglmm.data.columns import Packed, factorize, pack
+from bigglmm.data.partitions import BATCH, Partition
+from bigglmm.data.variables import Roles, Variables
+from bigglmm.errors import BigGLMMError
+from bigglmm.limits import MAX_LEVELS
+from bigglmm.model.families.base import Family, Observed
+from bigglmm.model.formula.evaluate import Text, evaluate
+from bigglmm.model.formula.nodes import Node, columns_of
+
+_MOST_CELLS = 2**19  # in one table, which bounds a task's memory
+_TRIAL = 3 * BATCH  # rows after which collapsing must have paid
+
+
+@dataclass(frozen=True)
+class Request:
+    """problems: collect faults in place of raising the first."""
+
+    roles: Roles
+    variables: Variables
+    types: dict[str, str]
+    family: Family
+    where: Node | None
+    missing: str
+    collapse: bool | None
+    problems: bool = False
+
+
+@dataclass(frozen=True)
+class Raw:
+    """A chunk whose codes point to the partition's own `levels`, and whose values are the atoms."""
+
+    chunk: Chunk
+    levels: list[Array]
+
+    @property
+    def nbytes(self) -> int:
+        return self.chunk.nbytes + sum(levels.nbytes for levels in self.levels)
+
+
+@dataclass
+class Tally:
+    """What reading found. Tallies add."""
+
+    read: int = 0
+    rows: int = 0
+    nobs: float = 0.0
+    cells: int = 0
+    constants: Any = 0.0
+    dropped: Counter[str] = field(default_factory=Counter)
+    gaps: Counter[str] = field(default_factory=Counter)
+    successes: set[str] = field(default_factory=set)
+    orders: set[tuple[str, tuple[Any, ...]]] = field(default_factory=set)
+    levels: list[Array] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+    def __add__(self, other: Tally) -> Tally:
+        both = self.levels and other.levels
+        return Tally(
+            self.read + other.read,
+            self.rows + other.rows,
+            self.nobs + other.nobs,
+            self.cells + other.cells,
+            self.constants + other.constants,
+            self.dropped + other.dropped,
+            self.gaps + other.gaps,
+            self.successes | other.successes,
+            self.orders | other.orders,
+            list(map(union, self.levels, other.levels)) if both else self.levels or other.levels,
+            list(dict.fromkeys(self.problems + other.problems))[:20],
+        )
+
+
+def union(a: Array, b: Array) -> Array:
+    if len(a) == len(b) and (a == b).all():
+        return a
+    both = np.array(sorted({*a, *b}), object) if a.dtype == object else np.union1d(a, b)
+    if len(both) > MAX_LEVELS:
+        raise BigGLMMError(f"A column has more than {MAX_LEVELS:,} levels, which is the limit. Group them.")
+    return both
+
+
+class _Words:
+    """A label's values as 64-bit words, and back."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[str, int] = {}
+        self._last: tuple[Any, Ints] | None = None
+        self._dtype: Any = object
+
+    def write(self, value: Any, out: Ints) -> None:
+        if isinstance(value, Text):
+            if self._last is None or not self._last[0].equals(value.dictionary):
+                known = self._numbers
+                numbers = [known.setdefault(word, len(known)) for word in value.dictionary.to_pylist()]
+                self._last = value.dictionary, np.array(numbers, np.int64)
+            Packed(value.codes, self._last[1]).write(out)
+        elif value.dtype.kind == "f":
+            self._dtype = np.float64
+            np.add(value, 0.0, out=out.view(np.float64))  # -0.0 becomes 0.0
+        else:
+            self._dtype = {"b": np.bool_, "M": DATE}.get(value.dtype.kind, np.int64)
+            out[:] = value.view(np.int64) if value.dtype.kind == "M" else value
+
+    def values(self, words: Ints) -> Array:
+        if self._dtype is object:
+            return np.array(list(self._numbers), object)[words]
+        return words.astype(bool) if self._dtype is np.bool_ else words.view(self._dtype)
+
+
+def label_of(batch: Batch, node: Node) -> Any:
+    value = evaluate(node, batch.values, {})
+    return response.finite(batch, node) if not isinstance(value, Text) and value.dtype.kind == "f" else value
+
+
+def separators(family: Family, observed: Observed, offset: Floats | None) -> list[Floats]:
+    """What rows must share to merge, beside their covariates. The offset comes first."""
+    shared = [offset, observed.var if family.merge == "weights" else None]
+    return [part for part in (*shared, observed.y if family.merge == "duplicates" else None) if part is not None]
+
+
+class _Reader:
+    def __init__(self, request: Request) -> None:
+        self.request, self.tally = request, Tally()
+        self.words = [_Words() for _ in request.variables.labels]
+        self.segments: list[Segment] = []
+        self.cells: Cells | None = None
+        self.collapsing, self.merged, self.has_offset = request.collapse is not False, 0, False
+
+    def usable(self, batch: Batch) -> Batch:
+        request, tally = self.request, self.tally
+        tally.read += batch.n
+        if request.where is not None:
+            before, batch = batch.n, batch.take(batch.meets(request.where))
+            tally.dropped["not selected by where"] += before - batch.n
+        if gaps := {name: int(batch.missing[name].sum()) for name in request.roles.columns if name in batch.missing}:
+            if request.missing == "raise":
+                raise BigGLMMError(
+                    f"{batch.place} has missing values in {', '.join(map(repr, gaps))}. Fill them in, or drop "
+                    'those rows with missing="drop".'
+                )
+            tally.gaps.update(gaps)
+            before, batch = batch.n, batch.take(batch.complete(gaps))
+            tally.dropped["missing values"] += before - batch.n
+        return batch
+
+    def add(self, batch: Batch) -> None:
+        request, tally = self.request, self.tally
+        if batch.n:
+            batch, observed = response.observe(batch, request.roles, request.family, tally.dropped, tally.successes)
+        if not batch.n:
+            return
+        rows = response.rows_of(observed, request.roles, request.family, batch.place)
+        numbers = [response.finite(batch, node) for node in request.variables.atoms]
+        numbers += separators(request.family, observed, rows.offset)
+        self.has_offset = rows.offset is not None
+        words = np.empty((len(self.words) + len(numbers), batch.n), np.int64)
+        for node, writer, out in zip(request.variables.labels, self.words, words, strict=False):
+            writer.write(label_of(batch, node), out)
+        for values, out in zip(numbers, words[len(self.words) :], strict=True):
+            out[:] = values.view(np.int64)
+        tally.rows += batch.n
+        tally.nobs += batch.n if observed.freq is None else float(observed.freq.sum())
+        tally.constants = tally.constants + rows.constants
+        count = observed.freq if observed.freq is not None or observed.var is None else np.ones(batch.n)
+        if not self.collapsing:
+            self.keep(words, rows.total, rows.weight, None, count)
+            return
+        if self.cells is None:
+            self.cells, self.merged = Cells(len(words), min(2 * batch.n, _MOST_CELLS)), 0
+        self.cells.add(words, rows.total, rows.weight, None, count)
+        self.merged += batch.n
+        # One batch without a repeat says little of a panel with many cells, unless a number never repeats.
+        poor = len(self.cells) > 0.7 * self.merged and request.collapse is None
+        if poor and (self.merged >= _TRIAL or any(map(_is_continuous, words[len(self.words) :]))):
+            self.collapsing = False
+        if not self.collapsing or len(self.cells) > _MOST_CELLS - BATCH:
+            self.flush()
+
+    def flush(self) -> None:
+        if self.cells is not None:
+            self.keep(*self.cells.result())
+            self.cells = None
+
+    def keep(self, words: Ints, t: Floats, w: Floats, spread: Floats | None, count: Floats | None) -> None:
+        k, atoms = len(self.words), len(self.request.variables.atoms)
+        codes: Any = [factorize(row) for row in words[:k]]
+        numbers = [pack(row.view(np.float64)) for row in words[k : k + atoms + self.has_offset]]
+        spread = spread if spread is not None and spread.any() else None
+        offset = numbers.pop() if self.has_offset else None
+        rest = [pack(t), pack(w), offset, *(None if part is None else pack(part) for part in (spread, count))]
+        self.segments.append(Segment(len(t), codes, numbers, rest))
+
+    def finish(self) -> Raw:
+        self.flush()
+        levels = []
+        for j, writer in enumerate(self.words if self.segments else []):
+            tables: list[Any] = [segment.codes[j].table for segment in self.segments]
+            words, positions = np.unique(np.concatenate(tables), return_inverse=True)
+            parts = np.split(positions.astype(np.int32), np.cumsum([len(table) for table in tables])[:-1])
+            for segment, part in zip(self.segments, parts, strict=True):
+                segment.codes[j] = Packed(segment.codes[j].data, part)
+            levels.append(writer.values(words))
+        self.tally.levels = [np.sort(values) for values in levels]
+        self.tally.cells = sum(segment.n for segment in self.segments)
+        return Raw(Chunk(self.segments), levels)
+
+
+def _is_continuous(words: Ints) -> bool:
+    return len(words) >= 2**14 and factorize(words[: 2**14], 2**14 - 16) is None
+
+
+def read_partition(partition: Partition, request: Request) -> tuple[Raw, Tally]:
+    reader = _Reader(request)
+    labels = set(columns_of(*request.variables.labels))
+    seen: dict[str, Any] = {}
+    for place, arrays in partition.batches():
+        for name in labels:
+            array = arrays[name]
+            if getattr(array.type, "ordered", False) and not (name in seen and seen[name].equals(array.dictionary)):
+                seen[name] = array.dictionary
+                reader.tally.orders.add((name, tuple(array.dictionary.to_pylist())))
+        batch = None
+        try:
+            batch = reader.usable(Batch.of(place, arrays, request.types))
+            reader.add(batch)
+        except BigGLMMError as error:
+            if not request.problems:
+                raise
+            reader.tally.problems += [str(error), *(_other_faults(batch, reader) if batch else [])]
+    return reader.finish(), reader.tally
+
+
+def _other_faults(batch: Batch, reader: _Reader) -> list[str]:
+    """Tries each part of a faulty batch alone, and keeps its levels so that they can be checked too."""
+    request, faults = reader.request, []
+    roles = request.roles
+    trials = [lambda node=node: response.finite(batch, node) for node in request.variables.atoms]
+    trials += [lambda n=n: response.amount(batch, n) for n in (roles.freq_weights, roles.var_weights)]  # type: ignore[misc]
+    for trial in (*trials, lambda: response.offset_of(batch, roles.formula.offsets)):
+        try:
+            trial()
+        except BigGLMMError as error:
+            faults.append(str(error))
+    try:
+        words = np.zeros((len(reader.words) + len(request.variables.atoms) + 1, batch.n), np.int64)
+        for node, writer, out in zip(request.variables.labels, reader.words, words, strict=False):
+            writer.write(label_of(batch, node), out)
+        reader.keep(words, np.zeros(batch.n), np.ones(batch.n), None, None)
+    except BigGLMMError as error:
+        faults.append(str(error))
+    return faults

@@ -1,0 +1,131 @@
+"""The response, weights and offset of a batch, checked and put in the family's form."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Bools, Floats
+from bigglmm.data.batches import Batch
+from bigglmm.data.variables import Roles
+from bigglmm.errors import BigGLMMError, examples
+from bigglmm.model.families.base import Family, Observed, OutOfRange, Rows
+from bigglmm.model.formula.evaluate import Text, as_number, evaluate, evaluate_number
+from bigglmm.model.formula.nodes import Column, Node
+
+_YES = {"yes", "y", "true", "t", "success", "1"}
+_NO = {"no", "n", "false", "f", "failure", "0"}
+
+
+def _refuse(batch: Batch, node: Node, bad: Bools, problem: str) -> None:
+    if bad.any():
+        shown = batch.show(node, int(bad.argmax()))
+        raise BigGLMMError(f"In {batch.place}, {node.text!r} {problem} ({shown}). Correct or remove such rows.")
+
+
+def _all_finite(values: Floats) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(values.sum()))
+
+
+def finite(batch: Batch, node: Node) -> Floats:
+    values = evaluate_number(node, batch.values, {})
+    if not _all_finite(values):
+        _refuse(batch, node, ~np.isfinite(values), "is infinite or undefined")
+    return values
+
+
+def amount(batch: Batch, node: Node | str | None) -> Floats | None:
+    """Trials or weights."""
+    if node is None:
+        return None
+    node = Column(node) if isinstance(node, str) else node
+    values = finite(batch, node)
+    _refuse(batch, node, values < 0, "is negative")
+    return values
+
+
+def offset_of(batch: Batch, nodes: tuple[Node, ...]) -> Floats | None:
+    """It may be minus infinity, which is an exposure of 0."""
+    total = None
+    for node in nodes:
+        values = np.broadcast_to(evaluate_number(node, batch.values, {}), batch.n)
+        if not _all_finite(values):
+            _refuse(batch, node, ~(values < np.inf), "is infinite or undefined")
+        total = values if total is None else total + values
+    return total
+
+
+def _outcome(batch: Batch, node: Node, family: Family, successes: set[str]) -> Floats:
+    value: Any = evaluate(node, batch.values, {})
+    if isinstance(value, Text) and family.takes_trials:
+        words = value.words()
+        used = list(words[np.unique(value.codes)])
+        if all(word.strip().casefold() in _YES | _NO for word in used):
+            successes.update(word for word in used if word.strip().casefold() in _YES)
+            return np.array([float(word.strip().casefold() in _YES) for word in words])[value.codes]
+        if len(used) <= 4:
+            raise BigGLMMError(
+                f"The response {node.text!r} in {batch.place} holds {examples(used)}. Say which is a success, "
+                f'as I({node.text} == "{used[-1]}").'
+            )
+    if getattr(value, "dtype", None) == np.bool_ and isinstance(node, Column):
+        successes.add("True")
+    try:
+        values = as_number(value, node)
+    except BigGLMMError as error:
+        raise BigGLMMError(f"In {batch.place}, {error}") from None
+    if not _all_finite(values):
+        _refuse(batch, node, ~np.isfinite(values), "is infinite or undefined")
+    return values
+
+
+def observe(
+    batch: Batch, roles: Roles, family: Family, dropped: Counter[str], successes: set[str]
+) -> tuple[Batch, Observed]:
+    """The rows that carry information, and what was observed in them. The others are counted in `dropped`."""
+    formula = roles.formula
+    observed = Observed(
+        _outcome(batch, formula.outcome, family, successes),
+        amount(batch, roles.trials_node),
+        offset_of(batch, formula.offsets),
+        amount(batch, roles.freq_weights),
+        amount(batch, roles.var_weights),
+    )
+    y, trials, offset, freq, var = observed
+    empty: dict[str, Bools] = {}
+    for name, weights in ((roles.freq_weights, freq), (roles.var_weights, var)):
+        if weights is not None and not weights.all():
+            empty[f"weight 0 in {name!r}"] = weights == 0
+    if trials is not None and not trials.all():
+        empty["no trials"] = (trials == 0) & (y == 0)
+    if offset is not None and not _all_finite(offset):
+        none = np.isneginf(offset) & ~np.any(list(empty.values()) or [False], axis=0)
+        node = next(n for n in formula.offsets if not _all_finite(evaluate_number(n, batch.values, {})))
+        if not family.discrete or family.link.name not in ("log", "logit", "cloglog"):
+            _refuse(batch, node, none, "is infinite")
+        _refuse(batch, node, none & (y != 0), f"has an exposure of 0 in a row where {formula.response} is not 0")
+        empty["exposure 0 and no events"] = none
+    if not empty:
+        return batch, observed
+    keep = np.ones(batch.n, bool)
+    for reason, rows in empty.items():
+        dropped[reason] += int((rows & keep).sum())
+        keep &= ~rows
+    return batch.take(keep), Observed(*(None if part is None else part[keep] for part in observed))  # type: ignore[arg-type]
+
+
+def rows_of(observed: Observed, roles: Roles, family: Family, place: str) -> Rows:
+    try:
+        with np.errstate(over="ignore"):
+            rows = family.rows(observed)
+    except OutOfRange as error:
+        raise BigGLMMError(f"In {place}, the response {roles.formula.response!r} {error}.") from None
+    if observed.offset is not None and not (_all_finite(rows.weight) and rows.weight.min() > 0):
+        raise BigGLMMError(
+            f"In {place}, the offset reaches {observed.offset[np.abs(observed.offset).argmax()]:.6g}, which is "
+            "too large on the log scale. An exposure is written offset(log(exposure))."
+        )
+    return rows

@@ -1,0 +1,227 @@
+"""From a source to a design and its chunks, reading the rows once."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.data import encoding, levels, merging, transforms
+from bigglmm.data.batches import kinds_of
+from bigglmm.data.chunk import Chunk
+from bigglmm.data.design import Design
+from bigglmm.data.partitions import Selection, Table, require
+from bigglmm.data.reading import Request, Tally, read_partition, union
+from bigglmm.data.source import Source
+from bigglmm.data.variables import Roles, Variables
+from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.limits import MAX_SITES
+from bigglmm.model.families.base import Family
+from bigglmm.model.formula.evaluate import kind_of
+from bigglmm.model.formula.expressions import parse_condition
+from bigglmm.model.formula.nodes import Column, Node, columns_of, stateful_in
+from bigglmm.model.labels import spell
+from bigglmm.runtime import Executor, Stored
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """nobs counts frequency weights. informative: the same, without the rows whose level is infinite."""
+
+    design: Design
+    chunks: Stored
+    sums: encoding.Sums
+    nobs: float
+    informative: float
+    constants: Floats
+    accounting: dict[str, Any]
+    notes: list[Note]
+
+    @property
+    def means(self) -> Floats:
+        return self.sums.values[1]
+
+    @property
+    def spreads(self) -> Floats:
+        return np.sqrt(self.sums.values[2] / self.sums.values[0])
+
+
+def open_columns(
+    source: Source, columns: list[str], labels: set[str], table: Table | None = None
+) -> tuple[Selection, Node | None]:
+    """The columns, with those that the source's condition needs, and that condition."""
+    where = None if source.where is None else parse_condition(source.where)
+    columns = list(dict.fromkeys(columns + columns_of(where)))
+    table = table or source.open()
+    require(columns, table.names(columns), table.description)
+    selection = table.select(columns, labels - set(columns_of(where)))
+    if where is not None and (stateful_in(where) or kind_of(where, kinds_of(selection.types)) != "bool"):
+        raise BigGLMMError(f"where must be true or false for each row, as day >= 365, not {source.where!r}.")
+    return selection, where
+
+
+def read(
+    selection: Selection, request: Request, executor: Executor, source: Source
+) -> tuple[Stored, Design, Tally]:
+    """The rows in their partitions' own codes, and the design so far as levels settle it."""
+    raws, tally = executor.load(read_partition, selection.partitions, request, combine=operator.add, label="Reading")
+    if tally is None or not tally.cells:
+        reasons = _dropped(tally) if tally and tally.read else "it has none"
+        raise BigGLMMError(
+            (tally and tally.problems and tally.problems[0])
+            or f"No rows of {source.describe()} can be used: {reasons}. Check the data and the formula."
+        )
+    arranged = [
+        levels.arrange(found, node.text, (order for name, order in tally.orders if Column(name) == node))
+        for node, found in zip(request.variables.labels, tally.levels, strict=True)
+    ]
+    return raws, Design(request.roles, request.variables, arranged, {}), tally
+
+
+def scan(selection: Selection, request: Request, executor: Executor, source: Source) -> Dataset:
+    return complete(*read(selection, request, executor, source), selection, request, executor, source)
+
+
+def complete(
+    raws: Stored,
+    design: Design,
+    tally: Tally,
+    selection: Selection,
+    request: Request,
+    executor: Executor,
+    source: Source,
+) -> Dataset:
+    check_levels(design, raws)
+    design = replace(design, states=_learn(design, raws))
+    for key in design.parts.keys:
+        if key.observed:
+            found = raws.reduce(encoding.combinations, executor.share(design), key, combine=union)
+            design = replace(design, observed={**design.observed, key.labels: found})
+    chunks, sums = raws.transform(encoding.encode, executor.share(design), combine=operator.add, label="Encoding")
+    if len(chunks) > 1 and request.collapse is not False and (request.collapse or sums.cells < 0.7 * tally.rows):
+        merged = chunks.reduce(merging.pile, request.family).merged().segments
+        if merged is not None:
+            chunks.release()
+            chunks = executor.keep(Chunk([segment]) for segment in merged)
+            sums = replace(sums, cells=Chunk(merged).n, nbytes=Chunk(merged).nbytes)
+    notes = [*selection.notes, *_notes(tally, design)]
+    design, chunks, sums, aside = _set_aside(design, chunks, sums, request.family, notes)
+    accounting = {
+        "source": source.describe() + (f" where {source.where}" if source.where else ""),
+        "read": tally.read,
+        "used": tally.rows,
+        "dropped": dict(+tally.dropped),
+        "missing": dict(tally.gaps),
+        "cells": sums.cells,
+    }
+    return Dataset(design, chunks, sums, tally.nobs, tally.nobs - aside, tally.constants, accounting, notes)
+
+
+def request_for(
+    roles: Roles, selection: Selection, family: Family, where: Node | None, missing: str, collapse: bool | None
+) -> Request:
+    variables = Variables.of(roles, kinds_of(selection.types))
+    return Request(roles, variables, selection.types, family, where, missing, collapse)
+
+
+def check_levels(design: Design, raws: Stored) -> None:
+    for factor in design.roles.factors:
+        if not factor.categorical and factor.node in design.variables.labels:
+            label = design.label(factor.node)
+            if levels.looks_numeric(design.levels[label]):
+                rows = raws.reduce(encoding.level_rows, design, label)
+                levels.refuse_stray_words(design.levels[label], rows, factor.name)
+    for term in design.roles.formula.random:
+        distinct = max(len(design.levels[design.label(Column(name))]) for name in term.columns)
+        if term.is_geostatistical and distinct > 4 * MAX_SITES:  # some may prove to be one site
+            raise BigGLMMError(too_many_sites(term.name, distinct))
+
+
+def too_many_sites(name: str, sites: int) -> str:
+    return (
+        f"{name} has at least {sites:,} sites, and the limit is {MAX_SITES:,}. Round the coordinates to a "
+        "coarser grid, or use areas and a neighbour graph."
+    )
+
+
+def _skip_none(combine: Any, a: Any, b: Any) -> Any:
+    return b if a is None else a if b is None else combine(a, b)
+
+
+def _learn(design: Design, raws: Stored) -> dict[Any, transforms.State]:
+    states: dict[Any, transforms.State] = {}
+    for node in stateful_in(*(factor.node for factor in design.roles.factors)):
+
+        def reduce(f: Any, combine: Any, argument: Node = node.arguments[0]) -> Any:
+            arguments = argument, design.variables.atoms, states, f, combine
+            return raws.reduce(encoding.over_argument, *arguments, combine=partial(_skip_none, combine))
+
+        states[node] = transforms.learn(node, reduce)
+    return states
+
+
+def _dropped(tally: Tally) -> str:
+    gaps = ", ".join(f"{name}: {count:,}" for name, count in tally.gaps.items())
+    return "; ".join(
+        f"{count:,} {'' if reason.startswith('not') else 'with '}{reason}"
+        + (f" ({gaps})" if reason == "missing values" else "")
+        for reason, count in (+tally.dropped).items()
+    )
+
+
+def _notes(tally: Tally, design: Design) -> list[Note]:
+    notes = []
+    if tally.read > tally.rows:
+        many = tally.dropped["missing values"] > 0.25 * (tally.rows + tally.dropped["missing values"])
+        notes.append(Note(f"Dropped {tally.read - tally.rows:,} of {tally.read:,} rows: {_dropped(tally)}.", many))
+    if tally.successes:
+        notes.append(Note(f"{examples(sorted(tally.successes))} counts as success in {design.roles.formula.response}."))
+    for factor in design.roles.factors:
+        if design.variables.is_categorical(factor):
+            found = design.levels[design.label(factor.node)]
+            if len(found) == 1:
+                notes.append(Note(f"{factor.name} has one level, {spell(found)[0]!r}, so it has no effect.", True))
+            elif found.dtype == object and not factor.categorical and all(map(str.isdigit, found)):
+                notes.append(Note(f"{factor.name} is text, such as {examples(found, 3)}, so it is a factor."))
+    return notes
+
+
+def _add_pairs(a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
+    return a[0] + b[0], a[1] + b[1]
+
+
+def _set_aside(
+    design: Design, chunks: Stored, sums: encoding.Sums, family: Family, notes: list[Note]
+) -> tuple[Design, Stored, encoding.Sums, float]:
+    """Takes out the levels whose estimates are infinite, again and again since each may expose others."""
+    aside, parts = 0.0, design.parts
+    while True:
+        if not sums.cells or family.limit(np.array([sums.total]), np.array([sums.weight]))[0]:
+            cause = "never varies" if not aside else f"is wholly determined by {examples(parts.saturated.values())}"
+            raise BigGLMMError(
+                f"The response {design.roles.formula.response!r} {cause}: "
+                f"{'it has no events, or only successes' if not aside else 'that is complete separation'}, so "
+                "no estimate is finite. Check the response, or remove the term."
+            )
+        signs = {key: family.limit(*pair).astype(np.int8) for key, pair in sums.levels.items()}
+        if not (signs := {key: sign for key, sign in signs.items() if sign.any()}):
+            return design, chunks, sums, aside
+        simplest = min(len(parts.keys[key].labels) for key in signs)
+        signs = {key: sign for key, sign in signs.items() if len(parts.keys[key].labels) == simplest}
+        infinite = dict(design.infinite)
+        for key, sign in signs.items():
+            infinite[parts.keys[key].labels] = infinite.get(parts.keys[key].labels, 0) + sign
+            for value, what in ((-1, "no events"), (1, "only successes")):
+                if len(codes := np.flatnonzero(sign == value)):
+                    names = map(":".join, zip(*map(spell, design.key_levels(key, codes[:6])), strict=True))
+                    text = (
+                        f"{parts.saturated[key]} has {what} at {len(codes):,} of its levels ({examples(names)}). "
+                        f"Their linear predictor is {'-inf' if value < 0 else 'inf'}, and their rows are set aside."
+                    )
+                    notes.append(Note(text, True))
+        chunks, (sums, rows) = chunks.transform(encoding.set_aside, design, signs, combine=_add_pairs)
+        design, aside = replace(design, infinite=infinite), aside + rows

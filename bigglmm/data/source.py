@@ -1,0 +1,100 @@
+"""Where the rows are, and how to open them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from bigglmm.errors import BigGLMMError
+from bigglmm.runtime import store
+from bigglmm.runtime.secrets import redact
+
+if TYPE_CHECKING:
+    from bigglmm.data.partitions import Table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Source:
+    """Rows, with the options for reading them.
+
+    path: a file, folder, glob or URL, or a list of them; or a frame.
+    where: keeps the rows that meet a condition, in the language of I().
+    storage_options: for fsspec. They are never shown or stored.
+    encoding, sep, decimal, dayfirst: for text files; by default they are worked out from the file.
+    """
+
+    path: Any
+    _: KW_ONLY
+    where: str | None = None
+    storage_options: Mapping[str, Any] | None = None
+    encoding: str | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.sep in ("\\t", "tab"):
+            object.__setattr__(self, "sep", "\t")
+        sep = self.sep
+        if sep is not None and not (isinstance(sep, str) and len(sep.encode()) == 1 and sep not in '"\r\n\0'):
+            raise BigGLMMError(f'sep must be one character, such as ";", not {sep!r}.')
+        if self.decimal not in (None, ".", ","):
+            raise BigGLMMError(f'decimal must be "." or ",", not {self.decimal!r}.')
+        if self.dayfirst not in (None, True, False):
+            raise BigGLMMError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
+        for name, kind in (("where", str), ("encoding", str), ("storage_options", Mapping)):
+            if not isinstance(getattr(self, name), kind | None):
+                raise BigGLMMError(f"{name} must be {'text' if kind is str else 'a dict'}.")
+
+    @property
+    def paths(self) -> list[Any] | None:
+        """None for a frame."""
+        paths = list(self.path) if isinstance(self.path, list | tuple) else [self.path]
+        return paths if paths and all(isinstance(path, str | os.PathLike) for path in paths) else None
+
+    def __repr__(self) -> str:
+        return f"Source({self.describe()!r})"
+
+    def describe(self) -> str:
+        if (paths := self.paths) is None:
+            return "a frame"
+        more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
+        return redact(os.fspath(paths[0]), self.storage_options) + more
+
+    def anchored(self) -> Source:
+        """The same rows, whatever the working folder becomes."""
+        return self if self.paths is None else replace(self, path=[store.absolute(p) for p in self.paths])
+
+    def open(self, headed: bool = True) -> Table:
+        if (paths := self.paths) is None:
+            from bigglmm.data.frames import FrameTable, library_of
+
+            if library_of(self.path) is None:
+                raise BigGLMMError(
+                    "The data must be a path to Parquet or CSV, a list of them, or a pandas, polars, Arrow or "
+                    f"dask frame, not {type(self.path).__name__}."
+                )
+            self._refuse_text_options()
+            return FrameTable(self.path)
+        from bigglmm.data.files import discover
+
+        files, parquet = discover(paths, self.storage_options)
+        if parquet:
+            from bigglmm.data.parquet import ParquetTable
+
+            self._refuse_text_options()
+            return ParquetTable(files, self.describe())
+        from bigglmm.data.delimited import DelimitedTable
+
+        return DelimitedTable(files, self.describe(), self, headed)
+
+    def _refuse_text_options(self) -> None:
+        for name in ("encoding", "sep", "decimal", "dayfirst"):
+            if getattr(self, name) is not None:
+                raise BigGLMMError(f"{name} is for text files, and {self.describe()} is not one. Leave it out.")
+
+
+def as_source(data: Any) -> Source:
+    return data if isinstance(data, Source) else Source(data)

@@ -1,0 +1,57 @@
+"""Levels and ids as people write them, and how they are matched across types."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Array, Ints
+
+
+def spell(levels: Array) -> list[str]:
+    """One spelling whatever the storage: 2 for 2.0, and a date without its midnight."""
+    if levels.dtype.kind == "M":
+        days = levels.astype("datetime64[D]")
+        return [str(d) if d == t else str(t.item()) for d, t in zip(days, levels, strict=True)]
+    return [spell_one(value) for value in levels.tolist()]
+
+
+def spell_one(value: Any) -> str:
+    if isinstance(value, np.datetime64):
+        return spell(np.array([value], "datetime64[us]"))[0]
+    if isinstance(value, float | np.floating) and value.is_integer() and abs(value) < 2**63:
+        return str(int(value))
+    return str(value)
+
+
+def as_levels(values: Iterable[Any]) -> Array:
+    """Whole numbers if all are spelled as such, otherwise text."""
+    words = [spell_one(value) for value in values]
+    try:
+        numbers = np.array([int(word) for word in words], np.int64)
+        if list(map(str, numbers.tolist())) == words:
+            return numbers
+    except (ValueError, OverflowError):
+        pass
+    return np.array(words, object)
+
+
+class Finder:
+    """The positions of values among some levels; -1 where there is none."""
+
+    def __init__(self, levels: Array) -> None:
+        self._levels = levels
+        self._order = None if levels.dtype == object else np.argsort(levels)
+        self._sorted = levels if self._order is None else levels[self._order]
+        self._spelled: dict[str, int] | None = None
+
+    def __call__(self, values: Array) -> Ints:
+        kinds = {self._levels.dtype.kind, values.dtype.kind}
+        if self._order is not None and len(self._levels) and (len(kinds) == 1 or kinds <= set("iufb")):
+            at = np.searchsorted(self._sorted, values).clip(max=len(self._sorted) - 1)
+            return np.where(self._sorted[at] == values, self._order[at], -1).astype(np.int32)
+        if self._spelled is None:
+            self._spelled = {word: i for i, word in enumerate(spell(self._levels))}
+        return np.array([self._spelled.get(word, -1) for word in spell(values)], np.int32)
