@@ -13,3 +13,10 @@ MAX_COEFFICIENTS = 1_000_000
 MAX_SLOPES = 20
 MAX_GRAPH_BYTES = 2_000_000_000
 MAX_STEPS = 1_000_000
+
+
+def too_many_sites(name: str, sites: int) -> str:
+    return (
+        f"{name} has at least {sites:,} sites, and the limit is {MAX_SITES:,}. Round the coordinates to a "
+        "coarser grid, or use areas and a neighbour graph."
+    )

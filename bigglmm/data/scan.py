@@ -19,7 +19,7 @@ from bigglmm.data.reading import Request, Tally, read_partition, union
 from bigglmm.data.source import Source
 from bigglmm.data.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError, Note, examples
-from bigglmm.limits import MAX_SITES
+from bigglmm.limits import MAX_SITES, too_many_sites
 from bigglmm.model.families.base import Family
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.expressions import parse_condition
@@ -139,13 +139,6 @@ def check_levels(design: Design, raws: Stored) -> None:
         distinct = max(len(design.levels[design.label(Column(name))]) for name in term.columns)
         if term.is_geostatistical and distinct > 4 * MAX_SITES:  # some may prove to be one site
             raise BigGLMMError(too_many_sites(term.name, distinct))
-
-
-def too_many_sites(name: str, sites: int) -> str:
-    return (
-        f"{name} has at least {sites:,} sites, and the limit is {MAX_SITES:,}. Round the coordinates to a "
-        "coarser grid, or use areas and a neighbour graph."
-    )
 
 
 def _skip_none(combine: Any, a: Any, b: Any) -> Any:

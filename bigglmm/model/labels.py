@@ -55,3 +55,17 @@ class Finder:
         if self._spelled is None:
             self._spelled = {word: i for i, word in enumerate(spell(self._levels))}
         return np.array([self._spelled.get(word, -1) for word in spell(values)], np.int32)
+
+
+class CombinationFinder:
+    """The positions of rows of values among some rows of levels; -1 where there is none."""
+
+    def __init__(self, columns: tuple[Array, ...]) -> None:
+        each = [np.unique(column, return_inverse=True) for column in columns]
+        self._finders, self._sizes = [Finder(levels) for levels, _ in each], [len(levels) for levels, _ in each]
+        self._rows = Finder(np.ravel_multi_index([codes for _, codes in each], self._sizes))
+
+    def __call__(self, columns: tuple[Array, ...]) -> Ints:
+        codes = np.array([find(column) for find, column in zip(self._finders, columns, strict=True)])
+        found = self._rows(np.ravel_multi_index(tuple(codes.clip(0)), self._sizes))
+        return np.where((codes < 0).any(0), -1, found)

@@ -1,0 +1,150 @@
+"""The text formats of neighbour lists: GAL, GWT, INLA and WinBUGS."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from bigglmm.errors import BigGLMMError, Note
+from bigglmm.limits import MAX_LEVELS
+
+
+@dataclass
+class Links:
+    """Who lists whom, by id. areas: all of them, in the source's order, if it can name them.
+
+    form: as in `Neighbours`. weighted: whether weights were ignored.
+    """
+
+    a: Any
+    b: Any
+    areas: Any
+    form: str
+    place: str = "the graph"
+    directed: bool = True
+    weighted: bool = False
+    notes: list[Note] = field(default_factory=list)
+
+
+def _lines(text: str) -> Iterator[tuple[int, list[str]]]:
+    for number, line in enumerate(text.split("\n"), 1):
+        words = [a or b for a, b in re.findall(r'"([^"]*)"|([^\s;,]+)', line)] if '"' in line else None
+        if (words := words or line.replace(";", " ").split()) and not words[0].startswith("#"):
+            yield number, words
+
+
+def _fault(place: str, line: int, problem: str) -> BigGLMMError:
+    return BigGLMMError(f"Line {line} of {place} {problem}. Correct the file, or export it again.")
+
+
+def _is_count(word: str) -> bool:
+    return word.isascii() and word.isdigit()
+
+
+def _count(word: str, place: str, line: int) -> int:
+    if not _is_count(word):
+        raise _fault(place, line, f"has {word[:40]!r} where a count should be")
+    if len(word) > 18 or int(word) > MAX_LEVELS:
+        raise _fault(place, line, f"declares {word[:40]} areas, and the limit is {MAX_LEVELS:,}")
+    return int(word)
+
+
+def _header(lines: Iterator[tuple[int, list[str]]], place: str) -> tuple[int, int]:
+    """The count of areas, alone or second after a 0, and its line. Titles above it are passed over."""
+    for line, words in lines:
+        if _is_count(words[0]) and (len(words) == 1 or (words[0] == "0" and _is_count(words[1]))):
+            return _count(words[len(words) > 1], place, line), line
+        if _is_count(words[0]):
+            raise _fault(place, line, "should hold the number of areas")
+    raise BigGLMMError(f"{place} does not start with its number of areas. Check that it is a neighbour file.")
+
+
+def _collect(records: list[tuple[int, str, list[str]]], n: int, top: int, place: str, form: str) -> Links:
+    areas: dict[str, int] = {}
+    for line, area, _ in records:
+        if areas.setdefault(area, line) != line:
+            raise _fault(place, line, f"lists area {area!r} again, after line {areas[area]}")
+    if len(areas) != n:
+        raise _fault(place, top, f"declares {n:,} areas, but {len(areas):,} follow")
+    for line, area, others in records:
+        for other in others:
+            if other not in areas:
+                raise _fault(place, line, f"gives {area!r} the neighbour {other!r}, which is not an area of the file")
+    a = [area for _, area, others in records for _ in others]
+    return Links(a, [other for _, _, others in records for other in others], list(areas), form, place)
+
+
+def read_gal(text: str, place: str) -> Links:
+    lines, records = _lines(text), []
+    n, top = _header(lines, place)
+    for line, words in lines:
+        if len(words) != 2:
+            raise _fault(place, line, "should hold an area and its number of neighbours")
+        count = _count(words[1], place, line)
+        below, others = next(lines, (line + 1, [])) if count else (line, [])
+        if len(others) != count:
+            raise _fault(place, below, f"lists {len(others)} neighbours, but line {line} says {count}")
+        records.append((line, words[0], others))
+    return _collect(records, n, top, place, "named")
+
+
+def read_inla(text: str, place: str) -> Links:
+    lines, records = _lines(text), []
+    n, top = _header(lines, place)
+    for line, words in lines:
+        if len(words) < 2 or _count(words[1], place, line) != len(words) - 2:
+            said = f", but says {words[1]}" if len(words) > 1 else " and no count"
+            raise _fault(place, line, f"lists {max(len(words) - 2, 0)} neighbours{said}")
+        records.append((line, words[0], words[2:]))
+    return _collect(records, n, top, place, "numbered")
+
+
+def read_gwt(text: str, place: str) -> Links:
+    lines, a, b = _lines(text), [], []
+    n, top = _header(lines, place)
+    for line, words in lines:
+        if len(words) != 3:
+            raise _fault(place, line, "should hold two areas and a weight")
+        a.append(words[0])
+        b.append(words[1])
+    areas = list(dict.fromkeys(a + b))
+    if len(areas) > n:
+        raise _fault(place, top, f"declares {n:,} areas, but {len(areas):,} follow")
+    return Links(a, b, areas if len(areas) == n else None, "named" if len(areas) == n else "edges", place, weighted=True)
+
+
+def read_bugs(text: str, place: str) -> Links:
+    def vector(name: str) -> tuple[list[int], int]:
+        if not (match := re.search(rf"\b{name}\s*=\s*c\(([^()]*)\)", text)):
+            raise BigGLMMError(f"{place} has no {name} = c(...). A WinBUGS file needs num and adj.")
+        line = text.count("\n", 0, match.start()) + 1
+        return [_count(word, place, line) for word in match[1].replace(",", " ").split()], line
+
+    (counts, top), (others, line) = vector("num"), vector("adj")
+    if sum(counts) != len(others):
+        raise _fault(place, line, f"has {len(others):,} neighbours in adj, but num on line {top} sums to {sum(counts):,}")
+    if stray := [other for other in others if not 1 <= other <= len(counts)]:
+        raise _fault(place, line, f"has the neighbour {stray[0]} in adj, but areas run from 1 to {len(counts)}")
+    a = [area for area, count in enumerate(counts, 1) for _ in range(count)]
+    return Links(a, others, list(range(1, len(counts) + 1)), "numbered", place)
+
+
+def read_neighbour_file(text: str, place: str, suffix: str) -> Links | None:
+    """None if the text is in none of these formats, and so may be an edge list."""
+    if re.search(r"\b(adj|num)\s*=\s*c\(", text):
+        return read_bugs(text, place)
+    named = {".gal": read_gal, ".gwt": read_gwt, ".graph": read_inla, ".adj": read_inla}
+    if suffix in named:
+        return named[suffix](text, place)
+    first = next(_lines(text[:4096]), (0, [""]))[1]
+    if not (_is_count(first[0]) and (len(first) == 1 or (len(first) == 4 and first[0] == "0"))):
+        return None
+    faults = []
+    for read in (read_inla, read_gal, read_gwt):
+        try:
+            return read(text, place)
+        except BigGLMMError as error:
+            faults.append(error)
+    raise max(faults, key=lambda error: int((re.findall(r"^Line (\d+)", str(error)) or [0])[0]))

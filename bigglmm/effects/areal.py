@@ -1,0 +1,131 @@
+"""Conditional autoregressions on a neighbour graph. R is the degrees less the adjacency."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bigglmm.arrays import Array, Bools, Floats, Ints
+from bigglmm.effects.base import Extension, Parameter, Setting, SparseStructure, variance
+from bigglmm.effects.prior import Constraints, Precision
+from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.model.labels import Finder, spell
+
+
+def sum_to_zero(groups: Ints, held: Bools, n: int) -> Constraints:
+    """One constraint for each group of the held elements."""
+    members = np.flatnonzero(held)
+    _, first, ids, sizes = np.unique(groups[members], return_index=True, return_inverse=True, return_counts=True)
+    rows = sparse.csr_matrix((1 / np.sqrt(sizes[ids]), (ids, members)), (len(sizes), n))
+    return Constraints(rows, members[first], np.ones(len(sizes)))
+
+
+class Areal(SparseStructure):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        assert setting.graph is not None
+        self.graph = graph = setting.graph
+        if not len(graph.edges):
+            raise BigGLMMError(f"The graph of {self.name} has no edges. For independent areas use (1 | area).")
+        self.labels, self.size, self.blocks = (graph.ids,), len(graph.ids), graph.components
+        self._finder = Finder(graph.ids)
+        self.index = self._finder(setting.levels[0])
+        self.islands = graph.degrees == 0
+        self.R = np.append(graph.degrees, -np.ones(len(graph.edges)))
+        self.parameters = [variance("sigma2", setting.unit)]
+        self.notes += graph.notes
+        if parts := int(self.blocks.max()):
+            islands = spell(graph.ids[self.islands])
+            named = f", of which {len(islands):,} are islands ({examples(islands)})" if islands else ""
+            self.notes.append(Note(f"The graph of {self.name} has {parts + 1:,} components{named}."))
+        if empty := self.size - len(self.index):
+            self.notes.append(Note(f"{empty:,} areas of the graph have no rows. They stay in {self.name}."))
+
+    def entries(self) -> tuple[Ints, Ints]:
+        own = np.arange(self.size)
+        return np.append(own, self.graph.edges[:, 0]), np.append(own, self.graph.edges[:, 1])
+
+    def locate(self, levels: tuple[Array, ...]) -> Ints:
+        return self._finder(levels[0])
+
+    def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
+        raise BigGLMMError(
+            f"{self.term.columns[0]!r} has values that are not in the graph: {examples(spell(levels[0]))}. "
+            "Correct them, fit with a graph that has them, or predict with random=False."
+        )
+
+    @cached_property
+    def scaled(self) -> Floats:
+        """R with unit geometric mean variance in each component (Sorbye and Rue, 2014), and 1 for an island."""
+        i, j = Areal.entries(self)
+        values = self.R + np.append(self.islands, np.zeros(len(self.graph.edges)))
+        system = Precision(self.size, i, j, sum_to_zero(self.blocks, ~self.islands, self.size))
+        logs = np.bincount(self.blocks, np.log(system.variances(values))) / np.bincount(self.blocks)
+        return values * np.exp(logs)[self.blocks[i]]
+
+
+class Leroux(Areal):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        # At lambda = 1 the mean of every component is free, and the intercept can stand in for only one.
+        most = 1.0 if setting.centred and not self.blocks.any() else 1 - 1e-7
+        self.parameters.append(Parameter("lambda", "share", 0.0, most, 0.5, (0.0, 0.5, 0.9, 0.99)))
+        self._identity = np.append(np.ones(self.size), np.zeros(len(self.graph.edges)))
+
+    def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
+        return (1 - theta[1]) * self._identity + theta[1] * self.R, {1: self.R - self._identity}
+
+    def constraints(self) -> Constraints | None:
+        everything = np.ones(self.size, bool)
+        return sum_to_zero(everything, everything, self.size) if self.setting.centred else None
+
+    def guess(self, b: Floats) -> Floats | None:
+        """Guha and Ryan's Corollary 2.4: maximise log|C| - q log(b'Cb), here on a grid."""
+        options = []
+        for share in (0.1, 0.5, 0.9):
+            values = self.precision(np.array([1, share]))[0]
+            squares = float(b @ self.system.times(values, b[:, None])[:, 0]) + 1e-300
+            options.append((self.system.factor(values).logdet - self.size * np.log(squares), squares / self.size, share))
+        return np.array(max(options)[1:])
+
+
+class Intrinsic(Areal):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self._scale = self.term.options["scale"]
+        if self.islands.any() and not self._scale:
+            text = f"{self.name} holds the effect of each island at 0. To free them, use scale=True or bym2."
+            self.notes.append(Note(text, True))
+
+    def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
+        return self.scaled if self._scale else self.R, {}
+
+    def constraints(self) -> Constraints | None:
+        return sum_to_zero(self.blocks, ~(self.islands & self._scale), self.size)
+
+
+class BYM2(Areal):
+    """Riebler, Sorbye, Simpson and Rue (2016). u is the scaled intrinsic field, then an independent one."""
+
+    latent = 2
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self.parameters.append(Parameter("phi", "share", 1e-10, 1 - 1e-10, 0.5, (0.001, 0.999)))
+
+    def entries(self) -> tuple[Ints, Ints]:
+        (i, j), own = super().entries(), self.size + np.arange(self.size)
+        return np.append(i, own), np.append(j, own)
+
+    def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
+        return np.append(self.scaled, np.ones(self.size)), {}
+
+    def constraints(self) -> Constraints | None:
+        return sum_to_zero(self.blocks, ~self.islands, 2 * self.size)
+
+    def loading(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
+        shares = np.array([[theta[1], 1 - theta[1]]])
+        L = np.sqrt(theta[0] * shares)
+        return L, {0: L / (2 * theta[0]), 1: L / (2 * shares) * [1, -1]}

@@ -1,0 +1,148 @@
+"""The contract of a covariance structure.
+
+A term's effects b are stored effect by effect, each over all its levels. A sparse structure writes them as
+b = (L(theta) x I) u, where u has the sparse precision Q(theta) and may be constrained. A variance of 0 is then
+an ordinary point. A dense structure gives the covariance itself.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.effects.graph import Neighbours
+from bigglmm.effects.prior import Constraints, Precision, Prior, SparsePrior
+from bigglmm.errors import Note
+from bigglmm.model.formula import RandomTerm
+
+FLOOR = 1e-12
+"""The variance that stands for 0, relative to that of the linear predictor."""
+
+
+class Parameter(NamedTuple):
+    """A coordinate of theta. A `log` one is the logarithm of what is reported."""
+
+    name: str
+    kind: Literal["variance", "share", "correlation", "log", "reciprocal"]
+    lower: float
+    upper: float
+    start: float
+    grid: tuple[float, ...] = ()
+    """Other values worth trying."""
+
+
+def variance(name: str, unit: float) -> Parameter:
+    return Parameter(name, "variance", FLOOR * unit, 1e6 * unit, 0.25 * unit)
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a structure is built from.
+
+    levels: for each of the term's key columns, its value at each code. unit: the scale of eta's variance.
+    effects, shifts, spreads: the name, centre and scale of each value that varies between groups.
+    centred: whether the effects' mean is left to the intercept.
+    """
+
+    term: RandomTerm
+    levels: tuple[Array, ...]
+    unit: float = 1.0
+    graph: Neighbours | None = None
+    effects: Sequence[str] = ("Intercept",)
+    shifts: Floats = field(default_factory=lambda: np.zeros(1))
+    spreads: Floats = field(default_factory=lambda: np.ones(1))
+    centred: bool = False
+
+
+class Extension(NamedTuple):
+    """Effects at other levels: weights (levels, size) on the fitted ones, and the variance that is left."""
+
+    weights: Any
+    variance: Floats
+
+
+class Structure(ABC):
+    """size: the levels of the field, which may exceed those in the data. index: the level of each code.
+
+    labels: for each key column, its value at each level. blocks: levels of different blocks are independent.
+    """
+
+    width = 1
+    dense = False
+    size: int
+    index: Ints
+    labels: tuple[Array, ...]
+    blocks: Ints
+    parameters: list[Parameter]
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.term, self.name = setting, setting.term, setting.term.name
+        self.notes: list[Note] = []
+
+    @abstractmethod
+    def prior(self, theta: Floats) -> Prior: ...
+
+    @abstractmethod
+    def locate(self, levels: tuple[Array, ...]) -> Ints:
+        """The level of each of some rows; -1 for a new one."""
+
+    @abstractmethod
+    def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
+        """For new levels. With several effects, `variance` is their covariance, the same for all."""
+
+    def natural(self, theta: Floats) -> Floats:
+        """The parameters as they are reported."""
+        return np.array([np.exp(t) if p.kind == "log" else t for p, t in zip(self.parameters, theta, strict=True)])
+
+    def idle(self, theta: Floats) -> list[int]:
+        """The parameters that have no effect here, because a variance is 0."""
+        return list(range(1, len(theta))) if theta[0] <= self.parameters[0].lower else []
+
+    def guess(self, b: Floats) -> Floats | None:
+        """A starting theta from crude effects."""
+        return None
+
+    def reported(self) -> Floats:
+        """The matrix that turns a level's stored effects into the user's."""
+        return np.eye(self.width)
+
+
+class SparseStructure(Structure):
+    """latent: the elements of u for each level."""
+
+    latent = 1
+
+    def entries(self) -> tuple[Ints, Ints]:
+        """The pattern of one triangle of Q."""
+        own = np.arange(self.size * self.latent)
+        return own, own
+
+    def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
+        """Q on its pattern, and its derivative in each parameter on which it depends."""
+        return np.ones(self.size * self.latent), {}
+
+    def constraints(self) -> Constraints | None:
+        return None
+
+    def loading(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
+        """L, and its derivative in each parameter on which it depends."""
+        sigma = np.sqrt(theta[:1])[None]
+        return sigma, {0: 0.5 / sigma}
+
+    @cached_property
+    def system(self) -> Precision:
+        return Precision(self.size * self.latent, *self.entries(), self.constraints())
+
+    def prior(self, theta: Floats) -> SparsePrior:
+        return SparsePrior(self.system, *self.loading(theta), *self.precision(theta), len(theta))
+
+
+def no_weights(rows: int, size: int) -> Any:
+    return sparse.csr_matrix((rows, size))

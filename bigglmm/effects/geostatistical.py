@@ -1,0 +1,137 @@
+"""Stationary fields over points: sigma2 R(distance / range) + nugget I."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.effects.base import Extension, Parameter, Setting, Structure, variance
+from bigglmm.effects.graph import Neighbours
+from bigglmm.effects.prior import DensePrior
+from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.limits import MAX_SITES, too_many_sites
+from bigglmm.linalg.dense import cholesky
+
+_EARTH = 6371.0088  # mean radius, km
+
+
+def correlation(kind: str, nu: float, h: Floats, slope: bool = False) -> Floats:
+    """R(h), or with `slope` its derivative in the logarithm of the range, -h R'(h)."""
+    if kind == "spherical":
+        h = np.minimum(h, 1)
+        return 1.5 * h * (1 - h * h) if slope else 1 - h * (1.5 - 0.5 * h * h)
+    if nu in (0.5, 1.5, 2.5):
+        decay = np.exp(-np.minimum(h, 300))  # further out, subnormal numbers would slow every product
+        decay[h > 80] = 0
+        if nu == 0.5:
+            return h * decay if slope else decay
+        if nu == 1.5:
+            return (h * h if slope else 1 + h) * decay
+        return (h * h * (1 + h) / 3 if slope else 1 + h + h * h / 3) * decay
+    from scipy.special import kve
+
+    with np.errstate(all="ignore"):
+        logs = (nu + slope) * np.log(h) - h + np.log(kve(nu - slope, h)) + (1 - nu) * np.log(2) - math.lgamma(nu)
+        return np.where(np.isfinite(logs), np.exp(logs) * (logs > -80), (h < 1) * (1.0 - slope))
+
+
+class Field(Structure):
+    dense = True
+
+    def __init__(self, setting: Setting) -> None:
+        from scipy.spatial import KDTree
+
+        super().__init__(setting)
+        self._nu = self.term.options.get("nu", 0.5)
+        self._nugget = self.term.options["nugget"]
+        points = self.embed(setting.levels)
+        self.extent = float(np.linalg.norm(np.ptp(points, axis=0)))
+        self._same = max(1e-9 * self.extent, 1e-15 * np.abs(points).max())
+        rough = np.unique(np.rint(points / max(self._same, 1e-300)), axis=0)
+        if len(rough) > 8 * MAX_SITES:
+            raise BigGLMMError(too_many_sites(self.name, len(rough) // 8))
+        close = KDTree(points).query_pairs(self._same, output_type="ndarray")
+        self.index = Neighbours(np.arange(len(points)), close).components
+        first = np.unique(self.index, return_index=True)[1]
+        self.points, self.size = points[first], len(first)
+        self.labels, self.blocks = tuple(column[first] for column in setting.levels), np.zeros(self.size, np.int64)
+        if self.size > MAX_SITES:
+            raise BigGLMMError(too_many_sites(self.name, self.size))
+        if self.size < 3:
+            raise BigGLMMError(f"{self.name} has {self.size} sites, and a field needs at least 3. Remove the term.")
+        if self.size < len(points):
+            self.notes.append(Note(f"{len(points) - self.size:,} points of {self.name} coincide with other sites."))
+        self._tree = KDTree(self.points)
+        nearest = self._tree.query(self.points, 2)[0][:, 1]
+        reach = 1.0 if self.term.kind == "spherical" else 1 / np.sqrt(8 * self._nu + 4)
+        low, high = np.log(reach * 2 * np.median(nearest)), np.log(reach * self.extent)
+        # The spherical likelihood has many peaks, so it gets a finer grid.
+        grid = np.linspace(min(low, high - 1), high, 24 if self.term.kind == "spherical" else 5)
+        bounds = np.log(reach * nearest.min() / 5), np.log(100 * self.extent)
+        self.parameters = [variance("sigma2", setting.unit), Parameter("range", "log", *bounds, grid.mean(), tuple(grid))]
+        if self._nugget:
+            self.parameters.append(variance("nugget", setting.unit)._replace(start=0.1 * setting.unit))
+
+    def embed(self, levels: tuple[Array, ...]) -> Floats:
+        """Points whose straight distances are the model's: planar, or chords of the Earth."""
+        for name, column in zip(self.term.columns, levels, strict=True):
+            if column.dtype.kind not in "iuf":
+                raise BigGLMMError(f"The coordinate {name!r} must be numbers, not {examples(column[:3])}.")
+        x, y = (column.astype(float) for column in levels)
+        if not self.term.options["lonlat"]:
+            return np.column_stack([x, y])
+        if (np.abs(y) > 90).any() or (np.abs(x) > 360).any():
+            raise BigGLMMError(
+                f"With lonlat=True, {self.name} takes longitude and then latitude, in degrees, but they reach "
+                f"{np.abs(x).max():g} and {np.abs(y).max():g}. Check their order and units."
+            )
+        x, y = np.radians(x), np.radians(y)
+        return _EARTH * np.column_stack([np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), np.sin(y)])
+
+    def between(self, points: Floats) -> Floats:
+        from scipy.spatial.distance import cdist
+
+        return cdist(points, self.points)
+
+    @cached_property
+    def distances(self) -> Floats:
+        return self.between(self.points)
+
+    def correlation(self, theta: Floats, distances: Floats, slope: bool = False) -> Floats:
+        return correlation(self.term.kind, self._nu, distances * np.exp(-theta[1]), slope)
+
+    def prior(self, theta: Floats) -> DensePrior:
+        R = self.correlation(theta, self.distances)
+        covariance = theta[0] * R
+        covariance.flat[:: self.size + 1] += theta[2:].sum()
+
+        def derivatives() -> list[Any]:
+            return [R, theta[0] * self.correlation(theta, self.distances, slope=True), None][: len(theta)]
+
+        return DensePrior(covariance, derivatives)
+
+    def idle(self, theta: Floats) -> list[int]:
+        return super().idle(theta)[:1]
+
+    def locate(self, levels: tuple[Array, ...]) -> Ints:
+        distance, nearest = self._tree.query(self.embed(levels))
+        return np.where(distance <= self._same, nearest, -1)
+
+    def far(self, levels: tuple[Array, ...]) -> int:
+        """How many points lie further from every site than the sites do from each other."""
+        return int((self._tree.query(self.embed(levels))[0] > self.extent).sum())
+
+    def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
+        """Kriging. A new site has a nugget of its own."""
+        known, root = getattr(self, "_kriging", (None, None))
+        if known is None or not np.array_equal(known, theta):
+            self._kriging = known, root = theta.copy(), cholesky(self.prior(theta).covariance, 1e-12)
+        covariance = theta[0] * self.correlation(theta, self.between(self.embed(levels)))
+        half = solve_triangular(root, covariance.T, lower=True, check_finite=False)
+        weights = solve_triangular(root, half, lower=True, trans="T", check_finite=False).T
+        return Extension(weights, np.maximum(theta[0] + theta[2:].sum() - (half * half).sum(0), 0))

@@ -1,0 +1,98 @@
+"""Independent groups, with an intercept or with slopes."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.effects.base import Extension, Parameter, Setting, SparseStructure, no_weights, variance
+from bigglmm.errors import BigGLMMError
+from bigglmm.model.labels import CombinationFinder
+
+_MOST_CORRELATED = 1 - 1e-10
+
+
+class Independent(SparseStructure):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self.labels, self.size = setting.levels, len(setting.levels[0])
+        self.index = self.blocks = np.arange(self.size)
+        self.parameters = [variance("sigma2", setting.unit)]
+        if self.size < 2:
+            raise BigGLMMError(f"{self.name} has only one group, which gives no variance. Remove the term.")
+
+    @cached_property
+    def _finder(self) -> CombinationFinder:
+        return CombinationFinder(self.labels)
+
+    def locate(self, levels: tuple[Array, ...]) -> Ints:
+        return self._finder(levels)
+
+    def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
+        return Extension(no_weights(len(levels[0]), self.size), np.full(len(levels[0]), theta[0]))
+
+    def guess(self, b: Floats) -> Floats | None:
+        return np.array([b.var()])
+
+
+class Slopes(Independent):
+    """theta: the variances and partial correlations of the effects of the centred values."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        names = setting.effects
+        self.width = self.latent = len(names)
+        self._pairs = list(combinations(range(self.width), 2)) if self.term.options["correlated"] else []
+        self.parameters = [
+            variance(f"sigma2[{name}]", setting.unit / spread**2)
+            for name, spread in zip(names, setting.spreads, strict=True)
+        ]
+        grid = (-0.999, 0.999, 0.0)
+        self.parameters += [
+            Parameter(f"corr[{names[a]},{names[b]}]", "correlation", -_MOST_CORRELATED, _MOST_CORRELATED, 0.0, grid)
+            for a, b in self._pairs
+        ]
+
+    def _root(self, theta: Any) -> Any:
+        root, left = np.zeros((self.width, self.width), theta.dtype), np.ones(self.width, theta.dtype)
+        for (a, b), partial in zip(self._pairs, theta[self.width :], strict=True):
+            root[b, a] = partial * left[b]
+            left[b] *= np.sqrt((1 - partial) * (1 + partial))
+        return np.sqrt(theta[: self.width])[:, None] * (root + np.diag(left))
+
+    def loading(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
+        steps = 1e-60j * np.eye(len(theta))  # a complex step differentiates exactly
+        return self._root(theta), {i: self._root(theta + step).imag * 1e60 for i, step in enumerate(steps)}
+
+    def reported(self) -> Floats:
+        matrix = np.eye(self.width)
+        matrix[0] -= self.setting.shifts
+        return matrix
+
+    def natural(self, theta: Floats) -> Floats:
+        root = self.reported() @ self._root(theta)
+        covariance = root @ root.T
+        sd = np.sqrt(covariance.diagonal())
+        return np.append(sd**2, [covariance[a, b] / sd[a] / sd[b] for a, b in self._pairs])
+
+    def idle(self, theta: Floats) -> list[int]:
+        zero = [theta[j] <= self.parameters[j].lower for j in range(self.width)]
+        spent = [False] * self.width  # wholly explained by earlier effects
+        idle = []
+        for i, (a, b) in enumerate(self._pairs, self.width):
+            if zero[a] or zero[b] or spent[b]:
+                idle.append(i)
+            elif abs(theta[i]) >= _MOST_CORRELATED:
+                spent[b] = True
+        return idle
+
+    def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
+        root = self._root(theta)
+        return Extension(no_weights(len(levels[0]), self.size), root @ root.T)
+
+    def guess(self, b: Floats) -> Floats | None:
+        return None

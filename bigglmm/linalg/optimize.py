@@ -1,0 +1,173 @@
+"""Maximising within bounds, by scoring steps that the gradients seen so far correct."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from bigglmm.arrays import Bools, Floats
+from bigglmm.linalg.dense import make_positive
+from bigglmm.linalg.factor import NotPositive
+
+_MEMORY = 12
+_ROUNDING = 1e-4  # a step of fewer standard errors than this that will not shrink is noise
+
+
+class Point(Protocol):
+    @property
+    def value(self) -> float:
+        """NaN if only the gradient is known."""
+
+    @property
+    def gradient(self) -> Floats: ...
+
+    @property
+    def information(self) -> Floats:
+        """Near minus the Hessian."""
+
+
+class Region(Protocol):
+    def reach(self, v: Floats, se: Floats) -> tuple[Floats, Floats]:
+        """The bounds of the next step; equal to v where it is held."""
+
+    def escapes(self, v: Floats) -> list[Floats]:
+        """Points as good as v, from which there may be a way up."""
+
+
+@dataclass(frozen=True)
+class Known:
+    value: float
+    gradient: Floats
+    information: Floats
+
+
+P = TypeVar("P", bound=Point)
+
+
+@dataclass(frozen=True)
+class Optimum(Generic[P]):
+    """distance: the step that the gradient still asks for, in standard errors."""
+
+    v: Floats
+    point: P
+    distance: float
+    converged: bool
+
+
+def bounded_step(information: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
+    """The maximum of a quadratic for steps between `low` and `high`, by active sets."""
+    scale = np.sqrt(np.maximum(information.diagonal(), 1e-300))
+    matrix, g, low, high = information / np.outer(scale, scale), gradient / scale, low * scale, high * scale
+    step = np.zeros(len(g))
+    free: Bools = ((g > 0) | (low < 0)) & ((g < 0) | (high > 0)) & (low < high)
+    for _ in range(4 * len(g) + 4):
+        move = np.zeros(len(g))
+        move[free] = np.linalg.solve(matrix[np.ix_(free, free)], (g - matrix @ step)[free])
+        with np.errstate(all="ignore"):
+            room = np.where(move != 0, np.where(move > 0, high - step, low - step) / move, np.inf)
+        if len(g) and room[j := room.argmin()] < 1:
+            step += max(room[j], 0) * move
+            step[j], free[j] = high[j] if move[j] > 0 else low[j], False
+            continue
+        step += move
+        slope = g - matrix @ step
+        pull = np.where(~free & np.where(slope > 0, step < high, step > low), np.abs(slope), 0)
+        if pull.max(initial=0) <= 1e-12:
+            break
+        free[pull.argmax()] = True
+    return step / scale
+
+
+def _propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, Floats]]) -> tuple[Floats, float]:
+    information = point.information
+    low, high = region.reach(v, 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)))
+    free = low < high
+    matrix = make_positive(information[np.ix_(free, free)])
+    for s, y in pairs:
+        s, y = s[free], y[free]
+        image = matrix @ s
+        if (curvature := s @ image) > 0:
+            if s @ y < 0.1 * curvature:  # Powell's damping keeps the matrix positive
+                y = image + (y - image) * 0.9 * curvature / (curvature - s @ y)
+            matrix = matrix + np.outer(y, y) / (s @ y) - np.outer(image, image) / curvature
+    if pairs:
+        matrix = make_positive(matrix)
+    target = v.copy()
+    target[free] += bounded_step(matrix, point.gradient[free], (low - v)[free], (high - v)[free])
+    for bound in (low, high):  # land on a bound exactly
+        with np.errstate(invalid="ignore"):
+            near = np.isfinite(bound) & (np.abs(target - bound) <= 1e-9 * np.abs(v - bound))
+        target = np.where(near, bound, target)
+    target = np.clip(target, low, high)
+    return target, float(np.sqrt(max(point.gradient @ (target - v), 0)))
+
+
+def _search(objective: Callable[[Floats], P], v: Floats, point: P, target: Floats, rise: float) -> tuple[Floats, P] | None:
+    share = 1.0
+    while share > 1e-6:
+        trial = target if share == 1 else v + share * (target - v)
+        try:
+            new = objective(trial)
+            gain = new.value - point.value
+            # Where rounding hides the gain, the slopes at the two ends give it.
+            if np.isnan(point.value) or (abs(gain) < 1e-5 + 1e-12 * abs(point.value) and share * rise < 1e-3):
+                gain = share * (rise + new.gradient @ (target - v)) / 2
+            if gain > 1e-4 * share * rise and np.isfinite(new.gradient).all():
+                return trial, new
+            share *= np.clip(share * rise / (2 * (share * rise - gain)), 0.1, 0.5) if np.isfinite(gain) else 0.2
+        except NotPositive:
+            share *= 0.2
+    return None
+
+
+def maximize(
+    objective: Callable[[Floats], P],
+    v: Floats,
+    region: Region,
+    tol: float,
+    most: int,
+    report: Callable[[Floats, P, float], None] | None = None,
+) -> Optimum[P]:
+    """Takes at most `most` steps. `report` sees each point that is reached."""
+    point = objective(v)
+    pairs: list[tuple[Floats, Floats]] = []
+    best, stalled, escapes = np.inf, 0, 3
+    for steps in range(most + 1):
+        target, distance = _propose(v, point, region, pairs)
+        if report is not None:
+            report(v, point, distance)
+        best, stalled = (distance, 0) if distance < 0.9 * best else (best, stalled + 1)
+        done = distance < tol or (distance < _ROUNDING and stalled >= 3)
+        found = None
+        if not done and steps < most:
+            found = _search(objective, v, point, target, distance**2)
+            if found is None and pairs:
+                pairs = []
+                continue
+            done = found is None and distance < 10 * _ROUNDING
+        if found is not None:
+            near = distance < 2 or np.abs(found[0] - v).sum() < 0.6 * np.abs(target - v).sum()
+            pairs = [*pairs[1 - _MEMORY :], (found[0] - v, point.gradient - found[1].gradient)] if near else []
+            v, point = found
+            continue
+        if done and escapes and steps < most:
+            for other in region.escapes(v):
+                if _propose(other, trial := objective(other), region, [])[1] > max(tol, 1e-3):
+                    v, point, pairs, best, escapes = other, trial, [], np.inf, escapes - 1
+                    break
+            else:
+                return Optimum(v, point, distance, True)
+            continue
+        return Optimum(v, point, distance, done)
+    return Optimum(v, point, distance, False)
+
+
+def differenced(gradient: Callable[[Floats], Floats], v: Floats, directions: Floats, at: Floats | None = None) -> Floats:
+    """Minus the change of the gradient along each column: central, or forward from its value `at` v."""
+    columns = [
+        at - gradient(v + d) if at is not None else (gradient(v - d) - gradient(v + d)) / 2 for d in directions.T
+    ]
+    return np.array(columns).reshape(directions.shape[1], len(v)).T
