@@ -20,3 +20,11 @@ def too_many_sites(name: str, sites: int) -> str:
         f"{name} has at least {sites:,} sites, and the limit is {MAX_SITES:,}. Round the coordinates to a "
         "coarser grid, or use areas and a neighbour graph."
     )
+
+
+DIRECT_WORK = 2e9
+"""Multiplications in a sparse factorization, beyond which PQL solves by conjugate gradients."""
+MOST_WORK = 5e10
+"""The same, beyond which a method that needs the factor is refused."""
+WIDE = 500
+"""Columns of one fixed term, beyond which they join the sparse part."""

@@ -88,6 +88,11 @@ class Family(ABC):
     discrete: ClassVar[bool] = False
 
     @property
+    def is_canonical(self) -> bool:
+        """Whether the observed curvature is the expected weight."""
+        return self.link.name == self.links[0] and self.parameter != "size"
+
+    @property
     def merge(self) -> Merge:
         return "sums"
 
@@ -102,10 +107,6 @@ class Family(ABC):
     @abstractmethod
     def variance(self, mu: Floats, psi: float) -> Floats:
         """The variance of a response of unit weight."""
-
-    @abstractmethod
-    def saturated(self, t: Floats, w: Floats, psi: float) -> float:
-        """The sum of the kernel where every mean equals its response."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
@@ -125,6 +126,10 @@ class Family(ABC):
         precision = 1 / np.maximum(self.variance(mu, psi), 1e-300)
         squares = (t - w * mu) ** 2 / w + (0 if spread is None else spread)
         return Working(float(kernel.sum()), score, w * slope * slope * precision, float(squares @ precision))
+
+    def third(self, t: Floats, w: Floats, eta: Floats, psi: float) -> Floats:
+        """The third derivative alone, which every Laplace gradient needs of every row."""
+        return self.derivatives(t, w, eta, psi, 3)[3]
 
     def psi_derivatives(self, t: Floats, w: Floats, eta: Floats, psi: float) -> Series:
         """The derivatives in psi of the kernel, and of its first two derivatives in eta."""

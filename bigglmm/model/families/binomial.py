@@ -7,7 +7,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.compiled import vector_kernel
 from bigglmm.model.families.base import Family, Observed, Rows, Working, is_fractional, refuse, times
-from bigglmm.model.families.poisson import log_factorial, log_share
+from bigglmm.model.families.poisson import log_factorial
 from bigglmm.model.links import Series
 
 
@@ -93,11 +93,14 @@ class Binomial(Family):
             float((squares / (p * q + 1e-300)).sum()) / phi,
         )
 
+    def third(self, t: Floats, w: Floats, eta: Floats, psi: float) -> Floats:
+        if self.link.name != "logit":
+            return super().third(t, w, eta, psi)
+        e = np.exp(-np.abs(eta))
+        return np.copysign(w * e * (1 - e), eta) / ((1 + e) ** 2 * (1 + e) * self.dispersion(psi))
+
     def variance(self, mu: Floats, psi: float) -> Floats:
         return mu * (1 - mu) * self.dispersion(psi)
-
-    def saturated(self, t: Floats, w: Floats, psi: float) -> float:
-        return (log_share(t, w) + log_share(w - t, w)) / self.dispersion(psi)
 
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
         return rng.binomial(np.rint(n).astype(np.int64), mu).astype(float)

@@ -48,9 +48,6 @@ class Gamma(Family):
     def variance(self, mu: Floats, psi: float) -> Floats:
         return psi * mu * mu
 
-    def saturated(self, t: Floats, w: Floats, psi: float) -> float:
-        return float(-w @ (1 + np.log(t / w))) / psi
-
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
         return rng.gamma(n / psi, mu * psi / n)
 

@@ -39,9 +39,6 @@ class Gaussian(Family):
     def variance(self, mu: Floats, psi: float) -> Floats:
         return np.full_like(mu, psi)
 
-    def saturated(self, t: Floats, w: Floats, psi: float) -> float:
-        return 0.0
-
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
         return rng.normal(mu, np.sqrt(psi / n))
 

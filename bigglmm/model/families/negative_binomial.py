@@ -9,7 +9,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.compiled import kernel
 from bigglmm.model.families.base import Family, Merge, Observed, Rows, is_fractional, refuse, times
-from bigglmm.model.families.poisson import log_factorial, log_share
+from bigglmm.model.families.poisson import log_factorial
 from bigglmm.model.links import Series, compose
 
 _SUMMED = 64
@@ -97,9 +97,6 @@ class NegativeBinomial(Family):
 
     def variance(self, mu: Floats, psi: float) -> Floats:
         return mu + psi * mu * mu
-
-    def saturated(self, t: Floats, w: Floats, psi: float) -> float:
-        return log_share(t, w) - float((t + w / psi) @ np.log1p(psi * t / w))
 
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
         return rng.poisson(rng.gamma(1 / psi, mu * psi)).astype(float)

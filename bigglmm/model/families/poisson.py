@@ -45,12 +45,6 @@ def _working_log(t: Floats, w: Floats, eta: Floats, mu: Floats, score: Floats) -
     return total, pearson
 
 
-def log_share(t: Floats, w: Floats) -> float:
-    """sum(t log(t / w)), with 0 log 0 = 0."""
-    some = t > 0
-    return float(t[some] @ np.log(t[some] / w[some]))
-
-
 class Poisson(Family):
     name = "poisson"
     links = ("log", "identity", "inverse")
@@ -93,11 +87,11 @@ class Poisson(Family):
         total, pearson = _working_log(t, w, eta, mu, score)
         return Working(total, score, mu, pearson + within)
 
+    def third(self, t: Floats, w: Floats, eta: Floats, psi: float) -> Floats:
+        return w * np.exp(eta) / -self.dispersion(psi) if self.link.name == "log" else super().third(t, w, eta, psi)
+
     def variance(self, mu: Floats, psi: float) -> Floats:
         return mu * self.dispersion(psi)
-
-    def saturated(self, t: Floats, w: Floats, psi: float) -> float:
-        return (log_share(t, w) - float(t.sum())) / self.dispersion(psi)
 
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
         return rng.poisson(mu * n) / n

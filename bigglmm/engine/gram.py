@@ -1,0 +1,63 @@
+"""The matrix M'WM of a pass, where M holds the columns of the effects and the coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.linalg.factor import expand, search
+from bigglmm.linalg.iterative import multiply
+
+
+@dataclass(frozen=True, eq=False)
+class Sparsity:
+    """The upper triangle of the inner block by rows, with the whole diagonal."""
+
+    starts: Ints
+    columns: Ints
+
+    @cached_property
+    def rows(self) -> Ints:
+        return expand(self.starts)
+
+    def locate(self, i: Ints, j: Ints) -> Ints:
+        low, high = np.minimum(i, j).astype(np.int32), np.maximum(i, j).astype(np.int32)
+        return search(self.starts, self.columns, low, high)
+
+
+@dataclass(frozen=True, eq=False)
+class Gram:
+    sparsity: Sparsity
+    inner: Floats
+    cross: Floats
+    corner: Floats
+
+    @property
+    def m(self) -> int:
+        return len(self.cross)
+
+    @property
+    def diagonal(self) -> Floats:
+        return np.append(self.inner[self.sparsity.starts[:-1]], self.corner.diagonal())
+
+    def scaled(self, factor: float) -> Gram:
+        if factor == 1:
+            return self
+        return Gram(self.sparsity, self.inner * factor, self.cross * factor, self.corner * factor)
+
+    def times(self, v: Floats) -> Floats:
+        """The product with a vector or with columns. A short v is taken to end in zeros."""
+        if v.ndim == 1:
+            return self.times(v[:, None])[:, 0]
+        top = np.ascontiguousarray(v[: self.m])
+        if len(top) < self.m:
+            top = np.vstack([top, np.zeros((self.m - len(top), v.shape[1]))])
+        upper = multiply(self.sparsity.starts, self.sparsity.columns, self.inner, top)
+        lower = self.cross.T @ top
+        if len(v) > self.m:
+            upper += self.cross @ v[self.m :]
+            lower += self.corner @ v[self.m :]
+        return np.vstack([upper, lower])

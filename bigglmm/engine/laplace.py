@@ -1,0 +1,125 @@
+"""A whole Laplace fit, started from PQL."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.engine.finish import estimable, finish
+from bigglmm.engine.journal import Journal
+from bigglmm.engine.likelihood import LaplacePoint, Likelihood
+from bigglmm.engine.peaks import other_peaks
+from bigglmm.engine.pql import iterate, solve_pql
+from bigglmm.engine.problem import Problem
+from bigglmm.engine.solution import Solution
+from bigglmm.errors import BigGLMMError, Note
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.optimize import Optimum, differenced, maximize
+
+_DIFFERENCED = 3e6  # cells times coefficients, up to which every row of the Hessian comes from differences
+_SMALL_LEVERAGE = 0.02
+_DIRECT_SITES = 400  # up to which other peaks are sought on the likelihood itself, and not on the working model
+
+
+def likelihood_of(problem: Problem, x: Floats) -> Likelihood:
+    dataset = problem.dataset
+    return Likelihood(problem.passes, problem.system, problem.space, dataset.constants, dataset.informative, x)
+
+
+def climb(problem: Problem, likelihood: Likelihood, z: Floats, journal: Journal) -> Optimum[LaplacePoint]:
+    def report(z: Floats, point: LaplacePoint, distance: float) -> None:
+        journal.record("laplace", point.value, distance, x=point.x, z=z)
+
+    # The next step is added to nothing, so the tolerance is that of the estimates themselves.
+    return maximize(likelihood, z, likelihood.region, 10 * problem.control.tol, problem.control.max_iter, report)
+
+
+def _covariances(problem: Problem, likelihood: Likelihood, best: Optimum[LaplacePoint], notes: list[Note]) -> tuple[Floats, Floats]:
+    """Of the coefficients and of v, from the Hessian over all parameters."""
+    z, point, p, region = best.v, best.point, likelihood.p, likelihood.region
+    information, conditional = point.information, point.factored.joint.covariance
+    large = problem.dataset.sums.cells * (p + 1) > _DIFFERENCED
+    streamed = large and p > 2 and likelihood.mean_leverage(point) < _SMALL_LEVERAGE
+    steps = replace(region, held=range(p)).steps(z, information, 1e-3 if large else 1e-2)
+    if p and not streamed:  # along directions of one standard error, however correlated the coefficients are
+        root = np.linalg.cholesky(conditional) * (1e-3 if large else 1e-2)
+        steps = np.hstack([np.vstack([root, np.zeros((len(z) - p, p))]), steps])
+    modes = []
+
+    def gradient(at: Floats) -> Floats:
+        likelihood.restart(point)
+        modes.append((found := likelihood(at)).x[problem.model.m :])
+        return found.gradient
+
+    inside = np.flatnonzero(region.interior(z))
+    moved = inside[p if streamed else 0 :]
+    hessian = np.diag(information.diagonal())
+    try:
+        changes = differenced(gradient, z, steps, point.gradient if large else None)
+    except NotPositive:
+        changes = np.full_like(steps, np.nan)
+    hessian[np.ix_(inside, moved)] = np.linalg.solve(steps[moved].T, changes[inside].T).T
+    if streamed:
+        hessian[:p, :p], hessian[p:, :p] = likelihood.coefficient_hessian(point), hessian[:p, p:].T
+    covariance = estimable(region, z, (hessian + hessian.T) / 2, notes)
+    if not np.isfinite(covariance).all():
+        return conditional, covariance[p:, p:]
+    if p or not len(moved):
+        return covariance[:p, :p] if p else conditional, covariance[p:, p:]
+    # Under REML the coefficients follow v, and inherit its uncertainty.
+    ends = np.array(modes).T
+    slopes = (ends - point.x[problem.model.m :, None] if large else (ends[:, 1::2] - ends[:, ::2]) / 2) / steps.sum(0)
+    return conditional + slopes @ covariance[np.ix_(moved, moved)] @ slopes.T, covariance
+
+
+def solve_laplace(problem: Problem, blocks: Any, journal: Journal, start: Solution | None = None) -> Solution:
+    model, space = problem.model, problem.space
+    if model.wide.any() and not model.structures and not model.reml:  # a GLM's likelihood needs no approximation
+        return replace(solve_pql(problem, blocks, journal), method="laplace")
+    direct = model.m <= _DIRECT_SITES and problem.dataset.sums.cells * model.m <= 1e7
+    if start is None:
+        reached, plan = iterate(problem, blocks, journal, 0.2, peaks=not direct)
+        x, v = reached.x, reached.v
+    else:
+        x, v, plan = start.x, start.v, start.plan
+    likelihood = likelihood_of(problem, x)
+    z = likelihood.pack(x, v)
+    if "laplace" in journal.saved:
+        likelihood.x, z = journal.saved["laplace"]["x"], journal.saved["laplace"]["z"]
+    try:
+        best = climb(problem, likelihood, z, journal)
+    except NotPositive:
+        raise BigGLMMError(
+            "The likelihood has no proper mode in the effects at PQL's estimates, so it has no Laplace "
+            "approximation there. Use method='pql', or the family's default link."
+        ) from None
+    objective: Callable[[Floats], LaplacePoint] = likelihood
+    for other in other_peaks(objective, best.v, best.point.value, likelihood.region) if direct and start is None else ():
+        with suppress(NotPositive):
+            if (peak := maximize(objective, other, likelihood.region, 1e-2, 40)).point.value > best.point.value + 1e-4:
+                best = climb(problem, likelihood, peak.v, journal)
+    notes: list[Note] = []
+    covariance, spread = _covariances(problem, likelihood, best, notes)
+    point, v = best.point, best.v[likelihood.p :]
+    pearson = problem.passes.density(point.x, point.psi)[1] * model.family.dispersion(point.psi)
+    solution = Solution(
+        model,
+        "laplace",
+        point.x,
+        v,
+        point.moments.gram,
+        covariance,
+        space.table(v, spread),
+        best.converged,
+        point.value,
+        plan=plan,
+        notes=notes,
+        details={"blocks": blocks if isinstance(blocks, str) else "given", "distance": best.distance},
+        known=point.factored,
+    )
+    return finish(problem, solution, journal, pearson)

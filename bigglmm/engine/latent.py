@@ -1,0 +1,170 @@
+"""The sparse part of the system, H = Lambda' A Lambda + Q, over the latent u of all sparse terms.
+
+Wide fixed columns take part with Lambda = 1 and Q = 0. Every entry of H is a sum of products of one entry of A
+and two of Lambda; the list of those is made once, and serves the matrix, its derivatives and its inverse.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bigglmm import limits
+from bigglmm.arrays import Floats, Ints
+from bigglmm.compiled import kernel
+from bigglmm.effects.base import SparseStructure
+from bigglmm.effects.prior import Bordered, Constraints, Prior, SparsePrior, load
+from bigglmm.engine.gram import Gram, Sparsity
+from bigglmm.engine.model import Model
+from bigglmm.errors import BigGLMMError
+from bigglmm.linalg.factor import Pattern
+from bigglmm.linalg.iterative import Iterative
+from bigglmm.linalg.ordering import is_affordable
+
+
+@kernel
+def _products(starts: Ints, columns: Ints, parts: Ints, out: Ints) -> int:
+    """parts: for each position of x, its count of latents, the first of them, their stride, and its row of L.
+
+    Fills `out`, unless it is empty, with the entry of A, the two latents, and the two entries of L.
+    """
+    n = 0
+    for i in range(len(parts)):
+        for e in range(starts[i], starts[i + 1]):
+            j = columns[e]
+            for a in range(parts[i, 0] if j < len(parts) else 0):
+                for b in range(a if i == j else 0, parts[j, 0]):
+                    if out.shape[1]:
+                        out[0, n], out[3, n], out[4, n] = e, parts[i, 3] + a, parts[j, 3] + b
+                        out[1, n], out[2, n] = parts[i, 1] + a * parts[i, 2], parts[j, 1] + b * parts[j, 2]
+                    n += 1
+    return n
+
+
+@kernel
+def _assemble(source: Ints, target: Ints, left: Ints, right: Ints, twice: Ints, A: Floats, L: Floats, H: Floats) -> None:
+    for n in range(len(source)):
+        H[target[n]] += A[source[n]] * L[left[n]] * L[right[n]] * (2 if twice[n] == 3 else 1)
+
+
+@kernel
+def _traces(source: Ints, target: Ints, left: Ints, right: Ints, twice: Ints, A: Floats, L: Floats, S: Floats) -> Floats:
+    """The derivative of tr(S H) in each entry of L."""
+    out = np.zeros(len(L))
+    for n in range(len(source)):
+        term = A[source[n]] * S[target[n]] * (2 if twice[n] else 1)
+        out[left[n]] += term * L[right[n]]
+        out[right[n]] += term * L[left[n]]
+    return out
+
+
+@kernel
+def _entries(source: Ints, target: Ints, left: Ints, right: Ints, twice: Ints, L: Floats, S: Floats, C: Floats) -> None:
+    for n in range(len(source)):
+        C[source[n]] += S[target[n]] * L[left[n]] * L[right[n]] * (2 if twice[n] == 1 else 1)
+
+
+class Latent:
+    """wide: whether the wide columns take part. exact: whether a factor is needed, whatever it costs."""
+
+    def __init__(self, model: Model, sparsity: Sparsity, wide: bool, exact: bool, seed: int, threads: int) -> None:
+        self.size, self.terms = model.wide_span.stop, []
+        parts = np.zeros((self.size, 4), np.int32)
+        self.n, loadings, rows, columns, held = 0, 1, [], [], []
+        for k, (structure, span) in enumerate(zip(model.structures, model.spans, strict=True)):
+            if isinstance(structure, SparseStructure):
+                effect, level = np.divmod(np.arange(span.stop - span.start), structure.size)
+                parts[span] = structure.latent, self.n, structure.size, loadings
+                parts[span, 1] += level
+                parts[span, 3] += effect * structure.latent
+                system = structure.system
+                rows.append(system.i + self.n)
+                columns.append(system.j + self.n)
+                held += [] if system.constraints is None else [(system.constraints, self.n)]
+                self.terms.append((k, span, slice(self.n, self.n + system.n)))
+                self.n, loadings = self.n + system.n, loadings + structure.width * structure.latent
+        self.flat = model.wide_span if wide else slice(0, 0)
+        parts[self.flat, 0], parts[self.flat, 1] = 1, self.n + np.arange(self.flat.stop - self.flat.start)
+        self.n += self.flat.stop - self.flat.start
+        table = np.empty((5, _products(sparsity.starts, sparsity.columns, parts, np.empty((5, 0), np.int32))), np.int32)
+        _products(sparsity.starts, sparsity.columns, parts, table)
+        source, u, v, left, right = table
+        i, j = np.concatenate([u, *rows], dtype=np.int32), np.concatenate([v, *columns], dtype=np.int32)
+        alone = len(self.terms) + (self.flat.stop > self.flat.start) <= 1 and int(model.wide.sum()) <= 1
+        self.pattern = self._analyse(i, j, Constraints.join(held, self.n), alone, exact, seed, threads)
+        # 0: on both diagonals; 1: on A's alone; 2: on neither; 3: on H's alone
+        off = sparsity.rows[source] != sparsity.columns[source]
+        twice = np.where(off, 2 + (u == v), u != v).astype(np.uint8)
+        target = self.pattern.locate(u, v).astype(np.int32)
+        self.products = source.copy(), target, left.astype(np.uint16), right.astype(np.uint16), twice
+        self.prior_at = [self.pattern.locate(a, b) for a, b in zip(rows, columns, strict=True)]
+
+    def _analyse(
+        self, i: Ints, j: Ints, held: Constraints | None, alone: bool, exact: bool, seed: int, threads: int
+    ) -> Pattern:
+        budget = limits.MOST_WORK if exact else limits.DIRECT_WORK
+        # The simple orders that test the cost are far worse than the one that is then used.
+        if alone or is_affordable(i, j, self.n, 8 * budget):
+            pattern = Bordered(self.n, i, j, held)
+            if alone or pattern.work <= budget:
+                return pattern
+        if exact:
+            raise BigGLMMError(
+                f"The terms of this model cross so widely that the factor of its {self.n:,} effects would fill in, "
+                "and a likelihood needs that factor. Use method='pql', which does not."
+            )
+        return Iterative(i, j, self.n, None if held is None else held.rows, seed, threads)
+
+
+class SparseBlock:
+    """C = (A + D^-1)^-1 over the first `size` positions of x, with zeros for those that take no part."""
+
+    def __init__(self, latent: Latent, gram: Gram, priors: Sequence[Prior], slices: Sequence[slice]) -> None:
+        self.latent, self.gram, self.size, self._slices = latent, gram, latent.size, slices
+        self._priors: list[Any] = [priors[k] for k, _, _ in latent.terms]
+        self._L = np.concatenate([[1.0], *(prior.L.ravel() for prior in self._priors)])
+        H = np.zeros(latent.pattern.size)
+        _assemble(*latent.products, gram.inner, self._L, H)
+        for prior, at in zip(self._priors, latent.prior_at, strict=True):
+            H[at] += prior.Q
+        self.factor = latent.pattern.factor(H)
+
+    @cached_property
+    def logdet(self) -> float:
+        """log |I + D A|."""
+        return self.factor.logdet - sum(prior.factor.logdet for prior in self._priors)
+
+    def solve(self, v: Floats) -> Floats:
+        terms = list(zip(self._priors, self.latent.terms, strict=True))
+        u = self.factor.solve(np.vstack([*(load(p.L.T, v[span]) for p, (_, span, _) in terms), v[self.latent.flat]]))
+        out = np.zeros((self.size, v.shape[1]))
+        for prior, (_, span, own) in terms:
+            out[span] = load(prior.L, u[own])
+        out[self.latent.flat] = u[len(u) - len(out[self.latent.flat]) :]
+        return out
+
+    def entries(self, inverse: Floats | None = None) -> Floats:
+        """C on the pattern of the Gram's inner block."""
+        C = np.zeros(len(self.gram.inner))
+        _entries(*self.latent.products, self._L, self.factor.inverse if inverse is None else inverse, C)
+        return C
+
+    def traces(self, inverse: Floats | None = None) -> Floats:
+        """The derivative of `logdet` in each covariance parameter."""
+        out = np.zeros(self._slices[-1].stop if self._slices else 0)
+        if not self._priors:
+            return out
+        S, start = self.factor.inverse if inverse is None else inverse, 1
+        by_loading = _traces(*self.latent.products, self.gram.inner, self._L, S)
+        prior: SparsePrior
+        for prior, at, (k, _, _) in zip(self._priors, self.latent.prior_at, self.latent.terms, strict=True):
+            own, system = out[self._slices[k]], prior.system
+            for i, dL in prior.dL.items():
+                own[i] += by_loading[start : start + dL.size] @ dL.ravel()
+            for i, dQ in prior.dQ.items():
+                own[i] += (S[at] - prior.factor.inverse[system.at]) @ (dQ * system.twice)
+            start += prior.L.size
+        return out

@@ -1,0 +1,90 @@
+"""Where each row's numbers go in the vector of all effects and coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.data.chunk import Piece
+from bigglmm.engine import kernels
+
+
+class Place(NamedTuple):
+    """A slot of the design, with its value centred by `shift` and its columns as positions in x."""
+
+    key: int
+    value: int
+    shift: float
+    columns: Ints
+
+
+class Coefficients(NamedTuple):
+    slots: Ints
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The first `inner` positions have a sparse Gram matrix, and the last `p` a dense one."""
+
+    places: Sequence[Place]
+    inner: int
+    p: int
+
+    @property
+    def size(self) -> int:
+        return self.inner + self.p
+
+    @property
+    def shifted(self) -> list[tuple[int, float]]:
+        """The distinct centred values, which the kernels call numbers."""
+        return list(dict.fromkeys((place.value, place.shift) for place in self.places if place.value >= 0))
+
+    def numbered(self) -> list[int]:
+        position = {pair: i for i, pair in enumerate(self.shifted)}
+        return [position.get((place.value, place.shift), -1) for place in self.places]
+
+    def coefficients(self, x: Floats) -> Coefficients:
+        """x by the codes of each key. Slots with one key and number add up."""
+        tables: dict[tuple[int, int], Floats] = {}
+        padded = np.append(x, 0.0)
+        for place, number in zip(self.places, self.numbered(), strict=True):
+            tables[place.key, number] = tables.get((place.key, number), 0) + padded[place.columns]
+        starts = np.cumsum([0, *map(len, tables.values())])
+        slots = np.array([(*pair, start) for pair, start in zip(tables, starts, strict=False)], np.int64)
+        return Coefficients(slots.reshape(-1, 3), np.concatenate([np.zeros(0), *tables.values()]))
+
+    def restricted(self, positions: Ints) -> Layout:
+        """Only these positions, renumbered in order, all of them inner."""
+        new = np.full(self.size + 1, -1, np.int32)
+        new[positions] = np.arange(len(positions))
+        places = (place._replace(columns=new[place.columns]) for place in self.places)
+        return Layout([place for place in places if (place.columns >= 0).any()], len(positions), 0)
+
+    def dense(self, codes: Ints, values: Floats, positions: slice) -> Floats:
+        """Some columns of the design matrix, for a few rows."""
+        start, stop, _ = positions.indices(self.size)
+        matrix = np.zeros((codes.shape[1], stop - start))
+        for place in self.places:
+            columns = place.columns[codes[place.key] if place.key >= 0 else np.zeros(len(matrix), int)]
+            rows = np.flatnonzero((columns >= start) & (columns < stop))
+            matrix[rows, columns[rows] - start] = 1 if place.value < 0 else values[place.value, rows] - place.shift
+        return matrix
+
+
+def numbers_of(values: Floats, shifted: Iterable[tuple[int, float]]) -> Floats:
+    shifted = list(shifted)
+    numbers = np.empty((len(shifted), values.shape[1]))
+    for out, (value, shift) in zip(numbers, shifted, strict=True):
+        np.subtract(values[value], shift, out=out)
+    return numbers
+
+
+def linear(piece: Piece, numbers: Floats, coefficients: Coefficients, offset: bool = True) -> Floats:
+    eta = piece.offset.copy() if offset and piece.offset is not None else np.zeros(piece.codes.shape[1])
+    kernels.predictor(piece.codes, numbers, *coefficients, eta)
+    return eta

@@ -1,0 +1,170 @@
+"""The Laplace approximation to the likelihood, with its exact gradient, over streamed rows.
+
+Let S be the covariance of what is integrated out, and h = m'S m each row's leverage. The determinant moves
+with the mode through c = M'(h l''') / 2, so with v = S c one more pass gives every derivative.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bigglmm.arrays import Floats
+from bigglmm.data.chunk import Chunk
+from bigglmm.engine.layout import Coefficients, linear
+from bigglmm.engine.passes import Job, Moments, Passes, is_safe, size_information, walk
+from bigglmm.engine.space import Region, Space
+from bigglmm.engine.system import Factored, Priors, System, solve
+from bigglmm.engine.working import STEP_LEVELS, average_information, expected_information
+from bigglmm.linalg.factor import NotPositive
+
+_MODE_TOL = 1e-7  # standard errors
+
+
+def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: Floats) -> Floats:
+    """The tables of c and of the score's derivative in psi; then psi's own terms, score and information."""
+    n, family = job.scores.length, job.family
+    sums = np.zeros(2 * n + 3)
+    for piece, numbers, eta in walk(chunk, job.shifted, x):
+        t, w = piece.total, piece.weight
+        h = job.full.leverage(piece.codes, numbers, entries)
+        c = h * family.third(t, w, eta, psi) / 2
+        job.scores.add(piece.codes, numbers, c, c, sums)
+        if family.parameter is not None:
+            own, score, curvature = family.psi_derivatives(t, w, eta, psi)
+            job.scores.add(piece.codes, numbers, score, score, sums[n:])
+            value, slope = family.cell_terms(t, w, piece.spread, piece.count, psi)
+            information = size_information(family, w, eta, psi) if family.parameter == "size" else 0
+            sums[-3:] += value, slope + own.sum() + h @ curvature / 2, information
+    return sums
+
+
+def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: Floats, v: Coefficients) -> Floats:
+    n = job.full.length
+    sums = np.zeros(2 * n)
+    for piece, numbers, eta in walk(chunk, job.shifted, x):
+        third, fourth = job.family.derivatives(piece.total, piece.weight, eta, psi, 4)[3:]
+        weight = job.full.leverage(piece.codes, numbers, entries) * fourth / 2
+        weight += third * linear(piece, numbers, v, offset=False)
+        job.full.add(piece.codes, numbers, weight, weight, sums)
+        job.full.add(piece.codes, numbers, third, third, sums[n:])
+    return sums
+
+
+@dataclass(frozen=True, eq=False)
+class LaplacePoint:
+    """x: the mode. shift: v, by which the mean of the effects differs from it."""
+
+    value: float
+    gradient: Floats
+    x: Floats
+    psi: float
+    moments: Moments
+    factored: Factored
+    directions: Floats
+    shift: Floats
+    own_information: list[float]
+
+    @property
+    def information(self) -> Floats:
+        factored, model = self.factored, self.factored.model
+        if model.random.sum() <= STEP_LEVELS:
+            theta = expected_information(factored, self.directions.shape[1])
+        else:
+            theta = average_information(factored, factored.joint, self.directions)
+        beta = np.zeros((0, 0)) if model.reml else factored.joint.information
+        return block_diag(beta, theta, np.diag(self.own_information))
+
+
+class Likelihood:
+    """A function of z: the last p of x, unless REML integrates them out, and then v."""
+
+    def __init__(self, passes: Passes, system: System, space: Space, constants: Floats, nobs: float, x: Floats) -> None:
+        self.passes, self.system, self.space, self.model = passes, system, space, system.model
+        self._constants, self._nobs, self.p = constants, nobs, 0 if system.model.reml else system.model.p
+        self.x = x
+        self._last: Moments | None = None
+
+    @property
+    def region(self) -> Region:
+        return Region(self.space, self.p)
+
+    def pack(self, x: Floats, v: Floats) -> Floats:
+        return np.append(x[len(x) - self.p :], v)
+
+    def restart(self, point: LaplacePoint) -> None:
+        self.x, self._last = point.x, point.moments
+
+    def _mode(self, z: Floats) -> tuple[Floats, Moments, Factored, Floats, Floats]:
+        v, psi = z[self.p :], self.space.psi(z[self.p :])
+        priors = Priors(self.model, self.space.slices, v)
+        x = np.append(self.x[: len(self.x) - self.p], z[: self.p])
+        starts = [x]
+        if self._last is not None:  # where the last quadratic model puts the mode
+            factored = self.system.factor(v, self._last.gram, priors)
+            score = self._last.score - self._last.gram.times(x - self.x)
+            starts.insert(0, x + factored.newton(factored.integrated, x, score)[0])
+        for x in starts:
+            if (moments := self.passes.observed(x, psi)).is_finite:
+                break
+        else:
+            raise NotPositive
+        before = np.inf
+        for _ in range(100):
+            factored = self.system.factor(v, moments.gram, priors)
+            step, a = factored.newton(factored.integrated, x, moments.score)
+            length = np.sqrt(abs(step @ moments.gram.times(step)) / max(len(step), 1))
+            if length < _MODE_TOL or before < length * 2 < 1e-4:
+                return x, moments, factored, step, a
+            before = length
+            for _ in range(30):
+                trial = self.passes.observed(x + step, psi)
+                if trial.is_finite and (length < 1e-4 or is_safe(moments, step, trial.kernel)):
+                    break
+                step = step / 2
+            else:
+                break
+            x, moments = x + step, trial
+        raise NotPositive
+
+    def __call__(self, z: Floats) -> LaplacePoint:
+        model, family, psi = self.model, self.model.family, self.space.psi(z[self.p :])
+        x, moments, factored, step, a = self._mode(z)
+        gram, block = moments.gram, factored.integrated
+        sums = self.passes.run(_adjustments, x + step, psi, self.passes.tables.spread(factored.covariance()))
+        c = self.passes.scores.score(sums)
+        shift = solve(block, c)
+        rest, directions = c - gram.times(shift), factored.priors.directions(a)
+        constant, slope = family.constant(self._constants, psi)
+        score = moments.score - gram.times(step)
+        value = moments.kernel + step @ ((moments.score + score) / 2 + c) + sums[-3] + constant
+        value -= (a @ (x + step) + block.logdet - model.reml * (~model.random).sum() * np.log(2 * np.pi)) / 2
+        gradient = [(score + rest)[len(x) - self.p :], (a / 2 + rest) @ directions - block.traces() / 2]
+        own = []
+        if family.parameter is not None:
+            slope += sums[-2] + shift @ self.passes.scores.score(sums[self.passes.scores.recipe.length :])
+            gradient.append(np.array([slope * (psi if family.parameter == "dispersion" else 1)]))
+            own = [self._nobs / 2 if family.parameter == "dispersion" else sums[-1]]
+        point = LaplacePoint(float(value), np.concatenate(gradient), x + step, psi, moments, factored, directions, shift, own)
+        self.x, self._last = x, moments
+        return point
+
+    def coefficient_hessian(self, point: LaplacePoint) -> Floats:
+        """Minus the Hessian in the coefficients, in one pass.
+
+        Its last term, tr(S A_j S A_k) / 2, keeps only the diagonals of S and A_j, so it is exact for one
+        independent term and otherwise good to a share of the mean leverage.
+        """
+        passes, factored, m = self.passes, point.factored, self.model.m
+        covariance = factored.covariance()
+        entries, shift = passes.tables.spread(covariance), passes.layout.coefficients(point.shift)
+        second, third = map(passes.tables.gram, np.split(passes.run(_curvatures, point.x, point.psi, entries, shift), 2))
+        J = np.vstack([-factored.joint.F, np.eye(self.p)])
+        moved = third.times(J)[:m] * covariance.diagonal[:m, None]
+        return factored.joint.information - J.T @ second.times(J) - moved.T @ moved / 2
+
+    def mean_leverage(self, point: LaplacePoint) -> float:
+        S, A = point.factored.covariance(), point.moments.gram
+        return float(2 * S.inner @ A.inner - S.diagonal @ A.diagonal) / point.moments.weight

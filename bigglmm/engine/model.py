@@ -1,0 +1,133 @@
+"""The specification of a fit: family, columns and covariance structures, with x laid out over them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bigglmm.arrays import Bools, Floats, Ints
+from bigglmm.data.design import Design
+from bigglmm.effects import Setting, Structure, make_structure, needs_graph
+from bigglmm.effects.graph import Neighbours
+from bigglmm.engine.layout import Layout, Place
+from bigglmm.model.families.base import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """x holds the sparse random terms, the wide fixed columns, the dense random terms, then the other p columns.
+
+    shifts: the centre taken from the value of each fixed slot. to_user: undoes it, for the last p of x.
+    dropped: the aliased columns of the design. wide: the slots whose columns are treated as sparse.
+    """
+
+    family: Family
+    design: Design
+    shifts: Floats
+    dropped: Bools
+    wide: Bools
+    to_user: Floats
+    unit: float = 1.0
+    structures: Sequence[Structure] = ()
+    reml: bool = False
+
+    @cached_property
+    def _wide_columns(self) -> Bools:
+        flags = np.zeros(len(self.dropped) + 1, bool)
+        for slot, wide in zip(self.design.parts.slots, self.wide, strict=True):
+            flags[slot.columns] = wide
+        return flags[:-1] & ~self.dropped
+
+    @cached_property
+    def _arrangement(self) -> tuple[list[slice], slice]:
+        spans, end = {}, 0
+        for dense in (False, True):
+            if dense:
+                wide = slice(end, end := end + int(self._wide_columns.sum()))
+            for k, structure in enumerate(self.structures):
+                if structure.dense == dense:
+                    spans[k] = slice(end, end := end + structure.width * structure.size)
+        return [spans[k] for k in range(len(spans))], wide
+
+    @property
+    def spans(self) -> list[slice]:
+        return self._arrangement[0]
+
+    @property
+    def wide_span(self) -> slice:
+        return self._arrangement[1]
+
+    @cached_property
+    def m(self) -> int:
+        return max(span.stop for span in (*self.spans, self.wide_span))
+
+    @cached_property
+    def p(self) -> int:
+        return int((~self.dropped).sum() - self._wide_columns.sum())
+
+    @cached_property
+    def random(self) -> Bools:
+        """Which positions of x are random effects."""
+        flags = np.arange(self.m + self.p) < self.m
+        flags[self.wide_span] = False
+        return flags
+
+    @cached_property
+    def positions(self) -> Ints:
+        """Of each column of the design in x; -1 if it was dropped."""
+        at = np.full(len(self.dropped), -1, np.int32)
+        at[self._wide_columns] = np.arange(self.wide_span.start, self.wide_span.stop)
+        at[~self._wide_columns & ~self.dropped] = self.m + np.arange(self.p)
+        return at
+
+    @cached_property
+    def layout(self) -> Layout:
+        parts, at = self.design.parts, np.append(self.positions, np.int32(-1))
+        fixed = (Place(s.key, s.value, float(c), at[s.columns]) for s, c in zip(parts.slots, self.shifts, strict=True))
+        places = [place for place in fixed if (place.columns >= 0).any()]
+        for random, structure, span in zip(parts.random, self.structures, self.spans, strict=False):
+            for e, (value, shift) in enumerate(zip(random.values, structure.setting.shifts, strict=True)):
+                columns = (span.start + e * structure.size + structure.index).astype(np.int32)
+                places.append(Place(random.key, value, float(shift), columns))
+        return Layout(places, self.m, self.p)
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the fixed columns span a constant."""
+        return any(slot.value < 0 for slot in self.design.parts.slots)
+
+    def coefficients(self, x: Floats) -> Floats:
+        """In the user's units, by column of the design; NaN where dropped."""
+        return np.concatenate([x[: self.m], self.to_user @ x[self.m :], [np.nan]])[self.positions]
+
+    def term_at(self, position: int) -> str:
+        column = int(np.flatnonzero(self.positions == position)[0])
+        return next(name for name, columns in self.design.parts.terms.items() if column in columns)
+
+    def with_setting(self, k: int, **changes: object) -> Model:
+        changed = make_structure(replace(self.structures[k].setting, **changes))  # type: ignore[arg-type]
+        return replace(self, structures=[changed if j == k else s for j, s in enumerate(self.structures)])
+
+
+def join_graphs(design: Design, graphs: Mapping[str, Neighbours]) -> dict[str, Neighbours]:
+    labels = [node.text for node in design.variables.labels]
+    return {name: graph.join(design.levels[labels.index(name)], name) for name, graph in graphs.items()}
+
+
+def settings(design: Design, graphs: Mapping[str, Neighbours], unit: float = 1.0) -> list[Setting]:
+    """For each random term, with its values neither centred nor scaled."""
+    return [
+        Setting(
+            random.term,
+            design.key_levels(random.key),
+            unit,
+            graphs[random.term.columns[0]] if needs_graph(random.term.kind) else None,
+            random.names,
+            np.zeros(len(random.values)),
+            np.ones(len(random.values)),
+        )
+        for random in design.parts.random
+    ]

@@ -1,0 +1,199 @@
+"""Passes over the stored chunks. Parameters go out, and sums that add come back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.data.chunk import Chunk, Piece
+from bigglmm.engine.gram import Gram
+from bigglmm.engine.layout import Coefficients, Layout, linear, numbers_of
+from bigglmm.engine.tables import Recipe, Tables
+from bigglmm.errors import BigGLMMError
+from bigglmm.linalg.factor import distinct
+from bigglmm.model.families.base import Family
+from bigglmm.runtime import Executor, Stored
+from bigglmm.runtime.memory import format_bytes
+
+BYTES_A_PAIR = 200  # from the tables to the factor's pattern
+
+
+class Job(NamedTuple):
+    """What stays the same from pass to pass."""
+
+    family: Family
+    shifted: list[tuple[int, float]]
+    full: Recipe
+    scores: Recipe
+
+
+def walk(chunk: Chunk, shifted: list[tuple[int, float]], x: Coefficients) -> Iterator[tuple[Piece, Floats, Floats]]:
+    """Each piece with its numbers and its linear predictor."""
+    with np.errstate(all="ignore"):  # a trial step may leave the family's range, which its sums then show
+        for piece in chunk.pieces():
+            numbers = numbers_of(piece.values, shifted)
+            yield piece, numbers, linear(piece, numbers, x)
+
+
+def size_information(family: Family, w: Floats, eta: Floats, psi: float) -> float:
+    """Near the expected information on the negative binomial's psi."""
+    mu = family.link.inverse(eta)
+    return float(w @ (mu / (1 + psi * mu)) ** 2) / 2
+
+
+def _working(chunk: Chunk, job: Job, x: Coefficients, psi: float, before: float, level: float | None) -> Floats:
+    """The tables, then the kernel, Pearson's statistic, the weight, and the kernel at the earlier psi."""
+    sums = np.zeros(job.full.length + 4)
+    for piece, numbers, eta in walk(chunk, job.shifted, x):
+        t, w = piece.total, piece.weight
+        if level is not None:
+            eta += level
+        kernel, score, weight, pearson = job.family.working(t, w, eta, psi, piece.spread)
+        job.full.add(piece.codes, numbers, score if level is None else score + weight * level, weight, sums)
+        earlier = kernel if before == psi else job.family.derivatives(t, w, eta, before, 0)[0].sum()
+        sums[-4:] += kernel, pearson, weight.sum(), earlier
+    return sums
+
+
+def _observed(chunk: Chunk, job: Job, x: Coefficients, psi: float) -> Floats:
+    sums = np.zeros(job.full.length + 4)
+    for piece, numbers, eta in walk(chunk, job.shifted, x):
+        kernel, score, curvature = job.family.derivatives(piece.total, piece.weight, eta, psi, 2)
+        job.full.add(piece.codes, numbers, score, -curvature, sums)
+        sums[-4:] += kernel.sum(), 0, -curvature.sum(), kernel.sum()
+    return sums
+
+
+def _size(chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: Floats) -> Floats:
+    sums = np.zeros(2)
+    for piece, numbers, eta in walk(chunk, job.shifted, x):
+        t, w, family = piece.total, piece.weight, job.family
+        own, _, curvature = family.psi_derivatives(t, w, eta, psi)
+        score = own.sum() + family.cell_terms(t, w, piece.spread, piece.count, psi)[1]
+        sums += score + job.full.leverage(piece.codes, numbers, entries) @ curvature / 2, size_information(family, w, eta, psi)
+    return sums
+
+
+def _density(chunk: Chunk, job: Job, x: Coefficients, psi: float) -> Floats:
+    sums = np.zeros(2)
+    for piece, _, eta in walk(chunk, job.shifted, x):
+        kernel, _, _, pearson = job.family.working(piece.total, piece.weight, eta, psi, piece.spread)
+        sums += kernel + job.family.cell_terms(piece.total, piece.weight, piece.spread, piece.count, psi)[0], pearson
+    return sums
+
+
+def _pairs(chunk: Chunk, a: int, b: int, width: int) -> Ints:
+    numbers = [s.codes[a].codes(s.n).astype(np.int64) * width + s.codes[b].codes(s.n) for s in chunk.segments]
+    return distinct(np.concatenate([np.zeros(0, np.int64), *numbers]))
+
+
+def _join_pairs(room: int, a: Ints, b: Ints) -> Ints:
+    both = distinct(np.concatenate([a, b]))
+    if len(both) * BYTES_A_PAIR > room:
+        raise BigGLMMError(
+            f"Two terms of the model meet in more than {len(both):,} pairs of levels, which needs at least "
+            f"{format_bytes(len(both) * BYTES_A_PAIR)}. Raise memory_limit, or merge levels."
+        )
+    return both
+
+
+@dataclass(frozen=True)
+class Moments:
+    """At some x: the log-density's sum over the rows, its score in x, and the information. See `_working`."""
+
+    score: Floats
+    gram: Gram
+    kernel: float
+    pearson: float
+    weight: float
+    earlier: float
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.kernel + self.weight + self.score.sum()))
+
+    def scaled(self, factor: float) -> Moments:
+        rest = (factor * value for value in (self.kernel, self.pearson, self.weight, self.earlier))
+        return Moments(self.score * factor, self.gram.scaled(factor), *rest)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Chunks, and where they are worked on."""
+
+    chunks: Stored
+    executor: Executor
+
+    @cached_property
+    def _known(self) -> dict[tuple[int, int], Ints]:
+        return {}
+
+    def pairs(self, sizes: dict[int, int], a: int, b: int) -> Ints:
+        if (a, b) not in self._known:
+            combine = partial(_join_pairs, room_in(self.executor.memory_limit))
+            self._known[a, b] = self.chunks.reduce(_pairs, a, b, sizes[b], combine=combine)
+        return self._known[a, b]
+
+    def tables(self, layout: Layout) -> Tables:
+        return Tables(layout, partial(self.pairs, {place.key: len(place.columns) for place in layout.places}))
+
+    def passes(self, family: Family, layout: Layout) -> Passes:
+        tables, scores = self.tables(layout), Tables(layout, None)
+        job = Job(family, layout.shifted, tables.recipe, scores.recipe)
+        return Passes(self, family, layout, tables, scores, self.executor.share(job))
+
+
+def room_in(memory_limit: int) -> int:
+    """The bytes that a model's own matrices may take. Rows can always go to disk."""
+    return max(int(0.8 * memory_limit), 10**8)
+
+
+@dataclass(frozen=True, eq=False)
+class Passes:
+    rows: Rows
+    family: Family
+    layout: Layout
+    tables: Tables
+    scores: Tables
+    job: Any
+
+    def over(self, rows: Rows) -> Passes:
+        """The same passes over some of the rows."""
+        return replace(self, rows=rows)
+
+    def run(self, task: Any, x: Floats, *args: Any) -> Any:
+        """The sum of task(chunk, job, coefficients, *args)."""
+        return self.rows.chunks.reduce(task, self.job, self.layout.coefficients(x), *args, label="Pass")
+
+    def _moments(self, sums: Floats) -> Moments:
+        return Moments(self.tables.score(sums), self.tables.gram(sums), *map(float, sums[-4:]))
+
+    def working(self, x: Floats, psi: float, before: float | None = None, level: float | None = None) -> Moments:
+        """With expected weights. `level` is added to eta, and then the step to the model's eta is wanted."""
+        return self._moments(self.run(_working, x, psi, psi if before is None else before, level))
+
+    def observed(self, x: Floats, psi: float) -> Moments:
+        """With the observed curvature, and no Pearson statistic."""
+        return self.working(x, psi) if self.family.is_canonical else self._moments(self.run(_observed, x, psi))
+
+    def size_score(self, x: Floats, psi: float, covariance: Gram) -> Floats:
+        """The score and information for psi, allowing for the uncertainty of what is integrated out."""
+        return self.run(_size, x, psi, self.tables.spread(covariance))
+
+    def density(self, x: Floats, psi: float) -> Floats:
+        """The log-density, but for the family's constant, and Pearson's statistic."""
+        return self.run(_density, x, psi)
+
+
+def is_safe(start: Moments, step: Floats, kernel: float) -> bool:
+    """Whether a step, all or part of a penalised Newton step, cannot have lowered the penalised criterion.
+
+    It gains at least step'A step / 2 on the quadratic model, so the kernel may fall short of that model by as much.
+    """
+    slack = 1e-13 * abs(start.kernel) + 1e-9
+    return bool(kernel - start.kernel >= start.score @ step - 0.98 * step @ start.gram.times(step) - slack)

@@ -1,0 +1,60 @@
+"""Cluster-robust covariance: the marginal scores X'V^-1 r summed by cluster, between (X'V^-1 X)^-1."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.data.chunk import Chunk
+from bigglmm.engine.layout import Coefficients, Layout, Place, numbers_of
+from bigglmm.engine.model import Model
+from bigglmm.engine.passes import Job, Passes, Rows, walk
+from bigglmm.engine.system import Fixed
+from bigglmm.engine.tables import Recipe
+from bigglmm.errors import BigGLMMError, Note
+
+
+def check_nesting(model: Model, rows: Rows) -> None:
+    design, cluster, name = model.design, model.design.parts.cluster, model.design.roles.cluster
+    if design.size(cluster) < 2:
+        raise BigGLMMError(f"robust={name!r} has one cluster, and a sandwich needs many. Choose another column.")
+    for random, structure in zip(design.parts.random, model.structures, strict=True):
+        codes = clusters = np.arange(design.size(cluster))
+        if random.key != cluster:
+            a, b = sorted((random.key, cluster))
+            pairs = np.divmod(rows.pairs({b: design.size(b)}, a, b), design.size(b))
+            codes, clusters = pairs if a == random.key else pairs[::-1]
+        blocks = structure.blocks[structure.index[codes]]
+        if len(np.unique(blocks.astype(np.int64) * design.size(cluster) + clusters)) > len(np.unique(blocks)):
+            raise BigGLMMError(
+                f"robust={name!r} needs independent clusters, but {structure.name} ties rows of different "
+                "clusters together. Cluster by a column that holds whole groups of it, or leave robust out."
+            )
+
+
+def _scores(chunk: Chunk, job: Job, x: Coefficients, psi: float, shifted: list, recipe: Recipe) -> Floats:
+    sums = np.zeros(recipe.length)
+    for piece, _, eta in walk(chunk, job.shifted, x):
+        score = job.family.working(piece.total, piece.weight, eta, psi).score
+        recipe.add(piece.codes, numbers_of(piece.values, shifted), score, score, sums)
+    return sums
+
+
+def sandwich(model: Model, passes: Passes, x: Floats, psi: float, joint: Fixed, nobs: float) -> tuple[Floats, list[Note]]:
+    """For the last p of x. Scores are weights of a Gram between the clusters' indicators and the columns."""
+    key, name = model.design.parts.cluster, model.design.roles.cluster
+    n, fixed = model.design.size(key), model.layout.restricted(np.flatnonzero(~model.random))
+    wide = fixed.size - model.p
+    places = [p._replace(columns=np.where(p.columns < 0, -1, p.columns + n)) for p in fixed.places]
+    layout = Layout([Place(key, -1, 0.0, np.arange(n)), *places], n + wide, model.p)
+    tables = passes.rows.tables(layout)
+    gram = tables.gram(passes.run(_scores, x, psi, layout.shifted, tables.recipe))
+    scores = gram.times(np.vstack([np.zeros((n, model.p)), -joint.F[model.wide_span], np.eye(model.p)]))[:n]
+    influence = scores @ joint.covariance
+    factor = n / (n - 1) * (nobs - 1) / max(nobs - fixed.size, 1)  # as in statsmodels and Stata
+    notes = [Note(f"The standard errors of the coefficients are robust to clustering by {name!r} ({n:,} clusters).")]
+    if n < max(30, model.p + 1):
+        notes.append(Note(f"With only {n} clusters, robust standard errors tend to be too small.", True))
+    if wide:
+        notes.append(Note("The levels of a wide fixed factor get no robust standard errors.", True))
+    return factor * influence.T @ influence, notes

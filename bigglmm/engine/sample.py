@@ -1,0 +1,57 @@
+"""A weighted sample of the rows, on which the first iterations of a large fit are cheap."""
+
+from __future__ import annotations
+
+import zlib
+
+import numpy as np
+
+from bigglmm.data.chunk import Chunk, Segment
+from bigglmm.data.columns import Packed
+from bigglmm.data.encoding import select
+from bigglmm.data.scan import Dataset
+from bigglmm.engine.passes import Rows
+
+SAMPLE = 2**19
+
+
+def _draw(chunk: Chunk, zeros: float, others: float) -> tuple[Chunk, None]:
+    """Keeps rows with a total of 0, and the others, at these rates: rare events all stay."""
+    parts = []
+    for segment in chunk.segments:
+        total = segment.rest[0].floats(segment.n)  # type: ignore[union-attr]
+        rng = np.random.default_rng([segment.n, zlib.crc32(total[:4096].tobytes())])
+        picks = []
+        for rate, wanted in ((zeros, True), (others, False)):
+            rows = np.flatnonzero(rng.random(segment.n) < rate) if 0.2 < rate < 1 else None
+            if rate >= 1:
+                rows = np.flatnonzero((total == 0) == wanted)
+            elif rows is None:
+                rows = np.sort(rng.integers(0, segment.n, rng.poisson(rate * segment.n)))
+            picks.append(rows[(total[rows] == 0) == wanted])
+        weights = np.repeat([1 / min(zeros, 1), 1 / min(others, 1)], [len(rows) for rows in picks])
+        if len(weights):
+            parts.append((select(segment, np.concatenate(picks)), weights))
+    if not parts:
+        return Chunk([]), None
+    first = parts[0][0]
+    codes = [Packed(np.concatenate([s.codes[j].codes(s.n) for s, _ in parts])) for j in range(len(first.codes))]
+    values = [Packed(np.concatenate([s.values[j].floats(s.n) for s, _ in parts])) for j in range(len(first.values))]
+    weights = np.concatenate([w for _, w in parts])
+
+    def column(j: int, default: float) -> np.ndarray:
+        return np.concatenate([np.full(s.n, default) if (c := s.rest[j]) is None else c.floats(s.n) for s, _ in parts])
+
+    t, w, spread, count = (Packed(column(j, default) * weights) for j, default in ((0, 0), (1, 1), (3, 0), (4, 1)))
+    offset = None if first.rest[2] is None else Packed(column(2, 0))
+    return Chunk([Segment(len(weights), codes, values, [t, w, offset, spread, count])]), None
+
+
+def draw_sample(dataset: Dataset, rows: Rows, discrete: bool, size: int) -> Rows | None:
+    """None if the rows are few, or too few for each of the model's `size` effects."""
+    cells = dataset.sums.cells
+    if cells < 4 * SAMPLE or 200 * size > SAMPLE:
+        return None
+    events = min(dataset.sums.total, cells) if discrete else cells
+    rates = SAMPLE / cells, max(SAMPLE / cells, SAMPLE / max(events, 1))
+    return Rows(rows.chunks.transform(_draw, *rates, release=False)[0], rows.executor)

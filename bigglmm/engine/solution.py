@@ -1,0 +1,125 @@
+"""The result of any method, as plain data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.engine.gram import Gram
+from bigglmm.engine.model import Model
+from bigglmm.engine.posterior import Posterior
+from bigglmm.engine.space import Space
+from bigglmm.engine.survey import infinite_columns
+from bigglmm.engine.system import Factored, System
+from bigglmm.errors import Note
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """One term's effects given the data and the estimates, where a method knows better than the mode does.
+
+    Their mean is in x. covariance: dense, or a diagonal. draws: (effects, draws).
+    """
+
+    term: int
+    covariance: Floats
+    draws: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """gram: the data's information on x. covariance: of the last p of x, as reported.
+
+    df: the parameters that AIC counts. dispersion: Pearson's statistic over its degrees of freedom.
+    details: what only some methods give, as JSON.
+    """
+
+    model: Model
+    method: str
+    x: Floats
+    v: Floats
+    gram: Gram
+    covariance: Floats
+    variance: list[dict[str, Any]]
+    converged: bool
+    llf: float = np.nan
+    df: int = 0
+    nobs: float = 0.0
+    dispersion: float = np.nan
+    history: list[dict[str, Any]] = field(default_factory=list)
+    plan: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+    accounting: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    conditional: Conditional | None = None
+    known: Factored | None = None
+    """The factors of `gram` at v, if the solver has them."""
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.model.structures, self.model.family)
+
+    @property
+    def psi(self) -> float:
+        return self.space.psi(self.v)
+
+    @cached_property
+    def factored(self) -> Factored:
+        return self.known or System(self.model, self.gram.sparsity, seed=self.details.get("seed", 0)).factor(self.v, self.gram)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        own = self.conditional and (self.model.spans[self.conditional.term], self.conditional.covariance)
+        return Posterior(self.factored, self.covariance, own)
+
+    @cached_property
+    def shown(self) -> np.ndarray:
+        """The columns of the design that are reported: all but the aliased."""
+        return np.flatnonzero(~self.model.dropped | (infinite_columns(self.model.design) != 0))
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [self.model.design.parts.names[j] for j in self.shown]
+
+    @cached_property
+    def params(self) -> Floats:
+        model = self.model
+        return np.where(model.dropped, infinite_columns(model.design), model.coefficients(self.x))[self.shown]
+
+    @cached_property
+    def bse(self) -> Floats:
+        model = self.model
+        wide = model.wide.any() and model.design.roles.cluster is None
+        inner = self.posterior.variances[: model.m] if wide else np.full(model.m, np.nan)
+        own = np.einsum("ij,ij->i", model.to_user @ self.covariance, model.to_user)
+        return np.sqrt(np.concatenate([inner, own, [np.nan]]))[model.positions][self.shown]
+
+    def contrasts(self, matrix: Floats) -> Floats:
+        """The covariance of all the reported coefficients with the combinations in the columns of `matrix`."""
+        model, at = self.model, self.model.positions[self.shown]
+        v = np.zeros((model.m + model.p + 1, matrix.shape[1]))
+        v[at] = matrix
+        v[model.m : -1] = model.to_user.T @ v[model.m : -1]
+        out = np.full_like(v, np.nan)
+        if model.wide.any() and model.design.roles.cluster is None:
+            out[:-1] = self.posterior.times(v[:-1])
+        else:
+            out[model.m : -1] = self.covariance @ v[model.m : -1]
+            out[:, v[: model.m].any(0)] = np.nan
+        out[model.m : -1] = model.to_user @ out[model.m : -1]
+        out[:, matrix[at < 0].any(0)] = np.nan
+        return out[at]
+
+    def effects(self, k: int) -> tuple[Floats, Floats]:
+        """A term's estimates and standard errors, as (effects, levels)."""
+        structure, span = self.model.structures[k], self.model.spans[k]
+        at, matrix = np.arange(span.start, span.stop).reshape(structure.width, -1), structure.reported()
+        variances = self.posterior.variances[at]
+        if (matrix != np.eye(len(matrix))).any():
+            pairs = np.array([[self.posterior.between(i, j) for j in at] for i in at])
+            variances = np.einsum("ea,abl,eb->el", matrix, pairs, matrix)
+        return matrix @ self.x[at], np.sqrt(np.maximum(variances, 0))

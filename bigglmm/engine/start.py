@@ -1,0 +1,75 @@
+"""Starting values: a GLM, crude effects from its residuals, and variances from those (section 2.3)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.control import Control
+from bigglmm.data.chunk import Chunk
+from bigglmm.engine.coordinator import Coordinator
+from bigglmm.engine.journal import Journal
+from bigglmm.engine.layout import Coefficients
+from bigglmm.engine.model import Model
+from bigglmm.engine.passes import Job, Passes, walk
+from bigglmm.engine.space import Space
+from bigglmm.engine.survey import Survey
+from bigglmm.engine.system import System
+from bigglmm.errors import BigGLMMError
+
+
+def _weights(chunk: Chunk, job: Job, x: Coefficients, psi: float, level: float) -> Floats:
+    sums = np.zeros(job.scores.length)
+    for piece, numbers, eta in walk(chunk, job.shifted, x):
+        weight = job.family.working(piece.total, piece.weight, eta + level, psi).weight
+        job.scores.add(piece.codes, numbers, weight, weight, sums)
+    return sums
+
+
+def glm(survey: Survey, nobs: float, iterations: int) -> tuple[Floats, Floats]:
+    """The fixed part of x and the family's parameter, without the random terms and only roughly."""
+    model, null, passes = survey.model, survey.null, survey.passes
+    system, space = System(model, null.gram.sparsity), Space((), model.family)
+    psi = space.psi(space.start)
+    # The columns' nearest fit to the level or, if they span no constant, a step of IWLS from it.
+    flat = survey.level * passes.scores.score(passes.run(_weights, np.zeros(model.layout.size), psi, survey.level))
+    for target in (flat,) if model.has_intercept else (null.score, flat):
+        x = system.factor(space.start, null.gram).joint.solve(target[:, None])[:, 0]
+        if model.has_intercept or passes.working(x, psi).is_finite:
+            break
+    else:
+        raise BigGLMMError(
+            f"No starting point keeps every mean in range under the {model.family.link.name} link. "
+            "Add an intercept, or choose another link."
+        )
+    v = space.start.copy()
+    if model.family.parameter == "dispersion":
+        if not null.pearson > 1e-26 * null.weight * survey.level**2:
+            raise BigGLMMError(f"The response {model.design.roles.formula.response!r} never varies. Check it.")
+        v[-1] = np.log(null.pearson / nobs)
+    if not iterations:
+        return x, v
+    journal = Journal(passes.rows.executor, quiet=True)
+    reached = Coordinator(passes, system, space, Control(), nobs, null.gram).run(x, v, 3.0, iterations, journal, "start")
+    return reached.working.x if reached.converged else reached.x, reached.v
+
+
+def start(model: Model, space: Space, survey: Survey, passes: Passes, nobs: float) -> tuple[Floats, Floats]:
+    x, v = np.zeros(model.layout.size), space.start.copy()
+    x[~model.random], v[space.k :] = glm(survey, nobs, 8 if model.structures else 0)
+    plain = [k for k, random in enumerate(model.design.parts.random) if random.values == (-1,)]
+    if model.family.parameter == "size" and model.structures:
+        v[-1] /= 2  # the random terms will take some of the spread
+    if plain and model.family.link.name not in ("identity", "inverse"):
+        k = max(plain, key=lambda k: model.structures[k].size)
+        psi = v[-1] if model.family.parameter == "size" else 1.0
+        moments, span = passes.working(x, psi), model.spans[k]
+        # For Poisson counts this is the paper's (13), log(observed / expected), shrunk to keep it finite.
+        ratio = moments.score[span] / (moments.gram.diagonal[span] + 1)
+        b = np.sign(ratio) * np.log1p(np.abs(ratio)) if model.family.takes_trials else np.log1p(np.maximum(ratio, -0.95))
+        if (guess := model.structures[k].guess(b)) is not None:
+            v[space.slices[k]] = guess
+            v[space.slices[k].start] = np.clip(guess[0], 0.01, 4)
+        if model.family.merge == "exposure" and model.structures[k].term.kind in ("iid", "leroux"):
+            x[span] = b - b.mean() * model.structures[k].setting.centred
+    return x, v

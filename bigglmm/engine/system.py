@@ -1,0 +1,231 @@
+"""The penalised system, eliminated in three stages: sparse terms, dense terms, then the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag, lapack
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.compiled import vector_kernel
+from bigglmm.effects.prior import Prior
+from bigglmm.engine.gram import Gram, Sparsity
+from bigglmm.engine.latent import Latent, SparseBlock
+from bigglmm.engine.model import Model
+from bigglmm.engine.space import Space
+from bigglmm.linalg.dense import invert
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.iterative import Iterative
+
+
+@vector_kernel
+def row_products(a: Floats, b: Floats, i: Ints, j: Ints) -> Floats:
+    out = np.zeros(len(i))
+    for e in range(len(i)):
+        total = 0.0
+        for c in range(a.shape[1]):
+            total += a[i[e], c] * b[j[e], c]
+        out[e] = total
+    return out
+
+
+class Priors:
+    """The distributions of all terms at one theta."""
+
+    def __init__(self, model: Model, slices: Sequence[slice], v: Floats) -> None:
+        self.spans, self.slices = model.spans, slices
+        self.each: list[Prior] = [s.prior(v[at]) for s, at in zip(model.structures, slices, strict=True)]
+
+    def derivatives(self, v: Floats) -> Iterator[tuple[int, slice, Floats]]:
+        """For each parameter of the terms that v reaches: its number, its term's span, and dD/dtheta v there."""
+        for prior, span, at in zip(self.each, self.spans, self.slices, strict=True):
+            if span.stop <= len(v):
+                for i, product in enumerate(prior.derivatives_times(v[span]), at.start):
+                    yield i, span, product
+
+    def directions(self, a: Floats) -> Floats:
+        """dD/dtheta_i a, as columns."""
+        out = np.zeros((len(a), self.slices[-1].stop if self.slices else 0))
+        for i, span, product in self.derivatives(a[:, None]):
+            out[span, i] = product[:, 0]
+        return out
+
+
+class Border:
+    """A block with dense columns added: F = C cross, and `covariance` is the new columns' own."""
+
+    covariance: Floats
+    logdet: float
+
+    def __init__(self, base: Block, gram: Gram, priors: Priors, cross: Floats) -> None:
+        self.base, self.gram, self.priors, self._cross = base, gram, priors, cross
+        self.size = base.size + cross.shape[1]
+        self.F = base.solve(cross)
+
+    @cached_property
+    def FC(self) -> Floats:
+        return self.F @ self.covariance
+
+    def solve(self, v: Floats) -> Floats:
+        top = v[: self.base.size]
+        own = self.covariance @ (v[self.base.size : self.size] - self.F.T @ top)
+        return np.vstack([self.base.solve(top) - self.F @ own, own])
+
+    def entries(self) -> Floats:
+        out, n = self.base.entries(), self.base.size
+        i, j = self.gram.sparsity.rows, self.gram.sparsity.columns
+        if n >= self.gram.m:
+            return out + row_products(self.FC, self.F, i, j)
+        top, side, own = j < n, (i < n) & (j >= n), i >= n
+        out[top] += row_products(self.FC, self.F, i[top], j[top])
+        out[side], out[own] = -self.FC[i[side], j[side] - n], self.covariance[i[own] - n, j[own] - n]
+        return out
+
+    def traces(self) -> Floats:
+        out = self.base.traces()
+        if len(out) and self.base.size:
+            dual = self._cross - self.gram.times(self.F)[: self.base.size]
+            weighted = dual @ self.covariance
+            for i, span, product in self.priors.derivatives(dual):
+                out[i] -= np.vdot(weighted[span], product)
+        return out
+
+
+class Fixed(Border):
+    """The coefficients, with a flat prior. `information` is X'V^-1 X."""
+
+    def __init__(self, base: Block, gram: Gram, priors: Priors) -> None:
+        super().__init__(base, gram, priors, gram.cross)
+        information = gram.corner - gram.cross.T @ self.F
+        self.information = (information + information.T) / 2
+        self.covariance, logdet = invert(self.information)
+        self.logdet = base.logdet + logdet
+
+
+class Fields(Border):
+    """The dense terms. Their covariance is never inverted, since a smooth field's is all but singular."""
+
+    def __init__(self, base: SparseBlock, gram: Gram, priors: Priors) -> None:
+        n, g = base.size, gram.m - base.size
+        i, j = gram.sparsity.rows, gram.sparsity.columns
+        cross, side, own = np.zeros((n, g)), (i < n) & (j >= n), i >= n
+        cross[i[side], j[side] - n] = gram.inner[side]
+        super().__init__(base, gram, priors, cross)
+        self._own: list[Any] = [t for t in zip(priors.each, priors.spans, priors.slices, strict=True) if t[1].start >= n]
+        sigma = self._own[0][0].covariance if len(self._own) == 1 else block_diag(*(t[0].covariance for t in self._own))
+        if not n and own.sum() == g and (gram.inner > 0).all():
+            self.covariance, self.G, logdet = diagonal_update(sigma, gram.inner)
+        else:
+            K = np.zeros((g, g))
+            K[i[own] - n, j[own] - n] = K[j[own] - n, i[own] - n] = gram.inner[own]
+            self.covariance, self.G, logdet = _general_update(sigma, K - cross.T @ self.F)
+        self.logdet = base.logdet + logdet
+
+    def traces(self) -> Floats:
+        out, n = super().traces(), self.base.size
+        for prior, span, at in self._own:
+            G = self.G[span.start - n : span.stop - n, span.start - n : span.stop - n]
+            out[at] = [G.trace() if d is None else np.vdot(G, d) for d in prior.derivatives]
+        return out
+
+
+def diagonal_update(sigma: Floats, k: Floats) -> tuple[Floats, Floats, float]:
+    """(sigma^-1 + K)^-1, (sigma + K^-1)^-1 and log |I + sigma K|, for a positive diagonal K."""
+    root = np.sqrt(k)
+    B = sigma * root[:, None]
+    B *= root
+    B.flat[:: len(k) + 1] += 1
+    G, logdet = invert(B)
+    np.negative(G, out=B)
+    B.flat[:: len(k) + 1] += 1
+    B /= root[:, None]
+    B /= root
+    G *= root[:, None]
+    G *= root
+    if len(faint := np.flatnonzero(k * sigma.diagonal() < 1e-4)):  # there, I - B^-1 has cancelled
+        B[faint] = sigma[faint] - sigma[faint] @ G @ sigma
+        B[:, faint] = B[faint].T
+    return B, G, logdet
+
+
+def _general_update(sigma: Floats, K: Floats) -> tuple[Floats, Floats, float]:
+    lu, pivots, failed = lapack.dgetrf(np.eye(len(K)) + sigma @ K)
+    flips = (pivots != np.arange(len(K))).sum() + (lu.diagonal() < 0).sum()
+    if failed or flips % 2 or not np.isfinite(lu.diagonal()).all():
+        raise NotPositive
+    C, G = lapack.dgetrs(lu, pivots, sigma)[0], lapack.dgetrs(lu, pivots, K, trans=1)[0]
+    return (C + C.T) / 2, (G + G.T) / 2, float(np.log(np.abs(lu.diagonal())).sum())
+
+
+Block = SparseBlock | Border
+
+
+def solve(block: Block, v: Floats) -> Floats:
+    """For a vector or columns over all of x, with zeros for what the block leaves out."""
+    out = np.zeros_like(v)
+    out[: block.size] = block.solve(v[: block.size]) if v.ndim == 2 else block.solve(v[: block.size, None])[:, 0]
+    return out
+
+
+class System:
+    """What can be worked out once for a model and its pattern."""
+
+    def __init__(self, model: Model, sparsity: Sparsity, exact: bool = False, seed: int = 0, threads: int = 1) -> None:
+        self.model, self._options = model, (exact, seed, threads)
+        self.slices = Space(model.structures, model.family).slices
+        self._sparsity, self.latent = sparsity, Latent(model, sparsity, True, *self._options)
+
+    @cached_property
+    def random_latent(self) -> Latent:
+        return Latent(self.model, self._sparsity, False, *self._options)
+
+    @property
+    def is_iterative(self) -> bool:
+        return isinstance(self.latent.pattern, Iterative)
+
+    def factor(self, v: Floats, gram: Gram, priors: Priors | None = None) -> Factored:
+        return Factored(self, gram, priors or Priors(self.model, self.slices, v))
+
+
+class Factored:
+    """inner: all but the last p of x. random: the random effects alone. joint: all of x."""
+
+    def __init__(self, system: System, gram: Gram, priors: Priors) -> None:
+        self.system, self.model, self.gram, self.priors = system, system.model, gram, priors
+
+    def _block(self, latent: Latent) -> Block:
+        block = SparseBlock(latent, self.gram, self.priors.each, self.priors.slices)
+        return Fields(block, self.gram, self.priors) if block.size < self.gram.m else block
+
+    @cached_property
+    def inner(self) -> Block:
+        return self._block(self.system.latent)
+
+    @cached_property
+    def random(self) -> Block:
+        return self._block(self.system.random_latent) if self.model.wide.any() else self.inner
+
+    @cached_property
+    def joint(self) -> Fixed:
+        return Fixed(self.inner, self.gram, self.priors)
+
+    @property
+    def integrated(self) -> Block:
+        """What the likelihood integrates over."""
+        return self.joint if self.model.reml else self.random
+
+    def covariance(self) -> Gram:
+        """Of what is integrated over, on the Gram's pattern."""
+        gram, block = self.gram, self.integrated
+        if isinstance(block, Fixed):
+            return Gram(gram.sparsity, block.entries(), -block.FC, block.covariance)
+        return Gram(gram.sparsity, block.entries(), np.zeros_like(gram.cross), np.zeros_like(gram.corner))
+
+    def newton(self, block: Block, x: Floats, score: Floats) -> tuple[Floats, Floats]:
+        """The step from x to the working model's mode, and the dual a = D^-1 b there."""
+        b = np.where(self.model.random, x, 0)
+        step = solve(block, score + self.gram.times(b)) - b
+        return step, np.where(self.model.random, score - self.gram.times(step), 0)

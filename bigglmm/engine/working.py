@@ -1,0 +1,128 @@
+"""The likelihood of PQL's working linear model, ML or REML, from the moments of one pass.
+
+With a = Z'V^-1 (Y - X beta), its gradient in theta_i is (a' D_i a - d log|V| / d theta_i) / 2. V is homogeneous
+in the variances and the dispersion together, which gives every derivative in the dispersion from the others.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.engine.passes import Moments
+from bigglmm.engine.space import Region, Space
+from bigglmm.engine.system import Block, Factored, System, solve
+
+STEP_LEVELS = 100
+"""Up to this many effects, steps use the expected information; beyond it, the average information."""
+EXACT_LEVELS = 700
+"""The same for standard errors, which beyond it come from differences of the gradient."""
+
+
+def average_information(factored: Factored, block: Block, directions: Floats) -> Floats:
+    image = factored.gram.times(directions)
+    return (directions.T @ image - image.T @ solve(block, image)) / 2
+
+
+def expected_information(factored: Factored, k: int) -> Floats:
+    """tr(G D_i G D_j) / 2, where G = Z'V^-1 Z, or Z'PZ for REML."""
+    random = np.flatnonzero(factored.model.random)
+    columns = np.zeros((len(factored.model.random), len(random)))
+    columns[random, np.arange(len(random))] = 1
+    image = factored.gram.times(columns)
+    G, products = image - factored.gram.times(solve(factored.integrated, image)), np.zeros((k, *image.shape))
+    for i, span, product in factored.priors.derivatives(G):
+        products[i, span] = product
+    products = products[:, random]
+    return products.reshape(k, len(random) ** 2) @ products.transpose(0, 2, 1).reshape(k, len(random) ** 2).T / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Working:
+    """moments: at x, with a dispersion of 1. profiled: whether the coefficients follow theta or stay at x."""
+
+    system: System
+    space: Space
+    moments: Moments
+    x: Floats
+    nobs: float
+    profiled: bool = True
+    newton: bool = False
+
+    def __call__(self, v: Floats) -> WorkingPoint:
+        return WorkingPoint(self, v)
+
+    @property
+    def region(self) -> Region:
+        """The size of a negative binomial is no part of the working model."""
+        return Region(self.space, held=[self.space.k] if self.space.family.parameter == "size" else [])
+
+
+class WorkingPoint:
+    def __init__(self, working: Working, v: Floats) -> None:
+        self._working, self.v, space, model = working, v, working.space, working.system.model
+        self._scaled = space.family.parameter == "dispersion"
+        self.moments = moments = working.moments.scaled(1 / space.psi(v)) if self._scaled else working.moments
+        self.factored = factored = working.system.factor(v, moments.gram)
+        self._block = factored.joint if working.profiled else factored.random
+        self.step, self.a = factored.newton(self._block, working.x, moments.score)
+        self.gain = float(self.step @ (moments.score - moments.gram.times(self.step) / 2))
+        self.penalty = float(self.a @ (working.x + self.step))
+        self._n = working.nobs - model.reml * int((~model.random).sum())
+        self._squares = self.penalty - 2 * self.gain + self._scaled * moments.pearson
+        self._variances = np.where(space.kinds == "variance", v, 0)[: space.k]
+
+    @cached_property
+    def value(self) -> float:
+        scale = self._working.nobs * self.v[-1] if self._scaled else 0.0
+        return -(self.factored.integrated.logdet + scale + self._squares) / 2
+
+    @cached_property
+    def _parts(self) -> tuple[Floats, Floats, Floats]:
+        directions = self.factored.priors.directions(self.a)
+        return directions, self.a @ directions, self.factored.integrated.traces()
+
+    @cached_property
+    def gradient(self) -> Floats:
+        _, quadratic, traces = self._parts
+        own = (quadratic - traces) / 2
+        last = (self._squares - self._n) / 2 - self._variances @ own if self._scaled else 0.0
+        return np.append(own, last)[: len(self.v)]
+
+    def _complete(self, block: Floats, halves: Floats, total: float) -> Floats:
+        if len(self.v) == len(block):
+            return block
+        side = (halves - block @ self._variances) * self._scaled
+        last = total - self._variances @ (halves + side) if self._scaled else 1.0
+        return np.block([[block, side[:, None]], [side, last]])
+
+    def average(self) -> Floats:
+        directions, quadratic, _ = self._parts
+        return self._complete(average_information(self.factored, self._block, directions), quadratic / 2, self._squares / 2)
+
+    def expected(self) -> Floats:
+        return self._complete(expected_information(self.factored, self._working.space.k), self._parts[2] / 2, self._n / 2)
+
+    @cached_property
+    def scoring(self) -> Floats:
+        return self.expected() if self.factored.model.random.sum() <= STEP_LEVELS else self.average()
+
+    def observed(self) -> Floats:
+        working = self._working
+        return working.region.hessian(lambda v: working(v).gradient, self.v, self.scoring)
+
+    @cached_property
+    def information(self) -> Floats:
+        return self.observed() if self._working.newton else self.scoring
+
+    def final_information(self) -> Floats:
+        return self.expected() if self.factored.model.random.sum() <= EXACT_LEVELS else self.observed()
+
+    @cached_property
+    def joint_step(self) -> Floats:
+        if self._working.profiled:
+            return self.step
+        return self.factored.newton(self.factored.joint, self._working.x, self.moments.score)[0]
