@@ -1,6 +1,48 @@
 """Generalized linear mixed models, spatial ones above all, for data larger than memory."""
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
 from bigglmm.errors import BigGLMMError, BigGLMMWarning
 from bigglmm.version import __version__
 
-__all__ = ["BigGLMMError", "BigGLMMWarning", "__version__"]
+if TYPE_CHECKING:
+    from bigglmm.api import check, compare, fit, load
+    from bigglmm.control import Control
+    from bigglmm.data.graphs import Graph
+    from bigglmm.data.source import Source
+    from bigglmm.pipeline import run, submit
+    from bigglmm.results.fit import Fit
+
+__all__ = [
+    "BigGLMMError",
+    "BigGLMMWarning",
+    "Control",
+    "Fit",
+    "Graph",
+    "Source",
+    "__version__",
+    "check",
+    "compare",
+    "fit",
+    "load",
+    "run",
+    "submit",
+]
+
+_HOMES = {
+    **dict.fromkeys(("check", "compare", "fit", "load"), "api"),
+    **dict.fromkeys(("run", "submit"), "pipeline"),
+    "Control": "control", "Fit": "results.fit", "Graph": "data.graphs", "Source": "data.source",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """The heavy libraries load when they are first needed."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bigglmm' has no attribute {name!r}")
+    return getattr(_import_module(f"bigglmm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -71,7 +71,12 @@ def _counts(segment: Segment) -> Floats:
 
 
 def over_argument(
-    raw: Raw, node: Node, atoms: tuple[Node, ...], states: Mapping[Any, Any], f: Callable[..., Any], combine: Any
+    raw: Raw,
+    node: Node,
+    atoms: tuple[Node, ...],
+    states: Mapping[Any, Any],
+    f: Callable[..., Any],
+    combine: Any,
 ) -> Any:
     """f(x, count) over the values x of an expression; None if there are no rows."""
     parts = (f(evaluate_number(node, _atoms(s, atoms), states), _counts(s)) for s in raw.chunk.segments)

@@ -127,7 +127,9 @@ def _list(path: str, options: store.Options) -> tuple[str, dict[str, tuple[Any, 
     paths = []
     for top in [path] if literal else glob.glob(path, recursive=True):
         paths += [top] if os.path.isfile(top) else []
-        for folder, _, names in os.walk(top, followlinks=True, onerror=_raise if os.path.isdir(top) else None):
+        for folder, _, names in os.walk(
+            top, followlinks=True, onerror=_raise if os.path.isdir(top) else None
+        ):
             paths += [os.path.join(folder, name) for name in names]
     root = path if literal else _root(path)
     return root, {p: _stamp(p, None) for p in paths if p == path or not _hidden(_below(root, p))}
@@ -152,11 +154,14 @@ def _keys(path: str) -> dict[str, str | None]:
 
 
 def _natural(path: str) -> list[Any]:
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]{1,18})", path))] + [-1, path]
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]{1,18})", path))] + [
+        -1,
+        path,
+    ]
 
 
-def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[list[File], bool]:
-    """The data files, each once and in a fixed order, and whether they are Parquet."""
+def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[list[File], list[File]]:
+    """The Parquet files and the text files, each once and in a fixed order."""
     files: dict[str, File] = {}
     named = set()
     for given in paths:
@@ -176,15 +181,17 @@ def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[l
     ordered = sorted(files.values(), key=lambda file: _natural(file.path))
     parquet = [file for file in ordered if file.is_parquet()]
     known = {file.path for file in parquet}
-    text = [f for f in ordered if f.path not in known and (f.path in named or _looks_delimited(f, not parquet))]
-    if parquet and text:
+    text = [
+        f for f in ordered if f.path not in known and (f.path in named or _looks_delimited(f, not parquet))
+    ]
+    if parquet and (text := sorted(text, key=lambda file: file.path not in named)) and text[0].path in named:
         raise BigGLMMError(
             f"The data mixes Parquet ({parquet[0].name}) and text ({text[0].name}). "
             "Name one kind with a pattern, such as folder/*.parquet."
         )
     if not parquet and not text:
         raise BigGLMMError(f"There is no Parquet or CSV file in {redact(paths[0], options)}. Check the path.")
-    return parquet or text, bool(parquet)
+    return parquet, text
 
 
 def _looks_delimited(file: File, alone: bool) -> bool:

@@ -71,7 +71,9 @@ def _collect(records: list[tuple[int, str, list[str]]], n: int, top: int, place:
     for line, area, others in records:
         for other in others:
             if other not in areas:
-                raise _fault(place, line, f"gives {area!r} the neighbour {other!r}, which is not an area of the file")
+                raise _fault(
+                    place, line, f"gives {area!r} the neighbour {other!r}, which is not an area of the file"
+                )
     a = [area for _, area, others in records for _ in others]
     return Links(a, [other for _, _, others in records for other in others], list(areas), form, place)
 
@@ -112,7 +114,14 @@ def read_gwt(text: str, place: str) -> Links:
     areas = list(dict.fromkeys(a + b))
     if len(areas) > n:
         raise _fault(place, top, f"declares {n:,} areas, but {len(areas):,} follow")
-    return Links(a, b, areas if len(areas) == n else None, "named" if len(areas) == n else "edges", place, weighted=True)
+    return Links(
+        a,
+        b,
+        areas if len(areas) == n else None,
+        "named" if len(areas) == n else "edges",
+        place,
+        weighted=True,
+    )
 
 
 def read_bugs(text: str, place: str) -> Links:
@@ -124,9 +133,15 @@ def read_bugs(text: str, place: str) -> Links:
 
     (counts, top), (others, line) = vector("num"), vector("adj")
     if sum(counts) != len(others):
-        raise _fault(place, line, f"has {len(others):,} neighbours in adj, but num on line {top} sums to {sum(counts):,}")
+        raise _fault(
+            place,
+            line,
+            f"has {len(others):,} neighbours in adj, but num on line {top} sums to {sum(counts):,}",
+        )
     if stray := [other for other in others if not 1 <= other <= len(counts)]:
-        raise _fault(place, line, f"has the neighbour {stray[0]} in adj, but areas run from 1 to {len(counts)}")
+        raise _fault(
+            place, line, f"has the neighbour {stray[0]} in adj, but areas run from 1 to {len(counts)}"
+        )
     a = [area for area, count in enumerate(counts, 1) for _ in range(count)]
     return Links(a, others, list(range(1, len(counts) + 1)), "numbered", place)
 

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from bigglmm.data import files as found
 from bigglmm.data.files import File
 from bigglmm.data.partitions import BATCH, Arrays, Selection, partition_rows, require, type_of, widen
+from bigglmm.errors import Note, examples
 from bigglmm.runtime import store
 
 _LONGEST = 2**23  # rows; a longer row group is shared out, though each reader must decode up to its part
@@ -79,8 +80,8 @@ def _footer(file: File) -> tuple[Any, list[int]]:
 
 
 class ParquetTable:
-    def __init__(self, files: list[File], description: str) -> None:
-        self._files, self.description = files, description
+    def __init__(self, files: list[File], description: str, ignored: Sequence[File] = ()) -> None:
+        self._files, self.description, self._ignored = files, description, ignored
 
     @cached_property
     def _footers(self) -> list[tuple[Any, list[int]]]:
@@ -97,7 +98,9 @@ class ParquetTable:
         require(columns, self.names(), self.description)
         keys = found.key_types(self._files)
         seen: dict[str, dict[str | None, str]] = {name: {} for name in columns}
-        filled = [(f, *footer) for f, footer in zip(self._files, self._footers, strict=True) if sum(footer[1])]
+        filled = [
+            (f, *footer) for f, footer in zip(self._files, self._footers, strict=True) if sum(footer[1])
+        ]
         size = partition_rows(sum(sum(groups) for _, _, groups in filled))
         runs: list[list[Span]] = []
         room = 0
@@ -107,7 +110,7 @@ class ParquetTable:
             types = {name: type_of(schema.field(name).type, name, place) for name in columns if name in names}
             for name in columns:
                 seen[name].setdefault(types[name] if name in types else keys[name], place)
-            text = [name for name, kind in types.items() if kind == "text"]
+            words = [name for name, kind in types.items() if kind == "text"]
             for group, rows in enumerate(groups):
                 for start in range(0, rows, _LONGEST):
                     stop = min(start + _LONGEST, rows)
@@ -115,10 +118,18 @@ class ParquetTable:
                         runs.append([])
                         room = size
                     room -= stop - start
-                    if runs[-1] and (last := runs[-1][-1]).file is file and rows <= _LONGEST and not last.start:
+                    if (
+                        runs[-1]
+                        and (last := runs[-1][-1]).file is file
+                        and rows <= _LONGEST
+                        and not last.start
+                    ):
                         runs[-1][-1] = last._replace(groups=[*last.groups, group], stop=last.stop + rows)
                     else:
-                        runs[-1].append(Span(file, [group], start, stop, list(types), text))
+                        runs[-1].append(Span(file, [group], start, stop, list(types), words))
         final = {name: widen(name, places) for name, places in seen.items()}
         stamp = [(file.name, file.stamp) for file in self._files]
-        return Selection(final, [Spans(run, final) for run in runs], stamp)
+        text = f"Only the Parquet files were read, and not {examples(file.name for file in self._ignored)}."
+        return Selection(
+            final, [Spans(run, final) for run in runs], stamp, [Note(text, True)] * bool(self._ignored)
+        )

@@ -80,20 +80,22 @@ class Source:
             return FrameTable(self.path)
         from bigglmm.data.files import discover
 
-        files, parquet = discover(paths, self.storage_options)
+        parquet, text = discover(paths, self.storage_options)
         if parquet:
             from bigglmm.data.parquet import ParquetTable
 
             self._refuse_text_options()
-            return ParquetTable(files, self.describe())
+            return ParquetTable(parquet, self.describe(), text)
         from bigglmm.data.delimited import DelimitedTable
 
-        return DelimitedTable(files, self.describe(), self, headed)
+        return DelimitedTable(text, self.describe(), self, headed)
 
     def _refuse_text_options(self) -> None:
         for name in ("encoding", "sep", "decimal", "dayfirst"):
             if getattr(self, name) is not None:
-                raise BigGLMMError(f"{name} is for text files, and {self.describe()} is not one. Leave it out.")
+                raise BigGLMMError(
+                    f"{name} is for text files, and {self.describe()} is not one. Leave it out."
+                )
 
 
 def as_source(data: Any) -> Source:

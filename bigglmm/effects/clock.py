@@ -31,15 +31,25 @@ class Clock:
     @classmethod
     def fit(cls, column: str, times: Array, step: int | str | None) -> Clock:
         if times.dtype.kind not in "iufM":
-            raise BigGLMMError(f"The time {column!r} must be whole numbers or dates, not {examples(spell(times), 3)}.")
+            raise BigGLMMError(
+                f"The time {column!r} must be whole numbers or dates, not {examples(spell(times), 3)}."
+            )
         if times.dtype.kind != "M":
             if isinstance(step, str):
-                raise BigGLMMError(f"step={step!r} needs dates, and {column!r} holds numbers. Give a whole number.")
+                raise BigGLMMError(
+                    f"step={step!r} needs dates, and {column!r} holds numbers. Give a whole number."
+                )
             options = [cls(column, times.min(), None, step or 1)]
         else:
-            units = list(_UNITS.values()) if step is None else [_UNITS[step] if isinstance(step, str) else ("D", step)]
+            units = (
+                list(_UNITS.values())
+                if step is None
+                else [_UNITS[step] if isinstance(step, str) else ("D", step)]
+            )
             options = [cls(column, times.min(), *unit, bool(_month_ends(times).all())) for unit in units]
-        return next((clock for clock in options if (clock.times(clock._count(times)) == times).all()), options[-1])
+        return next(
+            (clock for clock in options if (clock.times(clock._count(times)) == times).all()), options[-1]
+        )
 
     @property
     def name(self) -> str:
@@ -61,7 +71,9 @@ class Clock:
 
     def steps(self, times: Array) -> Ints:
         if (times.dtype.kind == "M") != (self.unit is not None) or times.dtype == object:
-            raise BigGLMMError(f"The time {self.column!r} must be {'dates' if self.unit else 'whole numbers'}.")
+            raise BigGLMMError(
+                f"The time {self.column!r} must be {'dates' if self.unit else 'whole numbers'}."
+            )
         steps = self._count(times)
         if (off := self.times(steps) != times).any():
             raise BigGLMMError(

@@ -36,7 +36,9 @@ def correlation(kind: str, nu: float, h: Floats, slope: bool = False) -> Floats:
     from scipy.special import kve
 
     with np.errstate(all="ignore"):
-        logs = (nu + slope) * np.log(h) - h + np.log(kve(nu - slope, h)) + (1 - nu) * np.log(2) - math.lgamma(nu)
+        logs = (
+            (nu + slope) * np.log(h) - h + np.log(kve(nu - slope, h)) + (1 - nu) * np.log(2) - math.lgamma(nu)
+        )
         return np.where(np.isfinite(logs), np.exp(logs) * (logs > -80), (h < 1) * (1.0 - slope))
 
 
@@ -59,13 +61,20 @@ class Field(Structure):
         self.index = Neighbours(np.arange(len(points)), close).components
         first = np.unique(self.index, return_index=True)[1]
         self.points, self.size = points[first], len(first)
-        self.labels, self.blocks = tuple(column[first] for column in setting.levels), np.zeros(self.size, np.int64)
+        self.labels, self.blocks = (
+            tuple(column[first] for column in setting.levels),
+            np.zeros(self.size, np.int64),
+        )
         if self.size > MAX_SITES:
             raise BigGLMMError(too_many_sites(self.name, self.size))
         if self.size < 3:
-            raise BigGLMMError(f"{self.name} has {self.size} sites, and a field needs at least 3. Remove the term.")
+            raise BigGLMMError(
+                f"{self.name} has {self.size} sites, and a field needs at least 3. Remove the term."
+            )
         if self.size < len(points):
-            self.notes.append(Note(f"{len(points) - self.size:,} points of {self.name} coincide with other sites."))
+            self.notes.append(
+                Note(f"{len(points) - self.size:,} points of {self.name} coincide with other sites.")
+            )
         self._tree = KDTree(self.points)
         nearest = self._tree.query(self.points, 2)[0][:, 1]
         reach = 1.0 if self.term.kind == "spherical" else 1 / np.sqrt(8 * self._nu + 4)
@@ -73,7 +82,10 @@ class Field(Structure):
         # The spherical likelihood has many peaks, so it gets a finer grid.
         grid = np.linspace(min(low, high - 1), high, 24 if self.term.kind == "spherical" else 5)
         bounds = np.log(reach * nearest.min() / 5), np.log(100 * self.extent)
-        self.parameters = [variance("sigma2", setting.unit), Parameter("range", "log", *bounds, grid.mean(), tuple(grid))]
+        self.parameters = [
+            variance("sigma2", setting.unit),
+            Parameter("range", "log", *bounds, grid.mean(), tuple(grid)),
+        ]
         if self._nugget:
             self.parameters.append(variance("nugget", setting.unit)._replace(start=0.1 * setting.unit))
 

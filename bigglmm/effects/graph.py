@@ -55,7 +55,10 @@ class Neighbours:
         rank = np.argsort(order)
         a, b = rank[a], rank[b]
         if loops := int((a == b).sum()):
-            notes = (*notes, Note(f"The graph lists {loops:,} areas as their own neighbours, which is ignored."))
+            notes = (
+                *notes,
+                Note(f"The graph lists {loops:,} areas as their own neighbours, which is ignored."),
+            )
         pairs = distinct((np.minimum(a, b) * len(ids) + np.maximum(a, b))[a != b])
         return cls(ids[order], np.column_stack(np.divmod(pairs, max(len(ids), 1))), form, notes)
 
@@ -81,7 +84,9 @@ class Neighbours:
             near = next(((word, loose[_loosely(word)]) for word in absent if _loosely(word) in loose), None)
             head = f"{len(absent):,} of the {len(levels):,} values of {column!r} are not in the graph"
             if near or self.form != "edges" or 10 * len(absent) >= len(self.ids) + len(absent):
-                remedy = f"The graph's ids are {examples(spell(self.ids[:6]))}. Correct the ids, or the graph."
+                remedy = (
+                    f"The graph's ids are {examples(spell(self.ids[:6]))}. Correct the ids, or the graph."
+                )
                 if near:
                     remedy = (
                         f"The data has {near[0]!r} and the graph {near[1]!r}: they differ only in zero padding, "

@@ -30,7 +30,9 @@ class Constraints(NamedTuple):
         if not parts:
             return None
         moved = [(c.rows.tocsr(), start) for c, start in parts]
-        rows = [sparse.csr_matrix((r.data, r.indices + start, r.indptr), (r.shape[0], n)) for r, start in moved]
+        rows = [
+            sparse.csr_matrix((r.data, r.indices + start, r.indptr), (r.shape[0], n)) for r, start in moved
+        ]
         pins = np.concatenate([c.pins + start for c, start in parts])
         return Constraints(sparse.vstack(rows).tocsr(), pins, np.concatenate([c.stiffness for c, _ in parts]))
 
@@ -131,12 +133,20 @@ def load(matrix: Floats, v: Floats) -> Floats:
     if matrix.size == 1:
         return matrix[0, 0] * v
     levels = len(v) // matrix.shape[1]
-    return (matrix @ v.reshape(matrix.shape[1], levels * v.shape[1])).reshape(len(matrix) * levels, v.shape[1])
+    return (matrix @ v.reshape(matrix.shape[1], levels * v.shape[1])).reshape(
+        len(matrix) * levels, v.shape[1]
+    )
 
 
 class SparsePrior(Prior):
     def __init__(
-        self, system: Precision, L: Floats, dL: dict[int, Floats], Q: Floats, dQ: dict[int, Floats], count: int
+        self,
+        system: Precision,
+        L: Floats,
+        dL: dict[int, Floats],
+        Q: Floats,
+        dQ: dict[int, Floats],
+        count: int,
     ) -> None:
         self.system, self.L, self.dL, self.Q, self.dQ, self.count = system, L, dL, Q, dQ, count
 

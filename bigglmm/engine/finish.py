@@ -52,11 +52,16 @@ def finish(problem: Problem, solution: Solution, journal: Journal, pearson: floa
     notes = [*dataset.notes, *(problem.survey.notes if problem.survey else ())]
     notes += [note for structure in model.structures for note in structure.notes] + solution.notes
     if model.design.roles.cluster is not None:
-        covariance, more = robust.sandwich(model, problem.passes, solution.x, solution.psi, solution.factored.joint, dataset.nobs)
+        covariance, more = robust.sandwich(
+            model, problem.passes, solution.x, solution.psi, solution.factored.joint, dataset.nobs
+        )
         notes += more
     p, effective = int((~model.dropped).sum()), 0.0
     if model.structures:  # the effects' degrees of freedom: tr(C A) = sum of variance times its trace
-        effective = float(np.where(space.kinds == "variance", solution.v, 0)[: space.k] @ solution.factored.integrated.traces())
+        effective = float(
+            np.where(space.kinds == "variance", solution.v, 0)[: space.k]
+            @ solution.factored.integrated.traces()
+        )
     left = dataset.informative - p - effective
     solution = replace(
         solution,

@@ -33,4 +33,6 @@ class Journal:
             self.saved[stage] = state
             self._checkpoint.save({"stages": self.saved, "history": self.history})
         if not self._quiet:
-            self._executor.progress.say(f"{stage} {self.count(stage)}: criterion {criterion:.6f}, score {score_norm:.2g}")
+            self._executor.progress.say(
+                f"{stage} {self.count(stage)}: criterion {criterion:.6f}, score {score_norm:.2g}"
+            )

@@ -117,7 +117,14 @@ def accumulate(
 
 @vector_kernel
 def gather(
-    codes: Ints, numbers: Floats, tables: Ints, products: Ints, starts: Ints, minors: Ints, entries: Floats, h: Floats
+    codes: Ints,
+    numbers: Floats,
+    tables: Ints,
+    products: Ints,
+    starts: Ints,
+    minors: Ints,
+    entries: Floats,
+    h: Floats,
 ) -> None:
     """The adjoint of `accumulate` in the weights: adds to h each row's products times its cells' entries."""
     cells, ones, product = np.zeros(_RUN, np.uint32), np.ones(_RUN), np.empty(_RUN)

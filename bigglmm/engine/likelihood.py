@@ -41,7 +41,9 @@ def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: F
     return sums
 
 
-def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: Floats, v: Coefficients) -> Floats:
+def _curvatures(
+    chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: Floats, v: Coefficients
+) -> Floats:
     n = job.full.length
     sums = np.zeros(2 * n)
     for piece, numbers, eta in walk(chunk, job.shifted, x):
@@ -81,7 +83,9 @@ class LaplacePoint:
 class Likelihood:
     """A function of z: the last p of x, unless REML integrates them out, and then v."""
 
-    def __init__(self, passes: Passes, system: System, space: Space, constants: Floats, nobs: float, x: Floats) -> None:
+    def __init__(
+        self, passes: Passes, system: System, space: Space, constants: Floats, nobs: float, x: Floats
+    ) -> None:
         self.passes, self.system, self.space, self.model = passes, system, space, system.model
         self._constants, self._nobs, self.p = constants, nobs, 0 if system.model.reml else system.model.p
         self.x = x
@@ -147,7 +151,9 @@ class Likelihood:
             slope += sums[-2] + shift @ self.passes.scores.score(sums[self.passes.scores.recipe.length :])
             gradient.append(np.array([slope * (psi if family.parameter == "dispersion" else 1)]))
             own = [self._nobs / 2 if family.parameter == "dispersion" else sums[-1]]
-        point = LaplacePoint(float(value), np.concatenate(gradient), x + step, psi, moments, factored, directions, shift, own)
+        point = LaplacePoint(
+            float(value), np.concatenate(gradient), x + step, psi, moments, factored, directions, shift, own
+        )
         self.x, self._last = x, moments
         return point
 
@@ -160,7 +166,9 @@ class Likelihood:
         passes, factored, m = self.passes, point.factored, self.model.m
         covariance = factored.covariance()
         entries, shift = passes.tables.spread(covariance), passes.layout.coefficients(point.shift)
-        second, third = map(passes.tables.gram, np.split(passes.run(_curvatures, point.x, point.psi, entries, shift), 2))
+        second, third = map(
+            passes.tables.gram, np.split(passes.run(_curvatures, point.x, point.psi, entries, shift), 2)
+        )
         J = np.vstack([-factored.joint.F, np.eye(self.p)])
         moved = third.times(J)[:m] * covariance.diagonal[:m, None]
         return factored.joint.information - J.T @ second.times(J) - moved.T @ moved / 2

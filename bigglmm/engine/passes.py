@@ -32,7 +32,9 @@ class Job(NamedTuple):
     scores: Recipe
 
 
-def walk(chunk: Chunk, shifted: list[tuple[int, float]], x: Coefficients) -> Iterator[tuple[Piece, Floats, Floats]]:
+def walk(
+    chunk: Chunk, shifted: list[tuple[int, float]], x: Coefficients
+) -> Iterator[tuple[Piece, Floats, Floats]]:
     """Each piece with its numbers and its linear predictor."""
     with np.errstate(all="ignore"):  # a trial step may leave the family's range, which its sums then show
         for piece in chunk.pieces():
@@ -46,7 +48,9 @@ def size_information(family: Family, w: Floats, eta: Floats, psi: float) -> floa
     return float(w @ (mu / (1 + psi * mu)) ** 2) / 2
 
 
-def _working(chunk: Chunk, job: Job, x: Coefficients, psi: float, before: float, level: float | None) -> Floats:
+def _working(
+    chunk: Chunk, job: Job, x: Coefficients, psi: float, before: float, level: float | None
+) -> Floats:
     """The tables, then the kernel, Pearson's statistic, the weight, and the kernel at the earlier psi."""
     sums = np.zeros(job.full.length + 4)
     for piece, numbers, eta in walk(chunk, job.shifted, x):
@@ -75,7 +79,10 @@ def _size(chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: Floats) 
         t, w, family = piece.total, piece.weight, job.family
         own, _, curvature = family.psi_derivatives(t, w, eta, psi)
         score = own.sum() + family.cell_terms(t, w, piece.spread, piece.count, psi)[1]
-        sums += score + job.full.leverage(piece.codes, numbers, entries) @ curvature / 2, size_information(family, w, eta, psi)
+        sums += (
+            score + job.full.leverage(piece.codes, numbers, entries) @ curvature / 2,
+            size_information(family, w, eta, psi),
+        )
     return sums
 
 
@@ -83,7 +90,10 @@ def _density(chunk: Chunk, job: Job, x: Coefficients, psi: float) -> Floats:
     sums = np.zeros(2)
     for piece, _, eta in walk(chunk, job.shifted, x):
         kernel, _, _, pearson = job.family.working(piece.total, piece.weight, eta, psi, piece.spread)
-        sums += kernel + job.family.cell_terms(piece.total, piece.weight, piece.spread, piece.count, psi)[0], pearson
+        sums += (
+            kernel + job.family.cell_terms(piece.total, piece.weight, piece.spread, piece.count, psi)[0],
+            pearson,
+        )
     return sums
 
 
@@ -173,13 +183,17 @@ class Passes:
     def _moments(self, sums: Floats) -> Moments:
         return Moments(self.tables.score(sums), self.tables.gram(sums), *map(float, sums[-4:]))
 
-    def working(self, x: Floats, psi: float, before: float | None = None, level: float | None = None) -> Moments:
+    def working(
+        self, x: Floats, psi: float, before: float | None = None, level: float | None = None
+    ) -> Moments:
         """With expected weights. `level` is added to eta, and then the step to the model's eta is wanted."""
         return self._moments(self.run(_working, x, psi, psi if before is None else before, level))
 
     def observed(self, x: Floats, psi: float) -> Moments:
         """With the observed curvature, and no Pearson statistic."""
-        return self.working(x, psi) if self.family.is_canonical else self._moments(self.run(_observed, x, psi))
+        return (
+            self.working(x, psi) if self.family.is_canonical else self._moments(self.run(_observed, x, psi))
+        )
 
     def size_score(self, x: Floats, psi: float, covariance: Gram) -> Floats:
         """The score and information for psi, allowing for the uncertainty of what is integrated out."""

@@ -20,7 +20,9 @@ _COLUMNS = 2**22  # numbers in one block of solves
 class Posterior:
     """own: a term's span with its covariance from Monte Carlo draws, dense or as a diagonal, in place of C's."""
 
-    def __init__(self, factored: Factored, covariance: Floats, own: tuple[slice, Floats] | None = None) -> None:
+    def __init__(
+        self, factored: Factored, covariance: Floats, own: tuple[slice, Floats] | None = None
+    ) -> None:
         self._factored, self._own, self.m, self.covariance = factored, own, factored.gram.m, covariance
 
     @cached_property
@@ -60,7 +62,9 @@ class Posterior:
 
     @cached_property
     def variances(self) -> Floats:
-        own = self._entries[self._factored.gram.sparsity.starts[:-1]] - np.einsum("ij,ij->i", self.border[: self.m], self._F)
+        own = self._entries[self._factored.gram.sparsity.starts[:-1]] - np.einsum(
+            "ij,ij->i", self.border[: self.m], self._F
+        )
         return np.maximum(np.append(own, self.covariance.diagonal()), 0)
 
     @cached_property

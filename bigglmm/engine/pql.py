@@ -36,8 +36,10 @@ def _start(problem: Problem, journal: Journal) -> tuple[Floats, Floats]:
             coordinator = Coordinator(passes, problem.system, space, control, nobs, survey.null.gram)
             quiet = Journal(problem.rows.executor, quiet=True)
             reached = coordinator.run(x, space.started(v, control.start), 1.0, 12, quiet, "start")
-            if reached.converged and problem.model.family.link.name not in ("identity", "inverse") and not (
-                problem.model.family.takes_trials and problem.model.family.link.name == "log"
+            if (
+                reached.converged
+                and problem.model.family.link.name not in ("identity", "inverse")
+                and not (problem.model.family.takes_trials and problem.model.family.link.name == "log")
             ):
                 return reached.x, reached.v
         passes = survey.passes.over(problem.rows)
@@ -57,13 +59,22 @@ def iterate(
     if found := stages(model, blocks):
         options = dataset.sums.cells, control.collapse is not False, control.accelerate
         sweeper = Sweeper(found, model.layout, model.family, problem.rows, *options)
-    arguments = problem.passes, problem.system, problem.space, control, dataset.informative, problem.survey.null.gram
+    arguments = (
+        problem.passes,
+        problem.system,
+        problem.space,
+        control,
+        dataset.informative,
+        problem.survey.null.gram,
+    )
     coordinator = Coordinator(*arguments, sweeper)
     reached = coordinator.run(*_start(problem, journal), tol, control.max_iter, journal, "pql")
     if peaks and reached.converged and not problem.system.is_iterative:
         working, best = reached.working, reached.point
         for v in other_peaks(working, best.v, best.value, working.region):
-            best = max(best, maximize(working, v, working.region, 1e-3, 30).point, key=lambda point: point.value)
+            best = max(
+                best, maximize(working, v, working.region, 1e-3, 30).point, key=lambda point: point.value
+            )
         if best.value > reached.point.value + 1e-4:
             reached = coordinator.run(reached.x, best.v, tol, control.max_iter, journal, "pql")
     return reached, _plan(problem, sweeper)
@@ -76,7 +87,10 @@ def _plan(problem: Problem, sweeper: Sweeper | None) -> list[dict[str, Any]]:
     terms = [structure.name for structure in model.structures]
     if sweeper is None:
         return [{"pass": 1, "columns": [*names[:-1][~model.random], *terms], "rows": cells}]
-    plan = [{"pass": number, "columns": list(names[block]), "rows": read} for number, block, read in sweeper.blocks()]
+    plan = [
+        {"pass": number, "columns": list(names[block]), "rows": read}
+        for number, block, read in sweeper.blocks()
+    ]
     return plan + ([{"pass": plan[-1]["pass"] + 1, "columns": terms, "rows": cells}] if terms else [])
 
 
@@ -113,7 +127,10 @@ def solve_pql(problem: Problem, blocks: Any, journal: Journal) -> Solution:
     pearson = reached.working.moments.pearson
     factored, estimated = point.factored, family.parameter == "dispersion" and not space.fixed[-1]
     if family.name == "gaussian" and family.is_canonical:  # the working model is the model
-        constant = family.constant(dataset.constants, 1.0)[0] + model.reml * (~model.random).sum() * np.log(2 * np.pi) / 2
+        constant = (
+            family.constant(dataset.constants, 1.0)[0]
+            + model.reml * (~model.random).sum() * np.log(2 * np.pi) / 2
+        )
         llf = point.value + constant
     if estimated and not model.structures:  # as every GLM program has it
         v[-1] = np.log(pearson / (dataset.informative - (~model.dropped).sum()))
@@ -136,7 +153,10 @@ def solve_pql(problem: Problem, blocks: Any, journal: Journal) -> Solution:
         float(llf),
         plan=plan,
         notes=notes,
-        details={"blocks": blocks if isinstance(blocks, str) else "given", "distance": float(reached.distance)},
+        details={
+            "blocks": blocks if isinstance(blocks, str) else "given",
+            "distance": float(reached.distance),
+        },
         known=factored,
     )
     return finish(problem, solution, journal, pearson)

@@ -50,7 +50,9 @@ class Problem:
 
     @cached_property
     def system(self) -> System:
-        return System(self.model, self.passes.tables.sparsity, self.exact, self.seed, self.rows.executor.threads)
+        return System(
+            self.model, self.passes.tables.sparsity, self.exact, self.seed, self.rows.executor.threads
+        )
 
 
 def choose_wide(design: Design, dense: bool) -> Bools:
@@ -95,11 +97,15 @@ def check_size(design: Design, graphs: Mapping[str, Neighbours], wide: Bools, me
     return needed
 
 
-def _refined(setting: Setting, values: tuple[int, ...], dataset: Dataset, model: Model, control: Control) -> Setting:
+def _refined(
+    setting: Setting, values: tuple[int, ...], dataset: Dataset, model: Model, control: Control
+) -> Setting:
     term, fixed = setting.term, named(control.fixed, setting.term.name)
     means, spreads = np.append(dataset.means, 0)[list(values)], np.append(dataset.spreads, 1)[list(values)]
     # Centring leaves the model the same only if the intercept varies too, and freely.
-    free = term.options.get("correlated") and values[0] < 0 and not fixed and not named(control.start, term.name)
+    free = (
+        term.options.get("correlated") and values[0] < 0 and not fixed and not named(control.start, term.name)
+    )
     shifts = means if free else np.zeros(len(values))
     spreads = np.hypot(spreads, means - shifts)
     # With the mean left to the intercept, REML stays finite at lambda = 1.
@@ -110,27 +116,35 @@ def _refined(setting: Setting, values: tuple[int, ...], dataset: Dataset, model:
 def set_up(
     dataset: Dataset,
     family: Family,
-    graphs: Mapping[str, Neighbours],
+    graphs: Mapping[str, Neighbours] | None,
     executor: Executor,
     control: Control,
     exact: bool,
     reml: bool,
     seed: int = 0,
 ) -> Problem:
-    """graphs: already joined to the data."""
+    """graphs: already joined to the data. With None, only the fixed part is set up."""
     design, rows = dataset.design, Rows(dataset.chunks, executor)
     wide = choose_wide(design, exact and not reml and bool(design.parts.random))
-    check_size(design, graphs, wide, executor.memory_limit)
-    size = sum(memory_needed(design, graphs, wide)[1:])
+    check_size(design, graphs or {}, wide, executor.memory_limit)
+    size = sum(memory_needed(design, graphs or {}, wide)[1:])
     found = survey(family, dataset, rows, draw_sample(dataset, rows, family.discrete, size), wide)
     model = replace(found.model, reml=reml)
     if not len(model.dropped) and not design.parts.random:
         raise BigGLMMError("The formula has no terms. Add an intercept or a covariate.")
+    if graphs is None:
+        return Problem(model, dataset, rows, control, exact, seed, found)
     pairs = zip(settings(design, graphs, model.unit), design.parts.random, strict=True)
-    model = replace(model, structures=[make_structure(_refined(s, r.values, dataset, model, control)) for s, r in pairs])
-    if family.parameter == "dispersion" and not named(control.fixed, family.name) | named(control.fixed, "family"):
+    model = replace(
+        model, structures=[make_structure(_refined(s, r.values, dataset, model, control)) for s, r in pairs]
+    )
+    if family.parameter == "dispersion" and not named(control.fixed, family.name) | named(
+        control.fixed, "family"
+    ):
         if dataset.informative <= (~model.dropped).sum():
-            raise BigGLMMError("There are no more rows than coefficients, which leaves no dispersion. Remove terms.")
+            raise BigGLMMError(
+                "There are no more rows than coefficients, which leaves no dispersion. Remove terms."
+            )
         for structure in model.structures:
             if structure.term.kind == "iid" and structure.size >= dataset.informative and not control.fixed:
                 raise BigGLMMError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -35,7 +35,7 @@ class Solution:
     """gram: the data's information on x. covariance: of the last p of x, as reported.
 
     df: the parameters that AIC counts. dispersion: Pearson's statistic over its degrees of freedom.
-    details: what only some methods give, as JSON.
+    details: what only some methods give, as JSON values and arrays.
     """
 
     model: Model
@@ -69,7 +69,9 @@ class Solution:
 
     @cached_property
     def factored(self) -> Factored:
-        return self.known or System(self.model, self.gram.sparsity, seed=self.details.get("seed", 0)).factor(self.v, self.gram)
+        return self.known or System(self.model, self.gram.sparsity, seed=self.details.get("seed", 0)).factor(
+            self.v, self.gram
+        )
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -113,6 +115,14 @@ class Solution:
         out[model.m : -1] = model.to_user @ out[model.m : -1]
         out[:, matrix[at < 0].any(0)] = np.nan
         return out[at]
+
+    def for_prediction(self) -> Solution:
+        """A second-order method predicts from the effects' mean, which is not quite their mode."""
+        return (
+            replace(self, x=self.x + self.details["shift"], known=self.factored)
+            if "shift" in self.details
+            else self
+        )
 
     def effects(self, k: int) -> tuple[Floats, Floats]:
         """A term's estimates and standard errors, as (effects, levels)."""

@@ -32,7 +32,9 @@ def glm(survey: Survey, nobs: float, iterations: int) -> tuple[Floats, Floats]:
     system, space = System(model, null.gram.sparsity), Space((), model.family)
     psi = space.psi(space.start)
     # The columns' nearest fit to the level or, if they span no constant, a step of IWLS from it.
-    flat = survey.level * passes.scores.score(passes.run(_weights, np.zeros(model.layout.size), psi, survey.level))
+    flat = survey.level * passes.scores.score(
+        passes.run(_weights, np.zeros(model.layout.size), psi, survey.level)
+    )
     for target in (flat,) if model.has_intercept else (null.score, flat):
         x = system.factor(space.start, null.gram).joint.solve(target[:, None])[:, 0]
         if model.has_intercept or passes.working(x, psi).is_finite:
@@ -45,12 +47,16 @@ def glm(survey: Survey, nobs: float, iterations: int) -> tuple[Floats, Floats]:
     v = space.start.copy()
     if model.family.parameter == "dispersion":
         if not null.pearson > 1e-26 * null.weight * survey.level**2:
-            raise BigGLMMError(f"The response {model.design.roles.formula.response!r} never varies. Check it.")
+            raise BigGLMMError(
+                f"The response {model.design.roles.formula.response!r} never varies. Check it."
+            )
         v[-1] = np.log(null.pearson / nobs)
     if not iterations:
         return x, v
     journal = Journal(passes.rows.executor, quiet=True)
-    reached = Coordinator(passes, system, space, Control(), nobs, null.gram).run(x, v, 3.0, iterations, journal, "start")
+    reached = Coordinator(passes, system, space, Control(), nobs, null.gram).run(
+        x, v, 3.0, iterations, journal, "start"
+    )
     return reached.working.x if reached.converged else reached.x, reached.v
 
 
@@ -66,7 +72,11 @@ def start(model: Model, space: Space, survey: Survey, passes: Passes, nobs: floa
         moments, span = passes.working(x, psi), model.spans[k]
         # For Poisson counts this is the paper's (13), log(observed / expected), shrunk to keep it finite.
         ratio = moments.score[span] / (moments.gram.diagonal[span] + 1)
-        b = np.sign(ratio) * np.log1p(np.abs(ratio)) if model.family.takes_trials else np.log1p(np.maximum(ratio, -0.95))
+        b = (
+            np.sign(ratio) * np.log1p(np.abs(ratio))
+            if model.family.takes_trials
+            else np.log1p(np.maximum(ratio, -0.95))
+        )
         if (guess := model.structures[k].guess(b)) is not None:
             v[space.slices[k]] = guess
             v[space.slices[k].start] = np.clip(guess[0], 0.01, 4)

@@ -40,8 +40,15 @@ def _own_rows(chunk: Chunk, job: _Job, x: Coefficients | None) -> Iterator[tuple
             keep = np.any([flags[piece.codes[key]] for key, flags in job.touched.items()], axis=0)
             if not keep.any():
                 continue
-            piece = Piece(*(None if part is None else np.ascontiguousarray(part[..., keep]) for part in piece))  # type: ignore[arg-type]
-        yield piece, np.zeros(len(piece.total)) if x is None else linear(piece, numbers_of(piece.values, job.whole), x)
+            piece = Piece(
+                *(None if part is None else np.ascontiguousarray(part[..., keep]) for part in piece)
+            )  # type: ignore[arg-type]
+        yield (
+            piece,
+            np.zeros(len(piece.total))
+            if x is None
+            else linear(piece, numbers_of(piece.values, job.whole), x),
+        )
 
 
 def _sums(chunk: Chunk, job: _Job, x: Coefficients | None, step: Coefficients, psi: float) -> Floats:
@@ -137,7 +144,14 @@ class Sweeper:
     """repeat: whether a block iterates to its maximum where it has summaries, or takes the paper's one step."""
 
     def __init__(
-        self, stages: list[Stage], layout: Layout, family: Family, rows: Rows, cells: int, collapse: bool, repeat: bool
+        self,
+        stages: list[Stage],
+        layout: Layout,
+        family: Family,
+        rows: Rows,
+        cells: int,
+        collapse: bool,
+        repeat: bool,
     ) -> None:
         self._steps = [_Step(stage, layout, family, rows, collapse) for stage in stages]
         self._cells, self._repeat = cells, repeat

@@ -37,7 +37,9 @@ def expected_information(factored: Factored, k: int) -> Floats:
     for i, span, product in factored.priors.derivatives(G):
         products[i, span] = product
     products = products[:, random]
-    return products.reshape(k, len(random) ** 2) @ products.transpose(0, 2, 1).reshape(k, len(random) ** 2).T / 2
+    return (
+        products.reshape(k, len(random) ** 2) @ products.transpose(0, 2, 1).reshape(k, len(random) ** 2).T / 2
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,10 +103,14 @@ class WorkingPoint:
 
     def average(self) -> Floats:
         directions, quadratic, _ = self._parts
-        return self._complete(average_information(self.factored, self._block, directions), quadratic / 2, self._squares / 2)
+        return self._complete(
+            average_information(self.factored, self._block, directions), quadratic / 2, self._squares / 2
+        )
 
     def expected(self) -> Floats:
-        return self._complete(expected_information(self.factored, self._working.space.k), self._parts[2] / 2, self._n / 2)
+        return self._complete(
+            expected_information(self.factored, self._working.space.k), self._parts[2] / 2, self._n / 2
+        )
 
     @cached_property
     def scoring(self) -> Floats:

@@ -81,7 +81,9 @@ def bounded_step(information: Floats, gradient: Floats, low: Floats, high: Float
     return step / scale
 
 
-def _propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, Floats]]) -> tuple[Floats, float]:
+def _propose(
+    v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, Floats]]
+) -> tuple[Floats, float]:
     information = point.information
     low, high = region.reach(v, 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)))
     free = low < high
@@ -105,7 +107,9 @@ def _propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, 
     return target, float(np.sqrt(max(point.gradient @ (target - v), 0)))
 
 
-def _search(objective: Callable[[Floats], P], v: Floats, point: P, target: Floats, rise: float) -> tuple[Floats, P] | None:
+def _search(
+    objective: Callable[[Floats], P], v: Floats, point: P, target: Floats, rise: float
+) -> tuple[Floats, P] | None:
     share = 1.0
     while share > 1e-6:
         trial = target if share == 1 else v + share * (target - v)
@@ -117,7 +121,9 @@ def _search(objective: Callable[[Floats], P], v: Floats, point: P, target: Float
                 gain = share * (rise + new.gradient @ (target - v)) / 2
             if gain > 1e-4 * share * rise and np.isfinite(new.gradient).all():
                 return trial, new
-            share *= np.clip(share * rise / (2 * (share * rise - gain)), 0.1, 0.5) if np.isfinite(gain) else 0.2
+            share *= (
+                np.clip(share * rise / (2 * (share * rise - gain)), 0.1, 0.5) if np.isfinite(gain) else 0.2
+            )
         except NotPositive:
             share *= 0.2
     return None
@@ -150,7 +156,9 @@ def maximize(
             done = found is None and distance < 10 * _ROUNDING
         if found is not None:
             near = distance < 2 or np.abs(found[0] - v).sum() < 0.6 * np.abs(target - v).sum()
-            pairs = [*pairs[1 - _MEMORY :], (found[0] - v, point.gradient - found[1].gradient)] if near else []
+            pairs = (
+                [*pairs[1 - _MEMORY :], (found[0] - v, point.gradient - found[1].gradient)] if near else []
+            )
             v, point = found
             continue
         if done and escapes and steps < most:
@@ -165,9 +173,12 @@ def maximize(
     return Optimum(v, point, distance, False)
 
 
-def differenced(gradient: Callable[[Floats], Floats], v: Floats, directions: Floats, at: Floats | None = None) -> Floats:
+def differenced(
+    gradient: Callable[[Floats], Floats], v: Floats, directions: Floats, at: Floats | None = None
+) -> Floats:
     """Minus the change of the gradient along each column: central, or forward from its value `at` v."""
     columns = [
-        at - gradient(v + d) if at is not None else (gradient(v - d) - gradient(v + d)) / 2 for d in directions.T
+        at - gradient(v + d) if at is not None else (gradient(v - d) - gradient(v + d)) / 2
+        for d in directions.T
     ]
     return np.array(columns).reshape(directions.shape[1], len(v)).T

@@ -62,7 +62,10 @@ class CombinationFinder:
 
     def __init__(self, columns: tuple[Array, ...]) -> None:
         each = [np.unique(column, return_inverse=True) for column in columns]
-        self._finders, self._sizes = [Finder(levels) for levels, _ in each], [len(levels) for levels, _ in each]
+        self._finders, self._sizes = (
+            [Finder(levels) for levels, _ in each],
+            [len(levels) for levels, _ in each],
+        )
         self._rows = Finder(np.ravel_multi_index([codes for _, codes in each], self._sizes))
 
     def __call__(self, columns: tuple[Array, ...]) -> Ints:

@@ -107,6 +107,12 @@ def remove(path: Location, storage_options: Options = None) -> None:
         place.remove(name)
 
 
+def move(source: Location, target: Location, storage_options: Options = None) -> None:
+    with _refusing("write", target, storage_options):
+        place, name = _locate(source, storage_options)
+        place.move(name, _locate(target, storage_options)[1])
+
+
 def check_writable(folder: Location, storage_options: Options = None) -> None:
     """Refuse now, leaving nothing behind, a folder that could not be written after long work."""
     with _refusing("write", folder, storage_options):

@@ -23,7 +23,11 @@ FAMILIES: dict[str, type[Family]] = {
     "quasibinomial": QuasiBinomial,
 }
 
-_STATSMODELS = {"negativebinomial": "negative_binomial", "inversepower": "inverse", "inverse_power": "inverse"}
+_STATSMODELS = {
+    "negativebinomial": "negative_binomial",
+    "inversepower": "inverse",
+    "inverse_power": "inverse",
+}
 
 
 def _statsmodels_name(thing: object) -> str:

@@ -1,0 +1,127 @@
+"""The public functions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from bigglmm.control import Control
+from bigglmm.data.source import as_source
+from bigglmm.errors import BigGLMMError
+from bigglmm.results import checking, comparison, storage
+from bigglmm.results.estimation import Origin, estimate
+from bigglmm.results.fit import Fit, solution_of, warn
+from bigglmm.results.specification import specify
+from bigglmm.runtime import open_executor
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    family: Any,
+    link: str | None = None,
+    graph: Any = None,
+    trials: str | None = None,
+    freq_weights: str | None = None,
+    var_weights: str | None = None,
+    method: str = "pql",
+    reml: bool = False,
+    robust: str | None = None,
+    blocks: Any = "auto",
+    missing: str = "drop",
+    client: Any = None,
+    memory_limit: int | str | None = None,
+    checkpoint: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    control: Control | None = None,
+) -> Fit:
+    """Fit a generalized linear mixed model.
+
+    formula: as "y ~ x + offset(log(pop)) + leroux(area) + (1 | g)". It is never executed.
+    data: a Parquet or CSV path, glob, list or URL; a pandas, polars, Arrow or dask frame; or a `Source`.
+    family, link: poisson, binomial, negative_binomial, gaussian, gamma, quasipoisson or quasibinomial.
+    graph: the neighbours for areal terms, in any form that `Graph` takes; a dict by column if there are several.
+    trials, freq_weights, var_weights: columns of binomial trials, of copies of a row, and of divisors of its variance.
+    method: pql or laplace; for one spatial or grouping term also transform, la1, la2a, la2b, mcemg, saem or sml.
+    reml: integrate out the coefficients when estimating the variances.
+    robust: the column whose clusters give sandwich standard errors.
+    blocks: auto, support, or lists of terms that are updated together. Every plan gives the same answer.
+    missing: drop the rows with missing values, or raise.
+    client: a dask client or scheduler address. By default the current client, else local threads.
+    memory_limit: such as "2GB", for each process. Rows beyond it go to disk.
+    checkpoint: a file that is written after each iteration, from which the same call resumes.
+    progress: report each stage on standard error.
+    """
+    spec = specify(
+        formula,
+        data,
+        family=family,
+        link=link,
+        graph=graph,
+        trials=trials,
+        freq_weights=freq_weights,
+        var_weights=var_weights,
+        method=method,
+        reml=reml,
+        robust=robust,
+        blocks=blocks,
+        missing=missing,
+        seed=seed,
+        control=control,
+    )
+    origin = Origin(spec.source.anchored(), spec.control, client, memory_limit, progress)
+    with origin.executor() as executor:
+        solution = estimate(spec, executor, checkpoint)
+    warn(solution.notes)
+    return Fit(solution, origin)
+
+
+def check(
+    formula: str,
+    data: Any,
+    *,
+    family: Any,
+    link: str | None = None,
+    graph: Any = None,
+    trials: str | None = None,
+    freq_weights: str | None = None,
+    var_weights: str | None = None,
+    method: str = "pql",
+    reml: bool = False,
+    robust: str | None = None,
+    blocks: Any = "auto",
+    missing: str = "drop",
+    client: Any = None,
+    memory_limit: int | str | None = None,
+    checkpoint: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    control: Control | None = None,
+) -> checking.Check:
+    """Read what `fit` would, without fitting. The report has `ok`, `problems`, `notes` and `facts`."""
+    options = dict(locals())
+    with open_executor(client, memory_limit, getattr(control, "threads", None), progress) as executor:
+        return checking.check(formula, as_source(data), options, executor)
+
+
+def load(folder: Any, *, storage_options: Mapping[str, Any] | None = None) -> Fit:
+    """Open a saved fit. Loading runs no code."""
+    solution, control = storage.load(folder, storage_options)
+    return Fit(solution, Origin(control=control))
+
+
+def compare(*fits: Fit) -> pd.DataFrame:
+    """A row for each fit, with AIC, BIC, and a likelihood-ratio test against the one before if they are nested."""
+    import pandas as pd
+
+    if len(fits) < 2 or not all(isinstance(one, Fit) for one in fits):
+        raise BigGLMMError("compare takes two or more fits, as compare(small, large).")
+    solutions = list(map(solution_of, fits))
+    comparison.check_comparable(solutions)
+    warn(note for solution in solutions if not solution.converged for note in solution.notes[:1])
+    return pd.DataFrame(comparison.table(solutions))

@@ -1,0 +1,158 @@
+"""Reading a model's inputs without fitting, to list every problem at once."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from bigglmm.control import Control
+from bigglmm.data import scan
+from bigglmm.data.graphs import graphs_by_column
+from bigglmm.data.source import Source
+from bigglmm.data.variables import Roles
+from bigglmm.effects.graph import Neighbours
+from bigglmm.engine.model import join_graphs
+from bigglmm.engine.problem import memory_needed, set_up
+from bigglmm.errors import BigGLMMError, examples
+from bigglmm.model.families import make_family
+from bigglmm.model.families.base import Family
+from bigglmm.model.labels import spell
+from bigglmm.results import specification
+from bigglmm.runtime import Executor
+from bigglmm.runtime.memory import BASELINE, format_bytes
+
+
+@dataclass
+class Check:
+    """problems: what would make `fit` refuse. notes: what it would say. facts: figures, by name."""
+
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __str__(self) -> str:
+        lines = [
+            f"{name}: {value:,}" if isinstance(value, int) else f"{name}: {value}"
+            for name, value in self.facts.items()
+        ]
+        lines += [f"Note: {note}" for note in self.notes] + [
+            f"Problem: {problem}" for problem in self.problems
+        ]
+        lines.append("No problems found." if self.ok else f"Problems found: {len(self.problems)}.")
+        return "\n".join(
+            line
+            if "\n" in line
+            else textwrap.fill(
+                line, 110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+            )
+            for line in lines
+        )
+
+    __repr__ = __str__
+
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
+        try:
+            yield
+        except BigGLMMError as error:
+            if str(error) not in self.problems:
+                self.problems.append(str(error))
+
+
+def check(formula: str, source: Source, options: dict[str, Any], executor: Executor) -> Check:
+    report = Check()
+    roles, family, control, graphs = None, make_family("gaussian"), Control(), {}
+    with report._noting():
+        roles = specification.make_roles(
+            formula, *(options[k] for k in ("trials", "freq_weights", "var_weights", "robust"))
+        )
+    with report._noting():
+        control = specification.as_control(options["control"])
+    with report._noting():
+        family = make_family(options["family"], options["link"])
+        others = [options[name] for name in ("method", "reml", "blocks", "missing", "seed")]
+        for one in specification.option_checks(roles, family, *others, control) if roles else ():  # type: ignore[call-arg]
+            with report._noting():
+                one()
+    with report._noting():
+        if roles is None:
+            source.open()
+            return report
+        graphs = graphs_by_column(
+            options["graph"], specification.areal_columns(roles), source.storage_options
+        )
+    if roles is not None:
+        with report._noting():
+            _check_rows(report, roles, source, family, graphs, control, options, executor)
+    return report
+
+
+def _check_rows(
+    report: Check,
+    roles: Roles,
+    source: Source,
+    family: Family,
+    graphs: dict[str, Neighbours],
+    control: Control,
+    options: dict[str, Any],
+    executor: Executor,
+) -> None:
+    selection, where = scan.open_columns(source, roles.columns, roles.labels)
+    request = replace(
+        scan.request_for(roles, selection, family, where, options["missing"], control.collapse), problems=True
+    )
+    raws, design, tally = scan.read(selection, request, executor, source)
+    report.problems += tally.problems
+    facts = report.facts
+    facts["Rows read"] = tally.read
+    if not tally.problems:
+        facts |= {"Rows used": tally.rows, "Rows dropped": tally.read - tally.rows}
+    facts |= {f"Missing in {name}": count for name, count in tally.gaps.items()}
+    for node, levels in zip(design.variables.labels, design.levels, strict=True):
+        facts[f"Levels of {node.text}"] = f"{len(levels):,} ({examples(spell(levels[:6]))})"
+    joined = {}
+    for name, graph in graphs.items():
+        with report._noting():
+            joined |= join_graphs(design, {name: graph})
+        graph = joined.get(name, graph)
+        parts = f"{graph.components.max() + 1:,} components, {(graph.degrees == 0).sum():,} islands"
+        facts[f"Graph of {name}"] = f"{len(graph.ids):,} areas, {len(graph.edges):,} edges, {parts}"
+    if tally.problems:
+        scan.check_levels(design, raws)
+        return
+    dataset = scan.complete(raws, design, tally, selection, request, executor, source)
+    facts["Cells"] = (
+        f"{dataset.sums.cells:,} ({tally.rows / dataset.sums.cells:.3g} rows a cell after collapsing)"
+    )
+    notes = dataset.notes
+    with report._noting():
+        whole = len(joined) == len(set(specification.areal_columns(roles)))
+        problem = set_up(
+            dataset,
+            family,
+            joined if whole else None,
+            executor,
+            control,
+            options["method"] != "pql",
+            bool(options["reml"]),
+        )
+        assert problem.survey is not None
+        model, needed = problem.model, memory_needed(dataset.design, joined, problem.model.wide)[0]
+        facts["Coefficients"] = f"{(~model.dropped).sum():,}, and {model.dropped.sum():,} aliased"
+        facts["Memory"] = (
+            f"about {format_bytes(BASELINE + needed)}, and {format_bytes(dataset.sums.nbytes)} for the rows, which go "
+            f"to disk beyond the limit of {format_bytes(executor.memory_limit)}"
+        )
+        notes = [
+            *notes,
+            *problem.survey.notes,
+            *(note for structure in model.structures for note in structure.notes),
+        ]
+    report.notes += [note.text for note in notes]

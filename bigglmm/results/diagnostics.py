@@ -1,0 +1,254 @@
+"""Checks of a fit against its rows, in one streamed pass."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Array, Floats
+from bigglmm.data import response
+from bigglmm.data.batches import Batch
+from bigglmm.data.partitions import Partition
+from bigglmm.data.reading import label_of, union
+from bigglmm.data.source import Source
+from bigglmm.effects.graph import Neighbours
+from bigglmm.engine.solution import Solution
+from bigglmm.errors import BigGLMMError
+from bigglmm.model.families.base import Family, Observed
+from bigglmm.model.formula.nodes import Column, Node
+from bigglmm.model.labels import Finder
+from bigglmm.results.prediction import sizes
+from bigglmm.results.predictor import Predictor, coded
+from bigglmm.results.streaming import open_rows
+from bigglmm.runtime import Executor
+
+_KEPT = 5000  # residuals
+_ALARM = 4.0  # standard deviations
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """table: observed against expected, by level. residuals: a uniform sample of randomised quantile residuals.
+
+    dispersion, zeros, moran: each test's figures and its `z`; None where it does not apply. flags: what failed.
+    """
+
+    table: Any
+    residuals: Any
+    dispersion: dict[str, float]
+    zeros: dict[str, float] | None
+    moran: dict[str, float] | None
+    flags: list[str]
+
+    def __str__(self) -> str:
+        tests = {"Dispersion": self.dispersion, "Zeros": self.zeros, "Moran's I": self.moran}
+        lines = [
+            f"{name}: " + ", ".join(f"{k} {v:.4g}" for k, v in test.items())
+            for name, test in tests.items()
+            if test
+        ]
+        return "\n".join(
+            [*lines, *(self.flags or ["No check was flagged."]), "", self.table.to_string(max_rows=20)]
+        )
+
+    __repr__ = __str__
+
+
+@dataclass
+class _Sums:
+    """totals: rows, Pearson, its variance, zeros, their expectation and variance. sample: key, mean, residual."""
+
+    totals: Floats = field(default_factory=lambda: np.zeros(6))
+    groups: dict[str, tuple[Array, Floats]] = field(default_factory=dict)
+    sample: Floats = field(default_factory=lambda: np.zeros((3, 0)))
+
+    def __add__(self, other: _Sums) -> _Sums:
+        groups = self.groups | other.groups
+        for name in self.groups.keys() & other.groups.keys():
+            parts = self.groups[name], other.groups[name]
+            levels = union(parts[0][0], parts[1][0])
+            sums, find = np.zeros((4, len(levels))), Finder(levels)
+            for own, values in parts:
+                sums[:, find(own)] += values
+            groups[name] = levels, sums
+        sample = np.hstack([self.sample, other.sample])
+        return _Sums(self.totals + other.totals, groups, sample[:, np.argsort(sample[0])[:_KEPT]])
+
+
+def _kurtosis(family: Family, mu: Floats, n: Floats, psi: float) -> Any:
+    if family.takes_trials:
+        return (1 - 6 * mu * (1 - mu)) / (n * mu * (1 - mu))
+    if family.discrete:
+        return 1 / (n * family.variance(mu, psi)) + 6 * psi * (family.parameter == "size")
+    return 6 * psi / n * (family.name == "gamma")
+
+
+def _batch_sums(
+    batch: Batch, observed: Observed, predictor: Predictor, by: list[str], rng: np.random.Generator
+) -> _Sums:
+    from scipy.special import ndtri
+
+    family, psi = predictor.solution.model.family, predictor.solution.psi
+    eta, variance, _ = predictor(batch, Counter())
+    n, y, mu = sizes(batch, predictor), observed.y, family.link.inverse(eta)
+    copies = np.ones(batch.n) if observed.freq is None else observed.freq
+    if family.takes_trials and observed.var is not None:
+        y, n = y * observed.var, n * observed.var
+    scale = n if family.takes_trials else np.ones(batch.n)  # from the mean to the response
+    spread, live = family.variance(mu, psi) * scale**2 / n, np.isfinite(eta)
+    totals, sample = np.zeros(6), np.zeros((3, 0))
+    with np.errstate(all="ignore"):
+        terms = [np.ones(batch.n), (y - scale * mu) ** 2 / spread, 2 + _kurtosis(family, mu, n, psi) + 0 * y]
+        if family.discrete and family.has_likelihood:  # averaged over the uncertainty of eta
+            ends = (family.link.inverse(eta + side * np.sqrt(variance)) for side in (-1, 1))
+            none = sum(family.cdf(np.zeros(batch.n), end, n, psi) for end in ends) / 2
+            terms += [y == 0, none, none * (1 - none)]
+        totals[: len(terms)] = [np.nansum((term * copies)[live]) for term in terms]
+    if family.has_likelihood:
+        keys = np.where(live, rng.exponential(size=batch.n) / copies, np.inf)
+        at = np.argpartition(keys, min(_KEPT, batch.n) - 1)[:_KEPT]
+        at = at[live[at]]
+        upper = lower = family.cdf(y[at], mu[at], n[at], psi)
+        if family.discrete:
+            lower = family.cdf(y[at] - (1 / n[at] if family.name == "poisson" else 1), mu[at], n[at], psi)
+        residuals = ndtri(np.clip(lower + rng.random(len(at)) * (upper - lower), 1e-16, 1 - 1e-16))
+        sample = np.array([keys[at], (scale * mu)[at], residuals])
+    groups = {}
+    for name in by:
+        known = batch.complete([name])
+        if known.any():
+            codes, levels = coded(label_of(batch.take(known), Column(name)))
+            weight = copies * n / scale if not family.takes_trials else copies
+            columns = (
+                copies,
+                weight * y,
+                weight * scale * mu,
+                weight * spread * (n / scale if not family.takes_trials else 1),
+            )
+            sums = np.array([np.bincount(codes, column[known], len(levels)) for column in columns])
+            order = np.flatnonzero(sums[0])[np.argsort(levels[sums[0] > 0])]
+            groups[name] = levels[order], sums[:, order]
+    return _Sums(totals, groups, sample)
+
+
+def _partition_sums(
+    item: tuple[int, Partition],
+    predictor: Predictor,
+    types: dict[str, str],
+    where: Node | None,
+    by: list[str],
+    seed: int,
+) -> _Sums:
+    model, sums, rng = predictor.solution.model, _Sums(), np.random.default_rng([seed, item[0]])
+    for place, arrays in item[1].batches():
+        batch = Batch.of(place, arrays, types)
+        batch = batch if where is None else batch.take(batch.meets(where))
+        if (batch := batch.take(batch.complete(model.design.roles.columns))).n:
+            batch, observed = response.observe(batch, model.design.roles, model.family, Counter(), set())
+        if batch.n:
+            response.rows_of(observed, model.design.roles, model.family, place)
+            sums = sums + _batch_sums(batch, observed, predictor, by, rng)
+    return sums
+
+
+def moran(graph: Neighbours, levels: Array, residuals: Floats) -> dict[str, float] | None:
+    """Moran's I, with its mean and variance under randomisation (Cliff and Ord, 1981)."""
+    z = np.full(len(graph.ids), np.nan)
+    z[Finder(graph.ids)(levels)] = residuals
+    known = np.isfinite(z)
+    edges, n = graph.edges[known[graph.edges].all(1)], int(known.sum())
+    if n < 4 or not len(edges) or not np.nanvar(z):
+        return None
+    z -= np.nanmean(z)
+    squares, s0, s1, s2 = (
+        np.nansum(z * z),
+        2.0 * len(edges),
+        4.0 * len(edges),
+        4.0 * (np.bincount(edges.ravel()) ** 2).sum(),
+    )
+    statistic, mean = n / s0 * 2 * (z[edges[:, 0]] @ z[edges[:, 1]]) / squares, -1 / (n - 1)
+    kurtosis = n * np.nansum(z**4) / squares**2
+    second = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0 * s0) - kurtosis * (
+        (n * n - n) * s1 - 2 * n * s2 + 6 * s0 * s0
+    )
+    variance = second / ((n - 1) * (n - 2) * (n - 3) * s0 * s0) - mean * mean
+    score = (statistic - mean) / np.sqrt(max(variance, 1e-300))
+    return {
+        "I": float(statistic),
+        "expected": mean,
+        "z": float(score),
+        "pvalue": math.erfc(score / math.sqrt(2)) / 2,
+    }
+
+
+def diagnose(
+    solution: Solution,
+    source: Source,
+    by: str | None,
+    graph: Neighbours | None,
+    seed: int,
+    executor: Executor,
+) -> Diagnostics:
+    import pandas as pd
+
+    model, family = solution.model, solution.model.family
+    areal = {s.term.columns[0]: s.setting.graph for s in model.structures if s.setting.graph is not None}
+    by = by or next(
+        iter([*areal, *(s.term.columns[0] for s in model.structures if s.term.kind in ("iid", "slopes"))]),
+        None,
+    )
+    if graph is not None and by is None:
+        raise BigGLMMError("With graph=, name the column that holds its areas as by=.")
+    area = by if graph is not None or by in areal else next(iter(areal), None)
+    names = list(dict.fromkeys(filter(None, [by, area])))
+    selection, where = open_rows(solution, source, model.design.roles.columns, names)
+    arguments = executor.share(Predictor(solution)), selection.types, where, names, seed
+    sums = executor.fold(_partition_sums, enumerate(selection.partitions), *arguments, label="Checking")
+    if sums is None or not sums.totals[0]:
+        raise BigGLMMError(f"No rows of {source.describe()} can be used for the checks.")
+    rows, pearson, noise, zeros, expected, variance = sums.totals
+    # On the fitted rows, what was estimated has used up degrees of freedom.
+    left = (
+        solution.details["df_resid"]
+        if abs(rows - solution.nobs) <= 0.05 * rows and solution.details["df_resid"] > 0
+        else rows
+    )
+    left = min(left, rows)
+    dispersion, flags = {"ratio": pearson / left, "z": (pearson - left) / np.sqrt(max(noise, 1e-300))}, []
+    binary = (
+        family.takes_trials
+        and model.design.roles.trials_node is None
+        and model.design.roles.var_weights is None
+    )
+    if dispersion["z"] > _ALARM and dispersion["ratio"] > 1.05 and not binary:
+        flags.append(
+            f"Overdispersion: the residuals vary {dispersion['ratio']:.3g} times as much as the model says."
+        )
+    none = None
+    if variance > 0:
+        none = {"observed": zeros, "expected": expected, "z": (zeros - expected) / np.sqrt(variance)}
+        if none["z"] > _ALARM:
+            flags.append(f"Excess zeros: {zeros:,.0f} were observed, and {expected:,.0f} expected.")
+    tables = {}
+    for name, (levels, (count, observed, fitted, spread)) in sums.groups.items():
+        with np.errstate(all="ignore"):
+            columns = {"rows": count, "observed": observed, "expected": fitted, "ratio": observed / fitted}
+            tables[name] = pd.DataFrame(
+                columns | {"residual": (observed - fitted) / np.sqrt(spread)}, pd.Index(levels, name=name)
+            )
+    spatial = None
+    if area in tables:
+        levels = sums.groups[area][0]
+        spatial = moran(
+            graph.join(levels, area) if graph else areal[area], levels, tables[area]["residual"].to_numpy()
+        )
+        if spatial and spatial["z"] > _ALARM - 0.5:
+            flags.append(
+                f"Spatial correlation: the residuals of {area} have Moran's I {spatial['I']:.2f}. Add a spatial term."
+            )
+    residuals = pd.DataFrame({"fitted": sums.sample[1], "residual": sums.sample[2]})
+    return Diagnostics(tables.get(by or "", pd.DataFrame()), residuals, dispersion, none, spatial, flags)

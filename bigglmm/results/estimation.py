@@ -1,0 +1,105 @@
+"""From a specification to a solution, and back from a solution to its rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bigglmm.control import Control
+from bigglmm.data import scan
+from bigglmm.data.source import Source
+from bigglmm.engine.journal import Journal
+from bigglmm.engine.laplace import solve_laplace
+from bigglmm.engine.model import join_graphs
+from bigglmm.engine.passes import Rows
+from bigglmm.engine.pql import solve_pql
+from bigglmm.engine.problem import Problem, set_up
+from bigglmm.engine.solution import Solution
+from bigglmm.errors import BigGLMMError
+from bigglmm.results.specification import Specification
+from bigglmm.runtime import Executor, open_executor
+from bigglmm.runtime.checkpoint import Checkpoint
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a fit remembers of how it was made. A loaded one has no source."""
+
+    source: Source | None = None
+    control: Control = Control()
+    client: Any = None
+    memory_limit: Any = None
+    progress: Any = None
+
+    def executor(self, client: Any = None, memory_limit: Any = None) -> Executor:
+        own = None if getattr(self.client, "status", None) in ("closed", "closing") else self.client
+        limit = self.memory_limit if memory_limit is None else memory_limit
+        return open_executor(own if client is None else client, limit, self.control.threads, self.progress)
+
+    def rows(self, data: Any, purpose: str) -> Source:
+        if data is not None:
+            return data if isinstance(data, Source) else Source(data)
+        if self.source is None:
+            raise BigGLMMError(f"A loaded fit holds no rows, and {purpose} needs them. Give them as data=.")
+        return self.source
+
+
+def solve(problem: Problem, method: str, blocks: Any, journal: Journal) -> Solution:
+    if method == "pql":
+        return solve_pql(problem, blocks, journal)
+    if method == "laplace":
+        return solve_laplace(problem, blocks, journal)
+    from bigglmm.results.refinement import refine
+
+    rough = replace(problem, control=replace(problem.control, tol=1e-3, max_iter=200))
+    return refine(problem, solve_pql(rough, blocks, journal), method, journal)
+
+
+def estimate(spec: Specification, executor: Executor, checkpoint: Any = None) -> Solution:
+    source, control = spec.source, spec.control
+    selection, where = scan.open_columns(source, spec.roles.columns, spec.roles.labels)
+    if checkpoint is not None:
+        checkpoint = Checkpoint(
+            checkpoint, {"data": selection.fingerprint(), **spec.fingerprint()}, source.storage_options
+        )
+    journal = Journal(executor, checkpoint)
+    request = scan.request_for(spec.roles, selection, spec.family, where, spec.missing, control.collapse)
+    raws, design, tally = scan.read(selection, request, executor, source)
+    graphs = join_graphs(design, spec.graphs)
+    dataset = scan.complete(raws, design, tally, selection, request, executor, source)
+    executor.progress.say(f"Read {tally.read:,} rows into {dataset.sums.cells:,} cells")
+    problem = set_up(
+        dataset, spec.family, graphs, executor, control, spec.method != "pql", spec.reml, spec.seed
+    )
+    return solve(problem, spec.method, spec.blocks, journal)
+
+
+def reopen(
+    solution: Solution, source: Source, control: Control, executor: Executor, seed: int | None = None
+) -> Problem:
+    """The problem that a solution solved, from its rows read again."""
+    model, roles = solution.model, solution.model.design.roles
+    selection, where = scan.open_columns(source, roles.columns, roles.labels)
+    request = scan.request_for(roles, selection, model.family, where, "drop", control.collapse)
+    dataset = scan.scan(selection, request, executor, source)
+    old, new = model.design, dataset.design
+    same = old.parts.names == new.parts.names and np.isclose(dataset.nobs, solution.nobs, rtol=1e-12, atol=0)
+    same = same and np.allclose(dataset.accounting["sums"], solution.accounting["sums"], rtol=1e-7, atol=0)
+    pairs = [
+        *zip(old.levels, new.levels, strict=False),
+        *((old.observed[k], new.observed.get(k, [])) for k in old.observed),
+    ]
+    if not (same and all(np.array_equal(a, b) for a, b in pairs)):
+        raise BigGLMMError(
+            f"The rows of {source.describe()} are not those that were fitted ({dataset.nobs:,.0f} against "
+            f"{solution.nobs:,.0f}, or other values). Give the same data, or fit again."
+        )
+    if model.wide.any() and not model.reml:
+        raise BigGLMMError(
+            "This fit has a fixed factor with very many levels, which the other methods cannot take over. "
+            "Fit again with method='laplace', or make the factor a random term."
+        )
+    seed = solution.details["seed"] if seed is None else seed
+    return Problem(model, dataset, Rows(dataset.chunks, executor), control, True, seed)

@@ -1,0 +1,404 @@
+"""The result that users hold."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigglmm.control import Control
+from bigglmm.data.graphs import read_graph
+from bigglmm.engine.solution import Solution
+from bigglmm.errors import BigGLMMError, BigGLMMWarning, Note, suggest
+from bigglmm.limits import MAX_DENSE_COEFFICIENTS
+from bigglmm.results import hypotheses, storage, tables
+from bigglmm.results.estimation import Origin
+from bigglmm.results.specification import as_control, check_seed
+from bigglmm.results.summary import Summary, criteria
+from bigglmm.runtime import store
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bigglmm.laplace.profile import Profile
+    from bigglmm.mcmc.draws import Draws
+    from bigglmm.results.diagnostics import Diagnostics
+    from bigglmm.results.plots import Plots
+
+
+def warn(notes: Iterable[Note]) -> None:
+    """At the caller of the public function that calls this."""
+    for note in notes:
+        if note.warning:
+            warnings.warn(note.text, BigGLMMWarning, stacklevel=3)
+
+
+def _frame(data: Any, index: Any = None, columns: Any = None) -> pd.DataFrame:
+    import pandas as pd
+
+    return pd.DataFrame(data, index, columns, copy=True)
+
+
+class Fit:
+    """A fitted model. It never changes: methods that estimate again return a new one."""
+
+    __slots__ = ("_origin", "_solution")
+    _origin: Origin
+    _solution: Solution
+
+    def __init__(self, solution: Solution, origin: Origin) -> None:
+        object.__setattr__(self, "_solution", solution)
+        object.__setattr__(self, "_origin", origin)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Fit cannot be changed.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (replace(self._solution, known=None), replace(self._origin, client=None, progress=None))
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self._solution.model.design.roles.formula.text!r} by {self.method}>"
+
+    def _series(self, values: Any) -> pd.Series:
+        return _frame({"values": values}, self._solution.names)["values"].rename(None)
+
+    @property
+    def params(self) -> pd.Series:
+        return self._series(self._solution.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._series(self._solution.bse)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._series(tables.coefficients(self._solution)["pvalue"])
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        table = tables.coefficients(self._solution, alpha)
+        return _frame({0: table["lower"], 1: table["upper"]}, table["name"])
+
+    def cov_params(self, column: Any = None) -> Any:
+        """The covariance of all the coefficients, or of those that `column` names or numbers."""
+        names, single = self._solution.names, np.ndim(column) == 0 and column is not None
+        known = {name: j for j, name in enumerate(names)} | {
+            j: j % len(names) for j in range(-len(names), len(names))
+        }
+        wanted = names if column is None else [column] if single else list(column)
+        for name in (name for name in wanted if name not in known):
+            raise BigGLMMError(f"There is no coefficient {name!r}.{suggest(str(name), names[:5000])}")
+        if len(at := [known[name] for name in wanted]) > MAX_DENSE_COEFFICIENTS:
+            raise BigGLMMError(
+                f"The covariance of {len(at):,} coefficients would take {8e-9 * len(at) ** 2:.1f} GB. Name at most "
+                f"{MAX_DENSE_COEFFICIENTS:,} of them with column=, or use bse."
+            )
+        picks = np.zeros((len(names), len(at)))
+        picks[at, np.arange(len(at))] = 1
+        matrix, labels = self._solution.contrasts(picks)[at], [names[j] for j in at]
+        return float(matrix[0, 0]) if single else _frame((matrix + matrix.T) / 2, labels, labels)
+
+    @property
+    def method(self) -> str:
+        return self._solution.method
+
+    @property
+    def llf(self) -> float:
+        """NaN for a method without a likelihood."""
+        return self._solution.llf
+
+    @property
+    def aic(self) -> float:
+        return criteria(self._solution)[0]
+
+    @property
+    def bic(self) -> float:
+        return criteria(self._solution)[1]
+
+    @property
+    def nobs(self) -> float:
+        nobs = self._solution.nobs
+        return int(nobs) if nobs == int(nobs) else nobs
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._solution.converged)
+
+    @property
+    def dispersion(self) -> float:
+        """Pearson's statistic over the residual degrees of freedom."""
+        return self._solution.dispersion
+
+    @property
+    def variance(self) -> pd.DataFrame:
+        return _frame(tables.by_column(self._solution.variance, tables.VARIANCE))
+
+    @property
+    def plan(self) -> pd.DataFrame:
+        rows = [{**block, "columns": list(block["columns"])} for block in self._solution.plan]
+        return _frame(tables.by_column(rows, ("columns", "rows", "pass")))
+
+    @property
+    def history(self) -> pd.DataFrame:
+        return _frame(
+            tables.by_column(
+                self._solution.history, ("stage", "criterion", "score_norm", "passes", "seconds")
+            )
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        return [note.text for note in self._solution.notes]
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        return Summary(self._solution, alpha)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Contrasts, as text such as "a - b = 0" or as a matrix."""
+        return hypotheses.t_test(self._solution, r_matrix)
+
+    def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
+        """A joint chi-square test. Its statistic is always a scalar."""
+        return hypotheses.wald_test(self._solution, r_matrix)
+
+    def wald_test_terms(self, scalar: bool = True) -> Any:
+        return hypotheses.wald_test_terms(self._solution)
+
+    def ranef(self, name: str | None = None) -> pd.DataFrame:
+        """A term's effects by the user's ids. Their standard errors allow for those of the coefficients."""
+        import pandas as pd
+
+        k = tables.find_term(self._solution, name)
+        structure, (estimate, se) = self._solution.model.structures[k], self._solution.effects(k)
+        levels, names = (
+            [np.repeat(column, structure.width) for column in structure.labels],
+            [*structure.term.key_columns],
+        )
+        if structure.term.kind == "slopes":
+            levels, names = [*levels, np.tile(structure.setting.effects, structure.size)], [*names, "effect"]
+        index = (
+            pd.MultiIndex.from_arrays(levels, names=names)
+            if len(names) > 1
+            else pd.Index(levels[0], name=names[0])
+        )
+        return _frame({"estimate": estimate.T.ravel(), "se": se.T.ravel()}, index)
+
+    def _need_ratios(self, what: str) -> None:
+        if (link := self._solution.model.family.link.name) not in ("log", "logit", "cloglog"):
+            raise BigGLMMError(f"{what} need a log, logit or cloglog link, and this fit has the {link} link.")
+
+    def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Rate, odds or hazard ratios: the exponentials of the coefficients."""
+        self._need_ratios("Ratios")
+        table = tables.coefficients(self._solution, alpha)
+        with np.errstate(over="ignore"):
+            columns = {
+                "ratio": np.exp(table["estimate"]),
+                "lower": np.exp(table["lower"]),
+                "upper": np.exp(table["upper"]),
+            }
+        return _frame(columns | {"pvalue": table["pvalue"]}, table["name"])
+
+    def risks(self, name: str | None = None, exceed: float = 1, alpha: float = 0.05) -> pd.DataFrame:
+        """Each level's relative risk, the exponential of its effect, and the chance that it exceeds `exceed`."""
+        from bigglmm.results.prediction import exceedance
+
+        self._need_ratios("Relative risks")
+        if not isinstance(exceed, int | float | np.number) or not 0 < exceed < np.inf:
+            raise BigGLMMError(f"exceed must be a relative risk above 0, such as 1.2, not {exceed!r}.")
+        effects, z = self.ranef(name), tables.quantile(alpha)
+        b, se = effects["estimate"].to_numpy(), effects["se"].to_numpy()
+        columns = {"risk": np.exp(b), "lower": np.exp(b - z * se), "upper": np.exp(b + z * se)}
+        return _frame(columns | {"p_exceed": exceedance(None, b, se, np.log(exceed))}, effects.index)
+
+    def predict(
+        self,
+        data: Any = None,
+        kind: str = "response",
+        random: bool = True,
+        offset: bool = True,
+        alpha: float = 0.05,
+        exceed: float | None = None,
+        keep: Sequence[str] = (),
+        out: Any = None,
+        client: Any = None,
+        memory_limit: Any = None,
+    ) -> Any:
+        """A row for each row of `data`, in order. With `out`, they are written there and its path is returned."""
+        from bigglmm.results import prediction, streaming
+
+        predictor = prediction.Predictor(
+            self._solution.for_prediction(), bool(random), bool(offset), kind == "expected"
+        )
+        compute, source = (
+            prediction.Prediction(predictor, kind, tables.quantile(alpha), exceed),
+            self._origin.rows(data, "predict"),
+        )
+        with self._origin.executor(client, memory_limit) as executor:
+            result, notes = streaming.run(
+                self._solution, source, compute, predictor.columns, compute.outputs, keep, out, executor
+            )
+        warn(notes)
+        return result
+
+    def simulate(
+        self,
+        data: Any = None,
+        *,
+        seed: int = 0,
+        random: bool = True,
+        keep: Sequence[str] = (),
+        out: Any = None,
+    ) -> Any:
+        """New responses at the estimates, with the fitted effects or with none."""
+        from bigglmm.results import prediction, streaming
+
+        compute = prediction.Simulation(prediction.Predictor(self._solution, bool(random)), check_seed(seed))
+        with self._origin.executor() as executor:
+            source = self._origin.rows(data, "simulate")
+            result, notes = streaming.run(
+                self._solution, source, compute, compute.columns, compute.outputs, keep, out, executor
+            )
+        warn(notes)
+        return result
+
+    def diagnose(
+        self, by: str | None = None, *, data: Any = None, graph: Any = None, seed: int = 0
+    ) -> Diagnostics:
+        """by: a column, by default the areas or groups. graph: their neighbours, if the model has none."""
+        from bigglmm.results.diagnostics import diagnose
+
+        source = self._origin.rows(data, "diagnose")
+        neighbours = None if graph is None else read_graph(graph, source.storage_options)
+        with self._origin.executor() as executor:
+            return diagnose(self._solution, source, by, neighbours, check_seed(seed), executor)
+
+    def _again(self, purpose: str, data: Any, control: Any, client: Any) -> Origin:
+        own = self._origin.control
+        control = own if control is None else as_control(control)
+        control = replace(control, fixed=own.fixed if control.fixed is None else control.fixed)
+        control = replace(control, start=None) if control.start is own.start else control
+        source = self._origin.rows(data, purpose)
+        return replace(
+            self._origin,
+            source=source,
+            control=control,
+            client=self._origin.client if client is None else client,
+        )
+
+    def refine(
+        self,
+        method: str,
+        *,
+        data: Any = None,
+        reml: bool | None = None,
+        seed: int | None = None,
+        control: Control | None = None,
+        client: Any = None,
+    ) -> Fit:
+        """Hand the small problem over the sites to another method."""
+        from bigglmm.results.refinement import refine_fit
+
+        origin = self._again("refine", data, control, client)
+        solution = refine_fit(self._solution, origin, method, reml, seed)
+        warn(solution.notes)
+        return Fit(solution, origin)
+
+    def sample(
+        self,
+        draws: int | None = None,
+        *,
+        data: Any = None,
+        seed: int | None = None,
+        control: Control | None = None,
+        client: Any = None,
+    ) -> Draws:
+        """Draws of the effects given the data, at the estimates: `draws` from each chain."""
+        from bigglmm.results.refinement import sample_effects
+
+        origin = self._again("sample", data, control, client)
+        origin = origin if draws is None else replace(origin, control=replace(origin.control, draws=draws))
+        result, notes = sample_effects(self._solution, origin, seed)
+        warn(notes)
+        return result
+
+    def profile(self, parameter: Any, alpha: float = 0.05, *, data: Any = None) -> Profile:
+        """The profile likelihood of a coefficient, of a parameter such as "range", or of a (term, parameter)."""
+        from bigglmm.results.profiling import profile_fit
+
+        result, notes = profile_fit(
+            self._solution, self._again("profile", data, None, None), parameter, tables.quantile(alpha)
+        )
+        warn(notes)
+        return result
+
+    def bootstrap(
+        self,
+        replicates: int = 200,
+        alpha: float = 0.05,
+        *,
+        data: Any = None,
+        seed: int | None = None,
+        client: Any = None,
+    ) -> pd.DataFrame:
+        """Estimates corrected for their bias by a parametric bootstrap, with intervals."""
+        from bigglmm.results.bootstrap import bootstrap
+
+        tables.quantile(alpha)
+        result, notes = bootstrap(
+            self._solution, self._again("bootstrap", data, None, client), replicates, alpha, seed
+        )
+        warn(notes)
+        return result
+
+    def cross_validate(self, *, data: Any = None) -> pd.DataFrame:
+        """Each site predicted from all the others, at the estimates, with its scores."""
+        from bigglmm.results.validation import cross_validate
+
+        return cross_validate(self._solution, self._again("cross_validate", data, None, None))
+
+    @property
+    def plot(self) -> Plots:
+        from bigglmm.results.plots import Plots
+
+        return Plots(self, self._solution)
+
+    def _options(self, given: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+        return given or (self._origin.source and self._origin.source.storage_options)
+
+    def report(
+        self,
+        path: Any,
+        geometry: Any = None,
+        ids: Any = None,
+        *,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write one HTML file. geometry and ids are as for `plot.map`."""
+        from bigglmm.results.report import render
+
+        store.write_bytes(path, render(self._solution, geometry, ids), self._options(storage_options))
+
+    def save(self, folder: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write the fit and its tables, all or nothing, in a new folder or over an earlier fit."""
+        storage.check_target(folder, self._options(storage_options))
+        write(self, folder, self._options(storage_options))
+
+
+def solution_of(fit: Fit) -> Solution:
+    return fit._solution
+
+
+def write(fit: Fit, folder: Any, options: store.Options, more: Mapping[str, bytes] | None = None) -> None:
+    files = {
+        **tables.for_people(fit._solution),
+        **(more or {}),
+        **storage.dump(fit._solution, fit._origin.control),
+    }
+    store.write_folder(folder, files, options, stale=("report.html", "step.json", "_replaced-*"))

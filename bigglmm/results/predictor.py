@@ -1,0 +1,289 @@
+"""The linear predictor of new rows, with its variance."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.compiled import kernel
+from bigglmm.data import response
+from bigglmm.data.batches import DATE, Batch
+from bigglmm.data.columns import factorize
+from bigglmm.data.reading import label_of
+from bigglmm.effects import Field
+from bigglmm.engine.solution import Solution
+from bigglmm.errors import BigGLMMError, examples
+from bigglmm.linalg.factor import distinct
+from bigglmm.model.formula.evaluate import Text, evaluate_number
+from bigglmm.model.formula.nodes import Node, columns_of, stateless_parts
+from bigglmm.model.labels import spell
+
+_COLUMNS = 2**21  # numbers in a block of covariances with new levels
+_BINS = 32  # of equal probability, into which a level's Monte Carlo draws are summarised
+
+
+@kernel
+def _combine(
+    columns: Ints, values: Floats, x: Floats, border: Floats, variances: Floats, out: Floats
+) -> None:
+    """eta and its variance, but for the covariances between different positions before the last p."""
+    m = len(x) - border.shape[1]
+    for i in range(columns.shape[1]):
+        eta, total = 0.0, 0.0
+        for s in range(len(columns)):
+            a = columns[s, i]
+            if a < 0:
+                continue
+            eta += values[s, i] * x[a]
+            own = values[s, i] * variances[a]
+            for t in range(s):
+                b = columns[t, i]
+                if b >= 0 and max(a, b) >= m:
+                    own += 2 * values[t, i] * border[min(a, b), max(a, b) - m]
+            total += values[s, i] * own
+        out[0, i], out[1, i] = eta, total
+
+
+class Coded(NamedTuple):
+    """A label as codes into its distinct values."""
+
+    codes: Ints
+    values: Array
+
+
+def coded(value: Any) -> Coded:
+    if isinstance(value, Text):
+        return Coded(value.codes, value.words())
+    kind: Any = {"f": np.float64, "M": DATE}.get(value.dtype.kind, np.int64)
+    packed = factorize((value + 0.0 if value.dtype.kind == "f" else value).astype(kind).view(np.int64))
+    assert packed is not None and packed.table is not None
+    table = packed.table.view(kind)
+    return Coded(
+        packed._replace(table=np.arange(len(table), dtype=np.int32)).codes(len(value)),
+        table.astype(bool) if value.dtype == bool else table,
+    )
+
+
+def _together(labels: list[Coded]) -> tuple[Ints, tuple[Array, ...]]:
+    """The combinations that occur, and each row's."""
+    number = labels[0].codes.astype(np.int64)
+    for label in labels[1:]:
+        number = np.searchsorted(distinct(number), number) * len(label.values) + label.codes
+    ids, found = coded(number)
+    rows = np.empty(len(found), np.int64)
+    rows[ids] = np.arange(len(ids))
+    return ids, tuple(label.values[label.codes[rows]] for label in labels)
+
+
+class _New(NamedTuple):
+    """A term's levels that the fit does not have: each row's (-1 for a fitted one), and their values."""
+
+    term: int
+    ids: Ints
+    levels: tuple[Array, ...]
+    slots: slice
+
+
+class Linear(NamedTuple):
+    """shape: for a Monte Carlo fit, equally likely departures of each row's effect from its mean."""
+
+    eta: Floats
+    variance: Floats
+    shape: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    solution: Solution
+    random: bool = True
+    offset: bool = True
+    shaped: bool = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Predictor, (replace(self.solution, known=None), self.random, self.offset, self.shaped)
+
+    @property
+    def _factors(self) -> list[Any]:
+        formula = self.solution.model.design.roles.formula
+        terms = [
+            *formula.fixed,
+            *(term for random in formula.random * self.random for term in random.effects),
+        ]
+        return [factor for term in terms for factor in term]
+
+    @property
+    def columns(self) -> list[str]:
+        roles = self.solution.model.design.roles
+        nodes = [*(factor.node for factor in self._factors), *roles.formula.offsets * self.offset]
+        return list(dict.fromkeys(columns_of(*nodes) + roles.groups * self.random))
+
+    def _codes(self, batch: Batch, seen: Counter[str]) -> tuple[Any, dict[Node, Any]]:
+        design, codes, known = self.solution.model.design, {}, {}
+        for factor in self._factors:
+            if not design.variables.is_categorical(factor):
+                known |= {
+                    part: response.finite(batch, part)
+                    for part in stateless_parts(factor.node)
+                    if part not in known
+                }
+            elif (label := design.label(factor.node)) not in codes:
+                own = coded(label_of(batch, factor.node))
+                codes[label] = design.finders[label](own.values)[own.codes]
+                if codes[label].min() < 0:
+                    new = spell(own.values[np.unique(own.codes[codes[label] < 0])])
+                    raise BigGLMMError(
+                        f"In {batch.place}, {factor.name} has levels that were not fitted: {examples(new)}. Its levels "
+                        f"are {examples(spell(design.levels[label][:6]))}. Correct or remove those rows."
+                    )
+        for node, state in design.states.items():
+            if node.function == "bs" and all(part in known for part in stateless_parts(node)):
+                x, knots = evaluate_number(node.arguments[0], known, design.states), state.learned["knots"]
+                seen[f"lie outside the range of {node.text}, where the spline is extrapolated"] += int(
+                    ((x < knots[0]) | (x > knots[-1])).sum()
+                )
+        return codes, known
+
+    def __call__(self, batch: Batch, seen: Counter[str]) -> Linear:
+        """For complete rows. `seen` counts the rows that need a warning."""
+        solution, model = self.solution, self.solution.model
+        design, parts, posterior = model.design, model.design.parts, solution.posterior
+        codes, known = self._codes(batch, seen)
+        places = model.layout.places
+        fixed = len(places) - sum(structure.width for structure in model.structures)
+        places = places if self.random else places[:fixed]
+        columns, values = np.empty((len(places), batch.n), np.int32), np.empty((len(places), batch.n))
+        keys = {
+            key: design.key_codes(parts.keys[key], codes) for key in {slot.key for slot in parts.slots} - {-1}
+        }
+        for s, place in enumerate(places):
+            values[s] = (
+                1 if place.value < 0 else design.value(parts.values[place.value], known, codes) - place.shift
+            )
+            if s < fixed:
+                columns[s] = place.columns[keys.get(place.key, 0)]
+        new, s = [], fixed
+        for k, structure in enumerate(model.structures if self.random else ()):
+            nodes = [design.variables.labels[label] for label in parts.keys[parts.random[k].key].labels]
+            ids, levels = _together([coded(label_of(batch, node)) for node in nodes])
+            at = structure.locate(levels)
+            for e in range(structure.width):
+                columns[s + e] = np.where(at < 0, -1, model.spans[k].start + e * structure.size + at)[ids]
+            if (absent := at < 0).any():
+                numbers = np.where(absent, np.cumsum(absent) - 1, -1)[ids]
+                new.append(
+                    _New(
+                        k, numbers, tuple(column[absent] for column in levels), slice(s, s + structure.width)
+                    )
+                )
+                if isinstance(structure, Field):
+                    seen[f"lie far outside the sites of {structure.name}; check their units"] += (
+                        structure.far(new[-1].levels)
+                    )
+            s += structure.width
+        out = np.empty((2, batch.n))
+        _combine(columns, values, solution.x, posterior.border, posterior.variances, out)
+        inner = [s for s, place in enumerate(places) if s >= fixed or 0 <= place.columns.max() < model.m]
+        for j, s in enumerate(inner):
+            for t in inner[:j]:
+                rows = np.flatnonzero((columns[s] >= 0) & (columns[t] >= 0))
+                out[1, rows] += (
+                    2
+                    * values[s, rows]
+                    * values[t, rows]
+                    * posterior.between(columns[s, rows], columns[t, rows])
+                )
+        shape = self._shape(columns, fixed) if self.shaped and self.random else None
+        for rows in self._blocks(new):
+            self._extend(new, rows, columns, values, out, shape)
+        self._finish(batch, keys, out, seen)
+        return Linear(out[0], np.maximum(out[1], 0), shape)
+
+    def _shape(self, columns: Ints, fixed: int) -> Floats | None:
+        own, model = self.solution.conditional, self.solution.model
+        if own is None or own.draws is None:
+            return None
+        at = columns[fixed + sum(structure.width for structure in model.structures[: own.term])]
+        return _bins(own.draws)[np.maximum(at - model.spans[own.term].start, 0)] * (at >= 0)[:, None]
+
+    def _blocks(self, new: list[_New]) -> list[Ints]:
+        """Runs of the rows with new levels, few enough of them that their covariances with x are small."""
+        if not new:
+            return []
+        rows = np.flatnonzero(np.any([term.ids >= 0 for term in new], axis=0))
+        tied = [
+            term
+            for term in new
+            if self.solution.model.structures[term.term].term.kind not in ("iid", "slopes")
+        ]
+        if not tied:
+            return [rows]
+        rows = rows[np.lexsort([term.ids[rows] for term in tied])]
+        changes = np.cumsum(np.any([np.diff(term.ids[rows], prepend=-2) != 0 for term in tied], axis=0))
+        return np.split(
+            rows, np.flatnonzero(np.diff(changes // max(_COLUMNS // len(self.solution.x), 1))) + 1
+        )
+
+    def _extend(
+        self, new: list[_New], block: Ints, columns: Ints, values: Floats, out: Floats, shape: Floats | None
+    ) -> None:
+        solution, model, earlier = self.solution, self.solution.model, []
+        for term in new:
+            structure, span, rows = (
+                model.structures[term.term],
+                model.spans[term.term],
+                block[term.ids[block] >= 0],
+            )
+            if not len(rows):
+                continue
+            wanted, ids = np.unique(term.ids[rows], return_inverse=True)
+            weights, left = structure.extend(
+                solution.v[solution.space.slices[term.term]], tuple(c[wanted] for c in term.levels)
+            )
+            own = values[term.slots][:, rows]
+            out[1, rows] += np.einsum("ai,ab,bi->i", own, left, own) if left.ndim == 2 else left[ids]
+            if sparse.issparse(weights):
+                if not weights.count_nonzero():
+                    continue
+                weights = weights.toarray()
+            right = np.zeros((len(solution.x), len(wanted)))
+            right[span] = weights.T
+            K = solution.posterior.times(right)
+            out[0, rows] += (weights @ solution.x[span])[ids]
+            shared = (np.where(columns[:, rows] < 0, 0, K[columns[:, rows], ids]) * values[:, rows]).sum(0)
+            out[1, rows] += np.einsum("ij,ji->i", weights, K[span])[ids] + 2 * shared
+            for other_rows, other_ids, other_right in earlier:
+                both, a, b = np.intersect1d(other_rows, rows, return_indices=True)
+                out[1, both] += 2 * (other_right.T @ K)[other_ids[a], ids[b]]
+            earlier.append((rows, ids, right))
+            if (
+                shape is not None
+                and (own_draws := solution.conditional) is not None
+                and own_draws.term == term.term
+            ):
+                shape[rows] = _bins(weights @ own_draws.draws)[ids]
+
+    def _finish(self, batch: Batch, keys: dict[int, Ints], out: Floats, seen: Counter[str]) -> None:
+        design = self.solution.model.design
+        if self.offset and (offset := response.offset_of(batch, design.roles.formula.offsets)) is not None:
+            out[0] += offset
+        # Levels were set aside in turn, so the first that a row has decides.
+        for labels, signs in reversed(list(design.infinite.items())):
+            sign = signs[keys[design.parts.key(labels)]]
+            out[0, sign != 0], out[1, sign != 0] = np.copysign(np.inf, sign[sign != 0]), np.nan
+        for key, empty in self.solution.accounting["empty"]:
+            if key in keys:
+                text = f"have a combination of {design.parts.saturated[key]} that no fitted row had, so the data do not settle their prediction"
+                seen[text] += int((np.isin(keys[key], empty) & np.isfinite(out[0])).sum())
+
+
+def _bins(draws: Floats) -> Floats:
+    ordered = np.sort(
+        draws[:, : draws.shape[1] // _BINS * _BINS] if draws.shape[1] >= _BINS else np.tile(draws, _BINS)
+    )
+    means = ordered.reshape(len(draws), _BINS, -1).mean(2)
+    return means - means.mean(1, keepdims=True)

@@ -1,0 +1,154 @@
+"""One self-contained HTML page for a fit."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Iterable, Iterator
+from html import escape
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from bigglmm.effects import Field
+from bigglmm.engine.solution import Solution
+from bigglmm.model.labels import spell
+from bigglmm.results import charts, summary
+from bigglmm.results.maps import draw_map
+from bigglmm.results.plots import main_coefficients, ranked
+from bigglmm.results.tables import quantile
+from bigglmm.sites.methods import site_term
+from bigglmm.version import __version__
+
+_Z = quantile(0.05)
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
+
+def _list(items: Iterable[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in items)}</ul>"
+
+
+def _pairs(pairs: Iterable[tuple[str, str]]) -> str:
+    return f"<dl>{''.join(f'<dt>{escape(name)}</dt><dd>{escape(value)}</dd>' for name, value in pairs)}</dl>"
+
+
+def _accounts(solution: Solution) -> Iterator[tuple[str, str]]:
+    accounts = solution.accounting
+    yield "Source", accounts["source"]
+    yield "Rows read", f"{accounts['read']:,}"
+    yield from ((f"Dropped: {reason}", f"{count:,}") for reason, count in accounts["dropped"].items())
+    yield from ((f"Missing in {name}", f"{count:,}") for name, count in accounts["missing"].items())
+    yield "Rows used", f"{accounts['used']:,}"
+    if accounts["cells"] < accounts["used"]:
+        yield "Collapsed to", f"{accounts['cells']:,} cells"
+
+
+def _whole(tick: float) -> str:
+    return f"{tick:,.0f}" if tick == round(tick) else ""
+
+
+def _figures(solution: Solution) -> Iterator[str]:
+    shown, terms = main_coefficients(solution, 90), solution.model.design.parts.terms
+    # Terms have units of their own, so each of the longer ones gets its own scale.
+    groups = {name: [j for j in shown if solution.shown[j] in span] for name, span in terms.items()}
+    short = [j for own in groups.values() if len(own) < 4 for j in own]
+    for name, own in [
+        ("Coefficients", short),
+        *((name, own) for name, own in groups.items() if len(own) >= 4),
+    ]:
+        if own:
+            names = [solution.names[j] for j in own]
+            yield charts.forest(
+                names, solution.params[own], _Z * solution.bse[own], f"{name}, with 95% intervals"
+            )
+    for k, structure in enumerate(solution.model.structures[:8]):
+        if structure.term.is_temporal and not structure.blocks.any():
+            at = np.unique(np.linspace(0, structure.size - 1, 600).astype(int))
+            estimate, se = (values[0][at] for values in solution.effects(k))
+            times = structure.labels[0][at]
+            dated = times.dtype.kind == "M"
+            u = times.astype("datetime64[D]").astype(float) if dated else times.astype(float)
+            across = (
+                (lambda tick: str(np.datetime64(int(tick), "D")))
+                if dated
+                else lambda tick: _whole(tick).replace(",", "")
+            )
+            yield charts.curve(
+                u,
+                estimate,
+                _Z * se,
+                f"{structure.name} over time, with 95% intervals",
+                across,
+                "{:.6g}".format,
+            )
+        else:
+            ranks, _, estimate, se = ranked(solution, k, 300)
+            yield charts.curve(
+                ranks,
+                estimate,
+                _Z * se,
+                f"{structure.name} by rank, with 95% intervals",
+                _whole,
+                "{:.6g}".format,
+            )
+    scores = np.log10(np.clip([row["score_norm"] for row in solution.history], 1e-12, 1e12))
+    if len(scores) > 1:
+        caption = "Convergence: the score, in standard errors, by iteration"
+        yield charts.curve(
+            np.arange(1.0, len(scores) + 1), scores, None, caption, _whole, lambda tick: f"{10**tick:.0e}"
+        )
+
+
+def _extremes(solution: Solution, k: int) -> str:
+    structure, (estimate, se) = solution.model.structures[k], (values[0] for values in solution.effects(k))
+    order = np.argsort(-estimate)
+    order = order if len(order) <= 10 else np.append(order[:5], order[-5:])
+    name = {"log": "relative risk", "logit": "odds ratio"}.get(solution.model.family.link.name, "effect")
+    values = np.array([estimate, estimate - _Z * se, estimate + _Z * se])[:, order]
+    labels = map(":".join, zip(*(spell(column[order]) for column in structure.labels), strict=True))
+    rows = [
+        [label, *(summary.number(v, 3) for v in own)]
+        for label, own in zip(labels, (values if name == "effect" else np.exp(values)).T, strict=True)
+    ]
+    table = summary.Table("", [":".join(structure.term.key_columns), name, "[0.025", "0.975]"], rows)
+    return f"<h2>Highest and lowest levels of {escape(structure.name)}</h2>{table.as_html()}"
+
+
+def _map(solution: Solution, k: int, geometry: Any, ids: Any) -> str:
+    from matplotlib.figure import Figure
+
+    structure, figure, file = solution.model.structures[k], Figure((8, 6), layout="constrained"), io.BytesIO()
+    draw_map(
+        figure.subplots(), solution, k, geometry, ids, surface=geometry is None and structure.size <= 500
+    )
+    figure.savefig(file, format="png", dpi=130, bbox_inches="tight", metadata={"Software": None})
+    image = base64.b64encode(file.getvalue()).decode()
+    return f'<h2>Map</h2><img alt="Map of {escape(structure.name)}" src="data:image/png;base64,{image}">'
+
+
+def render(solution: Solution, geometry: Any = None, ids: Any = None) -> bytes:
+    (_, formula), *facts = summary.facts(solution)
+    body = [
+        f"<h1>Model of {escape(solution.model.design.roles.formula.response)}</h1><code>{escape(formula)}</code>"
+    ]
+    if warnings := [note.text for note in solution.notes if note.warning]:
+        body.append(f'<section class="warnings"><h2>Warnings</h2>{_list(warnings)}</section>')
+    body += [f"<h2>Model</h2>{_pairs(facts)}<h2>Data</h2>{_pairs(_accounts(solution))}"]
+    if notes := [note.text for note in solution.notes if not note.warning]:
+        body.append(f"<h2>Notes</h2>{_list(notes)}")
+    body += [f"<h2>{escape(table.title)}</h2>{table.as_html()}" for table in summary.parts(solution, 0.05)]
+    if (k := site_term(solution.model.design.roles.formula.random)) is not None:
+        body.append(_extremes(solution, k))
+    if figures := "".join(_figures(solution)):
+        body.append(f'<h2>Figures</h2><div class="figures">{figures}</div>')
+    if k is not None and (geometry is not None or isinstance(solution.model.structures[k], Field)):
+        body.append(_map(solution, k, geometry, ids))
+    style = resources.files(__package__).joinpath("report.css").read_text()
+    page = (
+        f'<!doctype html><html lang="en"><head><meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
+        f"<title>{escape(formula[:80])}</title><style>{style}</style></head>"
+        f"<body><main>{''.join(body)}<footer>bigglmm {__version__}</footer></main></body></html>"
+    )
+    return page.encode(errors="xmlcharrefreplace")

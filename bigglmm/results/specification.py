@@ -1,0 +1,164 @@
+"""What the user asked for, checked before any row is read."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, fields
+from numbers import Integral
+from typing import Any
+
+from bigglmm.control import Control
+from bigglmm.data.graphs import graphs_by_column
+from bigglmm.data.source import Source, as_source
+from bigglmm.data.variables import Roles
+from bigglmm.effects import needs_graph
+from bigglmm.effects.graph import Neighbours
+from bigglmm.engine.blocks import check_blocks
+from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.model.families import make_family
+from bigglmm.model.families.base import Family
+from bigglmm.model.formula import parse
+from bigglmm.model.formula.terms import term_name
+from bigglmm.sites.methods import METHODS, MONTE_CARLO, check_method
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    roles: Roles
+    source: Source
+    family: Family
+    graphs: Mapping[str, Neighbours]
+    method: str
+    reml: bool
+    blocks: Any
+    missing: str
+    seed: int
+    control: Control
+
+    def fingerprint(self) -> dict[str, str]:
+        """Digests of what decides the estimates, but for the rows."""
+        roles, control = self.roles, asdict(self.control)
+        graphs = [
+            (name, g.ids.tolist(), hashlib.sha256(g.edges.tobytes()).hexdigest())
+            for name, g in self.graphs.items()
+        ]
+        weights = roles.trials, roles.freq_weights, roles.var_weights, roles.cluster
+        model = roles.formula.text, self.family.name, self.family.link.name, weights, graphs
+        del control["threads"], control["max_iter"]  # a run may resume with more of either
+        options = self.method, self.reml, self.blocks, self.missing, self.seed, control, self.source.where
+        return {"model": digest(model), "options": digest(options)}
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()
+
+
+def as_control(control: Any) -> Control:
+    if control is None or isinstance(control, Control):
+        return control or Control()
+    if not isinstance(control, Mapping):
+        raise BigGLMMError(f"control must be a bigglmm.Control, not {type(control).__name__}.")
+    known = [field.name for field in fields(Control)]
+    for name in control.keys() - set(known):
+        raise BigGLMMError(
+            f"control has no option {name!r}.{suggest(name, known)} Its options are {', '.join(known)}."
+        )
+    return Control(**control)
+
+
+def check_seed(seed: Any) -> int:
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
+        raise BigGLMMError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    return int(seed)
+
+
+def make_roles(formula: str, trials: Any, freq_weights: Any, var_weights: Any, robust: Any) -> Roles:
+    columns = {"trials": trials, "freq_weights": freq_weights, "var_weights": var_weights, "robust": robust}
+    for name, column in columns.items():
+        if not isinstance(column, str | None) or column == "":
+            raise BigGLMMError(
+                f"{name} must be the name of a column, not {type(column).__name__} {column!r:.30}."
+            )
+    return Roles(parse(formula), trials, freq_weights, var_weights, robust)
+
+
+def areal_columns(roles: Roles) -> list[str]:
+    return [term.columns[0] for term in roles.formula.random if needs_graph(term.kind)]
+
+
+def option_checks(
+    roles: Roles,
+    family: Family,
+    method: Any,
+    reml: Any,
+    blocks: Any,
+    missing: Any,
+    seed: Any,
+    control: Control,
+) -> list[Callable[[], Any]]:
+    """Each raises if its options make no sense for the model."""
+    formula = roles.formula
+
+    def trials() -> None:
+        if roles.trials and formula.trials is not None:
+            raise BigGLMMError("The trials are given twice, by cbind() and by trials=. Keep one.")
+        if roles.trials_node is not None and not family.takes_trials:
+            given = "trials=" if roles.trials else "cbind()"
+            raise BigGLMMError(
+                f"{given} is for the binomial families, not {family.name}. An exposure is an offset."
+            )
+
+    def choices() -> None:
+        if missing not in ("drop", "raise"):
+            raise BigGLMMError(f'missing must be "drop" or "raise", not {missing!r}.')
+        if reml not in (True, False):
+            raise BigGLMMError(f"reml must be True or False, not {reml!r}.")
+        if reml and not formula.random and family.parameter is None:
+            raise BigGLMMError("reml=True is for variances, and this model has no random term. Leave it out.")
+
+    def estimator() -> None:
+        if not isinstance(method, str) or method not in METHODS:
+            raise BigGLMMError(
+                f"Unknown method {method!r}.{suggest(str(method), METHODS)} Choose one of {', '.join(METHODS)}."
+            )
+        check_method(method, formula.random, family, bool(reml), control, roles.cluster is not None)
+        unused = [name for name in ("draws", "chains", "sampler") if getattr(control, name) is not None]
+        if unused and method not in MONTE_CARLO and not formula.random:
+            raise BigGLMMError(
+                f"{unused[0]} is for the Monte Carlo methods, which need a random term. Leave it out."
+            )
+
+    def plan() -> None:
+        check_blocks(blocks, list(map(term_name, formula.fixed)), [term.name for term in formula.random])
+
+    return [trials, choices, estimator, plan, lambda: check_seed(seed)]
+
+
+def specify(
+    formula: str,
+    data: Any,
+    *,
+    family: Any,
+    link: str | None = None,
+    graph: Any = None,
+    trials: str | None = None,
+    freq_weights: str | None = None,
+    var_weights: str | None = None,
+    method: str = "pql",
+    reml: bool = False,
+    robust: str | None = None,
+    blocks: Any = "auto",
+    missing: str = "drop",
+    seed: int = 0,
+    control: Any = None,
+) -> Specification:
+    roles, control = make_roles(formula, trials, freq_weights, var_weights, robust), as_control(control)
+    made, source = make_family(family, link), as_source(data)
+    for check in option_checks(roles, made, method, reml, blocks, missing, seed, control):
+        check()
+    blocks = check_blocks(
+        blocks, list(map(term_name, roles.formula.fixed)), [t.name for t in roles.formula.random]
+    )
+    graphs = graphs_by_column(graph, areal_columns(roles), source.storage_options)
+    return Specification(roles, source, made, graphs, method, bool(reml), blocks, missing, int(seed), control)

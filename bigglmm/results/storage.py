@@ -1,0 +1,225 @@
+"""The stored form of a fit: JSON and plain arrays, so that loading runs no code. See docs/storage.md."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from bigglmm.control import Control
+from bigglmm.data.design import Design
+from bigglmm.data.transforms import State
+from bigglmm.data.variables import Variables
+from bigglmm.effects import make_structure
+from bigglmm.effects.graph import Neighbours
+from bigglmm.engine.gram import Gram, Sparsity
+from bigglmm.engine.model import Model, settings
+from bigglmm.engine.solution import Conditional, Solution
+from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.model.families import make_family
+from bigglmm.model.formula.nodes import stateful_in
+from bigglmm.results.specification import make_roles
+from bigglmm.runtime import store
+from bigglmm.runtime.secrets import redact
+from bigglmm.version import __version__
+
+FORMAT_VERSION = 1
+INDEX, ARRAYS = "fit.json", "arrays.npz"
+_PLAIN = (
+    "method",
+    "variance",
+    "converged",
+    "llf",
+    "df",
+    "nobs",
+    "dispersion",
+    "history",
+    "plan",
+    "accounting",
+    "details",
+)
+_SPECIAL = {"nan": np.nan, "inf": np.inf, "-inf": -np.inf}
+
+
+def _flatten(value: Any, arrays: dict[str, Any]) -> Any:
+    """Strict JSON, with arrays set aside."""
+    if isinstance(value, np.ndarray):
+        if value.dtype == object:
+            return {"$text": value.tolist()}
+        arrays[name := f"a{len(arrays)}"] = value
+        return {"$array": name}
+    if isinstance(value, Mapping):
+        return {str(key): _flatten(part, arrays) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [part if type(part) is str else _flatten(part, arrays) for part in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return {"$number": str(value)} if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _restore(value: Any, arrays: Any) -> Any:
+    if isinstance(value, list):
+        return [_restore(part, arrays) for part in value]
+    if not isinstance(value, dict):
+        return value
+    if len(value) == 1 and (tag := next(iter(value))) in ("$text", "$array", "$number"):
+        return (
+            np.array(value[tag], object)
+            if tag == "$text"
+            else (arrays if tag == "$array" else _SPECIAL)[value[tag]]
+        )
+    return {key: _restore(part, arrays) for key, part in value.items()}
+
+
+def _describe(solution: Solution, control: Control) -> dict[str, Any]:
+    model, design, gram = solution.model, solution.model.design, solution.gram
+    roles, own = design.roles, solution.conditional
+    settings = [structure.setting for structure in model.structures]
+    return {
+        "formula": roles.formula.text,
+        "family": model.family.name,
+        "link": model.family.link.name,
+        "reml": model.reml,
+        "roles": [roles.trials, roles.freq_weights, roles.var_weights, roles.cluster],
+        **{name: getattr(solution, name) for name in _PLAIN},
+        "notes": [asdict(note) for note in solution.notes],
+        "control": asdict(replace(control, threads=None)),
+        "design": {
+            "names": design.parts.names,
+            "kinds": list(design.variables.kinds.items()),
+            "levels": design.levels,
+            "states": [design.states[node].learned for node in stateful_in(*(f.node for f in roles.factors))],
+            "observed": list(design.observed.items()),
+            "infinite": list(design.infinite.items()),
+        },
+        "model": {name: getattr(model, name) for name in ("shifts", "dropped", "wide", "to_user", "unit")},
+        "graphs": list(
+            {s.term.columns[0]: (s.graph.ids, s.graph.edges) for s in settings if s.graph}.items()
+        ),
+        "terms": [{"shifts": s.shifts, "spreads": s.spreads, "centred": s.centred} for s in settings],
+        "x": solution.x,
+        "v": solution.v,
+        "covariance": solution.covariance,
+        "gram": [gram.sparsity.starts, gram.sparsity.columns, gram.inner, gram.cross, gram.corner],
+        "conditional": own and [own.term, own.covariance, own.draws],
+    }
+
+
+def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
+    roles, parts = make_roles(saved["formula"], *saved["roles"]), saved["design"]
+    nodes = stateful_in(*(factor.node for factor in roles.factors))
+    design = Design(
+        roles,
+        Variables.of(roles, dict(parts["kinds"])),
+        parts["levels"],
+        {node: State(node, learned) for node, learned in zip(nodes, parts["states"], strict=True)},
+        {tuple(labels): found for labels, found in parts["observed"]},
+        {tuple(labels): signs for labels, signs in parts["infinite"]},
+    )
+    graphs = {name: Neighbours(*graph) for name, graph in saved["graphs"]}
+    _expect(design.parts.names == parts["names"], "its columns are not those of its formula")
+    for graph in graphs.values():
+        _expect(((graph.edges >= 0) & (graph.edges < len(graph.ids))).all(), "its graph is broken")
+    pairs = zip(settings(design, graphs, saved["model"]["unit"]), saved["terms"], strict=True)
+    structures = [make_structure(replace(setting, **own)) for setting, own in pairs]
+    family = make_family(saved["family"], saved["link"])
+    model = Model(family, design, structures=structures, reml=saved["reml"], **saved["model"])
+    starts, columns, *values = saved["gram"]
+    shapes = [array.shape for array in (saved["x"], saved["covariance"], starts, *values)]
+    m, p = model.m, model.p
+    _expect(
+        shapes == [(m + p,), (p, p), (m + 1,), columns.shape, (m, p), (p, p)],
+        "its arrays do not fit its model",
+    )
+    ordered = starts[0] == 0 and starts[-1] == len(columns) and (np.diff(starts) > 0).all()
+    _expect(ordered and ((columns >= 0) & (columns < m)).all(), "its precision matrix is broken")
+    solution = Solution(
+        model=model,
+        x=saved["x"],
+        v=saved["v"],
+        gram=Gram(Sparsity(starts, columns), *values),
+        covariance=saved["covariance"],
+        notes=[Note(**note) for note in saved["notes"]],
+        conditional=saved["conditional"] and Conditional(*saved["conditional"]),
+        **{name: saved[name] for name in _PLAIN},
+    )
+    return solution, Control(**saved["control"])
+
+
+def _expect(condition: Any, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)
+
+
+def _checksum(index: Mapping[str, Any], arrays: bytes) -> str:
+    return hashlib.sha256(json.dumps(index["fit"], sort_keys=True).encode() + arrays).hexdigest()
+
+
+def dump(solution: Solution, control: Control) -> dict[str, bytes]:
+    """The files, with the index last."""
+    arrays: dict[str, Any] = {}
+    index = {
+        "format_version": FORMAT_VERSION,
+        "bigglmm": __version__,
+        "fit": _flatten(_describe(solution, control), arrays),
+    }
+    file = io.BytesIO()
+    np.savez(file, **arrays)
+    index["sha256"] = _checksum(index, file.getvalue())
+    return {ARRAYS: file.getvalue(), INDEX: json.dumps(index, allow_nan=False).encode()}
+
+
+def load(folder: store.Location, options: store.Options = None) -> tuple[Solution, Control]:
+    shown = redact(folder, options)
+    if (text := store.read_if_present(store.join(folder, INDEX), options)) is None:
+        raise BigGLMMError(
+            f"There is no fit in {shown}: it has no {INDEX}. Give the folder that a fit was saved in."
+        )
+    data = store.read_if_present(store.join(folder, ARRAYS), options)
+    try:
+        index = json.loads(text)
+        if (version := index["format_version"]) > FORMAT_VERSION:
+            raise _Newer(version)
+        _expect(version == FORMAT_VERSION, f"its format version is {version!r}")
+        _expect(data is not None, f"{ARRAYS} is missing")
+        _expect(
+            _checksum(index, data or b"") == index["sha256"],
+            f"{INDEX} and {ARRAYS} do not match their checksum",
+        )
+        with np.load(io.BytesIO(data or b""), allow_pickle=False) as arrays:
+            _expect(
+                sum(item.file_size for item in arrays.zip.infolist()) <= len(data or b""),
+                "its arrays are inflated",
+            )
+            return _build(_restore(index["fit"], arrays))
+    except _Newer as newer:
+        raise BigGLMMError(
+            f"The fit in {shown} has format version {newer}, which is newer than the {FORMAT_VERSION} that "
+            f"bigglmm {__version__} reads. Upgrade bigglmm."
+        ) from None
+    except Exception as error:  # whatever a damaged file makes of the reader
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise BigGLMMError(
+            f"The fit in {shown} is damaged ({cause}). Restore it from a copy, or fit again."
+        ) from None
+
+
+class _Newer(Exception):
+    pass
+
+
+def check_target(folder: store.Location, options: store.Options = None, own: Collection[str] = ()) -> None:
+    """Refuses a folder that holds something other than a fit. own: names that this run puts there."""
+    store.check_writable(folder, options)
+    names = [name for name in store.list_folder(folder, options) if name[0] not in "._" and name not in own]
+    if INDEX in names and b'"format_version"' in store.read_bytes(store.join(folder, INDEX), options)[:200]:
+        return
+    interrupted = any(name.startswith("_replaced-") for name in store.list_folder(folder, options))
+    if names := [n for n in names if n not in ("checkpoint.npz", "report.html") and not interrupted]:
+        raise BigGLMMError(
+            f"{redact(folder, options)} is not a saved fit, and holds {examples(names, 3)}. Give a new or empty folder."
+        )

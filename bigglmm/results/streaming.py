@@ -1,0 +1,233 @@
+"""Working through new rows a batch at a time, into a frame or into Parquet."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from bigglmm.arrays import Floats
+from bigglmm.data.batches import Batch, kinds_of
+from bigglmm.data.partitions import Partition, Selection
+from bigglmm.data.scan import open_columns
+from bigglmm.data.source import Source
+from bigglmm.engine.solution import Solution
+from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.model.formula.evaluate import kind_of
+from bigglmm.model.formula.nodes import Node, columns_of
+from bigglmm.runtime import Executor, store
+from bigglmm.runtime.secrets import redact
+
+Compute = Callable[[Batch, Counter[str], tuple[int, int]], dict[str, Floats]]
+"""From complete rows, the warnings so far, and the batch's place in the input, to new columns."""
+
+_MARK = "_bigglmm"
+_TYPES = {
+    "integer": pa.int64(),
+    "float": pa.float64(),
+    "text": pa.string(),
+    "bool": pa.bool_(),
+    "date": pa.timestamp("us"),
+}
+
+
+def open_rows(
+    solution: Solution, source: Source, needed: Sequence[str], keep: Sequence[str] = ()
+) -> tuple[Selection, Node | None]:
+    design, table = solution.model.design, source.open()
+    columns = list(dict.fromkeys([*needed, *keep])) or table.names()[:1]  # some column must count the rows
+    labels = design.roles.labels | {name for name, kind in design.variables.kinds.items() if kind == "text"}
+    selection, where = open_columns(source, columns, labels, table)
+    kinds = kinds_of(selection.types)
+    for node in (*design.variables.labels, *design.variables.atoms):
+        if set(columns_of(node)) <= kinds.keys():
+            kind_of(node, kinds)
+    for name in set(columns_of(*design.variables.atoms)) & set(needed):
+        if (kinds[name] == "date") != (design.variables.kinds[name] == "date"):
+            raise BigGLMMError(
+                f"Column {name!r} was fitted as {design.variables.kinds[name]}, but is {kinds[name]} here."
+            )
+    return selection, where
+
+
+@dataclass(frozen=True)
+class Stream:
+    compute: Compute
+    needed: Sequence[str]
+    outputs: Sequence[str]
+    keep: Sequence[str]
+    types: dict[str, str]
+    where: Node | None
+
+    def tables(self, number: int, partition: Partition, seen: Counter[str]) -> Iterator[Any]:
+        read = {name: self.types[name] for name in (*self.needed, *columns_of(self.where))}
+        for j, (place, arrays) in enumerate(partition.batches()):
+            batch, kept = (
+                Batch.of(place, arrays, read),
+                {name: self._plain(name, arrays[name]) for name in self.keep},
+            )
+            if self.where is not None:
+                batch = batch.take(chosen := batch.meets(self.where))
+                kept = {name: array.filter(pa.array(chosen)) for name, array in kept.items()}
+            complete = batch.complete(self.needed)
+            columns = self.compute(batch.take(complete), seen, (number, j)) if complete.any() else {}
+            if not complete.all() or not columns:
+                seen["have missing values, and so get none"] += int((~complete).sum())
+                full = np.full((len(self.outputs), batch.n), np.nan)
+                full[:, complete] = [columns.get(name, np.zeros(0)) for name in self.outputs]
+                columns = dict(zip(self.outputs, full, strict=True))
+            yield pa.table(kept | {name: _wrap(columns[name]) for name in self.outputs})
+
+    def _plain(self, name: str, array: Any) -> Any:
+        """One type in every part, whatever each file had."""
+        kind = self.types[name]
+        if kind == "text":
+            coded = (
+                array if pa.types.is_dictionary(array.type) else array.cast(pa.string()).dictionary_encode()
+            )
+            return coded.cast(pa.dictionary(pa.int32(), pa.string()))
+        array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+        return array.cast(
+            pa.timestamp("us", getattr(array.type, "tz", None)) if kind == "date" else _TYPES[kind],
+            safe=False,
+        )
+
+    def empty(self) -> Any:
+        kept = {name: self._plain(name, pa.array([], _TYPES[self.types[name]])) for name in self.keep}
+        return pa.table(kept | {name: _wrap(np.zeros(0)) for name in self.outputs})
+
+
+def _wrap(values: Floats) -> Any:
+    return pa.Array.from_buffers(
+        pa.float64(), len(values), [None, pa.py_buffer(np.ascontiguousarray(values))]
+    )
+
+
+def _collect(item: tuple[int, Partition], stream: Stream) -> tuple[list[Any], Counter[str]]:
+    seen: Counter[str] = Counter()
+    return list(stream.tables(*item, seen)), seen
+
+
+@contextmanager
+def _opened(path: str, mode: str, options: store.Options) -> Iterator[Any]:
+    try:
+        if store.is_url(path):
+            import fsspec
+
+            with fsspec.open(path, mode, **(options or {})) as file:
+                yield file
+        else:
+            with pa.OSFile(path, mode) as file:
+                yield file
+    except OSError as error:
+        raise BigGLMMError(
+            redact(f"Cannot write {path} ({error}). Check the place and its space.", options)
+        ) from None
+
+
+def _save(tables: Iterator[Any], stream: Stream, path: str, options: store.Options) -> None:
+    import pyarrow.parquet as pq
+
+    first = next(tables, None)
+    first = stream.empty() if first is None else first
+    with (
+        _opened(path, "wb", options) as file,
+        pq.ParquetWriter(
+            file, first.schema, use_dictionary=list(stream.keep), write_statistics=list(stream.keep)
+        ) as writer,
+    ):
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table.cast(first.schema))
+
+
+def _write(item: tuple[int, Partition], stream: Stream, folder: str, options: store.Options) -> Counter[str]:
+    seen: Counter[str] = Counter()
+    _save(stream.tables(*item, seen), stream, store.join(folder, f"part-{item[0]:06}.parquet"), options)
+    return seen
+
+
+def _parts(folder: str, names: list[str], options: store.Options) -> Iterator[Any]:
+    import pyarrow.parquet as pq
+
+    for name in names:
+        with _opened(store.join(folder, name), "rb", options) as file:
+            parquet = pq.ParquetFile(file, pre_buffer=False)
+            yield from map(parquet.read_row_group, range(parquet.num_row_groups))
+        store.remove(store.join(folder, name), options)
+
+
+def _to_parquet(
+    stream: Stream, items: list[Any], executor: Executor, out: str, source: Source
+) -> Counter[str]:
+    options, single = source.storage_options, out.endswith(".parquet") and not os.path.isdir(out)
+    if out in map(store.absolute, source.paths or ()):
+        raise BigGLMMError(f"out is the input itself, {redact(out, options)}. Give another place.")
+    names = (
+        []
+        if single
+        else [name for name in store.list_folder(out, options) if not name.startswith(("_staging", "."))]
+    )
+    if names and _MARK not in names:
+        raise BigGLMMError(
+            f"{redact(out, options)} already holds {examples(names, 3)}. Give a new or empty folder."
+        )
+    folder, stale = (store.parent(out), ()) if single else (out, ("part-*.parquet",))
+    with store.staging(folder, options, stale=stale) as stage:
+        counts = executor.map(_write, items, executor.share(stream), stage, options, label="Writing")
+        if single:
+            parts = [f"part-{number:06}.parquet" for number, _ in items]
+            _save(_parts(stage, parts, options), stream, store.join(stage, "_whole"), options)
+            store.move(store.join(stage, "_whole"), store.join(stage, os.path.basename(out)), options)
+        else:
+            if not items:
+                _save(iter(()), stream, store.join(stage, "part-000000.parquet"), options)
+            store.write_bytes(store.join(stage, _MARK), b"", options)
+    return sum(counts, Counter())
+
+
+def run(
+    solution: Solution,
+    source: Source,
+    compute: Compute,
+    needed: Sequence[str],
+    outputs: Sequence[str],
+    keep: Any,
+    out: Any,
+    executor: Executor,
+) -> tuple[Any, list[Note]]:
+    """A frame, or where the Parquet went; and what the user should know."""
+    keep = list(dict.fromkeys([keep] if isinstance(keep, str) else keep))
+    if clash := set(keep) & set(outputs):
+        raise BigGLMMError(
+            f"keep names {examples(clash)}, which the output also has. Rename that column first."
+        )
+    selection, where = open_rows(solution, source, needed, keep)
+    stream, items = (
+        Stream(compute, needed, outputs, keep, selection.types, where),
+        list(enumerate(selection.partitions)),
+    )
+    if out is not None:
+        result: Any = store.absolute(out)
+        seen = _to_parquet(stream, items, executor, result, source)
+    else:
+        found = executor.map(_collect, items, executor.share(stream), label="Predicting")
+        tables, seen = (
+            [table for own, _ in found for table in own] or [stream.empty()],
+            sum((s for _, s in found), Counter()),
+        )
+        table = pa.concat_tables(tables, promote_options="permissive")
+        for name in (name for name in keep if selection.types[name] == "text"):
+            table = table.set_column(keep.index(name), name, table[name].cast(pa.large_string()))
+        result = table.to_pandas()
+        if type(source.path).__module__.startswith(("pandas", "geopandas")) and where is None:
+            result.index = source.path.index
+    return result, [
+        Note(f"{count:,} rows {text}.", "missing" not in text) for text, count in seen.items() if count
+    ]

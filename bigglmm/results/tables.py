@@ -1,0 +1,112 @@
+"""The tables of a fit, as plain columns, so that writing them needs no pandas."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.engine.solution import Solution
+from bigglmm.engine.space import same_term
+from bigglmm.errors import BigGLMMError, examples, suggest
+from bigglmm.model.formula.evaluate import is_numeral
+from bigglmm.model.labels import spell
+
+Columns = Mapping[str, Any]
+VARIANCE = ("term", "parameter", "estimate", "se", "lower", "upper", "boundary")
+
+
+def quantile(alpha: Any) -> float:
+    if isinstance(alpha, bool) or not isinstance(alpha, int | float | np.floating) or not 0 < alpha < 1:
+        raise BigGLMMError(f"alpha must lie between 0 and 1, as 0.05 for 95% intervals, not {alpha!r}.")
+    return -NormalDist().inv_cdf(alpha / 2)
+
+
+def two_sided(z: Floats) -> Floats:
+    return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z.tolist()])
+
+
+def coefficients(solution: Solution, alpha: float = 0.05) -> dict[str, Any]:
+    estimate, se, z = solution.params, solution.bse, quantile(alpha)
+    with np.errstate(all="ignore"):
+        ratio = estimate / se
+    limits = {"lower": estimate - z * se, "upper": estimate + z * se}
+    return {
+        "name": solution.names,
+        "estimate": estimate,
+        "se": se,
+        "z": ratio,
+        "pvalue": two_sided(ratio),
+        **limits,
+    }
+
+
+def by_column(rows: Sequence[Mapping[str, Any]], names: Sequence[str]) -> dict[str, list[Any]]:
+    return {name: [row[name] for row in rows] for name in names}
+
+
+def find_term(solution: Solution, name: str | None) -> int:
+    """By its spelling or its column."""
+    structures = solution.model.structures
+    names = [structure.name for structure in structures]
+    if not names:
+        raise BigGLMMError("The model has no random term.")
+    found = [k for k, own in enumerate(names) if name is None or same_term(own, str(name))]
+    for spellings in (lambda t: [":".join(t.columns), ", ".join(t.columns)], lambda t: t.key_columns):
+        found = found or [k for k, structure in enumerate(structures) if name in spellings(structure.term)]
+    if len(found) == 1:
+        return found[0]
+    problem = (
+        "The model has several random terms"
+        if name is None
+        else f"{name!r} names {len(found) or 'no'} random terms"
+    )
+    raise BigGLMMError(
+        f"{problem}.{suggest(name or '', names) if not found else ''} Name one of {examples(names, 10)}."
+    )
+
+
+def effects(solution: Solution) -> dict[str, list[Any]]:
+    table: dict[str, list[Any]] = {name: [] for name in ("term", "level", "effect", "estimate", "se")}
+    for k, structure in enumerate(solution.model.structures):
+        levels = list(map(":".join, zip(*map(spell, structure.labels), strict=True)))
+        for effect, estimate, se in zip(structure.setting.effects, *solution.effects(k), strict=True):
+            columns = (
+                [structure.name] * len(levels),
+                levels,
+                [effect] * len(levels),
+                estimate.tolist(),
+                se.tolist(),
+            )
+            for own, more in zip(table.values(), columns, strict=True):
+                own += more
+    return table
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):  # a spreadsheet would run text that starts like a formula
+        return f"'{value}" if value.lstrip(" ")[:1] in tuple("=+-@\t\r") and not is_numeral(value) else value
+    return "" if value is None or value != value else value
+
+
+def as_csv(table: Columns) -> bytes:
+    file = io.StringIO()
+    writer = csv.writer(file)
+    writer.writerow(table)
+    columns = (column.tolist() if isinstance(column, np.ndarray) else column for column in table.values())
+    writer.writerows(zip(*(map(_cell, column) for column in columns), strict=True))
+    return file.getvalue().encode(errors="backslashreplace")
+
+
+def for_people(solution: Solution) -> dict[str, bytes]:
+    return {
+        "coefficients.csv": as_csv(coefficients(solution)),
+        "variance.csv": as_csv(by_column(solution.variance, VARIANCE)),
+        "random_effects.csv": as_csv(effects(solution)),
+    }
