@@ -112,9 +112,7 @@ sys.exit(os.waitstatus_to_exitcode(status))
 """
 
 
-def measure(
-    command: Sequence[object], env: Mapping[str, str] | None = None, check: bool = True
-) -> Measurement:
+def measure(command: Sequence[object], env: Mapping[str, str] | None = None, check: bool = True) -> Measurement:
     """Run a command to its end. `env` is added to this process's environment."""
     with tempfile.NamedTemporaryFile("r") as report:
         done = subprocess.run(

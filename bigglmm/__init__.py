@@ -33,7 +33,10 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("check", "compare", "fit", "load"), "api"),
     **dict.fromkeys(("run", "submit"), "pipeline"),
-    "Control": "control", "Fit": "results.fit", "Graph": "data.graphs", "Source": "data.source",
+    "Control": "control",
+    "Fit": "results.fit",
+    "Graph": "data.graphs",
+    "Source": "data.source",
 }
 
 

@@ -53,7 +53,7 @@ def case_named(name):
 
 
 def r_name(name):
-    return "(Intercept)" if name == "Intercept" else name.replace("[T.", "").replace("]", "")
+    return "(Intercept)" if name == "Intercept" else name.replace("[T.", "").replace("]", "").replace(" ", "")
 
 
 def variances(fit, case):

@@ -32,9 +32,7 @@ def _view(array: Any) -> Array:
     """Without a copy, and without the import of pandas that Arrow's own conversion makes."""
     if pa.types.is_boolean(array.type):
         return _bits(array.buffers()[1], array.offset, len(array))
-    letter = (
-        "f" if pa.types.is_floating(array.type) else "u" if pa.types.is_unsigned_integer(array.type) else "i"
-    )
+    letter = "f" if pa.types.is_floating(array.type) else "u" if pa.types.is_unsigned_integer(array.type) else "i"
     dtype = np.dtype(f"{letter}{array.type.bit_width // 8}")
     return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
 
@@ -46,9 +44,7 @@ def to_column(array: Any, kind: str, name: str, place: str) -> tuple[Any, Bools 
         blank = Text(np.zeros(n, np.int32), pa.array([""])) if kind == "text" else np.zeros(n, _EMPTY[kind])
         return blank, np.ones(n, bool)
     if (own := type_of(array.type, name, place)) != kind and {own, kind} - {"integer", "float", "bool"}:
-        raise BigGLMMError(
-            f"Column {name!r} is {own} in part of {place} and {kind} elsewhere. Give it one type."
-        )
+        raise BigGLMMError(f"Column {name!r} is {own} in part of {place} and {kind} elsewhere. Give it one type.")
     if pa.types.is_dictionary(array.type) and (kind != "text" or array.dictionary.null_count):
         array = array.dictionary_decode()
     missing = ~_bits(array.buffers()[0], array.offset, n) if array.null_count else None
@@ -106,9 +102,7 @@ class Batch:
             return self
         values = {node: column[keep] for node, column in self.values.items()}
         missing = {name: gaps[keep] for name, gaps in self.missing.items()}
-        return Batch(
-            self.place, int(keep.sum()), values, {n: gaps for n, gaps in missing.items() if gaps.any()}
-        )
+        return Batch(self.place, int(keep.sum()), values, {n: gaps for n, gaps in missing.items() if gaps.any()})
 
     def complete(self, columns: Iterable[str]) -> Bools:
         keep = np.ones(self.n, bool)
@@ -125,11 +119,7 @@ class Batch:
             (yes, no), *other = map(self._truth, node.arguments)  # type: ignore[union-attr]
             if function == "not":
                 return no, yes
-            return (
-                (yes & other[0][0], no | other[0][1])
-                if function == "and"
-                else (yes | other[0][0], no & other[0][1])
-            )
+            return (yes & other[0][0], no | other[0][1]) if function == "and" else (yes | other[0][0], no & other[0][1])
         known = self.complete(columns_of(node))
         yes = np.zeros(self.n, bool)
         yes[known] = evaluate(node, self.take(known).values, {})

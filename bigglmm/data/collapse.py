@@ -12,9 +12,7 @@ _HALF = np.uint64(32)
 
 
 @kernel
-def _assign(
-    words: Ints, start: int, stop: int, cells: Ints, n: int, slots: Array, ids: Ints
-) -> tuple[int, int]:
+def _assign(words: Ints, start: int, stop: int, cells: Ints, n: int, slots: Array, ids: Ints) -> tuple[int, int]:
     """Find or add the rows from `start`, until `stop` or until `cells` is full. Returns the row reached, and n.
 
     A slot holds a cell's number plus one in its low bits, and more of the hash in the rest.

@@ -37,9 +37,7 @@ class Dialect:
         with self.file.opened() as handle:
             stream = text.decompressed(handle, self.file.name)
             try:
-                yield (
-                    stream if self.encoding == "utf-8" else codecs.EncodedFile(stream, "utf-8", self.encoding)
-                )
+                yield (stream if self.encoding == "utf-8" else codecs.EncodedFile(stream, "utf-8", self.encoding))
             except UnicodeError:
                 raise _Undecodable(str(text.undecodable(self.file.name, self.encoding))) from None
 
@@ -177,9 +175,7 @@ class DelimitedTable:
     def select(self, columns: Sequence[str], labels: Collection[str] = ()) -> Selection:
         source, notes, runs = self._source, [], []
         names = self._dialect(self._files[0], columns, source.encoding).header.names
-        keys = {
-            k: kind for k, kind in found.key_types(self._files).items() if k in columns and k not in names
-        }
+        keys = {k: kind for k, kind in found.key_types(self._files).items() if k in columns and k not in names}
         stored = [name for name in columns if name not in keys]
         evidence = {name: Evidence() for name in stored}
         others: dict[str, Evidence] = {}

@@ -131,9 +131,7 @@ class Design:
         """For each label of a key, its level at each code."""
         found = self.parts.keys[key]
         codes = np.arange(self.size(key)) if codes is None else codes
-        each = np.unravel_index(
-            self.observed[found.labels][codes] if found.observed else codes, self.shape(found)
-        )
+        each = np.unravel_index(self.observed[found.labels][codes] if found.observed else codes, self.shape(found))
         return tuple(self.levels[label][at] for label, at in zip(found.labels, each, strict=True))
 
     def combine(self, key: Key, codes: Sequence[Ints]) -> Ints:
@@ -165,9 +163,7 @@ class Design:
                 if source not in known:
                     known[source] = evaluate_number(source, known, self.states)
                     if not np.isfinite(known[source]).all():
-                        raise BigGLMMError(
-                            f"{source.text} is infinite or undefined in some rows. Correct them."
-                        )
+                        raise BigGLMMError(f"{source.text} is infinite or undefined in some rows. Correct them.")
                 part = known[source][index] if is_basis(source) else known[source]
             total = part if total is None else total * part
         return total

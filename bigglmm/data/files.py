@@ -127,9 +127,7 @@ def _list(path: str, options: store.Options) -> tuple[str, dict[str, tuple[Any, 
     paths = []
     for top in [path] if literal else glob.glob(path, recursive=True):
         paths += [top] if os.path.isfile(top) else []
-        for folder, _, names in os.walk(
-            top, followlinks=True, onerror=_raise if os.path.isdir(top) else None
-        ):
+        for folder, _, names in os.walk(top, followlinks=True, onerror=_raise if os.path.isdir(top) else None):
             paths += [os.path.join(folder, name) for name in names]
     root = path if literal else _root(path)
     return root, {p: _stamp(p, None) for p in paths if p == path or not _hidden(_below(root, p))}
@@ -181,9 +179,7 @@ def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[l
     ordered = sorted(files.values(), key=lambda file: _natural(file.path))
     parquet = [file for file in ordered if file.is_parquet()]
     known = {file.path for file in parquet}
-    text = [
-        f for f in ordered if f.path not in known and (f.path in named or _looks_delimited(f, not parquet))
-    ]
+    text = [f for f in ordered if f.path not in known and (f.path in named or _looks_delimited(f, not parquet))]
     if parquet and (text := sorted(text, key=lambda file: file.path not in named)) and text[0].path in named:
         raise BigGLMMError(
             f"The data mixes Parquet ({parquet[0].name}) and text ({text[0].name}). "

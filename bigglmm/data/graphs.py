@@ -50,9 +50,7 @@ def graphs_by_column(
     if graph is None:
         return {}
     if not columns:
-        raise BigGLMMError(
-            "A graph was given, but no term uses it. Add one, as leroux(area), or leave it out."
-        )
+        raise BigGLMMError("A graph was given, but no term uses it. Add one, as leroux(area), or leave it out.")
     if isinstance(graph, Mapping) and any(column in graph for column in columns):
         if set(graph) != set(columns):
             raise BigGLMMError(

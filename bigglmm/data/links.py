@@ -87,14 +87,10 @@ def _from_matrix(matrix: Any) -> Links:
         raise BigGLMMError(f"A neighbour matrix must be square, not {matrix.shape[0]} by {matrix.shape[1]}.")
     entries = sparse.coo_matrix(matrix)
     if not (entries.data >= 0).all():
-        raise BigGLMMError(
-            "The neighbour matrix has negative or missing entries. Give the adjacency, 0 or 1."
-        )
+        raise BigGLMMError("The neighbour matrix has negative or missing entries. Give the adjacency, 0 or 1.")
     some = entries.data != 0
     weighted = len(np.unique(entries.data[some])) > 1
-    return Links(
-        entries.row[some], entries.col[some], np.arange(matrix.shape[0]), "matrix", weighted=weighted
-    )
+    return Links(entries.row[some], entries.col[some], np.arange(matrix.shape[0]), "matrix", weighted=weighted)
 
 
 def _from_file(source: Source, ids: Any) -> tuple[Links, Any]:
@@ -106,9 +102,7 @@ def _from_file(source: Source, ids: Any) -> tuple[Links, Any]:
             stream, data = text.decompressed(handle, place), io.BytesIO()
             while block := stream.read(2**24):
                 if data.write(block) and data.tell() > MAX_GRAPH_BYTES:
-                    raise BigGLMMError(
-                        f"{place} is larger than {MAX_GRAPH_BYTES:,} bytes, the limit for a graph."
-                    )
+                    raise BigGLMMError(f"{place} is larger than {MAX_GRAPH_BYTES:,} bytes, the limit for a graph.")
         content, notes = text.decode(data.getvalue(), place, source.encoding)
         if content.lstrip().startswith("{"):
             return _from_polygons(content, ids), None
@@ -131,13 +125,9 @@ def _from_table(table: Table, source: Source) -> Links:
         raise BigGLMMError("where= does not apply to a graph. Filter the edge list first.")
     names = [name for name in table.names() if name and not name.startswith(("Unnamed: ", "__index_level_"))]
     if len(names) < 2:
-        raise BigGLMMError(
-            f"The edge list {table.description} needs two columns of ids, but has {examples(names)}."
-        )
+        raise BigGLMMError(f"The edge list {table.description} needs two columns of ids, but has {examples(names)}.")
     if len(names) > 3 and all(map(is_numeral, names[1:])) and names[:2] != ["0", "1"]:
-        raise BigGLMMError(
-            f"{table.description} looks like a matrix. Read it, and give Graph(matrix, ids=...)."
-        )
+        raise BigGLMMError(f"{table.description} looks like a matrix. Read it, and give Graph(matrix, ids=...).")
     selection = table.select(names[:2], names[:2])
     ends: list[list[Any]] = [[], []]
     for partition in selection.partitions:
@@ -155,26 +145,20 @@ def _from_table(table: Table, source: Source) -> Links:
 
 
 def _levels(values: Any) -> Array:
-    array = np.asarray(
-        values if isinstance(values, np.ndarray) or all(type(v) is int for v in values) else [""]
-    )
+    array = np.asarray(values if isinstance(values, np.ndarray) or all(type(v) is int for v in values) else [""])
     return array.astype(np.int64) if array.dtype.kind == "i" else as_levels(values)
 
 
 def settle(links: Links, ids: Any, symmetrize: bool) -> Neighbours:
     a, b, form, notes = _levels(links.a), _levels(links.b), links.form, list(links.notes)
-    areas = _levels(
-        links.areas if links.areas is not None else list(dict.fromkeys([*a.tolist(), *b.tolist()]))
-    )
+    areas = _levels(links.areas if links.areas is not None else list(dict.fromkeys([*a.tolist(), *b.tolist()])))
     if isinstance(ids, str) or not isinstance(ids, Iterable | None):
         raise BigGLMMError(f"ids must be a list of the areas' ids, not {ids!r}.")
     given = None if ids is None else _levels(list(ids))
     for listed in (areas, areas if given is None else given):
         distinct, counts = np.unique(listed, return_counts=True)
         if len(distinct) < len(listed):
-            raise BigGLMMError(
-                f"The ids of {links.place} repeat: {examples(distinct[counts > 1])}. Give each once."
-            )
+            raise BigGLMMError(f"The ids of {links.place} repeat: {examples(distinct[counts > 1])}. Give each once.")
     if not len(areas):
         raise BigGLMMError(f"There are no areas in {links.place}. Check the graph.")
     names = areas
@@ -195,14 +179,10 @@ def settle(links: Links, ids: Any, symmetrize: bool) -> Neighbours:
     find = Finder(areas)
     i, j = find(a).astype(np.int64), find(b).astype(np.int64)
     if (j < 0).any() or (i < 0).any():
-        raise BigGLMMError(
-            f"Some neighbours are not areas of {links.place}: {examples([*a[i < 0], *b[j < 0]])}."
-        )
+        raise BigGLMMError(f"Some neighbours are not areas of {links.place}: {examples([*a[i < 0], *b[j < 0]])}.")
     if links.directed and (alone := ~np.isin(j * len(areas) + i, i * len(areas) + j)).any():
         if not symmetrize:
-            pairs = "; ".join(
-                f"{names[x]} lists {names[y]}" for x, y in zip(i[alone][:3], j[alone], strict=False)
-            )
+            pairs = "; ".join(f"{names[x]} lists {names[y]}" for x, y in zip(i[alone][:3], j[alone], strict=False))
             raise BigGLMMError(
                 f"In {links.place}, {alone.sum():,} links are one-sided and not symmetric ({pairs}; but not the "
                 "reverse). To count each as an edge, give Graph(source, symmetrize=True), or --symmetrize."
@@ -210,11 +190,6 @@ def settle(links: Links, ids: Any, symmetrize: bool) -> Neighbours:
         notes.append(Note(f"{alone.sum():,} one-sided links of the graph were made symmetric."))
     if links.weighted:
         notes.append(Note("The graph's weights are not used: areas are neighbours or not."))
-    if (
-        form == "named"
-        and given is None
-        and areas.dtype != object
-        and areas.max() - areas.min() + 1 == len(areas)
-    ):
+    if form == "named" and given is None and areas.dtype != object and areas.max() - areas.min() + 1 == len(areas):
         form = "numbered" if areas.min() in (0, 1) else form
     return Neighbours.of(names, i, j, form, tuple(notes))

@@ -46,9 +46,7 @@ class Pile:
             words = np.vstack([piece.codes, *(row.view(np.int64) for row in (*piece.values, *shared))])
             if cells is None:
                 cells = Cells(len(words), min(chunk.n, 2**20))
-            cells.add(
-                words.astype(np.int64, copy=False), piece.total, piece.weight, piece.spread, piece.count
-            )
+            cells.add(words.astype(np.int64, copy=False), piece.total, piece.weight, piece.spread, piece.count)
             if len(cells) * (len(words) + 5) > _MOST_WORDS:
                 return Pile(None, self.family)
         assert cells is not None

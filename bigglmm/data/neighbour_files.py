@@ -71,9 +71,7 @@ def _collect(records: list[tuple[int, str, list[str]]], n: int, top: int, place:
     for line, area, others in records:
         for other in others:
             if other not in areas:
-                raise _fault(
-                    place, line, f"gives {area!r} the neighbour {other!r}, which is not an area of the file"
-                )
+                raise _fault(place, line, f"gives {area!r} the neighbour {other!r}, which is not an area of the file")
     a = [area for _, area, others in records for _ in others]
     return Links(a, [other for _, _, others in records for other in others], list(areas), form, place)
 
@@ -139,9 +137,7 @@ def read_bugs(text: str, place: str) -> Links:
             f"has {len(others):,} neighbours in adj, but num on line {top} sums to {sum(counts):,}",
         )
     if stray := [other for other in others if not 1 <= other <= len(counts)]:
-        raise _fault(
-            place, line, f"has the neighbour {stray[0]} in adj, but areas run from 1 to {len(counts)}"
-        )
+        raise _fault(place, line, f"has the neighbour {stray[0]} in adj, but areas run from 1 to {len(counts)}")
     a = [area for area, count in enumerate(counts, 1) for _ in range(count)]
     return Links(a, others, list(range(1, len(counts) + 1)), "numbered", place)
 

@@ -98,9 +98,7 @@ class ParquetTable:
         require(columns, self.names(), self.description)
         keys = found.key_types(self._files)
         seen: dict[str, dict[str | None, str]] = {name: {} for name in columns}
-        filled = [
-            (f, *footer) for f, footer in zip(self._files, self._footers, strict=True) if sum(footer[1])
-        ]
+        filled = [(f, *footer) for f, footer in zip(self._files, self._footers, strict=True) if sum(footer[1])]
         size = partition_rows(sum(sum(groups) for _, _, groups in filled))
         runs: list[list[Span]] = []
         room = 0
@@ -118,18 +116,11 @@ class ParquetTable:
                         runs.append([])
                         room = size
                     room -= stop - start
-                    if (
-                        runs[-1]
-                        and (last := runs[-1][-1]).file is file
-                        and rows <= _LONGEST
-                        and not last.start
-                    ):
+                    if runs[-1] and (last := runs[-1][-1]).file is file and rows <= _LONGEST and not last.start:
                         runs[-1][-1] = last._replace(groups=[*last.groups, group], stop=last.stop + rows)
                     else:
                         runs[-1].append(Span(file, [group], start, stop, list(types), words))
         final = {name: widen(name, places) for name, places in seen.items()}
         stamp = [(file.name, file.stamp) for file in self._files]
         text = f"Only the Parquet files were read, and not {examples(file.name for file in self._ignored)}."
-        return Selection(
-            final, [Spans(run, final) for run in runs], stamp, [Note(text, True)] * bool(self._ignored)
-        )
+        return Selection(final, [Spans(run, final) for run in runs], stamp, [Note(text, True)] * bool(self._ignored))

@@ -39,16 +39,12 @@ def read_polygons(source: Any, ids: Any, known: Collection[str] = ()) -> tuple[l
     if ids is None and known:
         ids = _best_property(rows, set(known))
     if ids is None or (isinstance(ids, str) and any(row.get(ids) is None for row in rows)):
-        raise BigGLMMError(
-            f"Name the property that holds every polygon's id with ids=, among {examples(rows[0], 12)}."
-        )
+        raise BigGLMMError(f"Name the property that holds every polygon's id with ids=, among {examples(rows[0], 12)}.")
     areas = [row[ids] for row in rows] if isinstance(ids, str) else list(ids)
     shapes = [feature.get("geometry") or {} for feature in features]
     if len(areas) != len(shapes):
         raise BigGLMMError(f"There are {len(shapes):,} polygons but {len(areas):,} ids. Give one for each.")
-    if other := [
-        a for a, s in zip(areas, shapes, strict=True) if s.get("type") not in ("Polygon", "MultiPolygon")
-    ]:
+    if other := [a for a, s in zip(areas, shapes, strict=True) if s.get("type") not in ("Polygon", "MultiPolygon")]:
         raise BigGLMMError(f"Areas {examples(other)} are not polygons. Correct or remove them.")
     return areas, shapes
 

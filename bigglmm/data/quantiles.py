@@ -35,9 +35,7 @@ def _ordered(bits: Ints) -> Ints:
     return bits ^ ((bits >> 63) & (2**63 - 1))
 
 
-def _histograms(
-    prefixes: Ints, shift: int, width: int, low: float, high: float, x: Floats, count: Floats
-) -> Floats:
+def _histograms(prefixes: Ints, shift: int, width: int, low: float, high: float, x: Floats, count: Floats) -> Floats:
     inside = (x >= low) & (x <= high)
     keys = _ordered((x[inside] + 0.0).view(np.int64)).view(np.uint64) ^ np.uint64(2**63)
     heads = (keys >> np.uint64(shift) >> np.uint64(width)).astype(np.int64)
@@ -61,9 +59,7 @@ def quantiles(reduce: Reduce, shares: Floats, low: float, high: float, distinct:
         while shift:
             width = min(_BITS, shift)
             prefixes, rows = np.unique(keys.astype(np.int64), return_inverse=True)
-            ends = reduce(partial(_histograms, prefixes, shift - width, width, low, high), np.add).cumsum(1)[
-                rows
-            ]
+            ends = reduce(partial(_histograms, prefixes, shift - width, width, low, high), np.add).cumsum(1)[rows]
             if shift == 64:
                 position = shares * (ends[0, -1] - 1)
                 ranks = np.concatenate([np.floor(position), np.ceil(position)])

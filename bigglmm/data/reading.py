@@ -130,9 +130,7 @@ def label_of(batch: Batch, node: Node) -> Any:
 def separators(family: Family, observed: Observed, offset: Floats | None) -> list[Floats]:
     """What rows must share to merge, beside their covariates. The offset comes first."""
     shared = [offset, observed.var if family.merge == "weights" else None]
-    return [
-        part for part in (*shared, observed.y if family.merge == "duplicates" else None) if part is not None
-    ]
+    return [part for part in (*shared, observed.y if family.merge == "duplicates" else None) if part is not None]
 
 
 class _Reader:
@@ -149,9 +147,7 @@ class _Reader:
         if request.where is not None:
             before, batch = batch.n, batch.take(batch.meets(request.where))
             tally.dropped["not selected by where"] += before - batch.n
-        if gaps := {
-            name: int(batch.missing[name].sum()) for name in request.roles.columns if name in batch.missing
-        }:
+        if gaps := {name: int(batch.missing[name].sum()) for name in request.roles.columns if name in batch.missing}:
             if request.missing == "raise":
                 raise BigGLMMError(
                     f"{batch.place} has missing values in {', '.join(map(repr, gaps))}. Fill them in, or drop "
@@ -165,9 +161,7 @@ class _Reader:
     def add(self, batch: Batch) -> None:
         request, tally = self.request, self.tally
         if batch.n:
-            batch, observed = response.observe(
-                batch, request.roles, request.family, tally.dropped, tally.successes
-            )
+            batch, observed = response.observe(batch, request.roles, request.family, tally.dropped, tally.successes)
         if not batch.n:
             return
         rows = response.rows_of(observed, request.roles, request.family, batch.place)
@@ -237,9 +231,7 @@ def read_partition(partition: Partition, request: Request) -> tuple[Raw, Tally]:
     for place, arrays in partition.batches():
         for name in labels:
             array = arrays[name]
-            if getattr(array.type, "ordered", False) and not (
-                name in seen and seen[name].equals(array.dictionary)
-            ):
+            if getattr(array.type, "ordered", False) and not (name in seen and seen[name].equals(array.dictionary)):
                 seen[name] = array.dictionary
                 reader.tally.orders.add((name, tuple(array.dictionary.to_pylist())))
         batch = None

@@ -22,9 +22,7 @@ _NO = {"no", "n", "false", "f", "failure", "0"}
 def _refuse(batch: Batch, node: Node, bad: Bools, problem: str) -> None:
     if bad.any():
         shown = batch.show(node, int(bad.argmax()))
-        raise BigGLMMError(
-            f"In {batch.place}, {node.text!r} {problem} ({shown}). Correct or remove such rows."
-        )
+        raise BigGLMMError(f"In {batch.place}, {node.text!r} {problem} ({shown}). Correct or remove such rows.")
 
 
 def _all_finite(values: Floats) -> bool:
@@ -108,9 +106,7 @@ def observe(
         node = next(n for n in formula.offsets if not _all_finite(evaluate_number(n, batch.values, {})))
         if not family.discrete or family.link.name not in ("log", "logit", "cloglog"):
             _refuse(batch, node, none, "is infinite")
-        _refuse(
-            batch, node, none & (y != 0), f"has an exposure of 0 in a row where {formula.response} is not 0"
-        )
+        _refuse(batch, node, none & (y != 0), f"has an exposure of 0 in a row where {formula.response} is not 0")
         empty["exposure 0 and no events"] = none
     if not empty:
         return batch, observed

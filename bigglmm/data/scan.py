@@ -64,13 +64,9 @@ def open_columns(
     return selection, where
 
 
-def read(
-    selection: Selection, request: Request, executor: Executor, source: Source
-) -> tuple[Stored, Design, Tally]:
+def read(selection: Selection, request: Request, executor: Executor, source: Source) -> tuple[Stored, Design, Tally]:
     """The rows in their partitions' own codes, and the design so far as levels settle it."""
-    raws, tally = executor.load(
-        read_partition, selection.partitions, request, combine=operator.add, label="Reading"
-    )
+    raws, tally = executor.load(read_partition, selection.partitions, request, combine=operator.add, label="Reading")
     if tally is None or not tally.cells:
         reasons = _dropped(tally) if tally and tally.read else "it has none"
         raise BigGLMMError(
@@ -103,14 +99,8 @@ def complete(
         if key.observed:
             found = raws.reduce(encoding.combinations, executor.share(design), key, combine=union)
             design = replace(design, observed={**design.observed, key.labels: found})
-    chunks, sums = raws.transform(
-        encoding.encode, executor.share(design), combine=operator.add, label="Encoding"
-    )
-    if (
-        len(chunks) > 1
-        and request.collapse is not False
-        and (request.collapse or sums.cells < 0.7 * tally.rows)
-    ):
+    chunks, sums = raws.transform(encoding.encode, executor.share(design), combine=operator.add, label="Encoding")
+    if len(chunks) > 1 and request.collapse is not False and (request.collapse or sums.cells < 0.7 * tally.rows):
         merged = chunks.reduce(merging.pile, request.family).merged().segments
         if merged is not None:
             chunks.release()
@@ -126,9 +116,7 @@ def complete(
         "missing": dict(tally.gaps),
         "cells": sums.cells,
         "sums": [total, sums.weight],
-        "empty": [
-            [key, codes] for key, pair in sums.levels.items() if len(codes := np.flatnonzero(pair[1] == 0))
-        ],
+        "empty": [[key, codes] for key, pair in sums.levels.items() if len(codes := np.flatnonzero(pair[1] == 0))],
     }
     return Dataset(design, chunks, sums, tally.nobs, tally.nobs - aside, tally.constants, accounting, notes)
 
@@ -187,20 +175,14 @@ def _notes(tally: Tally, design: Design) -> list[Note]:
     notes = []
     if tally.read > tally.rows:
         many = tally.dropped["missing values"] > 0.25 * (tally.rows + tally.dropped["missing values"])
-        notes.append(
-            Note(f"Dropped {tally.read - tally.rows:,} of {tally.read:,} rows: {_dropped(tally)}.", many)
-        )
+        notes.append(Note(f"Dropped {tally.read - tally.rows:,} of {tally.read:,} rows: {_dropped(tally)}.", many))
     if tally.successes:
-        notes.append(
-            Note(f"{examples(sorted(tally.successes))} counts as success in {design.roles.formula.response}.")
-        )
+        notes.append(Note(f"{examples(sorted(tally.successes))} counts as success in {design.roles.formula.response}."))
     for factor in design.roles.factors:
         if design.variables.is_categorical(factor):
             found = design.levels[design.label(factor.node)]
             if len(found) == 1:
-                notes.append(
-                    Note(f"{factor.name} has one level, {spell(found)[0]!r}, so it has no effect.", True)
-                )
+                notes.append(Note(f"{factor.name} has one level, {spell(found)[0]!r}, so it has no effect.", True))
             elif found.dtype == object and not factor.categorical and all(map(str.isdigit, found)):
                 notes.append(Note(f"{factor.name} is text, such as {examples(found, 3)}, so it is a factor."))
     return notes
@@ -217,11 +199,7 @@ def _set_aside(
     aside, parts = 0.0, design.parts
     while True:
         if not sums.cells or family.limit(np.array([sums.total]), np.array([sums.weight]))[0]:
-            cause = (
-                "never varies"
-                if not aside
-                else f"is wholly determined by {examples(parts.saturated.values())}"
-            )
+            cause = "never varies" if not aside else f"is wholly determined by {examples(parts.saturated.values())}"
             raise BigGLMMError(
                 f"The response {design.roles.formula.response!r} {cause}: "
                 f"{'it has no events, or only successes' if not aside else 'that is complete separation'}, so "

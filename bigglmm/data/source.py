@@ -93,9 +93,7 @@ class Source:
     def _refuse_text_options(self) -> None:
         for name in ("encoding", "sep", "decimal", "dayfirst"):
             if getattr(self, name) is not None:
-                raise BigGLMMError(
-                    f"{name} is for text files, and {self.describe()} is not one. Leave it out."
-                )
+                raise BigGLMMError(f"{name} is for text files, and {self.describe()} is not one. Leave it out.")
 
 
 def as_source(data: Any) -> Source:

@@ -65,9 +65,7 @@ class Evidence:
             return
         for name in list(self.fits):
             pattern = f"^({_PATTERNS[name]})$"
-            if not all(
-                pc.all(pc.match_substring_regex(d, pattern)).as_py() for d in (distinct[:50], distinct)
-            ):
+            if not all(pc.all(pc.match_substring_regex(d, pattern)).as_py() for d in (distinct[:50], distinct)):
                 self.fits.remove(name)
         marked = distinct.filter(pc.match_substring_regex(distinct, "[.,/]"))
         if len(marked) or self.example is None:

@@ -89,9 +89,7 @@ def learn(node: Apply, reduce: Reduce) -> State:
     """`reduce(f, combine)` combines f(x, count) over all the values of the transform's argument."""
     low, high = reduce(_extent, np.minimum) * [1, -1]
     if not np.isfinite([low, high]).all():
-        raise BigGLMMError(
-            f"The argument of {node.text} is infinite or undefined in some rows. Correct them."
-        )
+        raise BigGLMMError(f"The argument of {node.text} is infinite or undefined in some rows. Correct them.")
     if low == high and node.function != "center":
         raise BigGLMMError(f"{node.text} needs values that vary, but all are {low:g}. Remove the term.")
     if node.function in ("bs", "cr"):
@@ -143,7 +141,5 @@ def _learn_spline(node: Apply, reduce: Reduce, low: float, high: float) -> State
     state = State(node, {"knots": knots, "mix": None})
     if node.option("constraints"):
         sums = reduce(partial(_column_sums, state), np.add)
-        return State(
-            node, {"knots": knots, "mix": np.linalg.qr(sums[:, None], "complete")[0][:, 1:].tolist()}
-        )
+        return State(node, {"knots": knots, "mix": np.linalg.qr(sums[:, None], "complete")[0][:, 1:].tolist()})
     return state

@@ -45,9 +45,7 @@ class Roles:
     @property
     def columns(self) -> list[str]:
         formula = self.formula
-        used = columns_of(
-            formula.outcome, self.trials_node, *(f.node for f in self.factors), *formula.offsets
-        )
+        used = columns_of(formula.outcome, self.trials_node, *(f.node for f in self.factors), *formula.offsets)
         named = [self.freq_weights, self.var_weights, self.cluster]
         return list(dict.fromkeys([*used, *self.groups, *filter(None, named)]))
 

@@ -17,9 +17,7 @@ from bigglmm.model.labels import Finder, spell
 def sum_to_zero(groups: Ints, held: Bools, n: int) -> Constraints:
     """One constraint for each group of the held elements."""
     members = np.flatnonzero(held)
-    _, first, ids, sizes = np.unique(
-        groups[members], return_index=True, return_inverse=True, return_counts=True
-    )
+    _, first, ids, sizes = np.unique(groups[members], return_index=True, return_inverse=True, return_counts=True)
     rows = sparse.csr_matrix((1 / np.sqrt(sizes[ids]), (ids, members)), (len(sizes), n))
     return Constraints(rows, members[first], np.ones(len(sizes)))
 
@@ -30,9 +28,7 @@ class Areal(SparseStructure):
         assert setting.graph is not None
         self.graph = graph = setting.graph
         if not len(graph.edges):
-            raise BigGLMMError(
-                f"The graph of {self.name} has no edges. For independent areas use (1 | area)."
-            )
+            raise BigGLMMError(f"The graph of {self.name} has no edges. For independent areas use (1 | area).")
         self.labels, self.size, self.blocks = (graph.ids,), len(graph.ids), graph.components
         self._finder = Finder(graph.ids)
         self.index = self._finder(setting.levels[0])

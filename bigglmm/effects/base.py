@@ -99,9 +99,7 @@ class Structure(ABC):
 
     def natural(self, theta: Floats) -> Floats:
         """The parameters as they are reported."""
-        return np.array(
-            [np.exp(t) if p.kind == "log" else t for p, t in zip(self.parameters, theta, strict=True)]
-        )
+        return np.array([np.exp(t) if p.kind == "log" else t for p, t in zip(self.parameters, theta, strict=True)])
 
     def idle(self, theta: Floats) -> list[int]:
         """The parameters that have no effect here, because a variance is 0."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +20,15 @@ def _month_ends(dates: Array) -> Array:
     return (dates.astype("datetime64[M]") + 1).astype("datetime64[D]") - 1 == dates.astype("datetime64[D]")
 
 
+def _as_times(times: Array) -> Array:
+    """Text that spells whole numbers or ISO dates is taken as those."""
+    for pattern, kind in ((r"-?[0-9]{1,18}", np.int64), (r"[0-9]{4}-[0-9]{2}(-[0-9]{2})?", "datetime64[us]")):
+        if times.dtype == object and all(re.fullmatch(pattern, word) for word in times):
+            with suppress(ValueError):
+                return times.astype(str).astype(kind)
+    return times
+
+
 @dataclass(frozen=True)
 class Clock:
     """unit: None for numbers, or NumPy's letter for days or months. ends: months are dated by their last day."""
@@ -30,26 +41,16 @@ class Clock:
 
     @classmethod
     def fit(cls, column: str, times: Array, step: int | str | None) -> Clock:
-        if times.dtype.kind not in "iufM":
-            raise BigGLMMError(
-                f"The time {column!r} must be whole numbers or dates, not {examples(spell(times), 3)}."
-            )
+        if (times := _as_times(times)).dtype.kind not in "iufM":
+            raise BigGLMMError(f"The time {column!r} must be whole numbers or dates, not {examples(spell(times), 3)}.")
         if times.dtype.kind != "M":
             if isinstance(step, str):
-                raise BigGLMMError(
-                    f"step={step!r} needs dates, and {column!r} holds numbers. Give a whole number."
-                )
+                raise BigGLMMError(f"step={step!r} needs dates, and {column!r} holds numbers. Give a whole number.")
             options = [cls(column, times.min(), None, step or 1)]
         else:
-            units = (
-                list(_UNITS.values())
-                if step is None
-                else [_UNITS[step] if isinstance(step, str) else ("D", step)]
-            )
+            units = list(_UNITS.values()) if step is None else [_UNITS[step] if isinstance(step, str) else ("D", step)]
             options = [cls(column, times.min(), *unit, bool(_month_ends(times).all())) for unit in units]
-        return next(
-            (clock for clock in options if (clock.times(clock._count(times)) == times).all()), options[-1]
-        )
+        return next((clock for clock in options if (clock.times(clock._count(times)) == times).all()), options[-1])
 
     @property
     def name(self) -> str:
@@ -70,10 +71,9 @@ class Clock:
         return start + (steps * self.step + late) + (self.origin - (start + late))
 
     def steps(self, times: Array) -> Ints:
+        times = _as_times(times)
         if (times.dtype.kind == "M") != (self.unit is not None) or times.dtype == object:
-            raise BigGLMMError(
-                f"The time {self.column!r} must be {'dates' if self.unit else 'whole numbers'}."
-            )
+            raise BigGLMMError(f"The time {self.column!r} must be {'dates' if self.unit else 'whole numbers'}.")
         steps = self._count(times)
         if (off := self.times(steps) != times).any():
             raise BigGLMMError(

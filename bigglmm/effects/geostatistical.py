@@ -36,9 +36,7 @@ def correlation(kind: str, nu: float, h: Floats, slope: bool = False) -> Floats:
     from scipy.special import kve
 
     with np.errstate(all="ignore"):
-        logs = (
-            (nu + slope) * np.log(h) - h + np.log(kve(nu - slope, h)) + (1 - nu) * np.log(2) - math.lgamma(nu)
-        )
+        logs = (nu + slope) * np.log(h) - h + np.log(kve(nu - slope, h)) + (1 - nu) * np.log(2) - math.lgamma(nu)
         return np.where(np.isfinite(logs), np.exp(logs) * (logs > -80), (h < 1) * (1.0 - slope))
 
 
@@ -68,13 +66,9 @@ class Field(Structure):
         if self.size > MAX_SITES:
             raise BigGLMMError(too_many_sites(self.name, self.size))
         if self.size < 3:
-            raise BigGLMMError(
-                f"{self.name} has {self.size} sites, and a field needs at least 3. Remove the term."
-            )
+            raise BigGLMMError(f"{self.name} has {self.size} sites, and a field needs at least 3. Remove the term.")
         if self.size < len(points):
-            self.notes.append(
-                Note(f"{len(points) - self.size:,} points of {self.name} coincide with other sites.")
-            )
+            self.notes.append(Note(f"{len(points) - self.size:,} points of {self.name} coincide with other sites."))
         self._tree = KDTree(self.points)
         nearest = self._tree.query(self.points, 2)[0][:, 1]
         reach = 1.0 if self.term.kind == "spherical" else 1 / np.sqrt(8 * self._nu + 4)

@@ -84,9 +84,7 @@ class Neighbours:
             near = next(((word, loose[_loosely(word)]) for word in absent if _loosely(word) in loose), None)
             head = f"{len(absent):,} of the {len(levels):,} values of {column!r} are not in the graph"
             if near or self.form != "edges" or 10 * len(absent) >= len(self.ids) + len(absent):
-                remedy = (
-                    f"The graph's ids are {examples(spell(self.ids[:6]))}. Correct the ids, or the graph."
-                )
+                remedy = f"The graph's ids are {examples(spell(self.ids[:6]))}. Correct the ids, or the graph."
                 if near:
                     remedy = (
                         f"The data has {near[0]!r} and the graph {near[1]!r}: they differ only in zero padding, "

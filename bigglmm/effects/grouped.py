@@ -53,9 +53,7 @@ class Slopes(Independent):
         ]
         grid = (-0.999, 0.999, 0.0)
         self.parameters += [
-            Parameter(
-                f"corr[{names[a]},{names[b]}]", "correlation", -_MOST_CORRELATED, _MOST_CORRELATED, 0.0, grid
-            )
+            Parameter(f"corr[{names[a]},{names[b]}]", "correlation", -_MOST_CORRELATED, _MOST_CORRELATED, 0.0, grid)
             for a, b in self._pairs
         ]
 

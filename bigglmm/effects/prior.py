@@ -30,9 +30,7 @@ class Constraints(NamedTuple):
         if not parts:
             return None
         moved = [(c.rows.tocsr(), start) for c, start in parts]
-        rows = [
-            sparse.csr_matrix((r.data, r.indices + start, r.indptr), (r.shape[0], n)) for r, start in moved
-        ]
+        rows = [sparse.csr_matrix((r.data, r.indices + start, r.indptr), (r.shape[0], n)) for r, start in moved]
         pins = np.concatenate([c.pins + start for c, start in parts])
         return Constraints(sparse.vstack(rows).tocsr(), pins, np.concatenate([c.stiffness for c, _ in parts]))
 
@@ -133,9 +131,7 @@ def load(matrix: Floats, v: Floats) -> Floats:
     if matrix.size == 1:
         return matrix[0, 0] * v
     levels = len(v) // matrix.shape[1]
-    return (matrix @ v.reshape(matrix.shape[1], levels * v.shape[1])).reshape(
-        len(matrix) * levels, v.shape[1]
-    )
+    return (matrix @ v.reshape(matrix.shape[1], levels * v.shape[1])).reshape(len(matrix) * levels, v.shape[1])
 
 
 class SparsePrior(Prior):

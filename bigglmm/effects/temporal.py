@@ -56,9 +56,7 @@ class Autoregression(Temporal):
         self._settle(np.unique(series * self.span + steps))
         self._links = np.flatnonzero(np.diff(self.blocks) == 0)
         if not len(self._links):
-            raise BigGLMMError(
-                f"No series of {self.name} has two times, so rho cannot be estimated. Use (1 | g)."
-            )
+            raise BigGLMMError(f"No series of {self.name} has two times, so rho cannot be estimated. Use (1 | g).")
         self._gaps = np.diff(self.steps)[self._links]
         most, start = (1 - 1e-5) ** (1 / self._gaps.min()), 0.5 ** (1 / np.median(self._gaps))
         least = -most if (self._gaps % 2).any() else 0.0  # even gaps cannot tell the sign
@@ -87,14 +85,10 @@ class Autoregression(Temporal):
         after = np.searchsorted(self._numbers, series * self.span + steps.clip(0, self.span))
         sides = np.array([after - 1, after])
         at = sides.clip(0, self.size - 1)
-        a, b = np.where(
-            (sides == at) & (self.blocks[at] == series), theta[1] ** np.abs(self.steps[at] - steps), 0
-        )
+        a, b = np.where((sides == at) & (self.blocks[at] == series), theta[1] ** np.abs(self.steps[at] - steps), 0)
         joint = 1 - (a * b) ** 2
         weights = np.append(a * (1 - b * b) / joint, b * (1 - a * a) / joint)
-        matrix = sparse.csr_matrix(
-            (weights, (np.tile(np.arange(len(steps)), 2), at.ravel())), (len(steps), self.size)
-        )
+        matrix = sparse.csr_matrix((weights, (np.tile(np.arange(len(steps)), 2), at.ravel())), (len(steps), self.size))
         return Extension(matrix, theta[0] * (1 - a * a) * (1 - b * b) / joint)
 
 

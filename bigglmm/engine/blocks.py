@@ -53,17 +53,11 @@ def check_blocks(blocks: Any, fixed: Sequence[str], random: Sequence[str]) -> st
                 raise BigGLMMError(f"blocks names {term!r} more than once. Put each term in one block.")
             seen.append(term)
         lists.append(
-            [
-                term
-                for term in seen[len(seen) - (1 if isinstance(block, str) else len(block)) :]
-                if term in fixed
-            ]
+            [term for term in seen[len(seen) - (1 if isinstance(block, str) else len(block)) :] if term in fixed]
         )
     if omitted := [term for term in fixed if term not in seen and term != "Intercept"]:
         raise BigGLMMError(f"blocks omits {examples(omitted, 20)}. Put each fixed term in one block.")
-    return ([["Intercept"]] if "Intercept" in fixed and "Intercept" not in seen else []) + [
-        b for b in lists if b
-    ]
+    return ([["Intercept"]] if "Intercept" in fixed and "Intercept" not in seen else []) + [b for b in lists if b]
 
 
 def stages(model: Model, blocks: str | list[list[str]]) -> list[Stage]:
@@ -73,9 +67,7 @@ def stages(model: Model, blocks: str | list[list[str]]) -> list[Stage]:
     if blocks == "support":
         return _by_support(model.design, model.positions)
     terms = model.design.parts.terms
-    found = (
-        np.concatenate([model.positions[terms[name].start : terms[name].stop] for name in b]) for b in blocks
-    )
+    found = (np.concatenate([model.positions[terms[name].start : terms[name].stop] for name in b]) for b in blocks)
     return [Stage([at[at >= 0]]) for at in found if (at >= 0).any()]
 
 

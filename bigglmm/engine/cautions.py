@@ -31,9 +31,7 @@ def _boundaries(solution: Solution) -> list[Note]:
             notes.append(Note(f"{name} was fixed at {value:.6g}."))
         elif row["boundary"] and idle[i]:
             notes.append(
-                Note(
-                    f"{name} has no effect while the variance is at its boundary, so its value is arbitrary."
-                )
+                Note(f"{name} has no effect while the variance is at its boundary, so its value is arbitrary.")
             )
         elif row["boundary"]:
             limit = {
@@ -45,9 +43,7 @@ def _boundaries(solution: Solution) -> list[Note]:
             wild = space.kinds[i] in ("variance", "log", "reciprocal") and 0 < value < np.inf
             if wild:
                 limit = " The data do not bound it, and this is only where the search stops."
-            notes.append(
-                Note(f"{name} is on the boundary, at {value:.6g}, and has no Wald interval.{limit}", wild)
-            )
+            notes.append(Note(f"{name} is on the boundary, at {value:.6g}, and has no Wald interval.{limit}", wild))
     return notes
 
 
@@ -79,9 +75,7 @@ def _bias(solution: Solution) -> list[Note]:
         elif solution.method != "pql" and (strain > 0.25 or (np.median(held) < 1 and family.takes_trials)):
             name = "the Laplace approximation" if solution.method == "laplace" else solution.method
             remedy = f"For the exact likelihood use {call}." if call else "Treat the variances as too small."
-            notes.append(
-                Note(f"{little}, too little for {name}, which is likely to be biased. {remedy}", True)
-            )
+            notes.append(Note(f"{little}, too little for {name}, which is likely to be biased. {remedy}", True))
     return notes
 
 

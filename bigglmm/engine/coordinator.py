@@ -82,12 +82,8 @@ class Coordinator:
                 distance = max(self._length(step, point), moved)
                 escaping = separation.is_escaping(self.model, self.null, moments.gram, x, step, distance)
                 best, stalled = (distance, 0) if distance < 0.95 * best else (best, stalled + 1)
-                done = (
-                    settled and not escaping and (distance < tol or (distance < _ROUNDING and stalled >= 4))
-                )
-                journal.record(
-                    stage, point.moments.kernel + point.gain - point.penalty / 2, distance, x=x, v=v
-                )
+                done = settled and not escaping and (distance < tol or (distance < _ROUNDING and stalled >= 4))
+                journal.record(stage, point.moments.kernel + point.gain - point.penalty / 2, distance, x=x, v=v)
                 if done:
                     return Reached(x + step, v, working, point, True, distance, size_information)
                 if self.sweeper is not None and not self.control.accelerate:
@@ -127,16 +123,12 @@ class Coordinator:
     def _length(self, step: Floats, point: WorkingPoint) -> float:
         """In standard errors: the largest over the coefficients, or the typical one over all of x."""
         own = np.abs(step[self.model.m :]) / np.sqrt(point.factored.joint.covariance.diagonal())
-        return max(
-            own.max(initial=0), np.sqrt(abs(step @ point.moments.gram.times(step)) / max(len(step), 1))
-        )
+        return max(own.max(initial=0), np.sqrt(abs(step @ point.moments.gram.times(step)) / max(len(step), 1)))
 
     def _size(self, x: Floats, point: WorkingPoint) -> tuple[Floats, float, float]:
         psi = float(point.v[-1])
         score, information = self.passes.size_score(x, psi, point.factored.covariance())
-        if (
-            self._secant is not None and psi != self._secant[0]
-        ):  # the other estimates follow psi, and flatten it
+        if self._secant is not None and psi != self._secant[0]:  # the other estimates follow psi, and flatten it
             slope = (self._secant[1] - score) / (psi - self._secant[0])
             information *= np.clip(slope / information, 0.15, 3) if slope > 0 else 0.5
         self._secant = psi, score

@@ -23,16 +23,12 @@ from bigglmm.linalg.optimize import Optimum, differenced, maximize
 
 _DIFFERENCED = 3e6  # cells times coefficients, up to which every row of the Hessian comes from differences
 _SMALL_LEVERAGE = 0.02
-_DIRECT_SITES = (
-    400  # up to which other peaks are sought on the likelihood itself, and not on the working model
-)
+_DIRECT_SITES = 400  # up to which other peaks are sought on the likelihood itself, and not on the working model
 
 
 def likelihood_of(problem: Problem, x: Floats) -> Likelihood:
     dataset = problem.dataset
-    return Likelihood(
-        problem.passes, problem.system, problem.space, dataset.constants, dataset.informative, x
-    )
+    return Likelihood(problem.passes, problem.system, problem.space, dataset.constants, dataset.informative, x)
 
 
 def climb(problem: Problem, likelihood: Likelihood, z: Floats, journal: Journal) -> Optimum[LaplacePoint]:
@@ -40,9 +36,7 @@ def climb(problem: Problem, likelihood: Likelihood, z: Floats, journal: Journal)
         journal.record("laplace", point.value, distance, x=point.x, z=z)
 
     # The next step is added to nothing, so the tolerance is that of the estimates themselves.
-    return maximize(
-        likelihood, z, likelihood.region, 10 * problem.control.tol, problem.control.max_iter, report
-    )
+    return maximize(likelihood, z, likelihood.region, 10 * problem.control.tol, problem.control.max_iter, report)
 
 
 def _covariances(
@@ -81,17 +75,13 @@ def _covariances(
         return covariance[:p, :p] if p else conditional, covariance[p:, p:]
     # Under REML the coefficients follow v, and inherit its uncertainty.
     ends = np.array(modes).T
-    slopes = (
-        ends - point.x[problem.model.m :, None] if large else (ends[:, 1::2] - ends[:, ::2]) / 2
-    ) / steps.sum(0)
+    slopes = (ends - point.x[problem.model.m :, None] if large else (ends[:, 1::2] - ends[:, ::2]) / 2) / steps.sum(0)
     return conditional + slopes @ covariance[np.ix_(moved, moved)] @ slopes.T, covariance
 
 
 def solve_laplace(problem: Problem, blocks: Any, journal: Journal, start: Solution | None = None) -> Solution:
     model, space = problem.model, problem.space
-    if (
-        model.wide.any() and not model.structures and not model.reml
-    ):  # a GLM's likelihood needs no approximation
+    if model.wide.any() and not model.structures and not model.reml:  # a GLM's likelihood needs no approximation
         return replace(solve_pql(problem, blocks, journal), method="laplace")
     direct = model.m <= _DIRECT_SITES and problem.dataset.sums.cells * model.m <= 1e7
     if start is None:
@@ -112,14 +102,10 @@ def solve_laplace(problem: Problem, blocks: Any, journal: Journal, start: Soluti
         ) from None
     objective: Callable[[Floats], LaplacePoint] = likelihood
     for other in (
-        other_peaks(objective, best.v, best.point.value, likelihood.region)
-        if direct and start is None
-        else ()
+        other_peaks(objective, best.v, best.point.value, likelihood.region) if direct and start is None else ()
     ):
         with suppress(NotPositive):
-            if (
-                peak := maximize(objective, other, likelihood.region, 1e-2, 40)
-            ).point.value > best.point.value + 1e-4:
+            if (peak := maximize(objective, other, likelihood.region, 1e-2, 40)).point.value > best.point.value + 1e-4:
                 best = climb(problem, likelihood, peak.v, journal)
     notes: list[Note] = []
     covariance, spread = _covariances(problem, likelihood, best, notes)

@@ -66,9 +66,7 @@ def _traces(
 
 
 @kernel
-def _entries(
-    source: Ints, target: Ints, left: Ints, right: Ints, twice: Ints, L: Floats, S: Floats, C: Floats
-) -> None:
+def _entries(source: Ints, target: Ints, left: Ints, right: Ints, twice: Ints, L: Floats, S: Floats, C: Floats) -> None:
     for n in range(len(source)):
         C[source[n]] += S[target[n]] * L[left[n]] * L[right[n]] * (2 if twice[n] == 1 else 1)
 
@@ -76,9 +74,7 @@ def _entries(
 class Latent:
     """wide: whether the wide columns take part. exact: whether a factor is needed, whatever it costs."""
 
-    def __init__(
-        self, model: Model, sparsity: Sparsity, wide: bool, exact: bool, seed: int, threads: int
-    ) -> None:
+    def __init__(self, model: Model, sparsity: Sparsity, wide: bool, exact: bool, seed: int, threads: int) -> None:
         self.size, self.terms = model.wide_span.stop, []
         parts = np.zeros((self.size, 4), np.int32)
         self.n, loadings, rows, columns, held = 0, 1, [], [], []
@@ -97,9 +93,7 @@ class Latent:
         self.flat = model.wide_span if wide else slice(0, 0)
         parts[self.flat, 0], parts[self.flat, 1] = 1, self.n + np.arange(self.flat.stop - self.flat.start)
         self.n += self.flat.stop - self.flat.start
-        table = np.empty(
-            (5, _products(sparsity.starts, sparsity.columns, parts, np.empty((5, 0), np.int32))), np.int32
-        )
+        table = np.empty((5, _products(sparsity.starts, sparsity.columns, parts, np.empty((5, 0), np.int32))), np.int32)
         _products(sparsity.starts, sparsity.columns, parts, table)
         source, u, v, left, right = table
         i, j = np.concatenate([u, *rows], dtype=np.int32), np.concatenate([v, *columns], dtype=np.int32)
@@ -149,9 +143,7 @@ class SparseBlock:
 
     def solve(self, v: Floats) -> Floats:
         terms = list(zip(self._priors, self.latent.terms, strict=True))
-        u = self.factor.solve(
-            np.vstack([*(load(p.L.T, v[span]) for p, (_, span, _) in terms), v[self.latent.flat]])
-        )
+        u = self.factor.solve(np.vstack([*(load(p.L.T, v[span]) for p, (_, span, _) in terms), v[self.latent.flat]]))
         out = np.zeros((self.size, v.shape[1]))
         for prior, (_, span, own) in terms:
             out[span] = load(prior.L, u[own])

@@ -72,9 +72,7 @@ class Layout:
         for place in self.places:
             columns = place.columns[codes[place.key] if place.key >= 0 else np.zeros(len(matrix), int)]
             rows = np.flatnonzero((columns >= start) & (columns < stop))
-            matrix[rows, columns[rows] - start] = (
-                1 if place.value < 0 else values[place.value, rows] - place.shift
-            )
+            matrix[rows, columns[rows] - start] = 1 if place.value < 0 else values[place.value, rows] - place.shift
         return matrix
 
 

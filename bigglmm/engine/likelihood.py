@@ -41,9 +41,7 @@ def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: F
     return sums
 
 
-def _curvatures(
-    chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: Floats, v: Coefficients
-) -> Floats:
+def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: Floats, v: Coefficients) -> Floats:
     n = job.full.length
     sums = np.zeros(2 * n)
     for piece, numbers, eta in walk(chunk, job.shifted, x):
@@ -83,9 +81,7 @@ class LaplacePoint:
 class Likelihood:
     """A function of z: the last p of x, unless REML integrates them out, and then v."""
 
-    def __init__(
-        self, passes: Passes, system: System, space: Space, constants: Floats, nobs: float, x: Floats
-    ) -> None:
+    def __init__(self, passes: Passes, system: System, space: Space, constants: Floats, nobs: float, x: Floats) -> None:
         self.passes, self.system, self.space, self.model = passes, system, space, system.model
         self._constants, self._nobs, self.p = constants, nobs, 0 if system.model.reml else system.model.p
         self.x = x

@@ -86,10 +86,7 @@ class Model:
     @cached_property
     def layout(self) -> Layout:
         parts, at = self.design.parts, np.append(self.positions, np.int32(-1))
-        fixed = (
-            Place(s.key, s.value, float(c), at[s.columns])
-            for s, c in zip(parts.slots, self.shifts, strict=True)
-        )
+        fixed = (Place(s.key, s.value, float(c), at[s.columns]) for s, c in zip(parts.slots, self.shifts, strict=True))
         places = [place for place in fixed if (place.columns >= 0).any()]
         for random, structure, span in zip(parts.random, self.structures, self.spans, strict=False):
             for e, (value, shift) in enumerate(zip(random.values, structure.setting.shifts, strict=True)):

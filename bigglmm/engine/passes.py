@@ -32,9 +32,7 @@ class Job(NamedTuple):
     scores: Recipe
 
 
-def walk(
-    chunk: Chunk, shifted: list[tuple[int, float]], x: Coefficients
-) -> Iterator[tuple[Piece, Floats, Floats]]:
+def walk(chunk: Chunk, shifted: list[tuple[int, float]], x: Coefficients) -> Iterator[tuple[Piece, Floats, Floats]]:
     """Each piece with its numbers and its linear predictor."""
     with np.errstate(all="ignore"):  # a trial step may leave the family's range, which its sums then show
         for piece in chunk.pieces():
@@ -48,9 +46,7 @@ def size_information(family: Family, w: Floats, eta: Floats, psi: float) -> floa
     return float(w @ (mu / (1 + psi * mu)) ** 2) / 2
 
 
-def _working(
-    chunk: Chunk, job: Job, x: Coefficients, psi: float, before: float, level: float | None
-) -> Floats:
+def _working(chunk: Chunk, job: Job, x: Coefficients, psi: float, before: float, level: float | None) -> Floats:
     """The tables, then the kernel, Pearson's statistic, the weight, and the kernel at the earlier psi."""
     sums = np.zeros(job.full.length + 4)
     for piece, numbers, eta in walk(chunk, job.shifted, x):
@@ -183,17 +179,13 @@ class Passes:
     def _moments(self, sums: Floats) -> Moments:
         return Moments(self.tables.score(sums), self.tables.gram(sums), *map(float, sums[-4:]))
 
-    def working(
-        self, x: Floats, psi: float, before: float | None = None, level: float | None = None
-    ) -> Moments:
+    def working(self, x: Floats, psi: float, before: float | None = None, level: float | None = None) -> Moments:
         """With expected weights. `level` is added to eta, and then the step to the model's eta is wanted."""
         return self._moments(self.run(_working, x, psi, psi if before is None else before, level))
 
     def observed(self, x: Floats, psi: float) -> Moments:
         """With the observed curvature, and no Pearson statistic."""
-        return (
-            self.working(x, psi) if self.family.is_canonical else self._moments(self.run(_observed, x, psi))
-        )
+        return self.working(x, psi) if self.family.is_canonical else self._moments(self.run(_observed, x, psi))
 
     def size_score(self, x: Floats, psi: float, covariance: Gram) -> Floats:
         """The score and information for psi, allowing for the uncertainty of what is integrated out."""

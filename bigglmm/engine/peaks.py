@@ -17,9 +17,7 @@ _MOST_PEAKS = 4
 _WITHIN = 3.0  # of the best log-likelihood
 
 
-def other_peaks(
-    objective: Callable[[Floats], Point], z: Floats, value: float, region: Region
-) -> list[Floats]:
+def other_peaks(objective: Callable[[Floats], Point], z: Floats, value: float, region: Region) -> list[Floats]:
     """Starts, the best first, at the peaks of a rough profile over each range's grid, but for the peak at z."""
     space, found = region.space, []
     for i, parameter in enumerate(space.parameters, region.p):
@@ -34,9 +32,7 @@ def other_peaks(
                 with suppress(NotPositive):
                     optimum = maximize(objective, start, replace(region, held=[*region.held, i]), 0.5, 6)
                     start = optimum.v
-                    profile.append(
-                        (log_range, optimum.point.value + min(optimum.distance, 0.5) ** 2 / 2, start)
-                    )
+                    profile.append((log_range, optimum.point.value + min(optimum.distance, 0.5) ** 2 / 2, start))
                     if optimum.point.value < value - 50:
                         break
         profile.sort(key=lambda item: item[0])

@@ -20,9 +20,7 @@ _COLUMNS = 2**22  # numbers in one block of solves
 class Posterior:
     """own: a term's span with its covariance from Monte Carlo draws, dense or as a diagonal, in place of C's."""
 
-    def __init__(
-        self, factored: Factored, covariance: Floats, own: tuple[slice, Floats] | None = None
-    ) -> None:
+    def __init__(self, factored: Factored, covariance: Floats, own: tuple[slice, Floats] | None = None) -> None:
         self._factored, self._own, self.m, self.covariance = factored, own, factored.gram.m, covariance
 
     @cached_property

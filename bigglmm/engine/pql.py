@@ -72,9 +72,7 @@ def iterate(
     if peaks and reached.converged and not problem.system.is_iterative:
         working, best = reached.working, reached.point
         for v in other_peaks(working, best.v, best.value, working.region):
-            best = max(
-                best, maximize(working, v, working.region, 1e-3, 30).point, key=lambda point: point.value
-            )
+            best = max(best, maximize(working, v, working.region, 1e-3, 30).point, key=lambda point: point.value)
         if best.value > reached.point.value + 1e-4:
             reached = coordinator.run(reached.x, best.v, tol, control.max_iter, journal, "pql")
     return reached, _plan(problem, sweeper)
@@ -87,10 +85,7 @@ def _plan(problem: Problem, sweeper: Sweeper | None) -> list[dict[str, Any]]:
     terms = [structure.name for structure in model.structures]
     if sweeper is None:
         return [{"pass": 1, "columns": [*names[:-1][~model.random], *terms], "rows": cells}]
-    plan = [
-        {"pass": number, "columns": list(names[block]), "rows": read}
-        for number, block, read in sweeper.blocks()
-    ]
+    plan = [{"pass": number, "columns": list(names[block]), "rows": read} for number, block, read in sweeper.blocks()]
     return plan + ([{"pass": plan[-1]["pass"] + 1, "columns": terms, "rows": cells}] if terms else [])
 
 
@@ -128,8 +123,7 @@ def solve_pql(problem: Problem, blocks: Any, journal: Journal) -> Solution:
     factored, estimated = point.factored, family.parameter == "dispersion" and not space.fixed[-1]
     if family.name == "gaussian" and family.is_canonical:  # the working model is the model
         constant = (
-            family.constant(dataset.constants, 1.0)[0]
-            + model.reml * (~model.random).sum() * np.log(2 * np.pi) / 2
+            family.constant(dataset.constants, 1.0)[0] + model.reml * (~model.random).sum() * np.log(2 * np.pi) / 2
         )
         llf = point.value + constant
     if estimated and not model.structures:  # as every GLM program has it

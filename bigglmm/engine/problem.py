@@ -50,9 +50,7 @@ class Problem:
 
     @cached_property
     def system(self) -> System:
-        return System(
-            self.model, self.passes.tables.sparsity, self.exact, self.seed, self.rows.executor.threads
-        )
+        return System(self.model, self.passes.tables.sparsity, self.exact, self.seed, self.rows.executor.threads)
 
 
 def choose_wide(design: Design, dense: bool) -> Bools:
@@ -97,15 +95,11 @@ def check_size(design: Design, graphs: Mapping[str, Neighbours], wide: Bools, me
     return needed
 
 
-def _refined(
-    setting: Setting, values: tuple[int, ...], dataset: Dataset, model: Model, control: Control
-) -> Setting:
+def _refined(setting: Setting, values: tuple[int, ...], dataset: Dataset, model: Model, control: Control) -> Setting:
     term, fixed = setting.term, named(control.fixed, setting.term.name)
     means, spreads = np.append(dataset.means, 0)[list(values)], np.append(dataset.spreads, 1)[list(values)]
     # Centring leaves the model the same only if the intercept varies too, and freely.
-    free = (
-        term.options.get("correlated") and values[0] < 0 and not fixed and not named(control.start, term.name)
-    )
+    free = term.options.get("correlated") and values[0] < 0 and not fixed and not named(control.start, term.name)
     shifts = means if free else np.zeros(len(values))
     spreads = np.hypot(spreads, means - shifts)
     # With the mean left to the intercept, REML stays finite at lambda = 1.
@@ -138,13 +132,9 @@ def set_up(
     model = replace(
         model, structures=[make_structure(_refined(s, r.values, dataset, model, control)) for s, r in pairs]
     )
-    if family.parameter == "dispersion" and not named(control.fixed, family.name) | named(
-        control.fixed, "family"
-    ):
+    if family.parameter == "dispersion" and not named(control.fixed, family.name) | named(control.fixed, "family"):
         if dataset.informative <= (~model.dropped).sum():
-            raise BigGLMMError(
-                "There are no more rows than coefficients, which leaves no dispersion. Remove terms."
-            )
+            raise BigGLMMError("There are no more rows than coefficients, which leaves no dispersion. Remove terms.")
         for structure in model.structures:
             if structure.term.kind == "iid" and structure.size >= dataset.informative and not control.fixed:
                 raise BigGLMMError(

@@ -17,9 +17,7 @@ from bigglmm.errors import BigGLMMError, Note
 def check_nesting(model: Model, rows: Rows) -> None:
     design, cluster, name = model.design, model.design.parts.cluster, model.design.roles.cluster
     if design.size(cluster) < 2:
-        raise BigGLMMError(
-            f"robust={name!r} has one cluster, and a sandwich needs many. Choose another column."
-        )
+        raise BigGLMMError(f"robust={name!r} has one cluster, and a sandwich needs many. Choose another column.")
     for random, structure in zip(design.parts.random, model.structures, strict=True):
         codes = clusters = np.arange(design.size(cluster))
         if random.key != cluster:
@@ -56,11 +54,7 @@ def sandwich(
     scores = gram.times(np.vstack([np.zeros((n, model.p)), -joint.F[model.wide_span], np.eye(model.p)]))[:n]
     influence = scores @ joint.covariance
     factor = n / (n - 1) * (nobs - 1) / max(nobs - fixed.size, 1)  # as in statsmodels and Stata
-    notes = [
-        Note(
-            f"The standard errors of the coefficients are robust to clustering by {name!r} ({n:,} clusters)."
-        )
-    ]
+    notes = [Note(f"The standard errors of the coefficients are robust to clustering by {name!r} ({n:,} clusters).")]
     if n < max(30, model.p + 1):
         notes.append(Note(f"With only {n} clusters, robust standard errors tend to be too small.", True))
     if wide:

@@ -35,22 +35,14 @@ def _draw(chunk: Chunk, zeros: float, others: float) -> tuple[Chunk, None]:
     if not parts:
         return Chunk([]), None
     first = parts[0][0]
-    codes = [
-        Packed(np.concatenate([s.codes[j].codes(s.n) for s, _ in parts])) for j in range(len(first.codes))
-    ]
-    values = [
-        Packed(np.concatenate([s.values[j].floats(s.n) for s, _ in parts])) for j in range(len(first.values))
-    ]
+    codes = [Packed(np.concatenate([s.codes[j].codes(s.n) for s, _ in parts])) for j in range(len(first.codes))]
+    values = [Packed(np.concatenate([s.values[j].floats(s.n) for s, _ in parts])) for j in range(len(first.values))]
     weights = np.concatenate([w for _, w in parts])
 
     def column(j: int, default: float) -> np.ndarray:
-        return np.concatenate(
-            [np.full(s.n, default) if (c := s.rest[j]) is None else c.floats(s.n) for s, _ in parts]
-        )
+        return np.concatenate([np.full(s.n, default) if (c := s.rest[j]) is None else c.floats(s.n) for s, _ in parts])
 
-    t, w, spread, count = (
-        Packed(column(j, default) * weights) for j, default in ((0, 0), (1, 1), (3, 0), (4, 1))
-    )
+    t, w, spread, count = (Packed(column(j, default) * weights) for j, default in ((0, 0), (1, 1), (3, 0), (4, 1)))
     offset = None if first.rest[2] is None else Packed(column(2, 0))
     return Chunk([Segment(len(weights), codes, values, [t, w, offset, spread, count])]), None
 

@@ -118,11 +118,7 @@ class Solution:
 
     def for_prediction(self) -> Solution:
         """A second-order method predicts from the effects' mean, which is not quite their mode."""
-        return (
-            replace(self, x=self.x + self.details["shift"], known=self.factored)
-            if "shift" in self.details
-            else self
-        )
+        return replace(self, x=self.x + self.details["shift"], known=self.factored) if "shift" in self.details else self
 
     def effects(self, k: int) -> tuple[Floats, Floats]:
         """A term's estimates and standard errors, as (effects, levels)."""

@@ -28,9 +28,7 @@ def same_term(a: str, b: str) -> bool:
 class Space:
     """The family's parameter comes last: the logarithm of a dispersion, or 1 / size."""
 
-    def __init__(
-        self, structures: Sequence[Structure], family: Family, fixed: Parameters | None = None
-    ) -> None:
+    def __init__(self, structures: Sequence[Structure], family: Family, fixed: Parameters | None = None) -> None:
         self.structures, self.family = structures, family
         self.parameters = [parameter for structure in structures for parameter in structure.parameters]
         self.terms = [structure.name for structure in structures for _ in structure.parameters]
@@ -39,14 +37,10 @@ class Space:
         self.k = len(self.parameters)
         if family.parameter is not None:
             size = Parameter("size", "reciprocal", FLOOR, 1e6, 0.1)
-            self.parameters.append(
-                size if family.parameter == "size" else Parameter("dispersion", "log", -400, 400, 0)
-            )
+            self.parameters.append(size if family.parameter == "size" else Parameter("dispersion", "log", -400, 400, 0))
             self.terms.append(family.name)
         self.kinds = np.array([parameter.kind for parameter in self.parameters], dtype=str)
-        self.lower, self.upper, self.start = (
-            np.array([p[2:5] for p in self.parameters], float).reshape(-1, 3).T.copy()
-        )
+        self.lower, self.upper, self.start = np.array([p[2:5] for p in self.parameters], float).reshape(-1, 3).T.copy()
         self.fixed = np.zeros(len(self.parameters), bool)
         for i, value in self.resolve(fixed, "fixed"):
             self.fixed[i], self.start[i] = True, value
@@ -64,9 +58,7 @@ class Space:
                 f"{option} names {term!r}, which is no term of the model.{suggest(term, known)} {listed}."
             )
         if name not in own:
-            raise BigGLMMError(
-                f"{term} has no parameter {name!r}, which {option} names. It has {examples(own, 10)}."
-            )
+            raise BigGLMMError(f"{term} has no parameter {name!r}, which {option} names. It has {examples(own, 10)}.")
         return own[name]
 
     def resolve(self, values: Parameters | None, option: str) -> Iterator[tuple[int, float]]:
@@ -78,17 +70,9 @@ class Space:
                     raise BigGLMMError(
                         f"{option} gives {name} of {term} as {value}. It must lie in [{low:.0f}, {high}]."
                     )
-                owner = [
-                    p.name for p, t in zip(self.parameters, self.terms, strict=True) if t == self.terms[i]
-                ]
-                if (
-                    option != "start"
-                    and name.startswith("corr[")
-                    and not name.startswith(f"corr[{owner[0][7:-1]},")
-                ):
-                    raise BigGLMMError(
-                        f"Only correlations with the first effect of {term} can be held, not {name}."
-                    )
+                owner = [p.name for p, t in zip(self.parameters, self.terms, strict=True) if t == self.terms[i]]
+                if option != "start" and name.startswith("corr[") and not name.startswith(f"corr[{owner[0][7:-1]},"):
+                    raise BigGLMMError(f"Only correlations with the first effect of {term} can be held, not {name}.")
                 yield i, self.coordinate(i, value)
 
     def coordinate(self, i: int, value: float) -> float:
@@ -104,21 +88,11 @@ class Space:
         return np.where(self.fixed, self.start, np.clip(v, self.lower, self.upper))
 
     def psi(self, v: Floats) -> float:
-        return (
-            {"dispersion": np.exp, "size": float}[self.family.parameter](v[-1])
-            if self.family.parameter
-            else 1.0
-        )
+        return {"dispersion": np.exp, "size": float}[self.family.parameter](v[-1]) if self.family.parameter else 1.0
 
     def natural(self, v: Floats) -> Floats:
-        own = (
-            []
-            if self.family.parameter is None
-            else [self.psi(v) ** (-1 if self.family.parameter == "size" else 1)]
-        )
-        return np.concatenate(
-            [*(s.natural(v[at]) for s, at in zip(self.structures, self.slices, strict=True)), own]
-        )
+        own = [] if self.family.parameter is None else [self.psi(v) ** (-1 if self.family.parameter == "size" else 1)]
+        return np.concatenate([*(s.natural(v[at]) for s, at in zip(self.structures, self.slices, strict=True)), own])
 
     def idle(self, v: Floats) -> Bools:
         flags = np.zeros(len(v), bool)
@@ -143,9 +117,7 @@ class Space:
             kind, own = parameter.kind, value == v[i] or parameter.kind != "variance"
             if kind == "variance" and not own:  # a function of the centred effects' parameters
                 own = np.isclose(value, v[i], rtol=1e-6, atol=0)
-            flat = bool(edge[i] and own) or (
-                kind == "correlation" and not self.fixed[i] and abs(value) > 1 - 1e-7
-            )
+            flat = bool(edge[i] and own) or (kind == "correlation" and not self.fixed[i] and abs(value) > 1 - 1e-7)
             if own and (flat or self.fixed[i]):
                 value = _limit(kind, value, v[i] <= parameter.lower, v[i] >= parameter.upper)
             error = np.nan if flat or self.fixed[i] else error
@@ -217,9 +189,7 @@ class Region:
 
     def escapes(self, z: Floats) -> list[Floats]:
         space, own = self.space, np.arange(len(z))
-        idle = [
-            i for i in np.flatnonzero(space.idle(z[self.p :]) & ~space.fixed) if i + self.p not in self.held
-        ]
+        idle = [i for i in np.flatnonzero(space.idle(z[self.p :]) & ~space.fixed) if i + self.p not in self.held]
         return [np.where(own == self.p + i, value, z) for i in idle for value in space.parameters[i].grid]
 
     def interior(self, z: Floats) -> Bools:

@@ -32,9 +32,7 @@ def glm(survey: Survey, nobs: float, iterations: int) -> tuple[Floats, Floats]:
     system, space = System(model, null.gram.sparsity), Space((), model.family)
     psi = space.psi(space.start)
     # The columns' nearest fit to the level or, if they span no constant, a step of IWLS from it.
-    flat = survey.level * passes.scores.score(
-        passes.run(_weights, np.zeros(model.layout.size), psi, survey.level)
-    )
+    flat = survey.level * passes.scores.score(passes.run(_weights, np.zeros(model.layout.size), psi, survey.level))
     for target in (flat,) if model.has_intercept else (null.score, flat):
         x = system.factor(space.start, null.gram).joint.solve(target[:, None])[:, 0]
         if model.has_intercept or passes.working(x, psi).is_finite:
@@ -47,9 +45,7 @@ def glm(survey: Survey, nobs: float, iterations: int) -> tuple[Floats, Floats]:
     v = space.start.copy()
     if model.family.parameter == "dispersion":
         if not null.pearson > 1e-26 * null.weight * survey.level**2:
-            raise BigGLMMError(
-                f"The response {model.design.roles.formula.response!r} never varies. Check it."
-            )
+            raise BigGLMMError(f"The response {model.design.roles.formula.response!r} never varies. Check it.")
         v[-1] = np.log(null.pearson / nobs)
     if not iterations:
         return x, v

@@ -84,9 +84,7 @@ def _indicators(design: Design, wide: Bools, s: int) -> tuple[np.ndarray, Floats
             continue
         cells = dict(zip(cover, np.indices(shape).reshape(len(shape), int(np.prod(shape))), strict=True))
 
-        def columns(
-            of: tuple[int, ...], table: np.ndarray, cells: dict[int, np.ndarray] = cells
-        ) -> np.ndarray:
+        def columns(of: tuple[int, ...], table: np.ndarray, cells: dict[int, np.ndarray] = cells) -> np.ndarray:
             code = np.zeros(max(map(len, cells.values()), default=1), int)
             for label in of:
                 code = code * len(design.levels[label]) + cells[label]
@@ -127,14 +125,10 @@ def survey(family: Family, dataset: Dataset, rows: Rows, sample: Rows | None, wi
     valued = [s for s, slot in enumerate(parts.slots) if slot.value >= 0 and not wide[s]]
     centred = {s: found for s in valued if (found := _indicators(design, wide, s)) is not None}
     while True:
-        shifts = np.array(
-            [dataset.means[slot.value] if s in centred else 0.0 for s, slot in enumerate(parts.slots)]
-        )
+        shifts = np.array([dataset.means[slot.value] if s in centred else 0.0 for s, slot in enumerate(parts.slots)])
         model = Model(family, design, shifts, np.zeros(len(parts.names), bool), wide, np.eye(0))
         whole = rows.passes(family, model.layout)
-        for source in filter(
-            None, (sample, rows)
-        ):  # columns that are distinct in a sample are so in all rows
+        for source in filter(None, (sample, rows)):  # columns that are distinct in a sample are so in all rows
             passes = whole.over(source)
             null = passes.working(np.zeros(model.layout.size), psi, level=level)
             if not null.is_finite:
@@ -173,11 +167,7 @@ def infinite_columns(design: Design) -> Floats:
     """-inf or inf for the columns of levels that were set aside, and 0 for the others."""
     signs = np.zeros(len(design.parts.names) + 1)
     for slot in design.parts.slots:
-        if (
-            slot.key >= 0
-            and slot.value < 0
-            and (labels := design.parts.keys[slot.key].labels) in design.infinite
-        ):
+        if slot.key >= 0 and slot.value < 0 and (labels := design.parts.keys[slot.key].labels) in design.infinite:
             signs[slot.columns] = design.infinite[labels]
     return np.where(signs[:-1] == 0, 0, np.copysign(np.inf, signs[:-1]))
 
@@ -185,7 +175,9 @@ def infinite_columns(design: Design) -> Floats:
 def _notes(model: Model, frail: Bools) -> list[Note]:
     names, notes = np.array(model.design.parts.names, object), []
     if len(aliased := names[model.dropped & (infinite_columns(model.design) == 0)]):
-        text = f"Dropped {len(aliased):,} aliased columns, which are empty or spanned by others: {examples(aliased, 20)}."
+        text = (
+            f"Dropped {len(aliased):,} aliased columns, which are empty or spanned by others: {examples(aliased, 20)}."
+        )
         notes.append(Note(text, True))
     if frail.any():
         text = f"{examples(names[frail])} all but repeat other columns, so their estimates have few exact digits."

@@ -40,14 +40,10 @@ def _own_rows(chunk: Chunk, job: _Job, x: Coefficients | None) -> Iterator[tuple
             keep = np.any([flags[piece.codes[key]] for key, flags in job.touched.items()], axis=0)
             if not keep.any():
                 continue
-            piece = Piece(
-                *(None if part is None else np.ascontiguousarray(part[..., keep]) for part in piece)
-            )  # type: ignore[arg-type]
+            piece = Piece(*(None if part is None else np.ascontiguousarray(part[..., keep]) for part in piece))  # type: ignore[arg-type]
         yield (
             piece,
-            np.zeros(len(piece.total))
-            if x is None
-            else linear(piece, numbers_of(piece.values, job.whole), x),
+            np.zeros(len(piece.total)) if x is None else linear(piece, numbers_of(piece.values, job.whole), x),
         )
 
 

@@ -117,11 +117,7 @@ class Fields(Border):
         self._own: list[Any] = [
             t for t in zip(priors.each, priors.spans, priors.slices, strict=True) if t[1].start >= n
         ]
-        sigma = (
-            self._own[0][0].covariance
-            if len(self._own) == 1
-            else block_diag(*(t[0].covariance for t in self._own))
-        )
+        sigma = self._own[0][0].covariance if len(self._own) == 1 else block_diag(*(t[0].covariance for t in self._own))
         if not n and own.sum() == g and (gram.inner > 0).all():
             self.covariance, self.G, logdet = diagonal_update(sigma, gram.inner)
         else:
@@ -172,18 +168,14 @@ Block = SparseBlock | Border
 def solve(block: Block, v: Floats) -> Floats:
     """For a vector or columns over all of x, with zeros for what the block leaves out."""
     out = np.zeros_like(v)
-    out[: block.size] = (
-        block.solve(v[: block.size]) if v.ndim == 2 else block.solve(v[: block.size, None])[:, 0]
-    )
+    out[: block.size] = block.solve(v[: block.size]) if v.ndim == 2 else block.solve(v[: block.size, None])[:, 0]
     return out
 
 
 class System:
     """What can be worked out once for a model and its pattern."""
 
-    def __init__(
-        self, model: Model, sparsity: Sparsity, exact: bool = False, seed: int = 0, threads: int = 1
-    ) -> None:
+    def __init__(self, model: Model, sparsity: Sparsity, exact: bool = False, seed: int = 0, threads: int = 1) -> None:
         self.model, self._options = model, (exact, seed, threads)
         self.slices = Space(model.structures, model.family).slices
         self._sparsity, self.latent = sparsity, Latent(model, sparsity, True, *self._options)

@@ -58,9 +58,7 @@ class _Table:
 
     @property
     def cells(self) -> int:
-        return (
-            len(self.observed) if self.observed is not None and self.compressed else int(np.prod(self.shape))
-        )
+        return len(self.observed) if self.observed is not None and self.compressed else int(np.prod(self.shape))
 
     def read(self, product: Product) -> tuple[Ints, dict[int, Any]]:
         """Where a product's sums are, and each one's code for every key."""
@@ -166,9 +164,7 @@ def _recipe(tables: list[_Table], length: int) -> Recipe:
             starts.append(np.searchsorted(major, np.arange(table.shape[0] + 1)) + sum(map(len, minors)))
             minors.append(minor.astype(np.int32))
         major, minor = (*table.keys, -1, -1)[:2]
-        rows.append(
-            (major, minor, (1, *table.shape)[-1], place, table.start, len(products), len(table.products))
-        )
+        rows.append((major, minor, (1, *table.shape)[-1], place, table.start, len(products), len(table.products)))
         products += table.products
     shaped = np.array(rows, np.int64).reshape(-1, 7), np.array(products, np.int64).reshape(-1, 3)
     return Recipe(*shaped, np.concatenate(starts), np.concatenate(minors), length)

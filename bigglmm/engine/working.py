@@ -37,9 +37,7 @@ def expected_information(factored: Factored, k: int) -> Floats:
     for i, span, product in factored.priors.derivatives(G):
         products[i, span] = product
     products = products[:, random]
-    return (
-        products.reshape(k, len(random) ** 2) @ products.transpose(0, 2, 1).reshape(k, len(random) ** 2).T / 2
-    )
+    return products.reshape(k, len(random) ** 2) @ products.transpose(0, 2, 1).reshape(k, len(random) ** 2).T / 2
 
 
 @dataclass(frozen=True, eq=False)

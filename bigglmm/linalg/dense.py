@@ -26,9 +26,7 @@ def cholesky(matrix: Floats, jitter: float = 1e-10) -> Floats:
     """The lower factor of a covariance that may be singular, with a relative jitter on its diagonal."""
     size = max(float(matrix.diagonal().mean()), 1e-300)
     for scale in (1, 1e2, 1e4):
-        root, failed = lapack.dpotrf(
-            matrix + np.diag(np.full(len(matrix), scale * jitter * size)), lower=True
-        )
+        root, failed = lapack.dpotrf(matrix + np.diag(np.full(len(matrix), scale * jitter * size)), lower=True)
         if not failed:
             return root
     raise NotPositive

@@ -57,9 +57,7 @@ class Iterative:
 
     def __init__(self, i: Ints, j: Ints, n: int, constraints: Any, seed: int, threads: int = 1) -> None:
         own = np.arange(n)
-        self.starts, self.columns = compress(
-            np.append(np.minimum(i, j), own), np.append(np.maximum(i, j), own), n
-        )
+        self.starts, self.columns = compress(np.append(np.minimum(i, j), own), np.append(np.maximum(i, j), own), n)
         self.n, self.size, self.constraints, self.seed, self.threads = (
             n,
             len(self.columns),
@@ -72,9 +70,7 @@ class Iterative:
         self.previous: dict[int, Floats] = {}
 
     def locate(self, i: Ints, j: Ints) -> Ints:
-        return search(
-            self.starts, self.columns, np.minimum(i, j).astype(np.int32), np.maximum(i, j).astype(np.int32)
-        )
+        return search(self.starts, self.columns, np.minimum(i, j).astype(np.int32), np.maximum(i, j).astype(np.int32))
 
     def factor(self, values: Floats) -> Conjugate:
         return Conjugate(self, values)
@@ -102,9 +98,7 @@ class Conjugate:
 
     def solve(self, right: Floats) -> Floats:
         groups = [np.ascontiguousarray(right[:, c : c + _GROUP]) for c in range(0, right.shape[1], _GROUP)]
-        return np.hstack(
-            [right[:, :0], *self._map(lambda g: self._iterate(groups[g], None, 1e-11), len(groups))]
-        )
+        return np.hstack([right[:, :0], *self._map(lambda g: self._iterate(groups[g], None, 1e-11), len(groups))])
 
     def _iterate(self, b: Floats, start: Floats | None, tol: float) -> Floats:
         b = self._project(b)
@@ -138,16 +132,10 @@ class Conjugate:
         def half(which: int) -> Floats:
             sums, mine = np.zeros(pattern.size), range(which, groups, 2)
             for group in mine:
-                signs = (
-                    np.random.default_rng([pattern.seed, group]).integers(0, 2, (pattern.n, _GROUP)) * 2.0 - 1
-                )
-                solved = pattern.previous[group] = self._iterate(
-                    signs * root, pattern.previous.get(group), 1e-7
-                )
+                signs = np.random.default_rng([pattern.seed, group]).integers(0, 2, (pattern.n, _GROUP)) * 2.0 - 1
+                solved = pattern.previous[group] = self._iterate(signs * root, pattern.previous.get(group), 1e-7)
                 z = signs / root
-                _add_products(
-                    pattern.starts, pattern.columns, z, solved - 2 * z + self._times(z) / diagonal, sums
-                )
+                _add_products(pattern.starts, pattern.columns, z, solved - 2 * z + self._times(z) / diagonal, sums)
             sums /= 2 * _GROUP * len(mine)
             sums -= self._values / diagonal[expand(pattern.starts), 0] / diagonal[pattern.columns, 0]
             sums[pattern.starts[:-1]] += 2 / diagonal[:, 0]

@@ -81,9 +81,7 @@ def bounded_step(information: Floats, gradient: Floats, low: Floats, high: Float
     return step / scale
 
 
-def _propose(
-    v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, Floats]]
-) -> tuple[Floats, float]:
+def _propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, Floats]]) -> tuple[Floats, float]:
     information = point.information
     low, high = region.reach(v, 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)))
     free = low < high
@@ -121,9 +119,7 @@ def _search(
                 gain = share * (rise + new.gradient @ (target - v)) / 2
             if gain > 1e-4 * share * rise and np.isfinite(new.gradient).all():
                 return trial, new
-            share *= (
-                np.clip(share * rise / (2 * (share * rise - gain)), 0.1, 0.5) if np.isfinite(gain) else 0.2
-            )
+            share *= np.clip(share * rise / (2 * (share * rise - gain)), 0.1, 0.5) if np.isfinite(gain) else 0.2
         except NotPositive:
             share *= 0.2
     return None
@@ -156,9 +152,7 @@ def maximize(
             done = found is None and distance < 10 * _ROUNDING
         if found is not None:
             near = distance < 2 or np.abs(found[0] - v).sum() < 0.6 * np.abs(target - v).sum()
-            pairs = (
-                [*pairs[1 - _MEMORY :], (found[0] - v, point.gradient - found[1].gradient)] if near else []
-            )
+            pairs = [*pairs[1 - _MEMORY :], (found[0] - v, point.gradient - found[1].gradient)] if near else []
             v, point = found
             continue
         if done and escapes and steps < most:
@@ -178,7 +172,6 @@ def differenced(
 ) -> Floats:
     """Minus the change of the gradient along each column: central, or forward from its value `at` v."""
     columns = [
-        at - gradient(v + d) if at is not None else (gradient(v - d) - gradient(v + d)) / 2
-        for d in directions.T
+        at - gradient(v + d) if at is not None else (gradient(v - d) - gradient(v + d)) / 2 for d in directions.T
     ]
     return np.array(columns).reshape(directions.shape[1], len(v)).T

@@ -197,6 +197,4 @@ class Cloglog(Link):
         return [-np.exp(eta)] * (order + 1)
 
 
-LINKS: dict[str, Link] = {
-    link.name: link for link in (Log(), Logit(), Probit(), Cloglog(), Identity(), Inverse())
-}
+LINKS: dict[str, Link] = {link.name: link for link in (Log(), Logit(), Probit(), Cloglog(), Identity(), Inverse())}

@@ -39,19 +39,14 @@ class Check:
 
     def __str__(self) -> str:
         lines = [
-            f"{name}: {value:,}" if isinstance(value, int) else f"{name}: {value}"
-            for name, value in self.facts.items()
+            f"{name}: {value:,}" if isinstance(value, int) else f"{name}: {value}" for name, value in self.facts.items()
         ]
-        lines += [f"Note: {note}" for note in self.notes] + [
-            f"Problem: {problem}" for problem in self.problems
-        ]
+        lines += [f"Note: {note}" for note in self.notes] + [f"Problem: {problem}" for problem in self.problems]
         lines.append("No problems found." if self.ok else f"Problems found: {len(self.problems)}.")
         return "\n".join(
             line
             if "\n" in line
-            else textwrap.fill(
-                line, 110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-            )
+            else textwrap.fill(line, 110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
             for line in lines
         )
 
@@ -85,9 +80,7 @@ def check(formula: str, source: Source, options: dict[str, Any], executor: Execu
         if roles is None:
             source.open()
             return report
-        graphs = graphs_by_column(
-            options["graph"], specification.areal_columns(roles), source.storage_options
-        )
+        graphs = graphs_by_column(options["graph"], specification.areal_columns(roles), source.storage_options)
     if roles is not None:
         with report._noting():
             _check_rows(report, roles, source, family, graphs, control, options, executor)
@@ -128,9 +121,7 @@ def _check_rows(
         scan.check_levels(design, raws)
         return
     dataset = scan.complete(raws, design, tally, selection, request, executor, source)
-    facts["Cells"] = (
-        f"{dataset.sums.cells:,} ({tally.rows / dataset.sums.cells:.3g} rows a cell after collapsing)"
-    )
+    facts["Cells"] = f"{dataset.sums.cells:,} ({tally.rows / dataset.sums.cells:.3g} rows a cell after collapsing)"
     notes = dataset.notes
     with report._noting():
         whole = len(joined) == len(set(specification.areal_columns(roles)))

@@ -18,18 +18,12 @@ COLUMNS = ("formula", "family", "method", "nobs", "df", "llf", "aic", "bic", "lr
 
 def obstacle(a: Solution, b: Solution) -> str | None:
     """Why two likelihoods cannot be compared."""
-    if not np.allclose(
-        [a.nobs, a.accounting["sums"][0]], [b.nobs, b.accounting["sums"][0]], rtol=1e-9, atol=0
-    ):
-        return (
-            "they were fitted to different rows or responses. Fit both to the rows that are complete for both"
-        )
+    if not np.allclose([a.nobs, a.accounting["sums"][0]], [b.nobs, b.accounting["sums"][0]], rtol=1e-9, atol=0):
+        return "they were fitted to different rows or responses. Fit both to the rows that are complete for both"
     if a.model.family.discrete != b.model.family.discrete:
         return "one gives probabilities and the other a density. Compare counts with counts"
     if a.model.reml != b.model.reml or (a.model.reml and set(a.names) != set(b.names)):
-        return (
-            "a REML likelihood compares only with another of the same fixed terms. Fit them with reml=False"
-        )
+        return "a REML likelihood compares only with another of the same fixed terms. Fit them with reml=False"
     return None
 
 
@@ -39,11 +33,7 @@ def _within(small: RandomTerm, large: RandomTerm) -> int | None:
         return None
     if small.kind == "iid" and large.kind in ("leroux", "bym2", "ar1", "iid"):
         return int(large.kind in ("leroux", "bym2"))
-    if (
-        large.kind == "slopes"
-        and small.kind in ("iid", "slopes")
-        and set(small.effects) <= set(large.effects)
-    ):
+    if large.kind == "slopes" and small.kind in ("iid", "slopes") and set(small.effects) <= set(large.effects):
         fewer = small.options.get("correlated") and len(small.effects) > 1 and not large.options["correlated"]
         return None if fewer else len(large.effects) - len(small.effects)
     if small.kind == "icar" and large.kind == "bym2":
@@ -66,9 +56,7 @@ def _boundaries(small: Solution, large: Solution) -> int | None:
         return None
     left = list(b.random)
     for term in a.random:
-        if not (
-            options := [(n, j) for j, other in enumerate(left) if (n := _within(term, other)) is not None]
-        ):
+        if not (options := [(n, j) for j, other in enumerate(left) if (n := _within(term, other)) is not None]):
             return None
         count += min(options)[0]
         del left[min(options)[1]]
@@ -96,9 +84,7 @@ def _ratio_test(a: Solution, b: Solution) -> tuple[float, float, float]:
         return np.nan, np.nan, np.nan
     statistic, df = max(2 * (large.llf - small.llf), 0.0), large.df - small.df
     edges = min(edges, df)
-    tails = [
-        float(chdtrc(df - j, statistic)) if df > j else float(statistic < 1e-7) for j in range(edges + 1)
-    ]
+    tails = [float(chdtrc(df - j, statistic)) if df > j else float(statistic < 1e-7) for j in range(edges + 1)]
     return statistic, df, sum(math.comb(edges, j) * tail for j, tail in enumerate(tails)) / 2**edges
 
 
@@ -116,9 +102,7 @@ def check_comparable(solutions: Sequence[Solution]) -> None:
     for j, solution in enumerate(solutions, 1):
         if not np.isfinite(solution.llf):
             remedy = (
-                "Fit it with method='laplace'"
-                if solution.model.family.has_likelihood
-                else "Use a family that has one"
+                "Fit it with method='laplace'" if solution.model.family.has_likelihood else "Use a family that has one"
             )
             raise BigGLMMError(
                 f"Fit {j} ({solution.method}, {solution.model.family.name}) has no likelihood to compare. {remedy}."

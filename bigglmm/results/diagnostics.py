@@ -47,13 +47,9 @@ class Diagnostics:
     def __str__(self) -> str:
         tests = {"Dispersion": self.dispersion, "Zeros": self.zeros, "Moran's I": self.moran}
         lines = [
-            f"{name}: " + ", ".join(f"{k} {v:.4g}" for k, v in test.items())
-            for name, test in tests.items()
-            if test
+            f"{name}: " + ", ".join(f"{k} {v:.4g}" for k, v in test.items()) for name, test in tests.items() if test
         ]
-        return "\n".join(
-            [*lines, *(self.flags or ["No check was flagged."]), "", self.table.to_string(max_rows=20)]
-        )
+        return "\n".join([*lines, *(self.flags or ["No check was flagged."]), "", self.table.to_string(max_rows=20)])
 
     __repr__ = __str__
 
@@ -219,15 +215,9 @@ def diagnose(
     )
     left = min(left, rows)
     dispersion, flags = {"ratio": pearson / left, "z": (pearson - left) / np.sqrt(max(noise, 1e-300))}, []
-    binary = (
-        family.takes_trials
-        and model.design.roles.trials_node is None
-        and model.design.roles.var_weights is None
-    )
+    binary = family.takes_trials and model.design.roles.trials_node is None and model.design.roles.var_weights is None
     if dispersion["z"] > _ALARM and dispersion["ratio"] > 1.05 and not binary:
-        flags.append(
-            f"Overdispersion: the residuals vary {dispersion['ratio']:.3g} times as much as the model says."
-        )
+        flags.append(f"Overdispersion: the residuals vary {dispersion['ratio']:.3g} times as much as the model says.")
     none = None
     if variance > 0:
         none = {"observed": zeros, "expected": expected, "z": (zeros - expected) / np.sqrt(variance)}
@@ -243,9 +233,7 @@ def diagnose(
     spatial = None
     if area in tables:
         levels = sums.groups[area][0]
-        spatial = moran(
-            graph.join(levels, area) if graph else areal[area], levels, tables[area]["residual"].to_numpy()
-        )
+        spatial = moran(graph.join(levels, area) if graph else areal[area], levels, tables[area]["residual"].to_numpy())
         if spatial and spatial["z"] > _ALARM - 0.5:
             flags.append(
                 f"Spatial correlation: the residuals of {area} have Moran's I {spatial['I']:.2f}. Add a spatial term."

@@ -57,12 +57,12 @@ def solve(problem: Problem, method: str, blocks: Any, journal: Journal) -> Solut
     return refine(problem, solve_pql(rough, blocks, journal), method, journal)
 
 
-def estimate(spec: Specification, executor: Executor, checkpoint: Any = None) -> Solution:
+def estimate(spec: Specification, executor: Executor, checkpoint: Any = None, options: Any = None) -> Solution:
     source, control = spec.source, spec.control
     selection, where = scan.open_columns(source, spec.roles.columns, spec.roles.labels)
     if checkpoint is not None:
         checkpoint = Checkpoint(
-            checkpoint, {"data": selection.fingerprint(), **spec.fingerprint()}, source.storage_options
+            checkpoint, {"data": selection.fingerprint(), **spec.fingerprint()}, options or source.storage_options
         )
     journal = Journal(executor, checkpoint)
     request = scan.request_for(spec.roles, selection, spec.family, where, spec.missing, control.collapse)
@@ -70,9 +70,7 @@ def estimate(spec: Specification, executor: Executor, checkpoint: Any = None) ->
     graphs = join_graphs(design, spec.graphs)
     dataset = scan.complete(raws, design, tally, selection, request, executor, source)
     executor.progress.say(f"Read {tally.read:,} rows into {dataset.sums.cells:,} cells")
-    problem = set_up(
-        dataset, spec.family, graphs, executor, control, spec.method != "pql", spec.reml, spec.seed
-    )
+    problem = set_up(dataset, spec.family, graphs, executor, control, spec.method != "pql", spec.reml, spec.seed)
     return solve(problem, spec.method, spec.blocks, journal)
 
 

@@ -88,9 +88,7 @@ class Fit:
     def cov_params(self, column: Any = None) -> Any:
         """The covariance of all the coefficients, or of those that `column` names or numbers."""
         names, single = self._solution.names, np.ndim(column) == 0 and column is not None
-        known = {name: j for j, name in enumerate(names)} | {
-            j: j % len(names) for j in range(-len(names), len(names))
-        }
+        known = {name: j for j, name in enumerate(names)} | {j: j % len(names) for j in range(-len(names), len(names))}
         wanted = names if column is None else [column] if single else list(column)
         for name in (name for name in wanted if name not in known):
             raise BigGLMMError(f"There is no coefficient {name!r}.{suggest(str(name), names[:5000])}")
@@ -147,9 +145,7 @@ class Fit:
     @property
     def history(self) -> pd.DataFrame:
         return _frame(
-            tables.by_column(
-                self._solution.history, ("stage", "criterion", "score_norm", "passes", "seconds")
-            )
+            tables.by_column(self._solution.history, ("stage", "criterion", "score_norm", "passes", "seconds"))
         )
 
     @property
@@ -182,11 +178,7 @@ class Fit:
         )
         if structure.term.kind == "slopes":
             levels, names = [*levels, np.tile(structure.setting.effects, structure.size)], [*names, "effect"]
-        index = (
-            pd.MultiIndex.from_arrays(levels, names=names)
-            if len(names) > 1
-            else pd.Index(levels[0], name=names[0])
-        )
+        index = pd.MultiIndex.from_arrays(levels, names=names) if len(names) > 1 else pd.Index(levels[0], name=names[0])
         return _frame({"estimate": estimate.T.ravel(), "se": se.T.ravel()}, index)
 
     def _need_ratios(self, what: str) -> None:
@@ -268,9 +260,7 @@ class Fit:
         warn(notes)
         return result
 
-    def diagnose(
-        self, by: str | None = None, *, data: Any = None, graph: Any = None, seed: int = 0
-    ) -> Diagnostics:
+    def diagnose(self, by: str | None = None, *, data: Any = None, graph: Any = None, seed: int = 0) -> Diagnostics:
         """by: a column, by default the areas or groups. graph: their neighbours, if the model has none."""
         from bigglmm.results.diagnostics import diagnose
 
@@ -351,9 +341,7 @@ class Fit:
         from bigglmm.results.bootstrap import bootstrap
 
         tables.quantile(alpha)
-        result, notes = bootstrap(
-            self._solution, self._again("bootstrap", data, None, client), replicates, alpha, seed
-        )
+        result, notes = bootstrap(self._solution, self._again("bootstrap", data, None, client), replicates, alpha, seed)
         warn(notes)
         return result
 

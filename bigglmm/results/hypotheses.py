@@ -21,20 +21,14 @@ def _tokens(text: str, names: list[str]) -> list[Any]:
     tokens: list[Any] = []
     while text := text.lstrip():
         form, size = np.zeros(len(names) + 1), 1
-        named = (
-            j
-            for j in present
-            if text.startswith(names[j]) and not re.match(r"[\w\[:]", text[len(names[j]) :])
-        )
+        named = (j for j in present if text.startswith(names[j]) and not re.match(r"[\w\[:]", text[len(names[j]) :]))
         if (j := next(named, None)) is not None:
             form[j], size = 1, len(names[j])
         elif match := _NUMBER.match(text):
             form[-1], size = float(match[0]), match.end()
         elif text[0] not in "+-*/=,()":
             word = re.split(r"[\s=,+*]", text)[0]
-            raise BigGLMMError(
-                f"The hypothesis has {word!r}, which is no coefficient.{suggest(word, names[:5000])}"
-            )
+            raise BigGLMMError(f"The hypothesis has {word!r}, which is no coefficient.{suggest(word, names[:5000])}")
         tokens.append(form if j is not None or match else text[0])
         text = text[size:]
     return tokens[::-1]
@@ -83,9 +77,7 @@ def _parse(text: str, names: list[str]) -> list[Floats]:
             if tokens and not _accept(tokens, ","):
                 raise ValueError
     except (ValueError, RecursionError):
-        raise BigGLMMError(
-            f'{text!r} is not a linear hypothesis. Write it as "a = 0, b - 2 * c = 1".'
-        ) from None
+        raise BigGLMMError(f'{text!r} is not a linear hypothesis. Write it as "a = 0, b - 2 * c = 1".') from None
     return rows
 
 
@@ -103,18 +95,14 @@ def restrictions(hypothesis: Any, names: list[str]) -> tuple[Floats, Floats]:
         )
         R = np.atleast_2d(np.asarray(R, float))
     if R.shape[1] != len(names) or not len(R) or not R.any(axis=1).all() or np.size(q) not in (1, len(R)):
-        raise BigGLMMError(
-            f"A hypothesis needs rows of {len(names)} weights, one for each coefficient, not all 0."
-        )
+        raise BigGLMMError(f"A hypothesis needs rows of {len(names)} weights, one for each coefficient, not all 0.")
     return R, np.broadcast_to(np.ravel(q), len(R))
 
 
 def _contrast(solution: Solution, R: Floats) -> tuple[Floats, Floats]:
     used = R.any(axis=0)
     if not np.isfinite(solution.params[used]).all():
-        raise BigGLMMError(
-            "The hypothesis uses an infinite coefficient, which has no Wald test. Leave it out."
-        )
+        raise BigGLMMError("The hypothesis uses an infinite coefficient, which has no Wald test. Leave it out.")
     return R[:, used] @ solution.params[used], R[:, used] @ solution.contrasts(R.T)[used]
 
 
@@ -133,9 +121,7 @@ def t_test(solution: Solution, hypothesis: Any) -> Any:
     R, q = restrictions(hypothesis, solution.names)
     effect, covariance = _contrast(solution, R)
     sd = np.sqrt(covariance.diagonal())
-    return ContrastResults(
-        effect=effect, statistic=(effect - q) / sd, sd=sd, df_denom=np.inf, distribution="norm"
-    )
+    return ContrastResults(effect=effect, statistic=(effect - q) / sd, sd=sd, df_denom=np.inf, distribution="norm")
 
 
 def wald_test(solution: Solution, hypothesis: Any) -> Any:
@@ -144,9 +130,7 @@ def wald_test(solution: Solution, hypothesis: Any) -> Any:
     R, q = restrictions(hypothesis, solution.names)
     effect, covariance = _contrast(solution, R)
     statistic, df = _chi_square(effect - q, covariance)
-    return ContrastResults(
-        chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
-    )
+    return ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))
 
 
 def wald_test_terms(solution: Solution) -> Any:

@@ -32,9 +32,7 @@ def _points(geometry: Any, column: str) -> tuple[Any, Floats, Floats]:
     names = table.names([column])
     key = column if column in names else names[0]
     if len(others := [name for name in names if name != key]) < 2:
-        raise BigGLMMError(
-            f"Coordinates need three columns, an id, x and y, but there are only {examples(names)}."
-        )
+        raise BigGLMMError(f"Coordinates need three columns, an id, x and y, but there are only {examples(names)}.")
     pairs = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"), ("east", "north"))
     wanted = [key, *next((pair for pair in pairs if set(pair) <= set(others)), others[:2])]
     selection = table.select(wanted, [key])
@@ -55,9 +53,7 @@ def _surface(solution: Solution, k: int, structure: Field, cells: int = 100) -> 
     return x, y, np.array([structure.extend(theta, (x, np.full(cells, level))).weights @ b for level in y])
 
 
-def draw_map(
-    ax: Any, solution: Solution, k: int, geometry: Any = None, ids: Any = None, surface: bool = False
-) -> None:
+def draw_map(ax: Any, solution: Solution, k: int, geometry: Any = None, ids: Any = None, surface: bool = False) -> None:
     from matplotlib import colors, ticker
     from matplotlib.collections import PathCollection
     from matplotlib.path import Path
@@ -78,10 +74,7 @@ def draw_map(
         if _is_polygons(geometry):
             areas, shapes = read_polygons(geometry, ids, spell(structure.labels[0]))
             at = Finder(structure.labels[0])(as_levels(areas))
-            paths = [
-                Path.make_compound_path(*(Path(ring, closed=True) for ring in rings(shape)))
-                for shape in shapes
-            ]
+            paths = [Path.make_compound_path(*(Path(ring, closed=True) for ring in rings(shape))) for shape in shapes]
             drawn = PathCollection(
                 paths,
                 edgecolors="0.35",
@@ -106,10 +99,7 @@ def draw_map(
     ax.set_aspect("equal")
     bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.7, extend="both", label="effect")
     if (link := solution.model.family.link.name) in ("log", "logit"):
-        ticks = [
-            float(f"{value:.{2 if reach > 0.2 else 4}g}")
-            for value in np.exp(np.linspace(-0.9, 0.9, 5) * reach)
-        ]
+        ticks = [float(f"{value:.{2 if reach > 0.2 else 4}g}") for value in np.exp(np.linspace(-0.9, 0.9, 5) * reach)]
         bar.set_ticks(ticker.FixedLocator(np.log(ticks)), labels=[f"{value:g}" for value in ticks])
         bar.set_label("relative risk" if link == "log" else "odds ratio")
     ax.set_title(plain(structure.name))

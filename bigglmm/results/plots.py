@@ -70,9 +70,7 @@ class Plots:
         shown = shown if len(shown) else np.arange(len(solution.names))[:1]
         ax = axes(ax, 1.4 + 0.2 * len(shown))
         ax.axvline(0, color="0.7", linewidth=1)
-        ax.errorbar(
-            solution.params[shown], range(len(shown)), xerr=_Z * solution.bse[shown], fmt="o", markersize=4
-        )
+        ax.errorbar(solution.params[shown], range(len(shown)), xerr=_Z * solution.bse[shown], fmt="o", markersize=4)
         ax.set_yticks(range(len(shown)), [plain(solution.names[j]) for j in shown])
         ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel="estimate, with 95% interval")
         return ax
@@ -93,11 +91,7 @@ class Plots:
     def convergence(self, ax: Any = None) -> Any:
         ax, history = axes(ax), self._solution.history
         for stage in dict.fromkeys(row["stage"] for row in history):
-            own = [
-                (j, max(row["score_norm"], 1e-12))
-                for j, row in enumerate(history, 1)
-                if row["stage"] == stage
-            ]
+            own = [(j, max(row["score_norm"], 1e-12)) for j, row in enumerate(history, 1) if row["stage"] == stage]
             ax.semilogy(*zip(*own, strict=True), "o-", label=stage)
         ax.set(xlabel="iteration", ylabel="score, in standard errors")
         ax.legend()
@@ -126,12 +120,8 @@ class Plots:
         ax = axes(ax)
         for series in np.unique(structure.blocks)[:10]:
             own = structure.blocks == series
-            ax.plot(
-                structure.labels[-1][own], estimate[own], label=plain(spell(structure.labels[0][own][:1])[0])
-            )
-            ax.fill_between(
-                structure.labels[-1][own], (estimate - _Z * se)[own], (estimate + _Z * se)[own], alpha=0.2
-            )
+            ax.plot(structure.labels[-1][own], estimate[own], label=plain(spell(structure.labels[0][own][:1])[0]))
+            ax.fill_between(structure.labels[-1][own], (estimate - _Z * se)[own], (estimate + _Z * se)[own], alpha=0.2)
         if len(structure.labels) > 1:
             ax.legend(title=plain(structure.term.key_columns[0]))
         ax.set(
@@ -146,9 +136,7 @@ class Plots:
         terms = self._solution.model.design.roles.formula.random
         k = site_term(terms) if name is None else None
         ax = axes(ax, 5.5)
-        draw_map(
-            ax, self._solution, tables.find_term(self._solution, name) if k is None else k, geometry, ids
-        )
+        draw_map(ax, self._solution, tables.find_term(self._solution, name) if k is None else k, geometry, ids)
         return ax
 
     def surface(self, name: str | None = None, ax: Any = None) -> Any:

@@ -35,9 +35,7 @@ def _expectation(link: Link, linear: Linear) -> tuple[Floats, Floats]:
     departures = [np.zeros(1)] if shape is None else list(shape.T)
     sd = np.sqrt(np.maximum(variance - (0 if shape is None else shape.var(1)), 0))
     centre, first, second = link.inverse(eta), np.zeros_like(eta), np.zeros_like(eta)
-    for node, weight in zip(
-        *normal_nodes(int(np.clip(12 + 20 * sd.max(initial=0) ** 2, 12, 120))), strict=True
-    ):
+    for node, weight in zip(*normal_nodes(int(np.clip(12 + 20 * sd.max(initial=0) ** 2, 12, 120))), strict=True):
         for departure in departures:
             gap = link.inverse(eta + departure + node * sd) - centre
             first += weight / len(departures) * gap
@@ -118,9 +116,7 @@ class Simulation:
 
     def __post_init__(self) -> None:
         if not (family := self.predictor.solution.model.family).has_likelihood:
-            raise BigGLMMError(
-                f"The {family.name} family has no distribution to draw from. Fit one that has."
-            )
+            raise BigGLMMError(f"The {family.name} family has no distribution to draw from. Fit one that has.")
 
     @property
     def outputs(self) -> list[str]:
@@ -130,11 +126,7 @@ class Simulation:
     def columns(self) -> list[str]:
         model = self.predictor.solution.model
         roles = model.design.roles
-        own = (
-            roles.trials_node
-            if model.family.takes_trials
-            else roles.var_weights and Column(roles.var_weights)
-        )
+        own = roles.trials_node if model.family.takes_trials else roles.var_weights and Column(roles.var_weights)
         return list(dict.fromkeys(self.predictor.columns + columns_of(own or None)))
 
     def __call__(self, batch: Batch, seen: Counter[str], position: tuple[int, int]) -> dict[str, Floats]:
@@ -144,9 +136,7 @@ class Simulation:
             solution.model.family,
         )
         try:
-            drawn = family.draw(
-                np.random.default_rng([self.seed, *position]), mu, np.where(n > 0, n, 1), solution.psi
-            )
+            drawn = family.draw(np.random.default_rng([self.seed, *position]), mu, np.where(n > 0, n, 1), solution.psi)
         except ValueError:
             raise BigGLMMError(
                 f"Some rows of {batch.place} have a mean outside the {family.name} family's range."

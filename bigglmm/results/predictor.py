@@ -28,9 +28,7 @@ _BINS = 32  # of equal probability, into which a level's Monte Carlo draws are s
 
 
 @kernel
-def _combine(
-    columns: Ints, values: Floats, x: Floats, border: Floats, variances: Floats, out: Floats
-) -> None:
+def _combine(columns: Ints, values: Floats, x: Floats, border: Floats, variances: Floats, out: Floats) -> None:
     """eta and its variance, but for the covariances between different positions before the last p."""
     m = len(x) - border.shape[1]
     for i in range(columns.shape[1]):
@@ -127,9 +125,7 @@ class Predictor:
         for factor in self._factors:
             if not design.variables.is_categorical(factor):
                 known |= {
-                    part: response.finite(batch, part)
-                    for part in stateless_parts(factor.node)
-                    if part not in known
+                    part: response.finite(batch, part) for part in stateless_parts(factor.node) if part not in known
                 }
             elif (label := design.label(factor.node)) not in codes:
                 own = coded(label_of(batch, factor.node))
@@ -157,13 +153,9 @@ class Predictor:
         fixed = len(places) - sum(structure.width for structure in model.structures)
         places = places if self.random else places[:fixed]
         columns, values = np.empty((len(places), batch.n), np.int32), np.empty((len(places), batch.n))
-        keys = {
-            key: design.key_codes(parts.keys[key], codes) for key in {slot.key for slot in parts.slots} - {-1}
-        }
+        keys = {key: design.key_codes(parts.keys[key], codes) for key in {slot.key for slot in parts.slots} - {-1}}
         for s, place in enumerate(places):
-            values[s] = (
-                1 if place.value < 0 else design.value(parts.values[place.value], known, codes) - place.shift
-            )
+            values[s] = 1 if place.value < 0 else design.value(parts.values[place.value], known, codes) - place.shift
             if s < fixed:
                 columns[s] = place.columns[keys.get(place.key, 0)]
         new, s = [], fixed
@@ -175,14 +167,10 @@ class Predictor:
                 columns[s + e] = np.where(at < 0, -1, model.spans[k].start + e * structure.size + at)[ids]
             if (absent := at < 0).any():
                 numbers = np.where(absent, np.cumsum(absent) - 1, -1)[ids]
-                new.append(
-                    _New(
-                        k, numbers, tuple(column[absent] for column in levels), slice(s, s + structure.width)
-                    )
-                )
+                new.append(_New(k, numbers, tuple(column[absent] for column in levels), slice(s, s + structure.width)))
                 if isinstance(structure, Field):
-                    seen[f"lie far outside the sites of {structure.name}; check their units"] += (
-                        structure.far(new[-1].levels)
+                    seen[f"lie far outside the sites of {structure.name}; check their units"] += structure.far(
+                        new[-1].levels
                     )
             s += structure.width
         out = np.empty((2, batch.n))
@@ -192,10 +180,7 @@ class Predictor:
             for t in inner[:j]:
                 rows = np.flatnonzero((columns[s] >= 0) & (columns[t] >= 0))
                 out[1, rows] += (
-                    2
-                    * values[s, rows]
-                    * values[t, rows]
-                    * posterior.between(columns[s, rows], columns[t, rows])
+                    2 * values[s, rows] * values[t, rows] * posterior.between(columns[s, rows], columns[t, rows])
                 )
         shape = self._shape(columns, fixed) if self.shaped and self.random else None
         for rows in self._blocks(new):
@@ -215,18 +200,12 @@ class Predictor:
         if not new:
             return []
         rows = np.flatnonzero(np.any([term.ids >= 0 for term in new], axis=0))
-        tied = [
-            term
-            for term in new
-            if self.solution.model.structures[term.term].term.kind not in ("iid", "slopes")
-        ]
+        tied = [term for term in new if self.solution.model.structures[term.term].term.kind not in ("iid", "slopes")]
         if not tied:
             return [rows]
         rows = rows[np.lexsort([term.ids[rows] for term in tied])]
         changes = np.cumsum(np.any([np.diff(term.ids[rows], prepend=-2) != 0 for term in tied], axis=0))
-        return np.split(
-            rows, np.flatnonzero(np.diff(changes // max(_COLUMNS // len(self.solution.x), 1))) + 1
-        )
+        return np.split(rows, np.flatnonzero(np.diff(changes // max(_COLUMNS // len(self.solution.x), 1))) + 1)
 
     def _extend(
         self, new: list[_New], block: Ints, columns: Ints, values: Floats, out: Floats, shape: Floats | None
@@ -260,11 +239,7 @@ class Predictor:
                 both, a, b = np.intersect1d(other_rows, rows, return_indices=True)
                 out[1, both] += 2 * (other_right.T @ K)[other_ids[a], ids[b]]
             earlier.append((rows, ids, right))
-            if (
-                shape is not None
-                and (own_draws := solution.conditional) is not None
-                and own_draws.term == term.term
-            ):
+            if shape is not None and (own_draws := solution.conditional) is not None and own_draws.term == term.term:
                 shape[rows] = _bins(weights @ own_draws.draws)[ids]
 
     def _finish(self, batch: Batch, keys: dict[int, Ints], out: Floats, seen: Counter[str]) -> None:
@@ -282,8 +257,6 @@ class Predictor:
 
 
 def _bins(draws: Floats) -> Floats:
-    ordered = np.sort(
-        draws[:, : draws.shape[1] // _BINS * _BINS] if draws.shape[1] >= _BINS else np.tile(draws, _BINS)
-    )
+    ordered = np.sort(draws[:, : draws.shape[1] // _BINS * _BINS] if draws.shape[1] >= _BINS else np.tile(draws, _BINS))
     means = ordered.reshape(len(draws), _BINS, -1).mean(2)
     return means - means.mean(1, keepdims=True)

@@ -59,9 +59,7 @@ def _figures(solution: Solution) -> Iterator[str]:
     ]:
         if own:
             names = [solution.names[j] for j in own]
-            yield charts.forest(
-                names, solution.params[own], _Z * solution.bse[own], f"{name}, with 95% intervals"
-            )
+            yield charts.forest(names, solution.params[own], _Z * solution.bse[own], f"{name}, with 95% intervals")
     for k, structure in enumerate(solution.model.structures[:8]):
         if structure.term.is_temporal and not structure.blocks.any():
             at = np.unique(np.linspace(0, structure.size - 1, 600).astype(int))
@@ -119,9 +117,7 @@ def _map(solution: Solution, k: int, geometry: Any, ids: Any) -> str:
     from matplotlib.figure import Figure
 
     structure, figure, file = solution.model.structures[k], Figure((8, 6), layout="constrained"), io.BytesIO()
-    draw_map(
-        figure.subplots(), solution, k, geometry, ids, surface=geometry is None and structure.size <= 500
-    )
+    draw_map(figure.subplots(), solution, k, geometry, ids, surface=geometry is None and structure.size <= 500)
     figure.savefig(file, format="png", dpi=130, bbox_inches="tight", metadata={"Software": None})
     image = base64.b64encode(file.getvalue()).decode()
     return f'<h2>Map</h2><img alt="Map of {escape(structure.name)}" src="data:image/png;base64,{image}">'
@@ -129,9 +125,7 @@ def _map(solution: Solution, k: int, geometry: Any, ids: Any) -> str:
 
 def render(solution: Solution, geometry: Any = None, ids: Any = None) -> bytes:
     (_, formula), *facts = summary.facts(solution)
-    body = [
-        f"<h1>Model of {escape(solution.model.design.roles.formula.response)}</h1><code>{escape(formula)}</code>"
-    ]
+    body = [f"<h1>Model of {escape(solution.model.design.roles.formula.response)}</h1><code>{escape(formula)}</code>"]
     if warnings := [note.text for note in solution.notes if note.warning]:
         body.append(f'<section class="warnings"><h2>Warnings</h2>{_list(warnings)}</section>')
     body += [f"<h2>Model</h2>{_pairs(facts)}<h2>Data</h2>{_pairs(_accounts(solution))}"]

@@ -40,8 +40,7 @@ class Specification:
         """Digests of what decides the estimates, but for the rows."""
         roles, control = self.roles, asdict(self.control)
         graphs = [
-            (name, g.ids.tolist(), hashlib.sha256(g.edges.tobytes()).hexdigest())
-            for name, g in self.graphs.items()
+            (name, g.ids.tolist(), hashlib.sha256(g.edges.tobytes()).hexdigest()) for name, g in self.graphs.items()
         ]
         weights = roles.trials, roles.freq_weights, roles.var_weights, roles.cluster
         model = roles.formula.text, self.family.name, self.family.link.name, weights, graphs
@@ -61,9 +60,7 @@ def as_control(control: Any) -> Control:
         raise BigGLMMError(f"control must be a bigglmm.Control, not {type(control).__name__}.")
     known = [field.name for field in fields(Control)]
     for name in control.keys() - set(known):
-        raise BigGLMMError(
-            f"control has no option {name!r}.{suggest(name, known)} Its options are {', '.join(known)}."
-        )
+        raise BigGLMMError(f"control has no option {name!r}.{suggest(name, known)} Its options are {', '.join(known)}.")
     return Control(**control)
 
 
@@ -77,9 +74,7 @@ def make_roles(formula: str, trials: Any, freq_weights: Any, var_weights: Any, r
     columns = {"trials": trials, "freq_weights": freq_weights, "var_weights": var_weights, "robust": robust}
     for name, column in columns.items():
         if not isinstance(column, str | None) or column == "":
-            raise BigGLMMError(
-                f"{name} must be the name of a column, not {type(column).__name__} {column!r:.30}."
-            )
+            raise BigGLMMError(f"{name} must be the name of a column, not {type(column).__name__} {column!r:.30}.")
     return Roles(parse(formula), trials, freq_weights, var_weights, robust)
 
 
@@ -105,9 +100,7 @@ def option_checks(
             raise BigGLMMError("The trials are given twice, by cbind() and by trials=. Keep one.")
         if roles.trials_node is not None and not family.takes_trials:
             given = "trials=" if roles.trials else "cbind()"
-            raise BigGLMMError(
-                f"{given} is for the binomial families, not {family.name}. An exposure is an offset."
-            )
+            raise BigGLMMError(f"{given} is for the binomial families, not {family.name}. An exposure is an offset.")
 
     def choices() -> None:
         if missing not in ("drop", "raise"):
@@ -125,9 +118,7 @@ def option_checks(
         check_method(method, formula.random, family, bool(reml), control, roles.cluster is not None)
         unused = [name for name in ("draws", "chains", "sampler") if getattr(control, name) is not None]
         if unused and method not in MONTE_CARLO and not formula.random:
-            raise BigGLMMError(
-                f"{unused[0]} is for the Monte Carlo methods, which need a random term. Leave it out."
-            )
+            raise BigGLMMError(f"{unused[0]} is for the Monte Carlo methods, which need a random term. Leave it out.")
 
     def plan() -> None:
         check_blocks(blocks, list(map(term_name, formula.fixed)), [term.name for term in formula.random])
@@ -157,8 +148,6 @@ def specify(
     made, source = make_family(family, link), as_source(data)
     for check in option_checks(roles, made, method, reml, blocks, missing, seed, control):
         check()
-    blocks = check_blocks(
-        blocks, list(map(term_name, roles.formula.fixed)), [t.name for t in roles.formula.random]
-    )
+    blocks = check_blocks(blocks, list(map(term_name, roles.formula.fixed)), [t.name for t in roles.formula.random])
     graphs = graphs_by_column(graph, areal_columns(roles), source.storage_options)
     return Specification(roles, source, made, graphs, method, bool(reml), blocks, missing, int(seed), control)

@@ -67,11 +67,7 @@ def _restore(value: Any, arrays: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if len(value) == 1 and (tag := next(iter(value))) in ("$text", "$array", "$number"):
-        return (
-            np.array(value[tag], object)
-            if tag == "$text"
-            else (arrays if tag == "$array" else _SPECIAL)[value[tag]]
-        )
+        return np.array(value[tag], object) if tag == "$text" else (arrays if tag == "$array" else _SPECIAL)[value[tag]]
     return {key: _restore(part, arrays) for key, part in value.items()}
 
 
@@ -97,9 +93,7 @@ def _describe(solution: Solution, control: Control) -> dict[str, Any]:
             "infinite": list(design.infinite.items()),
         },
         "model": {name: getattr(model, name) for name in ("shifts", "dropped", "wide", "to_user", "unit")},
-        "graphs": list(
-            {s.term.columns[0]: (s.graph.ids, s.graph.edges) for s in settings if s.graph}.items()
-        ),
+        "graphs": list({s.term.columns[0]: (s.graph.ids, s.graph.edges) for s in settings if s.graph}.items()),
         "terms": [{"shifts": s.shifts, "spreads": s.spreads, "centred": s.centred} for s in settings],
         "x": solution.x,
         "v": solution.v,
@@ -176,9 +170,7 @@ def dump(solution: Solution, control: Control) -> dict[str, bytes]:
 def load(folder: store.Location, options: store.Options = None) -> tuple[Solution, Control]:
     shown = redact(folder, options)
     if (text := store.read_if_present(store.join(folder, INDEX), options)) is None:
-        raise BigGLMMError(
-            f"There is no fit in {shown}: it has no {INDEX}. Give the folder that a fit was saved in."
-        )
+        raise BigGLMMError(f"There is no fit in {shown}: it has no {INDEX}. Give the folder that a fit was saved in.")
     data = store.read_if_present(store.join(folder, ARRAYS), options)
     try:
         index = json.loads(text)
@@ -203,9 +195,7 @@ def load(folder: store.Location, options: store.Options = None) -> tuple[Solutio
         ) from None
     except Exception as error:  # whatever a damaged file makes of the reader
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise BigGLMMError(
-            f"The fit in {shown} is damaged ({cause}). Restore it from a copy, or fit again."
-        ) from None
+        raise BigGLMMError(f"The fit in {shown} is damaged ({cause}). Restore it from a copy, or fit again.") from None
 
 
 class _Newer(Exception):

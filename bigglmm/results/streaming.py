@@ -88,9 +88,7 @@ class Stream:
         """One type in every part, whatever each file had."""
         kind = self.types[name]
         if kind == "text":
-            coded = (
-                array if pa.types.is_dictionary(array.type) else array.cast(pa.string()).dictionary_encode()
-            )
+            coded = array if pa.types.is_dictionary(array.type) else array.cast(pa.string()).dictionary_encode()
             return coded.cast(pa.dictionary(pa.int32(), pa.string()))
         array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
         return array.cast(
@@ -104,9 +102,7 @@ class Stream:
 
 
 def _wrap(values: Floats) -> Any:
-    return pa.Array.from_buffers(
-        pa.float64(), len(values), [None, pa.py_buffer(np.ascontiguousarray(values))]
-    )
+    return pa.Array.from_buffers(pa.float64(), len(values), [None, pa.py_buffer(np.ascontiguousarray(values))])
 
 
 def _collect(item: tuple[int, Partition], stream: Stream) -> tuple[list[Any], Counter[str]]:
@@ -126,9 +122,7 @@ def _opened(path: str, mode: str, options: store.Options) -> Iterator[Any]:
             with pa.OSFile(path, mode) as file:
                 yield file
     except OSError as error:
-        raise BigGLMMError(
-            redact(f"Cannot write {path} ({error}). Check the place and its space.", options)
-        ) from None
+        raise BigGLMMError(redact(f"Cannot write {path} ({error}). Check the place and its space.", options)) from None
 
 
 def _save(tables: Iterator[Any], stream: Stream, path: str, options: store.Options) -> None:
@@ -163,21 +157,15 @@ def _parts(folder: str, names: list[str], options: store.Options) -> Iterator[An
         store.remove(store.join(folder, name), options)
 
 
-def _to_parquet(
-    stream: Stream, items: list[Any], executor: Executor, out: str, source: Source
-) -> Counter[str]:
+def _to_parquet(stream: Stream, items: list[Any], executor: Executor, out: str, source: Source) -> Counter[str]:
     options, single = source.storage_options, out.endswith(".parquet") and not os.path.isdir(out)
     if out in map(store.absolute, source.paths or ()):
         raise BigGLMMError(f"out is the input itself, {redact(out, options)}. Give another place.")
     names = (
-        []
-        if single
-        else [name for name in store.list_folder(out, options) if not name.startswith(("_staging", "."))]
+        [] if single else [name for name in store.list_folder(out, options) if not name.startswith(("_staging", "."))]
     )
     if names and _MARK not in names:
-        raise BigGLMMError(
-            f"{redact(out, options)} already holds {examples(names, 3)}. Give a new or empty folder."
-        )
+        raise BigGLMMError(f"{redact(out, options)} already holds {examples(names, 3)}. Give a new or empty folder.")
     folder, stale = (store.parent(out), ()) if single else (out, ("part-*.parquet",))
     with store.staging(folder, options, stale=stale) as stage:
         counts = executor.map(_write, items, executor.share(stream), stage, options, label="Writing")
@@ -205,9 +193,7 @@ def run(
     """A frame, or where the Parquet went; and what the user should know."""
     keep = list(dict.fromkeys([keep] if isinstance(keep, str) else keep))
     if clash := set(keep) & set(outputs):
-        raise BigGLMMError(
-            f"keep names {examples(clash)}, which the output also has. Rename that column first."
-        )
+        raise BigGLMMError(f"keep names {examples(clash)}, which the output also has. Rename that column first.")
     selection, where = open_rows(solution, source, needed, keep)
     stream, items = (
         Stream(compute, needed, outputs, keep, selection.types, where),
@@ -228,6 +214,4 @@ def run(
         result = table.to_pandas()
         if type(source.path).__module__.startswith(("pandas", "geopandas")) and where is None:
             result.index = source.path.index
-    return result, [
-        Note(f"{count:,} rows {text}.", "missing" not in text) for text, count in seen.items() if count
-    ]
+    return result, [Note(f"{count:,} rows {text}.", "missing" not in text) for text, count in seen.items() if count]

@@ -44,15 +44,12 @@ class Table:
     footer: str = ""
 
     def as_text(self, width: int = 0) -> list[str]:
-        lines = [
-            [cell if cell.isprintable() else repr(cell) for cell in row] for row in (self.header, *self.rows)
-        ]
+        lines = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in (self.header, *self.rows)]
         sizes = [max(map(len, column)) for column in zip(*lines, strict=True)]
         sizes[0] += max(width - sum(sizes) - 2 * len(sizes) + 2, 0)
         head, *body = (
             "  ".join(
-                c.ljust(s) if j < self.text else c.rjust(s)
-                for j, (c, s) in enumerate(zip(row, sizes, strict=True))
+                c.ljust(s) if j < self.text else c.rjust(s) for j, (c, s) in enumerate(zip(row, sizes, strict=True))
             )
             for row in lines
         )
@@ -61,9 +58,7 @@ class Table:
     def as_html(self) -> str:
         def line(tag: str, row: list[str]) -> str:
             sides = ("left" if j < self.text else "right" for j in range(len(row)))
-            cells = (
-                f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for s, c in zip(sides, row, strict=True)
-            )
+            cells = (f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for s, c in zip(sides, row, strict=True))
             return f"<tr>{''.join(cells)}</tr>"
 
         body = "".join(line("td", row) for row in self.rows)
@@ -81,13 +76,9 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
     reads = sorted({block["rows"] for block in plan})
     each = f"{reads[0]:,}" if len(reads) == 1 else f"{reads[0]:,} to {reads[-1]:,}"
     unit = "cells" if reads[0] < solution.accounting["used"] else "rows"
-    method = (
-        _METHODS.get(solution.method, solution.method.upper()) if model.structures else "Maximum likelihood"
-    )
+    method = _METHODS.get(solution.method, solution.method.upper()) if model.structures else "Maximum likelihood"
     blocks = (
-        "1 block, reading"
-        if len(plan) == 1
-        else f"{len(plan):,} blocks in {plan[-1]['pass']} passes, each reading"
+        "1 block, reading" if len(plan) == 1 else f"{len(plan):,} blocks in {plan[-1]['pass']} passes, each reading"
     )
     found = [
         ("Formula", model.design.roles.formula.text),
@@ -143,14 +134,9 @@ def parts(solution: Solution, alpha: float) -> list[Table]:
             + [number(row["lower"]), number(row["upper"])]
             for row, fixed in zip(solution.variance, solution.details["fixed"], strict=True)
         ]
-        found.append(
-            Table("Variance components", ["", "", "estimate", "std err", "[0.025", "0.975]"], rows, 2)
-        )
+        found.append(Table("Variance components", ["", "", "estimate", "std err", "[0.025", "0.975]"], rows, 2))
     if moved := solution.details.get("moved"):
-        rows = [
-            [name, *map(number, values), number(shift, 2)]
-            for name, *values, shift in moved["rows"][:_MOST_ROWS]
-        ]
+        rows = [[name, *map(number, values), number(shift, 2)] for name, *values, shift in moved["rows"][:_MOST_ROWS]]
         header = ["", moved["from"], solution.method, "moved (std err)"]
         found.append(Table(f"How far the estimates moved from {moved['from']}", header, rows))
     return found
@@ -184,9 +170,7 @@ class Summary:
 
     def as_html(self) -> str:
         head = Table("", [self._title, ""], [list(fact) for fact in self._facts], 2).as_html()
-        notes = "".join(
-            f"<li>{'<b>Warning:</b> ' * note.warning}{escape(note.text)}</li>" for note in self._notes
-        )
+        notes = "".join(f"<li>{'<b>Warning:</b> ' * note.warning}{escape(note.text)}</li>" for note in self._notes)
         body = "".join(f"<h4>{escape(table.title)}</h4>{table.as_html()}" for table in self._tables)
         return f"{head}{body}<ul>{notes}</ul>"
 

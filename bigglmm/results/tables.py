@@ -63,9 +63,7 @@ def find_term(solution: Solution, name: str | None) -> int:
     if len(found) == 1:
         return found[0]
     problem = (
-        "The model has several random terms"
-        if name is None
-        else f"{name!r} names {len(found) or 'no'} random terms"
+        "The model has several random terms" if name is None else f"{name!r} names {len(found) or 'no'} random terms"
     )
     raise BigGLMMError(
         f"{problem}.{suggest(name or '', names) if not found else ''} Name one of {examples(names, 10)}."

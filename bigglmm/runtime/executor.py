@@ -42,12 +42,11 @@ class Stored(ABC):
         self,
         fn: Task,
         *args: Any,
-        each: Sequence[Any] | None = None,
         combine: Combine | None = None,
         label: str | None = None,
         release: bool = True,
     ) -> tuple[Stored, Any]:
-        """New chunks and their summaries, from `fn(chunk, [each[i],] *args) -> (chunk, summary)`.
+        """New chunks and their summaries, from `fn(chunk, *args) -> (chunk, summary)`.
 
         The old chunks are freed on the way, unless `release` is false.
         """

@@ -23,12 +23,8 @@ _groups = map(str, count())
 
 
 class LocalExecutor(Executor):
-    def __init__(
-        self, memory_limit: int | str | None, threads: int | None, progress: bool | Progress | None
-    ) -> None:
-        self.memory_limit = (
-            memory.default_limit() if memory_limit is None else memory.parse_limit(memory_limit)
-        )
+    def __init__(self, memory_limit: int | str | None, threads: int | None, progress: bool | Progress | None) -> None:
+        self.memory_limit = memory.default_limit() if memory_limit is None else memory.parse_limit(memory_limit)
         self.threads = threads or cores()
         self.passes = 0
         self.progress = as_progress(progress)
@@ -155,7 +151,6 @@ class LocalStored(Stored):
         self,
         fn: Task,
         *args: Any,
-        each: Sequence[Any] | None = None,
         combine: Combine | None = None,
         label: str | None = None,
         release: bool = True,
@@ -166,8 +161,7 @@ class LocalStored(Stored):
 
         def make(i: int) -> tuple[Any, Any, Any]:
             held = old.pop(i)
-            own = args if each is None else (each[i], *args)
-            return *fn(held.get(), *own), held.recipe and partial(remake_from, fn, held.recipe, own)
+            return *fn(held.get(), *args), held.recipe and partial(remake_from, fn, held.recipe, args)
 
         return self._executor._store(make, len(old), combine, label)
 

@@ -53,9 +53,7 @@ def default_limit() -> int:
     return int(_DEFAULT_SHARE * min([psutil.virtual_memory().total, *container_limits()]))
 
 
-def container_limits(
-    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
-) -> list[int]:
+def container_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
     """The memory limits of this process's control groups and their parents, as Docker and Slurm set them."""
     groups = {Path()}
     with suppress(OSError):

@@ -162,9 +162,7 @@ def staging(
                 os.rmdir(empty)
 
 
-def _swap(
-    place: _Disk | _Remote, root: str, new: str, old: str, last: str | None, stale: Collection[str]
-) -> None:
+def _swap(place: _Disk | _Remote, root: str, new: str, old: str, last: str | None, stale: Collection[str]) -> None:
     """Move the old files out, `last` first, and the new ones in, `last` last: no reader sees a mixture."""
     arriving = sorted(place.names(new), key=lambda name: name == last)
     wanted = set(arriving)
@@ -257,9 +255,7 @@ class _Disk:
 
     def probe(self, name: str) -> None:
         missing = self._missing(name)
-        probe = os.path.join(
-            os.path.dirname(missing[-1]) if missing else name, f"_probe-{os.urandom(6).hex()}"
-        )
+        probe = os.path.join(os.path.dirname(missing[-1]) if missing else name, f"_probe-{os.urandom(6).hex()}")
         os.mkdir(probe)
         os.rmdir(probe)
 

@@ -28,9 +28,7 @@ def is_intrinsic(term: RandomTerm) -> bool:
     return term.kind in ("icar", "rw1", "rw2")
 
 
-def _obstacle(
-    method: str, terms: Sequence[RandomTerm], family: Family, reml: bool, robust: bool
-) -> str | None:
+def _obstacle(method: str, terms: Sequence[RandomTerm], family: Family, reml: bool, robust: bool) -> str | None:
     if method == "pql":
         return None
     if not family.has_likelihood:
@@ -63,6 +61,4 @@ def check_method(
             f"The method {method!r} does not apply to this model: {obstacle}. Use one of {', '.join(usable)}."
         )
     if method == "sml" and (control.sampler is not None or control.chains is not None):
-        raise BigGLMMError(
-            "sml draws independently, so it takes no sampler or chains. Leave them out, or use mcemg."
-        )
+        raise BigGLMMError("sml draws independently, so it takes no sampler or chains. Leave them out, or use mcemg.")

@@ -50,7 +50,5 @@ def make_family(family: Any, link: str | None = None) -> Family:
         )
     kind = FAMILIES[family]
     if link is not None and link not in kind.links:
-        raise BigGLMMError(
-            f"The {family} family does not take link={link!r}. Choose one of {', '.join(kind.links)}."
-        )
+        raise BigGLMMError(f"The {family} family does not take link={link!r}. Choose one of {', '.join(kind.links)}.")
     return kind(LINKS[link or kind.links[0]])

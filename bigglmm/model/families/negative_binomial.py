@@ -39,9 +39,7 @@ def _rising(t: Floats, w: Floats, psi: float) -> tuple[float, float]:
             for j, sign in ((float(y), w[i]), (float(_SUMMED), -w[i])):
                 x, r = j * psi, 1 / (1 + j * psi)
                 rest = _remainder(x)
-                value += sign * (
-                    (j - 0.5) * math.log1p(x) - j * x * rest + psi * r / 12 - (psi * r) ** 3 / 360
-                )
+                value += sign * ((j - 0.5) * math.log1p(x) - j * x * rest + psi * r / 12 - (psi * r) ** 3 / 360)
                 slope += sign * (j * j * rest - j * r / 2 + r * r / 12 - psi * psi * r**4 / 120)
     return value, slope
 

@@ -88,11 +88,7 @@ class Poisson(Family):
         return Working(total, score, mu, pearson + within)
 
     def third(self, t: Floats, w: Floats, eta: Floats, psi: float) -> Floats:
-        return (
-            w * np.exp(eta) / -self.dispersion(psi)
-            if self.link.name == "log"
-            else super().third(t, w, eta, psi)
-        )
+        return w * np.exp(eta) / -self.dispersion(psi) if self.link.name == "log" else super().third(t, w, eta, psi)
 
     def variance(self, mu: Floats, psi: float) -> Floats:
         return mu * self.dispersion(psi)

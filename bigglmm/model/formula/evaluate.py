@@ -117,9 +117,7 @@ def as_number(value: Any, node: Node) -> Floats:
         if not len(words):
             return np.empty(0)
         stray = next((word for word in words if not is_numeral(word)), None)
-        found = (
-            f"holds the text {stray!r}" if stray is not None else f"is stored as text, such as {words[0]!r}"
-        )
+        found = f"holds the text {stray!r}" if stray is not None else f"is stored as text, such as {words[0]!r}"
         raise BigGLMMError(
             f"{node.text!r} is used as a number but {found}. Store it as numbers, with unknown values missing."
         )

@@ -47,9 +47,7 @@ def located(tokens: Tokens, token: Token) -> Iterator[None]:
         raise tokens.fault(str(error), token) from None
 
 
-def _apply(
-    tokens: Tokens, start: int, function: str, *arguments: Node, options: dict[str, Any] | None = None
-) -> Apply:
+def _apply(tokens: Tokens, start: int, function: str, *arguments: Node, options: dict[str, Any] | None = None) -> Apply:
     depth = 1 + max((a.depth for a in arguments if isinstance(a, Apply)), default=0)
     if depth > MAX_EXPRESSION_DEPTH:
         raise tokens.fault(f"It chains more than {MAX_EXPRESSION_DEPTH} operations, which is the limit")
@@ -137,9 +135,7 @@ def atom(tokens: Tokens) -> Node:
         if token.kind == "number":
             if not math.isfinite(float(token.text)):
                 raise Misuse("This number is too large")
-            return Literal(
-                int(token.text) if token.text.isdigit() and len(token.text) <= 20 else float(token.text)
-            )
+            return Literal(int(token.text) if token.text.isdigit() and len(token.text) <= 20 else float(token.text))
         if token.kind == "date":
             return _date(token.text)
         if token.kind == "string":
@@ -192,9 +188,7 @@ def _call(tokens: Tokens, start: int, name: str) -> Node:
         raise Misuse(f"{name}() needs something to work on, as {name}(x).{equality}")
     first = positional[0]
     if name in functions.TRANSFORMS:
-        return _apply(
-            tokens, start, name, first, options=functions.transform_options(name, positional, keywords)
-        )
+        return _apply(tokens, start, name, first, options=functions.transform_options(name, positional, keywords))
     functions.bind(name, {}, positional[1:], keywords)
     if name in ("Q", "date"):
         if not isinstance(first, Literal) or not isinstance(first.value, str):

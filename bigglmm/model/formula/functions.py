@@ -31,9 +31,7 @@ def flag(default: bool) -> Option:
 
 
 def _whole(default: int | None, least: int, most: int) -> Option:
-    return Option(
-        default, lambda v: type(v) is int and least <= v <= most, f"a whole number from {least} to {most}"
-    )
+    return Option(default, lambda v: type(v) is int and least <= v <= most, f"a whole number from {least} to {most}")
 
 
 def _is_point(value: Any) -> bool:

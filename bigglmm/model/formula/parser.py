@@ -115,9 +115,7 @@ def _power(tokens: Tokens) -> _Sum:
         terms, _ = _operands(base, base)
         order = tokens.take().text
         if len(terms) < 2 or order not in map(str, range(1, MAX_INTERACTION + 1)):
-            raise Misuse(
-                "A power of a number goes inside I(), as I(x^2). Outside it, (a + b + c)^2 gives interactions"
-            )
+            raise Misuse("A power of a number goes inside I(), as I(x^2). Outside it, (a + b + c)^2 gives interactions")
         result = terms
         for _order in range(int(order) - 1):
             result = _unique(result + _interact(terms, result))

@@ -1,0 +1,3 @@
+from bigglmm.cli import command
+
+command()

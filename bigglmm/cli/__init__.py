@@ -1,0 +1,54 @@
+"""The command line. Results go to standard output; progress, warnings and refusals to standard error."""
+
+from __future__ import annotations
+
+import gc
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from bigglmm.cli.arguments import parser
+from bigglmm.errors import BigGLMMError, BigGLMMWarning
+
+REFUSED, INTERRUPTED = 2, 130
+
+
+def _show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = parser().parse_args(argv)
+        from bigglmm.cli import commands
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", BigGLMMWarning)
+            warnings.showwarning = _show
+            return getattr(commands, arguments.command)(arguments)
+    except BigGLMMError as error:
+        print(f"error: {error}", file=sys.stderr)
+    except MemoryError:
+        print("error: The machine ran out of memory. Lower --memory-limit, or use a smaller model.", file=sys.stderr)
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return INTERRUPTED
+    return REFUSED
+
+
+def command() -> NoReturn:
+    """The program itself, which may arrange the process to its liking."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a job manager's stop cleans up too
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    # The libraries make a great many objects that never die, and searching them for cycles is slow.
+    gc.set_threshold(100_000)
+    try:
+        code = main()
+        sys.stdout.flush()
+    except BrokenPipeError:
+        sys.stdout, code = None, 141
+    gc.freeze()
+    sys.exit(code)

@@ -1,0 +1,139 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import Any
+
+from bigglmm.version import __version__
+
+_SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction, "default": None}
+
+
+def _json(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:  # not shown, since it may hold a key
+        raise argparse.ArgumentTypeError("""must be JSON, as '{"name": "value"}'""") from None
+
+
+def _blocks(text: str) -> Any:
+    return _json(text) if text.lstrip().startswith("[") else text
+
+
+def _source(command: Any) -> None:
+    group = command.add_argument_group("reading")
+    group.add_argument("--where", metavar="CONDITION", help='keep the rows that meet it, as "day >= 365"')
+    group.add_argument("--storage-options", type=_json, metavar="JSON", help="for fsspec")
+    group.add_argument("--encoding", help="of a text file")
+    group.add_argument("--sep", help="the separator of a text file")
+    group.add_argument("--decimal", help="the decimal mark of a text file")
+    group.add_argument("--dayfirst", **_SWITCH, help="whether 01/02/2020 is the first of February")
+
+
+def _cluster(command: Any, limit: bool = True) -> None:
+    group = command.add_argument_group("resources")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="of a dask cluster")
+    for name in ("ca-file", "cert", "key"):
+        group.add_argument(f"--tls-{name}", metavar="FILE")
+    if limit:
+        group.add_argument("--memory-limit", metavar="SIZE", help="for each process, as 2GB")
+    _progress(group)
+
+
+def _progress(command: Any) -> None:
+    command.add_argument("--progress", **_SWITCH | {"default": True}, help="report each stage on standard error")
+
+
+def _model(command: Any) -> None:
+    command.add_argument("formula", help='as "y ~ x + offset(log(pop)) + leroux(area)"')
+    command.add_argument("data", nargs="+", help="Parquet or CSV files, folders, globs or URLs")
+    group = command.add_argument_group("model")
+    families = "poisson, binomial, negative_binomial, gaussian, gamma, quasipoisson or quasibinomial"
+    group.add_argument("--family", required=True, help=families)
+    group.add_argument("--link", help="log, logit, probit, cloglog, identity or inverse")
+    group.add_argument("--graph", action="append", metavar="[COLUMN=]FILE", help="neighbours; repeat it for several")
+    group.add_argument("--graph-ids", metavar="FILE", help="the ids of a numbered graph, one a line; or a GeoJSON property")
+    group.add_argument("--symmetrize", action="store_true", help="count one-sided links as edges")
+    group.add_argument("--trials", metavar="COLUMN", help="of a binomial response")
+    group.add_argument("--freq-weights", metavar="COLUMN", help="each row's number of copies")
+    group.add_argument("--var-weights", metavar="COLUMN", help="a divisor of each row's variance")
+    group.add_argument("--robust", metavar="COLUMN", help="clusters for sandwich standard errors")
+    group.add_argument("--method", default="pql", help="pql, laplace, transform, la1, la2a, la2b, mcemg, saem or sml")
+    group.add_argument("--reml", action="store_true")
+    group.add_argument("--blocks", type=_blocks, default="auto", help="auto, support, or JSON lists of terms")
+    group.add_argument("--missing", default="drop", help="drop or raise")
+    group.add_argument("--seed", type=int, default=0)
+    group = command.add_argument_group("control")
+    group.add_argument("--control", type=_json, metavar="JSON", help="any of the options below")
+    group.add_argument("--tol", type=float, help="in standard errors")
+    for name in ("max-iter", "threads", "draws", "chains"):
+        group.add_argument(f"--{name}", type=int, metavar="N")
+    for name in ("collapse", "accelerate", "profiled"):
+        group.add_argument(f"--{name}", **_SWITCH)
+    group.add_argument("--variance-step", help="fisher or newton")
+    group.add_argument("--sampler", help="laplace, zhang or gibbs")
+    for name in ("start", "fixed"):
+        group.add_argument(f"--{name}", type=_json, metavar="JSON", help="""as '{"leroux(area)": {"lambda": 0.9}}'""")
+    _source(command)
+    _cluster(command)
+
+
+def _size(command: Any) -> None:
+    command.add_argument("--areas", type=int, metavar="N")
+    command.add_argument("--days", type=int, metavar="N")
+    command.add_argument("--seed", type=int, default=0)
+    _progress(command)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        "bigglmm",
+        description="Generalized linear mixed models for data larger than memory.",
+        epilog="Exit codes: 0 done, 2 input refused, 3 not converged.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"bigglmm {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, purpose: str) -> Any:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    fit, check = add("fit", "fit a model"), add("check", "list every problem of a model's inputs, without fitting")
+    for command in (fit, check):
+        _model(command)
+        group = command.add_argument_group("output")
+        group.add_argument("--out", metavar="DIR", help="where to save the fit, its tables and its report")
+        group.add_argument("--refine", metavar="METHOD", help="then hand the sites to this method")
+        group.add_argument("--checkpoint", metavar="FILE", help="from which the same command resumes")
+        group.add_argument("--no-report", action="store_true")
+        group.add_argument("--map", metavar="FILE", help="GeoJSON, or a table of id, x and y, for the report's map")
+        group.add_argument("--map-ids", metavar="PROPERTY", help="the GeoJSON property that holds the ids")
+    predict = add("predict", "predict new rows from a saved fit")
+    predict.add_argument("fit", metavar="DIR")
+    predict.add_argument("data", nargs="+")
+    predict.add_argument("--out", required=True, help="a folder for Parquet files, or one .parquet file")
+    predict.add_argument("--kind", default="response", help="response, link or expected")
+    predict.add_argument("--random", **_SWITCH | {"default": True}, help="include the random effects")
+    predict.add_argument("--offset", **_SWITCH | {"default": True}, help="include the offset; without it, rates")
+    predict.add_argument("--alpha", type=float, default=0.05)
+    predict.add_argument("--exceed", type=float, help="add the probability that the mean exceeds this")
+    predict.add_argument("--keep", action="extend", nargs="+", default=[], metavar="COLUMN", help="columns to carry over")
+    _source(predict)
+    _cluster(predict)
+    for name, purpose in (("run", "run a pipeline"), ("submit", "leave a pipeline running on a cluster")):
+        command = add(name, purpose)
+        command.add_argument("pipeline", metavar="PIPELINE.toml")
+        _cluster(command, limit=False)
+    status = add("status", "show how far a pipeline has come")
+    status.add_argument("folder", metavar="DIR")
+    status.add_argument("--storage-options", type=_json, metavar="JSON")
+    simulate = add("simulate", "write a simulated study")
+    simulate.add_argument("kind", metavar="KIND", help="nsw, daily or logit")
+    simulate.add_argument("folder", metavar="DIR")
+    _size(simulate)
+    demo = add("demo", "simulate the nsw study, fit it, and show the estimates beside the truth")
+    demo.add_argument("--out", metavar="DIR", help="keep the study and its fit here")
+    _size(demo)
+    return top

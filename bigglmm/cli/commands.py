@@ -1,0 +1,173 @@
+"""What each command does. Each returns its exit code."""
+
+from __future__ import annotations
+
+import os
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from dataclasses import fields
+from typing import Any
+
+import bigglmm
+from bigglmm.errors import BigGLMMError
+from bigglmm.runtime import store
+from bigglmm.runtime.connection import Scheduler
+from bigglmm.runtime.progress import as_progress
+
+NOT_CONVERGED = 3
+_PASSED = "family link trials freq_weights var_weights method reml robust blocks missing memory_limit seed".split()  # noqa: SIM905
+
+
+def _source(a: Namespace) -> Any:
+    options = {name: getattr(a, name) for name in ("where", "storage_options", "encoding", "sep", "decimal", "dayfirst")}
+    return bigglmm.Source(a.data, **options)
+
+
+def _client(a: Namespace) -> Scheduler | None:
+    if a.scheduler is None and (a.tls_ca_file or a.tls_cert or a.tls_key):
+        raise BigGLMMError("The TLS files are for a cluster. Give its address with --scheduler.")
+    return a.scheduler and Scheduler(a.scheduler, a.tls_ca_file, a.tls_cert, a.tls_key)
+
+
+def _graph(a: Namespace) -> Any:
+    from bigglmm.data.text import decode
+
+    ids = a.graph_ids
+    if not a.graph:
+        if ids or a.symmetrize:
+            raise BigGLMMError("--graph-ids and --symmetrize describe a graph. Give it with --graph.")
+        return None
+    if ids is not None and not a.graph[0].lower().endswith("json"):
+        lines = decode(store.read_bytes(ids, a.storage_options), ids)[0].split("\n")
+        ids = [line.strip() for line in lines if line.strip()]
+    graphs = {}
+    for given in a.graph:
+        column, _, path = given.partition("=")
+        named = bool(path) and not os.path.exists(given) and "/" not in column
+        source = bigglmm.Source(path if named else given, storage_options=a.storage_options)
+        graphs[column if named else None] = bigglmm.Graph(source, ids, a.symmetrize)
+    if len(a.graph) > 1 and (None in graphs or len(graphs) < len(a.graph) or ids is not None):
+        raise BigGLMMError("With several graphs, give each once as --graph COLUMN=FILE, with the ids in the files.")
+    return graphs.get(None, graphs)
+
+
+def _arguments(a: Namespace) -> dict[str, Any]:
+    flags = {field.name: value for field in fields(bigglmm.Control) if (value := getattr(a, field.name)) is not None}
+    if not isinstance(a.control, dict | None):
+        raise BigGLMMError("""--control must be a JSON object, as '{"tol": 1e-8}'.""")
+    made = {"graph": _graph(a), "client": _client(a), "control": (a.control or {}) | flags, "progress": as_progress(a.progress)}
+    return {name: getattr(a, name) for name in _PASSED} | made
+
+
+def _save(result: Any, folder: Any, options: Any, report: bool, geometry: Any = None, ids: Any = None) -> None:
+    from bigglmm.results.fit import solution_of, write
+    from bigglmm.results.report import render
+
+    files = {}
+    try:
+        files = {"report.html": render(solution_of(result), geometry, ids)} if report else {}
+    finally:  # a bad map must not cost the fit
+        write(result, folder, options, files)
+
+
+def fit(a: Namespace) -> int:
+    from bigglmm.results import storage
+    from bigglmm.results.specification import specify
+    from bigglmm.sites.methods import METHODS, check_method
+
+    arguments = _arguments(a)
+    if a.out is not None:
+        storage.check_target(a.out, a.storage_options, [os.path.basename(os.path.normpath(a.checkpoint or "."))])
+    if a.map is not None and (a.out is None or a.no_report or not store.exists(a.map, a.storage_options)):
+        raise BigGLMMError(f"--map draws {a.map} in the report, so that file must exist, and --out be given.")
+    if a.refine is not None:
+        if a.refine not in METHODS[1:]:
+            raise BigGLMMError(f"--refine must be one of {', '.join(METHODS[1:])}, not {a.refine!r}.")
+        spec = specify(a.formula, a.data, **{k: v for k, v in arguments.items() if k not in ("client", "memory_limit", "progress")})
+        check_method(a.refine, spec.roles.formula.random, spec.family, a.reml, spec.control, a.robust is not None)
+    result = bigglmm.fit(a.formula, _source(a), checkpoint=a.checkpoint, **arguments)
+    result = result if a.refine is None else result.refine(a.refine)
+    try:
+        if a.out is not None:
+            _save(result, a.out, a.storage_options, not a.no_report, a.map, a.map_ids)
+    finally:
+        print(result.summary())
+    return 0 if result.converged else NOT_CONVERGED
+
+
+def check(a: Namespace) -> int:
+    print(report := bigglmm.check(a.formula, _source(a), **_arguments(a)))
+    return 0 if report.ok else 2
+
+
+def predict(a: Namespace) -> int:
+    from bigglmm.results import storage
+    from bigglmm.results.estimation import Origin
+
+    solution, control = storage.load(a.fit, a.storage_options)
+    options = {name: getattr(a, name) for name in ("kind", "random", "offset", "alpha", "exceed", "keep", "out")}
+    keep = [name for given in a.keep for name in given.split(",")]
+    origin = Origin(None, control, _client(a), a.memory_limit, a.progress)
+    bigglmm.Fit(solution, origin).predict(_source(a), **options | {"keep": keep})
+    return 0
+
+
+def run(a: Namespace) -> int:
+    from bigglmm.results.summary import Table, number
+
+    results = bigglmm.run(a.pipeline, client=_client(a), progress=a.progress)
+    table, shown = results.table(), ("model", "family", "method", "df", "llf", "aic", "bic", "pvalue")
+    rows = [[str(v) if isinstance(v, int) else number(v, 3) for v in row] for row in zip(*map(table.__getitem__, shown), strict=True)]
+    print(*Table("", list(shown), rows, 3).as_text(), sep="\n")
+    return 0 if all(result.converged for result in results.values()) else NOT_CONVERGED
+
+
+def submit(a: Namespace) -> int:
+    from bigglmm.runtime.secrets import redact
+
+    print(f"Submitted. To follow it: bigglmm status {redact(bigglmm.submit(a.pipeline, client=_client(a)))}")
+    return 0
+
+
+def status(a: Namespace) -> int:
+    from bigglmm.pipeline.status import read_status
+
+    found = read_status(a.folder, a.storage_options)
+    print(*(f"{name}: {value}" for name, value in found.items() if value), sep="\n")
+    return 2 if found["state"] == "failed" else NOT_CONVERGED if found["message"].startswith("Not converged") else 0
+
+
+def simulate(a: Namespace) -> int:
+    from bigglmm import workloads
+
+    study = workloads.simulate(a.kind, a.folder, a.areas, a.days, a.seed, a.progress)
+    rows, graph = (os.path.join(a.folder, name) for name in ("rows", "graph.gal"))
+    trials = f" --trials {study['trials']}" if "trials" in study else ""
+    print(f"Wrote {study['rows']:,} rows, with their true parameters in truth.json. To fit them:")
+    print(f'bigglmm fit "{study["formula"]}" {rows} --family {study["family"]}{trials} --graph {graph} --out fit')
+    return 0
+
+
+def demo(a: Namespace) -> int:
+    from bigglmm import workloads
+    from bigglmm.results.fit import solution_of
+    from bigglmm.results.summary import Table, number
+
+    with tempfile.TemporaryDirectory(prefix="bigglmm-") as temporary:
+        folder = a.out or temporary
+        print("Simulating the nsw study", file=sys.stderr)
+        study, started = workloads.simulate("nsw", folder, a.areas, a.days, a.seed, a.progress), time.perf_counter()
+        rows, graph, points = (os.path.join(folder, name) for name in ("rows", "graph.gal", "coordinates.csv"))
+        result = bigglmm.fit(study["formula"], rows, family=study["family"], graph=graph, progress=a.progress)
+        seconds, solution = time.perf_counter() - started, solution_of(result)
+        if a.out:
+            _save(result, os.path.join(a.out, "fit"), None, True, points)
+    found = [*zip(solution.names, solution.params, solution.bse, strict=True)]
+    found += [(row["parameter"], row["estimate"], row["se"]) for row in solution.variance]
+    truth = study["coefficients"] | study["variance"]
+    lines = [[name, *map(number, (truth[name], value, se)), number(round((value - truth[name]) / se, 2), 2)] for name, value, se in found]
+    print(study["formula"], *Table("", ["", "truth", "estimate", "std err", "gap (std err)"], lines).as_text(), sep="\n")
+    print(f"Fitted {study['rows']:,} rows in {seconds:.1f} s, including any compiling on first use.")
+    return 0 if result.converged else NOT_CONVERGED

@@ -1,0 +1,172 @@
+"""A pipeline file, read and checked as a whole."""
+
+from __future__ import annotations
+
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from bigglmm.control import Control
+from bigglmm.data import text
+from bigglmm.data.graphs import Graph
+from bigglmm.data.partitions import require
+from bigglmm.data.source import Source
+from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.model.formula.expressions import parse_condition
+from bigglmm.model.formula.nodes import columns_of
+from bigglmm.results.prediction import KINDS
+from bigglmm.results.specification import Specification, specify
+from bigglmm.results.tables import quantile
+from bigglmm.runtime import memory, store
+from bigglmm.runtime.connection import Scheduler
+from bigglmm.runtime.secrets import redact
+from bigglmm.sites.methods import METHODS, check_method
+
+_SOURCE = [field.name for field in fields(Source)]
+_FIT = "formula family link graph trials freq_weights var_weights method reml robust blocks missing seed control".split()  # noqa: SIM905
+_MODEL = [*_FIT, "data", "memory_limit", "checkpoint", "progress", "refine", "predict", "report", "map", "map_ids"]
+_PREDICT = {"kind": str, "random": bool, "offset": bool, "alpha": float, "exceed": int | float, "keep": list | str}
+_TLS = ("tls_ca_file", "tls_cert", "tls_key")
+
+
+@dataclass(frozen=True)
+class Model:
+    """predict: the arguments of `Fit.predict`. geometry: what the report's map is drawn on, and its ids."""
+
+    name: str
+    spec: Specification
+    refine: str | None
+    predict: dict[str, Any] | None
+    report: bool
+    geometry: tuple[Any, Any]
+    memory_limit: Any
+    checkpoint: str | None
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    out: str
+    models: list[Model]
+    scheduler: Scheduler | None
+    storage_options: Mapping[str, Any] | None
+
+
+def _table(value: Any, place: str, known: Iterable[str], needed: Iterable[str] = ()) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise BigGLMMError(f"{place} must be a table, not {type(value).__name__}.")
+    known = list(known)
+    faults = [f"{place} has the unknown key {key!r}.{suggest(key, known)}" for key in value if key not in known]
+    if faults:
+        raise BigGLMMError(f"{' '.join(faults)} Its keys are {', '.join(known)}.")
+    for key in (key for key in needed if key not in value):
+        raise BigGLMMError(f"{place} needs the key {key!r}. Add it.")
+    return dict(value)
+
+
+def _path(value: Any, base: str, place: str) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise BigGLMMError(f"{place} must be a path in quotes, not {value!r}.")
+    return store.absolute(value, base)
+
+
+def _source(value: Any, base: str, place: str, shared: Mapping[str, Any]) -> Source:
+    table = {"path": value} if not isinstance(value, Mapping) else _table(value, place, _SOURCE)
+    table = {**shared, **table}
+    if "path" not in table:
+        raise BigGLMMError(f"{place} needs the key 'path'. Add it.")
+    paths = table["path"] if isinstance(table["path"], list) else [table["path"]]
+    return Source(**table | {"path": [_path(path, base, f"The path of {place}") for path in paths]})
+
+
+def _graph(value: Any, base: str, place: str, options: Any) -> Any:
+    if isinstance(value, Mapping) and "source" not in value:
+        return {column: _graph(own, base, place, options) for column, own in value.items()}
+    table = _table(value, place, ("source", "ids", "symmetrize")) if isinstance(value, Mapping) else {"source": value}
+    return Graph(**table | {"source": _source(table["source"], base, place, {"storage_options": options})})
+
+
+def _columns(source: Source, columns: list[str]) -> None:
+    table, where = source.open(), source.where and parse_condition(source.where)
+    columns = columns + columns_of(where or None)
+    require(columns, table.names(columns), table.description)
+
+
+def _predict(value: Any, base: str, place: str, spec: Specification) -> dict[str, Any]:
+    table = _table(value, place, ["data", *_PREDICT], ["data"])
+    for key in (key for key, kind in _PREDICT.items() if key in table and not isinstance(table[key], kind)):  # type: ignore[arg-type]
+        raise BigGLMMError(f"{key} of {place} cannot be {table[key]!r}.")
+    if table.get("kind", "link") not in KINDS:
+        raise BigGLMMError(f"kind of {place} must be one of {', '.join(KINDS)}, not {table['kind']!r}.")
+    quantile(table.get("alpha", 0.05))
+    source = _source(table["data"], base, place, {"storage_options": spec.source.storage_options})
+    formula, keep = spec.roles.formula, table.get("keep", [])
+    needed = columns_of(*(f.node for term in formula.fixed for f in term), *formula.offsets * table.get("offset", True))
+    _columns(source, needed + spec.roles.groups * table.get("random", True) + ([keep] if isinstance(keep, str) else keep))
+    return table | {"data": source}
+
+
+def _model(name: str, value: Any, base: str, data: Mapping[str, Any], limit: Any) -> Model:
+    place = f"[models.{name}]"
+    if not re.fullmatch(r"[^\W_][\w-]*", name):
+        raise BigGLMMError("A model's name becomes a folder's, so use letters, digits, - and _.")
+    table = _table(value, place, _MODEL, ("formula", "family"))
+    source = _source(table.get("data", {}), base, "[data]", data)
+    arguments = {key: table[key] for key in _FIT if key in table}
+    if "graph" in table:
+        arguments["graph"] = _graph(table["graph"], base, f"graph of {place}", source.storage_options)
+    spec = specify(data=source, **arguments)
+    _columns(source, spec.roles.columns)
+    if (refine := table.get("refine")) is not None:
+        if refine not in METHODS[1:]:
+            raise BigGLMMError(f"refine must be one of {', '.join(METHODS[1:])}, not {refine!r}.")
+        control: Control = spec.control
+        check_method(refine, spec.roles.formula.random, spec.family, spec.reml, control, spec.roles.cluster is not None)
+    if not isinstance(report := table.get("report", True), bool):
+        raise BigGLMMError(f"report must be true or false, not {report!r}.")
+    if (limit := table.get("memory_limit", limit)) is not None:
+        memory.parse_limit(limit)
+    drawn, checkpoint = (_path(table[key], base, key) if key in table else None for key in ("map", "checkpoint"))
+    if drawn is not None and not store.exists(drawn, source.storage_options):
+        raise BigGLMMError(f"The map {redact(drawn)} does not exist. Check the path.")
+    predict = _predict(table["predict"], base, f"predict of {place}", spec) if "predict" in table else None
+    return Model(name, spec, refine, predict, report, (drawn, table.get("map_ids")), limit, checkpoint)
+
+
+def _parse(path: Any) -> dict[str, Any]:
+    content, _ = text.decode(store.read_bytes(path), redact(path))
+    try:
+        return tomllib.loads(content)
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        hint = " Text goes in straight quotes, and a path with backslashes in single ones."
+        raise BigGLMMError(f"{redact(path)} is not valid TOML: {error}.{hint}") from None
+
+
+def read_pipeline(pipeline: Any) -> Pipeline:
+    """From a path, or from the same keys as a dict. Every model is checked, and all their faults are listed."""
+    if not isinstance(pipeline, Mapping | str | os.PathLike):
+        raise BigGLMMError(f"A pipeline is the path of a TOML file, or a dict, not {type(pipeline).__name__}.")
+    content, base = (pipeline, os.getcwd()) if isinstance(pipeline, Mapping) else (_parse(pipeline), store.parent(pipeline))
+    top = _table(content, "The pipeline", ("out", "data", "cluster", "models", "storage_options"), ("out", "models"))
+    data = _table(top.get("data", {}), "[data]", _SOURCE)
+    cluster = _table(top.get("cluster", {}), "[cluster]", ("scheduler", "memory_limit", *_TLS))
+    scheduler = None
+    if "scheduler" in cluster:
+        if not isinstance(cluster["scheduler"], str):
+            raise BigGLMMError('scheduler must be an address in quotes, as "tcp://127.0.0.1:8786".')
+        scheduler = Scheduler(cluster["scheduler"])
+        scheduler = replace(scheduler, **{key: _path(cluster[key], base, key) for key in _TLS if key in cluster})
+    if not isinstance(top["models"], Mapping) or not top["models"]:
+        raise BigGLMMError("The pipeline has no models. Add one as [models.base], with a formula and a family.")
+    models, faults = [], {}
+    for name, value in top["models"].items():
+        try:
+            models.append(_model(name, value, base, data, cluster.get("memory_limit")))
+        except BigGLMMError as error:
+            faults.setdefault(str(error), str(error) if f"[models.{name}]" in str(error) else f"In [models.{name}]: {error}")
+    if faults:
+        raise BigGLMMError("\n".join(faults.values()))
+    options = top.get("storage_options", data.get("storage_options"))
+    return Pipeline(_path(top["out"], base, "out"), models, scheduler, options)

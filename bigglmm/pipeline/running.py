@@ -1,0 +1,195 @@
+"""Running a pipeline's steps, but for those whose inputs have not changed."""
+
+from __future__ import annotations
+
+import json
+import platform
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+from bigglmm.data.files import discover
+from bigglmm.data.source import Source
+from bigglmm.errors import BigGLMMError
+from bigglmm.pipeline.reading import Model, Pipeline, read_pipeline
+from bigglmm.pipeline.status import Status, now
+from bigglmm.results import comparison, storage, tables
+from bigglmm.results.estimation import Origin, estimate
+from bigglmm.results.fit import Fit, solution_of, warn, write
+from bigglmm.results.refinement import refine_fit
+from bigglmm.results.report import render
+from bigglmm.results.specification import digest
+from bigglmm.runtime import store
+from bigglmm.runtime.connection import check_workers, connected
+from bigglmm.runtime.progress import Progress, as_progress
+from bigglmm.sites.methods import METHODS
+from bigglmm.version import __version__
+
+_STEP = "step.json"
+_LIBRARIES = ("dask", "distributed", "numba", "numpy", "pyarrow", "scipy")
+
+
+class Results(dict[str, Fit]):
+    """The fits by name, a refined one as "name/method". steps: what was run or skipped, as in run.json."""
+
+    steps: list[dict[str, Any]]
+
+    def table(self) -> dict[str, list[Any]]:
+        return {"model": list(self), **comparison.table(list(map(solution_of, self.values())))}
+
+    @property
+    def comparison(self) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame(self.table()).set_index("model")
+
+
+def _inputs(source: Source) -> dict[str, Any]:
+    parquet, text = discover(source.paths or (), source.storage_options)
+    stamps = [(file.name, file.stamp) for file in parquet or text]
+    reading = source.where, source.encoding, source.sep, source.decimal, source.dayfirst
+    size = sum(stamp[0] or 0 for _, stamp in stamps)
+    return {"source": source.describe(), "files": len(stamps), "bytes": size, "digest": digest((stamps, reading))}
+
+
+class _Run:
+    def __init__(self, pipeline: Pipeline, client: Any, progress: Any) -> None:
+        self.pipeline, self.client, self.options = pipeline, client, pipeline.storage_options
+        self.status = Status(pipeline.out, self.options, as_progress(progress))
+        self.results = Results()
+        self.results.steps = []
+
+    def _step(self, name: str, key: str, mark: str, reuse: Callable[[], Any], work: Callable[[bytes], Any]) -> Any:
+        """mark: the file, written with a step's outputs, that holds the digest of all its inputs."""
+        started, stamp = time.perf_counter(), json.dumps({"inputs": key}).encode()
+        self.status.set(step=name, message="")
+        result, state = None, "run"
+        if store.read_if_present(store.join(self.pipeline.out, name, mark), self.options) == stamp:
+            with suppress(BigGLMMError):  # a damaged output is made again
+                result, state = reuse(), "skipped"
+        self.status.say(f"{name}: {'up to date' if state == 'skipped' else 'running'}")
+        result = result if state == "skipped" else work(stamp)
+        self.results.steps.append({"step": name, "state": state, "seconds": round(time.perf_counter() - started, 3), "inputs": key})
+        return result
+
+    def _fit_step(self, name: str, key: str, model: Model, origin: Origin, solve: Callable[[], Any]) -> Fit:
+        folder = store.join(self.pipeline.out, name)
+
+        def reuse() -> Fit:
+            if not {"coefficients.csv", "variance.csv", "random_effects.csv", *["report.html"] * model.report} <= set(store.list_folder(folder, self.options)):
+                raise BigGLMMError("An output is missing.")
+            return Fit(storage.load(folder, self.options)[0], origin)
+
+        def work(stamp: bytes) -> Fit:
+            fit = Fit(solution := solve(), origin)
+            files = {"report.html": render(solution, *model.geometry)} if model.report else {}
+            write(fit, folder, self.options, files | {_STEP: stamp})
+            return fit
+
+        self.results[name] = fit = self._step(name, key, _STEP, reuse, work)
+        warn(solution_of(fit).notes)
+        return fit
+
+    def model(self, model: Model, inputs: dict[str, Any]) -> None:
+        spec, name = model.spec, model.name
+        origin = Origin(spec.source, spec.control, self.client, model.memory_limit, self.status)
+        state = digest((__version__, inputs["digest"], spec.fingerprint()))
+        drawn = model.geometry[0] and digest(store.read_bytes(model.geometry[0], self.options))
+        key = digest((state, spec.control.max_iter, model.report, drawn, model.geometry[1]))
+        own = store.join(self.pipeline.out, "_checkpoints", f"{name}-{state[:16]}.npz")
+
+        def solve() -> Any:
+            with origin.executor() as executor:
+                return estimate(spec, executor, model.checkpoint or own, self.options)
+
+        fit = self._fit_step(name, key, model, origin, solve)
+        if fit.converged:
+            store.remove(own, self.options)
+        if (method := model.refine) is not None:
+            key, first = digest((key, method)), solution_of(fit)
+            again = replace(origin, control=replace(spec.control, start=None))
+            fit = self._fit_step(f"{name}/{method}", key, model, origin, lambda: refine_fit(first, again, method, None, None))
+        if (arguments := model.predict) is not None:
+            folder, source = store.join(self.pipeline.out, name, "predictions"), arguments["data"]
+
+            def listing() -> bytes:
+                return repr([n for n in store.list_folder(folder, self.options) if n.startswith("part-")]).encode()
+
+            def reuse() -> None:
+                if store.read_if_present(store.join(folder, "_parts"), self.options) != listing():
+                    raise BigGLMMError("An output is missing.")
+
+            def work(stamp: bytes) -> None:
+                store.remove(store.join(folder, f"_{_STEP}"), self.options)
+                fit.predict(**arguments | {"data": replace(source, storage_options=source.storage_options or self.options)}, out=folder)
+                store.write_folder(folder, {"_parts": listing(), f"_{_STEP}": stamp}, self.options)
+
+            key = digest((key, _inputs(source), {k: v for k, v in arguments.items() if k != "data"}))
+            self._step(f"{name}/predictions", key, f"_{_STEP}", reuse, work)
+
+    def all(self) -> Results:
+        pipeline, started, clock = self.pipeline, now(), time.perf_counter()
+        try:
+            inputs = {model.name: _inputs(model.spec.source) for model in pipeline.models}
+            for model in pipeline.models:
+                self.model(model, inputs[model.name])
+            versions = {"bigglmm": __version__, "python": platform.python_version()}
+            versions |= {name: metadata.version(name) for name in _LIBRARIES}
+            record = {"started": started, "seconds": round(time.perf_counter() - clock, 3), "versions": versions}
+            record |= {"inputs": inputs, "steps": self.results.steps}
+            files = {"comparison.csv": tables.as_csv(self.results.table()), "run.json": json.dumps(record, indent=1).encode()}
+            store.write_folder(pipeline.out, files, self.options)
+        except BaseException as error:
+            with suppress(BigGLMMError):
+                self.status.set(state="failed", message=str(error) or type(error).__name__)
+            raise
+        stuck = [name for name, fit in self.results.items() if not fit.converged]
+        self.status.set(state="finished", step="", message=f"Not converged: {', '.join(stuck)}" * bool(stuck))
+        return self.results
+
+
+def _prepare(pipeline: Any) -> Pipeline:
+    checked = read_pipeline(pipeline)
+    for model in checked.models:
+        storage.check_target(store.join(checked.out, model.name), checked.storage_options, (*METHODS, "predictions"))
+    return checked
+
+
+def run(pipeline: Any, *, client: Any = None, progress: bool | None = None) -> Results:
+    """Run a pipeline file, or the same keys as a dict. The fits come back by name, with their `comparison`."""
+    checked = _prepare(pipeline)
+    if (client := checked.scheduler if client is None else client) is None:
+        return _Run(checked, None, progress).all()
+    with connected(client) as live:
+        return _Run(checked, live, progress).all()
+
+
+def _job(pipeline: Pipeline) -> None:
+    import warnings
+
+    with warnings.catch_warnings(action="ignore"):  # they are in each fit's notes
+        _Run(pipeline, None, None).all()
+
+
+def submit(pipeline: Any, *, client: Any = None) -> str:
+    """Leave a pipeline running on a cluster, its coordinator too. Returns the folder that `bigglmm status` reads."""
+    import distributed
+
+    from bigglmm.runtime.connection import has_current_client
+
+    checked = _prepare(pipeline)
+    if (client := checked.scheduler if client is None else client) is None and not has_current_client():
+        raise BigGLMMError('A job needs a cluster. Add scheduler = "tcp://..." under [cluster], or use run.')
+    with connected(client) as live:
+        check_workers(live, Progress().say)
+        Status(checked.out, checked.storage_options, Progress()).set(state="submitted")
+        future = live.submit(_job, checked, pure=False, key=f"bigglmm-job-{digest((checked.out, time.time()))[:16]}")
+        distributed.fire_and_forget(future)
+        # Messages arrive in order, so once a later task is known the job outlives this client.
+        later = live.submit(int, pure=False)
+        while not live.run_on_scheduler(lambda dask_scheduler, key: key in dask_scheduler.tasks, key=later.key):
+            time.sleep(0.05)
+    return checked.out

@@ -1,0 +1,139 @@
+"""The executor of a dask.distributed cluster.
+
+Chunks are results of tasks, never scattered data, so that dask makes them again when a worker dies. Results
+are combined in the tree that a single process uses, which gives the same bits.
+"""
+
+from __future__ import annotations
+
+import uuid
+import warnings
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from typing import Any
+
+import distributed
+
+from bigglmm.errors import BigGLMMError
+from bigglmm.runtime import memory, worker
+from bigglmm.runtime.connection import check_workers, connected
+from bigglmm.runtime.executor import Combine, Executor, Stored, Task
+from bigglmm.runtime.progress import Progress, as_progress
+from bigglmm.runtime.threads import capped, cores
+from bigglmm.runtime.tree import FAN_IN
+from bigglmm.runtime.worker import Box, Call
+
+
+class ClusterExecutor(Executor):
+    def __init__(
+        self, client: Any, memory_limit: int | str | None, threads: int | None, progress: bool | Progress | None
+    ) -> None:
+        self._given, self._limit = client, None if memory_limit is None else memory.parse_limit(memory_limit)
+        self.memory_limit = self._limit or memory.default_limit()
+        self.threads, self.passes, self.progress, self.notes = threads or cores(), 0, as_progress(progress), []
+        self._held: list[list[Any]] = []
+
+    def _open(self, exits: ExitStack) -> None:
+        self.client = exits.enter_context(connected(self._given))
+        exits.enter_context(capped(self.threads))
+        exits.callback(self._release)
+        check_workers(self.client, self.progress.say)
+
+    def _release(self) -> None:
+        for futures in self._held:
+            for future in futures:
+                with suppress(Exception):
+                    future.release()
+            futures.clear()
+
+    def _map(self, fn: Any, *columns: Iterable[Any]) -> list[Any]:
+        with warnings.catch_warnings():  # frames in memory have to travel in the graph
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.client.map(fn, *map(list, columns), pure=False)
+
+    def share(self, value: Any) -> Any:
+        self._held.append(futures := self._map(worker.same, [Box(value)]))
+        return futures[0]
+
+    def _call(self, fn: Any, args: tuple[Any, ...]) -> Any:
+        """The future of a call, so that its arguments go to each worker once."""
+        shared = tuple(i for i, value in enumerate(args) if isinstance(value, distributed.Future))
+        call = Call(fn, tuple(None if i in shared else a for i, a in enumerate(args)), shared, self._limit, uuid.uuid4().hex)
+        return self._map(Call.bound, [call], *([args[i]] for i in shared))[0]
+
+    def _over_items(self, task: Any, call: Any, items: list[Any]) -> list[Any]:
+        numbered = bool(items) and isinstance(items[0], tuple) and hasattr(items[0][-1], "lazy")
+        if not items or not (numbered or hasattr(items[0], "lazy")):
+            return self._map(task, [call] * len(items), map(Box, items))
+        # The partitions of a dask frame are computed by the cluster, where they may already be.
+        parts = [item[1] if numbered else item for item in items]
+        frames, bare = self.client.compute([part.lazy for part in parts]), [replace(part, lazy=None) for part in parts]
+        boxes = map(Box, zip((item[0] for item in items), bare, strict=True) if numbered else bare)
+        return self._map(worker.apply_numbered if numbered else task, [call] * len(items), boxes, frames)
+
+    def _gather(self, futures: list[Any], combine: Combine | None, label: str | None) -> Any:
+        """Takes over the list, so that each result is freed once it has been combined."""
+        self.passes += 1
+        total, level = len(futures), futures[:]
+        with self.progress.bar(label, total) as advance:
+            for future in futures if type(self.progress) is not Progress else ():
+                future.add_done_callback(lambda _: advance())
+            futures.clear()
+            while combine is not None and len(level) > 1:
+                groups = [level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN)]
+                level = [self.client.submit(worker.combine_all, Box(combine), *group, pure=False) for group in groups]
+                del groups
+            try:
+                results = self.client.gather(level)
+            except distributed.KilledWorker as error:
+                raise BigGLMMError(
+                    f"A task killed each worker that ran it, the last at {error.last_worker.address}, most likely by "
+                    "running it out of memory. Give the workers more, or lower memory_limit."
+                ) from None
+            except (distributed.CancelledError, distributed.comm.CommClosedError) as error:
+                raise BigGLMMError(
+                    f"The cluster was lost during the work ({error}). Run again once it is back; with a checkpoint, "
+                    "the fit resumes."
+                ) from None
+        return results if combine is None else next(iter(results), None)
+
+    def _apply(self, fn: Task, items: list[Any], args: tuple[Any, ...], combine: Combine | None, label: str | None) -> Any:
+        return self._gather(self._over_items(worker.apply_item, self._call(fn, args), items), combine, label)
+
+    def _store(self, futures: list[Any], combine: Combine | None, label: str | None) -> tuple[Stored, Any]:
+        return ClusterStored(self, futures), self._gather(self._map(worker.summary_of, futures), combine, label)
+
+    def load(
+        self, fn: Task, items: Iterable[Any], *args: Any, combine: Combine | None = None, label: str | None = None
+    ) -> tuple[Stored, Any]:
+        return self._store(self._over_items(worker.load, self._call(fn, args), list(items)), combine, label)
+
+    def keep(self, chunks: Iterable[Any]) -> Stored:
+        return ClusterStored(self, self._over_items(worker.keep, self._call(None, ()), list(chunks)))
+
+
+class ClusterStored(Stored):
+    def __init__(self, executor: ClusterExecutor, futures: list[Any]) -> None:
+        self._executor, self._futures, self._size = executor, futures, len(futures)
+        executor._held.append(futures)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def _apply(self, fn: Task, args: tuple[Any, ...], combine: Combine | None, label: str | None) -> Any:
+        executor = self._executor
+        futures = executor._map(worker.apply_chunk, [executor._call(fn, args)] * self._size, self._futures)
+        return executor._gather(futures, combine, label)
+
+    def transform(
+        self, fn: Task, *args: Any, combine: Combine | None = None, label: str | None = None, release: bool = True
+    ) -> tuple[Stored, Any]:
+        executor = self._executor
+        futures = executor._map(worker.transform, [executor._call(fn, args)] * self._size, self._futures)
+        if release:
+            self.release()
+        return executor._store(futures, combine, label)
+
+    def release(self) -> None:
+        self._futures.clear()

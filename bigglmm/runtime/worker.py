@@ -1,0 +1,125 @@
+"""What runs on a dask worker. Tasks may be run again anywhere, so all of them are pure."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+from bigglmm.errors import BigGLMMError
+from bigglmm.runtime import memory
+from bigglmm.runtime.shelf import Held, Recipe, Shelf, remake, remake_from
+from bigglmm.runtime.threads import as_task, capped
+from bigglmm.version import __version__
+
+_WORKER_SHARE = 0.7  # of a worker's own limit; dask pauses it at 0.8
+_shelves: dict[int | None, Shelf] = {}
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A function with its arguments, opaque to dask. `shared` says where the separately sent ones go."""
+
+    fn: Any
+    args: tuple[Any, ...]
+    shared: tuple[int, ...]
+    limit: int | None
+    group: str
+    version: str = __version__
+
+    def bound(self, *values: Any) -> Call:
+        if self.version != __version__:
+            raise BigGLMMError(f"A worker that joined has bigglmm {__version__}, not {self.version}. Upgrade it.")
+        args = list(self.args)
+        for position, value in zip(self.shared, values, strict=True):
+            args[position] = value.value
+        return Call(self.fn, tuple(args), (), self.limit, self.group)
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """A value that dask neither searches for keys nor hashes."""
+
+    value: Any
+
+
+def same(value: Any) -> Any:
+    return value
+
+
+def _shelf(limit: int | None) -> Shelf:
+    import distributed
+
+    with _lock:
+        if limit not in _shelves:
+            try:
+                worker = distributed.get_worker()
+                own, threads, folder = worker.memory_manager.memory_limit, worker.state.nthreads, worker.local_directory
+            except ValueError:  # unpickled outside a task
+                own, threads, folder = None, 1, None
+            ceiling = int(_WORKER_SHARE * own) if own else memory.default_limit()
+            _shelves[limit] = Shelf(min(limit or ceiling, ceiling), threads, folder)
+        return _shelves[limit]
+
+
+class Kept:
+    """A chunk on a worker's shelf. If dask moves it, it goes on the shelf of the worker that receives it."""
+
+    def __init__(self, chunk: Any, limit: int | None, group: str, recipe: Recipe | None, summary: Any) -> None:
+        self.held: Held = _shelf(limit).hold(chunk, group, recipe)
+        self.limit, self.summary = limit, summary
+
+    def __sizeof__(self) -> int:
+        # dask weighs this in placing tasks; a spilled chunk is still costly to move.
+        return self.held.nbytes if self.held.chunk is not None else min(self.held.nbytes, 2 * memory.MB)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kept, (self.held.get(), self.limit, self.held.group, self.held.recipe, self.summary)
+
+
+def _run(call: Call, *first: Any) -> Any:
+    _shelf(call.limit).make_room()
+    with as_task(), capped(1):
+        return call.fn(*first, *call.args)
+
+
+def _item(box: Box, frame: tuple[Any, ...]) -> Any:
+    return box.value.resolved(*frame) if frame else box.value
+
+
+def apply_item(call: Call, box: Box, *frame: Any) -> Any:
+    return _run(call, _item(box, frame))
+
+
+def apply_numbered(call: Call, box: Box, frame: Any) -> Any:
+    return _run(call, (box.value[0], box.value[1].resolved(frame)))
+
+
+def apply_chunk(call: Call, kept: Kept) -> Any:
+    return _run(call, kept.held.get())
+
+
+def load(call: Call, box: Box, *frame: Any) -> Kept:
+    chunk, summary = _run(call, item := _item(box, frame))
+    on_disk = not frame and not hasattr(item, "table")  # a recipe must not pin the rows in memory
+    return Kept(chunk, call.limit, call.group, partial(remake, call.fn, item, call.args) if on_disk else None, summary)
+
+
+def keep(call: Call, box: Box) -> Kept:
+    return Kept(box.value, call.limit, call.group, None, None)
+
+
+def transform(call: Call, kept: Kept) -> Kept:
+    chunk, summary = _run(call, kept.held.get())
+    recipe = kept.held.recipe and partial(remake_from, call.fn, kept.held.recipe, call.args)
+    return Kept(chunk, call.limit, call.group, recipe, summary)
+
+
+def summary_of(kept: Kept) -> Any:
+    return kept.summary
+
+
+def combine_all(combine: Box, *values: Any) -> Any:
+    return reduce(combine.value, values)
