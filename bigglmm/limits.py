@@ -1,6 +1,7 @@
 """Fixed limits, set above what real studies bring. `docs/limits.md` explains each."""
 
 MAX_SITES = 5_000
+MAX_GROUPS = 250_000
 MAX_DENSE_COEFFICIENTS = 5_000
 MAX_LEVELS = 20_000_000
 MAX_FORMULA_LENGTH = 50_000

@@ -106,7 +106,9 @@ def _make_world(kind: str, areas: int, seed: int) -> tuple[_World, Ints]:
     if kind == "logit":
         pop, numbers = rng.integers(1, 21, (areas, groups)).astype(float), {"Intercept": 0.1, "dens": 0.25, "x": 0.3}
         group, dow = np.append(0, rng.uniform(0.1, 1, groups - 1)), np.append(0, rng.random(6))
-        return _World(kind, seed, points, b, seifa, dens, pop, group, rng.random(groups) / 1e3 - 1.5e-3, dow, numbers), edges
+        return _World(
+            kind, seed, points, b, seifa, dens, pop, group, rng.random(groups) / 1e3 - 1.5e-3, dow, numbers
+        ), edges
     age = np.tile(np.linspace(0, 1, groups // 2), 2)  # men, then women
     pop = np.outer(rng.lognormal(5.4, 0.7, areas), 1.3 - 0.9 * age) * rng.lognormal(0, 0.15, (areas, groups))
     group, dow = 4 * age - 0.5 * (np.arange(groups) >= groups // 2), -np.array([0, 61, 72, 64, 59, 144, 149]) / 1e3
@@ -146,14 +148,28 @@ def simulate(
         raise BigGLMMError(f"{folder} already holds {examples(names, 3)}. Give a new or empty folder.")
     world, edges = _make_world(kind, areas, seed)
     step = max(_FILE_ROWS // world.pop.size, 1)
-    study = {"workload": kind, **_KINDS[kind], "areas": areas, "days": days, "rows": days * world.pop.size, "seed": seed}
-    study |= {"coefficients": _truth(world, days), "variance": {"sigma2": SIGMA2, "lambda": LAMBDA}, "effects": world.b.tolist()}
+    study = {
+        "workload": kind,
+        **_KINDS[kind],
+        "areas": areas,
+        "days": days,
+        "rows": days * world.pop.size,
+        "seed": seed,
+    }
+    study |= {
+        "coefficients": _truth(world, days),
+        "variance": {"sigma2": SIGMA2, "lambda": LAMBDA},
+        "effects": world.b.tolist(),
+    }
     neighbours: list[list[int]] = [[] for _ in range(areas)]
     for a, b in (edges + 1).tolist():
         neighbours[a - 1].append(b)
         neighbours[b - 1].append(a)
     texts = {
-        "graph.gal": [str(areas), *(f"{a} {len(own)}\n{' '.join(map(str, own))}" for a, own in enumerate(neighbours, 1))],
+        "graph.gal": [
+            str(areas),
+            *(f"{a} {len(own)}\n{' '.join(map(str, own))}" for a, own in enumerate(neighbours, 1)),
+        ],
         "edges.csv": ["from,to", *(f"{a},{b}" for a, b in (edges + 1).tolist())],
         "coordinates.csv": ["area,east,north", *(f"{a},{x},{y}" for a, (x, y) in enumerate(world.points.tolist(), 1))],
         "truth.json": [json.dumps(study, indent=1)],
@@ -161,7 +177,9 @@ def simulate(
     with store.staging(folder, last="truth.json") as stage, open_executor(False, progress=progress) as executor:
         os.mkdir(rows := os.path.join(stage, "rows"))
         try:
-            executor.map(_write, (range(d, min(d + step, days)) for d in range(0, days, step)), world, rows, label="Simulating")
+            executor.map(
+                _write, (range(d, min(d + step, days)) for d in range(0, days, step)), world, rows, label="Simulating"
+            )
         except OSError as error:
             raise BigGLMMError(f"Cannot write {folder} ({error}). Free some space, or ask for fewer days.") from None
         for name, lines in texts.items():

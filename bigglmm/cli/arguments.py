@@ -54,7 +54,9 @@ def _model(command: Any) -> None:
     group.add_argument("--family", required=True, help=families)
     group.add_argument("--link", help="log, logit, probit, cloglog, identity or inverse")
     group.add_argument("--graph", action="append", metavar="[COLUMN=]FILE", help="neighbours; repeat it for several")
-    group.add_argument("--graph-ids", metavar="FILE", help="the ids of a numbered graph, one a line; or a GeoJSON property")
+    group.add_argument(
+        "--graph-ids", metavar="FILE", help="the ids of a numbered graph, one a line; or a GeoJSON property"
+    )
     group.add_argument("--symmetrize", action="store_true", help="count one-sided links as edges")
     group.add_argument("--trials", metavar="COLUMN", help="of a binomial response")
     group.add_argument("--freq-weights", metavar="COLUMN", help="each row's number of copies")
@@ -119,7 +121,9 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--offset", **_SWITCH | {"default": True}, help="include the offset; without it, rates")
     predict.add_argument("--alpha", type=float, default=0.05)
     predict.add_argument("--exceed", type=float, help="add the probability that the mean exceeds this")
-    predict.add_argument("--keep", action="extend", nargs="+", default=[], metavar="COLUMN", help="columns to carry over")
+    predict.add_argument(
+        "--keep", action="extend", nargs="+", default=[], metavar="COLUMN", help="columns to carry over"
+    )
     _source(predict)
     _cluster(predict)
     for name, purpose in (("run", "run a pipeline"), ("submit", "leave a pipeline running on a cluster")):

@@ -21,7 +21,9 @@ _PASSED = "family link trials freq_weights var_weights method reml robust blocks
 
 
 def _source(a: Namespace) -> Any:
-    options = {name: getattr(a, name) for name in ("where", "storage_options", "encoding", "sep", "decimal", "dayfirst")}
+    options = {
+        name: getattr(a, name) for name in ("where", "storage_options", "encoding", "sep", "decimal", "dayfirst")
+    }
     return bigglmm.Source(a.data, **options)
 
 
@@ -57,7 +59,12 @@ def _arguments(a: Namespace) -> dict[str, Any]:
     flags = {field.name: value for field in fields(bigglmm.Control) if (value := getattr(a, field.name)) is not None}
     if not isinstance(a.control, dict | None):
         raise BigGLMMError("""--control must be a JSON object, as '{"tol": 1e-8}'.""")
-    made = {"graph": _graph(a), "client": _client(a), "control": (a.control or {}) | flags, "progress": as_progress(a.progress)}
+    made = {
+        "graph": _graph(a),
+        "client": _client(a),
+        "control": (a.control or {}) | flags,
+        "progress": as_progress(a.progress),
+    }
     return {name: getattr(a, name) for name in _PASSED} | made
 
 
@@ -85,8 +92,10 @@ def fit(a: Namespace) -> int:
     if a.refine is not None:
         if a.refine not in METHODS[1:]:
             raise BigGLMMError(f"--refine must be one of {', '.join(METHODS[1:])}, not {a.refine!r}.")
-        spec = specify(a.formula, a.data, **{k: v for k, v in arguments.items() if k not in ("client", "memory_limit", "progress")})
-        check_method(a.refine, spec.roles.formula.random, spec.family, a.reml, spec.control, a.robust is not None)
+        spec = specify(
+            a.formula, a.data, **{k: v for k, v in arguments.items() if k not in ("client", "memory_limit", "progress")}
+        )
+        check_method(a.refine, spec.roles.formula.random, spec.family, False, spec.control, a.robust is not None)
     result = bigglmm.fit(a.formula, _source(a), checkpoint=a.checkpoint, **arguments)
     result = result if a.refine is None else result.refine(a.refine)
     try:
@@ -119,7 +128,10 @@ def run(a: Namespace) -> int:
 
     results = bigglmm.run(a.pipeline, client=_client(a), progress=a.progress)
     table, shown = results.table(), ("model", "family", "method", "df", "llf", "aic", "bic", "pvalue")
-    rows = [[str(v) if isinstance(v, int) else number(v, 3) for v in row] for row in zip(*map(table.__getitem__, shown), strict=True)]
+    rows = [
+        [str(v) if isinstance(v, int) else number(v, 3) for v in row]
+        for row in zip(*map(table.__getitem__, shown), strict=True)
+    ]
     print(*Table("", list(shown), rows, 3).as_text(), sep="\n")
     return 0 if all(result.converged for result in results.values()) else NOT_CONVERGED
 
@@ -167,7 +179,12 @@ def demo(a: Namespace) -> int:
     found = [*zip(solution.names, solution.params, solution.bse, strict=True)]
     found += [(row["parameter"], row["estimate"], row["se"]) for row in solution.variance]
     truth = study["coefficients"] | study["variance"]
-    lines = [[name, *map(number, (truth[name], value, se)), number(round((value - truth[name]) / se, 2), 2)] for name, value, se in found]
-    print(study["formula"], *Table("", ["", "truth", "estimate", "std err", "gap (std err)"], lines).as_text(), sep="\n")
+    lines = [
+        [name, *map(number, (truth[name], value, se)), number(round((value - truth[name]) / se, 2), 2)]
+        for name, value, se in found
+    ]
+    print(
+        study["formula"], *Table("", ["", "truth", "estimate", "std err", "gap (std err)"], lines).as_text(), sep="\n"
+    )
     print(f"Fitted {study['rows']:,} rows in {seconds:.1f} s, including any compiling on first use.")
     return 0 if result.converged else NOT_CONVERGED

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Floats, Ints
+from bigglmm.linalg.dense import cholesky
 from bigglmm.linalg.factor import compress, expand, search
 from bigglmm.linalg.iterative import multiply
 from bigglmm.linalg.ldl import LDL, Direct
@@ -125,6 +126,9 @@ class Prior(ABC):
     def derivatives_times(self, v: Floats) -> list[Floats]:
         """dD/dtheta_i v, for each i."""
 
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Floats: ...
+
 
 def load(matrix: Floats, v: Floats) -> Floats:
     """(matrix x I) v."""
@@ -164,6 +168,17 @@ class SparsePrior(Prior):
                 products.append(load(self.dL[i], u) + load(self.L, self.factor.solve(load(self.dL[i].T, v))))
         return products
 
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """Pinned to be proper, and then projected onto the constraints."""
+        system, held = self.system, self.system.constraints
+        pattern = Direct(system.i, system.j, minimum_degree(system.i, system.j, system.n))
+        values = np.bincount(pattern.locate(system.i, system.j), self.Q, pattern.size)
+        if held is not None:
+            values[pattern.locate(held.pins, held.pins)] += held.stiffness
+        factor = pattern.factor(values)
+        u = factor.solve(factor.root_times(rng.normal(size=system.n))[:, None])
+        return load(self.L, u if held is None else u - held.rows.T @ (held.rows @ u))[:, 0]
+
 
 class DensePrior(Prior):
     def __init__(self, covariance: Floats, derivatives: Any) -> None:
@@ -179,3 +194,6 @@ class DensePrior(Prior):
 
     def derivatives_times(self, v: Floats) -> list[Floats]:
         return [v if d is None else d @ v for d in self.derivatives]
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        return cholesky(self.covariance) @ rng.normal(size=len(self.covariance))

@@ -54,7 +54,7 @@ def _covariances(
     modes = []
 
     def gradient(at: Floats) -> Floats:
-        likelihood.restart(point)
+        likelihood.restart(point.x, point.moments)
         modes.append((found := likelihood(at)).x[problem.model.m :])
         return found.gradient
 
@@ -79,16 +79,19 @@ def _covariances(
     return conditional + slopes @ covariance[np.ix_(moved, moved)] @ slopes.T, covariance
 
 
-def solve_laplace(problem: Problem, blocks: Any, journal: Journal, start: Solution | None = None) -> Solution:
+def solve_laplace(problem: Problem, blocks: Any, journal: Journal, start: Any = None) -> Solution:
+    """start: x, v and the plan that gave them, in place of a run of PQL."""
     model, space = problem.model, problem.space
-    if model.wide.any() and not model.structures and not model.reml:  # a GLM's likelihood needs no approximation
+    if (
+        start is None and model.wide.any() and not model.structures and not model.reml
+    ):  # a GLM's likelihood needs no approximation
         return replace(solve_pql(problem, blocks, journal), method="laplace")
     direct = model.m <= _DIRECT_SITES and problem.dataset.sums.cells * model.m <= 1e7
     if start is None:
         reached, plan = iterate(problem, blocks, journal, 0.2, peaks=not direct)
         x, v = reached.x, reached.v
     else:
-        x, v, plan = start.x, start.v, start.plan
+        x, v, plan = start
     likelihood = likelihood_of(problem, x)
     z = likelihood.pack(x, v)
     if "laplace" in journal.saved:
@@ -101,9 +104,7 @@ def solve_laplace(problem: Problem, blocks: Any, journal: Journal, start: Soluti
             "approximation there. Use method='pql', or the family's default link."
         ) from None
     objective: Callable[[Floats], LaplacePoint] = likelihood
-    for other in (
-        other_peaks(objective, best.v, best.point.value, likelihood.region) if direct and start is None else ()
-    ):
+    for other in other_peaks(objective, best.v, best.point.value, likelihood.region) if direct else ():
         with suppress(NotPositive):
             if (peak := maximize(objective, other, likelihood.region, 1e-2, 40)).point.value > best.point.value + 1e-4:
                 best = climb(problem, likelihood, peak.v, journal)

@@ -94,8 +94,9 @@ class Likelihood:
     def pack(self, x: Floats, v: Floats) -> Floats:
         return np.append(x[len(x) - self.p :], v)
 
-    def restart(self, point: LaplacePoint) -> None:
-        self.x, self._last = point.x, point.moments
+    def restart(self, x: Floats, moments: Moments | None = None) -> None:
+        """Seek the next mode from this one."""
+        self.x, self._last = x, moments
 
     def _mode(self, z: Floats) -> tuple[Floats, Moments, Factored, Floats, Floats]:
         v, psi = z[self.p :], self.space.psi(z[self.p :])

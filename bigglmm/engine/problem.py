@@ -24,6 +24,7 @@ from bigglmm.engine.survey import Survey, survey, wide_slots
 from bigglmm.engine.system import System
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.families.base import Family
+from bigglmm.model.formula import RandomTerm
 from bigglmm.runtime import Executor
 from bigglmm.runtime.memory import format_bytes
 
@@ -102,9 +103,18 @@ def _refined(setting: Setting, values: tuple[int, ...], dataset: Dataset, model:
     free = term.options.get("correlated") and values[0] < 0 and not fixed and not named(control.start, term.name)
     shifts = means if free else np.zeros(len(values))
     spreads = np.hypot(spreads, means - shifts)
-    # With the mean left to the intercept, REML stays finite at lambda = 1.
-    centred = term.kind == "leroux" and model.has_intercept and (model.reml or fixed.get("lambda") == 1)
-    return replace(setting, shifts=shifts, spreads=np.where(spreads > 0, spreads, 1), centred=bool(centred))
+    return replace(
+        setting, shifts=shifts, spreads=np.where(spreads > 0, spreads, 1), centred=leaves_mean(term, model, control)
+    )
+
+
+def leaves_mean(term: RandomTerm, model: Model, control: Control) -> bool:
+    """With its mean left to the intercept, a Leroux field keeps a finite REML criterion at lambda = 1."""
+    return (
+        term.kind == "leroux"
+        and model.has_intercept
+        and (model.reml or named(control.fixed, term.name).get("lambda") == 1)
+    )
 
 
 def set_up(

@@ -175,3 +175,12 @@ class LDL:
         b = np.ascontiguousarray(right[pattern.order])
         _solve(pattern.starts, pattern.rows, self._values, b)
         return b[pattern.rank]
+
+    def root_times(self, z: Floats) -> Floats:
+        """A vector whose covariance is the matrix, from a standard normal one."""
+        from scipy import sparse
+
+        pattern, unit = self._pattern, self._values.copy()
+        unit[pattern.starts[:-1]] = 1
+        L = sparse.csc_matrix((unit, pattern.rows, pattern.starts), (len(z), len(z)))
+        return (L @ (np.sqrt(self.pivots[pattern.order]) * z))[pattern.rank]

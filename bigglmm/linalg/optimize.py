@@ -81,7 +81,7 @@ def bounded_step(information: Floats, gradient: Floats, low: Floats, high: Float
     return step / scale
 
 
-def _propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, Floats]]) -> tuple[Floats, float]:
+def propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, Floats]]) -> tuple[Floats, float]:
     information = point.information
     low, high = region.reach(v, 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)))
     free = low < high
@@ -138,7 +138,7 @@ def maximize(
     pairs: list[tuple[Floats, Floats]] = []
     best, stalled, escapes = np.inf, 0, 3
     for steps in range(most + 1):
-        target, distance = _propose(v, point, region, pairs)
+        target, distance = propose(v, point, region, pairs)
         if report is not None:
             report(v, point, distance)
         best, stalled = (distance, 0) if distance < 0.9 * best else (best, stalled + 1)
@@ -157,7 +157,7 @@ def maximize(
             continue
         if done and escapes and steps < most:
             for other in region.escapes(v):
-                if _propose(other, trial := objective(other), region, [])[1] > max(tol, 1e-3):
+                if propose(other, trial := objective(other), region, [])[1] > max(tol, 1e-3):
                     v, point, pairs, best, escapes = other, trial, [], np.inf, escapes - 1
                     break
             else:

@@ -26,7 +26,9 @@ from bigglmm.runtime.secrets import redact
 from bigglmm.sites.methods import METHODS, check_method
 
 _SOURCE = [field.name for field in fields(Source)]
-_FIT = "formula family link graph trials freq_weights var_weights method reml robust blocks missing seed control".split()  # noqa: SIM905
+_FIT = (
+    ["formula", "family", "link", "graph", "trials", "freq_weights", "var_weights", "method", "reml", "robust", "blocks", "missing", "seed", "control"]
+)  # noqa: SIM905
 _MODEL = [*_FIT, "data", "memory_limit", "checkpoint", "progress", "refine", "predict", "report", "map", "map_ids"]
 _PREDICT = {"kind": str, "random": bool, "offset": bool, "alpha": float, "exceed": int | float, "keep": list | str}
 _TLS = ("tls_ca_file", "tls_cert", "tls_key")
@@ -104,7 +106,9 @@ def _predict(value: Any, base: str, place: str, spec: Specification) -> dict[str
     source = _source(table["data"], base, place, {"storage_options": spec.source.storage_options})
     formula, keep = spec.roles.formula, table.get("keep", [])
     needed = columns_of(*(f.node for term in formula.fixed for f in term), *formula.offsets * table.get("offset", True))
-    _columns(source, needed + spec.roles.groups * table.get("random", True) + ([keep] if isinstance(keep, str) else keep))
+    _columns(
+        source, needed + spec.roles.groups * table.get("random", True) + ([keep] if isinstance(keep, str) else keep)
+    )
     return table | {"data": source}
 
 
@@ -123,7 +127,7 @@ def _model(name: str, value: Any, base: str, data: Mapping[str, Any], limit: Any
         if refine not in METHODS[1:]:
             raise BigGLMMError(f"refine must be one of {', '.join(METHODS[1:])}, not {refine!r}.")
         control: Control = spec.control
-        check_method(refine, spec.roles.formula.random, spec.family, spec.reml, control, spec.roles.cluster is not None)
+        check_method(refine, spec.roles.formula.random, spec.family, False, control, spec.roles.cluster is not None)
     if not isinstance(report := table.get("report", True), bool):
         raise BigGLMMError(f"report must be true or false, not {report!r}.")
     if (limit := table.get("memory_limit", limit)) is not None:
@@ -148,7 +152,9 @@ def read_pipeline(pipeline: Any) -> Pipeline:
     """From a path, or from the same keys as a dict. Every model is checked, and all their faults are listed."""
     if not isinstance(pipeline, Mapping | str | os.PathLike):
         raise BigGLMMError(f"A pipeline is the path of a TOML file, or a dict, not {type(pipeline).__name__}.")
-    content, base = (pipeline, os.getcwd()) if isinstance(pipeline, Mapping) else (_parse(pipeline), store.parent(pipeline))
+    content, base = (
+        (pipeline, os.getcwd()) if isinstance(pipeline, Mapping) else (_parse(pipeline), store.parent(pipeline))
+    )
     top = _table(content, "The pipeline", ("out", "data", "cluster", "models", "storage_options"), ("out", "models"))
     data = _table(top.get("data", {}), "[data]", _SOURCE)
     cluster = _table(top.get("cluster", {}), "[cluster]", ("scheduler", "memory_limit", *_TLS))
@@ -165,7 +171,9 @@ def read_pipeline(pipeline: Any) -> Pipeline:
         try:
             models.append(_model(name, value, base, data, cluster.get("memory_limit")))
         except BigGLMMError as error:
-            faults.setdefault(str(error), str(error) if f"[models.{name}]" in str(error) else f"In [models.{name}]: {error}")
+            faults.setdefault(
+                str(error), str(error) if f"[models.{name}]" in str(error) else f"In [models.{name}]: {error}"
+            )
     if faults:
         raise BigGLMMError("\n".join(faults.values()))
     options = top.get("storage_options", data.get("storage_options"))

@@ -72,14 +72,18 @@ class _Run:
                 result, state = reuse(), "skipped"
         self.status.say(f"{name}: {'up to date' if state == 'skipped' else 'running'}")
         result = result if state == "skipped" else work(stamp)
-        self.results.steps.append({"step": name, "state": state, "seconds": round(time.perf_counter() - started, 3), "inputs": key})
+        self.results.steps.append(
+            {"step": name, "state": state, "seconds": round(time.perf_counter() - started, 3), "inputs": key}
+        )
         return result
 
     def _fit_step(self, name: str, key: str, model: Model, origin: Origin, solve: Callable[[], Any]) -> Fit:
         folder = store.join(self.pipeline.out, name)
 
         def reuse() -> Fit:
-            if not {"coefficients.csv", "variance.csv", "random_effects.csv", *["report.html"] * model.report} <= set(store.list_folder(folder, self.options)):
+            if not {"coefficients.csv", "variance.csv", "random_effects.csv", *["report.html"] * model.report} <= set(
+                store.list_folder(folder, self.options)
+            ):
                 raise BigGLMMError("An output is missing.")
             return Fit(storage.load(folder, self.options)[0], origin)
 
@@ -111,7 +115,9 @@ class _Run:
         if (method := model.refine) is not None:
             key, first = digest((key, method)), solution_of(fit)
             again = replace(origin, control=replace(spec.control, start=None))
-            fit = self._fit_step(f"{name}/{method}", key, model, origin, lambda: refine_fit(first, again, method, None, None))
+            fit = self._fit_step(
+                f"{name}/{method}", key, model, origin, lambda: refine_fit(first, again, method, None, None)
+            )
         if (arguments := model.predict) is not None:
             folder, source = store.join(self.pipeline.out, name, "predictions"), arguments["data"]
 
@@ -124,7 +130,10 @@ class _Run:
 
             def work(stamp: bytes) -> None:
                 store.remove(store.join(folder, f"_{_STEP}"), self.options)
-                fit.predict(**arguments | {"data": replace(source, storage_options=source.storage_options or self.options)}, out=folder)
+                fit.predict(
+                    **arguments | {"data": replace(source, storage_options=source.storage_options or self.options)},
+                    out=folder,
+                )
                 store.write_folder(folder, {"_parts": listing(), f"_{_STEP}": stamp}, self.options)
 
             key = digest((key, _inputs(source), {k: v for k, v in arguments.items() if k != "data"}))
@@ -140,7 +149,10 @@ class _Run:
             versions |= {name: metadata.version(name) for name in _LIBRARIES}
             record = {"started": started, "seconds": round(time.perf_counter() - clock, 3), "versions": versions}
             record |= {"inputs": inputs, "steps": self.results.steps}
-            files = {"comparison.csv": tables.as_csv(self.results.table()), "run.json": json.dumps(record, indent=1).encode()}
+            files = {
+                "comparison.csv": tables.as_csv(self.results.table()),
+                "run.json": json.dumps(record, indent=1).encode(),
+            }
             store.write_folder(pipeline.out, files, self.options)
         except BaseException as error:
             with suppress(BigGLMMError):

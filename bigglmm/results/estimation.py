@@ -6,19 +6,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.data import scan
 from bigglmm.data.source import Source
 from bigglmm.engine.journal import Journal
 from bigglmm.engine.laplace import solve_laplace
-from bigglmm.engine.model import join_graphs
+from bigglmm.engine.model import Model, join_graphs
 from bigglmm.engine.passes import Rows
 from bigglmm.engine.pql import solve_pql
-from bigglmm.engine.problem import Problem, set_up
+from bigglmm.engine.problem import Problem, choose_wide, leaves_mean, set_up
 from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError
-from bigglmm.results.specification import Specification
+from bigglmm.results.specification import Specification, check_seed
 from bigglmm.runtime import Executor, open_executor
 from bigglmm.runtime.checkpoint import Checkpoint
 
@@ -75,7 +77,12 @@ def estimate(spec: Specification, executor: Executor, checkpoint: Any = None, op
 
 
 def reopen(
-    solution: Solution, source: Source, control: Control, executor: Executor, seed: int | None = None
+    solution: Solution,
+    source: Source,
+    control: Control,
+    executor: Executor,
+    seed: int | None = None,
+    reml: bool | None = None,
 ) -> Problem:
     """The problem that a solution solved, from its rows read again."""
     model, roles = solution.model, solution.model.design.roles
@@ -94,10 +101,25 @@ def reopen(
             f"The rows of {source.describe()} are not those that were fitted ({dataset.nobs:,.0f} against "
             f"{solution.nobs:,.0f}, or other values). Give the same data, or fit again."
         )
-    if model.wide.any() and not model.reml:
-        raise BigGLMMError(
-            "This fit has a fixed factor with very many levels, which the other methods cannot take over. "
-            "Fit again with method='laplace', or make the factor a random term."
+    if model.wide.any() and not (model.reml if reml is None else reml):
+        columns = choose_wide(old, dense=True)
+        at, to_user = (
+            model.positions[model.positions >= 0] - model.wide_span.start,
+            block_diag(np.eye(model.m - model.wide_span.start), model.to_user),
         )
-    seed = solution.details["seed"] if seed is None else seed
+        model = replace(model, wide=columns, to_user=to_user[np.ix_(at, at)])
+    model = replace(model, reml=model.reml if reml is None else reml)
+    for k, structure in enumerate(model.structures):
+        if structure.setting.centred != (centred := leaves_mean(structure.term, model, control)):
+            model = model.with_setting(k, centred=centred)
+    seed = solution.details["seed"] if seed is None else check_seed(seed)
     return Problem(model, dataset, Rows(dataset.chunks, executor), control, True, seed)
+
+
+def carried(solution: Solution, model: Model) -> Floats:
+    """A solution's x in the layout of the same model reopened."""
+    old, x = solution.model, np.zeros(model.layout.size)
+    x[model.positions[~model.dropped]] = solution.x[old.positions[~old.dropped]]
+    for before, after in zip(old.spans, model.spans, strict=True):
+        x[after] = solution.x[before]
+    return x

@@ -168,17 +168,9 @@ class Fit:
 
     def ranef(self, name: str | None = None) -> pd.DataFrame:
         """A term's effects by the user's ids. Their standard errors allow for those of the coefficients."""
-        import pandas as pd
-
         k = tables.find_term(self._solution, name)
-        structure, (estimate, se) = self._solution.model.structures[k], self._solution.effects(k)
-        levels, names = (
-            [np.repeat(column, structure.width) for column in structure.labels],
-            [*structure.term.key_columns],
-        )
-        if structure.term.kind == "slopes":
-            levels, names = [*levels, np.tile(structure.setting.effects, structure.size)], [*names, "effect"]
-        index = pd.MultiIndex.from_arrays(levels, names=names) if len(names) > 1 else pd.Index(levels[0], name=names[0])
+        estimate, se = self._solution.effects(k)
+        index = tables.level_index(self._solution.model.structures[k])
         return _frame({"estimate": estimate.T.ravel(), "se": se.T.ravel()}, index)
 
     def _need_ratios(self, what: str) -> None:

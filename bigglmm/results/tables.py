@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.effects import Structure
 from bigglmm.engine.solution import Solution
 from bigglmm.engine.space import same_term
 from bigglmm.errors import BigGLMMError, examples, suggest
@@ -68,6 +69,16 @@ def find_term(solution: Solution, name: str | None) -> int:
     raise BigGLMMError(
         f"{problem}.{suggest(name or '', names) if not found else ''} Name one of {examples(names, 10)}."
     )
+
+
+def level_index(structure: Structure) -> Any:
+    """A term's levels by the user's ids, with a further level for the effects of a term with slopes."""
+    import pandas as pd
+
+    levels, names = [np.repeat(column, structure.width) for column in structure.labels], [*structure.term.key_columns]
+    if structure.term.kind == "slopes":
+        levels, names = [*levels, np.tile(structure.setting.effects, structure.size)], [*names, "effect"]
+    return pd.MultiIndex.from_arrays(levels, names=names) if len(names) > 1 else pd.Index(levels[0], name=names[0])
 
 
 def effects(solution: Solution) -> dict[str, list[Any]]:

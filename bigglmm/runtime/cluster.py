@@ -59,7 +59,9 @@ class ClusterExecutor(Executor):
     def _call(self, fn: Any, args: tuple[Any, ...]) -> Any:
         """The future of a call, so that its arguments go to each worker once."""
         shared = tuple(i for i, value in enumerate(args) if isinstance(value, distributed.Future))
-        call = Call(fn, tuple(None if i in shared else a for i, a in enumerate(args)), shared, self._limit, uuid.uuid4().hex)
+        call = Call(
+            fn, tuple(None if i in shared else a for i, a in enumerate(args)), shared, self._limit, uuid.uuid4().hex
+        )
         return self._map(Call.bound, [call], *([args[i]] for i in shared))[0]
 
     def _over_items(self, task: Any, call: Any, items: list[Any]) -> list[Any]:
@@ -98,7 +100,9 @@ class ClusterExecutor(Executor):
                 ) from None
         return results if combine is None else next(iter(results), None)
 
-    def _apply(self, fn: Task, items: list[Any], args: tuple[Any, ...], combine: Combine | None, label: str | None) -> Any:
+    def _apply(
+        self, fn: Task, items: list[Any], args: tuple[Any, ...], combine: Combine | None, label: str | None
+    ) -> Any:
         return self._gather(self._over_items(worker.apply_item, self._call(fn, args), items), combine, label)
 
     def _store(self, futures: list[Any], combine: Combine | None, label: str | None) -> tuple[Stored, Any]:

@@ -97,4 +97,6 @@ def check_workers(client: Any, say: Any) -> None:
     found = {"the scheduler": client.run_on_scheduler(version), **client.run(version, on_error="ignore")}
     if wrong := {place: own for place, own in found.items() if own != __version__}:
         each = (f"{place} has {'no bigglmm' if own == 'none' else f'version {own}'}" for place, own in wrong.items())
-        raise BigGLMMError(f"In the cluster, {examples(each)}. Install bigglmm {__version__} on every worker and the scheduler.")
+        raise BigGLMMError(
+            f"In the cluster, {examples(each)}. Install bigglmm {__version__} on every worker and the scheduler."
+        )

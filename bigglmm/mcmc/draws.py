@@ -1,0 +1,107 @@
+"""Draws of the effects, and how far they can be trusted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.errors import Note
+
+LEAST_ESS, MOST_RHAT = 100, 1.1
+
+
+def mixing(values: Floats) -> tuple[Floats, Floats]:
+    """The effective sample size, by Geyer's (1992) monotone sequence, and split R-hat, of (chains, draws, k)."""
+    n = values.shape[1] // 2
+    if n < 2:
+        return np.zeros(values.shape[2]), np.full(values.shape[2], np.inf)
+    found = []
+    for block in np.array_split(values, -(-values.size // 2**21), axis=2):
+        halves = np.concatenate([block[:, :n], block[:, n : 2 * n]])
+        means = halves.mean(1)
+        spectrum = np.fft.rfft(halves - means[:, None], 2 * n, axis=1)
+        covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(0), axis=0)[:n] / n
+        within = covariance[0] * n / (n - 1) + 1e-300
+        total = covariance[0] + means.var(0, ddof=1) + 1e-300
+        correlation = 1 - (within - covariance) / total
+        pairs = np.maximum(np.minimum.accumulate(correlation[: n // 2 * 2].reshape(n // 2, 2, -1).sum(1)), 0)
+        size = n * len(halves)
+        found.append([size / np.maximum(2 * pairs.sum(0) - 1, 1 / np.log10(size)), np.sqrt(total / within)])
+    return tuple(np.hstack(found))
+
+
+def poor_mixing(ess: Floats, rhat: Floats, sampler: str) -> list[Note]:
+    # Among very many sites a few estimates are off by chance.
+    least, most = np.quantile(ess, 0.001, method="lower"), np.quantile(rhat, 0.999, method="higher")
+    if least >= LEAST_ESS and most <= MOST_RHAT:
+        return []
+    other = "" if sampler == "laplace" else ", or use the default sampler"
+    text = (
+        f"The chains mixed badly and have not converged: the least effective sample size is {least:.0f} and the "
+        f"largest R-hat {most:.3g}, where {LEAST_ESS} and {MOST_RHAT} are needed. Take more draws{other}."
+    )
+    return [Note(text, True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """values: (chains, draws, levels), which ArviZ takes as it is. levels: their ids."""
+
+    term: str
+    values: Floats
+    levels: Any
+    sampler: str
+    acceptance: float
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        chains, draws, levels = self.values.shape
+        return (
+            f"<Draws of {self.term}: {chains} chains of {draws:,} over {levels:,} levels; acceptance "
+            f"{self.acceptance:.2f}, least ESS {self.ess.min():.0f}, largest R-hat {self.rhat.max():.3f}>"
+        )
+
+    @cached_property
+    def _mixing(self) -> tuple[Floats, Floats]:
+        return mixing(self.values)
+
+    @property
+    def ess(self) -> Floats:
+        return self._mixing[0]
+
+    @property
+    def rhat(self) -> Floats:
+        return self._mixing[1]
+
+    @property
+    def converged(self) -> bool:
+        return not poor_mixing(self.ess, self.rhat, self.sampler)
+
+    def summary(self) -> Any:
+        import pandas as pd
+
+        flat = self.values.reshape(-1, self.values.shape[2])
+        lower, upper = np.quantile(flat, [0.025, 0.975], axis=0)
+        columns = {"mean": flat.mean(0), "sd": flat.std(0, ddof=1), "lower": lower, "upper": upper}
+        return pd.DataFrame(columns | {"ess": self.ess, "rhat": self.rhat}, self.levels)
+
+    def to_dict(self) -> dict[str, Floats]:
+        """The posterior group for `arviz.from_dict`."""
+        return {"effect": self.values}
+
+    def plot(self, level: Any = None, ax: Any = None) -> Any:
+        """The traces of one level's chains; by default of the level that mixed worst."""
+        if ax is None:
+            import matplotlib.pyplot as plt
+
+            ax = plt.subplots(figsize=(7, 3), layout="constrained")[1]
+        j = int(self.ess.argmin()) if level is None else self.levels.get_loc(level)
+        ax.plot(self.values[:, :, j].T, linewidth=0.5)
+        ax.set(xlabel="draw", ylabel="effect", title=f"{self.term} at {self.levels[j]}".replace("$", r"\$"))
+        return ax

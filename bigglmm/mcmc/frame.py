@@ -1,0 +1,97 @@
+"""The effects in the coordinates of their Laplace approximation.
+
+With b = mode + root z, the likelihood is Laplace's times the mean of exp(remainder(z)) over a standard normal z,
+and the posterior of z is that normal times exp(remainder). Taking z, and not b, as the missing data leaves
+little information missing, so EM is quick and its Monte Carlo error small.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.linalg.dense import cholesky, invert
+from bigglmm.mcmc import kernels
+from bigglmm.sites.mode import Normal, diagonal, times
+
+_BLOCK = 2**21  # numbers worked on at once
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A row of the table is a site; or, under REML, a unit, which the last elements of z also move by J.
+
+    outer: the root of beta's covariance under REML. groups: of each element of z.
+    """
+
+    mode: Floats
+    root: Floats
+    beta: Floats
+    outer: Floats
+    F: Floats
+    J: Floats
+    site: Ints
+    groups: Ints
+    table: Floats
+    shape: Floats
+
+    @classmethod
+    def of(cls, normal: Normal) -> Frame:
+        problem, C = normal.problem, normal.C
+        root, variance = cholesky(C) if C.ndim == 2 else np.sqrt(C), np.maximum(diagonal(C), 1e-24)
+        if problem.reml:
+            outer, F, site = np.linalg.cholesky(invert(normal.information)[0]), normal.F, problem.site
+            J = (problem.X - F[site]) @ outer
+            sd, groups = np.sqrt(variance[site] + (J * J).sum(1)), np.zeros(problem.q + len(outer), np.int64)
+        else:
+            outer, F, J, site = (
+                np.zeros((len(normal.beta), 0)),
+                np.zeros((problem.q, len(normal.beta))),
+                np.zeros((problem.q, 0)),
+                np.arange(problem.q),
+            )
+            sd, groups = np.sqrt(variance), problem.structure.blocks.astype(np.int64)
+
+        def rows(values: Floats) -> Floats:
+            return values if problem.reml else problem.by_site(values)
+
+        table, own = np.empty((len(sd), len(kernels.GRID), 2)), sd if problem.reml else sd[problem.site]
+        for nodes in np.array_split(np.arange(len(kernels.GRID)), min(-(-len(own) * 81 // 2**17), len(kernels.GRID))):
+            value, slope = problem.terms.derivatives(normal.eta + np.outer(kernels.GRID[nodes], own), normal.psi, 1)
+            table[:, nodes, 0], table[:, nodes, 1] = rows((value - normal.l[0]).T), rows(slope.T) * sd[:, None]
+        table[~(np.abs(table).sum(2) < -kernels.FLOOR)] = kernels.FLOOR, 0
+        shape = np.column_stack([sd, rows(normal.l[1]), -normal.l[2] if problem.reml else normal.K])
+        return cls(normal.b, root, normal.beta, outer, F, J, site.astype(np.int64), groups, table, shape)
+
+    @property
+    def size(self) -> int:
+        return len(self.groups)
+
+    @property
+    def count(self) -> int:
+        """Of independent groups."""
+        return int(self.groups.max()) + 1
+
+    def effects(self, Z: Floats) -> tuple[Floats, Floats]:
+        """beta and b for draws in columns."""
+        moved = self.outer @ Z[len(self.mode) :]
+        return self.beta[:, None] + moved, self.mode[:, None] + times(self.root, Z[: len(self.mode)]) - self.F @ moved
+
+    def whiten(self, beta: Floats, b: Floats) -> Floats:
+        moved = beta - self.beta[:, None]
+        gap = b - self.mode[:, None] + self.F @ moved
+        own = solve_triangular(self.root, gap, lower=True) if self.root.ndim == 2 else gap / self.root[:, None]
+        return np.vstack([own, solve_triangular(self.outer, moved, lower=True)]) if self.outer.size else own
+
+    def remainders(self, Z: Floats) -> Floats:
+        """(groups, draws)."""
+        q, parts = len(self.mode), []
+        for block in np.array_split(Z, -(-len(self.site) * Z.shape[1] // _BLOCK), axis=1):
+            deltas = times(self.root, block[:q])
+            deltas = deltas[self.site] + self.J @ block[q:] if self.outer.size else deltas
+            parts.append(np.zeros((self.count, block.shape[1])))
+            kernels.remainders(self.table, self.shape, np.ascontiguousarray(deltas), self.groups[self.site], parts[-1])
+        return np.hstack(parts)

@@ -1,0 +1,65 @@
+"""The likelihood from weighted draws: Laplace's, plus the logarithm of a mean weight for each independent group."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.mcmc.frame import Frame
+from bigglmm.sites.mode import Normal
+
+BATCHES = 8
+"""Runs of draws that are taken as independent, whose spread gives every Monte Carlo error."""
+LEAST_WEIGHTS = 50
+"""The effective sample size below which importance weights are not trusted."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """Z: draws in columns. base: by group, the log of the density that they came from over the standard normal's."""
+
+    Z: Floats
+    base: Floats
+
+    def _weights(self, normal: Normal) -> tuple[Floats, Floats]:
+        logs = Frame.of(normal).remainders(self.Z)
+        logs -= self.base
+        top = logs.max(1)
+        return np.exp(logs - top[:, None], out=logs), top
+
+    def __call__(self, normal: Normal) -> Floats:
+        """The correction, then each batch's version of it to first order."""
+        weights, top = self._weights(normal)
+        batches = weights.reshape(len(weights), BATCHES, -1).mean(2)
+        mean = batches.mean(1)
+        return (top + np.log(mean)).sum() + np.append(0, (batches / mean[:, None] - 1).sum(0))
+
+    def effective_size(self, normal: Normal) -> float:
+        weights = self._weights(normal)[0]
+        return float((weights.sum(1) ** 2 / (weights**2).sum(1)).min())
+
+
+def from_chains(frame: Frame, Z: Floats) -> Weighted:
+    return Weighted(Z, frame.remainders(Z))
+
+
+def from_laplace(frame: Frame, n: int, rng: np.random.Generator) -> Weighted:
+    """Antithetic normal draws; for lone sites, stratified ones from a t with 4 degrees of freedom."""
+    each = max(-(-n // (2 * BATCHES)), 1)
+    if frame.count < frame.size:
+        half = rng.normal(size=(frame.size, BATCHES, each))
+        return Weighted(np.concatenate([half, -half], axis=2).reshape(frame.size, -1), np.zeros((1, 1)))
+    u = ((np.arange(2 * each) + rng.uniform(1e-9, 1 - 1e-9, (frame.size, BATCHES, 1))) / (2 * each)).reshape(
+        frame.size, -1
+    )
+    root = np.sqrt(4 * u * (1 - u))
+    Z = 2 * np.sign(u - 0.5) * np.sqrt(np.maximum(np.cos(np.arccos(root) / 3) / root - 1, 0))
+    base = np.empty_like(Z)
+    base[frame.groups] = np.log(0.375 * np.sqrt(2 * np.pi)) - 2.5 * np.log1p(Z * Z / 4) + Z * Z / 2
+    return Weighted(Z, base)
+
+
+def error_of(replicated: Floats) -> float:
+    return float(replicated[1:].std(ddof=1) / np.sqrt(BATCHES))

@@ -1,0 +1,158 @@
+"""The parametric bootstrap: new effects and responses at the estimates, each fitted by the same method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.control import Control
+from bigglmm.data.chunk import Chunk, Segment
+from bigglmm.data.columns import Packed
+from bigglmm.data.scan import Dataset
+from bigglmm.engine.journal import Journal
+from bigglmm.engine.model import Model
+from bigglmm.engine.passes import Rows, room_in, walk
+from bigglmm.engine.problem import Problem
+from bigglmm.engine.solution import Solution
+from bigglmm.engine.survey import Survey
+from bigglmm.errors import BigGLMMError, Note
+from bigglmm.model.families.base import Observed
+from bigglmm.results.estimation import Origin, carried, reopen, solve
+from bigglmm.runtime import open_executor
+
+
+@dataclass(frozen=True, eq=False)
+class _World:
+    """truth: the model as it was reported. model: as it is fitted. dataset: without its chunks."""
+
+    truth: Model
+    model: Model
+    x: Floats
+    v: Floats
+    method: str
+    control: Control
+    dataset: Dataset
+    chunks: list[Chunk]
+
+
+def _simulate(world: _World, x: Floats, psi: float, rng: np.random.Generator) -> tuple[list[Chunk], Any]:
+    family, layout, segments, constants = world.model.family, world.model.layout, [], 0.0
+    for chunk in world.chunks:
+        for piece, _, eta in walk(chunk, layout.shifted, layout.coefficients(x)):
+            total = family.draw(rng, family.link.inverse(eta), piece.weight, psi) * (
+                1 if family.takes_trials else piece.weight
+            )
+            if family.parameter is not None:
+                constants += family.rows(Observed(total / piece.weight, var=piece.weight)).constants
+            rest = [
+                None if part is None else Packed(part.copy())
+                for part in (total, piece.weight, piece.offset, None, piece.count)
+            ]
+            segments.append(
+                Segment(len(eta), *([Packed(row.copy()) for row in part] for part in (piece.codes, piece.values)), rest)
+            )  # type: ignore[call-arg]
+    return [Chunk(segments)], constants if family.parameter is not None else world.dataset.constants
+
+
+def estimates(solution: Solution) -> Floats:
+    return np.append(solution.params, [row["estimate"] for row in solution.variance])
+
+
+def _replicate(seed: list[int], world: _World) -> Floats | None:
+    rng, x, model = np.random.default_rng(seed), world.x.copy(), world.model
+    with open_executor(False, threads=1) as executor:
+        empty = Problem(model, world.dataset, None, world.control, world.method != "pql", seed[1])  # type: ignore[arg-type]
+        for structure, span, at in zip(world.truth.structures, model.spans, empty.space.slices, strict=True):
+            x[span] = structure.prior(world.v[at]).draw(rng)
+        try:
+            chunks, constants = _simulate(world, x, empty.space.psi(world.v), rng)
+            rows, fixed = Rows(executor.keep(chunks), executor), replace(model, structures=(), reml=False)
+            passes = rows.passes(model.family, fixed.layout)
+            survey = Survey(fixed, passes, 0.0, passes.working(x[~model.random], empty.space.psi(world.v)), [])
+            journal = Journal(executor, quiet=True)
+            journal.saved["pql"] = {"x": x, "v": np.clip(world.v, empty.space.lower, empty.space.upper)}
+            problem = replace(empty, dataset=replace(world.dataset, constants=constants), rows=rows, survey=survey)
+            solution = solve(problem, world.method, "auto", journal)
+        except (BigGLMMError, ValueError):  # separation, or a mean out of range
+            return None
+    return estimates(solution) if solution.converged else None
+
+
+def _chunk(chunk: Chunk) -> Chunk:
+    return chunk
+
+
+def _corrected(estimate: float, draws: Floats, kind: str, alpha: float) -> list[float]:
+    """Twice the estimate less the mean, and Efron's bias-corrected percentile interval."""
+    if not np.isfinite(draws).any() and kind != "reciprocal":
+        return [estimate, np.nan, estimate, np.nan, np.nan, np.nan]
+    with np.errstate(all="ignore"):
+        there, back = {"log": (np.log, np.exp), "reciprocal": (np.reciprocal, np.reciprocal)}.get(
+            kind, (np.positive, np.positive)
+        )
+        low, high = {"variance": (0, np.inf), "reciprocal": (0, np.inf), "share": (0, 1), "correlation": (-1, 1)}.get(
+            kind, (-np.inf, np.inf)
+        )
+        corrected = back(np.clip(2 * there(estimate) - there(draws).mean(), low, high))
+        normal, n = NormalDist(), len(draws)
+        shift = 2 * normal.inv_cdf(((draws < estimate).sum() + (draws == estimate).sum() / 2 + 0.5) / (n + 1))
+        shares = [normal.cdf(shift + normal.inv_cdf(share)) for share in (alpha / 2, 1 - alpha / 2)]
+        return [
+            estimate,
+            estimate - corrected,
+            corrected,
+            draws.std(ddof=1),
+            *np.quantile(draws, shares, method="nearest"),
+        ]
+
+
+def bootstrap(
+    solution: Solution, origin: Origin, replicates: Any, alpha: float, seed: int | None
+) -> tuple[Any, list[Note]]:
+    import pandas as pd
+
+    family, roles = solution.model.family, solution.model.design.roles
+    if isinstance(replicates, bool) or not isinstance(replicates, Integral) or replicates < 2:
+        raise BigGLMMError(f"replicates must be a whole number of at least 2, not {replicates!r}.")
+    weighted = roles.freq_weights or (roles.var_weights and family.discrete)
+    if not family.has_likelihood or (family.parameter is not None and weighted):
+        raise BigGLMMError(
+            f"The bootstrap draws new responses, which this {family.name} model does not define. Use rows without weights, of a family with a likelihood."
+        )
+    # Poisson and binomial cells can be drawn whole; the others need their rows.
+    control = replace(origin.control, tol=1e-4, collapse=False if family.parameter else origin.control.collapse)
+    assert origin.source is not None
+    with origin.executor() as executor:
+        problem = reopen(solution, origin.source, control, executor, seed)
+        if 200 * problem.dataset.sums.cells > room_in(executor.memory_limit):
+            raise BigGLMMError(
+                f"Each replicate must hold its {problem.dataset.sums.cells:,} cells in memory. Raise memory_limit."
+            )
+        dataset, x = replace(problem.dataset, chunks=None), carried(solution, problem.model)  # type: ignore[arg-type]
+        world = _World(
+            solution.model,
+            problem.model,
+            x,
+            solution.v,
+            solution.method,
+            control,
+            dataset,
+            problem.rows.chunks.map(_chunk),
+        )
+        found = executor.map(
+            _replicate, [[problem.seed, j] for j in range(int(replicates))], executor.share(world), label="Bootstrap"
+        )
+    draws = np.array([values for values in found if values is not None])
+    if len(draws) < 2:
+        raise BigGLMMError("Almost no replicate could be fitted, as their responses are separated or do not converge.")
+    kinds = [""] * len(solution.names) + list(solution.space.kinds)
+    rows = [_corrected(*each, alpha) for each in zip(estimates(solution), draws.T, kinds, strict=True)]
+    index = solution.names + [f"{row['parameter']} of {row['term']}" for row in solution.variance]
+    table = pd.DataFrame(rows, index, ["estimate", "bias", "corrected", "se", "lower", "upper"])
+    text = f"{len(found) - len(draws)} of the {len(found)} replicates could not be fitted, and are left out."
+    return table, [Note(text, True)] * (len(draws) < len(found))

@@ -1,0 +1,115 @@
+"""The profile likelihood of one of a fit's parameters."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.engine.laplace import likelihood_of
+from bigglmm.engine.solution import Solution
+from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.laplace.profile import Profile, trace_side
+from bigglmm.linalg.optimize import Known, maximize
+from bigglmm.results.estimation import Origin, carried, reopen
+
+
+def _find(solution: Solution, parameter: Any) -> tuple[str, int | None, int | None]:
+    """Its name, and its place among the reported coefficients or in v."""
+    space = solution.space
+    names = [f"{p.name} of {term}" for p, term in zip(space.parameters, space.terms, strict=True)]
+    if isinstance(parameter, tuple | list) and len(parameter) == 2:
+        return names[i := space.find(*parameter, "profile")], None, i
+    if parameter in solution.names:
+        return parameter, solution.names.index(parameter), None
+    found = [i for i, p in enumerate(space.parameters) if parameter in (p.name, names[i])]
+    if len(found) > 1:
+        raise BigGLMMError(
+            f"Several terms have a {parameter}. Name one, as ({space.terms[found[0]]!r}, {parameter!r})."
+        )
+    if not found:
+        known = [p.name for p in space.parameters] + solution.names[:1000]
+        raise BigGLMMError(
+            f"There is no parameter {parameter!r}.{suggest(str(parameter), known)} There are {examples(known, 12)}."
+        )
+    return names[found[0]], None, found[0]
+
+
+def profile_fit(solution: Solution, origin: Origin, parameter: Any, root: float) -> tuple[Profile, list[Note]]:
+    import pandas as pd
+
+    name, j, i = _find(solution, parameter)
+    if solution.method != "laplace" and not (solution.method == "pql" and np.isfinite(solution.llf)):
+        raise BigGLMMError(
+            f"A profile needs a Laplace fit, and this one is by {solution.method}. Use fit.refine('laplace') first."
+        )
+    if j is not None and (solution.model.reml or not np.isfinite(solution.params[j])):
+        raise BigGLMMError(
+            f"{name} has no profile: it is infinite, or REML has integrated it out. Fit with reml=False."
+        )
+    if i is not None and solution.details["fixed"][i]:
+        raise BigGLMMError(f"{name} was fixed, so it has no profile. Fit with it free.")
+    assert origin.source is not None
+    with origin.executor() as executor:
+        problem, v = reopen(solution, origin.source, origin.control, executor), solution.v.copy()
+        model = problem.model
+        x = carried(solution, model)
+        for k, at in enumerate(problem.space.slices):
+            if i is not None and at.start <= i < at.stop and (structure := model.structures[k]).setting.shifts.any():
+                # The reported parameters are those of the uncentred effects.
+                x[model.spans[k]] = (structure.reported() @ x[model.spans[k]].reshape(structure.width, -1)).ravel()
+                v[at] = structure.natural(v[at])
+                problem = replace(problem, model=model.with_setting(k, shifts=0 * structure.setting.shifts))
+        space, likelihood = problem.space, likelihood_of(problem, x)
+        z, P = likelihood.pack(x, np.clip(v, space.lower, space.upper)), np.eye(likelihood.p + len(v))
+        if i is None:  # the user's coefficient takes the place of its centred one
+            at = int(model.positions[solution.shown[j]]) - model.m
+            P[at, : model.p] = 2 * P[at, : model.p] - model.to_user[at]
+            z[at], kind, bounds = model.to_user[at] @ z[: model.p], "", (-np.inf, np.inf)
+        else:
+            list(space.resolve({space.terms[i]: {space.parameters[i].name: 0.5}}, "profile"))
+            at, kind, bounds = likelihood.p + i, space.kinds[i], (space.lower[i], space.upper[i])
+
+        def objective(z: Floats) -> Known:
+            point = likelihood(P @ z)
+            return Known(point.value, P.T @ point.gradient, P.T @ point.information @ P)
+
+        best, region = maximize(objective, z, likelihood.region, 1e-4, 100), likelihood.region
+        top, x, sides = best.point.value, likelihood.x, []
+        se = (
+            solution.bse[j]
+            if i is None
+            else min(
+                1 / np.sqrt(max(best.point.information[at, at], 1e-300)),
+                (bounds[1] - bounds[0]) / 10,
+                0.5 if kind == "log" else np.inf,
+            )
+        )
+        for sign, bound in zip((-1, 1), bounds, strict=True):
+            likelihood.restart(x)
+            sides.append(trace_side(objective, best.v, top, at, 0.5 * sign * se, bound, region, root))
+
+    def shown(value: Any) -> Any:
+        return np.exp(value) if kind == "log" else 1 / value if kind == "reciprocal" else value
+
+    edges = {
+        "variance": (0, np.inf),
+        "share": (0, 1),
+        "correlation": (-1, 1),
+        "log": (0, np.inf),
+        "reciprocal": (np.inf, 0),
+    }.get(kind, bounds)
+    ends = [
+        (edge, True) if limit is None else (float(shown(limit)), False)
+        for (_, limit), edge in zip(sides, edges, strict=True)
+    ]
+    (lower, below), (upper, above) = sorted(ends)
+    values, heights = np.array(sorted({*sides[0][0], *sides[1][0]})).T
+    table = pd.DataFrame({"value": shown(values), "llf": heights}).sort_values("value", ignore_index=True)
+    text = f"The profile of {name} rises {heights.max() - top:.3g} above the fit, which is not the maximum. Fit again with start=."
+    result = Profile(
+        name, float(shown(best.v[at])), float(lower), float(upper), (below, above), table, top - root**2 / 2
+    )
+    return result, [Note(text, True)] * bool(heights.max() > top + 0.01)

@@ -1,0 +1,260 @@
+"""Handing a fit's small problem to the Laplace and MCMC modules, and taking their answer back."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.effects import Field
+from bigglmm.engine.finish import finish
+from bigglmm.engine.journal import Journal
+from bigglmm.engine.laplace import solve_laplace
+from bigglmm.engine.problem import Problem
+from bigglmm.engine.solution import Conditional, Solution
+from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.laplace import estimators
+from bigglmm.linalg.dense import invert
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.mcmc.draws import Draws, poor_mixing
+from bigglmm.mcmc.estimators import CHAINS, MonteCarlo
+from bigglmm.mcmc.frame import Frame
+from bigglmm.mcmc.samplers import Chains, choose_sampler
+from bigglmm.mcmc.variogram import variogram_start
+from bigglmm.results import tables
+from bigglmm.results.estimation import Origin, carried, reopen
+from bigglmm.sites import reduction
+from bigglmm.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, site_term
+from bigglmm.sites.mode import find_mode
+from bigglmm.sites.problem import SiteFit, SiteProblem
+
+_MOVED = 0.5  # standard errors by which the held coefficients may move before the rows are summarised again
+_ROUNDS = 4
+_DENSE_LEVELS = 1500  # beyond these, the engine's sparse Laplace fit beats a dense small problem
+_KEPT_DRAWS = 2**21  # numbers
+
+
+def small_problem(
+    problem: Problem, solution: Solution, k: int, x: Floats, v: Floats, summarise: bool = False, widen: float = 1.0
+) -> SiteProblem:
+    reduction.check_sites(problem, k)
+    variance = solution.factored.random.entries()[solution.gram.sparsity.starts[solution.model.spans[k]]]
+    summarise = summarise or not reduction.keeps_cells(problem, k)
+    same = solution.model.p == problem.model.p
+    gram = solution.gram if same or not summarise else problem.passes.observed(x, problem.space.psi(v)).gram
+    return reduction.reduce(problem, k, x, v, gram, np.maximum(variance, 1e-24), summarise, widen)
+
+
+def _estimate(
+    problem: Problem, small: SiteProblem, method: str, journal: Journal, transformed: Floats | None
+) -> SiteFit:
+    control, starts = problem.control, [] if transformed is None else [transformed]
+
+    def report(criterion: float, distance: float) -> None:
+        journal.record(method, criterion, distance)
+
+    if isinstance(small.structure, Field) and method in MONTE_CARLO:
+        v = np.append(variogram_start(small.structure, small.b0), small.v0[small.space.k :])
+        starts.append(np.append(small.beta0[: small.p], small.space.started(v, None)))
+    if method not in MONTE_CARLO:
+        return estimators.estimate(small, method, control, report, starts)
+    z = small.start if control.start else estimators.laplace_maximum(small, [small.start, *starts]).v
+    return getattr(MonteCarlo(small, method, control, problem.seed, problem.rows.executor, report), method)(z)
+
+
+def refine(problem: Problem, solution: Solution, method: str, journal: Journal) -> Solution:
+    model, space, terms = problem.model, problem.space, problem.model.design.roles.formula.random
+    k, x, v, widen, transformed = site_term(terms), carried(solution, model), solution.v.copy(), 1.0, None
+    v = np.where(space.fixed, space.start, np.clip(v, space.lower, space.upper))
+    if method == "laplace" and (
+        k is None
+        or model.wide.any()
+        or (model.structures[k].size > _DENSE_LEVELS and not model.structures[k].dense)
+        or (len(terms) == 1 and (reduction.keeps_cells(problem, k) or model.family.parameter is not None))
+    ):
+        return solve_laplace(
+            problem, solution.details["blocks"], journal, (x, space.started(v, problem.control.start), solution.plan)
+        )
+    assert k is not None
+    if model.wide.any():
+        raise BigGLMMError(f"{method} with REML cannot take a fixed factor of so many levels. Make it a random term.")
+    own = np.append(np.arange(space.k)[space.slices[k]], np.arange(space.k, len(space))).astype(int)
+    try:
+        if (
+            method in HIGHER_ORDER
+            and model.family.name in ("poisson", "binomial")
+            and model.family.is_canonical
+            and reduction.keeps_cells(problem, k)
+        ):
+            transformed = estimators.transformation_start(small_problem(problem, solution, k, x, v, summarise=True))
+        for round_ in range(_ROUNDS):
+            small = small_problem(problem, solution, k, x, v, method == "transform", widen)
+            found = _estimate(
+                problem,
+                reduction.started(small, None if round_ else problem.control.start),
+                method,
+                journal,
+                transformed,
+            )
+            move = found.beta - small.beta0
+            x[model.m :], x[model.spans[k]], v[own] = found.beta, found.mode, found.v
+            if settled := found.covered and (method == "transform" or move @ small.information @ move <= _MOVED**2):
+                break
+            widen *= 1 if found.covered else 2
+        return _adopt(
+            problem,
+            solution,
+            small,
+            replace(found, converged=found.converged and settled),
+            method,
+            k,
+            own,
+            x,
+            v,
+            journal,
+        )
+    except NotPositive:
+        raise BigGLMMError(
+            f"{method} broke down: the covariance of {terms[k].name} is singular, or its effects have no proper mode. "
+            "Add nugget=True to a field, or use method='laplace'."
+        ) from None
+
+
+def _adopt(
+    problem: Problem,
+    before: Solution,
+    small: SiteProblem,
+    found: SiteFit,
+    method: str,
+    k: int,
+    own: Any,
+    x: Floats,
+    v: Floats,
+    journal: Journal,
+) -> Solution:
+    model, space, span = problem.model, problem.space, problem.model.spans[k]
+    psi, notes, covariance, llf = space.psi(v), list(found.notes), found.covariance, found.llf
+    moments = problem.passes.observed(x, psi)
+    pearson = moments.pearson if model.family.is_canonical else problem.passes.density(x, psi)[1]
+    factored, variance = problem.system.factor(v, moments.gram), list(before.variance)
+    for i, row, held in zip(own, small.space.table(found.v, found.spread), small.space.fixed, strict=True):
+        variance[i] = variance[i] if held and not space.fixed[i] else row
+    if others := [s.name for j, s in enumerate(model.structures) if j != k]:
+        # The other terms' share of the coefficients' variance is added back from the Gaussian approximation.
+        alone = find_mode(replace(small, reml=False), np.append(found.beta, found.v)).information
+        covariance, llf = covariance + factored.joint.covariance - invert(alone)[0], np.nan
+        text = f"Only {small.structure.name} was refined. {examples(others, 10)} were held at their estimates"
+        notes.append(Note(f"{text}, so there is no log-likelihood."))
+    if small.summarised:
+        also = f", and the {model.family.parameter} was held at its estimate" * (model.family.parameter is not None)
+        thin = (
+            problem.dataset.sums.cells < 50 * small.q
+            and method not in ("laplace", "transform")
+            and np.abs(small.information).max(initial=0) > 1e-6
+        )
+        weak = " With so few rows a site, the coefficients that vary within sites are only as good as Laplace's." * thin
+        notes.append(Note(f"The rows were summarised by site{also}.{weak}", bool(thin)))
+    details = {"blocks": before.details["blocks"], **found.details}
+    if not found.converged and not any(note.warning and "converge" in note.text for note in notes):
+        details.setdefault("distance", _MOVED)
+    conditional = None
+    if found.draws is not None:
+        b, x = found.draws, x.copy()
+        x[span], kept = b.mean(1), b[:, :: max(b.size // _KEPT_DRAWS, b.shape[1] // 2048, 1)]
+        conditional = Conditional(k, b.var(1, ddof=1) if small.is_independent else np.cov(b), kept.astype(np.float32))
+    elif found.shift is not None:
+        details["shift"] = np.zeros(len(x))
+        details["shift"][span] = found.shift
+    solution = Solution(
+        model,
+        method,
+        x,
+        v,
+        moments.gram,
+        covariance,
+        variance,
+        found.converged,
+        llf,
+        plan=before.plan,
+        notes=notes,
+        details=details,
+        conditional=conditional,
+        known=factored,
+    )
+    solution = finish(problem, solution, journal, pearson * model.family.dispersion(psi))
+    return _with_moves(before, solution)
+
+
+def _with_moves(before: Solution, after: Solution) -> Solution:
+    pairs = zip(before.variance, after.variance, strict=True)
+    rows = [(f"{a['parameter']} of {a['term']}", a["estimate"], b["estimate"], b["se"]) for a, b in pairs]
+    rows += zip(after.names, before.params.tolist(), after.params.tolist(), after.bse.tolist(), strict=True)
+    moved = [
+        [name, old, new, round((new - old) / se, 2) + 0.0 if se > 0 else np.nan] for name, old, new, se in rows[:200]
+    ]
+    return replace(after, details={**after.details, "moved": {"from": before.method, "rows": moved}})
+
+
+def refine_fit(solution: Solution, origin: Origin, method: Any, reml: bool | None, seed: int | None) -> Solution:
+    model, notes = solution.model, []
+    if not isinstance(method, str) or method not in METHODS[1:]:
+        raise BigGLMMError(
+            f"refine takes one of {', '.join(METHODS[1:])}, not {method!r}.{suggest(str(method), METHODS[1:])}"
+        )
+    if reml is None and (reml := model.reml) and method not in ("laplace", "saem"):
+        reml, notes = False, [Note(f"{method} has no REML form, so this fit is by maximum likelihood.", True)]
+    check_method(
+        method,
+        model.design.roles.formula.random,
+        model.family,
+        bool(reml),
+        origin.control,
+        model.design.roles.cluster is not None,
+    )
+    assert origin.source is not None
+    with origin.executor() as executor:
+        problem = reopen(solution, origin.source, origin.control, executor, seed, bool(reml))
+        refined = _with_moves(solution, refine(problem, solution, method, Journal(executor)))
+    notes += [note for note in solution.notes if "alias" in note.text or "repeat other columns" in note.text]
+    return replace(refined, notes=sorted(dict.fromkeys(refined.notes + notes), key=lambda note: not note.warning))
+
+
+def at_estimates(
+    solution: Solution, origin: Origin, executor: Any, purpose: str, seed: int | None = None, widen: float = 1.0
+) -> tuple[Problem, SiteProblem, int]:
+    """The small problem of a fit, with its parameters as they are."""
+    model = solution.model
+    if (k := site_term(model.design.roles.formula.random)) is None or not model.family.has_likelihood:
+        raise BigGLMMError(
+            f"{purpose} needs a family with a likelihood, and a spatial or grouping term with one effect a level."
+        )
+    assert origin.source is not None
+    problem = reopen(solution, origin.source, origin.control, executor, seed, reml=False)
+    if problem.model.structures[k].setting.centred != model.structures[k].setting.centred:
+        problem = replace(problem, model=problem.model.with_setting(k, centred=model.structures[k].setting.centred))
+    return problem, small_problem(problem, solution, k, carried(solution, problem.model), solution.v, widen=widen), k
+
+
+def sample_effects(solution: Solution, origin: Origin, seed: int | None) -> tuple[Draws, list[Note]]:
+    control = origin.control
+    with origin.executor() as executor:
+        for widen in (1, 3, 9):
+            problem, small, k = at_estimates(solution, origin, executor, "sample", seed, widen)
+            chains = Chains(choose_sampler(small, control.sampler), control.chains or CHAINS, problem.seed, executor)
+            if (size := 8 * len(chains) * (control.draws or 1000) * small.q) > executor.memory_limit / 4:
+                raise BigGLMMError(
+                    f"So many draws would take {size / 1e9:.1f} GB. Ask for fewer, or raise memory_limit."
+                )
+            frame = Frame.of(normal := find_mode(small, small.start))
+            b = frame.effects(chains.run(normal, frame, control.draws or 1000))[1]
+            if all(small.terms.covers(small.eta(normal.beta, end)) for end in (b.min(1), b.max(1))):
+                break
+        else:
+            raise BigGLMMError("The draws keep leaving the range in which the sites' rows were summarised. Fit again.")
+    levels = tables.level_index(solution.model.structures[k])
+    draws = Draws(
+        small.structure.name, b.T.reshape(len(chains), -1, small.q).copy(), levels, chains.sampler, chains.acceptance
+    )
+    return draws, poor_mixing(draws.ess, draws.rhat, chains.sampler)

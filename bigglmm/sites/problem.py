@@ -1,0 +1,109 @@
+"""The small problem: one random term over its sites, whatever the number of rows behind it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.effects import Structure
+from bigglmm.effects.prior import DensePrior
+from bigglmm.engine.space import Region, Space
+from bigglmm.errors import Note
+from bigglmm.sites.terms import Cells, Interpolants
+
+
+@dataclass(frozen=True, eq=False)
+class SiteProblem:
+    """Unit i has eta = offset + X (beta - beta0) + b[site]. To that is added a quadratic in beta - beta0.
+
+    The quadratic, `score` and `information`, stands for what varies within sites once their rows are summarised.
+    counts: by site, the total, the weight, and the total that beta0 and b0 expect.
+    """
+
+    terms: Cells | Interpolants
+    X: Floats
+    offset: Floats
+    site: Ints
+    structure: Structure
+    space: Space
+    beta0: Floats
+    b0: Floats
+    v0: Floats
+    score: Floats
+    information: Floats
+    counts: Floats
+    summarised: bool
+    reml: bool = False
+
+    @property
+    def q(self) -> int:
+        return self.structure.size
+
+    @property
+    def p(self) -> int:
+        """The coefficients that are parameters, and not integrated out."""
+        return 0 if self.reml else len(self.beta0)
+
+    @property
+    def region(self) -> Region:
+        return Region(self.space, self.p)
+
+    @property
+    def start(self) -> Floats:
+        return np.append(self.beta0[: self.p], self.v0)
+
+    @property
+    def is_independent(self) -> bool:
+        return self.structure.term.kind == "iid"
+
+    @cached_property
+    def _members(self) -> Any:
+        n = len(self.site)
+        return sparse.csr_matrix((np.ones(n), (self.site, np.arange(n))), (self.q, n))
+
+    def by_site(self, values: Floats) -> Floats:
+        """Sums over the first axis."""
+        return np.bincount(self.site, values, self.q) if values.ndim == 1 else self._members @ values
+
+    def eta(self, beta: Floats, b: Floats) -> Floats:
+        return self.offset + self.X @ (beta - self.beta0) + b[self.site]
+
+    def held(self, beta: Floats) -> tuple[float, Floats]:
+        """The quadratic and its gradient."""
+        slope = self.score - self.information @ (beta - self.beta0)
+        return float((beta - self.beta0) @ (self.score + slope)) / 2, slope
+
+    def prior(self, v: Floats) -> DensePrior:
+        """For independent sites, the covariance is its diagonal alone."""
+        if self.is_independent:
+            return DensePrior(np.full(self.q, v[0]), lambda: [None])
+        prior = self.structure.prior(v[: self.space.k])
+        if isinstance(prior, DensePrior):
+            return prior
+        return DensePrior(prior.times(np.eye(self.q)), lambda: prior.derivatives_times(np.eye(self.q)))
+
+
+@dataclass(frozen=True, eq=False)
+class SiteFit:
+    """covariance, spread: of beta and of v. mode: of b, and `shift` from there to its mean, if that is known.
+
+    draws: of b given the data, (sites, draws). covered: whether every predictor stayed within its interpolant.
+    """
+
+    beta: Floats
+    v: Floats
+    covariance: Floats
+    spread: Floats
+    mode: Floats
+    llf: float
+    converged: bool
+    covered: bool = True
+    shift: Floats | None = None
+    draws: Floats | None = None
+    notes: list[Note] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)

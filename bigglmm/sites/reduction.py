@@ -1,0 +1,140 @@
+"""From any number of rows to the small problem, in one pass."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.data.chunk import Chunk
+from bigglmm.data.collapse import add_by
+from bigglmm.engine.gram import Gram
+from bigglmm.engine.layout import Coefficients, Layout
+from bigglmm.engine.passes import Job, walk
+from bigglmm.engine.problem import Problem
+from bigglmm.engine.space import Space, same_term
+from bigglmm.errors import BigGLMMError
+from bigglmm.limits import MAX_GROUPS, MAX_SITES
+from bigglmm.sites.problem import SiteProblem
+from bigglmm.sites.terms import Cells, Interpolants
+
+MOST_CELLS = 50_000
+"""Up to this many cells are kept as they are; ten times as many where sites hold few each."""
+_MOST_NUMBERS = 10**7
+
+
+def keeps_cells(problem: Problem, k: int) -> bool:
+    cells, sites = problem.dataset.sums.cells, problem.model.structures[k].size
+    return cells <= max(MOST_CELLS, min(20 * sites, 10 * MOST_CELLS)) and cells * problem.model.p <= _MOST_NUMBERS
+
+
+def check_sites(problem: Problem, k: int) -> None:
+    structure = problem.model.structures[k]
+    if structure.size > (most := MAX_GROUPS if structure.term.kind == "iid" else MAX_SITES):
+        raise BigGLMMError(
+            f"{structure.name} has {structure.size:,} levels, and the methods for the small problem take at most "
+            f"{most:,}. Use method='laplace', which works at any size."
+        )
+
+
+def _cells(chunk: Chunk, job: Job, x: Coefficients, layout: Layout, key: int) -> list[Floats]:
+    found = []
+    for piece, _, eta in walk(chunk, job.shifted, x):
+        spread, count = (
+            np.full(len(eta), fill) if a is None else a for a, fill in ((piece.spread, 0.0), (piece.count, 1.0))
+        )
+        X = layout.dense(piece.codes, piece.values, slice(layout.inner, None))
+        found.append(np.column_stack([piece.codes[key], piece.total, piece.weight, spread, count, eta, X]))
+    return found
+
+
+def _summaries(
+    chunk: Chunk, job: Job, x: Coefficients, psi: float, key: int, sites: Ints, variance: Floats, shifts: Floats
+) -> Floats:
+    """The tables, then by site the counts and the change of the kernel at each shift, and last the density."""
+    family, n, q = job.family, job.full.length, len(variance)
+    sums = np.zeros(n + (3 + len(shifts)) * q + 1)
+    by_site = sums[n:-1].reshape(-1, q)
+    for piece, numbers, eta in walk(chunk, job.shifted, x):
+        t, w, site = piece.total, piece.weight, sites[piece.codes[key]]
+        kernel, score, curvature, third = family.derivatives(t, w, eta, psi, 3)
+        # The score is averaged over the site's effect, as the likelihood would.
+        job.full.add(piece.codes, numbers, score + variance[site] * third / 2, -curvature, sums)
+        for out, values in zip(by_site, (t, w, w * family.link.inverse(eta)), strict=False):
+            add_by(site, values, out)
+        for out, shift in zip(by_site[3:], shifts, strict=True):
+            add_by(site, family.derivatives(t, w, eta + shift[site], psi, 0)[0] - kernel, out)
+        sums[-1] += kernel.sum() + family.cell_terms(t, w, piece.spread, piece.count, psi)[0]
+    return sums
+
+
+def reduce(
+    problem: Problem, k: int, x: Floats, v: Floats, gram: Gram, variance: Floats, summarise: bool, widen: float = 1.0
+) -> SiteProblem:
+    """Term k's problem at x and v, with the other terms held. variance: roughly, of each site's effect."""
+    model, passes, family = problem.model, problem.passes, problem.model.family
+    structure, span, key = model.structures[k], model.spans[k], model.design.parts.random[k].key
+    own = (structure.name, family.name, "family")
+    fixed = {
+        term: values for term, values in (problem.control.fixed or {}).items() if any(same_term(term, n) for n in own)
+    }
+    space, psi = Space([structure], family, fixed), problem.space.psi(v)
+    beta, b, v0 = x[model.m :], x[span], np.append(v[problem.space.slices[k]], v[problem.space.k :])
+    shared: dict[str, Any] = {
+        "structure": structure,
+        "space": space,
+        "beta0": beta,
+        "b0": b,
+        "v0": v0,
+        "reml": model.reml,
+    }
+    if not summarise:
+        table = np.vstack(passes.run(_cells, x, model.layout, key))
+        codes, t, w, spread, count, eta = np.ascontiguousarray(table[:, :6].T)
+        site, terms = structure.index[codes.astype(int)], Cells(family, t, w, problem.dataset.constants, spread, count)
+        counts = np.array(
+            [np.bincount(site, values, structure.size) for values in (t, w, w * family.link.inverse(eta))]
+        )
+        nothing = {"score": np.zeros(model.p), "information": np.zeros((model.p, model.p))}
+        return SiteProblem(
+            terms, table[:, 6:].copy(), eta - b[site], site, counts=counts, summarised=False, **nothing, **shared
+        )
+    if family.parameter is not None:
+        space.fixed[-1], space.start[-1] = True, v[-1]
+    exact = family.merge == "exposure"
+    width = widen * np.maximum(7 * np.sqrt(variance), 0.75 * np.sqrt(model.unit))
+    if family.link.name in ("identity", "inverse") and family.name != "gaussian":
+        width = widen * 7 * np.sqrt(variance)  # the mean must stay in its range
+    reach = width[np.unique(structure.index)].max() / np.sqrt(model.unit)
+    nodes = np.zeros(0) if exact else Interpolants.nodes(17 if reach <= 1 else 25 if reach <= 4 else 49)
+    sums = passes.run(_summaries, x, psi, key, structure.index.astype(np.int32), variance, np.outer(nodes, width))
+    if not np.isfinite(sums).all():
+        raise BigGLMMError(
+            f"Some sites' means come too near the edge of the {family.link.name} link's range. Use method='laplace'."
+        )
+    by_site, n = sums[passes.tables.recipe.length : -1].reshape(-1, structure.size), passes.tables.recipe.length
+    constant, at = sums[-1] + family.constant(problem.dataset.constants, psi)[0], np.flatnonzero(by_site[1])
+    if exact:
+        terms = Cells(family, by_site[0, at], by_site[2, at], np.array([constant + by_site[2].sum()]))
+    means = gram.cross[span][at] / gram.diagonal[span][at, None]
+    score, A = passes.tables.score(sums[:n]), passes.tables.gram(sums[:n])
+    mixed = means.T @ A.cross[span][at]
+    return SiteProblem(
+        terms if exact else Interpolants.through(by_site[3:, at], width[at], constant),
+        means,
+        -b[at],
+        at,
+        score=score[model.m :] - means.T @ score[span][at],
+        information=A.corner - mixed - mixed.T + means.T @ (means * A.diagonal[span][at, None]),
+        counts=by_site[:3],
+        summarised=True,
+        **shared,
+    )
+
+
+def started(problem: SiteProblem, start: Any) -> SiteProblem:
+    own = (problem.structure.name, problem.space.family.name, "family")
+    given = {term: values for term, values in (start or {}).items() if any(same_term(term, name) for name in own)}
+    return replace(problem, v0=problem.space.started(problem.v0, given))
