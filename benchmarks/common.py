@@ -11,11 +11,13 @@ import sys
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+PEERS = ROOT / "benchmarks" / "peers"
 BIGGLMM = (sys.executable, "-m", "bigglmm")
 NSW_COLUMNS = ("y", "group", "dow", "seifa", "dens", "pop", "area")
 
@@ -127,6 +129,20 @@ def measure(command: Sequence[object], env: Mapping[str, str] | None = None, che
     wall, cpu, peak = map(float, figures)
     unit = 1 if sys.platform == "darwin" else 1024
     return Measurement(wall, cpu, int(peak) * unit, done.returncode, done.stdout, done.stderr)
+
+
+def best_of(runs: int, command: Sequence[object]) -> Measurement:
+    """The quickest run, with the largest peak."""
+    found = [measure(command) for _ in range(runs)]
+    return replace(min(found, key=lambda run: run.wall), peak=max(run.peak for run in found))
+
+
+def reported(output: str) -> dict[str, Any]:
+    """What a peer's script printed, as "name value" or "name key value"."""
+    figures: dict[str, Any] = {}
+    for name, *keys, value in filter(None, map(str.split, output.splitlines())):
+        (figures.setdefault(name, {}) if keys else figures)[keys[0] if keys else name] = float(value)
+    return figures
 
 
 def machine() -> str:

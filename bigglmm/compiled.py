@@ -29,3 +29,13 @@ def kernel(function: F) -> F:
 def vector_kernel(function: F) -> F:
     """As `kernel`, for loops whose sums should use vector instructions."""
     return _compile(function, fastmath=_REORDER)
+
+
+def exact_kernel(function: F) -> F:
+    """As `kernel`, with fused multiply-adds but with the order of operations kept."""
+    return _compile(function, fastmath={"contract"})
+
+
+def inlined(function: F) -> F:
+    """A helper that becomes part of each kernel that calls it."""
+    return numba.njit(inline="always")(function)

@@ -29,3 +29,5 @@ MOST_WORK = 5e10
 """The same, beyond which a method that needs the factor is refused."""
 WIDE = 500
 """Columns of one fixed term, beyond which they join the sparse part."""
+THREADED = 800
+"""The order of dense matrices from which BLAS gets more than one thread."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import os
 import signal
 import sys
 import warnings
@@ -43,6 +44,7 @@ def command() -> NoReturn:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a job manager's stop cleans up too
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # or its idle threads spin on the cores that read
     # The libraries make a great many objects that never die, and searching them for cycles is slow.
     gc.set_threshold(100_000)
     try:

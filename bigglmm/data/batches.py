@@ -37,8 +37,7 @@ def _view(array: Any) -> Array:
     return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
 
 
-def to_column(array: Any, kind: str, name: str, place: str) -> tuple[Any, Bools | None]:
-    """The values, and which are missing if any is."""
+def _convert(array: Any, kind: str, name: str, place: str) -> tuple[Any, Bools | None]:
     n = len(array)
     if array.null_count == n:
         blank = Text(np.zeros(n, np.int32), pa.array([""])) if kind == "text" else np.zeros(n, _EMPTY[kind])
@@ -71,28 +70,41 @@ def to_column(array: Any, kind: str, name: str, place: str) -> tuple[Any, Bools 
         raise BigGLMMError(f"Column {name!r} of {place} holds whole numbers above 2^63. Store them as text.")
     if own != kind:
         values = values.astype(_EMPTY[kind])
-    if values.dtype.kind == "f":
-        with np.errstate(all="ignore"):
-            suspect = not np.isfinite(values.sum())
-        if suspect and (undefined := np.isnan(values)).any():
-            missing = undefined if missing is None else missing | undefined
     return values, missing
+
+
+def _with_nans(values: Any, missing: Bools | None) -> tuple[Bools | None, bool]:
+    """NaN is missing too. Also tells whether every value is known to be finite."""
+    if isinstance(values, Text) or values.dtype.kind != "f":
+        return missing, True
+    if (finite := np.isfinite(values)).all() or not (undefined := np.isnan(values)).any():
+        return missing, bool(finite.all())
+    return undefined if missing is None else missing | undefined, False
+
+
+def to_column(array: Any, kind: str, name: str, place: str) -> tuple[Any, Bools | None, bool]:
+    """The values, which are missing if any is, and whether all are known to be finite."""
+    values, missing = _convert(array, kind, name, place)
+    return values, *_with_nans(values, missing)
 
 
 @dataclass
 class Batch:
-    """values: by column. missing: only for the columns that have gaps."""
+    """values: by column. missing: only for the columns that have gaps. finite: the columns that need no check."""
 
     place: str
     n: int
     values: dict[Node, Any] = field(default_factory=dict)
     missing: dict[str, Bools] = field(default_factory=dict)
+    finite: set[Node] = field(default_factory=set)
 
     @classmethod
     def of(cls, place: str, arrays: Arrays, types: Mapping[str, str]) -> Batch:
         batch = cls(place, len(next(iter(arrays.values()))))
         for name, kind in types.items():
-            batch.values[Column(name)], gaps = to_column(arrays[name], kind, name, place)
+            batch.values[Column(name)], gaps, finite = to_column(arrays[name], kind, name, place)
+            if finite:
+                batch.finite.add(Column(name))
             if gaps is not None:
                 batch.missing[name] = gaps
         return batch
@@ -102,7 +114,7 @@ class Batch:
             return self
         values = {node: column[keep] for node, column in self.values.items()}
         missing = {name: gaps[keep] for name, gaps in self.missing.items()}
-        return Batch(self.place, int(keep.sum()), values, {n: gaps for n, gaps in missing.items() if gaps.any()})
+        return Batch(self.place, int(keep.sum()), values, {n: gaps for n, gaps in missing.items() if gaps.any()}, self.finite)
 
     def complete(self, columns: Iterable[str]) -> Bools:
         keep = np.ones(self.n, bool)

@@ -42,6 +42,14 @@ def _factorize(words: Ints, slots: Ints, shift: int, distinct: Ints, codes: Ints
     return found
 
 
+@kernel
+def _is_bytes(values: Floats) -> bool:
+    fits = True
+    for i in range(len(values)):
+        fits &= (values[i] >= 0) & (values[i] <= 255) & (values[i] == np.floor(values[i]))
+    return fits
+
+
 def narrow(codes: Ints, size: int) -> Ints:
     return codes.astype(np.uint8 if size <= 2**8 else np.uint16 if size <= 2**16 else np.int32, copy=False)
 
@@ -79,6 +87,13 @@ class Packed(NamedTuple):
         return Packed(self.data, new if self.table is None else new[self.table])
 
 
+def plain_codes(column: Packed, size: int) -> Packed:
+    """Codes without their table, since widening is quicker than a lookup."""
+    if column.data is None or column.table is None or (table := narrow(column.table, size)).itemsize > column.data.itemsize:
+        return column
+    return Packed(Packed(column.data, table).write(np.empty(len(column.data), table.dtype)))
+
+
 def factorize(words: Ints, most: int | None = None) -> Packed | None:
     """int64 words as codes into the distinct ones; None if there are more than `most`."""
     words = np.require(words, requirements="CW")
@@ -96,7 +111,9 @@ def factorize(words: Ints, most: int | None = None) -> Packed | None:
 def pack(values: Floats) -> Packed:
     """The smallest exact form of some numbers. It shares no memory with them."""
     if len(values) >= _FEW_ROWS:
-        values = np.ascontiguousarray(values)
+        values = np.require(values, requirements="CW")
+        if _is_bytes(values[:256]) and _is_bytes(values):
+            return Packed(values.astype(np.uint8))
         if (coded := factorize(values.view(np.int64), min(2**16, len(values) // 4))) is not None:
             assert coded.table is not None
             return Packed(coded.data, coded.table.view(np.float64))

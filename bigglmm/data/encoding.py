@@ -12,7 +12,7 @@ import numpy as np
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.data.chunk import Chunk, Segment
 from bigglmm.data.collapse import add_by
-from bigglmm.data.columns import Packed, narrow, pack
+from bigglmm.data.columns import Packed, narrow, pack, plain_codes
 from bigglmm.data.design import Design, Key
 from bigglmm.data.reading import Raw
 from bigglmm.model.formula.evaluate import evaluate_number
@@ -100,7 +100,7 @@ def encode(raw: Raw, design: Design) -> tuple[Chunk, Sums]:
     for segment, labels in _labelled(raw, design.finders):
         codes: Any = _Codes(labels, segment.n)
         keys = [
-            labels[key.labels[0]]
+            plain_codes(labels[key.labels[0]], design.size(k))
             if len(key.labels) == 1
             else Packed(narrow(design.key_codes(key, codes), design.size(k)))
             for k, key in enumerate(parts.keys)

@@ -133,7 +133,7 @@ def _from_table(table: Table, source: Source) -> Links:
     for partition in selection.partitions:
         for place, arrays in partition.batches():
             for name, end in zip(names, ends, strict=False):
-                values, gaps = to_column(arrays[name], selection.types[name], name, place)
+                values, gaps, _ = to_column(arrays[name], selection.types[name], name, place)
                 column = (values.words()[values.codes] if isinstance(values, Text) else values).astype(object)
                 end += (column if gaps is None else np.where(gaps, None, column)).tolist()
     pairs = [(a, b) for a, b in zip(*ends, strict=True) if a is not None and b is not None]

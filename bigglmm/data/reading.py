@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,7 +24,8 @@ from bigglmm.model.formula.evaluate import Text, evaluate
 from bigglmm.model.formula.nodes import Node, columns_of
 
 _MOST_CELLS = 2**19  # in one table, which bounds a task's memory
-_TRIAL = 3 * BATCH  # rows after which collapsing must have paid
+_POOR = 0.7  # cells a row
+_TRIAL = 3 * 2**17  # rows after which collapsing must have paid
 
 
 @dataclass(frozen=True)
@@ -185,7 +187,7 @@ class _Reader:
         self.cells.add(words, rows.total, rows.weight, None, count)
         self.merged += batch.n
         # One batch without a repeat says little of a panel with many cells, unless a number never repeats.
-        poor = len(self.cells) > 0.7 * self.merged and request.collapse is None
+        poor = len(self.cells) > _POOR * self.merged and request.collapse is None
         if poor and (self.merged >= _TRIAL or any(map(_is_continuous, words[len(self.words) :]))):
             self.collapsing = False
         if not self.collapsing or len(self.cells) > _MOST_CELLS - BATCH:
@@ -243,6 +245,17 @@ def read_partition(partition: Partition, request: Request) -> tuple[Raw, Tally]:
                 raise
             reader.tally.problems += [str(error), *(_other_faults(batch, reader) if batch else [])]
     return reader.finish(), reader.tally
+
+
+def collapsing_pays(partition: Partition, request: Request) -> bool:
+    """From the first rows of a partition."""
+    reader = _Reader(request)
+    with suppress(BigGLMMError):  # the reading proper reports faults, in order
+        for place, arrays in partition.batches():
+            reader.add(reader.usable(Batch.of(place, arrays, request.types)))
+            if not reader.collapsing or (reader.cells is not None and len(reader.cells) <= _POOR * reader.merged):
+                break
+    return reader.collapsing
 
 
 def _other_faults(batch: Batch, reader: _Reader) -> list[str]:

@@ -13,7 +13,7 @@ from bigglmm.data.variables import Roles
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.model.families.base import Family, Observed, OutOfRange, Rows
 from bigglmm.model.formula.evaluate import Text, as_number, evaluate, evaluate_number
-from bigglmm.model.formula.nodes import Column, Node
+from bigglmm.model.formula.nodes import Apply, Column, Node
 
 _YES = {"yes", "y", "true", "t", "success", "1"}
 _NO = {"no", "n", "false", "f", "failure", "0"}
@@ -32,9 +32,18 @@ def _all_finite(values: Floats) -> bool:
 
 def finite(batch: Batch, node: Node) -> Floats:
     values = evaluate_number(node, batch.values, {})
-    if not _all_finite(values):
+    if node not in batch.finite and not _all_finite(values):
         _refuse(batch, node, ~np.isfinite(values), "is infinite or undefined")
     return values
+
+
+def _exposure(batch: Batch, nodes: tuple[Node, ...]) -> Floats | None:
+    """x, if the one offset is log(x) and x is positive: that saves a logarithm and an exponential a row."""
+    if len(nodes) != 1 or not isinstance(nodes[0], Apply) or nodes[0].function != "log":
+        return None
+    inner = nodes[0].arguments[0]
+    values = np.broadcast_to(evaluate_number(inner, batch.values, {}), batch.n)
+    return values if values.min() > 1e-300 and (inner in batch.finite or _all_finite(values)) else None
 
 
 def amount(batch: Batch, node: Node | str | None) -> Floats | None:
@@ -77,7 +86,7 @@ def _outcome(batch: Batch, node: Node, family: Family, successes: set[str]) -> F
         values = as_number(value, node)
     except BigGLMMError as error:
         raise BigGLMMError(f"In {batch.place}, {error}") from None
-    if not _all_finite(values):
+    if node not in batch.finite and not _all_finite(values):
         _refuse(batch, node, ~np.isfinite(values), "is infinite or undefined")
     return values
 
@@ -87,14 +96,16 @@ def observe(
 ) -> tuple[Batch, Observed]:
     """The rows that carry information, and what was observed in them. The others are counted in `dropped`."""
     formula = roles.formula
+    exposure = _exposure(batch, formula.offsets) if family.merge == "exposure" else None
     observed = Observed(
         _outcome(batch, formula.outcome, family, successes),
         amount(batch, roles.trials_node),
-        offset_of(batch, formula.offsets),
+        offset_of(batch, formula.offsets) if exposure is None else None,
         amount(batch, roles.freq_weights),
         amount(batch, roles.var_weights),
+        exposure,
     )
-    y, trials, offset, freq, var = observed
+    y, trials, offset, freq, var, _ = observed
     empty: dict[str, Bools] = {}
     for name, weights in ((roles.freq_weights, freq), (roles.var_weights, var)):
         if weights is not None and not weights.all():

@@ -15,7 +15,7 @@ from bigglmm.data.batches import kinds_of
 from bigglmm.data.chunk import Chunk
 from bigglmm.data.design import Design
 from bigglmm.data.partitions import Selection, Table, require
-from bigglmm.data.reading import Request, Tally, read_partition, union
+from bigglmm.data.reading import Request, Tally, collapsing_pays, read_partition, union
 from bigglmm.data.source import Source
 from bigglmm.data.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError, Note, examples
@@ -66,6 +66,9 @@ def open_columns(
 
 def read(selection: Selection, request: Request, executor: Executor, source: Source) -> tuple[Stored, Design, Tally]:
     """The rows in their partitions' own codes, and the design so far as levels settle it."""
+    if request.collapse is None and (n := len(selection.partitions)) >= 8:
+        trial = [selection.partitions[j] for j in (0, n // 2)]
+        request = request if any(executor.map(collapsing_pays, trial, request)) else replace(request, collapse=False)
     raws, tally = executor.load(read_partition, selection.partitions, request, combine=operator.add, label="Reading")
     if tally is None or not tally.cells:
         reasons = _dropped(tally) if tally and tally.read else "it has none"

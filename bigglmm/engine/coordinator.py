@@ -23,6 +23,7 @@ from bigglmm.engine.working import Working, WorkingPoint
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import maximize
 
+_MANY_CELLS = 2 * 10**6
 _ROUNDING = 3e-5  # standard errors; a step this short that no longer shrinks is noise
 
 
@@ -55,6 +56,7 @@ class Coordinator:
         self.passes, self.system, self.space, self.control = passes, system, space, control
         self.nobs, self.null, self.sweeper, self.model = nobs, null, sweeper, system.model
         self._sized = space.family.parameter == "size"
+        self._dear_passes = passes.rows.cells > 500 * passes.layout.size + system.work / 10
         self._secant: tuple[float, float] | None = None
 
     def _psi(self, v: Floats) -> float:
@@ -79,10 +81,12 @@ class Coordinator:
                 if self._sized and not self.space.fixed[-1]:
                     v, gap, size_information = self._size(x, point)
                     moved = max(moved, gap)
-                distance = max(self._length(step, point), moved)
+                before, distance = distance, max(self._length(step, point), moved)
+                # Over millions of rows a pass is not spent to confirm what the last two steps foretell.
+                foretold = self.passes.rows.cells > _MANY_CELLS and distance < min(100 * tol, 0.01 * before)
                 escaping = separation.is_escaping(self.model, self.null, moments.gram, x, step, distance)
                 best, stalled = (distance, 0) if distance < 0.95 * best else (best, stalled + 1)
-                done = settled and not escaping and (distance < tol or (distance < _ROUNDING and stalled >= 4))
+                done = settled and not escaping and (distance < tol or foretold or (distance < _ROUNDING and stalled >= 4))
                 journal.record(stage, point.moments.kernel + point.gain - point.penalty / 2, distance, x=x, v=v)
                 if done:
                     return Reached(x + step, v, working, point, True, distance, size_information)
@@ -114,8 +118,8 @@ class Coordinator:
         )
         if not len(v) or working.region.still(v).all():
             return working, working(v), 0.0, True
-        near = np.clip(0.03 * distance, tol / 2, 0.3)
-        optimum = maximize(working, v, working.region, near, 4 if 10 < distance < np.inf else 30)
+        near = max(min(distance, 10) * (1e-4 if self._dear_passes else 0.03), tol / 2)
+        optimum = maximize(working, v, working.region, near, 4 if 10 < distance < np.inf and not self._dear_passes else 30)
         change = np.where(working.region.still(optimum.v), 0, optimum.v - v)
         moved = np.sqrt(abs(change @ optimum.point.scoring @ change))
         return working, optimum.point, max(moved, optimum.distance), optimum.converged

@@ -50,14 +50,15 @@ class Gram:
 
     def times(self, v: Floats) -> Floats:
         """The product with a vector or with columns. A short v is taken to end in zeros."""
-        if v.ndim == 1:
-            return self.times(v[:, None])[:, 0]
-        top = np.ascontiguousarray(v[: self.m])
-        if len(top) < self.m:
-            top = np.vstack([top, np.zeros((self.m - len(top), v.shape[1]))])
-        upper = multiply(self.sparsity.starts, self.sparsity.columns, self.inner, top)
-        lower = self.cross.T @ top
-        if len(v) > self.m:
-            upper += self.cross @ v[self.m :]
-            lower += self.corner @ v[self.m :]
-        return np.vstack([upper, lower])
+        m, columns = self.m, v if v.ndim == 2 else v[:, None]
+        out = np.zeros((m + len(self.corner), columns.shape[1]))
+        out[: len(v)] = columns
+        top, bottom = out[:m], out[m:]
+        lower = self.corner @ bottom
+        if m:
+            lower += self.cross.T @ top
+            out[:m] = multiply(self.sparsity.starts, self.sparsity.columns, self.inner, top)
+            if len(v) > m:
+                top += self.cross @ bottom
+        out[m:] = lower
+        return out if v.ndim == 2 else out[:, 0]

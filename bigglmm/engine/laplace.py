@@ -46,7 +46,8 @@ def _covariances(
     z, point, p, region = best.v, best.point, likelihood.p, likelihood.region
     information, conditional = point.information, point.factored.joint.covariance
     large = problem.dataset.sums.cells * (p + 1) > _DIFFERENCED
-    streamed = large and p > 2 and likelihood.mean_leverage(point) < _SMALL_LEVERAGE
+    lone = [structure.term.kind for structure in problem.model.structures] in ([], ["iid"])
+    streamed = p > 0 and (lone or (large and p > 2 and likelihood.mean_leverage(point) < _SMALL_LEVERAGE))
     steps = replace(region, held=range(p)).steps(z, information, 1e-3 if large else 1e-2)
     if p and not streamed:  # along directions of one standard error, however correlated the coefficients are
         root = np.linalg.cholesky(conditional) * (1e-3 if large else 1e-2)
@@ -88,7 +89,7 @@ def solve_laplace(problem: Problem, blocks: Any, journal: Journal, start: Any = 
         return replace(solve_pql(problem, blocks, journal), method="laplace")
     direct = model.m <= _DIRECT_SITES and problem.dataset.sums.cells * model.m <= 1e7
     if start is None:
-        reached, plan = iterate(problem, blocks, journal, 0.2, peaks=not direct)
+        reached, plan = iterate(problem, blocks, journal, 0.2 if problem.dataset.sums.cells > 1e5 else 1.0, peaks=not direct)
         x, v = reached.x, reached.v
     else:
         x, v, plan = start

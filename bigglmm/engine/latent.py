@@ -93,6 +93,8 @@ class Latent:
         self.flat = model.wide_span if wide else slice(0, 0)
         parts[self.flat, 0], parts[self.flat, 1] = 1, self.n + np.arange(self.flat.stop - self.flat.start)
         self.n += self.flat.stop - self.flat.start
+        # Where Lambda is diagonal, which entry of L each position has.
+        self.diagonal = parts[:, 3:].copy() if (parts[:, 0] == 1).all() else None
         table = np.empty((5, _products(sparsity.starts, sparsity.columns, parts, np.empty((5, 0), np.int32))), np.int32)
         _products(sparsity.starts, sparsity.columns, parts, table)
         source, u, v, left, right = table
@@ -135,6 +137,7 @@ class SparseBlock:
         for prior, at in zip(self._priors, latent.prior_at, strict=True):
             H[at] += prior.Q
         self.factor = latent.pattern.factor(H)
+        self._scale = None if latent.diagonal is None else self._L[latent.diagonal]
 
     @cached_property
     def logdet(self) -> float:
@@ -142,6 +145,10 @@ class SparseBlock:
         return self.factor.logdet - sum(prior.factor.logdet for prior in self._priors)
 
     def solve(self, v: Floats) -> Floats:
+        if not self.latent.n:
+            return np.zeros((self.size, v.shape[1]))
+        if self._scale is not None:
+            return self._scale * self.factor.solve(self._scale * v[: self.size])
         terms = list(zip(self._priors, self.latent.terms, strict=True))
         u = self.factor.solve(np.vstack([*(load(p.L.T, v[span]) for p, (_, span, _) in terms), v[self.latent.flat]]))
         out = np.zeros((self.size, v.shape[1]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,15 +49,22 @@ class Layout:
         position = {pair: i for i, pair in enumerate(self.shifted)}
         return [position.get((place.value, place.shift), -1) for place in self.places]
 
+    @cached_property
+    def _lookup(self) -> tuple[Ints, Ints, Ints, int]:
+        starts: dict[tuple[int, int], int] = {}
+        size, sources, targets = 0, [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
+        for place, number in zip(self.places, self.numbered(), strict=True):
+            if (place.key, number) not in starts:
+                starts[place.key, number], size = size, size + len(place.columns)
+            sources.append(place.columns[place.columns >= 0])
+            targets.append(starts[place.key, number] + np.flatnonzero(place.columns >= 0))
+        slots = np.array([(*pair, start) for pair, start in starts.items()], np.int64).reshape(-1, 3)
+        return slots, np.concatenate(sources), np.concatenate(targets), size
+
     def coefficients(self, x: Floats) -> Coefficients:
         """x by the codes of each key. Slots with one key and number add up."""
-        tables: dict[tuple[int, int], Floats] = {}
-        padded = np.append(x, 0.0)
-        for place, number in zip(self.places, self.numbered(), strict=True):
-            tables[place.key, number] = tables.get((place.key, number), 0) + padded[place.columns]
-        starts = np.cumsum([0, *map(len, tables.values())])
-        slots = np.array([(*pair, start) for pair, start in zip(tables, starts, strict=False)], np.int64)
-        return Coefficients(slots.reshape(-1, 3), np.concatenate([np.zeros(0), *tables.values()]))
+        slots, sources, targets, size = self._lookup
+        return Coefficients(slots, np.bincount(targets, x[sources], size).astype(float, copy=False))
 
     def restricted(self, positions: Ints) -> Layout:
         """Only these positions, renumbered in order, all of them inner."""

@@ -134,6 +134,7 @@ class Rows:
 
     chunks: Stored
     executor: Executor
+    cells: int
 
     @cached_property
     def _known(self) -> dict[tuple[int, int], Ints]:

@@ -128,10 +128,13 @@ def set_up(
     seed: int = 0,
 ) -> Problem:
     """graphs: already joined to the data. With None, only the fixed part is set up."""
-    design, rows = dataset.design, Rows(dataset.chunks, executor)
+    design, rows = dataset.design, Rows(dataset.chunks, executor, dataset.sums.cells)
     wide = choose_wide(design, exact and not reml and bool(design.parts.random))
     check_size(design, graphs or {}, wide, executor.memory_limit)
-    size = sum(memory_needed(design, graphs or {}, wide)[1:])
+    _, p, sparse, sites = memory_needed(design, graphs or {}, wide)
+    size = p + sparse + sites
+    if p + sites < limits.THREADED:
+        executor.serial_algebra()
     found = survey(family, dataset, rows, draw_sample(dataset, rows, family.discrete, size), wide)
     model = replace(found.model, reml=reml)
     if not len(model.dropped) and not design.parts.random:

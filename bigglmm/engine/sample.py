@@ -54,4 +54,4 @@ def draw_sample(dataset: Dataset, rows: Rows, discrete: bool, size: int) -> Rows
         return None
     events = min(dataset.sums.total, cells) if discrete else cells
     rates = SAMPLE / cells, max(SAMPLE / cells, SAMPLE / max(events, 1))
-    return Rows(rows.chunks.transform(_draw, *rates, release=False)[0], rows.executor)
+    return Rows(rows.chunks.transform(_draw, *rates, release=False)[0], rows.executor, SAMPLE)

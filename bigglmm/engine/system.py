@@ -188,6 +188,11 @@ class System:
     def is_iterative(self) -> bool:
         return isinstance(self.latent.pattern, Iterative)
 
+    @property
+    def work(self) -> float:
+        """About the multiplications of one factorization."""
+        return getattr(self.latent.pattern, "work", np.inf) + (self.model.m - self.latent.size) ** 3 / 10
+
     def factor(self, v: Floats, gram: Gram, priors: Priors | None = None) -> Factored:
         return Factored(self, gram, priors or Priors(self.model, self.slices, v))
 

@@ -46,5 +46,8 @@ def independent(gram: Floats, scale: Floats, tol: float) -> tuple[Bools, Floats]
 def make_positive(matrix: Floats, floor: float = 1e-9) -> Floats:
     """The nearest matrix to step by: eigenvalues, at unit diagonal, made positive."""
     scale = np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-150))
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    unit = matrix / scale / scale[:, None]
+    if len(matrix) and not lapack.dpotrf(unit - floor * np.eye(len(matrix)))[1] and matrix.diagonal().min() > 1e-150:
+        return matrix
+    values, vectors = np.linalg.eigh(unit)
     return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T * np.outer(scale, scale)

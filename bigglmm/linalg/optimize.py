@@ -61,6 +61,8 @@ def bounded_step(information: Floats, gradient: Floats, low: Floats, high: Float
     """The maximum of a quadratic for steps between `low` and `high`, by active sets."""
     scale = np.sqrt(np.maximum(information.diagonal(), 1e-300))
     matrix, g, low, high = information / np.outer(scale, scale), gradient / scale, low * scale, high * scale
+    if ((low <= (step := np.linalg.solve(matrix, g))) & (step <= high)).all():
+        return step / scale
     step = np.zeros(len(g))
     free: Bools = ((g > 0) | (low < 0)) & ((g < 0) | (high > 0)) & (low < high)
     for _ in range(4 * len(g) + 4):
@@ -97,11 +99,8 @@ def propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, F
         matrix = make_positive(matrix)
     target = v.copy()
     target[free] += bounded_step(matrix, point.gradient[free], (low - v)[free], (high - v)[free])
-    for bound in (low, high):  # land on a bound exactly
-        with np.errstate(invalid="ignore"):
-            near = np.isfinite(bound) & (np.abs(target - bound) <= 1e-9 * np.abs(v - bound))
-        target = np.where(near, bound, target)
-    target = np.clip(target, low, high)
+    slack = 1e-9 * np.abs(target - v)  # to land on a bound exactly
+    target = np.where(target <= low + slack, low, np.where(target >= high - slack, high, target))
     return target, float(np.sqrt(max(point.gradient @ (target - v), 0)))
 
 

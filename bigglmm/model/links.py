@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.model.elementary import exp, log1p_unit
 
 Series = list[Floats]
 """A function's value, then its derivatives in order."""
@@ -131,8 +132,8 @@ class Logit(_Symmetric):
             return 1 / (1 + np.exp(-eta))
 
     def log_mean(self, eta: Floats, order: int) -> Series:
-        e = np.exp(-np.abs(eta))
-        out = [np.minimum(eta, 0) - np.log1p(e)]
+        e = exp(np.copysign(eta, -1))
+        out = [np.minimum(eta, 0) - log1p_unit(e)]
         if order:
             large = 1 / (1 + e)
             v = e * large * large

@@ -71,7 +71,7 @@ def _replicate(seed: list[int], world: _World) -> Floats | None:
             x[span] = structure.prior(world.v[at]).draw(rng)
         try:
             chunks, constants = _simulate(world, x, empty.space.psi(world.v), rng)
-            rows, fixed = Rows(executor.keep(chunks), executor), replace(model, structures=(), reml=False)
+            rows, fixed = Rows(executor.keep(chunks), executor, chunks[0].n), replace(model, structures=(), reml=False)
             passes = rows.passes(model.family, fixed.layout)
             survey = Survey(fixed, passes, 0.0, passes.working(x[~model.random], empty.space.psi(world.v)), [])
             journal = Journal(executor, quiet=True)

@@ -20,6 +20,7 @@ from bigglmm.engine.pql import solve_pql
 from bigglmm.engine.problem import Problem, choose_wide, leaves_mean, set_up
 from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError
+from bigglmm.limits import THREADED
 from bigglmm.results.specification import Specification, check_seed
 from bigglmm.runtime import Executor, open_executor
 from bigglmm.runtime.checkpoint import Checkpoint
@@ -112,8 +113,10 @@ def reopen(
     for k, structure in enumerate(model.structures):
         if structure.setting.centred != (centred := leaves_mean(structure.term, model, control)):
             model = model.with_setting(k, centred=centred)
+    if model.p + sum(s.size for s in model.structures if s.term.kind != "iid") < THREADED:
+        executor.serial_algebra()
     seed = solution.details["seed"] if seed is None else check_seed(seed)
-    return Problem(model, dataset, Rows(dataset.chunks, executor), control, True, seed)
+    return Problem(model, dataset, Rows(dataset.chunks, executor, dataset.sums.cells), control, True, seed)
 
 
 def carried(solution: Solution, model: Model) -> Floats:

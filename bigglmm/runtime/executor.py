@@ -14,6 +14,7 @@ from typing import Any, Self
 
 from bigglmm.errors import Note
 from bigglmm.runtime.progress import Progress
+from bigglmm.runtime.threads import capped
 
 Task = Callable[..., Any]
 Combine = Callable[[Any, Any], Any]
@@ -121,6 +122,10 @@ class Executor(ABC):
     @abstractmethod
     def keep(self, chunks: Iterable[Any]) -> Stored:
         """Store chunks that are in this process's memory."""
+
+    def serial_algebra(self) -> None:
+        """Keep BLAS to one thread from here on: with small matrices its threads cost more than they save."""
+        self._exits.enter_context(capped(1))
 
     def share(self, value: Any) -> Any:
         """What to pass among `args` in place of a large constant, so that it goes to each worker once."""

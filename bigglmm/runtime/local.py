@@ -16,7 +16,7 @@ from bigglmm.runtime.executor import Combine, Executor, Stored, Task
 from bigglmm.runtime.lanes import Lanes
 from bigglmm.runtime.progress import Progress, as_progress
 from bigglmm.runtime.shelf import Held, Shelf, remake, remake_from
-from bigglmm.runtime.threads import capped, cores, in_task
+from bigglmm.runtime.threads import as_task, capped, cores, in_task
 
 _RESULTS_SHARE = 0.4  # of the memory limit, for results on their way to being combined
 _groups = map(str, count())
@@ -101,6 +101,9 @@ class LocalExecutor(Executor):
     def _run(self, task: Callable[[int], Any], size: int, combine: Combine | None, label: str | None) -> Any:
         self.passes += 1
         threads = 1 if in_task() else min(self._lanes, size)
+        if size == 1:  # small data makes many short passes
+            with capped(1), as_task():
+                return [task(0)] if combine is None else task(0)
         results: Any = [] if combine is None else tree.Tree(combine)
         partials = tree.depth(size) + 1
         largest = 0
@@ -112,17 +115,17 @@ class LocalExecutor(Executor):
             if combine is not None and size > 1 and (weight := memory.weigh(result)) > largest:
                 largest = weight
                 affordable = int(_RESULTS_SHARE * self.memory_limit) // weight - partials
-                lanes.window = max(1, min(affordable, threads if weight > 8 * memory.MB else 4 * threads))
+                running[0].window = max(1, min(affordable, threads if weight > 8 * memory.MB else 4 * threads))
             advance()
             return result
 
-        lanes = Lanes(guarded, size, results.append, size if combine is None else 4 * threads)
+        running = [Lanes(guarded, size, results.append, size if combine is None else 4 * threads)]
         # BLAS is serial even for a single task, or its rounding would depend on the threads.
         with capped(1), self.progress.bar(label, size) as advance:
             try:
-                lanes.run(threads)
+                running[0].run(threads)
             finally:
-                del lanes  # or the cycle would hold the task's arguments until the next collection
+                running.clear()  # or the cycle would hold the task's arguments until the next collection
         if self._shelf.failure:
             self._note(f"{self._shelf.failure} They are read again in each pass, which is slower.")
         return results if combine is None else results.result()

@@ -36,6 +36,10 @@ def cores() -> int:
     return CPU_COUNT
 
 
+def _loaded() -> tuple[bool, ...]:
+    return tuple(map(sys.modules.__contains__, _LOADERS))
+
+
 class _Pools:
     """The native thread pools. They belong to the process, so fits that overlap share one record of them."""
 
@@ -49,17 +53,20 @@ class _Pools:
     @contextmanager
     def capped(self, threads: int) -> Iterator[None]:
         with self._lock:
+            binding = threads < min(self._caps, default=threads + 1)
             self._caps.append(threads)
-            self._apply()
+            if binding or self._loaded != _loaded():
+                self._apply()
         try:
             yield
         finally:
             with self._lock:
                 self._caps.remove(threads)
-                self._apply()
+                if threads < min(self._caps, default=threads + 1):
+                    self._apply()
 
     def _apply(self) -> None:
-        loaded = tuple(name in sys.modules for name in _LOADERS)
+        loaded = _loaded()
         if loaded != self._loaded:  # the search takes many milliseconds
             from threadpoolctl import ThreadpoolController
 

@@ -32,6 +32,8 @@ class Observed(NamedTuple):
     offset: Floats | None = None
     freq: Floats | None = None
     var: Floats | None = None
+    exposure: Floats | None = None
+    """In place of `offset`, its exponential: only for a family that merges by exposure."""
 
 
 class Rows(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.compiled import vector_kernel
+from bigglmm.model.elementary import exp, log1p_unit
 from bigglmm.model.families.base import Family, Observed, Rows, Working, is_fractional, refuse, times
 from bigglmm.model.families.poisson import log_factorial
 from bigglmm.model.links import Series
@@ -36,7 +37,7 @@ class Binomial(Family):
     discrete = True
 
     def rows(self, observed: Observed) -> Rows:
-        y, trials, offset, freq, var = observed
+        y, trials, offset, freq, var, _ = observed
         refuse(y < 0, y, "and successes cannot be negative. Correct or remove such rows")
         if trials is None:
             refuse(y > 1, y, "above 1. For counts of successes, name the column of trials with trials=")
@@ -49,7 +50,7 @@ class Binomial(Family):
 
     @staticmethod
     def _choose(observed: Observed) -> float:
-        y, n, _, freq, var = observed
+        y, n, _, freq, var, _ = observed
         if n is None:
             if not ((y > 0) & (y < 1)).any():
                 return 0.0
@@ -76,9 +77,8 @@ class Binomial(Family):
 
     def working(self, t: Floats, w: Floats, eta: Floats, psi: float, spread: Floats | None = None) -> Working:
         if self.link.name == "logit" and self.dispersion(psi) == 1:
-            e = np.abs(eta)
-            np.exp(np.negative(e, out=e), out=e)
-            log = np.log1p(e)
+            e = exp(np.copysign(eta, -1))
+            log = log1p_unit(e)
             total, pearson = _working_logit(t, w, eta, e, log)
             within = 0.0 if spread is None else float((spread * w / (e + 1e-300)).sum())
             return Working(total, log, e, pearson + within)
@@ -96,7 +96,7 @@ class Binomial(Family):
     def third(self, t: Floats, w: Floats, eta: Floats, psi: float) -> Floats:
         if self.link.name != "logit":
             return super().third(t, w, eta, psi)
-        e = np.exp(-np.abs(eta))
+        e = exp(np.copysign(eta, -1))
         return np.copysign(w * e * (1 - e), eta) / ((1 + e) ** 2 * (1 + e) * self.dispersion(psi))
 
     def variance(self, mu: Floats, psi: float) -> Floats:

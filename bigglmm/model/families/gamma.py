@@ -19,7 +19,7 @@ class Gamma(Family):
         return "weights"
 
     def rows(self, observed: Observed) -> Rows:
-        y, _, offset, freq, var = observed
+        y, _, offset, freq, var, _ = observed
         refuse(y <= 0, y, "and a gamma response must be positive. Remove such rows, or change the family")
         logs = times(np.log(y), freq)
         constants = np.array([-logs.sum(), times(logs, var).sum()])

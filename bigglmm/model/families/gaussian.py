@@ -15,7 +15,7 @@ class Gaussian(Family):
     parameter = "dispersion"
 
     def rows(self, observed: Observed) -> Rows:
-        y, _, offset, freq, var = observed
+        y, _, offset, freq, var, _ = observed
         copies = times(np.ones_like(y), freq)
         constants = np.array([0.0 if var is None else 0.5 * copies @ np.log(var), copies.sum()])
         return Rows(times(y, freq, var), times(copies, var), offset, constants)

@@ -8,6 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.compiled import kernel
+from bigglmm.model.elementary import exp
 from bigglmm.model.families.base import Family, Merge, Observed, Rows, is_fractional, refuse, times
 from bigglmm.model.families.poisson import log_factorial
 from bigglmm.model.links import Series, compose
@@ -64,7 +65,7 @@ class NegativeBinomial(Family):
         return "duplicates"
 
     def rows(self, observed: Observed) -> Rows:
-        y, _, offset, freq, var = observed
+        y, _, offset, freq, var, _ = observed
         refuse(y < 0, y, "and counts cannot be negative. Correct or remove such rows")
         if (y != np.rint(y)).any():
             refuse(is_fractional(y), y, "which is not a count. Give counts, or use family='quasipoisson'")
@@ -73,7 +74,7 @@ class NegativeBinomial(Family):
 
     def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: float, order: int) -> Series:
         s = self.link.log_mean(eta, order)
-        mu = np.exp(s[0])
+        mu = exp(s[0])
         q = 1 / (1 + psi * mu)
         p = psi * mu * q
         second = -(t * psi + w) * mu * q * q
@@ -84,7 +85,7 @@ class NegativeBinomial(Family):
 
     def psi_derivatives(self, t: Floats, w: Floats, eta: Floats, psi: float) -> Series:
         s = self.link.log_mean(eta, 2)
-        mu = np.exp(s[0])
+        mu = exp(s[0])
         q = 1 / (1 + psi * mu)
         factor = mu * q * q
         second = factor * (2 * (t * psi + w) * mu * q - t)

@@ -8,6 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.compiled import kernel, vector_kernel
+from bigglmm.model.elementary import exp
 from bigglmm.model.families.base import (
     Family,
     Merge,
@@ -55,7 +56,7 @@ class Poisson(Family):
         return "exposure" if self.link.name == "log" else "sums"
 
     def rows(self, observed: Observed) -> Rows:
-        y, _, offset, freq, var = observed
+        y, _, offset, freq, var, exposure = observed
         events = np.flatnonzero(y != 0)  # most rows of a large study have none
         counts, v = y[events], select(var, events)
         refuse(counts < 0, counts, "and counts cannot be negative. Correct or remove such rows")
@@ -67,7 +68,10 @@ class Poisson(Family):
             refuse(is_fractional(counts) & is_fractional(whole), counts, problem)
             assert v is not None
             terms = np.where(is_fractional(counts), whole * np.log(v) - log_factorial(whole), terms)
-        if self.merge == "exposure" and offset is not None:
+        if exposure is not None:
+            terms += times(counts * np.log(exposure[events]), v)
+            unit = exposure
+        elif self.merge == "exposure" and offset is not None:
             terms += times(counts * offset[events], v)
             unit, offset = np.exp(offset), None
         else:
@@ -82,13 +86,13 @@ class Poisson(Family):
     def working(self, t: Floats, w: Floats, eta: Floats, psi: float, spread: Floats | None = None) -> Working:
         if self.merge != "exposure" or self.dispersion(psi) != 1:
             return super().working(t, w, eta, psi, spread)
-        mu, score = np.exp(eta), np.empty_like(eta)
+        mu, score = exp(eta), np.empty_like(eta)
         within = 0.0 if spread is None else float((spread / (mu + 1e-300)).sum())
         total, pearson = _working_log(t, w, eta, mu, score)
         return Working(total, score, mu, pearson + within)
 
     def third(self, t: Floats, w: Floats, eta: Floats, psi: float) -> Floats:
-        return w * np.exp(eta) / -self.dispersion(psi) if self.link.name == "log" else super().third(t, w, eta, psi)
+        return w * exp(eta) / -self.dispersion(psi) if self.link.name == "log" else super().third(t, w, eta, psi)
 
     def variance(self, mu: Floats, psi: float) -> Floats:
         return mu * self.dispersion(psi)

@@ -1,0 +1,106 @@
+"""bigglmm against its peers on the same files: python -m benchmarks.speed [nsw daily logit small]."""
+
+import shutil
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+
+import bigglmm
+from benchmarks.common import DATA, PEERS, bench_dir, best_of, floor, machine, measure, reported, workload
+
+SMALL = {
+    "glasgow": "observed ~ pm10 + jsa + price + offset(log(expected)) + (1 | area)",
+    "nyc": "injuries ~ 1 + offset(log(exposure)) + (1 | tract)",
+    "grouseticks": "ticks ~ cheight + (1 | location) + (1 | brood) + (1 | chick)",
+}
+
+
+def write_for_r(table, study, folder):
+    """Raw columns, which R reads without any package."""
+    for name in table.column_names:
+        if name in ("area", "group", "dow"):
+            column = pd.Categorical(table[name].to_pandas())
+            (column.codes.astype(np.int32) + 1).tofile(folder / name)
+            (folder / f"{name}.txt").write_text("".join(f"{level}\n" for level in column.categories))
+        else:
+            table[name].to_numpy().astype(float).tofile(folder / name)
+    shutil.copy(study.folder / "edges.csv", folder)
+
+
+def against(name, run, ours, fit, unit, extra=0.0):
+    figures = reported(run.stdout)
+    theirs = pd.Series(figures["coefficient"])
+    gaps = (fit.params - theirs[[r_name(name) for name in fit.params.index]].to_numpy()) / fit.bse
+    seconds = figures["seconds"] + extra
+    print(
+        f"  {name}: {seconds:.1f} s ({seconds / unit:.0f} floors), processor {figures['processor']:.0f} s, peak "
+        f"{run.peak / 1e9:.2f} GB; {seconds / ours.wall:.1f} times our time, {run.peak / ours.peak:.1f} times our "
+        f"memory; estimates within {gaps.abs().max():.3f} se"
+    )
+    if gaps.abs().max() > 0.25:
+        raise SystemExit(f"{name} did not reach the same estimates")
+
+
+def r_name(name):
+    return "(Intercept)" if name == "Intercept" else name.replace("[T.", "").replace("[", "").replace("]", "")
+
+
+def large(kind, unit):
+    study, out = workload(kind), bench_dir() / f"fit-{kind}"
+    with tempfile.TemporaryDirectory() as cache:
+        cold = measure(study.command("--out", out), env={"NUMBA_CACHE_DIR": cache})
+    ours = best_of(4, study.command("--out", out))
+    fit, truth = bigglmm.load(out), study.study
+    variances = fit.variance.set_index("parameter")
+    gaps = [*((fit.params - pd.Series(truth["coefficients"])) / fit.bse)]
+    gaps += [*((variances["estimate"] - pd.Series(truth["variance"])) / variances["se"])]
+    print(f"{kind}: {ours} ({ours.wall / unit:.1f} floors), cold {cold.wall:.1f} s; within {np.abs(gaps).max():.1f} se of the truth")
+    columns = ["area", "group", "dow", "y", "pop", "seifa", "dens", *{"daily": ["pm"], "logit": ["x"]}.get(kind, [])]
+    with tempfile.TemporaryDirectory(dir=bench_dir()) as temporary:
+        write_for_r(pq.read_table(study.rows, columns=columns), study, folder := Path(temporary))
+        against("bam", measure(["Rscript", PEERS / "bam.R", folder, kind]), ours, fit, unit)
+        if kind == "nsw":
+            import duckdb
+
+            query = 'SELECT area, "group", dow, seifa, dens, sum(y)::DOUBLE y, sum(pop)::DOUBLE pop FROM read_parquet(?) GROUP BY ALL'
+            started = time.perf_counter()
+            cells = duckdb.execute(query, [f"{study.rows}/*.parquet"]).fetch_arrow_table()
+            grouping = time.perf_counter() - started
+            write_for_r(cells, study, folder)
+            against(f"DuckDB ({grouping:.1f} s), then bam", measure(["Rscript", PEERS / "bam.R", folder, kind]), ours, fit, unit, grouping)
+    if kind == "logit":
+        against("glum", measure([sys.executable, PEERS / "glum_logit.py", study.folder, *variances["estimate"]]), ours, fit, unit)
+
+
+def warm(formula, rows, repeats, **options):
+    """The quickest of some calls, and the fit."""
+    times = []
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(repeats + 1):
+            started = time.perf_counter()
+            fit = bigglmm.fit(formula, rows, family="poisson", method="laplace", **options)
+            times.append(time.perf_counter() - started)
+    return min(times[1:]), fit
+
+
+def small():
+    for name, formula in SMALL.items():
+        seconds, fit = warm(formula, pd.read_csv(path := DATA / name / "rows.csv"), 5)
+        peers = {p: reported(measure(["Rscript", PEERS / "mixed.R", p, path, formula, 4]).stdout) for p in ("lme4", "glmmTMB")}
+        each = ", ".join(f"{peer} {own['seconds']:.3f} s" for peer, own in peers.items())
+        gap = abs(fit.llf - peers["glmmTMB"]["llf"])
+        print(f"{name}: {seconds:.3f} s; {each}; {min(p['seconds'] for p in peers.values()) / seconds:.1f} times; log-likelihood within {gap:.4f}")
+        if gap > 0.01:
+            raise SystemExit("glmmTMB did not reach the same maximum")
+
+
+if __name__ == "__main__":
+    print(machine(), f"\nOne floor: {(unit := floor()):.2f} s")
+    for part in sys.argv[1:] or ("small", "nsw", "daily", "logit"):
+        small() if part == "small" else large(part, unit)
