@@ -3,7 +3,10 @@ from pathlib import Path
 
 import pytest
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+
+os.environ.update(MPLBACKEND="Agg", AWS_EC2_METADATA_DISABLED="true")
 
 
 @pytest.fixture(scope="session")
@@ -14,3 +17,17 @@ def shared():
             pytest.fail(f"{DATA} is missing")
         pytest.skip("../shared/data is not here")
     return DATA
+
+
+@pytest.fixture(scope="session")
+def studies(tmp_path_factory):
+    """The arguments of `fit` for a small workload of each kind."""
+    from bigglmm import workloads
+
+    found = {}
+    for kind in ("nsw", "daily", "logit"):
+        folder = tmp_path_factory.mktemp(kind)
+        study = workloads.simulate(kind, folder, areas=30, days=20 if kind == "logit" else 800)
+        found[kind] = {name: study[name] for name in ("formula", "family", "trials") if name in study}
+        found[kind] |= {"data": str(folder / "rows"), "graph": str(folder / "graph.gal")}
+    return found

@@ -1,0 +1,68 @@
+"""Small generated studies, and ways to compare fits."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bigglmm
+
+CAR = "y ~ x + g + offset(log(pop)) + leroux(area)"
+
+
+def lattice(side=5):
+    at = np.arange(1, side * side + 1).reshape(side, side)
+    pairs = [*zip(at[:, :-1].flat, at[:, 1:].flat, strict=True), *zip(at[:-1].flat, at[1:].flat, strict=True)]
+    return pd.DataFrame(pairs, columns=["from", "to"])
+
+
+def study(n=600, seed=0, side=5):
+    """Counts y, successes s of n, a measurement w and a positive one r, over a lattice of areas and 8 times."""
+    rng, q = np.random.default_rng(seed), side * side
+    rows = pd.DataFrame({"area": rng.permutation(np.arange(n) % q) + 1, "t": rng.integers(0, 8, n)})
+    rows["g"], rows["h"] = rng.choice(list("abc"), n), rng.integers(0, 12, n)
+    rows["x"], rows["pop"], rows["n"] = rng.normal(size=n).round(1), rng.integers(1, 6, n), rng.integers(1, 9, n)
+    points = np.indices((side, side)).reshape(2, -1).T + rng.uniform(-0.3, 0.3, (q, 2))
+    rows[["east", "north"]], rows["level"] = points[rows["area"] - 1], rng.normal(size=q)[rows["area"] - 1]
+    field = 0.5 * np.sin(points[:, 0]) + 0.4 * np.cos(points[:, 1]) + rng.normal(0, 0.25, q)
+    groups = rng.normal(0, 0.3, (12, 2))[rows["h"]]
+    eta = 0.3 * rows["x"] + 0.3 * (rows["g"] == "b") + field[rows["area"] - 1] + 0.3 * np.sin(rows["t"] * 0.8)
+    eta += groups[:, 0] + groups[:, 1] * rows["x"]
+    rows["y"], rows["s"] = rng.poisson(rows["pop"] * np.exp(eta)), rng.binomial(rows["n"], 1 / (1 + np.exp(-eta)))
+    rows["w"], rows["r"] = eta + rng.normal(0, 0.7, n), rng.gamma(6, np.exp(eta / 2) / 6)
+    return rows
+
+
+def fit_car(data, formula=CAR, **options):
+    return bigglmm.fit(formula, data, **{"family": "poisson", "graph": lattice()} | options)
+
+
+def assert_same(a, b, tol=1e-6):
+    assert list(a.params.index) == list(b.params.index)
+    assert a.converged and b.converged
+    np.testing.assert_allclose(a.params / a.bse, b.params / a.bse, rtol=0, atol=10 * tol)
+    np.testing.assert_allclose(a.bse, b.bse, rtol=10 * tol)
+    np.testing.assert_allclose(a.variance["estimate"].astype(float), b.variance["estimate"].astype(float), rtol=10 * tol, atol=tol)
+
+
+def refused(*words):
+    """Expects a refusal that has all these words."""
+    import re
+
+    return pytest.raises(bigglmm.BigGLMMError, match="(?s)" + "".join(f"(?=.*{re.escape(str(word))})" for word in words))
+
+
+def noted(fit, *words):
+    return any(all(word in note for word in words) for note in fit.notes)
+
+
+def command(*arguments, **options):
+    return subprocess.run([sys.executable, "-m", "bigglmm", *map(str, arguments)], capture_output=True, text=True, **options)
+
+
+def flags(arguments):
+    """`fit`'s arguments as the command line takes them."""
+    rest = [f"--{name}={value}" for name, value in arguments.items() if name not in ("formula", "data")]
+    return [arguments["formula"], arguments["data"], *rest]
