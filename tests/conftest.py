@@ -13,7 +13,7 @@ os.environ.update(MPLBACKEND="Agg", AWS_EC2_METADATA_DISABLED="true")
 def shared():
     """The folder of real data sets and reference fits, which lies beside the checkout."""
     if not (DATA / "references.json").exists():
-        if os.environ.get("BIGGLMM_REQUIRE_DATA"):
+        if os.environ.get("BIGGLMM_NO_SKIPS"):
             pytest.fail(f"{DATA} is missing")
         pytest.skip("../shared/data is not here")
     return DATA

@@ -21,7 +21,7 @@ from bigglmm.engine.sweep import Sweeper
 from bigglmm.engine.system import System
 from bigglmm.engine.working import Working, WorkingPoint
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.linalg.optimize import maximize
+from bigglmm.linalg.optimize import maximize, propose
 
 _MANY_CELLS = 2 * 10**6
 _ROUNDING = 3e-5  # standard errors; a step this short that no longer shrinks is noise
@@ -118,6 +118,11 @@ class Coordinator:
         )
         if not len(v) or working.region.still(v).all():
             return working, working(v), 0.0, True
+        if self.system.is_iterative:  # probes are dear, so one scoring step follows each pass
+            point = working(v)
+            target, length = propose(v, point, working.region, [])
+            (moved := working(target)).scoring = point.scoring
+            return working, moved, length, True
         near = max(min(distance, 10) * (1e-4 if self._dear_passes else 0.03), tol / 2)
         optimum = maximize(working, v, working.region, near, 4 if 10 < distance < np.inf and not self._dear_passes else 30)
         change = np.where(working.region.still(optimum.v), 0, optimum.v - v)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.engine import cautions, robust
+from bigglmm.engine import cautions, intervals, robust
 from bigglmm.engine.journal import Journal
 from bigglmm.engine.problem import Problem
 from bigglmm.engine.solution import Solution
@@ -44,8 +44,8 @@ def _free_the_means(problem: Problem, solution: Solution) -> Solution:
     return replace(solution, model=model, covariance=covariance, known=factored)
 
 
-def finish(problem: Problem, solution: Solution, journal: Journal, pearson: float) -> Solution:
-    """pearson: the statistic at a dispersion of 1."""
+def finish(problem: Problem, solution: Solution, journal: Journal, pearson: float, spread: Floats) -> Solution:
+    """pearson: the statistic at a dispersion of 1. spread: the covariance of v."""
     dataset, space = problem.dataset, problem.space
     solution = _free_the_means(problem, solution)
     model, covariance = solution.model, solution.covariance
@@ -72,6 +72,9 @@ def finish(problem: Problem, solution: Solution, journal: Journal, pearson: floa
         accounting=dataset.accounting,
         details={**solution.details, "seed": problem.seed, "fixed": space.fixed.tolist(), "df_resid": left},
     )
+    if model.reml and model.structures and model.design.roles.cluster is None and np.isfinite(spread).all():
+        solution = intervals.widened(solution, spread)
+        notes.append(Note("Under REML, intervals and p-values use Satterthwaite's t, for the variances' uncertainty."))
     if journal.resumed:
         notes.append(Note("The fit resumed from its checkpoint."))
     notes += cautions.about(solution, problem.control, dataset) + problem.rows.executor.notes

@@ -128,4 +128,4 @@ def solve_laplace(problem: Problem, blocks: Any, journal: Journal, start: Any = 
         details={"blocks": blocks if isinstance(blocks, str) else "given", "distance": best.distance},
         known=point.factored,
     )
-    return finish(problem, solution, journal, pearson)
+    return finish(problem, solution, journal, pearson, spread)

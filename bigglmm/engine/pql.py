@@ -113,7 +113,9 @@ def _probe_notes(reached: Reached, covariance: Floats) -> list[Note]:
 
 def solve_pql(problem: Problem, blocks: Any, journal: Journal) -> Solution:
     model, dataset, space, family = problem.model, problem.dataset, problem.space, problem.model.family
-    reached, plan = iterate(problem, blocks, journal, problem.control.tol)
+    # Probes leave an error far above the usual tolerance.
+    tol = problem.control.tol * (300 if problem.system.is_iterative else 1)
+    reached, plan = iterate(problem, blocks, journal, tol)
     point, v, llf, notes = reached.point, reached.v.copy(), np.nan, []
     information = point.final_information() if space.k else point.scoring
     if family.parameter == "size":
@@ -153,4 +155,4 @@ def solve_pql(problem: Problem, blocks: Any, journal: Journal) -> Solution:
         },
         known=factored,
     )
-    return finish(problem, solution, journal, pearson)
+    return finish(problem, solution, journal, pearson, spread)

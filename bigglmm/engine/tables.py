@@ -81,15 +81,17 @@ class Tables:
         for table in tables:
             table.start, length = length, length + table.cells * len(table.products)
         self.recipe = _recipe(tables, length)
-        firsts, seconds = [np.zeros((2, 0), np.int64)], [np.zeros((3, 0), np.int64)]
+        kind = np.int32 if max(length, layout.size * layout.p + length) < 2**30 else np.int64
+        firsts, seconds = [np.zeros((2, 0), kind)], [np.zeros((3, 0), kind)]
         for s, t, keys, product in needs:
             at, codes = home[keys, product].read(product)
             ends = [layout.places[k].columns[codes[layout.places[k].key]] for k in ([s] if t < 0 else [s, t])]
-            both = np.array([at, np.minimum(ends[0], ends[-1]), np.maximum(ends[0], ends[-1])])
+            both = np.array([at, np.minimum(ends[0], ends[-1]), np.maximum(ends[0], ends[-1])], kind)
             (firsts if t < 0 else seconds).append(both[: 2 + (t >= 0), both[1] >= 0])
         self._score = np.hstack(firsts)
         self._from, i, j = np.hstack(seconds)
-        m, p, own = layout.inner, layout.p, np.arange(layout.inner)
+        seconds.clear()
+        m, p, own = layout.inner, layout.p, np.arange(layout.inner, dtype=kind)
         inner = j < m
         self.sparsity = Sparsity(*compress(np.append(i[inner], own), np.append(j[inner], own), m))
         self._to = len(self.sparsity.columns) + i * p + (j - m)

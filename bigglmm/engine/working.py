@@ -123,6 +123,8 @@ class WorkingPoint:
         return self.observed() if self._working.newton else self.scoring
 
     def final_information(self) -> Floats:
+        if self._working.system.is_iterative:
+            return self.scoring
         return self.expected() if self.factored.model.random.sum() <= EXACT_LEVELS else self.observed()
 
     @cached_property

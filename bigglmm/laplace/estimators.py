@@ -52,7 +52,8 @@ def laplace_maximum(problem: SiteProblem, starts: list[Floats]) -> Optimum[SiteP
 def _as_gaussian(problem: SiteProblem) -> SiteProblem:
     """Each site's transformed response, taken as normal. A nugget absorbs its noise, as in the paper."""
     family, (total, weight, expected) = problem.space.family, problem.counts[:, problem.site]
-    mean = (total + 0.5) / (weight + family.takes_trials)
+    edge = (total == 0) | (family.takes_trials & (total == weight))  # only there does the link need a nudge
+    mean = (total + edge / 2) / (weight + edge * family.takes_trials)
     level = family.link.link(mean)
     precision = family.working(mean * weight, weight, level, 1.0).weight
     if problem.structure.term.options.get("nugget"):

@@ -98,7 +98,7 @@ class Conjugate:
 
     def solve(self, right: Floats) -> Floats:
         groups = [np.ascontiguousarray(right[:, c : c + _GROUP]) for c in range(0, right.shape[1], _GROUP)]
-        return np.hstack([right[:, :0], *self._map(lambda g: self._iterate(groups[g], None, 1e-11), len(groups))])
+        return np.hstack([right[:, :0], *self._map(lambda g: self._iterate(groups[g], None, 1e-10), len(groups))])
 
     def _iterate(self, b: Floats, start: Floats | None, tol: float) -> Floats:
         b = self._project(b)
@@ -133,7 +133,7 @@ class Conjugate:
             sums, mine = np.zeros(pattern.size), range(which, groups, 2)
             for group in mine:
                 signs = np.random.default_rng([pattern.seed, group]).integers(0, 2, (pattern.n, _GROUP)) * 2.0 - 1
-                solved = pattern.previous[group] = self._iterate(signs * root, pattern.previous.get(group), 1e-7)
+                solved = pattern.previous[group] = self._iterate(signs * root, pattern.previous.get(group), 1e-6)
                 z = signs / root
                 _add_products(pattern.starts, pattern.columns, z, solved - 2 * z + self._times(z) / diagonal, sums)
             sums /= 2 * _GROUP * len(mine)

@@ -9,10 +9,13 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import kernel, vector_kernel
 from bigglmm.linalg.factor import NotPositive, compress, search
+
+_LEAST_TAIL = 24
 
 
 @kernel
@@ -47,11 +50,11 @@ def _walk(starts: Ints, indices: Ints, fill: Ints, rows: Ints, budget: float) ->
 
 
 @vector_kernel
-def _factor(starts: Ints, rows: Ints, x: Floats, drop: float) -> None:
-    """In place. A pivot below `drop` times its diagonal entry becomes infinite, which removes its column."""
+def _factor(starts: Ints, rows: Ints, x: Floats, head: int, drop: float) -> None:
+    """The first columns, in place. A pivot below `drop` times its diagonal becomes infinite, removing its column."""
     n = len(starts) - 1
     work, first, following, at = np.zeros(n), np.full(n, -1), np.full(n, -1), starts[:-1].copy()
-    for j in range(n):
+    for j in range(head):
         for p in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
             work[np.uint32(rows[p])] = x[p]
         k = first[j]
@@ -75,6 +78,17 @@ def _factor(starts: Ints, rows: Ints, x: Floats, drop: float) -> None:
 
 
 @vector_kernel
+def _schur(starts: Ints, rows: Ints, x: Floats, head: int, tail: Floats) -> None:
+    """Takes the first columns' part from the upper triangle of the dense tail."""
+    for k in range(head):
+        for p in range(starts[k] + 1, starts[k + 1]):
+            if rows[p] >= head:
+                scale, out = x[p] * x[starts[k]], tail[rows[p] - head]
+                for r in range(np.uint64(p), np.uint64(starts[k + 1])):
+                    out[np.uint32(rows[r] - head)] -= scale * x[r]
+
+
+@vector_kernel
 def _solve(starts: Ints, rows: Ints, x: Floats, b: Floats) -> None:
     n, k = b.shape
     for j in range(n):
@@ -92,20 +106,25 @@ def _solve(starts: Ints, rows: Ints, x: Floats, b: Floats) -> None:
 
 
 @vector_kernel
-def _select(starts: Ints, rows: Ints, x: Floats) -> Floats:
-    n = len(starts) - 1
-    z, column, sums = np.empty(len(x)), np.zeros(n), np.zeros(n)
-    for j in range(n - 1, -1, -1):
+def _select(starts: Ints, rows: Ints, x: Floats, head: int, z: Floats) -> None:
+    """Fills the first columns of z from its dense tail."""
+    column, sums = np.zeros(len(starts) - 1), np.zeros(len(starts) - 1)
+    for j in range(head - 1, -1, -1):
         first, end = starts[j] + 1, starts[j + 1]
         for p in range(first, end):
             column[rows[p]], sums[rows[p]] = x[p], 0.0
         for p in range(first, end):
             k, entry = rows[p], x[p]
             total = z[starts[k]] * entry
-            for r in range(np.uint64(starts[k] + 1), np.uint64(starts[k + 1])):
-                i = np.uint32(rows[r])
-                sums[i] += z[r] * entry
-                total += z[r] * column[i]
+            if k >= head:
+                for r in range(np.uint64(p + 1), np.uint64(end)):
+                    own = z[np.uint64(starts[k] - k + rows[r])]
+                    sums[np.uint32(rows[r])] += own * entry
+                    total += own * x[r]
+            else:
+                for r in range(np.uint64(starts[k] + 1), np.uint64(starts[k + 1])):
+                    sums[np.uint32(rows[r])] += z[r] * entry
+                    total += z[r] * column[np.uint32(rows[r])]
             sums[k] += total
         diagonal = 1 / x[starts[j]]
         for p in range(first, end):
@@ -113,7 +132,6 @@ def _select(starts: Ints, rows: Ints, x: Floats) -> Floats:
             diagonal -= x[p] * z[p]
             column[rows[p]] = 0.0
         z[starts[j]] = diagonal
-    return z
 
 
 def _by_rows(i: Ints, j: Ints, rank: Ints) -> tuple[Ints, Ints]:
@@ -143,6 +161,10 @@ class Direct:
         self.size = int(self.starts[-1])
         self.rows = np.empty(self.size, np.int32)
         _walk(*lower, self.starts[:-1].copy(), self.rows, np.inf)
+        # Crossed terms leave a full corner, which LAPACK factors many times faster.
+        full = int((counts == np.arange(len(order), 0, -1)).sum())
+        self.tail = full if full >= _LEAST_TAIL and not negative else 0
+        self.work -= 0.9 * self.tail**3 / 6
 
     def locate(self, i: Ints, j: Ints) -> Ints:
         a, b = self.rank[i], self.rank[j]
@@ -150,16 +172,26 @@ class Direct:
 
     def factor(self, values: Floats, drop: float = 0.0) -> LDL:
         """Overwrites the values."""
-        _factor(self.starts, self.rows, values, drop)
-        factor = LDL(self, values)
+        tail, root = 0 if drop else self.tail, None
+        _factor(self.starts, self.rows, values, head := len(self.order) - tail, drop)
+        if tail:
+            upper, corner = ~np.tri(tail, k=-1, dtype=bool), np.zeros((tail, tail))
+            corner[upper] = values[self.starts[head] :]
+            _schur(self.starts, self.rows, values, head, corner)
+            root, failed = lapack.dpotrf(corner.T, lower=True, overwrite_a=True)
+            if failed:
+                raise NotPositive
+            values[self.starts[head] :] = (root / root.diagonal()).T[upper]
+            values[self.starts[head:-1]] = root.diagonal() ** 2
+        factor = LDL(self, values, root)
         if not ((factor.pivots < 0).sum() == self.negative and (np.abs(factor.pivots) > 0).all()):
             raise NotPositive
         return factor
 
 
 class LDL:
-    def __init__(self, pattern: Direct, values: Floats) -> None:
-        self._pattern, self._values = pattern, values
+    def __init__(self, pattern: Direct, values: Floats, root: Floats | None) -> None:
+        self._pattern, self._values, self._root = pattern, values, root
         self.pivots = values[pattern.starts[pattern.rank]]
 
     @property
@@ -168,7 +200,12 @@ class LDL:
 
     @cached_property
     def inverse(self) -> Floats:
-        return _select(self._pattern.starts, self._pattern.rows, self._values)
+        starts, head, z = self._pattern.starts, len(self.pivots), np.empty(len(self._values))
+        if self._root is not None:
+            head -= len(self._root)
+            z[starts[head] :] = lapack.dpotri(self._root, lower=True)[0].T[~np.tri(len(self._root), k=-1, dtype=bool)]
+        _select(starts, self._pattern.rows, self._values, head, z)
+        return z
 
     def solve(self, right: Floats) -> Floats:
         pattern = self._pattern

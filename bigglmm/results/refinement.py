@@ -183,7 +183,9 @@ def _adopt(
         conditional=conditional,
         known=factored,
     )
-    solution = finish(problem, solution, journal, pearson * model.family.dispersion(psi))
+    spread = np.zeros((len(v), len(v)))
+    spread[np.ix_(own, own)] = found.spread
+    solution = finish(problem, solution, journal, pearson * model.family.dispersion(psi), spread)
     return _with_moves(before, solution)
 
 

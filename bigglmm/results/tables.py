@@ -37,15 +37,14 @@ def coefficients(solution: Solution, alpha: float = 0.05) -> dict[str, Any]:
     estimate, se, z = solution.params, solution.bse, quantile(alpha)
     with np.errstate(all="ignore"):
         ratio = estimate / se
-    limits = {"lower": estimate - z * se, "upper": estimate + z * se}
-    return {
-        "name": solution.names,
-        "estimate": estimate,
-        "se": se,
-        "z": ratio,
-        "pvalue": two_sided(ratio),
-        **limits,
-    }
+    pvalues, reach = two_sided(ratio), z * se
+    if "t" in solution.details:
+        from scipy.special import stdtr, stdtrit
+
+        df, scale = solution.details["t"]
+        pvalues, reach = 2 * stdtr(df, -np.abs(ratio / scale)), -stdtrit(df, alpha / 2) * se * scale
+    limits = {"lower": estimate - reach, "upper": estimate + reach}
+    return {"name": solution.names, "estimate": estimate, "se": se, "z": ratio, "pvalue": pvalues, **limits}
 
 
 def by_column(rows: Sequence[Mapping[str, Any]], names: Sequence[str]) -> dict[str, list[Any]]:

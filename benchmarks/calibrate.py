@@ -1,0 +1,100 @@
+"""Bias and the coverage of 95% intervals, on seeds 0, 1, ...: python -m benchmarks.calibrate [data sets] [settings]."""
+
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+from scipy.special import expit
+
+import bigglmm
+from bigglmm.workloads import LAMBDA, SIGMA2, leroux_draw, planar_graph
+
+SLOPES = {"level": 0.2, "x": 0.3}
+CLASSES = {"Intercept": "intercept", "level": "area-level", "x": "row-level"}
+REML = {"method": "laplace", "reml": True}
+# By setting, the methods: the recommended one first, and marked if they are known to fail.
+METHODS = {
+    "rare": {"Laplace, REML": REML, "PQL, ML": {}},
+    "overdispersed": {"Laplace, REML": REML, "Poisson PQL (fails)": {"family": "poisson"}},
+    "binomial": {"PQL, REML": {"reml": True}, "PQL, ML": {}},
+    "pairs": {"sml": {"method": "sml"}, "Laplace (fails)": {"method": "laplace"}, "PQL (fails)": {}},
+    "matern": {"Laplace, REML": REML, "PQL, ML": {}},
+}
+
+
+@cache
+def geography():
+    return planar_graph(np.random.default_rng(2006), 150)
+
+
+def simulate(setting, seed):
+    """The rows, the arguments of the fit, the true parameters and the true effects."""
+    rng, (points, edges) = np.random.default_rng([seed, len(setting)]), geography()
+    q, each = {"pairs": (400, 2), "binomial": (150, 100), "matern": (100, 4)}.get(setting, (150, 10))
+    truth, options, term = {"sigma2": SIGMA2, "lambda": LAMBDA}, {"graph": edges}, "leroux(area)"
+    if setting == "pairs":
+        truth, options, term, b = {"sigma2": 2.0}, {}, "(1 | area)", rng.normal(0, 2**0.5, q)
+    elif setting == "matern":
+        truth, options, term = {"sigma2": 0.5, "range": 8.0}, {}, "matern(east, north)"
+        h = cdist(points[:q], points[:q]) / 8
+        b = np.linalg.cholesky(0.5 * (1 + h) * np.exp(-h)) @ rng.normal(size=q)
+    else:
+        b = leroux_draw(rng, q, edges, SIGMA2, LAMBDA)
+    area, intercept = np.repeat(np.arange(q), each), {"rare": -0.7, "overdispersed": 1.5}.get(setting, -0.5)
+    rows = pd.DataFrame({"area": area, "level": rng.normal(size=q)[area], "x": rng.normal(size=len(area))})
+    eta = intercept + rows[list(SLOPES)] @ pd.Series(SLOPES) + b[area]
+    if setting in ("rare", "overdispersed"):
+        rows["y"] = rng.poisson(np.exp(eta) * (1 if setting == "rare" else rng.gamma(2, 1 / 2, len(rows))))
+        options["family"] = "poisson" if setting == "rare" else "negative_binomial"
+    else:
+        rows["n"] = 15 if setting == "matern" else 1
+        rows["y"], options = rng.binomial(rows["n"], expit(eta)), options | {"family": "binomial", "trials": "n"}
+    if setting == "matern":
+        rows[["east", "north"]], b = points[area], b[np.argsort(points[:q, 0])]
+    return rows, options | {"formula": f"y ~ level + x + {term}"}, {"Intercept": intercept, **SLOPES, **truth}, b
+
+
+def replicate(setting, seed):
+    rows, options, truth, b = simulate(setting, seed)
+    records = []
+    for method, own in METHODS[setting].items():
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = bigglmm.fit(data=rows, control=bigglmm.Control(threads=1, tol=1e-4), **options | own)
+        limits, risks = fit.conf_int(), fit.risks()
+        record = {"method": method, "warned": bool(caught), "converged": fit.converged}
+        for name, kind in CLASSES.items():
+            record |= {kind: limits[0][name] <= truth[name] <= limits[1][name], f"bias {name}": fit.params[name] - truth[name]}
+        record["risks"] = ((risks["lower"] <= np.exp(b)) & (np.exp(b) <= risks["upper"])).mean()
+        for row in fit.variance[fit.variance["parameter"].isin(list(truth))].itertuples():
+            record[f"bias {row.parameter}"] = row.estimate - truth[row.parameter]
+            record[row.parameter] = np.nan if row.boundary else float(row.lower <= truth[row.parameter] <= row.upper)
+        records.append(record)
+    return records
+
+
+def report(setting, records):
+    """Whether the recommended method covers, and those that are known to fail warn."""
+    passed = True
+    for j, (method, table) in enumerate(pd.DataFrame(records).groupby("method", sort=False)):
+        table = table.drop(columns="method").astype(float)
+        mean, error = table.mean(), table.std() / np.sqrt(table.count())
+        error[list(CLASSES.values())] = np.sqrt(0.95 * 0.05 / len(table))
+        off = [kind for kind in (*CLASSES.values(), "risks") if abs(mean[kind] - 0.95) > 3 * error[kind]]
+        passed &= not (j == 0 and off) and ("fails" not in method or mean["warned"] > 0.95)
+        print(f"{setting}, {method}: warned {mean['warned']:.0%}, converged {mean['converged']:.1%}; off: {', '.join(off) or 'none'}")
+        print("  coverage:", ", ".join(f"{k} {100 * mean[k]:.1f} ({100 * error[k]:.1f})" for k in table.columns[2:] if "bias" not in k))
+        print("  bias:", ", ".join(f"{k[5:]} {mean[k]:.3f} ({error[k]:.3f})" for k in table if "bias" in k), flush=True)
+    return passed
+
+
+if __name__ == "__main__":
+    count, results = int(sys.argv[1]) if len(sys.argv) > 1 else 400, []
+    with ProcessPoolExecutor() as pool:
+        for setting in sys.argv[2:] or METHODS:
+            found = pool.map(replicate, [setting] * count, range(count), chunksize=5)
+            results.append(report(setting, [record for records in found for record in records]))
+    sys.exit(not all(results))
