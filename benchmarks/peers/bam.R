@@ -25,9 +25,9 @@ if (kind == "logit") d$y <- d$y / d$pop
 invisible(gc())
 time <- system.time(
   fit <- if (kind == "logit") {
-    bam(formula, binomial(), d, weights = pop, mustart = crude, discrete = TRUE, nthreads = 2)
+    bam(formula, binomial(), d, weights = d$pop, mustart = crude, discrete = TRUE, nthreads = 2)
   } else {
-    bam(formula, poisson(), d, offset = log(pop), mustart = crude * pop, discrete = TRUE, nthreads = 2)
+    bam(formula, poisson(), d, offset = log(d$pop), mustart = crude * d$pop, discrete = TRUE, nthreads = 2)
   }
 )
 p <- seq_len(fit$nsdf)
