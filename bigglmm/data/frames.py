@@ -44,6 +44,15 @@ def _from_pandas(frame: Any, columns: Sequence[str]) -> Any:
     return pa.table(arrays)
 
 
+def _from_polars(frame: Any) -> Any:
+    table = frame.to_arrow()
+    for j, (name, dtype) in enumerate(frame.schema.items()):
+        if type(dtype).__name__ == "Enum":  # which declares an order
+            codes, levels = frame[name].to_physical().to_arrow(), pa.array(dtype.categories.to_list(), pa.string())
+            table = table.set_column(j, name, pa.DictionaryArray.from_arrays(codes, levels, ordered=True))
+    return table
+
+
 @dataclass(frozen=True)
 class Slice:
     table: Any
@@ -100,7 +109,7 @@ class FrameTable:
         if self._library == "pandas":
             table = _from_pandas(frame, columns)
         elif self._library == "polars":
-            table = frame.lazy().select(list(columns)).collect().to_arrow()
+            table = _from_polars(frame.lazy().select(list(columns)).collect())
         else:
             table = pa.table(frame.select(list(columns)))
         size = partition_rows(len(table))

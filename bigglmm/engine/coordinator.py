@@ -69,6 +69,7 @@ class Coordinator:
             if not moments.is_finite:
                 raise NotPositive
             distance, best, stalled, last, relax = np.inf, np.inf, 0, np.zeros(len(v)), 1.0
+            dual: Floats | None = None
             for left in range(most, 0, -1):
                 working, point, moved, settled = self._variances(x, v, moments, tol, distance)
                 # PQL's variances can swing about their fixed point, and then half a step is better.
@@ -77,7 +78,7 @@ class Coordinator:
                 if relax < 1 and moved > tol:
                     point = working(v + relax * change)
                 v, last = point.v, point.v - v
-                step, size_information = point.joint_step, 1.0
+                step, size_information = point.joint[0], 1.0
                 if self._sized and not self.space.fixed[-1]:
                     v, gap, size_information = self._size(x, point)
                     moved = max(moved, gap)
@@ -87,14 +88,18 @@ class Coordinator:
                 escaping = separation.is_escaping(self.model, self.null, moments.gram, x, step, distance)
                 best, stalled = (distance, 0) if distance < 0.95 * best else (best, stalled + 1)
                 done = settled and not escaping and (distance < tol or foretold or (distance < _ROUNDING and stalled >= 4))
-                journal.record(stage, point.moments.kernel + point.gain - point.penalty / 2, distance, x=x, v=v)
                 if done:
+                    journal.record(stage, point.moments.kernel + point.gain - point.penalty / 2, distance, x=x, v=v)
                     return Reached(x + step, v, working, point, True, distance, size_information)
-                if self.sweeper is not None and not self.control.accelerate:
-                    step = point.factored.newton(point.factored.random, x, point.moments.score)[0]
+                plain = self.sweeper is not None and not self.control.accelerate
+                step, a = point.factored.newton(point.factored.random, x, point.moments.score) if plain else point.joint
                 if (taken := self._advance(x, step, moments, self._psi(point.v), self._psi(v))) is None:
+                    journal.record(stage, np.nan, distance)
                     break
-                x, moments = taken
+                x, moments, share = taken
+                dual = a if dual is None else dual + share * (a - dual)  # D^-1 b, exactly so at fixed variances
+                kernel = moments.kernel / self.model.family.dispersion(self.space.psi(v))
+                journal.record(stage, kernel - dual @ x / 2, distance, x=x, v=v)
                 if self.sweeper is not None and left > 1:
                     x = self.sweeper.sweep(x, self._psi(v))
                     moments = self.passes.working(x, self._psi(v))
@@ -147,12 +152,14 @@ class Coordinator:
 
     def _advance(
         self, x: Floats, step: Floats, moments: Moments, before: float, psi: float
-    ) -> tuple[Floats, Moments] | None:
-        """Halves the step until the penalised criterion does not fall."""
+    ) -> tuple[Floats, Moments, float] | None:
+        """Halves the step until the penalised criterion does not fall. Also gives the share of it that was taken."""
+        share = 1.0
         for _ in range(30):
             trial = self.passes.working(x + step, psi, before)
             if trial.is_finite and is_safe(moments, step, trial.earlier):
-                return x + step, trial
+                return x + step, trial, share
             wild = not trial.earlier > moments.kernel - 1e3 * abs(moments.score @ step)
-            step = step / (8 if wild and self.model.family.link.name == "log" else 2)
+            cut = 8 if wild and self.model.family.link.name == "log" else 2
+            step, share = step / cut, share / cut
         return None

@@ -116,7 +116,7 @@ class Space:
         for i, (parameter, value, error) in enumerate(zip(self.parameters, estimate, se, strict=True)):
             kind, own = parameter.kind, value == v[i] or parameter.kind != "variance"
             if kind == "variance" and not own:  # a function of the centred effects' parameters
-                own = np.isclose(value, v[i], rtol=1e-6, atol=0)
+                own = np.isclose(value, v[i], rtol=1e-6, atol=0) or (error == 0 and not self.fixed[i])
             flat = bool(edge[i] and own) or (kind == "correlation" and not self.fixed[i] and abs(value) > 1 - 1e-7)
             if own and (flat or self.fixed[i]):
                 value = _limit(kind, value, v[i] <= parameter.lower, v[i] >= parameter.upper)

@@ -128,7 +128,8 @@ class WorkingPoint:
         return self.expected() if self.factored.model.random.sum() <= EXACT_LEVELS else self.observed()
 
     @cached_property
-    def joint_step(self) -> Floats:
+    def joint(self) -> tuple[Floats, Floats]:
+        """The step in all of x, and the dual at its end."""
         if self._working.profiled:
-            return self.step
-        return self.factored.newton(self.factored.joint, self._working.x, self.moments.score)[0]
+            return self.step, self.a
+        return self.factored.newton(self.factored.joint, self._working.x, self.moments.score)

@@ -66,7 +66,8 @@ class Iterative:
             threads,
         )
         # A trace's relative error falls with the square root of levels times probes.
-        self.probes = _GROUP * int(np.clip(2**17 // n, 2, 64))
+        self.width = _GROUP if n > 2000 else 16 * _GROUP
+        self.probes = 2 * self.width * int(np.clip(2**19 // n // self.width, 1, 32))
         self.previous: dict[int, Floats] = {}
 
     def locate(self, i: Ints, j: Ints) -> Ints:
@@ -127,16 +128,16 @@ class Conjugate:
     def halves(self) -> tuple[Floats, Floats]:
         """Two independent estimates of the inverse. Its first two Neumann terms are exact, the rest probed."""
         pattern, diagonal = self._pattern, self._diagonal
-        root, groups = np.sqrt(diagonal), pattern.probes // _GROUP
+        root, groups = np.sqrt(diagonal), pattern.probes // pattern.width
 
         def half(which: int) -> Floats:
             sums, mine = np.zeros(pattern.size), range(which, groups, 2)
             for group in mine:
-                signs = np.random.default_rng([pattern.seed, group]).integers(0, 2, (pattern.n, _GROUP)) * 2.0 - 1
+                signs = np.random.default_rng([pattern.seed, group]).integers(0, 2, (pattern.n, pattern.width)) * 2.0 - 1
                 solved = pattern.previous[group] = self._iterate(signs * root, pattern.previous.get(group), 1e-6)
                 z = signs / root
                 _add_products(pattern.starts, pattern.columns, z, solved - 2 * z + self._times(z) / diagonal, sums)
-            sums /= 2 * _GROUP * len(mine)
+            sums /= 2 * pattern.width * len(mine)
             sums -= self._values / diagonal[expand(pattern.starts), 0] / diagonal[pattern.columns, 0]
             sums[pattern.starts[:-1]] += 2 / diagonal[:, 0]
             return sums

@@ -152,7 +152,7 @@ def test_robust_errors_of_a_mixed_model():
             bigglmm.fit(formula, ROWS, family="poisson", graph=graph, robust="area")
 
 
-@pytest.mark.parametrize("options", [{}, {"reml": True}, {"reml": True, "method": "laplace"}, {"robust": "area"}])
+@pytest.mark.parametrize("options", [{}, {"reml": True}, {"reml": True, "method": "laplace", "control": Control(fixed={"(1 | area)": {"sigma2": 0.2}})}, {"robust": "area"}])
 def test_a_wide_factor_gives_the_dense_answer(options, monkeypatch):
     formula = "y ~ x + C(h) + offset(log(pop)) + (1 | area)"
     plain = bigglmm.fit(formula, ROWS, family="poisson", **options)

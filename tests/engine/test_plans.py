@@ -45,7 +45,7 @@ def test_the_criterion_never_falls_at_fixed_variances(accelerate):
     fit = fit_car(ROWS, blocks="support", control=control)
     assert fit.converged == accelerate  # the literal sweep is slow, and says so
     assert list(fit.variance["estimate"]) == [0.3, 0.5]
-    assert (np.diff(fit.history["criterion"]) > -1e-3).all()
+    assert (np.diff(fit.history["criterion"]) > -1e-9).all()
 
 
 def test_a_start_from_a_sample_changes_nothing(studies, monkeypatch):

@@ -114,7 +114,7 @@ def test_simulated_responses_give_the_fit_back(response, options):
 
 
 def test_compare_allows_for_the_boundary():
-    fits = [bigglmm.fit(f"s ~ {terms}", ROWS[:120], family="binomial", trials="n", method="laplace") for terms in ("1", "x", "x + (1 | t)", "g + (1 | t)")]
+    fits = [bigglmm.fit(f"s ~ {terms}", ROWS[:120], family="binomial", trials="n", method="laplace") for terms in ("1", "x", "x + (1 | area)", "g + (1 | area)")]
     table = bigglmm.compare(*fits)
     expected = [np.nan, stats.chi2.sf(2 * (fits[1].llf - fits[0].llf), 1), stats.chi2.sf(2 * (fits[2].llf - fits[1].llf), 1) / 2, np.nan]
     np.testing.assert_allclose(table["pvalue"], expected)

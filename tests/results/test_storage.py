@@ -88,7 +88,7 @@ def test_save_is_all_or_nothing_and_spares_other_folders(saved, monkeypatch):
 
 
 def test_row33_users_text_stays_text(tmp_path):
-    rows = ROWS.assign(g=ROWS["g"].replace({"b": "=1+1", "c": "<script>x</script>"}), h=ROWS["h"].map("@{}$^$".format))
+    rows = ROWS.assign(g=ROWS["g"].replace({"a": "!", "b": "=1+1", "c": "<script>x</script>"}), h=ROWS["h"].map("@{}$^$".format))
     fit = bigglmm.fit("y ~ g + (1 | h)", rows, family="poisson")
     fit.save(tmp_path)
     fit.report(tmp_path / "report.html")
