@@ -67,7 +67,10 @@ def replicate(setting, seed):
         limits, risks = fit.conf_int(), fit.risks()
         record = {"method": method, "warned": bool(caught), "converged": fit.converged}
         for name, kind in CLASSES.items():
-            record |= {kind: limits[0][name] <= truth[name] <= limits[1][name], f"bias {name}": fit.params[name] - truth[name]}
+            record |= {
+                kind: limits[0][name] <= truth[name] <= limits[1][name],
+                f"bias {name}": fit.params[name] - truth[name],
+            }
         record["risks"] = ((risks["lower"] <= np.exp(b)) & (np.exp(b) <= risks["upper"])).mean()
         for row in fit.variance[fit.variance["parameter"].isin(list(truth))].itertuples():
             record[f"bias {row.parameter}"] = row.estimate - truth[row.parameter]
@@ -85,8 +88,14 @@ def report(setting, records):
         error[list(CLASSES.values())] = np.sqrt(0.95 * 0.05 / len(table))
         off = [kind for kind in (*CLASSES.values(), "risks") if abs(mean[kind] - 0.95) > 3 * error[kind]]
         passed &= not (j == 0 and off) and ("fails" not in method or mean["warned"] > 0.95)
-        print(f"{setting}, {method}: warned {mean['warned']:.0%}, converged {mean['converged']:.1%}; off: {', '.join(off) or 'none'}")
-        print("  coverage:", ", ".join(f"{k} {100 * mean[k]:.1f} ({100 * error[k]:.1f})" for k in table.columns[2:] if "bias" not in k))
+        print(
+            f"{setting}, {method}: warned {mean['warned']:.0%}, converged {mean['converged']:.1%}; off: "
+            f"{', '.join(off) or 'none'}"
+        )
+        print(
+            "  coverage:",
+            ", ".join(f"{k} {100 * mean[k]:.1f} ({100 * error[k]:.1f})" for k in table.columns[2:] if "bias" not in k),
+        )
         print("  bias:", ", ".join(f"{k[5:]} {mean[k]:.3f} ({error[k]:.3f})" for k in table if "bias" in k), flush=True)
     return passed
 

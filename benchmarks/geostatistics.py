@@ -19,7 +19,9 @@ def simulated(sites):
     rng, path = np.random.default_rng(sites), bench_dir() / f"sites-{sites}.csv"
     points = rng.random((sites, 2)) * 1000
     field = np.linalg.cholesky(0.5 * np.exp(-cdist(points, points) / 100)) @ rng.normal(size=sites)
-    pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "time": 10, "count": rng.poisson(10 * np.exp(field))}).to_csv(path, index=False)
+    pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "time": 10, "count": rng.poisson(10 * np.exp(field))}).to_csv(
+        path, index=False
+    )
     return path
 
 
@@ -29,7 +31,10 @@ def peer():
         formula = FORMULA.replace("exponential(x, y)", "exp(position + 0 | all)")
         theirs = reported(measure(["Rscript", PEERS / "mixed.R", "glmmTMB", path, formula, 1]).stdout)
         gap = abs(fit.llf - theirs["llf"])
-        print(f"{len(rows)} sites: {seconds:.2f} s; glmmTMB {theirs['seconds']:.1f} s; {theirs['seconds'] / seconds:.0f} times; log-likelihood within {gap:.4f}")
+        print(
+            f"{len(rows)} sites: {seconds:.2f} s; glmmTMB {theirs['seconds']:.1f} s; "
+            f"{theirs['seconds'] / seconds:.0f} times; log-likelihood within {gap:.4f}"
+        )
 
 
 def large():
@@ -47,12 +52,17 @@ def samplers():
     for sampler in ("laplace", "zhang"):
         draws, seconds = timed(lambda sampler=sampler: fit.sample(5000, control=bigglmm.Control(sampler=sampler)))
         rates[sampler] = np.median(draws.ess) / seconds
-        print(f"rongelap, {sampler}: accepts {draws.acceptance:.2f}; {rates[sampler]:.0f} effective draws a second at the median site")
+        print(
+            f"rongelap, {sampler}: accepts {draws.acceptance:.2f}; {rates[sampler]:.0f} effective draws a second "
+            "at the median site"
+        )
     print(f"  {rates['laplace'] / rates['zhang']:.0f} times")
     rows, unit = DATA / "rhizoctonia" / "rows.csv", floor()
     for method in ("mcemg", "sml"):
         options = {"family": "binomial", "trials": "total", "method": method}
-        seconds = timed(lambda options=options: bigglmm.fit("infected ~ spherical(x, y, nugget=True)", rows, **options))[1]
+        seconds = timed(
+            lambda options=options: bigglmm.fit("infected ~ spherical(x, y, nugget=True)", rows, **options)
+        )[1]
         print(f"rhizoctonia, {method}: {seconds:.1f} s ({seconds / unit:.0f} floors)")
 
 
@@ -64,9 +74,12 @@ def refined():
         full, start = bigglmm.fit(**options, method="laplace"), bigglmm.fit(**options)
         started, fit = time.perf_counter(), start.refine(method)
         print(
-            f"refine({method!r}) of {fit.variance['term'][0]}: {time.perf_counter() - started:.0f} s, {fit.history['passes'].sum() + 1} passes; "
-            f"against the full Laplace fit, coefficients within {((fit.params - full.params) / full.bse).abs().max():.4f} se, "
-            f"se within {(fit.bse / full.bse - 1).abs().max():.2%}, sigma2 {fit.variance['estimate'][0] / full.variance['estimate'][0] - 1:+.2%}"
+            f"refine({method!r}) of {fit.variance['term'][0]}: {time.perf_counter() - started:.0f} s, "
+            f"{fit.history['passes'].sum() + 1} passes; "
+            "against the full Laplace fit, coefficients within "
+            f"{((fit.params - full.params) / full.bse).abs().max():.4f} se, "
+            f"se within {(fit.bse / full.bse - 1).abs().max():.2%}, sigma2 "
+            f"{fit.variance['estimate'][0] / full.variance['estimate'][0] - 1:+.2%}"
         )
 
 

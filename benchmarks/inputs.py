@@ -38,4 +38,7 @@ if __name__ == "__main__":
                 started = time.perf_counter()
                 action()
                 seconds.append(time.perf_counter() - started)
-        print(f"{count:,} and {10 * count:,} {make.__name__}: {seconds[0]:.2f} and {seconds[1]:.2f} s, {seconds[1] / seconds[0]:.1f} times")
+        print(
+            f"{count:,} and {10 * count:,} {make.__name__}: {seconds[0]:.2f} and {seconds[1]:.2f} s, "
+            f"{seconds[1] / seconds[0]:.1f} times"
+        )

@@ -18,7 +18,11 @@ def show(name, run, unit):
 def methods(unit):
     for kind in ("nsw", "logit"):
         show(f"{kind}, Laplace", best_of(2, workload(kind).command("--method=laplace")), unit)
-    show("nsw, negative binomial, 1GB", best_of(2, workload("nsw").command("--family=negative_binomial", "--memory-limit=1GB")), unit)
+    show(
+        "nsw, negative binomial, 1GB",
+        best_of(2, workload("nsw").command("--family=negative_binomial", "--memory-limit=1GB")),
+        unit,
+    )
     show("daily, support", measure(workload("daily").command("--blocks=support")), unit)
 
 
@@ -32,7 +36,10 @@ def predict(unit):
             pq.write_table(table, f"{folder}/part", use_dictionary=False, write_statistics=False)
             alone += time.perf_counter() - started
     show("predicting nsw", run, unit)
-    print(f"  {run.wall / (alone + unit):.2f} times reading the input and writing the output on one thread ({alone + unit:.1f} s)")
+    print(
+        f"  {run.wall / (alone + unit):.2f} times reading the input and writing the output on one thread "
+        f"({alone + unit:.1f} s)"
+    )
 
 
 def limit(unit):
@@ -69,9 +76,15 @@ def workers(unit):
                 fit = bigglmm.fit(**study.arguments(), client=client)
                 times.append(time.perf_counter() - started)
         seconds[count] = min(times)
-    print(f"daily on 1 and 2 workers: {seconds[1]:.1f} and {seconds[2]:.1f} s, {seconds[1] / seconds[2]:.2f} times as fast")
+    print(
+        f"daily on 1 and 2 workers: {seconds[1]:.1f} and {seconds[2]:.1f} s, {seconds[1] / seconds[2]:.2f} times "
+        "as fast"
+    )
     chunks, out, back = traffic[-1]
-    print(f"  a pass: {chunks} chunks; {out:,} bytes out to each worker; {back:,} bytes from each chunk; {np.median(fit.history['seconds'][1:]):.2f} s")
+    print(
+        f"  a pass: {chunks} chunks; {out:,} bytes out to each worker; {back:,} bytes from each chunk; "
+        f"{np.median(fit.history['seconds'][1:]):.2f} s"
+    )
 
 
 if __name__ == "__main__":

@@ -60,7 +60,10 @@ def large(kind, unit):
     variances = fit.variance.set_index("parameter")
     gaps = [*((fit.params - pd.Series(truth["coefficients"])) / fit.bse)]
     gaps += [*((variances["estimate"] - pd.Series(truth["variance"])) / variances["se"])]
-    print(f"{kind}: {ours} ({ours.wall / unit:.1f} floors), cold {cold.wall:.1f} s; within {np.abs(gaps).max():.1f} se of the truth")
+    print(
+        f"{kind}: {ours} ({ours.wall / unit:.1f} floors), cold {cold.wall:.1f} s; within {np.abs(gaps).max():.1f} "
+        "se of the truth"
+    )
     columns = ["area", "group", "dow", "y", "pop", "seifa", "dens", *{"daily": ["pm"], "logit": ["x"]}.get(kind, [])]
     with tempfile.TemporaryDirectory(dir=bench_dir()) as temporary:
         write_for_r(pq.read_table(study.rows, columns=columns), study, folder := Path(temporary))
@@ -68,14 +71,30 @@ def large(kind, unit):
         if kind == "nsw":
             import duckdb
 
-            query = 'SELECT area, "group", dow, seifa, dens, sum(y)::DOUBLE y, sum(pop)::DOUBLE pop FROM read_parquet(?) GROUP BY ALL'
+            query = (
+                'SELECT area, "group", dow, seifa, dens, sum(y)::DOUBLE y, sum(pop)::DOUBLE pop FROM read_parquet(?) '
+                "GROUP BY ALL"
+            )
             started = time.perf_counter()
             cells = duckdb.execute(query, [f"{study.rows}/*.parquet"]).fetch_arrow_table()
             grouping = time.perf_counter() - started
             write_for_r(cells, study, folder)
-            against(f"DuckDB ({grouping:.1f} s), then bam", measure(["Rscript", PEERS / "bam.R", folder, kind]), ours, fit, unit, grouping)
+            against(
+                f"DuckDB ({grouping:.1f} s), then bam",
+                measure(["Rscript", PEERS / "bam.R", folder, kind]),
+                ours,
+                fit,
+                unit,
+                grouping,
+            )
     if kind == "logit":
-        against("glum", measure([sys.executable, PEERS / "glum_logit.py", study.folder, *variances["estimate"]]), ours, fit, unit)
+        against(
+            "glum",
+            measure([sys.executable, PEERS / "glum_logit.py", study.folder, *variances["estimate"]]),
+            ours,
+            fit,
+            unit,
+        )
 
 
 def warm(formula, rows, repeats, **options):
@@ -92,10 +111,16 @@ def warm(formula, rows, repeats, **options):
 def small():
     for name, formula in SMALL.items():
         seconds, fit = warm(formula, pd.read_csv(path := DATA / name / "rows.csv"), 5)
-        peers = {p: reported(measure(["Rscript", PEERS / "mixed.R", p, path, formula, 4]).stdout) for p in ("lme4", "glmmTMB")}
+        peers = {
+            p: reported(measure(["Rscript", PEERS / "mixed.R", p, path, formula, 4]).stdout)
+            for p in ("lme4", "glmmTMB")
+        }
         each = ", ".join(f"{peer} {own['seconds']:.3f} s" for peer, own in peers.items())
         gap = abs(fit.llf - peers["glmmTMB"]["llf"])
-        print(f"{name}: {seconds:.3f} s; {each}; {min(p['seconds'] for p in peers.values()) / seconds:.1f} times; log-likelihood within {gap:.4f}")
+        print(
+            f"{name}: {seconds:.3f} s; {each}; {min(p['seconds'] for p in peers.values()) / seconds:.1f} times; "
+            f"log-likelihood within {gap:.4f}"
+        )
         if gap > 0.01:
             raise SystemExit("glmmTMB did not reach the same maximum")
 

@@ -1,4 +1,4 @@
-"""The papers' simulation designs: python -m benchmarks.studies evangelou|delacruz [data sets] [bootstrap replicates]."""
+"""The papers' simulations: python -m benchmarks.studies evangelou|delacruz [data sets] [bootstrap replicates]."""
 
 import sys
 import warnings
@@ -33,7 +33,12 @@ def evangelou(seed, replicates):
     rows = rows.assign(n=100, s=rng.binomial(100, expit(-1.5 + field)))
     for method in ("pql", "transform", "laplace", "la1", "la2a", "la2b", "sml"):
         with warnings.catch_warnings(action="ignore"), suppress(bigglmm.BigGLMMError):
-            options = {"family": "binomial", "trials": "n", "method": method, "control": bigglmm.Control(threads=1, tol=1e-4)}
+            options = {
+                "family": "binomial",
+                "trials": "n",
+                "method": method,
+                "control": bigglmm.Control(threads=1, tol=1e-4),
+            }
             fit = bigglmm.fit("s ~ exponential(x, y, nugget=True)", rows, **options)
             records.append(errors(method, [*fit.params, *fit.variance["estimate"]], truth))
             if replicates and method in ("la1", "la2a", "la2b"):
@@ -49,7 +54,13 @@ def delacruz(seed, _):
     for name, method in (("PQL", "pql"), ("Laplace", "laplace"), ("SAEM-ML", "saem"), ("SAEM-REML", "saem")):
         with warnings.catch_warnings(action="ignore"), suppress(bigglmm.BigGLMMError):
             control = bigglmm.Control(threads=1, **{"sampler": "laplace", "draws": 4000} if method == "saem" else {})
-            options = {"family": "binomial", "link": "probit", "trials": "n", "reml": "REML" in name, "control": control}
+            options = {
+                "family": "binomial",
+                "link": "probit",
+                "trials": "n",
+                "reml": "REML" in name,
+                "control": control,
+            }
             if (fit := bigglmm.fit("s ~ exponential(x, y)", rows, method=method, **options)).converged:
                 records.append(errors(name, [*fit.params, *fit.variance["estimate"]], truth))
     return records
@@ -59,7 +70,16 @@ if __name__ == "__main__":
     design = {"evangelou": evangelou, "delacruz": delacruz}[sys.argv[1]]
     count, replicates = (int(word) for word in [*sys.argv[2:], *(200, 20)[len(sys.argv) - 2 :]])
     with ProcessPoolExecutor() as pool:
-        table = pd.DataFrame([record for records in pool.map(design, range(count), [replicates] * count) for record in records])
+        table = pd.DataFrame(
+            [record for records in pool.map(design, range(count), [replicates] * count) for record in records]
+        )
     by = table.groupby("method", sort=False)
-    found = {"bias": by.mean(), "its Monte Carlo error": by.sem(), "median error": by.median(), "RMSE": by.agg(lambda e: (e**2).mean() ** 0.5)}
-    print(by.size().rename("fits").to_string(), *(f"\n{name}\n{part.round(3)}" for name, part in found.items()), sep="\n")
+    found = {
+        "bias": by.mean(),
+        "its Monte Carlo error": by.sem(),
+        "median error": by.median(),
+        "RMSE": by.agg(lambda e: (e**2).mean() ** 0.5),
+    }
+    print(
+        by.size().rename("fits").to_string(), *(f"\n{name}\n{part.round(3)}" for name, part in found.items()), sep="\n"
+    )

@@ -27,14 +27,21 @@ def simulate(kind, share, folder):
             data[name] = rng.integers(0, int(levels * share), rows)
             eta += rng.normal(0, sigma2**0.5, int(levels * share))[data[name]]
             truth[f"sigma2 of (1 | {name})"] = sigma2
-        data["y"], model = (rng.logistic(size=rows) < eta).astype(np.int8), ["y ~ x + (1 | a) + (1 | b)", "--family=binomial"]
+        data["y"], model = (
+            (rng.logistic(size=rows) < eta).astype(np.int8),
+            ["y ~ x + (1 | a) + (1 | b)", "--family=binomial"],
+        )
     else:
         data["area"], effect = areal(rng, folder, int(75_000 * share) if kind == "areas" else 591, rows)
         if kind == "factor":
             data["f"] = rng.integers(0, int(50_000 * share), rows)
             effect += rng.normal(0, 0.3, int(50_000 * share))[data["f"]]
         data["y"] = rng.poisson(np.exp(eta + effect))
-        model = [f"y ~ x + {'C(f) + ' * (kind == 'factor')}leroux(area)", "--family=poisson", f"--graph={folder / 'edges.csv'}"]
+        model = [
+            f"y ~ x + {'C(f) + ' * (kind == 'factor')}leroux(area)",
+            "--family=poisson",
+            f"--graph={folder / 'edges.csv'}",
+        ]
         truth |= {"sigma2 of leroux(area)": SIGMA2, "lambda of leroux(area)": LAMBDA}
     data.to_parquet(folder / "rows.parquet")
     (folder / "study.json").write_text(json.dumps([model, truth]))
@@ -53,4 +60,11 @@ if __name__ == "__main__":
             found = {"x": (fit.params["x"], fit.bse["x"])}
             found |= {f"{row.parameter} of {row.term}": (row.estimate, row.se) for row in fit.variance.itertuples()}
             print(f"{kind} at {share}: {run} ({run.wall / unit:.0f} floors), {len(fit.history)} iterations")
-            print(*(f"  {name}: {found[name][0]:.4f} ({found[name][1]:.4f}), truth {value}" for name, value in truth.items()), sep="\n", flush=True)
+            print(
+                *(
+                    f"  {name}: {found[name][0]:.4f} ({found[name][1]:.4f}), truth {value}"
+                    for name, value in truth.items()
+                ),
+                sep="\n",
+                flush=True,
+            )

@@ -38,4 +38,4 @@ def exact_kernel(function: F) -> F:
 
 def inlined(function: F) -> F:
     """A helper that becomes part of each kernel that calls it."""
-    return numba.njit(inline="always")(function)
+    return _compile(function, inline="always")

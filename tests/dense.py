@@ -35,7 +35,11 @@ def poisson(y, offset):
 
 def binomial(y, n):
     constant = special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
-    return lambda eta: (y * eta - n * np.logaddexp(0, eta) + constant, y - n * (p := special.expit(eta)), n * p * (1 - p))
+    return lambda eta: (
+        y * eta - n * np.logaddexp(0, eta) + constant,
+        y - n * (p := special.expit(eta)),
+        n * p * (1 - p),
+    )
 
 
 def pql(density, X, Z, covariance, theta, reml=False):
@@ -57,7 +61,10 @@ def pql(density, X, Z, covariance, theta, reml=False):
             F = D @ Z.T @ V @ X
             joint = np.block([[spread, -spread @ F.T], [-F @ spread, D - D @ Z.T @ V @ Z @ D + F @ spread @ F.T]])
             return beta, D @ a, theta, joint, information
-        eta, theta = X @ beta + Z @ D @ a, theta + (iteration > 3) * np.clip(change, -0.05 * theta - 0.2 * theta * (iteration > 20), 0.05 * theta)
+        eta, theta = (
+            X @ beta + Z @ D @ a,
+            theta + (iteration > 3) * np.clip(change, -0.05 * theta - 0.2 * theta * (iteration > 20), 0.05 * theta),
+        )
     raise AssertionError("the dense fit did not converge")
 
 
@@ -65,7 +72,11 @@ def laplace(density, X, Z, D, beta=None):
     """The log-likelihood at beta; with no beta, the coefficients are integrated out too."""
     values, vectors = np.linalg.eigh(D)
     M = Z @ vectors * np.sqrt(np.maximum(values, 0))
-    M, shift, prior = (np.hstack([M, X]), 0, np.append(np.ones(len(D)), np.zeros(X.shape[1]))) if beta is None else (M, X @ beta, np.ones(len(D)))
+    M, shift, prior = (
+        (np.hstack([M, X]), 0, np.append(np.ones(len(D)), np.zeros(X.shape[1])))
+        if beta is None
+        else (M, X @ beta, np.ones(len(D)))
+    )
     u = np.zeros(M.shape[1])
     for _ in range(200):
         log, score, weight = density(shift + M @ u)
@@ -87,5 +98,7 @@ def hessian(f, z, h=1e-3):
 
 def maximum(f, z):
     """Where f is largest, and the standard errors from its Hessian."""
-    found = optimize.minimize(lambda at: -f(at), z, method="BFGS", jac=lambda at: -gradient(f, at), options={"gtol": 1e-6})
+    found = optimize.minimize(
+        lambda at: -f(at), z, method="BFGS", jac=lambda at: -gradient(f, at), options={"gtol": 1e-6}
+    )
     return found.x, np.sqrt(np.diag(np.linalg.inv(-hessian(f, found.x))))

@@ -44,14 +44,18 @@ def assert_same(a, b, tol=1e-6):
     assert a.converged and b.converged
     np.testing.assert_allclose(a.params / a.bse, b.params / a.bse, rtol=0, atol=10 * tol)
     np.testing.assert_allclose(a.bse, b.bse, rtol=10 * tol)
-    np.testing.assert_allclose(a.variance["estimate"].astype(float), b.variance["estimate"].astype(float), rtol=10 * tol, atol=tol)
+    np.testing.assert_allclose(
+        a.variance["estimate"].astype(float), b.variance["estimate"].astype(float), rtol=10 * tol, atol=tol
+    )
 
 
 def refused(*words):
     """Expects a refusal that has all these words."""
     import re
 
-    return pytest.raises(bigglmm.BigGLMMError, match="(?s)" + "".join(f"(?=.*{re.escape(str(word))})" for word in words))
+    return pytest.raises(
+        bigglmm.BigGLMMError, match="(?s)" + "".join(f"(?=.*{re.escape(str(word))})" for word in words)
+    )
 
 
 def noted(fit, *words):
@@ -59,7 +63,9 @@ def noted(fit, *words):
 
 
 def command(*arguments, **options):
-    return subprocess.run([sys.executable, "-m", "bigglmm", *map(str, arguments)], capture_output=True, text=True, **options)
+    return subprocess.run(
+        [sys.executable, "-m", "bigglmm", *map(str, arguments)], capture_output=True, text=True, **options
+    )
 
 
 def flags(arguments):

@@ -117,9 +117,9 @@ def predict(a: Namespace) -> int:
 
     solution, control = storage.load(a.fit, a.storage_options)
     options = {name: getattr(a, name) for name in ("kind", "random", "offset", "alpha", "exceed", "keep", "out")}
-    keep = [name for given in a.keep for name in given.split(",")]
+    options["keep"] = [name for given in a.keep for name in given.split(",")]
     origin = Origin(None, control, _client(a), a.memory_limit, a.progress)
-    bigglmm.Fit(solution, origin).predict(_source(a), **options | {"keep": keep})
+    bigglmm.Fit(solution, origin).predict(_source(a), **options)
     return 0
 
 

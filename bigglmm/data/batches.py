@@ -114,7 +114,9 @@ class Batch:
             return self
         values = {node: column[keep] for node, column in self.values.items()}
         missing = {name: gaps[keep] for name, gaps in self.missing.items()}
-        return Batch(self.place, int(keep.sum()), values, {n: gaps for n, gaps in missing.items() if gaps.any()}, self.finite)
+        return Batch(
+            self.place, int(keep.sum()), values, {n: gaps for n, gaps in missing.items() if gaps.any()}, self.finite
+        )
 
     def complete(self, columns: Iterable[str]) -> Bools:
         keep = np.ones(self.n, bool)

@@ -38,7 +38,7 @@ class Cells:
         ids = self._distinct.assign(words)
         if len(self) > len(self._sums):
             self._sums = np.concatenate([self._sums, np.zeros((self._distinct.room - len(self._sums), 5))])
-        t, w, spread, count = (np.require(_NONE if a is None else a, None, "CW") for a in (t, w, spread, count))
+        t, w, spread, count = (np.require(_NONE if a is None else a, None, ("C", "W")) for a in (t, w, spread, count))
         _add(ids, t, w, spread, count, self._sums)
 
     def result(self) -> tuple[Ints, Floats, Floats, Floats, Floats]:

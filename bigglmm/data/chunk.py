@@ -66,9 +66,7 @@ class Chunk:
                 m = min(step, segment.n - start)
                 codes = code_space[: keys * m].reshape(keys, m)
                 floats = space[: len(space) // size * m].reshape(-1, m)
-                for column, row in zip(segment.codes, codes, strict=True):
-                    column.write(row, start)
-                for column, row in zip(segment.values, floats, strict=False):
+                for column, row in zip((*segment.codes, *segment.values), (*codes, *floats), strict=False):
                     column.write(row, start)
                 pairs = zip(segment.rest, floats[numbers:], strict=True)
                 rest = [None if column is None else column.write(row, start) for column, row in pairs]

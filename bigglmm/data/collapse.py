@@ -60,7 +60,7 @@ def _assign(words: Ints, start: int, cells: Ints, n: int, slots: Array, ids: Int
         for r in range(size):
             entries[r] = slots[(hashes[r] >> _HALF) & mask]
         for r in range(size):
-            guess = max(np.int64(entries[r] & mask) - 1, 0)
+            guess = max(int(np.int64(entries[r] & mask)) - 1, 0)
             touched[r] = cells[guess, 0] ^ cells[guess, k - 1]
         for r in range(size):
             i, slot, tag = start + r, (hashes[r] >> _HALF) & mask, hashes[r] & np.uint64(0xFFFFFFFF) & ~mask

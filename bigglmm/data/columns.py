@@ -89,14 +89,18 @@ class Packed(NamedTuple):
 
 def plain_codes(column: Packed, size: int) -> Packed:
     """Codes without their table, since widening is quicker than a lookup."""
-    if column.data is None or column.table is None or (table := narrow(column.table, size)).itemsize > column.data.itemsize:
+    if (
+        column.data is None
+        or column.table is None
+        or (table := narrow(column.table, size)).itemsize > column.data.itemsize
+    ):
         return column
     return Packed(Packed(column.data, table).write(np.empty(len(column.data), table.dtype)))
 
 
 def factorize(words: Ints, most: int | None = None) -> Packed | None:
     """int64 words as codes into the distinct ones; None if there are more than `most`."""
-    words = np.require(words, requirements="CW")
+    words = np.require(words, requirements=("C", "W"))
     most = most or len(words)
     codes = np.empty(len(words), np.int32)
     # Most columns have few values, and a small index stays in the nearest cache.
@@ -111,7 +115,7 @@ def factorize(words: Ints, most: int | None = None) -> Packed | None:
 def pack(values: Floats) -> Packed:
     """The smallest exact form of some numbers. It shares no memory with them."""
     if len(values) >= _FEW_ROWS:
-        values = np.require(values, requirements="CW")
+        values = np.require(values, requirements=("C", "W"))
         if _is_bytes(values[:256]) and _is_bytes(values):
             return Packed(values.astype(np.uint8))
         if (coded := factorize(values.view(np.int64), min(2**16, len(values) // 4))) is not None:

@@ -178,7 +178,8 @@ class Design:
                 at = factor.reference % len(words)
             else:
                 raise BigGLMMError(
-                    f"The reference of {factor.name} is not a level of the rows used. Choose among {examples(words, 10)}."
+                    f"The reference of {factor.name} is not a level of the rows used. Choose among "
+                    f"{examples(words, 10)}."
                 )
         if (signs := self.infinite.get((label,))) is not None and signs[at]:
             finite = np.flatnonzero(signs == 0)

@@ -118,7 +118,7 @@ def _list(path: str, options: store.Options) -> tuple[str, dict[str, tuple[Any, 
         if not pattern and store.persevere(lambda: system.isfile(name)):
             return path, {path: _stamp(path, options)}
         tops = store.persevere(lambda: system.glob(name, detail=True)) if pattern else {name: {}}
-        found = {}
+        found: dict[str, Any] = {}
         for top, info in tops.items():
             found |= {top: info} if info.get("type") == "file" else system.find(top, detail=True)
         prefix = path[: path.index(name)] if name in path else system.unstrip_protocol("")

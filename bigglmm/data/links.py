@@ -135,7 +135,8 @@ def _from_table(table: Table, source: Source) -> Links:
             for name, end in zip(names, ends, strict=False):
                 values, gaps, _ = to_column(arrays[name], selection.types[name], name, place)
                 column = (values.words()[values.codes] if isinstance(values, Text) else values).astype(object)
-                end += (column if gaps is None else np.where(gaps, None, column)).tolist()
+                column[[] if gaps is None else gaps] = None
+                end += column.tolist()
     pairs = [(a, b) for a, b in zip(*ends, strict=True) if a is not None and b is not None]
     notes = selection.notes
     if lone := len(ends[0]) - len(pairs):

@@ -108,7 +108,8 @@ class ParquetTable:
             types = {name: type_of(schema.field(name).type, name, place) for name in columns if name in names}
             for name in columns:
                 seen[name].setdefault(types[name] if name in types else keys[name], place)
-            words = [name for name, kind in types.items() if kind == "text"]
+            # Asking for a dictionary would lose the order that a column declares.
+            words = [n for n in types if types[n] == "text" and not getattr(schema.field(n).type, "ordered", False)]
             for group, rows in enumerate(groups):
                 for start in range(0, rows, _LONGEST):
                     stop = min(start + _LONGEST, rows)

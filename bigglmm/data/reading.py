@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -262,9 +263,9 @@ def _other_faults(batch: Batch, reader: _Reader) -> list[str]:
     """Tries each part of a faulty batch alone, and keeps its levels so that they can be checked too."""
     request, faults = reader.request, []
     roles = request.roles
-    trials = [lambda node=node: response.finite(batch, node) for node in request.variables.atoms]
-    trials += [lambda n=n: response.amount(batch, n) for n in (roles.freq_weights, roles.var_weights)]  # type: ignore[misc]
-    for trial in (*trials, lambda: response.offset_of(batch, roles.formula.offsets)):
+    trials: list[Any] = [partial(response.finite, batch, node) for node in request.variables.atoms]
+    trials += [partial(response.amount, batch, name) for name in (roles.freq_weights, roles.var_weights)]
+    for trial in (*trials, partial(response.offset_of, batch, roles.formula.offsets)):
         try:
             trial()
         except BigGLMMError as error:

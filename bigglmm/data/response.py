@@ -113,7 +113,7 @@ def observe(
     if trials is not None and not trials.all():
         empty["no trials"] = (trials == 0) & (y == 0)
     if offset is not None and not _all_finite(offset):
-        none = np.isneginf(offset) & ~np.any(list(empty.values()) or [False], axis=0)
+        none = np.isneginf(offset) & ~np.any([np.zeros(batch.n, bool), *empty.values()], axis=0)
         node = next(n for n in formula.offsets if not _all_finite(evaluate_number(n, batch.values, {})))
         if not family.discrete or family.link.name not in ("log", "logit", "cloglog"):
             _refuse(batch, node, none, "is infinite")

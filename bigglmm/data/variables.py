@@ -70,8 +70,8 @@ class Variables:
                 f"{node.text} learns from the data, so it can only be a numeric term, and not a response, an "
                 "offset or a factor. Make it a column of the data first."
             )
-        for node in (formula.outcome, *formula.offsets):
-            kind_of(node, kinds)
+        for expression in (formula.outcome, *formula.offsets):
+            kind_of(expression, kinds)
         labels += [Column(name) for name in (*roles.groups, *filter(None, [roles.cluster]))]
         numeric = [factor.node for factor in roles.factors if not blank.is_categorical(factor)]
         atoms = [part for node in numeric for part in stateless_parts(node)]

@@ -172,7 +172,7 @@ class SparsePrior(Prior):
         """Pinned to be proper, and then projected onto the constraints."""
         system, held = self.system, self.system.constraints
         pattern = Direct(system.i, system.j, minimum_degree(system.i, system.j, system.n))
-        values = np.bincount(pattern.locate(system.i, system.j), self.Q, pattern.size)
+        values: Floats = np.bincount(pattern.locate(system.i, system.j), self.Q, pattern.size)
         if held is not None:
             values[pattern.locate(held.pins, held.pins)] += held.stiffness
         factor = pattern.factor(values)

@@ -73,7 +73,8 @@ def stages(model: Model, blocks: str | list[list[str]]) -> list[Stage]:
 
 def _by_support(design: Design, positions: Ints) -> list[Stage]:
     """Section 2.4: columns with the same non-zero rows are a block. A number counts as non-zero in every row."""
-    at, by_key = np.append(positions, -1), {}
+    at = np.append(positions, -1)
+    by_key: dict[int, list[Ints]] = {}
     for slot in design.parts.slots:
         by_key.setdefault(slot.key, []).append(at[slot.columns])
     found = []

@@ -87,7 +87,9 @@ class Coordinator:
                 foretold = self.passes.rows.cells > _MANY_CELLS and distance < min(100 * tol, 0.01 * before)
                 escaping = separation.is_escaping(self.model, self.null, moments.gram, x, step, distance)
                 best, stalled = (distance, 0) if distance < 0.95 * best else (best, stalled + 1)
-                done = settled and not escaping and (distance < tol or foretold or (distance < _ROUNDING and stalled >= 4))
+                done = (
+                    settled and not escaping and (distance < tol or foretold or (distance < _ROUNDING and stalled >= 4))
+                )
                 if done:
                     journal.record(stage, point.moments.kernel + point.gain - point.penalty / 2, distance, x=x, v=v)
                     return Reached(x + step, v, working, point, True, distance, size_information)
@@ -99,7 +101,7 @@ class Coordinator:
                 x, moments, share = taken
                 dual = a if dual is None else dual + share * (a - dual)  # D^-1 b, exactly so at fixed variances
                 kernel = moments.kernel / self.model.family.dispersion(self.space.psi(v))
-                journal.record(stage, kernel - dual @ x / 2, distance, x=x, v=v)
+                journal.record(stage, kernel - float(dual @ x) / 2, distance, x=x, v=v)
                 if self.sweeper is not None and left > 1:
                     x = self.sweeper.sweep(x, self._psi(v))
                     moments = self.passes.working(x, self._psi(v))
@@ -126,18 +128,21 @@ class Coordinator:
         if self.system.is_iterative:  # probes are dear, so one scoring step follows each pass
             point = working(v)
             target, length = propose(v, point, working.region, [])
-            (moved := working(target)).scoring = point.scoring
-            return working, moved, length, True
+            (after := working(target)).scoring = point.scoring
+            return working, after, length, True
         near = max(min(distance, 10) * (1e-4 if self._dear_passes else 0.03), tol / 2)
-        optimum = maximize(working, v, working.region, near, 4 if 10 < distance < np.inf and not self._dear_passes else 30)
+        optimum = maximize(
+            working, v, working.region, near, 4 if 10 < distance < np.inf and not self._dear_passes else 30
+        )
         change = np.where(working.region.still(optimum.v), 0, optimum.v - v)
-        moved = np.sqrt(abs(change @ optimum.point.scoring @ change))
+        moved = float(np.sqrt(abs(change @ optimum.point.scoring @ change)))
         return working, optimum.point, max(moved, optimum.distance), optimum.converged
 
     def _length(self, step: Floats, point: WorkingPoint) -> float:
         """In standard errors: the largest over the coefficients, or the typical one over all of x."""
         own = np.abs(step[self.model.m :]) / np.sqrt(point.factored.joint.covariance.diagonal())
-        return max(own.max(initial=0), np.sqrt(abs(step @ point.moments.gram.times(step)) / max(len(step), 1)))
+        typical = np.sqrt(abs(step @ point.moments.gram.times(step)) / max(len(step), 1))
+        return max(float(own.max(initial=0)), float(typical))
 
     def _size(self, x: Floats, point: WorkingPoint) -> tuple[Floats, float, float]:
         psi = float(point.v[-1])

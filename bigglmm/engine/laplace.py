@@ -89,7 +89,9 @@ def solve_laplace(problem: Problem, blocks: Any, journal: Journal, start: Any = 
         return replace(solve_pql(problem, blocks, journal), method="laplace")
     direct = model.m <= _DIRECT_SITES and problem.dataset.sums.cells * model.m <= 1e7
     if start is None:
-        reached, plan = iterate(problem, blocks, journal, 0.2 if problem.dataset.sums.cells > 1e5 else 1.0, peaks=not direct)
+        reached, plan = iterate(
+            problem, blocks, journal, 0.2 if problem.dataset.sums.cells > 1e5 else 1.0, peaks=not direct
+        )
         x, v = reached.x, reached.v
     else:
         x, v, plan = start

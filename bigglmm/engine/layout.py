@@ -52,7 +52,8 @@ class Layout:
     @cached_property
     def _lookup(self) -> tuple[Ints, Ints, Ints, int]:
         starts: dict[tuple[int, int], int] = {}
-        size, sources, targets = 0, [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
+        sources: list[Ints] = [np.zeros(0, np.int64)]
+        size, targets = 0, sources.copy()
         for place, number in zip(self.places, self.numbered(), strict=True):
             if (place.key, number) not in starts:
                 starts[place.key, number], size = size, size + len(place.columns)

@@ -116,7 +116,7 @@ class Likelihood:
         for _ in range(100):
             factored = self.system.factor(v, moments.gram, priors)
             step, a = factored.newton(factored.integrated, x, moments.score)
-            length = np.sqrt(abs(step @ moments.gram.times(step)) / max(len(step), 1))
+            length = float(np.sqrt(abs(step @ moments.gram.times(step)) / max(len(step), 1)))
             if length < _MODE_TOL or before < length * 2 < 1e-4:
                 return x, moments, factored, step, a
             before = length

@@ -85,7 +85,9 @@ def _plan(problem: Problem, sweeper: Sweeper | None) -> list[dict[str, Any]]:
     terms = [structure.name for structure in model.structures]
     if sweeper is None:
         return [{"pass": 1, "columns": [*names[:-1][~model.random], *terms], "rows": cells}]
-    plan = [{"pass": number, "columns": list(names[block]), "rows": read} for number, block, read in sweeper.blocks()]
+    plan: list[dict[str, Any]] = [
+        {"pass": number, "columns": list(names[block]), "rows": read} for number, block, read in sweeper.blocks()
+    ]
     return plan + ([{"pass": plan[-1]["pass"] + 1, "columns": terms, "rows": cells}] if terms else [])
 
 
@@ -104,7 +106,7 @@ def _probe_notes(reached: Reached, covariance: Floats) -> list[Note]:
             text = (
                 f"The factor would fill in, so the system was solved by conjugate gradients, with traces from "
                 f"{block.latent.pattern.probes} seeded probes. That approximation moves the variances by about "  # type: ignore[attr-defined]
-                f"{moved.max(initial=0):.2g} standard errors, and the standard errors of single levels by about "
+                f"{moved.max(initial=0):.2g} standard errors, and the standard errors of levels and predictions by about "
                 f"{100 * spread:.2g}%. Those of the other coefficients are exact at the reported variances."
             )
             notes = [Note(text)]
@@ -116,7 +118,7 @@ def solve_pql(problem: Problem, blocks: Any, journal: Journal) -> Solution:
     # Probes leave an error far above the usual tolerance.
     tol = problem.control.tol * (300 if problem.system.is_iterative else 1)
     reached, plan = iterate(problem, blocks, journal, tol)
-    point, v, llf, notes = reached.point, reached.v.copy(), np.nan, []
+    point, v, llf, notes = reached.point, reached.v.copy(), np.nan, list[Note]()
     information = point.final_information() if space.k else point.scoring
     if family.parameter == "size":
         information[-1, -1] = reached.size_information

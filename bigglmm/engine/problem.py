@@ -145,7 +145,7 @@ def set_up(
     model = replace(
         model, structures=[make_structure(_refined(s, r.values, dataset, model, control)) for s, r in pairs]
     )
-    if family.parameter == "dispersion" and not named(control.fixed, family.name) | named(control.fixed, "family"):
+    if family.parameter == "dispersion" and not any(named(control.fixed, n) for n in (family.name, "family")):
         if dataset.informative <= (~model.dropped).sum():
             raise BigGLMMError("There are no more rows than coefficients, which leaves no dispersion. Remove terms.")
         for structure in model.structures:

@@ -69,14 +69,15 @@ class Solution:
 
     @cached_property
     def factored(self) -> Factored:
-        return self.known or System(self.model, self.gram.sparsity, seed=self.details.get("seed", 0)).factor(
-            self.v, self.gram
-        )
+        if self.known is not None:
+            return self.known
+        system = System(self.model, self.gram.sparsity, self.method != "pql", self.details["seed"])
+        return system.factor(self.v, self.gram)
 
     @cached_property
     def posterior(self) -> Posterior:
-        own = self.conditional and (self.model.spans[self.conditional.term], self.conditional.covariance)
-        return Posterior(self.factored, self.covariance, own)
+        own = self.conditional
+        return Posterior(self.factored, self.covariance, (self.model.spans[own.term], own.covariance) if own else None)
 
     @cached_property
     def shown(self) -> np.ndarray:

@@ -88,7 +88,9 @@ class Space:
         return np.where(self.fixed, self.start, np.clip(v, self.lower, self.upper))
 
     def psi(self, v: Floats) -> float:
-        return {"dispersion": np.exp, "size": float}[self.family.parameter](v[-1]) if self.family.parameter else 1.0
+        if self.family.parameter is None:
+            return 1.0
+        return float(v[-1] if self.family.parameter == "size" else np.exp(v[-1]))
 
     def natural(self, v: Floats) -> Floats:
         own = [] if self.family.parameter is None else [self.psi(v) ** (-1 if self.family.parameter == "size" else 1)]
@@ -107,7 +109,7 @@ class Space:
         """Estimates as they are reported, with Wald intervals on a scale that keeps them in range."""
         estimate, edge = self.natural(v), self.on_boundary(v)
         slopes = np.zeros((len(v), len(v)))
-        for i in np.flatnonzero(~edge & ~self.fixed):
+        for i in np.flatnonzero(~edge & ~self.fixed).tolist():
             h = 1e-6 * (1 if self.kinds[i] == "log" else min(v[i] - self.lower[i], self.upper[i] - v[i]))
             step = h * np.eye(len(v))[i]
             slopes[:, i] = (self.natural(v + step) - self.natural(v - step)) / (2 * h)

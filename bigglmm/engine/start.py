@@ -58,7 +58,9 @@ def glm(survey: Survey, nobs: float, iterations: int) -> tuple[Floats, Floats]:
 
 def start(model: Model, space: Space, survey: Survey, passes: Passes, nobs: float) -> tuple[Floats, Floats]:
     x, v = np.zeros(model.layout.size), space.start.copy()
-    x[~model.random], v[space.k :] = glm(survey, nobs, 0 if not model.structures else 8 if passes.rows.cells > 1e4 else 2)
+    x[~model.random], v[space.k :] = glm(
+        survey, nobs, 0 if not model.structures else 8 if passes.rows.cells > 1e4 else 2
+    )
     plain = [k for k, random in enumerate(model.design.parts.random) if random.values == (-1,)]
     if model.family.parameter == "size" and model.structures:
         v[-1] /= 2  # the random terms will take some of the spread

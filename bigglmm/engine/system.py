@@ -59,6 +59,7 @@ class Border:
 
     covariance: Floats
     logdet: float
+    size: int
 
     def __init__(self, base: Block, gram: Gram, priors: Priors, cross: Floats) -> None:
         self.base, self.gram, self.priors, self._cross = base, gram, priors, cross

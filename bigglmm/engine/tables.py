@@ -156,7 +156,8 @@ def _choose(
 
 
 def _recipe(tables: list[_Table], length: int) -> Recipe:
-    rows, products = [], []
+    rows: list[tuple[int, ...]] = []
+    products: list[Product] = []
     starts, minors = [np.zeros(0, np.int64)], [np.zeros(0, np.int32)]
     for table in tables:
         place = -1
@@ -165,8 +166,8 @@ def _recipe(tables: list[_Table], length: int) -> Recipe:
             major, minor = np.divmod(table.observed, table.shape[1])
             starts.append(np.searchsorted(major, np.arange(table.shape[0] + 1)) + sum(map(len, minors)))
             minors.append(minor.astype(np.int32))
-        major, minor = (*table.keys, -1, -1)[:2]
-        rows.append((major, minor, (1, *table.shape)[-1], place, table.start, len(products), len(table.products)))
+        first, second = (*table.keys, -1, -1)[:2]
+        rows.append((first, second, (1, *table.shape)[-1], place, table.start, len(products), len(table.products)))
         products += table.products
     shaped = np.array(rows, np.int64).reshape(-1, 7), np.array(products, np.int64).reshape(-1, 3)
     return Recipe(*shaped, np.concatenate(starts), np.concatenate(minors), length)

@@ -30,7 +30,10 @@ _SEARCHED = 400  # sites up to which other peaks of the range are sought again
 def climb(
     likelihood: SiteLikelihood, z: Floats, tol: float, most: int, report: Report | None = None
 ) -> Optimum[SitePoint]:
-    told = report and (lambda _, point, distance: report(point.value, distance))
+    def told(_: Floats, point: SitePoint, distance: float) -> None:
+        if report is not None:
+            report(point.value, distance)
+
     return maximize(likelihood, z, likelihood.problem.region, tol, most, told)
 
 

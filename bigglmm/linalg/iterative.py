@@ -133,7 +133,9 @@ class Conjugate:
         def half(which: int) -> Floats:
             sums, mine = np.zeros(pattern.size), range(which, groups, 2)
             for group in mine:
-                signs = np.random.default_rng([pattern.seed, group]).integers(0, 2, (pattern.n, pattern.width)) * 2.0 - 1
+                signs = (
+                    np.random.default_rng([pattern.seed, group]).integers(0, 2, (pattern.n, pattern.width)) * 2.0 - 1
+                )
                 solved = pattern.previous[group] = self._iterate(signs * root, pattern.previous.get(group), 1e-6)
                 z = signs / root
                 _add_products(pattern.starts, pattern.columns, z, solved - 2 * z + self._times(z) / diagonal, sums)

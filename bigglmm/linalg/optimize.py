@@ -101,7 +101,7 @@ def propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, F
     target[free] += bounded_step(matrix, point.gradient[free], (low - v)[free], (high - v)[free])
     slack = 1e-9 * np.abs(target - v)  # to land on a bound exactly
     target = np.where(target <= low + slack, low, np.where(target >= high - slack, high, target))
-    return target, float(np.sqrt(max(point.gradient @ (target - v), 0)))
+    return target, float(np.sqrt(max(float(point.gradient @ (target - v)), 0)))
 
 
 def _search(
@@ -115,7 +115,7 @@ def _search(
             gain = new.value - point.value
             # Where rounding hides the gain, the slopes at the two ends give it.
             if np.isnan(point.value) or (abs(gain) < 1e-5 + 1e-12 * abs(point.value) and share * rise < 1e-3):
-                gain = share * (rise + new.gradient @ (target - v)) / 2
+                gain = share * (rise + float(new.gradient @ (target - v))) / 2
             if gain > 1e-4 * share * rise and np.isfinite(new.gradient).all():
                 return trial, new
             share *= np.clip(share * rise / (2 * (share * rise - gain)), 0.1, 0.5) if np.isfinite(gain) else 0.2

@@ -26,7 +26,7 @@ from bigglmm.sites.problem import SiteFit, SiteProblem
 CHAINS = 4
 _GOAL = 0.03  # the Monte Carlo error that is aimed at, in standard errors
 _TOLERABLE = 0.25
-_NUMBERS = 4e7  # in all the draws that are held at once
+_NUMBERS = 2e7  # in all the draws that are held at once
 _AVERAGED = 20  # iterations of SAEM with a falling step
 
 
@@ -164,7 +164,10 @@ class MonteCarlo:
             )
             llf, done = np.nan, done and not failed
         elif not done or error > _TOLERABLE:
-            text = f"The fit did not converge: its Monte Carlo error is {error:.2g} standard errors. Raise draws or max_iter."
+            text = (
+                f"The fit did not converge: its Monte Carlo error is {error:.2g} standard errors. Raise draws or "
+                "max_iter."
+            )
             notes.append(Note(text, True))
         chains, size = self.chains, min(self.draws, 8000) if self.method != "sml" else min(4000, self._most)
         if problem.reml:  # beta is integrated out, so its estimate and covariance are its posterior's
@@ -180,7 +183,8 @@ class MonteCarlo:
         mixed = not any("mixed badly" in note.text for note in notes)
         notes.append(
             Note(
-                f"The Monte Carlo error of the estimates is {error:.2g} standard errors. The {self.chains.sampler} sampler "
+                f"The Monte Carlo error of the estimates is {error:.2g} standard errors. The "
+                f"{self.chains.sampler} sampler "
                 f"gave {ess.min():.0f} effective draws of the effects at least, with R-hat at most {rhat.max():.3f}."
             )
         )

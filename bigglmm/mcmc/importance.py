@@ -8,6 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.mcmc.frame import Frame
+from bigglmm.model.elementary import exp
 from bigglmm.sites.mode import Normal
 
 BATCHES = 8
@@ -27,7 +28,8 @@ class Weighted:
         logs = Frame.of(normal).remainders(self.Z)
         logs -= self.base
         top = logs.max(1)
-        return np.exp(logs - top[:, None], out=logs), top
+        logs -= top[:, None]
+        return exp(logs), top
 
     def __call__(self, normal: Normal) -> Floats:
         """The correction, then each batch's version of it to first order."""

@@ -119,10 +119,8 @@ def _chain(
 
 def choose_sampler(problem: SiteProblem, asked: str | None, prefer_gibbs: bool = False) -> str:
     family, terms = problem.space.family, problem.terms
-    latent = isinstance(terms, Cells) and family.name == "binomial" and family.link.name == "probit"
-    latent = (
-        latent and not problem.summarised and all((part == np.rint(part)).all() for part in (terms.total, terms.weight))
-    )  # type: ignore[union-attr]
+    probit = family.name == "binomial" and family.link.name == "probit"
+    latent = probit and isinstance(terms, Cells) and not (np.append(terms.total, terms.weight) % 1).any()
     trials = problem.counts[1].sum()
     if asked == "gibbs" and not (latent and trials <= 100 * GIBBS_TRIALS):
         raise BigGLMMError(

@@ -21,7 +21,7 @@ def spell(levels: Array) -> list[str]:
 def spell_one(value: Any) -> str:
     if isinstance(value, np.datetime64):
         return spell(np.array([value], "datetime64[us]"))[0]
-    if isinstance(value, float | np.floating) and value.is_integer() and abs(value) < 2**63:
+    if isinstance(value, float | np.floating) and value.is_integer() and abs(float(value)) < 2**63:
         return str(int(value))
     return str(value)
 

@@ -26,11 +26,31 @@ from bigglmm.runtime.secrets import redact
 from bigglmm.sites.methods import METHODS, check_method
 
 _SOURCE = [field.name for field in fields(Source)]
-_FIT = (
-    ["formula", "family", "link", "graph", "trials", "freq_weights", "var_weights", "method", "reml", "robust", "blocks", "missing", "seed", "control"]
-)  # noqa: SIM905
+_FIT = [
+    "formula",
+    "family",
+    "link",
+    "graph",
+    "trials",
+    "freq_weights",
+    "var_weights",
+    "method",
+    "reml",
+    "robust",
+    "blocks",
+    "missing",
+    "seed",
+    "control",
+]  # noqa: SIM905
 _MODEL = [*_FIT, "data", "memory_limit", "checkpoint", "progress", "refine", "predict", "report", "map", "map_ids"]
-_PREDICT = {"kind": str, "random": bool, "offset": bool, "alpha": float, "exceed": int | float, "keep": list | str}
+_PREDICT: dict[str, Any] = {
+    "kind": str,
+    "random": bool,
+    "offset": bool,
+    "alpha": float,
+    "exceed": int | float,
+    "keep": list | str,
+}
 _TLS = ("tls_ca_file", "tls_cert", "tls_key")
 
 
@@ -80,14 +100,16 @@ def _source(value: Any, base: str, place: str, shared: Mapping[str, Any]) -> Sou
     if "path" not in table:
         raise BigGLMMError(f"{place} needs the key 'path'. Add it.")
     paths = table["path"] if isinstance(table["path"], list) else [table["path"]]
-    return Source(**table | {"path": [_path(path, base, f"The path of {place}") for path in paths]})
+    table["path"] = [_path(path, base, f"The path of {place}") for path in paths]
+    return Source(**table)
 
 
 def _graph(value: Any, base: str, place: str, options: Any) -> Any:
     if isinstance(value, Mapping) and "source" not in value:
         return {column: _graph(own, base, place, options) for column, own in value.items()}
     table = _table(value, place, ("source", "ids", "symmetrize")) if isinstance(value, Mapping) else {"source": value}
-    return Graph(**table | {"source": _source(table["source"], base, place, {"storage_options": options})})
+    table["source"] = _source(table["source"], base, place, {"storage_options": options})
+    return Graph(**table)
 
 
 def _columns(source: Source, columns: list[str]) -> None:
@@ -98,7 +120,7 @@ def _columns(source: Source, columns: list[str]) -> None:
 
 def _predict(value: Any, base: str, place: str, spec: Specification) -> dict[str, Any]:
     table = _table(value, place, ["data", *_PREDICT], ["data"])
-    for key in (key for key, kind in _PREDICT.items() if key in table and not isinstance(table[key], kind)):  # type: ignore[arg-type]
+    for key in (key for key, kind in _PREDICT.items() if key in table and not isinstance(table[key], kind)):
         raise BigGLMMError(f"{key} of {place} cannot be {table[key]!r}.")
     if table.get("kind", "link") not in KINDS:
         raise BigGLMMError(f"kind of {place} must be one of {', '.join(KINDS)}, not {table['kind']!r}.")
@@ -166,7 +188,8 @@ def read_pipeline(pipeline: Any) -> Pipeline:
         scheduler = replace(scheduler, **{key: _path(cluster[key], base, key) for key in _TLS if key in cluster})
     if not isinstance(top["models"], Mapping) or not top["models"]:
         raise BigGLMMError("The pipeline has no models. Add one as [models.base], with a formula and a family.")
-    models, faults = [], {}
+    models = []
+    faults: dict[str, str] = {}
     for name, value in top["models"].items():
         try:
             models.append(_model(name, value, base, data, cluster.get("memory_limit")))

@@ -41,21 +41,20 @@ class _World:
 
 
 def _simulate(world: _World, x: Floats, psi: float, rng: np.random.Generator) -> tuple[list[Chunk], Any]:
-    family, layout, segments, constants = world.model.family, world.model.layout, [], 0.0
+    family, layout, segments, constants = world.model.family, world.model.layout, [], np.zeros(())
     for chunk in world.chunks:
         for piece, _, eta in walk(chunk, layout.shifted, layout.coefficients(x)):
             total = family.draw(rng, family.link.inverse(eta), piece.weight, psi) * (
                 1 if family.takes_trials else piece.weight
             )
             if family.parameter is not None:
-                constants += family.rows(Observed(total / piece.weight, var=piece.weight)).constants
+                constants = constants + family.rows(Observed(total / piece.weight, var=piece.weight)).constants
             rest = [
                 None if part is None else Packed(part.copy())
                 for part in (total, piece.weight, piece.offset, None, piece.count)
             ]
-            segments.append(
-                Segment(len(eta), *([Packed(row.copy()) for row in part] for part in (piece.codes, piece.values)), rest)
-            )  # type: ignore[call-arg]
+            codes, values = ([Packed(row.copy()) for row in part] for part in (piece.codes, piece.values))
+            segments.append(Segment(len(eta), codes, values, rest))
     return [Chunk(segments)], constants if family.parameter is not None else world.dataset.constants
 
 
@@ -122,7 +121,8 @@ def bootstrap(
     weighted = roles.freq_weights or (roles.var_weights and family.discrete)
     if not family.has_likelihood or (family.parameter is not None and weighted):
         raise BigGLMMError(
-            f"The bootstrap draws new responses, which this {family.name} model does not define. Use rows without weights, of a family with a likelihood."
+            f"The bootstrap draws new responses, which this {family.name} model does not define. Use rows without "
+            "weights, of a family with a likelihood."
         )
     # Poisson and binomial cells can be drawn whole; the others need their rows.
     control = replace(origin.control, tol=1e-4, collapse=False if family.parameter else origin.control.collapse)

@@ -110,7 +110,7 @@ def _check_rows(
     facts |= {f"Missing in {name}": count for name, count in tally.gaps.items()}
     for node, levels in zip(design.variables.labels, design.levels, strict=True):
         facts[f"Levels of {node.text}"] = f"{len(levels):,} ({examples(spell(levels[:6]))})"
-    joined = {}
+    joined: dict[str, Neighbours] = {}
     for name, graph in graphs.items():
         with report._noting():
             joined |= join_graphs(design, {name: graph})

@@ -231,7 +231,7 @@ def diagnose(
                 columns | {"residual": (observed - fitted) / np.sqrt(spread)}, pd.Index(levels, name=name)
             )
     spatial = None
-    if area in tables:
+    if area is not None and area in tables:
         levels = sums.groups[area][0]
         spatial = moran(graph.join(levels, area) if graph else areal[area], levels, tables[area]["residual"].to_numpy())
         if spatial and spatial["z"] > _ALARM - 0.5:

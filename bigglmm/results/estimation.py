@@ -91,9 +91,9 @@ def reopen(
     request = scan.request_for(roles, selection, model.family, where, "drop", control.collapse)
     dataset = scan.scan(selection, request, executor, source)
     old, new = model.design, dataset.design
-    same = old.parts.names == new.parts.names and np.isclose(dataset.nobs, solution.nobs, rtol=1e-12, atol=0)
+    same: Any = old.parts.names == new.parts.names and np.isclose(dataset.nobs, solution.nobs, rtol=1e-12, atol=0)
     same = same and np.allclose(dataset.accounting["sums"], solution.accounting["sums"], rtol=1e-7, atol=0)
-    pairs = [
+    pairs: list[Any] = [
         *zip(old.levels, new.levels, strict=False),
         *((old.observed[k], new.observed.get(k, [])) for k in old.observed),
     ]

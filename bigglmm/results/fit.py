@@ -350,7 +350,7 @@ class Fit:
         return Plots(self, self._solution)
 
     def _options(self, given: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
-        return given or (self._origin.source and self._origin.source.storage_options)
+        return given or getattr(self._origin.source, "storage_options", None)
 
     def report(
         self,

@@ -91,7 +91,7 @@ def restrictions(hypothesis: Any, names: list[str]) -> tuple[Floats, Floats]:
         R, q = (
             hypothesis
             if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
-            else (hypothesis, 0.0)
+            else (hypothesis, np.zeros(1))
         )
         R = np.atleast_2d(np.asarray(R, float))
     if R.shape[1] != len(names) or not len(R) or not R.any(axis=1).all() or np.size(q) not in (1, len(R)):

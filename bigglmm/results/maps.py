@@ -60,11 +60,11 @@ def draw_map(ax: Any, solution: Solution, k: int, geometry: Any = None, ids: Any
 
     structure, effect = solution.model.structures[k], solution.effects(k)[0][0]
     reach = max(float(np.quantile(np.abs(effect), 0.99)), 1e-6)
-    style = {"cmap": _COLOURS, "norm": colors.Normalize(-reach, reach)}
+    style: dict[str, Any] = {"cmap": _COLOURS, "norm": colors.Normalize(-reach, reach)}
     if isinstance(structure, Field) and geometry is None:
         if surface:
             ax.pcolormesh(*_surface(solution, k, structure), shading="gouraud", **style)
-        drawn = _scatter(ax, *structure.labels, effect, style, outlined=True)
+        drawn = _scatter(ax, structure.labels[0], structure.labels[1], effect, style, outlined=True)
         ax.set(xlabel=plain(structure.term.columns[0]), ylabel=plain(structure.term.columns[1]))
     elif geometry is None or len(structure.labels) > 1 or surface:
         raise BigGLMMError(
@@ -100,7 +100,7 @@ def draw_map(ax: Any, solution: Solution, k: int, geometry: Any = None, ids: Any
     bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.7, extend="both", label="effect")
     if (link := solution.model.family.link.name) in ("log", "logit"):
         ticks = [float(f"{value:.{2 if reach > 0.2 else 4}g}") for value in np.exp(np.linspace(-0.9, 0.9, 5) * reach)]
-        bar.set_ticks(ticker.FixedLocator(np.log(ticks)), labels=[f"{value:g}" for value in ticks])
+        bar.set_ticks(ticker.FixedLocator(np.log(ticks).tolist()), labels=[f"{value:g}" for value in ticks])
         bar.set_label("relative risk" if link == "log" else "odds ratio")
     ax.set_title(plain(structure.name))
 

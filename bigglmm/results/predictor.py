@@ -121,7 +121,8 @@ class Predictor:
         return list(dict.fromkeys(columns_of(*nodes) + roles.groups * self.random))
 
     def _codes(self, batch: Batch, seen: Counter[str]) -> tuple[Any, dict[Node, Any]]:
-        design, codes, known = self.solution.model.design, {}, {}
+        design, codes = self.solution.model.design, {}
+        known: dict[Node, Any] = {}
         for factor in self._factors:
             if not design.variables.is_categorical(factor):
                 known |= {
@@ -210,7 +211,8 @@ class Predictor:
     def _extend(
         self, new: list[_New], block: Ints, columns: Ints, values: Floats, out: Floats, shape: Floats | None
     ) -> None:
-        solution, model, earlier = self.solution, self.solution.model, []
+        solution, model = self.solution, self.solution.model
+        earlier: list[tuple[Ints, Ints, Floats]] = []
         for term in new:
             structure, span, rows = (
                 model.structures[term.term],
@@ -252,7 +254,9 @@ class Predictor:
             out[0, sign != 0], out[1, sign != 0] = np.copysign(np.inf, sign[sign != 0]), np.nan
         for key, empty in self.solution.accounting["empty"]:
             if key in keys:
-                text = f"have a combination of {design.parts.saturated[key]} that no fitted row had, so the data do not settle their prediction"
+                text = (
+                    f"have a combination of {design.parts.saturated[key]} that no fitted row had, and are extrapolated"
+                )
                 seen[text] += int((np.isin(keys[key], empty) & np.isfinite(out[0])).sum())
 
 

@@ -21,7 +21,7 @@ def _find(solution: Solution, parameter: Any) -> tuple[str, int | None, int | No
     space = solution.space
     names = [f"{p.name} of {term}" for p, term in zip(space.parameters, space.terms, strict=True)]
     if isinstance(parameter, tuple | list) and len(parameter) == 2:
-        return names[i := space.find(*parameter, "profile")], None, i
+        return names[i := space.find(parameter[0], parameter[1], "profile")], None, i
     if parameter in solution.names:
         return parameter, solution.names.index(parameter), None
     found = [i for i, p in enumerate(space.parameters) if parameter in (p.name, names[i])]
@@ -56,11 +56,11 @@ def profile_fit(solution: Solution, origin: Origin, parameter: Any, root: float)
         problem, v = reopen(solution, origin.source, origin.control, executor), solution.v.copy()
         model = problem.model
         x = carried(solution, model)
-        for k, at in enumerate(problem.space.slices):
-            if i is not None and at.start <= i < at.stop and (structure := model.structures[k]).setting.shifts.any():
+        for k, own in enumerate(problem.space.slices):
+            if i is not None and own.start <= i < own.stop and (structure := model.structures[k]).setting.shifts.any():
                 # The reported parameters are those of the uncentred effects.
                 x[model.spans[k]] = (structure.reported() @ x[model.spans[k]].reshape(structure.width, -1)).ravel()
-                v[at] = structure.natural(v[at])
+                v[own] = structure.natural(v[own])
                 problem = replace(problem, model=model.with_setting(k, shifts=0 * structure.setting.shifts))
         space, likelihood = problem.space, likelihood_of(problem, x)
         z, P = likelihood.pack(x, np.clip(v, space.lower, space.upper)), np.eye(likelihood.p + len(v))
@@ -82,14 +82,14 @@ def profile_fit(solution: Solution, origin: Origin, parameter: Any, root: float)
             solution.bse[j]
             if i is None
             else min(
-                1 / np.sqrt(max(best.point.information[at, at], 1e-300)),
+                1 / np.sqrt(max(float(best.point.information[at, at]), 1e-300)),
                 (bounds[1] - bounds[0]) / 10,
                 0.5 if kind == "log" else np.inf,
             )
         )
         for sign, bound in zip((-1, 1), bounds, strict=True):
             likelihood.restart(x)
-            sides.append(trace_side(objective, best.v, top, at, 0.5 * sign * se, bound, region, root))
+            sides.append(trace_side(objective, best.v, top, at, 0.5 * sign * float(se), bound, region, root))
 
     def shown(value: Any) -> Any:
         return np.exp(value) if kind == "log" else 1 / value if kind == "reciprocal" else value
@@ -108,7 +108,7 @@ def profile_fit(solution: Solution, origin: Origin, parameter: Any, root: float)
     (lower, below), (upper, above) = sorted(ends)
     values, heights = np.array(sorted({*sides[0][0], *sides[1][0]})).T
     table = pd.DataFrame({"value": shown(values), "llf": heights}).sort_values("value", ignore_index=True)
-    text = f"The profile of {name} rises {heights.max() - top:.3g} above the fit, which is not the maximum. Fit again with start=."
+    text = f"The profile of {name} rises {heights.max() - top:.3g} above the fit. Fit again, with start= near its peak."
     result = Profile(
         name, float(shown(best.v[at])), float(lower), float(upper), (below, above), table, top - root**2 / 2
     )

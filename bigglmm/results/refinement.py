@@ -107,7 +107,7 @@ def refine(problem: Problem, solution: Solution, method: str, journal: Journal) 
             problem,
             solution,
             small,
-            replace(found, converged=found.converged and settled),
+            replace(found, converged=bool(found.converged and settled)),
             method,
             k,
             own,
@@ -154,7 +154,10 @@ def _adopt(
             and method not in ("laplace", "transform")
             and np.abs(small.information).max(initial=0) > 1e-6
         )
-        weak = " With so few rows a site, the coefficients that vary within sites are only as good as Laplace's." * thin
+        weak = (
+            " With so few rows a site, the coefficients that vary within sites are only as good as Laplace's."
+            * bool(thin)
+        )
         notes.append(Note(f"The rows were summarised by site{also}.{weak}", bool(thin)))
     details = {"blocks": before.details["blocks"], **found.details}
     if not found.converged and not any(note.warning and "converge" in note.text for note in notes):

@@ -140,7 +140,8 @@ def render(solution: Solution, geometry: Any = None, ids: Any = None) -> bytes:
         body.append(_map(solution, k, geometry, ids))
     style = resources.files(__package__).joinpath("report.css").read_text()
     page = (
-        f'<!doctype html><html lang="en"><head><meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta http-equiv="Content-Security-Policy" '
+        f'content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
         f"<title>{escape(formula[:80])}</title><style>{style}</style></head>"
         f"<body><main>{''.join(body)}<footer>bigglmm {__version__}</footer></main></body></html>"

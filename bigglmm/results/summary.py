@@ -63,7 +63,8 @@ class Table:
 
         body = "".join(line("td", row) for row in self.rows)
         footer = f"<p>{escape(self.footer)}</p>" if self.footer else ""
-        return f'<div class="scroll"><table><thead>{line("th", self.header)}</thead><tbody>{body}</tbody></table></div>{footer}'
+        head = line("th", self.header)
+        return f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>{footer}'
 
 
 def criteria(solution: Solution) -> tuple[float, float]:

@@ -26,7 +26,7 @@ VARIANCE = ("term", "parameter", "estimate", "se", "lower", "upper", "boundary")
 def quantile(alpha: Any) -> float:
     if isinstance(alpha, bool) or not isinstance(alpha, int | float | np.floating) or not 0 < alpha < 1:
         raise BigGLMMError(f"alpha must lie between 0 and 1, as 0.05 for 95% intervals, not {alpha!r}.")
-    return -NormalDist().inv_cdf(alpha / 2)
+    return -NormalDist().inv_cdf(float(alpha) / 2)
 
 
 def two_sided(z: Floats) -> Floats:

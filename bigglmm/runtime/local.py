@@ -71,7 +71,8 @@ class LocalExecutor(Executor):
         sources = list(items)
 
         def make(i: int) -> tuple[Any, Any, Any]:
-            return *fn(sources[i], *args), partial(remake, fn, sources[i], args)
+            chunk, summary = fn(sources[i], *args)
+            return chunk, summary, partial(remake, fn, sources[i], args)
 
         return self._store(make, len(sources), combine, label)
 
@@ -164,7 +165,8 @@ class LocalStored(Stored):
 
         def make(i: int) -> tuple[Any, Any, Any]:
             held = old.pop(i)
-            return *fn(held.get(), *args), held.recipe and partial(remake_from, fn, held.recipe, args)
+            chunk, summary = fn(held.get(), *args)
+            return chunk, summary, held.recipe and partial(remake_from, fn, held.recipe, args)
 
         return self._executor._store(make, len(old), combine, label)
 

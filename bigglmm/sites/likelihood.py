@@ -155,7 +155,7 @@ class SitePoint:
 
     @cached_property
     def observed(self) -> Floats:
-        """Minus the Hessian among the interior parameters. With Monte Carlo draws this is Louis's (1982) information."""
+        """Minus the Hessian among the interior parameters. With Monte Carlo draws, Louis's (1982) information."""
         problem, region, p = self.normal.problem, self.normal.problem.region, self.normal.problem.p
         inside, hessian = region.interior(self.z), np.diag(self.information.diagonal())
         hessian[np.ix_(inside, inside)] = 0

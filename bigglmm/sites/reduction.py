@@ -97,7 +97,7 @@ def reduce(
         counts = np.array(
             [np.bincount(site, values, structure.size) for values in (t, w, w * family.link.inverse(eta))]
         )
-        nothing = {"score": np.zeros(model.p), "information": np.zeros((model.p, model.p))}
+        nothing: dict[str, Any] = {"score": np.zeros(model.p), "information": np.zeros((model.p, model.p))}
         return SiteProblem(
             terms, table[:, 6:].copy(), eta - b[site], site, counts=counts, summarised=False, **nothing, **shared
         )

@@ -62,7 +62,7 @@ class Interpolants:
         """Beyond the interval a parabola guides searches back. `covers` tells whether a result relied on it."""
         inside = np.clip(eta, -self.width, self.width)
         beyond = eta - inside
-        count = max(order, 2 * beyond.any()) + 1
+        count = max(order, 2 * bool(beyond.any())) + 1
         out = [chebyshev.chebval(inside / self.width, series, tensor=False) for series in self._series[:count]]
         if beyond.any():
             curvature = np.minimum(out[2], 0)

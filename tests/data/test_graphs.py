@@ -12,7 +12,9 @@ from tests import dense
 from tests.helpers import assert_same, fit_car, lattice, noted, refused, study
 
 ROWS, EDGES = study(), lattice()
-LISTS = {int(a): [int(b) for b in others] for a, others in nx.to_dict_of_lists(nx.Graph(EDGES.to_numpy().tolist())).items()}
+LISTS = {
+    int(a): [int(b) for b in others] for a, others in nx.to_dict_of_lists(nx.Graph(EDGES.to_numpy().tolist())).items()
+}
 MATRIX = (dense.laplacian(EDGES, np.arange(1, 26)) < 0) * 1
 
 
@@ -26,12 +28,21 @@ def squares():
         x, y = divmod(a - 1, 5)
         return {"type": "Polygon", "coordinates": [[[x, y], [x + 1, y], [x + 1, y + 1], [x, y + 1], [x, y]]]}
 
-    return {"type": "FeatureCollection", "features": [{"properties": {"code": a}, "geometry": square(a)} for a in range(1, 26)]}
+    return {
+        "type": "FeatureCollection",
+        "features": [{"properties": {"code": a}, "geometry": square(a)} for a in range(1, 26)],
+    }
 
 
 @pytest.mark.parametrize(
     ("name", "areas", "edges"),
-    [("columbus.gal", 49, 115), ("NY_nb.gal", 281, 761), ("us48_q.GAL", 48, 107), ("baltk4.GWT", 211, 512), ("germany.graph", 544, 1416)],
+    [
+        ("columbus.gal", 49, 115),
+        ("NY_nb.gal", 281, 761),
+        ("us48_q.GAL", 48, 107),
+        ("baltk4.GWT", 211, 512),
+        ("germany.graph", 544, 1416),
+    ],
 )
 def test_real_files(name, areas, edges, shared):
     graph = read_graph(Graph(shared / "graphs" / name, symmetrize=name.endswith("GWT")))
@@ -42,7 +53,11 @@ def test_the_scottish_files_give_one_graph(shared):
     listed = read_graph(Graph(shared / "scotlip" / "edges_islands.csv", ids=range(1, 57)))
     for name in ("scotland_islands.bugs.txt", "scotland_islands.graph"):
         graph = read_graph(shared / "graphs" / name)
-        assert np.array_equal(graph.ids, listed.ids) and np.array_equal(graph.edges, listed.edges) and len(graph.edges) == 117
+        assert (
+            np.array_equal(graph.ids, listed.ids)
+            and np.array_equal(graph.edges, listed.edges)
+            and len(graph.edges) == 117
+        )
     with refused("180", "symmetrize"):
         read_graph(shared / "graphs" / "baltk4.GWT")
 
@@ -51,11 +66,24 @@ def test_row11_every_form_is_joined_by_id(clean, tmp_path):
     order = np.random.default_rng(0).permutation(25)
     EDGES.to_csv(tmp_path / "bare.csv", index=False, header=False)
     EDGES.to_parquet(tmp_path / "edges.parquet")
-    (tmp_path / "g.gal").write_text("25\n" + "".join(f"{a} {len(LISTS[a])}\n{' '.join(map(str, LISTS[a]))}\n" for a in order + 1), "utf-16")
+    (tmp_path / "g.gal").write_text(
+        "25\n" + "".join(f"{a} {len(LISTS[a])}\n{' '.join(map(str, LISTS[a]))}\n" for a in order + 1), "utf-16"
+    )
     weights = libpysal.weights.W(LISTS)
     weights.transform = "r"
-    forms = [EDGES.astype(str), EDGES.to_numpy().tolist(), LISTS, {"area": LISTS}, nx.Graph(LISTS), weights, libpysal.graph.Graph.from_W(weights)]
-    forms += [Graph(sparse.csr_matrix(MATRIX[order][:, order]), order + 1), pd.DataFrame(MATRIX, range(1, 26), range(1, 26))]
+    forms = [
+        EDGES.astype(str),
+        EDGES.to_numpy().tolist(),
+        LISTS,
+        {"area": LISTS},
+        nx.Graph(LISTS),
+        weights,
+        libpysal.graph.Graph.from_W(weights),
+    ]
+    forms += [
+        Graph(sparse.csr_matrix(MATRIX[order][:, order]), order + 1),
+        pd.DataFrame(MATRIX, range(1, 26), range(1, 26)),
+    ]
     for graph in (*forms, *tmp_path.iterdir()):
         assert_same(fit_car(ROWS, graph=graph), clean)
     texts = fit_car(ROWS.astype({"area": str}))
@@ -83,7 +111,10 @@ def test_row12_positional_forms(clean, tmp_path):
             fit_car(ROWS, graph=graph)
     with refused("24 values", "25 areas"):
         read_graph(Graph(path, ids=range(1, 25)))
-    for text, words in (("\n".join(["26", *lines]), ["Line 1 ", "26"]), ("\n".join(["25", *lines[:3], "3 5 2 4", *lines[4:]]), ["Line 5 ", "5"])):
+    for text, words in (
+        ("\n".join(["26", *lines]), ["Line 1 ", "26"]),
+        ("\n".join(["25", *lines[:3], "3 5 2 4", *lines[4:]]), ["Line 5 ", "5"]),
+    ):
         path.write_text(text)
         with refused(*words):
             read_graph(path)

@@ -17,7 +17,9 @@ def changed(column, value, at=7):
     return rows
 
 
-@pytest.mark.parametrize("term", ["scale(x)", "poly(x, 2)", "bs(x, df=5)", "cr(x, df=3, constraints='center')", "poly(scale(x), 2):g"])
+@pytest.mark.parametrize(
+    "term", ["scale(x)", "poly(x, 2)", "bs(x, df=5)", "cr(x, df=3, constraints='center')", "poly(scale(x), 2):g"]
+)
 def test_row06_state_is_learned_over_all_rows_and_frozen(term, tmp_path):
     (tmp_path / "rows").mkdir()
     for j, at in enumerate(np.array_split(np.argsort(ROWS["x"].to_numpy()), 4)):
@@ -55,12 +57,16 @@ def test_row08_aliased_columns_are_dropped_and_named():
 
 def test_row08_a_slope_by_an_aliased_factor():
     rows = ROWS.assign(copy=ROWS["g"].str.upper(), z=ROWS["x"] + 50)
-    fit, expected = (bigglmm.fit(formula, rows, family="poisson") for formula in ("y ~ g + copy + copy:z", "y ~ g + g:z"))
+    fit, expected = (
+        bigglmm.fit(formula, rows, family="poisson") for formula in ("y ~ g + copy + copy:z", "y ~ g + g:z")
+    )
     np.testing.assert_allclose(fit.params, expected.params, rtol=1e-7)
 
 
 def test_row09_large_and_narrow_covariates():
-    rows = ROWS.assign(big=1e9 + ROWS["x"].round(0), year=2000 + ROWS["t"], flat=(1000 + ROWS["h"] / 1024).astype("float32"))
+    rows = ROWS.assign(
+        big=1e9 + ROWS["x"].round(0), year=2000 + ROWS["t"], flat=(1000 + ROWS["h"] / 1024).astype("float32")
+    )
     fit = fit_car(rows, "y ~ g * big + year + I(year ** 2) + flat + leroux(area)")
     plain = fit_car(rows.assign(x=ROWS["x"].round(0)), "y ~ g * x + t + I(t ** 2) + h + leroux(area)")
     names, scale = ["big", "g[T.b]:big", "I(year ** 2)", "flat"], [1, 1, 1, 1024]
@@ -73,10 +79,19 @@ def test_row09_large_and_narrow_covariates():
 def test_row09_the_units_of_a_response_and_of_a_random_slope(method):
     plain = bigglmm.fit("w ~ x + (1 + x | h)", ROWS, family="gaussian", method=method)
     for scale, shift in ((1e6, 1e9), (1e-7, 0)):
-        fit = bigglmm.fit("w ~ x + (1 + x | h)", ROWS.assign(w=shift + scale * ROWS["w"], x=2000 + ROWS["x"]), family="gaussian", method=method)
+        fit = bigglmm.fit(
+            "w ~ x + (1 + x | h)",
+            ROWS.assign(w=shift + scale * ROWS["w"], x=2000 + ROWS["x"]),
+            family="gaussian",
+            method=method,
+        )
         assert fit.converged
-        np.testing.assert_allclose([fit.params["x"], fit.bse["x"]], [scale * plain.params["x"], scale * plain.bse["x"]], rtol=1e-4)
-        np.testing.assert_allclose(fit.variance["estimate"][[1, 3]], scale**2 * plain.variance["estimate"][[1, 3]], rtol=1e-4)
+        np.testing.assert_allclose(
+            [fit.params["x"], fit.bse["x"]], [scale * plain.params["x"], scale * plain.bse["x"]], rtol=1e-4
+        )
+        np.testing.assert_allclose(
+            fit.variance["estimate"][[1, 3]], scale**2 * plain.variance["estimate"][[1, 3]], rtol=1e-4
+        )
 
 
 def test_row16_impossible_rows():
@@ -93,12 +108,17 @@ def test_row16_impossible_rows():
         bigglmm.fit("y ~ x + offset(pop * 1000)", ROWS, family="poisson")
 
 
-@pytest.mark.parametrize("options", [{}, {"family": "negative_binomial"}, *({"method": m} for m in ("laplace", "transform", "la2a", "sml", "mcemg"))])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"family": "negative_binomial"}, *({"method": m} for m in ("laplace", "transform", "la2a", "sml", "mcemg"))],
+)
 def test_row17_doubling_every_exposure_moves_only_the_intercept(options):
     doubled = ROWS.assign(pop=2 * ROWS["pop"])
     a, b = fit_car(ROWS, **options), fit_car(doubled, **options)
     np.testing.assert_allclose(b.params - a.params, [-np.log(2), 0, 0, 0], atol=1e-5)
-    np.testing.assert_allclose([*b.bse, *b.variance["estimate"], b.llf], [*a.bse, *a.variance["estimate"], a.llf], rtol=1e-3)
+    np.testing.assert_allclose(
+        [*b.bse, *b.variance["estimate"], b.llf], [*a.bse, *a.variance["estimate"], a.llf], rtol=1e-3
+    )
     np.testing.assert_allclose(b.predict(doubled), a.predict(ROWS), rtol=1e-3)
     np.testing.assert_allclose(b.diagnose().table, a.diagnose().table, atol=1e-2)
 
@@ -137,7 +157,9 @@ def test_an_outlier_is_not_separation():
 
 
 @pytest.mark.parametrize("method", ["pql", "laplace"])
-@pytest.mark.parametrize("term", ["(1 | area)", "leroux(area)", "bym2(area)", "ar1(area)", "(1 + x | area)", "matern(area, north)"])
+@pytest.mark.parametrize(
+    "term", ["(1 | area)", "leroux(area)", "bym2(area)", "ar1(area)", "(1 + x | area)", "matern(area, north)"]
+)
 def test_row19_no_variation_between_groups(term, method):
     rows = ROWS[:40].drop(columns=["area", "north"]).merge(ROWS[["area", "north"]].drop_duplicates(), how="cross")
     fit = fit_car(rows, f"y ~ x + {term}", method=method, graph=lattice() if term[:3] in "ler bym" else None)
@@ -151,13 +173,17 @@ def test_row19_lambda_at_zero_and_counts_that_are_poisson(method):
     rows = ROWS.assign(y=np.random.default_rng(0).binomial(12, np.where(ROWS["area"] % 2, 0.2, 0.6)))
     fit = fit_car(rows, "y ~ x + leroux(area)", family="negative_binomial", method=method)
     assert list(fit.variance["boundary"]) == [False, True, True] and list(fit.variance["estimate"][1:]) == [0, np.inf]
-    np.testing.assert_allclose(fit.bse, bigglmm.fit("y ~ x + (1 | area)", rows, family="poisson", method=method).bse, rtol=1e-4)
+    np.testing.assert_allclose(
+        fit.bse, bigglmm.fit("y ~ x + (1 | area)", rows, family="poisson", method=method).bse, rtol=1e-4
+    )
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("method", ["pql", "laplace"])
 def test_row20_repeated_rows_raise_no_alarm(method):
-    fit = fit_car(pd.concat([ROWS] * 1000), "s ~ x + (1 | h) + leroux(area)", family="binomial", trials="n", method=method)
+    fit = fit_car(
+        pd.concat([ROWS] * 1000), "s ~ x + (1 | h) + leroux(area)", family="binomial", trials="n", method=method
+    )
     assert fit.converged and fit.nobs == 600_000
 
 
@@ -170,7 +196,9 @@ def test_row20_an_iteration_limit(method):
 
 def test_row21_binary_pairs():
     rng = np.random.default_rng(0)
-    rows = pd.DataFrame({"id": np.repeat(np.arange(2000), 2), "y": rng.logistic(np.repeat(rng.normal(0, 1.5, 2000), 2)) > 0})
+    rows = pd.DataFrame(
+        {"id": np.repeat(np.arange(2000), 2), "y": rng.logistic(np.repeat(rng.normal(0, 1.5, 2000), 2)) > 0}
+    )
     with pytest.warns(BigGLMMWarning, match="PQL is likely to be biased.*laplace.*refine"):
         fit = bigglmm.fit("y ~ (1 | id)", rows, family="binomial")
     assert np.isnan([fit.llf, fit.aic, fit.bic]).all() and "AIC" not in str(fit.summary())
@@ -179,7 +207,15 @@ def test_row21_binary_pairs():
 @pytest.mark.parametrize("term", ["(1 | a:b)", "C(id) + (1 | h)"])
 def test_row22_fifty_thousand_levels(term, tmp_path):
     rng, ids = np.random.default_rng(0), np.repeat(np.arange(50_000), 3)
-    rows = pd.DataFrame({"id": ids, "a": ids // 2, "b": ids * 7 % 40_001, "h": rng.integers(0, 20, len(ids)), "x": rng.normal(size=len(ids))})
+    rows = pd.DataFrame(
+        {
+            "id": ids,
+            "a": ids // 2,
+            "b": ids * 7 % 40_001,
+            "h": rng.integers(0, 20, len(ids)),
+            "x": rng.normal(size=len(ids)),
+        }
+    )
     rows["y"] = rng.poisson(np.exp(2 + 0.2 * rows["x"] + rng.normal(0, 0.3, 50_000)[ids] + rows["h"] / 100))
     bigglmm.fit(f"y ~ x + {term}", rows, family="poisson", memory_limit="2GB").save(tmp_path)
     fit = bigglmm.load(tmp_path)
@@ -194,7 +230,12 @@ def test_row22_fifty_thousand_levels(term, tmp_path):
 
 
 def test_row33_a_formula_is_never_executed(tmp_path):
-    for term in ("__import__('os').mkdir('{}')", "I(__import__('os').mkdir('{}'))", "x.__class__", "I(open('{}', 'w'))"):
+    for term in (
+        "__import__('os').mkdir('{}')",
+        "I(__import__('os').mkdir('{}'))",
+        "x.__class__",
+        "I(open('{}', 'w'))",
+    ):
         with pytest.raises(bigglmm.BigGLMMError):
             bigglmm.fit(f"y ~ {term.format(tmp_path / 'made')}", ROWS, family="poisson")
     assert not list(tmp_path.iterdir())

@@ -30,7 +30,9 @@ def write(folder, frames, names=None):
     for j, frame in enumerate(frames):
         path = folder / (names[j] if names else f"part.{j}.parquet")
         path.parent.mkdir(parents=True, exist_ok=True)
-        pq.write_table(frame if isinstance(frame, pa.Table) else pa.Table.from_pandas(frame, preserve_index=False), path)
+        pq.write_table(
+            frame if isinstance(frame, pa.Table) else pa.Table.from_pandas(frame, preserve_index=False), path
+        )
     return folder
 
 
@@ -40,13 +42,20 @@ def pieces(rows, count):
 
 def test_row01_dictionaries_are_joined_by_value(tmp_path, clean):
     first = (ROWS["g"] == "b") | ((ROWS["g"] == "a") & (ROWS["t"] < 4))
-    parts = [ROWS[keep].assign(g=lambda r, order=order: pd.Categorical(r["g"], order)) for keep, order in ((first, ["b", "a"]), (~first, ["c", "a"]))]
+    parts = [
+        ROWS[keep].assign(g=lambda r, order=order: pd.Categorical(r["g"], order))
+        for keep, order in ((first, ["b", "a"]), (~first, ["c", "a"]))
+    ]
     assert_same(fit_car(write(tmp_path, parts)), clean)
 
 
 def test_a_declared_order_sets_the_reference(tmp_path):
     ordered = ROWS.assign(g=pd.Categorical(ROWS["g"], ["c", "unused", "a", "b"], ordered=True))
-    for data in (ordered, write(tmp_path, pieces(ordered, 2)), pl.from_pandas(ROWS).cast({"g": pl.Enum(["c", "a", "b"])})):
+    for data in (
+        ordered,
+        write(tmp_path, pieces(ordered, 2)),
+        pl.from_pandas(ROWS).cast({"g": pl.Enum(["c", "a", "b"])}),
+    ):
         assert list(fit_car(data).params.index) == ["Intercept", "g[T.a]", "g[T.b]", "x"]
 
 
@@ -61,7 +70,11 @@ def test_row02_hive_keys(tmp_path):
 
 
 def test_row03_every_data_file_once_and_nothing_else(tmp_path, clean):
-    write(tmp_path, [*pieces(ROWS, 3), ROWS, ROWS, ROWS], ["a.parquet", "000000_0", "sub/c.pq", "_temporary/0/b.parquet", ".hidden.parquet", "_metadata"])
+    write(
+        tmp_path,
+        [*pieces(ROWS, 3), ROWS, ROWS, ROWS],
+        ["a.parquet", "000000_0", "sub/c.pq", "_temporary/0/b.parquet", ".hidden.parquet", "_metadata"],
+    )
     for name in ("_SUCCESS", ".a.parquet.crc", "README", "README.md"):
         (tmp_path / name).write_text("not data")
     for data in (tmp_path, [tmp_path, tmp_path / "a.parquet"], f"{tmp_path}/**"):
@@ -69,9 +82,17 @@ def test_row03_every_data_file_once_and_nothing_else(tmp_path, clean):
 
 
 def test_row04_types_are_widened(tmp_path):
-    rows = ROWS.assign(x=ROWS["x"].round(0) / 2, flag=ROWS["t"] > 3, day=[datetime.date(2020, 1, 1 + t) for t in ROWS["t"]])
+    rows = ROWS.assign(
+        x=ROWS["x"].round(0) / 2, flag=ROWS["t"] > 3, day=[datetime.date(2020, 1, 1 + t) for t in ROWS["t"]]
+    )
     a, b, c = pieces(rows, 3)
-    parts = [a.astype({"area": "int32", "x": "float32"}), b.assign(x=[decimal.Decimal(x) for x in b["x"]]), c.astype({"pop": float}), c[:0], c.assign(x=None)]
+    parts = [
+        a.astype({"area": "int32", "x": "float32"}),
+        b.assign(x=[decimal.Decimal(x) for x in b["x"]]),
+        c.astype({"pop": float}),
+        c[:0],
+        c.assign(x=None),
+    ]
     formula = "y ~ x + flag + day + offset(log(pop)) + leroux(area)"
     assert_same(fit := fit_car(write(tmp_path, parts), formula), fit_car(rows, formula))
     assert fit.params["day"] == pytest.approx(fit_car(rows, formula.replace("day", "t")).params["t"])
@@ -98,7 +119,9 @@ def test_row05_one_file_or_many(tmp_path, clean, monkeypatch):
         np.testing.assert_allclose(fit.predict(tmp_path / "one.parquet"), clean.predict(ROWS), rtol=1e-6)
 
 
-@pytest.mark.parametrize("form", ["parquet", "csv", "gzip", "zip", "polars", "lazy", "arrow", "dask", "nullable", "indexed"])
+@pytest.mark.parametrize(
+    "form", ["parquet", "csv", "gzip", "zip", "polars", "lazy", "arrow", "dask", "nullable", "indexed"]
+)
 def test_row10_every_form_gives_the_same_estimates(form, tmp_path, clean, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK", 500)
     text = ROWS.to_csv(index=False).encode()
@@ -142,7 +165,9 @@ TEXTS = {
 
 @pytest.mark.parametrize("style", TEXTS)
 def test_row31_text_as_people_save_it(style, tmp_path):
-    rows = ROWS.assign(g=ROWS["g"].replace("b", "bé"), area=ROWS["area"].map("{:03}".format)).rename(columns={"pop": "at risk"})
+    rows = ROWS.assign(g=ROWS["g"].replace("b", "bé"), area=ROWS["area"].map("{:03}".format)).rename(
+        columns={"pop": "at risk"}
+    )
     edges, formula = lattice().map("{:03}".format), "y ~ x + g + offset(log(`at risk`)) + leroux(area)"
     (tmp_path / "rows.csv").write_bytes(TEXTS[style](rows))
     (tmp_path / "edges.csv").write_bytes(TEXTS[style](edges))
@@ -153,9 +178,16 @@ def test_row31_text_as_people_save_it(style, tmp_path):
 
 
 def column_of(tmp_path, fields, sep=",", **options):
-    (tmp_path / "c.csv").write_text("".join(f"{j}{sep}{field}\n" for j, field in zip(["n", *range(99)], ["c", *fields], strict=False)))
+    (tmp_path / "c.csv").write_text(
+        "".join(f"{j}{sep}{field}\n" for j, field in zip(["n", *range(99)], ["c", *fields], strict=False))
+    )
     selection = Source(tmp_path / "c.csv", **options).open().select(["c"])
-    return [value for partition in selection.partitions for _, arrays in partition.batches() for value in arrays["c"].to_pylist()]
+    return [
+        value
+        for partition in selection.partitions
+        for _, arrays in partition.batches()
+        for value in arrays["c"].to_pylist()
+    ]
 
 
 def test_row31_spellings_and_true_ambiguity(tmp_path):

@@ -53,7 +53,10 @@ CASES = {
     "rw2(t, by=g, scale=True)": ([0.7], lambda t: t[0] * np.kron(np.eye(2), scaled(dense.walk(7, 2)))),
     "exponential(x, z, nugget=True)": ([0.7, -1, 0.2], lambda t: t[0] * np.exp(-H / np.exp(t[1])) + t[2] * np.eye(8)),
     "spherical(x, z)": ([0.7, -0.5], lambda t: t[0] * (1 - 1.5 * (h := np.minimum(H / np.exp(t[1]), 1)) + 0.5 * h**3)),
-    **{f"matern(x, z, nu={nu})": ([0.7, -1], lambda t, nu=nu: t[0] * matern(nu, H / np.exp(t[1]))) for nu in (1, 1.5, 2.5)},
+    **{
+        f"matern(x, z, nu={nu})": ([0.7, -1], lambda t, nu=nu: t[0] * matern(nu, H / np.exp(t[1])))
+        for nu in (1, 1.5, 2.5)
+    },
 }
 
 
@@ -91,14 +94,18 @@ def test_covariance_derivatives_and_draws(text):
     np.testing.assert_allclose(np.array(root).T @ root, covariance(theta), atol=1e-8)
 
 
-@pytest.mark.parametrize(("text", "left_out"), [("ar1(t, by=g)", [1, 4, 6]), ("exponential(x, z, nugget=True)", [2, 5])])
+@pytest.mark.parametrize(
+    ("text", "left_out"), [("ar1(t, by=g)", [1, 4, 6]), ("exponential(x, z, nugget=True)", [2, 5])]
+)
 def test_new_levels_are_conditional_normals(text, left_out):
     theta, whole = np.array(CASES[text][0], float), build(text)
     kept, D = np.setdiff1d(np.arange(whole.size), left_out), CASES[text][1](theta)
     weights, variance = build(text, kept).extend(theta, tuple(column[left_out] for column in whole.labels))
     expected = D[np.ix_(left_out, kept)] @ np.linalg.inv(D[np.ix_(kept, kept)])
     np.testing.assert_allclose(weights @ np.eye(len(kept)), expected, atol=1e-9)
-    np.testing.assert_allclose(variance, D.diagonal()[left_out] - (expected * D[np.ix_(left_out, kept)]).sum(1), atol=1e-9)
+    np.testing.assert_allclose(
+        variance, D.diagonal()[left_out] - (expected * D[np.ix_(left_out, kept)]).sum(1), atol=1e-9
+    )
 
 
 def test_a_walk_goes_on_from_its_end():

@@ -31,9 +31,15 @@ def two_effects(t):
 
 MODELS = {
     "leroux(area)": (AREAS, dense.leroux(R)),
-    "icar(area) + (1 | h)": (np.hstack([AREAS, GROUPS]), lambda t: linalg.block_diag(t[0] * np.linalg.pinv(R), t[1] * np.eye(12))),
+    "icar(area) + (1 | h)": (
+        np.hstack([AREAS, GROUPS]),
+        lambda t: linalg.block_diag(t[0] * np.linalg.pinv(R), t[1] * np.eye(12)),
+    ),
     "rw1(t)": (TIMES, lambda t: t[0] * dense.walk(8, 1)),
-    "rw2(t) + (1 | area)": (np.hstack([TIMES, AREAS]), lambda t: linalg.block_diag(t[0] * dense.walk(8, 2), t[1] * np.eye(25))),
+    "rw2(t) + (1 | area)": (
+        np.hstack([TIMES, AREAS]),
+        lambda t: linalg.block_diag(t[0] * dense.walk(8, 2), t[1] * np.eye(25)),
+    ),
     "(1 + x | h)": (np.hstack([GROUPS, GROUPS * ROWS[["x"]].to_numpy()]), two_effects),
     "exponential(east, north) + (1 | h)": (
         np.hstack([AREAS, GROUPS]),
@@ -66,13 +72,17 @@ def test_pql_and_its_predictions(terms, reml):
         first = fit.ranef(fit.variance["term"][0])
         order = np.arange(len(first)).reshape(-1, first.index.nlevels).T.ravel()
         np.testing.assert_allclose(first["estimate"].to_numpy()[order], b[: len(first)], atol=1e-7)
-        np.testing.assert_allclose(first["se"].to_numpy()[order], np.sqrt(joint.diagonal())[len(beta) :][: len(first)], atol=1e-7)
+        np.testing.assert_allclose(
+            first["se"].to_numpy()[order], np.sqrt(joint.diagonal())[len(beta) :][: len(first)], atol=1e-7
+        )
 
 
 def test_binomial_pql():
     fit = fit_car(ROWS, "cbind(s, n - s) ~ x * g + leroux(area)", family="binomial")
     density = dense.binomial(ROWS["s"].to_numpy(), ROWS["n"].to_numpy())
-    beta, _, theta, _, _ = dense.pql(density, dense.design("x * g", ROWS), AREAS, dense.leroux(R), 0.97 * fit.variance["estimate"])
+    beta, _, theta, _, _ = dense.pql(
+        density, dense.design("x * g", ROWS), AREAS, dense.leroux(R), 0.97 * fit.variance["estimate"]
+    )
     np.testing.assert_allclose([*fit.params, *fit.variance["estimate"]], [*beta, *theta], atol=1e-6)
 
 
@@ -108,7 +118,9 @@ def test_gradients_and_hessians_are_those_of_their_criteria(formula, options, re
         problem, x = reopen(fit._solution, bigglmm.Source(ROWS), Control(), executor), fit._solution.x
         v, likelihood = problem.space.start * 0.9 + 0.01, likelihood_of(problem, x)
         z = likelihood.pack(x, v)
-        np.testing.assert_allclose(likelihood(z).gradient, dense.gradient(lambda at: likelihood(at).value, z, 1e-4), rtol=2e-4, atol=2e-4)
+        np.testing.assert_allclose(
+            likelihood(z).gradient, dense.gradient(lambda at: likelihood(at).value, z, 1e-4), rtol=2e-4, atol=2e-4
+        )
         for profiled in (True, False):
             working = Working(problem.system, problem.space, problem.passes.working(x, 1.0), x, len(ROWS), profiled)
             inside, point = working.region.interior(v), working(v)
@@ -128,7 +140,9 @@ def test_one_plain_sweep_is_the_papers_11_and_12(collapse):
         problem = reopen(fit._solution, bigglmm.Source(rows), Control(collapse=False), executor)
         model, x, v = problem.model, 0.8 * fit._solution.x, fit._solution.v
         beta, b = model.coefficients(x), x[:25].copy()
-        x = Sweeper(stages(model, blocks), model.layout, model.family, problem.rows, len(rows), collapse, repeat=False).sweep(x, 1.0)
+        x = Sweeper(
+            stages(model, blocks), model.layout, model.family, problem.rows, len(rows), collapse, repeat=False
+        ).sweep(x, 1.0)
         factored = problem.system.factor(v, (moments := problem.passes.working(x, 1.0)).gram)
         x += factored.newton(factored.random, x, moments.score)[0]
     for block in ([1, 2], [0, 3]):
@@ -152,7 +166,15 @@ def test_robust_errors_of_a_mixed_model():
             bigglmm.fit(formula, ROWS, family="poisson", graph=graph, robust="area")
 
 
-@pytest.mark.parametrize("options", [{}, {"reml": True}, {"reml": True, "method": "laplace", "control": Control(fixed={"(1 | area)": {"sigma2": 0.2}})}, {"robust": "area"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"reml": True},
+        {"reml": True, "method": "laplace", "control": Control(fixed={"(1 | area)": {"sigma2": 0.2}})},
+        {"robust": "area"},
+    ],
+)
 def test_a_wide_factor_gives_the_dense_answer(options, monkeypatch):
     formula = "y ~ x + C(h) + offset(log(pop)) + (1 | area)"
     plain = bigglmm.fit(formula, ROWS, family="poisson", **options)

@@ -27,7 +27,9 @@ def test_plans_agree_on_the_workloads(kind, studies):
     assert support.plan["rows"][0] == joint.nobs / 20 if kind == "logit" else support.plan["rows"][0] <= 90
 
 
-@pytest.mark.parametrize("name", ["glasgow_leroux_pql_reml", "pennlc_binomial_icar_pql_ml", "epil_pql_ml_dispersion", "epil_negbin_laplace"])
+@pytest.mark.parametrize(
+    "name", ["glasgow_leroux_pql_reml", "pennlc_binomial_icar_pql_ml", "epil_pql_ml_dispersion", "epil_negbin_laplace"]
+)
 def test_plans_agree_on_real_data(name, shared):
     assert_same(fit_case(case_named(name), blocks="support"), fit_case(case_named(name)), 1e-4)
 
@@ -49,7 +51,10 @@ def test_the_criterion_never_falls_at_fixed_variances(accelerate):
 
 
 def test_a_start_from_a_sample_changes_nothing(studies, monkeypatch):
-    options = studies["daily"] | {"formula": "y ~ dow + pm + offset(log(pop)) + leroux(area)", "control": Control(collapse=False)}
+    options = studies["daily"] | {
+        "formula": "y ~ dow + pm + offset(log(pop)) + leroux(area)",
+        "control": Control(collapse=False),
+    }
     plain = bigglmm.fit(**options)
     monkeypatch.setattr(sample, "SAMPLE", 2**15)
     assert_same(bigglmm.fit(**options), plain)
@@ -57,7 +62,12 @@ def test_a_start_from_a_sample_changes_nothing(studies, monkeypatch):
 
 @pytest.mark.parametrize(
     ("blocks", "words"),
-    [([["Intercept", "x"]], ["omits", "'g'"]), ([["x", "g"], ["x"]], ["'x'", "more than once"]), ([["x"], ["gg"]], ["'gg'", "no term"]), ("all", ["support"])],
+    [
+        ([["Intercept", "x"]], ["omits", "'g'"]),
+        ([["x", "g"], ["x"]], ["'x'", "more than once"]),
+        ([["x"], ["gg"]], ["'gg'", "no term"]),
+        ("all", ["support"]),
+    ],
 )
 def test_bad_blocks_are_refused_by_name(blocks, words):
     with refused(*words):

@@ -35,7 +35,9 @@ links, families = sm.families.links, sm.families
 def test_glm(response, family, weights):
     formula = f"{response} ~ g * x"
     ours = bigglmm.fit(formula, ROWS, family=family, **{weights: "n"} if weights else {})
-    theirs = smf.glm(formula, ROWS, family=family, **{weights: ROWS["n"]} if weights else {}).fit(tol=1e-14, rtol=1e-13, tol_criterion="params")
+    theirs = smf.glm(formula, ROWS, family=family, **{weights: ROWS["n"]} if weights else {}).fit(
+        tol=1e-14, rtol=1e-13, tol_criterion="params"
+    )
     pd.testing.assert_series_equal(ours.params, theirs.params, rtol=0, atol=1e-6)
     np.testing.assert_allclose(ours.bse, theirs.bse, rtol=1e-6)
     assert ours.dispersion == pytest.approx(theirs.pearson_chi2 / theirs.df_resid, rel=1e-6)
@@ -45,17 +47,24 @@ def test_glm(response, family, weights):
     np.testing.assert_allclose(predicted[["mean", "se"]], frame[["mean", "mean_se"]], rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize(("family", "response", "theirs"), [("quasipoisson", "y", families.Poisson()), ("gamma", "r", families.Gamma())])
+@pytest.mark.parametrize(
+    ("family", "response", "theirs"), [("quasipoisson", "y", families.Poisson()), ("gamma", "r", families.Gamma())]
+)
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
 def test_quasi_and_robust_errors(family, response, theirs):
     model = smf.glm(f"{response} ~ g + x + level", ROWS, family=theirs)
-    for robust, options in ((None, {"scale": "X2"}), ("area", {"cov_type": "cluster", "cov_kwds": {"groups": ROWS["area"]}})):
+    for robust, options in (
+        (None, {"scale": "X2"}),
+        ("area", {"cov_type": "cluster", "cov_kwds": {"groups": ROWS["area"]}}),
+    ):
         ours = bigglmm.fit(f"{response} ~ g + x + level", ROWS, family=family, robust=robust)
         np.testing.assert_allclose(ours.cov_params(), model.fit(tol=1e-13, **options).cov_params(), rtol=1e-5)
 
 
 def test_negative_binomial():
-    theirs = smf.negativebinomial("y ~ g + x", ROWS, exposure=ROWS["pop"]).fit(method="newton", disp=0, start_params=[0, 0, 0, 0, 0.3])
+    theirs = smf.negativebinomial("y ~ g + x", ROWS, exposure=ROWS["pop"]).fit(
+        method="newton", disp=0, start_params=[0, 0, 0, 0, 0.3]
+    )
     for method in ("pql", "laplace"):
         ours = bigglmm.fit("y ~ g + x + offset(log(pop))", ROWS, family="negative_binomial", method=method)
         np.testing.assert_allclose([*ours.params, 1 / ours.variance["estimate"][0]], theirs.params, atol=1e-6)
@@ -70,7 +79,9 @@ def test_linear_mixed_model(reml, method):
     theirs = smf.mixedlm("w ~ g + x", ROWS, groups="h", re_formula="~x").fit(reml=reml, method="bfgs", gtol=1e-9)
     G = theirs.cov_re.to_numpy()
     np.testing.assert_allclose(ours.params, theirs.fe_params, atol=1e-5)
-    np.testing.assert_allclose(ours.variance["estimate"], [G[0, 0], G[1, 1], G[0, 1] / np.sqrt(G[0, 0] * G[1, 1]), theirs.scale], rtol=1e-3)
+    np.testing.assert_allclose(
+        ours.variance["estimate"], [G[0, 0], G[1, 1], G[0, 1] / np.sqrt(G[0, 0] * G[1, 1]), theirs.scale], rtol=1e-3
+    )
     np.testing.assert_allclose(ours.bse, theirs.bse_fe, rtol=0.01)
     assert ours.llf == pytest.approx(theirs.llf, abs=1e-6)
 
@@ -112,15 +123,26 @@ def test_poly_is_orthonormal():
 def test_quantiles_of_very_many_values_are_exact(monkeypatch):
     monkeypatch.setattr(quantiles, "_MOST_DISTINCT", 10)
     ours = bigglmm.fit("w ~ bs(I(level * r), df=7)", ROWS, family="gaussian")
-    np.testing.assert_allclose(ours.params, np.linalg.lstsq(dense.design("bs(I(level * r), df=7)", ROWS), ROWS["w"])[0], atol=1e-8)
+    np.testing.assert_allclose(
+        ours.params, np.linalg.lstsq(dense.design("bs(I(level * r), df=7)", ROWS), ROWS["w"])[0], atol=1e-8
+    )
 
 
 def test_hypotheses():
-    ours, theirs = bigglmm.fit("y ~ g * x", ROWS, family="poisson"), smf.glm("y ~ g * x", ROWS, family=families.Poisson()).fit(tol=1e-13)
+    ours, theirs = (
+        bigglmm.fit("y ~ g * x", ROWS, family="poisson"),
+        smf.glm("y ~ g * x", ROWS, family=families.Poisson()).fit(tol=1e-13),
+    )
     for hypothesis in ("g[T.b] - 2 * g[T.c] = 0.1, x", np.eye(6)[1:3]):
-        np.testing.assert_allclose(ours.t_test(hypothesis).summary_frame(), theirs.t_test(hypothesis).summary_frame(), rtol=1e-4)
-        assert ours.wald_test(hypothesis).pvalue == pytest.approx(theirs.wald_test(hypothesis, scalar=True).pvalue, rel=1e-3)
-    np.testing.assert_allclose(ours.wald_test_terms().table, theirs.wald_test_terms(scalar=True).table.astype(float), rtol=1e-3)
+        np.testing.assert_allclose(
+            ours.t_test(hypothesis).summary_frame(), theirs.t_test(hypothesis).summary_frame(), rtol=1e-4
+        )
+        assert ours.wald_test(hypothesis).pvalue == pytest.approx(
+            theirs.wald_test(hypothesis, scalar=True).pvalue, rel=1e-3
+        )
+    np.testing.assert_allclose(
+        ours.wald_test_terms().table, theirs.wald_test_terms(scalar=True).table.astype(float), rtol=1e-3
+    )
     np.testing.assert_allclose(ours.ratios()[["lower", "upper"]], np.exp(theirs.conf_int()), rtol=1e-6)
     assert "chi2" in str(ours.wald_test_terms()) and "chi2" in str(ours.wald_test("x"))
 
@@ -141,8 +163,14 @@ def test_collapsing_and_frequency_weights_change_no_figure(formula, options, met
     formula, options = f"{formula} + (1 | h)", options | {"method": method}
     plain = bigglmm.fit(formula, copies, control=Control(collapse=False), **options)
     collapsed = bigglmm.fit(formula, copies, **options)
-    weighted = bigglmm.fit(formula, ROWS.assign(f=ROWS["t"] % 3 + 1), freq_weights="f", control=Control(collapse=False), **options)
+    weighted = bigglmm.fit(
+        formula, ROWS.assign(f=ROWS["t"] % 3 + 1), freq_weights="f", control=Control(collapse=False), **options
+    )
     assert collapsed.plan["rows"][0] < len(ROWS) < plain.plan["rows"][0]
     for other in (collapsed, weighted):
         assert_same(other, plain, 1e-5)
-        np.testing.assert_allclose([other.llf, other.bic, other.dispersion, other.nobs], [plain.llf, plain.bic, plain.dispersion, plain.nobs], rtol=1e-6)
+        np.testing.assert_allclose(
+            [other.llf, other.bic, other.dispersion, other.nobs],
+            [plain.llf, plain.bic, plain.dispersion, plain.nobs],
+            rtol=1e-6,
+        )

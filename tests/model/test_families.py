@@ -26,7 +26,9 @@ def test_four_derivatives(name, link):
     h = 1e-5 * np.maximum(np.abs(eta), 0.1 * (link not in ("inverse", "identity")))
     here, up, down = (family.derivatives(t, w, eta + step, PSI, 4) for step in (0, h, -h))
     for k in range(4):
-        np.testing.assert_allclose((up[k] - down[k]) / (2 * h), here[k + 1], rtol=2e-5, atol=1e-7 * np.abs(here[k + 1]).max())
+        np.testing.assert_allclose(
+            (up[k] - down[k]) / (2 * h), here[k + 1], rtol=2e-5, atol=1e-7 * np.abs(here[k + 1]).max()
+        )
     np.testing.assert_allclose(family.third(t, w, eta, PSI), here[3], rtol=1e-10, atol=1e-12)
 
 
@@ -62,7 +64,9 @@ def test_likelihood_keeps_its_constants_and_its_slope_in_psi(name, link):
         assert total(PSI)[1] == pytest.approx((total(PSI + 1e-6)[0] - total(PSI - 1e-6)[0]) / 2e-6, rel=1e-5)
         up, down = (family.derivatives(t, w, eta, PSI + step, 2) for step in (1e-6, -1e-6))
         for k in (1, 2):
-            np.testing.assert_allclose(family.psi_derivatives(t, w, eta, PSI)[k], (up[k] - down[k]) / 2e-6, rtol=1e-5, atol=1e-8)
+            np.testing.assert_allclose(
+                family.psi_derivatives(t, w, eta, PSI)[k], (up[k] - down[k]) / 2e-6, rtol=1e-5, atol=1e-8
+            )
 
 
 def test_vector_exp_and_log1p_are_as_exact_as_numpys():

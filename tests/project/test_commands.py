@@ -32,7 +32,14 @@ def test_fit_then_predict(here):
     done = command("fit", *fitting(), "--refine", "la2b", "--fixed", '{"leroux(area)": {"lambda": 0.5}}')
     expected = fit_car(study(), control=bigglmm.Control(fixed={"leroux(area)": {"lambda": 0.5}})).refine("la2b")
     assert done.returncode == 0 and "pql 1" in done.stderr and done.stdout.strip() == str(expected.summary()).strip()
-    assert set(os.listdir("out")) == {"fit.json", "arrays.npz", "coefficients.csv", "variance.csv", "random_effects.csv", "report.html"}
+    assert set(os.listdir("out")) == {
+        "fit.json",
+        "arrays.npz",
+        "coefficients.csv",
+        "variance.csv",
+        "random_effects.csv",
+        "report.html",
+    }
     assert main(["predict", "out", "rows.parquet", "--out", "p", "--keep", "area", "--no-offset", "--exceed", "1"]) == 0
     np.testing.assert_allclose(pd.read_parquet("p"), expected.predict(study(), keep=["area"], offset=False, exceed=1))
 
@@ -133,7 +140,13 @@ def test_only_what_changed_is_run_again(here, monkeypatch):
 
 @pytest.mark.parametrize(
     ("old", "new", "words"),
-    [("refine =", "refin =", ["'refin'", "models.b"]), ("out =", "output =", ["'output'"]), ('"area"]', '"areas"]', ["'areas'"]), ("laplace", "saem", ["probit"]), ('"y ~ x"', "y ~ x", ["line 5"])],
+    [
+        ("refine =", "refin =", ["'refin'", "models.b"]),
+        ("out =", "output =", ["'output'"]),
+        ('"area"]', '"areas"]', ["'areas'"]),
+        ("laplace", "saem", ["probit"]),
+        ('"y ~ x"', "y ~ x", ["line 5"]),
+    ],
 )
 def test_a_bad_pipeline_is_refused_before_any_work(here, old, new, words):
     study(50).to_parquet("new.parquet")

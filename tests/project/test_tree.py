@@ -26,7 +26,11 @@ def test_imports_follow_the_flow():
     for path in (ROOT / "bigglmm").rglob("*.py"):
         own = path.relative_to(ROOT / "bigglmm").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
-            names = [f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in getattr(node, "names", ()) if isinstance(alias, ast.alias)]
+            names = [
+                f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".")
+                for alias in getattr(node, "names", ())
+                if isinstance(alias, ast.alias)
+            ]
             for other in (f"{name}.__init__".split(".")[1] for name in names if name.split(".")[0] == "bigglmm"):
                 if other != own and RANKS[own] and RANKS[other] >= RANKS[own] or RANKS[other] > RANKS[own]:
                     against.append((str(path), other))
@@ -34,15 +38,22 @@ def test_imports_follow_the_flow():
 
 
 def test_a_fit_from_parquet_imports_no_heavy_library(studies, tmp_path):
-    script = "import sys; from bigglmm.cli import main; main(sys.argv[1:]); print({'pandas', 'matplotlib', 'statsmodels', 'distributed'} & set(sys.modules))"
-    done = subprocess.run([sys.executable, "-c", script, "fit", *flags(studies["nsw"]), "--out", tmp_path], capture_output=True, text=True)
+    script = (
+        "import sys; from bigglmm.cli import main; main(sys.argv[1:]); print({'pandas', 'matplotlib', 'statsmodels', "
+        "'distributed'} & set(sys.modules))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script, "fit", *flags(studies["nsw"]), "--out", tmp_path], capture_output=True, text=True
+    )
     assert done.stdout.endswith("set()\n"), done.stderr
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
 def test_the_manuals_examples_run(page, studies, tmp_path, monkeypatch):
     """A page's python blocks run in turn, beside a small nsw study."""
     (tmp_path / "study").symlink_to(studies["nsw"]["data"].removesuffix("/rows"))
@@ -73,6 +84,11 @@ def test_a_wheel_and_a_git_url_install_the_same_working_package(studies, tmp_pat
     run(*pip, "install", *offline, "--no-compile", "--target", "git", f"git+{(tmp_path / 'clone').as_uri()}")
     assert installed(tmp_path / "wheel") == installed(tmp_path / "git") == installed(tmp_path / "clone")
     # Without `site`, the checkout's own editable install is out of reach.
-    script = f"import sys; sys.path += ['wheel', {sysconfig.get_path('purelib')!r}]; from bigglmm.cli import command; command()"
-    assert "leroux(area)" in run(sys.executable, "-I", "-S", "-c", script, "fit", *flags(studies["nsw"]), "--out", "out")
+    script = (
+        f"import sys; sys.path += ['wheel', {sysconfig.get_path('purelib')!r}]; from bigglmm.cli import command; "
+        "command()"
+    )
+    assert "leroux(area)" in run(
+        sys.executable, "-I", "-S", "-c", script, "fit", *flags(studies["nsw"]), "--out", "out"
+    )
     assert (tmp_path / "out" / "report.html").exists()

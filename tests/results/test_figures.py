@@ -39,10 +39,28 @@ def test_the_report_opens_in_chromium_without_any_request(fit, tmp_path):
     fit.report(page := tmp_path / "report.html", squares())
     options = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
     options += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    options += [f"--user-data-dir={tmp_path / 'profile'}", f"--log-net-log={tmp_path / 'net.json'}", *["--no-sandbox"] * (os.geteuid() == 0)]
-    done = subprocess.run([browser, *options, "--enable-logging=stderr", "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120)
-    assert done.stdout.index("Warnings") < done.stdout.index("Coefficients") < done.stdout.index("<svg") < done.stdout.index("<img")
+    options += [
+        f"--user-data-dir={tmp_path / 'profile'}",
+        f"--log-net-log={tmp_path / 'net.json'}",
+        *["--no-sandbox"] * (os.geteuid() == 0),
+    ]
+    done = subprocess.run(
+        [browser, *options, "--enable-logging=stderr", "--dump-dom", page.as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert (
+        done.stdout.index("Warnings")
+        < done.stdout.index("Coefficients")
+        < done.stdout.index("<svg")
+        < done.stdout.index("<img")
+    )
     assert "Content Security Policy" not in done.stderr and page.stat().st_size < 5e6
     # The browser's own requests have no initiator; the page's would have its file.
-    started = [event["params"] for event in json.loads((tmp_path / "net.json").read_text())["events"] if "initiator" in event.get("params", {})]
+    started = [
+        event["params"]
+        for event in json.loads((tmp_path / "net.json").read_text())["events"]
+        if "initiator" in event.get("params", {})
+    ]
     assert not [request for request in started if request["initiator"].startswith(("file", "null"))]

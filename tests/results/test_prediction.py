@@ -23,9 +23,15 @@ def test_new_places_times_groups_and_pairs_against_dense_algebra(most, monkeypat
     known = ROWS[(ROWS["area"] % 6 > 0) & ~ROWS["t"].isin([3, 7]) & (ROWS["h"] > 0)][:250]
     fit = bigglmm.fit("w ~ x + exponential(east, north) + ar1(t) + (1 | h)", known, family="gaussian")
     (s2, scale, a2, rho, h2, noise), sites = fit.variance["estimate"], ROWS.groupby("area")[["east", "north"]].first()
-    D = linalg.block_diag(s2 * np.exp(-cdist(sites, sites) / scale), a2 * rho ** np.abs(np.subtract.outer(range(8), range(8))), h2 * np.eye(12))
+    D = linalg.block_diag(
+        s2 * np.exp(-cdist(sites, sites) / scale),
+        a2 * rho ** np.abs(np.subtract.outer(range(8), range(8))),
+        h2 * np.eye(12),
+    )
     M = np.hstack([dense.design("x", ROWS), *(dense.indicators(ROWS[name]) for name in ("area", "t", "h"))])
-    joint = np.linalg.inv(M[known.index].T @ M[known.index] / noise + linalg.block_diag(np.zeros((2, 2)), np.linalg.inv(D)))
+    joint = np.linalg.inv(
+        M[known.index].T @ M[known.index] / noise + linalg.block_diag(np.zeros((2, 2)), np.linalg.inv(D))
+    )
     predicted = fit.predict(ROWS)
     np.testing.assert_allclose(predicted["mean"], M @ joint @ M[known.index].T @ known["w"] / noise, atol=1e-8)
     np.testing.assert_allclose(predicted["se"], np.sqrt(np.einsum("ij,jk,ik->i", M, joint, M)), atol=1e-8)
@@ -57,7 +63,9 @@ def test_row25_new_rows(fit):
     a, b, r = slopes.variance["estimate"]
     stranger, without = slopes.predict(new.assign(h=-1), kind="link"), slopes.predict(new, kind="link", random=False)
     np.testing.assert_allclose(stranger["mean"], without["mean"])
-    np.testing.assert_allclose(stranger["se"] ** 2 - without["se"] ** 2, a + 2 * r * np.sqrt(a * b) * new["x"] + b * new["x"] ** 2)
+    np.testing.assert_allclose(
+        stranger["se"] ** 2 - without["se"] ** 2, a + 2 * r * np.sqrt(a * b) * new["x"] + b * new["x"] ** 2
+    )
 
 
 @pytest.mark.parametrize("name", ["folder", "one.parquet"])
@@ -76,12 +84,16 @@ def test_streaming_keeps_order_and_columns(fit, name, tmp_path):
 def simulated(kind, seed=0):
     rng, rows = np.random.default_rng(seed), study(5000, side=10)
     field = 0.5 * np.sin(rows["east"] / 2) + 0.5 * np.cos(rows["north"] / 2)
-    mean = np.exp(0.5 + 0.3 * rows["x"] + (field if kind in ("spatial", "car") else rng.normal(0, 0.4, 101)[rows["area"]]))
+    mean = np.exp(
+        0.5 + 0.3 * rows["x"] + (field if kind in ("spatial", "car") else rng.normal(0, 0.4, 101)[rows["area"]])
+    )
     y = rng.poisson(mean * (rng.gamma(3, 1 / 3, 5000) if kind == "spread" else 1))
     return rows.assign(y=y * (rng.random(5000) > 0.12 * (kind == "zeros")))
 
 
-@pytest.mark.parametrize(("kind", "flag"), [("spread", "Overdispersion"), ("zeros", "Excess zeros"), ("spatial", "Spatial")])
+@pytest.mark.parametrize(
+    ("kind", "flag"), [("spread", "Overdispersion"), ("zeros", "Excess zeros"), ("spatial", "Spatial")]
+)
 def test_diagnostics_flag_what_is_wrong(kind, flag):
     checks = bigglmm.fit("y ~ x + (1 | area)", simulated(kind), family="poisson").diagnose("area", graph=lattice(10))
     assert any(found.startswith(flag) for found in checks.flags) and flag in str(checks)
@@ -89,14 +101,20 @@ def test_diagnostics_flag_what_is_wrong(kind, flag):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_diagnostics_are_quiet_on_a_correct_model(seed):
-    for kind, term, family in (("right", "(1 | area)", "poisson"), ("car", "leroux(area)", "poisson"), ("spread", "(1 | area)", "negative_binomial")):
+    for kind, term, family in (
+        ("right", "(1 | area)", "poisson"),
+        ("car", "leroux(area)", "poisson"),
+        ("spread", "(1 | area)", "negative_binomial"),
+    ):
         rows, graph = simulated(kind, seed), lattice(10)
         fit = bigglmm.fit(f"y ~ x + {term}", rows, family=family, graph=graph if kind == "car" else None)
         checks = fit.diagnose(graph=graph)
         assert not checks.flags and stats.kstest(checks.residuals["residual"], "norm").statistic < 0.03
         assert checks.dispersion["ratio"] == pytest.approx(fit.dispersion, rel=1e-4)
     by = fit.diagnose("g").table
-    np.testing.assert_allclose(by[["observed", "expected"]], rows.assign(mean=fit.predict(rows)["mean"]).groupby("g")[["y", "mean"]].sum())
+    np.testing.assert_allclose(
+        by[["observed", "expected"]], rows.assign(mean=fit.predict(rows)["mean"]).groupby("g")[["y", "mean"]].sum()
+    )
 
 
 def test_morans_i_against_its_definition(fit):
@@ -105,18 +123,34 @@ def test_morans_i_against_its_definition(fit):
     assert checks.moran["I"] == pytest.approx(25 / W.sum() * z @ W @ z / (z @ z))
 
 
-@pytest.mark.parametrize(("response", "options"), [("y", {"family": "negative_binomial"}), ("s", {"family": "binomial", "trials": "n"}), ("r", {"family": "gamma"})])
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [("y", {"family": "negative_binomial"}), ("s", {"family": "binomial", "trials": "n"}), ("r", {"family": "gamma"})],
+)
 def test_simulated_responses_give_the_fit_back(response, options):
-    fit, many = bigglmm.fit(f"{response} ~ g", ROWS, **options), pd.concat([ROWS.drop(columns=response)] * 100, ignore_index=True)
+    fit, many = (
+        bigglmm.fit(f"{response} ~ g", ROWS, **options),
+        pd.concat([ROWS.drop(columns=response)] * 100, ignore_index=True),
+    )
     again = bigglmm.fit(f"{response} ~ g", many.join(fit.simulate(many, seed=1)), **options)
     assert ((again.params - fit.params).abs() < 4 * again.bse).all()
-    np.testing.assert_allclose(again.variance["estimate"].astype(float), fit.variance["estimate"].astype(float), rtol=0.05)
+    np.testing.assert_allclose(
+        again.variance["estimate"].astype(float), fit.variance["estimate"].astype(float), rtol=0.05
+    )
 
 
 def test_compare_allows_for_the_boundary():
-    fits = [bigglmm.fit(f"s ~ {terms}", ROWS[:120], family="binomial", trials="n", method="laplace") for terms in ("1", "x", "x + (1 | area)", "g + (1 | area)")]
+    fits = [
+        bigglmm.fit(f"s ~ {terms}", ROWS[:120], family="binomial", trials="n", method="laplace")
+        for terms in ("1", "x", "x + (1 | area)", "g + (1 | area)")
+    ]
     table = bigglmm.compare(*fits)
-    expected = [np.nan, stats.chi2.sf(2 * (fits[1].llf - fits[0].llf), 1), stats.chi2.sf(2 * (fits[2].llf - fits[1].llf), 1) / 2, np.nan]
+    expected = [
+        np.nan,
+        stats.chi2.sf(2 * (fits[1].llf - fits[0].llf), 1),
+        stats.chi2.sf(2 * (fits[2].llf - fits[1].llf), 1) / 2,
+        np.nan,
+    ]
     np.testing.assert_allclose(table["pvalue"], expected)
     assert list(table["aic"]) == [2 * df - 2 * fit.llf for df, fit in zip((1, 2, 3, 4), fits, strict=True)]
     with refused("laplace"):

@@ -26,17 +26,27 @@ def saved(tmp_path):
 def test_a_fit_of_every_format_predicts_as_it_did(version, name):
     folder = STORED / f"v{version}" / name
     fit, expected = bigglmm.load(folder), pd.read_csv(folder / "expected.csv", parse_dates=["day"])
-    np.testing.assert_allclose(fit.predict(expected, kind="expected"), expected[["mean", "se", "lower", "upper"]], rtol=1e-8)
+    np.testing.assert_allclose(
+        fit.predict(expected, kind="expected"), expected[["mean", "se", "lower", "upper"]], rtol=1e-8
+    )
     np.testing.assert_allclose(fit.conf_int(), pd.read_csv(folder / "coefficients.csv")[["lower", "upper"]], rtol=1e-8)
 
 
 def test_a_loaded_fit_gives_the_same_figures(tmp_path):
     rows = ROWS.assign(day=np.datetime64("2020-01-06") + 7 * ROWS["t"].to_numpy(), flag=ROWS["h"] > 5)
-    fit = fit_car(rows, "y ~ flag * bs(x, df=4) + bym2(area) + rw2(day) + (1 + x | g:flag)", method="laplace", reml=True)
+    fit = fit_car(
+        rows, "y ~ flag * bs(x, df=4) + bym2(area) + rw2(day) + (1 + x | g:flag)", method="laplace", reml=True
+    )
     fit.save(tmp_path)
     for other in (bigglmm.load(tmp_path), pickle.loads(pickle.dumps(fit))):
         assert str(other.summary()) == str(fit.summary()) and other.notes == fit.notes
-        for member in (lambda f: f.predict(rows), lambda f: f.ranef("day"), lambda f: f.ranef("g:flag"), lambda f: f.cov_params(), lambda f: f.plan):
+        for member in (
+            lambda f: f.predict(rows),
+            lambda f: f.ranef("day"),
+            lambda f: f.ranef("g:flag"),
+            lambda f: f.cov_params(),
+            lambda f: f.plan,
+        ):
             pd.testing.assert_frame_equal(member(other), member(fit), rtol=1e-10)
     with refused("data="):
         bigglmm.load(tmp_path).diagnose()
@@ -54,7 +64,9 @@ def test_row26_the_size_does_not_grow_with_the_rows(saved, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["fit.json", "arrays.npz"])
-@pytest.mark.parametrize("damage", [lambda data: data[:-40], lambda data: data[:900] + data[900:].replace(b"1", b"2", 1), lambda data: b"[]"])
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:-40], lambda data: data[:900] + data[900:].replace(b"1", b"2", 1), lambda data: b"[]"]
+)
 def test_damage_is_refused(saved, name, damage):
     (saved / name).write_bytes(damage((saved / name).read_bytes()))
     with refused("damaged"):
@@ -70,7 +82,11 @@ def test_a_newer_format_is_refused(saved):
 def test_save_is_all_or_nothing_and_spares_other_folders(saved, monkeypatch):
     from bigglmm.runtime import store
 
-    before, other, moves = {path.name: path.read_bytes() for path in saved.iterdir()}, fit_car(ROWS[:300]), iter(range(99))
+    before, other, moves = (
+        {path.name: path.read_bytes() for path in saved.iterdir()},
+        fit_car(ROWS[:300]),
+        iter(range(99)),
+    )
 
     def failing(source, target):
         if next(moves) == 7:
@@ -88,7 +104,9 @@ def test_save_is_all_or_nothing_and_spares_other_folders(saved, monkeypatch):
 
 
 def test_row33_users_text_stays_text(tmp_path):
-    rows = ROWS.assign(g=ROWS["g"].replace({"a": "!", "b": "=1+1", "c": "<script>x</script>"}), h=ROWS["h"].map("@{}$^$".format))
+    rows = ROWS.assign(
+        g=ROWS["g"].replace({"a": "!", "b": "=1+1", "c": "<script>x</script>"}), h=ROWS["h"].map("@{}$^$".format)
+    )
     fit = bigglmm.fit("y ~ g + (1 | h)", rows, family="poisson")
     fit.save(tmp_path)
     fit.report(tmp_path / "report.html")

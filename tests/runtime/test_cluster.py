@@ -75,7 +75,20 @@ def test_another_version_and_an_absent_scheduler_are_named(cluster, tmp_path):
 
 def test_tls(tmp_path, studies):
     key, cert = tmp_path / "key.pem", tmp_path / "cert.pem"
-    making = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=localhost", "-keyout", key, "-out", cert]
+    making = [
+        "openssl",
+        "req",
+        "-x509",
+        "-newkey",
+        "rsa:2048",
+        "-nodes",
+        "-subj",
+        "/CN=localhost",
+        "-keyout",
+        key,
+        "-out",
+        cert,
+    ]
     subprocess.run(making, check=True, capture_output=True)
     with Cluster(tmp_path, *(files := ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key])) as cluster:
         cluster.add_worker()
@@ -110,7 +123,11 @@ def test_the_compose_files_commands_as_plain_processes(job):
     assert "\nUSER bigglmm\n" in (ROOT / "docker" / "Dockerfile").read_text()
 
     def here(text):
-        for old, new in (("scheduler:8786", f"127.0.0.1:{port}"), ("scheduler --port 8786", f"127.0.0.1 --port {port}"), ("1826", "30")):
+        for old, new in (
+            ("scheduler:8786", f"127.0.0.1:{port}"),
+            ("scheduler --port 8786", f"127.0.0.1 --port {port}"),
+            ("1826", "30"),
+        ):
             text = text.replace(old, new)
         return text
 

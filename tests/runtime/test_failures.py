@@ -61,7 +61,9 @@ def test_a_checkpoint_knows_a_frames_values(tmp_path):
 
 def test_row29_one_thread_budget_restored_afterwards():
     def counts():
-        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"] + [pa.cpu_count()]
+        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"] + [
+            pa.cpu_count()
+        ]
 
     class Watcher(Progress):
         def say(self, text):
@@ -81,7 +83,9 @@ def test_row30_cold_processes_at_once_with_or_without_a_cache(tmp_path):
     homeless = os.environ | {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull}
     arguments = [sys.executable, "-m", "bigglmm", "fit", "y ~ x", "rows.parquet", "--family=poisson"]
     caches = [{}, *[{"NUMBA_CACHE_DIR": str(tmp_path / "cache")}] * 2]
-    running = [subprocess.Popen(arguments, cwd=tmp_path, env=homeless | cache, stdout=subprocess.PIPE) for cache in caches]
+    running = [
+        subprocess.Popen(arguments, cwd=tmp_path, env=homeless | cache, stdout=subprocess.PIPE) for cache in caches
+    ]
     assert len({one.communicate()[0] for one in running}) == 1 and [one.returncode for one in running] == [0] * 3
 
 
@@ -110,7 +114,11 @@ def test_rows_graphs_and_outputs_in_an_object_store(s3, studies, monkeypatch):
     monkeypatch.setattr(store, "PAUSES", (0, 0, 0))
     model = {"formula": studies["nsw"]["formula"], "family": "poisson", "graph": "s3://bucket/study/graph.gal"}
     model["predict"] = {"data": {"path": "s3://bucket/study/rows/*.parquet", "where": "day == 0"}}
-    pipeline = {"out": "s3://bucket/out", "data": {"path": "s3://bucket/study/rows", "storage_options": options}, "models": {"a": model}}
+    pipeline = {
+        "out": "s3://bucket/out",
+        "data": {"path": "s3://bucket/study/rows", "storage_options": options},
+        "models": {"a": model},
+    }
     assert bigglmm.run(pipeline)["a"].params.equals(local.params) and next(failures, None) is None
     assert {step["state"] for step in bigglmm.run(pipeline).steps} == {"skipped"}
     assert bigglmm.load("s3://bucket/out/a", storage_options=options).params.equals(local.params)

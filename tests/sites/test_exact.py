@@ -50,7 +50,9 @@ def check_methods(rows, terms, link, runs):
         found, error = np.append(fit.params, fit.variance["estimate"]), fit._solution.details["mc_error"]
         assert fit.converged and error < 0.05
         assert (np.abs(found - exact) < (4 * error + 0.01) * se).all()
-        assert abs(found[-1] - exact[-1]) < 0.2 * abs(laplace.variance["estimate"][0] - exact[-1]) + 2 * error * se[-1] * (link == "probit")
+        assert abs(found[-1] - exact[-1]) < 0.2 * abs(laplace.variance["estimate"][0] - exact[-1]) + 2 * error * se[
+            -1
+        ] * (link == "probit")
         np.testing.assert_allclose(np.append(fit.bse, fit.variance["se"]), se, rtol=0.06)
         assert fit.llf == pytest.approx(llf(found), abs=0.01)
         assert "moved" in str(fit.summary())
@@ -80,7 +82,15 @@ def field_weights(beta, b, prior, link):
 
 def fit_few(link="logit", fixed=None, **options):
     control = Control(fixed={FIELD: fixed or {"sigma2": 0.8, "range": 0.6}})
-    return bigglmm.fit(f"s ~ {FIELD}", FEW, family="binomial", link=link, trials="n", control=control, **{"method": "laplace"} | options)
+    return bigglmm.fit(
+        f"s ~ {FIELD}",
+        FEW,
+        family="binomial",
+        link=link,
+        trials="n",
+        control=control,
+        **{"method": "laplace"} | options,
+    )
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
@@ -103,12 +113,20 @@ def test_second_order_beats_first_for_likelihood_and_prediction():
     for method in ("laplace", "la1", "la2a", "la2b", "mcemg"):
         fit = fit_few(method=method)
         weights, eta = field_weights(beta := fit.params.iloc[0], b, prior, "logit"), beta + b @ kriging.T
-        errors[method] = abs(fit.llf - np.log(weights.sum())), np.abs(fit.predict(new, kind="link")["mean"] - weights @ eta / weights.sum()).max()
+        errors[method] = (
+            abs(fit.llf - np.log(weights.sum())),
+            np.abs(fit.predict(new, kind="link")["mean"] - weights @ eta / weights.sum()).max(),
+        )
     assert errors["la2b"][0] < errors["laplace"][0] / 3 and errors["la2a"][0] < errors["la1"][0]
     assert errors["la2b"][1] < errors["laplace"][1] / 3 and errors["mcemg"] < (0.01, 0.04)
     # Zhang's predictor is at the estimates; ours also averages over the intercept's small share of the variance.
-    expected = sum(w * special.expit(eta + node * np.sqrt(left)) for node, w in zip(NODES[20:-20], WEIGHTS[20:-20] / WEIGHTS.sum(), strict=True))
-    np.testing.assert_allclose(fit.predict(new, kind="expected")["mean"], weights @ expected / weights.sum(), atol=0.015)
+    expected = sum(
+        w * special.expit(eta + node * np.sqrt(left))
+        for node, w in zip(NODES[20:-20], WEIGHTS[20:-20] / WEIGHTS.sum(), strict=True)
+    )
+    np.testing.assert_allclose(
+        fit.predict(new, kind="expected")["mean"], weights @ expected / weights.sum(), atol=0.015
+    )
 
 
 @pytest.mark.parametrize("reml", [False, True])
@@ -125,10 +143,14 @@ def test_saem_on_a_field(reml):
     if reml:  # the posterior of the intercept, from four sites, by importance sampling from its prior
         rng, H = np.random.default_rng(0), np.exp(-cdist(FEW[["x", "y"]], FEW[["x", "y"]]) / 0.3)
         eta = rng.standard_t(5, (400_000, 4)) * 0.7 + special.ndtri((FEW["s"] + 0.5) / (FEW["n"] + 1)).to_numpy()
-        base = field_weights(0, eta, 1, "probit") / stats.t.pdf(eta, 5, special.ndtri((FEW["s"] + 0.5) / (FEW["n"] + 1)), 0.7).prod(1)
+        base = field_weights(0, eta, 1, "probit") / stats.t.pdf(
+            eta, 5, special.ndtri((FEW["s"] + 0.5) / (FEW["n"] + 1)), 0.7
+        ).prod(1)
         Q = np.linalg.inv(H)
         squares = np.einsum("ia,ab,ib->i", eta, Q - np.outer(Q.sum(0), Q.sum(0)) / Q.sum(), eta)
-        exact = optimize.minimize_scalar(lambda s: -np.log(base @ np.exp(-squares / 2 / s) * s**-1.5), bounds=(0.1, 20)).x
+        exact = optimize.minimize_scalar(
+            lambda s: -np.log(base @ np.exp(-squares / 2 / s) * s**-1.5), bounds=(0.1, 20)
+        ).x
     else:
         exact = optimize.minimize_scalar(lambda s: -curve(s, fit.params).item(), bounds=(0.1, 3)).x
         assert abs(betas[curve(sigma2, betas[24:33]).argmax() + 24] - fit.params.iloc[0]) < 0.15
@@ -150,7 +172,9 @@ def test_one_seed_one_result_and_draws_for_arviz():
     import arviz
 
     fit = fit_few()
-    a, b, c = (fit.sample(500, seed=seed, control=Control(threads=threads)) for seed, threads in ((1, 1), (1, 2), (2, 2)))
+    a, b, c = (
+        fit.sample(500, seed=seed, control=Control(threads=threads)) for seed, threads in ((1, 1), (1, 2), (2, 2))
+    )
     assert np.array_equal(a.values, b.values) and not np.array_equal(a.values, c.values)
     np.testing.assert_allclose(a.ess, [arviz.ess(a.values[..., j], method="mean") for j in range(4)], rtol=0.15)
     np.testing.assert_allclose(a.rhat, [arviz.rhat(a.values[..., j], method="split") for j in range(4)], rtol=1e-6)

@@ -37,11 +37,11 @@ def _rising(t: Floats, w: Floats, psi: float) -> tuple[float, float]:
         value += w[i] * head[min(y, _SUMMED), 0]
         slope += w[i] * head[min(y, _SUMMED), 1]
         if y > _SUMMED:
-            for j, sign in ((float(y), w[i]), (float(_SUMMED), -w[i])):
-                x, r = j * psi, 1 / (1 + j * psi)
+            for n, sign in ((float(y), w[i]), (float(_SUMMED), -w[i])):
+                x, r = n * psi, 1 / (1 + n * psi)
                 rest = _remainder(x)
-                value += sign * ((j - 0.5) * math.log1p(x) - j * x * rest + psi * r / 12 - (psi * r) ** 3 / 360)
-                slope += sign * (j * j * rest - j * r / 2 + r * r / 12 - psi * psi * r**4 / 120)
+                value += sign * ((n - 0.5) * math.log1p(x) - n * x * rest + psi * r / 12 - (psi * r) ** 3 / 360)
+                slope += sign * (n * n * rest - n * r / 2 + r * r / 12 - psi * psi * r**4 / 120)
     return value, slope
 
 
