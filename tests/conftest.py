@@ -27,7 +27,9 @@ def studies(tmp_path_factory):
     found = {}
     for kind in ("nsw", "daily", "logit"):
         folder = tmp_path_factory.mktemp(kind)
-        study = workloads.simulate(kind, folder, areas=30, days=20 if kind == "logit" else 800)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(workloads, "_FILE_ROWS", 2**16)  # several partitions
+            study = workloads.simulate(kind, folder, areas=30, days=20 if kind == "logit" else 800)
         found[kind] = {name: study[name] for name in ("formula", "family", "trials") if name in study}
         found[kind] |= {"data": str(folder / "rows"), "graph": str(folder / "graph.gal")}
     return found

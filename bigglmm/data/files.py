@@ -42,7 +42,7 @@ class File:
             self._verify()
             if store.is_url(self.path):
                 system, name = _system(self.path, self.options)
-                handle = pa.PythonFile(store.persevere(lambda: system.open(name, "rb")), mode="r")
+                handle = pa.PythonFile(_Patient(store.persevere(lambda: system.open(name, "rb"))), mode="r")
             else:
                 handle = pa.OSFile(self.path)
             try:
@@ -59,8 +59,7 @@ class File:
             raise
         except Exception as error:
             cause = redact(error, self.options).rstrip(".") or type(error).__name__
-            kind = Unreachable if store.is_url(self.path) else BigGLMMError
-            raise kind(
+            raise BigGLMMError(
                 f"Cannot read {self.name} ({cause}). If it is truncated or damaged, write it again or remove it."
             ) from None
 
@@ -79,8 +78,23 @@ class File:
             return handle.read(4) == b"PAR1"
 
 
-class Unreachable(BigGLMMError):
-    """A failure of a remote store, which may pass."""
+class _Patient:
+    """A remote file whose reads are tried again if the store fails for a moment."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def read(self, size: int = -1) -> bytes:
+        position = self._file.tell()
+
+        def attempt() -> bytes:
+            self._file.seek(position)
+            return self._file.read(size)
+
+        return store.persevere(attempt)
 
 
 def _system(url: str, options: store.Options) -> tuple[Any, str]:

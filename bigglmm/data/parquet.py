@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -38,19 +37,9 @@ class Spans:
 
     def batches(self) -> Iterator[tuple[str, Arrays]]:
         for span in self.spans:
-            done = span.start
-            for pause in (*store.PAUSES, None):
-                try:
-                    for n, arrays in self._read(span, done):
-                        done += n
-                        yield span.file.name, arrays
-                    break
-                except found.Unreachable:
-                    if pause is None:
-                        raise
-                    time.sleep(pause)
+            yield from self._read(span)
 
-    def _read(self, span: Span, start: int) -> Iterator[tuple[int, Arrays]]:
+    def _read(self, span: Span) -> Iterator[tuple[str, Arrays]]:
         with span.file.opened() as handle:
             file = pq.ParquetFile(
                 handle,
@@ -61,13 +50,13 @@ class Spans:
             )
             position = 0
             for batch in file.iter_batches(BATCH, span.groups, span.stored, use_threads=False):
-                first, last = max(start - position, 0), min(span.stop - position, batch.num_rows)
+                first, last = max(span.start - position, 0), min(span.stop - position, batch.num_rows)
                 position += batch.num_rows
                 if first < last:
                     arrays = {name: batch.column(name).slice(first, last - first) for name in span.stored}
                     for key in self.types.keys() - arrays.keys():
                         arrays[key] = found.key_array(span.file.keys[key], self.types[key], last - first)
-                    yield last - first, arrays
+                    yield span.file.name, arrays
                 if position >= span.stop:
                     return
 

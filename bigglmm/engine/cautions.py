@@ -68,7 +68,7 @@ def _bias(solution: Solution) -> list[Note]:
         exact = "sml" if structure.term.kind == "iid" else "mcemg"
         call = f'fit.refine("{exact}")' if structure.width == 1 and family.has_likelihood else None
         little = f"The levels of {structure.name} hold little information each"
-        if solution.method == "pql" and (strain > 0.06 or (np.median(held) < 1 and family.takes_trials)):
+        if solution.method == "pql" and (strain > 0.1 or (np.median(held) < 1 and family.takes_trials)):
             better = " or, better, ".join(filter(None, ['method="laplace"' * family.has_likelihood, call]))
             text = f"{little}, so PQL is likely to be biased, with variances too small."
             notes.append(Note(f"{text} Use {better or 'a family with a likelihood'}.", True))
@@ -86,7 +86,7 @@ def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
         return []
     # Rare counts make Pearson's statistic noisy: a row's term has variance 2 + 1 / mean.
     noise = np.sqrt((2 + dataset.informative / max(dataset.sums.total, 1)) / left)
-    if not solution.dispersion > 1.5 + 6 * noise:
+    if not solution.dispersion > 1.3 + 6 * noise:
         return []
     other = "quasibinomial" if family.takes_trials else "negative_binomial"
     text = (

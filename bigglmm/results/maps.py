@@ -54,7 +54,7 @@ def _surface(solution: Solution, k: int, structure: Field, cells: int = 100) -> 
 
 
 def draw_map(ax: Any, solution: Solution, k: int, geometry: Any = None, ids: Any = None, surface: bool = False) -> None:
-    from matplotlib import colors, ticker
+    from matplotlib import colors
     from matplotlib.collections import PathCollection
     from matplotlib.path import Path
 
@@ -97,10 +97,10 @@ def draw_map(ax: Any, solution: Solution, k: int, geometry: Any = None, ids: Any
             )
         ax.set_axis_off()
     ax.set_aspect("equal")
-    bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.7, extend="both", label="effect")
+    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0.05, 0.025, 0.9)), extend="both", label="effect")
     if (link := solution.model.family.link.name) in ("log", "logit"):
         ticks = [float(f"{value:.{2 if reach > 0.2 else 4}g}") for value in np.exp(np.linspace(-0.9, 0.9, 5) * reach)]
-        bar.set_ticks(ticker.FixedLocator(np.log(ticks).tolist()), labels=[f"{value:g}" for value in ticks])
+        bar.set_ticks(np.log(ticks), labels=[f"{value:g}" for value in ticks])
         bar.set_label("relative risk" if link == "log" else "odds ratio")
     ax.set_title(plain(structure.name))
 

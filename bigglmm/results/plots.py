@@ -37,6 +37,12 @@ def main_coefficients(solution: Solution, most: int) -> np.ndarray:
     return np.sort(found[np.argsort(at[found] < solution.model.m, kind="stable")][:most])
 
 
+def reaches(solution: Solution) -> np.ndarray:
+    """Half the width of each coefficient's 95% interval."""
+    table = tables.coefficients(solution)
+    return (table["upper"] - table["lower"]) / 2
+
+
 def ranked(solution: Solution, k: int, most: int) -> tuple[Any, Any, Any, Any]:
     """Ranks, levels, estimates and standard errors of a term's first effect, evenly thinned."""
     estimate, se = (values[0] for values in solution.effects(k))
@@ -70,7 +76,7 @@ class Plots:
         shown = shown if len(shown) else np.arange(len(solution.names))[:1]
         ax = axes(ax, 1.4 + 0.2 * len(shown))
         ax.axvline(0, color="0.7", linewidth=1)
-        ax.errorbar(solution.params[shown], range(len(shown)), xerr=_Z * solution.bse[shown], fmt="o", markersize=4)
+        ax.errorbar(solution.params[shown], range(len(shown)), xerr=reaches(solution)[shown], fmt="o", markersize=4)
         ax.set_yticks(range(len(shown)), [plain(solution.names[j]) for j in shown])
         ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel="estimate, with 95% interval")
         return ax

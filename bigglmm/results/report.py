@@ -16,7 +16,7 @@ from bigglmm.engine.solution import Solution
 from bigglmm.model.labels import spell
 from bigglmm.results import charts, summary
 from bigglmm.results.maps import draw_map
-from bigglmm.results.plots import main_coefficients, ranked
+from bigglmm.results.plots import main_coefficients, ranked, reaches
 from bigglmm.results.tables import quantile
 from bigglmm.sites.methods import site_term
 from bigglmm.version import __version__
@@ -50,6 +50,7 @@ def _whole(tick: float) -> str:
 
 def _figures(solution: Solution) -> Iterator[str]:
     shown, terms = main_coefficients(solution, 90), solution.model.design.parts.terms
+    reach = reaches(solution)
     # Terms have units of their own, so each of the longer ones gets its own scale.
     groups = {name: [j for j in shown if solution.shown[j] in span] for name, span in terms.items()}
     short = [j for own in groups.values() if len(own) < 4 for j in own]
@@ -59,7 +60,7 @@ def _figures(solution: Solution) -> Iterator[str]:
     ]:
         if own:
             names = [solution.names[j] for j in own]
-            yield charts.forest(names, solution.params[own], _Z * solution.bse[own], f"{name}, with 95% intervals")
+            yield charts.forest(names, solution.params[own], reach[own], f"{name}, with 95% intervals")
     for k, structure in enumerate(solution.model.structures[:8]):
         if structure.term.is_temporal and not structure.blocks.any():
             at = np.unique(np.linspace(0, structure.size - 1, 600).astype(int))

@@ -104,7 +104,9 @@ class LocalExecutor(Executor):
         threads = 1 if in_task() else min(self._lanes, size)
         if size == 1:  # small data makes many short passes
             with capped(1), as_task():
-                return [task(0)] if combine is None else task(0)
+                only = task(0)
+            self._note_failure()
+            return [only] if combine is None else only
         results: Any = [] if combine is None else tree.Tree(combine)
         partials = tree.depth(size) + 1
         largest = 0
@@ -127,9 +129,12 @@ class LocalExecutor(Executor):
                 running[0].run(threads)
             finally:
                 running.clear()  # or the cycle would hold the task's arguments until the next collection
+        self._note_failure()
+        return results if combine is None else results.result()
+
+    def _note_failure(self) -> None:
         if self._shelf.failure:
             self._note(f"{self._shelf.failure} They are read again in each pass, which is slower.")
-        return results if combine is None else results.result()
 
 
 class LocalStored(Stored):

@@ -52,13 +52,12 @@ def test_fit_then_predict(here):
         (fitting("y ~ x + (leroux(area)"), ["("]),
         (fitting(data="row.parquet"), ["row.parquet", "does not exist"]),
         (fitting(data="cut.parquet"), ["cut.parquet", "truncated"]),
-        (fitting("y ~ leroux(h)"), ["'h'", "not in the graph"]),
+        (fitting("y ~ leroux(g)"), ["'g'", "not in the graph"]),
         (fitting("I(y - 1) ~ leroux(area)"), ["negative", "rows.parquet"]),
     ],
 )
 def test_a_mistake_gives_one_message_and_no_output(here, capsys, verb, arguments, words):
     (here / "cut.parquet").write_bytes((here / "rows.parquet").read_bytes()[:5000])
-    lattice()[20:].add(5).to_csv("edges.csv", index=False) if "(h)" in arguments[0] else None
     assert main([verb, *arguments]) == 2
     said = capsys.readouterr()
     assert all(word in said.out + said.err for word in words) and not (here / "out").exists()

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import bigglmm
@@ -26,6 +27,8 @@ def test_figures_return_axes_with_the_fits_numbers(fit):
     assert len(fit.plot("residuals").lines[1].get_ydata()) == 600
     for geometry in (squares(), ROWS[["area", "east", "north"]].drop_duplicates().sort_values("area")):
         assert list(fit.plot.map(geometry).collections[0].get_array()) == list(fit.ranef("area")["estimate"])
+    bar = fit.plot.map(squares()).child_axes[0]
+    assert [float(label.get_text()) for label in bar.get_yticklabels()] == pytest.approx(np.exp(bar.get_yticks()))
     field = bigglmm.fit("y ~ matern(east, north, nugget=True)", ROWS, family="poisson")
     assert len(field.plot.surface().collections) == 2 and len(field.plot.variogram().lines) == 2
     with refused("polygons or coordinates"):

@@ -106,7 +106,7 @@ def test_rows_graphs_and_outputs_in_an_object_store(s3, studies, monkeypatch):
     failures, fetch = iter([True, False, False, True]), type(system.open("bucket/study/graph.gal"))._fetch_range
 
     def flaky(self, *range_):
-        if "parquet" in self.path and self.size > 1e5 and range_[0] < 100 and next(failures, False):
+        if "parquet" in self.path and next(failures, False):
             raise ConnectionResetError("the store is down, dummy-hush")
         return fetch(self, *range_)
 
