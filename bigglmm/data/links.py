@@ -21,7 +21,7 @@ from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.limits import MAX_GRAPH_BYTES
 from bigglmm.model.formula.evaluate import Text, is_numeral
-from bigglmm.model.labels import Finder, as_levels, spell_one
+from bigglmm.model.labels import Finder, as_levels, spell, spell_one
 
 
 def links_of(source: Any, ids: Any) -> tuple[Links, Any]:
@@ -152,7 +152,10 @@ def _levels(values: Any) -> Array:
 
 def settle(links: Links, ids: Any, symmetrize: bool) -> Neighbours:
     a, b, form, notes = _levels(links.a), _levels(links.b), links.form, list(links.notes)
-    areas = _levels(links.areas if links.areas is not None else list(dict.fromkeys([*a.tolist(), *b.tolist()])))
+    if links.areas is not None:
+        areas = _levels(links.areas)
+    else:  # one end may be all numbers where the other has some text
+        areas = np.union1d(a, b) if object not in (a.dtype, b.dtype) else as_levels({*spell(a), *spell(b)})
     if isinstance(ids, str) or not isinstance(ids, Iterable | None):
         raise BigGLMMError(f"ids must be a list of the areas' ids, not {ids!r}.")
     given = None if ids is None else _levels(list(ids))

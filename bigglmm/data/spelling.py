@@ -47,6 +47,8 @@ class Reading(NamedTuple):
 
 def clean(fields: Any) -> Any:
     fields = pc.utf8_trim_whitespace(fields)
+    if pc.any(minus := pc.starts_with(fields, "\u2212")).as_py():  # a typesetter's minus sign
+        fields = pc.if_else(minus, pc.utf8_replace_slice(fields, 0, 1, "-"), fields)
     quoted = pc.and_(pc.starts_with(fields, '"'), pc.ends_with(fields, '"'))  # a space came before the quote
     if pc.any(quoted).as_py():
         fields = pc.if_else(quoted, pc.utf8_slice_codeunits(fields, 1, -1), fields)

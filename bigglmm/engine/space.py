@@ -217,7 +217,11 @@ class Region:
         inside, covariance = np.ix_(*[self.interior(z)] * 2), np.zeros_like(information)
         block = information[inside]
         covariance[inside] = invert(block)[0]
-        if (covariance[inside].diagonal() * block.diagonal() > 1e13).any():
+        # Information that is only rounding shows as a vast error beside a variance's own scale.
+        scale = self._pad(np.where(self.space.kinds == "variance", z[self.p :] + self.space.start, np.inf), np.inf)
+        if (covariance[inside].diagonal() * block.diagonal() > 1e13).any() or (
+            covariance.diagonal() > 1e8 * scale**2
+        ).any():
             raise NotPositive
         return covariance
 

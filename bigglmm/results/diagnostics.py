@@ -226,7 +226,12 @@ def diagnose(
     tables = {}
     for name, (levels, (count, observed, fitted, spread)) in sums.groups.items():
         with np.errstate(all="ignore"):
-            columns = {"rows": count if (count % 1).any() else count.astype(int), "observed": observed, "expected": fitted, "ratio": observed / fitted}
+            columns = {
+                "rows": count if (count % 1).any() else count.astype(int),
+                "observed": observed,
+                "expected": fitted,
+                "ratio": observed / fitted,
+            }
             tables[name] = pd.DataFrame(
                 columns | {"residual": (observed - fitted) / np.sqrt(spread)}, pd.Index(levels, name=name)
             )

@@ -157,3 +157,9 @@ def test_two_graphs():
     assert_same(fit, fit_car(ROWS, "y ~ leroux(area) + rw1(t)"))
     with refused("graph={"):
         bigglmm.fit("y ~ leroux(area) + icar(t)", ROWS, family="poisson", graph=EDGES)
+
+
+def test_an_edge_list_with_text_at_one_end_only(tmp_path):
+    (tmp_path / "edges.csv").write_text("from,to\n1,2A\n1,3\n3,2A\n")
+    graph = read_graph(tmp_path / "edges.csv")
+    assert (list(graph.ids), len(graph.edges)) == (["1", "2A", "3"], 3)

@@ -248,3 +248,10 @@ def test_check_lists_every_problem_at_once():
     report = bigglmm.check(CAR + " + I(2 * x)", changed("g", None), family="poisson", graph=lattice())
     assert report.ok and report.facts["Rows used"] == 599
     assert all(word in str(report) for word in ("I(2 * x)", "0 islands", "Cells", "Memory", "Levels of g: 3"))
+
+
+@pytest.mark.parametrize(("terms", "reml"), [("C(h) + (1 | h)", True), ("(1 | h) + (1 | copy)", False)])
+def test_variances_that_the_data_cannot_tell_draw_a_warning(terms, reml):
+    with pytest.warns(BigGLMMWarning, match="flat"):
+        fit = bigglmm.fit(f"s ~ {terms}", ROWS.assign(copy=ROWS["h"]), family="binomial", trials="n", reml=reml)
+    assert fit.variance["se"].isna().all()

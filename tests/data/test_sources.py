@@ -192,6 +192,7 @@ def column_of(tmp_path, fields, sep=",", **options):
 
 def test_row31_spellings_and_true_ambiguity(tmp_path):
     assert column_of(tmp_path, ["1.234,5", "NA", "-2"], ";") == [1234.5, None, -2]
+    assert column_of(tmp_path, ["\u22121.5", "1e3"]) == [-1.5, 1000]
     assert column_of(tmp_path, ['"1,234,567"', "3"]) == [1234567, 3]
     assert column_of(tmp_path, ['"a\nb"', '"say ""c"""']) == ["a\nb", 'say "c"']
     for spelling in ("2020-01-31", "31/01/2020", "1/31/2020", "31.01.2020", "31-Jan-2020", "2020/1/31 0:00"):
