@@ -43,13 +43,14 @@ def predict(unit):
 
 
 def limit(unit):
-    for kind, sizes in (("logit", (5_077, 10_153)), ("nsw", (14_100, 56_402))):
-        rates = []
-        for days in sizes:
-            study = workload(kind, days=days)
-            show(f"{kind}, {study.count():,} rows, 1GB", run := measure(study.command("--memory-limit=1GB")), unit)
-            rates.append(run.wall / study.count())
-        print(f"  time a row, larger over smaller: {rates[1] / rates[0]:.2f}")
+    for kind, days in (("logit", 10_153), ("nsw", 56_402)):
+        study, rates = workload(kind, days=days), []
+        files, command = sorted(study.rows.glob("*.parquet")), study.command("--memory-limit=1GB")
+        for part in (files[: len(files) // 2], files):
+            rows, at = sum(pq.read_metadata(file).num_rows for file in part), command.index(str(study.rows))
+            show(f"{kind}, {rows:,} rows, 1GB", run := measure([*command[:at], *part, *command[at + 1 :]]), unit)
+            rates.append(run.wall / rows)
+        print(f"  time a row, all the files over half of them: {rates[1] / rates[0]:.2f}")
 
 
 def workers(unit):
