@@ -1,18 +1,21 @@
 PYTHON ?= python3
 BIN = .venv/bin
+# pip takes many minutes to reconcile the S3 client with its test server.
+INSTALL = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable
 
 .PHONY: demo test lint bench calibrate
 
-$(BIN)/python:
+$(BIN)/uv:
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
 
-.venv/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+.venv/.base: pyproject.toml | $(BIN)/uv
+	$(INSTALL) .
 	$(BIN)/python -m compileall -q bigglmm
 	touch $@
 
 .venv/.%: .venv/.base
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(INSTALL) '.[$*]'
 	touch $@
 
 demo: .venv/.base

@@ -76,7 +76,7 @@ def large(kind, unit):
                 "GROUP BY ALL"
             )
             started = time.perf_counter()
-            cells = duckdb.execute(query, [f"{study.rows}/*.parquet"]).fetch_arrow_table()
+            cells = duckdb.execute(query, [f"{study.rows}/*.parquet"]).to_arrow_table()
             grouping = time.perf_counter() - started
             write_for_r(cells, study, folder)
             against(

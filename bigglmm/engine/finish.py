@@ -73,7 +73,7 @@ def finish(problem: Problem, solution: Solution, journal: Journal, pearson: floa
         details={**solution.details, "seed": problem.seed, "fixed": space.fixed.tolist(), "df_resid": left},
     )
     if model.reml and model.structures and model.design.roles.cluster is None and np.isfinite(spread).all():
-        solution = intervals.widened(solution, spread)
+        solution = intervals.widened(solution, spread, problem.passes.working(solution.x, solution.psi).score)
         notes.append(Note("Under REML, intervals and p-values use Satterthwaite's t, for the variances' uncertainty."))
     if journal.resumed:
         notes.append(Note("The fit resumed from its checkpoint."))

@@ -191,15 +191,11 @@ class Fit:
 
     def risks(self, name: str | None = None, exceed: float = 1, alpha: float = 0.05) -> pd.DataFrame:
         """Each level's relative risk, the exponential of its effect, and the chance that it exceeds `exceed`."""
-        from bigglmm.results.prediction import exceedance
-
         self._need_ratios("Relative risks")
         if not isinstance(exceed, int | float | np.number) or not 0 < exceed < np.inf:
             raise BigGLMMError(f"exceed must be a relative risk above 0, such as 1.2, not {exceed!r}.")
-        effects, z = self.ranef(name), tables.quantile(alpha)
-        b, se = effects["estimate"].to_numpy(), effects["se"].to_numpy()
-        columns = {"risk": np.exp(b), "lower": np.exp(b - z * se), "upper": np.exp(b + z * se)}
-        return _frame(columns | {"p_exceed": exceedance(None, b, se, np.log(exceed))}, effects.index)
+        k = tables.find_term(self._solution, name)
+        return _frame(tables.risks(self._solution, k, exceed, alpha), self.ranef(name).index)
 
     def predict(
         self,

@@ -17,7 +17,7 @@ from bigglmm.model.labels import spell
 from bigglmm.results import charts, summary
 from bigglmm.results.maps import draw_map
 from bigglmm.results.plots import main_coefficients, ranked, reaches
-from bigglmm.results.tables import quantile
+from bigglmm.results.tables import effect_limits, quantile
 from bigglmm.sites.methods import site_term
 from bigglmm.version import __version__
 
@@ -100,11 +100,11 @@ def _figures(solution: Solution) -> Iterator[str]:
 
 
 def _extremes(solution: Solution, k: int) -> str:
-    structure, (estimate, se) = solution.model.structures[k], (values[0] for values in solution.effects(k))
+    structure, (estimate, _, _, reach) = solution.model.structures[k], effect_limits(solution, k)
     order = np.argsort(-estimate)
     order = order if len(order) <= 10 else np.append(order[:5], order[-5:])
     name = {"log": "relative risk", "logit": "odds ratio"}.get(solution.model.family.link.name, "effect")
-    values = np.array([estimate, estimate - _Z * se, estimate + _Z * se])[:, order]
+    values = np.array([estimate, estimate - reach, estimate + reach])[:, order]
     labels = map(":".join, zip(*(spell(column[order]) for column in structure.labels), strict=True))
     rows = [
         [label, *(summary.number(v, 3) for v in own)]

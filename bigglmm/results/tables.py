@@ -70,6 +70,26 @@ def find_term(solution: Solution, name: str | None) -> int:
     )
 
 
+def effect_limits(solution: Solution, k: int, alpha: float = 0.05) -> tuple[Floats, Floats, Any, Floats]:
+    """Level by level: a term's estimates, their scale and degrees of freedom, and half their intervals' width."""
+    (b, se), z = (values.T.ravel() for values in solution.effects(k)), quantile(alpha)
+    if "effects_t" not in solution.details or solution.model.structures[k].width > 1:
+        return b, se, np.inf, z * se
+    from scipy.special import stdtrit
+
+    df, scale = (values[solution.model.spans[k]] for values in solution.details["effects_t"])
+    return b, se * scale, df, -stdtrit(df, alpha / 2) * se * scale
+
+
+def risks(solution: Solution, k: int, exceed: float, alpha: float) -> dict[str, Floats]:
+    from scipy.special import stdtr
+
+    b, se, df, reach = effect_limits(solution, k, alpha)
+    with np.errstate(all="ignore"):
+        chance = np.where(se > 0, stdtr(df, (b - np.log(exceed)) / se), b > np.log(exceed))
+    return {"risk": np.exp(b), "lower": np.exp(b - reach), "upper": np.exp(b + reach), "p_exceed": chance}
+
+
 def level_index(structure: Structure) -> Any:
     """A term's levels by the user's ids, with a further level for the effects of a term with slopes."""
     import pandas as pd
