@@ -43,9 +43,14 @@ def predict(unit):
 
 
 def limit(unit):
-    for kind, days in (("logit", 10_153), ("nsw", 56_402)):
-        study, rates = workload(kind, days=days), []
-        files, command = sorted(study.rows.glob("*.parquet")), study.command("--memory-limit=1GB")
+    """The billion rows are the files of nsw, each linked 31 times."""
+    for kind, days, copies in (("logit", 10_153, 1), ("nsw", None, 31)):
+        study, rates, folder = workload(kind, days=days), [], bench_dir() / f"links-{kind}"
+        folder.mkdir(exist_ok=True)
+        links = {folder / f"{j:02}-{file.name}": file for j in range(copies) for file in study.rows.glob("*.parquet")}
+        for link in (link for link in links if not link.exists()):
+            link.hardlink_to(links[link])
+        files, command = sorted(links), study.command("--memory-limit=1GB")
         for part in (files[: len(files) // 2], files):
             rows, at = sum(pq.read_metadata(file).num_rows for file in part), command.index(str(study.rows))
             show(f"{kind}, {rows:,} rows, 1GB", run := measure([*command[:at], *part, *command[at + 1 :]]), unit)

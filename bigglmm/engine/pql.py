@@ -105,9 +105,9 @@ def _probe_notes(reached: Reached, covariance: Floats) -> list[Note]:
             spread = np.sqrt(np.mean(((one - other) / np.maximum(one + other, 1e-300)) ** 2)) / 2
             text = (
                 f"The factor would fill in, so the system was solved by conjugate gradients, with traces from "
-                f"{block.latent.pattern.probes} seeded probes. That approximation moves the variances by about "  # type: ignore[attr-defined]
-                f"{moved.max(initial=0):.2g} standard errors, and the standard errors of levels and predictions by about "
-                f"{100 * spread:.2g}%. Those of the other coefficients are exact at the reported variances."
+                f"{block.factor.probes} seeded probes. That approximation moves the variances by about "
+                f"{moved.max(initial=0):.2g} standard errors, and the standard errors of levels and predictions by "
+                f"about {100 * spread:.2g}%. Those of the other coefficients are exact at the reported variances."
             )
             notes = [Note(text)]
     return notes

@@ -81,7 +81,7 @@ class Conjugate:
     logdet = np.nan
 
     def __init__(self, pattern: Iterative, values: Floats) -> None:
-        self._pattern, self._values = pattern, values
+        self._pattern, self._values, self.probes = pattern, values, pattern.probes
         self._diagonal = values[pattern.starts[:-1]][:, None]
         if not (self._diagonal > 0).all():
             raise NotPositive
