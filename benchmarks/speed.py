@@ -1,4 +1,4 @@
-"""bigglmm against its peers on the same files: python -m benchmarks.speed [nsw daily logit small]."""
+"""bigglmm against its peers on the same files: python -m benchmarks.speed [small shortcut nsw daily logit]."""
 
 import shutil
 import sys
@@ -68,25 +68,6 @@ def large(kind, unit):
     with tempfile.TemporaryDirectory(dir=bench_dir()) as temporary:
         write_for_r(pq.read_table(study.rows, columns=columns), study, folder := Path(temporary))
         against("bam", measure(["Rscript", PEERS / "bam.R", folder, kind]), ours, fit, unit)
-        if kind == "nsw":
-            import duckdb
-
-            query = (
-                'SELECT area, "group", dow, seifa, dens, sum(y)::DOUBLE y, sum(pop)::DOUBLE pop FROM read_parquet(?) '
-                "GROUP BY ALL"
-            )
-            started = time.perf_counter()
-            cells = duckdb.execute(query, [f"{study.rows}/*.parquet"]).to_arrow_table()
-            grouping = time.perf_counter() - started
-            write_for_r(cells, study, folder)
-            against(
-                f"DuckDB ({grouping:.1f} s), then bam",
-                measure(["Rscript", PEERS / "bam.R", folder, kind]),
-                ours,
-                fit,
-                unit,
-                grouping,
-            )
     if kind == "logit":
         against(
             "glum",
@@ -95,6 +76,23 @@ def large(kind, unit):
             fit,
             unit,
         )
+
+
+def shortcut(unit):
+    """An expert's way with nsw: group the rows in DuckDB, and give bam the cells."""
+    import duckdb
+
+    study, out = workload("nsw"), bench_dir() / "fit-nsw"
+    print("nsw:", ours := best_of(3, study.command("--out", out)))
+    sums = "sum(y)::DOUBLE y, sum(pop)::DOUBLE pop"
+    query = f'SELECT area, "group", dow, seifa, dens, {sums} FROM read_parquet(?) GROUP BY ALL'
+    started = time.perf_counter()
+    cells = duckdb.execute(query, [f"{study.rows}/*.parquet"]).to_arrow_table()
+    grouping = time.perf_counter() - started
+    with tempfile.TemporaryDirectory(dir=bench_dir()) as folder:
+        write_for_r(cells, study, Path(folder))
+        run = measure(["Rscript", PEERS / "bam.R", folder, "nsw"])
+    against(f"DuckDB ({grouping:.1f} s), then bam", run, ours, bigglmm.load(out), unit, grouping)
 
 
 def warm(formula, rows, repeats, **options):
@@ -127,5 +125,5 @@ def small():
 
 if __name__ == "__main__":
     print(machine(), f"\nOne floor: {(unit := floor()):.2f} s")
-    for part in sys.argv[1:] or ("small", "nsw", "daily", "logit"):
-        small() if part == "small" else large(part, unit)
+    for part in sys.argv[1:] or ("small", "shortcut", "nsw", "daily", "logit"):
+        small() if part == "small" else shortcut(unit) if part == "shortcut" else large(part, unit)
