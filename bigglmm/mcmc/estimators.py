@@ -123,7 +123,7 @@ class MonteCarlo:
         frame = Frame.of(normal)
         n = self.control.draws if self.method == "sml" else None
         most = min(self._most, 64000)
-        size = n or (4000 if frame.count < frame.size else int(np.clip(1e6 / frame.size, 256, 2048)))
+        size = n or (4000 if frame.count < frame.size else int(np.clip(1e5 / frame.size, 256, 1024)))
         while True:
             weighted = importance.from_laplace(frame, min(size, n or most), np.random.default_rng([self.seed, 0]))
             effective = weighted.effective_size(normal)
@@ -169,7 +169,7 @@ class MonteCarlo:
                 "max_iter."
             )
             notes.append(Note(text, True))
-        chains, size = self.chains, min(self.draws, 8000) if self.method != "sml" else min(4000, self._most)
+        chains, size = self.chains, min(self.draws, 8000) if self.method != "sml" else min(2000, self._most)
         if problem.reml:  # beta is integrated out, so its estimate and covariance are its posterior's
             frame, Z = self._sample(normal, self.draws)
             notes += poor_mixing(*mixing(Z.T.reshape(len(chains), -1, len(Z))), chains.sampler)
