@@ -12,8 +12,12 @@ from bigglmm.errors import Note
 
 def about(solution: Solution, control: Control, dataset: Dataset) -> list[Note]:
     notes = [*_boundaries(solution), *_bias(solution), *_dispersion(solution, dataset)]
-    if not solution.model.reml and any(row["parameter"] == "lambda" and not row["boundary"] for row in solution.variance):
-        text = "By ML, a Leroux model's intervals for the intercept and the risks are too short. For those use reml=True."
+    if not solution.model.reml and any(
+        row["parameter"] == "lambda" and not row["boundary"] for row in solution.variance
+    ):
+        text = (
+            "By ML, a Leroux model's intervals for the intercept and the risks are too short. For those use reml=True."
+        )
         notes.append(Note(text))
     if not solution.converged and "distance" in solution.details:
         text = (
