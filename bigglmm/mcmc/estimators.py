@@ -123,7 +123,7 @@ class MonteCarlo:
         frame = Frame.of(normal)
         n = self.control.draws if self.method == "sml" else None
         most = min(self._most, 64000)
-        size = n or (4000 if frame.count < frame.size else int(np.clip(1e5 / frame.size, 256, 1024)))
+        size = n or (4000 if frame.count < frame.size else 512)
         while True:
             weighted = importance.from_laplace(frame, min(size, n or most), np.random.default_rng([self.seed, 0]))
             effective = weighted.effective_size(normal)
