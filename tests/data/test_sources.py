@@ -1,4 +1,4 @@
-"""Files and frames as people have them. The numbers in the names are the rows of the list of inputs."""
+"""Files and frames as people have them."""
 
 import datetime
 import decimal
