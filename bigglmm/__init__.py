@@ -9,10 +9,10 @@ from bigglmm.version import __version__
 if TYPE_CHECKING:
     from bigglmm.api import check, compare, fit, load
     from bigglmm.control import Control
-    from bigglmm.data.graphs import Graph
-    from bigglmm.data.source import Source
+    from bigglmm.graphs.graph import Graph
     from bigglmm.pipeline import run, submit
     from bigglmm.results.fit import Fit
+    from bigglmm.sources.source import Source
 
 __all__ = [
     "BigGLMMError",
@@ -35,8 +35,8 @@ _HOMES = {
     **dict.fromkeys(("run", "submit"), "pipeline"),
     "Control": "control",
     "Fit": "results.fit",
-    "Graph": "data.graphs",
-    "Source": "data.source",
+    "Graph": "graphs.graph",
+    "Source": "sources.source",
 }
 
 

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from bigglmm.control import Control
-from bigglmm.data.source import as_source
 from bigglmm.errors import BigGLMMError
 from bigglmm.results import checking, comparison, storage
 from bigglmm.results.estimation import Origin, estimate
 from bigglmm.results.fit import Fit, solution_of, warn
 from bigglmm.results.specification import specify
 from bigglmm.runtime import open_executor
+from bigglmm.sources.source import as_source
 
 if TYPE_CHECKING:
     import pandas as pd

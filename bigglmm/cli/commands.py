@@ -34,7 +34,7 @@ def _client(a: Namespace) -> Scheduler | None:
 
 
 def _graph(a: Namespace) -> Any:
-    from bigglmm.data.text import decode
+    from bigglmm.sources.text import decode
 
     ids = a.graph_ids
     if not a.graph:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Ints
-from bigglmm.data.design import Design
+from bigglmm.design.design import Design
 from bigglmm.engine.model import Model
 from bigglmm.engine.space import same_term
 from bigglmm.errors import BigGLMMError, examples, suggest

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.control import Control
-from bigglmm.data.scan import Dataset
+from bigglmm.design.scan import Dataset
 from bigglmm.engine.solution import Solution
 from bigglmm.errors import Note
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.data.chunk import Piece
+from bigglmm.design.chunk import Piece
 from bigglmm.engine import kernels
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bigglmm.arrays import Floats
-from bigglmm.data.chunk import Chunk
+from bigglmm.design.chunk import Chunk
 from bigglmm.engine.layout import Coefficients, linear
 from bigglmm.engine.passes import Job, Moments, Passes, is_safe, size_information, walk
 from bigglmm.engine.space import Region, Space

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.data.design import Design
+from bigglmm.design.design import Design
 from bigglmm.effects import Setting, Structure, make_structure, needs_graph
 from bigglmm.effects.graph import Neighbours
 from bigglmm.engine.layout import Layout, Place

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.data.chunk import Chunk, Piece
+from bigglmm.design.chunk import Chunk, Piece
 from bigglmm.engine.gram import Gram
 from bigglmm.engine.layout import Coefficients, Layout, linear, numbers_of
 from bigglmm.engine.tables import Recipe, Tables

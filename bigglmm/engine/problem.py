@@ -11,8 +11,8 @@ import numpy as np
 from bigglmm import limits
 from bigglmm.arrays import Bools
 from bigglmm.control import Control
-from bigglmm.data.design import Design
-from bigglmm.data.scan import Dataset
+from bigglmm.design.design import Design
+from bigglmm.design.scan import Dataset
 from bigglmm.effects import STRUCTURES, Setting, make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.engine import robust

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.data.chunk import Chunk
+from bigglmm.design.chunk import Chunk
 from bigglmm.engine.layout import Coefficients, Layout, Place, numbers_of
 from bigglmm.engine.model import Model
 from bigglmm.engine.passes import Job, Passes, Rows, walk

@@ -6,10 +6,10 @@ import zlib
 
 import numpy as np
 
-from bigglmm.data.chunk import Chunk, Segment
-from bigglmm.data.columns import Packed
-from bigglmm.data.encoding import select
-from bigglmm.data.scan import Dataset
+from bigglmm.design.chunk import Chunk, Segment
+from bigglmm.design.columns import Packed
+from bigglmm.design.encoding import select
+from bigglmm.design.scan import Dataset
 from bigglmm.engine.passes import Rows
 
 SAMPLE = 2**19

@@ -6,7 +6,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
-from bigglmm.data.chunk import Chunk
+from bigglmm.design.chunk import Chunk
 from bigglmm.engine.coordinator import Coordinator
 from bigglmm.engine.journal import Journal
 from bigglmm.engine.layout import Coefficients

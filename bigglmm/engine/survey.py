@@ -8,9 +8,9 @@ import numpy as np
 
 from bigglmm import limits
 from bigglmm.arrays import Bools, Floats
-from bigglmm.data.chunk import Chunk
-from bigglmm.data.design import Design
-from bigglmm.data.scan import Dataset
+from bigglmm.design.chunk import Chunk
+from bigglmm.design.design import Design
+from bigglmm.design.scan import Dataset
 from bigglmm.engine.gram import Gram
 from bigglmm.engine.model import Model
 from bigglmm.engine.passes import Moments, Passes, Rows

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.data.chunk import Chunk, Piece, Segment
-from bigglmm.data.columns import Packed
-from bigglmm.data.merging import Pile
+from bigglmm.design.chunk import Chunk, Piece, Segment
+from bigglmm.design.columns import Packed
+from bigglmm.design.merging import Pile
 from bigglmm.engine.blocks import Stage
 from bigglmm.engine.layout import Coefficients, Layout, linear, numbers_of
 from bigglmm.engine.passes import Rows

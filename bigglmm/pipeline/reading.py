@@ -10,11 +10,8 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from bigglmm.control import Control
-from bigglmm.data import text
-from bigglmm.data.graphs import Graph
-from bigglmm.data.partitions import require
-from bigglmm.data.source import Source
 from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.graphs.graph import Graph
 from bigglmm.model.formula.expressions import parse_condition
 from bigglmm.model.formula.nodes import columns_of
 from bigglmm.results.prediction import KINDS
@@ -24,6 +21,9 @@ from bigglmm.runtime import memory, store
 from bigglmm.runtime.connection import Scheduler
 from bigglmm.runtime.secrets import redact
 from bigglmm.sites.methods import METHODS, check_method
+from bigglmm.sources import text
+from bigglmm.sources.partitions import require
+from bigglmm.sources.source import Source
 
 _SOURCE = [field.name for field in fields(Source)]
 _FIT = [

@@ -11,8 +11,6 @@ from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
-from bigglmm.data.files import discover
-from bigglmm.data.source import Source
 from bigglmm.errors import BigGLMMError
 from bigglmm.pipeline.reading import Model, Pipeline, read_pipeline
 from bigglmm.pipeline.status import Status, now
@@ -26,6 +24,8 @@ from bigglmm.runtime import store
 from bigglmm.runtime.connection import check_workers, connected
 from bigglmm.runtime.progress import Progress, as_progress
 from bigglmm.sites.methods import METHODS
+from bigglmm.sources.files import discover
+from bigglmm.sources.source import Source
 from bigglmm.version import __version__
 
 _STEP = "step.json"

@@ -11,9 +11,9 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
-from bigglmm.data.chunk import Chunk, Segment
-from bigglmm.data.columns import Packed
-from bigglmm.data.scan import Dataset
+from bigglmm.design.chunk import Chunk, Segment
+from bigglmm.design.columns import Packed
+from bigglmm.design.scan import Dataset
 from bigglmm.engine.journal import Journal
 from bigglmm.engine.model import Model
 from bigglmm.engine.passes import Rows, room_in, walk

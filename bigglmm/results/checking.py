@@ -9,20 +9,20 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bigglmm.control import Control
-from bigglmm.data import scan
-from bigglmm.data.graphs import graphs_by_column
-from bigglmm.data.source import Source
-from bigglmm.data.variables import Roles
+from bigglmm.design import scan
+from bigglmm.design.variables import Roles
 from bigglmm.effects.graph import Neighbours
 from bigglmm.engine.model import join_graphs
 from bigglmm.engine.problem import memory_needed, set_up
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.graphs.graph import graphs_by_column
 from bigglmm.model.families import make_family
 from bigglmm.model.families.base import Family
 from bigglmm.model.labels import spell
 from bigglmm.results import specification
 from bigglmm.runtime import Executor
 from bigglmm.runtime.memory import BASELINE, format_bytes
+from bigglmm.sources.source import Source
 
 
 @dataclass

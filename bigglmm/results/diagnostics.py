@@ -10,11 +10,8 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Array, Floats
-from bigglmm.data import response
-from bigglmm.data.batches import Batch
-from bigglmm.data.partitions import Partition
-from bigglmm.data.reading import label_of, union
-from bigglmm.data.source import Source
+from bigglmm.design import response
+from bigglmm.design.reading import label_of, union
 from bigglmm.effects.graph import Neighbours
 from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError
@@ -25,6 +22,9 @@ from bigglmm.results.prediction import sizes
 from bigglmm.results.predictor import Predictor, coded
 from bigglmm.results.streaming import open_rows
 from bigglmm.runtime import Executor
+from bigglmm.sources.batches import Batch
+from bigglmm.sources.partitions import Partition
+from bigglmm.sources.source import Source
 
 _KEPT = 5000  # residuals
 _ALARM = 4.0  # standard deviations

@@ -10,8 +10,7 @@ from scipy.linalg import block_diag
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
-from bigglmm.data import scan
-from bigglmm.data.source import Source
+from bigglmm.design import scan
 from bigglmm.engine.journal import Journal
 from bigglmm.engine.laplace import solve_laplace
 from bigglmm.engine.model import Model, join_graphs
@@ -24,6 +23,7 @@ from bigglmm.limits import THREADED
 from bigglmm.results.specification import Specification, check_seed
 from bigglmm.runtime import Executor, open_executor
 from bigglmm.runtime.checkpoint import Checkpoint
+from bigglmm.sources.source import Source
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigglmm.control import Control
-from bigglmm.data.graphs import read_graph
 from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError, BigGLMMWarning, Note, suggest
+from bigglmm.graphs.graph import read_graph
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
 from bigglmm.results import hypotheses, storage, tables
 from bigglmm.results.estimation import Origin

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.data.batches import Batch
-from bigglmm.data.polygons import read_polygons, rings
-from bigglmm.data.source import as_source
 from bigglmm.effects import Field
 from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.graphs.polygons import read_polygons, rings
 from bigglmm.model.formula.evaluate import Text
 from bigglmm.model.formula.nodes import Column
 from bigglmm.model.labels import Finder, as_levels, spell
+from bigglmm.sources.batches import Batch
+from bigglmm.sources.source import as_source
 
 _COLOURS = "RdBu_r"
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.data import response
-from bigglmm.data.batches import Batch
+from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula.nodes import Column, columns_of
 from bigglmm.model.links import Link
 from bigglmm.results.predictor import Linear, Predictor
+from bigglmm.sources.batches import Batch
 
 KINDS = ("response", "link", "expected")
 

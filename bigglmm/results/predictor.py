@@ -11,10 +11,9 @@ from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.compiled import kernel
-from bigglmm.data import response
-from bigglmm.data.batches import DATE, Batch
-from bigglmm.data.columns import factorize
-from bigglmm.data.reading import label_of
+from bigglmm.design import response
+from bigglmm.design.columns import factorize
+from bigglmm.design.reading import label_of
 from bigglmm.effects import Field
 from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError, examples
@@ -22,6 +21,7 @@ from bigglmm.linalg.factor import distinct
 from bigglmm.model.formula.evaluate import Text, evaluate_number
 from bigglmm.model.formula.nodes import Node, columns_of, stateless_parts
 from bigglmm.model.labels import spell
+from bigglmm.sources.batches import DATE, Batch
 
 _COLUMNS = 2**21  # numbers in a block of covariances with new levels
 _BINS = 32  # of equal probability, into which a level's Monte Carlo draws are summarised

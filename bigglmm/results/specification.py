@@ -9,18 +9,18 @@ from numbers import Integral
 from typing import Any
 
 from bigglmm.control import Control
-from bigglmm.data.graphs import graphs_by_column
-from bigglmm.data.source import Source, as_source
-from bigglmm.data.variables import Roles
+from bigglmm.design.variables import Roles
 from bigglmm.effects import needs_graph
 from bigglmm.effects.graph import Neighbours
 from bigglmm.engine.blocks import check_blocks
 from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.graphs.graph import graphs_by_column
 from bigglmm.model.families import make_family
 from bigglmm.model.families.base import Family
 from bigglmm.model.formula import parse
 from bigglmm.model.formula.terms import term_name
 from bigglmm.sites.methods import METHODS, MONTE_CARLO, check_method
+from bigglmm.sources.source import Source, as_source
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from bigglmm.control import Control
-from bigglmm.data.design import Design
-from bigglmm.data.transforms import State
-from bigglmm.data.variables import Variables
+from bigglmm.design.design import Design
+from bigglmm.design.transforms import State
+from bigglmm.design.variables import Variables
 from bigglmm.effects import make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.engine.gram import Gram, Sparsity

@@ -13,16 +13,16 @@ import numpy as np
 import pyarrow as pa
 
 from bigglmm.arrays import Floats
-from bigglmm.data.batches import Batch, kinds_of
-from bigglmm.data.partitions import Partition, Selection
-from bigglmm.data.scan import open_columns
-from bigglmm.data.source import Source
+from bigglmm.design.scan import open_columns
 from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.nodes import Node, columns_of
 from bigglmm.runtime import Executor, store
 from bigglmm.runtime.secrets import redact
+from bigglmm.sources.batches import Batch, kinds_of
+from bigglmm.sources.partitions import Partition, Selection
+from bigglmm.sources.source import Source
 
 Compute = Callable[[Batch, Counter[str], tuple[int, int]], dict[str, Floats]]
 """From complete rows, the warnings so far, and the batch's place in the input, to new columns."""

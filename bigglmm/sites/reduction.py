@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.data.chunk import Chunk
-from bigglmm.data.collapse import add_by
+from bigglmm.design.chunk import Chunk
+from bigglmm.design.collapse import add_by
 from bigglmm.engine.gram import Gram
 from bigglmm.engine.layout import Coefficients, Layout
 from bigglmm.engine.passes import Job, walk

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import bigglmm
-from bigglmm.data.graphs import read_graph
+from bigglmm.graphs.graph import read_graph
 from bigglmm.model.formula import parse
 from bigglmm.pipeline.reading import read_pipeline
 from tests.helpers import fit_car, lattice, study

@@ -6,9 +6,9 @@ import pytest
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
-from bigglmm.data.graphs import Graph, read_graph
 from bigglmm.effects import STRUCTURES, Setting, make_structure
 from bigglmm.effects.clock import Clock
+from bigglmm.graphs.graph import Graph, read_graph
 from bigglmm.model.formula import parse
 from tests import dense
 from tests.helpers import refused

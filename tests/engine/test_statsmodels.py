@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 
 import bigglmm
 from bigglmm import Control
-from bigglmm.data import quantiles
+from bigglmm.design import quantiles
 from tests import dense
 from tests.helpers import assert_same, study
 

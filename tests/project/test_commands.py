@@ -11,7 +11,7 @@ import pytest
 
 import bigglmm
 from bigglmm.cli import main
-from bigglmm.data import scan
+from bigglmm.design import scan
 from tests.conftest import ROOT
 from tests.helpers import CAR, command, fit_car, flags, lattice, refused, study
 

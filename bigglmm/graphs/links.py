@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Array
-from bigglmm.data import text
-from bigglmm.data.batches import to_column
-from bigglmm.data.files import COMPRESSED, discover
-from bigglmm.data.frames import library_of
-from bigglmm.data.neighbour_files import Links, read_neighbour_file
-from bigglmm.data.partitions import Table
-from bigglmm.data.source import Source, as_source
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.graphs.neighbour_files import Links, read_neighbour_file
 from bigglmm.limits import MAX_GRAPH_BYTES
 from bigglmm.model.formula.evaluate import Text, is_numeral
 from bigglmm.model.labels import Finder, as_levels, spell, spell_one
+from bigglmm.sources import text
+from bigglmm.sources.batches import to_column
+from bigglmm.sources.files import COMPRESSED, discover
+from bigglmm.sources.frames import library_of
+from bigglmm.sources.partitions import Table
+from bigglmm.sources.source import Source, as_source
 
 
 def links_of(source: Any, ids: Any) -> tuple[Links, Any]:
@@ -59,7 +59,7 @@ def links_of(source: Any, ids: Any) -> tuple[Links, Any]:
 
 
 def _from_polygons(source: Any, ids: Any) -> Links:
-    from bigglmm.data.polygons import read_polygons, touching
+    from bigglmm.graphs.polygons import read_polygons, touching
 
     areas, shapes = read_polygons(source, ids)
     a, b = touching(shapes)

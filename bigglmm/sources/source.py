@@ -12,7 +12,7 @@ from bigglmm.runtime import store
 from bigglmm.runtime.secrets import redact
 
 if TYPE_CHECKING:
-    from bigglmm.data.partitions import Table
+    from bigglmm.sources.partitions import Table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,7 +69,7 @@ class Source:
 
     def open(self, headed: bool = True) -> Table:
         if (paths := self.paths) is None:
-            from bigglmm.data.frames import FrameTable, library_of
+            from bigglmm.sources.frames import FrameTable, library_of
 
             if library_of(self.path) is None:
                 raise BigGLMMError(
@@ -78,15 +78,15 @@ class Source:
                 )
             self._refuse_text_options()
             return FrameTable(self.path)
-        from bigglmm.data.files import discover
+        from bigglmm.sources.files import discover
 
         parquet, text = discover(paths, self.storage_options)
         if parquet:
-            from bigglmm.data.parquet import ParquetTable
+            from bigglmm.sources.parquet import ParquetTable
 
             self._refuse_text_options()
             return ParquetTable(parquet, self.describe(), text)
-        from bigglmm.data.delimited import DelimitedTable
+        from bigglmm.sources.delimited import DelimitedTable
 
         return DelimitedTable(text, self.describe(), self, headed)
 

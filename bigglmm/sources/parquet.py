@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import pyarrow.parquet as pq
 
-from bigglmm.data import files as found
-from bigglmm.data.files import File
-from bigglmm.data.partitions import BATCH, Arrays, Selection, partition_rows, require, type_of, widen
 from bigglmm.errors import Note, examples
 from bigglmm.runtime import store
+from bigglmm.sources import files as found
+from bigglmm.sources.files import File
+from bigglmm.sources.partitions import BATCH, Arrays, Selection, partition_rows, require, type_of, widen
 
 _LONGEST = 2**23  # rows; a longer row group is shared out, though each reader must decode up to its part
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from bigglmm.data.partitions import Arrays, Selection, partition_rows, require, split, type_of, widen
 from bigglmm.errors import BigGLMMError
+from bigglmm.sources.partitions import Arrays, Selection, partition_rows, require, split, type_of, widen
 
 PLACE = "the data"
 

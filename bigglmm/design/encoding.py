@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.data.chunk import Chunk, Segment
-from bigglmm.data.collapse import add_by
-from bigglmm.data.columns import Packed, narrow, pack, plain_codes
-from bigglmm.data.design import Design, Key
-from bigglmm.data.reading import Raw
+from bigglmm.design.chunk import Chunk, Segment
+from bigglmm.design.collapse import add_by
+from bigglmm.design.columns import Packed, narrow, pack, plain_codes
+from bigglmm.design.design import Design, Key
+from bigglmm.design.reading import Raw
 from bigglmm.model.formula.evaluate import evaluate_number
 from bigglmm.model.formula.nodes import Node
 from bigglmm.model.labels import Finder

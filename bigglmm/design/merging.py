@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigglmm.data.cells import Cells
-from bigglmm.data.chunk import Chunk, Segment
-from bigglmm.data.columns import Packed, narrow, pack
-from bigglmm.data.partitions import BATCH
+from bigglmm.design.cells import Cells
+from bigglmm.design.chunk import Chunk, Segment
+from bigglmm.design.columns import Packed, narrow, pack
 from bigglmm.model.families.base import Family
+from bigglmm.sources.partitions import BATCH
 
 _MOST_WORDS = 2**24  # in the merged table
 _BACKLOG = 2**22  # cells that may wait to be merged

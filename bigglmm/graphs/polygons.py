@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.data.text import decode
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.model.labels import spell_one
 from bigglmm.runtime import store
+from bigglmm.sources.text import decode
 
 
 def _features(source: Any) -> list[Mapping[str, Any]]:

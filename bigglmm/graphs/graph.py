@@ -30,11 +30,11 @@ class Graph:
 
 
 def read_graph(graph: Any, storage_options: Mapping[str, Any] | None = None) -> Neighbours:
-    from bigglmm.data.links import links_of, settle
+    from bigglmm.graphs.links import links_of, settle
 
     graph = graph if isinstance(graph, Graph) else Graph(graph)
     if isinstance(graph.source, str | os.PathLike) and storage_options:
-        from bigglmm.data.source import Source
+        from bigglmm.sources.source import Source
 
         graph = replace(graph, source=Source(graph.source, storage_options=storage_options))
     return settle(*links_of(graph.source, graph.ids), graph.symmetrize)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.data.quantiles import Reduce, quantiles
+from bigglmm.design.quantiles import Reduce, quantiles
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula.evaluate import as_number
 from bigglmm.model.formula.functions import inner_knots

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.data.transforms import State
-from bigglmm.data.variables import Roles, Variables
+from bigglmm.design.transforms import State
+from bigglmm.design.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.limits import MAX_COEFFICIENTS, MAX_SLOPES
 from bigglmm.model.formula import RandomTerm

@@ -13,12 +13,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from bigglmm.data import files as found
-from bigglmm.data import spelling, text
-from bigglmm.data.files import File
-from bigglmm.data.partitions import Arrays, Selection, require, split
-from bigglmm.data.spelling import Evidence, Reading
 from bigglmm.errors import BigGLMMError
+from bigglmm.sources import files as found
+from bigglmm.sources import spelling, text
+from bigglmm.sources.files import File
+from bigglmm.sources.partitions import Arrays, Selection, require, split
+from bigglmm.sources.spelling import Evidence, Reading
 
 BLOCK = 2**23
 _BLOCKS_A_PARTITION = 8  # of a stream, which each reader must unpack from its start

@@ -6,7 +6,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import kernel
-from bigglmm.data.collapse import Distinct
+from bigglmm.design.collapse import Distinct
 
 _NONE = np.empty(0)
 

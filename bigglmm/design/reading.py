@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.data import response
-from bigglmm.data.batches import DATE, Batch
-from bigglmm.data.cells import Cells
-from bigglmm.data.chunk import Chunk, Segment
-from bigglmm.data.columns import Packed, factorize, pack
-from bigglmm.data.partitions import BATCH, Partition
-from bigglmm.data.variables import Roles, Variables
+from bigglmm.design import response
+from bigglmm.design.cells import Cells
+from bigglmm.design.chunk import Chunk, Segment
+from bigglmm.design.columns import Packed, factorize, pack
+from bigglmm.design.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_LEVELS
 from bigglmm.model.families.base import Family, Observed
 from bigglmm.model.formula.evaluate import Text, evaluate
 from bigglmm.model.formula.nodes import Node, columns_of
+from bigglmm.sources.batches import DATE, Batch
+from bigglmm.sources.partitions import BATCH, Partition
 
 _MOST_CELLS = 2**19  # in one table, which bounds a task's memory
 _POOR = 0.7  # cells a row

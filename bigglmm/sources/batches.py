@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from bigglmm.arrays import Array, Bools
-from bigglmm.data.partitions import Arrays, type_of
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula.evaluate import Text, evaluate
 from bigglmm.model.formula.nodes import Column, Node, columns_of
+from bigglmm.sources.partitions import Arrays, type_of
 
 DATE = "datetime64[us]"
 _EMPTY: dict[str, Any] = {"integer": np.int64, "float": np.float64, "bool": np.bool_, "date": DATE}

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bigglmm.arrays import Floats
-from bigglmm.data.columns import Packed, weigh
+from bigglmm.design.columns import Packed, weigh
 
 
 class Piece(NamedTuple):

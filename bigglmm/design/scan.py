@@ -10,14 +10,11 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.data import encoding, levels, merging, transforms
-from bigglmm.data.batches import kinds_of
-from bigglmm.data.chunk import Chunk
-from bigglmm.data.design import Design
-from bigglmm.data.partitions import Selection, Table, require
-from bigglmm.data.reading import Request, Tally, collapsing_pays, read_partition, union
-from bigglmm.data.source import Source
-from bigglmm.data.variables import Roles, Variables
+from bigglmm.design import encoding, levels, merging, transforms
+from bigglmm.design.chunk import Chunk
+from bigglmm.design.design import Design
+from bigglmm.design.reading import Request, Tally, collapsing_pays, read_partition, union
+from bigglmm.design.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.limits import MAX_SITES, too_many_sites
 from bigglmm.model.families.base import Family
@@ -26,6 +23,9 @@ from bigglmm.model.formula.expressions import parse_condition
 from bigglmm.model.formula.nodes import Column, Node, columns_of, stateful_in
 from bigglmm.model.labels import spell
 from bigglmm.runtime import Executor, Stored
+from bigglmm.sources.batches import kinds_of
+from bigglmm.sources.partitions import Selection, Table, require
+from bigglmm.sources.source import Source
 
 
 @dataclass(frozen=True)

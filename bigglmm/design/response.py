@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
-from bigglmm.data.batches import Batch
-from bigglmm.data.variables import Roles
+from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.model.families.base import Family, Observed, OutOfRange, Rows
 from bigglmm.model.formula.evaluate import Text, as_number, evaluate, evaluate_number
 from bigglmm.model.formula.nodes import Apply, Column, Node
+from bigglmm.sources.batches import Batch
 
 _YES = {"yes", "y", "true", "t", "success", "1"}
 _NO = {"no", "n", "false", "f", "failure", "0"}

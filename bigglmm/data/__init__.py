@@ -1,1 +1,0 @@
-"""From files or frames to encoded, collapsed chunks."""

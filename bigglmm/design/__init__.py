@@ -1,0 +1,1 @@
+"""From partitions to a frozen design and collapsed chunks."""

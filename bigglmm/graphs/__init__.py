@@ -1,0 +1,1 @@
+"""From any form of neighbours to one checked graph."""
