@@ -10,7 +10,6 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
-from bigglmm.engine.peaks import other_peaks
 from bigglmm.errors import Note
 from bigglmm.laplace import expansions
 from bigglmm.linalg.factor import NotPositive
@@ -20,6 +19,7 @@ from bigglmm.sites.likelihood import SiteLikelihood, SitePoint
 from bigglmm.sites.mode import times
 from bigglmm.sites.problem import SiteFit, SiteProblem
 from bigglmm.sites.terms import Cells
+from bigglmm.system.peaks import other_peaks
 
 Report = Callable[[float, float], None]
 """Told each iteration's criterion, and its score in standard errors."""

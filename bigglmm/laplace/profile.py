@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.engine.space import Region
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Point, maximize
+from bigglmm.system.space import Region
 
 _MOST_STEPS = 40
 

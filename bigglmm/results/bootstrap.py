@@ -14,16 +14,16 @@ from bigglmm.control import Control
 from bigglmm.design.chunk import Chunk, Segment
 from bigglmm.design.columns import Packed
 from bigglmm.design.scan import Dataset
-from bigglmm.engine.journal import Journal
-from bigglmm.engine.model import Model
-from bigglmm.engine.passes import Rows, room_in, walk
-from bigglmm.engine.problem import Problem
-from bigglmm.engine.solution import Solution
-from bigglmm.engine.survey import Survey
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.model.families.base import Observed
+from bigglmm.passes.passes import Rows, room_in, walk
 from bigglmm.results.estimation import Origin, carried, reopen, solve
 from bigglmm.runtime import open_executor
+from bigglmm.system.journal import Journal
+from bigglmm.system.model import Model
+from bigglmm.system.problem import Problem
+from bigglmm.system.solution import Solution
+from bigglmm.system.survey import Survey
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,6 @@ from bigglmm.control import Control
 from bigglmm.design import scan
 from bigglmm.design.variables import Roles
 from bigglmm.effects.graph import Neighbours
-from bigglmm.engine.model import join_graphs
-from bigglmm.engine.problem import memory_needed, set_up
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.graphs.graph import graphs_by_column
 from bigglmm.model.families import make_family
@@ -23,6 +21,8 @@ from bigglmm.results import specification
 from bigglmm.runtime import Executor
 from bigglmm.runtime.memory import BASELINE, format_bytes
 from bigglmm.sources.source import Source
+from bigglmm.system.model import join_graphs
+from bigglmm.system.problem import memory_needed, set_up
 
 
 @dataclass

@@ -13,7 +13,6 @@ from bigglmm.arrays import Array, Floats
 from bigglmm.design import response
 from bigglmm.design.reading import label_of, union
 from bigglmm.effects.graph import Neighbours
-from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.families.base import Family, Observed
 from bigglmm.model.formula.nodes import Column, Node
@@ -25,6 +24,7 @@ from bigglmm.runtime import Executor
 from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition
 from bigglmm.sources.source import Source
+from bigglmm.system.solution import Solution
 
 _KEPT = 5000  # residuals
 _ALARM = 4.0  # standard deviations

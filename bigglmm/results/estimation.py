@@ -11,19 +11,19 @@ from scipy.linalg import block_diag
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.design import scan
-from bigglmm.engine.journal import Journal
-from bigglmm.engine.laplace import solve_laplace
-from bigglmm.engine.model import Model, join_graphs
-from bigglmm.engine.passes import Rows
-from bigglmm.engine.pql import solve_pql
-from bigglmm.engine.problem import Problem, choose_wide, leaves_mean, set_up
-from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError
+from bigglmm.fitting.laplace import solve_laplace
+from bigglmm.fitting.pql import solve_pql
 from bigglmm.limits import THREADED
+from bigglmm.passes.passes import Rows
 from bigglmm.results.specification import Specification, check_seed
 from bigglmm.runtime import Executor, open_executor
 from bigglmm.runtime.checkpoint import Checkpoint
 from bigglmm.sources.source import Source
+from bigglmm.system.journal import Journal
+from bigglmm.system.model import Model, join_graphs
+from bigglmm.system.problem import Problem, choose_wide, leaves_mean, set_up
+from bigglmm.system.solution import Solution
 
 
 @dataclass(frozen=True, eq=False)

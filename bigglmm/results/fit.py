@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigglmm.control import Control
-from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError, BigGLMMWarning, Note, suggest
 from bigglmm.graphs.graph import read_graph
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
@@ -19,6 +18,7 @@ from bigglmm.results.estimation import Origin
 from bigglmm.results.specification import as_control, check_seed
 from bigglmm.results.summary import Summary, criteria
 from bigglmm.runtime import store
+from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd

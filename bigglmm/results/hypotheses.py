@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
+from bigglmm.system.solution import Solution
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 

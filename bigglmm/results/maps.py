@@ -8,7 +8,6 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.effects import Field
-from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.graphs.polygons import read_polygons, rings
 from bigglmm.model.formula.evaluate import Text
@@ -16,6 +15,7 @@ from bigglmm.model.formula.nodes import Column
 from bigglmm.model.labels import Finder, as_levels, spell
 from bigglmm.sources.batches import Batch
 from bigglmm.sources.source import as_source
+from bigglmm.system.solution import Solution
 
 _COLOURS = "RdBu_r"
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigglmm.effects import Field
-from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.labels import spell
 from bigglmm.results import tables
 from bigglmm.results.maps import draw_map, plain
 from bigglmm.sites.methods import site_term
+from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
     from bigglmm.results.fit import Fit

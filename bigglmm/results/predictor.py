@@ -15,13 +15,13 @@ from bigglmm.design import response
 from bigglmm.design.columns import factorize
 from bigglmm.design.reading import label_of
 from bigglmm.effects import Field
-from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.formula.evaluate import Text, evaluate_number
 from bigglmm.model.formula.nodes import Node, columns_of, stateless_parts
 from bigglmm.model.labels import spell
 from bigglmm.sources.batches import DATE, Batch
+from bigglmm.system.solution import Solution
 
 _COLUMNS = 2**21  # numbers in a block of covariances with new levels
 _BINS = 32  # of equal probability, into which a level's Monte Carlo draws are summarised

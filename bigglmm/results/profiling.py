@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.engine.laplace import likelihood_of
-from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.fitting.laplace import likelihood_of
 from bigglmm.laplace.profile import Profile, trace_side
 from bigglmm.linalg.optimize import Known, maximize
 from bigglmm.results.estimation import Origin, carried, reopen
+from bigglmm.system.solution import Solution
 
 
 def _find(solution: Solution, parameter: Any) -> tuple[str, int | None, int | None]:

@@ -9,12 +9,9 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.effects import Field
-from bigglmm.engine.finish import finish
-from bigglmm.engine.journal import Journal
-from bigglmm.engine.laplace import solve_laplace
-from bigglmm.engine.problem import Problem
-from bigglmm.engine.solution import Conditional, Solution
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.fitting.laplace import solve_laplace
+from bigglmm.inference.finish import finish
 from bigglmm.laplace import estimators
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
@@ -29,6 +26,9 @@ from bigglmm.sites import reduction
 from bigglmm.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, site_term
 from bigglmm.sites.mode import find_mode
 from bigglmm.sites.problem import SiteFit, SiteProblem
+from bigglmm.system.journal import Journal
+from bigglmm.system.problem import Problem
+from bigglmm.system.solution import Conditional, Solution
 
 _MOVED = 0.5  # standard errors by which the held coefficients may move before the rows are summarised again
 _ROUNDS = 4

@@ -12,13 +12,13 @@ from bigglmm.control import Control
 from bigglmm.design.variables import Roles
 from bigglmm.effects import needs_graph
 from bigglmm.effects.graph import Neighbours
-from bigglmm.engine.blocks import check_blocks
 from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.graphs.graph import graphs_by_column
 from bigglmm.model.families import make_family
 from bigglmm.model.families.base import Family
 from bigglmm.model.formula import parse
 from bigglmm.model.formula.terms import term_name
+from bigglmm.pql.blocks import check_blocks
 from bigglmm.sites.methods import METHODS, MONTE_CARLO, check_method
 from bigglmm.sources.source import Source, as_source
 

@@ -17,15 +17,15 @@ from bigglmm.design.transforms import State
 from bigglmm.design.variables import Variables
 from bigglmm.effects import make_structure
 from bigglmm.effects.graph import Neighbours
-from bigglmm.engine.gram import Gram, Sparsity
-from bigglmm.engine.model import Model, settings
-from bigglmm.engine.solution import Conditional, Solution
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.model.families import make_family
 from bigglmm.model.formula.nodes import stateful_in
+from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.results.specification import make_roles
 from bigglmm.runtime import store
 from bigglmm.runtime.secrets import redact
+from bigglmm.system.model import Model, settings
+from bigglmm.system.solution import Conditional, Solution
 from bigglmm.version import __version__
 
 FORMAT_VERSION = 1

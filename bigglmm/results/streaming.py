@@ -14,7 +14,6 @@ import pyarrow as pa
 
 from bigglmm.arrays import Floats
 from bigglmm.design.scan import open_columns
-from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.nodes import Node, columns_of
@@ -23,6 +22,7 @@ from bigglmm.runtime.secrets import redact
 from bigglmm.sources.batches import Batch, kinds_of
 from bigglmm.sources.partitions import Partition, Selection
 from bigglmm.sources.source import Source
+from bigglmm.system.solution import Solution
 
 Compute = Callable[[Batch, Counter[str], tuple[int, int]], dict[str, Floats]]
 """From complete rows, the warnings so far, and the batch's place in the input, to new columns."""

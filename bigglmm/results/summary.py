@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bigglmm.engine.solution import Solution
 from bigglmm.results import tables
+from bigglmm.system.solution import Solution
 
 _MOST_ROWS = 200
 _METHODS = {

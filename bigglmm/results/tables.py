@@ -13,11 +13,11 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.effects import Structure
-from bigglmm.engine.solution import Solution
-from bigglmm.engine.space import same_term
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.model.formula.evaluate import is_numeral
 from bigglmm.model.labels import spell
+from bigglmm.system.solution import Solution
+from bigglmm.system.space import same_term
 
 Columns = Mapping[str, Any]
 VARIANCE = ("term", "parameter", "estimate", "se", "lower", "upper", "boundary")

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bigglmm.engine.solution import Solution
 from bigglmm.laplace import scores
 from bigglmm.results import tables
 from bigglmm.results.estimation import Origin
 from bigglmm.results.refinement import at_estimates
 from bigglmm.sites.mode import find_mode
 from bigglmm.sites.terms import Cells
+from bigglmm.system.solution import Solution
 
 
 def cross_validate(solution: Solution, origin: Origin) -> Any:

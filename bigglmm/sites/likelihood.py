@@ -16,11 +16,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bigglmm.arrays import Floats
-from bigglmm.engine.finish import estimable
-from bigglmm.engine.passes import size_information
 from bigglmm.errors import Note
+from bigglmm.inference.finish import estimable
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.optimize import differenced
+from bigglmm.passes.passes import size_information
 from bigglmm.sites.mode import Normal, diagonal, find_mode, times
 from bigglmm.sites.problem import SiteProblem
 from bigglmm.sites.terms import Cells

@@ -9,11 +9,11 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.effects.prior import DensePrior
-from bigglmm.engine.system import diagonal_update
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.model.links import Series
 from bigglmm.sites.problem import SiteProblem
+from bigglmm.system.system import diagonal_update
 
 
 def times(matrix: Floats, v: Floats) -> Floats:

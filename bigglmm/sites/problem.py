@@ -12,9 +12,9 @@ from scipy import sparse
 from bigglmm.arrays import Floats, Ints
 from bigglmm.effects import Structure
 from bigglmm.effects.prior import DensePrior
-from bigglmm.engine.space import Region, Space
 from bigglmm.errors import Note
 from bigglmm.sites.terms import Cells, Interpolants
+from bigglmm.system.space import Region, Space
 
 
 @dataclass(frozen=True, eq=False)

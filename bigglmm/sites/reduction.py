@@ -10,15 +10,15 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.collapse import add_by
-from bigglmm.engine.gram import Gram
-from bigglmm.engine.layout import Coefficients, Layout
-from bigglmm.engine.passes import Job, walk
-from bigglmm.engine.problem import Problem
-from bigglmm.engine.space import Space, same_term
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_GROUPS, MAX_SITES
+from bigglmm.passes.gram import Gram
+from bigglmm.passes.layout import Coefficients, Layout
+from bigglmm.passes.passes import Job, walk
 from bigglmm.sites.problem import SiteProblem
 from bigglmm.sites.terms import Cells, Interpolants
+from bigglmm.system.problem import Problem
+from bigglmm.system.space import Space, same_term
 
 MOST_CELLS = 50_000
 """Up to this many cells are kept as they are; ten times as many where sites hold few each."""

@@ -7,11 +7,11 @@ from scipy.spatial.distance import cdist
 
 import bigglmm
 from bigglmm import Control, limits
-from bigglmm.engine import tables
-from bigglmm.engine.blocks import stages
-from bigglmm.engine.laplace import likelihood_of
-from bigglmm.engine.sweep import Sweeper
-from bigglmm.engine.working import Working
+from bigglmm.fitting.laplace import likelihood_of
+from bigglmm.passes import tables
+from bigglmm.pql.blocks import stages
+from bigglmm.pql.sweep import Sweeper
+from bigglmm.pql.working import Working
 from bigglmm.results.estimation import reopen
 from bigglmm.runtime import open_executor
 from tests import dense

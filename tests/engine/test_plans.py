@@ -7,7 +7,7 @@ import pytest
 
 import bigglmm
 from bigglmm import Control
-from bigglmm.engine import sample
+from bigglmm.passes import sample
 from tests.helpers import assert_same, fit_car, noted, refused, study
 from tests.references import case_named, fit_case
 

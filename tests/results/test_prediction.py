@@ -5,7 +5,7 @@ from scipy import linalg, stats
 from scipy.spatial.distance import cdist
 
 import bigglmm
-from bigglmm.engine import posterior
+from bigglmm.system import posterior
 from tests import dense
 from tests.helpers import fit_car, lattice, refused, study
 

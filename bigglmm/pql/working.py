@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.engine.passes import Moments
-from bigglmm.engine.space import Region, Space
-from bigglmm.engine.system import Block, Factored, System, solve
+from bigglmm.passes.passes import Moments
+from bigglmm.system.space import Region, Space
+from bigglmm.system.system import Block, Factored, System, solve
 
 STEP_LEVELS = 100
 """Up to this many effects, steps use the expected information; beyond it, the average information."""

@@ -7,15 +7,15 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.design.chunk import Chunk
-from bigglmm.engine.coordinator import Coordinator
-from bigglmm.engine.journal import Journal
-from bigglmm.engine.layout import Coefficients
-from bigglmm.engine.model import Model
-from bigglmm.engine.passes import Job, Passes, walk
-from bigglmm.engine.space import Space
-from bigglmm.engine.survey import Survey
-from bigglmm.engine.system import System
 from bigglmm.errors import BigGLMMError
+from bigglmm.passes.layout import Coefficients
+from bigglmm.passes.passes import Job, Passes, walk
+from bigglmm.pql.coordinator import Coordinator
+from bigglmm.system.journal import Journal
+from bigglmm.system.model import Model
+from bigglmm.system.space import Space
+from bigglmm.system.survey import Survey
+from bigglmm.system.system import System
 
 
 def _weights(chunk: Chunk, job: Job, x: Coefficients, psi: float, level: float) -> Floats:

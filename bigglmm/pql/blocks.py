@@ -10,9 +10,9 @@ import numpy as np
 
 from bigglmm.arrays import Ints
 from bigglmm.design.design import Design
-from bigglmm.engine.model import Model
-from bigglmm.engine.space import same_term
 from bigglmm.errors import BigGLMMError, examples, suggest
+from bigglmm.system.model import Model
+from bigglmm.system.space import same_term
 
 
 @dataclass(frozen=True)

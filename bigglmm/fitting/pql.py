@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.engine.blocks import stages
-from bigglmm.engine.coordinator import Coordinator, Reached
-from bigglmm.engine.finish import estimable, finish
-from bigglmm.engine.journal import Journal
-from bigglmm.engine.latent import SparseBlock
-from bigglmm.engine.peaks import other_peaks
-from bigglmm.engine.problem import Problem
-from bigglmm.engine.solution import Solution
-from bigglmm.engine.start import start
-from bigglmm.engine.sweep import Sweeper
 from bigglmm.errors import BigGLMMError, Note
+from bigglmm.inference.finish import estimable, finish
 from bigglmm.linalg.iterative import Conjugate
 from bigglmm.linalg.optimize import maximize
+from bigglmm.pql.blocks import stages
+from bigglmm.pql.coordinator import Coordinator, Reached
+from bigglmm.pql.start import start
+from bigglmm.pql.sweep import Sweeper
+from bigglmm.system.journal import Journal
+from bigglmm.system.latent import SparseBlock
+from bigglmm.system.peaks import other_peaks
+from bigglmm.system.problem import Problem
+from bigglmm.system.solution import Solution
 
 
 def _start(problem: Problem, journal: Journal) -> tuple[Floats, Floats]:

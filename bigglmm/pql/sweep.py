@@ -12,13 +12,13 @@ from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.design.chunk import Chunk, Piece, Segment
 from bigglmm.design.columns import Packed
 from bigglmm.design.merging import Pile
-from bigglmm.engine.blocks import Stage
-from bigglmm.engine.layout import Coefficients, Layout, linear, numbers_of
-from bigglmm.engine.passes import Rows
-from bigglmm.engine.tables import Recipe
 from bigglmm.linalg.ldl import Direct
 from bigglmm.linalg.ordering import minimum_degree
 from bigglmm.model.families.base import Family
+from bigglmm.passes.layout import Coefficients, Layout, linear, numbers_of
+from bigglmm.passes.passes import Rows
+from bigglmm.passes.tables import Recipe
+from bigglmm.pql.blocks import Stage
 
 _PAYS = 0.2  # the most cells a row at which a block's summaries are worth making
 _INNER_STEPS = 10

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.engine.finish import estimable, finish
-from bigglmm.engine.journal import Journal
-from bigglmm.engine.likelihood import LaplacePoint, Likelihood
-from bigglmm.engine.peaks import other_peaks
-from bigglmm.engine.pql import iterate, solve_pql
-from bigglmm.engine.problem import Problem
-from bigglmm.engine.solution import Solution
 from bigglmm.errors import BigGLMMError, Note
+from bigglmm.fitting.pql import iterate, solve_pql
+from bigglmm.inference.finish import estimable, finish
+from bigglmm.laplace.likelihood import LaplacePoint, Likelihood
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Optimum, differenced, maximize
+from bigglmm.system.journal import Journal
+from bigglmm.system.peaks import other_peaks
+from bigglmm.system.problem import Problem
+from bigglmm.system.solution import Solution
 
 _DIFFERENCED = 3e6  # cells times coefficients, up to which every row of the Hessian comes from differences
 _SMALL_LEVERAGE = 0.02

@@ -13,12 +13,12 @@ from scipy.linalg import block_diag
 
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
-from bigglmm.engine.layout import Coefficients, linear
-from bigglmm.engine.passes import Job, Moments, Passes, is_safe, size_information, walk
-from bigglmm.engine.space import Region, Space
-from bigglmm.engine.system import Factored, Priors, System, solve
-from bigglmm.engine.working import STEP_LEVELS, average_information, expected_information
 from bigglmm.linalg.factor import NotPositive
+from bigglmm.passes.layout import Coefficients, linear
+from bigglmm.passes.passes import Job, Moments, Passes, is_safe, size_information, walk
+from bigglmm.pql.working import STEP_LEVELS, average_information, expected_information
+from bigglmm.system.space import Region, Space
+from bigglmm.system.system import Factored, Priors, System, solve
 
 _MODE_TOL = 1e-7  # standard errors
 

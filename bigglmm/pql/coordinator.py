@@ -12,16 +12,16 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
-from bigglmm.engine import separation
-from bigglmm.engine.gram import Gram
-from bigglmm.engine.journal import Journal
-from bigglmm.engine.passes import Moments, Passes, is_safe
-from bigglmm.engine.space import Region, Space
-from bigglmm.engine.sweep import Sweeper
-from bigglmm.engine.system import System
-from bigglmm.engine.working import Working, WorkingPoint
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import maximize, propose
+from bigglmm.passes.gram import Gram
+from bigglmm.passes.passes import Moments, Passes, is_safe
+from bigglmm.pql.sweep import Sweeper
+from bigglmm.pql.working import Working, WorkingPoint
+from bigglmm.system import separation
+from bigglmm.system.journal import Journal
+from bigglmm.system.space import Region, Space
+from bigglmm.system.system import System
 
 _MANY_CELLS = 2 * 10**6
 _ROUNDING = 3e-5  # standard errors; a step this short that no longer shrinks is noise

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.engine import kernels
-from bigglmm.engine.gram import Gram, Sparsity
-from bigglmm.engine.layout import Layout
 from bigglmm.linalg.factor import compress
+from bigglmm.passes import kernels
+from bigglmm.passes.gram import Gram, Sparsity
+from bigglmm.passes.layout import Layout
 
 Keys = tuple[int, ...]
 Product = tuple[int, int, int]

@@ -12,8 +12,8 @@ from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.design.design import Design
 from bigglmm.effects import Setting, Structure, make_structure, needs_graph
 from bigglmm.effects.graph import Neighbours
-from bigglmm.engine.layout import Layout, Place
 from bigglmm.model.families.base import Family
+from bigglmm.passes.layout import Layout, Place
 
 
 @dataclass(frozen=True, eq=False)

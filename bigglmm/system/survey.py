@@ -11,14 +11,14 @@ from bigglmm.arrays import Bools, Floats
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
 from bigglmm.design.scan import Dataset
-from bigglmm.engine.gram import Gram
-from bigglmm.engine.model import Model
-from bigglmm.engine.passes import Moments, Passes, Rows
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.linalg.dense import independent
 from bigglmm.linalg.ldl import Direct
 from bigglmm.linalg.ordering import is_affordable, minimum_degree
 from bigglmm.model.families.base import Family
+from bigglmm.passes.gram import Gram
+from bigglmm.passes.passes import Moments, Passes, Rows
+from bigglmm.system.model import Model
 
 _ALIASED = 1e-12  # of a centred column's sum of squares; its values then agree to six digits with the others'
 _FRAIL = 1e-9

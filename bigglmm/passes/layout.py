@@ -11,7 +11,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Piece
-from bigglmm.engine import kernels
+from bigglmm.passes import kernels
 
 
 class Place(NamedTuple):

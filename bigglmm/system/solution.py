@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.engine.gram import Gram
-from bigglmm.engine.model import Model
-from bigglmm.engine.posterior import Posterior
-from bigglmm.engine.space import Space
-from bigglmm.engine.survey import infinite_columns
-from bigglmm.engine.system import Factored, System
 from bigglmm.errors import Note
+from bigglmm.passes.gram import Gram
+from bigglmm.system.model import Model
+from bigglmm.system.posterior import Posterior
+from bigglmm.system.space import Space
+from bigglmm.system.survey import infinite_columns
+from bigglmm.system.system import Factored, System
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.engine import cautions, intervals, robust
-from bigglmm.engine.journal import Journal
-from bigglmm.engine.problem import Problem
-from bigglmm.engine.solution import Solution
-from bigglmm.engine.space import Region
-from bigglmm.engine.system import System
 from bigglmm.errors import Note
+from bigglmm.inference import cautions, intervals, robust
 from bigglmm.linalg.factor import NotPositive
+from bigglmm.system.journal import Journal
+from bigglmm.system.problem import Problem
+from bigglmm.system.solution import Solution
+from bigglmm.system.space import Region
+from bigglmm.system.system import System
 
 
 def estimable(region: Region, z: Floats, information: Floats, notes: list[Note]) -> Floats:

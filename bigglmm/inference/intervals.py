@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.engine.posterior import Posterior
-from bigglmm.engine.solution import Solution
-from bigglmm.engine.system import solve
 from bigglmm.linalg.factor import NotPositive
+from bigglmm.system.posterior import Posterior
+from bigglmm.system.solution import Solution
+from bigglmm.system.system import solve
 
 _MOST_DF = 1e7
 

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.engine.space import Region
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Point, maximize
+from bigglmm.system.space import Region
 
 _MOST_PEAKS = 4
 _WITHIN = 3.0  # of the best log-likelihood

@@ -11,12 +11,12 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk, Piece
-from bigglmm.engine.gram import Gram
-from bigglmm.engine.layout import Coefficients, Layout, linear, numbers_of
-from bigglmm.engine.tables import Recipe, Tables
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.families.base import Family
+from bigglmm.passes.gram import Gram
+from bigglmm.passes.layout import Coefficients, Layout, linear, numbers_of
+from bigglmm.passes.tables import Recipe, Tables
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.memory import format_bytes
 

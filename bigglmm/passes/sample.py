@@ -10,7 +10,7 @@ from bigglmm.design.chunk import Chunk, Segment
 from bigglmm.design.columns import Packed
 from bigglmm.design.encoding import select
 from bigglmm.design.scan import Dataset
-from bigglmm.engine.passes import Rows
+from bigglmm.passes.passes import Rows
 
 SAMPLE = 2**19
 

@@ -15,18 +15,18 @@ from bigglmm.design.design import Design
 from bigglmm.design.scan import Dataset
 from bigglmm.effects import STRUCTURES, Setting, make_structure
 from bigglmm.effects.graph import Neighbours
-from bigglmm.engine import robust
-from bigglmm.engine.model import Model, settings
-from bigglmm.engine.passes import Passes, Rows, room_in
-from bigglmm.engine.sample import draw_sample
-from bigglmm.engine.space import Space, named
-from bigglmm.engine.survey import Survey, survey, wide_slots
-from bigglmm.engine.system import System
 from bigglmm.errors import BigGLMMError
+from bigglmm.inference import robust
 from bigglmm.model.families.base import Family
 from bigglmm.model.formula import RandomTerm
+from bigglmm.passes.passes import Passes, Rows, room_in
+from bigglmm.passes.sample import draw_sample
 from bigglmm.runtime import Executor
 from bigglmm.runtime.memory import format_bytes
+from bigglmm.system.model import Model, settings
+from bigglmm.system.space import Space, named
+from bigglmm.system.survey import Survey, survey, wide_slots
+from bigglmm.system.system import System
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.engine.gram import Gram
-from bigglmm.engine.model import Model
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.passes.gram import Gram
+from bigglmm.system.model import Model
 
 
 def _refusal(model: Model, direction: Floats, null: Gram) -> BigGLMMError:

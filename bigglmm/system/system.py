@@ -12,13 +12,13 @@ from scipy.linalg import block_diag, lapack
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import vector_kernel
 from bigglmm.effects.prior import Prior
-from bigglmm.engine.gram import Gram, Sparsity
-from bigglmm.engine.latent import Latent, SparseBlock
-from bigglmm.engine.model import Model
-from bigglmm.engine.space import Space
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.iterative import Iterative
+from bigglmm.passes.gram import Gram, Sparsity
+from bigglmm.system.latent import Latent, SparseBlock
+from bigglmm.system.model import Model
+from bigglmm.system.space import Space
 
 
 @vector_kernel

@@ -6,12 +6,12 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
-from bigglmm.engine.layout import Coefficients, Layout, Place, numbers_of
-from bigglmm.engine.model import Model
-from bigglmm.engine.passes import Job, Passes, Rows, walk
-from bigglmm.engine.system import Fixed
-from bigglmm.engine.tables import Recipe
 from bigglmm.errors import BigGLMMError, Note
+from bigglmm.passes.layout import Coefficients, Layout, Place, numbers_of
+from bigglmm.passes.passes import Job, Passes, Rows, walk
+from bigglmm.passes.tables import Recipe
+from bigglmm.system.model import Model
+from bigglmm.system.system import Fixed
 
 
 def check_nesting(model: Model, rows: Rows) -> None:

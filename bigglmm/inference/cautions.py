@@ -6,8 +6,8 @@ import numpy as np
 
 from bigglmm.control import Control
 from bigglmm.design.scan import Dataset
-from bigglmm.engine.solution import Solution
 from bigglmm.errors import Note
+from bigglmm.system.solution import Solution
 
 
 def about(solution: Solution, control: Control, dataset: Dataset) -> list[Note]:

@@ -17,12 +17,12 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import kernel
 from bigglmm.effects.base import SparseStructure
 from bigglmm.effects.prior import Bordered, Constraints, Prior, SparsePrior, load
-from bigglmm.engine.gram import Gram, Sparsity
-from bigglmm.engine.model import Model
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.factor import Pattern
 from bigglmm.linalg.iterative import Iterative
 from bigglmm.linalg.ordering import is_affordable
+from bigglmm.passes.gram import Gram, Sparsity
+from bigglmm.system.model import Model
 
 
 @kernel

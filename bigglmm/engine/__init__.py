@@ -1,1 +1,0 @@
-"""Passes over chunks, and the solvers that use them."""

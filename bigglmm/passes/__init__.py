@@ -1,0 +1,1 @@
+"""Passes over the chunks: parameters go out, and sums come back."""

@@ -1,0 +1,1 @@
+"""Penalised quasi-likelihood: block sweeps, and Fisher scoring for the variances."""

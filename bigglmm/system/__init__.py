@@ -1,0 +1,1 @@
+"""The penalised system, its parameters and its solution."""
