@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from bigglmm.control import Control
     from bigglmm.graphs.graph import Graph
     from bigglmm.pipeline import run, submit
-    from bigglmm.results.fit import Fit
+    from bigglmm.result import Fit
     from bigglmm.sources.source import Source
 
 __all__ = [
@@ -34,7 +34,7 @@ _HOMES = {
     **dict.fromkeys(("check", "compare", "fit", "load"), "api"),
     **dict.fromkeys(("run", "submit"), "pipeline"),
     "Control": "control",
-    "Fit": "results.fit",
+    "Fit": "result",
     "Graph": "graphs.graph",
     "Source": "sources.source",
 }

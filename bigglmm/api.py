@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from bigglmm import storage
+from bigglmm.analysis import comparison
 from bigglmm.control import Control
 from bigglmm.errors import BigGLMMError
-from bigglmm.results import checking, comparison, storage
-from bigglmm.results.estimation import Origin, estimate
-from bigglmm.results.fit import Fit, solution_of, warn
-from bigglmm.results.specification import specify
+from bigglmm.fitting import checking
+from bigglmm.fitting.estimation import Origin, estimate
+from bigglmm.fitting.specification import specify
+from bigglmm.result import Fit, solution_of, warn
 from bigglmm.runtime import open_executor
 from bigglmm.sources.source import as_source
 

@@ -69,8 +69,8 @@ def _arguments(a: Namespace) -> dict[str, Any]:
 
 
 def _save(result: Any, folder: Any, options: Any, report: bool, geometry: Any = None, ids: Any = None) -> None:
-    from bigglmm.results.fit import solution_of, write
-    from bigglmm.results.report import render
+    from bigglmm.display.report import render
+    from bigglmm.result import solution_of, write
 
     files = {}
     try:
@@ -80,8 +80,8 @@ def _save(result: Any, folder: Any, options: Any, report: bool, geometry: Any = 
 
 
 def fit(a: Namespace) -> int:
-    from bigglmm.results import storage
-    from bigglmm.results.specification import specify
+    from bigglmm import storage
+    from bigglmm.fitting.specification import specify
     from bigglmm.sites.methods import METHODS, check_method
 
     arguments = _arguments(a)
@@ -112,8 +112,8 @@ def check(a: Namespace) -> int:
 
 
 def predict(a: Namespace) -> int:
-    from bigglmm.results import storage
-    from bigglmm.results.estimation import Origin
+    from bigglmm import storage
+    from bigglmm.fitting.estimation import Origin
 
     solution, control = storage.load(a.fit, a.storage_options)
     options = {name: getattr(a, name) for name in ("kind", "random", "offset", "alpha", "exceed", "keep", "out")}
@@ -124,7 +124,7 @@ def predict(a: Namespace) -> int:
 
 
 def run(a: Namespace) -> int:
-    from bigglmm.results.summary import Table, number
+    from bigglmm.display.summary import Table, number
 
     results = bigglmm.run(a.pipeline, client=_client(a), progress=a.progress)
     table, shown = results.table(), ("model", "family", "method", "df", "llf", "aic", "bic", "pvalue")
@@ -164,8 +164,8 @@ def simulate(a: Namespace) -> int:
 
 def demo(a: Namespace) -> int:
     from bigglmm import workloads
-    from bigglmm.results.fit import solution_of
-    from bigglmm.results.summary import Table, number
+    from bigglmm.display.summary import Table, number
+    from bigglmm.result import solution_of
 
     with tempfile.TemporaryDirectory(prefix="bigglmm-") as temporary:
         folder = a.out or temporary

@@ -9,14 +9,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from bigglmm.analysis.tables import quantile
 from bigglmm.control import Control
 from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.fitting.specification import Specification, specify
 from bigglmm.graphs.graph import Graph
 from bigglmm.model.formula.expressions import parse_condition
 from bigglmm.model.formula.nodes import columns_of
-from bigglmm.results.prediction import KINDS
-from bigglmm.results.specification import Specification, specify
-from bigglmm.results.tables import quantile
+from bigglmm.prediction.prediction import KINDS
 from bigglmm.runtime import memory, store
 from bigglmm.runtime.connection import Scheduler
 from bigglmm.runtime.secrets import redact

@@ -11,15 +11,16 @@ from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
+from bigglmm import storage
+from bigglmm.analysis import comparison, tables
+from bigglmm.display.report import render
 from bigglmm.errors import BigGLMMError
+from bigglmm.fitting.estimation import Origin, estimate
+from bigglmm.fitting.refinement import refine_fit
+from bigglmm.fitting.specification import digest
 from bigglmm.pipeline.reading import Model, Pipeline, read_pipeline
 from bigglmm.pipeline.status import Status, now
-from bigglmm.results import comparison, storage, tables
-from bigglmm.results.estimation import Origin, estimate
-from bigglmm.results.fit import Fit, solution_of, warn, write
-from bigglmm.results.refinement import refine_fit
-from bigglmm.results.report import render
-from bigglmm.results.specification import digest
+from bigglmm.result import Fit, solution_of, warn, write
 from bigglmm.runtime import store
 from bigglmm.runtime.connection import check_workers, connected
 from bigglmm.runtime.progress import Progress, as_progress

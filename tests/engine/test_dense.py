@@ -7,12 +7,12 @@ from scipy.spatial.distance import cdist
 
 import bigglmm
 from bigglmm import Control, limits
+from bigglmm.fitting.estimation import reopen
 from bigglmm.fitting.laplace import likelihood_of
 from bigglmm.passes import tables
 from bigglmm.pql.blocks import stages
 from bigglmm.pql.sweep import Sweeper
 from bigglmm.pql.working import Working
-from bigglmm.results.estimation import reopen
 from bigglmm.runtime import open_executor
 from tests import dense
 from tests.helpers import CAR, assert_same, fit_car, lattice, noted, refused, study

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import bigglmm
-from bigglmm.results.storage import FORMAT_VERSION
+from bigglmm.storage import FORMAT_VERSION
 from tests.helpers import fit_car, refused, study
 
 ROWS, STORED = study(), Path(__file__).parent / "stored"

@@ -9,24 +9,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bigglmm import storage
+from bigglmm.analysis import hypotheses, tables
 from bigglmm.control import Control
+from bigglmm.display.summary import Summary, criteria
 from bigglmm.errors import BigGLMMError, BigGLMMWarning, Note, suggest
+from bigglmm.fitting.estimation import Origin
+from bigglmm.fitting.specification import as_control, check_seed
 from bigglmm.graphs.graph import read_graph
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
-from bigglmm.results import hypotheses, storage, tables
-from bigglmm.results.estimation import Origin
-from bigglmm.results.specification import as_control, check_seed
-from bigglmm.results.summary import Summary, criteria
 from bigglmm.runtime import store
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from bigglmm.analysis.diagnostics import Diagnostics
+    from bigglmm.display.plots import Plots
     from bigglmm.laplace.profile import Profile
     from bigglmm.mcmc.draws import Draws
-    from bigglmm.results.diagnostics import Diagnostics
-    from bigglmm.results.plots import Plots
 
 
 def warn(notes: Iterable[Note]) -> None:
@@ -211,7 +212,7 @@ class Fit:
         memory_limit: Any = None,
     ) -> Any:
         """A row for each row of `data`, in order. With `out`, they are written there and its path is returned."""
-        from bigglmm.results import prediction, streaming
+        from bigglmm.prediction import prediction, streaming
 
         predictor = prediction.Predictor(
             self._solution.for_prediction(), bool(random), bool(offset), kind == "expected"
@@ -237,7 +238,7 @@ class Fit:
         out: Any = None,
     ) -> Any:
         """New responses at the estimates, with the fitted effects or with none."""
-        from bigglmm.results import prediction, streaming
+        from bigglmm.prediction import prediction, streaming
 
         compute = prediction.Simulation(prediction.Predictor(self._solution, bool(random)), check_seed(seed))
         with self._origin.executor() as executor:
@@ -250,7 +251,7 @@ class Fit:
 
     def diagnose(self, by: str | None = None, *, data: Any = None, graph: Any = None, seed: int = 0) -> Diagnostics:
         """by: a column, by default the areas or groups. graph: their neighbours, if the model has none."""
-        from bigglmm.results.diagnostics import diagnose
+        from bigglmm.analysis.diagnostics import diagnose
 
         source = self._origin.rows(data, "diagnose")
         neighbours = None if graph is None else read_graph(graph, source.storage_options)
@@ -281,7 +282,7 @@ class Fit:
         client: Any = None,
     ) -> Fit:
         """Hand the small problem over the sites to another method."""
-        from bigglmm.results.refinement import refine_fit
+        from bigglmm.fitting.refinement import refine_fit
 
         origin = self._again("refine", data, control, client)
         solution = refine_fit(self._solution, origin, method, reml, seed)
@@ -298,7 +299,7 @@ class Fit:
         client: Any = None,
     ) -> Draws:
         """Draws of the effects given the data, at the estimates: `draws` from each chain."""
-        from bigglmm.results.refinement import sample_effects
+        from bigglmm.fitting.refinement import sample_effects
 
         origin = self._again("sample", data, control, client)
         origin = origin if draws is None else replace(origin, control=replace(origin.control, draws=draws))
@@ -308,7 +309,7 @@ class Fit:
 
     def profile(self, parameter: Any, alpha: float = 0.05, *, data: Any = None) -> Profile:
         """The profile likelihood of a coefficient, of a parameter such as "range", or of a (term, parameter)."""
-        from bigglmm.results.profiling import profile_fit
+        from bigglmm.analysis.profiling import profile_fit
 
         result, notes = profile_fit(
             self._solution, self._again("profile", data, None, None), parameter, tables.quantile(alpha)
@@ -326,7 +327,7 @@ class Fit:
         client: Any = None,
     ) -> pd.DataFrame:
         """Estimates corrected for their bias by a parametric bootstrap, with intervals."""
-        from bigglmm.results.bootstrap import bootstrap
+        from bigglmm.analysis.bootstrap import bootstrap
 
         tables.quantile(alpha)
         result, notes = bootstrap(self._solution, self._again("bootstrap", data, None, client), replicates, alpha, seed)
@@ -335,13 +336,13 @@ class Fit:
 
     def cross_validate(self, *, data: Any = None) -> pd.DataFrame:
         """Each site predicted from all the others, at the estimates, with its scores."""
-        from bigglmm.results.validation import cross_validate
+        from bigglmm.analysis.validation import cross_validate
 
         return cross_validate(self._solution, self._again("cross_validate", data, None, None))
 
     @property
     def plot(self) -> Plots:
-        from bigglmm.results.plots import Plots
+        from bigglmm.display.plots import Plots
 
         return Plots(self, self._solution)
 
@@ -357,7 +358,7 @@ class Fit:
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Write one HTML file. geometry and ids are as for `plot.map`."""
-        from bigglmm.results.report import render
+        from bigglmm.display.report import render
 
         store.write_bytes(path, render(self._solution, geometry, ids), self._options(storage_options))
 

@@ -15,9 +15,9 @@ from bigglmm.design.chunk import Chunk, Segment
 from bigglmm.design.columns import Packed
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError, Note
+from bigglmm.fitting.estimation import Origin, carried, reopen, solve
 from bigglmm.model.families.base import Observed
 from bigglmm.passes.passes import Rows, room_in, walk
-from bigglmm.results.estimation import Origin, carried, reopen, solve
 from bigglmm.runtime import open_executor
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model

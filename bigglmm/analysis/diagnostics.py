@@ -17,9 +17,9 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.model.families.base import Family, Observed
 from bigglmm.model.formula.nodes import Column, Node
 from bigglmm.model.labels import Finder
-from bigglmm.results.prediction import sizes
-from bigglmm.results.predictor import Predictor, coded
-from bigglmm.results.streaming import open_rows
+from bigglmm.prediction.prediction import sizes
+from bigglmm.prediction.predictor import Predictor, coded
+from bigglmm.prediction.streaming import open_rows
 from bigglmm.runtime import Executor
 from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition

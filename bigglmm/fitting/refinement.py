@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from bigglmm.analysis import tables
 from bigglmm.arrays import Floats
 from bigglmm.effects import Field
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.fitting.estimation import Origin, carried, reopen
 from bigglmm.fitting.laplace import solve_laplace
 from bigglmm.inference.finish import finish
 from bigglmm.laplace import estimators
@@ -20,8 +22,6 @@ from bigglmm.mcmc.estimators import CHAINS, MonteCarlo
 from bigglmm.mcmc.frame import Frame
 from bigglmm.mcmc.samplers import Chains, choose_sampler
 from bigglmm.mcmc.variogram import variogram_start
-from bigglmm.results import tables
-from bigglmm.results.estimation import Origin, carried, reopen
 from bigglmm.sites import reduction
 from bigglmm.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, site_term
 from bigglmm.sites.mode import find_mode

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from bigglmm.analysis.tables import effect_limits, quantile
+from bigglmm.display import charts, summary
+from bigglmm.display.maps import draw_map
+from bigglmm.display.plots import main_coefficients, ranked, reaches
 from bigglmm.effects import Field
 from bigglmm.model.labels import spell
-from bigglmm.results import charts, summary
-from bigglmm.results.maps import draw_map
-from bigglmm.results.plots import main_coefficients, ranked, reaches
-from bigglmm.results.tables import effect_limits, quantile
 from bigglmm.sites.methods import site_term
 from bigglmm.system.solution import Solution
 from bigglmm.version import __version__

@@ -18,10 +18,10 @@ from bigglmm.design.variables import Variables
 from bigglmm.effects import make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.fitting.specification import make_roles
 from bigglmm.model.families import make_family
 from bigglmm.model.formula.nodes import stateful_in
 from bigglmm.passes.gram import Gram, Sparsity
-from bigglmm.results.specification import make_roles
 from bigglmm.runtime import store
 from bigglmm.runtime.secrets import redact
 from bigglmm.system.model import Model, settings

@@ -14,7 +14,7 @@ from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula.nodes import Column, columns_of
 from bigglmm.model.links import Link
-from bigglmm.results.predictor import Linear, Predictor
+from bigglmm.prediction.predictor import Linear, Predictor
 from bigglmm.sources.batches import Batch
 
 KINDS = ("response", "link", "expected")

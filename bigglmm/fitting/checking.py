@@ -13,11 +13,11 @@ from bigglmm.design import scan
 from bigglmm.design.variables import Roles
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.fitting import specification
 from bigglmm.graphs.graph import graphs_by_column
 from bigglmm.model.families import make_family
 from bigglmm.model.families.base import Family
 from bigglmm.model.labels import spell
-from bigglmm.results import specification
 from bigglmm.runtime import Executor
 from bigglmm.runtime.memory import BASELINE, format_bytes
 from bigglmm.sources.source import Source

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bigglmm.results import tables
+from bigglmm.analysis import tables
 from bigglmm.system.solution import Solution
 
 _MOST_ROWS = 200

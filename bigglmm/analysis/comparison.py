@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from bigglmm.display.summary import criteria
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula import RandomTerm
-from bigglmm.results.summary import criteria
 from bigglmm.system.solution import Solution
 
 COLUMNS = ("formula", "family", "method", "nobs", "df", "llf", "aic", "bic", "lr", "lr_df", "pvalue")

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bigglmm.analysis import tables
+from bigglmm.fitting.estimation import Origin
+from bigglmm.fitting.refinement import at_estimates
 from bigglmm.laplace import scores
-from bigglmm.results import tables
-from bigglmm.results.estimation import Origin
-from bigglmm.results.refinement import at_estimates
 from bigglmm.sites.mode import find_mode
 from bigglmm.sites.terms import Cells
 from bigglmm.system.solution import Solution

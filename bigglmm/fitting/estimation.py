@@ -14,9 +14,9 @@ from bigglmm.design import scan
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.laplace import solve_laplace
 from bigglmm.fitting.pql import solve_pql
+from bigglmm.fitting.specification import Specification, check_seed
 from bigglmm.limits import THREADED
 from bigglmm.passes.passes import Rows
-from bigglmm.results.specification import Specification, check_seed
 from bigglmm.runtime import Executor, open_executor
 from bigglmm.runtime.checkpoint import Checkpoint
 from bigglmm.sources.source import Source
@@ -54,7 +54,7 @@ def solve(problem: Problem, method: str, blocks: Any, journal: Journal) -> Solut
         return solve_pql(problem, blocks, journal)
     if method == "laplace":
         return solve_laplace(problem, blocks, journal)
-    from bigglmm.results.refinement import refine
+    from bigglmm.fitting.refinement import refine
 
     rough = replace(problem, control=replace(problem.control, tol=1e-3, max_iter=200))
     return refine(problem, solve_pql(rough, blocks, journal), method, journal)

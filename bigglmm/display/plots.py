@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bigglmm.analysis import tables
+from bigglmm.display.maps import draw_map, plain
 from bigglmm.effects import Field
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.labels import spell
-from bigglmm.results import tables
-from bigglmm.results.maps import draw_map, plain
 from bigglmm.sites.methods import site_term
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
-    from bigglmm.results.fit import Fit
+    from bigglmm.result import Fit
 
 KINDS = ("coefficients", "ranef", "convergence", "residuals", "time", "map", "surface", "variogram")
 _Z = tables.quantile(0.05)

@@ -1,0 +1,1 @@
+"""What is worked out from a solution: tables, tests, comparisons, profiles and diagnostics."""

@@ -1,0 +1,1 @@
+"""A solution shown: summary, figures and report."""

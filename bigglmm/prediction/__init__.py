@@ -1,0 +1,1 @@
+"""A solution applied to new rows."""
