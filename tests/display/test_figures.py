@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bigglmm
-from tests.data.test_graphs import squares
+from tests.graphs.test_graphs import squares
 from tests.helpers import fit_car, refused, study
 
 ROWS = study()
