@@ -10,7 +10,8 @@ from bigglmm.analysis import comparison
 from bigglmm.control import Control
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting import checking
-from bigglmm.fitting.estimation import Origin, estimate
+from bigglmm.fitting.estimation import estimate
+from bigglmm.fitting.reopening import Origin
 from bigglmm.fitting.specification import specify
 from bigglmm.result import Fit, solution_of, warn
 from bigglmm.runtime import open_executor

@@ -11,10 +11,11 @@ import numpy as np
 
 from bigglmm import storage
 from bigglmm.analysis import hypotheses, tables
+from bigglmm.analysis.comparison import criteria
 from bigglmm.control import Control
-from bigglmm.display.summary import Summary, criteria
+from bigglmm.display.summary import Summary
 from bigglmm.errors import BigGLMMError, BigGLMMWarning, Note, suggest
-from bigglmm.fitting.estimation import Origin
+from bigglmm.fitting.reopening import Origin
 from bigglmm.fitting.specification import as_control, check_seed
 from bigglmm.graphs.graph import read_graph
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
@@ -299,7 +300,7 @@ class Fit:
         client: Any = None,
     ) -> Draws:
         """Draws of the effects given the data, at the estimates: `draws` from each chain."""
-        from bigglmm.fitting.refinement import sample_effects
+        from bigglmm.analysis.sampling import sample_effects
 
         origin = self._again("sample", data, control, client)
         origin = origin if draws is None else replace(origin, control=replace(origin.control, draws=draws))
@@ -344,7 +345,7 @@ class Fit:
     def plot(self) -> Plots:
         from bigglmm.display.plots import Plots
 
-        return Plots(self, self._solution)
+        return Plots(self._solution, self.diagnose)
 
     def _options(self, given: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
         return given or getattr(self._origin.source, "storage_options", None)

@@ -15,7 +15,8 @@ from bigglmm.design.chunk import Chunk, Segment
 from bigglmm.design.columns import Packed
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError, Note
-from bigglmm.fitting.estimation import Origin, carried, reopen, solve
+from bigglmm.fitting.estimation import solve
+from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.model.families.base import Observed
 from bigglmm.passes.passes import Rows, room_in, walk
 from bigglmm.runtime import open_executor

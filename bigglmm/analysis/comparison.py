@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from bigglmm.display.summary import criteria
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula import RandomTerm
 from bigglmm.system.solution import Solution
@@ -109,3 +108,8 @@ def check_comparable(solutions: Sequence[Solution]) -> None:
             )
         if reason := obstacle(solutions[0], solution):
             raise BigGLMMError(f"Fits 1 and {j} cannot be compared: {reason}.")
+
+
+def criteria(solution: Solution) -> tuple[float, float]:
+    """AIC and BIC."""
+    return 2 * solution.df - 2 * solution.llf, float(np.log(solution.nobs)) * solution.df - 2 * solution.llf

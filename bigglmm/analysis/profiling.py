@@ -9,8 +9,8 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
-from bigglmm.fitting.estimation import Origin, carried, reopen
 from bigglmm.fitting.laplace import likelihood_of
+from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.laplace.profile import Profile, trace_side
 from bigglmm.linalg.optimize import Known, maximize
 from bigglmm.system.solution import Solution

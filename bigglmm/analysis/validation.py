@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bigglmm.analysis import tables
-from bigglmm.fitting.estimation import Origin
-from bigglmm.fitting.refinement import at_estimates
+from bigglmm.analysis.sampling import at_estimates
+from bigglmm.fitting.reopening import Origin
 from bigglmm.laplace import scores
 from bigglmm.sites.mode import find_mode
 from bigglmm.sites.terms import Cells

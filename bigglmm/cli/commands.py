@@ -113,7 +113,7 @@ def check(a: Namespace) -> int:
 
 def predict(a: Namespace) -> int:
     from bigglmm import storage
-    from bigglmm.fitting.estimation import Origin
+    from bigglmm.fitting.reopening import Origin
 
     solution, control = storage.load(a.fit, a.storage_options)
     options = {name: getattr(a, name) for name in ("kind", "random", "offset", "alpha", "exceed", "keep", "out")}

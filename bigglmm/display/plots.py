@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from bigglmm.sites.methods import site_term
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
-    from bigglmm.result import Fit
+    from bigglmm.analysis.diagnostics import Diagnostics
 
 KINDS = ("coefficients", "ranef", "convergence", "residuals", "time", "map", "surface", "variogram")
 _Z = tables.quantile(0.05)
@@ -54,8 +55,8 @@ def ranked(solution: Solution, k: int, most: int) -> tuple[Any, Any, Any, Any]:
 class Plots:
     """As `fit.plot.map(...)`, or `fit.plot("map", ...)`."""
 
-    def __init__(self, fit: Fit, solution: Solution) -> None:
-        self._fit, self._solution = fit, solution
+    def __init__(self, solution: Solution, diagnose: Callable[..., Diagnostics]) -> None:
+        self._solution, self._diagnose = solution, diagnose
 
     def __call__(self, kind: str = "coefficients", *args: Any, **options: Any) -> Any:
         if kind not in KINDS:
@@ -107,7 +108,7 @@ class Plots:
         """Randomised quantile residuals against normal quantiles."""
         from scipy.special import ndtri
 
-        values = np.sort(self._fit.diagnose(data=data).residuals["residual"].to_numpy())
+        values = np.sort(self._diagnose(data=data).residuals["residual"].to_numpy())
         if not len(values):
             raise BigGLMMError("A quasi family has no distribution, and so no quantile residuals.")
         ax = axes(ax)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bigglmm.analysis import tables
+from bigglmm.analysis.comparison import criteria
 from bigglmm.system.solution import Solution
 
 _MOST_ROWS = 200
@@ -65,11 +66,6 @@ class Table:
         footer = f"<p>{escape(self.footer)}</p>" if self.footer else ""
         head = line("th", self.header)
         return f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>{footer}'
-
-
-def criteria(solution: Solution) -> tuple[float, float]:
-    """AIC and BIC."""
-    return 2 * solution.df - 2 * solution.llf, float(np.log(solution.nobs)) * solution.df - 2 * solution.llf
 
 
 def facts(solution: Solution) -> list[tuple[str, str]]:

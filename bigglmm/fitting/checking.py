@@ -14,6 +14,8 @@ from bigglmm.design.variables import Roles
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.fitting import specification
+from bigglmm.fitting.setup import set_up
+from bigglmm.fitting.sizing import memory_needed
 from bigglmm.graphs.graph import graphs_by_column
 from bigglmm.model.families import make_family
 from bigglmm.model.families.base import Family
@@ -22,7 +24,6 @@ from bigglmm.runtime import Executor
 from bigglmm.runtime.memory import BASELINE, format_bytes
 from bigglmm.sources.source import Source
 from bigglmm.system.model import join_graphs
-from bigglmm.system.problem import memory_needed, set_up
 
 
 @dataclass

@@ -11,11 +11,12 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, Note
-from bigglmm.fitting.pql import iterate, solve_pql
+from bigglmm.fitting.pql import solve_pql
 from bigglmm.inference.finish import estimable, finish
 from bigglmm.laplace.likelihood import LaplacePoint, Likelihood
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Optimum, differenced, maximize
+from bigglmm.pql.iteration import iterate
 from bigglmm.system.journal import Journal
 from bigglmm.system.peaks import other_peaks
 from bigglmm.system.problem import Problem

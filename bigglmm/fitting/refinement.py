@@ -7,20 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from bigglmm.analysis import tables
 from bigglmm.arrays import Floats
 from bigglmm.effects import Field
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
-from bigglmm.fitting.estimation import Origin, carried, reopen
 from bigglmm.fitting.laplace import solve_laplace
+from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.inference.finish import finish
 from bigglmm.laplace import estimators
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.mcmc.draws import Draws, poor_mixing
-from bigglmm.mcmc.estimators import CHAINS, MonteCarlo
-from bigglmm.mcmc.frame import Frame
-from bigglmm.mcmc.samplers import Chains, choose_sampler
+from bigglmm.mcmc.estimators import MonteCarlo
 from bigglmm.mcmc.variogram import variogram_start
 from bigglmm.sites import reduction
 from bigglmm.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, site_term
@@ -224,42 +220,3 @@ def refine_fit(solution: Solution, origin: Origin, method: Any, reml: bool | Non
         refined = _with_moves(solution, refine(problem, solution, method, Journal(executor)))
     notes += [note for note in solution.notes if "alias" in note.text or "repeat other columns" in note.text]
     return replace(refined, notes=sorted(dict.fromkeys(refined.notes + notes), key=lambda note: not note.warning))
-
-
-def at_estimates(
-    solution: Solution, origin: Origin, executor: Any, purpose: str, seed: int | None = None, widen: float = 1.0
-) -> tuple[Problem, SiteProblem, int]:
-    """The small problem of a fit, with its parameters as they are."""
-    model = solution.model
-    if (k := site_term(model.design.roles.formula.random)) is None or not model.family.has_likelihood:
-        raise BigGLMMError(
-            f"{purpose} needs a family with a likelihood, and a spatial or grouping term with one effect a level."
-        )
-    assert origin.source is not None
-    problem = reopen(solution, origin.source, origin.control, executor, seed, reml=False)
-    if problem.model.structures[k].setting.centred != model.structures[k].setting.centred:
-        problem = replace(problem, model=problem.model.with_setting(k, centred=model.structures[k].setting.centred))
-    return problem, small_problem(problem, solution, k, carried(solution, problem.model), solution.v, widen=widen), k
-
-
-def sample_effects(solution: Solution, origin: Origin, seed: int | None) -> tuple[Draws, list[Note]]:
-    control = origin.control
-    with origin.executor() as executor:
-        for widen in (1, 3, 9):
-            problem, small, k = at_estimates(solution, origin, executor, "sample", seed, widen)
-            chains = Chains(choose_sampler(small, control.sampler), control.chains or CHAINS, problem.seed, executor)
-            if (size := 8 * len(chains) * (control.draws or 1000) * small.q) > executor.memory_limit / 4:
-                raise BigGLMMError(
-                    f"So many draws would take {size / 1e9:.1f} GB. Ask for fewer, or raise memory_limit."
-                )
-            frame = Frame.of(normal := find_mode(small, small.start))
-            b = frame.effects(chains.run(normal, frame, control.draws or 1000))[1]
-            if all(small.terms.covers(small.eta(normal.beta, end)) for end in (b.min(1), b.max(1))):
-                break
-        else:
-            raise BigGLMMError("The draws keep leaving the range in which the sites' rows were summarised. Fit again.")
-    levels = tables.level_index(solution.model.structures[k])
-    draws = Draws(
-        small.structure.name, b.T.reshape(len(chains), -1, small.q).copy(), levels, chains.sampler, chains.acceptance
-    )
-    return draws, poor_mixing(draws.ess, draws.rhat, chains.sampler)

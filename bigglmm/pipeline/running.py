@@ -15,8 +15,9 @@ from bigglmm import storage
 from bigglmm.analysis import comparison, tables
 from bigglmm.display.report import render
 from bigglmm.errors import BigGLMMError
-from bigglmm.fitting.estimation import Origin, estimate
+from bigglmm.fitting.estimation import estimate
 from bigglmm.fitting.refinement import refine_fit
+from bigglmm.fitting.reopening import Origin
 from bigglmm.fitting.specification import digest
 from bigglmm.pipeline.reading import Model, Pipeline, read_pipeline
 from bigglmm.pipeline.status import Status, now

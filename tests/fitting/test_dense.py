@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 import bigglmm
 from bigglmm import Control, limits
-from bigglmm.fitting.estimation import reopen
 from bigglmm.fitting.laplace import likelihood_of
+from bigglmm.fitting.reopening import reopen
 from bigglmm.passes import tables
 from bigglmm.pql.blocks import stages
 from bigglmm.pql.sweep import Sweeper

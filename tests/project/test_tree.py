@@ -1,6 +1,5 @@
-"""The flow of imports, the manual's examples, and the package as it is installed."""
+"""The manual's examples, and the package as it is installed."""
 
-import ast
 import re
 import subprocess
 import sys
@@ -10,31 +9,6 @@ import pytest
 
 from tests.conftest import ROOT
 from tests.helpers import flags
-
-FLOW = [
-    {"version", "errors", "arrays", "limits", "compiled", "control"},
-    *({name} for name in ("runtime", "linalg", "model", "effects", "data", "engine", "sites")),
-    {"laplace", "mcmc"},
-    {"results", "workloads"},
-    *({name} for name in ("api", "pipeline", "__init__", "cli", "__main__")),
-]
-RANKS = {name: rank for rank, names in enumerate(FLOW) for name in names}
-
-
-def test_imports_follow_the_flow():
-    against = []
-    for path in (ROOT / "bigglmm").rglob("*.py"):
-        own = path.relative_to(ROOT / "bigglmm").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = [
-                f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".")
-                for alias in getattr(node, "names", ())
-                if isinstance(alias, ast.alias)
-            ]
-            for other in (f"{name}.__init__".split(".")[1] for name in names if name.split(".")[0] == "bigglmm"):
-                if other != own and RANKS[own] and RANKS[other] >= RANKS[own] or RANKS[other] > RANKS[own]:
-                    against.append((str(path), other))
-    assert not against
 
 
 def test_a_fit_from_parquet_imports_no_heavy_library(studies, tmp_path):

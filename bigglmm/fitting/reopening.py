@@ -1,0 +1,98 @@
+"""From a solution back to its rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bigglmm.arrays import Floats
+from bigglmm.control import Control
+from bigglmm.design import scan
+from bigglmm.errors import BigGLMMError
+from bigglmm.fitting.setup import leaves_mean
+from bigglmm.fitting.sizing import choose_wide
+from bigglmm.fitting.specification import check_seed
+from bigglmm.limits import THREADED
+from bigglmm.passes.passes import Rows
+from bigglmm.runtime import Executor, open_executor
+from bigglmm.sources.source import Source
+from bigglmm.system.model import Model
+from bigglmm.system.problem import Problem
+from bigglmm.system.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a fit remembers of how it was made. A loaded one has no source."""
+
+    source: Source | None = None
+    control: Control = Control()
+    client: Any = None
+    memory_limit: Any = None
+    progress: Any = None
+
+    def executor(self, client: Any = None, memory_limit: Any = None) -> Executor:
+        own = None if getattr(self.client, "status", None) in ("closed", "closing") else self.client
+        limit = self.memory_limit if memory_limit is None else memory_limit
+        return open_executor(own if client is None else client, limit, self.control.threads, self.progress)
+
+    def rows(self, data: Any, purpose: str) -> Source:
+        if data is not None:
+            return data if isinstance(data, Source) else Source(data)
+        if self.source is None:
+            raise BigGLMMError(f"A loaded fit holds no rows, and {purpose} needs them. Give them as data=.")
+        return self.source
+
+
+def reopen(
+    solution: Solution,
+    source: Source,
+    control: Control,
+    executor: Executor,
+    seed: int | None = None,
+    reml: bool | None = None,
+) -> Problem:
+    """The problem that a solution solved, from its rows read again."""
+    model, roles = solution.model, solution.model.design.roles
+    selection, where = scan.open_columns(source, roles.columns, roles.labels)
+    request = scan.request_for(roles, selection, model.family, where, "drop", control.collapse)
+    dataset = scan.scan(selection, request, executor, source)
+    old, new = model.design, dataset.design
+    same: Any = old.parts.names == new.parts.names and np.isclose(dataset.nobs, solution.nobs, rtol=1e-12, atol=0)
+    same = same and np.allclose(dataset.accounting["sums"], solution.accounting["sums"], rtol=1e-7, atol=0)
+    pairs: list[Any] = [
+        *zip(old.levels, new.levels, strict=False),
+        *((old.observed[k], new.observed.get(k, [])) for k in old.observed),
+    ]
+    if not (same and all(np.array_equal(a, b) for a, b in pairs)):
+        raise BigGLMMError(
+            f"The rows of {source.describe()} are not those that were fitted ({dataset.nobs:,.0f} against "
+            f"{solution.nobs:,.0f}, or other values). Give the same data, or fit again."
+        )
+    if model.wide.any() and not (model.reml if reml is None else reml):
+        columns = choose_wide(old, dense=True)
+        at, to_user = (
+            model.positions[model.positions >= 0] - model.wide_span.start,
+            block_diag(np.eye(model.m - model.wide_span.start), model.to_user),
+        )
+        model = replace(model, wide=columns, to_user=to_user[np.ix_(at, at)])
+    model = replace(model, reml=model.reml if reml is None else reml)
+    for k, structure in enumerate(model.structures):
+        if structure.setting.centred != (centred := leaves_mean(structure.term, model, control)):
+            model = model.with_setting(k, centred=centred)
+    if model.p + sum(s.size for s in model.structures if s.term.kind != "iid") < THREADED:
+        executor.serial_algebra()
+    seed = solution.details["seed"] if seed is None else check_seed(seed)
+    return Problem(model, dataset, Rows(dataset.chunks, executor, dataset.sums.cells), control, True, seed)
+
+
+def carried(solution: Solution, model: Model) -> Floats:
+    """A solution's x in the layout of the same model reopened."""
+    old, x = solution.model, np.zeros(model.layout.size)
+    x[model.positions[~model.dropped]] = solution.x[old.positions[~old.dropped]]
+    for before, after in zip(old.spans, model.spans, strict=True):
+        x[after] = solution.x[before]
+    return x

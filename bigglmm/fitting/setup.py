@@ -1,0 +1,91 @@
+"""Setting up a fit: from a dataset to the model, its passes and its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bigglmm import limits
+from bigglmm.control import Control
+from bigglmm.design.scan import Dataset
+from bigglmm.effects import Setting, make_structure
+from bigglmm.effects.graph import Neighbours
+from bigglmm.errors import BigGLMMError
+from bigglmm.fitting.sizing import check_size, choose_wide, memory_needed
+from bigglmm.inference import robust
+from bigglmm.model.families.base import Family
+from bigglmm.model.formula import RandomTerm
+from bigglmm.passes.passes import Rows
+from bigglmm.passes.sample import draw_sample
+from bigglmm.runtime import Executor
+from bigglmm.system.model import Model, settings
+from bigglmm.system.problem import Problem
+from bigglmm.system.space import named
+from bigglmm.system.survey import survey
+
+
+def _refined(setting: Setting, values: tuple[int, ...], dataset: Dataset, model: Model, control: Control) -> Setting:
+    term, fixed = setting.term, named(control.fixed, setting.term.name)
+    means, spreads = np.append(dataset.means, 0)[list(values)], np.append(dataset.spreads, 1)[list(values)]
+    # Centring leaves the model the same only if the intercept varies too, and freely.
+    free = term.options.get("correlated") and values[0] < 0 and not fixed and not named(control.start, term.name)
+    shifts = means if free else np.zeros(len(values))
+    spreads = np.hypot(spreads, means - shifts)
+    return replace(
+        setting, shifts=shifts, spreads=np.where(spreads > 0, spreads, 1), centred=leaves_mean(term, model, control)
+    )
+
+
+def leaves_mean(term: RandomTerm, model: Model, control: Control) -> bool:
+    """With its mean left to the intercept, a Leroux field keeps a finite REML criterion at lambda = 1."""
+    return (
+        term.kind == "leroux"
+        and model.has_intercept
+        and (model.reml or named(control.fixed, term.name).get("lambda") == 1)
+    )
+
+
+def set_up(
+    dataset: Dataset,
+    family: Family,
+    graphs: Mapping[str, Neighbours] | None,
+    executor: Executor,
+    control: Control,
+    exact: bool,
+    reml: bool,
+    seed: int = 0,
+) -> Problem:
+    """graphs: already joined to the data. With None, only the fixed part is set up."""
+    design, rows = dataset.design, Rows(dataset.chunks, executor, dataset.sums.cells)
+    wide = choose_wide(design, exact and not reml and bool(design.parts.random))
+    check_size(design, graphs or {}, wide, executor.memory_limit)
+    _, p, sparse, sites = memory_needed(design, graphs or {}, wide)
+    size = p + sparse + sites
+    if p + sites < limits.THREADED:
+        executor.serial_algebra()
+    found = survey(family, dataset, rows, draw_sample(dataset, rows, family.discrete, size), wide)
+    model = replace(found.model, reml=reml)
+    if not len(model.dropped) and not design.parts.random:
+        raise BigGLMMError("The formula has no terms. Add an intercept or a covariate.")
+    if graphs is None:
+        return Problem(model, dataset, rows, control, exact, seed, found)
+    pairs = zip(settings(design, graphs, model.unit), design.parts.random, strict=True)
+    model = replace(
+        model, structures=[make_structure(_refined(s, r.values, dataset, model, control)) for s, r in pairs]
+    )
+    if family.parameter == "dispersion" and not any(named(control.fixed, n) for n in (family.name, "family")):
+        if dataset.informative <= (~model.dropped).sum():
+            raise BigGLMMError("There are no more rows than coefficients, which leaves no dispersion. Remove terms.")
+        for structure in model.structures:
+            if structure.term.kind == "iid" and structure.size >= dataset.informative and not control.fixed:
+                raise BigGLMMError(
+                    f"{structure.name} has a level for every row, so its variance cannot be told from the "
+                    "dispersion. Remove the term."
+                )
+    if design.roles.cluster is not None:
+        robust.check_nesting(model, rows)
+    problem = Problem(model, dataset, rows, control, exact, seed, found)
+    problem.space.started(problem.space.start, control.start)  # refuses bad names before the long work
+    return problem

@@ -1,0 +1,57 @@
+"""What a model's own matrices need, checked before they are made."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from bigglmm import limits
+from bigglmm.arrays import Bools
+from bigglmm.design.design import Design
+from bigglmm.effects import STRUCTURES
+from bigglmm.effects.graph import Neighbours
+from bigglmm.errors import BigGLMMError
+from bigglmm.passes.passes import room_in
+from bigglmm.runtime.memory import format_bytes
+from bigglmm.system.survey import wide_slots
+
+
+def choose_wide(design: Design, dense: bool) -> Bools:
+    """dense: whether the method moves every coefficient itself, so that none can join the sparse part."""
+    if dense and len(design.parts.names) > limits.MAX_DENSE_COEFFICIENTS:
+        raise BigGLMMError(
+            f"The model has {len(design.parts.names):,} coefficients, and this method takes at most "
+            f"{limits.MAX_DENSE_COEFFICIENTS:,}. Use method='pql', or method='laplace' with reml=True, or make the "
+            "widest factor a random term."
+        )
+    return wide_slots(design, limits.MAX_COEFFICIENTS if dense else limits.WIDE)
+
+
+def memory_needed(design: Design, graphs: Mapping[str, Neighbours], wide: Bools) -> tuple[int, int, int, int]:
+    """The bytes of the model's own matrices; and its dense coefficients, sparse effects and sites."""
+    parts = design.parts
+    sparse = sum(int((slot.columns >= 0).sum()) for slot, flag in zip(parts.slots, wide, strict=True) if flag)
+    p, sites = len(parts.names) - sparse, 0
+    for random in parts.random:
+        graph = graphs.get(random.term.columns[0])
+        if STRUCTURES[random.term.kind].dense:
+            sites += min(design.size(random.key), limits.MAX_SITES)
+        else:
+            sparse += len(random.values) * max(design.size(random.key), len(graph.ids) if graph else 0)
+    numbers = 8 * p * p + 8 * (sparse + sites) * p + 18 * sites * sites + 5 * sparse * sites + 100 * sparse
+    return 8 * numbers, p, sparse, sites
+
+
+def check_size(design: Design, graphs: Mapping[str, Neighbours], wide: Bools, memory_limit: int) -> int:
+    needed, p, sparse, sites = memory_needed(design, graphs, wide)
+    if p > limits.MAX_DENSE_COEFFICIENTS:
+        raise BigGLMMError(
+            f"The model has {p:,} coefficients outside its wide factors, and the limit is "
+            f"{limits.MAX_DENSE_COEFFICIENTS:,}. Remove interactions, or make factors random terms."
+        )
+    if needed > room_in(memory_limit):
+        raise BigGLMMError(
+            f"The model has {p:,} coefficients and {sparse + sites:,} levels of random terms or wide factors, which "
+            f"need about {format_bytes(needed)}, but memory_limit is {format_bytes(memory_limit)}. Raise it, or "
+            "use fewer levels or coefficients."
+        )
+    return needed

@@ -1,0 +1,87 @@
+"""From a problem to PQL's fixed point: the start, the plan and the search for other peaks."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.errors import BigGLMMError
+from bigglmm.linalg.optimize import maximize
+from bigglmm.pql.blocks import stages
+from bigglmm.pql.coordinator import Coordinator, Reached
+from bigglmm.pql.start import start
+from bigglmm.pql.sweep import Sweeper
+from bigglmm.system.journal import Journal
+from bigglmm.system.peaks import other_peaks
+from bigglmm.system.problem import Problem
+
+
+def _start(problem: Problem, journal: Journal) -> tuple[Floats, Floats]:
+    survey, space, control, nobs = problem.survey, problem.space, problem.control, problem.dataset.informative
+    assert survey is not None
+    if "pql" in journal.saved:
+        return journal.saved["pql"]["x"], journal.saved["pql"]["v"]
+    if survey.passes.rows is not problem.rows:
+        with suppress(BigGLMMError):  # a sample may be separated where the whole is not
+            passes = problem.passes.over(survey.passes.rows)
+            x, v = start(problem.model, space, survey, passes, nobs)
+            coordinator = Coordinator(passes, problem.system, space, control, nobs, survey.null.gram)
+            quiet = Journal(problem.rows.executor, quiet=True)
+            reached = coordinator.run(x, space.started(v, control.start), 1.0, 12, quiet, "start")
+            if (
+                reached.converged
+                and problem.model.family.link.name not in ("identity", "inverse")
+                and not (problem.model.family.takes_trials and problem.model.family.link.name == "log")
+            ):
+                return reached.x, reached.v
+        passes = survey.passes.over(problem.rows)
+        null = passes.working(np.zeros(passes.layout.size), space.psi(space.start), level=survey.level)
+        survey = replace(survey, passes=passes, null=null)
+    x, v = start(problem.model, space, survey, problem.passes, nobs)
+    return x, space.started(v, control.start)
+
+
+def iterate(
+    problem: Problem, blocks: Any, journal: Journal, tol: float, peaks: bool = True
+) -> tuple[Reached, list[dict[str, Any]]]:
+    """The fixed point, and the plan that led to it."""
+    model, control, dataset = problem.model, problem.control, problem.dataset
+    assert problem.survey is not None
+    sweeper = None
+    if found := stages(model, blocks):
+        options = dataset.sums.cells, control.collapse is not False, control.accelerate
+        sweeper = Sweeper(found, model.layout, model.family, problem.rows, *options)
+    arguments = (
+        problem.passes,
+        problem.system,
+        problem.space,
+        control,
+        dataset.informative,
+        problem.survey.null.gram,
+    )
+    coordinator = Coordinator(*arguments, sweeper)
+    reached = coordinator.run(*_start(problem, journal), tol, control.max_iter, journal, "pql")
+    if peaks and reached.converged and not problem.system.is_iterative:
+        working, best = reached.working, reached.point
+        for v in other_peaks(working, best.v, best.value, working.region):
+            best = max(best, maximize(working, v, working.region, 1e-3, 30).point, key=lambda point: point.value)
+        if best.value > reached.point.value + 1e-4:
+            reached = coordinator.run(reached.x, best.v, tol, control.max_iter, journal, "pql")
+    return reached, _plan(problem, sweeper)
+
+
+def _plan(problem: Problem, sweeper: Sweeper | None) -> list[dict[str, Any]]:
+    model, cells = problem.model, problem.dataset.sums.cells
+    names = np.empty(model.layout.size + 1, object)
+    names[model.positions] = model.design.parts.names
+    terms = [structure.name for structure in model.structures]
+    if sweeper is None:
+        return [{"pass": 1, "columns": [*names[:-1][~model.random], *terms], "rows": cells}]
+    plan: list[dict[str, Any]] = [
+        {"pass": number, "columns": list(names[block]), "rows": read} for number, block, read in sweeper.blocks()
+    ]
+    return plan + ([{"pass": plan[-1]["pass"] + 1, "columns": terms, "rows": cells}] if terms else [])
