@@ -1,10 +1,17 @@
-"""Names for array types. They tell the reader the dtype; NumPy's stubs misjudge it too often to check it."""
+"""Names for array types."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[Any]
-Ints = NDArray[Any]
-Bools = NDArray[Any]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer]
+Bools = NDArray[np.bool_]
 Array = NDArray[Any]
+"""A user's column or its levels: numbers, times or text."""
+
+
+def totals(codes: Ints, values: Floats | Bools, size: int = 0) -> Floats:
+    """The sum of the values at each code. NumPy's own gives integers when there are no values."""
+    return np.bincount(codes, values, size).astype(np.float64, copy=False)

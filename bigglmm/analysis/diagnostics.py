@@ -125,7 +125,7 @@ def _batch_sums(
                 weight * scale * mu,
                 weight * spread * (n / scale if not family.takes_trials else 1),
             )
-            sums = np.array([np.bincount(codes, column[known], len(levels)) for column in columns])
+            sums = np.array([np.bincount(codes, column[known], len(levels)) for column in columns], float)
             order = np.flatnonzero(sums[0])[np.argsort(levels[sums[0] > 0])]
             groups[name] = levels[order], sums[:, order]
     return _Sums(totals, groups, sample)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Floats, Ints, totals
 
 Reduce = Callable[[Callable[[Floats, Floats], Any], Callable[[Any, Any], Any]], Any]
 
@@ -41,7 +41,7 @@ def _histograms(prefixes: Ints, shift: int, width: int, low: float, high: float,
     heads = (keys >> np.uint64(shift) >> np.uint64(width)).astype(np.int64)
     rows = np.searchsorted(prefixes, heads).clip(max=len(prefixes) - 1)
     bins = rows * 2**width + ((keys >> np.uint64(shift)) & np.uint64(2**width - 1)).astype(np.int64)
-    counts = np.bincount(bins, count[inside] * (prefixes[rows] == heads), len(prefixes) * 2**width)
+    counts = totals(bins, count[inside] * (prefixes[rows] == heads), len(prefixes) * 2**width)
     return counts.reshape(len(prefixes), -1)
 
 

@@ -33,7 +33,7 @@ class Areal(SparseStructure):
         self._finder = Finder(graph.ids)
         self.index = self._finder(setting.levels[0])
         self.islands = graph.degrees == 0
-        self.R = np.append(graph.degrees, -np.ones(len(graph.edges)))
+        self.R = np.append(graph.degrees.astype(float), -np.ones(len(graph.edges)))
         self.parameters = [variance("sigma2", setting.unit)]
         self.notes += graph.notes
         if parts := int(self.blocks.max()):

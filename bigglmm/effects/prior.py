@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.linalg.dense import cholesky
 from bigglmm.linalg.factor import compress, expand, search
 from bigglmm.linalg.iterative import multiply
@@ -109,7 +109,7 @@ class Precision:
     def factor(self, values: Floats) -> Padded:
         last = self._last
         if last is None or not np.array_equal(last[0], values):
-            last = self._last = values, self.pattern.factor(np.bincount(self.at, values, self.pattern.size))
+            last = self._last = values, self.pattern.factor(totals(self.at, values, self.pattern.size))
         return last[1]
 
     def variances(self, values: Floats) -> Floats:
@@ -172,7 +172,7 @@ class SparsePrior(Prior):
         """Pinned to be proper, and then projected onto the constraints."""
         system, held = self.system, self.system.constraints
         pattern = Direct(system.i, system.j, minimum_degree(system.i, system.j, system.n))
-        values: Floats = np.bincount(pattern.locate(system.i, system.j), self.Q, pattern.size)
+        values = totals(pattern.locate(system.i, system.j), self.Q, pattern.size)
         if held is not None:
             values[pattern.locate(held.pins, held.pins)] += held.stiffness
         factor = pattern.factor(values)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.arrays import Array, Floats, Ints, totals
 from bigglmm.effects.base import Extension, Parameter, Setting, SparseStructure, variance
 from bigglmm.effects.clock import Clock
 from bigglmm.effects.prior import Constraints, Precision
@@ -75,7 +75,7 @@ class Autoregression(Temporal):
         inverse = 1 / ((1 - r) * (1 + r))
 
         def spread(own: Floats) -> Floats:
-            return np.bincount(self._links, own, self.size) + np.bincount(self._links + 1, own, self.size)
+            return totals(self._links, own, self.size) + totals(self._links + 1, own, self.size)
 
         derivative = np.append(spread(2 * r * slope * inverse**2), -(1 + r * r) * slope * inverse**2)
         return np.append(1 + spread(r * r * inverse), -r * inverse), {1: derivative}

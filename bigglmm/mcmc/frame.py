@@ -43,7 +43,7 @@ class Frame:
         problem, C = normal.problem, normal.C
         root, variance = cholesky(C) if C.ndim == 2 else np.sqrt(C), np.maximum(diagonal(C), 1e-24)
         if problem.reml:
-            outer, F, site = np.linalg.cholesky(invert(normal.information)[0]), normal.F, problem.site
+            outer, F, site = cholesky(invert(normal.information)[0], 0), normal.F, problem.site
             J = (problem.X - F[site]) @ outer
             sd, groups = np.sqrt(variance[site] + (J * J).sum(1)), np.zeros(problem.q + len(outer), np.int64)
         else:

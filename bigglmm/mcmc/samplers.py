@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Floats, totals
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.dense import cholesky, invert
 from bigglmm.mcmc import kernels
@@ -73,7 +73,7 @@ class _Latent:
         # Given the latent values the model is linear, with a unit of information from each trial.
         linear = Cells(make_family("gaussian"), np.zeros(len(terms.weight)), terms.weight, np.zeros(2))
         given = Normal.at(replace(problem, terms=linear), normal.prior, 1.0, normal.beta, normal.b)
-        outer = np.linalg.cholesky(invert(given.information)[0]) if problem.reml else np.zeros((len(normal.beta), 0))
+        outer = cholesky(invert(given.information)[0], 0) if problem.reml else np.zeros((len(normal.beta), 0))
         root = cholesky(given.C) if given.C.ndim == 2 else np.sqrt(given.C)
         return cls(
             unit, sign, problem.X, problem.eta(normal.beta, 0 * normal.b), problem.site, given.C, root, given.F, outer
@@ -89,7 +89,7 @@ def _gibbs(frame: Frame, state: State, n: int, rng: np.random.Generator, latent:
         eta = (latent.offset + latent.X @ move + b[latent.site])[latent.unit]
         values = eta - latent.sign * ndtri_exp(log_ndtr(latent.sign * eta) - rng.exponential(size=len(eta)))
         sums = np.bincount(latent.unit, values - latent.offset[latent.unit], len(latent.offset))
-        by_site = np.bincount(latent.site, sums, len(b))
+        by_site = totals(latent.site, sums, len(b))
         score = latent.X.T @ sums - latent.F.T @ by_site
         move = latent.outer @ (latent.outer.T @ score + rng.normal(size=latent.outer.shape[1]))
         b = times(latent.C, by_site) - latent.F @ move + times(latent.root, rng.normal(size=len(b)))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Bools, Floats, Ints
+from bigglmm.arrays import Bools, Floats, Ints, totals
 from bigglmm.design.chunk import Chunk, Piece, Segment
 from bigglmm.design.columns import Packed
 from bigglmm.design.merging import Pile
@@ -121,7 +121,7 @@ class _Step:
         sums = sums_after(total)
         for _ in range(_INNER_STEPS if repeat and summaries is not None else 1):
             score = self.tables.score(sums)
-            matrix = np.bincount(self.at, self.tables.gram(sums).inner, self.pattern.size)
+            matrix = totals(self.at, self.tables.gram(sums).inner, self.pattern.size)
             step = self.pattern.factor(matrix, drop=1e-14).solve(score[:, None])[:, 0]
             if score @ step < 1e-8:  # too short to overshoot
                 total += step

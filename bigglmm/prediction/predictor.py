@@ -179,7 +179,7 @@ class Predictor:
         inner = [s for s, place in enumerate(places) if s >= fixed or 0 <= place.columns.max() < model.m]
         for j, s in enumerate(inner):
             for t in inner[:j]:
-                rows = np.flatnonzero((columns[s] >= 0) & (columns[t] >= 0))
+                rows: Ints = np.flatnonzero((columns[s] >= 0) & (columns[t] >= 0))
                 out[1, rows] += (
                     2 * values[s, rows] * values[t, rows] * posterior.between(columns[s, rows], columns[t, rows])
                 )

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Bools, Floats
 from bigglmm.errors import Note
 from bigglmm.inference.finish import estimable
 from bigglmm.linalg.dense import invert
@@ -118,7 +118,7 @@ class SitePoint:
         directions = (root @ vectors)[:, shares < 1 - 1e-3]
         return directions, normal.information @ directions
 
-    def _steps(self, share: float) -> tuple[Floats, Floats, Floats]:
+    def _steps(self, share: float) -> tuple[Floats, Floats, Bools]:
         """Steps as columns, theta's first; the dual of each; and which can only go one way."""
         problem, region, p = self.normal.problem, self.normal.problem.region, self.normal.problem.p
         space, v, se = problem.space, self.z[p:], 1 / np.sqrt(np.maximum(self.information.diagonal()[p:], 1e-300))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.effects import Structure
 from bigglmm.effects.prior import DensePrior
 from bigglmm.errors import Note
@@ -68,7 +68,7 @@ class SiteProblem:
 
     def by_site(self, values: Floats) -> Floats:
         """Sums over the first axis."""
-        return np.bincount(self.site, values, self.q) if values.ndim == 1 else self._members @ values
+        return totals(self.site, values, self.q) if values.ndim == 1 else self._members @ values
 
     def eta(self, beta: Floats, b: Floats) -> Floats:
         return self.offset + self.X @ (beta - self.beta0) + b[self.site]

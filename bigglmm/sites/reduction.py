@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.collapse import add_by
 from bigglmm.errors import BigGLMMError
@@ -94,9 +94,7 @@ def reduce(
         table = np.vstack(passes.run(_cells, x, model.layout, key))
         codes, t, w, spread, count, eta = np.ascontiguousarray(table[:, :6].T)
         site, terms = structure.index[codes.astype(int)], Cells(family, t, w, problem.dataset.constants, spread, count)
-        counts = np.array(
-            [np.bincount(site, values, structure.size) for values in (t, w, w * family.link.inverse(eta))]
-        )
+        counts = np.array([totals(site, values, structure.size) for values in (t, w, w * family.link.inverse(eta))])
         nothing: dict[str, Any] = {"score": np.zeros(model.p), "information": np.zeros((model.p, model.p))}
         return SiteProblem(
             terms, table[:, 6:].copy(), eta - b[site], site, counts=counts, summarised=False, **nothing, **shared

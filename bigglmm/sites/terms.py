@@ -52,7 +52,7 @@ class Interpolants:
 
     @classmethod
     def through(cls, values: Floats, width: Floats, constant: float) -> Interpolants:
-        return cls(chebyshev.chebfit(cls.nodes(len(values)), values, len(values) - 1), width, constant)
+        return cls(chebyshev.chebfit(cls.nodes(len(values)), values, len(values) - 1).astype(float), width, constant)
 
     @cached_property
     def _series(self) -> list[Floats]:
@@ -63,7 +63,10 @@ class Interpolants:
         inside = np.clip(eta, -self.width, self.width)
         beyond = eta - inside
         count = max(order, 2 * bool(beyond.any())) + 1
-        out = [chebyshev.chebval(inside / self.width, series, tensor=False) for series in self._series[:count]]
+        out = [
+            np.asarray(chebyshev.chebval(inside / self.width, series, tensor=False), float)
+            for series in self._series[:count]
+        ]
         if beyond.any():
             curvature = np.minimum(out[2], 0)
             out[0] += beyond * (out[1] + beyond * curvature / 2)

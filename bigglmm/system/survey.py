@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigglmm import limits
-from bigglmm.arrays import Bools, Floats
+from bigglmm.arrays import Bools, Floats, totals
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
 from bigglmm.design.scan import Dataset
@@ -112,7 +112,7 @@ def _spanned(gram: Gram) -> tuple[Bools, Floats]:
                 "term, as (1 | g)."
             )
         pattern = Direct(i, j, minimum_degree(i, j, gram.m))
-        factor = pattern.factor(np.bincount(pattern.locate(i, j), gram.inner, pattern.size), drop=1e-11)
+        factor = pattern.factor(totals(pattern.locate(i, j), gram.inner, pattern.size), drop=1e-11)
         keep, corner = np.isfinite(factor.pivots), corner - gram.cross.T @ factor.solve(gram.cross)
     dense, left = independent(corner, gram.corner.diagonal(), 1e-10 if gram.m else _ALIASED)
     return np.append(keep, dense), np.append(np.ones(gram.m), left)
@@ -136,7 +136,8 @@ def survey(family: Family, dataset: Dataset, rows: Rows, sample: Rows | None, wi
                     f"With the {family.link.name} link the offsets or covariates overflow, or put a mean outside "
                     "the family's range. Check their scale, or choose another link."
                 )
-            keep, left = (values[model.positions] for values in _spanned(null.gram))
+            keep, left = _spanned(null.gram)
+            keep, left = keep[model.positions], left[model.positions]
             if keep.all():
                 break
         # Centring is undone through other columns, so those must stay unless they are empty.
