@@ -88,7 +88,7 @@ def _gibbs(frame: Frame, state: State, n: int, rng: np.random.Generator, latent:
     for sweep in range(1, n * _GIBBS_SWEEPS + 1):
         eta = (latent.offset + latent.X @ move + b[latent.site])[latent.unit]
         values = eta - latent.sign * ndtri_exp(log_ndtr(latent.sign * eta) - rng.exponential(size=len(eta)))
-        sums = np.bincount(latent.unit, values - latent.offset[latent.unit], len(latent.offset))
+        sums = totals(latent.unit, values - latent.offset[latent.unit], len(latent.offset))
         by_site = totals(latent.site, sums, len(b))
         score = latent.X.T @ sums - latent.F.T @ by_site
         move = latent.outer @ (latent.outer.T @ score + rng.normal(size=latent.outer.shape[1]))
