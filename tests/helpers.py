@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,26 @@ def study(n=600, seed=0, side=5):
 
 def fit_car(data, formula=CAR, **options):
     return bigglmm.fit(formula, data, **{"family": "poisson", "graph": lattice()} | options)
+
+
+def linear(formula, data, **options):
+    return bigglmm.fit(formula, data, family="gaussian", **options)
+
+
+def unremarked(formula, data, **options):
+    """The fit, or None if it is refused or draws a warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            fit = bigglmm.fit(formula, data, **options)
+        except bigglmm.BigGLMMError:
+            return None
+    return None if any(issubclass(w.category, bigglmm.BigGLMMWarning) for w in caught) else fit
+
+
+def grouped():
+    rng, g = np.random.default_rng(0), np.repeat(range(20), 10)
+    return pd.DataFrame({"g": g, "x": rng.normal(size=200), "y": rng.normal(size=20)[g] + rng.normal(size=200)})
 
 
 def assert_same(a, b, tol=1e-6):

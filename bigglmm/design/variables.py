@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula import Formula
 from bigglmm.model.formula.evaluate import kind_of
-from bigglmm.model.formula.nodes import Column, Node, columns_of, stateful_in, stateless_parts
+from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, stateful_in, stateless_parts
 from bigglmm.model.formula.terms import Factor
 
 
@@ -26,6 +26,11 @@ class Roles:
     def factors(self) -> list[Factor]:
         terms = [*self.formula.fixed, *(term for random in self.formula.random for term in random.effects)]
         return list(dict.fromkeys(factor for term in terms for factor in term))
+
+    @property
+    def stateful(self) -> list[Apply]:
+        """The transforms that learn from the rows, inner ones first. A stored fit has their states in this order."""
+        return stateful_in(*(factor.node for factor in self.factors))
 
     @property
     def groups(self) -> list[str]:
