@@ -9,22 +9,18 @@ import fnmatch
 import os
 import re
 import shutil
-import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
 from bigglmm.errors import BigGLMMError
+from bigglmm.runtime.retries import retried
 from bigglmm.runtime.secrets import redact
 
-T = TypeVar("T")
 Location = str | os.PathLike[str]
 Options = Mapping[str, Any] | None
 
-PAUSES = (0.2, 0.6, 2.0, 5.0)  # seconds before each further try at a remote store
 _URL = re.compile(r"[a-zA-Z][\w+.-]+(://|::)")
-_LASTING = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError, FileExistsError)
-_MISTAKES = (BigGLMMError, ImportError, TypeError, ValueError, NotImplementedError)
 
 
 def is_url(path: Location) -> bool:
@@ -54,16 +50,7 @@ def parent(path: Location) -> str:
     return text.rstrip("/").rpartition("/")[0] if is_url(text) else os.path.dirname(text)
 
 
-def persevere(action: Callable[[], T]) -> T:
-    """The result of an action on a remote store, tried again for some seconds if the failure may pass."""
-    for pause in PAUSES:
-        try:
-            return action()
-        except (*_LASTING, *_MISTAKES):
-            raise
-        except Exception:  # each store has its own kinds
-            time.sleep(pause)
-    return action()
+persevere = retried
 
 
 def read_bytes(path: Location, storage_options: Options = None) -> bytes:
@@ -278,7 +265,7 @@ class _Remote:
             self._system.invalidate_cache()  # listings otherwise never expire
             return getattr(self._system, method)(*args, **options)
 
-        return persevere(action)
+        return retried(action)
 
     def read(self, name: str) -> bytes:
         return self._call("cat_file", name)

@@ -13,7 +13,7 @@ import threadpoolctl
 
 import bigglmm
 from bigglmm import Control, Source
-from bigglmm.runtime import spill, store
+from bigglmm.runtime import retries, spill
 from bigglmm.runtime.progress import Progress
 from tests.conftest import ROOT
 from tests.helpers import assert_same, command, fit_car, flags, noted, refused, study
@@ -111,7 +111,7 @@ def test_rows_graphs_and_outputs_in_an_object_store(s3, studies, monkeypatch):
         return fetch(self, *range_)
 
     monkeypatch.setattr("s3fs.core.S3File._fetch_range", flaky)
-    monkeypatch.setattr(store, "PAUSES", (0, 0, 0))
+    monkeypatch.setattr(retries, "PAUSES", (0, 0, 0))
     model = {"formula": studies["nsw"]["formula"], "family": "poisson", "graph": "s3://bucket/study/graph.gal"}
     model["predict"] = {"data": {"path": "s3://bucket/study/rows/*.parquet", "where": "day == 0"}}
     pipeline = {
