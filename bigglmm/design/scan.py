@@ -155,7 +155,7 @@ def _skip_none(combine: Any, a: Any, b: Any) -> Any:
 
 def _learn(design: Design, raws: Stored) -> dict[Any, transforms.State]:
     states: dict[Any, transforms.State] = {}
-    for node in stateful_in(*(factor.node for factor in design.roles.factors)):
+    for node in design.roles.stateful:
 
         def reduce(f: Any, combine: Any, argument: Node = node.arguments[0]) -> Any:
             arguments = argument, design.variables.atoms, states, f, combine

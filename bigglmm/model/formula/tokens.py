@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -43,16 +43,16 @@ class Token(NamedTuple):
 
 
 class Tokens:
-    """A cursor over the tokens of `text`. `what` names the text in messages."""
+    """A cursor over the tokens of `text`. `what` names the text in messages. terms: the keywords of structures."""
 
-    def __init__(self, text: str, what: str) -> None:
+    def __init__(self, text: str, what: str, terms: Collection[str] = ()) -> None:
         if not isinstance(text, str):
             raise BigGLMMError(f"The {what} must be text, not {type(text).__name__}.")
         if len(text) > MAX_FORMULA_LENGTH:
             raise BigGLMMError(
                 f"The {what} has {len(text):,} characters, and the limit is {MAX_FORMULA_LENGTH:,}. Shorten it."
             )
-        self.text, self.what = text, what
+        self.text, self.what, self.terms = text, what, terms
         self.index = self._depth = 0
         self.items: list[Token] = []
         position = 0
