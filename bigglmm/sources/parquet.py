@@ -16,6 +16,7 @@ from bigglmm.sources import files as found
 from bigglmm.sources.files import File
 from bigglmm.sources.partitions import BATCH, Arrays, Selection, partition_rows, require, type_of, widen
 
+_INT96 = "us"  # Spark's timestamps reach the year 9999, which wraps round in nanoseconds
 _LONGEST = 2**23  # rows; a longer row group is shared out, though each reader must decode up to its part
 
 
@@ -47,6 +48,7 @@ class Spans:
                 pre_buffer=False,
                 buffer_size=2**20,
                 page_checksum_verification=True,
+                coerce_int96_timestamp_unit=_INT96,
             )
             position = 0
             for batch in file.iter_batches(BATCH, span.groups, span.stored, use_threads=False):
@@ -63,7 +65,7 @@ class Spans:
 
 def _footer(file: File) -> tuple[Any, list[int]]:
     with file.opened() as handle:
-        parquet = pq.ParquetFile(handle)
+        parquet = pq.ParquetFile(handle, coerce_int96_timestamp_unit=_INT96)
         groups = range(parquet.metadata.num_row_groups)
         return parquet.schema_arrow, [parquet.metadata.row_group(i).num_rows for i in groups]
 
