@@ -1,7 +1,7 @@
 """Generalized linear mixed models, spatial ones above all, for data larger than memory."""
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bigglmm.errors import BigGLMMError, BigGLMMWarning
 from bigglmm.version import __version__
@@ -40,7 +40,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     """The heavy libraries load when they are first needed."""
     if name not in _HOMES:
         raise AttributeError(f"module 'bigglmm' has no attribute {name!r}")

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bigglmm import storage
 from bigglmm.analysis import comparison
-from bigglmm.control import Control
+from bigglmm.control import Blocks, Control
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting import checking
 from bigglmm.fitting.estimation import estimate
@@ -15,6 +14,7 @@ from bigglmm.fitting.reopening import Origin
 from bigglmm.fitting.specification import specify
 from bigglmm.result import Fit, solution_of, warn
 from bigglmm.runtime import open_executor
+from bigglmm.runtime.store import Location, Options
 from bigglmm.sources.source import as_source
 
 if TYPE_CHECKING:
@@ -23,22 +23,22 @@ if TYPE_CHECKING:
 
 def fit(
     formula: str,
-    data: Any,
+    data: object,
     *,
-    family: Any,
+    family: object,
     link: str | None = None,
-    graph: Any = None,
+    graph: object = None,
     trials: str | None = None,
     freq_weights: str | None = None,
     var_weights: str | None = None,
     method: str = "pql",
     reml: bool = False,
     robust: str | None = None,
-    blocks: Any = "auto",
+    blocks: Blocks = "auto",
     missing: str = "drop",
-    client: Any = None,
+    client: object = None,
     memory_limit: int | str | None = None,
-    checkpoint: Any = None,
+    checkpoint: Location | None = None,
     seed: int = 0,
     progress: bool | None = None,
     control: Control | None = None,
@@ -86,22 +86,22 @@ def fit(
 
 def check(
     formula: str,
-    data: Any,
+    data: object,
     *,
-    family: Any,
+    family: object,
     link: str | None = None,
-    graph: Any = None,
+    graph: object = None,
     trials: str | None = None,
     freq_weights: str | None = None,
     var_weights: str | None = None,
     method: str = "pql",
     reml: bool = False,
     robust: str | None = None,
-    blocks: Any = "auto",
+    blocks: Blocks = "auto",
     missing: str = "drop",
-    client: Any = None,
+    client: object = None,
     memory_limit: int | str | None = None,
-    checkpoint: Any = None,
+    checkpoint: Location | None = None,
     seed: int = 0,
     progress: bool | None = None,
     control: Control | None = None,
@@ -112,7 +112,7 @@ def check(
         return checking.check(formula, as_source(data), options, executor)
 
 
-def load(folder: Any, *, storage_options: Mapping[str, Any] | None = None) -> Fit:
+def load(folder: Location, *, storage_options: Options = None) -> Fit:
     """Open a saved fit. Loading runs no code."""
     solution, control = storage.load(folder, storage_options)
     return Fit(solution, Origin(control=control))

@@ -10,6 +10,7 @@ Ints = NDArray[np.integer]
 Bools = NDArray[np.bool_]
 Array = NDArray[Any]
 """A user's column or its levels: numbers, times or text."""
+Index = Ints | Bools | slice
 
 
 def totals(codes: Ints, values: Floats | Bools, size: int = 0) -> Floats:

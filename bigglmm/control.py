@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 
 from bigglmm.errors import BigGLMMError
 
 Parameters = Mapping[str, Mapping[str, float]]
+Blocks = str | Sequence[Sequence[str]]
 
 _CHOICES = {
     "collapse": (None, True, False),

@@ -12,6 +12,7 @@ import numpy as np
 from bigglmm import storage
 from bigglmm.analysis import hypotheses, tables
 from bigglmm.analysis.comparison import criteria
+from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.display.summary import Summary
 from bigglmm.errors import BigGLMMError, BigGLMMWarning, Note, suggest
@@ -20,10 +21,12 @@ from bigglmm.fitting.specification import as_control, check_seed
 from bigglmm.graphs.graph import read_graph
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
 from bigglmm.runtime import store
+from bigglmm.runtime.memory import Limit
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
     from bigglmm.analysis.diagnostics import Diagnostics
     from bigglmm.display.plots import Plots
@@ -38,7 +41,7 @@ def warn(notes: Iterable[Note]) -> None:
             warnings.warn(note.text, BigGLMMWarning, stacklevel=3)
 
 
-def _frame(data: Any, index: Any = None, columns: Any = None) -> pd.DataFrame:
+def _frame(data: object, index: object = None, columns: object = None) -> pd.DataFrame:
     import pandas as pd
 
     return pd.DataFrame(data, index, columns, copy=True)
@@ -55,16 +58,16 @@ class Fit:
         object.__setattr__(self, "_solution", solution)
         object.__setattr__(self, "_origin", origin)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Fit cannot be changed.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Fit, (replace(self._solution, known=None), replace(self._origin, client=None, progress=None))
 
     def __repr__(self) -> str:
         return f"<Fit of {self._solution.model.design.roles.formula.text!r} by {self.method}>"
 
-    def _series(self, values: Any) -> pd.Series:
+    def _series(self, values: Floats) -> pd.Series:
         return _frame({"values": values}, self._solution.names)["values"].rename(None)
 
     @property
@@ -87,7 +90,7 @@ class Fit:
         table = tables.coefficients(self._solution, alpha)
         return _frame({0: table["lower"], 1: table["upper"]}, table["name"])
 
-    def cov_params(self, column: Any = None) -> Any:
+    def cov_params(self, column: Any = None) -> pd.DataFrame | float:
         """The covariance of all the coefficients, or of those that `column` names or numbers."""
         names, single = self._solution.names, np.ndim(column) == 0 and column is not None
         known = {name: j for j, name in enumerate(names)} | {j: j % len(names) for j in range(-len(names), len(names))}
@@ -157,15 +160,15 @@ class Fit:
     def summary(self, alpha: float = 0.05) -> Summary:
         return Summary(self._solution, alpha)
 
-    def t_test(self, r_matrix: Any) -> Any:
+    def t_test(self, r_matrix: object) -> ContrastResults:
         """Contrasts, as text such as "a - b = 0" or as a matrix."""
         return hypotheses.t_test(self._solution, r_matrix)
 
-    def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
+    def wald_test(self, r_matrix: object, scalar: bool = True) -> ContrastResults:
         """A joint chi-square test. Its statistic is always a scalar."""
         return hypotheses.wald_test(self._solution, r_matrix)
 
-    def wald_test_terms(self, scalar: bool = True) -> Any:
+    def wald_test_terms(self, scalar: bool = True) -> WaldTestResults:
         return hypotheses.wald_test_terms(self._solution)
 
     def ranef(self, name: str | None = None) -> pd.DataFrame:
@@ -176,8 +179,8 @@ class Fit:
         return _frame({"estimate": estimate.T.ravel(), "se": se.T.ravel()}, index)
 
     def _need_ratios(self, what: str) -> None:
-        if (link := self._solution.model.family.link.name) not in ("log", "logit", "cloglog"):
-            raise BigGLMMError(f"{what} need a log, logit or cloglog link, and this fit has the {link} link.")
+        if not (link := self._solution.model.family.link).multiplicative:
+            raise BigGLMMError(f"{what} need a log, logit or cloglog link, and this fit has the {link.name} link.")
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Rate, odds or hazard ratios: the exponentials of the coefficients."""
@@ -201,17 +204,17 @@ class Fit:
 
     def predict(
         self,
-        data: Any = None,
+        data: object = None,
         kind: str = "response",
         random: bool = True,
         offset: bool = True,
         alpha: float = 0.05,
         exceed: float | None = None,
         keep: Sequence[str] = (),
-        out: Any = None,
-        client: Any = None,
-        memory_limit: Any = None,
-    ) -> Any:
+        out: store.Location | None = None,
+        client: object = None,
+        memory_limit: Limit = None,
+    ) -> pd.DataFrame | str:
         """A row for each row of `data`, in order. With `out`, they are written there and its path is returned."""
         from bigglmm.prediction import prediction, streaming
 
@@ -231,13 +234,13 @@ class Fit:
 
     def simulate(
         self,
-        data: Any = None,
+        data: object = None,
         *,
         seed: int = 0,
         random: bool = True,
         keep: Sequence[str] = (),
-        out: Any = None,
-    ) -> Any:
+        out: store.Location | None = None,
+    ) -> pd.DataFrame | str:
         """New responses at the estimates, with the fitted effects or with none."""
         from bigglmm.prediction import prediction, streaming
 
@@ -250,7 +253,9 @@ class Fit:
         warn(notes)
         return result
 
-    def diagnose(self, by: str | None = None, *, data: Any = None, graph: Any = None, seed: int = 0) -> Diagnostics:
+    def diagnose(
+        self, by: str | None = None, *, data: object = None, graph: object = None, seed: int = 0
+    ) -> Diagnostics:
         """by: a column, by default the areas or groups. graph: their neighbours, if the model has none."""
         from bigglmm.analysis.diagnostics import diagnose
 
@@ -259,7 +264,7 @@ class Fit:
         with self._origin.executor() as executor:
             return diagnose(self._solution, source, by, neighbours, check_seed(seed), executor)
 
-    def _again(self, purpose: str, data: Any, control: Any, client: Any) -> Origin:
+    def _again(self, purpose: str, data: object, control: Control | None, client: object) -> Origin:
         own = self._origin.control
         control = own if control is None else as_control(control)
         control = replace(control, fixed=own.fixed if control.fixed is None else control.fixed)
@@ -276,11 +281,11 @@ class Fit:
         self,
         method: str,
         *,
-        data: Any = None,
+        data: object = None,
         reml: bool | None = None,
         seed: int | None = None,
         control: Control | None = None,
-        client: Any = None,
+        client: object = None,
     ) -> Fit:
         """Hand the small problem over the sites to another method."""
         from bigglmm.fitting.refinement import refine_fit
@@ -294,10 +299,10 @@ class Fit:
         self,
         draws: int | None = None,
         *,
-        data: Any = None,
+        data: object = None,
         seed: int | None = None,
         control: Control | None = None,
-        client: Any = None,
+        client: object = None,
     ) -> Draws:
         """Draws of the effects given the data, at the estimates: `draws` from each chain."""
         from bigglmm.analysis.sampling import sample_effects
@@ -308,7 +313,7 @@ class Fit:
         warn(notes)
         return result
 
-    def profile(self, parameter: Any, alpha: float = 0.05, *, data: Any = None) -> Profile:
+    def profile(self, parameter: str | Sequence[str], alpha: float = 0.05, *, data: object = None) -> Profile:
         """The profile likelihood of a coefficient, of a parameter such as "range", or of a (term, parameter)."""
         from bigglmm.analysis.profiling import profile_fit
 
@@ -323,9 +328,9 @@ class Fit:
         replicates: int = 200,
         alpha: float = 0.05,
         *,
-        data: Any = None,
+        data: object = None,
         seed: int | None = None,
-        client: Any = None,
+        client: object = None,
     ) -> pd.DataFrame:
         """Estimates corrected for their bias by a parametric bootstrap, with intervals."""
         from bigglmm.analysis.bootstrap import bootstrap
@@ -335,7 +340,7 @@ class Fit:
         warn(notes)
         return result
 
-    def cross_validate(self, *, data: Any = None) -> pd.DataFrame:
+    def cross_validate(self, *, data: object = None) -> pd.DataFrame:
         """Each site predicted from all the others, at the estimates, with its scores."""
         from bigglmm.analysis.validation import cross_validate
 
@@ -347,23 +352,23 @@ class Fit:
 
         return Plots(self._solution, self.diagnose)
 
-    def _options(self, given: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+    def _options(self, given: store.Options) -> store.Options:
         return given or getattr(self._origin.source, "storage_options", None)
 
     def report(
         self,
-        path: Any,
-        geometry: Any = None,
-        ids: Any = None,
+        path: store.Location,
+        geometry: object = None,
+        ids: object = None,
         *,
-        storage_options: Mapping[str, Any] | None = None,
+        storage_options: store.Options = None,
     ) -> None:
         """Write one HTML file. geometry and ids are as for `plot.map`."""
         from bigglmm.display.report import render
 
         store.write_bytes(path, render(self._solution, geometry, ids), self._options(storage_options))
 
-    def save(self, folder: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
+    def save(self, folder: store.Location, *, storage_options: store.Options = None) -> None:
         """Write the fit and its tables, all or nothing, in a new folder or over an earlier fit."""
         storage.check_target(folder, self._options(storage_options))
         write(self, folder, self._options(storage_options))
@@ -373,7 +378,7 @@ def solution_of(fit: Fit) -> Solution:
     return fit._solution
 
 
-def write(fit: Fit, folder: Any, options: store.Options, more: Mapping[str, bytes] | None = None) -> None:
+def write(fit: Fit, folder: store.Location, options: store.Options, more: Mapping[str, bytes] | None = None) -> None:
     files = {
         **tables.for_people(fit._solution),
         **(more or {}),

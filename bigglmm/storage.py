@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from bigglmm.arrays import Array
 from bigglmm.control import Control
 from bigglmm.design.design import Design
 from bigglmm.design.transforms import State
@@ -20,7 +21,6 @@ from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.fitting.specification import make_roles
 from bigglmm.model.families import make_family
-from bigglmm.model.formula.nodes import stateful_in
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.runtime import store
 from bigglmm.runtime.secrets import redact
@@ -46,7 +46,7 @@ _PLAIN = (
 _SPECIAL = {"nan": np.nan, "inf": np.inf, "-inf": -np.inf}
 
 
-def _flatten(value: Any, arrays: dict[str, Any]) -> Any:
+def _flatten(value: object, arrays: dict[str, Array]) -> object:
     """Strict JSON, with arrays set aside."""
     if isinstance(value, np.ndarray):
         if value.dtype == object:
@@ -61,7 +61,7 @@ def _flatten(value: Any, arrays: dict[str, Any]) -> Any:
     return {"$number": str(value)} if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def _restore(value: Any, arrays: Any) -> Any:
+def _restore(value: object, arrays: Mapping[str, Array]) -> Any:
     if isinstance(value, list):
         return [_restore(part, arrays) for part in value]
     if not isinstance(value, dict):
@@ -71,7 +71,7 @@ def _restore(value: Any, arrays: Any) -> Any:
     return {key: _restore(part, arrays) for key, part in value.items()}
 
 
-def _describe(solution: Solution, control: Control) -> dict[str, Any]:
+def _describe(solution: Solution, control: Control) -> dict[str, object]:
     model, design, gram = solution.model, solution.model.design, solution.gram
     roles, own = design.roles, solution.conditional
     settings = [structure.setting for structure in model.structures]
@@ -88,7 +88,7 @@ def _describe(solution: Solution, control: Control) -> dict[str, Any]:
             "names": design.parts.names,
             "kinds": list(design.variables.kinds.items()),
             "levels": design.levels,
-            "states": [design.states[node].learned for node in stateful_in(*(f.node for f in roles.factors))],
+            "states": [design.states[node].learned for node in roles.stateful],
             "observed": list(design.observed.items()),
             "infinite": list(design.infinite.items()),
         },
@@ -105,7 +105,7 @@ def _describe(solution: Solution, control: Control) -> dict[str, Any]:
 
 def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
     roles, parts = make_roles(saved["formula"], *saved["roles"]), saved["design"]
-    nodes = stateful_in(*(factor.node for factor in roles.factors))
+    nodes = roles.stateful
     design = Design(
         roles,
         Variables.of(roles, dict(parts["kinds"])),
@@ -144,12 +144,12 @@ def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
     return solution, Control(**saved["control"])
 
 
-def _expect(condition: Any, problem: str) -> None:
+def _expect(condition: object, problem: str) -> None:
     if not condition:
         raise ValueError(problem)
 
 
-def _checksum(index: Mapping[str, Any], arrays: bytes) -> str:
+def _checksum(index: Mapping[str, object], arrays: bytes) -> str:
     return hashlib.sha256(json.dumps(index["fit"], sort_keys=True).encode() + arrays).hexdigest()
 
 

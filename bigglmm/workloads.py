@@ -12,6 +12,8 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.runtime import open_executor, store
+from bigglmm.runtime.progress import Progress
+from bigglmm.runtime.store import Location
 
 SIGMA2, LAMBDA = 0.365, 0.85
 _FIXED = "y ~ group + dow + group:seifa + dens"
@@ -132,7 +134,12 @@ def _truth(world: _World, days: int) -> dict[str, float]:
 
 
 def simulate(
-    kind: str, folder: Any, areas: int | None = None, days: int | None = None, seed: int = 0, progress: Any = None
+    kind: str,
+    folder: Location,
+    areas: int | None = None,
+    days: int | None = None,
+    seed: int = 0,
+    progress: bool | Progress | None = None,
 ) -> dict[str, Any]:
     """Writes rows/, graph.gal, edges.csv, coordinates.csv and, last, truth.json, whose contents it returns."""
     if kind not in _KINDS:

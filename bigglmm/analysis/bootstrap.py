@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from numbers import Integral
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.estimation import solve
 from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.model.families.base import Observed
+from bigglmm.model.parameters import REAL, Scale
 from bigglmm.passes.passes import Rows, room_in, walk
 from bigglmm.runtime import open_executor
 from bigglmm.system.journal import Journal
@@ -25,6 +26,9 @@ from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 from bigglmm.system.survey import Survey
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +45,14 @@ class _World:
     chunks: list[Chunk]
 
 
-def _simulate(world: _World, x: Floats, psi: float, rng: np.random.Generator) -> tuple[list[Chunk], Any]:
+def _simulate(world: _World, x: Floats, psi: Floats, rng: np.random.Generator) -> tuple[list[Chunk], Floats]:
     family, layout, segments, constants = world.model.family, world.model.layout, [], np.zeros(())
     for chunk in world.chunks:
         for piece, _, eta in walk(chunk, layout.shifted, layout.coefficients(x)):
             total = family.draw(rng, family.link.inverse(eta), piece.weight, psi) * (
                 1 if family.takes_trials else piece.weight
             )
-            if family.parameter is not None:
+            if family.parameters:
                 constants = constants + family.rows(Observed(total / piece.weight, var=piece.weight)).constants
             rest = [
                 None if part is None else Packed(part.copy())
@@ -56,7 +60,7 @@ def _simulate(world: _World, x: Floats, psi: float, rng: np.random.Generator) ->
             ]
             codes, values = ([Packed(row.copy()) for row in part] for part in (piece.codes, piece.values))
             segments.append(Segment(len(eta), codes, values, rest))
-    return [Chunk(segments)], constants if family.parameter is not None else world.dataset.constants
+    return [Chunk(segments)], constants if family.parameters else world.dataset.constants
 
 
 def estimates(solution: Solution) -> Floats:
@@ -87,18 +91,13 @@ def _chunk(chunk: Chunk) -> Chunk:
     return chunk
 
 
-def _corrected(estimate: float, draws: Floats, kind: str, alpha: float) -> list[float]:
+def _corrected(estimate: float, draws: Floats, scale: Scale, alpha: float) -> list[float]:
     """Twice the estimate less the mean, and Efron's bias-corrected percentile interval."""
-    if not np.isfinite(draws).any() and kind != "reciprocal":
-        return [estimate, np.nan, estimate, np.nan, np.nan, np.nan]
     with np.errstate(all="ignore"):
-        there, back = {"log": (np.log, np.exp), "reciprocal": (np.reciprocal, np.reciprocal)}.get(
-            kind, (np.positive, np.positive)
-        )
-        low, high = {"variance": (0, np.inf), "reciprocal": (0, np.inf), "share": (0, 1), "correlation": (-1, 1)}.get(
-            kind, (-np.inf, np.inf)
-        )
-        corrected = back(np.clip(2 * there(estimate) - there(draws).mean(), low, high))
+        if not np.isfinite(there := scale.coordinate(draws)).any():
+            return [estimate, np.nan, estimate, np.nan, np.nan, np.nan]
+        ends = scale.coordinate(np.array(scale.ends))
+        corrected = float(scale.value(np.clip(2 * scale.coordinate(np.array(estimate)) - there.mean(), *ends)))
         normal, n = NormalDist(), len(draws)
         shift = 2 * normal.inv_cdf(((draws < estimate).sum() + (draws == estimate).sum() / 2 + 0.5) / (n + 1))
         shares = [normal.cdf(shift + normal.inv_cdf(share)) for share in (alpha / 2, 1 - alpha / 2)]
@@ -112,21 +111,21 @@ def _corrected(estimate: float, draws: Floats, kind: str, alpha: float) -> list[
 
 
 def bootstrap(
-    solution: Solution, origin: Origin, replicates: Any, alpha: float, seed: int | None
-) -> tuple[Any, list[Note]]:
+    solution: Solution, origin: Origin, replicates: int, alpha: float, seed: int | None
+) -> tuple[pd.DataFrame, list[Note]]:
     import pandas as pd
 
     family, roles = solution.model.family, solution.model.design.roles
     if isinstance(replicates, bool) or not isinstance(replicates, Integral) or replicates < 2:
         raise BigGLMMError(f"replicates must be a whole number of at least 2, not {replicates!r}.")
     weighted = roles.freq_weights or (roles.var_weights and family.discrete)
-    if not family.has_likelihood or (family.parameter is not None and weighted):
+    if not family.has_likelihood or (family.parameters and weighted):
         raise BigGLMMError(
             f"The bootstrap draws new responses, which this {family.name} model does not define. Use rows without "
             "weights, of a family with a likelihood."
         )
     # Poisson and binomial cells can be drawn whole; the others need their rows.
-    control = replace(origin.control, tol=1e-4, collapse=False if family.parameter else origin.control.collapse)
+    control = replace(origin.control, tol=1e-4, collapse=False if family.parameters else origin.control.collapse)
     assert origin.source is not None
     with origin.executor() as executor:
         problem = reopen(solution, origin.source, control, executor, seed)
@@ -134,7 +133,7 @@ def bootstrap(
             raise BigGLMMError(
                 f"Each replicate must hold its {problem.dataset.sums.cells:,} cells in memory. Raise memory_limit."
             )
-        dataset, x = replace(problem.dataset, chunks=None), carried(solution, problem.model)  # type: ignore[arg-type]
+        dataset, x = replace(problem.dataset, chunks=None), carried(solution, problem.model)
         world = _World(
             solution.model,
             problem.model,
@@ -151,8 +150,8 @@ def bootstrap(
     draws = np.array([values for values in found if values is not None])
     if len(draws) < 2:
         raise BigGLMMError("Almost no replicate could be fitted, as their responses are separated or do not converge.")
-    kinds = [""] * len(solution.names) + list(solution.space.kinds)
-    rows = [_corrected(*each, alpha) for each in zip(estimates(solution), draws.T, kinds, strict=True)]
+    scales = [REAL] * len(solution.names) + solution.space.scales
+    rows = [_corrected(*each, alpha) for each in zip(estimates(solution), draws.T, scales, strict=True)]
     index = solution.names + [f"{row['parameter']} of {row['term']}" for row in solution.variance]
     table = pd.DataFrame(rows, index, ["estimate", "bias", "corrected", "se", "lower", "upper"])
     text = f"{len(found) - len(draws)} of the {len(found)} replicates could not be fitted, and are left out."

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -30,25 +29,15 @@ def _within(small: RandomTerm, large: RandomTerm) -> int | None:
     """How many parameters of `large` lie on a boundary where it becomes `small`; None if it never does."""
     if set(small.key_columns) != set(large.key_columns):
         return None
-    if small.kind == "iid" and large.kind in ("leroux", "bym2", "ar1", "iid"):
-        return int(large.kind in ("leroux", "bym2"))
-    if large.kind == "slopes" and small.kind in ("iid", "slopes") and set(small.effects) <= set(large.effects):
-        fewer = small.options.get("correlated") and len(small.effects) > 1 and not large.options["correlated"]
-        return None if fewer else len(large.effects) - len(small.effects)
-    if small.kind == "icar" and large.kind == "bym2":
-        return 1
-    if small.kind == large.kind and {**small.options, "nugget": 0} == {**large.options, "nugget": 0}:
-        added = int(large.options.get("nugget", 0)) - int(small.options.get("nugget", 0))
-        return added if added >= 0 else None
-    return None
+    return large.kind.becomes(large, small)
 
 
 def _boundaries(small: Solution, large: Solution) -> int | None:
     """The variances that the smaller model puts on a boundary; None if it is not within the larger."""
     a, b = small.model.design.roles.formula, large.model.design.roles.formula
-    families = small.model.family.name, large.model.family.name
-    count = int(families == ("poisson", "negative_binomial"))
-    if (families[0] != families[1] and not count) or small.model.family.link is not large.model.family.link:
+    inner, outer = small.model.family, large.model.family
+    count = 0 if inner.name == outer.name else outer.contains.get(inner.name)
+    if count is None or inner.link is not outer.link:
         return None
     fixed = set(map(frozenset, a.fixed)) <= set(map(frozenset, b.fixed))
     if not fixed or set(a.offsets) != set(b.offsets) or small.df >= large.df:
@@ -59,18 +48,13 @@ def _boundaries(small: Solution, large: Solution) -> int | None:
             return None
         count += min(options)[0]
         del left[min(options)[1]]
-    for row, held in zip(small.variance, small.details["fixed"], strict=True):
+    for row, held, scale in zip(small.variance, small.details["fixed"], small.space.scales, strict=True):
         other = [
             f
             for r, f in zip(large.variance, large.details["fixed"], strict=True)
             if (r["term"], r["parameter"]) == (row["term"], row["parameter"])
         ]
-        count += (
-            held
-            and other == [False]
-            and row["estimate"] in ((0, 1) if row["parameter"] in ("lambda", "phi") else (0, np.inf))
-            and row["parameter"] != "rho"
-        )
+        count += held and other == [False] and row["estimate"] in scale.ends
     return count + sum(len(term.effects) + bool(term.options.get("nugget")) for term in left)
 
 
@@ -87,7 +71,7 @@ def _ratio_test(a: Solution, b: Solution) -> tuple[float, float, float]:
     return statistic, df, sum(math.comb(edges, j) * tail for j, tail in enumerate(tails)) / 2**edges
 
 
-def table(solutions: Sequence[Solution]) -> dict[str, list[Any]]:
+def table(solutions: Sequence[Solution]) -> dict[str, list[str | float]]:
     """Each fit is tested against the one before it, if one is within the other."""
     rows = []
     for j, s in enumerate(solutions):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from bigglmm.design import response
 from bigglmm.design.reading import label_of, union
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError
-from bigglmm.model.families.base import Family, Observed
+from bigglmm.model.families.base import Observed
 from bigglmm.model.formula.nodes import Column, Node
 from bigglmm.model.labels import Finder
 from bigglmm.prediction.prediction import sizes
@@ -25,6 +25,9 @@ from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition
 from bigglmm.sources.source import Source
 from bigglmm.system.solution import Solution
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _KEPT = 5000  # residuals
 _ALARM = 4.0  # standard deviations
@@ -37,8 +40,8 @@ class Diagnostics:
     dispersion, zeros, moran: each test's figures and its `z`; None where it does not apply. flags: what failed.
     """
 
-    table: Any
-    residuals: Any
+    table: pd.DataFrame
+    residuals: pd.DataFrame
     dispersion: dict[str, float]
     zeros: dict[str, float] | None
     moran: dict[str, float] | None
@@ -75,14 +78,6 @@ class _Sums:
         return _Sums(self.totals + other.totals, groups, sample[:, np.argsort(sample[0])[:_KEPT]])
 
 
-def _kurtosis(family: Family, mu: Floats, n: Floats, psi: float) -> Any:
-    if family.takes_trials:
-        return (1 - 6 * mu * (1 - mu)) / (n * mu * (1 - mu))
-    if family.discrete:
-        return 1 / (n * family.variance(mu, psi)) + 6 * psi * (family.parameter == "size")
-    return 6 * psi / n * (family.name == "gamma")
-
-
 def _batch_sums(
     batch: Batch, observed: Observed, predictor: Predictor, by: list[str], rng: np.random.Generator
 ) -> _Sums:
@@ -98,10 +93,10 @@ def _batch_sums(
     spread, live = family.variance(mu, psi) * scale**2 / n, np.isfinite(eta)
     totals, sample = np.zeros(6), np.zeros((3, 0))
     with np.errstate(all="ignore"):
-        terms = [np.ones(batch.n), (y - scale * mu) ** 2 / spread, 2 + _kurtosis(family, mu, n, psi) + 0 * y]
+        terms = [np.ones(batch.n), (y - scale * mu) ** 2 / spread, 2 + family.kurtosis(mu, n, psi) + 0 * y]
         if family.discrete and family.has_likelihood:  # averaged over the uncertainty of eta
             ends = (family.link.inverse(eta + side * np.sqrt(variance)) for side in (-1, 1))
-            none = sum(family.cdf(np.zeros(batch.n), end, n, psi) for end in ends) / 2
+            none = np.mean([family.cdf(np.zeros(batch.n), end, n, psi) for end in ends], axis=0)
             terms += [y == 0, none, none * (1 - none)]
         totals[: len(terms)] = [np.nansum((term * copies)[live]) for term in terms]
     if family.has_likelihood:
@@ -110,7 +105,7 @@ def _batch_sums(
         at = at[live[at]]
         upper = lower = family.cdf(y[at], mu[at], n[at], psi)
         if family.discrete:
-            lower = family.cdf(y[at] - (1 / n[at] if family.name == "poisson" else 1), mu[at], n[at], psi)
+            lower = family.cdf(y[at] - family.step(n[at]), mu[at], n[at], psi)
         residuals = ndtri(np.clip(lower + rng.random(len(at)) * (upper - lower), 1e-16, 1 - 1e-16))
         sample = np.array([keys[at], (scale * mu)[at], residuals])
     groups = {}
@@ -194,7 +189,7 @@ def diagnose(
     model, family = solution.model, solution.model.family
     areal = {s.term.columns[0]: s.setting.graph for s in model.structures if s.setting.graph is not None}
     by = by or next(
-        iter([*areal, *(s.term.columns[0] for s in model.structures if s.term.kind in ("iid", "slopes"))]),
+        iter([*areal, *(s.term.columns[0] for s in model.structures if s.independent)]),
         None,
     )
     if graph is not None and by is None:

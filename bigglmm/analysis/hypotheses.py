@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,13 +12,16 @@ from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
 from bigglmm.system.solution import Solution
 
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-def _tokens(text: str, names: list[str]) -> list[Any]:
+def _tokens(text: str, names: list[str]) -> list[str | Floats]:
     """Symbols, and linear forms whose last element is their constant."""
     present = sorted((j for j, name in enumerate(names) if name in text), key=lambda j: -len(names[j]))
-    tokens: list[Any] = []
+    tokens: list[str | Floats] = []
     while text := text.lstrip():
         form, size = np.zeros(len(names) + 1), 1
         named = (j for j in present if text.startswith(names[j]) and not re.match(r"[\w\[:]", text[len(names[j]) :]))
@@ -34,11 +37,11 @@ def _tokens(text: str, names: list[str]) -> list[Any]:
     return tokens[::-1]
 
 
-def _accept(tokens: list[Any], symbols: str) -> str:
-    return tokens.pop() if tokens and isinstance(tokens[-1], str) and tokens[-1] in symbols else ""
+def _accept(tokens: list[str | Floats], symbols: str) -> str:
+    return str(tokens.pop()) if tokens and isinstance(tokens[-1], str) and tokens[-1] in symbols else ""
 
 
-def _operand(tokens: list[Any]) -> Floats:
+def _operand(tokens: list[str | Floats]) -> Floats:
     if sign := _accept(tokens, "+-"):
         return _operand(tokens) * (1 if sign == "+" else -1)
     if _accept(tokens, "("):
@@ -46,11 +49,11 @@ def _operand(tokens: list[Any]) -> Floats:
         if _accept(tokens, ")"):
             return inner
     elif tokens and not isinstance(tokens[-1], str):
-        return tokens.pop()
+        return np.asarray(tokens.pop())
     raise ValueError
 
 
-def _sum(tokens: list[Any]) -> Floats:
+def _sum(tokens: list[str | Floats]) -> Floats:
     total, sign = np.zeros(1), "+"
     while sign:
         term = _operand(tokens)
@@ -115,7 +118,7 @@ def _chi_square(gap: Floats, covariance: Floats) -> tuple[float, int]:
     return float(((vectors.T @ (gap / scale))[keep] ** 2 / values[keep]).sum()), int(keep.sum())
 
 
-def t_test(solution: Solution, hypothesis: Any) -> Any:
+def t_test(solution: Solution, hypothesis: object) -> ContrastResults:
     from statsmodels.stats.contrast import ContrastResults
 
     R, q = restrictions(hypothesis, solution.names)
@@ -124,7 +127,7 @@ def t_test(solution: Solution, hypothesis: Any) -> Any:
     return ContrastResults(effect=effect, statistic=(effect - q) / sd, sd=sd, df_denom=np.inf, distribution="norm")
 
 
-def wald_test(solution: Solution, hypothesis: Any) -> Any:
+def wald_test(solution: Solution, hypothesis: object) -> ContrastResults:
     from statsmodels.stats.contrast import ContrastResults
 
     R, q = restrictions(hypothesis, solution.names)
@@ -133,7 +136,7 @@ def wald_test(solution: Solution, hypothesis: Any) -> Any:
     return ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))
 
 
-def wald_test_terms(solution: Solution) -> Any:
+def wald_test_terms(solution: Solution) -> WaldTestResults:
     import pandas as pd
     from scipy.special import chdtrc
     from statsmodels.stats.contrast import WaldTestResults

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from bigglmm.fitting.laplace import likelihood_of
 from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.laplace.profile import Profile, trace_side
 from bigglmm.linalg.optimize import Known, maximize
+from bigglmm.model.parameters import REAL
 from bigglmm.system.solution import Solution
 
 
-def _find(solution: Solution, parameter: Any) -> tuple[str, int | None, int | None]:
+def _find(solution: Solution, parameter: str | Sequence[str]) -> tuple[str, int | None, int | None]:
     """Its name, and its place among the reported coefficients or in v."""
     space = solution.space
     names = [f"{p.name} of {term}" for p, term in zip(space.parameters, space.terms, strict=True)]
@@ -37,7 +38,9 @@ def _find(solution: Solution, parameter: Any) -> tuple[str, int | None, int | No
     return names[found[0]], None, found[0]
 
 
-def profile_fit(solution: Solution, origin: Origin, parameter: Any, root: float) -> tuple[Profile, list[Note]]:
+def profile_fit(
+    solution: Solution, origin: Origin, parameter: str | Sequence[str], root: float
+) -> tuple[Profile, list[Note]]:
     import pandas as pd
 
     name, j, i = _find(solution, parameter)
@@ -67,10 +70,10 @@ def profile_fit(solution: Solution, origin: Origin, parameter: Any, root: float)
         if i is None:  # the user's coefficient takes the place of its centred one
             at = int(model.positions[solution.shown[j]]) - model.m
             P[at, : model.p] = 2 * P[at, : model.p] - model.to_user[at]
-            z[at], kind, bounds = model.to_user[at] @ z[: model.p], "", (-np.inf, np.inf)
+            z[at], scale, bounds = model.to_user[at] @ z[: model.p], REAL, (-np.inf, np.inf)
         else:
-            list(space.resolve({space.terms[i]: {space.parameters[i].name: 0.5}}, "profile"))
-            at, kind, bounds = likelihood.p + i, space.kinds[i], (space.lower[i], space.upper[i])
+            space.check_holdable(i)
+            at, scale, bounds = likelihood.p + i, space.scales[i], (space.lower[i], space.upper[i])
 
         def objective(z: Floats) -> Known:
             point = likelihood(P @ z)
@@ -84,32 +87,29 @@ def profile_fit(solution: Solution, origin: Origin, parameter: Any, root: float)
             else min(
                 1 / np.sqrt(max(float(best.point.information[at, at]), 1e-300)),
                 (bounds[1] - bounds[0]) / 10,
-                0.5 if kind == "log" else np.inf,
+                0.5 if scale.logarithmic else np.inf,
             )
         )
         for sign, bound in zip((-1, 1), bounds, strict=True):
             likelihood.restart(x)
             sides.append(trace_side(objective, best.v, top, at, 0.5 * sign * float(se), bound, region, root))
 
-    def shown(value: Any) -> Any:
-        return np.exp(value) if kind == "log" else 1 / value if kind == "reciprocal" else value
-
-    edges = {
-        "variance": (0, np.inf),
-        "share": (0, 1),
-        "correlation": (-1, 1),
-        "log": (0, np.inf),
-        "reciprocal": (np.inf, 0),
-    }.get(kind, bounds)
     ends = [
-        (edge, True) if limit is None else (float(shown(limit)), False)
-        for (_, limit), edge in zip(sides, edges, strict=True)
+        (edge, True) if limit is None else (float(scale.value(np.array(limit))), False)
+        for (_, limit), edge in zip(sides, scale.ends, strict=True)
     ]
     (lower, below), (upper, above) = sorted(ends)
     values, heights = np.array(sorted({*sides[0][0], *sides[1][0]})).T
-    table = pd.DataFrame({"value": shown(values), "llf": heights}).sort_values("value", ignore_index=True)
+    table = pd.DataFrame({"value": scale.value(values), "llf": heights}).sort_values("value", ignore_index=True)
     text = f"The profile of {name} rises {heights.max() - top:.3g} above the fit. Fit again, with start= near its peak."
     result = Profile(
-        name, float(shown(best.v[at])), float(lower), float(upper), (below, above), table, top - root**2 / 2
+        name,
+        float(scale.value(best.v[at])),
+        float(lower),
+        float(upper),
+        (below, above),
+        table,
+        top - root**2 / 2,
+        scale.logarithmic,
     )
     return result, [Note(text, True)] * bool(heights.max() > top + 0.01)

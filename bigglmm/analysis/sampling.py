@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 from bigglmm.analysis import tables
 from bigglmm.errors import BigGLMMError, Note
@@ -15,6 +14,7 @@ from bigglmm.mcmc.draws import Draws, poor_mixing
 from bigglmm.mcmc.estimators import CHAINS
 from bigglmm.mcmc.frame import Frame
 from bigglmm.mcmc.samplers import Chains, choose_sampler
+from bigglmm.runtime import Executor
 from bigglmm.sites.methods import site_term
 from bigglmm.sites.mode import find_mode
 from bigglmm.sites.problem import SiteProblem
@@ -23,7 +23,7 @@ from bigglmm.system.solution import Solution
 
 
 def at_estimates(
-    solution: Solution, origin: Origin, executor: Any, purpose: str, seed: int | None = None, widen: float = 1.0
+    solution: Solution, origin: Origin, executor: Executor, purpose: str, seed: int | None = None, widen: float = 1.0
 ) -> tuple[Problem, SiteProblem, int]:
     """The small problem of a fit, with its parameters as they are."""
     model = solution.model

@@ -7,11 +7,11 @@ import io
 import math
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Array, Floats
 from bigglmm.effects import Structure
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.model.formula.evaluate import is_numeral
@@ -19,11 +19,14 @@ from bigglmm.model.labels import spell
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import same_term
 
-Columns = Mapping[str, Any]
+if TYPE_CHECKING:
+    import pandas as pd
+
+Columns = Mapping[str, Sequence[object] | Array]
 VARIANCE = ("term", "parameter", "estimate", "se", "lower", "upper", "boundary")
 
 
-def quantile(alpha: Any) -> float:
+def quantile(alpha: object) -> float:
     if isinstance(alpha, bool) or not isinstance(alpha, int | float | np.floating) or not 0 < alpha < 1:
         raise BigGLMMError(f"alpha must lie between 0 and 1, as 0.05 for 95% intervals, not {alpha!r}.")
     return -NormalDist().inv_cdf(float(alpha) / 2)
@@ -47,7 +50,7 @@ def coefficients(solution: Solution, alpha: float = 0.05) -> dict[str, Any]:
     return {"name": solution.names, "estimate": estimate, "se": se, "z": ratio, "pvalue": pvalues, **limits}
 
 
-def by_column(rows: Sequence[Mapping[str, Any]], names: Sequence[str]) -> dict[str, list[Any]]:
+def by_column(rows: Sequence[Mapping[str, object]], names: Sequence[str]) -> dict[str, list[object]]:
     return {name: [row[name] for row in rows] for name in names}
 
 
@@ -70,7 +73,7 @@ def find_term(solution: Solution, name: str | None) -> int:
     )
 
 
-def effect_limits(solution: Solution, k: int, alpha: float = 0.05) -> tuple[Floats, Floats, Any, Floats]:
+def effect_limits(solution: Solution, k: int, alpha: float = 0.05) -> tuple[Floats, Floats, Floats | float, Floats]:
     """Level by level: a term's estimates, their scale and degrees of freedom, and half their intervals' width."""
     (b, se), z = (values.T.ravel() for values in solution.effects(k)), quantile(alpha)
     if "effects_t" not in solution.details or solution.model.structures[k].width > 1:
@@ -90,18 +93,18 @@ def risks(solution: Solution, k: int, exceed: float, alpha: float) -> dict[str, 
     return {"risk": np.exp(b), "lower": np.exp(b - reach), "upper": np.exp(b + reach), "p_exceed": chance}
 
 
-def level_index(structure: Structure) -> Any:
+def level_index(structure: Structure) -> pd.Index:
     """A term's levels by the user's ids, with a further level for the effects of a term with slopes."""
     import pandas as pd
 
     levels, names = [np.repeat(column, structure.width) for column in structure.labels], [*structure.term.key_columns]
-    if structure.term.kind == "slopes":
+    if structure.term.has_slopes:
         levels, names = [*levels, np.tile(structure.setting.effects, structure.size)], [*names, "effect"]
     return pd.MultiIndex.from_arrays(levels, names=names) if len(names) > 1 else pd.Index(levels[0], name=names[0])
 
 
-def effects(solution: Solution) -> dict[str, list[Any]]:
-    table: dict[str, list[Any]] = {name: [] for name in ("term", "level", "effect", "estimate", "se")}
+def effects(solution: Solution) -> dict[str, list[object]]:
+    table: dict[str, list[object]] = {name: [] for name in ("term", "level", "effect", "estimate", "se")}
     for k, structure in enumerate(solution.model.structures):
         levels = list(map(":".join, zip(*map(spell, structure.labels), strict=True)))
         for effect, estimate, se in zip(structure.setting.effects, *solution.effects(k), strict=True):
@@ -117,7 +120,7 @@ def effects(solution: Solution) -> dict[str, list[Any]]:
     return table
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, str):  # a spreadsheet would run text that starts like a formula
         return f"'{value}" if value.lstrip(" ")[:1] in tuple("=+-@\t\r") and not is_numeral(value) else value
     return "" if value is None or value != value else value

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,8 +14,11 @@ from bigglmm.sites.mode import find_mode
 from bigglmm.sites.terms import Cells
 from bigglmm.system.solution import Solution
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def cross_validate(solution: Solution, origin: Origin) -> Any:
+
+def cross_validate(solution: Solution, origin: Origin) -> pd.DataFrame:
     import pandas as pd
 
     with origin.executor() as executor:
@@ -32,10 +35,12 @@ def cross_validate(solution: Solution, origin: Origin) -> Any:
     predicted = scores.mean_response(family.link.inverse, eta, variance[site])
     found = np.full((3, len(at)), np.nan)
     if family.takes_trials:
-        found = small.by_site(scores.binary_scores(total, weight, predicted).T)[at].T
+        found = small.by_site(np.column_stack(scores.binary_scores(total, weight, predicted)))[at].T
     elif family.merge == "exposure":
-        found = scores.count_scores(small.counts[0, at], np.log(small.by_site(weight * np.exp(eta))[at]), variance[at])
+        found[:] = scores.count_scores(
+            small.counts[0, at], np.log(small.by_site(weight * np.exp(eta))[at]), variance[at]
+        )
     columns = {"observed": small.counts[0, at], "expected": small.by_site(weight * predicted)[at]}
     columns |= {"effect": mean[at], "se": np.sqrt(variance[at])}
-    columns |= dict(zip(("brier", "spherical", "logarithmic"), found, strict=True))
+    columns |= dict(zip(scores.Scores._fields, found, strict=True))
     return pd.DataFrame(columns, tables.level_index(solution.model.structures[k])[at])

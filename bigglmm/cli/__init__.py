@@ -8,7 +8,6 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
 
 from bigglmm.cli.arguments import parser
 from bigglmm.errors import BigGLMMError, BigGLMMWarning
@@ -16,7 +15,7 @@ from bigglmm.errors import BigGLMMError, BigGLMMWarning
 REFUSED, INTERRUPTED = 2, 130
 
 
-def _show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+def _show(message: object, category: type[Warning], *rest: object, **more: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 

@@ -4,35 +4,34 @@ from __future__ import annotations
 
 import argparse
 import json
-from typing import Any
 
 from bigglmm.version import __version__
 
-_SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction, "default": None}
+_SWITCH = argparse.BooleanOptionalAction
 
 
-def _json(text: str) -> Any:
+def _json(text: str) -> object:
     try:
         return json.loads(text)
     except ValueError:  # not shown, since it may hold a key
         raise argparse.ArgumentTypeError("""must be JSON, as '{"name": "value"}'""") from None
 
 
-def _blocks(text: str) -> Any:
+def _blocks(text: str) -> object:
     return _json(text) if text.lstrip().startswith("[") else text
 
 
-def _source(command: Any) -> None:
+def _source(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading")
     group.add_argument("--where", metavar="CONDITION", help='keep the rows that meet it, as "day >= 365"')
     group.add_argument("--storage-options", type=_json, metavar="JSON", help="for fsspec")
     group.add_argument("--encoding", help="of a text file")
     group.add_argument("--sep", help="the separator of a text file")
     group.add_argument("--decimal", help="the decimal mark of a text file")
-    group.add_argument("--dayfirst", **_SWITCH, help="whether 01/02/2020 is the first of February")
+    group.add_argument("--dayfirst", action=_SWITCH, help="whether 01/02/2020 is the first of February")
 
 
-def _cluster(command: Any, limit: bool = True) -> None:
+def _cluster(command: argparse.ArgumentParser, limit: bool = True) -> None:
     group = command.add_argument_group("resources")
     group.add_argument("--scheduler", metavar="ADDRESS", help="of a dask cluster")
     for name in ("ca-file", "cert", "key"):
@@ -42,15 +41,15 @@ def _cluster(command: Any, limit: bool = True) -> None:
     _progress(group)
 
 
-def _progress(command: Any) -> None:
-    command.add_argument("--progress", **_SWITCH | {"default": True}, help="report each stage on standard error")
+def _progress(command: argparse._ActionsContainer) -> None:
+    command.add_argument("--progress", action=_SWITCH, default=True, help="report each stage on standard error")
 
 
-def _model(command: Any) -> None:
+def _model(command: argparse.ArgumentParser) -> None:
     command.add_argument("formula", help='as "y ~ x + offset(log(pop)) + leroux(area)"')
     command.add_argument("data", nargs="+", help="Parquet or CSV files, folders, globs or URLs")
     group = command.add_argument_group("model")
-    families = "poisson, binomial, negative_binomial, gaussian, gamma, quasipoisson or quasibinomial"
+    families = "such as poisson, binomial, negative_binomial, gaussian or gamma"
     group.add_argument("--family", required=True, help=families)
     group.add_argument("--link", help="log, logit, probit, cloglog, identity or inverse")
     group.add_argument("--graph", action="append", metavar="[COLUMN=]FILE", help="neighbours; repeat it for several")
@@ -73,7 +72,7 @@ def _model(command: Any) -> None:
     for name in ("max-iter", "threads", "draws", "chains"):
         group.add_argument(f"--{name}", type=int, metavar="N")
     for name in ("collapse", "accelerate", "profiled"):
-        group.add_argument(f"--{name}", **_SWITCH)
+        group.add_argument(f"--{name}", action=_SWITCH)
     group.add_argument("--variance-step", help="fisher or newton")
     group.add_argument("--sampler", help="laplace, zhang or gibbs")
     for name in ("start", "fixed"):
@@ -82,7 +81,7 @@ def _model(command: Any) -> None:
     _cluster(command)
 
 
-def _size(command: Any) -> None:
+def _size(command: argparse.ArgumentParser) -> None:
     command.add_argument("--areas", type=int, metavar="N")
     command.add_argument("--days", type=int, metavar="N")
     command.add_argument("--seed", type=int, default=0)
@@ -99,7 +98,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"bigglmm {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def add(name: str, purpose: str) -> Any:
+    def add(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     fit, check = add("fit", "fit a model"), add("check", "list every problem of a model's inputs, without fitting")
@@ -117,8 +116,8 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("data", nargs="+")
     predict.add_argument("--out", required=True, help="a folder for Parquet files, or one .parquet file")
     predict.add_argument("--kind", default="response", help="response, link or expected")
-    predict.add_argument("--random", **_SWITCH | {"default": True}, help="include the random effects")
-    predict.add_argument("--offset", **_SWITCH | {"default": True}, help="include the offset; without it, rates")
+    predict.add_argument("--random", action=_SWITCH, default=True, help="include the random effects")
+    predict.add_argument("--offset", action=_SWITCH, default=True, help="include the offset; without it, rates")
     predict.add_argument("--alpha", type=float, default=0.05)
     predict.add_argument("--exceed", type=float, help="add the probability that the mean exceeds this")
     predict.add_argument(

@@ -12,15 +12,17 @@ from typing import Any
 
 import bigglmm
 from bigglmm.errors import BigGLMMError
+from bigglmm.result import Fit
 from bigglmm.runtime import store
 from bigglmm.runtime.connection import Scheduler
 from bigglmm.runtime.progress import as_progress
+from bigglmm.sources.source import Source
 
 NOT_CONVERGED = 3
 _PASSED = "family link trials freq_weights var_weights method reml robust blocks missing memory_limit seed".split()  # noqa: SIM905
 
 
-def _source(a: Namespace) -> Any:
+def _source(a: Namespace) -> Source:
     options = {
         name: getattr(a, name) for name in ("where", "storage_options", "encoding", "sep", "decimal", "dayfirst")
     }
@@ -33,7 +35,7 @@ def _client(a: Namespace) -> Scheduler | None:
     return a.scheduler and Scheduler(a.scheduler, a.tls_ca_file, a.tls_cert, a.tls_key)
 
 
-def _graph(a: Namespace) -> Any:
+def _graph(a: Namespace) -> object:
     from bigglmm.sources.text import decode
 
     ids = a.graph_ids
@@ -68,7 +70,14 @@ def _arguments(a: Namespace) -> dict[str, Any]:
     return {name: getattr(a, name) for name in _PASSED} | made
 
 
-def _save(result: Any, folder: Any, options: Any, report: bool, geometry: Any = None, ids: Any = None) -> None:
+def _save(
+    result: Fit,
+    folder: store.Location,
+    options: store.Options,
+    report: bool,
+    geometry: object = None,
+    ids: object = None,
+) -> None:
     from bigglmm.display.report import render
     from bigglmm.result import solution_of, write
 

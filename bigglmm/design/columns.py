@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.arrays import Array, Floats, Index, Ints
 from bigglmm.compiled import kernel
 
 _FEW_ROWS = 2048  # below this, nothing is gained by packing
@@ -79,7 +79,7 @@ class Packed(NamedTuple):
     def codes(self, n: int) -> Ints:
         return self.write(np.empty(n, np.int32))
 
-    def take(self, rows: Any) -> Packed:
+    def take(self, rows: Index) -> Packed:
         return self if self.data is None else Packed(self.data[rows], self.table)
 
     def recode(self, new: Array) -> Packed:

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -74,7 +74,16 @@ class Parts:
         return _enter(self.values, value) if value else -1
 
 
-def _enter(items: list[Any], item: Any) -> int:
+T = TypeVar("T")
+
+
+class Codes(Protocol):
+    """The rows' codes, by the number of their label."""
+
+    def __getitem__(self, label: int, /) -> Ints: ...
+
+
+def _enter(items: list[T], item: T) -> int:
     if item not in items:
         items.append(item)
     return items.index(item)
@@ -134,7 +143,7 @@ class Design:
         each = np.unravel_index(self.observed[found.labels][codes] if found.observed else codes, self.shape(found))
         return tuple(self.levels[label][at] for label, at in zip(found.labels, each, strict=True))
 
-    def combine(self, key: Key, codes: Sequence[Ints]) -> Ints:
+    def combine(self, key: Key, codes: Codes) -> Ints:
         """One number for each combination of the labels' codes; -1 if one of them is."""
         if math.prod(self.shape(key)) >= 2**62:
             raise BigGLMMError("A random term crosses too many levels. Join its columns into one id first.")
@@ -143,7 +152,7 @@ class Design:
             total = np.where(codes[label] < 0, -1, total * len(self.levels[label]) + codes[label])
         return np.maximum(total, -1)
 
-    def key_codes(self, key: Key, codes: Sequence[Ints]) -> Ints:
+    def key_codes(self, key: Key, codes: Codes) -> Ints:
         if len(key.labels) == 1:
             return codes[key.labels[0]]
         total = self.combine(key, codes)
@@ -153,9 +162,9 @@ class Design:
             total = np.where(known[at] == total, at, -1)
         return total.astype(np.int32)
 
-    def value(self, value: Value, known: dict[Node, Any], codes: Sequence[Ints]) -> Floats:
+    def value(self, value: Value, known: dict[Node, Floats], codes: Codes) -> Floats:
         """`known` holds the atoms, and gains what is computed from them."""
-        total: Any = None
+        total: Floats | None = None
         for source, index in value:
             if isinstance(source, int):
                 part = (codes[source] == index).astype(np.float64)
@@ -166,6 +175,7 @@ class Design:
                         raise BigGLMMError(f"{source.text} is infinite or undefined in some rows. Correct them.")
                 part = known[source][index] if is_basis(source) else known[source]
             total = part if total is None else total * part
+        assert total is not None
         return total
 
     def _reference(self, factor: Factor) -> int:

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.design.chunk import Chunk, Segment
 from bigglmm.design.collapse import add_by
 from bigglmm.design.columns import Packed, narrow, pack, plain_codes
 from bigglmm.design.design import Design, Key
 from bigglmm.design.reading import Raw
-from bigglmm.model.formula.evaluate import evaluate_number
+from bigglmm.model.formula.evaluate import States, evaluate_number
 from bigglmm.model.formula.nodes import Node
 from bigglmm.model.labels import Finder
+from bigglmm.runtime.executor import Combine, R
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def _labelled(raw: Raw, finders: list[Finder]) -> list[tuple[Segment, list[Packe
     return [(s, [c.recode(new) for c, new in zip(s.codes, maps, strict=True)]) for s in raw.chunk.segments]
 
 
-def _atoms(segment: Segment, nodes: tuple[Node, ...]) -> dict[Node, Any]:
+def _atoms(segment: Segment, nodes: tuple[Node, ...]) -> dict[Node, Floats]:
     return {node: column.floats(segment.n) for node, column in zip(nodes, segment.values, strict=True)}
 
 
@@ -74,10 +74,10 @@ def over_argument(
     raw: Raw,
     node: Node,
     atoms: tuple[Node, ...],
-    states: Mapping[Any, Any],
-    f: Callable[..., Any],
-    combine: Any,
-) -> Any:
+    states: States,
+    f: Callable[[Floats, Floats], R],
+    combine: Combine[R],
+) -> R | None:
     """f(x, count) over the values x of an expression; None if there are no rows."""
     parts = (f(evaluate_number(node, _atoms(s, atoms), states), _counts(s)) for s in raw.chunk.segments)
     return reduce(combine, parts) if raw.chunk.segments else None
@@ -91,21 +91,21 @@ def level_rows(raw: Raw, design: Design, label: int) -> Floats:
 
 
 def combinations(raw: Raw, design: Design, key: Key) -> Array:
-    codes: list[Any] = [_Codes(labels, segment.n) for segment, labels in _labelled(raw, design.finders)]
+    codes = [_Codes(labels, segment.n) for segment, labels in _labelled(raw, design.finders)]
     return np.unique(np.concatenate([np.empty(0, np.int64), *(design.combine(key, c) for c in codes)]))
 
 
 def encode(raw: Raw, design: Design) -> tuple[Chunk, Sums]:
     parts, atoms, segments = design.parts, design.variables.atoms, []
     for segment, labels in _labelled(raw, design.finders):
-        codes: Any = _Codes(labels, segment.n)
+        codes = _Codes(labels, segment.n)
         keys = [
             plain_codes(labels[key.labels[0]], design.size(k))
             if len(key.labels) == 1
             else Packed(narrow(design.key_codes(key, codes), design.size(k)))
             for k, key in enumerate(parts.keys)
         ]
-        known: dict[Node, Any] = {}
+        known: dict[Node, Floats] = {}
         values = []
         for value in parts.values:
             if len(value) == 1 and value[0][0] in atoms:
@@ -135,7 +135,7 @@ def summarise(chunk: Chunk, design: Design) -> tuple[Chunk, Sums]:
     return chunk, sums
 
 
-def select(segment: Segment, keep: Any) -> Segment:
+def select(segment: Segment, keep: Ints | Bools) -> Segment:
     """keep: a mask, or positions."""
     n = int(keep.sum()) if keep.dtype == bool else len(keep)
     rest = [None if column is None else column.take(keep) for column in segment.rest]

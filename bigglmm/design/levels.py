@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -14,13 +13,13 @@ from bigglmm.errors import BigGLMMError, examples
 from bigglmm.model.formula.evaluate import is_numeral
 
 
-def arrange(levels: Array, name: str, declared: Iterable[tuple[Any, ...]]) -> Array:
+def arrange(levels: Array, name: str, declared: Iterable[tuple[Hashable, ...]]) -> Array:
     """Sorted levels, in the order that their column declares if it does."""
     if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all():
         levels = levels.astype(np.int64)
     if not (orders := sorted(declared)) or levels.dtype.kind == "M":
         return levels
-    sorter: graphlib.TopologicalSorter[Any] = graphlib.TopologicalSorter()
+    sorter: graphlib.TopologicalSorter[Hashable] = graphlib.TopologicalSorter()
     for order in orders:
         for before, after in pairwise(order):
             sorter.add(after, before)

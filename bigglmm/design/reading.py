@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +24,10 @@ from bigglmm.model.formula.evaluate import Text, evaluate
 from bigglmm.model.formula.nodes import Node, columns_of
 from bigglmm.sources.batches import DATE, Batch
 from bigglmm.sources.partitions import BATCH, Partition
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from numpy.typing import DTypeLike
 
 _MOST_CELLS = 2**19  # in one table, which bounds a task's memory
 _POOR = 0.7  # cells a row
@@ -63,11 +68,11 @@ class Tally:
     rows: int = 0
     nobs: float = 0.0
     cells: int = 0
-    constants: Any = 0.0
+    constants: Floats | float = 0.0
     dropped: Counter[str] = field(default_factory=Counter)
     gaps: Counter[str] = field(default_factory=Counter)
     successes: set[str] = field(default_factory=set)
-    orders: set[tuple[str, tuple[Any, ...]]] = field(default_factory=set)
+    orders: set[tuple[str, tuple[Hashable, ...]]] = field(default_factory=set)
     levels: list[Array] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
@@ -102,10 +107,10 @@ class _Words:
 
     def __init__(self) -> None:
         self._numbers: dict[str, int] = {}
-        self._last: tuple[Any, Ints] | None = None
-        self._dtype: Any = object
+        self._last: tuple[pa.Array, Ints] | None = None
+        self._dtype: DTypeLike = object
 
-    def write(self, value: Any, out: Ints) -> None:
+    def write(self, value: Array | Text, out: Ints) -> None:
         if isinstance(value, Text):
             if self._last is None or not self._last[0].equals(value.dictionary):
                 known = self._numbers
@@ -116,7 +121,7 @@ class _Words:
             self._dtype = np.float64
             np.add(value, 0.0, out=out.view(np.float64))  # -0.0 becomes 0.0
         else:
-            self._dtype = {"b": np.bool_, "M": DATE}.get(value.dtype.kind, np.int64)
+            self._dtype = {"b": np.dtype(bool), "M": np.dtype(DATE)}.get(value.dtype.kind, np.int64)
             out[:] = value.view(np.int64) if value.dtype.kind == "M" else value
 
     def values(self, words: Ints) -> Array:
@@ -125,7 +130,7 @@ class _Words:
         return words.astype(bool) if self._dtype is np.bool_ else words.view(self._dtype)
 
 
-def label_of(batch: Batch, node: Node) -> Any:
+def label_of(batch: Batch, node: Node) -> Array | Text:
     value = evaluate(node, batch.values, {})
     return response.finite(batch, node) if not isinstance(value, Text) and value.dtype.kind == "f" else value
 
@@ -263,9 +268,10 @@ def _other_faults(batch: Batch, reader: _Reader) -> list[str]:
     """Tries each part of a faulty batch alone, and keeps its levels so that they can be checked too."""
     request, faults = reader.request, []
     roles = request.roles
-    trials: list[Any] = [partial(response.finite, batch, node) for node in request.variables.atoms]
+    trials: list[Callable[[], object]] = [partial(response.finite, batch, node) for node in request.variables.atoms]
     trials += [partial(response.amount, batch, name) for name in (roles.freq_weights, roles.var_weights)]
-    for trial in (*trials, partial(response.offset_of, batch, roles.formula.offsets)):
+    trials.append(partial(response.offset_of, batch, roles.formula.offsets))
+    for trial in trials:
         try:
             trial()
         except BigGLMMError as error:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.model.families.base import Family, Observed, OutOfRange, Rows
 from bigglmm.model.formula.evaluate import Text, as_number, evaluate, evaluate_number
+from bigglmm.model.formula.functions import ELEMENTWISE
 from bigglmm.model.formula.nodes import Apply, Column, Node
 from bigglmm.sources.batches import Batch
 
@@ -39,7 +39,7 @@ def finite(batch: Batch, node: Node) -> Floats:
 
 def _exposure(batch: Batch, nodes: tuple[Node, ...]) -> Floats | None:
     """x, if the one offset is log(x) and x is positive: that saves a logarithm and an exponential a row."""
-    if len(nodes) != 1 or not isinstance(nodes[0], Apply) or nodes[0].function != "log":
+    if len(nodes) != 1 or not isinstance(nodes[0], Apply) or ELEMENTWISE.get(nodes[0].function) is not np.log:
         return None
     inner = nodes[0].arguments[0]
     values = np.broadcast_to(evaluate_number(inner, batch.values, {}), batch.n)
@@ -68,7 +68,7 @@ def offset_of(batch: Batch, nodes: tuple[Node, ...]) -> Floats | None:
 
 
 def _outcome(batch: Batch, node: Node, family: Family, successes: set[str]) -> Floats:
-    value: Any = evaluate(node, batch.values, {})
+    value = evaluate(node, batch.values, {})
     if isinstance(value, Text) and family.takes_trials:
         words = value.words()
         used = list(words[np.unique(value.codes)])
@@ -115,7 +115,7 @@ def observe(
     if offset is not None and not _all_finite(offset):
         none = np.isneginf(offset) & ~np.any([np.zeros(batch.n, bool), *empty.values()], axis=0)
         node = next(n for n in formula.offsets if not _all_finite(evaluate_number(n, batch.values, {})))
-        if not family.discrete or family.link.name not in ("log", "logit", "cloglog"):
+        if not family.discrete or not family.link.multiplicative:
             _refuse(batch, node, none, "is infinite")
         _refuse(batch, node, none & (y != 0), f"has an exposure of 0 in a row where {formula.response} is not 0")
         empty["exposure 0 and no events"] = none

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Floats, Ints
 from bigglmm.design import encoding, levels, merging, transforms
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
@@ -20,12 +21,26 @@ from bigglmm.limits import MAX_SITES, too_many_sites
 from bigglmm.model.families.base import Family
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.expressions import parse_condition
-from bigglmm.model.formula.nodes import Column, Node, columns_of, stateful_in
+from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, stateful_in
 from bigglmm.model.labels import spell
 from bigglmm.runtime import Executor, Stored
+from bigglmm.runtime.executor import Combine, R
 from bigglmm.sources.batches import kinds_of
 from bigglmm.sources.partitions import Selection, Table, require
 from bigglmm.sources.source import Source
+
+
+class Accounting(TypedDict, total=False):
+    """What became of the rows. sums: their total and weight. empty: by key, the codes that no row has."""
+
+    source: str
+    read: int
+    used: int
+    dropped: dict[str, int]
+    missing: dict[str, int]
+    cells: int
+    sums: list[float]
+    empty: list[tuple[int, Ints]]
 
 
 @dataclass(frozen=True)
@@ -38,7 +53,7 @@ class Dataset:
     nobs: float
     informative: float
     constants: Floats
-    accounting: dict[str, Any]
+    accounting: Accounting
     notes: list[Note]
 
     @property
@@ -111,7 +126,7 @@ def complete(
             sums = replace(sums, cells=Chunk(merged).n, nbytes=Chunk(merged).nbytes)
     notes, total = [*selection.notes, *_notes(tally, design)], sums.total
     design, chunks, sums, aside = _set_aside(design, chunks, sums, request.family, notes)
-    accounting = {
+    accounting: Accounting = {
         "source": source.describe() + (f" where {source.where}" if source.where else ""),
         "read": tally.read,
         "used": tally.rows,
@@ -119,9 +134,9 @@ def complete(
         "missing": dict(tally.gaps),
         "cells": sums.cells,
         "sums": [total, sums.weight],
-        "empty": [[key, codes] for key, pair in sums.levels.items() if len(codes := np.flatnonzero(pair[1] == 0))],
+        "empty": [(key, codes) for key, pair in sums.levels.items() if len(codes := np.flatnonzero(pair[1] == 0))],
     }
-    return Dataset(design, chunks, sums, tally.nobs, tally.nobs - aside, tally.constants, accounting, notes)
+    return Dataset(design, chunks, sums, tally.nobs, tally.nobs - aside, np.asarray(tally.constants), accounting, notes)
 
 
 def request_for(
@@ -149,15 +164,17 @@ def check_levels(design: Design, raws: Stored) -> None:
             raise BigGLMMError(too_many_sites(term.name, distinct))
 
 
-def _skip_none(combine: Any, a: Any, b: Any) -> Any:
+def _skip_none(combine: Combine[R], a: R | None, b: R | None) -> R | None:
     return b if a is None else a if b is None else combine(a, b)
 
 
-def _learn(design: Design, raws: Stored) -> dict[Any, transforms.State]:
-    states: dict[Any, transforms.State] = {}
+def _learn(design: Design, raws: Stored) -> dict[Apply, transforms.State]:
+    states: dict[Apply, transforms.State] = {}
     for node in design.roles.stateful:
 
-        def reduce(f: Any, combine: Any, argument: Node = node.arguments[0]) -> Any:
+        def reduce(
+            f: Callable[[Floats, Floats], R], combine: Combine[R], argument: Node = node.arguments[0]
+        ) -> R | None:
             arguments = argument, design.variables.atoms, states, f, combine
             return raws.reduce(encoding.over_argument, *arguments, combine=partial(_skip_none, combine))
 
@@ -191,7 +208,7 @@ def _notes(tally: Tally, design: Design) -> list[Note]:
     return notes
 
 
-def _add_pairs(a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
+def _add_pairs(a: tuple[encoding.Sums, float], b: tuple[encoding.Sums, float]) -> tuple[encoding.Sums, float]:
     return a[0] + b[0], a[1] + b[1]
 
 

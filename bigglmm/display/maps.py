@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Array, Floats
 from bigglmm.effects import Field
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.graphs.polygons import read_polygons, rings
@@ -17,16 +17,20 @@ from bigglmm.sources.batches import Batch
 from bigglmm.sources.source import as_source
 from bigglmm.system.solution import Solution
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import PathCollection
+
 _COLOURS = "RdBu_r"
 
 
-def _is_polygons(geometry: Any) -> bool:
+def _is_polygons(geometry: object) -> bool:
     if hasattr(geometry, "__geo_interface__") or isinstance(geometry, dict):
         return True
     return str(geometry).lower().endswith(("json", "}")) and not hasattr(geometry, "columns")
 
 
-def _points(geometry: Any, column: str) -> tuple[Any, Floats, Floats]:
+def _points(geometry: Any, column: str) -> tuple[Array, Floats, Floats]:
     """Ids and coordinates, from a table with the term's column, or else ids first, and then x and y."""
     table = as_source(geometry).open()
     names = table.names([column])
@@ -53,7 +57,9 @@ def _surface(solution: Solution, k: int, structure: Field, cells: int = 100) -> 
     return x, y, np.array([structure.extend(theta, (x, np.full(cells, level))).weights @ b for level in y])
 
 
-def draw_map(ax: Any, solution: Solution, k: int, geometry: Any = None, ids: Any = None, surface: bool = False) -> None:
+def draw_map(
+    ax: Axes, solution: Solution, k: int, geometry: object = None, ids: object = None, surface: bool = False
+) -> None:
     from matplotlib import colors
     from matplotlib.collections import PathCollection
     from matplotlib.path import Path
@@ -87,8 +93,8 @@ def draw_map(ax: Any, solution: Solution, k: int, geometry: Any = None, ids: Any
             ax.update_datalim(np.concatenate([path.vertices for path in paths]))
             ax.autoscale_view()
         else:
-            areas, x, y = _points(geometry, structure.term.columns[0])
-            at = Finder(structure.labels[0])(areas)
+            ids, x, y = _points(geometry, structure.term.columns[0])
+            at = Finder(structure.labels[0])(ids)
             drawn = _scatter(ax, x[at >= 0], y[at >= 0], effect[at[at >= 0]], style, outlined=len(x) < 1000)
         if (at < 0).all():
             raise BigGLMMError(
@@ -98,14 +104,14 @@ def draw_map(ax: Any, solution: Solution, k: int, geometry: Any = None, ids: Any
         ax.set_axis_off()
     ax.set_aspect("equal")
     bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0.05, 0.025, 0.9)), extend="both", label="effect")
-    if (link := solution.model.family.link.name) in ("log", "logit"):
+    if ratio := solution.model.family.link.ratio:
         ticks = [float(f"{value:.{2 if reach > 0.2 else 4}g}") for value in np.exp(np.linspace(-0.9, 0.9, 5) * reach)]
-        bar.set_ticks(np.log(ticks), labels=[f"{value:g}" for value in ticks])
-        bar.set_label("relative risk" if link == "log" else "odds ratio")
+        bar.set_ticks(np.log(ticks).tolist(), labels=[f"{value:g}" for value in ticks])
+        bar.set_label(ratio)
     ax.set_title(plain(structure.name))
 
 
-def _scatter(ax: Any, x: Any, y: Any, values: Floats, style: dict[str, Any], outlined: bool) -> Any:
+def _scatter(ax: Axes, x: Floats, y: Floats, values: Floats, style: dict[str, Any], outlined: bool) -> PathCollection:
     return ax.scatter(
         x,
         y,

@@ -7,21 +7,20 @@ import io
 from collections.abc import Iterable, Iterator
 from html import escape
 from importlib import resources
-from typing import Any
 
 import numpy as np
 
-from bigglmm.analysis.tables import effect_limits, quantile
+from bigglmm.analysis.tables import effect_limits
 from bigglmm.display import charts, summary
 from bigglmm.display.maps import draw_map
 from bigglmm.display.plots import main_coefficients, ranked, reaches
 from bigglmm.effects import Field
 from bigglmm.model.labels import spell
+from bigglmm.model.parameters import Z95
 from bigglmm.sites.methods import site_term
 from bigglmm.system.solution import Solution
 from bigglmm.version import __version__
 
-_Z = quantile(0.05)
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
@@ -76,7 +75,7 @@ def _figures(solution: Solution) -> Iterator[str]:
             yield charts.curve(
                 u,
                 estimate,
-                _Z * se,
+                Z95 * se,
                 f"{structure.name} over time, with 95% intervals",
                 across,
                 "{:.6g}".format,
@@ -86,7 +85,7 @@ def _figures(solution: Solution) -> Iterator[str]:
             yield charts.curve(
                 ranks,
                 estimate,
-                _Z * se,
+                Z95 * se,
                 f"{structure.name} by rank, with 95% intervals",
                 _whole,
                 "{:.6g}".format,
@@ -103,7 +102,7 @@ def _extremes(solution: Solution, k: int) -> str:
     structure, (estimate, _, _, reach) = solution.model.structures[k], effect_limits(solution, k)
     order = np.argsort(-estimate)
     order = order if len(order) <= 10 else np.append(order[:5], order[-5:])
-    name = {"log": "relative risk", "logit": "odds ratio"}.get(solution.model.family.link.name, "effect")
+    name = solution.model.family.link.ratio or "effect"
     values = np.array([estimate, estimate - reach, estimate + reach])[:, order]
     labels = map(":".join, zip(*(spell(column[order]) for column in structure.labels), strict=True))
     rows = [
@@ -114,7 +113,7 @@ def _extremes(solution: Solution, k: int) -> str:
     return f"<h2>Highest and lowest levels of {escape(structure.name)}</h2>{table.as_html()}"
 
 
-def _map(solution: Solution, k: int, geometry: Any, ids: Any) -> str:
+def _map(solution: Solution, k: int, geometry: object, ids: object) -> str:
     from matplotlib.figure import Figure
 
     structure, figure, file = solution.model.structures[k], Figure((8, 6), layout="constrained"), io.BytesIO()
@@ -124,7 +123,7 @@ def _map(solution: Solution, k: int, geometry: Any, ids: Any) -> str:
     return f'<h2>Map</h2><img alt="Map of {escape(structure.name)}" src="data:image/png;base64,{image}">'
 
 
-def render(solution: Solution, geometry: Any = None, ids: Any = None) -> bytes:
+def render(solution: Solution, geometry: object = None, ids: object = None) -> bytes:
     (_, formula), *facts = summary.facts(solution)
     body = [f"<h1>Model of {escape(solution.model.design.roles.formula.response)}</h1><code>{escape(formula)}</code>"]
     if warnings := [note.text for note in solution.notes if note.warning]:

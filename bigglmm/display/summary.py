@@ -5,7 +5,6 @@ from __future__ import annotations
 import textwrap
 from dataclasses import dataclass
 from html import escape
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ _METHODS = {
 }
 
 
-def number(value: Any, digits: int = 4) -> str:
+def number(value: str | float, digits: int = 4) -> str:
     if isinstance(value, str):
         return value
     if value != value:

@@ -1,31 +1,25 @@
-"""Covariance structures and neighbour graphs."""
+"""Covariance structures, and the registry from which the parser learns them."""
 
 from __future__ import annotations
 
-from bigglmm.effects.areal import BYM2, Areal, Intrinsic, Leroux
+from bigglmm.effects import areal, geostatistical, grouped, temporal
 from bigglmm.effects.base import Setting, Structure
 from bigglmm.effects.geostatistical import Field
-from bigglmm.effects.grouped import Independent, Slopes
-from bigglmm.effects.temporal import Autoregression, RandomWalk
 
-STRUCTURES: dict[str, type[Structure]] = {
-    "iid": Independent,
-    "slopes": Slopes,
-    "leroux": Leroux,
-    "icar": Intrinsic,
-    "bym2": BYM2,
-    "ar1": Autoregression,
-    "rw1": RandomWalk,
-    "rw2": RandomWalk,
-    "exponential": Field,
-    "matern": Field,
-    "spherical": Field,
-}
+__all__ = ["STRUCTURES", "Field", "Setting", "Structure", "make_structure", "register"]
+
+STRUCTURES: dict[str, type[Structure]] = {}
 
 
-def needs_graph(kind: str) -> bool:
-    return issubclass(STRUCTURES[kind], Areal)
+def register(*structures: type[Structure]) -> None:
+    STRUCTURES.update({structure.keyword: structure for structure in structures})
+
+
+register(grouped.Independent, grouped.Slopes, areal.Leroux, areal.Intrinsic, areal.BYM2)
+register(temporal.Autoregression, temporal.RandomWalk, temporal.SecondOrderWalk)
+register(geostatistical.Exponential, geostatistical.Matern, geostatistical.Spherical)
 
 
 def make_structure(setting: Setting) -> Structure:
-    return STRUCTURES[setting.term.kind](setting)
+    assert issubclass(setting.term.kind, Structure)
+    return setting.term.kind(setting)

@@ -8,10 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Array, Bools, Floats, Ints
-from bigglmm.effects.base import Extension, Parameter, Setting, SparseStructure, variance
+from bigglmm.effects.base import Extension, Setting, SparseStructure
 from bigglmm.effects.prior import Constraints, Precision
 from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.model.formula.functions import flag
 from bigglmm.model.labels import Finder, spell
+from bigglmm.model.parameters import SHARE, Parameter, variance
 
 
 def sum_to_zero(groups: Ints, held: Bools, n: int) -> Constraints:
@@ -23,6 +25,9 @@ def sum_to_zero(groups: Ints, held: Bools, n: int) -> Constraints:
 
 
 class Areal(SparseStructure):
+    arguments = ("area",)
+    domain = "areas"
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         assert setting.graph is not None
@@ -67,11 +72,20 @@ class Areal(SparseStructure):
 
 
 class Leroux(Areal):
+    keyword = "leroux"
+    contains = {"iid": 1}
+    unbinds_mean = "lambda"
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         # At lambda = 1 the mean of every component is free, and the intercept can stand in for only one.
         most = 1.0 if setting.centred and not self.blocks.any() else 1 - 1e-7
-        self.parameters.append(Parameter("lambda", "share", 0.0, most, 0.5, (0.0, 0.5, 0.9, 0.99)))
+        ends = (
+            "The areas are independent.",
+            "The fit is the intrinsic model's: the effects sum to zero, as otherwise the intercept's variance is "
+            "unbounded.",
+        )
+        self.parameters.append(Parameter("lambda", SHARE, 0.0, most, 0.5, (0.0, 0.5, 0.9, 0.99), at_ends=ends))
         self._identity = np.append(np.ones(self.size), np.zeros(len(self.graph.edges)))
 
     def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
@@ -94,6 +108,10 @@ class Leroux(Areal):
 
 
 class Intrinsic(Areal):
+    keyword = "icar"
+    options = {"scale": flag(False)}
+    intrinsic = True
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self._scale = self.term.options["scale"]
@@ -111,11 +129,13 @@ class Intrinsic(Areal):
 class BYM2(Areal):
     """Riebler, Sorbye, Simpson and Rue (2016). u is the scaled intrinsic field, then an independent one."""
 
+    keyword = "bym2"
+    contains = {"iid": 1, "icar": 1}
     latent = 2
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self.parameters.append(Parameter("phi", "share", 1e-10, 1 - 1e-10, 0.5, (0.001, 0.999)))
+        self.parameters.append(Parameter("phi", SHARE, 1e-10, 1 - 1e-10, 0.5, (0.001, 0.999)))
 
     def entries(self) -> tuple[Ints, Ints]:
         (i, j), own = super().entries(), self.size + np.arange(self.size)

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,26 +20,8 @@ from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.effects.graph import Neighbours
 from bigglmm.effects.prior import Constraints, Precision, Prior, SparsePrior
 from bigglmm.errors import Note
-from bigglmm.model.formula import RandomTerm
-
-FLOOR = 1e-12
-"""The variance that stands for 0, relative to that of the linear predictor."""
-
-
-class Parameter(NamedTuple):
-    """A coordinate of theta. A `log` one is the logarithm of what is reported."""
-
-    name: str
-    kind: Literal["variance", "share", "correlation", "log", "reciprocal"]
-    lower: float
-    upper: float
-    start: float
-    grid: tuple[float, ...] = ()
-    """Other values worth trying."""
-
-
-def variance(name: str, unit: float) -> Parameter:
-    return Parameter(name, "variance", FLOOR * unit, 1e6 * unit, 0.25 * unit)
+from bigglmm.model.formula.terms import Kind, RandomTerm
+from bigglmm.model.parameters import Parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +46,17 @@ class Setting:
 class Extension(NamedTuple):
     """Effects at other levels: weights (levels, size) on the fitted ones, and the variance that is left."""
 
-    weights: Any
+    weights: Floats | sparse.csr_matrix
     variance: Floats
 
 
-class Structure(ABC):
+class Structure(Kind, ABC):
     """size: the levels of the field, which may exceed those in the data. index: the level of each code.
 
     labels: for each key column, its value at each level. blocks: levels of different blocks are independent.
     """
 
     width = 1
-    dense = False
     size: int
     index: Ints
     labels: tuple[Array, ...]
@@ -99,7 +80,7 @@ class Structure(ABC):
 
     def natural(self, theta: Floats) -> Floats:
         """The parameters as they are reported."""
-        return np.array([np.exp(t) if p.kind == "log" else t for p, t in zip(self.parameters, theta, strict=True)])
+        return np.array([p.scale.value(t) for p, t in zip(self.parameters, theta, strict=True)])
 
     def idle(self, theta: Floats) -> list[int]:
         """The parameters that have no effect here, because a variance is 0."""
@@ -144,5 +125,5 @@ class SparseStructure(Structure):
         return SparsePrior(self.system, *self.loading(theta), *self.precision(theta), len(theta))
 
 
-def no_weights(rows: int, size: int) -> Any:
+def no_weights(rows: int, size: int) -> sparse.csr_matrix:
     return sparse.csr_matrix((rows, size))

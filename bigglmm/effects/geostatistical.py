@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.effects.base import Extension, Parameter, Setting, Structure, variance
+from bigglmm.effects.base import Extension, Setting, Structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.effects.prior import DensePrior
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.limits import MAX_SITES, too_many_sites
 from bigglmm.linalg.dense import cholesky
+from bigglmm.model.formula import RandomTerm
+from bigglmm.model.formula.functions import Option, flag, is_number
+from bigglmm.model.parameters import LOG, Parameter, variance
 
 _EARTH = 6371.0088  # mean radius, km
 
 
-def correlation(kind: str, nu: float, h: Floats, slope: bool = False) -> Floats:
-    """R(h), or with `slope` its derivative in the logarithm of the range, -h R'(h)."""
-    if kind == "spherical":
-        h = np.minimum(h, 1)
-        return 1.5 * h * (1 - h * h) if slope else 1 - h * (1.5 - 0.5 * h * h)
+def matern(nu: float, h: Floats, slope: bool) -> Floats:
     if nu in (0.5, 1.5, 2.5):
         decay = np.exp(-np.minimum(h, 300))  # further out, subnormal numbers would slow every product
         decay[h > 80] = 0
@@ -41,13 +40,34 @@ def correlation(kind: str, nu: float, h: Floats, slope: bool = False) -> Floats:
 
 
 class Field(Structure):
+    """tried: the ranges at which the search for other peaks begins."""
+
+    arguments = ("x", "y")
+    options = {"nugget": flag(False), "lonlat": flag(False)}
+    domain = "points"
     dense = True
+    tried = 5
+
+    @classmethod
+    def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
+        if other.kind is not cls or {**other.options, "nugget": 0} != {**term.options, "nugget": 0}:
+            return None
+        added = int(term.options["nugget"]) - int(other.options["nugget"])
+        return added if added >= 0 else None
+
+    @abstractmethod
+    def decay(self, h: Floats, slope: bool) -> Floats:
+        """R(h), or with `slope` its derivative in the logarithm of the range, -h R'(h)."""
+
+    @property
+    def reach(self) -> float:
+        """The range, as a share of the distance at which little correlation is left."""
+        return 1.0
 
     def __init__(self, setting: Setting) -> None:
         from scipy.spatial import KDTree
 
         super().__init__(setting)
-        self._nu = self.term.options.get("nu", 0.5)
         self._nugget = self.term.options["nugget"]
         points = self.embed(setting.levels)
         self.extent = float(np.linalg.norm(np.ptp(points, axis=0)))
@@ -71,14 +91,13 @@ class Field(Structure):
             self.notes.append(Note(f"{len(points) - self.size:,} points of {self.name} coincide with other sites."))
         self._tree = KDTree(self.points)
         nearest = self._tree.query(self.points, 2)[0][:, 1]
-        reach = 1.0 if self.term.kind == "spherical" else 1 / np.sqrt(8 * self._nu + 4)
+        reach = self.reach
         low, high = np.log(reach * 2 * np.median(nearest)), np.log(reach * self.extent)
-        # The spherical likelihood has many peaks, so it gets a finer grid.
-        grid = np.linspace(min(low, high - 1), high, 24 if self.term.kind == "spherical" else 5)
+        grid = np.linspace(min(low, high - 1), high, self.tried)
         bounds = np.log(reach * nearest.min() / 5), np.log(100 * self.extent)
         self.parameters = [
             variance("sigma2", setting.unit),
-            Parameter("range", "log", *bounds, grid.mean(), tuple(grid)),
+            Parameter("range", LOG, *bounds, grid.mean(), tuple(grid), peaks=True),
         ]
         if self._nugget:
             self.parameters.append(variance("nugget", setting.unit)._replace(start=0.1 * setting.unit))
@@ -109,14 +128,14 @@ class Field(Structure):
         return self.between(self.points)
 
     def correlation(self, theta: Floats, distances: Floats, slope: bool = False) -> Floats:
-        return correlation(self.term.kind, self._nu, distances * np.exp(-theta[1]), slope)
+        return self.decay(distances * np.exp(-theta[1]), slope)
 
     def prior(self, theta: Floats) -> DensePrior:
         R = self.correlation(theta, self.distances)
         covariance = theta[0] * R
         covariance.flat[:: self.size + 1] += theta[2:].sum()
 
-        def derivatives() -> list[Any]:
+        def derivatives() -> list[Floats | None]:
             return [R, theta[0] * self.correlation(theta, self.distances, slope=True), None][: len(theta)]
 
         return DensePrior(covariance, derivatives)
@@ -141,3 +160,32 @@ class Field(Structure):
         half = solve_triangular(root, covariance.T, lower=True, check_finite=False)
         weights = solve_triangular(root, half, lower=True, trans="T", check_finite=False).T
         return Extension(weights, np.maximum(theta[0] + theta[2:].sum() - (half * half).sum(0), 0))
+
+
+class Exponential(Field):
+    keyword = "exponential"
+
+    @property
+    def nu(self) -> float:
+        return self.term.options.get("nu", 0.5)
+
+    @property
+    def reach(self) -> float:
+        return 1 / math.sqrt(8 * self.nu + 4)
+
+    def decay(self, h: Floats, slope: bool) -> Floats:
+        return matern(self.nu, h, slope)
+
+
+class Matern(Exponential):
+    keyword = "matern"
+    options = {"nu": Option(1.5, lambda value: is_number(value) and value > 0, "a number above 0"), **Field.options}
+
+
+class Spherical(Field):
+    keyword = "spherical"
+    tried = 24  # its likelihood has many peaks
+
+    def decay(self, h: Floats, slope: bool) -> Floats:
+        h = np.minimum(h, 1)
+        return 1.5 * h * (1 - h * h) if slope else 1 - h * (1.5 - 0.5 * h * h)

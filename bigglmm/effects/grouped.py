@@ -4,19 +4,23 @@ from __future__ import annotations
 
 from functools import cached_property
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.effects.base import Extension, Parameter, Setting, SparseStructure, no_weights, variance
+from bigglmm.effects.base import Extension, Setting, SparseStructure, no_weights
 from bigglmm.errors import BigGLMMError
+from bigglmm.model.formula import RandomTerm
 from bigglmm.model.labels import CombinationFinder
+from bigglmm.model.parameters import CORRELATION, Parameter, variance
 
 _MOST_CORRELATED = 1 - 1e-10
 
 
 class Independent(SparseStructure):
+    keyword = "iid"
+    independent = True
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self.labels, self.size = setting.levels, len(setting.levels[0])
@@ -42,6 +46,15 @@ class Independent(SparseStructure):
 class Slopes(Independent):
     """theta: the variances and partial correlations of the effects of the centred values."""
 
+    keyword = "slopes"
+
+    @classmethod
+    def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
+        if not other.kind.independent or not set(other.effects) <= set(term.effects):
+            return None
+        fewer = other.options.get("correlated") and len(other.effects) > 1 and not term.options["correlated"]
+        return None if fewer else len(term.effects) - len(other.effects)
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         names = setting.effects
@@ -51,13 +64,12 @@ class Slopes(Independent):
             variance(f"sigma2[{name}]", setting.unit / spread**2)
             for name, spread in zip(names, setting.spreads, strict=True)
         ]
-        grid = (-0.999, 0.999, 0.0)
+        partial = Parameter("", CORRELATION, -_MOST_CORRELATED, _MOST_CORRELATED, 0.0, (-0.999, 0.999, 0.0))
         self.parameters += [
-            Parameter(f"corr[{names[a]},{names[b]}]", "correlation", -_MOST_CORRELATED, _MOST_CORRELATED, 0.0, grid)
-            for a, b in self._pairs
+            partial._replace(name=f"corr[{names[a]},{names[b]}]", holdable=a == 0) for a, b in self._pairs
         ]
 
-    def _root(self, theta: Any) -> Any:
+    def _root(self, theta: Array) -> Array:
         root, left = np.zeros((self.width, self.width), theta.dtype), np.ones(self.width, theta.dtype)
         for (a, b), partial in zip(self._pairs, theta[self.width :], strict=True):
             root[b, a] = partial * left[b]

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +21,7 @@ from bigglmm.linalg.ordering import minimum_degree
 class Constraints(NamedTuple):
     """rows: sparse and orthonormal, spanning Q's null space. Adding `stiffness` at the pins makes Q definite."""
 
-    rows: Any
+    rows: sparse.csr_matrix
     pins: Ints
     stiffness: Floats
 
@@ -45,7 +45,7 @@ class Bordered:
 
     def __init__(self, n: int, i: Ints, j: Ints, constraints: Constraints | None) -> None:
         order, self.n, m = minimum_degree(i, j, n), n, 0
-        extra: tuple[Any, ...] = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+        extra: tuple[Ints, Ints, Floats] = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
         if constraints is not None:
             rows, pins, stiffness = constraints.rows.tocoo(), constraints.pins, constraints.stiffness
             m = rows.shape[0]
@@ -181,11 +181,11 @@ class SparsePrior(Prior):
 
 
 class DensePrior(Prior):
-    def __init__(self, covariance: Floats, derivatives: Any) -> None:
+    def __init__(self, covariance: Floats, derivatives: Callable[[], Sequence[Floats | None]]) -> None:
         self.covariance, self._derivatives = covariance, derivatives
 
     @cached_property
-    def derivatives(self) -> list[Floats | None]:
+    def derivatives(self) -> Sequence[Floats | None]:
         """None stands for the identity."""
         return self._derivatives()
 

@@ -8,17 +8,31 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints, totals
-from bigglmm.effects.base import Extension, Parameter, Setting, SparseStructure, variance
+from bigglmm.effects.base import Extension, Setting, SparseStructure
 from bigglmm.effects.clock import Clock
 from bigglmm.effects.prior import Constraints, Precision
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.limits import MAX_LEVELS, MAX_STEPS
+from bigglmm.model.formula.functions import Option, flag
+from bigglmm.model.formula.nodes import Column
+from bigglmm.model.formula.terms import Factor, RandomTerm, Term
 from bigglmm.model.labels import Finder
+from bigglmm.model.parameters import CORRELATION, Parameter, variance
+
+_BY = Option(None, lambda value: isinstance(value, str), "a column")
+_STEP = Option(
+    None,
+    lambda value: (type(value) is int and 0 < value < 2**62) or value in ("day", "week", "month", "year"),
+    'a whole number above 0, or for dates "day", "week", "month" or "year"',
+)
 
 
 class Temporal(SparseStructure):
     """Levels are sorted by series, which is `blocks`, and then by `steps`."""
 
+    arguments = ("t",)
+    options = {"by": _BY, "step": _STEP}
+    domain = "times"
     steps: Ints
 
     def __init__(self, setting: Setting) -> None:
@@ -50,6 +64,9 @@ class Temporal(SparseStructure):
 class Autoregression(Temporal):
     """Only the times that occur are levels: across a gap of d steps the correlation is rho^d."""
 
+    keyword = "ar1"
+    contains = {"iid": 0}
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         series, steps = self._place(setting.levels)
@@ -63,7 +80,7 @@ class Autoregression(Temporal):
         grid = (max(least, -start), start, 0.95 ** (1 / self._gaps.min()))
         self.parameters = [
             variance("sigma2", setting.unit),
-            Parameter("rho", "correlation", least, most, start, grid),
+            Parameter("rho", CORRELATION, least, most, start, grid),
         ]
 
     def entries(self) -> tuple[Ints, Ints]:
@@ -95,9 +112,14 @@ class Autoregression(Temporal):
 class RandomWalk(Temporal):
     """Every step from the first to the last is a level of every series."""
 
+    keyword = "rw1"
+    options = {**Temporal.options, "scale": flag(False)}
+    intrinsic = True
+    order = 1
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self.order, n = int(self.term.kind[-1]), self.span
+        n = self.span
         if n <= self.order:
             raise BigGLMMError(f"{self.name} needs at least {self.order + 1} steps of time, and has {n}.")
         most = MAX_STEPS if self.order == 1 else 20_000  # a longer second-order walk is singular in float64
@@ -155,3 +177,13 @@ class RandomWalk(Temporal):
         columns = columns + np.tile(series.clip(0) * self.span, 2)
         matrix = sparse.csr_matrix((weights * np.tile(known, 2), (rows, columns)), (len(steps), self.size))
         return Extension(matrix, theta[0] / self._scale * left)
+
+
+class SecondOrderWalk(RandomWalk):
+    keyword = "rw2"
+    order = 2
+
+    @classmethod
+    def fixed_terms(cls, term: RandomTerm) -> tuple[Term, ...]:
+        """The walk itself has no straight line."""
+        return ((Factor(term.columns[0], Column(term.columns[0])),),)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
+from bigglmm.control import Blocks
 from bigglmm.design import scan
 from bigglmm.fitting.laplace import solve_laplace
 from bigglmm.fitting.pql import solve_pql
@@ -12,13 +12,14 @@ from bigglmm.fitting.setup import set_up
 from bigglmm.fitting.specification import Specification
 from bigglmm.runtime import Executor
 from bigglmm.runtime.checkpoint import Checkpoint
+from bigglmm.runtime.store import Location, Options
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import join_graphs
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 
 
-def solve(problem: Problem, method: str, blocks: Any, journal: Journal) -> Solution:
+def solve(problem: Problem, method: str, blocks: Blocks, journal: Journal) -> Solution:
     if method == "pql":
         return solve_pql(problem, blocks, journal)
     if method == "laplace":
@@ -29,14 +30,16 @@ def solve(problem: Problem, method: str, blocks: Any, journal: Journal) -> Solut
     return refine(problem, solve_pql(rough, blocks, journal), method, journal)
 
 
-def estimate(spec: Specification, executor: Executor, checkpoint: Any = None, options: Any = None) -> Solution:
+def estimate(
+    spec: Specification, executor: Executor, checkpoint: Location | None = None, options: Options = None
+) -> Solution:
     source, control = spec.source, spec.control
     selection, where = scan.open_columns(source, spec.roles.columns, spec.roles.labels)
+    saved = None
     if checkpoint is not None:
-        checkpoint = Checkpoint(
-            checkpoint, {"data": selection.fingerprint(), **spec.fingerprint()}, options or source.storage_options
-        )
-    journal = Journal(executor, checkpoint)
+        fingerprint = {"data": selection.fingerprint(), **spec.fingerprint()}
+        saved = Checkpoint(checkpoint, fingerprint, options or source.storage_options)
+    journal = Journal(executor, saved)
     request = scan.request_for(spec.roles, selection, spec.family, where, spec.missing, control.collapse)
     raws, design, tally = scan.read(selection, request, executor, source)
     graphs = join_graphs(design, spec.graphs)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.control import Blocks
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.pql import solve_pql
 from bigglmm.inference.finish import estimable, finish
@@ -20,6 +20,7 @@ from bigglmm.pql.iteration import iterate
 from bigglmm.system.journal import Journal
 from bigglmm.system.peaks import other_peaks
 from bigglmm.system.problem import Problem
+from bigglmm.system.records import PlanRow
 from bigglmm.system.solution import Solution
 
 _DIFFERENCED = 3e6  # cells times coefficients, up to which every row of the Hessian comes from differences
@@ -47,7 +48,7 @@ def _covariances(
     z, point, p, region = best.v, best.point, likelihood.p, likelihood.region
     information, conditional = point.information, point.factored.joint.covariance
     large = problem.dataset.sums.cells * (p + 1) > _DIFFERENCED
-    lone = [structure.term.kind for structure in problem.model.structures] in ([], ["iid"])
+    lone = [structure.term.is_iid for structure in problem.model.structures] in ([], [True])
     streamed = p > 0 and (lone or (large and p > 2 and likelihood.mean_leverage(point) < _SMALL_LEVERAGE))
     steps = replace(region, held=range(p)).steps(z, information, 1e-3 if large else 1e-2)
     if p and not streamed:  # along directions of one standard error, however correlated the coefficients are
@@ -81,7 +82,9 @@ def _covariances(
     return conditional + slopes @ covariance[np.ix_(moved, moved)] @ slopes.T, covariance
 
 
-def solve_laplace(problem: Problem, blocks: Any, journal: Journal, start: Any = None) -> Solution:
+def solve_laplace(
+    problem: Problem, blocks: Blocks, journal: Journal, start: tuple[Floats, Floats, list[PlanRow]] | None = None
+) -> Solution:
     """start: x, v and the plan that gave them, in place of a run of PQL."""
     model, space = problem.model, problem.space
     if (

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.control import Blocks
 from bigglmm.errors import Note
 from bigglmm.inference.finish import estimable, finish
 from bigglmm.linalg.iterative import Conjugate
@@ -41,29 +41,29 @@ def _probe_notes(reached: Reached, covariance: Floats) -> list[Note]:
     return notes
 
 
-def solve_pql(problem: Problem, blocks: Any, journal: Journal) -> Solution:
+def solve_pql(problem: Problem, blocks: Blocks, journal: Journal) -> Solution:
     model, dataset, space, family = problem.model, problem.dataset, problem.space, problem.model.family
     # Probes leave an error far above the usual tolerance.
     tol = problem.control.tol * (300 if problem.system.is_iterative else 1)
     reached, plan = iterate(problem, blocks, journal, tol)
     point, v, llf, notes = reached.point, reached.v.copy(), np.nan, list[Note]()
     information = point.final_information() if space.k else point.scoring
-    if family.parameter == "size":
-        information[-1, -1] = reached.size_information
+    information[np.ix_(space.shapes, space.shapes)] = reached.shape_information
     spread = estimable(replace(reached.working.region, held=()), v, information, notes)
     pearson = reached.working.moments.pearson
-    factored, estimated = point.factored, family.parameter == "dispersion" and not space.fixed[-1]
-    if family.name == "gaussian" and family.is_canonical:  # the working model is the model
+    factored, estimated = point.factored, family.has_dispersion and not space.fixed[space.k]
+    if family.is_linear:
         constant = (
-            family.constant(dataset.constants, 1.0)[0] + model.reml * (~model.random).sum() * np.log(2 * np.pi) / 2
+            family.constant(dataset.constants, space.unit_psi(v))[0]
+            + model.reml * (~model.random).sum() * np.log(2 * np.pi) / 2
         )
         llf = point.value + constant
     if estimated and not model.structures:  # as every GLM program has it
-        v[-1] = np.log(pearson / (dataset.informative - (~model.dropped).sum()))
+        v[space.k] = np.log(pearson / (dataset.informative - (~model.dropped).sum()))
         factored = reached.working(v).factored
     if family.has_likelihood and not model.structures and not model.reml and np.isnan(llf):
         llf = point.moments.kernel + point.gain * reached.converged
-        if family.parameter is not None or not reached.converged:
+        if family.parameters or not reached.converged:
             llf = problem.passes.density(reached.x, space.psi(v))[0]
         llf += family.constant(dataset.constants, space.psi(v))[0]
     notes += _probe_notes(reached, spread)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Floats, Ints
 from bigglmm.effects import Field
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
 from bigglmm.fitting.laplace import solve_laplace
@@ -24,6 +23,7 @@ from bigglmm.sites.mode import find_mode
 from bigglmm.sites.problem import SiteFit, SiteProblem
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
+from bigglmm.system.records import Details
 from bigglmm.system.solution import Conditional, Solution
 
 _MOVED = 0.5  # standard errors by which the held coefficients may move before the rows are summarised again
@@ -68,7 +68,7 @@ def refine(problem: Problem, solution: Solution, method: str, journal: Journal) 
         k is None
         or model.wide.any()
         or (model.structures[k].size > _DENSE_LEVELS and not model.structures[k].dense)
-        or (len(terms) == 1 and (reduction.keeps_cells(problem, k) or model.family.parameter is not None))
+        or (len(terms) == 1 and (reduction.keeps_cells(problem, k) or model.family.parameters))
     ):
         return solve_laplace(
             problem, solution.details["blocks"], journal, (x, space.started(v, problem.control.start), solution.plan)
@@ -80,7 +80,7 @@ def refine(problem: Problem, solution: Solution, method: str, journal: Journal) 
     try:
         if (
             method in HIGHER_ORDER
-            and model.family.name in ("poisson", "binomial")
+            and "transform" in model.family.methods
             and model.family.is_canonical
             and reduction.keeps_cells(problem, k)
         ):
@@ -125,7 +125,7 @@ def _adopt(
     found: SiteFit,
     method: str,
     k: int,
-    own: Any,
+    own: Ints,
     x: Floats,
     v: Floats,
     journal: Journal,
@@ -144,7 +144,7 @@ def _adopt(
         text = f"Only {small.structure.name} was refined. {examples(others, 10)} were held at their estimates"
         notes.append(Note(f"{text}, so there is no log-likelihood."))
     if small.summarised:
-        also = f", and the {model.family.parameter} was held at its estimate" * (model.family.parameter is not None)
+        also = "".join(f", and the {own.name} was held at its estimate" for own in model.family.parameters)
         thin = (
             problem.dataset.sums.cells < 50 * small.q
             and method not in ("laplace", "transform")
@@ -155,7 +155,7 @@ def _adopt(
             * bool(thin)
         )
         notes.append(Note(f"The rows were summarised by site{also}.{weak}", bool(thin)))
-    details = {"blocks": before.details["blocks"], **found.details}
+    details: Details = {"blocks": before.details["blocks"], **found.details}
     if not found.converged and not any(note.warning and "converge" in note.text for note in notes):
         details.setdefault("distance", _MOVED)
     conditional = None
@@ -193,12 +193,12 @@ def _with_moves(before: Solution, after: Solution) -> Solution:
     rows = [(f"{a['parameter']} of {a['term']}", a["estimate"], b["estimate"], b["se"]) for a, b in pairs]
     rows += zip(after.names, before.params.tolist(), after.params.tolist(), after.bse.tolist(), strict=True)
     moved = [
-        [name, old, new, round((new - old) / se, 2) + 0.0 if se > 0 else np.nan] for name, old, new, se in rows[:200]
+        (name, old, new, round((new - old) / se, 2) + 0.0 if se > 0 else np.nan) for name, old, new, se in rows[:200]
     ]
     return replace(after, details={**after.details, "moved": {"from": before.method, "rows": moved}})
 
 
-def refine_fit(solution: Solution, origin: Origin, method: Any, reml: bool | None, seed: int | None) -> Solution:
+def refine_fit(solution: Solution, origin: Origin, method: str, reml: bool | None, seed: int | None) -> Solution:
     model, notes = solution.model, []
     if not isinstance(method, str) or method not in METHODS[1:]:
         raise BigGLMMError(

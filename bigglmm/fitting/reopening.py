@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Array, Floats
 from bigglmm.control import Control
 from bigglmm.design import scan
 from bigglmm.errors import BigGLMMError
@@ -18,6 +17,8 @@ from bigglmm.fitting.specification import check_seed
 from bigglmm.limits import THREADED
 from bigglmm.passes.passes import Rows
 from bigglmm.runtime import Executor, open_executor
+from bigglmm.runtime.memory import Limit
+from bigglmm.runtime.progress import Progress
 from bigglmm.sources.source import Source
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
@@ -30,16 +31,16 @@ class Origin:
 
     source: Source | None = None
     control: Control = Control()
-    client: Any = None
-    memory_limit: Any = None
-    progress: Any = None
+    client: object = None
+    memory_limit: Limit = None
+    progress: bool | Progress | None = None
 
-    def executor(self, client: Any = None, memory_limit: Any = None) -> Executor:
+    def executor(self, client: object = None, memory_limit: Limit = None) -> Executor:
         own = None if getattr(self.client, "status", None) in ("closed", "closing") else self.client
         limit = self.memory_limit if memory_limit is None else memory_limit
         return open_executor(own if client is None else client, limit, self.control.threads, self.progress)
 
-    def rows(self, data: Any, purpose: str) -> Source:
+    def rows(self, data: object, purpose: str) -> Source:
         if data is not None:
             return data if isinstance(data, Source) else Source(data)
         if self.source is None:
@@ -61,9 +62,9 @@ def reopen(
     request = scan.request_for(roles, selection, model.family, where, "drop", control.collapse)
     dataset = scan.scan(selection, request, executor, source)
     old, new = model.design, dataset.design
-    same: Any = old.parts.names == new.parts.names and np.isclose(dataset.nobs, solution.nobs, rtol=1e-12, atol=0)
+    same = old.parts.names == new.parts.names and np.allclose(dataset.nobs, solution.nobs, rtol=1e-12, atol=0)
     same = same and np.allclose(dataset.accounting["sums"], solution.accounting["sums"], rtol=1e-7, atol=0)
-    pairs: list[Any] = [
+    pairs: list[tuple[Array, Array | list[int]]] = [
         *zip(old.levels, new.levels, strict=False),
         *((old.observed[k], new.observed.get(k, [])) for k in old.observed),
     ]
@@ -83,7 +84,7 @@ def reopen(
     for k, structure in enumerate(model.structures):
         if structure.setting.centred != (centred := leaves_mean(structure.term, model, control)):
             model = model.with_setting(k, centred=centred)
-    if model.p + sum(s.size for s in model.structures if s.term.kind != "iid") < THREADED:
+    if model.p + sum(s.size for s in model.structures if not s.term.is_iid) < THREADED:
         executor.serial_algebra()
     seed = solution.details["seed"] if seed is None else check_seed(seed)
     return Problem(model, dataset, Rows(dataset.chunks, executor, dataset.sums.cells), control, True, seed)

@@ -39,12 +39,9 @@ def _refined(setting: Setting, values: tuple[int, ...], dataset: Dataset, model:
 
 
 def leaves_mean(term: RandomTerm, model: Model, control: Control) -> bool:
-    """With its mean left to the intercept, a Leroux field keeps a finite REML criterion at lambda = 1."""
-    return (
-        term.kind == "leroux"
-        and model.has_intercept
-        and (model.reml or named(control.fixed, term.name).get("lambda") == 1)
-    )
+    """With its mean left to the intercept, a field keeps a finite REML criterion where that mean has no bound."""
+    name = term.kind.unbinds_mean
+    return name is not None and model.has_intercept and (model.reml or named(control.fixed, term.name).get(name) == 1)
 
 
 def set_up(
@@ -75,11 +72,11 @@ def set_up(
     model = replace(
         model, structures=[make_structure(_refined(s, r.values, dataset, model, control)) for s, r in pairs]
     )
-    if family.parameter == "dispersion" and not any(named(control.fixed, n) for n in (family.name, "family")):
+    if family.has_dispersion and not any(named(control.fixed, n) for n in (family.name, "family")):
         if dataset.informative <= (~model.dropped).sum():
             raise BigGLMMError("There are no more rows than coefficients, which leaves no dispersion. Remove terms.")
         for structure in model.structures:
-            if structure.term.kind == "iid" and structure.size >= dataset.informative and not control.fixed:
+            if structure.term.is_iid and structure.size >= dataset.informative and not control.fixed:
                 raise BigGLMMError(
                     f"{structure.name} has a level for every row, so its variance cannot be told from the "
                     "dispersion. Remove the term."

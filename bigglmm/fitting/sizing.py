@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from bigglmm import limits
 from bigglmm.arrays import Bools
 from bigglmm.design.design import Design
-from bigglmm.effects import STRUCTURES
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError
 from bigglmm.passes.passes import room_in
@@ -33,7 +32,7 @@ def memory_needed(design: Design, graphs: Mapping[str, Neighbours], wide: Bools)
     p, sites = len(parts.names) - sparse, 0
     for random in parts.random:
         graph = graphs.get(random.term.columns[0])
-        if STRUCTURES[random.term.kind].dense:
+        if random.term.kind.dense:
             sites += min(design.size(random.key), limits.MAX_SITES)
         else:
             sparse += len(random.values) * max(design.size(random.key), len(graph.ids) if graph else 0)

@@ -6,11 +6,10 @@ import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields
 from numbers import Integral
-from typing import Any
 
-from bigglmm.control import Control
+from bigglmm.control import Blocks, Control
 from bigglmm.design.variables import Roles
-from bigglmm.effects import needs_graph
+from bigglmm.effects import STRUCTURES
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.graphs.graph import graphs_by_column
@@ -31,7 +30,7 @@ class Specification:
     graphs: Mapping[str, Neighbours]
     method: str
     reml: bool
-    blocks: Any
+    blocks: Blocks
     missing: str
     seed: int
     control: Control
@@ -49,11 +48,11 @@ class Specification:
         return {"model": digest(model), "options": digest(options)}
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()
 
 
-def as_control(control: Any) -> Control:
+def as_control(control: object) -> Control:
     if control is None or isinstance(control, Control):
         return control or Control()
     if not isinstance(control, Mapping):
@@ -64,34 +63,36 @@ def as_control(control: Any) -> Control:
     return Control(**control)
 
 
-def check_seed(seed: Any) -> int:
+def check_seed(seed: object) -> int:
     if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
         raise BigGLMMError(f"seed must be a whole number of at least 0, not {seed!r}.")
     return int(seed)
 
 
-def make_roles(formula: str, trials: Any, freq_weights: Any, var_weights: Any, robust: Any) -> Roles:
+def make_roles(
+    formula: str, trials: str | None, freq_weights: str | None, var_weights: str | None, robust: str | None
+) -> Roles:
     columns = {"trials": trials, "freq_weights": freq_weights, "var_weights": var_weights, "robust": robust}
     for name, column in columns.items():
         if not isinstance(column, str | None) or column == "":
             raise BigGLMMError(f"{name} must be the name of a column, not {type(column).__name__} {column!r:.30}.")
-    return Roles(parse(formula), trials, freq_weights, var_weights, robust)
+    return Roles(parse(formula, STRUCTURES), trials, freq_weights, var_weights, robust)
 
 
 def areal_columns(roles: Roles) -> list[str]:
-    return [term.columns[0] for term in roles.formula.random if needs_graph(term.kind)]
+    return [term.columns[0] for term in roles.formula.random if term.is_areal]
 
 
 def option_checks(
     roles: Roles,
     family: Family,
-    method: Any,
-    reml: Any,
-    blocks: Any,
-    missing: Any,
-    seed: Any,
+    method: str,
+    reml: bool,
+    blocks: Blocks,
+    missing: str,
+    seed: object,
     control: Control,
-) -> list[Callable[[], Any]]:
+) -> list[Callable[[], object]]:
     """Each raises if its options make no sense for the model."""
     formula = roles.formula
 
@@ -107,7 +108,7 @@ def option_checks(
             raise BigGLMMError(f'missing must be "drop" or "raise", not {missing!r}.')
         if reml not in (True, False):
             raise BigGLMMError(f"reml must be True or False, not {reml!r}.")
-        if reml and not formula.random and family.parameter is None:
+        if reml and not formula.random and not family.parameters:
             raise BigGLMMError("reml=True is for variances, and this model has no random term. Leave it out.")
 
     def estimator() -> None:
@@ -128,21 +129,21 @@ def option_checks(
 
 def specify(
     formula: str,
-    data: Any,
+    data: object,
     *,
-    family: Any,
+    family: object,
     link: str | None = None,
-    graph: Any = None,
+    graph: object = None,
     trials: str | None = None,
     freq_weights: str | None = None,
     var_weights: str | None = None,
     method: str = "pql",
     reml: bool = False,
     robust: str | None = None,
-    blocks: Any = "auto",
+    blocks: Blocks = "auto",
     missing: str = "drop",
     seed: int = 0,
-    control: Any = None,
+    control: object = None,
 ) -> Specification:
     roles, control = make_roles(formula, trials, freq_weights, var_weights, robust), as_control(control)
     made, source = make_family(family, link), as_source(data)

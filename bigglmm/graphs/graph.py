@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.runtime.store import Options
 
 if TYPE_CHECKING:
     from bigglmm.effects.graph import Neighbours
@@ -24,12 +25,12 @@ class Graph:
     symmetrize: make a and b neighbours if either lists the other.
     """
 
-    source: Any
-    ids: Any = None
+    source: object
+    ids: object = None
     symmetrize: bool = False
 
 
-def read_graph(graph: Any, storage_options: Mapping[str, Any] | None = None) -> Neighbours:
+def read_graph(graph: object, storage_options: Options = None) -> Neighbours:
     from bigglmm.graphs.links import links_of, settle
 
     graph = graph if isinstance(graph, Graph) else Graph(graph)
@@ -40,9 +41,7 @@ def read_graph(graph: Any, storage_options: Mapping[str, Any] | None = None) -> 
     return settle(*links_of(graph.source, graph.ids), graph.symmetrize)
 
 
-def graphs_by_column(
-    graph: Any, columns: Sequence[str], storage_options: Mapping[str, Any] | None = None
-) -> dict[str, Neighbours]:
+def graphs_by_column(graph: object, columns: Sequence[str], storage_options: Options = None) -> dict[str, Neighbours]:
     """The graph of each column that an areal term uses."""
     columns = list(dict.fromkeys(columns))
     if graph is None and columns:

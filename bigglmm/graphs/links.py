@@ -24,7 +24,7 @@ from bigglmm.sources.partitions import Table
 from bigglmm.sources.source import Source, as_source
 
 
-def links_of(source: Any, ids: Any) -> tuple[Links, Any]:
+def links_of(source: Any, ids: object) -> tuple[Links, object]:
     """The links, and the ids that are still to be applied to them."""
     library = type(source).__module__.partition(".")[0]
     if library == "geopandas" or (isinstance(source, Mapping) and source.get("type") == "FeatureCollection"):
@@ -58,7 +58,7 @@ def links_of(source: Any, ids: Any) -> tuple[Links, Any]:
     )
 
 
-def _from_polygons(source: Any, ids: Any) -> Links:
+def _from_polygons(source: Any, ids: object) -> Links:
     from bigglmm.graphs.polygons import read_polygons, touching
 
     areas, shapes = read_polygons(source, ids)
@@ -66,7 +66,7 @@ def _from_polygons(source: Any, ids: Any) -> Links:
     return Links([areas[i] for i in a], [areas[i] for i in b], areas, "named", directed=False)
 
 
-def _from_lists(lists: Mapping[Any, Any], complete: bool) -> Links:
+def _from_lists(lists: Mapping[object, Iterable[object]], complete: bool) -> Links:
     for area, others in lists.items():
         if isinstance(others, str | bytes) or not isinstance(others, Iterable):
             raise BigGLMMError(f"In the graph, {area!r} must have a list of neighbours, not {others!r}.")
@@ -93,7 +93,7 @@ def _from_matrix(matrix: Any) -> Links:
     return Links(entries.row[some], entries.col[some], np.arange(matrix.shape[0]), "matrix", weighted=weighted)
 
 
-def _from_file(source: Source, ids: Any) -> tuple[Links, Any]:
+def _from_file(source: Source, ids: object) -> tuple[Links, object]:
     assert source.paths is not None
     parquet, files = discover(source.paths, source.storage_options)
     if not parquet and len(files) == 1:
@@ -129,7 +129,7 @@ def _from_table(table: Table, source: Source) -> Links:
     if len(names) > 3 and all(map(is_numeral, names[1:])) and names[:2] != ["0", "1"]:
         raise BigGLMMError(f"{table.description} looks like a matrix. Read it, and give Graph(matrix, ids=...).")
     selection = table.select(names[:2], names[:2])
-    ends: list[list[Any]] = [[], []]
+    ends: list[list[object]] = [[], []]
     for partition in selection.partitions:
         for place, arrays in partition.batches():
             for name, end in zip(names, ends, strict=False):
@@ -150,7 +150,7 @@ def _levels(values: Any) -> Array:
     return array.astype(np.int64) if array.dtype.kind == "i" else as_levels(values)
 
 
-def settle(links: Links, ids: Any, symmetrize: bool) -> Neighbours:
+def settle(links: Links, ids: object, symmetrize: bool) -> Neighbours:
     a, b, form, notes = _levels(links.a), _levels(links.b), links.form, list(links.notes)
     if links.areas is not None:
         areas = _levels(links.areas)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
+from bigglmm.arrays import Array
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.limits import MAX_LEVELS
 
@@ -18,9 +18,9 @@ class Links:
     form: as in `Neighbours`. weighted: whether weights were ignored.
     """
 
-    a: Any
-    b: Any
-    areas: Any
+    a: Sequence[object] | Array
+    b: Sequence[object] | Array
+    areas: Sequence[object] | Array | None
     form: str
     place: str = "the graph"
     directed: bool = True

@@ -15,6 +15,9 @@ from bigglmm.model.labels import spell_one
 from bigglmm.runtime import store
 from bigglmm.sources.text import decode
 
+Shape = Mapping[str, Any]
+"""A GeoJSON geometry."""
+
 
 def _features(source: Any) -> list[Mapping[str, Any]]:
     if isinstance(source, str | os.PathLike):
@@ -32,7 +35,7 @@ def _features(source: Any) -> list[Mapping[str, Any]]:
     return features
 
 
-def read_polygons(source: Any, ids: Any, known: Collection[str] = ()) -> tuple[list[Any], list[Any]]:
+def read_polygons(source: Any, ids: Any, known: Collection[str] = ()) -> tuple[list[object], list[Shape]]:
     """ids: a property or a list. Without it, the one property that holds most of the `known` ids is taken."""
     features = _features(source)
     rows = [{"id": feature.get("id"), **(feature.get("properties") or {})} for feature in features]
@@ -49,19 +52,19 @@ def read_polygons(source: Any, ids: Any, known: Collection[str] = ()) -> tuple[l
     return areas, shapes
 
 
-def _best_property(rows: list[dict[str, Any]], known: set[str]) -> str | None:
+def _best_property(rows: list[dict[str, object]], known: set[str]) -> str | None:
     columns = {name: tuple(spell_one(row.get(name)) for row in rows) for name in rows[0]}
     found = {name: len(known & set(values)) for name, values in columns.items()}
     best = [name for name, count in found.items() if count == max(found.values()) > 0]
     return best[0] if len({columns[name] for name in best}) == 1 else None
 
 
-def rings(shape: Mapping[str, Any]) -> list[Floats]:
+def rings(shape: Shape) -> list[Floats]:
     parts = [shape["coordinates"]] if shape["type"] == "Polygon" else shape["coordinates"]
     return [np.array(ring, float)[:, :2] for part in parts for ring in part if len(ring)]
 
 
-def touching(shapes: list[Any]) -> tuple[Ints, Ints]:
+def touching(shapes: list[Shape]) -> tuple[Ints, Ints]:
     """The pairs that share a point."""
     try:
         import shapely

@@ -12,8 +12,9 @@ from bigglmm.system.solution import Solution
 
 def about(solution: Solution, control: Control, dataset: Dataset) -> list[Note]:
     notes = [*_boundaries(solution), *_bias(solution), *_dispersion(solution, dataset)]
+    unbinding = {(structure.name, structure.unbinds_mean) for structure in solution.model.structures}
     if not solution.model.reml and any(
-        row["parameter"] == "lambda" and not row["boundary"] for row in solution.variance
+        (row["term"], row["parameter"]) in unbinding and not row["boundary"] for row in solution.variance
     ):
         text = (
             "By ML, a Leroux model's intervals for the intercept and the risks are too short. For those use reml=True."
@@ -41,16 +42,13 @@ def _boundaries(solution: Solution) -> list[Note]:
                 Note(f"{name} has no effect while the variance is at its boundary, so its value is arbitrary.")
             )
         elif row["boundary"]:
-            limit = {
-                ("lambda", 1): " The fit is the intrinsic model's: the effects sum to zero, as otherwise the "
-                "intercept's variance is unbounded.",
-                ("lambda", 0): " The areas are independent.",
-                ("size", np.inf): " The counts are Poisson.",
-            }.get((row["parameter"], value), "")
-            wild = space.kinds[i] in ("variance", "log", "reciprocal") and 0 < value < np.inf
+            limit = " " + space.parameters[i].at_ends[bool(solution.v[i] > space.lower[i])]
+            wild = np.isinf(space.scales[i].ends).any() and 0 < value < np.inf
             if wild:
                 limit = " The data do not bound it, and this is only where the search stops."
-            notes.append(Note(f"{name} is on the boundary, at {value:.6g}, and has no Wald interval.{limit}", wild))
+            notes.append(
+                Note(f"{name} is on the boundary, at {value:.6g}, and has no Wald interval.{limit}".strip(), bool(wild))
+            )
     return notes
 
 
@@ -72,7 +70,7 @@ def _bias(solution: Solution) -> list[Note]:
         held = solution.gram.diagonal[model.spans[k].start + np.unique(structure.index)]
         # The share of a level's precision that its own rows give, times the variance that is left.
         strain = float(np.mean(variances * np.minimum(held * variances, 1)))
-        exact = "sml" if structure.term.kind == "iid" else "mcemg"
+        exact = "sml" if structure.term.is_iid else "mcemg"
         call = f'fit.refine("{exact}")' if structure.width == 1 and family.has_likelihood else None
         little = f"The levels of {structure.name} hold little information each"
         if solution.method == "pql" and (strain > 0.1 or (np.median(held) < 1 and family.takes_trials)):
@@ -89,15 +87,14 @@ def _bias(solution: Solution) -> list[Note]:
 def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
     family, left = solution.model.family, solution.details["df_resid"]
     binary = family.takes_trials and dataset.sums.weight <= dataset.informative
-    if family.parameter is not None or binary or not left > 10:
+    if family.wider is None or family.parameters or binary or not left > 10:
         return []
     # Rare counts make Pearson's statistic noisy: a row's term has variance 2 + 1 / mean.
     noise = np.sqrt((2 + dataset.informative / max(dataset.sums.total, 1)) / left)
     if not solution.dispersion > 1.3 + 6 * noise:
         return []
-    other = "quasibinomial" if family.takes_trials else "negative_binomial"
     text = (
         f"The Pearson dispersion is {solution.dispersion:.3g}: the response is overdispersed, and the standard errors "
-        f'are too small. Use family="{other}", robust=, or another random term.'
+        f'are too small. Use family="{family.wider}", robust=, or another random term.'
     )
     return [Note(text, True)]

@@ -58,9 +58,7 @@ def finish(problem: Problem, solution: Solution, journal: Journal, pearson: floa
         notes += more
     p, effective = int((~model.dropped).sum()), 0.0
     if model.structures:  # the effects' degrees of freedom: tr(C A) = sum of variance times its trace
-        effective = float(
-            np.where(space.kinds == "variance", solution.v, 0)[: space.k] @ solution.factored.integrated.traces()
-        )
+        effective = float(np.where(space.variances, solution.v, 0)[: space.k] @ solution.factored.integrated.traces())
     left = dataset.informative - p - effective
     solution = replace(
         solution,

@@ -19,7 +19,7 @@ _MOST_DF = 1e7
 def _variances(solution: Solution, v: Floats) -> Floats:
     """Of all of x, with the coefficients in the user's units."""
     model, space = solution.model, solution.space
-    gram = solution.gram.scaled(model.family.dispersion(solution.psi) / model.family.dispersion(space.psi(v)))
+    gram = solution.gram.scaled(space.dispersion(solution.v) / space.dispersion(v))
     factored = solution.factored.system.factor(v, gram)
     inner = Posterior(factored, factored.joint.covariance).variances[: model.m]
     return np.append(inner, np.einsum("ij,ij->i", model.to_user @ factored.joint.covariance, model.to_user)) + 1e-300
@@ -41,8 +41,7 @@ def widened(solution: Solution, spread: Floats, score: Floats) -> Solution:
     model, space, v, factored = solution.model, solution.space, solution.v, solution.factored
     here, slopes = _variances(solution, v), np.zeros((len(v), len(solution.x)))
     for i in np.flatnonzero(spread.diagonal() > 0):
-        room = 1 if space.kinds[i] == "log" else min(space.upper[i] - v[i], v[i] - space.lower[i])
-        h = 1e-3 * min(np.sqrt(spread[i, i]), room)
+        h = 1e-3 * min(np.sqrt(spread[i, i]), space.room(v)[i])
         with suppress(NotPositive):
             slopes[i] = (_variances(solution, v + h * np.eye(len(v))[i]) - here) / h / here
     # Below 2 degrees of freedom, intervals would be wider than the data warrant.

@@ -32,7 +32,7 @@ def check_nesting(model: Model, rows: Rows) -> None:
             )
 
 
-def _scores(chunk: Chunk, job: Job, x: Coefficients, psi: float, shifted: list, recipe: Recipe) -> Floats:
+def _scores(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, shifted: list, recipe: Recipe) -> Floats:
     sums = np.zeros(recipe.length)
     for piece, _, eta in walk(chunk, job.shifted, x):
         score = job.family.working(piece.total, piece.weight, eta, psi).score
@@ -41,7 +41,7 @@ def _scores(chunk: Chunk, job: Job, x: Coefficients, psi: float, shifted: list, 
 
 
 def sandwich(
-    model: Model, passes: Passes, x: Floats, psi: float, joint: Fixed, nobs: float
+    model: Model, passes: Passes, x: Floats, psi: Floats, joint: Fixed, nobs: float
 ) -> tuple[Floats, list[Note]]:
     """For the last p of x. Scores are weights of a Gram between the clusters' indicators and the columns."""
     key, name = model.design.parts.cluster, model.design.roles.cluster

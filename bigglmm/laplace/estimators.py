@@ -14,11 +14,10 @@ from bigglmm.errors import Note
 from bigglmm.laplace import expansions
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Optimum, maximize
-from bigglmm.model.families import make_family
 from bigglmm.sites.likelihood import SiteLikelihood, SitePoint
 from bigglmm.sites.mode import times
 from bigglmm.sites.problem import SiteFit, SiteProblem
-from bigglmm.sites.terms import Cells
+from bigglmm.sites.terms import Normals
 from bigglmm.system.peaks import other_peaks
 
 Report = Callable[[float, float], None]
@@ -58,11 +57,11 @@ def _as_gaussian(problem: SiteProblem) -> SiteProblem:
     edge = (total == 0) | (family.takes_trials & (total == weight))  # only there does the link need a nudge
     mean = (total + edge / 2) / (weight + edge * family.takes_trials)
     level = family.link.link(mean)
-    precision = family.working(mean * weight, weight, level, 1.0).weight
+    precision = family.working(mean * weight, weight, level, problem.space.psi(problem.v0)).weight
     if problem.structure.term.options.get("nugget"):
         precision = np.full_like(precision, 1e7)
     response = level - family.link.link(expected / weight)
-    return replace(problem, terms=Cells(make_family("gaussian"), response * precision, precision, np.zeros(2)))
+    return replace(problem, terms=Normals(response, precision))
 
 
 def transformation_start(problem: SiteProblem) -> Floats:

@@ -13,35 +13,34 @@ from scipy.linalg import block_diag
 
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
-from bigglmm.linalg.factor import NotPositive
+from bigglmm.laplace.mode import Mode, Search
 from bigglmm.passes.layout import Coefficients, linear
-from bigglmm.passes.passes import Job, Moments, Passes, is_safe, size_information, walk
+from bigglmm.passes.passes import Job, Moments, Passes, walk
 from bigglmm.pql.working import STEP_LEVELS, average_information, expected_information
 from bigglmm.system.space import Region, Space
 from bigglmm.system.system import Factored, Priors, System, solve
 
-_MODE_TOL = 1e-7  # standard errors
 
-
-def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: Floats) -> Floats:
-    """The tables of c and of the score's derivative in psi; then psi's own terms, score and information."""
+def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Floats) -> Floats:
+    """Tables of c and of the score's derivative in each of psi; the cells' terms, psi's score; shapes' information."""
     n, family = job.scores.length, job.family
-    sums = np.zeros(2 * n + 3)
+    tables, own = np.zeros((1 + len(psi), n)), np.zeros(1 + len(psi))
+    information = np.zeros([len(psi) - family.has_dispersion] * 2)
     for piece, numbers, eta in walk(chunk, job.shifted, x):
         t, w = piece.total, piece.weight
         h = job.full.leverage(piece.codes, numbers, entries)
         c = h * family.third(t, w, eta, psi) / 2
-        job.scores.add(piece.codes, numbers, c, c, sums)
-        if family.parameter is not None:
-            own, score, curvature = family.psi_derivatives(t, w, eta, psi)
-            job.scores.add(piece.codes, numbers, score, score, sums[n:])
-            value, slope = family.cell_terms(t, w, piece.spread, piece.count, psi)
-            information = size_information(family, w, eta, psi) if family.parameter == "size" else 0
-            sums[-3:] += value, slope + own.sum() + h @ curvature / 2, information
-    return sums
+        job.scores.add(piece.codes, numbers, c, c, tables[0])
+        own += family.cell_terms(t, w, piece.spread, piece.count, psi)
+        for i, (kernel, score, curvature) in enumerate(family.psi_derivatives(t, w, eta, psi), 1):
+            job.scores.add(piece.codes, numbers, score, score, tables[i])
+            own[i] += kernel.sum() + h @ curvature / 2
+        if len(information):
+            information += family.shape_information(piece, eta, psi)
+    return np.concatenate([tables.ravel(), own, information.ravel()])
 
 
-def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: Floats, v: Coefficients) -> Floats:
+def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Floats, v: Coefficients) -> Floats:
     n = job.full.length
     sums = np.zeros(2 * n)
     for piece, numbers, eta in walk(chunk, job.shifted, x):
@@ -60,12 +59,12 @@ class LaplacePoint:
     value: float
     gradient: Floats
     x: Floats
-    psi: float
+    psi: Floats
     moments: Moments
     factored: Factored
     directions: Floats
     shift: Floats
-    own_information: list[float]
+    own_information: Floats
 
     @property
     def information(self) -> Floats:
@@ -75,7 +74,7 @@ class LaplacePoint:
         else:
             theta = average_information(factored, factored.joint, self.directions)
         beta = np.zeros((0, 0)) if model.reml else factored.joint.information
-        return block_diag(beta, theta, np.diag(self.own_information))
+        return block_diag(beta, theta, self.own_information)
 
 
 class Likelihood:
@@ -98,58 +97,31 @@ class Likelihood:
         """Seek the next mode from this one."""
         self.x, self._last = x, moments
 
-    def _mode(self, z: Floats) -> tuple[Floats, Moments, Factored, Floats, Floats]:
-        v, psi = z[self.p :], self.space.psi(z[self.p :])
-        priors = Priors(self.model, self.space.slices, v)
+    def _mode(self, z: Floats) -> Mode:
+        v = z[self.p :]
+        search = Search(self.passes, self.system, Priors(self.model, self.space.slices, v), v, self.space.psi(v))
         x = np.append(self.x[: len(self.x) - self.p], z[: self.p])
-        starts = [x]
-        if self._last is not None:  # where the last quadratic model puts the mode
-            factored = self.system.factor(v, self._last.gram, priors)
-            score = self._last.score - self._last.gram.times(x - self.x)
-            starts.insert(0, x + factored.newton(factored.integrated, x, score)[0])
-        for x in starts:
-            if (moments := self.passes.observed(x, psi)).is_finite:
-                break
-        else:
-            raise NotPositive
-        before = np.inf
-        for _ in range(100):
-            factored = self.system.factor(v, moments.gram, priors)
-            step, a = factored.newton(factored.integrated, x, moments.score)
-            length = float(np.sqrt(abs(step @ moments.gram.times(step)) / max(len(step), 1)))
-            if length < _MODE_TOL or before < length * 2 < 1e-4:
-                return x, moments, factored, step, a
-            before = length
-            for _ in range(30):
-                trial = self.passes.observed(x + step, psi)
-                if trial.is_finite and (length < 1e-4 or is_safe(moments, step, trial.kernel)):
-                    break
-                step = step / 2
-            else:
-                break
-            x, moments = x + step, trial
-        raise NotPositive
+        return search.find(x, None if self._last is None else (self.x, self._last))
 
     def __call__(self, z: Floats) -> LaplacePoint:
         model, family, psi = self.model, self.model.family, self.space.psi(z[self.p :])
         x, moments, factored, step, a = self._mode(z)
         gram, block = moments.gram, factored.integrated
         sums = self.passes.run(_adjustments, x + step, psi, self.passes.tables.spread(factored.covariance()))
-        c = self.passes.scores.score(sums)
+        tables, own, shapes = np.split(sums, (1 + len(psi)) * (self.passes.scores.recipe.length + np.arange(2)))
+        c, *crossed = map(self.passes.scores.score, np.split(tables, 1 + len(psi)))
+        own = own + family.constant(self._constants, psi)
         shift = solve(block, c)
         rest, directions = c - gram.times(shift), factored.priors.directions(a)
-        constant, slope = family.constant(self._constants, psi)
         score = moments.score - gram.times(step)
-        value = moments.kernel + step @ ((moments.score + score) / 2 + c) + sums[-3] + constant
+        value = moments.kernel + step @ ((moments.score + score) / 2 + c) + own[0]
         value -= (a @ (x + step) + block.logdet - model.reml * (~model.random).sum() * np.log(2 * np.pi)) / 2
         gradient = [(score + rest)[len(x) - self.p :], (a / 2 + rest) @ directions - block.traces() / 2]
-        own = []
-        if family.parameter is not None:
-            slope += sums[-2] + shift @ self.passes.scores.score(sums[self.passes.scores.recipe.length :])
-            gradient.append(np.array([slope * (psi if family.parameter == "dispersion" else 1)]))
-            own = [self._nobs / 2 if family.parameter == "dispersion" else sums[-1]]
+        gradient.append((own[1:] + [shift @ column for column in crossed]) * self.space.psi_slopes(psi))
+        shapes = shapes + family.constant_information(self._constants, psi).ravel()
+        information = self.space.own_information(psi, self._nobs, shapes)
         point = LaplacePoint(
-            float(value), np.concatenate(gradient), x + step, psi, moments, factored, directions, shift, own
+            float(value), np.concatenate(gradient), x + step, psi, moments, factored, directions, shift, information
         )
         self.x, self._last = x, moments
         return point

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,10 @@ from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Point, maximize
 from bigglmm.system.space import Region
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 _MOST_STEPS = 40
 
@@ -28,8 +32,9 @@ class Profile:
     lower: float
     upper: float
     open: tuple[bool, bool]
-    table: Any
+    table: pd.DataFrame
     cutoff: float
+    _logarithmic: bool = False
 
     def __repr__(self) -> str:
         lower, upper = (
@@ -37,7 +42,7 @@ class Profile:
         )
         return f"<Profile of {self.parameter}: {self.estimate:.6g}, from {lower} to {upper}>"
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         if ax is None:
             import matplotlib.pyplot as plt
 
@@ -45,7 +50,7 @@ class Profile:
         ax.plot(self.table["value"], self.table["llf"], "o-", markersize=3)
         ax.axhline(self.cutoff, color="0.6", linestyle="--", linewidth=1)
         ax.set(xlabel=self.parameter.replace("$", r"\$"), ylabel="profile log-likelihood")
-        if self.parameter.startswith("range"):
+        if self._logarithmic:
             ax.set_xscale("log")
         return ax
 

@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.linalg.quadrature import normal_nodes
 from bigglmm.sites.mode import Normal, diagonal, times
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_NODES, _WEIGHTS = normal_nodes(40)
 _COUNTS = 400  # at which the squares of a count's probabilities are summed
+
+
+class Scores(NamedTuple):
+    brier: Floats
+    spherical: Floats
+    logarithmic: Floats
 
 
 def without_each_site(normal: Normal, second_order: bool) -> tuple[Floats, Floats]:
@@ -22,16 +31,16 @@ def without_each_site(normal: Normal, second_order: bool) -> tuple[Floats, Float
     return mean, h / left
 
 
-def binary_scores(successes: Floats, trials: Floats, p: Floats) -> Floats:
+def binary_scores(successes: Floats, trials: Floats, p: Floats) -> Scores:
     """The Brier, spherical and logarithmic scores, each summed over some trials."""
     failures = trials - successes
     brier = 2 * (successes * (1 - p) ** 2 + failures * p**2)
     spherical = -(successes * p + failures * (1 - p)) / np.hypot(p, 1 - p)
-    return np.array([brier, spherical, -successes * np.log(p) - failures * np.log1p(-p)])
+    return Scores(brier, spherical, -successes * np.log(p) - failures * np.log1p(-p))
 
 
-def mean_response(inverse: object, eta: Floats, variance: Floats) -> Floats:
-    return sum(w * inverse(eta + node * np.sqrt(variance)) for node, w in zip(_NODES, _WEIGHTS, strict=True))  # type: ignore[operator, return-value]
+def mean_response(inverse: Callable[[Floats], Floats], eta: Floats, variance: Floats) -> Floats:
+    return sum((w * inverse(eta + n * np.sqrt(variance)) for n, w in zip(_NODES, _WEIGHTS, strict=True)), 0 * variance)
 
 
 def _poisson_lognormal(k: Floats, mean: Floats, variance: Floats) -> Floats:
@@ -49,7 +58,7 @@ def _poisson_lognormal(k: Floats, mean: Floats, variance: Floats) -> Floats:
     return logsumexp(np.array(logs).T, b=_WEIGHTS, axis=-1).T + np.log(sd / np.sqrt(variance)) - gammaln(k + 1)
 
 
-def count_scores(count: Floats, mean: Floats, variance: Floats) -> Floats:
+def count_scores(count: Floats, mean: Floats, variance: Floats) -> Scores:
     """The same scores for a Poisson count whose log mean is normal."""
     log, squares = _poisson_lognormal(count, mean, variance), np.zeros(len(count))
     for at in np.array_split(np.arange(len(count)), -(-len(count) // 200)):
@@ -59,4 +68,4 @@ def count_scores(count: Floats, mean: Floats, variance: Floats) -> Floats:
         squares[at] = step * np.exp(
             2 * _poisson_lognormal(low + np.outer(np.arange(_COUNTS), step), mean[at], variance[at])
         ).sum(0)
-    return np.array([1 - 2 * np.exp(log) + squares, -np.exp(log) / np.sqrt(squares), -log])
+    return Scores(1 - 2 * np.exp(log) + squares, -np.exp(log) / np.sqrt(squares), -log)

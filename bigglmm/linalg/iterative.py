@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import vector_kernel
@@ -55,7 +56,9 @@ def _add_products(starts: Ints, columns: Ints, z: Floats, y: Floats, out: Floats
 class Iterative:
     """constraints: a sparse matrix with orthonormal rows, to which solutions are held orthogonal."""
 
-    def __init__(self, i: Ints, j: Ints, n: int, constraints: Any, seed: int, threads: int = 1) -> None:
+    def __init__(
+        self, i: Ints, j: Ints, n: int, constraints: sparse.csr_matrix | None, seed: int, threads: int = 1
+    ) -> None:
         own = np.arange(n)
         self.starts, self.columns = compress(np.append(np.minimum(i, j), own), np.append(np.maximum(i, j), own), n)
         self.n, self.size, self.constraints, self.seed, self.threads = (
@@ -93,7 +96,7 @@ class Conjugate:
         constraints = self._pattern.constraints
         return b if constraints is None else b - constraints.T @ (constraints @ b)
 
-    def _map(self, task: Any, count: int) -> list[Any]:
+    def _map(self, task: Callable[[int], Floats], count: int) -> list[Floats]:
         with ThreadPoolExecutor(self._pattern.threads) as pool:
             return list(pool.map(task, range(count)))
 
@@ -144,7 +147,8 @@ class Conjugate:
             sums[pattern.starts[:-1]] += 2 / diagonal[:, 0]
             return sums
 
-        return tuple(self._map(half, 2))
+        first, second = self._map(half, 2)
+        return first, second
 
     @cached_property
     def inverse(self) -> Floats:

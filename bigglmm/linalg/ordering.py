@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -11,7 +9,7 @@ from bigglmm.arrays import Ints
 from bigglmm.linalg.ldl import work_of
 
 
-def _upper(i: Ints, j: Ints, n: int) -> Any:
+def _upper(i: Ints, j: Ints, n: int) -> sparse.csc_matrix:
     off = i != j
     matrix = sparse.csc_matrix((np.ones(off.sum()), (np.minimum(i, j)[off], np.maximum(i, j)[off])), (n, n))
     matrix.data[:] = 1

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import Note
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from numpy.typing import DTypeLike
 
 LEAST_ESS, MOST_RHAT = 100, 1.1
 
@@ -53,11 +59,11 @@ class Draws:
 
     term: str
     values: Floats
-    levels: Any
+    levels: pd.Index
     sampler: str
     acceptance: float
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Floats:
         return np.array(self.values, dtype, copy=copy)
 
     def __repr__(self) -> str:
@@ -83,7 +89,7 @@ class Draws:
     def converged(self) -> bool:
         return not poor_mixing(self.ess, self.rhat, self.sampler)
 
-    def summary(self) -> Any:
+    def summary(self) -> pd.DataFrame:
         import pandas as pd
 
         flat = self.values.reshape(-1, self.values.shape[2])
@@ -95,7 +101,7 @@ class Draws:
         """The posterior group for `arviz.from_dict`."""
         return {"effect": self.values}
 
-    def plot(self, level: Any = None, ax: Any = None) -> Any:
+    def plot(self, level: Hashable | None = None, ax: Axes | None = None) -> Axes:
         """The traces of one level's chains; by default of the level that mixed worst."""
         if ax is None:
             import matplotlib.pyplot as plt

@@ -22,6 +22,7 @@ from bigglmm.runtime import Executor
 from bigglmm.sites.likelihood import SiteLikelihood, SitePoint
 from bigglmm.sites.mode import Normal, find_mode
 from bigglmm.sites.problem import SiteFit, SiteProblem
+from bigglmm.system.records import Details
 
 CHAINS = 4
 _GOAL = 0.03  # the Monte Carlo error that is aimed at, in standard errors
@@ -149,7 +150,7 @@ class MonteCarlo:
         covariance, spread = point.covariances(notes)
         weighted = weighted or self._weighted(normal)[0]
         correction, effective = weighted(normal), weighted.effective_size(normal)
-        details = {"mc_error": error, "weights_ess": effective, "llf_se": importance.error_of(correction)}
+        details = Details(mc_error=error, weights_ess=effective, llf_se=importance.error_of(correction))
         llf = normal.value + correction[0]
         if effective < LEAST_WEIGHTS:
             text = f"The importance weights have an effective sample size of {effective:.0f}, below {LEAST_WEIGHTS}"

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Floats, totals
+from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.dense import cholesky, invert
 from bigglmm.mcmc import kernels
 from bigglmm.mcmc.frame import Frame
-from bigglmm.model.families import make_family
 from bigglmm.runtime import Executor
-from bigglmm.sites.methods import is_intrinsic
 from bigglmm.sites.mode import Normal, times
 from bigglmm.sites.problem import SiteProblem
-from bigglmm.sites.terms import Cells
+from bigglmm.sites.terms import Cells, Normals
 
 GIBBS_TRIALS = 20_000
 """The most trials for which the latent-variable Gibbs sampler is SAEM's default; it also wants few a site."""
@@ -32,7 +31,7 @@ class State(NamedTuple):
     steps: int = 2
 
 
-def _hamiltonian(frame: Frame, state: State, n: int, rng: np.random.Generator, _: Any) -> tuple[Floats, float]:
+def _hamiltonian(frame: Frame, state: State, n: int, rng: np.random.Generator, _: None) -> tuple[Floats, float]:
     draws, root = rng.normal(size=(n, frame.size)), np.ascontiguousarray(frame.root.reshape(len(frame.mode), -1))
     noise = rng.uniform(0.8, 1.3, n) * np.pi / 2, rng.exponential(size=(n, frame.count))
     shared = frame.table, frame.shape, root, np.ascontiguousarray(frame.J), frame.site, frame.groups
@@ -51,11 +50,11 @@ def _zhang(frame: Frame, state: State, n: int, rng: np.random.Generator, Q: Floa
 class _Latent:
     """The probit model with a normal latent value for every trial (Albert and Chib, 1993)."""
 
-    unit: Any
+    unit: Ints
     sign: Floats
     X: Floats
     offset: Floats
-    site: Any
+    site: Ints
     C: Floats
     root: Floats
     F: Floats
@@ -71,8 +70,8 @@ class _Latent:
             np.repeat(np.resize([1.0, -1.0], len(counts)), counts),
         )
         # Given the latent values the model is linear, with a unit of information from each trial.
-        linear = Cells(make_family("gaussian"), np.zeros(len(terms.weight)), terms.weight, np.zeros(2))
-        given = Normal.at(replace(problem, terms=linear), normal.prior, 1.0, normal.beta, normal.b)
+        linear = Normals(np.zeros(len(terms.weight)), terms.weight)
+        given = Normal.at(replace(problem, terms=linear), normal.prior, normal.psi, normal.beta, normal.b)
         outer = cholesky(invert(given.information)[0], 0) if problem.reml else np.zeros((len(normal.beta), 0))
         root = cholesky(given.C) if given.C.ndim == 2 else np.sqrt(given.C)
         return cls(
@@ -98,11 +97,11 @@ def _gibbs(frame: Frame, state: State, n: int, rng: np.random.Generator, latent:
     return frame.whiten(*np.split(np.array(kept).T, [len(move)])).T, 1.0
 
 
-_SAMPLERS: dict[str, Any] = {"laplace": _hamiltonian, "zhang": _zhang, "gibbs": _gibbs}
+_SAMPLERS: dict[str, Callable[..., tuple[Floats, float]]] = {"laplace": _hamiltonian, "zhang": _zhang, "gibbs": _gibbs}
 
 
 def _chain(
-    item: tuple[list[int], State | None], name: str, frame: Frame, extra: Any, n: int
+    item: tuple[list[int], State | None], name: str, frame: Frame, extra: _Latent | None, n: int
 ) -> tuple[Floats, float, State]:
     rng, state, sampler = np.random.default_rng(item[0]), item[1], _SAMPLERS[name]
     warm = _WARM_UP[name] if state is None else max(_WARM_UP[name] // 4, 10)
@@ -119,14 +118,14 @@ def _chain(
 
 def choose_sampler(problem: SiteProblem, asked: str | None, prefer_gibbs: bool = False) -> str:
     family, terms = problem.space.family, problem.terms
-    probit = family.name == "binomial" and family.link.name == "probit"
+    probit = "saem" in family.methods  # which draws the same latent normals
     latent = probit and isinstance(terms, Cells) and not (np.append(terms.total, terms.weight) % 1).any()
     trials = problem.counts[1].sum()
     if asked == "gibbs" and not (latent and trials <= 100 * GIBBS_TRIALS):
         raise BigGLMMError(
             f"The gibbs sampler is for probit models of at most {100 * GIBBS_TRIALS:,} trials. Use 'laplace'."
         )
-    if asked == "zhang" and (problem.reml or is_intrinsic(problem.structure.term) or problem.structure.setting.centred):
+    if asked == "zhang" and (problem.reml or problem.structure.intrinsic or problem.structure.setting.centred):
         raise BigGLMMError(
             "The zhang sampler needs a proper prior, which REML and intrinsic terms lack. Use 'laplace'."
         )
@@ -147,7 +146,7 @@ class Chains:
 
     def run(self, normal: Normal, frame: Frame, n: int) -> Floats:
         """(elements of z, chains times n), chain after chain."""
-        extra: Any = _Latent.of(normal) if self.sampler == "gibbs" else None
+        extra: _Latent | Floats | None = _Latent.of(normal) if self.sampler == "gibbs" else None
         if self.sampler == "zhang":
             D = normal.prior.covariance
             extra = invert(D + 1e-10 * np.diag(D.diagonal()))[0] if D.ndim == 2 else 1 / D[:, None]

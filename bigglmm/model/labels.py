@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ def spell(levels: Array) -> list[str]:
     return [spell_one(value) for value in levels.tolist()]
 
 
-def spell_one(value: Any) -> str:
+def spell_one(value: object) -> str:
     if isinstance(value, np.datetime64):
         return spell(np.array([value], "datetime64[us]"))[0]
     if isinstance(value, float | np.floating) and value.is_integer() and abs(float(value)) < 2**63:
@@ -26,7 +25,7 @@ def spell_one(value: Any) -> str:
     return str(value)
 
 
-def as_levels(values: Iterable[Any]) -> Array:
+def as_levels(values: Iterable[object]) -> Array:
     """Whole numbers if all are spelled as such, otherwise text."""
     words = [spell_one(value) for value in values]
     try:

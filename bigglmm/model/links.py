@@ -46,8 +46,19 @@ def _mirror(series: Series) -> Series:
 
 
 class Link(ABC):
+    """means: all that it can give. A link that is not increasing has a pole at eta = 0.
+
+    multiplicative: whether exp(coefficient) is a ratio. ratio: what maps and reports call exp(effect).
+    is_exponential: whether the mean is exp(eta). has_units: whether eta takes the units of the response.
+    """
+
     name: str
+    means = (0.0, 1.0)
     increasing = True
+    multiplicative = False
+    ratio: str | None = None
+    is_exponential = False
+    has_units = False
 
     @abstractmethod
     def link(self, mu: Floats) -> Floats:
@@ -72,6 +83,8 @@ class Link(ABC):
 
 class Identity(Link):
     name = "identity"
+    means = (-np.inf, np.inf)
+    has_units = True
 
     def link(self, mu: Floats) -> Floats:
         return mu
@@ -85,6 +98,8 @@ class Identity(Link):
 
 class Inverse(Link):
     name = "inverse"
+    means = (-np.inf, np.inf)
+    has_units = True
     increasing = False
 
     def link(self, mu: Floats) -> Floats:
@@ -102,6 +117,9 @@ class Inverse(Link):
 
 class Log(Link):
     name = "log"
+    means = (0.0, np.inf)
+    multiplicative = is_exponential = True
+    ratio = "relative risk"
 
     def link(self, mu: Floats) -> Floats:
         return np.log(mu)
@@ -123,6 +141,8 @@ class _Symmetric(Link):
 
 class Logit(_Symmetric):
     name = "logit"
+    multiplicative = True
+    ratio = "odds ratio"
 
     def link(self, mu: Floats) -> Floats:
         return np.log(mu) - np.log1p(-mu)
@@ -173,6 +193,7 @@ class Probit(_Symmetric):
 
 class Cloglog(Link):
     name = "cloglog"
+    multiplicative = True
 
     def link(self, mu: Floats) -> Floats:
         return np.log(-np.log1p(-mu))

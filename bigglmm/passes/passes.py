@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import Coefficients, Layout, linear, numbers_of
 from bigglmm.passes.tables import Recipe, Tables
 from bigglmm.runtime import Executor, Stored
+from bigglmm.runtime.executor import R, Task
 from bigglmm.runtime.memory import format_bytes
 
 BYTES_A_PAIR = 200  # from the tables to the factor's pattern
@@ -40,13 +41,9 @@ def walk(chunk: Chunk, shifted: list[tuple[int, float]], x: Coefficients) -> Ite
             yield piece, numbers, linear(piece, numbers, x)
 
 
-def size_information(family: Family, w: Floats, eta: Floats, psi: float) -> float:
-    """Near the expected information on the negative binomial's psi."""
-    mu = family.link.inverse(eta)
-    return float(w @ (mu / (1 + psi * mu)) ** 2) / 2
-
-
-def _working(chunk: Chunk, job: Job, x: Coefficients, psi: float, before: float, level: float | None) -> Floats:
+def _working(
+    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, before: Floats | None, level: float | None
+) -> Floats:
     """The tables, then the kernel, Pearson's statistic, the weight, and the kernel at the earlier psi."""
     sums = np.zeros(job.full.length + 4)
     for piece, numbers, eta in walk(chunk, job.shifted, x):
@@ -55,12 +52,12 @@ def _working(chunk: Chunk, job: Job, x: Coefficients, psi: float, before: float,
             eta += level
         kernel, score, weight, pearson = job.family.working(t, w, eta, psi, piece.spread)
         job.full.add(piece.codes, numbers, score if level is None else score + weight * level, weight, sums)
-        earlier = kernel if before == psi else job.family.derivatives(t, w, eta, before, 0)[0].sum()
+        earlier = kernel if before is None else job.family.derivatives(t, w, eta, before, 0)[0].sum()
         sums[-4:] += kernel, pearson, weight.sum(), earlier
     return sums
 
 
-def _observed(chunk: Chunk, job: Job, x: Coefficients, psi: float) -> Floats:
+def _observed(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Floats:
     sums = np.zeros(job.full.length + 4)
     for piece, numbers, eta in walk(chunk, job.shifted, x):
         kernel, score, curvature = job.family.derivatives(piece.total, piece.weight, eta, psi, 2)
@@ -69,20 +66,19 @@ def _observed(chunk: Chunk, job: Job, x: Coefficients, psi: float) -> Floats:
     return sums
 
 
-def _size(chunk: Chunk, job: Job, x: Coefficients, psi: float, entries: Floats) -> Floats:
-    sums = np.zeros(2)
+def _shapes(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Floats) -> Floats:
+    """The score of each shape, and below it their information."""
+    family, first = job.family, int(job.family.has_dispersion)
+    sums = np.zeros((1 + len(psi) - first, len(psi) - first))
     for piece, numbers, eta in walk(chunk, job.shifted, x):
-        t, w, family = piece.total, piece.weight, job.family
-        own, _, curvature = family.psi_derivatives(t, w, eta, psi)
-        score = own.sum() + family.cell_terms(t, w, piece.spread, piece.count, psi)[1]
-        sums += (
-            score + job.full.leverage(piece.codes, numbers, entries) @ curvature / 2,
-            size_information(family, w, eta, psi),
-        )
+        t, w, h = piece.total, piece.weight, job.full.leverage(piece.codes, numbers, entries)
+        score = [own.sum() + h @ curvature / 2 for own, _, curvature in family.psi_derivatives(t, w, eta, psi)]
+        sums[0] += (score + family.cell_terms(t, w, piece.spread, piece.count, psi)[1:])[first:]
+        sums[1:] += family.shape_information(piece, eta, psi)
     return sums
 
 
-def _density(chunk: Chunk, job: Job, x: Coefficients, psi: float) -> Floats:
+def _density(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Floats:
     sums = np.zeros(2)
     for piece, _, eta in walk(chunk, job.shifted, x):
         kernel, _, _, pearson = job.family.working(piece.total, piece.weight, eta, psi, piece.spread)
@@ -122,6 +118,10 @@ class Moments:
     @property
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.kernel + self.weight + self.score.sum()))
+
+    def along(self, step: Floats) -> tuple[float, float, float]:
+        """The kernel, and its slope and curvature along a step, as `backtrack` takes them."""
+        return self.kernel, float(self.score @ step), float(step @ self.gram.times(step))
 
     def scaled(self, factor: float) -> Moments:
         rest = (factor * value for value in (self.kernel, self.pearson, self.weight, self.earlier))
@@ -167,40 +167,34 @@ class Passes:
     layout: Layout
     tables: Tables
     scores: Tables
-    job: Any
+    job: object
 
     def over(self, rows: Rows) -> Passes:
         """The same passes over some of the rows."""
         return replace(self, rows=rows)
 
-    def run(self, task: Any, x: Floats, *args: Any) -> Any:
+    def run(self, task: Task[R], x: Floats, *args: object) -> R:
         """The sum of task(chunk, job, coefficients, *args)."""
         return self.rows.chunks.reduce(task, self.job, self.layout.coefficients(x), *args, label="Pass")
 
     def _moments(self, sums: Floats) -> Moments:
         return Moments(self.tables.score(sums), self.tables.gram(sums), *map(float, sums[-4:]))
 
-    def working(self, x: Floats, psi: float, before: float | None = None, level: float | None = None) -> Moments:
+    def working(self, x: Floats, psi: Floats, before: Floats | None = None, level: float | None = None) -> Moments:
         """With expected weights. `level` is added to eta, and then the step to the model's eta is wanted."""
-        return self._moments(self.run(_working, x, psi, psi if before is None else before, level))
+        return self._moments(
+            self.run(_working, x, psi, None if before is None or (before == psi).all() else before, level)
+        )
 
-    def observed(self, x: Floats, psi: float) -> Moments:
+    def observed(self, x: Floats, psi: Floats) -> Moments:
         """With the observed curvature, and no Pearson statistic."""
         return self.working(x, psi) if self.family.is_canonical else self._moments(self.run(_observed, x, psi))
 
-    def size_score(self, x: Floats, psi: float, covariance: Gram) -> Floats:
-        """The score and information for psi, allowing for the uncertainty of what is integrated out."""
-        return self.run(_size, x, psi, self.tables.spread(covariance))
+    def shapes(self, x: Floats, psi: Floats, covariance: Gram) -> tuple[Floats, Floats]:
+        """The score and information of the family's shapes, allowing for the uncertainty of what is integrated out."""
+        sums = self.run(_shapes, x, psi, self.tables.spread(covariance))
+        return sums[0], sums[1:]
 
-    def density(self, x: Floats, psi: float) -> Floats:
+    def density(self, x: Floats, psi: Floats) -> Floats:
         """The log-density, but for the family's constant, and Pearson's statistic."""
         return self.run(_density, x, psi)
-
-
-def is_safe(start: Moments, step: Floats, kernel: float) -> bool:
-    """Whether a step, all or part of a penalised Newton step, cannot have lowered the penalised criterion.
-
-    It gains at least step'A step / 2 on the quadratic model, so the kernel may fall short of that model by as much.
-    """
-    slack = 1e-13 * abs(start.kernel) + 1e-9
-    return bool(kernel - start.kernel >= start.score @ step - 0.98 * step @ start.gram.times(step) - slack)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class _Table:
     def cells(self) -> int:
         return len(self.observed) if self.observed is not None and self.compressed else int(np.prod(self.shape))
 
-    def read(self, product: Product) -> tuple[Ints, dict[int, Any]]:
+    def read(self, product: Product) -> tuple[Ints, dict[int, Ints]]:
         """Where a product's sums are, and each one's code for every key."""
         numbers = np.arange(self.cells) if self.observed is None else self.observed
         codes = np.divmod(numbers, self.shape[1]) if len(self.keys) == 2 else (numbers,)

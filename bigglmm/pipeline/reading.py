@@ -7,6 +7,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
+from types import UnionType
 from typing import Any
 
 from bigglmm.analysis.tables import quantile
@@ -19,6 +20,7 @@ from bigglmm.model.formula.nodes import columns_of
 from bigglmm.prediction.prediction import KINDS
 from bigglmm.runtime import memory, store
 from bigglmm.runtime.connection import Scheduler
+from bigglmm.runtime.memory import Limit
 from bigglmm.runtime.secrets import redact
 from bigglmm.sites.methods import METHODS, check_method
 from bigglmm.sources import text
@@ -43,7 +45,7 @@ _FIT = [
     "control",
 ]  # noqa: SIM905
 _MODEL = [*_FIT, "data", "memory_limit", "checkpoint", "progress", "refine", "predict", "report", "map", "map_ids"]
-_PREDICT: dict[str, Any] = {
+_PREDICT: dict[str, type | UnionType] = {
     "kind": str,
     "random": bool,
     "offset": bool,
@@ -63,8 +65,8 @@ class Model:
     refine: str | None
     predict: dict[str, Any] | None
     report: bool
-    geometry: tuple[Any, Any]
-    memory_limit: Any
+    geometry: tuple[str | None, object]
+    memory_limit: Limit
     checkpoint: str | None
 
 
@@ -73,10 +75,10 @@ class Pipeline:
     out: str
     models: list[Model]
     scheduler: Scheduler | None
-    storage_options: Mapping[str, Any] | None
+    storage_options: store.Options
 
 
-def _table(value: Any, place: str, known: Iterable[str], needed: Iterable[str] = ()) -> dict[str, Any]:
+def _table(value: object, place: str, known: Iterable[str], needed: Iterable[str] = ()) -> dict[str, Any]:
     if not isinstance(value, Mapping):
         raise BigGLMMError(f"{place} must be a table, not {type(value).__name__}.")
     known = list(known)
@@ -88,14 +90,14 @@ def _table(value: Any, place: str, known: Iterable[str], needed: Iterable[str] =
     return dict(value)
 
 
-def _path(value: Any, base: str, place: str) -> str:
+def _path(value: object, base: str, place: str) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise BigGLMMError(f"{place} must be a path in quotes, not {value!r}.")
     return store.absolute(value, base)
 
 
-def _source(value: Any, base: str, place: str, shared: Mapping[str, Any]) -> Source:
-    table = {"path": value} if not isinstance(value, Mapping) else _table(value, place, _SOURCE)
+def _source(value: object, base: str, place: str, shared: Mapping[str, object]) -> Source:
+    table: dict[str, Any] = {"path": value} if not isinstance(value, Mapping) else _table(value, place, _SOURCE)
     table = {**shared, **table}
     if "path" not in table:
         raise BigGLMMError(f"{place} needs the key 'path'. Add it.")
@@ -104,7 +106,7 @@ def _source(value: Any, base: str, place: str, shared: Mapping[str, Any]) -> Sou
     return Source(**table)
 
 
-def _graph(value: Any, base: str, place: str, options: Any) -> Any:
+def _graph(value: object, base: str, place: str, options: store.Options) -> object:
     if isinstance(value, Mapping) and "source" not in value:
         return {column: _graph(own, base, place, options) for column, own in value.items()}
     table = _table(value, place, ("source", "ids", "symmetrize")) if isinstance(value, Mapping) else {"source": value}
@@ -118,7 +120,7 @@ def _columns(source: Source, columns: list[str]) -> None:
     require(columns, table.names(columns), table.description)
 
 
-def _predict(value: Any, base: str, place: str, spec: Specification) -> dict[str, Any]:
+def _predict(value: object, base: str, place: str, spec: Specification) -> dict[str, Any]:
     table = _table(value, place, ["data", *_PREDICT], ["data"])
     for key in (key for key, kind in _PREDICT.items() if key in table and not isinstance(table[key], kind)):
         raise BigGLMMError(f"{key} of {place} cannot be {table[key]!r}.")
@@ -134,7 +136,7 @@ def _predict(value: Any, base: str, place: str, spec: Specification) -> dict[str
     return table | {"data": source}
 
 
-def _model(name: str, value: Any, base: str, data: Mapping[str, Any], limit: Any) -> Model:
+def _model(name: str, value: object, base: str, data: Mapping[str, object], limit: Limit) -> Model:
     place = f"[models.{name}]"
     if not re.fullmatch(r"[^\W_][\w-]*", name):
         raise BigGLMMError("A model's name becomes a folder's, so use letters, digits, - and _.")
@@ -161,7 +163,7 @@ def _model(name: str, value: Any, base: str, data: Mapping[str, Any], limit: Any
     return Model(name, spec, refine, predict, report, (drawn, table.get("map_ids")), limit, checkpoint)
 
 
-def _parse(path: Any) -> dict[str, Any]:
+def _parse(path: store.Location) -> dict[str, Any]:
     content, _ = text.decode(store.read_bytes(path), redact(path))
     try:
         return tomllib.loads(content)
@@ -170,7 +172,7 @@ def _parse(path: Any) -> dict[str, Any]:
         raise BigGLMMError(f"{redact(path)} is not valid TOML: {error}.{hint}") from None
 
 
-def read_pipeline(pipeline: Any) -> Pipeline:
+def read_pipeline(pipeline: object) -> Pipeline:
     """From a path, or from the same keys as a dict. Every model is checked, and all their faults are listed."""
     if not isinstance(pipeline, Mapping | str | os.PathLike):
         raise BigGLMMError(f"A pipeline is the path of a TOML file, or a dict, not {type(pipeline).__name__}.")

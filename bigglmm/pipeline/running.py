@@ -9,10 +9,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING
 
 from bigglmm import storage
 from bigglmm.analysis import comparison, tables
+from bigglmm.analysis.tables import Columns
 from bigglmm.display.report import render
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.estimation import estimate
@@ -24,11 +25,16 @@ from bigglmm.pipeline.status import Status, now
 from bigglmm.result import Fit, solution_of, warn, write
 from bigglmm.runtime import store
 from bigglmm.runtime.connection import check_workers, connected
+from bigglmm.runtime.executor import R
 from bigglmm.runtime.progress import Progress, as_progress
 from bigglmm.sites.methods import METHODS
 from bigglmm.sources.files import discover
 from bigglmm.sources.source import Source
+from bigglmm.system.solution import Solution
 from bigglmm.version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _STEP = "step.json"
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pyarrow", "scipy")
@@ -37,49 +43,49 @@ _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pyarrow", "scipy")
 class Results(dict[str, Fit]):
     """The fits by name, a refined one as "name/method". steps: what was run or skipped, as in run.json."""
 
-    steps: list[dict[str, Any]]
+    steps: list[dict[str, str | float]]
 
-    def table(self) -> dict[str, list[Any]]:
+    def table(self) -> Columns:
         return {"model": list(self), **comparison.table(list(map(solution_of, self.values())))}
 
     @property
-    def comparison(self) -> Any:
+    def comparison(self) -> pd.DataFrame:
         import pandas as pd
 
         return pd.DataFrame(self.table()).set_index("model")
 
 
-def _inputs(source: Source) -> dict[str, Any]:
+def _inputs(source: Source) -> dict[str, str | int]:
     parquet, text = discover(source.paths or (), source.storage_options)
     stamps = [(file.name, file.stamp) for file in parquet or text]
     reading = source.where, source.encoding, source.sep, source.decimal, source.dayfirst
-    size = sum(stamp[0] or 0 for _, stamp in stamps)
+    size = sum(int(stamp[0] or 0) for _, stamp in stamps)
     return {"source": source.describe(), "files": len(stamps), "bytes": size, "digest": digest((stamps, reading))}
 
 
 class _Run:
-    def __init__(self, pipeline: Pipeline, client: Any, progress: Any) -> None:
+    def __init__(self, pipeline: Pipeline, client: object, progress: bool | None) -> None:
         self.pipeline, self.client, self.options = pipeline, client, pipeline.storage_options
         self.status = Status(pipeline.out, self.options, as_progress(progress))
         self.results = Results()
         self.results.steps = []
 
-    def _step(self, name: str, key: str, mark: str, reuse: Callable[[], Any], work: Callable[[bytes], Any]) -> Any:
+    def _step(self, name: str, key: str, mark: str, reuse: Callable[[], R], work: Callable[[bytes], R]) -> R:
         """mark: the file, written with a step's outputs, that holds the digest of all its inputs."""
         started, stamp = time.perf_counter(), json.dumps({"inputs": key}).encode()
         self.status.set(step=name, message="")
-        result, state = None, "run"
+        found, state = [], "run"
         if store.read_if_present(store.join(self.pipeline.out, name, mark), self.options) == stamp:
             with suppress(BigGLMMError):  # a damaged output is made again
-                result, state = reuse(), "skipped"
+                found, state = [reuse()], "skipped"
         self.status.say(f"{name}: {'up to date' if state == 'skipped' else 'running'}")
-        result = result if state == "skipped" else work(stamp)
+        result = found[0] if found else work(stamp)
         self.results.steps.append(
             {"step": name, "state": state, "seconds": round(time.perf_counter() - started, 3), "inputs": key}
         )
         return result
 
-    def _fit_step(self, name: str, key: str, model: Model, origin: Origin, solve: Callable[[], Any]) -> Fit:
+    def _fit_step(self, name: str, key: str, model: Model, origin: Origin, solve: Callable[[], Solution]) -> Fit:
         folder = store.join(self.pipeline.out, name)
 
         def reuse() -> Fit:
@@ -99,7 +105,7 @@ class _Run:
         warn(solution_of(fit).notes)
         return fit
 
-    def model(self, model: Model, inputs: dict[str, Any]) -> None:
+    def model(self, model: Model, inputs: dict[str, str | int]) -> None:
         spec, name = model.spec, model.name
         origin = Origin(spec.source, spec.control, self.client, model.memory_limit, self.status)
         state = digest((__version__, inputs["digest"], spec.fingerprint()))
@@ -107,7 +113,7 @@ class _Run:
         key = digest((state, spec.control.max_iter, model.report, drawn, model.geometry[1]))
         own = store.join(self.pipeline.out, "_checkpoints", f"{name}-{state[:16]}.npz")
 
-        def solve() -> Any:
+        def solve() -> Solution:
             with origin.executor() as executor:
                 return estimate(spec, executor, model.checkpoint or own, self.options)
 
@@ -165,14 +171,14 @@ class _Run:
         return self.results
 
 
-def _prepare(pipeline: Any) -> Pipeline:
+def _prepare(pipeline: object) -> Pipeline:
     checked = read_pipeline(pipeline)
     for model in checked.models:
         storage.check_target(store.join(checked.out, model.name), checked.storage_options, (*METHODS, "predictions"))
     return checked
 
 
-def run(pipeline: Any, *, client: Any = None, progress: bool | None = None) -> Results:
+def run(pipeline: object, *, client: object = None, progress: bool | None = None) -> Results:
     """Run a pipeline file, or the same keys as a dict. The fits come back by name, with their `comparison`."""
     checked = _prepare(pipeline)
     if (client := checked.scheduler if client is None else client) is None:
@@ -188,7 +194,7 @@ def _job(pipeline: Pipeline) -> None:
         _Run(pipeline, None, None).all()
 
 
-def submit(pipeline: Any, *, client: Any = None) -> str:
+def submit(pipeline: object, *, client: object = None) -> str:
     """Leave a pipeline running on a cluster, its coordinator too. Returns the folder that `bigglmm status` reads."""
     import distributed
 

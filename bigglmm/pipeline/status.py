@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
-from typing import Any
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import store
@@ -27,7 +26,7 @@ class Status(Progress):
 
     def __init__(self, out: str, options: store.Options, shown: Progress) -> None:
         self._path, self._options, self._shown = store.join(out, FILE), options, shown
-        self._state: dict[str, Any] = {"state": "running", "step": "", "message": ""}
+        self._state: dict[str, str] = {"state": "running", "step": "", "message": ""}
         self._due = 0.0
 
     def set(self, **state: str) -> None:
@@ -59,7 +58,7 @@ class Status(Progress):
             yield advance
 
 
-def read_status(out: Any, options: store.Options = None) -> dict[str, Any]:
+def read_status(out: store.Location, options: store.Options = None) -> dict[str, str]:
     if (data := store.read_if_present(store.join(out, FILE), options)) is None:
         raise BigGLMMError(f"There is no {FILE} in {redact(out, options)}. Give the out folder of a pipeline.")
     try:

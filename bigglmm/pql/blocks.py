@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bigglmm.arrays import Ints
+from bigglmm.control import Blocks
 from bigglmm.design.design import Design
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.system.model import Model
@@ -27,7 +27,7 @@ class Stage:
     codes: Sequence[int] = ()
 
 
-def check_blocks(blocks: Any, fixed: Sequence[str], random: Sequence[str]) -> str | list[list[str]]:
+def check_blocks(blocks: object, fixed: Sequence[str], random: Sequence[str]) -> str | list[list[str]]:
     """The plan's name, or the fixed terms of each block. The random terms are one block, and need no mention."""
     if isinstance(blocks, str) and blocks in ("auto", "support"):
         return blocks
@@ -60,7 +60,7 @@ def check_blocks(blocks: Any, fixed: Sequence[str], random: Sequence[str]) -> st
     return ([["Intercept"]] if "Intercept" in fixed and "Intercept" not in seen else []) + [b for b in lists if b]
 
 
-def stages(model: Model, blocks: str | list[list[str]]) -> list[Stage]:
+def stages(model: Model, blocks: Blocks) -> list[Stage]:
     """None for `auto`: sparse rows make the joint step as cheap as a sweep, so every block is merged."""
     if blocks == "auto":
         return []

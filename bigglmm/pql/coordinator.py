@@ -6,25 +6,31 @@ model's moments. The variance components are updated on those alone, and then th
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
+from bigglmm.design.scan import Dataset
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import maximize, propose
+from bigglmm.linalg.steps import backtrack
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.passes import Moments, Passes, is_safe
+from bigglmm.passes.passes import Moments, Passes
+from bigglmm.pql.damping import Damping
+from bigglmm.pql.shapes import Shapes
+from bigglmm.pql.state import State, Update
+from bigglmm.pql.stopping import StoppingRule
 from bigglmm.pql.sweep import Sweeper
 from bigglmm.pql.working import Working, WorkingPoint
 from bigglmm.system import separation
 from bigglmm.system.journal import Journal
-from bigglmm.system.space import Region, Space
+from bigglmm.system.space import Space
 from bigglmm.system.system import System
 
-_MANY_CELLS = 2 * 10**6
-_ROUNDING = 3e-5  # standard errors; a step this short that no longer shrinks is noise
+_FAR = 10.0  # standard errors; from further off, the working model is too rough to be worth a long search
+_FEW_STEPS, _MANY_STEPS = 4, 30  # of that search, far off and near
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class Reached:
     point: WorkingPoint
     converged: bool
     distance: float
-    size_information: float = 1.0
+    shape_information: Floats
 
 
 class Coordinator:
@@ -49,94 +55,73 @@ class Coordinator:
         system: System,
         space: Space,
         control: Control,
-        nobs: float,
+        dataset: Dataset,
         null: Gram,
         sweeper: Sweeper | None = None,
     ) -> None:
         self.passes, self.system, self.space, self.control = passes, system, space, control
-        self.nobs, self.null, self.sweeper, self.model = nobs, null, sweeper, system.model
-        self._sized = space.family.parameter == "size"
+        self.nobs, self.null, self.sweeper, self.model = dataset.informative, null, sweeper, system.model
+        # A cell costs about as much as ten multiplications, and an unknown as much as 500 cells.
         self._dear_passes = passes.rows.cells > 500 * passes.layout.size + system.work / 10
-        self._secant: tuple[float, float] | None = None
-
-    def _psi(self, v: Floats) -> float:
-        return float(v[-1]) if self._sized else 1.0
+        self._shapes = Shapes(passes, space, dataset.constants)
 
     def run(self, x: Floats, v: Floats, tol: float, most: int, journal: Journal, stage: str) -> Reached:
-        x = x if self.sweeper is None else self.sweeper.sweep(x, self._psi(v))
-        moments = self.passes.working(x, self._psi(v))
+        damping, rule = Damping(self.space), StoppingRule(tol, self.passes.rows.cells)
+        state = self._sweep(x, v)
         try:
-            if not moments.is_finite:
-                raise NotPositive
-            distance, best, stalled, last, relax = np.inf, np.inf, 0, np.zeros(len(v)), 1.0
-            dual: Floats | None = None
-            for left in range(most, 0, -1):
-                working, point, moved, settled = self._variances(x, v, moments, tol, distance)
-                # PQL's variances can swing about their fixed point, and then half a step is better.
-                if (change := point.v - v) @ (point.scoring @ last) < -0.5 * last @ point.scoring @ last < 0:
-                    relax = max(relax / 2, 0.1) if distance < 3 else 1.0
-                if relax < 1 and moved > tol:
-                    point = working(v + relax * change)
-                v, last = point.v, point.v - v
-                step, size_information = point.joint[0], 1.0
-                if self._sized and not self.space.fixed[-1]:
-                    v, gap, size_information = self._size(x, point)
-                    moved = max(moved, gap)
-                before, distance = distance, max(self._length(step, point), moved)
-                # Over millions of rows a pass is not spent to confirm what the last two steps foretell.
-                foretold = self.passes.rows.cells > _MANY_CELLS and distance < min(100 * tol, 0.01 * before)
-                escaping = separation.is_escaping(self.model, self.null, moments.gram, x, step, distance)
-                best, stalled = (distance, 0) if distance < 0.95 * best else (best, stalled + 1)
-                done = (
-                    settled and not escaping and (distance < tol or foretold or (distance < _ROUNDING and stalled >= 4))
+            for left in reversed(range(most)):
+                update = self._update(state, rule)
+                escaping = separation.is_escaping(
+                    self.model, self.null, state.moments.gram, state.x, update.step, update.distance
                 )
-                if done:
-                    journal.record(stage, point.moments.kernel + point.gain - point.penalty / 2, distance, x=x, v=v)
-                    return Reached(x + step, v, working, point, True, distance, size_information)
-                plain = self.sweeper is not None and not self.control.accelerate
-                step, a = point.factored.newton(point.factored.random, x, point.moments.score) if plain else point.joint
-                if (taken := self._advance(x, step, moments, self._psi(point.v), self._psi(v))) is None:
-                    journal.record(stage, np.nan, distance)
+                if rule.is_met(update) and not escaping:
+                    return self._converged(state, update, journal, stage)
+                if (moved := self._step(state, update, damping)) is None:
+                    journal.record(stage, np.nan, update.distance)
                     break
-                x, moments, share = taken
-                dual = a if dual is None else dual + share * (a - dual)  # D^-1 b, exactly so at fixed variances
-                kernel = moments.kernel / self.model.family.dispersion(self.space.psi(v))
-                journal.record(stage, kernel - float(dual @ x) / 2, distance, x=x, v=v)
-                if self.sweeper is not None and left > 1:
-                    x = self.sweeper.sweep(x, self._psi(v))
-                    moments = self.passes.working(x, self._psi(v))
+                state = moved
+                journal.record(stage, self._criterion(state), update.distance, x=state.x, v=state.v)
+                if self.sweeper is not None and left:
+                    state = replace(self._sweep(state.x, state.v), dual=state.dual)
         except NotPositive:
-            raise separation.breakdown(self.model, self.null, moments.gram) from None
-        return Reached(x, v, working, point, False, distance, size_information)
+            raise separation.breakdown(self.model, self.null, state.moments.gram) from None
+        return Reached(state.x, state.v, update.working, update.point, False, rule.distance, self._shapes.information)
 
-    def _variances(
-        self, x: Floats, v: Floats, moments: Moments, tol: float, distance: float
-    ) -> tuple[Working, WorkingPoint, float, bool]:
-        """The update, as exact as the working model is; its length in standard errors; and whether it ended."""
-        control = self.control
-        working = Working(
-            self.system,
-            self.space,
-            moments,
-            x,
-            self.nobs,
-            control.profiled,
-            control.variance_step == "newton",
-        )
-        if not len(v) or working.region.still(v).all():
-            return working, working(v), 0.0, True
+    def _sweep(self, x: Floats, v: Floats) -> State:
+        psi = self.space.unit_psi(v)
+        x = x if self.sweeper is None else self.sweeper.sweep(x, psi)
+        return State(x, v, self.passes.working(x, psi))
+
+    def _update(self, state: State, rule: StoppingRule) -> Update:
+        if not state.moments.is_finite:
+            raise NotPositive
+        newton = self.control.variance_step == "newton"
+        working = Working(self.system, self.space, state.moments, state.x, self.nobs, self.control.profiled, newton)
+        point, moved, settled = self._variances(working, state.v, rule)
+        v, (step, dual) = point.v, point.joint
+        if self._shapes.are_free:
+            v, gap = self._shapes.step(state.x, v, point.factored.covariance())
+            moved = max(moved, gap)
+        return Update(working, point, v, step, dual, max(self._length(step, point), moved), settled)
+
+    def _variances(self, working: Working, v: Floats, rule: StoppingRule) -> tuple[WorkingPoint, float, bool]:
+        """The working model's maximum; the way to it in standard errors; and whether the search ended."""
+        region = working.region
+        if region.still(v).all():
+            return working(v), 0.0, True
         if self.system.is_iterative:  # probes are dear, so one scoring step follows each pass
             point = working(v)
-            target, length = propose(v, point, working.region, [])
+            target, length = propose(v, point, region, [])
             (after := working(target)).scoring = point.scoring
-            return working, after, length, True
-        near = max(min(distance, 10) * (1e-4 if self._dear_passes else 0.03), tol / 2)
-        optimum = maximize(
-            working, v, working.region, near, 4 if 10 < distance < np.inf and not self._dear_passes else 30
-        )
-        change = np.where(working.region.still(optimum.v), 0, optimum.v - v)
+            return after, length, True
+        # The next pass moves the maximum by a share of the last update. Where passes are dear, none may be wasted
+        # on this search's own error; elsewhere that error may be as large as the move.
+        near = max(min(rule.distance, _FAR) * (1e-4 if self._dear_passes else 0.03), rule.tol / 2)
+        hasty = _FAR < rule.distance < np.inf and not self._dear_passes
+        optimum = maximize(working, v, region, near, _FEW_STEPS if hasty else _MANY_STEPS)
+        change = np.where(region.still(optimum.v), 0, optimum.v - v)
         moved = float(np.sqrt(abs(change @ optimum.point.scoring @ change)))
-        return working, optimum.point, max(moved, optimum.distance), optimum.converged
+        return optimum.point, max(moved, optimum.distance), optimum.converged
 
     def _length(self, step: Floats, point: WorkingPoint) -> float:
         """In standard errors: the largest over the coefficients, or the typical one over all of x."""
@@ -144,27 +129,33 @@ class Coordinator:
         typical = np.sqrt(abs(step @ point.moments.gram.times(step)) / max(len(step), 1))
         return max(float(own.max(initial=0)), float(typical))
 
-    def _size(self, x: Floats, point: WorkingPoint) -> tuple[Floats, float, float]:
-        psi = float(point.v[-1])
-        score, information = self.passes.size_score(x, psi, point.factored.covariance())
-        if self._secant is not None and psi != self._secant[0]:  # the other estimates follow psi, and flatten it
-            slope = (self._secant[1] - score) / (psi - self._secant[0])
-            information *= np.clip(slope / information, 0.15, 3) if slope > 0 else 0.5
-        self._secant = psi, score
-        low, high = Region(self.space).reach(point.v, np.full(len(point.v), information**-0.5))
-        v = np.append(point.v[:-1], np.clip(psi + score / information, low[-1], high[-1]))
-        return v, abs(v[-1] - psi) * np.sqrt(information), information
+    def _step(self, state: State, update: Update, damping: Damping) -> State | None:
+        """As far towards the target as the working model holds; None if it holds nowhere."""
+        factored, dual = update.point.factored, update.dual
+        if self.sweeper is not None and not self.control.accelerate:  # as in the paper, the effects move alone
+            v, (step, dual) = update.v, factored.newton(factored.random, state.x, update.point.moments.score)
+        else:
+            step, v = damping.target(state, update)
 
-    def _advance(
-        self, x: Floats, step: Floats, moments: Moments, before: float, psi: float
-    ) -> tuple[Floats, Moments, float] | None:
-        """Halves the step until the penalised criterion does not fall. Also gives the share of it that was taken."""
-        share = 1.0
-        for _ in range(30):
-            trial = self.passes.working(x + step, psi, before)
-            if trial.is_finite and is_safe(moments, step, trial.earlier):
-                return x + step, trial, share
-            wild = not trial.earlier > moments.kernel - 1e3 * abs(moments.score @ step)
-            cut = 8 if wild and self.model.family.link.name == "log" else 2
-            step, share = step / cut, share / cut
-        return None
+        def trial(share: float) -> tuple[Moments, float]:
+            moments = self.passes.working(state.x + share * step, self.space.unit_psi(v), self.space.unit_psi(state.v))
+            return moments, moments.earlier if moments.is_finite else np.nan
+
+        if (taken := backtrack(trial, *state.moments.along(step))) is None:
+            return None
+        moments, share = taken
+        dual = dual if state.dual is None else state.dual + share * (dual - state.dual)
+        return State(state.x + share * step, v, moments, dual)
+
+    def _criterion(self, state: State) -> float:
+        """The penalised kernel: exact while the variances stand still."""
+        assert state.dual is not None
+        return state.moments.kernel / self.space.dispersion(state.v) - float(state.dual @ state.x) / 2
+
+    def _converged(self, state: State, update: Update, journal: Journal, stage: str) -> Reached:
+        point = update.point
+        journal.record(
+            stage, point.moments.kernel + point.gain - point.penalty / 2, update.distance, x=state.x, v=update.v
+        )
+        x = state.x + update.step
+        return Reached(x, update.v, update.working, point, True, update.distance, self._shapes.information)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.control import Blocks
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.optimize import maximize
 from bigglmm.pql.blocks import stages
@@ -18,36 +18,33 @@ from bigglmm.pql.sweep import Sweeper
 from bigglmm.system.journal import Journal
 from bigglmm.system.peaks import other_peaks
 from bigglmm.system.problem import Problem
+from bigglmm.system.records import PlanRow
 
 
 def _start(problem: Problem, journal: Journal) -> tuple[Floats, Floats]:
-    survey, space, control, nobs = problem.survey, problem.space, problem.control, problem.dataset.informative
+    survey, space, control, dataset = problem.survey, problem.space, problem.control, problem.dataset
     assert survey is not None
     if "pql" in journal.saved:
         return journal.saved["pql"]["x"], journal.saved["pql"]["v"]
     if survey.passes.rows is not problem.rows:
         with suppress(BigGLMMError):  # a sample may be separated where the whole is not
             passes = problem.passes.over(survey.passes.rows)
-            x, v = start(problem.model, space, survey, passes, nobs)
-            coordinator = Coordinator(passes, problem.system, space, control, nobs, survey.null.gram)
+            x, v = start(problem.model, space, survey, passes, dataset)
+            coordinator = Coordinator(passes, problem.system, space, control, dataset, survey.null.gram)
             quiet = Journal(problem.rows.executor, quiet=True)
             reached = coordinator.run(x, space.started(v, control.start), 1.0, 12, quiet, "start")
-            if (
-                reached.converged
-                and problem.model.family.link.name not in ("identity", "inverse")
-                and not (problem.model.family.takes_trials and problem.model.family.link.name == "log")
-            ):
+            if reached.converged and problem.model.family.is_unbounded:  # else other rows may be out of range
                 return reached.x, reached.v
         passes = survey.passes.over(problem.rows)
         null = passes.working(np.zeros(passes.layout.size), space.psi(space.start), level=survey.level)
         survey = replace(survey, passes=passes, null=null)
-    x, v = start(problem.model, space, survey, problem.passes, nobs)
+    x, v = start(problem.model, space, survey, problem.passes, dataset)
     return x, space.started(v, control.start)
 
 
 def iterate(
-    problem: Problem, blocks: Any, journal: Journal, tol: float, peaks: bool = True
-) -> tuple[Reached, list[dict[str, Any]]]:
+    problem: Problem, blocks: Blocks, journal: Journal, tol: float, peaks: bool = True
+) -> tuple[Reached, list[PlanRow]]:
     """The fixed point, and the plan that led to it."""
     model, control, dataset = problem.model, problem.control, problem.dataset
     assert problem.survey is not None
@@ -55,15 +52,9 @@ def iterate(
     if found := stages(model, blocks):
         options = dataset.sums.cells, control.collapse is not False, control.accelerate
         sweeper = Sweeper(found, model.layout, model.family, problem.rows, *options)
-    arguments = (
-        problem.passes,
-        problem.system,
-        problem.space,
-        control,
-        dataset.informative,
-        problem.survey.null.gram,
+    coordinator = Coordinator(
+        problem.passes, problem.system, problem.space, control, dataset, problem.survey.null.gram, sweeper
     )
-    coordinator = Coordinator(*arguments, sweeper)
     reached = coordinator.run(*_start(problem, journal), tol, control.max_iter, journal, "pql")
     if peaks and reached.converged and not problem.system.is_iterative:
         working, best = reached.working, reached.point
@@ -74,14 +65,14 @@ def iterate(
     return reached, _plan(problem, sweeper)
 
 
-def _plan(problem: Problem, sweeper: Sweeper | None) -> list[dict[str, Any]]:
+def _plan(problem: Problem, sweeper: Sweeper | None) -> list[PlanRow]:
     model, cells = problem.model, problem.dataset.sums.cells
     names = np.empty(model.layout.size + 1, object)
     names[model.positions] = model.design.parts.names
     terms = [structure.name for structure in model.structures]
     if sweeper is None:
         return [{"pass": 1, "columns": [*names[:-1][~model.random], *terms], "rows": cells}]
-    plan: list[dict[str, Any]] = [
+    plan: list[PlanRow] = [
         {"pass": number, "columns": list(names[block]), "rows": read} for number, block, read in sweeper.blocks()
     ]
     return plan + ([{"pass": plan[-1]["pass"] + 1, "columns": terms, "rows": cells}] if terms else [])

@@ -7,7 +7,9 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.design.chunk import Chunk
+from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError
+from bigglmm.model.parameters import Variance
 from bigglmm.passes.layout import Coefficients
 from bigglmm.passes.passes import Job, Passes, walk
 from bigglmm.pql.coordinator import Coordinator
@@ -18,7 +20,7 @@ from bigglmm.system.survey import Survey
 from bigglmm.system.system import System
 
 
-def _weights(chunk: Chunk, job: Job, x: Coefficients, psi: float, level: float) -> Floats:
+def _weights(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, level: float) -> Floats:
     sums = np.zeros(job.scores.length)
     for piece, numbers, eta in walk(chunk, job.shifted, x):
         weight = job.family.working(piece.total, piece.weight, eta + level, psi).weight
@@ -26,7 +28,7 @@ def _weights(chunk: Chunk, job: Job, x: Coefficients, psi: float, level: float) 
     return sums
 
 
-def glm(survey: Survey, nobs: float, iterations: int) -> tuple[Floats, Floats]:
+def glm(survey: Survey, dataset: Dataset, iterations: int) -> tuple[Floats, Floats]:
     """The fixed part of x and the family's parameter, without the random terms and only roughly."""
     model, null, passes = survey.model, survey.null, survey.passes
     system, space = System(model, null.gram.sparsity), Space((), model.family)
@@ -43,31 +45,31 @@ def glm(survey: Survey, nobs: float, iterations: int) -> tuple[Floats, Floats]:
             "Add an intercept, or choose another link."
         )
     v = space.start.copy()
-    if model.family.parameter == "dispersion":
+    if model.family.has_dispersion:
         if not null.pearson > 1e-26 * null.weight * survey.level**2:
             raise BigGLMMError(f"The response {model.design.roles.formula.response!r} never varies. Check it.")
-        v[-1] = np.log(null.pearson / nobs)
+        v[0] = np.log(null.pearson / dataset.informative)
     if not iterations:
         return x, v
     journal = Journal(passes.rows.executor, quiet=True)
-    reached = Coordinator(passes, system, space, Control(), nobs, null.gram).run(
+    reached = Coordinator(passes, system, space, Control(), dataset, null.gram).run(
         x, v, 3.0, iterations, journal, "start"
     )
     return reached.working.x if reached.converged else reached.x, reached.v
 
 
-def start(model: Model, space: Space, survey: Survey, passes: Passes, nobs: float) -> tuple[Floats, Floats]:
+def start(model: Model, space: Space, survey: Survey, passes: Passes, dataset: Dataset) -> tuple[Floats, Floats]:
     x, v = np.zeros(model.layout.size), space.start.copy()
     x[~model.random], v[space.k :] = glm(
-        survey, nobs, 0 if not model.structures else 8 if passes.rows.cells > 1e4 else 2
+        survey, dataset, 0 if not model.structures else 8 if passes.rows.cells > 1e4 else 2
     )
     plain = [k for k, random in enumerate(model.design.parts.random) if random.values == (-1,)]
-    if model.family.parameter == "size" and model.structures:
-        v[-1] /= 2  # the random terms will take some of the spread
-    if plain and model.family.link.name not in ("identity", "inverse"):
+    if model.structures:  # the random terms will take some of the spread
+        spread = [i for i in space.shapes if isinstance(space.scales[i], Variance)]
+        v[spread] /= 2
+    if plain and not model.family.link.has_units:
         k = max(plain, key=lambda k: model.structures[k].size)
-        psi = v[-1] if model.family.parameter == "size" else 1.0
-        moments, span = passes.working(x, psi), model.spans[k]
+        moments, span = passes.working(x, space.unit_psi(v)), model.spans[k]
         # For Poisson counts this is the paper's (13), log(observed / expected), shrunk to keep it finite.
         ratio = moments.score[span] / (moments.gram.diagonal[span] + 1)
         b = (
@@ -78,6 +80,6 @@ def start(model: Model, space: Space, survey: Survey, passes: Passes, nobs: floa
         if (guess := model.structures[k].guess(b)) is not None:
             v[space.slices[k]] = guess
             v[space.slices[k].start] = np.clip(guess[0], 0.01, 4)
-        if model.family.merge == "exposure" and model.structures[k].term.kind in ("iid", "leroux"):
-            x[span] = b - b.mean() * model.structures[k].setting.centred
+            if model.family.merge == "exposure":
+                x[span] = b - b.mean() * model.structures[k].setting.centred
     return x, v

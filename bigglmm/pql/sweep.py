@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def _own_rows(chunk: Chunk, job: _Job, x: Coefficients | None) -> Iterator[tuple
         )
 
 
-def _sums(chunk: Chunk, job: _Job, x: Coefficients | None, step: Coefficients, psi: float) -> Floats:
+def _sums(chunk: Chunk, job: _Job, x: Coefficients | None, step: Coefficients, psi: Floats) -> Floats:
     """The stage's tables after a step from x, then the kernel."""
     sums = np.zeros(job.recipe.length + 1)
     with np.errstate(all="ignore"):
@@ -85,7 +85,7 @@ class _Step:
         self.positions = np.concatenate(stage.blocks)
         self.layout = whole.restricted(self.positions)
         self.tables = rows.tables(self.layout)
-        touched: dict[int, Any] = {}
+        touched: dict[int, Bools] = {}
         for place in self.layout.places:
             touched[place.key] = touched.get(place.key, False) | (place.columns >= 0)
         self.keys = set(touched)
@@ -107,7 +107,7 @@ class _Step:
         self.read = self._count(Chunk(segments))
         return Chunk(segments)
 
-    def take(self, x: Floats, psi: float, rows: int, repeat: bool) -> Floats:
+    def take(self, x: Floats, psi: Floats, rows: int, repeat: bool) -> Floats:
         coefficients = self.whole.coefficients(x)
         summaries = self._summaries(coefficients, rows) if self.collapses else None
 
@@ -152,7 +152,7 @@ class Sweeper:
         self._steps = [_Step(stage, layout, family, rows, collapse) for stage in stages]
         self._cells, self._repeat = cells, repeat
 
-    def sweep(self, x: Floats, psi: float) -> Floats:
+    def sweep(self, x: Floats, psi: Floats) -> Floats:
         for step in self._steps:
             x = step.take(x, psi, self._cells, self._repeat)
         return x

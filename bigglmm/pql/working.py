@@ -57,15 +57,15 @@ class Working:
 
     @property
     def region(self) -> Region:
-        """The size of a negative binomial is no part of the working model."""
-        return Region(self.space, held=[self.space.k] if self.space.family.parameter == "size" else [])
+        """The family's shapes are no part of the working model."""
+        return Region(self.space, held=self.space.shapes.tolist())
 
 
 class WorkingPoint:
     def __init__(self, working: Working, v: Floats) -> None:
         self._working, self.v, space, model = working, v, working.space, working.system.model
-        self._scaled = space.family.parameter == "dispersion"
-        self.moments = moments = working.moments.scaled(1 / space.psi(v)) if self._scaled else working.moments
+        self._scaled = space.family.has_dispersion
+        self.moments = moments = working.moments.scaled(1 / space.dispersion(v)) if self._scaled else working.moments
         self.factored = factored = working.system.factor(v, moments.gram)
         self._block = factored.joint if working.profiled else factored.random
         self.step, self.a = factored.newton(self._block, working.x, moments.score)
@@ -73,11 +73,11 @@ class WorkingPoint:
         self.penalty = float(self.a @ (working.x + self.step))
         self._n = working.nobs - model.reml * int((~model.random).sum())
         self._squares = self.penalty - 2 * self.gain + self._scaled * moments.pearson
-        self._variances = np.where(space.kinds == "variance", v, 0)[: space.k]
+        self._variances = np.where(space.variances, v, 0)[: space.k]
 
     @cached_property
     def value(self) -> float:
-        scale = self._working.nobs * self.v[-1] if self._scaled else 0.0
+        scale = self._working.nobs * self.v[self._working.space.k] if self._scaled else 0.0
         return -(self.factored.integrated.logdet + scale + self._squares) / 2
 
     @cached_property
@@ -89,15 +89,17 @@ class WorkingPoint:
     def gradient(self) -> Floats:
         _, quadratic, traces = self._parts
         own = (quadratic - traces) / 2
-        last = (self._squares - self._n) / 2 - self._variances @ own if self._scaled else 0.0
-        return np.append(own, last)[: len(self.v)]
+        dispersion = [(self._squares - self._n) / 2 - self._variances @ own] * self._scaled
+        return np.concatenate([own, dispersion, np.zeros(len(self._working.space.shapes))])
 
     def _complete(self, block: Floats, halves: Floats, total: float) -> Floats:
-        if len(self.v) == len(block):
-            return block
-        side = (halves - block @ self._variances) * self._scaled
-        last = total - self._variances @ (halves + side) if self._scaled else 1.0
-        return np.block([[block, side[:, None]], [side, last]])
+        """The information on all of v, from that on the structures' parameters. The shapes, being held, get 1."""
+        if self._scaled:
+            side = halves - block @ self._variances
+            block = np.block([[block, side[:, None]], [side, total - self._variances @ (halves + side)]])
+        whole = np.eye(len(self.v))
+        whole[: len(block), : len(block)] = block
+        return whole
 
     def average(self) -> Floats:
         directions, quadratic, _ = self._parts

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
+from bigglmm.linalg.quadrature import normal_nodes
 from bigglmm.model.formula.nodes import Column, columns_of
 from bigglmm.model.links import Link
 from bigglmm.prediction.predictor import Linear, Predictor
@@ -20,16 +20,11 @@ from bigglmm.sources.batches import Batch
 KINDS = ("response", "link", "expected")
 
 
-def normal_nodes(count: int) -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes, weights / weights.sum()
-
-
 def _expectation(link: Link, linear: Linear) -> tuple[Floats, Floats]:
     """The mean and standard deviation of the inverse link, given the data."""
     eta, variance, shape = linear
     variance = np.where(np.isinf(eta), 0, variance)
-    if shape is None and link.name == "log":
+    if shape is None and link.is_exponential:
         mean = np.exp(eta + variance / 2)
         return mean, mean * np.sqrt(np.expm1(variance))
     departures = [np.zeros(1)] if shape is None else list(shape.T)
@@ -48,7 +43,7 @@ def exceedance(link: Link | None, eta: Floats, se: Floats, threshold: float) -> 
 
     with np.errstate(all="ignore"):
         level = threshold if link is None else link.link(np.array([threshold], float))[0]
-        if link is not None and (np.isnan(level) or (link.name == "inverse" and threshold <= 0)):
+        if link is not None and (np.isnan(level) or (not link.increasing and threshold <= 0)):
             return np.full_like(eta, threshold <= 0)
         gap = (eta - level) * (1 if link is None or link.increasing else -1)
         return np.where((se > 0) & np.isfinite(eta), ndtr(gap / se), gap > 0)
@@ -66,7 +61,7 @@ class Prediction:
             raise BigGLMMError(f"kind must be one of {', '.join(KINDS)}, not {self.kind!r}.")
         if self.exceed is not None and not (isinstance(self.exceed, Real) and np.isfinite(self.exceed)):
             raise BigGLMMError(f"exceed must be a number on the scale of the mean, not {self.exceed!r}.")
-        if self.kind == "expected" and self.predictor.solution.model.family.link.name == "inverse":
+        if self.kind == "expected" and not self.predictor.solution.model.family.link.increasing:
             raise BigGLMMError('Under the inverse link the mean has no expectation. Use kind="response".')
 
     @property
@@ -88,7 +83,7 @@ class Prediction:
                     mean, sd = _expectation(link, linear)
                 else:
                     mean = link.inverse(eta)
-                    sd = se * (mean if link.name == "log" else np.abs(link.mean(eta, 1)[1]))
+                    sd = se * (mean if link.is_exponential else np.abs(link.mean(eta, 1)[1]))
             out = {
                 "mean": mean,
                 "se": np.where(certain & ~np.isnan(se), 0, sd),
@@ -104,7 +99,7 @@ def sizes(batch: Batch, predictor: Predictor) -> Floats:
     """What `Family.draw` calls n."""
     model = predictor.solution.model
     roles = model.design.roles
-    own: Any = roles.trials_node if model.family.takes_trials else roles.var_weights
+    own = roles.trials_node if model.family.takes_trials else roles.var_weights
     n = response.amount(batch, own)
     return np.ones(batch.n) if n is None else n
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.compiled import kernel
@@ -19,9 +18,13 @@ from bigglmm.errors import BigGLMMError, examples
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.formula.evaluate import Text, evaluate_number
 from bigglmm.model.formula.nodes import Node, columns_of, stateless_parts
+from bigglmm.model.formula.terms import Factor
 from bigglmm.model.labels import spell
 from bigglmm.sources.batches import DATE, Batch
 from bigglmm.system.solution import Solution
+
+if TYPE_CHECKING:
+    pass
 
 _COLUMNS = 2**21  # numbers in a block of covariances with new levels
 _BINS = 32  # of equal probability, into which a level's Monte Carlo draws are summarised
@@ -54,10 +57,10 @@ class Coded(NamedTuple):
     values: Array
 
 
-def coded(value: Any) -> Coded:
+def coded(value: Array | Text) -> Coded:
     if isinstance(value, Text):
         return Coded(value.codes, value.words())
-    kind: Any = {"f": np.float64, "M": DATE}.get(value.dtype.kind, np.int64)
+    kind = {"f": np.dtype(float), "M": np.dtype(DATE)}.get(value.dtype.kind, np.int64)
     packed = factorize((value + 0.0 if value.dtype.kind == "f" else value).astype(kind).view(np.int64))
     assert packed is not None and packed.table is not None
     table = packed.table.view(kind)
@@ -102,11 +105,11 @@ class Predictor:
     offset: bool = True
     shaped: bool = False
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Predictor, (replace(self.solution, known=None), self.random, self.offset, self.shaped)
 
     @property
-    def _factors(self) -> list[Any]:
+    def _factors(self) -> list[Factor]:
         formula = self.solution.model.design.roles.formula
         terms = [
             *formula.fixed,
@@ -120,9 +123,9 @@ class Predictor:
         nodes = [*(factor.node for factor in self._factors), *roles.formula.offsets * self.offset]
         return list(dict.fromkeys(columns_of(*nodes) + roles.groups * self.random))
 
-    def _codes(self, batch: Batch, seen: Counter[str]) -> tuple[Any, dict[Node, Any]]:
+    def _codes(self, batch: Batch, seen: Counter[str]) -> tuple[dict[int, Ints], dict[Node, Floats]]:
         design, codes = self.solution.model.design, {}
-        known: dict[Node, Any] = {}
+        known: dict[Node, Floats] = {}
         for factor in self._factors:
             if not design.variables.is_categorical(factor):
                 known |= {
@@ -201,7 +204,7 @@ class Predictor:
         if not new:
             return []
         rows = np.flatnonzero(np.any([term.ids >= 0 for term in new], axis=0))
-        tied = [term for term in new if self.solution.model.structures[term.term].term.kind not in ("iid", "slopes")]
+        tied = [term for term in new if not self.solution.model.structures[term.term].independent]
         if not tied:
             return [rows]
         rows = rows[np.lexsort([term.ids[rows] for term in tied])]
@@ -227,7 +230,7 @@ class Predictor:
             )
             own = values[term.slots][:, rows]
             out[1, rows] += np.einsum("ai,ab,bi->i", own, left, own) if left.ndim == 2 else left[ids]
-            if sparse.issparse(weights):
+            if not isinstance(weights, np.ndarray):
                 if not weights.count_nonzero():
                     continue
                 weights = weights.toarray()
@@ -242,6 +245,7 @@ class Predictor:
                 out[1, both] += 2 * (other_right.T @ K)[other_ids[a], ids[b]]
             earlier.append((rows, ids, right))
             if shape is not None and (own_draws := solution.conditional) is not None and own_draws.term == term.term:
+                assert own_draws.draws is not None
                 shape[rows] = _bins(weights @ own_draws.draws)[ids]
 
     def _finish(self, batch: Batch, keys: dict[int, Ints], out: Floats, seen: Counter[str]) -> None:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +23,9 @@ from bigglmm.sources.batches import Batch, kinds_of
 from bigglmm.sources.partitions import Partition, Selection
 from bigglmm.sources.source import Source
 from bigglmm.system.solution import Solution
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Compute = Callable[[Batch, Counter[str], tuple[int, int]], dict[str, Floats]]
 """From complete rows, the warnings so far, and the batch's place in the input, to new columns."""
@@ -65,7 +68,7 @@ class Stream:
     types: dict[str, str]
     where: Node | None
 
-    def tables(self, number: int, partition: Partition, seen: Counter[str]) -> Iterator[Any]:
+    def tables(self, number: int, partition: Partition, seen: Counter[str]) -> Iterator[pa.Table]:
         read = {name: self.types[name] for name in (*self.needed, *columns_of(self.where))}
         for j, (place, arrays) in enumerate(partition.batches()):
             batch, kept = (
@@ -84,7 +87,7 @@ class Stream:
                 columns = dict(zip(self.outputs, full, strict=True))
             yield pa.table(kept | {name: _wrap(columns[name]) for name in self.outputs})
 
-    def _plain(self, name: str, array: Any) -> Any:
+    def _plain(self, name: str, array: pa.Array) -> pa.Array:
         """One type in every part, whatever each file had."""
         kind = self.types[name]
         if kind == "text":
@@ -96,22 +99,22 @@ class Stream:
             safe=False,
         )
 
-    def empty(self) -> Any:
+    def empty(self) -> pa.Table:
         kept = {name: self._plain(name, pa.array([], _TYPES[self.types[name]])) for name in self.keep}
         return pa.table(kept | {name: _wrap(np.zeros(0)) for name in self.outputs})
 
 
-def _wrap(values: Floats) -> Any:
+def _wrap(values: Floats) -> pa.Array:
     return pa.Array.from_buffers(pa.float64(), len(values), [None, pa.py_buffer(np.ascontiguousarray(values))])
 
 
-def _collect(item: tuple[int, Partition], stream: Stream) -> tuple[list[Any], Counter[str]]:
+def _collect(item: tuple[int, Partition], stream: Stream) -> tuple[list[pa.Table], Counter[str]]:
     seen: Counter[str] = Counter()
     return list(stream.tables(*item, seen)), seen
 
 
 @contextmanager
-def _opened(path: str, mode: str, options: store.Options) -> Iterator[Any]:
+def _opened(path: str, mode: str, options: store.Options) -> Iterator[BinaryIO]:
     try:
         if store.is_url(path):
             import fsspec
@@ -125,7 +128,7 @@ def _opened(path: str, mode: str, options: store.Options) -> Iterator[Any]:
         raise BigGLMMError(redact(f"Cannot write {path} ({error}). Check the place and its space.", options)) from None
 
 
-def _save(tables: Iterator[Any], stream: Stream, path: str, options: store.Options) -> None:
+def _save(tables: Iterator[pa.Table], stream: Stream, path: str, options: store.Options) -> None:
     import pyarrow.parquet as pq
 
     first = next(tables, None)
@@ -147,7 +150,7 @@ def _write(item: tuple[int, Partition], stream: Stream, folder: str, options: st
     return seen
 
 
-def _parts(folder: str, names: list[str], options: store.Options) -> Iterator[Any]:
+def _parts(folder: str, names: list[str], options: store.Options) -> Iterator[pa.Table]:
     import pyarrow.parquet as pq
 
     for name in names:
@@ -157,7 +160,9 @@ def _parts(folder: str, names: list[str], options: store.Options) -> Iterator[An
         store.remove(store.join(folder, name), options)
 
 
-def _to_parquet(stream: Stream, items: list[Any], executor: Executor, out: str, source: Source) -> Counter[str]:
+def _to_parquet(
+    stream: Stream, items: list[tuple[int, Partition]], executor: Executor, out: str, source: Source
+) -> Counter[str]:
     options, single = source.storage_options, out.endswith(".parquet") and not os.path.isdir(out)
     if out in map(store.absolute, source.paths or ()):
         raise BigGLMMError(f"out is the input itself, {redact(out, options)}. Give another place.")
@@ -186,10 +191,10 @@ def run(
     compute: Compute,
     needed: Sequence[str],
     outputs: Sequence[str],
-    keep: Any,
-    out: Any,
+    keep: Sequence[str],
+    out: store.Location | None,
     executor: Executor,
-) -> tuple[Any, list[Note]]:
+) -> tuple[pd.DataFrame | str, list[Note]]:
     """A frame, or where the Parquet went; and what the user should know."""
     keep = list(dict.fromkeys([keep] if isinstance(keep, str) else keep))
     if clash := set(keep) & set(outputs):
@@ -200,7 +205,7 @@ def run(
         list(enumerate(selection.partitions)),
     )
     if out is not None:
-        result: Any = store.absolute(out)
+        result: pd.DataFrame | str = store.absolute(out)
         seen = _to_parquet(stream, items, executor, result, source)
     else:
         found = executor.map(_collect, items, executor.share(stream), label="Predicting")

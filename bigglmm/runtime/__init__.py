@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
 
 from bigglmm.runtime.executor import Executor, Stored
 from bigglmm.runtime.local import LocalExecutor
@@ -14,7 +13,7 @@ __all__ = ["Executor", "Progress", "Stored", "open_executor"]
 
 
 def open_executor(
-    client: Any = None,
+    client: object = None,
     memory_limit: int | str | None = None,
     threads: int | None = None,
     progress: bool | Progress | None = None,

@@ -59,11 +59,11 @@ class Checkpoint:
             )
         return state
 
-    def save(self, state: Mapping[str, Any]) -> None:
+    def save(self, state: Mapping[str, object]) -> None:
         """Keep JSON values and NumPy arrays, nested in any way. Tuples come back as lists."""
         arrays: dict[str, Any] = {}
 
-        def set_aside(value: Any) -> Any:
+        def set_aside(value: object) -> object:
             if isinstance(value, np.generic):
                 return value.item()
             if not isinstance(value, np.ndarray) or value.dtype.hasobject:

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import distributed
 
@@ -24,15 +24,18 @@ from bigglmm.runtime.threads import capped, cores
 from bigglmm.runtime.tree import FAN_IN
 from bigglmm.runtime.worker import Box, Call
 
+if TYPE_CHECKING:
+    from distributed import Future
+
 
 class ClusterExecutor(Executor):
     def __init__(
-        self, client: Any, memory_limit: int | str | None, threads: int | None, progress: bool | Progress | None
+        self, client: object, memory_limit: int | str | None, threads: int | None, progress: bool | Progress | None
     ) -> None:
         self._given, self._limit = client, None if memory_limit is None else memory.parse_limit(memory_limit)
         self.memory_limit = self._limit or memory.default_limit()
         self.threads, self.passes, self.progress, self.notes = threads or cores(), 0, as_progress(progress), []
-        self._held: list[list[Any]] = []
+        self._held: list[list[Future]] = []
 
     def _open(self, exits: ExitStack) -> None:
         self.client = exits.enter_context(connected(self._given))
@@ -47,16 +50,16 @@ class ClusterExecutor(Executor):
                     future.release()
             futures.clear()
 
-    def _map(self, fn: Any, *columns: Iterable[Any]) -> list[Any]:
+    def _map(self, fn: Task, *columns: Iterable[object]) -> list[Future]:
         with warnings.catch_warnings():  # frames in memory have to travel in the graph
             warnings.filterwarnings("ignore", "Sending large graph")
             return self.client.map(fn, *map(list, columns), pure=False)
 
-    def share(self, value: Any) -> Any:
+    def share(self, value: object) -> object:
         self._held.append(futures := self._map(worker.same, [Box(value)]))
         return futures[0]
 
-    def _call(self, fn: Any, args: tuple[Any, ...]) -> Any:
+    def _call(self, fn: Task | None, args: tuple[object, ...]) -> Future:
         """The future of a call, so that its arguments go to each worker once."""
         shared = tuple(i for i, value in enumerate(args) if isinstance(value, distributed.Future))
         call = Call(
@@ -64,7 +67,7 @@ class ClusterExecutor(Executor):
         )
         return self._map(Call.bound, [call], *([args[i]] for i in shared))[0]
 
-    def _over_items(self, task: Any, call: Any, items: list[Any]) -> list[Any]:
+    def _over_items(self, task: Task, call: Future, items: list[Any]) -> list[Future]:
         numbered = bool(items) and isinstance(items[0], tuple) and hasattr(items[0][-1], "lazy")
         if not items or not (numbered or hasattr(items[0], "lazy")):
             return self._map(task, [call] * len(items), map(Box, items))
@@ -74,7 +77,7 @@ class ClusterExecutor(Executor):
         boxes = map(Box, zip((item[0] for item in items), bare, strict=True) if numbered else bare)
         return self._map(worker.apply_numbered if numbered else task, [call] * len(items), boxes, frames)
 
-    def _gather(self, futures: list[Any], combine: Combine | None, label: str | None) -> Any:
+    def _gather(self, futures: list[Future], combine: Combine | None, label: str | None) -> object:
         """Takes over the list, so that each result is freed once it has been combined."""
         self.passes += 1
         total, level = len(futures), futures[:]
@@ -101,38 +104,38 @@ class ClusterExecutor(Executor):
         return results if combine is None else next(iter(results), None)
 
     def _apply(
-        self, fn: Task, items: list[Any], args: tuple[Any, ...], combine: Combine | None, label: str | None
-    ) -> Any:
+        self, fn: Task, items: list[object], args: tuple[object, ...], combine: Combine | None, label: str | None
+    ) -> object:
         return self._gather(self._over_items(worker.apply_item, self._call(fn, args), items), combine, label)
 
-    def _store(self, futures: list[Any], combine: Combine | None, label: str | None) -> tuple[Stored, Any]:
+    def _store(self, futures: list[Future], combine: Combine | None, label: str | None) -> tuple[Stored, object]:
         return ClusterStored(self, futures), self._gather(self._map(worker.summary_of, futures), combine, label)
 
     def load(
-        self, fn: Task, items: Iterable[Any], *args: Any, combine: Combine | None = None, label: str | None = None
-    ) -> tuple[Stored, Any]:
+        self, fn: Task, items: Iterable[object], *args: object, combine: Combine | None = None, label: str | None = None
+    ) -> tuple[Stored, object]:
         return self._store(self._over_items(worker.load, self._call(fn, args), list(items)), combine, label)
 
-    def keep(self, chunks: Iterable[Any]) -> Stored:
+    def keep(self, chunks: Iterable[object]) -> Stored:
         return ClusterStored(self, self._over_items(worker.keep, self._call(None, ()), list(chunks)))
 
 
 class ClusterStored(Stored):
-    def __init__(self, executor: ClusterExecutor, futures: list[Any]) -> None:
+    def __init__(self, executor: ClusterExecutor, futures: list[Future]) -> None:
         self._executor, self._futures, self._size = executor, futures, len(futures)
         executor._held.append(futures)
 
     def __len__(self) -> int:
         return self._size
 
-    def _apply(self, fn: Task, args: tuple[Any, ...], combine: Combine | None, label: str | None) -> Any:
+    def _apply(self, fn: Task, args: tuple[object, ...], combine: Combine | None, label: str | None) -> object:
         executor = self._executor
         futures = executor._map(worker.apply_chunk, [executor._call(fn, args)] * self._size, self._futures)
         return executor._gather(futures, combine, label)
 
     def transform(
-        self, fn: Task, *args: Any, combine: Combine | None = None, label: str | None = None, release: bool = True
-    ) -> tuple[Stored, Any]:
+        self, fn: Task, *args: object, combine: Combine | None = None, label: str | None = None, release: bool = True
+    ) -> tuple[Stored, object]:
         executor = self._executor
         futures = executor._map(worker.transform, [executor._call(fn, args)] * self._size, self._futures)
         if release:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.runtime.secrets import redact
 from bigglmm.version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 300  # for a cluster that is still starting
@@ -25,7 +28,7 @@ class Scheduler:
     tls_cert: str | None = None
     tls_key: str | None = None
 
-    def connect(self) -> Any:
+    def connect(self) -> Client:
         import distributed
 
         try:
@@ -55,7 +58,7 @@ def in_worker() -> bool:
 
 
 @contextmanager
-def connected(client: Any) -> Iterator[Any]:
+def connected(client: Any) -> Iterator[Client]:
     """client: a dask client, an address, a `Scheduler`, a cluster, or None for the current one."""
     import distributed
 
@@ -79,7 +82,7 @@ def connected(client: Any) -> Iterator[Any]:
         yield given
 
 
-def check_workers(client: Any, say: Any) -> None:
+def check_workers(client: Client, say: Callable[[str], None]) -> None:
     """Names the processes with no bigglmm, or another version."""
 
     def version() -> str:  # local, so that it travels by value to where bigglmm may be absent

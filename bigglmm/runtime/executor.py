@@ -10,14 +10,15 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from bigglmm.errors import Note
 from bigglmm.runtime.progress import Progress
 from bigglmm.runtime.threads import capped
 
-Task = Callable[..., Any]
-Combine = Callable[[Any, Any], Any]
+R = TypeVar("R")
+Task = Callable[..., R]
+Combine = Callable[[R, R], R]
 
 
 class Stored(ABC):
@@ -27,14 +28,14 @@ class Stored(ABC):
     def __len__(self) -> int: ...
 
     @abstractmethod
-    def _apply(self, fn: Task, args: tuple[Any, ...], combine: Combine | None, label: str | None) -> Any:
+    def _apply(self, fn: Task, args: tuple[object, ...], combine: Combine | None, label: str | None) -> Any:
         """The results of `fn` on every chunk: combined, or a list if there is no `combine`."""
 
-    def reduce(self, fn: Task, *args: Any, combine: Combine = operator.add, label: str | None = None) -> Any:
+    def reduce(self, fn: Task[R], *args: object, combine: Combine[R] = operator.add, label: str | None = None) -> R:
         """`fn(chunk, *args)` combined in a fixed tree: the same bits for any number of threads or workers."""
         return self._apply(fn, args, combine, label)
 
-    def map(self, fn: Task, *args: Any, label: str | None = None) -> list[Any]:
+    def map(self, fn: Task[R], *args: object, label: str | None = None) -> list[R]:
         """`fn(chunk, *args)` for every chunk, in order."""
         return self._apply(fn, args, None, label)
 
@@ -42,7 +43,7 @@ class Stored(ABC):
     def transform(
         self,
         fn: Task,
-        *args: Any,
+        *args: object,
         combine: Combine | None = None,
         label: str | None = None,
         release: bool = True,
@@ -86,22 +87,22 @@ class Executor(ABC):
 
     @abstractmethod
     def _apply(
-        self, fn: Task, items: list[Any], args: tuple[Any, ...], combine: Combine | None, label: str | None
+        self, fn: Task, items: list[object], args: tuple[object, ...], combine: Combine | None, label: str | None
     ) -> Any:
         """The results of `fn` on every item: combined, or a list if there is no `combine`."""
 
-    def map(self, fn: Task, items: Iterable[Any], *args: Any, label: str | None = None) -> list[Any]:
+    def map(self, fn: Task[R], items: Iterable[object], *args: object, label: str | None = None) -> list[R]:
         """`fn(item, *args)` for every item, in order."""
         return self._apply(fn, list(items), args, None, label)
 
     def fold(
         self,
         fn: Task,
-        items: Iterable[Any],
-        *args: Any,
-        combine: Combine = operator.add,
+        items: Iterable[object],
+        *args: object,
+        combine: Combine[R] = operator.add,
         label: str | None = None,
-    ) -> Any:
+    ) -> R | None:
         """`fn(item, *args)` combined in a fixed tree, in bounded memory; None if there are no items."""
         return self._apply(fn, list(items), args, combine, label)
 
@@ -109,8 +110,8 @@ class Executor(ABC):
     def load(
         self,
         fn: Task,
-        items: Iterable[Any],
-        *args: Any,
+        items: Iterable[object],
+        *args: object,
         combine: Combine | None = None,
         label: str | None = None,
     ) -> tuple[Stored, Any]:
@@ -120,13 +121,13 @@ class Executor(ABC):
         """
 
     @abstractmethod
-    def keep(self, chunks: Iterable[Any]) -> Stored:
+    def keep(self, chunks: Iterable[object]) -> Stored:
         """Store chunks that are in this process's memory."""
 
     def serial_algebra(self) -> None:
         """Keep BLAS to one thread from here on: with small matrices its threads cost more than they save."""
         self._exits.enter_context(capped(1))
 
-    def share(self, value: Any) -> Any:
+    def share(self, value: object) -> object:
         """What to pass among `args` in place of a large constant, so that it goes to each worker once."""
         return value

@@ -15,7 +15,7 @@ from bigglmm.runtime import memory, tree
 from bigglmm.runtime.executor import Combine, Executor, Stored, Task
 from bigglmm.runtime.lanes import Lanes
 from bigglmm.runtime.progress import Progress, as_progress
-from bigglmm.runtime.shelf import Held, Shelf, remake, remake_from
+from bigglmm.runtime.shelf import Held, Recipe, Shelf, remake, remake_from
 from bigglmm.runtime.threads import as_task, capped, cores, in_task
 
 _RESULTS_SHARE = 0.4  # of the memory limit, for results on their way to being combined
@@ -56,50 +56,50 @@ class LocalExecutor(Executor):
             self.progress.say(text)
 
     def _apply(
-        self, fn: Task, items: list[Any], args: tuple[Any, ...], combine: Combine | None, label: str | None
-    ) -> Any:
+        self, fn: Task, items: list[object], args: tuple[object, ...], combine: Combine | None, label: str | None
+    ) -> object:
         return self._run(lambda i: fn(items[i], *args), len(items), combine, label)
 
     def load(
         self,
         fn: Task,
-        items: Iterable[Any],
-        *args: Any,
+        items: Iterable[object],
+        *args: object,
         combine: Combine | None = None,
         label: str | None = None,
-    ) -> tuple[Stored, Any]:
+    ) -> tuple[Stored, object]:
         sources = list(items)
 
-        def make(i: int) -> tuple[Any, Any, Any]:
+        def make(i: int) -> tuple[object, object, Recipe | None]:
             chunk, summary = fn(sources[i], *args)
             return chunk, summary, partial(remake, fn, sources[i], args)
 
         return self._store(make, len(sources), combine, label)
 
-    def keep(self, chunks: Iterable[Any]) -> Stored:
+    def keep(self, chunks: Iterable[object]) -> Stored:
         group = next(_groups)
         return LocalStored(self, [self._shelf.hold(chunk, group) for chunk in chunks])
 
     def _store(
         self,
-        make: Callable[[int], tuple[Any, Any, Any]],
+        make: Callable[[int], tuple[object, object, Recipe | None]],
         size: int,
         combine: Combine | None,
         label: str | None,
-    ) -> tuple[Stored, Any]:
+    ) -> tuple[Stored, object]:
         """Keep the chunks of `make(i) -> (chunk, summary, recipe)`."""
         group = next(_groups)
         held: list[Any] = [None] * size
         stored = LocalStored(self, held)
 
-        def task(i: int) -> Any:
+        def task(i: int) -> object:
             chunk, summary, recipe = make(i)
             held[i] = self._shelf.hold(chunk, group, recipe)
             return summary
 
         return stored, self._run(task, size, combine, label)
 
-    def _run(self, task: Callable[[int], Any], size: int, combine: Combine | None, label: str | None) -> Any:
+    def _run(self, task: Callable[[int], object], size: int, combine: Combine | None, label: str | None) -> object:
         self.passes += 1
         threads = 1 if in_task() else min(self._lanes, size)
         if size == 1:  # small data makes many short passes
@@ -111,7 +111,7 @@ class LocalExecutor(Executor):
         partials = tree.depth(size) + 1
         largest = 0
 
-        def guarded(i: int) -> Any:
+        def guarded(i: int) -> object:
             nonlocal largest
             self._shelf.make_room(largest * (threads + partials))
             result = task(i)
@@ -152,23 +152,23 @@ class LocalStored(Stored):
             raise RuntimeError("These chunks have been released.")
         return self._held
 
-    def _apply(self, fn: Task, args: tuple[Any, ...], combine: Combine | None, label: str | None) -> Any:
+    def _apply(self, fn: Task, args: tuple[object, ...], combine: Combine | None, label: str | None) -> object:
         held = self._chunks()
         return self._executor._run(lambda i: fn(held[i].get(), *args), len(held), combine, label)
 
     def transform(
         self,
         fn: Task,
-        *args: Any,
+        *args: object,
         combine: Combine | None = None,
         label: str | None = None,
         release: bool = True,
-    ) -> tuple[Stored, Any]:
+    ) -> tuple[Stored, object]:
         old = dict(enumerate(self._chunks()))
         if release:
             self.release()
 
-        def make(i: int) -> tuple[Any, Any, Any]:
+        def make(i: int) -> tuple[object, object, Recipe | None]:
             held = old.pop(i)
             chunk, summary = fn(held.get(), *args)
             return chunk, summary, held.recipe and partial(remake_from, fn, held.recipe, args)

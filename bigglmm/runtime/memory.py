@@ -12,9 +12,11 @@ import sys
 from contextlib import suppress
 from numbers import Real
 from pathlib import Path
-from typing import Any
 
 from bigglmm.errors import BigGLMMError
+
+Limit = int | str | None
+"""Bytes, or a size such as "2GB". None leaves it to the machine."""
 
 MB = 10**6
 BASELINE = 300 * MB  # the interpreter, the libraries and the compiled kernels
@@ -103,7 +105,7 @@ def affordable_threads(limit: int) -> int:
     return max(1, 2 * (limit - BASELINE) // (3 * WORKSPACE))
 
 
-def weigh(value: Any, levels: int = 4) -> int:
+def weigh(value: object, levels: int = 4) -> int:
     """Roughly the bytes in the arrays of a task's result."""
     if isinstance(size := getattr(value, "nbytes", None), int):
         return size

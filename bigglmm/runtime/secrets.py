@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 _USER = re.compile(r"(?<=://)[^/\s]*@")
 _QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*")
@@ -12,7 +11,7 @@ _PUBLIC = re.compile(r"endpoint|region|host|port|mode|anon|style|protocol", re.I
 _SHORTEST = 4  # a shorter value is no secret, and would blot out ordinary words
 
 
-def redact(text: object, storage_options: Mapping[str, Any] | None = None) -> str:
+def redact(text: object, storage_options: Mapping[str, object] | None = None) -> str:
     """The text without the user names, passwords and queries of its URLs, or the values of the options."""
     shown = str(text)
     for secret in sorted(_secrets(storage_options), key=len, reverse=True):
@@ -20,7 +19,7 @@ def redact(text: object, storage_options: Mapping[str, Any] | None = None) -> st
     return _QUERY.sub(r"\1", _USER.sub("", shown))
 
 
-def _secrets(value: Any) -> Iterator[str]:
+def _secrets(value: object) -> Iterator[str]:
     if isinstance(value, Mapping):
         for name, part in value.items():
             if not _PUBLIC.search(str(name)):

@@ -7,13 +7,12 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
-from typing import Any
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import memory
 from bigglmm.runtime.spill import Extent, SpillFile
 
-Recipe = Callable[[], Any]
+Recipe = Callable[[], object]
 
 _SPARE_SHARE = 0.1  # of the limit, for the coordinator's matrices
 _COMPILER = 100 * memory.MB  # compiling a kernel, which may happen within any task
@@ -23,14 +22,14 @@ _TRIM_SECONDS = 0.25
 class Held:
     """One chunk: in memory, in a spill file, or only as the recipe that makes it again."""
 
-    def __init__(self, chunk: Any, group: str, recipe: Recipe | None) -> None:
+    def __init__(self, chunk: object, group: str, recipe: Recipe | None) -> None:
         self.chunk = chunk
         self.nbytes = int(getattr(chunk, "nbytes", 0))
         self.group = group  # chunks that are freed together share a file
         self.recipe = recipe
         self.spilled: tuple[SpillFile, Extent] | None = None
 
-    def get(self) -> Any:
+    def get(self) -> object:
         if (chunk := self.chunk) is not None:
             return chunk
         if self.spilled is not None:
@@ -63,7 +62,7 @@ class Shelf:
         self._files: weakref.WeakValueDictionary[str, SpillFile] = weakref.WeakValueDictionary()
         self._trimmed = 0.0
 
-    def hold(self, chunk: Any, group: str, recipe: Recipe | None = None) -> Held:
+    def hold(self, chunk: object, group: str, recipe: Recipe | None = None) -> Held:
         return self.admit(Held(chunk, group, recipe))
 
     def admit(self, held: Held) -> Held:
@@ -111,11 +110,11 @@ class Shelf:
         held.chunk = None
 
 
-def remake(fn: Callable[..., Any], source: Any, args: tuple[Any, ...]) -> Any:
+def remake(fn: Callable[..., tuple[object, object]], source: object, args: tuple[object, ...]) -> object:
     """The recipe of a loaded chunk."""
     return fn(source, *args)[0]
 
 
-def remake_from(fn: Callable[..., Any], parent: Recipe, args: tuple[Any, ...]) -> Any:
+def remake_from(fn: Callable[..., tuple[object, object]], parent: Recipe, args: tuple[object, ...]) -> object:
     """The recipe of a transformed chunk."""
     return fn(parent(), *args)[0]

@@ -7,7 +7,7 @@ import pickle
 import tempfile
 import threading
 import weakref
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class SpillFile:
         self._end = 0
         weakref.finalize(self, self._file.close)
 
-    def write(self, value: Any) -> Extent:
+    def write(self, value: object) -> Extent:
         buffers: list[pickle.PickleBuffer] = []
         head = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
         parts = [memoryview(head), *(buffer.raw() for buffer in buffers)]
@@ -48,7 +48,7 @@ class SpillFile:
             self._end = position
         return Extent(start, tuple(map(len, parts)))
 
-    def read(self, extent: Extent) -> Any:
+    def read(self, extent: Extent) -> object:
         parts = []
         position = extent.start
         for size in extent.sizes:

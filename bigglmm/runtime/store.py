@@ -11,14 +11,17 @@ import re
 import shutil
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime.retries import retried
 from bigglmm.runtime.secrets import redact
 
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+
 Location = str | os.PathLike[str]
-Options = Mapping[str, Any] | None
+Options = Mapping[str, object] | None
 
 _URL = re.compile(r"[a-zA-Z][\w+.-]+(://|::)")
 
@@ -257,11 +260,11 @@ class _Disk:
 class _Remote:
     """An object appears whole or not at all, so one file needs no temporary name."""
 
-    def __init__(self, system: Any) -> None:
+    def __init__(self, system: AbstractFileSystem) -> None:
         self._system = system
 
-    def _call(self, method: str, *args: Any, **options: Any) -> Any:
-        def action() -> Any:
+    def _call(self, method: str, *args: object, **options: object) -> Any:
+        def action() -> object:
             self._system.invalidate_cache()  # listings otherwise never expire
             return getattr(self._system, method)(*args, **options)
 

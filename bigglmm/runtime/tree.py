@@ -3,45 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, TypeVar
 
+R = TypeVar("R")
 FAN_IN = 16
 
 
-class Tree:
+class Tree(Generic[R]):
     """Combines values, given in order, from left to right in groups of `FAN_IN`; then the groups likewise.
 
     It holds one partial result a level.
     """
 
-    def __init__(self, combine: Callable[[Any, Any], Any]) -> None:
+    def __init__(self, combine: Callable[[R, R], R]) -> None:
         self._combine = combine
-        self._partial: list[Any] = []
-        self._counts: list[int] = []
+        self._levels: list[tuple[int, R] | None] = []
 
-    def append(self, value: Any) -> None:
-        level = 0
-        while True:
-            if level == len(self._counts):
-                self._partial.append(None)
-                self._counts.append(0)
-            if self._counts[level]:
-                value = self._combine(self._partial[level], value)
-            self._counts[level] = (self._counts[level] + 1) % FAN_IN
-            if self._counts[level]:
-                self._partial[level] = value
+    def append(self, value: R) -> None:
+        for level, held in enumerate(self._levels):
+            count, value = (1, value) if held is None else (held[0] + 1, self._combine(held[1], value))
+            self._levels[level] = (count, value) if count < FAN_IN else None
+            if count < FAN_IN:
                 return
-            self._partial[level] = None
-            level += 1
+        self._levels.append((1, value))
 
-    def result(self) -> Any:
+    def result(self) -> R | None:
         """The combination of everything appended; None if nothing was."""
-        partial = [value for value, count in zip(self._partial, self._counts, strict=True) if count]
-        self._partial, self._counts = [], []
-        total = partial.pop(0) if partial else None
-        while partial:
-            total = self._combine(partial.pop(0), total)
-        return total
+        partial, self._levels = [held[1] for held in self._levels if held is not None], []
+        while len(partial) > 1:
+            partial[:2] = [self._combine(partial[1], partial[0])]
+        return partial.pop() if partial else None
 
 
 def depth(count: int) -> int:

@@ -23,13 +23,13 @@ class Call:
     """A function with its arguments, opaque to dask. `shared` says where the separately sent ones go."""
 
     fn: Any
-    args: tuple[Any, ...]
+    args: tuple[object, ...]
     shared: tuple[int, ...]
     limit: int | None
     group: str
     version: str = __version__
 
-    def bound(self, *values: Any) -> Call:
+    def bound(self, *values: Box) -> Call:
         if self.version != __version__:
             raise BigGLMMError(f"A worker that joined has bigglmm {__version__}, not {self.version}. Upgrade it.")
         args = list(self.args)
@@ -45,7 +45,7 @@ class Box:
     value: Any
 
 
-def same(value: Any) -> Any:
+def same(value: Box) -> Box:
     return value
 
 
@@ -67,7 +67,7 @@ def _shelf(limit: int | None) -> Shelf:
 class Kept:
     """A chunk on a worker's shelf. If dask moves it, it goes on the shelf of the worker that receives it."""
 
-    def __init__(self, chunk: Any, limit: int | None, group: str, recipe: Recipe | None, summary: Any) -> None:
+    def __init__(self, chunk: object, limit: int | None, group: str, recipe: Recipe | None, summary: object) -> None:
         self.held: Held = _shelf(limit).hold(chunk, group, recipe)
         self.limit, self.summary = limit, summary
 
@@ -75,33 +75,33 @@ class Kept:
         # dask weighs this in placing tasks; a spilled chunk is still costly to move.
         return self.held.nbytes if self.held.chunk is not None else min(self.held.nbytes, 2 * memory.MB)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Kept, (self.held.get(), self.limit, self.held.group, self.held.recipe, self.summary)
 
 
-def _run(call: Call, *first: Any) -> Any:
+def _run(call: Call, *first: object) -> Any:
     _shelf(call.limit).make_room()
     with as_task(), capped(1):
         return call.fn(*first, *call.args)
 
 
-def _item(box: Box, frame: tuple[Any, ...]) -> Any:
+def _item(box: Box, frame: tuple[object, ...]) -> object:
     return box.value.resolved(*frame) if frame else box.value
 
 
-def apply_item(call: Call, box: Box, *frame: Any) -> Any:
+def apply_item(call: Call, box: Box, *frame: object) -> object:
     return _run(call, _item(box, frame))
 
 
-def apply_numbered(call: Call, box: Box, frame: Any) -> Any:
+def apply_numbered(call: Call, box: Box, frame: object) -> object:
     return _run(call, (box.value[0], box.value[1].resolved(frame)))
 
 
-def apply_chunk(call: Call, kept: Kept) -> Any:
+def apply_chunk(call: Call, kept: Kept) -> object:
     return _run(call, kept.held.get())
 
 
-def load(call: Call, box: Box, *frame: Any) -> Kept:
+def load(call: Call, box: Box, *frame: object) -> Kept:
     chunk, summary = _run(call, item := _item(box, frame))
     on_disk = not frame and not hasattr(item, "table")  # a recipe must not pin the rows in memory
     return Kept(chunk, call.limit, call.group, partial(remake, call.fn, item, call.args) if on_disk else None, summary)
@@ -117,9 +117,9 @@ def transform(call: Call, kept: Kept) -> Kept:
     return Kept(chunk, call.limit, call.group, recipe, summary)
 
 
-def summary_of(kept: Kept) -> Any:
+def summary_of(kept: Kept) -> object:
     return kept.summary
 
 
-def combine_all(combine: Box, *values: Any) -> Any:
+def combine_all(combine: Box, *values: object) -> object:
     return reduce(combine.value, values)

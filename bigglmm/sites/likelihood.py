@@ -10,7 +10,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -20,12 +19,11 @@ from bigglmm.errors import Note
 from bigglmm.inference.finish import estimable
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.optimize import differenced
-from bigglmm.passes.passes import size_information
 from bigglmm.sites.mode import Normal, diagonal, find_mode, times
 from bigglmm.sites.problem import SiteProblem
 from bigglmm.sites.terms import Cells
 
-Correction = Callable[[Normal], Any]
+Correction = Callable[[Normal], float | Floats]
 """Gives a number, or an array of it and then independent replicates of it."""
 
 _EXPECTED = 300  # sites up to which the expected information is formed
@@ -47,18 +45,18 @@ def laplace_gradient(normal: Normal) -> Floats:
         np.array(_derivatives(normal, normal.a)) @ (normal.a / 2 + normal.skew - normal.K * shift)
         - np.array(traces) / 2
     )
-    if (kind := problem.space.family.parameter) is None or problem.space.fixed[-1]:
-        return np.concatenate([beta, theta, np.zeros(len(problem.space) - len(theta))])
-    terms = problem.terms
+    space, terms = problem.space, problem.terms
+    if space.fixed[space.k :].all():
+        return np.concatenate([beta, theta, np.zeros(len(space) - len(theta))])
     assert isinstance(terms, Cells)
-    own, score, curvature = terms.family.psi_derivatives(terms.total, terms.weight, normal.eta, normal.psi)
-    slope = own.sum() + terms.rest(normal.psi)[1] + h @ curvature / 2 + shift[problem.site] @ score
-    return np.concatenate([beta, theta, [slope * (normal.psi if kind == "dispersion" else 1)]])
+    parts = terms.family.psi_derivatives(terms.total, terms.weight, normal.eta, normal.psi)
+    slopes = [own.sum() + h @ curvature / 2 + shift[problem.site] @ score for own, score, curvature in parts]
+    return np.concatenate([beta, theta, (slopes + terms.rest(normal.psi)[1:]) * space.psi_slopes(normal.psi)])
 
 
 def scoring(normal: Normal) -> Floats:
     """Fisher's information, or the average information, of the Gaussian model that matches the mode."""
-    problem, G, own = normal.problem, normal.G, []
+    problem, G = normal.problem, normal.G
     if G.ndim == 1:
         theta = np.array([[G @ G / 2]])
     elif problem.q <= _EXPECTED:
@@ -67,15 +65,11 @@ def scoring(normal: Normal) -> Floats:
     else:
         directions = np.array(_derivatives(normal, normal.a))
         theta = directions @ G @ directions.T / 2
-    if (kind := problem.space.family.parameter) is not None:
-        own, terms = [1.0], problem.terms
-        if isinstance(terms, Cells) and terms.count is not None:
-            own = [
-                terms.count.sum() / 2
-                if kind == "dispersion"
-                else size_information(terms.family, terms.weight, normal.eta, normal.psi)
-            ]
-    return block_diag(normal.information[: problem.p, : problem.p], theta, np.diag(own))
+    own, terms = np.eye(len(normal.psi)), problem.terms
+    if len(own) and isinstance(terms, Cells) and terms.count is not None:
+        shapes = terms.family.shape_information(terms, normal.eta, normal.psi)
+        own = problem.space.own_information(normal.psi, terms.count.sum(), shapes)
+    return block_diag(normal.information[: problem.p, : problem.p], theta, own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +117,7 @@ class SitePoint:
         problem, region, p = self.normal.problem, self.normal.problem.region, self.normal.problem.p
         space, v, se = problem.space, self.z[p:], 1 / np.sqrt(np.maximum(self.information.diagonal()[p:], 1e-300))
         below, above = v - space.lower, space.upper - v
-        size = np.minimum(
-            share * np.where(space.kinds == "log", np.minimum(se, 1), se), share * np.maximum(below, above)
-        )
+        size = np.minimum(share * np.where(space.logarithmic, np.minimum(se, 1), se), share * np.maximum(below, above))
         near = np.minimum(below, above)
         lone = near < 0.01 * size
         size = np.where(lone, 0.1 * size * np.where(below < above, 1, -1), np.minimum(size, 0.3 * near))

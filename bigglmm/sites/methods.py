@@ -12,43 +12,37 @@ from bigglmm.model.formula import RandomTerm
 HIGHER_ORDER = ("la1", "la2a", "la2b")
 MONTE_CARLO = ("mcemg", "saem", "sml")
 METHODS = ("pql", "laplace", "transform", *HIGHER_ORDER, *MONTE_CARLO)
+_SUITS = {
+    "saem": "it is for the binomial family with the probit link",
+    "transform": "it is for Poisson counts and binomial shares under their usual links",
+}
 
 
 def site_term(terms: Sequence[RandomTerm]) -> int | None:
     """The term that is refined: over coordinates, else areas, else times, else the first grouping."""
     ranks = {
-        k: 0 if term.is_geostatistical else 3 if term.kind == "iid" else 2 if term.is_temporal else 1
+        k: 0 if term.is_geostatistical else 3 if term.is_iid else 2 if term.is_temporal else 1
         for k, term in enumerate(terms)
-        if term.kind != "slopes"
+        if not term.has_slopes
     }
     return min(ranks, key=ranks.__getitem__, default=None)
 
 
-def is_intrinsic(term: RandomTerm) -> bool:
-    return term.kind in ("icar", "rw1", "rw2")
-
-
 def _obstacle(method: str, terms: Sequence[RandomTerm], family: Family, reml: bool, robust: bool) -> str | None:
-    if method == "pql":
-        return None
-    if not family.has_likelihood:
+    if method != "pql" and not family.has_likelihood:
         return f"it needs a likelihood, and {family.name} has none"
-    if method == "laplace":
-        return None
+    if method in ("pql", "laplace"):
+        return None if method in family.methods else f"the {family.name} family does not take it"
     if (k := site_term(terms)) is None:
         return "it needs a spatial or grouping term with one effect a level"
     if robust:
         return "it has no robust standard errors"
-    if method == "saem" and not (family.name == "binomial" and family.link.name == "probit"):
-        return "it is for the binomial family with the probit link"
+    if method not in family.methods:
+        return _SUITS.get(method, f"the {family.name} family does not take it")
     if reml and method != "saem":
         return "it has no REML form"
-    if method in ("la1", "la2a") and is_intrinsic(terms[k]):
+    if method in ("la1", "la2a") and terms[k].kind.intrinsic:
         return f"it needs a proper precision, and {terms[k].name} is intrinsic"
-    if method == "transform" and not (
-        family.name in ("poisson", "binomial") and family.link.name not in ("identity", "inverse")
-    ):
-        return "it is for Poisson counts and binomial shares under their usual links"
     return None
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from bigglmm.arrays import Floats
 from bigglmm.effects.prior import DensePrior
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.steps import backtrack
 from bigglmm.model.links import Series
 from bigglmm.sites.problem import SiteProblem
 from bigglmm.system.system import diagonal_update
@@ -31,7 +32,7 @@ class Normal:
 
     problem: SiteProblem
     prior: DensePrior
-    psi: float
+    psi: Floats
     beta: Floats
     b: Floats
     eta: Floats
@@ -42,7 +43,7 @@ class Normal:
     logdet: float
 
     @classmethod
-    def at(cls, problem: SiteProblem, prior: DensePrior, psi: float, beta: Floats, b: Floats) -> Normal:
+    def at(cls, problem: SiteProblem, prior: DensePrior, psi: Floats, beta: Floats, b: Floats) -> Normal:
         eta, D = problem.eta(beta, b), prior.covariance
         series = problem.terms.derivatives(eta, psi, 4)
         K = np.maximum(-problem.by_site(series[2]), 1e-12 / np.maximum(diagonal(D), 1))
@@ -103,6 +104,11 @@ class Normal:
         return float(value)
 
 
+def _kernel_after(normal: Normal, change: Floats, share: float) -> tuple[None, float]:
+    with np.errstate(all="ignore"):
+        return None, normal.problem.terms.derivatives(normal.eta + share * change, normal.psi, 0)[0].sum()
+
+
 def find_mode(problem: SiteProblem, z: Floats, near: Normal | None = None) -> Normal:
     """At the parameters z, starting from the mode at others."""
     v, p = z[problem.p :], problem.p
@@ -119,11 +125,10 @@ def find_mode(problem: SiteProblem, z: Floats, near: Normal | None = None) -> No
         if length < 1e-10 or before < 2 * length < 1e-6:
             return normal
         before, share = length, 1.0
-        while length > 1e-4:  # as in the engine: the kernel may fall short of its quadratic by what that gains
-            gain = problem.terms.derivatives(normal.eta + share * change, psi, 0)[0].sum() - normal.l[0].sum()
-            if gain >= share * normal.l[1] @ change - 0.98 * share**2 * curvature - 1e-13 * abs(normal.l[0].sum()):
-                break
-            if (share := share / 2) < 1e-10:
+        if length > 1e-4:  # a shorter step cannot overshoot
+            kernel = partial(_kernel_after, normal, change)
+            if (taken := backtrack(kernel, normal.l[0].sum(), float(normal.l[1] @ change), curvature)) is None:
                 raise NotPositive
+            share = taken[1]
         normal = Normal.at(problem, prior, psi, normal.beta + share * move, normal.b + share * step)
     raise NotPositive

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,8 @@ from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.effects import Structure
 from bigglmm.effects.prior import DensePrior
 from bigglmm.errors import Note
-from bigglmm.sites.terms import Cells, Interpolants
+from bigglmm.sites.terms import Cells, Interpolants, Normals
+from bigglmm.system.records import Details
 from bigglmm.system.space import Region, Space
 
 
@@ -25,7 +25,7 @@ class SiteProblem:
     counts: by site, the total, the weight, and the total that beta0 and b0 expect.
     """
 
-    terms: Cells | Interpolants
+    terms: Cells | Interpolants | Normals
     X: Floats
     offset: Floats
     site: Ints
@@ -59,10 +59,10 @@ class SiteProblem:
 
     @property
     def is_independent(self) -> bool:
-        return self.structure.term.kind == "iid"
+        return self.structure.term.is_iid
 
     @cached_property
-    def _members(self) -> Any:
+    def _members(self) -> sparse.csr_matrix:
         n = len(self.site)
         return sparse.csr_matrix((np.ones(n), (self.site, np.arange(n))), (self.q, n))
 
@@ -106,4 +106,4 @@ class SiteFit:
     shift: Floats | None = None
     draws: Floats | None = None
     notes: list[Note] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
+    details: Details = field(default_factory=Details)

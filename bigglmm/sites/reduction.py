@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints, totals
+from bigglmm.control import Parameters
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.collapse import add_by
 from bigglmm.errors import BigGLMMError
@@ -18,7 +19,7 @@ from bigglmm.passes.passes import Job, walk
 from bigglmm.sites.problem import SiteProblem
 from bigglmm.sites.terms import Cells, Interpolants
 from bigglmm.system.problem import Problem
-from bigglmm.system.space import Space, same_term
+from bigglmm.system.space import Space, entries_for
 
 MOST_CELLS = 50_000
 """Up to this many cells are kept as they are; ten times as many where sites hold few each."""
@@ -32,7 +33,7 @@ def keeps_cells(problem: Problem, k: int) -> bool:
 
 def check_sites(problem: Problem, k: int) -> None:
     structure = problem.model.structures[k]
-    if structure.size > (most := MAX_GROUPS if structure.term.kind == "iid" else MAX_SITES):
+    if structure.size > (most := MAX_GROUPS if structure.term.is_iid else MAX_SITES):
         raise BigGLMMError(
             f"{structure.name} has {structure.size:,} levels, and the methods for the small problem take at most "
             f"{most:,}. Use method='laplace', which works at any size."
@@ -51,7 +52,7 @@ def _cells(chunk: Chunk, job: Job, x: Coefficients, layout: Layout, key: int) ->
 
 
 def _summaries(
-    chunk: Chunk, job: Job, x: Coefficients, psi: float, key: int, sites: Ints, variance: Floats, shifts: Floats
+    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, key: int, sites: Ints, variance: Floats, shifts: Floats
 ) -> Floats:
     """The tables, then by site the counts and the change of the kernel at each shift, and last the density."""
     family, n, q = job.family, job.full.length, len(variance)
@@ -76,11 +77,7 @@ def reduce(
     """Term k's problem at x and v, with the other terms held. variance: roughly, of each site's effect."""
     model, passes, family = problem.model, problem.passes, problem.model.family
     structure, span, key = model.structures[k], model.spans[k], model.design.parts.random[k].key
-    own = (structure.name, family.name, "family")
-    fixed = {
-        term: values for term, values in (problem.control.fixed or {}).items() if any(same_term(term, n) for n in own)
-    }
-    space, psi = Space([structure], family, fixed), problem.space.psi(v)
+    space, psi = Space([structure], family, entries_for(problem.control.fixed, structure, family)), problem.space.psi(v)
     beta, b, v0 = x[model.m :], x[span], np.append(v[problem.space.slices[k]], v[problem.space.k :])
     shared: dict[str, Any] = {
         "structure": structure,
@@ -99,11 +96,10 @@ def reduce(
         return SiteProblem(
             terms, table[:, 6:].copy(), eta - b[site], site, counts=counts, summarised=False, **nothing, **shared
         )
-    if family.parameter is not None:
-        space.fixed[-1], space.start[-1] = True, v[-1]
+    space.fixed[space.k :], space.start[space.k :] = True, v[problem.space.k :]
     exact = family.merge == "exposure"
     width = widen * np.maximum(7 * np.sqrt(variance), 0.75 * np.sqrt(model.unit))
-    if family.link.name in ("identity", "inverse") and family.name != "gaussian":
+    if family.link.has_units and not family.is_unbounded:
         width = widen * 7 * np.sqrt(variance)  # the mean must stay in its range
     reach = width[np.unique(structure.index)].max() / np.sqrt(model.unit)
     nodes = np.zeros(0) if exact else Interpolants.nodes(17 if reach <= 1 else 25 if reach <= 4 else 49)
@@ -132,7 +128,6 @@ def reduce(
     )
 
 
-def started(problem: SiteProblem, start: Any) -> SiteProblem:
-    own = (problem.structure.name, problem.space.family.name, "family")
-    given = {term: values for term, values in (start or {}).items() if any(same_term(term, name) for name in own)}
+def started(problem: SiteProblem, start: Parameters | None) -> SiteProblem:
+    given = entries_for(start, problem.structure, problem.space.family)
     return replace(problem, v0=problem.space.started(problem.v0, given))

@@ -24,15 +24,33 @@ class Cells:
     spread: Floats | None = None
     count: Floats | None = None
 
-    def derivatives(self, eta: Floats, psi: float, order: int) -> Series:
+    def derivatives(self, eta: Floats, psi: Floats, order: int) -> Series:
         with np.errstate(all="ignore"):
             return self.family.derivatives(self.total, self.weight, eta, psi, order)
 
-    def rest(self, psi: float) -> tuple[float, float]:
-        """What does not depend on eta, and its derivative in psi."""
+    def rest(self, psi: Floats) -> Floats:
+        """What does not depend on eta, and then its derivative in each of psi."""
         own = self.family.cell_terms(self.total, self.weight, self.spread, self.count, psi)
-        constant = self.family.constant(self.constants, psi)
-        return own[0] + constant[0], own[1] + constant[1]
+        return own + self.family.constant(self.constants, psi)
+
+    def covers(self, eta: Floats) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class Normals:
+    """Normal values of known precision, which stand in for the responses."""
+
+    mean: Floats
+    precision: Floats
+
+    def derivatives(self, eta: Floats, psi: Floats, order: int) -> Series:
+        residual, zero = self.mean - eta, np.zeros_like(eta)
+        slope = self.precision * residual
+        return [-slope * residual / 2, slope, zero - self.precision, zero, zero][: order + 1]
+
+    def rest(self, psi: Floats) -> Floats:
+        return np.zeros(1 + len(psi))
 
     def covers(self, eta: Floats) -> bool:
         return True
@@ -58,7 +76,7 @@ class Interpolants:
     def _series(self) -> list[Floats]:
         return [chebyshev.chebder(self.coefficients, k) / self.width**k for k in range(5)]
 
-    def derivatives(self, eta: Floats, psi: float, order: int) -> Series:
+    def derivatives(self, eta: Floats, psi: Floats, order: int) -> Series:
         """Beyond the interval a parabola guides searches back. `covers` tells whether a result relied on it."""
         inside = np.clip(eta, -self.width, self.width)
         beyond = eta - inside
@@ -73,8 +91,8 @@ class Interpolants:
             out[1] += beyond * curvature
         return out[: order + 1]
 
-    def rest(self, psi: float) -> tuple[float, float]:
-        return self.constant, 0.0
+    def rest(self, psi: Floats) -> Floats:
+        return np.append(self.constant, np.zeros(len(psi)))
 
     def covers(self, eta: Floats) -> bool:
         return bool((np.abs(eta) <= self.width).all())

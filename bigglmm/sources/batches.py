@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -15,8 +15,11 @@ from bigglmm.model.formula.evaluate import Text, evaluate
 from bigglmm.model.formula.nodes import Column, Node, columns_of
 from bigglmm.sources.partitions import Arrays, type_of
 
+if TYPE_CHECKING:
+    from numpy.typing import DTypeLike
+
 DATE = "datetime64[us]"
-_EMPTY: dict[str, Any] = {"integer": np.int64, "float": np.float64, "bool": np.bool_, "date": DATE}
+_EMPTY: dict[str, DTypeLike] = {"integer": np.int64, "float": np.float64, "bool": np.bool_, "date": DATE}
 
 
 def kinds_of(types: Mapping[str, str]) -> dict[str, str]:
@@ -24,11 +27,11 @@ def kinds_of(types: Mapping[str, str]) -> dict[str, str]:
     return {name: "number" if kind in ("integer", "float") else kind for name, kind in types.items()}
 
 
-def _bits(buffer: Any, offset: int, n: int) -> Bools:
+def _bits(buffer: pa.Buffer, offset: int, n: int) -> Bools:
     return np.unpackbits(np.frombuffer(buffer, np.uint8), count=offset + n, bitorder="little")[offset:] > 0
 
 
-def _view(array: Any) -> Array:
+def _view(array: pa.Array) -> Array:
     """Without a copy, and without the import of pandas that Arrow's own conversion makes."""
     if pa.types.is_boolean(array.type):
         return _bits(array.buffers()[1], array.offset, len(array))
@@ -37,7 +40,7 @@ def _view(array: Any) -> Array:
     return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
 
 
-def _convert(array: Any, kind: str, name: str, place: str) -> tuple[Any, Bools | None]:
+def _convert(array: pa.Array, kind: str, name: str, place: str) -> tuple[Array | Text, Bools | None]:
     n = len(array)
     if array.null_count == n:
         blank = Text(np.zeros(n, np.int32), pa.array([""])) if kind == "text" else np.zeros(n, _EMPTY[kind])
@@ -73,7 +76,7 @@ def _convert(array: Any, kind: str, name: str, place: str) -> tuple[Any, Bools |
     return values, missing
 
 
-def _with_nans(values: Any, missing: Bools | None) -> tuple[Bools | None, bool]:
+def _with_nans(values: Array | Text, missing: Bools | None) -> tuple[Bools | None, bool]:
     """NaN is missing too. Also tells whether every value is known to be finite."""
     if isinstance(values, Text) or values.dtype.kind != "f":
         return missing, True
@@ -82,7 +85,7 @@ def _with_nans(values: Any, missing: Bools | None) -> tuple[Bools | None, bool]:
     return undefined if missing is None else missing | undefined, False
 
 
-def to_column(array: Any, kind: str, name: str, place: str) -> tuple[Any, Bools | None, bool]:
+def to_column(array: pa.Array, kind: str, name: str, place: str) -> tuple[Array | Text, Bools | None, bool]:
     """The values, which are missing if any is, and whether all are known to be finite."""
     values, missing = _convert(array, kind, name, place)
     return values, *_with_nans(values, missing)
@@ -94,7 +97,7 @@ class Batch:
 
     place: str
     n: int
-    values: dict[Node, Any] = field(default_factory=dict)
+    values: dict[Node, Array | Text] = field(default_factory=dict)
     missing: dict[str, Bools] = field(default_factory=dict)
     finite: set[Node] = field(default_factory=set)
 

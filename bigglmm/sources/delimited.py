@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -32,7 +32,7 @@ class Dialect:
     header: text.Header
 
     @contextmanager
-    def stream(self) -> Iterator[Any]:
+    def stream(self) -> Iterator[IO[bytes]]:
         """The contents as UTF-8."""
         with self.file.opened() as handle:
             stream = text.decompressed(handle, self.file.name)
@@ -72,7 +72,7 @@ class Dialect:
             raise BigGLMMError(f"{self.file.name} has a row of more than 64 MB. Check that it is a CSV file.")
         return last  # the odd quote is part of a field, as in 5"
 
-    def parse(self, data: bytes, columns: Sequence[str]) -> dict[str, Any]:
+    def parse(self, data: bytes, columns: Sequence[str]) -> dict[str, pa.Array]:
         """Trimmed text, without the empty rows."""
         sep, names, _ = self.header
         data = text.squeeze(data.decode()).encode() if sep == " " else data
@@ -81,7 +81,7 @@ class Dialect:
             return {name: pa.array([], pa.string()) for name in columns}
         ragged = []
 
-        def judge(row: Any) -> str:
+        def judge(row: pa.csv.InvalidRow) -> str:
             if row.text.replace(sep, "").strip(' \t"\r\n'):
                 ragged.append(row)
                 return "error"

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -16,6 +16,10 @@ import pyarrow as pa
 from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.runtime import store
 from bigglmm.runtime.secrets import redact
+from bigglmm.sources.partitions import Stamp
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 PARQUET = (".parquet", ".parq", ".pq")
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
@@ -27,7 +31,7 @@ _PAPERS = re.compile(r"(readme|licen[cs]e|notice|changelog)\b", re.IGNORECASE)
 @dataclass(frozen=True)
 class File:
     path: str
-    stamp: tuple[Any, ...]
+    stamp: Stamp
     keys: Mapping[str, str | None] = field(default_factory=dict)
     options: store.Options = field(default=None, repr=False)
 
@@ -36,7 +40,7 @@ class File:
         return redact(self.path, self.options)
 
     @contextmanager
-    def opened(self) -> Iterator[Any]:
+    def opened(self) -> Iterator[pa.NativeFile]:
         """Refuses a file that is not the one that was listed, before and after it is read."""
         with self.refusing():
             self._verify()
@@ -81,10 +85,10 @@ class File:
 class _Patient:
     """A remote file whose reads are tried again if the store fails for a moment."""
 
-    def __init__(self, file: Any) -> None:
+    def __init__(self, file: BinaryIO) -> None:
         self._file = file
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._file, name)
 
     def read(self, size: int = -1) -> bytes:
@@ -97,7 +101,7 @@ class _Patient:
         return store.persevere(attempt)
 
 
-def _system(url: str, options: store.Options) -> tuple[Any, str]:
+def _system(url: str, options: store.Options) -> tuple[AbstractFileSystem, str]:
     from fsspec.core import url_to_fs
 
     system, name = url_to_fs(url, **(options or {}))
@@ -105,12 +109,12 @@ def _system(url: str, options: store.Options) -> tuple[Any, str]:
     return system, name
 
 
-def _from_info(info: Mapping[str, Any]) -> tuple[Any, ...]:
+def _from_info(info: Mapping[str, Any]) -> Stamp:
     marks = (info.get(key) for key in ("ETag", "etag", "generation", "mtime", "created"))
     return info.get("size"), str(next((mark for mark in marks if mark), ""))
 
 
-def _stamp(path: str, options: store.Options) -> tuple[Any, ...]:
+def _stamp(path: str, options: store.Options) -> Stamp:
     if store.is_url(path):
         system, name = _system(path, options)
         return _from_info(store.persevere(lambda: system.info(name)))
@@ -124,7 +128,7 @@ def _hidden(relative: str) -> bool:
     return inside or name.startswith(("_", ".")) or name.endswith((".crc", "$folder$"))
 
 
-def _list(path: str, options: store.Options) -> tuple[str, dict[str, tuple[Any, ...]]]:
+def _list(path: str, options: store.Options) -> tuple[str, dict[str, Stamp]]:
     """The part of the path before any pattern, and the stamp of each file below it."""
     if store.is_url(path):
         system, name = _system(path, options)
@@ -165,7 +169,7 @@ def _keys(path: str) -> dict[str, str | None]:
     return {unquote(key): None if value == _NULL_KEY else unquote(value) for key, _, value in pairs}
 
 
-def _natural(path: str) -> list[Any]:
+def _natural(path: str) -> list[int | str]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]{1,18})", path))] + [
         -1,
         path,
@@ -232,7 +236,7 @@ def key_types(files: Sequence[File]) -> dict[str, str]:
 
 
 def _key_type(values: set[str]) -> str:
-    def survives(value: str, kind: Any) -> bool:
+    def survives(value: str, kind: pa.DataType) -> bool:
         try:
             return str(kind(value)) == value and value not in ("nan", "inf", "-inf")
         except ValueError:
@@ -249,7 +253,7 @@ def _key_type(values: set[str]) -> str:
     return "bool" if values <= {"true", "false"} or values <= {"True", "False"} else "text"
 
 
-def key_array(value: str | None, kind: str, n: int) -> Any:
+def key_array(value: str | None, kind: str, n: int) -> pa.Array:
     if value is None:
         return pa.nulls(n)
     if kind == "text":

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.sources.partitions import Arrays, Selection, partition_rows, require, split, type_of, widen
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 PLACE = "the data"
 
@@ -23,7 +26,7 @@ def library_of(frame: object) -> str | None:
     return next((name for name in ("pandas", "polars", "dask") if name in roots), None)
 
 
-def _from_pandas(frame: Any, columns: Sequence[str]) -> Any:
+def _from_pandas(frame: pd.DataFrame, columns: Sequence[str]) -> pa.Table:
     arrays = {}
     labels = {str(label): label for label in frame.columns}
     for name in columns:
@@ -44,7 +47,7 @@ def _from_pandas(frame: Any, columns: Sequence[str]) -> Any:
     return pa.table(arrays)
 
 
-def _from_polars(frame: Any) -> Any:
+def _from_polars(frame: Any) -> pa.Table:
     table = frame.to_arrow()
     for j, (name, dtype) in enumerate(frame.schema.items()):
         if type(dtype).__name__ == "Enum":  # which declares an order
@@ -55,12 +58,12 @@ def _from_polars(frame: Any) -> Any:
 
 @dataclass(frozen=True)
 class Slice:
-    table: Any
+    table: pa.Table
 
     def batches(self) -> Iterator[tuple[str, Arrays]]:
         return split(self.table, PLACE)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # A pickled slice would carry the whole table's buffers.
         sink = pa.BufferOutputStream()
         with pa.ipc.new_stream(sink, self.table.schema) as writer:
@@ -68,7 +71,7 @@ class Slice:
         return _unpack, (sink.getvalue(),)
 
 
-def _unpack(buffer: Any) -> Slice:
+def _unpack(buffer: pa.Buffer) -> Slice:
     return Slice(pa.ipc.open_stream(buffer).read_all())
 
 
@@ -79,7 +82,7 @@ class Deferred:
     columns: tuple[str, ...]
     lazy: Any
 
-    def resolved(self, frame: Any) -> Slice:
+    def resolved(self, frame: pd.DataFrame) -> Slice:
         return Slice(_from_pandas(frame, self.columns))
 
     def batches(self) -> Iterator[tuple[str, Arrays]]:
@@ -125,5 +128,5 @@ class FrameTable:
         return Selection(_types(_from_pandas(sample, columns)), parts)
 
 
-def _types(table: Any) -> dict[str, str]:
+def _types(table: pa.Table) -> dict[str, str]:
     return {f.name: widen(f.name, {type_of(f.type, f.name, PLACE): PLACE}) for f in table.schema}

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow.parquet as pq
 
@@ -15,6 +15,9 @@ from bigglmm.runtime import store
 from bigglmm.sources import files as found
 from bigglmm.sources.files import File
 from bigglmm.sources.partitions import BATCH, Arrays, Selection, partition_rows, require, type_of, widen
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 _INT96 = "us"  # Spark's timestamps reach the year 9999, which wraps round in nanoseconds
 _LONGEST = 2**23  # rows; a longer row group is shared out, though each reader must decode up to its part
@@ -63,7 +66,7 @@ class Spans:
                     return
 
 
-def _footer(file: File) -> tuple[Any, list[int]]:
+def _footer(file: File) -> tuple[pa.Schema, list[int]]:
     with file.opened() as handle:
         parquet = pq.ParquetFile(handle, coerce_int96_timestamp_unit=_INT96)
         groups = range(parquet.metadata.num_row_groups)
@@ -75,7 +78,7 @@ class ParquetTable:
         self._files, self.description, self._ignored = files, description, ignored
 
     @cached_property
-    def _footers(self) -> list[tuple[Any, list[int]]]:
+    def _footers(self) -> list[tuple[pa.Schema, list[int]]]:
         if not store.is_url(self._files[0].path):
             return list(map(_footer, self._files))
         with ThreadPoolExecutor(16) as pool:  # the time goes in waiting

@@ -5,14 +5,16 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import pyarrow as pa
 
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
 
 BATCH = 2**17
-Arrays = dict[str, Any]
+Arrays = dict[str, "pa.Array"]
+Stamp = tuple[int | str | None, ...]
+"""What shows that a file has changed. Its size comes first."""
 
 
 class Partition(Protocol):
@@ -26,7 +28,7 @@ class Selection:
 
     types: dict[str, str]
     partitions: Sequence[Partition]
-    stamp: Any = None
+    stamp: object = None
     """What changes when the rows do; None if only the rows themselves can tell."""
     notes: list[Note] = field(default_factory=list)
 
@@ -67,7 +69,7 @@ def require(columns: Iterable[str], present: Sequence[str], place: str) -> None:
         raise BigGLMMError(f"{place} has more than one column named {twice[0]!r}. Rename or remove one.")
 
 
-def type_of(arrow: Any, column: str, place: str) -> str | None:
+def type_of(arrow: pa.DataType, column: str, place: str) -> str | None:
     """None for a column that holds only nulls."""
     kinds = pa.types
     if kinds.is_dictionary(arrow):
@@ -101,6 +103,6 @@ def widen(column: str, places: Mapping[str | None, str]) -> str:
     raise BigGLMMError(f"Column {column!r} is {each}. Write it with one type in every file.")
 
 
-def split(table: Any, place: str) -> Iterator[tuple[str, Arrays]]:
+def split(table: pa.Table, place: str) -> Iterator[tuple[str, Arrays]]:
     for batch in table.to_batches(BATCH):
         yield place, dict(zip(table.column_names, batch.columns, strict=True))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import store
 from bigglmm.runtime.secrets import redact
+from bigglmm.runtime.store import Location, Options
 
 if TYPE_CHECKING:
     from bigglmm.sources.partitions import Table
@@ -28,7 +29,7 @@ class Source:
     path: Any
     _: KW_ONLY
     where: str | None = None
-    storage_options: Mapping[str, Any] | None = None
+    storage_options: Options = None
     encoding: str | None = None
     sep: str | None = None
     decimal: str | None = None
@@ -49,7 +50,7 @@ class Source:
                 raise BigGLMMError(f"{name} must be {'text' if kind is str else 'a dict'}.")
 
     @property
-    def paths(self) -> list[Any] | None:
+    def paths(self) -> list[Location] | None:
         """None for a frame."""
         paths = list(self.path) if isinstance(self.path, list | tuple) else [self.path]
         return paths if paths and all(isinstance(path, str | os.PathLike) for path in paths) else None
@@ -96,5 +97,5 @@ class Source:
                 raise BigGLMMError(f"{name} is for text files, and {self.describe()} is not one. Leave it out.")
 
 
-def as_source(data: Any) -> Source:
+def as_source(data: object) -> Source:
     return data if isinstance(data, Source) else Source(data)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -45,7 +45,7 @@ class Reading(NamedTuple):
     form: str = ""
 
 
-def clean(fields: Any) -> Any:
+def clean(fields: pa.Array) -> pa.Array:
     fields = pc.utf8_trim_whitespace(fields)
     if pc.any(minus := pc.starts_with(fields, "\u2212")).as_py():  # a typesetter's minus sign
         fields = pc.if_else(minus, pc.utf8_replace_slice(fields, 0, 1, "-"), fields)
@@ -62,7 +62,7 @@ class Evidence:
     fits: set[str] = field(default_factory=lambda: set(_PATTERNS))
     example: str | None = None
 
-    def add(self, fields: Any) -> None:
+    def add(self, fields: pa.Array) -> None:
         if not self.fits or not len(distinct := pc.drop_null(pc.unique(fields))):
             return
         for name in list(self.fits):
@@ -122,7 +122,7 @@ def usual_mark(columns: Iterable[Evidence], sep: str, own: Evidence) -> str:
     return "." if sep == "," or "." in (own.example or "") else ""
 
 
-def convert(fields: Any, reading: Reading, column: str, place: str) -> Any:
+def convert(fields: pa.Array, reading: Reading, column: str, place: str) -> pa.Array:
     if reading.type is None:
         return pa.nulls(len(fields))
     if reading.type == "text":
@@ -142,7 +142,7 @@ def convert(fields: Any, reading: Reading, column: str, place: str) -> Any:
         return pc.replace_substring_regex(fields, _SPACES, "").cast(pa.float64())
 
 
-def _dates(fields: Any, order: str, column: str, place: str) -> Any:
+def _dates(fields: pa.Array, order: str, column: str, place: str) -> pa.Array:
     import re
     from datetime import datetime
 

@@ -8,7 +8,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple
 
 import pyarrow as pa
 
@@ -25,7 +25,7 @@ _HEAD_LINES = 200
 LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 
 
-def decompressed(handle: Any, place: str) -> Any:
+def decompressed(handle: IO[bytes], place: str) -> IO[bytes]:
     """A stream of the file's contents, whatever its name says of its compression."""
     magic = handle.read(10)
     handle.seek(0)
@@ -127,7 +127,7 @@ def find_header(head: str, sep: str | None, wanted: Collection[str], place: str)
     lines = [match[0] for match, _ in zip(LINE.finditer(head), range(_HEAD_LINES), strict=False)]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         sep, lines[0] = sep or declared[1], "\n"
-    best: tuple[Any, Header] | None = None
+    best: tuple[tuple[float, ...], Header] | None = None
     for candidate in _SEPARATORS if sep is None else (sep,):
         if not (rows := _rows(lines, candidate)):
             continue

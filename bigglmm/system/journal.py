@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import time
-from typing import Any
 
+from bigglmm.arrays import Floats
 from bigglmm.runtime import Executor
 from bigglmm.runtime.checkpoint import Checkpoint
+from bigglmm.system.records import Iteration
 
 
 class Journal:
@@ -15,19 +16,23 @@ class Journal:
     def __init__(self, executor: Executor, checkpoint: Checkpoint | None = None, quiet: bool = False) -> None:
         self._executor, self._checkpoint, self._quiet = executor, checkpoint, quiet
         state = checkpoint.load() if checkpoint is not None else None
-        self.saved: dict[str, Any] = state["stages"] if state else {}
-        self.history: list[dict[str, Any]] = state["history"] if state else []
+        self.saved: dict[str, dict[str, Floats]] = state["stages"] if state else {}
+        self.history: list[Iteration] = state["history"] if state else []
         self.resumed = state is not None
         self._passes, self._time = executor.passes, time.perf_counter()
 
     def count(self, stage: str) -> int:
         return sum(row["stage"] == stage for row in self.history)
 
-    def record(self, stage: str, criterion: float, score_norm: float, **state: Any) -> None:
+    def record(self, stage: str, criterion: float, score_norm: float, **state: Floats) -> None:
         """The passes and seconds of a row are those since the row before."""
         now, passes = time.perf_counter(), self._executor.passes
-        row = {"stage": stage, "criterion": float(criterion), "score_norm": float(score_norm)}
-        self.history.append(row | {"passes": passes - self._passes, "seconds": now - self._time})
+        spent = passes - self._passes, now - self._time
+        self.history.append(
+            Iteration(
+                stage=stage, criterion=float(criterion), score_norm=float(score_norm), passes=spent[0], seconds=spent[1]
+            )
+        )
         self._passes, self._time = passes, now
         if self._checkpoint is not None and state:
             self.saved[stage] = state

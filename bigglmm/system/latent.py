@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -130,7 +129,7 @@ class SparseBlock:
 
     def __init__(self, latent: Latent, gram: Gram, priors: Sequence[Prior], slices: Sequence[slice]) -> None:
         self.latent, self.gram, self.size, self._slices = latent, gram, latent.size, slices
-        self._priors: list[Any] = [priors[k] for k, _, _ in latent.terms]
+        self._priors = [prior for prior in priors if isinstance(prior, SparsePrior)]
         self._L = np.concatenate([[1.0], *(prior.L.ravel() for prior in self._priors)])
         H = np.zeros(latent.pattern.size)
         _assemble(*latent.products, gram.inner, self._L, H)
@@ -170,7 +169,6 @@ class SparseBlock:
             return out
         S, start = self.factor.inverse if inverse is None else inverse, 1
         by_loading = _traces(*self.latent.products, self.gram.inner, self._L, S)
-        prior: SparsePrior
         for prior, at, (k, _, _) in zip(self._priors, self.latent.prior_at, self.latent.terms, strict=True):
             own, system = out[self._slices[k]], prior.system
             for i, dL in prior.dL.items():

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.design.design import Design
-from bigglmm.effects import Setting, Structure, make_structure, needs_graph
+from bigglmm.effects import Setting, Structure, make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.model.families.base import Family
 from bigglmm.passes.layout import Layout, Place
@@ -124,7 +124,7 @@ def settings(design: Design, graphs: Mapping[str, Neighbours], unit: float = 1.0
             random.term,
             design.key_levels(random.key),
             unit,
-            graphs[random.term.columns[0]] if needs_graph(random.term.kind) else None,
+            graphs[random.term.columns[0]] if random.term.is_areal else None,
             random.names,
             np.zeros(len(random.values)),
             np.ones(len(random.values)),

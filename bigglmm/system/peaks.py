@@ -21,7 +21,7 @@ def other_peaks(objective: Callable[[Floats], Point], z: Floats, value: float, r
     """Starts, the best first, at the peaks of a rough profile over each range's grid, but for the peak at z."""
     space, found = region.space, []
     for i, parameter in enumerate(space.parameters, region.p):
-        if parameter.name != "range" or region.still(z)[i]:
+        if not parameter.peaks or region.still(z)[i]:
             continue
         profile = [(z[i], value, z)]
         grid = np.array(parameter.grid)

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.design.scan import Accounting
 from bigglmm.errors import Note
 from bigglmm.passes.gram import Gram
 from bigglmm.system.model import Model
 from bigglmm.system.posterior import Posterior
-from bigglmm.system.space import Space
+from bigglmm.system.records import Details, Iteration, PlanRow
+from bigglmm.system.space import Estimate, Space
 from bigglmm.system.survey import infinite_columns
 from bigglmm.system.system import Factored, System
 
@@ -44,17 +45,17 @@ class Solution:
     v: Floats
     gram: Gram
     covariance: Floats
-    variance: list[dict[str, Any]]
+    variance: list[Estimate]
     converged: bool
     llf: float = np.nan
     df: int = 0
     nobs: float = 0.0
     dispersion: float = np.nan
-    history: list[dict[str, Any]] = field(default_factory=list)
-    plan: list[dict[str, Any]] = field(default_factory=list)
+    history: list[Iteration] = field(default_factory=list)
+    plan: list[PlanRow] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
-    accounting: dict[str, Any] = field(default_factory=dict)
-    details: dict[str, Any] = field(default_factory=dict)
+    accounting: Accounting = field(default_factory=Accounting)
+    details: Details = field(default_factory=Details)
     conditional: Conditional | None = None
     known: Factored | None = None
     """The factors of `gram` at v, if the solver has them."""
@@ -64,7 +65,7 @@ class Solution:
         return Space(self.model.structures, self.model.family)
 
     @property
-    def psi(self) -> float:
+    def psi(self) -> Floats:
         return self.space.psi(self.v)
 
     @cached_property

@@ -4,21 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
+from typing import TypedDict, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.control import Parameters
-from bigglmm.effects.base import FLOOR, Parameter, Structure
+from bigglmm.effects.base import Structure
 from bigglmm.errors import BigGLMMError, examples, suggest
-from bigglmm.linalg.dense import invert
+from bigglmm.linalg.dense import invert, make_positive
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import differenced
 from bigglmm.model.families.base import Family
+from bigglmm.model.parameters import VARIANCE, Z95
 
-Z = 1.959963984540054
-_RANGES = {"variance": (0, np.inf), "share": (0, 1), "correlation": (-1, 1)}
+T = TypeVar("T", np.float64, np.bool_)
+
+
+class Estimate(TypedDict):
+    """A row of `Fit.variance`."""
+
+    term: str
+    parameter: str
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+    boundary: bool
 
 
 def same_term(a: str, b: str) -> bool:
@@ -26,20 +41,20 @@ def same_term(a: str, b: str) -> bool:
 
 
 class Space:
-    """The family's parameter comes last: the logarithm of a dispersion, or 1 / size."""
+    """The structures' k parameters come first, and then the family's."""
 
     def __init__(self, structures: Sequence[Structure], family: Family, fixed: Parameters | None = None) -> None:
         self.structures, self.family = structures, family
-        self.parameters = [parameter for structure in structures for parameter in structure.parameters]
+        self.parameters = [*(p for structure in structures for p in structure.parameters), *family.parameters]
         self.terms = [structure.name for structure in structures for _ in structure.parameters]
+        self.k = len(self.terms)
+        self.terms += [family.name] * len(family.parameters)
         ends = np.cumsum([0, *(len(structure.parameters) for structure in structures)])
-        self.slices = [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
-        self.k = len(self.parameters)
-        if family.parameter is not None:
-            size = Parameter("size", "reciprocal", FLOOR, 1e6, 0.1)
-            self.parameters.append(size if family.parameter == "size" else Parameter("dispersion", "log", -400, 400, 0))
-            self.terms.append(family.name)
-        self.kinds = np.array([parameter.kind for parameter in self.parameters], dtype=str)
+        self.slices = [slice(a, b) for a, b in pairwise(ends)]
+        self.scales = [parameter.scale for parameter in self.parameters]
+        self.variances = np.array([scale is VARIANCE for scale in self.scales], bool)
+        self.logarithmic = np.array([scale.logarithmic for scale in self.scales], bool)
+        self.shapes = np.arange(self.k + family.has_dispersion, len(self.parameters))
         self.lower, self.upper, self.start = np.array([p[2:5] for p in self.parameters], float).reshape(-1, 3).T.copy()
         self.fixed = np.zeros(len(self.parameters), bool)
         for i, value in self.resolve(fixed, "fixed"):
@@ -65,21 +80,27 @@ class Space:
         for term, named in (values or {}).items():
             for name, value in named.items():
                 i = self.find(term, name, option)
-                low, high = _RANGES.get(self.kinds[i], (1e-300, np.inf))
-                if not low <= value <= high or (value == np.inf and name != "size"):
+                if not self.scales[i].admits(value):
+                    low, high = sorted(self.scales[i].ends)
                     raise BigGLMMError(
-                        f"{option} gives {name} of {term} as {value}. It must lie in [{low:.0f}, {high}]."
+                        f"{option} gives {name} of {term} as {value}. It must lie in [{low:.0f}, {high:g}]."
                     )
-                owner = [p.name for p, t in zip(self.parameters, self.terms, strict=True) if t == self.terms[i]]
-                if option != "start" and name.startswith("corr[") and not name.startswith(f"corr[{owner[0][7:-1]},"):
-                    raise BigGLMMError(f"Only correlations with the first effect of {term} can be held, not {name}.")
+                if option != "start":
+                    self.check_holdable(i)
                 yield i, self.coordinate(i, value)
 
+    def check_holdable(self, i: int) -> None:
+        if not (own := self.parameters[i]).holdable:
+            raise BigGLMMError(
+                f"Only correlations with the first effect of {self.terms[i]} can be held, not {own.name}."
+            )
+
     def coordinate(self, i: int, value: float) -> float:
-        if self.kinds[i] == "log":
-            return float(np.log(value))
-        high = np.inf if self.kinds[i] == "variance" else self.upper[i]
-        return float(np.clip(1 / value if self.kinds[i] == "reciprocal" else value, self.lower[i], high))
+        """Only the search is bounded above: a user may hold a variance or a range at any size."""
+        found = self.scales[i].coordinate(np.array(value, float))
+        if self.logarithmic[i]:
+            return float(found)
+        return float(np.clip(found, self.lower[i], np.inf if self.variances[i] else self.upper[i]))
 
     def started(self, v: Floats, start: Parameters | None) -> Floats:
         v = v.copy()
@@ -87,14 +108,37 @@ class Space:
             v[i] = value
         return np.where(self.fixed, self.start, np.clip(v, self.lower, self.upper))
 
-    def psi(self, v: Floats) -> float:
-        if self.family.parameter is None:
-            return 1.0
-        return float(v[-1] if self.family.parameter == "size" else np.exp(v[-1]))
+    def psi(self, v: Floats) -> Floats:
+        """The family's parameters as its methods take them."""
+        own = v[self.k :]
+        return np.exp(own, where=self.logarithmic[self.k :], out=own.copy())
+
+    def unit_psi(self, v: Floats) -> Floats:
+        """The same with a dispersion of 1, at which PQL takes its passes."""
+        psi = self.psi(v)
+        psi[: self.family.has_dispersion] = 1
+        return psi
+
+    def psi_slopes(self, psi: Floats) -> Floats:
+        """The derivative of each of psi in its coordinate."""
+        return np.where(self.logarithmic[self.k :], psi, 1)
+
+    def own_information(self, psi: Floats, rows: float, shapes: Floats) -> Floats:
+        """On the family's coordinates, from that on the shapes in psi. Each row gives a log dispersion about 1/2."""
+        slopes = self.psi_slopes(psi)[self.family.has_dispersion :]
+        block = make_positive(shapes.reshape(len(slopes), len(slopes)) * np.outer(slopes, slopes))
+        return block_diag(np.eye(int(self.family.has_dispersion)) * rows / 2, block)
+
+    def dispersion(self, v: Floats) -> float:
+        return self.family.dispersion(self.psi(v))
 
     def natural(self, v: Floats) -> Floats:
-        own = [] if self.family.parameter is None else [self.psi(v) ** (-1 if self.family.parameter == "size" else 1)]
+        own = [scale.value(v[i]) for i, scale in enumerate(self.scales) if i >= self.k]
         return np.concatenate([*(s.natural(v[at]) for s, at in zip(self.structures, self.slices, strict=True)), own])
+
+    def room(self, v: Floats) -> Floats:
+        """The length over which the criterion may change its shape: 1 in a logarithm, else the way to a bound."""
+        return np.where(self.logarithmic, 1, np.minimum(v - self.lower, self.upper - v))
 
     def idle(self, v: Floats) -> Bools:
         flags = np.zeros(len(v), bool)
@@ -105,45 +149,39 @@ class Space:
     def on_boundary(self, v: Floats) -> Bools:
         return ~self.fixed & ((v <= self.lower) | (v >= self.upper) | self.idle(v))
 
-    def table(self, v: Floats, covariance: Floats) -> list[dict[str, Any]]:
+    def _errors(self, v: Floats, covariance: Floats) -> Floats:
+        """Of the reported values, by the delta method."""
+        slopes, steps = np.zeros((len(v), len(v))), np.diag(1e-6 * self.room(v))
+        for i in np.flatnonzero(~self.on_boundary(v) & ~self.fixed):
+            slopes[:, i] = (self.natural(v + steps[i]) - self.natural(v - steps[i])) / (2 * steps[i, i])
+        return np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", slopes, covariance, slopes), 0))
+
+    def table(self, v: Floats, covariance: Floats) -> list[Estimate]:
         """Estimates as they are reported, with Wald intervals on a scale that keeps them in range."""
-        estimate, edge = self.natural(v), self.on_boundary(v)
-        slopes = np.zeros((len(v), len(v)))
-        for i in np.flatnonzero(~edge & ~self.fixed).tolist():
-            h = 1e-6 * (1 if self.kinds[i] == "log" else min(v[i] - self.lower[i], self.upper[i] - v[i]))
-            step = h * np.eye(len(v))[i]
-            slopes[:, i] = (self.natural(v + step) - self.natural(v - step)) / (2 * h)
-        se = np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", slopes, covariance, slopes), 0))
-        rows = []
-        for i, (parameter, value, error) in enumerate(zip(self.parameters, estimate, se, strict=True)):
-            kind, own = parameter.kind, value == v[i] or parameter.kind != "variance"
-            if kind == "variance" and not own:  # a function of the centred effects' parameters
-                own = np.isclose(value, v[i], rtol=1e-6, atol=0) or (error == 0 and not self.fixed[i])
-            flat = bool(edge[i] and own) or (kind == "correlation" and not self.fixed[i] and abs(value) > 1 - 1e-7)
-            if own and (flat or self.fixed[i]):
-                value = _limit(kind, value, v[i] <= parameter.lower, v[i] >= parameter.upper)
-            error = np.nan if flat or self.fixed[i] else error
-            low, high = _interval(kind, value, error)
-            names = {"term": self.terms[i], "parameter": parameter.name}
-            numbers = {"estimate": value, "se": error, "lower": low, "upper": high}
-            rows.append({**names, **{name: float(x) for name, x in numbers.items()}, "boundary": bool(flat)})
+        rows, edge = [], self.on_boundary(v)
+        for i, (scale, value, se) in enumerate(
+            zip(self.scales, self.natural(v), self._errors(v, covariance), strict=True)
+        ):
+            # A reported value may be a function of several coordinates, and then one bound says nothing of it.
+            own = np.isclose(value, scale.value(v[i]), rtol=1e-6, atol=0)
+            own = own or (self.variances[i] and se == 0 and not self.fixed[i])
+            flat = not self.fixed[i] and bool((edge[i] and own) or self.idle(v)[i] or scale.is_at_end(value))
+            if flat or self.fixed[i]:
+                value, se = scale.limit(value, own and v[i] <= self.lower[i], own and v[i] >= self.upper[i]), np.nan
+            with np.errstate(all="ignore"):
+                low, high = scale.interval(value, Z95 * se)
+            rows.append(
+                Estimate(
+                    term=self.terms[i],
+                    parameter=self.parameters[i].name,
+                    estimate=float(value),
+                    se=float(se),
+                    lower=float(low),
+                    upper=float(high),
+                    boundary=flat,
+                )
+            )
         return rows
-
-
-def _limit(kind: str, value: float, low: bool, high: bool) -> float:
-    if kind in ("share", "correlation") and (low or high or abs(value) > 1 - 1e-7):
-        return float(np.rint(value)) + 0.0
-    return {"variance": 0.0, "reciprocal": np.inf}.get(kind, value) if low else value
-
-
-def _interval(kind: str, value: float, se: float) -> tuple[float, float]:
-    ends = np.array([-Z, Z]) * se
-    with np.errstate(all="ignore"):
-        if kind == "share":
-            return tuple(1 / (1 + (1 / np.float64(value) - 1) * np.exp(-ends / (value * (1 - value)))))
-        if kind == "correlation":
-            return tuple(np.tanh(np.arctanh(value) + ends / (1 - value * value)))
-        return tuple(value * np.exp(ends / value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +192,7 @@ class Region:
     p: int = 0
     held: Sequence[int] = ()
 
-    def _pad(self, values: Any, fill: Any) -> Any:
+    def _pad(self, values: NDArray[T], fill: float) -> NDArray[T]:
         return np.append(np.full(self.p, fill), values)
 
     def still(self, z: Floats) -> Bools:
@@ -164,24 +202,8 @@ class Region:
 
     def reach(self, z: Floats, se: Floats) -> tuple[Floats, Floats]:
         space, v, se = self.space, z[self.p :], se[self.p :]
-        scales = (space.kinds == "variance") | (space.kinds == "reciprocal")
-        # A variance may jump to 0 only from near it, or a poor first step would hide its term.
-        low = np.where(scales, np.where(v > 0.3 * se, v / 10, -np.inf), v - 1)
-        high = np.where(scales, 10 * v + np.minimum(3 * se, np.where(space.fixed, 0, space.start)), v + 1)
-        bounded = (space.kinds == "share") | (space.kinds == "correlation")
-        # Shares and correlations approach their ends in stages too, since the criterion may be steep there.
-        low = np.where(
-            bounded,
-            np.where(v - space.lower > np.minimum(0.3 * se, 0.01), v - 0.9 * (v - space.lower), -1),
-            low,
-        )
-        high = np.where(
-            bounded,
-            np.where(space.upper - v > np.minimum(0.3 * se, 0.01), v + 0.9 * (space.upper - v), 1),
-            high,
-        )
-        if space.family.parameter == "dispersion":
-            low[-1], high[-1] = v[-1] - 3, v[-1] + 3
+        reaches = [p.scale.reach(v[i], se[i], p) for i, p in enumerate(space.parameters)]
+        low, high = np.array(reaches).reshape(-1, 2).T
         low, high = (
             self._pad(np.maximum(low, space.lower), -np.inf),
             self._pad(np.minimum(high, space.upper), np.inf),
@@ -200,7 +222,7 @@ class Region:
     def steps(self, z: Floats, information: Floats, share: float = 0.01) -> Floats:
         """Columns to difference along: a share of a standard error, within the bounds."""
         room = np.minimum(z - self._pad(self.space.lower, -np.inf), self._pad(self.space.upper, np.inf) - z)
-        most = np.where(self._pad(self.space.kinds == "log", False), share, 3 * share * room)
+        most = np.where(self._pad(self.space.logarithmic, False), share, 3 * share * room)
         size = np.minimum(share / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)), most)
         return np.diag(size)[:, self.interior(z)]
 
@@ -218,7 +240,7 @@ class Region:
         block = information[inside]
         covariance[inside] = invert(block)[0]
         # Information that is only rounding shows as a vast error beside a variance's own scale.
-        scale = self._pad(np.where(self.space.kinds == "variance", z[self.p :] + self.space.start, np.inf), np.inf)
+        scale = self._pad(np.where(self.space.variances, z[self.p :] + self.space.start, np.inf), np.inf)
         if (covariance[inside].diagonal() * block.diagonal() > 1e13).any() or (
             covariance.diagonal() > 1e8 * scale**2
         ).any():
@@ -228,3 +250,9 @@ class Region:
 
 def named(fixed: Mapping[str, Mapping[str, float]] | None, term: str) -> Mapping[str, float]:
     return next((values for name, values in (fixed or {}).items() if same_term(name, term)), {})
+
+
+def entries_for(values: Parameters | None, structure: Structure, family: Family) -> Parameters:
+    """Those of `start` or `fixed` that name one structure or the family."""
+    own = (structure.name, family.name, "family")
+    return {term: named for term, named in (values or {}).items() if any(same_term(term, name) for name in own)}

@@ -19,6 +19,7 @@ from bigglmm.model.families.base import Family
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.passes import Moments, Passes, Rows
 from bigglmm.system.model import Model
+from bigglmm.system.space import Space
 
 _ALIASED = 1e-12  # of a centred column's sum of squares; its values then agree to six digits with the others'
 _FRAIL = 1e-9
@@ -55,7 +56,7 @@ def _offsets(chunk: Chunk, log: bool) -> Floats:
 
 def _level(family: Family, dataset: Dataset, rows: Rows) -> float:
     """The constant that, with the offsets, about fits the mean response."""
-    log = family.link.name == "log"
+    log = family.link.is_exponential
     total, weight = rows.chunks.reduce(_offsets, log)
     with np.errstate(all="ignore"):
         level = family.link.link(np.array([dataset.sums.total / dataset.sums.weight]))[0]
@@ -121,7 +122,7 @@ def _spanned(gram: Gram) -> tuple[Bools, Floats]:
 def survey(family: Family, dataset: Dataset, rows: Rows, sample: Rows | None, wide: Bools) -> Survey:
     design, parts = dataset.design, dataset.design.parts
     level = _level(family, dataset, sample or rows)
-    psi = 0.1 if family.parameter == "size" else 1.0
+    psi = (space := Space((), family)).unit_psi(space.start)
     valued = [s for s, slot in enumerate(parts.slots) if slot.value >= 0 and not wide[s]]
     centred = {s: found for s in valued if (found := _indicators(design, wide, s)) is not None}
     while True:
@@ -159,7 +160,7 @@ def survey(family: Family, dataset: Dataset, rows: Rows, sample: Rows | None, wi
     if not keep.all():
         passes = rows.passes(family, model.layout)
         null = passes.working(np.zeros(model.layout.size), psi, level=level)
-    if family.link.name in ("identity", "inverse"):
+    if family.link.has_units:
         model = replace(model, unit=max(null.pearson / null.weight, 1e-300))
     return Survey(model, passes, level, null, _notes(model, keep & (left < _FRAIL)))
 

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import vector_kernel
-from bigglmm.effects.prior import Prior
+from bigglmm.effects.prior import DensePrior, Prior
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.iterative import Iterative
@@ -115,9 +114,8 @@ class Fields(Border):
         cross, side, own = np.zeros((n, g)), (i < n) & (j >= n), i >= n
         cross[i[side], j[side] - n] = gram.inner[side]
         super().__init__(base, gram, priors, cross)
-        self._own: list[Any] = [
-            t for t in zip(priors.each, priors.spans, priors.slices, strict=True) if t[1].start >= n
-        ]
+        terms = zip(priors.each, priors.spans, priors.slices, strict=True)
+        self._own = [(prior, span, at) for prior, span, at in terms if isinstance(prior, DensePrior)]
         sigma = self._own[0][0].covariance if len(self._own) == 1 else block_diag(*(t[0].covariance for t in self._own))
         if not n and own.sum() == g and (gram.inner > 0).all():
             self.covariance, self.G, logdet = diagonal_update(sigma, gram.inner)

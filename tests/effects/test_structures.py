@@ -10,6 +10,7 @@ from bigglmm.effects import STRUCTURES, Setting, make_structure
 from bigglmm.effects.clock import Clock
 from bigglmm.graphs.graph import Graph, read_graph
 from bigglmm.model.formula import parse
+from bigglmm.model.parameters import VARIANCE
 from tests import dense
 from tests.helpers import refused
 
@@ -61,7 +62,7 @@ CASES = {
 
 
 def build(text, rows=slice(None)):
-    (term,) = parse(f"y ~ {text}").random
+    (term,) = parse(f"y ~ {text}", STRUCTURES).random
     levels = (BY, TIMES) if term.is_temporal else tuple(POINTS.T) if term.is_geostatistical else (IDS,)
     effects = ("Intercept", "x", "z")[: len(term.effects)]
     options = read_graph(Graph(EDGES, IDS)), effects, np.zeros(len(effects)), np.ones(len(effects))
@@ -69,7 +70,26 @@ def build(text, rows=slice(None)):
 
 
 def test_every_structure_has_a_case():
-    assert {build(text).term.kind for text in CASES} == set(STRUCTURES)
+    assert {build(text).keyword for text in CASES} == set(STRUCTURES)
+
+
+@pytest.mark.parametrize("keyword", STRUCTURES)
+def test_every_registered_structure_keeps_the_contract(keyword):
+    kind = STRUCTURES[keyword]
+    written = f"{keyword}({', '.join(kind.arguments)}{', by=g' * ('by' in kind.options)})"
+    structure = build(written if kind.arguments else next(text for text in CASES if build(text).keyword == keyword))
+    theta, identity = np.array([p.start for p in structure.parameters]), np.eye(structure.size * structure.width)
+    assert all(p.lower < p.start < p.upper for p in structure.parameters) and set(kind.contains) <= set(STRUCTURES)
+    D, slopes = structure.prior(theta).times(identity), structure.prior(theta).derivatives_times(identity)
+    np.testing.assert_allclose(slopes, dense.gradient(lambda t: structure.prior(t).times(identity), theta), atol=1e-7)
+    weights = [value * (p.scale is VARIANCE) for value, p in zip(theta, structure.parameters, strict=True)]
+    np.testing.assert_allclose(np.tensordot(weights, slopes, 1), D, atol=1e-12)
+    np.testing.assert_allclose(D, D.T, atol=1e-12)
+    values = np.linalg.eigvalsh(D)
+    assert values[0] > -1e-12 and kind.intrinsic == (values[0] < 1e-12)
+    assert kind.independent == np.array_equal(D != 0, identity != 0)
+    assert list(structure.locate(structure.labels)) == list(range(structure.size))
+    assert kind.becomes(structure.term, structure.term) == 0
 
 
 @pytest.mark.parametrize("text", CASES)

@@ -122,7 +122,14 @@ def test_gradients_and_hessians_are_those_of_their_criteria(formula, options, re
             likelihood(z).gradient, dense.gradient(lambda at: likelihood(at).value, z, 1e-4), rtol=2e-4, atol=2e-4
         )
         for profiled in (True, False):
-            working = Working(problem.system, problem.space, problem.passes.working(x, 1.0), x, len(ROWS), profiled)
+            working = Working(
+                problem.system,
+                problem.space,
+                problem.passes.working(x, problem.space.unit_psi(v)),
+                x,
+                len(ROWS),
+                profiled,
+            )
             inside, point = working.region.interior(v), working(v)
             value = lambda at, working=working: working(at).value  # noqa: E731
             np.testing.assert_allclose(point.gradient, dense.gradient(value, v, 1e-6), rtol=1e-5, atol=1e-5)
@@ -142,8 +149,8 @@ def test_one_plain_sweep_is_the_papers_11_and_12(collapse):
         beta, b = model.coefficients(x), x[:25].copy()
         x = Sweeper(
             stages(model, blocks), model.layout, model.family, problem.rows, len(rows), collapse, repeat=False
-        ).sweep(x, 1.0)
-        factored = problem.system.factor(v, (moments := problem.passes.working(x, 1.0)).gram)
+        ).sweep(x, problem.space.unit_psi(v))
+        factored = problem.system.factor(v, (moments := problem.passes.working(x, problem.space.unit_psi(v))).gram)
         x += factored.newton(factored.random, x, moments.score)[0]
     for block in ([1, 2], [0, 3]):
         _, score, weight = density(X @ beta + Z @ b)

@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import bigglmm
+from bigglmm.effects import STRUCTURES
 from bigglmm.graphs.graph import read_graph
 from bigglmm.model.formula import parse
 from bigglmm.pipeline.reading import read_pipeline
@@ -83,7 +84,7 @@ def test_damaged_text_is_read_or_refused(name, tmp_path, edits):
         if name == "rows.csv":
             assert bigglmm.fit("y ~ x + (1 | g) + (1 | d)", path, family="poisson").nobs <= 8
         elif name == "formula":
-            assert parse(data.decode("latin-1")).response
+            assert parse(data.decode("latin-1"), STRUCTURES).response
         elif name == "p.toml":
             assert read_pipeline(path).models
         else:

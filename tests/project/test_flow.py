@@ -1,10 +1,13 @@
-"""The shape of the source: which module may import which."""
+"""The shape of the source: which module may import which, and which may know a name."""
 
 import ast
 from graphlib import CycleError, TopologicalSorter
 
 import pytest
 
+from bigglmm.effects import STRUCTURES
+from bigglmm.model.families import FAMILIES
+from bigglmm.model.links import LINKS
 from tests.conftest import ROOT
 
 SOURCES = {
@@ -78,3 +81,54 @@ def test_an_import_counts_wherever_it_stands(line):
     sources = SOURCES | {"bigglmm.display.plots": f"{SOURCES['bigglmm.display.plots']}\n{line}"}
     assert "bigglmm.result" in circle(sources)
     assert against_the_flow(sources) == [("bigglmm.display.plots", "bigglmm.result")]
+
+
+NAMES = {*FAMILIES, *LINKS, *STRUCTURES}
+CLASSES = {own.__name__ for own in (*FAMILIES.values(), *map(type, LINKS.values()), *STRUCTURES.values())}
+
+
+def asked_by_name(text):
+    """The lines that test for, or look up by, the name or the class of a family, a link or a structure."""
+
+    def names(nodes):
+        for node in (inner for outer in nodes for inner in ast.walk(outer)):
+            if isinstance(node, ast.Constant) and node.value in NAMES or getattr(node, "id", None) in CLASSES:
+                yield node.lineno
+
+    def deciding(node):
+        match node:
+            case ast.Compare() | ast.MatchValue() | ast.Subscript(slice=ast.Constant()):
+                return [node]
+            case ast.Dict():
+                return filter(None, node.keys)
+            case ast.Tuple() | ast.List() | ast.Set():
+                return [own for own in node.elts if isinstance(own, ast.Constant)]
+            case ast.Call(func=ast.Name("isinstance" | "issubclass") | ast.Attribute(attr="startswith" | "endswith")):
+                return node.args
+        return []
+
+    return sorted({line for node in ast.walk(ast.parse(text)) for line in names(deciding(node))})
+
+
+def test_only_model_and_effects_know_names():
+    outside = {name: text for name, text in SOURCES.items() if name.split(".")[1] not in ("model", "effects")}
+    # Two of the demonstration's data sets are named after the model that made them.
+    del outside["bigglmm.workloads"]
+    assert not {name: lines for name, text in outside.items() if (lines := asked_by_name(text))}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "family.name == 'poisson'",
+        "link.name not in ('log', 'logit')",
+        "WALKS = ['rw1']",
+        "{'log': 1}.get(link.name)",
+        "isinstance(structure, Leroux)",
+        "term.kind is BYM2",
+        "name.startswith('ar1')",
+        "match name:\n    case 'gamma': pass",
+    ],
+)
+def test_a_name_counts_however_it_is_asked_for(line):
+    assert asked_by_name(line)

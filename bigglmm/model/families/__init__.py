@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.model.families.base import Family
 from bigglmm.model.families.binomial import Binomial, QuasiBinomial
@@ -13,15 +11,14 @@ from bigglmm.model.families.negative_binomial import NegativeBinomial
 from bigglmm.model.families.poisson import Poisson, QuasiPoisson
 from bigglmm.model.links import LINKS
 
-FAMILIES: dict[str, type[Family]] = {
-    "poisson": Poisson,
-    "binomial": Binomial,
-    "negative_binomial": NegativeBinomial,
-    "gaussian": Gaussian,
-    "gamma": Gamma,
-    "quasipoisson": QuasiPoisson,
-    "quasibinomial": QuasiBinomial,
-}
+FAMILIES: dict[str, type[Family]] = {}
+
+
+def register(*families: type[Family]) -> None:
+    FAMILIES.update({family.name: family for family in families})
+
+
+register(Poisson, Binomial, NegativeBinomial, Gaussian, Gamma, QuasiPoisson, QuasiBinomial)
 
 _STATSMODELS = {
     "negativebinomial": "negative_binomial",
@@ -35,7 +32,7 @@ def _statsmodels_name(thing: object) -> str:
     return _STATSMODELS.get(name, name)
 
 
-def make_family(family: Any, link: str | None = None) -> Family:
+def make_family(family: object, link: str | None = None) -> Family:
     """A family from its name and link, or from a statsmodels family object."""
     if isinstance(family, type) and family.__module__.startswith("statsmodels."):
         family = family()

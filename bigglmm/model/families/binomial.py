@@ -10,6 +10,7 @@ from bigglmm.model.elementary import exp, log1p_unit
 from bigglmm.model.families.base import Family, Observed, Rows, Working, is_fractional, refuse, times
 from bigglmm.model.families.poisson import log_factorial
 from bigglmm.model.links import Series
+from bigglmm.model.parameters import DISPERSION
 
 
 @vector_kernel
@@ -34,7 +35,16 @@ class Binomial(Family):
     name = "binomial"
     links = ("logit", "probit", "cloglog", "log", "identity")
     takes_trials = True
+    canonical = "logit"
     discrete = True
+    means = (0.0, 1.0)
+    wider = "quasibinomial"
+
+    @property
+    def methods(self) -> set[str]:
+        """Under the probit link each trial is the sign of a normal value, which `saem` draws."""
+        own = {"transform": not self.link.has_units, "saem": self.link.name == "probit"}
+        return super().methods | {method for method, suits in own.items() if suits and self.has_likelihood}
 
     def rows(self, observed: Observed) -> Rows:
         y, trials, offset, freq, var, _ = observed
@@ -64,7 +74,7 @@ class Binomial(Family):
             refuse(is_fractional(y) | is_fractional(n), y, problem)
         return float(times(log_factorial(n) - log_factorial(y) - log_factorial(n - y), freq, var).sum())
 
-    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: float, order: int) -> Series:
+    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
         if self.link.name == "logit":
             log_p, *rest = self.link.log_mean(eta, order)
             out = [w * log_p - (w - t) * eta, *(w * term for term in rest)]
@@ -73,9 +83,9 @@ class Binomial(Family):
         else:
             pairs = zip(self.link.log_mean(eta, order), self.link.log_complement(eta, order), strict=True)
             out = [t * p + (w - t) * q for p, q in pairs]
-        return out if self.dispersion(psi) == 1 else [term / psi for term in out]
+        return out if self.dispersion(psi) == 1 else [term / psi[0] for term in out]
 
-    def working(self, t: Floats, w: Floats, eta: Floats, psi: float, spread: Floats | None = None) -> Working:
+    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> Working:
         if self.link.name == "logit" and self.dispersion(psi) == 1:
             e = exp(np.copysign(eta, -1))
             log = log1p_unit(e)
@@ -93,19 +103,22 @@ class Binomial(Family):
             float((squares / (p * q + 1e-300)).sum()) / phi,
         )
 
-    def third(self, t: Floats, w: Floats, eta: Floats, psi: float) -> Floats:
+    def third(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> Floats:
         if self.link.name != "logit":
             return super().third(t, w, eta, psi)
         e = exp(np.copysign(eta, -1))
         return np.copysign(w * e * (1 - e), eta) / ((1 + e) ** 2 * (1 + e) * self.dispersion(psi))
 
-    def variance(self, mu: Floats, psi: float) -> Floats:
+    def variance(self, mu: Floats, psi: Floats) -> Floats:
         return mu * (1 - mu) * self.dispersion(psi)
 
-    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
+    def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return (1 - 6 * mu * (1 - mu)) / (n * mu * (1 - mu))
+
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: Floats) -> Floats:
         return rng.binomial(np.rint(n).astype(np.int64), mu).astype(float)
 
-    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: float) -> Floats:
+    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
         from scipy.special import bdtr
 
         return np.where(y < 0, 0.0, bdtr(np.clip(y, 0, n), np.rint(n).astype(np.int64), mu))
@@ -118,5 +131,6 @@ class Binomial(Family):
 
 class QuasiBinomial(Binomial):
     name = "quasibinomial"
-    parameter = "dispersion"
+    parameters = (DISPERSION,)
+    has_dispersion = True
     has_likelihood = False

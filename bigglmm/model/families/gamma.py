@@ -7,12 +7,15 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.model.families.base import Family, Merge, Observed, Rows, refuse, times
 from bigglmm.model.links import Series, compose
+from bigglmm.model.parameters import DISPERSION
 
 
 class Gamma(Family):
     name = "gamma"
     links = ("inverse", "log", "identity")
-    parameter = "dispersion"
+    canonical = "inverse"
+    parameters = (DISPERSION,)
+    has_dispersion = True
 
     @property
     def merge(self) -> Merge:
@@ -25,33 +28,34 @@ class Gamma(Family):
         constants = np.array([-logs.sum(), times(logs, var).sum()])
         return Rows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
 
-    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: float, order: int) -> Series:
+    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
         s = self.link.log_mean(eta, order)
-        ratio, shape = t * np.exp(-s[0]) / psi, w / psi
+        ratio, shape = t * np.exp(-s[0]) / psi[0], w / psi[0]
         return compose([-ratio - shape * s[0], ratio - shape, -ratio, ratio, -ratio], s)
 
-    def cell_terms(
-        self, t: Floats, w: Floats, spread: Floats | None, count: Floats | None, psi: float
-    ) -> tuple[float, float]:
+    def cell_terms(self, t: Floats, w: Floats, spread: Floats | None, count: Floats | None, psi: Floats) -> Floats:
         from scipy.special import digamma, gammaln
 
         if count is None:
-            count, shape = w.sum(keepdims=True), np.array([1 / psi])
+            count, shape = w.sum(keepdims=True), np.array([1 / psi[0]])
         else:
-            shape = w / count / psi
+            shape = w / count / psi[0]
         value = count @ (shape * np.log(shape) - gammaln(shape))
-        return float(value), float(-count @ (shape * (np.log(shape) + 1 - digamma(shape))) / psi)
+        return np.array([value, -count @ (shape * (np.log(shape) + 1 - digamma(shape))) / psi[0]])
 
-    def constant(self, constants: Floats, psi: float) -> tuple[float, float]:
-        return float(constants[0] + constants[1] / psi), float(-constants[1] / psi**2)
+    def constant(self, constants: Floats, psi: Floats) -> Floats:
+        return np.array([constants[0] + constants[1] / psi[0], -constants[1] / psi[0] ** 2])
 
-    def variance(self, mu: Floats, psi: float) -> Floats:
-        return psi * mu * mu
+    def variance(self, mu: Floats, psi: Floats) -> Floats:
+        return psi[0] * mu * mu
 
-    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
-        return rng.gamma(n / psi, mu * psi / n)
+    def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return 6 * psi[0] / n
 
-    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: float) -> Floats:
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return rng.gamma(n / psi[0], mu * psi[0] / n)
+
+    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
         from scipy.special import gammainc
 
-        return gammainc(n / psi, y * n / (mu * psi))
+        return gammainc(n / psi[0], y * n / (mu * psi[0]))

@@ -9,9 +9,10 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.compiled import kernel
 from bigglmm.model.elementary import exp
-from bigglmm.model.families.base import Family, Merge, Observed, Rows, is_fractional, refuse, times
+from bigglmm.model.families.base import Family, Merge, Observed, Rows, Sums, is_fractional, refuse, times
 from bigglmm.model.families.poisson import log_factorial
 from bigglmm.model.links import Series, compose
+from bigglmm.model.parameters import FLOOR, RECIPROCAL, Parameter
 
 _SUMMED = 64
 
@@ -57,7 +58,9 @@ def _kernel_slope(t: Floats, w: Floats, mu: Floats, psi: float) -> Floats:
 class NegativeBinomial(Family):
     name = "negative_binomial"
     links = ("log", "identity", "inverse")
-    parameter = "size"
+    # Below a size of 1e-6 nearly every count is 0.
+    parameters = (Parameter("size", RECIPROCAL, FLOOR, 1e6, 0.1, at_ends=("The counts are Poisson.", "")),)
+    contains = {"poisson": 1}
     discrete = True
 
     @property
@@ -72,40 +75,46 @@ class NegativeBinomial(Family):
         constants = np.array([-times(log_factorial(y), freq, var).sum()])
         return Rows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
 
-    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: float, order: int) -> Series:
+    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
         s = self.link.log_mean(eta, order)
         mu = exp(s[0])
-        q = 1 / (1 + psi * mu)
-        p = psi * mu * q
-        second = -(t * psi + w) * mu * q * q
-        outer = [t * s[0] - (t + w / psi) * np.log1p(psi * mu), (t - w * mu) * q, second]
+        q = 1 / (1 + psi[0] * mu)
+        p = psi[0] * mu * q
+        second = -(t * psi[0] + w) * mu * q * q
+        outer = [t * s[0] - (t + w / psi[0]) * np.log1p(psi[0] * mu), (t - w * mu) * q, second]
         if order > 2:
             outer += [second * (q - p), second * (1 - 6 * p * q)]
         return outer[: order + 1] if self.link.name == "log" else compose(outer, s)
 
-    def psi_derivatives(self, t: Floats, w: Floats, eta: Floats, psi: float) -> Series:
+    def psi_derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> list[Series]:
         s = self.link.log_mean(eta, 2)
         mu = exp(s[0])
-        q = 1 / (1 + psi * mu)
+        q = 1 / (1 + psi[0] * mu)
         factor = mu * q * q
-        second = factor * (2 * (t * psi + w) * mu * q - t)
-        return compose([_kernel_slope(t, w, mu, psi), (w * mu - t) * factor, second], s)
+        second = factor * (2 * (t * psi[0] + w) * mu * q - t)
+        return [compose([_kernel_slope(t, w, mu, psi[0]), (w * mu - t) * factor, second], s)]
 
-    def cell_terms(
-        self, t: Floats, w: Floats, spread: Floats | None, count: Floats | None, psi: float
-    ) -> tuple[float, float]:
-        return _rising(t, w, psi)
+    def shape_information(self, cells: Sums, eta: Floats, psi: Floats) -> Floats:
+        """The expected information where the mean is large or psi is small."""
+        mu = self.link.inverse(eta)
+        return np.array([[cells.weight @ (mu / (1 + psi[0] * mu)) ** 2 / 2]])
 
-    def variance(self, mu: Floats, psi: float) -> Floats:
-        return mu + psi * mu * mu
+    def cell_terms(self, t: Floats, w: Floats, spread: Floats | None, count: Floats | None, psi: Floats) -> Floats:
+        return np.array(_rising(t, w, psi[0]))
 
-    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
-        return rng.poisson(rng.gamma(1 / psi, mu * psi)).astype(float)
+    def variance(self, mu: Floats, psi: Floats) -> Floats:
+        return mu + psi[0] * mu * mu
 
-    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: float) -> Floats:
+    def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return 1 / (n * self.variance(mu, psi)) + 6 * psi[0]
+
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return rng.poisson(rng.gamma(1 / psi[0], mu * psi[0])).astype(float)
+
+    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
         from scipy.special import betaincc
 
-        return np.where(y < 0, 0.0, betaincc(np.maximum(y, 0) + 1, 1 / psi, psi * mu / (1 + psi * mu)))
+        return np.where(y < 0, 0.0, betaincc(np.maximum(y, 0) + 1, 1 / psi[0], psi[0] * mu / (1 + psi[0] * mu)))
 
     def limit(self, t: Floats, w: Floats) -> Floats:
         return np.where((t == 0) & (w > 0) & (self.link.name == "log"), -1.0, 0.0)

@@ -21,6 +21,7 @@ from bigglmm.model.families.base import (
     times,
 )
 from bigglmm.model.links import Series
+from bigglmm.model.parameters import DISPERSION
 
 
 @kernel
@@ -49,7 +50,13 @@ def _working_log(t: Floats, w: Floats, eta: Floats, mu: Floats, score: Floats) -
 class Poisson(Family):
     name = "poisson"
     links = ("log", "identity", "inverse")
+    canonical = "log"
     discrete = True
+    wider = "negative_binomial"
+
+    @property
+    def methods(self) -> set[str]:
+        return super().methods | ({"transform"} if self.has_likelihood and self.is_canonical else set())
 
     @property
     def merge(self) -> Merge:
@@ -79,11 +86,11 @@ class Poisson(Family):
         constants = np.array([times(terms, select(freq, events)).sum()])
         return Rows(times(y, freq, var), times(unit, freq, var), offset, constants)
 
-    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: float, order: int) -> Series:
+    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
         pairs = zip(self.link.log_mean(eta, order), self.link.mean(eta, order), strict=True)
         return [(t * log - w * mu) / self.dispersion(psi) for log, mu in pairs]
 
-    def working(self, t: Floats, w: Floats, eta: Floats, psi: float, spread: Floats | None = None) -> Working:
+    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> Working:
         if self.merge != "exposure" or self.dispersion(psi) != 1:
             return super().working(t, w, eta, psi, spread)
         mu, score = exp(eta), np.empty_like(eta)
@@ -91,16 +98,22 @@ class Poisson(Family):
         total, pearson = _working_log(t, w, eta, mu, score)
         return Working(total, score, mu, pearson + within)
 
-    def third(self, t: Floats, w: Floats, eta: Floats, psi: float) -> Floats:
+    def third(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> Floats:
         return w * exp(eta) / -self.dispersion(psi) if self.link.name == "log" else super().third(t, w, eta, psi)
 
-    def variance(self, mu: Floats, psi: float) -> Floats:
+    def variance(self, mu: Floats, psi: Floats) -> Floats:
         return mu * self.dispersion(psi)
 
-    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: float) -> Floats:
+    def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return 1 / (n * self.variance(mu, psi))
+
+    def step(self, n: Floats) -> Floats:
+        return 1 / n
+
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: Floats) -> Floats:
         return rng.poisson(mu * n) / n
 
-    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: float) -> Floats:
+    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
         from scipy.special import pdtr
 
         count = np.floor(y * n + 1e-9)
@@ -112,5 +125,6 @@ class Poisson(Family):
 
 class QuasiPoisson(Poisson):
     name = "quasipoisson"
-    parameter = "dispersion"
+    parameters = (DISPERSION,)
+    has_dispersion = True
     has_likelihood = False

@@ -5,15 +5,18 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.arrays import Array, Bools, Floats, Index, Ints
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula.expressions import COMPARISONS, read_date
 from bigglmm.model.formula.functions import ELEMENTWISE
 from bigglmm.model.formula.nodes import Apply, Column, Literal, Node
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 States = Mapping[Apply, Callable[[Floats], Floats]]
 
@@ -44,16 +47,20 @@ class Text:
     """A column of text, as codes into an Arrow array."""
 
     codes: Ints
-    dictionary: Any
+    dictionary: pa.Array
 
     def __len__(self) -> int:
         return len(self.codes)
 
-    def __getitem__(self, rows: Any) -> Text:
+    def __getitem__(self, rows: Index) -> Text:
         return Text(self.codes[rows], self.dictionary)
 
     def words(self) -> Array:
         return np.array([word or "" for word in self.dictionary.to_pylist()], dtype=object)
+
+
+Operand = Array | Text | float | str | np.datetime64
+"""A column, or a literal."""
 
 
 def kind_of(node: Node, kinds: Mapping[str, str]) -> str:
@@ -110,7 +117,7 @@ def is_numeral(word: str) -> bool:
         return False
 
 
-def as_number(value: Any, node: Node) -> Floats:
+def as_number(value: Operand, node: Node) -> Floats:
     """float64, with dates as days since 1970."""
     if isinstance(value, Text | str):
         words = [value] if isinstance(value, str) else value.words()[np.unique(value.codes)]
@@ -129,7 +136,7 @@ def as_number(value: Any, node: Node) -> Floats:
     return value.astype(np.float64, copy=False)
 
 
-def evaluate(node: Node, known: Mapping[Node, Any], states: States) -> Any:
+def evaluate(node: Node, known: Mapping[Node, Operand], states: States) -> Any:
     """The value of `node`, given those of its columns or of larger parts.
 
     Columns keep their own type until arithmetic is done, so that comparisons of large ids and float32 are exact.
@@ -153,7 +160,7 @@ def evaluate(node: Node, known: Mapping[Node, Any], states: States) -> Any:
         return (_ARITHMETIC.get(node.function) or states[node])(*numbers)
 
 
-def _is_among(value: Any, listed: tuple[Any, ...]) -> Any:
+def _is_among(value: Operand, listed: tuple[Operand, ...]) -> Bools:
     if isinstance(value, Text):
         wanted = set(listed)
         return np.array([word in wanted for word in value.words()], dtype=bool)[value.codes]
@@ -163,7 +170,7 @@ def _is_among(value: Any, listed: tuple[Any, ...]) -> Any:
     return found
 
 
-def _compare(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+def _compare(test: Callable[..., Bools], left: Any, right: Any) -> Bools:
     if isinstance(left, Text) and isinstance(right, Text):
         return test(left.words()[left.codes], right.words()[right.codes])
     if isinstance(left, Text):
@@ -177,5 +184,5 @@ def _compare(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
         return test(left, right)
 
 
-def evaluate_number(node: Node, known: Mapping[Node, Any], states: States) -> Floats:
+def evaluate_number(node: Node, known: Mapping[Node, Operand], states: States) -> Floats:
     return as_number(evaluate(node, known, states), node)

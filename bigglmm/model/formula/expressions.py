@@ -6,7 +6,6 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -47,7 +46,9 @@ def located(tokens: Tokens, token: Token) -> Iterator[None]:
         raise tokens.fault(str(error), token) from None
 
 
-def _apply(tokens: Tokens, start: int, function: str, *arguments: Node, options: dict[str, Any] | None = None) -> Apply:
+def _apply(
+    tokens: Tokens, start: int, function: str, *arguments: Node, options: dict[str, object] | None = None
+) -> Apply:
     depth = 1 + max((a.depth for a in arguments if isinstance(a, Apply)), default=0)
     if depth > MAX_EXPRESSION_DEPTH:
         raise tokens.fault(f"It chains more than {MAX_EXPRESSION_DEPTH} operations, which is the limit")
@@ -181,7 +182,7 @@ def _call(tokens: Tokens, start: int, name: str) -> Node:
     if name == "c":  # R's spelling of a list
         return _listed(tokens, tokens.take(), [])
     if name not in (*functions.ELEMENTWISE, *functions.TRANSFORMS, "I", "Q", "date"):
-        raise Misuse(functions.unknown(name))
+        raise Misuse(functions.unknown(name, tokens.terms))
     positional, keywords = arguments(tokens)
     if not positional:
         equality = " Equality is written ==" if keywords else ""

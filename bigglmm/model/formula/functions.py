@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -17,12 +17,12 @@ class Misuse(Exception):
 
 
 class Option(NamedTuple):
-    default: Any
-    accepts: Callable[[Any], bool]
+    default: object
+    accepts: Callable[[object], bool]
     expected: str
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
@@ -34,7 +34,7 @@ def _whole(default: int | None, least: int, most: int) -> Option:
     return Option(default, lambda v: type(v) is int and least <= v <= most, f"a whole number from {least} to {most}")
 
 
-def _is_point(value: Any) -> bool:
+def _is_point(value: object) -> bool:
     return is_number(value) or isinstance(value, np.datetime64)
 
 
@@ -88,7 +88,6 @@ SYNONYMS = {
     "standardize": "scale",
     **{f"{np_}.{name}": name for name in ELEMENTWISE for np_ in ("np", "numpy")},
 }
-STRUCTURES = ("leroux", "icar", "bym2", "ar1", "rw1", "rw2", "exponential", "matern", "spherical")
 
 _HINTS = {
     **dict.fromkeys(("factor", "as.factor", "ordered", "as.character"), "A factor is written C(x)."),
@@ -110,18 +109,16 @@ _HINTS = {
     "as.Date": 'A date is written date("2020-01-31").',
     **dict.fromkeys(("Sum", "Helmert", "Diff", "Poly"), "Factors have treatment coding only."),
 }
-_PLACES = {
-    "cbind": "can only be the whole response",
-    **dict.fromkeys(("C", "offset", *STRUCTURES), "is a term, and cannot go inside an expression"),
-}
 
 
-def unknown(name: str) -> str:
-    if name in _PLACES:
-        return f"{name}() {_PLACES[name]}."
+def unknown(name: str, structures: Collection[str] = ()) -> str:
+    if name == "cbind":
+        return "cbind() can only be the whole response."
+    if name in ("C", "offset", *structures):
+        return f"{name}() is a term, and cannot go inside an expression."
     if name in _HINTS:
         return f"There is no function {name}(). {_HINTS[name]}"
-    known = ["C", "I", "offset", *ELEMENTWISE, *TRANSFORMS, *STRUCTURES]
+    known = ["C", "I", "offset", *ELEMENTWISE, *TRANSFORMS, *structures]
     return f"There is no function {name}().{suggest(name, known)} The functions are {', '.join(known)}."
 
 

@@ -35,7 +35,7 @@ class Apply:
 
     function: str
     arguments: tuple[Node, ...]
-    options: tuple[tuple[str, Any], ...] = ()
+    options: tuple[tuple[str, object], ...] = ()
     text: str = field(default="", compare=False)
     depth: int = field(default=1, compare=False)
 

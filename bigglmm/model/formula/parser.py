@@ -8,13 +8,21 @@ from dataclasses import dataclass, replace
 from bigglmm.limits import MAX_INTERACTION, MAX_TERMS
 from bigglmm.model.formula import random
 from bigglmm.model.formula.expressions import arguments, atom, expression, located
-from bigglmm.model.formula.functions import STRUCTURES, Misuse, Option, bind, is_basis, unknown
+from bigglmm.model.formula.functions import Misuse, Option, bind, is_basis, unknown
 from bigglmm.model.formula.nodes import Apply, Column, Literal, Node, columns_of
-from bigglmm.model.formula.terms import Factor, Formula, RandomTerm, Term
+from bigglmm.model.formula.terms import Factor, Formula, Kinds, RandomTerm, Term
 from bigglmm.model.formula.tokens import Token, Tokens
 
 _REFERENCE = {"ref": Option(None, lambda value: not isinstance(value, tuple), 'a level, as "a" or 2')}
 _TOO_MANY = f"It expands to more than {MAX_TERMS:,} terms, which is the limit"
+
+
+class _Tokens(Tokens):
+    """With the kinds of random term that the formula may name."""
+
+    def __init__(self, text: str, kinds: Kinds) -> None:
+        super().__init__(text, "formula", tuple(keyword for keyword, kind in kinds.items() if kind.arguments))
+        self.kinds = kinds
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,7 @@ def _interact(left: tuple[Term, ...], right: tuple[Term, ...]) -> tuple[Term, ..
     return _unique(tuple(dict.fromkeys(a + b)) for a in left for b in right)
 
 
-def _sum(tokens: Tokens) -> _Sum:
+def _sum(tokens: _Tokens) -> _Sum:
     terms: dict[frozenset[Factor], Term] = {}
     total = _Sum()
     with tokens.nested():
@@ -87,7 +95,7 @@ def _operands(left: _Sum, right: _Sum) -> tuple[tuple[Term, ...], tuple[Term, ..
     return left.plain("part of an interaction"), right.plain("part of an interaction")
 
 
-def _product(tokens: Tokens) -> _Sum:
+def _product(tokens: _Tokens) -> _Sum:
     left = _interaction(tokens)
     while operator := tokens.accept("*", "/"):
         with located(tokens, operator):
@@ -99,7 +107,7 @@ def _product(tokens: Tokens) -> _Sum:
     return left
 
 
-def _interaction(tokens: Tokens) -> _Sum:
+def _interaction(tokens: _Tokens) -> _Sum:
     left = _power(tokens)
     while operator := tokens.accept(":"):
         with located(tokens, operator):
@@ -107,7 +115,7 @@ def _interaction(tokens: Tokens) -> _Sum:
     return left
 
 
-def _power(tokens: Tokens) -> _Sum:
+def _power(tokens: _Tokens) -> _Sum:
     base = _primary(tokens)
     if not (operator := tokens.accept("**", "^")):
         return base
@@ -122,24 +130,24 @@ def _power(tokens: Tokens) -> _Sum:
     return _Sum(result)
 
 
-def _primary(tokens: Tokens) -> _Sum:
+def _primary(tokens: _Tokens) -> _Sum:
     start, token = tokens.index, tokens.peek()
     with located(tokens, token):
         if tokens.accept("("):
             inner = _sum(tokens)
             if bar := tokens.accept("|", "||"):
-                inner = _grouped(inner, _sum(tokens), correlated=bar.text == "|")
+                inner = _grouped(inner, _sum(tokens), bar.text == "|", tokens.kinds)
             tokens.close(token)
             return inner
         if token.text in ("0", "1"):
             return _Sum(intercept=tokens.take().text == "1")
-        if token.text in ("C", "offset", *STRUCTURES) and tokens.peek(1).text == "(":
+        if token.text in ("C", "offset", *tokens.terms) and tokens.peek(1).text == "(":
             tokens.take()
             if token.text == "C":
                 return _Sum(((_categorical(tokens, start),),))
             positional, keywords = arguments(tokens)
             if token.text != "offset":
-                return _Sum(random=(random.structured(token.text, positional, keywords),))
+                return _Sum(random=(random.structured(tokens.kinds[token.text], positional, keywords),))
             if len(positional) != 1 or keywords:
                 raise Misuse("offset() takes one expression, as offset(log(population))")
             return _Sum(offsets=(_single(positional[0]),))
@@ -179,13 +187,13 @@ def _categorical(tokens: Tokens, start: int) -> Factor:
     return Factor(tokens.since(start), node, True, reference, treatment)
 
 
-def _grouped(effects: _Sum, groups: _Sum, correlated: bool) -> _Sum:
+def _grouped(effects: _Sum, groups: _Sum, correlated: bool, kinds: Kinds) -> _Sum:
     effects.plain("inside a random term")
     if not groups.plain("inside a random term") or groups.intercept is not None:
         raise Misuse("A column of groups must follow the bar, as (1 | g)")
     if any(not set(a) < set(b) for a, b in zip(groups.terms, groups.terms[1:], strict=False)):
         raise Misuse("Crossed groups each need their own term, as (1 | a) + (1 | b)")
-    return _Sum(random=tuple(random.grouped(effects.with_intercept(), g, correlated) for g in groups.terms))
+    return _Sum(random=tuple(random.grouped(effects.with_intercept(), g, correlated, kinds) for g in groups.terms))
 
 
 def _response(tokens: Tokens) -> tuple[Node, Node | None]:
@@ -204,9 +212,9 @@ def _response(tokens: Tokens) -> tuple[Node, Node | None]:
     return successes, Apply("+", (successes, failures), text=f"{successes.text} + {failures.text}")
 
 
-def parse(text: str) -> Formula:
+def parse(text: str, kinds: Kinds) -> Formula:
     """Read a formula. Nothing in it is ever executed."""
-    tokens = Tokens(text, "formula")
+    tokens = _Tokens(text, kinds)
     first = tokens.peek()
     with located(tokens, first):
         if first.text == "~" or all(token.text != "~" for token in tokens.items):
@@ -220,9 +228,7 @@ def parse(text: str) -> Formula:
     right = _sum(tokens)
     tokens.finish()
     fixed, offsets = right.with_intercept(), tuple(dict.fromkeys(right.offsets))
-    for term in right.random:
-        if term.kind == "rw2" and (line := (Factor(term.columns[0], Column(term.columns[0])),)) not in fixed:
-            fixed += (line,)  # the walk itself has no straight line
+    fixed = tuple(dict.fromkeys([*fixed, *(own for term in right.random for own in term.kind.fixed_terms(term))]))
     if any(factor.node == outcome for term in fixed for factor in term):
         raise tokens.fault(f"The response {response} is also among the terms. Remove it from them", first)
     return Formula(text, response, random.distinct(right.random), outcome, trials, fixed, offsets)

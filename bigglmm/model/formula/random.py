@@ -7,36 +7,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from bigglmm.errors import BigGLMMError
-from bigglmm.model.formula.functions import Misuse, Option, bind, flag, is_number
+from bigglmm.model.formula.functions import Misuse, bind
 from bigglmm.model.formula.nodes import Column, Literal, Node
-from bigglmm.model.formula.terms import RandomTerm, Term, term_name
-
-_BY = Option(None, lambda value: isinstance(value, str), "a column")
-_STEP = Option(
-    None,
-    lambda value: (type(value) is int and 0 < value < 2**62) or value in ("day", "week", "month", "year"),
-    'a whole number above 0, or for dates "day", "week", "month" or "year"',
-)
-_NU = Option(1.5, lambda value: is_number(value) and value > 0, "a number above 0")
-_POINTS = {"nugget": flag(False), "lonlat": flag(False)}
-_WALK = {"by": _BY, "step": _STEP, "scale": flag(False)}
-
-_SIGNATURES: dict[str, tuple[tuple[str, ...], dict[str, Option]]] = {
-    "leroux": (("area",), {}),
-    "icar": (("area",), {"scale": flag(False)}),
-    "bym2": (("area",), {}),
-    "ar1": (("t",), {"by": _BY, "step": _STEP}),
-    "rw1": (("t",), _WALK),
-    "rw2": (("t",), _WALK),
-    "exponential": (("x", "y"), _POINTS),
-    "spherical": (("x", "y"), _POINTS),
-    "matern": (("x", "y"), {"nu": _NU, **_POINTS}),
-}
+from bigglmm.model.formula.terms import Kind, Kinds, RandomTerm, Term, term_name
 
 
-def structured(kind: str, positional: Sequence[Node], keywords: Mapping[str, Node]) -> RandomTerm:
+def structured(structure: type[Kind], positional: Sequence[Node], keywords: Mapping[str, Node]) -> RandomTerm:
     """A term such as leroux(area) or ar1(t, by=g)."""
-    roles, known = _SIGNATURES[kind]
+    kind, roles, known = structure.keyword, structure.arguments, structure.options
     columns = tuple(node.name for node in positional if isinstance(node, Column))
     if not len(positional) == len(columns) == len(roles):
         named = ", with any options by name" if known else ""
@@ -45,13 +23,13 @@ def structured(kind: str, positional: Sequence[Node], keywords: Mapping[str, Nod
         raise Misuse("The graph is not part of the formula. Give it as graph= beside the data")
     if isinstance(by := keywords.get("by"), Column):
         keywords = {**keywords, "by": Literal(by.name)}
-    term = RandomTerm(f"{kind}({', '.join(columns)})", kind, columns, bind(kind, known, (), keywords))
+    term = RandomTerm(f"{kind}({', '.join(columns)})", structure, columns, bind(kind, known, (), keywords))
     if len(set(term.key_columns)) < len(term.key_columns):
         raise Misuse(f"{kind}() was given the same column twice")
     return term
 
 
-def grouped(effects: tuple[Term, ...], group: Term, correlated: bool) -> RandomTerm:
+def grouped(effects: tuple[Term, ...], group: Term, correlated: bool, kinds: Kinds) -> RandomTerm:
     """A term such as (1 + x | g)."""
     columns = tuple(factor.node.name for factor in group if isinstance(factor.node, Column))
     if len(columns) < len(group):
@@ -59,17 +37,17 @@ def grouped(effects: tuple[Term, ...], group: Term, correlated: bool) -> RandomT
     if not effects:
         raise Misuse("This random term has no effects. A random intercept is written (1 | g)")
     if effects == ((),):
-        return RandomTerm(f"(1 | {':'.join(columns)})", "iid", columns)
+        return RandomTerm(f"(1 | {':'.join(columns)})", kinds["iid"], columns)
     left = " + ".join(["1" if () in effects else "0", *(term_name(term) for term in effects if term)])
     name = f"({left} {'|' if correlated else '||'} {':'.join(columns)})"
-    return RandomTerm(name, "slopes", columns, {"correlated": correlated}, effects)
+    return RandomTerm(name, kinds["slopes"], columns, {"correlated": correlated}, effects)
 
 
 def distinct(terms: Sequence[RandomTerm]) -> tuple[RandomTerm, ...]:
     """The terms without repeats. `by=` stays in a name where nothing else tells two terms apart."""
     unique: dict[object, RandomTerm] = {}
     for term in terms:
-        unique.setdefault(frozenset(term.columns) if term.kind == "iid" else term, term)
+        unique.setdefault(frozenset(term.columns) if term.is_iid else term, term)
     counts = Counter(term.name for term in unique.values())
     named = tuple(
         replace(term, name=f"{term.name[:-1]}, by={term.options['by']})")

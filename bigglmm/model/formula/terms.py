@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar, Literal
 
+from bigglmm.model.formula.functions import Option
 from bigglmm.model.formula.nodes import Node
 
 
@@ -16,7 +17,7 @@ class Factor:
     name: str = field(compare=False)
     node: Node
     categorical: bool = False
-    reference: Any = None
+    reference: object = None
     by_position: bool = False
     """Whether a whole-number reference that is no level is a position, as in patsy's Treatment(1)."""
 
@@ -29,27 +30,76 @@ def term_name(term: Term) -> str:
     return ":".join(factor.name for factor in term) or "Intercept"
 
 
+class Kind:
+    """What a kind of random term declares of itself, before there are any data. `effects.Structure` is the rest.
+
+    keyword, arguments, options: how it is written. One without arguments is written with a bar, as (1 | g).
+    domain: what its levels are. Areas need a graph; times and points are read as numbers.
+    independent: whether its levels are. intrinsic: whether its precision is singular, and held by constraints.
+    dense: whether it gives a covariance, and no sparse precision.
+    contains: the kinds that it can become, each with how many of its parameters then lie on a boundary.
+    unbinds_mean: the parameter, if any, that at 1 leaves the mean of the effects without a bound.
+    """
+
+    keyword: ClassVar[str]
+    arguments: ClassVar[tuple[str, ...]] = ()
+    options: ClassVar[Mapping[str, Option]] = {}
+    domain: ClassVar[Literal["groups", "areas", "times", "points"]] = "groups"
+    independent: ClassVar[bool] = False
+    intrinsic: ClassVar[bool] = False
+    dense: ClassVar[bool] = False
+    contains: ClassVar[Mapping[str, int]] = {}
+    unbinds_mean: ClassVar[str | None] = None
+
+    @classmethod
+    def fixed_terms(cls, term: RandomTerm) -> tuple[Term, ...]:
+        """What the term brings into the fixed part, as its own effects leave it out."""
+        return ()
+
+    @classmethod
+    def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
+        """How many parameters of `term` lie on a boundary where it is `other`; None if it never is."""
+        if other.kind is cls:
+            return 0 if other.options == term.options else None
+        return cls.contains.get(other.kind.keyword)
+
+
+Kinds = Mapping[str, type[Kind]]
+
+
 @dataclass(frozen=True)
 class RandomTerm:
     """name: as in `Fit.variance`. columns: the grouping columns, (area,), (time,) or (x, y).
 
-    kind: iid, slopes, leroux, icar, bym2, ar1, rw1, rw2, exponential, matern or spherical.
     effects: the terms that vary between groups.
     """
 
     name: str
-    kind: str
+    kind: type[Kind]
     columns: tuple[str, ...]
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     effects: tuple[Term, ...] = ((),)
 
     @property
+    def is_areal(self) -> bool:
+        return self.kind.domain == "areas"
+
+    @property
     def is_temporal(self) -> bool:
-        return self.kind in ("ar1", "rw1", "rw2")
+        return self.kind.domain == "times"
 
     @property
     def is_geostatistical(self) -> bool:
-        return self.kind in ("exponential", "matern", "spherical")
+        return self.kind.domain == "points"
+
+    @property
+    def has_slopes(self) -> bool:
+        return self.effects != ((),)
+
+    @property
+    def is_iid(self) -> bool:
+        """Whether it is one independent effect a level, with one variance."""
+        return self.kind.independent and not self.has_slopes
 
     @property
     def key_columns(self) -> tuple[str, ...]:

@@ -1,0 +1,91 @@
+"""The mode of the effects at given parameters, over streamed rows."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.steps import backtrack
+from bigglmm.passes.passes import Moments, Passes
+from bigglmm.system.system import Factored, Priors, System
+
+_TOL = 1e-7  # standard errors; the last step is then taken on the quadratic, and leaves the square of this
+_ROUNDING = 1e-4  # a step this short cannot overshoot, and is noise if it is not half the last
+_MOST_STEPS = 100  # Newton's method needs about ten
+
+
+class Mode(NamedTuple):
+    """The mode is x + step, where the dual D^-1 b is a. The moments and their factors are at x."""
+
+    x: Floats
+    moments: Moments
+    factored: Factored
+    step: Floats
+    a: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    passes: Passes
+    system: System
+    priors: Priors
+    v: Floats
+    psi: Floats
+
+    def _newton(self, x: Floats, moments: Moments) -> Mode:
+        factored = self.system.factor(self.v, moments.gram, self.priors)
+        return Mode(x, moments, factored, *factored.newton(factored.integrated, x, moments.score))
+
+    def _start(self, x: Floats, last: tuple[Floats, Moments] | None) -> tuple[Floats, Moments, Floats | None]:
+        """Where the last quadratic puts the mode; else x; else no effects at all. With the dual, if it is known."""
+        starts = [(x, None), (np.where(self.system.model.random, 0, x), np.zeros(len(x)))]
+        if last is not None:
+            with suppress(NotPositive):
+                at, moments = last
+                factored = self.system.factor(self.v, moments.gram, self.priors)
+                step, a = factored.newton(factored.integrated, x, moments.score - moments.gram.times(x - at))
+                starts.insert(0, (x + step, a))
+        for x, dual in starts:
+            if (moments := self.passes.observed(x, self.psi)).is_finite:
+                return x, moments, dual
+        raise NotPositive
+
+    def _direction(self, x: Floats, moments: Moments, dual: Floats | None) -> tuple[Mode, bool]:
+        """Newton's step, or Fisher's where rows that curve upwards spoil it; and whether it is Newton's."""
+        if self.passes.family.is_canonical:
+            return self._newton(x, moments), True
+        with suppress(NotPositive):
+            here = self._newton(x, moments)
+            if dual is not None or moments.along(here.step)[2] > -(_ROUNDING**2):
+                return here, True
+        return self._newton(x, self.passes.working(x, self.psi)), False
+
+    def find(self, x: Floats, last: tuple[Floats, Moments] | None = None) -> Mode:
+        """last: the point and the moments of an earlier search. Raises NotPositive if there is no proper mode."""
+        (x, moments, dual), before = self._start(x, last), np.inf
+        for _ in range(_MOST_STEPS):
+            here, is_newton = self._direction(x, moments, dual)
+            kernel, slope, curvature = here.moments.along(here.step)
+            penalty = 0.0 if dual is None else max(float((here.a - dual) @ here.step), 0)
+            length = float(np.sqrt(abs(curvature) / max(len(x), 1)))
+            if length < _TOL or before < 2 * length < _ROUNDING:
+                if not is_newton:
+                    break
+                return here
+
+            def trial(share: float, here: Mode = here) -> tuple[Moments, float]:
+                found = self.passes.observed(here.x + share * here.step, self.psi)
+                return found, found.kernel if found.is_finite else np.nan
+
+            taken = backtrack(trial, kernel, slope, np.inf if length < _ROUNDING else curvature, penalty)
+            if taken is None:
+                break
+            moments, share = taken
+            dual = here.a if share == 1 else None if dual is None else dual + share * (here.a - dual)
+            x, before = x + share * here.step, length
+        raise NotPositive

@@ -1,0 +1,63 @@
+"""Where PQL's iteration goes next, when its updates swing about the fixed point or creep towards it.
+
+PQL maximises nothing, so no line search can judge the variances. Instead the last few updates are taken as a
+linear model of the iteration, and it goes to where that model's update would be shortest (Anderson, 1965).
+"""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.pql.state import State, Update
+from bigglmm.system.space import Region, Space
+
+_MEMORY = 5  # updates; older ones describe the iteration somewhere else
+_BRISK = 0.2  # while each update is below this share of the last, nine of them gain six digits without help
+_LINEAR = 1.0  # standard errors within which the linear model may be trusted beyond the points that gave it
+_RIDGE = 1e-8  # relative; successive updates are often all but parallel
+
+
+class Damping:
+    def __init__(self, space: Space) -> None:
+        self._region, self._space = Region(space), space
+        self._seen: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
+        self._before, self._mixing = np.inf, False
+
+    def target(self, state: State, update: Update) -> tuple[Floats, Floats]:
+        """The step in x, and the next v."""
+        n = len(state.x)
+        if self._mixing and update.distance > 2 * self._before:  # the model misled, so only its last point is kept
+            self._seen = deque([self._seen[-1]], maxlen=_MEMORY)
+        self._seen.append((np.append(state.x + update.step, update.v), np.append(update.step, update.v - state.v)))
+        self._mixing = len(self._seen) > 1 and (self._mixing or update.distance > _BRISK * self._before)
+        self._before = update.distance
+        if not self._mixing:
+            return update.step, update.v
+        change = self._correction(update, n)
+        # A variance on its bound stays there, and none is sent there by extrapolation.
+        low, high = self._region.reach(update.v, np.zeros(len(update.v)))
+        v = np.where(self._space.on_boundary(update.v), update.v, np.clip(update.v + change[n:], low, high))
+        return update.step + change[:n], v
+
+    def _correction(self, update: Update, n: int) -> Floats:
+        """To the last update's end, in x and then v."""
+        ends, moves = (np.array(part).T for part in zip(*self._seen, strict=True))
+        gram, still = update.point.moments.gram, self._space.on_boundary(update.v)
+        moves[n:][still] = 0
+
+        def squares(columns: Floats) -> Floats:
+            own = update.point.scoring.diagonal()[:, None] * ~still[:, None]
+            return columns[:n].T @ gram.times(np.ascontiguousarray(columns[:n])) + columns[n:].T @ (own * columns[n:])
+
+        products = squares(np.hstack([moves[:, -1:] - moves[:, :-1], moves[:, -1:]]))
+        matrix, side = products[:-1, :-1], products[:-1, -1]
+        if update.distance > _LINEAR:  # far out, only between the last two ends
+            share = np.clip(side[-1] / max(matrix[-1, -1], 1e-300), 0, 0.9)
+            return share * (ends[:, -2] - ends[:, -1])
+        weights = np.linalg.solve(matrix + np.diag(_RIDGE * matrix.diagonal() + 1e-300), side)
+        change = (ends[:, :-1] - ends[:, -1:]) @ weights
+        length = update.distance * np.sqrt(abs(squares(change[:, None])[0, 0]) / max(products[-1, -1], 1e-300))
+        return change * min(1, _LINEAR / max(length, 1e-300))

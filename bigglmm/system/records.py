@@ -1,0 +1,43 @@
+"""The plain records that a solution holds, and that are stored as they are."""
+
+from __future__ import annotations
+
+from typing import TypedDict
+
+from bigglmm.arrays import Floats
+
+
+class Iteration(TypedDict):
+    """A row of `Fit.history`."""
+
+    stage: str
+    criterion: float
+    score_norm: float
+    passes: int
+    seconds: float
+
+
+PlanRow = TypedDict("PlanRow", {"pass": int, "columns": list[str], "rows": int})
+Moves = TypedDict("Moves", {"from": str, "rows": list[tuple[str, float, float, float]]})
+
+
+class Details(TypedDict, total=False):
+    """What only some methods give, and what only the package's own analyses read.
+
+    blocks: the plan's name. distance: the step, in standard errors, that the score still asked for.
+    fixed: which of v were held. t, effects_t: the degrees of freedom, and the factor on the standard error, of each
+    reported coefficient and of each effect. shift: the effects' mean less their mode.
+    """
+
+    blocks: str
+    distance: float
+    seed: int
+    fixed: list[bool]
+    df_resid: float
+    t: list[Floats]
+    effects_t: list[Floats]
+    shift: Floats
+    moved: Moves
+    mc_error: float
+    weights_ess: float
+    llf_se: float
