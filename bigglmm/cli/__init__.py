@@ -8,6 +8,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 from bigglmm.cli.arguments import parser
 from bigglmm.errors import BigGLMMError, BigGLMMWarning

@@ -13,7 +13,7 @@ from typing import Any
 from bigglmm.errors import Note
 from bigglmm.runtime import memory, tree
 from bigglmm.runtime.executor import Combine, Executor, Stored, Task
-from bigglmm.runtime.lanes import Lanes
+from bigglmm.runtime.pool import run_in_order
 from bigglmm.runtime.progress import Progress, as_progress
 from bigglmm.runtime.shelf import Held, Recipe, Shelf, remake, remake_from
 from bigglmm.runtime.threads import as_task, capped, cores, in_task
@@ -109,26 +109,22 @@ class LocalExecutor(Executor):
             return [only] if combine is None else only
         results: Any = [] if combine is None else tree.Tree(combine)
         partials = tree.depth(size) + 1
-        largest = 0
+        largest, window = 0, size if combine is None else 4 * threads
 
         def guarded(i: int) -> object:
-            nonlocal largest
+            nonlocal largest, window
             self._shelf.make_room(largest * (threads + partials))
             result = task(i)
             if combine is not None and size > 1 and (weight := memory.weigh(result)) > largest:
                 largest = weight
                 affordable = int(_RESULTS_SHARE * self.memory_limit) // weight - partials
-                running[0].window = max(1, min(affordable, threads if weight > 8 * memory.MB else 4 * threads))
+                window = max(1, min(affordable, threads if weight > 8 * memory.MB else 4 * threads))
             advance()
             return result
 
-        running = [Lanes(guarded, size, results.append, size if combine is None else 4 * threads)]
         # BLAS is serial even for a single task, or its rounding would depend on the threads.
         with capped(1), self.progress.bar(label, size) as advance:
-            try:
-                running[0].run(threads)
-            finally:
-                running.clear()  # or the cycle would hold the task's arguments until the next collection
+            run_in_order(guarded, size, results.append, threads, lambda: window)
         self._note_failure()
         return results if combine is None else results.result()
 
