@@ -95,6 +95,9 @@ class Leroux(Areal):
         everything = np.ones(self.size, bool)
         return sum_to_zero(everything, everything, self.size) if self.setting.centred else None
 
+    def loses_mean(self, theta: Floats) -> bool:
+        return theta[1] >= 1
+
     def guess(self, b: Floats) -> Floats | None:
         """Guha and Ryan's Corollary 2.4: maximise log|C| - q log(b'Cb), here on a grid."""
         options = []

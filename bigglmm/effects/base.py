@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.effects.charts import Chart
 from bigglmm.effects.graph import Neighbours
 from bigglmm.effects.prior import Constraints, Precision, Prior, SparsePrior
 from bigglmm.errors import Note
@@ -54,9 +55,11 @@ class Structure(Kind, ABC):
     """size: the levels of the field, which may exceed those in the data. index: the level of each code.
 
     labels: for each key column, its value at each level. blocks: levels of different blocks are independent.
+    chart: where the search goes while none of the parameters is held.
     """
 
     width = 1
+    chart: Chart | None = None
     size: int
     index: Ints
     labels: tuple[Array, ...]
@@ -85,6 +88,14 @@ class Structure(Kind, ABC):
     def idle(self, theta: Floats) -> list[int]:
         """The parameters that have no effect here, because a variance is 0."""
         return list(range(1, len(theta))) if theta[0] <= self.parameters[0].lower else []
+
+    def loses_mean(self, theta: Floats) -> bool:
+        """Whether the variance of the effects' mean has no bound here, so that only an intercept can hold it."""
+        return False
+
+    def limit(self, theta: Floats) -> str:
+        """What the term has become, if that is more than `Parameter.at_ends` can say."""
+        return ""
 
     def guess(self, b: Floats) -> Floats | None:
         """A starting theta from crude effects."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.effects.base import Extension, Setting, SparseStructure, no_weights
+from bigglmm.effects.charts import Covariances, lower_root
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula import RandomTerm
 from bigglmm.model.labels import CombinationFinder
@@ -68,13 +69,11 @@ class Slopes(Independent):
         self.parameters += [
             partial._replace(name=f"corr[{names[a]},{names[b]}]", holdable=a == 0) for a, b in self._pairs
         ]
+        if self._pairs:
+            self.chart = Covariances(self.parameters, self.width)
 
     def _root(self, theta: Array) -> Array:
-        root, left = np.zeros((self.width, self.width), theta.dtype), np.ones(self.width, theta.dtype)
-        for (a, b), partial in zip(self._pairs, theta[self.width :], strict=True):
-            root[b, a] = partial * left[b]
-            left[b] *= np.sqrt((1 - partial) * (1 + partial))
-        return np.sqrt(theta[: self.width])[:, None] * (root + np.diag(left))
+        return lower_root(theta, self.width)
 
     def loading(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
         steps = 1e-60j * np.eye(len(theta))  # a complex step differentiates exactly

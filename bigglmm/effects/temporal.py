@@ -9,6 +9,7 @@ from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints, totals
 from bigglmm.effects.base import Extension, Setting, SparseStructure
+from bigglmm.effects.charts import Increments
 from bigglmm.effects.clock import Clock
 from bigglmm.effects.prior import Constraints, Precision
 from bigglmm.errors import BigGLMMError, Note
@@ -25,6 +26,11 @@ _STEP = Option(
     lambda value: (type(value) is int and 0 < value < 2**62) or value in ("day", "week", "month", "year"),
     'a whole number above 0, or for dates "day", "week", "month" or "year"',
 )
+
+
+def _innovation(rho: float) -> tuple[float, float]:
+    """1 - rho, to which a step's variance is proportional near 1, and its derivative."""
+    return 1 - rho, -1.0
 
 
 class Temporal(SparseStructure):
@@ -77,11 +83,30 @@ class Autoregression(Temporal):
         self._gaps = np.diff(self.steps)[self._links]
         most, start = (1 - 1e-5) ** (1 / self._gaps.min()), 0.5 ** (1 / np.median(self._gaps))
         least = -most if (self._gaps % 2).any() else 0.0  # even gaps cannot tell the sign
-        grid = (max(least, -start), start, 0.95 ** (1 / self._gaps.min()))
-        self.parameters = [
-            variance("sigma2", setting.unit),
-            Parameter("rho", CORRELATION, least, most, start, grid),
-        ]
+        tried = (-0.99, -0.9, -0.5, 0.0, 0.5, 0.9, 0.99)  # as correlations across the shortest gap
+        grid = tuple(rho for r in tried if (rho := np.sign(r) * abs(r) ** (1 / self._gaps.min())) >= least)
+        # A walk's steps may be as large as any other effect, and its variance is theirs over 1 - rho^2.
+        sigma2 = variance("sigma2", setting.unit)._replace(upper=1e9 * setting.unit)
+        self.parameters = [sigma2, Parameter("rho", CORRELATION, least, most, start, grid, peaks=True)]
+        if len(self.groups) == 1:  # several series tend instead to an intercept each, of finite variance
+            self.chart = Increments(sigma2.lower, _innovation)
+
+    def loses_mean(self, theta: Floats) -> bool:
+        return len(self.groups) == 1 and theta[0] > self.parameters[0].lower and theta[1] >= self.parameters[1].upper
+
+    def limit(self, theta: Floats) -> str:
+        if not self.setting.centred:
+            return ""
+        return (
+            f"{self.name} has become a random walk, whose steps have variance {theta[0] * (1 - theta[1] ** 2):.6g}. "
+            "Its effects sum to zero, and sigma2 itself has no bound. rw1 fits that model directly."
+        )
+
+    def constraints(self) -> Constraints | None:
+        if not self.setting.centred:
+            return None
+        rows = sparse.csr_matrix(np.full((1, self.size), self.size**-0.5))
+        return Constraints(rows, np.zeros(1, np.int64), np.array([1 / (1 - self.parameters[1].upper ** 2)]))
 
     def entries(self) -> tuple[Ints, Ints]:
         own = np.arange(self.size)

@@ -12,8 +12,8 @@ from bigglmm.inference import cautions, intervals, robust
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
+from bigglmm.system.region import Region
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import Region
 from bigglmm.system.system import System
 
 

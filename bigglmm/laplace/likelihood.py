@@ -17,7 +17,8 @@ from bigglmm.laplace.mode import Mode, Search
 from bigglmm.passes.layout import Coefficients, linear
 from bigglmm.passes.passes import Job, Moments, Passes, walk
 from bigglmm.pql.working import STEP_LEVELS, average_information, expected_information
-from bigglmm.system.space import Region, Space
+from bigglmm.system.region import Region
+from bigglmm.system.space import Space
 from bigglmm.system.system import Factored, Priors, System, solve
 
 

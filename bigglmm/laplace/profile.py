@@ -11,7 +11,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Point, maximize
-from bigglmm.system.space import Region
+from bigglmm.system.region import Region
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from bigglmm.arrays import Bools, Floats
+from bigglmm.arrays import Bools, Floats, Ints
+from bigglmm.linalg.cones import as_matrix, conic_maximum
 from bigglmm.linalg.dense import make_positive
 from bigglmm.linalg.factor import NotPositive
 
-_MEMORY = 12
+_MEMORY = 12  # pairs of gradients; about the parameters of a large covariance model
+_FAR = 2.0  # standard errors, beyond which the criterion is no quadratic
 _ROUNDING = 1e-4  # a step of fewer standard errors than this that will not shrink is noise
 
 
@@ -30,11 +33,28 @@ class Point(Protocol):
 
 
 class Region(Protocol):
+    @property
+    def cones(self) -> Sequence[Ints]:
+        """The positions that form covariance matrices."""
+
+    @property
+    def straightened(self) -> Straightened | None:
+        """The same region in better coordinates, if it has any."""
+
     def reach(self, v: Floats, se: Floats) -> tuple[Floats, Floats]:
         """The bounds of the next step; equal to v where it is held."""
 
     def escapes(self, v: Floats) -> list[Floats]:
         """Points as good as v, from which there may be a way up."""
+
+
+class Straightened(Region, Protocol):
+    def straighten(self, v: Floats) -> Floats: ...
+
+    def bend(self, w: Floats) -> Floats: ...
+
+    def slopes(self, v: Floats) -> Floats:
+        """dv / dw."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +75,18 @@ class Optimum(Generic[P]):
     point: P
     distance: float
     converged: bool
+
+
+class _Seen(Generic[P]):
+    """A point of the objective, with its derivatives in w."""
+
+    def __init__(self, v: Floats, point: P, slopes: Floats) -> None:
+        self.v, self.point, self.value, self._slopes = v, point, point.value, slopes
+        self.gradient = point.gradient @ slopes
+
+    @cached_property
+    def information(self) -> Floats:
+        return self._slopes.T @ self.point.information @ self._slopes
 
 
 def bounded_step(information: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
@@ -84,6 +116,7 @@ def bounded_step(information: Floats, gradient: Floats, low: Floats, high: Float
 
 
 def propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, Floats]]) -> tuple[Floats, float]:
+    """Where the quadratic model has its maximum, and how many standard errors off. pairs: steps, and their effects."""
     information = point.information
     low, high = region.reach(v, 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)))
     free = low < high
@@ -99,9 +132,15 @@ def propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, F
         matrix = make_positive(matrix)
     target = v.copy()
     target[free] += bounded_step(matrix, point.gradient[free], (low - v)[free], (high - v)[free])
+    if any(np.linalg.eigvalsh(as_matrix(target[at]))[0] < 0 for at in region.cones):
+        cones = [np.cumsum(free)[at] - 1 for at in region.cones]
+        target[free] = conic_maximum(matrix, point.gradient[free], v[free], low[free], high[free], cones)
+        if point.gradient @ (target - v) > _FAR**2:  # a poor first step would switch effects off
+            target = v + 0.9 * (target - v)
     slack = 1e-9 * np.abs(target - v)  # to land on a bound exactly
     target = np.where(target <= low + slack, low, np.where(target >= high - slack, high, target))
-    return target, float(np.sqrt(max(float(point.gradient @ (target - v)), 0)))
+    rounding = sum(1e-14 * np.abs(point.gradient[at]) @ np.abs(v[at]) for at in region.cones)
+    return target, float(np.sqrt(max(float(point.gradient @ (target - v)) - rounding, 0)))
 
 
 def _search(
@@ -133,6 +172,28 @@ def maximize(
     report: Callable[[Floats, P, float], None] | None = None,
 ) -> Optimum[P]:
     """Takes at most `most` steps. `report` sees each point that is reached."""
+    if (chart := region.straightened) is None:
+        return _climb(objective, v, region, tol, most, report)
+
+    def straight(w: Floats) -> _Seen[P]:
+        return _Seen(at := chart.bend(w), objective(at), chart.slopes(at))
+
+    def told(_: Floats, seen: _Seen[P], distance: float) -> None:
+        if report is not None:
+            report(seen.v, seen.point, distance)
+
+    best = _climb(straight, chart.straighten(v), chart, tol, most, told)
+    return Optimum(best.point.v, best.point.point, best.distance, best.converged)
+
+
+def _climb(
+    objective: Callable[[Floats], P],
+    v: Floats,
+    region: Region,
+    tol: float,
+    most: int,
+    report: Callable[[Floats, P, float], None] | None,
+) -> Optimum[P]:
     point = objective(v)
     pairs: list[tuple[Floats, Floats]] = []
     best, stalled, escapes = np.inf, 0, 3
@@ -150,7 +211,7 @@ def maximize(
                 continue
             done = found is None and distance < 10 * _ROUNDING
         if found is not None:
-            near = distance < 2 or np.abs(found[0] - v).sum() < 0.6 * np.abs(target - v).sum()
+            near = distance < _FAR or np.abs(found[0] - v).sum() < 0.6 * np.abs(target - v).sum()
             pairs = [*pairs[1 - _MEMORY :], (found[0] - v, point.gradient - found[1].gradient)] if near else []
             v, point = found
             continue

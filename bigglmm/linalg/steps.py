@@ -9,7 +9,9 @@ import numpy as np
 
 T = TypeVar("T")
 
-_SUFFICIENT = 0.05  # of the gain that the slope promises; a full step on a true quadratic gains 0.5
+# Of the gain that the slope promises. A full step on a true quadratic gains 0.5. Asking much less would let a step
+# run far up the straight side of a kernel such as the gamma's, from where scoring returns only one unit at a time.
+_SUFFICIENT = 0.25
 _TRIALS = 40  # each at least halves the step, so the last is lost in rounding
 
 

@@ -66,7 +66,8 @@ class Coordinator:
         self._shapes = Shapes(passes, space, dataset.constants)
 
     def run(self, x: Floats, v: Floats, tol: float, most: int, journal: Journal, stage: str) -> Reached:
-        damping, rule = Damping(self.space), StoppingRule(tol, self.passes.rows.cells)
+        lagging = np.arange(len(v)) if self.system.is_iterative else self.space.shapes
+        damping, rule = Damping(self.space, lagging), StoppingRule(tol, self.passes.rows.cells)
         state = self._sweep(x, v)
         try:
             for left in reversed(range(most)):
@@ -102,7 +103,9 @@ class Coordinator:
         if self._shapes.are_free:
             v, gap = self._shapes.step(state.x, v, point.factored.covariance())
             moved = max(moved, gap)
-        return Update(working, point, v, step, dual, max(self._length(step, point), moved), settled)
+        information = point.scoring.diagonal().copy() if self.system.is_iterative else np.zeros(len(v))
+        information[self.space.shapes] = self._shapes.information.diagonal()
+        return Update(working, point, v, step, dual, max(self._length(step, point), moved), settled, information)
 
     def _variances(self, working: Working, v: Floats, rule: StoppingRule) -> tuple[WorkingPoint, float, bool]:
         """The working model's maximum; the way to it in standard errors; and whether the search ended."""

@@ -10,9 +10,10 @@ from collections import deque
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.pql.state import State, Update
-from bigglmm.system.space import Region, Space
+from bigglmm.system.region import Region
+from bigglmm.system.space import Space
 
 _MEMORY = 5  # updates; older ones describe the iteration somewhere else
 _BRISK = 0.2  # while each update is below this share of the last, nine of them gain six digits without help
@@ -21,8 +22,10 @@ _RIDGE = 1e-8  # relative; successive updates are often all but parallel
 
 
 class Damping:
-    def __init__(self, space: Space) -> None:
-        self._region, self._space = Region(space), space
+    """lagging: those of v that an update moves by one step, and not to their maximum. The others follow x."""
+
+    def __init__(self, space: Space, lagging: Ints) -> None:
+        self._region, self._space, self._lagging = Region(space), space, np.isin(np.arange(len(space)), lagging)
         self._seen: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
         self._before, self._mixing = np.inf, False
 
@@ -39,17 +42,18 @@ class Damping:
         change = self._correction(update, n)
         # A variance on its bound stays there, and none is sent there by extrapolation.
         low, high = self._region.reach(update.v, np.zeros(len(update.v)))
-        v = np.where(self._space.on_boundary(update.v), update.v, np.clip(update.v + change[n:], low, high))
+        v = np.where(self._mixed(update), np.clip(update.v + change[n:], low, high), update.v)
         return update.step + change[:n], v
+
+    def _mixed(self, update: Update) -> Bools:
+        return self._lagging & ~self._space.on_boundary(update.v)
 
     def _correction(self, update: Update, n: int) -> Floats:
         """To the last update's end, in x and then v."""
         ends, moves = (np.array(part).T for part in zip(*self._seen, strict=True))
-        gram, still = update.point.moments.gram, self._space.on_boundary(update.v)
-        moves[n:][still] = 0
+        gram, own = update.point.moments.gram, (update.information * self._mixed(update))[:, None]
 
         def squares(columns: Floats) -> Floats:
-            own = update.point.scoring.diagonal()[:, None] * ~still[:, None]
             return columns[:n].T @ gram.times(np.ascontiguousarray(columns[:n])) + columns[n:].T @ (own * columns[n:])
 
         products = squares(np.hstack([moves[:, -1:] - moves[:, :-1], moves[:, -1:]]))

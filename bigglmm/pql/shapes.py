@@ -8,7 +8,8 @@ from bigglmm.arrays import Floats
 from bigglmm.linalg.optimize import Known, propose
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.passes import Passes
-from bigglmm.system.space import Region, Space
+from bigglmm.system.region import Region
+from bigglmm.system.space import Space
 
 # The secant may scale the information within these factors. Beyond them it shows the other estimates' own moves.
 _FLATTEST, _STEEPEST = 0.15, 3.0

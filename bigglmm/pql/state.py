@@ -24,7 +24,7 @@ class Update:
     """The working model at a state, and its maximum: `point` in the variances, and x + step.
 
     v: point.v, with the family's shapes moved too. distance: the length of it all, in standard errors.
-    settled: whether the search for the variances ended, and was not cut short.
+    settled: whether the search for the variances ended, and was not cut short. information: on each of v alone.
     """
 
     working: Working
@@ -34,3 +34,4 @@ class Update:
     dual: Floats
     distance: float
     settled: bool
+    information: Floats

@@ -13,7 +13,8 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.passes.passes import Moments
-from bigglmm.system.space import Region, Space
+from bigglmm.system.region import Region
+from bigglmm.system.space import Space
 from bigglmm.system.system import Block, Factored, System, solve
 
 STEP_LEVELS = 100

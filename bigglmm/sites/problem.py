@@ -14,7 +14,8 @@ from bigglmm.effects.prior import DensePrior
 from bigglmm.errors import Note
 from bigglmm.sites.terms import Cells, Interpolants, Normals
 from bigglmm.system.records import Details
-from bigglmm.system.space import Region, Space
+from bigglmm.system.region import Region
+from bigglmm.system.space import Space
 
 
 @dataclass(frozen=True, eq=False)

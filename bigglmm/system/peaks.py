@@ -11,7 +11,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Point, maximize
-from bigglmm.system.space import Region
+from bigglmm.system.region import Region
 
 _MOST_PEAKS = 4
 _WITHIN = 3.0  # of the best log-likelihood

@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import TypedDict, TypeVar
+from typing import TypedDict
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.control import Parameters
 from bigglmm.effects.base import Structure
 from bigglmm.errors import BigGLMMError, examples, suggest
-from bigglmm.linalg.dense import invert, make_positive
-from bigglmm.linalg.factor import NotPositive
-from bigglmm.linalg.optimize import differenced
+from bigglmm.linalg.dense import make_positive
 from bigglmm.model.families.base import Family
 from bigglmm.model.parameters import VARIANCE, Z95
-
-T = TypeVar("T", np.float64, np.bool_)
 
 
 class Estimate(TypedDict):
@@ -182,70 +176,6 @@ class Space:
                 )
             )
         return rows
-
-
-@dataclass(frozen=True, eq=False)
-class Region:
-    """Where an optimiser may go with p unbounded coefficients followed by v. held: positions that stay."""
-
-    space: Space
-    p: int = 0
-    held: Sequence[int] = ()
-
-    def _pad(self, values: NDArray[T], fill: float) -> NDArray[T]:
-        return np.append(np.full(self.p, fill), values)
-
-    def still(self, z: Floats) -> Bools:
-        flags = self._pad(self.space.fixed | self.space.idle(z[self.p :]), False)
-        flags[list(self.held)] = True
-        return flags
-
-    def reach(self, z: Floats, se: Floats) -> tuple[Floats, Floats]:
-        space, v, se = self.space, z[self.p :], se[self.p :]
-        reaches = [p.scale.reach(v[i], se[i], p) for i, p in enumerate(space.parameters)]
-        low, high = np.array(reaches).reshape(-1, 2).T
-        low, high = (
-            self._pad(np.maximum(low, space.lower), -np.inf),
-            self._pad(np.minimum(high, space.upper), np.inf),
-        )
-        still = self.still(z)
-        return np.where(still, z, low), np.where(still, z, high)
-
-    def escapes(self, z: Floats) -> list[Floats]:
-        space, own = self.space, np.arange(len(z))
-        idle = [i for i in np.flatnonzero(space.idle(z[self.p :]) & ~space.fixed) if i + self.p not in self.held]
-        return [np.where(own == self.p + i, value, z) for i in idle for value in space.parameters[i].grid]
-
-    def interior(self, z: Floats) -> Bools:
-        return ~self.still(z) & ~self._pad(self.space.on_boundary(z[self.p :]), False)
-
-    def steps(self, z: Floats, information: Floats, share: float = 0.01) -> Floats:
-        """Columns to difference along: a share of a standard error, within the bounds."""
-        room = np.minimum(z - self._pad(self.space.lower, -np.inf), self._pad(self.space.upper, np.inf) - z)
-        most = np.where(self._pad(self.space.logarithmic, False), share, 3 * share * room)
-        size = np.minimum(share / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)), most)
-        return np.diag(size)[:, self.interior(z)]
-
-    def hessian(self, gradient: Callable[[Floats], Floats], z: Floats, information: Floats) -> Floats:
-        """Minus the Hessian among the interior coordinates, and `information` elsewhere."""
-        inside, steps = self.interior(z), self.steps(z, information)
-        block = differenced(gradient, z, steps)[inside] / steps.sum(0)
-        hessian = np.diag(information.diagonal())
-        hessian[np.ix_(inside, inside)] = (block + block.T) / 2
-        return hessian
-
-    def covariance(self, z: Floats, information: Floats) -> Floats:
-        """With zeros for what is held or on a boundary. Raises NotPositive away from a maximum."""
-        inside, covariance = np.ix_(*[self.interior(z)] * 2), np.zeros_like(information)
-        block = information[inside]
-        covariance[inside] = invert(block)[0]
-        # Information that is only rounding shows as a vast error beside a variance's own scale.
-        scale = self._pad(np.where(self.space.variances, z[self.p :] + self.space.start, np.inf), np.inf)
-        if (covariance[inside].diagonal() * block.diagonal() > 1e13).any() or (
-            covariance.diagonal() > 1e8 * scale**2
-        ).any():
-            raise NotPositive
-        return covariance
 
 
 def named(fixed: Mapping[str, Mapping[str, float]] | None, term: str) -> Mapping[str, float]:

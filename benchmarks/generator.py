@@ -1,0 +1,121 @@
+"""Small seeded models: every family and link, crossed with every kind of term."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from bigglmm.model.families import FAMILIES, make_family
+
+VARIANCES = (0.0, 0.05, 0.3, 1.0, 4.0)
+# Each term with its spelling in glmmTMB, if that has the same likelihood.
+TERMS = {
+    "(1 | g)": "(1 | g)",
+    "(x | g)": "(x | g)",
+    "(x || g)": "(1 | g) + (0 + x | g)",
+    "(x + z | g)": "(x + z | g)",
+    "(1 | g / h)": "(1 | g / h)",
+    "(1 | g) + (1 | h)": "(1 | g) + (1 | h)",
+    "ar1(g)": "ar1(0 + step | all)",
+    "ar1(h, by=g)": "ar1(0 + wave | g)",
+    "rw1(g)": None,
+    "rw2(g)": None,
+    "leroux(g)": None,
+    "icar(g)": None,
+    "bym2(g)": None,
+    "exponential(east, north)": "exp(0 + place | all)",
+    "matern(east, north, nugget=True)": None,
+    "spherical(east, north)": None,
+}
+CASES = list(product([(name, link) for name, family in FAMILIES.items() for link in family.links], TERMS))
+
+
+@dataclass(frozen=True)
+class Generated:
+    seed: int
+    term: str
+    rows: pd.DataFrame
+    options: dict
+
+    @property
+    def formula(self):
+        return f"y ~ x + z + {self.term}"
+
+    def __str__(self):
+        family, link = self.options["family"], self.options["link"]
+        return f"seed {self.seed}: {family}, {link}, {self.term}, {len(self.rows)} rows, {self.rows.g.max() + 1} groups"
+
+
+def _lattice(q):
+    width = int(np.ceil(np.sqrt(q)))
+    pairs = [(a, a + 1) for a in range(q - 1) if (a + 1) % width] + [(a, a + width) for a in range(q - width)]
+    return pd.DataFrame(pairs, columns=["from", "to"])
+
+
+def _series(rng, count, length):
+    rho, out = rng.choice([-0.5, 0, 0.5, 0.9, 0.99]), rng.normal(size=(count, length))
+    for t in range(1, length):
+        out[:, t] = rho * out[:, t - 1] + np.sqrt(1 - rho**2) * out[:, t]
+    return out
+
+
+def _effects(rng, term, rows, q):
+    """The term's share of each row's predictor, with variances drawn from `VARIANCES`."""
+    g, h, sd = rows.g.to_numpy(), rows.h.to_numpy(), np.sqrt(rng.choice(VARIANCES, 3))
+    if "|" in term:
+        u = rng.normal(size=(q, 3))
+        rho = 0 if "||" in term else rng.choice([-0.9, 0, 0.5, 1])
+        u[:, 1] = rho * u[:, 0] + np.sqrt(1 - rho**2) * u[:, 1]
+        own = {
+            "x": u[g, 1] * rows.x / 2,
+            "z": u[g, 2] * rows.z / 2,
+            "/": rng.normal(size=(q, 6))[g, h],
+            "| h": rng.normal(size=6)[h],
+        }
+        return sd[0] * u[g, 0] + sum(s * own[k] for s, k in zip(sd[1:], filter(term.count, own), strict=False))
+    if term.startswith("ar1"):
+        return sd[0] * (_series(rng, q, 6)[g, h] if "by" in term else _series(rng, 1, q)[0, g])
+    if term.startswith("rw"):
+        walk = rng.normal(size=q).cumsum()
+        field = walk if "rw1" in term else walk.cumsum()
+    else:
+        points = rows.groupby("g")[["east", "north"]].first().to_numpy()
+        distances = np.linalg.norm(points[:, None] - points, axis=2)
+        field = np.linalg.cholesky(np.exp(-distances / rng.choice([0.3, 1, 3]))) @ rng.normal(size=q)
+    return sd[0] * ((field - field.mean()) / field.std())[g]
+
+
+def _respond(rng, name, link, eta):
+    """The response and its trials. Where a link can leave the range, the true means stay well inside it."""
+    family = make_family(name.removeprefix("quasi"), link)
+    n = np.ones(len(eta))
+    if family.takes_trials:
+        n = rng.integers(1, 1 + rng.choice([1, 5, 20]), len(eta)) + (0 if family.is_unbounded else 15)
+    if family.is_linear or (family.is_unbounded and family.means[0] == 0):
+        eta = eta + (rng.uniform(-1, 0.5) if family.takes_trials else rng.uniform(0, 2.5))
+    else:
+        eta = family.link.link(np.array([0.4 if family.takes_trials else 30.0])) * (1 + 0.6 * np.tanh(eta / 4))
+    mu = family.link.inverse(eta)
+    noise = rng.choice([0.1, 0.5, 2] if family.is_unbounded else [0.02, 0.1, 0.2])
+    return family.draw(rng, mu, n, np.array([noise * (20 if family.means[0] < 0 and not family.is_linear else 1)])), n
+
+
+def generate(seed):
+    """Any `len(CASES)` seeds in a row give each case once."""
+    rng = np.random.default_rng(seed)
+    (family, link), term = CASES[seed * 37 % len(CASES)]  # a stride that is prime to their number
+    q = int(rng.integers(6, 61))
+    g = np.repeat(np.arange(q), 1 + rng.geometric(1 / rng.choice([3, 6, 15]), q))
+    side = int(np.ceil(np.sqrt(q)))
+    points = np.column_stack(np.divmod(np.arange(q), side)) + rng.uniform(-0.3, 0.3, (q, 2))
+    rows = pd.DataFrame({"g": g, "h": rng.integers(6, size=len(g)), "x": rng.normal(size=len(g))})
+    rows = rows.assign(z=rng.integers(2, size=len(g)), east=points[g, 0], north=points[g, 1])
+    eta = np.asarray(0.4 * rows.x - 0.3 * rows.z + _effects(rng, term, rows, q))
+    rows["y"], rows["n"] = _respond(rng, family, link, eta)
+    options = {"family": family, "link": link}
+    if FAMILIES[family].takes_trials:
+        options["trials"] = "n"
+    if term.startswith(("leroux", "icar", "bym2")):
+        options["graph"] = _lattice(q)
+    return Generated(seed, term, rows, options)

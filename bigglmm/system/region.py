@@ -1,0 +1,152 @@
+"""Where a search may go among the parameters, and their covariance where it ends."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bigglmm.arrays import Bools, Floats, Ints
+from bigglmm.effects.charts import Chart
+from bigglmm.linalg.dense import invert
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.optimize import differenced
+from bigglmm.system.space import Space
+
+T = TypeVar("T", np.float64, np.bool_)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Where an optimiser may go with p unbounded coefficients followed by v. held: positions that stay."""
+
+    space: Space
+    p: int = 0
+    held: Sequence[int] = ()
+
+    @property
+    def cones(self) -> Sequence[Ints]:
+        return ()
+
+    @cached_property
+    def straightened(self) -> Straight | None:
+        held = self._pad(self.space.fixed, False)
+        held[list(self.held)] = True
+        places = (self.p + np.arange(at.start, at.stop) for at in self.space.slices)
+        pairs = zip(places, (structure.chart for structure in self.space.structures), strict=True)
+        charts = [(at, chart) for at, chart in pairs if chart is not None and not held[at].any()]
+        return Straight(self, charts) if charts else None
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        return self._pad(self.space.lower, -np.inf), self._pad(self.space.upper, np.inf)
+
+    def _pad(self, values: NDArray[T], fill: float) -> NDArray[T]:
+        return np.append(np.full(self.p, fill), values)
+
+    def still(self, z: Floats) -> Bools:
+        flags = self._pad(self.space.fixed | self.space.idle(z[self.p :]), False)
+        flags[list(self.held)] = True
+        return flags
+
+    def reach(self, z: Floats, se: Floats) -> tuple[Floats, Floats]:
+        space, v, se = self.space, z[self.p :], se[self.p :]
+        reaches = [p.scale.reach(v[i], se[i], p) for i, p in enumerate(space.parameters)]
+        low, high = np.array(reaches).reshape(-1, 2).T
+        low, high = (
+            self._pad(np.maximum(low, space.lower), -np.inf),
+            self._pad(np.minimum(high, space.upper), np.inf),
+        )
+        still = self.still(z)
+        return np.where(still, z, low), np.where(still, z, high)
+
+    def escapes(self, z: Floats) -> list[Floats]:
+        space, own = self.space, np.arange(len(z))
+        idle = [i for i in np.flatnonzero(space.idle(z[self.p :]) & ~space.fixed) if i + self.p not in self.held]
+        return [np.where(own == self.p + i, value, z) for i in idle for value in space.parameters[i].grid]
+
+    def interior(self, z: Floats) -> Bools:
+        return ~self.still(z) & ~self._pad(self.space.on_boundary(z[self.p :]), False)
+
+    def steps(self, z: Floats, information: Floats, share: float = 0.01) -> Floats:
+        """Columns to difference along: a share of a standard error, within the bounds."""
+        room = np.minimum(z - self.bounds[0], self.bounds[1] - z)
+        most = np.where(self._pad(self.space.logarithmic, False), share, 3 * share * room)
+        size = np.minimum(share / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)), most)
+        return np.diag(size)[:, self.interior(z)]
+
+    def hessian(self, gradient: Callable[[Floats], Floats], z: Floats, information: Floats) -> Floats:
+        """Minus the Hessian among the interior coordinates, and `information` elsewhere."""
+        inside, steps = self.interior(z), self.steps(z, information)
+        block = differenced(gradient, z, steps)[inside] / steps.sum(0)
+        hessian = np.diag(information.diagonal())
+        hessian[np.ix_(inside, inside)] = (block + block.T) / 2
+        return hessian
+
+    def covariance(self, z: Floats, information: Floats) -> Floats:
+        """With zeros for what is held or on a boundary. Raises NotPositive away from a maximum."""
+        inside, covariance = np.ix_(*[self.interior(z)] * 2), np.zeros_like(information)
+        block = information[inside]
+        covariance[inside] = invert(block)[0]
+        # Information that is only rounding shows as a vast error beside a variance's own scale.
+        scale = self._pad(np.where(self.space.variances, z[self.p :] + self.space.start, np.inf), np.inf)
+        if (covariance[inside].diagonal() * block.diagonal() > 1e13).any() or (
+            covariance.diagonal() > 1e8 * scale**2
+        ).any():
+            raise NotPositive
+        return covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Straight:
+    """A region in its structures' charts. z are the region's coordinates, and w these."""
+
+    region: Region
+    charts: Sequence[tuple[Ints, Chart]]
+    straightened = None
+
+    @property
+    def cones(self) -> Sequence[Ints]:
+        return [at for at, chart in self.charts if chart.is_conic]
+
+    def straighten(self, z: Floats) -> Floats:
+        w = z.copy()
+        for at, chart in self.charts:
+            w[at] = chart.straighten(z[at])
+        return w
+
+    def bend(self, w: Floats) -> Floats:
+        z, (low, high) = w.copy(), self.region.bounds
+        for at, chart in self.charts:
+            z[at] = np.clip(chart.bend(w[at]), low[at], high[at])
+        return z
+
+    def slopes(self, z: Floats) -> Floats:
+        slopes = np.eye(len(z))
+        for at, chart in self.charts:
+            slopes[np.ix_(at, at)] = np.linalg.inv(chart.slopes(z[at]))
+        return slopes
+
+    def reach(self, w: Floats, se: Floats) -> tuple[Floats, Floats]:
+        z, factors, plain = self.bend(w), np.ones(len(w)), [(at, c) for at, c in self.charts if not c.is_conic]
+        for at, chart in plain:
+            factors[at] = chart.slopes(z[at]).diagonal()
+        low, high = self.region.reach(z, se / factors)
+        for at, _ in plain:
+            low[at[0]] *= low[at[0]] > self.region.bounds[0][at[0]]
+        for at in self.cones:
+            low[at], high[at] = -np.inf, np.inf
+        return low * factors, high * factors
+
+    def escapes(self, w: Floats) -> list[Floats]:
+        """A cone needs none: its gradient shows every way out."""
+        z, inside = self.bend(w), np.concatenate([np.zeros(0, int), *self.cones])
+        return [
+            self.straighten(other)
+            for other in self.region.escapes(z)
+            if (other == z)[inside].all() and (other != z).any()
+        ]
