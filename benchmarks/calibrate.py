@@ -1,5 +1,9 @@
-"""Bias and the coverage of 95% intervals, on seeds 0, 1, ...: python -m benchmarks.calibrate [data sets] [settings]."""
+"""Bias and the coverage of 95% intervals: python -m benchmarks.calibrate [data sets] [settings].
 
+The seeds run on from BIGGLMM_SEED.
+"""
+
+import os
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -102,8 +106,9 @@ def report(setting, records):
 
 if __name__ == "__main__":
     count, results = int(sys.argv[1]) if len(sys.argv) > 1 else 400, []
+    first = int(os.environ.get("BIGGLMM_SEED", 1000))
     with ProcessPoolExecutor() as pool:
         for setting in sys.argv[2:] or METHODS:
-            found = pool.map(replicate, [setting] * count, range(count), chunksize=5)
+            found = pool.map(replicate, [setting] * count, range(first, first + count), chunksize=5)
             results.append(report(setting, [record for records in found for record in records]))
     sys.exit(not all(results))

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from bigglmm import storage
 from bigglmm.analysis import comparison
+from bigglmm.analysis.nesting import Fitted
 from bigglmm.control import Blocks, Control
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting import checking
 from bigglmm.fitting.estimation import estimate
-from bigglmm.fitting.reopening import Origin
+from bigglmm.fitting.reopening import Origin, check_rows, stamp_of
 from bigglmm.fitting.specification import specify
-from bigglmm.result import Fit, solution_of, warn
+from bigglmm.result import Fit, fitted, warn
 from bigglmm.runtime import open_executor
 from bigglmm.runtime.store import Location, Options
 from bigglmm.sources.source import as_source
@@ -77,7 +79,7 @@ def fit(
         seed=seed,
         control=control,
     )
-    origin = Origin(spec.source.anchored(), spec.control, client, memory_limit, progress)
+    origin = Origin(spec.source.anchored(), spec.control, client, memory_limit, progress, stamp_of(spec.source))
     with origin.executor() as executor:
         solution = estimate(spec, executor, checkpoint)
     warn(solution.notes)
@@ -118,13 +120,22 @@ def load(folder: Location, *, storage_options: Options = None) -> Fit:
     return Fit(solution, Origin(control=control))
 
 
-def compare(*fits: Fit) -> pd.DataFrame:
-    """A row for each fit, with AIC, BIC, and a likelihood-ratio test against the one before if they are nested."""
+def compare(*fits: Fit, data: object = None) -> pd.DataFrame:
+    """A row for each fit, with AIC, BIC, and a test against the one before if one lies within the other.
+
+    data: the rows, if the fits were loaded and only the rows can tell whether they are nested.
+    """
     import pandas as pd
 
     if len(fits) < 2 or not all(isinstance(one, Fit) for one in fits):
         raise BigGLMMError("compare takes two or more fits, as compare(small, large).")
-    solutions = list(map(solution_of, fits))
-    comparison.check_comparable(solutions)
-    warn(note for solution in solutions if not solution.converged for note in solution.notes[:1])
-    return pd.DataFrame(comparison.table(solutions))
+    given = [fitted(one) for one in fits]
+    if data is not None:
+        given = [Fitted(own, replace(origin, source=as_source(data), stamp=None)) for own, origin in given]
+        for own, origin in given:
+            with origin.executor() as executor:
+                check_rows(own, origin, executor)
+    comparison.check_comparable(given)
+    table, notes = comparison.table(given, checked=True)
+    warn([*(note for own, _ in given if not own.converged for note in own.notes[:1]), *notes])
+    return pd.DataFrame(table)

@@ -12,11 +12,12 @@ import numpy as np
 from bigglmm import storage
 from bigglmm.analysis import hypotheses, tables
 from bigglmm.analysis.comparison import criteria
+from bigglmm.analysis.nesting import Fitted
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.display.summary import Summary
 from bigglmm.errors import BigGLMMError, BigGLMMWarning, Note, suggest
-from bigglmm.fitting.reopening import Origin
+from bigglmm.fitting.reopening import Origin, check_rows
 from bigglmm.fitting.specification import as_control, check_seed
 from bigglmm.graphs.graph import read_graph
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
@@ -165,7 +166,7 @@ class Fit:
         return hypotheses.t_test(self._solution, r_matrix)
 
     def wald_test(self, r_matrix: object, scalar: bool = True) -> ContrastResults:
-        """A joint chi-square test. Its statistic is always a scalar."""
+        """A joint test, by chi-square or, where `pvalues` are by t, by F. `statistic` is always the chi-square."""
         return hypotheses.wald_test(self._solution, r_matrix)
 
     def wald_test_terms(self, scalar: bool = True) -> WaldTestResults:
@@ -206,7 +207,7 @@ class Fit:
         self,
         data: object = None,
         kind: str = "response",
-        random: bool = True,
+        random: bool | Sequence[str] = True,
         offset: bool = True,
         alpha: float = 0.05,
         exceed: float | None = None,
@@ -215,17 +216,22 @@ class Fit:
         client: object = None,
         memory_limit: Limit = None,
     ) -> pd.DataFrame | str:
-        """A row for each row of `data`, in order. With `out`, they are written there and its path is returned."""
+        """A row for each row of `data`, in order. With `out`, they are written there and its path is returned.
+
+        random: whether to include the random terms, or a list of those to include.
+        """
         from bigglmm.prediction import prediction, streaming
 
         predictor = prediction.Predictor(
-            self._solution.for_prediction(), bool(random), bool(offset), kind == "expected"
+            self._solution.for_prediction(), tables.find_terms(self._solution, random), bool(offset), kind == "expected"
         )
         compute, source = (
             prediction.Prediction(predictor, kind, tables.quantile(alpha), exceed),
             self._origin.rows(data, "predict"),
         )
         with self._origin.executor(client, memory_limit) as executor:
+            if data is None:
+                check_rows(self._solution, self._origin, executor)
             result, notes = streaming.run(
                 self._solution, source, compute, predictor.columns, compute.outputs, keep, out, executor
             )
@@ -237,16 +243,20 @@ class Fit:
         data: object = None,
         *,
         seed: int = 0,
-        random: bool = True,
+        random: bool | Sequence[str] = True,
         keep: Sequence[str] = (),
         out: store.Location | None = None,
     ) -> pd.DataFrame | str:
-        """New responses at the estimates, with the fitted effects or with none."""
+        """New responses at the estimates, with the fitted effects of all, some or none of the terms."""
         from bigglmm.prediction import prediction, streaming
 
-        compute = prediction.Simulation(prediction.Predictor(self._solution, bool(random)), check_seed(seed))
+        compute = prediction.Simulation(
+            prediction.Predictor(self._solution, tables.find_terms(self._solution, random)), check_seed(seed)
+        )
         with self._origin.executor() as executor:
             source = self._origin.rows(data, "simulate")
+            if data is None:
+                check_rows(self._solution, self._origin, executor)
             result, notes = streaming.run(
                 self._solution, source, compute, compute.columns, compute.outputs, keep, out, executor
             )
@@ -262,6 +272,8 @@ class Fit:
         source = self._origin.rows(data, "diagnose")
         neighbours = None if graph is None else read_graph(graph, source.storage_options)
         with self._origin.executor() as executor:
+            if data is None:
+                check_rows(self._solution, self._origin, executor)
             return diagnose(self._solution, source, by, neighbours, check_seed(seed), executor)
 
     def _again(self, purpose: str, data: object, control: Control | None, client: object) -> Origin:
@@ -273,6 +285,7 @@ class Fit:
         return replace(
             self._origin,
             source=source,
+            stamp=self._origin.stamp if data is None else None,
             control=control,
             client=self._origin.client if client is None else client,
         )
@@ -372,6 +385,10 @@ class Fit:
         """Write the fit and its tables, all or nothing, in a new folder or over an earlier fit."""
         storage.check_target(folder, self._options(storage_options))
         write(self, folder, self._options(storage_options))
+
+
+def fitted(fit: Fit) -> Fitted:
+    return Fitted(fit._solution, fit._origin)
 
 
 def solution_of(fit: Fit) -> Solution:

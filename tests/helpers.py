@@ -93,3 +93,14 @@ def flags(arguments):
     """`fit`'s arguments as the command line takes them."""
     rest = [f"--{name}={value}" for name, value in arguments.items() if name not in ("formula", "data")]
     return [arguments["formula"], arguments["data"], *rest]
+
+
+def grouped_counts(seed=0):
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame({"g": rng.integers(20, size=600), "h": rng.integers(8, size=600), "x": rng.normal(size=600)})
+    eta = 0.5 + 0.3 * rows.x + 0.5 * rng.normal(size=20)[rows.g] + 0.4 * rng.normal(size=8)[rows.h]
+    return rows.assign(y=rng.poisson(np.exp(eta)))
+
+
+def parameter(fit, name):
+    return fit.variance.set_index("parameter").loc[name]

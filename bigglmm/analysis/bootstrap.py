@@ -43,6 +43,7 @@ class _World:
     control: Control
     dataset: Dataset
     chunks: list[Chunk]
+    floor: float
 
 
 def _simulate(world: _World, x: Floats, psi: Floats, rng: np.random.Generator) -> tuple[list[Chunk], Floats]:
@@ -70,14 +71,14 @@ def estimates(solution: Solution) -> Floats:
 def _replicate(seed: list[int], world: _World) -> Floats | None:
     rng, x, model = np.random.default_rng(seed), world.x.copy(), world.model
     with open_executor(False, threads=1) as executor:
-        empty = Problem(model, world.dataset, None, world.control, world.method != "pql", seed[1])  # type: ignore[arg-type]
+        empty = Problem(model, world.dataset, None, world.control, world.method != "pql", seed[1], floor=world.floor)  # type: ignore[arg-type]
         for structure, span, at in zip(world.truth.structures, model.spans, empty.space.slices, strict=True):
             x[span] = structure.prior(world.v[at]).draw(rng)
         try:
             chunks, constants = _simulate(world, x, empty.space.psi(world.v), rng)
             rows, fixed = Rows(executor.keep(chunks), executor, chunks[0].n), replace(model, structures=(), reml=False)
             passes = rows.passes(model.family, fixed.layout)
-            survey = Survey(fixed, passes, 0.0, passes.working(x[~model.random], empty.space.psi(world.v)), [])
+            survey = Survey(fixed, passes, 0.0, passes.working(x[~model.random], empty.space.unit_psi(world.v)), [])
             journal = Journal(executor, quiet=True)
             journal.saved["pql"] = {"x": x, "v": np.clip(world.v, empty.space.lower, empty.space.upper)}
             problem = replace(empty, dataset=replace(world.dataset, constants=constants), rows=rows, survey=survey)
@@ -143,6 +144,7 @@ def bootstrap(
             control,
             dataset,
             problem.rows.chunks.map(_chunk),
+            problem.floor,
         )
         found = executor.map(
             _replicate, [[problem.seed, j] for j in range(int(replicates))], executor.share(world), label="Bootstrap"

@@ -7,16 +7,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bigglmm.errors import BigGLMMError
-from bigglmm.model.formula import RandomTerm
+from bigglmm.analysis import nesting
+from bigglmm.analysis.nesting import Fitted
+from bigglmm.errors import BigGLMMError, Note
 from bigglmm.system.solution import Solution
 
 COLUMNS = ("formula", "family", "method", "nobs", "df", "llf", "aic", "bic", "lr", "lr_df", "pvalue")
+_NONE = (np.nan, np.nan, np.nan)
 
 
-def obstacle(a: Solution, b: Solution) -> str | None:
+def obstacle(first: Fitted, second: Fitted) -> str | None:
     """Why two likelihoods cannot be compared."""
-    if not np.allclose([a.nobs, a.accounting["sums"][0]], [b.nobs, b.accounting["sums"][0]], rtol=1e-9, atol=0):
+    a, b = first.solution, second.solution
+    if not nesting.have_same_rows(first, second):
         return "they were fitted to different rows or responses. Fit both to the rows that are complete for both"
     if a.model.family.discrete != b.model.family.discrete:
         return "one gives probabilities and the other a density. Compare counts with counts"
@@ -25,64 +28,67 @@ def obstacle(a: Solution, b: Solution) -> str | None:
     return None
 
 
-def _within(small: RandomTerm, large: RandomTerm) -> int | None:
-    """How many parameters of `large` lie on a boundary where it becomes `small`; None if it never does."""
-    if set(small.key_columns) != set(large.key_columns):
+def _deviance(solution: Solution) -> float | None:
+    """Of a GLM whose dispersion was estimated."""
+    if solution.model.structures or not solution.model.family.has_dispersion or solution.details["fixed"][0]:
         return None
-    return large.kind.becomes(large, small)
+    linear = solution.dispersion * solution.details["df_resid"] if solution.model.family.is_linear else None
+    return solution.details.get("deviance", linear)
 
 
-def _boundaries(small: Solution, large: Solution) -> int | None:
-    """The variances that the smaller model puts on a boundary; None if it is not within the larger."""
-    a, b = small.model.design.roles.formula, large.model.design.roles.formula
-    inner, outer = small.model.family, large.model.family
-    count = 0 if inner.name == outer.name else outer.contains.get(inner.name)
-    if count is None or inner.link is not outer.link:
-        return None
-    fixed = set(map(frozenset, a.fixed)) <= set(map(frozenset, b.fixed))
-    if not fixed or set(a.offsets) != set(b.offsets) or small.df >= large.df:
-        return None
-    left = list(b.random)
-    for term in a.random:
-        if not (options := [(n, j) for j, other in enumerate(left) if (n := _within(term, other)) is not None]):
-            return None
-        count += min(options)[0]
-        del left[min(options)[1]]
-    for row, held, scale in zip(small.variance, small.details["fixed"], small.space.scales, strict=True):
-        other = [
-            f
-            for r, f in zip(large.variance, large.details["fixed"], strict=True)
-            if (r["term"], r["parameter"]) == (row["term"], row["parameter"])
-        ]
-        count += held and other == [False] and row["estimate"] in scale.ends
-    return count + sum(len(term.effects) + bool(term.options.get("nugget")) for term in left)
+def _test(small: Solution, large: Solution, edges: int) -> tuple[float, float, float]:
+    """By F between GLMs with a dispersion; else by the chi-square mixture of Self and Liang (1987)."""
+    from scipy.special import chdtrc, fdtrc
 
-
-def _ratio_test(a: Solution, b: Solution) -> tuple[float, float, float]:
-    """With the chi-square mixture of Self and Liang (1987) where variances lie on their boundary."""
-    from scipy.special import chdtrc
-
-    small, large = sorted((a, b), key=lambda solution: solution.df)
-    if obstacle(a, b) or (edges := _boundaries(small, large)) is None or not np.isfinite(a.llf + b.llf):
-        return np.nan, np.nan, np.nan
     statistic, df = max(2 * (large.llf - small.llf), 0.0), large.df - small.df
-    edges = min(edges, df)
-    tails = [float(chdtrc(df - j, statistic)) if df > j else float(statistic < 1e-7) for j in range(edges + 1)]
+    if (before := _deviance(small)) is not None and (after := _deviance(large)) is not None:
+        ratio = max(before - after, 0) / df / large.dispersion
+        return statistic, df, float(fdtrc(df, large.details["df_resid"], ratio))
+    edges, scaled = min(edges, df), statistic / large.details.get("understated", 1.0)
+    tails = [float(chdtrc(df - j, scaled)) if df > j else float(statistic < 1e-7) for j in range(edges + 1)]
     return statistic, df, sum(math.comb(edges, j) * tail for j, tail in enumerate(tails)) / 2**edges
 
 
-def table(solutions: Sequence[Solution]) -> dict[str, list[str | float]]:
-    """Each fit is tested against the one before it, if one is within the other."""
-    rows = []
-    for j, s in enumerate(solutions):
-        test = _ratio_test(solutions[j - 1], s) if j else (np.nan,) * 3
+def _against(a: Fitted, b: Fitted, notes: list[Note]) -> tuple[float, float, float]:
+    small, large = sorted((a, b), key=lambda fit: fit.solution.df)
+    spans, texts = nesting.Spans(small, large), [fit.solution.model.design.roles.formula.text for fit in (small, large)]
+    if (edges := nesting.edges(small.solution, large.solution, spans)) is None:
+        text = (
+            f"Whether {texts[0]!r} lies within {texts[1]!r} takes their rows to tell. For a test, give them as data=."
+        )
+        notes += [Note(text, True)] * spans.undecided
+        return _NONE
+    inner = small.solution
+    if (
+        large.solution.model.structures
+        and inner.method == "pql"
+        and _deviance(inner) is not None
+        and not inner.model.family.is_linear
+    ):
+        from bigglmm.fitting.refinement import refine_fit
+
+        # Its likelihood is at Pearson's dispersion, as GLM programs have it, and a ratio needs the maximum.
+        if small.origin.source is None:
+            notes.append(Note(f"For a test, {texts[0]!r} needs its rows again. Give them as data=.", True))
+            return _NONE
+        inner = refine_fit(inner, small.origin, "laplace", None, None)
+    return _test(inner, large.solution, edges)
+
+
+def table(fits: Sequence[Fitted], checked: bool = False) -> tuple[dict[str, list[str | float]], list[Note]]:
+    """Each fit is tested against the one before it, if one is within the other. checked: by `check_comparable`."""
+    rows, notes = [], list[Note]()
+    for before, fit in zip([None, *fits], fits, strict=False):
+        s, test = fit.solution, _NONE
+        if before is not None and np.isfinite(before.solution.llf + s.llf) and (checked or not obstacle(before, fit)):
+            test = _against(before, fit, notes)
         names = s.model.design.roles.formula.text, s.model.family.name, s.method + ", REML" * s.model.reml
         rows.append((*names, s.nobs, s.df, s.llf, *criteria(s), *test))
-    return dict(zip(COLUMNS, map(list, zip(*rows, strict=True)), strict=True))
+    return dict(zip(COLUMNS, map(list, zip(*rows, strict=True)), strict=True)), notes
 
 
-def check_comparable(solutions: Sequence[Solution]) -> None:
-    for j, solution in enumerate(solutions, 1):
+def check_comparable(fits: Sequence[Fitted]) -> None:
+    for j, (solution, _) in enumerate(fits, 1):
         if not np.isfinite(solution.llf):
             remedy = (
                 "Fit it with method='laplace'" if solution.model.family.has_likelihood else "Use a family that has one"
@@ -90,7 +96,7 @@ def check_comparable(solutions: Sequence[Solution]) -> None:
             raise BigGLMMError(
                 f"Fit {j} ({solution.method}, {solution.model.family.name}) has no likelihood to compare. {remedy}."
             )
-        if reason := obstacle(solutions[0], solution):
+        if j > 1 and (reason := obstacle(fits[0], fits[j - 1])):
             raise BigGLMMError(f"Fits 1 and {j} cannot be compared: {reason}.")
 
 

@@ -19,6 +19,7 @@ from bigglmm.model.formula.nodes import Column, Node
 from bigglmm.model.labels import Finder
 from bigglmm.prediction.prediction import sizes
 from bigglmm.prediction.predictor import Predictor, coded
+from bigglmm.prediction.remarks import Remarks
 from bigglmm.prediction.streaming import open_rows
 from bigglmm.runtime import Executor
 from bigglmm.sources.batches import Batch
@@ -84,7 +85,7 @@ def _batch_sums(
     from scipy.special import ndtri
 
     family, psi = predictor.solution.model.family, predictor.solution.psi
-    eta, variance, _ = predictor(batch, Counter())
+    eta, variance, _ = predictor(batch, Remarks())
     n, y, mu = sizes(batch, predictor), observed.y, family.link.inverse(eta)
     copies = np.ones(batch.n) if observed.freq is None else observed.freq
     if family.takes_trials and observed.var is not None:
@@ -139,7 +140,9 @@ def _partition_sums(
         batch = Batch.of(place, arrays, types)
         batch = batch if where is None else batch.take(batch.meets(where))
         if (batch := batch.take(batch.complete(model.design.roles.columns))).n:
-            batch, observed = response.observe(batch, model.design.roles, model.family, Counter(), set())
+            batch, observed = response.observe(
+                batch, model.design.roles, model.family, Counter(), set(), model.design.states
+            )
         if batch.n:
             response.rows_of(observed, model.design.roles, model.family, place)
             sums = sums + _batch_sums(batch, observed, predictor, by, rng)
@@ -197,7 +200,13 @@ def diagnose(
     area = by if graph is not None or by in areal else next(iter(areal), None)
     names = list(dict.fromkeys(filter(None, [by, area])))
     selection, where = open_rows(solution, source, model.design.roles.columns, names)
-    arguments = executor.share(Predictor(solution)), selection.types, where, names, seed
+    arguments = (
+        executor.share(Predictor(solution, tuple(range(len(solution.model.structures))))),
+        selection.types,
+        where,
+        names,
+        seed,
+    )
     sums = executor.fold(_partition_sums, enumerate(selection.partitions), *arguments, label="Checking")
     if sums is None or not sums.totals[0]:
         raise BigGLMMError(f"No rows of {source.describe()} can be used for the checks.")

@@ -2,120 +2,86 @@
 
 from __future__ import annotations
 
-import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from bigglmm.analysis.restrictions import restrictions
 from bigglmm.arrays import Floats
-from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.errors import BigGLMMError
+from bigglmm.inference.intervals import MATTERS, NORMAL, freedom
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
 from bigglmm.system.solution import Solution
+from bigglmm.system.system import Factored, solve
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
+class _Joint(NamedTuple):
+    """statistic: Wald's, on the scale of a chi-square. It is referred to df times F if `df_denom` is finite."""
 
-def _tokens(text: str, names: list[str]) -> list[str | Floats]:
-    """Symbols, and linear forms whose last element is their constant."""
-    present = sorted((j for j, name in enumerate(names) if name in text), key=lambda j: -len(names[j]))
-    tokens: list[str | Floats] = []
-    while text := text.lstrip():
-        form, size = np.zeros(len(names) + 1), 1
-        named = (j for j in present if text.startswith(names[j]) and not re.match(r"[\w\[:]", text[len(names[j]) :]))
-        if (j := next(named, None)) is not None:
-            form[j], size = 1, len(names[j])
-        elif match := _NUMBER.match(text):
-            form[-1], size = float(match[0]), match.end()
-        elif text[0] not in "+-*/=,()":
-            word = re.split(r"[\s=,+*]", text)[0]
-            raise BigGLMMError(f"The hypothesis has {word!r}, which is no coefficient.{suggest(word, names[:5000])}")
-        tokens.append(form if j is not None or match else text[0])
-        text = text[size:]
-    return tokens[::-1]
-
-
-def _accept(tokens: list[str | Floats], symbols: str) -> str:
-    return str(tokens.pop()) if tokens and isinstance(tokens[-1], str) and tokens[-1] in symbols else ""
-
-
-def _operand(tokens: list[str | Floats]) -> Floats:
-    if sign := _accept(tokens, "+-"):
-        return _operand(tokens) * (1 if sign == "+" else -1)
-    if _accept(tokens, "("):
-        inner = _sum(tokens)
-        if _accept(tokens, ")"):
-            return inner
-    elif tokens and not isinstance(tokens[-1], str):
-        return np.asarray(tokens.pop())
-    raise ValueError
-
-
-def _sum(tokens: list[str | Floats]) -> Floats:
-    total, sign = np.zeros(1), "+"
-    while sign:
-        term = _operand(tokens)
-        while symbol := _accept(tokens, "*/"):
-            other = _operand(tokens)
-            if symbol == "*" and other[:-1].any():
-                term, other = other, term
-            if other[:-1].any() or (symbol == "/" and not other[-1]):
-                raise ValueError
-            term = term * other[-1] if symbol == "*" else term / other[-1]
-        total, sign = total + term * (1 if sign == "+" else -1), _accept(tokens, "+-")
-    return total
-
-
-def _parse(text: str, names: list[str]) -> list[Floats]:
-    tokens, rows = _tokens(text, names), []
-    try:
-        while tokens:
-            sides = [_sum(tokens)]
-            while _accept(tokens, "="):
-                _accept(tokens, "=")
-                sides.append(_sum(tokens))
-            rows += [a - b for a, b in zip(sides, sides[1:], strict=False)] or sides
-            if tokens and not _accept(tokens, ","):
-                raise ValueError
-    except (ValueError, RecursionError):
-        raise BigGLMMError(f'{text!r} is not a linear hypothesis. Write it as "a = 0, b - 2 * c = 1".') from None
-    return rows
-
-
-def restrictions(hypothesis: Any, names: list[str]) -> tuple[Floats, Floats]:
-    """R and q of R beta = q, from text, a matrix, or a pair of them."""
-    texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-    if isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
-        rows = np.array([row for text in texts for row in _parse(text, names)]).reshape(-1, len(names) + 1)
-        R, q = rows[:, :-1], -rows[:, -1]
-    else:
-        R, q = (
-            hypothesis
-            if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
-            else (hypothesis, np.zeros(1))
-        )
-        R = np.atleast_2d(np.asarray(R, float))
-    if R.shape[1] != len(names) or not len(R) or not R.any(axis=1).all() or np.size(q) not in (1, len(R)):
-        raise BigGLMMError(f"A hypothesis needs rows of {len(names)} weights, one for each coefficient, not all 0.")
-    return R, np.broadcast_to(np.ravel(q), len(R))
+    statistic: float
+    pvalue: float
+    df: int
+    df_denom: float
 
 
 def _contrast(solution: Solution, R: Floats) -> tuple[Floats, Floats]:
-    used = R.any(axis=0)
+    """The estimates, and their covariance as the tests take it: with all that widens `conf_int`."""
+    used, details = R.any(axis=0), solution.details
     if not np.isfinite(solution.params[used]).all():
         raise BigGLMMError("The hypothesis uses an infinite coefficient, which has no Wald test. Leave it out.")
-    return R[:, used] @ solution.params[used], R[:, used] @ solution.contrasts(R.T)[used]
+    covariance = R[:, used] @ solution.contrasts(R.T)[used]
+    if "mean" in details:
+        along = R @ details["mean"][0]
+        covariance = covariance + details["mean"][1] * np.outer(along, along)
+    elif "t" in details:
+        scale = np.sqrt(R**2 @ details["t"][1] ** 2 / (R**2).sum(1))
+        covariance = covariance * np.outer(scale, scale)
+    return R[:, used] @ solution.params[used], covariance
 
 
-def _chi_square(gap: Floats, covariance: Floats) -> tuple[float, int]:
+def _freedom(solution: Solution, R: Floats, variances: Floats) -> Floats:
+    """Of each row's t. variances: the rows', from `_contrast`."""
+    details, model = solution.details, solution.model
+    if "t" not in details:
+        return np.full(len(R), np.inf)
+    # This is exact for a single coefficient and for a GLM, and is all that a fit stored without `spread` allows.
+    df = np.where(R != 0, details["t"][0], np.inf).min(1)
+    if "mean" in details and (several := np.count_nonzero(R, axis=1) > 1).any():
+        right = np.zeros((len(solution.x) + 1, several.sum()))
+        right[model.positions[solution.shown]] = R[several].T
+        right = np.vstack([right[: model.m], model.to_user.T @ right[model.m : -1]])
+
+        def own(factored: Factored) -> Floats:
+            return np.einsum("ij,ij->j", right, solve(factored.joint, right))
+
+        direction, added, least = details["mean"]
+        df[several] = freedom(solution, own) if model.reml else NORMAL
+        shared = added * (R @ direction) ** 2
+        df = np.where(shared > MATTERS * (variances - shared), np.minimum(df, least), df)
+    return np.where(df < NORMAL * (1 - 1e-9), df, np.inf)
+
+
+def _joint(solution: Solution, R: Floats, q: Floats | float) -> _Joint:
+    """With the denominator's degrees of freedom of Fai and Cornelius (1996), as lmerTest has them."""
+    from scipy.special import chdtrc, fdtrc
+
+    effect, covariance = _contrast(solution, R)
     if not np.isfinite(covariance).all():
-        return np.nan, len(gap)
+        return _Joint(np.nan, np.nan, len(R), np.inf)
     scale = np.sqrt(covariance.diagonal())
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     keep = values > 1e-12 * values.max()
-    return float(((vectors.T @ (gap / scale))[keep] ** 2 / values[keep]).sum()), int(keep.sum())
+    independent = vectors[:, keep].T / scale
+    statistic, df = float(((independent @ (effect - q)) ** 2 / values[keep]).sum()), int(keep.sum())
+    each = _freedom(solution, independent @ R, values[keep])
+    if np.isinf(each).all():
+        return _Joint(statistic, float(chdtrc(df, statistic)), df, np.inf)
+    # The F whose mean is that of the squares of these t's. At 2 or fewer there is no mean to match.
+    denominator = float(each.min() if each.min() <= 2 else 2 + 1 / np.mean(1 / (each - 2)))
+    return _Joint(statistic, float(fdtrc(df, denominator, statistic / df)), df, denominator)
 
 
 def t_test(solution: Solution, hypothesis: object) -> ContrastResults:
@@ -123,22 +89,27 @@ def t_test(solution: Solution, hypothesis: object) -> ContrastResults:
 
     R, q = restrictions(hypothesis, solution.names)
     effect, covariance = _contrast(solution, R)
-    sd = np.sqrt(covariance.diagonal())
-    return ContrastResults(effect=effect, statistic=(effect - q) / sd, sd=sd, df_denom=np.inf, distribution="norm")
+    sd, df = np.sqrt(covariance.diagonal()), _freedom(solution, R, covariance.diagonal())
+    if np.isinf(df).all():
+        return ContrastResults(effect=effect, statistic=(effect - q) / sd, sd=sd, df_denom=np.inf, distribution="norm")
+    result = ContrastResults(effect=effect, t=(effect - q) / sd, sd=sd, df_denom=df if len(df) > 1 else df[0])
+    result.pvalue = np.squeeze(result.pvalue)
+    return result
 
 
 def wald_test(solution: Solution, hypothesis: object) -> ContrastResults:
     from statsmodels.stats.contrast import ContrastResults
 
-    R, q = restrictions(hypothesis, solution.names)
-    effect, covariance = _contrast(solution, R)
-    statistic, df = _chi_square(effect - q, covariance)
-    return ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))
+    statistic, pvalue, df, denominator = _joint(solution, *restrictions(hypothesis, solution.names))
+    result = ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))
+    if np.isfinite(denominator):
+        result = ContrastResults(F=statistic / df, df_num=df, df_denom=denominator)
+        result.statistic, result.pvalue = statistic, pvalue
+    return result
 
 
 def wald_test_terms(solution: Solution) -> WaldTestResults:
     import pandas as pd
-    from scipy.special import chdtrc
     from statsmodels.stats.contrast import WaldTestResults
 
     rows = {}
@@ -146,11 +117,16 @@ def wald_test_terms(solution: Solution) -> WaldTestResults:
         own = np.flatnonzero(
             (solution.shown >= span.start) & (solution.shown < span.stop) & np.isfinite(solution.params)
         )
-        if len(own):
-            statistic, df = np.nan, len(own)
-            if len(own) <= MAX_DENSE_COEFFICIENTS:
-                R = np.zeros((len(own), len(solution.names)))
-                R[np.arange(len(own)), own] = 1
-                statistic, df = _chi_square(*_contrast(solution, R))
-            rows[term] = {"statistic": statistic, "pvalue": float(chdtrc(df, statistic)), "df_constraint": df}
-    return WaldTestResults(None, "chi2", None, table=pd.DataFrame.from_dict(rows, orient="index"))
+        if 0 < len(own) <= MAX_DENSE_COEFFICIENTS:
+            R = np.zeros((len(own), len(solution.names)))
+            R[np.arange(len(own)), own] = 1
+            rows[term] = _joint(solution, R, 0.0)
+        elif len(own):
+            rows[term] = _Joint(np.nan, np.nan, len(own), np.inf)
+    table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "pvalue", "df_constraint", "df_denom"])
+    result = WaldTestResults(
+        None, "chi2", None, table=table.iloc[:, : 3 + int(np.isfinite(table.df_denom.astype(float)).any())]
+    )
+    if "df_denom" in result.table:
+        result.dframe = result.table.set_axis(["chi2", "P>F", "df constraint", "df denom"], axis=1)
+    return result

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +13,10 @@ from bigglmm.errors import BigGLMMError, Note, examples, suggest
 from bigglmm.fitting.laplace import likelihood_of
 from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.laplace.profile import Profile, trace_side
+from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Known, maximize
 from bigglmm.model.parameters import REAL
+from bigglmm.system.region import Region
 from bigglmm.system.solution import Solution
 
 
@@ -36,6 +39,18 @@ def _find(solution: Solution, parameter: str | Sequence[str]) -> tuple[str, int 
             f"There is no parameter {parameter!r}.{suggest(str(parameter), known)} There are {examples(known, 12)}."
         )
     return names[found[0]], None, found[0]
+
+
+def _without(objective: Callable[[Floats], Known], z: Floats, region: Region, i: int) -> float:
+    """The best likelihood with a variance at 0 that leaves v[i] idle. The profile is never below it."""
+    space, p, best = region.space, region.p, -np.inf
+    for j in np.flatnonzero(space.variances & ~space.fixed).tolist():
+        start = np.where(np.arange(len(z)) == p + j, space.lower[j], z)
+        alone = np.where(np.arange(len(space)) == j, space.lower[j], space.start)
+        if j != i and space.idle(alone)[i]:
+            with suppress(NotPositive):
+                best = max(best, maximize(objective, start, replace(region, held=[p + j]), 1e-3, 60).point.value)
+    return best
 
 
 def profile_fit(
@@ -90,9 +105,10 @@ def profile_fit(
                 0.5 if scale.logarithmic else np.inf,
             )
         )
+        floor = -np.inf if i is None else _without(objective, best.v, region, i)
         for sign, bound in zip((-1, 1), bounds, strict=True):
             likelihood.restart(x)
-            sides.append(trace_side(objective, best.v, top, at, 0.5 * sign * float(se), bound, region, root))
+            sides.append(trace_side(objective, best.v, top, at, 0.5 * sign * float(se), bound, region, root, floor))
 
     ends = [
         (edge, True) if limit is None else (float(scale.value(np.array(limit))), False)

@@ -54,6 +54,8 @@ def sample_effects(solution: Solution, origin: Origin, seed: int | None) -> tupl
                 break
         else:
             raise BigGLMMError("The draws keep leaving the range in which the sites' rows were summarised. Fit again.")
+    if (line := solution.trend(k)) is not None:
+        b = b + line[0][:, None] * (line[1] @ solution.x[solution.model.m :])
     levels = tables.level_index(solution.model.structures[k])
     draws = Draws(
         small.structure.name, b.T.reshape(len(chains), -1, small.q).copy(), levels, chains.sampler, chains.acceptance

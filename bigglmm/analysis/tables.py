@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from bigglmm.arrays import Array, Floats
 from bigglmm.effects import Structure
 from bigglmm.errors import BigGLMMError, examples, suggest
+from bigglmm.inference.intervals import NORMAL
 from bigglmm.model.formula.evaluate import is_numeral
 from bigglmm.model.labels import spell
 from bigglmm.system.solution import Solution
@@ -45,6 +46,7 @@ def coefficients(solution: Solution, alpha: float = 0.05) -> dict[str, Any]:
         from scipy.special import stdtr, stdtrit
 
         df, scale = solution.details["t"]
+        df = np.where(df < NORMAL * (1 - 1e-9), df, np.inf)
         pvalues, reach = 2 * stdtr(df, -np.abs(ratio / scale)), -stdtrit(df, alpha / 2) * se * scale
     limits = {"lower": estimate - reach, "upper": estimate + reach}
     return {"name": solution.names, "estimate": estimate, "se": se, "z": ratio, "pvalue": pvalues, **limits}
@@ -54,15 +56,20 @@ def by_column(rows: Sequence[Mapping[str, object]], names: Sequence[str]) -> dic
     return {name: [row[name] for row in rows] for name in names}
 
 
+def _named(structures: Sequence[Structure], name: str | None) -> list[int]:
+    found = [k for k, structure in enumerate(structures) if name is None or same_term(structure.name, str(name))]
+    for spellings in (lambda t: [":".join(t.columns), ", ".join(t.columns)], lambda t: t.key_columns):
+        found = found or [k for k, structure in enumerate(structures) if name in spellings(structure.term)]
+    return found
+
+
 def find_term(solution: Solution, name: str | None) -> int:
     """By its spelling or its column."""
     structures = solution.model.structures
     names = [structure.name for structure in structures]
     if not names:
         raise BigGLMMError("The model has no random term.")
-    found = [k for k, own in enumerate(names) if name is None or same_term(own, str(name))]
-    for spellings in (lambda t: [":".join(t.columns), ", ".join(t.columns)], lambda t: t.key_columns):
-        found = found or [k for k, structure in enumerate(structures) if name in spellings(structure.term)]
+    found = _named(structures, name)
     if len(found) == 1:
         return found[0]
     problem = (
@@ -71,6 +78,26 @@ def find_term(solution: Solution, name: str | None) -> int:
     raise BigGLMMError(
         f"{problem}.{suggest(name or '', names) if not found else ''} Name one of {examples(names, 10)}."
     )
+
+
+def find_terms(solution: Solution, wanted: object) -> tuple[int, ...]:
+    """All for True, none for False, or those that a list names. A column names all of its terms."""
+    structures = solution.model.structures
+    if wanted is None or isinstance(wanted, int | np.bool_ | np.integer):
+        return tuple(range(len(structures))) if wanted else ()
+    names = [wanted] if isinstance(wanted, str) else list(wanted) if isinstance(wanted, Iterable) else [None]
+    if not all(isinstance(name, str) for name in names):
+        raise BigGLMMError(f"random must be True, False, or a list of the terms to include, not {wanted!r}.")
+    found: set[int] = set()
+    for name in map(str, names):
+        if not (own := _named(structures, name)):
+            known = [structure.name for structure in structures]
+            raise BigGLMMError(
+                f"random names {name!r}, which is no random term.{suggest(name, known)} Give True, False, or some of "
+                f"[{examples(known, 10)}]."
+            )
+        found.update(own)
+    return tuple(sorted(found))
 
 
 def effect_limits(solution: Solution, k: int, alpha: float = 0.05) -> tuple[Floats, Floats, Floats | float, Floats]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,12 +16,13 @@ from bigglmm.design import response
 from bigglmm.design.cells import Cells
 from bigglmm.design.chunk import Chunk, Segment
 from bigglmm.design.columns import Packed, factorize, pack
+from bigglmm.design.transforms import State
 from bigglmm.design.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_LEVELS
 from bigglmm.model.families.base import Family, Observed
 from bigglmm.model.formula.evaluate import Text, evaluate
-from bigglmm.model.formula.nodes import Node, columns_of
+from bigglmm.model.formula.nodes import Apply, Node, columns_of
 from bigglmm.sources.batches import DATE, Batch
 from bigglmm.sources.partitions import BATCH, Partition
 
@@ -36,7 +37,7 @@ _TRIAL = 3 * 2**17  # rows after which collapsing must have paid
 
 @dataclass(frozen=True)
 class Request:
-    """problems: collect faults in place of raising the first."""
+    """problems: collect faults in place of raising the first. states: of the response's transforms."""
 
     roles: Roles
     variables: Variables
@@ -46,6 +47,7 @@ class Request:
     missing: str
     collapse: bool | None
     problems: bool = False
+    states: Mapping[Apply, State] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class Tally:
     orders: set[tuple[str, tuple[Hashable, ...]]] = field(default_factory=set)
     levels: list[Array] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    doubts: Counter[str] = field(default_factory=Counter)
 
     def __add__(self, other: Tally) -> Tally:
         both = self.levels and other.levels
@@ -90,6 +93,7 @@ class Tally:
             self.orders | other.orders,
             list(map(union, self.levels, other.levels)) if both else self.levels or other.levels,
             list(dict.fromkeys(self.problems + other.problems))[:20],
+            self.doubts + other.doubts,
         )
 
 
@@ -121,7 +125,7 @@ class _Words:
             self._dtype = np.float64
             np.add(value, 0.0, out=out.view(np.float64))  # -0.0 becomes 0.0
         else:
-            self._dtype = {"b": np.dtype(bool), "M": np.dtype(DATE)}.get(value.dtype.kind, np.int64)
+            self._dtype = np.bool_ if value.dtype.kind == "b" else DATE if value.dtype.kind == "M" else np.int64
             out[:] = value.view(np.int64) if value.dtype.kind == "M" else value
 
     def values(self, words: Ints) -> Array:
@@ -169,10 +173,14 @@ class _Reader:
     def add(self, batch: Batch) -> None:
         request, tally = self.request, self.tally
         if batch.n:
-            batch, observed = response.observe(batch, request.roles, request.family, tally.dropped, tally.successes)
+            batch, observed = response.observe(
+                batch, request.roles, request.family, tally.dropped, tally.successes, request.states
+            )
         if not batch.n:
             return
         rows = response.rows_of(observed, request.roles, request.family, batch.place)
+        if (doubt := request.family.doubt(observed)) is not None:
+            tally.doubts[doubt] += batch.n
         numbers = [response.finite(batch, node) for node in request.variables.atoms]
         numbers += separators(request.family, observed, rows.offset)
         self.has_offset = rows.offset is not None

@@ -10,7 +10,7 @@ from bigglmm.arrays import Bools, Floats
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.model.families.base import Family, Observed, OutOfRange, Rows
-from bigglmm.model.formula.evaluate import Text, as_number, evaluate, evaluate_number
+from bigglmm.model.formula.evaluate import States, Text, as_number, evaluate, evaluate_number
 from bigglmm.model.formula.functions import ELEMENTWISE
 from bigglmm.model.formula.nodes import Apply, Column, Node
 from bigglmm.sources.batches import Batch
@@ -32,6 +32,7 @@ def _all_finite(values: Floats) -> bool:
 
 def finite(batch: Batch, node: Node) -> Floats:
     values = evaluate_number(node, batch.values, {})
+    values = values if values.ndim else np.full(batch.n, values)
     if node not in batch.finite and not _all_finite(values):
         _refuse(batch, node, ~np.isfinite(values), "is infinite or undefined")
     return values
@@ -67,8 +68,8 @@ def offset_of(batch: Batch, nodes: tuple[Node, ...]) -> Floats | None:
     return total
 
 
-def _outcome(batch: Batch, node: Node, family: Family, successes: set[str]) -> Floats:
-    value = evaluate(node, batch.values, {})
+def _outcome(batch: Batch, node: Node, family: Family, successes: set[str], states: States) -> Floats:
+    value = evaluate(node, batch.values, states)
     if isinstance(value, Text) and family.takes_trials:
         words = value.words()
         used = list(words[np.unique(value.codes)])
@@ -92,13 +93,13 @@ def _outcome(batch: Batch, node: Node, family: Family, successes: set[str]) -> F
 
 
 def observe(
-    batch: Batch, roles: Roles, family: Family, dropped: Counter[str], successes: set[str]
+    batch: Batch, roles: Roles, family: Family, dropped: Counter[str], successes: set[str], states: States
 ) -> tuple[Batch, Observed]:
     """The rows that carry information, and what was observed in them. The others are counted in `dropped`."""
     formula = roles.formula
     exposure = _exposure(batch, formula.offsets) if family.merge == "exposure" else None
     observed = Observed(
-        _outcome(batch, formula.outcome, family, successes),
+        _outcome(batch, formula.outcome, family, successes, states),
         amount(batch, roles.trials_node),
         offset_of(batch, formula.offsets) if exposure is None else None,
         amount(batch, roles.freq_weights),

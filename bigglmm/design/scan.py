@@ -18,10 +18,12 @@ from bigglmm.design.reading import Request, Tally, collapsing_pays, read_partiti
 from bigglmm.design.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.limits import MAX_SITES, too_many_sites
+from bigglmm.model.families import MEASURED
 from bigglmm.model.families.base import Family
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.expressions import parse_condition
-from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, stateful_in
+from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, stateful_in, stateless_parts
+from bigglmm.model.formula.terms import Factor
 from bigglmm.model.labels import spell
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import Combine, R
@@ -81,6 +83,8 @@ def open_columns(
 
 def read(selection: Selection, request: Request, executor: Executor, source: Source) -> tuple[Stored, Design, Tally]:
     """The rows in their partitions' own codes, and the design so far as levels settle it."""
+    if learning := stateful_in(request.roles.formula.outcome):
+        request = replace(request, states=_learn_response(learning, selection, request, executor, source))
     if request.collapse is None and (n := len(selection.partitions)) >= 8:
         trial = [selection.partitions[j] for j in (0, n // 2)]
         request = request if any(executor.map(collapsing_pays, trial, request)) else replace(request, collapse=False)
@@ -95,7 +99,24 @@ def read(selection: Selection, request: Request, executor: Executor, source: Sou
         levels.arrange(found, node.text, (order for name, order in tally.orders if Column(name) == node))
         for node, found in zip(request.variables.labels, tally.levels, strict=True)
     ]
-    return raws, Design(request.roles, request.variables, arranged, {}), tally
+    return raws, Design(request.roles, request.variables, arranged, dict(request.states)), tally
+
+
+def _learn_response(
+    nodes: list[Apply], selection: Selection, request: Request, executor: Executor, source: Source
+) -> dict[Apply, transforms.State]:
+    """The states of a response such as scale(y), from a reading of their own in which it is a term."""
+    formula = request.roles.formula
+    own = Factor(formula.outcome.text, formula.outcome)
+    plain = next(iter(stateless_parts(formula.outcome)))
+    roles = replace(request.roles, formula=replace(formula, outcome=plain, fixed=(*formula.fixed, (own,))))
+    variables = Variables.of(roles, request.variables.kinds)
+    raws, design, _ = read(
+        selection, replace(request, roles=roles, variables=variables, family=MEASURED), executor, source
+    )
+    states = _learn(design, raws, nodes)
+    raws.release()
+    return states
 
 
 def scan(selection: Selection, request: Request, executor: Executor, source: Source) -> Dataset:
@@ -112,7 +133,7 @@ def complete(
     source: Source,
 ) -> Dataset:
     check_levels(design, raws)
-    design = replace(design, states=_learn(design, raws))
+    design = replace(design, states=_learn(design, raws, design.roles.stateful))
     for key in design.parts.keys:
         if key.observed:
             found = raws.reduce(encoding.combinations, executor.share(design), key, combine=union)
@@ -168,9 +189,9 @@ def _skip_none(combine: Combine[R], a: R | None, b: R | None) -> R | None:
     return b if a is None else a if b is None else combine(a, b)
 
 
-def _learn(design: Design, raws: Stored) -> dict[Apply, transforms.State]:
-    states: dict[Apply, transforms.State] = {}
-    for node in design.roles.stateful:
+def _learn(design: Design, raws: Stored, nodes: list[Apply]) -> dict[Apply, transforms.State]:
+    states = dict(design.states)
+    for node in (node for node in nodes if node not in states):
 
         def reduce(
             f: Callable[[Floats, Floats], R], combine: Combine[R], argument: Node = node.arguments[0]
@@ -196,6 +217,9 @@ def _notes(tally: Tally, design: Design) -> list[Note]:
     if tally.read > tally.rows:
         many = tally.dropped["missing values"] > 0.25 * (tally.rows + tally.dropped["missing values"])
         notes.append(Note(f"Dropped {tally.read - tally.rows:,} of {tally.read:,} rows: {_dropped(tally)}.", many))
+    for doubt, rows in tally.doubts.items():
+        if rows > tally.rows / 2:  # a few small batches may look so by chance
+            notes.append(Note(f"The response {design.roles.formula.response!r} {doubt}.", True))
     if tally.successes:
         notes.append(Note(f"{examples(sorted(tally.successes))} counts as success in {design.roles.formula.response}."))
     for factor in design.roles.factors:

@@ -30,7 +30,7 @@ class Roles:
     @property
     def stateful(self) -> list[Apply]:
         """The transforms that learn from the rows, inner ones first. A stored fit has their states in this order."""
-        return stateful_in(*(factor.node for factor in self.factors))
+        return stateful_in(*(factor.node for factor in self.factors), self.formula.outcome)
 
     @property
     def groups(self) -> list[str]:
@@ -70,9 +70,11 @@ class Variables:
     def of(cls, roles: Roles, kinds: Mapping[str, str]) -> Variables:
         formula, blank = roles.formula, cls((), (), kinds)
         labels = [factor.node for factor in roles.factors if blank.is_categorical(factor)]
-        for node in stateful_in(formula.outcome, formula.trials, *formula.offsets, *labels):
+        for node in stateful_in(
+            formula.outcome if roles.trials_node else None, formula.trials, *formula.offsets, *labels
+        ):
             raise BigGLMMError(
-                f"{node.text} learns from the data, so it can only be a numeric term, and not a response, an "
+                f"{node.text} learns from the data, so it can be a numeric term or response, but not a count, an "
                 "offset or a factor. Make it a column of the data first."
             )
         for expression in (formula.outcome, *formula.offsets):

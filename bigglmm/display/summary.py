@@ -10,6 +10,7 @@ import numpy as np
 
 from bigglmm.analysis import tables
 from bigglmm.analysis.comparison import criteria
+from bigglmm.inference.intervals import NORMAL
 from bigglmm.system.solution import Solution
 
 _MOST_ROWS = 200
@@ -122,7 +123,8 @@ def parts(solution: Solution, alpha: float) -> list[Table]:
     ]
     hidden = len(solution.names) - len(shown)
     footer = f"{hidden:,} more coefficients are in params and coefficients.csv." * bool(hidden)
-    found = [Table("Coefficients", ["", "coef", "std err", "z", "P>|z|", *ends], rows, 1, footer)]
+    ratio = "t" if "t" in solution.details and (solution.details["t"][0] < NORMAL).all() else "z"
+    found = [Table("Coefficients", ["", "coef", "std err", ratio, f"P>|{ratio}|", *ends], rows, 1, footer)]
     if solution.variance:
         rows = [
             [row["term"], row["parameter"], number(row["estimate"])]

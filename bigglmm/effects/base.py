@@ -101,6 +101,10 @@ class Structure(Kind, ABC):
         """A starting theta from crude effects."""
         return None
 
+    def trend(self) -> Floats | None:
+        """At each level, the centred value of the fixed term that the structure brought into the model."""
+        return None
+
     def reported(self) -> Floats:
         """The matrix that turns a level's stored effects into the user's."""
         return np.eye(self.width)

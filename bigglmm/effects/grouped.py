@@ -11,7 +11,6 @@ from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.effects.base import Extension, Setting, SparseStructure, no_weights
 from bigglmm.effects.charts import Covariances, lower_root
 from bigglmm.errors import BigGLMMError
-from bigglmm.model.formula import RandomTerm
 from bigglmm.model.labels import CombinationFinder
 from bigglmm.model.parameters import CORRELATION, Parameter, variance
 
@@ -49,13 +48,6 @@ class Slopes(Independent):
 
     keyword = "slopes"
 
-    @classmethod
-    def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
-        if not other.kind.independent or not set(other.effects) <= set(term.effects):
-            return None
-        fewer = other.options.get("correlated") and len(other.effects) > 1 and not term.options["correlated"]
-        return None if fewer else len(term.effects) - len(other.effects)
-
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         names = setting.effects
@@ -89,6 +81,11 @@ class Slopes(Independent):
         covariance = root @ root.T
         sd = np.sqrt(covariance.diagonal())
         return np.append(sd**2, [covariance[a, b] / sd[a] / sd[b] for a, b in self._pairs])
+
+    def limit(self, theta: Floats) -> str:
+        if not (np.abs(np.delete(theta, self.idle(theta))[self.width :]) >= _MOST_CORRELATED).any():
+            return ""
+        return f"The covariance of {self.name} is singular: some of its effects are combinations of the others."
 
     def idle(self, theta: Floats) -> list[int]:
         zero = [theta[j] <= self.parameters[j].lower for j in range(self.width)]

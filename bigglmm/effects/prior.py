@@ -123,8 +123,8 @@ class Prior(ABC):
         """D v, where D is the covariance of the effects and v has a column for each vector."""
 
     @abstractmethod
-    def derivatives_times(self, v: Floats) -> list[Floats]:
-        """dD/dtheta_i v, for each i."""
+    def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
+        """dD/dtheta_i v, for each i. image: D v, if it is known."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Floats: ...
@@ -157,8 +157,13 @@ class SparsePrior(Prior):
     def times(self, v: Floats) -> Floats:
         return load(self.L, self.factor.solve(load(self.L.T, v)))
 
-    def derivatives_times(self, v: Floats) -> list[Floats]:
-        u, products = self.factor.solve(load(self.L.T, v)), []
+    def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
+        # A long walk's Q is so ill conditioned that solving with it would lose the digits that the image has.
+        if image is not None and self.L.size == 1 and self.system.constraints is not None:
+            u = image / self.L[0, 0]
+        else:
+            u = self.factor.solve(load(self.L.T, v))
+        products = []
         for i in range(self.count):
             if i in self.dQ:
                 products.append(-load(self.L, self.factor.solve(self.system.times(self.dQ[i], u))))
@@ -192,7 +197,7 @@ class DensePrior(Prior):
     def times(self, v: Floats) -> Floats:
         return self.covariance @ v
 
-    def derivatives_times(self, v: Floats) -> list[Floats]:
+    def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
         return [v if d is None else d @ v for d in self.derivatives]
 
     def draw(self, rng: np.random.Generator) -> Floats:

@@ -14,6 +14,7 @@ from bigglmm.effects.clock import Clock
 from bigglmm.effects.prior import Constraints, Precision
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.limits import MAX_LEVELS, MAX_STEPS
+from bigglmm.model.formula.evaluate import as_number
 from bigglmm.model.formula.functions import Option, flag
 from bigglmm.model.formula.nodes import Column
 from bigglmm.model.formula.terms import Factor, RandomTerm, Term
@@ -83,7 +84,7 @@ class Autoregression(Temporal):
         self._gaps = np.diff(self.steps)[self._links]
         most, start = (1 - 1e-5) ** (1 / self._gaps.min()), 0.5 ** (1 / np.median(self._gaps))
         least = -most if (self._gaps % 2).any() else 0.0  # even gaps cannot tell the sign
-        tried = (-0.99, -0.9, -0.5, 0.0, 0.5, 0.9, 0.99)  # as correlations across the shortest gap
+        tried = np.tanh(np.linspace(-2.6, 2.6, 17))  # correlations across the shortest gap, from -0.99 to 0.99
         grid = tuple(rho for r in tried if (rho := np.sign(r) * abs(r) ** (1 / self._gaps.min())) >= least)
         # A walk's steps may be as large as any other effect, and its variance is theirs over 1 - rho^2.
         sigma2 = variance("sigma2", setting.unit)._replace(upper=1e9 * setting.unit)
@@ -212,3 +213,7 @@ class SecondOrderWalk(RandomWalk):
     def fixed_terms(cls, term: RandomTerm) -> tuple[Term, ...]:
         """The walk itself has no straight line."""
         return ((Factor(term.columns[0], Column(term.columns[0])),),)
+
+    def trend(self) -> Floats | None:
+        times = as_number(self.labels[-1], Column(self.term.columns[0]))
+        return times - times.mean()

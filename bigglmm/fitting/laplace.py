@@ -8,15 +8,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Bools, Floats
 from bigglmm.control import Blocks
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.pql import solve_pql
-from bigglmm.inference.finish import estimable, finish
+from bigglmm.inference.cautions import at_the_edge
+from bigglmm.inference.finish import finish
+from bigglmm.inference.identification import estimable
+from bigglmm.inference.last import LastPass
 from bigglmm.laplace.likelihood import LaplacePoint, Likelihood
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Optimum, differenced, maximize
+from bigglmm.passes.gram import Gram
 from bigglmm.pql.iteration import iterate
+from bigglmm.system import separation
 from bigglmm.system.journal import Journal
 from bigglmm.system.peaks import other_peaks
 from bigglmm.system.problem import Problem
@@ -41,10 +46,8 @@ def climb(problem: Problem, likelihood: Likelihood, z: Floats, journal: Journal)
     return maximize(likelihood, z, likelihood.region, 10 * problem.control.tol, problem.control.max_iter, report)
 
 
-def _covariances(
-    problem: Problem, likelihood: Likelihood, best: Optimum[LaplacePoint], notes: list[Note]
-) -> tuple[Floats, Floats]:
-    """Of the coefficients and of v, from the Hessian over all parameters."""
+def _covariances(problem: Problem, likelihood: Likelihood, best: Optimum[LaplacePoint]) -> tuple[Floats, Floats, Bools]:
+    """Of the coefficients and of v, from the Hessian over all parameters; and where that is flat."""
     z, point, p, region = best.v, best.point, likelihood.p, likelihood.region
     information, conditional = point.information, point.factored.joint.covariance
     large = problem.dataset.sums.cells * (p + 1) > _DIFFERENCED
@@ -71,15 +74,36 @@ def _covariances(
     hessian[np.ix_(inside, moved)] = np.linalg.solve(steps[moved].T, changes[inside].T).T
     if streamed:
         hessian[:p, :p], hessian[p:, :p] = likelihood.coefficient_hessian(point), hessian[:p, p:].T
-    covariance = estimable(region, z, (hessian + hessian.T) / 2, notes)
+    covariance, flat = estimable(region, z, (hessian + hessian.T) / 2)
     if not np.isfinite(covariance).all():
-        return conditional, covariance[p:, p:]
+        return conditional, covariance[p:, p:], flat
     if p or not len(moved):
-        return covariance[:p, :p] if p else conditional, covariance[p:, p:]
+        return covariance[:p, :p] if p else conditional, covariance[p:, p:], flat
     # Under REML the coefficients follow v, and inherit its uncertainty.
     ends = np.array(modes).T
     slopes = (ends - point.x[problem.model.m :, None] if large else (ends[:, 1::2] - ends[:, ::2]) / 2) / steps.sum(0)
-    return conditional + slopes @ covariance[np.ix_(moved, moved)] @ slopes.T, covariance
+    return conditional + slopes @ covariance[np.ix_(moved, moved)] @ slopes.T, covariance, flat
+
+
+def _at_the_limit(
+    problem: Problem, likelihood: Likelihood, best: Optimum[LaplacePoint]
+) -> tuple[Problem, Likelihood, Optimum[LaplacePoint]]:
+    """Where a term's mean has lost its bound, the errors are those of the model in which the intercept holds it."""
+    model = problem.model
+    for k, (structure, at) in enumerate(zip(model.structures, problem.space.slices, strict=True)):
+        if model.has_intercept and structure.loses_mean(best.v[at]) and not structure.setting.centred:
+            model = model.with_setting(k, centred=True)
+    if model is problem.model:
+        return problem, likelihood, best
+    likelihood = likelihood_of(problem := replace(problem, model=model), best.point.x)
+    likelihood.restart(best.point.x, best.point.moments)
+    return problem, likelihood, replace(best, point=likelihood(best.v))
+
+
+def _judge_separation(problem: Problem, gram: Gram) -> None:
+    """Where a coefficient has lost its information, PQL is run to its end: it refuses if that is separation."""
+    if problem.survey is not None and separation.is_suspect(problem.model, problem.survey.null.gram, gram):
+        iterate(problem, "auto", Journal(problem.rows.executor, quiet=True), 1e-6, peaks=False)
 
 
 def solve_laplace(
@@ -106,21 +130,28 @@ def solve_laplace(
     try:
         best = climb(problem, likelihood, z, journal)
     except NotPositive:
+        quiet = Journal(problem.rows.executor, quiet=True)
+        cause = problem.survey and at_the_edge(problem, iterate(problem, "auto", quiet, 1e-5, peaks=False)[0].x)
         raise BigGLMMError(
             "The likelihood has no proper mode in the effects at PQL's estimates, so it has no Laplace "
-            "approximation there. Use method='pql', or the family's default link."
+            "approximation there. " + (cause or "Use method='pql', or the family's default link.")
         ) from None
     objective: Callable[[Floats], LaplacePoint] = likelihood
-    for other in other_peaks(objective, best.v, best.point.value, likelihood.region) if direct else ():
+    for other in other_peaks(objective, best.v, best.point, likelihood.region, True) if direct else ():
         with suppress(NotPositive):
             if (peak := maximize(objective, other, likelihood.region, 1e-2, 40)).point.value > best.point.value + 1e-4:
                 best = climb(problem, likelihood, peak.v, journal)
-    notes: list[Note] = []
-    covariance, spread = _covariances(problem, likelihood, best, notes)
-    point, v = best.point, best.v[likelihood.p :]
-    pearson = problem.passes.density(point.x, point.psi)[1] * model.family.dispersion(point.psi)
+    if model.reml:
+        problem, likelihood, best = _at_the_limit(problem, likelihood, best)
+    point, v, nobs = best.point, best.v[likelihood.p :], problem.dataset.informative
+    if model.family.is_canonical and not model.family.has_dispersion:
+        last = LastPass(point.x - point.step, point.psi, point.moments, nobs)
+    else:
+        last = LastPass.take(problem.passes, point.x, space.unit_psi(v), nobs)
+    _judge_separation(problem, last.moments.gram)
+    covariance, spread, flat = _covariances(problem, likelihood, best)
     solution = Solution(
-        model,
+        problem.model,
         "laplace",
         point.x,
         v,
@@ -130,8 +161,7 @@ def solve_laplace(
         best.converged,
         point.value,
         plan=plan,
-        notes=notes,
         details={"blocks": blocks if isinstance(blocks, str) else "given", "distance": best.distance},
         known=point.factored,
     )
-    return finish(problem, solution, journal, pearson, spread)
+    return finish(problem, solution, journal, last, spread, flat)

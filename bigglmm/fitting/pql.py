@@ -9,7 +9,9 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.control import Blocks
 from bigglmm.errors import Note
-from bigglmm.inference.finish import estimable, finish
+from bigglmm.inference.finish import finish
+from bigglmm.inference.identification import estimable
+from bigglmm.inference.last import LastPass
 from bigglmm.linalg.iterative import Conjugate
 from bigglmm.pql.coordinator import Reached
 from bigglmm.pql.iteration import iterate
@@ -49,8 +51,8 @@ def solve_pql(problem: Problem, blocks: Blocks, journal: Journal) -> Solution:
     point, v, llf, notes = reached.point, reached.v.copy(), np.nan, list[Note]()
     information = point.final_information() if space.k else point.scoring
     information[np.ix_(space.shapes, space.shapes)] = reached.shape_information
-    spread = estimable(replace(reached.working.region, held=()), v, information, notes)
-    pearson = reached.working.moments.pearson
+    spread, flat = estimable(replace(reached.working.region, held=()), v, information)
+    last = LastPass(reached.working.x, reached.psi, reached.working.moments, dataset.informative)
     factored, estimated = point.factored, family.has_dispersion and not space.fixed[space.k]
     if family.is_linear:
         constant = (
@@ -59,7 +61,8 @@ def solve_pql(problem: Problem, blocks: Blocks, journal: Journal) -> Solution:
         )
         llf = point.value + constant
     if estimated and not model.structures:  # as every GLM program has it
-        v[space.k] = np.log(pearson / (dataset.informative - (~model.dropped).sum()))
+        left = dataset.informative - (~model.dropped).sum()
+        v[space.k] = np.log(max(last.moments.pearson / left, problem.floor))
         factored = reached.working(v).factored
     if family.has_likelihood and not model.structures and not model.reml and np.isnan(llf):
         llf = point.moments.kernel + point.gain * reached.converged
@@ -85,4 +88,4 @@ def solve_pql(problem: Problem, blocks: Blocks, journal: Journal) -> Solution:
         },
         known=factored,
     )
-    return finish(problem, solution, journal, pearson, spread)
+    return finish(problem, solution, journal, last, spread, flat)

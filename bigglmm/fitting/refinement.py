@@ -12,6 +12,7 @@ from bigglmm.errors import BigGLMMError, Note, examples, suggest
 from bigglmm.fitting.laplace import solve_laplace
 from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.inference.finish import finish
+from bigglmm.inference.last import LastPass
 from bigglmm.laplace import estimators
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
@@ -60,16 +61,21 @@ def _estimate(
     return getattr(MonteCarlo(small, method, control, problem.seed, problem.rows.executor, report), method)(z)
 
 
+def _is_worth_summarising(problem: Problem, k: int | None) -> bool:
+    """Whether the small problem gives the whole Laplace fit, and in fewer passes than the engine."""
+    model = problem.model
+    if k is None or len(model.structures) > 1 or model.wide.any() or model.family.parameters:
+        return False
+    return (model.structures[k].dense or model.structures[k].size <= _DENSE_LEVELS) and not reduction.keeps_cells(
+        problem, k
+    )
+
+
 def refine(problem: Problem, solution: Solution, method: str, journal: Journal) -> Solution:
     model, space, terms = problem.model, problem.space, problem.model.design.roles.formula.random
     k, x, v, widen, transformed = site_term(terms), carried(solution, model), solution.v.copy(), 1.0, None
     v = np.where(space.fixed, space.start, np.clip(v, space.lower, space.upper))
-    if method == "laplace" and (
-        k is None
-        or model.wide.any()
-        or (model.structures[k].size > _DENSE_LEVELS and not model.structures[k].dense)
-        or (len(terms) == 1 and (reduction.keeps_cells(problem, k) or model.family.parameters))
-    ):
+    if method == "laplace" and not _is_worth_summarising(problem, k):
         return solve_laplace(
             problem, solution.details["blocks"], journal, (x, space.started(v, problem.control.start), solution.plan)
         )
@@ -133,9 +139,14 @@ def _adopt(
     model, space, span = problem.model, problem.space, problem.model.spans[k]
     psi, notes, covariance, llf = space.psi(v), list(found.notes), found.covariance, found.llf
     moments = problem.passes.observed(x, psi)
-    pearson = moments.pearson if model.family.is_canonical else problem.passes.density(x, psi)[1]
+    if model.family.is_canonical and not model.family.has_dispersion:
+        last = LastPass(x.copy(), psi, moments, problem.dataset.informative)
+    else:
+        last = LastPass.take(problem.passes, x.copy(), space.unit_psi(v), problem.dataset.informative)
     factored, variance = problem.system.factor(v, moments.gram), list(before.variance)
-    for i, row, held in zip(own, small.space.table(found.v, found.spread), small.space.fixed, strict=True):
+    for i, row, held in zip(
+        own, small.space.table(found.v, np.nan_to_num(found.spread)), small.space.fixed, strict=True
+    ):
         variance[i] = variance[i] if held and not space.fixed[i] else row
     if others := [s.name for j, s in enumerate(model.structures) if j != k]:
         # The other terms' share of the coefficients' variance is added back from the Gaussian approximation.
@@ -182,9 +193,9 @@ def _adopt(
         conditional=conditional,
         known=factored,
     )
-    spread = np.zeros((len(v), len(v)))
-    spread[np.ix_(own, own)] = found.spread
-    solution = finish(problem, solution, journal, pearson * model.family.dispersion(psi), spread)
+    spread, flat = np.zeros((len(v), len(v))), np.zeros(len(v), bool)
+    spread[np.ix_(own, own)], flat[own] = np.nan_to_num(found.spread), np.isnan(found.spread.diagonal())
+    solution = finish(problem, solution, journal, last, spread, flat)
     return _with_moves(before, solution)
 
 
@@ -218,5 +229,7 @@ def refine_fit(solution: Solution, origin: Origin, method: str, reml: bool | Non
     with origin.executor() as executor:
         problem = reopen(solution, origin.source, origin.control, executor, seed, bool(reml))
         refined = _with_moves(solution, refine(problem, solution, method, Journal(executor)))
+    if "aliases" in solution.details:
+        refined.details["aliases"] = solution.details["aliases"]
     notes += [note for note in solution.notes if "alias" in note.text or "repeat other columns" in note.text]
     return replace(refined, notes=sorted(dict.fromkeys(refined.notes + notes), key=lambda note: not note.warning))

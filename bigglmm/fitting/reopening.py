@@ -13,12 +13,13 @@ from bigglmm.design import scan
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.setup import leaves_mean
 from bigglmm.fitting.sizing import choose_wide
-from bigglmm.fitting.specification import check_seed
+from bigglmm.fitting.specification import check_seed, digest
 from bigglmm.limits import THREADED
 from bigglmm.passes.passes import Rows
 from bigglmm.runtime import Executor, open_executor
 from bigglmm.runtime.memory import Limit
 from bigglmm.runtime.progress import Progress
+from bigglmm.sources.files import discover
 from bigglmm.sources.source import Source
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
@@ -27,13 +28,14 @@ from bigglmm.system.solution import Solution
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """What a fit remembers of how it was made. A loaded one has no source."""
+    """What a fit remembers of how it was made. A loaded one has no source. stamp: see `stamp_of`."""
 
     source: Source | None = None
     control: Control = Control()
     client: object = None
     memory_limit: Limit = None
     progress: bool | Progress | None = None
+    stamp: str | None = None
 
     def executor(self, client: object = None, memory_limit: Limit = None) -> Executor:
         own = None if getattr(self.client, "status", None) in ("closed", "closing") else self.client
@@ -46,6 +48,56 @@ class Origin:
         if self.source is None:
             raise BigGLMMError(f"A loaded fit holds no rows, and {purpose} needs them. Give them as data=.")
         return self.source
+
+
+class OtherRows(BigGLMMError):
+    """Rows that are not those of a fit."""
+
+
+def _other_rows(source: Source, nobs: float, solution: Solution) -> OtherRows:
+    how = "their values differ" if nobs == solution.nobs else f"they are {nobs:,.0f}, and not {solution.nobs:,.0f}"
+    return OtherRows(
+        f"The rows of {source.describe()} are not those that were fitted: {how}. Give the same data, or fit again."
+    )
+
+
+def _give_the_same_sums(solution: Solution, problem: Problem) -> bool:
+    """Whether the rows give the score and the information that the fit's last pass found."""
+    model, space, v = problem.model, solution.space, solution.v
+    if "mark" in solution.details:
+        x, psi, *sums = solution.details["mark"]
+        # Of a standard error. Rounding leaves far less, even over billions of rows in another order.
+        tol, dispersion = 1e-4, max(np.nan_to_num(solution.dispersion), space.dispersion(v))
+    elif solution.converged and solution.method in ("pql", "laplace"):
+        # A fit stored without a mark still has its mode, from which the same rows ask for no step.
+        moments = problem.passes.working(x := carried(solution, model), solution.psi)
+        if not moments.is_finite:
+            return False
+        factored = problem.system.factor(v, moments.gram)
+        step = factored.newton(factored.joint if solution.method == "pql" else factored.random, x, moments.score)[0]
+        return bool(step @ moments.gram.times(step) < 1e-2 or model.structures != solution.model.structures)
+    else:
+        return True
+    moments = problem.passes.working(carried(replace(solution, x=x), model), psi)
+    score, diagonal = (carried(replace(solution, x=own), model) for own in sums)
+    slack = tol * np.sqrt(dispersion * diagonal) + 1e-10 * diagonal * np.abs(x).max(initial=0)
+    same = np.allclose(moments.gram.diagonal, diagonal, rtol=1e-6, atol=0)
+    return same and bool((np.abs(moments.score - score) <= slack).all())
+
+
+def check_rows(solution: Solution, origin: Origin, executor: Executor) -> None:
+    """Refuses if a fit's own source has changed since. Files that were not touched are not read for it."""
+    source = origin.rows(None, "this")
+    if origin.stamp is None or stamp_of(source) != origin.stamp:
+        reopen(solution, source, origin.control, executor)
+
+
+def stamp_of(source: Source) -> str | None:
+    """Changes whenever a source's files do. A frame has none."""
+    if source.paths is None:
+        return None
+    parquet, text = discover(source.paths, source.storage_options)
+    return digest([(file.name, file.stamp) for file in parquet or text])
 
 
 def reopen(
@@ -69,10 +121,7 @@ def reopen(
         *((old.observed[k], new.observed.get(k, [])) for k in old.observed),
     ]
     if not (same and all(np.array_equal(a, b) for a, b in pairs)):
-        raise BigGLMMError(
-            f"The rows of {source.describe()} are not those that were fitted ({dataset.nobs:,.0f} against "
-            f"{solution.nobs:,.0f}, or other values). Give the same data, or fit again."
-        )
+        raise _other_rows(source, dataset.nobs, solution)
     if model.wide.any() and not (model.reml if reml is None else reml):
         columns = choose_wide(old, dense=True)
         at, to_user = (
@@ -87,7 +136,11 @@ def reopen(
     if model.p + sum(s.size for s in model.structures if not s.term.is_iid) < THREADED:
         executor.serial_algebra()
     seed = solution.details["seed"] if seed is None else check_seed(seed)
-    return Problem(model, dataset, Rows(dataset.chunks, executor, dataset.sums.cells), control, True, seed)
+    rows = Rows(dataset.chunks, executor, dataset.sums.cells)
+    problem = Problem(model, dataset, rows, control, True, seed, floor=solution.details.get("floor", 0.0))
+    if not _give_the_same_sums(solution, problem):
+        raise _other_rows(source, dataset.nobs, solution)
+    return problem
 
 
 def carried(solution: Solution, model: Model) -> Floats:

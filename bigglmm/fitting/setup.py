@@ -19,11 +19,12 @@ from bigglmm.model.families.base import Family
 from bigglmm.model.formula import RandomTerm
 from bigglmm.passes.passes import Rows
 from bigglmm.passes.sample import draw_sample
+from bigglmm.pql.start import glm, rounding
 from bigglmm.runtime import Executor
 from bigglmm.system.model import Model, settings
 from bigglmm.system.problem import Problem
 from bigglmm.system.space import named
-from bigglmm.system.survey import survey
+from bigglmm.system.survey import Survey, survey
 
 
 def _refined(setting: Setting, values: tuple[int, ...], dataset: Dataset, model: Model, control: Control) -> Setting:
@@ -42,6 +43,20 @@ def leaves_mean(term: RandomTerm, model: Model, control: Control) -> bool:
     """With its mean left to the intercept, a field keeps a finite REML criterion where that mean has no bound."""
     name = term.kind.unbinds_mean
     return name is not None and model.has_intercept and (model.reml or named(control.fixed, term.name).get(name) == 1)
+
+
+def _with_floor(model: Model, dataset: Dataset, found: Survey) -> tuple[Survey, float]:
+    """The dispersion that stands for 0: the least beside the GLM's that the system's algebra can resolve."""
+    floor = rounding(found, dataset)
+    if not model.structures:
+        return found, floor
+    try:
+        rough = glm(found, dataset)
+    except BigGLMMError:  # a sample may be separated where the whole is not; if not, the fit's own start will say so
+        return found, floor
+    # With an effect for every row, the criterion is level in the log dispersion near 0, and rounding tells sooner.
+    share = 1e-7 if model.layout.size >= dataset.informative else 1e-11
+    return replace(found, rough=rough), max(floor, share * float(np.exp(rough[1][0])))
 
 
 def set_up(
@@ -72,17 +87,12 @@ def set_up(
     model = replace(
         model, structures=[make_structure(_refined(s, r.values, dataset, model, control)) for s, r in pairs]
     )
-    if family.has_dispersion and not any(named(control.fixed, n) for n in (family.name, "family")):
-        if dataset.informative <= (~model.dropped).sum():
-            raise BigGLMMError("There are no more rows than coefficients, which leaves no dispersion. Remove terms.")
-        for structure in model.structures:
-            if structure.term.is_iid and structure.size >= dataset.informative and not control.fixed:
-                raise BigGLMMError(
-                    f"{structure.name} has a level for every row, so its variance cannot be told from the "
-                    "dispersion. Remove the term."
-                )
+    estimated = family.has_dispersion and not any(named(control.fixed, n) for n in (family.name, "family"))
+    if estimated and dataset.informative <= (~model.dropped).sum():
+        raise BigGLMMError("There are no more rows than coefficients, which leaves no dispersion. Remove terms.")
     if design.roles.cluster is not None:
         robust.check_nesting(model, rows)
-    problem = Problem(model, dataset, rows, control, exact, seed, found)
+    found, floor = _with_floor(model, dataset, found) if family.has_dispersion else (found, 0.0)
+    problem = Problem(model, dataset, rows, control, exact, seed, found, floor)
     problem.space.started(problem.space.start, control.start)  # refuses bad names before the long work
     return problem

@@ -4,30 +4,72 @@ from __future__ import annotations
 
 import numpy as np
 
-from bigglmm.control import Control
+from bigglmm.arrays import Floats
+from bigglmm.design.chunk import Chunk
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import Note
+from bigglmm.passes.layout import Coefficients
+from bigglmm.passes.passes import Job, walk
+from bigglmm.system.problem import Problem
+from bigglmm.system.records import Details
 from bigglmm.system.solution import Solution
 
 
-def about(solution: Solution, control: Control, dataset: Dataset) -> list[Note]:
-    notes = [*_boundaries(solution), *_bias(solution), *_dispersion(solution, dataset)]
-    unbinding = {(structure.name, structure.unbinds_mean) for structure in solution.model.structures}
-    if not solution.model.reml and any(
-        (row["term"], row["parameter"]) in unbinding and not row["boundary"] for row in solution.variance
-    ):
-        text = (
-            "By ML, a Leroux model's intervals for the intercept and the risks are too short. For those use reml=True."
+def about(solution: Solution, dataset: Dataset) -> list[Note]:
+    return [*_boundaries(solution), *_bias(solution), *_dispersion(solution, dataset)]
+
+
+def _edges(chunk: Chunk, job: Job, x: Coefficients, near: float) -> Floats:
+    """The cells whose mean has all but reached the lower and the upper end of the family's range."""
+    (low, high), found = job.family.means, np.zeros(2)
+    for _, _, eta in walk(chunk, job.shifted, x):
+        mu = job.family.link.inverse(eta)
+        own = job.family.link.means
+        found += (own[0] < low) * (mu < low + near).sum(), (own[1] > high) * (mu > high - near).sum()
+    return found
+
+
+def at_the_edge(problem: Problem, x: Floats) -> str:
+    """What to say if the link has let some means reach the end of their range; else nothing."""
+    family, sums = problem.model.family, problem.dataset.sums
+    if family.is_unbounded or not family.discrete:  # a density vanishes there, and so keeps the means away
+        return ""
+    # A mean that the data hold away from the edge lies about one event's worth from it, at the least.
+    cells = problem.passes.run(_edges, x, min(1e-3 * abs(sums.total) / sums.weight, 0.01 / sums.weight))
+    if not cells.any():
+        return ""
+    return (
+        f"Under the {family.link.name} link some fitted means reach {family.means[bool(cells[1])]:g}, the end of "
+        f"their range. The maximum is on that boundary, where standard errors do not hold. Use the "
+        f"{family.links[0]} link"
+        + (', or for risk ratios family="poisson" with robust=.' if family.link.is_exponential else ".")
+    )
+
+
+def convergence(problem: Problem, solution: Solution) -> list[Note]:
+    """Why a fit stopped short, or where its maximum is no ordinary one."""
+    edge, most = at_the_edge(problem, solution.x), problem.control.max_iter
+    if solution.converged or "distance" not in solution.details:
+        left = solution.details.get("distance", 0.0)
+        text = f"Rounding in an ill-conditioned system leaves the estimates about {left:.1g} standard errors off."
+        return [Note(edge, True)] * bool(edge) + [Note(text)] * (left > max(1e-3, 300 * problem.control.tol))
+    lengths = [row["score_norm"] for row in solution.history if row["stage"] == solution.history[-1]["stage"]]
+    half = len(lengths) // 2
+    other = 'Use method="laplace"' if solution.method == "pql" and solution.model.family.has_likelihood else ""
+    if edge:
+        cause = edge
+    elif len(lengths) >= most and (most < 30 or min(lengths[half:]) < min(lengths[:half]) / 2):
+        cause = f"Its steps were still shrinking. Raise max_iter from {most}."
+    else:
+        cause = (
+            "Its steps had stopped shrinking: the data say too little of some variance for the iteration to settle. "
+            f"{other + ', or simplify' if other and solution.model.structures else 'Simplify'} the model."
         )
-        notes.append(Note(text))
-    if not solution.converged and "distance" in solution.details:
-        text = (
-            f"The fit did not converge: the score still asks for a step of {solution.details['distance']:.2g} "
-            f"standard errors, and these are its last values. Raise max_iter from {control.max_iter}, or simplify "
-            "the model."
-        )
-        notes.insert(0, Note(text, True))
-    return notes
+    text = (
+        f"The fit did not converge: the score still asks for a step of {solution.details['distance']:.2g} "
+        f"standard errors, and these are its last values. {cause}"
+    )
+    return [Note(text, True)]
 
 
 def _boundaries(solution: Solution) -> list[Note]:
@@ -35,20 +77,23 @@ def _boundaries(solution: Solution) -> list[Note]:
     idle, fixed = space.idle(solution.v), solution.details["fixed"]
     for i, row in enumerate(solution.variance):
         name, value = f"{row['parameter']} of {row['term']}", row["estimate"]
+        term = [k for k, at in enumerate(space.slices) if at.start <= i < at.stop]
+        limit = solution.model.structures[term[0]].limit(solution.v[space.slices[term[0]]]) if term else ""
         if fixed[i]:
             notes.append(Note(f"{name} was fixed at {value:.6g}."))
-        elif row["boundary"] and idle[i]:
+        elif row["boundary"] and idle[i] and not limit:
             notes.append(
                 Note(f"{name} has no effect while the variance is at its boundary, so its value is arbitrary.")
             )
         elif row["boundary"]:
-            limit = " " + space.parameters[i].at_ends[bool(solution.v[i] > space.lower[i])]
-            wild = np.isinf(space.scales[i].ends).any() and 0 < value < np.inf
-            if wild:
-                limit = " The data do not bound it, and this is only where the search stops."
-            notes.append(
-                Note(f"{name} is on the boundary, at {value:.6g}, and has no Wald interval.{limit}".strip(), bool(wild))
-            )
+            alarm = ""
+            if np.isinf(space.scales[i].ends).any() and 0 < value < np.inf:
+                alarm = "The data do not bound it, and this is only where the search stops."
+            elif not term and not value and solution.details["df_resid"] > 0.5:
+                alarm = "The random terms fit the response exactly, so the likelihood has no maximum."
+            limit = alarm or limit or space.parameters[i].at_ends[bool(solution.v[i] > space.lower[i])]
+            text = f"{name} is on the boundary, at {value:.6g}, and has no Wald interval. {limit}"
+            notes.append(Note(text.strip(), bool(alarm)))
     return notes
 
 
@@ -84,8 +129,30 @@ def _bias(solution: Solution) -> list[Note]:
     return notes
 
 
+def understatement(solution: Solution, dataset: Dataset) -> Details:
+    """By how much a dispersion that was estimated by likelihood falls short of Pearson's, if that is beyond chance.
+
+    The two agree only if the response has the family's shape. The coefficients' true errors follow Pearson's.
+    """
+    family, left = solution.model.family, solution.details["df_resid"]
+    if not family.has_dispersion or family.is_linear or solution.method == "pql" or not left > 10:
+        return Details()
+    ratio = solution.dispersion / solution.space.dispersion(solution.v) * left / dataset.informative
+    mean = np.array([dataset.sums.total / dataset.sums.weight])
+    kurtosis = family.kurtosis(mean, np.array([dataset.sums.weight / dataset.nobs]), solution.psi)[0]
+    if solution.details["fixed"][solution.space.k] or not ratio > 1.1 + 3 * np.sqrt(kurtosis / left):
+        return Details()
+    return Details(understated=float(ratio))
+
+
 def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
     family, left = solution.model.family, solution.details["df_resid"]
+    if ratio := solution.details.get("understated"):
+        text = (
+            f"The Pearson dispersion is {ratio:.3g} times the likelihood's: the response has heavier tails than the "
+            f'{family.name} family, and the standard errors are too small. Use method="pql", or robust=.'
+        )
+        return [Note(text, True)]
     binary = family.takes_trials and dataset.sums.weight <= dataset.informative
     if family.wider is None or family.parameters or binary or not left > 10:
         return []

@@ -2,55 +2,145 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.errors import Note
+from bigglmm.inference.identification import estimable
+from bigglmm.inference.last import LastPass
+from bigglmm.inference.means import constant_of, settle_means
 from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.optimize import maximize
 from bigglmm.system.posterior import Posterior
+from bigglmm.system.problem import Problem
+from bigglmm.system.records import Details
 from bigglmm.system.solution import Solution
-from bigglmm.system.system import solve
+from bigglmm.system.system import Factored, solve
 
-_MOST_DF = 1e7
-
-
-def _variances(solution: Solution, v: Floats) -> Floats:
-    """Of all of x, with the coefficients in the user's units."""
-    model, space = solution.model, solution.space
-    gram = solution.gram.scaled(space.dispersion(solution.v) / space.dispersion(v))
-    factored = solution.factored.system.factor(v, gram)
-    inner = Posterior(factored, factored.joint.covariance).variances[: model.m]
-    return np.append(inner, np.einsum("ij,ij->i", model.to_user @ factored.joint.covariance, model.to_user)) + 1e-300
+NORMAL = 1e7
+"""The degrees of freedom from which t is taken as normal."""
+MATTERS = 0.02  # the share of a variance from which what is added to it sets the degrees of freedom
+_SURE = 10  # standard errors from 1, beyond which ML's lambda leaves the mean's variance within a tenth
 
 
-def _unbounded_means(solution: Solution) -> Floats:
-    """What a Leroux field at lambda = 1 would add to each variance, were lambda lower by 1 / sqrt(areas)."""
-    model, gram, added = solution.model, solution.gram, np.zeros(len(solution.x))
-    for structure, span, at in zip(model.structures, model.spans, solution.space.slices, strict=True):
-        if structure.setting.centred and not solution.details["fixed"][at.start + 1]:
-            constant = model.to_user @ np.linalg.solve(gram.corner, gram.cross[span].sum(0))
-            added[span] = mean = solution.v[at.start] / np.sqrt(structure.size)
-            added[model.m :] += constant**2 * mean
-    return added
+class Mean(NamedTuple):
+    """What the errors of the coefficients leave out of a field's mean.
+
+    direction: the reported coefficients that add 1 to every row. added: the variance along it. df: of the total.
+    """
+
+    direction: Floats
+    added: float
+    df: float
 
 
-def widened(solution: Solution, spread: Floats, score: Floats) -> Solution:
-    """Adds the degrees of freedom, and the factor on the standard error, of each coefficient and each effect."""
-    model, space, v, factored = solution.model, solution.space, solution.v, solution.factored
-    here, slopes = _variances(solution, v), np.zeros((len(v), len(solution.x)))
+def freedom(solution: Solution, variances: Callable[[Factored], Floats]) -> Floats:
+    """The degrees of freedom of some variances, given as a function of the factors at any v."""
+    space, v, spread = solution.space, solution.v, solution.details["spread"]
+    here = variances(solution.factored) + 1e-300
+    slopes = np.zeros((len(v), len(here)))
     for i in np.flatnonzero(spread.diagonal() > 0):
-        h = 1e-3 * min(np.sqrt(spread[i, i]), space.room(v)[i])
+        h = 1e-3 * min(np.sqrt(spread[i, i]), space.room(v)[i]) * (1 if solution.factored.system.is_iterative else 0.02)
+        at = v + h * np.eye(len(v))[i]
         with suppress(NotPositive):
-            slopes[i] = (_variances(solution, v + h * np.eye(len(v))[i]) - here) / h / here
-    # Below 2 degrees of freedom, intervals would be wider than the data warrant.
-    df = 2 / np.clip(np.einsum("ia,ij,ja->a", slopes, spread, slopes), 2 / _MOST_DF, 1)
-    directions = factored.priors.directions(np.where(model.random, score, 0))
+            gram = solution.gram.scaled(space.dispersion(v) / space.dispersion(at))
+            slopes[i] = (variances(solution.factored.system.factor(at, gram)) - here) / h / here
+    # A mean square has at least 1. Near a field's limit the formula is far too low, and simulation supports 2.
+    least = 1 if all(structure.independent for structure in solution.model.structures) else 2
+    return 2 / np.clip(np.einsum("ia,ij,ja->a", slopes, spread, slopes), 2 / NORMAL, 2 / least)
+
+
+def _in_user_units(factored: Factored) -> Floats:
+    model, covariance = factored.model, factored.joint.covariance
+    inner = Posterior(factored, covariance).variances[: model.m]
+    return np.append(inner, np.einsum("ij,ij->i", model.to_user @ covariance, model.to_user))
+
+
+def _unbinding(solution: Solution) -> list[tuple[int, int]]:
+    """The terms whose mean may have no bound, each with the position in v of the free parameter that decides it."""
+    space, terms = solution.space, enumerate(solution.model.structures)
+    found = [(k, space.find(s.name, s.unbinds_mean, "")) for k, s in terms if s.unbinds_mean is not None]
+    return [(k, i) for k, i in found if solution.model.has_intercept and not solution.details["fixed"][i]]
+
+
+def _direction(solution: Solution, k: int) -> Floats:
+    direction = np.nan_to_num(solution.model.coefficients(constant_of(solution, k)))[solution.shown]
+    return np.where(np.abs(direction) > 1e-6, direction, 0)
+
+
+def _with_mean(solution: Solution, mean: Mean, df: Floats) -> Details:
+    share = mean.added * mean.direction**2 / np.where(solution.bse > 0, solution.bse, 1) ** 2
+    own = [np.where(share > MATTERS, np.minimum(mean.df, df), df), np.sqrt(1 + share)]
+    return Details(t=own, mean=mean)
+
+
+def _by_variances(solution: Solution, last: LastPass) -> Details:
+    """The degrees of freedom, and the factor on the standard error, of each coefficient and each effect."""
+    model, space, factored = solution.model, solution.space, solution.factored
+    here, df = _in_user_units(factored) + 1e-300, freedom(solution, _in_user_units)
+    mode = last.working(factored.system, space)(solution.v)
+    directions = mode.factored.priors.directions(mode.a, last.x + mode.step)
     moves = (directions - solve(factored.joint, solution.gram.times(directions))) * model.random[:, None]
-    unbounded = _unbounded_means(solution) / here
-    scale = np.sqrt(1 + unbounded + np.einsum("ai,ij,aj->a", moves, spread[: space.k, : space.k], moves) / here)
-    df[model.m :][unbounded[model.m :] > 0.02] = 2
-    at = model.positions[solution.shown]
-    own = [np.append(df, _MOST_DF)[at], np.append(scale, 1)[at]]
-    return replace(solution, details={**solution.details, "t": own, "effects_t": [df[: model.m], scale[: model.m]]})
+    added = np.einsum("ai,ij,aj->a", moves, solution.details["spread"][: space.k, : space.k], moves)
+    mean = Mean(np.zeros(len(solution.shown)), 0.0, 2.0)
+    for k, _ in _unbinding(solution):
+        if model.structures[k].setting.centred:  # as much as lambda would add, were it lower by 1 / sqrt(areas)
+            own = solution.v[space.slices[k].start] / np.sqrt(model.structures[k].size)
+            added[model.spans[k]] += own
+            mean = Mean(_direction(solution, k), mean.added + own, 2.0)
+    effects = Details(effects_t=[df[: model.m], np.sqrt(1 + added / here)[: model.m]])
+    if not model.reml:
+        return effects
+    return effects | _with_mean(solution, mean, np.append(df, NORMAL)[model.positions[solution.shown]])
+
+
+def _as_by_reml(problem: Problem, solution: Solution, last: LastPass) -> Details:
+    """ML takes a field's mean as known, and so underrates its variance. REML on the last working model does not."""
+    model, spread, found = replace(solution.model, reml=True), solution.details["spread"], _unbinding(solution)
+    if all(1 - solution.v[i] > _SURE * np.sqrt(spread[i, i]) > 0 for _, i in found):
+        return Details()
+    for k, _ in found:
+        model = model.with_setting(k, centred=True)
+    other = replace(problem, model=model)
+    working = last.working(other.system, other.space)
+    best = maximize(working, np.clip(solution.v, other.space.lower, other.space.upper), working.region, 0.02, 30)
+    factored, details = best.point.factored, solution.details.copy()
+    details["spread"] = estimable(working.region, best.v, best.point.scoring)[0]
+    x, covariance = last.x + best.point.step, factored.joint.covariance
+    reml = replace(solution, model=model, x=x, v=best.v, gram=factored.gram, covariance=covariance, details=details)
+    reml = settle_means(other, replace(reml, known=factored, conditional=None))
+    direction = _direction(solution, found[0][0])
+    j = int(np.argmin(np.where(direction != 0, np.nan_to_num(solution.bse, nan=np.inf), np.inf)))
+    df, scale = (own[j] for own in _by_variances(reml, last)["t"])
+    added = max((reml.bse[j] * scale) ** 2 - solution.bse[j] ** 2, 0) / direction[j] ** 2
+    own = _with_mean(solution, Mean(direction, float(added), float(df)), np.full(len(direction), NORMAL))
+    return own if (own["t"][0] < NORMAL).any() else Details()
+
+
+def widen(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solution, list[Note]]:
+    """With what its tests and intervals need beyond the normal distribution."""
+    model, space, details, notes = solution.model, problem.space, Details(), []
+    if not model.structures:
+        if model.family.has_dispersion and not space.fixed[0]:
+            # Whatever estimate the errors hold, the tests take Pearson's, on the residual degrees of freedom.
+            own = solution.details["df_resid"], np.sqrt(solution.dispersion / space.dispersion(solution.v))
+            details["t"] = [np.full(len(solution.shown), value) for value in own]
+    elif np.isfinite(solution.details["spread"]).all():
+        with suppress(NotPositive):
+            if model.reml or solution.conditional is not None:
+                details |= _by_variances(solution, last)
+            if not model.reml and _unbinding(solution):
+                details |= _as_by_reml(problem, solution, last)
+        if "t" in details:
+            text = "Under REML, intervals and p-values use Satterthwaite's t, for the variances' uncertainty."
+            by_ml = (
+                "ML underrates the variance of a field's mean, so the intercept's interval and p-value are widened to "
+                "those of REML. Its standard error is ML's, and the risks' intervals are a little short."
+            )
+            notes.append(Note(text if model.reml else by_ml))
+    return replace(solution, details=solution.details | details), notes

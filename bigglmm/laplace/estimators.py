@@ -10,7 +10,6 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
-from bigglmm.errors import Note
 from bigglmm.laplace import expansions
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Optimum, maximize
@@ -45,7 +44,7 @@ def laplace_maximum(problem: SiteProblem, starts: list[Floats]) -> Optimum[SiteP
     if not found:
         raise NotPositive
     best = max(found, key=lambda optimum: optimum.point.value)
-    for z in other_peaks(likelihood, best.v, best.point.value, problem.region) if problem.q <= _SEARCHED else ():
+    for z in other_peaks(likelihood, best.v, best.point, problem.region, False) if problem.q <= _SEARCHED else ():
         with suppress(NotPositive):
             best = max(best, climb(likelihood, z, 1e-2, 60), key=lambda optimum: optimum.point.value)
     return best
@@ -75,16 +74,15 @@ def estimate(problem: SiteProblem, method: str, control: Control, report: Report
     rough = laplace_maximum(problem, [problem.start, *starts])
     likelihood = SiteLikelihood(problem, getattr(expansions, method, None), rough.point.normal)
     best = climb(likelihood, rough.v, 10 * control.tol, control.max_iter, report)
-    normal, notes = best.point.normal, list[Note]()
+    normal = best.point.normal
     return SiteFit(
         normal.beta,
         best.v[problem.p :],
-        *best.point.covariances(notes),
+        *best.point.covariances(),
         normal.b,
         np.nan if method == "transform" else best.point.value,
         best.converged,
         problem.terms.covers(normal.eta),
         times(normal.C, normal.skew) if method in ("la2a", "la2b") else None,
-        notes=notes,
         details={"distance": best.distance},
     )

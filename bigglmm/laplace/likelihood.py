@@ -55,7 +55,7 @@ def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: F
 
 @dataclass(frozen=True, eq=False)
 class LaplacePoint:
-    """x: the mode. shift: v, by which the mean of the effects differs from it."""
+    """x: the mode, one short `step` from the moments. shift: v, by which the mean of the effects differs from it."""
 
     value: float
     gradient: Floats
@@ -66,6 +66,7 @@ class LaplacePoint:
     directions: Floats
     shift: Floats
     own_information: Floats
+    step: Floats
 
     @property
     def information(self) -> Floats:
@@ -113,7 +114,7 @@ class Likelihood:
         c, *crossed = map(self.passes.scores.score, np.split(tables, 1 + len(psi)))
         own = own + family.constant(self._constants, psi)
         shift = solve(block, c)
-        rest, directions = c - gram.times(shift), factored.priors.directions(a)
+        rest, directions = c - gram.times(shift), factored.priors.directions(a, x + step)
         score = moments.score - gram.times(step)
         value = moments.kernel + step @ ((moments.score + score) / 2 + c) + own[0]
         value -= (a @ (x + step) + block.logdet - model.reml * (~model.random).sum() * np.log(2 * np.pi)) / 2
@@ -122,7 +123,16 @@ class Likelihood:
         shapes = shapes + family.constant_information(self._constants, psi).ravel()
         information = self.space.own_information(psi, self._nobs, shapes)
         point = LaplacePoint(
-            float(value), np.concatenate(gradient), x + step, psi, moments, factored, directions, shift, information
+            float(value),
+            np.concatenate(gradient),
+            x + step,
+            psi,
+            moments,
+            factored,
+            directions,
+            shift,
+            information,
+            step,
         )
         self.x, self._last = x, moments
         return point

@@ -64,16 +64,20 @@ def trace_side(
     bound: float,
     region: Region,
     root: float,
+    floor: float = -np.inf,
 ) -> tuple[list[tuple[float, float]], float | None]:
-    """Points of the profile of z[i] towards `bound`, and where sqrt(2 * its fall) is `root`; None if nowhere."""
+    """Points of the profile of z[i] towards `bound`, and where sqrt(2 * its fall) is `root`; None if nowhere.
+
+    floor: a likelihood that is reached at every value of z[i], on a ridge that a local search may not find.
+    """
     held, points = replace(region, held=[i]), [(z[i], top)]
 
     def fall(value: float) -> float:
         nonlocal z
         optimum = maximize(objective, np.where(np.arange(len(z)) == i, value, z), held, 1e-3, 60)
         z = optimum.v
-        points.append((value, optimum.point.value))
-        return float(np.sqrt(2 * max(top - optimum.point.value, 0)))
+        points.append((value, max(optimum.point.value, floor)))
+        return float(np.sqrt(2 * max(top - points[-1][1], 0)))
 
     a, fa = z[i], 0.0
     for _ in range(_MOST_STEPS):

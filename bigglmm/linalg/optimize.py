@@ -17,6 +17,9 @@ from bigglmm.linalg.factor import NotPositive
 _MEMORY = 12  # pairs of gradients; about the parameters of a large covariance model
 _FAR = 2.0  # standard errors, beyond which the criterion is no quadratic
 _ROUNDING = 1e-4  # a step of fewer standard errors than this that will not shrink is noise
+# The worst system allowed, a second-order walk of 20,000 steps, blurs its criterion by this share, and its
+# maximum by this many standard errors.
+_BLUR, _NOISE = 1e-7, 1e-2
 
 
 class Point(Protocol):
@@ -153,7 +156,7 @@ def _search(
             new = objective(trial)
             gain = new.value - point.value
             # Where rounding hides the gain, the slopes at the two ends give it.
-            if np.isnan(point.value) or (abs(gain) < 1e-5 + 1e-12 * abs(point.value) and share * rise < 1e-3):
+            if np.isnan(point.value) or (abs(gain) < 1e-5 + _BLUR * abs(point.value) and share * rise < 1e-3):
                 gain = share * (rise + float(new.gradient @ (target - v))) / 2
             if gain > 1e-4 * share * rise and np.isfinite(new.gradient).all():
                 return trial, new
@@ -202,14 +205,14 @@ def _climb(
         if report is not None:
             report(v, point, distance)
         best, stalled = (distance, 0) if distance < 0.9 * best else (best, stalled + 1)
-        done = distance < tol or (distance < _ROUNDING and stalled >= 3)
+        done = distance < tol or (distance < _ROUNDING and stalled >= 3) or (distance < _NOISE and stalled >= 12)
         found = None
         if not done and steps < most:
             found = _search(objective, v, point, target, distance**2)
             if found is None and pairs:
                 pairs = []
                 continue
-            done = found is None and distance < 10 * _ROUNDING
+            done = found is None and distance < _NOISE
         if found is not None:
             near = distance < _FAR or np.abs(found[0] - v).sum() < 0.6 * np.abs(target - v).sum()
             pairs = [*pairs[1 - _MEMORY :], (found[0] - v, point.gradient - found[1].gradient)] if near else []

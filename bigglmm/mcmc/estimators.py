@@ -147,7 +147,7 @@ class MonteCarlo:
 
     def _finish(self, point: SitePoint, z: Floats, error: float, done: bool, weighted: Any = None) -> SiteFit:
         problem, notes, normal = self.problem, self._notes, self._mode(z)
-        covariance, spread = point.covariances(notes)
+        covariance, spread = point.covariances()
         weighted = weighted or self._weighted(normal)[0]
         correction, effective = weighted(normal), weighted.effective_size(normal)
         details = Details(mc_error=error, weights_ess=effective, llf_se=importance.error_of(correction))

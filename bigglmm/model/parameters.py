@@ -108,6 +108,16 @@ class Logarithm(_Positive):
         return v - self.stride, v + self.stride
 
 
+class Dispersion(Logarithm):
+    """Its floor stands for 0."""
+
+    def admits(self, value: float) -> bool:
+        return 0 <= value < np.inf
+
+    def limit(self, value: float, low: bool, high: bool) -> float:
+        return 0.0 if low else value
+
+
 class Between(Scale):
     def __init__(self, low: float, high: float) -> None:
         self.ends = (low, high)
@@ -159,5 +169,8 @@ def variance(name: str, unit: float) -> Parameter:
     return Parameter(name, VARIANCE, FLOOR * unit, 1e6 * unit, 0.25 * unit)
 
 
-# The criterion is nearly quadratic in a log dispersion, so it takes long strides. The bounds are those of float64.
-DISPERSION = Parameter("dispersion", Logarithm(3.0), -400, 400, 0.0)
+# The criterion is nearly quadratic in a log dispersion, so it takes long strides.
+# The bounds are those of float64, until a fit sets its floor.
+DISPERSION = Parameter(
+    "dispersion", Dispersion(3.0), -400, 400, 0.0, at_ends=("The random terms leave no residual.", "")
+)

@@ -47,7 +47,7 @@ _FIT = [
 _MODEL = [*_FIT, "data", "memory_limit", "checkpoint", "progress", "refine", "predict", "report", "map", "map_ids"]
 _PREDICT: dict[str, type | UnionType] = {
     "kind": str,
-    "random": bool,
+    "random": bool | list,
     "offset": bool,
     "alpha": float,
     "exceed": int | float,

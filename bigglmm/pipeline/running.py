@@ -18,11 +18,11 @@ from bigglmm.display.report import render
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.estimation import estimate
 from bigglmm.fitting.refinement import refine_fit
-from bigglmm.fitting.reopening import Origin
+from bigglmm.fitting.reopening import Origin, stamp_of
 from bigglmm.fitting.specification import digest
 from bigglmm.pipeline.reading import Model, Pipeline, read_pipeline
 from bigglmm.pipeline.status import Status, now
-from bigglmm.result import Fit, solution_of, warn, write
+from bigglmm.result import Fit, fitted, solution_of, warn, write
 from bigglmm.runtime import store
 from bigglmm.runtime.connection import check_workers, connected
 from bigglmm.runtime.executor import R
@@ -46,7 +46,7 @@ class Results(dict[str, Fit]):
     steps: list[dict[str, str | float]]
 
     def table(self) -> Columns:
-        return {"model": list(self), **comparison.table(list(map(solution_of, self.values())))}
+        return {"model": list(self), **comparison.table(list(map(fitted, self.values())))[0]}
 
     @property
     def comparison(self) -> pd.DataFrame:
@@ -107,7 +107,7 @@ class _Run:
 
     def model(self, model: Model, inputs: dict[str, str | int]) -> None:
         spec, name = model.spec, model.name
-        origin = Origin(spec.source, spec.control, self.client, model.memory_limit, self.status)
+        origin = Origin(spec.source, spec.control, self.client, model.memory_limit, self.status, stamp_of(spec.source))
         state = digest((__version__, inputs["digest"], spec.fingerprint()))
         drawn = model.geometry[0] and digest(store.read_bytes(model.geometry[0], self.options))
         key = digest((state, spec.control.max_iter, model.report, drawn, model.geometry[1]))

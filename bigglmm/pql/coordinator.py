@@ -35,7 +35,7 @@ _FEW_STEPS, _MANY_STEPS = 4, 30  # of that search, far off and near
 
 @dataclass(frozen=True)
 class Reached:
-    """point: the working model at the last pass, which was one short step before x."""
+    """point: the working model at the last pass, which was one short step before x. psi: of that pass."""
 
     x: Floats
     v: Floats
@@ -44,6 +44,7 @@ class Reached:
     converged: bool
     distance: float
     shape_information: Floats
+    psi: Floats
 
 
 class Coordinator:
@@ -71,7 +72,7 @@ class Coordinator:
         state = self._sweep(x, v)
         try:
             for left in reversed(range(most)):
-                update = self._update(state, rule)
+                update, psi = self._update(state, rule), self.space.unit_psi(state.v)
                 escaping = separation.is_escaping(
                     self.model, self.null, state.moments.gram, state.x, update.step, update.distance
                 )
@@ -86,7 +87,9 @@ class Coordinator:
                     state = replace(self._sweep(state.x, state.v), dual=state.dual)
         except NotPositive:
             raise separation.breakdown(self.model, self.null, state.moments.gram) from None
-        return Reached(state.x, state.v, update.working, update.point, False, rule.distance, self._shapes.information)
+        return Reached(
+            state.x, state.v, update.working, update.point, False, rule.distance, self._shapes.information, psi
+        )
 
     def _sweep(self, x: Floats, v: Floats) -> State:
         psi = self.space.unit_psi(v)
@@ -160,5 +163,5 @@ class Coordinator:
         journal.record(
             stage, point.moments.kernel + point.gain - point.penalty / 2, update.distance, x=state.x, v=update.v
         )
-        x = state.x + update.step
-        return Reached(x, update.v, update.working, point, True, update.distance, self._shapes.information)
+        x, psi = state.x + update.step, self.space.unit_psi(state.v)
+        return Reached(x, update.v, update.working, point, True, update.distance, self._shapes.information, psi)

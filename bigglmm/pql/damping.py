@@ -18,6 +18,7 @@ from bigglmm.system.space import Space
 _MEMORY = 5  # updates; older ones describe the iteration somewhere else
 _BRISK = 0.2  # while each update is below this share of the last, nine of them gain six digits without help
 _LINEAR = 1.0  # standard errors within which the linear model may be trusted beyond the points that gave it
+_LEAST = 0.05  # of its update, that a step must go forward: enough to still a swing of 19 to 1
 _RIDGE = 1e-8  # relative; successive updates are often all but parallel
 
 
@@ -58,10 +59,13 @@ class Damping:
 
         products = squares(np.hstack([moves[:, -1:] - moves[:, :-1], moves[:, -1:]]))
         matrix, side = products[:-1, :-1], products[:-1, -1]
-        if update.distance > _LINEAR:  # far out, only between the last two ends
-            share = np.clip(side[-1] / max(matrix[-1, -1], 1e-300), 0, 0.9)
+        length = max(products[-1, -1], 1e-300)
+        if update.distance > _LINEAR:  # far out, only between the ends of two updates that oppose each other
+            share = min(side[-1] / matrix[-1, -1], 1 - _LEAST) if side[-1] > length else 0.0
             return share * (ends[:, -2] - ends[:, -1])
         weights = np.linalg.solve(matrix + np.diag(_RIDGE * matrix.diagonal() + 1e-300), side)
         change = (ends[:, :-1] - ends[:, -1:]) @ weights
-        length = update.distance * np.sqrt(abs(squares(change[:, None])[0, 0]) / max(products[-1, -1], 1e-300))
-        return change * min(1, _LINEAR / max(length, 1e-300))
+        own, forward = squares(np.column_stack([change, moves[:, -1]]))[0] / length
+        if 1 + forward < _LEAST:  # the model's fixed point repels, as when a coefficient is on its way to infinity
+            return 0 * change
+        return change * min(1, _LINEAR / max(update.distance * np.sqrt(abs(own)), 1e-300))

@@ -36,10 +36,21 @@ def _start(problem: Problem, journal: Journal) -> tuple[Floats, Floats]:
             if reached.converged and problem.model.family.is_unbounded:  # else other rows may be out of range
                 return reached.x, reached.v
         passes = survey.passes.over(problem.rows)
-        null = passes.working(np.zeros(passes.layout.size), space.psi(space.start), level=survey.level)
-        survey = replace(survey, passes=passes, null=null)
+        null = passes.working(np.zeros(passes.layout.size), space.unit_psi(space.start), level=survey.level)
+        survey = replace(survey, passes=passes, null=null, rough=None)
     x, v = start(problem.model, space, survey, problem.passes, dataset)
     return x, space.started(v, control.start)
+
+
+def _refuse_exact(problem: Problem, v: Floats) -> None:
+    space, model = problem.space, problem.model
+    if not model.family.has_dispersion or space.fixed[space.k] or v[space.k] > space.lower[space.k]:
+        return
+    if (v <= np.maximum(space.lower, problem.floor))[space.variances].all():
+        raise BigGLMMError(
+            f"The fixed terms fit {model.design.roles.formula.response!r} exactly, which leaves no dispersion and no "
+            "standard errors. Remove the term that repeats the response."
+        )
 
 
 def iterate(
@@ -56,9 +67,10 @@ def iterate(
         problem.passes, problem.system, problem.space, control, dataset, problem.survey.null.gram, sweeper
     )
     reached = coordinator.run(*_start(problem, journal), tol, control.max_iter, journal, "pql")
+    _refuse_exact(problem, reached.v)
     if peaks and reached.converged and not problem.system.is_iterative:
         working, best = reached.working, reached.point
-        for v in other_peaks(working, best.v, best.value, working.region):
+        for v in other_peaks(working, best.v, best, working.region, model.family.is_linear):
             best = max(best, maximize(working, v, working.region, 1e-3, 30).point, key=lambda point: point.value)
         if best.value > reached.point.value + 1e-4:
             reached = coordinator.run(reached.x, best.v, tol, control.max_iter, journal, "pql")

@@ -28,11 +28,17 @@ def _weights(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, level: float)
     return sums
 
 
-def glm(survey: Survey, dataset: Dataset, iterations: int) -> tuple[Floats, Floats]:
+def rounding(survey: Survey, dataset: Dataset) -> float:
+    """The dispersion of residuals that are only rounding, in the 13th digit."""
+    size = survey.level**2 if survey.model.family.link.has_units else 1
+    return 1e-26 * (survey.null.pearson + survey.null.weight * size) / dataset.informative
+
+
+def glm(survey: Survey, dataset: Dataset, iterations: int | None = None) -> tuple[Floats, Floats]:
     """The fixed part of x and the family's parameter, without the random terms and only roughly."""
     model, null, passes = survey.model, survey.null, survey.passes
-    system, space = System(model, null.gram.sparsity), Space((), model.family)
-    psi = space.psi(space.start)
+    system, space = System(model, null.gram.sparsity), Space((), model.family, floor=rounding(survey, dataset))
+    psi = space.unit_psi(space.start)
     # The columns' nearest fit to the level or, if they span no constant, a step of IWLS from it.
     flat = survey.level * passes.scores.score(passes.run(_weights, np.zeros(model.layout.size), psi, survey.level))
     for target in (flat,) if model.has_intercept else (null.score, flat):
@@ -46,9 +52,11 @@ def glm(survey: Survey, dataset: Dataset, iterations: int) -> tuple[Floats, Floa
         )
     v = space.start.copy()
     if model.family.has_dispersion:
-        if not null.pearson > 1e-26 * null.weight * survey.level**2:
+        if not null.pearson > dataset.informative * rounding(survey, dataset):
             raise BigGLMMError(f"The response {model.design.roles.formula.response!r} never varies. Check it.")
         v[0] = np.log(null.pearson / dataset.informative)
+    if iterations is None:  # on few rows, the random terms' own first steps cost no more
+        iterations = 8 if passes.rows.cells > 1e4 else 2
     if not iterations:
         return x, v
     journal = Journal(passes.rows.executor, quiet=True)
@@ -60,9 +68,7 @@ def glm(survey: Survey, dataset: Dataset, iterations: int) -> tuple[Floats, Floa
 
 def start(model: Model, space: Space, survey: Survey, passes: Passes, dataset: Dataset) -> tuple[Floats, Floats]:
     x, v = np.zeros(model.layout.size), space.start.copy()
-    x[~model.random], v[space.k :] = glm(
-        survey, dataset, 0 if not model.structures else 8 if passes.rows.cells > 1e4 else 2
-    )
+    x[~model.random], v[space.k :] = survey.rough or glm(survey, dataset, None if model.structures else 0)
     plain = [k for k, random in enumerate(model.design.parts.random) if random.values == (-1,)]
     if model.structures:  # the random terms will take some of the spread
         spread = [i for i in space.shapes if isinstance(space.scales[i], Variance)]

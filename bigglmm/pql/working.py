@@ -83,7 +83,7 @@ class WorkingPoint:
 
     @cached_property
     def _parts(self) -> tuple[Floats, Floats, Floats]:
-        directions = self.factored.priors.directions(self.a)
+        directions = self.factored.priors.directions(self.a, self._working.x + self.step)
         return directions, self.a @ directions, self.factored.integrated.traces()
 
     @cached_property
@@ -116,6 +116,15 @@ class WorkingPoint:
     @cached_property
     def scoring(self) -> Floats:
         return self.expected() if self.factored.model.random.sum() <= STEP_LEVELS else self.average()
+
+    def unprojected(self) -> Floats:
+        """About the diagonal of the information, were the coefficients known."""
+        own = self.scoring.diagonal().copy()
+        space = self._working.space
+        # A variance's effects then have at least the trace that the random block gives them, shared among all.
+        traces = self.factored.random.traces() * space.variances[: space.k]
+        own[: space.k] = np.maximum(own[: space.k], traces**2 / (2 * self.factored.model.random.sum()))
+        return own
 
     def observed(self) -> Floats:
         working = self._working

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass
 from numbers import Real
 
@@ -12,9 +11,11 @@ from bigglmm.arrays import Floats
 from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.quadrature import normal_nodes
+from bigglmm.model.families.base import is_fractional
 from bigglmm.model.formula.nodes import Column, columns_of
 from bigglmm.model.links import Link
 from bigglmm.prediction.predictor import Linear, Predictor
+from bigglmm.prediction.remarks import Remarks
 from bigglmm.sources.batches import Batch
 
 KINDS = ("response", "link", "expected")
@@ -23,7 +24,7 @@ KINDS = ("response", "link", "expected")
 def _expectation(link: Link, linear: Linear) -> tuple[Floats, Floats]:
     """The mean and standard deviation of the inverse link, given the data."""
     eta, variance, shape = linear
-    variance = np.where(np.isinf(eta), 0, variance)
+    variance = np.where(np.isfinite(eta), variance, 0)
     if shape is None and link.is_exponential:
         mean = np.exp(eta + variance / 2)
         return mean, mean * np.sqrt(np.expm1(variance))
@@ -46,7 +47,7 @@ def exceedance(link: Link | None, eta: Floats, se: Floats, threshold: float) -> 
         if link is not None and (np.isnan(level) or (not link.increasing and threshold <= 0)):
             return np.full_like(eta, threshold <= 0)
         gap = (eta - level) * (1 if link is None or link.increasing else -1)
-        return np.where((se > 0) & np.isfinite(eta), ndtr(gap / se), gap > 0)
+        return np.where(np.isnan(eta) | ((se > 0) & np.isfinite(eta)), ndtr(gap / se), gap > 0)
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Prediction:
     def outputs(self) -> list[str]:
         return ["mean", "se", "lower", "upper", *["p_exceed"] * (self.exceed is not None)]
 
-    def __call__(self, batch: Batch, seen: Counter[str], position: tuple[int, int]) -> dict[str, Floats]:
+    def __call__(self, batch: Batch, seen: Remarks, position: tuple[int, int]) -> dict[str, Floats]:
         linear = self.predictor(batch, seen)
         eta, se, link = linear.eta, np.sqrt(linear.variance), self.predictor.solution.model.family.link
         certain = np.isinf(eta)
@@ -121,19 +122,28 @@ class Simulation:
     def columns(self) -> list[str]:
         model = self.predictor.solution.model
         roles = model.design.roles
-        own = roles.trials_node if model.family.takes_trials else roles.var_weights and Column(roles.var_weights)
+        own = (roles.trials_node if model.family.takes_trials else None) or (
+            roles.var_weights and Column(roles.var_weights)
+        )
         return list(dict.fromkeys(self.predictor.columns + columns_of(own or None)))
 
-    def __call__(self, batch: Batch, seen: Counter[str], position: tuple[int, int]) -> dict[str, Floats]:
-        solution, n = self.predictor.solution, sizes(batch, self.predictor)
-        mu, family = (
-            solution.model.family.link.inverse(self.predictor(batch, seen).eta),
-            solution.model.family,
-        )
+    def __call__(self, batch: Batch, seen: Remarks, position: tuple[int, int]) -> dict[str, Floats]:
+        solution, n, shares = self.predictor.solution, sizes(batch, self.predictor), np.ones(batch.n)
+        family, roles = solution.model.family, solution.model.design.roles
+        if (
+            family.takes_trials
+            and roles.trials_node is None
+            and (w := response.amount(batch, roles.var_weights)) is not None
+        ):
+            # A share has its trials as its weight. A weight that is no whole number belongs to a single trial.
+            n = shares = np.where(is_fractional(w) | (w == 0), 1, w)
+        mu = family.link.inverse(self.predictor(batch, seen).eta)
+        known, drawn = ~np.isnan(mu), np.full(batch.n, np.nan)
         try:
-            drawn = family.draw(np.random.default_rng([self.seed, *position]), mu, np.where(n > 0, n, 1), solution.psi)
+            rng = np.random.default_rng([self.seed, *position])
+            drawn[known] = family.draw(rng, mu[known], np.where(n > 0, n, 1)[known], solution.psi)
         except ValueError:
             raise BigGLMMError(
                 f"Some rows of {batch.place} have a mean outside the {family.name} family's range."
             ) from None
-        return {self.outputs[0]: np.where(n > 0, drawn, 0 if family.takes_trials else np.nan)}
+        return {self.outputs[0]: np.where(n > 0, drawn / shares, 0 if family.takes_trials else np.nan)}

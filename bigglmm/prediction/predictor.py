@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.compiled import kernel
 from bigglmm.design import response
 from bigglmm.design.columns import factorize
@@ -17,9 +17,10 @@ from bigglmm.effects import Field
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.formula.evaluate import Text, evaluate_number
-from bigglmm.model.formula.nodes import Node, columns_of, stateless_parts
+from bigglmm.model.formula.nodes import Column, Node, columns_of, stateless_parts
 from bigglmm.model.formula.terms import Factor
 from bigglmm.model.labels import spell
+from bigglmm.prediction.remarks import Remarks, plain_spelling
 from bigglmm.sources.batches import DATE, Batch
 from bigglmm.system.solution import Solution
 
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     pass
 
 _COLUMNS = 2**21  # numbers in a block of covariances with new levels
+_CHECKED_IDS = 10_000  # new ones in a batch whose spelling is looked at
+_SPANNED = 1e-4  # columns count as aliased if they agree to six digits on average, and a row may be far worse
 _BINS = 32  # of equal probability, into which a level's Monte Carlo draws are summarised
 
 
@@ -100,8 +103,10 @@ class Linear(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
+    """random: the numbers of the terms to include."""
+
     solution: Solution
-    random: bool = True
+    random: tuple[int, ...]
     offset: bool = True
     shaped: bool = False
 
@@ -113,7 +118,7 @@ class Predictor:
         formula = self.solution.model.design.roles.formula
         terms = [
             *formula.fixed,
-            *(term for random in formula.random * self.random for term in random.effects),
+            *(term for k in self.random for term in formula.random[k].effects),
         ]
         return [factor for term in terms for factor in term]
 
@@ -121,9 +126,10 @@ class Predictor:
     def columns(self) -> list[str]:
         roles = self.solution.model.design.roles
         nodes = [*(factor.node for factor in self._factors), *roles.formula.offsets * self.offset]
-        return list(dict.fromkeys(columns_of(*nodes) + roles.groups * self.random))
+        groups = [name for k in self.random for name in roles.formula.random[k].key_columns]
+        return list(dict.fromkeys(columns_of(*nodes) + groups))
 
-    def _codes(self, batch: Batch, seen: Counter[str]) -> tuple[dict[int, Ints], dict[Node, Floats]]:
+    def _codes(self, batch: Batch, seen: Remarks) -> tuple[dict[int, Ints], dict[Node, Floats]]:
         design, codes = self.solution.model.design, {}
         known: dict[Node, Floats] = {}
         for factor in self._factors:
@@ -143,19 +149,20 @@ class Predictor:
         for node, state in design.states.items():
             if node.function == "bs" and all(part in known for part in stateless_parts(node)):
                 x, knots = evaluate_number(node.arguments[0], known, design.states), state.learned["knots"]
-                seen[f"lie outside the range of {node.text}, where the spline is extrapolated"] += int(
+                seen.rows[f"lie outside the range of {node.text}, where the spline is extrapolated"] += int(
                     ((x < knots[0]) | (x > knots[-1])).sum()
                 )
         return codes, known
 
-    def __call__(self, batch: Batch, seen: Counter[str]) -> Linear:
+    def __call__(self, batch: Batch, seen: Remarks) -> Linear:
         """For complete rows. `seen` counts the rows that need a warning."""
         solution, model = self.solution, self.solution.model
         design, parts, posterior = model.design, model.design.parts, solution.posterior
         codes, known = self._codes(batch, seen)
         places = model.layout.places
         fixed = len(places) - sum(structure.width for structure in model.structures)
-        places = places if self.random else places[:fixed]
+        starts = fixed + np.cumsum([0, *(structure.width for structure in model.structures)])
+        places = [*places[:fixed], *(place for k in self.random for place in places[starts[k] : starts[k + 1]])]
         columns, values = np.empty((len(places), batch.n), np.int32), np.empty((len(places), batch.n))
         keys = {key: design.key_codes(parts.keys[key], codes) for key in {slot.key for slot in parts.slots} - {-1}}
         for s, place in enumerate(places):
@@ -163,17 +170,19 @@ class Predictor:
             if s < fixed:
                 columns[s] = place.columns[keys.get(place.key, 0)]
         new, s = [], fixed
-        for k, structure in enumerate(model.structures if self.random else ()):
+        for k in self.random:
+            structure = model.structures[k]
             nodes = [design.variables.labels[label] for label in parts.keys[parts.random[k].key].labels]
             ids, levels = _together([coded(label_of(batch, node)) for node in nodes])
             at = structure.locate(levels)
+            self._check_ids(k, levels, seen)
             for e in range(structure.width):
                 columns[s + e] = np.where(at < 0, -1, model.spans[k].start + e * structure.size + at)[ids]
             if (absent := at < 0).any():
                 numbers = np.where(absent, np.cumsum(absent) - 1, -1)[ids]
                 new.append(_New(k, numbers, tuple(column[absent] for column in levels), slice(s, s + structure.width)))
                 if isinstance(structure, Field):
-                    seen[f"lie far outside the sites of {structure.name}; check their units"] += structure.far(
+                    seen.rows[f"lie far outside the sites of {structure.name}; check their units"] += structure.far(
                         new[-1].levels
                     )
             s += structure.width
@@ -189,14 +198,53 @@ class Predictor:
         shape = self._shape(columns, fixed) if self.shaped and self.random else None
         for rows in self._blocks(new):
             self._extend(new, rows, columns, values, out, shape)
-        self._finish(batch, keys, out, seen)
+        self._finish(batch, keys, self._unknowable(batch.n, keys, known, codes), out, seen)
         return Linear(out[0], np.maximum(out[1], 0), shape)
+
+    @cached_property
+    def _spellings(self) -> dict[int, dict[str, str]]:
+        """By label, the fitted levels under their plain spellings: filled when a label first has a new one."""
+        return {}
+
+    def _check_ids(self, k: int, levels: tuple[Array, ...], seen: Remarks) -> None:
+        design, term = self.solution.model.design, self.solution.model.structures[k].term
+        for name, values in zip(term.key_columns, levels, strict=True):
+            if name in term.columns and not term.kind.independent:  # a new time or place is no misspelt id
+                continue
+            label = design.label(Column(name))
+            if not (absent := design.finders[label](values) < 0).all():
+                seen.matched.add(repr(name))
+            if not absent.any():
+                continue
+            if label not in self._spellings:
+                self._spellings[label] = {plain_spelling(word): word for word in spell(design.levels[label])}
+            new = spell(values[absent][:_CHECKED_IDS])
+            seen.strangers.setdefault(repr(name), (new[:4], spell(design.levels[label][:4])))
+            for word in new:
+                if (fitted := self._spellings[label].get(plain_spelling(word))) is not None:
+                    seen.respelled.setdefault(repr(name), (word, fitted))
+                    break
+
+    def _unknowable(self, n: int, keys: dict[int, Ints], known: dict[Node, Floats], codes: dict[int, Ints]) -> Bools:
+        """The rows whose fixed part no fitted rows span, so that it depends on which column was dropped."""
+        solution, design, found = self.solution, self.solution.model.design, np.zeros(n, bool)
+        for key, empty in solution.accounting["empty"]:
+            if key in keys:
+                found |= np.isin(keys[key], empty)
+        if "aliases" in solution.details:
+            weights, total, size = np.append(solution.details["aliases"], 0), np.zeros(n), np.ones(n)
+            for slot, shift in zip(design.parts.slots, solution.model.shifts, strict=True):
+                value = 1 if slot.value < 0 else design.value(design.parts.values[slot.value], known, codes) - shift
+                own = weights[slot.columns[keys.get(slot.key, 0)]] * value
+                total, size = total + own, size + np.abs(own)
+            found |= np.abs(total) > _SPANNED * size
+        return found
 
     def _shape(self, columns: Ints, fixed: int) -> Floats | None:
         own, model = self.solution.conditional, self.solution.model
-        if own is None or own.draws is None:
+        if own is None or own.draws is None or own.term not in self.random:
             return None
-        at = columns[fixed + sum(structure.width for structure in model.structures[: own.term])]
+        at = columns[fixed + sum(model.structures[k].width for k in self.random if k < own.term)]
         return _bins(own.draws)[np.maximum(at - model.spans[own.term].start, 0)] * (at >= 0)[:, None]
 
     def _blocks(self, new: list[_New]) -> list[Ints]:
@@ -248,20 +296,17 @@ class Predictor:
                 assert own_draws.draws is not None
                 shape[rows] = _bins(weights @ own_draws.draws)[ids]
 
-    def _finish(self, batch: Batch, keys: dict[int, Ints], out: Floats, seen: Counter[str]) -> None:
+    def _finish(self, batch: Batch, keys: dict[int, Ints], unknowable: Bools, out: Floats, seen: Remarks) -> None:
         design = self.solution.model.design
+        out[:, unknowable] = np.nan
         if self.offset and (offset := response.offset_of(batch, design.roles.formula.offsets)) is not None:
             out[0] += offset
         # Levels were set aside in turn, so the first that a row has decides.
         for labels, signs in reversed(list(design.infinite.items())):
             sign = signs[keys[design.parts.key(labels)]]
             out[0, sign != 0], out[1, sign != 0] = np.copysign(np.inf, sign[sign != 0]), np.nan
-        for key, empty in self.solution.accounting["empty"]:
-            if key in keys:
-                text = (
-                    f"have a combination of {design.parts.saturated[key]} that no fitted row had, and are extrapolated"
-                )
-                seen[text] += int((np.isin(keys[key], empty) & np.isfinite(out[0])).sum())
+        text = "have a combination of levels or values that no fitted row had or implies, and so get no prediction"
+        seen.rows[text] += int((unknowable & np.isnan(out[0])).sum())
 
 
 def _bins(draws: Floats) -> Floats:

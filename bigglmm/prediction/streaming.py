@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from bigglmm.design.scan import open_columns
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.nodes import Node, columns_of
+from bigglmm.prediction.remarks import MISSING, Remarks
 from bigglmm.runtime import Executor, store
 from bigglmm.runtime.secrets import redact
 from bigglmm.sources.batches import Batch, kinds_of
@@ -27,7 +27,7 @@ from bigglmm.system.solution import Solution
 if TYPE_CHECKING:
     import pandas as pd
 
-Compute = Callable[[Batch, Counter[str], tuple[int, int]], dict[str, Floats]]
+Compute = Callable[[Batch, Remarks, tuple[int, int]], dict[str, Floats]]
 """From complete rows, the warnings so far, and the batch's place in the input, to new columns."""
 
 _MARK = "_bigglmm"
@@ -68,7 +68,7 @@ class Stream:
     types: dict[str, str]
     where: Node | None
 
-    def tables(self, number: int, partition: Partition, seen: Counter[str]) -> Iterator[pa.Table]:
+    def tables(self, number: int, partition: Partition, seen: Remarks) -> Iterator[pa.Table]:
         read = {name: self.types[name] for name in (*self.needed, *columns_of(self.where))}
         for j, (place, arrays) in enumerate(partition.batches()):
             batch, kept = (
@@ -81,7 +81,7 @@ class Stream:
             complete = batch.complete(self.needed)
             columns = self.compute(batch.take(complete), seen, (number, j)) if complete.any() else {}
             if not complete.all() or not columns:
-                seen["have missing values, and so get none"] += int((~complete).sum())
+                seen.rows[MISSING] += int((~complete).sum())
                 full = np.full((len(self.outputs), batch.n), np.nan)
                 full[:, complete] = [columns.get(name, np.zeros(0)) for name in self.outputs]
                 columns = dict(zip(self.outputs, full, strict=True))
@@ -108,8 +108,8 @@ def _wrap(values: Floats) -> pa.Array:
     return pa.Array.from_buffers(pa.float64(), len(values), [None, pa.py_buffer(np.ascontiguousarray(values))])
 
 
-def _collect(item: tuple[int, Partition], stream: Stream) -> tuple[list[pa.Table], Counter[str]]:
-    seen: Counter[str] = Counter()
+def _collect(item: tuple[int, Partition], stream: Stream) -> tuple[list[pa.Table], Remarks]:
+    seen: Remarks = Remarks()
     return list(stream.tables(*item, seen)), seen
 
 
@@ -144,8 +144,8 @@ def _save(tables: Iterator[pa.Table], stream: Stream, path: str, options: store.
             writer.write_table(table.cast(first.schema))
 
 
-def _write(item: tuple[int, Partition], stream: Stream, folder: str, options: store.Options) -> Counter[str]:
-    seen: Counter[str] = Counter()
+def _write(item: tuple[int, Partition], stream: Stream, folder: str, options: store.Options) -> Remarks:
+    seen: Remarks = Remarks()
     _save(stream.tables(*item, seen), stream, store.join(folder, f"part-{item[0]:06}.parquet"), options)
     return seen
 
@@ -162,7 +162,7 @@ def _parts(folder: str, names: list[str], options: store.Options) -> Iterator[pa
 
 def _to_parquet(
     stream: Stream, items: list[tuple[int, Partition]], executor: Executor, out: str, source: Source
-) -> Counter[str]:
+) -> Remarks:
     options, single = source.storage_options, out.endswith(".parquet") and not os.path.isdir(out)
     if out in map(store.absolute, source.paths or ()):
         raise BigGLMMError(f"out is the input itself, {redact(out, options)}. Give another place.")
@@ -182,7 +182,7 @@ def _to_parquet(
             if not items:
                 _save(iter(()), stream, store.join(stage, "part-000000.parquet"), options)
             store.write_bytes(store.join(stage, _MARK), b"", options)
-    return sum(counts, Counter())
+    return sum(counts, Remarks())
 
 
 def run(
@@ -211,7 +211,7 @@ def run(
         found = executor.map(_collect, items, executor.share(stream), label="Predicting")
         tables, seen = (
             [table for own, _ in found for table in own] or [stream.empty()],
-            sum((s for _, s in found), Counter()),
+            sum((s for _, s in found), Remarks()),
         )
         table = pa.concat_tables(tables, promote_options="permissive")
         for name in (name for name in keep if selection.types[name] == "text"):
@@ -219,4 +219,4 @@ def run(
         result = table.to_pandas()
         if type(source.path).__module__.startswith(("pandas", "geopandas")) and where is None:
             result.index = source.path.index
-    return result, [Note(f"{count:,} rows {text}.", "missing" not in text) for text, count in seen.items() if count]
+    return result, list(seen.notes())

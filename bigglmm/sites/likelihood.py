@@ -15,8 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bigglmm.arrays import Bools, Floats
-from bigglmm.errors import Note
-from bigglmm.inference.finish import estimable
+from bigglmm.inference.identification import estimable
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.optimize import differenced
 from bigglmm.sites.mode import Normal, diagonal, find_mode, times
@@ -173,11 +172,12 @@ class SitePoint:
             hessian[weak, weak] = self.information.diagonal()[weak]
         return hessian
 
-    def covariances(self, notes: list[Note]) -> tuple[Floats, Floats]:
-        """Of beta and of v."""
+    def covariances(self) -> tuple[Floats, Floats]:
+        """Of beta and of v. Where the criterion is flat, the diagonal is NaN."""
         problem, p = self.normal.problem, self.normal.problem.p
-        whole = estimable(problem.region, self.z, self.observed, notes)
-        return whole[:p, :p] if p and np.isfinite(whole).all() else invert(self.normal.information)[0], whole[p:, p:]
+        whole, flat = estimable(problem.region, self.z, self.observed)
+        own = whole[:p, :p] if p and np.isfinite(whole).all() else invert(self.normal.information)[0]
+        return own, whole[p:, p:] + np.diag(np.where(flat, np.nan, 0))
 
 
 class SiteLikelihood:

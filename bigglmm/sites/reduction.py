@@ -77,7 +77,10 @@ def reduce(
     """Term k's problem at x and v, with the other terms held. variance: roughly, of each site's effect."""
     model, passes, family = problem.model, problem.passes, problem.model.family
     structure, span, key = model.structures[k], model.spans[k], model.design.parts.random[k].key
-    space, psi = Space([structure], family, entries_for(problem.control.fixed, structure, family)), problem.space.psi(v)
+    space, psi = (
+        Space([structure], family, entries_for(problem.control.fixed, structure, family), problem.floor),
+        problem.space.psi(v),
+    )
     beta, b, v0 = x[model.m :], x[span], np.append(v[problem.space.slices[k]], v[problem.space.k :])
     shared: dict[str, Any] = {
         "structure": structure,

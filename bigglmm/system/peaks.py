@@ -1,8 +1,8 @@
-"""A field's likelihood may have several peaks in its range, so several are tried."""
+"""Other peaks of a likelihood: along a range or a correlation, and away from a boundary."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -13,33 +13,57 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Point, maximize
 from bigglmm.system.region import Region
 
+Objective = Callable[[Floats], Point]
+
 _MOST_PEAKS = 4
-_WITHIN = 3.0  # of the best log-likelihood
+_WITHIN = 3.0  # of the best log-likelihood; a rough profile can be this far below the peak that it passes
+_HOPELESS = 50.0  # a fall in the log-likelihood from which it never recovers
+_MOST_TRIED = 9  # values of one parameter; a finer grid is only for leaving a variance of 0
+_FEW_EFFECTS = 1000  # with more, the likelihood of the variances is too near a quadratic for a second peak
 
 
-def other_peaks(objective: Callable[[Floats], Point], z: Floats, value: float, region: Region) -> list[Floats]:
-    """Starts, the best first, at the peaks of a rough profile over each range's grid, but for the peak at z."""
+def _profile(objective: Objective, z: Floats, best: Point, region: Region, i: int) -> list[tuple[float, Floats]]:
+    """Heights and points along z[i], in order, roughly maximised over the rest."""
+    grid = np.array(region.space.parameters[i - region.p].grid)
+    grid, profile = grid[:: -(-len(grid) // _MOST_TRIED)], [(z[i], best.value, z)]
+    grid = grid[(grid - z[i]) ** 2 * best.information[i, i] < 40 * _HOPELESS]  # the quadratic overstates a fall
+    for side in (grid[grid > z[i] + 0.05], grid[grid < z[i] - 0.05][::-1]):
+        start = z
+        for value in side:
+            start = np.where(np.arange(len(z)) == i, value, start)
+            with suppress(NotPositive):
+                optimum = maximize(objective, start, replace(region, held=[*region.held, i]), 0.5, 6)
+                start = optimum.v
+                profile.append((value, optimum.point.value + min(optimum.distance, 0.5) ** 2 / 2, start))
+                if optimum.point.value < best.value - _HOPELESS:
+                    break
+    return [(height, start) for _, height, start in sorted(profile, key=lambda item: item[0])]
+
+
+def _from_inside(objective: Objective, z: Floats, region: Region) -> Iterator[tuple[float, Floats]]:
+    """Where the search leads from ordinary and from large variances, as a boundary is often a lesser peak."""
+    space, p = region.space, region.p
+    for factor in (1, 40):
+        start = z.copy()
+        start[p : p + space.k] = (space.start * np.where(space.variances & ~space.fixed, factor, 1))[: space.k]
+        with suppress(NotPositive):
+            optimum = maximize(objective, start, region, 0.1, 15)
+            yield optimum.point.value + min(optimum.distance, 0.5) ** 2, optimum.v
+
+
+def other_peaks(objective: Objective, z: Floats, best: Point, region: Region, restart: bool) -> list[Floats]:
+    """Starts, the best first, near peaks other than that at z. restart: whether to look beyond a boundary."""
     space, found = region.space, []
     for i, parameter in enumerate(space.parameters, region.p):
-        if not parameter.peaks or region.still(z)[i]:
-            continue
-        profile = [(z[i], value, z)]
-        grid = np.array(parameter.grid)
-        for side in (grid[grid > z[i] + 0.05], grid[grid < z[i] - 0.05][::-1]):
-            start = z
-            for log_range in side:
-                start = np.where(np.arange(len(z)) == i, log_range, start)
-                with suppress(NotPositive):
-                    optimum = maximize(objective, start, replace(region, held=[*region.held, i]), 0.5, 6)
-                    start = optimum.v
-                    profile.append((log_range, optimum.point.value + min(optimum.distance, 0.5) ** 2 / 2, start))
-                    if optimum.point.value < value - 50:
-                        break
-        profile.sort(key=lambda item: item[0])
-        heights = [-np.inf, *(height for _, height, _ in profile), -np.inf]
-        found += [
-            (height, start)
-            for j, (_, height, start) in enumerate(profile)
-            if start is not z and height >= max(heights[j], heights[j + 2], value - _WITHIN)
-        ]
+        if parameter.peaks and not region.still(z)[i]:
+            profile = _profile(objective, z, best, region, i)
+            heights = [-np.inf, *(height for height, _ in profile), -np.inf]
+            found += [
+                (height, start)
+                for j, (height, start) in enumerate(profile)
+                if start is not z and height >= max(heights[j], heights[j + 2], best.value - _WITHIN)
+            ]
+    few = sum(structure.size * structure.width for structure in space.structures) <= _FEW_EFFECTS
+    if restart and few and space.on_boundary(z[region.p :])[: space.k].any():
+        found += [(height, start) for height, start in _from_inside(objective, z, region) if height > best.value + 2e-3]
     return [start for _, start in sorted(found, key=lambda item: -item[0])[:_MOST_PEAKS]]

@@ -16,7 +16,10 @@ from bigglmm.system.system import System
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """exact: whether the method needs a likelihood, and so a true factor."""
+    """exact: whether the method needs a likelihood, and so a true factor.
+
+    floor: the dispersion that stands for 0.
+    """
 
     model: Model
     dataset: Dataset
@@ -25,10 +28,11 @@ class Problem:
     exact: bool
     seed: int = 0
     survey: Survey | None = None
+    floor: float = 0.0
 
     @cached_property
     def space(self) -> Space:
-        return Space(self.model.structures, self.model.family, self.control.fixed)
+        return Space(self.model.structures, self.model.family, self.control.fixed, self.floor)
 
     @cached_property
     def passes(self) -> Passes:

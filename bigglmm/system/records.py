@@ -27,6 +27,9 @@ class Details(TypedDict, total=False):
     blocks: the plan's name. distance: the step, in standard errors, that the score still asked for.
     fixed: which of v were held. t, effects_t: the degrees of freedom, and the factor on the standard error, of each
     reported coefficient and of each effect. shift: the effects' mean less their mode.
+    floor: the dispersion that stands for 0. spread: the covariance of v. aliases: as in `Survey`.
+    mean: for an intercept that shares a field's mean, see `intervals.Mean`. mark: see `LastPass.mark`.
+    deviance: of a GLM with a dispersion, but for a constant. understated: Pearson's dispersion over the estimated.
     """
 
     blocks: str
@@ -38,6 +41,13 @@ class Details(TypedDict, total=False):
     effects_t: list[Floats]
     shift: Floats
     moved: Moves
+    floor: float
+    spread: Floats
+    aliases: Floats
+    mean: tuple[Floats, float, float]
+    mark: list[Floats]
+    deviance: float
+    understated: float
     mc_error: float
     weights_ess: float
     llf_se: float

@@ -92,13 +92,16 @@ class Region:
         inside, covariance = np.ix_(*[self.interior(z)] * 2), np.zeros_like(information)
         block = information[inside]
         covariance[inside] = invert(block)[0]
-        # Information that is only rounding shows as a vast error beside a variance's own scale.
-        scale = self._pad(np.where(self.space.variances, z[self.p :] + self.space.start, np.inf), np.inf)
-        if (covariance[inside].diagonal() * block.diagonal() > 1e13).any() or (
-            covariance.diagonal() > 1e8 * scale**2
-        ).any():
+        # Information that is only rounding shows as a vast error, beside its diagonal or a variance's own scale.
+        inflation = covariance[inside].diagonal() * block.diagonal()
+        if (inflation > 1e13).any() or (inflation * self.vagueness(z, information)[self.interior(z)] > 1e8).any():
             raise NotPositive
         return covariance
+
+    def vagueness(self, z: Floats, information: Floats) -> Floats:
+        """Each variance's squared error, were the others known, over its own scale's square. 0 for the rest."""
+        scale = self._pad(np.where(self.space.variances, z[self.p :] + self.space.start, np.inf), np.inf)
+        return 1 / (np.maximum(np.abs(information.diagonal()), 1e-200) * scale**2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,19 +10,48 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.model.formula.terms import term_name
 from bigglmm.passes.gram import Gram
 from bigglmm.system.model import Model
 
+# Shares of the information at a constant predictor: a linear predictor 9 beyond it, and one 18 beyond it.
+_FADED, _GONE = 1e-4, 1e-8
 
-def _refusal(model: Model, direction: Floats, null: Gram) -> BigGLMMError:
+
+def _terms_along(model: Model, null: Gram, direction: Floats) -> list[str]:
     size = np.abs(direction) * np.sqrt(null.diagonal)
     positions, order = np.flatnonzero(~model.random), np.argsort(-size)[:20]
-    terms = list(dict.fromkeys(model.term_at(positions[j]) for j in order if size[j] > 0.01 * size.max()))
-    terms = [term for term in terms if term != "Intercept"] or terms
+    terms = dict.fromkeys(model.term_at(positions[j]) for j in order if size[j] > 0.01 * size.max())
+    return [term for term in terms if term != "Intercept"]
+
+
+def _refusal(model: Model, null: Gram, *directions: Floats) -> BigGLMMError:
+    """Names the terms of the first direction that has any."""
+    terms = next(filter(None, (_terms_along(model, null, own) for own in directions)), ["Intercept"])
+    design = model.design
+    factors = [term for term in design.roles.formula.fixed if term_name(term) in terms]
+    if len(terms) > 1 and all(design.variables.is_categorical(factor) for term in factors for factor in term):
+        joined = ":".join(dict.fromkeys(factor.name for term in factors for factor in term))
+        remedy = f"Merge some levels, or add the term {joined}, whose cells without events are then set aside."
+    elif len(terms) == 1 and len(factors[0]) == 1 and not design.variables.is_categorical(factors[0][0]):
+        remedy = f"Remove the term. If it has few values, write C({terms[0]}), and those rows are set aside."
+    else:
+        remedy = "Remove one of these terms, or those rows."
     return BigGLMMError(
-        f"The response is separated by {examples(terms)}: some rows are predicted perfectly as the coefficient "
-        "grows without limit, so it has no estimate. Remove or coarsen the term, or make it a factor with C()."
+        f"The response is separated by {examples(terms)}{' together' * (len(terms) > 1)}: some rows are predicted "
+        f"perfectly as the coefficients grow without limit, so they have no estimate. {remedy}"
     )
+
+
+def _least_share(model: Model, null: Gram, gram: Gram) -> tuple[float, Floats]:
+    """The least share of its information at a constant predictor that any combination of the last p still has."""
+    root = np.linalg.inv(np.linalg.cholesky(null.corner))
+    values, vectors = np.linalg.eigh(root @ gram.corner @ root.T)
+    return values[0], np.append(np.zeros(null.m), root.T @ vectors[:, 0])
+
+
+def is_suspect(model: Model, null: Gram, gram: Gram) -> bool:
+    return bool(model.p and model.family.discrete and _least_share(model, null, gram)[0] < _FADED)
 
 
 def is_escaping(model: Model, null: Gram, gram: Gram, x: Floats, step: Floats, distance: float) -> bool:
@@ -33,18 +62,17 @@ def is_escaping(model: Model, null: Gram, gram: Gram, x: Floats, step: Floats, d
     if np.abs(own * scale).max() < 1e-3 * np.abs(x[~model.random] * scale)[np.abs(own * scale).argmax()]:
         return False
     left = (step @ gram.times(step)) / (own @ null.times(own))
-    if left < 1e-8 and distance < 3e-5:
-        raise _refusal(model, own, null)
-    return bool(left < 1e-4)
+    if left < _GONE and distance < 3e-5:
+        raise _refusal(model, null, own, x[~model.random])
+    return bool(left < _FADED)
 
 
 def breakdown(model: Model, null: Gram, gram: Gram) -> BigGLMMError:
     """Why the system could not be solved."""
     if model.p and model.family.discrete and np.isfinite(gram.corner).all():
-        root = np.linalg.inv(np.linalg.cholesky(null.corner))
-        values, vectors = np.linalg.eigh(root @ gram.corner @ root.T)
-        if values[0] < 1e-9:
-            return _refusal(model, np.append(np.zeros(null.m), root.T @ vectors[:, 0]), null)
+        share, direction = _least_share(model, null, gram)
+        if share < _GONE / 10:
+            return _refusal(model, null, direction)
     return BigGLMMError(
         "The information on the coefficients is singular: a fixed term repeats a random one, or the response is "
         "fitted exactly. Remove a term."

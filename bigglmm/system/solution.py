@@ -10,6 +10,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.design.scan import Accounting
 from bigglmm.errors import Note
+from bigglmm.model.formula.terms import term_name
 from bigglmm.passes.gram import Gram
 from bigglmm.system.model import Model
 from bigglmm.system.posterior import Posterior
@@ -62,7 +63,7 @@ class Solution:
 
     @cached_property
     def space(self) -> Space:
-        return Space(self.model.structures, self.model.family)
+        return Space(self.model.structures, self.model.family, floor=self.details.get("floor", 0.0))
 
     @property
     def psi(self) -> Floats:
@@ -130,4 +131,20 @@ class Solution:
         if (matrix != np.eye(len(matrix))).any():
             pairs = np.array([[self.posterior.between(i, j) for j in at] for i in at])
             variances = np.einsum("ea,abl,eb->el", matrix, pairs, matrix)
-        return matrix @ self.x[at], np.sqrt(np.maximum(variances, 0))
+        estimates = matrix @ self.x[at]
+        if (line := self.trend(k)) is not None:
+            values, slope = line
+            estimates = estimates + values * (slope @ self.x[self.model.m :])
+            shared = self.posterior.border[span] @ slope
+            variances = variances + 2 * values * shared + values**2 * (slope @ self.covariance @ slope)
+        return estimates, np.sqrt(np.maximum(variances, 0))
+
+    def trend(self, k: int) -> tuple[Floats, Floats] | None:
+        """The part of a term that the fixed columns hold: its value at each level, and its slope in the last p of x."""
+        model, structure = self.model, self.model.structures[k]
+        if (values := structure.trend()) is None:
+            return None
+        own = structure.fixed_terms(structure.term)[0]
+        columns = model.design.parts.terms[term_name(next(t for t in model.design.roles.formula.fixed if t == own))]
+        at = model.positions[columns.start] - model.m
+        return (values, model.to_user[at]) if at >= 0 and len(columns) == 1 else None

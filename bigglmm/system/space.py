@@ -35,9 +35,11 @@ def same_term(a: str, b: str) -> bool:
 
 
 class Space:
-    """The structures' k parameters come first, and then the family's."""
+    """The structures' k parameters come first, and then the family's. floor: the dispersion that stands for 0."""
 
-    def __init__(self, structures: Sequence[Structure], family: Family, fixed: Parameters | None = None) -> None:
+    def __init__(
+        self, structures: Sequence[Structure], family: Family, fixed: Parameters | None = None, floor: float = 0.0
+    ) -> None:
         self.structures, self.family = structures, family
         self.parameters = [*(p for structure in structures for p in structure.parameters), *family.parameters]
         self.terms = [structure.name for structure in structures for _ in structure.parameters]
@@ -50,12 +52,18 @@ class Space:
         self.logarithmic = np.array([scale.logarithmic for scale in self.scales], bool)
         self.shapes = np.arange(self.k + family.has_dispersion, len(self.parameters))
         self.lower, self.upper, self.start = np.array([p[2:5] for p in self.parameters], float).reshape(-1, 3).T.copy()
+        if floor and family.has_dispersion:
+            self.lower[self.k] = np.log(floor)
+            self.start[self.k] = max(self.start[self.k], self.lower[self.k])
         self.fixed = np.zeros(len(self.parameters), bool)
         for i, value in self.resolve(fixed, "fixed"):
             self.fixed[i], self.start[i] = True, value
 
     def __len__(self) -> int:
         return len(self.parameters)
+
+    def label(self, i: int) -> str:
+        return f"{self.parameters[i].name} of {self.terms[i]}"
 
     def find(self, term: str, name: str, option: str) -> int:
         term = self.family.name if term == "family" else term
@@ -76,9 +84,8 @@ class Space:
                 i = self.find(term, name, option)
                 if not self.scales[i].admits(value):
                     low, high = sorted(self.scales[i].ends)
-                    raise BigGLMMError(
-                        f"{option} gives {name} of {term} as {value}. It must lie in [{low:.0f}, {high:g}]."
-                    )
+                    inside = f"lie in [{low:.0f}, {high:g}]" if self.scales[i].admits(low) else f"be above {low:.0f}"
+                    raise BigGLMMError(f"{option} gives {name} of {term} as {value}. It must be finite, and {inside}.")
                 if option != "start":
                     self.check_holdable(i)
                 yield i, self.coordinate(i, value)
@@ -91,9 +98,9 @@ class Space:
 
     def coordinate(self, i: int, value: float) -> float:
         """Only the search is bounded above: a user may hold a variance or a range at any size."""
-        found = self.scales[i].coordinate(np.array(value, float))
         if self.logarithmic[i]:
-            return float(found)
+            return float(np.log(value) if value else self.lower[i])
+        found = self.scales[i].coordinate(np.array(value, float))
         return float(np.clip(found, self.lower[i], np.inf if self.variances[i] else self.upper[i]))
 
     def started(self, v: Floats, start: Parameters | None) -> Floats:
@@ -159,7 +166,7 @@ class Space:
             # A reported value may be a function of several coordinates, and then one bound says nothing of it.
             own = np.isclose(value, scale.value(v[i]), rtol=1e-6, atol=0)
             own = own or (self.variances[i] and se == 0 and not self.fixed[i])
-            flat = not self.fixed[i] and bool((edge[i] and own) or self.idle(v)[i] or scale.is_at_end(value))
+            flat = not self.fixed[i] and bool((edge[i] and (own or not self.variances[i])) or scale.is_at_end(value))
             if flat or self.fixed[i]:
                 value, se = scale.limit(value, own and v[i] <= self.lower[i], own and v[i] >= self.upper[i]), np.nan
             with np.errstate(all="ignore"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from bigglmm.design.design import Design
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.linalg.dense import independent
+from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.ldl import Direct
 from bigglmm.linalg.ordering import is_affordable, minimum_degree
 from bigglmm.model.families.base import Family
@@ -20,6 +22,7 @@ from bigglmm.passes.gram import Gram
 from bigglmm.passes.passes import Moments, Passes, Rows
 from bigglmm.system.model import Model
 from bigglmm.system.space import Space
+from bigglmm.system.system import System, solve
 
 _ALIASED = 1e-12  # of a centred column's sum of squares; its values then agree to six digits with the others'
 _FRAIL = 1e-9
@@ -29,7 +32,8 @@ _FRAIL = 1e-9
 class Survey:
     """model: without its random terms. passes: over the sample, if that shows every column.
 
-    null: their moments where eta is `level` plus the offset.
+    null: their moments where eta is `level` plus the offset. rough: x and v of the GLM, once it has been fitted.
+    aliases: by column of the design, weights under which every fitted row sums to 0; None if no column was dropped.
     """
 
     model: Model
@@ -37,6 +41,8 @@ class Survey:
     level: float
     null: Moments
     notes: list[Note]
+    aliases: Floats | None = None
+    rough: tuple[Floats, Floats] | None = None
 
 
 def wide_slots(design: Design, least: int) -> Bools:
@@ -151,18 +157,33 @@ def survey(family: Family, dataset: Dataset, rows: Rows, sample: Rows | None, wi
         if not broken:
             break
         centred = {s: found for s, found in centred.items() if s not in broken}
-    model = replace(model, dropped=~keep)
+    full, model, aliases = model, replace(model, dropped=~keep), None
     to_user, at = np.eye(model.p + 1), np.where(keep, model.positions - model.m, model.p)
     for s, (basis, weights) in centred.items():
         own = parts.slots[s].columns
         to_user[np.ix_(at[basis], at[own[own >= 0]])] -= shifts[s] * weights
     model = replace(model, to_user=to_user[:-1, :-1].copy())
     if not keep.all():
-        passes = rows.passes(family, model.layout)
+        passes, before = rows.passes(family, model.layout), null
         null = passes.working(np.zeros(model.layout.size), psi, level=level)
+        aliases = _aliases(full, before, model, null.gram)
     if family.link.has_units:
         model = replace(model, unit=max(null.pearson / null.weight, 1e-300))
-    return Survey(model, passes, level, null, _notes(model, keep & (left < _FRAIL)))
+    return Survey(model, passes, level, null, _notes(model, keep & (left < _FRAIL)), aliases)
+
+
+def _aliases(full: Model, moments: Moments, model: Model, gram: Gram) -> Floats:
+    """One random combination of the dependencies, which a row that breaks any of them almost surely breaks."""
+    squares = moments.gram.diagonal[full.positions] / moments.weight
+    sizes = np.random.default_rng(0).uniform(1, 2, len(squares))
+    weights = model.dropped * sizes / np.sqrt(np.where(squares > 0, squares, 1))
+    kept, own, right = ~model.dropped, np.zeros(full.layout.size), np.zeros(model.layout.size)
+    own[full.positions] = weights
+    right[model.positions[kept]] = moments.gram.times(own)[full.positions[kept]]
+    with suppress(NotPositive):
+        solved = solve(System(model, gram.sparsity).factor(Space((), model.family).start, gram).joint, right)
+        weights[kept] = -solved[model.positions[kept]]
+    return weights
 
 
 def infinite_columns(design: Design) -> Floats:

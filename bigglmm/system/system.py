@@ -38,17 +38,19 @@ class Priors:
         self.spans, self.slices = model.spans, slices
         self.each: list[Prior] = [s.prior(v[at]) for s, at in zip(model.structures, slices, strict=True)]
 
-    def derivatives(self, v: Floats) -> Iterator[tuple[int, slice, Floats]]:
+    def derivatives(self, v: Floats, image: Floats | None = None) -> Iterator[tuple[int, slice, Floats]]:
         """For each parameter of the terms that v reaches: its number, its term's span, and dD/dtheta v there."""
         for prior, span, at in zip(self.each, self.spans, self.slices, strict=True):
             if span.stop <= len(v):
-                for i, product in enumerate(prior.derivatives_times(v[span]), at.start):
+                for i, product in enumerate(
+                    prior.derivatives_times(v[span], None if image is None else image[span]), at.start
+                ):
                     yield i, span, product
 
-    def directions(self, a: Floats) -> Floats:
-        """dD/dtheta_i a, as columns."""
+    def directions(self, a: Floats, b: Floats) -> Floats:
+        """dD/dtheta_i a, as columns, where b = D a."""
         out = np.zeros((len(a), self.slices[-1].stop if self.slices else 0))
-        for i, span, product in self.derivatives(a[:, None]):
+        for i, span, product in self.derivatives(a[:, None], b[:, None]):
             out[span, i] = product[:, 0]
         return out
 

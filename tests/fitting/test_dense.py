@@ -71,10 +71,11 @@ def test_pql_and_its_predictions(terms, reml):
     if "exponential" not in terms:
         first = fit.ranef(fit.variance["term"][0])
         order = np.arange(len(first)).reshape(-1, first.index.nlevels).T.ravel()
-        np.testing.assert_allclose(first["estimate"].to_numpy()[order], b[: len(first)], atol=1e-7)
-        np.testing.assert_allclose(
-            first["se"].to_numpy()[order], np.sqrt(joint.diagonal())[len(beta) :][: len(first)], atol=1e-7
-        )
+        own = np.eye(len(first), len(joint), len(beta))
+        if "rw2" in terms:  # with its trend
+            own[:, list(X.columns).index("t")] = np.arange(len(first)) - (len(first) - 1) / 2
+        np.testing.assert_allclose(first["estimate"].to_numpy()[order], own @ np.append(beta, b), atol=1e-7)
+        np.testing.assert_allclose(first["se"].to_numpy()[order], np.sqrt((own @ joint @ own.T).diagonal()), atol=1e-7)
 
 
 def test_binomial_pql():

@@ -49,3 +49,7 @@ def make_family(family: object, link: str | None = None) -> Family:
     if link is not None and link not in kind.links:
         raise BigGLMMError(f"The {family} family does not take link={link!r}. Choose one of {', '.join(kind.links)}.")
     return kind(LINKS[link or kind.links[0]])
+
+
+MEASURED = make_family("gaussian")
+"""The family that takes any response, for reading rows whose response does not matter."""

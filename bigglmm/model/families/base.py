@@ -162,6 +162,10 @@ class Family(ABC):
     def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
         """P(Y <= y) for the responses that `draw` gives."""
 
+    def doubt(self, observed: Observed) -> str | None:
+        """What is likely to be a mistake in a response that `rows` accepts."""
+        return None
+
     def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
         """The excess kurtosis of the responses that `draw` gives."""
         return np.zeros_like(mu)

@@ -12,6 +12,8 @@ from bigglmm.model.families.poisson import log_factorial
 from bigglmm.model.links import Series
 from bigglmm.model.parameters import DISPERSION
 
+_SHARES = "If it is a share, name its trials with var_weights=, and not with trials= or cbind()"
+
 
 @vector_kernel
 def _working_logit(t: Floats, w: Floats, eta: Floats, e: Floats, log: Floats) -> tuple[float, float]:
@@ -70,7 +72,8 @@ class Binomial(Family):
             refuse((y > 0) & (y < 1) & is_fractional(y * n), y, problem)
             y = y * n
         elif (y != np.rint(y)).any() or (n != np.rint(n)).any():
-            problem = "but successes and trials must be whole. Give counts, or use family='quasibinomial'"
+            remedy = _SHARES if y.max() <= 1 else "Give counts, or use family='quasibinomial'"
+            problem = f"but successes and trials must be whole. {remedy}"
             refuse(is_fractional(y) | is_fractional(n), y, problem)
         return float(times(log_factorial(n) - log_factorial(y) - log_factorial(n - y), freq, var).sum())
 
@@ -134,3 +137,9 @@ class QuasiBinomial(Binomial):
     parameters = (DISPERSION,)
     has_dispersion = True
     has_likelihood = False
+
+    def doubt(self, observed: Observed) -> str | None:
+        y, n = observed.y, observed.trials
+        if n is None or y.max() > 1 or n.max() <= 1 or not is_fractional(y).any():
+            return None
+        return f"lies between 0 and 1, and was taken as the successes out of its trials. {_SHARES}"

@@ -1,0 +1,210 @@
+"""Whether one fit's model lies within another's, and whether they are of the same rows."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.control import Control
+from bigglmm.design import response, scan
+from bigglmm.effects import Structure
+from bigglmm.errors import BigGLMMError
+from bigglmm.fitting.reopening import Origin, reopen
+from bigglmm.fitting.setup import set_up
+from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of
+from bigglmm.model.formula.terms import Factor, Term
+from bigglmm.model.parameters import VARIANCE
+from bigglmm.sources.batches import Batch
+from bigglmm.sources.partitions import Partition
+from bigglmm.system.model import Model
+from bigglmm.system.solution import Solution
+
+_TURN = 0.7390851332  # radians from row to row; any angle that is no simple share of a circle will do
+
+
+class Fitted(NamedTuple):
+    solution: Solution
+    origin: Origin
+
+
+@dataclass(frozen=True)
+class _Wave:
+    """The responses summed as a wave, which tells their order too, however they are partitioned."""
+
+    rows: int = 0
+    value: complex = 0j
+    size: float = 0.0
+
+    def __add__(self, other: _Wave) -> _Wave:
+        value = self.value + np.exp(1j * _TURN * self.rows) * other.value
+        return _Wave(self.rows + other.rows, value, self.size + other.size)
+
+
+def _wave(partition: Partition, model: Model, types: dict[str, str], where: Node | None) -> _Wave:
+    design, total = model.design, _Wave()
+    for place, arrays in partition.batches():
+        batch = Batch.of(place, arrays, types)
+        batch = batch if where is None else batch.take(batch.meets(where))
+        if (batch := batch.take(batch.complete(design.roles.columns))).n:
+            y = response.observe(batch, design.roles, model.family, Counter(), set(), design.states)[1]
+            own = model.family.rows(y).total if len(y.y) else y.y
+            total += _Wave(len(own), complex(own @ np.exp(1j * _TURN * np.arange(len(own)))), float(own @ own))
+    return total
+
+
+def _wave_of(fit: Fitted) -> _Wave:
+    roles, source = fit.solution.model.design.roles, fit.origin.rows(None, "compare")
+    selection, where = scan.open_columns(source, roles.columns, roles.labels)
+    with fit.origin.executor() as executor:
+        return executor.fold(_wave, selection.partitions, fit.solution.model, selection.types, where) or _Wave()
+
+
+def have_same_rows(a: Fitted, b: Fitted) -> bool:
+    """As far as can be told: a fit without its rows has only their count and their sum."""
+    (one, first), (other, second) = a, b
+    totals = [[own.nobs, own.accounting["sums"][0]] for own in (one, other)]
+    # A standardised response sums to rounding, so its sum is judged beside its spread.
+    slack = 1e-9 * np.sqrt(one.nobs * np.nan_to_num(one.dispersion))
+    if not np.allclose(totals[0], totals[1], rtol=1e-9, atol=slack):
+        return False
+    if (x := first.source) is None or (y := second.source) is None:
+        return True
+    together = x.where == y.where and (x.path is y.path or (x.paths is not None and x.paths == y.paths))
+    outcomes = {own.model.design.roles.formula.outcome for own in (one, other)}
+    if together and len(outcomes) == 1 and one.accounting["missing"] == other.accounting["missing"]:
+        return True
+    with suppress(BigGLMMError):  # the files may be gone by now
+        here, there = _wave_of(a), _wave_of(b)
+        if abs(here.value - there.value) > 1e-5 * np.sqrt(here.size):
+            return not together and (_fits_rows_of(a, b) or _fits_rows_of(b, a))  # in another order
+    return True
+
+
+def _fits_rows_of(fit: Fitted, other: Fitted) -> bool:
+    try:
+        with other.origin.executor() as executor:
+            reopen(fit.solution, other.origin.rows(None, "compare"), fit.origin.control, executor)
+    except BigGLMMError:
+        return False
+    return True
+
+
+def _plainly_within(term: Term, others: Sequence[Term]) -> bool:
+    if frozenset(term) in map(frozenset, others):
+        return True
+    if len(term) != 1 or () not in others:
+        return False
+    (own,), columns = term, columns_of(term[0].node)
+    return any(
+        (factor.categorical and isinstance(factor.node, Column) and columns == [factor.node.name])
+        or (not own.categorical and isinstance(factor.node, Apply) and _has_its_line(factor.node, own.node))
+        for (factor,) in (other for other in others if len(other) == 1)
+    )
+
+
+def _has_its_line(transform: Apply, argument: Node) -> bool:
+    """Whether a transform's columns, with a constant, span its argument."""
+    spans = transform.function in ("poly", "scale", "center", "cr") or (
+        transform.function == "bs" and transform.option("degree") > 0
+    )
+    return spans and transform.arguments[0] == argument
+
+
+class Spans:
+    """Tells by the rows whether some terms span others. undecided: whether that was needed, and there were none."""
+
+    def __init__(self, small: Fitted, large: Fitted) -> None:
+        self._fits, self.undecided = (large, small), False
+
+    def _rank(self, origin: Origin, terms: Sequence[Term]) -> tuple[int, float]:
+        model, source = self._fits[0].solution.model, origin.rows(None, "compare")
+        fixed = sorted({frozenset(term): term for term in terms}.values(), key=len)
+        roles = model.design.roles
+        roles = replace(roles, cluster=None, formula=replace(roles.formula, fixed=tuple(fixed), random=()))
+        selection, where = scan.open_columns(source, roles.columns, roles.labels)
+        request = scan.request_for(roles, selection, model.family, where, "drop", None)
+        with origin.executor() as executor:
+            dataset = scan.scan(selection, request, executor, source)
+            problem = set_up(dataset, model.family, None, executor, Control(), False, False)
+        return int((~problem.model.dropped).sum()), dataset.informative
+
+    def __call__(self, inner: Sequence[Term], outer: Sequence[Term]) -> bool:
+        if not (rest := [term for term in inner if not _plainly_within(term, outer)]):
+            return True
+        for origin in (fit.origin for fit in self._fits if outer and fit.origin.source is not None):
+            with suppress(BigGLMMError):  # this source may lack the other's columns
+                return self._rank(origin, [*outer, *rest]) == self._rank(origin, outer)
+        self.undecided = bool(outer)
+        return False
+
+
+def _entries(structures: Sequence[Structure]) -> set[tuple[str, ...]]:
+    """The covariances that some terms over the same groups leave free."""
+    entries: set[tuple[str, ...]] = set()
+    for structure in structures:
+        pairs = combinations_with_replacement(sorted(structure.setting.effects), 2)
+        entries |= {(a, b) for a, b in pairs if a == b or structure.term.options.get("correlated")}
+    return entries
+
+
+def _grouped_edges(inner: Sequence[Structure], outer: Sequence[Structure], spans: Spans) -> int | None:
+    """For independent terms over the same groups."""
+    widths = [sum(structure.width for structure in side) for side in (inner, outer)]
+    if _entries(inner) <= _entries(outer):
+        return widths[1] - widths[0]
+    effects = [term for structure in inner for term in structure.term.effects]
+    free = (structure for structure in outer if structure.term.options.get("correlated"))
+    return widths[1] - widths[0] if any(spans(effects, structure.term.effects) for structure in free) else None
+
+
+def _random_edges(small: Model, large: Model, spans: Spans) -> int | None:
+    count = 0
+    for key in {frozenset(s.term.key_columns) for s in (*small.structures, *large.structures)}:
+        inner, outer = ([s for s in model.structures if set(s.term.key_columns) == key] for model in (small, large))
+        plain = [s for s in outer if s.independent] if all(s.independent for s in inner) else []
+        if plain and (edges := _grouped_edges(inner, plain, spans)) is not None:
+            count, inner, outer = count + edges, [], [s for s in outer if not s.independent]
+        for structure in inner:
+            options = [(n, j) for j, s in enumerate(outer) if (n := s.becomes(s.term, structure.term)) is not None]
+            if not options:
+                return None
+            count += min(options)[0]
+            del outer[min(options)[1]]
+        count += sum(p.scale is VARIANCE for structure in outer for p in structure.parameters)
+    return count
+
+
+def _held_edges(small: Solution, large: Solution) -> int | None:
+    """Of the parameters that both have, those that only the smaller holds, and at an end of their range."""
+    inner, outer = (
+        {s.space.label(i): s.variance[i]["estimate"] if held else None for i, held in enumerate(s.details["fixed"])}
+        for s in (small, large)
+    )
+    if any(held is not None and inner.get(name, held) != held for name, held in outer.items()):
+        return None
+    ends = (scale.ends for scale in small.space.scales)
+    return sum(
+        held in own and outer.get(name, 0) is None for (name, held), own in zip(inner.items(), ends, strict=True)
+    )
+
+
+def edges(small: Solution, large: Solution, spans: Spans) -> int | None:
+    """The parameters that the smaller model puts on a boundary; None if it is not within the larger."""
+    a, b = small.model.design.roles.formula, large.model.design.roles.formula
+    inner, outer = small.model.family, large.model.family
+    own = 0 if inner.name == outer.name else outer.contains.get(inner.name)
+    if own is None or inner.link.name != outer.link.name or small.df >= large.df:
+        return None
+    counts = [own, _held_edges(small, large), _random_edges(small.model, large.model, spans)]
+    fixed = list(a.fixed)
+    if set(a.offsets) != set(b.offsets):  # an offset is a term whose coefficient is held at 1
+        gap = reduce(lambda x, y: Apply("+", (x, y)), [*a.offsets, *(Apply("negative", (n,)) for n in b.offsets)])
+        fixed.append((Factor("the offsets", gap),))
+    return sum(filter(None, counts)) if None not in counts and spans(fixed, b.fixed) else None

@@ -1,0 +1,40 @@
+"""The steps of the searches, against their conditions of optimality."""
+
+import numpy as np
+import pytest
+
+from bigglmm.effects.charts import Covariances
+from bigglmm.linalg.cones import as_matrix, conic_maximum, places
+from bigglmm.linalg.steps import backtrack
+from bigglmm.model.parameters import CORRELATION, Parameter, variance
+from tests import dense
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_conic_maximum_meets_its_conditions(seed):
+    rng, (i, j) = np.random.default_rng(seed), places(10)
+    root = rng.normal(size=(12, 12)) * np.exp(rng.normal(size=(12, 1)))
+    M, g, start = root @ root.T, 10 * rng.normal(size=12), np.append(np.eye(4)[i, j], [0, 0])
+    low, high = np.append(np.full(10, -np.inf), [-0.1, -np.inf]), np.append(np.full(10, np.inf), [0.1, np.inf])
+    w = conic_maximum(M, g, start, low, high, [np.arange(10)])
+    slope = g - M @ (w - start)
+    D, G = as_matrix(w[:10]), as_matrix(slope[:10] / np.where(i == j, 1, 2))
+    assert np.linalg.eigvalsh(D)[0] > -1e-10 and np.linalg.eigvalsh(G)[-1] < 1e-7 and abs(np.vdot(D, G)) < 1e-6
+    assert abs(slope[11]) < 1e-7 and (abs(slope[10]) < 1e-7 or w[10] == pytest.approx(0.1 * np.sign(slope[10])))
+
+
+@pytest.mark.parametrize("rank", range(5))
+def test_a_covariance_of_any_rank_has_its_parameters(rank):
+    most, root = 1 - 1e-10, np.random.default_rng(rank).normal(size=(4, rank))
+    chart = Covariances([variance("", 1)] * 4 + [Parameter("", CORRELATION, -most, most, 0)] * 6, 4)
+    w = (root @ root.T)[places(10)]
+    np.testing.assert_allclose(chart.straighten(theta := chart.bend(w)), w, atol=1e-12)
+    if rank == 4:
+        numerical = [dense.gradient(lambda at, e=e: chart.straighten(at)[e], theta, 1e-6) for e in range(10)]
+        np.testing.assert_allclose(chart.slopes(theta), numerical, atol=1e-5)
+
+
+@pytest.mark.parametrize("true", [0.5, 1, 3, 50])
+def test_a_step_is_cut_to_the_top_however_wrong_its_curvature(true):
+    _, share = backtrack(lambda t: (None, t - true * t * t / 2), 0.0, 1.0, 1.0)
+    assert share == pytest.approx(min(1, 1 / true))
