@@ -63,6 +63,7 @@ def delacruz(seed, _):
             }
             if (fit := bigglmm.fit("s ~ exponential(x, y)", rows, method=method, **options)).converged:
                 records.append(errors(name, [*fit.params, *fit.variance["estimate"]], truth))
+                records[-1]["decay"] = 1 / fit.variance["estimate"][1] - 13  # the paper's own scale
     return records
 
 
@@ -79,6 +80,7 @@ if __name__ == "__main__":
         "its Monte Carlo error": by.sem(),
         "median error": by.median(),
         "RMSE": by.agg(lambda e: (e**2).mean() ** 0.5),
+        "standard deviation": by.std(),
     }
     print(
         by.size().rename("fits").to_string(), *(f"\n{name}\n{part.round(3)}" for name, part in found.items()), sep="\n"

@@ -28,6 +28,25 @@ def _weights(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, level: float)
     return sums
 
 
+def _constant(survey: Survey, system: System, space: Space) -> Floats:
+    """The columns' nearest fit to the level or, if they span no constant, a step of IWLS from it."""
+    model, null, passes, psi = survey.model, survey.null, survey.passes, space.unit_psi(space.start)
+    x = np.zeros(model.layout.size)
+    for place in model.layout.places:
+        if place.key < 0 and place.value < 0:  # the intercept itself, which needs no pass
+            x[place.columns] = survey.level
+            return x
+    flat = survey.level * passes.scores.score(passes.run(_weights, x, psi, survey.level))
+    for target in (flat,) if model.has_intercept else (null.score, flat):
+        x = system.factor(space.start, null.gram).joint.solve(target[:, None])[:, 0]
+        if model.has_intercept or passes.working(x, psi).is_finite:
+            return x
+    raise BigGLMMError(
+        f"No starting point keeps every mean in range under the {model.family.link.name} link. "
+        "Add an intercept, or choose another link."
+    )
+
+
 def rounding(survey: Survey, dataset: Dataset) -> float:
     """The dispersion of residuals that are only rounding, in the 13th digit."""
     size = survey.level**2 if survey.model.family.link.has_units else 1
@@ -38,18 +57,7 @@ def glm(survey: Survey, dataset: Dataset, iterations: int | None = None) -> tupl
     """The fixed part of x and the family's parameter, without the random terms and only roughly."""
     model, null, passes = survey.model, survey.null, survey.passes
     system, space = System(model, null.gram.sparsity), Space((), model.family, floor=rounding(survey, dataset))
-    psi = space.unit_psi(space.start)
-    # The columns' nearest fit to the level or, if they span no constant, a step of IWLS from it.
-    flat = survey.level * passes.scores.score(passes.run(_weights, np.zeros(model.layout.size), psi, survey.level))
-    for target in (flat,) if model.has_intercept else (null.score, flat):
-        x = system.factor(space.start, null.gram).joint.solve(target[:, None])[:, 0]
-        if model.has_intercept or passes.working(x, psi).is_finite:
-            break
-    else:
-        raise BigGLMMError(
-            f"No starting point keeps every mean in range under the {model.family.link.name} link. "
-            "Add an intercept, or choose another link."
-        )
+    x = _constant(survey, system, space)
     v = space.start.copy()
     if model.family.has_dispersion:
         if not null.pearson > dataset.informative * rounding(survey, dataset):
