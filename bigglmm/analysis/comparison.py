@@ -20,7 +20,10 @@ def obstacle(first: Fitted, second: Fitted) -> str | None:
     """Why two likelihoods cannot be compared."""
     a, b = first.solution, second.solution
     if not nesting.have_same_rows(first, second):
-        return "they were fitted to different rows or responses. Fit both to the rows that are complete for both"
+        return (
+            "they were fitted to different rows or responses, or with other weights. Fit both to the rows that are "
+            "complete for both, weighted alike"
+        )
     if a.model.family.discrete != b.model.family.discrete:
         return "one gives probabilities and the other a density. Compare counts with counts"
     if a.model.reml != b.model.reml or (a.model.reml and set(a.names) != set(b.names)):
@@ -59,6 +62,10 @@ def _against(a: Fitted, b: Fitted, notes: list[Note]) -> tuple[float, float, flo
         notes += [Note(text, True)] * spans.undecided
         return _NONE
     inner = small.solution
+    if any(fit.solution.model.design.roles.cluster is not None for fit in (a, b)):
+        text = "A likelihood ratio knows nothing of the clusters of robust=, so there is no test. Use wald_test."
+        notes.append(Note(text, True))
+        return _NONE
     if (
         large.solution.model.structures
         and inner.method == "pql"
@@ -72,6 +79,11 @@ def _against(a: Fitted, b: Fitted, notes: list[Note]) -> tuple[float, float, flo
             notes.append(Note(f"For a test, {texts[0]!r} needs its rows again. Give them as data=.", True))
             return _NONE
         inner = refine_fit(inner, small.origin, "laplace", None, None)
+    slack = 0.01 + 3 * sum(own.details.get("llf_se", 0.0) for own in (inner, large.solution))
+    if inner.llf > large.solution.llf + slack and _deviance(large.solution) is None:
+        text = f"{texts[1]!r} contains {texts[0]!r} but fits worse, so it is not at its maximum, or the methods differ."
+        notes.append(Note(f"{text} Fit both by one method, with start= near the smaller one's variances.", True))
+        return _NONE
     return _test(inner, large.solution, edges)
 
 

@@ -11,6 +11,7 @@ from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.effects.base import Extension, Setting, SparseStructure, no_weights
 from bigglmm.effects.charts import Covariances, lower_root
 from bigglmm.errors import BigGLMMError
+from bigglmm.model.formula import RandomTerm
 from bigglmm.model.labels import CombinationFinder
 from bigglmm.model.parameters import CORRELATION, Parameter, variance
 
@@ -20,6 +21,11 @@ _MOST_CORRELATED = 1 - 1e-10
 class Independent(SparseStructure):
     keyword = "iid"
     independent = True
+
+    @classmethod
+    def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
+        """A term with fewer effects is judged by the covariances that each leaves free, which takes their columns."""
+        return super().becomes(term, other) if other.effects == term.effects else None
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)

@@ -19,9 +19,7 @@ from bigglmm.inference.last import LastPass
 from bigglmm.laplace.likelihood import LaplacePoint, Likelihood
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Optimum, differenced, maximize
-from bigglmm.passes.gram import Gram
-from bigglmm.pql.iteration import iterate
-from bigglmm.system import separation
+from bigglmm.pql.iteration import iterate, judge_separation
 from bigglmm.system.journal import Journal
 from bigglmm.system.peaks import other_peaks
 from bigglmm.system.problem import Problem
@@ -100,12 +98,6 @@ def _at_the_limit(
     return problem, likelihood, replace(best, point=likelihood(best.v))
 
 
-def _judge_separation(problem: Problem, gram: Gram) -> None:
-    """Where a coefficient has lost its information, PQL is run to its end: it refuses if that is separation."""
-    if problem.survey is not None and separation.is_suspect(problem.model, problem.survey.null.gram, gram):
-        iterate(problem, "auto", Journal(problem.rows.executor, quiet=True), 1e-6, peaks=False)
-
-
 def solve_laplace(
     problem: Problem, blocks: Blocks, journal: Journal, start: tuple[Floats, Floats, list[PlanRow]] | None = None
 ) -> Solution:
@@ -148,7 +140,7 @@ def solve_laplace(
         last = LastPass(point.x - point.step, point.psi, point.moments, nobs)
     else:
         last = LastPass.take(problem.passes, point.x, space.unit_psi(v), nobs)
-    _judge_separation(problem, last.moments.gram)
+    judge_separation(problem, last.moments.gram)
     covariance, spread, flat = _covariances(problem, likelihood, best)
     solution = Solution(
         problem.model,

@@ -18,6 +18,7 @@ from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.mcmc.estimators import MonteCarlo
 from bigglmm.mcmc.variogram import variogram_start
+from bigglmm.pql.iteration import judge_separation
 from bigglmm.sites import reduction
 from bigglmm.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, site_term
 from bigglmm.sites.mode import find_mode
@@ -118,6 +119,7 @@ def refine(problem: Problem, solution: Solution, method: str, journal: Journal) 
             journal,
         )
     except NotPositive:
+        judge_separation(problem, None)
         raise BigGLMMError(
             f"{method} broke down: the covariance of {terms[k].name} is singular, or its effects have no proper mode. "
             "Add nugget=True to a field, or use method='laplace'."
@@ -139,6 +141,7 @@ def _adopt(
     model, space, span = problem.model, problem.space, problem.model.spans[k]
     psi, notes, covariance, llf = space.psi(v), list(found.notes), found.covariance, found.llf
     moments = problem.passes.observed(x, psi)
+    judge_separation(problem, moments.gram)
     if model.family.is_canonical and not model.family.has_dispersion:
         last = LastPass(x.copy(), psi, moments, problem.dataset.informative)
     else:

@@ -55,7 +55,7 @@ def _with_floor(model: Model, dataset: Dataset, found: Survey) -> tuple[Survey, 
     except BigGLMMError:  # a sample may be separated where the whole is not; if not, the fit's own start will say so
         return found, floor
     # With an effect for every row, the criterion is level in the log dispersion near 0, and rounding tells sooner.
-    share = 1e-7 if model.layout.size >= dataset.informative else 1e-11
+    share = 1e-7 if model.layout.size >= dataset.informative else 1e-9
     return replace(found, rough=rough), max(floor, share * float(np.exp(rough[1][0])))
 
 

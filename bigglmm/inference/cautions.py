@@ -147,6 +147,8 @@ def understatement(solution: Solution, dataset: Dataset) -> Details:
 
 def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
     family, left = solution.model.family, solution.details["df_resid"]
+    if solution.model.design.roles.cluster is not None:  # the sandwich does not rely on the family's variance
+        return []
     if ratio := solution.details.get("understated"):
         text = (
             f"The Pearson dispersion is {ratio:.3g} times the likelihood's: the response has heavier tails than the "

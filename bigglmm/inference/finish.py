@@ -32,6 +32,7 @@ def _accounts(problem: Problem, solution: Solution, last: LastPass, spread: Floa
     if model.structures:  # the effects' degrees of freedom: tr(C A) = sum of variance times its trace
         effective = float(np.where(space.variances, solution.v, 0)[: space.k] @ solution.factored.integrated.traces())
     left = dataset.informative - p - effective
+    infinite = sum(int(np.count_nonzero(signs)) for signs in model.design.infinite.values())  # estimated all the same
     details = Details(seed=problem.seed, fixed=space.fixed.tolist(), df_resid=left, floor=problem.floor)
     details |= Details(spread=spread, mark=last.mark)
     if problem.survey is not None and problem.survey.aliases is not None:
@@ -41,7 +42,7 @@ def _accounts(problem: Problem, solution: Solution, last: LastPass, spread: Floa
         details["deviance"] = last.moments.pearson if linear else -2 * problem.passes.density(solution.x, last.psi)[0]
     return replace(
         solution,
-        df=p + int((~space.fixed).sum()),
+        df=p + infinite + int((~space.fixed).sum()),
         nobs=dataset.nobs,
         dispersion=last.moments.pearson / left if left > 0.5 else np.nan,
         accounting=dataset.accounting,

@@ -25,6 +25,8 @@ from bigglmm.system.system import Factored, solve
 NORMAL = 1e7
 """The degrees of freedom from which t is taken as normal."""
 MATTERS = 0.02  # the share of a variance from which what is added to it sets the degrees of freedom
+_MANY = 5000  # effects, from which the degrees of freedom are too many for a second difference to matter
+_EFFECTS_SHARE = 2 / 3  # of a lost mean's variance; with all of it, simulated risks were covered 96 to 98% of the time
 _SURE = 10  # standard errors from 1, beyond which ML's lambda leaves the mean's variance within a tenth
 
 
@@ -42,14 +44,20 @@ class Mean(NamedTuple):
 def freedom(solution: Solution, variances: Callable[[Factored], Floats]) -> Floats:
     """The degrees of freedom of some variances, given as a function of the factors at any v."""
     space, v, spread = solution.space, solution.v, solution.details["spread"]
-    here = variances(solution.factored) + 1e-300
+    here: Floats = variances(solution.factored) + 1e-300
     slopes = np.zeros((len(v), len(here)))
-    for i in np.flatnonzero(spread.diagonal() > 0):
-        h = 1e-3 * min(np.sqrt(spread[i, i]), space.room(v)[i]) * (1 if solution.factored.system.is_iterative else 0.02)
+
+    def moved(i: int, h: float) -> Floats:
         at = v + h * np.eye(len(v))[i]
+        return variances(
+            solution.factored.system.factor(at, solution.gram.scaled(space.dispersion(v) / space.dispersion(at)))
+        )
+
+    for i in np.flatnonzero(spread.diagonal() > 0).tolist():
+        h = 3e-3 * min(np.sqrt(spread[i, i]), space.room(v)[i])
         with suppress(NotPositive):
-            gram = solution.gram.scaled(space.dispersion(v) / space.dispersion(at))
-            slopes[i] = (variances(solution.factored.system.factor(at, gram)) - here) / h / here
+            slope = (moved(i, h) - here) / h
+            slopes[i] = (slope if len(solution.x) > _MANY else (slope + (here - moved(i, -h)) / h) / 2) / here
     # A mean square has at least 1. Near a field's limit the formula is far too low, and simulation supports 2.
     least = 1 if all(structure.independent for structure in solution.model.structures) else 2
     return 2 / np.clip(np.einsum("ia,ij,ja->a", slopes, spread, slopes), 2 / NORMAL, 2 / least)
@@ -91,9 +99,10 @@ def _by_variances(solution: Solution, last: LastPass) -> Details:
     for k, _ in _unbinding(solution):
         if model.structures[k].setting.centred:  # as much as lambda would add, were it lower by 1 / sqrt(areas)
             own = solution.v[space.slices[k].start] / np.sqrt(model.structures[k].size)
-            added[model.spans[k]] += own
+            added[model.spans[k]] += _EFFECTS_SHARE * own
             mean = Mean(_direction(solution, k), mean.added + own, 2.0)
-    effects = Details(effects_t=[df[: model.m], np.sqrt(1 + added / here)[: model.m]])
+    factor = (1 + added / here)[: model.m]  # what is added counts as known, which raises the degrees of freedom
+    effects = Details(effects_t=[np.minimum(df[: model.m] * factor**2, NORMAL), np.sqrt(factor)])
     if not model.reml:
         return effects
     return effects | _with_mean(solution, mean, np.append(df, NORMAL)[model.positions[solution.shown]])

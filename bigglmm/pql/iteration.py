@@ -11,10 +11,12 @@ from bigglmm.arrays import Floats
 from bigglmm.control import Blocks
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.optimize import maximize
+from bigglmm.passes.gram import Gram
 from bigglmm.pql.blocks import stages
 from bigglmm.pql.coordinator import Coordinator, Reached
 from bigglmm.pql.start import start
 from bigglmm.pql.sweep import Sweeper
+from bigglmm.system import separation
 from bigglmm.system.journal import Journal
 from bigglmm.system.peaks import other_peaks
 from bigglmm.system.problem import Problem
@@ -75,6 +77,15 @@ def iterate(
         if best.value > reached.point.value + 1e-4:
             reached = coordinator.run(reached.x, best.v, tol, control.max_iter, journal, "pql")
     return reached, _plan(problem, sweeper)
+
+
+def judge_separation(problem: Problem, gram: Gram | None) -> None:
+    """For the other methods: PQL is run to its end, where it refuses separation, if a coefficient has lost its
+    information in `gram`, or the method broke down without one.
+    """
+    survey = problem.survey
+    if survey is not None and (gram is None or separation.is_suspect(problem.model, survey.null.gram, gram)):
+        iterate(problem, "auto", Journal(problem.rows.executor, quiet=True), 1e-6, peaks=False)
 
 
 def _plan(problem: Problem, sweeper: Sweeper | None) -> list[PlanRow]:

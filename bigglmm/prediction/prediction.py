@@ -72,6 +72,13 @@ class Prediction:
     def __call__(self, batch: Batch, seen: Remarks, position: tuple[int, int]) -> dict[str, Floats]:
         linear = self.predictor(batch, seen)
         eta, se, link = linear.eta, np.sqrt(linear.variance), self.predictor.solution.model.family.link
+        if self.kind != "link" and not (family := self.predictor.solution.model.family).is_unbounded:
+            with np.errstate(all="ignore"):
+                beyond = (link.inverse(eta) < family.means[0] - 1e-9) | (link.inverse(eta) > family.means[1] + 1e-9)
+            seen.rows[f"have a mean that the {family.name} family cannot, as the {link.name} link allows it"] += int(
+                beyond.sum()
+            )
+            eta = np.where(beyond & (not link.increasing), np.nan, eta)  # past the pole, not even the order holds
         certain = np.isinf(eta)
         reach = self.z * np.where(certain, 0, se)
         out = {"mean": eta, "se": se, "lower": eta - reach, "upper": eta + reach}

@@ -68,6 +68,8 @@ def test_a_gamma_glm_is_at_its_maximum_against_a_mixed_model():
         ("offset(x)", "x", True),
         ("x + (x | g)", "x + (poly(x, 2) | g)", True),
         ("square", "x + h", False),
+        ("x + (x | g)", "x + h + (square | g)", False),
+        ("x + (0 + x | g)", "x + (1 | g) + (0 + square | g)", False),
         ("C(half)", "C(g)", False),
         ("offset(x)", "h", False),
         ("x + (x | g)", "x + h + square + (x || g)", False),
@@ -113,3 +115,17 @@ def test_the_advice_on_heavy_tails_works():
     assert advised.bse["noise0"] == pytest.approx(robust.bse["noise0"], rel=0.3)
     rows["cost"] = np.random.default_rng(0).gamma(0.5, size=len(rows))
     assert unremarked("cost ~ noise0 + (1 | g)", rows, method="laplace", **options) is not None
+
+
+def test_a_level_without_events_is_a_degree_of_freedom():
+    rows = pd.DataFrame({"f": list("aaaabbbbcccc"), "y": [1, 0, 2, 0, 1, 1, 0, 1, 0, 0, 0, 0]})
+    right = smf.glm("y ~ f", rows, family=sm.families.Poisson()).fit()
+    for data in (rows, rows.assign(f=rows.f.replace("c", "A"))):  # as the reference level too
+        table = bigglmm.compare(*(bigglmm.fit(f, data, family="poisson") for f in ("y ~ 1", "y ~ f")))
+        assert (table.lr_df[1], table.aic[1]) == pytest.approx((2, right.aic))
+
+
+def test_robust_fits_have_no_likelihood_ratio():
+    fits = [bigglmm.fit(f, grouped_counts(), family="poisson", robust="g") for f in ("y ~ x", "y ~ x + g")]
+    with pytest.warns(BigGLMMWarning, match="wald_test"):
+        assert np.isnan(bigglmm.compare(*fits).pvalue[1])

@@ -44,5 +44,5 @@ def test_a_standardised_response_is_stored_with_its_fit(tmp_path):
     linear("scale(y) ~ x + (1 | g)", rows).save(tmp_path)
     used = rows.dropna().assign(y=lambda d: (d.y - d.y.mean()) / d.y.std(ddof=0))
     fit, right = bigglmm.load(tmp_path), linear("y ~ x + (1 | g)", used)
-    assert fit.refine("laplace", data=rows).llf == pytest.approx(right.llf)
+    assert fit.refine("laplace", data=rows[::-1]).llf == pytest.approx(right.llf)
     assert fit.diagnose(data=rows).dispersion == pytest.approx(right.diagnose().dispersion)

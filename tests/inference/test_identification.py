@@ -75,7 +75,7 @@ def test_exactly_the_unidentified_parameters_are_named(formula, family, named, m
     assert fit.variance.se[labels.isin(named)].isna().all() and fit.bse.notna().all()
 
 
-@pytest.mark.parametrize("method", ["pql", "laplace", "la2b"])
+@pytest.mark.parametrize("method", ["pql", "laplace", "la1", "la2b", "sml"])
 def test_the_advice_on_separation_works(method):
     rows = grouped_counts().assign(rare=lambda d: (d.index % 20 == 0) * 1, a=lambda d: d.h % 4, b=lambda d: d.g % 4)
     rows["few"] = rows.y * (1 - rows.rare)

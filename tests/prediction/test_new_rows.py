@@ -62,3 +62,11 @@ def test_the_terms_that_are_left_out_need_no_column():
     some, none = (fit.predict(rows[["x", "h"]], kind="link", random=terms)["mean"] for terms in ("(1|h)", []))
     assert list(some - none) == pytest.approx(list(fit.ranef("h").estimate[rows.h]))
     pd.testing.assert_frame_equal(fit.predict(rows, random=["h", "g"]), fit.predict(rows))
+
+
+@pytest.mark.parametrize(("family", "link"), [("gamma", "inverse"), ("poisson", "identity")])
+def test_a_mean_outside_the_familys_range_draws_a_warning(family, link):
+    fit = bigglmm.fit("I(y + 5) ~ x", grouped_counts(), family=family, link=link)
+    with pytest.warns(BigGLMMWarning, match="1 rows have a mean"):
+        found = fit.predict(pd.DataFrame({"x": [-100, 0, 100]}))
+    assert not (found.lower > found.upper).any()
