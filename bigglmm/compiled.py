@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
@@ -13,12 +15,24 @@ F = TypeVar("F", bound=Callable[..., object])
 _REORDER = {"reassoc", "contract", "nsz"}
 
 
+def _dispensable(step: Callable[..., object]) -> Callable[..., object]:
+    def tried(*args: object) -> object:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return step(*args)
+        return None
+
+    return tried
+
+
 def _compile(function: F, **options: Any) -> F:
     options |= {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable place for a cache
         return numba.njit(**options)(function)
+    if (cache := getattr(compiled, "_cache", None)) is not None:  # numba lets a full disk or a cut file raise
+        cache.save_overload, cache.load_overload = _dispensable(cache.save_overload), _dispensable(cache.load_overload)
+    return compiled
 
 
 def kernel(function: F) -> F:

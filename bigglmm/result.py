@@ -21,8 +21,9 @@ from bigglmm.fitting.reopening import Origin, check_rows
 from bigglmm.fitting.specification import as_control, check_seed
 from bigglmm.graphs.graph import read_graph
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
-from bigglmm.runtime import store
+from bigglmm.runtime import outputs, store
 from bigglmm.runtime.memory import Limit
+from bigglmm.sources.source import Source
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
@@ -215,10 +216,13 @@ class Fit:
         out: store.Location | None = None,
         client: object = None,
         memory_limit: Limit = None,
+        *,
+        storage_options: store.Options = None,
     ) -> pd.DataFrame | str:
         """A row for each row of `data`, in order. With `out`, they are written there and its path is returned.
 
         random: whether to include the random terms, or a list of those to include.
+        storage_options: those of `out`, and of `data` if that is a path in the same store.
         """
         from bigglmm.prediction import prediction, streaming
 
@@ -227,13 +231,21 @@ class Fit:
         )
         compute, source = (
             prediction.Prediction(predictor, kind, tables.quantile(alpha), exceed),
-            self._origin.rows(data, "predict"),
+            self._rows(data, "predict", out, storage_options),
         )
         with self._origin.executor(client, memory_limit) as executor:
             if data is None:
                 check_rows(self._solution, self._origin, executor)
             result, notes = streaming.run(
-                self._solution, source, compute, predictor.columns, compute.outputs, keep, out, executor
+                self._solution,
+                source,
+                compute,
+                predictor.columns,
+                compute.outputs,
+                keep,
+                out,
+                executor,
+                storage_options,
             )
         warn(notes)
         return result
@@ -246,6 +258,7 @@ class Fit:
         random: bool | Sequence[str] = True,
         keep: Sequence[str] = (),
         out: store.Location | None = None,
+        storage_options: store.Options = None,
     ) -> pd.DataFrame | str:
         """New responses at the estimates, with the fitted effects of all, some or none of the terms."""
         from bigglmm.prediction import prediction, streaming
@@ -254,14 +267,20 @@ class Fit:
             prediction.Predictor(self._solution, tables.find_terms(self._solution, random)), check_seed(seed)
         )
         with self._origin.executor() as executor:
-            source = self._origin.rows(data, "simulate")
+            source = self._rows(data, "simulate", out, storage_options)
             if data is None:
                 check_rows(self._solution, self._origin, executor)
             result, notes = streaming.run(
-                self._solution, source, compute, compute.columns, compute.outputs, keep, out, executor
+                self._solution, source, compute, compute.columns, compute.outputs, keep, out, executor, storage_options
             )
         warn(notes)
         return result
+
+    def _rows(self, data: object, purpose: str, out: store.Location | None, options: store.Options) -> Source:
+        source = self._origin.rows(data, purpose)
+        if options and source.paths and not source.storage_options:
+            return replace(source, storage_options=store.options_for(source.paths[0], options, [out] if out else []))
+        return source
 
     def diagnose(
         self, by: str | None = None, *, data: object = None, graph: object = None, seed: int = 0
@@ -270,7 +289,7 @@ class Fit:
         from bigglmm.analysis.diagnostics import diagnose
 
         source = self._origin.rows(data, "diagnose")
-        neighbours = None if graph is None else read_graph(graph, source.storage_options)
+        neighbours = None if graph is None else read_graph(graph, source)
         with self._origin.executor() as executor:
             if data is None:
                 check_rows(self._solution, self._origin, executor)
@@ -365,8 +384,8 @@ class Fit:
 
         return Plots(self._solution, self.diagnose)
 
-    def _options(self, given: store.Options) -> store.Options:
-        return given or getattr(self._origin.source, "storage_options", None)
+    def _options(self, given: store.Options, path: object) -> store.Options:
+        return given or (self._origin.source.options_for(path) if self._origin.source else None)
 
     def report(
         self,
@@ -379,12 +398,15 @@ class Fit:
         """Write one HTML file. geometry and ids are as for `plot.map`."""
         from bigglmm.display.report import render
 
-        store.write_bytes(path, render(self._solution, geometry, ids), self._options(storage_options))
+        if isinstance(geometry, str) and store.is_url(geometry):
+            own = store.options_for(geometry, storage_options, [path])
+            geometry = Source(geometry, storage_options=self._options(own, geometry))
+        store.write_bytes(path, render(self._solution, geometry, ids), self._options(storage_options, path))
 
     def save(self, folder: store.Location, *, storage_options: store.Options = None) -> None:
         """Write the fit and its tables, all or nothing, in a new folder or over an earlier fit."""
-        storage.check_target(folder, self._options(storage_options))
-        write(self, folder, self._options(storage_options))
+        storage.check_target(folder, self._options(storage_options, folder))
+        write(self, folder, self._options(storage_options, folder))
 
 
 def fitted(fit: Fit) -> Fitted:
@@ -401,4 +423,4 @@ def write(fit: Fit, folder: store.Location, options: store.Options, more: Mappin
         **(more or {}),
         **storage.dump(fit._solution, fit._origin.control),
     }
-    store.write_folder(folder, files, options, stale=("report.html", "step.json", "_replaced-*"))
+    outputs.write_folder(folder, files, options, stale=("report.html", "step.json", "_replaced-*"))

@@ -20,9 +20,9 @@ from bigglmm.effects import make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.fitting.specification import make_roles
-from bigglmm.model.families import make_family
+from bigglmm.model.families import FAMILIES, make_family
 from bigglmm.passes.gram import Gram, Sparsity
-from bigglmm.runtime import store
+from bigglmm.runtime import outputs, store
 from bigglmm.runtime.secrets import redact
 from bigglmm.system.model import Model, settings
 from bigglmm.system.solution import Conditional, Solution
@@ -104,6 +104,8 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
 
 
 def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
+    if saved["family"] not in FAMILIES:
+        raise _Unregistered(repr(saved["family"]))
     roles, parts = make_roles(saved["formula"], *saved["roles"]), saved["design"]
     nodes = roles.stateful
     design = Design(
@@ -169,9 +171,9 @@ def dump(solution: Solution, control: Control) -> dict[str, bytes]:
 
 def load(folder: store.Location, options: store.Options = None) -> tuple[Solution, Control]:
     shown = redact(folder, options)
-    if (text := store.read_if_present(store.join(folder, INDEX), options)) is None:
+    text, data = outputs.read(folder, [INDEX, ARRAYS], options)
+    if text is None:
         raise BigGLMMError(f"There is no fit in {shown}: it has no {INDEX}. Give the folder that a fit was saved in.")
-    data = store.read_if_present(store.join(folder, ARRAYS), options)
     try:
         index = json.loads(text)
         if (version := index["format_version"]) > FORMAT_VERSION:
@@ -193,9 +195,17 @@ def load(folder: store.Location, options: store.Options = None) -> tuple[Solutio
             f"The fit in {shown} has format version {newer}, which is newer than the {FORMAT_VERSION} that "
             f"bigglmm {__version__} reads. Upgrade bigglmm."
         ) from None
+    except _Unregistered as error:
+        raise BigGLMMError(
+            f"The fit in {shown} has the family {error}, which is not registered. Import its file first."
+        ) from None
     except Exception as error:  # whatever a damaged file makes of the reader
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise BigGLMMError(f"The fit in {shown} is damaged ({cause}). Restore it from a copy, or fit again.") from None
+
+
+class _Unregistered(Exception):
+    pass
 
 
 class _Newer(Exception):
@@ -206,7 +216,7 @@ def check_target(folder: store.Location, options: store.Options = None, own: Col
     """Refuses a folder that holds something other than a fit. own: names that this run puts there."""
     store.check_writable(folder, options)
     names = [name for name in store.list_folder(folder, options) if name[0] not in "._" and name not in own]
-    if INDEX in names and b'"format_version"' in store.read_bytes(store.join(folder, INDEX), options)[:200]:
+    if b'"format_version"' in (outputs.read(folder, [INDEX], options)[0] or b"")[:200]:
         return
     interrupted = any(name.startswith("_replaced-") for name in store.list_folder(folder, options))
     if names := [n for n in names if n not in ("checkpoint.npz", "report.html") and not interrupted]:

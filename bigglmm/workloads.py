@@ -11,7 +11,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.runtime import open_executor, store
+from bigglmm.runtime import open_executor, outputs, store
 from bigglmm.runtime.progress import Progress
 from bigglmm.runtime.store import Location
 
@@ -181,8 +181,8 @@ def simulate(
         "coordinates.csv": ["area,east,north", *(f"{a},{x},{y}" for a, (x, y) in enumerate(world.points.tolist(), 1))],
         "truth.json": [json.dumps(study, indent=1)],
     }
-    with store.staging(folder, last="truth.json") as stage, open_executor(False, progress=progress) as executor:
-        os.mkdir(rows := os.path.join(stage, "rows"))
+    with outputs.staging(folder) as stage, open_executor(False, progress=progress) as executor:
+        os.mkdir(rows := os.path.join(stage.path, "rows"))
         try:
             executor.map(
                 _write, (range(d, min(d + step, days)) for d in range(0, days, step)), world, rows, label="Simulating"
@@ -190,5 +190,6 @@ def simulate(
         except OSError as error:
             raise BigGLMMError(f"Cannot write {folder} ({error}). Free some space, or ask for fewer days.") from None
         for name, lines in texts.items():
-            store.write_bytes(os.path.join(stage, name), ("\n".join(lines) + "\n").encode())
+            store.write_bytes(os.path.join(stage.path, name), ("\n".join(lines) + "\n").encode())
+        stage.commit(["rows", *texts])
     return study

@@ -29,6 +29,11 @@ def _source(a: Namespace) -> Source:
     return bigglmm.Source(a.data, **options)
 
 
+def _options(a: Namespace, path: object) -> store.Options:
+    """--storage-options are for the store of the rows, if those are in one."""
+    return store.options_for(path, a.storage_options, a.data if isinstance(a.data, list) else [a.data])
+
+
 def _client(a: Namespace) -> Scheduler | None:
     if a.scheduler is None and (a.tls_ca_file or a.tls_cert or a.tls_key):
         raise BigGLMMError("The TLS files are for a cluster. Give its address with --scheduler.")
@@ -44,13 +49,13 @@ def _graph(a: Namespace) -> object:
             raise BigGLMMError("--graph-ids and --symmetrize describe a graph. Give it with --graph.")
         return None
     if ids is not None and not a.graph[0].lower().endswith("json"):
-        lines = decode(store.read_bytes(ids, a.storage_options), ids)[0].split("\n")
+        lines = decode(store.read_bytes(ids, _options(a, ids)), ids)[0].split("\n")
         ids = [line.strip() for line in lines if line.strip()]
     graphs = {}
     for given in a.graph:
         column, _, path = given.partition("=")
         named = bool(path) and not os.path.exists(given) and "/" not in column
-        source = bigglmm.Source(path if named else given, storage_options=a.storage_options)
+        source = bigglmm.Source(path := path if named else given, storage_options=_options(a, path))
         graphs[column if named else None] = bigglmm.Graph(source, ids, a.symmetrize)
     if len(a.graph) > 1 and (None in graphs or len(graphs) < len(a.graph) or ids is not None):
         raise BigGLMMError("With several graphs, give each once as --graph COLUMN=FILE, with the ids in the files.")
@@ -95,8 +100,8 @@ def fit(a: Namespace) -> int:
 
     arguments = _arguments(a)
     if a.out is not None:
-        storage.check_target(a.out, a.storage_options, [os.path.basename(os.path.normpath(a.checkpoint or "."))])
-    if a.map is not None and (a.out is None or a.no_report or not store.exists(a.map, a.storage_options)):
+        storage.check_target(a.out, _options(a, a.out), [os.path.basename(os.path.normpath(a.checkpoint or "."))])
+    if a.map is not None and (a.out is None or a.no_report or not store.exists(a.map, _options(a, a.map))):
         raise BigGLMMError(f"--map draws {a.map} in the report, so that file must exist, and --out be given.")
     if a.refine is not None:
         if a.refine not in METHODS[1:]:
@@ -109,7 +114,7 @@ def fit(a: Namespace) -> int:
     result = result if a.refine is None else result.refine(a.refine)
     try:
         if a.out is not None:
-            _save(result, a.out, a.storage_options, not a.no_report, a.map, a.map_ids)
+            _save(result, a.out, _options(a, a.out), not a.no_report, _source(a).beside(a.map), a.map_ids)
     finally:
         print(result.summary())
     return 0 if result.converged else NOT_CONVERGED
@@ -124,7 +129,7 @@ def predict(a: Namespace) -> int:
     from bigglmm import storage
     from bigglmm.fitting.reopening import Origin
 
-    solution, control = storage.load(a.fit, a.storage_options)
+    solution, control = storage.load(a.fit, _options(a, a.fit))
     options = {name: getattr(a, name) for name in ("kind", "random", "offset", "alpha", "exceed", "keep", "out")}
     options["keep"] = [name for given in a.keep for name in given.split(",")]
     origin = Origin(None, control, _client(a), a.memory_limit, a.progress)

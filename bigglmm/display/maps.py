@@ -14,7 +14,7 @@ from bigglmm.model.formula.evaluate import Text
 from bigglmm.model.formula.nodes import Column
 from bigglmm.model.labels import Finder, as_levels, spell
 from bigglmm.sources.batches import Batch
-from bigglmm.sources.source import as_source
+from bigglmm.sources.source import Source, as_source
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
@@ -27,7 +27,8 @@ _COLOURS = "RdBu_r"
 def _is_polygons(geometry: object) -> bool:
     if hasattr(geometry, "__geo_interface__") or isinstance(geometry, dict):
         return True
-    return str(geometry).lower().endswith(("json", "}")) and not hasattr(geometry, "columns")
+    geometry = geometry.paths[0] if isinstance(geometry, Source) and geometry.paths else geometry
+    return str(geometry).partition("?")[0].lower().endswith(("json", "}")) and not hasattr(geometry, "columns")
 
 
 def _points(geometry: Any, column: str) -> tuple[Array, Floats, Floats]:

@@ -81,7 +81,7 @@ def check(formula: str, source: Source, options: dict[str, Any], executor: Execu
         if roles is None:
             source.open()
             return report
-        graphs = graphs_by_column(options["graph"], specification.areal_columns(roles), source.storage_options)
+        graphs = graphs_by_column(options["graph"], specification.areal_columns(roles), source)
     if roles is not None:
         with report._noting():
             _check_rows(report, roles, source, family, graphs, control, options, executor)

@@ -38,7 +38,7 @@ def estimate(
     saved = None
     if checkpoint is not None:
         fingerprint = {"data": selection.fingerprint(), **spec.fingerprint()}
-        saved = Checkpoint(checkpoint, fingerprint, options or source.storage_options)
+        saved = Checkpoint(checkpoint, fingerprint, options or source.options_for(checkpoint))
     journal = Journal(executor, saved)
     request = scan.request_for(spec.roles, selection, spec.family, where, spec.missing, control.collapse)
     raws, design, tally = scan.read(selection, request, executor, source)

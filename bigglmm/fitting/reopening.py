@@ -55,7 +55,11 @@ class OtherRows(BigGLMMError):
 
 
 def _other_rows(source: Source, nobs: float, solution: Solution) -> OtherRows:
-    how = "their values differ" if nobs == solution.nobs else f"they are {nobs:,.0f}, and not {solution.nobs:,.0f}"
+    how = (
+        "their values or their types differ"
+        if nobs == solution.nobs
+        else f"they are {nobs:,.0f}, and not {solution.nobs:,.0f}"
+    )
     return OtherRows(
         f"The rows of {source.describe()} are not those that were fitted: {how}. Give the same data, or fit again."
     )
@@ -93,11 +97,12 @@ def check_rows(solution: Solution, origin: Origin, executor: Executor) -> None:
 
 
 def stamp_of(source: Source) -> str | None:
-    """Changes whenever a source's files do. A frame has none."""
+    """Changes whenever a source's files do. A frame has none, nor has a file without a tag or a time."""
     if source.paths is None:
         return None
     parquet, text = discover(source.paths, source.storage_options)
-    return digest([(file.name, file.stamp) for file in parquet or text])
+    stamps = [(file.name, file.stamp) for file in parquet or text]
+    return digest(stamps) if all(stamp[1] for _, stamp in stamps) else None
 
 
 def reopen(
@@ -114,8 +119,9 @@ def reopen(
     request = scan.request_for(roles, selection, model.family, where, "drop", control.collapse)
     dataset = scan.scan(selection, request, executor, source)
     old, new = model.design, dataset.design
+    slack = 1e-6 * np.sqrt(solution.nobs * np.nan_to_num(solution.dispersion))  # a centred response sums to rounding
     same = old.parts.names == new.parts.names and np.allclose(dataset.nobs, solution.nobs, rtol=1e-12, atol=0)
-    same = same and np.allclose(dataset.accounting["sums"], solution.accounting["sums"], rtol=1e-7, atol=0)
+    same = same and np.allclose(dataset.accounting["sums"], solution.accounting["sums"], rtol=1e-7, atol=slack)
     pairs: list[tuple[Array, Array | list[int]]] = [
         *zip(old.levels, new.levels, strict=False),
         *((old.observed[k], new.observed.get(k, [])) for k in old.observed),

@@ -150,5 +150,5 @@ def specify(
     for check in option_checks(roles, made, method, reml, blocks, missing, seed, control):
         check()
     blocks = check_blocks(blocks, list(map(term_name, roles.formula.fixed)), [t.name for t in roles.formula.random])
-    graphs = graphs_by_column(graph, areal_columns(roles), source.storage_options)
+    graphs = graphs_by_column(graph, areal_columns(roles), source)
     return Specification(roles, source, made, graphs, method, bool(reml), blocks, missing, int(seed), control)

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.runtime.store import Options
 
 if TYPE_CHECKING:
     from bigglmm.effects.graph import Neighbours
+    from bigglmm.sources.source import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +29,16 @@ class Graph:
     symmetrize: bool = False
 
 
-def read_graph(graph: object, storage_options: Options = None) -> Neighbours:
+def read_graph(graph: object, rows: Source | None = None) -> Neighbours:
+    """rows: whose storage options serve a graph in the same store."""
     from bigglmm.graphs.links import links_of, settle
 
     graph = graph if isinstance(graph, Graph) else Graph(graph)
-    if isinstance(graph.source, str | os.PathLike) and storage_options:
-        from bigglmm.sources.source import Source
-
-        graph = replace(graph, source=Source(graph.source, storage_options=storage_options))
+    graph = graph if rows is None else replace(graph, source=rows.beside(graph.source))
     return settle(*links_of(graph.source, graph.ids), graph.symmetrize)
 
 
-def graphs_by_column(graph: object, columns: Sequence[str], storage_options: Options = None) -> dict[str, Neighbours]:
+def graphs_by_column(graph: object, columns: Sequence[str], rows: Source | None = None) -> dict[str, Neighbours]:
     """The graph of each column that an areal term uses."""
     columns = list(dict.fromkeys(columns))
     if graph is None and columns:
@@ -55,10 +52,10 @@ def graphs_by_column(graph: object, columns: Sequence[str], storage_options: Opt
             raise BigGLMMError(
                 f"graph= has graphs for {examples(graph)}, but the formula needs them for {examples(columns)}."
             )
-        return {column: read_graph(graph[column], storage_options) for column in columns}
+        return {column: read_graph(graph[column], rows) for column in columns}
     if len(columns) > 1:
         raise BigGLMMError(
             f"The formula has areal terms over {examples(columns)}. Give a graph for each, as "
             f'graph={{"{columns[0]}": ..., "{columns[1]}": ...}}.'
         )
-    return {columns[0]: read_graph(graph, storage_options)}
+    return {columns[0]: read_graph(graph, rows)}

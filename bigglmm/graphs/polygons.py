@@ -13,6 +13,7 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.model.labels import spell_one
 from bigglmm.runtime import store
+from bigglmm.sources.source import Source
 from bigglmm.sources.text import decode
 
 Shape = Mapping[str, Any]
@@ -20,10 +21,13 @@ Shape = Mapping[str, Any]
 
 
 def _features(source: Any) -> list[Mapping[str, Any]]:
+    options = None
+    if isinstance(source, Source):
+        source, options = source.paths[0] if source.paths else source.path, source.storage_options
     if isinstance(source, str | os.PathLike):
         content = os.fspath(source)
         if not content.lstrip().startswith("{"):
-            content = decode(store.read_bytes(source), "the GeoJSON")[0]
+            content = decode(store.read_bytes(source, options), "the GeoJSON")[0]
         try:
             source = json.loads(content)
         except (ValueError, RecursionError) as error:

@@ -70,7 +70,7 @@ class Model:
     checkpoint: str | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)  # dask logs the arguments of a task that fails
 class Pipeline:
     out: str
     models: list[Model]
@@ -106,11 +106,17 @@ def _source(value: object, base: str, place: str, shared: Mapping[str, object]) 
     return Source(**table)
 
 
-def _graph(value: object, base: str, place: str, options: store.Options) -> object:
+def _near(value: object, base: str, place: str, rows: Source) -> Source:
+    """Another source, with the rows' options if it has none and is in their store."""
+    source = _source(value, base, place, {})
+    return replace(source, storage_options=source.storage_options or rows.options_for((source.paths or [""])[0]))
+
+
+def _graph(value: object, base: str, place: str, rows: Source) -> object:
     if isinstance(value, Mapping) and "source" not in value:
-        return {column: _graph(own, base, place, options) for column, own in value.items()}
+        return {column: _graph(own, base, place, rows) for column, own in value.items()}
     table = _table(value, place, ("source", "ids", "symmetrize")) if isinstance(value, Mapping) else {"source": value}
-    table["source"] = _source(table["source"], base, place, {"storage_options": options})
+    table["source"] = _near(table["source"], base, place, rows)
     return Graph(**table)
 
 
@@ -127,7 +133,7 @@ def _predict(value: object, base: str, place: str, spec: Specification) -> dict[
     if table.get("kind", "link") not in KINDS:
         raise BigGLMMError(f"kind of {place} must be one of {', '.join(KINDS)}, not {table['kind']!r}.")
     quantile(table.get("alpha", 0.05))
-    source = _source(table["data"], base, place, {"storage_options": spec.source.storage_options})
+    source = _near(table["data"], base, place, spec.source)
     formula, keep = spec.roles.formula, table.get("keep", [])
     needed = columns_of(*(f.node for term in formula.fixed for f in term), *formula.offsets * table.get("offset", True))
     _columns(
@@ -141,10 +147,13 @@ def _model(name: str, value: object, base: str, data: Mapping[str, object], limi
     if not re.fullmatch(r"[^\W_][\w-]*", name):
         raise BigGLMMError("A model's name becomes a folder's, so use letters, digits, - and _.")
     table = _table(value, place, _MODEL, ("formula", "family"))
-    source = _source(table.get("data", {}), base, "[data]", data)
+    source = _source(own := table.get("data", {}), base, "[data]", data)
+    if "path" in data and not (isinstance(own, Mapping) and "storage_options" in own):
+        shared = _source(data, base, "[data]", {})
+        source = replace(source, storage_options=shared.options_for((source.paths or [""])[0]))
     arguments = {key: table[key] for key in _FIT if key in table}
     if "graph" in table:
-        arguments["graph"] = _graph(table["graph"], base, f"graph of {place}", source.storage_options)
+        arguments["graph"] = _graph(table["graph"], base, f"graph of {place}", source)
     spec = specify(data=source, **arguments)
     _columns(source, spec.roles.columns)
     if (refine := table.get("refine")) is not None:
@@ -157,7 +166,7 @@ def _model(name: str, value: object, base: str, data: Mapping[str, object], limi
     if (limit := table.get("memory_limit", limit)) is not None:
         memory.parse_limit(limit)
     drawn, checkpoint = (_path(table[key], base, key) if key in table else None for key in ("map", "checkpoint"))
-    if drawn is not None and not store.exists(drawn, source.storage_options):
+    if drawn is not None and not store.exists(drawn, source.options_for(drawn)):
         raise BigGLMMError(f"The map {redact(drawn)} does not exist. Check the path.")
     predict = _predict(table["predict"], base, f"predict of {place}", spec) if "predict" in table else None
     return Model(name, spec, refine, predict, report, (drawn, table.get("map_ids")), limit, checkpoint)
@@ -201,5 +210,7 @@ def read_pipeline(pipeline: object) -> Pipeline:
             )
     if faults:
         raise BigGLMMError("\n".join(faults.values()))
-    options = top.get("storage_options", data.get("storage_options"))
-    return Pipeline(_path(top["out"], base, "out"), models, scheduler, options)
+    out, paths = _path(top["out"], base, "out"), [path for model in models for path in model.spec.source.paths or ()]
+    owners = _source(data, base, "[data]", {}).paths if "path" in data else paths
+    options = top.get("storage_options", store.options_for(out, data.get("storage_options"), owners or ()))
+    return Pipeline(out, models, scheduler, options)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import json
 import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from importlib import metadata
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bigglmm import storage
 from bigglmm.analysis import comparison, tables
@@ -23,7 +23,7 @@ from bigglmm.fitting.specification import digest
 from bigglmm.pipeline.reading import Model, Pipeline, read_pipeline
 from bigglmm.pipeline.status import Status, now
 from bigglmm.result import Fit, fitted, solution_of, warn, write
-from bigglmm.runtime import store
+from bigglmm.runtime import outputs, store
 from bigglmm.runtime.connection import check_workers, connected
 from bigglmm.runtime.executor import R
 from bigglmm.runtime.progress import Progress, as_progress
@@ -58,9 +58,15 @@ class Results(dict[str, Fit]):
 def _inputs(source: Source) -> dict[str, str | int]:
     parquet, text = discover(source.paths or (), source.storage_options)
     stamps = [(file.name, file.stamp) for file in parquet or text]
+    unknown = None if all(stamp[1] for _, stamp in stamps) else time.time()  # a size alone shows too little
     reading = source.where, source.encoding, source.sep, source.decimal, source.dayfirst
     size = sum(int(stamp[0] or 0) for _, stamp in stamps)
-    return {"source": source.describe(), "files": len(stamps), "bytes": size, "digest": digest((stamps, reading))}
+    return {
+        "source": source.describe(),
+        "files": len(stamps),
+        "bytes": size,
+        "digest": digest((stamps, reading, unknown)),
+    }
 
 
 class _Run:
@@ -70,12 +76,16 @@ class _Run:
         self.results = Results()
         self.results.steps = []
 
+    def _options_for(self, path: str) -> store.Options:
+        return store.options_for(path, self.options, [self.pipeline.out])
+
     def _step(self, name: str, key: str, mark: str, reuse: Callable[[], R], work: Callable[[bytes], R]) -> R:
         """mark: the file, written with a step's outputs, that holds the digest of all its inputs."""
         started, stamp = time.perf_counter(), json.dumps({"inputs": key}).encode()
         self.status.set(step=name, message="")
         found, state = [], "run"
-        if store.read_if_present(store.join(self.pipeline.out, name, mark), self.options) == stamp:
+        outputs.settle(store.join(self.pipeline.out, name), self.options)
+        if store.read_if_present(store.join(self.pipeline.out, mark), self.options) == stamp:
             with suppress(BigGLMMError):  # a damaged output is made again
                 found, state = [reuse()], "skipped"
         self.status.say(f"{name}: {'up to date' if state == 'skipped' else 'running'}")
@@ -96,12 +106,12 @@ class _Run:
             return Fit(storage.load(folder, self.options)[0], origin)
 
         def work(stamp: bytes) -> Fit:
-            fit = Fit(solution := solve(), origin)
-            files = {"report.html": render(solution, *model.geometry)} if model.report else {}
+            fit, (drawn, ids) = Fit(solution := solve(), origin), model.geometry
+            files = {"report.html": render(solution, origin.rows(None, "").beside(drawn), ids)} if model.report else {}
             write(fit, folder, self.options, files | {_STEP: stamp})
             return fit
 
-        self.results[name] = fit = self._step(name, key, _STEP, reuse, work)
+        self.results[name] = fit = self._step(name, key, f"{name}/{_STEP}", reuse, work)
         warn(solution_of(fit).notes)
         return fit
 
@@ -109,13 +119,16 @@ class _Run:
         spec, name = model.spec, model.name
         origin = Origin(spec.source, spec.control, self.client, model.memory_limit, self.status, stamp_of(spec.source))
         state = digest((__version__, inputs["digest"], spec.fingerprint()))
-        drawn = model.geometry[0] and digest(store.read_bytes(model.geometry[0], self.options))
+        drawn = model.geometry[0] and digest(
+            store.read_bytes(model.geometry[0], spec.source.options_for(model.geometry[0]))
+        )
         key = digest((state, spec.control.max_iter, model.report, drawn, model.geometry[1]))
         own = store.join(self.pipeline.out, "_checkpoints", f"{name}-{state[:16]}.npz")
 
         def solve() -> Solution:
             with origin.executor() as executor:
-                return estimate(spec, executor, model.checkpoint or own, self.options)
+                checkpoint = model.checkpoint or own
+                return estimate(spec, executor, checkpoint, self._options_for(checkpoint))
 
         fit = self._fit_step(name, key, model, origin, solve)
         if fit.converged:
@@ -127,25 +140,28 @@ class _Run:
                 f"{name}/{method}", key, model, origin, lambda: refine_fit(first, again, method, None, None)
             )
         if (arguments := model.predict) is not None:
-            folder, source = store.join(self.pipeline.out, name, "predictions"), arguments["data"]
+            self._predictions(name, fit, key, arguments["data"], arguments)
 
-            def listing() -> bytes:
-                return repr([n for n in store.list_folder(folder, self.options) if n.startswith("part-")]).encode()
+    def _predictions(self, name: str, fit: Fit, key: str, source: Source, arguments: Mapping[str, Any]) -> None:
+        """Its marks are kept beside the folder, where they would trouble the readers of Parquet."""
+        folder, marks = store.join(self.pipeline.out, name, "predictions"), f"{name}/_predictions"
+        mark, parts = (store.join(self.pipeline.out, marks + suffix) for suffix in (".json", ".parts"))
 
-            def reuse() -> None:
-                if store.read_if_present(store.join(folder, "_parts"), self.options) != listing():
-                    raise BigGLMMError("An output is missing.")
+        def listing() -> bytes:
+            return repr([n for n in store.list_folder(folder, self.options) if n.startswith("part-")]).encode()
 
-            def work(stamp: bytes) -> None:
-                store.remove(store.join(folder, f"_{_STEP}"), self.options)
-                fit.predict(
-                    **arguments | {"data": replace(source, storage_options=source.storage_options or self.options)},
-                    out=folder,
-                )
-                store.write_folder(folder, {"_parts": listing(), f"_{_STEP}": stamp}, self.options)
+        def reuse() -> None:
+            if store.read_if_present(parts, self.options) != listing():
+                raise BigGLMMError("An output is missing.")
 
-            key = digest((key, _inputs(source), {k: v for k, v in arguments.items() if k != "data"}))
-            self._step(f"{name}/predictions", key, f"_{_STEP}", reuse, work)
+        def work(stamp: bytes) -> None:
+            store.remove(mark, self.options)
+            fit.predict(**arguments, out=folder, storage_options=self.options)
+            store.write_bytes(parts, listing(), self.options)
+            store.write_bytes(mark, stamp, self.options)
+
+        key = digest((key, _inputs(source), {k: v for k, v in arguments.items() if k != "data"}))
+        self._step(f"{name}/predictions", key, f"{marks}.json", reuse, work)
 
     def all(self) -> Results:
         pipeline, started, clock = self.pipeline, now(), time.perf_counter()
@@ -161,7 +177,7 @@ class _Run:
                 "comparison.csv": tables.as_csv(self.results.table()),
                 "run.json": json.dumps(record, indent=1).encode(),
             }
-            store.write_folder(pipeline.out, files, self.options)
+            outputs.write_folder(pipeline.out, files, self.options)
         except BaseException as error:
             with suppress(BigGLMMError):
                 self.status.set(state="failed", message=str(error) or type(error).__name__)

@@ -17,7 +17,7 @@ from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.nodes import Node, columns_of
 from bigglmm.prediction.remarks import MISSING, Remarks
-from bigglmm.runtime import Executor, store
+from bigglmm.runtime import Executor, outputs, store
 from bigglmm.runtime.secrets import redact
 from bigglmm.sources.batches import Batch, kinds_of
 from bigglmm.sources.partitions import Partition, Selection
@@ -30,7 +30,8 @@ if TYPE_CHECKING:
 Compute = Callable[[Batch, Remarks, tuple[int, int]], dict[str, Floats]]
 """From complete rows, the warnings so far, and the batch's place in the input, to new columns."""
 
-_MARK = "_bigglmm"
+_MARK = "_bigglmm"  # empty, as readers of a folder skip only such files
+_STALE = ("part-*.parquet", "_parts", "_step.json", "_replaced-*")
 _TYPES = {
     "integer": pa.int64(),
     "float": pa.float64(),
@@ -119,11 +120,14 @@ def _opened(path: str, mode: str, options: store.Options) -> Iterator[BinaryIO]:
         if store.is_url(path):
             import fsspec
 
-            with fsspec.open(path, mode, **(options or {})) as file:
+            with fsspec.open(path, mode, expand=False, **(options or {})) as file:
                 yield file
         else:
             with pa.OSFile(path, mode) as file:
                 yield file
+            if mode == "wb":  # or a power cut could leave it empty under its final name
+                with open(path, "rb+") as written:
+                    os.fsync(written.fileno())
     except OSError as error:
         raise BigGLMMError(redact(f"Cannot write {path} ({error}). Check the place and its space.", options)) from None
 
@@ -161,27 +165,26 @@ def _parts(folder: str, names: list[str], options: store.Options) -> Iterator[pa
 
 
 def _to_parquet(
-    stream: Stream, items: list[tuple[int, Partition]], executor: Executor, out: str, source: Source
+    stream: Stream, items: list[tuple[int, Partition]], executor: Executor, out: str, options: store.Options
 ) -> Remarks:
-    options, single = source.storage_options, out.endswith(".parquet") and not os.path.isdir(out)
-    if out in map(store.absolute, source.paths or ()):
-        raise BigGLMMError(f"out is the input itself, {redact(out, options)}. Give another place.")
-    names = (
-        [] if single else [name for name in store.list_folder(out, options) if not name.startswith(("_staging", "."))]
-    )
-    if names and _MARK not in names:
-        raise BigGLMMError(f"{redact(out, options)} already holds {examples(names, 3)}. Give a new or empty folder.")
-    folder, stale = (store.parent(out), ()) if single else (out, ("part-*.parquet",))
-    with store.staging(folder, options, stale=stale) as stage:
-        counts = executor.map(_write, items, executor.share(stream), stage, options, label="Writing")
+    single, parts = out.endswith(".parquet") and not os.path.isdir(out), [f"part-{n:06}.parquet" for n, _ in items]
+    with outputs.staging(out, options, beside=True) as stage:
+        names = [] if single else [n for n in store.list_folder(out, options) if not n.startswith(("_staging", "."))]
+        if names and not {_MARK, outputs.RECORD} & set(names):
+            raise BigGLMMError(
+                f"{redact(out, options)} already holds {examples(names, 3)}. Give a new or empty folder."
+            )
+        counts = executor.map(_write, items, executor.share(stream), stage.path, options, label="Writing")
+        stage.check(parts)
         if single:
-            parts = [f"part-{number:06}.parquet" for number, _ in items]
-            _save(_parts(stage, parts, options), stream, store.join(stage, "_whole"), options)
-            store.move(store.join(stage, "_whole"), store.join(stage, os.path.basename(out)), options)
+            _save(_parts(stage.path, parts, options), stream, store.join(stage.path, "_whole"), options)
+            store.move(store.join(stage.path, "_whole"), out, options)
         else:
-            if not items:
-                _save(iter(()), stream, store.join(stage, "part-000000.parquet"), options)
-            store.write_bytes(store.join(stage, _MARK), b"", options)
+            if not parts:
+                parts = ["part-000000.parquet"]
+                _save(iter(()), stream, store.join(stage.path, parts[0]), options)
+            store.write_bytes(store.join(stage.path, _MARK), b"", options)
+            stage.commit([*parts, _MARK], _STALE)
     return sum(counts, Remarks())
 
 
@@ -190,23 +193,26 @@ def run(
     source: Source,
     compute: Compute,
     needed: Sequence[str],
-    outputs: Sequence[str],
+    names: Sequence[str],
     keep: Sequence[str],
     out: store.Location | None,
     executor: Executor,
+    options: store.Options = None,
 ) -> tuple[pd.DataFrame | str, list[Note]]:
-    """A frame, or where the Parquet went; and what the user should know."""
+    """A frame, or where the Parquet went; and what the user should know. options: those of `out`."""
     keep = list(dict.fromkeys([keep] if isinstance(keep, str) else keep))
-    if clash := set(keep) & set(outputs):
+    if clash := set(keep) & set(names):
         raise BigGLMMError(f"keep names {examples(clash)}, which the output also has. Rename that column first.")
     selection, where = open_rows(solution, source, needed, keep)
     stream, items = (
-        Stream(compute, needed, outputs, keep, selection.types, where),
+        Stream(compute, needed, names, keep, selection.types, where),
         list(enumerate(selection.partitions)),
     )
     if out is not None:
         result: pd.DataFrame | str = store.absolute(out)
-        seen = _to_parquet(stream, items, executor, result, source)
+        if result in map(store.absolute, source.paths or ()):
+            raise BigGLMMError(f"out is the input itself, {redact(result, options)}. Give another place.")
+        seen = _to_parquet(stream, items, executor, result, options or source.options_for(result))
     else:
         found = executor.map(_collect, items, executor.share(stream), label="Predicting")
         tables, seen = (

@@ -46,7 +46,8 @@ def has_current_client() -> bool:
     import distributed
 
     try:
-        return distributed.get_client().status == "running"
+        client = distributed.get_client()
+        return client.status == "running" and not client._asynchronous  # waiting on that would block its own loop
     except ValueError:
         return False
 
@@ -65,6 +66,11 @@ def connected(client: Any) -> Iterator[Client]:
     address = getattr(client, "scheduler_address", client)
     if client is not None and not isinstance(address, str | Scheduler | distributed.Client):
         raise BigGLMMError(f"client must be a dask Client or a scheduler's address, not {type(client).__name__}.")
+    if getattr(client, "_asynchronous", False):
+        raise BigGLMMError(
+            "The dask client is asynchronous, and a fit would block its event loop. Call it in a thread, as with "
+            "asyncio.to_thread, and give the scheduler's address as client."
+        )
     if in_worker():  # leaves the worker's pool, or a lone thread would wait for itself
         with distributed.worker_client() as own:
             if not isinstance(address, str | Scheduler):
@@ -94,7 +100,8 @@ def check_workers(client: Client, say: Callable[[str], None]) -> None:
     if not client.nthreads():
         say("Waiting for a worker to join the cluster")
         try:
-            client.wait_for_workers(1, timeout=WORKER_SECONDS)
+            # An adaptive cluster starts a worker only for a task, and keeps it only while one is wanted.
+            client.submit(int, pure=False).result(timeout=WORKER_SECONDS)
         except TimeoutError:
             raise BigGLMMError(f"No worker joined the cluster in {WORKER_SECONDS} seconds. Start one.") from None
     found = {"the scheduler": client.run_on_scheduler(version), **client.run(version, on_error="ignore")}

@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from typing import Any, Self, TypeVar
 
 from bigglmm.errors import Note
+from bigglmm.runtime import memory
 from bigglmm.runtime.progress import Progress
 from bigglmm.runtime.threads import capped
 
@@ -123,6 +124,13 @@ class Executor(ABC):
     @abstractmethod
     def keep(self, chunks: Iterable[object]) -> Stored:
         """Store chunks that are in this process's memory."""
+
+    @property
+    def task_values(self) -> int:
+        """How many numbers one task may read. They are held about three times over, as decoded, checked and packed."""
+        return max(self.memory_limit - memory.BASELINE, memory.WORKSPACE) // (
+            24 * min(self.threads, memory.affordable_threads(self.memory_limit)) * 2
+        )
 
     def serial_algebra(self) -> None:
         """Keep BLAS to one thread from here on: with small matrices its threads cost more than they save."""

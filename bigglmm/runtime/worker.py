@@ -1,4 +1,7 @@
-"""What runs on a dask worker. Tasks may be run again anywhere, so all of them are pure."""
+"""What runs on a dask worker. Tasks may be run again anywhere, so all of them are pure.
+
+dask logs the arguments of a task that fails, so none of these shows what it holds.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +17,11 @@ from bigglmm.runtime.threads import as_task, capped
 from bigglmm.version import __version__
 
 _WORKER_SHARE = 0.7  # of a worker's own limit; dask pauses it at 0.8
-_shelves: dict[int | None, Shelf] = {}
+_shelves: dict[tuple[int | None, str | None], Shelf] = {}
 _lock = threading.Lock()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Call:
     """A function with its arguments, opaque to dask. `shared` says where the separately sent ones go."""
 
@@ -38,7 +41,7 @@ class Call:
         return Call(self.fn, tuple(args), (), self.limit, self.group)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Box:
     """A value that dask neither searches for keys nor hashes."""
 
@@ -52,16 +55,16 @@ def same(value: Box) -> Box:
 def _shelf(limit: int | None) -> Shelf:
     import distributed
 
-    with _lock:
-        if limit not in _shelves:
-            try:
-                worker = distributed.get_worker()
-                own, threads, folder = worker.memory_manager.memory_limit, worker.state.nthreads, worker.local_directory
-            except ValueError:  # unpickled outside a task
-                own, threads, folder = None, 1, None
+    try:
+        worker = distributed.get_worker()
+        own, threads, folder = worker.memory_manager.memory_limit, worker.state.nthreads, worker.local_directory
+    except ValueError:  # unpickled outside a task
+        own, threads, folder = None, 1, None
+    with _lock:  # a worker's folder goes with it, and one process may have several workers in turn
+        if (limit, folder) not in _shelves:
             ceiling = int(_WORKER_SHARE * own) if own else memory.default_limit()
-            _shelves[limit] = Shelf(min(limit or ceiling, ceiling), threads, folder)
-        return _shelves[limit]
+            _shelves[limit, folder] = Shelf(min(limit or ceiling, ceiling), threads, folder)
+        return _shelves[limit, folder]
 
 
 class Kept:

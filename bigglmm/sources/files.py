@@ -8,18 +8,20 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.runtime import store
+from bigglmm.runtime.retries import retried, status_of
 from bigglmm.runtime.secrets import redact
+from bigglmm.sources import lakes, remote
 from bigglmm.sources.partitions import Stamp
 
 if TYPE_CHECKING:
-    from fsspec import AbstractFileSystem
+    pass
 
 PARQUET = (".parquet", ".parq", ".pq")
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
@@ -30,30 +32,37 @@ _PAPERS = re.compile(r"(readme|licen[cs]e|notice|changelog)\b", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class File:
-    path: str
+    """listing: tells this look at the file from earlier ones."""
+
+    path: str = field(repr=False)
     stamp: Stamp
     keys: Mapping[str, str | None] = field(default_factory=dict)
     options: store.Options = field(default=None, repr=False)
+    listing: str = field(default_factory=lambda: os.urandom(8).hex(), repr=False, compare=False)
 
     @property
     def name(self) -> str:
         return redact(self.path, self.options)
 
     @contextmanager
-    def opened(self) -> Iterator[pa.NativeFile]:
-        """Refuses a file that is not the one that was listed, before and after it is read."""
+    def opened(self, ranges: Sequence[tuple[int, int]] = ()) -> Iterator[pa.NativeFile]:
+        """Refuses a file that is no longer the one that was listed. ranges: the bytes that will be read, if known."""
         with self.refusing():
-            self._verify()
-            if store.is_url(self.path):
-                system, name = _system(self.path, self.options)
-                handle = pa.PythonFile(_Patient(store.persevere(lambda: system.open(name, "rb"))), mode="r")
-            else:
-                handle = pa.OSFile(self.path)
             try:
+                is_copy = False
+                if store.is_url(self.path):
+                    size = None if self.stamp[0] is None else int(self.stamp[0])
+                    file, is_copy = remote.open_file(self.path, self.options, size, self.listing)
+                    file.expect(ranges)
+                    handle = pa.PythonFile(file, mode="r")
+                else:
+                    self._verify()
+                    handle = pa.OSFile(self.path)
                 with handle:
                     yield handle
             finally:
-                self._verify()
+                if not is_copy:
+                    self._verify()
 
     @contextmanager
     def refusing(self) -> Iterator[None]:
@@ -76,48 +85,24 @@ class File:
             raise BigGLMMError(f"{self.name} changed during the run. Run again once the files are complete.")
 
     def is_parquet(self) -> bool:
-        if self.path.lower().endswith(PARQUET):
+        if _plain(self.path).lower().endswith(PARQUET):
             return True
         with self.opened() as handle:
             return handle.read(4) == b"PAR1"
 
 
-class _Patient:
-    """A remote file whose reads are tried again if the store fails for a moment."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-
-    def __getattr__(self, name: str) -> object:
-        return getattr(self._file, name)
-
-    def read(self, size: int = -1) -> bytes:
-        position = self._file.tell()
-
-        def attempt() -> bytes:
-            self._file.seek(position)
-            return self._file.read(size)
-
-        return store.persevere(attempt)
-
-
-def _system(url: str, options: store.Options) -> tuple[AbstractFileSystem, str]:
-    from fsspec.core import url_to_fs
-
-    system, name = url_to_fs(url, **(options or {}))
-    system.invalidate_cache()
-    return system, name
-
-
-def _from_info(info: Mapping[str, Any]) -> Stamp:
-    marks = (info.get(key) for key in ("ETag", "etag", "generation", "mtime", "created"))
-    return info.get("size"), str(next((mark for mark in marks if mark), ""))
+def _plain(path: str) -> str:
+    """The part that names the file: without a web address's query, or the archive that holds it."""
+    if not store.is_url(path):
+        return path
+    own = next((part for part in path.split("::") if "://" in part), path)
+    return own.partition("?")[0] if own.startswith("http") else own
 
 
 def _stamp(path: str, options: store.Options) -> Stamp:
     if store.is_url(path):
-        system, name = _system(path, options)
-        return _from_info(store.persevere(lambda: system.info(name)))
+        system, name = remote.system_of(path, options)
+        return remote.stamp_from(retried(system.info, name))
     status = os.stat(path)
     return status.st_size, status.st_mtime_ns
 
@@ -128,19 +113,47 @@ def _hidden(relative: str) -> bool:
     return inside or name.startswith(("_", ".")) or name.endswith((".crc", "$folder$"))
 
 
+def _list_store(path: str, options: store.Options) -> tuple[str, dict[str, Stamp]]:
+    system, name = remote.system_of(path, options)
+    web = remote.is_web(system)
+    tops: dict[str, Any] = {name: {}}
+    if glob.has_magic(name) and not web:
+        tops = retried(system.glob, name, detail=True)
+    elif not (web and _plain(path).endswith("/")):
+        try:
+            # A console makes a folder as an empty object of the same name.
+            if (info := retried(system.info, name))["type"] == "file" and (web or info["size"]):
+                return _plain(path), {path: remote.stamp_from(info)}
+        except FileNotFoundError as error:
+            if web and error.__cause__ is not None and status_of(error.__cause__) != 404:
+                raise error.__cause__ from None
+    found: dict[str, Any] = {}
+    for top, info in tops.items():
+        found |= {top: info} if info.get("type") == "file" else retried(system.find, top, detail=True)
+    own = _plain(path).rstrip("/")
+    prefix = (
+        ""
+        if web
+        else own.removesuffix(name.rstrip("/"))
+        if own.endswith(name.rstrip("/"))
+        else system.unstrip_protocol("")
+    )
+    head, _, tail = path.partition(_plain(path))
+    files = (
+        key
+        for key, info in found.items()
+        if not key.endswith("/") and (web or info.get("size") != 0 or "." in key.rpartition("/")[2])
+    )
+    return _root(prefix + name), {
+        head + prefix + key + tail * (not web): _stamp(key, options) if web else remote.stamp_from(found[key])
+        for key in files
+    }
+
+
 def _list(path: str, options: store.Options) -> tuple[str, dict[str, Stamp]]:
     """The part of the path before any pattern, and the stamp of each file below it."""
     if store.is_url(path):
-        system, name = _system(path, options)
-        pattern = glob.has_magic(name) and not path.startswith("http")
-        if not pattern and store.persevere(lambda: system.isfile(name)):
-            return path, {path: _stamp(path, options)}
-        tops = store.persevere(lambda: system.glob(name, detail=True)) if pattern else {name: {}}
-        found: dict[str, Any] = {}
-        for top, info in tops.items():
-            found |= {top: info} if info.get("type") == "file" else system.find(top, detail=True)
-        prefix = path[: path.index(name)] if name in path else system.unstrip_protocol("")
-        return _root(prefix + name), {prefix + key: _from_info(info) for key, info in found.items()}
+        return _list_store(path, options)
     literal = os.path.exists(path)
     paths = []
     for top in [path] if literal else glob.glob(path, recursive=True):
@@ -187,13 +200,18 @@ def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[l
         except Exception as error:
             remedy = "Install its fsspec package." if isinstance(error, ImportError) else "Check the path."
             raise BigGLMMError(redact(f"Cannot list {path} ({error}). {remedy}", options)) from None
-        kept = [p for p in stamps if p == path or not _hidden(_below(root, p))]
+        kept = [p for p in stamps if p == path or not _hidden(_below(root, _plain(p)))]
+        is_folder = kept and kept != [path] and "::" not in path and not path.startswith("http")
+        if (live := lakes.live_files(root, set(kept), options) if is_folder else None) is not None:
+            kept = list(live)
         if not kept:
             raise BigGLMMError(redact(_nothing(os.fspath(given), path), options))
         named |= {path} & set(kept)
         for found in kept:
             identity = found if store.is_url(found) else os.path.realpath(found)
-            files.setdefault(identity, File(found, stamps[found], _keys(found), options))
+            files.setdefault(
+                identity, File(found, stamps[found], live[found] if live else _keys(_plain(found)), options)
+            )
     ordered = sorted(files.values(), key=lambda file: _natural(file.path))
     parquet = [file for file in ordered if file.is_parquet()]
     known = {file.path for file in parquet}
@@ -209,7 +227,7 @@ def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[l
 
 
 def _looks_delimited(file: File, alone: bool) -> bool:
-    name = os.path.basename(file.path).lower()
+    name = os.path.basename(_plain(file.path)).lower()
     stem, suffix = os.path.splitext(name)
     if suffix in COMPRESSED:
         suffix = os.path.splitext(stem)[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from bigglmm.errors import BigGLMMError
+from bigglmm.runtime.spill import Extent, SpillFile
 from bigglmm.sources.partitions import Arrays, Selection, partition_rows, require, split, type_of, widen
 
 if TYPE_CHECKING:
@@ -75,18 +77,54 @@ def _unpack(buffer: pa.Buffer) -> Slice:
     return Slice(pa.ipc.open_stream(buffer).read_all())
 
 
+class _Together:
+    """Computes a dask frame in this process. Partitions that share their work, as after a shuffle, are made in
+    one run and wait on disk.
+    """
+
+    def __init__(self, parts: list[Any]) -> None:
+        self._parts, self._lock = parts, threading.Lock()
+        self._kept: tuple[SpillFile, Sequence[Extent]] | None = None
+        self._scheduler: str | None = ""
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _Together, ([],)  # a cluster computes the partitions itself
+
+    def _plan(self) -> None:
+        import dask
+        from dask.optimization import cull
+        from distributed import futures_of
+
+        graph = dict(self._parts[0].dask)
+        # A persisted frame's partitions are on its cluster, which alone can hand them over.
+        self._scheduler = None if futures_of(self._parts[0]) else "sync"
+        if self._scheduler and len(cull(graph, [self._parts[-1].key])[0]) * len(self._parts) > 1.5 * len(graph):
+            file = SpillFile(dask.config.get("temporary-directory", None))
+            self._kept = file, dask.compute(*map(dask.delayed(file.write), self._parts), scheduler="sync")
+
+    def get(self, number: int) -> pd.DataFrame:
+        with self._lock:
+            if self._scheduler == "":
+                self._plan()
+        if self._kept is not None:
+            return self._kept[0].read(self._kept[1][number])
+        return self._parts[number].compute(scheduler=self._scheduler)
+
+
 @dataclass(frozen=True)
 class Deferred:
     """A partition of a dask frame. A cluster computes `lazy` itself, and calls `resolved`."""
 
     columns: tuple[str, ...]
-    lazy: Any
+    lazy: object
+    number: int
+    whole: _Together
 
     def resolved(self, frame: pd.DataFrame) -> Slice:
         return Slice(_from_pandas(frame, self.columns))
 
     def batches(self) -> Iterator[tuple[str, Arrays]]:
-        return self.resolved(self.lazy.compute(scheduler="sync")).batches()
+        return self.resolved(self.whole.get(self.number)).batches()
 
 
 class FrameTable:
@@ -124,7 +162,8 @@ class FrameTable:
         unknown = [not getattr(frame[name].cat, "known", True) for name in frame.select_dtypes("category")]
         if any(unknown) or (sample.dtypes == "object").any():  # only the rows can tell their types
             sample = frame.head(1000, npartitions=min(frame.npartitions, 4))
-        parts = [Deferred(tuple(columns), lazy) for lazy in frame.to_delayed()]
+        whole = _Together(delayed := frame.to_delayed())
+        parts = [Deferred(tuple(columns), lazy, number, whole) for number, lazy in enumerate(delayed)]
         return Selection(_types(_from_pandas(sample, columns)), parts)
 
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow.parquet as pq
@@ -24,7 +26,7 @@ _LONGEST = 2**23  # rows; a longer row group is shared out, though each reader m
 
 
 class Span(NamedTuple):
-    """Rows `start` to `stop` of some row groups."""
+    """Rows `start` to `stop` of some row groups. footer: of a remote file, so that it is fetched once."""
 
     file: File
     groups: list[int]
@@ -32,45 +34,86 @@ class Span(NamedTuple):
     stop: int
     stored: list[str]
     text: list[str]
+    footer: pq.FileMetaData | None = None
+
+    def ranges(self) -> list[tuple[int, int]]:
+        """The bytes of its columns."""
+        found = []
+        for group in map(self.footer.row_group, self.groups) if self.footer else ():
+            for chunk in map(group.column, range(group.num_columns)):
+                if chunk.path_in_schema in self.stored:
+                    start = min(chunk.dictionary_page_offset or chunk.data_page_offset, chunk.data_page_offset)
+                    found.append((start, start + chunk.total_compressed_size))
+        return found
 
 
 @dataclass(frozen=True)
 class Spans:
     spans: list[Span]
     types: Mapping[str, str]
+    batch: int = BATCH
 
     def batches(self) -> Iterator[tuple[str, Arrays]]:
-        for span in self.spans:
-            yield from self._read(span)
-
-    def _read(self, span: Span) -> Iterator[tuple[str, Arrays]]:
-        with span.file.opened() as handle:
-            file = pq.ParquetFile(
-                handle,
-                read_dictionary=span.text,
-                pre_buffer=False,
-                buffer_size=2**20,
-                page_checksum_verification=True,
-                coerce_int96_timestamp_unit=_INT96,
+        if self.spans[0].footer is None:
+            for span in self.spans:
+                with span.file.opened() as handle:
+                    yield from self._read(span, handle)
+            return
+        # Each file is asked for while the one before is decoded, and is seen to be unchanged while the next is.
+        with ThreadPoolExecutor(4) as pool, ExitStack() as everything:
+            stacks, closing = [everything.enter_context(ExitStack()) for _ in self.spans], []
+            handles = (
+                s.enter_context(span.file.opened(span.ranges())) for s, span in zip(stacks, self.spans, strict=True)
             )
-            position = 0
-            for batch in file.iter_batches(BATCH, span.groups, span.stored, use_threads=False):
-                first, last = max(span.start - position, 0), min(span.stop - position, batch.num_rows)
-                position += batch.num_rows
-                if first < last:
-                    arrays = {name: batch.column(name).slice(first, last - first) for name in span.stored}
-                    for key in self.types.keys() - arrays.keys():
-                        arrays[key] = found.key_array(span.file.keys[key], self.types[key], last - first)
-                    yield span.file.name, arrays
-                if position >= span.stop:
-                    return
+            for span, stack, (handle, _) in zip(self.spans, stacks, pairwise(chain(handles, [None])), strict=True):
+                with span.file.refusing():
+                    yield from self._read(span, handle)
+                closing.append(pool.submit(stack.pop_all().close))
+            for future in closing:
+                future.result()
+
+    def cut(self, values: int) -> list[Spans]:
+        """Into parts of at most so many values. A part within a row group decodes all that comes before it."""
+        rows, spans = max(values // len(self.types), 2**10), self.spans
+        if sum(span.stop - span.start for span in spans) <= rows:
+            return [self]
+        parts = (
+            s._replace(start=at, stop=min(at + rows, s.stop)) for s in spans for at in range(s.start, s.stop, rows)
+        )
+        return [Spans([part], self.types, min(BATCH, rows // 4)) for part in parts]
+
+    def _read(self, span: Span, handle: pa.NativeFile) -> Iterator[tuple[str, Arrays]]:
+        file = pq.ParquetFile(
+            handle,
+            metadata=span.footer,
+            read_dictionary=span.text,
+            pre_buffer=False,
+            buffer_size=2**20,
+            page_checksum_verification=True,
+            coerce_int96_timestamp_unit=_INT96,
+        )
+        position = 0
+        for batch in file.iter_batches(self.batch, span.groups, span.stored, use_threads=False):
+            first, last = max(span.start - position, 0), min(span.stop - position, batch.num_rows)
+            position += batch.num_rows
+            if first < last:
+                arrays = {name: batch.column(name).slice(first, last - first) for name in span.stored}
+                for key in self.types.keys() - arrays.keys():
+                    arrays[key] = found.key_array(span.file.keys[key], self.types[key], last - first)
+                yield span.file.name, arrays
+            if position >= span.stop:
+                return
 
 
-def _footer(file: File) -> tuple[pa.Schema, list[int]]:
+def _footer(file: File) -> tuple[pa.Schema, list[int], pq.FileMetaData | None]:
     with file.opened() as handle:
         parquet = pq.ParquetFile(handle, coerce_int96_timestamp_unit=_INT96)
         groups = range(parquet.metadata.num_row_groups)
-        return parquet.schema_arrow, [parquet.metadata.row_group(i).num_rows for i in groups]
+        return (
+            parquet.schema_arrow,
+            [parquet.metadata.row_group(i).num_rows for i in groups],
+            parquet.metadata if store.is_url(file.path) else None,
+        )
 
 
 class ParquetTable:
@@ -78,14 +121,14 @@ class ParquetTable:
         self._files, self.description, self._ignored = files, description, ignored
 
     @cached_property
-    def _footers(self) -> list[tuple[pa.Schema, list[int]]]:
+    def _footers(self) -> list[tuple[pa.Schema, list[int], pq.FileMetaData | None]]:
         if not store.is_url(self._files[0].path):
             return list(map(_footer, self._files))
         with ThreadPoolExecutor(16) as pool:  # the time goes in waiting
             return list(pool.map(_footer, self._files))
 
     def names(self, wanted: Collection[str] = ()) -> list[str]:
-        stored = (name for schema, _ in self._footers for name in schema.names)
+        stored = (name for schema, *_ in self._footers for name in schema.names)
         return list(dict.fromkeys([*stored, *(key for file in self._files for key in file.keys)]))
 
     def select(self, columns: Sequence[str], labels: Collection[str] = ()) -> Selection:
@@ -93,10 +136,10 @@ class ParquetTable:
         keys = found.key_types(self._files)
         seen: dict[str, dict[str | None, str]] = {name: {} for name in columns}
         filled = [(f, *footer) for f, footer in zip(self._files, self._footers, strict=True) if sum(footer[1])]
-        size = partition_rows(sum(sum(groups) for _, _, groups in filled))
+        size = partition_rows(sum(sum(groups) for _, _, groups, _ in filled))
         runs: list[list[Span]] = []
         room = 0
-        for file, schema, groups in filled:
+        for file, schema, groups, footer in filled:
             names, place = schema.names, file.name
             require(columns, names + [key for key in file.keys if key not in names], place)
             types = {name: type_of(schema.field(name).type, name, place) for name in columns if name in names}
@@ -114,7 +157,7 @@ class ParquetTable:
                     if runs[-1] and (last := runs[-1][-1]).file is file and rows <= _LONGEST and not last.start:
                         runs[-1][-1] = last._replace(groups=[*last.groups, group], stop=last.stop + rows)
                     else:
-                        runs[-1].append(Span(file, [group], start, stop, list(types), words))
+                        runs[-1].append(Span(file, [group], start, stop, list(types), words, footer))
         final = {name: widen(name, places) for name, places in seen.items()}
         stamp = [(file.name, file.stamp) for file in self._files]
         text = f"Only the Parquet files were read, and not {examples(file.name for file in self._ignored)}."

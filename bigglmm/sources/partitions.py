@@ -32,6 +32,10 @@ class Selection:
     """What changes when the rows do; None if only the rows themselves can tell."""
     notes: list[Note] = field(default_factory=list)
 
+    def within(self, values: int) -> list[Partition]:
+        """The partitions, with those cut up that can be, and that hold more values than a task has room for."""
+        return [part for whole in self.partitions for part in getattr(whole, "cut", lambda _, own=whole: [own])(values)]
+
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr(self.stamp).encode())
         if self.stamp is None:

@@ -64,6 +64,15 @@ class Source:
         more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
         return redact(os.fspath(paths[0]), self.storage_options) + more
 
+    def options_for(self, path: object) -> Options:
+        """Its storage options, if another path is in the store that they were given for."""
+        return store.options_for(path, self.storage_options, self.paths or ())
+
+    def beside(self, other: object) -> object:
+        """A path as a source with the options that are its due. Anything else as it is."""
+        is_path = isinstance(other, str | os.PathLike) and store.is_url(other)
+        return Source(other, storage_options=self.options_for(other)) if is_path else other
+
     def anchored(self) -> Source:
         """The same rows, whatever the working folder becomes."""
         return self if self.paths is None else replace(self, path=[store.absolute(p) for p in self.paths])

@@ -103,14 +103,15 @@ def s3():
 def test_rows_graphs_and_outputs_in_an_object_store(s3, studies, monkeypatch):
     (system, options), local = s3, bigglmm.fit(**studies["nsw"])
     system.put(os.path.dirname(studies["nsw"]["data"]), "bucket/study", recursive=True)
-    failures, fetch = iter([True, False, False, True]), type(system.open("bucket/study/graph.gal"))._fetch_range
+    failures, fetch = iter([True, False, False, True]), type(system)._cat_file
 
-    def flaky(self, *range_):
-        if "parquet" in self.path and next(failures, False):
+    async def flaky(self, path, *more, **range_):
+        if "rows/" in path and next(failures, False):
             raise ConnectionResetError("the store is down, dummy-hush")
-        return fetch(self, *range_)
+        return await fetch(self, path, *more, **range_)
 
-    monkeypatch.setattr("s3fs.core.S3File._fetch_range", flaky)
+    monkeypatch.setattr("s3fs.S3FileSystem._cat_file", flaky)
+    type(system).clear_instance_cache()  # an instance binds its methods when it is made
     monkeypatch.setattr(retries, "PAUSES", (0, 0, 0))
     model = {"formula": studies["nsw"]["formula"], "family": "poisson", "graph": "s3://bucket/study/graph.gal"}
     model["predict"] = {"data": {"path": "s3://bucket/study/rows/*.parquet", "where": "day == 0"}}

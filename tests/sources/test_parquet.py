@@ -3,14 +3,14 @@
 import datetime
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pytest
 
 import bigglmm
-
-
-def linear(formula, data, **options):
-    return bigglmm.fit(formula, data, family="gaussian", **options)
+from tests.helpers import linear, refused
+from tests.servers import moto
 
 
 def noise(n):
@@ -23,3 +23,38 @@ def test_sparks_last_date_does_not_wrap(tmp_path):
         pa.table({"y": noise(120), "until": ends}), tmp_path / "rows.parquet", flavor="spark", store_schema=False
     )
     assert linear("y ~ 1", bigglmm.Source(tmp_path / "rows.parquet", where="until > '2021-01-01'")).nobs == 80
+
+
+def test_a_delta_table_is_read_as_it_stands(tmp_path):
+    from deltalake import write_deltalake
+
+    write_deltalake(tmp_path, pa.table({"y": noise(100)}))
+    write_deltalake(tmp_path, pa.table({"y": noise(100) + 10}), mode="overwrite")
+    assert linear("y ~ 1", tmp_path).params["Intercept"] == pytest.approx(noise(100).mean() + 10)
+
+
+def test_a_delta_tables_deleted_rows_are_gone_however_it_is_named(tmp_path):
+    from deltalake import DeltaTable, write_deltalake
+
+    rows = pd.DataFrame({"y": noise(120), "place": ["north", "a b/c%", "south"] * 40})
+    write_deltalake(tmp_path, rows, partition_by=["place"])
+    DeltaTable(tmp_path).delete("y > 0.5")
+    right = linear("y ~ place", kept := rows[rows.y <= 0.5]).params
+    with moto() as (system, options):
+        system.put(f"{tmp_path}/", "bucket/table/", recursive=True)
+        for data in (tmp_path, f"{tmp_path}/*/*.parquet", bigglmm.Source("s3://bucket/table", storage_options=options)):
+            pd.testing.assert_series_equal(linear("y ~ place", data).params, right)
+    assert linear("y ~ 1", tmp_path / "place=north").nobs == (kept.place == "north").sum()
+
+
+@pytest.mark.parametrize(
+    ("mark", "kind"), [(".hoodie/hoodie.properties", "Hudi"), ("metadata/v1.metadata.json", "Iceberg")]
+)
+def test_other_tables_are_never_read_as_loose_files(mark, kind, tmp_path):
+    for folder in ("data", mark.partition("/")[0]):
+        (tmp_path / folder).mkdir()
+    (tmp_path / mark).touch()
+    pq.write_table(pa.table({"y": noise(10)}), tmp_path / "data" / "0.parquet")
+    for data in (tmp_path, tmp_path / "data"):
+        with refused(kind, "Export"):
+            linear("y ~ 1", data)

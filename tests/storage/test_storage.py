@@ -80,7 +80,6 @@ def test_a_newer_format_is_refused(saved):
 
 
 def test_save_is_all_or_nothing_and_spares_other_folders(saved, monkeypatch):
-    from bigglmm.runtime import store
 
     before, other, moves = (
         {path.name: path.read_bytes() for path in saved.iterdir()},
@@ -88,12 +87,11 @@ def test_save_is_all_or_nothing_and_spares_other_folders(saved, monkeypatch):
         iter(range(99)),
     )
 
-    def failing(source, target):
-        if next(moves) == 7:
+    def failing(_):
+        if next(moves) == 3:
             raise OSError(28, "No space left on device")
-        os.replace(source, target)
 
-    monkeypatch.setattr(store._Disk, "move", staticmethod(failing))
+    monkeypatch.setattr(os, "fsync", failing)
     with refused("No space"):
         other.save(saved)
     assert {path.name: path.read_bytes() for path in saved.iterdir()} == before

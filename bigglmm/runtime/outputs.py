@@ -1,0 +1,209 @@
+"""Several files that appear together or not at all, whenever the writer dies and whoever else writes.
+
+They are made in a stage. One small file, the record, then says that they are complete. From there on they count as
+the folder's contents: `read` finds them wherever they are, and any writer finishes moving them before its own work.
+"""
+
+from __future__ import annotations
+
+import fnmatch
+import json
+import os
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import NamedTuple
+
+from bigglmm.errors import BigGLMMError, examples
+from bigglmm.runtime import store
+from bigglmm.runtime.places import Place
+from bigglmm.runtime.secrets import redact
+from bigglmm.runtime.store import Location, Options
+
+RECORD = "_commit"
+_INSIDE = "_staging-"  # Parquet readers skip names that start like this or with a dot
+
+
+class _Record(NamedTuple):
+    """stage: its name, within the folder or, if it starts with a dot, beside it. arriving: in their order."""
+
+    stage: str
+    arriving: list[str]
+    leaving: list[str]
+
+    def stage_of(self, root: str) -> str:
+        return f"{os.path.dirname(root) if self.stage.startswith('.') else root}/{self.stage}"
+
+
+def _beside(root: str) -> str:
+    return f".{os.path.basename(root)}.staging-"
+
+
+def _record(place: Place, root: str) -> _Record | None:
+    with suppress(FileNotFoundError, NotADirectoryError, ValueError, TypeError):
+        record = _Record(*json.loads(place.read(f"{root}/{RECORD}")))
+        # A folder may come from anywhere, so its record can name nothing outside it.
+        own = re.fullmatch(rf"({_INSIDE}|{re.escape(_beside(root))})[0-9a-f]{{12}}", record.stage)
+        if own and all(re.fullmatch(r"[^./\\][^/\\]*", name) for name in (*record.arriving, *record.leaving)):
+            return record
+    return None
+
+
+def _finish(place: Place, root: str, record: _Record) -> bool:
+    """Old files go before any new one comes, so none are ever mixed. False if another writer has taken over."""
+    stage = record.stage_of(root)
+    try:
+        waiting = set(place.names(stage))
+    except FileNotFoundError:
+        waiting = set()
+    leaving = [name for name in record.leaving if name in waiting or name not in record.arriving]
+    steps = [(name, False) for name in leaving] + [(name, True) for name in record.arriving if name in waiting]
+    for name, comes in steps:
+        if _record(place, root) != record:
+            return False
+        with suppress(FileNotFoundError):  # another writer is finishing it too
+            place.move(f"{stage}/{name}", f"{root}/{name}") if comes else place.remove(f"{root}/{name}")
+    if _record(place, root) != record:
+        return False
+    place.remove(f"{root}/{RECORD}")
+    with suppress(FileNotFoundError):
+        place.remove(stage)
+    return True
+
+
+def _clear(place: Place, folder: str, prefix: str) -> None:
+    """The stages of writers that died."""
+    with suppress(OSError):
+        for name in filter(re.compile(rf"{re.escape(prefix)}[0-9a-f]{{12}}").fullmatch, place.names(folder)):
+            place.remove_unless_held(f"{folder}/{name}")
+
+
+def settle(folder: Location, options: Options = None) -> None:
+    """Finishes what a writer had completed when it died, and clears away what it had not."""
+    with store.refusing("write", folder, options):
+        place, root = store.locate(folder, options)
+        with place.holding(root):
+            if (record := _record(place, root)) is not None:
+                _finish(place, root, record)
+            _clear(place, root, _INSIDE)
+        if parent := os.path.dirname(root):
+            with place.holding(parent):
+                _clear(place, parent, _beside(root))
+
+
+def read(folder: Location, names: Sequence[str], options: Options = None) -> list[bytes | None]:
+    """Files as of the last writer that completed, with None for one that is absent."""
+    with store.refusing("read", folder, options):
+        place, root = store.locate(folder, options)
+        with place.holding(root):
+            record = _record(place, root)
+            places = [root] if record is None else [record.stage_of(root), root]
+            return [_first(place, [f"{within}/{name}" for within in places]) for name in names]
+
+
+def _first(place: Place, paths: list[str]) -> bytes | None:
+    for path in paths:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            return place.read(path)
+    return None
+
+
+class Stage:
+    """Where to write, from any process: `path`."""
+
+    def __init__(self, target: Location, options: Options, name: str) -> None:
+        self._target, self._options, self._name = target, options, name
+        self.place, self._root = store.locate(target, options)
+        self.own = _Record(name, [], []).stage_of(self._root)
+        self.path = store.join(store.parent(target) if name.startswith(".") else store.absolute(target), name)
+        self.is_recorded = False
+
+    def _refuse(self, cause: str) -> BigGLMMError:
+        return BigGLMMError(f"{redact(self._target, self._options)} was not written: {cause}")
+
+    def check(self, names: Collection[str]) -> None:
+        with store.refusing("write", self._target, self._options):
+            found = self.place.names(self.own) if self.place.exists(self.own) else []
+        if absent := sorted(set(names) - set(found)):
+            raise self._refuse(
+                f"{examples(absent, 3)} did not arrive. Either another run is writing there too, or the workers do "
+                "not share this place with the caller. Give one that all can reach, and one run at a time."
+            )
+
+    def commit(self, names: Sequence[str], stale: Collection[str] = ()) -> None:
+        """The last of the names arrives last. Files that match a `stale` pattern go; the user's others stay."""
+        self.check(names)
+        place, root = self.place, self._root
+        with store.refusing("write", self._target, self._options), ExitStack() as held:
+            held.enter_context(place.holding(root))
+            present = place.names(root) if place.exists(root) else []
+            leaving = [n for n in present if n in names or any(fnmatch.fnmatchcase(n, p) for p in stale)]
+            if self._name.startswith(".") and len(leaving) == len(present) and place.exchange(self.own, root):
+                return
+            place.make_folder(root)
+            if not present:  # it may not have been there to hold
+                held.close()
+                held.enter_context(place.holding(root))
+            if (earlier := _record(place, root)) is not None:
+                _finish(place, root, earlier)
+            leaving = [n for n in place.names(root) if n in names or any(fnmatch.fnmatchcase(n, p) for p in stale)]
+            record = _Record(self._name, list(names), sorted(leaving, key=lambda name: name != names[-1]))
+            files = [] if store.is_url(self._target) else [n for n in names if os.path.isfile(f"{self.own}/{n}")]
+            if any(os.path.isdir(f"{root}/{name}") for name in files):
+                raise self._refuse("one of its files' names is taken by a folder. Move that away.")
+            try:
+                place.create(f"{root}/{RECORD}", json.dumps(record).encode())
+            except FileExistsError:
+                raise self._refuse("another run is writing there. Wait for it, or give another place.") from None
+            except BaseException:  # the record may have arrived all the same, and then needs its stage
+                self.is_recorded = True
+                self.is_recorded = _record(place, root) == record
+                raise
+            self.is_recorded = True
+            if not _finish(place, root, record):
+                raise self._refuse("another run took its place. Give each its own.")
+            self.is_recorded = False
+
+
+@contextmanager
+def staging(target: Location, options: Options = None, beside: bool = False) -> Iterator[Stage]:
+    """A stage for a folder, or with `beside` for a file too. It is gone afterwards.
+
+    beside: keep it out of the target, whose readers would find it, unless the parent cannot be written.
+    """
+    settle(target, options)
+    with store.refusing("write", target, options):
+        place, root = store.locate(target, options)
+    if beside and place.exists(root) and not os.path.isfile(root) and not root.endswith(".parquet"):
+        try:
+            store.check_writable(store.parent(target), options)
+            beside = "/" in root and not os.path.ismount(root) and not os.path.islink(root)
+        except BigGLMMError:
+            beside = False
+    stage, made = Stage(target, options, (_beside(root) if beside else _INSIDE) + os.urandom(6).hex()), []
+    try:
+        with ExitStack() as held:
+            with store.refusing("write", target, options):
+                made = place.make_folder(os.path.dirname(stage.own))
+                with place.holding(os.path.dirname(stage.own)):  # or it would look abandoned for a moment
+                    place.make_folder(stage.own)
+                    held.enter_context(place.holding(stage.own))
+            yield stage
+        made = []
+    finally:
+        if not stage.is_recorded:
+            with suppress(Exception):
+                place.remove(stage.own)
+        for empty in made:
+            with suppress(OSError):
+                os.rmdir(empty)
+
+
+def write_folder(
+    folder: Location, files: Mapping[str, bytes], options: Options = None, stale: Collection[str] = ()
+) -> None:
+    with staging(folder, options) as stage:
+        with store.refusing("write", folder, options):
+            for name, data in files.items():
+                stage.place.write(f"{stage.own}/{name}", data)
+        stage.commit(list(files), stale)

@@ -1,0 +1,93 @@
+"""Tables whose folders hold files that are no longer theirs: Delta is read by its log, and others are refused."""
+
+from __future__ import annotations
+
+import os
+import re
+import tempfile
+from collections.abc import Collection
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from bigglmm.errors import BigGLMMError
+from bigglmm.runtime import store
+from bigglmm.runtime.secrets import redact
+
+Keys = dict[str, str | None]
+
+_LOG = "_delta_log"
+_ICEBERG = re.compile(r".*\.metadata\.json(\.gz)?|version-hint\.text")
+
+
+def _homes(folder: str) -> list[str]:
+    """Where the table would be, of which a folder may be a partition."""
+    homes = [folder.rstrip("/")]
+    while "=" in (name := os.path.basename(homes[-1])) or name == "data":
+        homes.append(store.parent(homes[-1]))
+    return homes
+
+
+def _names(folder: str, options: store.Options) -> list[str]:
+    try:
+        return store.list_folder(folder, options)
+    except BigGLMMError:  # a parent that may not be listed
+        return []
+
+
+def _unreadable(home: str, kind: str, options: store.Options) -> BigGLMMError:
+    return BigGLMMError(
+        f"{redact(home, options)} is {kind}, whose Parquet files include rows that were deleted or replaced. "
+        "Export its current rows to Parquet, with Spark or DuckDB, and give those."
+    )
+
+
+def _current(home: str, options: store.Options) -> dict[str, Keys]:
+    try:
+        from deltalake import DeltaTable
+    except ImportError:
+        raise BigGLMMError(
+            f"{redact(home, options)} is a Delta table. To read it, run: pip install 'bigglmm[delta]'"
+        ) from None
+    with tempfile.TemporaryDirectory(prefix="bigglmm-") as copy:
+        if store.is_url(home):  # deltalake has its own client, which would not understand fsspec's options
+            for name in store.list_folder(store.join(home, _LOG), options):
+                if name.endswith((".json", ".parquet", "_last_checkpoint")):
+                    store.write_bytes(
+                        store.join(copy, _LOG, name), store.read_bytes(store.join(home, _LOG, name), options)
+                    )
+        try:
+            table = DeltaTable(copy if store.is_url(home) else home)
+            settings, keys = table.metadata().configuration, table.metadata().partition_columns
+            features, added = table.protocol().reader_features or (), pa.table(table.get_add_actions(flatten=True))
+        except Exception as error:  # it raises several kinds of its own
+            raise BigGLMMError(
+                redact(f"Cannot read the log of the Delta table {home} ({error}). Repair it.", options)
+            ) from None
+    if "deletionVectors" in features or settings.get("delta.columnMapping.mode", "none") != "none":
+        raise _unreadable(home, "a Delta table with deletion vectors or mapped columns", options)
+    rows = added.select(["path", *(f"partition.{key}" for key in keys)]).to_pylist()
+    return {
+        store.join(home, unquote(row["path"])): {
+            k: None if (v := row[f"partition.{k}"]) is None else str(v) for k in keys
+        }
+        for row in rows
+    }
+
+
+def live_files(folder: str, found: Collection[str], options: store.Options) -> dict[str, Keys] | None:
+    """Those of the files below a folder that its table holds now, with their keys; None if it is in no table."""
+    for home in _homes(folder):
+        names = _names(home, options)
+        if ".hoodie" in names:
+            raise _unreadable(home, "a Hudi table", options)
+        if "metadata" in names and any(map(_ICEBERG.fullmatch, _names(store.join(home, "metadata"), options))):
+            raise _unreadable(home, "an Iceberg table", options)
+        if _LOG in names:
+            current = _current(home, options)
+            if lost := [p for p in current if p not in found and not store.exists(p, options)]:
+                raise BigGLMMError(
+                    f"The Delta table's log lists {redact(lost[0], options)}, which is not there. Restore it."
+                )
+            return {path: keys for path, keys in current.items() if path in found}
+    return None

@@ -1,0 +1,229 @@
+"""Outputs under kills, and under two writers at once."""
+
+import itertools
+import multiprocessing
+import os
+import signal
+import sys
+from contextlib import suppress
+from functools import partial
+
+import fsspec
+import numpy as np
+import pandas as pd
+import psutil
+import pyarrow.parquet as pq
+import pytest
+import s3fs
+
+import bigglmm
+from bigglmm import BigGLMMError, Source
+from tests.runtime.jobs import fit, in_parts, pipeline, study
+from tests.servers import moto, wait_for
+
+
+def signalled(action, sent=None, due=lambda number: False):
+    """Starts the action in a process that gets the signal just before a rename whose number is due."""
+
+    def child():
+        renames = itertools.count()
+        sys.addaudithook(lambda event, _: event == "os.rename" and due(next(renames)) and os.kill(os.getpid(), sent))
+        with suppress(BigGLMMError):
+            action()
+
+    (started := multiprocessing.get_context("fork").Process(target=child, daemon=True)).start()
+    return started
+
+
+def killed(action, due):
+    (started := signalled(action, signal.SIGKILL, due)).join()
+    return started.exitcode == -signal.SIGKILL
+
+
+def overlap(one, other, step):
+    """The other runs while the one is paused before that rename. Either may wait, or be refused."""
+    first = signalled(one, signal.SIGSTOP, step.__eq__)
+    wait_for(lambda: psutil.Process(first.pid).status() in ("stopped", "zombie"))
+    (second := signalled(other)).join(1)
+    with suppress(ProcessLookupError):
+        os.kill(first.pid, signal.SIGCONT)
+    first.join()
+    second.join()
+
+
+def test_a_kill_during_save_leaves_the_old_fit_or_the_new(tmp_path):
+    old, new = fit(study(0)), fit(study(1))
+    for step in itertools.count():
+        old.save(folder := tmp_path / str(step))
+        if not killed(partial(new.save, folder), step.__eq__):
+            break
+        assert bigglmm.load(folder).params["x"] in (old.params["x"], new.params["x"])
+
+
+def test_a_pipeline_clears_away_the_rows_of_a_killed_prediction(tmp_path):
+    fit(rows := str(in_parts(tmp_path / "rows"))).predict()
+    job = pipeline(out := tmp_path / "out", {"path": rows}, report=False, predict={"data": rows})
+    assert killed(partial(bigglmm.run, job), lambda _: any(out.rglob("*.parquet")))
+    bigglmm.run(job)
+    assert sum(pq.read_metadata(file).num_rows for file in out.rglob("*.parquet")) == 1800
+
+
+def test_two_predictions_into_one_folder_are_never_mixed(tmp_path):
+    models, rows = [fit(study(0)), fit(study(1))], in_parts(tmp_path / "rows")
+    whole = [model.predict(rows) for model in models]
+    for step in range(5):
+        out = tmp_path / str(step)
+        overlap(*(partial(model.predict, rows, out=out) for model in models), step)
+        assert any(map(pd.read_parquet(out).equals, whole))
+
+
+def test_polars_reads_a_pipelines_predictions(tmp_path):
+    import polars
+
+    rows = str(in_parts(tmp_path / "rows"))
+    bigglmm.run(pipeline(tmp_path / "out", {"path": rows}, report=False, predict={"data": rows}))
+    assert len(polars.read_parquet(tmp_path / "out" / "a" / "predictions")) == 1800
+
+
+@pytest.fixture(scope="module")
+def s3():
+    with moto() as made:
+        yield made
+
+
+@pytest.mark.parametrize("earlier", [False, True])
+def test_a_save_to_s3_that_was_cut_off_can_be_made_again(s3, earlier, monkeypatch):
+    options, model, call, left = s3[1], fit(study()), s3fs.S3FileSystem._call_s3, [np.inf]
+
+    async def mortal(self, method, *args, **more):
+        left[0] -= method.startswith(("put", "copy", "delete"))
+        if left[0] < 0:
+            raise PermissionError("the process is gone")
+        return await call(self, method, *args, **more)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", mortal)
+    for writes in (4, 8, 12, 16):
+        url = f"s3://bucket/cut-{earlier}-{writes}"
+        if earlier:
+            model.save(url, storage_options=options)
+        left[0] = writes
+        with suppress(BigGLMMError):
+            model.save(url, storage_options=options)
+        left[0] = np.inf
+        model.save(url, storage_options=options)
+        assert bigglmm.load(url, storage_options=options).params.equals(model.params)
+
+
+def test_a_pipelines_predictions_go_to_the_store_of_out(s3):
+    with moto() as (results, theirs):
+        s3[0].pipe("bucket/rows.parquet", study().to_parquet())
+        data = {"path": "s3://bucket/rows.parquet", "storage_options": s3[1]}
+        job = pipeline("s3://bucket/out", data, report=False, predict={"data": data["path"]})
+        bigglmm.run(job | {"storage_options": theirs})
+        assert results.glob("bucket/out/a/predictions/*.parquet") and not s3[0].find("bucket/out")
+
+
+WRITES = {"os.rename", "os.remove", "os.mkdir", "os.rmdir", "ctypes.dlsym"}
+
+
+def killed_at_write(action, step):
+    """Whether the action got as far as that change to a disk or request to S3, just before which it was killed."""
+
+    def child():
+        writes, call = itertools.count(), s3fs.S3FileSystem._call_s3
+
+        def write():
+            if next(writes) == step:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        def audit(event, arguments):
+            opens = event == "open" and isinstance(arguments[0], str) and arguments[2] & os.O_CREAT
+            if (opens or event in WRITES) and "__pycache__" not in str(arguments[0]):
+                write()
+
+        async def mortal(self, method, *args, **more):
+            if method.startswith(("put", "copy", "delete")):
+                write()
+            return await call(self, method, *args, **more)
+
+        s3fs.S3FileSystem._call_s3 = mortal
+        sys.addaudithook(audit)
+        action()
+
+    (started := multiprocessing.get_context("fork").Process(target=child, daemon=True)).start()
+    started.join()
+    assert started.exitcode in (0, -signal.SIGKILL)
+    return bool(started.exitcode)
+
+
+@pytest.mark.parametrize("remote", [False, True], ids=["disk", "s3"])
+@pytest.mark.parametrize("kind", ["save", "predict", "checkpoint", "pipeline"])
+def test_after_a_kill_at_any_write_the_same_call_gives_the_undisturbed_result(kind, remote, s3, tmp_path):
+    system, options = s3 if remote else (fsspec.filesystem("file"), None)
+    rows = str(in_parts(tmp_path / "rows", 2))
+    old, new, top = fit(study(5)), fit(rows), f"s3://bucket/{kind}" if remote else str(tmp_path / "top")
+    predicted = [model.predict(rows) for model in (old, new)]
+
+    def run(out, model=new):
+        if kind == "save":
+            model.save(out, storage_options=options)
+        elif kind == "predict":
+            model.predict(rows, out=out, storage_options=options)
+        elif kind == "checkpoint":
+            again = fit(Source(rows, storage_options=options), checkpoint=f"{out}/state.npz")
+            assert again.params["x"] == pytest.approx(new.params["x"], abs=1e-8)
+        else:
+            job = pipeline(out, {"path": rows}, report=False, predict={"data": rows}, control={"tol": 0.1})
+            bigglmm.run(job | {"storage_options": options})
+
+    def found(out):
+        if kind == "checkpoint":
+            return None
+        if kind == "save":
+            return bigglmm.load(out, storage_options=options).params["x"]
+        parts = sorted(system.glob(f"{out}/**/*.parquet"))
+        return pd.concat(pq.read_table(part, filesystem=system).to_pandas() for part in parts)["mean"].round(3).tolist()
+
+    def listing(parent):
+        return [name.split(parent.removeprefix("s3://"))[1] for name in system.find(parent, withdirs=True)]
+
+    run(f"{top}/calm/out")
+    for step in itertools.count():
+        out = f"{top}/{step}/out"
+        if kind in ("save", "predict"):
+            run(out, old)
+        if not killed_at_write(partial(run, out), step):
+            break
+        if kind == "save":
+            assert found(out) in (old.params["x"], new.params["x"])
+        if kind == "predict" and not remote:
+            assert any(map(pd.read_parquet(out).equals, predicted))
+        run(out)
+        assert found(out) == pytest.approx(found(f"{top}/calm/out"), abs=2e-3 * (kind == "pipeline"))
+        assert listing(f"{top}/{step}") == listing(f"{top}/calm")
+    assert step > 3
+
+
+def test_two_saves_into_one_folder_leave_one_whole(tmp_path):
+    models = [fit(study(0)), fit(study(1))]
+    for step in range(0, 12, 2):
+        overlap(*(partial(model.save, tmp_path / str(step)) for model in models), step)
+        slope = bigglmm.load(tmp_path / str(step)).params["x"]
+        assert slope in [model.params["x"] for model in models]
+        assert pd.read_csv(tmp_path / str(step) / "coefficients.csv").estimate[1] == pytest.approx(slope)
+
+
+def test_a_users_file_among_predictions_stays(tmp_path):
+    model, rows = fit(study()), in_parts(tmp_path / "rows")
+    model.predict(rows, out=tmp_path / "out")
+    (tmp_path / "out" / "_notes").write_text("mine")
+    model.predict(study(), out=tmp_path / "out")
+    assert (tmp_path / "out" / "_notes").read_text() == "mine" and len(pd.read_parquet(tmp_path / "out")) == 600
+
+
+def test_a_record_cannot_name_what_is_outside_its_folder(tmp_path):
+    (model := fit(study())).save(tmp_path / "fit")
+    (tmp_path / "precious").touch()
+    (tmp_path / "fit" / "_commit").write_text('["_staging-0123456789ab", [], ["../precious"]]')
+    model.save(tmp_path / "fit")
+    assert (tmp_path / "precious").exists()
