@@ -3,7 +3,7 @@ BIN = .venv/bin
 # pip takes many minutes to reconcile the S3 client with its test server.
 INSTALL = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable
 
-.PHONY: demo test lint bench calibrate
+.PHONY: demo test test-oldest lint bench calibrate
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv
@@ -23,6 +23,13 @@ demo: .venv/.base
 
 test: .venv/.test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# Every lower bound in pyproject.toml, as the exact version. PYTHON should be 3.11.
+test-oldest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(PYTHON) .venv/oldest
+	grep -oE '[a-z0-9]+(\[[a-z]+\])?>=[0-9a-z.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' >.venv/oldest/pins.txt
+	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv/oldest/bin/python -r .venv/oldest/pins.txt -e '.[test]'
+	.venv/oldest/bin/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/.test
 	$(BIN)/ruff check .
