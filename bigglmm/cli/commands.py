@@ -133,7 +133,7 @@ def predict(a: Namespace) -> int:
     options = {name: getattr(a, name) for name in ("kind", "random", "offset", "alpha", "exceed", "keep", "out")}
     options["keep"] = [name for given in a.keep for name in given.split(",")]
     origin = Origin(None, control, _client(a), a.memory_limit, a.progress)
-    bigglmm.Fit(solution, origin).predict(_source(a), **options)
+    bigglmm.Fit(solution, origin).predict(_source(a), **options, storage_options=_options(a, a.out))
     return 0
 
 

@@ -11,6 +11,10 @@ from numpy.typing import NDArray
 
 from bigglmm.arrays import Floats
 from bigglmm.design.columns import Packed, weigh
+from bigglmm.runtime.memory import rows_within
+
+FULL = 40 * 2**20
+"""The bytes at which a task ends one chunk and begins the next."""
 
 
 class Piece(NamedTuple):
@@ -39,6 +43,10 @@ class Segment:
     values: list[Packed]
     rest: list[Packed | None]
 
+    @property
+    def nbytes(self) -> int:
+        return weigh([*self.codes, *self.values, *self.rest])
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -57,7 +65,7 @@ class Chunk:
             return
         first = self.segments[0]
         keys, numbers = len(first.codes), len(first.values)
-        size = min(size, max(segment.n for segment in self.segments))
+        size = min(rows_within(12 * 2**20, 8 * numbers, size), max(segment.n for segment in self.segments))
         code_space = np.empty(keys * size, np.int32)
         space = np.empty((numbers + len(first.rest)) * size)
         for segment in self.segments:

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
 from bigglmm.arrays import Array, Bools, Floats, Ints
-from bigglmm.design.chunk import Chunk, Segment
+from bigglmm.design.chunk import FULL, Chunk, Segment
 from bigglmm.design.collapse import add_by
-from bigglmm.design.columns import Packed, narrow, pack, plain_codes
+from bigglmm.design.columns import Packed, narrow, pack, plain_codes, weigh
 from bigglmm.design.design import Design, Key
 from bigglmm.design.reading import Raw
 from bigglmm.model.formula.evaluate import States, evaluate_number
 from bigglmm.model.formula.nodes import Node
 from bigglmm.model.labels import Finder
 from bigglmm.runtime.executor import Combine, R
+from bigglmm.sources.partitions import batch_rows
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,23 @@ def combinations(raw: Raw, design: Design, key: Key) -> Array:
     return np.unique(np.concatenate([np.empty(0, np.int64), *(design.combine(key, c) for c in codes)]))
 
 
-def encode(raw: Raw, design: Design) -> tuple[Chunk, Sums]:
-    parts, atoms, segments = design.parts, design.variables.atoms, []
+def _short(raw: Raw, rows: int) -> Raw:
+    """With segments of at most so many rows."""
+    segments = []
+    for s in raw.chunk.segments:
+        segments += [s] if s.n <= rows else [select(s, slice(at, at + rows)) for at in range(0, s.n, rows)]
+    return Raw(Chunk(segments), raw.levels)
+
+
+def encode(raw: Raw, design: Design) -> Iterator[tuple[Chunk, Sums]]:
+    parts, atoms = design.parts, design.variables.atoms
+    if (derived := sum(len(value) > 1 or value[0][0] not in atoms for value in parts.values)) > 12:
+        raw = _short(raw, batch_rows(8 * derived))  # a spline makes many numbers of one
+    segments, added = list[Segment](), 0
     for segment, labels in _labelled(raw, design.finders):
+        if added > FULL:
+            yield summarise(Chunk(segments), design)
+            segments, added = [], 0
         codes = _Codes(labels, segment.n)
         keys = [
             plain_codes(labels[key.labels[0]], design.size(k))
@@ -113,8 +128,9 @@ def encode(raw: Raw, design: Design) -> tuple[Chunk, Sums]:
             else:
                 known = known or _atoms(segment, atoms)
                 values.append(pack(design.value(value, known, codes)))
+                added += weigh([values[-1]])
         segments.append(Segment(segment.n, keys, values, segment.rest))
-    return summarise(Chunk(segments), design)
+    yield summarise(Chunk(segments), design)
 
 
 def summarise(chunk: Chunk, design: Design) -> tuple[Chunk, Sums]:
@@ -135,9 +151,9 @@ def summarise(chunk: Chunk, design: Design) -> tuple[Chunk, Sums]:
     return chunk, sums
 
 
-def select(segment: Segment, keep: Ints | Bools) -> Segment:
+def select(segment: Segment, keep: Ints | Bools | slice) -> Segment:
     """keep: a mask, or positions."""
-    n = int(keep.sum()) if keep.dtype == bool else len(keep)
+    n = len(range(segment.n)[keep]) if isinstance(keep, slice) else int(keep.sum()) if keep.dtype == bool else len(keep)
     rest = [None if column is None else column.take(keep) for column in segment.rest]
     return Segment(n, [c.take(keep) for c in segment.codes], [c.take(keep) for c in segment.values], rest)
 

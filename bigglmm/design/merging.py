@@ -31,7 +31,7 @@ class Pile:
         if self.segments is None or other.segments is None:
             return Pile(None, self.family)
         both = Pile(self.segments + other.segments, self.family)
-        return both.merged() if Chunk(self.segments + other.segments).n > _BACKLOG else both
+        return both.merged() if Chunk(self.segments + other.segments).n > _BACKLOG or both.nbytes > 2**26 else both
 
     def merged(self) -> Pile:
         if not self.segments:
@@ -45,7 +45,7 @@ class Pile:
                 shared.append(piece.weight if piece.count is None else piece.weight / piece.count)
             words = np.vstack([piece.codes, *(row.view(np.int64) for row in (*piece.values, *shared))])
             if cells is None:
-                cells = Cells(len(words), min(chunk.n, 2**20))
+                cells = Cells(len(words), min(chunk.n, 2**20, _MOST_WORDS // (len(words) + 5)))
             cells.add(words.astype(np.int64, copy=False), piece.total, piece.weight, piece.spread, piece.count)
             if len(cells) * (len(words) + 5) > _MOST_WORDS:
                 return Pile(None, self.family)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,7 +14,7 @@ import numpy as np
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.design import response
 from bigglmm.design.cells import Cells
-from bigglmm.design.chunk import Chunk, Segment
+from bigglmm.design.chunk import FULL, Chunk, Segment
 from bigglmm.design.columns import Packed, factorize, pack
 from bigglmm.design.transforms import State
 from bigglmm.design.variables import Roles, Variables
@@ -23,14 +23,15 @@ from bigglmm.limits import MAX_LEVELS
 from bigglmm.model.families.base import Family, Observed
 from bigglmm.model.formula.evaluate import Text, evaluate
 from bigglmm.model.formula.nodes import Apply, Node, columns_of
+from bigglmm.runtime.memory import rows_within
 from bigglmm.sources.batches import DATE, Batch
-from bigglmm.sources.partitions import BATCH, Partition
+from bigglmm.sources.partitions import Partition
 
 if TYPE_CHECKING:
     import pyarrow as pa
     from numpy.typing import DTypeLike
 
-_MOST_CELLS = 2**19  # in one table, which bounds a task's memory
+_MOST_CELLS, _MOST_BYTES = 2**19, 2**26  # in one table of cells
 _POOR = 0.7  # cells a row
 _TRIAL = 3 * 2**17  # rows after which collapsing must have paid
 
@@ -146,12 +147,12 @@ def separators(family: Family, observed: Observed, offset: Floats | None) -> lis
 
 
 class _Reader:
-    def __init__(self, request: Request) -> None:
-        self.request, self.tally = request, Tally()
+    def __init__(self, request: Request, collapsing: bool = True) -> None:
+        self.request, self.tally, self.nbytes = request, Tally(), 0
         self.words = [_Words() for _ in request.variables.labels]
         self.segments: list[Segment] = []
         self.cells: Cells | None = None
-        self.collapsing, self.merged, self.has_offset = request.collapse is not False, 0, False
+        self.collapsing, self.merged, self.has_offset = collapsing and request.collapse is not False, 0, False
 
     def usable(self, batch: Batch) -> Batch:
         request, tally = self.request, self.tally
@@ -196,15 +197,18 @@ class _Reader:
         if not self.collapsing:
             self.keep(words, rows.total, rows.weight, None, count)
             return
+        most = rows_within(_MOST_BYTES, 8 * len(words), _MOST_CELLS)
         if self.cells is None:
-            self.cells, self.merged = Cells(len(words), min(2 * batch.n, _MOST_CELLS)), 0
+            self.cells, self.merged = Cells(len(words), min(2 * batch.n, most)), 0
         self.cells.add(words, rows.total, rows.weight, None, count)
         self.merged += batch.n
         # One batch without a repeat says little of a panel with many cells, unless a number never repeats.
         poor = len(self.cells) > _POOR * self.merged and request.collapse is None
-        if poor and (self.merged >= _TRIAL or any(map(_is_continuous, words[len(self.words) :]))):
+        telling = min(2**14, most // 16)
+        if poor and (self.merged >= _TRIAL or any(_is_continuous(row, telling) for row in words[len(self.words) :])):
             self.collapsing = False
-        if not self.collapsing or len(self.cells) > _MOST_CELLS - BATCH:
+        if not self.collapsing or len(self.cells) > most - batch.n:
+            self.collapsing &= not poor or self.merged < most // 2
             self.flush()
 
     def flush(self) -> None:
@@ -220,6 +224,7 @@ class _Reader:
         offset = numbers.pop() if self.has_offset else None
         rest = [pack(t), pack(w), offset, *(None if part is None else pack(part) for part in (spread, count))]
         self.segments.append(Segment(len(t), codes, numbers, rest))
+        self.nbytes += self.segments[-1].nbytes
 
     def finish(self) -> Raw:
         self.flush()
@@ -236,15 +241,19 @@ class _Reader:
         return Raw(Chunk(self.segments), levels)
 
 
-def _is_continuous(words: Ints) -> bool:
-    return len(words) >= 2**14 and factorize(words[: 2**14], 2**14 - 16) is None
+def _is_continuous(words: Ints, n: int) -> bool:
+    """Whether nearly all of the first n differ."""
+    return len(words) >= n and factorize(words[:n], n - n // 1024 - 1) is None
 
 
-def read_partition(partition: Partition, request: Request) -> tuple[Raw, Tally]:
+def read_partition(partition: Partition, request: Request) -> Iterator[tuple[Raw, Tally]]:
     reader = _Reader(request)
     labels = set(columns_of(*request.variables.labels))
     seen: dict[str, Any] = {}
     for place, arrays in partition.batches():
+        if reader.nbytes > FULL:
+            yield reader.finish(), reader.tally
+            reader = _Reader(request, reader.collapsing)
         for name in labels:
             array = arrays[name]
             if getattr(array.type, "ordered", False) and not (name in seen and seen[name].equals(array.dictionary)):
@@ -258,7 +267,7 @@ def read_partition(partition: Partition, request: Request) -> tuple[Raw, Tally]:
             if not request.problems:
                 raise
             reader.tally.problems += [str(error), *(_other_faults(batch, reader) if batch else [])]
-    return reader.finish(), reader.tally
+    yield reader.finish(), reader.tally
 
 
 def collapsing_pays(partition: Partition, request: Request) -> bool:

@@ -88,9 +88,7 @@ def read(selection: Selection, request: Request, executor: Executor, source: Sou
     if request.collapse is None and (n := len(selection.partitions)) >= 8:
         trial = [selection.partitions[j] for j in (0, n // 2)]
         request = request if any(executor.map(collapsing_pays, trial, request)) else replace(request, collapse=False)
-    raws, tally = executor.load(
-        read_partition, selection.within(executor.task_values), request, combine=operator.add, label="Reading"
-    )
+    raws, tally = executor.load(read_partition, selection.partitions, request, combine=operator.add, label="Reading")
     if tally is None or not tally.cells:
         reasons = _dropped(tally) if tally and tally.read else "it has none"
         raise BigGLMMError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,14 +22,14 @@ from bigglmm.model.formula.terms import Factor
 from bigglmm.model.labels import spell
 from bigglmm.prediction.remarks import Remarks, plain_spelling
 from bigglmm.sources.batches import DATE, Batch
+from bigglmm.sources.partitions import batch_rows
+from bigglmm.system.posterior import Posterior
 from bigglmm.system.solution import Solution
-
-if TYPE_CHECKING:
-    pass
 
 _COLUMNS = 2**21  # numbers in a block of covariances with new levels
 _CHECKED_IDS = 10_000  # new ones in a batch whose spelling is looked at
 _SPANNED = 1e-4  # columns count as aliased if they agree to six digits on average, and a row may be far worse
+_MANY = 12  # numeric columns, from which a product of matrices beats a loop
 _BINS = 32  # of equal probability, into which a level's Monte Carlo draws are summarised
 
 
@@ -51,6 +51,20 @@ def _combine(columns: Ints, values: Floats, x: Floats, border: Floats, variances
                     own += 2 * values[t, i] * border[min(a, b), max(a, b) - m]
             total += values[s, i] * own
         out[0, i], out[1, i] = eta, total
+
+
+def _linear(columns: Ints, values: Floats, constant: Bools, x: Floats, posterior: Posterior) -> Floats:
+    """As `_combine`. constant: the places whose column is one of the last p, and the same in every row."""
+    out, m = np.empty((2, columns.shape[1])), len(x) - posterior.border.shape[1]
+    if constant.sum() < _MANY:
+        _combine(columns, values, x, posterior.border, posterior.variances, out)
+        return out
+    at, V, others, weights = columns[constant, 0], values[constant], columns[~constant], values[~constant]
+    _combine(others, weights, x, posterior.border, posterior.variances, out)
+    shared = V.T @ posterior.border[np.ix_(at, at - m)]
+    for own, weight in zip(others, weights, strict=True):
+        shared += posterior.border[np.ix_(own, at - m)] * (2 * weight * (own >= 0))[:, None]
+    return out + [x[at] @ V, np.einsum("ij,ji->i", shared, V)]
 
 
 class Coded(NamedTuple):
@@ -156,6 +170,15 @@ class Predictor:
 
     def __call__(self, batch: Batch, seen: Remarks) -> Linear:
         """For complete rows. `seen` counts the rows that need a warning."""
+        size = batch_rows(4 * len(self.solution.model.layout.places))  # a spline makes many numbers of one
+        if batch.n <= size:
+            return self._predict(batch, seen)
+        runs = np.arange(batch.n) // size
+        parts = zip(*(self._predict(batch.take(runs == j), seen) for j in range(runs[-1] + 1)), strict=True)
+        eta, variance, shapes = parts
+        return Linear(np.concatenate(eta), np.concatenate(variance), None if shapes[0] is None else np.vstack(shapes))
+
+    def _predict(self, batch: Batch, seen: Remarks) -> Linear:
         solution, model = self.solution, self.solution.model
         design, parts, posterior = model.design, model.design.parts, solution.posterior
         codes, known = self._codes(batch, seen)
@@ -186,8 +209,8 @@ class Predictor:
                         new[-1].levels
                     )
             s += structure.width
-        out = np.empty((2, batch.n))
-        _combine(columns, values, solution.x, posterior.border, posterior.variances, out)
+        constant = np.array([s < fixed and p.key < 0 and p.columns[0] >= model.m for s, p in enumerate(places)], bool)
+        out = _linear(columns, values, constant, solution.x, posterior)
         inner = [s for s, place in enumerate(places) if s >= fixed or 0 <= place.columns.max() < model.m]
         for j, s in enumerate(inner):
             for t in inner[:j]:

@@ -18,8 +18,9 @@ import distributed
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import memory, worker
 from bigglmm.runtime.connection import check_workers, connected
-from bigglmm.runtime.executor import Combine, Executor, Stored, Task
+from bigglmm.runtime.executor import Combine, Executor, Stored, Task, flat
 from bigglmm.runtime.progress import Progress, as_progress
+from bigglmm.runtime.shelf import same
 from bigglmm.runtime.threads import capped, cores
 from bigglmm.runtime.tree import FAN_IN
 from bigglmm.runtime.worker import Box, Call
@@ -56,15 +57,14 @@ class ClusterExecutor(Executor):
             return self.client.map(fn, *map(list, columns), pure=False)
 
     def share(self, value: object) -> object:
-        self._held.append(futures := self._map(worker.same, [Box(value)]))
+        self._held.append(futures := self._map(same, [Box(value)]))
         return futures[0]
 
-    def _call(self, fn: Task | None, args: tuple[object, ...]) -> Future:
+    def _call(self, fn: Task | None, args: tuple[object, ...], combine: Combine | None = None) -> Future:
         """The future of a call, so that its arguments go to each worker once."""
         shared = tuple(i for i, value in enumerate(args) if isinstance(value, distributed.Future))
-        call = Call(
-            fn, tuple(None if i in shared else a for i, a in enumerate(args)), shared, self._limit, uuid.uuid4().hex
-        )
+        own = tuple(None if i in shared else value for i, value in enumerate(args))
+        call = Call(fn, own, shared, self._limit, uuid.uuid4().hex, combine)
         return self._map(Call.bound, [call], *([args[i]] for i in shared))[0]
 
     def _over_items(self, task: Task, call: Future, items: list[Any]) -> list[Future]:
@@ -109,12 +109,13 @@ class ClusterExecutor(Executor):
         return self._gather(self._over_items(worker.apply_item, self._call(fn, args), items), combine, label)
 
     def _store(self, futures: list[Future], combine: Combine | None, label: str | None) -> tuple[Stored, object]:
-        return ClusterStored(self, futures), self._gather(self._map(worker.summary_of, futures), combine, label)
+        stored = ClusterStored(self, futures)
+        return stored, flat(self._gather(self._map(worker.summary_of, futures), combine, label), combine)
 
     def load(
         self, fn: Task, items: Iterable[object], *args: object, combine: Combine | None = None, label: str | None = None
     ) -> tuple[Stored, object]:
-        return self._store(self._over_items(worker.load, self._call(fn, args), list(items)), combine, label)
+        return self._store(self._over_items(worker.load, self._call(fn, args, combine), list(items)), combine, label)
 
     def keep(self, chunks: Iterable[object]) -> Stored:
         return ClusterStored(self, self._over_items(worker.keep, self._call(None, ()), list(chunks)))
@@ -130,14 +131,14 @@ class ClusterStored(Stored):
 
     def _apply(self, fn: Task, args: tuple[object, ...], combine: Combine | None, label: str | None) -> object:
         executor = self._executor
-        futures = executor._map(worker.apply_chunk, [executor._call(fn, args)] * self._size, self._futures)
-        return executor._gather(futures, combine, label)
+        futures = executor._map(worker.apply_chunk, [executor._call(fn, args, combine)] * self._size, self._futures)
+        return flat(executor._gather(futures, combine, label), combine)
 
     def transform(
         self, fn: Task, *args: object, combine: Combine | None = None, label: str | None = None, release: bool = True
     ) -> tuple[Stored, object]:
         executor = self._executor
-        futures = executor._map(worker.transform, [executor._call(fn, args)] * self._size, self._futures)
+        futures = executor._map(worker.transform, [executor._call(fn, args, combine)] * self._size, self._futures)
         if release:
             self.release()
         return executor._store(futures, combine, label)

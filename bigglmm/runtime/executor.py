@@ -13,13 +13,17 @@ from contextlib import ExitStack
 from typing import Any, Self, TypeVar
 
 from bigglmm.errors import Note
-from bigglmm.runtime import memory
 from bigglmm.runtime.progress import Progress
 from bigglmm.runtime.threads import capped
 
 R = TypeVar("R")
 Task = Callable[..., R]
 Combine = Callable[[R, R], R]
+
+
+def flat(results: Any, combine: Combine | None) -> object:
+    """Without `combine` each task gives a list, with a result for each of its chunks."""
+    return [one for own in results for one in own] if combine is None else results
 
 
 class Stored(ABC):
@@ -118,19 +122,13 @@ class Executor(ABC):
     ) -> tuple[Stored, Any]:
         """Chunks and their summaries, from `fn(item, *args) -> (chunk, summary)`.
 
-        A chunk has `nbytes`. The summaries come as a list, or combined as in `fold`.
+        A chunk has `nbytes`. The summaries come as a list, or combined as in `fold`. An `fn` with more than a task
+        may hold yields several such pairs, here and in `transform`, and each is put away before the next is made.
         """
 
     @abstractmethod
     def keep(self, chunks: Iterable[object]) -> Stored:
         """Store chunks that are in this process's memory."""
-
-    @property
-    def task_values(self) -> int:
-        """How many numbers one task may read. They are held about three times over, as decoded, checked and packed."""
-        return max(self.memory_limit - memory.BASELINE, memory.WORKSPACE) // (
-            24 * min(self.threads, memory.affordable_threads(self.memory_limit)) * 2
-        )
 
     def serial_algebra(self) -> None:
         """Keep BLAS to one thread from here on: with small matrices its threads cost more than they save."""

@@ -10,12 +10,12 @@ from functools import partial
 from itertools import count
 from typing import Any
 
-from bigglmm.errors import Note
+from bigglmm.errors import BigGLMMError, Note
 from bigglmm.runtime import memory, tree
-from bigglmm.runtime.executor import Combine, Executor, Stored, Task
+from bigglmm.runtime.executor import Combine, Executor, Stored, Task, flat
 from bigglmm.runtime.pool import run_in_order
 from bigglmm.runtime.progress import Progress, as_progress
-from bigglmm.runtime.shelf import Held, Recipe, Shelf, remake, remake_from
+from bigglmm.runtime.shelf import Held, Shelf, same, together
 from bigglmm.runtime.threads import as_task, capped, cores, in_task
 
 _RESULTS_SHARE = 0.4  # of the memory limit, for results on their way to being combined
@@ -37,10 +37,19 @@ class LocalExecutor(Executor):
     def _open(self, exits: ExitStack) -> None:
         exits.enter_context(capped(self.threads))
         exits.callback(self._release)
-        needed = max(memory.resident(), memory.BASELINE) + memory.WORKSPACE
-        if self._limit_given and self.memory_limit < needed and not in_task():
+        if self._limit_given and not in_task():
+            self._check_limit()
+
+    def _check_limit(self) -> None:
+        limit = memory.format_bytes(self.memory_limit)
+        if self.memory_limit < memory.LEAST:
+            raise BigGLMMError(
+                f"memory_limit is {limit}, which the libraries and one task would exceed. The least that will do is "
+                f"{memory.format_bytes(memory.LEAST)}."
+            )
+        if self.memory_limit < (needed := memory.resident() + memory.WORKSPACE):
             self._note(
-                f"memory_limit is {memory.format_bytes(self.memory_limit)}, but this process needs about "
+                f"memory_limit is {limit}, but this process holds so much already that it needs about "
                 f"{memory.format_bytes(needed)} with no rows in memory. The rows are kept on disk."
             )
 
@@ -70,40 +79,36 @@ class LocalExecutor(Executor):
     ) -> tuple[Stored, object]:
         sources = list(items)
 
-        def make(i: int) -> tuple[object, object, Recipe | None]:
-            chunk, summary = fn(sources[i], *args)
-            return chunk, summary, partial(remake, fn, sources[i], args)
+        def make(i: int, group: str) -> tuple[list[Held], list[object]]:
+            return self._shelf.make(fn, sources[i], partial(same, sources[i]), args, group)
 
         return self._store(make, len(sources), combine, label)
 
     def keep(self, chunks: Iterable[object]) -> Stored:
         group = next(_groups)
-        return LocalStored(self, [self._shelf.hold(chunk, group) for chunk in chunks])
+        return LocalStored(self, [[self._shelf.hold(chunk, group)] for chunk in chunks])
 
     def _store(
         self,
-        make: Callable[[int], tuple[object, object, Recipe | None]],
+        make: Callable[[int, str], tuple[list[Held], list[object]]],
         size: int,
         combine: Combine | None,
         label: str | None,
     ) -> tuple[Stored, object]:
-        """Keep the chunks of `make(i) -> (chunk, summary, recipe)`."""
-        group = next(_groups)
-        held: list[Any] = [None] * size
+        group, held = next(_groups), [list[Held]() for _ in range(size)]
         stored = LocalStored(self, held)
 
         def task(i: int) -> object:
-            chunk, summary, recipe = make(i)
-            held[i] = self._shelf.hold(chunk, group, recipe)
-            return summary
+            held[i], summaries = make(i, group)
+            return together(summaries, combine)
 
-        return stored, self._run(task, size, combine, label)
+        return stored, flat(self._run(task, size, combine, label), combine)
 
     def _run(self, task: Callable[[int], object], size: int, combine: Combine | None, label: str | None) -> object:
         self.passes += 1
         threads = 1 if in_task() else min(self._lanes, size)
         if size == 1:  # small data makes many short passes
-            with capped(1), as_task():
+            with capped(1), as_task(), memory.allowing(self._shelf.workspace):
                 only = task(0)
             self._note_failure()
             return [only] if combine is None else only
@@ -114,7 +119,8 @@ class LocalExecutor(Executor):
         def guarded(i: int) -> object:
             nonlocal largest, window
             self._shelf.make_room(largest * (threads + partials))
-            result = task(i)
+            with memory.allowing(self._shelf.workspace):
+                result = task(i)
             if combine is not None and size > 1 and (weight := memory.weigh(result)) > largest:
                 largest = weight
                 affordable = int(_RESULTS_SHARE * self.memory_limit) // weight - partials
@@ -134,7 +140,7 @@ class LocalExecutor(Executor):
 
 
 class LocalStored(Stored):
-    def __init__(self, executor: LocalExecutor, held: list[Held]) -> None:
+    def __init__(self, executor: LocalExecutor, held: list[list[Held]]) -> None:
         self._executor = executor
         self._held = held
         self._size = len(held)
@@ -143,14 +149,18 @@ class LocalStored(Stored):
     def __len__(self) -> int:
         return self._size
 
-    def _chunks(self) -> list[Held]:
+    def _chunks(self) -> list[list[Held]]:
         if len(self._held) != self._size:
             raise RuntimeError("These chunks have been released.")
         return self._held
 
     def _apply(self, fn: Task, args: tuple[object, ...], combine: Combine | None, label: str | None) -> object:
         held = self._chunks()
-        return self._executor._run(lambda i: fn(held[i].get(), *args), len(held), combine, label)
+
+        def task(i: int) -> object:
+            return together((fn(one.get(), *args) for one in held[i]), combine)
+
+        return flat(self._executor._run(task, len(held), combine, label), combine)
 
     def transform(
         self,
@@ -164,10 +174,8 @@ class LocalStored(Stored):
         if release:
             self.release()
 
-        def make(i: int) -> tuple[object, object, Recipe | None]:
-            held = old.pop(i)
-            chunk, summary = fn(held.get(), *args)
-            return chunk, summary, held.recipe and partial(remake_from, fn, held.recipe, args)
+        def make(i: int, group: str) -> tuple[list[Held], list[object]]:
+            return self._executor._shelf.transform(fn, old.pop(i), args, group)
 
         return self._executor._store(make, len(old), combine, label)
 

@@ -9,7 +9,9 @@ import mmap
 import os
 import re
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from numbers import Real
 from pathlib import Path
 
@@ -21,9 +23,32 @@ Limit = int | str | None
 MB = 10**6
 BASELINE = 300 * MB  # the interpreter, the libraries and the compiled kernels
 WORKSPACE = 100 * MB  # one task that decodes and encodes a partition
+LEAST = 500 * MB  # those two, and the compiler
 
 _DEFAULT_SHARE = 0.75
 _SIZE = re.compile(r"(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
+
+
+_allowance = ContextVar("allowance", default=WORKSPACE)
+
+
+@contextmanager
+def allowing(workspace: int) -> Iterator[None]:
+    token = _allowance.set(workspace)
+    try:
+        yield
+    finally:
+        _allowance.reset(token)
+
+
+def allowance() -> int:
+    """The bytes that the running task may use. It may choose how it works by this, but never what it gives."""
+    return _allowance.get()
+
+
+def rows_within(size: int, width: float, most: int) -> int:
+    """The largest power of two of rows, of `width` bytes each, that fit in `size` bytes: from 16 to `most`."""
+    return min(max(1 << max(int(size // max(width, 1)).bit_length() - 1, 0), 16), most)
 
 
 def parse_limit(limit: object) -> int:

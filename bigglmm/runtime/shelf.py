@@ -6,15 +6,21 @@ import tempfile
 import threading
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial, reduce
+from itertools import islice
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import memory
+from bigglmm.runtime.executor import Combine
 from bigglmm.runtime.spill import Extent, SpillFile
 
 Recipe = Callable[[], object]
+Maker = Callable[..., tuple[object, object] | Iterator[tuple[object, object]]]
+"""Gives a chunk and its summary, or yields several of them."""
 
 _SPARE_SHARE = 0.1  # of the limit, for the coordinator's matrices
+_TASKS_SHARE = 0.1  # of a limit that allows tasks more than the least
 _COMPILER = 100 * memory.MB  # compiling a kernel, which may happen within any task
 _TRIM_SECONDS = 0.25
 
@@ -55,7 +61,8 @@ class Shelf:
         self.limit = limit
         self.folder = folder
         self.failure: str | None = None  # why spilling was given up
-        self._ceiling = int(limit * (1 - _SPARE_SHARE)) - threads * memory.WORKSPACE - _COMPILER
+        self.workspace = max(memory.WORKSPACE, int(_TASKS_SHARE * limit) // threads)
+        self._ceiling = int(limit * (1 - _SPARE_SHARE)) - threads * self.workspace - _COMPILER
         self._slack = (limit - self._ceiling) // 3
         self._lock = threading.RLock()
         self._resident: weakref.WeakKeyDictionary[Held, None] = weakref.WeakKeyDictionary()
@@ -64,6 +71,23 @@ class Shelf:
 
     def hold(self, chunk: object, group: str, recipe: Recipe | None = None) -> Held:
         return self.admit(Held(chunk, group, recipe))
+
+    def make(
+        self, fn: Maker, source: object, again: Recipe | None, args: tuple[object, ...], group: str
+    ) -> tuple[list[Held], list[object]]:
+        """The chunks of `fn(source, *args)`, and their summaries. again: gives the source once more."""
+        held, summaries = list[Held](), []
+        for chunk, summary in _made(fn, source, args):
+            held.append(self.hold(chunk, group, again and partial(_remake, fn, again, args, len(held))))
+            summaries.append(summary)
+            del chunk
+        return held, summaries
+
+    def transform(
+        self, fn: Maker, old: list[Held], args: tuple[object, ...], group: str
+    ) -> tuple[list[Held], list[object]]:
+        made = [self.make(fn, held.get(), held.recipe, args, group) for held in old]
+        return [held for own, _ in made for held in own], [summary for _, own in made for summary in own]
 
     def admit(self, held: Held) -> Held:
         if self._excess(self._ceiling) > 0:
@@ -110,11 +134,19 @@ class Shelf:
         held.chunk = None
 
 
-def remake(fn: Callable[..., tuple[object, object]], source: object, args: tuple[object, ...]) -> object:
-    """The recipe of a loaded chunk."""
-    return fn(source, *args)[0]
+def _made(fn: Maker, source: object, args: tuple[object, ...]) -> Iterator[tuple[object, object]]:
+    made = fn(source, *args)
+    return iter([made]) if isinstance(made, tuple) else made
 
 
-def remake_from(fn: Callable[..., tuple[object, object]], parent: Recipe, args: tuple[object, ...]) -> object:
-    """The recipe of a transformed chunk."""
-    return fn(parent(), *args)[0]
+def _remake(fn: Maker, again: Recipe, args: tuple[object, ...], number: int) -> object:
+    return next(islice(_made(fn, again(), args), number, None))[0]
+
+
+def same(value: object) -> object:
+    return value
+
+
+def together(results: Iterable[object], combine: Combine | None) -> object:
+    """Those of one task's chunks: combined in their order, or as a list."""
+    return list(results) if combine is None else reduce(combine, results)

@@ -6,13 +6,16 @@ dask logs the arguments of a task that fails, so none of these shows what it hol
 from __future__ import annotations
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import memory
-from bigglmm.runtime.shelf import Held, Recipe, Shelf, remake, remake_from
+from bigglmm.runtime.executor import Combine
+from bigglmm.runtime.shelf import Held, Recipe, Shelf, same, together
 from bigglmm.runtime.threads import as_task, capped
 from bigglmm.version import __version__
 
@@ -30,6 +33,7 @@ class Call:
     shared: tuple[int, ...]
     limit: int | None
     group: str
+    combine: Combine | None = None
     version: str = __version__
 
     def bound(self, *values: Box) -> Call:
@@ -38,7 +42,7 @@ class Call:
         args = list(self.args)
         for position, value in zip(self.shared, values, strict=True):
             args[position] = value.value
-        return Call(self.fn, tuple(args), (), self.limit, self.group)
+        return Call(self.fn, tuple(args), (), self.limit, self.group, self.combine)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,10 +50,6 @@ class Box:
     """A value that dask neither searches for keys nor hashes."""
 
     value: Any
-
-
-def same(value: Box) -> Box:
-    return value
 
 
 def _shelf(limit: int | None) -> Shelf:
@@ -68,24 +68,33 @@ def _shelf(limit: int | None) -> Shelf:
 
 
 class Kept:
-    """A chunk on a worker's shelf. If dask moves it, it goes on the shelf of the worker that receives it."""
+    """A task's chunks on a worker's shelf. If dask moves them, they go on that of the worker that receives them."""
 
-    def __init__(self, chunk: object, limit: int | None, group: str, recipe: Recipe | None, summary: object) -> None:
-        self.held: Held = _shelf(limit).hold(chunk, group, recipe)
-        self.limit, self.summary = limit, summary
+    def __init__(self, held: list[Held], limit: int | None, summary: object) -> None:
+        self.held, self.limit, self.summary = held, limit, summary
 
     def __sizeof__(self) -> int:
         # dask weighs this in placing tasks; a spilled chunk is still costly to move.
-        return self.held.nbytes if self.held.chunk is not None else min(self.held.nbytes, 2 * memory.MB)
+        return sum(one.nbytes if one.chunk is not None else min(one.nbytes, 2 * memory.MB) for one in self.held)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Kept, (self.held.get(), self.limit, self.held.group, self.held.recipe, self.summary)
+        return _received, ([(one.get(), one.group, one.recipe) for one in self.held], self.limit, self.summary)
 
 
-def _run(call: Call, *first: object) -> Any:
-    _shelf(call.limit).make_room()
-    with as_task(), capped(1):
-        return call.fn(*first, *call.args)
+def _received(parts: list[tuple[object, str, Recipe | None]], limit: int | None, summary: object) -> Kept:
+    return Kept([_shelf(limit).hold(*part) for part in parts], limit, summary)
+
+
+@contextmanager
+def _running(call: Call) -> Iterator[Shelf]:
+    (shelf := _shelf(call.limit)).make_room()
+    with as_task(), capped(1), memory.allowing(shelf.workspace):
+        yield shelf
+
+
+def _run(call: Call, first: object) -> object:
+    with _running(call):
+        return call.fn(first, *call.args)
 
 
 def _item(box: Box, frame: tuple[object, ...]) -> object:
@@ -101,23 +110,25 @@ def apply_numbered(call: Call, box: Box, frame: object) -> object:
 
 
 def apply_chunk(call: Call, kept: Kept) -> object:
-    return _run(call, kept.held.get())
+    return together((_run(call, one.get()) for one in kept.held), call.combine)
 
 
 def load(call: Call, box: Box, *frame: object) -> Kept:
-    chunk, summary = _run(call, item := _item(box, frame))
+    item = _item(box, frame)
     on_disk = not frame and not hasattr(item, "table")  # a recipe must not pin the rows in memory
-    return Kept(chunk, call.limit, call.group, partial(remake, call.fn, item, call.args) if on_disk else None, summary)
+    with _running(call) as shelf:
+        held, summaries = shelf.make(call.fn, item, partial(same, item) if on_disk else None, call.args, call.group)
+    return Kept(held, call.limit, together(summaries, call.combine))
 
 
 def keep(call: Call, box: Box) -> Kept:
-    return Kept(box.value, call.limit, call.group, None, None)
+    return _received([(box.value, call.group, None)], call.limit, None)
 
 
 def transform(call: Call, kept: Kept) -> Kept:
-    chunk, summary = _run(call, kept.held.get())
-    recipe = kept.held.recipe and partial(remake_from, call.fn, kept.held.recipe, call.args)
-    return Kept(chunk, call.limit, call.group, recipe, summary)
+    with _running(call) as shelf:
+        held, summaries = shelf.transform(call.fn, kept.held, call.args, call.group)
+    return Kept(held, call.limit, together(summaries, call.combine))
 
 
 def summary_of(kept: Kept) -> object:

@@ -15,13 +15,13 @@ import pyarrow.parquet as pq
 from bigglmm.errors import Note, examples
 from bigglmm.runtime import store
 from bigglmm.sources import files as found
+from bigglmm.sources.decoding import INT96, decode
 from bigglmm.sources.files import File
-from bigglmm.sources.partitions import BATCH, Arrays, Selection, partition_rows, require, type_of, widen
+from bigglmm.sources.partitions import Arrays, Selection, partition_rows, require, type_of, widen
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-_INT96 = "us"  # Spark's timestamps reach the year 9999, which wraps round in nanoseconds
 _LONGEST = 2**23  # rows; a longer row group is shared out, though each reader must decode up to its part
 
 
@@ -51,7 +51,6 @@ class Span(NamedTuple):
 class Spans:
     spans: list[Span]
     types: Mapping[str, str]
-    batch: int = BATCH
 
     def batches(self) -> Iterator[tuple[str, Arrays]]:
         if self.spans[0].footer is None:
@@ -72,42 +71,16 @@ class Spans:
             for future in closing:
                 future.result()
 
-    def cut(self, values: int) -> list[Spans]:
-        """Into parts of at most so many values. A part within a row group decodes all that comes before it."""
-        rows, spans = max(values // len(self.types), 2**10), self.spans
-        if sum(span.stop - span.start for span in spans) <= rows:
-            return [self]
-        parts = (
-            s._replace(start=at, stop=min(at + rows, s.stop)) for s in spans for at in range(s.start, s.stop, rows)
-        )
-        return [Spans([part], self.types, min(BATCH, rows // 4)) for part in parts]
-
     def _read(self, span: Span, handle: pa.NativeFile) -> Iterator[tuple[str, Arrays]]:
-        file = pq.ParquetFile(
-            handle,
-            metadata=span.footer,
-            read_dictionary=span.text,
-            pre_buffer=False,
-            buffer_size=2**20,
-            page_checksum_verification=True,
-            coerce_int96_timestamp_unit=_INT96,
-        )
-        position = 0
-        for batch in file.iter_batches(self.batch, span.groups, span.stored, use_threads=False):
-            first, last = max(span.start - position, 0), min(span.stop - position, batch.num_rows)
-            position += batch.num_rows
-            if first < last:
-                arrays = {name: batch.column(name).slice(first, last - first) for name in span.stored}
-                for key in self.types.keys() - arrays.keys():
-                    arrays[key] = found.key_array(span.file.keys[key], self.types[key], last - first)
-                yield span.file.name, arrays
-            if position >= span.stop:
-                return
+        for n, arrays in decode(handle, span.footer, span.groups, span.stored, span.text, range(span.start, span.stop)):
+            for key in self.types.keys() - arrays.keys():
+                arrays[key] = found.key_array(span.file.keys[key], self.types[key], n)
+            yield span.file.name, arrays
 
 
 def _footer(file: File) -> tuple[pa.Schema, list[int], pq.FileMetaData | None]:
     with file.opened() as handle:
-        parquet = pq.ParquetFile(handle, coerce_int96_timestamp_unit=_INT96)
+        parquet = pq.ParquetFile(handle, coerce_int96_timestamp_unit=INT96)
         groups = range(parquet.metadata.num_row_groups)
         return (
             parquet.schema_arrow,

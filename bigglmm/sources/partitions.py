@@ -10,6 +10,7 @@ from typing import Protocol
 import pyarrow as pa
 
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.runtime.memory import rows_within
 
 BATCH = 2**17
 Arrays = dict[str, "pa.Array"]
@@ -31,10 +32,6 @@ class Selection:
     stamp: object = None
     """What changes when the rows do; None if only the rows themselves can tell."""
     notes: list[Note] = field(default_factory=list)
-
-    def within(self, values: int) -> list[Partition]:
-        """The partitions, with those cut up that can be, and that hold more values than a task has room for."""
-        return [part for whole in self.partitions for part in getattr(whole, "cut", lambda _, own=whole: [own])(values)]
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr(self.stamp).encode())
@@ -62,6 +59,11 @@ class Table(Protocol):
 def partition_rows(total: int) -> int:
     """It depends on the data alone, so that sums are the same on any machine."""
     return min(max(total // 16, BATCH), 2**21)
+
+
+def batch_rows(width: float) -> int:
+    """For rows of so many bytes. A task holds a batch about three times over: decoded, checked and packed."""
+    return rows_within(12 * 2**20, width, BATCH)
 
 
 def require(columns: Iterable[str], present: Sequence[str], place: str) -> None:
@@ -107,6 +109,12 @@ def widen(column: str, places: Mapping[str | None, str]) -> str:
     raise BigGLMMError(f"Column {column!r} is {each}. Write it with one type in every file.")
 
 
+def _width(table: pa.Table) -> float:
+    """The bytes of a row. A dictionary's words are shared, and not counted."""
+    plain = (column for column in table.columns if not pa.types.is_dictionary(column.type))
+    return 8 * table.num_columns + sum(max(column.nbytes / max(len(table), 1) - 8, 0) for column in plain)
+
+
 def split(table: pa.Table, place: str) -> Iterator[tuple[str, Arrays]]:
-    for batch in table.to_batches(BATCH):
+    for batch in table.to_batches(batch_rows(_width(table))):
         yield place, dict(zip(table.column_names, batch.columns, strict=True))

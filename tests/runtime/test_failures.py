@@ -13,7 +13,7 @@ import threadpoolctl
 
 import bigglmm
 from bigglmm import Control, Source
-from bigglmm.runtime import retries, spill
+from bigglmm.runtime import memory, retries, spill
 from bigglmm.runtime.progress import Progress
 from tests.conftest import ROOT
 from tests.helpers import assert_same, command, fit_car, flags, noted, refused, study
@@ -24,14 +24,15 @@ def test_rows_beyond_the_limit_are_spilled_or_read_again(studies, monkeypatch, t
     plain, written, write = bigglmm.fit(**studies["daily"]), [], spill.SpillFile.write
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.setattr(spill.SpillFile, "write", lambda self, value: written.append(1) or write(self, value))
-    assert bigglmm.fit(**studies["daily"], memory_limit="100MB").params.equals(plain.params) and written
+    monkeypatch.setattr(memory, "resident", lambda: 10**9)
+    assert bigglmm.fit(**studies["daily"], memory_limit="1GB").params.equals(plain.params) and written
     assert not list(tmp_path.iterdir())
 
     def full(self, value):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(spill.SpillFile, "write", full)
-    again = bigglmm.fit(**studies["daily"], memory_limit="100MB")
+    again = bigglmm.fit(**studies["daily"], memory_limit="1GB")
     assert again.params.equals(plain.params) and noted(again, "No space", "read again")
 
 

@@ -6,11 +6,20 @@ import sys
 from importlib import metadata
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pytest
 from packaging.requirements import Requirement
 
+import bigglmm
+from bigglmm.design import encoding, reading
+from bigglmm.prediction import predictor
+from bigglmm.runtime import memory, spill
+from bigglmm.sources import decoding
+from tests.helpers import assert_same, linear, refused
 from tests.runtime.jobs import study
+from tests.servers import local_cluster
 
 
 def peak_of(code, folder):
@@ -40,3 +49,48 @@ def test_a_full_disk_under_the_kernels_cache_does_not_stop_a_fit(tmp_path):
     own = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=own, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-300:]
+
+
+def test_a_limit_too_small_is_refused_with_one_that_holds(tmp_path):
+    study().to_parquet(tmp_path / "rows.parquet")
+    with refused("200 MB", "least", "500 MB"):
+        bigglmm.fit("y ~ x", tmp_path / "rows.parquet", family="gaussian", memory_limit="200MB")
+    assert peak_of("bigglmm.fit('y ~ x', 'rows.parquet', family='gaussian', memory_limit='500MB')", tmp_path) < 500
+
+
+WIDE = "x0 ~ bs(x1, df=15) + g + " + " + ".join(f"x{j}" for j in range(2, 20)) + " + (1 | h)"
+
+
+@pytest.fixture
+def wide(tmp_path):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({f"x{j}": rng.random(6000) for j in range(20)})
+    rows = rows.assign(g=rng.choice(list("abc"), 6000), h=rng.integers(0, 30, 6000), note=rows.x0.map(str) * 9)
+    rows.assign(x0=rows.x0 + np.sin(rows.h)).to_parquet(tmp_path / "rows.parquet", row_group_size=2500)
+    return tmp_path / "rows.parquet"
+
+
+def test_a_task_that_works_in_parts_gives_the_same_fit(wide, monkeypatch):
+    whole = linear(WIDE, wide)
+    with monkeypatch.context() as patch:
+        patch.setattr(predictor, "_MANY", 1000)
+        expected = whole.predict(wide, keep="note")
+    for module in (reading, encoding):
+        monkeypatch.setattr(module, "FULL", 50_000)
+    for module, rows in ((decoding, 700), (encoding, 300), (predictor, 250)):
+        monkeypatch.setattr(module, "batch_rows", lambda width, rows=rows: rows)
+    plain, bands = linear(WIDE, wide), []
+    monkeypatch.setattr(memory, "allowance", lambda: 10**6)
+    monkeypatch.setattr(decoding, "_joined", lambda own, join=decoding._joined: bands.append(len(own)) or join(own))
+    assert_same(banded := linear(WIDE, wide), whole)
+    assert min(bands) > 3 and banded.params.equals(plain.params)
+    pd.testing.assert_frame_equal(whole.predict(wide, keep="note"), expected, rtol=1e-10)
+    with local_cluster(2) as client:
+        assert linear(WIDE, wide, client=client).params.equals(plain.params)
+
+    def full(self, value):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(spill.SpillFile, "write", full)
+    monkeypatch.setattr(memory, "resident", lambda: 10**9)
+    assert linear(WIDE, wide, memory_limit="1GB").params.equals(plain.params)
