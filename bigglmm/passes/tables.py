@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,23 +25,34 @@ Product = tuple[int, int, int]
 _DENSE_CELLS = 2**22
 _CHEAP_CELLS = 2**12  # a table that stays in cache
 _MARGIN_CELLS = 2**16  # the largest table that also serves through its margins
+_BLOCK_PRODUCTS = 36  # of two numbers without a key, as eight covariates have, from which BLAS is quicker
+_BLOCK_ROWS = 2**11  # so that the weighted copy stays in cache
 
 
 class Recipe(NamedTuple):
-    """The part that workers need."""
+    """The part that workers need. block: (place in the sums, number, number) of the products that BLAS makes."""
 
     tables: Ints
     products: Ints
     starts: Ints
     minors: Ints
     length: int
+    block: Ints
 
     def add(self, codes: Ints, numbers: Floats, score: Floats, weight: Floats, sums: Floats) -> None:
         kernels.accumulate(codes, numbers, score, weight, *self[:4], sums)
+        at, a, b = self.block
+        for first in range(0, len(weight), _BLOCK_ROWS) if len(at) else ():
+            part = numbers[:, first : first + _BLOCK_ROWS]
+            sums[at] += ((part * weight[first : first + _BLOCK_ROWS]) @ part.T)[a, b]
 
     def leverage(self, codes: Ints, numbers: Floats, entries: Floats) -> Floats:
         h = np.zeros(codes.shape[1])
         kernels.gather(codes, numbers, *self[:4], entries, h)
+        if len(at := self.block[0]):
+            matrix = np.zeros((len(numbers), len(numbers)))
+            matrix[self.block[1], self.block[2]] = entries[at]
+            h += np.einsum("ij,ij->j", matrix @ numbers, numbers)
         return h
 
 
@@ -60,12 +72,16 @@ class _Table:
     def cells(self) -> int:
         return len(self.observed) if self.observed is not None and self.compressed else int(np.prod(self.shape))
 
+    @cached_property
+    def places(self) -> dict[Product, int]:
+        return {product: j for j, product in enumerate(self.products)}
+
     def read(self, product: Product) -> tuple[Ints, dict[int, Ints]]:
         """Where a product's sums are, and each one's code for every key."""
         numbers = np.arange(self.cells) if self.observed is None else self.observed
         codes = np.divmod(numbers, self.shape[1]) if len(self.keys) == 2 else (numbers,)
         cells = np.arange(self.cells) if self.compressed else numbers
-        at = self.start + cells * len(self.products) + self.products.index(product)
+        at = self.start + cells * len(self.products) + self.places[product]
         return at, {-1: np.zeros(len(at), np.int8), **dict(zip(self.keys, codes, strict=False))}
 
 
@@ -159,15 +175,22 @@ def _recipe(tables: list[_Table], length: int) -> Recipe:
     rows: list[tuple[int, ...]] = []
     products: list[Product] = []
     starts, minors = [np.zeros(0, np.int64)], [np.zeros(0, np.int32)]
+    block: list[Product] = []
     for table in tables:
-        place = -1
+        place, own = -1, table.products
+        if not table.keys and len(pairs := [product for product in own if product[2] >= 0]) >= _BLOCK_PRODUCTS:
+            own = [product for product in own if product[2] < 0]
+            table.products = own + pairs
+            block = [(table.start + j, a, b) for j, (_, a, b) in enumerate(pairs, len(own))]
         if table.observed is not None and table.compressed:
             place = sum(map(len, starts))
             major, minor = np.divmod(table.observed, table.shape[1])
             starts.append(np.searchsorted(major, np.arange(table.shape[0] + 1)) + sum(map(len, minors)))
             minors.append(minor.astype(np.int32))
         first, second = (*table.keys, -1, -1)[:2]
-        rows.append((first, second, (1, *table.shape)[-1], place, table.start, len(products), len(table.products)))
-        products += table.products
+        rows.append((first, second, (1, *table.shape)[-1], place, table.start, len(products), len(own)))
+        products += own
     shaped = np.array(rows, np.int64).reshape(-1, 7), np.array(products, np.int64).reshape(-1, 3)
-    return Recipe(*shaped, np.concatenate(starts), np.concatenate(minors), length)
+    return Recipe(
+        *shaped, np.concatenate(starts), np.concatenate(minors), length, np.array(block, np.int64).reshape(-1, 3).T
+    )

@@ -213,3 +213,12 @@ def test_probes_come_near_the_exact_fit(terms, monkeypatch):
     np.testing.assert_allclose(probed.variance["estimate"], exact.variance["estimate"], rtol=0.01)
     np.testing.assert_allclose(probed.bse, exact.bse, rtol=0.02)
     np.testing.assert_allclose(probed.ranef("area")["se"], exact.ranef("area")["se"], rtol=0.05)
+
+
+@pytest.mark.parametrize("method", ["pql", "laplace"])
+def test_many_covariates_by_blas_are_as_by_the_loops(method, monkeypatch):
+    rows = study(5000).assign(**{f"z{j}": np.random.default_rng(j).normal(size=5000) for j in range(9)})
+    formula = f"y ~ g + {' + '.join(f'z{j}' for j in range(9))} + g:x + (1 + x | h)"
+    blocked = bigglmm.fit(formula, rows, family="negative_binomial", method=method)
+    monkeypatch.setattr(tables, "_BLOCK_PRODUCTS", 10**6)
+    assert_same(blocked, bigglmm.fit(formula, rows, family="negative_binomial", method=method), tol=1e-9)
