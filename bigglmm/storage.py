@@ -1,4 +1,4 @@
-"""The stored form of a fit: JSON and plain arrays, so that loading runs no code. See docs/storage.md."""
+"""The stored form of a fit: JSON and plain arrays, so that loading runs no code."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from bigglmm.arrays import Array
 from bigglmm.control import Control
 from bigglmm.design.design import Design
 from bigglmm.design.transforms import State
-from bigglmm.design.variables import Variables
+from bigglmm.design.variables import Conventions, Variables
 from bigglmm.effects import make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, examples
@@ -24,8 +24,10 @@ from bigglmm.model.families import FAMILIES, make_family
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.runtime import outputs, store
 from bigglmm.runtime.secrets import redact
+from bigglmm.system import soundness
 from bigglmm.system.model import Model, settings
 from bigglmm.system.solution import Conditional, Solution
+from bigglmm.system.soundness import expect
 from bigglmm.version import __version__
 
 FORMAT_VERSION = 1
@@ -73,7 +75,7 @@ def _restore(value: object, arrays: Mapping[str, Array]) -> Any:
 
 def _describe(solution: Solution, control: Control) -> dict[str, object]:
     model, design, gram = solution.model, solution.model.design, solution.gram
-    roles, own = design.roles, solution.conditional
+    roles, own, conventions = design.roles, solution.conditional, design.variables.conventions
     settings = [structure.setting for structure in model.structures]
     return {
         "formula": roles.formula.text,
@@ -87,6 +89,7 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
         "design": {
             "names": design.parts.names,
             "kinds": list(design.variables.kinds.items()),
+            "conventions": [conventions.categories, list(conventions.zones.items()), list(conventions.orders.items())],
             "levels": design.levels,
             "states": [design.states[node].learned for node in roles.stateful],
             "observed": list(design.observed.items()),
@@ -107,32 +110,28 @@ def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
     if saved["family"] not in FAMILIES:
         raise _Unregistered(repr(saved["family"]))
     roles, parts = make_roles(saved["formula"], *saved["roles"]), saved["design"]
-    nodes = roles.stateful
+    nodes, (categories, zones, orders) = roles.stateful, parts.get("conventions", ((), (), ()))
     design = Design(
         roles,
-        Variables.of(roles, dict(parts["kinds"])),
+        Variables.of(roles, dict(parts["kinds"]), Conventions(categories, dict(zones), dict(orders))),
         parts["levels"],
         {node: State(node, learned) for node, learned in zip(nodes, parts["states"], strict=True)},
         {tuple(labels): found for labels, found in parts["observed"]},
         {tuple(labels): signs for labels, signs in parts["infinite"]},
     )
     graphs = {name: Neighbours(*graph) for name, graph in saved["graphs"]}
-    _expect(design.parts.names == parts["names"], "its columns are not those of its formula")
+    expect(design.parts.names == parts["names"], "its columns are not those of its formula")
     for graph in graphs.values():
-        _expect(((graph.edges >= 0) & (graph.edges < len(graph.ids))).all(), "its graph is broken")
+        expect(
+            graph.ids.ndim == 1 and graph.edges.shape[1:] == (2,) and graph.edges.dtype.kind == "i",
+            "its graph is broken",
+        )
+        expect(((graph.edges >= 0) & (graph.edges < len(graph.ids))).all(), "its graph is broken")
     pairs = zip(settings(design, graphs, saved["model"]["unit"]), saved["terms"], strict=True)
     structures = [make_structure(replace(setting, **own)) for setting, own in pairs]
     family = make_family(saved["family"], saved["link"])
     model = Model(family, design, structures=structures, reml=saved["reml"], **saved["model"])
     starts, columns, *values = saved["gram"]
-    shapes = [array.shape for array in (saved["x"], saved["covariance"], starts, *values)]
-    m, p = model.m, model.p
-    _expect(
-        shapes == [(m + p,), (p, p), (m + 1,), columns.shape, (m, p), (p, p)],
-        "its arrays do not fit its model",
-    )
-    ordered = starts[0] == 0 and starts[-1] == len(columns) and (np.diff(starts) > 0).all()
-    _expect(ordered and ((columns >= 0) & (columns < m)).all(), "its precision matrix is broken")
     solution = Solution(
         model=model,
         x=saved["x"],
@@ -143,12 +142,8 @@ def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
         conditional=saved["conditional"] and Conditional(*saved["conditional"]),
         **{name: saved[name] for name in _PLAIN},
     )
+    soundness.check(solution)
     return solution, Control(**saved["control"])
-
-
-def _expect(condition: object, problem: str) -> None:
-    if not condition:
-        raise ValueError(problem)
 
 
 def _checksum(index: Mapping[str, object], arrays: bytes) -> str:
@@ -178,14 +173,14 @@ def load(folder: store.Location, options: store.Options = None) -> tuple[Solutio
         index = json.loads(text)
         if (version := index["format_version"]) > FORMAT_VERSION:
             raise _Newer(version)
-        _expect(version == FORMAT_VERSION, f"its format version is {version!r}")
-        _expect(data is not None, f"{ARRAYS} is missing")
-        _expect(
+        expect(version == FORMAT_VERSION, f"its format version is {version!r}")
+        expect(data is not None, f"{ARRAYS} is missing")
+        expect(
             _checksum(index, data or b"") == index["sha256"],
             f"{INDEX} and {ARRAYS} do not match their checksum",
         )
         with np.load(io.BytesIO(data or b""), allow_pickle=False) as arrays:
-            _expect(
+            expect(
                 sum(item.file_size for item in arrays.zip.infolist()) <= len(data or b""),
                 "its arrays are inflated",
             )

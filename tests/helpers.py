@@ -104,3 +104,7 @@ def grouped_counts(seed=0):
 
 def parameter(fit, name):
     return fit.variance.set_index("parameter").loc[name]
+
+
+def noise(n):
+    return np.random.default_rng(0).normal(size=n)

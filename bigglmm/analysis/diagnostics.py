@@ -25,6 +25,7 @@ from bigglmm.runtime import Executor
 from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition
 from bigglmm.sources.source import Source
+from bigglmm.sources.types import Types
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
@@ -130,7 +131,7 @@ def _batch_sums(
 def _partition_sums(
     item: tuple[int, Partition],
     predictor: Predictor,
-    types: dict[str, str],
+    types: Types,
     where: Node | None,
     by: list[str],
     seed: int,

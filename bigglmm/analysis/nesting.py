@@ -23,6 +23,7 @@ from bigglmm.model.formula.terms import Factor, Term
 from bigglmm.model.parameters import VARIANCE
 from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition
+from bigglmm.sources.types import Types
 from bigglmm.system.model import Model
 from bigglmm.system.solution import Solution
 
@@ -47,7 +48,7 @@ class _Wave:
         return _Wave(self.rows + other.rows, value, self.size + other.size)
 
 
-def _wave(partition: Partition, model: Model, types: dict[str, str], where: Node | None) -> _Wave:
+def _wave(partition: Partition, model: Model, types: Types, where: Node | None) -> _Wave:
     design, total = model.design, _Wave()
     for place, arrays in partition.batches():
         batch = Batch.of(place, arrays, types)
@@ -61,7 +62,7 @@ def _wave(partition: Partition, model: Model, types: dict[str, str], where: Node
 
 def _wave_of(fit: Fitted) -> _Wave:
     roles, source = fit.solution.model.design.roles, fit.origin.rows(None, "compare")
-    selection, where = scan.open_columns(source, roles.columns, roles.labels)
+    selection, where = scan.open_as_fitted(fit.solution.model.design, source, roles.columns)
     with fit.origin.executor() as executor:
         return executor.fold(_wave, selection.partitions, fit.solution.model, selection.types, where) or _Wave()
 
@@ -128,7 +129,7 @@ class Spans:
         fixed = sorted({frozenset(term): term for term in terms}.values(), key=len)
         roles = model.design.roles
         roles = replace(roles, cluster=None, formula=replace(roles.formula, fixed=tuple(fixed), random=()))
-        selection, where = scan.open_columns(source, roles.columns, roles.labels)
+        selection, where = scan.open_columns(source, roles.columns, roles.uses)
         request = scan.request_for(roles, selection, model.family, where, "drop", None)
         with origin.executor() as executor:
             dataset = scan.scan(selection, request, executor, source)

@@ -21,6 +21,10 @@ def _blocks(text: str) -> object:
     return _json(text) if text.lstrip().startswith("[") else text
 
 
+def _missing(text: str) -> object:
+    return _json(text) if text.lstrip().startswith(("[", "{")) else text.split(",")
+
+
 def _source(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading")
     group.add_argument("--where", metavar="CONDITION", help='keep the rows that meet it, as "day >= 365"')
@@ -29,6 +33,11 @@ def _source(command: argparse.ArgumentParser) -> None:
     group.add_argument("--sep", help="the separator of a text file")
     group.add_argument("--decimal", help="the decimal mark of a text file")
     group.add_argument("--dayfirst", action=_SWITCH, help="whether 01/02/2020 is the first of February")
+    group.add_argument("--dtype", type=_json, metavar="JSON", help="""types by column, as '{"code": "text"}'""")
+    group.add_argument(
+        "--na-values", type=_missing, metavar="LIST", help="further missing values, as unknown,-99; or JSON"
+    )
+    group.add_argument("--keep-default-na", action=_SWITCH, default=True, help="whether NA and its kin are missing")
 
 
 def _cluster(command: argparse.ArgumentParser, limit: bool = True) -> None:
@@ -54,8 +63,10 @@ def _model(command: argparse.ArgumentParser) -> None:
     group.add_argument("--link", help="log, logit, probit, cloglog, identity or inverse")
     group.add_argument("--graph", action="append", metavar="[COLUMN=]FILE", help="neighbours; repeat it for several")
     group.add_argument(
-        "--graph-ids", metavar="FILE", help="the ids of a numbered graph, one a line; or a GeoJSON property"
+        "--graph-ids", metavar="FILE", help="the ids of a numbered graph, one a line; or a property of polygons"
     )
+    group.add_argument("--graph-columns", nargs="+", metavar="COLUMN", help="of an edge list's ids, and of its 0 or 1")
+    group.add_argument("--graph-tolerance", type=float, metavar="GAP", help="between polygons that are neighbours")
     group.add_argument("--symmetrize", action="store_true", help="count one-sided links as edges")
     group.add_argument("--trials", metavar="COLUMN", help="of a binomial response")
     group.add_argument("--freq-weights", metavar="COLUMN", help="each row's number of copies")
@@ -109,8 +120,8 @@ def parser() -> argparse.ArgumentParser:
         group.add_argument("--refine", metavar="METHOD", help="then hand the sites to this method")
         group.add_argument("--checkpoint", metavar="FILE", help="from which the same command resumes")
         group.add_argument("--no-report", action="store_true")
-        group.add_argument("--map", metavar="FILE", help="GeoJSON, or a table of id, x and y, for the report's map")
-        group.add_argument("--map-ids", metavar="PROPERTY", help="the GeoJSON property that holds the ids")
+        group.add_argument("--map", metavar="FILE", help="polygons, or a table of id, x and y, for the report's map")
+        group.add_argument("--map-ids", metavar="PROPERTY", help="the property that holds the ids")
     predict = add("predict", "predict new rows from a saved fit")
     predict.add_argument("fit", metavar="DIR")
     predict.add_argument("data", nargs="+")

@@ -23,10 +23,7 @@ _PASSED = "family link trials freq_weights var_weights method reml robust blocks
 
 
 def _source(a: Namespace) -> Source:
-    options = {
-        name: getattr(a, name) for name in ("where", "storage_options", "encoding", "sep", "decimal", "dayfirst")
-    }
-    return bigglmm.Source(a.data, **options)
+    return bigglmm.Source(a.data, **{field.name: getattr(a, field.name) for field in fields(Source)[1:]})
 
 
 def _options(a: Namespace, path: object) -> store.Options:
@@ -41,22 +38,23 @@ def _client(a: Namespace) -> Scheduler | None:
 
 
 def _graph(a: Namespace) -> object:
+    from bigglmm.graphs.polygons import holds_polygons
     from bigglmm.sources.text import decode
 
     ids = a.graph_ids
     if not a.graph:
-        if ids or a.symmetrize:
-            raise BigGLMMError("--graph-ids and --symmetrize describe a graph. Give it with --graph.")
+        if ids or a.symmetrize or a.graph_columns or a.graph_tolerance is not None:
+            raise BigGLMMError("--graph-ids, --symmetrize and their kin describe a graph. Give it with --graph.")
         return None
-    if ids is not None and not a.graph[0].lower().endswith("json"):
-        lines = decode(store.read_bytes(ids, _options(a, ids)), ids)[0].split("\n")
-        ids = [line.strip() for line in lines if line.strip()]
     graphs = {}
     for given in a.graph:
         column, _, path = given.partition("=")
         named = bool(path) and not os.path.exists(given) and "/" not in column
         source = bigglmm.Source(path := path if named else given, storage_options=_options(a, path))
-        graphs[column if named else None] = bigglmm.Graph(source, ids, a.symmetrize)
+        if isinstance(ids, str) and len(a.graph) == 1 and not holds_polygons(source):
+            lines = decode(store.read_bytes(ids, _options(a, ids)), ids)[0].split("\n")
+            ids = [line.strip() for line in lines if line.strip()]
+        graphs[column if named else None] = bigglmm.Graph(source, ids, a.symmetrize, a.graph_columns, a.graph_tolerance)
     if len(a.graph) > 1 and (None in graphs or len(graphs) < len(a.graph) or ids is not None):
         raise BigGLMMError("With several graphs, give each once as --graph COLUMN=FILE, with the ids in the files.")
     return graphs.get(None, graphs)

@@ -19,6 +19,7 @@ from bigglmm.model.formula.nodes import Node
 from bigglmm.model.labels import Finder
 from bigglmm.runtime.executor import Combine, R
 from bigglmm.sources.partitions import batch_rows
+from bigglmm.sources.values import on_the_clock
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,10 @@ def level_rows(raw: Raw, design: Design, label: int) -> Floats:
 def combinations(raw: Raw, design: Design, key: Key) -> Array:
     codes = [_Codes(labels, segment.n) for segment, labels in _labelled(raw, design.finders)]
     return np.unique(np.concatenate([np.empty(0, np.int64), *(design.combine(key, c) for c in codes)]))
+
+
+def in_zone(raw: Raw, label: int, zone: str) -> tuple[Raw, None]:
+    return Raw(raw.chunk, [on_the_clock(own, zone) if j == label else own for j, own in enumerate(raw.levels)]), None
 
 
 def _short(raw: Raw, rows: int) -> Raw:

@@ -3,34 +3,51 @@
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from bigglmm.arrays import Array, Floats
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.model import dates
 from bigglmm.model.formula.evaluate import is_numeral
+from bigglmm.sources.values import on_the_clock
 
 
-def arrange(levels: Array, name: str, declared: Iterable[tuple[Hashable, ...]]) -> Array:
-    """Sorted levels, in the order that their column declares if it does."""
-    if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all():
-        levels = levels.astype(np.int64)
-    if not (orders := sorted(declared)) or levels.dtype.kind == "M":
-        return levels
+def order_of(name: str, declared: Iterable[tuple[str, tuple[Hashable, ...]]]) -> tuple[Hashable, ...]:
+    """The one order that agrees with all that a column's files declare."""
     sorter: graphlib.TopologicalSorter[Hashable] = graphlib.TopologicalSorter()
-    for order in orders:
+    for order in sorted(order for column, order in declared if column == name):
         for before, after in pairwise(order):
             sorter.add(after, before)
     try:
-        rank = {level: i for i, level in enumerate(sorter.static_order())}
+        return tuple(sorter.static_order())
     except graphlib.CycleError as error:
         raise BigGLMMError(
             f"The files declare different orders for the levels of {name!r} ({examples(error.args[1][:-1])}). "
             "Write them with one order, or none."
         ) from None
+
+
+def arrange(levels: Array, order: Sequence[Hashable]) -> Array:
+    """Sorted levels, in the order that their column declares if it does."""
+    if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all():
+        levels = levels.astype(np.int64)
+    if not order or levels.dtype.kind == "M":
+        return levels
+    rank = {level: i for i, level in enumerate(order)}
     return levels[np.argsort([rank.get(level, len(rank)) for level in levels.tolist()], kind="stable")]
+
+
+def zone_for(instants: Array, zone: str, is_series: bool) -> str:
+    """The zone in which to show some levels: their own, unless its clocks would merge them or upset a series."""
+    clock = on_the_clock(instants, zone)
+    is_daily = len(np.unique(clock - clock.astype("datetime64[D]"))) == 1
+    if len(np.unique(clock)) == len(clock) and (is_daily or not is_series):
+        return zone
+    minutes = np.unique(clock - instants) / np.timedelta64(1, "m")
+    return dates.offset_name(int(minutes[0])) if len(minutes) == 1 else "UTC"
 
 
 def looks_numeric(levels: Array) -> bool:
@@ -47,7 +64,7 @@ def refuse_stray_words(levels: Array, rows: Floats, name: str) -> None:
         if decimals and numbers > 10:
             raise BigGLMMError(
                 f"Column {name!r} holds numbers stored as text, such as {examples(levels, 3)}. "
-                f"Store them as numbers. {factor}"
+                f'Store them as numbers, or give dtype={{"{name}": "number"}}. {factor}'
             )
     elif (
         (numbers > 20 and numbers > 4 * len(words))
@@ -56,5 +73,5 @@ def refuse_stray_words(levels: Array, rows: Floats, name: str) -> None:
     ):
         raise BigGLMMError(
             f"Column {name!r} holds numbers, but also the text {examples(words, 3)}. Correct that, or leave "
-            f"unknown values empty. {factor}"
+            f"unknown values empty, or name them in Source(na_values=). {factor}"
         )

@@ -16,16 +16,20 @@ from bigglmm.design import response
 from bigglmm.design.cells import Cells
 from bigglmm.design.chunk import FULL, Chunk, Segment
 from bigglmm.design.columns import Packed, factorize, pack
+from bigglmm.design.remarks import Packing
 from bigglmm.design.transforms import State
 from bigglmm.design.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_LEVELS
+from bigglmm.model.dates import DATE, packing
 from bigglmm.model.families.base import Family, Observed
-from bigglmm.model.formula.evaluate import Text, evaluate
-from bigglmm.model.formula.nodes import Apply, Node, columns_of
+from bigglmm.model.formula.evaluate import Digits, Text, evaluate
+from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, shown
+from bigglmm.model.labels import spell
 from bigglmm.runtime.memory import rows_within
-from bigglmm.sources.batches import DATE, Batch
+from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition
+from bigglmm.sources.types import Types
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -42,7 +46,7 @@ class Request:
 
     roles: Roles
     variables: Variables
-    types: dict[str, str]
+    types: Types
     family: Family
     where: Node | None
     missing: str
@@ -79,6 +83,8 @@ class Tally:
     levels: list[Array] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     doubts: Counter[str] = field(default_factory=Counter)
+    packed: dict[str, Packing] = field(default_factory=dict)
+    passed_over: set[tuple[str, str]] = field(default_factory=set)
 
     def __add__(self, other: Tally) -> Tally:
         both = self.levels and other.levels
@@ -95,10 +101,19 @@ class Tally:
             list(map(union, self.levels, other.levels)) if both else self.levels or other.levels,
             list(dict.fromkeys(self.problems + other.problems))[:20],
             self.doubts + other.doubts,
+            self.packed | {name: _both(self.packed.get(name, own), own) for name, own in other.packed.items()},
+            self.passed_over | other.passed_over,
         )
 
 
+def _both(a: Packing, b: Packing) -> Packing:
+    return a[0] * (a[0] == b[0]), min(a[1], b[1]), max(a[2], b[2])
+
+
 def union(a: Array, b: Array) -> Array:
+    if (a.dtype == object) != (b.dtype == object):  # ids of which only some are too wide for numbers
+        a, b = np.array(spell(a), object), np.array(spell(b), object)
+        return union(np.sort(a), np.sort(b))
     if len(a) == len(b) and (a == b).all():
         return a
     both = np.array(sorted({*a, *b}), object) if a.dtype == object else np.union1d(a, b)
@@ -116,7 +131,14 @@ class _Words:
         self._dtype: DTypeLike = object
 
     def write(self, value: Array | Text, out: Ints) -> None:
-        if isinstance(value, Text):
+        if isinstance(value, Digits):
+            # Those beyond 64 bits take the least words, which no id has.
+            self._dtype, known = np.int64, self._numbers
+            words = (
+                int(w) if -(2**63) <= int(w) < 2**63 else known.setdefault(w, len(known)) - 2**63 for w in value.words()
+            )
+            Packed(value.codes, np.fromiter(words, np.int64)).write(out)
+        elif isinstance(value, Text):
             if self._last is None or not self._last[0].equals(value.dictionary):
                 known = self._numbers
                 numbers = [known.setdefault(word, len(known)) for word in value.dictionary.to_pylist()]
@@ -132,11 +154,13 @@ class _Words:
     def values(self, words: Ints) -> Array:
         if self._dtype is object:
             return np.array(list(self._numbers), object)[words]
+        if wide := {number - 2**63: word for word, number in self._numbers.items()}:
+            return np.array([wide.get(word) or str(word) for word in words.tolist()], object)
         return words.astype(bool) if self._dtype is np.bool_ else words.view(self._dtype)
 
 
 def label_of(batch: Batch, node: Node) -> Array | Text:
-    value = evaluate(node, batch.values, {})
+    value = evaluate(shown(node) if shown(node) in batch.values else node, batch.values, {})
     return response.finite(batch, node) if not isinstance(value, Text) and value.dtype.kind == "f" else value
 
 
@@ -158,6 +182,7 @@ class _Reader:
         request, tally = self.request, self.tally
         tally.read += batch.n
         if request.where is not None:
+            tally.passed_over |= batch.near_misses(request.where)
             before, batch = batch.n, batch.take(batch.meets(request.where))
             tally.dropped["not selected by where"] += before - batch.n
         if gaps := {name: int(batch.missing[name].sum()) for name in request.roles.columns if name in batch.missing}:
@@ -183,6 +208,10 @@ class _Reader:
         if (doubt := request.family.doubt(observed)) is not None:
             tally.doubts[doubt] += batch.n
         numbers = [response.finite(batch, node) for node in request.variables.atoms]
+        for node, values in zip(request.variables.atoms, numbers, strict=True):
+            if isinstance(node, Column) and tally.packed.get(node.name, (1,))[0]:
+                now = (scale, values.min(), values.max()) if (scale := packing(values)) else (0, 0.0, 0.0)
+                tally.packed[node.name] = _both(tally.packed.get(node.name, now), now)
         numbers += separators(request.family, observed, rows.offset)
         self.has_offset = rows.offset is not None
         words = np.empty((len(self.words) + len(numbers), batch.n), np.int64)
@@ -248,7 +277,7 @@ def _is_continuous(words: Ints, n: int) -> bool:
 
 def read_partition(partition: Partition, request: Request) -> Iterator[tuple[Raw, Tally]]:
     reader = _Reader(request)
-    labels = set(columns_of(*request.variables.labels))
+    labels = {*columns_of(*request.variables.labels), *request.roles.ranked}
     seen: dict[str, Any] = {}
     for place, arrays in partition.batches():
         if reader.nbytes > FULL:

@@ -15,7 +15,8 @@ from bigglmm.design import encoding, levels, merging, transforms
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
 from bigglmm.design.reading import Request, Tally, collapsing_pays, read_partition, union
-from bigglmm.design.variables import Roles, Variables
+from bigglmm.design.remarks import column_notes
+from bigglmm.design.variables import Conventions, Roles, Variables
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.limits import MAX_SITES, too_many_sites
 from bigglmm.model.families import MEASURED
@@ -25,11 +26,13 @@ from bigglmm.model.formula.expressions import parse_condition
 from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, stateful_in, stateless_parts
 from bigglmm.model.formula.terms import Factor
 from bigglmm.model.labels import spell
+from bigglmm.model.twins import both
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import Combine, R
-from bigglmm.sources.batches import kinds_of
-from bigglmm.sources.partitions import Selection, Table, require
+from bigglmm.sources.partitions import Selection, Table, Uses, require
 from bigglmm.sources.source import Source
+from bigglmm.sources.types import kinds_of
+from bigglmm.sources.values import on_the_clock
 
 
 class Accounting(TypedDict, total=False):
@@ -68,17 +71,29 @@ class Dataset:
 
 
 def open_columns(
-    source: Source, columns: list[str], labels: set[str], table: Table | None = None
+    source: Source, columns: list[str], uses: Uses, table: Table | None = None
 ) -> tuple[Selection, Node | None]:
     """The columns, with those that the source's condition needs, and that condition."""
     where = None if source.where is None else parse_condition(source.where)
     columns = list(dict.fromkeys(columns + columns_of(where)))
     table = table or source.open()
     require(columns, table.names(columns), table.description)
-    selection = table.select(columns, labels - set(columns_of(where)))
+    selection = table.select(columns, {name: use for name, use in uses.items() if name not in columns_of(where)})
     if where is not None and (stateful_in(where) or kind_of(where, kinds_of(selection.types)) != "bool"):
         raise BigGLMMError(f"where must be true or false for each row, as day >= 365, not {source.where!r}.")
     return selection, where
+
+
+def open_as_fitted(
+    design: Design, source: Source, columns: list[str], table: Table | None = None
+) -> tuple[Selection, Node | None]:
+    """The same, for rows that a fit's design is to be applied to."""
+    kinds, uses = design.variables.kinds, design.roles.uses
+    uses = {
+        name: "label" if kind == "text" else uses.get(name, "number") for name, kind in kinds.items() if kind != "date"
+    }
+    selection, where = open_columns(source, columns, uses, table)
+    return replace(selection, types=design.variables.as_fitted(selection.types, design.roles.columns)), where
 
 
 def read(selection: Selection, request: Request, executor: Executor, source: Source) -> tuple[Stored, Design, Tally]:
@@ -95,11 +110,22 @@ def read(selection: Selection, request: Request, executor: Executor, source: Sou
             (tally and tally.problems and tally.problems[0])
             or f"No rows of {source.describe()} can be used: {reasons}. Check the data and the formula."
         )
+    variables, found = request.variables, list(tally.levels)
+    zones, orders = dict(variables.conventions.zones), dict(variables.conventions.orders)
+    for name, own in request.types.items():
+        if own.zone and not own.shown and Column(name) in variables.labels:
+            j = variables.labels.index(Column(name))
+            zones[name] = own.zone, levels.zone_for(found[j], own.zone, name in request.roles.times)
+            found[j] = np.sort(on_the_clock(found[j], zones[name][1]))
+            raws = raws.transform(encoding.in_zone, j, zones[name][1])[0]
+        if name in request.roles.ranked and own.kind == "text" and (order := levels.order_of(name, tally.orders)):
+            orders.setdefault(name, order)
     arranged = [
-        levels.arrange(found, node.text, (order for name, order in tally.orders if Column(name) == node))
-        for node, found in zip(request.variables.labels, tally.levels, strict=True)
+        levels.arrange(own, orders.get(node.text) or levels.order_of(node.text, tally.orders))
+        for node, own in zip(variables.labels, found, strict=True)
     ]
-    return raws, Design(request.roles, request.variables, arranged, dict(request.states)), tally
+    variables = replace(variables, conventions=replace(variables.conventions, zones=zones, orders=orders))
+    return raws, Design(request.roles, variables, arranged, dict(request.states)), tally
 
 
 def _learn_response(
@@ -110,7 +136,7 @@ def _learn_response(
     own = Factor(formula.outcome.text, formula.outcome)
     plain = next(iter(stateless_parts(formula.outcome)))
     roles = replace(request.roles, formula=replace(formula, outcome=plain, fixed=(*formula.fixed, (own,))))
-    variables = Variables.of(roles, request.variables.kinds)
+    variables = Variables.of(roles, request.variables.kinds, request.variables.conventions)
     raws, design, _ = read(
         selection, replace(request, roles=roles, variables=variables, family=MEASURED), executor, source
     )
@@ -145,7 +171,10 @@ def complete(
             chunks.release()
             chunks = executor.keep(Chunk([segment]) for segment in merged)
             sums = replace(sums, cells=Chunk(merged).n, nbytes=Chunk(merged).nbytes)
-    notes, total = [*selection.notes, *_notes(tally, design)], sums.total
+    notes, total = (
+        [*selection.notes, *_notes(tally, design), *column_notes(design, request.types, tally.packed)],
+        sums.total,
+    )
     design, chunks, sums, aside = _set_aside(design, chunks, sums, request.family, notes)
     accounting: Accounting = {
         "source": source.describe() + (f" where {source.where}" if source.where else ""),
@@ -168,7 +197,7 @@ def request_for(
     missing: str,
     collapse: bool | None,
 ) -> Request:
-    variables = Variables.of(roles, kinds_of(selection.types))
+    variables = Variables.of(roles, kinds_of(selection.types), Conventions.of(selection.types))
     return Request(roles, variables, selection.types, family, where, missing, collapse)
 
 
@@ -220,15 +249,12 @@ def _notes(tally: Tally, design: Design) -> list[Note]:
     for doubt, rows in tally.doubts.items():
         if rows > tally.rows / 2:  # a few small batches may look so by chance
             notes.append(Note(f"The response {design.roles.formula.response!r} {doubt}.", True))
+    for pair in sorted(tally.passed_over)[:3]:
+        notes.append(
+            Note(f"where tells apart {both(*pair)}. If they are the same, name both, or spell them alike.", True)
+        )
     if tally.successes:
         notes.append(Note(f"{examples(sorted(tally.successes))} counts as success in {design.roles.formula.response}."))
-    for factor in design.roles.factors:
-        if design.variables.is_categorical(factor):
-            found = design.levels[design.label(factor.node)]
-            if len(found) == 1:
-                notes.append(Note(f"{factor.name} has one level, {spell(found)[0]!r}, so it has no effect.", True))
-            elif found.dtype == object and not factor.categorical and all(map(str.isdigit, found)):
-                notes.append(Note(f"{factor.name} is text, such as {examples(found, 3)}, so it is a factor."))
     return notes
 
 

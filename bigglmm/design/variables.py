@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula import Formula
 from bigglmm.model.formula.evaluate import kind_of
-from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, stateful_in, stateless_parts
+from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, stateful_in, stateless_parts, walk
 from bigglmm.model.formula.terms import Factor
+from bigglmm.sources.partitions import Uses
+from bigglmm.sources.types import Type, Types
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,26 @@ class Roles:
         return [name for term in self.formula.random for name in term.key_columns]
 
     @property
-    def labels(self) -> set[str]:
-        """The columns that hold names, even if they look like numbers."""
+    def times(self) -> set[str]:
+        return {term.columns[0] for term in self.formula.random if term.is_temporal}
+
+    @property
+    def uses(self) -> Uses:
         places = {n for t in self.formula.random if t.is_temporal or t.is_geostatistical for n in t.columns}
-        numbers = columns_of(*(factor.node for factor in self.factors if not factor.categorical))
-        return {*self.groups, *filter(None, [self.cluster])} - places - set(numbers)
+        own = [factor.node for factor in self.factors if not (factor.categorical and isinstance(factor.node, Column))]
+        numbers = {*places, *columns_of(*own, self.formula.outcome, self.trials_node, *self.formula.offsets)}
+        numbers |= {*filter(None, [self.freq_weights, self.var_weights])}
+        groups = {*self.groups, *filter(None, [self.cluster])}
+        return {name: "label" if name in groups else "factor" for name in self.columns if name not in numbers}
+
+    @property
+    def ranked(self) -> list[str]:
+        """The columns whose order a comparison depends on."""
+        formula = self.formula
+        nodes = (
+            part for top in (formula.outcome, *formula.offsets, *(f.node for f in self.factors)) for part in walk(top)
+        )
+        return columns_of(*(node for node in nodes if getattr(node, "function", None) in ("<", "<=", ">", ">=")))
 
     @property
     def trials_node(self) -> Node | None:
@@ -56,19 +73,51 @@ class Roles:
 
 
 @dataclass(frozen=True)
+class Conventions:
+    """What the fitted rows' types said beyond their kinds, so that other rows are read alike.
+
+    categories: numbers and dates that are factors. zones: by column of instants, its own zone and that of its levels.
+    orders: of the words that the formula compares.
+    """
+
+    categories: Sequence[str] = ()
+    zones: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    orders: Mapping[str, Sequence[Hashable]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, types: Types) -> Conventions:
+        return cls(
+            [name for name, own in types.items() if own.category],
+            {name: (own.zone, own.shown or "UTC") for name, own in types.items() if own.zone},
+            {name: own.order for name, own in types.items() if own.order},
+        )
+
+
+@dataclass(frozen=True)
 class Variables:
     """labels: what has levels. atoms: the numbers that a row alone determines, from which columns are made."""
 
     labels: tuple[Node, ...]
     atoms: tuple[Node, ...]
     kinds: Mapping[str, str]
+    conventions: Conventions
 
     def is_categorical(self, factor: Factor) -> bool:
-        return factor.categorical or kind_of(factor.node, self.kinds) in ("text", "bool")
+        declared = isinstance(factor.node, Column) and factor.node.name in self.conventions.categories
+        return factor.categorical or declared or kind_of(factor.node, self.kinds) in ("text", "bool")
+
+    def as_fitted(self, types: Types, columns: Sequence[str]) -> dict[str, Type]:
+        """The types of other rows, in which the model's columns follow the fit's conventions."""
+        found, given = {name: own._replace(shown=own.zone) for name, own in types.items()}, self.conventions
+        for name in found.keys() & set(columns):
+            zone, shown = given.zones.get(name, (None, None)) if found[name].kind == "date" else (None, None)
+            order = tuple(given.orders[name]) if name in given.orders else None
+            found[name] = found[name]._replace(category=name in given.categories, zone=zone, shown=shown, order=order)
+        return found
 
     @classmethod
-    def of(cls, roles: Roles, kinds: Mapping[str, str]) -> Variables:
-        formula, blank = roles.formula, cls((), (), kinds)
+    def of(cls, roles: Roles, kinds: Mapping[str, str], conventions: Conventions) -> Variables:
+        formula, blank = roles.formula, cls((), (), kinds, conventions)
         labels = [factor.node for factor in roles.factors if blank.is_categorical(factor)]
         for node in stateful_in(
             formula.outcome if roles.trials_node else None, formula.trials, *formula.offsets, *labels
@@ -82,4 +131,4 @@ class Variables:
         labels += [Column(name) for name in (*roles.groups, *filter(None, [roles.cluster]))]
         numeric = [factor.node for factor in roles.factors if not blank.is_categorical(factor)]
         atoms = [part for node in numeric for part in stateless_parts(node)]
-        return cls(tuple(dict.fromkeys(labels)), tuple(dict.fromkeys(atoms)), kinds)
+        return cls(tuple(dict.fromkeys(labels)), tuple(dict.fromkeys(atoms)), kinds, conventions)

@@ -9,12 +9,12 @@ import numpy as np
 from bigglmm.arrays import Array, Floats
 from bigglmm.effects import Field
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.graphs.polygons import read_polygons, rings
+from bigglmm.graphs.polygons import holds_polygons, read_polygons, rings
 from bigglmm.model.formula.evaluate import Text
 from bigglmm.model.formula.nodes import Column
 from bigglmm.model.labels import Finder, as_levels, spell
 from bigglmm.sources.batches import Batch
-from bigglmm.sources.source import Source, as_source
+from bigglmm.sources.source import as_source
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
@@ -22,13 +22,6 @@ if TYPE_CHECKING:
     from matplotlib.collections import PathCollection
 
 _COLOURS = "RdBu_r"
-
-
-def _is_polygons(geometry: object) -> bool:
-    if hasattr(geometry, "__geo_interface__") or isinstance(geometry, dict):
-        return True
-    geometry = geometry.paths[0] if isinstance(geometry, Source) and geometry.paths else geometry
-    return str(geometry).partition("?")[0].lower().endswith(("json", "}")) and not hasattr(geometry, "columns")
 
 
 def _points(geometry: Any, column: str) -> tuple[Array, Floats, Floats]:
@@ -40,8 +33,8 @@ def _points(geometry: Any, column: str) -> tuple[Array, Floats, Floats]:
         raise BigGLMMError(f"Coordinates need three columns, an id, x and y, but there are only {examples(names)}.")
     pairs = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"), ("east", "north"))
     wanted = [key, *next((pair for pair in pairs if set(pair) <= set(others)), others[:2])]
-    selection = table.select(wanted, [key])
-    if {selection.types[name] for name in wanted[1:]} - {"integer", "float"}:
+    selection = table.select(wanted, {key: "label"})
+    if {selection.types[name].kind for name in wanted[1:]} - {"integer", "float"}:
         raise BigGLMMError(f"The coordinates {examples(wanted[1:])} must be numbers.")
     parts = []
     for place, arrays in (batch for partition in selection.partitions for batch in partition.batches()):
@@ -78,7 +71,7 @@ def draw_map(
             f"A map of {structure.name} needs one id a level, and polygons or coordinates for those ids."
         )
     else:
-        if _is_polygons(geometry):
+        if hasattr(geometry, "__geo_interface__") or isinstance(geometry, dict) or holds_polygons(geometry):
             areas, shapes = read_polygons(geometry, ids, spell(structure.labels[0]))
             at = Finder(structure.labels[0])(as_levels(areas))
             paths = [Path.make_compound_path(*(Path(ring, closed=True) for ring in rings(shape))) for shape in shapes]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,27 +10,57 @@ import numpy as np
 
 from bigglmm.arrays import Array, Ints
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.model import dates
 from bigglmm.model.labels import spell
 
 _UNITS = {"year": ("M", 12), "month": ("M", 1), "week": ("D", 7), "day": ("D", 1)}
+_SHORT = {"hour": ("us", 3600 * 10**6), "minute": ("us", 60 * 10**6), "second": ("us", 10**6)}
+STEPS = (*_UNITS, *_SHORT)
+_FINEST = 10**4  # steps in the shortest gap, beyond which the times are irregular, and rho is lost in rounding
+_EPOCHS = {"Excel": dates.EXCEL, "SAS or Stata": np.datetime64("1960-01-01"), "R": np.datetime64("1970-01-01")}
 
 
-def _month_ends(dates: Array) -> Array:
-    return (dates.astype("datetime64[M]") + 1).astype("datetime64[D]") - 1 == dates.astype("datetime64[D]")
+def _month_ends(days: Array) -> Array:
+    return (days.astype("datetime64[M]") + 1).astype("datetime64[D]") - 1 == days.astype("datetime64[D]")
 
 
 def _as_times(times: Array) -> Array:
-    """Text that spells whole numbers or ISO dates is taken as those."""
-    for pattern, kind in ((r"-?[0-9]{1,18}", np.int64), (r"[0-9]{4}-[0-9]{2}(-[0-9]{2})?", "datetime64[us]")):
-        if times.dtype == object and all(re.fullmatch(pattern, word) for word in times):
-            with suppress(ValueError):
-                return times.astype(str).astype(kind)
-    return times
+    """Text that spells whole numbers, dates or periods is taken as those."""
+    if times.dtype != object:
+        return times
+    if all(re.fullmatch(r"-?[0-9]{1,18}", word) for word in times):
+        return times.astype(str).astype(np.int64)
+    return times if (found := dates.from_words(times)) is None else found
+
+
+def disguise(column: str, times: Array) -> str | None:
+    """A warning, if some numbers seem to be dates, and as such would take other steps."""
+    if (times := np.unique(_as_times(times))).dtype.kind != "i" or len(times) < 2:
+        return None
+    if scale := dates.packing(times):
+        return dates.packed_warning(column, scale, times[0], times[-1])
+    for scale, periods, name in ((100, 53, "weeks"), (10, 4, "quarters")):
+        year, period = np.divmod(times, scale)
+        if year[0] >= 1900 and year[0] < year[-1] <= 2100 and ((period >= 1) & (period <= periods)).all():
+            return (
+                f"{column!r} looks like years and {name} packed into numbers, from {times[0]} to {times[-1]}, which "
+                f"leap at the end of each year. If so, number the {name} in one run, or give dates."
+            )
+    if len(times) < 4 or not 5000 < times[0] < times[-1] < 80_000:
+        return None
+    for program, epoch in _EPOCHS.items():
+        days = epoch.astype("datetime64[D]") + times
+        if _month_ends(days).all() or _month_ends(days - 1).all():
+            remedy = f'give Source(..., dtype={{"{column}": "excel"}})' if program == "Excel" else "store them as dates"
+            return f"{column!r} looks like months in {program} day numbers, but its step is 1. If so, {remedy}."
+    return None
 
 
 @dataclass(frozen=True)
 class Clock:
-    """unit: None for numbers, or NumPy's letter for days or months. ends: months are dated by their last day."""
+    """unit: None for numbers, or NumPy's letter for months, days or microseconds.
+    ends: months are dated by their last day.
+    """
 
     column: str
     origin: Any
@@ -42,20 +71,33 @@ class Clock:
     @classmethod
     def fit(cls, column: str, times: Array, step: int | str | None) -> Clock:
         if (times := _as_times(times)).dtype.kind not in "iufM":
-            raise BigGLMMError(f"The time {column!r} must be whole numbers or dates, not {examples(spell(times), 3)}.")
+            raise BigGLMMError(
+                f"The time {column!r} must be whole numbers or dates, not {examples(spell(times), 3)}. If those are "
+                f'dates, give dayfirst= and dtype={{"{column}": "date"}} to Source.'
+            )
         if times.dtype.kind != "M":
             if isinstance(step, str):
                 raise BigGLMMError(f"step={step!r} needs dates, and {column!r} holds numbers. Give a whole number.")
             options = [cls(column, times.min(), None, step or 1)]
         else:
-            units = list(_UNITS.values()) if step is None else [_UNITS[step] if isinstance(step, str) else ("D", step)]
+            units = (
+                list(_UNITS.values())
+                if step is None
+                else [(_UNITS | _SHORT)[step] if isinstance(step, str) else ("D", step)]
+            )
+            gaps = np.diff(np.unique(times.astype(dates.DATE))).astype(np.int64)
+            if step is None and len(gaps) and gaps.min() <= _FINEST * (common := int(np.gcd.reduce(gaps))):
+                units.append(("us", common))
             options = [cls(column, times.min(), *unit, bool(_month_ends(times).all())) for unit in units]
         return next((clock for clock in options if (clock.times(clock._count(times)) == times).all()), options[-1])
 
     @property
     def name(self) -> str:
-        named = {unit: name for name, unit in _UNITS.items()}
-        return named.get((self.unit or "", self.step), f"{self.step}{' days' if self.unit else ''}")
+        named = {unit: name for name, unit in (_UNITS | _SHORT).items()}
+        if (self.unit, self.step) in named or self.unit != "us":
+            return named.get((self.unit or "", self.step), f"{self.step}{' days' if self.unit else ''}")
+        name, size = next(((n, size) for n, (_, size) in _SHORT.items() if self.step % size == 0), ("second", 10**6))
+        return f"{self.step / size:g} {name}s"
 
     def _count(self, times: Array) -> Ints:
         if self.unit is None:

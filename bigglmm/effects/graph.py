@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +12,7 @@ from bigglmm.compiled import kernel
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.labels import Finder, as_levels, spell
+from bigglmm.model.twins import both, loosely
 
 
 @kernel
@@ -32,22 +32,19 @@ def _roots(n: int, edges: Ints) -> Ints:
     return root
 
 
-def _loosely(word: str) -> str:
-    """An id without its case, spaces, zero padding or decimal zeros."""
-    return re.sub(r"(?<!\d)0+(?=\d)", "", re.sub(r"\s+|[.,]0+$", "", word.casefold()))
-
-
 @dataclass(frozen=True, eq=False)
 class Neighbours:
     """ids: sorted. edges: (m, 2) positions, the smaller first, each pair once.
 
     form: "edges" cannot name an island, and "numbered" and "matrix" have positions for ids.
+    reading: how its source was understood.
     """
 
     ids: Array
     edges: Ints
     form: str = "named"
     notes: tuple[Note, ...] = ()
+    reading: str = ""
 
     @classmethod
     def of(cls, ids: Array, a: Ints, b: Ints, form: str, notes: tuple[Note, ...] = ()) -> Neighbours:
@@ -80,15 +77,15 @@ class Neighbours:
             )
         notes = self.notes
         if absent:
-            loose = {_loosely(word): word for word in spell(self.ids)}
-            near = next(((word, loose[_loosely(word)]) for word in absent if _loosely(word) in loose), None)
+            loose = {loosely(word): word for word in spell(self.ids)}
+            near = next(((word, loose[loosely(word)]) for word in absent if loosely(word) in loose), None)
             head = f"{len(absent):,} of the {len(levels):,} values of {column!r} are not in the graph"
             if near or self.form != "edges" or 10 * len(absent) >= len(self.ids) + len(absent):
                 remedy = f"The graph's ids are {examples(spell(self.ids[:6]))}. Correct the ids, or the graph."
                 if near:
                     remedy = (
-                        f"The data has {near[0]!r} and the graph {near[1]!r}: they differ only in zero padding, "
-                        "case or spaces. Spell them alike."
+                        f"The data and the graph have {both(*near)}: they differ only in zero padding, case, spaces, "
+                        "a final stop or the form of their letters. Spell them alike."
                     )
                 elif self.form == "numbered":
                     remedy = (
@@ -97,6 +94,11 @@ class Neighbours:
                     )
                 raise BigGLMMError(f"{head}: {examples(absent)}. {remedy}")
             text = f"{head}'s edges, and are taken as islands: {examples(absent)}. Check that they are."
+            notes = (*notes, Note(text, True))
+        if levels.dtype.kind == "i" and (stray := [word for word in spell(self.ids) if not word.lstrip("-").isdigit()]):
+            text = (
+                f"The values of {column!r} are numbers, but the graph also has the areas {examples(stray)}. Check them."
+            )
             notes = (*notes, Note(text, True))
         words = spell(self.ids) + absent
         ids = np.array(words, object) if levels.dtype == object else as_levels(words)

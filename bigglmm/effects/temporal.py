@@ -10,7 +10,7 @@ from scipy import sparse
 from bigglmm.arrays import Array, Floats, Ints, totals
 from bigglmm.effects.base import Extension, Setting, SparseStructure
 from bigglmm.effects.charts import Increments
-from bigglmm.effects.clock import Clock
+from bigglmm.effects.clock import STEPS, Clock, disguise
 from bigglmm.effects.prior import Constraints, Precision
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.limits import MAX_LEVELS, MAX_STEPS
@@ -24,8 +24,8 @@ from bigglmm.model.parameters import CORRELATION, Parameter, variance
 _BY = Option(None, lambda value: isinstance(value, str), "a column")
 _STEP = Option(
     None,
-    lambda value: (type(value) is int and 0 < value < 2**62) or value in ("day", "week", "month", "year"),
-    'a whole number above 0, or for dates "day", "week", "month" or "year"',
+    lambda value: (type(value) is int and 0 < value < 2**62) or value in STEPS,
+    'a whole number above 0, or for dates "second", "minute", "hour", "day", "week", "month" or "year"',
 )
 
 
@@ -47,7 +47,10 @@ class Temporal(SparseStructure):
         times = setting.levels[-1]
         self.clock = Clock.fit(self.term.columns[0], times, self.term.options["step"])
         if self.clock.unit is not None:
-            self.notes.append(Note(f"One step of {self.name} is a {self.clock.name}."))
+            article = "" if self.clock.name[0].isdigit() else "an " if self.clock.name == "hour" else "a "
+            self.notes.append(Note(f"One step of {self.name} is {article}{self.clock.name}."))
+        elif warning := disguise(self.term.columns[0], times):
+            self.notes.append(Note(warning, True))
         self.groups = np.unique(setting.levels[0]) if len(setting.levels) > 1 else np.zeros(1, np.int64)
         self._finder = Finder(self.groups)
         self.span = int(self.clock.steps(times).max()) + 1

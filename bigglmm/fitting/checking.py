@@ -98,7 +98,7 @@ def _check_rows(
     options: dict[str, Any],
     executor: Executor,
 ) -> None:
-    selection, where = scan.open_columns(source, roles.columns, roles.labels)
+    selection, where = scan.open_columns(source, roles.columns, roles.uses)
     request = replace(
         scan.request_for(roles, selection, family, where, options["missing"], control.collapse), problems=True
     )
@@ -115,7 +115,7 @@ def _check_rows(
     for name, graph in graphs.items():
         with report._noting():
             joined |= join_graphs(design, {name: graph})
-        graph = joined.get(name, graph)
+        facts[f"Graph of {name}, read as"], graph = graph.reading, joined.get(name, graph)
         parts = f"{graph.components.max() + 1:,} components, {(graph.degrees == 0).sum():,} islands"
         facts[f"Graph of {name}"] = f"{len(graph.ids):,} areas, {len(graph.edges):,} edges, {parts}"
     if tally.problems:

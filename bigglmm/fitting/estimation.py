@@ -34,7 +34,7 @@ def estimate(
     spec: Specification, executor: Executor, checkpoint: Location | None = None, options: Options = None
 ) -> Solution:
     source, control = spec.source, spec.control
-    selection, where = scan.open_columns(source, spec.roles.columns, spec.roles.labels)
+    selection, where = scan.open_columns(source, spec.roles.columns, spec.roles.uses)
     saved = None
     if checkpoint is not None:
         fingerprint = {"data": selection.fingerprint(), **spec.fingerprint()}

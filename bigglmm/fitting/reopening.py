@@ -115,7 +115,7 @@ def reopen(
 ) -> Problem:
     """The problem that a solution solved, from its rows read again."""
     model, roles = solution.model, solution.model.design.roles
-    selection, where = scan.open_columns(source, roles.columns, roles.labels)
+    selection, where = scan.open_as_fitted(model.design, source, roles.columns)
     request = scan.request_for(roles, selection, model.family, where, "drop", control.collapse)
     dataset = scan.scan(selection, request, executor, source)
     old, new = model.design, dataset.design

@@ -44,7 +44,16 @@ class Specification:
         weights = roles.trials, roles.freq_weights, roles.var_weights, roles.cluster
         model = roles.formula.text, self.family.name, self.family.link.name, weights, graphs
         del control["threads"], control["max_iter"]  # a run may resume with more of either
-        options = self.method, self.reml, self.blocks, self.missing, self.seed, control, self.source.where
+        options: tuple[object, ...] = (
+            self.method,
+            self.reml,
+            self.blocks,
+            self.missing,
+            self.seed,
+            control,
+            self.source.where,
+        )
+        options += self.source.reading[5:]  # the text options are in the rows' own fingerprint
         return {"model": digest(model), "options": digest(options)}
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING
 
 from bigglmm.errors import BigGLMMError, examples
@@ -17,16 +19,29 @@ if TYPE_CHECKING:
 class Graph:
     """A neighbour graph, with the options for reading it.
 
-    source: an edge list (a file, `Source` or frame; its first two columns); a GAL, GWT, INLA or WinBUGS file;
-        a dict of neighbours; a libpysal or networkx object; a matrix; or polygons (GeoJSON or a GeoDataFrame).
+    source: a table of neighbours (a file, `Source` or frame); a GAL, GWT, INLA or WinBUGS file; a dict of
+        neighbours; a libpysal or networkx object; a matrix; or polygons, in a file or a GeoDataFrame.
     ids: the areas in the order of a positional form; for an edge list, all the areas, islands included; for
         polygons, the property that holds their ids.
     symmetrize: make a and b neighbours if either lists the other.
+    columns: of an edge list, the two that hold the ids, and then any that is 0 where they are not neighbours.
+    tolerance: the widest gap between polygons that are neighbours, in the units of their coordinates.
     """
 
     source: object
     ids: object = None
     symmetrize: bool = False
+    columns: Sequence[str] | None = None
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        columns, gap = self.columns, self.tolerance
+        if columns is not None and not (
+            isinstance(columns, list | tuple) and len(set(map(str, columns))) == len(columns) in (2, 3)
+        ):
+            raise BigGLMMError(f'columns must name two or three columns, as ["from", "to"], not {columns!r}.')
+        if gap is not None and (isinstance(gap, bool) or not isinstance(gap, Real) or not 0 <= float(gap) < math.inf):
+            raise BigGLMMError(f"tolerance must be a distance of at least 0, not {gap!r}.")
 
 
 def read_graph(graph: object, rows: Source | None = None) -> Neighbours:
@@ -35,7 +50,8 @@ def read_graph(graph: object, rows: Source | None = None) -> Neighbours:
 
     graph = graph if isinstance(graph, Graph) else Graph(graph)
     graph = graph if rows is None else replace(graph, source=rows.beside(graph.source))
-    return settle(*links_of(graph.source, graph.ids), graph.symmetrize)
+    links, ids = links_of(graph.source, graph.ids, graph.columns, graph.tolerance)
+    return settle(links, ids, graph.symmetrize)
 
 
 def graphs_by_column(graph: object, columns: Sequence[str], rows: Source | None = None) -> dict[str, Neighbours]:

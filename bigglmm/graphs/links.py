@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import io
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,23 +12,33 @@ import numpy as np
 from bigglmm.arrays import Array
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.graphs import polygons, tables
 from bigglmm.graphs.neighbour_files import Links, read_neighbour_file
-from bigglmm.limits import MAX_GRAPH_BYTES
-from bigglmm.model.formula.evaluate import Text, is_numeral
 from bigglmm.model.labels import Finder, as_levels, spell, spell_one
+from bigglmm.model.twins import twins
 from bigglmm.sources import text
-from bigglmm.sources.batches import to_column
 from bigglmm.sources.files import COMPRESSED, discover
 from bigglmm.sources.frames import library_of
-from bigglmm.sources.partitions import Table
 from bigglmm.sources.source import Source, as_source
+from bigglmm.sources.streams import is_stream
 
 
-def links_of(source: Any, ids: object) -> tuple[Links, object]:
+def links_of(source: Any, ids: object, columns: Sequence[str] | None, tolerance: float | None) -> tuple[Links, object]:
     """The links, and the ids that are still to be applied to them."""
     library = type(source).__module__.partition(".")[0]
-    if library == "geopandas" or (isinstance(source, Mapping) and source.get("type") == "FeatureCollection"):
-        return _from_polygons(source, ids), None
+    if columns is None and polygons.holds_polygons(source):
+        return polygons.links_of(source, ids, tolerance), None
+    if tolerance is not None:
+        raise BigGLMMError("tolerance= is for polygons, and this graph has none. Leave it out.")
+    origin = as_source(source)
+    if library == "pandas" and source.ndim == 1:
+        source = source.to_dict()
+    if origin.paths is not None:
+        return _from_file(origin, columns), ids
+    if library_of(origin.path) is not None or is_stream(origin.path):
+        return tables.from_frame(origin, columns), ids
+    if columns is not None:
+        raise BigGLMMError("columns= is for a table of neighbours, and this graph is none. Leave it out.")
     if library == "libpysal":
         weights = getattr(source, "weights", {})
         links = _from_lists(source.neighbors, complete=True)
@@ -41,29 +51,14 @@ def links_of(source: Any, ids: object) -> tuple[Links, object]:
         return _from_lists(source, complete=False), ids
     if library == "scipy" or (isinstance(source, np.ndarray) and source.ndim == 2 and source.shape[1] != 2):
         return _from_matrix(source), ids
-    if library == "pandas" and source.ndim == 2 and source.shape[0] == source.shape[1] > 2:
-        names = list(map(spell_one, source.columns))
-        if names == list(map(spell_one, source.index)):
-            return _from_matrix(source.to_numpy(float)), names if ids is None else ids
-    origin = as_source(source)
-    if origin.paths is not None:
-        return _from_file(origin, ids)
-    if library_of(origin.path) is not None:
-        return _from_table(origin.open(), origin), ids
     if isinstance(source, list | tuple | set | np.ndarray) and all(np.shape(pair) == (2,) for pair in source):
-        return Links([a for a, _ in source], [b for _, b in source], None, "edges", directed=False), ids
+        return Links(
+            [a for a, _ in source], [b for _, b in source], None, "edges", directed=False, reading="pairs"
+        ), ids
     raise BigGLMMError(
         f"A {type(source).__name__} is not a graph. Give an edge list, a GAL, GWT, INLA or WinBUGS file, a dict "
         "of neighbours, a libpysal or networkx object, or Graph(matrix, ids=...)."
     )
-
-
-def _from_polygons(source: Any, ids: object) -> Links:
-    from bigglmm.graphs.polygons import read_polygons, touching
-
-    areas, shapes = read_polygons(source, ids)
-    a, b = touching(shapes)
-    return Links([areas[i] for i in a], [areas[i] for i in b], areas, "named", directed=False)
 
 
 def _from_lists(lists: Mapping[object, Iterable[object]], complete: bool) -> Links:
@@ -90,59 +85,31 @@ def _from_matrix(matrix: Any) -> Links:
         raise BigGLMMError("The neighbour matrix has negative or missing entries. Give the adjacency, 0 or 1.")
     some = entries.data != 0
     weighted = len(np.unique(entries.data[some])) > 1
-    return Links(entries.row[some], entries.col[some], np.arange(matrix.shape[0]), "matrix", weighted=weighted)
+    return Links(
+        entries.row[some],
+        entries.col[some],
+        np.arange(matrix.shape[0]),
+        "matrix",
+        weighted=weighted,
+        reading="a matrix",
+    )
 
 
-def _from_file(source: Source, ids: object) -> tuple[Links, object]:
+def _from_file(source: Source, columns: Sequence[str] | None) -> Links:
     assert source.paths is not None
     parquet, files = discover(source.paths, source.storage_options)
-    if not parquet and len(files) == 1:
+    if parquet:
+        return tables.from_frame(source, columns)
+    content = None
+    if len(files) == 1:
         place = files[0].name
-        with files[0].opened() as handle:
-            stream, data = text.decompressed(handle, place), io.BytesIO()
-            while block := stream.read(2**24):
-                if data.write(block) and data.tell() > MAX_GRAPH_BYTES:
-                    raise BigGLMMError(f"{place} is larger than {MAX_GRAPH_BYTES:,} bytes, the limit for a graph.")
-        content, notes = text.decode(data.getvalue(), place, source.encoding)
-        if content.lstrip().startswith("{"):
-            return _from_polygons(content, ids), None
+        content, notes = text.decode(polygons.unpacked(files[0]), place, source.encoding)
         stem, suffix = os.path.splitext(place.lower())
         suffix = os.path.splitext(stem)[1] if suffix in COMPRESSED else suffix
-        if (links := read_neighbour_file(content, place, suffix)) is not None:
+        if columns is None and (links := read_neighbour_file(content, place, suffix)) is not None:
             links.notes += notes
-            return links, ids
-    links = _from_table(source.open(), source)
-    if not parquet:
-        first = source.open().names()[:2]
-        known = set(map(spell_one, [*links.a, *links.b]))
-        if any(name in known for name in first) or all(map(is_numeral, first)):  # there is no header
-            links = _from_table(source.open(headed=False), source)
-    return links, ids
-
-
-def _from_table(table: Table, source: Source) -> Links:
-    if source.where is not None:
-        raise BigGLMMError("where= does not apply to a graph. Filter the edge list first.")
-    names = [name for name in table.names() if name and not name.startswith(("Unnamed: ", "__index_level_"))]
-    if len(names) < 2:
-        raise BigGLMMError(f"The edge list {table.description} needs two columns of ids, but has {examples(names)}.")
-    if len(names) > 3 and all(map(is_numeral, names[1:])) and names[:2] != ["0", "1"]:
-        raise BigGLMMError(f"{table.description} looks like a matrix. Read it, and give Graph(matrix, ids=...).")
-    selection = table.select(names[:2], names[:2])
-    ends: list[list[object]] = [[], []]
-    for partition in selection.partitions:
-        for place, arrays in partition.batches():
-            for name, end in zip(names, ends, strict=False):
-                values, gaps, _ = to_column(arrays[name], selection.types[name], name, place)
-                column = (values.words()[values.codes] if isinstance(values, Text) else values).astype(object)
-                column[[] if gaps is None else gaps] = None
-                end += column.tolist()
-    pairs = [(a, b) for a, b in zip(*ends, strict=True) if a is not None and b is not None]
-    notes = selection.notes
-    if lone := len(ends[0]) - len(pairs):
-        notes = [*notes, Note(f"{lone:,} rows of the edge list lack an id, and give no edge.", True)]
-    a, b = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-    return Links(a, b, None, "edges", table.description, False, notes=notes)
+            return links
+    return tables.from_text(source, columns, content)
 
 
 def _levels(values: Any) -> Array:
@@ -196,4 +163,10 @@ def settle(links: Links, ids: object, symmetrize: bool) -> Neighbours:
         notes.append(Note("The graph's weights are not used: areas are neighbours or not."))
     if form == "named" and given is None and areas.dtype != object and areas.max() - areas.min() + 1 == len(areas):
         form = "numbered" if areas.min() in (0, 1) else form
-    return Neighbours.of(names, i, j, form, tuple(notes))
+    graph = Neighbours.of(names, i, j, form, (*notes, *twins(names, "the graph's ids")))
+    if len(names) > 5 and 2 * len(graph.edges) == len(names) * (len(names) - 1):
+        warning = "In the graph every area neighbours every other. If it lists all pairs, say which are neighbours."
+        graph = replace(
+            graph, notes=(*graph.notes, Note(warning + " Graph(columns=) takes a third column for that.", True))
+        )
+    return replace(graph, reading=links.reading)

@@ -15,7 +15,7 @@ from bigglmm.limits import MAX_LEVELS
 class Links:
     """Who lists whom, by id. areas: all of them, in the source's order, if it can name them.
 
-    form: as in `Neighbours`. weighted: whether weights were ignored.
+    form: as in `Neighbours`. weighted: whether weights were ignored. reading: how the source was understood.
     """
 
     a: Sequence[object] | Array
@@ -26,6 +26,7 @@ class Links:
     directed: bool = True
     weighted: bool = False
     notes: list[Note] = field(default_factory=list)
+    reading: str = "lists of neighbours"
 
 
 def _lines(text: str) -> Iterator[tuple[int, list[str]]]:

@@ -115,7 +115,11 @@ def _near(value: object, base: str, place: str, rows: Source) -> Source:
 def _graph(value: object, base: str, place: str, rows: Source) -> object:
     if isinstance(value, Mapping) and "source" not in value:
         return {column: _graph(own, base, place, rows) for column, own in value.items()}
-    table = _table(value, place, ("source", "ids", "symmetrize")) if isinstance(value, Mapping) else {"source": value}
+    table = (
+        _table(value, place, [field.name for field in fields(Graph)])
+        if isinstance(value, Mapping)
+        else {"source": value}
+    )
     table["source"] = _near(table["source"], base, place, rows)
     return Graph(**table)
 
@@ -136,9 +140,10 @@ def _predict(value: object, base: str, place: str, spec: Specification) -> dict[
     source = _near(table["data"], base, place, spec.source)
     formula, keep = spec.roles.formula, table.get("keep", [])
     needed = columns_of(*(f.node for term in formula.fixed for f in term), *formula.offsets * table.get("offset", True))
-    _columns(
-        source, needed + spec.roles.groups * table.get("random", True) + ([keep] if isinstance(keep, str) else keep)
-    )
+    keep, random = [keep] if isinstance(keep, str) else keep, table.get("random", True)
+    if not all(isinstance(name, str) for name in [*keep, *(random if isinstance(random, list) else ())]):
+        raise BigGLMMError(f"keep and random of {place} must list names in quotes.")
+    _columns(source, needed + spec.roles.groups * (random is True) + keep)
     return table | {"data": source}
 
 

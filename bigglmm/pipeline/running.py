@@ -59,13 +59,12 @@ def _inputs(source: Source) -> dict[str, str | int]:
     parquet, text = discover(source.paths or (), source.storage_options)
     stamps = [(file.name, file.stamp) for file in parquet or text]
     unknown = None if all(stamp[1] for _, stamp in stamps) else time.time()  # a size alone shows too little
-    reading = source.where, source.encoding, source.sep, source.decimal, source.dayfirst
     size = sum(int(stamp[0] or 0) for _, stamp in stamps)
     return {
         "source": source.describe(),
         "files": len(stamps),
         "bytes": size,
-        "digest": digest((stamps, reading, unknown)),
+        "digest": digest((stamps, source.reading, unknown)),
     }
 
 

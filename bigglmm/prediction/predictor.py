@@ -16,12 +16,14 @@ from bigglmm.design.reading import label_of
 from bigglmm.effects import Field
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.linalg.factor import distinct
+from bigglmm.model.dates import DATE
 from bigglmm.model.formula.evaluate import Text, evaluate_number
 from bigglmm.model.formula.nodes import Column, Node, columns_of, stateless_parts
 from bigglmm.model.formula.terms import Factor
 from bigglmm.model.labels import spell
-from bigglmm.prediction.remarks import Remarks, plain_spelling
-from bigglmm.sources.batches import DATE, Batch
+from bigglmm.model.twins import loosely
+from bigglmm.prediction.remarks import Remarks
+from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import batch_rows
 from bigglmm.system.posterior import Posterior
 from bigglmm.system.solution import Solution
@@ -240,11 +242,11 @@ class Predictor:
             if not absent.any():
                 continue
             if label not in self._spellings:
-                self._spellings[label] = {plain_spelling(word): word for word in spell(design.levels[label])}
+                self._spellings[label] = {loosely(word): word for word in spell(design.levels[label])}
             new = spell(values[absent][:_CHECKED_IDS])
             seen.strangers.setdefault(repr(name), (new[:4], spell(design.levels[label][:4])))
             for word in new:
-                if (fitted := self._spellings[label].get(plain_spelling(word))) is not None:
+                if (fitted := self._spellings[label].get(loosely(word))) is not None:
                     seen.respelled.setdefault(repr(name), (word, fitted))
                     break
 

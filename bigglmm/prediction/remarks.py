@@ -11,13 +11,6 @@ from bigglmm.errors import Note, examples
 MISSING = "have missing values, and so get none"
 
 
-def plain_spelling(word: str) -> str:
-    """What is left of an id without its case, its spaces, and the zeros that a number loses or gains."""
-    word = "".join(word.split()).casefold()
-    whole, point, rest = word.partition(".")
-    return (whole if point and whole.isdigit() and not rest.strip("0") else word).lstrip("0")
-
-
 @dataclass
 class Remarks:
     """rows: how many each sentence is true of. By term: whether any row had a fitted level; the first new levels;

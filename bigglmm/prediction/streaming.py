@@ -12,16 +12,18 @@ import numpy as np
 import pyarrow as pa
 
 from bigglmm.arrays import Floats
-from bigglmm.design.scan import open_columns
+from bigglmm.design.scan import open_as_fitted
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.nodes import Node, columns_of
 from bigglmm.prediction.remarks import MISSING, Remarks
 from bigglmm.runtime import Executor, outputs, store
 from bigglmm.runtime.secrets import redact
-from bigglmm.sources.batches import Batch, kinds_of
+from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition, Selection
 from bigglmm.sources.source import Source
+from bigglmm.sources.types import Types, kinds_of
+from bigglmm.sources.values import as_asked, plain
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
@@ -46,8 +48,7 @@ def open_rows(
 ) -> tuple[Selection, Node | None]:
     design, table = solution.model.design, source.open()
     columns = list(dict.fromkeys([*needed, *keep])) or table.names()[:1]  # some column must count the rows
-    labels = design.roles.labels | {name for name, kind in design.variables.kinds.items() if kind == "text"}
-    selection, where = open_columns(source, columns, labels, table)
+    selection, where = open_as_fitted(design, source, columns, table)
     kinds = kinds_of(selection.types)
     for node in (*design.variables.labels, *design.variables.atoms):
         if set(columns_of(node)) <= kinds.keys():
@@ -66,7 +67,7 @@ class Stream:
     needed: Sequence[str]
     outputs: Sequence[str]
     keep: Sequence[str]
-    types: dict[str, str]
+    types: Types
     where: Node | None
 
     def tables(self, number: int, partition: Partition, seen: Remarks) -> Iterator[pa.Table]:
@@ -74,7 +75,7 @@ class Stream:
         for j, (place, arrays) in enumerate(partition.batches()):
             batch, kept = (
                 Batch.of(place, arrays, read),
-                {name: self._plain(name, arrays[name]) for name in self.keep},
+                {name: self._plain(name, as_asked(arrays[name], self.types[name], name, place)) for name in self.keep},
             )
             if self.where is not None:
                 batch = batch.take(chosen := batch.meets(self.where))
@@ -90,18 +91,18 @@ class Stream:
 
     def _plain(self, name: str, array: pa.Array) -> pa.Array:
         """One type in every part, whatever each file had."""
-        kind = self.types[name]
-        if kind == "text":
+        own, array = self.types[name], plain(array)
+        if own.kind == "text":
             coded = array if pa.types.is_dictionary(array.type) else array.cast(pa.string()).dictionary_encode()
             return coded.cast(pa.dictionary(pa.int32(), pa.string()))
-        array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
-        return array.cast(
-            pa.timestamp("us", getattr(array.type, "tz", None)) if kind == "date" else _TYPES[kind],
-            safe=False,
-        )
+        if own.duration and not pa.types.is_null(array.type):
+            return array
+        if own.kind == "date":
+            return array.cast(pa.timestamp("us", getattr(array.type, "tz", None)), safe=False)
+        return array.cast(own.wide if own.wide is not None and own.kind == "integer" else _TYPES[own.kind], safe=False)
 
     def empty(self) -> pa.Table:
-        kept = {name: self._plain(name, pa.array([], _TYPES[self.types[name]])) for name in self.keep}
+        kept = {name: self._plain(name, pa.array([], _TYPES[self.types[name].kind])) for name in self.keep}
         return pa.table(kept | {name: _wrap(np.zeros(0)) for name in self.outputs})
 
 
@@ -220,9 +221,9 @@ def run(
             sum((s for _, s in found), Remarks()),
         )
         table = pa.concat_tables(tables, promote_options="permissive")
-        for name in (name for name in keep if selection.types[name] == "text"):
+        for name in (name for name in keep if selection.types[name].kind == "text"):
             table = table.set_column(keep.index(name), name, table[name].cast(pa.large_string()))
         result = table.to_pandas()
         if type(source.path).__module__.startswith(("pandas", "geopandas")) and where is None:
             result.index = source.path.index
-    return result, list(seen.notes())
+    return result, [*(note for note in selection.notes if note.warning), *seen.notes()]

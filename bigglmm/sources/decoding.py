@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from bigglmm.runtime import memory
 from bigglmm.runtime.spill import Extent, SpillFile
-from bigglmm.sources.partitions import Arrays, batch_rows
+from bigglmm.sources.partitions import Arrays, batch_rows, deserialized, serialized
 
 INT96 = "us"  # Spark's timestamps reach the year 9999, which wraps round in nanoseconds
 _PAGE = 2**20  # bytes at which writers end a page, and give up a dictionary
@@ -107,23 +107,16 @@ def _joined(bands: list[Iterator[tuple[int, Arrays]]]) -> Iterator[tuple[int, Ar
     try:
         file = SpillFile(None)
         for band in bands:
-            kept.append([file.write(_serialized(arrays)) for _, arrays in band])
+            kept.append([file.write(serialized(pa.table(arrays))) for _, arrays in band])
     except OSError as error:
         if error.errno is None:  # Arrow's own, about the Parquet
             raise
         raise _NoDisk from None
     # Bands may end their batches at different rows.
-    streams = [(pa.ipc.open_stream(file.read(extent)).read_next_batch() for extent in own) for own in kept]
+    streams = [(deserialized(file.read(extent)).to_batches()[0] for extent in own) for own in kept]
     heads = [head for stream in streams for head in islice(stream, 1)]
     while heads:
         n = min(map(len, heads))
         yield n, {name: head.column(name).slice(0, n) for head in heads for name in head.schema.names}
         pairs = zip(heads, streams, strict=True)
         heads = [new for head, own in pairs for new in ([head.slice(n)] if len(head) > n else islice(own, 1))]
-
-
-def _serialized(arrays: Arrays) -> pa.Buffer:
-    batch, sink = pa.record_batch(arrays), pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, batch.schema) as writer:
-        writer.write_batch(batch)
-    return sink.getvalue()

@@ -8,20 +8,17 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
 
-from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.errors import BigGLMMError, Note, examples, suggest
 from bigglmm.runtime import store
 from bigglmm.runtime.retries import retried, status_of
 from bigglmm.runtime.secrets import redact
 from bigglmm.sources import lakes, remote
 from bigglmm.sources.partitions import Stamp
-
-if TYPE_CHECKING:
-    pass
 
 PARQUET = (".parquet", ".parq", ".pq")
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
@@ -87,6 +84,8 @@ class File:
     def is_parquet(self) -> bool:
         if _plain(self.path).lower().endswith(PARQUET):
             return True
+        if self.stamp[0] == 0:
+            return False
         with self.opened() as handle:
             return handle.read(4) == b"PAR1"
 
@@ -214,6 +213,8 @@ def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[l
             )
     ordered = sorted(files.values(), key=lambda file: _natural(file.path))
     parquet = [file for file in ordered if file.is_parquet()]
+    if parquet and all(file.stamp[0] == 0 for file in parquet):
+        raise BigGLMMError(f"{parquet[0].name} is empty. Write it again.")
     known = {file.path for file in parquet}
     text = [f for f in ordered if f.path not in known and (f.path in named or _looks_delimited(f, not parquet))]
     if parquet and (text := sorted(text, key=lambda file: file.path not in named)) and text[0].path in named:
@@ -244,6 +245,10 @@ def _nothing(given: str, path: str) -> str:
     return f"{given} does not exist.{hint} Check the path."
 
 
+def empty_notes(files: Sequence[File]) -> list[Note]:
+    return [Note(f"Empty files were passed over: {examples(file.name for file in files)}.")] * bool(files)
+
+
 def key_types(files: Sequence[File]) -> dict[str, str]:
     """A key is a number or a date only if every value is spelled as that number or date would be."""
     values: dict[str, set[str]] = {}
@@ -254,6 +259,11 @@ def key_types(files: Sequence[File]) -> dict[str, str]:
 
 
 def _key_type(values: set[str]) -> str:
+    if not values:
+        return ""
+    if any(isinstance(value, lakes.Typed) for value in values):
+        return next(value.kind for value in values if isinstance(value, lakes.Typed))
+
     def survives(value: str, kind: pa.DataType) -> bool:
         try:
             return str(kind(value)) == value and value not in ("nan", "inf", "-inf")
@@ -275,6 +285,6 @@ def key_array(value: str | None, kind: str, n: int) -> pa.Array:
     if value is None:
         return pa.nulls(n)
     if kind == "text":
-        return pa.DictionaryArray.from_arrays(pa.repeat(pa.scalar(0, pa.int32()), n), pa.array([value]))
-    types = {"integer": pa.int64(), "float": pa.float64(), "date": pa.date32(), "bool": pa.bool_()}
-    return pa.repeat(pa.scalar(value).cast(types[kind]), n)
+        return pa.DictionaryArray.from_arrays(pa.repeat(pa.scalar(0, pa.int32()), n), pa.array([str(value)]))
+    types = {"integer": pa.int64(), "float": pa.float64(), "date": pa.timestamp("us"), "bool": pa.bool_()}
+    return pa.repeat(pa.scalar(str(value)).cast(types[kind]), n)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,8 @@ import pyarrow as pa
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime.spill import Extent, SpillFile
-from bigglmm.sources.partitions import Arrays, Selection, partition_rows, require, split, type_of, widen
+from bigglmm.sources.partitions import Arrays, Selection, Uses, deserialized, partition_rows, require, serialized, split
+from bigglmm.sources.types import Type, type_of, widen
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,29 +35,48 @@ def _from_pandas(frame: pd.DataFrame, columns: Sequence[str]) -> pa.Table:
     labels = {str(label): label for label in frame.columns}
     for name in columns:
         values = frame[labels[name]] if name in labels else frame.index.get_level_values(name)
-        dtype = getattr(values.dtype, "categories", values).dtype
-        if str(dtype).startswith("interval"):  # what pandas.cut makes
-            values = values.astype("category").cat.rename_categories(str)
-        elif str(dtype).startswith("period"):
-            values = values.astype(dtype).dt.to_timestamp()
-        try:
-            arrays[name] = pa.array(values, from_pandas=True)
-        except (pa.ArrowException, OverflowError):
-            samples = {type(value).__name__: value for value in values.dropna()}
-            found = " and ".join(f"{kind} ({value!r})" for kind, value in list(samples.items())[:3])
-            raise BigGLMMError(
-                f"Column {name!r} holds {found}. Make it all numbers or all text, with unknown values missing."
-            ) from None
+        arrays[name] = _from_series(values, name)
     return pa.table(arrays)
 
 
-def _from_polars(frame: Any) -> pa.Table:
-    table = frame.to_arrow()
-    for j, (name, dtype) in enumerate(frame.schema.items()):
-        if type(dtype).__name__ == "Enum":  # which declares an order
-            codes, levels = frame[name].to_physical().to_arrow(), pa.array(dtype.categories.to_list(), pa.string())
-            table = table.set_column(j, name, pa.DictionaryArray.from_arrays(codes, levels, ordered=True))
-    return table
+def _from_series(values: pd.Series, name: str) -> pa.Array:
+    import pandas as pd
+
+    values = pd.Series(values, copy=False)
+    dtype = getattr(values.dtype, "categories", values).dtype
+    if str(dtype).startswith("interval"):  # what pandas.cut makes
+        values = values.astype("category").cat.rename_categories(str)
+    elif str(dtype).startswith("period"):
+        values = values.astype(dtype).dt.to_timestamp()
+    elif str(dtype).startswith("Sparse"):
+        values = values.sparse.to_dense()
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        samples = {type(value).__name__: value for value in values.dropna()}
+    if samples.keys() <= {"int", "UUID"} and len(samples) == 1:
+        words = pa.array([None if pd.isna(value) else str(value) for value in values], pa.string())
+        with suppress(pa.ArrowInvalid):
+            return words.cast(pa.decimal256(76, 0)) if "int" in samples else words
+        return words
+    found = " and ".join(f"{kind} ({value!r})" for kind, value in list(samples.items())[:3])
+    raise BigGLMMError(f"Column {name!r} holds {found}. Make it all numbers or all text, with unknown values missing.")
+
+
+def arrow_of_polars(frame: Any) -> pa.Table:
+    arrays = {}
+    for name, dtype in frame.schema.items():
+        values, kind = frame[name], type(dtype).__name__
+        if kind == "Enum":  # which declares an order
+            codes, levels = values.to_physical().to_arrow(), pa.array(dtype.categories.to_list(), pa.string())
+            arrays[name] = pa.DictionaryArray.from_arrays(codes, levels, ordered=True)
+        elif kind in ("Int128", "UInt128"):  # which Arrow lacks
+            arrays[name] = values.cast(str).to_arrow().cast(pa.decimal256(39, 0))
+        elif kind == "Object":
+            arrays[name] = pa.array([None if value is None else str(value) for value in values], pa.string())
+        else:
+            arrays[name] = values.to_arrow()
+    return pa.table(arrays)
 
 
 @dataclass(frozen=True)
@@ -66,15 +87,11 @@ class Slice:
         return split(self.table, PLACE)
 
     def __reduce__(self) -> tuple[object, ...]:
-        # A pickled slice would carry the whole table's buffers.
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, self.table.schema) as writer:
-            writer.write_table(self.table)
-        return _unpack, (sink.getvalue(),)
+        return _unpack, (serialized(self.table),)
 
 
 def _unpack(buffer: pa.Buffer) -> Slice:
-    return Slice(pa.ipc.open_stream(buffer).read_all())
+    return Slice(deserialized(buffer))
 
 
 class _Together:
@@ -142,7 +159,7 @@ class FrameTable:
         index = (frame._meta if self._library == "dask" else frame).index
         return names + [name for name in index.names if isinstance(name, str) and name not in names]
 
-    def select(self, columns: Sequence[str], labels: Collection[str] = ()) -> Selection:
+    def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
         require(columns, self.names(), PLACE)
         frame = self._frame
         if self._library == "dask":
@@ -150,11 +167,11 @@ class FrameTable:
         if self._library == "pandas":
             table = _from_pandas(frame, columns)
         elif self._library == "polars":
-            table = _from_polars(frame.lazy().select(list(columns)).collect())
+            table = arrow_of_polars(frame.select(list(columns)))
         else:
             table = pa.table(frame.select(list(columns)))
         size = partition_rows(len(table))
-        return Selection(_types(table), [Slice(table.slice(i, size)) for i in range(0, len(table), size)])
+        return Selection(types_of(table.schema), [Slice(table.slice(i, size)) for i in range(0, len(table), size)])
 
     def _select_lazily(self, columns: Sequence[str]) -> Selection:
         frame = self._frame[[name for name in columns if name in self._frame.columns]]
@@ -164,8 +181,8 @@ class FrameTable:
             sample = frame.head(1000, npartitions=min(frame.npartitions, 4))
         whole = _Together(delayed := frame.to_delayed())
         parts = [Deferred(tuple(columns), lazy, number, whole) for number, lazy in enumerate(delayed)]
-        return Selection(_types(_from_pandas(sample, columns)), parts)
+        return Selection(types_of(_from_pandas(sample, columns).schema), parts)
 
 
-def _types(table: pa.Table) -> dict[str, str]:
-    return {f.name: widen(f.name, {type_of(f.type, f.name, PLACE): PLACE}) for f in table.schema}
+def types_of(schema: pa.Schema) -> dict[str, Type]:
+    return {f.name: widen(f.name, {type_of(f.type, f.name, PLACE): PLACE}) for f in schema}

@@ -6,6 +6,7 @@ import os
 import re
 import tempfile
 from collections.abc import Collection
+from datetime import date, datetime
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -18,6 +19,21 @@ Keys = dict[str, str | None]
 
 _LOG = "_delta_log"
 _ICEBERG = re.compile(r".*\.metadata\.json(\.gz)?|version-hint\.text")
+
+
+class Typed(str):
+    """A key whose type the table declares."""
+
+    kind: str
+
+
+def _key(value: object) -> Typed | None:
+    if value is None:
+        return None
+    key = Typed(value.replace(tzinfo=None) if isinstance(value, datetime) else value)
+    kinds = {bool: "bool", int: "integer", str: "text", date: "date", datetime: "date"}
+    key.kind = kinds.get(type(value), "float")
+    return key
 
 
 def _homes(folder: str) -> list[str]:
@@ -59,6 +75,7 @@ def _current(home: str, options: store.Options) -> dict[str, Keys]:
         try:
             table = DeltaTable(copy if store.is_url(home) else home)
             settings, keys = table.metadata().configuration, table.metadata().partition_columns
+            columns = [field.name for field in table.schema().fields]
             features, added = table.protocol().reader_features or (), pa.table(table.get_add_actions(flatten=True))
         except Exception as error:  # it raises several kinds of its own
             raise BigGLMMError(
@@ -67,11 +84,9 @@ def _current(home: str, options: store.Options) -> dict[str, Keys]:
     if "deletionVectors" in features or settings.get("delta.columnMapping.mode", "none") != "none":
         raise _unreadable(home, "a Delta table with deletion vectors or mapped columns", options)
     rows = added.select(["path", *(f"partition.{key}" for key in keys)]).to_pylist()
+    # A column that was added later is missing in the earlier files.
     return {
-        store.join(home, unquote(row["path"])): {
-            k: None if (v := row[f"partition.{k}"]) is None else str(v) for k in keys
-        }
-        for row in rows
+        store.join(home, unquote(row["path"])): {k: _key(row.get(f"partition.{k}")) for k in columns} for row in rows
     }
 
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from base64 import b64decode
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bigglmm.errors import Note, examples
@@ -17,10 +19,8 @@ from bigglmm.runtime import store
 from bigglmm.sources import files as found
 from bigglmm.sources.decoding import INT96, decode
 from bigglmm.sources.files import File
-from bigglmm.sources.partitions import Arrays, Selection, partition_rows, require, type_of, widen
-
-if TYPE_CHECKING:
-    import pyarrow as pa
+from bigglmm.sources.partitions import Arrays, Selection, Uses, partition_rows, require
+from bigglmm.sources.types import Type, type_of, widen
 
 _LONGEST = 2**23  # rows; a longer row group is shared out, though each reader must decode up to its part
 
@@ -49,6 +49,8 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Spans:
+    """types: of every column, as a key of the folders."""
+
     spans: list[Span]
     types: Mapping[str, str]
 
@@ -78,12 +80,24 @@ class Spans:
             yield span.file.name, arrays
 
 
+def _with_categories(schema: pa.Schema, written: bytes | None) -> pa.Schema:
+    """Arrow reads categories of numbers back as plain numbers, though the file says what they were."""
+    with suppress(pa.ArrowException, ValueError, OSError):
+        for field in pa.ipc.read_schema(pa.py_buffer(b64decode(written))) if written else ():
+            j = schema.get_field_index(field.name) if pa.types.is_dictionary(field.type) else -1
+            if j >= 0 and not pa.types.is_dictionary(own := schema.field(j).type):
+                schema = schema.set(j, schema.field(j).with_type(pa.dictionary(pa.int32(), own)))
+    return schema
+
+
 def _footer(file: File) -> tuple[pa.Schema, list[int], pq.FileMetaData | None]:
+    if file.stamp[0] == 0:
+        return pa.schema([]), [], None
     with file.opened() as handle:
         parquet = pq.ParquetFile(handle, coerce_int96_timestamp_unit=INT96)
         groups = range(parquet.metadata.num_row_groups)
         return (
-            parquet.schema_arrow,
+            _with_categories(parquet.schema_arrow, (parquet.metadata.metadata or {}).get(b"ARROW:schema")),
             [parquet.metadata.row_group(i).num_rows for i in groups],
             parquet.metadata if store.is_url(file.path) else None,
         )
@@ -104,10 +118,10 @@ class ParquetTable:
         stored = (name for schema, *_ in self._footers for name in schema.names)
         return list(dict.fromkeys([*stored, *(key for file in self._files for key in file.keys)]))
 
-    def select(self, columns: Sequence[str], labels: Collection[str] = ()) -> Selection:
+    def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
         require(columns, self.names(), self.description)
         keys = found.key_types(self._files)
-        seen: dict[str, dict[str | None, str]] = {name: {} for name in columns}
+        seen: dict[str, dict[Type, str]] = {name: {} for name in columns}
         filled = [(f, *footer) for f, footer in zip(self._files, self._footers, strict=True) if sum(footer[1])]
         size = partition_rows(sum(sum(groups) for _, _, groups, _ in filled))
         runs: list[list[Span]] = []
@@ -117,9 +131,11 @@ class ParquetTable:
             require(columns, names + [key for key in file.keys if key not in names], place)
             types = {name: type_of(schema.field(name).type, name, place) for name in columns if name in names}
             for name in columns:
-                seen[name].setdefault(types[name] if name in types else keys[name], place)
+                seen[name].setdefault(types[name] if name in types else Type(keys[name]), place)
             # Asking for a dictionary would lose the order that a column declares.
-            words = [n for n in types if types[n] == "text" and not getattr(schema.field(n).type, "ordered", False)]
+            words = [
+                n for n in types if types[n].kind == "text" and not getattr(schema.field(n).type, "ordered", False)
+            ]
             for group, rows in enumerate(groups):
                 for start in range(0, rows, _LONGEST):
                     stop = min(start + _LONGEST, rows)
@@ -132,6 +148,10 @@ class ParquetTable:
                     else:
                         runs[-1].append(Span(file, [group], start, stop, list(types), words, footer))
         final = {name: widen(name, places) for name, places in seen.items()}
+        kinds = {name: keys.get(name, "") for name in columns}
+        notes = found.empty_notes([file for file in self._files if file.stamp[0] == 0])
         stamp = [(file.name, file.stamp) for file in self._files]
         text = f"Only the Parquet files were read, and not {examples(file.name for file in self._ignored)}."
-        return Selection(final, [Spans(run, final) for run in runs], stamp, [Note(text, True)] * bool(self._ignored))
+        return Selection(
+            final, [Spans(run, kinds) for run in runs], stamp, notes + [Note(text, True)] * bool(self._ignored)
+        )

@@ -5,17 +5,22 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Literal, Protocol
 
 import pyarrow as pa
 
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
 from bigglmm.runtime.memory import rows_within
+from bigglmm.sources.types import Type
 
 BATCH = 2**17
 Arrays = dict[str, "pa.Array"]
 Stamp = tuple[int | str | None, ...]
 """What shows that a file has changed. Its size comes first."""
+
+Use = Literal["number", "factor", "label"]
+Uses = Mapping[str, Use]
+"""The columns that are only ever in C(), or only name groups, where 1.10 is not 1.1. Text files are read by it."""
 
 
 class Partition(Protocol):
@@ -25,9 +30,9 @@ class Partition(Protocol):
 
 @dataclass
 class Selection:
-    """Some columns of a source. types: integer, float, text, bool or date."""
+    """Some columns of a source."""
 
-    types: dict[str, str]
+    types: dict[str, Type]
     partitions: Sequence[Partition]
     stamp: object = None
     """What changes when the rows do; None if only the rows themselves can tell."""
@@ -52,8 +57,7 @@ class Table(Protocol):
     def names(self, wanted: Collection[str] = ()) -> list[str]:
         """The columns. `wanted` helps to find the header of a text file."""
 
-    def select(self, columns: Sequence[str], labels: Collection[str] = ()) -> Selection:
-        """labels: the columns that name groups, where 1.10 is not 1.1."""
+    def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection: ...
 
 
 def partition_rows(total: int) -> int:
@@ -75,40 +79,6 @@ def require(columns: Iterable[str], present: Sequence[str], place: str) -> None:
         raise BigGLMMError(f"{place} has more than one column named {twice[0]!r}. Rename or remove one.")
 
 
-def type_of(arrow: pa.DataType, column: str, place: str) -> str | None:
-    """None for a column that holds only nulls."""
-    kinds = pa.types
-    if kinds.is_dictionary(arrow):
-        return type_of(arrow.value_type, column, place)
-    if kinds.is_null(arrow):
-        return None
-    if kinds.is_integer(arrow) or (kinds.is_decimal(arrow) and arrow.scale == 0 and arrow.precision <= 18):
-        return "integer"
-    if kinds.is_floating(arrow) or kinds.is_decimal(arrow):
-        return "float"
-    if kinds.is_boolean(arrow):
-        return "bool"
-    if kinds.is_date(arrow) or kinds.is_timestamp(arrow):
-        return "date"
-    if str(arrow) in ("string", "large_string", "string_view", "binary", "large_binary"):
-        return "text"
-    raise BigGLMMError(
-        f"Column {column!r} of {place} has the type {arrow}, which a model cannot use. "
-        "Convert it to numbers, text or dates."
-    )
-
-
-def widen(column: str, places: Mapping[str | None, str]) -> str:
-    """The one type of a column, given a file for each type that it has."""
-    found = {kind: place for kind, place in places.items() if kind is not None}
-    if len(found) <= 1:
-        return next(iter(found), "float")
-    if set(found) <= {"integer", "float", "bool"}:
-        return "float" if "float" in found else "integer"
-    each = " but ".join(f"{kind} in {place}" for kind, place in found.items())
-    raise BigGLMMError(f"Column {column!r} is {each}. Write it with one type in every file.")
-
-
 def _width(table: pa.Table) -> float:
     """The bytes of a row. A dictionary's words are shared, and not counted."""
     plain = (column for column in table.columns if not pa.types.is_dictionary(column.type))
@@ -118,3 +88,15 @@ def _width(table: pa.Table) -> float:
 def split(table: pa.Table, place: str) -> Iterator[tuple[str, Arrays]]:
     for batch in table.to_batches(batch_rows(_width(table))):
         yield place, dict(zip(table.column_names, batch.columns, strict=True))
+
+
+def serialized(table: pa.Table) -> pa.Buffer:
+    """Only its own rows, where a pickled slice would carry the whole table's buffers."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue()
+
+
+def deserialized(buffer: object) -> pa.Table:
+    return pa.ipc.open_stream(buffer).read_all()

@@ -11,6 +11,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import store
 from bigglmm.runtime.secrets import redact
 from bigglmm.runtime.store import Location, Options
+from bigglmm.sources.wishes import Wishes
 
 if TYPE_CHECKING:
     from bigglmm.sources.partitions import Table
@@ -24,6 +25,9 @@ class Source:
     where: keeps the rows that meet a condition, in the language of I().
     storage_options: for fsspec. They are never shown or stored.
     encoding, sep, decimal, dayfirst: for text files; by default they are worked out from the file.
+    dtype: by column, "text", "number", "category", "date", "excel" for its day numbers, or a form as "%d/%m/%y".
+    na_values: further values that mean missing, for all columns or by column.
+    keep_default_na: whether NA, NULL and their kin are missing in a text file.
     """
 
     path: Any
@@ -34,6 +38,9 @@ class Source:
     sep: str | None = None
     decimal: str | None = None
     dayfirst: bool | None = None
+    dtype: Mapping[str, object] | None = None
+    na_values: object = None
+    keep_default_na: bool = True
 
     def __post_init__(self) -> None:
         if self.sep in ("\\t", "tab"):
@@ -48,6 +55,20 @@ class Source:
         for name, kind in (("where", str), ("encoding", str), ("storage_options", Mapping)):
             if not isinstance(getattr(self, name), kind | None):
                 raise BigGLMMError(f"{name} must be {'text' if kind is str else 'a dict'}.")
+
+        if self.keep_default_na not in (True, False):
+            raise BigGLMMError(f"keep_default_na must be True or False, not {self.keep_default_na!r}.")
+        Wishes.of(self.dtype, self.na_values)
+
+    @property
+    def wishes(self) -> Wishes:
+        return Wishes.of(self.dtype, self.na_values)
+
+    @property
+    def reading(self) -> tuple[object, ...]:
+        """The options that decide which rows and values it has."""
+        more = (self.wishes, self.keep_default_na) if any(self.wishes) or not self.keep_default_na else ()
+        return self.where, self.encoding, self.sep, self.decimal, self.dayfirst, *more
 
     @property
     def paths(self) -> list[Location] | None:
@@ -78,32 +99,38 @@ class Source:
         return self if self.paths is None else replace(self, path=[store.absolute(p) for p in self.paths])
 
     def open(self, headed: bool = True) -> Table:
-        if (paths := self.paths) is None:
-            from bigglmm.sources.frames import FrameTable, library_of
-
-            if library_of(self.path) is None:
-                raise BigGLMMError(
-                    "The data must be a path to Parquet or CSV, a list of them, or a pandas, polars, Arrow or "
-                    f"dask frame, not {type(self.path).__name__}."
-                )
-            self._refuse_text_options()
-            return FrameTable(self.path)
         from bigglmm.sources.files import discover
+        from bigglmm.sources.frames import FrameTable, library_of
+        from bigglmm.sources.streams import StreamTable, is_stream
 
-        parquet, text = discover(paths, self.storage_options)
-        if parquet:
+        table: Table
+        if (paths := self.paths) is not None:
+            parquet, text = discover(paths, self.storage_options)
+            if not parquet:
+                from bigglmm.sources.delimited import DelimitedTable
+
+                return self._as_wished(DelimitedTable(text, self.describe(), self, headed))
             from bigglmm.sources.parquet import ParquetTable
 
-            self._refuse_text_options()
-            return ParquetTable(parquet, self.describe(), text)
-        from bigglmm.sources.delimited import DelimitedTable
-
-        return DelimitedTable(text, self.describe(), self, headed)
-
-    def _refuse_text_options(self) -> None:
-        for name in ("encoding", "sep", "decimal", "dayfirst"):
+            table = ParquetTable(parquet, self.describe(), text)
+        elif is_stream(self.path):
+            table = StreamTable(self.path)
+        elif library_of(self.path) is not None:
+            table = FrameTable(self.path)
+        else:
+            raise BigGLMMError(
+                "The data must be a path to Parquet or CSV, a list of them, a pandas, polars, Arrow or dask frame, "
+                f"an Arrow stream or a DuckDB query, not {type(self.path).__name__}."
+            )
+        for name in ("encoding", "sep", *(() if self.dtype else ("decimal", "dayfirst"))):
             if getattr(self, name) is not None:
                 raise BigGLMMError(f"{name} is for text files, and {self.describe()} is not one. Leave it out.")
+        return self._as_wished(table)
+
+    def _as_wished(self, table: Table) -> Table:
+        from bigglmm.sources.wished import WishedTable
+
+        return WishedTable(table, self.wishes, self.decimal, self.dayfirst) if any(self.wishes) else table
 
 
 def as_source(data: object) -> Source:

@@ -2,47 +2,40 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bigglmm.errors import BigGLMMError
+from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.model import dates
+from bigglmm.sources import numerals
+from bigglmm.sources.partitions import Use
+from bigglmm.sources.types import Type
 
-MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", ".", "\\N")
-_EXPONENT = r"([eE][+-]?\d+)?"
-_TIME = r"([T ]\d{1,2}:\d\d(:\d\d(\.\d{1,6})?)?Z?)?"
-_SPACES = "[ '\u00a0\u202f]"
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_DAY, _MONTH = r"(0?[1-9]|[12]\d|3[01])", r"(0?[1-9]|1[0-2])"
-
-
-def _number(point: str, group: str) -> str:
-    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d{{0,2}}({_SPACES}\d{{3}})+)"
-    return rf"[+-]?(({whole}({point}\d*)?|{point}\d+){_EXPONENT}|(?i:inf|infinity))"
-
-
-_PATTERNS = {
-    "integer": r"[+-]?(0|[1-9]\d{0,17})",
-    "digits": r"\d+",
-    "whole": r"[+-]?(0|[1-9]\d{0,14})([.,]0+)?",
-    ".": _number(r"\.", ","),
-    ",": _number(",", r"\."),
-    "bool": r"(?i:true|false)",
-    "ymd": rf"\d{{4}}[-/.]{_MONTH}[-/.]{_DAY}{_TIME}",
-    "dmy": rf"{_DAY}[-/.]{_MONTH}[-/.]\d{{4}}{_TIME}",
-    "mdy": rf"{_MONTH}[-/]{_DAY}[-/]\d{{4}}{_TIME}",
-    "named": rf"{_DAY}[- ]?(?i:{'|'.join(_MONTHS)})[a-z]*[- ]?\d{{4}}{_TIME}",
-}
+_PLAIN = numerals.FORMS | {"bool": r"^(?i:true|false)$"} | {form: dates.FORMS[form] for form in dates.DAYS}
+_MARKS = {".", ","}
+_MOST_CODES = 20_000  # distinct spellings that are kept, to see whether two are one number
 
 
 class Reading(NamedTuple):
-    """A type, with its decimal mark or order of day and month."""
+    """A type, with its decimal mark or its form of date. dressed: as money or shares."""
 
-    type: str | None
+    type: Type
     form: str = ""
+    dressed: bool = False
+
+
+class Doubts(NamedTuple):
+    """What settles a column's doubts. usual: the decimal mark that the rest of the file allows."""
+
+    decimal: str | None
+    dayfirst: bool | None
+    usual: str
 
 
 def clean(fields: pa.Array) -> pa.Array:
@@ -52,69 +45,176 @@ def clean(fields: pa.Array) -> pa.Array:
     quoted = pc.and_(pc.starts_with(fields, '"'), pc.ends_with(fields, '"'))  # a space came before the quote
     if pc.any(quoted).as_py():
         fields = pc.if_else(quoted, pc.utf8_slice_codeunits(fields, 1, -1), fields)
-    return pc.if_else(pc.is_in(fields, pa.array(MISSING)), None, fields)
+    if pc.any(pc.starts_with(fields, '="')).as_py():  # how a code keeps its zeros in Excel
+        fields = pc.replace_substring_regex(fields, r'^="([^"]*)"$', r"\1")
+    return fields
+
+
+def _without(fields: pa.Array, missing: Iterable[str]) -> pa.Array:
+    return pc.if_else(pc.is_in(fields, pa.array(list(missing), pa.string())), None, fields)
+
+
+def _matching(words: pa.Array, patterns: Iterable[str]) -> set[str]:
+    def matches(name: str) -> bool:
+        return all(pc.all(pc.match_substring_regex(part, _PLAIN[name])).as_py() for part in (words[:50], words))
+
+    return set(filter(matches, patterns))
 
 
 @dataclass
 class Evidence:
-    """The patterns that every field of a column has matched so far."""
+    """What a column's fields have shown so far.
 
-    fits: set[str] = field(default_factory=lambda: set(_PATTERNS))
+    missing: the words that mean none. markers: those of them that were seen, in quotes if `quoted`.
+    fits, dressed: the patterns that all fields match, as they stand and once undressed.
+    codes: its spellings, while they are few. offsets, hours: the zones and times of day of its dates.
+    """
+
+    missing: tuple[str, ...]
+    use: Use = "number"
+    quoted: bool = False
+    markers: set[str] = field(default_factory=set)
+    fits: set[str] = field(default_factory=lambda: set(_PLAIN))
+    dressed: set[str] = field(default_factory=lambda: set(_MARKS))
+    units: set[str] = field(default_factory=set)
+    codes: set[str] | None = field(default_factory=set)
+    offsets: set[int] = field(default_factory=set)
+    hours: set[int] = field(default_factory=set)
+    years: set[int] = field(default_factory=set)
     example: str | None = None
 
     def add(self, fields: pa.Array) -> None:
-        if not self.fits or not len(distinct := pc.drop_null(pc.unique(fields))):
+        words = pc.drop_null(pc.unique(fields))
+        self.markers |= set(words.filter(marked := pc.is_in(words, pa.array(self.missing))).to_pylist())
+        if not len(words := words.filter(pc.invert(marked))):
             return
-        for name in list(self.fits):
-            pattern = f"^({_PATTERNS[name]})$"
-            if not all(pc.all(pc.match_substring_regex(d, pattern)).as_py() for d in (distinct[:50], distinct)):
-                self.fits.remove(name)
-        marked = distinct.filter(pc.match_substring_regex(distinct, "[.,/]"))
+        if self.codes is not None and (self.quoted or self.use != "number" or len(words) < 300):
+            self.codes |= set(words[: _MOST_CODES + 1].to_pylist())
+        self.codes = self.codes if self.codes and len(words) <= len(self.codes) <= _MOST_CODES else None
+        if not self.fits and not self.dressed:
+            return
+        self.fits = _matching(words, self.fits)
+        if self.marks:
+            self.dressed &= self.marks
+            self.units |= {""} if pc.any(pc.match_substring_regex(words, "[1-9]")).as_py() else set()
+        elif dressed := _matching(numerals.undress(words[:50]).digits, self.dressed):
+            bare = numerals.undress(words)
+            self.dressed, self.units = _matching(bare.digits, dressed), self.units | bare.units
+        else:
+            self.dressed = set()
+        for form in sorted(self.fits & dates.DAYS.keys())[:1]:
+            self._add_dates(words, form)
+        marked = words.filter(pc.match_substring_regex(words, "[.,/]"))
         if len(marked) or self.example is None:
-            self.example = (marked if len(marked) else distinct)[0].as_py()
+            self.example = (marked if len(marked) else words)[0].as_py()
+
+    def _add_dates(self, words: pa.Array, form: str) -> None:
+        if "short" in form or pc.any(pc.match_substring_regex(words, r"(?i):\d\d.*[-+zct]")).as_py():
+            parsed = dates.parse(words, form)
+            self.offsets |= set(np.unique(parsed.offsets[parsed.zoned]).tolist())
+            self.hours |= set(np.unique(parsed.clock.view(np.int64) % (86_400 * 10**6))[:2].tolist())
+            self.years |= set((np.unique(parsed.clock.astype("datetime64[Y]")).astype(int) + 1970).tolist())
 
     @property
     def marks(self) -> set[str]:
-        return self.fits & {".", ","}
+        return self.fits & _MARKS
 
-    def reading(
-        self, column: str, place: str, decimal: str | None, dayfirst: bool | None, label: bool, usual: str
-    ) -> Reading:
-        """usual: the decimal marks that the rest of the file allows."""
-        fits = self.fits
+    def reading(self, column: str, place: str, doubts: Doubts, notes: list[Note]) -> Reading:
         if self.example is None:
-            return Reading(None)
-        if "integer" in fits:
-            return Reading("integer")
-        if "digits" in fits or (label and self.marks and "whole" not in fits):
-            return Reading("text")
-        if marks := self.marks & {decimal} if decimal else self.marks:
-            if len(marks) == 2 and set(self.example) & marks:
-                if usual not in marks:
-                    raise BigGLMMError(
-                        f"In column {column!r} of {place}, {self.example!r} could be a decimal or a number of "
-                        'thousands. Settle it with decimal="," or decimal=".".'
-                    )
-                marks = {usual}
-            return Reading("float", max(marks))
-        if "bool" in fits:
-            return Reading("bool")
-        orders = fits & {"ymd", "dmy", "mdy", "named"}
-        if len(orders) > 1:
-            if dayfirst is None:
+            return Reading(Type(""))
+        if "integer" in self.fits:
+            return Reading(Type("integer"))
+        if "digits" in self.fits:
+            return Reading(Type("text"))
+        if (number := self._number(column, place, doubts, notes)) is not None:
+            return number
+        if "bool" in self.fits:
+            return Reading(Type("bool"))
+        if not (forms := self.fits & dates.DAYS.keys()):
+            return Reading(Type("text"))
+        if (form := dates.settle(forms, doubts.dayfirst)) is None:
+            if self.use != "number" and "short" in min(forms):  # these may be codes, and are the same groups anyway
+                return Reading(Type("text"))
+            raise BigGLMMError(
+                f"In column {column!r} of {place}, {self.example!r} could have the day or the month first. "
+                "Settle it with dayfirst=True or False, or write dates as 2020-01-31."
+            )
+        if "short" in form:
+            text = (
+                f"{column!r} has two-digit years, which were read as {min(self.years)} to {max(self.years)}. If that "
+                f'is wrong, give its form, as dtype={{"{column}": "%d/%m/%y"}}, or write four digits.'
+            )
+            notes.append(Note(text, min(self.years) < 1969))  # there programs disagree on the century
+        return Reading(Type("date", zone=self._zone()), form)
+
+    def _zone(self) -> str | None:
+        if len(self.offsets) > 1:  # one time of day through summer and winter: dates of one place
+            return None if len(self.hours) == 1 else "UTC"
+        return next(map(dates.offset_name, self.offsets), None)
+
+    def _number(self, column: str, place: str, doubts: Doubts, notes: list[Note]) -> Reading | None:
+        dressed = not self.marks
+        if self.use != "number" and not dressed and re.fullmatch(r"\d[.,]\d{4,5}E\+[1-9]\d", self.example or ""):
+            text = f"{column!r} holds ids such as {self.example}, which a spreadsheet rounded: some may have merged."
+            notes.append(Note(f"{text} Export them again, as text.", True))
+        if self.use != "number" and (dressed or (self.use == "label" and "whole" not in self.fits)):
+            return Reading(Type("text")) if self.marks else None
+        if not (marks := (self.marks or self.dressed) & ({doubts.decimal} if doubts.decimal else _MARKS)):
+            return None
+        if len(marks) == 2 and set(self.example or "") & marks:
+            usual = "." if self.units & {"$", "\u00a3"} and doubts.usual != "," else doubts.usual
+            if usual not in marks:
                 raise BigGLMMError(
-                    f"In column {column!r} of {place}, {self.example!r} could have the day or the month first. "
-                    "Settle it with dayfirst=True or False, or write dates as 2020-01-31."
+                    f"In column {column!r} of {place}, {self.example!r} could be a decimal or a number of "
+                    'thousands. Settle it with decimal="," or decimal=".".'
                 )
-            orders = {"dmy" if dayfirst else "mdy"}
-        return Reading("date", orders.pop()) if orders else Reading("text")
+            marks = {usual}
+        if dressed and len(self.units - ({""} if "%" not in self.units else set())) > 1:
+            raise BigGLMMError(
+                f"Column {column!r} of {place} mixes the units {examples(sorted(self.units))}. Convert them to one, "
+                f"or write C({column}) if it is a factor."
+            )
+        if dressed and "%" in self.units:
+            notes.append(Note(f"{column!r} is in per cent, and was read as a share: 12% is 0.12."))
+        if not dressed and (self.quoted or self.use != "number") and (pair := self._same_number(max(marks))):
+            if self.quoted or "whole" not in self.fits:
+                notes.append(Note(f"{column!r} was read as text, so that {pair} differ."))
+                return Reading(Type("text"))
+            text = f'In {column!r}, {pair} were read as one number. If they differ, give dtype={{"{column}": "text"}}.'
+            notes.append(Note(text, True))
+        return Reading(Type("float"), max(marks), dressed)
+
+    def _same_number(self, mark: str) -> str | None:
+        words = sorted(self.codes or ())
+        first: dict[float, str] = {}
+        for word, number in zip(words, numerals.to_floats(pa.array(words, pa.string()), mark).to_pylist(), strict=True):
+            if first.setdefault(number, word) != word:
+                return f"{first[number]!r} and {word!r}"
+        return None
+
+    def words_for_none(self, column: str, reading: Reading, notes: list[Note]) -> tuple[str, ...]:
+        """Among words, a marker in quotes is a word too. Among country codes, a bare NA draws a warning."""
+        if reading.type.kind != "text" or not (seen := self.markers - {""}):
+            return self.missing
+        countries = bool(self.codes) and all(len(word) == 2 and word.isupper() for word in self.codes or ())
+        if self.quoted:
+            notes.append(
+                Note(f"In {column!r}, {examples(sorted(seen))} in quotes is a level. Without them it is missing.")
+            )
+            return ("",)
+        if countries and "NA" in seen:
+            text = (
+                f"In {column!r}, NA was read as missing. If it is a code, as for Namibia, give keep_default_na=False."
+            )
+            notes.append(Note(text, True))
+        return self.missing
 
 
 def usual_mark(columns: Iterable[Evidence], sep: str, own: Evidence) -> str:
     """The decimal mark for a column such as 1.234, which alone could be either; empty if nothing tells."""
     if sep == "," and "." in (own.example or ""):
         return "."
-    sure = {mark for column in columns if len(column.marks) == 1 for mark in column.marks}
+    sure = {mark for column in columns if len(marks := column.marks or column.dressed) == 1 for mark in marks}
     if len(sure) == 1:
         return sure.pop()
     if sep == ";":
@@ -122,40 +222,24 @@ def usual_mark(columns: Iterable[Evidence], sep: str, own: Evidence) -> str:
     return "." if sep == "," or "." in (own.example or "") else ""
 
 
-def convert(fields: pa.Array, reading: Reading, column: str, place: str) -> pa.Array:
-    if reading.type is None:
+def convert(fields: pa.Array, reading: Reading, missing: Iterable[str], column: str, place: str) -> pa.Array:
+    fields, kind = _without(fields, missing), reading.type.kind
+    if not kind:
         return pa.nulls(len(fields))
-    if reading.type == "text":
+    if kind == "text":
         return fields
-    if reading.type == "bool":
+    if kind == "bool":
         return pc.equal(pc.utf8_lower(fields), "true")
-    if reading.type == "date":
-        return _dates(fields, reading.form, column, place)
-    if reading.type == "integer":
+    if kind == "integer":
         return pc.utf8_ltrim(fields, "+").cast(pa.int64())
-    fields = pc.replace_substring(fields, "," if reading.form == "." else ".", "")
-    if reading.form == ",":
-        fields = pc.replace_substring(fields, ",", ".")
-    try:
-        return fields.cast(pa.float64())
-    except pa.ArrowInvalid:
-        return pc.replace_substring_regex(fields, _SPACES, "").cast(pa.float64())
-
-
-def _dates(fields: pa.Array, order: str, column: str, place: str) -> pa.Array:
-    import re
-    from datetime import datetime
-
-    def read(text: str) -> datetime:
-        a, b, c, *time = re.findall(r"\d+|[A-Za-z]{3,}", text)
-        if order == "named":
-            b = str(_MONTHS.index(b[:3].lower()) + 1)
-        date = {"ymd": (a, b, c), "mdy": (c, a, b)}.get(order, (c, b, a))
-        parts = [*date, *time[:3], *(fraction.ljust(6, "0") for fraction in time[3:])]
-        try:
-            return datetime(*map(int, parts))  # type: ignore[arg-type]
-        except ValueError:
-            raise BigGLMMError(f"In column {column!r} of {place}, {text!r} is no date. Correct it.") from None
-
+    if kind == "float" and not reading.dressed:
+        return numerals.to_floats(fields, reading.form)
     coded = fields.dictionary_encode()
-    return pa.array(list(map(read, coded.dictionary.to_pylist())), pa.timestamp("us")).take(coded.indices)
+    if kind == "float":
+        bare = numerals.undress(coded.dictionary)
+        return numerals.to_floats(bare.digits, reading.form, bare.percent).take(coded.indices)
+    if (parsed := dates.parse(coded.dictionary, reading.form)).bad.any():
+        word = coded.dictionary[int(parsed.bad.argmax())].as_py()
+        raise BigGLMMError(f"In column {column!r} of {place}, {word!r} is no date. Correct it.")
+    zone = reading.type.zone
+    return pa.array(parsed.instants if zone else parsed.clock).cast(pa.timestamp("us", zone)).take(coded.indices)

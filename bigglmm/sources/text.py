@@ -22,6 +22,7 @@ _MARKS = (
 )
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _HEAD_LINES = 200
+MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", ".", "\\N", "NaT")
 LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 
 
@@ -96,11 +97,14 @@ def decode(data: bytes, place: str, given: str | None = None) -> tuple[str, list
 
 
 class Header(NamedTuple):
-    """lines: how many come before the first row. sep: a space stands for any run of blanks."""
+    """lines: how many come before the first row. sep: a space stands for any run of blanks.
+    quoted: the columns that are in quotes without need, in a file where others are not.
+    """
 
     sep: str
     names: list[str]
     lines: int
+    quoted: frozenset[int] = frozenset()
 
 
 def squeeze(text: str) -> str:
@@ -123,6 +127,16 @@ def _rows(lines: list[str], sep: str) -> list[tuple[int, list[str]]]:
     return rows
 
 
+def _lower_header(rows: list[tuple[int, list[str]]]) -> tuple[int, list[str]]:
+    """The second row, if the first has gaps as merged cells leave them, and the second holds only new words."""
+    if len(rows) < 4 or all(rows[0][1][1:]) or len(rows[0][1]) != len(words := rows[1][1]) or not all(words):
+        return rows[0]
+    is_new = not any(word in row for _, row in rows[2:] for word in words)
+    return rows[
+        is_new and all(any(map(str.isalpha, word)) for word in words) and not any(map(str.isdigit, "".join(words)))
+    ]
+
+
 def find_header(head: str, sep: str | None, wanted: Collection[str], place: str) -> Header:
     lines = [match[0] for match, _ in zip(LINE.finditer(head), range(_HEAD_LINES), strict=False)]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
@@ -138,6 +152,7 @@ def find_header(head: str, sep: str | None, wanted: Collection[str], place: str)
             filled = sum(any(row[j] for _, row in rows if len(row) == width) for j in range(width))
             full = (row for row in rows if len(row[1]) == width and 2 * sum(map(bool, row[1])) > filled)
             end, names = next((row for row in full if not row[1][0].startswith("#")), rows[0])
+            end, names = _lower_header([row for row in rows if row[0] >= end])
         after = [len(row) for line, row in rows if line > end]
         if after and set(after) == {len(names) + 1}:  # R writes no name above its row names
             spare = not any(row[-1] for line, row in rows if line > end)
@@ -148,4 +163,16 @@ def find_header(head: str, sep: str | None, wanted: Collection[str], place: str)
             best = score, Header(candidate, names, end)
     if best is None:
         raise BigGLMMError(f"{place} is empty. Give a file with a header and rows.")
-    return best[1]
+    return best[1]._replace(quoted=_quoted(lines[best[1].lines :][:-1] or lines[-1:], best[1]))
+
+
+def _quoted(lines: list[str], header: Header) -> frozenset[int]:
+    sep, quoted, bare = re.escape(header.sep), set(), set()
+    for line in lines:
+        fields = re.findall(rf'("(?:[^"]|"")*+"|[^{sep}]*+)(?:{sep}|\Z)', line.rstrip("\r\n") + header.sep)[:-1]
+        for j, field in enumerate(fields if len(fields) == len(header.names) else ()):
+            if field.startswith('"'):
+                quoted |= {j} if header.sep not in field else set()
+            elif field.strip() not in MISSING:
+                bare.add(j)
+    return frozenset(quoted - bare if bare else ())

@@ -9,7 +9,8 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.design.scan import Accounting
-from bigglmm.errors import Note
+from bigglmm.errors import BigGLMMError, Note
+from bigglmm.linalg.factor import NotPositive
 from bigglmm.model.formula.terms import term_name
 from bigglmm.passes.gram import Gram
 from bigglmm.system.model import Model
@@ -74,7 +75,12 @@ class Solution:
         if self.known is not None:
             return self.known
         system = System(self.model, self.gram.sparsity, self.method != "pql", self.details["seed"])
-        return system.factor(self.v, self.gram)
+        try:
+            factored = system.factor(self.v, self.gram)
+            factored.joint  # noqa: B018
+            return factored
+        except NotPositive:
+            raise BigGLMMError("The fit's precision matrix is not positive, so it is damaged. Fit again.") from None
 
     @cached_property
     def posterior(self) -> Posterior:

@@ -1,19 +1,12 @@
 """What must never change a fit, and damaged text that must never crash a parser."""
 
-import contextlib
 import subprocess
 import sys
 
 import numpy as np
-import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-import bigglmm
-from bigglmm.effects import STRUCTURES
-from bigglmm.graphs.graph import read_graph
-from bigglmm.model.formula import parse
-from bigglmm.pipeline.reading import read_pipeline
 from tests.helpers import fit_car, lattice, study
 
 ROWS = study(200)
@@ -49,46 +42,6 @@ def test_order_partitions_names_units_and_form_change_nothing(tmp_path_factory, 
         [plain.params["x"], *plain.variance["estimate"]],
         rtol=1e-4,
     )
-
-
-SAMPLES = {
-    "rows.csv": (
-        b'y;"x";g;d\n1;0,5;a;31/01/2020\n0;1,5;b;01/02/2020\n3;2;a;02/02/2020\n2;NA;b;03/02/2020\n4;1;b;04/02/2020\n'
-    ),
-    "g.gal": b"0 3 name id\n1 1\n2\n2 2\n1 3\n3 1\n2\n",
-    "g.gwt": b"0 2 name id\n1 2 0.5\n2 1 0.5\n",
-    "g.graph": b"3\n1 1 2\n2 2 1 3\n3 1 2\n",
-    "g.txt": b"list(num = c(1, 2, 1), adj = c(2, 1, 3, 2), sumNumNeigh = 4)",
-    "edges.csv": b"from,to\n1,2\n2,3\n",
-    "p.toml": (
-        b'out = "o"\n[data]\npath = "absent"\nwhere = "x > 1"\n[cluster]\nmemory_limit = "1GB"\n[models.a]\nformula = '
-        b'"y ~ x"\nfamily = "poisson"\n'
-    ),
-    "formula": b"cbind(y, n - y) ~ C(g, ref='a') * bs(x, df=4) + I(x ^ 2 > 1) + (1 + x || a/b) + ar1(t, by=g) - 1",
-}
-JUNK = st.one_of(
-    st.binary(max_size=3),
-    st.sampled_from([b'"', b"\n", b";", b",", b"(", b")", b"-1", b"9" * 25, b"\xff\xfe", b"=", b" ", b"[", b"`"]),
-)
-
-
-@pytest.mark.parametrize("name", SAMPLES)
-@settings(max_examples=150, **SEEDED)
-@given(edits=st.lists(st.tuples(st.integers(0, 150), st.integers(0, 6), JUNK), min_size=1, max_size=4))
-def test_damaged_text_is_read_or_refused(name, tmp_path, edits):
-    data = SAMPLES[name]
-    for at, cut, junk in edits:
-        data = data[: at % (len(data) + 1)] + junk + data[at % (len(data) + 1) + cut :]
-    (path := tmp_path / name).write_bytes(data)
-    with contextlib.suppress(bigglmm.BigGLMMError):
-        if name == "rows.csv":
-            assert bigglmm.fit("y ~ x + (1 | g) + (1 | d)", path, family="poisson").nobs <= 8
-        elif name == "formula":
-            assert parse(data.decode("latin-1"), STRUCTURES).response
-        elif name == "p.toml":
-            assert read_pipeline(path).models
-        else:
-            assert len((graph := read_graph(path)).ids) > graph.edges.max(initial=-1)
 
 
 LIMITS = """

@@ -9,12 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import bigglmm
-from tests.helpers import linear, refused
+from tests.helpers import linear, noise, noted, refused
 from tests.servers import moto
-
-
-def noise(n):
-    return np.random.default_rng(0).normal(size=n)
 
 
 def test_sparks_last_date_does_not_wrap(tmp_path):
@@ -58,3 +54,25 @@ def test_other_tables_are_never_read_as_loose_files(mark, kind, tmp_path):
     for data in (tmp_path, tmp_path / "data"):
         with refused(kind, "Export"):
             linear("y ~ 1", data)
+
+
+def test_delta_encoded_text_is_read(tmp_path):
+    table = pa.table({"g": [f"A{i % 40}" for i in range(120)], "y": noise(120)})
+    pq.write_table(table, tmp_path / "rows.parquet", use_dictionary=False, column_encoding={"g": "DELTA_BYTE_ARRAY"})
+    assert linear("y ~ (1 | g)", tmp_path / "rows.parquet").nobs == 120
+
+
+def test_an_empty_part_is_passed_over(tmp_path):
+    pq.write_table(pa.table({"y": noise(50)}), tmp_path / "part-1.parquet")
+    (tmp_path / "part-0.parquet").touch()
+    assert noted(fit := linear("y ~ 1", tmp_path), "part-0.parquet") and fit.nobs == 50
+
+
+def test_a_delta_table_keeps_its_schema(tmp_path):
+    from deltalake import write_deltalake
+
+    rows = pa.table({"y": noise(90), "k": ["1", "2", "3"] * 30})
+    write_deltalake(tmp_path, rows, partition_by="k")
+    write_deltalake(tmp_path, rows.append_column("x", pa.array(np.arange(90.0))), mode="append", schema_mode="merge")
+    fit = linear("y ~ x + k", tmp_path)
+    assert fit.nobs == 90 and "k[T.3]" in fit.params

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bigglmm.arrays import Array, Bools, Floats, Index, Ints
-from bigglmm.errors import BigGLMMError
+from bigglmm.errors import BigGLMMError, examples
 from bigglmm.model.formula.expressions import COMPARISONS, read_date
 from bigglmm.model.formula.functions import ELEMENTWISE
-from bigglmm.model.formula.nodes import Apply, Column, Literal, Node
+from bigglmm.model.formula.nodes import Apply, Column, Literal, Node, local
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -44,19 +44,27 @@ KIND_NAMES = {"number": "numbers", "text": "text", "bool": "true or false", "dat
 
 @dataclass(frozen=True)
 class Text:
-    """A column of text, as codes into an Arrow array."""
+    """A column of text, as codes into an Arrow array. order: of its words, if it declares one."""
 
     codes: Ints
     dictionary: pa.Array
+    order: tuple[Hashable, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
 
     def __getitem__(self, rows: Index) -> Text:
-        return Text(self.codes[rows], self.dictionary)
+        return replace(self, codes=self.codes[rows])
 
     def words(self) -> Array:
         return np.array([word or "" for word in self.dictionary.to_pylist()], dtype=object)
+
+
+class Digits(Text):
+    """Whole numbers, of which some do not fit in 64 bits."""
+
+    def numbers(self) -> Array:
+        return np.array([int(word) for word in self.words()], object)[self.codes]
 
 
 Operand = Array | Text | float | str | np.datetime64
@@ -119,6 +127,8 @@ def is_numeral(word: str) -> bool:
 
 def as_number(value: Operand, node: Node) -> Floats:
     """float64, with dates as days since 1970."""
+    if isinstance(value, Digits):
+        return value.words().astype(np.float64)[value.codes]
     if isinstance(value, Text | str):
         words = [value] if isinstance(value, str) else value.words()[np.unique(value.codes)]
         if not len(words):
@@ -126,7 +136,8 @@ def as_number(value: Operand, node: Node) -> Floats:
         stray = next((word for word in words if not is_numeral(word)), None)
         found = f"holds the text {stray!r}" if stray is not None else f"is stored as text, such as {words[0]!r}"
         raise BigGLMMError(
-            f"{node.text!r} is used as a number but {found}. Store it as numbers, with unknown values missing."
+            f"{node.text!r} is used as a number but {found}. Store it as numbers, with unknown values missing, "
+            "or say what it is with Source(dtype=, na_values=)."
         )
     if isinstance(value, int):
         value = float(value)
@@ -146,6 +157,7 @@ def evaluate(node: Node, known: Mapping[Node, Operand], states: States) -> Any:
     if isinstance(node, Column) or node in known:
         return known[node]
     values = [evaluate(argument, known, states) for argument in node.arguments]
+    values = [value.numbers() if isinstance(value, Digits) else value for value in _on_one_clock(node, values, known)]
     if node.function in _LOGIC:
         return _LOGIC[node.function](*values)
     if node.function in _COMPARE or node.function == "in":
@@ -154,10 +166,38 @@ def evaluate(node: Node, known: Mapping[Node, Operand], states: States) -> Any:
                 raise BigGLMMError(f"{argument.text} is undefined for some rows. Correct or remove them.")
         if node.function == "in":
             return _is_among(values[0], node.option("values"))
+        if node.function not in ("==", "!=") and any(getattr(value, "order", None) for value in values):
+            values = _ranks(node, values)
         return _compare(_COMPARE[node.function], *values)
     numbers = [as_number(value, argument) for value, argument in zip(values, node.arguments, strict=True)]
     with np.errstate(all="ignore"):  # callers refuse what is not finite, with the row's values
         return (_ARITHMETIC.get(node.function) or states[node])(*numbers)
+
+
+def _on_one_clock(node: Apply, values: list[Operand], known: Mapping[Node, Operand]) -> list[Operand]:
+    """Where instants meet a date that has no zone, they are read by their own zone's clocks."""
+    if not any(zoned := [local(argument) in known for argument in node.arguments]):
+        return values
+    others = (value for value, own in zip(values, zoned, strict=True) if not own and not isinstance(value, Text))
+    if node.function != "in" and not any(np.asarray(value).dtype.kind in "MU" for value in others):
+        return values
+    return [known.get(local(argument), value) for argument, value in zip(node.arguments, values, strict=True)]
+
+
+def _ranks(node: Apply, sides: list[Text | str]) -> list[Ints]:
+    orders = {side.order for side in sides if isinstance(side, Text) and side.order}
+    if len(orders) > 1:
+        raise BigGLMMError(f"{node.text} compares factors with different orders. Give them the same levels.")
+    rank, found = {word: j for j, word in enumerate(orders.pop())}, []
+    for side in sides:
+        words, codes = (side.words(), side.codes) if isinstance(side, Text) else (np.array([side], object), 0)
+        found.append(np.array([rank.get(word, -1) for word in words])[codes])
+        if (found[-1] < 0).any():
+            raise BigGLMMError(
+                f"In {node.text}, {words[np.ravel(codes)[found[-1].argmin()]]!r} has no place in the order "
+                f"{examples(rank, 10)}. Use one of those."
+            )
+    return found
 
 
 def _is_among(value: Operand, listed: tuple[Operand, ...]) -> Bools:

@@ -136,7 +136,7 @@ def atom(tokens: Tokens) -> Node:
         if token.kind == "number":
             if not math.isfinite(float(token.text)):
                 raise Misuse("This number is too large")
-            return Literal(int(token.text) if token.text.isdigit() and len(token.text) <= 20 else float(token.text))
+            return Literal(int(token.text) if token.text.isdigit() and len(token.text) <= 76 else float(token.text))
         if token.kind == "date":
             return _date(token.text)
         if token.kind == "string":

@@ -46,6 +46,16 @@ class Apply:
 Node = Column | Literal | Apply
 
 
+def local(node: Node) -> Apply:
+    """The key under which a column of instants is known by the clocks of its own zone."""
+    return Apply("local", (node,))
+
+
+def shown(node: Node) -> Apply:
+    """The same, for the zone of its levels."""
+    return Apply("shown", (node,))
+
+
 def walk(node: Node) -> Iterator[Node]:
     """Every node, arguments before what is applied to them."""
     if isinstance(node, Apply):

@@ -1,0 +1,57 @@
+"""What the user should know about how the model's columns were taken."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from bigglmm.arrays import Array
+from bigglmm.design.design import Design
+from bigglmm.errors import Note, examples
+from bigglmm.model import dates
+from bigglmm.model.formula.nodes import Column
+from bigglmm.model.labels import spell
+from bigglmm.model.twins import twins
+from bigglmm.sources.types import Types
+
+Packing = tuple[int, float, float]
+"""As `dates.packing` judges all of a column's numbers, with their least and their greatest."""
+
+
+def _text_factor(name: str, levels: Array) -> Iterator[Note]:
+    if all(map(str.isdigit, levels)):
+        yield Note(f"{name} is text, such as {examples(levels, 3)}, so it is a factor.")
+    elif len(levels) > 12 and dates.are_mostly_dates(levels[:: len(levels) // 200 + 1]):
+        text = (
+            f"{name} is text that looks like dates, such as {examples(levels, 3)}, and was taken as a factor. For a "
+            f'trend, spell them alike and give dtype={{"{name}": "date"}}; for a factor, write C({name}).'
+        )
+        yield Note(text, True)
+
+
+def column_notes(design: Design, types: Types, packed: Mapping[str, Packing]) -> Iterator[Note]:
+    variables = design.variables
+    for factor in filter(variables.is_categorical, design.roles.factors):
+        if len(found := design.levels[design.label(factor.node)]) == 1:
+            yield Note(f"{factor.name} has one level, {spell(found)[0]!r}, so it has no effect.", True)
+        elif not factor.categorical and factor.name in variables.conventions.categories:
+            yield Note(f"{factor.name} is categorical, so it is a factor.")
+        elif not factor.categorical and found.dtype == object:
+            yield from _text_factor(factor.name, found)
+    places = {name for term in design.roles.formula.random if term.is_geostatistical for name in term.columns}
+    for node, found in zip(variables.labels, design.levels, strict=True):
+        yield from twins(found, repr(node.text))
+        if found.dtype.kind == "f" and np.abs(found).max() >= 2**53 and node.text not in places:
+            text = (
+                f"{node.text!r} holds ids as floats, which keep 16 digits, so some may have merged. Store them as text."
+            )
+            yield Note(text, True)
+    for name, (zone, shown) in variables.conventions.zones.items():
+        if Column(name) in variables.labels and shown == "UTC" != zone:
+            yield Note(f"The levels of {name} are in UTC, since the clocks of {zone} change among them.")
+    for name in design.roles.columns:
+        if types[name].duration:
+            yield Note(f"{name} is a duration, and counts in days.")
+        if name in packed and (warning := dates.packed_warning(name, *packed[name])):
+            yield Note(warning, True)

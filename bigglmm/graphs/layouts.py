@@ -1,0 +1,230 @@
+"""Which of its many layouts a table of neighbours has. The values decide, since names vary without end."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.graphs.neighbour_files import Links
+from bigglmm.model.formula.evaluate import is_numeral
+
+Id = str | None
+Columns = dict[str, list[Id]]
+
+_UNNAMED = re.compile(r"|Unnamed: .*|__index_level_.*|\.\.\.1")
+_ROW_NUMBER = re.compile(r"(?i)(object|o|f|row|edge|link)_?id_?|index|row|rownum|edge|link|x|#")
+_FLAG = re.compile(r"(?i).*(adj|neigh|nbr|contig|link|touch|border|connect|weight).*|w|wij|value|freq|edge|0")
+_TRUTH = {"true": 1.0, "yes": 1.0, "y": 1.0, "t": 1.0, "false": 0.0, "no": 0.0, "n": 0.0, "f": 0.0}
+_SETTLE = 'Name the two columns of ids with Graph(source, columns=["from", "to"]).'
+
+
+def _numbers(column: Sequence[Id]) -> list[float] | None:
+    """An empty cell is 0."""
+    values = {word: _TRUTH.get(word.lower()) for word in set(column) if word}
+    for word in (word for word, value in values.items() if value is None):
+        if not is_numeral(word):
+            return None
+        values[word] = float(word.replace(",", "."))
+    return [values.get(word or "") or 0.0 for word in column]
+
+
+def _names_areas(column: Sequence[Id]) -> bool:
+    return None not in column and len(set(column)) == len(column)
+
+
+def _counts_rows(column: Sequence[Id]) -> bool:
+    return column[0] in ("0", "1") and all(word == str(j) for j, word in enumerate(column, int(column[0] or 0)))
+
+
+def _overlap(a: Sequence[Id], b: Sequence[Id]) -> float:
+    one, other = set(a) - {None}, set(b) - {None}
+    return len(one & other) / max(len(one), len(other), 1)
+
+
+def _listed(areas: Sequence[Id], lists: Sequence[Sequence[Id]], place: str, reading: str) -> Links:
+    a = [area for area, own in zip(areas, lists, strict=True) for _ in own]
+    return Links(a, [other for own in lists for other in own], areas, "named", place, reading=reading)
+
+
+def _mutual(links: Links) -> float:
+    """The share of links that are also listed the other way."""
+    pairs = set(zip(links.a, links.b, strict=True))
+    return sum(a != b and (b, a) in pairs for a, b in pairs) / max(len(links.a), 1)
+
+
+def _matrix(columns: Columns, place: str) -> Links | None:
+    names, n = list(columns), len(next(iter(columns.values())))
+    if n < 3 or len(names) - n not in (0, 1):
+        return None
+    heads, areas = names[-n:], columns[names[0]] if len(names) > n else None
+    if None in (numbers := [_numbers(columns[name]) for name in heads]) or (areas and not _names_areas(areas)):
+        return None
+    entries, prefix = np.array(numbers, float).T, os.path.commonprefix(heads).rstrip("0123456789")
+    bare = [head.removeprefix(prefix) for head in heads]
+    named = next((own for own in (heads, bare) if areas and set(own) == set(areas)), None)
+    if named is not None and areas:
+        entries = entries[:, np.argsort(named)[np.argsort(np.argsort([str(area) for area in areas]))]]
+    elif not (entries == 0).any() or (n < 6 and ((entries != 0) != (entries.T != 0)).any()):
+        return None  # a short edge list may be square by chance
+    elif areas and all(map(str.isdigit, bare)) and not _counts_rows(bare) and _overlap(bare, areas) > 0:
+        raise BigGLMMError(f"The rows and the columns of the matrix {place} name different areas. Give both the same.")
+    if (entries < 0).any():
+        raise BigGLMMError(f"The neighbour matrix {place} has negative entries. Give the adjacency, 0 or 1.")
+    # Rows that are only numbered leave the naming to the header, unless that is numbered too.
+    if named is None and (areas is None or _counts_rows(areas)):
+        areas = None if _counts_rows(bare) else list(heads)
+    i, j, weighted = *np.nonzero(entries), len(np.unique(entries[entries != 0])) > 1
+    if areas is None:
+        first = int(bare[0])
+        return Links(i + first, j + first, np.arange(n) + first, "matrix", place, weighted=weighted, reading="a matrix")
+    ids = np.array(areas, object)
+    return Links(ids[i], ids[j], ids, "named", place, weighted=weighted, reading="a matrix with names")
+
+
+def _named(columns: Columns) -> Columns:
+    return {name: column for name, column in columns.items() if not _UNNAMED.fullmatch(name)}
+
+
+def is_matrix(columns: Columns) -> bool:
+    return any(_matrix(own, "of neighbours") for own in (columns, _named(columns)) if own)
+
+
+def _in_cells(columns: Columns, place: str) -> Links | None:
+    for key, name in combinations(list(columns)[:8], 2):
+        areas, cells = columns[key], columns[name]
+        if not _names_areas(areas):
+            continue
+        known = set(areas)
+        odd = [cell for cell in cells if cell and cell not in known]
+        for sep in (own for own in "\n;|, " if any(own in cell for cell in odd)):
+            bodies = (cell if cell in known else re.sub(r"^c?[(\[{]|[)\]}]$", "", cell or "") for cell in cells)
+            lists = [[own] if own in known else [w.strip(" '\"") for w in (own or "").split(sep)] for own in bodies]
+            lists = [[w for w in own if w and (w != "0" or w in known)] for own in lists]  # spdep's 0 is an island's
+            found = [word in known for own in lists for word in own]
+            links = _listed(areas, lists, place, f"the areas in {key!r}, with their neighbours listed in {name!r}")
+            if 2 * sum(found) > len(found) and _mutual(links) > 0.2:
+                return links
+            break
+    return None
+
+
+def across(columns: Columns, place: str, certain: bool = False) -> Links | None:
+    """An area on each row, with perhaps a count, and then its neighbours. certain: only if all links are mutual."""
+    (key, areas), *others = columns.items()
+    if len(others) < 2 or not _names_areas(areas):
+        return None
+    known, rows = set(areas), list(zip(*(column for _, column in others), strict=True))
+    lists = [[word for word in row if word and (word != "0" or word in known)] for row in rows]
+    if all(row[0] == str(len(own) - (row[0] != "0" or "0" in known)) for row, own in zip(rows, lists, strict=True)):
+        counted = [own[row[0] != "0" or "0" in known :] for row, own in zip(rows, lists, strict=True)]
+        lists = max(lists, counted, key=lambda own: _mutual(_listed(areas, own, place, "")))
+    links = _listed(areas, lists, place, f"an area on each row, with its neighbours across {len(others)} columns")
+    if _mutual(links) == 1:
+        return links
+    sound = all(len(set(own)) == len(own) and area not in own for area, own in zip(areas, lists, strict=True))
+    plausible = sound and sum(other in known for other in links.b) > 0.9 * len(links.b) and _mutual(links) > 0.3
+    return links if plausible and not certain and not _ROW_NUMBER.fullmatch(key) else None
+
+
+def _ends(columns: Columns, place: str) -> tuple[str, str, list[Note]]:
+    """The two columns of ids: the first two, unless a later pair names the same areas far better."""
+    first, second, *rest = names = list(columns)[:12]
+
+    def is_pair(a: str, b: str) -> bool:
+        pairs = set(zip(columns[a], columns[b], strict=True))
+        return (
+            _overlap(columns[a], columns[b]) >= 0.3
+            and 2 * len(pairs) >= len(columns[a]) > sum(x == y for x, y in pairs) + 1
+        )
+
+    if not rest:
+        return first, second, []
+    if _counts_rows(columns[first]) and (later := next((p for p in combinations(names[1:], 2) if is_pair(*p)), None)):
+        # A graph has more links than areas, so its row numbers run beyond the ids.
+        areas = {*columns[later[0]], *columns[later[1]]}
+        if _ROW_NUMBER.fullmatch(first) or len(areas) < len(columns[first]) or not areas & set(columns[first]):
+            return *later, []
+        text = f"The links of {place} were taken from {first!r} and {second!r}, but {first!r} may only number its rows."
+        return first, second, [Note(f"{text} {_SETTLE}", True)]
+    if _ROW_NUMBER.fullmatch(first) and _names_areas(columns[first]) and (len(first) > 1 or is_pair(second, rest[0])):
+        return second, rest[0], []
+    if is_pair(first, second):
+        return first, second, []
+    return *next((pair for pair in combinations(names, 2) if is_pair(*pair)), (first, second)), []
+
+
+def _flag(columns: Columns, ends: tuple[str, str], place: str) -> tuple[str | None, list[Note]]:
+    """The column that says which of the pairs are neighbours."""
+    zeros = {
+        n: set(own) for n in columns if n not in ends and (own := _numbers(columns[n])) and min(own) == 0 < max(own)
+    }
+    if not zeros:
+        return None, []
+    pairs = {frozenset(pair) for pair in zip(*map(columns.__getitem__, ends), strict=True) if pair[0] != pair[1]}
+    n, binary = len(frozenset().union(*pairs)), [name for name, values in zeros.items() if values == {0, 1}]
+    named = [name for name in binary or zeros if _FLAG.fullmatch(name)]
+    is_complete = n > 3 and 2 * len(pairs) == n * (n - 1)
+    if len(chosen := named or binary * is_complete) == 1:
+        return chosen[0], []
+    if not (doubtful := chosen or [name for name in binary if name.upper() != "NODE_COUNT"]):  # ArcGIS counts corners
+        return None, []
+    text = (
+        f"Every row of {place} was taken as a link, though {doubtful[0]!r} is 0 in some. If those are no neighbours, "
+        f"give Graph(source, columns={[*ends, doubtful[0]]}); if they are, name only the first two."
+    )
+    return None, [Note(text, True)]
+
+
+def _edges(columns: Columns, ends: tuple[str, str], flag: str | None, place: str, notes: list[Note]) -> Links:
+    a, b = (columns[name] for name in ends)
+    reading, flags = (
+        f"links from {ends[0]!r} to {ends[1]!r}",
+        [1.0] * len(a) if flag is None else _numbers(columns[flag]),
+    )
+    if flags is None:
+        raise BigGLMMError(f"Column {flag!r} of {place} must say whether two areas are neighbours. Give it 0 or 1.")
+    whole = [(x, y, own) for x, y, own in zip(a, b, flags, strict=True) if x is not None and y is not None]
+    if lone := len(a) - len(whole):
+        notes = [*notes, Note(f"{lone:,} rows of the edge list lack an id, and give no edge.", True)]
+    linked = [row for row in whole if row[2]]
+    links = Links([row[0] for row in linked], [row[1] for row in linked], None, "edges", place, False, notes=notes)
+    links.reading = reading if flag is None else f"{reading}, where {flag!r} is not 0"
+    if flag is not None:
+        links.areas, links.weighted = (
+            list(dict.fromkeys(x for row in whole for x in row[:2])),
+            len(set(flags) - {0}) > 1,
+        )
+    return links
+
+
+def understand(columns: Columns, place: str, named: bool) -> Links:
+    """named: the user chose the columns."""
+    if named:
+        a, b, *flag = columns
+        return _edges(columns, (a, b), next(iter(flag), None), place, [])
+    if not columns or not next(iter(columns.values())):
+        raise BigGLMMError(f"There are no areas in {place}. Check the graph.")
+    plain = _named(columns)
+    for own in filter(None, [columns, plain][: 1 + (len(plain) < len(columns))]):
+        if (
+            links := _matrix(own, place)
+            or _in_cells(own, place)
+            or across(own, place, certain=own is not plain and len(plain) < len(columns))
+        ):
+            return links
+    if len(plain) < 2:
+        raise BigGLMMError(f"The edge list {place} needs two columns of ids, but has {examples(plain)}.")
+    if len(plain) > 12 and all(map(is_numeral, list(plain)[1:])):
+        raise BigGLMMError(
+            f"{place} looks like a matrix, but is not a square of numbers. Correct it. Otherwise: {_SETTLE}"
+        )
+    a, b, notes = _ends(plain, place)
+    chosen, doubts = _flag(plain, (a, b), place)
+    if chosen is not None or [a, b] != list(plain)[:2]:
+        notes.append(Note(f"The graph was read as {_edges(plain, (a, b), chosen, place, []).reading}."))
+    return _edges(plain, (a, b), chosen, place, notes + doubts)

@@ -1,0 +1,145 @@
+"""Arrow streams and queries as sources. Their batches wait in a temporary file, as they may be read only once."""
+
+from __future__ import annotations
+
+import tempfile
+import weakref
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from bigglmm.errors import BigGLMMError
+from bigglmm.runtime.spill import Extent, SpillFile
+from bigglmm.sources.frames import PLACE, Slice, arrow_of_polars, library_of, types_of
+from bigglmm.sources.partitions import Arrays, Selection, Uses, batch_rows, deserialized, require, serialized, split
+
+_PARTITION = 2**25  # bytes
+_SMALL = 2**22  # bytes of batches that are joined, since some writers make tiny ones
+
+
+def is_stream(data: object) -> bool:
+    if library_of(data) is not None:
+        return type(data).__name__ == "LazyFrame"
+    if type(data).__name__ in ("Series", "Index", "ChunkedArray"):
+        return False
+    return any(hasattr(type(data), name) for name in ("__arrow_c_stream__", "to_batches", "to_pyarrow_dataset"))
+
+
+@dataclass(frozen=True)
+class Spooled:
+    file: SpillFile
+    extents: list[Extent]
+    columns: Sequence[str]
+
+    def _tables(self) -> Iterator[pa.Table]:
+        return (deserialized(self.file.read(extent)).select(self.columns) for extent in self.extents)
+
+    def batches(self) -> Iterator[tuple[str, Arrays]]:
+        return (batch for table in self._tables() for batch in split(table, PLACE))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Slice(pa.concat_tables(self._tables())).__reduce__()  # a worker cannot see the file
+
+
+@dataclass(frozen=True)
+class _Spool:
+    schema: pa.Schema
+    file: SpillFile
+    extents: list[Extent]
+
+    @classmethod
+    def of(cls, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> _Spool:
+        spool, waiting, size = cls(schema, SpillFile(None), []), [], 0
+        for batch in batches:
+            waiting.append(batch)
+            if (size := size + batch.nbytes) > _SMALL:
+                spool._write(waiting)
+                waiting, size = [], 0
+        spool._write(waiting)
+        return spool
+
+    def _write(self, batches: list[pa.RecordBatch]) -> None:
+        if not sum(map(len, batches)):
+            return
+        table = pa.Table.from_batches(batches)
+        rows = 4 * batch_rows(table.nbytes / len(table))
+        try:
+            for start in range(0, len(table), rows):
+                self.extents.append(self.file.write(serialized(table.slice(start, rows).combine_chunks())))
+        except OSError as error:
+            raise BigGLMMError(
+                f"The stream's rows cannot wait in {tempfile.gettempdir()} ({error}). Free some space, or set TMPDIR."
+            ) from None
+
+    def partitions(self, columns: Sequence[str]) -> list[Spooled]:
+        runs: list[list[Extent]] = []
+        for extent in self.extents:
+            if not runs or extent.start > runs[-1][0].start + _PARTITION:
+                runs.append([])
+            runs[-1].append(extent)
+        return [Spooled(self.file, run, columns) for run in runs]
+
+
+_kept: weakref.WeakKeyDictionary[object, _Spool] = weakref.WeakKeyDictionary()
+
+
+class StreamTable:
+    """A query is run for each reading, with only the columns that are needed. A bare stream is kept whole on disk
+    for as long as it lives.
+    """
+
+    def __init__(self, data: Any) -> None:
+        self._data = data.to_pyarrow_dataset() if hasattr(type(data), "to_pyarrow_dataset") else data
+        self._library = type(self._data).__module__.lstrip("_").partition(".")[0]
+        self.description = {"duckdb": "a DuckDB query", "polars": "a polars query"}.get(
+            self._library, "an Arrow stream"
+        )
+
+    def _failure(self, error: Exception) -> BigGLMMError:
+        return BigGLMMError(f"Cannot read {self.description} ({str(error).strip()}). Correct it, or make it again.")
+
+    def names(self, wanted: Collection[str] = ()) -> list[str]:
+        data = self._data
+        try:
+            if self._library in ("duckdb", "polars"):
+                return list(data.columns if self._library == "duckdb" else data.collect_schema().names())
+            return list((data if hasattr(data, "scanner") else self._whole()).schema.names)
+        except BigGLMMError:
+            raise
+        except Exception as error:  # each library raises its own
+            raise self._failure(error) from None
+
+    def _whole(self) -> _Spool:
+        data = self._data
+        if data not in _kept:
+            reader = data.to_reader() if hasattr(data, "to_reader") else pa.RecordBatchReader.from_stream(data)
+            _kept[data] = _Spool.of(reader.schema, reader)
+        return _kept[data]
+
+    def _spool(self, columns: list[str]) -> _Spool:
+        data = self._data
+        if self._library == "duckdb":
+            query = data.project(", ".join('"' + name.replace('"', '""') + '"' for name in columns))
+            reader = (getattr(type(query), "to_arrow_reader", None) or type(query).fetch_arrow_reader)(query, 2**16)
+        elif self._library == "polars":
+            query = data.select(columns)
+            frames = query.collect_batches() if hasattr(query, "collect_batches") else [query.collect()]
+            batches = (batch for frame in frames for batch in arrow_of_polars(frame).to_batches())
+            return _Spool.of(arrow_of_polars(query.clear().collect()).schema, batches)
+        elif hasattr(data, "scanner"):
+            reader = data.scanner(columns=columns, batch_readahead=1, fragment_readahead=1).to_reader()
+        else:
+            return self._whole()
+        return _Spool.of(reader.schema, reader)
+
+    def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
+        require(columns, self.names(), self.description)
+        try:
+            spool = self._spool(list(columns))
+        except BigGLMMError:
+            raise
+        except Exception as error:
+            raise self._failure(error) from None
+        return Selection(types_of(pa.schema(map(spool.schema.field, columns))), spool.partitions(list(columns)))
