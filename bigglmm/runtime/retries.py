@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import errno
-import http.client
 import random
 import socket
 import ssl
@@ -24,7 +23,7 @@ _BUSY_CODES = {"RequestTimeout", "SlowDown", "OperationAborted", "ConditionalReq
 _NETWORK = {errno.EBUSY, errno.ENETDOWN, errno.ENETRESET, errno.ENETUNREACH, errno.EHOSTUNREACH}
 # By name, as the clients are optional: aiohttp's, botocore's, requests' and Azure's.
 _BROKEN = {"ClientConnectionError", "ClientPayloadError", "ConnectionError", "HTTPClientError", "IncompleteReadError"}
-_BROKEN |= {"ChunkedEncodingError", "Timeout", "ServiceRequestError", "ServiceResponseError"}
+_BROKEN |= {"ChunkedEncodingError", "IncompleteRead", "Timeout", "ServiceRequestError", "ServiceResponseError"}
 
 
 def retried(action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -80,7 +79,7 @@ def _lasting(error: BaseException) -> bool:
 
 def _broken(error: BaseException) -> bool:
     return (
-        isinstance(error, TimeoutError | http.client.IncompleteRead)
+        isinstance(error, TimeoutError)
         or getattr(error, "errno", None) in _NETWORK
         or any(kind.__name__ in _BROKEN for kind in type(error).__mro__)
     )
