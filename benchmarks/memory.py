@@ -13,7 +13,7 @@ from bigglmm.runtime.memory import parse_limit
 SHAPES = {"narrow": (5, 96, 0), "wide": (200, 3, 0), "text": (5, 3, 500)}
 DIAGNOSE = """
 import sys, bigglmm
-bigglmm.fit(*sys.argv[1:3], family="poisson", memory_limit=sys.argv[3]).diagnose()
+bigglmm.load(sys.argv[1]).diagnose(data=sys.argv[2], memory_limit=sys.argv[3])
 """
 
 
@@ -42,7 +42,7 @@ def peaks(name, limit):
     return {
         "fit and report": measure([*BIGGLMM, "fit", formula, path, "--family=poisson", flag, "--out", out]),
         "predict": measure([*BIGGLMM, "predict", out, path, keep, flag, "--out", bench_dir() / "memory-predicted"]),
-        "fit and diagnostics": measure([sys.executable, "-c", DIAGNOSE, formula, path, limit]),
+        "diagnostics": measure([sys.executable, "-c", DIAGNOSE, out, path, limit]),
     }
 
 

@@ -16,6 +16,7 @@ from bigglmm.fitting.reopening import Origin, check_rows, stamp_of
 from bigglmm.fitting.specification import specify
 from bigglmm.result import Fit, fitted, warn
 from bigglmm.runtime import open_executor
+from bigglmm.runtime.connection import refuse_closed
 from bigglmm.runtime.store import Location, Options
 from bigglmm.sources.source import as_source
 
@@ -79,6 +80,7 @@ def fit(
         seed=seed,
         control=control,
     )
+    refuse_closed(client)
     origin = Origin(spec.source.anchored(), spec.control, client, memory_limit, progress, stamp_of(spec.source))
     with origin.executor() as executor:
         solution = estimate(spec, executor, checkpoint)

@@ -283,14 +283,21 @@ class Fit:
         return source
 
     def diagnose(
-        self, by: str | None = None, *, data: object = None, graph: object = None, seed: int = 0
+        self,
+        by: str | None = None,
+        *,
+        data: object = None,
+        graph: object = None,
+        seed: int = 0,
+        client: object = None,
+        memory_limit: Limit = None,
     ) -> Diagnostics:
         """by: a column, by default the areas or groups. graph: their neighbours, if the model has none."""
         from bigglmm.analysis.diagnostics import diagnose
 
         source = self._origin.rows(data, "diagnose")
         neighbours = None if graph is None else read_graph(graph, source)
-        with self._origin.executor() as executor:
+        with self._origin.executor(client, memory_limit) as executor:
             if data is None:
                 check_rows(self._solution, self._origin, executor)
             return diagnose(self._solution, source, by, neighbours, check_seed(seed), executor)

@@ -17,6 +17,7 @@ from bigglmm.fitting.specification import check_seed, digest
 from bigglmm.limits import THREADED
 from bigglmm.passes.passes import Rows
 from bigglmm.runtime import Executor, open_executor
+from bigglmm.runtime.connection import is_closed
 from bigglmm.runtime.memory import Limit
 from bigglmm.runtime.progress import Progress
 from bigglmm.sources.files import discover
@@ -38,7 +39,7 @@ class Origin:
     stamp: str | None = None
 
     def executor(self, client: object = None, memory_limit: Limit = None) -> Executor:
-        own = None if getattr(self.client, "status", None) in ("closed", "closing") else self.client
+        own = False if is_closed(self.client) else self.client  # the current client may be for another cluster
         limit = self.memory_limit if memory_limit is None else memory_limit
         return open_executor(own if client is None else client, limit, self.control.threads, self.progress)
 

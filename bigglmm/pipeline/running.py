@@ -24,7 +24,7 @@ from bigglmm.pipeline.reading import Model, Pipeline, read_pipeline
 from bigglmm.pipeline.status import Status, now
 from bigglmm.result import Fit, fitted, solution_of, warn, write
 from bigglmm.runtime import outputs, store
-from bigglmm.runtime.connection import check_workers, connected
+from bigglmm.runtime.connection import check_workers, connected, refuse_closed
 from bigglmm.runtime.executor import R
 from bigglmm.runtime.progress import Progress, as_progress
 from bigglmm.sites.methods import METHODS
@@ -70,6 +70,7 @@ def _inputs(source: Source) -> dict[str, str | int]:
 
 class _Run:
     def __init__(self, pipeline: Pipeline, client: object, progress: bool | None) -> None:
+        refuse_closed(client)
         self.pipeline, self.client, self.options = pipeline, client, pipeline.storage_options
         self.status = Status(pipeline.out, self.options, as_progress(progress))
         self.results = Results()
@@ -156,6 +157,7 @@ class _Run:
         def work(stamp: bytes) -> None:
             store.remove(mark, self.options)
             fit.predict(**arguments, out=folder, storage_options=self.options)
+            self.status.check_owner()
             store.write_bytes(parts, listing(), self.options)
             store.write_bytes(mark, stamp, self.options)
 
@@ -166,8 +168,9 @@ class _Run:
         pipeline, started, clock = self.pipeline, now(), time.perf_counter()
         try:
             inputs = {model.name: _inputs(model.spec.source) for model in pipeline.models}
-            for model in pipeline.models:
-                self.model(model, inputs[model.name])
+            with outputs.guarded(self.status.check_owner):
+                for model in pipeline.models:
+                    self.model(model, inputs[model.name])
             versions = {"bigglmm": __version__, "python": platform.python_version()}
             versions |= {name: metadata.version(name) for name in _LIBRARIES}
             record = {"started": started, "seconds": round(time.perf_counter() - clock, 3), "versions": versions}
@@ -176,7 +179,8 @@ class _Run:
                 "comparison.csv": tables.as_csv(self.results.table()),
                 "run.json": json.dumps(record, indent=1).encode(),
             }
-            outputs.write_folder(pipeline.out, files, self.options)
+            with outputs.guarded(self.status.check_owner):
+                outputs.write_folder(pipeline.out, files, self.options)
         except BaseException as error:
             with suppress(BigGLMMError):
                 self.status.set(state="failed", message=str(error) or type(error).__name__)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -27,9 +28,19 @@ class Status(Progress):
     def __init__(self, out: str, options: store.Options, shown: Progress) -> None:
         self._path, self._options, self._shown = store.join(out, FILE), options, shown
         self._state: dict[str, str] = {"state": "running", "step": "", "message": ""}
-        self._due = 0.0
+        self._due, self._run = 0.0, os.urandom(8).hex()
+
+    def check_owner(self) -> None:
+        """The run that started last owns the folder. An earlier one stops, or their steps would be mixed."""
+        data = store.read_if_present(self._path, self._options) if "run" in self._state else None
+        if data is not None and self._run.encode() not in data:
+            raise BigGLMMError(
+                f"Another run has taken over {redact(store.parent(self._path), self._options)}. Give each its own out."
+            )
 
     def set(self, **state: str) -> None:
+        self.check_owner()
+        self._state["run"] = self._run
         self._state |= {name: redact(value, self._options) for name, value in state.items()} | {"updated": now()}
         self._due = time.monotonic() + _SECONDS
         store.write_bytes(self._path, json.dumps(self._state, indent=1).encode(), self._options)

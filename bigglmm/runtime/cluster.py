@@ -73,6 +73,11 @@ class ClusterExecutor(Executor):
             return self._map(task, [call] * len(items), map(Box, items))
         # The partitions of a dask frame are computed by the cluster, where they may already be.
         parts = [item[1] if numbered else item for item in items]
+        here = self.client.scheduler.address
+        if any(future.client.scheduler.address != here for future in distributed.futures_of(parts[0].lazy)):
+            raise BigGLMMError(
+                "The dask frame is persisted on another cluster. Give that one's client, or read it again."
+            )
         frames, bare = self.client.compute([part.lazy for part in parts]), [replace(part, lazy=None) for part in parts]
         boxes = map(Box, zip((item[0] for item in items), bare, strict=True) if numbered else bare)
         return self._map(worker.apply_numbered if numbered else task, [call] * len(items), boxes, frames)

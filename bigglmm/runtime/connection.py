@@ -52,6 +52,15 @@ def has_current_client() -> bool:
         return False
 
 
+def is_closed(client: object) -> bool:
+    return getattr(client, "status", None) in ("closed", "closing")
+
+
+def refuse_closed(client: object) -> None:
+    if is_closed(client):
+        raise BigGLMMError("The dask client is closed. Connect again, or leave client out to work locally.")
+
+
 def in_worker() -> bool:
     from distributed.worker import thread_state
 
@@ -82,9 +91,8 @@ def connected(client: Any) -> Iterator[Client]:
         logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         with (Scheduler(address) if isinstance(address, str) else address).connect() as made:
             yield made
-    elif (given := client or distributed.get_client()).status != "running":
-        raise BigGLMMError("The dask client is closed. Connect again, or leave client out to work locally.")
     else:
+        refuse_closed(given := client or distributed.get_client())
         yield given
 
 

@@ -10,8 +10,9 @@ import fnmatch
 import json
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from typing import NamedTuple
 
 from bigglmm.errors import BigGLMMError, examples
@@ -22,6 +23,19 @@ from bigglmm.runtime.store import Location, Options
 
 RECORD = "_commit"
 _INSIDE = "_staging-"  # Parquet readers skip names that start like this or with a dot
+
+
+_guard: ContextVar[Callable[[], None]] = ContextVar("guard", default=lambda: None)
+
+
+@contextmanager
+def guarded(check: Callable[[], None]) -> Iterator[None]:
+    """Within this, an output appears only if `check` does not raise at the last moment."""
+    token = _guard.set(check)
+    try:
+        yield
+    finally:
+        _guard.reset(token)
 
 
 class _Record(NamedTuple):
@@ -136,6 +150,7 @@ class Stage:
         place, root = self.place, self._root
         with store.refusing("write", self._target, self._options), ExitStack() as held:
             held.enter_context(place.holding(root))
+            _guard.get()()
             present = place.names(root) if place.exists(root) else []
             leaving = [n for n in present if n in names or any(fnmatch.fnmatchcase(n, p) for p in stale)]
             if self._name.startswith(".") and len(leaving) == len(present) and place.exchange(self.own, root):

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime.places import Disk, Place, Remote
-from bigglmm.runtime.secrets import redact
+from bigglmm.runtime.secrets import notice, redact
 
 if TYPE_CHECKING:
     pass
@@ -28,7 +28,10 @@ _URL = re.compile(r"[a-zA-Z][\w+.-]+(://|::)")
 def is_url(path: Location) -> bool:
     """Whether the path is anywhere but on this machine's disks."""
     text = os.fspath(path)
-    return bool(_URL.match(text)) and not text.startswith("file://")
+    if not _URL.match(text) or text.startswith("file://"):
+        return False
+    notice(text)  # every path comes here before it is used
+    return True
 
 
 def absolute(path: Location, base: Location | None = None) -> str:

@@ -17,14 +17,19 @@ from bigglmm.sources.partitions import Arrays, batch_rows, deserialized, seriali
 INT96 = "us"  # Spark's timestamps reach the year 9999, which wraps round in nanoseconds
 _PAGE = 2**20  # bytes at which writers end a page, and give up a dictionary
 _BUFFER = 2**18
+_HEAVY = 2**24
+_FEW = 512  # rows that are decoded at a time where there is heavy text
 
 
 class _Column(NamedTuple):
-    """width: bytes a row, once decoded. open: bytes that its reader holds. coded: every page uses the dictionary."""
+    """width: bytes a row, once decoded. open: bytes that its reader holds. coded: every page uses the dictionary.
+    heavy: so much text that a batch could be too large, were the long words all together.
+    """
 
     width: float
     open: int
     coded: bool
+    heavy: bool = False
 
 
 def _survey(
@@ -40,8 +45,11 @@ def _survey(
             coded = any("DICTIONARY" in own for own in chunk.encodings) and size < 2 * _PAGE + 3 * rows
             coded &= not any("DELTA" in own for own in chunk.encodings)
             width = 8 + size / rows * (name in text and not coded)
+            heavy = name in text and not coded and size > _HEAVY
             held = min(size, _BUFFER) + min(size, _PAGE) * (3 if chunk.has_dictionary_page else 2)
-            columns[name] = _Column(max(width, before.width), max(held, before.open), coded and before.coded)
+            columns[name] = _Column(
+                max(width, before.width), max(held, before.open), coded and before.coded, heavy or before.heavy
+            )
     return columns
 
 
@@ -69,7 +77,8 @@ def decode(
     """Some rows of the groups, in batches. text: the columns that may come as dictionaries."""
     footer = footer or pq.read_metadata(handle)
     columns = _survey(footer, groups, names, text)
-    size = batch_rows(sum(column.width for column in columns.values()))
+    most = batch_rows(sum(column.width for column in columns.values()))
+    size = min(most, _FEW) if any(column.heavy for column in columns.values()) else most
 
     def batches(band: list[str]) -> Iterator[tuple[int, Arrays]]:
         file = pq.ParquetFile(
@@ -90,11 +99,28 @@ def decode(
             if position >= rows.stop:
                 return
 
-    if len(bands := _bands(columns, memory.allowance() // 3)) > 1:
-        with suppress(_NoDisk):
-            yield from _joined([batches(band) for band in bands])
+    def whole() -> Iterator[tuple[int, Arrays]]:
+        if len(bands := _bands(columns, memory.allowance() // 3)) > 1:
+            with suppress(_NoDisk):
+                yield from _joined([batches(band) for band in bands])
+                return
+        yield from batches(names)
+
+    return whole() if size == most else _gathered(whole(), most)
+
+
+def _gathered(small: Iterator[tuple[int, Arrays]], most: int) -> Iterator[tuple[int, Arrays]]:
+    """Small batches, joined until they have so many rows, or their text is heavy."""
+    while True:
+        parts, rows, size = list[Arrays](), 0, 0
+        for n, arrays in small:
+            parts.append(arrays)
+            rows, size = rows + n, size + sum(a.nbytes for a in arrays.values() if not pa.types.is_dictionary(a.type))
+            if rows >= most or size > _HEAVY // 2:
+                break
+        if not parts:
             return
-    yield from batches(names)
+        yield rows, {name: pa.concat_arrays([part[name] for part in parts]) for name in parts[0]}
 
 
 class _NoDisk(Exception):

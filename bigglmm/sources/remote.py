@@ -9,7 +9,7 @@ import threading
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import IO, TYPE_CHECKING, Any
 
 from bigglmm.runtime.retries import retried
@@ -27,10 +27,31 @@ _AHEAD = 2**25  # the most bytes that one reader has asked for and not yet used
 _MARKS = ("ETag", "etag", "generation", "mtime", "created", "Last-Modified", "LastModified", "last_modified", "CRC")
 
 
+@cache
+def _guard() -> object:
+    """Keeps the user's headers from following a redirect to another server. aiohttp does so for Authorization alone."""
+    from aiohttp import TraceConfig
+    from yarl import URL
+
+    async def redirected(session: object, context: object, step: Any) -> None:
+        target = step.url.join(URL(step.response.headers.get("Location", "")))
+        upgraded = (step.url.host, step.url.port, target.port) == (target.host, 80, 443)
+        if target.origin() != step.url.origin() and not upgraded:
+            for name in {name.lower() for name in step.headers} - {"range", "accept", "accept-encoding", "user-agent"}:
+                del step.headers[name]
+
+    (guard := TraceConfig()).on_request_redirect.append(redirected)
+    return guard
+
+
 def system_of(url: str, options: Options) -> tuple[AbstractFileSystem, str]:
     from fsspec.core import url_to_fs
 
-    system, name = url_to_fs(url, **(options or {}))
+    given: dict[str, Any] = dict(options or {})
+    if given and url.startswith(("http://", "https://")):
+        client = given.get("client_kwargs", {})
+        given["client_kwargs"] = {**client, "trace_configs": [*client.get("trace_configs", ()), _guard()]}
+    system, name = retried(url_to_fs, url, **given)
     system.invalidate_cache()
     return system, name
 
@@ -40,7 +61,7 @@ def stamp_from(info: Mapping[str, Any]) -> Stamp:
 
 
 def is_web(system: AbstractFileSystem) -> bool:
-    return "http" in system.protocol
+    return "http" in type(system).protocol
 
 
 class Ranged(io.RawIOBase):
@@ -147,7 +168,7 @@ def open_file(url: str, options: Options, size: int | None, listing: str) -> tup
     system, name = system_of(url, options)
     if is_web(system) and (copy := _copy(system, name, listing, size)) is not None:
         return Ranged(*copy), True
-    if getattr(system, "async_impl", False) and size is not None:
+    if getattr(type(system), "async_impl", False) and size is not None:
         return Ranged(lambda start, end: retried(system.cat_file, name, start=start, end=end), size), False
     file = retried(system.open, name, "rb")  # as within an archive, where a jump may mean unpacking again
     return Ranged(_through(file), file.seek(0, 2) if size is None else size, (system, file)), False

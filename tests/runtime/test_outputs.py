@@ -1,5 +1,6 @@
 """Outputs under kills, and under two writers at once."""
 
+import faulthandler
 import itertools
 import multiprocessing
 import os
@@ -9,6 +10,7 @@ from contextlib import suppress
 from functools import partial
 
 import fsspec
+import fsspec.asyn
 import numpy as np
 import pandas as pd
 import psutil
@@ -146,6 +148,8 @@ def killed_at_write(action, step):
                 write()
             return await call(self, method, *args, **more)
 
+        faulthandler.dump_traceback_later(120, exit=True, file=sys.__stderr__)  # a hang fails, and shows where
+        fsspec.asyn.reset_lock()  # older releases keep the parent's loop, whose thread a fork lacks
         s3fs.S3FileSystem._call_s3 = mortal
         sys.addaudithook(audit)
         action()

@@ -94,3 +94,12 @@ def test_a_task_that_works_in_parts_gives_the_same_fit(wide, monkeypatch):
     monkeypatch.setattr(spill.SpillFile, "write", full)
     monkeypatch.setattr(memory, "resident", lambda: 10**9)
     assert linear(WIDE, wide, memory_limit="1GB").params.equals(plain.params)
+
+
+def test_the_limit_holds_where_the_long_text_is_all_together(tmp_path):
+    notes = pa.array(["s"] * 500_000 + [f"{j}{'a' * 8000}" for j in range(30_000)])
+    pq.write_table(pa.table({"y": np.arange(len(notes)) % 7, "note": notes}), tmp_path / "rows.parquet")
+    code = "bigglmm.fit('y ~ 1', 'rows.parquet', family='poisson', memory_limit='650MB').predict(keep='note', out='p')"
+    assert peak_of(code, tmp_path) < 650 and pq.read_table(tmp_path / "p")["note"].cast(
+        pa.string()
+    ).combine_chunks().equals(notes)
