@@ -90,6 +90,7 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
             "names": design.parts.names,
             "kinds": list(design.variables.kinds.items()),
             "conventions": [conventions.categories, list(conventions.zones.items()), list(conventions.orders.items())],
+            "options": json.dumps(conventions.options, default=float),
             "levels": design.levels,
             "states": [design.states[node].learned for node in roles.stateful],
             "observed": list(design.observed.items()),
@@ -113,7 +114,11 @@ def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
     nodes, (categories, zones, orders) = roles.stateful, parts.get("conventions", ((), (), ()))
     design = Design(
         roles,
-        Variables.of(roles, dict(parts["kinds"]), Conventions(categories, dict(zones), dict(orders))),
+        Variables.of(
+            roles,
+            dict(parts["kinds"]),
+            Conventions(categories, dict(zones), dict(orders), json.loads(parts.get("options", "{}"))),
+        ),
         parts["levels"],
         {node: State(node, learned) for node, learned in zip(nodes, parts["states"], strict=True)},
         {tuple(labels): found for labels, found in parts["observed"]},

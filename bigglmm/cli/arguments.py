@@ -35,7 +35,7 @@ def _source(command: argparse.ArgumentParser) -> None:
     group.add_argument("--dayfirst", action=_SWITCH, help="whether 01/02/2020 is the first of February")
     group.add_argument("--dtype", type=_json, metavar="JSON", help="""types by column, as '{"code": "text"}'""")
     group.add_argument(
-        "--na-values", type=_missing, metavar="LIST", help="further missing values, as unknown,-99; or JSON"
+        "--na-values", type=_missing, metavar="LIST", help="further missing values, as --na-values=-99,unknown; or JSON"
     )
     group.add_argument("--keep-default-na", action=_SWITCH, default=True, help="whether NA and its kin are missing")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import graphlib
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import pairwise
 
@@ -13,6 +14,8 @@ from bigglmm.errors import BigGLMMError, examples
 from bigglmm.model import dates
 from bigglmm.model.formula.evaluate import is_numeral
 from bigglmm.sources.values import on_the_clock
+
+_SIGNS = re.compile(r"^\(?[$\u20ac\u00a3\u00a5] ?|,(?=\d{3}\.)| ?[%\u20ac]$")  # of money and shares
 
 
 def order_of(name: str, declared: Iterable[tuple[str, tuple[Hashable, ...]]]) -> tuple[Hashable, ...]:
@@ -51,12 +54,14 @@ def zone_for(instants: Array, zone: str, is_series: bool) -> str:
 
 
 def looks_numeric(levels: Array) -> bool:
-    return levels.dtype == object and any(map(is_numeral, levels))
+    return levels.dtype == object and any(is_numeral(_SIGNS.sub("", word)) for word in levels)
 
 
 def refuse_stray_words(levels: Array, rows: Floats, name: str) -> None:
     """For a text column that is used without C(). Classes such as 0, 1, 2, 3+ pass."""
-    numeral = np.array([is_numeral(word) for word in levels])
+    numeral = np.array([is_numeral(_SIGNS.sub("", word)) for word in levels])
+    if numeral.all():  # amounts alone may well be classes
+        numeral = np.array([is_numeral(word) for word in levels])
     numbers, words = int(numeral.sum()), levels[~numeral]
     decimals = any(set(word) & {".", ","} for word in levels[numeral])
     factor = f"If it is a factor, write C({name})."
@@ -73,5 +78,5 @@ def refuse_stray_words(levels: Array, rows: Floats, name: str) -> None:
     ):
         raise BigGLMMError(
             f"Column {name!r} holds numbers, but also the text {examples(words, 3)}. Correct that, or leave "
-            f"unknown values empty, or name them in Source(na_values=). {factor}"
+            f"unknown values empty, or give Source(na_values=, dtype={{{name!r}: 'number'}}). {factor}"
         )

@@ -48,8 +48,8 @@ def column_notes(design: Design, types: Types, packed: Mapping[str, Packing]) ->
             )
             yield Note(text, True)
     for name, (zone, shown) in variables.conventions.zones.items():
-        if Column(name) in variables.labels and shown == "UTC" != zone:
-            yield Note(f"The levels of {name} are in UTC, since the clocks of {zone} change among them.")
+        if Column(name) in variables.labels and shown == "UTC" and "UTC" not in zone:
+            yield Note(f"The levels of {name} are shown in UTC.")
     for name in design.roles.columns:
         if types[name].duration:
             yield Note(f"{name} is a duration, and counts in days.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypedDict
@@ -84,16 +84,33 @@ def open_columns(
     return selection, where
 
 
+def following(design: Design, source: Source) -> tuple[Source, Table]:
+    """Other rows, with the fit's `dtype` and `na_values` if they have none of their own; and their table."""
+    table, given = source.open(), dict(design.variables.conventions.options)
+    if not given or any(source.wishes):
+        return source, table
+    names = table.names(design.roles.columns)
+    for option in (name for name in ("dtype", "na_values") if isinstance(given.get(name), Mapping)):
+        given[option] = {column: own for column, own in given[option].items() if column in names}
+    own = {
+        name: value
+        for name, value in given.items()
+        if name not in ("decimal", "dayfirst") or (given.get("dtype") and getattr(source, name) is None)
+    }
+    return (source := replace(source, **own)), source.open()
+
+
 def open_as_fitted(
     design: Design, source: Source, columns: list[str], table: Table | None = None
 ) -> tuple[Selection, Node | None]:
     """The same, for rows that a fit's design is to be applied to."""
     kinds, uses = design.variables.kinds, design.roles.uses
     uses = {
-        name: "label" if kind == "text" else uses.get(name, "number") for name, kind in kinds.items() if kind != "date"
+        name: "text" if kind == "text" else uses.get(name, "number") for name, kind in kinds.items() if kind != "date"
     }
+    source, table = following(design, source) if table is None else (source, table)
     selection, where = open_columns(source, columns, uses, table)
-    return replace(selection, types=design.variables.as_fitted(selection.types, design.roles.columns)), where
+    return replace(selection, types=design.variables.as_fitted(selection.types, design.roles)), where
 
 
 def read(selection: Selection, request: Request, executor: Executor, source: Source) -> tuple[Stored, Design, Tally]:
@@ -124,7 +141,9 @@ def read(selection: Selection, request: Request, executor: Executor, source: Sou
         levels.arrange(own, orders.get(node.text) or levels.order_of(node.text, tally.orders))
         for node, own in zip(variables.labels, found, strict=True)
     ]
-    variables = replace(variables, conventions=replace(variables.conventions, zones=zones, orders=orders))
+    variables = replace(
+        variables, conventions=replace(variables.conventions, zones=zones, orders=orders, options=source.wished)
+    )
     return raws, Design(request.roles, variables, arranged, dict(request.states)), tally
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula import Formula
@@ -77,12 +78,13 @@ class Conventions:
     """What the fitted rows' types said beyond their kinds, so that other rows are read alike.
 
     categories: numbers and dates that are factors. zones: by column of instants, its own zone and that of its levels.
-    orders: of the words that the formula compares.
+    orders: of the words that the formula compares. options: as `Source.wished`.
     """
 
     categories: Sequence[str] = ()
     zones: Mapping[str, Sequence[str]] = field(default_factory=dict)
     orders: Mapping[str, Sequence[Hashable]] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, types: Types) -> Conventions:
@@ -106,12 +108,12 @@ class Variables:
         declared = isinstance(factor.node, Column) and factor.node.name in self.conventions.categories
         return factor.categorical or declared or kind_of(factor.node, self.kinds) in ("text", "bool")
 
-    def as_fitted(self, types: Types, columns: Sequence[str]) -> dict[str, Type]:
+    def as_fitted(self, types: Types, roles: Roles) -> dict[str, Type]:
         """The types of other rows, in which the model's columns follow the fit's conventions."""
         found, given = {name: own._replace(shown=own.zone) for name, own in types.items()}, self.conventions
-        for name in found.keys() & set(columns):
+        for name in found.keys() & set(roles.columns):
             zone, shown = given.zones.get(name, (None, None)) if found[name].kind == "date" else (None, None)
-            order = tuple(given.orders[name]) if name in given.orders else None
+            order = tuple(given.orders.get(name, ())) if name in roles.ranked else None
             found[name] = found[name]._replace(category=name in given.categories, zone=zone, shown=shown, order=order)
         return found
 

@@ -33,7 +33,10 @@ class Areal(SparseStructure):
         assert setting.graph is not None
         self.graph = graph = setting.graph
         if not len(graph.edges):
-            raise BigGLMMError(f"The graph of {self.name} has no edges. For independent areas use (1 | area).")
+            causes = " ".join(note.text for note in graph.notes if note.warning)
+            raise BigGLMMError(
+                f"The graph of {self.name} has no edges. {causes or 'For independent areas use (1 | area).'}"
+            )
         self.labels, self.size, self.blocks = (graph.ids,), len(graph.ids), graph.components
         self._finder = Finder(graph.ids)
         self.index = self._finder(setting.levels[0])

@@ -33,6 +33,13 @@ def _as_times(times: Array) -> Array:
     return times if (found := dates.from_words(times)) is None else found
 
 
+def _snapped(times: Array, origin: np.datetime64) -> Array:
+    """Times an hour off the origin's time of day are moved to it: they are daily, across a change of the clocks."""
+    hour = np.timedelta64(1, "h")
+    off = (times - origin + 12 * hour) % (24 * hour) - 12 * hour
+    return np.where(np.abs(off) == hour, times - off, times)
+
+
 def disguise(column: str, times: Array) -> str | None:
     """A warning, if some numbers seem to be dates, and as such would take other steps."""
     if (times := np.unique(_as_times(times))).dtype.kind != "i" or len(times) < 2:
@@ -50,7 +57,7 @@ def disguise(column: str, times: Array) -> str | None:
         return None
     for program, epoch in _EPOCHS.items():
         days = epoch.astype("datetime64[D]") + times
-        if _month_ends(days).all() or _month_ends(days - 1).all():
+        if days[0] >= np.datetime64("1970") and (_month_ends(days).all() or _month_ends(days - 1).all()):
             remedy = f'give Source(..., dtype={{"{column}": "excel"}})' if program == "Excel" else "store them as dates"
             return f"{column!r} looks like months in {program} day numbers, but its step is 1. If so, {remedy}."
     return None
@@ -59,7 +66,7 @@ def disguise(column: str, times: Array) -> str | None:
 @dataclass(frozen=True)
 class Clock:
     """unit: None for numbers, or NumPy's letter for months, days or microseconds.
-    ends: months are dated by their last day.
+    ends: months are dated by their last day. shifts: the times are daily on clocks that change.
     """
 
     column: str
@@ -67,6 +74,7 @@ class Clock:
     unit: str | None
     step: int
     ends: bool = False
+    shifts: bool = False
 
     @classmethod
     def fit(cls, column: str, times: Array, step: int | str | None) -> Clock:
@@ -85,10 +93,14 @@ class Clock:
                 if step is None
                 else [(_UNITS | _SHORT)[step] if isinstance(step, str) else ("D", step)]
             )
+            snapped = np.unique(_snapped(times := np.unique(times), times.min()))
+            is_daily = not ((snapped - snapped[0]) % np.timedelta64(1, "D")).any() and len(snapped) == len(times)
+            if shifts := bool(is_daily and units[0][0] != "us" and (snapped != times).any()):
+                times = snapped
             gaps = np.diff(np.unique(times.astype(dates.DATE))).astype(np.int64)
             if step is None and len(gaps) and gaps.min() <= _FINEST * (common := int(np.gcd.reduce(gaps))):
                 units.append(("us", common))
-            options = [cls(column, times.min(), *unit, bool(_month_ends(times).all())) for unit in units]
+            options = [cls(column, times.min(), *unit, bool(_month_ends(times).all()), shifts) for unit in units]
         return next((clock for clock in options if (clock.times(clock._count(times)) == times).all()), options[-1])
 
     @property
@@ -116,11 +128,11 @@ class Clock:
         times = _as_times(times)
         if (times.dtype.kind == "M") != (self.unit is not None) or times.dtype == object:
             raise BigGLMMError(f"The time {self.column!r} must be {'dates' if self.unit else 'whole numbers'}.")
-        steps = self._count(times)
+        steps = self._count(times := _snapped(times, self.origin) if self.shifts else times)
         if (off := self.times(steps) != times).any():
             raise BigGLMMError(
                 f"The time {self.column!r} has values that are not a whole number of steps ({self.name}) from "
                 f"{spell(np.array([self.origin]))[0]}: {examples(spell(np.unique(times[off])))}. Round them, or "
-                "change step=."
+                + ("change step=." if self.unit else "count them in a smaller unit.")
             )
         return steps

@@ -82,6 +82,8 @@ class Neighbours:
             head = f"{len(absent):,} of the {len(levels):,} values of {column!r} are not in the graph"
             if near or self.form != "edges" or 10 * len(absent) >= len(self.ids) + len(absent):
                 remedy = f"The graph's ids are {examples(spell(self.ids[:6]))}. Correct the ids, or the graph."
+                if self.reading.startswith("links from"):
+                    remedy += f" It was read as {self.reading}; Graph(columns=) names other columns."
                 if near:
                     remedy = (
                         f"The data and the graph have {both(*near)}: they differ only in zero padding, case, spaces, "

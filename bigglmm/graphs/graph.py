@@ -9,13 +9,13 @@ from numbers import Real
 from typing import TYPE_CHECKING
 
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.sources.source import Source, as_source
 
 if TYPE_CHECKING:
     from bigglmm.effects.graph import Neighbours
-    from bigglmm.sources.source import Source
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Graph:
     """A neighbour graph, with the options for reading it.
 
@@ -34,6 +34,9 @@ class Graph:
     columns: Sequence[str] | None = None
     tolerance: float | None = None
 
+    def __repr__(self) -> str:
+        return f"Graph({as_source(self.source).describe()!r})"
+
     def __post_init__(self) -> None:
         columns, gap = self.columns, self.tolerance
         if columns is not None and not (
@@ -50,6 +53,8 @@ def read_graph(graph: object, rows: Source | None = None) -> Neighbours:
 
     graph = graph if isinstance(graph, Graph) else Graph(graph)
     graph = graph if rows is None else replace(graph, source=rows.beside(graph.source))
+    if rows is not None and not rows.keep_default_na and (own := as_source(graph.source)).paths:
+        graph = replace(graph, source=replace(own, keep_default_na=False))  # NA is then an id in both
     links, ids = links_of(graph.source, graph.ids, graph.columns, graph.tolerance)
     return settle(links, ids, graph.symmetrize)
 

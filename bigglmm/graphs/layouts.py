@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import os
 import re
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ Columns = dict[str, list[Id]]
 _UNNAMED = re.compile(r"|Unnamed: .*|__index_level_.*|\.\.\.1")
 _ROW_NUMBER = re.compile(r"(?i)(object|o|f|row|edge|link)_?id_?|index|row|rownum|edge|link|x|#")
 _FLAG = re.compile(r"(?i).*(adj|neigh|nbr|contig|link|touch|border|connect|weight).*|w|wij|value|freq|edge|0")
+_FROM = re.compile(r"(?i)(from|source|src|origin|orig|focal|start|child)[ _.]?(id)?|i|a|u|(id|node|area)[ _.]?1")
 _TRUTH = {"true": 1.0, "yes": 1.0, "y": 1.0, "t": 1.0, "false": 0.0, "no": 0.0, "n": 0.0, "f": 0.0}
 _SETTLE = 'Name the two columns of ids with Graph(source, columns=["from", "to"]).'
 
@@ -119,43 +121,51 @@ def across(columns: Columns, place: str, certain: bool = False) -> Links | None:
     if len(others) < 2 or not _names_areas(areas):
         return None
     known, rows = set(areas), list(zip(*(column for _, column in others), strict=True))
-    lists = [[word for word in row if word and (word != "0" or word in known)] for row in rows]
-    if all(row[0] == str(len(own) - (row[0] != "0" or "0" in known)) for row, own in zip(rows, lists, strict=True)):
-        counted = [own[row[0] != "0" or "0" in known :] for row, own in zip(rows, lists, strict=True)]
-        lists = max(lists, counted, key=lambda own: _mutual(_listed(areas, own, place, "")))
+
+    def filled(row: Sequence[Id]) -> list[Id]:
+        return [word for word in row if word and (word != "0" or word in known)]
+
+    options = [list(map(filled, rows))]
+    for count, rest in ((0, slice(1, None)), (-1, slice(-1))):
+        if all(row[count] == str(len(filled(row[rest]))) for row in rows):
+            options.append([filled(row[rest]) for row in rows])
+    lists = max(options, key=lambda own: _mutual(_listed(areas, own, place, "")))
     links = _listed(areas, lists, place, f"an area on each row, with its neighbours across {len(others)} columns")
     if _mutual(links) == 1:
         return links
     sound = all(len(set(own)) == len(own) and area not in own for area, own in zip(areas, lists, strict=True))
     plausible = sound and sum(other in known for other in links.b) > 0.9 * len(links.b) and _mutual(links) > 0.3
-    return links if plausible and not certain and not _ROW_NUMBER.fullmatch(key) else None
+    return links if plausible and len(others) > 2 and not certain and not _ROW_NUMBER.fullmatch(key) else None
 
 
 def _ends(columns: Columns, place: str) -> tuple[str, str, list[Note]]:
-    """The two columns of ids: the first two, unless a later pair names the same areas far better."""
+    """The two columns of ids: the first two, unless there is good reason."""
     first, second, *rest = names = list(columns)[:12]
 
     def is_pair(a: str, b: str) -> bool:
         pairs = set(zip(columns[a], columns[b], strict=True))
-        return (
-            _overlap(columns[a], columns[b]) >= 0.3
-            and 2 * len(pairs) >= len(columns[a]) > sum(x == y for x, y in pairs) + 1
-        )
+        sound = len(pairs) >= 0.9 * len(columns[a]) and 2 * sum(x == y for x, y in pairs) < len(pairs)
+        return sound and _overlap(columns[a], columns[b]) >= 0.3
 
-    if not rest:
+    if not rest or _FROM.fullmatch(first) and _overlap(columns[first], columns[second]):
         return first, second, []
-    if _counts_rows(columns[first]) and (later := next((p for p in combinations(names[1:], 2) if is_pair(*p)), None)):
-        # A graph has more links than areas, so its row numbers run beyond the ids.
-        areas = {*columns[later[0]], *columns[later[1]]}
-        if _ROW_NUMBER.fullmatch(first) or len(areas) < len(columns[first]) or not areas & set(columns[first]):
-            return *later, []
-        text = f"The links of {place} were taken from {first!r} and {second!r}, but {first!r} may only number its rows."
-        return first, second, [Note(f"{text} {_SETTLE}", True)]
-    if _ROW_NUMBER.fullmatch(first) and _names_areas(columns[first]) and (len(first) > 1 or is_pair(second, rest[0])):
-        return second, rest[0], []
-    if is_pair(first, second):
-        return first, second, []
-    return *next((pair for pair in combinations(names, 2) if is_pair(*pair)), (first, second)), []
+    later = next((pair for pair in combinations(names[1:], 2) if is_pair(*pair)), None)
+    if _names_areas(columns[first]) and not _FROM.fullmatch(first):
+        if _ROW_NUMBER.fullmatch(first) and (later or len(first) > 1):
+            return *(later or (second, rest[0])), []
+        if later is not None:
+            # Were the first column one end, the graph would be a tree. Other graphs have more links than areas.
+            a, b = (columns[name] for name in later)
+            if len(a) > 1.3 * len({*a, *b}) and len(a) > 15 and not any(map(operator.eq, a, b)):
+                return *later, []
+            text = f"The links of {place} were taken from {first!r} and {second!r}, but may be in {examples(later)}."
+            return first, second, [Note(f"{text} {_SETTLE}", True)]
+    # A name beside each id: the first two columns then never meet, and one follows from the other.
+    pairs, sizes = set(zip(columns[first], columns[second], strict=True)), [len(set(columns[n])) for n in names[:2]]
+    if not _overlap(columns[first], columns[second]) and len(pairs) == max(sizes) < len(columns[first]):
+        found = [pair for pair in combinations(names, 2) if is_pair(*pair)]
+        return *max(found, key=lambda pair: len(set(columns[pair[0]])), default=(first, second)), []
+    return first, second, []
 
 
 def _flag(columns: Columns, ends: tuple[str, str], place: str) -> tuple[str | None, list[Note]]:
@@ -194,11 +204,9 @@ def _edges(columns: Columns, ends: tuple[str, str], flag: str | None, place: str
     linked = [row for row in whole if row[2]]
     links = Links([row[0] for row in linked], [row[1] for row in linked], None, "edges", place, False, notes=notes)
     links.reading = reading if flag is None else f"{reading}, where {flag!r} is not 0"
-    if flag is not None:
-        links.areas, links.weighted = (
-            list(dict.fromkeys(x for row in whole for x in row[:2])),
-            len(set(flags) - {0}) > 1,
-        )
+    if flag is not None or lone:  # areas without a link are islands
+        links.areas = list(dict.fromkeys(area for area in (*a, *b) if area is not None))
+        links.weighted = len(set(flags) - {0}) > 1
     return links
 
 

@@ -90,6 +90,9 @@ def _read_gis(kind: str, files: list[File]) -> object:
             if kind == "parquet":
                 frames.append(geopandas.read_parquet(path))
                 continue
+            if zipfile.is_zipfile(path):  # GDAL looks only at an archive's top
+                inside = [n for n in zipfile.ZipFile(path).namelist() if n.lower().endswith(_GIS) and n[0] != "_"]
+                path = f"/vsizip/{{{path}}}/{inside[0]}" if len(inside) == 1 else path
             layers = [name for name, shape in pyogrio.list_layers(path) if shape and not re.search("Point|Line", shape)]
             if len(layers) != 1:
                 raise BigGLMMError(

@@ -96,12 +96,11 @@ def from_frame(source: Source, wanted: Sequence[str] | None) -> Links:
 
 def _ragged(content: str, source: Source) -> Links | None:
     """An area and its neighbours on each line, with or without a header."""
+    missing = text.MISSING if source.keep_default_na else ("",)
     with suppress(csv.Error):
         for sep in [source.sep] if source.sep else [own for own in "\t;|, " if own in content][:1]:
             lines = csv.reader(io.StringIO(text.squeeze(content) if sep == " " else content), delimiter=sep)
-            rows = [
-                row for line in lines if any(row := [None if (w := f.strip()) in text.MISSING else w for f in line])
-            ]
+            rows = [row for line in lines if any(row := [None if (w := f.strip()) in missing else w for f in line])]
             if len(rows) * max(map(len, rows), default=0) > max(_JUDGED, 20 * len(content)):
                 return None
             for own in (rows, rows[1:]):

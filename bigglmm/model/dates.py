@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 DATE = "datetime64[us]"
 EXCEL = np.datetime64("1899-12-30", "us")
+ENDLESS = 35_000_000  # days from 1970, beyond which a date stands for infinity
 PIVOT = 30  # as in Excel, a two-digit year from here on is of the 1900s
 _NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _D, _M, _Y, _YY = r"(?P<d>0?[1-9]|[12]\d|3[01])", r"(?P<m>0?[1-9]|1[0-2])", r"(?P<y>\d{4})", r"(?P<y>\d\d)"
@@ -41,6 +43,7 @@ PERIODS = {
     "name y": rf"{_B}[-/ ]?{_Y}",
     "y name": rf"{_Y}[-/ ]?{_B}",
     "name short": rf"{_B}[- ]?{_YY}",
+    "yw": rf"{_Y}-?w(?P<w>0[1-9]|[1-4]\d|5[0-3])",
     "yq": rf"{_Y}[- ]?q(?P<q>[1-4])",
     "qy": rf"q(?P<q>[1-4])[- ]?{_Y}",
 }
@@ -105,12 +108,16 @@ def parse(words: pa.Array, form: str) -> Parsed:
         month = np.asarray(pc.index_in(pc.utf8_lower(found["b"]), pa.array(_NAMES))) + 1
     elif "q" in found:
         month = 3 * number("q") - 2
+    elif "w" in found:
+        month = np.ones_like(year)
     late = spelled("p", "pm")
     hour = np.where(late | spelled("p", "am"), hour % 12 + 12 * late, hour)
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
     days, minute, second = months.astype("datetime64[D]") + (day - 1), number("M"), number("S")
     bad = (days.astype("datetime64[M]") != months) | (month < 1) | (month > 12) | (year < 1)
     bad |= (hour > 24) | (minute > 59) | (second > 60)
+    if "w" in found:  # the first week is that of 4 January, and starts on Monday
+        days = days + 3 - (days.astype(np.int64) + 6) % 7 + 7 * (number("w") - 1)
     found["f"] = pc.utf8_rpad(found.get("f", blank), 6, "0")
     micros = (3600 * hour + 60 * minute + second) * 10**6 + number("f")
     offsets = (60 * number("zh") + number("zm")) * np.where(spelled("s", "-"), -1, 1)
@@ -135,7 +142,7 @@ def are_mostly_dates(words: Array) -> bool:
         return False  # spares the import
     import pyarrow as pa
 
-    text = pa.array(words, pa.string())
+    text = pa.array([re.sub(r" [A-Z]{2,4}$", "", word) for word in words], pa.string())  # less a zone such as EST
     return bool(np.any([fits(text, form) for form in DAYS], axis=0).mean() > 0.8)
 
 

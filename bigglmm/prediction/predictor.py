@@ -172,7 +172,7 @@ class Predictor:
 
     def __call__(self, batch: Batch, seen: Remarks) -> Linear:
         """For complete rows. `seen` counts the rows that need a warning."""
-        size = batch_rows(4 * len(self.solution.model.layout.places))  # a spline makes many numbers of one
+        size = batch_rows(8 * len(self.solution.model.layout.places))  # a spline makes many numbers of one
         if batch.n <= size:
             return self._predict(batch, seen)
         runs = np.arange(batch.n) // size

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigglmm.arrays import Floats
-from bigglmm.design.scan import open_as_fitted
+from bigglmm.design.scan import following, open_as_fitted
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.nodes import Node, columns_of
@@ -46,7 +46,7 @@ _TYPES = {
 def open_rows(
     solution: Solution, source: Source, needed: Sequence[str], keep: Sequence[str] = ()
 ) -> tuple[Selection, Node | None]:
-    design, table = solution.model.design, source.open()
+    source, table = following(design := solution.model.design, source)
     columns = list(dict.fromkeys([*needed, *keep])) or table.names()[:1]  # some column must count the rows
     selection, where = open_as_fitted(design, source, columns, table)
     kinds = kinds_of(selection.types)
@@ -56,7 +56,8 @@ def open_rows(
     for name in set(columns_of(*design.variables.atoms)) & set(needed):
         if (kinds[name] == "date") != (design.variables.kinds[name] == "date"):
             raise BigGLMMError(
-                f"Column {name!r} was fitted as {design.variables.kinds[name]}, but is {kinds[name]} here."
+                f"Column {name!r} was fitted as {design.variables.kinds[name]}, but is {kinds[name]} here. "
+                "Convert it, or give Source(dtype=)."
             )
     return selection, where
 

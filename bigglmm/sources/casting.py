@@ -16,8 +16,6 @@ from bigglmm.sources import numerals
 from bigglmm.sources.text import MISSING
 from bigglmm.sources.types import Cast
 
-_DAY = 86_400 * 10**6
-
 
 def without(array: pa.Array, missing: tuple[object, ...]) -> pa.Array:
     """A value is missing whether it was named as a number or as text."""
@@ -61,8 +59,11 @@ def cast(array: pa.Array, wanted: Cast, place: str) -> pa.Array:
         if wanted.to == "excel" and len(known):
             if not (np.abs(days := np.asarray(made)) < 3e6).all():
                 raise _unreadable(known, np.abs(days) < 3e6, "one of Excel's day numbers", place)
-            # Excel keeps times to the millisecond.
-            made = pa.array(dates.EXCEL + np.rint(days * _DAY / 1000).astype("timedelta64[ms]"))
+            seconds = days * 86_400
+            for unit in (0.001, 1, 60):  # five decimals miss a minute by up to half a second, and more a second by less
+                near = np.rint(days * 86_400 / unit) * unit
+                seconds = np.where(np.abs(near - days * 86_400) < min(0.05 * unit + 0.001, 0.5), near, seconds)
+            made = pa.array(dates.EXCEL + np.rint(seconds * 1000).astype("timedelta64[ms]"))
         words = made.take(pc.index_in(words, known))
     return words.take(pc.index_in(coded.indices, used))
 
@@ -87,7 +88,9 @@ def _dates(words: pa.Array, wanted: Cast, place: str) -> pa.Array:
                 'dtype is "excel".'
             )
         best = max((dates.fits(words, form) for form in dates.FORMS), key=np.sum)
-        raise _unreadable(words, best, "a date spelled as the others are", place)
+        raise _unreadable(
+            words, best, 'a date in one spelling that is known; dtype also takes a form such as "%d/%m/%y"', place
+        )
     # Other batches may hold other days, so the order cannot be left to these.
     if forms[0].startswith(("dmy", "mdy")) and "." not in words[0].as_py()[:6]:
         if wanted.dayfirst is None:

@@ -39,7 +39,7 @@ class File:
 
     @property
     def name(self) -> str:
-        return redact(self.path, self.options)
+        return redact(self.path, self.options) if store.is_url(self.path) or self.options else self.path
 
     @contextmanager
     def opened(self, ranges: Sequence[tuple[int, int]] = ()) -> Iterator[pa.NativeFile]:
@@ -69,14 +69,17 @@ class File:
             raise
         except Exception as error:
             cause = redact(error, self.options).rstrip(".") or type(error).__name__
-            raise BigGLMMError(
-                f"Cannot read {self.name} ({cause}). If it is truncated or damaged, write it again or remove it."
-            ) from None
+            remedy = "If it is truncated or damaged, write it again or remove it."
+            if store.is_url(self.path):
+                remedy = f"Check the connection and the credentials. {remedy}"
+            raise BigGLMMError(f"Cannot read {self.name} ({cause}). {remedy}") from None
 
     def _verify(self) -> None:
         try:
             same = _stamp(self.path, self.options) == self.stamp
-        except FileNotFoundError:
+        except FileNotFoundError as error:
+            if error.__cause__ is not None and status_of(error.__cause__) in (401, 403):
+                raise error.__cause__ from None
             same = False
         if not same:
             raise BigGLMMError(f"{self.name} changed during the run. Run again once the files are complete.")
@@ -201,16 +204,14 @@ def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[l
             raise BigGLMMError(redact(f"Cannot list {path} ({error}). {remedy}", options)) from None
         kept = [p for p in stamps if p == path or not _hidden(_below(root, _plain(p)))]
         is_folder = kept and kept != [path] and "::" not in path and not path.startswith("http")
-        if (live := lakes.live_files(root, set(kept), options) if is_folder else None) is not None:
-            kept = list(live)
+        live = lakes.sift(root, kept, stamps, options) if is_folder else {}
+        kept = [p for p in kept if live.get(p, {}) is not None]
         if not kept:
             raise BigGLMMError(redact(_nothing(os.fspath(given), path), options))
         named |= {path} & set(kept)
         for found in kept:
             identity = found if store.is_url(found) else os.path.realpath(found)
-            files.setdefault(
-                identity, File(found, stamps[found], live[found] if live else _keys(_plain(found)), options)
-            )
+            files.setdefault(identity, File(found, stamps[found], live.get(found) or _keys(_plain(found)), options))
     ordered = sorted(files.values(), key=lambda file: _natural(file.path))
     parquet = [file for file in ordered if file.is_parquet()]
     if parquet and all(file.stamp[0] == 0 for file in parquet):

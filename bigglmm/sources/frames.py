@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from bigglmm.errors import BigGLMMError
+from bigglmm.model.labels import spell_one
 from bigglmm.runtime.spill import Extent, SpillFile
 from bigglmm.sources.partitions import Arrays, Selection, Uses, deserialized, partition_rows, require, serialized, split
 from bigglmm.sources.types import Type, type_of, widen
@@ -30,16 +32,16 @@ def library_of(frame: object) -> str | None:
     return next((name for name in ("pandas", "polars", "dask") if name in roots), None)
 
 
-def _from_pandas(frame: pd.DataFrame, columns: Sequence[str]) -> pa.Table:
+def _from_pandas(frame: pd.DataFrame, columns: Sequence[str], mixed: bool = False) -> pa.Table:
     arrays = {}
     labels = {str(label): label for label in frame.columns}
     for name in columns:
         values = frame[labels[name]] if name in labels else frame.index.get_level_values(name)
-        arrays[name] = _from_series(values, name)
+        arrays[name] = _from_series(values, name, mixed)
     return pa.table(arrays)
 
 
-def _from_series(values: pd.Series, name: str) -> pa.Array:
+def _from_series(values: pd.Series, name: str, mixed: bool) -> pa.Array:
     import pandas as pd
 
     values = pd.Series(values, copy=False)
@@ -59,8 +61,13 @@ def _from_series(values: pd.Series, name: str) -> pa.Array:
         with suppress(pa.ArrowInvalid):
             return words.cast(pa.decimal256(76, 0)) if "int" in samples else words
         return words
+    if mixed and samples.keys() <= {"int", "float", "str"}:
+        return pa.array([None if pd.isna(value) else spell_one(value) for value in values], pa.string())
     found = " and ".join(f"{kind} ({value!r})" for kind, value in list(samples.items())[:3])
-    raise BigGLMMError(f"Column {name!r} holds {found}. Make it all numbers or all text, with unknown values missing.")
+    raise BigGLMMError(
+        f"Column {name!r} holds {found}. Make it all numbers or all text, with unknown values missing, "
+        "or give Source(dtype=, na_values=)."
+    )
 
 
 def arrow_of_polars(frame: Any) -> pa.Table:
@@ -145,8 +152,10 @@ class Deferred:
 
 
 class FrameTable:
-    def __init__(self, frame: Any) -> None:
-        self._frame, self._library = frame, library_of(frame)
+    """mixed: whether a column of numbers and text is taken as text, for `dtype` and `na_values` to sort out."""
+
+    def __init__(self, frame: Any, mixed: bool = False) -> None:
+        self._frame, self._library, self._mixed = frame, library_of(frame), mixed
         self.description = f"a {self._library} frame" if self._library != "arrow" else "an Arrow table"
 
     def names(self, wanted: Collection[str] = ()) -> list[str]:
@@ -165,7 +174,7 @@ class FrameTable:
         if self._library == "dask":
             return self._select_lazily(columns)
         if self._library == "pandas":
-            table = _from_pandas(frame, columns)
+            table = _from_pandas(frame, columns, self._mixed)
         elif self._library == "polars":
             table = arrow_of_polars(frame.select(list(columns)))
         else:
@@ -175,6 +184,10 @@ class FrameTable:
 
     def _select_lazily(self, columns: Sequence[str]) -> Selection:
         frame = self._frame[[name for name in columns if name in self._frame.columns]]
+        if (distributed := sys.modules.get("distributed")) and any(
+            future.client is None or future.client.status != "running" for future in distributed.futures_of(self._frame)
+        ):
+            raise BigGLMMError("The dask frame was persisted on a cluster whose client is closed. Read it again.")
         sample = frame._meta_nonempty
         unknown = [not getattr(frame[name].cat, "known", True) for name in frame.select_dtypes("category")]
         if any(unknown) or (sample.dtypes == "object").any():  # only the rows can tell their types

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import tempfile
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from datetime import date, datetime
 from urllib.parse import unquote
 
@@ -90,7 +90,7 @@ def _current(home: str, options: store.Options) -> dict[str, Keys]:
     }
 
 
-def live_files(folder: str, found: Collection[str], options: store.Options) -> dict[str, Keys] | None:
+def _live_files(folder: str, found: Collection[str], options: store.Options) -> dict[str, Keys] | None:
     """Those of the files below a folder that its table holds now, with their keys; None if it is in no table."""
     for home in _homes(folder):
         names = _names(home, options)
@@ -106,3 +106,20 @@ def live_files(folder: str, found: Collection[str], options: store.Options) -> d
                 )
             return {path: keys for path, keys in current.items() if path in found}
     return None
+
+
+def sift(root: str, files: Sequence[str], listed: Collection[str], options: store.Options) -> dict[str, Keys | None]:
+    """For those of the files that are in a table: their keys, or None if it no longer holds them."""
+    if (live := _live_files(root, set(files), options)) is not None:
+        return {path: live.get(path) for path in files}
+    below: dict[str, list[str]] = {}
+    for path in files:
+        below.setdefault(_homes(store.parent(path))[-1], []).append(path)
+    # Asking a store about each of many folders is slow, and its listing already shows any table's records.
+    marked = {match[1] for path in listed if (match := re.match(rf"(.*)/({_LOG}|\.hoodie|metadata)/", path))}
+    found: dict[str, Keys | None] = {}
+    for home, own in below.items():
+        is_worth_asking = home != _homes(root)[-1] and (home in marked or len(below) <= 8 or not store.is_url(home))
+        if is_worth_asking and (live := _live_files(home, set(own), options)) is not None:
+            found |= {path: live.get(path) for path in own}
+    return found

@@ -18,9 +18,11 @@ Arrays = dict[str, "pa.Array"]
 Stamp = tuple[int | str | None, ...]
 """What shows that a file has changed. Its size comes first."""
 
-Use = Literal["number", "factor", "label"]
+Use = Literal["number", "factor", "label", "text"]
 Uses = Mapping[str, Use]
-"""The columns that are only ever in C(), or only name groups, where 1.10 is not 1.1. Text files are read by it."""
+"""The columns that are only ever in C(), or only name groups, where 1.10 is not 1.1, or that a fit had as text.
+Text files are read by it.
+"""
 
 
 class Partition(Protocol):

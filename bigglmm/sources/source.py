@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import store
-from bigglmm.runtime.secrets import redact
+from bigglmm.runtime.secrets import notice, redact
 from bigglmm.runtime.store import Location, Options
 from bigglmm.sources.wishes import Wishes
 
@@ -65,6 +65,15 @@ class Source:
         return Wishes.of(self.dtype, self.na_values)
 
     @property
+    def wished(self) -> dict[str, Any]:
+        """The options that say what its values mean, as plain data. Empty unless it has any."""
+        dtypes, missing, everywhere = wishes = self.wishes
+        if not any(wishes) and self.keep_default_na:
+            return {}
+        own = {name: getattr(self, name) for name in ("keep_default_na", "decimal", "dayfirst")}
+        return own | {"dtype": dtypes, "na_values": missing or list(everywhere)}
+
+    @property
     def reading(self) -> tuple[object, ...]:
         """The options that decide which rows and values it has."""
         more = (self.wishes, self.keep_default_na) if any(self.wishes) or not self.keep_default_na else ()
@@ -82,6 +91,7 @@ class Source:
     def describe(self) -> str:
         if (paths := self.paths) is None:
             return "a frame"
+        notice(os.fspath(paths[0]))
         more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
         return redact(os.fspath(paths[0]), self.storage_options) + more
 
@@ -116,7 +126,7 @@ class Source:
         elif is_stream(self.path):
             table = StreamTable(self.path)
         elif library_of(self.path) is not None:
-            table = FrameTable(self.path)
+            table = FrameTable(self.path, any(self.wishes))
         else:
             raise BigGLMMError(
                 "The data must be a path to Parquet or CSV, a list of them, a pandas, polars, Arrow or dask frame, "

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+import zoneinfo
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,6 +18,7 @@ from bigglmm.model import dates
 from bigglmm.sources import numerals
 from bigglmm.sources.partitions import Use
 from bigglmm.sources.types import Type
+from bigglmm.sources.values import on_the_clock
 
 _PLAIN = numerals.FORMS | {"bool": r"^(?i:true|false)$"} | {form: dates.FORMS[form] for form in dates.DAYS}
 _MARKS = {".", ","}
@@ -67,7 +70,8 @@ class Evidence:
 
     missing: the words that mean none. markers: those of them that were seen, in quotes if `quoted`.
     fits, dressed: the patterns that all fields match, as they stand and once undressed.
-    codes: its spellings, while they are few. offsets, hours: the zones and times of day of its dates.
+    codes: its spellings, while they are few. offsets: the first and last instant with each offset on each day.
+    years, days: of dates with two-digit years.
     """
 
     missing: tuple[str, ...]
@@ -78,8 +82,8 @@ class Evidence:
     dressed: set[str] = field(default_factory=lambda: set(_MARKS))
     units: set[str] = field(default_factory=set)
     codes: set[str] | None = field(default_factory=set)
-    offsets: set[int] = field(default_factory=set)
-    hours: set[int] = field(default_factory=set)
+    offsets: dict[tuple[int, int], tuple[int, int]] = field(default_factory=dict)
+    days: set[int] = field(default_factory=set)
     years: set[int] = field(default_factory=set)
     example: str | None = None
 
@@ -111,8 +115,18 @@ class Evidence:
     def _add_dates(self, words: pa.Array, form: str) -> None:
         if "short" in form or pc.any(pc.match_substring_regex(words, r"(?i):\d\d.*[-+zct]")).as_py():
             parsed = dates.parse(words, form)
-            self.offsets |= set(np.unique(parsed.offsets[parsed.zoned]).tolist())
-            self.hours |= set(np.unique(parsed.clock.view(np.int64) % (86_400 * 10**6))[:2].tolist())
+            instants, offsets = parsed.instants[parsed.zoned].view(np.int64), parsed.offsets[parsed.zoned]
+            table = pa.table({"offset": offsets, "day": instants // (86_400 * 10**6), "t": instants})
+            for row in (
+                table.group_by(["offset", "day"], use_threads=False).aggregate([("t", "min"), ("t", "max")]).to_pylist()
+            ):
+                first, last = self.offsets.get(key := (row["offset"], row["day"]), (row["t_min"], row["t_max"]))
+                self.offsets[key] = min(first, row["t_min"]), max(last, row["t_max"])
+            self.days |= set(
+                np.unique(parsed.clock.astype("datetime64[D]") - parsed.clock.astype("datetime64[M]"))
+                .astype(int)
+                .tolist()
+            )
             self.years |= set((np.unique(parsed.clock.astype("datetime64[Y]")).astype(int) + 1970).tolist())
 
     @property
@@ -121,10 +135,10 @@ class Evidence:
 
     def reading(self, column: str, place: str, doubts: Doubts, notes: list[Note]) -> Reading:
         if self.example is None:
-            return Reading(Type(""))
+            return Reading(Type("text" if self.use == "text" else ""))
         if "integer" in self.fits:
             return Reading(Type("integer"))
-        if "digits" in self.fits:
+        if "digits" in self.fits or self.use == "text":
             return Reading(Type("text"))
         if (number := self._number(column, place, doubts, notes)) is not None:
             return number
@@ -132,9 +146,9 @@ class Evidence:
             return Reading(Type("bool"))
         if not (forms := self.fits & dates.DAYS.keys()):
             return Reading(Type("text"))
+        if self.use != "number" and "short" in min(forms):  # these may be codes, and are the same groups anyway
+            return Reading(Type("text"))
         if (form := dates.settle(forms, doubts.dayfirst)) is None:
-            if self.use != "number" and "short" in min(forms):  # these may be codes, and are the same groups anyway
-                return Reading(Type("text"))
             raise BigGLMMError(
                 f"In column {column!r} of {place}, {self.example!r} could have the day or the month first. "
                 "Settle it with dayfirst=True or False, or write dates as 2020-01-31."
@@ -144,13 +158,25 @@ class Evidence:
                 f"{column!r} has two-digit years, which were read as {min(self.years)} to {max(self.years)}. If that "
                 f'is wrong, give its form, as dtype={{"{column}": "%d/%m/%y"}}, or write four digits.'
             )
-            notes.append(Note(text, min(self.years) < 1969))  # there programs disagree on the century
-        return Reading(Type("date", zone=self._zone()), form)
+            # Programs disagree on the century before 1969. And many years with few days suggest that the year is first.
+            notes.append(Note(text, min(self.years) < 1969 or len(self.years) > max(12, 3 * len(self.days))))
+        if doubts.dayfirst is not None and form.startswith("mdy" if doubts.dayfirst else "dmy"):
+            text = f"The dates of {column!r} contradict dayfirst={doubts.dayfirst}, and were read the other way."
+            notes.append(Note(text, True))
+        return Reading(Type("date", zone=self._zone(column, notes)), form)
 
-    def _zone(self) -> str | None:
-        if len(self.offsets) > 1:  # one time of day through summer and winter: dates of one place
-            return None if len(self.hours) == 1 else "UTC"
-        return next(map(dates.offset_name, self.offsets), None)
+    def _zone(self, column: str, notes: list[Note]) -> str | None:
+        """One whose clocks read as the column does. Any such serves as well as the true one."""
+        if len(offsets := {offset for offset, _ in self.offsets}) < 2:
+            return next(map(dates.offset_name, offsets), None)
+        instants = np.array(list(self.offsets.values())).view(dates.DATE).T.ravel()
+        clocks = instants + np.tile([offset for offset, _ in self.offsets], 2).astype("timedelta64[m]")
+        for zone in sorted(name for name in zoneinfo.available_timezones() if "/" in name):
+            with suppress(pa.ArrowInvalid):
+                if all((on_the_clock(instants[:n], zone) == clocks[:n]).all() for n in (2, None)):
+                    return zone
+        notes.append(Note(f"{column!r} has the offsets of several zones, so it meets plain dates in UTC."))
+        return "UTC"
 
     def _number(self, column: str, place: str, doubts: Doubts, notes: list[Note]) -> Reading | None:
         dressed = not self.marks
@@ -160,6 +186,14 @@ class Evidence:
         if self.use != "number" and (dressed or (self.use == "label" and "whole" not in self.fits)):
             return Reading(Type("text")) if self.marks else None
         if not (marks := (self.marks or self.dressed) & ({doubts.decimal} if doubts.decimal else _MARKS)):
+            return None
+        few = set("".join(self.codes)) if self.codes and len(self.codes) <= 12 else set()
+        if dressed and self.units <= {""} and few & set("(-") and not few & _MARKS:  # as grades 1, 1- and 2
+            text = f"{column!r} has a few codes, such as {examples(sorted(self.codes or ()), 3)}, so it is text. "
+            text += (
+                f'If they are negative numbers, give dtype={{"{column}": "number"}}; if a factor, write C({column}).'
+            )
+            notes.append(Note(text, True))
             return None
         if len(marks) == 2 and set(self.example or "") & marks:
             usual = "." if self.units & {"$", "\u00a3"} and doubts.usual != "," else doubts.usual
@@ -176,6 +210,8 @@ class Evidence:
             )
         if dressed and "%" in self.units:
             notes.append(Note(f"{column!r} is in per cent, and was read as a share: 12% is 0.12."))
+        elif dressed:
+            notes.append(Note(f"{column!r} was read as amounts, in which brackets or a final minus mean a negative."))
         if not dressed and (self.quoted or self.use != "number") and (pair := self._same_number(max(marks))):
             if self.quoted or "whole" not in self.fits:
                 notes.append(Note(f"{column!r} was read as text, so that {pair} differ."))

@@ -82,6 +82,11 @@ class _Spool:
         return [Spooled(self.file, run, columns) for run in runs]
 
 
+def _ordered(array: pa.Array) -> pa.Array:
+    coded = pa.types.is_dictionary(array.type)
+    return pa.DictionaryArray.from_arrays(array.indices, array.dictionary, ordered=True) if coded else array
+
+
 _kept: weakref.WeakKeyDictionary[object, _Spool] = weakref.WeakKeyDictionary()
 
 
@@ -123,12 +128,17 @@ class StreamTable:
         if self._library == "duckdb":
             query = data.project(", ".join('"' + name.replace('"', '""') + '"' for name in columns))
             reader = (getattr(type(query), "to_arrow_reader", None) or type(query).fetch_arrow_reader)(query, 2**16)
-        elif self._library == "polars":
+            # Its only dictionaries are enums, which have an order.
+            schema = pa.schema((f.name, _ordered(pa.nulls(0, f.type)).type) for f in reader.schema)
+            return _Spool.of(
+                schema, (pa.record_batch(list(map(_ordered, batch.columns)), schema=schema) for batch in reader)
+            )
+        if self._library == "polars":
             query = data.select(columns)
             frames = query.collect_batches() if hasattr(query, "collect_batches") else [query.collect()]
             batches = (batch for frame in frames for batch in arrow_of_polars(frame).to_batches())
             return _Spool.of(arrow_of_polars(query.clear().collect()).schema, batches)
-        elif hasattr(data, "scanner"):
+        if hasattr(data, "scanner"):
             reader = data.scanner(columns=columns, batch_readahead=1, fragment_readahead=1).to_reader()
         else:
             return self._whole()

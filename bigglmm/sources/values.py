@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from bigglmm.arrays import Array, Bools, Floats
 from bigglmm.errors import BigGLMMError
-from bigglmm.model.dates import DATE
+from bigglmm.model.dates import DATE, ENDLESS
 from bigglmm.model.formula.evaluate import Digits, Text
 from bigglmm.sources.types import NUMBERS, Type, is_bytes, type_of
 
@@ -90,7 +90,11 @@ def _text(array: pa.Array, missing: Bools | None, order: tuple[Hashable, ...] | 
 
 def _times(array: pa.Array) -> Array:
     unit = getattr(array.type, "unit", "D" if array.type == pa.date32() else "ms")
-    return _view(array).astype(np.int64).view(f"datetime64[{unit}]").astype(DATE)
+    counts = _view(array).astype(np.int64)
+    if unit != "ns":  # or a database's infinity would wrap round
+        most = ENDLESS * _IN_A_DAY.get(unit, 1)
+        np.clip(counts, -most, most, out=counts)
+    return counts.view(f"datetime64[{unit}]").astype(DATE, copy=False)
 
 
 def on_the_clock(instants: Array, zone: str) -> Array:
@@ -160,7 +164,7 @@ def to_column(array: pa.Array, wanted: Type, name: str, place: str) -> tuple[Arr
     """The values; which are missing, as NaN is, if any is; and whether all are known to be finite."""
     values, missing = _convert(as_asked(array, wanted, name, place), wanted, name, place)
     if isinstance(values, Text) or values.dtype.kind != "f":
-        return values, missing, True
+        return values, missing, wanted.kind != "date"
     if (finite := np.isfinite(values)).all() or not (undefined := np.isnan(values)).any():
         return values, missing, bool(finite.all())
     return values, undefined if missing is None else missing | undefined, False

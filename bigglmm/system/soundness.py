@@ -11,6 +11,7 @@ import numpy as np
 from bigglmm.design.scan import Accounting
 from bigglmm.model.dates import DATE
 from bigglmm.model.formula.functions import is_basis, suffixes
+from bigglmm.sources.source import Source
 from bigglmm.sources.values import on_the_clock
 from bigglmm.system.records import Details, Iteration, PlanRow
 from bigglmm.system.solution import Solution
@@ -92,6 +93,7 @@ def _check_design(solution: Solution) -> None:
         (conventions.orders, dict[str, list[str]]),
     ):
         expect(not value or _conforms(value, hint), "its columns' types are broken")
+    expect(Source("", **conventions.options).wished.keys() == conventions.options.keys(), "its options are broken")
     for zone in (zone for own in conventions.zones.values() for zone in own):
         on_the_clock(np.zeros(1, DATE), zone)
 

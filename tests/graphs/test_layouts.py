@@ -192,3 +192,21 @@ def test_edge_lists_as_r_and_spreadsheets_leave_them(tmp_path):
     path.write_text(LINKS.to_csv(index=False) + "#REF!,3\n")
     with pytest.warns(BigGLMMWarning, match="#REF!"):
         areal(path)
+
+
+@pytest.mark.parametrize("names", [["from", "to", "weight"], ["p", "q", "r"]])
+def test_a_small_weighted_graph_is_its_first_two_columns(names):
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        n = rng.integers(5, 16)
+        pairs = [(j, 1 if seed % 3 == 0 else rng.integers(1, j)) for j in range(2, n + 1)] + [(1, n - 1)] * (seed % 2)
+        table = pd.DataFrame(sorted(pair[:: 1 if seed % 5 else -1] for pair in pairs), columns=names[:2])
+        found = read_graph(table.assign(**{names[2]: rng.integers(1, 6, len(table))}))
+        np.testing.assert_array_equal(found.edges, read_graph(table).edges, str(seed))
+
+
+def test_a_count_last_names_first_and_an_island():
+    across = pd.DataFrame(LISTS.tolist(), LISTS.index, dtype=object).assign(num=LISTS.map(len)).reset_index()
+    census = LINKS.assign(name=(LINKS.src % 50).map("n{}".format), other=(LINKS.nbr % 50).map("n{}".format))
+    assert edges(across) == edges(census[["name", "src", "other", "nbr"]]) == edges(LINKS)
+    assert 99 in read_graph(pd.concat([LINKS, pd.DataFrame({"src": [99]})])).ids

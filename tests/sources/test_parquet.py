@@ -76,3 +76,11 @@ def test_a_delta_table_keeps_its_schema(tmp_path):
     write_deltalake(tmp_path, rows.append_column("x", pa.array(np.arange(90.0))), mode="append", schema_mode="merge")
     fit = linear("y ~ x + k", tmp_path)
     assert fit.nobs == 90 and "k[T.3]" in fit.params
+
+
+def test_a_folder_of_delta_tables_is_read_as_they_stand(tmp_path):
+    from deltalake import write_deltalake
+
+    for name, n in (("a", 100), ("a", 30), ("b", 5)):
+        write_deltalake(tmp_path / name, pa.table({"y": noise(n)}), mode="overwrite")
+    assert linear("y ~ 1", tmp_path).nobs == linear("y ~ 1", f"{tmp_path}/*/*.parquet").nobs == 35

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import bigglmm
 from bigglmm import BigGLMMWarning, Source
 from bigglmm.sources import delimited
 from tests.helpers import assert_same, command, grouped, linear, noise, refused
@@ -94,3 +95,26 @@ def test_a_compressed_file_is_unpacked_once(tmp_path, monkeypatch):
     assert len(blocks) == 1
     with local_cluster() as client:
         assert linear("y ~ x + (1 | g)", tmp_path / "rows.csv.gz", client=client).params.equals(fit.params)
+
+
+def test_new_rows_are_read_as_the_fitted_ones_were(tmp_path):
+    rows = grouped().assign(code=np.resize(["250.0", "250.00", "31-Jan-20"], 200), x=lambda d: d.x.where(d.g > 0, -99))
+    linear("y ~ x + code", Source(rows, na_values=[-99], dtype={"y": "number"})).save(tmp_path / "fit")
+    expected = linear("y ~ x + code", rows[rows.g > 0]).predict(rows.assign(x=rows.x.where(rows.g > 0)))
+    for code in ("250.00", "31-Jan-20"):
+        rows[rows.code == code].drop(columns="y").to_csv(tmp_path / "new.csv")
+        np.testing.assert_allclose(
+            bigglmm.load(tmp_path / "fit").predict(tmp_path / "new.csv"), expected[rows.code == code]
+        )
+
+
+def test_grades_are_no_accounts_and_a_word_among_amounts_is_refused(tmp_path):
+    rows = grouped().assign(
+        grade=np.resize(["1", "1-", "2"], 200), cost=lambda d: d.g.map("${}.50".format).where(d.index > 0, "n.k.")
+    )
+    rows.to_csv(tmp_path / "rows.csv")
+    with pytest.warns(BigGLMMWarning, match="few codes"):
+        assert len(linear("y ~ grade", tmp_path / "rows.csv").params) == 3
+    with refused("'cost'", "n.k."):
+        linear("y ~ cost", tmp_path / "rows.csv")
+    assert len(linear("y ~ cost", Source(tmp_path / "rows.csv", na_values="n.k.")).params) == 2

@@ -59,3 +59,10 @@ def test_a_stream_is_never_held_whole():
 def test_a_query_that_fails_is_named():
     with refused("DuckDB", "oops"):
         linear("y ~ 1", duckdb.sql("select if(i < 5, i, error('oops')) as y from range(10) t(i)"))
+
+
+def test_an_enum_keeps_its_order():
+    query = duckdb.sql(
+        "select sin(i) as y, ['low', 'mid', 'high'][i % 3 + 1]::enum('low', 'mid', 'high') as g from range(30) r(i)"
+    )
+    assert linear("y ~ 1", bigglmm.Source(query, where="g >= 'mid'")).nobs == 20

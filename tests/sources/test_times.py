@@ -1,5 +1,6 @@
 """Instants, dates and their spellings."""
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -134,3 +135,27 @@ def test_a_doubtful_century_or_order_is_not_guessed_in_silence(tmp_path):
         linear("y ~ t", tmp_path / "b.csv")
     with pytest.warns(BigGLMMWarning, match="looks like dates"):
         linear("y ~ t", series(MONTHS.strftime("%Y-%m-%d")))
+
+
+@pytest.mark.parametrize("step", ["h", "D"])
+def test_offsets_in_text_keep_their_clocks_and_days_stay_days_in_utc(step, tmp_path):
+    rows = series(pd.date_range("2021-11-06 00:00", periods=40, freq=step, tz="America/New_York"))
+    rows.to_csv(tmp_path / "rows.csv")
+    later = linear("y ~ 1", Source(tmp_path / "rows.csv", where="t >= '2021-11-07'"))
+    assert later.nobs == (rows.t >= "2021-11-07").sum()
+    fit, plain = linear("y ~ ar1(t)", utc := rows.assign(t=rows.t.dt.tz_convert("UTC"))), linear("y ~ ar1(k)", rows)
+    assert_same(fit, plain)
+    np.testing.assert_allclose(fit.predict(utc), plain.predict(rows), atol=1e-6)
+
+
+def test_weeks_rounded_day_numbers_and_endless_dates():
+    weeks = series(pd.date_range("2019-10-07", periods=80, freq="7D").strftime("%G-W%V"))
+    hours = Source(series((44_000 + np.arange(80) / 24).round(5)), dtype={"t": "excel"})
+    for rows in (weeks, hours):
+        assert_same(linear("y ~ ar1(t)", rows), linear("y ~ ar1(k)", weeks))
+    query = duckdb.sql(
+        "select sin(i) as y, if(i < 9, date '2020-01-01' + i::int, date 'infinity') as t from range(12) r(i)"
+    )
+    assert linear("y ~ 1", Source(query, where="t > 2030-01-01")).nobs == 3
+    with refused("'t'", "infinite"):
+        linear("y ~ t", query)

@@ -11,6 +11,7 @@ import numpy as np
 
 from bigglmm.arrays import Array, Bools, Floats, Index, Ints
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.model.dates import ENDLESS
 from bigglmm.model.formula.expressions import COMPARISONS, read_date
 from bigglmm.model.formula.functions import ELEMENTWISE
 from bigglmm.model.formula.nodes import Apply, Column, Literal, Node, local
@@ -143,7 +144,8 @@ def as_number(value: Operand, node: Node) -> Floats:
         value = float(value)
     value = np.asarray(value)
     if value.dtype.kind == "M":
-        return (value - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+        days = (value - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+        return np.where(np.abs(days) < ENDLESS, days, np.copysign(np.inf, days))
     return value.astype(np.float64, copy=False)
 
 
