@@ -26,7 +26,7 @@ test: .venv/.test
 
 # Every lower bound in pyproject.toml, as the exact version. PYTHON should be 3.11.
 test-oldest: | $(BIN)/uv
-	$(BIN)/uv venv --quiet --clear --python $(PYTHON) .venv/oldest
+	$(BIN)/uv venv --quiet --clear --seed --python $(PYTHON) .venv/oldest
 	grep -oE '[a-z0-9]+(\[[a-z]+\])?>=[0-9a-z.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' >.venv/oldest/pins.txt
 	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv/oldest/bin/python -r .venv/oldest/pins.txt -e '.[test]'
 	.venv/oldest/bin/pytest --numprocesses 2 --dist loadfile

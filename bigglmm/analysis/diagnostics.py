@@ -11,7 +11,8 @@ import numpy as np
 
 from bigglmm.arrays import Array, Floats
 from bigglmm.design import response
-from bigglmm.design.reading import label_of, union
+from bigglmm.design.reading import label_of
+from bigglmm.design.tally import union
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.families.base import Observed

@@ -127,6 +127,6 @@ def wald_test_terms(solution: Solution) -> WaldTestResults:
     result = WaldTestResults(
         None, "chi2", None, table=table.iloc[:, : 3 + int(np.isfinite(table.df_denom.astype(float)).any())]
     )
-    if "df_denom" in result.table:
-        result.dframe = result.table.set_axis(["chi2", "P>F", "df constraint", "df denom"], axis=1)
+    if "df_denom" in result.table:  # releases of statsmodels keep the frame under either name
+        result.dframe = result._dframe = result.table.set_axis(["chi2", "P>F", "df constraint", "df denom"], axis=1)
     return result

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.control import Control
-from bigglmm.design import response, scan
+from bigglmm.design import opening, response, scan
 from bigglmm.effects import Structure
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.reopening import Origin, reopen
@@ -62,7 +62,7 @@ def _wave(partition: Partition, model: Model, types: Types, where: Node | None) 
 
 def _wave_of(fit: Fitted) -> _Wave:
     roles, source = fit.solution.model.design.roles, fit.origin.rows(None, "compare")
-    selection, where = scan.open_as_fitted(fit.solution.model.design, source, roles.columns)
+    selection, where = opening.open_as_fitted(fit.solution.model.design, source, roles.columns)
     with fit.origin.executor() as executor:
         return executor.fold(_wave, selection.partitions, fit.solution.model, selection.types, where) or _Wave()
 
@@ -129,7 +129,7 @@ class Spans:
         fixed = sorted({frozenset(term): term for term in terms}.values(), key=len)
         roles = model.design.roles
         roles = replace(roles, cluster=None, formula=replace(roles.formula, fixed=tuple(fixed), random=()))
-        selection, where = scan.open_columns(source, roles.columns, roles.uses)
+        selection, where = opening.open_columns(source, roles.columns, roles.uses)
         request = scan.request_for(roles, selection, model.family, where, "drop", None)
         with origin.executor() as executor:
             dataset = scan.scan(selection, request, executor, source)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,24 +15,22 @@ from bigglmm.design import response
 from bigglmm.design.cells import Cells
 from bigglmm.design.chunk import FULL, Chunk, Segment
 from bigglmm.design.columns import Packed, factorize, pack
-from bigglmm.design.remarks import Packing
+from bigglmm.design.tally import Tally, joined
 from bigglmm.design.transforms import State
 from bigglmm.design.variables import Roles, Variables
+from bigglmm.design.words import Words
 from bigglmm.errors import BigGLMMError
-from bigglmm.limits import MAX_LEVELS
-from bigglmm.model.dates import DATE, packing
+from bigglmm.model.dates import packing
 from bigglmm.model.families.base import Family, Observed
-from bigglmm.model.formula.evaluate import Digits, Text, evaluate
+from bigglmm.model.formula.evaluate import Text, evaluate
 from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, shown
-from bigglmm.model.labels import spell
 from bigglmm.runtime.memory import rows_within
 from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition
 from bigglmm.sources.types import Types
 
 if TYPE_CHECKING:
-    import pyarrow as pa
-    from numpy.typing import DTypeLike
+    pass
 
 _MOST_CELLS, _MOST_BYTES = 2**19, 2**26  # in one table of cells
 _POOR = 0.7  # cells a row
@@ -67,98 +64,6 @@ class Raw:
         return self.chunk.nbytes + sum(levels.nbytes for levels in self.levels)
 
 
-@dataclass
-class Tally:
-    """What reading found. Tallies add."""
-
-    read: int = 0
-    rows: int = 0
-    nobs: float = 0.0
-    cells: int = 0
-    constants: Floats | float = 0.0
-    dropped: Counter[str] = field(default_factory=Counter)
-    gaps: Counter[str] = field(default_factory=Counter)
-    successes: set[str] = field(default_factory=set)
-    orders: set[tuple[str, tuple[Hashable, ...]]] = field(default_factory=set)
-    levels: list[Array] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
-    doubts: Counter[str] = field(default_factory=Counter)
-    packed: dict[str, Packing] = field(default_factory=dict)
-    passed_over: set[tuple[str, str]] = field(default_factory=set)
-
-    def __add__(self, other: Tally) -> Tally:
-        both = self.levels and other.levels
-        return Tally(
-            self.read + other.read,
-            self.rows + other.rows,
-            self.nobs + other.nobs,
-            self.cells + other.cells,
-            self.constants + other.constants,
-            self.dropped + other.dropped,
-            self.gaps + other.gaps,
-            self.successes | other.successes,
-            self.orders | other.orders,
-            list(map(union, self.levels, other.levels)) if both else self.levels or other.levels,
-            list(dict.fromkeys(self.problems + other.problems))[:20],
-            self.doubts + other.doubts,
-            self.packed | {name: _both(self.packed.get(name, own), own) for name, own in other.packed.items()},
-            self.passed_over | other.passed_over,
-        )
-
-
-def _both(a: Packing, b: Packing) -> Packing:
-    return a[0] * (a[0] == b[0]), min(a[1], b[1]), max(a[2], b[2])
-
-
-def union(a: Array, b: Array) -> Array:
-    if (a.dtype == object) != (b.dtype == object):  # ids of which only some are too wide for numbers
-        a, b = np.array(spell(a), object), np.array(spell(b), object)
-        return union(np.sort(a), np.sort(b))
-    if len(a) == len(b) and (a == b).all():
-        return a
-    both = np.array(sorted({*a, *b}), object) if a.dtype == object else np.union1d(a, b)
-    if len(both) > MAX_LEVELS:
-        raise BigGLMMError(f"A column has more than {MAX_LEVELS:,} levels, which is the limit. Group them.")
-    return both
-
-
-class _Words:
-    """A label's values as 64-bit words, and back."""
-
-    def __init__(self) -> None:
-        self._numbers: dict[str, int] = {}
-        self._last: tuple[pa.Array, Ints] | None = None
-        self._dtype: DTypeLike = object
-
-    def write(self, value: Array | Text, out: Ints) -> None:
-        if isinstance(value, Digits):
-            # Those beyond 64 bits take the least words, which no id has.
-            self._dtype, known = np.int64, self._numbers
-            words = (
-                int(w) if -(2**63) <= int(w) < 2**63 else known.setdefault(w, len(known)) - 2**63 for w in value.words()
-            )
-            Packed(value.codes, np.fromiter(words, np.int64)).write(out)
-        elif isinstance(value, Text):
-            if self._last is None or not self._last[0].equals(value.dictionary):
-                known = self._numbers
-                numbers = [known.setdefault(word, len(known)) for word in value.dictionary.to_pylist()]
-                self._last = value.dictionary, np.array(numbers, np.int64)
-            Packed(value.codes, self._last[1]).write(out)
-        elif value.dtype.kind == "f":
-            self._dtype = np.float64
-            np.add(value, 0.0, out=out.view(np.float64))  # -0.0 becomes 0.0
-        else:
-            self._dtype = np.bool_ if value.dtype.kind == "b" else DATE if value.dtype.kind == "M" else np.int64
-            out[:] = value.view(np.int64) if value.dtype.kind == "M" else value
-
-    def values(self, words: Ints) -> Array:
-        if self._dtype is object:
-            return np.array(list(self._numbers), object)[words]
-        if wide := {number - 2**63: word for word, number in self._numbers.items()}:
-            return np.array([wide.get(word) or str(word) for word in words.tolist()], object)
-        return words.astype(bool) if self._dtype is np.bool_ else words.view(self._dtype)
-
-
 def label_of(batch: Batch, node: Node) -> Array | Text:
     value = evaluate(shown(node) if shown(node) in batch.values else node, batch.values, {})
     return response.finite(batch, node) if not isinstance(value, Text) and value.dtype.kind == "f" else value
@@ -173,7 +78,7 @@ def separators(family: Family, observed: Observed, offset: Floats | None) -> lis
 class _Reader:
     def __init__(self, request: Request, collapsing: bool = True) -> None:
         self.request, self.tally, self.nbytes = request, Tally(), 0
-        self.words = [_Words() for _ in request.variables.labels]
+        self.words = [Words() for _ in request.variables.labels]
         self.segments: list[Segment] = []
         self.cells: Cells | None = None
         self.collapsing, self.merged, self.has_offset = collapsing and request.collapse is not False, 0, False
@@ -211,7 +116,7 @@ class _Reader:
         for node, values in zip(request.variables.atoms, numbers, strict=True):
             if isinstance(node, Column) and tally.packed.get(node.name, (1,))[0]:
                 now = (scale, values.min(), values.max()) if (scale := packing(values)) else (0, 0.0, 0.0)
-                tally.packed[node.name] = _both(tally.packed.get(node.name, now), now)
+                tally.packed[node.name] = joined(tally.packed.get(node.name, now), now)
         numbers += separators(request.family, observed, rows.offset)
         self.has_offset = rows.offset is not None
         words = np.empty((len(self.words) + len(numbers), batch.n), np.int64)

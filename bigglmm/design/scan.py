@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypedDict
@@ -14,22 +14,21 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.design import encoding, levels, merging, transforms
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
-from bigglmm.design.reading import Request, Tally, collapsing_pays, read_partition, union
+from bigglmm.design.reading import Request, collapsing_pays, read_partition
 from bigglmm.design.remarks import column_notes
+from bigglmm.design.tally import Tally, union
 from bigglmm.design.variables import Conventions, Roles, Variables
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.limits import MAX_SITES, too_many_sites
 from bigglmm.model.families import MEASURED
 from bigglmm.model.families.base import Family
-from bigglmm.model.formula.evaluate import kind_of
-from bigglmm.model.formula.expressions import parse_condition
-from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, stateful_in, stateless_parts
+from bigglmm.model.formula.nodes import Apply, Column, Node, stateful_in, stateless_parts
 from bigglmm.model.formula.terms import Factor
 from bigglmm.model.labels import spell
 from bigglmm.model.twins import both
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import Combine, R
-from bigglmm.sources.partitions import Selection, Table, Uses, require
+from bigglmm.sources.partitions import Selection
 from bigglmm.sources.source import Source
 from bigglmm.sources.types import kinds_of
 from bigglmm.sources.values import on_the_clock
@@ -68,49 +67,6 @@ class Dataset:
     @property
     def spreads(self) -> Floats:
         return np.sqrt(self.sums.values[2] / self.sums.values[0])
-
-
-def open_columns(
-    source: Source, columns: list[str], uses: Uses, table: Table | None = None
-) -> tuple[Selection, Node | None]:
-    """The columns, with those that the source's condition needs, and that condition."""
-    where = None if source.where is None else parse_condition(source.where)
-    columns = list(dict.fromkeys(columns + columns_of(where)))
-    table = table or source.open()
-    require(columns, table.names(columns), table.description)
-    selection = table.select(columns, {name: use for name, use in uses.items() if name not in columns_of(where)})
-    if where is not None and (stateful_in(where) or kind_of(where, kinds_of(selection.types)) != "bool"):
-        raise BigGLMMError(f"where must be true or false for each row, as day >= 365, not {source.where!r}.")
-    return selection, where
-
-
-def following(design: Design, source: Source) -> tuple[Source, Table]:
-    """Other rows, with the fit's `dtype` and `na_values` if they have none of their own; and their table."""
-    table, given = source.open(), dict(design.variables.conventions.options)
-    if not given or any(source.wishes):
-        return source, table
-    names = table.names(design.roles.columns)
-    for option in (name for name in ("dtype", "na_values") if isinstance(given.get(name), Mapping)):
-        given[option] = {column: own for column, own in given[option].items() if column in names}
-    own = {
-        name: value
-        for name, value in given.items()
-        if name not in ("decimal", "dayfirst") or (given.get("dtype") and getattr(source, name) is None)
-    }
-    return (source := replace(source, **own)), source.open()
-
-
-def open_as_fitted(
-    design: Design, source: Source, columns: list[str], table: Table | None = None
-) -> tuple[Selection, Node | None]:
-    """The same, for rows that a fit's design is to be applied to."""
-    kinds, uses = design.variables.kinds, design.roles.uses
-    uses = {
-        name: "text" if kind == "text" else uses.get(name, "number") for name, kind in kinds.items() if kind != "date"
-    }
-    source, table = following(design, source) if table is None else (source, table)
-    selection, where = open_columns(source, columns, uses, table)
-    return replace(selection, types=design.variables.as_fitted(selection.types, design.roles)), where
 
 
 def read(selection: Selection, request: Request, executor: Executor, source: Source) -> tuple[Stored, Design, Tally]:

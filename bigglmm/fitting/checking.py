@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bigglmm.control import Control
-from bigglmm.design import scan
+from bigglmm.design import opening, scan
 from bigglmm.design.variables import Roles
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, examples
@@ -98,7 +98,7 @@ def _check_rows(
     options: dict[str, Any],
     executor: Executor,
 ) -> None:
-    selection, where = scan.open_columns(source, roles.columns, roles.uses)
+    selection, where = opening.open_columns(source, roles.columns, roles.uses)
     request = replace(
         scan.request_for(roles, selection, family, where, options["missing"], control.collapse), problems=True
     )

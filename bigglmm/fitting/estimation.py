@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from bigglmm.control import Blocks
-from bigglmm.design import scan
+from bigglmm.design import opening, scan
 from bigglmm.fitting.laplace import solve_laplace
 from bigglmm.fitting.pql import solve_pql
 from bigglmm.fitting.setup import set_up
@@ -34,7 +34,7 @@ def estimate(
     spec: Specification, executor: Executor, checkpoint: Location | None = None, options: Options = None
 ) -> Solution:
     source, control = spec.source, spec.control
-    selection, where = scan.open_columns(source, spec.roles.columns, spec.roles.uses)
+    selection, where = opening.open_columns(source, spec.roles.columns, spec.roles.uses)
     saved = None
     if checkpoint is not None:
         fingerprint = {"data": selection.fingerprint(), **spec.fingerprint()}

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from bigglmm.arrays import Array, Floats
 from bigglmm.control import Control
-from bigglmm.design import scan
+from bigglmm.design import opening, scan
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.setup import leaves_mean
 from bigglmm.fitting.sizing import choose_wide
@@ -102,8 +102,8 @@ def stamp_of(source: Source) -> str | None:
     if source.paths is None:
         return None
     parquet, text = discover(source.paths, source.storage_options)
-    stamps = [(file.name, file.stamp) for file in parquet or text]
-    return digest(stamps) if all(stamp[1] for _, stamp in stamps) else None
+    files = parquet or text
+    return digest([file.mark for file in files]) if all(file.stamp[1] for file in files) else None
 
 
 def reopen(
@@ -116,7 +116,7 @@ def reopen(
 ) -> Problem:
     """The problem that a solution solved, from its rows read again."""
     model, roles = solution.model, solution.model.design.roles
-    selection, where = scan.open_as_fitted(model.design, source, roles.columns)
+    selection, where = opening.open_as_fitted(model.design, source, roles.columns)
     request = scan.request_for(roles, selection, model.family, where, "drop", control.collapse)
     dataset = scan.scan(selection, request, executor, source)
     old, new = model.design, dataset.design

@@ -23,6 +23,7 @@ from bigglmm.sources.partitions import Table, require
 from bigglmm.sources.source import Source
 from bigglmm.sources.values import to_column
 
+_MOST_COLUMNS = 24  # that are tried singly, at a reading each
 _JUDGED = 2_000_000  # cells of a table's further columns that may be lists
 
 
@@ -67,7 +68,7 @@ def _read(source: Source, table: Table, wanted: Sequence[str] | None, notes: lis
         return _select(table, names, notes)
     except BigGLMMError:
         found: Columns = {}
-    for j, name in enumerate(names):  # a further column may hold anything
+    for j, name in enumerate(names[:_MOST_COLUMNS]):  # a further column may hold anything
         try:
             found |= _select(table, [name], notes)
         except BigGLMMError:

@@ -60,11 +60,12 @@ def _inputs(source: Source) -> dict[str, str | int]:
     stamps = [(file.name, file.stamp) for file in parquet or text]
     unknown = None if all(stamp[1] for _, stamp in stamps) else time.time()  # a size alone shows too little
     size = sum(int(stamp[0] or 0) for _, stamp in stamps)
+    marks = [file.mark for file in parquet or text]
     return {
         "source": source.describe(),
         "files": len(stamps),
         "bytes": size,
-        "digest": digest((stamps, source.reading, unknown)),
+        "digest": digest((marks, source.reading, unknown)),
     }
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigglmm.arrays import Floats
-from bigglmm.design.scan import following, open_as_fitted
+from bigglmm.design.opening import following, open_as_fitted
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.nodes import Node, columns_of

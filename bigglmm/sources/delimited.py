@@ -21,6 +21,7 @@ from bigglmm.runtime.spill import Extent, SpillFile
 from bigglmm.sources import files as found
 from bigglmm.sources import spelling, text
 from bigglmm.sources.files import File
+from bigglmm.sources.keys import key_array, key_types
 from bigglmm.sources.partitions import Arrays, Selection, Uses, deserialized, require, serialized, split
 from bigglmm.sources.spelling import Doubts, Evidence, Reading
 from bigglmm.sources.types import Type, widen
@@ -170,7 +171,7 @@ class Blocks:
                 name: spelling.convert(own, *self.readings[name], name, file.name) for name, own in fields.items()
             }
             n = len(next(iter(arrays.values())))
-            arrays |= {key: found.key_array(file.keys[key], kind, n) for key, kind in self.keys.items()}
+            arrays |= {key: key_array(file.keys[key], kind, n) for key, kind in self.keys.items()}
             yield from split(pa.table(arrays), file.name)
 
 
@@ -227,7 +228,7 @@ class DelimitedTable:
     def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
         source, files, runs = self._source, self._filled, []
         header = self._dialect(files[0], columns, source.encoding).header
-        keys = {k: kind for k, kind in found.key_types(files).items() if k in columns and k not in header.names}
+        keys = {k: kind for k, kind in key_types(files).items() if k in columns and k not in header.names}
         stored = [name for name in columns if name not in keys] or header.names[:1]  # some column must count the rows
         require(stored, header.names, files[0].name)
         evidence = {name: self._evidence(name, header, uses or {}) for name in stored}

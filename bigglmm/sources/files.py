@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import hashlib
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,6 +14,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
+from bigglmm.arrays import Ints
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
 from bigglmm.runtime import store
 from bigglmm.runtime.retries import retried, status_of
@@ -29,13 +31,23 @@ _PAPERS = re.compile(r"(readme|licen[cs]e|notice|changelog)\b", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class File:
-    """listing: tells this look at the file from earlier ones."""
+    """listing: tells this look at the file from earlier ones. deleted: the rows that its table no longer holds."""
 
     path: str = field(repr=False)
     stamp: Stamp
     keys: Mapping[str, str | None] = field(default_factory=dict)
     options: store.Options = field(default=None, repr=False)
     listing: str = field(default_factory=lambda: os.urandom(8).hex(), repr=False, compare=False)
+    deleted: Ints | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def mark(self) -> tuple[object, ...]:
+        """What changes whenever its rows do."""
+        return (
+            self.name,
+            self.stamp,
+            *([] if self.deleted is None else [hashlib.sha256(self.deleted.tobytes()).hexdigest()]),
+        )
 
     @property
     def name(self) -> str:
@@ -205,13 +217,14 @@ def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[l
         kept = [p for p in stamps if p == path or not _hidden(_below(root, _plain(p)))]
         is_folder = kept and kept != [path] and "::" not in path and not path.startswith("http")
         live = lakes.sift(root, kept, stamps, options) if is_folder else {}
-        kept = [p for p in kept if live.get(p, {}) is not None]
+        kept = [p for p in kept if p not in live or live[p] is not None]
         if not kept:
             raise BigGLMMError(redact(_nothing(os.fspath(given), path), options))
         named |= {path} & set(kept)
         for found in kept:
             identity = found if store.is_url(found) else os.path.realpath(found)
-            files.setdefault(identity, File(found, stamps[found], live.get(found) or _keys(_plain(found)), options))
+            keys, deleted = live.get(found) or (_keys(_plain(found)), None)
+            files.setdefault(identity, File(found, stamps[found], keys, options, deleted=deleted))
     ordered = sorted(files.values(), key=lambda file: _natural(file.path))
     parquet = [file for file in ordered if file.is_parquet()]
     if parquet and all(file.stamp[0] == 0 for file in parquet):
@@ -248,44 +261,3 @@ def _nothing(given: str, path: str) -> str:
 
 def empty_notes(files: Sequence[File]) -> list[Note]:
     return [Note(f"Empty files were passed over: {examples(file.name for file in files)}.")] * bool(files)
-
-
-def key_types(files: Sequence[File]) -> dict[str, str]:
-    """A key is a number or a date only if every value is spelled as that number or date would be."""
-    values: dict[str, set[str]] = {}
-    for file in files:
-        for key, value in file.keys.items():
-            values.setdefault(key, set()).update([] if value is None else [value])
-    return {key: _key_type(found) for key, found in values.items()}
-
-
-def _key_type(values: set[str]) -> str:
-    if not values:
-        return ""
-    if any(isinstance(value, lakes.Typed) for value in values):
-        return next(value.kind for value in values if isinstance(value, lakes.Typed))
-
-    def survives(value: str, kind: pa.DataType) -> bool:
-        try:
-            return str(kind(value)) == value and value not in ("nan", "inf", "-inf")
-        except ValueError:
-            return False
-
-    from datetime import date
-
-    if all(survives(value, int) and len(value) <= 18 for value in values):
-        return "integer"
-    if all(survives(v, float) or (survives(v, int) and len(v) <= 15) for v in values):
-        return "float" if len(set(map(float, values))) == len(values) else "text"
-    if all(survives(value, date.fromisoformat) for value in values):
-        return "date"
-    return "bool" if values <= {"true", "false"} or values <= {"True", "False"} else "text"
-
-
-def key_array(value: str | None, kind: str, n: int) -> pa.Array:
-    if value is None:
-        return pa.nulls(n)
-    if kind == "text":
-        return pa.DictionaryArray.from_arrays(pa.repeat(pa.scalar(0, pa.int32()), n), pa.array([str(value)]))
-    types = {"integer": pa.int64(), "float": pa.float64(), "date": pa.timestamp("us"), "bool": pa.bool_()}
-    return pa.repeat(pa.scalar(str(value)).cast(types[kind]), n)

@@ -8,9 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import accumulate, chain, pairwise
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -19,6 +20,7 @@ from bigglmm.runtime import store
 from bigglmm.sources import files as found
 from bigglmm.sources.decoding import INT96, decode
 from bigglmm.sources.files import File
+from bigglmm.sources.keys import key_array, key_types
 from bigglmm.sources.partitions import Arrays, Selection, Uses, partition_rows, require
 from bigglmm.sources.types import Type, type_of, widen
 
@@ -26,7 +28,9 @@ _LONGEST = 2**23  # rows; a longer row group is shared out, though each reader m
 
 
 class Span(NamedTuple):
-    """Rows `start` to `stop` of some row groups. footer: of a remote file, so that it is fetched once."""
+    """Rows `start` to `stop` of some row groups. footer: of a remote file, so that it is fetched once.
+    before: the file's rows in earlier groups.
+    """
 
     file: File
     groups: list[int]
@@ -34,7 +38,8 @@ class Span(NamedTuple):
     stop: int
     stored: list[str]
     text: list[str]
-    footer: pq.FileMetaData | None = None
+    footer: pq.FileMetaData | None
+    before: int
 
     def ranges(self) -> list[tuple[int, int]]:
         """The bytes of its columns."""
@@ -74,10 +79,17 @@ class Spans:
                 future.result()
 
     def _read(self, span: Span, handle: pa.NativeFile) -> Iterator[tuple[str, Arrays]]:
+        position, deleted = span.before + span.start, span.file.deleted
         for n, arrays in decode(handle, span.footer, span.groups, span.stored, span.text, range(span.start, span.stop)):
             for key in self.types.keys() - arrays.keys():
-                arrays[key] = found.key_array(span.file.keys[key], self.types[key], n)
-            yield span.file.name, arrays
+                arrays[key] = key_array(span.file.keys[key], self.types[key], n)
+            if deleted is not None:
+                keep = np.ones(n, bool)
+                keep[deleted[slice(*np.searchsorted(deleted, [position, position + n]))] - position] = False
+                arrays = {name: array.filter(pa.array(keep)) for name, array in arrays.items()}
+            position += n
+            if len(next(iter(arrays.values()))):
+                yield span.file.name, arrays
 
 
 def _with_categories(schema: pa.Schema, written: bytes | None) -> pa.Schema:
@@ -120,7 +132,7 @@ class ParquetTable:
 
     def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
         require(columns, self.names(), self.description)
-        keys = found.key_types(self._files)
+        keys = key_types(self._files)
         seen: dict[str, dict[Type, str]] = {name: {} for name in columns}
         filled = [(f, *footer) for f, footer in zip(self._files, self._footers, strict=True) if sum(footer[1])]
         size = partition_rows(sum(sum(groups) for _, _, groups, _ in filled))
@@ -136,7 +148,7 @@ class ParquetTable:
             words = [
                 n for n in types if types[n].kind == "text" and not getattr(schema.field(n).type, "ordered", False)
             ]
-            for group, rows in enumerate(groups):
+            for group, (rows, before) in enumerate(zip(groups, accumulate(groups, initial=0), strict=False)):
                 for start in range(0, rows, _LONGEST):
                     stop = min(start + _LONGEST, rows)
                     if stop - start > room + size // 4 or room <= 0:
@@ -146,11 +158,11 @@ class ParquetTable:
                     if runs[-1] and (last := runs[-1][-1]).file is file and rows <= _LONGEST and not last.start:
                         runs[-1][-1] = last._replace(groups=[*last.groups, group], stop=last.stop + rows)
                     else:
-                        runs[-1].append(Span(file, [group], start, stop, list(types), words, footer))
+                        runs[-1].append(Span(file, [group], start, stop, list(types), words, footer, before))
         final = {name: widen(name, places) for name, places in seen.items()}
         kinds = {name: keys.get(name, "") for name in columns}
         notes = found.empty_notes([file for file in self._files if file.stamp[0] == 0])
-        stamp = [(file.name, file.stamp) for file in self._files]
+        stamp = [file.mark for file in self._files]
         text = f"Only the Parquet files were read, and not {examples(file.name for file in self._ignored)}."
         return Selection(
             final, [Spans(run, kinds) for run in runs], stamp, notes + [Note(text, True)] * bool(self._ignored)

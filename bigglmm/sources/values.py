@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
 from uuid import UUID
@@ -97,10 +98,17 @@ def _times(array: pa.Array) -> Array:
     return counts.view(f"datetime64[{unit}]").astype(DATE, copy=False)
 
 
+def _offset(zone: str) -> np.timedelta64 | None:
+    """Of a zone whose clocks never change. Older releases of Arrow know only the named ones."""
+    if match := re.fullmatch(r"([+-])(\d\d):?(\d\d)", "+00:00" if zone == "UTC" else zone):
+        return np.timedelta64(int(f"{match[1]}1") * (60 * int(match[2]) + int(match[3])), "m")
+    return None
+
+
 def on_the_clock(instants: Array, zone: str) -> Array:
     """What clocks in a zone read."""
-    if zone == "UTC":
-        return instants
+    if (offset := _offset(zone)) is not None:
+        return instants + offset if offset else instants
     import pyarrow.compute as pc
 
     data = pa.py_buffer(np.ascontiguousarray(instants.view(np.int64)))
@@ -111,7 +119,9 @@ def _dates(array: pa.Array, zone: str | None) -> Array:
     own = getattr(array.type, "tz", None)
     if zone is None:
         return on_the_clock(_times(array), own or "UTC")
-    if own is None and zone != "UTC":
+    if own is None and (offset := _offset(zone)) is not None:
+        return _times(array) - offset
+    if own is None:
         import pyarrow.compute as pc
 
         clock = array.cast(pa.timestamp("us"), safe=False)

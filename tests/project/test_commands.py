@@ -11,7 +11,7 @@ import pytest
 
 import bigglmm
 from bigglmm.cli import main
-from bigglmm.design import scan
+from bigglmm.design import opening
 from tests.conftest import ROOT
 from tests.helpers import CAR, command, fit_car, flags, lattice, refused, study
 
@@ -127,7 +127,7 @@ def test_only_what_changed_is_run_again(here, monkeypatch):
     study(50).to_parquet("new.parquet")
     assert ran() == ["a", "b", "b/laplace", "b/predictions"]
     with monkeypatch.context() as patch:
-        patch.delattr(scan, "open_columns")
+        patch.delattr(opening, "open_columns")
         assert ran(encoding="utf-16") == []
     study(60).to_parquet("new.parquet")
     assert ran() == ["b/predictions"]

@@ -1,6 +1,9 @@
 """Parquet as its various writers make it."""
 
 import datetime
+import json
+import string
+import struct
 
 import numpy as np
 import pandas as pd
@@ -84,3 +87,34 @@ def test_a_folder_of_delta_tables_is_read_as_they_stand(tmp_path):
     for name, n in (("a", 100), ("a", 30), ("b", 5)):
         write_deltalake(tmp_path / name, pa.table({"y": noise(n)}), mode="overwrite")
     assert linear("y ~ 1", tmp_path).nobs == linear("y ~ 1", f"{tmp_path}/*/*.parquet").nobs == 35
+
+
+def deletion_vector(rows):
+    """Inline, as the protocol has it: a bitmap of one container, in Z85."""
+    letters = string.digits + string.ascii_letters + ".-:+=^!/*?&<>()[]{}@%$#"
+    data = struct.pack(f"<IQIIIHHI{len(rows)}H", 1681511377, 1, 0, 12346, 1, 0, len(rows) - 1, 16, *rows)
+    words = struct.iter_unpack(">I", data + bytes(-len(data) % 4))
+    text = "".join(letters[word // 85**k % 85] for (word,) in words for k in (4, 3, 2, 1, 0))
+    return {"storageType": "i", "pathOrInlineDv": text, "sizeInBytes": len(data), "cardinality": len(rows)}
+
+
+def test_rows_under_a_deletion_vector_are_gone(tmp_path, monkeypatch):
+    from deltalake import WriterProperties, write_deltalake
+
+    monkeypatch.setattr("bigglmm.sources.parquet.partition_rows", lambda total: 30)
+    rows, gone, home = pa.table({"y": noise(100), "k": ["a b"] * 100}), [0, 31, 32, 77, 99], tmp_path / "t"
+    options = {"configuration": {"delta.enableDeletionVectors": "true"}, "partition_by": "k"}
+    write_deltalake(home, rows, writer_properties=WriterProperties(max_row_group_size=16), **options)
+    before, log = linear("y ~ 1", home), home / "_delta_log"
+    add = next(a["add"] for a in map(json.loads, (log / f"{0:020}.json").read_text().splitlines()) if "add" in a)
+    actions = (
+        {"remove": {"path": add["path"], "dataChange": True}},
+        {"add": add | {"deletionVector": deletion_vector(gone)}},
+    )
+    (log / f"{1:020}.json").write_text("\n".join(map(json.dumps, actions)))
+    with moto() as (system, keys):
+        system.put(str(home), "bucket/t", recursive=True)
+        for data in (home, bigglmm.Source("s3://bucket/t", storage_options=keys)):
+            np.testing.assert_array_equal(linear("y ~ 1", data).predict(keep="y").y, np.delete(noise(100), gone))
+    with refused("not those that were fitted"):
+        before.diagnose()

@@ -119,7 +119,7 @@ TABLE = {
 def test_every_type_as_a_number_a_factor_and_an_id(kind, tmp_path):
     rows, (make, slope) = grouped(), TABLE[kind]
     forms = [table := pa.table({"g": make(rows.g.tolist()), "y": rows.y})]
-    if kind not in ("interval", "run ends"):  # which Parquet lacks
+    if kind not in ("interval", "run ends", "string_view", "binary_view"):  # types of memory, and not of Parquet
         pq.write_table(table, tmp_path / "rows.parquet")
         forms.append(tmp_path / "rows.parquet")
     mixed, factor, number = (linear(f"y ~ {term}", rows) for term in ("(1 | g)", "C(g)", "g"))

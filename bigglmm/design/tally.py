@@ -1,0 +1,74 @@
+"""What the reading of some rows found, in a form that adds."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bigglmm.arrays import Array, Floats
+from bigglmm.design.remarks import Packing
+from bigglmm.errors import BigGLMMError
+from bigglmm.limits import MAX_LEVELS
+from bigglmm.model.labels import spell
+
+if TYPE_CHECKING:
+    pass
+
+
+@dataclass
+class Tally:
+    """What reading found. Tallies add."""
+
+    read: int = 0
+    rows: int = 0
+    nobs: float = 0.0
+    cells: int = 0
+    constants: Floats | float = 0.0
+    dropped: Counter[str] = field(default_factory=Counter)
+    gaps: Counter[str] = field(default_factory=Counter)
+    successes: set[str] = field(default_factory=set)
+    orders: set[tuple[str, tuple[Hashable, ...]]] = field(default_factory=set)
+    levels: list[Array] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    doubts: Counter[str] = field(default_factory=Counter)
+    packed: dict[str, Packing] = field(default_factory=dict)
+    passed_over: set[tuple[str, str]] = field(default_factory=set)
+
+    def __add__(self, other: Tally) -> Tally:
+        both = self.levels and other.levels
+        return Tally(
+            self.read + other.read,
+            self.rows + other.rows,
+            self.nobs + other.nobs,
+            self.cells + other.cells,
+            self.constants + other.constants,
+            self.dropped + other.dropped,
+            self.gaps + other.gaps,
+            self.successes | other.successes,
+            self.orders | other.orders,
+            list(map(union, self.levels, other.levels)) if both else self.levels or other.levels,
+            list(dict.fromkeys(self.problems + other.problems))[:20],
+            self.doubts + other.doubts,
+            self.packed | {name: joined(self.packed.get(name, own), own) for name, own in other.packed.items()},
+            self.passed_over | other.passed_over,
+        )
+
+
+def joined(a: Packing, b: Packing) -> Packing:
+    return a[0] * (a[0] == b[0]), min(a[1], b[1]), max(a[2], b[2])
+
+
+def union(a: Array, b: Array) -> Array:
+    if (a.dtype == object) != (b.dtype == object):  # ids of which only some are too wide for numbers
+        a, b = np.array(spell(a), object), np.array(spell(b), object)
+        return union(np.sort(a), np.sort(b))
+    if len(a) == len(b) and (a == b).all():
+        return a
+    both = np.array(sorted({*a, *b}), object) if a.dtype == object else np.union1d(a, b)
+    if len(both) > MAX_LEVELS:
+        raise BigGLMMError(f"A column has more than {MAX_LEVELS:,} levels, which is the limit. Group them.")
+    return both

@@ -1,0 +1,53 @@
+"""Labels of any type as 64-bit words, by which rows are collapsed."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bigglmm.arrays import Array, Ints
+from bigglmm.design.columns import Packed
+from bigglmm.model.dates import DATE
+from bigglmm.model.formula.evaluate import Digits, Text
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from numpy.typing import DTypeLike
+
+
+class Words:
+    """A label's values as 64-bit words, and back."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[str, int] = {}
+        self._last: tuple[pa.Array, Ints] | None = None
+        self._dtype: DTypeLike = object
+
+    def write(self, value: Array | Text, out: Ints) -> None:
+        if isinstance(value, Digits):
+            # Those beyond 64 bits take the least words, which no id has.
+            self._dtype, known = np.int64, self._numbers
+            words = (
+                int(w) if -(2**63) <= int(w) < 2**63 else known.setdefault(w, len(known)) - 2**63 for w in value.words()
+            )
+            Packed(value.codes, np.fromiter(words, np.int64)).write(out)
+        elif isinstance(value, Text):
+            if self._last is None or not self._last[0].equals(value.dictionary):
+                known = self._numbers
+                numbers = [known.setdefault(word, len(known)) for word in value.dictionary.to_pylist()]
+                self._last = value.dictionary, np.array(numbers, np.int64)
+            Packed(value.codes, self._last[1]).write(out)
+        elif value.dtype.kind == "f":
+            self._dtype = np.float64
+            np.add(value, 0.0, out=out.view(np.float64))  # -0.0 becomes 0.0
+        else:
+            self._dtype = np.bool_ if value.dtype.kind == "b" else DATE if value.dtype.kind == "M" else np.int64
+            out[:] = value.view(np.int64) if value.dtype.kind == "M" else value
+
+    def values(self, words: Ints) -> Array:
+        if self._dtype is object:
+            return np.array(list(self._numbers), object)[words]
+        if wide := {number - 2**63: word for word, number in self._numbers.items()}:
+            return np.array([wide.get(word) or str(word) for word in words.tolist()], object)
+        return words.astype(bool) if self._dtype is np.bool_ else words.view(self._dtype)
