@@ -18,7 +18,8 @@ _DRESSED = (
 
 
 def _number(point: str, group: str) -> str:
-    grouped = rf"[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"  # the second as in India
+    indian = r"|[1-9]\d?(,\d\d)+,\d{3}" if group == "," else ""
+    grouped = rf"[1-9]\d{{0,2}}({group}\d{{3}})+{indian}"
     whole = rf"(\d+|{grouped}|[1-9]\d{{0,2}}({_SPACES}\d{{3}})+)"
     return rf"^[+-]?(({whole}({point}\d*)?|{point}\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
 

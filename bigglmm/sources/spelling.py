@@ -57,11 +57,14 @@ def _without(fields: pa.Array, missing: Iterable[str]) -> pa.Array:
     return pc.if_else(pc.is_in(fields, pa.array(list(missing), pa.string())), None, fields)
 
 
-def _matching(words: pa.Array, patterns: Iterable[str]) -> set[str]:
+def _matching(words: pa.Array, patterns: set[str]) -> set[str]:
     def matches(name: str) -> bool:
         return all(pc.all(pc.match_substring_regex(part, _PLAIN[name])).as_py() for part in (words[:50], words))
 
-    return set(filter(matches, patterns))
+    # A number is nothing else, and the other patterns are slow to compile.
+    return set(filter(matches, numerals.FORMS.keys() & patterns)) or set(
+        filter(matches, patterns - numerals.FORMS.keys())
+    )
 
 
 @dataclass
