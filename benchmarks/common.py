@@ -41,8 +41,8 @@ class Workload:
         return self.folder / "rows"
 
     @property
-    def graph(self) -> Path:
-        return self.folder / "graph.gal"
+    def graph(self) -> Path | None:
+        return next((path for name in ("graph.gal", "edges.csv") if (path := self.folder / name).exists()), None)
 
     def count(self) -> int:
         import pyarrow.parquet as pq
@@ -51,14 +51,16 @@ class Workload:
 
     def arguments(self) -> dict[str, Any]:
         """For `bigglmm.fit(**arguments)`."""
-        model = {name: self.study[name] for name in ("formula", "family", "trials") if self.study.get(name)}
-        return {**model, "data": str(self.rows), "graph": str(self.graph)}
+        names = ("formula", "family", "trials", "method", "reml")
+        model = {name: self.study[name] for name in names if self.study.get(name)}
+        return model | {"data": str(self.rows)} | ({"graph": str(self.graph)} if self.graph else {})
 
     def command(self, *flags: object) -> list[str]:
         """The `bigglmm fit` command for this study."""
         arguments = self.arguments()
         command = [*BIGGLMM, "fit", arguments.pop("formula"), arguments.pop("data")]
-        return [*command, *(f"--{name}={value}" for name, value in arguments.items()), *map(str, flags)]
+        options = (f"--{name}" if value is True else f"--{name}={value}" for name, value in arguments.items())
+        return [*command, *options, *map(str, flags)]
 
 
 def workload(kind: str, areas: int | None = None, days: int | None = None, seed: int = 0) -> Workload:

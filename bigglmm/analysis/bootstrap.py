@@ -49,7 +49,7 @@ class _World:
 def _simulate(world: _World, x: Floats, psi: Floats, rng: np.random.Generator) -> tuple[list[Chunk], Floats]:
     family, layout, segments, constants = world.model.family, world.model.layout, [], np.zeros(())
     for chunk in world.chunks:
-        for piece, _, eta in walk(chunk, layout.shifted, layout.coefficients(x)):
+        for piece, _, eta in walk(chunk, layout.view, layout.coefficients(x), plain=True):
             total = family.draw(rng, family.link.inverse(eta), piece.weight, psi) * (
                 1 if family.takes_trials else piece.weight
             )

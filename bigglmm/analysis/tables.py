@@ -5,7 +5,9 @@ from __future__ import annotations
 import csv
 import io
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +19,8 @@ from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.inference.intervals import NORMAL
 from bigglmm.model.formula.evaluate import is_numeral
 from bigglmm.model.labels import spell
+from bigglmm.runtime.pool import run_in_order
+from bigglmm.runtime.threads import cores
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import same_term
 
@@ -25,6 +29,8 @@ if TYPE_CHECKING:
 
 Columns = Mapping[str, Sequence[object] | Array]
 VARIANCE = ("term", "parameter", "estimate", "se", "lower", "upper", "boundary")
+_LINES = 2**15
+_SPECIAL = re.compile(r'[,"\r\n]|^ *[-=+@\t]')
 
 
 def quantile(alpha: object) -> float:
@@ -130,23 +136,6 @@ def level_index(structure: Structure) -> pd.Index:
     return pd.MultiIndex.from_arrays(levels, names=names) if len(names) > 1 else pd.Index(levels[0], name=names[0])
 
 
-def effects(solution: Solution) -> dict[str, list[object]]:
-    table: dict[str, list[object]] = {name: [] for name in ("term", "level", "effect", "estimate", "se")}
-    for k, structure in enumerate(solution.model.structures):
-        levels = list(map(":".join, zip(*map(spell, structure.labels), strict=True)))
-        for effect, estimate, se in zip(structure.setting.effects, *solution.effects(k), strict=True):
-            columns = (
-                [structure.name] * len(levels),
-                levels,
-                [effect] * len(levels),
-                estimate.tolist(),
-                se.tolist(),
-            )
-            for own, more in zip(table.values(), columns, strict=True):
-                own += more
-    return table
-
-
 def _cell(value: object) -> object:
     if isinstance(value, str):  # a spreadsheet would run text that starts like a formula
         return f"'{value}" if value.lstrip(" ")[:1] in tuple("=+-@\t\r") and not is_numeral(value) else value
@@ -162,9 +151,48 @@ def as_csv(table: Columns) -> bytes:
     return file.getvalue().encode(errors="backslashreplace")
 
 
+def _field(word: str) -> str:
+    if _SPECIAL.search(word) is None:
+        return word
+    word = str(_cell(word))
+    return '"' + word.replace('"', '""') + '"' if set(word) & set(',"\r\n') else word
+
+
+def _lines(*columns: Floats) -> list[str]:
+    """Arrow spells numbers, to the last bit, several times as fast as Python does."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    arrays = [pa.Array.from_buffers(pa.float64(), len(own), [None, pa.py_buffer(own.copy())]) for own in columns]
+    table, sink = pa.Table.from_arrays(arrays, [""] * len(arrays)), pa.BufferOutputStream()
+    csv.write_csv(table, sink, csv.WriteOptions(include_header=False, batch_size=2**14))
+    return sink.getvalue().to_pybytes().decode().replace("-nan", "").replace("nan", "").splitlines()
+
+
+def _effect_lines(structure: Structure, effect: str, rows: slice, estimates: Floats, errors: Floats) -> bytes:
+    each = [spell(own[rows]) for own in structure.labels]
+    levels = each[0] if len(each) == 1 else map(":".join, zip(*each, strict=True))
+    plain = len(each) == 1 and structure.labels[0].dtype.kind == "i"
+    pairs = zip(levels if plain else map(_field, levels), _lines(estimates[rows], errors[rows]), strict=True)
+    head = f"\r\n{_field(structure.name)},"
+    return (head + head.join(map(f",{_field(effect)},".join, pairs))).encode(errors="backslashreplace")
+
+
+def effects_csv(solution: Solution) -> bytes:
+    tasks = [
+        partial(_effect_lines, structure, effect, slice(first, first + _LINES), estimates, errors)
+        for k, structure in enumerate(solution.model.structures)
+        for effect, estimates, errors in zip(structure.setting.effects, *solution.effects(k), strict=True)
+        for first in range(0, structure.size, _LINES)
+    ]
+    parts = [b"term,level,effect,estimate,se"]
+    run_in_order(lambda i: tasks[i](), len(tasks), parts.append, min(cores(), 2), lambda: 4)
+    return b"".join([*parts, b"\r\n"])
+
+
 def for_people(solution: Solution) -> dict[str, bytes]:
     return {
         "coefficients.csv": as_csv(coefficients(solution)),
         "variance.csv": as_csv(by_column(solution.variance, VARIANCE)),
-        "random_effects.csv": as_csv(effects(solution)),
+        "random_effects.csv": effects_csv(solution),
     }

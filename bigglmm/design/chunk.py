@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,12 +60,21 @@ class Chunk:
     def nbytes(self) -> int:
         return weigh([column for s in self.segments for column in (*s.codes, *s.values, *s.rest)])
 
-    def pieces(self, size: int = 32768) -> Iterator[Piece]:
+    def extent(self, key: int) -> tuple[int, int]:
+        """The least code of a key, and one more than the greatest."""
+        low, high = zip(*(segment.codes[key].extent() for segment in self.segments), strict=True)
+        return min(low), max(high) + 1
+
+    def pieces(
+        self, size: int = 32768, shifted: Sequence[tuple[int, float]] | None = None, spare: int = 0
+    ) -> Iterator[Piece]:
+        """shifted: in place of all the values, these, each less its shift. spare: rows of codes left to the caller."""
         if not self.segments:
             return
         first = self.segments[0]
-        keys, numbers = len(first.codes), len(first.values)
-        size = min(rows_within(12 * 2**20, 8 * numbers, size), max(segment.n for segment in self.segments))
+        wanted = [(j, 0.0) for j in range(len(first.values))] if shifted is None else shifted
+        keys, numbers = len(first.codes) + spare, len(wanted)
+        size = min(rows_within(3 * 2**20, 8 * numbers, size), max(segment.n for segment in self.segments))
         code_space = np.empty(keys * size, np.int32)
         space = np.empty((numbers + len(first.rest)) * size)
         for segment in self.segments:
@@ -74,8 +83,10 @@ class Chunk:
                 m = min(step, segment.n - start)
                 codes = code_space[: keys * m].reshape(keys, m)
                 floats = space[: len(space) // size * m].reshape(-1, m)
-                for column, row in zip((*segment.codes, *segment.values), (*codes, *floats), strict=False):
+                for column, row in zip(segment.codes, codes, strict=False):
                     column.write(row, start)
+                for (value, shift), out in zip(wanted, floats, strict=False):
+                    segment.values[value].write(out, start, shift)
                 pairs = zip(segment.rest, floats[numbers:], strict=True)
                 rest = [None if column is None else column.write(row, start) for column, row in pairs]
                 yield Piece(codes, floats[:numbers], *rest)  # type: ignore[arg-type]

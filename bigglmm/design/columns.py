@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from bigglmm.compiled import kernel
 
 _FEW_ROWS = 2048  # below this, nothing is gained by packing
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_SCATTERED = (np.arange(2048, dtype=np.uint64) ** 3 * _GOLDEN >> np.uint64(40)).astype(np.int64)
 
 
 @kernel
@@ -60,15 +62,17 @@ class Packed(NamedTuple):
     data: Array | None
     table: Array | None = None
 
-    def write(self, out: Array, start: int = 0) -> Array:
-        """Fill `out` with the rows from `start` on."""
+    def write(self, out: Array, start: int = 0, shift: float = 0.0) -> Array:
+        """Fill `out` with the rows from `start` on, less the shift."""
         if self.data is None:
             assert self.table is not None
-            out[:] = self.table[0]
-        elif self.table is None:
-            out[:] = self.data[start : start + len(out)]
+            out[:] = self.table[0] - shift if shift else self.table[0]
+        elif self.table is not None:
+            _gather(self.table - shift if shift else self.table, self.data[start : start + len(out)], out)
+        elif shift:
+            np.subtract(self.data[start : start + len(out)], np.float64(shift), out=out)
         else:
-            _gather(self.table, self.data[start : start + len(out)], out)
+            out[:] = self.data[start : start + len(out)]
         return out
 
     def floats(self, n: int) -> Floats:
@@ -82,6 +86,12 @@ class Packed(NamedTuple):
     def take(self, rows: Index) -> Packed:
         return self if self.data is None else Packed(self.data[rows], self.table)
 
+    def extent(self) -> tuple[int, int]:
+        """Bounds on its codes."""
+        codes = self.data if self.table is None else self.table
+        assert codes is not None
+        return int(codes.min()), int(codes.max())
+
     def recode(self, new: Array) -> Packed:
         """The column `new[self]`, which shares this one's rows."""
         return Packed(self.data, new if self.table is None else new[self.table])
@@ -89,22 +99,35 @@ class Packed(NamedTuple):
 
 def plain_codes(column: Packed, size: int) -> Packed:
     """Codes without their table, since widening is quicker than a lookup."""
-    if (
-        column.data is None
-        or column.table is None
-        or (table := narrow(column.table, size)).itemsize > column.data.itemsize
-    ):
+    if column.data is None or column.table is None:
+        return column
+    table = narrow(column.table, size)
+    if len(column.data) * (table.itemsize - column.data.itemsize) > column.table.nbytes:
         return column
     return Packed(Packed(column.data, table).write(np.empty(len(column.data), table.dtype)))
 
 
-def factorize(words: Ints, most: int | None = None) -> Packed | None:
-    """int64 words as codes into the distinct ones; None if there are more than `most`."""
+def seldom_repeat(words: Ints) -> bool:
+    """Whether so few of a scattered sample are equal that a dictionary is not worth trying."""
+    if len(words) < 8 * len(_SCATTERED):
+        return False
+    step = len(words) // len(_SCATTERED)
+    sample = np.sort(words[np.arange(0, step * len(_SCATTERED), step) + _SCATTERED % step])
+    return int(np.count_nonzero(sample[1:] == sample[:-1])) < len(sample) ** 2 / (2 * min(2**18, len(words)))
+
+
+def factorize(words: Ints, most: int | None = None, fussy: bool = False) -> Packed | None:
+    """int64 words as codes into the distinct ones; None if there are more than `most`.
+
+    fussy: None also if they seldom repeat.
+    """
     words = np.require(words, requirements=("C", "W"))
     most = most or len(words)
     codes = np.empty(len(words), np.int32)
     # Most columns have few values, and a small index stays in the nearest cache.
     for room in sorted({min(most, 2**10), min(most, 2**16), most}):
+        if fussy and room > 2**10 and seldom_repeat(words):
+            break
         bits = (3 * room).bit_length()
         distinct = np.empty(room, np.int64)
         if (found := _factorize(words, np.zeros(1 << bits, np.int32), 64 - bits, distinct, codes)) > 0:
@@ -112,21 +135,45 @@ def factorize(words: Ints, most: int | None = None) -> Packed | None:
     return None
 
 
+def _smaller(values: Floats) -> Packed | None:
+    if len(values) < _FEW_ROWS:
+        return None
+    values = np.require(values, requirements=("C", "W"))
+    if _is_bytes(values[:256]) and _is_bytes(values):
+        return Packed(values.astype(np.uint8))
+    if (coded := factorize(values.view(np.int64), min(2**16, len(values) // 4), fussy=True)) is not None:
+        assert coded.table is not None
+        return Packed(coded.data, coded.table.view(np.float64))
+    with np.errstate(over="ignore"):
+        if (values[:64].astype(np.float32) == values[:64]).all():
+            single = values.astype(np.float32)
+            if (single == values).all():
+                return Packed(single)
+    return None
+
+
 def pack(values: Floats) -> Packed:
     """The smallest exact form of some numbers. It shares no memory with them."""
-    if len(values) >= _FEW_ROWS:
-        values = np.require(values, requirements=("C", "W"))
-        if _is_bytes(values[:256]) and _is_bytes(values):
-            return Packed(values.astype(np.uint8))
-        if (coded := factorize(values.view(np.int64), min(2**16, len(values) // 4))) is not None:
-            assert coded.table is not None
-            return Packed(coded.data, coded.table.view(np.float64))
-        with np.errstate(over="ignore"):
-            if (values[:64].astype(np.float32) == values[:64]).all():
-                single = values.astype(np.float32)
-                if (single == values).all():
-                    return Packed(single)
-    return Packed(values.copy())
+    return _smaller(values) or Packed(values.copy())
+
+
+def pack_all(columns: Sequence[Floats]) -> list[Packed]:
+    """Those that stay as they are share one block, which the system can give in large pages."""
+    smaller = [_smaller(values) for values in columns]
+    block = iter(np.array([values for values, own in zip(columns, smaller, strict=True) if own is None]))
+    return [own or Packed(next(block)) for own in smaller]
+
+
+def concatenate(parts: Sequence[tuple[Packed, int]], order: Ints) -> Packed:
+    """Some columns, each with its rows, end to end and then in this order."""
+    tables = [column.table for column, _ in parts if column.table is not None]
+    if not tables:
+        return Packed(np.concatenate([column.data for column, _ in parts if column.data is not None]).take(order))
+    if all(column.data is None and column.table[0] == tables[0][0] for column, _ in parts):  # type: ignore[index]
+        return parts[0][0]
+    kind = np.float64 if tables[0].dtype.kind == "f" else np.int32
+    whole = np.concatenate([column.write(np.empty(n, kind)) for column, n in parts]).take(order)
+    return pack(whole) if kind is np.float64 else Packed(narrow(whole, int(whole.max()) + 1))
 
 
 def weigh(columns: list[Packed | None]) -> int:

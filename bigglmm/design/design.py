@@ -107,6 +107,10 @@ class Design:
         return [Finder(levels) for levels in self.levels]
 
     @cached_property
+    def _combinations(self) -> dict[Key, Finder]:
+        return {}
+
+    @cached_property
     def parts(self) -> Parts:
         parts, formula = Parts(), self.roles.formula
         for term, runs in code_terms(formula.fixed, self.variables.is_categorical).items():
@@ -157,9 +161,9 @@ class Design:
             return codes[key.labels[0]]
         total = self.combine(key, codes)
         if key.observed:
-            known = self.observed[key.labels]
-            at = np.searchsorted(known, total).clip(max=len(known) - 1)
-            total = np.where(known[at] == total, at, -1)
+            if key not in self._combinations:
+                self._combinations[key] = Finder(self.observed[key.labels])
+            return self._combinations[key](total)
         return total.astype(np.int32)
 
     def value(self, value: Value, known: dict[Node, Floats], codes: Codes) -> Floats:

@@ -11,9 +11,10 @@ import numpy as np
 from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.design.chunk import FULL, Chunk, Segment
 from bigglmm.design.collapse import add_by
-from bigglmm.design.columns import Packed, narrow, pack, plain_codes, weigh
+from bigglmm.design.columns import Packed, narrow, pack_all, plain_codes, weigh
 from bigglmm.design.design import Design, Key
 from bigglmm.design.reading import Raw
+from bigglmm.linalg.factor import distinct
 from bigglmm.model.formula.evaluate import States, evaluate_number
 from bigglmm.model.formula.nodes import Node
 from bigglmm.model.labels import Finder
@@ -94,7 +95,7 @@ def level_rows(raw: Raw, design: Design, label: int) -> Floats:
 
 def combinations(raw: Raw, design: Design, key: Key) -> Array:
     codes = [_Codes(labels, segment.n) for segment, labels in _labelled(raw, design.finders)]
-    return np.unique(np.concatenate([np.empty(0, np.int64), *(design.combine(key, c) for c in codes)]))
+    return distinct(np.concatenate([np.empty(0, np.int64), *(design.combine(key, c) for c in codes)]))
 
 
 def in_zone(raw: Raw, label: int, zone: str) -> tuple[Raw, None]:
@@ -111,8 +112,8 @@ def _short(raw: Raw, rows: int) -> Raw:
 
 def encode(raw: Raw, design: Design) -> Iterator[tuple[Chunk, Sums]]:
     parts, atoms = design.parts, design.variables.atoms
-    if (derived := sum(len(value) > 1 or value[0][0] not in atoms for value in parts.values)) > 12:
-        raw = _short(raw, batch_rows(8 * derived))  # a spline makes many numbers of one
+    if len(derived := [value for value in parts.values if len(value) > 1 or value[0][0] not in atoms]) > 12:
+        raw = _short(raw, batch_rows(8 * len(derived)))  # a spline makes many numbers of one
     segments, added = list[Segment](), 0
     for segment, labels in _labelled(raw, design.finders):
         if added > FULL:
@@ -126,14 +127,11 @@ def encode(raw: Raw, design: Design) -> Iterator[tuple[Chunk, Sums]]:
             for k, key in enumerate(parts.keys)
         ]
         known: dict[Node, Floats] = {}
-        values = []
-        for value in parts.values:
-            if len(value) == 1 and value[0][0] in atoms:
-                values.append(segment.values[atoms.index(value[0][0])])
-            else:
-                known = known or _atoms(segment, atoms)
-                values.append(pack(design.value(value, known, codes)))
-                added += weigh([values[-1]])
+        if derived:
+            known = _atoms(segment, atoms)
+        made = dict(zip(derived, pack_all([design.value(value, known, codes) for value in derived]), strict=True))
+        values = [made.get(value) or segment.values[atoms.index(value[0][0])] for value in parts.values]
+        added += weigh([*made.values()])
         segments.append(Segment(segment.n, keys, values, segment.rest))
     yield summarise(Chunk(segments), design)
 

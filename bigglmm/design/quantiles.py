@@ -4,68 +4,108 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints, totals
+from bigglmm.arrays import Bools, Floats, Ints, totals
+from bigglmm.linalg import factor
 
 Reduce = Callable[[Callable[[Floats, Floats], Any], Callable[[Any, Any], Any]], Any]
 
 _MOST_DISTINCT = 2**20
-_BITS = 11  # of a value that one pass settles
+_FEW = 2**17  # rows that are worth sorting
+_BITS = 13  # of a value that one pass settles
 
 
-def _tabulate(low: float, high: float, x: Floats, count: Floats) -> Floats:
-    inside = (x >= low) & (x <= high)
-    return _merge(np.empty((2, 0)), np.array([x[inside], count[inside]]))
+def _distinct(low: float, high: float, x: Floats, count: Floats) -> Floats:
+    return factor.distinct(x[(x >= low) & (x <= high)])
 
 
-def _merge(a: Any, b: Any) -> Any:
-    """Distinct values with their counts; False once there are too many."""
+def _union(a: Any, b: Any) -> Any:
+    """False once there are too many."""
     if a is False or b is False:
         return False
-    values, counts = np.hstack([a, b])
-    distinct, ids = np.unique(values, return_inverse=True)
-    return len(distinct) <= _MOST_DISTINCT and np.array([distinct, np.bincount(ids, counts, len(distinct))])
+    return len(both := factor.distinct(np.concatenate([a, b]))) <= _MOST_DISTINCT and both
 
 
-def _ordered(bits: Ints) -> Ints:
-    """The bits of floats as integers in the same order, and back."""
-    return bits ^ ((bits >> 63) & (2**63 - 1))
+def _keys(x: Floats) -> Ints:
+    """The bits of floats as integers in the same order."""
+    bits = (x + 0.0).view(np.int64)
+    return (bits ^ ((bits >> 63) | -(2**63))).view(np.uint64)
 
 
-def _histograms(prefixes: Ints, shift: int, width: int, low: float, high: float, x: Floats, count: Floats) -> Floats:
-    inside = (x >= low) & (x <= high)
-    keys = _ordered((x[inside] + 0.0).view(np.int64)).view(np.uint64) ^ np.uint64(2**63)
-    heads = (keys >> np.uint64(shift) >> np.uint64(width)).astype(np.int64)
-    rows = np.searchsorted(prefixes, heads).clip(max=len(prefixes) - 1)
-    bins = rows * 2**width + ((keys >> np.uint64(shift)) & np.uint64(2**width - 1)).astype(np.int64)
-    counts = totals(bins, count[inside] * (prefixes[rows] == heads), len(prefixes) * 2**width)
-    return counts.reshape(len(prefixes), -1)
+class _Bins(NamedTuple):
+    """The values from low to high whose keys, counted from low's and less their last `shift` bits, are these."""
+
+    low: float
+    high: float
+    prefixes: Ints
+    shift: int
+
+    def holding(self, x: Floats) -> tuple[Bools, Ints, Ints]:
+        """Which values are in them; and of those, the bin and the key."""
+        keys = _keys(x) - _keys(np.array([self.low]))
+        heads = keys >> np.uint64(self.shift)
+        inside = (x >= self.low) & (x <= self.high) & np.isin(heads, self.prefixes, kind="sort")
+        return inside, np.searchsorted(self.prefixes, heads[inside]), keys[inside]
+
+
+def _histograms(bins: _Bins, width: int, x: Floats, count: Floats) -> Floats:
+    inside, rows, keys = bins.holding(x)
+    rows = rows * 2**width + ((keys >> np.uint64(bins.shift - width)) & np.uint64(2**width - 1)).astype(np.int64)
+    return totals(rows, count[inside], len(bins.prefixes) * 2**width).reshape(len(bins.prefixes), -1)
+
+
+def _members(bins: _Bins, x: Floats, count: Floats) -> Floats:
+    inside, rows, _ = bins.holding(x)
+    return np.array([rows, x[inside], count[inside]])
+
+
+def _gathered(a: Any, b: Any) -> Any:
+    return a is not False and b is not False and a.shape[1] + b.shape[1] <= _MOST_DISTINCT and np.hstack([a, b])
+
+
+def _at_ranks(table: Floats, rows: Ints, ranks: Floats) -> Floats:
+    """The value of each rank within its bin."""
+    values = []
+    for row, rank in zip(rows, ranks, strict=True):
+        own = table[1:, table[0] == row]
+        x, count = own[:, np.argsort(own[0], kind="stable")]
+        values.append(x[min(np.searchsorted(count.cumsum(), rank, "right"), len(x) - 1)])
+    return np.array(values)
+
+
+def _of_rows(reduce: Reduce, shares: Floats, low: float, high: float) -> tuple[Floats, Floats]:
+    """The position of each quantile among the rows, and the values below and above it."""
+    least, most = _keys(np.array([low, high])).tolist()
+    keys, shift, ranks = np.zeros(2 * len(shares), np.uint64), max((most - least).bit_length(), 1), None
+    while shift:
+        (prefixes, rows), width = np.unique(keys, return_inverse=True), min(_BITS, shift)
+        counts = reduce(partial(_histograms, _Bins(low, high, prefixes, shift), width), np.add)[rows]
+        ends, own = counts.cumsum(1), np.arange(len(keys))
+        if ranks is None:
+            position = shares * max(ends[0, -1] - 1, 0)
+            ranks = np.concatenate([np.floor(position), np.ceil(position)])
+        bins = ((ends <= ranks[:, None]) & (ends < ends[:, -1:])).sum(1)
+        ranks = ranks - np.where(bins > 0, ends[own, bins - 1], 0)
+        keys, shift = keys << np.uint64(width) | bins.astype(np.uint64), shift - width
+        if shift and 0 < counts[own, bins].sum() <= _FEW:
+            prefixes, rows = np.unique(keys, return_inverse=True)
+            if (table := reduce(partial(_members, _Bins(low, high, prefixes, shift)), _gathered)) is not False:
+                return position, _at_ranks(table, rows, ranks)
+    bits = (keys + np.uint64(least)).view(np.int64)
+    return position, (bits ^ (~(bits >> 63) | -(2**63))).view(np.float64)
 
 
 def quantiles(reduce: Reduce, shares: Floats, low: float, high: float, distinct: bool) -> list[float]:
     """As numpy.quantile, of the values within the bounds. Beyond 2^20 distinct ones, ties count as rows."""
     if not len(shares):
         return []
-    if (table := reduce(partial(_tabulate, low, high), _merge)) is not False:
-        ends = np.cumsum(np.ones(table.shape[1]) if distinct else table[1])
-        position = shares * (ends[-1] - 1)
-        ranks = np.concatenate([np.floor(position), np.ceil(position)])
-        values = table[0][np.searchsorted(ends, ranks, "right").clip(max=len(ends) - 1)]
+    if distinct and (table := reduce(partial(_distinct, low, high), _union)) is not False:
+        position = shares * (len(table) - 1)
+        values = table[np.concatenate([np.floor(position), np.ceil(position)]).astype(int)]
     else:
-        keys, shift = np.zeros(2 * len(shares), np.uint64), 64
-        while shift:
-            width = min(_BITS, shift)
-            prefixes, rows = np.unique(keys.astype(np.int64), return_inverse=True)
-            ends = reduce(partial(_histograms, prefixes, shift - width, width, low, high), np.add).cumsum(1)[rows]
-            if shift == 64:
-                position = shares * (ends[0, -1] - 1)
-                ranks = np.concatenate([np.floor(position), np.ceil(position)])
-            bins = (ends <= ranks[:, None]).sum(1).clip(max=2**width - 1)
-            ranks = ranks - np.where(bins > 0, ends[np.arange(len(bins)), bins - 1], 0)
-            keys, shift = keys << np.uint64(width) | bins.astype(np.uint64), shift - width
-        values = _ordered((keys ^ np.uint64(2**63)).view(np.int64)).view(np.float64)
+        position, values = _of_rows(reduce, shares, low, high)
     below, above = np.split(values, 2)
     return (below + (position - np.floor(position)) * (above - below)).tolist()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.design import response
 from bigglmm.design.cells import Cells
 from bigglmm.design.chunk import FULL, Chunk, Segment
-from bigglmm.design.columns import Packed, factorize, pack
+from bigglmm.design.columns import Packed, factorize, pack, pack_all
 from bigglmm.design.tally import Tally, joined
 from bigglmm.design.transforms import State
 from bigglmm.design.variables import Roles, Variables
 from bigglmm.design.words import Words
 from bigglmm.errors import BigGLMMError
+from bigglmm.linalg.factor import distinct, numbered
 from bigglmm.model.dates import packing
 from bigglmm.model.families.base import Family, Observed
 from bigglmm.model.formula.evaluate import Text, evaluate
@@ -28,9 +29,6 @@ from bigglmm.runtime.memory import rows_within
 from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition
 from bigglmm.sources.types import Types
-
-if TYPE_CHECKING:
-    pass
 
 _MOST_CELLS, _MOST_BYTES = 2**19, 2**26  # in one table of cells
 _POOR = 0.7  # cells a row
@@ -128,10 +126,10 @@ class _Reader:
         tally.nobs += batch.n if observed.freq is None else float(observed.freq.sum())
         tally.constants = tally.constants + rows.constants
         count = observed.freq if observed.freq is not None or observed.var is None else np.ones(batch.n)
+        most = rows_within(_MOST_BYTES, 8 * len(words), _MOST_CELLS)
         if not self.collapsing:
             self.keep(words, rows.total, rows.weight, None, count)
             return
-        most = rows_within(_MOST_BYTES, 8 * len(words), _MOST_CELLS)
         if self.cells is None:
             self.cells, self.merged = Cells(len(words), min(2 * batch.n, most)), 0
         self.cells.add(words, rows.total, rows.weight, None, count)
@@ -152,8 +150,8 @@ class _Reader:
 
     def keep(self, words: Ints, t: Floats, w: Floats, spread: Floats | None, count: Floats | None) -> None:
         k, atoms = len(self.words), len(self.request.variables.atoms)
-        codes: Any = [factorize(row) for row in words[:k]]
-        numbers = [pack(row.view(np.float64)) for row in words[k : k + atoms + self.has_offset]]
+        codes: Any = [factorize(row, fussy=True) or Packed(row.copy()) for row in words[:k]]
+        numbers = pack_all(list(words[k : k + atoms + self.has_offset].view(np.float64)))
         spread = spread if spread is not None and spread.any() else None
         offset = numbers.pop() if self.has_offset else None
         rest = [pack(t), pack(w), offset, *(None if part is None else pack(part) for part in (spread, count))]
@@ -164,11 +162,12 @@ class _Reader:
         self.flush()
         levels = []
         for j, writer in enumerate(self.words if self.segments else []):
-            tables: list[Any] = [segment.codes[j].table for segment in self.segments]
-            words, positions = np.unique(np.concatenate(tables), return_inverse=True)
+            columns = [segment.codes[j] for segment in self.segments]
+            tables: list[Any] = [column.data if column.table is None else column.table for column in columns]
+            words, positions = numbered(np.concatenate(tables))
             parts = np.split(positions.astype(np.int32), np.cumsum([len(table) for table in tables])[:-1])
-            for segment, part in zip(self.segments, parts, strict=True):
-                segment.codes[j] = Packed(segment.codes[j].data, part)
+            for segment, (data, table), part in zip(self.segments, columns, parts, strict=True):
+                segment.codes[j] = Packed(part) if table is None else Packed(data, part)
             levels.append(writer.values(words))
         self.tally.levels = [np.sort(values) for values in levels]
         self.tally.cells = sum(segment.n for segment in self.segments)
@@ -177,7 +176,7 @@ class _Reader:
 
 def _is_continuous(words: Ints, n: int) -> bool:
     """Whether nearly all of the first n differ."""
-    return len(words) >= n and factorize(words[:n], n - n // 1024 - 1) is None
+    return len(words) >= n and len(distinct(words[:n])) >= n - n // 1024
 
 
 def read_partition(partition: Partition, request: Request) -> Iterator[tuple[Raw, Tally]]:

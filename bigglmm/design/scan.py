@@ -11,7 +11,7 @@ from typing import TypedDict
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.design import encoding, levels, merging, transforms
+from bigglmm.design import encoding, grouping, levels, merging, transforms
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
 from bigglmm.design.reading import Request, collapsing_pays, read_partition
@@ -161,6 +161,7 @@ def complete(
         "sums": [total, sums.weight],
         "empty": [(key, codes) for key, pair in sums.levels.items() if len(codes := np.flatnonzero(pair[1] == 0))],
     }
+    chunks = grouping.grouped(chunks, design, sums.cells)
     return Dataset(design, chunks, sums, tally.nobs, tally.nobs - aside, np.asarray(tally.constants), accounting, notes)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,10 +12,8 @@ from bigglmm.arrays import Array, Floats
 from bigglmm.design.remarks import Packing
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_LEVELS
+from bigglmm.linalg.factor import distinct
 from bigglmm.model.labels import spell
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass
@@ -68,7 +65,7 @@ def union(a: Array, b: Array) -> Array:
         return union(np.sort(a), np.sort(b))
     if len(a) == len(b) and (a == b).all():
         return a
-    both = np.array(sorted({*a, *b}), object) if a.dtype == object else np.union1d(a, b)
+    both = distinct(np.concatenate([a, b]))
     if len(both) > MAX_LEVELS:
         raise BigGLMMError(f"A column has more than {MAX_LEVELS:,} levels, which is the limit. Group them.")
     return both

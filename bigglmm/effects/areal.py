@@ -9,8 +9,9 @@ from scipy import sparse
 
 from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.effects.base import Extension, Setting, SparseStructure
-from bigglmm.effects.prior import Constraints, Precision
+from bigglmm.effects.prior import Precision
 from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.linalg.constrained import Constraints
 from bigglmm.model.formula.functions import flag
 from bigglmm.model.labels import Finder, spell
 from bigglmm.model.parameters import SHARE, Parameter, variance

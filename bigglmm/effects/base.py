@@ -19,8 +19,9 @@ from scipy import sparse
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.effects.charts import Chart
 from bigglmm.effects.graph import Neighbours
-from bigglmm.effects.prior import Constraints, Precision, Prior, SparsePrior
+from bigglmm.effects.prior import Precision, Prior, SparsePrior
 from bigglmm.errors import Note
+from bigglmm.linalg.constrained import Constraints
 from bigglmm.model.formula.terms import Kind, RandomTerm
 from bigglmm.model.parameters import Parameter
 
@@ -122,7 +123,11 @@ class SparseStructure(Structure):
 
     def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
         """Q on its pattern, and its derivative in each parameter on which it depends."""
-        return np.ones(self.size * self.latent), {}
+        return self._ones, {}
+
+    @cached_property
+    def _ones(self) -> Floats:
+        return np.ones(self.size * self.latent)
 
     def constraints(self) -> Constraints | None:
         return None

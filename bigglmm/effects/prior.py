@@ -8,75 +8,26 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from bigglmm.arrays import Floats, Ints, totals
+from bigglmm.linalg.constrained import Constraints, analyse
 from bigglmm.linalg.dense import cholesky
-from bigglmm.linalg.factor import compress, expand, search
-from bigglmm.linalg.iterative import multiply
-from bigglmm.linalg.ldl import LDL, Direct
-from bigglmm.linalg.ordering import minimum_degree
+from bigglmm.linalg.factor import Factor, Pattern, compress, expand, search
+from bigglmm.linalg.ldl import Direct
+from bigglmm.linalg.ordering import eliminate
+from bigglmm.linalg.products import multiply
+
+_RUN = 2**13  # BLAS clears its result before it adds to it, so that should stay in cache
 
 
-class Constraints(NamedTuple):
-    """rows: sparse and orthonormal, spanning Q's null space. Adding `stiffness` at the pins makes Q definite."""
+class Identity(NamedTuple):
+    """The factor of a Q that is the identity. It solves without a copy."""
 
-    rows: sparse.csr_matrix
-    pins: Ints
-    stiffness: Floats
-
-    @staticmethod
-    def join(parts: Sequence[tuple[Constraints, int]], n: int) -> Constraints | None:
-        """Those of several terms, each with where its elements start."""
-        if not parts:
-            return None
-        moved = [(c.rows.tocsr(), start) for c, start in parts]
-        rows = [sparse.csr_matrix((r.data, r.indices + start, r.indptr), (r.shape[0], n)) for r, start in moved]
-        pins = np.concatenate([c.pins + start for c, start in parts])
-        return Constraints(sparse.vstack(rows).tocsr(), pins, np.concatenate([c.stiffness for c, _ in parts]))
-
-
-class Bordered:
-    """The factor of a matrix under constraints, as one larger sparse matrix.
-
-    With H pinned, [[H + k E E', C', E], [C, 0, 0], [E', 0, 1/k]] has an inverse whose first block is the
-    constrained inverse of H: the second border imposes C u = 0, and the third takes the pins off again.
-    """
-
-    def __init__(self, n: int, i: Ints, j: Ints, constraints: Constraints | None) -> None:
-        order, self.n, m = minimum_degree(i, j, n), n, 0
-        extra: tuple[Ints, Ints, Floats] = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
-        if constraints is not None:
-            rows, pins, stiffness = constraints.rows.tocoo(), constraints.pins, constraints.stiffness
-            m = rows.shape[0]
-            free = n + m + np.arange(len(pins))
-            extra = (
-                np.concatenate([rows.col, pins, pins, free]),
-                np.concatenate([n + rows.row, pins, free, free]),
-                np.concatenate([rows.data, stiffness, np.ones(len(pins)), 1 / stiffness]),
-            )
-            order = np.append(order, n + np.arange(m + len(pins)))
-        self._direct = Direct(np.append(i, extra[0]), np.append(j, extra[1]), order, negative=m)
-        self._at, self._values = self._direct.locate(*extra[:2]), extra[2]
-        self.size, self.work, self.locate = self._direct.size, self._direct.work, self._direct.locate
-
-    def factor(self, values: Floats) -> Padded:
-        values[self._at] += self._values
-        return Padded(self._direct.factor(values))
-
-
-class Padded:
-    def __init__(self, factor: LDL) -> None:
-        self._factor, self.logdet = factor, factor.logdet
-
-    @property
-    def inverse(self) -> Floats:
-        return self._factor.inverse
+    inverse: Floats
+    logdet: float = 0.0
 
     def solve(self, right: Floats) -> Floats:
-        if not (border := len(self._factor.pivots) - len(right)):
-            return self._factor.solve(right)
-        return self._factor.solve(np.vstack([right, np.zeros((border, right.shape[1]))]))[: len(right)]
+        return right
 
 
 class Precision:
@@ -84,12 +35,15 @@ class Precision:
 
     def __init__(self, n: int, i: Ints, j: Ints, constraints: Constraints | None) -> None:
         self.n, self.i, self.j, self.constraints = n, i, j, constraints
-        self.twice = np.where(i == j, 1.0, 2.0)
-        self._last: tuple[Floats, Padded] | None = None
+        self._last: tuple[Floats, Factor] | None = None
 
     @cached_property
-    def pattern(self) -> Bordered:
-        return Bordered(self.n, self.i, self.j, self.constraints)
+    def twice(self) -> Floats:
+        return np.where(self.i == self.j, 1.0, 2.0)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return analyse(self.n, self.i, self.j, self.constraints)
 
     @cached_property
     def at(self) -> Ints:
@@ -106,10 +60,13 @@ class Precision:
         starts, columns, order = self._by_rows
         return multiply(starts, columns, values[order], np.ascontiguousarray(v))
 
-    def factor(self, values: Floats) -> Padded:
+    def factor(self, values: Floats) -> Factor:
         last = self._last
-        if last is None or not np.array_equal(last[0], values):
-            last = self._last = values, self.pattern.factor(totals(self.at, values, self.pattern.size))
+        if last is None or not (last[0] is values or np.array_equal(last[0], values)):
+            if len(values) == self.n and self.constraints is None and (values == 1).all():
+                last = self._last = values, Identity(values)
+            else:
+                last = self._last = values, self.pattern.factor(totals(self.at, values, self.pattern.size))
         return last[1]
 
     def variances(self, values: Floats) -> Floats:
@@ -126,16 +83,25 @@ class Prior(ABC):
     def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
         """dD/dtheta_i v, for each i. image: D v, if it is known."""
 
+    def contractions(self, v: Floats, middle: Floats) -> Floats:
+        """tr(middle v' dD/dtheta_i v), for each i."""
+        weighted = v @ middle
+        return np.array([np.vdot(weighted, product) for product in self.derivatives_times(v)])
+
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Floats: ...
 
 
-def load(matrix: Floats, v: Floats) -> Floats:
+def load(matrix: Floats, v: Floats, out: Floats | None = None) -> Floats:
     """(matrix x I) v."""
     if matrix.size == 1:
-        return matrix[0, 0] * v
+        return np.multiply(matrix[0, 0], v, out=out)
     levels = len(v) // matrix.shape[1]
-    return (matrix @ v.reshape(matrix.shape[1], levels * v.shape[1])).reshape(len(matrix) * levels, v.shape[1])
+    out = np.empty((len(matrix) * levels, v.shape[1])) if out is None else out
+    rows, own = v.reshape(matrix.shape[1], levels * v.shape[1]), out.reshape(len(matrix), levels * v.shape[1])
+    for first in range(0, rows.shape[1], _RUN):
+        np.matmul(matrix, rows[:, first : first + _RUN], out=own[:, first : first + _RUN])
+    return out
 
 
 class SparsePrior(Prior):
@@ -151,13 +117,25 @@ class SparsePrior(Prior):
         self.system, self.L, self.dL, self.Q, self.dQ, self.count = system, L, dL, Q, dQ, count
 
     @cached_property
-    def factor(self) -> Padded:
+    def factor(self) -> Factor:
         return self.system.factor(self.Q)
 
     def times(self, v: Floats) -> Floats:
         return load(self.L, self.factor.solve(load(self.L.T, v)))
 
+    def contractions(self, v: Floats, middle: Floats) -> Floats:
+        u, out, (width, latent) = self.factor.solve(load(self.L.T, v)), np.zeros(self.count), self.L.shape
+        weighted = u @ middle
+        products = np.array([[a @ b for b in weighted.reshape(latent, -1)] for a in v.reshape(width, -1)])
+        for i, dL in self.dL.items():
+            out[i] = 2 * np.vdot(dL, products)
+        for i, dQ in self.dQ.items():
+            out[i] -= np.vdot(weighted, self.system.times(dQ, u))
+        return out
+
     def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
+        if isinstance(self.factor, Identity) and not self.dQ:
+            return [load(self.dL[i] @ self.L.T + self.L @ self.dL[i].T, v) for i in range(self.count)]
         # A long walk's Q is so ill conditioned that solving with it would lose the digits that the image has.
         if image is not None and self.L.size == 1 and self.system.constraints is not None:
             u = image / self.L[0, 0]
@@ -176,7 +154,7 @@ class SparsePrior(Prior):
     def draw(self, rng: np.random.Generator) -> Floats:
         """Pinned to be proper, and then projected onto the constraints."""
         system, held = self.system, self.system.constraints
-        pattern = Direct(system.i, system.j, minimum_degree(system.i, system.j, system.n))
+        pattern = Direct(eliminate(system.i, system.j, system.n))
         values = totals(pattern.locate(system.i, system.j), self.Q, pattern.size)
         if held is not None:
             values[pattern.locate(held.pins, held.pins)] += held.stiffness

@@ -11,9 +11,11 @@ from bigglmm.arrays import Array, Floats, Ints, totals
 from bigglmm.effects.base import Extension, Setting, SparseStructure
 from bigglmm.effects.charts import Increments
 from bigglmm.effects.clock import STEPS, Clock, disguise
-from bigglmm.effects.prior import Constraints, Precision
+from bigglmm.effects.prior import Precision
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.limits import MAX_LEVELS, MAX_STEPS
+from bigglmm.linalg.constrained import Constraints
+from bigglmm.linalg.factor import distinct
 from bigglmm.model.formula.evaluate import as_number
 from bigglmm.model.formula.functions import Option, flag
 from bigglmm.model.formula.nodes import Column
@@ -51,7 +53,7 @@ class Temporal(SparseStructure):
             self.notes.append(Note(f"One step of {self.name} is {article}{self.clock.name}."))
         elif warning := disguise(self.term.columns[0], times):
             self.notes.append(Note(warning, True))
-        self.groups = np.unique(setting.levels[0]) if len(setting.levels) > 1 else np.zeros(1, np.int64)
+        self.groups = distinct(setting.levels[0]) if len(setting.levels) > 1 else np.zeros(1, np.int64)
         self._finder = Finder(self.groups)
         self.span = int(self.clock.steps(times).max()) + 1
 
@@ -80,7 +82,7 @@ class Autoregression(Temporal):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         series, steps = self._place(setting.levels)
-        self._settle(np.unique(series * self.span + steps))
+        self._settle(distinct(series * self.span + steps))
         self._links = np.flatnonzero(np.diff(self.blocks) == 0)
         if not len(self._links):
             raise BigGLMMError(f"No series of {self.name} has two times, so rho cannot be estimated. Use (1 | g).")

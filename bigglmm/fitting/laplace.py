@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -41,7 +42,9 @@ def climb(problem: Problem, likelihood: Likelihood, z: Floats, journal: Journal)
         journal.record("laplace", point.value, distance, x=point.x, z=z)
 
     # The next step is added to nothing, so the tolerance is that of the estimates themselves.
-    return maximize(likelihood, z, likelihood.region, 10 * problem.control.tol, problem.control.max_iter, report)
+    options = likelihood.region, 10 * problem.tol, problem.control.max_iter, report
+    best = maximize(partial(likelihood, rough=True), z, *options)
+    return maximize(likelihood, best.v, *options) if best.point.is_rough else best
 
 
 def _covariances(problem: Problem, likelihood: Likelihood, best: Optimum[LaplacePoint]) -> tuple[Floats, Floats, Bools]:
@@ -98,6 +101,13 @@ def _at_the_limit(
     return problem, likelihood, replace(best, point=likelihood(best.v))
 
 
+def _near_enough(problem: Problem) -> float:
+    """The standard errors to which PQL goes first. With few rows an effect, its own bias is as many."""
+    effects, cells = problem.model.effect_count, problem.dataset.sums.cells
+    bias = np.sqrt(effects) * min(effects / cells, 0.1)
+    return max(0.2 if cells > 1e5 else 1.0, 0.0 if problem.model.family.is_linear else bias)
+
+
 def solve_laplace(
     problem: Problem, blocks: Blocks, journal: Journal, start: tuple[Floats, Floats, list[PlanRow]] | None = None
 ) -> Solution:
@@ -109,9 +119,7 @@ def solve_laplace(
         return replace(solve_pql(problem, blocks, journal), method="laplace")
     direct = model.m <= _DIRECT_SITES and problem.dataset.sums.cells * model.m <= 1e7
     if start is None:
-        reached, plan = iterate(
-            problem, blocks, journal, 0.2 if problem.dataset.sums.cells > 1e5 else 1.0, peaks=not direct
-        )
+        reached, plan = iterate(problem, blocks, journal, _near_enough(problem), peaks=not direct)
         x, v = reached.x, reached.v
     else:
         x, v, plan = start

@@ -45,9 +45,7 @@ def _probe_notes(reached: Reached, covariance: Floats) -> list[Note]:
 
 def solve_pql(problem: Problem, blocks: Blocks, journal: Journal) -> Solution:
     model, dataset, space, family = problem.model, problem.dataset, problem.space, problem.model.family
-    # Probes leave an error far above the usual tolerance.
-    tol = problem.control.tol * (300 if problem.system.is_iterative else 1)
-    reached, plan = iterate(problem, blocks, journal, tol)
+    reached, plan = iterate(problem, blocks, journal, problem.tol)
     point, v, llf, notes = reached.point, reached.v.copy(), np.nan, list[Note]()
     information = point.final_information() if space.k else point.scoring
     information[np.ix_(space.shapes, space.shapes)] = reached.shape_information
@@ -57,7 +55,7 @@ def solve_pql(problem: Problem, blocks: Blocks, journal: Journal) -> Solution:
     if family.is_linear:
         constant = (
             family.constant(dataset.constants, space.unit_psi(v))[0]
-            + model.reml * (~model.random).sum() * np.log(2 * np.pi) / 2
+            + model.reml * model.coefficient_count * np.log(2 * np.pi) / 2
         )
         llf = point.value + constant
     if estimated and not model.structures:  # as every GLM program has it

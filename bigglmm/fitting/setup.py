@@ -21,6 +21,7 @@ from bigglmm.passes.passes import Rows
 from bigglmm.passes.sample import draw_sample
 from bigglmm.pql.start import glm, rounding
 from bigglmm.runtime import Executor
+from bigglmm.runtime.threads import capped
 from bigglmm.system.model import Model, settings
 from bigglmm.system.problem import Problem
 from bigglmm.system.space import named
@@ -70,14 +71,15 @@ def set_up(
     seed: int = 0,
 ) -> Problem:
     """graphs: already joined to the data. With None, only the fixed part is set up."""
-    design, rows = dataset.design, Rows(dataset.chunks, executor, dataset.sums.cells)
+    design = dataset.design
+    rows = Rows(dataset.chunks, executor, dataset.sums.cells, list(map(design.size, range(len(design.parts.keys)))))
     wide = choose_wide(design, exact and not reml and bool(design.parts.random))
     check_size(design, graphs or {}, wide, executor.memory_limit)
     _, p, sparse, sites = memory_needed(design, graphs or {}, wide)
     size = p + sparse + sites
-    if p + sites < limits.THREADED:
-        executor.serial_algebra()
-    found = survey(family, dataset, rows, draw_sample(dataset, rows, family.discrete, size), wide)
+    fixed = len(design.parts.names)
+    with capped(1 if p + sites < limits.THREADED else executor.threads):
+        found = survey(family, dataset, rows, draw_sample(dataset, rows, family.discrete, size, fixed), wide)
     model = replace(found.model, reml=reml)
     if not len(model.dropped) and not design.parts.random:
         raise BigGLMMError("The formula has no terms. Add an intercept or a covariate.")

@@ -8,6 +8,7 @@ from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import Note
+from bigglmm.linalg.factor import distinct
 from bigglmm.passes.layout import Coefficients
 from bigglmm.passes.passes import Job, walk
 from bigglmm.system.problem import Problem
@@ -22,7 +23,7 @@ def about(solution: Solution, dataset: Dataset) -> list[Note]:
 def _edges(chunk: Chunk, job: Job, x: Coefficients, near: float) -> Floats:
     """The cells whose mean has all but reached the lower and the upper end of the family's range."""
     (low, high), found = job.family.means, np.zeros(2)
-    for _, _, eta in walk(chunk, job.shifted, x):
+    for _, _, eta in walk(chunk, job.view, x):
         mu = job.family.link.inverse(eta)
         own = job.family.link.means
         found += (own[0] < low) * (mu < low + near).sum(), (own[1] > high) * (mu > high - near).sum()
@@ -100,7 +101,7 @@ def _boundaries(solution: Solution) -> list[Note]:
 def site_variances(solution: Solution, k: int) -> np.ndarray:
     """The variance of each observed level's first effect, given the data, the coefficients and its neighbours."""
     structure, span = solution.model.structures[k], solution.model.spans[k]
-    at = span.start + np.unique(structure.index)
+    at = span.start + distinct(structure.index)
     block = solution.factored.random
     return block.entries()[solution.gram.sparsity.starts[at]]
 
@@ -112,7 +113,7 @@ def _bias(solution: Solution) -> list[Note]:
         return []
     for k, structure in enumerate(model.structures):
         variances = site_variances(solution, k)
-        held = solution.gram.diagonal[model.spans[k].start + np.unique(structure.index)]
+        held = solution.gram.diagonal[model.spans[k].start + distinct(structure.index)]
         # The share of a level's precision that its own rows give, times the variance that is left.
         strain = float(np.mean(variances * np.minimum(held * variances, 1)))
         exact = "sml" if structure.term.is_iid else "mcemg"

@@ -7,9 +7,10 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
 from bigglmm.errors import BigGLMMError, Note
+from bigglmm.linalg.factor import distinct
 from bigglmm.passes.layout import Coefficients, Layout, Place, numbers_of
 from bigglmm.passes.passes import Job, Passes, Rows, walk
-from bigglmm.passes.tables import Recipe
+from bigglmm.passes.sums import Adder, Recipe, Sums
 from bigglmm.system.model import Model
 from bigglmm.system.system import Fixed
 
@@ -25,19 +26,19 @@ def check_nesting(model: Model, rows: Rows) -> None:
             pairs = np.divmod(rows.pairs({b: design.size(b)}, a, b), design.size(b))
             codes, clusters = pairs if a == random.key else pairs[::-1]
         blocks = structure.blocks[structure.index[codes]]
-        if len(np.unique(blocks.astype(np.int64) * design.size(cluster) + clusters)) > len(np.unique(blocks)):
+        if len(distinct(blocks.astype(np.int64) * design.size(cluster) + clusters)) > len(distinct(blocks)):
             raise BigGLMMError(
                 f"robust={name!r} needs independent clusters, but {structure.name} ties rows of different "
                 "clusters together. Cluster by a column that holds whole groups of it, or leave robust out."
             )
 
 
-def _scores(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, shifted: list, recipe: Recipe) -> Floats:
-    sums = np.zeros(recipe.length)
-    for piece, _, eta in walk(chunk, job.shifted, x):
+def _scores(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, shifted: list, recipe: Recipe) -> Sums:
+    tables = Adder(recipe, chunk)
+    for piece, _, eta in walk(chunk, job.view, x, plain=True):
         score = job.family.working(piece.total, piece.weight, eta, psi).score
-        recipe.add(piece.codes, numbers_of(piece.values, shifted), score, score, sums)
-    return sums
+        tables.add(piece.codes, numbers_of(piece.values, shifted), score, score)
+    return tables.sums
 
 
 def sandwich(

@@ -7,6 +7,7 @@ with the mode through c = M'(h l''') / 2, so with v = S c one more pass gives ev
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,41 +17,41 @@ from bigglmm.design.chunk import Chunk
 from bigglmm.laplace.mode import Mode, Search
 from bigglmm.passes.layout import Coefficients, linear
 from bigglmm.passes.passes import Job, Moments, Passes, walk
+from bigglmm.passes.sums import Adder, Totals
 from bigglmm.pql.working import STEP_LEVELS, average_information, expected_information
 from bigglmm.system.region import Region
 from bigglmm.system.space import Space
 from bigglmm.system.system import Factored, Priors, System, solve
 
 
-def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Floats) -> Floats:
+def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Floats) -> Totals:
     """Tables of c and of the score's derivative in each of psi; the cells' terms, psi's score; shapes' information."""
-    n, family = job.scores.length, job.family
-    tables, own = np.zeros((1 + len(psi), n)), np.zeros(1 + len(psi))
+    family, tables, own = job.family, [Adder(job.scores, chunk) for _ in range(1 + len(psi))], np.zeros(1 + len(psi))
     information = np.zeros([len(psi) - family.has_dispersion] * 2)
-    for piece, numbers, eta in walk(chunk, job.shifted, x):
+    for piece, numbers, eta in walk(chunk, job.view, x):
         t, w = piece.total, piece.weight
         h = job.full.leverage(piece.codes, numbers, entries)
-        c = h * family.third(t, w, eta, psi) / 2
-        job.scores.add(piece.codes, numbers, c, c, tables[0])
+        h *= 0.5
+        c = h * family.third(t, w, eta, psi)
+        tables[0].add(piece.codes, numbers, c, c)
         own += family.cell_terms(t, w, piece.spread, piece.count, psi)
         for i, (kernel, score, curvature) in enumerate(family.psi_derivatives(t, w, eta, psi), 1):
-            job.scores.add(piece.codes, numbers, score, score, tables[i])
-            own[i] += kernel.sum() + h @ curvature / 2
+            tables[i].add(piece.codes, numbers, score, score)
+            own[i] += kernel.sum() + h @ curvature
         if len(information):
             information += family.shape_information(piece, eta, psi)
-    return np.concatenate([tables.ravel(), own, information.ravel()])
+    return Totals([table.sums for table in tables], np.append(own, information))
 
 
-def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Floats, v: Coefficients) -> Floats:
-    n = job.full.length
-    sums = np.zeros(2 * n)
-    for piece, numbers, eta in walk(chunk, job.shifted, x):
+def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Floats, v: Coefficients) -> Totals:
+    second, skew = Adder(job.full, chunk), Adder(job.full, chunk)
+    for piece, numbers, eta in walk(chunk, job.view, x):
         third, fourth = job.family.derivatives(piece.total, piece.weight, eta, psi, 4)[3:]
         weight = job.full.leverage(piece.codes, numbers, entries) * fourth / 2
         weight += third * linear(piece, numbers, v, offset=False)
-        job.full.add(piece.codes, numbers, weight, weight, sums)
-        job.full.add(piece.codes, numbers, third, third, sums[n:])
-    return sums
+        second.add(piece.codes, numbers, weight, weight)
+        skew.add(piece.codes, numbers, third, third)
+    return Totals([second.sums, skew.sums], np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +68,12 @@ class LaplacePoint:
     shift: Floats
     own_information: Floats
     step: Floats
+    is_rough: bool
 
-    @property
+    @cached_property
     def information(self) -> Floats:
         factored, model = self.factored, self.factored.model
-        if model.random.sum() <= STEP_LEVELS:
+        if model.effect_count <= STEP_LEVELS:
             theta = expected_information(factored, self.directions.shape[1])
         else:
             theta = average_information(factored, factored.joint, self.directions)
@@ -99,25 +101,27 @@ class Likelihood:
         """Seek the next mode from this one."""
         self.x, self._last = x, moments
 
-    def _mode(self, z: Floats) -> Mode:
+    def _mode(self, z: Floats, rough: bool) -> Mode:
         v = z[self.p :]
         search = Search(self.passes, self.system, Priors(self.model, self.space.slices, v), v, self.space.psi(v))
         x = np.append(self.x[: len(self.x) - self.p], z[: self.p])
-        return search.find(x, None if self._last is None else (self.x, self._last))
+        return search.find(x, None if self._last is None else (self.x, self._last), rough)
 
-    def __call__(self, z: Floats) -> LaplacePoint:
+    def __call__(self, z: Floats, rough: bool = False) -> LaplacePoint:
+        """rough: whether the mode need only be found to a small share of its move since the last call."""
         model, family, psi = self.model, self.model.family, self.space.psi(z[self.p :])
-        x, moments, factored, step, a = self._mode(z)
+        x, moments, factored, step, a, image, is_rough = self._mode(z, rough)
+        mode = x + step
         gram, block = moments.gram, factored.integrated
-        sums = self.passes.run(_adjustments, x + step, psi, self.passes.tables.spread(factored.covariance()))
-        tables, own, shapes = np.split(sums, (1 + len(psi)) * (self.passes.scores.recipe.length + np.arange(2)))
-        c, *crossed = map(self.passes.scores.score, np.split(tables, 1 + len(psi)))
+        tables, sums = self.passes.run(_adjustments, mode, psi, self.passes.tables.spread(factored.covariance()))
+        own, shapes = sums[: 1 + len(psi)], sums[1 + len(psi) :]
+        c, *crossed = map(self.passes.scores.score, tables)
         own = own + family.constant(self._constants, psi)
         shift = solve(block, c)
-        rest, directions = c - gram.times(shift), factored.priors.directions(a, x + step)
-        score = moments.score - gram.times(step)
+        rest, directions = c - gram.times(shift), factored.priors.directions(a, mode)
+        score = moments.score - image
         value = moments.kernel + step @ ((moments.score + score) / 2 + c) + own[0]
-        value -= (a @ (x + step) + block.logdet - model.reml * (~model.random).sum() * np.log(2 * np.pi)) / 2
+        value -= (a @ mode + block.logdet - model.reml * model.coefficient_count * np.log(2 * np.pi)) / 2
         gradient = [(score + rest)[len(x) - self.p :], (a / 2 + rest) @ directions - block.traces() / 2]
         gradient.append((own[1:] + [shift @ column for column in crossed]) * self.space.psi_slopes(psi))
         shapes = shapes + family.constant_information(self._constants, psi).ravel()
@@ -125,7 +129,7 @@ class Likelihood:
         point = LaplacePoint(
             float(value),
             np.concatenate(gradient),
-            x + step,
+            mode,
             psi,
             moments,
             factored,
@@ -133,6 +137,7 @@ class Likelihood:
             shift,
             information,
             step,
+            is_rough,
         )
         self.x, self._last = x, moments
         return point
@@ -146,9 +151,7 @@ class Likelihood:
         passes, factored, m = self.passes, point.factored, self.model.m
         covariance = factored.covariance()
         entries, shift = passes.tables.spread(covariance), passes.layout.coefficients(point.shift)
-        second, third = map(
-            passes.tables.gram, np.split(passes.run(_curvatures, point.x, point.psi, entries, shift), 2)
-        )
+        second, third = map(passes.tables.gram, passes.run(_curvatures, point.x, point.psi, entries, shift).tables)
         J = np.vstack([-factored.joint.F, np.eye(self.p)])
         moved = third.times(J)[:m] * covariance.diagonal[:m, None]
         return factored.joint.information - J.T @ second.times(J) - moved.T @ moved / 2

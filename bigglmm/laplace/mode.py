@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,18 +16,24 @@ from bigglmm.passes.passes import Moments, Passes
 from bigglmm.system.system import Factored, Priors, System
 
 _TOL = 1e-7  # standard errors; the last step is then taken on the quadratic, and leaves the square of this
+_ROUGH = 2e-3  # of the way that the mode has come, which a search that is still moving may leave untravelled
 _ROUNDING = 1e-4  # a step this short cannot overshoot, and is noise if it is not half the last
 _MOST_STEPS = 100  # Newton's method needs about ten
 
 
 class Mode(NamedTuple):
-    """The mode is x + step, where the dual D^-1 b is a. The moments and their factors are at x."""
+    """The mode is x + step, where the dual D^-1 b is a. The moments and their factors are at x.
+
+    image: the Gram times the step. is_rough: whether that step is longer than the tolerance.
+    """
 
     x: Floats
     moments: Moments
     factored: Factored
     step: Floats
     a: Floats
+    image: Floats
+    is_rough: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +50,20 @@ class Search:
 
     def _start(self, x: Floats, last: tuple[Floats, Moments] | None) -> tuple[Floats, Moments, Floats | None]:
         """Where the last quadratic puts the mode; else x; else no effects at all. With the dual, if it is known."""
-        starts = [(x, None), (np.where(self.system.model.random, 0, x), np.zeros(len(x)))]
+        for start, dual in self._starts(x, last):
+            if (moments := self.passes.observed(start, self.psi)).is_finite:
+                return start, moments, dual
+        raise NotPositive
+
+    def _starts(self, x: Floats, last: tuple[Floats, Moments] | None) -> Iterator[tuple[Floats, Floats | None]]:
         if last is not None:
             with suppress(NotPositive):
                 at, moments = last
                 factored = self.system.factor(self.v, moments.gram, self.priors)
-                step, a = factored.newton(factored.integrated, x, moments.score - moments.gram.times(x - at))
-                starts.insert(0, (x + step, a))
-        for x, dual in starts:
-            if (moments := self.passes.observed(x, self.psi)).is_finite:
-                return x, moments, dual
-        raise NotPositive
+                step, a, _ = factored.newton(factored.integrated, x, moments.score - moments.gram.times(x - at))
+                yield x + step, a
+        yield x, None
+        yield np.where(self.system.model.random, 0, x), np.zeros(len(x))
 
     def _direction(self, x: Floats, moments: Moments, dual: Floats | None) -> tuple[Mode, bool]:
         """Newton's step, or Fisher's where rows that curve upwards spoil it; and whether it is Newton's."""
@@ -61,22 +71,27 @@ class Search:
             return self._newton(x, moments), True
         with suppress(NotPositive):
             here = self._newton(x, moments)
-            if dual is not None or moments.along(here.step)[2] > -(_ROUNDING**2):
+            if dual is not None or here.step @ here.image > -(_ROUNDING**2):
                 return here, True
         return self._newton(x, self.passes.working(x, self.psi)), False
 
-    def find(self, x: Floats, last: tuple[Floats, Moments] | None = None) -> Mode:
+    def find(self, x: Floats, last: tuple[Floats, Moments] | None = None, rough: bool = False) -> Mode:
         """last: the point and the moments of an earlier search. Raises NotPositive if there is no proper mode."""
-        (x, moments, dual), before = self._start(x, last), np.inf
+        (x, moments, dual), before, near = self._start(x, last), np.inf, 0.0
+        if rough and last is not None:
+            way = x - last[0]
+            near = _ROUGH * min(float(np.sqrt(abs(way**2 @ last[1].gram.diagonal) / len(x))), 1)
         for _ in range(_MOST_STEPS):
             here, is_newton = self._direction(x, moments, dual)
-            kernel, slope, curvature = here.moments.along(here.step)
+            kernel, slope, curvature = here.moments.along(here.step, here.image)
             penalty = 0.0 if dual is None else max(float((here.a - dual) @ here.step), 0)
             length = float(np.sqrt(abs(curvature) / max(len(x), 1)))
             if length < _TOL or before < 2 * length < _ROUNDING:
                 if not is_newton:
                     break
                 return here
+            if length < near and is_newton:
+                return here._replace(is_rough=True)
 
             def trial(share: float, here: Mode = here) -> tuple[Moments, float]:
                 found = self.passes.observed(here.x + share * here.step, self.psi)

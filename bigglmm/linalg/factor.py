@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.compiled import kernel
 
 
@@ -39,31 +39,53 @@ class Pattern(Protocol):
 
 
 @kernel
+def bisect(sorted: Ints, low: int, end: int, wanted: int) -> int:
+    """The last place, from `low` on, that holds at most what is wanted."""
+    n = end - low
+    while n > 1:
+        half = n >> 1
+        low += half * (sorted[np.uint64(low + half)] <= wanted)
+        n -= half
+    return low
+
+
+@kernel
+def _search(starts: Ints, indices: Ints, major: Ints, minor: Ints, out: Ints) -> None:
+    for e in range(len(major)):
+        end = starts[major[e] + 1]
+        at = bisect(indices, starts[major[e]], end, minor[e])
+        out[e] = at if at < end and indices[at] == minor[e] else -1
+
+
 def search(starts: Ints, indices: Ints, major: Ints, minor: Ints) -> Ints:
     """Positions in a compressed matrix with sorted indices; -1 where there is no entry."""
     out = np.empty(len(major), np.int64)
-    for e in range(len(major)):
-        low, end = starts[major[e]], starts[major[e] + 1]
-        n = end - low
-        while n > 1:
-            half = n >> 1
-            low += half * (indices[low + half] <= minor[e])
-            n -= half
-        out[e] = low if low < end and indices[low] == minor[e] else -1
+    _search(starts, indices, np.ascontiguousarray(major, np.int32), np.ascontiguousarray(minor, np.int32), out)
     return out
 
 
-def compress(major: Ints, minor: Ints, n: int, width: int | None = None) -> tuple[Ints, Ints]:
+def compress(major: Ints, minor: Ints, n: int) -> tuple[Ints, Ints]:
     """The starts and sorted indices of the distinct entries."""
-    width = width or max(n, 1)
-    rows, columns = np.divmod(distinct(major.astype(np.int64) * width + minor), width)
-    return np.searchsorted(rows, np.arange(n + 1)), columns.astype(np.int32)
+    both = major.astype(np.int64)
+    both <<= 32
+    both |= minor
+    both = distinct(both)
+    return np.append(0, np.cumsum(np.bincount(both >> 32, minlength=n))), both.astype(np.int32)
 
 
-def distinct(numbers: Ints) -> Ints:
+def distinct(numbers: Array) -> Array:
     """As numpy.unique, which hashes and is many times slower than a sort."""
-    numbers = np.sort(numbers)
+    numbers = np.sort(numbers, kind="stable" if numbers.dtype == object else None)  # which merges sorted runs
     return numbers[np.append(True, numbers[1:] != numbers[:-1])] if len(numbers) else numbers
+
+
+def numbered(words: Ints) -> tuple[Ints, Ints]:
+    """The distinct words, sorted, and the position of each word among them."""
+    if not len(words) or (span := int(words.max()) - (low := int(words.min())) + 1) > 8 * len(words):
+        return np.unique(words, return_inverse=True)
+    present, words = np.zeros(span, bool), words - low
+    present[words] = True
+    return np.flatnonzero(present) + low, (np.cumsum(present, dtype=np.int32) - 1).take(words)
 
 
 def expand(starts: Ints) -> Ints:

@@ -12,35 +12,10 @@ from scipy import sparse
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import vector_kernel
 from bigglmm.linalg.factor import NotPositive, compress, expand, search
+from bigglmm.linalg.products import multiply
 
 _GROUP = 8  # columns that are solved together: one cache line a row
 _MOST_STEPS = 5000
-
-
-@vector_kernel
-def multiply(starts: Ints, columns: Ints, values: Floats, b: Floats) -> Floats:
-    """The product of a symmetric matrix, kept as its upper triangle with the diagonal first, and b (n, k)."""
-    n, k = b.shape
-    out, total, own = np.zeros((n, k)), np.empty(k), np.empty(k)
-    if k == 1:
-        for i in range(n):
-            one = values[starts[i]] * b[i, 0]
-            for p in range(np.uint64(starts[i] + 1), np.uint64(starts[i + 1])):
-                one += values[p] * b[np.uint32(columns[p]), 0]
-                out[np.uint32(columns[p]), 0] += values[p] * b[i, 0]
-            out[i, 0] += one
-        return out
-    for i in range(n):
-        for c in range(k):
-            own[c], total[c] = b[i, c], values[starts[i]] * b[i, c]
-        for p in range(np.uint64(starts[i] + 1), np.uint64(starts[i + 1])):
-            j, entry = np.uint32(columns[p]), values[p]
-            for c in range(k):
-                total[c] += entry * b[j, c]
-                out[j, c] += entry * own[c]
-        for c in range(k):
-            out[i, c] += total[c]
-    return out
 
 
 @vector_kernel

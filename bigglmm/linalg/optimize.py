@@ -16,6 +16,7 @@ from bigglmm.linalg.factor import NotPositive
 
 _MEMORY = 12  # pairs of gradients; about the parameters of a large covariance model
 _FAR = 2.0  # standard errors, beyond which the criterion is no quadratic
+_CUBIC = 0.02  # of a step's curvature; its ends' own then differ from that by less than a quarter
 _ROUNDING = 1e-4  # a step of fewer standard errors than this that will not shrink is noise
 # The worst system allowed, a second-order walk of 20,000 steps, blurs its criterion by this share, and its
 # maximum by this many standard errors.
@@ -166,6 +167,12 @@ def _search(
     return None
 
 
+def _is_quadratic(step: Floats, start: Point, end: Point) -> bool:
+    """Whether the slopes at its ends give a step's gain. With many rows that holds far beyond a few standard errors."""
+    before, after = float(start.gradient @ step), float(end.gradient @ step)
+    return abs(end.value - start.value - (before + after) / 2) < _CUBIC * (before - after)
+
+
 def maximize(
     objective: Callable[[Floats], P],
     v: Floats,
@@ -215,6 +222,7 @@ def _climb(
             done = found is None and distance < _NOISE
         if found is not None:
             near = distance < _FAR or np.abs(found[0] - v).sum() < 0.6 * np.abs(target - v).sum()
+            near = near or _is_quadratic(found[0] - v, point, found[1])
             pairs = [*pairs[1 - _MEMORY :], (found[0] - v, point.gradient - found[1].gradient)] if near else []
             v, point = found
             continue

@@ -1,41 +1,87 @@
-"""Orders of elimination that keep a factor sparse, and a cheap way to learn that none does."""
+"""Orders of elimination that keep a factor sparse. None is found by factoring."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
 
-from bigglmm.arrays import Ints
-from bigglmm.linalg.ldl import work_of
+from bigglmm.arrays import Bools, Ints
+from bigglmm.linalg.factor import expand, search
+from bigglmm.linalg.supernodes import Elimination, ranks
+
+_CHEAP = 30  # multiplications an entry, below which assembling the matrix costs more than its factor
+_DISSECTED = 30_000  # edges, from which nested dissection is the better order, and the quicker to find
 
 
-def _upper(i: Ints, j: Ints, n: int) -> sparse.csc_matrix:
+def eliminate(i: Ints, j: Ints, n: int, budget: float = np.inf) -> Elimination:
+    """The best of a few orders. Its work is infinite if they all pass the budget."""
     off = i != j
-    matrix = sparse.csc_matrix((np.ones(off.sum()), (np.minimum(i, j)[off], np.maximum(i, j)[off])), (n, n))
-    matrix.data[:] = 1
-    return matrix
+    i, j = i[off], j[off]
+    by_degree = np.argsort(np.bincount(i, minlength=n) + np.bincount(j, minlength=n), kind="stable")
+    cheap = min(_CHEAP * (n + len(i)) + 1e4, budget)
+    if (plain := Elimination(i, j, by_degree, cheap)).work <= cheap:  # as for nested groups, and series
+        return plain
+    high, low = expand(plain.lower[0]), plain.lower[1]
+    core = ~_leaves(high, low, plain.lower[0])
+    within = core[high] & core[low]
+    degree = np.bincount(high[within], minlength=n) + np.bincount(low[within], minlength=n)
+    hubs = degree > 10 * np.sqrt(core.sum())
+    members, within = np.flatnonzero(core & ~hubs), within & ~hubs[high] & ~hubs[low]
+    number = np.cumsum(core & ~hubs) - 1
+    lower = sparse.csr_matrix((np.ones(within.sum()), (number[high[within]], number[low[within]])), [len(members)] * 2)
+    if not lower.nnz or _is_tangled(lower):
+        return Elimination(i, j, by_degree, budget)
+    order = by_degree[np.concatenate([np.flatnonzero(~core), members[_order(lower, budget)], np.flatnonzero(hubs)])]
+    found = Elimination(i, j, order, budget)
+    return min(found, Elimination(i, j, by_degree, min(budget, found.work)), key=lambda own: own.work)
 
 
-def minimum_degree(i: Ints, j: Ints, n: int) -> Ints:
-    """qdldl gives its ordering only with a factorization, so ask `is_affordable` first."""
-    if (i == j).all():
-        return np.arange(n)
-    import qdldl
+def _leaves(high: Ints, low: Ints, starts: Ints) -> Bools:
+    """The unknowns that go first without any fill, such as the finest of nested groups."""
+    n, columns = len(starts) - 1, low
+    gone = np.zeros(n, bool)
+    while True:
+        parent = np.full(n, n, high.dtype)
+        np.minimum.at(parent, low, high)
+        now = ~gone & (np.bincount(high, minlength=n) == 0)
+        asked = np.flatnonzero(now[low] & (high != parent[low]))
+        now[low[asked[search(starts, columns, high[asked], parent[low[asked]]) < 0]]] = False
+        if now.sum() <= 0.04 * (~gone).sum():
+            return gone
+        gone |= now
+        high, low = high[~now[low]], low[~now[low]]
 
-    matrix = (_upper(i, j, n) + sparse.identity(n) * (n + 1.0)).tocsc()
-    return np.asarray(qdldl.Solver(matrix, upper=True).factors()[2])
+
+def _is_tangled(lower: sparse.csr_matrix) -> bool:
+    """Whether the first unknowns tie most pairs of the others, as crossed terms do. No order then helps."""
+    later = np.flatnonzero(np.diff(lower.indptr))
+    some = later[:: -(-len(later) // 9)]
+    return bool(np.median(np.diff((lower[some] @ lower.T).indptr)) > 0.4 * len(later))
 
 
-def is_affordable(i: Ints, j: Ints, n: int, budget: float) -> bool:
-    """Whether a simple order factors within the budget: by degree, or by bandwidth with the hubs last."""
-    if n**3 / 6 <= budget:
-        return True
-    degree = np.bincount(i, minlength=n) + np.bincount(j, minlength=n)
-    if work_of(i, j, np.argsort(degree, kind="stable"), budget) <= budget:
-        return True
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
+def _order(lower: sparse.csr_matrix, budget: float) -> Ints:
+    graph = (lower + lower.T).tocsr()
+    if lower.nnz >= _DISSECTED:
+        try:
+            import pymetis
+        except ImportError:  # it has no wheels for some platforms
+            from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    hub = degree > 10 * np.sqrt(n)
-    plain = ~(hub[i] | hub[j])
-    order = reverse_cuthill_mckee(_upper(i[plain], j[plain], n).tocsr())
-    return work_of(i, j, np.concatenate([order[~hub[order]], np.flatnonzero(hub)]), budget) <= budget
+            # Minimum degree takes very long to find that no order will do.
+            order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+            if Elimination(expand(lower.indptr), lower.indices, order, 50 * budget).work > 50 * budget:
+                return order
+        else:
+            kind = pymetis.zero_copy_dtype()
+            adjacency = pymetis.CSRAdjacency(graph.indptr.astype(kind), graph.indices.astype(kind))
+            return np.asarray(pymetis.nested_dissection(adjacency)[0])
+    return _minimum_degree(graph)
+
+
+def _minimum_degree(graph: sparse.csr_matrix) -> Ints:
+    """SuperLU's, which comes with an incomplete factor that here drops every entry."""
+    from scipy.sparse.linalg import spilu
+
+    matrix = (graph + sparse.identity(graph.shape[0]) * 1e9).tocsc()
+    factor = spilu(matrix, 0.5, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return ranks(factor.perm_c)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -14,10 +15,12 @@ def spell(levels: Array) -> list[str]:
     if levels.dtype.kind == "M":
         days = levels.astype("datetime64[D]")
         return [str(d) if d == t else str(t.item()) for d, t in zip(days, levels, strict=True)]
-    return [spell_one(value) for value in levels.tolist()]
+    return list(map(str if levels.dtype.kind == "i" else spell_one, levels.tolist()))
 
 
 def spell_one(value: object) -> str:
+    if type(value) is str:
+        return value
     if isinstance(value, np.datetime64):
         return spell(np.array([value], "datetime64[us]"))[0]
     if isinstance(value, float | np.floating) and value.is_integer() and abs(float(value)) < 2**63:
@@ -46,8 +49,21 @@ class Finder:
         self._sorted = levels if self._order is None else levels[self._order]
         self._spelled: dict[str, int] | None = None
 
+    @cached_property
+    def _table(self) -> Ints | None:
+        """Where whole numbers lie close together, the position of each, with one more number at either end."""
+        low, high = map(int, self._sorted[[0, -1]]) if len(self._sorted) else (0, 2**62)
+        if self._order is None or max(-low, high) >= 2**62 or high - low > 8 * len(self._sorted):
+            return None
+        table = np.full(high - low + 3, -1, np.int32)
+        table[self._sorted - (low - 1)] = self._order
+        return table
+
     def __call__(self, values: Array) -> Ints:
         kinds = {self._levels.dtype.kind, values.dtype.kind}
+        if kinds == {"i"} and len(values) > 1000 and self._table is not None:
+            low = self._sorted[0] - 1
+            return self._table.take(values.astype(np.int64).clip(low, self._sorted[-1] + 1) - low)
         if self._order is not None and len(self._levels) and (len(kinds) == 1 or kinds <= set("iufb")):
             at = np.searchsorted(self._sorted, values).clip(max=len(self._sorted) - 1)
             return np.where(self._sorted[at] == values, self._order[at], -1).astype(np.int32)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.linalg.factor import expand, search
-from bigglmm.linalg.iterative import multiply
+from bigglmm.linalg.products import multiply
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +51,12 @@ class Gram:
     def times(self, v: Floats) -> Floats:
         """The product with a vector or with columns. A short v is taken to end in zeros."""
         m, columns = self.m, v if v.ndim == 2 else v[:, None]
-        out = np.zeros((m + len(self.corner), columns.shape[1]))
-        out[: len(v)] = columns
-        top, bottom = out[:m], out[m:]
-        lower = self.corner @ bottom
-        if m:
-            lower += self.cross.T @ top
-            out[:m] = multiply(self.sparsity.starts, self.sparsity.columns, self.inner, top)
-            if len(v) > m:
-                top += self.cross @ bottom
-        out[m:] = lower
+        if len(v) < m:
+            columns = np.concatenate([columns, np.zeros((m - len(v), columns.shape[1]))])
+        out, top, bottom = np.empty((m + len(self.corner), columns.shape[1])), columns[:m], columns[m:]
+        multiply(self.sparsity.starts, self.sparsity.columns, self.inner, top, out[:m])
+        np.matmul(self.cross.T, top, out=out[m:])
+        if bottom.any():
+            out[:m] += self.cross[:, : len(bottom)] @ bottom
+            out[m:] += self.corner[:, : len(bottom)] @ bottom
         return out if v.ndim == 2 else out[:, 0]

@@ -2,68 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import kernel, vector_kernel
-from bigglmm.linalg.factor import search
+from bigglmm.linalg.factor import bisect
 
-_RUN = 1024  # rows whose products stay in the nearest caches
+RUN = 1024  # rows whose products stay in the nearest caches
 
 
 @vector_kernel
 def predictor(codes: Ints, numbers: Floats, slots: Ints, coefficients: Floats, eta: Floats) -> None:
     """Adds each slot (key, number, start of its coefficients) to eta."""
-    for first in range(0, len(eta), 4 * _RUN):
-        out = eta[first : first + 4 * _RUN]
+    for first in range(0, len(eta), 2 * RUN):
+        out = eta[first : first + 2 * RUN]
         for s in range(len(slots)):
-            key, number, table = slots[s, 0], slots[s, 1], coefficients[slots[s, 2] :]
-            if key < 0 and number < 0:
-                out += table[0]
-            elif key < 0:
-                x, slope = numbers[number, first:], table[0]
+            key, number, start = slots[s, 0], slots[s, 1], np.uint64(slots[s, 2])
+            if key < 0:
+                slope = coefficients[start]
                 for i in range(len(out)):
-                    out[i] += slope * x[i]
-            elif number < 0:
-                code = codes[key, first:]
-                for i in range(len(out)):
-                    out[i] += table[np.uint32(code[i])]
+                    out[i] += slope if number < 0 else slope * numbers[number, np.uint64(first + i)]
             else:
-                code, x = codes[key, first:], numbers[number, first:]
                 for i in range(len(out)):
-                    out[i] += table[np.uint32(code[i])] * x[i]
+                    own = coefficients[start + np.uint64(codes[key, np.uint64(first + i)])]
+                    out[i] += own if number < 0 else own * numbers[number, np.uint64(first + i)]
 
 
 @kernel
-def _cells(codes: Ints, table: Ints, starts: Ints, minors: Ints, first: int, out: Ints) -> None:
-    major, minor, width, compressed = table[0], table[1], table[2], table[3]
-    a = codes[major, first : first + len(out)]
-    if minor < 0:
-        for i in range(len(out)):
-            out[i] = a[i]
-    elif compressed < 0:
-        b = codes[minor, first:]
-        for i in range(len(out)):
-            out[i] = np.uint32(a[i]) * np.uint32(width) + np.uint32(b[i])
+def _cells(codes: Ints, tables: Ints, t: int, starts: Ints, minors: Ints, first: int, n: int, out: Ints) -> None:
+    major, minor, width, place, origin = tables[t, 0], tables[t, 1], tables[t, 2], tables[t, 3], tables[t, 7]
+    if place < 0:
+        for i in range(n):
+            row = np.uint64(first + i)
+            cell = 0 if major < 0 else codes[major, row] * width
+            out[i] = cell - origin + (0 if minor < 0 else codes[minor, row])
     else:
-        found = search(starts[compressed:], minors, a, codes[minor, first : first + len(out)])
-        for i in range(len(out)):
-            out[i] = found[i] - starts[compressed]
-
-
-@vector_kernel
-def _product(weights: Floats, numbers: Floats, a: int, b: int, first: int, out: Floats) -> None:
-    if a < 0:
-        for i in range(len(out)):
-            out[i] = weights[i]
-    elif b < 0:
-        x = numbers[a, first:]
-        for i in range(len(out)):
-            out[i] = weights[i] * x[i]
-    else:
-        x, y = numbers[a, first:], numbers[b, first:]
-        for i in range(len(out)):
-            out[i] = weights[i] * x[i] * y[i]
+        for i in range(n):
+            row = np.uint64(first + i)
+            own = np.uint64(place + codes[major, row])
+            out[i] = bisect(minors, starts[own], starts[own + np.uint64(1)], codes[minor, row]) - starts[place] - origin
 
 
 @vector_kernel
@@ -76,43 +55,42 @@ def accumulate(
     products: Ints,
     starts: Ints,
     minors: Ints,
+    cells: Ints,
+    space: Floats,
     sums: Floats,
 ) -> None:
-    """Adds every row's products to its cell of every table.
+    """Adds every row's products to its cell of every table. cells, space: room for one run, and for four.
 
-    A table is (major key, minor key, minor's size, place in `starts`, start in `sums`, first product, count).
-    A product is (0 for the score or 1 for the weight, number, number).
+    A table is (major key, minor key, minor's size, place in `starts`, start in `sums`, first product, count, first
+    cell). A product is (0 for the score or 1 for the weight, number, number).
     """
-    cells, space = np.empty(_RUN, np.uint32), np.empty((4, _RUN))
-    p, q, r, s = space[0], space[1], space[2], space[3]
-    for first in range(0, len(score), _RUN):
-        n = min(_RUN, len(score) - first)
-        for table in tables:
-            count, keyed = np.uint64(table[6]), table[0] >= 0
+    for first in range(0, len(score), RUN):
+        n = RUN if first + RUN < len(score) else len(score) - first
+        for t in range(len(tables)):
+            count, keyed = tables[t, 6], tables[t, 0] >= 0
             if keyed:
-                _cells(codes, table, starts, minors, first, cells[:n])
-            for done in range(0, table[6], 4):
-                group, out = min(4, table[6] - done), sums[table[4] + done :]
+                _cells(codes, tables, t, starts, minors, first, n, cells)
+            for done in range(0, count, 4):
+                group, start = 4 if done + 4 < count else count - done, tables[t, 4] + done
                 for g in range(group):
-                    kind, a, b = products[table[5] + done + g]
-                    _product((weight if kind else score)[first:], numbers, a, b, first, space[g, :n])
+                    j = tables[t, 5] + done + g
+                    a, b, source, total = products[j, 1], products[j, 2], weight if products[j, 0] else score, 0.0
+                    for i in range(n):
+                        row = np.uint64(first + i)
+                        value = source[row] * (1.0 if a < 0 else numbers[a, row])
+                        space[g, i] = value = value * (1.0 if b < 0 else numbers[b, row])
+                        total += value
                     if not keyed:
-                        total = 0.0
-                        for i in range(n):
-                            total += space[g, i]
-                        out[g] += total
-                if not keyed:
-                    continue
-                one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
-                for i in range(n):
-                    at = cells[i] * count
-                    out[at] += p[i]
+                        sums[start + g] += total
+                for i in range(n if keyed else 0):
+                    at = start + cells[i] * count
+                    sums[np.uint64(at)] += space[0, i]
                     if group > 1:
-                        out[at + one] += q[i]
+                        sums[np.uint64(at + 1)] += space[1, i]
                     if group > 2:
-                        out[at + two] += r[i]
+                        sums[np.uint64(at + 2)] += space[2, i]
                     if group > 3:
-                        out[at + three] += s[i]
+                        sums[np.uint64(at + 3)] += space[3, i]
 
 
 @vector_kernel
@@ -123,24 +101,32 @@ def gather(
     products: Ints,
     starts: Ints,
     minors: Ints,
+    cells: Ints,
     entries: Floats,
     h: Floats,
 ) -> None:
     """The adjoint of `accumulate` in the weights: adds to h each row's products times its cells' entries."""
-    cells, ones, product = np.zeros(_RUN, np.uint32), np.ones(_RUN), np.empty(_RUN)
-    for first in range(0, len(h), _RUN):
-        out = h[first : first + _RUN]
-        n = len(out)
-        for table in tables:
-            count = np.uint64(table[6])
-            if table[0] >= 0:
-                _cells(codes, table, starts, minors, first, cells[:n])
-            else:
-                cells[:] = 0
-            for j in range(table[6]):
-                kind, a, b = products[table[5] + j]
-                if kind:
-                    _product(ones, numbers, a, b, first, product[:n])
-                    own = entries[table[4] + j :]
-                    for i in range(n):
-                        out[i] += own[cells[i] * count] * product[i]
+    for first in range(0, len(h), RUN):
+        n = RUN if first + RUN < len(h) else len(h) - first
+        for t in range(len(tables)):
+            _cells(codes, tables, t, starts, minors, first, n, cells)
+            count = tables[t, 6]
+            for j in range(count):
+                start, own = tables[t, 4] + j, tables[t, 5] + j
+                a, b = products[own, 1], products[own, 2]
+                for i in range(n if products[own, 0] else 0):
+                    row = np.uint64(first + i)
+                    value = entries[np.uint64(start + cells[i] * count)] * (1.0 if a < 0 else numbers[a, row])
+                    h[row] += value * (1.0 if b < 0 else numbers[b, row])
+
+
+@kernel
+def _transfer(sources: Ints, targets: Ints, values: Floats, out: Floats) -> None:
+    for e in range(len(sources)):
+        out[np.uint64(targets[e])] += values[np.uint64(sources[e])]
+
+
+def transfer(links: Sequence[Ints], values: Floats, size: int) -> Floats:
+    """links: sources and their targets. Gives the sum, at each target, of the values at its sources."""
+    _transfer(links[0], links[1], values, out := np.zeros(size))
+    return out

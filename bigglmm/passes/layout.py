@@ -23,6 +23,21 @@ class Place(NamedTuple):
     columns: Ints
 
 
+class Joined(NamedTuple):
+    """A key that the passes make of several small ones, of these sizes. The last varies fastest."""
+
+    key: int
+    members: tuple[int, ...]
+    sizes: tuple[int, ...]
+
+
+class View(NamedTuple):
+    """What a pass needs of each row: the distinct centred values, which the kernels call numbers, and more keys."""
+
+    shifted: list[tuple[int, float]]
+    joined: Sequence[Joined]
+
+
 class Coefficients(NamedTuple):
     slots: Ints
     values: Floats
@@ -35,6 +50,7 @@ class Layout:
     places: Sequence[Place]
     inner: int
     p: int
+    joined: Sequence[Joined] = ()
 
     @property
     def size(self) -> int:
@@ -42,8 +58,11 @@ class Layout:
 
     @property
     def shifted(self) -> list[tuple[int, float]]:
-        """The distinct centred values, which the kernels call numbers."""
         return list(dict.fromkeys((place.value, place.shift) for place in self.places if place.value >= 0))
+
+    @property
+    def view(self) -> View:
+        return View(self.shifted, self.joined)
 
     def numbered(self) -> list[int]:
         position = {pair: i for i, pair in enumerate(self.shifted)}
@@ -60,12 +79,12 @@ class Layout:
             sources.append(place.columns[place.columns >= 0])
             targets.append(starts[place.key, number] + np.flatnonzero(place.columns >= 0))
         slots = np.array([(*pair, start) for pair, start in starts.items()], np.int64).reshape(-1, 3)
-        return slots, np.concatenate(sources), np.concatenate(targets), size
+        return slots, np.concatenate(sources, dtype=np.int32), np.concatenate(targets, dtype=np.int32), size
 
     def coefficients(self, x: Floats) -> Coefficients:
         """x by the codes of each key. Slots with one key and number add up."""
         slots, sources, targets, size = self._lookup
-        return Coefficients(slots, np.bincount(targets, x[sources], size).astype(float, copy=False))
+        return Coefficients(slots, kernels.transfer((sources, targets), np.ascontiguousarray(x), size))
 
     def restricted(self, positions: Ints) -> Layout:
         """Only these positions, renumbered in order, all of them inner."""

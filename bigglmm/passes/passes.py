@@ -14,9 +14,11 @@ from bigglmm.design.chunk import Chunk, Piece
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.families.base import Family
+from bigglmm.passes.carriers import Nesting, carried, find_nesting
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.layout import Coefficients, Layout, linear, numbers_of
-from bigglmm.passes.tables import Recipe, Tables
+from bigglmm.passes.layout import Coefficients, Layout, View, linear, numbers_of
+from bigglmm.passes.sums import Adder, Recipe, Totals
+from bigglmm.passes.tables import Tables
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import R, Task
 from bigglmm.runtime.memory import format_bytes
@@ -24,53 +26,62 @@ from bigglmm.runtime.memory import format_bytes
 BYTES_A_PAIR = 200  # from the tables to the factor's pattern
 
 
+MANY_CELLS = 2**17  # from which a pass costs enough to be worth arranging, or sparing
+_CANCELLED = 1e-3  # the least share of a sum of squares that may be left by subtraction
+
+
 class Job(NamedTuple):
     """What stays the same from pass to pass."""
 
     family: Family
-    shifted: list[tuple[int, float]]
+    view: View
     full: Recipe
     scores: Recipe
 
 
-def walk(chunk: Chunk, shifted: list[tuple[int, float]], x: Coefficients) -> Iterator[tuple[Piece, Floats, Floats]]:
-    """Each piece with its numbers and its linear predictor."""
+def walk(chunk: Chunk, view: View, x: Coefficients, plain: bool = False) -> Iterator[tuple[Piece, Floats, Floats]]:
+    """Each piece with its numbers and its linear predictor. Its values are those numbers, unless it is to be plain."""
     with np.errstate(all="ignore"):  # a trial step may leave the family's range, which its sums then show
-        for piece in chunk.pieces():
-            numbers = numbers_of(piece.values, shifted)
+        for piece in chunk.pieces(shifted=None if plain else view.shifted, spare=len(view.joined)):
+            for key, members, sizes in view.joined:
+                piece.codes[key] = piece.codes[members[0]]
+                for member, size in zip(members[1:], sizes[1:], strict=True):
+                    piece.codes[key] *= size
+                    piece.codes[key] += piece.codes[member]
+            numbers = numbers_of(piece.values, view.shifted) if plain else piece.values
             yield piece, numbers, linear(piece, numbers, x)
 
 
 def _working(
     chunk: Chunk, job: Job, x: Coefficients, psi: Floats, before: Floats | None, level: float | None
-) -> Floats:
-    """The tables, then the kernel, Pearson's statistic, the weight, and the kernel at the earlier psi."""
-    sums = np.zeros(job.full.length + 4)
-    for piece, numbers, eta in walk(chunk, job.shifted, x):
+) -> Totals:
+    """Its own are the kernel, Pearson's statistic, the weight, and the kernel at the earlier psi."""
+    tables, own = Adder(job.full, chunk), np.zeros(4)
+    for piece, numbers, eta in walk(chunk, job.view, x):
         t, w = piece.total, piece.weight
         if level is not None:
             eta += level
         kernel, score, weight, pearson = job.family.working(t, w, eta, psi, piece.spread)
-        job.full.add(piece.codes, numbers, score if level is None else score + weight * level, weight, sums)
+        tables.add(piece.codes, numbers, score if level is None else score + weight * level, weight)
         earlier = kernel if before is None else job.family.derivatives(t, w, eta, before, 0)[0].sum()
-        sums[-4:] += kernel, pearson, weight.sum(), earlier
-    return sums
+        own += kernel, pearson, weight.sum(), earlier
+    return Totals([tables.sums], own)
 
 
-def _observed(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Floats:
-    sums = np.zeros(job.full.length + 4)
-    for piece, numbers, eta in walk(chunk, job.shifted, x):
+def _observed(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Totals:
+    tables, own = Adder(job.full, chunk), np.zeros(4)
+    for piece, numbers, eta in walk(chunk, job.view, x):
         kernel, score, curvature = job.family.derivatives(piece.total, piece.weight, eta, psi, 2)
-        job.full.add(piece.codes, numbers, score, -curvature, sums)
-        sums[-4:] += kernel.sum(), 0, -curvature.sum(), kernel.sum()
-    return sums
+        tables.add(piece.codes, numbers, score, -curvature)
+        own += kernel.sum(), 0, -curvature.sum(), kernel.sum()
+    return Totals([tables.sums], own)
 
 
 def _shapes(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Floats) -> Floats:
     """The score of each shape, and below it their information."""
     family, first = job.family, int(job.family.has_dispersion)
     sums = np.zeros((1 + len(psi) - first, len(psi) - first))
-    for piece, numbers, eta in walk(chunk, job.shifted, x):
+    for piece, numbers, eta in walk(chunk, job.view, x):
         t, w, h = piece.total, piece.weight, job.full.leverage(piece.codes, numbers, entries)
         score = [own.sum() + h @ curvature / 2 for own, _, curvature in family.psi_derivatives(t, w, eta, psi)]
         sums[0] += (score + family.cell_terms(t, w, piece.spread, piece.count, psi)[1:])[first:]
@@ -80,7 +91,7 @@ def _shapes(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Float
 
 def _density(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Floats:
     sums = np.zeros(2)
-    for piece, _, eta in walk(chunk, job.shifted, x):
+    for piece, _, eta in walk(chunk, job.view, x):
         kernel, _, _, pearson = job.family.working(piece.total, piece.weight, eta, psi, piece.spread)
         sums += (
             kernel + job.family.cell_terms(piece.total, piece.weight, piece.spread, piece.count, psi)[0],
@@ -95,7 +106,9 @@ def _pairs(chunk: Chunk, a: int, b: int, width: int) -> Ints:
 
 
 def _join_pairs(room: int, a: Ints, b: Ints) -> Ints:
-    both = distinct(np.concatenate([a, b]))
+    both = np.concatenate([a, b])
+    if len(a) and len(b) and a[-1] >= b[0]:  # not if the rows are in the first key's order
+        both = distinct(both)
     if len(both) * BYTES_A_PAIR > room:
         raise BigGLMMError(
             f"Two terms of the model meet in more than {len(both):,} pairs of levels, which needs at least "
@@ -119,22 +132,36 @@ class Moments:
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.kernel + self.weight + self.score.sum()))
 
-    def along(self, step: Floats) -> tuple[float, float, float]:
-        """The kernel, and its slope and curvature along a step, as `backtrack` takes them."""
-        return self.kernel, float(self.score @ step), float(step @ self.gram.times(step))
+    def along(self, step: Floats, image: Floats | None = None) -> tuple[float, float, float]:
+        """The kernel, and its slope and curvature along a step, as `backtrack` takes them. image: the Gram times it."""
+        return self.kernel, float(self.score @ step), float(step @ (self.gram.times(step) if image is None else image))
+
+    def moved(self, step: Floats) -> Moments:
+        """Those at the end of a step, where the kernel is a quadratic."""
+        image = self.gram.times(step)
+        gain = float(step @ self.score - step @ image / 2)
+        kernel = self.kernel + gain
+        return Moments(self.score - image, self.gram, kernel, self.pearson - 2 * gain, self.weight, kernel)
 
     def scaled(self, factor: float) -> Moments:
+        if factor == 1:
+            return self
         rest = (factor * value for value in (self.kernel, self.pearson, self.weight, self.earlier))
         return Moments(self.score * factor, self.gram.scaled(factor), *rest)
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Chunks, and where they are worked on."""
+    """Chunks, and where they are worked on. sizes: of their keys, if the passes may rearrange those."""
 
     chunks: Stored
     executor: Executor
     cells: int
+    sizes: list[int] | None = None
+
+    @cached_property
+    def _nesting(self) -> Nesting:
+        return find_nesting(self.chunks, self.sizes or [])
 
     @cached_property
     def _known(self) -> dict[tuple[int, int], Ints]:
@@ -150,8 +177,10 @@ class Rows:
         return Tables(layout, partial(self.pairs, {place.key: len(place.columns) for place in layout.places}))
 
     def passes(self, family: Family, layout: Layout) -> Passes:
+        if self.sizes is not None and self.cells >= MANY_CELLS:
+            layout = carried(layout, self._nesting, self.sizes)
         tables, scores = self.tables(layout), Tables(layout, None)
-        job = Job(family, layout.shifted, tables.recipe, scores.recipe)
+        job = Job(family, layout.view, tables.recipe, scores.recipe)
         return Passes(self, family, layout, tables, scores, self.executor.share(job))
 
 
@@ -177,14 +206,26 @@ class Passes:
         """The sum of task(chunk, job, coefficients, *args)."""
         return self.rows.chunks.reduce(task, self.job, self.layout.coefficients(x), *args, label="Pass")
 
-    def _moments(self, sums: Floats) -> Moments:
-        return Moments(self.tables.score(sums), self.tables.gram(sums), *map(float, sums[-4:]))
+    def _moments(self, totals: Totals) -> Moments:
+        return Moments(self.tables.score(totals.tables[0]), self.tables.gram(totals.tables[0]), *totals.own.tolist())
+
+    @cached_property
+    def _quadratic(self) -> list[tuple[Floats, Floats, Moments]]:
+        """x, psi and the moments of the last pass, if they give all others."""
+        return []
 
     def working(self, x: Floats, psi: Floats, before: Floats | None = None, level: float | None = None) -> Moments:
         """With expected weights. `level` is added to eta, and then the step to the model's eta is wanted."""
-        return self._moments(
-            self.run(_working, x, psi, None if before is None or (before == psi).all() else before, level)
-        )
+        before = None if before is None or (before == psi).all() else before
+        if not (self.family.is_linear and before is None and level is None and self.rows.cells >= MANY_CELLS):
+            return self._moments(self.run(_working, x, psi, before, level))
+        for at, own, known in self._quadratic:
+            moments = known.moved(x - at).scaled(self.family.dispersion(own) / self.family.dispersion(psi))
+            if moments.pearson / moments.weight > _CANCELLED * known.pearson / known.weight:
+                return moments
+        moments = self._moments(self.run(_working, x, psi, None, None))
+        self._quadratic[:] = [(x.copy(), psi, moments)]
+        return moments
 
     def observed(self, x: Floats, psi: Floats) -> Moments:
         """With the observed curvature, and no Pearson statistic."""

@@ -13,6 +13,7 @@ from bigglmm.design.scan import Dataset
 from bigglmm.passes.passes import Rows
 
 SAMPLE = 2**19
+ROWS_AN_EFFECT = 200
 
 
 def _draw(chunk: Chunk, zeros: float, others: float) -> tuple[Chunk, None]:
@@ -47,11 +48,12 @@ def _draw(chunk: Chunk, zeros: float, others: float) -> tuple[Chunk, None]:
     return Chunk([Segment(len(weights), codes, values, [t, w, offset, spread, count])]), None
 
 
-def draw_sample(dataset: Dataset, rows: Rows, discrete: bool, size: int) -> Rows | None:
-    """None if the rows are few, or too few for each of the model's `size` effects."""
+def draw_sample(dataset: Dataset, rows: Rows, discrete: bool, size: int, fixed: int) -> Rows | None:
+    """Enough rows for each of the model's `size` effects, or else of its fixed ones; None if that is a large share."""
     cells = dataset.sums.cells
-    if cells < 4 * SAMPLE or 200 * size > SAMPLE:
+    wanted = next((n for own in (size, fixed) if 4 * (n := max(SAMPLE, ROWS_AN_EFFECT * own)) <= cells), None)
+    if wanted is None:
         return None
     events = min(dataset.sums.total, cells) if discrete else cells
-    rates = SAMPLE / cells, max(SAMPLE / cells, SAMPLE / max(events, 1))
-    return Rows(rows.chunks.transform(_draw, *rates, release=False)[0], rows.executor, SAMPLE)
+    rates = wanted / cells, max(wanted / cells, wanted / max(events, 1))
+    return Rows(rows.chunks.transform(_draw, *rates, release=False)[0], rows.executor, wanted)

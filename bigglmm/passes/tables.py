@@ -6,18 +6,18 @@ keys is a margin of such a table, so each product is added only to tables that n
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.linalg.factor import compress
-from bigglmm.passes import kernels
 from bigglmm.passes.gram import Gram, Sparsity
-from bigglmm.passes.layout import Layout
+from bigglmm.passes.kernels import transfer
+from bigglmm.passes.layout import Layout, Place
+from bigglmm.passes.sums import Recipe, Sums
 
 Keys = tuple[int, ...]
 Product = tuple[int, int, int]
@@ -26,34 +26,7 @@ _DENSE_CELLS = 2**22
 _CHEAP_CELLS = 2**12  # a table that stays in cache
 _MARGIN_CELLS = 2**16  # the largest table that also serves through its margins
 _BLOCK_PRODUCTS = 36  # of two numbers without a key, as eight covariates have, from which BLAS is quicker
-_BLOCK_ROWS = 2**11  # so that the weighted copy stays in cache
-
-
-class Recipe(NamedTuple):
-    """The part that workers need. block: (place in the sums, number, number) of the products that BLAS makes."""
-
-    tables: Ints
-    products: Ints
-    starts: Ints
-    minors: Ints
-    length: int
-    block: Ints
-
-    def add(self, codes: Ints, numbers: Floats, score: Floats, weight: Floats, sums: Floats) -> None:
-        kernels.accumulate(codes, numbers, score, weight, *self[:4], sums)
-        at, a, b = self.block
-        for first in range(0, len(weight), _BLOCK_ROWS) if len(at) else ():
-            part = numbers[:, first : first + _BLOCK_ROWS]
-            sums[at] += ((part * weight[first : first + _BLOCK_ROWS]) @ part.T)[a, b]
-
-    def leverage(self, codes: Ints, numbers: Floats, entries: Floats) -> Floats:
-        h = np.zeros(codes.shape[1])
-        kernels.gather(codes, numbers, *self[:4], entries, h)
-        if len(at := self.block[0]):
-            matrix = np.zeros((len(numbers), len(numbers)))
-            matrix[self.block[1], self.block[2]] = entries[at]
-            h += np.einsum("ij,ij->j", matrix @ numbers, numbers)
-        return h
+_LONG = 2**17  # numbers in the tables of one key, from which a chunk returns only its part
 
 
 @dataclass
@@ -76,13 +49,22 @@ class _Table:
     def places(self) -> dict[Product, int]:
         return {product: j for j, product in enumerate(self.products)}
 
-    def read(self, product: Product) -> tuple[Ints, dict[int, Ints]]:
-        """Where a product's sums are, and each one's code for every key."""
+    @cached_property
+    def _read(self) -> tuple[Ints, dict[int, Ints]]:
         numbers = np.arange(self.cells) if self.observed is None else self.observed
         codes = np.divmod(numbers, self.shape[1]) if len(self.keys) == 2 else (numbers,)
         cells = np.arange(self.cells) if self.compressed else numbers
-        at = self.start + cells * len(self.products) + self.places[product]
-        return at, {-1: np.zeros(len(at), np.int8), **dict(zip(self.keys, codes, strict=False))}
+        return self.start + cells * len(self.products), dict(zip(self.keys, codes, strict=False))
+
+    def at(self, product: Product, kind: type) -> Ints:
+        """Where a product's sums are."""
+        return np.add(self._read[0], self.places[product], dtype=kind, casting="unsafe")
+
+    def columns(self, place: Place) -> Ints:
+        """The position in x that a slot has in each cell."""
+        if place.key < 0:
+            return np.broadcast_to(place.columns, len(self._read[0]))
+        return place.columns if len(self.keys) == 1 else place.columns.take(self._read[1][place.key])
 
 
 class Tables:
@@ -96,50 +78,66 @@ class Tables:
         length = 0
         for table in tables:
             table.start, length = length, length + table.cells * len(table.products)
-        self.recipe = _recipe(tables, length)
-        kind = np.int32 if max(length, layout.size * layout.p + length) < 2**30 else np.int64
-        firsts, seconds = [np.zeros((2, 0), kind)], [np.zeros((3, 0), kind)]
+        self.recipe = _recipe(tables, length, {place.key for place in layout.places} - {j.key for j in layout.joined})
+        m, p = layout.inner, layout.p
+        kind: type[np.integer] = np.int32 if layout.size * p + 4 * length < 2**30 else np.int64
+        none: Ints = np.zeros(0, kind)
+        firsts, outer, inner = ([[none] * n] for n in (2, 2, 3))
         for s, t, keys, product in needs:
-            at, codes = home[keys, product].read(product)
-            ends = [layout.places[k].columns[codes[layout.places[k].key]] for k in ([s] if t < 0 else [s, t])]
-            both = np.array([at, np.minimum(ends[0], ends[-1]), np.maximum(ends[0], ends[-1])], kind)
-            (firsts if t < 0 else seconds).append(both[: 2 + (t >= 0), both[1] >= 0])
-        self._score = np.hstack(firsts)
-        self._from, i, j = np.hstack(seconds)
-        seconds.clear()
-        m, p, own = layout.inner, layout.p, np.arange(layout.inner, dtype=kind)
-        inner = j < m
-        self.sparsity = Sparsity(*compress(np.append(i[inner], own), np.append(j[inner], own), m))
-        self._to = len(self.sparsity.columns) + i * p + (j - m)
-        self._to[inner] = self.sparsity.locate(i[inner], j[inner])
-        self._off = i != j
+            table = home[keys, product]
+            at, i = table.at(product, kind), table.columns(layout.places[s])
+            if t < 0:
+                firsts.append(_where(i >= 0, at, i))
+                continue
+            j = table.columns(layout.places[t])
+            low, high = (i, j) if s == t else (np.minimum(i, j), np.maximum(i, j))
+            at, low, high = _where(low >= 0, at, low, high)
+            inner.append(_where(high < m, at, low, high))
+            at, low, high = _where(high >= m, at, low, high)
+            outer.append([at, low.astype(kind) * p + (high - m)])
+        self._score, self._outer, (at, i, j) = (_joined(parts, kind) for parts in (firsts, outer, inner))
+        own, off = np.arange(m, dtype=kind), i != j
+        self.sparsity = Sparsity(*compress(np.append(i[off], own), np.append(j[off], own), m))
+        self._inner = [at, self.sparsity.locate(i, j).astype(kind)]
 
-    def score(self, sums: Floats) -> Floats:
-        return _count(self._score[1], sums[self._score[0]], self.layout.size)
+    def score(self, sums: Sums) -> Floats:
+        return transfer(self._score, sums.whole, self.layout.size)
 
-    def gram(self, sums: Floats) -> Gram:
-        m, p, n = self.layout.inner, self.layout.p, len(self.sparsity.columns)
-        flat = _count(self._to, sums[self._from], n + (m + p) * p)
-        upper = flat[n + m * p :].reshape(p, p)
-        return Gram(self.sparsity, flat[:n], flat[n : n + m * p].reshape(m, p), upper + np.triu(upper, 1).T)
+    def gram(self, sums: Sums) -> Gram:
+        m, p = self.layout.inner, self.layout.p
+        inner = transfer(self._inner, sums.whole, len(self.sparsity.columns))
+        outer = transfer(self._outer, sums.whole, (m + p) * p).reshape(m + p, p)
+        corner = outer[m:] + outer[m:].T
+        corner.flat[:: p + 1] /= 2
+        return Gram(self.sparsity, inner, outer[:m], corner)
 
     def spread(self, matrix: Gram) -> Floats:
         """The entries with which `Recipe.leverage` gives m' S m for each row m, from S on the Gram's pattern."""
-        flat = np.concatenate([matrix.inner, matrix.cross.ravel(), matrix.corner.ravel()])
-        return _count(self._from, flat[self._to] * (1 + self._off), self.recipe.length)
+        inner = 2 * matrix.inner
+        inner[self.sparsity.starts[:-1]] /= 2
+        entries = transfer(self._inner[::-1], inner, self.recipe.length)
+        if matrix.corner.any():
+            outer = 2 * np.concatenate([matrix.cross, matrix.corner - np.diag(matrix.corner.diagonal() / 2)])
+            entries += transfer(self._outer[::-1], outer.ravel(), self.recipe.length)
+        return entries
 
 
-def _count(at: Ints, values: Floats, length: int) -> Floats:
-    return np.bincount(at, values, length).astype(float, copy=False)
+def _where(keep: Bools, *arrays: Ints) -> list[Ints]:
+    return list(arrays) if keep.all() else [array[keep] for array in arrays]
+
+
+def _joined(parts: list[list[Ints]], kind: type) -> list[Ints]:
+    return [np.concatenate(own, dtype=kind) for own in zip(*parts, strict=True)]
 
 
 def _needs(layout: Layout, second: bool) -> Iterator[tuple[int, int, Keys, Product]]:
-    numbers = layout.numbered()
+    """Of two keys the larger comes first, as the rows may be in its order."""
+    numbers, rank = layout.numbered(), {place.key: (-len(place.columns), place.key) for place in layout.places}
     for s, one in enumerate(layout.places):
         yield s, -1, (one.key,) if one.key >= 0 else (), (0, numbers[s], -1)
         for t, other in enumerate(layout.places[s:] if second else (), s):
             low, high = sorted((numbers[s], numbers[t]))
-            yield s, t, tuple(sorted({one.key, other.key} - {-1})), (1, high, low)
+            yield s, t, tuple(sorted({one.key, other.key} - {-1}, key=rank.__getitem__)), (1, high, low)
 
 
 def _choose(
@@ -171,7 +169,7 @@ def _choose(
     return [table for table in tables.values() if table.products], home
 
 
-def _recipe(tables: list[_Table], length: int) -> Recipe:
+def _recipe(tables: list[_Table], length: int, stored: Container[int]) -> Recipe:
     rows: list[tuple[int, ...]] = []
     products: list[Product] = []
     starts, minors = [np.zeros(0, np.int64)], [np.zeros(0, np.int32)]
@@ -188,9 +186,11 @@ def _recipe(tables: list[_Table], length: int) -> Recipe:
             starts.append(np.searchsorted(major, np.arange(table.shape[0] + 1)) + sum(map(len, minors)))
             minors.append(minor.astype(np.int32))
         first, second = (*table.keys, -1, -1)[:2]
-        rows.append((first, second, (1, *table.shape)[-1], place, table.start, len(products), len(own)))
+        width = table.shape[1] if second >= 0 else 1
+        rows.append((first, second, width, place, table.start, len(products), len(own), 0))
         products += own
-    shaped = np.array(rows, np.int64).reshape(-1, 7), np.array(products, np.int64).reshape(-1, 3)
-    return Recipe(
-        *shaped, np.concatenate(starts), np.concatenate(minors), length, np.array(block, np.int64).reshape(-1, 3).T
-    )
+    shaped = np.array(rows, np.int64).reshape(-1, 8), np.array(products, np.int64).reshape(-1, 3)
+    keyed = [table for table in tables if table.keys and table.cells * len(table.products) >= _LONG]
+    key = max(keyed, key=lambda table: table.shape[0]).keys[0] if keyed else -1
+    joined = np.concatenate(starts), np.concatenate(minors)
+    return Recipe(*shaped, *joined, length, np.array(block, np.int64).reshape(-1, 3).T, key if key in stored else -1)

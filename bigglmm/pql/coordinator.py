@@ -102,7 +102,7 @@ class Coordinator:
         newton = self.control.variance_step == "newton"
         working = Working(self.system, self.space, state.moments, state.x, self.nobs, self.control.profiled, newton)
         point, moved, settled = self._variances(working, state.v, rule)
-        v, (step, dual) = point.v, point.joint
+        v, (step, dual, _) = point.v, point.joint
         if self._shapes.are_free:
             v, gap = self._shapes.step(state.x, v, point.factored.covariance())
             moved = max(moved, gap)
@@ -124,6 +124,8 @@ class Coordinator:
         # on this search's own error; elsewhere that error may be as large as the move.
         near = max(min(rule.distance, _FAR) * (1e-4 if self._dear_passes else 0.03), rule.tol / 2)
         hasty = _FAR < rule.distance < np.inf and not self._dear_passes
+        if self.model.family.is_linear and rule.tol < 1:  # the next pass will not move it
+            near, hasty = rule.tol / 2, False
         optimum = maximize(working, v, region, near, _FEW_STEPS if hasty else _MANY_STEPS)
         change = np.where(region.still(optimum.v), 0, optimum.v - v)
         moved = float(np.sqrt(abs(change @ optimum.point.scoring @ change)))
@@ -132,14 +134,14 @@ class Coordinator:
     def _length(self, step: Floats, point: WorkingPoint) -> float:
         """In standard errors: the largest over the coefficients, or the typical one over all of x."""
         own = np.abs(step[self.model.m :]) / np.sqrt(point.factored.joint.covariance.diagonal())
-        typical = np.sqrt(abs(step @ point.moments.gram.times(step)) / max(len(step), 1))
+        typical = np.sqrt(abs(step @ point.joint.image) / max(len(step), 1))
         return max(float(own.max(initial=0)), float(typical))
 
     def _step(self, state: State, update: Update, damping: Damping) -> State | None:
         """As far towards the target as the working model holds; None if it holds nowhere."""
         factored, dual = update.point.factored, update.dual
         if self.sweeper is not None and not self.control.accelerate:  # as in the paper, the effects move alone
-            v, (step, dual) = update.v, factored.newton(factored.random, state.x, update.point.moments.score)
+            v, (step, dual, _) = update.v, factored.newton(factored.random, state.x, update.point.moments.score)
         else:
             step, v = damping.target(state, update)
 

@@ -12,6 +12,7 @@ from bigglmm.control import Blocks
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.optimize import maximize
 from bigglmm.passes.gram import Gram
+from bigglmm.passes.sample import ROWS_AN_EFFECT
 from bigglmm.pql.blocks import stages
 from bigglmm.pql.coordinator import Coordinator, Reached
 from bigglmm.pql.start import start
@@ -21,6 +22,20 @@ from bigglmm.system.journal import Journal
 from bigglmm.system.peaks import other_peaks
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import PlanRow
+from bigglmm.system.survey import Survey
+
+
+def _on_a_sample(problem: Problem, survey: Survey) -> tuple[Floats, Floats] | None:
+    space, control, dataset, sample = problem.space, problem.control, problem.dataset, survey.passes.rows
+    suffices = sample.cells >= ROWS_AN_EFFECT * problem.model.layout.size  # or it serves for the fixed part alone
+    passes = problem.passes.over(sample) if suffices else problem.passes
+    x, v = start(problem.model, space, survey, passes, dataset)
+    if not suffices:
+        return x, space.started(v, control.start)
+    coordinator = Coordinator(passes, problem.system, space, control, dataset, survey.null.gram)
+    quiet = Journal(problem.rows.executor, quiet=True)
+    reached = coordinator.run(x, space.started(v, control.start), 1.0, 12, quiet, "start")
+    return (reached.x, reached.v) if reached.converged else None
 
 
 def _start(problem: Problem, journal: Journal) -> tuple[Floats, Floats]:
@@ -29,14 +44,10 @@ def _start(problem: Problem, journal: Journal) -> tuple[Floats, Floats]:
     if "pql" in journal.saved:
         return journal.saved["pql"]["x"], journal.saved["pql"]["v"]
     if survey.passes.rows is not problem.rows:
-        with suppress(BigGLMMError):  # a sample may be separated where the whole is not
-            passes = problem.passes.over(survey.passes.rows)
-            x, v = start(problem.model, space, survey, passes, dataset)
-            coordinator = Coordinator(passes, problem.system, space, control, dataset, survey.null.gram)
-            quiet = Journal(problem.rows.executor, quiet=True)
-            reached = coordinator.run(x, space.started(v, control.start), 1.0, 12, quiet, "start")
-            if reached.converged and problem.model.family.is_unbounded:  # else other rows may be out of range
-                return reached.x, reached.v
+        # A sample may be separated where the whole is not, and under some links other rows may be out of range.
+        with suppress(BigGLMMError):
+            if problem.model.family.is_unbounded and (found := _on_a_sample(problem, survey)) is not None:
+                return found
         passes = survey.passes.over(problem.rows)
         null = passes.working(np.zeros(passes.layout.size), space.unit_psi(space.start), level=survey.level)
         survey = replace(survey, passes=passes, null=null, rough=None)

@@ -12,6 +12,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.model.parameters import Variance
 from bigglmm.passes.layout import Coefficients
 from bigglmm.passes.passes import Job, Passes, walk
+from bigglmm.passes.sums import Adder, Sums
 from bigglmm.pql.coordinator import Coordinator
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model
@@ -20,12 +21,12 @@ from bigglmm.system.survey import Survey
 from bigglmm.system.system import System
 
 
-def _weights(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, level: float) -> Floats:
-    sums = np.zeros(job.scores.length)
-    for piece, numbers, eta in walk(chunk, job.shifted, x):
+def _weights(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, level: float) -> Sums:
+    tables = Adder(job.scores, chunk)
+    for piece, numbers, eta in walk(chunk, job.view, x):
         weight = job.family.working(piece.total, piece.weight, eta + level, psi).weight
-        job.scores.add(piece.codes, numbers, weight, weight, sums)
-    return sums
+        tables.add(piece.codes, numbers, weight, weight)
+    return tables.sums
 
 
 def _constant(survey: Survey, system: System, space: Space) -> Floats:

@@ -13,11 +13,11 @@ from bigglmm.design.chunk import Chunk, Piece, Segment
 from bigglmm.design.columns import Packed
 from bigglmm.design.merging import Pile
 from bigglmm.linalg.ldl import Direct
-from bigglmm.linalg.ordering import minimum_degree
+from bigglmm.linalg.ordering import eliminate
 from bigglmm.model.families.base import Family
 from bigglmm.passes.layout import Coefficients, Layout, linear, numbers_of
 from bigglmm.passes.passes import Rows
-from bigglmm.passes.tables import Recipe
+from bigglmm.passes.sums import Adder, Recipe, Totals
 from bigglmm.pql.blocks import Stage
 
 _PAYS = 0.2  # the most cells a row at which a block's summaries are worth making
@@ -47,17 +47,17 @@ def _own_rows(chunk: Chunk, job: _Job, x: Coefficients | None) -> Iterator[tuple
         )
 
 
-def _sums(chunk: Chunk, job: _Job, x: Coefficients | None, step: Coefficients, psi: Floats) -> Floats:
-    """The stage's tables after a step from x, then the kernel."""
-    sums = np.zeros(job.recipe.length + 1)
+def _sums(chunk: Chunk, job: _Job, x: Coefficients | None, step: Coefficients, psi: Floats) -> Totals:
+    """The stage's tables after a step from x, and the kernel."""
+    tables, total = Adder(job.recipe, chunk), np.zeros(1)
     with np.errstate(all="ignore"):
         for piece, eta in _own_rows(chunk, job, x):
             numbers = numbers_of(piece.values, job.own)
             eta += linear(piece, numbers, step, offset=False)
             kernel, score, weight, _ = job.family.working(piece.total, piece.weight, eta, psi)
-            job.recipe.add(piece.codes, numbers, score, weight, sums)
-            sums[-1] += kernel
-    return sums
+            tables.add(piece.codes, numbers, score, weight)
+            total += kernel
+    return Totals([tables.sums], total)
 
 
 def _fold(chunk: Chunk, job: _Job, x: Coefficients, keys: set[int]) -> Pile:
@@ -92,7 +92,7 @@ class _Step:
         touched = {} if any(flags.all() for flags in touched.values()) else touched
         self.job = _Job(family, whole.shifted, self.layout.shifted, touched, self.tables.recipe)
         i, j = self.tables.sparsity.rows, self.tables.sparsity.columns
-        self.pattern = Direct(i, j, minimum_degree(i, j, self.layout.size))
+        self.pattern = Direct(eliminate(i, j, self.layout.size))
         self.at = self.pattern.locate(i, j)
         size = max((len(place.columns) for place in self.layout.places if place.key == stage.key), default=1)
         self._count = partial(_counts, job=self.job, key=stage.key, size=size)
@@ -111,7 +111,7 @@ class _Step:
         coefficients = self.whole.coefficients(x)
         summaries = self._summaries(coefficients, rows) if self.collapses else None
 
-        def sums_after(step: Floats) -> Floats:
+        def sums_after(step: Floats) -> Totals:
             own = self.layout.coefficients(step)
             if summaries is not None:
                 return _sums(summaries, self.job, None, own, psi)
@@ -120,14 +120,14 @@ class _Step:
         total = np.zeros(self.layout.size)
         sums = sums_after(total)
         for _ in range(_INNER_STEPS if repeat and summaries is not None else 1):
-            score = self.tables.score(sums)
-            matrix = totals(self.at, self.tables.gram(sums).inner, self.pattern.size)
+            score = self.tables.score(sums.tables[0])
+            matrix = totals(self.at, self.tables.gram(sums.tables[0]).inner, self.pattern.size)
             step = self.pattern.factor(matrix, drop=1e-14).solve(score[:, None])[:, 0]
             if score @ step < 1e-8:  # too short to overshoot
                 total += step
                 break
             for _ in range(40):
-                if (trial := sums_after(total + step))[-1] >= sums[-1] - 1e-13 * abs(sums[-1]):
+                if (trial := sums_after(total + step)).own[0] >= sums.own[0] - 1e-13 * abs(sums.own[0]):
                     total, sums = total + step, trial
                     break
                 step /= 2

@@ -15,12 +15,13 @@ from bigglmm.arrays import Floats
 from bigglmm.passes.passes import Moments
 from bigglmm.system.region import Region
 from bigglmm.system.space import Space
-from bigglmm.system.system import Block, Factored, System, solve
+from bigglmm.system.system import Block, Factored, Step, System, solve
 
 STEP_LEVELS = 100
 """Up to this many effects, steps use the expected information; beyond it, the average information."""
 EXACT_LEVELS = 700
 """The same for standard errors, which beyond it come from differences of the gradient."""
+_FORWARD_LEVELS = 20_000  # of every term; the criterion is then so near a quadratic that one side gives four digits
 
 
 def average_information(factored: Factored, block: Block, directions: Floats) -> Floats:
@@ -56,6 +57,10 @@ class Working:
     def __call__(self, v: Floats) -> WorkingPoint:
         return WorkingPoint(self, v)
 
+    @cached_property
+    def pull(self) -> Floats:
+        return self.moments.gram.times(self.system.model.effects(self.x))
+
     @property
     def region(self) -> Region:
         """The family's shapes are no part of the working model."""
@@ -69,10 +74,11 @@ class WorkingPoint:
         self.moments = moments = working.moments.scaled(1 / space.dispersion(v)) if self._scaled else working.moments
         self.factored = factored = working.system.factor(v, moments.gram)
         self._block = factored.joint if working.profiled else factored.random
-        self.step, self.a = factored.newton(self._block, working.x, moments.score)
-        self.gain = float(self.step @ (moments.score - moments.gram.times(self.step) / 2))
+        pull = working.pull / space.dispersion(v) if self._scaled else working.pull
+        self.step, self.a, self.image = factored.newton(self._block, working.x, moments.score, pull)
+        self.gain = float(self.step @ moments.score - self.step @ self.image / 2)
         self.penalty = float(self.a @ (working.x + self.step))
-        self._n = working.nobs - model.reml * int((~model.random).sum())
+        self._n = working.nobs - model.reml * model.coefficient_count
         self._squares = self.penalty - 2 * self.gain + self._scaled * moments.pearson
         self._variances = np.where(space.variances, v, 0)[: space.k]
 
@@ -115,7 +121,7 @@ class WorkingPoint:
 
     @cached_property
     def scoring(self) -> Floats:
-        return self.expected() if self.factored.model.random.sum() <= STEP_LEVELS else self.average()
+        return self.expected() if self.factored.model.effect_count <= STEP_LEVELS else self.average()
 
     def unprojected(self) -> Floats:
         """About the diagonal of the information, were the coefficients known."""
@@ -123,12 +129,13 @@ class WorkingPoint:
         space = self._working.space
         # A variance's effects then have at least the trace that the random block gives them, shared among all.
         traces = self.factored.random.traces() * space.variances[: space.k]
-        own[: space.k] = np.maximum(own[: space.k], traces**2 / (2 * self.factored.model.random.sum()))
+        own[: space.k] = np.maximum(own[: space.k], traces**2 / (2 * self.factored.model.effect_count))
         return own
 
     def observed(self) -> Floats:
         working = self._working
-        return working.region.hessian(lambda v: working(v).gradient, self.v, self.scoring)
+        here = self.gradient if min((s.size for s in working.space.structures), default=0) > _FORWARD_LEVELS else None
+        return working.region.hessian(lambda v: working(v).gradient, self.v, self.scoring, here)
 
     @cached_property
     def information(self) -> Floats:
@@ -137,11 +144,11 @@ class WorkingPoint:
     def final_information(self) -> Floats:
         if self._working.system.is_iterative:
             return self.scoring
-        return self.expected() if self.factored.model.random.sum() <= EXACT_LEVELS else self.observed()
+        return self.expected() if self.factored.model.effect_count <= EXACT_LEVELS else self.observed()
 
     @cached_property
-    def joint(self) -> tuple[Floats, Floats]:
-        """The step in all of x, and the dual at its end."""
+    def joint(self) -> Step:
+        """In all of x."""
         if self._working.profiled:
-            return self.step, self.a
+            return Step(self.step, self.a, self.image)
         return self.factored.newton(self.factored.joint, self._working.x, self.moments.score)

@@ -148,5 +148,17 @@ class ClusterStored(Stored):
             self.release()
         return executor._store(futures, combine, label)
 
+    def _join(
+        self, fn: Task, plan: list[tuple[range, int]], parts: int, args: tuple[object, ...], label: str | None
+    ) -> Stored:
+        executor, call, futures = self._executor, self._executor._call(fn, args), []
+        for tasks, first in plan:
+            picked = executor._map(
+                worker.pick, (self._futures[i] for i in tasks), *([n] * len(tasks) for n in (first, parts))
+            )
+            futures.append(executor.client.submit(worker.join, call, *picked, pure=False))
+        self.release()
+        return executor._store(futures, None, label)[0]
+
     def release(self) -> None:
         self._futures.clear()

@@ -58,6 +58,25 @@ class Stored(ABC):
         The old chunks are freed on the way, unless `release` is false.
         """
 
+    def exchange(self, split: Task, join: Task, parts: int, *args: object, label: str | None = None) -> Stored:
+        """Deals the rows out anew, and frees the old chunks.
+
+        `split(chunk, *args)` yields so many parts, each with a summary. Among each `parts` tasks, those parts with
+        one number go to `join(parts, *args)`, which yields the new chunks likewise.
+        """
+        pieces, rounds = self.transform(split, *args, label=label)[0], -(-len(self) // parts)
+        try:
+            plan = [(range(first, len(self), rounds), number) for first in range(rounds) for number in range(parts)]
+            return pieces._join(join, plan, parts, args, label)
+        finally:
+            pieces.release()
+
+    @abstractmethod
+    def _join(
+        self, fn: Task, plan: list[tuple[range, int]], parts: int, args: tuple[object, ...], label: str | None
+    ) -> Stored:
+        """plan: for each new task, some old ones, and the first of their chunks that it takes."""
+
     @abstractmethod
     def release(self) -> None:
         """Free the chunks."""

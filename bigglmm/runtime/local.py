@@ -179,6 +179,18 @@ class LocalStored(Stored):
 
         return self._executor._store(make, len(old), combine, label)
 
+    def _join(
+        self, fn: Task, plan: list[tuple[range, int]], parts: int, args: tuple[object, ...], label: str | None
+    ) -> Stored:
+        held = self._chunks()
+        old = {j: [one for i in tasks for one in held[i][first::parts]] for j, (tasks, first) in enumerate(plan)}
+        self.release()
+
+        def make(i: int, group: str) -> tuple[list[Held], list[object]]:
+            return self._executor._shelf.join(fn, old.pop(i), args, group)
+
+        return self._executor._store(make, len(plan), None, label)[0]
+
     def release(self) -> None:
         self._held.clear()
 

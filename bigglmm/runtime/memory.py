@@ -80,17 +80,22 @@ def default_limit() -> int:
     return int(_DEFAULT_SHARE * min([psutil.virtual_memory().total, *container_limits()]))
 
 
-def container_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
-    """The memory limits of this process's control groups and their parents, as Docker and Slurm set them."""
+def control_groups(controller: str, membership: Path = Path("/proc/self/cgroup")) -> set[Path]:
+    """This process's, and their parents."""
     groups = {Path()}
     with suppress(OSError):
         for line in membership.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            if not controllers or "memory" in controllers.split(","):
+            if not controllers or controller in controllers.split(","):
                 path = Path(group.lstrip("/"))
                 groups |= {path, *path.parents}
+    return groups
+
+
+def container_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
+    """The memory limits of this process's control groups, as Docker and Slurm set them."""
     limits = []
-    for path in groups:
+    for path in control_groups("memory", membership):
         for file in (
             root / path / "memory.max",
             root / path / "memory.high",
@@ -123,6 +128,14 @@ def trim() -> None:
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):  # only glibc has it
             ctypes.CDLL(None).malloc_trim(0)
+
+
+def keep_freed() -> None:
+    """Have glibc use freed memory again, as pages that come new from the system cost more than most work on them."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            for option, size in ((-1, 2**30), (-3, 2**28)):  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
+                ctypes.CDLL(None).mallopt(option, size)
 
 
 def affordable_threads(limit: int) -> int:

@@ -89,6 +89,12 @@ class Shelf:
         made = [self.make(fn, held.get(), held.recipe, args, group) for held in old]
         return [held for own, _ in made for held in own], [summary for _, own in made for summary in own]
 
+    def join(self, fn: Maker, old: list[Held], args: tuple[object, ...], group: str) -> tuple[list[Held], list[object]]:
+        """As `make`, from several chunks, which `fn` takes one at a time."""
+        recipes = [held.recipe for held in old if held.recipe is not None]
+        again = partial(_each, recipes) if len(recipes) == len(old) else None
+        return self.make(fn, (old.pop(0).get() for _ in range(len(old))), again, args, group)
+
     def admit(self, held: Held) -> Held:
         if self._excess(self._ceiling) > 0:
             self._evict(held)
@@ -141,6 +147,10 @@ def _made(fn: Maker, source: object, args: tuple[object, ...]) -> Iterator[tuple
 
 def _remake(fn: Maker, again: Recipe, args: tuple[object, ...], number: int) -> object:
     return next(islice(_made(fn, again(), args), number, None))[0]
+
+
+def _each(recipes: list[Recipe]) -> Iterator[object]:
+    return (recipe() for recipe in recipes)
 
 
 def same(value: object) -> object:

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
+
+from bigglmm.runtime.memory import control_groups
 
 # Importing one of these may load another copy of BLAS or OpenMP.
 _LOADERS = ("numpy", "scipy.linalg._fblas", "scipy.special._ufuncs", "sklearn")
+
+_QUOTAS = (("", ["cpu.max"]), ("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]))
 
 _local = threading.local()
 
@@ -29,11 +36,18 @@ def as_task() -> Iterator[None]:
         _local.in_task = before
 
 
-def cores() -> int:
+@cache
+def cores(root: Path = Path("/sys/fs/cgroup")) -> int:
     """The cores that this process may use, given its affinity and its container's quota."""
-    from dask.system import CPU_COUNT
-
-    return CPU_COUNT
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quotas = []
+    for folder, names in _QUOTAS:  # dask knows these too, but importing it takes a twentieth of a large fit
+        for group in control_groups("cpu"):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                text = " ".join((root / folder / group / name).read_text() for name in names)
+                quota, period = map(int, text.split())
+                quotas += [-(-quota // period)] * (quota > 0)
+    return min([count, *quotas])
 
 
 def _loaded() -> tuple[bool, ...]:

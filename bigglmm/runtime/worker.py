@@ -131,6 +131,16 @@ def transform(call: Call, kept: Kept) -> Kept:
     return Kept(held, call.limit, together(summaries, call.combine))
 
 
+def pick(kept: Kept, first: int, parts: int) -> Kept:
+    return Kept(kept.held[first::parts], kept.limit, None)
+
+
+def join(call: Call, *picked: Kept) -> Kept:
+    with _running(call) as shelf:
+        held, summaries = shelf.join(call.fn, [one for kept in picked for one in kept.held], call.args, call.group)
+    return Kept(held, call.limit, summaries)
+
+
 def summary_of(kept: Kept) -> object:
     return kept.summary
 

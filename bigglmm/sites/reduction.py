@@ -13,9 +13,11 @@ from bigglmm.design.chunk import Chunk
 from bigglmm.design.collapse import add_by
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_GROUPS, MAX_SITES
+from bigglmm.linalg.factor import distinct
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import Coefficients, Layout
 from bigglmm.passes.passes import Job, walk
+from bigglmm.passes.sums import Adder, Totals
 from bigglmm.sites.problem import SiteProblem
 from bigglmm.sites.terms import Cells, Interpolants
 from bigglmm.system.problem import Problem
@@ -42,7 +44,7 @@ def check_sites(problem: Problem, k: int) -> None:
 
 def _cells(chunk: Chunk, job: Job, x: Coefficients, layout: Layout, key: int) -> list[Floats]:
     found = []
-    for piece, _, eta in walk(chunk, job.shifted, x):
+    for piece, _, eta in walk(chunk, job.view, x, plain=True):
         spread, count = (
             np.full(len(eta), fill) if a is None else a for a, fill in ((piece.spread, 0.0), (piece.count, 1.0))
         )
@@ -53,22 +55,21 @@ def _cells(chunk: Chunk, job: Job, x: Coefficients, layout: Layout, key: int) ->
 
 def _summaries(
     chunk: Chunk, job: Job, x: Coefficients, psi: Floats, key: int, sites: Ints, variance: Floats, shifts: Floats
-) -> Floats:
-    """The tables, then by site the counts and the change of the kernel at each shift, and last the density."""
-    family, n, q = job.family, job.full.length, len(variance)
-    sums = np.zeros(n + (3 + len(shifts)) * q + 1)
-    by_site = sums[n:-1].reshape(-1, q)
-    for piece, numbers, eta in walk(chunk, job.shifted, x):
+) -> Totals:
+    """Its own are, by site, the counts and the change of the kernel at each shift, and last the density."""
+    family, tables, sums = job.family, Adder(job.full, chunk), np.zeros((3 + len(shifts)) * len(variance) + 1)
+    by_site = sums[:-1].reshape(-1, len(variance))
+    for piece, numbers, eta in walk(chunk, job.view, x):
         t, w, site = piece.total, piece.weight, sites[piece.codes[key]]
         kernel, score, curvature, third = family.derivatives(t, w, eta, psi, 3)
         # The score is averaged over the site's effect, as the likelihood would.
-        job.full.add(piece.codes, numbers, score + variance[site] * third / 2, -curvature, sums)
+        tables.add(piece.codes, numbers, score + variance[site] * third / 2, -curvature)
         for out, values in zip(by_site, (t, w, w * family.link.inverse(eta)), strict=False):
             add_by(site, values, out)
         for out, shift in zip(by_site[3:], shifts, strict=True):
             add_by(site, family.derivatives(t, w, eta + shift[site], psi, 0)[0] - kernel, out)
         sums[-1] += kernel.sum() + family.cell_terms(t, w, piece.spread, piece.count, psi)[0]
-    return sums
+    return Totals([tables.sums], sums)
 
 
 def reduce(
@@ -104,19 +105,21 @@ def reduce(
     width = widen * np.maximum(7 * np.sqrt(variance), 0.75 * np.sqrt(model.unit))
     if family.link.has_units and not family.is_unbounded:
         width = widen * 7 * np.sqrt(variance)  # the mean must stay in its range
-    reach = width[np.unique(structure.index)].max() / np.sqrt(model.unit)
+    reach = width[distinct(structure.index)].max() / np.sqrt(model.unit)
     nodes = np.zeros(0) if exact else Interpolants.nodes(17 if reach <= 1 else 25 if reach <= 4 else 49)
-    sums = passes.run(_summaries, x, psi, key, structure.index.astype(np.int32), variance, np.outer(nodes, width))
-    if not np.isfinite(sums).all():
+    (tables,), sums = passes.run(
+        _summaries, x, psi, key, structure.index.astype(np.int32), variance, np.outer(nodes, width)
+    )
+    if not np.isfinite(sums).all() or not np.isfinite(tables.whole).all():
         raise BigGLMMError(
             f"Some sites' means come too near the edge of the {family.link.name} link's range. Use method='laplace'."
         )
-    by_site, n = sums[passes.tables.recipe.length : -1].reshape(-1, structure.size), passes.tables.recipe.length
+    by_site = sums[:-1].reshape(-1, structure.size)
     constant, at = sums[-1] + family.constant(problem.dataset.constants, psi)[0], np.flatnonzero(by_site[1])
     if exact:
         terms = Cells(family, by_site[0, at], by_site[2, at], np.array([constant + by_site[2].sum()]))
     means = gram.cross[span][at] / gram.diagonal[span][at, None]
-    score, A = passes.tables.score(sums[:n]), passes.tables.gram(sums[:n])
+    score, A = passes.tables.score(tables), passes.tables.gram(tables)
     mixed = means.T @ A.cross[span][at]
     return SiteProblem(
         terms if exact else Interpolants.through(by_site[3:, at], width[at], constant),

@@ -7,6 +7,7 @@ and two of Lambda; the list of those is made once, and serves the matrix, its de
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -15,11 +16,11 @@ from bigglmm import limits
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import kernel
 from bigglmm.effects.base import SparseStructure
-from bigglmm.effects.prior import Bordered, Constraints, Prior, SparsePrior, load
+from bigglmm.effects.prior import Prior, SparsePrior, load
 from bigglmm.errors import BigGLMMError
+from bigglmm.linalg.constrained import Constraints, TooDense, analyse
 from bigglmm.linalg.factor import Pattern
 from bigglmm.linalg.iterative import Iterative
-from bigglmm.linalg.ordering import is_affordable
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.system.model import Model
 
@@ -93,7 +94,7 @@ class Latent:
         parts[self.flat, 0], parts[self.flat, 1] = 1, self.n + np.arange(self.flat.stop - self.flat.start)
         self.n += self.flat.stop - self.flat.start
         # Where Lambda is diagonal, which entry of L each position has.
-        self.diagonal = parts[:, 3:].copy() if (parts[:, 0] == 1).all() else None
+        self.diagonal = parts[:, 3:].astype(np.intp) if (parts[:, 0] == 1).all() else None
         table = np.empty((5, _products(sparsity.starts, sparsity.columns, parts, np.empty((5, 0), np.int32))), np.int32)
         _products(sparsity.starts, sparsity.columns, parts, table)
         source, u, v, left, right = table
@@ -111,11 +112,8 @@ class Latent:
         self, i: Ints, j: Ints, held: Constraints | None, alone: bool, exact: bool, seed: int, threads: int
     ) -> Pattern:
         budget = limits.MOST_WORK if exact else limits.DIRECT_WORK
-        # The simple orders that test the cost are far worse than the one that is then used.
-        if alone or is_affordable(i, j, self.n, 8 * budget):
-            pattern = Bordered(self.n, i, j, held)
-            if alone or pattern.work <= budget:
-                return pattern
+        with suppress(TooDense):
+            return analyse(self.n, i, j, held, np.inf if alone else budget)
         if exact:
             raise BigGLMMError(
                 f"The terms of this model cross so widely that the factor of its {self.n:,} effects would fill in, "
@@ -134,9 +132,9 @@ class SparseBlock:
         H = np.zeros(latent.pattern.size)
         _assemble(*latent.products, gram.inner, self._L, H)
         for prior, at in zip(self._priors, latent.prior_at, strict=True):
-            H[at] += prior.Q
+            np.add.at(H, at, prior.Q)
         self.factor = latent.pattern.factor(H)
-        self._scale = None if latent.diagonal is None else self._L[latent.diagonal]
+        self._scale = None if latent.diagonal is None else self._L.take(latent.diagonal)
 
     @cached_property
     def logdet(self) -> float:
@@ -147,13 +145,19 @@ class SparseBlock:
         if not self.latent.n:
             return np.zeros((self.size, v.shape[1]))
         if self._scale is not None:
-            return self._scale * self.factor.solve(self._scale * v[: self.size])
-        terms = list(zip(self._priors, self.latent.terms, strict=True))
-        u = self.factor.solve(np.vstack([*(load(p.L.T, v[span]) for p, (_, span, _) in terms), v[self.latent.flat]]))
-        out = np.zeros((self.size, v.shape[1]))
+            u = self.factor.solve(self._scale * v[: self.size])
+            return np.multiply(u, self._scale, out=u)
+        terms, flat = list(zip(self._priors, self.latent.terms, strict=True)), self.latent.flat
+        u, out = np.empty((self.latent.n, v.shape[1])), np.empty((self.size, v.shape[1]))
+        last = len(u) - (flat.stop - flat.start)
         for prior, (_, span, own) in terms:
-            out[span] = load(prior.L, u[own])
-        out[self.latent.flat] = u[len(u) - len(out[self.latent.flat]) :]
+            load(prior.L.T, v[span], u[own])
+        u[last:] = v[flat]
+        u = self.factor.solve(u)
+        for prior, (_, span, own) in terms:
+            load(prior.L, u[own], out[span])
+        out[terms[-1][1][1].stop if terms else 0 :] = 0
+        out[flat] = u[last:]
         return out
 
     def entries(self, inverse: Floats | None = None) -> Floats:

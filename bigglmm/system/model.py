@@ -75,6 +75,20 @@ class Model:
         flags[self.wide_span] = False
         return flags
 
+    def effects(self, x: Floats) -> Floats:
+        """With zeros in place of the coefficients."""
+        b = x.copy()
+        b[self.wide_span] = b[self.m :] = 0
+        return b
+
+    @cached_property
+    def coefficient_count(self) -> int:
+        return int((~self.dropped).sum())
+
+    @cached_property
+    def effect_count(self) -> int:
+        return self.m + self.p - self.coefficient_count
+
     @cached_property
     def positions(self) -> Ints:
         """Of each column of the design in x; -1 if it was dropped."""

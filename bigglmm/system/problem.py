@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+from bigglmm import limits
 from bigglmm.control import Control
 from bigglmm.design.scan import Dataset
 from bigglmm.passes.passes import Passes, Rows
@@ -40,4 +41,12 @@ class Problem:
 
     @cached_property
     def system(self) -> System:
-        return System(self.model, self.passes.tables.sparsity, self.exact, self.seed, self.rows.executor.threads)
+        system = System(self.model, self.passes.tables.sparsity, self.exact, self.seed, self.rows.executor.threads)
+        if system.densest < limits.THREADED:
+            self.rows.executor.serial_algebra()
+        return system
+
+    @property
+    def tol(self) -> float:
+        """Probes leave an error far above the usual tolerance."""
+        return self.control.tol * (300 if self.system.is_iterative else 1)

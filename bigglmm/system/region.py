@@ -79,10 +79,12 @@ class Region:
         size = np.minimum(share / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)), most)
         return np.diag(size)[:, self.interior(z)]
 
-    def hessian(self, gradient: Callable[[Floats], Floats], z: Floats, information: Floats) -> Floats:
-        """Minus the Hessian among the interior coordinates, and `information` elsewhere."""
-        inside, steps = self.interior(z), self.steps(z, information)
-        block = differenced(gradient, z, steps)[inside] / steps.sum(0)
+    def hessian(
+        self, gradient: Callable[[Floats], Floats], z: Floats, information: Floats, at: Floats | None = None
+    ) -> Floats:
+        """Minus the Hessian among the interior coordinates, and `information` elsewhere. at: as in `differenced`."""
+        inside, steps = self.interior(z), self.steps(z, information, 0.01 if at is None else 0.001)
+        block = differenced(gradient, z, steps, at)[inside] / steps.sum(0)
         hessian = np.diag(information.diagonal())
         hessian[np.ix_(inside, inside)] = (block + block.T) / 2
         return hessian

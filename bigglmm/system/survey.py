@@ -16,7 +16,7 @@ from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.linalg.dense import independent
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.ldl import Direct
-from bigglmm.linalg.ordering import is_affordable, minimum_degree
+from bigglmm.linalg.ordering import eliminate
 from bigglmm.model.families.base import Family
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.passes import Moments, Passes, Rows
@@ -113,12 +113,12 @@ def _spanned(gram: Gram) -> tuple[Bools, Floats]:
     keep, corner = np.ones(gram.m, bool), gram.corner
     if gram.m:
         i, j = gram.sparsity.rows, gram.sparsity.columns
-        if not is_affordable(i, j, gram.m, limits.MOST_WORK):
+        if (elimination := eliminate(i, j, gram.m, limits.MOST_WORK)).work > limits.MOST_WORK:
             raise BigGLMMError(
                 "Two fixed factors with very many levels cross too widely to be solved. Make one of them a random "
                 "term, as (1 | g)."
             )
-        pattern = Direct(i, j, minimum_degree(i, j, gram.m))
+        pattern = Direct(elimination)
         factor = pattern.factor(totals(pattern.locate(i, j), gram.inner, pattern.size), drop=1e-11)
         keep, corner = np.isfinite(factor.pivots), corner - gram.cross.T @ factor.solve(gram.cross)
     dense, left = independent(corner, gram.corner.diagonal(), 1e-10 if gram.m else _ALIASED)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, lapack
@@ -74,7 +75,10 @@ class Border:
     def solve(self, v: Floats) -> Floats:
         top = v[: self.base.size]
         own = self.covariance @ (v[self.base.size : self.size] - self.F.T @ top)
-        return np.vstack([self.base.solve(top) - self.F @ own, own])
+        out = np.empty((self.size, v.shape[1]))
+        np.subtract(self.base.solve(top), np.matmul(self.F, own, out=out[: len(top)]), out=out[: len(top)])
+        out[len(top) :] = own
+        return out
 
     def entries(self) -> Floats:
         out, n = self.base.entries(), self.base.size
@@ -90,9 +94,9 @@ class Border:
         out = self.base.traces()
         if len(out) and self.base.size:
             dual = self._cross - self.gram.times(self.F)[: self.base.size]
-            weighted = dual @ self.covariance
-            for i, span, product in self.priors.derivatives(dual):
-                out[i] -= np.vdot(weighted[span], product)
+            for prior, span, at in zip(self.priors.each, self.priors.spans, self.priors.slices, strict=True):
+                if span.stop <= len(dual):
+                    out[at] -= prior.contractions(dual[span], self.covariance)
         return out
 
 
@@ -168,9 +172,16 @@ Block = SparseBlock | Border
 
 def solve(block: Block, v: Floats) -> Floats:
     """For a vector or columns over all of x, with zeros for what the block leaves out."""
-    out = np.zeros_like(v)
-    out[: block.size] = block.solve(v[: block.size]) if v.ndim == 2 else block.solve(v[: block.size, None])[:, 0]
-    return out
+    out = block.solve(v[: block.size]) if v.ndim == 2 else block.solve(v[: block.size, None])[:, 0]
+    return out if len(out) == len(v) else np.concatenate([out, np.zeros_like(v[len(out) :])])
+
+
+class Step(NamedTuple):
+    """a: the dual D^-1 b at its end. image: the Gram times it."""
+
+    step: Floats
+    a: Floats
+    image: Floats
 
 
 class System:
@@ -193,6 +204,11 @@ class System:
     def work(self) -> float:
         """About the multiplications of one factorization."""
         return getattr(self.latent.pattern, "work", np.inf) + (self.model.m - self.latent.size) ** 3 / 10
+
+    @property
+    def densest(self) -> int:
+        """The order of its largest dense matrix."""
+        return max(getattr(self.latent.pattern, "height", 0), self.model.m - self.latent.size + self.model.p)
 
     def factor(self, v: Floats, gram: Gram, priors: Priors | None = None) -> Factored:
         return Factored(self, gram, priors or Priors(self.model, self.slices, v))
@@ -232,8 +248,10 @@ class Factored:
             return Gram(gram.sparsity, block.entries(), -block.FC, block.covariance)
         return Gram(gram.sparsity, block.entries(), np.zeros_like(gram.cross), np.zeros_like(gram.corner))
 
-    def newton(self, block: Block, x: Floats, score: Floats) -> tuple[Floats, Floats]:
-        """The step from x to the working model's mode, and the dual a = D^-1 b there."""
-        b = np.where(self.model.random, x, 0)
-        step = solve(block, score + self.gram.times(b)) - b
-        return step, np.where(self.model.random, score - self.gram.times(step), 0)
+    def newton(self, block: Block, x: Floats, score: Floats, pull: Floats | None = None) -> Step:
+        """From x to the working model's mode. pull: the Gram times the effects of x, if that is known."""
+        b = self.model.effects(x)
+        step = solve(block, score + (self.gram.times(b) if pull is None else pull))
+        step -= b
+        image = self.gram.times(step)
+        return Step(step, self.model.effects(score - image), image)

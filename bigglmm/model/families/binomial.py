@@ -33,6 +33,14 @@ def _working_logit(t: Floats, w: Floats, eta: Floats, e: Floats, log: Floats) ->
     return total, pearson
 
 
+@vector_kernel
+def _third_logit(w: Floats, eta: Floats, scale: float, e: Floats) -> None:
+    """e is exp(-|eta|), and is overwritten."""
+    for i in range(len(w)):
+        large = 1.0 / (1.0 + e[i])
+        e[i] = (scale if eta[i] > 0 else -scale) * w[i] * e[i] * (1 - e[i]) * large * large * large
+
+
 class Binomial(Family):
     name = "binomial"
     links = ("logit", "probit", "cloglog", "log", "identity")
@@ -109,8 +117,8 @@ class Binomial(Family):
     def third(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> Floats:
         if self.link.name != "logit":
             return super().third(t, w, eta, psi)
-        e = exp(np.copysign(eta, -1))
-        return np.copysign(w * e * (1 - e), eta) / ((1 + e) ** 2 * (1 + e) * self.dispersion(psi))
+        _third_logit(w, eta, 1 / self.dispersion(psi), third := exp(np.copysign(eta, -1)))
+        return third
 
     def variance(self, mu: Floats, psi: Floats) -> Floats:
         return mu * (1 - mu) * self.dispersion(psi)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.model.families.base import Family, Observed, Rows, times
+from bigglmm.model.families.base import Family, Observed, Rows, Working, times
 from bigglmm.model.links import Series, compose
 from bigglmm.model.parameters import DISPERSION
 
@@ -33,6 +33,13 @@ class Gaussian(Family):
         residual, precision, zero = t / w - mu[0], w / psi[0], np.zeros_like(eta)
         outer = [-0.5 * precision * residual * residual, precision * residual, zero - precision, zero, zero]
         return outer[: order + 1] if self.is_linear else compose(outer, mu)
+
+    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> Working:
+        if not self.is_linear:
+            return super().working(t, w, eta, psi, spread)
+        residual, weight = t / w - eta, w / psi[0]
+        squares = float((score := weight * residual) @ residual)
+        return Working(-squares / 2, score, weight, squares + (0 if spread is None else float(spread.sum()) / psi[0]))
 
     def cell_terms(self, t: Floats, w: Floats, spread: Floats | None, count: Floats | None, psi: Floats) -> Floats:
         value = 0.0 if spread is None else -0.5 * float(spread.sum()) / psi[0]

@@ -1,0 +1,176 @@
+"""Simulated studies of ordinary shapes, each in ten files of rows in no particular order."""
+
+import json
+import shutil
+import sys
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from benchmarks.common import Workload, bench_dir
+from bigglmm.workloads import LAMBDA, SIGMA2, leroux_draw, planar_graph
+
+FILES = 10
+
+
+@dataclass
+class Shape:
+    """draw(rng, n) gives the columns of n rows. truth: some coefficients, and variances as "sigma2 of term"."""
+
+    model: dict
+    draw: object
+    truth: dict
+    rows: int = 10_000_000
+    edges: object = field(default=None, repr=False)
+
+
+def binary(rng, eta):
+    return (rng.logistic(size=len(eta)) < eta).astype(np.int8)
+
+
+def areas_of(rng, areas, components=1):
+    """The edges of a map in some separate parts, and a Leroux field on it."""
+    size = areas // components
+    edges = np.vstack([planar_graph(rng, size)[1] + part * size for part in range(components)])
+    return edges, leroux_draw(rng, size * components, edges, SIGMA2, LAMBDA)
+
+
+def covariates(rng, groups=2000, columns=30):
+    b, beta = rng.normal(0, 0.5, groups), np.linspace(-0.2, 0.2, columns)
+
+    def draw(rng, n):
+        x, g = rng.normal(size=(columns, n)), rng.integers(0, groups, n)
+        return {"y": binary(rng, -1 + beta @ x + b[g]), "g": g} | {f"x{j}": own for j, own in enumerate(x)}
+
+    formula = "y ~ " + " + ".join(f"x{j}" for j in range(columns)) + " + (1 | g)"
+    return Shape({"formula": formula, "family": "binomial"}, draw, {"x0": -0.2, "sigma2 of (1 | g)": 0.25})
+
+
+def tariff(rng, areas=3000):
+    edges, b = areas_of(rng, areas)
+    effects = [rng.normal(0, 0.2, size) for size in (2, 3, 5, 8, 12, 20, 30, 50)]
+
+    def draw(rng, n):
+        area, age, exposure = rng.integers(0, areas, n), rng.uniform(18, 90, n), rng.uniform(0.05, 1, n)
+        rows, eta = {"area": area, "age": age, "exposure": exposure}, -2 + b[area] + ((age - 55) / 40) ** 2
+        for j, own in enumerate(effects):
+            codes = rng.integers(0, len(own), n).astype(np.int32)
+            rows[f"f{j}"] = pa.DictionaryArray.from_arrays(codes, [f"c{k:02}" for k in range(len(own))])
+            eta += own[codes]
+        return rows | {"y": rng.poisson(exposure * np.exp(eta))}
+
+    formula = "y ~ f0 + f1 + f2 * f3 + f4 + f5 + f6 + f7 + bs(age, df=6) + offset(log(exposure)) + leroux(area)"
+    truth = {"f0[T.c01]": effects[0][1] - effects[0][0], "sigma2 of leroux(area)": SIGMA2}
+    return Shape({"formula": formula, "family": "poisson"}, draw, truth, edges=edges)
+
+
+def slopes(rng, groups=1_000_000):
+    b = rng.multivariate_normal([0, 0], [[1, 0.2], [0.2, 0.25]], groups).T
+
+    def draw(rng, n):
+        x, g = rng.normal(size=n), rng.integers(0, groups, n)
+        return {"y": 2 + b[0, g] + (0.3 + b[1, g]) * x + rng.normal(size=n), "x": x, "g": g}
+
+    model = {"formula": "y ~ x + (1 + x | g)", "family": "gaussian", "reml": True}
+    return Shape(model, draw, {"x": 0.3, "sigma2[x] of (1 + x | g)": 0.25})
+
+
+def groups_of(family, formula, effects, codes, **model):
+    """A slope, and an intercept for each of some columns. codes(rng, n): those columns."""
+
+    def draw(rng, n):
+        x, rows = rng.normal(size=n), codes(rng, n)
+        eta = -1 + 0.3 * x + sum(b[rows[name]] for name, b in effects.items())
+        return rows | {"x": x, "y": binary(rng, eta) if family == "binomial" else rng.poisson(np.exp(eta))}
+
+    return Shape({"formula": formula, "family": family, "method": "laplace", **model}, draw, {"x": 0.3})
+
+
+def patients(rng, groups=1_000_000):
+    effects = {"g": rng.normal(0, 0.8, groups)}
+    return groups_of("binomial", "y ~ x + (1 | g)", effects, lambda rng, n: {"g": rng.integers(0, groups, n)})
+
+
+def nested(rng, groups=1_000_000):
+    def codes(rng, n):
+        return {"c": (c := rng.integers(0, groups, n)), "b": c // 100, "a": c * 100 // groups}
+
+    effects = {"a": rng.normal(0, 0.3, 100), "b": rng.normal(0, 0.4, groups // 100), "c": rng.normal(0, 0.5, groups)}
+    return groups_of("poisson", "y ~ x + (1 | a) + (1 | b) + (1 | c)", effects, codes)
+
+
+def crossed(rng, levels=200_000, rows=10_000_000):
+    effects = {"a": rng.normal(0, 0.5**0.5, levels), "b": rng.normal(0, 0.5, levels // 10)}
+
+    def codes(rng, n):
+        return {name: rng.integers(0, len(b), n) for name, b in effects.items()}
+
+    shape = groups_of("binomial", "y ~ x + (1 | a) + (1 | b)", effects, codes)
+    shape.rows = rows
+    return shape
+
+
+def over_time(rng, formula, areas, weeks, components=1, order=1):
+    """Counts with an effect of each area, of each week, and a walk or noise within each area."""
+    edges, b = areas_of(rng, areas, components)
+    own = rng.normal(0, 0.2 / 4 ** max(order - 1, 0), (len(b), weeks))
+    for _ in range(order):
+        own = own.cumsum(1)
+        own -= own.mean(1)[:, None]
+    eta = b[:, None] + 0.3 * np.sin(np.arange(weeks) / 8) + own
+
+    def draw(rng, n):
+        area, week, x = rng.integers(0, len(b), n), rng.integers(0, weeks, n), rng.normal(size=n)
+        return {"y": rng.poisson(np.exp(0.3 * x + eta[area, week])), "x": x, "area": area, "week": week}
+
+    areal = any(name in formula for name in ("bym2", "icar", "leroux"))
+    model = {"formula": formula, "family": "poisson", "method": "laplace"}
+    return Shape(model, draw, {"x": 0.3}, edges=edges if areal else None)
+
+
+def weekly(rng, areas=3000):
+    return over_time(rng, "y ~ x + bym2(area) + rw2(week) + (1 | area:week)", areas, 104, order=0)
+
+
+def walks(rng, order=1, areas=2000, steps=20, rows=40_000):
+    shape = over_time(rng, f"y ~ x + (1 | area) + rw{order}(week, by=area)", areas, steps, order=order)
+    shape.rows = rows
+    return shape
+
+
+def maps(rng, term="leroux", areas=3000, components=1):
+    return over_time(rng, f"y ~ x + {term}(area)", areas, 1, components, order=0)
+
+
+def factor(rng, levels=50_000):
+    shape, effects = maps(rng, areas=591), rng.normal(0, 0.3, levels)
+
+    def draw(rng, n):
+        rows, f = shape.draw(rng, n), rng.integers(0, levels, n)
+        return rows | {"f": f, "y": rng.poisson(np.exp(effects[f])) + rows["y"]}
+
+    return Shape({"formula": "y ~ x + C(f) + leroux(area)", "family": "poisson"}, draw, {}, edges=shape.edges)
+
+
+SHAPES = {make.__name__: make for make in (covariates, tariff, slopes, patients, nested, weekly, crossed, walks)}
+SHAPES |= {"maps": maps, "factor": factor}
+
+
+def study(name, rows=None, **sizes):
+    """A shape on disk, simulated on first use."""
+    folder = bench_dir() / "-".join([name, *(f"{key}{value}" for key, value in (sizes | {"rows": rows}).items())])
+    if not (folder / "truth.json").exists():
+        print(f"simulating {folder}", file=sys.stderr)
+        shutil.rmtree(folder, ignore_errors=True)
+        (folder / "rows").mkdir(parents=True)
+        shape = SHAPES[name](rng := np.random.default_rng(1), **sizes)
+        for part in range(FILES):
+            pq.write_table(
+                pa.table(shape.draw(rng, (rows or shape.rows) // FILES)), folder / "rows" / f"{part}.parquet"
+            )
+        if shape.edges is not None:
+            np.savetxt(folder / "edges.csv", shape.edges, "%d", ",", header="from,to", comments="")
+        (folder / "truth.json").write_text(json.dumps(shape.model | {"truth": shape.truth}))
+    return Workload(folder, json.loads((folder / "truth.json").read_text()))

@@ -1,0 +1,109 @@
+"""Putting the rows in the order of a key with very many levels.
+
+A pass then reads and writes that key's tables from end to end, and each chunk has only its own part of them.
+In any other order every row would wait for memory, and every chunk would return whole tables.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from bigglmm.arrays import Ints
+from bigglmm.design.chunk import FULL, Chunk, Segment
+from bigglmm.design.columns import Packed, concatenate
+from bigglmm.design.design import Design
+from bigglmm.design.encoding import select
+from bigglmm.runtime import Stored
+from bigglmm.sources.partitions import BATCH
+
+LEAST_CELLS = 2**18
+LEVELS_A_COLUMN = 3000  # moving a column costs about what so many levels lose in the passes
+_MOST_PARTS = 32  # tasks that exchange rows, each with all the others
+_BINS = 2**12
+_NEAR = 64  # codes, within which the next row finds its table in the cache
+
+
+def grouped(chunks: Stored, design: Design, cells: int) -> Stored:
+    """The same cells, in the order of the largest key if that will repay the moving."""
+    parts = design.parts
+    key = max(range(len(parts.keys)), key=design.size, default=-1)
+    if cells < LEAST_CELLS or design.size(key) < LEVELS_A_COLUMN * (len(parts.keys) + len(parts.values) + 2):
+        return chunks
+    width, count = -(-design.size(key) // _BINS), min(len(chunks), _MOST_PARTS)
+    *bins, leaps = chunks.reduce(_survey, key, width)
+    if leaps < 0.1 * sum(bins):
+        return chunks
+    part_of = ((np.cumsum(bins) - bins) * count // sum(bins)).clip(max=count - 1).astype(np.uint8)
+    return chunks.exchange(_split, _join, count, key, width, part_of, count, label="Sorting")
+
+
+def _survey(chunk: Chunk, key: int, width: int) -> Ints:
+    """Of a sample of the rows: how many each bin of codes has, and last how many are far from the next row."""
+    counts = np.zeros(_BINS + 1, np.int64)
+    for segment in chunk.segments:
+        codes = segment.codes[key].codes(segment.n)
+        counts[:-1] += np.bincount(codes[::13] // width, minlength=_BINS)
+        counts[-1] += np.count_nonzero(np.abs(codes[1::13] - codes[:-1:13]) > _NEAR)
+    return counts
+
+
+def _split(chunk: Chunk, key: int, width: int, part_of: Ints, count: int) -> Iterator[tuple[Chunk, None]]:
+    parts: list[list[Segment]] = [[] for _ in range(count)]
+    for segment in chunk.segments:
+        own = part_of.take(segment.codes[key].codes(segment.n) // width)
+        order = np.argsort(own, kind="stable")
+        for part, rows in zip(parts, np.split(order, np.searchsorted(own[order], range(1, count))), strict=True):
+            part += [_plain(select(segment, rows))] if len(rows) else []
+    return ((Chunk(segments), None) for segments in parts)
+
+
+def _plain(segment: Segment) -> Segment:
+    """Without dictionaries that are longer than their rows, as each part would carry them whole."""
+
+    def plain(column: Packed) -> Packed:
+        return Packed(column.table.take(column.data)) if _is_long(column) else column  # type: ignore[union-attr, arg-type]
+
+    rest = [column and plain(column) for column in segment.rest]
+    return Segment(segment.n, list(map(plain, segment.codes)), list(map(plain, segment.values)), rest)
+
+
+def _is_long(column: Packed) -> bool:
+    return column.data is not None and column.table is not None and len(column.table) > len(column.data)
+
+
+def _join(parts: Iterable[Chunk], key: int, *_: object) -> Iterator[tuple[Chunk, None]]:
+    waiting, size = list[Segment](), 0
+    for segment in (segment for part in parts for segment in part.segments):
+        if size > 1.5 * FULL:
+            yield _sorted(waiting, key), None
+            waiting, size = [], 0
+        waiting.append(segment)
+        size += 2 * segment.nbytes + 24 * segment.n  # the rows, their copy and their order
+    yield _sorted(waiting, key), None
+
+
+def _sorted(segments: list[Segment], key: int) -> Chunk:
+    if not segments:
+        return Chunk([])
+    order = np.concatenate([segment.codes[key].codes(segment.n) for segment in segments], dtype=np.int64)
+    order <<= 32
+    order |= np.arange(len(order))
+    order.sort()  # several times as fast as a stable argsort
+    order &= 2**32 - 1
+    sizes = [segment.n for segment in segments]
+
+    def joined(columns: Iterable[Packed]) -> Packed:
+        return concatenate(list(zip(columns, sizes, strict=True)), order)
+
+    codes = list(map(joined, zip(*(segment.codes for segment in segments), strict=True)))
+    values = list(map(joined, zip(*(segment.values for segment in segments), strict=True)))
+    rest = [
+        joined(column or Packed(None, np.full(1, absent)) for column in columns) if any(columns) else None
+        for columns, absent in zip(
+            zip(*(s.rest for s in segments), strict=True), (0.0, 1.0, 0.0, 0.0, 1.0), strict=True
+        )
+    ]
+    whole, step = Segment(len(order), codes, values, rest), -(-len(order) // -(-len(order) // BATCH))
+    return Chunk([select(whole, slice(first, first + step)) for first in range(0, len(order), step)])

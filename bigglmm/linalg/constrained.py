@@ -1,0 +1,121 @@
+"""Sparse factors under linear constraints, and the choice of how to factor a pattern."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.ldl import LDL, Direct
+from bigglmm.linalg.ordering import eliminate
+from bigglmm.linalg.supernodes import Elimination, ranks
+
+
+class Constraints(NamedTuple):
+    """rows: sparse and orthonormal, spanning Q's null space. Adding `stiffness` at the pins makes Q definite."""
+
+    rows: sparse.csr_matrix
+    pins: Ints
+    stiffness: Floats
+
+    @staticmethod
+    def join(parts: Sequence[tuple[Constraints, int]], n: int) -> Constraints | None:
+        """Those of several terms, each with where its elements start."""
+        if not parts:
+            return None
+        moved = [(c.rows.tocsr(), start) for c, start in parts]
+        rows = [sparse.csr_matrix((r.data, r.indices + start, r.indptr), (r.shape[0], n)) for r, start in moved]
+        pins = np.concatenate([c.pins + start for c, start in parts])
+        return Constraints(sparse.vstack(rows).tocsr(), pins, np.concatenate([c.stiffness for c, _ in parts]))
+
+
+class TooDense(Exception):
+    """A factor would take more work than was allowed."""
+
+
+def analyse(
+    n: int, i: Ints, j: Ints, constraints: Constraints | None = None, budget: float = np.inf
+) -> Diagonal | Direct | Bordered:
+    """The pattern of an exact factor. budget: its multiplications."""
+    if constraints is not None and not constraints.rows.shape[0]:
+        constraints = None
+    if constraints is None and (i == j).all():
+        return Diagonal(n)
+    if (elimination := eliminate(i, j, n, budget)).work > budget:
+        raise TooDense
+    return Direct(elimination) if constraints is None else Bordered(i, j, elimination.order, constraints)
+
+
+class Diagonal:
+    def __init__(self, n: int) -> None:
+        self.size = self.work = n
+
+    def locate(self, i: Ints, j: Ints) -> Ints:
+        return np.where(i == j, i, -1)
+
+    def factor(self, values: Floats) -> Quotient:
+        if not values.min(initial=1) > 0:
+            raise NotPositive
+        return Quotient(values)
+
+
+class Quotient:
+    def __init__(self, values: Floats) -> None:
+        self._values, self.inverse = values, 1 / values
+
+    @cached_property
+    def logdet(self) -> float:
+        return float(np.log(self._values).sum())
+
+    def solve(self, right: Floats) -> Floats:
+        return right * self.inverse[:, None]
+
+
+class Bordered:
+    """The factor of a matrix under constraints, as one larger sparse matrix.
+
+    With H pinned, [[H + k E E', C', E], [C, 0, 0], [E', 0, 1/k]] has an inverse whose first block is the
+    constrained inverse of H: the second border imposes C u = 0, and the third takes the pins off again.
+    A constraint is eliminated as soon as its unknowns are, so one that holds few of them costs little.
+    """
+
+    def __init__(self, i: Ints, j: Ints, order: Ints, constraints: Constraints) -> None:
+        rows, pins, stiffness = constraints.rows.tocoo(), constraints.pins, constraints.stiffness
+        n, m, rank = len(order), rows.shape[0], ranks(order)
+        free, after, freed = n + m + np.arange(len(pins)), np.zeros(m, rank.dtype), rank.copy()
+        np.maximum.at(after, rows.row, rank[rows.col])
+        np.maximum.at(freed, rows.col, after[rows.row])
+        order = np.argsort(np.concatenate([rank, after, freed[pins]]), kind="stable")
+        a, b = np.concatenate([rows.col, pins, pins, free]), np.concatenate([n + rows.row, pins, free, free])
+        negative = np.repeat([False, True, False], [n, m, len(pins)])
+        self._direct = Direct(Elimination(np.append(i, a), np.append(j, b), order), negative)
+        self._at = self._direct.locate(a, b)
+        self._values = np.concatenate([rows.data, stiffness, np.ones(len(pins)), 1 / stiffness])
+        self.size, self.work, self.locate = self._direct.size, self._direct.work, self._direct.locate
+        self.height = self._direct.height
+
+    def factor(self, values: Floats) -> Padded:
+        values[self._at] += self._values
+        return Padded(self._direct.factor(values))
+
+
+class Padded:
+    def __init__(self, factor: LDL) -> None:
+        self._factor = factor
+
+    @property
+    def logdet(self) -> float:
+        return self._factor.logdet
+
+    @property
+    def inverse(self) -> Floats:
+        return self._factor.inverse
+
+    def solve(self, right: Floats) -> Floats:
+        border = np.zeros((len(self._factor.pivots) - len(right), right.shape[1]))
+        return self._factor.solve(np.concatenate([right, border]))[: len(right)]

@@ -1,0 +1,106 @@
+"""The shape of a sparse factor: its columns gathered into supernodes, which share their rows below the diagonal."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Bools, Ints
+from bigglmm.compiled import kernel
+from bigglmm.linalg.factor import compress
+
+
+class Supernodes(NamedTuple):
+    """Supernode s has the columns from first[s], and the sorted rows from rows[starts[s]], its own columns first.
+
+    Its panel, of those rows by those columns, is stored by rows from at[s]. owner: the supernode of each column.
+    """
+
+    first: Ints
+    starts: Ints
+    at: Ints
+    rows: Ints
+    owner: Ints
+
+
+@kernel
+def _count(starts: Ints, indices: Ints, parent: Ints, seen: Ints, below: Ints, budget: float) -> float:
+    """Finds the elimination tree, and the entries below each pivot, by visiting the factor row by row."""
+    work = 0.0
+    for i in range(len(parent)):
+        seen[i] = i
+        for p in range(starts[i], starts[i + 1]):
+            j = indices[p]
+            while seen[j] != i:
+                seen[j] = i
+                if parent[j] < 0:
+                    parent[j] = i
+                below[j] += 1
+                work += below[j]
+                j = parent[j]
+        if work > budget:
+            return np.inf
+    return work
+
+
+@kernel
+def _merge(parent: Ints, below: Ints, negative: Bools, width: Ints, zeros: Ints, top: Ints) -> None:
+    """Joins a column to its parent where few zeros must be stored for that. top: the last column of its supernode."""
+    for j in range(len(parent)):
+        q = parent[j]
+        if q >= 0 and negative[q] == negative[j]:
+            both = width[j] + width[q]
+            padding = zeros[j] + zeros[q] + width[j] * (width[q] + below[q] - below[j])
+            if padding <= (0.25 if both <= 16 else 0.1) * both * (both / 2 + below[q]):
+                width[q], zeros[q], top[j] = both, padding, q
+    for j in range(len(parent) - 1, -1, -1):
+        top[j] = top[top[j]]
+
+
+@kernel
+def _list_rows(
+    starts: Ints, indices: Ints, moved: Ints, owner: Ints, parent: Ints, seen: Ints, fill: Ints, rows: Ints
+) -> None:
+    """moved: the former number of each row, by which starts, indices and owner go. parent: of each supernode."""
+    for i in range(len(moved)):
+        own = owner[moved[i]]
+        seen[own], rows[fill[own]] = i, i
+        fill[own] += 1
+        for p in range(starts[moved[i]], starts[moved[i] + 1]):
+            s = owner[indices[p]]
+            while seen[s] != i:
+                seen[s], rows[fill[s]] = i, i
+                fill[s] += 1
+                s = parent[s]
+
+
+def ranks(order: Ints) -> Ints:
+    rank = np.empty(len(order), np.int32)
+    rank[order] = np.arange(len(order), dtype=np.int32)
+    return rank
+
+
+class Elimination:
+    """What eliminating in some order would take. work: its multiplications; infinite if those pass the budget."""
+
+    def __init__(self, i: Ints, j: Ints, order: Ints, budget: float = np.inf) -> None:
+        self.order, n, rank = order, len(order), ranks(order)
+        a, b = rank[i], rank[j]
+        off = a != b
+        self.lower = compress(np.maximum(a, b)[off], np.minimum(a, b)[off], n)
+        self.parent, self.below = np.full(n, -1), np.zeros(n, np.int64)
+        self.work = _count(*self.lower, self.parent, np.empty(n, np.int64), self.below, float(budget))
+
+    def supernodes(self, negative: Bools) -> tuple[Ints, Supernodes]:
+        """An order with the same factor, and its supernodes, none of which has pivots of both signs."""
+        n, top = len(self.order), np.arange(len(self.order))
+        width = np.ones(n, np.int64)
+        _merge(self.parent, self.below, negative[self.order], width, np.zeros(n, np.int64), top)
+        is_top = top == np.arange(n)
+        moved, owner, width = np.argsort(top, kind="stable"), (np.cumsum(is_top) - 1)[top], width[is_top]
+        height = width + self.below[is_top]
+        first, starts, at = (np.append(0, np.cumsum(sizes)) for sizes in (width, height, width * height))
+        rows, parent = np.empty(starts[-1], np.int32), owner[self.parent[is_top]]
+        _list_rows(*self.lower, moved, owner, parent, np.full(len(width), -1), starts[:-1].copy(), rows)
+        return self.order[moved], Supernodes(first, starts, at, rows, owner[moved].astype(np.int32))

@@ -1,0 +1,121 @@
+"""What a task adds its rows to, and what comes back from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.design.chunk import Chunk
+from bigglmm.passes import kernels
+
+_BLOCK_ROWS = 2**10  # so that the weighted copy stays in cache
+
+Spans = list[tuple[int, int]]
+
+
+class Recipe(NamedTuple):
+    """The tables, as `kernels.accumulate` takes them.
+
+    block: (place in the sums, number, number) of the products that BLAS makes.
+    key: that whose tables are so long that a chunk keeps only its own part of them; -1 if none are.
+    """
+
+    tables: Ints
+    products: Ints
+    starts: Ints
+    minors: Ints
+    length: int
+    block: Ints
+    key: int
+
+    def leverage(self, codes: Ints, numbers: Floats, entries: Floats) -> Floats:
+        h = np.zeros(codes.shape[1])
+        kernels.gather(codes, numbers, *self[:4], np.empty(kernels.RUN, np.int64), entries, h)
+        if len(at := self.block[0]):
+            matrix = np.zeros((len(numbers), len(numbers)))
+            matrix[self.block[1], self.block[2]] = entries[at]
+            h += np.einsum("ij,ij->j", matrix @ numbers, numbers)
+        return h
+
+    def within(self, low: int, high: int) -> tuple[Recipe, Spans]:
+        """For rows with these codes of the key; and where in the whole sums each of its tables lies."""
+        tables, block, spans, length = self.tables.copy(), self.block.copy(), [], 0
+        for table, end in zip(tables, [*self.tables[1:, 4].tolist(), self.length], strict=True):
+            major, _, width, place, start, _, count, _ = table.tolist()
+            if major == self.key:
+                own = self.starts[place:]
+                first, last = (low * width, high * width) if place < 0 else own[[low, high]] - own[0]
+                table[7], start, end = first, start + first * count, start + last * count
+            elif major < 0:
+                block[0] += length - start
+            spans.append((start, end))
+            table[4], length = length, length + end - start
+        return self._replace(tables=tables, block=block, length=length), spans
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """The tables of some chunks. parts: spans of them, and the values in those."""
+
+    length: int
+    parts: list[tuple[Spans, Floats]]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(values.nbytes for _, values in self.parts)
+
+    def __add__(self, other: Sums) -> Sums:
+        both = Sums(self.length, self.parts + other.parts)
+        return both if both.nbytes < 16 * self.length else Sums(self.length, [([(0, self.length)], both.whole)])
+
+    @cached_property
+    def whole(self) -> Floats:
+        if len(self.parts) == 1 and len(self.parts[0][1]) == self.length:
+            return self.parts[0][1]
+        whole = np.zeros(self.length)
+        for spans, values in self.parts:
+            for start, end in spans:
+                whole[start:end] += values[: end - start]
+                values = values[end - start :]
+        return whole
+
+
+class Adder:
+    """The tables of one chunk, while its rows are added."""
+
+    def __init__(self, recipe: Recipe, chunk: Chunk) -> None:
+        self._recipe, spans = recipe, [(0, recipe.length)]
+        if recipe.key >= 0:
+            self._recipe, spans = recipe.within(*chunk.extent(recipe.key) if chunk.segments else (0, 0))
+        self._values = np.zeros(self._recipe.length)
+        self._room = np.empty(kernels.RUN, np.int64), np.empty((4, kernels.RUN))
+        self.sums = Sums(recipe.length, [(spans, self._values)])
+
+    def add(self, codes: Ints, numbers: Floats, score: Floats, weight: Floats) -> None:
+        kernels.accumulate(codes, numbers, score, weight, *self._recipe[:4], *self._room, self._values)
+        if self._recipe.block.size:
+            at, a, b = self._recipe.block
+            self._values[at] += _products(numbers, weight)[a, b]
+
+
+def _products(numbers: Floats, weight: Floats) -> Floats:
+    """Where no weight is negative, the product of a matrix with itself takes half the work."""
+    total, root = np.zeros((len(numbers),) * 2), np.sqrt(weight) if weight.min() >= 0 else None
+    for rows in (slice(first, first + _BLOCK_ROWS) for first in range(0, len(weight), _BLOCK_ROWS)):
+        scaled = numbers[:, rows] * (weight if root is None else root)[rows]
+        total += scaled @ (numbers[:, rows] if root is None else scaled).T
+    return total
+
+
+class Totals(NamedTuple):
+    """A task's result: some tables, and some numbers of its own."""
+
+    tables: list[Sums]
+    own: Floats
+
+    def __add__(self, other: Totals) -> Totals:  # type: ignore[override]
+        return Totals([a + b for a, b in zip(self.tables, other.tables, strict=True)], self.own + other.own)
