@@ -72,6 +72,11 @@ def profile_fit(
     assert origin.source is not None
     with origin.executor() as executor:
         problem, v = reopen(solution, origin.source, origin.control, executor), solution.v.copy()
+        if problem.system.is_iterative:
+            raise BigGLMMError(
+                "This model's terms cross so widely that its likelihood comes from probes, which is too rough for a "
+                "profile. With so many levels the Wald interval is as good: use conf_int, or variance."
+            )
         model = problem.model
         x = carried(solution, model)
         for k, own in enumerate(problem.space.slices):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -66,15 +66,22 @@ class Chunk:
         return min(low), max(high) + 1
 
     def pieces(
-        self, size: int = 32768, shifted: Sequence[tuple[int, float]] | None = None, spare: int = 0
+        self,
+        size: int = 65536,
+        shifted: Sequence[tuple[int, float]] | None = None,
+        needed: Container[int] | None = None,
+        spare: int = 0,
     ) -> Iterator[Piece]:
-        """shifted: in place of all the values, these, each less its shift. spare: rows of codes left to the caller."""
+        """shifted: in place of all the values, these, each less its shift. needed: the only keys to fill in.
+
+        spare: more rows of codes, which are left to the caller.
+        """
         if not self.segments:
             return
         first = self.segments[0]
         wanted = [(j, 0.0) for j in range(len(first.values))] if shifted is None else shifted
         keys, numbers = len(first.codes) + spare, len(wanted)
-        size = min(rows_within(3 * 2**20, 8 * numbers, size), max(segment.n for segment in self.segments))
+        size = min(rows_within(4 * 2**20, 8 * numbers, size), max(segment.n for segment in self.segments))
         code_space = np.empty(keys * size, np.int32)
         space = np.empty((numbers + len(first.rest)) * size)
         for segment in self.segments:
@@ -83,8 +90,9 @@ class Chunk:
                 m = min(step, segment.n - start)
                 codes = code_space[: keys * m].reshape(keys, m)
                 floats = space[: len(space) // size * m].reshape(-1, m)
-                for column, row in zip(segment.codes, codes, strict=False):
-                    column.write(row, start)
+                for key, column in enumerate(segment.codes):
+                    if needed is None or key in needed:
+                        column.write(codes[key], start)
                 for (value, shift), out in zip(wanted, floats, strict=False):
                     segment.values[value].write(out, start, shift)
                 pairs = zip(segment.rest, floats[numbers:], strict=True)

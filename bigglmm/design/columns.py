@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -157,11 +157,17 @@ def pack(values: Floats) -> Packed:
     return _smaller(values) or Packed(values.copy())
 
 
-def pack_all(columns: Sequence[Floats]) -> list[Packed]:
-    """Those that stay as they are share one block, which the system can give in large pages."""
-    smaller = [_smaller(values) for values in columns]
+def pack_all(columns: Sequence[Floats], plain: Container[int] = ()) -> list[Packed]:
+    """plain: those not to be tried. All that stay as they are share a block, which can come in large pages."""
+    smaller = [None if j in plain else _smaller(values) for j, values in enumerate(columns)]
     block = iter(np.array([values for values, own in zip(columns, smaller, strict=True) if own is None]))
     return [own or Packed(next(block)) for own in smaller]
+
+
+def unpacked(columns: Sequence[Packed]) -> set[int]:
+    """Which stayed as they were, over enough rows that their next will too."""
+    own = ((j, data) for j, (data, _) in enumerate(columns) if data is not None)
+    return {j for j, data in own if data.dtype == np.float64 and len(data) >= 8 * _FEW_ROWS}
 
 
 def concatenate(parts: Sequence[tuple[Packed, int]], order: Ints) -> Packed:

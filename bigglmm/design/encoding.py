@@ -11,7 +11,7 @@ import numpy as np
 from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.design.chunk import FULL, Chunk, Segment
 from bigglmm.design.collapse import add_by
-from bigglmm.design.columns import Packed, narrow, pack_all, plain_codes, weigh
+from bigglmm.design.columns import Packed, narrow, pack_all, plain_codes, unpacked, weigh
 from bigglmm.design.design import Design, Key
 from bigglmm.design.reading import Raw
 from bigglmm.linalg.factor import distinct
@@ -114,7 +114,7 @@ def encode(raw: Raw, design: Design) -> Iterator[tuple[Chunk, Sums]]:
     parts, atoms = design.parts, design.variables.atoms
     if len(derived := [value for value in parts.values if len(value) > 1 or value[0][0] not in atoms]) > 12:
         raw = _short(raw, batch_rows(8 * len(derived)))  # a spline makes many numbers of one
-    segments, added = list[Segment](), 0
+    segments, added, plain = list[Segment](), 0, set[int]()
     for segment, labels in _labelled(raw, design.finders):
         if added > FULL:
             yield summarise(Chunk(segments), design)
@@ -126,10 +126,9 @@ def encode(raw: Raw, design: Design) -> Iterator[tuple[Chunk, Sums]]:
             else Packed(narrow(design.key_codes(key, codes), design.size(k)))
             for k, key in enumerate(parts.keys)
         ]
-        known: dict[Node, Floats] = {}
-        if derived:
-            known = _atoms(segment, atoms)
-        made = dict(zip(derived, pack_all([design.value(value, known, codes) for value in derived]), strict=True))
+        known = _atoms(segment, atoms) if derived else {}
+        packed = pack_all([design.value(value, known, codes) for value in derived], plain)
+        made, plain = dict(zip(derived, packed, strict=True)), unpacked(packed)
         values = [made.get(value) or segment.values[atoms.index(value[0][0])] for value in parts.values]
         added += weigh([*made.values()])
         segments.append(Segment(segment.n, keys, values, segment.rest))

@@ -28,7 +28,8 @@ _NEAR = 64  # codes, within which the next row finds its table in the cache
 def grouped(chunks: Stored, design: Design, cells: int) -> Stored:
     """The same cells, in the order of the largest key if that will repay the moving."""
     parts = design.parts
-    key = max(range(len(parts.keys)), key=design.size, default=-1)
+    keys = sorted(range(len(parts.keys)), key=lambda key: -design.size(key))[:2]
+    key = keys[0] if keys else -1
     if cells < LEAST_CELLS or design.size(key) < LEVELS_A_COLUMN * (len(parts.keys) + len(parts.values) + 2):
         return chunks
     width, count = -(-design.size(key) // _BINS), min(len(chunks), _MOST_PARTS)
@@ -36,7 +37,7 @@ def grouped(chunks: Stored, design: Design, cells: int) -> Stored:
     if leaps < 0.1 * sum(bins):
         return chunks
     part_of = ((np.cumsum(bins) - bins) * count // sum(bins)).clip(max=count - 1).astype(np.uint8)
-    return chunks.exchange(_split, _join, count, key, width, part_of, count, label="Sorting")
+    return chunks.exchange(_split, _join, count, keys, width, part_of, count, label="Sorting")
 
 
 def _survey(chunk: Chunk, key: int, width: int) -> Ints:
@@ -49,10 +50,10 @@ def _survey(chunk: Chunk, key: int, width: int) -> Ints:
     return counts
 
 
-def _split(chunk: Chunk, key: int, width: int, part_of: Ints, count: int) -> Iterator[tuple[Chunk, None]]:
+def _split(chunk: Chunk, keys: list[int], width: int, part_of: Ints, count: int) -> Iterator[tuple[Chunk, None]]:
     parts: list[list[Segment]] = [[] for _ in range(count)]
     for segment in chunk.segments:
-        own = part_of.take(segment.codes[key].codes(segment.n) // width)
+        own = part_of.take(segment.codes[keys[0]].codes(segment.n) // width)
         order = np.argsort(own, kind="stable")
         for part, rows in zip(parts, np.split(order, np.searchsorted(own[order], range(1, count))), strict=True):
             part += [_plain(select(segment, rows))] if len(rows) else []
@@ -73,25 +74,31 @@ def _is_long(column: Packed) -> bool:
     return column.data is not None and column.table is not None and len(column.table) > len(column.data)
 
 
-def _join(parts: Iterable[Chunk], key: int, *_: object) -> Iterator[tuple[Chunk, None]]:
+def _join(parts: Iterable[Chunk], keys: list[int], *_: object) -> Iterator[tuple[Chunk, None]]:
     waiting, size = list[Segment](), 0
     for segment in (segment for part in parts for segment in part.segments):
         if size > 1.5 * FULL:
-            yield _sorted(waiting, key), None
+            yield _sorted(waiting, keys), None
             waiting, size = [], 0
         waiting.append(segment)
         size += 2 * segment.nbytes + 24 * segment.n  # the rows, their copy and their order
-    yield _sorted(waiting, key), None
+    yield _sorted(waiting, keys), None
 
 
-def _sorted(segments: list[Segment], key: int) -> Chunk:
+def _sorted(segments: list[Segment], keys: list[int]) -> Chunk:
     if not segments:
         return Chunk([])
-    order = np.concatenate([segment.codes[key].codes(segment.n) for segment in segments], dtype=np.int64)
-    order <<= 32
+    order, *others = (np.concatenate([s.codes[k].codes(s.n) for s in segments], dtype=np.int64) for k in keys)
+    order -= order.min()
+    bits = len(order).bit_length()
+    for other in others:  # so that the cells of the two keys' table come in turn
+        if int(order.max()).bit_length() + (more := int(other.max()).bit_length()) + bits < 64:
+            order <<= more
+            order |= other
+    order <<= bits
     order |= np.arange(len(order))
     order.sort()  # several times as fast as a stable argsort
-    order &= 2**32 - 1
+    order &= 2**bits - 1
     sizes = [segment.n for segment in segments]
 
     def joined(columns: Iterable[Packed]) -> Packed:

@@ -26,7 +26,7 @@ def _union(a: Any, b: Any) -> Any:
     """False once there are too many."""
     if a is False or b is False:
         return False
-    return len(both := factor.distinct(np.concatenate([a, b]))) <= _MOST_DISTINCT and both
+    return len(both := factor.distinct(np.concatenate([a, b]), runs=True)) <= _MOST_DISTINCT and both
 
 
 def _keys(x: Floats) -> Ints:

@@ -14,7 +14,7 @@ from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.design import response
 from bigglmm.design.cells import Cells
 from bigglmm.design.chunk import FULL, Chunk, Segment
-from bigglmm.design.columns import Packed, factorize, pack, pack_all
+from bigglmm.design.columns import Packed, factorize, pack, pack_all, unpacked
 from bigglmm.design.tally import Tally, joined
 from bigglmm.design.transforms import State
 from bigglmm.design.variables import Roles, Variables
@@ -77,6 +77,7 @@ class _Reader:
     def __init__(self, request: Request, collapsing: bool = True) -> None:
         self.request, self.tally, self.nbytes = request, Tally(), 0
         self.words = [Words() for _ in request.variables.labels]
+        self.plain: set[int] = set()
         self.segments: list[Segment] = []
         self.cells: Cells | None = None
         self.collapsing, self.merged, self.has_offset = collapsing and request.collapse is not False, 0, False
@@ -115,21 +116,23 @@ class _Reader:
             if isinstance(node, Column) and tally.packed.get(node.name, (1,))[0]:
                 now = (scale, values.min(), values.max()) if (scale := packing(values)) else (0, 0.0, 0.0)
                 tally.packed[node.name] = joined(tally.packed.get(node.name, now), now)
-        numbers += separators(request.family, observed, rows.offset)
         self.has_offset = rows.offset is not None
-        words = np.empty((len(self.words) + len(numbers), batch.n), np.int64)
+        if self.collapsing:
+            numbers += separators(request.family, observed, rows.offset)
+        words = np.empty((len(self.words) + len(numbers) * self.collapsing, batch.n), np.int64)
         for node, writer, out in zip(request.variables.labels, self.words, words, strict=False):
             writer.write(label_of(batch, node), out)
-        for values, out in zip(numbers, words[len(self.words) :], strict=True):
-            out[:] = values.view(np.int64)
         tally.rows += batch.n
         tally.nobs += batch.n if observed.freq is None else float(observed.freq.sum())
         tally.constants = tally.constants + rows.constants
         count = observed.freq if observed.freq is not None or observed.var is None else np.ones(batch.n)
-        most = rows_within(_MOST_BYTES, 8 * len(words), _MOST_CELLS)
         if not self.collapsing:
-            self.keep(words, rows.total, rows.weight, None, count)
+            numbers += [] if rows.offset is None else [rows.offset]
+            self.keep(words, numbers, rows.total, rows.weight, None, count)
             return
+        for values, out in zip(numbers, words[len(self.words) :], strict=True):
+            out[:] = values.view(np.int64)
+        most = rows_within(_MOST_BYTES, 8 * len(words), _MOST_CELLS)
         if self.cells is None:
             self.cells, self.merged = Cells(len(words), min(2 * batch.n, most)), 0
         self.cells.add(words, rows.total, rows.weight, None, count)
@@ -145,16 +148,20 @@ class _Reader:
 
     def flush(self) -> None:
         if self.cells is not None:
-            self.keep(*self.cells.result())
+            (words, *sums), k = self.cells.result(), len(self.words)
+            numbers = words[k : k + len(self.request.variables.atoms) + self.has_offset].view(np.float64)
+            self.keep(words[:k], list(numbers), *sums)
             self.cells = None
 
-    def keep(self, words: Ints, t: Floats, w: Floats, spread: Floats | None, count: Floats | None) -> None:
-        k, atoms = len(self.words), len(self.request.variables.atoms)
-        codes: Any = [factorize(row, fussy=True) or Packed(row.copy()) for row in words[:k]]
-        numbers = pack_all(list(words[k : k + atoms + self.has_offset].view(np.float64)))
+    def keep(
+        self, words: Ints, values: list[Floats], t: Floats, w: Floats, spread: Floats | None, count: Floats | None
+    ) -> None:
+        codes = [factorize(row, fussy=True) or Packed(row.copy()) for row in words]
+        *numbers, total, weight = packed = pack_all([*values, t, w], self.plain)
+        self.plain = unpacked(packed)
         spread = spread if spread is not None and spread.any() else None
         offset = numbers.pop() if self.has_offset else None
-        rest = [pack(t), pack(w), offset, *(None if part is None else pack(part) for part in (spread, count))]
+        rest = [total, weight, offset, *(None if part is None else pack(part) for part in (spread, count))]
         self.segments.append(Segment(len(t), codes, numbers, rest))
         self.nbytes += self.segments[-1].nbytes
 
@@ -227,10 +234,17 @@ def _other_faults(batch: Batch, reader: _Reader) -> list[str]:
         except BigGLMMError as error:
             faults.append(str(error))
     try:
-        words = np.zeros((len(reader.words) + len(request.variables.atoms) + 1, batch.n), np.int64)
+        words = np.zeros((len(reader.words), batch.n), np.int64)
         for node, writer, out in zip(request.variables.labels, reader.words, words, strict=False):
             writer.write(label_of(batch, node), out)
-        reader.keep(words, np.zeros(batch.n), np.ones(batch.n), None, None)
+        reader.keep(
+            words,
+            [np.zeros(batch.n)] * (len(request.variables.atoms) + reader.has_offset),
+            np.zeros(batch.n),
+            np.ones(batch.n),
+            None,
+            None,
+        )
     except BigGLMMError as error:
         faults.append(str(error))
     return faults

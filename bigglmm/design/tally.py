@@ -65,7 +65,7 @@ def union(a: Array, b: Array) -> Array:
         return union(np.sort(a), np.sort(b))
     if len(a) == len(b) and (a == b).all():
         return a
-    both = distinct(np.concatenate([a, b]))
+    both = distinct(np.concatenate([a, b]), runs=True)
     if len(both) > MAX_LEVELS:
         raise BigGLMMError(f"A column has more than {MAX_LEVELS:,} levels, which is the limit. Group them.")
     return both

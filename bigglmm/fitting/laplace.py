@@ -17,6 +17,7 @@ from bigglmm.inference.cautions import at_the_edge
 from bigglmm.inference.finish import finish
 from bigglmm.inference.identification import estimable
 from bigglmm.inference.last import LastPass
+from bigglmm.inference.probes import log_likelihood, probe_notes
 from bigglmm.laplace.likelihood import LaplacePoint, Likelihood
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Optimum, differenced, maximize
@@ -51,17 +52,18 @@ def _covariances(problem: Problem, likelihood: Likelihood, best: Optimum[Laplace
     """Of the coefficients and of v, from the Hessian over all parameters; and where that is flat."""
     z, point, p, region = best.v, best.point, likelihood.p, likelihood.region
     information, conditional = point.information, point.factored.joint.covariance
-    large = problem.dataset.sums.cells * (p + 1) > _DIFFERENCED
+    large = (problem.dataset.sums.cells + problem.system.work / 50) * (p + 1) > _DIFFERENCED
     lone = [structure.term.is_iid for structure in problem.model.structures] in ([], [True])
     streamed = p > 0 and (lone or (large and p > 2 and likelihood.mean_leverage(point) < _SMALL_LEVERAGE))
-    steps = replace(region, held=range(p)).steps(z, information, 1e-3 if large else 1e-2)
+    share = 0.3 if problem.system.is_iterative else 1e-3 if large else 1e-2  # probes are solved to six digits only
+    steps = replace(region, held=range(p)).steps(z, information, share, 1e-3 if share > 0.1 else None)
     if p and not streamed:  # along directions of one standard error, however correlated the coefficients are
-        root = np.linalg.cholesky(conditional) * (1e-3 if large else 1e-2)
+        root = np.linalg.cholesky(conditional) * share
         steps = np.hstack([np.vstack([root, np.zeros((len(z) - p, p))]), steps])
     modes = []
 
     def gradient(at: Floats) -> Floats:
-        likelihood.restart(point.x, point.moments)
+        likelihood.resume(point)
         modes.append((found := likelihood(at)).x[problem.model.m :])
         return found.gradient
 
@@ -117,7 +119,9 @@ def solve_laplace(
         start is None and model.wide.any() and not model.structures and not model.reml
     ):  # a GLM's likelihood needs no approximation
         return replace(solve_pql(problem, blocks, journal), method="laplace")
-    direct = model.m <= _DIRECT_SITES and problem.dataset.sums.cells * model.m <= 1e7
+    direct = (
+        model.m <= _DIRECT_SITES and not problem.system.is_iterative and problem.dataset.sums.cells * model.m <= 1e7
+    )
     if start is None:
         reached, plan = iterate(problem, blocks, journal, _near_enough(problem), peaks=not direct)
         x, v = reached.x, reached.v
@@ -150,6 +154,7 @@ def solve_laplace(
         last = LastPass.take(problem.passes, point.x, space.unit_psi(v), nobs)
     judge_separation(problem, last.moments.gram)
     covariance, spread, flat = _covariances(problem, likelihood, best)
+    llf, details, notes = log_likelihood(point.height, point.factored)
     solution = Solution(
         problem.model,
         "laplace",
@@ -159,9 +164,10 @@ def solve_laplace(
         covariance,
         space.table(v, spread),
         best.converged,
-        point.value,
+        llf,
         plan=plan,
-        details={"blocks": blocks if isinstance(blocks, str) else "given", "distance": best.distance},
+        notes=notes + probe_notes(point.factored, spread),
+        details=details | {"blocks": blocks if isinstance(blocks, str) else "given", "distance": best.distance},
         known=point.factored,
     )
     return finish(problem, solution, journal, last, spread, flat)

@@ -17,14 +17,16 @@ from bigglmm.design.chunk import Chunk
 from bigglmm.laplace.mode import Mode, Search
 from bigglmm.passes.layout import Coefficients, linear
 from bigglmm.passes.passes import Job, Moments, Passes, walk
-from bigglmm.passes.sums import Adder, Totals
+from bigglmm.passes.sums import Adder, Entries, Totals
 from bigglmm.pql.working import STEP_LEVELS, average_information, expected_information
 from bigglmm.system.region import Region
 from bigglmm.system.space import Space
 from bigglmm.system.system import Factored, Priors, System, solve
 
+_SHORT = 0.01  # of a parameter's room
 
-def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Floats) -> Totals:
+
+def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries) -> Totals:
     """Tables of c and of the score's derivative in each of psi; the cells' terms, psi's score; shapes' information."""
     family, tables, own = job.family, [Adder(job.scores, chunk) for _ in range(1 + len(psi))], np.zeros(1 + len(psi))
     information = np.zeros([len(psi) - family.has_dispersion] * 2)
@@ -43,7 +45,7 @@ def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: 
     return Totals([table.sums for table in tables], np.append(own, information))
 
 
-def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Floats, v: Coefficients) -> Totals:
+def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries, v: Coefficients) -> Totals:
     second, skew = Adder(job.full, chunk), Adder(job.full, chunk)
     for piece, numbers, eta in walk(chunk, job.view, x):
         third, fourth = job.family.derivatives(piece.total, piece.weight, eta, psi, 4)[3:]
@@ -56,9 +58,12 @@ def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: F
 
 @dataclass(frozen=True, eq=False)
 class LaplacePoint:
-    """x: the mode, one short `step` from the moments. shift: v, by which the mean of the effects differs from it."""
+    """x: the mode, one short `step` from the moments. shift: v, by which the mean of the effects differs from it.
 
-    value: float
+    height: the log-likelihood, but for the sparse factor's determinant.
+    """
+
+    height: float
     gradient: Floats
     x: Floats
     psi: Floats
@@ -69,6 +74,11 @@ class LaplacePoint:
     own_information: Floats
     step: Floats
     is_rough: bool
+    v: Floats
+
+    @property
+    def value(self) -> float:
+        return self.height - self.factored.integrated.factor.logdet / 2
 
     @cached_property
     def information(self) -> Floats:
@@ -89,6 +99,7 @@ class Likelihood:
         self._constants, self._nobs, self.p = constants, nobs, 0 if system.model.reml else system.model.p
         self.x = x
         self._last: Moments | None = None
+        self._point: LaplacePoint | None = None
 
     @property
     def region(self) -> Region:
@@ -99,11 +110,28 @@ class Likelihood:
 
     def restart(self, x: Floats, moments: Moments | None = None) -> None:
         """Seek the next mode from this one."""
-        self.x, self._last = x, moments
+        self.x, self._last, self._point = x, moments, None
+
+    def resume(self, point: LaplacePoint) -> None:
+        """Seek the next mode from that of an earlier call."""
+        self.x, self._last, self._point = point.x - point.step, point.moments, point
+
+    def _foretell(self, z: Floats) -> tuple[Floats, Floats] | None:
+        """The mode and its dual along their tangent, where the terms' parameters have moved little."""
+        point, k, v = self._point, self.space.k, z[self.p :]
+        if point is None or not (np.abs(v - point.v) <= _SHORT * self.space.room(point.v))[:k].all():
+            return None
+        if (v[k:] != point.v[k:]).any():
+            return None
+        way = point.directions @ (v - point.v)[:k]
+        way[len(way) - self.p :] += z[: self.p] - point.x[len(way) - self.p :]
+        way += point.step - solve(point.factored.integrated, point.moments.gram.times(way))
+        return self.x + way, self.model.effects(point.moments.score - point.moments.gram.times(way))
 
     def _mode(self, z: Floats, rough: bool) -> Mode:
-        v = z[self.p :]
-        search = Search(self.passes, self.system, Priors(self.model, self.space.slices, v), v, self.space.psi(v))
+        v, guess = z[self.p :], self._foretell(z)
+        self._point = None  # its factors may be large
+        search = Search(self.passes, self.system, Priors(self.model, self.space.slices, v), v, self.space.psi(v), guess)
         x = np.append(self.x[: len(self.x) - self.p], z[: self.p])
         return search.find(x, None if self._last is None else (self.x, self._last), rough)
 
@@ -121,7 +149,7 @@ class Likelihood:
         rest, directions = c - gram.times(shift), factored.priors.directions(a, mode)
         score = moments.score - image
         value = moments.kernel + step @ ((moments.score + score) / 2 + c) + own[0]
-        value -= (a @ mode + block.logdet - model.reml * model.coefficient_count * np.log(2 * np.pi)) / 2
+        value -= (a @ mode + block.known_logdet - model.reml * model.coefficient_count * np.log(2 * np.pi)) / 2
         gradient = [(score + rest)[len(x) - self.p :], (a / 2 + rest) @ directions - block.traces() / 2]
         gradient.append((own[1:] + [shift @ column for column in crossed]) * self.space.psi_slopes(psi))
         shapes = shapes + family.constant_information(self._constants, psi).ravel()
@@ -138,8 +166,9 @@ class Likelihood:
             information,
             step,
             is_rough,
+            z[self.p :],
         )
-        self.x, self._last = x, moments
+        self.x, self._last, self._point = x, moments, point
         return point
 
     def coefficient_hessian(self, point: LaplacePoint) -> Floats:

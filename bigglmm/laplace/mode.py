@@ -43,6 +43,8 @@ class Search:
     priors: Priors
     v: Floats
     psi: Floats
+    guess: tuple[Floats, Floats] | None = None
+    """The mode and its dual, if they can be foretold without a factor."""
 
     def _newton(self, x: Floats, moments: Moments) -> Mode:
         factored = self.system.factor(self.v, moments.gram, self.priors)
@@ -56,7 +58,9 @@ class Search:
         raise NotPositive
 
     def _starts(self, x: Floats, last: tuple[Floats, Moments] | None) -> Iterator[tuple[Floats, Floats | None]]:
-        if last is not None:
+        if self.guess is not None:
+            yield self.guess
+        elif last is not None:
             with suppress(NotPositive):
                 at, moments = last
                 factored = self.system.factor(self.v, moments.gram, self.priors)

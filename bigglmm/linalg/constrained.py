@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.factor import NotPositive, log_product
 from bigglmm.linalg.ldl import LDL, Direct
 from bigglmm.linalg.ordering import eliminate
 from bigglmm.linalg.supernodes import Elimination, ranks
@@ -70,7 +70,7 @@ class Quotient:
 
     @cached_property
     def logdet(self) -> float:
-        return float(np.log(self._values).sum())
+        return log_product(self._values)
 
     def solve(self, right: Floats) -> Floats:
         return right * self.inverse[:, None]

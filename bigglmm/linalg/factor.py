@@ -73,9 +73,9 @@ def compress(major: Ints, minor: Ints, n: int) -> tuple[Ints, Ints]:
     return np.append(0, np.cumsum(np.bincount(both >> 32, minlength=n))), both.astype(np.int32)
 
 
-def distinct(numbers: Array) -> Array:
-    """As numpy.unique, which hashes and is many times slower than a sort."""
-    numbers = np.sort(numbers, kind="stable" if numbers.dtype == object else None)  # which merges sorted runs
+def distinct(numbers: Array, runs: bool = False) -> Array:
+    """As numpy.unique, which hashes and is many times slower than a sort. runs: whether they are a few sorted runs."""
+    numbers = np.sort(numbers, kind="stable" if runs else None)
     return numbers[np.append(True, numbers[1:] != numbers[:-1])] if len(numbers) else numbers
 
 
@@ -91,3 +91,12 @@ def numbered(words: Ints) -> tuple[Ints, Ints]:
 def expand(starts: Ints) -> Ints:
     """The major index of each entry."""
     return np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
+
+
+def log_product(values: Floats) -> float:
+    """The logarithm of their product's size. Four are multiplied first, as a logarithm costs far more."""
+    whole = len(values) // 4 * 4 if len(values) > 1000 else 0
+    with np.errstate(all="ignore"):
+        products = np.abs(np.append(values[:whole].reshape(4, -1).prod(0), values[whole:]))
+        safe = products.min(initial=1) > 1e-100 and products.max(initial=1) < 1e100
+        return float(np.log(products if safe else np.abs(values)).sum())

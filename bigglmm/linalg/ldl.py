@@ -12,7 +12,8 @@ from scipy.linalg import blas, lapack
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.linalg import panels
-from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.factor import NotPositive, log_product
+from bigglmm.linalg.leaves import Leaves
 from bigglmm.linalg.supernodes import Elimination, ranks
 
 _LARGE = 50_000  # multiplications of one supernode, from which BLAS repays the calls from Python
@@ -25,7 +26,8 @@ class Direct:
 
     def __init__(self, elimination: Elimination, negative: Bools | None = None) -> None:
         negative = np.zeros(len(elimination.order), bool) if negative is None else negative
-        self.order, self.shape = elimination.supernodes(negative)
+        self.order, self.shape, leaves = elimination.supernodes(negative)
+        self.leaves = Leaves(self.shape, leaves) if leaves else None
         self.rank, self.size, self.signs = ranks(self.order), int(self.shape.at[-1]), 1 - 2 * negative.view(np.int8)
         self.nodes = self.order.astype(np.int32)[self.shape.rows]
         w, h = np.diff(self.shape.first).astype(float), np.diff(self.shape.starts).astype(float)
@@ -64,6 +66,9 @@ class Direct:
         """Overwrites the values. A pivot below `drop` times its diagonal becomes infinite, removing its column."""
         least = drop * values[self.diagonal[self.order]] if drop else np.empty(0)
         low, update, places = 0, _NOTHING, np.empty(self.height, np.int64)
+        if self.leaves is not None and not drop:
+            self.leaves.eliminate(values)
+            low = self.leaves.count
         for s in self.large:
             panels.eliminate(*self.shape, low, s, values, update, least, places)
             low, update = s, _NOTHING
@@ -87,7 +92,7 @@ class LDL:
 
     @cached_property
     def logdet(self) -> float:
-        return float(np.log(np.abs(self.pivots)).sum())
+        return log_product(self.pivots)
 
     @cached_property
     def inverse(self) -> Floats:
@@ -107,14 +112,20 @@ class LDL:
                 solved = blas.dtrsm(1.0, square, rest, diag=True)
                 blas.dsymm(-1.0, block.T, solved, c=side, side=True, overwrite_c=True)
                 blas.dgemm(-1.0, solved, side, 1.0, own, trans_b=True, overwrite_c=True)
-        panels.select(*pattern.shape, 0, high, x, z, _NOTHING, places)
+        panels.select(*pattern.shape, pattern.leaves.count if pattern.leaves else 0, high, x, z, _NOTHING, places)
+        if pattern.leaves is not None:
+            pattern.leaves.select(x, z)
         return z
 
     def solve(self, right: Floats) -> Floats:
         pattern, x, b = self._pattern, self._values, np.array(right, float, order="C")
         first, starts, at = pattern.shape[:3]
         large = [s for s in pattern.large if (at[s + 1] - at[s]) * b.shape[1] > _LARGE // 4]
-        runs = list(zip([0, *(s + 1 for s in large)], [*large, len(first) - 1], strict=True))
+        if leaves := pattern.leaves if b.shape[1] == 1 else None:
+            leaves.substitute(pattern.nodes, False, x, b.reshape(-1))
+        runs = list(
+            zip([leaves.count if leaves else 0, *(s + 1 for s in large)], [*large, len(first) - 1], strict=True)
+        )
         for low, s in runs:
             panels.substitute(starts, at, first, pattern.nodes, low, s, x, b)
             if s < len(first) - 1:
@@ -126,6 +137,8 @@ class LDL:
                 (square, rest), (own, later) = pattern.blocks(s, x), self._nodes(s)
                 b[own] = blas.dtrsm(1.0, square, b[own] / square.diagonal()[:, None] - rest @ b[later], diag=True)
             panels.substitute(starts, at, first, pattern.nodes, s, low, x, b)
+        if leaves:
+            leaves.substitute(pattern.nodes, True, x, b.reshape(-1))
         return b
 
     def _nodes(self, s: int) -> tuple[Ints, Ints]:

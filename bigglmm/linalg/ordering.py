@@ -22,6 +22,8 @@ def eliminate(i: Ints, j: Ints, n: int, budget: float = np.inf) -> Elimination:
     if (plain := Elimination(i, j, by_degree, cheap)).work <= cheap:  # as for nested groups, and series
         return plain
     high, low = expand(plain.lower[0]), plain.lower[1]
+    if _is_tangled(sparse.csr_matrix((np.ones(len(low), bool), low, plain.lower[0]), (n, n))):
+        return plain.count(budget)
     core = ~_leaves(high, low, plain.lower[0])
     within = core[high] & core[low]
     degree = np.bincount(high[within], minlength=n) + np.bincount(low[within], minlength=n)
@@ -30,10 +32,10 @@ def eliminate(i: Ints, j: Ints, n: int, budget: float = np.inf) -> Elimination:
     number = np.cumsum(core & ~hubs) - 1
     lower = sparse.csr_matrix((np.ones(within.sum()), (number[high[within]], number[low[within]])), [len(members)] * 2)
     if not lower.nnz or _is_tangled(lower):
-        return Elimination(i, j, by_degree, budget)
+        return plain.count(budget)
     order = by_degree[np.concatenate([np.flatnonzero(~core), members[_order(lower, budget)], np.flatnonzero(hubs)])]
     found = Elimination(i, j, order, budget)
-    return min(found, Elimination(i, j, by_degree, min(budget, found.work)), key=lambda own: own.work)
+    return min(found, plain.count(min(budget, found.work)), key=lambda own: own.work)
 
 
 def _leaves(high: Ints, low: Ints, starts: Ints) -> Bools:
@@ -55,8 +57,8 @@ def _leaves(high: Ints, low: Ints, starts: Ints) -> Bools:
 def _is_tangled(lower: sparse.csr_matrix) -> bool:
     """Whether the first unknowns tie most pairs of the others, as crossed terms do. No order then helps."""
     later = np.flatnonzero(np.diff(lower.indptr))
-    some = later[:: -(-len(later) // 9)]
-    return bool(np.median(np.diff((lower[some] @ lower.T).indptr)) > 0.4 * len(later))
+    tied = lower @ lower[later[:: -(-len(later) // 9)]].T
+    return bool(np.median(np.bincount(tied.indices)) > 0.4 * len(later))
 
 
 def _order(lower: sparse.csr_matrix, budget: float) -> Ints:

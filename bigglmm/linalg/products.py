@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import vector_kernel
+from bigglmm.compiled import exact_kernel
+from bigglmm.linalg.instructions import LANES, add_scaled
 
 
-@vector_kernel
+@exact_kernel
 def _multiply(starts: Ints, columns: Ints, values: Floats, b: Floats, out: Floats) -> None:
     """From the last row up, so that each row of `out` is set before others add to it."""
     n, k = b.shape
+    whole = k - k % LANES
     for i in range(n - 1, -1, -1):
         first, end = np.uint64(starts[i]), np.uint64(starts[i + 1])
         if k == 1:
@@ -25,10 +27,14 @@ def _multiply(starts: Ints, columns: Ints, values: Floats, b: Floats, out: Float
             out[i, c] = values[first] * b[i, c]
         for p in range(first + np.uint64(1), end):
             j, entry = np.uint32(columns[p]), values[p]
-            for c in range(k):
+            for c in range(0, whole, LANES):
+                add_scaled(out, i * k + c, entry, b, j * k + c)
+                add_scaled(out, j * k + c, entry, b, i * k + c)
+            c = whole
+            while c < k:
                 out[i, c] += entry * b[j, c]
-            for c in range(k):
                 out[j, c] += entry * b[i, c]
+                c += 1
 
 
 def multiply(starts: Ints, columns: Ints, values: Floats, b: Floats, out: Floats | None = None) -> Floats:

@@ -10,6 +10,8 @@ from bigglmm.arrays import Bools, Ints
 from bigglmm.compiled import kernel
 from bigglmm.linalg.factor import compress
 
+_MANY_LEAVES = 4000
+
 
 class Supernodes(NamedTuple):
     """Supernode s has the columns from first[s], and the sorted rows from rows[starts[s]], its own columns first.
@@ -89,18 +91,29 @@ class Elimination:
         a, b = rank[i], rank[j]
         off = a != b
         self.lower = compress(np.maximum(a, b)[off], np.minimum(a, b)[off], n)
-        self.parent, self.below = np.full(n, -1), np.zeros(n, np.int64)
-        self.work = _count(*self.lower, self.parent, np.empty(n, np.int64), self.below, float(budget))
+        self.count(budget)
 
-    def supernodes(self, negative: Bools) -> tuple[Ints, Supernodes]:
-        """An order with the same factor, and its supernodes, none of which has pivots of both signs."""
+    def count(self, budget: float) -> Elimination:
+        self.parent, self.below = np.full(n := len(self.order), -1), np.zeros(n, np.int64)
+        self.work = _count(*self.lower, self.parent, np.empty(n, np.int64), self.below, float(budget))
+        return self
+
+    def supernodes(self, negative: Bools) -> tuple[Ints, Supernodes, int]:
+        """An order with the same factor; its supernodes, none with pivots of both signs; and its leaves.
+
+        The leaves are single columns that wait for no other. If there are many, they come first.
+        """
         n, top = len(self.order), np.arange(len(self.order))
         width = np.ones(n, np.int64)
         _merge(self.parent, self.below, negative[self.order], width, np.zeros(n, np.int64), top)
         is_top = top == np.arange(n)
-        moved, owner, width = np.argsort(top, kind="stable"), (np.cumsum(is_top) - 1)[top], width[is_top]
-        height = width + self.below[is_top]
+        is_leaf = is_top & (np.diff(self.lower[0]) == 0)
+        is_leaf &= is_leaf.sum() >= _MANY_LEAVES
+        tops = np.append(np.flatnonzero(is_leaf), np.flatnonzero(is_top & ~is_leaf))
+        (number := np.empty(n, np.int64))[tops] = np.arange(len(tops))
+        owner, width = number[top], width[tops]
+        moved, height = np.argsort(owner, kind="stable"), width + self.below[tops]
         first, starts, at = (np.append(0, np.cumsum(sizes)) for sizes in (width, height, width * height))
-        rows, parent = np.empty(starts[-1], np.int32), owner[self.parent[is_top]]
+        rows, parent = np.empty(starts[-1], np.int32), owner[self.parent[tops]]
         _list_rows(*self.lower, moved, owner, parent, np.full(len(width), -1), starts[:-1].copy(), rows)
-        return self.order[moved], Supernodes(first, starts, at, rows, owner[moved].astype(np.int32))
+        return self.order[moved], Supernodes(first, starts, at, rows, owner[moved].astype(np.int32)), int(is_leaf.sum())

@@ -21,7 +21,7 @@ from bigglmm.runtime import Stored
 Nesting = dict[tuple[int, int], Ints]
 """For a key and one that it determines: the second's code at each of the first's, or -1 where no row has that."""
 
-_JOINED = 64  # codes; the table of two such keys stays in the nearest cache
+_JOINED = 64, 256  # codes: the more, if the table with the largest key stays small
 _BESIDE = 2**15  # codes of a key, beyond which its tables with joined keys would be too large
 _HEAD = 2048  # rows, which refute most pairs
 
@@ -63,7 +63,7 @@ def _moved(layout: Layout, carriers: Mapping[int, tuple[int, Ints]]) -> Layout:
     return replace(layout, places=places)
 
 
-def carried(layout: Layout, nesting: Nesting, sizes: list[int]) -> Layout:
+def carried(layout: Layout, nesting: Nesting, sizes: list[int], cells: int) -> Layout:
     """The same x over fewer keys. sizes: of all the keys that the rows have."""
     used, carriers = {place.key for place in layout.places}, dict[int, tuple[int, Ints]]()
     for fine, coarse in sorted(nesting, key=lambda pair: (-sizes[pair[0]], pair)):
@@ -71,13 +71,14 @@ def carried(layout: Layout, nesting: Nesting, sizes: list[int]) -> Layout:
             carriers[coarse] = fine, nesting[fine, coarse]
     layout = _moved(layout, carriers)
     used = {place.key for place in layout.places} - {-1}
-    if max((sizes[key] for key in used), default=0) > _BESIDE:
+    if (largest := max((sizes[key] for key in used), default=1)) > _BESIDE:
         return layout
+    most = np.clip(min(2**17, cells // 64) // largest, *_JOINED)
     # The sparse part must not gain the entries of combinations that no row has.
     used -= {place.key for place in layout.places if ((place.columns >= 0) & (place.columns < layout.inner)).any()}
     bins: list[list[int]] = []
     for key in sorted(used, key=lambda key: (-sizes[key], key)):
-        if own := next((own for own in bins if math.prod(sizes[k] for k in own) * sizes[key] <= _JOINED), None):
+        if own := next((own for own in bins if math.prod(sizes[k] for k in own) * sizes[key] <= most), None):
             own.append(key)
         else:
             bins.append([key])

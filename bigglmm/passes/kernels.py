@@ -9,6 +9,7 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import kernel, vector_kernel
 from bigglmm.linalg.factor import bisect
+from bigglmm.linalg.instructions import add_at
 
 RUN = 1024  # rows whose products stay in the nearest caches
 
@@ -32,17 +33,28 @@ def predictor(codes: Ints, numbers: Floats, slots: Ints, coefficients: Floats, e
 
 @kernel
 def _cells(codes: Ints, tables: Ints, t: int, starts: Ints, minors: Ints, first: int, n: int, out: Ints) -> None:
-    major, minor, width, place, origin = tables[t, 0], tables[t, 1], tables[t, 2], tables[t, 3], tables[t, 7]
+    """Where each row's cell lies in a table."""
+    major, minor, place, origin = tables[t, 0], tables[t, 1], tables[t, 3], np.uint32(tables[t, 7])
+    width, count = np.uint32(tables[t, 2]), np.uint32(tables[t, 6])
     if place < 0:
         for i in range(n):
             row = np.uint64(first + i)
-            cell = 0 if major < 0 else codes[major, row] * width
-            out[i] = cell - origin + (0 if minor < 0 else codes[minor, row])
+            cell = np.uint32(0 if major < 0 else codes[major, row]) * width - origin
+            out[i] = (cell + np.uint32(0 if minor < 0 else codes[minor, row])) * count
     else:
+        found = -1
         for i in range(n):
             row = np.uint64(first + i)
-            own = np.uint64(place + codes[major, row])
-            out[i] = bisect(minors, starts[own], starts[own + np.uint64(1)], codes[minor, row]) - starts[place] - origin
+            own, wanted = np.uint64(place + codes[major, row]), codes[minor, row]
+            low, end, found = starts[own], starts[own + np.uint64(1)], found + 1
+            if not (low <= found < end and minors[np.uint64(found)] == wanted):  # as it is if the rows are sorted
+                found = bisect(minors, low, end, wanted)
+            out[i] = (found - starts[place] - origin) * count
+
+
+def room() -> tuple[Ints, Floats]:
+    """For the cells of a run, and for four of its products, spaced so as not to compete for the same cache lines."""
+    return np.empty(RUN, np.uint32), np.empty((4, RUN + 72))
 
 
 @vector_kernel
@@ -59,7 +71,7 @@ def accumulate(
     space: Floats,
     sums: Floats,
 ) -> None:
-    """Adds every row's products to its cell of every table. cells, space: room for one run, and for four.
+    """Adds every row's products to its cell of every table. cells, space: from `room`.
 
     A table is (major key, minor key, minor's size, place in `starts`, start in `sums`, first product, count, first
     cell). A product is (0 for the score or 1 for the weight, number, number).
@@ -82,15 +94,22 @@ def accumulate(
                         total += value
                     if not keyed:
                         sums[start + g] += total
-                for i in range(n if keyed else 0):
-                    at = start + cells[i] * count
-                    sums[np.uint64(at)] += space[0, i]
-                    if group > 1:
-                        sums[np.uint64(at + 1)] += space[1, i]
-                    if group > 2:
-                        sums[np.uint64(at + 2)] += space[2, i]
-                    if group > 3:
-                        sums[np.uint64(at + 3)] += space[3, i]
+                out, rows = sums[start:], n if keyed else 0
+                p, q, r, s = space[0], space[1], space[2], space[3]
+                if group == 4:
+                    for i in range(rows):
+                        add_at(out, np.uint64(cells[i]), (p[i], q[i], r[i], s[i]))
+                elif group == 3:
+                    for i in range(rows):
+                        at, last = np.uint64(cells[i]), r[i]
+                        add_at(out, at, (p[i], q[i]))
+                        out[at + np.uint64(2)] += last
+                elif group == 2:
+                    for i in range(rows):
+                        add_at(out, np.uint64(cells[i]), (p[i], q[i]))
+                else:
+                    for i in range(rows):
+                        out[cells[i]] += p[i]
 
 
 @vector_kernel
@@ -110,13 +129,12 @@ def gather(
         n = RUN if first + RUN < len(h) else len(h) - first
         for t in range(len(tables)):
             _cells(codes, tables, t, starts, minors, first, n, cells)
-            count = tables[t, 6]
-            for j in range(count):
+            for j in range(tables[t, 6]):
                 start, own = tables[t, 4] + j, tables[t, 5] + j
                 a, b = products[own, 1], products[own, 2]
                 for i in range(n if products[own, 0] else 0):
                     row = np.uint64(first + i)
-                    value = entries[np.uint64(start + cells[i] * count)] * (1.0 if a < 0 else numbers[a, row])
+                    value = entries[np.uint64(start + cells[i])] * (1.0 if a < 0 else numbers[a, row])
                     h[row] += value * (1.0 if b < 0 else numbers[b, row])
 
 

@@ -32,9 +32,10 @@ class Joined(NamedTuple):
 
 
 class View(NamedTuple):
-    """What a pass needs of each row: the distinct centred values, which the kernels call numbers, and more keys."""
+    """What a pass needs of each row: the distinct centred values, which the kernels call numbers, and keys."""
 
     shifted: list[tuple[int, float]]
+    keys: set[int]
     joined: Sequence[Joined]
 
 
@@ -62,7 +63,9 @@ class Layout:
 
     @property
     def view(self) -> View:
-        return View(self.shifted, self.joined)
+        return View(
+            self.shifted, {place.key for place in self.places}.union(*(j.members for j in self.joined)), self.joined
+        )
 
     def numbered(self) -> list[int]:
         position = {pair: i for i, pair in enumerate(self.shifted)}

@@ -17,7 +17,7 @@ from bigglmm.model.families.base import Family
 from bigglmm.passes.carriers import Nesting, carried, find_nesting
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import Coefficients, Layout, View, linear, numbers_of
-from bigglmm.passes.sums import Adder, Recipe, Totals
+from bigglmm.passes.sums import Adder, Entries, Recipe, Totals
 from bigglmm.passes.tables import Tables
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import R, Task
@@ -40,9 +40,10 @@ class Job(NamedTuple):
 
 
 def walk(chunk: Chunk, view: View, x: Coefficients, plain: bool = False) -> Iterator[tuple[Piece, Floats, Floats]]:
-    """Each piece with its numbers and its linear predictor. Its values are those numbers, unless it is to be plain."""
+    """Each piece with its numbers and its linear predictor. plain: with all its own codes and values."""
     with np.errstate(all="ignore"):  # a trial step may leave the family's range, which its sums then show
-        for piece in chunk.pieces(shifted=None if plain else view.shifted, spare=len(view.joined)):
+        shifted, keys = (None, None) if plain else (view.shifted, view.keys)
+        for piece in chunk.pieces(shifted=shifted, needed=keys, spare=len(view.joined)):
             for key, members, sizes in view.joined:
                 piece.codes[key] = piece.codes[members[0]]
                 for member, size in zip(members[1:], sizes[1:], strict=True):
@@ -77,7 +78,7 @@ def _observed(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Totals:
     return Totals([tables.sums], own)
 
 
-def _shapes(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Floats) -> Floats:
+def _shapes(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries) -> Floats:
     """The score of each shape, and below it their information."""
     family, first = job.family, int(job.family.has_dispersion)
     sums = np.zeros((1 + len(psi) - first, len(psi) - first))
@@ -108,7 +109,7 @@ def _pairs(chunk: Chunk, a: int, b: int, width: int) -> Ints:
 def _join_pairs(room: int, a: Ints, b: Ints) -> Ints:
     both = np.concatenate([a, b])
     if len(a) and len(b) and a[-1] >= b[0]:  # not if the rows are in the first key's order
-        both = distinct(both)
+        both = distinct(both, runs=True)
     if len(both) * BYTES_A_PAIR > room:
         raise BigGLMMError(
             f"Two terms of the model meet in more than {len(both):,} pairs of levels, which needs at least "
@@ -178,7 +179,7 @@ class Rows:
 
     def passes(self, family: Family, layout: Layout) -> Passes:
         if self.sizes is not None and self.cells >= MANY_CELLS:
-            layout = carried(layout, self._nesting, self.sizes)
+            layout = carried(layout, self._nesting, self.sizes, self.cells)
         tables, scores = self.tables(layout), Tables(layout, None)
         job = Job(family, layout.view, tables.recipe, scores.recipe)
         return Passes(self, family, layout, tables, scores, self.executor.share(job))

@@ -8,19 +8,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.design.chunk import Chunk
 from bigglmm.passes import kernels
 
-_BLOCK_ROWS = 2**10  # so that the weighted copy stays in cache
-
 Spans = list[tuple[int, int]]
+
+
+class Entries(NamedTuple):
+    """A matrix as the tables would hold it. tables, products: the recipe's, with those that are all 0 switched off."""
+
+    values: Floats
+    tables: Bools
+    products: Ints
 
 
 class Recipe(NamedTuple):
     """The tables, as `kernels.accumulate` takes them.
 
-    block: (place in the sums, number, number) of the products that BLAS makes.
+    block: (place in the sums, number, number) of the products that BLAS makes; with the score if the last is -1.
     key: that whose tables are so long that a chunk keeps only its own part of them; -1 if none are.
     """
 
@@ -32,13 +38,13 @@ class Recipe(NamedTuple):
     block: Ints
     key: int
 
-    def leverage(self, codes: Ints, numbers: Floats, entries: Floats) -> Floats:
-        h = np.zeros(codes.shape[1])
-        kernels.gather(codes, numbers, *self[:4], np.empty(kernels.RUN, np.int64), entries, h)
-        if len(at := self.block[0]):
-            matrix = np.zeros((len(numbers), len(numbers)))
-            matrix[self.block[1], self.block[2]] = entries[at]
-            h += np.einsum("ij,ij->j", matrix @ numbers, numbers)
+    def leverage(self, codes: Ints, numbers: Floats, entries: Entries) -> Floats:
+        h, tables = np.zeros(codes.shape[1]), self.tables[entries.tables]
+        kernels.gather(codes, numbers, tables, entries.products, *self[2:4], kernels.room()[0], entries.values, h)
+        if len(at := self.block[0]) and entries.values[at].any():
+            matrix = np.zeros((len(numbers), len(numbers) + 1))
+            matrix[self.block[1], self.block[2]] = entries.values[at]
+            h += np.einsum("ij,ij->j", matrix[:, :-1] @ numbers, numbers)
         return h
 
     def within(self, low: int, high: int) -> tuple[Recipe, Spans]:
@@ -92,23 +98,22 @@ class Adder:
         if recipe.key >= 0:
             self._recipe, spans = recipe.within(*chunk.extent(recipe.key) if chunk.segments else (0, 0))
         self._values = np.zeros(self._recipe.length)
-        self._room = np.empty(kernels.RUN, np.int64), np.empty((4, kernels.RUN))
+        self._room = kernels.room()
         self.sums = Sums(recipe.length, [(spans, self._values)])
 
     def add(self, codes: Ints, numbers: Floats, score: Floats, weight: Floats) -> None:
         kernels.accumulate(codes, numbers, score, weight, *self._recipe[:4], *self._room, self._values)
         if self._recipe.block.size:
             at, a, b = self._recipe.block
-            self._values[at] += _products(numbers, weight)[a, b]
+            self._values[at] += np.column_stack([_products(numbers, weight), numbers @ score])[a, b]
 
 
 def _products(numbers: Floats, weight: Floats) -> Floats:
     """Where no weight is negative, the product of a matrix with itself takes half the work."""
-    total, root = np.zeros((len(numbers),) * 2), np.sqrt(weight) if weight.min() >= 0 else None
-    for rows in (slice(first, first + _BLOCK_ROWS) for first in range(0, len(weight), _BLOCK_ROWS)):
-        scaled = numbers[:, rows] * (weight if root is None else root)[rows]
-        total += scaled @ (numbers[:, rows] if root is None else scaled).T
-    return total
+    if not weight.min() >= 0:
+        return (numbers * weight) @ numbers.T
+    scaled = numbers * np.sqrt(weight)
+    return scaled @ scaled.T
 
 
 class Totals(NamedTuple):

@@ -17,7 +17,7 @@ from bigglmm.linalg.factor import compress
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.passes.kernels import transfer
 from bigglmm.passes.layout import Layout, Place
-from bigglmm.passes.sums import Recipe, Sums
+from bigglmm.passes.sums import Entries, Recipe, Sums
 
 Keys = tuple[int, ...]
 Product = tuple[int, int, int]
@@ -25,11 +25,11 @@ Product = tuple[int, int, int]
 _DENSE_CELLS = 2**22
 _CHEAP_CELLS = 2**12  # a table that stays in cache
 _MARGIN_CELLS = 2**16  # the largest table that also serves through its margins
-_BLOCK_PRODUCTS = 36  # of two numbers without a key, as eight covariates have, from which BLAS is quicker
+_BLOCK_PRODUCTS = 21  # of two numbers without a key, as six covariates have, from which BLAS is quicker
 _LONG = 2**17  # numbers in the tables of one key, from which a chunk returns only its part
 
 
-@dataclass
+@dataclass(eq=False)
 class _Table:
     keys: Keys
     shape: tuple[int, ...]
@@ -83,6 +83,7 @@ class Tables:
         kind: type[np.integer] = np.int32 if layout.size * p + 4 * length < 2**30 else np.int64
         none: Ints = np.zeros(0, kind)
         firsts, outer, inner = ([[none] * n] for n in (2, 2, 3))
+        self._sparse = np.zeros(len(tables), bool), np.multiply(self.recipe.products, [0, 1, 1], dtype=np.int64)
         for s, t, keys, product in needs:
             table = home[keys, product]
             at, i = table.at(product, kind), table.columns(layout.places[s])
@@ -93,6 +94,9 @@ class Tables:
             low, high = (i, j) if s == t else (np.minimum(i, j), np.maximum(i, j))
             at, low, high = _where(low >= 0, at, low, high)
             inner.append(_where(high < m, at, low, high))
+            if len(inner[-1][0]):
+                row = tables.index(table)
+                self._sparse[0][row], self._sparse[1][self.recipe.tables[row, 5] + table.places[product], 0] = True, 1
             at, low, high = _where(high >= m, at, low, high)
             outer.append([at, low.astype(kind) * p + (high - m)])
         self._score, self._outer, (at, i, j) = (_joined(parts, kind) for parts in (firsts, outer, inner))
@@ -111,15 +115,16 @@ class Tables:
         corner.flat[:: p + 1] /= 2
         return Gram(self.sparsity, inner, outer[:m], corner)
 
-    def spread(self, matrix: Gram) -> Floats:
+    def spread(self, matrix: Gram) -> Entries:
         """The entries with which `Recipe.leverage` gives m' S m for each row m, from S on the Gram's pattern."""
         inner = 2 * matrix.inner
         inner[self.sparsity.starts[:-1]] /= 2
         entries = transfer(self._inner[::-1], inner, self.recipe.length)
-        if matrix.corner.any():
-            outer = 2 * np.concatenate([matrix.cross, matrix.corner - np.diag(matrix.corner.diagonal() / 2)])
-            entries += transfer(self._outer[::-1], outer.ravel(), self.recipe.length)
-        return entries
+        if not matrix.corner.any():
+            return Entries(entries, *self._sparse)
+        outer = 2 * np.concatenate([matrix.cross, matrix.corner - np.diag(matrix.corner.diagonal() / 2)])
+        entries += transfer(self._outer[::-1], outer.ravel(), self.recipe.length)
+        return Entries(entries, self._sparse[0] | True, self.recipe.products)
 
 
 def _where(keep: Bools, *arrays: Ints) -> list[Ints]:
@@ -176,10 +181,11 @@ def _recipe(tables: list[_Table], length: int, stored: Container[int]) -> Recipe
     block: list[Product] = []
     for table in tables:
         place, own = -1, table.products
-        if not table.keys and len(pairs := [product for product in own if product[2] >= 0]) >= _BLOCK_PRODUCTS:
-            own = [product for product in own if product[2] < 0]
-            table.products = own + pairs
-            block = [(table.start + j, a, b) for j, (_, a, b) in enumerate(pairs, len(own))]
+        if not table.keys and sum(b >= 0 for _, _, b in own) >= _BLOCK_PRODUCTS:
+            theirs = [(kind, a, b) for kind, a, b in own if b >= 0 or (a >= 0 and not kind)]
+            own = [(kind, a, b) for kind, a, b in own if b < 0 and (a < 0 or kind)]
+            table.products = own + theirs
+            block = [(table.start + j, a, b) for j, (_, a, b) in enumerate(theirs, len(own))]
         if table.observed is not None and table.compressed:
             place = sum(map(len, starts))
             major, minor = np.divmod(table.observed, table.shape[1])

@@ -30,6 +30,7 @@ from bigglmm.system.space import Space
 from bigglmm.system.system import System
 
 _FAR = 10.0  # standard errors; from further off, the working model is too rough to be worth a long search
+_START = 0.2  # standard errors: a tolerance that only gives another search its start
 _FEW_STEPS, _MANY_STEPS = 4, 30  # of that search, far off and near
 
 
@@ -67,7 +68,7 @@ class Coordinator:
         self._shapes = Shapes(passes, space, dataset.constants)
 
     def run(self, x: Floats, v: Floats, tol: float, most: int, journal: Journal, stage: str) -> Reached:
-        lagging = np.arange(len(v)) if self.system.is_iterative else self.space.shapes
+        lagging = np.arange(len(v)) if self._is_stepwise(tol) else self.space.shapes
         damping, rule = Damping(self.space, lagging), StoppingRule(tol, self.passes.rows.cells)
         state = self._sweep(x, v)
         try:
@@ -91,6 +92,10 @@ class Coordinator:
             state.x, state.v, update.working, update.point, False, rule.distance, self._shapes.information, psi
         )
 
+    def _is_stepwise(self, tol: float) -> bool:
+        """Whether one scoring step follows each pass: under probes, and for a mere start if factors are as dear."""
+        return self.system.is_iterative or (tol >= _START and self.system.work > max(20 * self.passes.rows.cells, 3e7))
+
     def _sweep(self, x: Floats, v: Floats) -> State:
         psi = self.space.unit_psi(v)
         x = x if self.sweeper is None else self.sweeper.sweep(x, psi)
@@ -106,7 +111,7 @@ class Coordinator:
         if self._shapes.are_free:
             v, gap = self._shapes.step(state.x, v, point.factored.covariance())
             moved = max(moved, gap)
-        information = point.scoring.diagonal().copy() if self.system.is_iterative else np.zeros(len(v))
+        information = point.scoring.diagonal().copy() if self._is_stepwise(rule.tol) else np.zeros(len(v))
         information[self.space.shapes] = self._shapes.information.diagonal()
         return Update(working, point, v, step, dual, max(self._length(step, point), moved), settled, information)
 
@@ -115,7 +120,7 @@ class Coordinator:
         region = working.region
         if region.still(v).all():
             return working(v), 0.0, True
-        if self.system.is_iterative:  # probes are dear, so one scoring step follows each pass
+        if self._is_stepwise(rule.tol):
             point = working(v)
             target, length = propose(v, point, region, [])
             (after := working(target)).scoring = point.scoring

@@ -83,9 +83,14 @@ class WorkingPoint:
         self._variances = np.where(space.variances, v, 0)[: space.k]
 
     @cached_property
-    def value(self) -> float:
+    def height(self) -> float:
+        """Its value, but for the sparse factor's determinant."""
         scale = self._working.nobs * self.v[self._working.space.k] if self._scaled else 0.0
-        return -(self.factored.integrated.logdet + scale + self._squares) / 2
+        return -(self.factored.integrated.known_logdet + scale + self._squares) / 2
+
+    @property
+    def value(self) -> float:
+        return self.height - self.factored.integrated.factor.logdet / 2
 
     @cached_property
     def _parts(self) -> tuple[Floats, Floats, Floats]:

@@ -59,7 +59,7 @@ def _summaries(
     """Its own are, by site, the counts and the change of the kernel at each shift, and last the density."""
     family, tables, sums = job.family, Adder(job.full, chunk), np.zeros((3 + len(shifts)) * len(variance) + 1)
     by_site = sums[:-1].reshape(-1, len(variance))
-    for piece, numbers, eta in walk(chunk, job.view, x):
+    for piece, numbers, eta in walk(chunk, job.view, x, plain=True):
         t, w, site = piece.total, piece.weight, sites[piece.codes[key]]
         kernel, score, curvature, third = family.derivatives(t, w, eta, psi, 3)
         # The score is averaged over the site's effect, as the likelihood would.

@@ -119,7 +119,7 @@ class Dialect:
             raise BigGLMMError(f"{self.file.name} has a quotation mark that is never closed. Correct it.")
         empty = None
         for column in table.columns:
-            blank = pc.fill_null(pc.equal(pc.utf8_trim_whitespace(column), ""), False)
+            blank = pc.and_kleene(column.is_valid(), pc.match_substring_regex(pc.utf8_trim_whitespace(column), "^$"))
             empty = blank if empty is None else pc.and_(empty, blank)
             if not pc.any(empty).as_py():
                 break

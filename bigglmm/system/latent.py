@@ -17,7 +17,6 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import kernel
 from bigglmm.effects.base import SparseStructure
 from bigglmm.effects.prior import Prior, SparsePrior, load
-from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.constrained import Constraints, TooDense, analyse
 from bigglmm.linalg.factor import Pattern
 from bigglmm.linalg.iterative import Iterative
@@ -72,10 +71,10 @@ def _entries(source: Ints, target: Ints, left: Ints, right: Ints, twice: Ints, L
 
 
 class Latent:
-    """wide: whether the wide columns take part. exact: whether a factor is needed, whatever it costs."""
+    """wide: whether the wide columns take part. exact: whether a factor is worth much more work."""
 
     def __init__(self, model: Model, sparsity: Sparsity, wide: bool, exact: bool, seed: int, threads: int) -> None:
-        self.size, self.terms = model.wide_span.stop, []
+        self.size, self.terms, self._means = model.wide_span.stop, [], list[slice]()
         parts = np.zeros((self.size, 4), np.int32)
         self.n, loadings, rows, columns, held = 0, 1, [], [], []
         for k, (structure, span) in enumerate(zip(model.structures, model.spans, strict=True)):
@@ -89,9 +88,13 @@ class Latent:
                 columns.append(system.j + self.n)
                 held += [] if system.constraints is None else [(system.constraints, self.n)]
                 self.terms.append((k, span, slice(self.n, self.n + system.n)))
+                firsts = range(self.n, self.n + system.n, structure.size)
+                self._means += [slice(first, first + structure.size) for first in firsts]
                 self.n, loadings = self.n + system.n, loadings + structure.width * structure.latent
         self.flat = model.wide_span if wide else slice(0, 0)
         parts[self.flat, 0], parts[self.flat, 1] = 1, self.n + np.arange(self.flat.stop - self.flat.start)
+        if self.flat.stop > self.flat.start:
+            self._means.append(slice(self.n, self.n + self.flat.stop - self.flat.start))
         self.n += self.flat.stop - self.flat.start
         # Where Lambda is diagonal, which entry of L each position has.
         self.diagonal = parts[:, 3:].astype(np.intp) if (parts[:, 0] == 1).all() else None
@@ -114,12 +117,7 @@ class Latent:
         budget = limits.MOST_WORK if exact else limits.DIRECT_WORK
         with suppress(TooDense):
             return analyse(self.n, i, j, held, np.inf if alone else budget)
-        if exact:
-            raise BigGLMMError(
-                f"The terms of this model cross so widely that the factor of its {self.n:,} effects would fill in, "
-                "and a likelihood needs that factor. Use method='pql', which does not."
-            )
-        return Iterative(i, j, self.n, None if held is None else held.rows, seed, threads)
+        return Iterative(i, j, self.n, held, seed, threads, self._means)
 
 
 class SparseBlock:
@@ -138,8 +136,13 @@ class SparseBlock:
 
     @cached_property
     def logdet(self) -> float:
-        """log |I + D A|."""
-        return self.factor.logdet - sum(prior.factor.logdet for prior in self._priors)
+        """log |I + D A|; NaN under conjugate gradients."""
+        return self.factor.logdet + self.known_logdet
+
+    @cached_property
+    def known_logdet(self) -> float:
+        """All of that but the sparse factor's."""
+        return -sum(prior.factor.logdet for prior in self._priors)
 
     def solve(self, v: Floats) -> Floats:
         if not self.latent.n:

@@ -72,11 +72,11 @@ class Region:
     def interior(self, z: Floats) -> Bools:
         return ~self.still(z) & ~self._pad(self.space.on_boundary(z[self.p :]), False)
 
-    def steps(self, z: Floats, information: Floats, share: float = 0.01) -> Floats:
-        """Columns to difference along: a share of a standard error, within the bounds."""
+    def steps(self, z: Floats, information: Floats, share: float = 0.01, most: float | None = None) -> Floats:
+        """Columns to difference along: a share of a standard error, but at most that, or `most`, of the room."""
         room = np.minimum(z - self.bounds[0], self.bounds[1] - z)
-        most = np.where(self._pad(self.space.logarithmic, False), share, 3 * share * room)
-        size = np.minimum(share / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)), most)
+        room = np.where(self._pad(self.space.logarithmic, False), 1, 3 * room) * (most or share)
+        size = np.minimum(share / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)), room)
         return np.diag(size)[:, self.interior(z)]
 
     def hessian(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
@@ -131,12 +132,22 @@ class Solution:
 
     def effects(self, k: int) -> tuple[Floats, Floats]:
         """A term's estimates and standard errors, as (effects, levels)."""
+        if k not in self._effects:
+            self._effects[k] = self._effects_of(k)
+        return self._effects[k][0].copy(), self._effects[k][1].copy()
+
+    @cached_property
+    def _effects(self) -> dict[int, tuple[Floats, Floats]]:
+        return {}
+
+    def _effects_of(self, k: int) -> tuple[Floats, Floats]:
         structure, span = self.model.structures[k], self.model.spans[k]
         at, matrix = np.arange(span.start, span.stop).reshape(structure.width, -1), structure.reported()
         variances = self.posterior.variances[at]
         if (matrix != np.eye(len(matrix))).any():
-            pairs = np.array([[self.posterior.between(i, j) for j in at] for i in at])
-            variances = np.einsum("ea,abl,eb->el", matrix, pairs, matrix)
+            variances = matrix**2 @ variances
+            for a, b in combinations(range(len(at)), 2):
+                variances += np.outer(2 * matrix[:, a] * matrix[:, b], self.posterior.between(at[a], at[b]))
         estimates = matrix @ self.x[at]
         if (line := self.trend(k)) is not None:
             values, slope = line

@@ -13,7 +13,7 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import vector_kernel
 from bigglmm.effects.prior import DensePrior, Prior
 from bigglmm.linalg.dense import invert
-from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.factor import Factor, NotPositive
 from bigglmm.linalg.iterative import Iterative
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.system.latent import Latent, SparseBlock
@@ -60,13 +60,21 @@ class Border:
     """A block with dense columns added: F = C cross, and `covariance` is the new columns' own."""
 
     covariance: Floats
-    logdet: float
+    known_logdet: float
     size: int
 
     def __init__(self, base: Block, gram: Gram, priors: Priors, cross: Floats) -> None:
         self.base, self.gram, self.priors, self._cross = base, gram, priors, cross
         self.size = base.size + cross.shape[1]
         self.F = base.solve(cross)
+
+    @property
+    def factor(self) -> Factor:
+        return self.base.factor
+
+    @property
+    def logdet(self) -> float:
+        return self.factor.logdet + self.known_logdet
 
     @cached_property
     def FC(self) -> Floats:
@@ -108,7 +116,7 @@ class Fixed(Border):
         information = gram.corner - gram.cross.T @ self.F
         self.information = (information + information.T) / 2
         self.covariance, logdet = invert(self.information)
-        self.logdet = base.logdet + logdet
+        self.known_logdet = base.known_logdet + logdet
 
 
 class Fields(Border):
@@ -129,7 +137,7 @@ class Fields(Border):
             K = np.zeros((g, g))
             K[i[own] - n, j[own] - n] = K[j[own] - n, i[own] - n] = gram.inner[own]
             self.covariance, self.G, logdet = _general_update(sigma, K - cross.T @ self.F)
-        self.logdet = base.logdet + logdet
+        self.known_logdet = base.known_logdet + logdet
 
     def traces(self) -> Floats:
         out, n = super().traces(), self.base.size

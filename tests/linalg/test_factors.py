@@ -1,12 +1,17 @@
+import sys
+
 import numpy as np
 import pytest
-from scipy import optimize, sparse
+from scipy import linalg, optimize, sparse
 
+from bigglmm.linalg import ldl, ordering, supernodes
+from bigglmm.linalg.constrained import Constraints, TooDense, analyse
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.iterative import Iterative
 from bigglmm.linalg.ldl import Direct
 from bigglmm.linalg.optimize import bounded_step
-from bigglmm.linalg.ordering import is_affordable, minimum_degree
+from bigglmm.linalg.ordering import eliminate
+from bigglmm.workloads import planar_graph
 
 
 def system(n=80, seed=0):
@@ -20,32 +25,133 @@ def stored(pattern, matrix, i, j):
     return np.bincount(pattern.locate(i, j), matrix[i, j], pattern.size)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_ldl_against_dense_algebra(seed):
-    matrix, i, j = system(seed=seed)
-    pattern = Direct(i, j, minimum_degree(i, j, len(matrix)))
+def on_edges(i, j, n, seed=0):
+    off = sparse.coo_matrix((np.random.default_rng(seed).normal(size=len(i)), (i, j)), (n, n)).toarray()
+    matrix = np.triu(off + off.T, 1)
+    matrix += matrix.T + np.diag(np.abs(matrix + matrix.T).sum(1) + 0.1)
+    return matrix, *np.nonzero(np.triu(matrix))
+
+
+def shaped(kind):
+    rng = np.random.default_rng(1)
+    if kind == "scattered":
+        return system()
+    if kind == "map":
+        return on_edges(*planar_graph(rng, 700)[1].T, 700)
+    if kind == "crossed":
+        return on_edges(rng.integers(0, 400, 3000), 400 + rng.integers(0, 120, 3000), 520)
+    fine = np.arange(600)
+    if kind == "nested":
+        return on_edges(np.r_[fine, fine, 600 + fine // 10], np.r_[600 + fine // 10, *[660 + fine // 100] * 2], 666)
+    return on_edges(fine[:300], 300 + fine[:300], 600)
+
+
+@pytest.fixture(params=["as set", "by BLAS", "by loops", "by leaves", "dissected"])
+def way(request, monkeypatch):
+    """Sends small matrices along each path that large ones take."""
+    changes = {"by BLAS": (ldl, "_LARGE", 8), "by loops": (ldl, "_LARGE", 10**12)}
+    changes |= {"by leaves": (supernodes, "_MANY_LEAVES", 1), "dissected": (ordering, "_DISSECTED", 1)}
+    if request.param in changes:
+        monkeypatch.setattr(*changes[request.param])
+
+
+@pytest.mark.parametrize("kind", ["scattered", "map", "crossed", "nested", "pairs"])
+def test_ldl_against_dense_algebra(kind, way):
+    matrix, i, j = shaped(kind)
+    pattern, n = Direct(eliminate(i, j, len(matrix))), len(matrix)
     factor, inverse = pattern.factor(stored(pattern, matrix, i, j)), np.linalg.inv(matrix)
     assert factor.logdet == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-12)
-    np.testing.assert_allclose(factor.solve(np.eye(len(matrix))), inverse, atol=1e-12)
-    np.testing.assert_allclose(factor.inverse[pattern.locate(i, j)], inverse[i, j], atol=1e-12)
+    for columns in (1, 3, n):
+        np.testing.assert_allclose(factor.solve(np.eye(n)[:, :columns]), inverse[:, :columns], atol=1e-12)
+    at = pattern.locate(*np.indices((n, n)).reshape(2, -1))
+    assert (pattern.locate(i, j) >= 0).all()
+    np.testing.assert_allclose(factor.inverse[at[at >= 0]], inverse.ravel()[at >= 0], atol=1e-12)
+    with pytest.raises(NotPositive):
+        pattern.factor(stored(pattern, matrix - 1.01 * np.linalg.eigvalsh(matrix)[0] * np.eye(n), i, j))
+
+
+def test_a_root_has_the_matrix_as_its_covariance(way):
+    matrix, i, j = system()
+    pattern = Direct(eliminate(i, j, len(matrix)))
+    factor = pattern.factor(stored(pattern, matrix, i, j))
     root = np.array([factor.root_times(z) for z in np.eye(len(matrix))])
     np.testing.assert_allclose(root.T @ root, matrix, atol=1e-12)
-    with pytest.raises(NotPositive):
-        pattern.factor(stored(pattern, matrix - 3 * np.eye(len(matrix)), i, j))
 
 
-def test_conjugate_gradients_and_probes():
-    matrix, i, j = system()
-    pattern = Iterative(i, j, len(matrix), None, seed=0)
+def test_columns_that_others_span_are_dropped(way):
+    rng = np.random.default_rng(0)
+    X = np.hstack([np.eye(200)[np.arange(2000) % 200], np.eye(60)[rng.integers(0, 60, 2000)]])
+    i, j = np.nonzero(np.triu(matrix := X.T @ X))
+    pattern = Direct(eliminate(i, j, 260))
+    factor, right = pattern.factor(stored(pattern, matrix, i, j), drop=1e-11), matrix @ rng.normal(size=(260, 2))
+    assert np.isinf(factor.pivots).sum() == 1
+    np.testing.assert_allclose(matrix @ factor.solve(right), right, atol=1e-9)
+
+
+def walks(series, steps=6):
+    """Second-order walks that share an effect for each step, as a matrix, its pattern and its constraints."""
+    differences, t = np.diff(np.eye(steps), 2, axis=0), np.arange(steps) - (steps - 1) / 2
+    Z = sparse.hstack([sparse.identity(series * steps), sparse.kron(np.ones((series, 1)), np.eye(steps))])
+    own = sparse.kron(sparse.identity(series), differences.T @ differences)
+    matrix = sparse.block_diag([own, np.eye(steps)]) + Z.T @ sparse.diags(np.arange(series * steps) % 5 // 4 * 1.0) @ Z
+    rows = sparse.kron(sparse.identity(series), [np.ones(steps) / steps**0.5, t / np.linalg.norm(t)])
+    pins = (steps * np.arange(series)[:, None] + [0, steps - 1]).ravel()
+    held = Constraints(sparse.hstack([rows, np.zeros((2 * series, steps))]).tocsr(), pins, np.full(len(pins), 0.5))
+    return matrix.tocsr(), *sparse.triu(matrix).nonzero(), held
+
+
+def test_constrained_factors_against_dense_algebra(way):
+    matrix, i, j, held = walks(30)
+    matrix, basis = matrix.toarray(), linalg.null_space(held.rows.toarray())
+    pattern, inverse = analyse(len(matrix), i, j, held), basis @ np.linalg.solve(basis.T @ matrix @ basis, basis.T)
+    factor = pattern.factor(stored(pattern, matrix, i, j))
+    np.testing.assert_allclose(factor.solve(np.eye(len(matrix))), inverse, atol=1e-10)
+    np.testing.assert_allclose(factor.inverse[pattern.locate(i, j)], inverse[i, j], atol=1e-10)
+    expected = np.linalg.slogdet(basis.T @ matrix @ basis)[1] - np.log(held.stiffness).sum()
+    assert factor.logdet == pytest.approx(expected, rel=1e-11)
+
+
+def test_a_constraint_on_few_unknowns_costs_little():
+    few, many = (analyse(matrix.shape[0], i, j, held).work for matrix, i, j, held in map(walks, (100, 1000)))
+    assert many < 11 * few
+
+
+@pytest.mark.parametrize("has_metis", [True, False])
+def test_a_map_is_ordered_with_little_fill_on_any_platform(has_metis, monkeypatch):
+    if not has_metis:
+        monkeypatch.setitem(sys.modules, "pymetis", None)
+    edges = planar_graph(np.random.default_rng(0), 12_000)[1]
+    assert eliminate(*edges.T, 12_000, 1e9).work < 1.5e7  # by degree it is a thousand times that
+
+
+@pytest.mark.parametrize("kind", ["scattered", "crossed"])
+def test_conjugate_gradients_and_probes(kind):
+    matrix, i, j = shaped(kind)
+    n, means = len(matrix), [slice(0, 400), slice(400, 520)] if kind == "crossed" else []
+    pattern = Iterative(i, j, n, means=means)
     factor, inverse = pattern.factor(stored(pattern, matrix, i, j)), np.linalg.inv(matrix)
-    np.testing.assert_allclose(factor.solve(np.eye(len(matrix))), inverse, atol=1e-9)
+    assert len(pattern.split.gone) == 400 * bool(means)
+    for columns in (1, 3, 21):
+        np.testing.assert_allclose(factor.solve(np.eye(n)[:, :columns]), inverse[:, :columns], atol=1e-9)
     np.testing.assert_allclose(factor.inverse[pattern.starts[:-1]], inverse.diagonal(), rtol=0.03)
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+def test_a_probed_determinant_is_unbiased_and_knows_its_error(constrained):
+    matrix, i, j, held = walks(30) if constrained else (*shaped("crossed"), None)
+    matrix = matrix.toarray() if constrained else matrix
+    exact = (own := analyse(len(matrix), i, j, held)).factor(stored(own, matrix, i, j)).logdet
+    patterns = (Iterative(i, j, len(matrix), held, seed, means=[slice(0, 180)]) for seed in range(30))
+    found, errors = np.array([own.factor(stored(own, matrix, i, j)).estimate_logdet() for own in patterns]).T
+    z = (found - exact) / errors
+    assert abs(z.mean()) < 0.6 and 0.6 < z.std() < 1.5
 
 
 def test_fill_is_foreseen_for_crossed_terms_but_not_for_nested_ones():
     rng, fine = np.random.default_rng(0), np.repeat(np.arange(5000), 6)
-    assert not is_affordable(fine, 5000 + rng.integers(0, 3000, len(fine)), 8000, 1e8)
-    assert is_affordable(fine, 5000 + fine % 3000, 8000, 1e8)
+    with pytest.raises(TooDense):
+        analyse(8000, fine, 5000 + rng.integers(0, 3000, len(fine)), budget=1e8)
+    assert eliminate(fine, 5000 + fine % 3000, 8000).work == 5000
 
 
 @pytest.mark.parametrize("seed", range(10))

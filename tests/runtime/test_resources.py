@@ -3,14 +3,12 @@
 import os
 import subprocess
 import sys
-from importlib import metadata
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from packaging.requirements import Requirement
 
 import bigglmm
 from bigglmm.design import encoding, reading
@@ -34,12 +32,6 @@ def test_the_memory_limit_holds_with_forty_covariates(tmp_path):
     pq.write_table(rows, tmp_path / "rows.parquet", compression="none", use_dictionary=False)  # default row groups
     formula = "x0 ~ " + " + ".join(rows.column_names[1:])
     assert peak_of(f"bigglmm.fit({formula!r}, 'rows.parquet', family='gaussian', memory_limit='650MB')", tmp_path) < 650
-
-
-def test_the_oldest_qdldl_allowed_gives_an_ordering():
-    for wanted in (one for one in map(Requirement, metadata.requires("bigglmm")) if one.name == "qdldl"):
-        # The first has no factors(). Under NumPy 2 the second returns one number n times for the permutation.
-        assert not list(wanted.specifier.filter(["0.1.7", "0.1.7.post0"]))
 
 
 def test_a_full_disk_under_the_kernels_cache_does_not_stop_a_fit(tmp_path):

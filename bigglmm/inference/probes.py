@@ -1,0 +1,45 @@
+"""What a fit by conjugate gradients owes to its probes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.errors import Note
+from bigglmm.linalg.iterative import Conjugate
+from bigglmm.system.latent import SparseBlock
+from bigglmm.system.records import Details
+from bigglmm.system.system import Factored
+
+_BLURRED = 1.0  # an error in the log-likelihood that could turn a comparison
+
+
+def log_likelihood(height: float, factored: Factored) -> tuple[float, Details, list[Note]]:
+    """height: all of it but for the sparse factor's determinant."""
+    if not isinstance(factor := factored.integrated.factor, Conjugate):
+        return height - factor.logdet / 2, Details(), []
+    logdet, error = factor.estimate_logdet()
+    text = f"The log-likelihood's determinant comes from seeded probes, with a standard error of {error / 2:.2g}."
+    return height - logdet / 2, Details(llf_se=error / 2), [Note(text, error / 2 > _BLURRED)]
+
+
+def probe_notes(factored: Factored, covariance: Floats) -> list[Note]:
+    """How far two independent halves of the probes disagree. covariance: of v."""
+    for block in (factored.inner, factored.random):
+        while not isinstance(block, SparseBlock):
+            block = block.base
+        if isinstance(block.factor, Conjugate):
+            a, b = block.factor.halves
+            gap = (block.traces(a) - block.traces(b)) / 4
+            k = len(gap)
+            moved = np.abs(covariance[:k, :k] @ gap) / np.sqrt(np.maximum(covariance.diagonal()[:k], 1e-300))
+            one, other = (block.entries(half)[block.gram.sparsity.starts[: block.size]] for half in (a, b))
+            spread = np.sqrt(np.mean(((one - other) / np.maximum(one + other, 1e-300)) ** 2)) / 2
+            text = (
+                f"The factor would fill in, so the system was solved by conjugate gradients, with traces from "
+                f"{block.factor.probes} seeded probes. That approximation moves the variances by about "
+                f"{moved.max(initial=0):.2g} standard errors, and the standard errors of levels and predictions by "
+                f"about {100 * spread:.2g}%."
+            )
+            return [Note(text, bool(moved.max(initial=0) > 0.5))]
+    return []
