@@ -14,6 +14,9 @@ F = TypeVar("F", bound=Callable[..., object])
 # Sums may be reordered so that loops vectorise. NaN and infinity keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
 
+on_first_miss: list[Callable[[], None]] = []
+"""What to do when a kernel proves not to be in the cache."""
+
 
 def _dispensable(step: Callable[..., object]) -> Callable[..., object]:
     def tried(*args: object) -> object:
@@ -24,14 +27,24 @@ def _dispensable(step: Callable[..., object]) -> Callable[..., object]:
     return tried
 
 
+def _watched(load: Callable[..., object]) -> Callable[..., object]:
+    def loaded(*args: object) -> object:
+        if (found := load(*args)) is None and on_first_miss:
+            on_first_miss.pop()()
+        return found
+
+    return loaded
+
+
 def _compile(function: F, **options: Any) -> F:
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable place for a cache
         return numba.njit(**options)(function)
     if (cache := getattr(compiled, "_cache", None)) is not None:  # numba lets a full disk or a cut file raise
-        cache.save_overload, cache.load_overload = _dispensable(cache.save_overload), _dispensable(cache.load_overload)
+        cache.save_overload = _dispensable(cache.save_overload)
+        cache.load_overload = _watched(_dispensable(cache.load_overload))
     return compiled
 
 

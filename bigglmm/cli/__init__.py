@@ -8,6 +8,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import NoReturn
 
 from bigglmm.cli.arguments import parser
@@ -20,12 +21,18 @@ def _show(message: object, category: type[Warning], *rest: object, **more: objec
     print(f"warning: {message}", file=sys.stderr)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, own_process: bool = False) -> int:
     try:
         arguments = parser().parse_args(argv)
         from bigglmm.cli import commands
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), ExitStack() as exits:
+            if own_process and arguments.command == "fit" and arguments.memory_limit is None:  # both take memory
+                from bigglmm.cli.warming import helped
+                from bigglmm.runtime.memory import keep_freed
+
+                keep_freed()
+                exits.enter_context(helped())
             warnings.simplefilter("always", BigGLMMWarning)
             warnings.showwarning = _show
             return getattr(commands, arguments.command)(arguments)
@@ -48,7 +55,7 @@ def command() -> NoReturn:
     # The libraries make a great many objects that never die, and searching them for cycles is slow.
     gc.set_threshold(100_000)
     try:
-        code = main()
+        code = main(own_process=True)
         sys.stdout.flush()
     except BrokenPipeError:
         sys.stdout, code = None, 141

@@ -13,7 +13,7 @@ from typing import Any
 import bigglmm
 from bigglmm.errors import BigGLMMError
 from bigglmm.result import Fit
-from bigglmm.runtime import memory, store
+from bigglmm.runtime import store
 from bigglmm.runtime.connection import Scheduler
 from bigglmm.runtime.progress import as_progress
 from bigglmm.sources.source import Source
@@ -108,8 +108,6 @@ def fit(a: Namespace) -> int:
             a.formula, a.data, **{k: v for k, v in arguments.items() if k not in ("client", "memory_limit", "progress")}
         )
         check_method(a.refine, spec.roles.formula.random, spec.family, False, spec.control, a.robust is not None)
-    if a.memory_limit is None:
-        memory.keep_freed()
     result = bigglmm.fit(a.formula, _source(a), checkpoint=a.checkpoint, **arguments)
     result = result if a.refine is None else result.refine(a.refine)
     try:

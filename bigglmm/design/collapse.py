@@ -53,7 +53,7 @@ def _assign(words: Ints, start: int, cells: Ints, n: int, slots: Array, ids: Int
     hashes, entries, touched = np.empty(_RUN, np.uint64), np.empty(_RUN, np.uint64), np.empty(_RUN, np.int64)
     while start < m:
         if n > 0:
-            start = _follow(words, start, m, cells, n, cell, ids)
+            start = _follow(words, start, m, cells, n, np.int64(cell), ids)
         size = min(_RUN, m - start)
         _hashes(words, start, hashes[:size])
         # Loads that do not wait for each other bring a run's slots, and then its cells, into the cache together.

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bigglmm.arrays import Array, Floats
 from bigglmm.control import Control
@@ -15,6 +14,7 @@ from bigglmm.fitting.setup import leaves_mean
 from bigglmm.fitting.sizing import choose_wide
 from bigglmm.fitting.specification import check_seed, digest
 from bigglmm.limits import THREADED
+from bigglmm.linalg.dense import block_diag
 from bigglmm.passes.passes import Rows
 from bigglmm.runtime import Executor, open_executor
 from bigglmm.runtime.connection import is_closed

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
 from bigglmm.laplace.mode import Mode, Search
+from bigglmm.linalg.dense import block_diag
 from bigglmm.passes.layout import Coefficients, linear
 from bigglmm.passes.passes import Job, Moments, Passes, walk
 from bigglmm.passes.sums import Adder, Entries, Totals
@@ -42,7 +42,7 @@ def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: 
             own[i] += kernel.sum() + h @ curvature
         if len(information):
             information += family.shape_information(piece, eta, psi)
-    return Totals([table.sums for table in tables], np.append(own, information))
+    return Totals([table.sums for table in tables], np.concatenate([own, information.ravel()]))
 
 
 def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries, v: Coefficients) -> Totals:
@@ -132,7 +132,7 @@ class Likelihood:
         v, guess = z[self.p :], self._foretell(z)
         self._point = None  # its factors may be large
         search = Search(self.passes, self.system, Priors(self.model, self.space.slices, v), v, self.space.psi(v), guess)
-        x = np.append(self.x[: len(self.x) - self.p], z[: self.p])
+        x = np.concatenate([self.x[: len(self.x) - self.p], z[: self.p]])
         return search.find(x, None if self._last is None else (self.x, self._last), rough)
 
     def __call__(self, z: Floats, rough: bool = False) -> LaplacePoint:
@@ -152,7 +152,8 @@ class Likelihood:
         value -= (a @ mode + block.known_logdet - model.reml * model.coefficient_count * np.log(2 * np.pi)) / 2
         gradient = [(score + rest)[len(x) - self.p :], (a / 2 + rest) @ directions - block.traces() / 2]
         gradient.append((own[1:] + [shift @ column for column in crossed]) * self.space.psi_slopes(psi))
-        shapes = shapes + family.constant_information(self._constants, psi).ravel()
+        if len(shapes):
+            shapes = shapes + family.constant_information(self._constants, psi).ravel()
         information = self.space.own_information(psi, self._nobs, shapes)
         point = LaplacePoint(
             float(value),

@@ -45,9 +45,21 @@ def independent(gram: Floats, scale: Floats, tol: float) -> tuple[Bools, Floats]
 
 def make_positive(matrix: Floats, floor: float = 1e-9) -> Floats:
     """The nearest matrix to step by: eigenvalues, at unit diagonal, made positive."""
-    scale = np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-150))
-    unit = matrix / scale / scale[:, None]
-    if len(matrix) and not lapack.dpotrf(unit - floor * np.eye(len(matrix)))[1] and matrix.diagonal().min() > 1e-150:
+    if not len(matrix):
         return matrix
+    lowered, diagonal = matrix.copy(), matrix.diagonal()
+    lowered.flat[:: len(matrix) + 1] *= 1 - floor
+    if diagonal.min() > 1e-150 and not lapack.dpotrf(lowered.T, overwrite_a=True)[1]:
+        return matrix
+    scale = np.sqrt(np.maximum(np.abs(diagonal), 1e-150))
+    unit = matrix / scale / scale[:, None]
     values, vectors = np.linalg.eigh(unit)
     return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T * np.outer(scale, scale)
+
+
+def block_diag(*blocks: Floats) -> Floats:
+    """As SciPy's, which takes twenty times as long on small matrices."""
+    out, i, j = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks))), 0, 0
+    for block in blocks:
+        out[i : (i := i + len(block)), j : (j := j + block.shape[1])] = block
+    return out

@@ -95,7 +95,8 @@ def expand(starts: Ints) -> Ints:
 
 def log_product(values: Floats) -> float:
     """The logarithm of their product's size. Four are multiplied first, as a logarithm costs far more."""
-    whole = len(values) // 4 * 4 if len(values) > 1000 else 0
+    if (whole := len(values) // 4 * 4) < 10_000:
+        return float(np.log(np.abs(values)).sum())
     with np.errstate(all="ignore"):
         products = np.abs(np.append(values[:whole].reshape(4, -1).prod(0), values[whole:]))
         safe = products.min(initial=1) > 1e-100 and products.max(initial=1) < 1e100

@@ -124,14 +124,14 @@ def propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, F
     information = point.information
     low, high = region.reach(v, 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)))
     free = low < high
-    matrix = make_positive(information[np.ix_(free, free)])
+    matrix = make_positive(information[free][:, free])
     for s, y in pairs:
         s, y = s[free], y[free]
         image = matrix @ s
         if (curvature := s @ image) > 0:
             if s @ y < 0.1 * curvature:  # Powell's damping keeps the matrix positive
                 y = image + (y - image) * 0.9 * curvature / (curvature - s @ y)
-            matrix = matrix + np.outer(y, y) / (s @ y) - np.outer(image, image) / curvature
+            matrix = matrix + y[:, None] * y / (s @ y) - image[:, None] * image / curvature
     if pairs:
         matrix = make_positive(matrix)
     target = v.copy()

@@ -75,7 +75,7 @@ def carried(layout: Layout, nesting: Nesting, sizes: list[int], cells: int) -> L
         return layout
     most = np.clip(min(2**17, cells // 64) // largest, *_JOINED)
     # The sparse part must not gain the entries of combinations that no row has.
-    used -= {place.key for place in layout.places if ((place.columns >= 0) & (place.columns < layout.inner)).any()}
+    used -= {place.key for place in layout.places if layout.is_inner(place)}
     bins: list[list[int]] = []
     for key in sorted(used, key=lambda key: (-sizes[key], key)):
         if own := next((own for own in bins if math.prod(sizes[k] for k in own) * sizes[key] <= most), None):

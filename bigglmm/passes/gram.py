@@ -39,9 +39,9 @@ class Gram:
     def m(self) -> int:
         return len(self.cross)
 
-    @property
+    @cached_property
     def diagonal(self) -> Floats:
-        return np.append(self.inner[self.sparsity.starts[:-1]], self.corner.diagonal())
+        return np.concatenate([self.inner[self.sparsity.starts[:-1]], self.corner.diagonal()])
 
     def scaled(self, factor: float) -> Gram:
         if factor == 1:
@@ -56,7 +56,7 @@ class Gram:
         out, top, bottom = np.empty((m + len(self.corner), columns.shape[1])), columns[:m], columns[m:]
         multiply(self.sparsity.starts, self.sparsity.columns, self.inner, top, out[:m])
         np.matmul(self.cross.T, top, out=out[m:])
-        if bottom.any():
+        if len(bottom) and (m < 10_000 or bottom.any()):
             out[:m] += self.cross[:, : len(bottom)] @ bottom
             out[m:] += self.corner[:, : len(bottom)] @ bottom
         return out if v.ndim == 2 else out[:, 0]

@@ -67,6 +67,10 @@ class Layout:
             self.shifted, {place.key for place in self.places}.union(*(j.members for j in self.joined)), self.joined
         )
 
+    def is_inner(self, place: Place) -> bool:
+        """Whether any of its columns is."""
+        return bool(self.inner and ((place.columns >= 0) & (place.columns < self.inner)).any())
+
     def numbered(self) -> list[int]:
         position = {pair: i for i, pair in enumerate(self.shifted)}
         return [position.get((place.value, place.shift), -1) for place in self.places]

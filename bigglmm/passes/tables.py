@@ -6,6 +6,7 @@ keys is a margin of such a table, so each product is added only to tables that n
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,11 +40,11 @@ class _Table:
 
     @property
     def compressed(self) -> bool:
-        return self.observed is not None and int(np.prod(self.shape)) > _DENSE_CELLS
+        return self.observed is not None and math.prod(self.shape) > _DENSE_CELLS
 
     @property
     def cells(self) -> int:
-        return len(self.observed) if self.observed is not None and self.compressed else int(np.prod(self.shape))
+        return len(self.observed) if self.observed is not None and self.compressed else math.prod(self.shape)
 
     @cached_property
     def places(self) -> dict[Product, int]:
@@ -63,7 +64,7 @@ class _Table:
     def columns(self, place: Place) -> Ints:
         """The position in x that a slot has in each cell."""
         if place.key < 0:
-            return np.broadcast_to(place.columns, len(self._read[0]))
+            return place.columns.repeat(len(self._read[0]))
         return place.columns if len(self.keys) == 1 else place.columns.take(self._read[1][place.key])
 
 
@@ -84,21 +85,24 @@ class Tables:
         none: Ints = np.zeros(0, kind)
         firsts, outer, inner = ([[none] * n] for n in (2, 2, 3))
         self._sparse = np.zeros(len(tables), bool), np.multiply(self.recipe.products, [0, 1, 1], dtype=np.int64)
+        least = [place.columns.min(initial=0) for place in layout.places]
+        sparse = {s for s, place in enumerate(layout.places) if layout.is_inner(place)}
         for s, t, keys, product in needs:
             table = home[keys, product]
             at, i = table.at(product, kind), table.columns(layout.places[s])
             if t < 0:
-                firsts.append(_where(i >= 0, at, i))
+                firsts.append(_where(i >= 0, at, i) if least[s] < 0 else [at, i])
                 continue
             j = table.columns(layout.places[t])
             low, high = (i, j) if s == t else (np.minimum(i, j), np.maximum(i, j))
-            at, low, high = _where(low >= 0, at, low, high)
-            inner.append(_where(high < m, at, low, high))
-            if len(inner[-1][0]):
+            if min(least[s], least[t]) < 0:
+                at, low, high = _where(low >= 0, at, low, high)
+            if s in sparse and t in sparse:
+                inner.append(_where(high < m, at, low, high))
                 row = tables.index(table)
                 self._sparse[0][row], self._sparse[1][self.recipe.tables[row, 5] + table.places[product], 0] = True, 1
-            at, low, high = _where(high >= m, at, low, high)
-            outer.append([at, low.astype(kind) * p + (high - m)])
+                at, low, high = _where(high >= m, at, low, high)
+            outer.append([at, low.astype(kind, copy=False) * p + (high - m)])
         self._score, self._outer, (at, i, j) = (_joined(parts, kind) for parts in (firsts, outer, inner))
         own, off = np.arange(m, dtype=kind), i != j
         self.sparsity = Sparsity(*compress(np.append(i[off], own), np.append(j[off], own), m))
@@ -149,7 +153,7 @@ def _choose(
     layout: Layout, needs: Sequence[tuple[int, int, Keys, Product]], pairs: Callable[[int, int], Ints] | None
 ) -> tuple[list[_Table], dict[tuple[Keys, Product], _Table]]:
     sizes = {place.key: len(place.columns) for place in layout.places}
-    inner = {p.key for p in layout.places if ((p.columns >= 0) & (p.columns < layout.inner)).any()}
+    inner = {place.key for place in layout.places if layout.is_inner(place)}
     wanted: dict[Product, dict[Keys, None]] = {}
     tables: dict[Keys, _Table] = {}
     for _, _, keys, product in needs:

@@ -94,6 +94,7 @@ class Executor(ABC):
     passes: int
     progress: Progress
     notes: list[Note]
+    is_serial = False
     _exits: ExitStack
 
     def __enter__(self) -> Self:
@@ -152,6 +153,7 @@ class Executor(ABC):
     def serial_algebra(self) -> None:
         """Keep BLAS to one thread from here on: with small matrices its threads cost more than they save."""
         self._exits.enter_context(capped(1))
+        self.is_serial = True
 
     def share(self, value: object) -> object:
         """What to pass among `args` in place of a large constant, so that it goes to each worker once."""

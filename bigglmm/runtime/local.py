@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import weakref
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from itertools import count
 from typing import Any
@@ -108,7 +108,7 @@ class LocalExecutor(Executor):
         self.passes += 1
         threads = 1 if in_task() else min(self._lanes, size)
         if size == 1:  # small data makes many short passes
-            with capped(1), as_task(), memory.allowing(self._shelf.workspace):
+            with nullcontext() if self.is_serial else capped(1), as_task(), memory.allowing(self._shelf.workspace):
                 only = task(0)
             self._note_failure()
             return [only] if combine is None else only

@@ -12,11 +12,10 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.inference.identification import estimable
-from bigglmm.linalg.dense import invert
+from bigglmm.linalg.dense import block_diag, invert
 from bigglmm.linalg.optimize import differenced
 from bigglmm.sites.mode import Normal, diagonal, find_mode, times
 from bigglmm.sites.problem import SiteProblem

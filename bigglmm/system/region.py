@@ -41,16 +41,17 @@ class Region:
         charts = [(at, chart) for at, chart in pairs if chart is not None and not held[at].any()]
         return Straight(self, charts) if charts else None
 
-    @property
+    @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
         return self._pad(self.space.lower, -np.inf), self._pad(self.space.upper, np.inf)
 
     def _pad(self, values: NDArray[T], fill: float) -> NDArray[T]:
-        return np.append(np.full(self.p, fill), values)
+        return np.concatenate([np.full(self.p, fill), values]) if self.p else values.copy()
 
     def still(self, z: Floats) -> Bools:
         flags = self._pad(self.space.fixed | self.space.idle(z[self.p :]), False)
-        flags[list(self.held)] = True
+        if len(self.held):
+            flags[list(self.held)] = True
         return flags
 
     def reach(self, z: Floats, se: Floats) -> tuple[Floats, Floats]:

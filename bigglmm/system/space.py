@@ -7,13 +7,12 @@ from itertools import pairwise
 from typing import TypedDict
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.control import Parameters
 from bigglmm.effects.base import Structure
 from bigglmm.errors import BigGLMMError, examples, suggest
-from bigglmm.linalg.dense import make_positive
+from bigglmm.linalg.dense import block_diag, make_positive
 from bigglmm.model.families.base import Family
 from bigglmm.model.parameters import VARIANCE, Z95
 
@@ -126,6 +125,8 @@ class Space:
 
     def own_information(self, psi: Floats, rows: float, shapes: Floats) -> Floats:
         """On the family's coordinates, from that on the shapes in psi. Each row gives a log dispersion about 1/2."""
+        if not len(self.shapes):
+            return np.full((len(psi), len(psi)), rows / 2)
         slopes = self.psi_slopes(psi)[self.family.has_dispersion :]
         block = make_positive(shapes.reshape(len(slopes), len(slopes)) * np.outer(slopes, slopes))
         return block_diag(np.eye(int(self.family.has_dispersion)) * rows / 2, block)
@@ -144,7 +145,8 @@ class Space:
     def idle(self, v: Floats) -> Bools:
         flags = np.zeros(len(v), bool)
         for structure, at in zip(self.structures, self.slices, strict=True):
-            flags[at][structure.idle(v[at])] = True
+            if own := structure.idle(v[at]):
+                flags[at][own] = True
         return flags
 
     def on_boundary(self, v: Floats) -> Bools:

@@ -7,12 +7,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import lapack
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import vector_kernel
 from bigglmm.effects.prior import DensePrior, Prior
-from bigglmm.linalg.dense import invert
+from bigglmm.linalg.dense import block_diag, invert
 from bigglmm.linalg.factor import Factor, NotPositive
 from bigglmm.linalg.iterative import Iterative
 from bigglmm.passes.gram import Gram, Sparsity

@@ -23,14 +23,18 @@ from bigglmm.model.families.base import (
 from bigglmm.model.links import Series
 from bigglmm.model.parameters import DISPERSION
 
+_SMALL = np.array([math.lgamma(k + 1.0) for k in range(256)])
+
 
 @kernel
-def log_factorial(y: Floats) -> Floats:
-    small = np.array([math.lgamma(k + 1.0) for k in range(min(len(y), 256))])
-    out = np.empty(len(y))
+def _log_factorial(y: Floats, small: Floats, out: Floats) -> None:
     for i in range(len(y)):
-        k = int(y[i])
+        k = np.int64(y[i])
         out[i] = small[k] if k == y[i] and 0 <= k < len(small) else math.lgamma(y[i] + 1.0)
+
+
+def log_factorial(y: Floats) -> Floats:
+    _log_factorial(y, _SMALL, out := np.empty(len(y)))
     return out
 
 
