@@ -88,9 +88,13 @@ def groups_of(family, formula, effects, codes, **model):
     return Shape({"formula": formula, "family": family, "method": "laplace", **model}, draw, {"x": 0.3})
 
 
-def patients(rng, groups=1_000_000):
+def patients(rng, groups=1_000_000, text=False):
     effects = {"g": rng.normal(0, 0.8, groups)}
-    return groups_of("binomial", "y ~ x + (1 | g)", effects, lambda rng, n: {"g": rng.integers(0, groups, n)})
+    shape = groups_of("binomial", "y ~ x + (1 | g)", effects, lambda rng, n: {"g": rng.integers(0, groups, n)})
+    if text:
+        ids, numbered = pa.array([f"P{j * 7919 % 10**9:09}" for j in range(groups)]), shape.draw
+        shape.draw = lambda rng, n: (rows := numbered(rng, n)) | {"g": ids.take(rows["g"])}
+    return shape
 
 
 def nested(rng, groups=1_000_000):
@@ -160,7 +164,8 @@ SHAPES |= {"maps": maps, "factor": factor}
 
 def study(name, rows=None, **sizes):
     """A shape on disk, simulated on first use."""
-    folder = bench_dir() / "-".join([name, *(f"{key}{value}" for key, value in (sizes | {"rows": rows}).items())])
+    given = sizes | ({"rows": rows} if rows else {})
+    folder = bench_dir() / "-".join([name, *(f"{key}{value}" for key, value in given.items())])
     if not (folder / "truth.json").exists():
         print(f"simulating {folder}", file=sys.stderr)
         shutil.rmtree(folder, ignore_errors=True)

@@ -26,7 +26,7 @@ def too_many_sites(name: str, sites: int) -> str:
 DIRECT_WORK = 1.5e9
 """Multiplications in a sparse factorization, beyond which PQL solves by conjugate gradients."""
 MOST_WORK = 5e10
-"""The same, beyond which a method that needs the factor is refused."""
+"""The same for a method with a likelihood, whose determinant then comes from probes."""
 WIDE = 500
 """Columns of one fixed term, beyond which they join the sparse part."""
 THREADED = 800

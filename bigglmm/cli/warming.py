@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import numpy as np
 
 from bigglmm import compiled
+from bigglmm.arrays import totals
 from bigglmm.linalg.constrained import analyse
 from bigglmm.linalg.products import multiply
 from bigglmm.passes import kernels
@@ -42,7 +43,7 @@ def compile_kernels() -> None:
     kernels.accumulate(codes, numbers, ones, ones, none, none, none.ravel(), codes[0], *kernels.room(), ones)
     i, j, values = np.array([0, 0, 1], np.int32), np.array([0, 1, 1], np.int32), np.array([2.0, 1.0, 2.0])
     pattern = analyse(2, i, j)
-    factor = pattern.factor(np.bincount(pattern.locate(i, j), values, pattern.size))
+    factor = pattern.factor(totals(pattern.locate(i, j), values, pattern.size))
     multiply(np.array([0, 2, 3]), j, values, factor.solve(np.ones((2, 1))))
     _ = factor.inverse
     kernels.gather(codes, numbers, none, none, none.ravel(), codes[0], kernels.room()[0], ones, ones)

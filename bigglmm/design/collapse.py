@@ -25,7 +25,7 @@ def _hashes(words: Ints, first: int, out: Array) -> None:
 
 
 @kernel
-def _follow(words: Ints, first: int, last: int, cells: Ints, n: int, cell: int, ids: Ints) -> int:
+def _follow(words: Ints, first: int, last: int, cells: Ints, n: int, cell: np.int64, ids: Ints) -> int:
     """Numbers rows for as long as each is the cell after the last, as in a panel, or the same, as in sorted data."""
     k, at = np.uint64(len(words)), np.uint64(cell)
     for i in range(np.uint64(first), np.uint64(last)):

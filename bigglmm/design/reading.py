@@ -52,7 +52,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Raw:
-    """A chunk whose codes point to the partition's own `levels`, and whose values are the atoms."""
+    """A chunk whose codes point to the partition's own `levels`, and whose values are the atoms.
+
+    Very many words are an Arrow array, here and in a tally, and are then in no order.
+    """
 
     chunk: Chunk
     levels: list[Array]
@@ -176,7 +179,7 @@ class _Reader:
             for segment, (data, table), part in zip(self.segments, columns, parts, strict=True):
                 segment.codes[j] = Packed(part) if table is None else Packed(data, part)
             levels.append(writer.values(words))
-        self.tally.levels = [np.sort(values) for values in levels]
+        self.tally.levels = [np.sort(values) if isinstance(values, np.ndarray) else values for values in levels]
         self.tally.cells = sum(segment.n for segment in self.segments)
         return Raw(Chunk(self.segments), levels)
 

@@ -16,7 +16,7 @@ from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
 from bigglmm.design.reading import Request, collapsing_pays, read_partition
 from bigglmm.design.remarks import column_notes
-from bigglmm.design.tally import Tally, union
+from bigglmm.design.tally import Tally, in_order, union
 from bigglmm.design.variables import Conventions, Roles, Variables
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.limits import MAX_SITES, too_many_sites
@@ -83,7 +83,7 @@ def read(selection: Selection, request: Request, executor: Executor, source: Sou
             (tally and tally.problems and tally.problems[0])
             or f"No rows of {source.describe()} can be used: {reasons}. Check the data and the formula."
         )
-    variables, found = request.variables, list(tally.levels)
+    variables, found = request.variables, list(map(in_order, tally.levels))
     zones, orders = dict(variables.conventions.zones), dict(variables.conventions.orders)
     for name, own in request.types.items():
         if own.zone and not own.shown and Column(name) in variables.labels:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,10 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_LEVELS
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.labels import spell
+from bigglmm.model.lexicon import Lexicon
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 @dataclass
@@ -60,12 +65,24 @@ def joined(a: Packing, b: Packing) -> Packing:
 
 
 def union(a: Array, b: Array) -> Array:
-    if (a.dtype == object) != (b.dtype == object):  # ids of which only some are too wide for numbers
+    if not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
+        few, many = (a, b) if isinstance(a, np.ndarray) else (b, a)
+        lexicon = Lexicon(few.tolist() if isinstance(few, np.ndarray) else ())
+        for words in (many,) if isinstance(few, np.ndarray) else (a, b):
+            lexicon.add(words)
+        both = lexicon.words()
+    elif (a.dtype == object) != (b.dtype == object):  # ids of which only some are too wide for numbers
         a, b = np.array(spell(a), object), np.array(spell(b), object)
         return union(np.sort(a), np.sort(b))
-    if len(a) == len(b) and (a == b).all():
+    elif len(a) == len(b) and (a == b).all():
         return a
-    both = distinct(np.concatenate([a, b]), runs=True)
+    else:
+        both = distinct(np.concatenate([a, b]), runs=True)
     if len(both) > MAX_LEVELS:
         raise BigGLMMError(f"A column has more than {MAX_LEVELS:,} levels, which is the limit. Group them.")
     return both
+
+
+def in_order(levels: Array | pa.Array) -> Array:
+    """Arrow orders words by their bytes, which in UTF-8 is Python's order."""
+    return levels if isinstance(levels, np.ndarray) else np.array(levels.sort().to_pylist(), object)

@@ -10,6 +10,7 @@ from bigglmm.arrays import Array, Ints
 from bigglmm.design.columns import Packed
 from bigglmm.model.dates import DATE
 from bigglmm.model.formula.evaluate import Digits, Text
+from bigglmm.model.lexicon import MANY_WORDS, Lexicon
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -21,6 +22,7 @@ class Words:
 
     def __init__(self) -> None:
         self._numbers: dict[str, int] = {}
+        self._many: Lexicon | None = None
         self._last: tuple[pa.Array, Ints] | None = None
         self._dtype: DTypeLike = object
 
@@ -34,9 +36,7 @@ class Words:
             Packed(value.codes, np.fromiter(words, np.int64)).write(out)
         elif isinstance(value, Text):
             if self._last is None or not self._last[0].equals(value.dictionary):
-                known = self._numbers
-                numbers = [known.setdefault(word, len(known)) for word in value.dictionary.to_pylist()]
-                self._last = value.dictionary, np.array(numbers, np.int64)
+                self._last = value.dictionary, self._number(value.dictionary)
             Packed(value.codes, self._last[1]).write(out)
         elif value.dtype.kind == "f":
             self._dtype = np.float64
@@ -45,7 +45,24 @@ class Words:
             self._dtype = np.bool_ if value.dtype.kind == "b" else DATE if value.dtype.kind == "M" else np.int64
             out[:] = value.view(np.int64) if value.dtype.kind == "M" else value
 
-    def values(self, words: Ints) -> Array:
+    def _number(self, words: pa.Array) -> Ints:
+        known = self._numbers
+        if self._many is None and len(known) + len(words) <= 2 * MANY_WORDS:
+            return np.array([known.setdefault(word, len(known)) for word in words.to_pylist()], np.int64)
+        self._many = self._many or Lexicon(list(known))
+        return self._many.add(words)
+
+    def values(self, words: Ints) -> Array | pa.Array:
+        """words: in order. Much text stays in Arrow."""
+        if self._many is not None:
+            import pyarrow as pa
+
+            every, at = self._many.words(), pa.py_buffer(np.ascontiguousarray(words, np.int64))
+            return (
+                every
+                if len(words) == len(every)
+                else every.take(pa.Array.from_buffers(pa.int64(), len(words), [None, at]))
+            )
         if self._dtype is object:
             return np.array(list(self._numbers), object)[words]
         if wide := {number - 2**63: word for word, number in self._numbers.items()}:

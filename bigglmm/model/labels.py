@@ -4,10 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bigglmm.arrays import Array, Ints
+from bigglmm.model.lexicon import Lexicon
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 def spell(levels: Array) -> list[str]:
@@ -59,7 +64,13 @@ class Finder:
         table[self._sorted - (low - 1)] = self._order
         return table
 
-    def __call__(self, values: Array) -> Ints:
+    @cached_property
+    def _lexicon(self) -> Lexicon:
+        return Lexicon(spell(self._levels))
+
+    def __call__(self, values: Array | pa.Array) -> Ints:
+        if not isinstance(values, np.ndarray):
+            return self._lexicon.find(values).astype(np.int32)
         kinds = {self._levels.dtype.kind, values.dtype.kind}
         if kinds == {"i"} and len(values) > 1000 and self._table is not None:
             low = self._sorted[0] - 1

@@ -23,9 +23,7 @@ from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import R, Task
 from bigglmm.runtime.memory import format_bytes
 
-BYTES_A_PAIR = 200  # from the tables to the factor's pattern
-
-
+BYTES_A_PAIR = 300  # from the tables to the factor's pattern
 MANY_CELLS = 2**17  # from which a pass costs enough to be worth arranging, or sparing
 _CANCELLED = 1e-3  # the least share of a sum of squares that may be left by subtraction
 

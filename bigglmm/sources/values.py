@@ -89,6 +89,17 @@ def _text(array: pa.Array, missing: Bools | None, order: tuple[Hashable, ...] | 
     return kind(codes if missing is None else np.where(missing, 0, codes), array.dictionary, order)
 
 
+def _check_encoding(words: pa.Array, name: str, place: str) -> None:
+    """Arrow reads Parquet's strings unchecked, and some writers put Latin-1 in them."""
+    try:
+        words.validate(full=True)
+    except pa.ArrowInvalid:
+        raise BigGLMMError(
+            f"Column {name!r} of {place} holds text that is not UTF-8. Convert it from its encoding, and write the "
+            "file again."
+        ) from None
+
+
 def _times(array: pa.Array) -> Array:
     unit = getattr(array.type, "unit", "D" if array.type == pa.date32() else "ms")
     counts = _view(array).astype(np.int64)
@@ -149,6 +160,7 @@ def _convert(array: pa.Array, wanted: Type, name: str, place: str) -> tuple[Arra
         raise BigGLMMError(f"Column {name!r} is {own.kind} in part of {place} and {kind} elsewhere. Give it one type.")
     missing = ~_bits(array.buffers()[0], array.offset, n) if array.null_count else None
     if kind == "text":
+        _check_encoding(array.dictionary, name, place)
         return _text(array, missing, wanted.order), missing
     if kind == "date":
         try:

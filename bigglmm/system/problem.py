@@ -17,7 +17,7 @@ from bigglmm.system.system import System
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """exact: whether the method needs a likelihood, and so a true factor.
+    """exact: whether the method has a likelihood, and so prefers a true factor.
 
     floor: the dispersion that stands for 0.
     """

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ import pytest
 import bigglmm
 from bigglmm.design import encoding, reading
 from bigglmm.prediction import predictor
-from bigglmm.runtime import memory, spill
+from bigglmm.runtime import memory, spill, threads
 from bigglmm.sources import decoding
 from tests.helpers import assert_same, linear, refused
 from tests.runtime.jobs import study
@@ -95,3 +96,40 @@ def test_the_limit_holds_where_the_long_text_is_all_together(tmp_path):
     assert peak_of(code, tmp_path) < 650 and pq.read_table(tmp_path / "p")["note"].cast(
         pa.string()
     ).combine_chunks().equals(notes)
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "max 100000"}, 8),
+        ({"cpu/cpu.cfs_quota_us": "300000", "cpu/cpu.cfs_period_us": "100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
+    ],
+)
+def test_a_containers_quota_bounds_the_threads(files, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    assert threads.cores(tmp_path) == expected
+
+
+def test_the_helper_compiles_only_what_a_fit_uses():
+    """Its made-up arguments must have the types of a fit's, or its work is wasted."""
+    code = """
+import gc, numba, bigglmm
+from bigglmm.cli import warming
+from tests.helpers import fit_car, study
+
+def compiled():
+    kernels = [own for own in gc.get_objects() if isinstance(own, numba.core.dispatcher.Dispatcher)]
+    return {(own.py_func.__name__, str(types)) for own in kernels for types in own.signatures}
+
+fit_car(study(), method="laplace")
+used = compiled()
+warming.compile_kernels()
+print(len(used) > 10, sorted(name for name, _ in compiled() - used))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    assert done.stdout.strip() == "True []", done.stderr

@@ -118,3 +118,10 @@ def test_rows_under_a_deletion_vector_are_gone(tmp_path, monkeypatch):
             np.testing.assert_array_equal(linear("y ~ 1", data).predict(keep="y").y, np.delete(noise(100), gone))
     with refused("not those that were fitted"):
         before.diagnose()
+
+
+def test_strings_that_are_not_utf8_are_refused(tmp_path):
+    towns = pa.array([b"Bern", "Zürich".encode("latin-1")] * 20, pa.binary()).view(pa.string())
+    pq.write_table(pa.table({"town": towns, "y": np.arange(40.0)}), tmp_path / "rows.parquet")
+    with refused("'town'", "rows.parquet", "UTF-8"):
+        bigglmm.fit("y ~ town", tmp_path / "rows.parquet", family="gaussian")

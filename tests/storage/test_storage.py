@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import bigglmm
+from bigglmm.analysis import tables
 from bigglmm.storage import FORMAT_VERSION
 from tests.helpers import fit_car, refused, study
 
@@ -112,3 +113,19 @@ def test_row33_users_text_stays_text(tmp_path):
         assert "<script" not in page and "&lt;script&gt;" in page
     with open(tmp_path / "random_effects.csv") as file:
         assert {row["level"][:2] for row in csv.DictReader(file)} == {"'@"}
+
+
+def test_the_table_of_effects_has_every_level_to_the_last_bit(tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "_LINES", 5)
+    rows = ROWS.assign(h=ROWS["h"].replace({0: 'a,"b"', 1: "two\nlines", 2: "nan", 3: "-4", 4: "é"}).astype(str))
+    fit = bigglmm.fit("y ~ x + (1 + x | h) + (1 | area) + (1 | g:t)", rows, family="poisson")
+    fit.save(tmp_path)
+    with open(tmp_path / "random_effects.csv", newline="", encoding="utf-8") as file:
+        lines = list(csv.DictReader(file))
+    expected = {}
+    for term in ("(1 + x | h)", "(1 | area)", "(1 | g:t)"):
+        for key, row in fit.ranef(term).iterrows():
+            level, effect = key if "x" in term else (":".join(map(str, key)) if ":" in term else str(key), "Intercept")
+            expected[term, level, effect] = row["estimate"], row["se"]
+    assert len(lines) == len(expected)
+    assert {tuple(own.values())[:3]: (float(own["estimate"]), float(own["se"])) for own in lines} == expected
