@@ -115,7 +115,7 @@ def parse(words: pa.Array, form: str) -> Parsed:
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
     days, minute, second = months.astype("datetime64[D]") + (day - 1), number("M"), number("S")
     bad = (days.astype("datetime64[M]") != months) | (month < 1) | (month > 12) | (year < 1)
-    bad |= (hour > 24) | (minute > 59) | (second > 60)
+    bad |= (hour > 24) | (minute > 59) | (second > 60) | (number("zh") > 23) | (number("zm") > 59)
     if "w" in found:  # the first week is that of 4 January, and starts on Monday
         days = days + 3 - (days.astype(np.int64) + 6) % 7 + 7 * (number("w") - 1)
     found["f"] = pc.utf8_rpad(found.get("f", blank), 6, "0")

@@ -159,3 +159,12 @@ def test_weeks_rounded_day_numbers_and_endless_dates():
     assert linear("y ~ 1", Source(query, where="t > 2030-01-01")).nobs == 3
     with refused("'t'", "infinite"):
         linear("y ~ t", query)
+
+
+@pytest.mark.parametrize("offset", ["+99:99", "-24:00", "+01:75"])
+def test_an_impossible_offset_is_no_time(offset, tmp_path):
+    lines = [f"2021-03-{day:02} 10:00{offset},{day % 3}" for day in range(1, 21)]
+    (tmp_path / "rows.csv").write_text("\n".join(["t,y", *lines]))
+    for dtype in (None, {"t": "date"}):
+        with refused("'t'", offset):
+            bigglmm.fit("y ~ t", bigglmm.Source(tmp_path / "rows.csv", dtype=dtype), family="gaussian")
