@@ -36,9 +36,10 @@ lint: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Needs Debian's r-cran-mgcv, r-cran-lme4 and r-cran-glmmtmb, and 16 GB of memory for bam.
+# Needs Rscript with conda-forge's r-mgcv, r-lme4 and r-glmmtmb; 16 GB of memory for bam; 45 GB of disk for a billion rows.
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.scale billion
 
 calibrate: .venv/.base
 	$(BIN)/python -m benchmarks.calibrate

@@ -1,5 +1,6 @@
-"""Full size, past the memory limit, and on workers: python -m benchmarks.scale [methods predict limit workers]."""
+"""Full size, past the memory limit, and on workers: python -m benchmarks.scale [methods predict billion workers]."""
 
+import shutil
 import sys
 import tempfile
 import time
@@ -42,20 +43,20 @@ def predict(unit):
     )
 
 
-def limit(unit):
-    """The billion rows are the files of nsw, each linked 31 times."""
-    for kind, days, copies in (("logit", 10_153, 1), ("nsw", None, 31)):
-        study, rates, folder = workload(kind, days=days), [], bench_dir() / f"links-{kind}"
-        folder.mkdir(exist_ok=True)
-        links = {folder / f"{j:02}-{file.name}": file for j in range(copies) for file in study.rows.glob("*.parquet")}
-        for link in (link for link in links if not link.exists()):
-            link.hardlink_to(links[link])
-        files, command = sorted(links), study.command("--memory-limit=1GB")
-        for part in (files[: len(files) // 2], files):
-            rows, at = sum(pq.read_metadata(file).num_rows for file in part), command.index(str(study.rows))
-            show(f"{kind}, {rows:,} rows, 1GB", run := measure([*command[:at], *part, *command[at + 1 :]]), unit)
-            rates.append(run.wall / rows)
-        print(f"  time a row, all the files over half of them: {rates[1] / rates[0]:.2f}")
+def billion(unit):
+    """Distinct rows of logit, as many as the disk holds with their encoded copy; and the first 120 million."""
+    each = 591 * 20  # rows a day
+    kept = [int(folder.name.removeprefix("logit-days")) for folder in bench_dir().glob("logit-days*")]
+    days = max([*kept, min(-(-(10**9) // each), shutil.disk_usage(bench_dir()).free // (45 * each))])
+    study, rates = workload("logit", days=days), []
+    files, command = sorted(study.rows.glob("*.parquet")), study.command("--memory-limit=1GB")
+    ends = np.cumsum([pq.read_metadata(file).num_rows for file in files])
+    at = command.index(str(study.rows))
+    for n in (min(np.searchsorted(ends, 120e6) + 1, len(files)), len(files)):
+        run = measure([*command[:at], *files[:n], *command[at + 1 :]])
+        show(f"logit, {ends[n - 1]:,} rows, 1GB", run, unit)
+        rates.append(run.wall / ends[n - 1])
+    print(f"  time a row, the larger over the smaller: {rates[1] / rates[0]:.2f}")
 
 
 def workers(unit):
@@ -95,5 +96,5 @@ def workers(unit):
 
 if __name__ == "__main__":
     print(machine(), f"\nOne floor: {(unit := floor()):.2f} s")
-    for part in sys.argv[1:] or ("methods", "predict", "limit", "workers"):
+    for part in sys.argv[1:] or ("methods", "predict", "billion", "workers"):
         globals()[part](unit)

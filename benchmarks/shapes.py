@@ -119,7 +119,7 @@ def crossed(rng, levels=200_000, rows=10_000_000):
 def over_time(rng, formula, areas, weeks, components=1, order=1):
     """Counts with an effect of each area, of each week, and a walk or noise within each area."""
     edges, b = areas_of(rng, areas, components)
-    own = rng.normal(0, 0.2 / 4 ** max(order - 1, 0), (len(b), weeks))
+    own = rng.normal(0, (0.2, 0.2 * (20 / weeks) ** 0.5, 0.05 * (20 / weeks) ** 1.5)[order], (len(b), weeks))
     for _ in range(order):
         own = own.cumsum(1)
         own -= own.mean(1)[:, None]
@@ -160,6 +160,13 @@ def factor(rng, levels=50_000):
 
 SHAPES = {make.__name__: make for make in (covariates, tariff, slopes, patients, nested, weekly, crossed, walks)}
 SHAPES |= {"maps": maps, "factor": factor}
+
+
+def farthest(fit, truth):
+    """The estimate that is most standard errors from its truth: how many, and its name."""
+    found = {name: (fit.params[name], fit.bse[name]) for name in truth if name in fit.params}
+    found |= {f"{row.parameter} of {row.term}": (row.estimate, row.se) for row in fit.variance.itertuples()}
+    return max((abs(found[name][0] - value) / found[name][1], name) for name, value in truth.items())
 
 
 def study(name, rows=None, **sizes):

@@ -1,10 +1,15 @@
-"""bigglmm against its peers on the same files: python -m benchmarks.speed [small shortcut nsw daily logit]."""
+"""bigglmm on every shape, and against its peers on the same files.
+
+python -m benchmarks.speed [shapes small crossed shortcut nsw daily logit]
+"""
 
 import shutil
 import sys
 import tempfile
 import time
 import warnings
+from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +17,48 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 import bigglmm
+from benchmarks import shapes
 from benchmarks.common import DATA, PEERS, bench_dir, best_of, floor, machine, measure, reported, workload
 
 SMALL = {
     "glasgow": "observed ~ pm10 + jsa + price + offset(log(expected)) + (1 | area)",
     "nyc": "injuries ~ 1 + offset(log(exposure)) + (1 | tract)",
     "grouseticks": "ticks ~ cheight + (1 | location) + (1 | brood) + (1 | chick)",
+    "insteval": "y ~ service + (1 | s) + (1 | d) + (1 | dept)",
 }
+SHAPES = [(name, {}) for name in ("covariates", "tariff", "slopes", "patients", "nested", "weekly", "crossed")]
+SHAPES += [("patients", {"text": True}), ("walks", {"order": 1}), ("walks", {"order": 2})]
+
+
+def in_r(package):
+    return f"{package} {measure(['Rscript', '-e', f'cat(format(packageVersion({package!r})))']).stdout}"
+
+
+def fitted(name, sizes, unit, runs):
+    """The command on a shape, after a run that compiles what it needs; checked against the truth."""
+    study, out = shapes.study(name, **sizes), bench_dir() / "fit-shape"
+    ours, fit = best_of(runs + 1, study.command("--out", out)), bigglmm.load(out)
+    gap, worst = shapes.farthest(fit, study.study["truth"])
+    print(f"{study.folder.name}: {ours} ({ours.wall / unit:.0f} floors); {worst} is {gap:.1f} se off", flush=True)
+    if not fit.converged or gap > 5:
+        raise SystemExit("the fit is wrong")
+    return study, ours, fit
+
+
+def every_shape(unit):
+    for name, sizes in SHAPES:
+        fitted(name, sizes, unit, 2)
+
+
+def crossed(unit):
+    study, ours, fit = fitted("crossed", {"levels": 20_000, "rows": 1_000_000}, unit, 2)
+    run = measure([sys.executable, PEERS / "gpboost_crossed.py", study.rows])
+    against(f"GPBoost {version('gpboost')}", run, ours, fit, unit)
+    theirs = reported(run.stdout)
+    gap = np.abs(fit.variance["estimate"].to_numpy() / list(theirs["variance"].values()) - 1).max()
+    print(f"  variances within {gap:.2%}, log-likelihood within {abs(fit.llf - theirs['llf']):.2f}")
+    if gap > 0.01:
+        raise SystemExit("GPBoost did not reach the same variances")
 
 
 def write_for_r(table, study, folder):
@@ -61,16 +101,16 @@ def large(kind, unit):
     gaps = [*((fit.params - pd.Series(truth["coefficients"])) / fit.bse)]
     gaps += [*((variances["estimate"] - pd.Series(truth["variance"])) / variances["se"])]
     print(
-        f"{kind}: {ours} ({ours.wall / unit:.1f} floors), cold {cold.wall:.1f} s; within {np.abs(gaps).max():.1f} "
-        "se of the truth"
+        f"{kind}: {ours} ({ours.wall / unit:.1f} floors); within {np.abs(gaps).max():.1f} se of the truth; "
+        f"compiling adds {cold.wall - ours.wall:.1f} s ({(cold.wall - ours.wall) / unit:.0f} floors)"
     )
     columns = ["area", "group", "dow", "y", "pop", "seifa", "dens", *{"daily": ["pm"], "logit": ["x"]}.get(kind, [])]
     with tempfile.TemporaryDirectory(dir=bench_dir()) as temporary:
         write_for_r(pq.read_table(study.rows, columns=columns), study, folder := Path(temporary))
-        against("bam", measure(["Rscript", PEERS / "bam.R", folder, kind]), ours, fit, unit)
+        against(f"bam of {in_r('mgcv')}", measure(["Rscript", PEERS / "bam.R", folder, kind]), ours, fit, unit)
     if kind == "logit":
         against(
-            "glum",
+            f"glum {version('glum')}",
             measure([sys.executable, PEERS / "glum_logit.py", study.folder, *variances["estimate"]]),
             ours,
             fit,
@@ -95,35 +135,41 @@ def shortcut(unit):
     against(f"DuckDB ({grouping:.1f} s), then bam", run, ours, bigglmm.load(out), unit, grouping)
 
 
-def warm(formula, rows, repeats, **options):
+def warm(formula, rows, repeats, family="poisson", **options):
     """The quickest of some calls, and the fit."""
     times = []
     with warnings.catch_warnings(action="ignore"):
         for _ in range(repeats + 1):
             started = time.perf_counter()
-            fit = bigglmm.fit(formula, rows, family="poisson", method="laplace", **options)
+            fit = bigglmm.fit(formula, rows, family=family, method="laplace", **options)
             times.append(time.perf_counter() - started)
     return min(times[1:]), fit
 
 
-def small():
+def small(unit):
+    """lme4's Poisson likelihood is off by its loose inner search, so glmmTMB judges those maxima."""
     for name, formula in SMALL.items():
-        seconds, fit = warm(formula, pd.read_csv(path := DATA / name / "rows.csv"), 5)
-        peers = {
-            p: reported(measure(["Rscript", PEERS / "mixed.R", p, path, formula, 4]).stdout)
-            for p in ("lme4", "glmmTMB")
-        }
-        each = ", ".join(f"{peer} {own['seconds']:.3f} s" for peer, own in peers.items())
-        gap = abs(fit.llf - peers["glmmTMB"]["llf"])
+        linear, path = name == "insteval", DATA / name / "rows.csv"
+        if linear:
+            pd.read_parquet(path.with_suffix(".parquet")).to_csv(path := bench_dir() / f"{name}.csv", index=False)
+        family, peers = ("gaussian", ["lme4"]) if linear else ("poisson", ["lme4", "glmmTMB"])
+        seconds, fit = warm(formula, pd.read_csv(path), 3 if linear else 10, family)
+        runs = [measure(["Rscript", PEERS / "mixed.R", p, path, formula, 3 if linear else 10, family]) for p in peers]
+        found = [reported(run.stdout) for run in runs]
+        each = ", ".join(f"{in_r(peer)} {own['seconds']:.3f} s" for peer, own in zip(peers, found, strict=True))
+        gap = abs(fit.llf - found[-1]["llf"])
         print(
-            f"{name}: {seconds:.3f} s; {each}; {min(p['seconds'] for p in peers.values()) / seconds:.1f} times; "
+            f"{name}: {seconds:.3f} s; {each}; {min(own['seconds'] for own in found) / seconds:.1f} times; "
             f"log-likelihood within {gap:.4f}"
         )
         if gap > 0.01:
-            raise SystemExit("glmmTMB did not reach the same maximum")
+            raise SystemExit(f"{peers[-1]} did not reach the same maximum")
 
+
+PARTS = {"shapes": every_shape, "small": small, "crossed": crossed, "shortcut": shortcut}
+PARTS |= {kind: partial(large, kind) for kind in ("nsw", "daily", "logit")}
 
 if __name__ == "__main__":
-    print(machine(), f"\nOne floor: {(unit := floor()):.2f} s")
-    for part in sys.argv[1:] or ("small", "shortcut", "nsw", "daily", "logit"):
-        small() if part == "small" else shortcut(unit) if part == "shortcut" else large(part, unit)
+    print(machine(), f"\nOne floor, with pyarrow {version('pyarrow')}: {(unit := floor()):.2f} s")
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part](unit)

@@ -1,4 +1,4 @@
-# lme4 or glmmTMB on one CSV, warm. Arguments: package, file, formula, repeats.
+# lme4 or glmmTMB on one CSV, warm. Arguments: package, file, formula, repeats, and "gaussian" if it is not Poisson.
 args <- commandArgs(TRUE)
 suppressMessages(library(args[1], character.only = TRUE))
 d <- read.csv(args[2])
@@ -8,7 +8,9 @@ if (!is.null(d$x)) {
 }
 formula <- as.formula(args[3])
 fit_once <- function() {
-  if (args[1] == "lme4") {
+  if (identical(args[5], "gaussian")) {
+    lmer(formula, d, REML = FALSE, control = lmerControl(optimizer = "nloptwrap", calc.derivs = FALSE))
+  } else if (args[1] == "lme4") {
     glmer(formula, d, poisson, control = glmerControl(optimizer = "nloptwrap", calc.derivs = FALSE))
   } else if (is.null(d$x)) {
     glmmTMB(formula, d, poisson)
