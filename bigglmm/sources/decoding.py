@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from bigglmm.runtime import memory
 from bigglmm.runtime.spill import Extent, SpillFile
-from bigglmm.sources.partitions import Arrays, batch_rows, deserialized, serialized
+from bigglmm.sources.partitions import Arrays, batch_rows, bytes_of, deserialized, serialized
 
 INT96 = "us"  # Spark's timestamps reach the year 9999, which wraps round in nanoseconds
 _PAGE = 2**20  # bytes at which writers end a page, and give up a dictionary
@@ -115,7 +115,7 @@ def _gathered(small: Iterator[tuple[int, Arrays]], most: int) -> Iterator[tuple[
         parts, rows, size = list[Arrays](), 0, 0
         for n, arrays in small:
             parts.append(arrays)
-            rows, size = rows + n, size + sum(a.nbytes for a in arrays.values() if not pa.types.is_dictionary(a.type))
+            rows, size = rows + n, size + bytes_of(*(a for a in arrays.values() if not pa.types.is_dictionary(a.type)))
             if rows >= most or size > _HEAVY // 2:
                 break
         if not parts:

@@ -81,10 +81,19 @@ def require(columns: Iterable[str], present: Sequence[str], place: str) -> None:
         raise BigGLMMError(f"{place} has more than one column named {twice[0]!r}. Rename or remove one.")
 
 
+def bytes_of(*columns: pa.Array | pa.ChunkedArray) -> int:
+    try:
+        return sum(column.nbytes for column in columns)
+    except pa.ArrowTypeError:  # old pyarrow cannot measure views of text
+        return sum(
+            (c.cast(pa.large_binary()) if str(c.type).endswith("_view") else c).get_total_buffer_size() for c in columns
+        )
+
+
 def _width(table: pa.Table) -> float:
     """The bytes of a row. A dictionary's words are shared, and not counted."""
     plain = (column for column in table.columns if not pa.types.is_dictionary(column.type))
-    return 8 * table.num_columns + sum(max(column.nbytes / max(len(table), 1) - 8, 0) for column in plain)
+    return 8 * table.num_columns + sum(max(bytes_of(column) / max(len(table), 1) - 8, 0) for column in plain)
 
 
 def split(table: pa.Table, place: str) -> Iterator[tuple[str, Arrays]]:

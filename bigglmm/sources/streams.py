@@ -13,7 +13,17 @@ import pyarrow as pa
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime.spill import Extent, SpillFile
 from bigglmm.sources.frames import PLACE, Slice, arrow_of_polars, library_of, types_of
-from bigglmm.sources.partitions import Arrays, Selection, Uses, batch_rows, deserialized, require, serialized, split
+from bigglmm.sources.partitions import (
+    Arrays,
+    Selection,
+    Uses,
+    batch_rows,
+    bytes_of,
+    deserialized,
+    require,
+    serialized,
+    split,
+)
 
 _PARTITION = 2**25  # bytes
 _SMALL = 2**22  # bytes of batches that are joined, since some writers make tiny ones
@@ -54,7 +64,7 @@ class _Spool:
         spool, waiting, size = cls(schema, SpillFile(None), []), [], 0
         for batch in batches:
             waiting.append(batch)
-            if (size := size + batch.nbytes) > _SMALL:
+            if (size := size + bytes_of(*batch.columns)) > _SMALL:
                 spool._write(waiting)
                 waiting, size = [], 0
         spool._write(waiting)
@@ -64,7 +74,7 @@ class _Spool:
         if not sum(map(len, batches)):
             return
         table = pa.Table.from_batches(batches)
-        rows = 4 * batch_rows(table.nbytes / len(table))
+        rows = 4 * batch_rows(bytes_of(*table.columns) / len(table))
         try:
             for start in range(0, len(table), rows):
                 self.extents.append(self.file.write(serialized(table.slice(start, rows).combine_chunks())))
