@@ -8,11 +8,14 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
+from numba.core.options import DefaultOptions
 
 F = TypeVar("F", bound=Callable[..., object])
 
 # Sums may be reordered so that loops vectorise. NaN and infinity keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
+# Only a kernel that names one of these may make arrays. Any other that tries does not compile.
+_ALLOCATING = {"empty", "zeros", "arange", "copy"}
 
 on_first_miss: list[Callable[[], None]] = []
 """What to do when a kernel proves not to be in the cache."""
@@ -38,6 +41,8 @@ def _watched(load: Callable[..., object]) -> Callable[..., object]:
 
 def _compile(function: F, **options: Any) -> F:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    if hasattr(DefaultOptions, "_nrt"):  # counting references costs each inner call 100 ns, and is slow to compile
+        options["_nrt"] = not _ALLOCATING.isdisjoint(function.__code__.co_names)
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable place for a cache
