@@ -41,8 +41,11 @@ class Mean(NamedTuple):
     df: float
 
 
-def freedom(solution: Solution, variances: Callable[[Factored], Floats]) -> Floats:
-    """The degrees of freedom of some variances, given as a function of the factors at any v."""
+def freedom(solution: Solution, variances: Callable[[Factored], Floats], sharp: Floats | None = None) -> Floats:
+    """The degrees of freedom of some variances, given as a function of the factors at any v.
+
+    sharp: their values, if that function serves only for their slopes.
+    """
     space, v, spread = solution.space, solution.v, solution.details["spread"]
     here: Floats = variances(solution.factored) + 1e-300
     slopes = np.zeros((len(v), len(here)))
@@ -57,15 +60,16 @@ def freedom(solution: Solution, variances: Callable[[Factored], Floats]) -> Floa
         h = 3e-3 * min(np.sqrt(spread[i, i]), space.room(v)[i])
         with suppress(NotPositive):
             slope = (moved(i, h) - here) / h
-            slopes[i] = (slope if len(solution.x) > _MANY else (slope + (here - moved(i, -h)) / h) / 2) / here
+            slopes[i] = slope if len(solution.x) > _MANY else (slope + (here - moved(i, -h)) / h) / 2
+    slopes /= here if sharp is None else sharp
     # A mean square has at least 1. Near a field's limit the formula is far too low, and simulation supports 2.
     least = 1 if all(structure.independent for structure in solution.model.structures) else 2
     return 2 / np.clip(np.einsum("ia,ij,ja->a", slopes, spread, slopes), 2 / NORMAL, 2 / least)
 
 
-def _in_user_units(factored: Factored) -> Floats:
+def _in_user_units(factored: Factored, sharp: bool = False) -> Floats:
     model, covariance = factored.model, factored.joint.covariance
-    inner = Posterior(factored, covariance).variances[: model.m]
+    inner = Posterior(factored, covariance, sharp=sharp).variances[: model.m]
     return np.append(inner, np.einsum("ij,ij->i", model.to_user @ covariance, model.to_user))
 
 
@@ -90,7 +94,8 @@ def _with_mean(solution: Solution, mean: Mean, df: Floats) -> Details:
 def _by_variances(solution: Solution, last: LastPass) -> Details:
     """The degrees of freedom, and the factor on the standard error, of each coefficient and each effect."""
     model, space, factored = solution.model, solution.space, solution.factored
-    here, df = _in_user_units(factored) + 1e-300, freedom(solution, _in_user_units)
+    here = _in_user_units(factored, sharp=True) + 1e-300
+    df = freedom(solution, _in_user_units, here)
     mode = last.working(factored.system, space)(solution.v)
     directions = mode.factored.priors.directions(mode.a, last.x + mode.step)
     moves = (directions - solve(factored.joint, solution.gram.times(directions))) * model.random[:, None]
@@ -101,7 +106,8 @@ def _by_variances(solution: Solution, last: LastPass) -> Details:
             own = solution.v[space.slices[k].start] / np.sqrt(model.structures[k].size)
             added[model.spans[k]] += _EFFECTS_SHARE * own
             mean = Mean(_direction(solution, k), mean.added + own, 2.0)
-    factor = (1 + added / here)[: model.m]  # what is added counts as known, which raises the degrees of freedom
+    # What is added counts as known, which raises the degrees of freedom. An effect that is held at 0 stays there.
+    factor = (1 + added / np.where(here > 1e-100 * added, here, np.inf))[: model.m]
     effects = Details(effects_t=[np.minimum(df[: model.m] * factor**2, NORMAL), np.sqrt(factor)])
     if not model.reml:
         return effects

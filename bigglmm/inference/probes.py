@@ -12,6 +12,7 @@ from bigglmm.system.records import Details
 from bigglmm.system.system import Factored
 
 _BLURRED = 1.0  # an error in the log-likelihood that could turn a comparison
+_VAGUE = 0.05  # a relative error in standard errors that a reader would notice
 
 
 def log_likelihood(height: float, factored: Factored) -> tuple[float, Details, list[Note]]:
@@ -33,13 +34,12 @@ def probe_notes(factored: Factored, covariance: Floats) -> list[Note]:
             gap = (block.traces(a) - block.traces(b)) / 4
             k = len(gap)
             moved = np.abs(covariance[:k, :k] @ gap) / np.sqrt(np.maximum(covariance.diagonal()[:k], 1e-300))
-            one, other = (block.entries(half)[block.gram.sparsity.starts[: block.size]] for half in (a, b))
-            spread = np.sqrt(np.mean(((one - other) / np.maximum(one + other, 1e-300)) ** 2)) / 2
+            spread = block.factor.sharp[1]
             text = (
                 f"The factor would fill in, so the system was solved by conjugate gradients, with traces from "
                 f"{block.factor.probes} seeded probes. That approximation moves the variances by about "
                 f"{moved.max(initial=0):.2g} standard errors, and the standard errors of levels and predictions by "
                 f"about {100 * spread:.2g}%."
             )
-            return [Note(text, bool(moved.max(initial=0) > 0.5))]
+            return [Note(text, bool(moved.max(initial=0) > 0.5 or spread > _VAGUE))]
     return []

@@ -17,16 +17,18 @@ from scipy import sparse
 from bigglmm.arrays import Bools, Floats, Ints, totals
 from bigglmm.compiled import vector_kernel
 from bigglmm.linalg.constrained import Constraints, analyse
-from bigglmm.linalg.factor import NotPositive, compress, search
+from bigglmm.linalg.factor import NotPositive, compress, expand, search
 from bigglmm.linalg.instructions import LANES
+from bigglmm.linalg.krylov import descend, dots, inverse_root, logarithms
 from bigglmm.linalg.products import multiply
 from bigglmm.linalg.schur import Schur, Split
 
 T = TypeVar("T")
 
-_MOST_STEPS = 5000
 _MOST_MEANS = 16
 _LOGDET_ERROR, _LOGDET_ROUNDS = 0.1, 8  # the standard error at which probing stops, and the most rounds of it
+_TYPICAL_BLUR, _MOST_BLUR = 0.015, 0.1  # the relative errors of standard errors at which drawing stops
+_DRAWS, _DRAWN_ENTRIES = (64, 1024), 2e9  # bounds on the most draws, which are fewer for a larger matrix
 
 
 @vector_kernel
@@ -47,34 +49,6 @@ def _rescale(starts: Ints, columns: Ints, values: Floats, scale: Floats, out: Fl
     for i in range(len(scale)):
         for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             out[p] = values[p] * scale[i] * scale[np.uint32(columns[p])]
-
-
-def _dots(a: Floats, b: Floats) -> Floats:
-    return np.einsum("ij,ij->j", a, b)
-
-
-def _descend(
-    times: Callable[[Floats], Floats], b: Floats, start: Floats | None, goal: Floats, record: list[Floats] | None = None
-) -> Floats:
-    """Conjugate gradients, until the squares of each residual reach its goal. record: gains lengths and squares."""
-    x, residual = (np.zeros(b.shape), b.copy()) if start is None else (start, b - times(start))
-    direction, before = np.zeros(b.shape), np.ones(b.shape[1])
-    for _ in range(_MOST_STEPS):
-        size = _dots(residual, residual)
-        if not (active := size > goal).any():
-            return x
-        direction *= np.divide(size, before, out=np.zeros_like(size), where=active)
-        direction += residual
-        curvature = _dots(direction, image := times(direction))
-        if not (curvature[active] > 0).all():
-            break
-        length = np.divide(size, curvature, out=np.zeros_like(size), where=active)
-        residual -= np.multiply(image, length, out=image)
-        x += np.multiply(direction, length, out=image)
-        before = size
-        if record is not None:
-            record.append(np.array([length, size]))
-    raise NotPositive
 
 
 class Iterative:
@@ -169,8 +143,8 @@ class Conjugate:
             return self._solve(np.pad(b, [(0, 0), (0, LANES - k)]), None, tol)[:, :k]
         schur, b = self._schur, np.ascontiguousarray(self._project(b))
         start = None if start is None else self._project(start[self._pattern.split.left])
-        right, goal = self._project(schur.reduce(b)), tol**2 * _dots(b, b)
-        return schur.complete(b, _descend(lambda y: self._project(schur.times(y)), right, start, goal))
+        right, goal = self._project(schur.reduce(b)), tol**2 * dots(b, b)
+        return schur.complete(b, descend(lambda y: self._project(schur.times(y)), right, start, goal))
 
     @cached_property
     def _means(self) -> Floats:
@@ -178,7 +152,7 @@ class Conjugate:
         columns = np.zeros((self._pattern.n, len(self._pattern.means)))
         for c, span in enumerate(self._pattern.means):
             columns[span, c] = 1 / self._scale[span, 0]
-        return columns / np.sqrt(_dots(columns, columns))
+        return columns / np.sqrt(dots(columns, columns))
 
     def _probes(self, group: int) -> Floats:
         signs = self._pattern.signs(group)
@@ -211,21 +185,54 @@ class Conjugate:
     def inverse(self) -> Floats:
         return (self.halves[0] + self.halves[1]) / 2
 
-    def _logarithms(self, z: Floats) -> Floats:
-        """z' (log(I + N) - N + N^2 / 2) z for each column, by Lanczos's quadrature (Ubaru, Chen and Saad, 2017)."""
-        from scipy.linalg import eigh_tridiagonal
+    def _blur(self, errors: Floats) -> tuple[float, bool]:
+        """From variances' relative errors: a standard error's typical one in the worst term, and if that will do."""
+        runs = [errors[run] for run in self._pattern.means] + [errors]
+        typical = max(float(np.sqrt(np.mean(own**2))) for own in runs) / 2
+        return typical, bool(typical < _TYPICAL_BLUR and np.abs(errors).max() / 2 < _MOST_BLUR)
 
-        held, record = self._project(z), list[Floats]()
-        _descend(lambda y: self._project(self._times(y)), held, None, 1e-10 * _dots(held, held), record)
+    @cached_property
+    def sharp(self) -> tuple[Floats, float]:
+        """An inverse whose single entries can be reported, and the typical error of a standard error from it.
+
+        Probes give good traces, but where levels lie in clusters they blur each entry with all its cluster's.
+        """
+        one, other = (half[self._pattern.starts[:-1]] for half in self.halves)
+        typical, enough = self._blur((one - other) / np.maximum(one + other, 1e-300).clip(np.abs(one - other)))
+        return (self.inverse, typical) if enough else self._drawn()
+
+    def _drawn(self) -> tuple[Floats, float]:
+        """The inverse is I - N + E[y y'], where y is each unknown's mean given the rest of a draw (Siden et al., 2018).
+
+        A constrained unknown has no freedom of its own, and its y is the draw itself.
+        """
+        pattern, schur, held = self._pattern, self._schur, np.zeros(self._pattern.n, bool)
+        held[[] if self._rows is None else self._rows.indices] = True
+        known, sums, diagonal = -self._values, np.zeros((2, pattern.size)), pattern.starts[:-1]
+        known[diagonal] = 1
+        if held.any():
+            known[held[expand(pattern.starts)] | held[pattern.columns]] = 0
+
+        def add(group: int) -> None:
+            left = self._project((z := pattern.signs(group))[pattern.split.left])
+            x = schur.complete(z, inverse_root(lambda y: self._project(schur.times(y)), left))
+            x -= self._times(x) * ~held[:, None]
+            _add_products(pattern.starts, pattern.columns, x, x, sums[group % 2])
+
+        for groups in range(2, int(np.clip(_DRAWN_ENTRIES / pattern.size, *_DRAWS)) // LANES + 1, 2):
+            pattern.map(add, groups, groups - 2)
+            drawn = sums[:, diagonal].sum(0) / (2 * LANES * groups)
+            share = drawn / np.maximum(known[diagonal] + drawn, 1e-300)
+            typical, enough = self._blur(share * np.sqrt(2 / (LANES * groups)))
+            if enough:
+                break
+        known += sums.sum(0) / (2 * LANES * groups)
+        return pattern.rescaled(known, self._scale[:, 0]), typical
+
+    def _logarithms(self, z: Floats) -> Floats:
+        """z' (log(I + N) - N + N^2 / 2) z for each column."""
         off = self._times(z) - z
-        out = _dots(off, off / 2 - z)
-        for c, (lengths, sizes) in enumerate(np.array(record).reshape(-1, 2, z.shape[1]).T):
-            if n := int((lengths > 0).sum()):
-                ratios, inverse = sizes[1:n] / sizes[: n - 1], 1 / lengths[:n]
-                diagonal = inverse + np.append(0, ratios * inverse[:-1])
-                values, vectors = eigh_tridiagonal(diagonal, np.sqrt(ratios) * inverse[:-1])
-                out[c] += sizes[0] * vectors[0] ** 2 @ np.log(values)
-        return out
+        return dots(off, off / 2 - z) + logarithms(lambda y: self._project(self._times(y)), self._project(z))
 
     def estimate_logdet(self) -> tuple[float, float]:
         """As an exact factor under the same constraints would give it, and the estimate's standard error."""

@@ -19,7 +19,7 @@ from bigglmm.effects.base import SparseStructure
 from bigglmm.effects.prior import Prior, SparsePrior, load
 from bigglmm.linalg.constrained import Constraints, TooDense, analyse
 from bigglmm.linalg.factor import Pattern
-from bigglmm.linalg.iterative import Iterative
+from bigglmm.linalg.iterative import Conjugate, Iterative
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.system.model import Model
 
@@ -163,10 +163,11 @@ class SparseBlock:
         out[flat] = u[last:]
         return out
 
-    def entries(self, inverse: Floats | None = None) -> Floats:
-        """C on the pattern of the Gram's inner block."""
-        C = np.zeros(len(self.gram.inner))
-        _entries(*self.latent.products, self._L, self.factor.inverse if inverse is None else inverse, C)
+    def entries(self, sharp: bool = False) -> Floats:
+        """C on the pattern of the Gram's inner block. sharp: whether each entry matters, and not only their sums."""
+        C, factor = np.zeros(len(self.gram.inner)), self.factor
+        inverse = factor.sharp[0] if sharp and isinstance(factor, Conjugate) else factor.inverse
+        _entries(*self.latent.products, self._L, inverse, C)
         return C
 
     def traces(self, inverse: Floats | None = None) -> Floats:

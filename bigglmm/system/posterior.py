@@ -18,9 +18,15 @@ _COLUMNS = 2**22  # numbers in one block of solves
 
 
 class Posterior:
-    """own: a term's span with its covariance from Monte Carlo draws, dense or as a diagonal, in place of C's."""
+    """own: a term's span with its covariance from Monte Carlo draws, dense or as a diagonal, in place of C's.
 
-    def __init__(self, factored: Factored, covariance: Floats, own: tuple[slice, Floats] | None = None) -> None:
+    sharp: as in `SparseBlock.entries`.
+    """
+
+    def __init__(
+        self, factored: Factored, covariance: Floats, own: tuple[slice, Floats] | None = None, sharp: bool = True
+    ) -> None:
+        self._sharp = sharp
         self._factored, self._own, self.m, self.covariance = factored, own, factored.gram.m, covariance
 
     @cached_property
@@ -50,7 +56,7 @@ class Posterior:
 
     @cached_property
     def _entries(self) -> Floats:
-        entries = self._factored.inner.entries()
+        entries = self._factored.inner.entries(self._sharp)
         if self._own is not None:
             (span, own), sparsity = self._own, self._factored.gram.sparsity
             inside = [(span.start <= at) & (at < span.stop) for at in (sparsity.rows, sparsity.columns)]

@@ -88,8 +88,8 @@ class Border:
         out[len(top) :] = own
         return out
 
-    def entries(self) -> Floats:
-        out, n = self.base.entries(), self.base.size
+    def entries(self, sharp: bool = False) -> Floats:
+        out, n = self.base.entries(sharp), self.base.size
         i, j = self.gram.sparsity.rows, self.gram.sparsity.columns
         if n >= self.gram.m:
             return out + row_products(self.FC, self.F, i, j)

@@ -164,6 +164,7 @@ def test_laplace_by_conjugate_gradients_is_near_the_exact_fit_and_says_how_near(
     np.testing.assert_allclose(probed.variance["estimate"], exact.variance["estimate"], rtol=0.01)
     np.testing.assert_allclose(probed.variance["se"], exact.variance["se"], rtol=0.1)
     np.testing.assert_allclose(probed.bse, exact.bse, rtol=0.02)
+    np.testing.assert_allclose(probed.ranef("doctor")["se"], exact.ranef("doctor")["se"], rtol=0.05)
     with refused("probes", "Wald"):
         probed.profile(("(1 | doctor)", "sigma2"))
 

@@ -8,6 +8,7 @@ from bigglmm.linalg import ldl, ordering, supernodes
 from bigglmm.linalg.constrained import Constraints, TooDense, analyse
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.iterative import Iterative
+from bigglmm.linalg.krylov import inverse_root, logarithms
 from bigglmm.linalg.ldl import Direct
 from bigglmm.linalg.optimize import bounded_step
 from bigglmm.linalg.ordering import eliminate
@@ -145,6 +146,46 @@ def test_a_probed_determinant_is_unbiased_and_knows_its_error(constrained):
     found, errors = np.array([own.factor(stored(own, matrix, i, j)).estimate_logdet() for own in patterns]).T
     z = (found - exact) / errors
     assert abs(z.mean()) < 0.6 and 0.6 < z.std() < 1.5
+
+
+def communities(count=40):
+    """Crossed terms whose levels meet almost only within small sets."""
+    rng = np.random.default_rng(2)
+    a = rng.integers(0, 40 * count, 400 * count)
+    b = np.where(
+        rng.random(len(a)) < 0.02, rng.integers(0, 5 * count, len(a)), a % count * 5 + rng.integers(0, 5, len(a))
+    )
+    Z = sparse.hstack([sparse.identity(40 * count, format="csr")[a], sparse.identity(5 * count, format="csr")[b]])
+    matrix = (Z.T @ Z + 0.2 * sparse.identity(45 * count)).tocsr()
+    return matrix, *sparse.triu(matrix).nonzero(), None
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+def test_single_entries_are_drawn_where_probes_blur_them(constrained):
+    matrix, i, j, held = walks(400) if constrained else communities()
+    n, matrix = matrix.shape[0], matrix.toarray()
+    runs = [slice(0, 2400), slice(2400, n)] if constrained else [slice(0, 1600), slice(1600, n)]
+    exact = (own := analyse(n, i, j, held)).factor(stored(own, matrix, i, j)).inverse[own.locate(i, j)]
+    (variances := np.zeros(n))[i[i == j]] = exact[i == j]
+
+    def drawn(threads):
+        (pattern := Iterative(i, j, n, held, threads=threads, means=runs)).probes = 16
+        factor = pattern.factor(stored(pattern, matrix, i, j))
+        return factor.inverse[pattern.locate(i, j)], factor.sharp[0][pattern.locate(i, j)], factor.sharp[1]
+
+    probed, sharp, stated = drawn(1)
+    assert (drawn(2)[1] == sharp).all() and stated < 0.025
+    blurred, errors = ((found - exact) / np.sqrt(variances[i] * variances[j]) / 2 for found in (probed, sharp))
+    assert np.abs(errors).max() < 0.1 < np.abs(blurred).max() and abs(errors[i == j].mean()) < 0.005
+    worst = max(np.sqrt(np.mean(errors[(i == j) & (run.start <= i) & (i < run.stop)] ** 2)) for run in runs)
+    assert 0.6 < worst / stated < 1.3
+
+
+def test_functions_of_a_matrix_against_its_eigenvalues():
+    matrix, z = system()[0], np.random.default_rng(0).normal(size=(80, 3)) * [1, 0, 5]
+    values, vectors = np.linalg.eigh(matrix)
+    np.testing.assert_allclose(inverse_root(matrix.dot, z), vectors / np.sqrt(values) @ vectors.T @ z, atol=1e-4)
+    np.testing.assert_allclose(logarithms(matrix.dot, z), np.log(values) @ (vectors.T @ z) ** 2, rtol=1e-7)
 
 
 def test_fill_is_foreseen_for_crossed_terms_but_not_for_nested_ones():
