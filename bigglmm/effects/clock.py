@@ -17,11 +17,12 @@ _UNITS = {"year": ("M", 12), "month": ("M", 1), "week": ("D", 7), "day": ("D", 1
 _SHORT = {"hour": ("us", 3600 * 10**6), "minute": ("us", 60 * 10**6), "second": ("us", 10**6)}
 STEPS = (*_UNITS, *_SHORT)
 _FINEST = 10**4  # steps in the shortest gap, beyond which the times are irregular, and rho is lost in rounding
+_DAY = np.timedelta64(1, "D")
 _EPOCHS = {"Excel": dates.EXCEL, "SAS or Stata": np.datetime64("1960-01-01"), "R": np.datetime64("1970-01-01")}
 
 
 def _month_ends(days: Array) -> Array:
-    return (days.astype("datetime64[M]") + 1).astype("datetime64[D]") - 1 == days.astype("datetime64[D]")
+    return days.astype("datetime64[M]") != (days + _DAY).astype("datetime64[M]")
 
 
 def _as_times(times: Array) -> Array:
@@ -56,8 +57,8 @@ def disguise(column: str, times: Array) -> str | None:
     if len(times) < 4 or not 5000 < times[0] < times[-1] < 80_000:
         return None
     for program, epoch in _EPOCHS.items():
-        days = epoch.astype("datetime64[D]") + times
-        if days[0] >= np.datetime64("1970") and (_month_ends(days).all() or _month_ends(days - 1).all()):
+        days = epoch.astype("datetime64[D]") + times * _DAY
+        if days[0] >= np.datetime64("1970") and (_month_ends(days).all() or _month_ends(days - _DAY).all()):
             remedy = f'give Source(..., dtype={{"{column}": "excel"}})' if program == "Excel" else "store them as dates"
             return f"{column!r} looks like months in {program} day numbers, but its step is 1. If so, {remedy}."
     return None
@@ -121,8 +122,8 @@ class Clock:
         if self.unit is None:
             return self.origin + steps * self.step
         start = self.origin.astype(f"datetime64[{self.unit}]")
-        late = int(self.ends and self.unit == "M")
-        return start + (steps * self.step + late) + (self.origin - (start + late))
+        late = start + np.array(int(self.ends and self.unit == "M"), unit := f"timedelta64[{self.unit}]")
+        return late + np.asarray(steps * self.step, unit) + (self.origin - late)
 
     def steps(self, times: Array) -> Ints:
         times = _as_times(times)

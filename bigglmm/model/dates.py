@@ -113,11 +113,11 @@ def parse(words: pa.Array, form: str) -> Parsed:
     late = spelled("p", "pm")
     hour = np.where(late | spelled("p", "am"), hour % 12 + 12 * late, hour)
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-    days, minute, second = months.astype("datetime64[D]") + (day - 1), number("M"), number("S")
+    days, minute, second = months.astype("datetime64[D]") + np.asarray(day - 1, "m8[D]"), number("M"), number("S")
     bad = (days.astype("datetime64[M]") != months) | (month < 1) | (month > 12) | (year < 1)
     bad |= (hour > 24) | (minute > 59) | (second > 60) | (number("zh") > 23) | (number("zm") > 59)
     if "w" in found:  # the first week is that of 4 January, and starts on Monday
-        days = days + 3 - (days.astype(np.int64) + 6) % 7 + 7 * (number("w") - 1)
+        days = days + (3 - (days.astype(np.int64) + 6) % 7 + 7 * (number("w") - 1)).astype("m8[D]")
     found["f"] = pc.utf8_rpad(found.get("f", blank), 6, "0")
     micros = (3600 * hour + 60 * minute + second) * 10**6 + number("f")
     offsets = (60 * number("zh") + number("zm")) * np.where(spelled("s", "-"), -1, 1)

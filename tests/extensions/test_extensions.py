@@ -34,8 +34,9 @@ def registered():
 
 @pytest.fixture(scope="module")
 def rows():
-    rng, area = np.random.default_rng(1), np.repeat(np.arange(SIDE**2), 16)
-    b, x = rng.multivariate_normal(np.zeros(SIDE**2), 8 * np.linalg.inv(4 * np.eye(SIDE**2) - W)), rng.normal(size=400)
+    rng, area = np.random.default_rng(2), np.repeat(np.arange(SIDE**2), 16)
+    root = np.linalg.cholesky(8 * np.linalg.inv(4 * np.eye(SIDE**2) - W))  # unlike eigenvectors, the same everywhere
+    b, x = root @ rng.normal(size=SIDE**2), rng.normal(size=400)
     return pd.DataFrame({"area": area, "x": x, "y": 10 + x + b[area] + 2 * rng.standard_t(4, 400)})
 
 
