@@ -74,7 +74,7 @@ def set_up(
     design = dataset.design
     rows = Rows(dataset.chunks, executor, dataset.sums.cells, list(map(design.size, range(len(design.parts.keys)))))
     wide = choose_wide(design, exact and not reml and bool(design.parts.random))
-    check_size(design, graphs or {}, wide, executor.memory_limit)
+    executor.reserve(check_size(design, graphs or {}, wide, executor.memory_limit))
     _, p, sparse, sites = memory_needed(design, graphs or {}, wide)
     size = p + sparse + sites
     fixed = len(design.parts.names)

@@ -10,7 +10,7 @@ from bigglmm.design.design import Design
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError
 from bigglmm.passes.passes import room_in
-from bigglmm.runtime.memory import format_bytes
+from bigglmm.runtime.memory import LEAST, format_bytes
 from bigglmm.system.survey import wide_slots
 
 
@@ -50,7 +50,8 @@ def check_size(design: Design, graphs: Mapping[str, Neighbours], wide: Bools, me
     if needed > room_in(memory_limit):
         raise BigGLMMError(
             f"The model has {p:,} coefficients and {sparse + sites:,} levels of random terms or wide factors, which "
-            f"need about {format_bytes(needed)}, but memory_limit is {format_bytes(memory_limit)}. Raise it, or "
-            "use fewer levels or coefficients."
+            f"need about {format_bytes(needed)} beside the libraries and the rows, but memory_limit is "
+            f"{format_bytes(memory_limit)}. Raise it to {format_bytes(max(1.3 * needed, needed + LEAST))}, or use "
+            "fewer levels or coefficients."
         )
     return needed

@@ -150,6 +150,9 @@ class Executor(ABC):
     def keep(self, chunks: Iterable[object]) -> Stored:
         """Store chunks that are in this process's memory."""
 
+    def reserve(self, size: int) -> None:  # noqa: B027
+        """Make room in this process for so many bytes of matrices, which come between the passes."""
+
     def serial_algebra(self) -> None:
         """Keep BLAS to one thread from here on: with small matrices its threads cost more than they save."""
         self._exits.enter_context(capped(1))

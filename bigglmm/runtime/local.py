@@ -53,6 +53,9 @@ class LocalExecutor(Executor):
                 f"{memory.format_bytes(needed)} with no rows in memory. The rows are kept on disk."
             )
 
+    def reserve(self, size: int) -> None:
+        self._shelf.make_room(size)
+
     def _release(self) -> None:
         for stored in list(self._stored):
             stored.release()

@@ -35,6 +35,17 @@ def test_the_memory_limit_holds_with_forty_covariates(tmp_path):
     assert peak_of(f"bigglmm.fit({formula!r}, 'rows.parquet', family='gaussian', memory_limit='650MB')", tmp_path) < 650
 
 
+def test_rows_make_room_for_a_large_models_matrices(tmp_path):
+    rng, n = np.random.default_rng(0), 1_200_000
+    rows = {f"x{j}": rng.normal(size=n) for j in range(20)} | {"f": rng.integers(0, 30, n)}
+    formula, g = "y ~ " + " + ".join(rows).replace("f", "C(f)") + " + (1 | g)", rng.integers(0, 200_000, n)
+    y = rng.poisson(np.exp(rng.normal(0, 0.5, 200_000)[g]))
+    pq.write_table(pa.table(rows | {"y": y, "g": g}), tmp_path / "rows.parquet", use_dictionary=False)
+    with refused("900 MB", "Raise it to 1.3"):
+        bigglmm.fit(formula, tmp_path / "rows.parquet", family="poisson", memory_limit="900MB")
+    assert peak_of(f"bigglmm.fit({formula!r}, 'rows.parquet', family='poisson', memory_limit='1.3GB')", tmp_path) < 1300
+
+
 def test_a_full_disk_under_the_kernels_cache_does_not_stop_a_fit(tmp_path):
     study().to_csv(tmp_path / "rows.csv", index=False)
     code = "import bigglmm, resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)); "
