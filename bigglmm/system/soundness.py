@@ -92,7 +92,7 @@ def _check_design(solution: Solution) -> None:
         (conventions.zones, dict[str, tuple[str, str]]),
         (conventions.orders, dict[str, list[str]]),
     ):
-        expect(not value or _conforms(value, hint), "its columns' types are broken")
+        expect(value == () or _conforms(value, hint), "its columns' types are broken")
     expect(Source("", **conventions.options).wished.keys() == conventions.options.keys(), "its options are broken")
     for zone in (zone for own in conventions.zones.values() for zone in own):
         on_the_clock(np.zeros(1, DATE), zone)

@@ -11,3 +11,7 @@ from benchmarks.fuzz import PARSERS, attempt
 def test_damaged_input_is_read_or_refused(parser):
     outcomes = Counter(attempt(parser, seed) for seed in range(400))
     assert outcomes.keys() <= {"read", "refused"} and outcomes["read"] > 20 and outcomes["refused"] > 20
+
+
+def test_a_fit_whose_categories_are_a_zero_is_refused():
+    assert attempt("fits", 5053029) == "refused"
