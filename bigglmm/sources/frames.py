@@ -179,7 +179,7 @@ class FrameTable:
             table = arrow_of_polars(frame.select(list(columns)))
         else:
             table = frame.select(list(columns))
-            if isinstance(table, pa.RecordBatch):  # `pa.table` crashes on string views in pyarrow 18
+            if isinstance(table, pa.RecordBatch):  # `pa.table` crashes on string views in old pyarrow
                 table = pa.Table.from_batches([table])
         size = partition_rows(len(table))
         return Selection(types_of(table.schema), [Slice(table.slice(i, size)) for i in range(0, len(table), size)])
