@@ -142,7 +142,8 @@ def best_of(runs: int, command: Sequence[object]) -> Measurement:
 def reported(output: str) -> dict[str, Any]:
     """What a peer's script printed, as "name value" or "name key value"."""
     figures: dict[str, Any] = {}
-    for name, *keys, value in filter(None, map(str.split, output.splitlines())):
+    own = (line for line in output.splitlines() if not line.startswith("["))  # GPBoost's own remarks
+    for name, *keys, value in filter(None, map(str.split, own)):
         (figures.setdefault(name, {}) if keys else figures)[keys[0] if keys else name] = float(value)
     return figures
 

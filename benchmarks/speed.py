@@ -127,7 +127,7 @@ def shortcut(unit):
     sums = "sum(y)::DOUBLE y, sum(pop)::DOUBLE pop"
     query = f'SELECT area, "group", dow, seifa, dens, {sums} FROM read_parquet(?) GROUP BY ALL'
     started = time.perf_counter()
-    cells = duckdb.execute(query, [f"{study.rows}/*.parquet"]).to_arrow_table()
+    cells = duckdb.sql(query, params=[f"{study.rows}/*.parquet"]).to_arrow_table()
     grouping = time.perf_counter() - started
     with tempfile.TemporaryDirectory(dir=bench_dir()) as folder:
         write_for_r(cells, study, Path(folder))
