@@ -85,7 +85,8 @@ class LocalExecutor(Executor):
         def make(i: int, group: str) -> tuple[list[Held], list[object]]:
             return self._shelf.make(fn, sources[i], partial(same, sources[i]), args, group)
 
-        return self._store(make, len(sources), combine, label)
+        waiting = any(getattr(source, "is_remote", False) for source in sources) and self.threads >= cores()
+        return self._store(make, len(sources), combine, label, waiting)
 
     def keep(self, chunks: Iterable[object]) -> Stored:
         group = next(_groups)
@@ -97,6 +98,7 @@ class LocalExecutor(Executor):
         size: int,
         combine: Combine | None,
         label: str | None,
+        waiting: bool = False,
     ) -> tuple[Stored, object]:
         group, held = next(_groups), [list[Held]() for _ in range(size)]
         stored = LocalStored(self, held)
@@ -105,11 +107,21 @@ class LocalExecutor(Executor):
             held[i], summaries = make(i, group)
             return together(summaries, combine)
 
-        return stored, flat(self._run(task, size, combine, label), combine)
+        return stored, flat(self._run(task, size, combine, label, waiting), combine)
 
-    def _run(self, task: Callable[[int], object], size: int, combine: Combine | None, label: str | None) -> object:
+    def _run(
+        self,
+        task: Callable[[int], object],
+        size: int,
+        combine: Combine | None,
+        label: str | None,
+        waiting: bool = False,
+    ) -> object:
+        """waiting: whether tasks wait for a server, so that twice as many should share the cores and the workspace."""
         self.passes += 1
-        threads = 1 if in_task() else min(self._lanes, size)
+        room = self._lanes * self._shelf.workspace
+        lanes = min(self._lanes * (1 + waiting), room // memory.WORKSPACE)
+        threads = 1 if in_task() else min(lanes, size)
         if size == 1:  # small data makes many short passes
             with nullcontext() if self.is_serial else capped(1), as_task(), memory.allowing(self._shelf.workspace):
                 only = task(0)
@@ -122,7 +134,7 @@ class LocalExecutor(Executor):
         def guarded(i: int) -> object:
             nonlocal largest, window
             self._shelf.make_room(largest * (threads + partials))
-            with memory.allowing(self._shelf.workspace):
+            with memory.allowing(room // lanes):
                 result = task(i)
             if combine is not None and size > 1 and (weight := memory.weigh(result)) > largest:
                 largest = weight

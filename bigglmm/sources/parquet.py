@@ -59,8 +59,12 @@ class Spans:
     spans: list[Span]
     types: Mapping[str, str]
 
+    @property
+    def is_remote(self) -> bool:
+        return self.spans[0].footer is not None
+
     def batches(self) -> Iterator[tuple[str, Arrays]]:
-        if self.spans[0].footer is None:
+        if not self.is_remote:
             for span in self.spans:
                 with span.file.opened() as handle:
                     yield from self._read(span, handle)
@@ -123,7 +127,7 @@ class ParquetTable:
     def _footers(self) -> list[tuple[pa.Schema, list[int], pq.FileMetaData | None]]:
         if not store.is_url(self._files[0].path):
             return list(map(_footer, self._files))
-        with ThreadPoolExecutor(16) as pool:  # the time goes in waiting
+        with ThreadPoolExecutor(32) as pool:  # the time goes in waiting
             return list(pool.map(_footer, self._files))
 
     def names(self, wanted: Collection[str] = ()) -> list[str]:
