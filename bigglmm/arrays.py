@@ -12,6 +12,9 @@ Array = NDArray[Any]
 """A user's column or its levels: numbers, times or text."""
 Index = Ints | Bools | slice
 
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+"""2^64 over the golden ratio, the multiplier of the hash tables."""
+
 
 def totals(codes: Ints, values: Floats | Bools, size: int = 0) -> Floats:
     """The sum of the values at each code. NumPy's own gives integers when there are no values."""

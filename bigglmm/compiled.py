@@ -41,7 +41,7 @@ def _watched(load: Callable[..., object]) -> Callable[..., object]:
 
 def _compile(function: F, **options: Any) -> F:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    if hasattr(DefaultOptions, "_nrt"):  # counting references costs each inner call 100 ns, and is slow to compile
+    if hasattr(DefaultOptions, "_nrt"):  # counting references costs each inner call 100 ns
         options["_nrt"] = not _ALLOCATING.isdisjoint(function.__code__.co_names)
     try:
         compiled = numba.njit(cache=True, **options)(function)

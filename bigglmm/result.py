@@ -426,7 +426,7 @@ def solution_of(fit: Fit) -> Solution:
 
 def write(fit: Fit, folder: store.Location, options: store.Options, more: Mapping[str, bytes] | None = None) -> None:
     files = {
-        **tables.for_people(fit._solution),
+        **tables.for_people(fit._solution, fit._origin.control.threads),
         **(more or {}),
         **storage.dump(fit._solution, fit._origin.control),
     }

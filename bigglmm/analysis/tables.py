@@ -30,7 +30,8 @@ if TYPE_CHECKING:
 Columns = Mapping[str, Sequence[object] | Array]
 VARIANCE = ("term", "parameter", "estimate", "se", "lower", "upper", "boundary")
 _LINES = 2**15
-_SPECIAL = re.compile(r'[,"\r\n]|^ *[-=+@\t]')
+_FORMULA = re.compile(r" *[-=+@\t\r]")  # a spreadsheet would run text that starts so
+_SPECIAL = re.compile(rf'[,"\r\n]|^{_FORMULA.pattern}')
 
 
 def quantile(alpha: object) -> float:
@@ -137,8 +138,8 @@ def level_index(structure: Structure) -> pd.Index:
 
 
 def _cell(value: object) -> object:
-    if isinstance(value, str):  # a spreadsheet would run text that starts like a formula
-        return f"'{value}" if value.lstrip(" ")[:1] in tuple("=+-@\t\r") and not is_numeral(value) else value
+    if isinstance(value, str):
+        return f"'{value}" if _FORMULA.match(value) and not is_numeral(value) else value
     return "" if value is None or value != value else value
 
 
@@ -178,7 +179,7 @@ def _effect_lines(structure: Structure, effect: str, rows: slice, estimates: Flo
     return (head + head.join(map(f",{_field(effect)},".join, pairs))).encode(errors="backslashreplace")
 
 
-def effects_csv(solution: Solution) -> bytes:
+def effects_csv(solution: Solution, threads: int | None) -> bytes:
     tasks = [
         partial(_effect_lines, structure, effect, slice(first, first + _LINES), estimates, errors)
         for k, structure in enumerate(solution.model.structures)
@@ -186,13 +187,13 @@ def effects_csv(solution: Solution) -> bytes:
         for first in range(0, structure.size, _LINES)
     ]
     parts = [b"term,level,effect,estimate,se"]
-    run_in_order(lambda i: tasks[i](), len(tasks), parts.append, min(cores(), 2), lambda: 4)
+    run_in_order(lambda i: tasks[i](), len(tasks), parts.append, min(threads or cores(), 2), lambda: 4)
     return b"".join([*parts, b"\r\n"])
 
 
-def for_people(solution: Solution) -> dict[str, bytes]:
+def for_people(solution: Solution, threads: int | None) -> dict[str, bytes]:
     return {
         "coefficients.csv": as_csv(coefficients(solution)),
         "variance.csv": as_csv(by_column(solution.variance, VARIANCE)),
-        "random_effects.csv": effects_csv(solution),
+        "random_effects.csv": effects_csv(solution, threads),
     }

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.arrays import GOLDEN, Array, Floats, Ints
 from bigglmm.compiled import kernel
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
 _RUN = 256
 
@@ -19,9 +18,9 @@ def _hashes(words: Ints, first: int, out: Array) -> None:
         row = words[j, first:]
         for i in range(len(out)):
             h = out[i] ^ np.uint64(row[i])
-            out[i] = (h ^ (h >> _HALF)) * _GOLDEN
+            out[i] = (h ^ (h >> _HALF)) * GOLDEN
     for i in range(len(out)):
-        out[i] = (out[i] ^ (out[i] >> _HALF)) * _GOLDEN
+        out[i] = (out[i] ^ (out[i] >> _HALF)) * GOLDEN
 
 
 @kernel

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Array, Floats, Index, Ints
+from bigglmm.arrays import GOLDEN, Array, Floats, Index, Ints
 from bigglmm.compiled import kernel
 
 _FEW_ROWS = 2048  # below this, nothing is gained by packing
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_SCATTERED = (np.arange(2048, dtype=np.uint64) ** 3 * _GOLDEN >> np.uint64(40)).astype(np.int64)
+_SCATTERED = (np.arange(2048, dtype=np.uint64) ** 3 * GOLDEN >> np.uint64(40)).astype(np.int64)
 
 
 @kernel
@@ -30,7 +29,7 @@ def _factorize(words: Ints, slots: Ints, shift: int, distinct: Ints, codes: Ints
         word = words[i]
         if word != last:
             bits = np.uint64(word)
-            slot = ((bits ^ (bits >> np.uint64(32))) * _GOLDEN) >> np.uint64(shift)
+            slot = ((bits ^ (bits >> np.uint64(32))) * GOLDEN) >> np.uint64(shift)
             while slots[slot] and distinct[np.uint32(slots[slot] - 1)] != word:
                 slot = (slot + np.uint64(1)) & mask
             if not slots[slot]:

@@ -74,8 +74,9 @@ def set_up(
     design = dataset.design
     rows = Rows(dataset.chunks, executor, dataset.sums.cells, list(map(design.size, range(len(design.parts.keys)))))
     wide = choose_wide(design, exact and not reml and bool(design.parts.random))
-    executor.reserve(check_size(design, graphs or {}, wide, executor.memory_limit))
-    _, p, sparse, sites = memory_needed(design, graphs or {}, wide)
+    needed, p, sparse, sites = memory_needed(design, graphs or {}, wide)
+    check_size(needed, p, sparse, sites, executor.memory_limit)
+    executor.reserve(needed)
     size = p + sparse + sites
     fixed = len(design.parts.names)
     with capped(1 if p + sites < limits.THREADED else executor.threads):

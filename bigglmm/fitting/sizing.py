@@ -40,8 +40,7 @@ def memory_needed(design: Design, graphs: Mapping[str, Neighbours], wide: Bools)
     return 8 * numbers, p, sparse, sites
 
 
-def check_size(design: Design, graphs: Mapping[str, Neighbours], wide: Bools, memory_limit: int) -> int:
-    needed, p, sparse, sites = memory_needed(design, graphs, wide)
+def check_size(needed: int, p: int, sparse: int, sites: int, memory_limit: int) -> None:
     if p > limits.MAX_DENSE_COEFFICIENTS:
         raise BigGLMMError(
             f"The model has {p:,} coefficients outside its wide factors, and the limit is "
@@ -54,4 +53,3 @@ def check_size(design: Design, graphs: Mapping[str, Neighbours], wide: Bools, me
             f"{format_bytes(memory_limit)}. Raise it to {format_bytes(max(1.3 * needed, needed + LEAST))}, or use "
             "fewer levels or coefficients."
         )
-    return needed

@@ -47,7 +47,8 @@ def freedom(solution: Solution, variances: Callable[[Factored], Floats], sharp: 
     sharp: their values, if that function serves only for their slopes.
     """
     space, v, spread = solution.space, solution.v, solution.details["spread"]
-    here: Floats = variances(solution.factored) + 1e-300
+    blurred = solution.factored.system.is_iterative  # slopes then need the same probes at both ends
+    here: Floats = variances(solution.factored) + 1e-300 if sharp is None or blurred else sharp
     slopes = np.zeros((len(v), len(here)))
 
     def moved(i: int, h: float) -> Floats:

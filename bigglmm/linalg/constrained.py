@@ -26,7 +26,7 @@ class Constraints(NamedTuple):
     @staticmethod
     def join(parts: Sequence[tuple[Constraints, int]], n: int) -> Constraints | None:
         """Those of several terms, each with where its elements start."""
-        if not parts:
+        if not any(c.rows.shape[0] for c, _ in parts):
             return None
         moved = [(c.rows.tocsr(), start) for c, start in parts]
         rows = [sparse.csr_matrix((r.data, r.indices + start, r.indptr), (r.shape[0], n)) for r, start in moved]

@@ -45,10 +45,10 @@ def _add_products(starts: Ints, columns: Ints, z: Floats, y: Floats, out: Floats
 
 
 @vector_kernel
-def _rescale(starts: Ints, columns: Ints, values: Floats, scale: Floats, out: Floats) -> None:
+def _rescale(starts: Ints, columns: Ints, values: Floats, scale: Floats) -> None:
     for i in range(len(scale)):
         for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            out[p] = values[p] * scale[i] * scale[np.uint32(columns[p])]
+            values[p] = values[p] * scale[i] * scale[np.uint32(columns[p])]
 
 
 class Iterative:
@@ -67,7 +67,7 @@ class Iterative:
         own = np.arange(n, dtype=np.int32)
         self.starts, self.columns = compress(np.append(np.minimum(i, j), own), np.append(np.maximum(i, j), own), n)
         self.n, self.size, self.seed, self.threads = n, len(self.columns), seed, threads
-        self.constraints = constraints if constraints is not None and constraints.rows.shape[0] else None
+        self.constraints = constraints
         self.means = means[:_MOST_MEANS]
         # A trace's relative error falls with the square root of levels times probes.
         self.probes = 2 * LANES * int(np.clip(2**19 // n // LANES, 1, 32 if n > 2000 else 128))
@@ -99,7 +99,7 @@ class Iterative:
             return list(pool.map(task, range(start, stop)))
 
     def rescaled(self, values: Floats, scale: Floats) -> Floats:
-        _rescale(self.starts, self.columns, values, scale, values)
+        _rescale(self.starts, self.columns, values, scale)
         return values
 
 
@@ -158,6 +158,12 @@ class Conjugate:
         signs = self._pattern.signs(group)
         return signs - self._means @ (self._means.T @ signs)
 
+    def _first_order(self) -> Floats:
+        """I - N."""
+        known = -self._values
+        known[self._pattern.starts[:-1]] = 1
+        return known
+
     @cached_property
     def halves(self) -> tuple[Floats, Floats]:
         """Two independent estimates of the inverse."""
@@ -174,8 +180,7 @@ class Conjugate:
                 add(self._probes(group), group, 1 / (LANES * len(mine)), sums)
             return pattern.rescaled(sums, self._scale[:, 0])
 
-        known = -self._values
-        known[pattern.starts[:-1]] = 1
+        known = self._first_order()
         for c in range(len(pattern.means)):
             add(self._means[:, c : c + 1].copy(), -1 - c, 1.0, known)
         first, second = pattern.map(half, 2)
@@ -208,8 +213,7 @@ class Conjugate:
         """
         pattern, schur, held = self._pattern, self._schur, np.zeros(self._pattern.n, bool)
         held[[] if self._rows is None else self._rows.indices] = True
-        known, sums, diagonal = -self._values, np.zeros((2, pattern.size)), pattern.starts[:-1]
-        known[diagonal] = 1
+        known, sums, diagonal = self._first_order(), np.zeros((2, pattern.size)), pattern.starts[:-1]
         if held.any():
             known[held[expand(pattern.starts)] | held[pattern.columns]] = 0
 

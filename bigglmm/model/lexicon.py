@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigglmm.arrays import Array, Ints
+from bigglmm.arrays import GOLDEN, Array, Ints
 from bigglmm.compiled import kernel
 from bigglmm.linalg.instructions import prefetch
 
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 MANY_WORDS = 5000
-_ODD = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
 
 
@@ -24,10 +23,10 @@ def _number(starts: Ints, text: Array, ends: Ints, store: Array, slots: Array, n
     """A slot holds half of a word's hash, and its number plus 1. Gives the new count of words."""
     mask, hashes = np.uint64(len(slots) - 1), np.empty(len(out), np.uint64)
     for i in range(len(out)):
-        h = _ODD
+        h = GOLDEN
         for at in range(starts[i], starts[i + 1]):
-            h = (h ^ (h >> _HALF) ^ np.uint64(text[at])) * _ODD
-        hashes[i] = ((h ^ (h >> _HALF)) * _ODD) >> _HALF
+            h = (h ^ (h >> _HALF) ^ np.uint64(text[at])) * GOLDEN
+        hashes[i] = ((h ^ (h >> _HALF)) * GOLDEN) >> _HALF
     for i in range(len(out)):
         prefetch(slots, np.int64(hashes[min(i + 8, len(out) - 1)] & mask))
         first, size, slot, found = starts[i], starts[i + 1] - starts[i], hashes[i] & mask, -1
