@@ -173,6 +173,11 @@ def formulas(rng, folder):
     return bigglmm.check(formula, rows(), family="poisson" if formula.startswith("y") else "binomial").ok
 
 
+def zeros(rng, folder):
+    terms = rng.choice(["~ 1", "~ x + g", "~ 0 + C(g):bs(x, df=4)", "k * log(x + 9) - 1"])
+    return bigglmm.check("y ~ x", rows(), family="poisson", hurdle=damaged(rng, terms)).ok
+
+
 def where(rng, folder):
     return bigglmm.check(
         "y ~ 1", bigglmm.Source(rows(), where=damaged(rng, rng.choice(CONDITIONS))), family="poisson"
@@ -213,14 +218,17 @@ def pipelines(rng, folder):
 def stored(number):
     formula = ["y ~ bs(x, df=4) + g + icar(t)", "y ~ k + I(k > 'low') + ar1(z) + (1 + x | g)", "y ~ exponential(x, t)"]
     options = {"graph": [(j, j + 1) for j in range(4)]} if number == 0 else {}
+    if number == 3:
+        formula.append("y ~ x + k + (1 | g)")
+        options = {"family": "negative_binomial", "zero_inflation": "~ k", "method": "quadrature"}
     with tempfile.TemporaryDirectory() as folder:
-        bigglmm.fit(formula[number], rows(), family="poisson", **options).save(folder)
+        bigglmm.fit(formula[number], rows(), **{"family": "poisson"} | options).save(folder)
         return Path(folder, storage.INDEX).read_text(), Path(folder, storage.ARRAYS).read_bytes()
 
 
-def fits(rng, folder):
+def fits(rng, folder, number=None):
     """Most get a new checksum, or none would be read beyond it."""
-    (index, arrays), choice = stored(rng.randrange(3)), rng.random()
+    (index, arrays), choice = stored(number or rng.randrange(3)), rng.random()
     if choice < 0.2:
         index, arrays = damaged(rng, index), arrays if choice < 0.1 else arrays[: rng.randrange(len(arrays))]
     else:
@@ -240,7 +248,11 @@ def fits(rng, folder):
     return bool(str(fit.summary()) and len(fit.predict(rows())))
 
 
-PARSERS = {parser.__name__: parser for parser in (formulas, where, text, neighbours, pipelines, fits)}
+def two_parts(rng, folder):
+    return fits(rng, folder, 3)
+
+
+PARSERS = {own.__name__: own for own in (formulas, zeros, where, text, neighbours, pipelines, fits, two_parts)}
 
 
 def attempt(name, seed):

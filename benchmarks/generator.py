@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bigglmm.model.families import FAMILIES, make_family
+from bigglmm.model.families.zeros import PARTS
 
 VARIANCES = (0.0, 0.05, 0.3, 1.0, 4.0)
 # Each term with its spelling in glmmTMB, if that has the same likelihood.
@@ -28,7 +29,14 @@ TERMS = {
     "matern(east, north, nugget=True)": None,
     "spherical(east, north)": None,
 }
-CASES = list(product([(name, link) for name, family in FAMILIES.items() for link in family.links], TERMS))
+FURTHER = ("negative_binomial_1", "tweedie", "beta", "beta_binomial")
+_KINDS = [(name, link, None) for name, family in FAMILIES.items() for link in family.links]
+_ZEROS = [(name, "log", part) for name, family in FAMILIES.items() for part in family.takes_zeros]
+# Two suites, so that neither's seeds change when the other grows.
+SUITES = {
+    "plain": list(product([kind for kind in _KINDS if kind[0] not in FURTHER], TERMS)),
+    "further": list(product([kind for kind in _KINDS if kind[0] in FURTHER] + _ZEROS, TERMS)),
+}
 
 
 @dataclass(frozen=True)
@@ -42,8 +50,14 @@ class Generated:
     def formula(self):
         return f"y ~ x + z + {self.term}"
 
+    @property
+    def family(self):
+        zeros = next((part for part in PARTS if part in self.options), None)
+        return make_family(self.options["family"], self.options["link"], zeros)
+
     def __str__(self):
         family, link = self.options["family"], self.options["link"]
+        link += "".join(f", {part} {self.options[part]}" for part in PARTS if part in self.options)
         return f"seed {self.seed}: {family}, {link}, {self.term}, {len(self.rows)} rows, {self.rows.g.max() + 1} groups"
 
 
@@ -101,10 +115,31 @@ def _respond(rng, name, link, eta):
     return family.draw(rng, mu, n, np.array([noise * (20 if family.means[0] < 0 and not family.is_linear else 1)])), n
 
 
-def generate(seed):
-    """Any `len(CASES)` seeds in a row give each case once."""
-    rng = np.random.default_rng(seed)
-    (family, link), term = CASES[seed * 37 % len(CASES)]  # a stride that is prime to their number
+def _respond_further(rng, options, zeros, rows, eta):
+    """A quarter of the counts have no overdispersion, and of the inflated ones no excess zeros."""
+    family, n = make_family(options["family"], options["link"], zeros), np.ones(len(eta))
+    if family.takes_trials:
+        n = rng.integers(2, 3 + rng.choice([5, 20]), len(eta))
+    psi = {
+        "tweedie": [rng.choice([0.3, 1, 4]), rng.choice([1.2, 1.5, 1.8])],
+        "beta": [rng.choice([5, 20, 200])],
+        "beta_binomial": [rng.choice([1e-9, 0.03, 0.2, 1])],
+        "gamma": [rng.choice([0.1, 0.5, 2])],
+    }.get(family.name, [rng.choice([1e-9, 0.1, 0.5, 2])])
+    if zeros:
+        options[zeros] = f"~ {(term := rng.choice(['1', 'x', 'z']))}"
+        level = rng.choice([-30 if family.is_mixture else -3, -2, -1, 0])
+        family = family.on(None, level + 0.7 * np.asarray(rows.get(term, 0 * eta)))
+    eta = eta + (rng.uniform(-1, 0.5) if family.means[1] == 1 else rng.uniform(0.5, 2.5))
+    if family.name == "beta":  # or shares would round to 0 and 1
+        eta = family.link.link(0.5 + 0.45 * np.tanh(eta / 2))
+    return family.draw(rng, family.link.inverse(eta), n, np.array(psi, float)), n
+
+
+def generate(seed, suite="plain"):
+    """As many seeds in a row as the suite has cases give each once."""
+    rng, cases = np.random.default_rng(seed), SUITES[suite]
+    (family, link, zeros), term = cases[seed * 37 % len(cases)]  # a stride that is prime to their number
     q = int(rng.integers(6, 61))
     g = np.repeat(np.arange(q), 1 + rng.geometric(1 / rng.choice([3, 6, 15]), q))
     side = int(np.ceil(np.sqrt(q)))
@@ -112,8 +147,11 @@ def generate(seed):
     rows = pd.DataFrame({"g": g, "h": rng.integers(6, size=len(g)), "x": rng.normal(size=len(g))})
     rows = rows.assign(z=rng.integers(2, size=len(g)), east=points[g, 0], north=points[g, 1])
     eta = np.asarray(0.4 * rows.x - 0.3 * rows.z + _effects(rng, term, rows, q))
-    rows["y"], rows["n"] = _respond(rng, family, link, eta)
     options = {"family": family, "link": link}
+    plain = suite == "plain"
+    rows["y"], rows["n"] = (
+        _respond(rng, family, link, eta) if plain else _respond_further(rng, options, zeros, rows, eta)
+    )
     if FAMILIES[family].takes_trials:
         options["trials"] = "n"
     if term.startswith(("leroux", "icar", "bym2")):

@@ -1,7 +1,7 @@
-"""Does it simply work? python -m benchmarks.robustness [--models 1000] [--seed 0] [--reml] [--peers RSCRIPT].
+"""Does it simply work? python -m benchmarks.robustness [--models 1000] [--suite further] [--reml] [--peers RSCRIPT].
 
-Fits generated models by PQL and by Laplace. Exits with 1 after a traceback, if either converges on fewer than 99.5%,
-or if Laplace ends more than 0.01 below a maximum that glmmTMB or lme4 reached without a warning.
+Fits generated models by PQL, Laplace and quadrature, where each applies. Exits with 1 after a traceback, if one
+converges on fewer than 99.5%, or if Laplace ends more than 0.01 below an unwarned maximum of glmmTMB or lme4.
 """
 
 import argparse
@@ -18,8 +18,9 @@ from typing import NamedTuple
 
 import bigglmm
 from benchmarks.common import PEERS
-from benchmarks.generator import TERMS, generate
-from bigglmm.model.families import FAMILIES
+from benchmarks.generator import SUITES, TERMS, generate
+
+METHODS = ("pql", "laplace", "quadrature")
 
 
 class Outcome(NamedTuple):
@@ -45,18 +46,19 @@ def attempt(model, method, reml=False):
     return Outcome(state, "" if fit.converged else fit.notes[0], fit.llf, int(fit.history.passes.sum()))
 
 
-def attempts(seed, reml=False):
-    model = generate(seed)
-    methods = FAMILIES[model.options["family"]].has_likelihood and ["pql", "laplace"] or ["pql"]
+def attempts(seed, reml=False, suite="plain"):
+    model = generate(seed, suite)
+    grouped = model.term in ("(1 | g)", "(x | g)", "(x || g)") and not reml
+    methods = [method for method in METHODS[: 3 if grouped else 2] if method in model.family.methods]
     return {method: attempt(model, method, reml) for method in methods}
 
 
-def peer_maxima(rscript, seeds):
+def peer_maxima(rscript, seeds, suite):
     """By seed and peer, where the peer gave no warning."""
     with tempfile.TemporaryDirectory() as folder:
         listed = []
-        for model in map(generate, seeds):
-            if TERMS[model.term] and FAMILIES[model.options["family"]].has_likelihood:
+        for model in (generate(seed, suite) for seed in seeds):
+            if TERMS[model.term] and model.family.has_likelihood:
                 model.rows.to_csv(Path(folder, f"{model.seed}.csv"), index=False, float_format="%.17g")
                 listed.append({"seed": model.seed, "term": TERMS[model.term], **model.options})
         Path(folder, "models.json").write_text(json.dumps(listed))
@@ -64,13 +66,13 @@ def peer_maxima(rscript, seeds):
         return json.loads(Path(folder, "maxima.json").read_text())
 
 
-def compare(found, maxima):
+def compare(found, maxima, suite):
     gaps = []
     for row in maxima:
         ours = found[row["seed"]]["laplace"]
         gaps.append(row["llf"] - ours.llf)
         if not gaps[-1] <= 0.01:
-            print(f"{generate(row['seed'])}: {gaps[-1]:.4f} below {row['peer']}")
+            print(f"{generate(row['seed'], suite)}: {gaps[-1]:.4f} below {row['peer']}")
     below = sum(not gap <= 0.01 for gap in gaps)
     print(f"{len(gaps)} clean peer fits: {below} above ours by 0.01, {sum(gap < -0.01 for gap in gaps)} below")
     return not below
@@ -80,23 +82,24 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0, help="the first")
+    parser.add_argument("--suite", choices=SUITES, default="plain")
     parser.add_argument("--reml", action="store_true")
     parser.add_argument("--peers", metavar="RSCRIPT", help="an Rscript that has glmmTMB, lme4 and jsonlite")
     a = parser.parse_args()
-    seeds, counts = range(a.seed, a.seed + a.models), {"pql": Counter(), "laplace": Counter()}
+    seeds, counts = range(a.seed, a.seed + a.models), {method: Counter() for method in METHODS[: 2 if a.reml else 3]}
     with ProcessPoolExecutor() as pool:
-        found = dict(zip(seeds, pool.map(partial(attempts, reml=a.reml), seeds), strict=True))
+        found = dict(zip(seeds, pool.map(partial(attempts, reml=a.reml, suite=a.suite), seeds), strict=True))
     for seed, outcomes in found.items():
         for method, outcome in outcomes.items():
             counts[method][outcome.state] += 1
             if outcome.state != "converged":
-                print(f"{generate(seed)}, {method}, {outcome.state}: {outcome.message}")
+                print(f"{generate(seed, a.suite)}, {method}, {outcome.state}: {outcome.message}")
     for method, own in counts.items():
         passes = sorted(outcomes[method].passes for outcomes in found.values() if method in outcomes)
         print(f"{method}: {dict(own)}; median passes {passes[len(passes) // 2]}, most {passes[-1]}")
     good = all(own["converged"] >= 0.995 * own.total() and not own["traceback"] for own in counts.values())
     if a.peers and not a.reml:
-        good &= compare(found, peer_maxima(a.peers, seeds))
+        good &= compare(found, peer_maxima(a.peers, seeds, a.suite), a.suite)
     return 0 if good else 1
 
 

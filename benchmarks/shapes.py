@@ -48,7 +48,13 @@ def covariates(rng, groups=2000, columns=30):
     return Shape({"formula": formula, "family": "binomial"}, draw, {"x0": -0.2, "sigma2 of (1 | g)": 0.25})
 
 
-def tariff(rng, areas=3000):
+def costs(rng, mu, phi, power=1.5):
+    """Tweedie amounts."""
+    claims = rng.poisson(mu ** (2 - power) / (phi * (2 - power)))
+    return rng.gamma(claims * (2 - power) / (power - 1), phi * (power - 1) * mu ** (power - 1))
+
+
+def tariff(rng, areas=3000, amounts=False):
     edges, b = areas_of(rng, areas)
     effects = [rng.normal(0, 0.2, size) for size in (2, 3, 5, 8, 12, 20, 30, 50)]
 
@@ -59,11 +65,34 @@ def tariff(rng, areas=3000):
             codes = rng.integers(0, len(own), n).astype(np.int32)
             rows[f"f{j}"] = pa.DictionaryArray.from_arrays(codes, [f"c{k:02}" for k in range(len(own))])
             eta += own[codes]
-        return rows | {"y": rng.poisson(exposure * np.exp(eta))}
+        mu = exposure * np.exp(eta)
+        return rows | {"y": costs(rng, 2000 * mu, 200) if amounts else rng.poisson(mu)}
 
     formula = "y ~ f0 + f1 + f2 * f3 + f4 + f5 + f6 + f7 + bs(age, df=6) + offset(log(exposure)) + leroux(area)"
     truth = {"f0[T.c01]": effects[0][1] - effects[0][0], "sigma2 of leroux(area)": SIGMA2}
+    if amounts:
+        model = {"formula": formula, "family": "tweedie", "method": "laplace"}
+        return Shape(model, draw, truth | {"power of tweedie": 1.5, "dispersion of tweedie": 200}, edges=edges)
     return Shape({"formula": formula, "family": "poisson"}, draw, truth, edges=edges)
+
+
+def zeros(rng, groups=2000, amounts=False):
+    """Overdispersed counts with structural zeros, or Tweedie amounts."""
+    b = rng.normal(0, 0.5, groups)
+
+    def draw(rng, n):
+        x, z, f, g = rng.normal(size=n), rng.normal(size=n), rng.integers(0, 5, n), rng.integers(0, groups, n)
+        mu, rows = (
+            np.exp(0.5 + 0.3 * x - 0.2 * z + 0.1 * f + b[g]),
+            {"x": x, "z": z, "f": np.array([*"abcde"])[f], "g": g},
+        )
+        if amounts:
+            return rows | {"y": costs(rng, mu, 2)}
+        return rows | {"y": rng.poisson(mu * rng.gamma(2, 0.5, n)) * (rng.logistic(size=n) > -1 + 0.5 * z)}
+
+    model = {"family": "tweedie"} if amounts else {"family": "negative_binomial", "zero_inflation": "~ z"}
+    model |= {"formula": "y ~ x + z + f + (1 | g)", "method": "laplace"}
+    return Shape(model, draw, {"x": 0.3, "sigma2 of (1 | g)": 0.25}, 200_000)
 
 
 def slopes(rng, groups=1_000_000):
@@ -88,9 +117,11 @@ def groups_of(family, formula, effects, codes, **model):
     return Shape({"formula": formula, "family": family, "method": "laplace", **model}, draw, {"x": 0.3})
 
 
-def patients(rng, groups=1_000_000, text=False):
+def patients(rng, groups=1_000_000, text=False, exact=False):
     effects = {"g": rng.normal(0, 0.8, groups)}
     shape = groups_of("binomial", "y ~ x + (1 | g)", effects, lambda rng, n: {"g": rng.integers(0, groups, n)})
+    if exact:
+        shape.model["method"], shape.truth["sigma2 of (1 | g)"] = "quadrature", 0.64
     if text:
         ids, numbered = pa.array([f"P{j * 7919 % 10**9:09}" for j in range(groups)]), shape.draw
         shape.draw = lambda rng, n: (rows := numbered(rng, n)) | {"g": ids.take(rows["g"])}
@@ -159,7 +190,7 @@ def factor(rng, levels=50_000):
 
 
 SHAPES = {make.__name__: make for make in (covariates, tariff, slopes, patients, nested, weekly, crossed, walks)}
-SHAPES |= {"maps": maps, "factor": factor}
+SHAPES |= {"maps": maps, "factor": factor, "zeros": zeros}
 
 
 def farthest(fit, truth):

@@ -1,6 +1,6 @@
 """bigglmm on every shape, and against its peers on the same files.
 
-python -m benchmarks.speed [shapes small crossed shortcut nsw daily logit]
+python -m benchmarks.speed [shapes families small crossed shortcut nsw daily logit]
 """
 
 import shutil
@@ -59,6 +59,19 @@ def crossed(unit):
     print(f"  variances within {gap:.2%}, log-likelihood within {abs(fit.llf - theirs['llf']):.2f}")
     if gap > 0.01:
         raise SystemExit("GPBoost did not reach the same variances")
+
+
+def families(unit):
+    for name, sizes in (("tariff", {"amounts": True}), ("patients", {"exact": True})):
+        fitted(name, sizes, unit, 2)
+    for sizes in ({}, {"amounts": True}):
+        study, ours, fit = fitted("zeros", sizes, unit, 3)
+        pq.read_table(study.rows).to_pandas().to_csv(path := study.folder / "rows.csv", index=False)
+        model = [study.study.get(key, "~ 0") for key in ("formula", "family", "zero_inflation")]
+        run = measure(["Rscript", PEERS / "families.R", path, *model])
+        against(in_r("glmmTMB"), run, ours, fit, unit)
+        if abs(reported(run.stdout)["llf"] - fit.llf) > 0.01:
+            raise SystemExit("glmmTMB did not reach the same maximum")
 
 
 def write_for_r(table, study, folder):
@@ -166,7 +179,7 @@ def small(unit):
             raise SystemExit(f"{peers[-1]} did not reach the same maximum")
 
 
-PARTS = {"shapes": every_shape, "small": small, "crossed": crossed, "shortcut": shortcut}
+PARTS = {"shapes": every_shape, "families": families, "small": small, "crossed": crossed, "shortcut": shortcut}
 PARTS |= {kind: partial(large, kind) for kind in ("nsw", "daily", "logit")}
 
 if __name__ == "__main__":

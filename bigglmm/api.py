@@ -45,15 +45,19 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     control: Control | None = None,
+    zero_inflation: str | None = None,
+    hurdle: str | None = None,
 ) -> Fit:
     """Fit a generalized linear mixed model.
 
     formula: as "y ~ x + offset(log(pop)) + leroux(area) + (1 | g)". It is never executed.
     data: a Parquet or CSV path, glob, list or URL; a pandas, polars, Arrow or dask frame; or a `Source`.
-    family, link: poisson, binomial, negative_binomial, gaussian, gamma, quasipoisson or quasibinomial.
+    family, link: poisson, binomial, negative_binomial, negative_binomial_1, gaussian, gamma, tweedie, beta,
+        beta_binomial, quasipoisson or quasibinomial.
     graph: the neighbours for areal terms, in any form that `Graph` takes; a dict by column if there are several.
     trials, freq_weights, var_weights: columns of binomial trials, of copies of a row, and of divisors of its variance.
-    method: pql or laplace; for one spatial or grouping term also transform, la1, la2a, la2b, mcemg, saem or sml.
+    method: pql or laplace; quadrature for one grouping factor; for one spatial or grouping term also transform, la1,
+        la2a, la2b, mcemg, saem or sml.
     reml: integrate out the coefficients when estimating the variances.
     robust: the column whose clusters give sandwich standard errors.
     blocks: auto, support, or lists of terms that are updated together. Every plan gives the same answer.
@@ -62,6 +66,7 @@ def fit(
     memory_limit: such as "2GB", for each process. Rows beyond it go to disk.
     checkpoint: a file that is written after each iteration, from which the same call resumes.
     progress: report each stage on standard error.
+    zero_inflation, hurdle: fixed terms, as "~ x", for the log odds of a structural zero, or of any zero.
     """
     spec = specify(
         formula,
@@ -79,6 +84,8 @@ def fit(
         missing=missing,
         seed=seed,
         control=control,
+        zero_inflation=zero_inflation,
+        hurdle=hurdle,
     )
     refuse_closed(client)
     origin = Origin(spec.source.anchored(), spec.control, client, memory_limit, progress, stamp_of(spec.source))
@@ -109,6 +116,8 @@ def check(
     seed: int = 0,
     progress: bool | None = None,
     control: Control | None = None,
+    zero_inflation: str | None = None,
+    hurdle: str | None = None,
 ) -> checking.Check:
     """Read what `fit` would, without fitting. The report has `ok`, `problems`, `notes` and `facts`."""
     options = dict(locals())

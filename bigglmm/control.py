@@ -34,6 +34,7 @@ class Control:
     profiled: whether the coefficients follow the variance components within their update.
     draws, chains, sampler: for the Monte Carlo methods.
     start, fixed: starting or known values by term, as {"leroux(area)": {"lambda": 0.9}}.
+    nodes: of the quadrature, for each effect of a group.
     """
 
     tol: float = 1e-6
@@ -48,11 +49,12 @@ class Control:
     sampler: str | None = None
     start: Parameters | None = None
     fixed: Parameters | None = None
+    nodes: int | None = None
 
     def __post_init__(self) -> None:
         if not _is_number(self.tol) or not 0 < self.tol < math.inf:
             raise BigGLMMError(f"tol must be a positive number, such as 1e-6, not {self.tol!r}.")
-        for name in ("max_iter", "threads", "draws", "chains"):
+        for name in ("max_iter", "threads", "draws", "chains", "nodes"):
             value = getattr(self, name)
             if value is None and name != "max_iter":
                 continue

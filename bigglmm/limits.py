@@ -12,6 +12,9 @@ MAX_INTERACTION = 8
 MAX_BASIS = 200
 MAX_COEFFICIENTS = 1_000_000
 MAX_SLOPES = 20
+MAX_MEANS = 20_000
+MAX_CONTRASTED = 1_000
+MAX_NODES = (201, 65, 25)  # by the effects of a group
 MAX_GRAPH_BYTES = 2_000_000_000
 MAX_STEPS = 1_000_000
 
@@ -27,6 +30,8 @@ DIRECT_WORK = 1.5e9
 """Multiplications in a sparse factorization, beyond which PQL solves by conjugate gradients."""
 MOST_WORK = 5e10
 """The same for a method with a likelihood, whose determinant then comes from probes."""
+DEAR_WORK = 5e9
+"""From which such a method first finds its way by conjugate gradients."""
 WIDE = 500
 """Columns of one fixed term, beyond which they join the sparse part."""
 THREADED = 800

@@ -204,6 +204,45 @@ class Fit:
         k = tables.find_term(self._solution, name)
         return _frame(tables.risks(self._solution, k, exceed, alpha), self.ranef(name).index)
 
+    def means(
+        self,
+        factor: str,
+        by: str | None = None,
+        kind: str = "link",
+        *,
+        alpha: float = 0.05,
+        data: object = None,
+    ) -> pd.DataFrame:
+        """Each level's marginal mean: the other factors averaged equally, the numbers at their means, no effects.
+
+        data: the rows, if this is a loaded fit that does not hold those means.
+        """
+        from bigglmm.analysis.means import marginal_means
+
+        result, notes = marginal_means(self._solution, self._origin, factor, by, kind, alpha, data)
+        warn(notes)
+        return result
+
+    def margins(
+        self,
+        variable: str,
+        data: object = None,
+        *,
+        alpha: float = 0.05,
+        client: object = None,
+        memory_limit: Limit = None,
+    ) -> pd.DataFrame:
+        """The mean's average slope over the rows; for a factor, each level's average difference from the first."""
+        from bigglmm.analysis.margins import margins
+
+        source = self._origin.rows(data, "margins")
+        with self._origin.executor(client, memory_limit) as executor:
+            if data is None:
+                check_rows(self._solution, self._origin, executor)
+            result, notes = margins(self._solution, source, variable, alpha, data is None, executor)
+        warn(notes)
+        return result
+
     def predict(
         self,
         data: object = None,
@@ -221,14 +260,14 @@ class Fit:
     ) -> pd.DataFrame | str:
         """A row for each row of `data`, in order. With `out`, they are written there and its path is returned.
 
+        kind: response, link, expected, or prob-zero for the chance of a zero.
         random: whether to include the random terms, or a list of those to include.
         storage_options: those of `out`, and of `data` if that is a path in the same store.
         """
         from bigglmm.prediction import prediction, streaming
 
-        predictor = prediction.Predictor(
-            self._solution.for_prediction(), tables.find_terms(self._solution, random), bool(offset), kind == "expected"
-        )
+        terms, tied = tables.find_terms(self._solution, random), kind == "prob-zero" or bool(self._solution.model.q)
+        predictor = prediction.Predictor(self._solution.for_prediction(), terms, bool(offset), kind == "expected", tied)
         compute, source = (
             prediction.Prediction(predictor, kind, tables.quantile(alpha), exceed),
             self._rows(data, "predict", out, storage_options),
@@ -240,7 +279,7 @@ class Fit:
                 self._solution,
                 source,
                 compute,
-                predictor.columns,
+                compute.columns,
                 compute.outputs,
                 keep,
                 out,

@@ -19,8 +19,8 @@ from bigglmm.design.variables import Conventions, Variables
 from bigglmm.effects import make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, examples
-from bigglmm.fitting.specification import make_roles
-from bigglmm.model.families import FAMILIES, make_family
+from bigglmm.fitting.specification import family_for, make_roles
+from bigglmm.model.families import FAMILIES
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.runtime import outputs, store
 from bigglmm.runtime.secrets import redact
@@ -30,7 +30,7 @@ from bigglmm.system.solution import Conditional, Solution
 from bigglmm.system.soundness import expect
 from bigglmm.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 INDEX, ARRAYS = "fit.json", "arrays.npz"
 _PLAIN = (
     "method",
@@ -85,7 +85,7 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
         "roles": [roles.trials, roles.freq_weights, roles.var_weights, roles.cluster],
         **{name: getattr(solution, name) for name in _PLAIN},
         "notes": [asdict(note) for note in solution.notes],
-        "control": asdict(replace(control, threads=None)),
+        "control": {k: own for k, own in asdict(replace(control, threads=None)).items() if k != "nodes" or own},
         "design": {
             "names": design.parts.names,
             "kinds": list(design.variables.kinds.items()),
@@ -104,13 +104,21 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
         "covariance": solution.covariance,
         "gram": [gram.sparsity.starts, gram.sparsity.columns, gram.inner, gram.cross, gram.corner],
         "conditional": own and [own.term, own.covariance, own.draws],
+        **({"zeros": [roles.zeros.argument, roles.zeros.text, model.ridge, model.limits]} if roles.zeros else {}),
     }
+
+
+def _version(solution: Solution, control: Control) -> int:
+    """The earliest that can hold the fit, so that it opens in as many releases as it can."""
+    return 2 if solution.model.design.roles.zeros or control.nodes or "nodes" in solution.details else 1
 
 
 def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
     if saved["family"] not in FAMILIES:
         raise _Unregistered(repr(saved["family"]))
-    roles, parts = make_roles(saved["formula"], *saved["roles"]), saved["design"]
+    argument, text, ridge, limits = saved.get("zeros", [None] * 4)
+    roles = make_roles(saved["formula"], *saved["roles"], **({argument: text} if argument else {}))
+    parts = saved["design"]
     nodes, (categories, zones, orders) = roles.stateful, parts.get("conventions", ((), (), ()))
     design = Design(
         roles,
@@ -134,8 +142,10 @@ def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
         expect(((graph.edges >= 0) & (graph.edges < len(graph.ids))).all(), "its graph is broken")
     pairs = zip(settings(design, graphs, saved["model"]["unit"]), saved["terms"], strict=True)
     structures = [make_structure(replace(setting, **own)) for setting, own in pairs]
-    family = make_family(saved["family"], saved["link"])
-    model = Model(family, design, structures=structures, reml=saved["reml"], **saved["model"])
+    family = family_for(roles, saved["family"], saved["link"])
+    model = Model(
+        family, design, structures=structures, reml=saved["reml"], ridge=ridge, limits=limits, **saved["model"]
+    )
     starts, columns, *values = saved["gram"]
     solution = Solution(
         model=model,
@@ -159,7 +169,7 @@ def dump(solution: Solution, control: Control) -> dict[str, bytes]:
     """The files, with the index last."""
     arrays: dict[str, Any] = {}
     index = {
-        "format_version": FORMAT_VERSION,
+        "format_version": _version(solution, control),
         "bigglmm": __version__,
         "fit": _flatten(_describe(solution, control), arrays),
     }
@@ -178,7 +188,7 @@ def load(folder: store.Location, options: store.Options = None) -> tuple[Solutio
         index = json.loads(text)
         if (version := index["format_version"]) > FORMAT_VERSION:
             raise _Newer(version)
-        expect(version == FORMAT_VERSION, f"its format version is {version!r}")
+        expect(version in range(1, FORMAT_VERSION + 1), f"its format version is {version!r}")
         expect(data is not None, f"{ARRAYS} is missing")
         expect(
             _checksum(index, data or b"") == index["sha256"],

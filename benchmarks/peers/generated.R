@@ -11,12 +11,16 @@ maxima <- function(model) {
   rows <- read.csv(file.path(folder, paste0(model$seed, ".csv")))
   rows <- transform(rows, step = factor(g), wave = factor(h, 0:5), place = numFactor(east, north), all = factor(1),
                     g = factor(g), h = factor(h))
-  response <- if (model$family == "binomial") "cbind(y, n - y)" else "y"
+  response <- if (!is.null(model$trials)) "cbind(y, n - y)" else "y"
   formula <- as.formula(paste(response, "~ x + z +", model$term))
-  family <- switch(model$family, negative_binomial = nbinom2, gamma = Gamma, get(model$family))(link = model$link)
-  found <- c(glmmTMB = clean(glmmTMB(formula, rows, family = family)))
+  name <- switch(model$family, negative_binomial = "nbinom2", negative_binomial_1 = "nbinom1", gamma = "Gamma",
+                 beta = "beta_family", beta_binomial = "betabinomial", model$family)
+  if (!is.null(model$hurdle)) name <- if (name == "Gamma") "ziGamma" else paste0("truncated_", name)
+  family <- get(name)(link = model$link)
+  zeros <- c(model$hurdle, model$zero_inflation, "~ 0")[1]
+  found <- c(glmmTMB = clean(glmmTMB(formula, rows, family = family, ziformula = as.formula(zeros))))
   # Under other links lme4 takes expected weights, which is another approximation.
-  if (!grepl("ar1|exp", model$term)) {
+  if (!grepl("ar1|exp", model$term) && zeros == "~ 0") {
     case <- paste(model$family, model$link)
     if (case == "gaussian identity") found["lme4"] <- clean(lmer(formula, rows, REML = FALSE))
     if (case %in% c("poisson log", "binomial logit")) found["lme4"] <- clean(glmer(formula, rows, family = family))

@@ -17,9 +17,9 @@ from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.estimation import solve
 from bigglmm.fitting.reopening import Origin, carried, reopen
-from bigglmm.model.families.base import Observed
+from bigglmm.model.families.base import Family, Observed
 from bigglmm.model.parameters import REAL, Scale
-from bigglmm.passes.passes import Rows, room_in, walk
+from bigglmm.passes.passes import Rows, bound, room_in, walk
 from bigglmm.runtime import open_executor
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model
@@ -46,22 +46,27 @@ class _World:
     floor: float
 
 
+def _needs_rows(family: Family) -> bool:
+    """Poisson and binomial cells can be drawn whole."""
+    return bool(family.parameters or family.zeros)
+
+
 def _simulate(world: _World, x: Floats, psi: Floats, rng: np.random.Generator) -> tuple[list[Chunk], Floats]:
     family, layout, segments, constants = world.model.family, world.model.layout, [], np.zeros(())
+    coefficients = layout.coefficients(x)
     for chunk in world.chunks:
-        for piece, _, eta in walk(chunk, layout.view, layout.coefficients(x), plain=True):
-            total = family.draw(rng, family.link.inverse(eta), piece.weight, psi) * (
-                1 if family.takes_trials else piece.weight
-            )
-            if family.parameters:
-                constants = constants + family.rows(Observed(total / piece.weight, var=piece.weight)).constants
-            rest = [
-                None if part is None else Packed(part.copy())
-                for part in (total, piece.weight, piece.offset, None, piece.count)
-            ]
+        for piece, numbers, eta in walk(chunk, layout.view, coefficients, plain=True):
+            w, extra = piece.weight, []
+            total = y = bound(family, piece, numbers, coefficients).draw(rng, family.link.inverse(eta), w, psi)
+            if not family.takes_trials:
+                total = y * w
+            if _needs_rows(family):
+                rows = family.rows(Observed(y, w) if family.takes_trials else Observed(y, var=w))
+                constants, extra = constants + rows.constants, list(rows.extra)
+            parts = total, w, piece.offset, None, piece.count, *extra
             codes, values = ([Packed(row.copy()) for row in part] for part in (piece.codes, piece.values))
-            segments.append(Segment(len(eta), codes, values, rest))
-    return [Chunk(segments)], constants if family.parameters else world.dataset.constants
+            segments.append(Segment(len(eta), codes, values, [None if p is None else Packed(p.copy()) for p in parts]))
+    return [Chunk(segments)], constants if _needs_rows(family) else world.dataset.constants
 
 
 def estimates(solution: Solution) -> Floats:
@@ -78,7 +83,8 @@ def _replicate(seed: list[int], world: _World) -> Floats | None:
             chunks, constants = _simulate(world, x, empty.space.psi(world.v), rng)
             rows, fixed = Rows(executor.keep(chunks), executor, chunks[0].n), replace(model, structures=(), reml=False)
             passes = rows.passes(model.family, fixed.layout)
-            survey = Survey(fixed, passes, 0.0, passes.working(x[~model.random], empty.space.unit_psi(world.v)), [])
+            null = passes.working(x[~model.random], empty.space.unit_psi(world.v))
+            survey = Survey(fixed, passes, 0.0, null, world.v[empty.space.k :], [])
             journal = Journal(executor, quiet=True)
             journal.saved["pql"] = {"x": x, "v": np.clip(world.v, empty.space.lower, empty.space.upper)}
             problem = replace(empty, dataset=replace(world.dataset, constants=constants), rows=rows, survey=survey)
@@ -120,13 +126,12 @@ def bootstrap(
     if isinstance(replicates, bool) or not isinstance(replicates, Integral) or replicates < 2:
         raise BigGLMMError(f"replicates must be a whole number of at least 2, not {replicates!r}.")
     weighted = roles.freq_weights or (roles.var_weights and family.discrete)
-    if not family.has_likelihood or (family.parameters and weighted):
+    if not family.has_likelihood or (_needs_rows(family) and weighted):
         raise BigGLMMError(
             f"The bootstrap draws new responses, which this {family.name} model does not define. Use rows without "
             "weights, of a family with a likelihood."
         )
-    # Poisson and binomial cells can be drawn whole; the others need their rows.
-    control = replace(origin.control, tol=1e-4, collapse=False if family.parameters else origin.control.collapse)
+    control = replace(origin.control, tol=1e-4, collapse=False if _needs_rows(family) else origin.control.collapse)
     assert origin.source is not None
     with origin.executor() as executor:
         problem = reopen(solution, origin.source, control, executor, seed)

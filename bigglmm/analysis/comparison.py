@@ -16,6 +16,10 @@ COLUMNS = ("formula", "family", "method", "nobs", "df", "llf", "aic", "bic", "lr
 _NONE = (np.nan, np.nan, np.nan)
 
 
+def _integrated(solution: Solution) -> set[str]:
+    return set(solution.names[: len(solution.names) - solution.model.q])
+
+
 def obstacle(first: Fitted, second: Fitted) -> str | None:
     """Why two likelihoods cannot be compared."""
     a, b = first.solution, second.solution
@@ -26,7 +30,9 @@ def obstacle(first: Fitted, second: Fitted) -> str | None:
         )
     if a.model.family.discrete != b.model.family.discrete:
         return "one gives probabilities and the other a density. Compare counts with counts"
-    if a.model.reml != b.model.reml or (a.model.reml and set(a.names) != set(b.names)):
+    if a.model.family.has_zeros != b.model.family.has_zeros and min(s.model.family.means[0] for s in (a, b)) < 0:
+        return "one gives a zero a probability, and the other a density. Compare Tweedie with a gamma hurdle"
+    if a.model.reml != b.model.reml or (a.model.reml and _integrated(a) != _integrated(b)):
         return "a REML likelihood compares only with another of the same fixed terms. Fit them with reml=False"
     return None
 
@@ -94,7 +100,7 @@ def table(fits: Sequence[Fitted], checked: bool = False) -> tuple[dict[str, list
         s, test = fit.solution, _NONE
         if before is not None and np.isfinite(before.solution.llf + s.llf) and (checked or not obstacle(before, fit)):
             test = _against(before, fit, notes)
-        names = s.model.design.roles.formula.text, s.model.family.name, s.method + ", REML" * s.model.reml
+        names = s.model.design.roles.formula.text, s.model.family.title, s.method + ", REML" * s.model.reml
         rows.append((*names, s.nobs, s.df, s.llf, *criteria(s), *test))
     return dict(zip(COLUMNS, map(list, zip(*rows, strict=True)), strict=True)), notes
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -15,13 +14,15 @@ from bigglmm.design.reading import label_of
 from bigglmm.design.tally import union
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError
-from bigglmm.model.families.base import Observed
+from bigglmm.inference.cautions import widenings
+from bigglmm.model.families.base import Family, Observed, select
 from bigglmm.model.formula.nodes import Column, Node
 from bigglmm.model.labels import Finder
+from bigglmm.prediction.entries import coded
 from bigglmm.prediction.prediction import sizes
-from bigglmm.prediction.predictor import Predictor, coded
+from bigglmm.prediction.predictor import Predictor
 from bigglmm.prediction.remarks import Remarks
-from bigglmm.prediction.streaming import open_rows
+from bigglmm.prediction.streaming import open_rows, used_rows
 from bigglmm.runtime import Executor
 from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _KEPT = 5000  # residuals
+_TOTALS = 8
 _ALARM = 4.0  # standard deviations
 
 
@@ -62,9 +64,12 @@ class Diagnostics:
 
 @dataclass
 class _Sums:
-    """totals: rows, Pearson, its variance, zeros, their expectation and variance. sample: key, mean, residual."""
+    """totals: rows, Pearson, its variance, the responses below 0, above 1 and at 0, and the last's mean and variance.
 
-    totals: Floats = field(default_factory=lambda: np.zeros(6))
+    sample: key, mean, residual.
+    """
+
+    totals: Floats = field(default_factory=lambda: np.zeros(_TOTALS))
     groups: dict[str, tuple[Array, Floats]] = field(default_factory=dict)
     sample: Floats = field(default_factory=lambda: np.zeros((3, 0)))
 
@@ -86,43 +91,40 @@ def _batch_sums(
 ) -> _Sums:
     from scipy.special import ndtri
 
-    family, psi = predictor.solution.model.family, predictor.solution.psi
-    eta, variance, _ = predictor(batch, Remarks())
+    psi, linear = predictor.solution.psi, predictor(batch, Remarks())
+    family, eta, zeta = predictor.solution.model.family.on(None, linear.zeta), linear.eta, linear.zeta
     n, y, mu = sizes(batch, predictor), observed.y, family.link.inverse(eta)
     copies = np.ones(batch.n) if observed.freq is None else observed.freq
     if family.takes_trials and observed.var is not None:
         y, n = y * observed.var, n * observed.var
-    scale = n if family.takes_trials else np.ones(batch.n)  # from the mean to the response
-    spread, live = family.variance(mu, psi) * scale**2 / n, np.isfinite(eta)
-    totals, sample = np.zeros(6), np.zeros((3, 0))
+    live, totals, sample = np.isfinite(eta), np.zeros(_TOTALS), np.zeros((3, 0))
     with np.errstate(all="ignore"):
-        terms = [np.ones(batch.n), (y - scale * mu) ** 2 / spread, 2 + family.kurtosis(mu, n, psi) + 0 * y]
-        if family.discrete and family.has_likelihood:  # averaged over the uncertainty of eta
-            ends = (family.link.inverse(eta + side * np.sqrt(variance)) for side in (-1, 1))
-            none = np.mean([family.cdf(np.zeros(batch.n), end, n, psi) for end in ends], axis=0)
-            terms += [y == 0, none, none * (1 - none)]
+        mean, spread = (np.where(np.isneginf(eta), 0, own) for own in family.moments(mu, n, psi))
+        terms: list[Array] = [np.ones(batch.n), (y - mean) ** 2 / spread, 2 + family.kurtosis(mu, n, psi) + 0 * y]
+        terms += [y < 0, y > 1, y == 0]
+        if family.has_zeros and family.has_likelihood:  # averaged over the uncertainty of eta
+            ends = (eta + side * np.sqrt(linear.variance) for side in (-1, 1))
+            none = np.mean([np.exp(family.log_zero(end, n, psi, 0)[0]) for end in ends], axis=0)
+            terms += [none, none * (1 - none)]
         totals[: len(terms)] = [np.nansum((term * copies)[live]) for term in terms]
     if family.has_likelihood:
         keys = np.where(live, rng.exponential(size=batch.n) / copies, np.inf)
         at = np.argpartition(keys, min(_KEPT, batch.n) - 1)[:_KEPT]
         at = at[live[at]]
-        upper = lower = family.cdf(y[at], mu[at], n[at], psi)
+        own = family.on(None, select(zeta, at))
+        upper = own.cdf(y[at], mu[at], n[at], psi)
+        lower = upper * (y[at] != 0) if family.has_zeros else upper
         if family.discrete:
-            lower = family.cdf(y[at] - family.step(n[at]), mu[at], n[at], psi)
+            lower = own.cdf(y[at] - family.step(n[at]), mu[at], n[at], psi)
         residuals = ndtri(np.clip(lower + rng.random(len(at)) * (upper - lower), 1e-16, 1 - 1e-16))
-        sample = np.array([keys[at], (scale * mu)[at], residuals])
+        sample = np.array([keys[at], mean[at], residuals])
     groups = {}
     for name in by:
         known = batch.complete([name])
         if known.any():
             codes, levels = coded(label_of(batch.take(known), Column(name)))
-            weight = copies * n / scale if not family.takes_trials else copies
-            columns = (
-                copies,
-                weight * y,
-                weight * scale * mu,
-                weight * spread * (n / scale if not family.takes_trials else 1),
-            )
+            weight = 1 if family.takes_trials else n
+            columns = copies, copies * weight * y, copies * weight * mean, copies * weight**2 * spread
             sums = np.array([np.bincount(codes, column[known], len(levels)) for column in columns], float)
             order = np.flatnonzero(sums[0])[np.argsort(levels[sums[0] > 0])]
             groups[name] = levels[order], sums[:, order]
@@ -138,16 +140,9 @@ def _partition_sums(
     seed: int,
 ) -> _Sums:
     model, sums, rng = predictor.solution.model, _Sums(), np.random.default_rng([seed, item[0]])
-    for place, arrays in item[1].batches():
-        batch = Batch.of(place, arrays, types)
-        batch = batch if where is None else batch.take(batch.meets(where))
-        if (batch := batch.take(batch.complete(model.design.roles.columns))).n:
-            batch, observed = response.observe(
-                batch, model.design.roles, model.family, Counter(), set(), model.design.states
-            )
-        if batch.n:
-            response.rows_of(observed, model.design.roles, model.family, place)
-            sums = sums + _batch_sums(batch, observed, predictor, by, rng)
+    for batch, observed in used_rows(item[1], types, where, model):
+        response.rows_of(observed, model.design.roles, model.family, batch.place)
+        sums = sums + _batch_sums(batch, observed, predictor, by, rng)
     return sums
 
 
@@ -181,6 +176,16 @@ def moran(graph: Neighbours, levels: Array, residuals: Floats) -> dict[str, floa
     }
 
 
+def _for_zeros(family: Family) -> str:
+    if not family.discrete:
+        amounts = "" if family.has_zeros else 'family="tweedie", or '
+        return f'Try {amounts}family="gamma" with link="log" and hurdle="~ 1".'
+    if family.zeros:
+        return f"Add terms to {family.zeros}=" + f", or try {widenings(family)}." * bool(family.wider)
+    options = [f'{name}="~ 1"' for name in family.takes_zeros] + [widenings(family)] * bool(family.wider)
+    return f"Try {', '.join(options) or 'another random term'}."
+
+
 def diagnose(
     solution: Solution,
     source: Source,
@@ -212,7 +217,7 @@ def diagnose(
     sums = executor.fold(_partition_sums, enumerate(selection.partitions), *arguments, label="Checking")
     if sums is None or not sums.totals[0]:
         raise BigGLMMError(f"No rows of {source.describe()} can be used for the checks.")
-    rows, pearson, noise, zeros, expected, variance = sums.totals
+    rows, pearson, noise, negative, large, zeros, expected, variance = sums.totals
     # On the fitted rows, what was estimated has used up degrees of freedom.
     left = (
         solution.details["df_resid"]
@@ -223,12 +228,19 @@ def diagnose(
     dispersion, flags = {"ratio": pearson / left, "z": (pearson - left) / np.sqrt(max(noise, 1e-300))}, []
     binary = family.takes_trials and model.design.roles.trials_node is None and model.design.roles.var_weights is None
     if dispersion["z"] > _ALARM and dispersion["ratio"] > 1.05 and not binary:
-        flags.append(f"Overdispersion: the residuals vary {dispersion['ratio']:.3g} times as much as the model says.")
+        remedy = f"Try {widenings(family)}, or" if family.wider else "Try another family, or"
+        text = f"Overdispersion: the residuals vary {dispersion['ratio']:.3g} times as much as the model says."
+        flags.append(f"{text} {remedy} another random term.")
     none = None
     if variance > 0:
         none = {"observed": zeros, "expected": expected, "z": (zeros - expected) / np.sqrt(variance)}
         if none["z"] > _ALARM:
-            flags.append(f"Excess zeros: {zeros:,.0f} were observed, and {expected:,.0f} expected.")
+            flags.append(
+                f"Excess zeros: {zeros:,.0f} were observed, and {expected:,.0f} expected. {_for_zeros(family)}"
+            )
+    elif not family.has_zeros and large and not negative and zeros > max(0.05 * rows, 10):
+        text = f"Excess zeros: {zeros:,.0f} of the responses are exactly 0, and none is below."
+        flags.append(f"{text} {_for_zeros(family)}")
     tables = {}
     for name, (levels, (count, observed, fitted, spread)) in sums.groups.items():
         with np.errstate(all="ignore"):

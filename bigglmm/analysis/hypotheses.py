@@ -64,6 +64,14 @@ def _freedom(solution: Solution, R: Floats, variances: Floats) -> Floats:
     return np.where(df < NORMAL * (1 - 1e-9), df, np.inf)
 
 
+def reaches(solution: Solution, R: Floats, alpha: float) -> Floats:
+    """Half the width of each row's interval."""
+    from scipy.special import stdtrit
+
+    variances = _contrast(solution, R)[1].diagonal()
+    return -stdtrit(_freedom(solution, R, variances), alpha / 2) * np.sqrt(variances)
+
+
 def _joint(solution: Solution, R: Floats, q: Floats | float) -> _Joint:
     """With the denominator's degrees of freedom of Fai and Cornelius (1996), as lmerTest has them."""
     from scipy.special import chdtrc, fdtrc

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.control import Control
-from bigglmm.design import opening, response, scan
+from bigglmm.design import opening, scan
 from bigglmm.effects import Structure
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.fitting.setup import set_up
+from bigglmm.model.families import MEASURED
 from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of
 from bigglmm.model.formula.terms import Factor, Term
 from bigglmm.model.parameters import VARIANCE
-from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition
 from bigglmm.sources.types import Types
 from bigglmm.system.model import Model
@@ -49,14 +48,12 @@ class _Wave:
 
 
 def _wave(partition: Partition, model: Model, types: Types, where: Node | None) -> _Wave:
-    design, total = model.design, _Wave()
-    for place, arrays in partition.batches():
-        batch = Batch.of(place, arrays, types)
-        batch = batch if where is None else batch.take(batch.meets(where))
-        if (batch := batch.take(batch.complete(design.roles.columns))).n:
-            y = response.observe(batch, design.roles, model.family, Counter(), set(), design.states)[1]
-            own = model.family.rows(y).total if len(y.y) else y.y
-            total += _Wave(len(own), complex(own @ np.exp(1j * _TURN * np.arange(len(own)))), float(own @ own))
+    from bigglmm.prediction.streaming import used_rows
+
+    total = _Wave()
+    for _, observed in used_rows(partition, types, where, model):
+        own = model.family.rows(observed).total
+        total += _Wave(len(own), complex(own @ np.exp(1j * _TURN * np.arange(len(own)))), float(own @ own))
     return total
 
 
@@ -126,14 +123,15 @@ class Spans:
 
     def _rank(self, origin: Origin, terms: Sequence[Term]) -> tuple[int, float]:
         model, source = self._fits[0].solution.model, origin.rows(None, "compare")
+        family = MEASURED if model.family.zeros else model.family
         fixed = sorted({frozenset(term): term for term in terms}.values(), key=len)
         roles = model.design.roles
-        roles = replace(roles, cluster=None, formula=replace(roles.formula, fixed=tuple(fixed), random=()))
+        roles = replace(roles, cluster=None, zeros=None, formula=replace(roles.formula, fixed=tuple(fixed), random=()))
         selection, where = opening.open_columns(source, roles.columns, roles.uses)
-        request = scan.request_for(roles, selection, model.family, where, "drop", None)
+        request = scan.request_for(roles, selection, family, where, "drop", None)
         with origin.executor() as executor:
             dataset = scan.scan(selection, request, executor, source)
-            problem = set_up(dataset, model.family, None, executor, Control(), False, False)
+            problem = set_up(dataset, family, None, executor, Control(), False, False)
         return int((~problem.model.dropped).sum()), dataset.informative
 
     def __call__(self, inner: Sequence[Term], outer: Sequence[Term]) -> bool:
@@ -196,6 +194,16 @@ def _held_edges(small: Solution, large: Solution) -> int | None:
     )
 
 
+def _zero_edges(small: Model, large: Model, spans: Spans) -> int | None:
+    if small.family.zeros == large.family.zeros:
+        return 0 if spans(small.design.roles.zero_terms, large.design.roles.zero_terms) else None
+    return (
+        1
+        if small.family.zeros is None and large.family.is_mixture and spans([()], large.design.roles.zero_terms)
+        else None
+    )
+
+
 def edges(small: Solution, large: Solution, spans: Spans) -> int | None:
     """The parameters that the smaller model puts on a boundary; None if it is not within the larger."""
     a, b = small.model.design.roles.formula, large.model.design.roles.formula
@@ -203,7 +211,12 @@ def edges(small: Solution, large: Solution, spans: Spans) -> int | None:
     own = 0 if inner.name == outer.name else outer.contains.get(inner.name)
     if own is None or inner.link.name != outer.link.name or small.df >= large.df:
         return None
-    counts = [own, _held_edges(small, large), _random_edges(small.model, large.model, spans)]
+    counts = [
+        own,
+        _zero_edges(small.model, large.model, spans),
+        _held_edges(small, large),
+        _random_edges(small.model, large.model, spans),
+    ]
     fixed = list(a.fixed)
     if set(a.offsets) != set(b.offsets):  # an offset is a term whose coefficient is held at 1
         gap = reduce(lambda x, y: Apply("+", (x, y)), [*a.offsets, *(Apply("negative", (n,)) for n in b.offsets)])

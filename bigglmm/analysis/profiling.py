@@ -59,7 +59,9 @@ def profile_fit(
     import pandas as pd
 
     name, j, i = _find(solution, parameter)
-    if solution.method != "laplace" and not (solution.method == "pql" and np.isfinite(solution.llf)):
+    if solution.method not in ("laplace", "quadrature") and not (
+        solution.method == "pql" and np.isfinite(solution.llf)
+    ):
         raise BigGLMMError(
             f"A profile needs a Laplace fit, and this one is by {solution.method}. Use fit.refine('laplace') first."
         )
@@ -77,7 +79,7 @@ def profile_fit(
                 "This model's terms cross so widely that its likelihood comes from probes, which is too rough for a "
                 "profile. With so many levels the Wald interval is as good: use conf_int, or variance."
             )
-        model = problem.model
+        model, details = problem.model, solution.details
         x = carried(solution, model)
         for k, own in enumerate(problem.space.slices):
             if i is not None and own.start <= i < own.stop and (structure := model.structures[k]).setting.shifts.any():
@@ -85,7 +87,10 @@ def profile_fit(
                 x[model.spans[k]] = (structure.reported() @ x[model.spans[k]].reshape(structure.width, -1)).ravel()
                 v[own] = structure.natural(v[own])
                 problem = replace(problem, model=model.with_setting(k, shifts=0 * structure.setting.shifts))
-        space, likelihood = problem.space, likelihood_of(problem, x)
+        space, likelihood = (
+            problem.space,
+            likelihood_of(problem, x, solution.method, details.get("nodes"), details.get("temper", 0.0)),
+        )
         z, P = likelihood.pack(x, np.clip(v, space.lower, space.upper)), np.eye(likelihood.p + len(v))
         if i is None:  # the user's coefficient takes the place of its centred one
             at = int(model.positions[solution.shown[j]]) - model.m

@@ -31,6 +31,8 @@ def at_estimates(
         raise BigGLMMError(
             f"{purpose} needs a family with a likelihood, and a spatial or grouping term with one effect a level."
         )
+    if model.q:
+        raise BigGLMMError(f"{purpose} is not for a model with {model.family.zeros}=. Use predict, or bootstrap.")
     assert origin.source is not None
     problem = reopen(solution, origin.source, origin.control, executor, seed, reml=False)
     if problem.model.structures[k].setting.centred != model.structures[k].setting.centred:

@@ -58,9 +58,11 @@ def _model(command: argparse.ArgumentParser) -> None:
     command.add_argument("formula", help='as "y ~ x + offset(log(pop)) + leroux(area)"')
     command.add_argument("data", nargs="+", help="Parquet or CSV files, folders, globs or URLs")
     group = command.add_argument_group("model")
-    families = "such as poisson, binomial, negative_binomial, gaussian or gamma"
+    families = "such as poisson, binomial, negative_binomial, gaussian, gamma, tweedie, beta or beta_binomial"
     group.add_argument("--family", required=True, help=families)
     group.add_argument("--link", help="log, logit, probit, cloglog, identity or inverse")
+    group.add_argument("--zero-inflation", metavar="FORMULA", help='terms for structural zeros, as "~ x"')
+    group.add_argument("--hurdle", metavar="FORMULA", help='terms for all zeros, as "~ x"')
     group.add_argument("--graph", action="append", metavar="[COLUMN=]FILE", help="neighbours; repeat it for several")
     group.add_argument(
         "--graph-ids", metavar="FILE", help="the ids of a numbered graph, one a line; or a property of polygons"
@@ -72,7 +74,9 @@ def _model(command: argparse.ArgumentParser) -> None:
     group.add_argument("--freq-weights", metavar="COLUMN", help="each row's number of copies")
     group.add_argument("--var-weights", metavar="COLUMN", help="a divisor of each row's variance")
     group.add_argument("--robust", metavar="COLUMN", help="clusters for sandwich standard errors")
-    group.add_argument("--method", default="pql", help="pql, laplace, transform, la1, la2a, la2b, mcemg, saem or sml")
+    group.add_argument(
+        "--method", default="pql", help="pql, laplace, quadrature, transform, la1, la2a, la2b, mcemg, saem or sml"
+    )
     group.add_argument("--reml", action="store_true")
     group.add_argument("--blocks", type=_blocks, default="auto", help="auto, support, or JSON lists of terms")
     group.add_argument("--missing", default="drop", help="drop or raise")
@@ -80,7 +84,7 @@ def _model(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("control")
     group.add_argument("--control", type=_json, metavar="JSON", help="any of the options below")
     group.add_argument("--tol", type=float, help="in standard errors")
-    for name in ("max-iter", "threads", "draws", "chains"):
+    for name in ("max-iter", "threads", "draws", "chains", "nodes"):
         group.add_argument(f"--{name}", type=int, metavar="N")
     for name in ("collapse", "accelerate", "profiled"):
         group.add_argument(f"--{name}", action=_SWITCH)
@@ -126,7 +130,7 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("fit", metavar="DIR")
     predict.add_argument("data", nargs="+")
     predict.add_argument("--out", required=True, help="a folder for Parquet files, or one .parquet file")
-    predict.add_argument("--kind", default="response", help="response, link or expected")
+    predict.add_argument("--kind", default="response", help="response, link, expected or prob-zero")
     predict.add_argument("--random", action=_SWITCH, default=True, help="include the random effects")
     predict.add_argument("--offset", action=_SWITCH, default=True, help="include the offset; without it, rates")
     predict.add_argument("--alpha", type=float, default=0.05)

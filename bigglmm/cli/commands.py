@@ -20,6 +20,7 @@ from bigglmm.sources.source import Source
 
 NOT_CONVERGED = 3
 _PASSED = "family link trials freq_weights var_weights method reml robust blocks missing memory_limit seed".split()  # noqa: SIM905
+_PASSED += ["zero_inflation", "hurdle"]
 
 
 def _source(a: Namespace) -> Source:

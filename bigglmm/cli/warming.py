@@ -40,7 +40,7 @@ def compile_kernels() -> None:
     """In the order in which a fit needs them."""
     codes, numbers, ones, none = np.zeros((1, 1), np.int32), np.ones((1, 1)), np.ones(1), np.zeros((0, 8), np.int64)
     kernels.predictor(codes, numbers, none, ones, ones)
-    kernels.accumulate(codes, numbers, ones, ones, none, none, none.ravel(), codes[0], *kernels.room(), ones)
+    kernels.accumulate(codes, numbers, ones, ones, numbers, none, none, none.ravel(), codes[0], *kernels.room(), ones)
     i, j, values = np.array([0, 0, 1], np.int32), np.array([0, 1, 1], np.int32), np.array([2.0, 1.0, 2.0])
     pattern = analyse(2, i, j)
     factor = pattern.factor(totals(pattern.locate(i, j), values, pattern.size))

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Floats, Index
 from bigglmm.design.columns import Packed, weigh
 from bigglmm.runtime.memory import rows_within
 
@@ -23,6 +24,7 @@ class Piece(NamedTuple):
     codes: (keys, m). values: (values, m), in the user's units. total, weight: as the family defines them.
     spread: the sum over a cell's rows of w_i (t_i / w_i - t / w)^2; None stands for zeros.
     count: the rows behind a cell, with their frequency weights; None if each is one unweighted row.
+    extra: (columns, m), the further sums that some families keep.
     """
 
     codes: NDArray[np.int32]
@@ -32,11 +34,25 @@ class Piece(NamedTuple):
     offset: Floats | None = None
     spread: Floats | None = None
     count: Floats | None = None  # type: ignore[assignment]
+    extra: Floats | None = None
+
+    def take(self, rows: Index) -> Piece:
+        return Piece(*(None if part is None else np.ascontiguousarray(part[..., rows]) for part in self))  # type: ignore[arg-type]
+
+
+def piece_rows(numbers: int, most: int = 65536) -> int:
+    """A segment of no more cells than this is one piece."""
+    return rows_within(4 * 2**20, 8 * numbers, most)
+
+
+def absences() -> Iterator[float]:
+    """What None stands for in each of a segment's `rest`."""
+    return chain((0.0, 1.0, 0.0, 0.0, 1.0), repeat(0.0))
 
 
 @dataclass(frozen=True)
 class Segment:
-    """A run of cells whose columns share their dictionaries. `rest` is Piece's fields from `total` on."""
+    """A run of cells whose columns share their dictionaries. `rest`: Piece's from `total` on, extras apart."""
 
     n: int
     codes: list[Packed]
@@ -81,7 +97,7 @@ class Chunk:
         first = self.segments[0]
         wanted = [(j, 0.0) for j in range(len(first.values))] if shifted is None else shifted
         keys, numbers = len(first.codes) + spare, len(wanted)
-        size = min(rows_within(4 * 2**20, 8 * numbers, size), max(segment.n for segment in self.segments))
+        size = min(piece_rows(numbers, size), max(segment.n for segment in self.segments))
         code_space = np.empty(keys * size, np.int32)
         space = np.empty((numbers + len(first.rest)) * size)
         for segment in self.segments:
@@ -97,4 +113,5 @@ class Chunk:
                     segment.values[value].write(out, start, shift)
                 pairs = zip(segment.rest, floats[numbers:], strict=True)
                 rest = [None if column is None else column.write(row, start) for column, row in pairs]
-                yield Piece(codes, floats[:numbers], *rest)  # type: ignore[arg-type]
+                extra = floats[numbers + 5 :] if len(rest) > 5 else None
+                yield Piece(codes, floats[:numbers], *rest[:5], extra=extra)  # type: ignore[arg-type, misc]

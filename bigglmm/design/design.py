@@ -22,7 +22,7 @@ from bigglmm.errors import BigGLMMError, examples
 from bigglmm.limits import MAX_COEFFICIENTS, MAX_SLOPES
 from bigglmm.model.formula import RandomTerm
 from bigglmm.model.formula.coding import Coding, code_terms
-from bigglmm.model.formula.evaluate import evaluate_number
+from bigglmm.model.formula.evaluate import Operand, evaluate_number
 from bigglmm.model.formula.functions import is_basis, suffixes
 from bigglmm.model.formula.nodes import Apply, Column, Node
 from bigglmm.model.formula.terms import Factor, Term, term_name
@@ -41,11 +41,15 @@ Value = tuple[tuple[Node | int, int], ...]
 
 
 class Slot(NamedTuple):
-    """key and value are -1 for none. columns: by the key's code, with -1 for no column."""
+    """key and value are -1 for none. columns: by the key's code, with -1 for no column.
+
+    side: 0 if it adds to eta, and 1 if to zeta, the predictor of the zeros. The latter's columns come last.
+    """
 
     key: int
     value: int
     columns: Ints
+    side: int = 0
 
 
 class RandomDesign(NamedTuple):
@@ -113,13 +117,9 @@ class Design:
     @cached_property
     def parts(self) -> Parts:
         parts, formula = Parts(), self.roles.formula
-        for term, runs in code_terms(formula.fixed, self.variables.is_categorical).items():
-            first = len(parts.names)
-            for run in runs:
-                self._add_run(parts, term, run)
-            parts.terms[term_name(term)] = range(first, len(parts.names))
-            if term and all(map(self.variables.is_categorical, term)):
-                parts.saturated[parts.key([self.label(factor.node) for factor in term])] = term_name(term)
+        self._add_terms(parts, formula.fixed, "")
+        if (zeros := self.roles.zeros) is not None:
+            self._add_terms(parts, zeros.terms, zeros.prefix)
         for random in formula.random:
             key = parts.key([self.label(Column(name)) for name in random.key_columns], observed=True)
             values, names = zip(*self._effects(random), strict=True)
@@ -182,6 +182,11 @@ class Design:
         assert total is not None
         return total
 
+    def value_of(self, value: Value, columns: Mapping[Node, Operand], codes: Codes) -> Floats:
+        """The same, from a row's columns as they were read."""
+        nodes = (source for source, _ in value if not isinstance(source, int))
+        return self.value(value, {node: evaluate_number(node, columns, self.states) for node in nodes}, codes)
+
     def _reference(self, factor: Factor) -> int:
         label, at = self.label(factor.node), 0
         words = spell(self.levels[label]) if factor.reference is not None else []
@@ -211,7 +216,18 @@ class Design:
     def _present(self, term: Term, run: Coding) -> list[Factor]:
         return [factor for factor in term if factor in run or not self.variables.is_categorical(factor)]
 
-    def _add_run(self, parts: Parts, term: Term, run: Coding) -> None:
+    def _add_terms(self, parts: Parts, terms: Sequence[Term], prefix: str) -> None:
+        for term, runs in code_terms(terms, self.variables.is_categorical).items():
+            first, name = len(parts.names), prefix + term_name(term)
+            if prefix and name in parts.terms:
+                raise BigGLMMError(f"{name} would name a term of both formulas. Rename that column.")
+            for run in runs:
+                self._add_run(parts, term, run, prefix)
+            parts.terms[name] = range(first, len(parts.names))
+            if term and not prefix and all(map(self.variables.is_categorical, term)):
+                parts.saturated[parts.key([self.label(factor.node) for factor in term])] = name
+
+    def _add_run(self, parts: Parts, term: Term, run: Coding, prefix: str) -> None:
         factors = self._present(term, run)
         labels = [self.label(factor.node) for factor in factors if factor in run]
         shape = self.shape(Key(tuple(labels)))
@@ -224,7 +240,7 @@ class Design:
         choices = [self._choices(factor, run) for factor in factors]
         first = len(parts.names)
         # As in patsy, the first factor varies fastest.
-        parts.names += [":".join(n for _, n in c[::-1]) or "Intercept" for c in product(*choices[::-1])]
+        parts.names += [prefix + (":".join(n for _, n in c[::-1]) or "Intercept") for c in product(*choices[::-1])]
         numbers = np.arange(first, len(parts.names)).reshape([len(c) for c in choices], order="F")
         numeric = [i for i, factor in enumerate(factors) if factor not in run]
         kept = [[j for j, _ in choices[i]] for i in range(len(factors)) if i not in numeric]
@@ -233,7 +249,7 @@ class Design:
             columns = np.full(shape, -1, np.int32)
             columns[np.ix_(*kept)] = numbers[tuple(chosen.get(i, slice(None)) for i in range(len(factors)))]
             value = parts.value(tuple((factors[i].node, j) for i, j in chosen.items()))
-            parts.slots.append(Slot(parts.key(labels), value, columns.ravel()))
+            parts.slots.append(Slot(parts.key(labels), value, columns.ravel(), int(bool(prefix))))
 
     def _effects(self, random: RandomTerm) -> list[tuple[Value, str]]:
         effects: list[tuple[Value, str]] = []

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from bigglmm.arrays import Ints
-from bigglmm.design.chunk import FULL, Chunk, Segment
-from bigglmm.design.columns import Packed, concatenate
+from bigglmm.design.chunk import FULL, Chunk, Segment, absences
+from bigglmm.design.columns import Packed, concatenate, narrow
 from bigglmm.design.design import Design
 from bigglmm.design.encoding import select
 from bigglmm.runtime import Stored
@@ -36,8 +36,24 @@ def grouped(chunks: Stored, design: Design, cells: int) -> Stored:
     *bins, leaps = chunks.reduce(_survey, key, width)
     if leaps < 0.1 * sum(bins):
         return chunks
-    part_of = ((np.cumsum(bins) - bins) * count // sum(bins)).clip(max=count - 1).astype(np.uint8)
-    return chunks.exchange(_split, _join, count, keys, width, part_of, count, label="Sorting")
+    return chunks.exchange(_split, _join, count, keys, width, _parts(bins, count), count, label="Sorting")
+
+
+def together(chunks: Stored, key: int, size: int, cells: int, nbytes: int) -> Stored:
+    """The same cells, with those of a code in one chunk unless they are very many. It frees the old chunks."""
+    width, wanted = -(-size // _BINS), -(-(2 * nbytes + 24 * cells) // FULL)
+    first = min(max(wanted, len(chunks)), _MOST_PARTS)
+    second, meet = -(-wanted // first), len(chunks) <= first
+    part_of = _parts(list(chunks.reduce(_survey, key, width)[:-1]), first * second)
+    chunks = chunks.exchange(_split, _join, first, [key], width, part_of // second, first, label="Sorting")
+    if meet and second == 1:
+        return chunks
+    return chunks.exchange(_split, _join, second, [key], width, part_of % second, second, rounds=first, label="Sorting")
+
+
+def _parts(bins: list[int], count: int) -> Ints:
+    """For each bin, which of so many equal runs it lies in."""
+    return narrow(((np.cumsum(bins) - bins) * count // sum(bins)).clip(max=count - 1), count)
 
 
 def _survey(chunk: Chunk, key: int, width: int) -> Ints:
@@ -88,6 +104,12 @@ def _join(parts: Iterable[Chunk], keys: list[int], *_: object) -> Iterator[tuple
 def _sorted(segments: list[Segment], keys: list[int]) -> Chunk:
     if not segments:
         return Chunk([])
+    whole = in_order(segments, keys)
+    step = -(-whole.n // -(-whole.n // BATCH))
+    return Chunk([select(whole, slice(first, first + step)) for first in range(0, whole.n, step)])
+
+
+def in_order(segments: list[Segment], keys: list[int]) -> Segment:
     order, *others = (np.concatenate([s.codes[k].codes(s.n) for s in segments], dtype=np.int64) for k in keys)
     order -= order.min()
     bits = len(order).bit_length()
@@ -108,9 +130,6 @@ def _sorted(segments: list[Segment], keys: list[int]) -> Chunk:
     values = list(map(joined, zip(*(segment.values for segment in segments), strict=True)))
     rest = [
         joined(column or Packed(None, np.full(1, absent)) for column in columns) if any(columns) else None
-        for columns, absent in zip(
-            zip(*(s.rest for s in segments), strict=True), (0.0, 1.0, 0.0, 0.0, 1.0), strict=True
-        )
+        for columns, absent in zip(zip(*(s.rest for s in segments), strict=True), absences(), strict=False)
     ]
-    whole, step = Segment(len(order), codes, values, rest), -(-len(order) // -(-len(order) // BATCH))
-    return Chunk([select(whole, slice(first, first + step)) for first in range(0, len(order), step)])
+    return Segment(len(order), codes, values, rest)

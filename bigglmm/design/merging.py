@@ -39,28 +39,26 @@ class Pile:
         chunk, cells = Chunk(self.segments), None
         for piece in chunk.pieces(BATCH):
             shared = [] if piece.offset is None else [piece.offset]
-            if self.family.merge == "duplicates":
-                shared.append(np.rint(piece.total / piece.weight))
-            elif self.family.merge == "weights":
-                shared.append(piece.weight if piece.count is None else piece.weight / piece.count)
+            shared += self.family.apart(piece.total, piece.weight, piece.count)
+            extra = [] if piece.extra is None else list(piece.extra)
             words = np.vstack([piece.codes, *(row.view(np.int64) for row in (*piece.values, *shared))])
             if cells is None:
-                cells = Cells(len(words), min(chunk.n, 2**20, _MOST_WORDS // (len(words) + 5)))
-            cells.add(words.astype(np.int64, copy=False), piece.total, piece.weight, piece.spread, piece.count)
+                cells = Cells(len(words), min(chunk.n, 2**20, _MOST_WORDS // (len(words) + 5)), len(extra))
+            cells.add(words.astype(np.int64, copy=False), piece.total, piece.weight, piece.spread, piece.count, extra)
             if len(cells) * (len(words) + 5) > _MOST_WORDS:
                 return Pile(None, self.family)
         assert cells is not None
-        words, *sums = cells.result()
+        words, sums = cells.result()
         k, v = len(piece.codes), len(piece.values)
         size = -(-len(cells) // (2 * -(-len(cells) // (2 * BATCH)))) if len(cells) > BATCH // 2 else BATCH
         segments = []
         for start in range(0, len(cells), size):
             part = words[:, start : start + size]
-            t, w, spread, count = (Packed(column[start : start + size].copy()) for column in sums)
+            t, w, *others = (Packed(column[start : start + size].copy()) for column in sums)
             offset = None if piece.offset is None else pack(part[k + v].view(np.float64))
             codes = [Packed(narrow(row, int(row.max()) + 1)) for row in part[:k]]
             values = [pack(row.view(np.float64)) for row in part[k : k + v]]
-            segments.append(Segment(part.shape[1], codes, values, [t, w, offset, spread, count]))
+            segments.append(Segment(part.shape[1], codes, values, [t, w, offset, *others]))
         return Pile(segments, self.family)
 
 

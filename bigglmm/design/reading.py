@@ -22,8 +22,8 @@ from bigglmm.design.words import Words
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.factor import distinct, numbered
 from bigglmm.model.dates import packing
-from bigglmm.model.families.base import Family, Observed
-from bigglmm.model.formula.evaluate import Text, evaluate
+from bigglmm.model.families.base import Family
+from bigglmm.model.formula.evaluate import Text, evaluate, evaluate_number
 from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, shown
 from bigglmm.runtime.memory import rows_within
 from bigglmm.sources.batches import Batch
@@ -70,10 +70,15 @@ def label_of(batch: Batch, node: Node) -> Array | Text:
     return response.finite(batch, node) if not isinstance(value, Text) and value.dtype.kind == "f" else value
 
 
-def separators(family: Family, observed: Observed, offset: Floats | None) -> list[Floats]:
-    """What rows must share to merge, beside their covariates. The offset comes first."""
-    shared = [offset, observed.var if family.merge == "weights" else None]
-    return [part for part in (*shared, observed.y if family.merge == "duplicates" else None) if part is not None]
+def _column_sums(batch: Batch, request: Request, copies: Floats | None) -> dict[str, float]:
+    """Of the numbers that the terms use, which marginal means put at their means."""
+    sums = {}
+    for name in columns_of(*request.variables.atoms, *request.roles.formula.offsets):
+        if request.variables.kinds[name] in ("number", "date"):
+            values = evaluate_number(Column(name), batch.values, {})
+            with np.errstate(all="ignore"):
+                sums[name] = float(values.sum() if copies is None else values @ copies)
+    return sums
 
 
 class _Reader:
@@ -120,25 +125,26 @@ class _Reader:
                 now = (scale, values.min(), values.max()) if (scale := packing(values)) else (0, 0.0, 0.0)
                 tally.packed[node.name] = joined(tally.packed.get(node.name, now), now)
         self.has_offset = rows.offset is not None
+        numbers += [] if rows.offset is None else [rows.offset]
+        count = observed.freq if observed.freq is not None or observed.var is None else np.ones(batch.n)
         if self.collapsing:
-            numbers += separators(request.family, observed, rows.offset)
+            numbers += request.family.apart(rows.total, rows.weight, count)
         words = np.empty((len(self.words) + len(numbers) * self.collapsing, batch.n), np.int64)
         for node, writer, out in zip(request.variables.labels, self.words, words, strict=False):
             writer.write(label_of(batch, node), out)
         tally.rows += batch.n
         tally.nobs += batch.n if observed.freq is None else float(observed.freq.sum())
         tally.constants = tally.constants + rows.constants
-        count = observed.freq if observed.freq is not None or observed.var is None else np.ones(batch.n)
+        tally.columns.update(_column_sums(batch, request, observed.freq))
         if not self.collapsing:
-            numbers += [] if rows.offset is None else [rows.offset]
-            self.keep(words, numbers, rows.total, rows.weight, None, count)
+            self.keep(words, numbers, rows.total, rows.weight, None, count, *rows.extra)
             return
         for values, out in zip(numbers, words[len(self.words) :], strict=True):
             out[:] = values.view(np.int64)
         most = rows_within(_MOST_BYTES, 8 * len(words), _MOST_CELLS)
         if self.cells is None:
-            self.cells, self.merged = Cells(len(words), min(2 * batch.n, most)), 0
-        self.cells.add(words, rows.total, rows.weight, None, count)
+            self.cells, self.merged = Cells(len(words), min(2 * batch.n, most), len(rows.extra)), 0
+        self.cells.add(words, rows.total, rows.weight, None, count, rows.extra)
         self.merged += batch.n
         # One batch without a repeat says little of a panel with many cells, unless a number never repeats.
         poor = len(self.cells) > _POOR * self.merged and request.collapse is None
@@ -151,20 +157,20 @@ class _Reader:
 
     def flush(self) -> None:
         if self.cells is not None:
-            (words, *sums), k = self.cells.result(), len(self.words)
+            (words, sums), k = self.cells.result(), len(self.words)
             numbers = words[k : k + len(self.request.variables.atoms) + self.has_offset].view(np.float64)
             self.keep(words[:k], list(numbers), *sums)
             self.cells = None
 
     def keep(
-        self, words: Ints, values: list[Floats], t: Floats, w: Floats, spread: Floats | None, count: Floats | None
+        self, words: Ints, values: list[Floats], t: Floats, w: Floats, spread: Floats | None, *others: Floats | None
     ) -> None:
         codes = [factorize(row, fussy=True) or Packed(row.copy()) for row in words]
         *numbers, total, weight = packed = pack_all([*values, t, w], self.plain)
         self.plain = unpacked(packed)
         spread = spread if spread is not None and spread.any() else None
         offset = numbers.pop() if self.has_offset else None
-        rest = [total, weight, offset, *(None if part is None else pack(part) for part in (spread, count))]
+        rest = [total, weight, offset, *(None if part is None else pack(part) for part in (spread, *others))]
         self.segments.append(Segment(len(t), codes, numbers, rest))
         self.nbytes += self.segments[-1].nbytes
 

@@ -116,7 +116,7 @@ def observe(
     if offset is not None and not _all_finite(offset):
         none = np.isneginf(offset) & ~np.any([np.zeros(batch.n, bool), *empty.values()], axis=0)
         node = next(n for n in formula.offsets if not _all_finite(evaluate_number(n, batch.values, {})))
-        if not family.discrete or not family.link.multiplicative:
+        if not family.has_zeros or not family.link.multiplicative:
             _refuse(batch, node, none, "is infinite")
         _refuse(batch, node, none & (y != 0), f"has an exposure of 0 in a row where {formula.response} is not 0")
         empty["exposure 0 and no events"] = none

@@ -35,7 +35,10 @@ from bigglmm.sources.values import on_the_clock
 
 
 class Accounting(TypedDict, total=False):
-    """What became of the rows. sums: their total and weight. empty: by key, the codes that no row has."""
+    """What became of the rows. sums: their total and weight. empty: by key, the codes that no row has.
+
+    means: of the columns of numbers or dates that the terms use.
+    """
 
     source: str
     read: int
@@ -45,6 +48,7 @@ class Accounting(TypedDict, total=False):
     cells: int
     sums: list[float]
     empty: list[tuple[int, Ints]]
+    means: list[tuple[str, float]]
 
 
 @dataclass(frozen=True)
@@ -159,6 +163,7 @@ def complete(
         "missing": dict(tally.gaps),
         "cells": sums.cells,
         "sums": [total, sums.weight],
+        "means": [(name, own / tally.nobs) for name, own in tally.columns.items()],
         "empty": [(key, codes) for key, pair in sums.levels.items() if len(codes := np.flatnonzero(pair[1] == 0))],
     }
     chunks = grouping.grouped(chunks, design, sums.cells)
@@ -244,7 +249,8 @@ def _set_aside(
     """Takes out the levels whose estimates are infinite, again and again since each may expose others."""
     aside, parts = 0.0, design.parts
     while True:
-        if not sums.cells or family.limit(np.array([sums.total]), np.array([sums.weight]))[0]:
+        nothing = not sums.cells or (family.zeros and not sums.total)
+        if nothing or family.limit(np.array([sums.total]), np.array([sums.weight]))[0]:
             cause = "never varies" if not aside else f"is wholly determined by {examples(parts.saturated.values())}"
             raise BigGLMMError(
                 f"The response {design.roles.formula.response!r} {cause}: "

@@ -39,6 +39,7 @@ class Tally:
     doubts: Counter[str] = field(default_factory=Counter)
     packed: dict[str, Packing] = field(default_factory=dict)
     passed_over: set[tuple[str, str]] = field(default_factory=set)
+    columns: Counter[str] = field(default_factory=Counter)
 
     def __add__(self, other: Tally) -> Tally:
         both = self.levels and other.levels
@@ -57,6 +58,7 @@ class Tally:
             self.doubts + other.doubts,
             self.packed | {name: joined(self.packed.get(name, own), own) for name, own in other.packed.items()},
             self.passed_over | other.passed_over,
+            Counter({name: self.columns[name] + other.columns[name] for name in [*self.columns, *other.columns]}),
         )
 
 

@@ -27,6 +27,12 @@ class State:
     def __call__(self, x: Floats) -> Floats:
         return _APPLY[self.node.function](x, **self.learned)
 
+    def slope(self, x: Floats) -> Floats:
+        """The derivative of each column."""
+        if (apply := _APPLY[self.node.function]) in (_b_splines, _natural):
+            return apply(x, **self.learned, order=1)
+        return apply(x + 1e-60j, **self.learned).imag * 1e60  # a complex step differentiates a polynomial exactly
+
 
 def _affine(x: Floats, mean: float, scale: float) -> Floats:
     return (x - mean) / scale
@@ -43,20 +49,20 @@ def _polynomials(x: Floats, mean: float, alpha: list[float], norms: list[float] 
     return np.array(columns[2:]) / np.sqrt(norms[0])
 
 
-def _b_splines(x: Floats, knots: list[float], degree: int, intercept: bool) -> Floats:
+def _b_splines(x: Floats, knots: list[float], degree: int, intercept: bool, order: int = 0) -> Floats:
     from scipy.interpolate import BSpline
 
     size = len(knots) - degree - 1
-    return BSpline(np.array(knots), np.eye(size)[:, 0 if intercept else 1 :], degree)(x).T
+    return BSpline(np.array(knots), np.eye(size)[:, 0 if intercept else 1 :], degree)(x, order).T
 
 
-def _natural(x: Floats, knots: list[float], mix: list[list[float]] | None) -> Floats:
+def _natural(x: Floats, knots: list[float], mix: list[list[float]] | None, order: int = 0) -> Floats:
     """The natural cubic splines that are 1 at one knot and 0 at the others, straight beyond the ends."""
     from scipy.interpolate import CubicSpline
 
     spline = CubicSpline(knots, np.eye(len(knots)) if mix is None else np.array(mix), bc_type="natural")
     inside = np.clip(x, knots[0], knots[-1])
-    return (spline(inside) + (x - inside)[:, None] * spline(inside, 1)).T
+    return (spline(inside, 1) if order else spline(inside) + (x - inside)[:, None] * spline(inside, 1)).T
 
 
 _APPLY: dict[str, Callable[..., Floats]] = {

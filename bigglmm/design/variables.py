@@ -10,7 +10,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula import Formula
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, stateful_in, stateless_parts, walk
-from bigglmm.model.formula.terms import Factor
+from bigglmm.model.formula.terms import Factor, Term, ZeroFormula
 from bigglmm.sources.partitions import Uses
 from bigglmm.sources.types import Type, Types
 
@@ -24,11 +24,16 @@ class Roles:
     freq_weights: str | None = None
     var_weights: str | None = None
     cluster: str | None = None
+    zeros: ZeroFormula | None = None
+
+    @property
+    def zero_terms(self) -> tuple[Term, ...]:
+        return self.zeros.terms if self.zeros else ()
 
     @property
     def factors(self) -> list[Factor]:
         terms = [*self.formula.fixed, *(term for random in self.formula.random for term in random.effects)]
-        return list(dict.fromkeys(factor for term in terms for factor in term))
+        return list(dict.fromkeys(factor for term in (*terms, *self.zero_terms) for factor in term))
 
     @property
     def stateful(self) -> list[Apply]:

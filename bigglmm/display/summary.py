@@ -17,6 +17,7 @@ _MOST_ROWS = 200
 _METHODS = {
     "pql": "PQL",
     "laplace": "Laplace",
+    "quadrature": "Adaptive quadrature",
     "transform": "Transformation",
     "la1": "LA1",
     "la2a": "LA2a",
@@ -79,7 +80,7 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
     )
     found = [
         ("Formula", model.design.roles.formula.text),
-        ("Family", f"{model.family.name}, {model.family.link.name} link"),
+        ("Family", f"{model.family.title}, {model.family.link.name} link"),
         ("Method", method + (", REML" if model.reml else ", ML" if model.structures else "")),
         ("No. Observations", f"{solution.nobs:,.10g}" if solution.nobs < 1e10 else f"{solution.nobs:,.0f}"),
         *((s.name, f"{s.size:,} levels") for s in model.structures),

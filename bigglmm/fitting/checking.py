@@ -19,6 +19,7 @@ from bigglmm.fitting.sizing import memory_needed
 from bigglmm.graphs.graph import graphs_by_column
 from bigglmm.model.families import make_family
 from bigglmm.model.families.base import Family
+from bigglmm.model.families.zeros import PARTS
 from bigglmm.model.labels import spell
 from bigglmm.runtime import Executor
 from bigglmm.runtime.memory import BASELINE, format_bytes
@@ -67,12 +68,17 @@ def check(formula: str, source: Source, options: dict[str, Any], executor: Execu
     roles, family, control, graphs = None, make_family("gaussian"), Control(), {}
     with report._noting():
         roles = specification.make_roles(
-            formula, *(options[k] for k in ("trials", "freq_weights", "var_weights", "robust"))
+            formula,
+            *(options[k] for k in ("trials", "freq_weights", "var_weights", "robust")),
+            **{k: options[k] for k in PARTS},
         )
     with report._noting():
         control = specification.as_control(options["control"])
     with report._noting():
-        family = make_family(options["family"], options["link"])
+        family = make_family(
+            options["family"], options["link"], roles.zeros.argument if roles and roles.zeros else None
+        )
+        control = specification.holding(control, options["family"], family)
         others = [options[name] for name in ("method", "reml", "blocks", "missing", "seed")]
         for one in specification.option_checks(roles, family, *others, control) if roles else ():  # type: ignore[call-arg]
             with report._noting():
@@ -132,7 +138,7 @@ def _check_rows(
             joined if whole else None,
             executor,
             control,
-            options["method"] != "pql",
+            specification.method_for(options["method"], roles, family) != "pql",
             bool(options["reml"]),
         )
         assert problem.survey is not None

@@ -22,12 +22,13 @@ from bigglmm.system.solution import Solution
 def solve(problem: Problem, method: str, blocks: Blocks, journal: Journal) -> Solution:
     if method == "pql":
         return solve_pql(problem, blocks, journal)
-    if method == "laplace":
-        return solve_laplace(problem, blocks, journal)
+    if method in ("laplace", "quadrature"):
+        return solve_laplace(problem, blocks, journal, method=method)
     from bigglmm.fitting.refinement import refine
 
     rough = replace(problem, control=replace(problem.control, tol=1e-3, max_iter=200))
-    return refine(problem, solve_pql(rough, blocks, journal), method, journal)
+    first = solve_pql if problem.model.family.is_glm else solve_laplace
+    return refine(problem, first(rough, blocks, journal), method, journal)
 
 
 def estimate(

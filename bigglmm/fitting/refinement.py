@@ -65,7 +65,7 @@ def _estimate(
 def _is_worth_summarising(problem: Problem, k: int | None) -> bool:
     """Whether the small problem gives the whole Laplace fit, and in fewer passes than the engine."""
     model = problem.model
-    if k is None or len(model.structures) > 1 or model.wide.any() or model.family.parameters:
+    if k is None or len(model.structures) > 1 or model.wide.any() or model.family.parameters or model.q:
         return False
     return (model.structures[k].dense or model.structures[k].size <= _DENSE_LEVELS) and not reduction.keeps_cells(
         problem, k
@@ -76,10 +76,9 @@ def refine(problem: Problem, solution: Solution, method: str, journal: Journal) 
     model, space, terms = problem.model, problem.space, problem.model.design.roles.formula.random
     k, x, v, widen, transformed = site_term(terms), carried(solution, model), solution.v.copy(), 1.0, None
     v = np.where(space.fixed, space.start, np.clip(v, space.lower, space.upper))
-    if method == "laplace" and not _is_worth_summarising(problem, k):
-        return solve_laplace(
-            problem, solution.details["blocks"], journal, (x, space.started(v, problem.control.start), solution.plan)
-        )
+    if method == "quadrature" or (method == "laplace" and not _is_worth_summarising(problem, k)):
+        start = x, space.started(v, problem.control.start), solution.plan
+        return solve_laplace(problem, solution.details["blocks"], journal, start, method)
     assert k is not None
     if model.wide.any():
         raise BigGLMMError(f"{method} with REML cannot take a fixed factor of so many levels. Make it a random term.")

@@ -83,11 +83,12 @@ def _give_the_same_sums(solution: Solution, problem: Problem) -> bool:
         return bool(step @ moments.gram.times(step) < 1e-2 or model.structures != solution.model.structures)
     else:
         return True
-    moments = problem.passes.working(carried(replace(solution, x=x), model), psi)
+    take = problem.passes.working if model.family.is_glm else problem.passes.observed
+    moments = take(carried(replace(solution, x=x), model), psi)
     score, diagonal = (carried(replace(solution, x=own), model) for own in sums)
-    slack = tol * np.sqrt(dispersion * diagonal) + 1e-10 * diagonal * np.abs(x).max(initial=0)
-    same = np.allclose(moments.gram.diagonal, diagonal, rtol=1e-6, atol=0)
-    return same and bool((np.abs(moments.score - score) <= slack).all())
+    slack = tol * np.sqrt(dispersion * np.abs(diagonal)) + 1e-10 * np.abs(diagonal) * np.abs(x).max(initial=0)
+    same = np.allclose(moments.gram.diagonal, diagonal, rtol=1e-6, atol=0 if model.family.is_glm else 1e-9)
+    return same and bool((np.abs(moments.score - score) <= slack + 1e-9 * (not model.family.is_glm)).all())
 
 
 def check_rows(solution: Solution, origin: Origin, executor: Executor) -> None:

@@ -73,7 +73,7 @@ def set_up(
     """graphs: already joined to the data. With None, only the fixed part is set up."""
     design = dataset.design
     rows = Rows(dataset.chunks, executor, dataset.sums.cells, list(map(design.size, range(len(design.parts.keys)))))
-    wide = choose_wide(design, exact and not reml and bool(design.parts.random))
+    wide = choose_wide(design, exact and not reml and (bool(design.parts.random) or not family.is_glm))
     needed, p, sparse, sites = memory_needed(design, graphs or {}, wide)
     check_size(needed, p, sparse, sites, executor.memory_limit)
     executor.reserve(needed)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral
 
 from bigglmm.control import Blocks, Control
@@ -13,13 +13,15 @@ from bigglmm.effects import STRUCTURES
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.graphs.graph import graphs_by_column
-from bigglmm.model.families import make_family
+from bigglmm.model.families import held_by, make_family
 from bigglmm.model.families.base import Family
-from bigglmm.model.formula import parse
-from bigglmm.model.formula.terms import term_name
+from bigglmm.model.families.zeros import PARTS
+from bigglmm.model.formula.parser import parse, parse_terms
+from bigglmm.model.formula.terms import ZeroFormula, term_name
 from bigglmm.pql.blocks import check_blocks
 from bigglmm.sites.methods import METHODS, MONTE_CARLO, check_method
 from bigglmm.sources.source import Source, as_source
+from bigglmm.system.space import named
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,11 @@ class Specification:
             (name, g.ids.tolist(), hashlib.sha256(g.edges.tobytes()).hexdigest()) for name, g in self.graphs.items()
         ]
         weights = roles.trials, roles.freq_weights, roles.var_weights, roles.cluster
-        model = roles.formula.text, self.family.name, self.family.link.name, weights, graphs
+        model: tuple[object, ...] = roles.formula.text, self.family.name, self.family.link.name, weights, graphs
         del control["threads"], control["max_iter"]  # a run may resume with more of either
+        if control["nodes"] is None:  # so that checkpoints and steps without these options keep their digests
+            del control["nodes"]
+        model += (roles.zeros.argument, roles.zeros.text) if roles.zeros else ()
         options: tuple[object, ...] = (
             self.method,
             self.reml,
@@ -79,13 +84,45 @@ def check_seed(seed: object) -> int:
 
 
 def make_roles(
-    formula: str, trials: str | None, freq_weights: str | None, var_weights: str | None, robust: str | None
+    formula: str,
+    trials: str | None,
+    freq_weights: str | None,
+    var_weights: str | None,
+    robust: str | None,
+    **zeros: str | None,
 ) -> Roles:
     columns = {"trials": trials, "freq_weights": freq_weights, "var_weights": var_weights, "robust": robust}
     for name, column in columns.items():
         if not isinstance(column, str | None) or column == "":
             raise BigGLMMError(f"{name} must be the name of a column, not {type(column).__name__} {column!r:.30}.")
-    return Roles(parse(formula, STRUCTURES), trials, freq_weights, var_weights, robust)
+    roles = Roles(parse(formula, STRUCTURES), trials, freq_weights, var_weights, robust)
+    for argument, text in ((name, text) for name, text in zeros.items() if text is not None):
+        if roles.zeros is not None:
+            raise BigGLMMError("zero_inflation= and hurdle= are two models of the same zeros. Keep one.")
+        if not isinstance(text, str):
+            raise BigGLMMError(f'{argument} must be a formula in quotes, as "~ 1" or "~ x", not {text!r:.30}.')
+        try:
+            terms = parse_terms(text, STRUCTURES, roles.formula.outcome)
+        except BigGLMMError as error:
+            raise BigGLMMError(f"In {argument}=: {error}") from None
+        roles = replace(roles, zeros=ZeroFormula(text, argument, PARTS[argument].prefix, terms))
+    return roles
+
+
+def family_for(roles: Roles, family: object, link: str | None) -> Family:
+    return make_family(family, link, roles.zeros.argument if roles.zeros else None)
+
+
+def holding(control: Control, given: object, family: Family) -> Control:
+    """With what a statsmodels family object fixes, unless the control fixes that family's parameters itself."""
+    if not (held := held_by(given)) or named(control.fixed, family.name) or named(control.fixed, "family"):
+        return control
+    return replace(control, fixed={**(control.fixed or {}), family.name: held})
+
+
+def method_for(method: str, roles: Roles, family: Family) -> str:
+    """Without a random term, PQL is maximum likelihood, which a family that lacks PQL gets by Newton's method."""
+    return "laplace" if method == "pql" and not family.is_glm and not roles.formula.random else method
 
 
 def areal_columns(roles: Roles) -> list[str]:
@@ -111,6 +148,16 @@ def option_checks(
         if roles.trials_node is not None and not family.takes_trials:
             given = "trials=" if roles.trials else "cbind()"
             raise BigGLMMError(f"{given} is for the binomial families, not {family.name}. An exposure is an offset.")
+        if roles.trials_node is None and family.needs_trials:
+            raise BigGLMMError(
+                f"The {family.name} family needs trials= or cbind(). With one trial a row its parameter has no "
+                'effect: use family="binomial".'
+            )
+        if roles.var_weights and not family.takes_weights:
+            raise BigGLMMError(
+                f"No {family.title} distribution has its variance divided by var_weights. For copies of a row use "
+                "freq_weights, and for an exposure an offset."
+            )
 
     def choices() -> None:
         if missing not in ("drop", "raise"):
@@ -125,7 +172,11 @@ def option_checks(
             raise BigGLMMError(
                 f"Unknown method {method!r}.{suggest(str(method), METHODS)} Choose one of {', '.join(METHODS)}."
             )
-        check_method(method, formula.random, family, bool(reml), control, roles.cluster is not None)
+        check_method(
+            method_for(method, roles, family), formula.random, family, bool(reml), control, bool(roles.cluster)
+        )
+        if control.nodes is not None and not formula.random:
+            raise BigGLMMError("nodes is for quadrature, which needs a random term. Leave it out.")
         unused = [name for name in ("draws", "chains", "sampler") if getattr(control, name) is not None]
         if unused and method not in MONTE_CARLO and not formula.random:
             raise BigGLMMError(f"{unused[0]} is for the Monte Carlo methods, which need a random term. Leave it out.")
@@ -153,11 +204,16 @@ def specify(
     missing: str = "drop",
     seed: int = 0,
     control: object = None,
+    zero_inflation: str | None = None,
+    hurdle: str | None = None,
 ) -> Specification:
-    roles, control = make_roles(formula, trials, freq_weights, var_weights, robust), as_control(control)
-    made, source = make_family(family, link), as_source(data)
+    roles = make_roles(formula, trials, freq_weights, var_weights, robust, zero_inflation=zero_inflation, hurdle=hurdle)
+    control, made, source = as_control(control), family_for(roles, family, link), as_source(data)
+    control = holding(control, family, made)
     for check in option_checks(roles, made, method, reml, blocks, missing, seed, control):
         check()
     blocks = check_blocks(blocks, list(map(term_name, roles.formula.fixed)), [t.name for t in roles.formula.random])
     graphs = graphs_by_column(graph, areal_columns(roles), source)
-    return Specification(roles, source, made, graphs, method, bool(reml), blocks, missing, int(seed), control)
+    return Specification(
+        roles, source, made, graphs, method_for(method, roles, made), bool(reml), blocks, missing, int(seed), control
+    )

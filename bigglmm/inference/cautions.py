@@ -7,8 +7,11 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.scan import Dataset
-from bigglmm.errors import Note
+from bigglmm.errors import Note, examples
+from bigglmm.limits import MAX_NODES
 from bigglmm.linalg.factor import distinct
+from bigglmm.model.families.base import Family
+from bigglmm.model.formula.terms import is_one_grouping
 from bigglmm.passes.layout import Coefficients
 from bigglmm.passes.passes import Job, walk
 from bigglmm.system.problem import Problem
@@ -17,7 +20,13 @@ from bigglmm.system.solution import Solution
 
 
 def about(solution: Solution, dataset: Dataset) -> list[Note]:
-    return [*_boundaries(solution), *_bias(solution), *_dispersion(solution, dataset)]
+    return [
+        *_boundaries(solution),
+        *_limits(solution),
+        *_tempering(solution),
+        *_bias(solution),
+        *_dispersion(solution, dataset),
+    ]
 
 
 def _edges(chunk: Chunk, job: Job, x: Coefficients, near: float) -> Floats:
@@ -98,12 +107,50 @@ def _boundaries(solution: Solution) -> list[Note]:
     return notes
 
 
+def _limits(solution: Solution) -> list[Note]:
+    model, ends = solution.model, solution.model.unbounded()
+    if not len(at := np.flatnonzero(ends)):
+        return []
+    names = examples(
+        (f"{model.design.parts.names[j]} ({'any value' if np.isnan(ends[j]) else ends[j]})" for j in at), 8
+    )
+    own = ends[model.positions >= model.m + model.p - model.q]
+    if model.family.is_mixture and (own != 0).all() and np.isneginf(own[0]) and not np.isposinf(own).any():
+        meaning = f"The data have no excess zeros, so {model.family.zeros}= can be left out."
+    else:
+        meaning = "In some rows the zeros' part has a chance of 0 or 1, or the counts are all as small as they can be."
+    text = f"The likelihood has its maximum on the boundary, where these have no standard errors: {names}. {meaning}"
+    return [Note(text, True)]
+
+
 def site_variances(solution: Solution, k: int) -> np.ndarray:
     """The variance of each observed level's first effect, given the data, the coefficients and its neighbours."""
     structure, span = solution.model.structures[k], solution.model.spans[k]
     at = span.start + distinct(structure.index)
     block = solution.factored.random
     return block.entries()[solution.gram.sparsity.starts[at]]
+
+
+def _takes_quadrature(solution: Solution) -> bool:
+    model = solution.model
+    few = sum(structure.width for structure in model.structures) <= len(MAX_NODES)
+    return few and "quadrature" in model.family.methods and is_one_grouping(model.design.roles.formula.random)
+
+
+def _tempering(solution: Solution) -> list[Note]:
+    if "temper" not in solution.details:
+        return []
+    remedy = (
+        'For the exact likelihood use method="quadrature".'
+        if _takes_quadrature(solution)
+        else "A hurdle has no such doubt."
+    )
+    text = (
+        "Some levels' zeros are explained as well by a low effect as by the inflation. There the Laplace approximation "
+        f"has no maximum, so its determinant was tempered by {solution.details['temper']:g}. The estimates and llf are "
+        f"rougher than usual. {remedy}"
+    )
+    return [Note(text, True)]
 
 
 def _bias(solution: Solution) -> list[Note]:
@@ -117,7 +164,8 @@ def _bias(solution: Solution) -> list[Note]:
         # The share of a level's precision that its own rows give, times the variance that is left.
         strain = float(np.mean(variances * np.minimum(held * variances, 1)))
         exact = "sml" if structure.term.is_iid else "mcemg"
-        call = f'fit.refine("{exact}")' if structure.width == 1 and family.has_likelihood else None
+        call = f'fit.refine("{exact}")' if structure.width == 1 and exact in family.methods else None
+        call = " or ".join(filter(None, ['method="quadrature"' * _takes_quadrature(solution), call]))
         little = f"The levels of {structure.name} hold little information each"
         if solution.method == "pql" and (strain > 0.1 or (np.median(held) < 1 and family.takes_trials)):
             better = " or, better, ".join(filter(None, ['method="laplace"' * family.has_likelihood, call]))
@@ -146,6 +194,10 @@ def understatement(solution: Solution, dataset: Dataset) -> Details:
     return Details(understated=float(ratio))
 
 
+def widenings(family: Family) -> str:
+    return "family=" + " or ".join(f'"{name}"' for name in family.wider)
+
+
 def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
     family, left = solution.model.family, solution.details["df_resid"]
     if solution.model.design.roles.cluster is not None:  # the sandwich does not rely on the family's variance
@@ -157,7 +209,7 @@ def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
         )
         return [Note(text, True)]
     binary = family.takes_trials and dataset.sums.weight <= dataset.informative
-    if family.wider is None or family.parameters or binary or not left > 10:
+    if not family.wider or family.parameters or binary or not left > 10:
         return []
     # Rare counts make Pearson's statistic noisy: a row's term has variance 2 + 1 / mean.
     noise = np.sqrt((2 + dataset.informative / max(dataset.sums.total, 1)) / left)
@@ -165,6 +217,6 @@ def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
         return []
     text = (
         f"The Pearson dispersion is {solution.dispersion:.3g}: the response is overdispersed, and the standard errors "
-        f'are too small. Use family="{family.wider}", robust=, or another random term.'
+        f"are too small. Use {widenings(family)}, robust=, or another random term."
     )
     return [Note(text, True)]

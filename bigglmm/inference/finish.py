@@ -44,7 +44,7 @@ def _accounts(problem: Problem, solution: Solution, last: LastPass, spread: Floa
         solution,
         df=p + infinite + int((~space.fixed).sum()),
         nobs=dataset.nobs,
-        dispersion=last.moments.pearson / left if left > 0.5 else np.nan,
+        dispersion=last.moments.pearson * model.family.scale(last.psi) / left if left > 0.5 else np.nan,
         accounting=dataset.accounting,
         details=solution.details | details,
     )

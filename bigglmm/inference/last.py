@@ -13,21 +13,26 @@ from bigglmm.system.system import System
 
 @dataclass(frozen=True, eq=False)
 class LastPass:
-    """moments: with expected weights at x and psi, whose dispersion is 1. nobs: the informative rows."""
+    """moments: with expected weights at x and psi, whose dispersion is 1. nobs: the informative rows.
+
+    exact: the moments with observed weights, if the others only steer, and so depend on how the rows merged.
+    """
 
     x: Floats
     psi: Floats
     moments: Moments
     nobs: float
+    exact: Moments | None = None
 
     @classmethod
     def take(cls, passes: Passes, x: Floats, psi: Floats, nobs: float) -> LastPass:
-        return cls(x, psi, passes.working(x, psi), nobs)
+        return cls(x, psi, passes.working(x, psi), nobs, None if passes.family.is_glm else passes.observed(x, psi))
 
     @property
     def mark(self) -> list[Floats]:
         """What the same rows give again in any order, merged or not, and other rows do not."""
-        return [self.x, self.psi, self.moments.score, self.moments.gram.diagonal]
+        moments = self.exact or self.moments
+        return [self.x, self.psi, moments.score, moments.gram.diagonal]
 
     def working(self, system: System, space: Space) -> Working:
         return Working(system, space, self.moments, self.x, self.nobs)

@@ -9,7 +9,7 @@ from bigglmm.design.chunk import Chunk
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.linalg.factor import distinct
 from bigglmm.passes.layout import Coefficients, Layout, Place, numbers_of
-from bigglmm.passes.passes import Job, Passes, Rows, walk
+from bigglmm.passes.passes import Job, Passes, Rows, visit
 from bigglmm.passes.sums import Adder, Recipe, Sums
 from bigglmm.system.model import Model
 from bigglmm.system.system import Fixed
@@ -35,9 +35,9 @@ def check_nesting(model: Model, rows: Rows) -> None:
 
 def _scores(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, shifted: list, recipe: Recipe) -> Sums:
     tables = Adder(recipe, chunk)
-    for piece, _, eta in walk(chunk, job.view, x, plain=True):
-        score = job.family.working(piece.total, piece.weight, eta, psi).score
-        tables.add(piece.codes, numbers_of(piece.values, shifted), score, score)
+    for family, piece, _, eta in visit(chunk, job, x, plain=True):
+        _, score, _, _, zeros = family.working(piece.total, piece.weight, eta, psi)
+        tables.add(piece.codes, numbers_of(piece.values, shifted), score, score, [*zeros[:1]] * 3)
     return tables.sums
 
 

@@ -15,44 +15,64 @@ from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
 from bigglmm.laplace.mode import Mode, Search
 from bigglmm.linalg.dense import block_diag
+from bigglmm.linalg.factor import NotPositive
 from bigglmm.passes.layout import Coefficients, linear
-from bigglmm.passes.passes import Job, Moments, Passes, walk
-from bigglmm.passes.sums import Adder, Entries, Totals
+from bigglmm.passes.passes import Job, Moments, visit
+from bigglmm.passes.sums import Adder, Entries, Sums, Totals
 from bigglmm.pql.working import STEP_LEVELS, average_information, expected_information
+from bigglmm.system.problem import Problem
 from bigglmm.system.region import Region
-from bigglmm.system.space import Space
-from bigglmm.system.system import Factored, Priors, System, solve
+from bigglmm.system.system import Factored, Priors, solve
 
 _SHORT = 0.01  # of a parameter's room
+_SMALL_LEVERAGE = 0.02
+_STRIDE = (
+    2.0  # in zeta; a longer step could pass the maximum, to where the zeros' part is gone and nothing shows the way
+)
 
 
-def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries) -> Totals:
+def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries, temper: float) -> Totals:
     """Tables of c and of the score's derivative in each of psi; the cells' terms, psi's score; shapes' information."""
-    family, tables, own = job.family, [Adder(job.scores, chunk) for _ in range(1 + len(psi))], np.zeros(1 + len(psi))
-    information = np.zeros([len(psi) - family.has_dispersion] * 2)
-    for piece, numbers, eta in walk(chunk, job.view, x):
+    tables, own = [Adder(job.scores, chunk) for _ in range(1 + len(psi))], np.zeros(1 + len(psi))
+    information = np.zeros([len(psi) - job.family.has_dispersion] * 2)
+    for family, piece, numbers, eta in visit(chunk, job, x):
         t, w = piece.total, piece.weight
         h = job.full.leverage(piece.codes, numbers, entries)
         h *= 0.5
-        c = h * family.third(t, w, eta, psi)
-        tables[0].add(piece.codes, numbers, c, c)
+        thirds = (
+            [s[-1] for s in family.partials(t, w, eta, psi, 3)[:2]] if family.zeros else [family.third(t, w, eta, psi)]
+        )
+        if temper:
+            _, *slopes = (temper * own for own in family.missing(t, w, eta, psi))
+            thirds = [third - slope for third, slope in zip(thirds, slopes, strict=False)]
+            own[1:] -= [h @ slope for slope in slopes[2:]]
+        c, *zeros = (h * third for third in thirds)
+        tables[0].add(piece.codes, numbers, c, c, zeros)
         own += family.cell_terms(t, w, piece.spread, piece.count, psi)
-        for i, (kernel, score, curvature) in enumerate(family.psi_derivatives(t, w, eta, psi), 1):
-            tables[i].add(piece.codes, numbers, score, score)
+        for i, (kernel, score, curvature, *zeros) in enumerate(family.psi_derivatives(t, w, eta, psi), 1):
+            tables[i].add(piece.codes, numbers, score, score, zeros)
             own[i] += kernel.sum() + h @ curvature
         if len(information):
             information += family.shape_information(piece, eta, psi)
     return Totals([table.sums for table in tables], np.concatenate([own, information.ravel()]))
 
 
+def _missing(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Sums:
+    tables = Adder(job.full, chunk)
+    for family, piece, numbers, eta in visit(chunk, job, x):
+        weight = family.missing(piece.total, piece.weight, eta, psi)[0]
+        tables.add(piece.codes, numbers, weight, weight, [np.zeros_like(eta)] * 3)
+    return tables.sums
+
+
 def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries, v: Coefficients) -> Totals:
     second, skew = Adder(job.full, chunk), Adder(job.full, chunk)
-    for piece, numbers, eta in walk(chunk, job.view, x):
-        third, fourth = job.family.derivatives(piece.total, piece.weight, eta, psi, 4)[3:]
-        weight = job.full.leverage(piece.codes, numbers, entries) * fourth / 2
-        weight += third * linear(piece, numbers, v, offset=False)
-        second.add(piece.codes, numbers, weight, weight)
-        skew.add(piece.codes, numbers, third, third)
+    for family, piece, numbers, eta in visit(chunk, job, x):
+        found = family.partials(piece.total, piece.weight, eta, psi, 4)
+        h, shift = job.full.leverage(piece.codes, numbers, entries) / 2, linear(piece, numbers, v, offset=False)
+        both = [h * series[-1] + shift * series[-2] for series in found], [series[-2] for series in found]
+        for tables, (weight, *zeros) in zip((second, skew), both, strict=True):
+            tables.add(piece.codes, numbers, weight, weight, [*zeros[:1], *zeros])
     return Totals([second.sums, skew.sums], np.zeros(0))
 
 
@@ -60,7 +80,8 @@ def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: E
 class LaplacePoint:
     """x: the mode, one short `step` from the moments. shift: v, by which the mean of the effects differs from it.
 
-    height: the log-likelihood, but for the sparse factor's determinant.
+    height: the log-likelihood, but for the sparse factor's determinant. a: the dual, D^-1 b.
+    crossed: the score's derivative in each of the family's coordinates, if those are tied to the coefficients.
     """
 
     height: float
@@ -75,6 +96,8 @@ class LaplacePoint:
     step: Floats
     is_rough: bool
     v: Floats
+    a: Floats
+    crossed: Floats | None
 
     @property
     def value(self) -> float:
@@ -86,24 +109,60 @@ class LaplacePoint:
         if model.effect_count <= STEP_LEVELS:
             theta = expected_information(factored, self.directions.shape[1])
         else:
-            theta = average_information(factored, factored.joint, self.directions)
-        beta = np.zeros((0, 0)) if model.reml else factored.joint.information
-        return block_diag(beta, theta, self.own_information)
+            try:
+                theta = average_information(factored, factored.joint, self.directions)
+            except NotPositive:
+                theta = average_information(factored, factored.integrated, self.directions)
+        matrix = block_diag(beta := self._outer(), theta, self.own_information)
+        if self.crossed is not None:
+            moved, p, own = solve(factored.integrated, self.crossed), len(beta), slice(len(beta) + len(theta), None)
+            matrix[:p, own] = (factored.gram.times(moved) - self.crossed)[len(moved) - p :]
+            matrix[own, :p] = matrix[:p, own].T
+            matrix[own, own] -= self.crossed.T @ moved
+        return matrix
+
+    def _outer(self) -> Floats:
+        """The information on the coefficients that are not integrated out."""
+        model = self.factored.model
+        if model.reml and not model.q:
+            return np.zeros((0, 0))
+        whole, n = self.factored.joint.information, (model.p - model.q) * model.reml
+        return whole[n:, n:] - whole[n:, :n] @ np.linalg.solve(whole[:n, :n], whole[:n, n:]) if n else whole
 
 
 class Likelihood:
-    """A function of z: the last p of x, unless REML integrates them out, and then v."""
+    """A function of z: the last p of x, which are the coefficients that are not integrated out, and then v.
 
-    def __init__(self, passes: Passes, system: System, space: Space, constants: Floats, nobs: float, x: Floats) -> None:
-        self.passes, self.system, self.space, self.model = passes, system, space, system.model
-        self._constants, self._nobs, self.p = constants, nobs, 0 if system.model.reml else system.model.p
-        self.x = x
+    temper: the share of a mixture's missing weights that the determinant gets back, which keeps it from 0.
+    """
+
+    method = "laplace"
+
+    def __init__(self, problem: Problem, x: Floats, temper: float = 0.0) -> None:
+        self.problem, self.x, self.model, self.temper = problem, x, problem.model, temper
+        self.passes, self.system, self.space = problem.passes, problem.system, problem.space
+        self._constants, self.p = problem.dataset.constants, self.model.q if self.model.reml else self.model.p
         self._last: Moments | None = None
         self._point: LaplacePoint | None = None
 
     @property
+    def cost(self) -> float:
+        """Of a value, in passes over the cells."""
+        return 1
+
+    def of(self, problem: Problem, x: Floats) -> Likelihood:
+        """The same kind of likelihood, for another model of the same rows."""
+        return Likelihood(problem, x, self.temper)
+
+    @cached_property
     def region(self) -> Region:
-        return Region(self.space, self.p)
+        if not self.model.q:
+            return Region(self.space, self.p)
+        strides, dataset = np.full(len(self.x) + 1, np.inf), self.problem.dataset
+        for place in (place for place in self.model.layout.places if place.side):
+            size = 1 if place.value < 0 else np.hypot(dataset.spreads, dataset.means - place.shift)[place.value]
+            strides[place.columns] = _STRIDE / max(size, 1e-300)
+        return Region(self.space, self.p, strides=strides[len(self.x) - self.p : -1])
 
     def pack(self, x: Floats, v: Floats) -> Floats:
         return np.append(x[len(x) - self.p :], v)
@@ -141,20 +200,25 @@ class Likelihood:
         x, moments, factored, step, a, image, is_rough = self._mode(z, rough)
         mode = x + step
         gram, block = moments.gram, factored.integrated
-        tables, sums = self.passes.run(_adjustments, mode, psi, self.passes.tables.spread(factored.covariance()))
+        if self.temper:
+            more = self.passes.tables.gram(self.passes.run(_missing, x, psi))
+            factored = self.system.factor(z[self.p :], gram.plus(more, self.temper), factored.priors)
+        entries = self.passes.tables.spread(factored.covariance())
+        tables, sums = self.passes.run(_adjustments, mode, psi, entries, self.temper)
         own, shapes = sums[: 1 + len(psi)], sums[1 + len(psi) :]
         c, *crossed = map(self.passes.scores.score, tables)
         own = own + family.constant(self._constants, psi)
         shift = solve(block, c)
         rest, directions = c - gram.times(shift), factored.priors.directions(a, mode)
         score = moments.score - image
+        integrated = model.reml * (model.coefficient_count - model.q)
         value = moments.kernel + step @ ((moments.score + score) / 2 + c) + own[0]
-        value -= (a @ mode + block.known_logdet - model.reml * model.coefficient_count * np.log(2 * np.pi)) / 2
-        gradient = [(score + rest)[len(x) - self.p :], (a / 2 + rest) @ directions - block.traces() / 2]
+        value -= (a @ mode + factored.integrated.known_logdet - integrated * np.log(2 * np.pi)) / 2
+        gradient = [(score + rest)[len(x) - self.p :], (a / 2 + rest) @ directions - factored.integrated.traces() / 2]
         gradient.append((own[1:] + [shift @ column for column in crossed]) * self.space.psi_slopes(psi))
         if len(shapes):
             shapes = shapes + family.constant_information(self._constants, psi).ravel()
-        information = self.space.own_information(psi, self._nobs, shapes)
+        information = self.space.own_information(psi, self.problem.dataset.informative, shapes)
         point = LaplacePoint(
             float(value),
             np.concatenate(gradient),
@@ -168,6 +232,8 @@ class Likelihood:
             step,
             is_rough,
             z[self.p :],
+            a,
+            np.array(crossed).T * self.space.psi_slopes(psi) if crossed and not family.is_glm else None,
         )
         self.x, self._last, self._point = x, moments, point
         return point
@@ -186,6 +252,13 @@ class Likelihood:
         moved = third.times(J)[:m] * covariance.diagonal[:m, None]
         return factored.joint.information - J.T @ second.times(J) - moved.T @ moved / 2
 
-    def mean_leverage(self, point: LaplacePoint) -> float:
+    def streams(self, point: LaplacePoint, large: bool) -> bool:
+        """Whether `coefficient_hessian` is to be used. large: whether differences would be dear."""
+        if self.model.reml or self.temper or not self.p:
+            return False
+        if [structure.term.is_iid for structure in self.model.structures] in ([], [True]):
+            return True
+        if not large or self.p <= 2:
+            return False
         S, A = point.factored.covariance(), point.moments.gram
-        return float(2 * S.inner @ A.inner - S.diagonal @ A.diagonal) / point.moments.weight
+        return float(2 * S.inner @ A.inner - S.diagonal @ A.diagonal) < _SMALL_LEVERAGE * point.moments.weight

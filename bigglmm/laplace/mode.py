@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from bigglmm.system.system import Factored, Priors, System
 _TOL = 1e-7  # standard errors; the last step is then taken on the quadratic, and leaves the square of this
 _ROUGH = 2e-3  # of the way that the mode has come, which a search that is still moving may leave untravelled
 _ROUNDING = 1e-4  # a step this short cannot overshoot, and is noise if it is not half the last
+_BLENDS = (0.01, 0.03, 0.1, 0.3)
 _MOST_STEPS = 100  # Newton's method needs about ten
 
 
@@ -77,7 +78,14 @@ class Search:
             here = self._newton(x, moments)
             if dual is not None or here.step @ here.image > -(_ROUNDING**2):
                 return here, True
-        return self._newton(x, self.passes.working(x, self.psi)), False
+        safe = self.passes.working(x, self.psi)
+        # Near a saddle the safe weights would crawl, so no more of them is taken than the system needs.
+        for share in _BLENDS if dual is not None and not self.passes.family.is_glm else ():
+            with suppress(NotPositive):
+                return self._newton(
+                    x, replace(moments, gram=moments.gram.scaled(1 - share).plus(safe.gram, share))
+                ), False
+        return self._newton(x, safe), False
 
     def find(self, x: Floats, last: tuple[Floats, Moments] | None = None, rough: bool = False) -> Mode:
         """last: the point and the moments of an earlier search. Raises NotPositive if there is no proper mode."""
@@ -89,7 +97,8 @@ class Search:
             here, is_newton = self._direction(x, moments, dual)
             kernel, slope, curvature = here.moments.along(here.step, here.image)
             penalty = 0.0 if dual is None else max(float((here.a - dual) @ here.step), 0)
-            length = float(np.sqrt(abs(curvature) / max(len(x), 1)))
+            # Signed weights may cancel, and then only the penalty shows how long the step is.
+            length = float(np.sqrt(max(abs(curvature), penalty * self.passes.family.is_mixture) / max(len(x), 1)))
             if length < _TOL or before < 2 * length < _ROUNDING:
                 if not is_newton:
                     break

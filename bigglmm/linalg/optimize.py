@@ -14,6 +14,8 @@ from bigglmm.linalg.cones import as_matrix, conic_maximum
 from bigglmm.linalg.dense import make_positive
 from bigglmm.linalg.factor import NotPositive
 
+Pairs = Sequence[tuple[Floats, Floats]]
+
 _MEMORY = 12  # pairs of gradients; about the parameters of a large covariance model
 _FAR = 2.0  # standard errors, beyond which the criterion is no quadratic
 _CUBIC = 0.02  # of a step's curvature; its ends' own then differ from that by less than a quarter
@@ -21,6 +23,8 @@ _ROUNDING = 1e-4  # a step of fewer standard errors than this that will not shri
 # The worst system allowed, a second-order walk of 20,000 steps, blurs its criterion by this share, and its
 # maximum by this many standard errors.
 _BLUR, _NOISE = 1e-7, 1e-2
+_BRINK, _DROP = 0.05, 0.02  # a step of fewer standard errors that loses more than this has gone over a cliff
+_SPIKE = 30  # times the least gradient so far, at which a search is on its way up a pole
 
 
 class Point(Protocol):
@@ -73,12 +77,13 @@ P = TypeVar("P", bound=Point)
 
 @dataclass(frozen=True)
 class Optimum(Generic[P]):
-    """distance: the step that the gradient still asks for, in standard errors."""
+    """distance: the step that the gradient still asks for, in standard errors. pairs: as in `propose`."""
 
     v: Floats
     point: P
     distance: float
     converged: bool
+    pairs: Pairs = ()
 
 
 class _Seen(Generic[P]):
@@ -119,7 +124,7 @@ def bounded_step(information: Floats, gradient: Floats, low: Floats, high: Float
     return step / scale
 
 
-def propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, Floats]]) -> tuple[Floats, float]:
+def propose(v: Floats, point: Point, region: Region, pairs: Pairs) -> tuple[Floats, float]:
     """Where the quadratic model has its maximum, and how many standard errors off. pairs: steps, and their effects."""
     information = point.information
     low, high = region.reach(v, 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)))
@@ -148,8 +153,9 @@ def propose(v: Floats, point: Point, region: Region, pairs: list[tuple[Floats, F
 
 
 def _search(
-    objective: Callable[[Floats], P], v: Floats, point: P, target: Floats, rise: float
+    objective: Callable[[Floats], P], v: Floats, point: P, target: Floats, rise: float, leap: bool
 ) -> tuple[Floats, P] | None:
+    """leap: whether to go over a cliff."""
     share = 1.0
     while share > 1e-6:
         trial = target if share == 1 else v + share * (target - v)
@@ -159,7 +165,8 @@ def _search(
             # Where rounding hides the gain, the slopes at the two ends give it.
             if np.isnan(point.value) or (abs(gain) < 1e-5 + _BLUR * abs(point.value) and share * rise < 1e-3):
                 gain = share * (rise + float(new.gradient @ (target - v))) / 2
-            if gain > 1e-4 * share * rise and np.isfinite(new.gradient).all():
+            over = leap and share**2 * rise < _BRINK**2 and gain < -_DROP
+            if (over or gain > 1e-4 * share * rise) and np.isfinite(new.gradient).all():
                 return trial, new
             share *= np.clip(share * rise / (2 * (share * rise - gain)), 0.1, 0.5) if np.isfinite(gain) else 0.2
         except NotPositive:
@@ -180,10 +187,15 @@ def maximize(
     tol: float,
     most: int,
     report: Callable[[Floats, P, float], None] | None = None,
+    pairs: Pairs = (),
+    leaps: int = 0,
 ) -> Optimum[P]:
-    """Takes at most `most` steps. `report` sees each point that is reached."""
+    """Takes at most `most` steps. `report` sees each point that is reached. pairs: of a search that this continues.
+
+    leaps: how often it may go over a cliff, where the objective rises to one and has its maxima beyond.
+    """
     if (chart := region.straightened) is None:
-        return _climb(objective, v, region, tol, most, report)
+        return _climb(objective, v, region, tol, most, report, pairs, leaps)
 
     def straight(w: Floats) -> _Seen[P]:
         return _Seen(at := chart.bend(w), objective(at), chart.slopes(at))
@@ -192,8 +204,8 @@ def maximize(
         if report is not None:
             report(seen.v, seen.point, distance)
 
-    best = _climb(straight, chart.straighten(v), chart, tol, most, told)
-    return Optimum(best.point.v, best.point.point, best.distance, best.converged)
+    best = _climb(straight, chart.straighten(v), chart, tol, most, told, pairs, leaps)
+    return Optimum(best.point.v, best.point.point, best.distance, best.converged, best.pairs)
 
 
 def _climb(
@@ -203,23 +215,33 @@ def _climb(
     tol: float,
     most: int,
     report: Callable[[Floats, P, float], None] | None,
+    pairs: Pairs,
+    leaps: int,
 ) -> Optimum[P]:
     point = objective(v)
-    pairs: list[tuple[Floats, Floats]] = []
-    best, stalled, escapes = np.inf, 0, 3
+    best, stalled, escapes, rugged = np.inf, 0, 3, leaps > 0
     for steps in range(most + 1):
-        target, distance = propose(v, point, region, pairs)
+        try:
+            with np.errstate(over="raise"):
+                target, distance = propose(v, point, region, pairs)
+        except (np.linalg.LinAlgError, FloatingPointError):  # at a pole, the corrections swamp the information
+            raise NotPositive from None
         if report is not None:
             report(v, point, distance)
         best, stalled = (distance, 0) if distance < 0.9 * best else (best, stalled + 1)
+        if rugged and (distance > _SPIKE * max(best, 1) or (distance > _FAR / 4 and stalled > _MEMORY)):
+            break
         done = distance < tol or (distance < _ROUNDING and stalled >= 3) or (distance < _NOISE and stalled >= 12)
         found = None
         if not done and steps < most:
-            found = _search(objective, v, point, target, distance**2)
+            found = _search(objective, v, point, target, distance**2, leaps > 0)
             if found is None and pairs:
                 pairs = []
                 continue
             done = found is None and distance < _NOISE
+        if found is not None and leaps and found[1].value < point.value - _DROP:
+            (v, point), pairs, best, leaps = found, [], np.inf, leaps - 1
+            continue
         if found is not None:
             near = distance < _FAR or np.abs(found[0] - v).sum() < 0.6 * np.abs(target - v).sum()
             near = near or _is_quadratic(found[0] - v, point, found[1])
@@ -232,9 +254,9 @@ def _climb(
                     v, point, pairs, best, escapes = other, trial, [], np.inf, escapes - 1
                     break
             else:
-                return Optimum(v, point, distance, True)
+                return Optimum(v, point, distance, True, pairs)
             continue
-        return Optimum(v, point, distance, done)
+        return Optimum(v, point, distance, done, pairs)
     return Optimum(v, point, distance, False)
 
 

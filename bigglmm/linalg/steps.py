@@ -31,5 +31,5 @@ def backtrack(
         if loss <= (1 - _SUFFICIENT) * share * rise + rounding:
             return found, share
         # To the top of the parabola through this point, unless that is too far to be believed.
-        share *= float(np.clip(share * rise / (2 * loss), 0.1, 0.5)) if np.isfinite(loss) else 0.5
+        share *= float(np.clip(share * rise / (2 * loss), 0.1, 0.5)) if np.isfinite(loss) and loss else 0.5
     return None

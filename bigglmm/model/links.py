@@ -80,6 +80,11 @@ class Link(ABC):
         mu = self.mean(eta, order)
         return _log([1 - mu[0], *(-term for term in mu[1:])])
 
+    def both_sides(self, eta: Floats, order: int) -> tuple[Series, Series]:
+        """The mean and 1 - mean, each exact where it is small."""
+        mu = self.mean(eta, order)
+        return mu, [np.exp(self.log_complement(eta, 0)[0]), *(-term for term in mu[1:])]
+
 
 class Identity(Link):
     name = "identity"
@@ -219,4 +224,5 @@ class Cloglog(Link):
         return [-np.exp(eta)] * (order + 1)
 
 
-LINKS: dict[str, Link] = {link.name: link for link in (Log(), Logit(), Probit(), Cloglog(), Identity(), Inverse())}
+LOG, LOGIT = Log(), Logit()
+LINKS: dict[str, Link] = {link.name: link for link in (LOG, LOGIT, Probit(), Cloglog(), Identity(), Inverse())}

@@ -141,6 +141,13 @@ class Between(Scale):
         return low, high
 
 
+class Bounded(Between):
+    """Its ends are values like any other."""
+
+    def limit(self, value: float, low: bool, high: bool) -> float:
+        return value
+
+
 REAL, VARIANCE, RECIPROCAL, LOG = Scale(), Variance(), Reciprocal(), Logarithm()
 SHARE, CORRELATION = Between(0.0, 1.0), Between(-1.0, 1.0)
 

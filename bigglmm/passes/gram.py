@@ -48,6 +48,10 @@ class Gram:
             return self
         return Gram(self.sparsity, self.inner * factor, self.cross * factor, self.corner * factor)
 
+    def plus(self, other: Gram, factor: float) -> Gram:
+        pairs = (self.inner, other.inner), (self.cross, other.cross), (self.corner, other.corner)
+        return Gram(self.sparsity, *(own + factor * theirs for own, theirs in pairs))
+
     def times(self, v: Floats) -> Floats:
         """The product with a vector or with columns. A short v is taken to end in zeros."""
         m, columns = self.m, v if v.ndim == 2 else v[:, None]

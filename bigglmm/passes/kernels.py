@@ -63,6 +63,7 @@ def accumulate(
     numbers: Floats,
     score: Floats,
     weight: Floats,
+    zeros: Floats,
     tables: Ints,
     products: Ints,
     starts: Ints,
@@ -74,7 +75,8 @@ def accumulate(
     """Adds every row's products to its cell of every table. cells, space: from `room`.
 
     A table is (major key, minor key, minor's size, place in `starts`, start in `sums`, first product, count, first
-    cell). A product is (0 for the score or 1 for the weight, number, number).
+    cell). A product is (kind, number, number), of the kind 0 for the score, 1 for the weight, and from 2 on for the
+    rows of `zeros`: the score in zeta, the weight between eta and zeta, and that of zeta.
     """
     for first in range(0, len(score), RUN):
         n = RUN if first + RUN < len(score) else len(score) - first
@@ -86,7 +88,8 @@ def accumulate(
                 group, start = 4 if done + 4 < count else count - done, tables[t, 4] + done
                 for g in range(group):
                     j = tables[t, 5] + done + g
-                    a, b, source, total = products[j, 1], products[j, 2], weight if products[j, 0] else score, 0.0
+                    kind, a, b, total = products[j, 0], products[j, 1], products[j, 2], 0.0
+                    source = zeros[kind - 2] if kind > 1 else weight if kind else score
                     for i in range(n):
                         row = np.uint64(first + i)
                         value = source[row] * (1.0 if a < 0 else numbers[a, row])
@@ -132,7 +135,7 @@ def gather(
             for j in range(tables[t, 6]):
                 start, own = tables[t, 4] + j, tables[t, 5] + j
                 a, b = products[own, 1], products[own, 2]
-                for i in range(n if products[own, 0] else 0):
+                for i in range(n if products[own, 0] == 1 else 0):
                     row = np.uint64(first + i)
                     value = entries[np.uint64(start + cells[i])] * (1.0 if a < 0 else numbers[a, row])
                     h[row] += value * (1.0 if b < 0 else numbers[b, row])

@@ -21,6 +21,7 @@ class Place(NamedTuple):
     value: int
     shift: float
     columns: Ints
+    side: int = 0
 
 
 class Joined(NamedTuple):
@@ -40,18 +41,24 @@ class View(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    slots: Ints
+    """slots: of eta, and of zeta."""
+
+    slots: tuple[Ints, Ints]
     values: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The first `inner` positions have a sparse Gram matrix, and the last `p` a dense one."""
+    """The first `inner` positions have a sparse Gram matrix, and the last `p` a dense one.
+
+    ridge: added to the end of the latter, to hold the directions in which the coefficients have reached infinity.
+    """
 
     places: Sequence[Place]
     inner: int
     p: int
     joined: Sequence[Joined] = ()
+    ridge: Floats | None = None
 
     @property
     def size(self) -> int:
@@ -76,16 +83,17 @@ class Layout:
         return [position.get((place.value, place.shift), -1) for place in self.places]
 
     @cached_property
-    def _lookup(self) -> tuple[Ints, Ints, Ints, int]:
-        starts: dict[tuple[int, int], int] = {}
+    def _lookup(self) -> tuple[tuple[Ints, Ints], Ints, Ints, int]:
+        starts: dict[tuple[int, int, int], int] = {}
         sources: list[Ints] = [np.zeros(0, np.int64)]
         size, targets = 0, sources.copy()
         for place, number in zip(self.places, self.numbered(), strict=True):
-            if (place.key, number) not in starts:
-                starts[place.key, number], size = size, size + len(place.columns)
+            if (own := (place.side, place.key, number)) not in starts:
+                starts[own], size = size, size + len(place.columns)
             sources.append(place.columns[place.columns >= 0])
-            targets.append(starts[place.key, number] + np.flatnonzero(place.columns >= 0))
-        slots = np.array([(*pair, start) for pair, start in starts.items()], np.int64).reshape(-1, 3)
+            targets.append(starts[own] + np.flatnonzero(place.columns >= 0))
+        table = np.array([(*own, start) for own, start in starts.items()], np.int64).reshape(-1, 4)
+        slots = table[table[:, 0] == 0, 1:].copy(), table[table[:, 0] == 1, 1:].copy()
         return slots, np.concatenate(sources, dtype=np.int32), np.concatenate(targets, dtype=np.int32), size
 
     def coefficients(self, x: Floats) -> Coefficients:
@@ -121,5 +129,11 @@ def numbers_of(values: Floats, shifted: Iterable[tuple[int, float]]) -> Floats:
 
 def linear(piece: Piece, numbers: Floats, coefficients: Coefficients, offset: bool = True) -> Floats:
     eta = piece.offset.copy() if offset and piece.offset is not None else np.zeros(piece.codes.shape[1])
-    kernels.predictor(piece.codes, numbers, *coefficients, eta)
+    kernels.predictor(piece.codes, numbers, coefficients.slots[0], coefficients.values, eta)
     return eta
+
+
+def zeta_of(piece: Piece, numbers: Floats, coefficients: Coefficients) -> Floats:
+    zeta = np.zeros(piece.codes.shape[1])
+    kernels.predictor(piece.codes, numbers, coefficients.slots[1], coefficients.values, zeta)
+    return zeta

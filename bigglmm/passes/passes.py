@@ -16,8 +16,8 @@ from bigglmm.linalg.factor import distinct
 from bigglmm.model.families.base import Family
 from bigglmm.passes.carriers import Nesting, carried, find_nesting
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.layout import Coefficients, Layout, View, linear, numbers_of
-from bigglmm.passes.sums import Adder, Entries, Recipe, Totals
+from bigglmm.passes.layout import Coefficients, Layout, View, linear, numbers_of, zeta_of
+from bigglmm.passes.sums import Adder, Entries, Recipe, Sums, Totals
 from bigglmm.passes.tables import Tables
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import R, Task
@@ -51,38 +51,52 @@ def walk(chunk: Chunk, view: View, x: Coefficients, plain: bool = False) -> Iter
             yield piece, numbers, linear(piece, numbers, x)
 
 
+def bound(family: Family, piece: Piece, numbers: Floats, x: Coefficients) -> Family:
+    return family.on(piece, zeta_of(piece, numbers, x) if family.zeros else None)
+
+
+def visit(
+    chunk: Chunk, job: Job, x: Coefficients, plain: bool = False
+) -> Iterator[tuple[Family, Piece, Floats, Floats]]:
+    """As `walk`, with the family at each piece."""
+    for piece, numbers, eta in walk(chunk, job.view, x, plain):
+        yield bound(job.family, piece, numbers, x), piece, numbers, eta
+
+
 def _working(
     chunk: Chunk, job: Job, x: Coefficients, psi: Floats, before: Floats | None, level: float | None
 ) -> Totals:
     """Its own are the kernel, Pearson's statistic, the weight, and the kernel at the earlier psi."""
     tables, own = Adder(job.full, chunk), np.zeros(4)
-    for piece, numbers, eta in walk(chunk, job.view, x):
+    for family, piece, numbers, eta in visit(chunk, job, x):
         t, w = piece.total, piece.weight
         if level is not None:
             eta += level
-        kernel, score, weight, pearson = job.family.working(t, w, eta, psi, piece.spread)
-        tables.add(piece.codes, numbers, score if level is None else score + weight * level, weight)
-        earlier = kernel if before is None else job.family.derivatives(t, w, eta, before, 0)[0].sum()
+        kernel, score, weight, pearson, zeros = family.working(t, w, eta, psi, piece.spread)
+        if level is not None:
+            score, zeros = score + weight * level, zeros and (zeros[0] + zeros[1] * level, *zeros[1:])
+        tables.add(piece.codes, numbers, score, weight, zeros)
+        earlier = kernel if before is None else family.derivatives(t, w, eta, before, 0)[0].sum()
         own += kernel, pearson, weight.sum(), earlier
     return Totals([tables.sums], own)
 
 
 def _observed(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Totals:
     tables, own = Adder(job.full, chunk), np.zeros(4)
-    for piece, numbers, eta in walk(chunk, job.view, x):
-        kernel, score, curvature = job.family.derivatives(piece.total, piece.weight, eta, psi, 2)
-        tables.add(piece.codes, numbers, score, -curvature)
+    for family, piece, numbers, eta in visit(chunk, job, x):
+        (kernel, score, curvature), *more = family.partials(piece.total, piece.weight, eta, psi, 2)
+        tables.add(piece.codes, numbers, score, -curvature, (more[0][0], -more[0][1], -more[1][0]) if more else ())
         own += kernel.sum(), 0, -curvature.sum(), kernel.sum()
     return Totals([tables.sums], own)
 
 
 def _shapes(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries) -> Floats:
     """The score of each shape, and below it their information."""
-    family, first = job.family, int(job.family.has_dispersion)
+    first = int(job.family.has_dispersion)
     sums = np.zeros((1 + len(psi) - first, len(psi) - first))
-    for piece, numbers, eta in walk(chunk, job.view, x):
+    for family, piece, numbers, eta in visit(chunk, job, x):
         t, w, h = piece.total, piece.weight, job.full.leverage(piece.codes, numbers, entries)
-        score = [own.sum() + h @ curvature / 2 for own, _, curvature in family.psi_derivatives(t, w, eta, psi)]
+        score = [own[0].sum() + h @ own[2] / 2 for own in family.psi_derivatives(t, w, eta, psi)]
         sums[0] += (score + family.cell_terms(t, w, piece.spread, piece.count, psi)[1:])[first:]
         sums[1:] += family.shape_information(piece, eta, psi)
     return sums
@@ -90,10 +104,10 @@ def _shapes(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entri
 
 def _density(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Floats:
     sums = np.zeros(2)
-    for piece, _, eta in walk(chunk, job.view, x):
-        kernel, _, _, pearson = job.family.working(piece.total, piece.weight, eta, psi, piece.spread)
+    for family, piece, _, eta in visit(chunk, job, x):
+        kernel, _, _, pearson, _ = family.working(piece.total, piece.weight, eta, psi, piece.spread)
         sums += (
-            kernel + job.family.cell_terms(piece.total, piece.weight, piece.spread, piece.count, psi)[0],
+            kernel + family.cell_terms(piece.total, piece.weight, piece.spread, piece.count, psi)[0],
             pearson,
         )
     return sums
@@ -129,7 +143,8 @@ class Moments:
 
     @property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.kernel + self.weight + self.score.sum()))
+        with np.errstate(all="ignore"):
+            return bool(np.isfinite(self.kernel + self.weight + self.score.sum()))
 
     def along(self, step: Floats, image: Floats | None = None) -> tuple[float, float, float]:
         """The kernel, and its slope and curvature along a step, as `backtrack` takes them. image: the Gram times it."""
@@ -205,8 +220,14 @@ class Passes:
         """The sum of task(chunk, job, coefficients, *args)."""
         return self.rows.chunks.reduce(task, self.job, self.layout.coefficients(x), *args, label="Pass")
 
+    def gram(self, sums: Sums) -> Gram:
+        gram = self.tables.gram(sums)
+        if (ridge := self.layout.ridge) is not None:
+            gram.corner[-len(ridge) :, -len(ridge) :] += ridge
+        return gram
+
     def _moments(self, totals: Totals) -> Moments:
-        return Moments(self.tables.score(totals.tables[0]), self.tables.gram(totals.tables[0]), *totals.own.tolist())
+        return Moments(self.tables.score(totals.tables[0]), self.gram(totals.tables[0]), *totals.own.tolist())
 
     @cached_property
     def _quadratic(self) -> list[tuple[Floats, Floats, Moments]]:

@@ -6,7 +6,7 @@ import zlib
 
 import numpy as np
 
-from bigglmm.design.chunk import Chunk, Segment
+from bigglmm.design.chunk import Chunk, Segment, absences
 from bigglmm.design.columns import Packed
 from bigglmm.design.encoding import select
 from bigglmm.design.scan import Dataset
@@ -43,9 +43,11 @@ def _draw(chunk: Chunk, zeros: float, others: float) -> tuple[Chunk, None]:
     def column(j: int, default: float) -> np.ndarray:
         return np.concatenate([np.full(s.n, default) if (c := s.rest[j]) is None else c.floats(s.n) for s, _ in parts])
 
-    t, w, spread, count = (Packed(column(j, default) * weights) for j, default in ((0, 0), (1, 1), (3, 0), (4, 1)))
+    t, w, _, *rest = (
+        Packed(column(j, own) * weights) for j, own in zip(range(len(first.rest)), absences(), strict=False)
+    )
     offset = None if first.rest[2] is None else Packed(column(2, 0))
-    return Chunk([Segment(len(weights), codes, values, [t, w, offset, spread, count])]), None
+    return Chunk([Segment(len(weights), codes, values, [t, w, offset, *rest])]), None
 
 
 def draw_sample(dataset: Dataset, rows: Rows, discrete: bool, size: int, fixed: int) -> Rows | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -101,8 +102,10 @@ class Adder:
         self._room = kernels.room()
         self.sums = Sums(recipe.length, [(spans, self._values)])
 
-    def add(self, codes: Ints, numbers: Floats, score: Floats, weight: Floats) -> None:
-        kernels.accumulate(codes, numbers, score, weight, *self._recipe[:4], *self._room, self._values)
+    def add(self, codes: Ints, numbers: Floats, score: Floats, weight: Floats, zeros: Sequence[Floats] = ()) -> None:
+        """zeros: as in `Working`, or as many of those as the recipe uses."""
+        more = np.array(zeros, ndmin=2)
+        kernels.accumulate(codes, numbers, score, weight, more, *self._recipe[:4], *self._room, self._values)
         if self._recipe.block.size:
             at, a, b = self._recipe.block
             self._values[at] += np.column_stack([_products(numbers, weight), numbers @ score])[a, b]

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import filterfalse
 
 import numpy as np
 
@@ -143,10 +144,10 @@ def _needs(layout: Layout, second: bool) -> Iterator[tuple[int, int, Keys, Produ
     """Of two keys the larger comes first, as the rows may be in its order."""
     numbers, rank = layout.numbered(), {place.key: (-len(place.columns), place.key) for place in layout.places}
     for s, one in enumerate(layout.places):
-        yield s, -1, (one.key,) if one.key >= 0 else (), (0, numbers[s], -1)
+        yield s, -1, (one.key,) if one.key >= 0 else (), (2 * one.side, numbers[s], -1)
         for t, other in enumerate(layout.places[s:] if second else (), s):
-            low, high = sorted((numbers[s], numbers[t]))
-            yield s, t, tuple(sorted({one.key, other.key} - {-1}, key=rank.__getitem__)), (1, high, low)
+            (low, high), kind = sorted((numbers[s], numbers[t])), (1, 3, 4)[one.side + other.side]
+            yield s, t, tuple(sorted({one.key, other.key} - {-1}, key=rank.__getitem__)), (kind, high, low)
 
 
 def _choose(
@@ -185,9 +186,9 @@ def _recipe(tables: list[_Table], length: int, stored: Container[int]) -> Recipe
     block: list[Product] = []
     for table in tables:
         place, own = -1, table.products
-        if not table.keys and sum(b >= 0 for _, _, b in own) >= _BLOCK_PRODUCTS:
-            theirs = [(kind, a, b) for kind, a, b in own if b >= 0 or (a >= 0 and not kind)]
-            own = [(kind, a, b) for kind, a, b in own if b < 0 and (a < 0 or kind)]
+        if not table.keys and sum(b >= 0 and kind == 1 for kind, _, b in own) >= _BLOCK_PRODUCTS:
+            theirs = [(kind, a, b) for kind, a, b in own if (b >= 0 and kind == 1) or (a >= 0 and not kind)]
+            own = list(filterfalse(set(theirs).__contains__, own))
             table.products = own + theirs
             block = [(table.start + j, a, b) for j, (_, a, b) in enumerate(theirs, len(own))]
         if table.observed is not None and table.compressed:

@@ -43,6 +43,8 @@ _FIT = [
     "missing",
     "seed",
     "control",
+    "zero_inflation",
+    "hurdle",
 ]  # noqa: SIM905
 _MODEL = [*_FIT, "data", "memory_limit", "checkpoint", "progress", "refine", "predict", "report", "map", "map_ids"]
 _PREDICT: dict[str, type | UnionType] = {
@@ -139,7 +141,8 @@ def _predict(value: object, base: str, place: str, spec: Specification) -> dict[
     quantile(table.get("alpha", 0.05))
     source = _near(table["data"], base, place, spec.source)
     formula, keep = spec.roles.formula, table.get("keep", [])
-    needed = columns_of(*(f.node for term in formula.fixed for f in term), *formula.offsets * table.get("offset", True))
+    terms = *formula.fixed, *spec.roles.zero_terms
+    needed = columns_of(*(f.node for term in terms for f in term), *formula.offsets * table.get("offset", True))
     keep, random = [keep] if isinstance(keep, str) else keep, table.get("random", True)
     if not all(isinstance(name, str) for name in [*keep, *(random if isinstance(random, list) else ())]):
         raise BigGLMMError(f"keep and random of {place} must list names in quotes.")

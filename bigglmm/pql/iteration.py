@@ -24,6 +24,12 @@ from bigglmm.system.problem import Problem
 from bigglmm.system.records import PlanRow
 from bigglmm.system.survey import Survey
 
+_STEERED = 4  # iterations for a family whose working weights only steer, as Newton's method then does better
+
+
+def _most(problem: Problem, iterations: int) -> int:
+    return iterations if problem.model.family.is_glm else min(iterations, _STEERED)
+
 
 def _on_a_sample(problem: Problem, survey: Survey) -> tuple[Floats, Floats] | None:
     space, control, dataset, sample = problem.space, problem.control, problem.dataset, survey.passes.rows
@@ -34,8 +40,8 @@ def _on_a_sample(problem: Problem, survey: Survey) -> tuple[Floats, Floats] | No
         return x, space.started(v, control.start)
     coordinator = Coordinator(passes, problem.system, space, control, dataset, survey.null.gram)
     quiet = Journal(problem.rows.executor, quiet=True)
-    reached = coordinator.run(x, space.started(v, control.start), 1.0, 12, quiet, "start")
-    return (reached.x, reached.v) if reached.converged else None
+    reached = coordinator.run(x, space.started(v, control.start), 1.0, _most(problem, 12), quiet, "start")
+    return (reached.x, reached.v) if reached.converged or not problem.model.family.is_glm else None
 
 
 def _start(problem: Problem, journal: Journal) -> tuple[Floats, Floats]:
@@ -49,7 +55,7 @@ def _start(problem: Problem, journal: Journal) -> tuple[Floats, Floats]:
             if problem.model.family.is_unbounded and (found := _on_a_sample(problem, survey)) is not None:
                 return found
         passes = survey.passes.over(problem.rows)
-        null = passes.working(np.zeros(passes.layout.size), space.unit_psi(space.start), level=survey.level)
+        null = passes.working(np.zeros(passes.layout.size), survey.psi, level=survey.level)
         survey = replace(survey, passes=passes, null=null, rough=None)
     x, v = start(problem.model, space, survey, problem.passes, dataset)
     return x, space.started(v, control.start)
@@ -72,21 +78,21 @@ def iterate(
     """The fixed point, and the plan that led to it."""
     model, control, dataset = problem.model, problem.control, problem.dataset
     assert problem.survey is not None
-    sweeper = None
-    if found := stages(model, blocks):
+    sweeper, most = None, _most(problem, control.max_iter) if tol > 0.1 else control.max_iter
+    if model.family.is_glm and (found := stages(model, blocks)):
         options = dataset.sums.cells, control.collapse is not False, control.accelerate
         sweeper = Sweeper(found, model.layout, model.family, problem.rows, *options)
     coordinator = Coordinator(
         problem.passes, problem.system, problem.space, control, dataset, problem.survey.null.gram, sweeper
     )
-    reached = coordinator.run(*_start(problem, journal), tol, control.max_iter, journal, "pql")
+    reached = coordinator.run(*_start(problem, journal), tol, most, journal, "pql")
     _refuse_exact(problem, reached.v)
-    if peaks and reached.converged and not problem.system.is_iterative:
+    if peaks and (reached.converged or not model.family.is_glm) and not problem.system.is_iterative:
         working, best = reached.working, reached.point
         for v in other_peaks(working, best.v, best, working.region, model.family.is_linear):
             best = max(best, maximize(working, v, working.region, 1e-3, 30).point, key=lambda point: point.value)
         if best.value > reached.point.value + 1e-4:
-            reached = coordinator.run(reached.x, best.v, tol, control.max_iter, journal, "pql")
+            reached = coordinator.run(reached.x, best.v, tol, most, journal, "pql")
     return reached, _plan(problem, sweeper)
 
 

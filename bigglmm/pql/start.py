@@ -11,7 +11,7 @@ from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.parameters import Variance
 from bigglmm.passes.layout import Coefficients
-from bigglmm.passes.passes import Job, Passes, walk
+from bigglmm.passes.passes import Job, Passes, visit
 from bigglmm.passes.sums import Adder, Sums
 from bigglmm.pql.coordinator import Coordinator
 from bigglmm.system.journal import Journal
@@ -23,18 +23,18 @@ from bigglmm.system.system import System
 
 def _weights(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, level: float) -> Sums:
     tables = Adder(job.scores, chunk)
-    for piece, numbers, eta in walk(chunk, job.view, x):
-        weight = job.family.working(piece.total, piece.weight, eta + level, psi).weight
-        tables.add(piece.codes, numbers, weight, weight)
+    for family, piece, numbers, eta in visit(chunk, job, x):
+        _, _, weight, _, zeros = family.working(piece.total, piece.weight, eta + level, psi)
+        tables.add(piece.codes, numbers, weight, weight, zeros[1:2])
     return tables.sums
 
 
 def _constant(survey: Survey, system: System, space: Space) -> Floats:
     """The columns' nearest fit to the level or, if they span no constant, a step of IWLS from it."""
-    model, null, passes, psi = survey.model, survey.null, survey.passes, space.unit_psi(space.start)
+    model, null, passes, psi = survey.model, survey.null, survey.passes, survey.psi
     x = np.zeros(model.layout.size)
     for place in model.layout.places:
-        if place.key < 0 and place.value < 0:  # the intercept itself, which needs no pass
+        if place.key < 0 and place.value < 0 and not place.side:  # the intercept itself, which needs no pass
             x[place.columns] = survey.level
             return x
     flat = survey.level * passes.scores.score(passes.run(_weights, x, psi, survey.level))
@@ -59,7 +59,7 @@ def glm(survey: Survey, dataset: Dataset, iterations: int | None = None) -> tupl
     model, null, passes = survey.model, survey.null, survey.passes
     system, space = System(model, null.gram.sparsity), Space((), model.family, floor=rounding(survey, dataset))
     x = _constant(survey, system, space)
-    v = space.start.copy()
+    v = survey.start.copy()
     if model.family.has_dispersion:
         if not null.pearson > dataset.informative * rounding(survey, dataset):
             raise BigGLMMError(f"The response {model.design.roles.formula.response!r} never varies. Check it.")

@@ -40,7 +40,7 @@ def _own_rows(chunk: Chunk, job: _Job, x: Coefficients | None) -> Iterator[tuple
             keep = np.any([flags[piece.codes[key]] for key, flags in job.touched.items()], axis=0)
             if not keep.any():
                 continue
-            piece = Piece(*(None if part is None else np.ascontiguousarray(part[..., keep]) for part in piece))  # type: ignore[arg-type]
+            piece = piece.take(keep)
         yield (
             piece,
             np.zeros(len(piece.total)) if x is None else linear(piece, numbers_of(piece.values, job.whole), x),
@@ -54,7 +54,7 @@ def _sums(chunk: Chunk, job: _Job, x: Coefficients | None, step: Coefficients, p
         for piece, eta in _own_rows(chunk, job, x):
             numbers = numbers_of(piece.values, job.own)
             eta += linear(piece, numbers, step, offset=False)
-            kernel, score, weight, _ = job.family.working(piece.total, piece.weight, eta, psi)
+            kernel, score, weight, *_ = job.family.working(piece.total, piece.weight, eta, psi)
             tables.add(piece.codes, numbers, score, weight)
             total += kernel
     return Totals([tables.sums], total)

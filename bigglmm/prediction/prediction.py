@@ -10,33 +10,15 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
-from bigglmm.linalg.quadrature import normal_nodes
-from bigglmm.model.families.base import is_fractional
+from bigglmm.model.families.base import Family, is_fractional
 from bigglmm.model.formula.nodes import Column, columns_of
 from bigglmm.model.links import Link
+from bigglmm.prediction import scales
 from bigglmm.prediction.predictor import Linear, Predictor
 from bigglmm.prediction.remarks import Remarks
 from bigglmm.sources.batches import Batch
 
-KINDS = ("response", "link", "expected")
-
-
-def _expectation(link: Link, linear: Linear) -> tuple[Floats, Floats]:
-    """The mean and standard deviation of the inverse link, given the data."""
-    eta, variance, shape = linear
-    variance = np.where(np.isfinite(eta), variance, 0)
-    if shape is None and link.is_exponential:
-        mean = np.exp(eta + variance / 2)
-        return mean, mean * np.sqrt(np.expm1(variance))
-    departures = [np.zeros(1)] if shape is None else list(shape.T)
-    sd = np.sqrt(np.maximum(variance - (0 if shape is None else shape.var(1)), 0))
-    centre, first, second = link.inverse(eta), np.zeros_like(eta), np.zeros_like(eta)
-    for node, weight in zip(*normal_nodes(int(np.clip(12 + 20 * sd.max(initial=0) ** 2, 12, 120))), strict=True):
-        for departure in departures:
-            gap = link.inverse(eta + departure + node * sd) - centre
-            first += weight / len(departures) * gap
-            second += weight / len(departures) * gap * gap
-    return centre + first, np.sqrt(np.maximum(second - first * first, 0))
+KINDS = ("response", "link", "expected", "prob-zero")
 
 
 def exceedance(link: Link | None, eta: Floats, se: Floats, threshold: float) -> Floats:
@@ -64,43 +46,84 @@ class Prediction:
             raise BigGLMMError(f"exceed must be a number on the scale of the mean, not {self.exceed!r}.")
         if self.kind == "expected" and not self.predictor.solution.model.family.link.increasing:
             raise BigGLMMError('Under the inverse link the mean has no expectation. Use kind="response".')
+        family = self.predictor.solution.model.family
+        if self.kind == "prob-zero" and not (family.has_zeros and family.has_likelihood):
+            raise BigGLMMError(f"The {family.name} family gives no chance of a zero. Fit counts, Tweedie or a hurdle.")
 
     @property
     def outputs(self) -> list[str]:
         return ["mean", "se", "lower", "upper", *["p_exceed"] * (self.exceed is not None)]
 
+    @property
+    def columns(self) -> list[str]:
+        return with_sizes(self.predictor) if self.kind == "prob-zero" else self.predictor.columns
+
     def __call__(self, batch: Batch, seen: Remarks, position: tuple[int, int]) -> dict[str, Floats]:
-        linear = self.predictor(batch, seen)
-        eta, se, link = linear.eta, np.sqrt(linear.variance), self.predictor.solution.model.family.link
-        if self.kind != "link" and not (family := self.predictor.solution.model.family).is_unbounded:
-            with np.errstate(all="ignore"):
-                beyond = (link.inverse(eta) < family.means[0] - 1e-9) | (link.inverse(eta) > family.means[1] + 1e-9)
-            seen.rows[f"have a mean that the {family.name} family cannot, as the {link.name} link allows it"] += int(
-                beyond.sum()
-            )
-            eta = np.where(beyond & (not link.increasing), np.nan, eta)  # past the pole, not even the order holds
-        certain = np.isinf(eta)
-        reach = self.z * np.where(certain, 0, se)
-        out = {"mean": eta, "se": se, "lower": eta - reach, "upper": eta + reach}
+        solution, linear = self.predictor.solution, self.predictor(batch, seen)
+        link, own = None, linear
         if self.kind != "link":
+            linear = _within_range(solution.model.family, linear, seen)
+        if self.kind == "prob-zero":
+            link, own = scales.chance_of_zero(solution, linear, drawn_sizes(batch, self.predictor)[0])
+        elif self.kind != "link":
+            link, own = scales.mean_of(solution, linear)
+        out = interval(link, own, self.z)
+        if self.kind == "expected":
             with np.errstate(all="ignore"):
-                ends = [link.inverse(out["lower"]), link.inverse(out["upper"])]
-                if not link.increasing:  # an interval that reaches eta = 0 is open above
-                    ends = [ends[1], np.where((out["lower"] <= 0) & (eta > 0), np.inf, ends[0])]
-                if self.kind == "expected":
-                    mean, sd = _expectation(link, linear)
-                else:
-                    mean = link.inverse(eta)
-                    sd = se * (mean if link.is_exponential else np.abs(link.mean(eta, 1)[1]))
-            out = {
-                "mean": mean,
-                "se": np.where(certain & ~np.isnan(se), 0, sd),
-                "lower": ends[0],
-                "upper": ends[1],
-            }
+                out["mean"], sd = scales.expectation(solution, linear)
+            out["se"] = np.where(np.isinf(own.eta), out["se"], sd)
         if self.exceed is not None:
-            out["p_exceed"] = exceedance(None if self.kind == "link" else link, eta, se, self.exceed)
+            out["p_exceed"] = exceedance(link, own.eta, np.sqrt(own.variance), self.exceed)
         return out
+
+
+def _within_range(family: Family, linear: Linear, seen: Remarks) -> Linear:
+    if family.is_unbounded:
+        return linear
+    with np.errstate(all="ignore"):
+        link, mu = family.link, family.link.inverse(linear.eta)
+    beyond = (mu < family.means[0] - 1e-9) | (mu > family.means[1] + 1e-9)
+    seen.rows[f"have a mean that the {family.name} family cannot, as the {link.name} link allows it"] += int(
+        beyond.sum()
+    )
+    # Past the pole, not even the order holds.
+    return linear._replace(eta=np.where(beyond & (not link.increasing), np.nan, linear.eta))
+
+
+def interval(link: Link | None, linear: Linear, z: Floats | float) -> dict[str, Floats]:
+    """Wald's, carried over by the inverse link if there is one."""
+    eta, se, certain = linear.eta, np.sqrt(linear.variance), np.isinf(linear.eta)
+    reach = z * np.where(certain, 0, se)
+    if link is None:
+        return {"mean": eta, "se": se, "lower": eta - reach, "upper": eta + reach}
+    with np.errstate(all="ignore"):
+        mean, lower, upper = map(link.inverse, (eta, eta - reach, eta + reach))
+        if not link.increasing:  # an interval that reaches eta = 0 is open above
+            lower, upper = upper, np.where((eta - reach <= 0) & (eta > 0), np.inf, lower)
+        sd = se * (mean if link.is_exponential else np.abs(link.mean(eta, 1)[1]))
+    return {"mean": mean, "se": np.where(certain & ~np.isnan(se), 0, sd), "lower": lower, "upper": upper}
+
+
+def with_sizes(predictor: Predictor) -> list[str]:
+    """The columns that a row's whole distribution needs."""
+    model = predictor.solution.model
+    roles = model.design.roles
+    own = (roles.trials_node if model.family.takes_trials else None) or (
+        roles.var_weights and Column(roles.var_weights)
+    )
+    return list(dict.fromkeys(predictor.columns + columns_of(own or None)))
+
+
+def drawn_sizes(batch: Batch, predictor: Predictor) -> tuple[Floats, Floats | float]:
+    """`sizes`, and what a draw is divided by."""
+    model = predictor.solution.model
+    roles = model.design.roles
+    if not model.family.takes_trials or roles.trials_node is not None or roles.var_weights is None:
+        return sizes(batch, predictor), 1.0
+    # A share has its trials as its weight. A weight that is no whole number belongs to a single trial.
+    w = response.amount(batch, roles.var_weights)
+    assert w is not None
+    return (n := np.where(is_fractional(w) | (w == 0), 1, w)), n
 
 
 def sizes(batch: Batch, predictor: Predictor) -> Floats:
@@ -127,25 +150,17 @@ class Simulation:
 
     @property
     def columns(self) -> list[str]:
-        model = self.predictor.solution.model
-        roles = model.design.roles
-        own = (roles.trials_node if model.family.takes_trials else None) or (
-            roles.var_weights and Column(roles.var_weights)
-        )
-        return list(dict.fromkeys(self.predictor.columns + columns_of(own or None)))
+        return with_sizes(self.predictor)
 
     def __call__(self, batch: Batch, seen: Remarks, position: tuple[int, int]) -> dict[str, Floats]:
-        solution, n, shares = self.predictor.solution, sizes(batch, self.predictor), np.ones(batch.n)
-        family, roles = solution.model.family, solution.model.design.roles
-        if (
-            family.takes_trials
-            and roles.trials_node is None
-            and (w := response.amount(batch, roles.var_weights)) is not None
-        ):
-            # A share has its trials as its weight. A weight that is no whole number belongs to a single trial.
-            n = shares = np.where(is_fractional(w) | (w == 0), 1, w)
-        mu = family.link.inverse(self.predictor(batch, seen).eta)
-        known, drawn = ~np.isnan(mu), np.full(batch.n, np.nan)
+        solution, (n, shares) = self.predictor.solution, drawn_sizes(batch, self.predictor)
+        linear, family = self.predictor(batch, seen), solution.model.family
+        mu, drawn = family.link.inverse(linear.eta), np.full(batch.n, np.nan)
+        known = ~np.isnan(mu)
+        if (zeta := linear.zeta) is not None:
+            drawn[none := np.isneginf(linear.eta)] = 0
+            known &= ~none & ~np.isnan(zeta)
+            family = family.on(None, zeta[known])
         try:
             rng = np.random.default_rng([self.seed, *position])
             drawn[known] = family.draw(rng, mu[known], np.where(n > 0, n, 1)[known], solution.psi)

@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Array, Bools, Floats, Ints
+from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.compiled import kernel
 from bigglmm.design import response
-from bigglmm.design.columns import factorize
-from bigglmm.design.reading import label_of
-from bigglmm.effects import Field
-from bigglmm.errors import BigGLMMError, examples
-from bigglmm.linalg.factor import distinct
-from bigglmm.model.dates import DATE
-from bigglmm.model.formula.evaluate import Text, evaluate_number
-from bigglmm.model.formula.nodes import Column, Node, columns_of, stateless_parts
-from bigglmm.model.formula.terms import Factor
-from bigglmm.model.labels import spell
-from bigglmm.model.twins import loosely
+from bigglmm.model.formula.nodes import columns_of
+from bigglmm.prediction.entries import Encoder, Entries, New
 from bigglmm.prediction.remarks import Remarks
 from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import batch_rows
@@ -29,9 +21,8 @@ from bigglmm.system.posterior import Posterior
 from bigglmm.system.solution import Solution
 
 _COLUMNS = 2**21  # numbers in a block of covariances with new levels
-_CHECKED_IDS = 10_000  # new ones in a batch whose spelling is looked at
-_SPANNED = 1e-4  # columns count as aliased if they agree to six digits on average, and a row may be far worse
 _MANY = 12  # numeric columns, from which a product of matrices beats a loop
+CERTAIN = 25.0  # log odds
 _BINS = 32  # of equal probability, into which a level's Monte Carlo draws are summarised
 
 
@@ -69,150 +60,75 @@ def _linear(columns: Ints, values: Floats, constant: Bools, x: Floats, posterior
     return out + [x[at] @ V, np.einsum("ij,ji->i", shared, V)]
 
 
-class Coded(NamedTuple):
-    """A label as codes into its distinct values."""
-
-    codes: Ints
-    values: Array
-
-
-def coded(value: Array | Text) -> Coded:
-    if isinstance(value, Text):
-        return Coded(value.codes, value.words())
-    kind = {"f": np.dtype(float), "M": np.dtype(DATE)}.get(value.dtype.kind, np.int64)
-    packed = factorize((value + 0.0 if value.dtype.kind == "f" else value).astype(kind).view(np.int64))
-    assert packed is not None and packed.table is not None
-    table = packed.table.view(kind)
-    return Coded(
-        packed._replace(table=np.arange(len(table), dtype=np.int32)).codes(len(value)),
-        table.astype(bool) if value.dtype == bool else table,
-    )
-
-
-def _together(labels: list[Coded]) -> tuple[Ints, tuple[Array, ...]]:
-    """The combinations that occur, and each row's."""
-    number = labels[0].codes.astype(np.int64)
-    for label in labels[1:]:
-        number = np.searchsorted(distinct(number), number) * len(label.values) + label.codes
-    ids, found = coded(number)
-    rows = np.empty(len(found), np.int64)
-    rows[ids] = np.arange(len(ids))
-    return ids, tuple(label.values[label.codes[rows]] for label in labels)
-
-
-class _New(NamedTuple):
-    """A term's levels that the fit does not have: each row's (-1 for a fitted one), and their values."""
-
-    term: int
-    ids: Ints
-    levels: tuple[Array, ...]
-    slots: slice
-
-
 class Linear(NamedTuple):
-    """shape: for a Monte Carlo fit, equally likely departures of each row's effect from its mean."""
+    """shape: for a Monte Carlo fit, equally likely departures of each row's effect from its mean.
+
+    zeros: zeta, its variance, and its covariance with eta. tied: the covariances of eta and zeta with each of the
+    family's coordinates. The rows are the last axis of each.
+    """
 
     eta: Floats
     variance: Floats
     shape: Floats | None = None
+    zeros: Floats | None = None
+    tied: Floats | None = None
+
+    @property
+    def zeta(self) -> Floats | None:
+        return None if self.zeros is None else self.zeros[0]
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """random: the numbers of the terms to include."""
+    """random: the numbers of the terms to include. shaped, tied: whether those parts of `Linear` are wanted."""
 
     solution: Solution
     random: tuple[int, ...]
     offset: bool = True
     shaped: bool = False
+    tied: bool = False
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Predictor, (replace(self.solution, known=None), self.random, self.offset, self.shaped)
+        return Predictor, (replace(self.solution, known=None), self.random, self.offset, self.shaped, self.tied)
 
-    @property
-    def _factors(self) -> list[Factor]:
-        formula = self.solution.model.design.roles.formula
-        terms = [
-            *formula.fixed,
-            *(term for k in self.random for term in formula.random[k].effects),
-        ]
-        return [factor for term in terms for factor in term]
+    @cached_property
+    def encoder(self) -> Encoder:
+        return Encoder(self.solution, self.random)
 
     @property
     def columns(self) -> list[str]:
         roles = self.solution.model.design.roles
-        nodes = [*(factor.node for factor in self._factors), *roles.formula.offsets * self.offset]
+        nodes = [*(factor.node for factor in self.encoder.factors), *roles.formula.offsets * self.offset]
         groups = [name for k in self.random for name in roles.formula.random[k].key_columns]
         return list(dict.fromkeys(columns_of(*nodes) + groups))
 
-    def _codes(self, batch: Batch, seen: Remarks) -> tuple[dict[int, Ints], dict[Node, Floats]]:
-        design, codes = self.solution.model.design, {}
-        known: dict[Node, Floats] = {}
-        for factor in self._factors:
-            if not design.variables.is_categorical(factor):
-                known |= {
-                    part: response.finite(batch, part) for part in stateless_parts(factor.node) if part not in known
-                }
-            elif (label := design.label(factor.node)) not in codes:
-                own = coded(label_of(batch, factor.node))
-                codes[label] = design.finders[label](own.values)[own.codes]
-                if codes[label].min() < 0:
-                    new = spell(own.values[np.unique(own.codes[codes[label] < 0])])
-                    raise BigGLMMError(
-                        f"In {batch.place}, {factor.name} has levels that were not fitted: {examples(new)}. Its levels "
-                        f"are {examples(spell(design.levels[label][:6]))}. Correct or remove those rows."
-                    )
-        for node, state in design.states.items():
-            if node.function == "bs" and all(part in known for part in stateless_parts(node)):
-                x, knots = evaluate_number(node.arguments[0], known, design.states), state.learned["knots"]
-                seen.rows[f"lie outside the range of {node.text}, where the spline is extrapolated"] += int(
-                    ((x < knots[0]) | (x > knots[-1])).sum()
-                )
-        return codes, known
+    def runs(self, batch: Batch) -> Iterator[Batch]:
+        """Of few enough rows to be encoded at once, as a spline makes many numbers of one."""
+        runs = np.arange(batch.n) // batch_rows(8 * len(self.solution.model.layout.places))
+        return (batch.take(runs == j) for j in range(runs[-1] + 1))
 
     def __call__(self, batch: Batch, seen: Remarks) -> Linear:
         """For complete rows. `seen` counts the rows that need a warning."""
-        size = batch_rows(8 * len(self.solution.model.layout.places))  # a spline makes many numbers of one
-        if batch.n <= size:
-            return self._predict(batch, seen)
-        runs = np.arange(batch.n) // size
-        parts = zip(*(self._predict(batch.take(runs == j), seen) for j in range(runs[-1] + 1)), strict=True)
-        eta, variance, shapes = parts
-        return Linear(np.concatenate(eta), np.concatenate(variance), None if shapes[0] is None else np.vstack(shapes))
+        found = [self.linear(run, self.encoder(run, seen), seen) for run in self.runs(batch)]
+        parts = (None if own[0] is None else np.concatenate(own, -1) for own in zip(*found, strict=True))
+        return found[0] if len(found) == 1 else Linear(*parts)  # type: ignore[arg-type]
 
-    def _predict(self, batch: Batch, seen: Remarks) -> Linear:
-        solution, model = self.solution, self.solution.model
-        design, parts, posterior = model.design, model.design.parts, solution.posterior
-        codes, known = self._codes(batch, seen)
-        places = model.layout.places
-        fixed = len(places) - sum(structure.width for structure in model.structures)
-        starts = fixed + np.cumsum([0, *(structure.width for structure in model.structures)])
-        places = [*places[:fixed], *(place for k in self.random for place in places[starts[k] : starts[k + 1]])]
-        columns, values = np.empty((len(places), batch.n), np.int32), np.empty((len(places), batch.n))
-        keys = {key: design.key_codes(parts.keys[key], codes) for key in {slot.key for slot in parts.slots} - {-1}}
-        for s, place in enumerate(places):
-            values[s] = 1 if place.value < 0 else design.value(parts.values[place.value], known, codes) - place.shift
-            if s < fixed:
-                columns[s] = place.columns[keys.get(place.key, 0)]
-        new, s = [], fixed
-        for k in self.random:
-            structure = model.structures[k]
-            nodes = [design.variables.labels[label] for label in parts.keys[parts.random[k].key].labels]
-            ids, levels = _together([coded(label_of(batch, node)) for node in nodes])
-            at = structure.locate(levels)
-            self._check_ids(k, levels, seen)
-            for e in range(structure.width):
-                columns[s + e] = np.where(at < 0, -1, model.spans[k].start + e * structure.size + at)[ids]
-            if (absent := at < 0).any():
-                numbers = np.where(absent, np.cumsum(absent) - 1, -1)[ids]
-                new.append(_New(k, numbers, tuple(column[absent] for column in levels), slice(s, s + structure.width)))
-                if isinstance(structure, Field):
-                    seen.rows[f"lie far outside the sites of {structure.name}; check their units"] += structure.far(
-                        new[-1].levels
-                    )
-            s += structure.width
+    def linear(self, batch: Batch, entries: Entries, seen: Remarks) -> Linear:
+        model, zeros = self.solution.model, None
+        shape = self._shape(entries.columns, entries.fixed) if self.shaped and self.random else None
+        out = self._sum(entries, entries.values, shape)
+        if model.q:  # that was the sum of the two, whose variance gives their covariance
+            both, out = out, self._sum(entries, entries.on_side(0), None)
+            own = self._sum(entries._replace(new=[]), entries.on_side(1), None)
+            zeros = np.array([own[0], np.maximum(own[1], 0), (both[1] - out[1] - own[1]) / 2])
+        self._finish(batch, entries, out, zeros, seen)
+        return Linear(out[0], np.maximum(out[1], 0), None if shape is None else shape.T, zeros, self._tied(entries))
+
+    def _sum(self, entries: Entries, values: Floats, shape: Floats | None) -> Floats:
+        """Of the effects and coefficients times these values: the estimate, and its variance."""
+        (places, fixed, columns, _, new, *_), model, posterior = entries, self.solution.model, self.solution.posterior
         constant = np.array([s < fixed and p.key < 0 and p.columns[0] >= model.m for s, p in enumerate(places)], bool)
-        out = _linear(columns, values, constant, solution.x, posterior)
+        out = _linear(columns, values, constant, self.solution.x, posterior)
         inner = [s for s, place in enumerate(places) if s >= fixed or 0 <= place.columns.max() < model.m]
         for j, s in enumerate(inner):
             for t in inner[:j]:
@@ -220,50 +136,17 @@ class Predictor:
                 out[1, rows] += (
                     2 * values[s, rows] * values[t, rows] * posterior.between(columns[s, rows], columns[t, rows])
                 )
-        shape = self._shape(columns, fixed) if self.shaped and self.random else None
         for rows in self._blocks(new):
             self._extend(new, rows, columns, values, out, shape)
-        self._finish(batch, keys, self._unknowable(batch.n, keys, known, codes), out, seen)
-        return Linear(out[0], np.maximum(out[1], 0), shape)
+        return out
 
-    @cached_property
-    def _spellings(self) -> dict[int, dict[str, str]]:
-        """By label, the fitted levels under their plain spellings: filled when a label first has a new one."""
-        return {}
-
-    def _check_ids(self, k: int, levels: tuple[Array, ...], seen: Remarks) -> None:
-        design, term = self.solution.model.design, self.solution.model.structures[k].term
-        for name, values in zip(term.key_columns, levels, strict=True):
-            if name in term.columns and not term.kind.independent:  # a new time or place is no misspelt id
-                continue
-            label = design.label(Column(name))
-            if not (absent := design.finders[label](values) < 0).all():
-                seen.matched.add(repr(name))
-            if not absent.any():
-                continue
-            if label not in self._spellings:
-                self._spellings[label] = {loosely(word): word for word in spell(design.levels[label])}
-            new = spell(values[absent][:_CHECKED_IDS])
-            seen.strangers.setdefault(repr(name), (new[:4], spell(design.levels[label][:4])))
-            for word in new:
-                if (fitted := self._spellings[label].get(loosely(word))) is not None:
-                    seen.respelled.setdefault(repr(name), (word, fitted))
-                    break
-
-    def _unknowable(self, n: int, keys: dict[int, Ints], known: dict[Node, Floats], codes: dict[int, Ints]) -> Bools:
-        """The rows whose fixed part no fitted rows span, so that it depends on which column was dropped."""
-        solution, design, found = self.solution, self.solution.model.design, np.zeros(n, bool)
-        for key, empty in solution.accounting["empty"]:
-            if key in keys:
-                found |= np.isin(keys[key], empty)
-        if "aliases" in solution.details:
-            weights, total, size = np.append(solution.details["aliases"], 0), np.zeros(n), np.ones(n)
-            for slot, shift in zip(design.parts.slots, solution.model.shifts, strict=True):
-                value = 1 if slot.value < 0 else design.value(design.parts.values[slot.value], known, codes) - shift
-                own = weights[slot.columns[keys.get(slot.key, 0)]] * value
-                total, size = total + own, size + np.abs(own)
-            found |= np.abs(total) > _SPANNED * size
-        return found
+    def _tied(self, entries: Entries) -> Floats | None:
+        solution = self.solution
+        if not self.tied or (between := solution.details.get("between")) is None:
+            return None
+        moves = np.vstack([-solution.factored.joint.F, np.eye(solution.model.p), np.zeros(solution.model.p)])
+        each = (moves @ between[:, solution.space.k :]).T
+        return np.array([[(entries.on_side(side) * x[entries.columns]).sum(0) for x in each] for side in (0, 1)])
 
     def _shape(self, columns: Ints, fixed: int) -> Floats | None:
         own, model = self.solution.conditional, self.solution.model
@@ -272,7 +155,7 @@ class Predictor:
         at = columns[fixed + sum(model.structures[k].width for k in self.random if k < own.term)]
         return _bins(own.draws)[np.maximum(at - model.spans[own.term].start, 0)] * (at >= 0)[:, None]
 
-    def _blocks(self, new: list[_New]) -> list[Ints]:
+    def _blocks(self, new: list[New]) -> list[Ints]:
         """Runs of the rows with new levels, few enough of them that their covariances with x are small."""
         if not new:
             return []
@@ -285,7 +168,7 @@ class Predictor:
         return np.split(rows, np.flatnonzero(np.diff(changes // max(_COLUMNS // len(self.solution.x), 1))) + 1)
 
     def _extend(
-        self, new: list[_New], block: Ints, columns: Ints, values: Floats, out: Floats, shape: Floats | None
+        self, new: list[New], block: Ints, columns: Ints, values: Floats, out: Floats, shape: Floats | None
     ) -> None:
         solution, model = self.solution, self.solution.model
         earlier: list[tuple[Ints, Ints, Floats]] = []
@@ -321,17 +204,20 @@ class Predictor:
                 assert own_draws.draws is not None
                 shape[rows] = _bins(weights @ own_draws.draws)[ids]
 
-    def _finish(self, batch: Batch, keys: dict[int, Ints], unknowable: Bools, out: Floats, seen: Remarks) -> None:
-        design = self.solution.model.design
-        out[:, unknowable] = np.nan
+    def _finish(self, batch: Batch, entries: Entries, out: Floats, zeros: Floats | None, seen: Remarks) -> None:
+        design, unknowable = self.solution.model.design, entries.unknowable
+        out[:, unknowable[0]] = np.nan
         if self.offset and (offset := response.offset_of(batch, design.roles.formula.offsets)) is not None:
             out[0] += offset
+        if zeros is not None:  # where a zero is certain, the rest of the model has had no rows, and needs none
+            zeros[:, unknowable[1]] = np.nan
+            out[0, unknowable[0] & (zeros[0] > CERTAIN)] = -np.inf
         # Levels were set aside in turn, so the first that a row has decides.
         for labels, signs in reversed(list(design.infinite.items())):
-            sign = signs[keys[design.parts.key(labels)]]
+            sign = signs[entries.keys[design.parts.key(labels)]]
             out[0, sign != 0], out[1, sign != 0] = np.copysign(np.inf, sign[sign != 0]), np.nan
         text = "have a combination of levels or values that no fitted row had or implies, and so get no prediction"
-        seen.rows[text] += int((unknowable & np.isnan(out[0])).sum())
+        seen.rows[text] += int((unknowable.any(0) & ~np.isinf(out[0])).sum())
 
 
 def _bins(draws: Floats) -> Floats:

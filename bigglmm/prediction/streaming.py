@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,8 +13,10 @@ import numpy as np
 import pyarrow as pa
 
 from bigglmm.arrays import Floats
+from bigglmm.design import response
 from bigglmm.design.opening import following, open_as_fitted
 from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.model.families.base import Observed
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.nodes import Node, columns_of
 from bigglmm.prediction.remarks import MISSING, Remarks
@@ -24,6 +27,7 @@ from bigglmm.sources.partitions import Partition, Selection
 from bigglmm.sources.source import Source
 from bigglmm.sources.types import Types, kinds_of
 from bigglmm.sources.values import as_asked, plain
+from bigglmm.system.model import Model
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
@@ -60,6 +64,23 @@ def open_rows(
                 "Convert it, or give Source(dtype=)."
             )
     return selection, where
+
+
+def complete_rows(partition: Partition, types: Types, where: Node | None, columns: Sequence[str]) -> Iterator[Batch]:
+    for place, arrays in partition.batches():
+        batch = Batch.of(place, arrays, types)
+        batch = batch if where is None else batch.take(batch.meets(where))
+        if (batch := batch.take(batch.complete(columns))).n:
+            yield batch
+
+
+def used_rows(partition: Partition, types: Types, where: Node | None, model: Model) -> Iterator[tuple[Batch, Observed]]:
+    """Those that a fit would use, with their responses."""
+    design = model.design
+    for rows in complete_rows(partition, types, where, design.roles.columns):
+        batch, observed = response.observe(rows, design.roles, model.family, Counter(), set(), design.states)
+        if batch.n:
+            yield batch, observed
 
 
 @dataclass(frozen=True)

@@ -58,13 +58,16 @@ class Stored(ABC):
         The old chunks are freed on the way, unless `release` is false.
         """
 
-    def exchange(self, split: Task, join: Task, parts: int, *args: object, label: str | None = None) -> Stored:
+    def exchange(
+        self, split: Task, join: Task, parts: int, *args: object, rounds: int = 0, label: str | None = None
+    ) -> Stored:
         """Deals the rows out anew, and frees the old chunks.
 
         `split(chunk, *args)` yields so many parts, each with a summary. Among each `parts` tasks, those parts with
         one number go to `join(parts, *args)`, which yields the new chunks likewise.
+        rounds: if given, the tasks that meet are those so many apart.
         """
-        pieces, rounds = self.transform(split, *args, label=label)[0], -(-len(self) // parts)
+        pieces, rounds = self.transform(split, *args, label=label)[0], rounds or -(-len(self) // parts)
         try:
             plan = [(range(first, len(self), rounds), number) for first in range(rounds) for number in range(parts)]
             return pieces._join(join, plan, parts, args, label)

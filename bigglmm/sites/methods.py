@@ -7,14 +7,16 @@ from collections.abc import Sequence
 from bigglmm.control import Control
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.families.base import Family
-from bigglmm.model.formula import RandomTerm
+from bigglmm.model.formula.terms import RandomTerm, is_one_grouping
 
 HIGHER_ORDER = ("la1", "la2a", "la2b")
 MONTE_CARLO = ("mcemg", "saem", "sml")
-METHODS = ("pql", "laplace", "transform", *HIGHER_ORDER, *MONTE_CARLO)
+METHODS = ("pql", "laplace", "quadrature", "transform", *HIGHER_ORDER, *MONTE_CARLO)
 _SUITS = {
     "saem": "it is for the binomial family with the probit link",
     "transform": "it is for Poisson counts and binomial shares under their usual links",
+    "quadrature": "it needs a link under which any effect gives a mean in range, such as log or logit",
+    "pql": "it needs a score that is linear in the response",
 }
 
 
@@ -31,17 +33,20 @@ def site_term(terms: Sequence[RandomTerm]) -> int | None:
 def _obstacle(method: str, terms: Sequence[RandomTerm], family: Family, reml: bool, robust: bool) -> str | None:
     if method != "pql" and not family.has_likelihood:
         return f"it needs a likelihood, and {family.name} has none"
+    unsuited = None if method in family.methods else _SUITS.get(method, f"the {family.title} family does not take it")
     if method in ("pql", "laplace"):
-        return None if method in family.methods else f"the {family.name} family does not take it"
-    if (k := site_term(terms)) is None:
+        return unsuited
+    if method == "quadrature" and not is_one_grouping(terms):
+        return "it needs independent groups of one factor, as (1 + x | g), and no other random term"
+    if (k := site_term(terms)) is None and method != "quadrature":
         return "it needs a spatial or grouping term with one effect a level"
     if robust:
         return "it has no robust standard errors"
-    if method not in family.methods:
-        return _SUITS.get(method, f"the {family.name} family does not take it")
+    if unsuited:
+        return unsuited
     if reml and method != "saem":
         return "it has no REML form"
-    if method in ("la1", "la2a") and terms[k].kind.intrinsic:
+    if method in ("la1", "la2a") and k is not None and terms[k].kind.intrinsic:
         return f"it needs a proper precision, and {terms[k].name} is intrinsic"
     return None
 
@@ -51,8 +56,7 @@ def check_method(
 ) -> None:
     if obstacle := _obstacle(method, terms, family, reml, robust):
         usable = [name for name in METHODS if not _obstacle(name, terms, family, reml, robust)]
-        raise BigGLMMError(
-            f"The method {method!r} does not apply to this model: {obstacle}. Use one of {', '.join(usable)}."
-        )
+        remedy = f'method="{usable[0]}"' if method == "pql" else f"one of {', '.join(usable)}"
+        raise BigGLMMError(f"The method {method!r} does not apply to this model: {obstacle}. Use {remedy}.")
     if method == "sml" and (control.sampler is not None or control.chains is not None):
         raise BigGLMMError("sml draws independently, so it takes no sampler or chains. Leave them out, or use mcemg.")

@@ -16,7 +16,7 @@ from bigglmm.limits import MAX_GROUPS, MAX_SITES
 from bigglmm.linalg.factor import distinct
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import Coefficients, Layout
-from bigglmm.passes.passes import Job, walk
+from bigglmm.passes.passes import Job, visit, walk
 from bigglmm.passes.sums import Adder, Totals
 from bigglmm.sites.problem import SiteProblem
 from bigglmm.sites.terms import Cells, Interpolants
@@ -49,7 +49,8 @@ def _cells(chunk: Chunk, job: Job, x: Coefficients, layout: Layout, key: int) ->
             np.full(len(eta), fill) if a is None else a for a, fill in ((piece.spread, 0.0), (piece.count, 1.0))
         )
         X = layout.dense(piece.codes, piece.values, slice(layout.inner, None))
-        found.append(np.column_stack([piece.codes[key], piece.total, piece.weight, spread, count, eta, X]))
+        extra = () if piece.extra is None else piece.extra
+        found.append(np.column_stack([piece.codes[key], piece.total, piece.weight, spread, count, eta, X, *extra]))
     return found
 
 
@@ -57,9 +58,9 @@ def _summaries(
     chunk: Chunk, job: Job, x: Coefficients, psi: Floats, key: int, sites: Ints, variance: Floats, shifts: Floats
 ) -> Totals:
     """Its own are, by site, the counts and the change of the kernel at each shift, and last the density."""
-    family, tables, sums = job.family, Adder(job.full, chunk), np.zeros((3 + len(shifts)) * len(variance) + 1)
+    tables, sums = Adder(job.full, chunk), np.zeros((3 + len(shifts)) * len(variance) + 1)
     by_site = sums[:-1].reshape(-1, len(variance))
-    for piece, numbers, eta in walk(chunk, job.view, x, plain=True):
+    for family, piece, numbers, eta in visit(chunk, job, x, plain=True):
         t, w, site = piece.total, piece.weight, sites[piece.codes[key]]
         kernel, score, curvature, third = family.derivatives(t, w, eta, psi, 3)
         # The score is averaged over the site's effect, as the likelihood would.
@@ -94,12 +95,12 @@ def reduce(
     if not summarise:
         table = np.vstack(passes.run(_cells, x, model.layout, key))
         codes, t, w, spread, count, eta = np.ascontiguousarray(table[:, :6].T)
-        site, terms = structure.index[codes.astype(int)], Cells(family, t, w, problem.dataset.constants, spread, count)
+        X, extra = table[:, 6 : 6 + model.p].copy(), table[:, 6 + model.p :].T.copy()
+        site = structure.index[codes.astype(int)]
+        terms = Cells(family, t, w, problem.dataset.constants, spread, count, extra)
         counts = np.array([totals(site, values, structure.size) for values in (t, w, w * family.link.inverse(eta))])
         nothing: dict[str, Any] = {"score": np.zeros(model.p), "information": np.zeros((model.p, model.p))}
-        return SiteProblem(
-            terms, table[:, 6:].copy(), eta - b[site], site, counts=counts, summarised=False, **nothing, **shared
-        )
+        return SiteProblem(terms, X, eta - b[site], site, counts=counts, summarised=False, **nothing, **shared)
     space.fixed[space.k :], space.start[space.k :] = True, v[problem.space.k :]
     exact = family.merge == "exposure"
     width = widen * np.maximum(7 * np.sqrt(variance), 0.75 * np.sqrt(model.unit))

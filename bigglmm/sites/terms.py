@@ -23,6 +23,10 @@ class Cells:
     constants: Floats
     spread: Floats | None = None
     count: Floats | None = None
+    extra: Floats | None = None
+
+    def __post_init__(self) -> None:
+        vars(self)["family"] = self.family.on(self)
 
     def derivatives(self, eta: Floats, psi: Floats, order: int) -> Series:
         with np.errstate(all="ignore"):

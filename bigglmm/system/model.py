@@ -22,6 +22,8 @@ class Model:
 
     shifts: the centre taken from the value of each fixed slot. to_user: undoes it, for the last p of x.
     dropped: the aliased columns of the design. wide: the slots whose columns are treated as sparse.
+    ridge: as in `Layout`. limits: for as many of the last coefficients, the infinity that each has reached; 0 if it is
+    finite, and NaN if it no longer matters.
     """
 
     family: Family
@@ -33,6 +35,8 @@ class Model:
     unit: float = 1.0
     structures: Sequence[Structure] = ()
     reml: bool = False
+    ridge: Floats | None = None
+    limits: Floats | None = None
 
     @cached_property
     def _wide_columns(self) -> Bools:
@@ -69,6 +73,12 @@ class Model:
         return int((~self.dropped).sum() - self._wide_columns.sum())
 
     @cached_property
+    def q(self) -> int:
+        """The coefficients of the zeros, which end x. REML does not integrate them out, as they may have no bound."""
+        columns = (slot.columns[slot.columns >= 0] for slot in self.design.parts.slots if slot.side)
+        return sum(int((~self.dropped[own]).sum()) for own in columns)
+
+    @cached_property
     def random(self) -> Bools:
         """Which positions of x are random effects."""
         flags = np.arange(self.m + self.p) < self.m
@@ -100,22 +110,28 @@ class Model:
     @cached_property
     def layout(self) -> Layout:
         parts, at = self.design.parts, np.append(self.positions, np.int32(-1))
-        fixed = (Place(s.key, s.value, float(c), at[s.columns]) for s, c in zip(parts.slots, self.shifts, strict=True))
+        pairs = zip(parts.slots, self.shifts, strict=True)
+        fixed = (Place(s.key, s.value, float(c), at[s.columns], s.side) for s, c in pairs)
         places = [place for place in fixed if (place.columns >= 0).any()]
         for random, structure, span in zip(parts.random, self.structures, self.spans, strict=False):
             for e, (value, shift) in enumerate(zip(random.values, structure.setting.shifts, strict=True)):
                 columns = (span.start + e * structure.size + structure.index).astype(np.int32)
                 places.append(Place(random.key, value, float(shift), columns))
-        return Layout(places, self.m, self.p)
+        return Layout(places, self.m, self.p, ridge=self.ridge)
 
     @property
     def has_intercept(self) -> bool:
         """Whether the fixed columns span a constant."""
-        return any(slot.value < 0 for slot in self.design.parts.slots)
+        return any(slot.value < 0 and not slot.side for slot in self.design.parts.slots)
 
     def coefficients(self, x: Floats) -> Floats:
         """In the user's units, by column of the design; NaN where dropped."""
         return np.concatenate([x[: self.m], self.to_user @ x[self.m :], [np.nan]])[self.positions]
+
+    def unbounded(self) -> Floats:
+        """`limits`, by column of the design."""
+        own = np.zeros(0) if self.limits is None else self.limits
+        return np.concatenate([np.zeros(self.m + self.p - len(own)), own, [0]])[self.positions]
 
     def term_at(self, position: int) -> str:
         column = int(np.flatnonzero(self.positions == position)[0])

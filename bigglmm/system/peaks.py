@@ -45,7 +45,7 @@ def _from_inside(objective: Objective, z: Floats, region: Region) -> Iterator[tu
     space, p = region.space, region.p
     for factor in (1, 40):
         start = z.copy()
-        start[p : p + space.k] = (space.start * np.where(space.variances & ~space.fixed, factor, 1))[: space.k]
+        start[p : p + space.k] = space.scaled_start(factor)[: space.k]
         with suppress(NotPositive):
             optimum = maximize(objective, start, region, 0.1, 15)
             yield optimum.point.value + min(optimum.distance, 0.5) ** 2, optimum.v

@@ -30,6 +30,7 @@ class Details(TypedDict, total=False):
     floor: the dispersion that stands for 0. spread: the covariance of v. aliases: as in `Survey`.
     mean: for an intercept that shares a field's mean, see `intervals.Mean`. mark: see `LastPass.mark`.
     deviance: of a GLM with a dispersion, but for a constant. understated: Pearson's dispersion over the estimated.
+    nodes: of the quadrature. temper: as in `Likelihood`. between: the covariance of the last p of x with v.
     """
 
     blocks: str
@@ -51,3 +52,6 @@ class Details(TypedDict, total=False):
     mc_error: float
     weights_ess: float
     llf_se: float
+    nodes: int
+    temper: float
+    between: Floats

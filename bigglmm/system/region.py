@@ -22,11 +22,15 @@ T = TypeVar("T", np.float64, np.bool_)
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Where an optimiser may go with p unbounded coefficients followed by v. held: positions that stay."""
+    """Where an optimiser may go with p unbounded coefficients followed by v. held: positions that stay.
+
+    strides: the longest step of each coefficient, if they have any.
+    """
 
     space: Space
     p: int = 0
     held: Sequence[int] = ()
+    strides: Floats | None = None
 
     @property
     def cones(self) -> Sequence[Ints]:
@@ -62,6 +66,8 @@ class Region:
             self._pad(np.maximum(low, space.lower), -np.inf),
             self._pad(np.minimum(high, space.upper), np.inf),
         )
+        if self.strides is not None:
+            low[: self.p], high[: self.p] = z[: self.p] - self.strides, z[: self.p] + self.strides
         still = self.still(z)
         return np.where(still, z, low), np.where(still, z, high)
 

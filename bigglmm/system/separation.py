@@ -51,13 +51,13 @@ def _least_share(model: Model, null: Gram, gram: Gram) -> tuple[float, Floats]:
 
 
 def is_suspect(model: Model, null: Gram, gram: Gram) -> bool:
-    return bool(model.p and model.family.discrete and _least_share(model, null, gram)[0] < _FADED)
+    return bool(model.p and model.family.separates and _least_share(model, null, gram)[0] < _FADED)
 
 
 def is_escaping(model: Model, null: Gram, gram: Gram, x: Floats, step: Floats, distance: float) -> bool:
     """Whether a short step hides a long way to go. Refuses once there is no doubt."""
     own, scale = step[~model.random], np.sqrt(null.diagonal)
-    if not model.family.discrete or distance > 0.3 or not own.any():
+    if not model.family.separates or distance > 0.3 or not own.any():
         return False
     if np.abs(own * scale).max() < 1e-3 * np.abs(x[~model.random] * scale)[np.abs(own * scale).argmax()]:
         return False
@@ -69,7 +69,7 @@ def is_escaping(model: Model, null: Gram, gram: Gram, x: Floats, step: Floats, d
 
 def breakdown(model: Model, null: Gram, gram: Gram) -> BigGLMMError:
     """Why the system could not be solved."""
-    if model.p and model.family.discrete and np.isfinite(gram.corner).all():
+    if model.p and model.family.separates and np.isfinite(gram.corner).all():
         share, direction = _least_share(model, null, gram)
         if share < _GONE / 10:
             return _refusal(model, null, direction)

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Floats, Ints
 from bigglmm.design.scan import Accounting
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.linalg.factor import NotPositive
@@ -78,7 +78,7 @@ class Solution:
         system = System(self.model, self.gram.sparsity, self.method != "pql", self.details["seed"])
         try:
             factored = system.factor(self.v, self.gram)
-            factored.joint  # noqa: B018
+            factored.joint.covariance  # noqa: B018
             return factored
         except NotPositive:
             raise BigGLMMError("The fit's precision matrix is not positive, so it is damaged. Fit again.") from None
@@ -100,7 +100,13 @@ class Solution:
     @cached_property
     def params(self) -> Floats:
         model = self.model
-        return np.where(model.dropped, infinite_columns(model.design), model.coefficients(self.x))[self.shown]
+        values = np.where(model.unbounded() != 0, model.unbounded(), model.coefficients(self.x))
+        return np.where(model.dropped, infinite_columns(model.design), values)[self.shown]
+
+    @cached_property
+    def _places(self) -> Ints:
+        """Of the reported coefficients in x; -1 for those without a standard error."""
+        return np.where(self.model.unbounded() != 0, -1, self.model.positions)[self.shown]
 
     @cached_property
     def bse(self) -> Floats:
@@ -108,11 +114,11 @@ class Solution:
         wide = model.wide.any() and model.design.roles.cluster is None
         inner = self.posterior.variances[: model.m] if wide else np.full(model.m, np.nan)
         own = np.einsum("ij,ij->i", model.to_user @ self.covariance, model.to_user)
-        return np.sqrt(np.concatenate([inner, own, [np.nan]]))[model.positions][self.shown]
+        return np.sqrt(np.concatenate([inner, own, [np.nan]]))[self._places]
 
     def contrasts(self, matrix: Floats) -> Floats:
         """The covariance of all the reported coefficients with the combinations in the columns of `matrix`."""
-        model, at = self.model, self.model.positions[self.shown]
+        model, at = self.model, self._places
         v = np.zeros((model.m + model.p + 1, matrix.shape[1]))
         v[at] = matrix
         v[model.m : -1] = model.to_user.T @ v[model.m : -1]
@@ -125,6 +131,13 @@ class Solution:
         out[model.m : -1] = model.to_user @ out[model.m : -1]
         out[:, matrix[at < 0].any(0)] = np.nan
         return out[at]
+
+    def covariance_times(self, v: Floats) -> Floats:
+        """The coefficients' covariance times columns over all of x, which are 0 at the effects."""
+        m = self.model.m
+        if v[:m].any():
+            return self.posterior.times(v) * (1 if self.model.design.roles.cluster is None else np.nan)
+        return np.vstack([v[:m], self.covariance @ v[m:]])
 
     def for_prediction(self) -> Solution:
         """A second-order method predicts from the effects' mean, which is not quite their mode."""

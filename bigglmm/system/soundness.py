@@ -72,6 +72,7 @@ def _check_records(solution: Solution) -> None:
     )
     expect({"blocks", "seed", "fixed"} <= solution.details.keys(), "it lacks details")
     expect(type(seed := solution.details["seed"]) is int and seed >= 0, "its seed is broken")
+    expect(type(nodes := solution.details.get("nodes", 1)) is int and nodes > 0, "its nodes are broken")
 
 
 def _check_design(solution: Solution) -> None:
@@ -112,6 +113,12 @@ def _check_arrays(solution: Solution) -> None:
         (details.get("spread", np.zeros((k, k))), (k, k)),
         (details.get("aliases", model.dropped), (len(model.design.parts.names),)),
         (model.dropped, (len(model.design.parts.names),)),
+        (details.get("between", np.zeros((p, k))), (p, k)),
+        *(
+            []
+            if model.limits is None
+            else [(model.limits, (r := min(len(model.limits), p),)), (np.asarray(model.ridge), (r, r))]
+        ),
         (solution.v, (k,)),
         (starts, (m + 1,)),
         (gram.inner, columns.shape[:1]),
@@ -120,6 +127,7 @@ def _check_arrays(solution: Solution) -> None:
     fit = all(_is_numeric(array) and array.shape == shape for array, shape in shapes)
     fit &= len(details["fixed"]) == len(solution.variance) == k and len(details.get("t", (0, 0))) == 2
     fit &= model.dropped.dtype == bool and starts.dtype.kind == columns.dtype.kind == "i" and columns.ndim == 1
+    fit &= (model.ridge is None) == (model.limits is None) and ("between" not in details or "spread" in details)
     expect(fit and _conforms(model.unit, float), "its arrays do not fit its model")
     ordered = starts[0] == 0 and starts[-1] == len(columns) and (np.diff(starts) > 0).all()
     upper = ordered and (columns[starts[:-1]] == np.arange(m)).all() and (columns >= gram.sparsity.rows).all()

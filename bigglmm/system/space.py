@@ -83,7 +83,7 @@ class Space:
                 i = self.find(term, name, option)
                 if not self.scales[i].admits(value):
                     low, high = sorted(self.scales[i].ends)
-                    inside = f"lie in [{low:.0f}, {high:g}]" if self.scales[i].admits(low) else f"be above {low:.0f}"
+                    inside = f"lie in [{low:g}, {high:g}]" if self.scales[i].admits(low) else f"be above {low:.0f}"
                     raise BigGLMMError(f"{option} gives {name} of {term} as {value}. It must be finite, and {inside}.")
                 if option != "start":
                     self.check_holdable(i)
@@ -107,6 +107,10 @@ class Space:
         for i, value in self.resolve(start, "start"):
             v[i] = value
         return np.where(self.fixed, self.start, np.clip(v, self.lower, self.upper))
+
+    def scaled_start(self, factor: float) -> Floats:
+        """The start, with its free variances so many times as large."""
+        return self.start * np.where(self.variances & ~self.fixed, factor, 1)
 
     def psi(self, v: Floats) -> Floats:
         """The family's parameters as its methods take them."""

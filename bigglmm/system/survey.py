@@ -32,7 +32,8 @@ _FRAIL = 1e-9
 class Survey:
     """model: without its random terms. passes: over the sample, if that shows every column.
 
-    null: their moments where eta is `level` plus the offset. rough: x and v of the GLM, once it has been fitted.
+    null: their moments where eta is `level` plus the offset, and the family's coordinates are `start`.
+    rough: x and v of the GLM, once it has been fitted.
     aliases: by column of the design, weights under which every fitted row sums to 0; None if no column was dropped.
     """
 
@@ -40,13 +41,18 @@ class Survey:
     passes: Passes
     level: float
     null: Moments
+    start: Floats
     notes: list[Note]
     aliases: Floats | None = None
     rough: tuple[Floats, Floats] | None = None
 
+    @property
+    def psi(self) -> Floats:
+        return Space((), self.model.family).unit_psi(self.start)
+
 
 def wide_slots(design: Design, least: int) -> Bools:
-    return np.array([(slot.columns >= 0).sum() > least for slot in design.parts.slots], bool)
+    return np.array([(slot.columns >= 0).sum() > least and not slot.side for slot in design.parts.slots], bool)
 
 
 def _offsets(chunk: Chunk, log: bool) -> Floats:
@@ -82,7 +88,7 @@ def _indicators(design: Design, wide: Bools, s: int) -> tuple[np.ndarray, Floats
     plain = [
         (other, parts.keys[other.key].labels if other.key >= 0 else ())
         for other, is_wide in zip(parts.slots, wide, strict=True)
-        if other.value < 0 and not is_wide
+        if other.value < 0 and not is_wide and other.side == slot.side
     ]
     own = slot.columns[slot.columns >= 0]
     for cover in sorted({labels, *(found for _, found in plain if set(labels) < set(found))}, key=len):
@@ -167,9 +173,20 @@ def survey(family: Family, dataset: Dataset, rows: Rows, sample: Rows | None, wi
         passes, before = rows.passes(family, model.layout), null
         null = passes.working(np.zeros(model.layout.size), psi, level=level)
         aliases = _aliases(full, before, model, null.gram)
+    start = family.guess(dataset.sums.total / dataset.sums.weight, null.pearson / dataset.informative)
+    if start is not None:
+        null = passes.working(np.zeros(model.layout.size), space.unit_psi(start), level=level)
     if family.link.has_units:
         model = replace(model, unit=max(null.pearson / null.weight, 1e-300))
-    return Survey(model, passes, level, null, _notes(model, keep & (left < _FRAIL)), aliases)
+    return Survey(
+        model,
+        passes,
+        level,
+        null,
+        space.start if start is None else start,
+        _notes(model, keep & (left < _FRAIL)),
+        aliases,
+    )
 
 
 def _aliases(full: Model, moments: Moments, model: Model, gram: Gram) -> Floats:
@@ -190,7 +207,9 @@ def infinite_columns(design: Design) -> Floats:
     """-inf or inf for the columns of levels that were set aside, and 0 for the others."""
     signs = np.zeros(len(design.parts.names) + 1)
     for slot in design.parts.slots:
-        if slot.key >= 0 and slot.value < 0 and (labels := design.parts.keys[slot.key].labels) in design.infinite:
+        if slot.key < 0 or slot.value >= 0 or slot.side:
+            continue
+        if (labels := design.parts.keys[slot.key].labels) in design.infinite:
             signs[slot.columns] = design.infinite[labels]
     return np.where(signs[:-1] == 0, 0, np.copysign(np.inf, signs[:-1]))
 

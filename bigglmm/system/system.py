@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import vector_kernel
 from bigglmm.effects.prior import DensePrior, Prior
-from bigglmm.linalg.dense import block_diag, invert
+from bigglmm.linalg.dense import block_diag, cholesky, invert
 from bigglmm.linalg.factor import Factor, NotPositive
 from bigglmm.linalg.iterative import Iterative
 from bigglmm.passes.gram import Gram, Sparsity
@@ -59,14 +59,21 @@ class Priors:
 class Border:
     """A block with dense columns added: F = C cross, and `covariance` is the new columns' own."""
 
-    covariance: Floats
-    known_logdet: float
     size: int
+    _inverse: tuple[Floats, float]
 
     def __init__(self, base: Block, gram: Gram, priors: Priors, cross: Floats) -> None:
         self.base, self.gram, self.priors, self._cross = base, gram, priors, cross
         self.size = base.size + cross.shape[1]
         self.F = base.solve(cross)
+
+    @property
+    def covariance(self) -> Floats:
+        return self._inverse[0]
+
+    @property
+    def known_logdet(self) -> float:
+        return self.base.known_logdet + self._inverse[1]
 
     @property
     def factor(self) -> Factor:
@@ -109,14 +116,16 @@ class Border:
 
 
 class Fixed(Border):
-    """The coefficients, with a flat prior. `information` is X'V^-1 X."""
+    """The first p coefficients, with a flat prior. `information` is X'V^-1 X, which may be indefinite."""
 
-    def __init__(self, base: Block, gram: Gram, priors: Priors) -> None:
-        super().__init__(base, gram, priors, gram.cross)
-        information = gram.corner - gram.cross.T @ self.F
+    def __init__(self, base: Block, gram: Gram, priors: Priors, p: int) -> None:
+        super().__init__(base, gram, priors, cross := np.ascontiguousarray(gram.cross[:, :p]))
+        information = gram.corner[:p, :p] - cross.T @ self.F
         self.information = (information + information.T) / 2
-        self.covariance, logdet = invert(self.information)
-        self.known_logdet = base.known_logdet + logdet
+
+    @cached_property
+    def _inverse(self) -> tuple[Floats, float]:  # type: ignore[override]
+        return invert(self.information)
 
 
 class Fields(Border):
@@ -132,12 +141,16 @@ class Fields(Border):
         self._own = [(prior, span, at) for prior, span, at in terms if isinstance(prior, DensePrior)]
         sigma = self._own[0][0].covariance if len(self._own) == 1 else block_diag(*(t[0].covariance for t in self._own))
         if not n and own.sum() == g and (gram.inner > 0).all():
-            self.covariance, self.G, logdet = diagonal_update(sigma, gram.inner)
+            covariance, self.G, logdet = diagonal_update(sigma, gram.inner)
         else:
             K = np.zeros((g, g))
             K[i[own] - n, j[own] - n] = K[j[own] - n, i[own] - n] = gram.inner[own]
-            self.covariance, self.G, logdet = _general_update(sigma, K - cross.T @ self.F)
-        self.known_logdet = base.known_logdet + logdet
+            K -= cross.T @ self.F
+            if K.diagonal().min() < 0:  # signed weights; the determinant's sign would miss two ways up from a saddle
+                root = cholesky(sigma)
+                invert(np.eye(g) + root.T @ K @ root)
+            covariance, self.G, logdet = _general_update(sigma, K)
+        self._inverse = covariance, logdet
 
     def traces(self) -> Floats:
         out, n = super().traces(), self.base.size
@@ -242,18 +255,23 @@ class Factored:
 
     @cached_property
     def joint(self) -> Fixed:
-        return Fixed(self.inner, self.gram, self.priors)
+        return Fixed(self.inner, self.gram, self.priors, self.model.p)
 
-    @property
+    @cached_property
     def integrated(self) -> Block:
         """What the likelihood integrates over."""
+        if self.model.reml and self.model.q:
+            return Fixed(self.inner, self.gram, self.priors, self.model.p - self.model.q)
         return self.joint if self.model.reml else self.random
 
     def covariance(self) -> Gram:
         """Of what is integrated over, on the Gram's pattern."""
         gram, block = self.gram, self.integrated
         if isinstance(block, Fixed):
-            return Gram(gram.sparsity, block.entries(), -block.FC, block.covariance)
+            cross, corner = -block.FC, block.covariance
+            if q := self.model.q:
+                cross, corner = np.pad(cross, [(0, 0), (0, q)]), np.pad(corner, (0, q))
+            return Gram(gram.sparsity, block.entries(), cross, corner)
         return Gram(gram.sparsity, block.entries(), np.zeros_like(gram.cross), np.zeros_like(gram.corner))
 
     def newton(self, block: Block, x: Floats, score: Floats, pull: Floats | None = None) -> Step:

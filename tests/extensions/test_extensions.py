@@ -101,5 +101,5 @@ def test_the_parser_learns_the_structure(rows):
 
 def test_both_keep_their_contracts():
     for check in family_contract.CONTRACT:
-        check("student", "identity")
+        check(("student", "identity"))
     structures.test_every_registered_structure_keeps_the_contract("proper")

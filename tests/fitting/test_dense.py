@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 import bigglmm
 from bigglmm import Control, limits
-from bigglmm.fitting.laplace import likelihood_of
 from bigglmm.fitting.reopening import reopen
+from bigglmm.laplace.likelihood import Likelihood
 from bigglmm.passes import tables
 from bigglmm.pql.blocks import stages
 from bigglmm.pql.sweep import Sweeper
@@ -117,7 +117,7 @@ def test_gradients_and_hessians_are_those_of_their_criteria(formula, options, re
     fit = fit_car(ROWS, formula, reml=reml, **options)
     with open_executor() as executor:
         problem, x = reopen(fit._solution, bigglmm.Source(ROWS), Control(), executor), fit._solution.x
-        v, likelihood = problem.space.start * 0.9 + 0.01, likelihood_of(problem, x)
+        v, likelihood = problem.space.start * 0.9 + 0.01, Likelihood(problem, x)
         z = likelihood.pack(x, v)
         np.testing.assert_allclose(
             likelihood(z).gradient, dense.gradient(lambda at: likelihood(at).value, z, 1e-4), rtol=2e-4, atol=2e-4

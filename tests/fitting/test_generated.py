@@ -4,18 +4,23 @@ import numpy as np
 import pytest
 
 import bigglmm
-from benchmarks.generator import CASES, generate
+from benchmarks.generator import SUITES, generate
 from benchmarks.robustness import attempts
 
 
-def test_the_seeds_reach_every_case():
-    found = {(m.options["family"], m.options["link"], m.term) for m in map(generate, range(7, 7 + len(CASES)))}
-    assert len(found) == len(CASES)
+def seeds(first, step):
+    return [(suite, seed) for suite, cases in SUITES.items() for seed in range(first, len(cases), step)]
 
 
-@pytest.mark.parametrize("seed", range(0, len(CASES), 3))
-def test_every_method_converges(seed):
-    for outcome in attempts(seed, reml=seed % 4 == 0).values():
+@pytest.mark.parametrize("suite", SUITES)
+def test_the_seeds_reach_every_case(suite):
+    models = (generate(seed, suite) for seed in range(7, 7 + len(SUITES[suite])))
+    assert len({(m.family.title, m.options["link"], m.term) for m in models}) == len(SUITES[suite])
+
+
+@pytest.mark.parametrize(("suite", "seed"), seeds(0, 3))
+def test_every_method_converges(suite, seed):
+    for outcome in attempts(seed, seed % 4 == 0, suite).values():
         assert outcome.state == "converged", outcome.message
 
 
@@ -25,14 +30,17 @@ def in_files(rows, folder):
     return folder
 
 
-@pytest.mark.parametrize("seed", range(1, len(CASES), 19))
-def test_what_should_not_matter_does_not(seed, tmp_path):
-    model = generate(seed)
-    rows, method = model.rows, "pql" if seed % 2 or "quasi" in model.options["family"] else "laplace"
+@pytest.mark.parametrize(("suite", "seed"), seeds(1, 19))
+def test_what_should_not_matter_does_not(suite, seed, tmp_path):
+    model = generate(seed, suite)
+    rows, method = (
+        model.rows,
+        "pql" if (seed % 2 and model.family.is_glm) or not model.family.has_likelihood else "laplace",
+    )
 
     def estimates(data, unit=1):
         fit = bigglmm.fit(model.formula, data, method=method, **model.options)
-        scale = np.where(fit.params.index == "x", unit, 1)
+        scale = np.where(fit.params.index.isin(["x", "inflate_x", "hurdle_x"]), unit, 1)
         return np.concatenate([fit.tvalues, fit.bse * scale / base.bse, [np.nan_to_num(fit.llf)]])
 
     base = bigglmm.fit(model.formula, rows, method=method, **model.options)

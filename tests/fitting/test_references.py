@@ -1,8 +1,14 @@
 """Real data, against fits made independently."""
 
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
 
+import bigglmm
+from bigglmm.sources import partitions
+from tests.conftest import DATA
 from tests.references import CASES, fit_case, r_name, rows_of, variances
 
 BOUNDED = ("lambda", "phi", "rho", "correlation")
@@ -42,3 +48,47 @@ def test_reference_fit(case, shared):
             continue
         for level, value in case["random_effects"][random["group"]].items():
             assert effects[level] == pytest.approx(value, abs=2e-4 if pql else 2e-3)
+
+
+def listed(name):
+    cases = json.loads((DATA / name).read_text()) if DATA.is_dir() else [None]
+    return pytest.mark.parametrize("case", cases, ids=lambda case: case and case["name"])
+
+
+def scattered(case, folder, **more):
+    """The fit of its rows, shuffled and split over files."""
+    rows = pd.read_csv(DATA / case["data"] / "rows.csv").sample(frac=1, random_state=0)
+    for j, part in enumerate(np.array_split(np.arange(len(rows)), 3)):
+        rows.iloc[part].to_parquet(folder / f"{j}.parquet")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(partitions, "BATCH", len(rows) // 4)  # each file is a partition
+        return bigglmm.fit(case["formula"], folder, **case["options"], **more)
+
+
+@listed("families.json")
+def test_reference_fit_of_a_further_family_or_by_quadrature(case, shared, tmp_path):
+    expect, nodes = case["expect"], 25 if case["options"]["method"] == "quadrature" else None
+    fit, se = scattered(case, tmp_path, control={"nodes": nodes}), pd.Series(expect["bse"])
+    assert (
+        fit.converged and fit.llf == pytest.approx(expect["llf"], abs=0.001) and set(fit.params.index) == set(se.index)
+    )
+    assert ((fit.params - pd.Series(expect["params"])).abs() / se < 0.005).all()
+    np.testing.assert_allclose(fit.bse[se.index], se, rtol=0.01)
+    found = {f"{row.term} {row.parameter}": row.estimate for row in fit.variance.itertuples()}
+    assert found == pytest.approx(expect["variance"], rel=0.005)
+
+
+def test_chosen_nodes_reach_the_exact_maximum(shared):
+    fit = bigglmm.fit(
+        "y ~ treatment * time + (1 | patient)", shared / "toenail" / "rows.csv", family="binomial", method="quadrature"
+    )
+    assert fit.llf == pytest.approx(-625.39752, abs=1e-4)
+    assert fit.variance.estimate[0] == pytest.approx(16.0527, rel=1e-4)
+
+
+@listed("means.json")
+def test_reference_means_and_margins(case, shared, tmp_path):
+    found, expect = getattr(scattered(case, tmp_path), case["call"])(**case["arguments"]), case["expect"]
+    assert [list(own) if isinstance(own, tuple) else own for own in found.index] == expect["index"]
+    assert ((found.estimate - expect["estimate"]).abs() < 0.005 * found.se).all()
+    np.testing.assert_allclose(found.se, expect["se"], rtol=0.005)

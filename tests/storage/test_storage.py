@@ -23,9 +23,10 @@ def saved(tmp_path):
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", ["terms", "field"])
-def test_a_fit_of_every_format_predicts_as_it_did(version, name):
-    folder = STORED / f"v{version}" / name
+@pytest.mark.parametrize("number", [0, 1])
+def test_a_fit_of_every_format_predicts_as_it_did(version, number):
+    folder = sorted((STORED / f"v{version}").iterdir())[number]
+    assert json.loads((folder / "fit.json").read_text())["format_version"] == version
     fit, expected = bigglmm.load(folder), pd.read_csv(folder / "expected.csv", parse_dates=["day"])
     np.testing.assert_allclose(
         fit.predict(expected, kind="expected"), expected[["mean", "se", "lower", "upper"]], rtol=1e-8

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.model.families.base import Family
+from bigglmm.model.families.beta import Beta
+from bigglmm.model.families.beta_binomial import BetaBinomial
 from bigglmm.model.families.binomial import Binomial, QuasiBinomial
 from bigglmm.model.families.gamma import Gamma
 from bigglmm.model.families.gaussian import Gaussian
 from bigglmm.model.families.negative_binomial import NegativeBinomial
+from bigglmm.model.families.negative_binomial_1 import NegativeBinomial1
 from bigglmm.model.families.poisson import Poisson, QuasiPoisson
+from bigglmm.model.families.tweedie import Tweedie
+from bigglmm.model.families.zeros import PARTS
 from bigglmm.model.links import LINKS
 
 FAMILIES: dict[str, type[Family]] = {}
@@ -19,6 +24,7 @@ def register(*families: type[Family]) -> None:
 
 
 register(Poisson, Binomial, NegativeBinomial, Gaussian, Gamma, QuasiPoisson, QuasiBinomial)
+register(NegativeBinomial1, Tweedie, Beta, BetaBinomial)
 
 _STATSMODELS = {
     "negativebinomial": "negative_binomial",
@@ -32,8 +38,13 @@ def _statsmodels_name(thing: object) -> str:
     return _STATSMODELS.get(name, name)
 
 
-def make_family(family: object, link: str | None = None) -> Family:
-    """A family from its name and link, or from a statsmodels family object."""
+def held_by(family: object) -> dict[str, float]:
+    """The parameters that a statsmodels family object fixes."""
+    return {"power": family.var_power} if hasattr(family, "var_power") else {}
+
+
+def make_family(family: object, link: str | None = None, zeros: str | None = None) -> Family:
+    """A family from its name and link, or from a statsmodels family object. zeros: the argument that adds that part."""
     if isinstance(family, type) and family.__module__.startswith("statsmodels."):
         family = family()
     if type(family).__module__.startswith("statsmodels.") and hasattr(family, "link"):
@@ -48,7 +59,12 @@ def make_family(family: object, link: str | None = None) -> Family:
     kind = FAMILIES[family]
     if link is not None and link not in kind.links:
         raise BigGLMMError(f"The {family} family does not take link={link!r}. Choose one of {', '.join(kind.links)}.")
-    return kind(LINKS[link or kind.links[0]])
+    made = kind(LINKS[link or kind.links[0]])
+    if zeros is not None and zeros not in kind.takes_zeros:
+        takers = ", ".join(name for name, other in FAMILIES.items() if zeros in other.takes_zeros)
+        other = f"Use {kind.takes_zeros[0]}= in its place" if kind.takes_zeros else "Leave it out, or use one of those"
+        raise BigGLMMError(f"{zeros}= is for the families {takers}, and not for {family}. {other}.")
+    return made if zeros is None else PARTS[zeros](made.link, made)
 
 
 MEASURED = make_family("gaussian")

@@ -6,14 +6,16 @@ on the scale of the mean. Both add when rows merge. `psi` holds the family's own
 
     sum(derivatives(t, w, eta, psi)[0]) + cell_terms(...)[0] + constant(constants, psi)[0].
 
-The observed weight, minus the second derivative, may be negative. The expected weight of `working` never is.
+The observed weight, minus the second derivative, may be negative. The weight of `working` never is.
+A family that needs more of a cell than t and w, or has a second predictor zeta for its zeros, is given them by `on`.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -25,7 +27,7 @@ from bigglmm.model.parameters import Parameter
 
 Merge = Literal["exposure", "sums", "weights", "duplicates"]
 """What rows must share, beside their covariates, to merge exactly: nothing more (the offset is in the
-weight); the offset; the offset and the variance weight; the offset and the response."""
+weight); the offset; the offset and the variance weight; the offset and the response. See also `Family.apart`."""
 
 
 class Observed(NamedTuple):
@@ -46,6 +48,8 @@ class Rows(NamedTuple):
     offset: Floats | None
     constants: Floats
     """Sums over the rows that the likelihood needs and cells cannot give. They add across batches."""
+    extra: Sequence[Floats] = ()
+    """Further columns that add when rows merge."""
 
 
 class Sums(Protocol):
@@ -59,19 +63,28 @@ class Sums(Protocol):
     def spread(self) -> Floats | None: ...
     @property
     def count(self) -> Floats | None: ...
+    @property
+    def extra(self) -> Floats | None: ...
 
 
 class Working(NamedTuple):
-    """A step of IWLS: the kernel's sum, the score and expected weight by row, and Pearson's statistic."""
+    """A step of IWLS: the kernel's sum, the score and expected weight by row, and Pearson's statistic.
+
+    zeros: the score in zeta, the weight between eta and zeta, and that of zeta.
+    """
 
     kernel: float
     score: Floats
     weight: Floats
     pearson: float
+    zeros: Sequence[Floats] = ()
 
 
 class OutOfRange(BigGLMMError):
     """A response that the family cannot have produced. The reader adds the column and the file."""
+
+
+NEGATIVE_COUNT = "and counts cannot be negative. Correct or remove such rows, or use family='gaussian'"
 
 
 def refuse(bad: Bools, y: Floats, problem: str) -> None:
@@ -81,6 +94,12 @@ def refuse(bad: Bools, y: Floats, problem: str) -> None:
 
 def is_fractional(y: Floats) -> Bools:
     return np.abs(y - np.rint(y)) > 1e-6 * np.maximum(1, np.abs(y))
+
+
+def refuse_unless_counts(y: Floats) -> None:
+    refuse(y < 0, y, NEGATIVE_COUNT)
+    if (y != np.rint(y)).any():
+        refuse(is_fractional(y), y, "which is not a count. Give counts, or use family='quasipoisson' or 'tweedie'")
 
 
 def times(x: Floats, *factors: Floats | None) -> Floats:
@@ -102,10 +121,16 @@ class Family(ABC):
     parameter is a shape, which PQL updates by its own score.
     means: the range of its mean.
     contains: the families that it can become, each with how many of its parameters then lie on a boundary.
-    wider: the family to advise where the response is overdispersed.
+    wider: the families to advise where the response is overdispersed.
+    is_glm: whether its score is linear in the response, which PQL rests on. If not, its working weights only steer.
+    takes_zeros: the arguments that may give it a second part for its zeros. zeros: the one that did.
+    is_mixture: whether a zero may come from either part. The plain family then lies on its boundary, and the effects
+    may have several modes.
     """
 
     link: Link
+    cells: Sums | None = field(default=None, kw_only=True, compare=False)
+    zeta: Floats | None = field(default=None, kw_only=True, compare=False)
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]
@@ -117,12 +142,34 @@ class Family(ABC):
     discrete: ClassVar[bool] = False
     means: ClassVar[tuple[float, float]] = (0.0, np.inf)
     contains: ClassVar[Mapping[str, int]] = {}
-    wider: ClassVar[str | None] = None
+    wider: ClassVar[tuple[str, ...]] = ()
+    is_glm: ClassVar[bool] = True
+    takes_weights: ClassVar[bool] = True
+    needs_trials: ClassVar[bool] = False
+    takes_zeros: ClassVar[tuple[str, ...]] = ()
+    zeros: ClassVar[str | None] = None
+    is_mixture: ClassVar[bool] = False
 
     @property
     def methods(self) -> set[str]:
         """Those that suit it."""
-        return {"pql", "laplace", "la1", "la2a", "la2b", "mcemg", "sml"} if self.has_likelihood else {"pql"}
+        own = {"pql": self.is_glm, "quadrature": self.has_likelihood and self.is_unbounded}
+        own |= dict.fromkeys(("laplace", "la1", "la2a", "la2b", "mcemg", "sml"), self.has_likelihood)
+        return {method for method, suits in own.items() if suits}
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether a response of exactly 0 has a chance."""
+        return self.discrete
+
+    @property
+    def separates(self) -> bool:
+        """Whether a coefficient on its way to infinity is to be refused."""
+        return self.has_zeros
 
     @property
     def is_canonical(self) -> bool:
@@ -141,6 +188,24 @@ class Family(ABC):
     @property
     def merge(self) -> Merge:
         return "sums"
+
+    def apart(self, t: Floats, w: Floats, count: Floats | None) -> list[Floats]:
+        """What rows or cells must share to merge, beside their covariates and offset."""
+        if self.merge == "duplicates":
+            return [np.rint(t / w) if self.discrete else t / w]
+        return [w if count is None else w / count] if self.merge == "weights" else []
+
+    def on(self, cells: Sums | None, zeta: Floats | None = None) -> Family:
+        """The family at these cells, whose t and w its methods are then to be given."""
+        if self.is_glm:
+            return self
+        vars(bound := copy(self)).update(cells=cells, zeta=zeta)
+        return bound
+
+    def copies(self, w: Floats) -> Floats:
+        """The rows behind each cell."""
+        assert self.cells is not None
+        return np.ones_like(w) if self.cells.count is None else self.cells.count
 
     @abstractmethod
     def rows(self, observed: Observed) -> Rows:
@@ -170,6 +235,35 @@ class Family(ABC):
         """The excess kurtosis of the responses that `draw` gives."""
         return np.zeros_like(mu)
 
+    def moments(self, mu: Floats, n: Floats, psi: Floats) -> tuple[Floats, Floats]:
+        """Their mean and variance."""
+        scale = n if self.takes_trials else 1.0
+        return scale * mu, self.variance(mu, psi) * scale**2 / n
+
+    def third_moment(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        """Their third central moment, for a family that takes a part for its zeros."""
+        raise NotImplementedError
+
+    def log_zero(self, eta: Floats, n: Floats, psi: Floats, order: int) -> Series:
+        """The log of their chance of being 0, if they have one, with its derivatives in eta."""
+        return self.derivatives(np.zeros_like(eta), n, eta, psi, order)
+
+    def expectation(self, eta: Floats, psi: Floats, order: int) -> Series:
+        """The mean response, a trial for a binomial, but for the share of the zeros' part."""
+        return self.link.mean(eta, order)
+
+    def log_share(self) -> Floats | float:
+        """log(1 - p0): the log of that share."""
+        return 0.0
+
+    def guess(self, mean: float, pearson: float) -> Floats | None:
+        """Coordinates of psi to start from, given the mean response, and Pearson's dispersion about it at the usual."""
+        return None
+
+    def scale(self, psi: Floats) -> float:
+        """The factor of its variance that the reported Pearson dispersion is to estimate, if that is a shape."""
+        return 1.0
+
     def step(self, n: Floats) -> Floats:
         """The distance between the values of a discrete response."""
         return np.ones_like(n)
@@ -178,18 +272,34 @@ class Family(ABC):
         return float(psi[0]) if self.has_dispersion else 1.0
 
     def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> Working:
-        kernel, score = self.derivatives(t, w, eta, psi, 1)
+        kernel, score, *curvature = self.derivatives(t, w, eta, psi, 1 if self.is_glm else 2)
         mu, slope = self.link.mean(eta, 1)
-        precision = 1 / np.maximum(self.variance(mu, psi), 1e-300)
+        # A share's variance is the same at 1 - mu, which does not round to 0.
+        near = np.minimum(mu, np.exp(self.link.log_complement(eta, 0)[0])) if self.means[1] == 1 else mu
+        precision = 1 / np.maximum(self.variance(near, psi), 1e-300)
         squares = (t - w * mu) ** 2 / w + (0 if spread is None else spread)
-        return Working(float(kernel.sum()), score, w * slope * slope * precision, float(squares @ precision))
+        weight = w * slope * slope * precision
+        if curvature:  # the quasi-likelihood's weight is then too small, and its steps too long
+            weight = np.maximum(weight, -curvature[0])
+        return Working(float(kernel.sum()), score, weight, float(squares @ precision))
+
+    def partials(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> list[Series]:
+        """`derivatives`; then, if it has a zeta, those of its first two derivatives in that, to the same order."""
+        return [self.derivatives(t, w, eta, psi, order)]
+
+    def missing(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> list[Floats]:
+        """For a mixture: the weight that a zero's unknown origin costs, and its derivatives in eta, zeta and psi."""
+        raise NotImplementedError
 
     def third(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> Floats:
         """The third derivative alone, which every Laplace gradient needs of every row."""
         return self.derivatives(t, w, eta, psi, 3)[3]
 
     def psi_derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> list[Series]:
-        """For each of psi, the derivative in it of the kernel, and of the kernel's first two derivatives in eta."""
+        """For each of psi, the derivative in it of the kernel, and of the kernel's first two derivatives in eta.
+
+        If it has a zeta, also of the kernel's derivative in that.
+        """
         return [[-term / psi[0] for term in self.derivatives(t, w, eta, psi, 2)]] if self.has_dispersion else []
 
     def cell_terms(self, t: Floats, w: Floats, spread: Floats | None, count: Floats | None, psi: Floats) -> Floats:

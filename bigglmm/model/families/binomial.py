@@ -48,7 +48,7 @@ class Binomial(Family):
     canonical = "logit"
     discrete = True
     means = (0.0, 1.0)
-    wider = "quasibinomial"
+    wider = ("quasibinomial", "beta_binomial")
 
     @property
     def methods(self) -> set[str]:

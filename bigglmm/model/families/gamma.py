@@ -16,6 +16,7 @@ class Gamma(Family):
     canonical = "inverse"
     parameters = (DISPERSION,)
     has_dispersion = True
+    takes_zeros = ("hurdle",)
 
     @property
     def merge(self) -> Merge:
@@ -23,7 +24,10 @@ class Gamma(Family):
 
     def rows(self, observed: Observed) -> Rows:
         y, _, offset, freq, var, _ = observed
-        refuse(y <= 0, y, "and a gamma response must be positive. Remove such rows, or change the family")
+        if y.min(initial=1) <= 0:
+            problem = "and a gamma response must be positive"
+            refuse(y < 0, y, f"{problem}. Remove such rows, or use family='gaussian'")
+            refuse(y == 0, y, f"{problem}. For amounts with zeros, use family='tweedie', or add hurdle='~ 1'")
         logs = times(np.log(y), freq)
         constants = np.array([-logs.sum(), times(logs, var).sum()])
         return Rows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
@@ -51,6 +55,9 @@ class Gamma(Family):
 
     def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
         return 6 * psi[0] / n
+
+    def third_moment(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return 2 * (psi[0] / n) ** 2 * mu**3
 
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: Floats) -> Floats:
         return rng.gamma(n / psi[0], mu * psi[0] / n)

@@ -9,20 +9,13 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.compiled import kernel
 from bigglmm.model.elementary import exp
-from bigglmm.model.families.base import Family, Merge, Observed, Rows, Sums, is_fractional, refuse, times
+from bigglmm.model.families.base import Family, Merge, Observed, Rows, Sums, refuse_unless_counts, times
 from bigglmm.model.families.poisson import log_factorial
+from bigglmm.model.gammas import remainder
 from bigglmm.model.links import Series, compose
 from bigglmm.model.parameters import FLOOR, RECIPROCAL, Parameter
 
 _SUMMED = 64
-
-
-@kernel
-def _remainder(x: float) -> float:
-    """(x - log1p(x)) / x^2."""
-    if x < 1e-3:
-        return 0.5 - x * (1 / 3 - x * (0.25 - x * (0.2 - x / 6)))
-    return (x - math.log1p(x)) / (x * x)
 
 
 @kernel
@@ -40,7 +33,7 @@ def _rising(t: Floats, w: Floats, psi: float) -> tuple[float, float]:
         if y > _SUMMED:
             for n, sign in ((float(y), w[i]), (float(_SUMMED), -w[i])):
                 x, r = n * psi, 1 / (1 + n * psi)
-                rest = _remainder(x)
+                rest = remainder(x)
                 value += sign * ((n - 0.5) * math.log1p(x) - n * x * rest + psi * r / 12 - (psi * r) ** 3 / 360)
                 slope += sign * (n * n * rest - n * r / 2 + r * r / 12 - psi * psi * r**4 / 120)
     return value, slope
@@ -51,7 +44,7 @@ def _kernel_slope(t: Floats, w: Floats, mu: Floats, psi: float) -> Floats:
     out = np.empty(len(t))
     for i in range(len(t)):
         x = psi * mu[i]
-        out[i] = mu[i] * (w[i] * mu[i] * (1 / (1 + x) - _remainder(x)) - t[i] / (1 + x))
+        out[i] = mu[i] * (w[i] * mu[i] * (1 / (1 + x) - remainder(x)) - t[i] / (1 + x))
     return out
 
 
@@ -62,6 +55,8 @@ class NegativeBinomial(Family):
     parameters = (Parameter("size", RECIPROCAL, FLOOR, 1e6, 0.1, at_ends=("The counts are Poisson.", "")),)
     contains = {"poisson": 1}
     discrete = True
+    wider = ("negative_binomial_1",)
+    takes_zeros = ("zero_inflation", "hurdle")
 
     @property
     def merge(self) -> Merge:
@@ -69,9 +64,7 @@ class NegativeBinomial(Family):
 
     def rows(self, observed: Observed) -> Rows:
         y, _, offset, freq, var, _ = observed
-        refuse(y < 0, y, "and counts cannot be negative. Correct or remove such rows")
-        if (y != np.rint(y)).any():
-            refuse(is_fractional(y), y, "which is not a count. Give counts, or use family='quasipoisson'")
+        refuse_unless_counts(y)
         constants = np.array([-times(log_factorial(y), freq, var).sum()])
         return Rows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
 
@@ -107,6 +100,12 @@ class NegativeBinomial(Family):
 
     def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
         return 1 / (n * self.variance(mu, psi)) + 6 * psi[0]
+
+    def third_moment(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return self.variance(mu, psi) * (1 + 2 * psi[0] * mu)
+
+    def log_zero(self, eta: Floats, n: Floats, psi: Floats, order: int) -> Series:
+        return super().log_zero(eta, np.ones_like(eta), psi, order)
 
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: Floats) -> Floats:
         return rng.poisson(rng.gamma(1 / psi[0], mu * psi[0])).astype(float)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from bigglmm.arrays import Floats
 from bigglmm.compiled import kernel, vector_kernel
 from bigglmm.model.elementary import exp
 from bigglmm.model.families.base import (
+    NEGATIVE_COUNT,
     Family,
     Merge,
     Observed,
@@ -56,7 +58,8 @@ class Poisson(Family):
     links = ("log", "identity", "inverse")
     canonical = "log"
     discrete = True
-    wider = "negative_binomial"
+    wider = ("negative_binomial", "negative_binomial_1")
+    takes_zeros: ClassVar[tuple[str, ...]] = ("zero_inflation", "hurdle")
 
     @property
     def methods(self) -> set[str]:
@@ -70,12 +73,12 @@ class Poisson(Family):
         y, _, offset, freq, var, exposure = observed
         events = np.flatnonzero(y != 0)  # most rows of a large study have none
         counts, v = y[events], select(var, events)
-        refuse(counts < 0, counts, "and counts cannot be negative. Correct or remove such rows")
+        refuse(counts < 0, counts, NEGATIVE_COUNT)
         terms = -times(log_factorial(counts), v)
         if self.has_likelihood and is_fractional(counts).any():
             # A rate, with its exposure as the variance weight, is a count in disguise.
             whole = times(counts, v)
-            problem = "which is not a count. Give counts with an offset, or use family='quasipoisson'"
+            problem = "which is not a count. Give counts with an offset, or use family='quasipoisson' or 'tweedie'"
             refuse(is_fractional(counts) & is_fractional(whole), counts, problem)
             assert v is not None
             terms = np.where(is_fractional(counts), whole * np.log(v) - log_factorial(whole), terms)
@@ -111,6 +114,9 @@ class Poisson(Family):
     def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
         return 1 / (n * self.variance(mu, psi))
 
+    def third_moment(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return mu / n**2
+
     def step(self, n: Floats) -> Floats:
         return 1 / n
 
@@ -132,3 +138,4 @@ class QuasiPoisson(Poisson):
     parameters = (DISPERSION,)
     has_dispersion = True
     has_likelihood = False
+    takes_zeros = ()

@@ -232,3 +232,20 @@ def parse(text: str, kinds: Kinds) -> Formula:
     if any(factor.node == outcome for term in fixed for factor in term):
         raise tokens.fault(f"The response {response} is also among the terms. Remove it from them", first)
     return Formula(text, response, random.distinct(right.random), outcome, trials, fixed, offsets)
+
+
+def parse_terms(text: str, kinds: Kinds, outcome: Node) -> tuple[Term, ...]:
+    """A formula of fixed terms without a response, as ~ x + g."""
+    tokens = _Tokens(text, kinds)
+    first = tokens.peek()
+    if not tokens.accept("~") and any(token.text == "~" for token in tokens.items):
+        raise tokens.fault("The formula for the zeros has no response. Write it as ~ x", first)
+    right = _sum(tokens)
+    tokens.finish()
+    if right.random or right.offsets:
+        raise tokens.fault("The zeros take fixed terms only. Keep offsets and random terms in the main formula", first)
+    if not (terms := right.with_intercept()):
+        raise tokens.fault("The formula for the zeros has no terms. Write ~ 1, or leave the argument out", first)
+    if any(factor.node == outcome for term in terms for factor in term):
+        raise tokens.fault("The response is among the terms for its own zeros. Remove it from them", first)
+    return terms

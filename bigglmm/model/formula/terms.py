@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
@@ -106,6 +106,21 @@ class RandomTerm:
         """The columns whose observed combinations are its levels."""
         by = self.options.get("by")
         return self.columns if by is None else (by, *self.columns)
+
+
+def is_one_grouping(terms: Sequence[RandomTerm]) -> bool:
+    """Whether they are all over the independent groups of one factor."""
+    return len({term.key_columns for term in terms}) == 1 and all(term.kind.independent for term in terms)
+
+
+@dataclass(frozen=True)
+class ZeroFormula:
+    """The terms of the part for the zeros. argument: that of `fit` which gave it. prefix: of its coefficients."""
+
+    text: str
+    argument: str
+    prefix: str
+    terms: tuple[Term, ...]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,122 @@
+"""From a start to the highest peak of a likelihood."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.laplace.likelihood import LaplacePoint, Likelihood
+from bigglmm.laplace.limits import beyond
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.optimize import Optimum, Pairs, maximize
+from bigglmm.system.journal import Journal
+from bigglmm.system.peaks import other_peaks
+from bigglmm.system.problem import Problem
+
+# Where one of a mixture's modes is about to vanish, its curvature does, and the approximation rises without bound.
+_LEAPS, _TEMPERS = 10, (0.1, 0.3, 1.0)
+_FADING = 1e-2  # standard errors, from which a coefficient that is still on its way has lost its information
+
+
+class Peak(NamedTuple):
+    """likelihood: of the model as the search left it."""
+
+    likelihood: Likelihood
+    best: Optimum[LaplacePoint]
+
+
+def climb(likelihood: Likelihood, z: Floats, journal: Journal, tol: float | None = None, pairs: Pairs = ()) -> Peak:
+    """tol: in standard errors, if the peak is wanted only roughly."""
+
+    def report(z: Floats, point: LaplacePoint, distance: float) -> None:
+        journal.record(likelihood.method, point.value, distance, x=point.x, z=z)
+        reached[:] = [point] * problem.model.family.is_mixture
+
+    def objective(z: Floats, rough: bool) -> LaplacePoint:
+        for point in reached:  # a trial that failed may have left the effects at another of their modes
+            likelihood.resume(point)
+        return likelihood(z, rough)
+
+    # The next step is added to nothing, so the tolerance is that of the estimates themselves.
+    problem, most = likelihood.problem, likelihood.problem.control.max_iter
+    reached, leaps = list[LaplacePoint](), _LEAPS * problem.model.family.is_mixture
+    final = 10 * problem.tol if tol is None else tol
+    for near in sorted({_FADING, final}, reverse=True) if problem.model.q and final < _FADING else [final]:
+        while True:
+            best = maximize(partial(objective, rough=True), z, likelihood.region, near, most, report, pairs, leaps)
+            if best.point.is_rough and near == final and tol is None:
+                best = maximize(
+                    partial(objective, rough=False), best.v, likelihood.region, near, most, report, (), leaps
+                )
+            if near > _FADING or (found := beyond(likelihood, best)) is None:
+                break
+            (likelihood, z), pairs, reached[:] = found, (), []
+        if not best.converged:
+            break
+        z, pairs = best.v, best.pairs
+    return Peak(likelihood, best)
+
+
+def steadied(problem: Problem, x: Floats, z: Floats, journal: Journal, few: bool) -> Peak:
+    """For a mixture: a proper peak of the approximation if there is one, and else that of the least tempered.
+
+    few: whether the rows are few enough for other starts.
+    """
+    found: list[Peak] = []
+
+    def reaches(likelihood: Likelihood, z: Floats) -> bool:
+        with suppress(NotPositive):
+            found.append(climb(likelihood, z, journal))
+            return found[-1].best.converged
+        return False
+
+    if reaches(first := Likelihood(problem, x), z):
+        return found[-1]
+    space, plain = problem.space, np.where(problem.model.random, 0, x)
+    for factor in (1, 4, 16) if few else ():
+        reaches(Likelihood(problem, plain), first.pack(plain, space.scaled_start(factor)))
+    for temper in _TEMPERS if not any(peak.best.converged for peak in found) else ():
+        if reaches(Likelihood(problem, x, temper), z):
+            likelihood, best = found[-1]  # the approximation's own peak may be near
+            return (
+                found[-1] if reaches(Likelihood(likelihood.problem, best.point.x), best.v) else Peak(likelihood, best)
+            )
+    if not found:
+        raise NotPositive
+    return max(found, key=_rank)
+
+
+def _rank(peak: Peak) -> tuple[bool, float]:
+    return peak.best.converged, peak.best.point.value
+
+
+def highest(peak: Peak, journal: Journal, tol: float | None = None) -> Peak:
+    """Of this peak and any others."""
+    likelihood, best = peak
+    for other in other_peaks(likelihood, best.v, best.point, likelihood.region, True):
+        with suppress(NotPositive):
+            found = maximize(likelihood, other, likelihood.region, 1e-2, 40, leaps=likelihood.model.family.is_mixture)
+            if found.point.value > peak.best.point.value + 1e-4:
+                higher = climb(likelihood, found.v, journal, tol)
+                if not likelihood.model.family.is_mixture or _rank(higher) > _rank(peak):
+                    peak = higher
+    return peak
+
+
+def at_the_limit(peak: Peak) -> Peak:
+    """Where a term's mean has lost its bound, the errors are those of the model in which the intercept holds it."""
+    (likelihood, best), problem = peak, peak.likelihood.problem
+    model, v = problem.model, best.v[likelihood.p :]
+    for k, (structure, at) in enumerate(zip(model.structures, problem.space.slices, strict=True)):
+        if model.has_intercept and structure.loses_mean(v[at]) and not structure.setting.centred:
+            model = model.with_setting(k, centred=True)
+    if model is problem.model:
+        return peak
+    likelihood = likelihood.of(replace(problem, model=model), best.point.x)
+    likelihood.restart(best.point.x, best.point.moments)
+    return Peak(likelihood, replace(best, point=likelihood(best.v)))

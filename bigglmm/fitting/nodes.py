@@ -1,0 +1,81 @@
+"""Choosing the nodes of a quadrature: more and more, until the answer stops moving."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.errors import BigGLMMError, Note
+from bigglmm.fitting.climbing import Peak, climb
+from bigglmm.limits import MAX_NODES
+from bigglmm.linalg.dense import make_positive
+from bigglmm.quadrature.groups import arrange
+from bigglmm.quadrature.likelihood import Quadrature
+from bigglmm.system.journal import Journal
+from bigglmm.system.model import Model
+from bigglmm.system.problem import Problem
+
+ROUGH = 0.3
+"""Standard errors from its peak, within which one rule can be judged by the next."""
+_LADDERS = (5, 9, 15, 25, 41, 65, 109), (3, 5, 9, 13, 19, 29, 43), (3, 5, 7, 10, 14, 19)  # by the effects of a group
+_STILL, _STILL_LLF = 2e-3, 2e-4  # standard errors, and the log-likelihood of up to 10,000 groups
+_MATTERS = 0.1  # standard errors
+
+
+def ladder(model: Model, nodes: int | None) -> list[int]:
+    """The rules that may be tried."""
+    effects = sum(structure.width for structure in model.structures)
+    if effects > len(MAX_NODES):
+        raise BigGLMMError(
+            f"Quadrature takes at most {len(MAX_NODES)} effects a group, and this model has {effects}. Remove a slope, "
+            'or use method="laplace".'
+        )
+    if nodes is not None and nodes > MAX_NODES[effects - 1]:
+        raise BigGLMMError(
+            f"nodes is {nodes}, and with {effects} effects a group the limit is {MAX_NODES[effects - 1]}. Lower it, or "
+            "leave it out."
+        )
+    rungs = [*_LADDERS[effects - 1], MAX_NODES[effects - 1]]
+    return rungs if nodes is None else [nodes, *[n for n in rungs if n > 1.3 * nodes][:1]]
+
+
+def first_rule(problem: Problem, x: Floats, nodes: int | None) -> Quadrature:
+    first = ladder(problem.model, nodes)[0]
+    return Quadrature(problem, x, arrange(problem), first)
+
+
+def _moves(peak: Peak, nodes: int) -> tuple[float, float]:
+    """By how much so many nodes would move the estimates, in standard errors, and the log-likelihood."""
+    likelihood, best = peak
+    assert isinstance(likelihood, Quadrature)
+    own, likelihood.nodes = likelihood.nodes, nodes
+    likelihood.resume(best.point)
+    point, inside = likelihood(best.v), likelihood.region.interior(best.v)
+    likelihood.nodes, change = own, (point.gradient - best.point.gradient)[inside]
+    information = make_positive(best.point.information[np.ix_(inside, inside)])
+    return float(np.sqrt(change @ np.linalg.solve(information, change))), abs(point.value - best.point.value)
+
+
+def settle(peak: Peak, journal: Journal) -> tuple[Peak, list[Note]]:
+    """From a rough peak of the first rule to that of the last."""
+    problem = peak.likelihood.problem
+    given, groups = problem.control.nodes, problem.model.structures[0].size
+    rungs, text, doubt = ladder(problem.model, given), "", False
+    for more in rungs[1:]:
+        step, gain = _moves(peak, more)
+        text = f" With {more}, the estimates would move by {step:.1g} standard errors, and llf by {gain:.1g}."
+        doubt = not step < _MATTERS
+        if given or (step < _STILL and gain < _STILL_LLF * max(groups / 1e4, 1)):
+            break
+        assert isinstance(peak.likelihood, Quadrature)
+        text = f" With {peak.likelihood.nodes}, the estimates were {step:.1g} standard errors away, and llf {gain:.1g}."
+        peak.likelihood.nodes, doubt = more, not step < _MATTERS / 10
+        peak = climb(peak.likelihood, peak.best.v, journal, ROUGH, peak.best.pairs)
+    peak = climb(peak.likelihood, peak.best.v, journal, pairs=peak.best.pairs)
+    assert isinstance(peak.likelihood, Quadrature)
+    remedy = (
+        " Raise nodes, or leave it out." if given else " The integrals have not settled, and no more nodes are allowed."
+    )
+    return peak, [
+        Note(f"The quadrature has {peak.likelihood.nodes} nodes for each effect.{text}{remedy * doubt}", doubt)
+    ]

@@ -1,0 +1,199 @@
+"""New rows as entries of the design: for each of its places, a position in x and a value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Array, Bools, Floats, Ints
+from bigglmm.design import response
+from bigglmm.design.columns import factorize
+from bigglmm.design.reading import label_of
+from bigglmm.effects import Field
+from bigglmm.errors import BigGLMMError, examples
+from bigglmm.linalg.factor import distinct
+from bigglmm.model.dates import DATE
+from bigglmm.model.formula.evaluate import Text, evaluate_number
+from bigglmm.model.formula.nodes import Column, Node, stateless_parts
+from bigglmm.model.formula.terms import Factor
+from bigglmm.model.labels import spell
+from bigglmm.model.twins import loosely
+from bigglmm.passes.layout import Place
+from bigglmm.prediction.remarks import Remarks
+from bigglmm.sources.batches import Batch
+from bigglmm.system.solution import Solution
+
+_CHECKED_IDS = 10_000  # new ones in a batch whose spelling is looked at
+SPANNED = 1e-4  # columns count as aliased if they agree to six digits on average, and a row may be far worse
+
+
+class Coded(NamedTuple):
+    """A label as codes into its distinct values."""
+
+    codes: Ints
+    values: Array
+
+
+def coded(value: Array | Text) -> Coded:
+    if isinstance(value, Text):
+        return Coded(value.codes, value.words())
+    kind = {"f": np.dtype(float), "M": np.dtype(DATE)}.get(value.dtype.kind, np.int64)
+    packed = factorize((value + 0.0 if value.dtype.kind == "f" else value).astype(kind).view(np.int64))
+    assert packed is not None and packed.table is not None
+    table = packed.table.view(kind)
+    return Coded(
+        packed._replace(table=np.arange(len(table), dtype=np.int32)).codes(len(value)),
+        table.astype(bool) if value.dtype == bool else table,
+    )
+
+
+def _together(labels: list[Coded]) -> tuple[Ints, tuple[Array, ...]]:
+    """The combinations that occur, and each row's."""
+    number = labels[0].codes.astype(np.int64)
+    for label in labels[1:]:
+        number = np.searchsorted(distinct(number), number) * len(label.values) + label.codes
+    ids, found = coded(number)
+    rows = np.empty(len(found), np.int64)
+    rows[ids] = np.arange(len(ids))
+    return ids, tuple(label.values[label.codes[rows]] for label in labels)
+
+
+class New(NamedTuple):
+    """A term's levels that the fit does not have: each row's (-1 for a fitted one), and their values."""
+
+    term: int
+    ids: Ints
+    levels: tuple[Array, ...]
+    slots: slice
+
+
+class Entries(NamedTuple):
+    """columns, values: (places, rows), the fixed places first, and -1 for no column. keys, labels: the codes.
+
+    unknowable: for eta and for zeta, the rows that no fitted rows span, so that it matters which column was dropped.
+    """
+
+    places: list[Place]
+    fixed: int
+    columns: Ints
+    values: Floats
+    new: list[New]
+    keys: dict[int, Ints]
+    labels: dict[int, Ints]
+    unknowable: Bools
+
+    def on_side(self, side: int) -> Floats:
+        """The values, with 0 for those of the other predictor."""
+        return self.values * np.array([place.side == side for place in self.places], float)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """random: the numbers of the terms to include."""
+
+    solution: Solution
+    random: tuple[int, ...]
+
+    @property
+    def factors(self) -> list[Factor]:
+        roles = self.solution.model.design.roles
+        slopes = (term for k in self.random for term in roles.formula.random[k].effects)
+        return [factor for term in (*roles.formula.fixed, *slopes, *roles.zero_terms) for factor in term]
+
+    def _codes(self, batch: Batch, seen: Remarks) -> tuple[dict[int, Ints], dict[Node, Floats]]:
+        design, codes = self.solution.model.design, {}
+        known: dict[Node, Floats] = {}
+        for factor in self.factors:
+            if not design.variables.is_categorical(factor):
+                known |= {
+                    part: response.finite(batch, part) for part in stateless_parts(factor.node) if part not in known
+                }
+            elif (label := design.label(factor.node)) not in codes:
+                own = coded(label_of(batch, factor.node))
+                codes[label] = design.finders[label](own.values)[own.codes]
+                if codes[label].min() < 0:
+                    new = spell(own.values[np.unique(own.codes[codes[label] < 0])])
+                    raise BigGLMMError(
+                        f"In {batch.place}, {factor.name} has levels that were not fitted: {examples(new)}. Its levels "
+                        f"are {examples(spell(design.levels[label][:6]))}. Correct or remove those rows."
+                    )
+        for node, state in design.states.items():
+            if node.function == "bs" and all(part in known for part in stateless_parts(node)):
+                x, knots = evaluate_number(node.arguments[0], known, design.states), state.learned["knots"]
+                seen.rows[f"lie outside the range of {node.text}, where the spline is extrapolated"] += int(
+                    ((x < knots[0]) | (x > knots[-1])).sum()
+                )
+        return codes, known
+
+    def __call__(self, batch: Batch, seen: Remarks, groups: Batch | None = None) -> Entries:
+        """groups: the rows that give the random terms' levels, if others do."""
+        model, design = self.solution.model, self.solution.model.design
+        codes, known = self._codes(batch, seen)
+        places, parts = model.layout.places, design.parts
+        fixed = len(places) - sum(structure.width for structure in model.structures)
+        starts = fixed + np.cumsum([0, *(structure.width for structure in model.structures)])
+        places = [*places[:fixed], *(place for k in self.random for place in places[starts[k] : starts[k + 1]])]
+        columns, values = np.empty((len(places), batch.n), np.int32), np.empty((len(places), batch.n))
+        keys = {key: design.key_codes(parts.keys[key], codes) for key in {slot.key for slot in parts.slots} - {-1}}
+        for s, place in enumerate(places):
+            values[s] = 1 if place.value < 0 else design.value(parts.values[place.value], known, codes) - place.shift
+            if s < fixed:
+                columns[s] = place.columns[keys.get(place.key, 0)]
+        new, s = [], fixed
+        for k in self.random:
+            structure = model.structures[k]
+            nodes = [design.variables.labels[label] for label in parts.keys[parts.random[k].key].labels]
+            ids, levels = _together([coded(label_of(groups or batch, node)) for node in nodes])
+            at = structure.locate(levels)
+            self._check_ids(k, levels, seen)
+            for e in range(structure.width):
+                columns[s + e] = np.where(at < 0, -1, model.spans[k].start + e * structure.size + at)[ids]
+            if (absent := at < 0).any():
+                numbers = np.where(absent, np.cumsum(absent) - 1, -1)[ids]
+                new.append(New(k, numbers, tuple(column[absent] for column in levels), slice(s, s + structure.width)))
+                if isinstance(structure, Field):
+                    text = f"lie far outside the sites of {structure.name}; check their units"
+                    seen.rows[text] += structure.far(new[-1].levels)
+            s += structure.width
+        return Entries(places, fixed, columns, values, new, keys, codes, self._unknowable(batch.n, keys, known, codes))
+
+    @cached_property
+    def _spellings(self) -> dict[int, dict[str, str]]:
+        """By label, the fitted levels under their plain spellings: filled when a label first has a new one."""
+        return {}
+
+    def _check_ids(self, k: int, levels: tuple[Array, ...], seen: Remarks) -> None:
+        design, term = self.solution.model.design, self.solution.model.structures[k].term
+        for name, values in zip(term.key_columns, levels, strict=True):
+            if name in term.columns and not term.kind.independent:  # a new time or place is no misspelt id
+                continue
+            label = design.label(Column(name))
+            if not (absent := design.finders[label](values) < 0).all():
+                seen.matched.add(repr(name))
+            if not absent.any():
+                continue
+            if label not in self._spellings:
+                self._spellings[label] = {loosely(word): word for word in spell(design.levels[label])}
+            new = spell(values[absent][:_CHECKED_IDS])
+            seen.strangers.setdefault(repr(name), (new[:4], spell(design.levels[label][:4])))
+            for word in new:
+                if (fitted := self._spellings[label].get(loosely(word))) is not None:
+                    seen.respelled.setdefault(repr(name), (word, fitted))
+                    break
+
+    def _unknowable(self, n: int, keys: dict[int, Ints], known: dict[Node, Floats], codes: dict[int, Ints]) -> Bools:
+        solution, design, found = self.solution, self.solution.model.design, np.zeros((2, n), bool)
+        for key, empty in solution.accounting["empty"]:
+            if key in keys:
+                found[0] |= np.isin(keys[key], empty)
+        if "aliases" in solution.details:
+            weights, total, size = np.append(solution.details["aliases"], 0), np.zeros((2, n)), np.ones((2, n))
+            for slot, shift in zip(design.parts.slots, solution.model.shifts, strict=True):
+                value = 1 if slot.value < 0 else design.value(design.parts.values[slot.value], known, codes) - shift
+                total[slot.side] += (own := weights[slot.columns[keys.get(slot.key, 0)]] * value)
+                size[slot.side] += np.abs(own)
+            found |= np.abs(total) > SPANNED * size
+        return found

@@ -1,0 +1,106 @@
+"""From the linear predictors to what a user asks of a row, with its variance by the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.linalg.quadrature import normal_nodes
+from bigglmm.model.families.base import Family
+from bigglmm.model.links import LOG, LOGIT, Link, Series
+from bigglmm.prediction.predictor import Linear
+from bigglmm.system.solution import Solution
+
+Quantity = Callable[[Family, Floats, int], Series]
+"""From the family at some zeta, psi and an order, to a value for each row with its derivatives in eta."""
+
+_STEP = 1e-5
+
+
+def psi_slopes(solution: Solution, value: Callable[[Floats], Floats]) -> list[Floats]:
+    """Of a function of psi, in each of the family's coordinates; 0 where that is held or on a boundary."""
+    space, v, spread = solution.space, solution.v, solution.details.get("spread")
+    slopes = []
+    for i in range(space.k, len(v)):
+        step = _STEP * space.room(v)[i] * np.eye(len(v))[i] * (spread is not None and spread[i, i] > 0)
+        slopes.append((value(space.psi(v + step)) - value(space.psi(v - step))) / (2 * step[i] or 1))
+    return slopes
+
+
+def _carried(solution: Solution, linear: Linear, quantity: Quantity) -> tuple[Floats, Floats]:
+    family, psi, k = solution.model.family, solution.psi, solution.space.k
+    value, slope = quantity(here := family.on(None, linear.zeta), psi, 1)
+    variance, across = slope**2 * linear.variance, np.zeros_like(slope)
+    if linear.zeros is not None:
+        zeta, own, covariance = linear.zeros
+        up, down = (quantity(family.on(None, zeta + step), psi, 0)[0] for step in (_STEP, -_STEP))
+        across = (up - down) / (2 * _STEP)
+        variance += across * (across * own + 2 * slope * covariance)
+    if linear.tied is not None:
+        slopes = np.array(psi_slopes(solution, lambda at: quantity(here, at, 0)[0]))
+        shared = solution.details["spread"][k:, k:] @ slopes + 2 * (slope * linear.tied[0] + across * linear.tied[1])
+        variance += (slopes * shared).sum(0)
+    return value, np.maximum(variance, 0)
+
+
+def mean_of(solution: Solution, linear: Linear) -> tuple[Link, Linear]:
+    """The mean response, on a scale that keeps its interval in range."""
+    if linear.zeros is None:
+        return solution.model.family.link, linear
+
+    def log_mean(family: Family, psi: Floats, order: int) -> Series:
+        mean, *slope = family.expectation(linear.eta, psi, order)
+        return [np.log(mean) + family.log_share(), *(own / mean for own in slope)]
+
+    with np.errstate(all="ignore"):
+        value, variance = _carried(solution, linear, log_mean)
+    none = np.isneginf(linear.eta)
+    return LOG, Linear(np.where(none, -np.inf, value), np.where(none, 0 * linear.variance, variance))
+
+
+def chance_of_zero(solution: Solution, linear: Linear, n: Floats) -> tuple[Link, Linear]:
+    with np.errstate(all="ignore"):
+        log, variance = _carried(
+            solution, linear, lambda family, psi, order: family.log_zero(linear.eta, n, psi, order)
+        )
+        rest, certain = -np.expm1(log), np.isinf(linear.eta)
+        value = np.where(n == 0, np.inf, np.where(certain, -linear.eta, log - np.log(rest)))
+        return LOGIT, Linear(value, np.where(np.isinf(value), 0 * linear.variance, variance / rest**2))
+
+
+def _nodes(variance: Floats) -> list[tuple[float, float]]:
+    count = np.clip(12 + 20 * np.nan_to_num(variance).max(initial=0), 12, 120)
+    return list(zip(*normal_nodes(int(count)), strict=True))
+
+
+def expectation(solution: Solution, linear: Linear) -> tuple[Floats, Floats]:
+    """The mean and standard deviation of the mean response, given the data."""
+    family, psi, (eta, variance, shape, zeros, _) = solution.model.family, solution.psi, linear
+    variance = np.where(np.isfinite(eta), variance, 0)
+    if shape is None and zeros is None and family.link.is_exponential:
+        mean = np.exp(eta + variance / 2)
+        return mean, mean * np.sqrt(np.expm1(variance))
+    # Each departure of eta has its chance, and the share of the rows that the zeros' part leaves.
+    departures: list[tuple[Floats | float, float, Floats | float]] = [(0.0, 1.0, 1.0)]
+    if shape is not None:
+        departures, variance = [(own, 1 / len(shape), 1.0) for own in shape], variance - shape.var(0)
+    elif zeros is not None:
+        zeta, sd = zeros[0], np.sqrt(zeros[1])
+        slope = np.where(np.isfinite(eta) & (sd > 0), zeros[2] / sd, 0)
+        departures = [(u * slope, w, np.exp(family.on(None, zeta + u * sd).log_share())) for u, w in _nodes(zeros[1])]
+        variance = variance - slope**2
+
+    def mean_at(at: Floats) -> Floats:
+        return family.link.inverse(at) if zeros is None else family.expectation(at, psi, 0)[0]
+
+    centre = mean_at(eta) * np.exp(family.on(None, linear.zeta).log_share())
+    sd, first, second = np.sqrt(np.maximum(variance, 0)), np.zeros_like(eta), np.zeros_like(eta)
+    for node, weight in _nodes(variance):
+        for departure, chance, share in departures:
+            gap = share * mean_at(eta + departure + node * sd) - centre
+            first += weight * chance * gap
+            second += weight * chance * gap * gap
+    mean = centre + first if zeros is None else np.where(np.isneginf(eta), 0, centre + first)
+    return mean, np.sqrt(np.maximum(second - first * first, 0))

@@ -1,0 +1,151 @@
+"""The likelihood by quadrature. The Laplace likelihood finds its modes, and steers its search."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.design.chunk import Chunk
+from bigglmm.effects.base import SparseStructure
+from bigglmm.laplace.likelihood import LaplacePoint, Likelihood
+from bigglmm.linalg.dense import block_diag
+from bigglmm.passes.layout import Coefficients
+from bigglmm.passes.passes import Job, visit
+from bigglmm.passes.sums import Adder, Sums, Totals
+from bigglmm.quadrature import integrals
+from bigglmm.quadrature.block import KEPT, Block, Task
+from bigglmm.quadrature.groups import Groups, cuts, run_starts
+from bigglmm.quadrature.integrals import Ask, Rule
+from bigglmm.system.problem import Problem
+
+Integral = Callable[[Ask, Task, Rule, Floats], Floats]
+Stage = Callable[..., tuple[Floats, ...]]
+
+_ENOUGH = 9  # nodes, from which the posterior's variances are good enough for the information
+
+
+def _at_once(task: Task) -> int:
+    """The cells, or the groups, whose numbers at every node may be held together."""
+    return max(KEPT // 2 // (len(task.nodes) * (len(task.L) if task.layout is None else task.layout.size)), 1)
+
+
+def _adder(chunk: Chunk, job: Job, task: Task) -> Adder:
+    return Adder(job.scores if task.layout is None else job.full, chunk)
+
+
+def _blocks(
+    chunk: Chunk, job: Job, x: Coefficients, task: Task, tables: Adder, wanted: Ints | None = None
+) -> Iterator[tuple[Block, Ints]]:
+    """With the codes of their groups. wanted: a run of the chunks' codes, if only those are."""
+    for family, piece, numbers, eta in visit(chunk, job, x, plain=True):
+        codes = piece.codes[task.key]
+        first, last = (0, len(eta)) if wanted is None else np.searchsorted(codes, [wanted[0], wanted[-1] + 1])
+        starts = first + run_starts(codes[first:last])
+        for a, b in pairwise(cuts(starts - first, _at_once(task))) if last > first else ():
+            own = piece.take(rows := slice(starts[a], starts[b]))
+            bound = family.on(own, None if family.zeta is None else family.zeta[rows])
+            parts = np.ascontiguousarray(numbers[:, rows]), eta[rows], starts[a : b + 1] - starts[a]
+            yield Block(task, bound, own, *parts, tables), codes[starts[a:b]]
+
+
+def _whole(
+    chunk: Chunk, job: Job, x: Coefficients, task: Task, integral: Integral, rule: Rule, modes: Floats
+) -> Totals:
+    tables, own = _adder(chunk, job, task), np.zeros(1)
+    for block, codes in _blocks(chunk, job, x, task, tables):
+
+        def ask(stage: Stage, *arrays: Floats, block: Block = block) -> tuple[Floats, ...]:
+            return stage(block, *arrays)
+
+        own = own + integral(ask, task, rule, modes.take(codes, 1))
+    return Totals([tables.sums], own)
+
+
+def _parted(
+    chunk: Chunk, job: Job, x: Coefficients, task: Task, wanted: Ints, stage: Stage, arrays: tuple[Floats, ...]
+) -> tuple[Sums, list[Floats]]:
+    tables, sums = _adder(chunk, job, task), list[Floats]()
+    for block, codes in _blocks(chunk, job, x, task, tables, wanted):
+        at = np.searchsorted(wanted, codes)
+        found = stage(block, *(array.take(at, -1) for array in arrays))
+        sums = sums or [np.zeros((*own.shape[:-1], len(wanted))) for own in found]
+        for total, own in zip(sums, found, strict=True):
+            total[..., at] += own
+    return tables.sums, sums
+
+
+def _add(a: tuple[Sums, list[Floats]], b: tuple[Sums, list[Floats]]) -> tuple[Sums, list[Floats]]:
+    return a[0] + b[0], list(map(np.add, a[1], b[1])) or a[1] or b[1]
+
+
+class Quadrature(Likelihood):
+    """nodes: for each effect of a group."""
+
+    method = "quadrature"
+
+    def __init__(self, problem: Problem, x: Floats, groups: Groups, nodes: int) -> None:
+        super().__init__(problem, x)
+        self.groups, self.nodes = groups, nodes
+        self._known: tuple[bytes, LaplacePoint] | None = None
+
+    @property
+    def cost(self) -> float:
+        return self.nodes ** sum(structure.width for structure in self.model.structures) / 3
+
+    def of(self, problem: Problem, x: Floats) -> Quadrature:
+        return Quadrature(problem, x, self.groups, self.nodes)
+
+    def _loadings(self, v: Floats) -> list[tuple[Floats, dict[int, Floats]]]:
+        terms = zip(self.model.structures, self.space.slices, strict=True)
+        return [structure.loading(v[at]) for structure, at in terms if isinstance(structure, SparseStructure)]
+
+    def _integrate(self, point: LaplacePoint, integral: Integral) -> Totals:
+        model, job, x = self.model, self.passes.job, self.passes.layout.coefficients(point.x)
+        L = block_diag(*(own for own, _ in self._loadings(point.v)))
+        rule, modes = Rule.of(self.nodes, len(L)), L.T @ point.a[: model.m].reshape(len(L), -1)
+        effects = [(place.value, place.shift) for place in model.layout.places[-len(L) :]]
+        layout = None if integral is integrals.gradient else model.layout.restricted(model.m + np.arange(model.p))
+        task = Task(model.design.parts.random[0].key, effects, L, point.psi, rule.nodes, layout)
+        (tables,), own = self.groups.whole.reduce(_whole, job, x, task, integral, rule, modes, label="Quadrature")
+        for first in range(0, len(self.groups.codes), _at_once(task)):
+            codes = self.groups.codes[first : first + _at_once(task)]
+
+            def ask(stage: Stage, *arrays: Floats, codes: Ints = codes) -> tuple[Floats, ...]:
+                nonlocal tables
+                more, sums = self.groups.parted.reduce(_parted, job, x, task, codes, stage, arrays, combine=_add)
+                tables += more
+                return tuple(sums)
+
+            with np.errstate(all="ignore"):
+                own = own + integral(ask, task, rule, modes.take(codes, 1))
+        return Totals([tables], own)
+
+    def __call__(self, z: Floats, rough: bool = False) -> LaplacePoint:
+        # A rule is first tried where the last one ended, and its search then starts there.
+        key, known, self._known = np.append(z, self.nodes).tobytes(), self._known, None
+        if known is not None and known[0] == key and (rough or not known[1].is_rough):
+            self._known = known
+            return known[1]
+        del known
+        point = super().__call__(z, rough)
+        (tables,), sums = self._integrate(point, integrals.gradient)
+        own = sums[: 1 + len(point.psi)] + self.model.family.constant(self._constants, point.psi)
+        d, theta, first = int(np.sqrt(len(sums) - len(own))), np.zeros(self.space.k), 0
+        for (L, slopes), at in zip(self._loadings(point.v), self.space.slices, strict=True):
+            block = sums[len(own) :].reshape(d, d)[first : first + len(L), first : (first := first + len(L))]
+            theta[at] = [np.vdot(block, slopes[i]) for i in range(len(slopes))]
+        parts = self.passes.scores.score(tables)[self.model.m :], theta, own[1:] * self.space.psi_slopes(point.psi)
+        point = replace(point, height=own[0] + point.height - point.value, gradient=np.concatenate(parts))
+        self._known = key, point
+        return point
+
+    def streams(self, point: LaplacePoint, large: bool) -> bool:
+        return large and self.p > 2 and self.nodes >= _ENOUGH
+
+    def coefficient_hessian(self, point: LaplacePoint) -> Floats:
+        (tables,), missing = self._integrate(point, integrals.missing_information)
+        return self.passes.gram(tables).corner - missing.reshape(self.p, self.p)
