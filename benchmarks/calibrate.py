@@ -15,10 +15,12 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import bigglmm
+from benchmarks.shapes import costs
 from bigglmm.workloads import LAMBDA, SIGMA2, leroux_draw, planar_graph
 
 SLOPES = {"level": 0.2, "x": 0.3}
 CLASSES = {"Intercept": "intercept", "level": "area-level", "x": "row-level"}
+CLASSES |= {"inflate_Intercept": "zeros' intercept", "inflate_x": "zeros' slope"}
 REML = {"method": "laplace", "reml": True}
 # By setting, the methods: the recommended one first, and marked if they are known to fail.
 METHODS = {
@@ -27,6 +29,9 @@ METHODS = {
     "binomial": {"PQL, REML": {"reml": True}, "PQL, ML": {}},
     "pairs": {"sml": {"method": "sml"}, "Laplace (fails)": {"method": "laplace"}, "PQL (fails)": {}},
     "matern": {"Laplace, REML": REML, "PQL, ML": {}},
+    "inflated": {"Laplace, REML": REML, "Laplace, ML": {"method": "laplace"}},
+    "tweedie": {"Laplace, REML": REML, "PQL, ML": {}},
+    "patients": {"quadrature": {"method": "quadrature"}, "PQL (fails)": {}},
 }
 
 
@@ -38,9 +43,10 @@ def geography():
 def simulate(setting, seed):
     """The rows, the arguments of the fit, the true parameters and the true effects."""
     rng, (points, edges) = np.random.default_rng([seed, len(setting)]), geography()
-    q, each = {"pairs": (400, 2), "binomial": (150, 100), "matern": (100, 4)}.get(setting, (150, 10))
+    sizes = {"pairs": (400, 2), "patients": (400, 4), "binomial": (150, 100), "matern": (100, 4), "inflated": (150, 20)}
+    q, each = sizes.get(setting, (150, 10))
     truth, options, term = {"sigma2": SIGMA2, "lambda": LAMBDA}, {"graph": edges}, "leroux(area)"
-    if setting == "pairs":
+    if setting in ("pairs", "patients"):
         truth, options, term, b = {"sigma2": 2.0}, {}, "(1 | area)", rng.normal(0, 2**0.5, q)
     elif setting == "matern":
         truth, options, term = {"sigma2": 0.5, "range": 8.0}, {}, "matern(east, north)"
@@ -48,12 +54,23 @@ def simulate(setting, seed):
         b = np.linalg.cholesky(0.5 * (1 + h) * np.exp(-h)) @ rng.normal(size=q)
     else:
         b = leroux_draw(rng, q, edges, SIGMA2, LAMBDA)
-    area, intercept = np.repeat(np.arange(q), each), {"rare": -0.7, "overdispersed": 1.5}.get(setting, -0.5)
+    area, intercept = (
+        np.repeat(np.arange(q), each),
+        {"rare": -0.7, "overdispersed": 1.5, "inflated": 1.0}.get(setting, -0.5),
+    )
     rows = pd.DataFrame({"area": area, "level": rng.normal(size=q)[area], "x": rng.normal(size=len(area))})
     eta = intercept + rows[list(SLOPES)] @ pd.Series(SLOPES) + b[area]
     if setting in ("rare", "overdispersed"):
         rows["y"] = rng.poisson(np.exp(eta) * (1 if setting == "rare" else rng.gamma(2, 1 / 2, len(rows))))
         options["family"] = "poisson" if setting == "rare" else "negative_binomial"
+    elif setting == "inflated":
+        counts = rng.poisson(np.exp(eta) * rng.gamma(2, 1 / 2, len(rows)))
+        rows["y"] = counts * (rng.logistic(size=len(rows)) > -1 + 0.5 * rows.x)
+        options |= {"family": "negative_binomial", "zero_inflation": "~ x"}
+        truth |= {"size": 2.0, "inflate_Intercept": -1.0, "inflate_x": 0.5}
+    elif setting == "tweedie":
+        rows["y"], options["family"] = costs(rng, np.exp(eta), 2.0), "tweedie"
+        truth |= {"dispersion": 2.0, "power": 1.5}
     else:
         rows["n"] = 15 if setting == "matern" else 1
         rows["y"], options = rng.binomial(rows["n"], expit(eta)), options | {"family": "binomial", "trials": "n"}
@@ -70,7 +87,7 @@ def replicate(setting, seed):
             fit = bigglmm.fit(data=rows, control=bigglmm.Control(threads=1, tol=1e-4), **options | own)
         limits, risks = fit.conf_int(), fit.risks()
         record = {"method": method, "warned": bool(caught), "converged": fit.converged}
-        for name, kind in CLASSES.items():
+        for name, kind in (pair for pair in CLASSES.items() if pair[0] in truth):
             record |= {
                 kind: limits[0][name] <= truth[name] <= limits[1][name],
                 f"bias {name}": fit.params[name] - truth[name],
@@ -89,8 +106,8 @@ def report(setting, records):
     for j, (method, table) in enumerate(pd.DataFrame(records).groupby("method", sort=False)):
         table = table.drop(columns="method").astype(float)
         mean, error = table.mean(), table.std() / np.sqrt(table.count())
-        error[list(CLASSES.values())] = np.sqrt(0.95 * 0.05 / len(table))
-        off = [kind for kind in (*CLASSES.values(), "risks") if abs(mean[kind] - 0.95) > 3 * error[kind]]
+        error[classes := [kind for kind in CLASSES.values() if kind in table]] = np.sqrt(0.95 * 0.05 / len(table))
+        off = [kind for kind in (*classes, "risks") if abs(mean[kind] - 0.95) > 3 * error[kind]]
         passed &= not (j == 0 and off) and ("fails" not in method or mean["warned"] > 0.95)
         print(
             f"{setting}, {method}: warned {mean['warned']:.0%}, converged {mean['converged']:.1%}; off: "

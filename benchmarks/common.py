@@ -51,7 +51,7 @@ class Workload:
 
     def arguments(self) -> dict[str, Any]:
         """For `bigglmm.fit(**arguments)`."""
-        names = ("formula", "family", "trials", "method", "reml")
+        names = ("formula", "family", "trials", "method", "reml", "zero_inflation")
         model = {name: self.study[name] for name in names if self.study.get(name)}
         return model | {"data": str(self.rows)} | ({"graph": str(self.graph)} if self.graph else {})
 
@@ -59,7 +59,8 @@ class Workload:
         """The `bigglmm fit` command for this study."""
         arguments = self.arguments()
         command = [*BIGGLMM, "fit", arguments.pop("formula"), arguments.pop("data")]
-        options = (f"--{name}" if value is True else f"--{name}={value}" for name, value in arguments.items())
+        named = {name.replace("_", "-"): value for name, value in arguments.items()}
+        options = (f"--{name}" if value is True else f"--{name}={value}" for name, value in named.items())
         return [*command, *options, *map(str, flags)]
 
 

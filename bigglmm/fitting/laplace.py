@@ -116,8 +116,9 @@ def _conclude(peak: Peak, journal: Journal, plan: list[PlanRow], blocks: str, no
     llf, details, more = log_likelihood(point.height, factored)
     notes = notes + more + probe_notes(factored, spread)
     details |= {"blocks": blocks, "distance": best.distance}
+    x, conditional = point.x, None
     if isinstance(likelihood, Quadrature):
-        details["nodes"] = likelihood.nodes
+        details["nodes"], (x, conditional) = likelihood.nodes, likelihood.conditional(point)
     if likelihood.temper:
         details["temper"] = likelihood.temper
     if len(space.shapes):
@@ -129,7 +130,7 @@ def _conclude(peak: Peak, journal: Journal, plan: list[PlanRow], blocks: str, no
     solution = Solution(
         model,
         likelihood.method,
-        point.x,
+        x,
         v,
         factored.gram,
         covariance,
@@ -139,6 +140,7 @@ def _conclude(peak: Peak, journal: Journal, plan: list[PlanRow], blocks: str, no
         plan=plan,
         notes=notes,
         details=details,
+        conditional=conditional,
         known=factored,
     )
     return finish(problem, solution, journal, last, spread, flat)

@@ -19,6 +19,8 @@ ROUGH = 0.3
 """Standard errors from its peak, within which one rule can be judged by the next."""
 _LADDERS = (5, 9, 15, 25, 41, 65, 109), (3, 5, 9, 13, 19, 29, 43), (3, 5, 7, 10, 14, 19)  # by the effects of a group
 _STILL, _STILL_LLF = 2e-3, 2e-4  # standard errors, and the log-likelihood of up to 10,000 groups
+# A move of so many of one group's standard errors changes the information by about as small a share.
+_SLIGHT, _MANY = 1e-3, 10_000
 _MATTERS = 0.1  # standard errors
 
 
@@ -68,6 +70,8 @@ def settle(peak: Peak, journal: Journal) -> tuple[Peak, list[Note]]:
         if given or (step < _STILL and gain < _STILL_LLF * max(groups / 1e4, 1)):
             break
         assert isinstance(peak.likelihood, Quadrature)
+        if step < _SLIGHT * groups**0.5 and groups > _MANY:
+            peak.likelihood.fewer = peak.likelihood.fewer or peak.likelihood.nodes
         text = f" With {peak.likelihood.nodes}, the estimates were {step:.1g} standard errors away, and llf {gain:.1g}."
         peak.likelihood.nodes, doubt = more, not step < _MATTERS / 10
         peak = climb(peak.likelihood, peak.best.v, journal, ROUGH, peak.best.pairs)

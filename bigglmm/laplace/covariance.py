@@ -15,6 +15,7 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Optimum, differenced
 
 _DIFFERENCED = 3e6  # cells times coefficients, up to which every row of the Hessian comes from differences
+_FEW_EFFECTS = 1e-3  # a row; the determinant then has about as small a share in the family's information
 
 
 class Covariances(NamedTuple):
@@ -40,27 +41,31 @@ def covariances(likelihood: Likelihood, best: Optimum[LaplacePoint]) -> Covarian
     large = (problem.dataset.sums.cells * likelihood.cost + problem.system.work / 50) * (p + 1) > _DIFFERENCED
     streamed = likelihood.streams(point, large)
     share = 0.3 if problem.system.is_iterative else 1e-3 if large else 1e-2  # probes are solved to six digits only
-    steps = replace(region, held=range(p)).steps(z, information, share, 1e-3 if share > 0.1 else None)
+    rare = model.effect_count < _FEW_EFFECTS * problem.dataset.informative
+    known = np.arange(p + problem.space.k if streamed and large and rare and model.family.informs else len(z), len(z))
+    steps = replace(region, held=[*range(p), *known]).steps(z, information, share, 1e-3 if share > 0.1 else None)
     if p and not streamed:  # along directions of one standard error, however correlated the coefficients are
         root = np.linalg.cholesky(conditional[-p:, -p:]) * share
         if region.strides is not None:  # the zeros' standard errors may be far longer than their likelihood is straight
             root /= np.maximum(np.abs(root / region.strides[:, None]).max(0) / share, 1)
         steps = np.hstack([np.vstack([root, np.zeros((len(z) - p, p))]), steps])
-    modes = []
+    modes, (other, start) = [], likelihood.for_differences(point, z)
 
     def gradient(at: Floats) -> Floats:
-        likelihood.resume(point)
-        modes.append((found := likelihood(at)).x[model.m :])
+        other.resume(start)
+        modes.append((found := other(at)).x[model.m :])
         return found.gradient
 
     inside = np.flatnonzero(region.interior(z))
-    moved = inside[p if streamed else 0 :]
+    moved = np.setdiff1d(inside[p if streamed else 0 :], known)
     hessian = np.diag(information.diagonal())
+    hessian[:, known] = information[:, known]
     try:
-        changes = differenced(gradient, z, steps, point.gradient if large else None)
+        changes = differenced(gradient, z, steps, start.gradient if large else None)
     except NotPositive:
         changes = np.full_like(steps, np.nan)
     hessian[np.ix_(inside, moved)] = np.linalg.solve(steps[moved].T, changes[inside].T).T
+    hessian[np.ix_(moved, known)] = hessian[np.ix_(known, moved)].T
     if streamed:
         hessian[:p, :p], hessian[p:, :p] = likelihood.coefficient_hessian(point), hessian[:p, p:].T
     elif model.ridge is not None and (n := min(p, len(model.ridge))):

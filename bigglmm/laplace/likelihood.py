@@ -6,6 +6,7 @@ with the mode through c = M'(h l''') / 2, so with v = S c one more pass gives ev
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,7 +32,9 @@ _STRIDE = (
 )
 
 
-def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries, temper: float) -> Totals:
+def _adjustments(
+    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries, temper: float, steers: bool
+) -> Totals:
     """Tables of c and of the score's derivative in each of psi; the cells' terms, psi's score; shapes' information."""
     tables, own = [Adder(job.scores, chunk) for _ in range(1 + len(psi))], np.zeros(1 + len(psi))
     information = np.zeros([len(psi) - job.family.has_dispersion] * 2)
@@ -52,7 +55,7 @@ def _adjustments(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: 
         for i, (kernel, score, curvature, *zeros) in enumerate(family.psi_derivatives(t, w, eta, psi), 1):
             tables[i].add(piece.codes, numbers, score, score, zeros)
             own[i] += kernel.sum() + h @ curvature
-        if len(information):
+        if len(information) and steers:
             information += family.shape_information(piece, eta, psi)
     return Totals([table.sums for table in tables], np.concatenate([own, information.ravel()]))
 
@@ -81,7 +84,7 @@ class LaplacePoint:
     """x: the mode, one short `step` from the moments. shift: v, by which the mean of the effects differs from it.
 
     height: the log-likelihood, but for the sparse factor's determinant. a: the dual, D^-1 b.
-    crossed: the score's derivative in each of the family's coordinates, if those are tied to the coefficients.
+    crossed: the score's derivative in each of the family's coordinates, if it has their observed information.
     """
 
     height: float
@@ -133,10 +136,12 @@ class LaplacePoint:
 class Likelihood:
     """A function of z: the last p of x, which are the coefficients that are not integrated out, and then v.
 
-    temper: the share of a mixture's missing weights that the determinant gets back, which keeps it from 0.
+    steers: whether its points need their information. temper: the share of a mixture's missing weights that the
+    determinant gets back, which keeps it from 0.
     """
 
     method = "laplace"
+    steers = True
 
     def __init__(self, problem: Problem, x: Floats, temper: float = 0.0) -> None:
         self.problem, self.x, self.model, self.temper = problem, x, problem.model, temper
@@ -149,6 +154,11 @@ class Likelihood:
     def cost(self) -> float:
         """Of a value, in passes over the cells."""
         return 1
+
+    def for_differences(self, point: LaplacePoint, z: Floats) -> tuple[Likelihood, LaplacePoint]:
+        """One whose Hessian is as good, with its point at z."""
+        (own := copy(self)).steers = False
+        return own, point
 
     def of(self, problem: Problem, x: Floats) -> Likelihood:
         """The same kind of likelihood, for another model of the same rows."""
@@ -204,7 +214,7 @@ class Likelihood:
             more = self.passes.tables.gram(self.passes.run(_missing, x, psi))
             factored = self.system.factor(z[self.p :], gram.plus(more, self.temper), factored.priors)
         entries = self.passes.tables.spread(factored.covariance())
-        tables, sums = self.passes.run(_adjustments, mode, psi, entries, self.temper)
+        tables, sums = self.passes.run(_adjustments, mode, psi, entries, self.temper, self.steers)
         own, shapes = sums[: 1 + len(psi)], sums[1 + len(psi) :]
         c, *crossed = map(self.passes.scores.score, tables)
         own = own + family.constant(self._constants, psi)
@@ -233,7 +243,7 @@ class Likelihood:
             is_rough,
             z[self.p :],
             a,
-            np.array(crossed).T * self.space.psi_slopes(psi) if crossed and not family.is_glm else None,
+            np.array(crossed).T * self.space.psi_slopes(psi) if crossed and family.informs else None,
         )
         self.x, self._last, self._point = x, moments, point
         return point

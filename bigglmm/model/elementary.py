@@ -25,15 +25,27 @@ def _polynomial(c: tuple[float, ...], x: float) -> float:
     return c[0] + (low + high * (x4 * x4))
 
 
+@inlined
+def exp_of(x: float) -> float:
+    """Only within an `exact_kernel`, as reordering would undo the shift."""
+    shifted = x * (1 / math.log(2)) + _SHIFTER
+    k = shifted - _SHIFTER
+    total = _polynomial(_EXP, x - k * _LN2_HIGH - k * _LN2_LOW)
+    total *= np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
+    return 0.0 if x < -708 else np.inf if x > 709 else total
+
+
+@inlined
+def log1p_of(x: float) -> float:
+    s = x / (2 + x)
+    return s * _polynomial(_ATANH, s * s)
+
+
 @exact_kernel
 def _exp(x: Floats) -> Floats:
     out = np.empty(len(x))
     for i in range(len(x)):
-        shifted = x[i] * (1 / math.log(2)) + _SHIFTER
-        k = shifted - _SHIFTER
-        total = _polynomial(_EXP, x[i] - k * _LN2_HIGH - k * _LN2_LOW)
-        total *= np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
-        out[i] = 0.0 if x[i] < -708 else np.inf if x[i] > 709 else total
+        out[i] = exp_of(x[i])
     return out
 
 
@@ -41,8 +53,7 @@ def _exp(x: Floats) -> Floats:
 def _log1p(x: Floats) -> Floats:
     out = np.empty(len(x))
     for i in range(len(x)):
-        s = x[i] / (2 + x[i])
-        out[i] = s * _polynomial(_ATANH, s * s)
+        out[i] = log1p_of(x[i])
     return out
 
 

@@ -13,8 +13,9 @@ from functools import cached_property
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import kernel, vector_kernel
+from bigglmm.compiled import kernel
 from bigglmm.design.chunk import Piece
+from bigglmm.design.collapse import add_by
 from bigglmm.model.families.base import Family
 from bigglmm.model.links import Series
 from bigglmm.passes.layout import Layout
@@ -24,21 +25,17 @@ _SLAB = 2**15  # cells times nodes in one call of the family
 KEPT = 2**21  # the same, up to which the scores at the nodes are kept, and not found again
 
 
-@vector_kernel
-def _by_group(value: Floats, base: Floats, score: Floats, z: Floats, starts: Ints, gains: Floats, sums: Floats) -> None:
+@kernel
+def _by_group(value: Floats, base: Floats, score: Floats, z: Floats, ends: Ints, gains: Floats, sums: Floats) -> None:
+    """Running sums are stored at every cell, as the end of a short group is a branch that cannot be foretold."""
     for k in range(len(value)):
-        for g in range(len(starts) - 1):
+        for e in range(len(z)):
             gain, total = 0.0, 0.0
-            for i in range(np.uint64(starts[g]), np.uint64(starts[g + 1])):
-                gain, total = gain + (value[k, i] - base[i]), total + score[k, i] * z[0, i]
-            # A node so far out that the density overflows has no weight.
-            lost = not (np.isfinite(gain) and np.isfinite(total))
-            gains[k, g], sums[k, 0, g] = -np.inf if lost else gain, 0.0 if lost else total
-            for e in range(1, len(z)):
-                total = 0.0
-                for i in range(np.uint64(starts[g]), np.uint64(starts[g + 1])):
-                    total += score[k, i] * z[e, i]
-                sums[k, e, g] = 0.0 if lost else total
+            for i in range(len(base)):
+                g, goes_on = np.uint32(ends[i] >> 1), ends[i] & 1
+                gains[k, g] = gain = gain + (value[k, i] - base[i])
+                sums[k, e, g] = total = total + score[k, i] * z[e, i]
+                gain, total = gain if goes_on else 0.0, total if goes_on else 0.0
 
 
 @kernel
@@ -87,6 +84,12 @@ class Block:
         return np.arange(len(self.starts) - 1, dtype=np.int32).repeat(np.diff(self.starts))
 
     @cached_property
+    def _ends(self) -> Ints:
+        """Twice each cell's group, plus 1 unless it is its last."""
+        (ends := 2 * self._group + 1)[self.starts[1:] - 1] -= 1
+        return ends
+
+    @cached_property
     def _z(self) -> Floats:
         values, ones = self.piece.values, np.ones(len(self.eta))
         return np.array([ones if value < 0 else values[value] - shift for value, shift in self.task.effects])
@@ -100,7 +103,10 @@ class Block:
         return self.family.partials(self.piece.total, self.piece.weight, self.eta, self.task.psi, 3)
 
     def _sum(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self.starts[:-1], -1)
+        out = np.zeros((*values.shape[:-1], len(self.starts) - 1))
+        for row, sums in zip(values.reshape(-1, len(self.eta)), out.reshape(-1, out.shape[-1]), strict=True):
+            add_by(self._group, row, sums)
+        return out
 
     def _each(self, values: Floats) -> Floats:
         return values.take(self._group, -1)
@@ -155,9 +161,12 @@ class Block:
         for at, family, t, w, eta in self._slabs(R):
             found = family.partials(t, w, eta, self.task.psi, 1)
             value, score = (own.reshape(-1, n) for own in found[0])
-            _by_group(value, base, score, self._z, self.starts, gains[at], slopes[at])
+            _by_group(value, base, score, self._z, self._ends, gains[at], slopes[at])
             if K * n <= KEPT:
                 self._kept.append((at, [series[-1] for series in found]))
+        if not np.isfinite(gains.sum() + slopes.sum()):  # a node so far out that the density overflows has no weight
+            lost = ~np.isfinite(gains + slopes.sum(1))
+            gains[lost], slopes = -np.inf, np.where(lost[:, None], 0, slopes)
         return gains, slopes
 
     def gradients(self, R: Floats, shares: Floats, mode: Floats, S: Floats, v: Floats) -> tuple[Floats, ...]:

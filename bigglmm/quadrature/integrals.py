@@ -83,3 +83,10 @@ def missing_information(ask: Ask, task: Task, rule: Rule, mode: Floats) -> Float
     scores -= np.einsum("kjg,kg->jg", scores, at.shares)
     scores *= np.sqrt(at.shares)[:, None]
     return np.tensordot(scores, scores, ((0, 2), (0, 2))).ravel()
+
+
+def moments(ask: Ask, task: Task, rule: Rule, mode: Floats) -> Floats:
+    """Of each group's one effect, given the data: its mean and its variance."""
+    at = _Posterior(ask, rule, mode)
+    mean = ((b := task.L[0, 0] * at.u[:, 0]) * at.shares).sum(0)
+    return np.array([mean, ((b - mean) ** 2 * at.shares).sum(0)])

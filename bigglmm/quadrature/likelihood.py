@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -21,11 +22,12 @@ from bigglmm.quadrature.block import KEPT, Block, Task
 from bigglmm.quadrature.groups import Groups, cuts, run_starts
 from bigglmm.quadrature.integrals import Ask, Rule
 from bigglmm.system.problem import Problem
+from bigglmm.system.solution import Conditional
 
 Integral = Callable[[Ask, Task, Rule, Floats], Floats]
 Stage = Callable[..., tuple[Floats, ...]]
 
-_ENOUGH = 9  # nodes, from which the posterior's variances are good enough for the information
+_LEAST, _ENOUGH = 5, 9  # nodes, from which the effects' variances are good enough to report, and for the information
 
 
 def _at_once(task: Task) -> int:
@@ -52,16 +54,22 @@ def _blocks(
             yield Block(task, bound, own, *parts, tables), codes[starts[a:b]]
 
 
+def _gathered(integral: Integral, found: Floats, codes: Ints) -> Any:
+    """What adds up over the groups: a sum, or a list of the results by group under their codes."""
+    return [np.vstack([codes, found])] if integral is integrals.moments else found
+
+
 def _whole(
     chunk: Chunk, job: Job, x: Coefficients, task: Task, integral: Integral, rule: Rule, modes: Floats
 ) -> Totals:
-    tables, own = _adder(chunk, job, task), np.zeros(1)
+    tables = _adder(chunk, job, task)
+    own: Any = [] if integral is integrals.moments else np.zeros(1)
     for block, codes in _blocks(chunk, job, x, task, tables):
 
         def ask(stage: Stage, *arrays: Floats, block: Block = block) -> tuple[Floats, ...]:
             return stage(block, *arrays)
 
-        own = own + integral(ask, task, rule, modes.take(codes, 1))
+        own = own + _gathered(integral, integral(ask, task, rule, modes.take(codes, 1)), codes)
     return Totals([tables.sums], own)
 
 
@@ -83,9 +91,10 @@ def _add(a: tuple[Sums, list[Floats]], b: tuple[Sums, list[Floats]]) -> tuple[Su
 
 
 class Quadrature(Likelihood):
-    """nodes: for each effect of a group."""
+    """nodes: for each effect of a group. fewer: as many as the Hessian needs, if that is known."""
 
     method = "quadrature"
+    fewer: int | None = None
 
     def __init__(self, problem: Problem, x: Floats, groups: Groups, nodes: int) -> None:
         super().__init__(problem, x)
@@ -99,6 +108,12 @@ class Quadrature(Likelihood):
     def of(self, problem: Problem, x: Floats) -> Quadrature:
         return Quadrature(problem, x, self.groups, self.nodes)
 
+    def for_differences(self, point: LaplacePoint, z: Floats) -> tuple[Likelihood, LaplacePoint]:
+        own = Quadrature(self.problem, point.x, self.groups, self.fewer or self.nodes)
+        own.steers = False
+        own.resume(point)
+        return own, point if own.nodes == self.nodes else own(z)
+
     def _loadings(self, v: Floats) -> list[tuple[Floats, dict[int, Floats]]]:
         terms = zip(self.model.structures, self.space.slices, strict=True)
         return [structure.loading(v[at]) for structure, at in terms if isinstance(structure, SparseStructure)]
@@ -108,7 +123,8 @@ class Quadrature(Likelihood):
         L = block_diag(*(own for own, _ in self._loadings(point.v)))
         rule, modes = Rule.of(self.nodes, len(L)), L.T @ point.a[: model.m].reshape(len(L), -1)
         effects = [(place.value, place.shift) for place in model.layout.places[-len(L) :]]
-        layout = None if integral is integrals.gradient else model.layout.restricted(model.m + np.arange(model.p))
+        wanted = integral is integrals.missing_information
+        layout = model.layout.restricted(model.m + np.arange(model.p)) if wanted else None
         task = Task(model.design.parts.random[0].key, effects, L, point.psi, rule.nodes, layout)
         (tables,), own = self.groups.whole.reduce(_whole, job, x, task, integral, rule, modes, label="Quadrature")
         for first in range(0, len(self.groups.codes), _at_once(task)):
@@ -121,7 +137,7 @@ class Quadrature(Likelihood):
                 return tuple(sums)
 
             with np.errstate(all="ignore"):
-                own = own + integral(ask, task, rule, modes.take(codes, 1))
+                own = own + _gathered(integral, integral(ask, task, rule, modes.take(codes, 1)), codes)
         return Totals([tables], own)
 
     def __call__(self, z: Floats, rough: bool = False) -> LaplacePoint:
@@ -142,6 +158,19 @@ class Quadrature(Likelihood):
         point = replace(point, height=own[0] + point.height - point.value, gradient=np.concatenate(parts))
         self._known = key, point
         return point
+
+    def conditional(self, point: LaplacePoint) -> tuple[Floats, Conditional | None]:
+        """x with the effects' means in place of their modes, and their variances, if there is one effect a group."""
+        if self.model.m > (size := self.model.structures[0].size) or self.nodes < _LEAST:
+            return point.x, None
+        codes, means, variances = np.hstack(list(self._integrate(point, integrals.moments).own))
+        x, spread, at = (
+            point.x.copy(),
+            np.full(size, point.v[0]),
+            codes.astype(np.intp),
+        )  # a group may have no rows left
+        x[at], spread[at] = means, variances
+        return x, Conditional(0, spread)
 
     def streams(self, point: LaplacePoint, large: bool) -> bool:
         return large and self.p > 2 and self.nodes >= _ENOUGH

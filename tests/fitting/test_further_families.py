@@ -12,6 +12,7 @@ import bigglmm
 from benchmarks.generator import generate
 from bigglmm import Control
 from bigglmm.fitting.reopening import reopen
+from bigglmm.laplace import covariance
 from bigglmm.laplace.likelihood import Likelihood
 from bigglmm.passes import sample
 from bigglmm.runtime import open_executor
@@ -72,6 +73,20 @@ def test_one_pass_gives_the_hessian_that_differences_do(name, part, monkeypatch)
     fit, _ = fitted(name, part)
     monkeypatch.setattr(Likelihood, "streams", lambda *_: False)
     np.testing.assert_allclose(fitted(name, part)[0].cov_params(), fit.cov_params(), rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "part"), [("tweedie", None), ("negative_binomial", "zero_inflation")])
+def test_with_many_rows_a_group_the_familys_own_information_will_do(name, part, monkeypatch):
+    rows, options = laws.drawn(name, part, 24_000)
+    fit = bigglmm.fit("y ~ x + (1 | g)", rows, **options)
+    monkeypatch.setattr(covariance, "_DIFFERENCED", 0)
+    monkeypatch.setattr(
+        covariance, "differenced", lambda *own, f=covariance.differenced: counts.append(own[2].shape[1]) or f(*own)
+    )
+    counts = []
+    other = bigglmm.fit("y ~ x + (1 | g)", rows, **options)
+    np.testing.assert_allclose([*other.bse, *other.variance.se], [*fit.bse, *fit.variance.se], rtol=3e-3)
+    assert counts == [1]
 
 
 def test_under_reml_a_hurdle_is_still_a_logistic_regression():

@@ -52,6 +52,15 @@ def test_the_fit_is_the_maximum_of_the_exact_likelihood(name, part):
         np.testing.assert_allclose(np.linalg.inv(-dense.hessian(llf, 0 * z, 0.02)).diagonal(), 1, atol=5e-3)
 
 
+def test_the_effects_are_their_exact_means_and_variances():
+    fit, rows = fitted("binomial")
+    b, sigma2 = np.linspace(-8, 8, 401)[:, None], fit.variance.estimate[0]
+    logs = laws.row_densities("binomial", None, rows, fit.params.to_numpy(), [], b) @ dense.indicators(rows.g)
+    shares = special.softmax(logs - b**2 / (2 * sigma2), 0)
+    np.testing.assert_allclose(fit.ranef().estimate, means := (shares * b).sum(0), atol=1e-4)
+    np.testing.assert_allclose(fit._solution.conditional.covariance, (shares * (b - means) ** 2).sum(0), rtol=1e-3)
+
+
 def test_with_a_correlated_slope():
     fit, rows = fitted("binomial", term="(1 + x | g)")
     a, b, r = fit.variance.estimate
@@ -96,6 +105,7 @@ def test_groups_may_be_parted_among_chunks_or_too_large_for_one(part, term, tmp_
         fit = fitted("negative_binomial", part, term, tmp_path, control={"nodes": 11, "collapse": False}, **more)[0]
         assert fit.llf == pytest.approx(whole.llf, abs=1e-7) and (abs(fit.params - whole.params) < 1e-4 * fit.bse).all()
         np.testing.assert_allclose(fit.bse, whole.bse, rtol=2e-3)
+        np.testing.assert_allclose(fit.ranef(), whole.ranef(), rtol=2e-3, atol=1e-4)
 
     agrees()
     monkeypatch.setattr(Quadrature, "streams", lambda *_: True)
@@ -108,6 +118,17 @@ def test_groups_may_be_parted_among_chunks_or_too_large_for_one(part, term, tmp_
     monkeypatch.setattr(block, "KEPT", 0)
     agrees()
     assert parted[0] > 50 and parted[1] == 0 and parted[2] == (rows.g.value_counts() > 6).sum() > 0
+
+
+def test_with_many_groups_fewer_nodes_give_the_same_errors(monkeypatch):
+    rows, options = laws.drawn("binomial", size=12_000, groups=4000, sd=1.2)
+    fit = bigglmm.fit("y ~ x + (1 | g)", rows, **options | {"method": "quadrature"})
+    monkeypatch.setattr(nodes, "_MANY", 0)
+    used, plain = [], Quadrature.for_differences
+    monkeypatch.setattr(Quadrature, "for_differences", lambda self, *own: used.append(self.fewer) or plain(self, *own))
+    other = bigglmm.fit("y ~ x + (1 | g)", rows, **options | {"method": "quadrature"})
+    np.testing.assert_allclose([*other.bse, *other.variance.se], [*fit.bse, *fit.variance.se], rtol=2e-3)
+    assert used[0] < fit._solution.details["nodes"]
 
 
 def test_on_a_cluster(tmp_path, monkeypatch):

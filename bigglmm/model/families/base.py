@@ -167,6 +167,11 @@ class Family(ABC):
         return self.discrete
 
     @property
+    def informs(self) -> bool:
+        """Whether all its parameters are shapes whose `shape_information` is the observed one."""
+        return not self.is_glm
+
+    @property
     def separates(self) -> bool:
         """Whether a coefficient on its way to infinity is to be refused."""
         return self.has_zeros

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.compiled import vector_kernel
-from bigglmm.model.elementary import exp, log1p_unit
+from bigglmm.compiled import exact_kernel, vector_kernel
+from bigglmm.model.elementary import exp, exp_of, log1p_of, log1p_unit
 from bigglmm.model.families.base import Family, Observed, Rows, Working, is_fractional, refuse, times
 from bigglmm.model.families.poisson import log_factorial
 from bigglmm.model.links import Series
@@ -39,6 +39,23 @@ def _third_logit(w: Floats, eta: Floats, scale: float, e: Floats) -> None:
     for i in range(len(w)):
         large = 1.0 / (1.0 + e[i])
         e[i] = (scale if eta[i] > 0 else -scale) * w[i] * e[i] * (1 - e[i]) * large * large * large
+
+
+@exact_kernel
+def _series_logit(t: Floats, w: Floats, eta: Floats, value: Floats, score: Floats, higher: Floats) -> None:
+    """higher: for the second to fourth derivatives, or empty."""
+    for i in range(len(t)):
+        e = exp_of(-abs(eta[i]))
+        rare = w[i] - t[i] if eta[i] > 0 else t[i]
+        residual = rare - w[i] * e / (1.0 + e)
+        value[i] = -rare * abs(eta[i]) - w[i] * log1p_of(e)
+        score[i] = -residual if eta[i] > 0 else residual
+    for i in range(higher.shape[1]):
+        e = exp_of(-abs(eta[i]))
+        large = 1.0 / (1.0 + e)
+        v = e * large * large
+        higher[0, i], higher[2, i] = -w[i] * v, w[i] * v * (6 * v - 1)
+        higher[1, i] = w[i] * v * (1 - e) * (large if eta[i] > 0 else -large)
 
 
 class Binomial(Family):
@@ -86,7 +103,11 @@ class Binomial(Family):
         return float(times(log_factorial(n) - log_factorial(y) - log_factorial(n - y), freq, var).sum())
 
     def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
-        if self.link.name == "logit":
+        if self.link.name == "logit" and eta.shape == t.shape == (len(t),):
+            value, score, higher = np.empty(len(t)), np.empty(len(t)), np.empty((3, len(t) * (order > 1)))
+            _series_logit(t, w, eta, value, score, higher)
+            out = [value, score, *higher][: order + 1]
+        elif self.link.name == "logit":
             log_p, *rest = self.link.log_mean(eta, order)
             out = [w * log_p - (w - t) * eta, *(w * term for term in rest)]
             if order:

@@ -126,6 +126,10 @@ class Tweedie(Family):
         return True
 
     @property
+    def informs(self) -> bool:
+        return True
+
+    @property
     def merge(self) -> Merge:
         return "duplicates"
 
