@@ -1,4 +1,4 @@
-"""Estimated marginal means (Searle, Speed and Milliken, 1980), as emmeans has them."""
+"""Estimated marginal means, as emmeans has them."""
 
 from __future__ import annotations
 

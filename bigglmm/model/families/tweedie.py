@@ -1,7 +1,7 @@
 """Amounts that may be exactly 0, as a Poisson number of gamma claims. The variance is phi mu^p, with 1 < p < 2.
 
 Both phi and p maximise the likelihood, so both are shapes. The density of a positive amount has a series, which is
-summed outwards from its largest term (Dunn and Smyth, 2005).
+summed outwards from its largest term.
 """
 
 from __future__ import annotations
