@@ -100,7 +100,10 @@ def _batch_sums(
     live, totals, sample = np.isfinite(eta), np.zeros(_TOTALS), np.zeros((3, 0))
     with np.errstate(all="ignore"):
         mean, spread = (np.where(np.isneginf(eta), 0, own) for own in family.moments(mu, n, psi))
-        terms: list[Array] = [np.ones(batch.n), (y - mean) ** 2 / spread, 2 + family.kurtosis(mu, n, psi) + 0 * y]
+        judged, counted = family.positive(batch.n), np.where((y == 0) & bool(family.zeros), np.nan, 1)
+        centre, variance = (mean, spread) if judged is family else judged.moments(mu, n, psi)
+        noise = counted * (2 + judged.kurtosis(mu, n, psi))
+        terms: list[Array] = [np.ones(batch.n), counted * (y - centre) ** 2 / variance, noise]
         terms += [y < 0, y > 1, y == 0]
         if family.has_zeros and family.has_likelihood:  # averaged over the uncertainty of eta
             ends = (eta + side * np.sqrt(linear.variance) for side in (-1, 1))
@@ -224,7 +227,7 @@ def diagnose(
         if abs(rows - solution.nobs) <= 0.05 * rows and solution.details["df_resid"] > 0
         else rows
     )
-    left = min(left, rows)
+    left = max(min(left, rows - zeros * bool(family.zeros)), 1)
     dispersion, flags = {"ratio": pearson / left, "z": (pearson - left) / np.sqrt(max(noise, 1e-300))}, []
     binary = family.takes_trials and model.design.roles.trials_node is None and model.design.roles.var_weights is None
     if dispersion["z"] > _ALARM and dispersion["ratio"] > 1.05 and not binary:

@@ -19,7 +19,7 @@ from bigglmm.model.formula.functions import is_basis
 from bigglmm.model.formula.nodes import Column, Node, columns_of, local, shown
 from bigglmm.model.formula.slopes import has_steps, slope
 from bigglmm.model.links import LOGIT, Series
-from bigglmm.prediction.entries import Entries
+from bigglmm.prediction.entries import SPANNED, Entries
 from bigglmm.prediction.predictor import Linear, Predictor
 from bigglmm.prediction.remarks import Remarks
 from bigglmm.prediction.scales import psi_slopes
@@ -120,6 +120,18 @@ def _slope(question: _Question, batch: Batch, copies: Floats, seen: Remarks) -> 
         raise BigGLMMError(
             f"In {batch.place}, a term has no finite slope where {batch.show(Column(name), int(bad.argmax()))}. Leave "
             "such rows out with Source(where=)."
+        )
+    if "aliases" in solution.details:
+        weights, parts = np.append(solution.details["aliases"], 0), design.parts
+        slots = (slot for slot in parts.slots if slot.value >= 0)
+        moves = [
+            weights[s.columns[entries.keys.get(s.key, 0)]]
+            * _value_slope(design, parts.values[s.value], name, batch, entries)
+            for s in slots
+        ]
+        speeds[:, lost := np.abs(sum(moves)) > SPANNED * sum(map(np.abs, moves)) + np.zeros(batch.n)] = np.nan
+        seen.rows[f"cannot change in {name} alone, as it is aliased with other columns, and so have no slope"] += (
+            lost.sum()
         )
     u, v = np.where(np.isinf(linear.eta), 0, speeds) * copies
 

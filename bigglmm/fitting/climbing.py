@@ -20,6 +20,7 @@ from bigglmm.system.problem import Problem
 
 # Where one of a mixture's modes is about to vanish, its curvature does, and the approximation rises without bound.
 _LEAPS, _TEMPERS = 10, (0.1, 0.3, 1.0)
+_PATIENCE = 30  # steps
 _FADING = 1e-2  # standard errors, from which a coefficient that is still on its way has lost its information
 
 
@@ -48,7 +49,9 @@ def climb(likelihood: Likelihood, z: Floats, journal: Journal, tol: float | None
     final = 10 * problem.tol if tol is None else tol
     for near in sorted({_FADING, final}, reverse=True) if problem.model.q and final < _FADING else [final]:
         while True:
-            best = maximize(partial(objective, rough=True), z, likelihood.region, near, most, report, pairs, leaps)
+            # A search that crawls may be on its way to a limit, which is tried before it goes on.
+            steps = min(most, _PATIENCE) if near > final else most
+            best = maximize(partial(objective, rough=True), z, likelihood.region, near, steps, report, pairs, leaps)
             if best.point.is_rough and near == final and tol is None:
                 best = maximize(
                     partial(objective, rough=False), best.v, likelihood.region, near, most, report, (), leaps
@@ -56,7 +59,7 @@ def climb(likelihood: Likelihood, z: Floats, journal: Journal, tol: float | None
             if near > _FADING or (found := beyond(likelihood, best)) is None:
                 break
             (likelihood, z), pairs, reached[:] = found, (), []
-        if not best.converged:
+        if not best.converged and steps == most:
             break
         z, pairs = best.v, best.pairs
     return Peak(likelihood, best)

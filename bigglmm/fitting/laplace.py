@@ -82,7 +82,7 @@ def solve_laplace(
     else:
         x, v, plan = start
     likelihood = likelihood_of(problem, x, method, problem.control.nodes)
-    z, tol, notes = likelihood.pack(x, v), None if is_laplace else nodes.ROUGH, list[Note]()
+    z, tol = likelihood.pack(x, v), None if is_laplace else nodes.ROUGH
     if method in journal.saved:
         likelihood.x, z = journal.saved[method]["x"], journal.saved[method]["z"]
     try:
@@ -95,8 +95,7 @@ def solve_laplace(
         else:
             peak = climb(likelihood, z, journal, tol)
         peak = highest(peak, journal, tol) if direct else peak
-        if not is_laplace:
-            peak, notes = nodes.settle(peak, journal)
+        peak, notes = (peak, nodes.doubt(peak)) if is_laplace else nodes.settle(peak, journal)
     except NotPositive:
         raise _no_mode(problem) from None
     name = "auto" if not model.family.is_glm else blocks if isinstance(blocks, str) else "given"

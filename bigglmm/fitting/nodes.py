@@ -9,6 +9,7 @@ from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.climbing import Peak, climb
 from bigglmm.limits import MAX_NODES
 from bigglmm.linalg.dense import make_positive
+from bigglmm.model.formula.terms import is_one_grouping
 from bigglmm.quadrature.groups import arrange
 from bigglmm.quadrature.likelihood import Quadrature
 from bigglmm.system.journal import Journal
@@ -17,7 +18,11 @@ from bigglmm.system.problem import Problem
 
 ROUGH = 0.3
 """Standard errors from its peak, within which one rule can be judged by the next."""
-_LADDERS = (5, 9, 15, 25, 41, 65, 109), (3, 5, 9, 13, 19, 29, 43), (3, 5, 7, 10, 14, 19)  # by the effects of a group
+_LADDERS = (
+    (5, 8, 12, 17, 25, 41, 65, 109),
+    (3, 5, 9, 13, 19, 29, 43),
+    (3, 5, 7, 10, 14, 19),
+)  # by the effects of a group
 _STILL, _STILL_LLF = 2e-3, 2e-4  # standard errors, and the log-likelihood of up to 10,000 groups
 # A move of so many of one group's standard errors changes the information by about as small a share.
 _SLIGHT, _MANY = 1e-3, 10_000
@@ -46,6 +51,29 @@ def first_rule(problem: Problem, x: Floats, nodes: int | None) -> Quadrature:
     return Quadrature(problem, x, arrange(problem), first)
 
 
+def doubt(peak: Peak) -> list[Note]:
+    """For a Laplace fit of a family whose error cannot be judged by its weights: what a few nodes say of it."""
+    likelihood, best = peak
+    model, point, inside = likelihood.model, best.point, likelihood.region.interior(best.v)
+    plain = model.structures and not model.reml and not likelihood.temper and best.converged
+    if not (plain and model.family.informs and is_one_grouping(model.design.roles.formula.random)):
+        return []
+    groups = model.structures[0].size
+    # The error is of the order of an effect's variance given the data, and a standard error of 1 / sqrt(groups).
+    small = point.factored.covariance().diagonal[:groups].mean() * groups**0.5 < 1.5
+    if small or model.m > len(MAX_NODES) * groups or "quadrature" not in model.family.methods:
+        return []
+    change = first_rule(likelihood.problem, point.x, 5 if model.m < 3 * groups else 3).ruled(point).gradient[inside]
+    covariance = np.linalg.inv(make_positive(point.information[np.ix_(inside, inside)]))
+    if not (step := np.abs(covariance @ change / np.sqrt(covariance.diagonal())).max(initial=0)) > 1:
+        return []
+    text = (
+        f"The groups hold too little information for the Laplace approximation, which is likely to be biased, by "
+        f'about {step:.1f} standard errors or more. For the exact likelihood use method="quadrature".'
+    )
+    return [Note(text, True)]
+
+
 def _moves(peak: Peak, nodes: int) -> tuple[float, float]:
     """By how much so many nodes would move the estimates, in standard errors, and the log-likelihood."""
     likelihood, best = peak
@@ -62,18 +90,18 @@ def settle(peak: Peak, journal: Journal) -> tuple[Peak, list[Note]]:
     """From a rough peak of the first rule to that of the last."""
     problem = peak.likelihood.problem
     given, groups = problem.control.nodes, problem.model.structures[0].size
-    rungs, text, doubt = ladder(problem.model, given), "", False
+    rungs, text, unsure = ladder(problem.model, given), "", False
     for more in rungs[1:]:
         step, gain = _moves(peak, more)
         text = f" With {more}, the estimates would move by {step:.1g} standard errors, and llf by {gain:.1g}."
-        doubt = not step < _MATTERS
+        unsure = not step < _MATTERS
         if given or (step < _STILL and gain < _STILL_LLF * max(groups / 1e4, 1)):
             break
         assert isinstance(peak.likelihood, Quadrature)
         if step < _SLIGHT * groups**0.5 and groups > _MANY:
             peak.likelihood.fewer = peak.likelihood.fewer or peak.likelihood.nodes
         text = f" With {peak.likelihood.nodes}, the estimates were {step:.1g} standard errors away, and llf {gain:.1g}."
-        peak.likelihood.nodes, doubt = more, not step < _MATTERS / 10
+        peak.likelihood.nodes, unsure = more, not step < _MATTERS / 10
         peak = climb(peak.likelihood, peak.best.v, journal, ROUGH, peak.best.pairs)
     peak = climb(peak.likelihood, peak.best.v, journal, pairs=peak.best.pairs)
     assert isinstance(peak.likelihood, Quadrature)
@@ -81,5 +109,5 @@ def settle(peak: Peak, journal: Journal) -> tuple[Peak, list[Note]]:
         " Raise nodes, or leave it out." if given else " The integrals have not settled, and no more nodes are allowed."
     )
     return peak, [
-        Note(f"The quadrature has {peak.likelihood.nodes} nodes for each effect.{text}{remedy * doubt}", doubt)
+        Note(f"The quadrature has {peak.likelihood.nodes} nodes for each effect.{text}{remedy * unsure}", unsure)
     ]

@@ -229,7 +229,7 @@ def refine_fit(solution: Solution, origin: Origin, method: str, reml: bool | Non
     )
     assert origin.source is not None
     with origin.executor() as executor:
-        problem = reopen(solution, origin.source, origin.control, executor, seed, bool(reml))
+        problem = reopen(solution, origin.source, origin.control, executor, seed, bool(reml), method != "laplace")
         refined = _with_moves(solution, refine(problem, solution, method, Journal(executor)))
     if "aliases" in solution.details:
         refined.details["aliases"] = solution.details["aliases"]

@@ -114,8 +114,9 @@ def reopen(
     executor: Executor,
     seed: int | None = None,
     reml: bool | None = None,
+    dense: bool = False,
 ) -> Problem:
-    """The problem that a solution solved, from its rows read again."""
+    """The problem that a solution solved, from its rows read again. dense: as in `choose_wide`, even under REML."""
     model, roles = solution.model, solution.model.design.roles
     selection, where = opening.open_as_fitted(model.design, source, roles.columns)
     request = scan.request_for(roles, selection, model.family, where, "drop", control.collapse)
@@ -130,7 +131,7 @@ def reopen(
     ]
     if not (same and all(np.array_equal(a, b) for a, b in pairs)):
         raise _other_rows(source, dataset.nobs, solution)
-    if model.wide.any() and not (model.reml if reml is None else reml):
+    if model.wide.any() and (dense or not (model.reml if reml is None else reml)):
         columns = choose_wide(old, dense=True)
         at, to_user = (
             model.positions[model.positions >= 0] - model.wide_span.start,

@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm import limits
+from bigglmm.arrays import Bools
 from bigglmm.control import Control
 from bigglmm.design.scan import Dataset
 from bigglmm.effects import Setting, make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError
-from bigglmm.fitting.sizing import check_size, choose_wide, memory_needed
+from bigglmm.fitting.sizing import better_wide, check_size, choose_wide, memory_needed
 from bigglmm.inference import robust
 from bigglmm.model.families.base import Family
 from bigglmm.model.formula import RandomTerm
@@ -60,6 +61,15 @@ def _with_floor(model: Model, dataset: Dataset, found: Survey) -> tuple[Survey, 
     return replace(found, rough=rough), max(floor, share * float(np.exp(rough[1][0])))
 
 
+def _surveyed(dataset: Dataset, family: Family, graphs: Mapping[str, Neighbours], rows: Rows, wide: Bools) -> Survey:
+    executor, (needed, p, sparse, sites) = rows.executor, memory_needed(dataset.design, graphs, wide)
+    check_size(needed, p, sparse, sites, executor.memory_limit)
+    executor.reserve(needed)
+    with capped(1 if p + sites < limits.THREADED else executor.threads):
+        sample = draw_sample(dataset, rows, family.discrete, p + sparse + sites, len(dataset.design.parts.names))
+        return survey(family, dataset, rows, sample, wide)
+
+
 def set_up(
     dataset: Dataset,
     family: Family,
@@ -73,14 +83,12 @@ def set_up(
     """graphs: already joined to the data. With None, only the fixed part is set up."""
     design = dataset.design
     rows = Rows(dataset.chunks, executor, dataset.sums.cells, list(map(design.size, range(len(design.parts.keys)))))
-    wide = choose_wide(design, exact and not reml and (bool(design.parts.random) or not family.is_glm))
-    needed, p, sparse, sites = memory_needed(design, graphs or {}, wide)
-    check_size(needed, p, sparse, sites, executor.memory_limit)
-    executor.reserve(needed)
-    size = p + sparse + sites
-    fixed = len(design.parts.names)
-    with capped(1 if p + sites < limits.THREADED else executor.threads):
-        found = survey(family, dataset, rows, draw_sample(dataset, rows, family.discrete, size, fixed), wide)
+    dense = exact and not reml and (bool(design.parts.random) or not family.is_glm)
+    wide, found = choose_wide(design, dense), None
+    if not dense and graphs is not None and ((better := better_wide(design, dataset.sums.cells)) != wide).any():
+        found = _surveyed(dataset, family, graphs, rows, better)
+    if found is None or found.model.dropped.any():  # which of some aliased columns goes must not hang on the cost
+        found = _surveyed(dataset, family, graphs or {}, rows, wide)
     model = replace(found.model, reml=reml)
     if not len(model.dropped) and not design.parts.random:
         raise BigGLMMError("The formula has no terms. Add an intercept or a covariate.")

@@ -9,9 +9,12 @@ from bigglmm.arrays import Bools
 from bigglmm.design.design import Design
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError
+from bigglmm.model.formula.terms import is_one_grouping
 from bigglmm.passes.passes import room_in
 from bigglmm.runtime.memory import LEAST, format_bytes
 from bigglmm.system.survey import wide_slots
+
+_DENSE_NUMBERS = 4 * 10**6  # in a matrix of effects by columns, from which it rules the time
 
 
 def choose_wide(design: Design, dense: bool) -> Bools:
@@ -23,6 +26,17 @@ def choose_wide(design: Design, dense: bool) -> Bools:
             "widest factor a random term."
         )
     return wide_slots(design, limits.MAX_COEFFICIENTS if dense else limits.WIDE)
+
+
+def better_wide(design: Design, cells: int) -> Bools:
+    """The slots that are cheaper in the sparse part, beside many small groups that each meet few of their columns."""
+    parts, terms = design.parts, design.roles.formula.random
+    if not is_one_grouping(terms) or design.roles.cluster is not None:
+        return wide_slots(design, limits.WIDE)
+    groups, effects = design.size(parts.random[0].key), sum(len(random.values) for random in parts.random)
+    flags = wide_slots(design, min(max(_DENSE_NUMBERS // (groups * effects), 4 * cells // groups, 50), limits.WIDE))
+    work = effects * groups * (flags.sum() * cells / groups) ** 2  # at most; it must not lead to conjugate gradients
+    return flags if work < limits.DIRECT_WORK / 2 else wide_slots(design, limits.WIDE)
 
 
 def memory_needed(design: Design, graphs: Mapping[str, Neighbours], wide: Bools) -> tuple[int, int, int, int]:

@@ -99,7 +99,9 @@ def _boundaries(solution: Solution) -> list[Note]:
             alarm = ""
             if np.isinf(space.scales[i].ends).any() and 0 < value < np.inf:
                 alarm = "The data do not bound it, and this is only where the search stops."
-            elif not term and not value and solution.details["df_resid"] > 0.5:
+            elif space.parameters[i].fails_low and solution.v[i] <= space.lower[i]:
+                alarm = space.parameters[i].at_ends[0]
+            elif i == space.k and space.family.has_dispersion and not value and solution.details["df_resid"] > 0.5:
                 alarm = "The random terms fit the response exactly, so the likelihood has no maximum."
             limit = alarm or limit or space.parameters[i].at_ends[bool(solution.v[i] > space.lower[i])]
             text = f"{name} is on the boundary, at {value:.6g}, and has no Wald interval. {limit}"
@@ -118,7 +120,10 @@ def _limits(solution: Solution) -> list[Note]:
     if model.family.is_mixture and (own != 0).all() and np.isneginf(own[0]) and not np.isposinf(own).any():
         meaning = f"The data have no excess zeros, so {model.family.zeros}= can be left out."
     else:
-        meaning = "In some rows the zeros' part has a chance of 0 or 1, or the counts are all as small as they can be."
+        meaning = (
+            "In some rows the zeros' part has a chance of 0 or 1, or the positive counts are at their family's limit."
+        )
+        meaning += " If a factor's reference level is the cause, choose another with C(f, ref=)." * (len(at) > 2)
     text = f"The likelihood has its maximum on the boundary, where these have no standard errors: {names}. {meaning}"
     return [Note(text, True)]
 
@@ -156,7 +161,14 @@ def _tempering(solution: Solution) -> list[Note]:
 def _bias(solution: Solution) -> list[Note]:
     """The expansions behind PQL and Laplace are in the effects' conditional variance."""
     model, family, notes = solution.model, solution.model.family, []
-    if not family.discrete or solution.method not in ("pql", "laplace", "la1", "la2a", "la2b", "transform"):
+    if not (family.discrete or family.informs) or solution.method not in (
+        "pql",
+        "laplace",
+        "la1",
+        "la2a",
+        "la2b",
+        "transform",
+    ):
         return []
     for k, structure in enumerate(model.structures):
         variances = site_variances(solution, k)
@@ -171,7 +183,9 @@ def _bias(solution: Solution) -> list[Note]:
             better = " or, better, ".join(filter(None, ['method="laplace"' * family.has_likelihood, call]))
             text = f"{little}, so PQL is likely to be biased, with variances too small."
             notes.append(Note(f"{text} Use {better or 'a family with a likelihood'}.", True))
-        elif solution.method != "pql" and (strain > 0.25 or (np.median(held) < 1 and family.takes_trials)):
+        elif solution.method != "pql" and (
+            strain > (0.1 if family.is_mixture else 0.25) or (np.median(held) < 1 and family.takes_trials)
+        ):
             name = "the Laplace approximation" if solution.method == "laplace" else solution.method
             remedy = f"For the exact likelihood use {call}." if call else "Treat the variances as too small."
             notes.append(Note(f"{little}, too little for {name}, which is likely to be biased. {remedy}", True))
@@ -184,11 +198,12 @@ def understatement(solution: Solution, dataset: Dataset) -> Details:
     The two agree only if the response has the family's shape. The coefficients' true errors follow Pearson's.
     """
     family, left = solution.model.family, solution.details["df_resid"]
-    if not family.has_dispersion or family.is_linear or solution.method == "pql" or not left > 10:
+    by_pearson = family.has_dispersion and solution.method == "pql"
+    if not family.has_scale or family.is_linear or by_pearson or not left > 10:
         return Details()
-    ratio = solution.dispersion / solution.space.dispersion(solution.v) * left / dataset.informative
-    mean = np.array([dataset.sums.total / dataset.sums.weight])
-    kurtosis = family.kurtosis(mean, np.array([dataset.sums.weight / dataset.nobs]), solution.psi)[0]
+    ratio = solution.dispersion / solution.psi[0] * left / family.pearson_rows(dataset.constants, dataset.informative)
+    mean, weight = np.array([[dataset.sums.total / dataset.sums.weight], [dataset.sums.weight / dataset.nobs]])
+    kurtosis = family.positive(1).kurtosis(mean, weight, solution.psi)[0]
     if solution.details["fixed"][solution.space.k] or not ratio > 1.1 + 3 * np.sqrt(kurtosis / left):
         return Details()
     return Details(understated=float(ratio))
@@ -203,16 +218,18 @@ def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
     if solution.model.design.roles.cluster is not None:  # the sandwich does not rely on the family's variance
         return []
     if ratio := solution.details.get("understated"):
+        other = 'method="pql", or ' * family.has_dispersion
         text = (
             f"The Pearson dispersion is {ratio:.3g} times the likelihood's: the response has heavier tails than the "
-            f'{family.name} family, and the standard errors are too small. Use method="pql", or robust=.'
+            f"{family.name} family, and the standard errors are too small. Use {other}robust=."
         )
         return [Note(text, True)]
     binary = family.takes_trials and dataset.sums.weight <= dataset.informative
     if not family.wider or family.parameters or binary or not left > 10:
         return []
     # Rare counts make Pearson's statistic noisy: a row's term has variance 2 + 1 / mean.
-    noise = np.sqrt((2 + dataset.informative / max(dataset.sums.total, 1)) / left)
+    rows = family.pearson_rows(dataset.constants, dataset.informative)
+    noise = np.sqrt((2 + rows / max(dataset.sums.total - rows * bool(family.zeros), 1)) / left)
     if not solution.dispersion > 1.3 + 6 * noise:
         return []
     text = (

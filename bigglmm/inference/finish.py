@@ -31,7 +31,9 @@ def _accounts(problem: Problem, solution: Solution, last: LastPass, spread: Floa
     p, effective = int((~model.dropped).sum()), 0.0
     if model.structures:  # the effects' degrees of freedom: tr(C A) = sum of variance times its trace
         effective = float(np.where(space.variances, solution.v, 0)[: space.k] @ solution.factored.integrated.traces())
-    left = dataset.informative - p - effective
+    rows = model.family.pearson_rows(dataset.constants, dataset.informative)
+    # A mixture's zeros, which Pearson's statistic leaves out, have a share in the effects.
+    left = rows - (p - model.q) - effective * (rows / dataset.informative if model.family.is_mixture else 1)
     infinite = sum(int(np.count_nonzero(signs)) for signs in model.design.infinite.values())  # estimated all the same
     details = Details(seed=problem.seed, fixed=space.fixed.tolist(), df_resid=left, floor=problem.floor)
     details |= Details(spread=spread, mark=last.mark)

@@ -49,7 +49,7 @@ def covariances(likelihood: Likelihood, best: Optimum[LaplacePoint]) -> Covarian
         if region.strides is not None:  # the zeros' standard errors may be far longer than their likelihood is straight
             root /= np.maximum(np.abs(root / region.strides[:, None]).max(0) / share, 1)
         steps = np.hstack([np.vstack([root, np.zeros((len(z) - p, p))]), steps])
-    modes, (other, start) = [], likelihood.for_differences(point, z)
+    modes, (other, start) = [], likelihood.for_differences(point)
 
     def gradient(at: Floats) -> Floats:
         other.resume(start)

@@ -13,13 +13,11 @@ from functools import cached_property
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.design.chunk import Chunk
+from bigglmm.laplace import tasks
 from bigglmm.laplace.mode import Mode, Search
 from bigglmm.linalg.dense import block_diag
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.passes.layout import Coefficients, linear
-from bigglmm.passes.passes import Job, Moments, visit
-from bigglmm.passes.sums import Adder, Entries, Sums, Totals
+from bigglmm.passes.passes import Moments
 from bigglmm.pql.working import STEP_LEVELS, average_information, expected_information
 from bigglmm.system.problem import Problem
 from bigglmm.system.region import Region
@@ -30,53 +28,6 @@ _SMALL_LEVERAGE = 0.02
 _STRIDE = (
     2.0  # in zeta; a longer step could pass the maximum, to where the zeros' part is gone and nothing shows the way
 )
-
-
-def _adjustments(
-    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries, temper: float, steers: bool
-) -> Totals:
-    """Tables of c and of the score's derivative in each of psi; the cells' terms, psi's score; shapes' information."""
-    tables, own = [Adder(job.scores, chunk) for _ in range(1 + len(psi))], np.zeros(1 + len(psi))
-    information = np.zeros([len(psi) - job.family.has_dispersion] * 2)
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        t, w = piece.total, piece.weight
-        h = job.full.leverage(piece.codes, numbers, entries)
-        h *= 0.5
-        thirds = (
-            [s[-1] for s in family.partials(t, w, eta, psi, 3)[:2]] if family.zeros else [family.third(t, w, eta, psi)]
-        )
-        if temper:
-            _, *slopes = (temper * own for own in family.missing(t, w, eta, psi))
-            thirds = [third - slope for third, slope in zip(thirds, slopes, strict=False)]
-            own[1:] -= [h @ slope for slope in slopes[2:]]
-        c, *zeros = (h * third for third in thirds)
-        tables[0].add(piece.codes, numbers, c, c, zeros)
-        own += family.cell_terms(t, w, piece.spread, piece.count, psi)
-        for i, (kernel, score, curvature, *zeros) in enumerate(family.psi_derivatives(t, w, eta, psi), 1):
-            tables[i].add(piece.codes, numbers, score, score, zeros)
-            own[i] += kernel.sum() + h @ curvature
-        if len(information) and steers:
-            information += family.shape_information(piece, eta, psi)
-    return Totals([table.sums for table in tables], np.concatenate([own, information.ravel()]))
-
-
-def _missing(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Sums:
-    tables = Adder(job.full, chunk)
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        weight = family.missing(piece.total, piece.weight, eta, psi)[0]
-        tables.add(piece.codes, numbers, weight, weight, [np.zeros_like(eta)] * 3)
-    return tables.sums
-
-
-def _curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries, v: Coefficients) -> Totals:
-    second, skew = Adder(job.full, chunk), Adder(job.full, chunk)
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        found = family.partials(piece.total, piece.weight, eta, psi, 4)
-        h, shift = job.full.leverage(piece.codes, numbers, entries) / 2, linear(piece, numbers, v, offset=False)
-        both = [h * series[-1] + shift * series[-2] for series in found], [series[-2] for series in found]
-        for tables, (weight, *zeros) in zip((second, skew), both, strict=True):
-            tables.add(piece.codes, numbers, weight, weight, [*zeros[:1], *zeros])
-    return Totals([second.sums, skew.sums], np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,8 +106,8 @@ class Likelihood:
         """Of a value, in passes over the cells."""
         return 1
 
-    def for_differences(self, point: LaplacePoint, z: Floats) -> tuple[Likelihood, LaplacePoint]:
-        """One whose Hessian is as good, with its point at z."""
+    def for_differences(self, point: LaplacePoint) -> tuple[Likelihood, LaplacePoint]:
+        """One whose Hessian is as good, with its own of this point."""
         (own := copy(self)).steers = False
         return own, point
 
@@ -211,10 +162,10 @@ class Likelihood:
         mode = x + step
         gram, block = moments.gram, factored.integrated
         if self.temper:
-            more = self.passes.tables.gram(self.passes.run(_missing, x, psi))
+            more = self.passes.tables.gram(self.passes.run(tasks.missing, x, psi))
             factored = self.system.factor(z[self.p :], gram.plus(more, self.temper), factored.priors)
         entries = self.passes.tables.spread(factored.covariance())
-        tables, sums = self.passes.run(_adjustments, mode, psi, entries, self.temper, self.steers)
+        tables, sums = self.passes.run(tasks.adjustments, mode, psi, entries, self.temper, self.steers)
         own, shapes = sums[: 1 + len(psi)], sums[1 + len(psi) :]
         c, *crossed = map(self.passes.scores.score, tables)
         own = own + family.constant(self._constants, psi)
@@ -257,7 +208,7 @@ class Likelihood:
         passes, factored, m = self.passes, point.factored, self.model.m
         covariance = factored.covariance()
         entries, shift = passes.tables.spread(covariance), passes.layout.coefficients(point.shift)
-        second, third = map(passes.tables.gram, passes.run(_curvatures, point.x, point.psi, entries, shift).tables)
+        second, third = map(passes.tables.gram, passes.run(tasks.curvatures, point.x, point.psi, entries, shift).tables)
         J = np.vstack([-factored.joint.F, np.eye(self.p)])
         moved = third.times(J)[:m] * covariance.diagonal[:m, None]
         return factored.joint.information - J.T @ second.times(J) - moved.T @ moved / 2

@@ -17,6 +17,7 @@ from bigglmm.laplace.likelihood import LaplacePoint, Likelihood
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Optimum
 from bigglmm.pql.start import glm
+from bigglmm.system.survey import Survey
 
 _FADED = 1e-3  # of the information at a constant predictor
 _PUSH = 3  # times the way already come, which is 8 or more in the predictor
@@ -39,26 +40,57 @@ def _limits(likelihood: Likelihood, null: Floats, ridge: Floats, way: Floats) ->
     return np.where(part > _SMALL * part.max(), side, 0)
 
 
+def _gain(here: LaplacePoint, there: LaplacePoint) -> float:
+    """Under probes there is no value, but the determinant hardly moves where the information has gone."""
+    return there.height - here.height if np.isnan(there.value) else there.value - here.value
+
+
+def _with_the_family(
+    likelihood: Likelihood, best: Optimum[LaplacePoint], survey: Survey, slack: float
+) -> tuple[Likelihood, Floats] | None:
+    """Where the intercept goes to infinity in step with the family's parameters, which then end on their bound."""
+    problem, p, point, model, space = likelihood.problem, likelihood.p, best.point, likelihood.model, likelihood.space
+    if not model.has_intercept or space.fixed[space.k :].any() or not (way := model.family.escapes(point.psi)):
+        return None
+    (ones := np.zeros(len(point.x)))[~model.random] = glm(replace(survey, level=1.0), problem.dataset, 0)[0]
+    with suppress(NotPositive):
+        for psi, shift in way:
+            likelihood.restart(x := best.point.x + shift * ones)
+            z = likelihood.pack(x, np.append(best.point.v[: space.k], psi))
+            if not _gain(point, point := likelihood(z)) > -slack:
+                break
+        else:
+            own = np.where(np.abs(model.to_user @ ones[model.m :]) > _SMALL, -np.inf, 0)[-p:]
+            limits = own if model.limits is None else np.where(own == 0, model.limits, own)
+            model = replace(model, ridge=np.zeros((p, p)) if model.ridge is None else model.ridge, limits=limits)
+            return likelihood.of(replace(problem, model=model), point.x), z
+    likelihood.resume(best.point)
+    return None
+
+
 def beyond(likelihood: Likelihood, best: Optimum[LaplacePoint]) -> tuple[Likelihood, Floats] | None:
     """The likelihood with further directions held at infinity, and z there; None if its maximum is not that way."""
     problem, p = likelihood.problem, likelihood.p
     if problem.survey is None or not problem.model.q:
         return None
-    null = problem.survey.null.gram.corner[-p:, -p:]
+    null, slack = problem.survey.null.gram.corner[-p:, -p:], 1e-6 + 1e-12 * abs(best.point.height)
+    if (found := _with_the_family(likelihood, best, problem.survey, slack)) is not None:
+        return found
     if not (faded := _faded(best.point, null)).size:
         return None
-    origin, slack = glm(problem.survey, problem.dataset, 0)[0][-p:], 1e-6 + 1e-12 * abs(best.point.height)
+    origin = glm(problem.survey, problem.dataset, 0)[0][-p:]
     for k in range(faded.shape[1], 0, -1):
         step, z = _PUSH * faded[:, :k] @ (faded[:, :k].T @ null @ (best.v[:p] - origin)), best.v.copy()
         z[:p] += step
         with suppress(NotPositive):
             likelihood.resume(best.point)
             there = likelihood(z)
-            # Under probes there is no value, but the determinant hardly moves where the information has gone.
-            gain = there.height - best.point.height if np.isnan(there.value) else there.value - best.point.value
-            if gain > -slack and (held := null @ _faded(there, null)[:, :k]).size:
+            if _gain(best.point, there) > -slack and (held := null @ _faded(there, null)[:, :k]).size:
                 ridge = held @ held.T + (0 if problem.model.ridge is None else problem.model.ridge)
-                model = replace(problem.model, ridge=ridge, limits=_limits(likelihood, null, ridge, z[:p] - origin))
+                limits = _limits(likelihood, null, ridge, z[:p] - origin)
+                if (known := problem.model.limits) is not None:
+                    limits = np.where(limits == 0, known, limits)
+                model = replace(problem.model, ridge=ridge, limits=limits)
                 return likelihood.of(replace(problem, model=model), there.x), z
     likelihood.resume(best.point)
     return None

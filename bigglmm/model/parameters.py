@@ -158,6 +158,7 @@ class Parameter(NamedTuple):
     grid: other values worth trying. peaks: whether the likelihood often has several along the grid.
     at_ends: what the model has become at the lower and the upper bound, as sentences for the user.
     holdable: whether its coordinate is a function of its reported value alone.
+    fails_low: whether a fit that ends on its lower bound is not to be trusted.
     """
 
     name: str
@@ -169,6 +170,7 @@ class Parameter(NamedTuple):
     peaks: bool = False
     at_ends: tuple[str, str] = ("", "")
     holdable: bool = True
+    fails_low: bool = False
 
 
 def variance(name: str, unit: float) -> Parameter:

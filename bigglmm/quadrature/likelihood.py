@@ -27,7 +27,7 @@ from bigglmm.system.solution import Conditional
 Integral = Callable[[Ask, Task, Rule, Floats], Floats]
 Stage = Callable[..., tuple[Floats, ...]]
 
-_LEAST, _ENOUGH = 5, 9  # nodes, from which the effects' variances are good enough to report, and for the information
+_LEAST, _ENOUGH = 5, 8  # nodes, from which the effects' variances are good enough to report, and for the information
 
 
 def _at_once(task: Task) -> int:
@@ -99,7 +99,7 @@ class Quadrature(Likelihood):
     def __init__(self, problem: Problem, x: Floats, groups: Groups, nodes: int) -> None:
         super().__init__(problem, x)
         self.groups, self.nodes = groups, nodes
-        self._known: tuple[bytes, LaplacePoint] | None = None
+        self._known: tuple[Floats, int, LaplacePoint] | None = None
 
     @property
     def cost(self) -> float:
@@ -108,11 +108,10 @@ class Quadrature(Likelihood):
     def of(self, problem: Problem, x: Floats) -> Quadrature:
         return Quadrature(problem, x, self.groups, self.nodes)
 
-    def for_differences(self, point: LaplacePoint, z: Floats) -> tuple[Likelihood, LaplacePoint]:
+    def for_differences(self, point: LaplacePoint) -> tuple[Likelihood, LaplacePoint]:
         own = Quadrature(self.problem, point.x, self.groups, self.fewer or self.nodes)
         own.steers = False
-        own.resume(point)
-        return own, point if own.nodes == self.nodes else own(z)
+        return own, point if own.nodes == self.nodes else own.ruled(point)
 
     def _loadings(self, v: Floats) -> list[tuple[Floats, dict[int, Floats]]]:
         terms = zip(self.model.structures, self.space.slices, strict=True)
@@ -142,12 +141,17 @@ class Quadrature(Likelihood):
 
     def __call__(self, z: Floats, rough: bool = False) -> LaplacePoint:
         # A rule is first tried where the last one ended, and its search then starts there.
-        key, known, self._known = np.append(z, self.nodes).tobytes(), self._known, None
-        if known is not None and known[0] == key and (rough or not known[1].is_rough):
-            self._known = known
-            return known[1]
-        del known
-        point = super().__call__(z, rough)
+        known, self._known = self._known, None
+        if known is None or (known[0] != z).any() or (known[2].is_rough and not rough):
+            del known
+            point = self.ruled(super().__call__(z, rough))
+        else:
+            point = known[2] if known[1] == self.nodes else self.ruled(known[2])
+        self._known = z.copy(), self.nodes, point
+        return point
+
+    def ruled(self, point: LaplacePoint) -> LaplacePoint:
+        """With this rule's value and gradient."""
         (tables,), sums = self._integrate(point, integrals.gradient)
         own = sums[: 1 + len(point.psi)] + self.model.family.constant(self._constants, point.psi)
         d, theta, first = int(np.sqrt(len(sums) - len(own))), np.zeros(self.space.k), 0
@@ -155,9 +159,7 @@ class Quadrature(Likelihood):
             block = sums[len(own) :].reshape(d, d)[first : first + len(L), first : (first := first + len(L))]
             theta[at] = [np.vdot(block, slopes[i]) for i in range(len(slopes))]
         parts = self.passes.scores.score(tables)[self.model.m :], theta, own[1:] * self.space.psi_slopes(point.psi)
-        point = replace(point, height=own[0] + point.height - point.value, gradient=np.concatenate(parts))
-        self._known = key, point
-        return point
+        return replace(point, height=own[0] + point.height - point.value, gradient=np.concatenate(parts))
 
     def conditional(self, point: LaplacePoint) -> tuple[Floats, Conditional | None]:
         """x with the effects' means in place of their modes, and their variances, if there is one effect a group."""

@@ -122,3 +122,11 @@ def test_what_cannot_be_asked():
             call()
     with pytest.warns(bigglmm.BigGLMMWarning, match=r"steps.*I\(x > 0\)"):
         fit.margins("x")
+
+
+def test_an_aliased_column_has_no_slope_of_its_own():
+    fit = linear("w ~ x + twice + t + I(2 * t)", ROWS.assign(twice=2 * ROWS.x))
+    for name in ("x", "twice"):
+        with pytest.warns(bigglmm.BigGLMMWarning, match="aliased"):
+            assert fit.margins(name).isna().all(axis=None)
+    assert fit.margins("t").estimate["t"] == pytest.approx(fit.params["t"])

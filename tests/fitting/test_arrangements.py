@@ -9,6 +9,7 @@ import pytest
 import bigglmm
 from bigglmm import Control, limits
 from bigglmm.design import grouping, words
+from bigglmm.fitting import laplace, sizing
 from bigglmm.model.lexicon import Lexicon
 from bigglmm.passes import passes, tables
 from bigglmm.runtime import memory
@@ -183,3 +184,24 @@ def test_very_many_text_ids_give_the_fit_of_few(cluster, tmp_path, monkeypatch):
     with local_cluster(2, processes=False) if cluster else nullcontext() as client:
         assert_same_effects(many := fit("slopes", tmp_path, client=client), plain)
     assert found and list(many.ranef("patient").index.unique(0)) == sorted(set(rows.patient))
+
+
+@pytest.mark.parametrize("aliased", ["", " + I(f % 2)"])
+def test_a_factor_beside_very_many_groups_is_the_same_in_the_sparse_part(aliased, monkeypatch):
+    rows, formula = wards().assign(f=np.arange(6000) % 60), f"y ~ x + C(f){aliased} + (1 | patient)"
+    plain = bigglmm.fit(formula, rows, family="poisson")
+    monkeypatch.setattr(sizing, "_DENSE_NUMBERS", 1)
+    sparse = bigglmm.fit(formula, rows, family="poisson")
+    assert sparse._solution.model.wide.any() != bool(aliased)
+    assert_same_effects(sparse, plain)
+    assert_same(sparse.refine("laplace"), plain.refine("laplace"), 1e-5)
+
+
+def test_conjugate_gradients_may_find_the_way_for_an_exact_factor(monkeypatch):
+    arguments = {"formula": "s ~ x + (1 | patient) + (1 | doctor)", "data": wards(), "family": "binomial"}
+    plain = bigglmm.fit(**arguments, method="laplace")
+    monkeypatch.setattr(limits, "DIRECT_WORK", 0)
+    monkeypatch.setattr(limits, "DEAR_WORK", 0)
+    cheap = watch(monkeypatch, laplace, "_cheaper")
+    assert_same_effects(bigglmm.fit(**arguments, method="laplace"), plain)
+    assert cheap[0].system.is_iterative

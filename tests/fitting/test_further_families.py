@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import optimize, stats
 from scipy.stats import chi2
 
 import bigglmm
@@ -213,9 +214,65 @@ def test_without_overdispersion_the_plain_family_is_on_a_flagged_boundary():
         assert (
             fit.converged and fit.variance.boundary[0] and fit.variance.estimate[0] == value and noted(fit, "boundary")
         )
+        assert noted(fit, f"are {plain}.".replace("poi", "Poi"))
         np.testing.assert_allclose([*fit.params, *fit.bse, fit.llf], [*other.params, *other.bse, other.llf], atol=1e-6)
     fit = bigglmm.fit("y ~ x", rows.assign(y=rows.y % 2, n=1), family="beta_binomial", trials="n")
     assert noted(fit, "precision") and np.isnan(fit.variance.se[0])
+
+
+@pytest.mark.parametrize("name", ["negative_binomial", "negative_binomial_1"])
+@pytest.mark.parametrize("term", ["", " + (1 | g)"])
+def test_positive_counts_heavier_than_the_logarithmic_series_end_on_that_limit(name, term):
+    rng, rows = np.random.default_rng(0), laws.drawn("poisson", size=2000)[0]
+    rows["y"] = rng.zipf(2.6, 2000) * (rng.random(2000) > 0.4)
+    with pytest.warns(bigglmm.BigGLMMWarning, match="boundary"):
+        fit = bigglmm.fit(f"y ~ 1{term}", rows, family=name, hurdle="~ 1", method="laplace")
+    assert fit.converged and fit.params["Intercept"] == -np.inf and len(fit.history) < 90
+    if not term:
+        best = optimize.minimize_scalar(lambda p: -stats.logser.logpmf(rows.y[rows.y > 0], p).sum(), bounds=(0.1, 0.99))
+        zeros = stats.bernoulli.logpmf(rows.y == 0, (rows.y == 0).mean()).sum()
+        assert fit.llf == pytest.approx(zeros - best.fun, abs=2e-3)
+        assert fit.predict(rows)["mean"].mean() == pytest.approx(rows.y.mean(), rel=1e-3)
+    assert fit.simulate(pd.concat([rows] * 10)).y.mean() == pytest.approx(fit.predict(rows)["mean"].mean(), rel=0.03)
+
+
+@pytest.mark.parametrize("options", [{"family": "tweedie"}, {"family": "gamma", "link": "log", "hurdle": "~ 1"}])
+def test_amounts_with_heavier_tails_than_the_family_draw_a_warning(options):
+    rng, rows = np.random.default_rng(0), laws.drawn("gamma", "hurdle", 2000, sd=0)[0]
+    assert not noted(bigglmm.fit("y ~ x + f + offset(log(pop))", rows, **options), "Pearson")
+    with pytest.warns(bigglmm.BigGLMMWarning, match="heavier tails.*robust="):
+        bigglmm.fit("y ~ x", rows.assign(y=(rows.y > 0) * rng.lognormal(0, 1.5, 2000)), **options)
+
+
+def test_tweedie_amounts_of_one_size_draw_a_warning():
+    rows = laws.drawn("poisson", sd=0)[0]
+    with pytest.warns(bigglmm.BigGLMMWarning, match="multiples of one size"):
+        bigglmm.fit(laws.fixed_part("poisson"), rows.assign(y=500 * rows.y), family="tweedie")
+
+
+@pytest.mark.parametrize("part", ["zero_inflation", "hurdle"])
+def test_the_zeros_do_not_hide_that_large_counts_are_overdispersed(part):
+    rng, rows = np.random.default_rng(0), laws.drawn("poisson")[0]
+    rows["y"] = rng.poisson(rng.gamma(200, 5, 400)) * (rng.random(400) > 0.3)
+    with pytest.warns(bigglmm.BigGLMMWarning, match="overdispersed"):
+        fit = bigglmm.fit("y ~ x", rows, family="poisson", **{part: "~ 1"})
+    assert fit.dispersion == pytest.approx(6, rel=0.2) and fit.diagnose().dispersion["ratio"] == pytest.approx(
+        fit.dispersion
+    )
+
+
+@pytest.mark.parametrize(("name", "part"), [("poisson", "zero_inflation"), ("beta", None), ("tweedie", None)])
+def test_laplace_warns_where_quadrature_would_move_it(name, part):
+    rows, options = laws.drawn(name, part, 4000, groups=3000, sd=1)
+    fit = bigglmm.fit(laws.fixed_part(name) + " + (1 | g)", rows, **options)
+    exact = fit.refine("quadrature")
+    assert not noted(exact, "Pearson")
+    moves = [
+        *(fit.params - exact.params) / exact.bse,
+        *(fit.variance.estimate - exact.variance.estimate) / exact.variance.se,
+    ]
+    assert noted(fit, "biased, by about", "quadrature") == (np.abs(moves).max() > 1) == (name != "tweedie")
+    assert not noted(fitted(name, part)[0], "biased")
 
 
 def test_a_mixture_whose_approximation_has_a_pole_is_tempered_and_says_so():

@@ -68,8 +68,8 @@ def test_working_quantities(kind):
     (kernel, score, curvature), *more = c.family.partials(c.t, c.w, eta, c.psi, 2)
     assert working.kernel == pytest.approx(kernel.sum()) and (working.weight > 0)[c.t != 0 if more else ...].all()
     np.testing.assert_allclose(working.score, score, rtol=1e-9, atol=1e-9)
-    mean, variance = c.family.moments(c.mu, c.n, c.psi)
-    assert working.pearson == pytest.approx(((c.y - mean) ** 2 / variance).sum())
+    mean, variance = c.family.positive(40).moments(c.mu, c.n, c.psi)
+    assert working.pearson == pytest.approx(((c.y - mean) ** 2 / variance)[c.y != 0 if more else ...].sum())
     assert c.family.is_canonical == (c.family.is_glm and np.allclose(working.weight, -curvature, rtol=1e-9, atol=0))
     if more:
         slope, between, own = working.zeros
@@ -100,7 +100,7 @@ def test_draws_have_the_declared_moments_and_weight(kind):
     mu, n, zeta, eta = (np.full(200_000, own[at]) for own in (one.mu, one.n, one.zeta, eta))
     c = observed(one.family, mu, n, zeta, one.psi, 1)
     working, first = c.family.working(c.t, c.w, eta, c.psi), (mu[:1], n[:1], c.psi)
-    assert working.pearson / len(mu) == pytest.approx(1, abs=0.03)
+    assert working.pearson / c.family.pearson_rows(c.constants, len(mu)) == pytest.approx(1, abs=0.03)
     weight = working.weight[0] if c.family.is_glm else -c.family.derivatives(c.t, c.w, eta, c.psi, 2)[2].mean()
     assert (working.score**2).mean() == pytest.approx(weight, rel=0.03)
     family, level = c.family.on(None, zeta[:1]), np.sort(c.y)[150_000]

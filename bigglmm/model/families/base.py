@@ -172,6 +172,11 @@ class Family(ABC):
         return not self.is_glm
 
     @property
+    def has_scale(self) -> bool:
+        """Whether its first parameter is the factor of a GLM's variance, whether or not it is a shape."""
+        return self.has_dispersion
+
+    @property
     def separates(self) -> bool:
         """Whether a coefficient on its way to infinity is to be refused."""
         return self.has_zeros
@@ -265,9 +270,25 @@ class Family(ABC):
         """Coordinates of psi to start from, given the mean response, and Pearson's dispersion about it at the usual."""
         return None
 
+    def pearson_rows(self, constants: Floats, rows: float) -> float:
+        """How many of the rows Pearson's statistic is over."""
+        return rows
+
+    def positive(self, n: int) -> Family:
+        """That of the rows which Pearson's statistic is over, for so many."""
+        return self
+
+    def escapes(self, psi: Floats) -> list[tuple[Floats, float]]:
+        """If psi may be on its way to a limit in step with eta: further values, the limit last, with eta's shifts."""
+        return []
+
+    def escapes_truncated(self, psi: Floats) -> list[tuple[Floats, float]]:
+        """The same, for its positive responses alone."""
+        return []
+
     def scale(self, psi: Floats) -> float:
         """The factor of its variance that the reported Pearson dispersion is to estimate, if that is a shape."""
-        return 1.0
+        return float(psi[0]) if self.has_scale and not self.has_dispersion else 1.0
 
     def step(self, n: Floats) -> Floats:
         """The distance between the values of a discrete response."""

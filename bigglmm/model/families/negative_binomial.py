@@ -107,6 +107,12 @@ class NegativeBinomial(Family):
     def log_zero(self, eta: Floats, n: Floats, psi: Floats, order: int) -> Series:
         return super().log_zero(eta, np.ones_like(eta), psi, order)
 
+    def escapes_truncated(self, psi: Floats) -> list[tuple[Floats, float]]:
+        """As the size goes to 0 with mu / size held, they become the logarithmic series."""
+        top = self.parameters[0].upper
+        further = (min(10 * psi[0], top), top) if self.link.is_exponential and 10 < psi[0] < top else ()
+        return [(np.array([own]), math.log(psi[0] / own)) for own in further]
+
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: Floats) -> Floats:
         return rng.poisson(rng.gamma(1 / psi[0], mu * psi[0])).astype(float)
 

@@ -115,14 +115,20 @@ class Tweedie(Family):
             *_POWERS,
             1.5,
             at_ends=(
-                "The amounts are all but multiples of one size; for counts, use a family of counts.",
+                "The amounts are all but multiples of one size, so the likelihood has many peaks in the dispersion, "
+                "and no standard error holds. Fit the number of claims as a count, or hold the power.",
                 "The amounts are all but gamma.",
             ),
+            fails_low=True,
         ),
     )
 
     @property
     def has_zeros(self) -> bool:
+        return True
+
+    @property
+    def has_scale(self) -> bool:
         return True
 
     @property
@@ -176,9 +182,6 @@ class Tweedie(Family):
 
     def guess(self, mean: float, pearson: float) -> Floats | None:
         return np.array([np.log(max(pearson, 1e-9 * mean**0.5)), 1.5])
-
-    def scale(self, psi: Floats) -> float:
-        return float(psi[0])
 
     def variance(self, mu: Floats, psi: Floats) -> Floats:
         return psi[0] * mu ** psi[1]

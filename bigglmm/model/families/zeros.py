@@ -18,6 +18,7 @@ from bigglmm.model.families.base import Family, Merge, Observed, Rows, Working, 
 from bigglmm.model.links import LOGIT, Series, compose
 
 _SHARED = ("name", "links", "parameters", "discrete", "means", "contains", "wider")
+_RAREST = 1e-9
 _MISSING = 0.9  # the most of a zero's information that the working weights take as missing
 
 
@@ -54,6 +55,10 @@ class TwoPart(Family):
         return True
 
     @property
+    def has_scale(self) -> bool:
+        return self.base.has_scale
+
+    @property
     def separates(self) -> bool:
         return False
 
@@ -68,7 +73,15 @@ class TwoPart(Family):
         y, _, offset, freq, var, _ = observed
         at = np.flatnonzero(y != 0)
         constants = self.base.rows(Observed(y[at], None, None, select(freq, at), select(var, at))).constants
+        constants = np.append(constants, len(at) if freq is None else freq[at].sum())
         return Rows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
+
+    def pearson_rows(self, constants: Floats, rows: float) -> float:
+        """The positive ones. With the zeros, their own variance would hide any fault in that of large counts."""
+        return float(constants[-1])
+
+    def positive(self, n: int) -> Family:
+        return Hurdle(self.link, self.base, zeta=np.full(n, -np.inf))
 
     @property
     def _zeta(self) -> Floats:
@@ -92,11 +105,13 @@ class TwoPart(Family):
         return self.base.cell_terms(t[at], w[at], select(spread, at), select(count, at), psi)
 
     def constant(self, constants: Floats, psi: Floats) -> Floats:
-        return self.base.constant(constants, psi)
+        return self.base.constant(constants[:-1], psi)
 
     def _pearson(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None) -> float:
-        mean, variance = self.moments(self.link.inverse(eta), n := w / self.copies(w), psi)
-        return float((((t - w * mean) ** 2 / w + (0 if spread is None else spread)) / (n * variance + 1e-300)).sum())
+        at = np.flatnonzero(t != 0)
+        t, w, n, within = t[at], w[at], (w / self.copies(w))[at], 0 if spread is None else spread[at]
+        mean, variance = self.positive(len(at)).moments(self.link.inverse(eta[at]), n, psi)
+        return float((((t - w * mean) ** 2 / w + within) / (n * variance)).sum())
 
     @abstractmethod
     def _factor(self, mu: Floats, psi: Floats) -> Floats:
@@ -107,7 +122,8 @@ class TwoPart(Family):
 
     def moments(self, mu: Floats, n: Floats, psi: Floats) -> tuple[Floats, Floats]:
         f = self._factor(mu, psi)
-        return f * mu, f * (self.base.moments(mu, n, psi)[1] + (1 - f) * mu * mu)
+        own = f * self.base.moments(mu, n, psi)[1]
+        return f * mu, np.maximum(own + f * (1 - f) * mu * mu, 1e-12 * own)  # it cancels where every count is 1
 
     def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
         f, (mean, variance), own = self._factor(mu, psi), self.moments(mu, n, psi), self.base.moments(mu, n, psi)[1]
@@ -255,6 +271,16 @@ class Hurdle(TwoPart):
     def _factor(self, mu: Floats, psi: Floats) -> Floats:
         return LOGIT.inverse(-self._zeta) / self._positive(self.link.link(mu), psi)
 
+    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return super().cdf(y, self._resolved(mu, psi), n, psi)
+
+    def _resolved(self, mu: Floats, psi: Floats) -> Floats:
+        """Where hardly any count is positive, their law no longer moves with mu, and the plain cdf would round to 1."""
+        return mu * np.maximum(_RAREST / self._positive(self.link.link(mu), psi), 1)
+
+    def escapes(self, psi: Floats) -> list[tuple[Floats, float]]:
+        return self.base.escapes_truncated(psi)
+
     def expectation(self, eta: Floats, psi: Floats, order: int) -> Series:
         if not self.discrete:
             return self.link.mean(eta, order)
@@ -269,11 +295,12 @@ class Hurdle(TwoPart):
         y, passed = self.base.draw(rng, mu, n, psi), rng.logistic(size=len(mu)) > self._zeta
         if self.discrete:  # a zero is drawn again by inversion, as rejection might never end
             at = np.flatnonzero(passed & (y == 0))
-            level = 1 - rng.random(len(at)) * self._positive(self.link.link(mu[at]), psi)
+            mu = self._resolved(mu[at], psi)
+            level = 1 - rng.random(len(at)) * self._positive(self.link.link(mu), psi)
             low, high = np.zeros(len(at)), np.full(len(at), 2.0**40)
             while len(left := np.flatnonzero(high > low + 1)):
                 middle = np.minimum(2 * low[left] + 1, (low[left] + high[left]) // 2)
-                reached = ~(self.base.cdf(middle, mu[at[left]], n[at[left]], psi) < level[left])
+                reached = ~(self.base.cdf(middle, mu[left], n[at[left]], psi) < level[left])
                 high[left[reached]], low[left[~reached]] = middle[reached], middle[~reached]
             y[at] = high
         return y * passed
