@@ -14,12 +14,14 @@ from bigglmm.design.variables import Roles
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.fitting import specification
+from bigglmm.fitting.nodes import ladder
 from bigglmm.fitting.setup import set_up
 from bigglmm.fitting.sizing import memory_needed
 from bigglmm.graphs.graph import graphs_by_column
 from bigglmm.model.families import make_family
 from bigglmm.model.families.base import Family
 from bigglmm.model.families.zeros import PARTS
+from bigglmm.model.formula.terms import is_one_grouping
 from bigglmm.model.labels import spell
 from bigglmm.runtime import Executor
 from bigglmm.runtime.memory import BASELINE, format_bytes
@@ -141,6 +143,8 @@ def _check_rows(
             specification.method_for(options["method"], roles, family) != "pql",
             bool(options["reml"]),
         )
+        if options["method"] == "quadrature" and is_one_grouping(roles.formula.random):
+            ladder(problem.model, control.nodes)
         assert problem.survey is not None
         model, needed = problem.model, memory_needed(dataset.design, joined, problem.model.wide)[0]
         facts["Coefficients"] = f"{(~model.dropped).sum():,}, and {model.dropped.sum():,} aliased"

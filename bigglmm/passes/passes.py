@@ -17,7 +17,7 @@ from bigglmm.model.families.base import Family
 from bigglmm.passes.carriers import Nesting, carried, find_nesting
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import Coefficients, Layout, View, linear, numbers_of, zeta_of
-from bigglmm.passes.sums import Adder, Entries, Recipe, Sums, Totals
+from bigglmm.passes.sums import Adder, Entries, Recipe, Totals
 from bigglmm.passes.tables import Tables
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import R, Task
@@ -220,14 +220,11 @@ class Passes:
         """The sum of task(chunk, job, coefficients, *args)."""
         return self.rows.chunks.reduce(task, self.job, self.layout.coefficients(x), *args, label="Pass")
 
-    def gram(self, sums: Sums) -> Gram:
-        gram = self.tables.gram(sums)
+    def _moments(self, totals: Totals) -> Moments:
+        gram = self.tables.gram(totals.tables[0])
         if (ridge := self.layout.ridge) is not None:
             gram.corner[-len(ridge) :, -len(ridge) :] += ridge
-        return gram
-
-    def _moments(self, totals: Totals) -> Moments:
-        return Moments(self.tables.score(totals.tables[0]), self.gram(totals.tables[0]), *totals.own.tolist())
+        return Moments(self.tables.score(totals.tables[0]), gram, *totals.own.tolist())
 
     @cached_property
     def _quadratic(self) -> list[tuple[Floats, Floats, Moments]]:

@@ -13,58 +13,32 @@ from functools import cached_property
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import kernel
 from bigglmm.design.chunk import Piece
-from bigglmm.design.collapse import add_by
 from bigglmm.model.families.base import Family
 from bigglmm.model.links import Series
-from bigglmm.passes.layout import Layout
-from bigglmm.passes.sums import Adder
+from bigglmm.passes.layout import Layout, numbers_of
+from bigglmm.passes.sums import Adder, Recipe
+from bigglmm.quadrature import kernels
 
 _SLAB = 2**15  # cells times nodes in one call of the family
 KEPT = 2**21  # the same, up to which the scores at the nodes are kept, and not found again
 
 
-@kernel
-def _by_group(value: Floats, base: Floats, score: Floats, z: Floats, ends: Ints, gains: Floats, sums: Floats) -> None:
-    """Running sums are stored at every cell, as the end of a short group is a branch that cannot be foretold."""
-    for k in range(len(value)):
-        for e in range(len(z)):
-            gain, total = 0.0, 0.0
-            for i in range(len(base)):
-                g, goes_on = np.uint32(ends[i] >> 1), ends[i] & 1
-                gains[k, g] = gain = gain + (value[k, i] - base[i])
-                sums[k, e, g] = total = total + score[k, i] * z[e, i]
-                gain, total = gain if goes_on else 0.0, total if goes_on else 0.0
-
-
-@kernel
-def _add_means(values: Floats, shares: Floats, group: Ints, out: Floats) -> None:
-    for k in range(len(values)):
-        for i in range(len(out)):
-            share = shares[k, np.uint32(group[i])]
-            out[i] += share * values[k, i] if share > 0 else 0.0
-
-
-@kernel
-def _add_scores(scores: Floats, values: Floats, columns: Ints, group: Ints, out: Floats) -> None:
-    for k in range(len(scores)):
-        for i in range(len(group)):
-            if columns[i] >= 0 and np.isfinite(scores[k, i]):
-                out[k, columns[i], group[i]] += scores[k, i] * values[i]
-
-
 @dataclass(frozen=True)
 class Task:
-    """What a pass gives every block. effects: the value and the shift of each of z. nodes: (nodes, effects)."""
+    """What a pass gives every block. effects: the value and the shift of each of z. nodes: (nodes, effects).
+
+    layout, recipe: of the coefficients alone. width: the numbers that a group has at each node.
+    """
 
     key: int
     effects: list[tuple[int, float]]
     L: Floats
     psi: Floats
     nodes: Floats
-    layout: Layout | None = None
-    """Of the coefficients alone, if their information is wanted."""
+    layout: Layout
+    recipe: Recipe
+    width: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +48,6 @@ class Block:
     task: Task
     family: Family
     piece: Piece
-    numbers: Floats
     eta: Floats
     starts: Ints
     tables: Adder
@@ -90,32 +63,31 @@ class Block:
         return ends
 
     @cached_property
+    def _numbers(self) -> Floats:
+        return numbers_of(self.piece.values, self.task.layout.shifted)
+
+    @cached_property
     def _z(self) -> Floats:
         values, ones = self.piece.values, np.ones(len(self.eta))
         return np.array([ones if value < 0 else values[value] - shift for value, shift in self.task.effects])
 
     @cached_property
     def _a(self) -> Floats:
-        return np.einsum("ab,ai->bi", self.task.L, self._z)
+        return self.task.L * self._z if len(self._z) == 1 else self.task.L.T @ self._z
 
     @cached_property
     def _at_mode(self) -> list[Series]:
         return self.family.partials(self.piece.total, self.piece.weight, self.eta, self.task.psi, 3)
 
-    def _sum(self, values: Floats) -> Floats:
-        out = np.zeros((*values.shape[:-1], len(self.starts) - 1))
-        for row, sums in zip(values.reshape(-1, len(self.eta)), out.reshape(-1, out.shape[-1]), strict=True):
-            add_by(self._group, row, sums)
+    def _times(self, matrices: Floats) -> Floats:
+        kernels.add_products(matrices, self._a, self._group, out := np.zeros((matrices.shape[1], len(self.eta))))
         return out
-
-    def _each(self, values: Floats) -> Floats:
-        return values.take(self._group, -1)
 
     def _slabs(self, R: Floats) -> Iterator[tuple[slice, Family, Floats, Floats, Floats]]:
         """Some of the nodes, with the family, t, w and eta of all the cells at each of them in turn."""
         n, nodes, zeta = len(self.eta), self.task.nodes, self.family.zeta
         reach, step, piece, family = (
-            np.einsum("ai,abi->bi", self._a, self._each(R)),
+            self._times(R),
             max(_SLAB // n, 1),
             self.piece,
             self.family,
@@ -139,7 +111,7 @@ class Block:
         for at, functions in found:
             means = means or [np.zeros(len(self.eta)) for _ in functions]
             for values, out in zip(functions, means, strict=True):
-                _add_means(values.reshape(-1, len(out)), shares[at], self._group, out)
+                kernels.add_means(values.reshape(-1, len(out)), shares[at], self._group, out)
         return means
 
     def _scores(self, R: Floats) -> Iterator[tuple[slice, list[Floats]]]:
@@ -150,9 +122,11 @@ class Block:
 
     def curvatures(self) -> tuple[Floats, ...]:
         """At the mode: the kernel, and its second and third derivatives in u."""
-        (value, _, second, third), a = self._at_mode[0], self._a
-        pairs = a[:, None] * a
-        return self._sum(value), self._sum(pairs * second), self._sum(pairs[:, :, None] * (a * third))
+        (value, _, second, third), d = self._at_mode[0], len(self._a)
+        values, seconds, thirds = (np.zeros((*[d] * order, len(self.starts) - 1)) for order in (0, 2, 3))
+        values[0] = value.sum()  # only their sum matters
+        kernels.add_curvatures(self._a, second, third, self._group, seconds, thirds)
+        return values, seconds, thirds
 
     def heights(self, R: Floats) -> tuple[Floats, ...]:
         """At each node: the kernel's gain on the mode, and its slope in b."""
@@ -161,7 +135,7 @@ class Block:
         for at, family, t, w, eta in self._slabs(R):
             found = family.partials(t, w, eta, self.task.psi, 1)
             value, score = (own.reshape(-1, n) for own in found[0])
-            _by_group(value, base, score, self._z, self._ends, gains[at], slopes[at])
+            kernels.by_group(value, base, score, self._z, self._ends, gains[at], slopes[at])
             if K * n <= KEPT:
                 self._kept.append((at, [series[-1] for series in found]))
         if not np.isfinite(gains.sum() + slopes.sum()):  # a node so far out that the density overflows has no weight
@@ -171,35 +145,37 @@ class Block:
 
     def gradients(self, R: Floats, shares: Floats, mode: Floats, S: Floats, v: Floats) -> tuple[Floats, ...]:
         """Adds the score in the coefficients to the tables. Gives that in L which the nodes' moves cause; and the
-        cells' terms with the score in psi. S and v are as in the Laplace likelihood, in u.
+        cells' terms with the score in psi. Both count only as sums over the groups.
+
+        S and v are as in the Laplace likelihood, in u.
         """
         piece, psi, found, a = self.piece, self.task.psi, self._at_mode, self._a
-        image, v = np.einsum("abi,bi->ai", self._each(S), a), self._each(v)
-        h, shift = np.einsum("ai,ai->i", image, a) / 2, np.einsum("ai,ai->i", v, a)
-        moved = [h * series[-1] + shift * series[-2] for series in found[:2]]
+        image, moved = self._times(S), np.zeros((len(found[:2]), len(self.eta)))
+        for series, out in zip(found, moved, strict=False):
+            kernels.add_moves(a, image, v, self._group, series[-2], series[-1], out)
         score, *zeros = map(np.add, self._mean(self._scores(R), shares), moved)
-        self.tables.add(piece.codes, self.numbers, score, score, zeros)
-        pulls = moved[0] * self._each(mode) + found[0][2] * image + found[0][1] * v
-        own = np.zeros((1 + len(psi), len(self.starts) - 1))
+        self.tables.add(piece.codes, self._numbers, score, score, zeros)
+        own, pulls = np.zeros((1 + len(psi), len(self.starts) - 1)), np.zeros(S.shape)
+        kernels.sum_pulls(self._z, image, mode, v, self._group, moved[0], found[0][1], found[0][2], pulls[:, :, 0])
         own[:, 0] = self.family.cell_terms(piece.total, piece.weight, piece.spread, piece.count, psi)
         if len(psi):
             slopes = ((at, [s[0] for s in f.psi_derivatives(t, w, eta, psi)]) for at, f, t, w, eta in self._slabs(R))
             at_mode = self.family.psi_derivatives(piece.total, piece.weight, self.eta, psi)
             for j, (mean, series) in enumerate(zip(self._mean(slopes, shares), at_mode, strict=True), 1):
-                own[j, 0] += mean.sum() + shift @ series[1] + h @ series[2]
-        return self._sum(self._z[:, None] * pulls), own
+                kernels.add_moves(a, image, v, self._group, series[1], series[2], mean)
+                own[j, 0] += mean.sum()
+        return pulls, own
 
     def informations(self, R: Floats, shares: Floats) -> tuple[Floats, ...]:
         """Adds the mean observed information to the tables, and gives the coefficients' score at each node."""
         piece, layout, psi = self.piece, self.task.layout, self.task.psi
-        assert layout is not None
         seconds = ((at, [-s[-1] for s in f.partials(t, w, eta, psi, 2)]) for at, f, t, w, eta in self._slabs(R))
         weight, *zeros = self._mean(seconds, shares)
-        self.tables.add(piece.codes, self.numbers, weight, weight, [*zeros[:1], *zeros])
+        self.tables.add(piece.codes, self._numbers, weight, weight, [*zeros[:1], *zeros])
         out, n = np.zeros((len(shares), layout.size, shares.shape[1])), len(self.eta)
         for place in layout.places:
             columns = place.columns[piece.codes[place.key] if place.key >= 0 else np.zeros(n, int)]
             values = np.ones(n) if place.value < 0 else piece.values[place.value] - place.shift
             for at, scores in self._scores(R):
-                _add_scores(scores[place.side].reshape(-1, n), values, columns, self._group, out[at])
+                kernels.add_scores(scores[place.side].reshape(-1, n), values, columns, self._group, out[at])
         return (out,)

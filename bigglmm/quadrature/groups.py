@@ -15,6 +15,7 @@ from bigglmm.linalg.factor import distinct
 from bigglmm.runtime import Stored
 from bigglmm.system.problem import Problem
 
+_SHARES = 8  # a whole group takes at most one of so many shares of a piece
 _FEW = 256  # groups in several chunks, up to which they are not worth bringing together
 
 
@@ -66,7 +67,7 @@ def _keep(chunk: Chunk, key: int, parted: Ints, wanted: bool, most: int) -> tupl
         return Chunk([]), None
     whole: Segment = in_order(segments, [key])
     starts = run_starts(whole.codes[key].codes(whole.n))
-    return Chunk([select(whole, slice(a, b)) for a, b in pairwise(starts[cuts(starts, most)])]), None
+    return Chunk([select(whole, slice(a, b)) for a, b in pairwise(starts[cuts(starts, (_SHARES - 1) * most)])]), None
 
 
 def _same(chunk: Chunk) -> tuple[Chunk, None]:
@@ -75,7 +76,7 @@ def _same(chunk: Chunk) -> tuple[Chunk, None]:
 
 def arrange(problem: Problem) -> Groups:
     design, sums, chunks = problem.model.design, problem.dataset.sums, problem.rows.chunks
-    key, most = design.parts.random[0].key, piece_rows(len(design.parts.values)) // 2
+    key, most = design.parts.random[0].key, piece_rows(len(design.parts.values)) // _SHARES
     census = chunks.reduce(_census, key, most)
     if moved := len(census.shared) > _FEW:
         chunks = together(chunks.transform(_same, release=False)[0], key, design.size(key), sums.cells, sums.nbytes)

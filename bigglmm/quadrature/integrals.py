@@ -68,9 +68,9 @@ def gradient(ask: Ask, task: Task, rule: Rule, mode: Floats) -> Floats:
     forces = np.einsum("ab,kag->kbg", task.L, slopes) - at.u * at.shares[:, None]
     B = np.einsum("cag,cbg->abg", R, np.einsum("kcg,kb->cbg", forces, rule.nodes)) + np.eye(d)[:, :, None]
     B = np.where(np.triu(np.ones((d, d), bool))[:, :, None], B, B.transpose(1, 0, 2))
-    S = np.einsum("acg,bcg->abg", np.einsum("abg,bcg->acg", R, B), R)
+    S = np.einsum("acg,bcg->abg", np.einsum("abg,bcg->acg", R, B), R, order="C")
     pull = forces.sum(0) + np.einsum("abg,abcg->cg", S, at.third) / 2
-    v = np.einsum("abg,bg->ag", R, np.einsum("abg,ag->bg", R, pull))
+    v = np.einsum("abg,bg->ag", R, np.einsum("abg,ag->bg", R, pull), order="C")
     loadings, own = (sums.sum(-1) for sums in ask(Block.gradients, R, at.shares, mode, S, v))
     own[0] += at.value
     return np.append(own, loadings + np.einsum("kag,kbg->ab", slopes, at.u))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -17,6 +18,7 @@ from bigglmm.linalg.dense import block_diag
 from bigglmm.passes.layout import Coefficients
 from bigglmm.passes.passes import Job, visit
 from bigglmm.passes.sums import Adder, Sums, Totals
+from bigglmm.passes.tables import Tables
 from bigglmm.quadrature import integrals
 from bigglmm.quadrature.block import KEPT, Block, Task
 from bigglmm.quadrature.groups import Groups, cuts, run_starts
@@ -32,26 +34,21 @@ _LEAST, _ENOUGH = 5, 8  # nodes, from which the effects' variances are good enou
 
 def _at_once(task: Task) -> int:
     """The cells, or the groups, whose numbers at every node may be held together."""
-    return max(KEPT // 2 // (len(task.nodes) * (len(task.L) if task.layout is None else task.layout.size)), 1)
-
-
-def _adder(chunk: Chunk, job: Job, task: Task) -> Adder:
-    return Adder(job.scores if task.layout is None else job.full, chunk)
+    return max(KEPT // 2 // (len(task.nodes) * task.width), 1)
 
 
 def _blocks(
     chunk: Chunk, job: Job, x: Coefficients, task: Task, tables: Adder, wanted: Ints | None = None
 ) -> Iterator[tuple[Block, Ints]]:
     """With the codes of their groups. wanted: a run of the chunks' codes, if only those are."""
-    for family, piece, numbers, eta in visit(chunk, job, x, plain=True):
+    for family, piece, _, eta in visit(chunk, job, x, plain=True):
         codes = piece.codes[task.key]
         first, last = (0, len(eta)) if wanted is None else np.searchsorted(codes, [wanted[0], wanted[-1] + 1])
         starts = first + run_starts(codes[first:last])
         for a, b in pairwise(cuts(starts - first, _at_once(task))) if last > first else ():
             own = piece.take(rows := slice(starts[a], starts[b]))
             bound = family.on(own, None if family.zeta is None else family.zeta[rows])
-            parts = np.ascontiguousarray(numbers[:, rows]), eta[rows], starts[a : b + 1] - starts[a]
-            yield Block(task, bound, own, *parts, tables), codes[starts[a:b]]
+            yield Block(task, bound, own, eta[rows], starts[a : b + 1] - starts[a], tables), codes[starts[a:b]]
 
 
 def _gathered(integral: Integral, found: Floats, codes: Ints) -> Any:
@@ -62,7 +59,7 @@ def _gathered(integral: Integral, found: Floats, codes: Ints) -> Any:
 def _whole(
     chunk: Chunk, job: Job, x: Coefficients, task: Task, integral: Integral, rule: Rule, modes: Floats
 ) -> Totals:
-    tables = _adder(chunk, job, task)
+    tables = Adder(task.recipe, chunk)
     own: Any = [] if integral is integrals.moments else np.zeros(1)
     for block, codes in _blocks(chunk, job, x, task, tables):
 
@@ -76,7 +73,7 @@ def _whole(
 def _parted(
     chunk: Chunk, job: Job, x: Coefficients, task: Task, wanted: Ints, stage: Stage, arrays: tuple[Floats, ...]
 ) -> tuple[Sums, list[Floats]]:
-    tables, sums = _adder(chunk, job, task), list[Floats]()
+    tables, sums = Adder(task.recipe, chunk), list[Floats]()
     for block, codes in _blocks(chunk, job, x, task, tables, wanted):
         at = np.searchsorted(wanted, codes)
         found = stage(block, *(array.take(at, -1) for array in arrays))
@@ -113,6 +110,16 @@ class Quadrature(Likelihood):
         own.steers = False
         return own, point if own.nodes == self.nodes else own.ruled(point)
 
+    @cached_property
+    def _scores(self) -> Tables:
+        """Of the coefficients alone."""
+        model = self.model
+        return Tables(replace(model.layout.restricted(model.m + np.arange(model.p)), inner=0, p=model.p), None)
+
+    @cached_property
+    def _full(self) -> Tables:
+        return self.problem.rows.tables(self._scores.layout)
+
     def _loadings(self, v: Floats) -> list[tuple[Floats, dict[int, Floats]]]:
         terms = zip(self.model.structures, self.space.slices, strict=True)
         return [structure.loading(v[at]) for structure, at in terms if isinstance(structure, SparseStructure)]
@@ -122,9 +129,9 @@ class Quadrature(Likelihood):
         L = block_diag(*(own for own, _ in self._loadings(point.v)))
         rule, modes = Rule.of(self.nodes, len(L)), L.T @ point.a[: model.m].reshape(len(L), -1)
         effects = [(place.value, place.shift) for place in model.layout.places[-len(L) :]]
-        wanted = integral is integrals.missing_information
-        layout = model.layout.restricted(model.m + np.arange(model.p)) if wanted else None
-        task = Task(model.design.parts.random[0].key, effects, L, point.psi, rule.nodes, layout)
+        full = integral is integrals.missing_information
+        fixed = self._full.recipe if full else self._scores.recipe, model.p if full else len(L)
+        task = Task(model.design.parts.random[0].key, effects, L, point.psi, rule.nodes, self._scores.layout, *fixed)
         (tables,), own = self.groups.whole.reduce(_whole, job, x, task, integral, rule, modes, label="Quadrature")
         for first in range(0, len(self.groups.codes), _at_once(task)):
             codes = self.groups.codes[first : first + _at_once(task)]
@@ -158,7 +165,7 @@ class Quadrature(Likelihood):
         for (L, slopes), at in zip(self._loadings(point.v), self.space.slices, strict=True):
             block = sums[len(own) :].reshape(d, d)[first : first + len(L), first : (first := first + len(L))]
             theta[at] = [np.vdot(block, slopes[i]) for i in range(len(slopes))]
-        parts = self.passes.scores.score(tables)[self.model.m :], theta, own[1:] * self.space.psi_slopes(point.psi)
+        parts = self._scores.score(tables), theta, own[1:] * self.space.psi_slopes(point.psi)
         return replace(point, height=own[0] + point.height - point.value, gradient=np.concatenate(parts))
 
     def conditional(self, point: LaplacePoint) -> tuple[Floats, Conditional | None]:
@@ -179,4 +186,5 @@ class Quadrature(Likelihood):
 
     def coefficient_hessian(self, point: LaplacePoint) -> Floats:
         (tables,), missing = self._integrate(point, integrals.missing_information)
-        return self.passes.gram(tables).corner - missing.reshape(self.p, self.p)
+        hessian = self._full.gram(tables).corner - missing.reshape(self.p, self.p)
+        return hessian if (ridge := self.model.ridge) is None else hessian + np.pad(ridge, (self.p - len(ridge), 0))

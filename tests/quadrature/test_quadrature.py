@@ -114,7 +114,7 @@ def test_groups_may_be_parted_among_chunks_or_too_large_for_one(part, term, tmp_
     monkeypatch.setattr(grouping, "FULL", 9000)
     agrees()
     monkeypatch.setattr(grouping, "FULL", 2**20)
-    monkeypatch.setattr(groups, "piece_rows", lambda _: 12)
+    monkeypatch.setattr(groups, "piece_rows", lambda _: 48)
     monkeypatch.setattr(block, "KEPT", 0)
     agrees()
     assert parted[0] > 50 and parted[1] == 0 and parted[2] == (rows.g.value_counts() > 6).sum() > 0
@@ -175,3 +175,7 @@ def test_a_biased_fit_names_it_and_is_refined_by_it(tmp_path):
 def test_refusals(term, options, words):
     with refused(*words):
         fitted("poisson", term=term, **options)
+    report = bigglmm.check(
+        f"y ~ x + {term}", laws.drawn("poisson")[0], family="poisson", method="quadrature", **options
+    )
+    assert any(words[0] in problem for problem in report.problems)
