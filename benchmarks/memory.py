@@ -1,4 +1,4 @@
-"""Does the limit hold? python -m benchmarks.memory [narrow wide text] [limits]. Exits with 1 if a peak exceeds it."""
+"""Does the limit hold? python -m benchmarks.memory [narrow wide text families] [limits]. Exits with 1 if not."""
 
 import sys
 
@@ -10,11 +10,14 @@ from benchmarks.common import BIGGLMM, bench_dir, machine, measure
 from bigglmm.runtime.memory import parse_limit
 
 # Covariates, millions of rows, and bytes of text a row. The first two are 4.8 GB as numbers.
-SHAPES = {"narrow": (5, 96, 0), "wide": (200, 3, 0), "text": (5, 3, 500)}
+SHAPES = {"narrow": (5, 96, 0), "wide": (200, 3, 0), "text": (5, 3, 500), "families": (5, 10, 0)}
 DIAGNOSE = """
 import sys, bigglmm
 bigglmm.load(sys.argv[1]).diagnose(data=sys.argv[2], memory_limit=sys.argv[3])
 """
+
+
+MARGINS = DIAGNOSE.replace("diagnose(", 'margins("x0", ')
 
 
 def simulate(name):
@@ -38,6 +41,13 @@ def simulate(name):
 def peaks(name, limit):
     path, (covariates, _, text), out = simulate(name), SHAPES[name], bench_dir() / "memory-fit"
     formula, flag = f"y ~ {' + '.join(f'x{j}' for j in range(covariates))} + (1 | g)", f"--memory-limit={limit}"
+    if name == "families":
+        fit, zeros = [*BIGGLMM, "fit", formula, path, flag, "--out", out], ["--method=laplace", "--hurdle=~ x1"]
+        return {
+            "quadrature": measure([*fit, "--family=poisson", "--method=quadrature"]),
+            "a hurdle": measure([*fit, "--family=poisson", *zeros]),
+            "its margins": measure([sys.executable, "-c", MARGINS, out, path, limit]),
+        }
     keep = "--keep=note" if text else "--keep=g"
     return {
         "fit and report": measure([*BIGGLMM, "fit", formula, path, "--family=poisson", flag, "--out", out]),

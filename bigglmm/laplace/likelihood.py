@@ -168,6 +168,8 @@ class Likelihood:
         tables, sums = self.passes.run(tasks.adjustments, mode, psi, entries, self.temper, self.steers)
         own, shapes = sums[: 1 + len(psi)], sums[1 + len(psi) :]
         c, *crossed = map(self.passes.scores.score, tables)
+        if not (np.isfinite(sums).all() and np.isfinite(c).all()):  # so far out that a higher derivative overflows
+            raise NotPositive
         own = own + family.constant(self._constants, psi)
         shift = solve(block, c)
         rest, directions = c - gram.times(shift), factored.priors.directions(a, mode)
