@@ -10,7 +10,7 @@ import numpy as np
 
 from bigglmm.analysis import tables
 from bigglmm.analysis.grid import column_at
-from bigglmm.arrays import Array, Floats, totals
+from bigglmm.arrays import Array, Bools, Floats, totals
 from bigglmm.design import response
 from bigglmm.design.design import Design, Value
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
@@ -106,6 +106,21 @@ def _value_slope(design: Design, value: Value, name: str, batch: Batch, entries:
     return total
 
 
+def _is_aliased(solution: Solution, name: str, batch: Batch, entries: Entries) -> Bools:
+    """The rows in which a change of this column alone breaks a relation that the fitted columns had."""
+    design, total, size = solution.model.design, np.zeros(batch.n), np.zeros(batch.n)
+    if "aliases" not in solution.details:
+        return np.zeros(batch.n, bool)
+    weights, kept = np.append(solution.details["aliases"], 0), np.flatnonzero(solution.model.positions >= 0)
+    parts = np.abs(weights[kept]) * np.sqrt(np.abs(solution.gram.diagonal[solution.model.positions[kept]]))
+    weights[kept[parts < SPANNED * parts.max(initial=0)]] = 0  # rounding
+    for slot in (slot for slot in design.parts.slots if slot.value >= 0):
+        own = _value_slope(design, design.parts.values[slot.value], name, batch, entries)
+        own = own * weights[slot.columns[entries.keys.get(slot.key, 0)]]
+        total, size = total + own, size + np.abs(own)
+    return np.abs(total) > SPANNED * size
+
+
 def _slope(question: _Question, batch: Batch, copies: Floats, seen: Remarks) -> Floats:
     predictor, name, solution = question.predictor, question.name, question.predictor.solution
     design, x = solution.model.design, np.append(solution.x, 0)
@@ -121,18 +136,8 @@ def _slope(question: _Question, batch: Batch, copies: Floats, seen: Remarks) -> 
             f"In {batch.place}, a term has no finite slope where {batch.show(Column(name), int(bad.argmax()))}. Leave "
             "such rows out with Source(where=)."
         )
-    if "aliases" in solution.details:
-        weights, parts = np.append(solution.details["aliases"], 0), design.parts
-        slots = (slot for slot in parts.slots if slot.value >= 0)
-        moves = [
-            weights[s.columns[entries.keys.get(s.key, 0)]]
-            * _value_slope(design, parts.values[s.value], name, batch, entries)
-            for s in slots
-        ]
-        speeds[:, lost := np.abs(sum(moves)) > SPANNED * sum(map(np.abs, moves)) + np.zeros(batch.n)] = np.nan
-        seen.rows[f"cannot change in {name} alone, as it is aliased with other columns, and so have no slope"] += (
-            lost.sum()
-        )
+    speeds[:, lost := _is_aliased(solution, name, batch, entries)] = np.nan
+    seen.rows[f"cannot change in {name} alone, as it is aliased with others, and so have no slope"] += int(lost.sum())
     u, v = np.where(np.isinf(linear.eta), 0, speeds) * copies
 
     def total(psi: Floats) -> Floats:
@@ -183,11 +188,9 @@ def _levels(solution: Solution, name: object) -> tuple[Array | None, list[Note]]
         if len(levels) > MAX_CONTRASTED or len(levels) * solution.model.coefficient_count > 10 * MAX_CONTRASTED**2:
             raise BigGLMMError(f"{name} has {len(levels):,} levels, too many to predict every row at each. Use means.")
         return levels, notes
-    if design.variables.kinds[name] in ("text", "bool"):
-        if design.variables.kinds[name] == "text":
-            raise BigGLMMError(
-                f"The model has {name} only within conditions, and so knows no levels of it. Add it as a term."
-            )
+    if design.variables.kinds[name] == "text":
+        raise BigGLMMError(f"The model has {name} only within conditions, and so knows none of its levels. Add it.")
+    if design.variables.kinds[name] == "bool":
         return np.array([False, True]), notes
     stepped = [
         factor.name

@@ -44,7 +44,9 @@ def _near_enough(problem: Problem) -> float:
 
 def _cheaper(problem: Problem) -> Problem:
     """The same under conjugate gradients, if its exact factor is so dear that they should find the way."""
-    if not limits.DEAR_WORK < problem.system.work < np.inf or any(s.dense for s in problem.model.structures):
+    structures = problem.model.structures
+    simple = not any(s.dense or any(own.peaks for own in s.parameters) for s in structures)  # they seek no other peaks
+    if len(structures) < 2 or not simple or not limits.DEAR_WORK < problem.system.work < np.inf:
         return problem
     vars(other := replace(problem, exact=False))["passes"] = problem.passes
     return other if other.system.is_iterative else problem

@@ -18,11 +18,8 @@ from bigglmm.system.problem import Problem
 
 ROUGH = 0.3
 """Standard errors from its peak, within which one rule can be judged by the next."""
-_LADDERS = (
-    (5, 8, 12, 17, 25, 41, 65, 109),
-    (3, 5, 9, 13, 19, 29, 43),
-    (3, 5, 7, 10, 14, 19),
-)  # by the effects of a group
+# By the effects of a group.
+_LADDERS = (5, 8, 12, 17, 25, 41, 65, 109), (3, 5, 9, 13, 19, 29, 43), (3, 5, 7, 10, 14, 19)
 _STILL, _STILL_LLF = 2e-3, 2e-4  # standard errors, and the log-likelihood of up to 10,000 groups
 # A move of so many of one group's standard errors changes the information by about as small a share.
 _SLIGHT, _MANY = 1e-3, 10_000
@@ -74,14 +71,18 @@ def doubt(peak: Peak) -> list[Note]:
     return [Note(text, True)]
 
 
+def _rule(peak: Peak) -> Quadrature:
+    assert isinstance(peak.likelihood, Quadrature)
+    return peak.likelihood
+
+
 def _moves(peak: Peak, nodes: int) -> tuple[float, float]:
     """By how much so many nodes would move the estimates, in standard errors, and the log-likelihood."""
-    likelihood, best = peak
-    assert isinstance(likelihood, Quadrature)
-    own, likelihood.nodes = likelihood.nodes, nodes
-    likelihood.resume(best.point)
-    point, inside = likelihood(best.v), likelihood.region.interior(best.v)
-    likelihood.nodes, change = own, (point.gradient - best.point.gradient)[inside]
+    rule, best = _rule(peak), peak.best
+    own, rule.nodes = rule.nodes, nodes
+    rule.resume(best.point)
+    point, inside = rule(best.v), rule.region.interior(best.v)
+    rule.nodes, change = own, (point.gradient - best.point.gradient)[inside]
     information = make_positive(best.point.information[np.ix_(inside, inside)])
     return float(np.sqrt(change @ np.linalg.solve(information, change))), abs(point.value - best.point.value)
 
@@ -89,25 +90,18 @@ def _moves(peak: Peak, nodes: int) -> tuple[float, float]:
 def settle(peak: Peak, journal: Journal) -> tuple[Peak, list[Note]]:
     """From a rough peak of the first rule to that of the last."""
     problem = peak.likelihood.problem
-    given, groups = problem.control.nodes, problem.model.structures[0].size
-    rungs, text, unsure = ladder(problem.model, given), "", False
-    for more in rungs[1:]:
-        step, gain = _moves(peak, more)
-        text = f" With {more}, the estimates would move by {step:.1g} standard errors, and llf by {gain:.1g}."
-        unsure = not step < _MATTERS
+    given, groups, text, unsure = problem.control.nodes, problem.model.structures[0].size, "", False
+    for more in ladder(problem.model, given)[1:]:
+        (step, gain), rule = _moves(peak, more), _rule(peak)
         if given or (step < _STILL and gain < _STILL_LLF * max(groups / 1e4, 1)):
+            text = f" With {more}, the estimates would move by {step:.1g} standard errors, and llf by {gain:.1g}."
+            text += " Raise nodes, or leave it out." * (unsure := not step < _MATTERS)
             break
-        assert isinstance(peak.likelihood, Quadrature)
+        text = f" With {rule.nodes}, the estimates were {step:.1g} standard errors away, and llf {gain:.1g}."
+        text += " The integrals have not settled, and no more are allowed." * (unsure := not step < _MATTERS / 10)
         if step < _SLIGHT * groups**0.5 and groups > _MANY:
-            peak.likelihood.fewer = peak.likelihood.fewer or peak.likelihood.nodes
-        text = f" With {peak.likelihood.nodes}, the estimates were {step:.1g} standard errors away, and llf {gain:.1g}."
-        peak.likelihood.nodes, unsure = more, not step < _MATTERS / 10
-        peak = climb(peak.likelihood, peak.best.v, journal, ROUGH, peak.best.pairs)
+            rule.fewer = rule.fewer or rule.nodes
+        rule.nodes = more
+        peak = climb(rule, peak.best.v, journal, ROUGH, peak.best.pairs)
     peak = climb(peak.likelihood, peak.best.v, journal, pairs=peak.best.pairs)
-    assert isinstance(peak.likelihood, Quadrature)
-    remedy = (
-        " Raise nodes, or leave it out." if given else " The integrals have not settled, and no more nodes are allowed."
-    )
-    return peak, [
-        Note(f"The quadrature has {peak.likelihood.nodes} nodes for each effect.{text}{remedy * unsure}", unsure)
-    ]
+    return peak, [Note(f"The quadrature has {_rule(peak).nodes} nodes for each effect.{text}", unsure)]

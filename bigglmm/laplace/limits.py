@@ -53,6 +53,10 @@ def _with_the_family(
     if not model.has_intercept or space.fixed[space.k :].any() or not (way := model.family.escapes(point.psi)):
         return None
     (ones := np.zeros(len(point.x)))[~model.random] = glm(replace(survey, level=1.0), problem.dataset, 0)[0]
+    before = np.zeros(p) if model.limits is None else model.limits
+    limits = np.where(np.abs(model.to_user @ ones[model.m :])[-p:] > _SMALL, -np.inf, before)
+    if abs(way[-1][1]) < 1 and np.array_equal(limits, before, equal_nan=True):  # it is there, and says so
+        return None
     with suppress(NotPositive):
         for psi, shift in way:
             likelihood.restart(x := best.point.x + shift * ones)
@@ -60,8 +64,6 @@ def _with_the_family(
             if not _gain(point, point := likelihood(z)) > -slack:
                 break
         else:
-            own = np.where(np.abs(model.to_user @ ones[model.m :]) > _SMALL, -np.inf, 0)[-p:]
-            limits = own if model.limits is None else np.where(own == 0, model.limits, own)
             model = replace(model, ridge=np.zeros((p, p)) if model.ridge is None else model.ridge, limits=limits)
             return likelihood.of(replace(problem, model=model), point.x), z
     likelihood.resume(best.point)

@@ -173,11 +173,8 @@ class Quadrature(Likelihood):
         if self.model.m > (size := self.model.structures[0].size) or self.nodes < _LEAST:
             return point.x, None
         codes, means, variances = np.hstack(list(self._integrate(point, integrals.moments).own))
-        x, spread, at = (
-            point.x.copy(),
-            np.full(size, point.v[0]),
-            codes.astype(np.intp),
-        )  # a group may have no rows left
+        x, at = point.x.copy(), codes.astype(np.intp)
+        spread = np.full(size, point.v[0])  # a group may have no rows left
         x[at], spread[at] = means, variances
         return x, Conditional(0, spread)
 

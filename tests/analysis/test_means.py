@@ -125,8 +125,9 @@ def test_what_cannot_be_asked():
 
 
 def test_an_aliased_column_has_no_slope_of_its_own():
-    fit = linear("w ~ x + twice + t + I(2 * t)", ROWS.assign(twice=2 * ROWS.x))
+    fit = linear("w ~ x + twice + t + I(2 * t) + pop", ROWS.assign(twice=2 * ROWS.x))
     for name in ("x", "twice"):
         with pytest.warns(bigglmm.BigGLMMWarning, match="aliased"):
             assert fit.margins(name).isna().all(axis=None)
     assert fit.margins("t").estimate["t"] == pytest.approx(fit.params["t"])
+    assert fit.margins("pop").estimate["pop"] == pytest.approx(fit.params["pop"])

@@ -110,7 +110,7 @@ class NegativeBinomial(Family):
     def escapes_truncated(self, psi: Floats) -> list[tuple[Floats, float]]:
         """As the size goes to 0 with mu / size held, they become the logarithmic series."""
         top = self.parameters[0].upper
-        further = (min(10 * psi[0], top), top) if self.link.is_exponential and 10 < psi[0] < top else ()
+        further = (min(10 * psi[0], top), top) if self.link.is_exponential and psi[0] > 10 else ()
         return [(np.array([own]), math.log(psi[0] / own)) for own in further]
 
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: Floats) -> Floats:
