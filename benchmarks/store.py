@@ -19,7 +19,7 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import s3fs
 
-from benchmarks.common import NSW_COLUMNS, bench_dir, best_of, machine, measure, workload
+from benchmarks.common import NSW_COLUMNS, bench_dir, machine, measure, workload
 
 KEYS = {"key": "dummy-key", "secret": "dummy-secret"}
 
@@ -98,7 +98,8 @@ def main(weed):
         share = proxy.bytes / column_bytes(files)
         print(f"{len(files)} files, {proxy.requests} requests, {proxy.bytes:,} bytes: {share:.2f} times the columns")
         proxy.delay = 0.03
-        disk, store = best_of(4, study.command()), best_of(4, remote)
+        runs = [(measure(study.command()), measure(remote)) for _ in range(6)]  # in turn, as the machine's speed drifts
+        disk, store = (min(own, key=lambda run: run.wall) for own in zip(*runs, strict=True))
     print(f"disk: {disk}\nS3, 30 ms a request: {store}; {store.wall / disk.wall:.2f} times as long")
     return share > 1.3 or store.wall > 2 * disk.wall
 
