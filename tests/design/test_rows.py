@@ -225,8 +225,11 @@ def test_row22_fifty_thousand_levels(term, tmp_path):
     if "C(" in term:
         with refused("50,001", "column="):
             fit.cov_params()
-    with refused("50,", "GB", "memory_limit"):
-        bigglmm.fit("y ~ C(id % 400) + (1 | id)", rows, family="poisson", memory_limit="500MB")
+    formula, options = "y ~ C(id % 400) + (1 | id)", {"family": "poisson", "memory_limit": "500MB"}
+    assert bigglmm.fit(formula, rows, **options).converged  # here the factor joins the sparse part
+    for more, method in (("", "laplace"), (" + (1 | h)", "pql")):
+        with refused("50,", "GB", "memory_limit"):
+            bigglmm.fit(formula + more, rows, method=method, **options)
 
 
 def test_row33_a_formula_is_never_executed(tmp_path):
