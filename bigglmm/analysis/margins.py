@@ -154,8 +154,9 @@ def _slope(question: _Question, batch: Batch, copies: Floats, seen: Remarks) -> 
 def _batches(partition: Partition, question: _Question) -> Iterator[Batch]:
     predictor, reading = question.predictor, (partition, question.types, question.where)
     if question.fitted:
-        return (run for batch, _ in used_rows(*reading, predictor.solution.model) for run in predictor.runs(batch))
-    found = complete_rows(*reading, [*predictor.columns, *filter(None, [question.copies])])
+        found: Iterator[Batch] = (batch for batch, _ in used_rows(*reading, predictor.solution.model))
+    else:
+        found = complete_rows(*reading, [*predictor.columns, *filter(None, [question.copies])])
     return (run for batch in found for run in predictor.runs(batch))
 
 

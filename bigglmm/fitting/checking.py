@@ -77,9 +77,7 @@ def check(formula: str, source: Source, options: dict[str, Any], executor: Execu
     with report._noting():
         control = specification.as_control(options["control"])
     with report._noting():
-        family = make_family(
-            options["family"], options["link"], roles.zeros.argument if roles and roles.zeros else None
-        )
+        family = specification.family_for(roles, options["family"], options["link"])
         control = specification.holding(control, options["family"], family)
         others = [options[name] for name in ("method", "reml", "blocks", "missing", "seed")]
         for one in specification.option_checks(roles, family, *others, control) if roles else ():  # type: ignore[call-arg]

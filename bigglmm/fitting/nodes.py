@@ -9,7 +9,6 @@ from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.climbing import Peak, climb
 from bigglmm.limits import MAX_NODES
 from bigglmm.linalg.dense import make_positive
-from bigglmm.model.formula.terms import is_one_grouping
 from bigglmm.quadrature.groups import arrange
 from bigglmm.quadrature.likelihood import Quadrature
 from bigglmm.system.journal import Journal
@@ -28,7 +27,7 @@ _MATTERS = 0.1  # standard errors
 
 def ladder(model: Model, nodes: int | None) -> list[int]:
     """The rules that may be tried."""
-    effects = sum(structure.width for structure in model.structures)
+    effects = model.width
     if effects > len(MAX_NODES):
         raise BigGLMMError(
             f"Quadrature takes at most {len(MAX_NODES)} effects a group, and this model has {effects}. Remove a slope, "
@@ -52,15 +51,14 @@ def doubt(peak: Peak) -> list[Note]:
     """For a Laplace fit of a family whose error cannot be judged by its weights: what a few nodes say of it."""
     likelihood, best = peak
     model, point, inside = likelihood.model, best.point, likelihood.region.interior(best.v)
-    plain = model.structures and not model.reml and not likelihood.temper and best.converged
-    if not (plain and model.family.informs and is_one_grouping(model.design.roles.formula.random)):
+    plain = not model.reml and not likelihood.temper and best.converged
+    if not (plain and model.family.informs and model.takes_quadrature):
         return []
     groups = model.structures[0].size
     # The error is of the order of an effect's variance given the data, and a standard error of 1 / sqrt(groups).
-    small = point.factored.covariance().diagonal[:groups].mean() * groups**0.5 < 1.5
-    if small or model.m > len(MAX_NODES) * groups or "quadrature" not in model.family.methods:
+    if point.factored.covariance().diagonal[:groups].mean() * groups**0.5 < 1.5:
         return []
-    change = first_rule(likelihood.problem, point.x, 5 if model.m < 3 * groups else 3).ruled(point).gradient[inside]
+    change = first_rule(likelihood.problem, point.x, 5 if model.width < 3 else 3).ruled(point).gradient[inside]
     covariance = np.linalg.inv(make_positive(point.information[np.ix_(inside, inside)]))
     if not (step := np.abs(covariance @ change / np.sqrt(covariance.diagonal())).max(initial=0)) > 1:
         return []

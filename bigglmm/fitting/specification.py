@@ -109,8 +109,8 @@ def make_roles(
     return roles
 
 
-def family_for(roles: Roles, family: object, link: str | None) -> Family:
-    return make_family(family, link, roles.zeros.argument if roles.zeros else None)
+def family_for(roles: Roles | None, family: object, link: str | None) -> Family:
+    return make_family(family, link, roles.zeros.argument if roles and roles.zeros else None)
 
 
 def holding(control: Control, given: object, family: Family) -> Control:

@@ -8,10 +8,8 @@ from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import Note, examples
-from bigglmm.limits import MAX_NODES
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.families.base import Family
-from bigglmm.model.formula.terms import is_one_grouping
 from bigglmm.passes.layout import Coefficients
 from bigglmm.passes.passes import Job, walk
 from bigglmm.system.problem import Problem
@@ -136,18 +134,12 @@ def site_variances(solution: Solution, k: int) -> np.ndarray:
     return block.entries()[solution.gram.sparsity.starts[at]]
 
 
-def _takes_quadrature(solution: Solution) -> bool:
-    model = solution.model
-    few = sum(structure.width for structure in model.structures) <= len(MAX_NODES)
-    return few and "quadrature" in model.family.methods and is_one_grouping(model.design.roles.formula.random)
-
-
 def _tempering(solution: Solution) -> list[Note]:
     if "temper" not in solution.details:
         return []
     remedy = (
         'For the exact likelihood use method="quadrature".'
-        if _takes_quadrature(solution)
+        if solution.model.takes_quadrature
         else "A hurdle has no such doubt."
     )
     text = (
@@ -177,7 +169,7 @@ def _bias(solution: Solution) -> list[Note]:
         strain = float(np.mean(variances * np.minimum(held * variances, 1)))
         exact = "sml" if structure.term.is_iid else "mcemg"
         call = f'fit.refine("{exact}")' if structure.width == 1 and exact in family.methods else None
-        call = " or ".join(filter(None, ['method="quadrature"' * _takes_quadrature(solution), call]))
+        call = " or ".join(filter(None, ['method="quadrature"' * model.takes_quadrature, call]))
         little = f"The levels of {structure.name} hold little information each"
         if solution.method == "pql" and (strain > 0.1 or (np.median(held) < 1 and family.takes_trials)):
             better = " or, better, ".join(filter(None, ['method="laplace"' * family.has_likelihood, call]))

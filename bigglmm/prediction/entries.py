@@ -133,7 +133,7 @@ class Encoder:
         model, design = self.solution.model, self.solution.model.design
         codes, known = self._codes(batch, seen)
         places, parts = model.layout.places, design.parts
-        fixed = len(places) - sum(structure.width for structure in model.structures)
+        fixed = len(places) - model.width
         starts = fixed + np.cumsum([0, *(structure.width for structure in model.structures)])
         places = [*places[:fixed], *(place for k in self.random for place in places[starts[k] : starts[k + 1]])]
         columns, values = np.empty((len(places), batch.n), np.int32), np.empty((len(places), batch.n))

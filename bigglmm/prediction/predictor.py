@@ -140,13 +140,20 @@ class Predictor:
             self._extend(new, rows, columns, values, out, shape)
         return out
 
-    def _tied(self, entries: Entries) -> Floats | None:
+    @cached_property
+    def _with_family(self) -> Floats | None:
+        """The covariance of each of the family's coordinates with x, and a last 0 for no column."""
         solution = self.solution
         if not self.tied or (between := solution.details.get("between")) is None:
             return None
         moves = np.vstack([-solution.factored.joint.F, np.eye(solution.model.p), np.zeros(solution.model.p)])
-        each = (moves @ between[:, solution.space.k :]).T
-        return np.array([[(entries.on_side(side) * x[entries.columns]).sum(0) for x in each] for side in (0, 1)])
+        return (moves @ between[:, solution.space.k :]).T
+
+    def _tied(self, entries: Entries) -> Floats | None:
+        if (each := self._with_family) is None:
+            return None
+        sides = map(entries.on_side, (0, 1))
+        return np.array([[(values * x[entries.columns]).sum(0) for x in each] for values in sides])
 
     def _shape(self, columns: Ints, fixed: int) -> Floats | None:
         own, model = self.solution.conditional, self.solution.model

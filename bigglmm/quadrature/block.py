@@ -86,12 +86,7 @@ class Block:
     def _slabs(self, R: Floats) -> Iterator[tuple[slice, Family, Floats, Floats, Floats]]:
         """Some of the nodes, with the family, t, w and eta of all the cells at each of them in turn."""
         n, nodes, zeta = len(self.eta), self.task.nodes, self.family.zeta
-        reach, step, piece, family = (
-            self._times(R),
-            max(_SLAB // n, 1),
-            self.piece,
-            self.family,
-        )
+        reach, step, piece, family = self._times(R), max(_SLAB // n, 1), self.piece, self.family
         for first in range(0, len(nodes), step):
             own = nodes[at := slice(first, first + step)]
             if len(own) * n != len(piece.total):

@@ -100,7 +100,7 @@ class Quadrature(Likelihood):
 
     @property
     def cost(self) -> float:
-        return self.nodes ** sum(structure.width for structure in self.model.structures) / 3
+        return self.nodes**self.model.width / 3
 
     def of(self, problem: Problem, x: Floats) -> Quadrature:
         return Quadrature(problem, x, self.groups, self.nodes)

@@ -12,7 +12,9 @@ from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.design.design import Design
 from bigglmm.effects import Setting, Structure, make_structure
 from bigglmm.effects.graph import Neighbours
+from bigglmm.limits import MAX_NODES
 from bigglmm.model.families.base import Family
+from bigglmm.model.formula.terms import is_one_grouping
 from bigglmm.passes.layout import Layout, Place
 
 
@@ -118,6 +120,16 @@ class Model:
                 columns = (span.start + e * structure.size + structure.index).astype(np.int32)
                 places.append(Place(random.key, value, float(shift), columns))
         return Layout(places, self.m, self.p, ridge=self.ridge)
+
+    @property
+    def width(self) -> int:
+        """The random effects that a row has."""
+        return sum(structure.width for structure in self.structures)
+
+    @property
+    def takes_quadrature(self) -> bool:
+        grouped = is_one_grouping(self.design.roles.formula.random)
+        return grouped and self.width <= len(MAX_NODES) and "quadrature" in self.family.methods
 
     @property
     def has_intercept(self) -> bool:

@@ -102,6 +102,11 @@ def refuse_unless_counts(y: Floats) -> None:
         refuse(is_fractional(y), y, "which is not a count. Give counts, or use family='quasipoisson' or 'tweedie'")
 
 
+def limit_of_zeros(t: Floats, w: Floats, link: Link) -> Floats:
+    """`Family.limit` for counts and amounts: under the log link, a group of zeros alone has no lowest eta."""
+    return np.where((t == 0) & (w > 0) & (link.name == "log"), -1.0, 0.0)
+
+
 def times(x: Floats, *factors: Floats | None) -> Floats:
     for factor in factors:
         if factor is not None:

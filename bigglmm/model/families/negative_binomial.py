@@ -9,7 +9,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.compiled import kernel
 from bigglmm.model.elementary import exp
-from bigglmm.model.families.base import Family, Merge, Observed, Rows, Sums, refuse_unless_counts, times
+from bigglmm.model.families.base import Family, Merge, Observed, Rows, Sums, limit_of_zeros, refuse_unless_counts, times
 from bigglmm.model.families.poisson import log_factorial
 from bigglmm.model.gammas import remainder
 from bigglmm.model.links import Series, compose
@@ -122,4 +122,4 @@ class NegativeBinomial(Family):
         return np.where(y < 0, 0.0, betaincc(np.maximum(y, 0) + 1, 1 / psi[0], psi[0] * mu / (1 + psi[0] * mu)))
 
     def limit(self, t: Floats, w: Floats) -> Floats:
-        return np.where((t == 0) & (w > 0) & (self.link.name == "log"), -1.0, 0.0)
+        return limit_of_zeros(t, w, self.link)

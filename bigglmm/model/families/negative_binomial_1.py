@@ -6,7 +6,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.model.elementary import exp
-from bigglmm.model.families.base import Family, Merge, Observed, Rows
+from bigglmm.model.families.base import Family, Merge, Observed, Rows, limit_of_zeros
 from bigglmm.model.families.negative_binomial import NegativeBinomial
 from bigglmm.model.gammas import log_rising, remainder
 from bigglmm.model.links import Series, compose
@@ -65,4 +65,4 @@ class NegativeBinomial1(Family):
         return np.where(y < 0, 0.0, betaincc(np.maximum(y, 0) + 1, mu / psi[0], psi[0] / (1 + psi[0])))
 
     def limit(self, t: Floats, w: Floats) -> Floats:
-        return NegativeBinomial(self.link).limit(t, w)
+        return limit_of_zeros(t, w, self.link)

@@ -18,6 +18,7 @@ from bigglmm.model.families.base import (
     Rows,
     Working,
     is_fractional,
+    limit_of_zeros,
     refuse,
     select,
     times,
@@ -130,7 +131,7 @@ class Poisson(Family):
         return np.where(count < 0, 0.0, pdtr(np.maximum(count, 0), mu * n))
 
     def limit(self, t: Floats, w: Floats) -> Floats:
-        return np.where((t == 0) & (w > 0) & (self.link.name == "log"), -1.0, 0.0)
+        return limit_of_zeros(t, w, self.link)
 
 
 class QuasiPoisson(Poisson):

@@ -13,7 +13,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.compiled import inlined, kernel, vector_kernel
 from bigglmm.model.elementary import exp
-from bigglmm.model.families.base import Family, Merge, Observed, Rows, Sums, Working, refuse, times
+from bigglmm.model.families.base import Family, Merge, Observed, Rows, Sums, Working, limit_of_zeros, refuse, times
 from bigglmm.model.gammas import polygammas
 from bigglmm.model.links import Series
 from bigglmm.model.parameters import Bounded, Logarithm, Parameter
@@ -213,4 +213,4 @@ class Tweedie(Family):
         return np.minimum(total, 1)
 
     def limit(self, t: Floats, w: Floats) -> Floats:
-        return np.where((t == 0) & (w > 0), -1.0, 0.0)
+        return limit_of_zeros(t, w, self.link)
