@@ -20,6 +20,7 @@ from bigglmm.errors import BigGLMMError, BigGLMMWarning, Note, suggest
 from bigglmm.fitting.reopening import Origin, check_rows
 from bigglmm.fitting.specification import as_control, check_seed
 from bigglmm.graphs.graph import read_graph
+from bigglmm.inference.curves import curves
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
 from bigglmm.runtime import outputs, store
 from bigglmm.runtime.memory import Limit
@@ -145,6 +146,12 @@ class Fit:
         return _frame(tables.by_column(self._solution.variance, tables.VARIANCE))
 
     @property
+    def edf(self) -> pd.Series:
+        """Each smooth's effective degrees of freedom, with its straight line."""
+        found = curves(self._solution)
+        return _frame({"edf": np.array([own.edf for own in found])}, [own.name for own in found])["edf"]
+
+    @property
     def plan(self) -> pd.DataFrame:
         rows = [{**block, "columns": list(block["columns"])} for block in self._solution.plan]
         return _frame(tables.by_column(rows, ("columns", "rows", "pass")))
@@ -173,12 +180,17 @@ class Fit:
     def wald_test_terms(self, scalar: bool = True) -> WaldTestResults:
         return hypotheses.wald_test_terms(self._solution)
 
-    def ranef(self, name: str | None = None) -> pd.DataFrame:
-        """A term's effects by the user's ids. Their standard errors allow for those of the coefficients."""
-        k = tables.find_term(self._solution, name)
-        estimate, se = self._solution.effects(k)
-        index = tables.level_index(self._solution.model.structures[k])
-        return _frame({"estimate": estimate.T.ravel(), "se": se.T.ravel()}, index)
+    def ranef(self, name: str | None = None, *, total: bool = False, ahead: int = 0) -> pd.DataFrame:
+        """A term's effects by the user's ids. Their standard errors allow for those of the coefficients.
+
+        total: whether to add the main effects of its columns. ahead: the steps of time to forecast.
+        """
+        from bigglmm.analysis import totals
+
+        k = totals.find_term(self._solution, name, total, ahead)
+        labels, estimate, se = totals.effects(self._solution, k, total, ahead)
+        index = tables.level_index(self._solution.model.structures[k], labels)
+        return _frame({"estimate": estimate, "se": se}, index)
 
     def _need_ratios(self, what: str) -> None:
         if not (link := self._solution.model.family.link).multiplicative:
@@ -196,13 +208,18 @@ class Fit:
             }
         return _frame(columns | {"pvalue": table["pvalue"]}, table["name"])
 
-    def risks(self, name: str | None = None, exceed: float = 1, alpha: float = 0.05) -> pd.DataFrame:
-        """Each level's relative risk, the exponential of its effect, and the chance that it exceeds `exceed`."""
+    def risks(
+        self, name: str | None = None, exceed: float = 1, alpha: float = 0.05, *, total: bool = False, ahead: int = 0
+    ) -> pd.DataFrame:
+        """Each level's relative risk, the exponential of `ranef`, and the chance that it exceeds `exceed`."""
+        from bigglmm.analysis import totals
+
         self._need_ratios("Relative risks")
         if not isinstance(exceed, int | float | np.number) or not 0 < exceed < np.inf:
             raise BigGLMMError(f"exceed must be a relative risk above 0, such as 1.2, not {exceed!r}.")
-        k = tables.find_term(self._solution, name)
-        return _frame(tables.risks(self._solution, k, exceed, alpha), self.ranef(name).index)
+        k = totals.find_term(self._solution, name, total, ahead)
+        labels, limits = totals.limits(self._solution, k, total, ahead, alpha)
+        return _frame(tables.risks(*limits, exceed), tables.level_index(self._solution.model.structures[k], labels))
 
     def means(
         self,
@@ -469,4 +486,4 @@ def write(fit: Fit, folder: store.Location, options: store.Options, more: Mappin
         **(more or {}),
         **storage.dump(fit._solution, fit._origin.control),
     }
-    outputs.write_folder(folder, files, options, stale=("report.html", "step.json", "_replaced-*"))
+    outputs.write_folder(folder, files, options, stale=("report.html", "smooths.csv", "step.json", "_replaced-*"))

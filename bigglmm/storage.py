@@ -30,7 +30,7 @@ from bigglmm.system.solution import Conditional, Solution
 from bigglmm.system.soundness import expect
 from bigglmm.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 INDEX, ARRAYS = "fit.json", "arrays.npz"
 _PLAIN = (
     "method",
@@ -97,7 +97,7 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
             "infinite": list(design.infinite.items()),
         },
         "model": {name: getattr(model, name) for name in ("shifts", "dropped", "wide", "to_user", "unit")},
-        "graphs": list({s.term.columns[0]: (s.graph.ids, s.graph.edges) for s in settings if s.graph}.items()),
+        "graphs": list({name: (g.ids, g.edges) for s in settings for name, g in s.graphs.items()}.items()),
         "terms": [{"shifts": s.shifts, "spreads": s.spreads, "centred": s.centred} for s in settings],
         "x": solution.x,
         "v": solution.v,
@@ -110,6 +110,9 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
 
 def _version(solution: Solution, control: Control) -> int:
     """The earliest that can hold the fit, so that it opens in as many releases as it can."""
+    formula = solution.model.design.roles.formula
+    if formula.smooths or any(term.sides or term.name.startswith("iid") for term in formula.random):
+        return 3
     return 2 if solution.model.design.roles.zeros or control.nodes or "nodes" in solution.details else 1
 
 

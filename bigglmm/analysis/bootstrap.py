@@ -77,8 +77,8 @@ def _replicate(seed: list[int], world: _World) -> Floats | None:
     rng, x, model = np.random.default_rng(seed), world.x.copy(), world.model
     with open_executor(False, threads=1) as executor:
         empty = Problem(model, world.dataset, None, world.control, world.method != "pql", seed[1], floor=world.floor)  # type: ignore[arg-type]
-        for structure, span, at in zip(world.truth.structures, model.spans, empty.space.slices, strict=True):
-            x[span] = structure.prior(world.v[at]).draw(rng)
+        for structure, span, at in zip(world.truth.terms, model.spans, empty.space.slices, strict=False):
+            x[span] = structure.prior(world.v[at]).draw(rng)  # the smooths stay at their estimates
         try:
             chunks, constants = _simulate(world, x, empty.space.psi(world.v), rng)
             rows, fixed = Rows(executor.keep(chunks), executor, chunks[0].n), replace(model, structures=(), reml=False)

@@ -200,7 +200,7 @@ def diagnose(
     import pandas as pd
 
     model, family = solution.model, solution.model.family
-    areal = {s.term.columns[0]: s.setting.graph for s in model.structures if s.setting.graph is not None}
+    areal = {name: own for structure in model.terms for name, own in structure.setting.graphs.items()}
     by = by or next(
         iter([*areal, *(s.term.columns[0] for s in model.structures if s.independent)]),
         None,
@@ -211,7 +211,7 @@ def diagnose(
     names = list(dict.fromkeys(filter(None, [by, area])))
     selection, where = open_rows(solution, source, model.design.roles.columns, names)
     arguments = (
-        executor.share(Predictor(solution, tuple(range(len(solution.model.structures))))),
+        executor.share(Predictor(solution, tuple(range(len(solution.model.terms))))),
         selection.types,
         where,
         names,

@@ -21,10 +21,13 @@ from bigglmm.model.dates import DATE
 from bigglmm.model.formula.evaluate import Text, evaluate, evaluate_number
 from bigglmm.model.formula.nodes import Column, Node, columns_of
 from bigglmm.model.formula.terms import Factor
+from bigglmm.passes.layout import Place
 
 
 def fixed_factors(design: Design) -> list[Factor]:
-    return list(dict.fromkeys(f for term in (*design.roles.formula.fixed, *design.roles.zero_terms) for f in term))
+    formula = design.roles.formula
+    terms = *formula.fixed, *design.roles.zero_terms, *(smooth.factors for smooth in formula.smooths)
+    return list(dict.fromkeys(factor for term in terms for factor in term))
 
 
 def find_factor(design: Design, name: object, argument: str) -> Factor:
@@ -114,14 +117,14 @@ class Grid:
             j: codes[node] if node in codes else design.finders[j](evaluate(node, known, {}))
             for j, node in labels.items()
         }
-        keys = design.key_codes(parts.keys[key], own) if key >= 0 else np.zeros(n, np.int32)
+        keys = design.key_codes(parts.keys[key], own, dict(known)) if key >= 0 else np.zeros(n, np.int32)
         values = design.value_of(parts.values[value], known, own) if value >= 0 else np.ones(n)
         return codes, keys, np.where(keys >= 0, values, np.nan)
 
-    def rows(self, slot: Slot, shift: float) -> sparse.csr_matrix:
+    def rows(self, slot: Slot | Place, shift: float, width: int) -> sparse.csr_matrix:
         """A slot's part of the design's mean rows."""
         codes, keys, values = self._entries(slot.key, slot.value)
-        return self._average(codes, values - shift, slot.columns[keys], len(self.design.parts.names))
+        return self._average(codes, values - shift, slot.columns[keys], width)
 
     def share(self, key: int, flags: Array) -> Floats:
         """Of each row's points, those whose code of a key is flagged."""

@@ -72,7 +72,7 @@ def _factors(solution: Solution, linear: Linear, psi: Floats, order: int) -> tup
 def _by_coefficient(solution: Solution, entries: Entries, values: Floats, weights: list[Floats]) -> Floats:
     """The sum of the rows' fixed entries, with a weight for each predictor."""
     model = solution.model
-    number, out = np.append(np.cumsum(~model.random), 0), np.zeros(model.coefficient_count + 1)
+    number, out = np.append(np.cumsum(model.systematic), 0), np.zeros(model.systematic.sum() + 1)
     for s, place in enumerate(entries.places[: entries.fixed]):
         out += totals(number[entries.columns[s]], values[s] * weights[place.side], len(out))
     return out[1:]
@@ -203,10 +203,10 @@ def _levels(solution: Solution, name: object) -> tuple[Array | None, list[Note]]
 
 
 def _variances(solution: Solution, gradients: Floats) -> Floats:
-    model, k, count = solution.model, solution.space.k, solution.model.coefficient_count
+    model, k, count = solution.model, solution.space.k, solution.model.systematic.sum()
     variances = []
     for gradient in gradients:
-        (v := np.zeros((len(solution.x), 1)))[~model.random, 0], own = gradient[:count], gradient[count:]
+        (v := np.zeros((len(solution.x), 1)))[model.systematic, 0], own = gradient[:count], gradient[count:]
         variances.append(float(np.vdot(v, solution.covariance_times(v))))
         if own.any() and "between" in solution.details:
             shared = solution.details["spread"][k:, k:] @ own + 2 * v[model.m :, 0] @ solution.details["between"][:, k:]
@@ -220,7 +220,7 @@ def margins(
     import pandas as pd
 
     (levels, notes), z, roles = _levels(solution, name), tables.quantile(alpha), solution.model.design.roles
-    predictor = Predictor(solution.for_prediction(), tuple(range(len(solution.model.structures))))
+    predictor = Predictor(solution.for_prediction(), tuple(range(len(solution.model.terms))))
     copies = roles.freq_weights if roles.freq_weights in source.open().names([roles.freq_weights or name]) else None
     selection, where = open_rows(
         solution, source, roles.columns if fitted else predictor.columns + [*filter(None, [copies])]

@@ -40,7 +40,7 @@ def _column_means(solution: Solution, origin: Origin, data: object) -> dict[str,
 def _rows(grid: Grid, shifts: Floats, side: int) -> sparse.csr_matrix:
     slots = zip(grid.design.parts.slots, shifts, strict=True)
     none = sparse.csr_matrix((len(grid.codes[grid.kept[0]]), len(grid.design.parts.names)))
-    return sum((grid.rows(slot, shift) for slot, shift in slots if slot.side == side), none)
+    return sum((grid.rows(slot, shift, none.shape[1]) for slot, shift in slots if slot.side == side), none)
 
 
 def _unknowable(solution: Solution, rows: sparse.csr_matrix) -> Bools:
@@ -53,6 +53,8 @@ def _linear(solution: Solution, grid: Grid) -> Linear:
     sides, at = [_rows(grid, model.shifts, side) for side in (0, 1)], np.flatnonzero(model.positions >= 0)
     placing = sparse.csr_matrix((np.ones(len(at)), (at, model.positions[at])), (len(model.positions), len(solution.x)))
     (A, B), step, parts = (rows @ placing for rows in sides), max(_NUMBERS // len(solution.x), 1), []
+    made = {value for value, _ in model.layout.view.made}
+    A = sum((grid.rows(place, 0, len(solution.x)) for place in model.layout.places if place.value in made), A)
     for first in range(0, A.shape[0], step):
         a, b = (rows[first : first + step].toarray().T for rows in (A, B))
         image, other = solution.covariance_times(a), solution.covariance_times(b)
@@ -77,7 +79,7 @@ def _linear(solution: Solution, grid: Grid) -> Linear:
 def _quantiles(solution: Solution, grid: Grid, linear: Linear, alpha: float) -> Floats:
     """The standard errors that each interval spans, as `t_test` would have it."""
     z = np.full(len(linear.eta), tables.quantile(alpha))
-    if "t" not in solution.details:
+    if "t" not in solution.details or solution.model.smooths:
         return z
     R = _rows(grid, 0 * solution.model.shifts, 0)[:, solution.shown]
     usable = np.flatnonzero((linear.variance > 0) & (abs(R) @ ~np.isfinite(solution.params) == 0))

@@ -109,7 +109,7 @@ def _plainly_within(term: Term, others: Sequence[Term]) -> bool:
 
 def _has_its_line(transform: Apply, argument: Node) -> bool:
     """Whether a transform's columns, with a constant, span its argument."""
-    spans = transform.function in ("poly", "scale", "center", "cr") or (
+    spans = transform.function in ("poly", "scale", "center", "cr", "margin") or (
         transform.function == "bs" and transform.option("degree") > 0
     )
     return spans and transform.arguments[0] == argument
@@ -126,7 +126,9 @@ class Spans:
         family = MEASURED if model.family.zeros else model.family
         fixed = sorted({frozenset(term): term for term in terms}.values(), key=len)
         roles = model.design.roles
-        roles = replace(roles, cluster=None, zeros=None, formula=replace(roles.formula, fixed=tuple(fixed), random=()))
+        roles = replace(
+            roles, cluster=None, zeros=None, formula=replace(roles.formula, fixed=tuple(fixed), random=(), smooths=())
+        )
         selection, where = opening.open_columns(source, roles.columns, roles.uses)
         request = scan.request_for(roles, selection, family, where, "drop", None)
         with origin.executor() as executor:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bigglmm.analysis import smooths
 from bigglmm.arrays import Array, Floats
 from bigglmm.effects import Structure
 from bigglmm.errors import BigGLMMError, examples, suggest
@@ -72,10 +73,12 @@ def _named(structures: Sequence[Structure], name: str | None) -> list[int]:
 
 def find_term(solution: Solution, name: str | None) -> int:
     """By its spelling or its column."""
-    structures = solution.model.structures
+    structures = solution.model.terms
     names = [structure.name for structure in structures]
     if not names:
-        raise BigGLMMError("The model has no random term.")
+        raise BigGLMMError(
+            "The model has no random term." + " For a smooth, use plot.smooth." * bool(solution.model.smooths)
+        )
     found = _named(structures, name)
     if len(found) == 1:
         return found[0]
@@ -89,7 +92,7 @@ def find_term(solution: Solution, name: str | None) -> int:
 
 def find_terms(solution: Solution, wanted: object) -> tuple[int, ...]:
     """All for True, none for False, or those that a list names. A column names all of its terms."""
-    structures = solution.model.structures
+    structures = solution.model.terms
     if wanted is None or isinstance(wanted, int | np.bool_ | np.integer):
         return tuple(range(len(structures))) if wanted else ()
     names = [wanted] if isinstance(wanted, str) else list(wanted) if isinstance(wanted, Iterable) else [None]
@@ -118,20 +121,23 @@ def effect_limits(solution: Solution, k: int, alpha: float = 0.05) -> tuple[Floa
     return b, se * scale, df, -stdtrit(df, alpha / 2) * se * scale
 
 
-def risks(solution: Solution, k: int, exceed: float, alpha: float) -> dict[str, Floats]:
+def risks(b: Floats, se: Floats, df: Floats | float, reach: Floats, exceed: float) -> dict[str, Floats]:
+    """From what `effect_limits` gives."""
     from scipy.special import stdtr
 
-    b, se, df, reach = effect_limits(solution, k, alpha)
     with np.errstate(all="ignore"):
         chance = np.where(se > 0, stdtr(df, (b - np.log(exceed)) / se), b > np.log(exceed))
     return {"risk": np.exp(b), "lower": np.exp(b - reach), "upper": np.exp(b + reach), "p_exceed": chance}
 
 
-def level_index(structure: Structure) -> pd.Index:
-    """A term's levels by the user's ids, with a further level for the effects of a term with slopes."""
+def level_index(structure: Structure, labels: Sequence[Array] = ()) -> pd.Index:
+    """A term's levels, or these, by the user's ids, with a further level for the effects of a term with slopes."""
     import pandas as pd
 
-    levels, names = [np.repeat(column, structure.width) for column in structure.labels], [*structure.term.key_columns]
+    levels, names = (
+        [np.repeat(column, structure.width) for column in labels or structure.labels],
+        [*structure.term.key_columns],
+    )
     if structure.term.has_slopes:
         levels, names = [*levels, np.tile(structure.setting.effects, structure.size)], [*names, "effect"]
     return pd.MultiIndex.from_arrays(levels, names=names) if len(names) > 1 else pd.Index(levels[0], name=names[0])
@@ -182,7 +188,7 @@ def _effect_lines(structure: Structure, effect: str, rows: slice, estimates: Flo
 def effects_csv(solution: Solution, threads: int | None) -> bytes:
     tasks = [
         partial(_effect_lines, structure, effect, slice(first, first + _LINES), estimates, errors)
-        for k, structure in enumerate(solution.model.structures)
+        for k, structure in enumerate(solution.model.terms)
         for effect, estimates, errors in zip(structure.setting.effects, *solution.effects(k), strict=True)
         for first in range(0, structure.size, _LINES)
     ]
@@ -196,4 +202,5 @@ def for_people(solution: Solution, threads: int | None) -> dict[str, bytes]:
         "coefficients.csv": as_csv(coefficients(solution)),
         "variance.csv": as_csv(by_column(solution.variance, VARIANCE)),
         "random_effects.csv": effects_csv(solution, threads),
+        **({"smooths.csv": as_csv(smooths.tests(solution))} if solution.model.smooths else {}),
     }

@@ -108,7 +108,7 @@ def fit(a: Namespace) -> int:
         spec = specify(
             a.formula, a.data, **{k: v for k, v in arguments.items() if k not in ("client", "memory_limit", "progress")}
         )
-        check_method(a.refine, spec.roles.formula.random, spec.family, False, spec.control, a.robust is not None)
+        check_method(a.refine, spec.roles.formula.penalised, spec.family, False, spec.control, a.robust is not None)
     result = bigglmm.fit(a.formula, _source(a), checkpoint=a.checkpoint, **arguments)
     result = result if a.refine is None else result.refine(a.refine)
     try:

@@ -11,29 +11,32 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.design.smooths import spline_of
 from bigglmm.design.transforms import State
 from bigglmm.design.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.limits import MAX_COEFFICIENTS, MAX_SLOPES
+from bigglmm.limits import MAX_COEFFICIENTS, MAX_CURVES, MAX_SLOPES
 from bigglmm.model.formula import RandomTerm
 from bigglmm.model.formula.coding import Coding, code_terms
 from bigglmm.model.formula.evaluate import Operand, evaluate_number
 from bigglmm.model.formula.functions import is_basis, suffixes
 from bigglmm.model.formula.nodes import Apply, Column, Node
-from bigglmm.model.formula.terms import Factor, Term, term_name
+from bigglmm.model.formula.terms import Factor, SmoothTerm, Term, term_name
 from bigglmm.model.labels import Finder, spell, spell_one
+from bigglmm.model.splines import Spline
 
 
 class Key(NamedTuple):
-    """The combinations of some labels: all of them, or only those observed."""
+    """The combinations of some labels: all of them, or only those observed; and of some margins' intervals."""
 
     labels: tuple[int, ...]
     observed: bool = False
+    margins: tuple[Apply, ...] = ()
 
 
 Value = tuple[tuple[Node | int, int], ...]
@@ -59,6 +62,21 @@ class RandomDesign(NamedTuple):
     names: tuple[str, ...]
 
 
+class SmoothDesign(NamedTuple):
+    """margins, by: the values of its covariates, and of the number that multiplies it; -1 for none.
+    values: of its B-splines that are not 0. levels: of the factor that gives each a curve, if any does.
+    lines: the fixed terms that belong to it.
+    """
+
+    term: SmoothTerm
+    key: int
+    margins: tuple[int, ...]
+    by: int
+    values: tuple[int, ...]
+    levels: Array | None
+    lines: tuple[str, ...]
+
+
 @dataclass
 class Parts:
     keys: list[Key] = field(default_factory=list)
@@ -67,9 +85,15 @@ class Parts:
     names: list[str] = field(default_factory=list)
     terms: dict[str, range] = field(default_factory=dict)
     random: list[RandomDesign] = field(default_factory=list)
+    smooths: list[SmoothDesign] = field(default_factory=list)
     saturated: dict[int, str] = field(default_factory=dict)
     """The keys whose every code has a mean of its own, with the term that gives it."""
     cluster: int = -1
+
+    @property
+    def stored(self) -> list[Value]:
+        """The values that chunks hold. The smooths' B-splines come last, and each pass works them out anew."""
+        return self.values[: self.smooths[0].values[0]] if self.smooths else self.values
 
     def key(self, labels: Sequence[int], observed: bool = False) -> int:
         return _enter(self.keys, Key(tuple(labels), observed and len(labels) > 1)) if labels else -1
@@ -117,7 +141,8 @@ class Design:
     @cached_property
     def parts(self) -> Parts:
         parts, formula = Parts(), self.roles.formula
-        self._add_terms(parts, formula.fixed, "")
+        constants = {smooth.name: own for smooth in formula.smooths if (own := self._constant(smooth))}
+        self._add_terms(parts, (*formula.fixed, *constants.values()), "")
         if (zeros := self.roles.zeros) is not None:
             self._add_terms(parts, zeros.terms, zeros.prefix)
         for random in formula.random:
@@ -126,13 +151,45 @@ class Design:
             parts.random.append(RandomDesign(random, key, tuple(map(parts.value, values)), names))
         if self.roles.cluster is not None:
             parts.cluster = parts.key([self.label(Column(self.roles.cluster))])
+        self._add_smooths(parts, constants)
         return parts
+
+    def _varies_by_number(self, smooth: SmoothTerm) -> bool:
+        return smooth.by is not None and not self.variables.is_categorical(smooth.by)
+
+    def _constant(self, smooth: SmoothTerm) -> Term:
+        """A varying coefficient is not centred, so it brings its number's main effect, unless the formula has it."""
+        formula, by = self.roles.formula, smooth.by
+        if by is None or not self._varies_by_number(smooth) or (by,) in formula.fixed:
+            return ()
+        return (by,) if smooth is next(other for other in formula.smooths if other.by == by) else ()
+
+    def _add_smooths(self, parts: Parts, constants: Mapping[str, Term]) -> None:
+        found = []
+        for smooth in self.roles.formula.smooths:
+            by: Value = ((smooth.by.node, 0),) if smooth.by and self._varies_by_number(smooth) else ()
+            margins = tuple(parts.value(((margin, 0),)) for margin in smooth.margins)
+            found.append((smooth, by, margins, parts.value(by)))
+        for smooth, by, margins, number in found:
+            labels = (self.label(smooth.by.node),) if smooth.by and not by else ()
+            key = _enter(parts.keys, Key(labels, False, smooth.margins))
+            if (levels := self.levels[labels[0]] if labels else None) is not None and len(levels) > MAX_CURVES:
+                raise BigGLMMError(
+                    f"{smooth.name} has {len(levels):,} curves, each with its own smoothness, and the limit is "
+                    f"{MAX_CURVES}. Merge levels, or use rw2(t, by=g), whose series share one variance."
+                )
+            values = tuple(parts.value(((smooth.basis, j), *by)) for j in range(len(suffixes(smooth.basis))))
+            lines = tuple(map(term_name, filter(None, (*smooth.lines, constants.get(smooth.name)))))
+            parts.smooths.append(SmoothDesign(smooth, key, margins, number, values, levels, lines))
+
+    def splines(self, margins: Sequence[Apply]) -> list[Spline]:
+        return [spline_of(self.states[margin].learned) for margin in margins]
 
     def label(self, node: Node) -> int:
         return self.variables.labels.index(node)
 
     def shape(self, key: Key) -> tuple[int, ...]:
-        return tuple(len(self.levels[label]) for label in key.labels)
+        return *(len(self.levels[j]) for j in key.labels), *(own.intervals for own in self.splines(key.margins))
 
     def size(self, key: int) -> int:
         if key < 0:
@@ -156,7 +213,13 @@ class Design:
             total = np.where(codes[label] < 0, -1, total * len(self.levels[label]) + codes[label])
         return np.maximum(total, -1)
 
-    def key_codes(self, key: Key, codes: Codes) -> Ints:
+    def key_codes(self, key: Key, codes: Codes, known: dict[Node, Any] | None = None) -> Ints:
+        """known: as in `value`, for a key with margins."""
+        if key.margins:
+            cells = codes[key.labels[0]] if key.labels else np.zeros(1, np.int32)
+            for margin, spline in zip(key.margins, self.splines(key.margins), strict=True):
+                cells = cells * spline.intervals + spline.locate(self.value(((margin, 0),), known or {}, codes))
+            return cells
         if len(key.labels) == 1:
             return codes[key.labels[0]]
         total = self.combine(key, codes)

@@ -16,7 +16,7 @@ from bigglmm.design.design import Design, Key
 from bigglmm.design.reading import Raw
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.formula.evaluate import States, evaluate_number
-from bigglmm.model.formula.nodes import Node
+from bigglmm.model.formula.nodes import Node, stateless_parts
 from bigglmm.model.labels import Finder
 from bigglmm.runtime.executor import Combine, R
 from bigglmm.sources.partitions import batch_rows
@@ -75,14 +75,21 @@ def _counts(segment: Segment) -> Floats:
 
 def over_argument(
     raw: Raw,
-    node: Node,
+    nodes: tuple[Node, ...],
     atoms: tuple[Node, ...],
     states: States,
     f: Callable[[Floats, Floats], R],
     combine: Combine[R],
 ) -> R | None:
-    """f(x, count) over the values x of an expression; None if there are no rows."""
-    parts = (f(evaluate_number(node, _atoms(s, atoms), states), _counts(s)) for s in raw.chunk.segments)
+    """f(x, count) over the values x of an expression, which has a row for each of several; None without rows."""
+    used = {part for node in nodes for part in stateless_parts(node)}
+
+    def values(segment: Segment) -> Floats:
+        known = {atom: own.floats(segment.n) for atom, own in zip(atoms, segment.values, strict=True) if atom in used}
+        found = [evaluate_number(node, known, states) for node in nodes]
+        return found[0] if len(found) == 1 else np.array(found)
+
+    parts = (f(values(segment), _counts(segment)) for segment in raw.chunk.segments)
     return reduce(combine, parts) if raw.chunk.segments else None
 
 
@@ -112,24 +119,23 @@ def _short(raw: Raw, rows: int) -> Raw:
 
 def encode(raw: Raw, design: Design) -> Iterator[tuple[Chunk, Sums]]:
     parts, atoms = design.parts, design.variables.atoms
-    if len(derived := [value for value in parts.values if len(value) > 1 or value[0][0] not in atoms]) > 12:
+    if len(derived := [value for value in parts.stored if len(value) > 1 or value[0][0] not in atoms]) > 12:
         raw = _short(raw, batch_rows(8 * len(derived)))  # a spline makes many numbers of one
     segments, added, plain = list[Segment](), 0, set[int]()
     for segment, labels in _labelled(raw, design.finders):
         if added > FULL:
             yield summarise(Chunk(segments), design)
             segments, added = [], 0
-        codes = _Codes(labels, segment.n)
+        codes, known = _Codes(labels, segment.n), _atoms(segment, atoms) if derived else {}
         keys = [
             plain_codes(labels[key.labels[0]], design.size(k))
-            if len(key.labels) == 1
-            else Packed(narrow(design.key_codes(key, codes), design.size(k)))
+            if len(key.labels) == 1 and not key.margins
+            else Packed(narrow(design.key_codes(key, codes, known), design.size(k)))
             for k, key in enumerate(parts.keys)
         ]
-        known = _atoms(segment, atoms) if derived else {}
         packed = pack_all([design.value(value, known, codes) for value in derived], plain)
         made, plain = dict(zip(derived, packed, strict=True)), unpacked(packed)
-        values = [made.get(value) or segment.values[atoms.index(value[0][0])] for value in parts.values]
+        values = [made.get(value) or segment.values[atoms.index(value[0][0])] for value in parts.stored]
         added += weigh([*made.values()])
         segments.append(Segment(segment.n, keys, values, segment.rest))
     yield summarise(Chunk(segments), design)
@@ -137,7 +143,7 @@ def encode(raw: Raw, design: Design) -> Iterator[tuple[Chunk, Sums]]:
 
 def summarise(chunk: Chunk, design: Design) -> tuple[Chunk, Sums]:
     levels = {key: np.zeros((2, design.size(key))) for key in design.parts.saturated}
-    sums = Sums(chunk.n, chunk.nbytes, 0.0, 0.0, np.zeros((3, len(design.parts.values))), levels)
+    sums = Sums(chunk.n, chunk.nbytes, 0.0, 0.0, np.zeros((3, len(design.parts.stored))), levels)
     nothing = {key: np.zeros(()) for key in levels}
     for segment in chunk.segments:
         t, w = (column.floats(segment.n) for column in segment.rest[:2] if column is not None)

@@ -98,11 +98,16 @@ def _of_rows(reduce: Reduce, shares: Floats, low: float, high: float) -> tuple[F
     return position, (bits ^ (~(bits >> 63) | -(2**63))).view(np.float64)
 
 
+def distinct_values(reduce: Reduce, low: float, high: float) -> Floats | None:
+    """Within the bounds, in order; None if they are more than 2^20."""
+    return None if (table := reduce(partial(_distinct, low, high), _union)) is False else table
+
+
 def quantiles(reduce: Reduce, shares: Floats, low: float, high: float, distinct: bool) -> list[float]:
     """As numpy.quantile, of the values within the bounds. Beyond 2^20 distinct ones, ties count as rows."""
     if not len(shares):
         return []
-    if distinct and (table := reduce(partial(_distinct, low, high), _union)) is not False:
+    if distinct and (table := distinct_values(reduce, low, high)) is not None:
         position = shares * (len(table) - 1)
         values = table[np.concatenate([np.floor(position), np.ceil(position)]).astype(int)]
     else:

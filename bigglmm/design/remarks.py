@@ -30,6 +30,21 @@ def _text_factor(name: str, levels: Array) -> Iterator[Note]:
         yield Note(text, True)
 
 
+def _smooth_notes(design: Design) -> Iterator[Note]:
+    formula = design.roles.formula
+    for smooth, *_, levels, _ in design.parts.smooths:
+        if levels is not None and (by := smooth.by) is not None:
+            plain = (term for term in formula.fixed if all(map(design.variables.is_categorical, term)))
+            fixed = any(factor.node == by.node for term in plain for factor in term)
+            if not fixed and by.node.text not in design.roles.groups:
+                text = f"The curves of {smooth.name} are centred, so the levels' means are not in the model."
+                yield Note(f"{text} Add {by.name} as a term of its own.", True)
+        for margin in smooth.margins:
+            if (learned := design.states[margin].learned)["wraps"]:
+                period = "[{:g}, {:g}]".format(*learned["period"])
+                yield Note(f"Some values of {smooth.name} lie outside its period, {period}, and wrap round.")
+
+
 def column_notes(design: Design, types: Types, packed: Mapping[str, Packing]) -> Iterator[Note]:
     variables = design.variables
     for factor in filter(variables.is_categorical, design.roles.factors):
@@ -39,6 +54,7 @@ def column_notes(design: Design, types: Types, packed: Mapping[str, Packing]) ->
             yield Note(f"{factor.name} is categorical, so it is a factor.")
         elif not factor.categorical and found.dtype == object:
             yield from _text_factor(factor.name, found)
+    yield from _smooth_notes(design)
     places = {name for term in design.roles.formula.random if term.is_geostatistical for name in term.columns}
     for node, found in zip(variables.labels, design.levels, strict=True):
         yield from twins(found, repr(node.text))

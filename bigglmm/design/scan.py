@@ -204,12 +204,12 @@ def _learn(design: Design, raws: Stored, nodes: list[Apply]) -> dict[Apply, tran
     for node in (node for node in nodes if node not in states):
 
         def reduce(
-            f: Callable[[Floats, Floats], R], combine: Combine[R], argument: Node = node.arguments[0]
+            f: Callable[[Floats, Floats], R], combine: Combine[R], own: tuple[Node, ...] = node.arguments
         ) -> R | None:
-            arguments = argument, design.variables.atoms, states, f, combine
+            arguments = own, design.variables.atoms, states, f, combine
             return raws.reduce(encoding.over_argument, *arguments, combine=partial(_skip_none, combine))
 
-        states[node] = transforms.learn(node, reduce)
+        states[node] = transforms.learn(node, reduce, states)
     return states
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.design import smooths
 from bigglmm.design.quantiles import Reduce, quantiles
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula.evaluate import as_number
@@ -24,12 +25,14 @@ class State:
     node: Apply
     learned: dict[str, Any]
 
-    def __call__(self, x: Floats) -> Floats:
-        return _APPLY[self.node.function](x, **self.learned)
+    def __call__(self, *arguments: Floats) -> Floats:
+        return _APPLY[self.node.function](*arguments, **self.learned)
 
-    def slope(self, x: Floats) -> Floats:
-        """The derivative of each column."""
-        if (apply := _APPLY[self.node.function]) in (_b_splines, _natural):
+    def slope(self, x: Floats, *others: Floats, argument: int = 0) -> Floats:
+        """The derivative of each column, in one of the arguments."""
+        if (apply := _APPLY[self.node.function]) is smooths.local:
+            return apply(x, *others, **self.learned, order=1, argument=argument)
+        if apply in (_b_splines, _natural, smooths.centred):
             return apply(x, **self.learned, order=1)
         return apply(x + 1e-60j, **self.learned).imag * 1e60  # a complex step differentiates a polynomial exactly
 
@@ -71,6 +74,8 @@ _APPLY: dict[str, Callable[..., Floats]] = {
     "poly": _polynomials,
     "bs": _b_splines,
     "cr": _natural,
+    "margin": smooths.centred,
+    "smooth": smooths.local,
 }
 
 
@@ -91,13 +96,19 @@ def _column_sums(state: State, x: Floats, count: Floats) -> Floats:
     return state(x) @ count
 
 
-def learn(node: Apply, reduce: Reduce) -> State:
-    """`reduce(f, combine)` combines f(x, count) over all the values of the transform's argument."""
+def learn(node: Apply, reduce: Reduce, states: Mapping[Any, State]) -> State:
+    """`reduce(f, combine)` combines f(x, count) over all the values of the transform's argument, or its arguments.
+    states: of the transforms within it.
+    """
+    if node.function == "smooth":
+        return State(node, smooths.learn_smooth([states[margin].learned for margin in node.arguments], reduce))
     low, high = reduce(_extent, np.minimum) * [1, -1]
     if not np.isfinite([low, high]).all():
         raise BigGLMMError(f"The argument of {node.text} is infinite or undefined in some rows. Correct them.")
     if low == high and node.function != "center":
         raise BigGLMMError(f"{node.text} needs values that vary, but all are {low:g}. Remove the term.")
+    if node.function == "margin":
+        return State(node, smooths.learn_margin(node, reduce, float(low), float(high)))
     if node.function in ("bs", "cr"):
         return _learn_spline(node, reduce, low, high)
     n, first, _ = reduce(partial(_power_sums, (low + high) / 2), np.add)

@@ -33,7 +33,8 @@ class Roles:
     @property
     def factors(self) -> list[Factor]:
         terms = [*self.formula.fixed, *(term for random in self.formula.random for term in random.effects)]
-        return list(dict.fromkeys(factor for term in (*terms, *self.zero_terms) for factor in term))
+        terms += [*self.zero_terms, *(smooth.factors for smooth in self.formula.smooths)]
+        return list(dict.fromkeys(factor for term in terms for factor in term))
 
     @property
     def stateful(self) -> list[Apply]:
@@ -46,11 +47,11 @@ class Roles:
 
     @property
     def times(self) -> set[str]:
-        return {term.columns[0] for term in self.formula.random if term.is_temporal}
+        return {term.columns[0] for term in self.formula.simple if term.is_temporal}
 
     @property
     def uses(self) -> Uses:
-        places = {n for t in self.formula.random if t.is_temporal or t.is_geostatistical for n in t.columns}
+        places = {n for t in self.formula.simple if t.is_temporal or t.is_geostatistical for n in t.columns}
         own = [factor.node for factor in self.factors if not (factor.categorical and isinstance(factor.node, Column))]
         numbers = {*places, *columns_of(*own, self.formula.outcome, self.trials_node, *self.formula.offsets)}
         numbers |= {*filter(None, [self.freq_weights, self.var_weights])}

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bigglmm.arrays import Array, Floats
+from bigglmm.display.panels import Panel, find_levels, thinned
 from bigglmm.effects import Field
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.graphs.polygons import holds_polygons, read_polygons, rings
+from bigglmm.model.formula import RandomTerm
 from bigglmm.model.formula.evaluate import Text
 from bigglmm.model.formula.nodes import Column
 from bigglmm.model.labels import Finder, as_levels, spell
@@ -20,8 +23,12 @@ from bigglmm.system.solution import Solution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import PathCollection
+    from matplotlib.figure import Figure
+
+    Painter = Callable[[Axes, Floats, dict[str, Any]], PathCollection]
 
 _COLOURS = "RdBu_r"
+_MOST_MAPS = 36
 
 
 def _points(geometry: Any, column: str) -> tuple[Array, Floats, Floats]:
@@ -51,58 +58,99 @@ def _surface(solution: Solution, k: int, structure: Field, cells: int = 100) -> 
     return x, y, np.array([structure.extend(theta, (x, np.full(cells, level))).weights @ b for level in y])
 
 
-def draw_map(
-    ax: Axes, solution: Solution, k: int, geometry: object = None, ids: object = None, surface: bool = False
-) -> None:
+def _style(effect: Floats) -> dict[str, Any]:
     from matplotlib import colors
+
+    reach = max(float(np.quantile(np.abs(effect), 0.99)), 1e-6)
+    return {"cmap": _COLOURS, "norm": colors.Normalize(-reach, reach)}
+
+
+def _painter(term: RandomTerm, levels: Array, geometry: object, ids: object) -> Painter:
+    """For a value at each of some levels, which are the areas of a term. The geometry is read once."""
     from matplotlib.collections import PathCollection
     from matplotlib.path import Path
 
+    if hasattr(geometry, "__geo_interface__") or isinstance(geometry, dict) or holds_polygons(geometry):
+        areas, shapes = read_polygons(geometry, ids, spell(levels))
+        at = Finder(levels)(as_levels(areas))
+        paths = [Path.make_compound_path(*(Path(ring, closed=True) for ring in rings(shape))) for shape in shapes]
+    else:
+        found, x, y = _points(geometry, term.columns[0])
+        areas, at, paths = list(spell(found)), Finder(levels)(found), []
+    if (at < 0).all():
+        raise BigGLMMError(
+            f"None of the map's ids ({examples(areas, 3)}) is a level of {term.name} "
+            f"({examples(spell(levels[:4]), 3)}). Name the right ones with ids=."
+        )
+
+    def paint(ax: Axes, effect: Floats, style: dict[str, Any]) -> PathCollection:
+        ax.set_axis_off()
+        ax.set_aspect("equal")
+        if not paths:
+            return _scatter(ax, x[at >= 0], y[at >= 0], effect[at[at >= 0]], style, outlined=len(x) < 1000)
+        few = len(paths) < 3000
+        drawn = PathCollection(paths, edgecolors="0.35", linewidths=0.3 * few, antialiased=few, **style)
+        drawn.set_array(np.ma.masked_where(at < 0, effect[at]))
+        ax.add_collection(drawn, autolim=False)
+        ax.update_datalim(np.concatenate([path.vertices for path in paths]))
+        ax.autoscale_view()
+        return drawn
+
+    return paint
+
+
+def _scale_bar(solution: Solution, drawn: PathCollection, **where: Any) -> None:
+    assert drawn.figure is not None
+    bar, reach = drawn.figure.colorbar(drawn, extend="both", label="effect", **where), drawn.get_clim()[1]
+    if ratio := solution.model.family.link.ratio:
+        ticks = [float(f"{value:.{2 if reach > 0.2 else 4}g}") for value in np.exp(np.linspace(-0.9, 0.9, 5) * reach)]
+        bar.set_ticks(np.log(ticks).tolist(), labels=[f"{value:g}" for value in ticks])
+        bar.set_label(ratio)
+
+
+def draw_map(
+    ax: Axes, solution: Solution, k: int, geometry: object = None, ids: object = None, surface: bool = False
+) -> None:
     structure, effect = solution.model.structures[k], solution.effects(k)[0][0]
-    reach = max(float(np.quantile(np.abs(effect), 0.99)), 1e-6)
-    style: dict[str, Any] = {"cmap": _COLOURS, "norm": colors.Normalize(-reach, reach)}
+    style = _style(effect)
     if isinstance(structure, Field) and geometry is None:
         if surface:
             ax.pcolormesh(*_surface(solution, k, structure), shading="gouraud", **style)
         drawn = _scatter(ax, structure.labels[0], structure.labels[1], effect, style, outlined=True)
-        ax.set(xlabel=plain(structure.term.columns[0]), ylabel=plain(structure.term.columns[1]))
+        ax.set(xlabel=plain(structure.term.columns[0]), ylabel=plain(structure.term.columns[1]), aspect="equal")
     elif geometry is None or len(structure.labels) > 1 or surface:
         raise BigGLMMError(
             f"A map of {structure.name} needs one id a level, and polygons or coordinates for those ids."
         )
     else:
-        if hasattr(geometry, "__geo_interface__") or isinstance(geometry, dict) or holds_polygons(geometry):
-            areas, shapes = read_polygons(geometry, ids, spell(structure.labels[0]))
-            at = Finder(structure.labels[0])(as_levels(areas))
-            paths = [Path.make_compound_path(*(Path(ring, closed=True) for ring in rings(shape))) for shape in shapes]
-            drawn = PathCollection(
-                paths,
-                edgecolors="0.35",
-                linewidths=0.3 * (len(paths) < 3000),
-                antialiased=len(paths) < 3000,
-                **style,
-            )
-            drawn.set_array(np.ma.masked_where(at < 0, effect[at]))
-            ax.add_collection(drawn, autolim=False)
-            ax.update_datalim(np.concatenate([path.vertices for path in paths]))
-            ax.autoscale_view()
-        else:
-            ids, x, y = _points(geometry, structure.term.columns[0])
-            at = Finder(structure.labels[0])(ids)
-            drawn = _scatter(ax, x[at >= 0], y[at >= 0], effect[at[at >= 0]], style, outlined=len(x) < 1000)
-        if (at < 0).all():
-            raise BigGLMMError(
-                f"None of the map's ids ({examples(areas, 3)}) is a level of {structure.name} "
-                f"({examples(spell(structure.labels[0][:4]), 3)}). Name the right ones with ids=."
-            )
-        ax.set_axis_off()
-    ax.set_aspect("equal")
-    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0.05, 0.025, 0.9)), extend="both", label="effect")
-    if ratio := solution.model.family.link.ratio:
-        ticks = [float(f"{value:.{2 if reach > 0.2 else 4}g}") for value in np.exp(np.linspace(-0.9, 0.9, 5) * reach)]
-        bar.set_ticks(np.log(ticks).tolist(), labels=[f"{value:g}" for value in ticks])
-        bar.set_label(ratio)
+        drawn = _painter(structure.term, structure.labels[0], geometry, ids)(ax, effect, style)
+    _scale_bar(solution, drawn, cax=ax.inset_axes((1.03, 0.05, 0.025, 0.9)))
     ax.set_title(plain(structure.name))
+
+
+def draw_periods(
+    place: Axes | Figure, solution: Solution, panel: Panel, at: object, geometry: object, ids: object
+) -> list[Axes]:
+    """A map for each period on one scale, or for those in `at`: in a figure, or one of them in some axes."""
+    from matplotlib.axes import Axes
+
+    if geometry is None:
+        raise BigGLMMError(f"A map of {panel.name} needs polygons or coordinates for its areas. Give them as geometry.")
+    paint, style = _painter(panel.side, panel.series, geometry, ids), _style(panel.estimate)
+    periods = thinned(len(panel.times), _MOST_MAPS) if at is None else find_levels(panel.times, at, "at")
+    if not isinstance(place, Axes):
+        across = int(np.ceil(np.sqrt(len(periods))))
+        down = -(-len(periods) // across)
+        place.set_size_inches(min(4 + 2.8 * across, 14), min(5.5 * down**0.5, 3.2 * down + 2.3))
+        each = [place.add_subplot(down, across, j + 1) for j in range(len(periods))]
+        place.suptitle(plain(panel.name))
+    elif len(each := [place]) != len(periods):
+        raise BigGLMMError(f"ax= holds one map, and {panel.name} has one for each period. Choose one with at=.")
+    for ax, period, word in zip(each, periods, spell(panel.times[periods]), strict=True):
+        drawn = paint(ax, panel.estimate[:, period], style)
+        ax.set_title(plain(f"{panel.name}, {word}" if ax is place else word))
+    _scale_bar(solution, drawn, ax=each, shrink=0.7)
+    return each
 
 
 def _scatter(ax: Axes, x: Floats, y: Floats, values: Floats, style: dict[str, Any], outlined: bool) -> PathCollection:

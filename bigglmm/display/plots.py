@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigglmm.analysis import tables
+from bigglmm.analysis import smooths, tables, totals
 from bigglmm.arrays import Floats
-from bigglmm.display.maps import draw_map, plain
-from bigglmm.effects import Field, Structure
+from bigglmm.display.curves import draw_curves
+from bigglmm.display.maps import draw_map, draw_periods, plain
+from bigglmm.display.panels import find_levels, panel_of, time_side, title
+from bigglmm.effects import Field, Product, Structure
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.labels import spell
 from bigglmm.model.parameters import Z95
+from bigglmm.prediction.entries import coded
 from bigglmm.sites.methods import site_term
 from bigglmm.system.solution import Solution
 
@@ -22,7 +25,7 @@ if TYPE_CHECKING:
 
     from bigglmm.analysis.diagnostics import Diagnostics
 
-KINDS = ("coefficients", "ranef", "convergence", "residuals", "time", "map", "surface", "variogram")
+KINDS = ("coefficients", "ranef", "convergence", "residuals", "time", "map", "surface", "variogram", "smooth")
 
 
 def axes(ax: Axes | None, height: float = 4.2) -> Axes:
@@ -67,7 +70,7 @@ class Plots:
         return getattr(self, kind)(*args, **options)
 
     def _term(self, name: str | None, wanted: str, test: Callable[[Structure], bool]) -> int:
-        structures = self._solution.model.structures
+        structures = self._solution.model.terms
         found = range(len(structures)) if name is None else [tables.find_term(self._solution, name)]
         if (k := next((k for k in found if test(structures[k])), None)) is None:
             raise BigGLMMError(f"This figure needs {wanted}, which {name or 'the model'} does not have.")
@@ -120,35 +123,78 @@ class Plots:
         ax.set(xlabel="normal quantile", ylabel="randomised quantile residual")
         return ax
 
-    def time(self, name: str | None = None, ax: Axes | None = None) -> Axes:
-        """The first 10 series of a term in time."""
-        k = self._term(name, "a term in time", lambda structure: structure.term.is_temporal)
-        structure, (estimate, se) = (
-            self._solution.model.structures[k],
-            (v[0] for v in self._solution.effects(k)),
-        )
-        ax = axes(ax)
-        for series in np.unique(structure.blocks)[:10]:
-            own = structure.blocks == series
-            ax.plot(structure.labels[-1][own], estimate[own], label=plain(spell(structure.labels[0][own][:1])[0]))
-            ax.fill_between(
-                structure.labels[-1][own], (estimate - Z95 * se)[own], (estimate + Z95 * se)[own], alpha=0.2
-            )
-        if len(structure.labels) > 1:
-            ax.legend(title=plain(structure.term.key_columns[0]))
+    def smooth(self, name: str | None = None, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """A smooth's curves or its surface, with its band. name: as in the formula or in `edf`, or its covariate."""
+        curves, z = smooths.find(self._solution, name), tables.quantile(alpha)
+        draw_curves(ax := axes(ax), self._solution, curves, z, f"{100 * (1 - alpha):g}%")
+        return ax
+
+    def time(
+        self,
+        name: str | None = None,
+        ax: Axes | None = None,
+        *,
+        levels: object = None,
+        total: bool = False,
+        ahead: int = 0,
+    ) -> Axes:
+        """The series of a term in time: the first 10, or those of these levels. total, ahead: as in `ranef`."""
+        solution = self._solution
+        totals.check(total, ahead)
+        name = name or (self._interaction() if levels is not None or total else None)
+        k = self._term(name, "a term in time", lambda own: isinstance(own, Product) or own.term.is_temporal)
+        structure, (labels, estimate, se) = solution.model.structures[k], totals.effects(solution, k, total, ahead)
+        j = time_side(structure) if isinstance(structure, Product) else len(labels) - 1
+        ids, series = coded(labels[1 - j] if len(labels) > 1 else np.zeros(len(estimate), int))
+        if levels is not None and len(labels) == 1:
+            raise BigGLMMError(f"{structure.name} has one series, so there are no levels to choose among.")
+        ax, chosen = axes(ax), range(min(len(series), 10)) if levels is None else find_levels(series, levels, "levels")
+        for one in chosen:
+            own = ids == one
+            ax.plot(labels[j][own], estimate[own], label=plain(spell(series[one : one + 1])[0]))
+            ax.fill_between(labels[j][own], (estimate - Z95 * se)[own], (estimate + Z95 * se)[own], alpha=0.2)
+        if len(labels) > 1:
+            ax.legend(title=plain(structure.term.key_columns[1 - j]))
+        if ahead:
+            ax.axvline(structure.labels[j].max(), color="0.5", linewidth=1, linestyle=":")
         ax.set(
-            xlabel=plain(structure.term.columns[0]),
+            xlabel=plain(structure.term.key_columns[j]),
             ylabel="effect, with 95% interval",
-            title=plain(structure.name),
+            title=plain(title(solution, k, total)),
         )
         return ax
 
-    def map(self, geometry: object = None, name: str | None = None, ids: object = None, ax: Axes | None = None) -> Axes:
-        """geometry: GeoJSON, a GeoDataFrame, or a table of id, x and y. A term over coordinates needs none."""
-        terms = self._solution.model.design.roles.formula.random
-        k = site_term(terms) if name is None else None
-        ax = axes(ax, 5.5)
-        draw_map(ax, self._solution, tables.find_term(self._solution, name) if k is None else k, geometry, ids)
+    def _interaction(self) -> str | None:
+        return next((own.name for own in self._solution.model.terms if isinstance(own, Product)), None)
+
+    def map(
+        self,
+        geometry: object = None,
+        name: str | None = None,
+        ids: object = None,
+        ax: Axes | None = None,
+        *,
+        at: object = None,
+        total: bool = False,
+        ahead: int = 0,
+    ) -> Axes | list[Axes]:
+        """geometry: GeoJSON, a GeoDataFrame, or a table of id, x and y. A term over coordinates needs none.
+
+        An interaction gives a list of maps, one for each period or for each in `at`. total, ahead: as in `ranef`.
+        """
+        solution, periodic = self._solution, at is not None or total or ahead
+        totals.check(total, ahead)
+        k = site_term(solution.model.design.roles.formula.random) if name is None and not periodic else None
+        k = tables.find_term(solution, name or self._interaction()) if k is None else k
+        if isinstance(solution.model.structures[k], Product):
+            import matplotlib.pyplot as plt
+
+            panel = panel_of(solution, k, total, ahead)
+            each = draw_periods(ax or plt.figure(layout="constrained"), solution, panel, at, geometry, ids)
+            return each[0] if ax or (at is not None and not np.ndim(at)) else each  # type: ignore[arg-type]
+        if periodic:
+            raise BigGLMMError("at=, total= and ahead= are for the maps of an interaction, as icar(area):rw1(t).")
+        draw_map(ax := axes(ax, 5.5), solution, k, geometry, ids)
         return ax
 
     def surface(self, name: str | None = None, ax: Axes | None = None) -> Axes:

@@ -4,22 +4,31 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from html import escape
 from importlib import resources
+from itertools import groupby
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bigglmm.analysis.tables import effect_limits
 from bigglmm.display import charts, summary
-from bigglmm.display.maps import draw_map
+from bigglmm.display.curves import draw_curves
+from bigglmm.display.maps import draw_map, draw_periods
+from bigglmm.display.panels import panel_of
 from bigglmm.display.plots import main_coefficients, ranked, reaches
-from bigglmm.effects import Field
+from bigglmm.effects import Field, Product
+from bigglmm.inference.curves import Fitted, curves
 from bigglmm.model.labels import spell
 from bigglmm.model.parameters import Z95
 from bigglmm.sites.methods import site_term
 from bigglmm.system.solution import Solution
 from bigglmm.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
@@ -60,7 +69,7 @@ def _figures(solution: Solution) -> Iterator[str]:
         if own:
             names = [solution.names[j] for j in own]
             yield charts.forest(names, solution.params[own], reach[own], f"{name}, with 95% intervals")
-    for k, structure in enumerate(solution.model.structures[:8]):
+    for k, structure in enumerate(solution.model.terms[:8]):
         if structure.term.is_temporal and not structure.blocks.any():
             at = np.unique(np.linspace(0, structure.size - 1, 600).astype(int))
             estimate, se = (values[0][at] for values in solution.effects(k))
@@ -113,14 +122,41 @@ def _extremes(solution: Solution, k: int) -> str:
     return f"<h2>Highest and lowest levels of {escape(structure.name)}</h2>{table.as_html()}"
 
 
-def _map(solution: Solution, k: int, geometry: object, ids: object) -> str:
+def _image(name: str, draw: Callable[[Figure], object], size: tuple[float, float] = (8, 6)) -> str:
     from matplotlib.figure import Figure
 
-    structure, figure, file = solution.model.structures[k], Figure((8, 6), layout="constrained"), io.BytesIO()
-    draw_map(figure.subplots(), solution, k, geometry, ids, surface=geometry is None and structure.size <= 500)
-    figure.savefig(file, format="png", dpi=130, bbox_inches="tight", metadata={"Software": None})
-    image = base64.b64encode(file.getvalue()).decode()
-    return f'<h2>Map</h2><img alt="Map of {escape(structure.name)}" src="data:image/png;base64,{image}">'
+    draw(figure := Figure(size, layout="constrained"))
+    figure.savefig(file := io.BytesIO(), format="png", dpi=130, bbox_inches="tight", metadata={"Software": None})
+    return f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
+
+
+def _curves(solution: Solution, own: list[Fitted]) -> str:
+    return _image(own[0].smooth.name, lambda f: draw_curves(f.subplots(), solution, own, Z95, "95%"), (6.8, 4.2))
+
+
+def _smooths(solution: Solution) -> Iterator[str]:
+    for _, found in groupby(curves(solution), lambda curve: curve.smooth):
+        each = list(found)
+        for own in [each] if len(each[0].smooth.splines) == 1 else ([curve] for curve in each[:8]):
+            yield _curves(solution, own)
+
+
+def _maps(solution: Solution, geometry: object, ids: object) -> Iterator[str]:
+    terms = solution.model.terms
+    products = [k for k, own in enumerate(terms) if isinstance(own, Product)][: 0 if geometry is None else 1]
+    k = site_term([own.term for own in terms])
+    if (
+        k is not None
+        and (geometry is not None or isinstance(terms[k], Field))
+        and not (products and terms[k].term.is_temporal)
+    ):
+        surface = geometry is None and terms[k].size <= 500
+        yield _image(f"Map of {terms[k].name}", lambda f: draw_map(f.subplots(), solution, k, geometry, ids, surface))
+    for panel in (panel_of(solution, j, True, 0) for j in products):
+        yield _image(
+            f"Maps of {panel.name}",
+            partial(draw_periods, solution=solution, panel=panel, at=None, geometry=geometry, ids=ids),
+        )
 
 
 def render(solution: Solution, geometry: object = None, ids: object = None) -> bytes:
@@ -136,8 +172,9 @@ def render(solution: Solution, geometry: object = None, ids: object = None) -> b
         body.append(_extremes(solution, k))
     if figures := "".join(_figures(solution)):
         body.append(f'<h2>Figures</h2><div class="figures">{figures}</div>')
-    if k is not None and (geometry is not None or isinstance(solution.model.structures[k], Field)):
-        body.append(_map(solution, k, geometry, ids))
+    for heading, images in (("Curves", _smooths(solution)), ("Map", _maps(solution, geometry, ids))):
+        if drawn := "".join(images):
+            body.append(f"<h2>{heading}</h2>{drawn}")
     style = resources.files(__package__).joinpath("report.css").read_text()
     page = (
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta http-equiv="Content-Security-Policy" '

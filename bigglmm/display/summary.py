@@ -8,7 +8,7 @@ from html import escape
 
 import numpy as np
 
-from bigglmm.analysis import tables
+from bigglmm.analysis import smooths, tables
 from bigglmm.analysis.comparison import criteria
 from bigglmm.inference.intervals import NORMAL
 from bigglmm.system.solution import Solution
@@ -83,7 +83,7 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
         ("Family", f"{model.family.title}, {model.family.link.name} link"),
         ("Method", method + (", REML" if model.reml else ", ML" if model.structures else "")),
         ("No. Observations", f"{solution.nobs:,.10g}" if solution.nobs < 1e10 else f"{solution.nobs:,.0f}"),
-        *((s.name, f"{s.size:,} levels") for s in model.structures),
+        *((s.name, f"{s.size:,} levels") for s in model.terms),
         ("Plan", f"{details['blocks']}: {blocks} {each} {unit}"),
         ("Converged", f"{'yes' if solution.converged else 'NO'}, after {len(solution.history)} iterations"),
     ]
@@ -126,6 +126,13 @@ def parts(solution: Solution, alpha: float) -> list[Table]:
     footer = f"{hidden:,} more coefficients are in params and coefficients.csv." * bool(hidden)
     ratio = "t" if "t" in solution.details and (solution.details["t"][0] < NORMAL).all() else "z"
     found = [Table("Coefficients", ["", "coef", "std err", ratio, f"P>|{ratio}|", *ends], rows, 1, footer)]
+    if solution.model.smooths:
+        rows = [
+            [name, number(edf, 2), number(df, 2), number(statistic, 2), "" if pvalue != pvalue else f"{pvalue:.3f}"]
+            for name, edf, df, statistic, pvalue in zip(*smooths.tests(solution).values(), strict=True)
+        ]
+        footer = "Each test is of the whole curve, with its straight line, against 0."
+        found.append(Table("Smooths", ["", "edf", "test df", "chi2", "P>chi2"], rows, 1, footer))
     if solution.variance:
         rows = [
             [row["term"], row["parameter"], number(row["estimate"])]

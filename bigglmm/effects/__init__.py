@@ -5,8 +5,10 @@ from __future__ import annotations
 from bigglmm.effects import areal, geostatistical, grouped, temporal
 from bigglmm.effects.base import Setting, Structure
 from bigglmm.effects.geostatistical import Field
+from bigglmm.effects.product import Product
+from bigglmm.effects.smooth import Smooth
 
-__all__ = ["STRUCTURES", "Field", "Setting", "Structure", "make_structure", "register"]
+__all__ = ["STRUCTURES", "Field", "Product", "Setting", "Smooth", "Structure", "make_structure", "register"]
 
 STRUCTURES: dict[str, type[Structure]] = {}
 
@@ -21,5 +23,9 @@ register(geostatistical.Exponential, geostatistical.Matern, geostatistical.Spher
 
 
 def make_structure(setting: Setting) -> Structure:
+    if setting.sides:
+        return Product(setting, *map(make_structure, setting.sides))
+    if setting.splines:
+        return Smooth(setting)
     assert issubclass(setting.term.kind, Structure)
     return setting.term.kind(setting)

@@ -24,6 +24,7 @@ from bigglmm.errors import Note
 from bigglmm.linalg.constrained import Constraints
 from bigglmm.model.formula.terms import Kind, RandomTerm
 from bigglmm.model.parameters import Parameter
+from bigglmm.model.splines import Spline
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class Setting:
 
     levels: for each of the term's key columns, its value at each code. unit: the scale of eta's variance.
     effects, shifts, spreads: the name, centre and scale of each value that varies between groups.
-    centred: whether the effects' mean is left to the intercept.
+    centred: whether the effects' mean is left to the intercept. sides: of an interaction.
+    splines, sums: of a smooth, as `design.smooths` learns them.
     """
 
     term: RandomTerm
@@ -43,6 +45,13 @@ class Setting:
     shifts: Floats = field(default_factory=lambda: np.zeros(1))
     spreads: Floats = field(default_factory=lambda: np.ones(1))
     centred: bool = False
+    sides: tuple[Setting, ...] = ()
+    splines: Sequence[Spline] = ()
+    sums: Floats | None = None
+
+    @property
+    def graphs(self) -> dict[str, Neighbours]:
+        return {own.term.columns[0]: own.graph for own in self.sides or [self] if own.graph is not None}
 
 
 class Extension(NamedTuple):

@@ -69,6 +69,11 @@ class Precision:
                 last = self._last = values, self.pattern.factor(totals(self.at, values, self.pattern.size))
         return last[1]
 
+    def project(self, u: Floats) -> Floats:
+        """Onto the constraints."""
+        held = self.constraints
+        return u if held is None else u - held.rows.T @ (held.rows @ u)
+
     def variances(self, values: Floats) -> Floats:
         own = np.arange(self.n)
         return self.factor(values).inverse[self.pattern.locate(own, own)]
@@ -160,7 +165,7 @@ class SparsePrior(Prior):
             values[pattern.locate(held.pins, held.pins)] += held.stiffness
         factor = pattern.factor(values)
         u = factor.solve(factor.root_times(rng.normal(size=system.n))[:, None])
-        return load(self.L, u if held is None else u - held.rows.T @ (held.rows @ u))[:, 0]
+        return load(self.L, system.project(u))[:, 0]
 
 
 class DensePrior(Prior):
@@ -180,3 +185,20 @@ class DensePrior(Prior):
 
     def draw(self, rng: np.random.Generator) -> Floats:
         return cholesky(self.covariance) @ rng.normal(size=len(self.covariance))
+
+
+class SpectralPrior(Prior):
+    """D = basis diag(variances) basis', which may be singular. slopes: of the variances, a row for each of theta."""
+
+    def __init__(self, basis: Floats, variances: Floats, slopes: Floats) -> None:
+        self.basis, self.variances, self.slopes = basis, variances, slopes
+
+    def times(self, v: Floats) -> Floats:
+        return self.basis @ (self.variances[:, None] * (self.basis.T @ v))
+
+    def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
+        own = self.basis.T @ v
+        return [self.basis[:, at] @ (row[at, None] * own[at]) for row in self.slopes for at in [np.flatnonzero(row)]]
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        return self.basis @ (np.sqrt(self.variances) * rng.normal(size=len(self.variances)))

@@ -141,7 +141,7 @@ def _check_rows(
             specification.method_for(options["method"], roles, family) != "pql",
             bool(options["reml"]),
         )
-        if options["method"] == "quadrature" and is_one_grouping(roles.formula.random):
+        if options["method"] == "quadrature" and is_one_grouping(roles.formula.penalised):
             ladder(problem.model, control.nodes)
         assert problem.survey is not None
         model, needed = problem.model, memory_needed(dataset.design, joined, problem.model.wide)[0]

@@ -221,7 +221,7 @@ def refine_fit(solution: Solution, origin: Origin, method: str, reml: bool | Non
         reml, notes = False, [Note(f"{method} has no REML form, so this fit is by maximum likelihood.", True)]
     check_method(
         method,
-        model.design.roles.formula.random,
+        model.design.roles.formula.penalised,
         model.family,
         bool(reml),
         origin.control,

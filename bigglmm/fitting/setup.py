@@ -83,21 +83,20 @@ def set_up(
     """graphs: already joined to the data. With None, only the fixed part is set up."""
     design = dataset.design
     rows = Rows(dataset.chunks, executor, dataset.sums.cells, list(map(design.size, range(len(design.parts.keys)))))
-    dense = exact and not reml and (bool(design.parts.random) or not family.is_glm)
+    dense = exact and not reml and (bool(design.roles.formula.penalised) or not family.is_glm)
     wide, found = choose_wide(design, dense), None
     if not dense and graphs is not None and ((better := better_wide(design, dataset.sums.cells)) != wide).any():
         found = _surveyed(dataset, family, graphs, rows, better)
     if found is None or found.model.dropped.any():  # which of some aliased columns goes must not hang on the cost
         found = _surveyed(dataset, family, graphs or {}, rows, wide)
     model = replace(found.model, reml=reml)
-    if not len(model.dropped) and not design.parts.random:
+    if not len(model.dropped) and not design.roles.formula.penalised:
         raise BigGLMMError("The formula has no terms. Add an intercept or a covariate.")
     if graphs is None:
         return Problem(model, dataset, rows, control, exact, seed, found)
-    pairs = zip(settings(design, graphs, model.unit), design.parts.random, strict=True)
-    model = replace(
-        model, structures=[make_structure(_refined(s, r.values, dataset, model, control)) for s, r in pairs]
-    )
+    values = [*(random.values for random in design.parts.random), *((smooth.by,) for smooth in design.parts.smooths)]
+    pairs = zip(settings(design, graphs, model.unit), values, strict=True)
+    model = replace(model, structures=[make_structure(_refined(s, own, dataset, model, control)) for s, own in pairs])
     estimated = family.has_dispersion and not any(named(control.fixed, n) for n in (family.name, "family"))
     if estimated and dataset.informative <= (~model.dropped).sum():
         raise BigGLMMError("There are no more rows than coefficients, which leaves no dispersion. Remove terms.")

@@ -122,11 +122,11 @@ def holding(control: Control, given: object, family: Family) -> Control:
 
 def method_for(method: str, roles: Roles, family: Family) -> str:
     """Without a random term, PQL is maximum likelihood, which a family that lacks PQL gets by Newton's method."""
-    return "laplace" if method == "pql" and not family.is_glm and not roles.formula.random else method
+    return "laplace" if method == "pql" and not family.is_glm and not roles.formula.penalised else method
 
 
 def areal_columns(roles: Roles) -> list[str]:
-    return [term.columns[0] for term in roles.formula.random if term.is_areal]
+    return [term.columns[0] for term in roles.formula.simple if term.is_areal]
 
 
 def option_checks(
@@ -162,9 +162,14 @@ def option_checks(
     def choices() -> None:
         if missing not in ("drop", "raise"):
             raise BigGLMMError(f'missing must be "drop" or "raise", not {missing!r}.')
+        if roles.cluster and formula.smooths:
+            raise BigGLMMError(
+                f"robust= needs independent clusters, but the penalty of {formula.smooths[0].name} ties all rows "
+                'together. Use a spline without one, as cr(x, df=5, constraints="center"), or leave robust out.'
+            )
         if reml not in (True, False):
             raise BigGLMMError(f"reml must be True or False, not {reml!r}.")
-        if reml and not formula.random and not family.parameters:
+        if reml and not formula.penalised and not family.parameters:
             raise BigGLMMError("reml=True is for variances, and this model has no random term. Leave it out.")
 
     def estimator() -> None:
@@ -173,7 +178,7 @@ def option_checks(
                 f"Unknown method {method!r}.{suggest(str(method), METHODS)} Choose one of {', '.join(METHODS)}."
             )
         check_method(
-            method_for(method, roles, family), formula.random, family, bool(reml), control, bool(roles.cluster)
+            method_for(method, roles, family), formula.penalised, family, bool(reml), control, bool(roles.cluster)
         )
         if control.nodes is not None and not formula.random:
             raise BigGLMMError("nodes is for quadrature, which needs a random term. Leave it out.")
@@ -182,7 +187,7 @@ def option_checks(
             raise BigGLMMError(f"{unused[0]} is for the Monte Carlo methods, which need a random term. Leave it out.")
 
     def plan() -> None:
-        check_blocks(blocks, list(map(term_name, formula.fixed)), [term.name for term in formula.random])
+        check_blocks(blocks, list(map(term_name, formula.fixed)), [term.name for term in formula.penalised])
 
     return [trials, choices, estimator, plan, lambda: check_seed(seed)]
 
@@ -212,7 +217,7 @@ def specify(
     control = holding(control, family, made)
     for check in option_checks(roles, made, method, reml, blocks, missing, seed, control):
         check()
-    blocks = check_blocks(blocks, list(map(term_name, roles.formula.fixed)), [t.name for t in roles.formula.random])
+    blocks = check_blocks(blocks, list(map(term_name, roles.formula.fixed)), [t.name for t in roles.formula.penalised])
     graphs = graphs_by_column(graph, areal_columns(roles), source)
     return Specification(
         roles, source, made, graphs, method_for(method, roles, made), bool(reml), blocks, missing, int(seed), control

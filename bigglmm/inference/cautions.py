@@ -162,13 +162,14 @@ def _bias(solution: Solution) -> list[Note]:
         "transform",
     ):
         return []
-    for k, structure in enumerate(model.structures):
+    for k, structure in enumerate(model.terms):
         variances = site_variances(solution, k)
         held = solution.gram.diagonal[model.spans[k].start + distinct(structure.index)]
         # The share of a level's precision that its own rows give, times the variance that is left.
         strain = float(np.mean(variances * np.minimum(held * variances, 1)))
         exact = "sml" if structure.term.is_iid else "mcemg"
         call = f'fit.refine("{exact}")' if structure.width == 1 and exact in family.methods else None
+        call = None if structure.term.sides else call
         call = " or ".join(filter(None, ['method="quadrature"' * model.takes_quadrature, call]))
         little = f"The levels of {structure.name} hold little information each"
         if solution.method == "pql" and (strain > 0.1 or (np.median(held) < 1 and family.takes_trials)):

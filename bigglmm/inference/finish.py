@@ -8,7 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.errors import Note
-from bigglmm.inference import cautions, identification, intervals, robust
+from bigglmm.inference import cautions, identification, intervals, ripples, robust
 from bigglmm.inference.last import LastPass
 from bigglmm.inference.means import settle_means
 from bigglmm.system.journal import Journal
@@ -71,5 +71,6 @@ def finish(
     solution = replace(solution, details=solution.details | cautions.understatement(solution, dataset))
     notes = [*cautions.convergence(problem, solution), *notes, *more]
     notes += [Note("The fit resumed from its checkpoint.")] * journal.resumed
+    notes += ripples.too_few_knots(problem, solution, last)
     notes += cautions.about(solution, dataset) + problem.rows.executor.notes
     return replace(solution, notes=list(dict.fromkeys(sorted(notes, key=lambda note: not note.warning))))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Piece
+from bigglmm.model.splines import local_values
 from bigglmm.passes import kernels
 
 
@@ -32,12 +33,47 @@ class Joined(NamedTuple):
     sizes: tuple[int, ...]
 
 
+class Basis(NamedTuple):
+    """How a pass works out a smooth's B-splines, as in `SmoothDesign`. tables: each margin's, by the key's code."""
+
+    key: int
+    margins: tuple[int, ...]
+    by: int
+    values: tuple[int, ...]
+    tables: list[Floats]
+
+
 class View(NamedTuple):
-    """What a pass needs of each row: the distinct centred values, which the kernels call numbers, and keys."""
+    """What a pass needs of each row: keys, and what the kernels call numbers.
+    Those are the distinct centred values, and after them the smooths' B-splines.
+    """
 
     shifted: list[tuple[int, float]]
     keys: set[int]
     joined: Sequence[Joined]
+    bases: Sequence[Basis] = ()
+
+    @property
+    def made(self) -> list[tuple[int, float]]:
+        return [(value, 0.0) for basis in self.bases for value in basis.values]
+
+    def complete(self, codes: Ints, numbers: Floats) -> Floats:
+        """Fills in the B-splines."""
+        first = len(self.shifted)
+        for key, margins, by, values, tables in self.bases:
+            out, first = numbers[first : first + len(values)], first + len(values)
+            each = [out] if len(margins) == 1 else list(np.empty((2, 4, out.shape[1])))
+            for margin, table, own in zip(margins, tables, each, strict=True):
+                local_values(table, codes[key], numbers[self.shifted.index((margin, 0.0))], own)
+            if by >= 0:
+                each[0] *= numbers[self.shifted.index((by, 0.0))]
+            if len(each) > 1:
+                np.multiply(each[0][:, None], each[1], out=out.reshape(4, 4, -1))
+        return numbers
+
+    def numbers(self, piece: Piece) -> Floats:
+        """Of a piece that has all its own values."""
+        return self.complete(piece.codes, numbers_of(piece.values, self.shifted, len(self.made)))
 
 
 class Coefficients(NamedTuple):
@@ -59,6 +95,7 @@ class Layout:
     p: int
     joined: Sequence[Joined] = ()
     ridge: Floats | None = None
+    bases: Sequence[Basis] = ()
 
     @property
     def size(self) -> int:
@@ -66,20 +103,24 @@ class Layout:
 
     @property
     def shifted(self) -> list[tuple[int, float]]:
-        return list(dict.fromkeys((place.value, place.shift) for place in self.places if place.value >= 0))
+        made = {-1}.union(*(basis.values for basis in self.bases))
+        pairs = [(place.value, place.shift) for place in self.places]
+        pairs += [(value, 0.0) for basis in self.bases for value in (*basis.margins, basis.by)]
+        return list(dict.fromkeys(pair for pair in pairs if pair[0] not in made))
 
     @property
     def view(self) -> View:
-        return View(
-            self.shifted, {place.key for place in self.places}.union(*(j.members for j in self.joined)), self.joined
+        keys = {place.key for place in self.places}.union(
+            *(j.members for j in self.joined), (b.key for b in self.bases)
         )
+        return View(self.shifted, keys, self.joined, self.bases)
 
     def is_inner(self, place: Place) -> bool:
         """Whether any of its columns is."""
         return bool(self.inner and ((place.columns >= 0) & (place.columns < self.inner)).any())
 
     def numbered(self) -> list[int]:
-        position = {pair: i for i, pair in enumerate(self.shifted)}
+        position = {pair: i for i, pair in enumerate(self.shifted + self.view.made)}
         return [position.get((place.value, place.shift), -1) for place in self.places]
 
     @cached_property
@@ -114,15 +155,14 @@ class Layout:
         matrix = np.zeros((codes.shape[1], stop - start))
         for place in self.places:
             columns = place.columns[codes[place.key] if place.key >= 0 else np.zeros(len(matrix), int)]
-            rows = np.flatnonzero((columns >= start) & (columns < stop))
-            matrix[rows, columns[rows] - start] = 1 if place.value < 0 else values[place.value, rows] - place.shift
+            if len(rows := np.flatnonzero((columns >= start) & (columns < stop))):
+                matrix[rows, columns[rows] - start] = 1 if place.value < 0 else values[place.value, rows] - place.shift
         return matrix
 
 
-def numbers_of(values: Floats, shifted: Iterable[tuple[int, float]]) -> Floats:
-    shifted = list(shifted)
-    numbers = np.empty((len(shifted), values.shape[1]))
-    for out, (value, shift) in zip(numbers, shifted, strict=True):
+def numbers_of(values: Floats, shifted: Sequence[tuple[int, float]], spare: int = 0) -> Floats:
+    numbers = np.empty((len(shifted) + spare, values.shape[1]))
+    for out, (value, shift) in zip(numbers, shifted, strict=False):
         np.subtract(values[value], shift, out=out)
     return numbers
 

@@ -16,7 +16,7 @@ from bigglmm.linalg.factor import distinct
 from bigglmm.model.families.base import Family
 from bigglmm.passes.carriers import Nesting, carried, find_nesting
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.layout import Coefficients, Layout, View, linear, numbers_of, zeta_of
+from bigglmm.passes.layout import Coefficients, Layout, View, linear, zeta_of
 from bigglmm.passes.sums import Adder, Entries, Recipe, Totals
 from bigglmm.passes.tables import Tables
 from bigglmm.runtime import Executor, Stored
@@ -41,13 +41,14 @@ def walk(chunk: Chunk, view: View, x: Coefficients, plain: bool = False) -> Iter
     """Each piece with its numbers and its linear predictor. plain: with all its own codes and values."""
     with np.errstate(all="ignore"):  # a trial step may leave the family's range, which its sums then show
         shifted, keys = (None, None) if plain else (view.shifted, view.keys)
-        for piece in chunk.pieces(shifted=shifted, needed=keys, spare=len(view.joined)):
+        spare = len(view.joined), 0 if plain else len(view.made)
+        for piece in chunk.pieces(shifted=shifted, needed=keys, spare=spare):
             for key, members, sizes in view.joined:
                 piece.codes[key] = piece.codes[members[0]]
                 for member, size in zip(members[1:], sizes[1:], strict=True):
                     piece.codes[key] *= size
                     piece.codes[key] += piece.codes[member]
-            numbers = numbers_of(piece.values, view.shifted) if plain else piece.values
+            numbers = view.numbers(piece) if plain else view.complete(piece.codes, piece.values)
             yield piece, numbers, linear(piece, numbers, x)
 
 

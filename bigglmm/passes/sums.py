@@ -43,6 +43,7 @@ class Recipe(NamedTuple):
         h, tables = np.zeros(codes.shape[1]), self.tables[entries.tables]
         kernels.gather(codes, numbers, tables, entries.products, *self[2:4], kernels.room()[0], entries.values, h)
         if len(at := self.block[0]) and entries.values[at].any():
+            numbers = numbers[: self.block[1].max() + 1]
             matrix = np.zeros((len(numbers), len(numbers) + 1))
             matrix[self.block[1], self.block[2]] = entries.values[at]
             h += np.einsum("ij,ij->j", matrix[:, :-1] @ numbers, numbers)
@@ -108,6 +109,7 @@ class Adder:
         kernels.accumulate(codes, numbers, score, weight, more, *self._recipe[:4], *self._room, self._values)
         if self._recipe.block.size:
             at, a, b = self._recipe.block
+            numbers = numbers[: a.max() + 1]
             self._values[at] += np.column_stack([_products(numbers, weight), numbers @ score])[a, b]
 
 

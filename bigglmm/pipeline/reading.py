@@ -168,7 +168,7 @@ def _model(name: str, value: object, base: str, data: Mapping[str, object], limi
         if refine not in METHODS[1:]:
             raise BigGLMMError(f"refine must be one of {', '.join(METHODS[1:])}, not {refine!r}.")
         control: Control = spec.control
-        check_method(refine, spec.roles.formula.random, spec.family, False, control, spec.roles.cluster is not None)
+        check_method(refine, spec.roles.formula.penalised, spec.family, False, control, spec.roles.cluster is not None)
     if not isinstance(report := table.get("report", True), bool):
         raise BigGLMMError(f"report must be true or false, not {report!r}.")
     if (limit := table.get("memory_limit", limit)) is not None:

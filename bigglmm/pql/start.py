@@ -78,7 +78,9 @@ def glm(survey: Survey, dataset: Dataset, iterations: int | None = None) -> tupl
 def start(model: Model, space: Space, survey: Survey, passes: Passes, dataset: Dataset) -> tuple[Floats, Floats]:
     x, v = np.zeros(model.layout.size), space.start.copy()
     x[~model.random], v[space.k :] = survey.rough or glm(survey, dataset, None if model.structures else 0)
-    plain = [k for k, random in enumerate(model.design.parts.random) if random.values == (-1,)]
+    plain = [
+        k for k, random in enumerate(model.design.parts.random) if random.values == (-1,) and not random.term.sides
+    ]
     if model.structures:  # the random terms will take some of the spread
         spread = [i for i in space.shapes if isinstance(space.scales[i], Variance)]
         v[spread] /= 2

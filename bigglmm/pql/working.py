@@ -149,7 +149,9 @@ class WorkingPoint:
     def final_information(self) -> Floats:
         if self._working.system.is_iterative:
             return self.scoring
-        return self.expected() if self.factored.model.effect_count <= EXACT_LEVELS else self.observed()
+        model, k = self.factored.model, self._working.space.k
+        dear = model.smooths and k * model.effect_count**2 > 10 * EXACT_LEVELS**2  # a matrix for each curve
+        return self.expected() if model.effect_count <= EXACT_LEVELS and not dear else self.observed()
 
     @cached_property
     def joint(self) -> Step:

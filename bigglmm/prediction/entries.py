@@ -40,6 +40,10 @@ class Coded(NamedTuple):
 def coded(value: Array | Text) -> Coded:
     if isinstance(value, Text):
         return Coded(value.codes, value.words())
+    if value.dtype == object:
+        numbers: dict[str, int] = {}
+        codes = np.array([numbers.setdefault(word, len(numbers)) for word in value], np.int32)
+        return Coded(codes, np.array(list(numbers), object))
     kind = {"f": np.dtype(float), "M": np.dtype(DATE)}.get(value.dtype.kind, np.int64)
     packed = factorize((value + 0.0 if value.dtype.kind == "f" else value).astype(kind).view(np.int64))
     assert packed is not None and packed.table is not None
@@ -50,7 +54,7 @@ def coded(value: Array | Text) -> Coded:
     )
 
 
-def _together(labels: list[Coded]) -> tuple[Ints, tuple[Array, ...]]:
+def together(labels: list[Coded]) -> tuple[Ints, tuple[Array, ...]]:
     """The combinations that occur, and each row's."""
     number = labels[0].codes.astype(np.int64)
     for label in labels[1:]:
@@ -71,7 +75,8 @@ class New(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """columns, values: (places, rows), the fixed places first, and -1 for no column. keys, labels: the codes.
+    """columns, values: (places, rows), the fixed places and the smooths' first, and -1 for no column.
+    keys, labels: the codes.
 
     unknowable: for eta and for zeta, the rows that no fitted rows span, so that it matters which column was dropped.
     """
@@ -101,7 +106,8 @@ class Encoder:
     def factors(self) -> list[Factor]:
         roles = self.solution.model.design.roles
         slopes = (term for k in self.random for term in roles.formula.random[k].effects)
-        return [factor for term in (*roles.formula.fixed, *slopes, *roles.zero_terms) for factor in term]
+        smooths = (smooth.factors for smooth in roles.formula.smooths)
+        return [factor for term in (*roles.formula.fixed, *smooths, *slopes, *roles.zero_terms) for factor in term]
 
     def _codes(self, batch: Batch, seen: Remarks) -> tuple[dict[int, Ints], dict[Node, Floats]]:
         design, codes = self.solution.model.design, {}
@@ -126,6 +132,11 @@ class Encoder:
                 seen.rows[f"lie outside the range of {node.text}, where the spline is extrapolated"] += int(
                     ((x < knots[0]) | (x > knots[-1])).sum()
                 )
+        for smooth in design.roles.formula.smooths:
+            pairs = zip(smooth.margins, design.splines(smooth.margins), strict=True)
+            beyond = [spline.is_beyond(design.value(((margin, 0),), known, codes)) for margin, spline in pairs]
+            text = f"lie outside the range of {smooth.name}, where it goes on as a straight line"
+            seen.rows[text] += int(np.any(beyond, axis=0).sum())
         return codes, known
 
     def __call__(self, batch: Batch, seen: Remarks, groups: Batch | None = None) -> Entries:
@@ -137,7 +148,8 @@ class Encoder:
         starts = fixed + np.cumsum([0, *(structure.width for structure in model.structures)])
         places = [*places[:fixed], *(place for k in self.random for place in places[starts[k] : starts[k + 1]])]
         columns, values = np.empty((len(places), batch.n), np.int32), np.empty((len(places), batch.n))
-        keys = {key: design.key_codes(parts.keys[key], codes) for key in {slot.key for slot in parts.slots} - {-1}}
+        used = {slot.key for slot in parts.slots} - {-1} | {smooth.key for smooth in parts.smooths}
+        keys = {key: design.key_codes(parts.keys[key], codes, known) for key in used}
         for s, place in enumerate(places):
             values[s] = 1 if place.value < 0 else design.value(parts.values[place.value], known, codes) - place.shift
             if s < fixed:
@@ -146,7 +158,7 @@ class Encoder:
         for k in self.random:
             structure = model.structures[k]
             nodes = [design.variables.labels[label] for label in parts.keys[parts.random[k].key].labels]
-            ids, levels = _together([coded(label_of(groups or batch, node)) for node in nodes])
+            ids, levels = together([coded(label_of(groups or batch, node)) for node in nodes])
             at = structure.locate(levels)
             self._check_ids(k, levels, seen)
             for e in range(structure.width):
@@ -168,7 +180,7 @@ class Encoder:
     def _check_ids(self, k: int, levels: tuple[Array, ...], seen: Remarks) -> None:
         design, term = self.solution.model.design, self.solution.model.structures[k].term
         for name, values in zip(term.key_columns, levels, strict=True):
-            if name in term.columns and not term.kind.independent:  # a new time or place is no misspelt id
+            if any(name in part.columns and not part.kind.independent for part in term.parts):  # a time, or a place
                 continue
             label = design.label(Column(name))
             if not (absent := design.finders[label](values) < 0).all():

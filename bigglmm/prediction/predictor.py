@@ -28,7 +28,7 @@ _BINS = 32  # of equal probability, into which a level's Monte Carlo draws are s
 
 @kernel
 def _combine(columns: Ints, values: Floats, x: Floats, border: Floats, variances: Floats, out: Floats) -> None:
-    """eta and its variance, but for the covariances between different positions before the last p."""
+    """eta and its variance, but for the covariances between different positions before the border's."""
     m = len(x) - border.shape[1]
     for i in range(columns.shape[1]):
         eta, total = 0.0, 0.0
@@ -48,15 +48,15 @@ def _combine(columns: Ints, values: Floats, x: Floats, border: Floats, variances
 
 def _linear(columns: Ints, values: Floats, constant: Bools, x: Floats, posterior: Posterior) -> Floats:
     """As `_combine`. constant: the places whose column is one of the last p, and the same in every row."""
-    out, m = np.empty((2, columns.shape[1])), len(x) - posterior.border.shape[1]
+    out, m = np.empty((2, columns.shape[1])), len(x) - posterior.dense.shape[1]
     if constant.sum() < _MANY:
-        _combine(columns, values, x, posterior.border, posterior.variances, out)
+        _combine(columns, values, x, posterior.dense, posterior.variances, out)
         return out
     at, V, others, weights = columns[constant, 0], values[constant], columns[~constant], values[~constant]
-    _combine(others, weights, x, posterior.border, posterior.variances, out)
-    shared = V.T @ posterior.border[np.ix_(at, at - m)]
+    _combine(others, weights, x, posterior.dense, posterior.variances, out)
+    shared = V.T @ posterior.dense[np.ix_(at, at - m)]
     for own, weight in zip(others, weights, strict=True):
-        shared += posterior.border[np.ix_(own, at - m)] * (2 * weight * (own >= 0))[:, None]
+        shared += posterior.dense[np.ix_(own, at - m)] * (2 * weight * (own >= 0))[:, None]
     return out + [x[at] @ V, np.einsum("ij,ji->i", shared, V)]
 
 
@@ -116,20 +116,22 @@ class Predictor:
     def linear(self, batch: Batch, entries: Entries, seen: Remarks) -> Linear:
         model, zeros = self.solution.model, None
         shape = self._shape(entries.columns, entries.fixed) if self.shaped and self.random else None
-        out = self._sum(entries, entries.values, shape)
+        out = self.sum(entries, entries.values, shape)
         if model.q:  # that was the sum of the two, whose variance gives their covariance
-            both, out = out, self._sum(entries, entries.on_side(0), None)
-            own = self._sum(entries._replace(new=[]), entries.on_side(1), None)
+            both, out = out, self.sum(entries, entries.on_side(0), None)
+            own = self.sum(entries._replace(new=[]), entries.on_side(1), None)
             zeros = np.array([own[0], np.maximum(own[1], 0), (both[1] - out[1] - own[1]) / 2])
         self._finish(batch, entries, out, zeros, seen)
         return Linear(out[0], np.maximum(out[1], 0), None if shape is None else shape.T, zeros, self._tied(entries))
 
-    def _sum(self, entries: Entries, values: Floats, shape: Floats | None) -> Floats:
+    def sum(self, entries: Entries, values: Floats, shape: Floats | None) -> Floats:
         """Of the effects and coefficients times these values: the estimate, and its variance."""
         (places, fixed, columns, _, new, *_), model, posterior = entries, self.solution.model, self.solution.posterior
         constant = np.array([s < fixed and p.key < 0 and p.columns[0] >= model.m for s, p in enumerate(places)], bool)
         out = _linear(columns, values, constant, self.solution.x, posterior)
-        inner = [s for s, place in enumerate(places) if s >= fixed or 0 <= place.columns.max() < model.m]
+        inner = [
+            s for s, place in enumerate(places) if s >= fixed or 0 <= place.columns.max() < model.smooth_span.start
+        ]
         for j, s in enumerate(inner):
             for t in inner[:j]:
                 rows: Ints = np.flatnonzero((columns[s] >= 0) & (columns[t] >= 0))

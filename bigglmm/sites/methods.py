@@ -25,7 +25,7 @@ def site_term(terms: Sequence[RandomTerm]) -> int | None:
     ranks = {
         k: 0 if term.is_geostatistical else 3 if term.is_iid else 2 if term.is_temporal else 1
         for k, term in enumerate(terms)
-        if not term.has_slopes
+        if not term.has_slopes and term.kind.domain not in ("pairs", "curves")
     }
     return min(ranks, key=ranks.__getitem__, default=None)
 

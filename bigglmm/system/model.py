@@ -8,19 +8,22 @@ from functools import cached_property
 
 import numpy as np
 
-from bigglmm.arrays import Bools, Floats, Ints
+from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.design.design import Design
-from bigglmm.effects import Setting, Structure, make_structure
+from bigglmm.effects import Setting, Smooth, Structure, make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.limits import MAX_NODES
 from bigglmm.model.families.base import Family
-from bigglmm.model.formula.terms import is_one_grouping
-from bigglmm.passes.layout import Layout, Place
+from bigglmm.model.formula.nodes import Column
+from bigglmm.model.formula.terms import RandomTerm, is_one_grouping
+from bigglmm.model.splines import positions
+from bigglmm.passes.layout import Basis, Layout, Place
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """x holds the sparse random terms, the wide fixed columns, the dense random terms, then the other p columns.
+    """x holds the sparse random terms, the wide fixed columns, the dense random terms, the smooths, then the other p
+    columns. structures: of the random terms, and then of the smooths.
 
     shifts: the centre taken from the value of each fixed slot. to_user: undoes it, for the last p of x.
     dropped: the aliased columns of the design. wide: the slots whose columns are treated as sparse.
@@ -66,6 +69,19 @@ class Model:
     def wide_span(self) -> slice:
         return self._arrangement[1]
 
+    @property
+    def terms(self) -> list[Structure]:
+        """The random terms as users know them, which leaves out the smooths."""
+        return [structure for structure in self.structures if not isinstance(structure, Smooth)]
+
+    @property
+    def smooths(self) -> dict[int, Smooth]:
+        return {k: structure for k, structure in enumerate(self.structures) if isinstance(structure, Smooth)}
+
+    @cached_property
+    def smooth_span(self) -> slice:
+        return slice(min((self.spans[k].start for k in self.smooths), default=self.m), self.m)
+
     @cached_property
     def m(self) -> int:
         return max(span.stop for span in (*self.spans, self.wide_span))
@@ -85,6 +101,13 @@ class Model:
         """Which positions of x are random effects."""
         flags = np.arange(self.m + self.p) < self.m
         flags[self.wide_span] = False
+        return flags
+
+    @cached_property
+    def systematic(self) -> Bools:
+        """Which are coefficients, or the smooths' effects: what an estimate for the population is made of."""
+        flags = ~self.random
+        flags[self.smooth_span] = True
         return flags
 
     def effects(self, x: Floats) -> Floats:
@@ -115,20 +138,28 @@ class Model:
         pairs = zip(parts.slots, self.shifts, strict=True)
         fixed = (Place(s.key, s.value, float(c), at[s.columns], s.side) for s, c in pairs)
         places = [place for place in fixed if (place.columns >= 0).any()]
+        bases = []
+        for smooth, (k, curves) in zip(parts.smooths, self.smooths.items(), strict=False):
+            starts = self.spans[k].start + curves.length * np.arange(len(curves.curves), dtype=np.int32)
+            for value, columns in zip(smooth.values, positions(curves.splines), strict=True):
+                places.append(Place(smooth.key, value, 0.0, np.add.outer(starts, columns).ravel()))
+            cells = np.indices((len(starts), *(spline.intervals for spline in curves.splines)))[1:]
+            tables = [spline.table[own.ravel()] for spline, own in zip(curves.splines, cells, strict=True)]
+            bases.append(Basis(smooth.key, smooth.margins, smooth.by, smooth.values, tables))
         for random, structure, span in zip(parts.random, self.structures, self.spans, strict=False):
             for e, (value, shift) in enumerate(zip(random.values, structure.setting.shifts, strict=True)):
                 columns = (span.start + e * structure.size + structure.index).astype(np.int32)
                 places.append(Place(random.key, value, float(shift), columns))
-        return Layout(places, self.m, self.p, ridge=self.ridge)
+        return Layout(places, self.m, self.p, ridge=self.ridge, bases=bases)
 
     @property
     def width(self) -> int:
         """The random effects that a row has."""
-        return sum(structure.width for structure in self.structures)
+        return sum(structure.width for structure in self.terms)
 
     @property
     def takes_quadrature(self) -> bool:
-        grouped = is_one_grouping(self.design.roles.formula.random)
+        grouped = is_one_grouping(self.design.roles.formula.penalised)
         return grouped and self.width <= len(MAX_NODES) and "quadrature" in self.family.methods
 
     @property
@@ -160,16 +191,22 @@ def join_graphs(design: Design, graphs: Mapping[str, Neighbours]) -> dict[str, N
 
 
 def settings(design: Design, graphs: Mapping[str, Neighbours], unit: float = 1.0) -> list[Setting]:
-    """For each random term, with its values neither centred nor scaled."""
-    return [
-        Setting(
-            random.term,
-            design.key_levels(random.key),
-            unit,
-            graphs[random.term.columns[0]] if random.term.is_areal else None,
-            random.names,
-            np.zeros(len(random.values)),
-            np.ones(len(random.values)),
+    """For each random term and then each smooth, with its values neither centred nor scaled."""
+
+    def plain(term: RandomTerm, levels: tuple[Array, ...]) -> Setting:
+        sides = tuple(plain(side, (design.levels[design.label(Column(side.columns[0]))],)) for side in term.sides)
+        return Setting(term, levels, unit, graphs[term.columns[0]] if term.is_areal else None, sides=sides)
+
+    found = [
+        replace(
+            plain(random.term, design.key_levels(random.key)),
+            effects=random.names,
+            shifts=np.zeros(len(random.values)),
+            spreads=np.ones(len(random.values)),
         )
         for random in design.parts.random
     ]
+    for term, *_, levels, _ in design.parts.smooths:
+        splines, sums = design.splines(term.margins), np.array(design.states[term.basis].learned["sums"])
+        found.append(Setting(term, () if levels is None else (levels,), unit, splines=splines, sums=sums))
+    return found

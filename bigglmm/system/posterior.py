@@ -38,6 +38,14 @@ class Posterior:
         """The covariance of all of x with its last p."""
         return np.vstack([-self._F @ self.covariance, self.covariance])
 
+    @cached_property
+    def dense(self) -> Floats:
+        """The covariance of all of x with the smooths and the last p, which every row has some of."""
+        span = self._factored.model.smooth_span
+        if span.start == span.stop:
+            return self.border
+        return np.hstack([self.times(np.eye(len(self.border), span.stop - span.start, -span.start)), self.border])
+
     def _conditional(self, v: Floats) -> Floats:
         if self._own is None:
             return self._factored.inner.solve(v)

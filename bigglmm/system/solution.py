@@ -84,9 +84,16 @@ class Solution:
             raise BigGLMMError("The fit's precision matrix is not positive, so it is damaged. Fit again.") from None
 
     @cached_property
-    def posterior(self) -> Posterior:
+    def _reported(self) -> Posterior:
         own = self.conditional
         return Posterior(self.factored, self.covariance, (self.model.spans[own.term], own.covariance) if own else None)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """With smooths it holds the variances, as what their lines would inherit from those hangs on the basis."""
+        model = self.model
+        holds = model.smooths and self.method == "laplace" and not model.q
+        return Posterior(self.factored, self.factored.joint.covariance) if holds else self._reported
 
     @cached_property
     def shown(self) -> np.ndarray:
@@ -112,7 +119,7 @@ class Solution:
     def bse(self) -> Floats:
         model = self.model
         wide = model.wide.any() and model.design.roles.cluster is None
-        inner = self.posterior.variances[: model.m] if wide else np.full(model.m, np.nan)
+        inner = self._reported.variances[: model.m] if wide else np.full(model.m, np.nan)
         own = np.einsum("ij,ij->i", model.to_user @ self.covariance, model.to_user)
         return np.sqrt(np.concatenate([inner, own, [np.nan]]))[self._places]
 
@@ -124,7 +131,7 @@ class Solution:
         v[model.m : -1] = model.to_user.T @ v[model.m : -1]
         out = np.full_like(v, np.nan)
         if model.wide.any() and model.design.roles.cluster is None:
-            out[:-1] = self.posterior.times(v[:-1])
+            out[:-1] = self._reported.times(v[:-1])
         else:
             out[model.m : -1] = self.covariance @ v[model.m : -1]
             out[:, v[: model.m].any(0)] = np.nan
@@ -133,7 +140,7 @@ class Solution:
         return out[at]
 
     def covariance_times(self, v: Floats) -> Floats:
-        """The coefficients' covariance times columns over all of x, which are 0 at the effects."""
+        """The coefficients' covariance times columns over all of x, which are 0 at the effects but the smooths'."""
         m = self.model.m
         if v[:m].any():
             return self.posterior.times(v) * (1 if self.model.design.roles.cluster is None else np.nan)
@@ -166,7 +173,7 @@ class Solution:
             values, slope = line
             estimates = estimates + values * (slope @ self.x[self.model.m :])
             shared = self.posterior.border[span] @ slope
-            variances = variances + 2 * values * shared + values**2 * (slope @ self.covariance @ slope)
+            variances = variances + 2 * values * shared + values**2 * (slope @ self.posterior.covariance @ slope)
         return estimates, np.sqrt(np.maximum(variances, 0))
 
     def trend(self, k: int) -> tuple[Floats, Floats] | None:

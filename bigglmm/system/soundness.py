@@ -84,7 +84,8 @@ def _check_design(solution: Solution) -> None:
         expect(levels.ndim == 1 and len(levels) and (is_text or levels.dtype.kind in "fibM"), "its levels are broken")
     expect(len(design.levels) == len(design.variables.labels), "it lacks levels")
     for node, state in design.states.items():
-        expect(np.shape(state(np.zeros(2))) == (len(suffixes(node)), 2)[not is_basis(node) :], f"{node.text} is broken")
+        shape = np.shape(state(*np.zeros((len(node.arguments), 2))))
+        expect(shape == (len(suffixes(node)), 2)[not is_basis(node) :], f"{node.text} is broken")
     for labels, signs in design.infinite.items():
         expect(signs.shape == (design.size(design.parts.key(labels)),), "its infinite levels are broken")
     conventions = design.variables.conventions

@@ -1,4 +1,4 @@
-"""The penalised system, eliminated in three stages: sparse terms, dense terms, then the coefficients."""
+"""The penalised system, eliminated in stages: sparse terms, dense terms, smooths, then the coefficients."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.compiled import vector_kernel
-from bigglmm.effects.prior import DensePrior, Prior
+from bigglmm.effects.prior import DensePrior, Prior, SpectralPrior
 from bigglmm.linalg.dense import block_diag, cholesky, invert
 from bigglmm.linalg.factor import Factor, NotPositive
 from bigglmm.linalg.iterative import Iterative
@@ -56,6 +56,18 @@ class Priors:
         return out
 
 
+def _parts(gram: Gram, n: int, stop: int) -> tuple[Bools, Bools]:
+    """The inner entries of the columns from n to stop: those with earlier rows, and those among themselves."""
+    i, j = gram.sparsity.rows, gram.sparsity.columns
+    return (i < n) & (j >= n) & (j < stop), (i >= n) & (j < stop)
+
+
+def _cross(gram: Gram, n: int, stop: int) -> Floats:
+    cross, side = np.zeros((n, stop - n)), _parts(gram, n, stop)[0]
+    cross[gram.sparsity.rows[side], gram.sparsity.columns[side] - n] = gram.inner[side]
+    return cross
+
+
 class Border:
     """A block with dense columns added: F = C cross, and `covariance` is the new columns' own."""
 
@@ -87,6 +99,14 @@ class Border:
     def FC(self) -> Floats:
         return self.F @ self.covariance
 
+    def _information(self) -> Floats:
+        """On its own columns, if they are inner ones, once the base's are integrated out."""
+        gram, n = self.gram, self.base.size
+        K, own = np.zeros((self.size - n,) * 2), _parts(gram, n, self.size)[1]
+        i, j = gram.sparsity.rows[own] - n, gram.sparsity.columns[own] - n
+        K[i, j] = K[j, i] = gram.inner[own]
+        return K - self._cross.T @ self.F
+
     def solve(self, v: Floats) -> Floats:
         top = v[: self.base.size]
         own = self.covariance @ (v[self.base.size : self.size] - self.F.T @ top)
@@ -100,7 +120,7 @@ class Border:
         i, j = self.gram.sparsity.rows, self.gram.sparsity.columns
         if n >= self.gram.m:
             return out + row_products(self.FC, self.F, i, j)
-        top, side, own = j < n, (i < n) & (j >= n), i >= n
+        top, (side, own) = j < n, _parts(self.gram, n, self.size)
         out[top] += row_products(self.FC, self.F, i[top], j[top])
         out[side], out[own] = -self.FC[i[side], j[side] - n], self.covariance[i[own] - n, j[own] - n]
         return out
@@ -131,21 +151,16 @@ class Fixed(Border):
 class Fields(Border):
     """The dense terms. Their covariance is never inverted, since a smooth field's is all but singular."""
 
-    def __init__(self, base: SparseBlock, gram: Gram, priors: Priors) -> None:
-        n, g = base.size, gram.m - base.size
-        i, j = gram.sparsity.rows, gram.sparsity.columns
-        cross, side, own = np.zeros((n, g)), (i < n) & (j >= n), i >= n
-        cross[i[side], j[side] - n] = gram.inner[side]
-        super().__init__(base, gram, priors, cross)
+    def __init__(self, base: SparseBlock, gram: Gram, priors: Priors, stop: int) -> None:
+        super().__init__(base, gram, priors, _cross(gram, n := base.size, stop))
+        g, weights = stop - n, gram.inner[_parts(gram, n, stop)[1]]
         terms = zip(priors.each, priors.spans, priors.slices, strict=True)
         self._own = [(prior, span, at) for prior, span, at in terms if isinstance(prior, DensePrior)]
         sigma = self._own[0][0].covariance if len(self._own) == 1 else block_diag(*(t[0].covariance for t in self._own))
-        if not n and own.sum() == g and (gram.inner > 0).all():
-            covariance, self.G, logdet = diagonal_update(sigma, gram.inner)
+        if not n and len(weights) == g and (weights > 0).all():
+            covariance, self.G, logdet = diagonal_update(sigma, weights)
         else:
-            K = np.zeros((g, g))
-            K[i[own] - n, j[own] - n] = K[j[own] - n, i[own] - n] = gram.inner[own]
-            K -= cross.T @ self.F
+            K = self._information()
             if K.diagonal().min() < 0:  # signed weights; the determinant's sign would miss two ways up from a saddle
                 root = cholesky(sigma)
                 invert(np.eye(g) + root.T @ K @ root)
@@ -157,6 +172,28 @@ class Fields(Border):
         for prior, span, at in self._own:
             G = self.G[span.start - n : span.stop - n, span.start - n : span.stop - n]
             out[at] = [G.trace() if d is None else np.vdot(G, d) for d in prior.derivatives]
+        return out
+
+
+class Curves(Border):
+    """The smooths, through the components of their priors, each at unit variance."""
+
+    def __init__(self, base: Block, gram: Gram, priors: Priors) -> None:
+        super().__init__(base, gram, priors, _cross(gram, base.size, gram.m))
+        pairs = zip(priors.each, priors.slices, strict=True)
+        self._own = [(prior, at) for prior, at in pairs if isinstance(prior, SpectralPrior)]
+        root = block_diag(*(prior.basis * np.sqrt(prior.variances) for prior, _ in self._own))
+        K = root.T @ self._information() @ root
+        inverse, logdet = invert(np.eye(len(K)) + K)
+        self._inverse = root @ inverse @ root.T, logdet
+        # The data's share in each component. Each form cancels where the other does not.
+        self._shares = np.where(inverse.diagonal() < 0.5, 1 - inverse.diagonal(), (inverse * K).sum(1))
+
+    def traces(self) -> Floats:
+        out, shares = super().traces(), self._shares
+        for prior, at in self._own:
+            own, shares = np.split(shares, [len(prior.variances)])
+            out[at] = prior.slopes @ (own / prior.variances)
         return out
 
 
@@ -242,8 +279,12 @@ class Factored:
         self.system, self.model, self.gram, self.priors = system, system.model, gram, priors
 
     def _block(self, latent: Latent) -> Block:
-        block = SparseBlock(latent, self.gram, self.priors.each, self.priors.slices)
-        return Fields(block, self.gram, self.priors) if block.size < self.gram.m else block
+        sparse, first = (
+            SparseBlock(latent, self.gram, self.priors.each, self.priors.slices),
+            self.model.smooth_span.start,
+        )
+        block = Fields(sparse, self.gram, self.priors, first) if sparse.size < first else sparse
+        return Curves(block, self.gram, self.priors) if first < self.gram.m else block
 
     @cached_property
     def inner(self) -> Block:

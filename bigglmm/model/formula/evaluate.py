@@ -19,7 +19,7 @@ from bigglmm.model.formula.nodes import Apply, Column, Literal, Node, local
 if TYPE_CHECKING:
     import pyarrow as pa
 
-States = Mapping[Apply, Callable[[Floats], Floats]]
+States = Mapping[Apply, Callable[..., Floats]]
 
 _ARITHMETIC: dict[str, np.ufunc] = {
     "+": np.add,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -156,8 +156,10 @@ def _date(text: str) -> Literal:
     return Literal(date)
 
 
-def arguments(tokens: Tokens) -> tuple[list[Node], dict[str, Node]]:
-    """The bracketed arguments of a call."""
+def arguments(
+    tokens: Tokens, readers: Mapping[str, Callable[[], Node]] | None = None
+) -> tuple[list[Node], dict[str, Node]]:
+    """The bracketed arguments of a call. readers: by name, for those that are no plain expression."""
     opening = tokens.take()
     positional: list[Node] = []
     keywords: dict[str, Node] = {}
@@ -167,7 +169,7 @@ def arguments(tokens: Tokens) -> tuple[list[Node], dict[str, Node]]:
             if token.text in keywords:
                 raise tokens.fault(f"{token.text} is given twice")
             tokens.index += 2
-            keywords[token.text] = expression(tokens)
+            keywords[token.text] = readers[token.text]() if readers and token.text in readers else expression(tokens)
         elif keywords:
             raise tokens.fault("An argument without a name cannot follow one with a name")
         else:

@@ -30,18 +30,18 @@ def flag(default: bool) -> Option:
     return Option(default, lambda value: isinstance(value, bool), "True or False")
 
 
-def _whole(default: int | None, least: int, most: int) -> Option:
+def whole(default: int | None, least: int, most: int) -> Option:
     return Option(default, lambda v: type(v) is int and least <= v <= most, f"a whole number from {least} to {most}")
 
 
-def _is_point(value: object) -> bool:
+def is_point(value: object) -> bool:
     return is_number(value) or isinstance(value, np.datetime64)
 
 
-_BOUND = Option(None, _is_point, "a number or a date")
+_BOUND = Option(None, is_point, "a number or a date")
 _KNOTS = Option(
     None,
-    lambda value: isinstance(value, tuple) and len(value) <= MAX_BASIS and all(map(_is_point, value)),
+    lambda value: isinstance(value, tuple) and len(value) <= MAX_BASIS and all(map(is_point, value)),
     f"a list of at most {MAX_BASIS} numbers or dates, as [10, 20]",
 )
 
@@ -66,18 +66,18 @@ ELEMENTWISE: dict[str, np.ufunc] = {
 # Options are in patsy's order, so that they may be given by position.
 TRANSFORMS: dict[str, dict[str, Option]] = {
     "center": {},
-    "scale": {"center": flag(True), "rescale": flag(True), "ddof": _whole(0, 0, 1)},
-    "poly": {"degree": _whole(1, 1, 20), "raw": flag(False)},
+    "scale": {"center": flag(True), "rescale": flag(True), "ddof": whole(0, 0, 1)},
+    "poly": {"degree": whole(1, 1, 20), "raw": flag(False)},
     "bs": {
-        "df": _whole(None, 1, MAX_BASIS),
+        "df": whole(None, 1, MAX_BASIS),
         "knots": _KNOTS,
-        "degree": _whole(3, 0, 10),
+        "degree": whole(3, 0, 10),
         "include_intercept": flag(False),
         "lower_bound": _BOUND,
         "upper_bound": _BOUND,
     },
     "cr": {
-        "df": _whole(None, 1, MAX_BASIS),
+        "df": whole(None, 1, MAX_BASIS),
         "knots": _KNOTS,
         "lower_bound": _BOUND,
         "upper_bound": _BOUND,
@@ -92,15 +92,12 @@ SYNONYMS = {
 _HINTS = {
     **dict.fromkeys(("factor", "as.factor", "ordered", "as.character"), "A factor is written C(x)."),
     "relevel": 'The reference level is chosen with C(x, ref="a").',
-    **dict.fromkeys(
-        ("s", "te", "ti", "lo", "pspline"),
-        "For a smooth curve use bs(x, df=5) or cr(x, df=5), or rw2(t) to have its smoothness estimated.",
-    ),
+    **dict.fromkeys(("lo", "pspline"), "A penalised curve is written s(x)."),
+    **dict.fromkeys(("ti", "t2"), "A smooth surface is written te(x, z), which holds its own main effects."),
     **dict.fromkeys(("ns", "rcs"), 'A natural cubic spline is written cr(x, df=4, constraints="center").'),
     "f": "Name the structure itself, as (1 | g), bym2(area) or rw2(t).",
     **dict.fromkeys(("besag", "car"), "The intrinsic CAR effect is written icar(area)."),
     "bym": "Use bym2(area).",
-    "iid": "An independent effect is written (1 | g).",
     "ln": "The natural logarithm is log(x).",
     "ifelse": "Use arithmetic on a comparison, as I((x > 0) * x).",
     "interaction": "An interaction is written a:b.",
@@ -178,10 +175,12 @@ def suffixes(node: Node) -> list[str]:
     """What follows the name in each column of a numeric factor."""
     if isinstance(node, Apply) and node.function in ("bs", "cr"):
         return [f"[{j}]" for j in range(node.option("df"))] if node.option("df") > 1 else [""]
+    if isinstance(node, Apply) and node.function == "smooth":
+        return [f"[{j}]" for j in range(4 ** len(node.arguments))]
     if isinstance(node, Apply) and node.function == "poly":
         return [f"[{degree + 1}]" for degree in range(node.option("degree"))]
     return [""]
 
 
 def is_basis(node: Node) -> bool:
-    return isinstance(node, Apply) and node.function in ("poly", "bs", "cr")
+    return isinstance(node, Apply) and node.function in ("poly", "bs", "cr", "smooth")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-STATEFUL = ("center", "scale", "poly", "bs", "cr")
+STATEFUL = ("center", "scale", "poly", "bs", "cr", "margin", "smooth")
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from bigglmm.limits import MAX_INTERACTION, MAX_TERMS
-from bigglmm.model.formula import random
+from bigglmm.model.formula import random, smooths
 from bigglmm.model.formula.expressions import arguments, atom, expression, located
 from bigglmm.model.formula.functions import Misuse, Option, bind, is_basis, unknown
 from bigglmm.model.formula.nodes import Apply, Column, Literal, Node, columns_of
-from bigglmm.model.formula.terms import Factor, Formula, Kinds, RandomTerm, Term
+from bigglmm.model.formula.terms import Factor, Formula, Kinds, RandomTerm, SmoothTerm, Term
 from bigglmm.model.formula.tokens import Token, Tokens
 
 _REFERENCE = {"ref": Option(None, lambda value: not isinstance(value, tuple), 'a level, as "a" or 2')}
@@ -21,7 +21,8 @@ class _Tokens(Tokens):
     """With the kinds of random term that the formula may name."""
 
     def __init__(self, text: str, kinds: Kinds) -> None:
-        super().__init__(text, "formula", tuple(keyword for keyword, kind in kinds.items() if kind.arguments))
+        named = (keyword for keyword, kind in kinds.items() if kind.arguments or keyword == "iid")
+        super().__init__(text, "formula", (*smooths.KEYWORDS, *named))
         self.kinds = kinds
 
 
@@ -38,6 +39,8 @@ class _Sum:
         return self.terms if self.intercept is False else ((), *self.terms)
 
     def plain(self, use: str) -> tuple[Term, ...]:
+        for term in (term for term in self.random if isinstance(term, SmoothTerm)):
+            raise Misuse(f"{term.name} cannot be {use}. Add it on its own with +, and let it vary by s(x, by=g)")
         if self.offsets or self.random:
             raise Misuse(f"An offset or a random term cannot be {use}. Add it on its own with +")
         return self.terms
@@ -95,11 +98,25 @@ def _operands(left: _Sum, right: _Sum) -> tuple[tuple[Term, ...], tuple[Term, ..
     return left.plain("part of an interaction"), right.plain("part of an interaction")
 
 
+def _crossings(left: _Sum, right: _Sum) -> tuple[RandomTerm, ...]:
+    """Of two operands that hold random terms and nothing else; none for any others."""
+    sides = [[term for term in side.random if not isinstance(term, SmoothTerm)] for side in (left, right)]
+    if any(side != _Sum(random=tuple(own)) for side, own in zip((left, right), sides, strict=True)):
+        return ()
+    if len(left.random) * len(right.random) > MAX_TERMS:
+        raise Misuse(_TOO_MANY)
+    return tuple(random.crossed(a, b) for a in left.random for b in right.random)
+
+
 def _product(tokens: _Tokens) -> _Sum:
     left = _interaction(tokens)
     while operator := tokens.accept("*", "/"):
         with located(tokens, operator):
-            a, b = _operands(left, _interaction(tokens))
+            right = _interaction(tokens)
+            if operator.text == "*" and (both := _crossings(left, right)):
+                left = _Sum(random=left.random + right.random + both)
+                continue
+            a, b = _operands(left, right)
             if operator.text == "*":
                 left = _Sum(_unique(a + b + _interact(a, b)))
             else:
@@ -111,7 +128,8 @@ def _interaction(tokens: _Tokens) -> _Sum:
     left = _power(tokens)
     while operator := tokens.accept(":"):
         with located(tokens, operator):
-            left = _Sum(_interact(*_operands(left, _power(tokens))))
+            both = _crossings(left, right := _power(tokens))
+            left = _Sum(random=both) if both else _Sum(_interact(*_operands(left, right)))
     return left
 
 
@@ -145,6 +163,8 @@ def _primary(tokens: _Tokens) -> _Sum:
             tokens.take()
             if token.text == "C":
                 return _Sum(((_categorical(tokens, start),),))
+            if token.text in smooths.KEYWORDS:
+                return _Sum(random=(_smooth(tokens, token.text),))
             positional, keywords = arguments(tokens)
             if token.text != "offset":
                 return _Sum(random=(random.structured(tokens.kinds[token.text], positional, keywords),))
@@ -185,6 +205,25 @@ def _categorical(tokens: Tokens, start: int) -> Factor:
             raise tokens.fault('Factors have treatment coding, and its reference is chosen as C(x, ref="a")')
     tokens.close(opening)
     return Factor(tokens.since(start), node, True, reference, treatment)
+
+
+def _smooth(tokens: _Tokens, keyword: str) -> SmoothTerm:
+    by: list[Factor] = []
+
+    def read_by() -> Node:
+        start = tokens.index
+        if tokens.peek(1).text == "(" and tokens.accept("C"):
+            by.append(_categorical(tokens, start))
+        else:
+            node = _single(expression(tokens))
+            node = Column(node.value) if isinstance(node, Literal) and isinstance(node.value, str) else node
+            by.append(Factor(node.text if isinstance(node, Column) else tokens.since(start), node))
+        if not columns_of(by[0].node):
+            raise Misuse(f"by of {keyword}() must be a column")
+        return by[0].node
+
+    positional, keywords = arguments(tokens, {"by": read_by})
+    return smooths.smooth(keyword, positional, {k: v for k, v in keywords.items() if k != "by"}, next(iter(by), None))
 
 
 def _grouped(effects: _Sum, groups: _Sum, correlated: bool, kinds: Kinds) -> _Sum:
@@ -228,10 +267,14 @@ def parse(text: str, kinds: Kinds) -> Formula:
     right = _sum(tokens)
     tokens.finish()
     fixed, offsets = right.with_intercept(), tuple(dict.fromkeys(right.offsets))
-    fixed = tuple(dict.fromkeys([*fixed, *(own for term in right.random for own in term.kind.fixed_terms(term))]))
-    if any(factor.node == outcome for term in fixed for factor in term):
+    curves = smooths.distinct([term for term in right.random if isinstance(term, SmoothTerm)])
+    others = [term for term in right.random if not isinstance(term, SmoothTerm)]
+    brought = [*(own for term in others for own in term.kind.fixed_terms(term)), *(t for s in curves for t in s.lines)]
+    fixed = tuple(dict.fromkeys([*fixed, *brought]))
+    smoothed = [node for term in curves for margin in term.margins for node in margin.arguments]
+    if outcome in smoothed or any(factor.node == outcome for term in fixed for factor in term):
         raise tokens.fault(f"The response {response} is also among the terms. Remove it from them", first)
-    return Formula(text, response, random.distinct(right.random), outcome, trials, fixed, offsets)
+    return Formula(text, response, random.distinct(others), outcome, trials, fixed, offsets, curves)
 
 
 def parse_terms(text: str, kinds: Kinds, outcome: Node) -> tuple[Term, ...]:
@@ -243,7 +286,9 @@ def parse_terms(text: str, kinds: Kinds, outcome: Node) -> tuple[Term, ...]:
     right = _sum(tokens)
     tokens.finish()
     if right.random or right.offsets:
-        raise tokens.fault("The zeros take fixed terms only. Keep offsets and random terms in the main formula", first)
+        raise tokens.fault(
+            "The zeros take fixed terms only. Keep offsets, smooths and random terms in the main formula", first
+        )
     if not (terms := right.with_intercept()):
         raise tokens.fault("The formula for the zeros has no terms. Write ~ 1, or leave the argument out", first)
     if any(factor.node == outcome for term in terms for factor in term):

@@ -9,12 +9,12 @@ from dataclasses import replace
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula.functions import Misuse, bind
 from bigglmm.model.formula.nodes import Column, Literal, Node
-from bigglmm.model.formula.terms import Kind, Kinds, RandomTerm, Term, term_name
+from bigglmm.model.formula.terms import Crossing, Kind, Kinds, RandomTerm, Term, term_name
 
 
 def structured(structure: type[Kind], positional: Sequence[Node], keywords: Mapping[str, Node]) -> RandomTerm:
     """A term such as leroux(area) or ar1(t, by=g)."""
-    kind, roles, known = structure.keyword, structure.arguments, structure.options
+    kind, roles, known = structure.keyword, structure.arguments or ("g",), structure.options
     columns = tuple(node.name for node in positional if isinstance(node, Column))
     if not len(positional) == len(columns) == len(roles):
         named = ", with any options by name" if known else ""
@@ -43,11 +43,28 @@ def grouped(effects: tuple[Term, ...], group: Term, correlated: bool, kinds: Kin
     return RandomTerm(name, kinds["slopes"], columns, {"correlated": correlated}, effects)
 
 
+def crossed(left: RandomTerm, right: RandomTerm) -> RandomTerm:
+    """An interaction such as icar(area):rw1(t)."""
+    for side in (left, right):
+        if side.sides:
+            raise Misuse("An interaction of random terms has two sides, as icar(area):rw1(t)")
+        if side.kind.dense or side.name.startswith("("):
+            raise Misuse(
+                f"{side.name} cannot be a side of an interaction. Those are terms over areas or times, or iid(g), "
+                "as icar(area):rw1(t)"
+            )
+        if side.options.get("by"):
+            raise Misuse(f"In an interaction {side.name} takes no by=, as the other side gives its series")
+    if left.columns == right.columns:
+        raise Misuse(f"Both sides of {left.name}:{right.name} are over the same column")
+    return RandomTerm(f"{left.name}:{right.name}", Crossing, left.columns + right.columns, sides=(left, right))
+
+
 def distinct(terms: Sequence[RandomTerm]) -> tuple[RandomTerm, ...]:
     """The terms without repeats. `by=` stays in a name where nothing else tells two terms apart."""
     unique: dict[object, RandomTerm] = {}
     for term in terms:
-        unique.setdefault(frozenset(term.columns) if term.is_iid else term, term)
+        unique.setdefault(frozenset(term.columns) if term.is_iid else frozenset(term.parts), term)
     counts = Counter(term.name for term in unique.values())
     named = tuple(
         replace(term, name=f"{term.name[:-1]}, by={term.options['by']})")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
@@ -43,7 +44,9 @@ def slope(node: Node, name: str, known: Mapping[Node, Operand], states: States, 
     """slopes: the derivatives of the transforms that `states` gives."""
     if not isinstance(node, Apply):
         return float(node == Column(name))
-    partials = (slopes[node],) if node.function in STATEFUL else _PARTIALS.get(node.function, ())
+    partials = _PARTIALS.get(node.function, ())
+    if node.function in STATEFUL:
+        partials = tuple(partial(slopes[node], argument=j) for j in range(len(node.arguments)))
     moving = [(own, part) for own, part in zip(partials, node.arguments, strict=False) if name in columns_of(part)]
     values = [evaluate_number(argument, known, states) for argument in node.arguments] if moving else []
     with np.errstate(all="ignore"):

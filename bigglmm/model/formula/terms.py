@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
 from bigglmm.model.formula.functions import Option
-from bigglmm.model.formula.nodes import Node
+from bigglmm.model.formula.nodes import Apply, Node
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Kind:
     keyword: ClassVar[str]
     arguments: ClassVar[tuple[str, ...]] = ()
     options: ClassVar[Mapping[str, Option]] = {}
-    domain: ClassVar[Literal["groups", "areas", "times", "points"]] = "groups"
+    domain: ClassVar[Literal["groups", "areas", "times", "points", "pairs", "curves"]] = "groups"
     independent: ClassVar[bool] = False
     intrinsic: ClassVar[bool] = False
     dense: ClassVar[bool] = False
@@ -67,11 +67,39 @@ class Kind:
 Kinds = Mapping[str, type[Kind]]
 
 
+class Crossing(Kind):
+    """Two kinds joined by a colon, as icar(area):rw1(t)."""
+
+    keyword = ":"
+    domain = "pairs"
+
+    @classmethod
+    def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
+        if other.is_iid:
+            counts = [0 if side.is_iid else side.kind.contains.get(other.kind.keyword) for side in term.sides]
+        else:
+            theirs = {side.columns: side for side in other.sides}
+            counts = [s.kind.becomes(s, theirs[s.columns]) if s.columns in theirs else None for s in term.sides]
+        return None if None in counts else sum(filter(None, counts))
+
+
+class Curve(Kind):
+    """The penalised part of a smooth."""
+
+    keyword = "s"
+    domain = "curves"
+    dense = True
+
+    @classmethod
+    def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
+        return 0 if term == other else None
+
+
 @dataclass(frozen=True)
 class RandomTerm:
     """name: as in `Fit.variance`. columns: the grouping columns, (area,), (time,) or (x, y).
 
-    effects: the terms that vary between groups.
+    effects: the terms that vary between groups. sides: the two terms of an interaction.
     """
 
     name: str
@@ -79,6 +107,11 @@ class RandomTerm:
     columns: tuple[str, ...]
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     effects: tuple[Term, ...] = ((),)
+    sides: tuple[RandomTerm, ...] = ()
+
+    @property
+    def parts(self) -> tuple[RandomTerm, ...]:
+        return self.sides or (self,)
 
     @property
     def is_areal(self) -> bool:
@@ -108,6 +141,25 @@ class RandomTerm:
         return self.columns if by is None else (by, *self.columns)
 
 
+@dataclass(frozen=True, kw_only=True)
+class SmoothTerm(RandomTerm):
+    """basis: gives the B-splines that are not 0 in a row. Its arguments are the margins, one for each covariate.
+    lines: what the penalty leaves free, as fixed terms.
+    """
+
+    basis: Apply
+    by: Factor | None
+    lines: tuple[Term, ...]
+
+    @property
+    def factors(self) -> Term:
+        return Factor(self.name, self.basis), *filter(None, [self.by])
+
+    @property
+    def margins(self) -> tuple[Apply, ...]:
+        return tuple(margin for margin in self.basis.arguments if isinstance(margin, Apply))
+
+
 def is_one_grouping(terms: Sequence[RandomTerm]) -> bool:
     """Whether they are all over the independent groups of one factor."""
     return len({term.key_columns for term in terms}) == 1 and all(term.kind.independent for term in terms)
@@ -134,3 +186,14 @@ class Formula:
     trials: Node | None
     fixed: tuple[Term, ...]
     offsets: tuple[Node, ...]
+    smooths: tuple[SmoothTerm, ...] = ()
+
+    @property
+    def penalised(self) -> tuple[RandomTerm, ...]:
+        """Every term with a prior, in the order of a model's structures."""
+        return *self.random, *self.smooths
+
+    @property
+    def simple(self) -> list[RandomTerm]:
+        """The random terms, with each interaction as its two sides."""
+        return [part for term in self.random for part in term.parts]

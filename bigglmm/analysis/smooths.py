@@ -1,0 +1,112 @@
+"""What is reported of each smooth: its degrees of freedom, its test, and its curve."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.errors import BigGLMMError, examples, suggest
+from bigglmm.inference.curves import Fitted, curves
+from bigglmm.model.splines import tensor
+from bigglmm.system.solution import Solution
+from bigglmm.system.space import same_term
+
+COLUMNS = ("smooth", "edf", "df", "statistic", "pvalue")
+_NODES = 48
+
+
+def _tail(statistic: float, ones: int, pair: Sequence[float], residual: float) -> float:
+    """The chance that so many chi-squares and a weighted pair, over a dispersion's estimate, exceed the statistic.
+
+    That sum is one chi-square of them all, times a weight that depends only on the direction of their normals.
+    """
+    from scipy.special import chdtrc, fdtrc, roots_jacobi
+
+    share = np.sin(np.pi * (np.arange(_NODES) + 0.5) / (2 * _NODES)) ** 2
+    weight, chances = (pair[0] + (pair[1] - pair[0]) * share)[:, None], np.ones(1)
+    if ones:
+        nodes, chances = roots_jacobi(_NODES, ones / 2 - 1, 0)
+        weight = 1 + (weight - 1) * (nodes + 1) / 2
+    n, ratio = ones + 2, statistic / weight
+    tails = chdtrc(n, ratio) if np.isinf(residual) else fdtrc(n, residual, ratio / n)
+    return float(tails.mean(0) @ chances / chances.sum())
+
+
+def wald(values: Floats, covariance: Floats, rank: float, residual: float) -> tuple[float, float]:
+    """Wood's (2013) test that some values are 0, on their covariance's leading components up to a fractional rank."""
+    from scipy.special import chdtrc, fdtrc
+
+    variances, vectors = np.linalg.eigh(covariance)
+    usable = int((variances > variances[-1] * 1e-14).sum())
+    z = (values @ vectors)[::-1][:usable] / np.sqrt(variances[::-1][:usable])
+    k, part = divmod(min(max(rank, 1), usable), 1)
+    if (k := int(k)) == usable or part < 1e-6:
+        total = float(z[:k] @ z[:k])
+        return total, float(chdtrc(k, total) if np.isinf(residual) else fdtrc(k, residual, total / k))
+    plain, mixed = z[:k] @ z[:k] + part * z[k] ** 2, np.sqrt(2 * part * (1 - part)) * z[k - 1] * z[k]
+    pair = (1 + part + np.array([1, -1]) * np.sqrt(1 - part**2)) / 2
+    # The components' signs are arbitrary, so the two statistics that they allow are averaged.
+    return float(plain), sum(_tail(plain + sign * mixed, k - 1, pair, residual) for sign in (1, -1)) / 2
+
+
+def _test(solution: Solution, curve: Fitted) -> tuple[float, float]:
+    """Of the curve's values at the rows, weighted as the fit weighs them."""
+    weights, vectors = np.linalg.eigh(curve.information)
+    root = (vectors * np.sqrt(weights.clip(0))).T
+    estimated = solution.model.family.has_dispersion and not solution.details["fixed"][solution.space.k]
+    residual = max(solution.details["df_resid"], 1) if estimated else np.inf
+    covariance = root @ curve.covariance @ root.T
+    if not (np.isfinite(covariance).all() and covariance.any()):
+        return np.nan, np.nan
+    return wald(root @ curve.coefficients, covariance, curve.df, residual)
+
+
+def tests(solution: Solution) -> dict[str, list[Any]]:
+    """By column. df: the rank of the test."""
+    rows = [(own.name, own.edf, own.df, *_test(solution, own)) for own in curves(solution)]
+    return {name: [row[j] for row in rows] for j, name in enumerate(COLUMNS)}
+
+
+def find(solution: Solution, name: str | None) -> list[Fitted]:
+    """The curves of one smooth, by its name or its covariate; or one of them, by its name in `edf`."""
+    found = curves(solution)
+    if not found:
+        raise BigGLMMError("The model has no smooth. Add one, as s(x).")
+
+    def spellings(own: Fitted) -> Iterator[list[str]]:
+        term = own.smooth.term
+        covariates = [margin.arguments[0].text for margin in term.margins]
+        yield [own.name, term.name]
+        yield [", ".join(covariates), term.name.removesuffix(f":{term.by.name}" if term.by else "")]
+
+    names, chosen = [own.name for own in found], found
+    for rank in range(2 if name is not None else 0):
+        if chosen := [own for own in found if any(same_term(s, str(name)) for s in [*spellings(own)][rank])]:
+            break
+    if len({own.smooth.name for own in chosen}) != 1:
+        problem = "The model has several smooths" if name is None else f"{name!r} names no single smooth"
+        raise BigGLMMError(f"{problem}.{suggest(str(name), names) * (not chosen)} Name one of {examples(names, 10)}.")
+    return chosen
+
+
+class Values(NamedTuple):
+    """axes: for each covariate, its values. estimate, se: over their grid."""
+
+    axes: list[Floats]
+    estimate: Floats
+    se: Floats
+
+
+def values(solution: Solution, curve: Fitted, points: int) -> Values:
+    """Over the range of the knots. A curve that multiplies a number is given where that is 1."""
+    smooth = curve.smooth
+    axes = [np.linspace(spline.knots[0], spline.knots[-1], points) for spline in smooth.splines]
+    grid = [own.ravel() for own in np.meshgrid(*axes, indexing="ij")]
+    states = solution.model.design.states
+    rows = tensor([spline.dense(x).T for spline, x in zip(smooth.splines, grid, strict=True)])
+    se = np.sqrt(np.maximum(np.einsum("ai,ai->i", rows, curve.covariance @ rows), 0))
+    axes = [own + states[margin].learned["centre"] for own, margin in zip(axes, smooth.term.margins, strict=True)]
+    return Values(axes, *(own.reshape([points] * len(axes)) for own in (curve.coefficients @ rows, se)))

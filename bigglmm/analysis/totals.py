@@ -1,0 +1,116 @@
+"""A term's effects added to the main effects of its columns, and carried on to the next steps."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.analysis import tables
+from bigglmm.arrays import Array, Floats
+from bigglmm.effects import Product, Structure
+from bigglmm.effects.temporal import Temporal
+from bigglmm.errors import BigGLMMError
+from bigglmm.limits import MAX_LEVELS
+from bigglmm.model.formula.evaluate import as_number
+from bigglmm.model.formula.nodes import Column
+from bigglmm.passes.layout import Place
+from bigglmm.prediction.entries import Entries, New, coded, together
+from bigglmm.prediction.predictor import Predictor
+from bigglmm.system.solution import Solution
+
+
+class Effects(NamedTuple):
+    """labels: for each of the term's key columns."""
+
+    labels: tuple[Array, ...]
+    estimate: Floats
+    se: Floats
+
+
+def check(total: object, ahead: object) -> None:
+    if total not in (True, False):
+        raise BigGLMMError(f"total must be True or False, not {total!r}.")
+    if isinstance(ahead, bool) or not isinstance(ahead, Integral) or ahead < 0:
+        raise BigGLMMError(f"ahead must be a whole number of steps, at least 0, not {ahead!r}.")
+
+
+def find_term(solution: Solution, name: str | None, total: object, ahead: object) -> int:
+    """Without a name, a total or a forecast is of the one interaction, if the model has one."""
+    check(total, ahead)
+    products = [k for k, structure in enumerate(solution.model.terms) if isinstance(structure, Product)]
+    return products[0] if name is None and (total or ahead) and len(products) == 1 else tables.find_term(solution, name)
+
+
+def clock_of(structure: Structure) -> tuple[int, Temporal] | None:
+    """Which of a term's key columns is its time, and the structure along that. Of two, the second."""
+    if isinstance(structure, Temporal):
+        return len(structure.labels) - 1, structure
+    sides = enumerate(structure.sides) if isinstance(structure, Product) else ()
+    return max(((j, side) for j, side in sides if isinstance(side, Temporal)), key=lambda own: own[0], default=None)
+
+
+def _carried_on(structure: Structure, ahead: int) -> tuple[Array, ...]:
+    """Its levels and the next steps of every series, in the same order."""
+    if not ahead:
+        return structure.labels
+    if (found := clock_of(structure)) is None:
+        raise BigGLMMError(f"ahead= is for a term in time, and {structure.name} is none. Name one that is.")
+    (j, side), labels = found, list(structure.labels)
+    ids = coded(labels[1 - j]).codes if len(labels) > 1 else np.zeros(structure.size, int)
+    firsts = np.unique(ids, return_index=True)[1]
+    if len(firsts) * ahead > MAX_LEVELS:
+        raise BigGLMMError(f"ahead={ahead} would give more than {MAX_LEVELS:,} levels, which is the limit. Lower it.")
+    rows = np.append(np.arange(structure.size), np.tile(firsts, ahead))
+    labels = [own[rows] for own in labels]
+    labels[j][structure.size :] = np.repeat(side.clock.times(side.span + np.arange(ahead)), len(firsts))
+    order = np.argsort(ids[rows], kind="stable") if j else slice(None)
+    return tuple(own[order] for own in labels)
+
+
+def main_effects(solution: Solution, k: int) -> list[int]:
+    """The term itself, and the other random terms with one effect a level over some of its columns."""
+    terms = [structure.term for structure in solution.model.terms]
+    columns = set(terms[k].key_columns)
+    return [j for j, term in enumerate(terms) if set(term.key_columns) <= columns and not term.has_slopes]
+
+
+def effects(solution: Solution, k: int, total: bool, ahead: int) -> Effects:
+    model, structure = solution.model, solution.model.structures[k]
+    if not total and not ahead:
+        return Effects(structure.labels, *(values.T.ravel() for values in solution.effects(k)))
+    if structure.term.has_slopes:
+        raise BigGLMMError(f"total= and ahead= are for terms with one effect a level, and not for {structure.name}.")
+    labels = _carried_on(structure, ahead)
+    known, n = dict(zip(structure.term.key_columns, labels, strict=True)), len(labels[0])
+    included, columns, values, new = main_effects(solution, k) if total else [k], [], [], []
+    for j in included:  # a second-order walk has its line among the coefficients
+        if (line := solution.trend(j)) is not None:
+            term, name = model.structures[j], model.structures[j].term.columns[0]
+            centre = as_number(term.labels[-1], Column(name))[0] - line[0][0]
+            columns.append(np.full(n, model.m + int(np.abs(line[1]).argmax())))
+            values.append(as_number(known[name], Column(name)) - centre)
+    fixed = len(columns)
+    for j in included:
+        ids, levels = together([coded(known[name]) for name in model.structures[j].term.key_columns])
+        at = model.structures[j].locate(levels)
+        if (absent := at < 0).any():
+            numbers, slots = np.where(absent, np.cumsum(absent) - 1, -1)[ids], slice(len(columns), len(columns) + 1)
+            new.append(New(j, numbers, tuple(column[absent] for column in levels), slots))
+        columns.append(np.where(absent, -1, model.spans[j].start + at)[ids])
+        values.append(np.ones(n))
+    places = [Place(0, -1, 0.0, own[:1]) for own in columns]
+    entries = Entries(places, fixed, np.array(columns, np.int32), np.array(values), new, {}, {}, np.zeros((2, n), bool))
+    estimate, variance = Predictor(solution, tuple(included)).sum(entries, entries.values, None)
+    return Effects(labels, estimate, np.sqrt(np.maximum(variance, 0)))
+
+
+def limits(
+    solution: Solution, k: int, total: bool, ahead: int, alpha: float
+) -> tuple[tuple[Array, ...], tuple[Floats, Floats, Floats | float, Floats]]:
+    """The labels, and as `tables.effect_limits`. The intervals of a sum or a forecast are normal ones."""
+    if not total and not ahead:
+        return solution.model.structures[k].labels, tables.effect_limits(solution, k, alpha)
+    z, (labels, estimate, se) = tables.quantile(alpha), effects(solution, k, total, ahead)
+    return labels, (estimate, se, np.inf, z * se)
