@@ -29,13 +29,29 @@ TERMS = {
     "matern(east, north, nugget=True)": None,
     "spherical(east, north)": None,
 }
+PENALISED = (
+    "s(u)",
+    's(u, bs="ps") + (1 | g)',
+    's(u, bs="cc", period=[0, 1], k=6) + leroux(g)',
+    "s(u, by=C(z), k=6)",
+    "s(u, by=x, k=5) + ar1(g)",
+    "te(u, east, k=3)",
+    "s(u, k=5) + exponential(east, north)",
+    "(1 | g) + rw1(h) + iid(g):iid(h)",
+    "icar(g) + rw1(h) + iid(g):rw1(h)",
+    "icar(g) + icar(g):iid(h)",
+    "bym2(g) + rw1(h) + icar(g):rw1(h)",
+    "s(u) + icar(g):rw2(h)",
+    "leroux(g):ar1(h)",
+)
 FURTHER = ("negative_binomial_1", "tweedie", "beta", "beta_binomial")
 _KINDS = [(name, link, None) for name, family in FAMILIES.items() for link in family.links]
 _ZEROS = [(name, "log", part) for name, family in FAMILIES.items() for part in family.takes_zeros]
-# Two suites, so that neither's seeds change when the other grows.
+# Several suites, so that none's seeds change when another grows.
 SUITES = {
     "plain": list(product([kind for kind in _KINDS if kind[0] not in FURTHER], TERMS)),
     "further": list(product([kind for kind in _KINDS if kind[0] in FURTHER] + _ZEROS, TERMS)),
+    "penalised": list(product(_KINDS + _ZEROS, PENALISED)),
 }
 
 
@@ -48,7 +64,7 @@ class Generated:
 
     @property
     def formula(self):
-        return f"y ~ x + z + {self.term}"
+        return f"y ~ x + {'C(z)' if 'C(z)' in self.term else 'z'} + {self.term}"
 
     @property
     def family(self):
@@ -100,6 +116,17 @@ def _effects(rng, term, rows, q):
     return sd[0] * ((field - field.mean()) / field.std())[g]
 
 
+def _curves_and_interactions(rng, term, rows, q):
+    g, h, u, sd = rows.g.to_numpy(), rows.h.to_numpy(), rows.u.to_numpy(), np.sqrt(rng.choice(VARIANCES, 3))
+    total = sd[0] * rng.normal(size=q)[g] * ("g)" in term or "north" in term)
+    if "(u" in term:
+        curve = np.sin(2 * np.pi * u + rng.uniform(0, 6) + rows.z * ("by=C" in term) + rows.east * ("te" in term))
+        total = total + sd[1] * curve * (rows.x / 2 if "by=x" in term else 1)
+    if "):" in term:
+        total = total + sd[2] * _series(rng, q, 6)[g, h] / 2
+    return total
+
+
 def _respond(rng, name, link, eta):
     """The response and its trials. Where a link can leave the range, the true means stay well inside it."""
     family = make_family(name.removeprefix("quasi"), link)
@@ -146,14 +173,17 @@ def generate(seed, suite="plain"):
     points = np.column_stack(np.divmod(np.arange(q), side)) + rng.uniform(-0.3, 0.3, (q, 2))
     rows = pd.DataFrame({"g": g, "h": rng.integers(6, size=len(g)), "x": rng.normal(size=len(g))})
     rows = rows.assign(z=rng.integers(2, size=len(g)), east=points[g, 0], north=points[g, 1])
-    eta = np.asarray(0.4 * rows.x - 0.3 * rows.z + _effects(rng, term, rows, q))
+    if suite == "penalised":
+        rows["u"] = rng.random(len(g))
+    own = (_curves_and_interactions if suite == "penalised" else _effects)(rng, term, rows, q)
+    eta = np.asarray(0.4 * rows.x - 0.3 * rows.z + own)
     options = {"family": family, "link": link}
-    plain = suite == "plain"
+    plain = family not in FURTHER and not zeros
     rows["y"], rows["n"] = (
         _respond(rng, family, link, eta) if plain else _respond_further(rng, options, zeros, rows, eta)
     )
     if FAMILIES[family].takes_trials:
         options["trials"] = "n"
-    if term.startswith(("leroux", "icar", "bym2")):
+    if any(name in term for name in ("leroux", "icar", "bym2")):
         options["graph"] = _lattice(q)
     return Generated(seed, term, rows, options)

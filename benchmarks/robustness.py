@@ -58,7 +58,7 @@ def peer_maxima(rscript, seeds, suite):
     with tempfile.TemporaryDirectory() as folder:
         listed = []
         for model in (generate(seed, suite) for seed in seeds):
-            if TERMS[model.term] and model.family.has_likelihood:
+            if TERMS.get(model.term) and model.family.has_likelihood:
                 model.rows.to_csv(Path(folder, f"{model.seed}.csv"), index=False, float_format="%.17g")
                 listed.append({"seed": model.seed, "term": TERMS[model.term], **model.options})
         Path(folder, "models.json").write_text(json.dumps(listed))
@@ -95,6 +95,8 @@ def main():
             if outcome.state != "converged":
                 print(f"{generate(seed, a.suite)}, {method}, {outcome.state}: {outcome.message}")
     for method, own in counts.items():
+        if not own:
+            continue
         passes = sorted(outcomes[method].passes for outcomes in found.values() if method in outcomes)
         print(f"{method}: {dict(own)}; median passes {passes[len(passes) // 2]}, most {passes[-1]}")
     good = all(own["converged"] >= 0.995 * own.total() and not own["traceback"] for own in counts.values())

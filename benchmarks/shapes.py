@@ -189,8 +189,43 @@ def factor(rng, levels=50_000):
     return Shape({"formula": "y ~ x + C(f) + leroux(area)", "family": "poisson"}, draw, {}, edges=shape.edges)
 
 
+def smooths(rng, areas=500):
+    b = rng.normal(0, 0.3, areas)
+
+    def draw(rng, n):
+        (a, u, v), area = rng.random((3, n)), rng.integers(0, areas, n)
+        rows = {"a": a, "b": rng.normal(size=n), "c": rng.gamma(4, size=n), "u": u, "v": v, "area": area}
+        eta = (
+            0.4 * np.sin(5 * a) + 0.3 * np.tanh(rows["b"]) + 0.3 * np.log1p(rows["c"]) + 0.5 * np.sin(2 * u + 2 * u * v)
+        )
+        return rows | {"y": rng.poisson(np.exp(-1.5 + eta + b[area]))}
+
+    model = {"formula": "y ~ s(a) + s(b) + s(c) + te(u, v) + (1 | area)", "family": "poisson", "reml": True}
+    return Shape(model, draw, {"sigma2 of (1 | area)": 0.09})
+
+
+def spacetime(rng, areas=2000, periods=20, events=10):
+    """Knorr-Held's type IV, with one count for each area and period."""
+    edges = planar_graph(rng, areas)[1]
+    fields = np.array([leroux_draw(rng, areas, edges, 1, 1 - 1e-9) for _ in range(periods + 1)])
+    fields -= fields.mean(1, keepdims=True)
+    both = 0.1 * fields[1:].cumsum(0)
+    b = 0.5 * fields[0] + rng.normal(0, 0.1, (periods, 1)).cumsum(0) + both - both.mean(0)
+    cells = iter(np.array_split(rng.permutation(areas * periods), FILES))
+
+    def draw(rng, _):
+        period, area = np.divmod(next(cells), areas)
+        x, expected = rng.normal(size=len(area)), rng.gamma(4, events / 4, len(area))
+        y = rng.poisson(expected * np.exp(0.2 * x + b[period, area]))
+        return {"y": y, "x": x, "expected": expected, "area": area, "period": period}
+
+    formula = "y ~ x + offset(log(expected)) + bym2(area) + rw1(period) + icar(area):rw1(period)"
+    truth = {"x": 0.2, "sigma2 of icar(area):rw1(period)": 0.01}
+    return Shape({"formula": formula, "family": "poisson", "method": "laplace"}, draw, truth, areas * periods, edges)
+
+
 SHAPES = {make.__name__: make for make in (covariates, tariff, slopes, patients, nested, weekly, crossed, walks)}
-SHAPES |= {"maps": maps, "factor": factor, "zeros": zeros}
+SHAPES |= {"maps": maps, "factor": factor, "zeros": zeros, "smooths": smooths, "spacetime": spacetime}
 
 
 def farthest(fit, truth):

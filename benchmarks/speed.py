@@ -1,6 +1,6 @@
 """bigglmm on every shape, and against its peers on the same files.
 
-python -m benchmarks.speed [shapes families small crossed shortcut nsw daily logit]
+python -m benchmarks.speed [shapes families smooths spacetime small crossed shortcut nsw daily logit]
 """
 
 import shutil
@@ -72,6 +72,30 @@ def families(unit):
         against(in_r("glmmTMB"), run, ours, fit, unit)
         if abs(reported(run.stdout)["llf"] - fit.llf) > 0.01:
             raise SystemExit("glmmTMB did not reach the same maximum")
+
+
+def smooths(unit):
+    study, ours, fit = fitted("smooths", {}, unit, 2)
+    table = pq.read_table(study.rows)
+    with tempfile.TemporaryDirectory(dir=bench_dir()) as folder:
+        for name in table.column_names:
+            table[name].to_numpy().astype(float).tofile(Path(folder, name))
+        run, link = measure(["Rscript", PEERS / "smooths.R", folder]), np.fromfile(Path(folder, "link"))
+    theirs, found = reported(run.stdout), fit.predict(table.slice(0, len(link)).to_pandas(), kind="link")
+    gaps = np.abs(found["mean"] - link) / found["se"]
+    print(
+        f"  bam of {in_r('mgcv')}: {theirs['seconds']:.1f} s, processor {theirs['processor']:.0f} s, peak "
+        f"{run.peak / 1e9:.2f} GB; {theirs['seconds'] / ours.wall:.1f} times our time, {run.peak / ours.peak:.1f} "
+        f"times our memory; predictors {gaps.mean():.3f} se apart, at most {gaps.max():.3f}; edf within "
+        f"{np.abs(fit.edf - list(theirs['edf'].values())).max():.2f}"
+    )
+    if gaps.mean() > 0.25:
+        raise SystemExit("bam did not reach the same curves")
+
+
+def spacetime(unit):
+    for areas, periods in ((500, 20), (1000, 20), (2000, 5), (2000, 10), (2000, 20), (4000, 20), (2000, 40)):
+        fitted("spacetime", {"areas": areas, "periods": periods}, unit, 0 if areas * periods > 20_000 else 1)
 
 
 def write_for_r(table, study, folder):
@@ -180,6 +204,7 @@ def small(unit):
 
 
 PARTS = {"shapes": every_shape, "families": families, "small": small, "crossed": crossed, "shortcut": shortcut}
+PARTS |= {"smooths": smooths, "spacetime": spacetime}
 PARTS |= {kind: partial(large, kind) for kind in ("nsw", "daily", "logit")}
 
 if __name__ == "__main__":

@@ -32,6 +32,8 @@ DIRECT_WORK = 1.5e9
 """Multiplications in a sparse factorization, beyond which PQL solves by conjugate gradients."""
 MOST_WORK = 5e10
 """The same for a method with a likelihood, whose determinant then comes from probes."""
+STIFF_WORK = 5e12
+"""The same for an interaction on which conjugate gradients would crawl. Beyond it, that is refused."""
 DEAR_WORK = 2e8
 """A factor's cost, in steps of a plain loop, from which such a method first finds its way by conjugate gradients."""
 WIDE = 500

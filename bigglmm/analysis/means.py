@@ -53,7 +53,7 @@ def _linear(solution: Solution, grid: Grid) -> Linear:
     sides, at = [_rows(grid, model.shifts, side) for side in (0, 1)], np.flatnonzero(model.positions >= 0)
     placing = sparse.csr_matrix((np.ones(len(at)), (at, model.positions[at])), (len(model.positions), len(solution.x)))
     (A, B), step, parts = (rows @ placing for rows in sides), max(_NUMBERS // len(solution.x), 1), []
-    made = {value for value, _ in model.layout.view.made}
+    made = set(model.layout.made)
     A = sum((grid.rows(place, 0, len(solution.x)) for place in model.layout.places if place.value in made), A)
     for first in range(0, A.shape[0], step):
         a, b = (rows[first : first + step].toarray().T for rows in (A, B))

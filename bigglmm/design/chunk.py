@@ -86,17 +86,17 @@ class Chunk:
         size: int = 65536,
         shifted: Sequence[tuple[int, float]] | None = None,
         needed: Container[int] | None = None,
-        spare: tuple[int, int] = (0, 0),
+        spare: int = 0,
     ) -> Iterator[Piece]:
         """shifted: in place of all the values, these, each less its shift. needed: the only keys to fill in.
 
-        spare: more rows of codes and of values, which are left to the caller.
+        spare: more rows of codes, which are left to the caller.
         """
         if not self.segments:
             return
         first = self.segments[0]
         wanted = [(j, 0.0) for j in range(len(first.values))] if shifted is None else shifted
-        keys, numbers = len(first.codes) + spare[0], len(wanted) + spare[1]
+        keys, numbers = len(first.codes) + spare, len(wanted)
         size = min(piece_rows(numbers, size), max(segment.n for segment in self.segments))
         code_space = np.empty(keys * size, np.int32)
         space = np.empty((numbers + len(first.rest)) * size)

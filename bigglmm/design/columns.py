@@ -56,10 +56,11 @@ def narrow(codes: Ints, size: int) -> Ints:
 
 
 class Packed(NamedTuple):
-    """`table[data]`; or `data` itself if there is no table; or the table's one entry if there is no data."""
+    """`table[data]`; or `data` less `centre` if there is no table; or the table's one entry if there is no data."""
 
     data: Array | None
     table: Array | None = None
+    centre: float = 0.0
 
     def write(self, out: Array, start: int = 0, shift: float = 0.0) -> Array:
         """Fill `out` with the rows from `start` on, less the shift."""
@@ -68,14 +69,16 @@ class Packed(NamedTuple):
             out[:] = self.table[0] - shift if shift else self.table[0]
         elif self.table is not None:
             _gather(self.table - shift if shift else self.table, self.data[start : start + len(out)], out)
-        elif shift:
-            np.subtract(self.data[start : start + len(out)], np.float64(shift), out=out)
+        elif shift or self.centre:
+            np.subtract(self.data[start : start + len(out)], np.float64(self.centre or shift), out=out)
+            if shift and self.centre:
+                out -= shift
         else:
             out[:] = self.data[start : start + len(out)]
         return out
 
     def floats(self, n: int) -> Floats:
-        if self.table is None and self.data is not None and self.data.dtype == np.float64:
+        if self.table is None and self.data is not None and self.data.dtype == np.float64 and not self.centre:
             return self.data
         return self.write(np.empty(n))
 
@@ -83,7 +86,11 @@ class Packed(NamedTuple):
         return self.write(np.empty(n, np.int32))
 
     def take(self, rows: Index) -> Packed:
-        return self if self.data is None else Packed(self.data[rows], self.table)
+        return self if self.data is None else self._replace(data=self.data[rows])
+
+    def less(self, centre: float) -> Packed:
+        """Of numbers that have no centre yet. It shares their rows."""
+        return self._replace(centre=centre) if self.table is None else Packed(self.data, self.table - centre)
 
     def extent(self) -> tuple[int, int]:
         """Bounds on its codes."""
@@ -165,23 +172,24 @@ def pack_all(columns: Sequence[Floats], plain: Container[int] = ()) -> list[Pack
 
 def unpacked(columns: Sequence[Packed]) -> set[int]:
     """Which stayed as they were, over enough rows that their next will too."""
-    own = ((j, data) for j, (data, _) in enumerate(columns) if data is not None)
+    own = ((j, data) for j, (data, *_) in enumerate(columns) if data is not None)
     return {j for j, data in own if data.dtype == np.float64 and len(data) >= 8 * _FEW_ROWS}
 
 
 def concatenate(parts: Sequence[tuple[Packed, int]], order: Ints) -> Packed:
     """Some columns, each with its rows, end to end and then in this order."""
     tables = [column.table for column, _ in parts if column.table is not None]
-    if not tables:
-        return Packed(np.concatenate([column.data for column, _ in parts if column.data is not None]).take(order))
+    if not tables and len({column.centre for column, _ in parts}) == 1:
+        data = np.concatenate([column.data for column, _ in parts if column.data is not None])
+        return parts[0][0]._replace(data=data.take(order))
     if all(column.data is None and column.table[0] == tables[0][0] for column, _ in parts):  # type: ignore[index]
         return parts[0][0]
-    kind = np.float64 if tables[0].dtype.kind == "f" else np.int32
+    kind = np.float64 if not tables or tables[0].dtype.kind == "f" else np.int32
     whole = np.concatenate([column.write(np.empty(n, kind)) for column, n in parts]).take(order)
     return pack(whole) if kind is np.float64 else Packed(narrow(whole, int(whole.max()) + 1))
 
 
 def weigh(columns: list[Packed | None]) -> int:
     """The bytes of these columns, counting shared arrays once."""
-    arrays = {id(a): a.nbytes for column in columns if column is not None for a in column if a is not None}
+    arrays = {id(a): a.nbytes for column in columns if column is not None for a in column[:2] if a is not None}
     return sum(arrays.values())

@@ -12,11 +12,11 @@ from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.design.chunk import FULL, Chunk, Segment
 from bigglmm.design.collapse import add_by
 from bigglmm.design.columns import Packed, narrow, pack_all, plain_codes, unpacked, weigh
-from bigglmm.design.design import Design, Key
+from bigglmm.design.design import Design, Key, Value
 from bigglmm.design.reading import Raw
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.formula.evaluate import States, evaluate_number
-from bigglmm.model.formula.nodes import Node, stateless_parts
+from bigglmm.model.formula.nodes import Apply, Node, stateless_parts
 from bigglmm.model.labels import Finder
 from bigglmm.runtime.executor import Combine, R
 from bigglmm.sources.partitions import batch_rows
@@ -117,16 +117,26 @@ def _short(raw: Raw, rows: int) -> Raw:
     return Raw(Chunk(segments), raw.levels)
 
 
+def _as_atom(value: Value, design: Design) -> tuple[int, float] | None:
+    """If a value is one of the atoms less a constant, and so needs no column of its own: those two."""
+    (node, _), atoms, centre = value[0], design.variables.atoms, 0.0
+    if isinstance(node, Apply) and node.function == "margin" and not design.states[node].learned["wraps"]:
+        centre = design.states[node].learned["centre"]
+        node = node.arguments[0]
+    return (atoms.index(node), centre) if len(value) == 1 and node in atoms else None
+
+
 def encode(raw: Raw, design: Design) -> Iterator[tuple[Chunk, Sums]]:
     parts, atoms = design.parts, design.variables.atoms
-    if len(derived := [value for value in parts.stored if len(value) > 1 or value[0][0] not in atoms]) > 12:
+    shared = {value: own for value in parts.stored if (own := _as_atom(value, design)) is not None}
+    if len(derived := [value for value in parts.stored if value not in shared]) > 12:
         raw = _short(raw, batch_rows(8 * len(derived)))  # a spline makes many numbers of one
     segments, added, plain = list[Segment](), 0, set[int]()
     for segment, labels in _labelled(raw, design.finders):
         if added > FULL:
             yield summarise(Chunk(segments), design)
             segments, added = [], 0
-        codes, known = _Codes(labels, segment.n), _atoms(segment, atoms) if derived else {}
+        codes, known = _Codes(labels, segment.n), _atoms(segment, atoms) if derived or parts.smooths else {}
         keys = [
             plain_codes(labels[key.labels[0]], design.size(k))
             if len(key.labels) == 1 and not key.margins
@@ -135,8 +145,9 @@ def encode(raw: Raw, design: Design) -> Iterator[tuple[Chunk, Sums]]:
         ]
         packed = pack_all([design.value(value, known, codes) for value in derived], plain)
         made, plain = dict(zip(derived, packed, strict=True)), unpacked(packed)
-        values = [made.get(value) or segment.values[atoms.index(value[0][0])] for value in parts.stored]
         added += weigh([*made.values()])
+        made |= {value: segment.values[j].less(by) if by else segment.values[j] for value, (j, by) in shared.items()}
+        values = [made[value] for value in parts.stored]
         segments.append(Segment(segment.n, keys, values, segment.rest))
     yield summarise(Chunk(segments), design)
 

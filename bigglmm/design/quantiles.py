@@ -8,18 +8,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Bools, Floats, Ints, totals
+from bigglmm.arrays import GOLDEN, Bools, Floats, Ints, totals
+from bigglmm.compiled import kernel
 from bigglmm.linalg import factor
 
 Reduce = Callable[[Callable[[Floats, Floats], Any], Callable[[Any, Any], Any]], Any]
 
 _MOST_DISTINCT = 2**20
 _FEW = 2**17  # rows that are worth sorting
+_THINNED = 7  # one value in 2^7 is in the sample
 _BITS = 13  # of a value that one pass settles
 
 
 def _distinct(low: float, high: float, x: Floats, count: Floats) -> Floats:
     return factor.distinct(x[(x >= low) & (x <= high)])
+
+
+def _some_distinct(low: float, high: float, x: Floats, count: Floats) -> Floats:
+    bits = x.view(np.uint64)
+    return _distinct(low, high, x[(bits ^ (bits >> np.uint64(32))) * GOLDEN < np.uint64(2 ** (64 - _THINNED))], count)
 
 
 def _union(a: Any, b: Any) -> Any:
@@ -43,18 +50,34 @@ class _Bins(NamedTuple):
     prefixes: Ints
     shift: int
 
-    def holding(self, x: Floats) -> tuple[Bools, Ints, Ints]:
+    def holding(self, x: Floats) -> tuple[Ints, Ints, Ints]:
         """Which values are in them; and of those, the bin and the key."""
-        keys = _keys(x) - _keys(np.array([self.low]))
-        heads = keys >> np.uint64(self.shift)
-        inside = (x >= self.low) & (x <= self.high) & np.isin(heads, self.prefixes, kind="sort")
-        return inside, np.searchsorted(self.prefixes, heads[inside]), keys[inside]
+        (least, most), found = _keys(np.array([self.low, self.high])), np.empty((3, len(x)), np.int64)
+        # A table of the prefixes' last bits turns most values away at one look.
+        (likely := np.zeros(2**_BITS, bool))[self.prefixes % np.uint64(2**_BITS)] = True
+        n = _sift((x + 0.0).view(np.int64), least, most, np.uint64(self.shift), self.prefixes, likely, found)
+        return found[0, :n], found[1, :n], found[2, :n].view(np.uint64)
+
+
+@kernel
+def _sift(bits: Ints, least: Any, most: Any, shift: Any, prefixes: Ints, likely: Bools, out: Ints) -> int:
+    n = 0
+    for i in range(len(bits)):
+        key = np.uint64(bits[i] ^ ((bits[i] >> 63) | -(2**63))) - least
+        head = key >> shift if shift < 64 else np.uint64(0)
+        if likely[head & np.uint64(len(likely) - 1)] and key <= most - least:
+            row = 0
+            for j in range(1, len(prefixes)):
+                row += prefixes[j] <= head
+            out[0, n], out[1, n], out[2, n] = i, row, key
+            n += prefixes[row] == head
+    return n
 
 
 def _histograms(bins: _Bins, width: int, x: Floats, count: Floats) -> Floats:
     inside, rows, keys = bins.holding(x)
-    rows = rows * 2**width + ((keys >> np.uint64(bins.shift - width)) & np.uint64(2**width - 1)).astype(np.int64)
-    return totals(rows, count[inside], len(bins.prefixes) * 2**width).reshape(len(bins.prefixes), -1)
+    rows = rows * 2**width + ((keys >> np.uint64(bins.shift - width)) & np.uint64(2**width - 1)).view(np.int64)
+    return totals(rows, count.take(inside), len(bins.prefixes) * 2**width).reshape(len(bins.prefixes), -1)
 
 
 def _members(bins: _Bins, x: Floats, count: Floats) -> Floats:
@@ -100,6 +123,10 @@ def _of_rows(reduce: Reduce, shares: Floats, low: float, high: float) -> tuple[F
 
 def distinct_values(reduce: Reduce, low: float, high: float) -> Floats | None:
     """Within the bounds, in order; None if they are more than 2^20."""
+    # A sample of the values, whatever their rows, shows without sorting them all that they are far too many.
+    some = reduce(partial(_some_distinct, low, high), _union)
+    if some is False or len(some) << _THINNED > 1.25 * _MOST_DISTINCT + 2**17:
+        return None
     return None if (table := reduce(partial(_distinct, low, high), _union)) is False else table
 
 

@@ -182,7 +182,7 @@ class _Reader:
             tables: list[Any] = [column.data if column.table is None else column.table for column in columns]
             words, positions = numbered(np.concatenate(tables))
             parts = np.split(positions.astype(np.int32), np.cumsum([len(table) for table in tables])[:-1])
-            for segment, (data, table), part in zip(self.segments, columns, parts, strict=True):
+            for segment, (data, table, _), part in zip(self.segments, columns, parts, strict=True):
                 segment.codes[j] = Packed(part) if table is None else Packed(data, part)
             levels.append(writer.values(words))
         self.tally.levels = [np.sort(values) if isinstance(values, np.ndarray) else values for values in levels]

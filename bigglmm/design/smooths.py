@@ -13,6 +13,7 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import vector_kernel
 from bigglmm.design.quantiles import Reduce, distinct_values, quantiles
 from bigglmm.errors import BigGLMMError
+from bigglmm.linalg.instructions import add_at
 from bigglmm.model.formula.evaluate import as_number
 from bigglmm.model.formula.nodes import Apply
 from bigglmm.model.splines import Spline, local_values, positions, tensor
@@ -84,15 +85,15 @@ def _on_the_circle(f: Any, period: list[float] | None, x: Floats, count: Floats)
 
 @vector_kernel
 def _add_moments(cells: Ints, a: Floats, b: Floats, x: Floats, z: Floats, count: Floats, sums: Floats) -> None:
+    width = 4 * len(b)
     for i in range(len(cells)):
-        cell = np.uint32(cells[i])
-        for r in range(4):
-            for s in range(len(b)):
-                value, j = count[i] * a[r, i] * b[s, i], r * len(b) + s
-                sums[cell, j, 0] += value
-                sums[cell, j, 1] += value * z[i]
-                sums[cell, j, 2] += value * x[i]
-                sums[cell, j, 3] += value * x[i] * z[i]
+        at = np.uint64(cells[i] * 4 * width)
+        for s in range(len(b)):
+            for r in range(4):
+                value = count[i] * a[r, i] * b[s, i]
+                add_at(
+                    sums, at + np.uint64(r * width + 4 * s), (value, value * z[i], value * x[i], value * x[i] * z[i])
+                )
 
 
 def _moments(margins: list[Learned], xs: Floats, count: Floats) -> Floats:

@@ -8,19 +8,21 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from html import escape
 from importlib import resources
-from itertools import groupby
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bigglmm.analysis import smooths
 from bigglmm.analysis.tables import effect_limits
+from bigglmm.arrays import Array, Floats
 from bigglmm.display import charts, summary
-from bigglmm.display.curves import draw_curves
+from bigglmm.display.curves import covariates
 from bigglmm.display.maps import draw_map, draw_periods
 from bigglmm.display.panels import panel_of
 from bigglmm.display.plots import main_coefficients, ranked, reaches
 from bigglmm.effects import Field, Product
-from bigglmm.inference.curves import Fitted, curves
+from bigglmm.inference.curves import curves
 from bigglmm.model.labels import spell
 from bigglmm.model.parameters import Z95
 from bigglmm.sites.methods import site_term
@@ -56,6 +58,31 @@ def _whole(tick: float) -> str:
     return f"{tick:,.0f}" if tick == round(tick) else ""
 
 
+def _along(x: Array, estimate: Floats, se: Floats, caption: str) -> str:
+    """A curve over numbers or dates."""
+    dated = x.dtype.kind == "M"
+    u = (x - np.datetime64(0, "D")) / np.timedelta64(1, "D") if dated else x.astype(float)
+
+    def across(tick: float) -> str:
+        if dated:
+            return str(np.datetime64(int(tick), "D"))
+        return _whole(tick).replace(",", "") if x.dtype.kind == "i" else f"{tick:.6g}"
+
+    return charts.curve(u, estimate, Z95 * se, f"{caption}, with 95% intervals", across, "{:.6g}".format)
+
+
+def _smooths(solution: Solution) -> Iterator[str]:
+    """A surface is shown in three slices."""
+    for curve in curves(solution)[:24]:
+        _, estimate, se = values = smooths.values(solution, curve, 241 if len(curve.smooth.splines) == 1 else 61)
+        (name, x), *other = covariates(solution, curve, values)
+        if not other:
+            yield _along(x, estimate, se, f"{curve.name}, edf {curve.edf:.1f}")
+        for (held, z), j in product(other, (10, 30, 50)):
+            where = z[j].astype("datetime64[D]") if z.dtype.kind == "M" else f"{z[j]:.4g}"
+            yield _along(x, estimate[:, j], se[:, j], f"{curve.name} along {name}, where {held} is {where}")
+
+
 def _figures(solution: Solution) -> Iterator[str]:
     shown, terms = main_coefficients(solution, 90), solution.model.design.parts.terms
     reach = reaches(solution)
@@ -69,26 +96,12 @@ def _figures(solution: Solution) -> Iterator[str]:
         if own:
             names = [solution.names[j] for j in own]
             yield charts.forest(names, solution.params[own], reach[own], f"{name}, with 95% intervals")
+    yield from _smooths(solution)
     for k, structure in enumerate(solution.model.terms[:8]):
         if structure.term.is_temporal and not structure.blocks.any():
             at = np.unique(np.linspace(0, structure.size - 1, 600).astype(int))
             estimate, se = (values[0][at] for values in solution.effects(k))
-            times = structure.labels[0][at]
-            dated = times.dtype.kind == "M"
-            u = times.astype("datetime64[D]").astype(float) if dated else times.astype(float)
-            across = (
-                (lambda tick: str(np.datetime64(int(tick), "D")))
-                if dated
-                else lambda tick: _whole(tick).replace(",", "")
-            )
-            yield charts.curve(
-                u,
-                estimate,
-                Z95 * se,
-                f"{structure.name} over time, with 95% intervals",
-                across,
-                "{:.6g}".format,
-            )
+            yield _along(structure.labels[0][at], estimate, se, f"{structure.name} over time")
         else:
             ranks, _, estimate, se = ranked(solution, k, 300)
             yield charts.curve(
@@ -122,23 +135,12 @@ def _extremes(solution: Solution, k: int) -> str:
     return f"<h2>Highest and lowest levels of {escape(structure.name)}</h2>{table.as_html()}"
 
 
-def _image(name: str, draw: Callable[[Figure], object], size: tuple[float, float] = (8, 6)) -> str:
+def _image(name: str, draw: Callable[[Figure], object]) -> str:
     from matplotlib.figure import Figure
 
-    draw(figure := Figure(size, layout="constrained"))
+    draw(figure := Figure((8, 6), layout="constrained"))
     figure.savefig(file := io.BytesIO(), format="png", dpi=130, bbox_inches="tight", metadata={"Software": None})
     return f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
-
-
-def _curves(solution: Solution, own: list[Fitted]) -> str:
-    return _image(own[0].smooth.name, lambda f: draw_curves(f.subplots(), solution, own, Z95, "95%"), (6.8, 4.2))
-
-
-def _smooths(solution: Solution) -> Iterator[str]:
-    for _, found in groupby(curves(solution), lambda curve: curve.smooth):
-        each = list(found)
-        for own in [each] if len(each[0].smooth.splines) == 1 else ([curve] for curve in each[:8]):
-            yield _curves(solution, own)
 
 
 def _maps(solution: Solution, geometry: object, ids: object) -> Iterator[str]:
@@ -172,9 +174,8 @@ def render(solution: Solution, geometry: object = None, ids: object = None) -> b
         body.append(_extremes(solution, k))
     if figures := "".join(_figures(solution)):
         body.append(f'<h2>Figures</h2><div class="figures">{figures}</div>')
-    for heading, images in (("Curves", _smooths(solution)), ("Map", _maps(solution, geometry, ids))):
-        if drawn := "".join(images):
-            body.append(f"<h2>{heading}</h2>{drawn}")
+    if maps := "".join(_maps(solution, geometry, ids)):
+        body.append(f"<h2>Map</h2>{maps}")
     style = resources.files(__package__).joinpath("report.css").read_text()
     page = (
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta http-equiv="Content-Security-Policy" '

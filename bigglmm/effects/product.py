@@ -44,6 +44,8 @@ def _carried(side: SparseStructure, theta: Floats, values: Array) -> tuple[spars
 class Product(Crossing, SparseStructure):
     """Every level of one side meets every level of the other, with or without rows. The right one's vary fastest."""
 
+    smaller = "Use fewer periods (a longer step=) or larger areas, or make one side independent, as iid(area):rw1(t)."
+
     def __init__(self, setting: Setting, left: Structure, right: Structure) -> None:
         super().__init__(setting)
         assert isinstance(left, SparseStructure) and isinstance(right, SparseStructure)
@@ -51,7 +53,7 @@ class Product(Crossing, SparseStructure):
         if self.size > MAX_LEVELS:
             raise BigGLMMError(
                 f"{self.name} has {left.size:,} by {right.size:,} levels, and the limit is {MAX_LEVELS:,} in all. "
-                "Give a longer step=, or merge areas."
+                + self.smaller
             )
         self.labels = np.repeat(left.labels[0], right.size), np.tile(right.labels[0], left.size)
         self.blocks = np.add.outer(left.blocks * (right.blocks.max() + 1), right.blocks).ravel()
@@ -66,6 +68,12 @@ class Product(Crossing, SparseStructure):
                 name = own.name + f"[{side.term.columns[0]}]" * (own.name in shared)
                 self.parameters.append(own._replace(name=name, at_ends=("", "")))
 
+    @property
+    def entry_count(self) -> int:
+        """Of one triangle of its precision, which need not exist yet."""
+        left, right = (2 * len(side.system.i) - side.system.n for side in self.sides)
+        return (left * right + self.size * self.latent) // 2
+
     def _thetas(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each side's, at a variance of 1."""
         first = len(self.sides[0].parameters)
@@ -77,6 +85,12 @@ class Product(Crossing, SparseStructure):
         grid = np.arange(self.size * self.latent, dtype=np.int32).reshape(left.latent, right.latent, left.size, -1)
         places = grid.transpose(0, 2, 1, 3).reshape(left.system.n, right.system.n)
         return Kronecker(left.system, right.system, places, (_diagonal(left), _diagonal(right)))
+
+    @property
+    def bundles(self) -> Ints:
+        """For each of u, its level of the larger side. A factor does well to keep those of one together."""
+        left, right = self.sides
+        return np.tile(np.divmod(np.arange(self.size), right.size)[left.size < right.size], self.latent)
 
     def prior(self, theta: Floats) -> KroneckerPrior:
         priors = (side.prior(own) for side, own in zip(self.sides, self._thetas(theta), strict=True))

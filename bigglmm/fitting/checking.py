@@ -144,7 +144,7 @@ def _check_rows(
         if options["method"] == "quadrature" and is_one_grouping(roles.formula.penalised):
             ladder(problem.model, control.nodes)
         assert problem.survey is not None
-        model, needed = problem.model, memory_needed(dataset.design, joined, problem.model.wide)[0]
+        model, needed = problem.model, memory_needed(dataset.design, joined, problem.model.wide, dataset.sums.cells)[0]
         facts["Coefficients"] = f"{(~model.dropped).sum():,}, and {model.dropped.sum():,} aliased"
         facts["Memory"] = (
             f"about {format_bytes(BASELINE + needed)}, and {format_bytes(dataset.sums.nbytes)} for the rows, which go "

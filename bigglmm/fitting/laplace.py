@@ -46,6 +46,7 @@ def _cheaper(problem: Problem) -> Problem:
     """The same under conjugate gradients, if its exact factor is so dear that they should find the way."""
     structures = problem.model.structures
     simple = not any(s.dense or any(own.peaks for own in s.parameters) for s in structures)  # they seek no other peaks
+    simple &= problem.model.stiff is None
     if len(structures) < 2 or not simple or not limits.DEAR_WORK < problem.system.work < np.inf:
         return problem
     vars(other := replace(problem, exact=False))["passes"] = problem.passes

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -35,13 +35,15 @@ def _size(basis: Basis, parts: int) -> int:
     return len(basis.tables[0]) * parts ** len(basis.margins)
 
 
-def _residuals(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, parts: list[int]) -> Floats:
+def _residuals(
+    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, bases: Sequence[Basis], parts: list[int]
+) -> Floats:
     """The score and the weight of each bin, smooth after smooth. parts: the bins along an interval."""
     view = job.view
-    sums = [np.zeros((2, _size(basis, own))) for basis, own in zip(view.bases, parts, strict=True)]
+    sums = [np.zeros((2, _size(basis, own))) for basis, own in zip(bases, parts, strict=True)]
     for family, piece, numbers, eta in visit(chunk, job, x):
         _, score, weight, *_ = family.working(piece.total, piece.weight, eta, psi)
-        for basis, own, out in zip(view.bases, parts, sums, strict=True):
+        for basis, own, out in zip(bases, parts, sums, strict=True):
             bins = (codes := piece.codes[basis.key]).copy()
             for margin, table in zip(basis.margins, basis.tables, strict=True):
                 _subdivide(table, codes, numbers[view.shifted.index((margin, 0.0))], own, bins)
@@ -82,10 +84,11 @@ def too_few_knots(problem: Problem, solution: Solution, last: LastPass) -> Itera
     if not smooths or not solution.converged:
         return
     parts = [4 * -(-_BINS[len(s.splines) - 1] // (4 * min(own.intervals for own in s.splines))) for s in smooths]
-    sums, fitted = problem.passes.run(_residuals, solution.x, last.psi, parts), iter(curves(solution))
+    bases = solution.model.layout.bases
+    sums, fitted = problem.passes.run(_residuals, solution.x, last.psi, bases, parts), iter(curves(solution))
     dispersion = last.moments.pearson / max(solution.details["df_resid"], 1) if family.is_glm else np.inf
     dispersion = max(dispersion, problem.floor * 1e3, 1e-300) if family.has_dispersion else max(dispersion, 1)
-    for smooth, own, basis in zip(smooths, parts, problem.passes.layout.bases, strict=True):
+    for smooth, own, basis in zip(smooths, parts, bases, strict=True):
         (mine, sums), d = np.split(sums, [_size(basis, own)], axis=1), len(smooth.splines)
         cells = [spline.intervals for spline in smooth.splines]
         mine = mine.reshape(2, -1, *cells, *[own] * d).transpose((1, 0, 2, 3) if d == 1 else (1, 0, 2, 4, 3, 5))

@@ -12,12 +12,14 @@ from scipy import sparse
 from bigglmm.arrays import Floats, Ints
 from bigglmm.linalg.factor import NotPositive, log_product
 from bigglmm.linalg.ldl import LDL, Direct
-from bigglmm.linalg.ordering import eliminate
+from bigglmm.linalg.ordering import eliminate, eliminate_together
 from bigglmm.linalg.supernodes import Elimination, ranks
+
+_WIDEST = 24  # unknowns of a bundle, beyond which it may pay to cut through it
 
 
 class Constraints(NamedTuple):
-    """rows: sparse and orthonormal, spanning Q's null space. Adding `stiffness` at the pins makes Q definite."""
+    """rows: sparse and independent, spanning Q's null space. Adding `stiffness` at the pins makes Q definite."""
 
     rows: sparse.csr_matrix
     pins: Ints
@@ -39,16 +41,25 @@ class TooDense(Exception):
 
 
 def analyse(
-    n: int, i: Ints, j: Ints, constraints: Constraints | None = None, budget: float = np.inf
+    n: int,
+    i: Ints,
+    j: Ints,
+    constraints: Constraints | None = None,
+    budget: float = np.inf,
+    bundles: Ints | None = None,
 ) -> Diagonal | Direct | Bordered:
-    """The pattern of an exact factor. budget: its multiplications."""
+    """The pattern of an exact factor. budget: its multiplications. bundles: as in `eliminate_together`."""
     if constraints is not None and not constraints.rows.shape[0]:
         constraints = None
     if constraints is None and (i == j).all():
         return Diagonal(n)
-    if (elimination := eliminate(i, j, n, budget)).work > budget:
+    orders = [] if bundles is None else [eliminate_together(i, j, bundles, budget)]
+    if bundles is None or np.bincount(bundles + 1)[1:].max() > _WIDEST:
+        orders.append(eliminate(i, j, n, min([budget, *(own.work for own in orders)])))
+    if not (orders := [own for own in orders if own.work <= budget]):
         raise TooDense
-    return Direct(elimination) if constraints is None else Bordered(i, j, elimination.order, constraints)
+    found = (Direct(own) if constraints is None else Bordered(i, j, own.order, constraints) for own in orders)
+    return min(found, key=lambda pattern: pattern.work)
 
 
 class Diagonal:
@@ -92,8 +103,8 @@ class Bordered:
         np.maximum.at(freed, rows.col, after[rows.row])
         order = np.argsort(np.concatenate([rank, after, freed[pins]]), kind="stable")
         a, b = np.concatenate([rows.col, pins, pins, free]), np.concatenate([n + rows.row, pins, free, free])
-        negative = np.repeat([False, True, False], [n, m, len(pins)])
-        self._direct = Direct(Elimination(np.append(i, a), np.append(j, b), order), negative)
+        stages = np.repeat(np.arange(3, dtype=np.int8), [n, m, len(pins)])
+        self._direct = Direct(Elimination(np.append(i, a), np.append(j, b), order), stages)
         self._at = self._direct.locate(a, b)
         self._values = np.concatenate([rows.data, stiffness, np.ones(len(pins)), 1 / stiffness])
         self.size, self.work, self.locate = self._direct.size, self._direct.work, self._direct.locate

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from bigglmm.arrays import Bools, Floats, Ints
+from bigglmm.arrays import Floats, Ints
 from bigglmm.linalg import panels
 from bigglmm.linalg.factor import NotPositive, log_product
 from bigglmm.linalg.leaves import Leaves
@@ -18,21 +18,64 @@ from bigglmm.linalg.supernodes import Elimination, ranks
 
 _LARGE = 50_000  # multiplications of one supernode, from which BLAS repays the calls from Python
 _BLAS_GAIN = 20  # how many of its multiplications cost as much as one of a plain loop
+_NARROW = 48  # columns
 _NOTHING = np.empty((0, 0))
 
 
-class Direct:
-    """negative: the unknowns whose pivots should be. work: a factor's cost, as multiplications of a plain loop."""
+def _signed_root(square: Floats, negative: slice) -> None:
+    """In place, the upper R for which it is R'SR, where the signs S are -1 in one run and else 1."""
+    if negative.start == negative.stop:
+        if lapack.dpotrf(square, overwrite_a=True, clean=False)[1]:
+            raise NotPositive
+        return
+    if len(square) <= _NARROW:
+        if not panels.signed_root(square.T, negative.start, negative.stop):
+            raise NotPositive
+        return
+    for sign, a, b in zip(
+        (1.0, -1.0, 1.0), (0, negative.start, negative.stop), (negative.start, negative.stop, len(square)), strict=True
+    ):
+        if a < b:
+            square[a:b, a:b], failed = lapack.dpotrf(sign * square[a:b, a:b], clean=False)
+            if failed:
+                raise NotPositive
+            if b < len(square):
+                square[a:b, b:] = side = blas.dtrsm(sign, square[a:b, a:b], square[a:b, b:], trans_a=True)
+                square[b:, b:] -= blas.dsyrk(sign, side, trans=True)
 
-    def __init__(self, elimination: Elimination, negative: Bools | None = None) -> None:
-        negative = np.zeros(len(elimination.order), bool) if negative is None else negative
-        self.order, self.shape, leaves = elimination.supernodes(negative)
+
+def _signed_square(rows: Floats, negative: slice) -> Floats:
+    """The upper triangle of rows' S rows."""
+    if negative.start == negative.stop:
+        return blas.dsyrk(1.0, rows, trans=True)
+    if len(rows) <= _NARROW:  # one sweep over the result costs less than half the arithmetic
+        (signed := rows.copy("F"))[negative] *= -1
+        return blas.dgemm(1.0, rows, signed, trans_a=True)
+    return blas.dsyrk(-2.0, rows[negative], 1.0, blas.dsyrk(1.0, rows, trans=True), trans=True, overwrite_c=True)
+
+
+class Direct:
+    """stages: 0 for an unknown, 1 for a constraint, whose pivot is negative, and 2 for what must wait for those.
+    work: a factor's cost, as multiplications of a plain loop."""
+
+    def __init__(self, elimination: Elimination, stages: Ints | None = None) -> None:
+        stages = np.zeros(len(elimination.order), np.int8) if stages is None else stages
+        self.order, self.shape, leaves = elimination.supernodes(stages)
         self.leaves = Leaves(self.shape, leaves) if leaves else None
-        self.rank, self.size, self.signs = ranks(self.order), int(self.shape.at[-1]), 1 - 2 * negative.view(np.int8)
+        self.rank, self.size, self.signs = (
+            ranks(self.order),
+            int(self.shape.at[-1]),
+            1 - 2 * (stages == 1).view(np.int8),
+        )
         self.nodes = self.order.astype(np.int32)[self.shape.rows]
         w, h = np.diff(self.shape.first).astype(float), np.diff(self.shape.starts).astype(float)
         is_large = (w - 1) * h * h > _LARGE
         self.large, self.height = np.flatnonzero(is_large).tolist(), int(h.max(initial=0))
+        # Of each large supernode: its columns before any constraint's, and with those.
+        counts = (np.add.reduceat(stages[self.order] < j, self.shape.first[:-1], dtype=int)[self.large] for j in (1, 2))
+        self.negative = (
+            dict(zip(self.large, map(slice, *(own.tolist() for own in counts)), strict=True)) if self.large else {}
+        )
         self.work = float((w * (h * h - h * w + w * w / 3) / np.where(is_large, _BLAS_GAIN, 1) + h * h).sum()) / 2
         self.diagonal = self.locate(*[np.arange(len(self.order))] * 2)
 
@@ -48,18 +91,16 @@ class Direct:
 
     def _factor_large(self, s: int, x: Floats) -> Floats:
         """Returns its part of the later supernodes."""
-        (square, rest), sign = self.blocks(s, x), float(self.signs[self.order[self.shape.first[s]]])
-        if sign < 0:
-            square *= sign
-        if lapack.dpotrf(square, overwrite_a=True, clean=False)[1]:
-            raise NotPositive
-        roots, update = square.diagonal().copy(), _NOTHING
+        (square, rest), negative, update = self.blocks(s, x), self.negative[s], _NOTHING
+        _signed_root(square, negative)
+        roots = square.diagonal().copy()
+        (signed := roots.copy())[negative] *= -1
         if rest.size:
-            blas.dtrsm(sign, square, rest, trans_a=True, overwrite_b=True)
-            update = blas.dsyrk(sign, rest, trans=True).T
-            rest /= roots[:, None]
+            blas.dtrsm(1.0, square, rest, trans_a=True, overwrite_b=True)
+            update = _signed_square(rest, negative).T
+            rest /= signed[:, None]
         square /= roots[:, None]
-        np.fill_diagonal(square, sign * roots**2)
+        np.fill_diagonal(square, signed * roots)
         return update
 
     def factor(self, values: Floats, drop: float = 0.0) -> LDL:
@@ -105,9 +146,15 @@ class LDL:
             roots, high = np.sqrt(np.abs(square.diagonal())), s
             np.multiply(square, roots[:, None], out=own)
             np.fill_diagonal(own, roots)
-            lapack.dpotri(own, overwrite_c=True)
-            if square[0, 0] < 0:
-                own *= -1
+            lapack.dtrtri(own, overwrite_c=True)
+            columns = (
+                np.triu(own[:, negative], -negative.start)
+                if (negative := pattern.negative[s]).start < negative.stop
+                else None
+            )
+            lapack.dlauum(own, overwrite_c=True)
+            if columns is not None:
+                blas.dsyrk(-2.0, columns, 1.0, own, overwrite_c=True)
             if rest.size:
                 solved = blas.dtrsm(1.0, square, rest, diag=True)
                 blas.dsymm(-1.0, block.T, solved, c=side, side=True, overwrite_c=True)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Bools, Ints
-from bigglmm.linalg.factor import expand, search
+from bigglmm.linalg.factor import compress, expand, search
 from bigglmm.linalg.supernodes import Elimination, ranks
 
 _CHEAP = 30  # multiplications an entry, below which assembling the matrix costs more than its factor
@@ -36,6 +36,24 @@ def eliminate(i: Ints, j: Ints, n: int, budget: float = np.inf) -> Elimination:
     order = by_degree[np.concatenate([np.flatnonzero(~core), members[_order(lower, budget)], np.flatnonzero(hubs)])]
     found = Elimination(i, j, order, budget)
     return min(found, plain.count(min(budget, found.work)), key=lambda own: own.work)
+
+
+def eliminate_together(i: Ints, j: Ints, bundles: Ints, budget: float = np.inf) -> Elimination:
+    """An order that keeps each bundle in one piece, as a dense block. bundles: of each unknown, or -1.
+
+    An unknown without one joins that of its neighbours, if they agree.
+    """
+    n, count = len(bundles), int(bundles.max()) + 1
+    low, high = np.full(n, count), np.full(n, -1)
+    for own, other in ((i, j), (j, i)):
+        at = (bundles[own] < 0) & (bundles[other] >= 0)
+        np.minimum.at(low, own[at], bundles[other[at]])
+        np.maximum.at(high, own[at], bundles[other[at]])
+    bundles = np.where(bundles >= 0, bundles, np.where(low == high, low, -1))
+    bundles[bundles < 0] = count + np.arange((bundles < 0).sum())
+    starts, others = compress(bundles[i], bundles[j], size := int(bundles.max()) + 1)
+    rank = ranks(eliminate(expand(starts), others, size).order)
+    return Elimination(i, j, np.argsort(rank[bundles], kind="stable"), budget)
 
 
 def _leaves(high: Ints, low: Ints, starts: Ints) -> Bools:

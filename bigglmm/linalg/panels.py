@@ -40,6 +40,21 @@ def _places(first: Ints, starts: Ints, at: Ints, rows: Ints, owner: Ints, p: int
     return count
 
 
+@vector_kernel
+def signed_root(square: Floats, first: int, end: int) -> bool:
+    """In place, the lower R for which it is RSR', where S is -1 from `first` to `end`; False if there is none."""
+    for i in range(len(square)):
+        for j in range(i + 1):
+            total = square[i, j]
+            for m in range(j):
+                total -= square[i, m] * square[j, m] * (-1.0 if first <= m < end else 1.0)
+            total = -total if first <= j < end else total
+            if i == j and not total > 0:
+                return False
+            square[i, j] = np.sqrt(total) if i == j else total / square[j, j]
+    return True
+
+
 @kernel
 def eliminate(
     first: Ints,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Bools, Ints
+from bigglmm.arrays import Ints
 from bigglmm.compiled import kernel
 from bigglmm.linalg.factor import compress
 
@@ -47,11 +47,11 @@ def _count(starts: Ints, indices: Ints, parent: Ints, seen: Ints, below: Ints, b
 
 
 @kernel
-def _merge(parent: Ints, below: Ints, negative: Bools, width: Ints, zeros: Ints, top: Ints) -> None:
+def _merge(parent: Ints, below: Ints, width: Ints, zeros: Ints, top: Ints) -> None:
     """Joins a column to its parent where few zeros must be stored for that. top: the last column of its supernode."""
     for j in range(len(parent)):
         q = parent[j]
-        if q >= 0 and negative[q] == negative[j]:
+        if q >= 0:
             both = width[j] + width[q]
             padding = zeros[j] + zeros[q] + width[j] * (width[q] + below[q] - below[j])
             if padding <= (0.25 if both <= 16 else 0.1) * both * (both / 2 + below[q]):
@@ -98,21 +98,21 @@ class Elimination:
         self.work = _count(*self.lower, self.parent, np.empty(n, np.int64), self.below, float(budget))
         return self
 
-    def supernodes(self, negative: Bools) -> tuple[Ints, Supernodes, int]:
-        """An order with the same factor; its supernodes, none with pivots of both signs; and its leaves.
+    def supernodes(self, stages: Ints) -> tuple[Ints, Supernodes, int]:
+        """An order with the same factor; its supernodes, each in order of stage; and its leaves.
 
         The leaves are single columns that wait for no other. If there are many, they come first.
         """
         n, top = len(self.order), np.arange(len(self.order))
         width = np.ones(n, np.int64)
-        _merge(self.parent, self.below, negative[self.order], width, np.zeros(n, np.int64), top)
+        _merge(self.parent, self.below, width, np.zeros(n, np.int64), top)
         is_top = top == np.arange(n)
         is_leaf = is_top & (np.diff(self.lower[0]) == 0)
         is_leaf &= is_leaf.sum() >= _MANY_LEAVES
         tops = np.append(np.flatnonzero(is_leaf), np.flatnonzero(is_top & ~is_leaf))
         (number := np.empty(n, np.int64))[tops] = np.arange(len(tops))
         owner, width = number[top], width[tops]
-        moved, height = np.argsort(owner, kind="stable"), width + self.below[tops]
+        moved, height = np.argsort(3 * owner + stages[self.order], kind="stable"), width + self.below[tops]
         first, starts, at = (np.append(0, np.cumsum(sizes)) for sizes in (width, height, width * height))
         rows, parent = np.empty(starts[-1], np.int32), owner[self.parent[tops]]
         _list_rows(*self.lower, moved, owner, parent, np.full(len(width), -1), starts[:-1].copy(), rows)

@@ -10,13 +10,18 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.compiled import kernel, vector_kernel
-from bigglmm.linalg.factor import bisect
 
 
 @kernel
 def _intervals(starts: Floats, x: Floats, out: Ints) -> None:
-    for i in range(len(x)):
-        out[i] = bisect(starts, 0, len(starts), x[i])  # type: ignore[arg-type]
+    """Counting takes many rows at an instruction, and so beats bisection even among the most knots allowed."""
+    for first in range(0, len(x), 1024):
+        own, counts = x[first : first + 1024], out[first : first + 1024]
+        counts[:] = 0
+        for j in range(1, len(starts)):
+            knot = starts[j]
+            for i in range(len(own)):
+                counts[i] += np.int32(own[i] >= knot)
 
 
 @vector_kernel
@@ -102,7 +107,7 @@ class Spline:
     def line(self) -> Floats:
         """The B-splines' coefficients of f(x) = x."""
         t = self._extended
-        return np.array([t[1:-3], t[2:-2], t[3:-1]], float).mean(0)
+        return (t[1:-3] + t[2:-2] + t[3:-1]) / 3
 
     def _from_values(self) -> Floats:
         """From the values at the knots to the B-splines' coefficients."""
@@ -111,7 +116,8 @@ class Spline:
         if self.bs == "cc":
             conditions = np.vstack([np.diff(self.dense(ends, n), axis=0) * h.min() ** n for n in (1, 2)])
             values[:, 0] += values[:, -1]
-        return np.linalg.solve(np.vstack([self.dense(self.knots), conditions]), values[:, : k - (self.bs == "cc")])
+        matrix = np.vstack([self.dense(self.knots), conditions])
+        return np.linalg.solve(matrix, values[:, : k - (self.bs == "cc")]).astype(np.float64)
 
     def _penalty_root(self) -> Floats:
         """The penalty is its square, whose small eigenvalues would be lost where the knots are uneven."""

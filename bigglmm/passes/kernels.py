@@ -32,7 +32,7 @@ def predictor(codes: Ints, numbers: Floats, slots: Ints, coefficients: Floats, e
 
 
 @kernel
-def _cells(codes: Ints, tables: Ints, t: int, starts: Ints, minors: Ints, first: int, n: int, out: Ints) -> None:
+def cells_of(codes: Ints, tables: Ints, t: int, starts: Ints, minors: Ints, first: int, n: int, out: Ints) -> None:
     """Where each row's cell lies in a table."""
     major, minor, place, origin = tables[t, 0], tables[t, 1], tables[t, 3], np.uint32(tables[t, 7])
     width, count = np.uint32(tables[t, 2]), np.uint32(tables[t, 6])
@@ -83,7 +83,7 @@ def accumulate(
         for t in range(len(tables)):
             count, keyed = tables[t, 6], tables[t, 0] >= 0
             if keyed:
-                _cells(codes, tables, t, starts, minors, first, n, cells)
+                cells_of(codes, tables, t, starts, minors, first, n, cells)
             for done in range(0, count, 4):
                 group, start = 4 if done + 4 < count else count - done, tables[t, 4] + done
                 for g in range(group):
@@ -131,7 +131,7 @@ def gather(
     for first in range(0, len(h), RUN):
         n = RUN if first + RUN < len(h) else len(h) - first
         for t in range(len(tables)):
-            _cells(codes, tables, t, starts, minors, first, n, cells)
+            cells_of(codes, tables, t, starts, minors, first, n, cells)
             for j in range(tables[t, 6]):
                 start, own = tables[t, 4] + j, tables[t, 5] + j
                 a, b = products[own, 1], products[own, 2]

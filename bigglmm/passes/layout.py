@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,8 +11,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Piece
-from bigglmm.model.splines import local_values
-from bigglmm.passes import kernels
+from bigglmm.passes import bands, kernels
 
 
 class Place(NamedTuple):
@@ -34,53 +33,33 @@ class Joined(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """How a pass works out a smooth's B-splines, as in `SmoothDesign`. tables: each margin's, by the key's code."""
+    """A smooth's B-splines, which no chunk holds; as in `SmoothDesign`.
+    tables: each margin's `Spline.table`, by the key's code. columns: their positions in x, as (quad, code, 4).
+    """
 
     key: int
     margins: tuple[int, ...]
     by: int
     values: tuple[int, ...]
     tables: list[Floats]
+    columns: Ints
 
 
 class View(NamedTuple):
-    """What a pass needs of each row: keys, and what the kernels call numbers.
-    Those are the distinct centred values, and after them the smooths' B-splines.
-    """
+    """What a pass needs of each row: the distinct centred values, which the kernels call numbers, and keys."""
 
     shifted: list[tuple[int, float]]
     keys: set[int]
     joined: Sequence[Joined]
-    bases: Sequence[Basis] = ()
-
-    @property
-    def made(self) -> list[tuple[int, float]]:
-        return [(value, 0.0) for basis in self.bases for value in basis.values]
-
-    def complete(self, codes: Ints, numbers: Floats) -> Floats:
-        """Fills in the B-splines."""
-        first = len(self.shifted)
-        for key, margins, by, values, tables in self.bases:
-            out, first = numbers[first : first + len(values)], first + len(values)
-            each = [out] if len(margins) == 1 else list(np.empty((2, 4, out.shape[1])))
-            for margin, table, own in zip(margins, tables, each, strict=True):
-                local_values(table, codes[key], numbers[self.shifted.index((margin, 0.0))], own)
-            if by >= 0:
-                each[0] *= numbers[self.shifted.index((by, 0.0))]
-            if len(each) > 1:
-                np.multiply(each[0][:, None], each[1], out=out.reshape(4, 4, -1))
-        return numbers
-
-    def numbers(self, piece: Piece) -> Floats:
-        """Of a piece that has all its own values."""
-        return self.complete(piece.codes, numbers_of(piece.values, self.shifted, len(self.made)))
 
 
 class Coefficients(NamedTuple):
-    """slots: of eta, and of zeta."""
+    """slots: of eta, and of zeta. curves: the smooths' coefficients, as `bands.predictor` takes them."""
 
     slots: tuple[Ints, Ints]
     values: Floats
+    smooths: bands.Smooths | None
+    curves: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,32 +82,50 @@ class Layout:
 
     @property
     def shifted(self) -> list[tuple[int, float]]:
-        made = {-1}.union(*(basis.values for basis in self.bases))
-        pairs = [(place.value, place.shift) for place in self.places]
+        pairs, absent = [(place.value, place.shift) for place in self.places], {-1, *self.made}
         pairs += [(value, 0.0) for basis in self.bases for value in (*basis.margins, basis.by)]
-        return list(dict.fromkeys(pair for pair in pairs if pair[0] not in made))
+        return list(dict.fromkeys(pair for pair in pairs if pair[0] not in absent))
+
+    @property
+    def made(self) -> list[int]:
+        """The values that the kernels work out for themselves. They are numbered after those of `shifted`."""
+        return [value for basis in self.bases for value in basis.values]
+
+    @cached_property
+    def smooths(self) -> bands.Smooths | None:
+        if not self.bases:
+            return None
+        number = {value: i for i, (value, shift) in enumerate(self.shifted) if not shift}
+        forms, tables = [], list[Floats]()
+        for basis in self.bases:
+            x, z, by = (number.get(value, -1) for value in (*(*basis.margins, -1)[:2], basis.by))
+            forms.append((basis.key, x, z, by, sum(map(len, tables)), len(basis.tables[0])))
+            tables += basis.tables
+        return bands.Smooths(np.array(forms, np.int64), np.vstack(tables))
 
     @property
     def view(self) -> View:
         keys = {place.key for place in self.places}.union(
             *(j.members for j in self.joined), (b.key for b in self.bases)
         )
-        return View(self.shifted, keys, self.joined, self.bases)
+        return View(self.shifted, keys, self.joined)
 
     def is_inner(self, place: Place) -> bool:
         """Whether any of its columns is."""
         return bool(self.inner and ((place.columns >= 0) & (place.columns < self.inner)).any())
 
     def numbered(self) -> list[int]:
-        position = {pair: i for i, pair in enumerate(self.shifted + self.view.made)}
+        position = {pair: i for i, pair in enumerate(self.shifted + [(value, 0.0) for value in self.made])}
         return [position.get((place.value, place.shift), -1) for place in self.places]
 
     @cached_property
     def _lookup(self) -> tuple[tuple[Ints, Ints], Ints, Ints, int]:
         starts: dict[tuple[int, int, int], int] = {}
         sources: list[Ints] = [np.zeros(0, np.int64)]
-        size, targets = 0, sources.copy()
+        size, targets, made = 0, sources.copy(), set(self.made)
         for place, number in zip(self.places, self.numbered(), strict=True):
+            if place.value in made:
+                continue
             if (own := (place.side, place.key, number)) not in starts:
                 starts[own], size = size, size + len(place.columns)
             sources.append(place.columns[place.columns >= 0])
@@ -140,7 +137,10 @@ class Layout:
     def coefficients(self, x: Floats) -> Coefficients:
         """x by the codes of each key. Slots with one key and number add up."""
         slots, sources, targets, size = self._lookup
-        return Coefficients(slots, kernels.transfer((sources, targets), np.ascontiguousarray(x), size))
+        values = kernels.transfer((sources, targets), np.ascontiguousarray(x), size)
+        return Coefficients(
+            slots, values, self.smooths, np.concatenate([[], *(x[b.columns.ravel()] for b in self.bases)])
+        )
 
     def restricted(self, positions: Ints) -> Layout:
         """Only these positions, renumbered in order, all of them inner."""
@@ -160,9 +160,10 @@ class Layout:
         return matrix
 
 
-def numbers_of(values: Floats, shifted: Sequence[tuple[int, float]], spare: int = 0) -> Floats:
-    numbers = np.empty((len(shifted) + spare, values.shape[1]))
-    for out, (value, shift) in zip(numbers, shifted, strict=False):
+def numbers_of(values: Floats, shifted: Iterable[tuple[int, float]]) -> Floats:
+    shifted = list(shifted)
+    numbers = np.empty((len(shifted), values.shape[1]))
+    for out, (value, shift) in zip(numbers, shifted, strict=True):
         np.subtract(values[value], shift, out=out)
     return numbers
 
@@ -170,6 +171,8 @@ def numbers_of(values: Floats, shifted: Sequence[tuple[int, float]], spare: int 
 def linear(piece: Piece, numbers: Floats, coefficients: Coefficients, offset: bool = True) -> Floats:
     eta = piece.offset.copy() if offset and piece.offset is not None else np.zeros(piece.codes.shape[1])
     kernels.predictor(piece.codes, numbers, coefficients.slots[0], coefficients.values, eta)
+    if (own := coefficients.smooths) is not None:
+        bands.predictor(piece.codes, numbers, *own, coefficients.curves, bands.room(own.quads), eta)
     return eta
 
 

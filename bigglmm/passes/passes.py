@@ -16,7 +16,7 @@ from bigglmm.linalg.factor import distinct
 from bigglmm.model.families.base import Family
 from bigglmm.passes.carriers import Nesting, carried, find_nesting
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.layout import Coefficients, Layout, View, linear, zeta_of
+from bigglmm.passes.layout import Coefficients, Layout, View, linear, numbers_of, zeta_of
 from bigglmm.passes.sums import Adder, Entries, Recipe, Totals
 from bigglmm.passes.tables import Tables
 from bigglmm.runtime import Executor, Stored
@@ -41,14 +41,13 @@ def walk(chunk: Chunk, view: View, x: Coefficients, plain: bool = False) -> Iter
     """Each piece with its numbers and its linear predictor. plain: with all its own codes and values."""
     with np.errstate(all="ignore"):  # a trial step may leave the family's range, which its sums then show
         shifted, keys = (None, None) if plain else (view.shifted, view.keys)
-        spare = len(view.joined), 0 if plain else len(view.made)
-        for piece in chunk.pieces(shifted=shifted, needed=keys, spare=spare):
+        for piece in chunk.pieces(shifted=shifted, needed=keys, spare=len(view.joined)):
             for key, members, sizes in view.joined:
                 piece.codes[key] = piece.codes[members[0]]
                 for member, size in zip(members[1:], sizes[1:], strict=True):
                     piece.codes[key] *= size
                     piece.codes[key] += piece.codes[member]
-            numbers = view.numbers(piece) if plain else view.complete(piece.codes, piece.values)
+            numbers = numbers_of(piece.values, view.shifted) if plain else piece.values
             yield piece, numbers, linear(piece, numbers, x)
 
 
@@ -115,8 +114,9 @@ def _density(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Floats:
 
 
 def _pairs(chunk: Chunk, a: int, b: int, width: int) -> Ints:
-    numbers = [s.codes[a].codes(s.n).astype(np.int64) * width + s.codes[b].codes(s.n) for s in chunk.segments]
-    return distinct(np.concatenate([np.zeros(0, np.int64), *numbers]))
+    each = [s.codes[a].codes(s.n).astype(np.int64) * width + s.codes[b].codes(s.n) for s in chunk.segments]
+    numbers = np.concatenate([np.zeros(0, np.int64), *each])
+    return np.flatnonzero(np.bincount(numbers)) if numbers.max(initial=0) < len(numbers) // 8 else distinct(numbers)
 
 
 def _join_pairs(room: int, a: Ints, b: Ints) -> Ints:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.design.chunk import Chunk
-from bigglmm.passes import kernels
+from bigglmm.passes import bands, kernels
 
 Spans = list[tuple[int, int]]
 
@@ -29,6 +29,7 @@ class Recipe(NamedTuple):
 
     block: (place in the sums, number, number) of the products that BLAS makes; with the score if the last is -1.
     key: that whose tables are so long that a chunk keeps only its own part of them; -1 if none are.
+    banded: how many of the first tables are the smooths', with what `bands` needs for those.
     """
 
     tables: Ints
@@ -38,9 +39,26 @@ class Recipe(NamedTuple):
     length: int
     block: Ints
     key: int
+    banded: int = 0
+    smooths: tuple[bands.Smooths, bands.Blocks] | None = None
+
+    def for_bands(self, *last: Floats) -> tuple[Any, ...]:
+        """The arguments that both of its loops take, from the tables on, and then these."""
+        assert self.smooths is not None
+        smooths, blocks = self.smooths
+        rooms = (
+            *kernels.room(),
+            bands.room(smooths.quads),
+            bands.room(len(blocks.multipliers)),
+            np.zeros((5, bands.RUN)),
+        )
+        return self.tables, self.starts, self.minors, *smooths, *blocks, *rooms, *last
 
     def leverage(self, codes: Ints, numbers: Floats, entries: Entries) -> Floats:
-        h, tables = np.zeros(codes.shape[1]), self.tables[entries.tables]
+        h, tables = np.zeros(codes.shape[1]), self.tables[self.banded :][entries.tables[self.banded :]]
+        if self.smooths is not None:
+            images = bands.room(self.smooths[0].quads)
+            bands.gather(codes, numbers, *self.for_bands(images, entries.values, h))
         kernels.gather(codes, numbers, tables, entries.products, *self[2:4], kernels.room()[0], entries.values, h)
         if len(at := self.block[0]) and entries.values[at].any():
             numbers = numbers[: self.block[1].max() + 1]
@@ -99,14 +117,16 @@ class Adder:
         self._recipe, spans = recipe, [(0, recipe.length)]
         if recipe.key >= 0:
             self._recipe, spans = recipe.within(*chunk.extent(recipe.key) if chunk.segments else (0, 0))
-        self._values = np.zeros(self._recipe.length)
+        self._values = bands.aligned(self._recipe.length) if recipe.banded else np.zeros(self._recipe.length)
         self._room = kernels.room()
         self.sums = Sums(recipe.length, [(spans, self._values)])
 
     def add(self, codes: Ints, numbers: Floats, score: Floats, weight: Floats, zeros: Sequence[Floats] = ()) -> None:
         """zeros: as in `Working`, or as many of those as the recipe uses."""
-        more = np.array(zeros, ndmin=2)
-        kernels.accumulate(codes, numbers, score, weight, more, *self._recipe[:4], *self._room, self._values)
+        rows, recipe = (codes, numbers, score, weight, np.array(zeros, ndmin=2)), self._recipe
+        if recipe.banded:
+            bands.accumulate(*rows, *recipe.for_bands(self._values))
+        kernels.accumulate(*rows, recipe.tables[recipe.banded :], *recipe[1:4], *self._room, self._values)
         if self._recipe.block.size:
             at, a, b = self._recipe.block
             numbers = numbers[: a.max() + 1]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Container, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import filterfalse
 
@@ -16,13 +16,14 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.linalg.factor import compress
+from bigglmm.passes.bands import Blocks
+from bigglmm.passes.blocks import Planner, Product
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.passes.kernels import transfer
 from bigglmm.passes.layout import Layout, Place
 from bigglmm.passes.sums import Entries, Recipe, Sums
 
 Keys = tuple[int, ...]
-Product = tuple[int, int, int]
 
 _DENSE_CELLS = 2**22
 _CHEAP_CELLS = 2**12  # a table that stays in cache
@@ -77,10 +78,13 @@ class Tables:
         self.layout = layout
         needs = list(_needs(layout, second=pairs is not None))
         tables, home = _choose(layout, needs, pairs)
-        length = 0
+        (banded, blocks), length = _banded(layout, tables, home) if layout.bases else ([], None), 0
+        tables = banded + [table for table in tables if table.products]
         for table in tables:
             table.start, length = length, length + table.cells * len(table.products)
         self.recipe = _recipe(tables, length, {place.key for place in layout.places} - {j.key for j in layout.joined})
+        if layout.smooths is not None and blocks is not None:
+            self.recipe = self.recipe._replace(banded=len(banded), smooths=(layout.smooths, blocks))
         m, p = layout.inner, layout.p
         kind: type[np.integer] = np.int32 if layout.size * p + 4 * length < 2**30 else np.int64
         none: Ints = np.zeros(0, kind)
@@ -155,6 +159,7 @@ def _choose(
 ) -> tuple[list[_Table], dict[tuple[Keys, Product], _Table]]:
     sizes = {place.key: len(place.columns) for place in layout.places}
     inner = {place.key for place in layout.places if layout.is_inner(place)}
+    curved = {basis.key for basis in layout.bases}
     wanted: dict[Product, dict[Keys, None]] = {}
     tables: dict[Keys, _Table] = {}
     for _, _, keys, product in needs:
@@ -162,6 +167,8 @@ def _choose(
         if keys not in tables:
             shape = tuple(sizes[key] for key in keys)
             sparse = len(keys) == 2 and (set(keys) <= inner or shape[0] * shape[1] > _DENSE_CELLS)
+            # The smooths' part of the system is dense, so there a small table's empty cells cost nothing.
+            sparse &= not (curved.intersection(keys) and math.prod(shape) <= _MARGIN_CELLS)
             tables[keys] = _Table(keys, shape, pairs(*keys) if pairs and sparse else None, [])
     home: dict[tuple[Keys, Product], _Table] = {}
     cheap = [table for table in tables.values() if len(table.keys) == 2 and table.cells <= _CHEAP_CELLS]
@@ -177,6 +184,22 @@ def _choose(
                 used += covering
             home[keys, product] = min(covering, key=lambda table: table.cells)
     return [table for table in tables.values() if table.products], home
+
+
+def _banded(
+    layout: Layout, tables: list[_Table], home: dict[tuple[Keys, Product], _Table]
+) -> tuple[list[_Table], Blocks]:
+    """Moves the products of the smooths' B-splines to tables of their own, in blocks."""
+    planner, moved = Planner(len(layout.shifted)), dict[tuple[_Table, Product], _Table]()
+    found = []
+    for table in tables:
+        for products in planner.tables(table.products, roomy=table.cells <= _CHEAP_CELLS):
+            found.append(replace(table, products=products))
+            moved |= {(table, product): found[-1] for product in products}
+        table.products = [product for product in table.products if (table, product) not in moved]
+    home |= {need: moved.get((table, need[1]), table) for need, table in home.items()}
+    order = sorted(range(len(found)), key=lambda t: len(found[t].products) % 16 > 0)  # those of whole cache lines first
+    return [found[t] for t in order], planner.blocks(order)
 
 
 def _recipe(tables: list[_Table], length: int, stored: Container[int]) -> Recipe:

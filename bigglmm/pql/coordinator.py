@@ -64,7 +64,8 @@ class Coordinator:
         self.passes, self.system, self.space, self.control = passes, system, space, control
         self.nobs, self.null, self.sweeper, self.model = dataset.informative, null, sweeper, system.model
         # A cell costs about as much as ten multiplications, and an unknown as much as 500 cells.
-        self._dear_passes = passes.rows.cells > 500 * passes.layout.size + system.work / 10
+        self._dearness = passes.rows.cells / (500 * passes.layout.size + system.work / 10 + 1)
+        self._dear_passes = self._dearness > 1
         self._shapes = Shapes(passes, space, dataset.constants)
 
     def run(self, x: Floats, v: Floats, tol: float, most: int, journal: Journal, stage: str) -> Reached:
@@ -127,7 +128,7 @@ class Coordinator:
             return after, length, True
         # The next pass moves the maximum by a share of the last update. Where passes are dear, none may be wasted
         # on this search's own error; elsewhere that error may be as large as the move.
-        near = max(min(rule.distance, _FAR) * (1e-4 if self._dear_passes else 0.03), rule.tol / 2)
+        near = max(min(rule.distance, _FAR) * (1e-4 / self._dearness if self._dear_passes else 0.03), rule.tol / 2)
         hasty = _FAR < rule.distance < np.inf and not self._dear_passes
         if self.model.family.is_linear and rule.tol < 1:  # the next pass will not move it
             near, hasty = rule.tol / 2, False

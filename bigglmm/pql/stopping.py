@@ -23,7 +23,7 @@ class StoppingRule:
         before, self.distance = self.distance, update.distance
         gained = update.distance < 0.95 * self._shortest
         self._shortest, self._stalled = (update.distance, 0) if gained else (self._shortest, self._stalled + 1)
-        # After a hundredfold fall, the next update would be below the tolerance: no dear pass is spent to see it.
-        foretold = self._dear and update.distance < min(100 * self.tol, before / 100)
+        # After a steep fall, one more like it would be below the tolerance: no dear pass is spent to see it.
+        foretold = self._dear and update.distance < min(1000 * self.tol, before / 100, np.sqrt(self.tol * before))
         is_noise = update.distance < _ROUNDING and self._stalled >= _PATIENCE
         return update.settled and (update.distance < self.tol or foretold or is_noise)

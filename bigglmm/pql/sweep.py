@@ -15,7 +15,7 @@ from bigglmm.design.merging import Pile
 from bigglmm.linalg.ldl import Direct
 from bigglmm.linalg.ordering import eliminate
 from bigglmm.model.families.base import Family
-from bigglmm.passes.layout import Coefficients, Layout, View, linear, numbers_of
+from bigglmm.passes.layout import Coefficients, Layout, linear, numbers_of
 from bigglmm.passes.passes import Rows
 from bigglmm.passes.sums import Adder, Recipe, Totals
 from bigglmm.pql.blocks import Stage
@@ -28,7 +28,7 @@ class _Job(NamedTuple):
     """touched: by key, the codes whose rows the stage reads; empty if it reads all."""
 
     family: Family
-    whole: View
+    whole: list[tuple[int, float]]
     own: list[tuple[int, float]]
     touched: dict[int, Bools]
     recipe: Recipe
@@ -43,7 +43,7 @@ def _own_rows(chunk: Chunk, job: _Job, x: Coefficients | None) -> Iterator[tuple
             piece = piece.take(keep)
         yield (
             piece,
-            np.zeros(len(piece.total)) if x is None else linear(piece, job.whole.numbers(piece), x),
+            np.zeros(len(piece.total)) if x is None else linear(piece, numbers_of(piece.values, job.whole), x),
         )
 
 
@@ -90,7 +90,7 @@ class _Step:
             touched[place.key] = touched.get(place.key, False) | (place.columns >= 0)
         self.keys = set(touched)
         touched = {} if any(flags.all() for flags in touched.values()) else touched
-        self.job = _Job(family, whole.view, self.layout.shifted, touched, self.tables.recipe)
+        self.job = _Job(family, whole.shifted, self.layout.shifted, touched, self.tables.recipe)
         i, j = self.tables.sparsity.rows, self.tables.sparsity.columns
         self.pattern = Direct(eliminate(i, j, self.layout.size))
         self.at = self.pattern.locate(i, j)

@@ -15,8 +15,10 @@ import numpy as np
 from bigglmm import limits
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import kernel
+from bigglmm.effects import Product
 from bigglmm.effects.base import SparseStructure
 from bigglmm.effects.prior import Prior, SparsePrior, load
+from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.constrained import Constraints, TooDense, analyse
 from bigglmm.linalg.factor import Pattern
 from bigglmm.linalg.iterative import Conjugate, Iterative
@@ -103,13 +105,26 @@ class Latent:
         source, u, v, left, right = table
         i, j = np.concatenate([u, *rows], dtype=np.int32), np.concatenate([v, *columns], dtype=np.int32)
         alone = len(self.terms) + (self.flat.stop > self.flat.start) <= 1 and int(model.wide.sum()) <= 1
-        self.pattern = self._analyse(i, j, Constraints.join(held, self.n), alone, exact, seed, threads)
+        joined = Constraints.join(held, self.n)
+        self.pattern = self._by_bundles(model, i, j, joined) or self._analyse(i, j, joined, alone, exact, seed, threads)
         # 0: on both diagonals; 1: on A's alone; 2: on neither; 3: on H's alone
         off = sparsity.rows[source] != sparsity.columns[source]
         twice = np.where(off, 2 + (u == v), u != v).astype(np.uint8)
         target = self.pattern.locate(u, v).astype(np.int32)
         self.products = source.copy(), target, left.astype(np.uint16), right.astype(np.uint16), twice
         self.prior_at = [self.pattern.locate(a, b) for a, b in zip(rows, columns, strict=True)]
+
+    def _by_bundles(self, model: Model, i: Ints, j: Ints, held: Constraints | None) -> Pattern | None:
+        """A stiff interaction always has an exact factor."""
+        if (k := model.stiff) is None:
+            return None
+        product, bundles = model.structures[k], np.full(self.n, -1)
+        assert isinstance(product, Product)
+        bundles[next(own for term, _, own in self.terms if term == k)] = product.bundles
+        try:
+            return analyse(self.n, i, j, held, limits.STIFF_WORK, bundles)
+        except TooDense:
+            raise BigGLMMError(f"{product.name} is too large to be solved. {product.smaller}") from None
 
     def _analyse(
         self, i: Ints, j: Ints, held: Constraints | None, alone: bool, exact: bool, seed: int, threads: int

@@ -141,11 +141,20 @@ class Model:
         bases = []
         for smooth, (k, curves) in zip(parts.smooths, self.smooths.items(), strict=False):
             starts = self.spans[k].start + curves.length * np.arange(len(curves.curves), dtype=np.int32)
-            for value, columns in zip(smooth.values, positions(curves.splines), strict=True):
-                places.append(Place(smooth.key, value, 0.0, np.add.outer(starts, columns).ravel()))
+            local = (starts[:, None] + positions(curves.splines)[:, None]).reshape(len(smooth.values), -1)
+            places += [Place(smooth.key, value, 0.0, own) for value, own in zip(smooth.values, local, strict=True)]
             cells = np.indices((len(starts), *(spline.intervals for spline in curves.splines)))[1:]
             tables = [spline.table[own.ravel()] for spline, own in zip(curves.splines, cells, strict=True)]
-            bases.append(Basis(smooth.key, smooth.margins, smooth.by, smooth.values, tables))
+            bases.append(
+                Basis(
+                    smooth.key,
+                    smooth.margins,
+                    smooth.by,
+                    smooth.values,
+                    tables,
+                    local.reshape(-1, 4, local.shape[1]).transpose(0, 2, 1),
+                )
+            )
         for random, structure, span in zip(parts.random, self.structures, self.spans, strict=False):
             for e, (value, shift) in enumerate(zip(random.values, structure.setting.shifts, strict=True)):
                 columns = (span.start + e * structure.size + structure.index).astype(np.int32)
@@ -161,6 +170,12 @@ class Model:
     def takes_quadrature(self) -> bool:
         grouped = is_one_grouping(self.design.roles.formula.penalised)
         return grouped and self.width <= len(MAX_NODES) and "quadrature" in self.family.methods
+
+    @property
+    def stiff(self) -> int | None:
+        """The largest interaction of two sides that each tie their levels together, if there is any."""
+        found = (k for k, own in enumerate(self.terms) if own.term.sides and not any(s.is_iid for s in own.term.sides))
+        return max(found, key=lambda k: self.structures[k].size, default=None)
 
     @property
     def has_intercept(self) -> bool:

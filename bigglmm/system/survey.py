@@ -136,6 +136,7 @@ def survey(family: Family, dataset: Dataset, rows: Rows, sample: Rows | None, wi
     level = _level(family, dataset, sample or rows)
     psi = (space := Space((), family)).unit_psi(space.start)
     valued = [s for s, slot in enumerate(parts.slots) if slot.value >= 0 and not wide[s]]
+    valued = [s for s in valued if not any(parts.slots[s].value in own.margins for own in parts.smooths)]  # centred
     centred = {s: found for s in valued if (found := _indicators(design, wide, s)) is not None}
     while True:
         shifts = np.array([dataset.means[slot.value] if s in centred else 0.0 for s, slot in enumerate(parts.slots)])
