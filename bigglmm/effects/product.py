@@ -65,8 +65,14 @@ class Product(Crossing, SparseStructure):
         shared = {p.name for p in left.parameters} & {p.name for p in right.parameters}
         for side in self.sides:
             for own in side.parameters[1:]:
-                name = own.name + f"[{side.term.columns[0]}]" * (own.name in shared)
-                self.parameters.append(own._replace(name=name, at_ends=("", "")))
+                unbinds, suffix = own.name == side.unbinds_mean, f"[{side.term.columns[0]}]" * (own.name in shared)
+                own = own._replace(name=own.name + suffix, at_ends=("", ""))
+                if unbinds:
+                    # Its mean then has 100 times the variance, and the sides' condition numbers multiply.
+                    other = self.sides[side is left].term.columns[0]
+                    text = f"What all levels of {side.term.columns[0]} share is better left to a term over {other}."
+                    own = own._replace(upper=1 - 0.01 / side.size, at_ends=("", text))
+                self.parameters.append(own)
 
     @property
     def entry_count(self) -> int:

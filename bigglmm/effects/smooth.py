@@ -13,13 +13,14 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.dense import block_diag
 from bigglmm.model.formula.terms import Curve, SmoothTerm
 from bigglmm.model.labels import spell
-from bigglmm.model.parameters import variance
+from bigglmm.model.parameters import SHARE, Parameter, variance
 
 _ROUGHEST = 1e14  # the variance falls on the smoothest components, so one that is all ripples needs a vast one
 
 
 class Smooth(Curve, Structure):
-    """Its effects are the B-splines' coefficients, curve after curve. theta: for each curve, a variance a margin.
+    """Its effects are the B-splines' coefficients, curve after curve. theta: for each curve its variance, and for a
+    surface the first margin's share of that. With a variance for each margin, 0 in both would be a kink.
     In the eigenvectors of the margins' penalties, a component's precision is the sum of eigenvalue over variance.
     """
 
@@ -38,19 +39,18 @@ class Smooth(Curve, Structure):
         self._basis, (self.length, self.rank) = block_diag(*[basis] * len(self.curves)), basis.shape
         self.size = len(self._basis)
         self.index = self.blocks = np.zeros(self.size, np.int64)
-        names = [margin.arguments[0].text for margin in self.term.margins]
-        unit = setting.unit / setting.spreads[0] ** 2
-        self.parameters = [
-            variance("sigma2" + f"[{which}]" * bool(which), unit)._replace(
-                upper=_ROUGHEST * unit, at_ends=(self._flat(curve, name), "")
-            )
-            for level, curve in zip(self.levels, self.curves, strict=True)
-            for name in names
-            for which in [",".join([level] * bool(setting.levels) + [name] * (len(names) > 1))]
-        ]
+        self.parameters = [own for level in range(len(self.curves)) for own in self._parameters(level)]
 
-    def _flat(self, curve: str, covariate: str) -> str:
-        return f"{curve} is {'flat' if self.splines[0].bs == 'cc' else 'a straight line'} in {covariate}."
+    def _parameters(self, level: int) -> list[Parameter]:
+        curve, which = self.curves[level], f"[{self.levels[level]}]" * bool(self.labels)
+        unit, names = self.setting.unit / self.setting.spreads[0] ** 2, [m.arguments[0].text for m in self.term.margins]
+        flat = f"{curve} is {'flat' if self.splines[0].bs == 'cc' else 'straight'} in {' and in '.join(names)}."
+        found = [variance(f"sigma2{which}", unit)._replace(upper=_ROUGHEST * unit, at_ends=(flat, ""))]
+        if len(names) == 1:
+            return found
+        ends = f"{curve} is straight in {names[0]}.", f"{curve} is straight in {names[1]}."
+        grid = (1e-12, 0.1, 0.5, 0.9, 1 - 1e-12)
+        return [*found, Parameter(f"phi{which}", SHARE, grid[0], grid[-1], 0.5, grid, at_ends=ends)]
 
     @property
     def lines(self) -> Floats:
@@ -72,13 +72,18 @@ class Smooth(Curve, Structure):
         return basis - free @ np.linalg.lstsq(sums.T @ free, sums.T @ basis, 1e-12)[0]
 
     def prior(self, theta: Floats) -> SpectralPrior:
-        each = theta.reshape(len(self.curves), -1, 1)
-        variances = 1 / (self._eigenvalues / each).sum(1)
-        slopes = self._eigenvalues * (variances[:, None] / each) ** 2
-        return SpectralPrior(self._basis, variances.ravel(), block_diag(*slopes))
+        variances, slopes = [], []
+        for sigma2, *phi in theta.reshape(len(self.curves), -1):
+            shares = np.array([*phi, 1 - sum(phi)])[:, None]
+            own = 1 / (self._eigenvalues / shares).sum(0)
+            by_share = sigma2 * self._eigenvalues * (own / shares) ** 2
+            variances.append(sigma2 * own)
+            slopes.append(np.vstack([own, by_share[:-1] - by_share[-1]]))
+        return SpectralPrior(self._basis, np.concatenate(variances), block_diag(*slopes))
 
     def idle(self, theta: Floats) -> list[int]:
-        return []
+        shares = range(1, len(theta), 2) if len(self.splines) > 1 else ()
+        return [i for i in shares if theta[i - 1] <= self.parameters[i - 1].lower]
 
     def locate(self, levels: tuple[Array, ...]) -> Ints:
         raise BigGLMMError(f"{self.name} is a smooth, and has no levels.")

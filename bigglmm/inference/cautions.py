@@ -210,11 +210,12 @@ def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
     family, left = solution.model.family, solution.details["df_resid"]
     if solution.model.design.roles.cluster is not None:  # the sandwich does not rely on the family's variance
         return []
+    robust = ["robust="] * (not solution.model.smooths)
     if ratio := solution.details.get("understated"):
-        other = 'method="pql", or ' * family.has_dispersion
+        other = ", or ".join(['method="pql"'] * family.has_dispersion + robust) or "another family"
         text = (
             f"The Pearson dispersion is {ratio:.3g} times the likelihood's: the response has heavier tails than the "
-            f"{family.name} family, and the standard errors are too small. Use {other}robust=."
+            f"{family.name} family, and the standard errors are too small. Use {other}."
         )
         return [Note(text, True)]
     binary = family.takes_trials and dataset.sums.weight <= dataset.informative
@@ -227,6 +228,6 @@ def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
         return []
     text = (
         f"The Pearson dispersion is {solution.dispersion:.3g}: the response is overdispersed, and the standard errors "
-        f"are too small. Use {widenings(family)}, robust=, or another random term."
+        f"are too small. Use {', '.join([widenings(family), *robust])}, or another random term."
     )
     return [Note(text, True)]
