@@ -16,6 +16,9 @@ from scipy.special import expit
 
 import bigglmm
 from benchmarks.shapes import costs
+from bigglmm.analysis import smooths
+from bigglmm.model.parameters import Z95
+from bigglmm.result import solution_of
 from bigglmm.workloads import LAMBDA, SIGMA2, leroux_draw, planar_graph
 
 SLOPES = {"level": 0.2, "x": 0.3}
@@ -32,6 +35,8 @@ METHODS = {
     "inflated": {"Laplace, REML": REML, "Laplace, ML": {"method": "laplace"}},
     "tweedie": {"Laplace, REML": REML, "PQL, ML": {}},
     "patients": {"quadrature": {"method": "quadrature"}, "PQL (fails)": {}},
+    "smooth": {"Laplace, REML": REML, "PQL, REML": {"reml": True}},
+    "spacetime": {"Laplace, REML": REML, "PQL, ML": {}},
 }
 
 
@@ -40,9 +45,51 @@ def geography():
     return planar_graph(np.random.default_rng(2006), 150)
 
 
+def curve(u):
+    return 0.6 * np.sin(2 * np.pi * u) + 0.8 * np.exp(-40 * (u - 0.7) ** 2)
+
+
+def with_a_smooth(rng):
+    b, area = rng.normal(0, 0.5, 100), np.repeat(np.arange(100), 10)
+    rows = pd.DataFrame(
+        {"area": area, "level": rng.normal(size=100)[area], "x": rng.normal(size=1000), "u": rng.random(1000)}
+    )
+    rows["f"] = curve(rows.u) - curve(rows.u).mean()
+    rows["y"] = rng.poisson(np.exp(0.5 + rows[list(SLOPES)] @ pd.Series(SLOPES) + rows.f + b[area]))
+    return (
+        rows,
+        {"formula": "y ~ level + x + s(u, k=20) + (1 | area)", "family": "poisson"},
+        {"Intercept": 0.5, **SLOPES},
+        b,
+    )
+
+
+def in_space_and_time(rng, edges, q=150, steps=8):
+    """Type IV. The effects are its sums with the main effects."""
+    (adjacency := np.zeros((q, q)))[tuple(edges.T)] = 1
+    differences = np.diff(np.eye(steps), axis=0)
+    values, vectors = np.linalg.eigh(np.diag((both := adjacency + adjacency.T).sum(1)) - both)
+    space, time = vectors[:, 1:] / np.sqrt(values[1:]), np.linalg.pinv(differences)
+    b = 0.6 * space @ rng.normal(size=(q - 1, 1)) + 0.15 * time @ rng.normal(size=steps - 1)
+    b = (b + 0.25 * space @ rng.normal(size=(q - 1, steps - 1)) @ time.T).ravel()
+    area, t = np.divmod(np.arange(q * steps), steps)
+    rows = pd.DataFrame({"area": area, "t": t, "level": rng.normal(size=q)[area], "x": rng.normal(size=len(b))})
+    rows["y"] = rng.poisson(np.exp(2 + rows[list(SLOPES)] @ pd.Series(SLOPES) + b))
+    options = {"formula": "y ~ level + x + icar(area) * rw1(t)", "family": "poisson", "graph": edges}
+    return rows, options, {"Intercept": 2.0, **SLOPES}, b
+
+
+def band_coverage(fit, rows):
+    """Of the band that `plot.smooth` draws, averaged over the curve."""
+    (u,), estimate, se = smooths.values(solution := solution_of(fit), smooths.find(solution, None)[0], 200)
+    return (np.abs(estimate - curve(u) + curve(rows.u).mean()) <= Z95 * se).mean()
+
+
 def simulate(setting, seed):
     """The rows, the arguments of the fit, the true parameters and the true effects."""
     rng, (points, edges) = np.random.default_rng([seed, len(setting)]), geography()
+    if setting in ("smooth", "spacetime"):
+        return with_a_smooth(rng) if setting == "smooth" else in_space_and_time(rng, edges)
     sizes = {"pairs": (400, 2), "patients": (400, 4), "binomial": (150, 100), "matern": (100, 4), "inflated": (150, 20)}
     q, each = sizes.get(setting, (150, 10))
     truth, options, term = {"sigma2": SIGMA2, "lambda": LAMBDA}, {"graph": edges}, "leroux(area)"
@@ -85,7 +132,7 @@ def replicate(setting, seed):
     for method, own in METHODS[setting].items():
         with warnings.catch_warnings(record=True, action="always") as caught:
             fit = bigglmm.fit(data=rows, control=bigglmm.Control(threads=1, tol=1e-4), **options | own)
-        limits, risks = fit.conf_int(), fit.risks()
+        limits, risks = fit.conf_int(), fit.risks(total=setting == "spacetime")
         record = {"method": method, "warned": bool(caught), "converged": fit.converged}
         for name, kind in (pair for pair in CLASSES.items() if pair[0] in truth):
             record |= {
@@ -93,6 +140,7 @@ def replicate(setting, seed):
                 f"bias {name}": fit.params[name] - truth[name],
             }
         record["risks"] = ((risks["lower"] <= np.exp(b)) & (np.exp(b) <= risks["upper"])).mean()
+        record |= {"band": band_coverage(fit, rows)} if setting == "smooth" else {}
         for row in fit.variance[fit.variance["parameter"].isin(list(truth))].itertuples():
             record[f"bias {row.parameter}"] = row.estimate - truth[row.parameter]
             record[row.parameter] = np.nan if row.boundary else float(row.lower <= truth[row.parameter] <= row.upper)
@@ -107,7 +155,9 @@ def report(setting, records):
         table = table.drop(columns="method").astype(float)
         mean, error = table.mean(), table.std() / np.sqrt(table.count())
         error[classes := [kind for kind in CLASSES.values() if kind in table]] = np.sqrt(0.95 * 0.05 / len(table))
-        off = [kind for kind in (*classes, "risks") if abs(mean[kind] - 0.95) > 3 * error[kind]]
+        off = [
+            kind for kind in (*classes, "risks", "band") if kind in table and abs(mean[kind] - 0.95) > 3 * error[kind]
+        ]
         passed &= not (j == 0 and off) and ("fails" not in method or mean["warned"] > 0.95)
         print(
             f"{setting}, {method}: warned {mean['warned']:.0%}, converged {mean['converged']:.1%}; off: "

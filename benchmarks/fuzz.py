@@ -59,6 +59,7 @@ FORMULAS = [
     "y ~ poly(x, 2) + scale(t):g + offset(log(n)) + ar1(t, by=g, step=1) + (1 | g/k)",
     "y ~ cr(d, knots=[2020-01-03]) + I(g in ['a', 'b']) + rw1(z, step='hour') + I(d >= date('2020-01-02'))",
     "I(y > 1) ~ (x + k + g)**2 + np.sqrt(abs(`x`)) + exponential(x, t, nugget=True)",
+    "y ~ g + s(x, k=4, by=g) + s(t, bs='cc', k=4, period=[0, 5]) + te(x, d, k=c(3, 3)) + iid(g) * ar1(t)",
 ]
 CONDITIONS = [
     "x > -1 and (g != 'c' or not t in [1, 2])",

@@ -102,3 +102,26 @@ def maximum(f, z):
         lambda at: -f(at), z, method="BFGS", jac=lambda at: -gradient(f, at), options={"gtol": 1e-6}
     )
     return found.x, np.sqrt(np.diag(np.linalg.inv(-hessian(f, found.x))))
+
+
+def spline(bs, x, k, period=None):
+    """A function that gives a smooth's basis, and its penalty: by SciPy's splines and numerical integration."""
+    from scipy import integrate, interpolate
+
+    values = np.unique(np.append(x, period or []))
+    if bs == "ps":
+        low, high = values[0] - np.ptp(values) / 1000, values[-1] + np.ptp(values) / 1000
+        knots = low + (high - low) / (k - 3) * np.arange(-3, k + 1)
+        curves, ends, root = interpolate.BSpline(knots, np.eye(k), 3), (low, high), np.diff(np.eye(k), 2, axis=0)
+        penalty = root.T @ root
+    else:
+        knots, ends = np.quantile(values, np.linspace(0, 1, k)), values[[0, -1]]
+        heights = np.eye(k - 1)[np.arange(k) % (k - 1)] if bs == "cc" else np.eye(k)
+        curves = interpolate.CubicSpline(knots, heights, bc_type="periodic" if bs == "cc" else "natural")
+        penalty = integrate.quad_vec(lambda t: np.outer(curves(t, 2), curves(t, 2)), *ends, points=knots)[0]
+
+    def basis(at):
+        inside = np.asarray(at, float) if bs == "cc" else np.clip(np.asarray(at, float), *ends)
+        return curves(inside) + (np.asarray(at) - inside)[:, None] * curves(inside, 1)
+
+    return basis, penalty

@@ -159,6 +159,9 @@ def bootstrap(
         raise BigGLMMError("Almost no replicate could be fitted, as their responses are separated or do not converge.")
     scales = [REAL] * len(solution.names) + solution.space.scales
     rows = [_corrected(*each, alpha) for each in zip(estimates(solution), draws.T, scales, strict=True)]
+    for k in solution.model.smooths:  # a curve that is held tells nothing of the error in its variance
+        for row in rows[len(solution.names) :][solution.space.slices[k]]:
+            row[1:] = [np.nan] * 5
     index = solution.names + [f"{row['parameter']} of {row['term']}" for row in solution.variance]
     table = pd.DataFrame(rows, index, ["estimate", "bias", "corrected", "se", "lower", "upper"])
     text = f"{len(found) - len(draws)} of the {len(found)} replicates could not be fitted, and are left out."

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from bigglmm.analysis import smooths
 from bigglmm.analysis.restrictions import restrictions
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError
@@ -120,8 +121,9 @@ def wald_test_terms(solution: Solution) -> WaldTestResults:
     import pandas as pd
     from statsmodels.stats.contrast import WaldTestResults
 
-    rows = {}
-    for term, span in solution.model.design.parts.terms.items():
+    rows, parts = {}, solution.model.design.parts
+    lines = {line for smooth in parts.smooths for line in smooth.lines}
+    for term, span in (item for item in parts.terms.items() if item[0] not in lines):
         own = np.flatnonzero(
             (solution.shown >= span.start) & (solution.shown < span.stop) & np.isfinite(solution.params)
         )
@@ -131,6 +133,8 @@ def wald_test_terms(solution: Solution) -> WaldTestResults:
             rows[term] = _joint(solution, R, 0.0)
         elif len(own):
             rows[term] = _Joint(np.nan, np.nan, len(own), np.inf)
+    for name, _, df, statistic, pvalue in zip(*smooths.tests(solution).values(), strict=True):
+        rows[name] = _Joint(statistic, pvalue, df, smooths.residual_freedom(solution))
     table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "pvalue", "df_constraint", "df_denom"])
     result = WaldTestResults(
         None, "chi2", None, table=table.iloc[:, : 3 + int(np.isfinite(table.df_denom.astype(float)).any())]

@@ -34,7 +34,10 @@ def _find(solution: Solution, parameter: str | Sequence[str]) -> tuple[str, int 
             f"Several terms have a {parameter}. Name one, as ({space.terms[found[0]]!r}, {parameter!r})."
         )
     if not found:
-        known = [p.name for p in space.parameters] + solution.names[:1000]
+        short = [p.name for p in space.parameters]
+        known = [
+            own if short.count(own) == 1 else whole for own, whole in zip(short, names, strict=True)
+        ] + solution.names[:1000]
         raise BigGLMMError(
             f"There is no parameter {parameter!r}.{suggest(str(parameter), known)} There are {examples(known, 12)}."
         )

@@ -10,6 +10,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.inference.curves import Fitted, curves
+from bigglmm.model.formula.nodes import columns_of
 from bigglmm.model.splines import tensor
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import same_term
@@ -52,16 +53,20 @@ def wald(values: Floats, covariance: Floats, rank: float, residual: float) -> tu
     return float(plain), sum(_tail(plain + sign * mixed, k - 1, pair, residual) for sign in (1, -1)) / 2
 
 
+def residual_freedom(solution: Solution) -> float:
+    """Infinite if the dispersion is known."""
+    estimated = solution.model.family.has_dispersion and not solution.details["fixed"][solution.space.k]
+    return max(solution.details["df_resid"], 1) if estimated else np.inf
+
+
 def _test(solution: Solution, curve: Fitted) -> tuple[float, float]:
     """Of the curve's values at the rows, weighted as the fit weighs them."""
     weights, vectors = np.linalg.eigh(curve.information)
     root = (vectors * np.sqrt(weights.clip(0))).T
-    estimated = solution.model.family.has_dispersion and not solution.details["fixed"][solution.space.k]
-    residual = max(solution.details["df_resid"], 1) if estimated else np.inf
     covariance = root @ curve.covariance @ root.T
     if not (np.isfinite(covariance).all() and covariance.any()):
         return np.nan, np.nan
-    return wald(root @ curve.coefficients, covariance, curve.df, residual)
+    return wald(root @ curve.coefficients, covariance, curve.df, residual_freedom(solution))
 
 
 def tests(solution: Solution) -> dict[str, list[Any]]:
@@ -81,9 +86,10 @@ def find(solution: Solution, name: str | None) -> list[Fitted]:
         covariates = [margin.arguments[0].text for margin in term.margins]
         yield [own.name, term.name]
         yield [", ".join(covariates), term.name.removesuffix(f":{term.by.name}" if term.by else "")]
+        yield [", ".join(columns_of(*term.margins))]
 
     names, chosen = [own.name for own in found], found
-    for rank in range(2 if name is not None else 0):
+    for rank in range(3 if name is not None else 0):
         if chosen := [own for own in found if any(same_term(s, str(name)) for s in [*spellings(own)][rank])]:
             break
     if len({own.smooth.name for own in chosen}) != 1:
@@ -101,9 +107,9 @@ class Values(NamedTuple):
 
 
 def values(solution: Solution, curve: Fitted, points: int) -> Values:
-    """Over the range of the knots. A curve that multiplies a number is given where that is 1."""
+    """Over its range. A curve that multiplies a number is given where that is 1."""
     smooth = curve.smooth
-    axes = [np.linspace(spline.knots[0], spline.knots[-1], points) for spline in smooth.splines]
+    axes = [np.linspace(low, high, points) for low, high in curve.ranges]
     grid = [own.ravel() for own in np.meshgrid(*axes, indexing="ij")]
     states = solution.model.design.states
     rows = tensor([spline.dense(x).T for spline, x in zip(smooth.splines, grid, strict=True)])

@@ -66,7 +66,11 @@ def by_column(rows: Sequence[Mapping[str, object]], names: Sequence[str]) -> dic
 
 def _named(structures: Sequence[Structure], name: str | None) -> list[int]:
     found = [k for k, structure in enumerate(structures) if name is None or same_term(structure.name, str(name))]
-    for spellings in (lambda t: [":".join(t.columns), ", ".join(t.columns)], lambda t: t.key_columns):
+    for spellings in (
+        lambda t: [":".join(t.columns), ", ".join(t.columns)],
+        lambda t: [":".join(t.columns[::-1])] * bool(t.sides),
+        lambda t: t.key_columns,
+    ):
         found = found or [k for k, structure in enumerate(structures) if name in spellings(structure.term)]
     return found
 

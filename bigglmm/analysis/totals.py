@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+from itertools import product
 from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.analysis import tables
-from bigglmm.arrays import Array, Floats
+from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.effects import Product, Structure
 from bigglmm.effects.temporal import Temporal
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_LEVELS
-from bigglmm.model.formula.evaluate import as_number
-from bigglmm.model.formula.nodes import Column
+from bigglmm.model.formula.evaluate import Operand, as_number, evaluate, evaluate_number
+from bigglmm.model.formula.nodes import Column, Node, columns_of
+from bigglmm.model.formula.terms import RandomTerm, SmoothTerm
+from bigglmm.model.splines import positions, tensor
 from bigglmm.passes.layout import Place
 from bigglmm.prediction.entries import Entries, New, coded, together
 from bigglmm.prediction.predictor import Predictor
@@ -43,19 +47,25 @@ def find_term(solution: Solution, name: str | None, total: object, ahead: object
     return products[0] if name is None and (total or ahead) and len(products) == 1 else tables.find_term(solution, name)
 
 
-def clock_of(structure: Structure) -> tuple[int, Temporal] | None:
-    """Which of a term's key columns is its time, and the structure along that. Of two, the second."""
+def clock_of(solution: Solution, structure: Structure) -> tuple[int, Temporal] | None:
+    """Which of a term's key columns is its time, and a structure along that: its own, or else another term's.
+    Of two, the second.
+    """
     if isinstance(structure, Temporal):
         return len(structure.labels) - 1, structure
-    sides = enumerate(structure.sides) if isinstance(structure, Product) else ()
-    return max(((j, side) for j, side in sides if isinstance(side, Temporal)), key=lambda own: own[0], default=None)
+    sides = structure.sides if isinstance(structure, Product) else ()
+    for others in (sides, solution.model.terms):
+        for (j, side), other in product(reversed(list(enumerate(sides))), others):
+            if isinstance(other, Temporal) and other.term.columns == side.term.columns:
+                return j, other
+    return None
 
 
-def _carried_on(structure: Structure, ahead: int) -> tuple[Array, ...]:
+def _carried_on(solution: Solution, structure: Structure, ahead: int) -> tuple[Array, ...]:
     """Its levels and the next steps of every series, in the same order."""
     if not ahead:
         return structure.labels
-    if (found := clock_of(structure)) is None:
+    if (found := clock_of(solution, structure)) is None:
         raise BigGLMMError(f"ahead= is for a term in time, and {structure.name} is none. Name one that is.")
     (j, side), labels = found, list(structure.labels)
     ids = coded(labels[1 - j]).codes if len(labels) > 1 else np.zeros(structure.size, int)
@@ -70,10 +80,36 @@ def _carried_on(structure: Structure, ahead: int) -> tuple[Array, ...]:
 
 
 def main_effects(solution: Solution, k: int) -> list[int]:
-    """The term itself, and the other random terms with one effect a level over some of its columns."""
-    terms = [structure.term for structure in solution.model.terms]
-    columns = set(terms[k].key_columns)
-    return [j for j, term in enumerate(terms) if set(term.key_columns) <= columns and not term.has_slopes]
+    """The term itself, and the smooths and the random terms without slopes that are over some of its columns."""
+
+    def columns(term: RandomTerm) -> set[str]:
+        return set(columns_of(*(f.node for f in term.factors)) if isinstance(term, SmoothTerm) else term.key_columns)
+
+    terms = [structure.term for structure in solution.model.structures]
+    return [j for j, term in enumerate(terms) if columns(term) <= columns(terms[k]) and not term.has_slopes]
+
+
+def _of_curves(solution: Solution, j: int, known: Mapping[str, Array]) -> Iterator[tuple[Ints, Floats]]:
+    """A smooth's positions in x and their values, at some values of its columns."""
+    model, design, smooth = solution.model, solution.model.design, solution.model.smooths[j]
+    own = design.parts.smooths[j - len(model.terms)]
+    given: dict[Node, Operand] = {Column(name): values for name, values in known.items()}
+    xs = [evaluate_number(margin, given, design.states) for margin in smooth.term.margins]
+    cells = np.ravel_multi_index(
+        [s.locate(x) for s, x in zip(smooth.splines, xs, strict=True)], [s.intervals for s in smooth.splines]
+    )
+    at, values = (
+        positions(smooth.splines)[:, cells],
+        tensor([s.local(x) for s, x in zip(smooth.splines, xs, strict=True)]),
+    )
+    level = np.zeros(len(cells), int)
+    if (by := smooth.term.by) is not None and smooth.labels:
+        level = design.finders[design.label(by.node)](np.asarray(evaluate(by.node, given, design.states)))
+    elif by is not None:
+        values = values * evaluate_number(by.node, given, design.states)
+    yield from zip(model.spans[j].start + level * smooth.length + at, values * (level >= 0), strict=True)
+    for line, weights in zip(own.lines, smooth.lines.T, strict=False):
+        yield model.positions[np.array(design.parts.terms[line])[level]], (weights[at] * values).sum(0) * (level >= 0)
 
 
 def effects(solution: Solution, k: int, total: bool, ahead: int) -> Effects:
@@ -82,9 +118,14 @@ def effects(solution: Solution, k: int, total: bool, ahead: int) -> Effects:
         return Effects(structure.labels, *(values.T.ravel() for values in solution.effects(k)))
     if structure.term.has_slopes:
         raise BigGLMMError(f"total= and ahead= are for terms with one effect a level, and not for {structure.name}.")
-    labels = _carried_on(structure, ahead)
+    labels = _carried_on(solution, structure, ahead)
     known, n = dict(zip(structure.term.key_columns, labels, strict=True)), len(labels[0])
     included, columns, values, new = main_effects(solution, k) if total else [k], [], [], []
+    for j in (j for j in included if j in model.smooths):
+        for at, own in _of_curves(solution, j, known):
+            columns.append(at)
+            values.append(own)
+    included = [j for j in included if j not in model.smooths]
     for j in included:  # a second-order walk has its line among the coefficients
         if (line := solution.trend(j)) is not None:
             term, name = model.structures[j], model.structures[j].term.columns[0]
@@ -100,7 +141,7 @@ def effects(solution: Solution, k: int, total: bool, ahead: int) -> Effects:
             new.append(New(j, numbers, tuple(column[absent] for column in levels), slots))
         columns.append(np.where(absent, -1, model.spans[j].start + at)[ids])
         values.append(np.ones(n))
-    places = [Place(0, -1, 0.0, own[:1]) for own in columns]
+    places = [Place(0, -1, 0.0, own[[own.argmax()]]) for own in columns]
     entries = Entries(places, fixed, np.array(columns, np.int32), np.array(values), new, {}, {}, np.zeros((2, n), bool))
     estimate, variance = Predictor(solution, tuple(included)).sum(entries, entries.values, None)
     return Effects(labels, estimate, np.sqrt(np.maximum(variance, 0)))

@@ -12,13 +12,14 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import vector_kernel
 from bigglmm.design.quantiles import Reduce, distinct_values, quantiles
-from bigglmm.errors import BigGLMMError
+from bigglmm.errors import BigGLMMError, Note
 from bigglmm.linalg.instructions import add_at
 from bigglmm.model.formula.evaluate import as_number
 from bigglmm.model.formula.nodes import Apply
 from bigglmm.model.splines import Spline, local_values, positions, tensor
 
 Learned = dict[str, Any]
+_CYCLES = (4, 7, 12, 24, 48, 52, 53)  # quarters, days, months, hours, half hours and weeks
 
 
 @lru_cache(64)
@@ -74,9 +75,23 @@ def learn_margin(node: Apply, reduce: Reduce, low: float, high: float) -> Learne
     if not np.diff(knots).min() > 1e-9 * np.ptp(knots):
         raise BigGLMMError(
             f"Some knots of {node.text} all but coincide, as most of {name} lies in a tiny part of its range, from "
-            f'{low:g} to {high:g}. Correct its outliers, smooth its logarithm, or give bs="ps".'
+            f"{low:g} to {high:g}. Correct its outliers, or smooth its logarithm or its rank."
         )
-    return {"bs": bs, "knots": knots.tolist(), "centre": centre, "period": period, "wraps": bool(wraps)}
+    learned = {"bs": bs, "knots": knots.tolist(), "centre": centre, "period": period, "wraps": bool(wraps)}
+    return learned | {"distinct": None if values is None else len(values)}
+
+
+def joined_ends(node: Apply, learned: Learned) -> Note | None:
+    """Without a period, a cyclic curve takes the lowest and the highest value as one point."""
+    if learned["bs"] != "cc" or node.option("period") or (count := learned["distinct"]) is None or count > 400:
+        return None
+    (low, high), name = learned["period"], node.arguments[0].text
+    half = (high - low) / (count - 1) / 2
+    text = (
+        f"{node.text} has no period=, so it takes {low:g} and {high:g} as the same {name}. If they are neighbours, "
+        f"give period=[{low - half:g}, {high + half:g}]."
+    )
+    return Note(text, count in _CYCLES)
 
 
 def _on_the_circle(f: Any, period: list[float] | None, x: Floats, count: Floats) -> Any:

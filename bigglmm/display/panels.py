@@ -11,6 +11,7 @@ from bigglmm.analysis import totals
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.effects import Product
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.model.dates import from_words
 from bigglmm.model.formula import RandomTerm
 from bigglmm.model.labels import spell, spell_one
 from bigglmm.system.solution import Solution
@@ -32,16 +33,23 @@ def title(solution: Solution, k: int, total: bool) -> str:
     return solution.model.structures[k].name + ", with its main effects" * added
 
 
-def time_side(product: Product) -> int:
-    """The side along which periods run: a time, or else the one that has no graph."""
-    found = totals.clock_of(product)
-    return found[0] if found else int(not product.sides[1].term.is_areal or product.sides[0].term.is_areal)
+def time_side(solution: Solution, product: Product) -> int:
+    """The side along which periods run: a time; else one over which no term has a graph, of dates, or of numbers."""
+    if found := totals.clock_of(solution, product):
+        return found[0]
+    areas = {term.columns for term in solution.model.design.roles.formula.simple if term.is_areal}
+
+    def likeness(j: int) -> tuple[bool, ...]:
+        side = product.sides[j]
+        return side.term.columns not in areas, side.labels[0].dtype.kind == "M", side.labels[0].dtype != object, bool(j)
+
+    return max(range(2), key=likeness)
 
 
 def panel_of(solution: Solution, k: int, total: bool, ahead: int) -> Panel:
     product = solution.model.structures[k]
     assert isinstance(product, Product)
-    j, (labels, *values) = time_side(product), totals.effects(solution, k, total, ahead)
+    j, (labels, *values) = time_side(solution, product), totals.effects(solution, k, total, ahead)
     series = product.sides[1 - j]
     times, *tables = (
         own.reshape(series.size, -1) if j else own.reshape(-1, series.size).T for own in (labels[j], *values)
@@ -61,7 +69,9 @@ def find_levels(levels: Array, wanted: object, argument: str) -> Ints:
     def find(value: object) -> int:
         if levels.dtype.kind == "M":
             with suppress(ValueError, TypeError, IndexError):
-                return int(np.flatnonzero(levels == np.datetime64(value))[0])  # type: ignore[call-overload]
+                spelled = from_words(np.array([value], object)) if isinstance(value, str) else None
+                time = np.datetime64(value) if spelled is None else spelled[0]  # type: ignore[call-overload]
+                return int(np.flatnonzero(levels == time)[0])
         if (found := known.get(spell_one(value.item() if isinstance(value, np.generic) else value))) is None:
             raise BigGLMMError(f"{argument} has {value!r}, which is none of {examples(words, 8)}. Choose among those.")
         return found

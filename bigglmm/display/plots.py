@@ -144,7 +144,7 @@ class Plots:
         name = name or (self._interaction() if levels is not None or total else None)
         k = self._term(name, "a term in time", lambda own: isinstance(own, Product) or own.term.is_temporal)
         structure, (labels, estimate, se) = solution.model.structures[k], totals.effects(solution, k, total, ahead)
-        j = time_side(structure) if isinstance(structure, Product) else len(labels) - 1
+        j = time_side(solution, structure) if isinstance(structure, Product) else len(labels) - 1
         ids, series = coded(labels[1 - j] if len(labels) > 1 else np.zeros(len(estimate), int))
         if levels is not None and len(labels) == 1:
             raise BigGLMMError(f"{structure.name} has one series, so there are no levels to choose among.")

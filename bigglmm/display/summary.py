@@ -131,7 +131,7 @@ def parts(solution: Solution, alpha: float) -> list[Table]:
             [name, number(edf, 2), number(df, 2), number(statistic, 2), "" if pvalue != pvalue else f"{pvalue:.3f}"]
             for name, edf, df, statistic, pvalue in zip(*smooths.tests(solution).values(), strict=True)
         ]
-        footer = "Each test is of the whole curve, with its straight line, against 0."
+        footer = "Each test is of the whole curve against 0, with its straight line unless that was dropped."
         found.append(Table("Smooths", ["", "edf", "test df", "chi2", "P>chi2"], rows, 1, footer))
     if solution.variance:
         rows = [

@@ -15,7 +15,8 @@ from bigglmm.model.labels import spell
 
 _UNITS = {"year": ("M", 12), "month": ("M", 1), "week": ("D", 7), "day": ("D", 1)}
 _SHORT = {"hour": ("us", 3600 * 10**6), "minute": ("us", 60 * 10**6), "second": ("us", 10**6)}
-STEPS = (*_UNITS, *_SHORT)
+_NAMED = _UNITS | _SHORT | {"quarter": ("M", 3)}
+STEPS = tuple(_NAMED)
 _FINEST = 10**4  # steps in the shortest gap, beyond which the times are irregular, and rho is lost in rounding
 _DAY = np.timedelta64(1, "D")
 _EPOCHS = {"Excel": dates.EXCEL, "SAS or Stata": np.datetime64("1960-01-01"), "R": np.datetime64("1970-01-01")}
@@ -89,11 +90,7 @@ class Clock:
                 raise BigGLMMError(f"step={step!r} needs dates, and {column!r} holds numbers. Give a whole number.")
             options = [cls(column, times.min(), None, step or 1)]
         else:
-            units = (
-                list(_UNITS.values())
-                if step is None
-                else [(_UNITS | _SHORT)[step] if isinstance(step, str) else ("D", step)]
-            )
+            units = list(_UNITS.values()) if step is None else [_NAMED[step] if isinstance(step, str) else ("D", step)]
             snapped = np.unique(_snapped(times := np.unique(times), times.min()))
             is_daily = not ((snapped - snapped[0]) % np.timedelta64(1, "D")).any() and len(snapped) == len(times)
             if shifts := bool(is_daily and units[0][0] != "us" and (snapped != times).any()):
@@ -106,7 +103,7 @@ class Clock:
 
     @property
     def name(self) -> str:
-        named = {unit: name for name, unit in (_UNITS | _SHORT).items()}
+        named = {unit: name for name, unit in _NAMED.items()}
         if (self.unit, self.step) in named or self.unit != "us":
             return named.get((self.unit or "", self.step), f"{self.step}{' days' if self.unit else ''}")
         name, size = next(((n, size) for n, (_, size) in _SHORT.items() if self.step % size == 0), ("second", 10**6))

@@ -27,7 +27,7 @@ _BY = Option(None, lambda value: isinstance(value, str), "a column")
 _STEP = Option(
     None,
     lambda value: (type(value) is int and 0 < value < 2**62) or value in STEPS,
-    'a whole number above 0, or for dates "second", "minute", "hour", "day", "week", "month" or "year"',
+    'a whole number above 0, or for dates "second", "minute", "hour", "day", "week", "month", "quarter" or "year"',
 )
 
 
@@ -50,7 +50,9 @@ class Temporal(SparseStructure):
         self.clock = Clock.fit(self.term.columns[0], times, self.term.options["step"])
         if self.clock.unit is not None:
             article = "" if self.clock.name[0].isdigit() else "an " if self.clock.name == "hour" else "a "
-            self.notes.append(Note(f"One step of {self.name} is {article}{self.clock.name}."))
+            quarterly = self.clock.name == "month" and not (self.clock.steps(times) % 3).any()
+            hint = ' The times are quarters: give step="quarter" to leave out the months between.' * quarterly
+            self.notes.append(Note(f"One step of {self.name} is {article}{self.clock.name}.{hint}"))
         elif warning := disguise(self.term.columns[0], times):
             self.notes.append(Note(warning, True))
         self.groups = distinct(setting.levels[0]) if len(setting.levels) > 1 else np.zeros(1, np.int64)

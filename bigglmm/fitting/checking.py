@@ -155,4 +155,4 @@ def _check_rows(
             *problem.survey.notes,
             *(note for structure in model.structures for note in structure.notes),
         ]
-    report.notes += [note.text for note in notes]
+    report.notes += dict.fromkeys(note.text for note in notes)

@@ -15,7 +15,7 @@ from bigglmm.laplace.limits import beyond
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Optimum, Pairs, maximize
 from bigglmm.system.journal import Journal
-from bigglmm.system.peaks import other_peaks
+from bigglmm.system.peaks import other_peaks, rougher
 from bigglmm.system.problem import Problem
 
 # Where one of a mixture's modes is about to vanish, its curvature does, and the approximation rises without bound.
@@ -101,7 +101,20 @@ def _rank(peak: Peak) -> tuple[bool, float]:
 def highest(peak: Peak, journal: Journal, tol: float | None = None) -> Peak:
     """Of this peak and any others."""
     likelihood, best = peak
-    for other in other_peaks(likelihood, best.v, best.point, likelihood.region, True):
+    starts = other_peaks(likelihood, best.v, best.point, likelihood.region, True)
+    for _ in range(max(min(len(likelihood.model.smooths), 3), 1)):
+        point, rows = peak.best.point, likelihood.problem.dataset.informative
+        with suppress(NotPositive):
+            starts += [z for _, z in rougher(peak.best.v, point.factored, point.a, peak.likelihood.region, rows)]
+        peak, starts = _highest_from(peak, starts, journal, tol), []
+        if peak.best.point is point:
+            break
+    return peak
+
+
+def _highest_from(peak: Peak, starts: list[Floats], journal: Journal, tol: float | None) -> Peak:
+    likelihood = peak.likelihood
+    for other in starts:
         with suppress(NotPositive):
             found = maximize(likelihood, other, likelihood.region, 1e-2, 40, leaps=likelihood.model.family.is_mixture)
             if found.point.value > peak.best.point.value + 1e-4:

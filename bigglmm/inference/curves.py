@@ -30,6 +30,17 @@ class Fitted(NamedTuple):
     df: float
     most: int
 
+    @property
+    def ranges(self) -> Floats:
+        """Of each margin: from the first to the last of the intervals in which this curve has rows."""
+        splines, found = self.smooth.splines, []
+        used = (self.information.diagonal() > 0).reshape([spline.size for spline in splines])
+        for j, spline in enumerate(splines):
+            at = np.flatnonzero(used.any(tuple(set(range(used.ndim)) - {j})))
+            whole = spline.bs == "cc" or len(at) < 4
+            found.append(spline.knots[[0, -1] if whole else [min(at[0], spline.intervals - 1), max(at[-1] - 2, 1)]])
+        return np.array(found)
+
 
 _known: WeakKeyDictionary[Solution, list[Fitted]] = WeakKeyDictionary()
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,44 +13,79 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import kernel
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.collapse import add_by
+from bigglmm.effects import Smooth
 from bigglmm.errors import Note
 from bigglmm.inference.curves import Fitted, curves
 from bigglmm.inference.last import LastPass
+from bigglmm.linalg.factor import bisect, distinct
 from bigglmm.passes.layout import Basis, Coefficients
-from bigglmm.passes.passes import Job, visit
+from bigglmm.passes.passes import Job, visit, walk
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 
-_BINS = (192, 24)  # along a curve, and along each side of a surface; at least four in an interval
+_BINS = (192, 24)  # along a curve, and along each side of a surface; at least four for each interval
+_SAMPLED = 2**15  # rows that place the bins
 _SURE, _LIKELY = 3.5, 2.0  # standard deviations of the agreement between neighbouring bins
 _MISFIT = 5.0  # of the bins' squares, on the normal scale
 _SPENT = 0.75  # of the edf that k allows
 
 
+class _Grid(NamedTuple):
+    """shape: the curves, and the bins along each margin. edges: where those start."""
+
+    shape: tuple[int, ...]
+    edges: list[Floats]
+
+
+@dataclass(frozen=True)
+class _Rows:
+    rows: list[Floats]
+
+    def __add__(self, other: _Rows) -> _Rows:
+        return _Rows(self.rows + other.rows)
+
+
 @kernel
-def _subdivide(table: Floats, codes: Ints, x: Floats, parts: int, bins: Ints) -> None:
+def _subdivide(edges: Floats, x: Floats, parts: int, bins: Ints) -> None:
     for i in range(len(x)):
-        at = np.uint32(codes[i])
-        bins[i] = bins[i] * parts + min(max(int((x[i] - table[at, 16]) * table[at, 17] * parts), 0), parts - 1)
+        bins[i] = bins[i] * parts + bisect(edges, 0, len(edges), x[i])
 
 
-def _size(basis: Basis, parts: int) -> int:
-    return len(basis.tables[0]) * parts ** len(basis.margins)
+def _margins(job: Job, numbers: Floats, basis: Basis) -> list[Floats]:
+    return [numbers[job.view.shifted.index((margin, 0.0))] for margin in basis.margins]
+
+
+def _some(chunk: Chunk, job: Job, x: Coefficients, bases: Sequence[Basis], stride: int) -> _Rows:
+    """Every so many rows of all the margins."""
+    each = (
+        [own for basis in bases for own in _margins(job, numbers, basis)] for _, numbers, _ in walk(chunk, job.view, x)
+    )
+    return _Rows([np.array([own[::stride] for own in margins]) for margins in each])
+
+
+def _grids(problem: Problem, solution: Solution) -> Iterator[_Grid]:
+    """Bins of about as many rows each, wherever the knots are."""
+    passes, bases = problem.passes, solution.model.layout.bases
+    passes = passes if problem.survey is None else passes.over(problem.survey.passes.rows)
+    rows = iter(np.sort(np.hstack(passes.run(_some, solution.x, bases, passes.rows.cells // _SAMPLED + 1).rows)))
+    for smooth in solution.model.smooths.values():
+        counts = [max(_BINS[len(smooth.splines) - 1], 4 * spline.intervals) for spline in smooth.splines]
+        edges = [distinct(own[np.arange(n) * len(own) // n]) for n, own in zip(counts, rows, strict=False)]
+        yield _Grid((len(smooth.curves), *counts), edges)
 
 
 def _residuals(
-    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, bases: Sequence[Basis], parts: list[int]
+    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, bases: Sequence[Basis], grids: Sequence[_Grid]
 ) -> Floats:
-    """The score and the weight of each bin, smooth after smooth. parts: the bins along an interval."""
-    view = job.view
-    sums = [np.zeros((2, _size(basis, own))) for basis, own in zip(bases, parts, strict=True)]
+    """The score and the weight of each bin, smooth after smooth."""
+    sums = [np.zeros((2, math.prod(grid.shape))) for grid in grids]
     for family, piece, numbers, eta in visit(chunk, job, x):
         _, score, weight, *_ = family.working(piece.total, piece.weight, eta, psi)
-        for basis, own, out in zip(bases, parts, sums, strict=True):
-            bins = (codes := piece.codes[basis.key]).copy()
-            for margin, table in zip(basis.margins, basis.tables, strict=True):
-                _subdivide(table, codes, numbers[view.shifted.index((margin, 0.0))], own, bins)
-            by = numbers[view.shifted.index((basis.by, 0.0))] if basis.by >= 0 else None
+        for basis, (shape, edges), out in zip(bases, grids, sums, strict=True):
+            bins = piece.codes[basis.key] // np.int32(len(basis.tables[0]) // shape[0])
+            for own, starts, count in zip(_margins(job, numbers, basis), edges, shape[1:], strict=True):
+                _subdivide(starts, own, count, bins)
+            by = numbers[job.view.shifted.index((basis.by, 0.0))] if basis.by >= 0 else None
             add_by(bins, score if by is None else score * by, out[0])
             add_by(bins, weight if by is None else weight * by**2, out[1])
     return np.hstack(sums)
@@ -79,26 +117,34 @@ def _is_too_stiff(curve: Fitted, bins: Floats, dispersion: float) -> bool:
     return agreement > _SURE or bool(misfit > _MISFIT and (agreement > _LIKELY or curve.edf > _SPENT * curve.most))
 
 
+def _remedy(solution: Solution, smooth: Smooth) -> str:
+    sizes = [margin.option("k") for margin in smooth.term.margins]
+    learned = [solution.model.design.states[margin].learned for margin in smooth.term.margins]
+    more = [min(2 * k, own["distinct"] or 2 * k) for k, own in zip(sizes, learned, strict=True)]
+    text = f"Try k={more[0] if len(set(more)) == 1 else more}"
+    if learned[0]["bs"] == "ps":
+        text += ', or bs="cr", whose knots follow the rows'
+    elif learned[0]["bs"] == "cc":
+        text += ", and check period="
+    return text + ". If that changes little, a term in time or space may be missing."
+
+
 def too_few_knots(problem: Problem, solution: Solution, last: LastPass) -> Iterator[Note]:
     smooths, family = list(solution.model.smooths.values()), solution.model.family
     if not smooths or not solution.converged:
         return
-    parts = [4 * -(-_BINS[len(s.splines) - 1] // (4 * min(own.intervals for own in s.splines))) for s in smooths]
-    bases = solution.model.layout.bases
-    sums, fitted = problem.passes.run(_residuals, solution.x, last.psi, bases, parts), iter(curves(solution))
+    grids, fitted = list(_grids(problem, solution)), iter(curves(solution))
+    sums = problem.passes.run(_residuals, solution.x, last.psi, solution.model.layout.bases, grids)
     dispersion = last.moments.pearson / max(solution.details["df_resid"], 1) if family.is_glm else np.inf
     dispersion = max(dispersion, problem.floor * 1e3, 1e-300) if family.has_dispersion else max(dispersion, 1)
-    for smooth, own, basis in zip(smooths, parts, bases, strict=True):
-        (mine, sums), d = np.split(sums, [_size(basis, own)], axis=1), len(smooth.splines)
-        cells = [spline.intervals for spline in smooth.splines]
-        mine = mine.reshape(2, -1, *cells, *[own] * d).transpose((1, 0, 2, 3) if d == 1 else (1, 0, 2, 4, 3, 5))
-        for bins, curve in zip(mine.reshape(len(mine), 2, *(n * own for n in cells)), fitted, strict=False):
+    for smooth, (shape, _) in zip(smooths, grids, strict=True):
+        mine, sums = np.split(sums, [math.prod(shape)], axis=1)
+        for bins, curve in zip(mine.reshape(2, *shape).swapaxes(0, 1), fitted, strict=False):
             if _is_too_stiff(curve, bins, dispersion):
                 sizes = [margin.option("k") for margin in smooth.term.margins]
-                given, twice = (sizes[0], 2 * sizes[0]) if len(set(sizes)) == 1 else (sizes, [2 * k for k in sizes])
                 text = (
-                    f"k={given} seems too small for {curve.name}: the residuals still follow it between the knots "
-                    f"(edf {curve.edf:.1f} of at most {curve.most}), so the curve is biased and its band too narrow. "
-                    f"Try k={twice}. If that changes little, a term in time or space may be missing."
+                    f"k={sizes[0] if len(set(sizes)) == 1 else sizes} seems too small for {curve.name}: the residuals "
+                    f"still follow it between the knots (edf {curve.edf:.1f} of at most {curve.most}), so the curve is "
+                    f"biased and its band too narrow. {_remedy(solution, smooth)}"
                 )
                 yield Note(text, True)

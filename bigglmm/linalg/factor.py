@@ -39,7 +39,7 @@ class Pattern(Protocol):
 
 
 @kernel
-def bisect(sorted: Ints, low: int, end: int, wanted: int) -> int:
+def bisect(sorted: Array, low: int, end: int, wanted: float) -> int:
     """The last place, from `low` on, that holds at most what is wanted."""
     n = end - low
     while n > 1:

@@ -19,7 +19,7 @@ from bigglmm.pql.start import start
 from bigglmm.pql.sweep import Sweeper
 from bigglmm.system import separation
 from bigglmm.system.journal import Journal
-from bigglmm.system.peaks import other_peaks
+from bigglmm.system.peaks import other_peaks, rougher
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import PlanRow
 from bigglmm.system.survey import Survey
@@ -87,13 +87,24 @@ def iterate(
     )
     reached = coordinator.run(*_start(problem, journal), tol, most, journal, "pql")
     _refuse_exact(problem, reached.v)
-    if peaks and (reached.converged or not model.family.is_glm) and not problem.system.is_iterative:
-        working, best = reached.working, reached.point
-        for v in other_peaks(working, best.v, best, working.region, model.family.is_linear):
-            best = max(best, maximize(working, v, working.region, 1e-3, 30).point, key=lambda point: point.value)
-        if best.value > reached.point.value + 1e-4:
-            reached = coordinator.run(reached.x, best.v, tol, most, journal, "pql")
+    # Once one curve has taken its ripples out of the residuals, another's may show.
+    for again in range(max(min(len(model.smooths), 3), 1) if peaks else 0):
+        if (model.family.is_glm and not reached.converged) or (v := _higher(problem, reached, not again)) is None:
+            break
+        reached = coordinator.run(reached.x, v, tol, most, journal, "pql")
     return reached, _plan(problem, sweeper)
+
+
+def _higher(problem: Problem, reached: Reached, everywhere: bool) -> Floats | None:
+    """A higher peak of the working model, if there is one. everywhere: whether to look beyond the smooths."""
+    working, best = reached.working, reached.point
+    rough = rougher(best.v, best.factored, best.a, working.region, working.nobs)
+    if problem.system.is_iterative:  # which gives no values to compare
+        return next((v for gain, v in rough if gain > 0), None)
+    starts = other_peaks(working, best.v, best, working.region, problem.model.family.is_linear) if everywhere else []
+    for v in [*starts, *(v for _, v in rough)]:
+        best = max(best, maximize(working, v, working.region, 1e-3, 30).point, key=lambda point: point.value)
+    return best.v if best.value > reached.point.value + 1e-4 else None
 
 
 def judge_separation(problem: Problem, gram: Gram | None) -> None:

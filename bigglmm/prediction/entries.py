@@ -14,6 +14,7 @@ from bigglmm.design.columns import factorize
 from bigglmm.design.reading import label_of
 from bigglmm.effects import Field
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.inference.curves import curves
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.dates import DATE
 from bigglmm.model.formula.evaluate import Text, evaluate_number
@@ -137,6 +138,14 @@ class Encoder:
             beyond = [spline.is_beyond(design.value(((margin, 0),), known, codes)) for margin, spline in pairs]
             text = f"lie outside the range of {smooth.name}, where it goes on as a straight line"
             seen.rows[text] += int(np.any(beyond, axis=0).sum())
+            if smooth.by is not None and design.variables.is_categorical(smooth.by):
+                ranges = np.array([own.ranges for own in curves(self.solution) if own.smooth.term is smooth])
+                (low, high), slack = ranges[codes[design.label(smooth.by.node)]].T, 1e-12 * np.ptp(ranges)
+                xs = np.array([known[margin] for margin in smooth.margins])
+                text = f"lie beyond the rows of their own level in {smooth.name}, where only its penalty shapes it"
+                seen.rows[text] += int(
+                    (((xs < low - slack) | (xs > high + slack)).any(0) & ~np.any(beyond, axis=0)).sum()
+                )
         return codes, known
 
     def __call__(self, batch: Batch, seen: Remarks, groups: Batch | None = None) -> Entries:

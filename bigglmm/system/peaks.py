@@ -12,6 +12,8 @@ from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Point, maximize
 from bigglmm.system.region import Region
+from bigglmm.system.roughness import rises
+from bigglmm.system.system import Factored
 
 Objective = Callable[[Floats], Point]
 
@@ -49,6 +51,19 @@ def _from_inside(objective: Objective, z: Floats, region: Region) -> Iterator[tu
         with suppress(NotPositive):
             optimum = maximize(objective, start, region, 0.1, 15)
             yield optimum.point.value + min(optimum.distance, 0.5) ** 2, optimum.v
+
+
+def rougher(z: Floats, factored: Factored, a: Floats, region: Region, rows: float) -> list[tuple[float, Floats]]:
+    """Starts at which some smooths are much rougher, each with about what it gains. a: the dual, D^-1 b."""
+    space, p = region.space, region.p
+    rows = rows if space.family.has_dispersion and not space.fixed[space.k] else np.inf
+    found = [own for own in rises(factored, a, z[p:], rows) if not region.still(z)[p + own.i] and own.gain > -_WITHIN]
+    choices = [[own for own in found if own.gain > 0], *([own] for own in sorted(found, reverse=True) if own.gain <= 0)]
+    starts = []
+    for chosen in filter(None, choices[:_MOST_PEAKS]):
+        (start := z.copy())[[p + own.i for own in chosen]] = [own.value for own in chosen]
+        starts.append((sum(own.gain for own in chosen), start))
+    return starts
 
 
 def other_peaks(objective: Objective, z: Floats, best: Point, region: Region, restart: bool) -> list[Floats]:

@@ -16,6 +16,9 @@ from bigglmm.system.model import Model
 
 # Shares of the information at a constant predictor: a linear predictor 9 beyond it, and one 18 beyond it.
 _FADED, _GONE = 1e-4, 1e-8
+_OUTLIER = (
+    ' A far outlier in the covariate of a smooth does this too: correct it, smooth the logarithm, or use bs="cr".'
+)
 
 
 def _terms_along(model: Model, null: Gram, direction: Floats) -> list[str]:
@@ -30,7 +33,9 @@ def _refusal(model: Model, null: Gram, *directions: Floats) -> BigGLMMError:
     terms = next(filter(None, (_terms_along(model, null, own) for own in directions)), ["Intercept"])
     design = model.design
     factors = [term for term in design.roles.formula.fixed if term_name(term) in terms]
-    if len(terms) > 1 and all(design.variables.is_categorical(factor) for term in factors for factor in term):
+    if {line for smooth in design.parts.smooths for line in smooth.lines} >= set(terms):
+        remedy = "Remove the smooth, or those rows." + _OUTLIER
+    elif len(terms) > 1 and all(design.variables.is_categorical(factor) for term in factors for factor in term):
         joined = ":".join(dict.fromkeys(factor.name for term in factors for factor in term))
         remedy = f"Merge some levels, or add the term {joined}, whose cells without events are then set aside."
     elif len(terms) == 1 and len(factors[0]) == 1 and not design.variables.is_categorical(factors[0][0]):
@@ -75,5 +80,5 @@ def breakdown(model: Model, null: Gram, gram: Gram) -> BigGLMMError:
             return _refusal(model, null, direction)
     return BigGLMMError(
         "The information on the coefficients is singular: a fixed term repeats a random one, or the response is "
-        "fitted exactly. Remove a term."
+        "fitted exactly. Remove a term." + _OUTLIER * bool(model.design.parts.smooths)
     )

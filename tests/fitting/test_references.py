@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bigglmm
+from bigglmm.analysis import smooths
 from bigglmm.sources import partitions
 from tests.conftest import DATA
 from tests.references import CASES, fit_case, r_name, rows_of, variances
@@ -92,3 +93,44 @@ def test_reference_means_and_margins(case, shared, tmp_path):
     assert [list(own) if isinstance(own, tuple) else own for own in found.index] == expect["index"]
     assert ((found.estimate - expect["estimate"]).abs() < 0.005 * found.se).all()
     np.testing.assert_allclose(found.se, expect["se"], rtol=0.005)
+
+
+def holds_with_smooths_or_interactions(case, folder, se_tol):
+    expect, graph = case["expect"], case["graph"] and DATA / case["data"] / case["graph"]
+    fit, link = scattered(case, folder, graph=graph), expect["link"]
+    assert fit.converged and fit.llf == pytest.approx(expect.get("llf", fit.llf), abs=0.002, nan_ok=True)
+    for name, value in expect.get("params", {}).items():
+        assert fit.params[name] == pytest.approx(value, abs=0.01 * expect["bse"][name])
+        assert fit.bse[name] == pytest.approx(expect["bse"][name], rel=0.01)
+    found = {f"{row.term} {row.parameter}": row.estimate for row in fit.variance.itertuples()}
+    for name, value in expect.get("variance", {}).items():
+        close = {"abs": 0.005} if name.split()[-1] in ("lambda", "phi", "rho") else {"rel": 0.01}
+        assert found[name] == pytest.approx(value, **close)
+    assert dict(fit.edf) == pytest.approx(expect.get("edf", dict(fit.edf)), abs=0.01)
+    predicted = fit.predict(pd.read_csv(DATA / case["data"] / "rows.csv").iloc[link["rows"]], kind="link")
+    assert (np.abs(predicted["mean"] - link["mean"]) < 0.01 * np.array(link["se"])).all()
+    np.testing.assert_allclose(predicted["se"], link["se"], rtol=0.001 if fit.method == "pql" else se_tol)
+
+
+@listed("smooths.json")
+def test_reference_smooths(case, shared, tmp_path):
+    holds_with_smooths_or_interactions(case, tmp_path, 0.01)
+
+
+@listed("spacetime.json")
+def test_reference_interactions(case, shared, tmp_path):
+    holds_with_smooths_or_interactions(case, tmp_path, 0.03)
+
+
+def test_the_tests_of_smooths_are_mgcvs(shared):
+    """The figures are from summary.gam of mgcv 1.9-4, with bs="cr" for a plain s() and method="REML"."""
+    formula, rows = "use ~ urban + livch + s(age, by=livch) + (1 | district)", shared / "contraception" / "rows.csv"
+    table = smooths.tests(bigglmm.fit(formula, rows, family="binomial", method="laplace", reml=True)._solution)
+    np.testing.assert_allclose(table["df"], [3.259419, 3.418835, 3.773568, 3.269663], rtol=1e-4)
+    np.testing.assert_allclose(table["pvalue"][:3], [0.1353226, 0.04636812, 0.02551195], rtol=1e-3)
+    formula = 'log(observed / expected) ~ s(pm10) + s(price, bs="ps") + te(jsa, expected)'
+    fit = bigglmm.fit(formula, pd.read_csv(shared / "glasgow" / "rows.csv")[:150], family="gaussian", reml=True)
+    table = smooths.tests(fit._solution)
+    np.testing.assert_allclose(table["df"], [1.000009, 1.510683, 7.741014], rtol=1e-4)
+    assert table["pvalue"][0] == pytest.approx(0.07507885, rel=1e-3)
+    assert fit.params["Intercept"] == pytest.approx(-0.2439862, abs=1e-6)

@@ -63,7 +63,7 @@ def smooth(keyword: str, covariates: Sequence[Node], keywords: Mapping[str, Node
     _check_arguments(keyword, covariates)
     if isinstance(given := keywords.get("bs"), Literal) and given.value in _OTHER_BASES:
         raise Misuse(f"There is no basis {given.text}. {_OTHER_BASES[given.value]}")
-    options = bind(keyword, _OPTIONS[keyword], (), keywords)
+    options = bind(keyword, _OPTIONS[keyword] | {"by": Option(None, bool, "a column")}, (), keywords)
     bs, period = options["bs"] if keyword == "s" else "cr", options.get("period")
     sizes = options["k"] if isinstance(options["k"], tuple) else [options["k"]] * len(covariates)
     if min(sizes) < _FEWEST[bs]:

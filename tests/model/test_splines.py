@@ -1,0 +1,83 @@
+"""The smooths' bases and penalties against SciPy's splines, and the formulas that name them."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from bigglmm.analysis import smooths
+from bigglmm.effects import STRUCTURES
+from bigglmm.model.formula import parse
+from bigglmm.model.splines import Spline
+from tests import dense
+from tests.helpers import refused
+
+X = np.random.default_rng(0).lognormal(size=200)
+
+
+def both(bs, k=8):
+    ends = X.min() - np.ptp(X) / 1000, X.max() + np.ptp(X) / 1000
+    knots = np.linspace(*ends, k - 2) if bs == "ps" else np.quantile(X, np.linspace(0, 1, k))
+    return Spline(bs, knots), *dense.spline(bs, X, k)
+
+
+@pytest.mark.parametrize("bs", ["cr", "ps", "cc"])
+@pytest.mark.parametrize("k", [4, 9])
+def test_the_prior_of_the_curve_is_the_penalty(bs, k):
+    (own, basis, penalty), at = both(bs, k), X if bs == "cc" else np.append(X, [-3, 40])
+    vectors, values = own.spectrum
+    ours, theirs = own.dense(at) @ vectors[:, values > 0], basis(at)
+    ours, theirs = ours / values[values > 0] @ ours.T, theirs @ np.linalg.pinv(penalty, 1e-11, True) @ theirs.T
+    np.testing.assert_allclose(ours / ours.trace(), theirs / theirs.trace(), atol=1e-8)
+    free = own.dense(at) @ vectors[:, values == 0]
+    assert np.linalg.matrix_rank(np.column_stack([free, at**0, at ** (bs != "cc")]), 1e-8) == free.shape[1]
+
+
+@pytest.mark.parametrize("bs", ["cr", "ps"])
+def test_slopes_and_the_line(bs):
+    own, at = both(bs)[0], np.append(X, [-3, 40])
+    np.testing.assert_allclose(own.dense(at, 1), (own.dense(at + 1e-7) - own.dense(at - 1e-7)) / 2e-7, atol=1e-5)
+    np.testing.assert_allclose(own.dense(at) @ np.column_stack([own.line**0, own.line]), np.column_stack([at**0, at]))
+
+
+@pytest.mark.parametrize(("ones", "residual"), [(0, np.inf), (1, np.inf), (5, np.inf), (3, 12)])
+def test_the_tail_of_a_weighted_sum_of_squares(ones, residual):
+    rng, n = np.random.default_rng(0), 10**6
+    sums = np.append(np.ones(ones), [1.2, 0.1]) @ rng.chisquare(1, (ones + 2, n))
+    sums /= 1 if np.isinf(residual) else rng.chisquare(residual, n) / residual
+    for share in (0.5, 0.01):
+        assert smooths._tail(np.quantile(sums, 1 - share), ones, [1.2, 0.1], residual) == pytest.approx(share, rel=0.04)
+    assert smooths._tail(200, ones, [1, 1], np.inf) == pytest.approx(stats.chi2.sf(200, ones + 2))
+
+
+def test_names():
+    formula = parse("y ~ s(log(x), k=5) + te(x, z, k=c(3, 4), by=C(g)) + bym2(a) * ar1(t) + ar1(t):bym2(a)", STRUCTURES)
+    assert [term.name for term in formula.smooths] == ["s(log(x))", "te(x, z):C(g)"]
+    assert [term.name for term in formula.random] == ["bym2(a)", "ar1(t)", "bym2(a):ar1(t)"]
+
+
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [
+        ("s(x, z)", "te(x, z)"),
+        ("s(x, bs='tp')", '"cr", "ps" or "cc"'),
+        ("s(g, bs='re')", "(1 | g)"),
+        ("s(x, k=3, bs='cc')", "at least 4"),
+        ("s(x, period=[0, 1])", 'bs="cc"'),
+        ("s(x, bs='cc', period=[1, 0])", "start and then its end"),
+        ("s(x):g", "by=g"),
+        ("s(x, by=2)", "must be a column"),
+        ("s(x) + s(x, k=5)", "twice"),
+        ("s(y)", "response"),
+        ("te(x, x)", "two different"),
+        ("log(s(x))", "cannot go inside"),
+        ("icar(a):rw1(t):ar1(u)", "two sides"),
+        ("icar(a):rw1(t, by=g)", "no by="),
+        ("icar(a):rw1(a)", "same column"),
+        ("matern(x, z):ar1(t)", "cannot be a side"),
+        ("(1 | a):ar1(t)", "iid(g)"),
+        ("icar(a):x", "cannot be part of an interaction"),
+    ],
+)
+def test_refusals(term, words):
+    with refused(words):
+        parse(f"y ~ {term}", STRUCTURES)
