@@ -111,7 +111,7 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
 def _version(solution: Solution, control: Control) -> int:
     """The earliest that can hold the fit, so that it opens in as many releases as it can."""
     formula = solution.model.design.roles.formula
-    newer = (t.sides or t.name.startswith("iid") or t.options.get("step") == "quarter" for t in formula.random)
+    newer = (t.sides or (t.is_iid and not t.has_bar) or t.options.get("step") == "quarter" for t in formula.random)
     if formula.smooths or any(newer):
         return 3
     return 2 if solution.model.design.roles.zeros or control.nodes or "nodes" in solution.details else 1

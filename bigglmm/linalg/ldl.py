@@ -118,9 +118,13 @@ class Direct:
                 low += not len(update)
         panels.eliminate(*self.shape, low, len(self.shape.first) - 1, values, update, least, places)
         factor = LDL(self, values)
-        if not (factor.pivots * self.signs > 0).all():
+        if not (factor.pivots * self.signs > 0).all() and not self._has_inertia(factor.pivots):
             raise NotPositive
         return factor
+
+    def _has_inertia(self, pivots: Floats) -> bool:
+        """Signed weights may leave a matrix positive only within its constraints. Some signs then change places."""
+        return bool((np.abs(pivots) > 0).all() and np.sign(pivots).sum() == self.signs.sum())
 
     def _is_regular(self, s: int, x: Floats, least: Floats) -> bool:
         root, failed = lapack.dpotrf(self.blocks(s, x)[0])

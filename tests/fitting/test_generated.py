@@ -40,7 +40,7 @@ def test_what_should_not_matter_does_not(suite, seed, tmp_path):
 
     def estimates(data, unit=1):
         fit = bigglmm.fit(model.formula, data, method=method, **model.options)
-        scale = np.where(fit.params.index.isin(["x", "inflate_x", "hurdle_x"]), unit, 1)
+        scale = np.where(fit.params.index.str.fullmatch("(.*[_:])?x"), unit, 1)
         return np.concatenate([fit.tvalues, fit.bse * scale / base.bse, [np.nan_to_num(fit.llf)]])
 
     base = bigglmm.fit(model.formula, rows, method=method, **model.options)

@@ -201,3 +201,18 @@ def test_bounded_step_solves_its_quadratic(seed):
     root, g, low, high = rng.normal(size=(7, 5)), 3 * rng.normal(size=5), -rng.random(5).round(0), rng.random(5)
     expected = optimize.lsq_linear(root, np.linalg.pinv(root.T) @ g, (low, high), method="bvls", tol=1e-14).x
     np.testing.assert_allclose(bounded_step(root.T @ root, g, low, high), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("weight", "proper"), [(-0.3, True), (-0.5, False)])
+def test_a_matrix_need_be_positive_only_within_its_constraints(weight, proper):
+    steps = np.diff(np.eye(5), axis=0)
+    matrix, basis = steps.T @ steps + weight * np.eye(5), linalg.null_space(np.ones((1, 5)))
+    assert (np.linalg.eigvalsh(basis.T @ matrix @ basis)[0] > 0) == proper
+    i, j = np.nonzero(np.triu(matrix))
+    pattern = analyse(5, i, j, Constraints(sparse.csr_matrix(np.ones((1, 5))), np.array([0]), np.ones(1)))
+    if proper:
+        found = pattern.factor(stored(pattern, matrix, i, j)).solve(np.eye(5))
+        np.testing.assert_allclose(found, basis @ np.linalg.inv(basis.T @ matrix @ basis) @ basis.T, atol=1e-10)
+    else:
+        with pytest.raises(NotPositive):
+            pattern.factor(stored(pattern, matrix, i, j))

@@ -48,7 +48,7 @@ def crossed(left: RandomTerm, right: RandomTerm) -> RandomTerm:
     for side in (left, right):
         if side.sides:
             raise Misuse("An interaction of random terms has two sides, as icar(area):rw1(t)")
-        if side.kind.dense or side.name.startswith("("):
+        if side.kind.dense or side.has_bar:
             raise Misuse(
                 f"{side.name} cannot be a side of an interaction. Those are terms over areas or times, or iid(g), "
                 "as icar(area):rw1(t)"

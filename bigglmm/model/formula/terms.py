@@ -126,6 +126,11 @@ class RandomTerm:
         return self.kind.domain == "points"
 
     @property
+    def has_bar(self) -> bool:
+        """Whether it is written as (1 | g) is."""
+        return self.name.startswith("(")
+
+    @property
     def has_slopes(self) -> bool:
         return self.effects != ((),)
 
