@@ -39,6 +39,7 @@ lint: .venv/.test
 # Needs Rscript with conda-forge's r-mgcv, r-lme4 and r-glmmtmb; 16 GB of memory for bam; 45 GB of disk for a billion rows.
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.fields
 	$(BIN)/python -m benchmarks.scale billion
 
 calibrate: .venv/.base

@@ -45,23 +45,21 @@ def geography():
     return planar_graph(np.random.default_rng(2006), 150)
 
 
-def curve(u):
-    return 0.6 * np.sin(2 * np.pi * u) + 0.8 * np.exp(-40 * (u - 0.7) ** 2)
-
-
-def with_a_smooth(rng):
-    b, area = rng.normal(0, 0.5, 100), np.repeat(np.arange(100), 10)
-    rows = pd.DataFrame(
-        {"area": area, "level": rng.normal(size=100)[area], "x": rng.normal(size=1000), "u": rng.random(1000)}
+def with_smooths(rng):
+    """One curve is drawn from its own model, as the effects are: an integrated random walk. The other is fixed."""
+    b, area, grid = rng.normal(0, 0.5, 100), np.repeat(np.arange(100), 10), np.linspace(0, 1, 1000)
+    rows = pd.DataFrame({"area": area, "level": rng.normal(size=100)[area], "x": rng.normal(size=1000)})
+    walk = 25 * rng.normal(size=1000).cumsum().cumsum() / 1000**1.5
+    walk -= np.polyval(np.polyfit(grid, walk, 1), grid)
+    bump = 0.6 * np.sin(2 * np.pi * grid) + 0.8 * np.exp(-40 * (grid - 0.7) ** 2)
+    for name, curve in (("u", walk), ("w", bump)):
+        rows[name] = rng.random(1000)
+        rows[f"f({name})"] = (own := np.interp(rows[name], grid, curve)) - own.mean()
+    rows["y"] = rng.poisson(
+        np.exp(0.5 + rows[list(SLOPES)] @ pd.Series(SLOPES) + rows["f(u)"] + rows["f(w)"] + b[area])
     )
-    rows["f"] = curve(rows.u) - curve(rows.u).mean()
-    rows["y"] = rng.poisson(np.exp(0.5 + rows[list(SLOPES)] @ pd.Series(SLOPES) + rows.f + b[area]))
-    return (
-        rows,
-        {"formula": "y ~ level + x + s(u, k=20) + (1 | area)", "family": "poisson"},
-        {"Intercept": 0.5, **SLOPES},
-        b,
-    )
+    options = {"formula": "y ~ level + x + s(u, k=20) + s(w, k=20) + (1 | area)", "family": "poisson"}
+    return rows, options, {"Intercept": 0.5, **SLOPES}, b
 
 
 def in_space_and_time(rng, edges, q=150, steps=8):
@@ -79,17 +77,18 @@ def in_space_and_time(rng, edges, q=150, steps=8):
     return rows, options, {"Intercept": 2.0, **SLOPES}, b
 
 
-def band_coverage(fit, rows):
+def band_coverage(fit, rows, name):
     """Of the band that `plot.smooth` draws, averaged over the curve."""
-    (u,), estimate, se = smooths.values(solution := solution_of(fit), smooths.find(solution, None)[0], 200)
-    return (np.abs(estimate - curve(u) + curve(rows.u).mean()) <= Z95 * se).mean()
+    (grid,), estimate, se = smooths.values(solution := solution_of(fit), smooths.find(solution, f"s({name})")[0], 200)
+    truth = np.interp(grid, *rows.sort_values(name)[[name, f"f({name})"]].to_numpy().T)
+    return (np.abs(estimate - truth) <= Z95 * se).mean()
 
 
 def simulate(setting, seed):
     """The rows, the arguments of the fit, the true parameters and the true effects."""
     rng, (points, edges) = np.random.default_rng([seed, len(setting)]), geography()
     if setting in ("smooth", "spacetime"):
-        return with_a_smooth(rng) if setting == "smooth" else in_space_and_time(rng, edges)
+        return with_smooths(rng) if setting == "smooth" else in_space_and_time(rng, edges)
     sizes = {"pairs": (400, 2), "patients": (400, 4), "binomial": (150, 100), "matern": (100, 4), "inflated": (150, 20)}
     q, each = sizes.get(setting, (150, 10))
     truth, options, term = {"sigma2": SIGMA2, "lambda": LAMBDA}, {"graph": edges}, "leroux(area)"
@@ -140,7 +139,8 @@ def replicate(setting, seed):
                 f"bias {name}": fit.params[name] - truth[name],
             }
         record["risks"] = ((risks["lower"] <= np.exp(b)) & (np.exp(b) <= risks["upper"])).mean()
-        record |= {"band": band_coverage(fit, rows)} if setting == "smooth" else {}
+        if setting == "smooth":
+            record |= {"band": band_coverage(fit, rows, "u"), "a fixed curve's band": band_coverage(fit, rows, "w")}
         for row in fit.variance[fit.variance["parameter"].isin(list(truth))].itertuples():
             record[f"bias {row.parameter}"] = row.estimate - truth[row.parameter]
             record[row.parameter] = np.nan if row.boundary else float(row.lower <= truth[row.parameter] <= row.upper)

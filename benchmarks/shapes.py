@@ -224,8 +224,27 @@ def spacetime(rng, areas=2000, periods=20, events=10):
     return Shape({"formula": formula, "family": "poisson", "method": "laplace"}, draw, truth, areas * periods, edges)
 
 
+def addresses(rng, sites=500_000, nodes=3000, reach=0.03):
+    """An exact draw of an exponential field, by Fourier's transform on a torus, at some nodes of its fine grid."""
+    side = nodes + round(12 * reach * nodes)
+    steps = np.minimum(np.arange(side), side - np.arange(side)) / nodes
+    spectrum = np.fft.rfft2(0.5 * np.exp(-np.hypot(steps[:, None], steps) / reach)).real
+    field = np.fft.irfft2(np.fft.rfft2(rng.normal(size=(side, side))) * np.sqrt(np.maximum(spectrum, 0)), (side, side))
+    east, north = np.divmod(rng.choice(nodes * nodes, sites, replace=False), nodes)
+
+    def draw(rng, n):
+        at, x = rng.integers(0, sites, n), rng.normal(size=n)
+        y = rng.poisson(np.exp(-1 + 0.2 * x + field[east[at], north[at]]))
+        return {"y": y, "x": x, "east": east[at] / nodes, "north": north[at] / nodes}
+
+    term = "exponential(east, north)"
+    truth = {"Intercept": -1, "x": 0.2, f"sigma2 of {term}": 0.5, f"range of {term}": reach}
+    return Shape({"formula": f"y ~ x + {term}", "family": "poisson"}, draw, truth, 20 * sites)
+
+
 SHAPES = {make.__name__: make for make in (covariates, tariff, slopes, patients, nested, weekly, crossed, walks)}
 SHAPES |= {"maps": maps, "factor": factor, "zeros": zeros, "smooths": smooths, "spacetime": spacetime}
+SHAPES |= {"addresses": addresses}
 
 
 def farthest(fit, truth):

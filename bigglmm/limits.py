@@ -1,6 +1,7 @@
 """Fixed limits, set above what real studies bring. `docs/limits.md` explains each."""
 
 MAX_SITES = 5_000
+MAX_NEIGHBOURS = MAX_SITES
 MAX_GROUPS = 250_000
 MAX_DENSE_COEFFICIENTS = 5_000
 MAX_LEVELS = 20_000_000
@@ -20,20 +21,14 @@ MAX_NODES = (201, 65, 25)  # by the effects of a group
 MAX_GRAPH_BYTES = 2_000_000_000
 MAX_STEPS = 1_000_000
 
-
-def too_many_sites(name: str, sites: int) -> str:
-    return (
-        f"{name} has at least {sites:,} sites, and the limit is {MAX_SITES:,}. Round the coordinates to a "
-        "coarser grid, or use areas and a neighbour graph."
-    )
-
-
+NEIGHBOURS = 10
+"""Of each site of a field that has more than MAX_SITES, unless the user gives them."""
 DIRECT_WORK = 1.5e9
 """Multiplications in a sparse factorization, beyond which PQL solves by conjugate gradients."""
 MOST_WORK = 5e10
 """The same for a method with a likelihood, whose determinant then comes from probes."""
 STIFF_WORK = 5e12
-"""The same for an interaction on which conjugate gradients would crawl. Beyond it, that is refused."""
+"""The same for a term on which conjugate gradients would crawl. Beyond it, that is refused."""
 DEAR_WORK = 2e8
 """A factor's cost, in steps of a plain loop, from which such a method first finds its way by conjugate gradients."""
 WIDE = 500

@@ -273,12 +273,14 @@ class Fit:
         client: object = None,
         memory_limit: Limit = None,
         *,
+        interval: str = "mean",
         storage_options: store.Options = None,
     ) -> pd.DataFrame | str:
         """A row for each row of `data`, in order. With `out`, they are written there and its path is returned.
 
         kind: response, link, expected, or prob-zero for the chance of a zero.
         random: whether to include the random terms, or a list of those to include.
+        interval: with "prediction", `se`, `lower` and `upper` are for a new response, and not for the mean.
         storage_options: those of `out`, and of `data` if that is a path in the same store.
         """
         from bigglmm.prediction import prediction, streaming
@@ -286,7 +288,7 @@ class Fit:
         terms, tied = tables.find_terms(self._solution, random), kind == "prob-zero" or bool(self._solution.model.q)
         predictor = prediction.Predictor(self._solution.for_prediction(), terms, bool(offset), kind == "expected", tied)
         compute, source = (
-            prediction.Prediction(predictor, kind, tables.quantile(alpha), exceed),
+            prediction.Prediction(predictor, kind, tables.quantile(alpha), exceed, interval),
             self._rows(data, "predict", out, storage_options),
         )
         with self._origin.executor(client, memory_limit) as executor:

@@ -16,7 +16,7 @@ from bigglmm.control import Control
 from bigglmm.design.design import Design
 from bigglmm.design.transforms import State
 from bigglmm.design.variables import Conventions, Variables
-from bigglmm.effects import make_structure
+from bigglmm.effects import Vecchia, make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.fitting.specification import family_for, make_roles
@@ -112,7 +112,7 @@ def _version(solution: Solution, control: Control) -> int:
     """The earliest that can hold the fit, so that it opens in as many releases as it can."""
     formula = solution.model.design.roles.formula
     newer = (t.sides or (t.is_iid and not t.has_bar) or t.options.get("step") == "quarter" for t in formula.random)
-    if formula.smooths or any(newer):
+    if formula.smooths or any(newer) or any(isinstance(own, Vecchia) for own in solution.model.terms):
         return 3
     return 2 if solution.model.design.roles.zeros or control.nodes or "nodes" in solution.details else 1
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from bigglmm.analysis import nesting
 from bigglmm.analysis.nesting import Fitted
+from bigglmm.effects import Vecchia
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.system.solution import Solution
 
@@ -34,7 +35,25 @@ def obstacle(first: Fitted, second: Fitted) -> str | None:
         return "one gives a zero a probability, and the other a density. Compare Tweedie with a gamma hurdle"
     if a.model.reml != b.model.reml or (a.model.reml and _integrated(a) != _integrated(b)):
         return "a REML likelihood compares only with another of the same fixed terms. Fit them with reml=False"
-    return None
+    return _approximations_differ(a, b)
+
+
+def _approximations_differ(*solutions: Solution) -> str | None:
+    """A model without a field is the same under any approximation of one."""
+    a, b = (
+        {
+            f"neighbours={own.neighbours}" if isinstance(own, Vecchia) and not own.is_exact else "an exact field"
+            for own in solution.model.terms
+            if own.term.is_geostatistical
+        }
+        for solution in solutions
+    )
+    if not (a - b and b - a):
+        return None
+    return (
+        f"one has {min(a - b)} and the other {min(b - a)}, and the likelihoods of different approximations differ by "
+        "more than their models do. Give both the same neighbours="
+    )
 
 
 def _deviance(solution: Solution) -> float | None:
@@ -116,6 +135,9 @@ def check_comparable(fits: Sequence[Fitted]) -> None:
             )
         if j > 1 and (reason := obstacle(fits[0], fits[j - 1])):
             raise BigGLMMError(f"Fits 1 and {j} cannot be compared: {reason}.")
+        for i, earlier in enumerate(fits[1 : j - 1], 2):
+            if reason := _approximations_differ(earlier.solution, solution):
+                raise BigGLMMError(f"Fits {i} and {j} cannot be compared: {reason}.")
 
 
 def criteria(solution: Solution) -> tuple[float, float]:

@@ -173,7 +173,9 @@ def _random_edges(small: Model, large: Model, spans: Spans) -> int | None:
         if plain and (edges := _grouped_edges(inner, plain, spans)) is not None:
             count, inner, outer = count + edges, [], [s for s in outer if not s.independent]
         for structure in inner:
-            options = [(n, j) for j, s in enumerate(outer) if (n := s.becomes(s.term, structure.term)) is not None]
+            options = [
+                (n, j) for j, s in enumerate(outer) if (n := s.term.kind.becomes(s.term, structure.term)) is not None
+            ]
             if not options:
                 return None
             count += min(options)[0]

@@ -131,6 +131,7 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("data", nargs="+")
     predict.add_argument("--out", required=True, help="a folder for Parquet files, or one .parquet file")
     predict.add_argument("--kind", default="response", help="response, link, expected or prob-zero")
+    predict.add_argument("--interval", default="mean", help="mean, or prediction for a new response")
     predict.add_argument("--random", action=_SWITCH, default=True, help="include the random effects")
     predict.add_argument("--offset", action=_SWITCH, default=True, help="include the offset; without it, rates")
     predict.add_argument("--alpha", type=float, default=0.05)

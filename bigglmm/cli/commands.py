@@ -129,7 +129,8 @@ def predict(a: Namespace) -> int:
     from bigglmm.fitting.reopening import Origin
 
     solution, control = storage.load(a.fit, _options(a, a.fit))
-    options = {name: getattr(a, name) for name in ("kind", "random", "offset", "alpha", "exceed", "keep", "out")}
+    names = ("kind", "interval", "random", "offset", "alpha", "exceed", "keep", "out")
+    options = {name: getattr(a, name) for name in names}
     options["keep"] = [name for given in a.keep for name in given.split(",")]
     origin = Origin(None, control, _client(a), a.memory_limit, a.progress)
     bigglmm.Fit(solution, origin).predict(_source(a), **options, storage_options=_options(a, a.out))

@@ -19,7 +19,6 @@ from bigglmm.design.remarks import column_notes
 from bigglmm.design.tally import Tally, in_order, union
 from bigglmm.design.variables import Conventions, Roles, Variables
 from bigglmm.errors import BigGLMMError, Note, examples
-from bigglmm.limits import MAX_SITES, too_many_sites
 from bigglmm.model.families import MEASURED
 from bigglmm.model.families.base import Family
 from bigglmm.model.formula.nodes import Apply, Column, Node, stateful_in, stateless_parts
@@ -189,10 +188,6 @@ def check_levels(design: Design, raws: Stored) -> None:
             if levels.looks_numeric(design.levels[label]):
                 rows = raws.reduce(encoding.level_rows, design, label)
                 levels.refuse_stray_words(design.levels[label], rows, factor.name)
-    for term in design.roles.formula.random:
-        distinct = max(len(design.levels[design.label(Column(name))]) for name in term.columns)
-        if term.is_geostatistical and distinct > 4 * MAX_SITES:  # some may prove to be one site
-            raise BigGLMMError(too_many_sites(term.name, distinct))
 
 
 def _skip_none(combine: Combine[R], a: R | None, b: R | None) -> R | None:

@@ -9,7 +9,6 @@ import numpy as np
 
 from bigglmm.arrays import Array, Floats
 from bigglmm.display.panels import Panel, find_levels, thinned
-from bigglmm.effects import Field
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.graphs.polygons import holds_polygons, read_polygons, rings
 from bigglmm.model.formula import RandomTerm
@@ -22,11 +21,12 @@ from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.collections import PathCollection
+    from matplotlib.collections import Collection, PathCollection
     from matplotlib.figure import Figure
 
     Painter = Callable[[Axes, Floats, dict[str, Any]], PathCollection]
 
+_MARKED = 2000  # sites, beyond which their marks would hide the surface
 _COLOURS = "RdBu_r"
 _MOST_MAPS = 36
 
@@ -52,10 +52,12 @@ def _points(geometry: Any, column: str) -> tuple[Array, Floats, Floats]:
     return ids, x, y
 
 
-def _surface(solution: Solution, k: int, structure: Field, cells: int = 100) -> tuple[Floats, Floats, Floats]:
+def _surface(solution: Solution, k: int) -> tuple[Floats, Floats, Floats]:
+    structure = solution.model.structures[k]
+    cells = 100 if structure.size <= _MARKED else 250
     x, y = (np.linspace(column.min(), column.max(), cells) for column in structure.labels)
     theta, b = solution.v[solution.space.slices[k]], solution.x[solution.model.spans[k]]
-    return x, y, np.array([structure.extend(theta, (x, np.full(cells, level))).weights @ b for level in y])
+    return x, y, structure.surface(theta, b, (np.tile(x, cells), np.repeat(y, cells))).reshape(cells, cells)
 
 
 def _style(effect: Floats) -> dict[str, Any]:
@@ -99,7 +101,7 @@ def _painter(term: RandomTerm, levels: Array, geometry: object, ids: object) -> 
     return paint
 
 
-def _scale_bar(solution: Solution, drawn: PathCollection, **where: Any) -> None:
+def _scale_bar(solution: Solution, drawn: Collection, **where: Any) -> None:
     assert drawn.figure is not None
     bar, reach = drawn.figure.colorbar(drawn, extend="both", label="effect", **where), drawn.get_clim()[1]
     if ratio := solution.model.family.link.ratio:
@@ -113,10 +115,13 @@ def draw_map(
 ) -> None:
     structure, effect = solution.model.structures[k], solution.effects(k)[0][0]
     style = _style(effect)
-    if isinstance(structure, Field) and geometry is None:
+    if structure.term.is_geostatistical and geometry is None:
+        drawn: Collection
+        few = structure.size <= _MARKED
         if surface:
-            ax.pcolormesh(*_surface(solution, k, structure), shading="gouraud", **style)
-        drawn = _scatter(ax, structure.labels[0], structure.labels[1], effect, style, outlined=True)
+            drawn = ax.pcolormesh(*_surface(solution, k), shading="gouraud", rasterized=True, **style)
+        if few or not surface:
+            drawn = _scatter(ax, structure.labels[0], structure.labels[1], effect, style, outlined=few)
         ax.set(xlabel=plain(structure.term.columns[0]), ylabel=plain(structure.term.columns[1]), aspect="equal")
     elif geometry is None or len(structure.labels) > 1 or surface:
         raise BigGLMMError(

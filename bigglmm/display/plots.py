@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from bigglmm.arrays import Floats
 from bigglmm.display.curves import draw_curves
 from bigglmm.display.maps import draw_map, draw_periods, plain
 from bigglmm.display.panels import find_levels, panel_of, time_side, title
-from bigglmm.effects import Field, Product, Structure
+from bigglmm.effects import Product, Structure, field_of
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.labels import spell
 from bigglmm.model.parameters import Z95
@@ -198,8 +198,8 @@ class Plots:
         return ax
 
     def surface(self, name: str | None = None, ax: Axes | None = None) -> Axes:
-        """The kriged field, with its sites."""
-        k, ax = self._term(name, "a term over coordinates", lambda s: isinstance(s, Field)), axes(ax, 5.5)
+        """The kriged field, with its sites if they are few."""
+        k, ax = self._term(name, "a term over coordinates", lambda s: s.term.is_geostatistical), axes(ax, 5.5)
         draw_map(ax, self._solution, k, surface=True)
         return ax
 
@@ -208,10 +208,10 @@ class Plots:
         from bigglmm.mcmc.variogram import empirical, theoretical
 
         k, solution = (
-            self._term(name, "a term over coordinates", lambda s: isinstance(s, Field)),
+            self._term(name, "a term over coordinates", lambda s: s.term.is_geostatistical),
             self._solution,
         )
-        structure: Any = solution.model.structures[k]
+        structure = field_of(solution.model.structures[k])
         distance, semivariance, _ = empirical(structure, solution.x[solution.model.spans[k]])
         grid, ax = np.linspace(0, distance.max(), 200)[1:], axes(ax)
         ax.plot(distance, semivariance, "o", label="estimated effects")

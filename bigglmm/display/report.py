@@ -21,7 +21,7 @@ from bigglmm.display.curves import covariates
 from bigglmm.display.maps import draw_map, draw_periods
 from bigglmm.display.panels import panel_of
 from bigglmm.display.plots import main_coefficients, ranked, reaches
-from bigglmm.effects import Field, Product
+from bigglmm.effects import Product
 from bigglmm.inference.curves import curves
 from bigglmm.model.labels import spell
 from bigglmm.model.parameters import Z95
@@ -149,10 +149,10 @@ def _maps(solution: Solution, geometry: object, ids: object) -> Iterator[str]:
     k = site_term([own.term for own in terms])
     if (
         k is not None
-        and (geometry is not None or isinstance(terms[k], Field))
+        and (geometry is not None or terms[k].term.is_geostatistical)
         and not (products and terms[k].term.is_temporal)
     ):
-        surface = geometry is None and terms[k].size <= 500
+        surface = geometry is None and (terms[k].size <= 500 or not terms[k].dense)
         yield _image(f"Map of {terms[k].name}", lambda f: draw_map(f.subplots(), solution, k, geometry, ids, surface))
     for panel in (panel_of(solution, j, True, 0) for j in products):
         yield _image(

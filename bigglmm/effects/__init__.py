@@ -7,8 +7,23 @@ from bigglmm.effects.base import Setting, Structure
 from bigglmm.effects.geostatistical import Field
 from bigglmm.effects.product import Product
 from bigglmm.effects.smooth import Smooth
+from bigglmm.effects.vecchia import Vecchia, field_of
+from bigglmm.errors import Note
 
-__all__ = ["STRUCTURES", "Field", "Product", "Setting", "Smooth", "Structure", "make_structure", "register"]
+__all__ = [
+    "STRUCTURES",
+    "Field",
+    "Product",
+    "Setting",
+    "Smooth",
+    "Structure",
+    "Vecchia",
+    "field_of",
+    "make_structure",
+    "register",
+]
+
+_SLOW = 1000  # sites of an exact field
 
 STRUCTURES: dict[str, type[Structure]] = {}
 
@@ -28,4 +43,12 @@ def make_structure(setting: Setting) -> Structure:
     if setting.splines:
         return Smooth(setting)
     assert issubclass(setting.term.kind, Structure)
-    return setting.term.kind(setting)
+    structure = setting.term.kind(setting)
+    if not isinstance(structure, Field):
+        return structure
+    if neighbours := structure.neighbours(setting.term, structure.size):
+        return Vecchia(structure, neighbours)
+    if structure.size > _SLOW:
+        text = f"{structure.name} is exact, over {structure.size:,} sites. With neighbours=20 it would be much faster."
+        structure.notes.append(Note(text))
+    return structure

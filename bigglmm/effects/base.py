@@ -61,14 +61,24 @@ class Extension(NamedTuple):
     variance: Floats
 
 
+class Bulk(NamedTuple):
+    """size: in words. entries: of one triangle of the precision. fill: about those of its factor, if that is known."""
+
+    size: str
+    entries: int
+    fill: int = 0
+
+
 class Structure(Kind, ABC):
     """size: the levels of the field, which may exceed those in the data. index: the level of each code.
 
     labels: for each key column, its value at each level. blocks: levels of different blocks are independent.
     chart: where the search goes while none of the parameters is held.
+    stiff: whether conjugate gradients would crawl on it, so that the system always has an exact factor.
     """
 
     width = 1
+    stiff = False
     chart: Chart | None = None
     size: int
     index: Ints
@@ -90,6 +100,10 @@ class Structure(Kind, ABC):
     @abstractmethod
     def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
         """For new levels. With several effects, `variance` is their covariance, the same for all."""
+
+    def surface(self, theta: Floats, b: Floats, levels: tuple[Array, ...]) -> Floats:
+        """The effects at new levels, given the fitted ones."""
+        return self.extend(theta, levels).weights @ b
 
     def natural(self, theta: Floats) -> Floats:
         """The parameters as they are reported."""
@@ -121,9 +135,14 @@ class Structure(Kind, ABC):
 
 
 class SparseStructure(Structure):
-    """latent: the elements of u for each level."""
+    """latent: the elements of u for each level. smaller: the remedy, for one that may be too large."""
 
     latent = 1
+    smaller = ""
+
+    def bulk(self) -> Bulk | None:
+        """For one whose precision may take far more memory than its levels. It need not exist yet."""
+        return None
 
     def entries(self) -> tuple[Ints, Ints]:
         """The pattern of one triangle of Q."""

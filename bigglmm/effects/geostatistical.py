@@ -7,20 +7,21 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.effects.base import Extension, Setting, Structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.effects.prior import DensePrior
 from bigglmm.errors import BigGLMMError, Note, examples
-from bigglmm.limits import MAX_SITES, too_many_sites
+from bigglmm.limits import MAX_NEIGHBOURS, MAX_SITES, NEIGHBOURS
 from bigglmm.linalg.dense import cholesky
 from bigglmm.model.formula import RandomTerm
 from bigglmm.model.formula.functions import Option, flag, is_number
 from bigglmm.model.parameters import LOG, Parameter, variance
 
 _EARTH = 6371.0088  # mean radius, km
+_CROWD = 30
 
 
 def matern(nu: float, h: Floats, slope: bool) -> Floats:
@@ -39,18 +40,45 @@ def matern(nu: float, h: Floats, slope: bool) -> Floats:
         return np.where(np.isfinite(logs), np.exp(logs) * (logs > -80), (h < 1) * (1.0 - slope))
 
 
+def _coinciding(points: Floats, close: Ints, within: float) -> Ints:
+    """The site of each point. close: those that have another within reach."""
+    from scipy.spatial import KDTree
+
+    cells = np.floor(points[close] / max(within / 2, 1e-300))
+    _, first, cell, counts = np.unique(cells, return_index=True, return_inverse=True, return_counts=True, axis=0)
+    # A crowd is tied to one of its own, as its pairs would be too many.
+    leaders = np.where(counts[cell.ravel()] > _CROWD, close[first[cell.ravel()]], close)
+    own = close[leaders == close]
+    pairs = own[KDTree(points[own]).query_pairs(within, output_type="ndarray")]
+    return Neighbours(np.arange(len(points)), np.vstack([pairs, np.column_stack([leaders, close])])).components
+
+
+def _is_count(value: object) -> bool:
+    return value is None or (type(value) is int and 1 <= value <= MAX_NEIGHBOURS)
+
+
 class Field(Structure):
-    """tried: the ranges at which the search for other peaks begins."""
+    """rugged: whether its likelihood has many peaks in the range, however many the sites."""
 
     arguments = ("x", "y")
-    options = {"nugget": flag(False), "lonlat": flag(False)}
+    options = {
+        "nugget": flag(False),
+        "lonlat": flag(False),
+        "neighbours": Option(None, _is_count, f"a whole number from 1 to {MAX_NEIGHBOURS:,}"),
+    }
     domain = "points"
     dense = True
-    tried = 5
+    rugged = False
+
+    @staticmethod
+    def neighbours(term: RandomTerm, sites: int) -> int | None:
+        """Of Vecchia's approximation; None if the field is to be exact."""
+        return term.options.get("neighbours") or (NEIGHBOURS if sites > MAX_SITES else None)
 
     @classmethod
     def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
-        if other.kind is not cls or {**other.options, "nugget": 0} != {**term.options, "nugget": 0}:
+        apart = {"nugget": 0, "neighbours": 0}
+        if other.kind is not cls or {**other.options, **apart} != {**term.options, **apart}:
             return None
         added = int(term.options["nugget"]) - int(other.options["nugget"])
         return added if added >= 0 else None
@@ -72,28 +100,21 @@ class Field(Structure):
         points = self.embed(setting.levels)
         self.extent = float(np.linalg.norm(np.ptp(points, axis=0)))
         self._same = max(1e-9 * self.extent, 1e-15 * np.abs(points).max())
-        rough = np.unique(np.rint(points / max(self._same, 1e-300)), axis=0)
-        if len(rough) > 8 * MAX_SITES:
-            raise BigGLMMError(too_many_sites(self.name, len(rough) // 8))
-        close = KDTree(points).query_pairs(self._same, output_type="ndarray")
-        self.index = Neighbours(np.arange(len(points)), close).components
+        self._tree = KDTree(points)
+        nearest = self._tree.query(points, 2)[0][:, 1]
+        self.index = _coinciding(points, np.flatnonzero(nearest <= self._same), self._same)
         first = np.unique(self.index, return_index=True)[1]
         self.points, self.size = points[first], len(first)
-        self.labels, self.blocks = (
-            tuple(column[first] for column in setting.levels),
-            np.zeros(self.size, np.int64),
-        )
-        if self.size > MAX_SITES:
-            raise BigGLMMError(too_many_sites(self.name, self.size))
+        self.labels, self.blocks = tuple(column[first] for column in setting.levels), np.zeros(self.size, np.int64)
         if self.size < 3:
             raise BigGLMMError(f"{self.name} has {self.size} sites, and a field needs at least 3. Remove the term.")
         if self.size < len(points):
             self.notes.append(Note(f"{len(points) - self.size:,} points of {self.name} coincide with other sites."))
-        self._tree = KDTree(self.points)
-        nearest = self._tree.query(self.points, 2)[0][:, 1]
+            self._tree = KDTree(self.points)
+            nearest = self._tree.query(self.points, 2)[0][:, 1]
         reach = self.reach
         low, high = np.log(reach * 2 * np.median(nearest)), np.log(reach * self.extent)
-        grid = np.linspace(min(low, high - 1), high, self.tried)
+        grid = np.linspace(min(low, high - 1), high, 24 if self.rugged else 5)
         bounds = np.log(reach * nearest.min() / 5), np.log(100 * self.extent)
         self.parameters = [
             variance("sigma2", setting.unit),
@@ -151,12 +172,20 @@ class Field(Structure):
         """How many points lie further from every site than the sites do from each other."""
         return int((self._tree.query(self.embed(levels))[0] > self.extent).sum())
 
-    def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
-        """Kriging. A new site has a nugget of its own."""
-        known, root = getattr(self, "_kriging", (None, None))
+    def surface(self, theta: Floats, b: Floats, levels: tuple[Array, ...]) -> Floats:
+        a, places = cho_solve((self._root(theta), True), b), self.embed(levels)
+        runs = np.array_split(places, -(-len(places) // 200))
+        return theta[0] * np.concatenate([self.correlation(theta, self.between(run)) @ a for run in runs])
+
+    def _root(self, theta: Floats) -> Floats:
+        known, root = getattr(self, "_kriging", (None, np.zeros(0)))
         if known is None or not np.array_equal(known, theta):
             self._kriging = known, root = theta.copy(), cholesky(self.prior(theta).covariance, 1e-12)
-        covariance = theta[0] * self.correlation(theta, self.between(self.embed(levels)))
+        return root
+
+    def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
+        """Kriging. A new site has a nugget of its own."""
+        root, covariance = self._root(theta), theta[0] * self.correlation(theta, self.between(self.embed(levels)))
         half = solve_triangular(root, covariance.T, lower=True, check_finite=False)
         weights = solve_triangular(root, half, lower=True, trans="T", check_finite=False).T
         return Extension(weights, np.maximum(theta[0] + theta[2:].sum() - (half * half).sum(0), 0))
@@ -184,7 +213,7 @@ class Matern(Exponential):
 
 class Spherical(Field):
     keyword = "spherical"
-    tried = 24  # its likelihood has many peaks
+    rugged = True
 
     def decay(self, h: Floats, slope: bool) -> Floats:
         h = np.minimum(h, 1)

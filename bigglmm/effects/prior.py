@@ -125,6 +125,10 @@ class SparsePrior(Prior):
     def factor(self) -> Factor:
         return self.system.factor(self.Q)
 
+    def excess(self, i: int, S: Floats) -> float:
+        """tr((S - Q^-1) dQ/dtheta_i), for an S on Q's pattern."""
+        return float((S - self.factor.inverse[self.system.at]) @ (self.dQ[i] * self.system.twice))
+
     def times(self, v: Floats) -> Floats:
         return load(self.L, self.factor.solve(load(self.L.T, v)))
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints, totals
-from bigglmm.effects.base import Extension, Setting, SparseStructure, Structure
+from bigglmm.effects.base import Bulk, Extension, Setting, SparseStructure, Structure
 from bigglmm.effects.kronecker import Kronecker, KroneckerPrior
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_LEVELS
@@ -55,6 +55,7 @@ class Product(Crossing, SparseStructure):
                 f"{self.name} has {left.size:,} by {right.size:,} levels, and the limit is {MAX_LEVELS:,} in all. "
                 + self.smaller
             )
+        self.stiff = not any(side.term.is_iid for side in self.sides)
         self.labels = np.repeat(left.labels[0], right.size), np.tile(right.labels[0], left.size)
         self.blocks = np.add.outer(left.blocks * (right.blocks.max() + 1), right.blocks).ravel()
         self.index, self.notes = self.locate(setting.levels), left.notes + right.notes
@@ -74,11 +75,10 @@ class Product(Crossing, SparseStructure):
                     own = own._replace(upper=1 - 0.01 / side.size, at_ends=("", text))
                 self.parameters.append(own)
 
-    @property
-    def entry_count(self) -> int:
-        """Of one triangle of its precision, which need not exist yet."""
+    def bulk(self) -> Bulk:
         left, right = (2 * len(side.system.i) - side.system.n for side in self.sides)
-        return (left * right + self.size * self.latent) // 2
+        size = " by ".join(f"{side.size:,}" for side in self.sides)
+        return Bulk(f"{size} levels", (left * right + self.size * self.latent) // 2)
 
     def _thetas(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each side's, at a variance of 1."""

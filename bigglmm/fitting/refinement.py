@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.effects import Field
+from bigglmm.effects import field_of
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
 from bigglmm.fitting.laplace import solve_laplace
 from bigglmm.fitting.reopening import Origin, carried, reopen
@@ -53,8 +53,8 @@ def _estimate(
     def report(criterion: float, distance: float) -> None:
         journal.record(method, criterion, distance)
 
-    if isinstance(small.structure, Field) and method in MONTE_CARLO:
-        v = np.append(variogram_start(small.structure, small.b0), small.v0[small.space.k :])
+    if small.structure.term.is_geostatistical and method in MONTE_CARLO:
+        v = np.append(variogram_start(field_of(small.structure), small.b0), small.v0[small.space.k :])
         starts.append(np.append(small.beta0[: small.p], small.space.started(v, None)))
     if method not in MONTE_CARLO:
         return estimators.estimate(small, method, control, report, starts)

@@ -14,7 +14,7 @@ from bigglmm.design.scan import Dataset
 from bigglmm.effects import Setting, make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError
-from bigglmm.fitting.sizing import better_wide, check_interactions, check_size, choose_wide, memory_needed
+from bigglmm.fitting.sizing import better_wide, check_bulk, check_size, choose_wide, memory_needed
 from bigglmm.inference import robust
 from bigglmm.model.families.base import Family
 from bigglmm.model.formula import RandomTerm
@@ -105,6 +105,6 @@ def set_up(
     found, floor = _with_floor(model, dataset, found) if family.has_dispersion else (found, 0.0)
     problem = Problem(model, dataset, rows, control, exact, seed, found, floor)
     problem.space.started(problem.space.start, control.start)  # refuses bad names before the long work
-    if any(structure.term.sides for structure in model.structures):
-        executor.reserve(check_interactions(problem, memory_needed(design, graphs, model.wide, rows.cells)[0]))
+    if any(structure.term.sides or structure.stiff for structure in model.structures):
+        executor.reserve(check_bulk(problem, memory_needed(design, graphs, model.wide, rows.cells)[0]))
     return problem

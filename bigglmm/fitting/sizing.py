@@ -9,7 +9,8 @@ from itertools import product
 from bigglmm import limits
 from bigglmm.arrays import Bools
 from bigglmm.design.design import Design
-from bigglmm.effects import Product
+from bigglmm.effects import Field
+from bigglmm.effects.base import SparseStructure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula.terms import is_one_grouping
@@ -54,8 +55,8 @@ def memory_needed(
     p, sites = len(parts.names) - sparse, 0
     for random in parts.random:
         graph = graphs.get(random.term.columns[0])
-        if random.term.kind.dense:
-            sites += min(design.size(random.key), limits.MAX_SITES)
+        if random.term.kind.dense and not Field.neighbours(random.term, design.size(random.key)):
+            sites += design.size(random.key)
         else:
             sparse += len(random.values) * max(design.size(random.key), len(graph.ids) if graph else 0)
     curves = sum(
@@ -91,21 +92,26 @@ def check_size(needed: int, p: int, sparse: int, sites: int, memory_limit: int) 
         )
 
 
-def check_interactions(problem: Problem, needed: int) -> int:
-    """The bytes with those of the interactions: first for their patterns, and once those are known, for the factor."""
+def check_bulk(problem: Problem, needed: int) -> int:
+    """The bytes with those of any bulky terms: first for their patterns, and once those are known, for the factor."""
     model, limit = problem.model, problem.rows.executor.memory_limit
-    products = [own for own in model.terms if isinstance(own, Product)]
+    terms = [(bulk, own) for own in model.terms if isinstance(own, SparseStructure) and (bulk := own.bulk())]
+    if not terms:
+        return needed
+    bulk, largest = max(terms, key=lambda pair: pair[0].entries)
 
-    def check(total: int, qualifier: str) -> int:
-        if total > room_in(limit):
-            largest = max(products, key=lambda own: own.entry_count)
+    def check(least: int, total: int) -> int:
+        if least > room_in(limit):
+            about = "about" if total > needed else "at least"
             raise BigGLMMError(
-                f"{largest.name} has {largest.sides[0].size:,} by {largest.sides[1].size:,} levels, with which the "
-                f"model needs {qualifier} {format_bytes(total)}, but memory_limit is {format_bytes(limit)}. Raise it "
-                f"to {qualifier} {format_bytes(max(1.3 * total, total + LEAST))}. Or: {largest.smaller}"
+                f"{largest.name} has {bulk.size}, with which the model needs {about} {format_bytes(total)}, but "
+                f"memory_limit is {format_bytes(limit)}. Raise it to {about} "
+                f"{format_bytes(max(1.3 * total, total + LEAST))}. Or: {largest.smaller}"
             )
         return total
 
-    each = (_BYTES_AN_ENTRY * own.entry_count + 8 * own.size * (30 + 8 * model.p) for own in products)
-    needed = check(needed + sum(each), "at least")
-    return check(needed + 8 * _FACTORS * problem.system.latent.pattern.size, "about")
+    needed += sum(_BYTES_AN_ENTRY * bulk.entries + 8 * own.size * (30 + 8 * model.p) for bulk, own in terms)
+    guess = 8 * _FACTORS * sum(bulk.fill for bulk, _ in terms)
+    check(needed, needed + guess)
+    total = needed + 8 * _FACTORS * problem.system.latent.pattern.size
+    return check(total, total)

@@ -8,6 +8,7 @@ from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import Note, examples
+from bigglmm.limits import MAX_GROUPS, MAX_SITES
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.families.base import Family
 from bigglmm.passes.layout import Coefficients
@@ -167,9 +168,9 @@ def _bias(solution: Solution) -> list[Note]:
         held = solution.gram.diagonal[model.spans[k].start + distinct(structure.index)]
         # The share of a level's precision that its own rows give, times the variance that is left.
         strain = float(np.mean(variances * np.minimum(held * variances, 1)))
-        exact = "sml" if structure.term.is_iid else "mcemg"
+        exact, most = ("sml", MAX_GROUPS) if structure.term.is_iid else ("mcemg", MAX_SITES)
         call = f'fit.refine("{exact}")' if structure.width == 1 and exact in family.methods else None
-        call = None if structure.term.sides else call
+        call = None if structure.term.sides or structure.size > most else call
         call = " or ".join(filter(None, ['method="quadrature"' * model.takes_quadrature, call]))
         little = f"The levels of {structure.name} hold little information each"
         if solution.method == "pql" and (strain > 0.1 or (np.median(held) < 1 and family.takes_trials)):

@@ -104,15 +104,15 @@ class Bordered:
         order = np.argsort(np.concatenate([rank, after, freed[pins]]), kind="stable")
         a, b = np.concatenate([rows.col, pins, pins, free]), np.concatenate([n + rows.row, pins, free, free])
         stages = np.repeat(np.arange(3, dtype=np.int8), [n, m, len(pins)])
-        self._direct = Direct(Elimination(np.append(i, a), np.append(j, b), order), stages)
-        self._at = self._direct.locate(a, b)
+        self.direct = Direct(Elimination(np.append(i, a), np.append(j, b), order), stages)
+        self._at = self.direct.locate(a, b)
         self._values = np.concatenate([rows.data, stiffness, np.ones(len(pins)), 1 / stiffness])
-        self.size, self.work, self.locate = self._direct.size, self._direct.work, self._direct.locate
-        self.height = self._direct.height
+        self.size, self.work, self.locate = self.direct.size, self.direct.work, self.direct.locate
+        self.height = self.direct.height
 
     def factor(self, values: Floats) -> Padded:
         values[self._at] += self._values
-        return Padded(self._direct.factor(values))
+        return Padded(self.direct.factor(values))
 
 
 class Padded:

@@ -6,14 +6,20 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.effects import Field
+from bigglmm.limits import MAX_SITES
 
 _BINS = 12
 
 
 def empirical(field: Field, b: Floats) -> tuple[Floats, Floats, Floats]:
-    """Mean distance, semivariance and pairs, in bins that hold the nearer two thirds of the pairs equally."""
-    i, j = np.triu_indices(field.size, 1)
-    distance = field.distances[i, j]
+    """Mean distance, semivariance and pairs, in bins that hold the nearer two thirds of the pairs equally.
+
+    Of a large field it takes a sample.
+    """
+    from scipy.spatial.distance import pdist
+
+    chosen = np.sort(np.random.default_rng(0).permutation(field.size)[:MAX_SITES])
+    (i, j), distance, b = np.triu_indices(len(chosen), 1), pdist(field.points[chosen]), b[chosen]
     bins = np.searchsorted(np.quantile(distance, np.linspace(0, 2 / 3, _BINS + 1)[1:]), distance)
     pairs, sums, squares = (np.bincount(bins, w, _BINS + 1)[:_BINS] for w in (None, distance, (b[i] - b[j]) ** 2 / 2))
     return sums[pairs > 0] / pairs[pairs > 0], squares[pairs > 0] / pairs[pairs > 0], pairs[pairs > 0].astype(float)

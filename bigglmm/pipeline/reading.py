@@ -17,7 +17,7 @@ from bigglmm.fitting.specification import Specification, specify
 from bigglmm.graphs.graph import Graph
 from bigglmm.model.formula.expressions import parse_condition
 from bigglmm.model.formula.nodes import columns_of
-from bigglmm.prediction.prediction import KINDS
+from bigglmm.prediction.prediction import check_choices
 from bigglmm.runtime import memory, store
 from bigglmm.runtime.connection import Scheduler
 from bigglmm.runtime.memory import Limit
@@ -49,6 +49,7 @@ _FIT = [
 _MODEL = [*_FIT, "data", "memory_limit", "checkpoint", "progress", "refine", "predict", "report", "map", "map_ids"]
 _PREDICT: dict[str, type | UnionType] = {
     "kind": str,
+    "interval": str,
     "random": bool | list,
     "offset": bool,
     "alpha": float,
@@ -136,8 +137,7 @@ def _predict(value: object, base: str, place: str, spec: Specification) -> dict[
     table = _table(value, place, ["data", *_PREDICT], ["data"])
     for key in (key for key, kind in _PREDICT.items() if key in table and not isinstance(table[key], kind)):
         raise BigGLMMError(f"{key} of {place} cannot be {table[key]!r}.")
-    if table.get("kind", "link") not in KINDS:
-        raise BigGLMMError(f"kind of {place} must be one of {', '.join(KINDS)}, not {table['kind']!r}.")
+    check_choices(table.get("kind", "response"), table.get("interval", "mean"), f" of {place}")
     quantile(table.get("alpha", 0.05))
     source = _near(table["data"], base, place, spec.source)
     formula, keep = spec.roles.formula, table.get("keep", [])

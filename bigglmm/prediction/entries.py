@@ -12,7 +12,7 @@ from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.design import response
 from bigglmm.design.columns import factorize
 from bigglmm.design.reading import label_of
-from bigglmm.effects import Field
+from bigglmm.effects import field_of
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.inference.curves import curves
 from bigglmm.linalg.factor import distinct
@@ -175,9 +175,9 @@ class Encoder:
             if (absent := at < 0).any():
                 numbers = np.where(absent, np.cumsum(absent) - 1, -1)[ids]
                 new.append(New(k, numbers, tuple(column[absent] for column in levels), slice(s, s + structure.width)))
-                if isinstance(structure, Field):
+                if structure.term.is_geostatistical:
                     text = f"lie far outside the sites of {structure.name}; check their units"
-                    seen.rows[text] += structure.far(new[-1].levels)
+                    seen.rows[text] += field_of(structure).far(new[-1].levels)
             s += structure.width
         return Entries(places, fixed, columns, values, new, keys, codes, self._unknowable(batch.n, keys, known, codes))
 

@@ -13,12 +13,13 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.model.families.base import Family, is_fractional
 from bigglmm.model.formula.nodes import Column, columns_of
 from bigglmm.model.links import Link
-from bigglmm.prediction import scales
+from bigglmm.prediction import responses, scales
 from bigglmm.prediction.predictor import Linear, Predictor
 from bigglmm.prediction.remarks import Remarks
 from bigglmm.sources.batches import Batch
 
 KINDS = ("response", "link", "expected", "prob-zero")
+INTERVALS = ("mean", "prediction")
 
 
 def exceedance(link: Link | None, eta: Floats, se: Floats, threshold: float) -> Floats:
@@ -32,16 +33,24 @@ def exceedance(link: Link | None, eta: Floats, se: Floats, threshold: float) -> 
         return np.where(np.isnan(eta) | ((se > 0) & np.isfinite(eta)), ndtr(gap / se), gap > 0)
 
 
+def check_choices(kind: object, interval: object, place: str = "") -> None:
+    for name, value, known in (("kind", kind, KINDS), ("interval", interval, INTERVALS)):
+        if not isinstance(value, str) or value not in known:
+            raise BigGLMMError(f"{name}{place} must be one of {', '.join(known)}, not {value!r}.")
+    if interval == "prediction" and kind not in ("response", "expected"):
+        raise BigGLMMError(f'A new response has no interval on the scale of kind="{kind}". Use kind="response".')
+
+
 @dataclass(frozen=True)
 class Prediction:
     predictor: Predictor
     kind: str
     z: float
     exceed: float | None
+    interval: str = "mean"
 
     def __post_init__(self) -> None:
-        if self.kind not in KINDS:
-            raise BigGLMMError(f"kind must be one of {', '.join(KINDS)}, not {self.kind!r}.")
+        check_choices(self.kind, self.interval)
         if self.exceed is not None and not (isinstance(self.exceed, Real) and np.isfinite(self.exceed)):
             raise BigGLMMError(f"exceed must be a number on the scale of the mean, not {self.exceed!r}.")
         if self.kind == "expected" and not self.predictor.solution.model.family.link.increasing:
@@ -56,7 +65,8 @@ class Prediction:
 
     @property
     def columns(self) -> list[str]:
-        return with_sizes(self.predictor) if self.kind == "prob-zero" else self.predictor.columns
+        whole = self.kind == "prob-zero" or self.interval == "prediction"
+        return with_sizes(self.predictor) if whole else self.predictor.columns
 
     def __call__(self, batch: Batch, seen: Remarks, position: tuple[int, int]) -> dict[str, Floats]:
         solution, linear = self.predictor.solution, self.predictor(batch, seen)
@@ -72,6 +82,11 @@ class Prediction:
             with np.errstate(all="ignore"):
                 out["mean"], sd = scales.expectation(solution, linear)
             out["se"] = np.where(np.isinf(own.eta), out["se"], sd)
+        if self.interval == "prediction":
+            n = drawn_sizes(batch, self.predictor)[0]
+            out |= responses.limits(solution.model.family, solution.psi, linear, n, self.z)
+            text = "have prediction intervals that take the terms left out of random= as 0, and so may be too short"
+            seen.rows[text] += batch.n * (len(self.predictor.random) < len(solution.model.terms))
         if self.exceed is not None:
             out["p_exceed"] = exceedance(link, own.eta, np.sqrt(own.variance), self.exceed)
         return out

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +15,7 @@ from bigglmm.compiled import kernel
 from bigglmm.design import response
 from bigglmm.model.formula.nodes import columns_of
 from bigglmm.prediction.entries import Encoder, Entries, New
+from bigglmm.prediction.kriging import Kriging, large_fields
 from bigglmm.prediction.remarks import Remarks
 from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import batch_rows
@@ -22,6 +24,7 @@ from bigglmm.system.solution import Solution
 
 _COLUMNS = 2**21  # numbers in a block of covariances with new levels
 _MANY = 12  # numeric columns, from which a product of matrices beats a loop
+_PREPARING = threading.Lock()
 CERTAIN = 25.0  # log odds
 _BINS = 32  # of equal probability, into which a level's Monte Carlo draws are summarised
 
@@ -138,9 +141,19 @@ class Predictor:
                 out[1, rows] += (
                     2 * values[s, rows] * values[t, rows] * posterior.between(columns[s, rows], columns[t, rows])
                 )
+        if large := [term.ids >= 0 for term in new if term.term in large_fields(self.solution)]:
+            with _PREPARING:  # threads would each make their own
+                kriging = self._kriging
+            rows = np.flatnonzero(kriged := np.any(large, axis=0))
+            out[:, rows] = kriging(new, rows, columns, values)
+            new = [term._replace(ids=np.where(kriged, -1, term.ids)) for term in new]
         for rows in self._blocks(new):
             self._extend(new, rows, columns, values, out, shape)
         return out
+
+    @cached_property
+    def _kriging(self) -> Kriging:
+        return Kriging(self.solution)
 
     @cached_property
     def _with_family(self) -> Floats | None:

@@ -11,6 +11,7 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from bigglmm import limits
 from bigglmm.arrays import Floats, Ints
@@ -73,10 +74,13 @@ def _entries(source: Ints, target: Ints, left: Ints, right: Ints, twice: Ints, L
 
 
 class Latent:
-    """wide: whether the wide columns take part. exact: whether a factor is worth much more work."""
+    """wide: whether the wide columns take part. exact: whether a factor is worth much more work.
+
+    means: the runs of u that are each one effect over all its levels.
+    """
 
     def __init__(self, model: Model, sparsity: Sparsity, wide: bool, exact: bool, seed: int, threads: int) -> None:
-        self.size, self.terms, self._means = model.wide_span.stop, [], list[slice]()
+        self.size, self.terms, self.means = model.wide_span.stop, [], list[slice]()
         parts = np.zeros((self.size, 4), np.int32)
         self.n, loadings, rows, columns, held = 0, 1, [], [], []
         for k, (structure, span) in enumerate(zip(model.structures, model.spans, strict=True)):
@@ -91,12 +95,12 @@ class Latent:
                 held += [] if system.constraints is None else [(system.constraints, self.n)]
                 self.terms.append((k, span, slice(self.n, self.n + system.n)))
                 firsts = range(self.n, self.n + system.n, structure.size)
-                self._means += [slice(first, first + structure.size) for first in firsts]
+                self.means += [slice(first, first + structure.size) for first in firsts]
                 self.n, loadings = self.n + system.n, loadings + structure.width * structure.latent
         self.flat = model.wide_span if wide else slice(0, 0)
         parts[self.flat, 0], parts[self.flat, 1] = 1, self.n + np.arange(self.flat.stop - self.flat.start)
         if self.flat.stop > self.flat.start:
-            self._means.append(slice(self.n, self.n + self.flat.stop - self.flat.start))
+            self.means.append(slice(self.n, self.n + self.flat.stop - self.flat.start))
         self.n += self.flat.stop - self.flat.start
         # Where Lambda is diagonal, which entry of L each position has.
         self.diagonal = parts[:, 3:].astype(np.intp) if (parts[:, 0] == 1).all() else None
@@ -106,7 +110,7 @@ class Latent:
         i, j = np.concatenate([u, *rows], dtype=np.int32), np.concatenate([v, *columns], dtype=np.int32)
         alone = len(self.terms) + (self.flat.stop > self.flat.start) <= 1 and int(model.wide.sum()) <= 1
         joined = Constraints.join(held, self.n)
-        self.pattern = self._by_bundles(model, i, j, joined) or self._analyse(i, j, joined, alone, exact, seed, threads)
+        self.pattern = self._stiffly(model, i, j, joined) or self._analyse(i, j, joined, alone, exact, seed, threads)
         # 0: on both diagonals; 1: on A's alone; 2: on neither; 3: on H's alone
         off = sparsity.rows[source] != sparsity.columns[source]
         twice = np.where(off, 2 + (u == v), u != v).astype(np.uint8)
@@ -114,17 +118,18 @@ class Latent:
         self.products = source.copy(), target, left.astype(np.uint16), right.astype(np.uint16), twice
         self.prior_at = [self.pattern.locate(a, b) for a, b in zip(rows, columns, strict=True)]
 
-    def _by_bundles(self, model: Model, i: Ints, j: Ints, held: Constraints | None) -> Pattern | None:
-        """A stiff interaction always has an exact factor."""
+    def _stiffly(self, model: Model, i: Ints, j: Ints, held: Constraints | None) -> Pattern | None:
         if (k := model.stiff) is None:
             return None
-        product, bundles = model.structures[k], np.full(self.n, -1)
-        assert isinstance(product, Product)
-        bundles[next(own for term, _, own in self.terms if term == k)] = product.bundles
+        largest, bundles = model.structures[k], None
+        assert isinstance(largest, SparseStructure)
+        if isinstance(largest, Product):
+            bundles = np.full(self.n, -1)
+            bundles[next(own for term, _, own in self.terms if term == k)] = largest.bundles
         try:
             return analyse(self.n, i, j, held, limits.STIFF_WORK, bundles)
         except TooDense:
-            raise BigGLMMError(f"{product.name} is too large to be solved. {product.smaller}") from None
+            raise BigGLMMError(f"{largest.name} is too large to be solved. {largest.smaller}") from None
 
     def _analyse(
         self, i: Ints, j: Ints, held: Constraints | None, alone: bool, exact: bool, seed: int, threads: int
@@ -132,7 +137,7 @@ class Latent:
         budget = limits.MOST_WORK if exact else limits.DIRECT_WORK
         with suppress(TooDense):
             return analyse(self.n, i, j, held, np.inf if alone else budget)
-        return Iterative(i, j, self.n, held, seed, threads, self._means)
+        return Iterative(i, j, self.n, held, seed, threads, self.means)
 
 
 class SparseBlock:
@@ -178,6 +183,14 @@ class SparseBlock:
         out[flat] = u[last:]
         return out
 
+    def loading(self) -> sparse.csr_matrix:
+        """Lambda."""
+        terms, flat = self.latent.terms, self.latent.flat
+        pairs = zip(self._priors, terms, strict=True)
+        parts = [sparse.kron(own.L, sparse.identity((at.stop - at.start) // len(own.L))) for own, (_, at, _) in pairs]
+        wide = sparse.eye(self.size - terms[-1][1].stop, flat.stop - flat.start)
+        return sparse.block_diag([*parts, wide], "csr")
+
     def entries(self, sharp: bool = False) -> Floats:
         """C on the pattern of the Gram's inner block. sharp: whether each entry matters, and not only their sums."""
         C, factor = np.zeros(len(self.gram.inner)), self.factor
@@ -193,10 +206,10 @@ class SparseBlock:
         S, start = self.factor.inverse if inverse is None else inverse, 1
         by_loading = _traces(*self.latent.products, self.gram.inner, self._L, S)
         for prior, at, (k, _, _) in zip(self._priors, self.latent.prior_at, self.latent.terms, strict=True):
-            own, system = out[self._slices[k]], prior.system
+            own = out[self._slices[k]]
             for i, dL in prior.dL.items():
                 own[i] += by_loading[start : start + dL.size] @ dL.ravel()
-            for i, dQ in prior.dQ.items():
-                own[i] += (S[at] - prior.factor.inverse[system.at]) @ (dQ * system.twice)
+            for i in prior.dQ:
+                own[i] += prior.excess(i, S[at])
             start += prior.L.size
         return out

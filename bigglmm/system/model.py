@@ -173,8 +173,8 @@ class Model:
 
     @property
     def stiff(self) -> int | None:
-        """The largest interaction of two sides that each tie their levels together, if there is any."""
-        found = (k for k, own in enumerate(self.terms) if own.term.sides and not any(s.is_iid for s in own.term.sides))
+        """The largest of the stiff terms, if there is any."""
+        found = (k for k, own in enumerate(self.terms) if own.stiff)
         return max(found, key=lambda k: self.structures[k].size, default=None)
 
     @property

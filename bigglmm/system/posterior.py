@@ -85,9 +85,9 @@ class Posterior:
 
     def between(self, i: Ints, j: Ints) -> Floats:
         """The covariances of pairs among the first m of x."""
-        if self.m <= _DENSE:
-            return self._whole[i, j]
         at = self._factored.gram.sparsity.locate(i, j)
+        if self.m <= _DENSE and (self._own is not None or (at < 0).any()):
+            return self._whole[i, j]
         out = self._entries[at]
         if len(rest := np.flatnonzero(at < 0)):  # pairs that no fitted row had: solve for the fewer columns
             a, b = sorted((i[rest], j[rest]), key=lambda side: len(np.unique(side)))

@@ -295,6 +295,15 @@ class Family(ABC):
         """The factor of its variance that the reported Pearson dispersion is to estimate, if that is a shape."""
         return float(psi[0]) if self.has_scale and not self.has_dispersion else 1.0
 
+    @property
+    def plain(self) -> Family:
+        """Without any part for its zeros."""
+        return self
+
+    def stand_in(self, n: Floats, psi: Floats) -> tuple[Floats, Floats]:
+        """For one without a likelihood: the n and psi at which `cdf` has about its mean and its variance."""
+        return n, psi
+
     def step(self, n: Floats) -> Floats:
         """The distance between the values of a discrete response."""
         return np.ones_like(n)

@@ -172,3 +172,6 @@ class QuasiBinomial(Binomial):
         if n is None or y.max() > 1 or n.max() <= 1 or not is_fractional(y).any():
             return None
         return f"lies between 0 and 1, and was taken as the successes out of its trials. {_SHARES}"
+
+    def stand_in(self, n: Floats, psi: Floats) -> tuple[Floats, Floats]:
+        return np.clip(np.rint(n / psi[0]), 1, 1e9), np.ones(1)

@@ -140,3 +140,15 @@ class QuasiPoisson(Poisson):
     has_dispersion = True
     has_likelihood = False
     takes_zeros = ()
+
+    def stand_in(self, n: Floats, psi: Floats) -> tuple[Floats, Floats]:
+        return n / min(psi[0], 1), np.maximum(psi, 1)
+
+    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        """A negative binomial count with its variance, if that is above the mean."""
+        from scipy.special import betaincc
+
+        if psi[0] < 1 + 1e-6:
+            return super().cdf(y, mu, n, psi)
+        count = np.floor(y * n + 1e-9)
+        return np.where(count < 0, 0.0, betaincc(np.maximum(count, 0) + 1, mu * n / (psi[0] - 1), 1 - 1 / psi[0]))

@@ -84,6 +84,10 @@ class TwoPart(Family):
         return Hurdle(self.link, self.base, zeta=np.full(n, -np.inf))
 
     @property
+    def plain(self) -> Family:
+        return self.base
+
+    @property
     def _zeta(self) -> Floats:
         assert self.zeta is not None
         return self.zeta
