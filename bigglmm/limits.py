@@ -31,6 +31,8 @@ STIFF_WORK = 5e12
 """The same for a term on which conjugate gradients would crawl. Beyond it, that is refused."""
 DEAR_WORK = 2e8
 """A factor's cost, in steps of a plain loop, from which such a method first finds its way by conjugate gradients."""
+HUGE_FACTOR = 4e7
+"""Entries, from which a factor's inverse is not kept."""
 WIDE = 500
 """Columns of one fixed term, beyond which they join the sparse part."""
 THREADED = 800

@@ -92,6 +92,11 @@ class Field(Structure):
         """The range, as a share of the distance at which little correlation is left."""
         return 1.0
 
+    @property
+    def power(self) -> float:
+        """Of the distance, with which the variance grows that near sites leave of each other."""
+        return 1.0
+
     def __init__(self, setting: Setting) -> None:
         from scipy.spatial import KDTree
 
@@ -112,8 +117,8 @@ class Field(Structure):
             self.notes.append(Note(f"{len(points) - self.size:,} points of {self.name} coincide with other sites."))
             self._tree = KDTree(self.points)
             nearest = self._tree.query(self.points, 2)[0][:, 1]
-        reach = self.reach
-        low, high = np.log(reach * 2 * np.median(nearest)), np.log(reach * self.extent)
+        reach, self.spacing = self.reach, float(np.median(nearest))
+        low, high = np.log(reach * 2 * self.spacing), np.log(reach * self.extent)
         grid = np.linspace(min(low, high - 1), high, 24 if self.rugged else 5)
         bounds = np.log(reach * nearest.min() / 5), np.log(100 * self.extent)
         self.parameters = [
@@ -201,6 +206,10 @@ class Exponential(Field):
     @property
     def reach(self) -> float:
         return 1 / math.sqrt(8 * self.nu + 4)
+
+    @property
+    def power(self) -> float:
+        return min(2 * self.nu, 5)  # beyond that, rounding leaves more
 
     def decay(self, h: Floats, slope: bool) -> Floats:
         return matern(self.nu, h, slope)

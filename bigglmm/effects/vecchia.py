@@ -14,14 +14,17 @@ from scipy import sparse
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.effects import regressions
 from bigglmm.effects.base import Bulk, Extension, SparseStructure
+from bigglmm.effects.charts import Increments
 from bigglmm.effects.geostatistical import Field
 from bigglmm.effects.prior import Precision, SparsePrior, load
 from bigglmm.errors import Note
+from bigglmm.limits import NEIGHBOURS
 from bigglmm.linalg.factor import Factor
 from bigglmm.linalg.nearest import Maximin
 
-_NUMBERS = 2**18  # correlations at a time, so that they stay in cache
-_PEAKED = 1000  # sites up to which the range is searched for other peaks
+_NUMBERS = 2**16  # correlations at a time, so that they stay in cache
+_FEW = 1000  # sites
+_SAMPLED = 4000  # sets, at most
 _THINNING = 4  # from one scale of a new place's neighbours to the next
 
 
@@ -83,8 +86,9 @@ class Vecchia(SparseStructure):
         self.field, self.neighbours = field, min(neighbours, field.size - 1)
         self.size, self.index, self.labels, self.blocks = field.size, field.index, field.labels, field.blocks
         self.latent, self.parameters = len(field.parameters) - 1, list(field.parameters)
-        if self.size > _PEAKED and not field.rugged:
-            self.parameters[1] = self.parameters[1]._replace(peaks=False)
+        if self.is_large:
+            self.parameters[1] = self.parameters[1]._replace(peaks=field.rugged)
+            self.chart = Increments(self.parameters[0].lower, self.increments)
         text = f"{self.name} has {self.size:,} sites, and is Vecchia's approximation with neighbours={neighbours}."
         self.notes = [*field.notes, Note(text + " A refit with more shows its error." * (not self.is_exact))]
         self._last: tuple[float, Root] | None = None
@@ -96,6 +100,28 @@ class Vecchia(SparseStructure):
     @property
     def is_exact(self) -> bool:
         return self.neighbours == self.size - 1
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the range's likelihood is a narrow ridge with one peak, and each step along it is dear."""
+        return self.size > _FEW
+
+    def increments(self, log_range: float) -> tuple[float, float]:
+        """About the share of a site's variance that its nearest leave, with its derivative."""
+        ratio, power = np.exp(log_range) / self.field.spacing, self.field.power
+        return (1 + ratio) ** -power, -power * ratio * (1 + ratio) ** (-power - 1)
+
+    def sample(self) -> tuple[Ints, Floats]:
+        """Some whole sets of the usual size, from all along the order; and how many each stands for."""
+        width, count = min(self.neighbours, NEIGHBOURS), min(self.size // 10, _SAMPLED)
+        ranks = np.unique((width + np.linspace(0, 1, count + 1) ** 2 * (self.size - width)).astype(int))
+        return np.ascontiguousarray(self._sets[self._maximin.order[ranks[:-1]], : width + 1]), np.diff(ranks) * 1.0
+
+    def spans(self, sets: Ints, places: Floats | None = None) -> Floats:
+        """As `regressions.spans`. places: the first of each set, unless that is a site."""
+        points, out = self.field.points, np.empty((len(sets), sets.shape[1] * (sets.shape[1] - 1) // 2))
+        regressions.spans(points[sets[:, 0]] if places is None else places, points, sets, out)
+        return out
 
     def bulk(self) -> Bulk:
         """As measured for sites spread over a plane. The lists of each set's pairs count as a share of an entry."""
@@ -128,18 +154,17 @@ class Vecchia(SparseStructure):
     def system(self) -> Precision:
         return _Pairs(self.size * self.latent, *self.entries(), None)
 
-    def _correlations(self, theta: Floats, distances: Floats, slope: bool = False) -> Floats:
-        out = np.empty(len(distances))
-        for at in range(0, len(out), _NUMBERS // 8):
-            own = slice(at, at + _NUMBERS // 8)
-            out[own] = self.field.correlation(theta, distances[own], slope)
-        return out
+    def correlations(self, theta: Floats, distances: Floats, slope: bool = False) -> Floats:
+        out = np.empty(distances.size)
+        for at in range(0, len(out), _NUMBERS):
+            out[at : at + _NUMBERS] = self.field.correlation(theta, distances.ravel()[at : at + _NUMBERS], slope)
+        return out.reshape(distances.shape)
 
     def _root(self, theta: Floats) -> Root:
         if (last := self._last) is None or last[0] != theta[1]:
             (slots, _, distances), B = self._pairs, np.zeros(self._sets.shape)
             Q, dQ = np.zeros(len(self.system.i)), np.zeros(len(self.system.i))
-            R, dR = (self._correlations(theta, distances, slope) for slope in (False, True))
+            R, dR = (self.correlations(theta, distances, slope) for slope in (False, True))
             slope, Q[len(R) :] = regressions.regress(self._sets, slots, R, dR, B, Q, dQ), 1
             last = self._last = theta[1], Root(self._sets, self._maximin.order, B, Q, dQ, slope)
         return last[1]
@@ -171,12 +196,10 @@ class Vecchia(SparseStructure):
         """As `extend`, but with weights on the field without its nugget. No place hangs on any other."""
         places = self.field.embed(levels)
         sets = self._around(places)
-        weights, pairs = np.zeros(sets.shape), sets.shape[1] * (sets.shape[1] - 1) // 2
-        for at in range(0, len(sets), step := max(_NUMBERS // pairs, 1)):
-            own, distances = slice(at, at + step), np.empty((len(sets[at : at + step]), pairs))
-            regressions.spans(places[own], self.field.points, sets[own], distances)
-            R = self._correlations(theta, distances.ravel()).reshape(distances.shape)
-            regressions.krige(sets[own], R, weights[own])
+        weights = np.zeros(sets.shape)
+        for at in range(0, len(sets), step := max(2 * _NUMBERS // sets.shape[1] ** 2, 1)):
+            own = slice(at, at + step)
+            regressions.krige(sets[own], self.correlations(theta, self.spans(sets[own], places[own])), weights[own])
         used = sets[:, 1:] >= 0
         entries = weights[:, 1:][used], sets[:, 1:][used], np.append(0, np.cumsum(used.sum(1)))
         return Extension(sparse.csr_matrix(entries, (len(sets), self.size)), theta[0] * weights[:, 0] + theta[2:].sum())

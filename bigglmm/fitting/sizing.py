@@ -20,7 +20,6 @@ from bigglmm.system.problem import Problem
 from bigglmm.system.survey import wide_slots
 
 _BYTES_AN_ENTRY = 150  # of an interaction's precision, from its pattern to its place in the factor
-_FACTORS = 6  # arrays of the factor's size that a search holds at once
 _DENSE_NUMBERS = 4 * 10**6  # in a matrix of effects by columns, from which it rules the time
 
 
@@ -92,6 +91,11 @@ def check_size(needed: int, p: int, sparse: int, sites: int, memory_limit: int) 
         )
 
 
+def _of_factors(entries: int) -> int:
+    """The bytes of the factors and inverses that a search holds at once."""
+    return entries * (28 if entries > limits.HUGE_FACTOR else 48)
+
+
 def check_bulk(problem: Problem, needed: int) -> int:
     """The bytes with those of any bulky terms: first for their patterns, and once those are known, for the factor."""
     model, limit = problem.model, problem.rows.executor.memory_limit
@@ -111,7 +115,7 @@ def check_bulk(problem: Problem, needed: int) -> int:
         return total
 
     needed += sum(_BYTES_AN_ENTRY * bulk.entries + 8 * own.size * (30 + 8 * model.p) for bulk, own in terms)
-    guess = 8 * _FACTORS * sum(bulk.fill for bulk, _ in terms)
+    guess = _of_factors(sum(bulk.fill for bulk, _ in terms))
     check(needed, needed + guess)
-    total = needed + 8 * _FACTORS * problem.system.latent.pattern.size
+    total = needed + _of_factors(problem.system.latent.pattern.size)
     return check(total, total)

@@ -53,13 +53,14 @@ def unidentified(problem: Problem, last: LastPass, v: Floats) -> Bools:
         free = np.setdiff1d(free, np.flatnonzero(space.idle(at)))
     try:
         point = last.working(system, space)(at)
+        information = point.scoring[np.ix_(free, free)]
         # Before the coefficients take their share, which is all of it where a fixed term repeats a random one.
-        whole = point.unprojected()
-        information = point.scoring
+        for bound in (True, False):
+            found[free] = _involved(information, np.maximum(point.unprojected(bound), 1e-300)[free], _DEPENDENT)
+            if not found.any():
+                break
     except NotPositive:
-        return found
-    scale = np.maximum(whole, 1e-300)[free]
-    found[free] = _involved(information[np.ix_(free, free)], scale, _DEPENDENT)
+        return np.zeros(len(space), bool)
     return found
 
 

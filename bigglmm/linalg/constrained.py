@@ -117,7 +117,7 @@ class Bordered:
 
 class Padded:
     def __init__(self, factor: LDL) -> None:
-        self._factor = factor
+        self._factor, self.invert = factor, factor.invert
 
     @property
     def logdet(self) -> float:

@@ -19,6 +19,7 @@ from bigglmm.linalg.supernodes import Elimination, ranks
 _LARGE = 50_000  # multiplications of one supernode, from which BLAS repays the calls from Python
 _BLAS_GAIN = 20  # how many of its multiplications cost as much as one of a plain loop
 _NARROW = 48  # columns
+_FEW, _WIDE = 10, 8  # right sides, and the typical columns of a supernode, for which one compiled sweep is best
 _NOTHING = np.empty((0, 0))
 
 
@@ -141,6 +142,9 @@ class LDL:
 
     @cached_property
     def inverse(self) -> Floats:
+        return self.invert()
+
+    def invert(self) -> Floats:
         pattern, x, z = self._pattern, self._values, np.zeros(len(self._values))
         high, places = len(pattern.shape.first) - 1, np.empty(pattern.height, np.int64)
         for s in reversed(pattern.large):
@@ -171,6 +175,11 @@ class LDL:
     def solve(self, right: Floats) -> Floats:
         pattern, x, b = self._pattern, self._values, np.array(right, float, order="C")
         first, starts, at = pattern.shape[:3]
+        if b.shape[1] <= _FEW and pattern.size > _WIDE * len(pattern.nodes):
+            ends, room = (0, len(first) - 1), np.empty((b.shape[1], pattern.height))
+            for low, high in (ends, ends[::-1]):
+                panels.substitute_wide(starts, at, first, pattern.nodes, low, high, x, b, room)
+            return b
         large = [s for s in pattern.large if (at[s + 1] - at[s]) * b.shape[1] > _LARGE // 4]
         if leaves := pattern.leaves if b.shape[1] == 1 else None:
             leaves.substitute(pattern.nodes, False, x, b.reshape(-1))

@@ -197,15 +197,26 @@ def maximize(
     if (chart := region.straightened) is None:
         return _climb(objective, v, region, tol, most, report, pairs, leaps)
 
+    start = chart.straighten(v)
+
     def straight(w: Floats) -> _Seen[P]:
-        return _Seen(at := chart.bend(w), objective(at), chart.slopes(at))
+        at = v if w is start and np.allclose(chart.bend(w), v, rtol=1e-14, atol=0) else chart.bend(w)
+        return _Seen(at, objective(at), chart.slopes(at))
 
     def told(_: Floats, seen: _Seen[P], distance: float) -> None:
         if report is not None:
             report(seen.v, seen.point, distance)
 
-    best = _climb(straight, chart.straighten(v), chart, tol, most, told, pairs, leaps)
+    best = _climb(straight, start, chart, tol, most, told, pairs, leaps)
     return Optimum(best.point.v, best.point.point, best.distance, best.converged, best.pairs)
+
+
+def first_step(point: Point, v: Floats, region: Region) -> tuple[Floats, float]:
+    """As `propose`, in the region's best coordinates."""
+    if (chart := region.straightened) is None:
+        return propose(v, point, region, [])
+    target, distance = propose(chart.straighten(v), _Seen(v, point, chart.slopes(v)), chart, [])
+    return chart.bend(target), distance
 
 
 def _climb(

@@ -181,3 +181,35 @@ def substitute(starts: Ints, at: Ints, first: Ints, nodes: Ints, low: int, high:
                 else:
                     for m in range(n):
                         b[j, m] -= entry * b[i, m]
+
+
+@vector_kernel
+def substitute_wide(
+    starts: Ints, at: Ints, first: Ints, nodes: Ints, low: int, high: int, x: Floats, b: Floats, own: Floats
+) -> None:
+    """The same for a few columns of b, with loops along the panels' rows. own: room for a supernode's part of b."""
+    for step in range(abs(high - low)):
+        s = low + step if low < high else low - 1 - step
+        w, h, o, start = first[s + 1] - first[s], starts[s + 1] - starts[s], at[s], starts[s]
+        if low < high:
+            for k in range(h):
+                i, row = np.uint32(nodes[np.uint64(start + k)]), np.uint64(o + k * w)
+                for m in range(b.shape[1]):
+                    total = 0.0
+                    for c in range(np.uint64(min(k, w))):
+                        total += x[row + c] * own[m, c]
+                    b[i, m] -= total
+                    if k < w:
+                        own[m, k] = b[i, m]
+            continue
+        for m in range(b.shape[1]):
+            for k in range(w):
+                own[m, k] = b[np.uint32(nodes[np.uint64(start + k)]), m] / x[np.uint64(o + k * w + k)]
+        for k in range(h - 1, -1, -1):
+            i, row = np.uint32(nodes[np.uint64(start + k)]), np.uint64(o + k * w)
+            for m in range(b.shape[1]):
+                if k < w:
+                    b[i, m] = own[m, k]
+                known = b[i, m]
+                for c in range(np.uint64(min(k, w))):
+                    own[m, c] -= x[row + c] * known

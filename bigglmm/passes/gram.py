@@ -43,6 +43,10 @@ class Gram:
     def diagonal(self) -> Floats:
         return np.concatenate([self.inner[self.sparsity.starts[:-1]], self.corner.diagonal()])
 
+    def equals(self, other: Gram) -> bool:
+        pairs = (self.corner, other.corner), (self.inner, other.inner), (self.cross, other.cross)
+        return all(np.array_equal(a, b) for a, b in pairs)
+
     def scaled(self, factor: float) -> Gram:
         if factor == 1:
             return self

@@ -14,7 +14,7 @@ from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.design.scan import Dataset
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.linalg.optimize import maximize, propose
+from bigglmm.linalg.optimize import Pairs, first_step, maximize, propose
 from bigglmm.linalg.steps import backtrack
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.passes import Moments, Passes
@@ -31,6 +31,9 @@ from bigglmm.system.system import System
 
 _FAR = 10.0  # standard errors; from further off, the working model is too rough to be worth a long search
 _START = 0.2  # standard errors: a tolerance that only gives another search its start
+_BLURRED = 3e-3  # standard errors
+_SHORT = 0.5  # of a parameter's room
+_MANY_CELLS = 2 * 10**6  # from here on a pass costs more than the rest of an iteration
 _FEW_STEPS, _MANY_STEPS = 4, 30  # of that search, far off and near
 
 
@@ -66,14 +69,20 @@ class Coordinator:
         # A cell costs about as much as ten multiplications, and an unknown as much as 500 cells.
         self._dearness = passes.rows.cells / (500 * passes.layout.size + system.work / 10 + 1)
         self._dear_passes = self._dearness > 1
+        self._strides = system.is_dear and control.profiled and not self.model.family.is_linear
+        self._pairs: Pairs = ()
         self._shapes = Shapes(passes, space, dataset.constants)
 
     def run(self, x: Floats, v: Floats, tol: float, most: int, journal: Journal, stage: str) -> Reached:
-        lagging = np.arange(len(v)) if self._is_stepwise(tol) else self.space.shapes
-        damping, rule = Damping(self.space, lagging), StoppingRule(tol, self.passes.rows.cells)
-        state = self._sweep(x, v)
+        lagging = np.arange(len(v)) if self._is_stepwise(tol) or self._strides else self.space.shapes
+        dear = self.passes.rows.cells > _MANY_CELLS or self._strides
+        damping, rule, state = Damping(self.space, lagging), StoppingRule(tol, dear), self._sweep(x, v)
         try:
+            update, self._pairs = None, ()
+            if self.system.is_dear:
+                state, update = self._approach(state)
             for left in reversed(range(most)):
+                update = update if self.model.family.is_linear else None  # its factors are large, and of no more use
                 update, psi = self._update(state, rule), self.space.unit_psi(state.v)
                 escaping = separation.is_escaping(
                     self.model, self.null, state.moments.gram, state.x, update.step, update.distance
@@ -89,9 +98,17 @@ class Coordinator:
                     state = replace(self._sweep(state.x, state.v), dual=state.dual)
         except NotPositive:
             raise separation.breakdown(self.model, self.null, state.moments.gram) from None
+        assert update is not None
         return Reached(
             state.x, state.v, update.working, update.point, False, rule.distance, self._shapes.information, psi
         )
+
+    def _approach(self, state: State) -> tuple[State, Update]:
+        """A step of x alone, which needs no inverse. At the start the working model says little of the variances."""
+        point = (working := self._working(state))(state.v)
+        step, dual, _ = point.joint
+        update = Update(working, point, state.v, step, dual, np.inf, False, np.zeros(len(state.v)))
+        return self._step(state, update, Damping(self.space, self.space.shapes)) or state, update
 
     def _is_stepwise(self, tol: float) -> bool:
         """Whether one scoring step follows each pass: under probes, and for a mere start if factors are as dear."""
@@ -102,17 +119,34 @@ class Coordinator:
         x = x if self.sweeper is None else self.sweeper.sweep(x, psi)
         return State(x, v, self.passes.working(x, psi))
 
-    def _update(self, state: State, rule: StoppingRule) -> Update:
+    def _working(self, state: State) -> Working:
         if not state.moments.is_finite:
             raise NotPositive
         newton = self.control.variance_step == "newton"
-        working = Working(self.system, self.space, state.moments, state.x, self.nobs, self.control.profiled, newton)
-        point, moved, settled = self._variances(working, state.v, rule)
-        v, (step, dual, _) = point.v, point.joint
+        return Working(self.system, self.space, state.moments, state.x, self.nobs, self.control.profiled, newton)
+
+    def _stride(self, working: Working, v: Floats) -> tuple[WorkingPoint, Floats, float] | None:
+        """One scoring step, with its length, if it is so short that x can follow along its tangent."""
+        if not self._strides or self.space.idle(v).any() or working.region.still(v).all():
+            return None
+        target, length = first_step(point := working(v), v, working.region)
+        if (np.abs(target - v) <= _SHORT * self.space.room(v)).all():
+            return point, target, length
+        working.known.append(point)
+        return None
+
+    def _update(self, state: State, rule: StoppingRule) -> Update:
+        if (stride := self._stride(working := self._working(state), state.v)) is not None:
+            (point, v, moved), settled = stride, True
+            step, dual, _ = point.towards(v)
+        else:
+            point, moved, settled = self._variances(working, state.v, rule)
+            v, (step, dual, _) = point.v, point.joint
         if self._shapes.are_free:
             v, gap = self._shapes.step(state.x, v, point.factored.covariance())
             moved = max(moved, gap)
-        information = point.scoring.diagonal().copy() if self._is_stepwise(rule.tol) else np.zeros(len(v))
+        lags = self._is_stepwise(rule.tol) or self._strides
+        information = point.scoring.diagonal().copy() if lags else np.zeros(len(v))
         information[self.space.shapes] = self._shapes.information.diagonal()
         return Update(working, point, v, step, dual, max(self._length(step, point), moved), settled, information)
 
@@ -123,7 +157,7 @@ class Coordinator:
             return working(v), 0.0, True
         if self._is_stepwise(rule.tol):
             point = working(v)
-            target, length = propose(v, point, region, [])
+            target, length = first_step(point, v, region) if self._strides else propose(v, point, region, [])
             (after := working(target)).scoring = point.scoring
             return after, length, True
         # The next pass moves the maximum by a share of the last update. Where passes are dear, none may be wasted
@@ -131,8 +165,10 @@ class Coordinator:
         near = max(min(rule.distance, _FAR) * (1e-4 / self._dearness if self._dear_passes else 0.03), rule.tol / 2)
         hasty = _FAR < rule.distance < np.inf and not self._dear_passes
         if self.model.family.is_linear and rule.tol < 1:  # the next pass will not move it
-            near, hasty = rule.tol / 2, False
-        optimum = maximize(working, v, region, near, _FEW_STEPS if hasty else _MANY_STEPS)
+            # But rounding grows with the way from the last one, and must not be chased by dear steps.
+            near, hasty = max(rule.tol / 2, _BLURRED * (self.system.is_dear and rule.distance == np.inf)), False
+        optimum = maximize(working, v, region, near, _FEW_STEPS if hasty else _MANY_STEPS, pairs=self._pairs)
+        self._pairs = optimum.pairs if self.model.family.is_linear and self.system.is_dear else ()
         change = np.where(region.still(optimum.v), 0, optimum.v - v)
         moved = float(np.sqrt(abs(change @ optimum.point.scoring @ change)))
         return optimum.point, max(moved, optimum.distance), optimum.converged

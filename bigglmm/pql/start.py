@@ -8,12 +8,14 @@ from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.scan import Dataset
+from bigglmm.effects import Vecchia
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.parameters import Variance
 from bigglmm.passes.layout import Coefficients
 from bigglmm.passes.passes import Job, Passes, visit
 from bigglmm.passes.sums import Adder, Sums
 from bigglmm.pql.coordinator import Coordinator
+from bigglmm.pql.pilot import pilot
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model
 from bigglmm.system.space import Space
@@ -84,8 +86,9 @@ def start(model: Model, space: Space, survey: Survey, passes: Passes, dataset: D
     if model.structures:  # the random terms will take some of the spread
         spread = [i for i in space.shapes if isinstance(space.scales[i], Variance)]
         v[spread] /= 2
-    if plain and not model.family.link.has_units:
-        k = max(plain, key=lambda k: model.structures[k].size)
+    large = [k for k, own in enumerate(model.structures) if isinstance(own, Vecchia) and own.is_large]
+    if large or (plain and not model.family.link.has_units):
+        k = max(large or plain, key=lambda k: model.structures[k].size)
         moments, span = passes.working(x, space.unit_psi(v)), model.spans[k]
         # For Poisson counts this is the paper's (13), log(observed / expected), shrunk to keep it finite.
         ratio = moments.score[span] / (moments.gram.diagonal[span] + 1)
@@ -94,9 +97,13 @@ def start(model: Model, space: Space, survey: Survey, passes: Passes, dataset: D
             if model.family.takes_trials
             else np.log1p(np.maximum(ratio, -0.95))
         )
-        if (guess := model.structures[k].guess(b)) is not None:
+        if large:
+            v = pilot(model, space, k, moments, v, dataset.informative)
+        elif (guess := model.structures[k].guess(b)) is not None:
             v[space.slices[k]] = guess
             v[space.slices[k].start] = np.clip(guess[0], 0.01, 4)
-            if model.family.merge == "exposure":
-                x[span] = b - b.mean() * model.structures[k].setting.centred
+        else:
+            return x, v
+        if model.family.merge == "exposure":
+            x[span] = b - b.mean() * model.structures[k].setting.centred
     return x, v

@@ -6,17 +6,16 @@ import numpy as np
 
 from bigglmm.pql.state import Update
 
-_MANY_CELLS = 2 * 10**6  # from here on a pass costs more than the rest of an iteration
 _ROUNDING = 3e-5  # standard errors: the noise in the update of an ill-conditioned system stays below this
 _PATIENCE = 4  # updates without a gain of 5% on the shortest, after which such noise is all that is left
 
 
 class StoppingRule:
-    """distance: the length of the last update."""
+    """dear: whether an iteration is. distance: the length of the last update."""
 
-    def __init__(self, tol: float, cells: int) -> None:
+    def __init__(self, tol: float, dear: bool) -> None:
         self.tol, self.distance = tol, np.inf
-        self._dear, self._shortest, self._stalled = cells > _MANY_CELLS, np.inf, 0
+        self._dear, self._shortest, self._stalled = dear, np.inf, 0
 
     def is_met(self, update: Update) -> bool:
         """To be asked once of each update."""

@@ -6,7 +6,7 @@ in the variances and the dispersion together, which gives every derivative in th
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -53,8 +53,12 @@ class Working:
     nobs: float
     profiled: bool = True
     newton: bool = False
+    known: list[WorkingPoint] = field(default_factory=list)
+    """A point that the next call may ask for again."""
 
     def __call__(self, v: Floats) -> WorkingPoint:
+        if self.known and np.array_equal((point := self.known.pop()).v, v):
+            return point
         return WorkingPoint(self, v)
 
     @cached_property
@@ -93,14 +97,16 @@ class WorkingPoint:
         return self.height - self.factored.integrated.factor.logdet / 2
 
     @cached_property
-    def _parts(self) -> tuple[Floats, Floats, Floats]:
-        directions = self.factored.priors.directions(self.a, self._working.x + self.step)
-        return directions, self.a @ directions, self.factored.integrated.traces()
+    def _directions(self) -> Floats:
+        return self.factored.priors.directions(self.a, self._working.x + self.step)
+
+    @cached_property
+    def _traces(self) -> Floats:
+        return self.factored.integrated.traces()
 
     @cached_property
     def gradient(self) -> Floats:
-        _, quadratic, traces = self._parts
-        own = (quadratic - traces) / 2
+        own = (self.a @ self._directions - self._traces) / 2
         dispersion = [(self._squares - self._n) / 2 - self._variances @ own] * self._scaled
         return np.concatenate([own, dispersion, np.zeros(len(self._working.space.shapes))])
 
@@ -114,27 +120,24 @@ class WorkingPoint:
         return whole
 
     def average(self) -> Floats:
-        directions, quadratic, _ = self._parts
-        return self._complete(
-            average_information(self.factored, self._block, directions), quadratic / 2, self._squares / 2
-        )
+        block = average_information(self.factored, self._block, self._directions)
+        return self._complete(block, self.a @ self._directions / 2, self._squares / 2)
 
     def expected(self) -> Floats:
-        return self._complete(
-            expected_information(self.factored, self._working.space.k), self._parts[2] / 2, self._n / 2
-        )
+        return self._complete(expected_information(self.factored, self._working.space.k), self._traces / 2, self._n / 2)
 
     @cached_property
     def scoring(self) -> Floats:
         return self.expected() if self.factored.model.effect_count <= STEP_LEVELS else self.average()
 
-    def unprojected(self) -> Floats:
-        """About the diagonal of the information, were the coefficients known."""
+    def unprojected(self, bound: bool) -> Floats:
+        """About the diagonal of the information, were the coefficients known; or a bound that needs no inverse."""
         own = self.scoring.diagonal().copy()
         space = self._working.space
         # A variance's effects then have at least the trace that the random block gives them, shared among all.
-        traces = self.factored.random.traces() * space.variances[: space.k]
-        own[: space.k] = np.maximum(own[: space.k], traces**2 / (2 * self.factored.model.effect_count))
+        count, variances = self.factored.model.effect_count, space.variances[: space.k]
+        traces = count / np.where(variances, self.v[: space.k], np.inf) if bound else self.factored.random.traces()
+        own[: space.k] = np.maximum(own[: space.k], (traces * variances) ** 2 / (2 * count))
         return own
 
     def observed(self) -> Floats:
@@ -159,3 +162,12 @@ class WorkingPoint:
         if self._working.profiled:
             return Step(self.step, self.a, self.image)
         return self.factored.newton(self.factored.joint, self._working.x, self.moments.score)
+
+    def towards(self, v: Floats) -> Step:
+        """`joint` at other parameters, to first order. A dispersion acts as all the variances together do."""
+        k, gram, (step, a, image) = self._working.space.k, self.moments.gram, self.joint
+        scale = v[k] - self.v[k] if self._scaled else 0.0
+        way = self._directions @ ((v - self.v)[:k] - self._variances * scale)
+        way -= solve(self.factored.joint, gram.times(way))
+        moved = gram.times(way)
+        return Step(step + way, (a - self.factored.model.effects(moved)) * np.exp(-scale), image + moved)

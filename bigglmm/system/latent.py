@@ -20,9 +20,10 @@ from bigglmm.effects import Product
 from bigglmm.effects.base import SparseStructure
 from bigglmm.effects.prior import Prior, SparsePrior, load
 from bigglmm.errors import BigGLMMError
-from bigglmm.linalg.constrained import Constraints, TooDense, analyse
+from bigglmm.linalg.constrained import Bordered, Constraints, Padded, TooDense, analyse
 from bigglmm.linalg.factor import Pattern
 from bigglmm.linalg.iterative import Conjugate, Iterative
+from bigglmm.linalg.ldl import LDL, Direct
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.system.model import Model
 
@@ -118,6 +119,10 @@ class Latent:
         self.products = source.copy(), target, left.astype(np.uint16), right.astype(np.uint16), twice
         self.prior_at = [self.pattern.locate(a, b) for a, b in zip(rows, columns, strict=True)]
 
+    @property
+    def is_huge(self) -> bool:
+        return self.pattern.size > limits.HUGE_FACTOR and isinstance(self.pattern, Direct | Bordered)
+
     def _stiffly(self, model: Model, i: Ints, j: Ints, held: Constraints | None) -> Pattern | None:
         if (k := model.stiff) is None:
             return None
@@ -193,16 +198,28 @@ class SparseBlock:
 
     def entries(self, sharp: bool = False) -> Floats:
         """C on the pattern of the Gram's inner block. sharp: whether each entry matters, and not only their sums."""
-        C, factor = np.zeros(len(self.gram.inner)), self.factor
-        inverse = factor.sharp[0] if sharp and isinstance(factor, Conjugate) else factor.inverse
-        _entries(*self.latent.products, self._L, inverse, C)
+        if self.latent.is_huge:
+            return self._selected[0].copy()
+        factor = self.factor
+        return self._entries(factor.sharp[0] if sharp and isinstance(factor, Conjugate) else factor.inverse)
+
+    def _entries(self, inverse: Floats) -> Floats:
+        _entries(*self.latent.products, self._L, inverse, C := np.zeros(len(self.gram.inner)))
         return C
+
+    @cached_property
+    def _selected(self) -> tuple[Floats, Floats]:
+        """All that a fit needs of an inverse that is too large to keep."""
+        assert isinstance(self.factor, LDL | Padded)
+        return self._entries(inverse := self.factor.invert()), self.traces(inverse)
 
     def traces(self, inverse: Floats | None = None) -> Floats:
         """The derivative of `logdet` in each covariance parameter."""
         out = np.zeros(self._slices[-1].stop if self._slices else 0)
         if not self._priors:
             return out
+        if inverse is None and self.latent.is_huge:
+            return self._selected[1].copy()
         S, start = self.factor.inverse if inverse is None else inverse, 1
         by_loading = _traces(*self.latent.products, self.gram.inner, self._L, S)
         for prior, at, (k, _, _) in zip(self._priors, self.latent.prior_at, self.latent.terms, strict=True):

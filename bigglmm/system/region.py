@@ -19,6 +19,8 @@ from bigglmm.system.space import Space
 
 T = TypeVar("T", np.float64, np.bool_)
 
+_FLAT, _RIDGE = 1e-7, 1e-2  # least eigenvalues of the information, scaled to a unit diagonal
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
@@ -83,15 +85,20 @@ class Region:
         """Columns to difference along: a share of a standard error, but at most that, or `most`, of the room."""
         room = np.minimum(z - self.bounds[0], self.bounds[1] - z)
         room = np.where(self._pad(self.space.logarithmic, False), 1, 3 * room) * (most or share)
-        size = np.minimum(share / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)), room)
-        return np.diag(size)[:, self.interior(z)]
+        se, inside = 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)), self.interior(z)
+        columns, correlations = np.diag(share * se)[:, inside], (information * se * se[:, None])[np.ix_(inside, inside)]
+        if inside.any() and np.isfinite(correlations).all():
+            values, vectors = np.linalg.eigh(correlations)
+            if _FLAT < values[0] < _RIDGE:  # steps across a ridge would lose its own curvature to their error
+                columns = columns @ (vectors / np.sqrt(values))
+        return columns / np.maximum(np.abs(columns[inside] / room[inside, None]).max(0, initial=0), 1)
 
     def hessian(
         self, gradient: Callable[[Floats], Floats], z: Floats, information: Floats, at: Floats | None = None
     ) -> Floats:
         """Minus the Hessian among the interior coordinates, and `information` elsewhere. at: as in `differenced`."""
         inside, steps = self.interior(z), self.steps(z, information, 0.01 if at is None else 0.001)
-        block = differenced(gradient, z, steps, at)[inside] / steps.sum(0)
+        block = np.linalg.solve(steps[inside].T, differenced(gradient, z, steps, at)[inside].T)
         hessian = np.diag(information.diagonal())
         hessian[np.ix_(inside, inside)] = (block + block.T) / 2
         return hessian

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -19,6 +20,9 @@ from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.system.latent import Latent, SparseBlock
 from bigglmm.system.model import Model
 from bigglmm.system.space import Space
+
+_INTERPOLATING = 1e10  # b'Ab, whose rounding is then a millionth of a log-likelihood
+_DEAR = 1e7  # steps of a plain loop
 
 
 @vector_kernel
@@ -249,6 +253,7 @@ class System:
         self.model, self._options = model, (exact, seed, threads)
         self.slices = Space(model.structures, model.family).slices
         self._sparsity, self.latent = sparsity, Latent(model, sparsity, True, *self._options)
+        self._last: tuple[Floats, weakref.ref[Factored]] | None = None
 
     @cached_property
     def random_latent(self) -> Latent:
@@ -264,12 +269,24 @@ class System:
         return getattr(self.latent.pattern, "work", np.inf) + (self.model.m - self.latent.size) ** 3 / 10
 
     @property
+    def is_dear(self) -> bool:
+        """Whether a stiff term's factors rule the time of a fit."""
+        return self.model.stiff is not None and self.work > _DEAR
+
+    @property
     def densest(self) -> int:
         """The order of its largest dense matrix."""
         return max(getattr(self.latent.pattern, "height", 0), self.model.m - self.latent.size + self.model.p)
 
     def factor(self, v: Floats, gram: Gram, priors: Priors | None = None) -> Factored:
-        return Factored(self, gram, priors or Priors(self.model, self.slices, v))
+        """A linear model's Gram is the same in every pass, so the last factors serve again while they live."""
+        if self._last is not None and priors is None and self.model.family.is_linear:
+            at, known = self._last[0], self._last[1]()
+            if known is not None and known.model is self.model and np.array_equal(at, v) and known.gram.equals(gram):
+                return known
+        made = Factored(self, gram, priors or Priors(self.model, self.slices, v))
+        self._last = v.copy(), weakref.ref(made)
+        return made
 
 
 class Factored:
@@ -318,7 +335,18 @@ class Factored:
     def newton(self, block: Block, x: Floats, score: Floats, pull: Floats | None = None) -> Step:
         """From x to the working model's mode. pull: the Gram times the effects of x, if that is known."""
         b = self.model.effects(x)
-        step = solve(block, score + (self.gram.times(b) if pull is None else pull))
+        pull = self.gram.times(b) if pull is None else pull
+        step = solve(block, score + pull)
         step -= b
         image = self.gram.times(step)
+        if b @ pull > _INTERPOLATING:
+            more = self._left(block, b + step, score - image)
+            step, image = step + more, image + self.gram.times(more)
         return Step(step, self.model.effects(score - image), image)
+
+    def _left(self, block: Block, x: Floats, score: Floats) -> Floats:
+        """What rounding has left of a step. Where effects all but interpolate the rows, the Gram magnifies that."""
+        gap = np.zeros(len(x))
+        for prior, span in zip(self.priors.each, self.priors.spans, strict=True):
+            gap[span] = prior.times(score[span, None])[:, 0] - x[span]
+        return gap + solve(block, np.where(self.model.random, 0, score) - self.gram.times(gap))
