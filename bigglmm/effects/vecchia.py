@@ -25,7 +25,7 @@ from bigglmm.linalg.nearest import Maximin
 _NUMBERS = 2**16  # correlations at a time, so that they stay in cache
 _FEW = 1000  # sites
 _SAMPLED = 4000  # sets, at most
-_THINNING = 4  # from one scale of a new place's neighbours to the next
+_THINNING, _COARSE = 4, 6  # from one scale of a new place's neighbours to the next; and those of each
 
 
 class _Pairs(Precision):
@@ -185,8 +185,8 @@ class Vecchia(SparseStructure):
     def _around(self, places: Floats) -> Ints:
         """A set for each new place: its nearest sites, and a few at each coarser scale, which reach across gaps."""
         found, first = [self._maximin.among_first(self.size, places, min(2 * self.neighbours, self.size))], self.size
-        while found[0].shape[1] < self.size and (first := first // _THINNING) > (count := COARSE):
-            found.append(self._maximin.among_first(first, places, count))
+        while found[0].shape[1] < self.size and (first := first // _THINNING) > _COARSE:
+            found.append(self._maximin.among_first(first, places, _COARSE))
         sites = np.sort(np.hstack(found), axis=1)
         sites[:, 1:][sites[:, 1:] == sites[:, :-1]] = -1
         sites = np.sort(sites, axis=1)[:, ::-1]
@@ -224,9 +224,6 @@ class Vecchia(SparseStructure):
 
     def surface(self, theta: Floats, b: Floats, levels: tuple[Array, ...]) -> Floats:
         return self.krige(theta, levels).weights @ self.without_nugget(theta, b[:, None])[:, 0]
-
-
-COARSE = 6
 
 
 def field_of(structure: object) -> Field:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.laplace import false_peaks
+from bigglmm.laplace.false_peaks import FalsePeak
 from bigglmm.laplace.likelihood import LaplacePoint, Likelihood
 from bigglmm.laplace.limits import beyond
 from bigglmm.linalg.factor import NotPositive
@@ -20,6 +22,7 @@ from bigglmm.system.problem import Problem
 
 # Where one of a mixture's modes is about to vanish, its curvature does, and the approximation rises without bound.
 _LEAPS, _TEMPERS = 10, (0.1, 0.3, 1.0)
+_PACE = 0.25  # in the logarithm of a variance or a range
 _PATIENCE = 30  # steps
 _FADING = 1e-2  # standard errors, from which a coefficient that is still on its way has lost its information
 
@@ -35,6 +38,7 @@ def climb(likelihood: Likelihood, z: Floats, journal: Journal, tol: float | None
     """tol: in standard errors, if the peak is wanted only roughly."""
 
     def report(z: Floats, point: LaplacePoint, distance: float) -> None:
+        false_peaks.check(point, problem.space.fixed)
         journal.record(likelihood.method, point.value, distance, x=point.x, z=z)
         reached[:] = [point] * problem.model.family.is_mixture
 
@@ -94,6 +98,24 @@ def steadied(problem: Problem, x: Floats, z: Floats, journal: Journal, few: bool
     return max(found, key=_rank)
 
 
+def proper(problem: Problem, x: Floats, z: Floats, k: int, journal: Journal) -> Peak | None:
+    """By short steps, any peak that a search stepped over on its way to the false one of term k."""
+    at = len(z) - len(problem.space) + problem.space.slices[k].start + 1
+    far = np.where(np.arange(len(z)) == at, problem.model.structures[k].parameters[1].grid[-2], z)
+    for start in [z] if problem.space.fixed[problem.space.slices[k]][1] else [z, far]:
+        likelihood = Likelihood(problem, x)
+
+        def report(_: Floats, point: LaplacePoint, distance: float) -> None:
+            false_peaks.check(point, problem.space.fixed)
+
+        with suppress(NotPositive, FalsePeak):
+            region = replace(likelihood.region, pace=_PACE)
+            near = maximize(partial(likelihood, rough=True), start, region, 0.02, 2 * _PATIENCE, report)
+            if near.converged and (peak := climb(likelihood, near.v, journal, pairs=near.pairs)).best.converged:
+                return peak
+    return None
+
+
 def _rank(peak: Peak) -> tuple[bool, float]:
     return peak.best.converged, peak.best.point.value
 
@@ -115,7 +137,7 @@ def highest(peak: Peak, journal: Journal, tol: float | None = None) -> Peak:
 def _highest_from(peak: Peak, starts: list[Floats], journal: Journal, tol: float | None) -> Peak:
     likelihood = peak.likelihood
     for other in starts:
-        with suppress(NotPositive):
+        with suppress(NotPositive, FalsePeak):
             found = maximize(likelihood, other, likelihood.region, 1e-2, 40, leaps=likelihood.model.family.is_mixture)
             if found.point.value > peak.best.point.value + 1e-4:
                 higher = climb(likelihood, found.v, journal, tol)

@@ -11,13 +11,14 @@ from bigglmm.arrays import Floats
 from bigglmm.control import Blocks
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting import nodes
-from bigglmm.fitting.climbing import Peak, at_the_limit, climb, highest, steadied
+from bigglmm.fitting.climbing import Peak, at_the_limit, climb, highest, proper, steadied
 from bigglmm.fitting.pql import solve_pql
 from bigglmm.inference.cautions import at_the_edge
 from bigglmm.inference.finish import finish
 from bigglmm.inference.last import LastPass
 from bigglmm.inference.probes import log_likelihood, probe_notes
 from bigglmm.laplace.covariance import covariances
+from bigglmm.laplace.false_peaks import FalsePeak
 from bigglmm.laplace.likelihood import Likelihood
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.pql.iteration import iterate, judge_separation
@@ -26,6 +27,7 @@ from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import PlanRow
 from bigglmm.system.solution import Solution
+from bigglmm.system.space import same_term
 
 _DIRECT_SITES = 400  # up to which other peaks are sought on the likelihood itself, and not on the working model
 
@@ -89,20 +91,44 @@ def solve_laplace(
     if method in journal.saved:
         likelihood.x, z = journal.saved[method]["x"], journal.saved[method]["z"]
     try:
-        if cheap is not problem and not model.q:
-            near = climb(Likelihood(cheap, likelihood.x), z, journal, 0.03).best
-            likelihood.restart(near.point.x)
-            peak = climb(likelihood, near.v, journal, pairs=near.pairs)
-        elif model.family.is_mixture and model.structures and is_laplace:
-            peak = steadied(problem, likelihood.x, z, journal, direct)
-        else:
-            peak = climb(likelihood, z, journal, tol)
+        try:
+            if cheap is not problem and not model.q:
+                near = climb(Likelihood(cheap, likelihood.x), z, journal, 0.03).best
+                likelihood.restart(near.point.x)
+                peak = climb(likelihood, near.v, journal, pairs=near.pairs)
+            elif model.family.is_mixture and model.structures and is_laplace:
+                peak = steadied(problem, likelihood.x, z, journal, direct)
+            else:
+                peak = climb(likelihood, z, journal, tol)
+        except FalsePeak as false:
+            if (found := proper(problem, x, likelihood.pack(x, v), false.term, journal)) is None:
+                return _without_a_peak(problem, false.term, blocks, journal)
+            peak = found
         peak = highest(peak, journal, tol) if direct else peak
         peak, notes = (peak, nodes.doubt(peak)) if is_laplace else nodes.settle(peak, journal)
     except NotPositive:
         raise _no_mode(problem) from None
     name = "auto" if not model.family.is_glm else blocks if isinstance(blocks, str) else "given"
     return _conclude(at_the_limit(peak) if model.reml else peak, journal, plan, name, notes)
+
+
+def _without_a_peak(problem: Problem, k: int, blocks: Blocks, journal: Journal) -> Solution:
+    """With term k's parameters held at PQL's, which are too small but predict well."""
+    quiet, field = Journal(problem.rows.executor, quiet=True), problem.model.structures[k]
+    reached, plan = iterate(problem, blocks, quiet, 1e-4 if problem.model.family.is_glm else 1.0)
+    values = zip(field.parameters, field.natural(reached.v[problem.space.slices[k]]), strict=True)
+    fixed = {name: own for name, own in (problem.control.fixed or {}).items() if not same_term(name, field.name)}
+    control = replace(problem.control, fixed=fixed | {field.name: {own.name: float(value) for own, value in values}})
+    vars(held := replace(problem, control=control)).update(passes=problem.passes, system=problem.system)
+    journal.saved.pop(Likelihood.method, None)
+    solution = solve_laplace(held, blocks, journal, (reached.x, held.space.started(reached.v, None), plan))
+    text = (
+        f"The Laplace approximation has no proper maximum in {field.name}, only a false peak at a huge variance: its "
+        "sites hold too few events. Its parameters are held at PQL's, whose variance is too small, and llf is no "
+        "maximum. Round the coordinates, so that a site has more rows"
+    )
+    exact = ', or use refine("mcemg")' * (field.size <= limits.MAX_SITES and "mcemg" in problem.model.family.methods)
+    return replace(solution, notes=[Note(f"{text}{exact}.", True), *solution.notes])
 
 
 def _conclude(peak: Peak, journal: Journal, plan: list[PlanRow], blocks: str, notes: list[Note]) -> Solution:

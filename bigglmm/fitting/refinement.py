@@ -14,6 +14,7 @@ from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.inference.finish import finish
 from bigglmm.inference.last import LastPass
 from bigglmm.laplace import estimators
+from bigglmm.laplace.false_peaks import fields_at_risk, is_vague
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.mcmc.estimators import MonteCarlo
@@ -21,7 +22,7 @@ from bigglmm.mcmc.variogram import variogram_start
 from bigglmm.pql.iteration import judge_separation
 from bigglmm.sites import reduction
 from bigglmm.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, site_term
-from bigglmm.sites.mode import find_mode
+from bigglmm.sites.mode import diagonal, find_mode
 from bigglmm.sites.problem import SiteFit, SiteProblem
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
@@ -58,7 +59,11 @@ def _estimate(
         starts.append(np.append(small.beta0[: small.p], small.space.started(v, None)))
     if method not in MONTE_CARLO:
         return estimators.estimate(small, method, control, report, starts)
-    z = small.start if control.start else estimators.laplace_maximum(small, [small.start, *starts]).v
+    z = small.start
+    if not control.start:
+        best = estimators.laplace_maximum(small, [small.start, *starts])
+        at_risk = small.structure.term.is_geostatistical and fields_at_risk(problem.model)
+        z = z if at_risk and is_vague(diagonal(best.point.normal.C)) else best.v
     return getattr(MonteCarlo(small, method, control, problem.seed, problem.rows.executor, report), method)(z)
 
 

@@ -45,19 +45,25 @@ def _signed_root(square: Floats, negative: slice) -> None:
                 square[b:, b:] -= blas.dsyrk(sign, side, trans=True)
 
 
-def _signed_square(rows: Floats, negative: slice) -> Floats:
+def _square_in(room: Floats, n: int) -> Floats:
+    """Fresh memory for each supernode would cost a fault for every page."""
+    return room[: n * n].reshape(n, n)
+
+
+def _signed_square(rows: Floats, negative: slice, out: Floats) -> Floats:
     """The upper triangle of rows' S rows."""
     if negative.start == negative.stop:
-        return blas.dsyrk(1.0, rows, trans=True)
+        return blas.dsyrk(1.0, rows, c=out, trans=True, overwrite_c=True)
     if len(rows) <= _NARROW:  # one sweep over the result costs less than half the arithmetic
         (signed := rows.copy("F"))[negative] *= -1
-        return blas.dgemm(1.0, rows, signed, trans_a=True)
-    return blas.dsyrk(-2.0, rows[negative], 1.0, blas.dsyrk(1.0, rows, trans=True), trans=True, overwrite_c=True)
+        return blas.dgemm(1.0, rows, signed, c=out, trans_a=True, overwrite_c=True)
+    out = blas.dsyrk(1.0, rows, c=out, trans=True, overwrite_c=True)
+    return blas.dsyrk(-2.0, rows[negative], 1.0, out, trans=True, overwrite_c=True)
 
 
 class Direct:
     """stages: 0 for an unknown, 1 for a constraint, whose pivot is negative, and 2 for what must wait for those.
-    work: a factor's cost, as multiplications of a plain loop."""
+    work: a factor's cost, as multiplications of a plain loop. reach: the most rows below a large supernode."""
 
     def __init__(self, elimination: Elimination, stages: Ints | None = None) -> None:
         stages = np.zeros(len(elimination.order), np.int8) if stages is None else stages
@@ -72,6 +78,7 @@ class Direct:
         w, h = np.diff(self.shape.first).astype(float), np.diff(self.shape.starts).astype(float)
         is_large = (w - 1) * h * h > _LARGE
         self.large, self.height = np.flatnonzero(is_large).tolist(), int(h.max(initial=0))
+        self.reach = int((h - w)[is_large].max(initial=0))
         # Of each large supernode: its columns before any constraint's, and with those.
         counts = (np.add.reduceat(stages[self.order] < j, self.shape.first[:-1], dtype=int)[self.large] for j in (1, 2))
         self.negative = (
@@ -90,7 +97,7 @@ class Direct:
         panel = x[self.shape.at[s] : self.shape.at[s + 1]].reshape(-1, width)
         return panel[:width].T, panel[width:].T
 
-    def _factor_large(self, s: int, x: Floats) -> Floats:
+    def _factor_large(self, s: int, x: Floats, room: Floats) -> Floats:
         """Returns its part of the later supernodes."""
         (square, rest), negative, update = self.blocks(s, x), self.negative[s], _NOTHING
         _signed_root(square, negative)
@@ -98,7 +105,7 @@ class Direct:
         (signed := roots.copy())[negative] *= -1
         if rest.size:
             blas.dtrsm(1.0, square, rest, trans_a=True, overwrite_b=True)
-            update = _signed_square(rest, negative).T
+            update = _signed_square(rest, negative, _square_in(room, rest.shape[1]).T).T
             rest /= signed[:, None]
         square /= roots[:, None]
         np.fill_diagonal(square, signed * roots)
@@ -108,6 +115,7 @@ class Direct:
         """Overwrites the values. A pivot below `drop` times its diagonal becomes infinite, removing its column."""
         least = drop * values[self.diagonal[self.order]] if drop else np.empty(0)
         low, update, places = 0, _NOTHING, np.empty(self.height, np.int64)
+        room = np.empty(self.reach**2)
         if self.leaves is not None and not drop:
             self.leaves.eliminate(values)
             low = self.leaves.count
@@ -115,7 +123,7 @@ class Direct:
             panels.eliminate(*self.shape, low, s, values, update, least, places)
             low, update = s, _NOTHING
             if not drop or self._is_regular(s, values, least):
-                update = self._factor_large(s, values)
+                update = self._factor_large(s, values, room)
                 low += not len(update)
         panels.eliminate(*self.shape, low, len(self.shape.first) - 1, values, update, least, places)
         factor = LDL(self, values)
@@ -147,9 +155,10 @@ class LDL:
     def invert(self) -> Floats:
         pattern, x, z = self._pattern, self._values, np.zeros(len(self._values))
         high, places = len(pattern.shape.first) - 1, np.empty(pattern.height, np.int64)
+        room = np.empty(pattern.reach**2)
         for s in reversed(pattern.large):
             (square, rest), (own, side) = pattern.blocks(s, x), pattern.blocks(s, z)
-            block = np.empty((rest.shape[1],) * 2)
+            block = _square_in(room, rest.shape[1])
             panels.select(*pattern.shape, s + (not rest.size), high, x, z, block, places)
             roots, high = np.sqrt(np.abs(square.diagonal())), s
             np.multiply(square, roots[:, None], out=own)

@@ -10,6 +10,7 @@ from bigglmm.linalg.factor import compress, expand, search
 from bigglmm.linalg.supernodes import Elimination, ranks
 
 _CHEAP = 30  # multiplications an entry, below which assembling the matrix costs more than its factor
+_MANY = 0.2  # of the unknowns; fewer leaves are not worth the unseen ties that they may leave among the rest
 _DISSECTED = 30_000  # edges, from which nested dissection is the better order, and the quicker to find
 
 
@@ -66,7 +67,7 @@ def _leaves(high: Ints, low: Ints, starts: Ints) -> Bools:
         now = ~gone & (np.bincount(high, minlength=n) == 0)
         asked = np.flatnonzero(now[low] & (high != parent[low]))
         now[low[asked[search(starts, columns, high[asked], parent[low[asked]]) < 0]]] = False
-        if now.sum() <= 0.04 * (~gone).sum():
+        if now.sum() <= _MANY * (~gone).sum():
             return gone
         gone |= now
         high, low = high[~now[low]], low[~now[low]]

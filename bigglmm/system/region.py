@@ -26,13 +26,15 @@ _FLAT, _RIDGE = 1e-7, 1e-2  # least eigenvalues of the information, scaled to a 
 class Region:
     """Where an optimiser may go with p unbounded coefficients followed by v. held: positions that stay.
 
-    strides: the longest step of each coefficient, if they have any.
+    strides: the longest step of each coefficient, if they have any. pace: the same upwards for a variance that matters,
+    in its logarithm, and either way for a parameter that is one.
     """
 
     space: Space
     p: int = 0
     held: Sequence[int] = ()
     strides: Floats | None = None
+    pace: float | None = None
 
     @property
     def cones(self) -> Sequence[Ints]:
@@ -64,6 +66,10 @@ class Region:
         space, v, se = self.space, z[self.p :], se[self.p :]
         reaches = [p.scale.reach(v[i], se[i], p) for i, p in enumerate(space.parameters)]
         low, high = np.array(reaches).reshape(-1, 2).T
+        if self.pace:
+            low = np.where(space.logarithmic, np.maximum(low, v - self.pace), low)
+            most = np.where(space.variances, v + self.pace * np.maximum(v, space.start), np.inf)
+            high = np.minimum(high, np.where(space.logarithmic, v + self.pace, most))
         low, high = (
             self._pad(np.maximum(low, space.lower), -np.inf),
             self._pad(np.minimum(high, space.upper), np.inf),
