@@ -5,14 +5,18 @@ Constraints make some pivots negative. Each comes after the unknowns that it hol
 
 from __future__ import annotations
 
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.linalg import panels
+from bigglmm.linalg import inplace, panels
 from bigglmm.linalg.factor import NotPositive, log_product
+from bigglmm.linalg.lanes import Lanes, split
 from bigglmm.linalg.leaves import Leaves
 from bigglmm.linalg.supernodes import Elimination, ranks
 
@@ -20,13 +24,14 @@ _LARGE = 50_000  # multiplications of one supernode, from which BLAS repays the 
 _BLAS_GAIN = 20  # how many of its multiplications cost as much as one of a plain loop
 _NARROW = 48  # columns
 _FEW, _WIDE = 10, 8  # right sides, and the typical columns of a supernode, for which one compiled sweep is best
+_SHARED = 3e7  # the work from which threads repay their turns at the GIL
 _NOTHING = np.empty((0, 0))
 
 
 def _signed_root(square: Floats, negative: slice) -> None:
     """In place, the upper R for which it is R'SR, where the signs S are -1 in one run and else 1."""
     if negative.start == negative.stop:
-        if lapack.dpotrf(square, overwrite_a=True, clean=False)[1]:
+        if not inplace.root(square):
             raise NotPositive
         return
     if len(square) <= _NARROW:
@@ -50,15 +55,27 @@ def _square_in(room: Floats, n: int) -> Floats:
     return room[: n * n].reshape(n, n)
 
 
-def _signed_square(rows: Floats, negative: slice, out: Floats) -> Floats:
+def _signed_square(rows: Floats, negative: slice, out: Floats) -> None:
     """The upper triangle of rows' S rows."""
-    if negative.start == negative.stop:
-        return blas.dsyrk(1.0, rows, c=out, trans=True, overwrite_c=True)
-    if len(rows) <= _NARROW:  # one sweep over the result costs less than half the arithmetic
+    if negative.start < negative.stop and len(rows) <= _NARROW:  # one sweep costs less than half the arithmetic
         (signed := rows.copy("F"))[negative] *= -1
-        return blas.dgemm(1.0, rows, signed, c=out, trans_a=True, overwrite_c=True)
-    out = blas.dsyrk(1.0, rows, c=out, trans=True, overwrite_c=True)
-    return blas.dsyrk(-2.0, rows[negative], 1.0, out, trans=True, overwrite_c=True)
+        inplace.product(1, rows, signed, 0, out, inner=True)
+        return
+    inplace.square(1, rows, 0, out)
+    if negative.start < negative.stop:
+        inplace.square(-2, rows[negative].copy("F"), 1, out)
+
+
+def _invert_square(square: Floats, negative: slice, out: Floats) -> None:
+    """From a panel's unit factor and its pivots."""
+    roots = np.sqrt(np.abs(square.diagonal()))
+    np.multiply(square, roots[:, None], out=out)
+    np.fill_diagonal(out, roots)
+    inplace.invert(out)
+    columns = np.triu(out[:, negative], -negative.start).T if negative.start < negative.stop else None
+    inplace.outer(out)
+    if columns is not None:
+        inplace.square(-2, np.asfortranarray(columns), 1, out)
 
 
 class Direct:
@@ -84,8 +101,16 @@ class Direct:
         self.negative = (
             dict(zip(self.large, map(slice, *(own.tolist() for own in counts)), strict=True)) if self.large else {}
         )
-        self.work = float((w * (h * h - h * w + w * w / 3) / np.where(is_large, _BLAS_GAIN, 1) + h * h).sum()) / 2
+        costs = (w * (h * h - h * w + w * w / 3) / np.where(is_large, _BLAS_GAIN, 1) + h * h) / 2
+        self.work, self.lanes = float(costs.sum()), Lanes((), [range(leaves, len(w))])
+        self._costs = costs if self.work > _SHARED else None
         self.diagonal = self.locate(*[np.arange(len(self.order))] * 2)
+
+    def share(self, threads: int, serial: Callable[[], AbstractContextManager[object]]) -> None:
+        """From now on among some threads, if that pays. serial: as in `Lanes`."""
+        first = self.leaves.count if self.leaves else 0
+        if threads > 1 and self._costs is not None and (found := split(self.shape, first, self._costs, threads)):
+            self.lanes = Lanes(*found, serial)
 
     def locate(self, i: Ints, j: Ints) -> Ints:
         panels.locate(*self.shape, self.rank[i], self.rank[j], out := np.empty(len(i), np.int64))
@@ -104,28 +129,48 @@ class Direct:
         roots = square.diagonal().copy()
         (signed := roots.copy())[negative] *= -1
         if rest.size:
-            blas.dtrsm(1.0, square, rest, trans_a=True, overwrite_b=True)
-            update = _signed_square(rest, negative, _square_in(room, rest.shape[1]).T).T
+            inplace.divide(square, rest, transposed=True)
+            _signed_square(rest, negative, (update := _square_in(room, rest.shape[1])).T)
             rest /= signed[:, None]
         square /= roots[:, None]
         np.fill_diagonal(square, signed * roots)
         return update
 
+    def large_in(self, run: range) -> list[int]:
+        return self.large[bisect_left(self.large, run.start) : bisect_left(self.large, run.stop)]
+
+    def _eliminate(self, runs: Sequence[range], x: Floats, least: Floats, apart: bool = False) -> Floats:
+        """apart: whether their part of the top is returned, panel after panel, and not taken from x."""
+        places, room, at, beyond = np.empty(self.height, np.int64), np.empty(self.reach**2), self.shape.at, x
+        if apart:
+            top, at = np.array([run.start for run in self.lanes.top], int), at.copy()
+            ends = np.append(0, np.cumsum(at[top + 1] - at[top]))
+            at[top], beyond = ends[:-1], np.zeros(ends[-1])
+        shape = self.shape._replace(at=at)
+        for run in runs:
+            low, update = run.start, _NOTHING
+            for s in self.large_in(run):
+                panels.eliminate(*shape, low, s, x, update, least, places, run.stop, beyond)
+                low, update = s, _NOTHING
+                if not len(least) or self._is_regular(s, x, least):
+                    update = self._factor_large(s, x, room)
+                    low += not len(update)
+            panels.eliminate(*shape, low, run.stop, x, update, least, places, run.stop, beyond)
+        return beyond
+
     def factor(self, values: Floats, drop: float = 0.0) -> LDL:
         """Overwrites the values. A pivot below `drop` times its diagonal becomes infinite, removing its column."""
-        least = drop * values[self.diagonal[self.order]] if drop else np.empty(0)
-        low, update, places = 0, _NOTHING, np.empty(self.height, np.int64)
-        room = np.empty(self.reach**2)
-        if self.leaves is not None and not drop:
-            self.leaves.eliminate(values)
-            low = self.leaves.count
-        for s in self.large:
-            panels.eliminate(*self.shape, low, s, values, update, least, places)
-            low, update = s, _NOTHING
-            if not drop or self._is_regular(s, values, least):
-                update = self._factor_large(s, values, room)
-                low += not len(update)
-        panels.eliminate(*self.shape, low, len(self.shape.first) - 1, values, update, least, places)
+        if drop:
+            self._eliminate([range(len(self.shape.first) - 1)], values, drop * values[self.diagonal[self.order]])
+        else:
+            lanes, at, least = self.lanes, self.shape.at, np.empty(0)
+            if self.leaves is not None:
+                self.leaves.eliminate(values)
+            for part in lanes.map(lambda j: self._eliminate(lanes.lanes[j], values, least, j > 0))[1:]:
+                for run in lanes.top:
+                    own, part = np.split(part, [at[run.stop] - at[run.start]])
+                    values[at[run.start] : at[run.stop]] += own
+            self._eliminate(lanes.top, values, least)
         factor = LDL(self, values)
         if not (factor.pivots * self.signs > 0).all() and not self._has_inertia(factor.pivots):
             raise NotPositive
@@ -153,33 +198,29 @@ class LDL:
         return self.invert()
 
     def invert(self) -> Floats:
-        pattern, x, z = self._pattern, self._values, np.zeros(len(self._values))
-        high, places = len(pattern.shape.first) - 1, np.empty(pattern.height, np.int64)
-        room = np.empty(pattern.reach**2)
-        for s in reversed(pattern.large):
-            (square, rest), (own, side) = pattern.blocks(s, x), pattern.blocks(s, z)
-            block = _square_in(room, rest.shape[1])
-            panels.select(*pattern.shape, s + (not rest.size), high, x, z, block, places)
-            roots, high = np.sqrt(np.abs(square.diagonal())), s
-            np.multiply(square, roots[:, None], out=own)
-            np.fill_diagonal(own, roots)
-            lapack.dtrtri(own, overwrite_c=True)
-            columns = (
-                np.triu(own[:, negative], -negative.start)
-                if (negative := pattern.negative[s]).start < negative.stop
-                else None
-            )
-            lapack.dlauum(own, overwrite_c=True)
-            if columns is not None:
-                blas.dsyrk(-2.0, columns, 1.0, own, overwrite_c=True)
-            if rest.size:
-                solved = blas.dtrsm(1.0, square, rest, diag=True)
-                blas.dsymm(-1.0, block.T, solved, c=side, side=True, overwrite_c=True)
-                blas.dgemm(-1.0, solved, side, 1.0, own, trans_b=True, overwrite_c=True)
-        panels.select(*pattern.shape, pattern.leaves.count if pattern.leaves else 0, high, x, z, _NOTHING, places)
+        pattern, z = self._pattern, np.zeros(len(self._values))
+        self._select(pattern.lanes.top, z)
+        pattern.lanes.map(lambda j: self._select(pattern.lanes.lanes[j], z))
         if pattern.leaves is not None:
-            pattern.leaves.select(x, z)
+            pattern.leaves.select(self._values, z)
         return z
+
+    def _select(self, runs: Sequence[range], z: Floats) -> None:
+        pattern, x = self._pattern, self._values
+        places, room = np.empty(pattern.height, np.int64), np.empty(pattern.reach**2)
+        for run in reversed(runs):
+            high = run.stop
+            for s in reversed(pattern.large_in(run)):
+                (square, rest), (own, side) = pattern.blocks(s, x), pattern.blocks(s, z)
+                block = _square_in(room, rest.shape[1])
+                panels.select(*pattern.shape, s + (not rest.size), high, x, z, block, places)
+                _invert_square(square, pattern.negative[s], own)
+                if rest.size:
+                    inplace.divide(square, solved := rest.copy("F"), unit=True)
+                    inplace.times_symmetric(-1, solved, block.T, side)
+                    inplace.product(-1, solved, side, 1, own, inner=False)
+                high = s
+            panels.select(*pattern.shape, run.start, high, x, z, _NOTHING, places)
 
     def solve(self, right: Floats) -> Floats:
         pattern, x, b = self._pattern, self._values, np.array(right, float, order="C")

@@ -68,11 +68,14 @@ def eliminate(
     update: Floats,
     least: Floats,
     places: Ints,
+    end: int,
+    beyond: Floats,
 ) -> None:
     """Factors these supernodes in place, and takes each one's part from the later ones.
 
     update: unless it is empty, the first is factored already, and this is its part.
     least: unless it is empty, the pivot at or below which a column is removed, by making that pivot infinite.
+    beyond: stands for x in the supernodes from `end` on.
     """
     for s in range(low, high):
         w, h, o = first[s + 1] - first[s], starts[s + 1] - starts[s], at[s]
@@ -90,18 +93,19 @@ def eliminate(
         while p < h:
             own = starts[s] + p
             count = _places(first, starts, at, rows, owner, own, starts[s + 1], places)
+            into = x if owner[rows[own]] < end else beyond
             for k in range(h - p):
                 base, n = places[k], k + 1 if k < count else count
                 if given:
                     for c in range(n):
-                        x[np.uint64(base + rows[np.uint64(own + c)])] -= update[p - w + k, np.uint64(p - w + c)]
+                        into[np.uint64(base + rows[np.uint64(own + c)])] -= update[p - w + k, np.uint64(p - w + c)]
                     continue
                 for m in range(w):
                     left = x[np.uint64(o + (p + k) * w + m)]
                     scale = left * x[np.uint64(o + m * w + m)] if left != 0 else 0.0  # a pivot may be infinite
                     for c in range(n):
                         other = x[np.uint64(o + (p + c) * w + m)]
-                        x[np.uint64(base + rows[np.uint64(own + c)])] -= scale * other
+                        into[np.uint64(base + rows[np.uint64(own + c)])] -= scale * other
             p += count
 
 

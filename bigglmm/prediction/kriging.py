@@ -12,9 +12,7 @@ from scipy import sparse
 from bigglmm.arrays import Floats, Ints
 from bigglmm.effects import Vecchia
 from bigglmm.linalg.completion import Completed
-from bigglmm.linalg.constrained import Bordered
 from bigglmm.linalg.factor import numbered
-from bigglmm.linalg.ldl import Direct
 from bigglmm.prediction.entries import New
 from bigglmm.system.solution import Solution
 from bigglmm.system.system import Border
@@ -50,9 +48,9 @@ class Kriging:
         images = block.factor.solve(means)
         values, vectors = np.linalg.eigh(means.T @ images)
         kept = values > 1e-9 * values.max()
-        pattern = latent.pattern.direct if isinstance(latent.pattern, Bordered) else latent.pattern
-        assert isinstance(pattern, Direct)
-        self._completed = Completed(pattern, block.factor.inverse, images @ (vectors[:, kept] / np.sqrt(values[kept])))
+        known = images @ (vectors[:, kept] / np.sqrt(values[kept]))
+        assert latent.direct is not None
+        self._completed = Completed(latent.direct, block.factor.inverse, known)
         self._starts, self._fields = {k: own.start for k, _, own in latent.terms}, {}
         for k in large_fields(solution):
             field, b = solution.model.structures[k], solution.x[solution.model.spans[k]]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +25,7 @@ from bigglmm.linalg.factor import Pattern
 from bigglmm.linalg.iterative import Conjugate, Iterative
 from bigglmm.linalg.ldl import LDL, Direct
 from bigglmm.passes.gram import Gram, Sparsity
+from bigglmm.runtime.threads import capped
 from bigglmm.system.model import Model
 
 
@@ -112,6 +113,8 @@ class Latent:
         alone = len(self.terms) + (self.flat.stop > self.flat.start) <= 1 and int(model.wide.sum()) <= 1
         joined = Constraints.join(held, self.n)
         self.pattern = self._stiffly(model, i, j, joined) or self._analyse(i, j, joined, alone, exact, seed, threads)
+        if self.direct is not None:
+            self.direct.share(threads, partial(capped, 1))
         # 0: on both diagonals; 1: on A's alone; 2: on neither; 3: on H's alone
         off = sparsity.rows[source] != sparsity.columns[source]
         twice = np.where(off, 2 + (u == v), u != v).astype(np.uint8)
@@ -121,7 +124,13 @@ class Latent:
 
     @property
     def is_huge(self) -> bool:
-        return self.pattern.size > limits.HUGE_FACTOR and isinstance(self.pattern, Direct | Bordered)
+        return self.pattern.size > limits.HUGE_FACTOR and self.direct is not None
+
+    @property
+    def direct(self) -> Direct | None:
+        """The supernodes of its factor, if it has any."""
+        found = self.pattern.direct if isinstance(self.pattern, Bordered) else self.pattern
+        return found if isinstance(found, Direct) else None
 
     def _stiffly(self, model: Model, i: Ints, j: Ints, held: Constraints | None) -> Pattern | None:
         if (k := model.stiff) is None:

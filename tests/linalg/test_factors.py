@@ -1,4 +1,5 @@
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -216,3 +217,20 @@ def test_a_matrix_need_be_positive_only_within_its_constraints(weight, proper):
     else:
         with pytest.raises(NotPositive):
             pattern.factor(stored(pattern, matrix, i, j))
+
+
+@pytest.mark.parametrize(("threads", "constrained"), [(2, False), (2, True), (3, True), (16, False)])
+def test_threads_give_the_same_factor_and_inverse(threads, constrained, monkeypatch):
+    monkeypatch.setattr(ldl, "_SHARED", 0)
+    side = sparse.diags([-1.0, -1.0, 5.0, -1.0, -1.0], [-2, -1, 0, 1, 2], (110, 110))
+    matrix = sparse.triu(whole := sparse.kronsum(side, side).tocsr()).tocoo()
+    held = Constraints(sparse.csr_matrix(np.ones((1, 110**2))), np.array([0]), np.ones(1)) if constrained else None
+    pattern, found = analyse(110**2, matrix.row, matrix.col, held), []
+    direct, at = getattr(pattern, "direct", pattern), pattern.locate(matrix.row, matrix.col)
+    for count in (1, threads):
+        direct.share(count, nullcontext)
+        (values := np.zeros(pattern.size))[at] = matrix.data
+        factor = pattern.factor(values)
+        found.append([factor.logdet, *factor.inverse[at], *factor.solve(whole[:, :1].toarray())[:, 0]])
+    assert len(direct.lanes.lanes) == min(threads, 4)
+    np.testing.assert_allclose(found[1], found[0], rtol=1e-10, atol=1e-13)
