@@ -75,10 +75,11 @@ class Structure(Kind, ABC):
     labels: for each key column, its value at each level. blocks: levels of different blocks are independent.
     chart: where the search goes while none of the parameters is held.
     stiff: whether conjugate gradients would crawl on it, so that the system always has an exact factor.
+    coarse: whether it is an approximation whose own error is far above the usual tolerance.
     """
 
     width = 1
-    stiff = False
+    stiff = coarse = False
     chart: Chart | None = None
     size: int
     index: Ints

@@ -80,6 +80,10 @@ class Precision:
 
 
 class Prior(ABC):
+    """blur: the rounding that its precision leaves in a log-likelihood, where that could mislead a search."""
+
+    blur = 0.0
+
     @abstractmethod
     def times(self, v: Floats) -> Floats:
         """D v, where D is the covariance of the effects and v has a column for each vector."""

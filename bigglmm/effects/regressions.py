@@ -131,6 +131,42 @@ def spans(places: Floats, points: Floats, sets: Ints, out: Floats) -> None:
         out[s, e:] = 0
 
 
+@inlined
+def _square(a: Floats, i: int, b: Floats, j: int) -> float:
+    total = 0.0
+    for c in range(a.shape[1]):
+        total += (a[i, c] - b[j, c]) ** 2
+    return total
+
+
+@kernel
+def _is_apart(points: Floats, site: int, others: Ints, least: float) -> bool:
+    q = len(others)
+    while q and _square(points, site, points, others[q - 1]) > least:
+        q -= 1
+    return q == 0
+
+
+@kernel
+def spread_out(places: Floats, points: Floats, nearest: int, apart: float, sets: Ints) -> int:
+    """Thins each new place's set beyond its nearest, and returns the largest size that is left.
+
+    A site screens those near it, and the more so the further it lies beyond the place's own nearest.
+    """
+    width, close = 1, nearest if nearest < 4 else 4
+    for s in range(len(sets)):
+        near, k = _square(places, s, points, sets[s, close]), nearest + 1
+        for p in range(nearest + 1, _size(sets, s)):
+            site = sets[s, p]
+            far = _square(places, s, points, site)
+            if _is_apart(points, site, sets[s, 1:k], far * min(apart * apart * far / near, 0.8)):
+                sets[s, k] = site
+                k += 1
+        sets[s, k:] = -1
+        width = max(width, k)
+    return width
+
+
 @vector_kernel
 def krige(sets: Ints, R: Floats, weights: Floats) -> None:
     """From the correlations at `spans`, each place's variance that is left, and then its weights."""

@@ -24,8 +24,10 @@ from bigglmm.linalg.nearest import Maximin
 
 _NUMBERS = 2**16  # correlations at a time, so that they stay in cache
 _FEW = 1000  # sites
+_SHARP, _MOST_BLUR = 1e-6, 1e-2  # roundings of the log-likelihood: one that is ignored, and the most that is excused
 _SAMPLED = 4000  # sets, at most
-_THINNING, _COARSE = 4, 6  # from one scale of a new place's neighbours to the next; and those of each
+_THINNING, _COARSE = 4, 20  # from one scale of a new place's neighbours to the next; and the candidates of each
+_APART = 0.1  # of its distance: how far a candidate at the nearest sites' distance must be from those that are kept
 
 
 class _Pairs(Precision):
@@ -63,6 +65,8 @@ class VecchiaPrior(SparsePrior):
     def __init__(self, system: Precision, L: Floats, dL: dict[int, Floats], root: Root, count: int) -> None:
         super().__init__(system, L, dL, root.Q, {1: root.dQ}, count)
         self._root = root
+        if (blur := np.finfo(float).eps * np.vdot(root.B, root.B)) > _SHARP:
+            self.blur = min(float(blur), _MOST_BLUR)
 
     @cached_property
     def factor(self) -> Factor:
@@ -86,6 +90,7 @@ class Vecchia(SparseStructure):
         self.field, self.neighbours = field, min(neighbours, field.size - 1)
         self.size, self.index, self.labels, self.blocks = field.size, field.index, field.labels, field.blocks
         self.latent, self.parameters = len(field.parameters) - 1, list(field.parameters)
+        self.coarse = self.is_large and not self.is_exact
         if self.is_large:
             self.parameters[1] = self.parameters[1]._replace(peaks=field.rugged)
             self.chart = Increments(self.parameters[0].lower, self.increments)
@@ -183,14 +188,13 @@ class Vecchia(SparseStructure):
         return self.field.locate(levels)
 
     def _around(self, places: Floats) -> Ints:
-        """A set for each new place: its nearest sites, and a few at each coarser scale, which reach across gaps."""
+        """A set for each new place: its nearest sites, and some of each coarser scale, which surround a gap."""
         found, first = [self._maximin.among_first(self.size, places, min(2 * self.neighbours, self.size))], self.size
         while found[0].shape[1] < self.size and (first := first // _THINNING) > _COARSE:
             found.append(self._maximin.among_first(first, places, _COARSE))
-        sites = np.sort(np.hstack(found), axis=1)
-        sites[:, 1:][sites[:, 1:] == sites[:, :-1]] = -1
-        sites = np.sort(sites, axis=1)[:, ::-1]
-        return np.column_stack([np.zeros(len(places), np.int32), sites[:, : (sites >= 0).sum(1).max(initial=0)]])
+        sets = np.column_stack([np.zeros(len(places), np.int32), *found])
+        width = regressions.spread_out(places, self.field.points, found[0].shape[1], _APART, sets)
+        return np.ascontiguousarray(sets[:, :width])
 
     def krige(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
         """As `extend`, but with weights on the field without its nugget. No place hangs on any other."""

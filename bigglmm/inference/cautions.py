@@ -59,9 +59,11 @@ def convergence(problem: Problem, solution: Solution) -> list[Note]:
     """Why a fit stopped short, or where its maximum is no ordinary one."""
     edge, most = at_the_edge(problem, solution.x), problem.control.max_iter
     if solution.converged or "distance" not in solution.details:
-        left = solution.details.get("distance", 0.0)
+        left = max(solution.details.get("distance", 0.0), np.sqrt(solution.factored.priors.blur))
         text = f"Rounding in an ill-conditioned system leaves the estimates about {left:.1g} standard errors off."
-        return [Note(edge, True)] * bool(edge) + [Note(text)] * (left > max(1e-3, 300 * problem.control.tol))
+        return [Note(edge, True)] * bool(edge) + [Note(text)] * (
+            left > max(1e-3, 300 * problem.control.tol, 10 * problem.tol)
+        )
     lengths = [row["score_norm"] for row in solution.history if row["stage"] == solution.history[-1]["stage"]]
     half = len(lengths) // 2
     other = 'Use method="laplace"' if solution.method == "pql" and solution.model.family.has_likelihood else ""

@@ -39,6 +39,7 @@ def covariances(likelihood: Likelihood, best: Optimum[LaplacePoint]) -> Covarian
     problem, z, point, p, region = likelihood.problem, best.v, best.point, likelihood.p, likelihood.region
     model, information, conditional = problem.model, point.information, _conditional(point)
     large = (problem.dataset.sums.cells * likelihood.cost + problem.system.work / 50) * (p + 1) > _DIFFERENCED
+    large |= model.is_coarse
     streamed = likelihood.streams(point, large)
     share = 0.3 if problem.system.is_iterative else 1e-3 if large else 1e-2  # probes are solved to six digits only
     rare = model.effect_count < _FEW_EFFECTS * problem.dataset.informative

@@ -57,6 +57,10 @@ class LaplacePoint:
     def value(self) -> float:
         return self.height - self.factored.integrated.factor.logdet / 2
 
+    @property
+    def blur(self) -> float:
+        return self.factored.priors.blur
+
     @cached_property
     def information(self) -> Floats:
         factored, model = self.factored, self.factored.model

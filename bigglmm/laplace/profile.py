@@ -43,6 +43,7 @@ class Profile:
         return f"<Profile of {self.parameter}: {self.estimate:.6g}, from {lower} to {upper}>"
 
     def plot(self, ax: Axes | None = None) -> Axes:
+        """The profile, with the height at which it gives the limits."""
         if ax is None:
             import matplotlib.pyplot as plt
 

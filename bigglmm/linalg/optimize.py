@@ -28,6 +28,8 @@ _SPIKE = 30  # times the least gradient so far, at which a search is on its way 
 
 
 class Point(Protocol):
+    """It may have a `blur`: the rounding in its value, below which no gain is sought."""
+
     @property
     def value(self) -> float:
         """NaN if only the gradient is known."""
@@ -91,7 +93,7 @@ class _Seen(Generic[P]):
 
     def __init__(self, v: Floats, point: P, slopes: Floats) -> None:
         self.v, self.point, self.value, self._slopes = v, point, point.value, slopes
-        self.gradient = point.gradient @ slopes
+        self.gradient, self.blur = point.gradient @ slopes, getattr(point, "blur", 0.0)
 
     @cached_property
     def information(self) -> Floats:
@@ -149,7 +151,8 @@ def propose(v: Floats, point: Point, region: Region, pairs: Pairs) -> tuple[Floa
     slack = 1e-9 * np.abs(target - v)  # to land on a bound exactly
     target = np.where(target <= low + slack, low, np.where(target >= high - slack, high, target))
     rounding = sum(1e-14 * np.abs(point.gradient[at]) @ np.abs(v[at]) for at in region.cones)
-    return target, float(np.sqrt(max(float(point.gradient @ (target - v)) - rounding, 0)))
+    gain = float(point.gradient @ (target - v)) - getattr(point, "blur", 0.0)
+    return target, float(np.sqrt(max(gain - rounding, 0)))
 
 
 def _search(

@@ -77,6 +77,7 @@ class WorkingPoint:
         self._scaled = space.family.has_dispersion
         self.moments = moments = working.moments.scaled(1 / space.dispersion(v)) if self._scaled else working.moments
         self.factored = factored = working.system.factor(v, moments.gram)
+        self.blur = factored.priors.blur
         self._block = factored.joint if working.profiled else factored.random
         pull = working.pull / space.dispersion(v) if self._scaled else working.pull
         self.step, self.a, self.image = factored.newton(self._block, working.x, moments.score, pull)

@@ -172,6 +172,10 @@ class Model:
         return grouped and self.width <= len(MAX_NODES) and "quadrature" in self.family.methods
 
     @property
+    def is_coarse(self) -> bool:
+        return any(structure.coarse for structure in self.structures)
+
+    @cached_property
     def stiff(self) -> int | None:
         """The largest of the stiff terms, if there is any."""
         found = (k for k, own in enumerate(self.terms) if own.stiff)

@@ -48,5 +48,5 @@ class Problem:
 
     @property
     def tol(self) -> float:
-        """Probes leave an error far above the usual tolerance."""
-        return self.control.tol * (300 if self.system.is_iterative else 1)
+        """Probes leave an error far above the usual tolerance, as do some structures."""
+        return self.control.tol * (300 if self.system.is_iterative or self.model.is_coarse else 1)

@@ -42,6 +42,7 @@ class Priors:
     def __init__(self, model: Model, slices: Sequence[slice], v: Floats) -> None:
         self.spans, self.slices = model.spans, slices
         self.each: list[Prior] = [s.prior(v[at]) for s, at in zip(model.structures, slices, strict=True)]
+        self.blur = sum(prior.blur for prior in self.each)
 
     def derivatives(self, v: Floats, image: Floats | None = None) -> Iterator[tuple[int, slice, Floats]]:
         """For each parameter of the terms that v reaches: its number, its term's span, and dD/dtheta v there."""

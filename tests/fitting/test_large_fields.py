@@ -91,6 +91,13 @@ def test_kriging_without_solves_is_kriging_with_them(formula, options, surveyed,
     assert 0 < np.abs(found["se"] / solved["se"] - 1).max() < 0.02
 
 
+def test_a_smooth_field_over_very_close_sites_does_not_chase_rounding():
+    x = np.random.default_rng(0).random(30_000)
+    rows = pd.DataFrame({"y": np.arange(len(x)) % 3, "x": x, "z": x**2})
+    fit = bigglmm.fit("y ~ matern(x, z)", rows, family="poisson", control={"max_iter": 6})
+    assert fit.converged and noted(fit, "Rounding") and parameter(fit, "sigma2")["estimate"] < 1e-4
+
+
 def test_kriging_is_near_the_exact_fields_even_in_a_gap(surveyed):
     control = {"fixed": {"exponential(east, north)": {"sigma2": 0.6, "range": 0.15}}}
     large, exact = (

@@ -61,7 +61,7 @@ cases = {
     "y ~ C(id % 400):poly(x, 20)": None,
     "y ~ (0 + C(id) | t)": None,
     "y ~ rw1(t)": None,
-    "y ~ matern(x, z)": None,
+    "y ~ matern(x, z, neighbours=29999)": None,
     "y ~ leroux(id)": "huge.gal",
     "y ~ icar(id)": "long.graph",
 }
