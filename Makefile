@@ -3,7 +3,7 @@ BIN = .venv/bin
 # pip takes many minutes to reconcile the S3 client with its test server.
 INSTALL = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable
 
-.PHONY: demo test test-oldest lint bench calibrate
+.PHONY: demo test test-oldest lint bench calibrate reference
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv
@@ -40,7 +40,11 @@ lint: .venv/.test
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.fields
+	$(BIN)/python -m benchmarks.report
 	$(BIN)/python -m benchmarks.scale billion
 
 calibrate: .venv/.base
 	$(BIN)/python -m benchmarks.calibrate
+
+reference: .venv/.base
+	$(BIN)/python docs/reference.py

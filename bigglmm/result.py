@@ -11,6 +11,7 @@ import numpy as np
 
 from bigglmm import storage
 from bigglmm.analysis import hypotheses, tables
+from bigglmm.analysis.checks import with_checks
 from bigglmm.analysis.comparison import criteria
 from bigglmm.analysis.nesting import Fitted
 from bigglmm.arrays import Floats
@@ -65,31 +66,39 @@ class Fit:
         raise AttributeError("A Fit cannot be changed.")
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Fit, (replace(self._solution, known=None), replace(self._origin, client=None, progress=None))
+        return Fit, (with_checks(self._solution), replace(self._origin, client=None, progress=None))
 
     def __repr__(self) -> str:
         return f"<Fit of {self._solution.model.design.roles.formula.text!r} by {self.method}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     def _series(self, values: Floats) -> pd.Series:
         return _frame({"values": values}, self._solution.names)["values"].rename(None)
 
     @property
     def params(self) -> pd.Series:
+        """The coefficients, by name."""
         return self._series(self._solution.params)
 
     @property
     def bse(self) -> pd.Series:
+        """Their standard errors."""
         return self._series(self._solution.bse)
 
     @property
     def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided, by the normal distribution or by t, as the summary's heading says."""
         return self._series(tables.coefficients(self._solution)["pvalue"])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients' limits, in the columns 0 and 1."""
         table = tables.coefficients(self._solution, alpha)
         return _frame({0: table["lower"], 1: table["upper"]}, table["name"])
 
@@ -112,6 +121,7 @@ class Fit:
 
     @property
     def method(self) -> str:
+        """The name of the method that gave the estimates."""
         return self._solution.method
 
     @property
@@ -121,19 +131,23 @@ class Fit:
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, which counts every estimated parameter. NaN without a likelihood."""
         return criteria(self._solution)[0]
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion, with the log of `nobs`."""
         return criteria(self._solution)[1]
 
     @property
     def nobs(self) -> float:
+        """The rows that were used, each as often as its `freq_weights` says."""
         nobs = self._solution.nobs
         return int(nobs) if nobs == int(nobs) else nobs
 
     @property
     def converged(self) -> bool:
+        """Whether the method reached its tolerance. If not, the fit has warned, and holds its last state."""
         return bool(self._solution.converged)
 
     @property
@@ -143,6 +157,7 @@ class Fit:
 
     @property
     def variance(self) -> pd.DataFrame:
+        """A row for each parameter of the random terms and the family, with its `se`, limits and `boundary`."""
         return _frame(tables.by_column(self._solution.variance, tables.VARIANCE))
 
     @property
@@ -153,20 +168,24 @@ class Fit:
 
     @property
     def plan(self) -> pd.DataFrame:
+        """A row for each block: its columns, the rows or cells that it reads, and its pass."""
         rows = [{**block, "columns": list(block["columns"])} for block in self._solution.plan]
         return _frame(tables.by_column(rows, ("columns", "rows", "pass")))
 
     @property
     def history(self) -> pd.DataFrame:
+        """A row for each iteration."""
         return _frame(
             tables.by_column(self._solution.history, ("stage", "criterion", "score_norm", "passes", "seconds"))
         )
 
     @property
     def notes(self) -> list[str]:
+        """What was dropped, aliased, approximated or found on a boundary; the warnings first."""
         return [note.text for note in self._solution.notes]
 
     def summary(self, alpha: float = 0.05) -> Summary:
+        """The estimates and the notes, for print or a notebook."""
         return Summary(self._solution, alpha)
 
     def t_test(self, r_matrix: object) -> ContrastResults:
@@ -178,6 +197,7 @@ class Fit:
         return hypotheses.wald_test(self._solution, r_matrix)
 
     def wald_test_terms(self, scalar: bool = True) -> WaldTestResults:
+        """A joint test of each fixed term and each smooth."""
         return hypotheses.wald_test_terms(self._solution)
 
     def ranef(self, name: str | None = None, *, total: bool = False, ahead: int = 0) -> pd.DataFrame:
@@ -445,6 +465,7 @@ class Fit:
 
     @property
     def plot(self) -> Plots:
+        """The figures, as `fit.plot.map(...)`."""
         from bigglmm.display.plots import Plots
 
         return Plots(self._solution, self.diagnose)
@@ -458,15 +479,21 @@ class Fit:
         geometry: object = None,
         ids: object = None,
         *,
+        labels: object = None,
         storage_options: store.Options = None,
     ) -> None:
-        """Write one HTML file. geometry and ids are as for `plot.map`."""
-        from bigglmm.display.report import render
+        """Write one HTML file: the warnings, the effects, a map, every level, the checks, and how it was fitted.
+
+        geometry, ids: as for `plot.map`.
+        labels: what to show beside the ids: a column of the geometry or of the rows, or a dict or Series by id.
+        """
+        from bigglmm.display.report.page import render
 
         if isinstance(geometry, str) and store.is_url(geometry):
             own = store.options_for(geometry, storage_options, [path])
             geometry = Source(geometry, storage_options=self._options(own, geometry))
-        store.write_bytes(path, render(self._solution, geometry, ids), self._options(storage_options, path))
+        page = render(self._solution, self._origin, geometry, ids, labels)
+        store.write_bytes(path, page, self._options(storage_options, path))
 
     def save(self, folder: store.Location, *, storage_options: store.Options = None) -> None:
         """Write the fit and its tables, all or nothing, in a new folder or over an earlier fit."""
@@ -482,10 +509,23 @@ def solution_of(fit: Fit) -> Solution:
     return fit._solution
 
 
+def write_with_report(
+    fit: Fit, folder: store.Location, options: store.Options, drawn: Sequence[object], more: Mapping[str, bytes]
+) -> None:
+    """drawn: the report's geometry, ids and labels. more: files that are written only if the report is."""
+    from bigglmm.display.report.page import render
+
+    files = {}
+    try:
+        files = {"report.html": render(fit._solution, fit._origin, *drawn), **more}
+    finally:  # a bad map must not cost the fit
+        write(fit, folder, options, files)
+
+
 def write(fit: Fit, folder: store.Location, options: store.Options, more: Mapping[str, bytes] | None = None) -> None:
     files = {
         **tables.for_people(fit._solution, fit._origin.control.threads),
         **(more or {}),
-        **storage.dump(fit._solution, fit._origin.control),
+        **storage.dump(with_checks(fit._solution), fit._origin.control),
     }
     outputs.write_folder(folder, files, options, stale=("report.html", "smooths.csv", "step.json", "_replaced-*"))

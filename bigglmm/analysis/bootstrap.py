@@ -13,6 +13,7 @@ from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.design.chunk import Chunk, Segment
 from bigglmm.design.columns import Packed
+from bigglmm.design.reservoir import Reservoir
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.estimation import solve
@@ -139,7 +140,7 @@ def bootstrap(
             raise BigGLMMError(
                 f"Each replicate must hold its {problem.dataset.sums.cells:,} cells in memory. Raise memory_limit."
             )
-        dataset, x = replace(problem.dataset, chunks=None), carried(solution, problem.model)
+        dataset, x = replace(problem.dataset, chunks=None, reservoir=Reservoir()), carried(solution, problem.model)
         world = _World(
             solution.model,
             problem.model,

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints
@@ -21,6 +20,7 @@ from bigglmm.model.dates import DATE
 from bigglmm.model.formula.evaluate import Text, evaluate, evaluate_number
 from bigglmm.model.formula.nodes import Column, Node, columns_of
 from bigglmm.model.formula.terms import Factor
+from bigglmm.model.lexicon import as_arrow
 from bigglmm.passes.layout import Place
 
 
@@ -51,7 +51,7 @@ def column_at(design: Design, name: str, levels: Array, codes: Ints) -> Array | 
     if levels.dtype != object:
         return levels[codes]
     order = design.variables.conventions.orders.get(name)
-    return Text(codes, pa.array(levels.tolist(), pa.string()), order and tuple(order))  # type: ignore[arg-type]
+    return Text(codes, as_arrow(levels.tolist()), order and tuple(order))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +11,12 @@ from scipy import sparse
 
 from bigglmm.analysis import hypotheses, tables
 from bigglmm.analysis.grid import Grid, find_factor
-from bigglmm.arrays import Bools, Floats
+from bigglmm.arrays import Array, Bools, Floats
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.limits import MAX_MEANS
 from bigglmm.model.formula.nodes import Column, columns_of
+from bigglmm.model.formula.terms import Factor
 from bigglmm.prediction import scales
 from bigglmm.prediction.entries import SPANNED
 from bigglmm.prediction.prediction import interval
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 _NUMBERS = 2**22  # in a block of rows over all of x
 
 
-def _column_means(solution: Solution, origin: Origin, data: object) -> dict[str, float]:
+def column_means(solution: Solution, origin: Origin, data: object) -> dict[str, float]:
     """A fit that was stored without them finds them in its rows."""
     design = solution.model.design
     if "means" in solution.accounting or not columns_of(*design.variables.atoms, *design.roles.formula.offsets):
@@ -89,6 +90,18 @@ def _quantiles(solution: Solution, grid: Grid, linear: Linear, alpha: float) -> 
     return z
 
 
+def means_of(
+    solution: Solution, factors: Sequence[Factor], numbers: Mapping[str, float], kind: str, alpha: float
+) -> tuple[list[Array], dict[str, Floats], int]:
+    """Each row's level of each factor; the means with their intervals; and how many of them are not finite."""
+    design = solution.model.design
+    grid = Grid(design, [own.node for own in factors[::-1]], numbers)
+    linear = _linear(solution, grid)
+    link, own = (None, linear) if kind == "link" else scales.mean_of(solution, linear)
+    levels = [design.levels[design.label(one.node)][grid.codes[one.node]] for one in factors]
+    return levels, interval(link, own, _quantiles(solution, grid, linear, alpha)), int((~np.isfinite(own.eta)).sum())
+
+
 def marginal_means(
     solution: Solution,
     origin: Origin,
@@ -106,20 +119,13 @@ def marginal_means(
     factors = [find_factor(design, factor, "factor"), *(find_factor(design, name, "by") for name in others)]
     if len({own.node for own in factors}) < len(factors):
         raise BigGLMMError(f"{factor!r} and by name the same factor twice. Name each once.")
-    levels = [design.levels[design.label(own.node)] for own in factors]
-    if (count := math.prod(map(len, levels))) > MAX_MEANS:
+    if (count := math.prod(len(design.levels[design.label(own.node)]) for own in factors)) > MAX_MEANS:
         raise BigGLMMError(
             f"These are {count:,} means, and the limit is {MAX_MEANS:,}. Use predict on the rows you need."
         )
-    grid = Grid(design, [own.node for own in factors[::-1]], _column_means(solution, origin, data))
-    linear = _linear(solution, grid)
-    link, own = (None, linear) if kind == "link" else scales.mean_of(solution, linear)
-    columns = interval(link, own, _quantiles(solution, grid, linear, alpha))
+    values, columns, lost = means_of(solution, factors, column_means(solution, origin, data), kind, alpha)
     names = [one.node.name if isinstance(one.node, Column) else one.name for one in factors]
-    values = [values[grid.codes[one.node]] for one, values in zip(factors, levels, strict=True)]
     index = pd.MultiIndex.from_arrays(values, names=names) if others else pd.Index(values[0], name=names[0])
-    notes = []
-    if lost := int((~np.isfinite(own.eta)).sum()):
-        text = f"{lost:,} of these means average over a combination of levels that no fitted row had, which gives NaN"
-        notes.append(Note(f"{text}, or over one that was set aside as infinite.", True))
+    text = f"{lost:,} of these means average over a combination of levels that no fitted row had, which gives NaN"
+    notes = [Note(f"{text}, or over one that was set aside as infinite.", True)] * bool(lost)
     return pd.DataFrame(columns, index).rename(columns={"mean": "estimate"}), notes

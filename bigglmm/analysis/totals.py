@@ -113,12 +113,17 @@ def _of_curves(solution: Solution, j: int, known: Mapping[str, Array]) -> Iterat
 
 
 def effects(solution: Solution, k: int, total: bool, ahead: int) -> Effects:
-    model, structure = solution.model, solution.model.structures[k]
+    structure = solution.model.structures[k]
     if not total and not ahead:
         return Effects(structure.labels, *(values.T.ravel() for values in solution.effects(k)))
     if structure.term.has_slopes:
         raise BigGLMMError(f"total= and ahead= are for terms with one effect a level, and not for {structure.name}.")
-    labels = _carried_on(solution, structure, ahead)
+    return at_levels(solution, k, total, _carried_on(solution, structure, ahead))
+
+
+def at_levels(solution: Solution, k: int, total: bool, labels: tuple[Array, ...]) -> Effects:
+    """Which may be new ones."""
+    model, structure = solution.model, solution.model.structures[k]
     known, n = dict(zip(structure.term.key_columns, labels, strict=True)), len(labels[0])
     included, columns, values, new = main_effects(solution, k) if total else [k], [], [], []
     for j in (j for j in included if j in model.smooths):

@@ -24,10 +24,16 @@ def _show(message: object, category: type[Warning], *rest: object, **more: objec
 def main(argv: Sequence[str] | None = None, own_process: bool = False) -> int:
     try:
         arguments = parser().parse_args(argv)
-        from bigglmm.cli import commands
-
+        # Helper processes take memory, as does keeping what was freed.
+        unbounded = own_process and arguments.command == "fit" and arguments.memory_limit is None
         with warnings.catch_warnings(), ExitStack() as exits:
-            if own_process and arguments.command == "fit" and arguments.memory_limit is None:  # both take memory
+            if unbounded and arguments.out is not None and not arguments.no_report and arguments.threads != 1:
+                from bigglmm.display.easel import prepared
+
+                exits.enter_context(prepared())  # now, while the imports below leave a core idle
+            from bigglmm.cli import commands
+
+            if unbounded:
                 from bigglmm.cli.warming import helped
                 from bigglmm.runtime.memory import keep_freed
 

@@ -8,6 +8,18 @@ import json
 from bigglmm.version import __version__
 
 _SWITCH = argparse.BooleanOptionalAction
+_COUNTS = {
+    "max-iter": "the most iterations of each stage",
+    "threads": "the cores that this process uses",
+    "draws": "of each Monte Carlo chain",
+    "chains": "of the Monte Carlo methods",
+    "nodes": "of the quadrature, for each effect of a group",
+}
+_SWITCHES = {
+    "collapse": "merge equal rows always, or never",
+    "accelerate": "speed up the sweeps of a plan with several blocks",
+    "profiled": "whether the coefficients follow the variances within their update",
+}
 
 
 def _json(text: str) -> object:
@@ -44,7 +56,7 @@ def _cluster(command: argparse.ArgumentParser, limit: bool = True) -> None:
     group = command.add_argument_group("resources")
     group.add_argument("--scheduler", metavar="ADDRESS", help="of a dask cluster")
     for name in ("ca-file", "cert", "key"):
-        group.add_argument(f"--tls-{name}", metavar="FILE")
+        group.add_argument(f"--tls-{name}", metavar="FILE", help="for a scheduler that uses TLS")
     if limit:
         group.add_argument("--memory-limit", metavar="SIZE", help="for each process, as 2GB")
     _progress(group)
@@ -77,17 +89,19 @@ def _model(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--method", default="pql", help="pql, laplace, quadrature, transform, la1, la2a, la2b, mcemg, saem or sml"
     )
-    group.add_argument("--reml", action="store_true")
+    group.add_argument(
+        "--reml", action="store_true", help="integrate out the coefficients when estimating the variances"
+    )
     group.add_argument("--blocks", type=_blocks, default="auto", help="auto, support, or JSON lists of terms")
     group.add_argument("--missing", default="drop", help="drop or raise")
-    group.add_argument("--seed", type=int, default=0)
+    group.add_argument("--seed", type=int, default=0, help="of the Monte Carlo methods")
     group = command.add_argument_group("control")
     group.add_argument("--control", type=_json, metavar="JSON", help="any of the options below")
     group.add_argument("--tol", type=float, help="in standard errors")
-    for name in ("max-iter", "threads", "draws", "chains", "nodes"):
-        group.add_argument(f"--{name}", type=int, metavar="N")
-    for name in ("collapse", "accelerate", "profiled"):
-        group.add_argument(f"--{name}", action=_SWITCH)
+    for name, meaning in _COUNTS.items():
+        group.add_argument(f"--{name}", type=int, metavar="N", help=meaning)
+    for name, meaning in _SWITCHES.items():
+        group.add_argument(f"--{name}", action=_SWITCH, help=meaning)
     group.add_argument("--variance-step", help="fisher or newton")
     group.add_argument("--sampler", help="laplace, zhang or gibbs")
     for name in ("start", "fixed"):
@@ -97,9 +111,9 @@ def _model(command: argparse.ArgumentParser) -> None:
 
 
 def _size(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--areas", type=int, metavar="N")
-    command.add_argument("--days", type=int, metavar="N")
-    command.add_argument("--seed", type=int, default=0)
+    command.add_argument("--areas", type=int, metavar="N", help="in place of the study's 591")
+    command.add_argument("--days", type=int, metavar="N", help="in place of the study's own number")
+    command.add_argument("--seed", type=int, default=0, help="of the simulation")
     _progress(command)
 
 
@@ -123,18 +137,19 @@ def parser() -> argparse.ArgumentParser:
         group.add_argument("--out", metavar="DIR", help="where to save the fit, its tables and its report")
         group.add_argument("--refine", metavar="METHOD", help="then hand the sites to this method")
         group.add_argument("--checkpoint", metavar="FILE", help="from which the same command resumes")
-        group.add_argument("--no-report", action="store_true")
+        group.add_argument("--no-report", action="store_true", help="save the fit and its tables alone")
         group.add_argument("--map", metavar="FILE", help="polygons, or a table of id, x and y, for the report's map")
         group.add_argument("--map-ids", metavar="PROPERTY", help="the property that holds the ids")
+        group.add_argument("--labels", metavar="COLUMN", help="of the map or the rows, to show beside the ids")
     predict = add("predict", "predict new rows from a saved fit")
-    predict.add_argument("fit", metavar="DIR")
-    predict.add_argument("data", nargs="+")
+    predict.add_argument("fit", metavar="DIR", help="a saved fit")
+    predict.add_argument("data", nargs="+", help="Parquet or CSV files, folders, globs or URLs")
     predict.add_argument("--out", required=True, help="a folder for Parquet files, or one .parquet file")
     predict.add_argument("--kind", default="response", help="response, link, expected or prob-zero")
     predict.add_argument("--interval", default="mean", help="mean, or prediction for a new response")
     predict.add_argument("--random", action=_SWITCH, default=True, help="include the random effects")
     predict.add_argument("--offset", action=_SWITCH, default=True, help="include the offset; without it, rates")
-    predict.add_argument("--alpha", type=float, default=0.05)
+    predict.add_argument("--alpha", type=float, default=0.05, help="the chance that an interval leaves out")
     predict.add_argument("--exceed", type=float, help="add the probability that the mean exceeds this")
     predict.add_argument(
         "--keep", action="extend", nargs="+", default=[], metavar="COLUMN", help="columns to carry over"
@@ -143,14 +158,14 @@ def parser() -> argparse.ArgumentParser:
     _cluster(predict)
     for name, purpose in (("run", "run a pipeline"), ("submit", "leave a pipeline running on a cluster")):
         command = add(name, purpose)
-        command.add_argument("pipeline", metavar="PIPELINE.toml")
+        command.add_argument("pipeline", metavar="PIPELINE.toml", help="its data, models and outputs")
         _cluster(command, limit=False)
     status = add("status", "show how far a pipeline has come")
-    status.add_argument("folder", metavar="DIR")
-    status.add_argument("--storage-options", type=_json, metavar="JSON")
+    status.add_argument("folder", metavar="DIR", help="the pipeline's out")
+    status.add_argument("--storage-options", type=_json, metavar="JSON", help="for fsspec")
     simulate = add("simulate", "write a simulated study")
     simulate.add_argument("kind", metavar="KIND", help="nsw, daily or logit")
-    simulate.add_argument("folder", metavar="DIR")
+    simulate.add_argument("folder", metavar="DIR", help="for its rows, its graph, its coordinates and its truth")
     _size(simulate)
     demo = add("demo", "simulate the nsw study, fit it, and show the estimates beside the truth")
     demo.add_argument("--out", metavar="DIR", help="keep the study and its fit here")

@@ -12,7 +12,7 @@ from typing import Any
 
 import bigglmm
 from bigglmm.errors import BigGLMMError
-from bigglmm.result import Fit
+from bigglmm.result import write, write_with_report
 from bigglmm.runtime import store
 from bigglmm.runtime.connection import Scheduler
 from bigglmm.runtime.progress import as_progress
@@ -74,24 +74,6 @@ def _arguments(a: Namespace) -> dict[str, Any]:
     return {name: getattr(a, name) for name in _PASSED} | made
 
 
-def _save(
-    result: Fit,
-    folder: store.Location,
-    options: store.Options,
-    report: bool,
-    geometry: object = None,
-    ids: object = None,
-) -> None:
-    from bigglmm.display.report import render
-    from bigglmm.result import solution_of, write
-
-    files = {}
-    try:
-        files = {"report.html": render(solution_of(result), geometry, ids)} if report else {}
-    finally:  # a bad map must not cost the fit
-        write(result, folder, options, files)
-
-
 def fit(a: Namespace) -> int:
     from bigglmm import storage
     from bigglmm.fitting.specification import specify
@@ -102,6 +84,12 @@ def fit(a: Namespace) -> int:
         storage.check_target(a.out, _options(a, a.out), [os.path.basename(os.path.normpath(a.checkpoint or "."))])
     if a.map is not None and (a.out is None or a.no_report or not store.exists(a.map, _options(a, a.map))):
         raise BigGLMMError(f"--map draws {a.map} in the report, so that file must exist, and --out be given.")
+    if a.labels is not None:
+        from bigglmm.display.naming import check_labels
+
+        if a.out is None or a.no_report:
+            raise BigGLMMError("--labels are shown in the report, so --out must be given, without --no-report.")
+        check_labels(a.labels, _source(a), _source(a).beside(a.map))
     if a.refine is not None:
         if a.refine not in METHODS[1:]:
             raise BigGLMMError(f"--refine must be one of {', '.join(METHODS[1:])}, not {a.refine!r}.")
@@ -112,8 +100,10 @@ def fit(a: Namespace) -> int:
     result = bigglmm.fit(a.formula, _source(a), checkpoint=a.checkpoint, **arguments)
     result = result if a.refine is None else result.refine(a.refine)
     try:
-        if a.out is not None:
-            _save(result, a.out, _options(a, a.out), not a.no_report, _source(a).beside(a.map), a.map_ids)
+        if a.out is not None and a.no_report:
+            write(result, a.out, _options(a, a.out))
+        elif a.out is not None:
+            write_with_report(result, a.out, _options(a, a.out), (_source(a).beside(a.map), a.map_ids, a.labels), {})
     finally:
         print(result.summary())
     return 0 if result.converged else NOT_CONVERGED
@@ -138,15 +128,12 @@ def predict(a: Namespace) -> int:
 
 
 def run(a: Namespace) -> int:
-    from bigglmm.display.summary import Table, number
+    from bigglmm.display.report.comparison import overview
+    from bigglmm.result import fitted
 
     results = bigglmm.run(a.pipeline, client=_client(a), progress=a.progress)
-    table, shown = results.table(), ("model", "family", "method", "df", "llf", "aic", "bic", "pvalue")
-    rows = [
-        [str(v) if isinstance(v, int) else number(v, 3) for v in row]
-        for row in zip(*map(table.__getitem__, shown), strict=True)
-    ]
-    print(*Table("", list(shown), rows, 3).as_text(), sep="\n")
+    table, notes = overview({name: fitted(own) for name, own in results.items()}, results.table())
+    print(*table.as_text(), *notes, sep="\n")
     return 0 if all(result.converged for result in results.values()) else NOT_CONVERGED
 
 
@@ -178,7 +165,7 @@ def simulate(a: Namespace) -> int:
 
 def demo(a: Namespace) -> int:
     from bigglmm import workloads
-    from bigglmm.display.summary import Table, number
+    from bigglmm.display.text import Table, by_rows, column
     from bigglmm.result import solution_of
 
     with tempfile.TemporaryDirectory(prefix="bigglmm-") as temporary:
@@ -189,14 +176,14 @@ def demo(a: Namespace) -> int:
         result = bigglmm.fit(study["formula"], rows, family=study["family"], graph=graph, progress=a.progress)
         seconds, solution = time.perf_counter() - started, solution_of(result)
         if a.out:
-            _save(result, os.path.join(a.out, "fit"), None, True, points)
+            write_with_report(result, os.path.join(a.out, "fit"), None, [points], {})
     found = [*zip(solution.names, solution.params, solution.bse, strict=True)]
     found += [(row["parameter"], row["estimate"], row["se"]) for row in solution.variance]
     truth = study["coefficients"] | study["variance"]
-    lines = [
-        [name, *map(number, (truth[name], value, se)), number(round((value - truth[name]) / se, 2), 2)]
-        for name, value, se in found
-    ]
+    names, values, errors = zip(*found, strict=True)
+    true = [truth[name] for name in names]
+    gaps = [(value - own) / se for value, own, se in zip(values, true, errors, strict=True)]
+    lines = by_rows(names, *(column(own, 4, errors) for own in (true, values, errors)), column(gaps, 2))
     print(
         study["formula"], *Table("", ["", "truth", "estimate", "std err", "gap (std err)"], lines).as_text(), sep="\n"
     )

@@ -37,7 +37,10 @@ _TRIAL = 3 * 2**17  # rows after which collapsing must have paid
 
 @dataclass(frozen=True)
 class Request:
-    """problems: collect faults in place of raising the first. states: of the response's transforms."""
+    """problems: collect faults in place of raising the first. states: of the response's transforms.
+
+    room: the rows that each partition keeps for the checks.
+    """
 
     roles: Roles
     variables: Variables
@@ -48,6 +51,7 @@ class Request:
     collapse: bool | None
     problems: bool = False
     states: Mapping[Apply, State] = field(default_factory=dict)
+    room: int = 0
 
 
 @dataclass(frozen=True)
@@ -136,6 +140,10 @@ class _Reader:
         tally.nobs += batch.n if observed.freq is None else float(observed.freq.sum())
         tally.constants = tally.constants + rows.constants
         tally.columns.update(_column_sums(batch, request, observed.freq))
+        if request.room:
+            none = observed.y == 0
+            tally.zeros += np.count_nonzero(none) if observed.freq is None else float(observed.freq[none].sum())
+            tally.reservoir = tally.reservoir.with_some(batch, observed.y, request.room)
         if not self.collapsing:
             self.keep(words, numbers, rows.total, rows.weight, None, count, *rows.extra)
             return

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypedDict
 
@@ -16,6 +16,7 @@ from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
 from bigglmm.design.reading import Request, collapsing_pays, read_partition
 from bigglmm.design.remarks import column_notes
+from bigglmm.design.reservoir import Reservoir, room_for
 from bigglmm.design.tally import Tally, in_order, union
 from bigglmm.design.variables import Conventions, Roles, Variables
 from bigglmm.errors import BigGLMMError, Note, examples
@@ -52,7 +53,10 @@ class Accounting(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Dataset:
-    """nobs counts frequency weights. informative: the same, without the rows whose level is infinite."""
+    """nobs counts frequency weights. informative: the same, without the rows whose level is infinite.
+
+    zeros: the responses that are 0. Without a reservoir, a fit gathers nothing for its checks.
+    """
 
     design: Design
     chunks: Stored
@@ -62,6 +66,8 @@ class Dataset:
     constants: Floats
     accounting: Accounting
     notes: list[Note]
+    zeros: float = 0.0
+    reservoir: Reservoir = field(default_factory=Reservoir)
 
     @property
     def means(self) -> Floats:
@@ -79,6 +85,7 @@ def read(selection: Selection, request: Request, executor: Executor, source: Sou
     if request.collapse is None and (n := len(selection.partitions)) >= 8:
         trial = [selection.partitions[j] for j in (0, n // 2)]
         request = request if any(executor.map(collapsing_pays, trial, request)) else replace(request, collapse=False)
+    request = replace(request, room=room_for(len(request.types), len(selection.partitions)))
     raws, tally = executor.load(read_partition, selection.partitions, request, combine=operator.add, label="Reading")
     if tally is None or not tally.cells:
         reasons = _dropped(tally) if tally and tally.read else "it has none"
@@ -166,7 +173,8 @@ def complete(
         "empty": [(key, codes) for key, pair in sums.levels.items() if len(codes := np.flatnonzero(pair[1] == 0))],
     }
     chunks = grouping.grouped(chunks, design, sums.cells)
-    return Dataset(design, chunks, sums, tally.nobs, tally.nobs - aside, np.asarray(tally.constants), accounting, notes)
+    counts = tally.nobs, tally.nobs - aside, np.asarray(tally.constants)
+    return Dataset(design, chunks, sums, *counts, accounting, notes, tally.zeros, tally.reservoir)
 
 
 def request_for(

@@ -11,6 +11,7 @@ import numpy as np
 
 from bigglmm.arrays import Array, Floats
 from bigglmm.design.remarks import Packing
+from bigglmm.design.reservoir import Reservoir
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_LEVELS
 from bigglmm.linalg.factor import distinct
@@ -40,6 +41,8 @@ class Tally:
     packed: dict[str, Packing] = field(default_factory=dict)
     passed_over: set[tuple[str, str]] = field(default_factory=set)
     columns: Counter[str] = field(default_factory=Counter)
+    zeros: float = 0.0
+    reservoir: Reservoir = field(default_factory=Reservoir)
 
     def __add__(self, other: Tally) -> Tally:
         both = self.levels and other.levels
@@ -59,6 +62,8 @@ class Tally:
             self.packed | {name: joined(self.packed.get(name, own), own) for name, own in other.packed.items()},
             self.passed_over | other.passed_over,
             Counter({name: self.columns[name] + other.columns[name] for name in [*self.columns, *other.columns]}),
+            self.zeros + other.zeros,
+            self.reservoir + other.reservoir,
         )
 
 

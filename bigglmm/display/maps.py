@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigglmm.arrays import Array, Floats
+from bigglmm.display.drawing import DIVERGING, plain
+from bigglmm.display.outlines import read_outlines
 from bigglmm.display.panels import Panel, find_levels, thinned
-from bigglmm.errors import BigGLMMError, examples
-from bigglmm.graphs.polygons import holds_polygons, read_polygons, rings
+from bigglmm.display.summary import ratio_name
+from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula import RandomTerm
-from bigglmm.model.formula.evaluate import Text
-from bigglmm.model.formula.nodes import Column
-from bigglmm.model.labels import Finder, as_levels, spell
-from bigglmm.sources.batches import Batch
-from bigglmm.sources.source import as_source
+from bigglmm.model.labels import spell
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
@@ -26,35 +24,13 @@ if TYPE_CHECKING:
 
     Painter = Callable[[Axes, Floats, dict[str, Any]], PathCollection]
 
-_MARKED = 2000  # sites, beyond which their marks would hide the surface
-_COLOURS = "RdBu_r"
+MARKED = 2000  # sites, beyond which their marks would hide the surface
 _MOST_MAPS = 36
-
-
-def _points(geometry: Any, column: str) -> tuple[Array, Floats, Floats]:
-    """Ids and coordinates, from a table with the term's column, or else ids first, and then x and y."""
-    table = as_source(geometry).open()
-    names = table.names([column])
-    key = column if column in names else names[0]
-    if len(others := [name for name in names if name != key]) < 2:
-        raise BigGLMMError(f"Coordinates need three columns, an id, x and y, but there are only {examples(names)}.")
-    pairs = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"), ("east", "north"))
-    wanted = [key, *next((pair for pair in pairs if set(pair) <= set(others)), others[:2])]
-    selection = table.select(wanted, {key: "label"})
-    if {selection.types[name].kind for name in wanted[1:]} - {"integer", "float"}:
-        raise BigGLMMError(f"The coordinates {examples(wanted[1:])} must be numbers.")
-    parts = []
-    for place, arrays in (batch for partition in selection.partitions for batch in partition.batches()):
-        batch = Batch.of(place, arrays, selection.types)
-        values = [batch.take(batch.complete(wanted)).values[Column(name)] for name in wanted]
-        parts.append([v.words()[v.codes] if isinstance(v, Text) else v for v in values])
-    ids, x, y = map(np.concatenate, zip(*parts, strict=True))
-    return ids, x, y
 
 
 def _surface(solution: Solution, k: int) -> tuple[Floats, Floats, Floats]:
     structure = solution.model.structures[k]
-    cells = 100 if structure.size <= _MARKED else 250
+    cells = 100 if structure.size <= MARKED else 250
     x, y = (np.linspace(column.min(), column.max(), cells) for column in structure.labels)
     theta, b = solution.v[solution.space.slices[k]], solution.x[solution.model.spans[k]]
     return x, y, structure.surface(theta, b, (np.tile(x, cells), np.repeat(y, cells))).reshape(cells, cells)
@@ -64,7 +40,7 @@ def _style(effect: Floats) -> dict[str, Any]:
     from matplotlib import colors
 
     reach = max(float(np.quantile(np.abs(effect), 0.99)), 1e-6)
-    return {"cmap": _COLOURS, "norm": colors.Normalize(-reach, reach)}
+    return {"cmap": DIVERGING, "norm": colors.Normalize(-reach, reach)}
 
 
 def _painter(term: RandomTerm, levels: Array, geometry: object, ids: object) -> Painter:
@@ -72,22 +48,12 @@ def _painter(term: RandomTerm, levels: Array, geometry: object, ids: object) -> 
     from matplotlib.collections import PathCollection
     from matplotlib.path import Path
 
-    if hasattr(geometry, "__geo_interface__") or isinstance(geometry, dict) or holds_polygons(geometry):
-        areas, shapes = read_polygons(geometry, ids, spell(levels))
-        at = Finder(levels)(as_levels(areas))
-        paths = [Path.make_compound_path(*(Path(ring, closed=True) for ring in rings(shape))) for shape in shapes]
-    else:
-        found, x, y = _points(geometry, term.columns[0])
-        areas, at, paths = list(spell(found)), Finder(levels)(found), []
-    if (at < 0).all():
-        raise BigGLMMError(
-            f"None of the map's ids ({examples(areas, 3)}) is a level of {term.name} "
-            f"({examples(spell(levels[:4]), 3)}). Name the right ones with ids=."
-        )
+    _, at, polygons, points, _, aspect = read_outlines(geometry, ids, term.columns[0], levels)
+    paths, (x, y) = [Path.make_compound_path(*(Path(ring, closed=True) for ring in own)) for own in polygons], points.T
 
     def paint(ax: Axes, effect: Floats, style: dict[str, Any]) -> PathCollection:
         ax.set_axis_off()
-        ax.set_aspect("equal")
+        ax.set_aspect(aspect)
         if not paths:
             return _scatter(ax, x[at >= 0], y[at >= 0], effect[at[at >= 0]], style, outlined=len(x) < 1000)
         few = len(paths) < 3000
@@ -104,7 +70,7 @@ def _painter(term: RandomTerm, levels: Array, geometry: object, ids: object) -> 
 def _scale_bar(solution: Solution, drawn: Collection, **where: Any) -> None:
     assert drawn.figure is not None
     bar, reach = drawn.figure.colorbar(drawn, extend="both", label="effect", **where), drawn.get_clim()[1]
-    if ratio := solution.model.family.link.ratio:
+    if ratio := ratio_name(solution.model.family):
         ticks = [float(f"{value:.{2 if reach > 0.2 else 4}g}") for value in np.exp(np.linspace(-0.9, 0.9, 5) * reach)]
         bar.set_ticks(np.log(ticks).tolist(), labels=[f"{value:g}" for value in ticks])
         bar.set_label(ratio)
@@ -117,7 +83,7 @@ def draw_map(
     style = _style(effect)
     if structure.term.is_geostatistical and geometry is None:
         drawn: Collection
-        few = structure.size <= _MARKED
+        few = structure.size <= MARKED
         if surface:
             drawn = ax.pcolormesh(*_surface(solution, k), shading="gouraud", rasterized=True, **style)
         if few or not surface:
@@ -168,8 +134,3 @@ def _scatter(ax: Axes, x: Floats, y: Floats, values: Floats, style: dict[str, An
         linewidths=0.4 * outlined,
         **style,
     )
-
-
-def plain(text: str) -> str:
-    """Keeps matplotlib from reading a user's text as mathematics."""
-    return text.replace("$", r"\$")

@@ -58,7 +58,7 @@ def panel_of(solution: Solution, k: int, total: bool, ahead: int) -> Panel:
 
 
 def thinned(count: int, most: int) -> Ints:
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+    return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(int))
 
 
 def find_levels(levels: Array, wanted: object, argument: str) -> Ints:

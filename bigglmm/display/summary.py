@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import textwrap
-from dataclasses import dataclass
 from html import escape
 
 import numpy as np
 
 from bigglmm.analysis import smooths, tables
 from bigglmm.analysis.comparison import criteria
+from bigglmm.arrays import Ints
+from bigglmm.display.text import Table, by_rows, column, for_notebook, pvalues
 from bigglmm.inference.intervals import NORMAL
+from bigglmm.model.families.base import Family
 from bigglmm.system.solution import Solution
 
 _MOST_ROWS = 200
@@ -25,48 +27,9 @@ _METHODS = {
 }
 
 
-def number(value: str | float, digits: int = 4) -> str:
-    if isinstance(value, str):
-        return value
-    if value != value:
-        return ""
-    if value == 0 or 1e-3 <= abs(value) < 1e6:
-        return f"{value:.{digits + 2 if 0 < abs(value) < 0.01 else digits}f}"
-    return f"{value:.3e}"
-
-
-@dataclass(frozen=True)
-class Table:
-    """The first `text` columns are words, and the others numbers."""
-
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    text: int = 1
-    footer: str = ""
-
-    def as_text(self, width: int = 0) -> list[str]:
-        lines = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in (self.header, *self.rows)]
-        sizes = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        sizes[0] += max(width - sum(sizes) - 2 * len(sizes) + 2, 0)
-        head, *body = (
-            "  ".join(
-                c.ljust(s) if j < self.text else c.rjust(s) for j, (c, s) in enumerate(zip(row, sizes, strict=True))
-            )
-            for row in lines
-        )
-        return [head, "-" * len(head), *(line.rstrip() for line in body), *filter(None, [self.footer])]
-
-    def as_html(self) -> str:
-        def line(tag: str, row: list[str]) -> str:
-            sides = ("left" if j < self.text else "right" for j in range(len(row)))
-            cells = (f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for s, c in zip(sides, row, strict=True))
-            return f"<tr>{''.join(cells)}</tr>"
-
-        body = "".join(line("td", row) for row in self.rows)
-        footer = f"<p>{escape(self.footer)}</p>" if self.footer else ""
-        head = line("th", self.header)
-        return f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>{footer}'
+def ratio_name(family: Family) -> str | None:
+    """What the exponential of an effect is. Amounts are no risks."""
+    return "ratio of means" if family.link.is_exponential and not family.discrete else family.link.ratio
 
 
 def facts(solution: Solution) -> list[tuple[str, str]]:
@@ -100,52 +63,66 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
     return found
 
 
-def _shown(solution: Solution) -> np.ndarray:
-    """Of a long table, the first levels of each term."""
+def first_levels(solution: Solution, room: int) -> tuple[Ints, str]:
+    """Of a long table of coefficients, the first levels of each term; and a sentence on the rest."""
     terms = solution.model.design.parts.terms.values()
-    if len(solution.names) <= _MOST_ROWS:
-        return np.arange(len(solution.names))
+    if len(solution.names) <= room:
+        return np.arange(len(solution.names)), ""
     heads = [np.searchsorted(solution.shown, [span.start, span.stop]) for span in terms]
-    most = max(10, _MOST_ROWS // len(heads))
-    return np.concatenate([np.arange(a, b if b - a <= most else a + 10) for a, b in heads])
+    most = max(10, room // len(heads))
+    shown = np.concatenate([np.arange(a, b if b - a <= most else a + 10) for a, b in heads])
+    hidden = len(solution.names) - len(shown)
+    return shown, f"{hidden:,} more coefficients are in params and coefficients.csv." * bool(hidden)
+
+
+def _coefficients(solution: Solution, alpha: float) -> Table:
+    table, (shown, footer) = tables.coefficients(solution, alpha), first_levels(solution, _MOST_ROWS)
+    estimate, se, lower, upper = (
+        column(table[name][shown], 4, table["se"][shown]) for name in ("estimate", "se", "lower", "upper")
+    )
+    df = solution.details["t"][0][shown] if "t" in solution.details else np.full(len(shown), np.inf)
+    df = np.where(df < NORMAL * (1 - 1e-9), df, np.inf)
+    ratio, freedom = (
+        ("t", [column(np.where(np.isnan(table["se"][shown]), np.nan, df), 1)]) if np.isfinite(df).any() else ("z", [])
+    )
+    tests = column(table["z"][shown], 3), *freedom, pvalues(table["pvalue"][shown])
+    header = ["", "coef", "std err", ratio, *["df"] * len(freedom), f"P>|{ratio}|"]
+    rows = by_rows([table["name"][j] for j in shown], estimate, se, *tests, lower, upper)
+    return Table("Coefficients", [*header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows, 1, footer)
+
+
+def smooth_tests(solution: Solution) -> Table:
+    name, edf, df, statistic, pvalue = smooths.tests(solution).values()
+    test = "chi2" if np.isinf(smooths.residual_freedom(solution)) else "F"
+    scaled = np.array(statistic) / (1 if test == "chi2" else np.maximum(df, 1))
+    rows = by_rows(name, column(edf, 2), column(df, 2), column(scaled, 2), pvalues(pvalue))
+    footer = "Each test is of the whole curve against 0, with its straight line unless that was dropped."
+    return Table("Smooths", ["", "edf", "test df", test, f"P>{test}"], rows, 1, footer)
+
+
+def variances(solution: Solution) -> Table:
+    table = tables.by_column(solution.variance, tables.VARIANCE)
+    errors = np.where(
+        np.array(table["boundary"]), np.nan, np.fmin(np.array(table["se"]), np.abs(np.array(table["estimate"])))
+    )
+    estimate, se, lower, upper = (column(np.array(table[name]), 4, errors) for name in tables.VARIANCE[2:6])
+    states = zip(table["boundary"], solution.details["fixed"], se, strict=True)
+    se = ["boundary" if boundary else "fixed" if fixed else own for boundary, fixed, own in states]
+    rows = by_rows(*(list(map(str, table[name])) for name in ("term", "parameter")), estimate, se, lower, upper)
+    return Table("Variance components", ["", "", "estimate", "std err", "[0.025", "0.975]"], rows, 2)
+
+
+def moves(solution: Solution) -> Table:
+    moved = solution.details["moved"]
+    names, before, after, shift = zip(*moved["rows"][:_MOST_ROWS], strict=True)
+    rows = by_rows(names, column(before, 4, solution.bse), column(after, 4, solution.bse), column(shift, 2))
+    header = ["", moved["from"], solution.method, "moved (std err)"]
+    return Table(f"How far the estimates moved from {moved['from']}", header, rows)
 
 
 def parts(solution: Solution, alpha: float) -> list[Table]:
-    table, ends, shown = (
-        tables.coefficients(solution, alpha),
-        [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
-        _shown(solution),
-    )
-    rows = [
-        [table["name"][j], *(number(table[c][j], 3 if c == "z" else 4) for c in ("estimate", "se", "z"))]
-        + ["" if np.isnan(table["pvalue"][j]) else f"{table['pvalue'][j]:.3f}"]
-        + [number(table[c][j]) for c in ("lower", "upper")]
-        for j in shown
-    ]
-    hidden = len(solution.names) - len(shown)
-    footer = f"{hidden:,} more coefficients are in params and coefficients.csv." * bool(hidden)
-    ratio = "t" if "t" in solution.details and (solution.details["t"][0] < NORMAL).all() else "z"
-    found = [Table("Coefficients", ["", "coef", "std err", ratio, f"P>|{ratio}|", *ends], rows, 1, footer)]
-    if solution.model.smooths:
-        rows = [
-            [name, number(edf, 2), number(df, 2), number(statistic, 2), "" if pvalue != pvalue else f"{pvalue:.3f}"]
-            for name, edf, df, statistic, pvalue in zip(*smooths.tests(solution).values(), strict=True)
-        ]
-        footer = "Each test is of the whole curve against 0, with its straight line unless that was dropped."
-        found.append(Table("Smooths", ["", "edf", "test df", "chi2", "P>chi2"], rows, 1, footer))
-    if solution.variance:
-        rows = [
-            [row["term"], row["parameter"], number(row["estimate"])]
-            + ["boundary" if row["boundary"] else "fixed" if fixed else number(row["se"])]
-            + [number(row["lower"]), number(row["upper"])]
-            for row, fixed in zip(solution.variance, solution.details["fixed"], strict=True)
-        ]
-        found.append(Table("Variance components", ["", "", "estimate", "std err", "[0.025", "0.975]"], rows, 2))
-    if moved := solution.details.get("moved"):
-        rows = [[name, *map(number, values), number(shift, 2)] for name, *values, shift in moved["rows"][:_MOST_ROWS]]
-        header = ["", moved["from"], solution.method, "moved (std err)"]
-        found.append(Table(f"How far the estimates moved from {moved['from']}", header, rows))
-    return found
+    more = {smooth_tests: solution.model.smooths, variances: solution.variance, moves: solution.details.get("moved")}
+    return [_coefficients(solution, alpha), *(table(solution) for table, wanted in more.items() if wanted)]
 
 
 class Summary:
@@ -156,6 +133,7 @@ class Summary:
         self._facts, self._tables, self._notes = facts(solution), parts(solution, alpha), solution.notes
 
     def as_text(self) -> str:
+        """As `print` shows it."""
         width = max(78, *(len(table.as_text()[0]) for table in self._tables))
         indent = min(max(len(name) for name, _ in self._facts), 30) + 3
         lines = [self._title.center(width).rstrip(), "=" * width]
@@ -175,10 +153,11 @@ class Summary:
         return "\n".join(lines)
 
     def as_html(self) -> str:
+        """As a notebook shows it."""
         head = Table("", [self._title, ""], [list(fact) for fact in self._facts], 2).as_html()
         notes = "".join(f"<li>{'<b>Warning:</b> ' * note.warning}{escape(note.text)}</li>" for note in self._notes)
         body = "".join(f"<h4>{escape(table.title)}</h4>{table.as_html()}" for table in self._tables)
-        return f"{head}{body}<ul>{notes}</ul>"
+        return for_notebook(f"{head}{body}<ul>{notes}</ul>")
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 from bigglmm.control import Blocks
 from bigglmm.design import opening, scan
+from bigglmm.design.reservoir import Reservoir
+from bigglmm.fitting import record
 from bigglmm.fitting.laplace import solve_laplace
 from bigglmm.fitting.pql import solve_pql
 from bigglmm.fitting.setup import set_up
@@ -27,6 +29,7 @@ def solve(problem: Problem, method: str, blocks: Blocks, journal: Journal) -> So
     from bigglmm.fitting.refinement import refine
 
     rough = replace(problem, control=replace(problem.control, tol=1e-3, max_iter=200))
+    rough = replace(rough, dataset=replace(problem.dataset, reservoir=Reservoir()))  # it needs no checks
     first = solve_pql if problem.model.family.is_glm else solve_laplace
     return refine(problem, first(rough, blocks, journal), method, journal)
 
@@ -47,4 +50,8 @@ def estimate(
     dataset = scan.complete(raws, design, tally, selection, request, executor, source)
     executor.progress.say(f"Read {tally.read:,} rows into {dataset.sums.cells:,} cells")
     problem = set_up(dataset, spec.family, graphs, executor, control, spec.method != "pql", spec.reml, spec.seed)
-    return solve(problem, spec.method, spec.blocks, journal)
+    solution = solve(problem, spec.method, spec.blocks, journal)
+    solution.details["record"] = record.of_fit(
+        solution, control, source, spec.graph, blocks=spec.blocks, missing=spec.missing
+    )
+    return solution

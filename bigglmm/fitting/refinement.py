@@ -9,6 +9,7 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.effects import field_of
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.fitting import record
 from bigglmm.fitting.laplace import solve_laplace
 from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.inference.finish import finish
@@ -236,6 +237,7 @@ def refine_fit(solution: Solution, origin: Origin, method: str, reml: bool | Non
     with origin.executor() as executor:
         problem = reopen(solution, origin.source, origin.control, executor, seed, bool(reml), method != "laplace")
         refined = _with_moves(solution, refine(problem, solution, method, Journal(executor)))
+    refined.details["record"] = record.of_refinement(solution, refined, origin.control)
     if "aliases" in solution.details:
         refined.details["aliases"] = solution.details["aliases"]
     notes += [note for note in solution.notes if "alias" in note.text or "repeat other columns" in note.text]

@@ -12,6 +12,7 @@ from bigglmm.design.variables import Roles
 from bigglmm.effects import STRUCTURES
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.fitting.record import spelled_graphs
 from bigglmm.graphs.graph import graphs_by_column
 from bigglmm.model.families import held_by, make_family
 from bigglmm.model.families.base import Family
@@ -36,6 +37,8 @@ class Specification:
     missing: str
     seed: int
     control: Control
+    graph: str | None = None
+    """As the user spelled it."""
 
     def fingerprint(self) -> dict[str, str]:
         """Digests of what decides the estimates, but for the rows."""
@@ -219,6 +222,5 @@ def specify(
         check()
     blocks = check_blocks(blocks, list(map(term_name, roles.formula.fixed)), [t.name for t in roles.formula.penalised])
     graphs = graphs_by_column(graph, areal_columns(roles), source)
-    return Specification(
-        roles, source, made, graphs, method_for(method, roles, made), bool(reml), blocks, missing, int(seed), control
-    )
+    options = method_for(method, roles, made), bool(reml), blocks, missing, int(seed), control
+    return Specification(roles, source, made, graphs, *options, spelled_graphs(graph, areal_columns(roles)))

@@ -103,7 +103,7 @@ def _read_gis(kind: str, files: list[File]) -> object:
     return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
 
 
-def _features(source: Any) -> list[Mapping[str, Any]]:
+def features_of(source: Any) -> list[Mapping[str, Any]]:
     if not (isinstance(source, str) and source.lstrip().startswith("{")) and (origin := as_source(source)).paths:
         kind, files = _format(origin)
         source = (
@@ -131,7 +131,7 @@ def _features(source: Any) -> list[Mapping[str, Any]]:
 
 def read_polygons(source: Any, ids: Any, known: Collection[str] = ()) -> tuple[list[object], list[Shape]]:
     """ids: a property or a list. Without it, the one property that holds most of the `known` ids is taken."""
-    features = _features(source)
+    features = features_of(source)
     rows = [{"id": feature.get("id"), **(feature.get("properties") or {})} for feature in features]
     if ids is None and known:
         ids = _best_property(rows, set(known))

@@ -79,17 +79,21 @@ class Draws:
 
     @property
     def ess(self) -> Floats:
+        """Each level's effective sample size."""
         return self._mixing[0]
 
     @property
     def rhat(self) -> Floats:
+        """Each level's split R-hat."""
         return self._mixing[1]
 
     @property
     def converged(self) -> bool:
+        """Whether the chains mixed well enough to be trusted."""
         return not poor_mixing(self.ess, self.rhat, self.sampler)
 
     def summary(self) -> pd.DataFrame:
+        """Each level's mean, standard deviation, 95% limits, `ess` and `rhat`."""
         import pandas as pd
 
         flat = self.values.reshape(-1, self.values.shape[2])

@@ -60,6 +60,12 @@ def _array(starts: Ints, text: Array | bytes) -> pa.Array:
     return pa.Array.from_buffers(pa.large_string(), len(starts) - 1, [None, pa.py_buffer(starts), pa.py_buffer(text)])
 
 
+def as_arrow(words: Sequence[str]) -> pa.Array:
+    """`pyarrow.array` would import pandas."""
+    spelled = list(map(str.encode, words))
+    return _array(np.cumsum([0, *map(len, spelled)], dtype=np.int64), b"".join(spelled))
+
+
 class Lexicon:
     """Words are numbered as they first come."""
 
@@ -67,8 +73,7 @@ class Lexicon:
         self._n, self._slots = 0, np.zeros(1, np.uint64)
         self._ends, self._store = np.zeros(1, np.int64), np.zeros(0, np.uint8)
         if len(first):
-            spelled = list(map(str.encode, first))
-            self.add(_array(np.cumsum([0, *map(len, spelled)], dtype=np.int64), b"".join(spelled)))
+            self.add(as_arrow(first))
 
     def _run(self, starts: Ints, text: Array, n: int, add: bool) -> tuple[int, Ints]:
         out = np.empty(len(starts) - 1, np.int64)

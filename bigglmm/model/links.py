@@ -199,6 +199,7 @@ class Probit(_Symmetric):
 class Cloglog(Link):
     name = "cloglog"
     multiplicative = True
+    ratio = "hazard ratio"
 
     def link(self, mu: Floats) -> Floats:
         return np.log(-np.log1p(-mu))

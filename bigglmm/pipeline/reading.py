@@ -6,17 +6,19 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from types import UnionType
 from typing import Any
 
 from bigglmm.analysis.tables import quantile
 from bigglmm.control import Control
+from bigglmm.display.naming import check_labels
 from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.fitting.specification import Specification, specify
 from bigglmm.graphs.graph import Graph
 from bigglmm.model.formula.expressions import parse_condition
 from bigglmm.model.formula.nodes import columns_of
+from bigglmm.pipeline import keys
 from bigglmm.prediction.prediction import check_choices
 from bigglmm.runtime import memory, store
 from bigglmm.runtime.connection import Scheduler
@@ -27,26 +29,6 @@ from bigglmm.sources import text
 from bigglmm.sources.partitions import require
 from bigglmm.sources.source import Source
 
-_SOURCE = [field.name for field in fields(Source)]
-_FIT = [
-    "formula",
-    "family",
-    "link",
-    "graph",
-    "trials",
-    "freq_weights",
-    "var_weights",
-    "method",
-    "reml",
-    "robust",
-    "blocks",
-    "missing",
-    "seed",
-    "control",
-    "zero_inflation",
-    "hurdle",
-]  # noqa: SIM905
-_MODEL = [*_FIT, "data", "memory_limit", "checkpoint", "progress", "refine", "predict", "report", "map", "map_ids"]
 _PREDICT: dict[str, type | UnionType] = {
     "kind": str,
     "interval": str,
@@ -56,19 +38,18 @@ _PREDICT: dict[str, type | UnionType] = {
     "exceed": int | float,
     "keep": list | str,
 }
-_TLS = ("tls_ca_file", "tls_cert", "tls_key")
 
 
 @dataclass(frozen=True)
 class Model:
-    """predict: the arguments of `Fit.predict`. geometry: what the report's map is drawn on, and its ids."""
+    """predict: the arguments of `Fit.predict`. geometry: what the report's map is drawn on, its ids, and the labels."""
 
     name: str
     spec: Specification
     refine: str | None
     predict: dict[str, Any] | None
     report: bool
-    geometry: tuple[str | None, object]
+    geometry: tuple[str | None, object, object]
     memory_limit: Limit
     checkpoint: str | None
 
@@ -100,7 +81,7 @@ def _path(value: object, base: str, place: str) -> str:
 
 
 def _source(value: object, base: str, place: str, shared: Mapping[str, object]) -> Source:
-    table: dict[str, Any] = {"path": value} if not isinstance(value, Mapping) else _table(value, place, _SOURCE)
+    table: dict[str, Any] = {"path": value} if not isinstance(value, Mapping) else _table(value, place, keys.SOURCE)
     table = {**shared, **table}
     if "path" not in table:
         raise BigGLMMError(f"{place} needs the key 'path'. Add it.")
@@ -118,11 +99,7 @@ def _near(value: object, base: str, place: str, rows: Source) -> Source:
 def _graph(value: object, base: str, place: str, rows: Source) -> object:
     if isinstance(value, Mapping) and "source" not in value:
         return {column: _graph(own, base, place, rows) for column, own in value.items()}
-    table = (
-        _table(value, place, [field.name for field in fields(Graph)])
-        if isinstance(value, Mapping)
-        else {"source": value}
-    )
+    table = _table(value, place, keys.GRAPH) if isinstance(value, Mapping) else {"source": value}
     table["source"] = _near(table["source"], base, place, rows)
     return Graph(**table)
 
@@ -134,7 +111,7 @@ def _columns(source: Source, columns: list[str]) -> None:
 
 
 def _predict(value: object, base: str, place: str, spec: Specification) -> dict[str, Any]:
-    table = _table(value, place, ["data", *_PREDICT], ["data"])
+    table = _table(value, place, keys.PREDICT, ["data"])
     for key in (key for key, kind in _PREDICT.items() if key in table and not isinstance(table[key], kind)):
         raise BigGLMMError(f"{key} of {place} cannot be {table[key]!r}.")
     check_choices(table.get("kind", "response"), table.get("interval", "mean"), f" of {place}")
@@ -154,12 +131,12 @@ def _model(name: str, value: object, base: str, data: Mapping[str, object], limi
     place = f"[models.{name}]"
     if not re.fullmatch(r"[^\W_][\w-]*", name):
         raise BigGLMMError("A model's name becomes a folder's, so use letters, digits, - and _.")
-    table = _table(value, place, _MODEL, ("formula", "family"))
+    table = _table(value, place, keys.MODEL, ("formula", "family"))
     source = _source(own := table.get("data", {}), base, "[data]", data)
     if "path" in data and not (isinstance(own, Mapping) and "storage_options" in own):
         shared = _source(data, base, "[data]", {})
         source = replace(source, storage_options=shared.options_for((source.paths or [""])[0]))
-    arguments = {key: table[key] for key in _FIT if key in table}
+    arguments = {key: table[key] for key in keys.ARGUMENTS if key in table}
     if "graph" in table:
         arguments["graph"] = _graph(table["graph"], base, f"graph of {place}", source)
     spec = specify(data=source, **arguments)
@@ -176,8 +153,10 @@ def _model(name: str, value: object, base: str, data: Mapping[str, object], limi
     drawn, checkpoint = (_path(table[key], base, key) if key in table else None for key in ("map", "checkpoint"))
     if drawn is not None and not store.exists(drawn, source.options_for(drawn)):
         raise BigGLMMError(f"The map {redact(drawn)} does not exist. Check the path.")
+    check_labels(table.get("labels"), source, source.beside(drawn))
+    geometry = drawn, table.get("map_ids"), table.get("labels")
     predict = _predict(table["predict"], base, f"predict of {place}", spec) if "predict" in table else None
-    return Model(name, spec, refine, predict, report, (drawn, table.get("map_ids")), limit, checkpoint)
+    return Model(name, spec, refine, predict, report, geometry, limit, checkpoint)
 
 
 def _parse(path: store.Location) -> dict[str, Any]:
@@ -196,15 +175,15 @@ def read_pipeline(pipeline: object) -> Pipeline:
     content, base = (
         (pipeline, os.getcwd()) if isinstance(pipeline, Mapping) else (_parse(pipeline), store.parent(pipeline))
     )
-    top = _table(content, "The pipeline", ("out", "data", "cluster", "models", "storage_options"), ("out", "models"))
-    data = _table(top.get("data", {}), "[data]", _SOURCE)
-    cluster = _table(top.get("cluster", {}), "[cluster]", ("scheduler", "memory_limit", *_TLS))
+    top = _table(content, "The pipeline", keys.TOP, ("out", "models"))
+    data = _table(top.get("data", {}), "[data]", keys.SOURCE)
+    cluster = _table(top.get("cluster", {}), "[cluster]", keys.CLUSTER)
     scheduler = None
     if "scheduler" in cluster:
         if not isinstance(cluster["scheduler"], str):
             raise BigGLMMError('scheduler must be an address in quotes, as "tcp://127.0.0.1:8786".')
         scheduler = Scheduler(cluster["scheduler"])
-        scheduler = replace(scheduler, **{key: _path(cluster[key], base, key) for key in _TLS if key in cluster})
+        scheduler = replace(scheduler, **{key: _path(cluster[key], base, key) for key in keys.TLS if key in cluster})
     if not isinstance(top["models"], Mapping) or not top["models"]:
         raise BigGLMMError("The pipeline has no models. Add one as [models.base], with a formula and a family.")
     models = []

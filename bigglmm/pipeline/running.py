@@ -13,8 +13,10 @@ from typing import TYPE_CHECKING, Any
 
 from bigglmm import storage
 from bigglmm.analysis import comparison, tables
+from bigglmm.analysis.nesting import Fitted
 from bigglmm.analysis.tables import Columns
-from bigglmm.display.report import render
+from bigglmm.display.report import comparison as page
+from bigglmm.display.text import bullets, for_notebook
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.estimation import estimate
 from bigglmm.fitting.refinement import refine_fit
@@ -22,7 +24,7 @@ from bigglmm.fitting.reopening import Origin, stamp_of
 from bigglmm.fitting.specification import digest
 from bigglmm.pipeline.reading import Model, Pipeline, read_pipeline
 from bigglmm.pipeline.status import Status, now
-from bigglmm.result import Fit, fitted, solution_of, warn, write
+from bigglmm.result import Fit, fitted, solution_of, warn, write, write_with_report
 from bigglmm.runtime import outputs, store
 from bigglmm.runtime.connection import check_workers, connected, refuse_closed
 from bigglmm.runtime.executor import R
@@ -46,13 +48,23 @@ class Results(dict[str, Fit]):
     steps: list[dict[str, str | float]]
 
     def table(self) -> Columns:
+        """`comparison` as plain columns."""
         return {"model": list(self), **comparison.table(list(map(fitted, self.values())))[0]}
 
     @property
     def comparison(self) -> pd.DataFrame:
+        """A row for each fit, as `compare` gives it."""
         import pandas as pd
 
         return pd.DataFrame(self.table()).set_index("model")
+
+    def _repr_html_(self) -> str:
+        table, notes = page.overview(_fitted(self), self.table())
+        return for_notebook(table.as_html() + bullets(notes))
+
+
+def _fitted(results: Results) -> dict[str, Fitted]:
+    return {name: fitted(own) for name, own in results.items()}
 
 
 def _inputs(source: Source) -> dict[str, str | int]:
@@ -107,9 +119,11 @@ class _Run:
             return Fit(storage.load(folder, self.options)[0], origin)
 
         def work(stamp: bytes) -> Fit:
-            fit, (drawn, ids) = Fit(solution := solve(), origin), model.geometry
-            files = {"report.html": render(solution, origin.rows(None, "").beside(drawn), ids)} if model.report else {}
-            write(fit, folder, self.options, files | {_STEP: stamp})
+            fit, (drawn, *rest) = Fit(solve(), origin), model.geometry
+            if model.report:
+                write_with_report(fit, folder, self.options, [model.spec.source.beside(drawn), *rest], {_STEP: stamp})
+            else:
+                write(fit, folder, self.options, {_STEP: stamp})
             return fit
 
         self.results[name] = fit = self._step(name, key, f"{name}/{_STEP}", reuse, work)
@@ -123,7 +137,9 @@ class _Run:
         drawn = model.geometry[0] and digest(
             store.read_bytes(model.geometry[0], spec.source.options_for(model.geometry[0]))
         )
-        key = digest((state, spec.control.max_iter, model.report, drawn, model.geometry[1]))
+        key = digest(
+            (state, spec.control.max_iter, model.report, drawn, model.geometry[1], *filter(None, model.geometry[2:]))
+        )
         own = store.join(self.pipeline.out, "_checkpoints", f"{name}-{state[:16]}.npz")
 
         def solve() -> Solution:
@@ -176,8 +192,11 @@ class _Run:
             versions |= {name: metadata.version(name) for name in _LIBRARIES}
             record = {"started": started, "seconds": round(time.perf_counter() - clock, 3), "versions": versions}
             record |= {"inputs": inputs, "steps": self.results.steps}
+            table, reported = self.results.table(), {model.name for model in pipeline.models if model.report}
+            linked = [name for name in self.results if name.partition("/")[0] in reported]
             files = {
-                "comparison.csv": tables.as_csv(self.results.table()),
+                "comparison.csv": tables.as_csv(table),
+                "comparison.html": page.render(_fitted(self.results), table, linked),
                 "run.json": json.dumps(record, indent=1).encode(),
             }
             with outputs.guarded(self.status.check_owner):

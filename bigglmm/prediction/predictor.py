@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -92,7 +92,7 @@ class Predictor:
     tied: bool = False
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Predictor, (replace(self.solution, known=None), self.random, self.offset, self.shaped, self.tied)
+        return Predictor, (self.solution, self.random, self.offset, self.shaped, self.tied)
 
     @cached_property
     def encoder(self) -> Encoder:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 from bigglmm.arrays import Floats
+from bigglmm.design.reservoir import Reservoir
 
 
 class Iteration(TypedDict):
@@ -19,6 +20,43 @@ class Iteration(TypedDict):
 
 PlanRow = TypedDict("PlanRow", {"pass": int, "columns": list[str], "rows": int})
 Moves = TypedDict("Moves", {"from": str, "rows": list[tuple[str, float, float, float]]})
+
+
+class Evidence(NamedTuple):
+    """What a fit keeps for its checks. It holds rows, so it is neither stored nor sent anywhere.
+
+    bins, levels: the sums of the rows, the response, its mean, its variance and the weights, by the bins of the fixed
+    terms' predictor, and by the levels of the checked column.
+    """
+
+    reservoir: Reservoir
+    zeros: float
+    bins: Floats
+    levels: Floats
+
+
+class Test(TypedDict):
+    """flag: what is wrong and what to try; empty if nothing is."""
+
+    figures: dict[str, float]
+    flag: str
+
+
+class Checks(TypedDict):
+    """sampled: the rows behind the residuals' quantiles. groups, levels: sums as in `Evidence`."""
+
+    tests: dict[str, Test]
+    sampled: int
+    quantiles: Floats
+    groups: Floats
+    levels: Floats
+
+
+class Record(TypedDict):
+    """call: Python that repeats the fit."""
+
+    call: str
+    versions: dict[str, str]
 
 
 class Details(TypedDict, total=False):
@@ -55,3 +93,5 @@ class Details(TypedDict, total=False):
     nodes: int
     temper: float
     between: Floats
+    checks: Checks
+    record: Record

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -16,7 +16,7 @@ from bigglmm.model.formula.terms import term_name
 from bigglmm.passes.gram import Gram
 from bigglmm.system.model import Model
 from bigglmm.system.posterior import Posterior
-from bigglmm.system.records import Details, Iteration, PlanRow
+from bigglmm.system.records import Details, Evidence, Iteration, PlanRow
 from bigglmm.system.space import Estimate, Space
 from bigglmm.system.survey import infinite_columns
 from bigglmm.system.system import Factored, System
@@ -62,6 +62,11 @@ class Solution:
     conditional: Conditional | None = None
     known: Factored | None = None
     """The factors of `gram` at v, if the solver has them."""
+    evidence: Evidence | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without its factors, which are made again, and without any rows."""
+        return {own.name: getattr(self, own.name) for own in fields(self)} | {"known": None, "evidence": None}
 
     @cached_property
     def space(self) -> Space:

@@ -133,6 +133,9 @@ def _check_arrays(solution: Solution) -> None:
     ordered = starts[0] == 0 and starts[-1] == len(columns) and (np.diff(starts) > 0).all()
     upper = ordered and (columns[starts[:-1]] == np.arange(m)).all() and (columns >= gram.sparsity.rows).all()
     expect(upper and (columns < m).all(), "its precision matrix is broken")
+    if (checks := details.get("checks")) is not None:
+        sizes = checks["quantiles"].ndim, checks["groups"].shape[:-1], checks["levels"].shape[:-1]
+        expect(sizes == (1, (5,), (4,)), "its checks are broken")
     if own is not None:
         size = model.structures[own.term].size
         expect(

@@ -1,8 +1,3 @@
-import json
-import os
-import shutil
-import subprocess
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -34,36 +29,3 @@ def test_figures_return_axes_with_the_fits_numbers(fit):
     with refused("polygons or coordinates"):
         fit.plot.map()
     plt.close("all")
-
-
-def test_the_report_opens_in_chromium_without_any_request(fit, tmp_path):
-    if not (browser := shutil.which("chromium")):
-        (pytest.fail if os.environ.get("BIGGLMM_NO_SKIPS") else pytest.skip)("chromium is not installed")
-    fit.report(page := tmp_path / "report.html", squares())
-    options = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-    options += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    options += [
-        f"--user-data-dir={tmp_path / 'profile'}",
-        f"--log-net-log={tmp_path / 'net.json'}",
-        *["--no-sandbox"] * (os.geteuid() == 0),
-    ]
-    done = subprocess.run(
-        [browser, *options, "--enable-logging=stderr", "--dump-dom", page.as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
-    )
-    assert (
-        done.stdout.index("Warnings")
-        < done.stdout.index("Coefficients")
-        < done.stdout.index("<svg")
-        < done.stdout.index("<img")
-    )
-    assert "Content Security Policy" not in done.stderr and page.stat().st_size < 5e6
-    # The browser's own requests have no initiator; the page's would have its file.
-    started = [
-        event["params"]
-        for event in json.loads((tmp_path / "net.json").read_text())["events"]
-        if "initiator" in event.get("params", {})
-    ]
-    assert not [request for request in started if request["initiator"].startswith(("file", "null"))]

@@ -114,7 +114,7 @@ def test_maps_series_reports_and_storage(tmp_path):
         fit.plot.time(levels=[9, 4], total=True, ahead=1).lines[1].get_ydata(), total.xs(4, level="area")
     )
     fit.report(tmp_path / "report.html", PLACES)
-    assert (tmp_path / "report.html").read_text().count("<img") == 2
+    assert (tmp_path / "report.html").read_text().count("<option>") == 3  # their sum, the interaction, the areas
     for call, words in [
         (lambda: fit.plot.map(PLACES, at="2021-01-01"), "2020-01-06"),
         (lambda: fit.plot.time(levels=99), "none of"),

@@ -249,7 +249,7 @@ def test_the_command_stores_reports_and_predicts(tmp_path):
     ROWS.to_parquet(tmp_path / "rows.parquet")
     done = command("fit", WHOLE, "rows.parquet", "--family=poisson", "--reml", "--out=fit", cwd=tmp_path)
     fit, loaded = whole(), bigglmm.load(tmp_path / "fit")
-    assert "P>chi2" in done.stdout and "te(v, east) along v" in (tmp_path / "fit" / "report.html").read_text()
+    assert "P>chi2" in done.stdout and "The surface te(v, east)" in (tmp_path / "fit" / "report.html").read_text()
     np.testing.assert_allclose(pd.read_csv(tmp_path / "fit" / "smooths.csv").edf, fit.edf)
     pd.testing.assert_frame_equal(loaded.predict(ROWS), fit.predict(ROWS))
     assert_same(loaded.refine("laplace", data=ROWS), whole(method="laplace"), 1e-4)

@@ -1,20 +1,23 @@
 """The manual's examples, and the package as it is installed."""
 
 import re
+import runpy
+import shlex
 import subprocess
 import sys
 import sysconfig
 
 import pytest
 
+from bigglmm.cli import main
 from tests.conftest import ROOT
 from tests.helpers import flags
 
 
 def test_a_fit_from_parquet_imports_no_heavy_library(studies, tmp_path):
     script = (
-        "import sys; from bigglmm.cli import main; main(sys.argv[1:]); print({'pandas', 'matplotlib', 'statsmodels', "
-        "'distributed'} & set(sys.modules))"
+        "import sys; from bigglmm.cli import main; main(sys.argv[1:], own_process=True); print({'pandas', "
+        "'matplotlib', 'statsmodels', 'distributed'} & set(sys.modules))"
     )
     done = subprocess.run(
         [sys.executable, "-c", script, "fit", *flags(studies["nsw"]), "--out", tmp_path], capture_output=True, text=True
@@ -25,24 +28,53 @@ def test_a_fit_from_parquet_imports_no_heavy_library(studies, tmp_path):
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def commands(page):
+    """The shell's examples. `make` runs this suite itself, and `test_demo` has its other target."""
+    lines = "".join(examples(page, "sh")).replace("\\\n", " ").splitlines()
+    found = [shlex.split(line, comments=True) for line in lines]
+    assert all(words[0] == "bigglmm" or words in (["make", "demo"], ["make", "test"]) for words in found)
+    small = ["--areas=30", "--days=400"]
+    return [words[1:] + small * (words[1] == "simulate") for words in found if words[0] == "bigglmm"]
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.name
 )
 def test_the_manuals_examples_run(page, studies, tmp_path, monkeypatch):
-    """A page's python blocks run in turn, beside a small nsw study."""
-    (tmp_path / "study").symlink_to(studies["nsw"]["data"].removesuffix("/rows"))
+    """A page's commands and then its Python run in turn, beside a small nsw study."""
+    assert set(re.findall(r"```(\w+)", page.read_text("utf-8"))) <= {"python", "sh", "toml", "text"}
     monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
-    assert names["fit"].converged
+    if not any(words[0] == "simulate" for words in commands(page)):
+        (tmp_path / "study").symlink_to(studies["nsw"]["data"].removesuffix("/rows"))
+    for text in examples(page, "toml"):
+        (tmp_path / "pipeline.toml").write_text(text)
+        assert ["run", "pipeline.toml"] in commands(page)
+    assert [main(words) for words in commands(page)] == [0] * len(commands(page))
+    if code := "\n".join(examples(page, "python")):
+        exec(code, names := {})
+        assert names["fit"].converged
 
 
 def test_the_manuals_links_lead_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text())]
-    assert links and not [(page.name, link) for page, link in links if not (page.parent / link).exists()]
+    def headings(page):
+        titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+    links = [(page, *link) for page in PAGES for link in re.findall(r"\]\(([^)#]*)#?([^)]*)", page.read_text("utf-8"))]
+    targets = [(page.parent / path if path else page, heading) for page, path, heading in links]
+    assert targets and not [own for own in targets if not own[0].exists() or own[1] and own[1] not in headings(own[0])]
 
 
-def test_a_wheel_and_a_git_url_install_the_same_working_package(studies, tmp_path):
+def test_the_reference_is_that_of_the_source():
+    written = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]() == written, "Run: make reference"
+
+
+def test_a_wheel_and_a_git_url_install_the_same_working_package(tmp_path):
     def run(*command):
         done = subprocess.run(list(map(str, command)), cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
@@ -62,7 +94,5 @@ def test_a_wheel_and_a_git_url_install_the_same_working_package(studies, tmp_pat
         f"import sys; sys.path += ['wheel', {sysconfig.get_path('purelib')!r}]; from bigglmm.cli import command; "
         "command()"
     )
-    assert "leroux(area)" in run(
-        sys.executable, "-I", "-S", "-c", script, "fit", *flags(studies["nsw"]), "--out", "out"
-    )
-    assert (tmp_path / "out" / "report.html").exists()
+    said = [run(sys.executable, "-I", "-S", "-c", script, *words) for words in commands(ROOT / "README.md")]
+    assert "leroux(area)" in said[-1] and "<h2>Map</h2>" in (tmp_path / "fit" / "report.html").read_text("utf-8")

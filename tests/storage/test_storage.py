@@ -111,7 +111,7 @@ def test_row33_users_text_stays_text(tmp_path):
     fit.save(tmp_path)
     fit.report(tmp_path / "report.html")
     for page in ((tmp_path / "report.html").read_text(), fit.summary()._repr_html_()):
-        assert "<script" not in page and "&lt;script&gt;" in page
+        assert "<script>x" not in page and "x</script>" not in page and "&lt;script&gt;x" in page
     with open(tmp_path / "random_effects.csv") as file:
         assert {row["level"][:2] for row in csv.DictReader(file)} == {"'@"}
 

@@ -1,46 +1,105 @@
-"""One self-contained HTML page for a fit."""
+"""A fit's page, in the order in which a reader asks: warnings, what was found, the checks, how it was fitted."""
 
 from __future__ import annotations
 
-import base64
-import io
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+import re
+from collections.abc import Iterable, Iterator
 from html import escape
-from importlib import resources
-from itertools import product
-from typing import TYPE_CHECKING
+from itertools import groupby
 
 import numpy as np
 
-from bigglmm.analysis import smooths
-from bigglmm.analysis.tables import effect_limits
-from bigglmm.arrays import Array, Floats
+from bigglmm.analysis.checks import with_checks
 from bigglmm.display import charts, summary
-from bigglmm.display.curves import covariates
-from bigglmm.display.maps import draw_map, draw_periods
-from bigglmm.display.panels import panel_of
-from bigglmm.display.plots import main_coefficients, ranked, reaches
+from bigglmm.display.drawing import Chart
+from bigglmm.display.easel import Easel
+from bigglmm.display.naming import check_labels, names_for
+from bigglmm.display.report import atlas, effects, verdicts
+from bigglmm.display.report.atlas import Atlas
+from bigglmm.display.report.frame import document, section
+from bigglmm.display.report.sheets import Names, Sheet, bounded, levels_of, sheet_of
+from bigglmm.display.text import Markup, Table, bullets, by_rows, column, pairs, paragraph
 from bigglmm.effects import Product
+from bigglmm.fitting import record
+from bigglmm.fitting.reopening import Origin
 from bigglmm.inference.curves import curves
-from bigglmm.model.labels import spell
-from bigglmm.model.parameters import Z95
-from bigglmm.sites.methods import site_term
 from bigglmm.system.solution import Solution
-from bigglmm.version import __version__
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-
-
-def _list(items: Iterable[str]) -> str:
-    return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in items)}</ul>"
+_MOST_CHARTS = 24  # of smooths, and of random terms
+_TOGETHER = 6  # curves in one chart
+_VARIANCES = (
+    "How much areas, groups or times differ beyond the effects above. sigma2 is a term's variance, on the scale of "
+    "the link; a boundary is a limit of the model, as where a variance is 0."
+)
 
 
-def _pairs(pairs: Iterable[tuple[str, str]]) -> str:
-    return f"<dl>{''.join(f'<dt>{escape(name)}</dt><dd>{escape(value)}</dd>' for name, value in pairs)}</dl>"
+def _figures(easel: Easel, each: Iterable[Chart]) -> str:
+    """With a mark where each drawing goes. No user's text has a `<`."""
+    found = "".join(
+        f"<figure><chart {easel.add(own)}><figcaption>{escape(own.caption)}</figcaption></figure>" for own in each
+    )
+    return f'<div class="figures">{found}</div>' * bool(found)
+
+
+def _smooths(solution: Solution, easel: Easel) -> str:
+    if not (found := curves(solution)):
+        return ""
+    groups = []
+    for _, same in groupby(found, lambda own: own.smooth.name):
+        each = list(same)
+        groups += [each] if len(each) <= _TOGETHER and len(each[0].smooth.splines) == 1 else [[own] for own in each]
+    link = solution.model.family.link.name
+    text = f"Each curve is on the scale of the {link} link. Its edf says how much it bends: 1 is a straight line."
+    text += f" The first {_MOST_CHARTS} are drawn; for others, use fit.plot.smooth." * (len(groups) > _MOST_CHARTS)
+    drawn = _figures(easel, (charts.smooth(solution, own) for own in groups[:_MOST_CHARTS]))
+    straight = _folded("The coefficients of their straight lines", lines) if (lines := effects.lines(solution)) else ""
+    return paragraph(text) + drawn + summary.smooth_tests(solution).as_html() + straight
+
+
+def _term_charts(solution: Solution) -> Iterator[Chart]:
+    for k, own in enumerate(solution.model.terms[:_MOST_CHARTS]):
+        if own.term.is_temporal:
+            yield charts.series(solution, k, most=600)
+        elif not isinstance(own, Product) and not own.term.is_geostatistical:
+            yield charts.ranked(solution, k, 150)
+
+
+def _atlas(
+    solution: Solution, origin: Origin, geometry: object, ids: object, labels: object
+) -> tuple[Atlas | None, Names]:
+    """Labels are looked for on the map first, as that takes no reading of the rows."""
+    found = atlas.locate(solution, geometry, ids, labels if isinstance(labels, str) else None)
+    if found and found[1].names and isinstance(labels, str | None):
+        names: Names = {found[0]: dict(zip(found[1].ids, found[1].names, strict=True))}
+    else:
+        check_labels(labels, origin.source, geometry if found else None)
+        names = names_for(solution, origin, labels)
+    if found:
+        return atlas.of_areas(solution, *found, names), names
+    field = next((k for k, own in enumerate(solution.model.terms) if own.term.is_geostatistical), None)
+    return None if field is None else atlas.of_field(solution, field, names), names
+
+
+def _map(solution: Solution, drawn: Atlas | None, sheets: list[Sheet], wanted: bool) -> str:
+    if drawn is None:
+        return paragraph("The model has no term over areas, so there is nothing to draw on the map." * wanted)
+    tables = []
+    for j, view in enumerate(drawn.views):
+        sheets += [view.sheet] * (view.sheet is not view.table) + [view.table]
+        tables.append(_folded(f"Every level of {view.table.name}", view.table.html(len(sheets) - 1), not j))
+    return drawn.html(bool(solution.model.family.link.ratio)) + "".join(tables)
+
+
+def _folded(title: str, content: str, opened: bool = False) -> str:
+    return f"<details{' open' * opened}><summary>{escape(title)}</summary>{content}</details>"
+
+
+def _levels(solution: Solution, drawn: Atlas | None, sheets: list[Sheet], names: Names) -> str:
+    mapped, tables = [view.term for view in drawn.views] if drawn else [], []
+    for k in (k for k in range(len(solution.model.terms)) if k not in mapped):
+        sheets.append(sheet := sheet_of(solution, bounded(levels_of(solution, k)), names))
+        tables.append(_folded(f"Every level of {sheet.name}", sheet.html(len(sheets) - 1), len(sheets) == 1))
+    return "".join(tables)
 
 
 def _accounts(solution: Solution) -> Iterator[tuple[str, str]]:
@@ -54,134 +113,74 @@ def _accounts(solution: Solution) -> Iterator[tuple[str, str]]:
         yield "Collapsed to", f"{accounts['cells']:,} cells"
 
 
-def _whole(tick: float) -> str:
-    return f"{tick:,.0f}" if tick == round(tick) else ""
-
-
-def _along(x: Array, estimate: Floats, se: Floats, caption: str) -> str:
-    """A curve over numbers or dates."""
-    dated = x.dtype.kind == "M"
-    u = (x - np.datetime64(0, "D")) / np.timedelta64(1, "D") if dated else x.astype(float)
-
-    def across(tick: float) -> str:
-        if dated:
-            return str(np.datetime64(int(tick), "D"))
-        return _whole(tick).replace(",", "") if x.dtype.kind == "i" else f"{tick:.6g}"
-
-    return charts.curve(u, estimate, Z95 * se, f"{caption}, with 95% intervals", across, "{:.6g}".format)
-
-
-def _smooths(solution: Solution) -> Iterator[str]:
-    """A surface is shown in three slices."""
-    for curve in curves(solution)[:24]:
-        _, estimate, se = values = smooths.values(solution, curve, 241 if len(curve.smooth.splines) == 1 else 61)
-        (name, x), *other = covariates(solution, curve, values)
-        if not other:
-            yield _along(x, estimate, se, f"{curve.name}, edf {curve.edf:.1f}")
-        for (held, z), j in product(other, (10, 30, 50)):
-            where = z[j].astype("datetime64[D]") if z.dtype.kind == "M" else f"{z[j]:.4g}"
-            yield _along(x, estimate[:, j], se[:, j], f"{curve.name} along {name}, where {held} is {where}")
-
-
-def _figures(solution: Solution) -> Iterator[str]:
-    shown, terms = main_coefficients(solution, 90), solution.model.design.parts.terms
-    reach = reaches(solution)
-    # Terms have units of their own, so each of the longer ones gets its own scale.
-    groups = {name: [j for j in shown if solution.shown[j] in span] for name, span in terms.items()}
-    short = [j for own in groups.values() if len(own) < 4 for j in own]
-    for name, own in [
-        ("Coefficients", short),
-        *((name, own) for name, own in groups.items() if len(own) >= 4),
-    ]:
-        if own:
-            names = [solution.names[j] for j in own]
-            yield charts.forest(names, solution.params[own], reach[own], f"{name}, with 95% intervals")
-    yield from _smooths(solution)
-    for k, structure in enumerate(solution.model.terms[:8]):
-        if structure.term.is_temporal and not structure.blocks.any():
-            at = np.unique(np.linspace(0, structure.size - 1, 600).astype(int))
-            estimate, se = (values[0][at] for values in solution.effects(k))
-            yield _along(structure.labels[0][at], estimate, se, f"{structure.name} over time")
-        else:
-            ranks, _, estimate, se = ranked(solution, k, 300)
-            yield charts.curve(
-                ranks,
-                estimate,
-                Z95 * se,
-                f"{structure.name} by rank, with 95% intervals",
-                _whole,
-                "{:.6g}".format,
-            )
-    scores = np.log10(np.clip([row["score_norm"] for row in solution.history], 1e-12, 1e12))
-    if len(scores) > 1:
-        caption = "Convergence: the score, in standard errors, by iteration"
-        yield charts.curve(
-            np.arange(1.0, len(scores) + 1), scores, None, caption, _whole, lambda tick: f"{10**tick:.0e}"
-        )
-
-
-def _extremes(solution: Solution, k: int) -> str:
-    structure, (estimate, _, _, reach) = solution.model.structures[k], effect_limits(solution, k)
-    order = np.argsort(-estimate)
-    order = order if len(order) <= 10 else np.append(order[:5], order[-5:])
-    name = solution.model.family.link.ratio or "effect"
-    values = np.array([estimate, estimate - reach, estimate + reach])[:, order]
-    labels = map(":".join, zip(*(spell(column[order]) for column in structure.labels), strict=True))
-    rows = [
-        [label, *(summary.number(v, 3) for v in own)]
-        for label, own in zip(labels, (values if name == "effect" else np.exp(values)).T, strict=True)
-    ]
-    table = summary.Table("", [":".join(structure.term.key_columns), name, "[0.025", "0.975]"], rows)
-    return f"<h2>Highest and lowest levels of {escape(structure.name)}</h2>{table.as_html()}"
-
-
-def _image(name: str, draw: Callable[[Figure], object]) -> str:
-    from matplotlib.figure import Figure
-
-    draw(figure := Figure((8, 6), layout="constrained"))
-    figure.savefig(file := io.BytesIO(), format="png", dpi=130, bbox_inches="tight", metadata={"Software": None})
-    return f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
-
-
-def _maps(solution: Solution, geometry: object, ids: object) -> Iterator[str]:
-    terms = solution.model.terms
-    products = [k for k, own in enumerate(terms) if isinstance(own, Product)][: 0 if geometry is None else 1]
-    k = site_term([own.term for own in terms])
-    if (
-        k is not None
-        and (geometry is not None or terms[k].term.is_geostatistical)
-        and not (products and terms[k].term.is_temporal)
-    ):
-        surface = geometry is None and (terms[k].size <= 500 or not terms[k].dense)
-        yield _image(f"Map of {terms[k].name}", lambda f: draw_map(f.subplots(), solution, k, geometry, ids, surface))
-    for panel in (panel_of(solution, j, True, 0) for j in products):
-        yield _image(
-            f"Maps of {panel.name}",
-            partial(draw_periods, solution=solution, panel=panel, at=None, geometry=geometry, ids=ids),
-        )
-
-
-def render(solution: Solution, geometry: object = None, ids: object = None) -> bytes:
-    (_, formula), *facts = summary.facts(solution)
-    body = [f"<h1>Model of {escape(solution.model.design.roles.formula.response)}</h1><code>{escape(formula)}</code>"]
-    if warnings := [note.text for note in solution.notes if note.warning]:
-        body.append(f'<section class="warnings"><h2>Warnings</h2>{_list(warnings)}</section>')
-    body += [f"<h2>Model</h2>{_pairs(facts)}<h2>Data</h2>{_pairs(_accounts(solution))}"]
-    if notes := [note.text for note in solution.notes if not note.warning]:
-        body.append(f"<h2>Notes</h2>{_list(notes)}")
-    body += [f"<h2>{escape(table.title)}</h2>{table.as_html()}" for table in summary.parts(solution, 0.05)]
-    if (k := site_term(solution.model.design.roles.formula.random)) is not None:
-        body.append(_extremes(solution, k))
-    if figures := "".join(_figures(solution)):
-        body.append(f'<h2>Figures</h2><div class="figures">{figures}</div>')
-    if maps := "".join(_maps(solution, geometry, ids)):
-        body.append(f"<h2>Map</h2>{maps}")
-    style = resources.files(__package__).joinpath("report.css").read_text()
-    page = (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta http-equiv="Content-Security-Policy" '
-        f'content="{_POLICY}">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
-        f"<title>{escape(formula[:80])}</title><style>{style}</style></head>"
-        f"<body><main>{''.join(body)}<footer>bigglmm {__version__}</footer></main></body></html>"
+def _method(solution: Solution, origin: Origin, easel: Easel) -> str:
+    made, history = record.of(solution, origin.control), solution.history
+    versions = (
+        ", ".join(f"{name} {version}" for name, version in made["versions"].items()) or "not stored with this fit"
     )
-    return page.encode(errors="xmlcharrefreplace")
+    parts = [pairs([*summary.facts(solution)[1:], *_accounts(solution), ("Versions", versions)])]
+    if notes := [note.text for note in solution.notes if not note.warning]:
+        parts.append(f"<h3>Notes</h3>{bullets(notes)}")
+    if solution.details.get("moved"):
+        parts.append(_folded((table := summary.moves(solution)).title, table.as_html()))
+    parts.append(_figures(easel, [charts.convergence(solution)] * (bool(history) and not solution.converged)))
+    if history:
+        criteria, seconds = (
+            column([row["criterion"] for row in history], 3),
+            column([row["seconds"] for row in history], 2),
+        )
+        scores = [f"{row['score_norm']:.1e}" if np.isfinite(row["score_norm"]) else "" for row in history]
+        rows = by_rows([f"{j} {row['stage']}" for j, row in enumerate(history, 1)], criteria, scores, seconds)
+        header = ["iteration", "criterion", "score, in std errs", "seconds"]
+        parts.append(_folded("Iterations", Table("", header, rows).as_html()))
+    return f"{''.join(parts)}<h3>To repeat it</h3><pre><code>{escape(made['call'])}</code></pre>"
+
+
+def _head(solution: Solution, sections: Iterable[str]) -> str:
+    formula, facts = solution.model.design.roles.formula, dict(summary.facts(solution)[:4])
+    about = f"{facts['Family']}; {facts['No. Observations']} observations; {facts['Method']}"
+    warnings = [note.text for note in solution.notes if note.warning]
+    if failed := verdicts.flagged(solution):
+        warnings.append(Markup(f'Flagged among <a href="#checks">the checks</a>: {escape(", ".join(failed))}.'))
+    links = (re.match(r'<section id="(\w+)"><h2>([^<]*)', own) for own in sections)
+    return (
+        f"<header><h1>Model of {escape(formula.response)}</h1><code>{escape(formula.text)}</code>{paragraph(about)}"
+        f"</header>{section('warnings', 'Warnings', bullets(warnings) * bool(warnings))}<nav>"
+        + "".join(f'<a href="#{own[1]}">{own[2]}</a>' for own in links if own)
+        + "</nav>"
+    )
+
+
+def render(
+    solution: Solution, origin: Origin, geometry: object = None, ids: object = None, labels: object = None
+) -> bytes:
+    easel, sheets, model = Easel(), list[Sheet](), solution.model
+    # The charts come first, so that a helper can draw them while the rest is made.
+    smooths, terms = _smooths(solution, easel), _figures(easel, _term_charts(solution))
+    checks = _figures(easel, verdicts.charts_of(with_checks(solution).details.get("checks")))
+    drawn, names = _atlas(solution, origin, geometry, ids, labels)
+    mapped = _map(solution, drawn, sheets, geometry is not None)
+    variances = summary.variances(solution).as_html() if solution.variance else ""
+    variances = paragraph(_VARIANCES * bool(model.terms)) + variances
+    sections = [
+        effects.effects(solution),
+        effects.zeros(solution),
+        section("map", "Map", mapped),
+        section("smooths", "Smooths", smooths),
+        effects.marginal_means(solution),
+        section(
+            "variation",
+            "Random effects" if model.terms else "Variance components",
+            variances + terms + _levels(solution, drawn, sheets, names),
+        ),
+        section("checks", "Checks", verdicts.verdicts(solution) + checks),
+        section("method", "How it was fitted", _method(solution, origin, easel)),
+    ]
+    data = {
+        "sheets": [own.data() for own in sheets],
+        "atlas": drawn and drawn.data(sheets, bool(model.family.link.ratio)),
+    }
+    body, svgs = _head(solution, sections) + "".join(sections), easel.drawn()
+    return document(
+        model.design.roles.formula.text, re.sub(r"<chart (\d+)>", lambda own: svgs[int(own[1])], body), data
+    )
