@@ -45,7 +45,12 @@ def as_svg(chart: Chart, number: int) -> str:
     style |= {**_STYLE, "svg.hashsalt": str(number), "axes.prop_cycle": cycler(color=_COLOURS)}
     with _SETTINGS, matplotlib.rc_context(style), warnings.catch_warnings(action="ignore"):
         figure = Figure((4.8, 3.6 if chart.beside else 3.1), layout="constrained" if chart.beside else None)
-        chart.draw(figure.add_subplot() if chart.beside else figure.add_axes((0.16, 0.15, 0.81, 0.76)))
+        ax = figure.add_subplot() if chart.beside else figure.add_axes((0.16, 0.15, 0.81, 0.76))
+        ax.locator_params(nbins=5)  # ticks, and placing the titles clear of them, take most of the time
+        if not chart.beside:
+            ax.xaxis.set_label_coords(0.5, -0.12)
+            ax.yaxis.set_label_coords(-0.155, 0.5)
+        chart.draw(ax)
         none = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         figure.savefig(file := io.StringIO(), format="svg", dpi=130, metadata=none)
     box, body = re.split(r'<svg [^>]*(viewBox="[^"]*")[^>]*>', file.getvalue(), maxsplit=1)[1:]
