@@ -17,7 +17,7 @@ from bigglmm.effects import Smooth
 from bigglmm.errors import Note
 from bigglmm.inference.curves import Fitted, curves
 from bigglmm.inference.last import LastPass
-from bigglmm.linalg.factor import bisect, distinct
+from bigglmm.linalg.factor import distinct
 from bigglmm.passes.layout import Basis, Coefficients
 from bigglmm.passes.passes import Job, visit, walk
 from bigglmm.system.problem import Problem
@@ -47,8 +47,15 @@ class _Rows:
 
 @kernel
 def _subdivide(edges: Floats, x: Floats, parts: int, bins: Ints) -> None:
+    """All rows are bisected together, as one alone would wait for each of its own steps."""
+    at, n = np.zeros(len(x), np.uint32), len(edges)
+    while n > 1:
+        half = np.uint32(n >> 1)
+        for i in range(len(x)):
+            at[i] += half * np.uint32(edges[at[i] + half] <= x[i])
+        n -= n >> 1
     for i in range(len(x)):
-        bins[i] = bins[i] * parts + bisect(edges, 0, len(edges), x[i])
+        bins[i] = bins[i] * parts + at[i]
 
 
 def _margins(job: Job, numbers: Floats, basis: Basis) -> list[Floats]:

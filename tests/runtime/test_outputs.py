@@ -192,7 +192,8 @@ def test_after_a_kill_at_any_write_the_same_call_gives_the_undisturbed_result(ki
         return [name.split(parent.removeprefix("s3://"))[1] for name in system.find(parent, withdirs=True)]
 
     run(f"{top}/calm/out")
-    for step in itertools.count():
+    # A pipeline in a store is slow, and is made of the saves and predictions that are killed there at every write.
+    for step in itertools.count(step=3 if remote and kind == "pipeline" else 1):
         out = f"{top}/{step}/out"
         if kind in ("save", "predict"):
             run(out, old)
