@@ -54,6 +54,8 @@ def _residuals(values: Floats, spent: float) -> Test:
             f"Long tails: {extreme:,} of {n:,} residuals lie where one in a thousand should. Look for errors among "
             "the most extreme responses, and try a family with more spread."
         )
+    elif figures["within"] < 0.95 - max(ALARM * np.sqrt(0.95 * 0.05 / n), 0.02):
+        flag = "Too many residuals are large. Try a family with more spread, or another term."
     elif abs(skew) > max(_SKEWED, ALARM * np.sqrt(6 / n)) + 2 * spent:
         flag = f"Skewed residuals: their skewness is {skew:.2f}. Try another family, or transform the response."
     return Test(figures={name: float(value) for name, value in figures.items()}, flag=flag)

@@ -42,7 +42,8 @@ def coefficients(solution: Solution, shown: Ints) -> Chart:
 
 def ranked(solution: Solution, k: int, most: int) -> Chart:
     """A term's first effect, evenly thinned."""
-    (estimate, se), name = (values[0] for values in solution.effects(k)), solution.model.structures[k].name
+    (estimate, se), own = (values[0] for values in solution.effects(k)), solution.model.structures[k]
+    name = f"{own.name}, {own.setting.effects[0]}" if own.term.has_slopes else own.name
     order = np.argsort(estimate)[ranks := thinned(len(estimate), most)]
     some = f"{most:,} of the {len(estimate):,}" if len(estimate) > most else "The"
     band = Band(name, ranks + 1, estimate[order], Z95 * se[order])

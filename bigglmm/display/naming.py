@@ -30,6 +30,19 @@ def groupings(solution: Solution) -> list[str]:
     return list(dict.fromkeys(name for own in each for name in own if name not in times))
 
 
+def likeness(solution: Solution, column: str, ids: Array, name: object) -> tuple[bool, bool, bool, bool, float]:
+    """By which the groupings rank as the owner of some ids, since small numbers are the levels of many.
+
+    Whether it has any of them; is called as they are; has just them; is of areas; and their share in common.
+    """
+    design = solution.model.design
+    levels = design.levels[design.label(Column(column))]
+    both = int((Finder(ids)(levels) >= 0).sum())
+    share = both / (len(levels) + len(set(spell(ids))) - both)
+    areal = any(term.is_areal and term.columns[0] == column for term in design.roles.formula.simple)
+    return both > 0, name == column, share > 0.95, areal, share
+
+
 def check_labels(labels: object, source: Source | None, geometry: object) -> None:
     """That a column of labels is somewhere."""
     if labels is None or hasattr(labels, "items") and not hasattr(labels, "columns"):
@@ -37,13 +50,11 @@ def check_labels(labels: object, source: Source | None, geometry: object) -> Non
     if not isinstance(labels, str):
         raise BigGLMMError(f"labels must name a column, or be a dict or Series by id, not {type(labels).__name__}.")
     known = [] if source is None else source.open().names([labels])
-    if labels not in known and labels not in (
-        known := [*(columns_in(geometry) if geometry is not None else ()), *known]
-    ):
+    if labels not in known and labels not in (known := [*(() if geometry is None else columns_in(geometry)), *known]):
         where = " or ".join(["the map"] * (geometry is not None) + ["the rows"] * (source is not None))
+        causes = [f"it is no column of {where}"] * bool(where) + ["a loaded fit holds no rows"] * (source is None)
         others = f" Name one of {examples(known, 12)}, or give a dict by id." if known else " Give a dict by id."
-        cause = f"which is no column of {where}" if where else "but a loaded fit holds no rows"
-        raise BigGLMMError(f"labels is {labels!r}, {cause}.{suggest(labels, known)}{others}")
+        raise BigGLMMError(f"labels is {labels!r}, but {', and '.join(causes)}.{suggest(labels, known)}{others}")
 
 
 class _Found(NamedTuple):
@@ -103,19 +114,28 @@ def _from_rows(solution: Solution, origin: Origin, label: str, columns: Sequence
     }
 
 
-def names_for(solution: Solution, origin: Origin, labels: object) -> dict[str, dict[str, str]]:
+def names_for(solution: Solution, origin: Origin, labels: object, mapped: str | None) -> dict[str, dict[str, str]]:
     """By column and id. labels: a column of the rows, of which only that and the ids are read; or a mapping by id."""
-    design, columns = solution.model.design, groupings(solution)
-    if labels is None or not columns:
+    if labels is None or not (columns := groupings(solution)):
         return {}
     if isinstance(labels, str):
         return _from_rows(solution, origin, labels, columns)
     assert hasattr(labels, "items")
     given = {spell_one(a): spell_one(b) for a, b in labels.items() if spell_one(b) not in ("None", "nan", "<NA>")}
-    ids = np.array(list(given), object)
-    shares = [(Finder(ids)(design.levels[design.label(Column(name))]) >= 0).mean() for name in columns]
-    if not max(shares):
+    ids, title = np.array(list(given), object), getattr(getattr(labels, "index", None), "name", None)
+    each = {name: likeness(solution, name, ids, title) for name in columns}
+    ranks = {name: (*own[:3], name == mapped, own[3]) for name, own in each.items()}
+    best = [name for name in columns if ranks[name] == max(ranks.values())]
+    if not ranks[best[0]][0]:
         raise BigGLMMError(
             f"None of the labels' ids ({examples(given, 3)}) is a level of {examples(columns)}. Key them by id."
         )
-    return {columns[int(np.argmax(shares))]: given}
+    # One that lacks many of the ids that another has is no rival.
+    design = solution.model.design
+    counts = [(Finder(ids)(design.levels[design.label(Column(name))]) >= 0).sum() for name in best]
+    if len(best := [name for name, count in zip(best, counts, strict=True) if count == max(counts)]) > 1:
+        raise BigGLMMError(
+            f"The labels' ids are levels of {examples(best)} alike. Give a Series whose index has the name of one, or "
+            "name a column of the rows."
+        )
+    return {best[0]: given}

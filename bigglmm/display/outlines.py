@@ -81,6 +81,14 @@ def columns_in(geometry: object) -> list[str]:
     return list(dict.fromkeys(name for own in features_of(geometry) for name in own.get("properties") or ()))
 
 
+def ids_in(geometry: object, ids: object, column: str, levels: Array) -> tuple[Array, object]:
+    """Those that it would take for a column's, and what the geometry calls them."""
+    if not has_polygons(geometry):
+        return _points(geometry, column, None)[0], column if column in columns_in(geometry) else None
+    found = as_levels(read_polygons(geometry, ids, spell(levels))[0])
+    return found, ids if isinstance(ids, str) else column if ids is None and column in columns_in(geometry) else None
+
+
 def _unwrap(parts: list[Floats], points: Floats) -> None:
     """A country astride the date line is drawn whole."""
     x = points[:, 0]

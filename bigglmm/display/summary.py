@@ -32,6 +32,10 @@ def ratio_name(family: Family) -> str | None:
     return "ratio of means" if family.link.is_exponential and not family.discrete else family.link.ratio
 
 
+def direction(family: Family) -> str:
+    return f" Under the {family.link.name} link, a positive effect lowers the mean." * (not family.link.increasing)
+
+
 def facts(solution: Solution) -> list[tuple[str, str]]:
     model, plan, details = solution.model, solution.plan, solution.details
     reads = sorted({block["rows"] for block in plan})

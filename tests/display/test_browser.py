@@ -209,11 +209,12 @@ def test_markup_stays_text_in_the_page_and_the_csv(visit):
     name = "<b onclick='x'>$a_$"
     rows = ROWS.assign(**{name: ROWS["area"].map(NAMES)}, g=ROWS["g"].map(dict(zip("abc", MARKUP, strict=False))))
     fit = bigglmm.fit(f"y ~ g + (1 | `{name}`)", rows, family="poisson")
+    areas = list(fit.risks().index)
     page = visit(fit, squares(), list(NAMES.values()), labels={own: own[::-1] for own in MARKUP})
     assert page.locator("script").count() == 2 and not page.locator("img, [onclick], [onerror]").count()
     assert all(own in page.locator("#effects").inner_text() for own in fit.params.index)
-    for area, text in enumerate(MARKUP, 1):
-        shape(page, area).hover()
+    for text in MARKUP:
+        shape(page, areas.index(text) + 1).hover()
         assert page.locator(".tip b").all_text_contents() == [text[::-1], f"{name} {text}"]
     with page.expect_download() as saved:
         page.get_by_role("button", name="Save as CSV").click()

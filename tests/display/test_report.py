@@ -13,7 +13,7 @@ import pytest
 import bigglmm
 from bigglmm.cli import main
 from bigglmm.display import charts, easel
-from bigglmm.display.report import atlas, shapes, sheets
+from bigglmm.display.report import mapping, shapes, sheets
 from bigglmm.result import solution_of
 from tests.conftest import ROOT
 from tests.graphs.test_graphs import squares
@@ -127,8 +127,8 @@ def test_labels_come_from_the_map_the_rows_or_a_mapping(written, fit):
     polygons, points = squares(), ROWS[["area", "town", "east", "north"]].drop_duplicates()
     for feature in polygons["features"]:
         feature["properties"] |= {"NAME": f"Town {feature['properties']['code']}", "other": "no"}
-    mapping = points.set_index("area")["town"]
-    for geometry, labels in ((polygons, None), (polygons, "town"), (points, "town"), (squares(), mapping)):
+    by_id = points.set_index("area")["town"]
+    for geometry, labels in ((polygons, None), (polygons, "town"), (points, "town"), (squares(), by_id)):
         assert [row[:2] for row in cells(part(written(fit, geometry, labels=labels), "map"))[1:]] == [
             [str(a), f"Town {a}"] for a in range(1, 26)
         ]
@@ -153,8 +153,47 @@ def test_an_areas_risk_is_the_sum_of_its_terms_and_gaps_are_told(written):
     assert "Grey: 1 on the map" in page and "lacks 1 that the table has" in page and page.count('<path class="c') == 26
 
 
+@pytest.mark.parametrize(
+    ("terms", "shown", "total"),
+    [
+        ("(1 | h) + (1 | area)", "(1 | area)", False),
+        ("(1 | region/area)", "region:area", True),
+        ("(1 | t) + (1 | area) + (1 | area:t)", "area:t", True),
+        ("(1 | h) + (1 + x | area)", "(1 + x | area)", False),
+    ],
+)
+def test_the_map_is_of_the_grouping_that_has_its_ids(written, terms, shown, total):
+    fit = bigglmm.fit(f"y ~ x + {terms}", ROWS.assign(region=ROWS["area"] // 6 + 1), family="poisson")
+    risks = fit.risks(shown, total=total)["risk"]
+    for geometry in (squares(), ROWS[["area", "east", "north"]].drop_duplicates()[5:]):
+        header, *rows = cells(part(written(fit, geometry), "map"))
+        np.testing.assert_allclose(
+            [float(row[header.index("relative risk")]) for row in rows[: len(risks)]], risks, atol=0.0051
+        )
+
+
+def test_labels_that_suit_two_groupings_alike_are_refused(written):
+    fit, labels = bigglmm.fit("y ~ (1 | h) + (1 | area)", ROWS, family="poisson"), pd.Series({1: "Ulm", 2: "Aalen"})
+    with refused("alike", "Series"):
+        written(fit, labels=labels)
+    for page in (written(fit, squares(), labels=labels), written(fit, labels=labels.rename_axis("area"))):
+        assert [row[0] for row in cells(page) if "label" in row] == ["area"]
+
+
+def test_the_effects_say_what_they_are_set_against(written):
+    def effects(formula, rows=ROWS, **options):
+        page = part(written(bigglmm.fit(formula, rows, **{"family": "poisson"} | options)), "effects")
+        return page, [row[0] for row in cells(page)[1:] if row[1]]
+
+    assert "= b." in effects('y ~ C(g, ref="b")')[0]
+    assert "against g = b." in effects("y ~ g", ROWS.assign(y=ROWS["y"] * (ROWS["g"] != "a")))[0]
+    page, compared = effects("y ~ 0 + g + poly(level, 2) + x", robust="h")
+    assert compared == ["x"] and all(own in page for own in ("no comparisons", "polynomial", "robust, by h"))
+    assert "lowers the mean" in effects("r ~ x", family="gamma")[0]
+
+
 def test_too_many_levels_leave_the_extremes_or_fewer_periods(written, monkeypatch):
-    for module in (sheets, atlas):
+    for module in (sheets, mapping):
         monkeypatch.setattr(module, "MAX_REPORTED", 100)
     monkeypatch.setattr(sheets, "_WRITTEN", 20)
     fit = fit_car(ROWS, "y ~ leroux(area):ar1(t)")

@@ -81,7 +81,10 @@ class Atlas {
     this.periods = sheet.words[view.period];
     this.slider.parentNode.hidden = !this.periods;
     if (this.terms) this.terms.selectedIndex = number;
-    if (this.periods) this.slider.max = this.periods.words.length - 1;
+    if (this.periods) {
+      this.slider.max = this.periods.words.length - 1;
+      this.slider.previousSibling.textContent = view.slider;
+    }
     this.listing(view.table).element.closest("details").open = true;
     this.turnTo(this.periods ? Math.min(this.period, this.slider.max) : this.period);
   }
@@ -139,7 +142,11 @@ class Atlas {
 
   describe(shape) {
     const { values } = this, row = this.rows[shape];
-    if (row < 0) return [make("b", this.idle[shape] ?? ""), make("span", "no estimate")];
+    if (row < 0) {
+      const other = values.places.indexOf(shape); // it may have a row in another period
+      const name = other < 0 ? this.idle[shape] : values.texts(other).filter((_, j) => j !== this.view.period).join(" ");
+      return [make("b", name), make("span", "no estimate")];
+    }
     const texts = values.texts(row), [value, lower, upper, ...rest] = values.figures(row), names = values.numbers.map((own) => own.name);
     const labels = texts.filter((text, j) => text && values.words[j].name === "label");
     const ids = values.words.map(({ name }, j) => name !== "label" && `${name} ${texts[j]}`).filter(Boolean).join(", ");

@@ -27,7 +27,7 @@ def _gaps(fits: Mapping[str, Fitted]) -> tuple[list[str], list[str]]:
     for name, fit in fits.items():
         if not np.isfinite(fit.solution.llf):
             notes.append(
-                f'{name} has no likelihood, and so no AIC. method = "laplace" gives one, but for a quasi family.'
+                f'{name} has no likelihood, and so no AIC. method = "laplace" gives one, except for a quasi family.'
             )
             continue
         reasons = [next(filter(None, (comparison.obstacle(fits[own], fit) for own in group)), None) for group in groups]
@@ -69,7 +69,8 @@ def render(fits: Mapping[str, Fitted], table: Columns, linked: Collection[str]) 
     (models, notes), warnings = overview(fits, table, linked), []
     for name, (solution, _) in fits.items():
         warnings += [f"{name}: {note.text}" for note in solution.notes if note.warning]
-        warnings += [f"{name}: {flag}" for flag in flagged(with_checks(solution)).values()]
+        failed = ", ".join(flagged(with_checks(solution)))
+        warnings += [f"{name}: flagged among its checks: {failed}."] * bool(failed)
     text = (
         "The lower its AIC, the better a model should predict; a gap under 2 says little. ΔAIC is from the best. "
         "p tests a model against the one above it, where one lies within the other."

@@ -11,12 +11,14 @@ import numpy as np
 from bigglmm.analysis import means, tables
 from bigglmm.analysis.grid import fixed_factors
 from bigglmm.arrays import Floats, Ints
+from bigglmm.design.design import Slot
 from bigglmm.display.report.frame import section
-from bigglmm.display.summary import first_levels, ratio_name
+from bigglmm.display.summary import direction, first_levels, ratio_name
 from bigglmm.display.text import Markup, Table, by_rows, column, decimals, paragraph, pvalues, ratios
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.reopening import Origin
-from bigglmm.model.formula.terms import Factor
+from bigglmm.model.formula.functions import is_basis
+from bigglmm.model.formula.terms import Factor, term_name
 from bigglmm.model.labels import spell
 from bigglmm.system.solution import Solution
 
@@ -43,10 +45,48 @@ def _between(lower: list[str], upper: list[str]) -> list[str]:
     return [f"{a} to {b}" * bool(a and b) for a, b in zip(lower, upper, strict=True)]
 
 
+def _baselines(solution: Solution) -> Iterator[tuple[Slot, str, list[str]]]:
+    """Of each factor's main effect: its slot, its name, and the levels that have no coefficient."""
+    design = solution.model.design
+    for slot in (own for own in design.parts.slots if own.key >= 0 and own.value < 0):
+        if len(labels := design.parts.keys[slot.key].labels) == 1:
+            (levels,) = design.key_levels(slot.key, np.flatnonzero(~np.isin(slot.columns, solution.shown)))
+            yield slot, design.variables.labels[labels[0]].text, spell(levels)
+
+
+def _splines(solution: Solution) -> list[int]:
+    formula, terms = solution.model.design.roles.formula, solution.model.design.parts.terms
+    curved = (term_name(own) for own in formula.fixed if any(is_basis(factor.node) for factor in own))
+    return [j for name in curved for j in terms.get(name, ())]
+
+
+def _reading(solution: Solution, at: Ints, ratio: bool) -> str:
+    """What its rows are comparisons of."""
+    design, shown = solution.model.design, solution.shown[at]
+    own = [(name, levels) for slot, name, levels in _baselines(solution) if np.isin(slot.columns, shown).any()]
+    against = "; ".join(f"{name} = {' or '.join(levels[:3])}" for name, levels in own if levels)
+    text = "A number's row is for one unit more of it, with the rest held."
+    text += f" A level's is against {against}." * bool(against)
+    text += "".join(
+        f" The rows of {name} are its levels' own, and no comparisons." for name, levels in own if not levels
+    )
+    if any(len(term) > 1 for term in design.roles.formula.fixed):
+        change = "multiplies the ratio" if ratio else "adds to the effect"
+        text += (
+            f" An interaction's {change} of one part at a value of the other, so a part's own is at the baseline or 0."
+        )
+    text += " The columns of a spline or a polynomial mean little alone." * bool(
+        np.isin(_splines(solution), shown).any()
+    )
+    text += f" An interval that crosses the line at {int(ratio)} is consistent with no effect."
+    return text + f" The intervals are robust, by {design.roles.cluster}." * (design.roles.cluster is not None)
+
+
 def _table(solution: Solution, at: Ints, ratio: str | None, footer: str = "") -> str:
-    """An intercept is no comparison, so it has neither a ratio nor a bar."""
+    """What is no comparison, as an intercept, has neither a ratio nor a bar."""
     table, parts = tables.coefficients(solution), solution.model.design.parts
-    bare = [own.columns[0] for own in parts.slots if own.key < 0 and own.value < 0]
+    bare = [own.columns[0] for own in parts.slots if own.key < 0 and own.value < 0] + _splines(solution)
+    bare += [j for slot, _, levels in _baselines(solution) if not levels for j in slot.columns]
     names, errors = [solution.names[j] for j in at], table["se"][at]
     values = np.array([table[name][at] for name in ("estimate", "lower", "upper")])
     effects = np.where(np.isin(solution.shown[at], bare), np.nan, values)
@@ -88,12 +128,9 @@ def effects(solution: Solution) -> str:
         ratio = "rate ratio"
     scale = f"on the scale of the {family.link.name} link"
     how = f"Coefficients, each with its {ratio}" if ratio else f"Coefficients, {scale}"
-    text = (
-        f"{how}. Each sets a level against the first, or is for one unit more of a number, with the rest held. "
-        f"An interval that crosses the line at {int(bool(ratio))} is consistent with no effect."
-    )
-    text += " They leave aside the part for zeros, which follows." * bool(family.zeros)
     at = np.setdiff1d(shown, np.append(_of_zeros(solution, shown), _of_smooths(solution, shown)))
+    text = f"{how}.{direction(family)} {_reading(solution, at, bool(ratio))}"
+    text += " They leave aside the part for zeros, which follows." * bool(family.zeros)
     return section("effects", "Effects", paragraph(text) + _table(solution, at, ratio, footer) if len(at) else "")
 
 
@@ -116,6 +153,7 @@ def _means(solution: Solution, factors: list[Factor]) -> Iterator[str]:
             numbers = means.column_means(solution, Origin(), None)
             (levels,), found, _ = means.means_of(solution, [factor], numbers, "response", 0.05)
             values = np.array([found[name] for name in ("mean", "lower", "upper")])
+            values[1:, ~(found["se"] > 0)] = np.nan  # a level that was set aside has no interval
             mean, lower, upper = (column(own, max(decimals(found["se"], 2), 1)) for own in values)
             rows = by_rows(spell(levels), mean, _between(lower, upper), _bars(values, False))
             table = Table("", [factor.name, "mean", "95% interval", ""], rows).as_html()

@@ -14,7 +14,7 @@ from bigglmm.display import charts, summary
 from bigglmm.display.drawing import Chart
 from bigglmm.display.easel import Easel
 from bigglmm.display.naming import check_labels, names_for
-from bigglmm.display.report import atlas, effects, verdicts
+from bigglmm.display.report import effects, mapping, verdicts
 from bigglmm.display.report.atlas import Atlas
 from bigglmm.display.report.frame import document, section
 from bigglmm.display.report.sheets import Names, Sheet, bounded, levels_of, sheet_of
@@ -68,21 +68,21 @@ def _atlas(
     solution: Solution, origin: Origin, geometry: object, ids: object, labels: object
 ) -> tuple[Atlas | None, Names]:
     """Labels are looked for on the map first, as that takes no reading of the rows."""
-    found = atlas.locate(solution, geometry, ids, labels if isinstance(labels, str) else None)
+    found = mapping.locate(solution, geometry, ids, labels if isinstance(labels, str) else None)
     if found and found[1].names and isinstance(labels, str | None):
         names: Names = {found[0]: dict(zip(found[1].ids, found[1].names, strict=True))}
     else:
         check_labels(labels, origin.source, geometry if found else None)
-        names = names_for(solution, origin, labels)
+        names = names_for(solution, origin, labels, found[0] if found else None)
     if found:
-        return atlas.of_areas(solution, *found, names), names
+        return mapping.of_areas(solution, *found, names), names
     field = next((k for k, own in enumerate(solution.model.terms) if own.term.is_geostatistical), None)
-    return None if field is None else atlas.of_field(solution, field, names), names
+    return None if field is None else mapping.of_field(solution, field, names), names
 
 
 def _map(solution: Solution, drawn: Atlas | None, sheets: list[Sheet], wanted: bool) -> str:
     if drawn is None:
-        return paragraph("The model has no term over areas, so there is nothing to draw on the map." * wanted)
+        return paragraph("No term of the model has an effect for each area, so there is nothing to draw." * wanted)
     tables = []
     for j, view in enumerate(drawn.views):
         sheets += [view.sheet] * (view.sheet is not view.table) + [view.table]

@@ -23,6 +23,7 @@ from bigglmm.system.solution import Solution
 Names = Mapping[str, Mapping[str, str]]
 """By column and then by id, the label to show."""
 
+EFFECT = "effect of"  # the column that tells a term's slopes apart
 _WRITTEN, _ENDS = 4000, 500  # rows that are there without scripts; and of a longer table, those at either end
 
 
@@ -47,9 +48,10 @@ def levels_of(solution: Solution, k: int, total: bool = False) -> Levels:
     keys = dict(zip(structure.term.key_columns, labels, strict=True))
     if structure.term.has_slopes:
         keys = {name: np.repeat(own, structure.width) for name, own in keys.items()}
-        keys["effect of"] = np.tile(np.array(structure.setting.effects, object), structure.size)
+        keys[EFFECT] = np.tile(np.array(structure.setting.effects, object), structure.size)
     name = " + ".join(solution.model.structures[j].name for j in (totals.main_effects(solution, k) if total else [k]))
-    return Levels(name, keys, b, scale, np.broadcast_to(df, b.shape), reach)
+    note = "A slope's row is for one unit more of its number, beyond what the effects give all." * (EFFECT in keys)
+    return Levels(name, keys, b, scale, np.broadcast_to(df, b.shape), reach, note)
 
 
 def _ends(values: Floats, count: int) -> Ints:
@@ -152,7 +154,7 @@ def sheet_of(solution: Solution, levels: Levels, names: Names, places: Ints | No
     with np.errstate(over="ignore"):
         *values, chance = tables.risks(b, levels.scale, levels.df, levels.reach, 1).values()
         values = [own.astype(np.float32) for own in (values if ratio else [b, b - levels.reach, b + levels.reach])]
-    digits = min(max(decimals(np.median(levels.reach), 2), 2 if ratio else 0), 8)
+    digits = min(max(decimals(np.median(levels.reach), 2), 2 if ratio else 0), 5 if ratio else 12)
     heads = ratio or "effect", "lower 95%", "upper 95%"
     numbers = [Numbers(head, own, digits) for head, own in zip(heads, values, strict=True)]
     numbers += [

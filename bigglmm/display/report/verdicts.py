@@ -41,10 +41,11 @@ def _dispersion(solution: Solution, test: Test) -> _Verdict:
     if family.has_scale and not solution.details["fixed"][solution.space.k] and not test["flag"]:
         return _Verdict("", "This family estimates its dispersion from the rows, and the intervals allow for it.")
     found = f"The rows vary {ratio:.2f} times as much as the model says."
+    if solution.model.design.roles.cluster is not None:
+        return _Verdict(found, "The coefficients' robust intervals allow for that; those of the levels do not.")
     if ratio < 0.8:
-        return _Verdict(
-            found, "Below 1 the intervals err on the wide side. That is usual with few rows for each effect."
-        )
+        usual = " That is usual with so few rows for each effect." * (diagnostics.spent(solution, 0) > 0.1)
+        return _Verdict(found, f"Below 1 the intervals err on the wide side.{usual}")
     return _Verdict(found, "Near 1 the intervals are as wide as they should be. Well above it they are too narrow.")
 
 
@@ -106,12 +107,14 @@ def flagged(solution: Solution) -> dict[str, str]:
     return {title: tests[name]["flag"] for name, title in TITLES.items() if name in tests and tests[name]["flag"]}
 
 
-def _remedy(name: str, test: Test) -> str:
+def _remedy(name: str, test: Test, spent: float) -> str:
     counted = name in ("dispersion", "zeros", "moran")
     if flag := test["flag"]:  # their first sentences repeat what was found
         return f"<strong>{escape(flag.partition('. ')[2] if counted else flag)}</strong>"
     if counted and test["figures"]["z"] > 2.5 and test["figures"].get("ratio", 2) > 1.05:
         return "It is on the high side, though not surely so. Comparing with a wider model would settle it."
+    if name != "moran" and test["figures"].get("z", 0) < -diagnostics.ALARM and spent < 0.1:
+        return "It is surely lower than this family gives. A quasi family, or a hurdle, may suit the rows better."
     return "Nothing needs doing."
 
 
@@ -127,11 +130,16 @@ def verdicts(solution: Solution) -> str:
     for (name, title), (found, meaning) in zip(TITLES.items(), (*each, *rest), strict=True):
         flag = tests[name]["flag"] if name in tests else ""
         state, word = ("failed", "Flagged") if flag else ("passed", "Passed") if found else ("idle", "Does not apply")
-        remedy = _remedy(name, tests[name]) if found or flag else ""
+        remedy = _remedy(name, tests[name], diagnostics.spent(solution, 0)) if found or flag else ""
         text = f"{escape(' '.join([found, meaning]))} {remedy}".strip()
         items.append(f'<li class="{state}"><h3>{escape(title)} <span>{word}</span></h3><p>{text}</p></li>')
     doubt = "The fit did not converge, so these judge only where it stopped." * (not solution.converged)
-    return f'{paragraph(doubt)}<ul class="checks">{"".join(items)}</ul>'
+    doubt += " The rows of a level with an infinite estimate have no say in them." * bool(
+        solution.model.design.infinite
+    )
+    if diagnostics.is_binary(solution):
+        doubt += " A response of 0 or 1 shows few faults, so a pass says little. Compare with wider models."
+    return f'{paragraph(doubt.strip())}<ul class="checks">{"".join(items)}</ul>'
 
 
 def charts_of(checks: Checks | None) -> Iterator[Chart]:
