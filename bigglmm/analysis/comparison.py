@@ -119,6 +119,9 @@ def table(fits: Sequence[Fitted], checked: bool = False) -> tuple[dict[str, list
         s, test = fit.solution, _NONE
         if before is not None and np.isfinite(before.solution.llf + s.llf) and (checked or not obstacle(before, fit)):
             test = _against(before, fit, notes)
+        if "held" in s.details:
+            text = f"The likelihood of {s.model.design.roles.formula.text!r} is no maximum in {s.details['held']}"
+            notes.append(Note(f"{text}, so its AIC and its test understate that field.", True))
         names = s.model.design.roles.formula.text, s.model.family.title, s.method + ", REML" * s.model.reml
         rows.append((*names, s.nobs, s.df, s.llf, *criteria(s), *test))
     return dict(zip(COLUMNS, map(list, zip(*rows, strict=True)), strict=True)), notes

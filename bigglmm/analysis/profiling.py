@@ -68,6 +68,11 @@ def profile_fit(
         raise BigGLMMError(
             f"A profile needs a Laplace fit, and this one is by {solution.method}. Use fit.refine('laplace') first."
         )
+    if "held" in solution.details:
+        raise BigGLMMError(
+            f"A profile needs a maximum, and the likelihood has none in {solution.details['held']}. Use conf_int, or "
+            "round the coordinates and fit again."
+        )
     if j is not None and (solution.model.reml or not np.isfinite(solution.params[j])):
         raise BigGLMMError(
             f"{name} has no profile: it is infinite, or REML has integrated it out. Fit with reml=False."

@@ -128,7 +128,11 @@ def _without_a_peak(problem: Problem, k: int, blocks: Blocks, journal: Journal) 
         "maximum. Round the coordinates, so that a site has more rows"
     )
     exact = ', or use refine("mcemg")' * (field.size <= limits.MAX_SITES and "mcemg" in problem.model.family.methods)
-    return replace(solution, notes=[Note(f"{text}{exact}.", True), *solution.notes])
+    freed = np.flatnonzero(held.space.fixed & ~problem.space.fixed).tolist()
+    said = tuple(f"{solution.variance[i]['parameter']} of {field.name} was fixed" for i in freed)
+    notes = [Note(f"{text}{exact}.", True), *(note for note in solution.notes if not note.text.startswith(said))]
+    solution.details["held"] = field.name
+    return replace(solution, df=solution.df + len(freed), notes=notes)  # they are estimates all the same
 
 
 def _conclude(peak: Peak, journal: Journal, plan: list[PlanRow], blocks: str, notes: list[Note]) -> Solution:

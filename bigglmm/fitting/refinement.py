@@ -64,7 +64,7 @@ def _estimate(
     if not control.start:
         best = estimators.laplace_maximum(small, [small.start, *starts])
         at_risk = small.structure.term.is_geostatistical and fields_at_risk(problem.model)
-        z = z if at_risk and is_vague(diagonal(best.point.normal.C)) else best.v
+        z = z if at_risk and is_vague(problem.model, diagonal(best.point.normal.C)) else best.v
     return getattr(MonteCarlo(small, method, control, problem.seed, problem.rows.executor, report), method)(z)
 
 

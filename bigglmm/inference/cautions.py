@@ -17,6 +17,8 @@ from bigglmm.system.problem import Problem
 from bigglmm.system.records import Details
 from bigglmm.system.solution import Solution
 
+_EXPANDED = 5.0  # the information at a site that the expansions in its reciprocal need
+
 
 def about(solution: Solution, dataset: Dataset) -> list[Note]:
     return [
@@ -61,9 +63,8 @@ def convergence(problem: Problem, solution: Solution) -> list[Note]:
     if solution.converged or "distance" not in solution.details:
         left = max(solution.details.get("distance", 0.0), np.sqrt(solution.factored.priors.blur))
         text = f"Rounding in an ill-conditioned system leaves the estimates about {left:.1g} standard errors off."
-        return [Note(edge, True)] * bool(edge) + [Note(text)] * (
-            left > max(1e-3, 300 * problem.control.tol, 10 * problem.tol)
-        )
+        rough = bool(left > max(1e-3, 300 * problem.control.tol, 10 * problem.tol))
+        return [Note(edge, True)] * bool(edge) + [Note(text)] * rough
     lengths = [row["score_norm"] for row in solution.history if row["stage"] == solution.history[-1]["stage"]]
     half = len(lengths) // 2
     other = 'Use method="laplace"' if solution.method == "pql" and solution.model.family.has_likelihood else ""
@@ -180,7 +181,8 @@ def _bias(solution: Solution) -> list[Note]:
             text = f"{little}, so PQL is likely to be biased, with variances too small."
             notes.append(Note(f"{text} Use {better or 'a family with a likelihood'}.", True))
         elif solution.method != "pql" and (
-            strain > (0.1 if family.is_mixture else 0.25) or (np.median(held) < 1 and family.takes_trials)
+            strain > (0.1 if family.is_mixture else 0.25)
+            or np.median(held) < (family.takes_trials if solution.method == "laplace" else _EXPANDED)
         ):
             name = "the Laplace approximation" if solution.method == "laplace" else solution.method
             remedy = f"For the exact likelihood use {call}." if call else "Treat the variances as too small."

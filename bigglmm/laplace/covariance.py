@@ -41,7 +41,7 @@ def covariances(likelihood: Likelihood, best: Optimum[LaplacePoint]) -> Covarian
     large = (problem.dataset.sums.cells * likelihood.cost + problem.system.work / 50) * (p + 1) > _DIFFERENCED
     large |= model.is_coarse
     streamed = likelihood.streams(point, large)
-    share = 0.3 if problem.system.is_iterative else 1e-3 if large else 1e-2  # probes are solved to six digits only
+    share = 0.3 if point.factored.is_noisy else 1e-3 if large else 1e-2
     rare = model.effect_count < _FEW_EFFECTS * problem.dataset.informative
     known = np.arange(p + problem.space.k if streamed and large and rare and model.family.informs else len(z), len(z))
     steps = replace(region, held=[*range(p), *known]).steps(z, information, share, 1e-3 if share > 0.1 else None)

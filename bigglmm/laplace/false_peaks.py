@@ -12,7 +12,9 @@ from bigglmm.arrays import Bools, Floats
 from bigglmm.laplace.likelihood import LaplacePoint
 from bigglmm.system.model import Model
 
-_VAGUE = 25.0  # the median variance of a site's effect given the data; its odds are then unknown to 20,000 times
+# The median variance of a site's effect given the data. Its odds are then unknown to 20,000 times; and where the link
+# does not bound the mean, that is 150 times its mode.
+_VAGUE, _VAGUE_RATE = 25.0, 10.0
 
 
 class FalsePeak(Exception):
@@ -27,8 +29,8 @@ def fields_at_risk(model: Model) -> list[int]:
     return [k for k, own in enumerate(model.terms) if risky and own.term.is_geostatistical]
 
 
-def is_vague(variances: Floats) -> bool:
-    return bool(np.median(variances) > _VAGUE)
+def is_vague(model: Model, variances: Floats) -> bool:
+    return bool(np.median(variances) > (_VAGUE_RATE if model.family.link.is_exponential else _VAGUE))
 
 
 def check(point: LaplacePoint, held: Bools) -> None:
@@ -36,6 +38,6 @@ def check(point: LaplacePoint, held: Bools) -> None:
     factored = point.factored
     for k in fields_at_risk(factored.model):
         at, span = factored.priors.slices[k], factored.model.spans[k]
-        large = point.v[at][::2].sum() > _VAGUE and not held[at][::2].all()
-        if large and is_vague(factored.random.entries()[factored.gram.sparsity.starts[span]]):
+        large = is_vague(factored.model, point.v[at][::2].sum()) and not held[at][::2].all()
+        if large and is_vague(factored.model, factored.random.entries()[factored.gram.sparsity.starts[span]]):
             raise FalsePeak(k)

@@ -151,7 +151,7 @@ class WorkingPoint:
         return self.observed() if self._working.newton else self.scoring
 
     def final_information(self) -> Floats:
-        if self._working.system.is_iterative:
+        if self.factored.is_noisy:
             return self.scoring
         model, k = self.factored.model, self._working.space.k
         dear = model.smooths and k * model.effect_count**2 > 10 * EXACT_LEVELS**2  # a matrix for each curve

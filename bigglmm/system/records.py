@@ -69,6 +69,7 @@ class Details(TypedDict, total=False):
     mean: for an intercept that shares a field's mean, see `intervals.Mean`. mark: see `LastPass.mark`.
     deviance: of a GLM with a dispersion, but for a constant. understated: Pearson's dispersion over the estimated.
     nodes: of the quadrature. temper: as in `Likelihood`. between: the covariance of the last p of x with v.
+    held: a field whose likelihood has no proper peak, and whose parameters are PQL's.
     """
 
     blocks: str
@@ -93,5 +94,6 @@ class Details(TypedDict, total=False):
     nodes: int
     temper: float
     between: Floats
+    held: str
     checks: Checks
     record: Record

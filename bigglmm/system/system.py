@@ -22,6 +22,7 @@ from bigglmm.system.model import Model
 from bigglmm.system.space import Space
 
 _INTERPOLATING = 1e10  # b'Ab, whose rounding is then a millionth of a log-likelihood
+_NOISY = 3e-4  # in a log-likelihood
 _DEAR = 1e7  # steps of a plain loop
 
 
@@ -322,6 +323,11 @@ class Factored:
         if self.model.reml and self.model.q:
             return Fixed(self.inner, self.gram, self.priors, self.model.p - self.model.q)
         return self.joint if self.model.reml else self.random
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether short differences of a gradient would be lost in its error."""
+        return self.system.is_iterative or self.priors.blur > _NOISY
 
     def covariance(self) -> Gram:
         """Of what is integrated over, on the Gram's pattern."""

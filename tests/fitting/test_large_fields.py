@@ -198,6 +198,45 @@ def test_no_fit_ends_on_the_false_peak(more):
     assert any(warned) and ("nugget" in more or not all(warned))
 
 
+def test_rare_counts_stay_off_it_too_and_a_held_field_is_counted():
+    rng = np.random.default_rng(1)
+    rows = pd.DataFrame(rng.uniform(0, 100, (1500, 2)), columns=["a", "b"])
+    rows["y"] = rng.poisson(np.exp(-3.5 + 1.5 * rng.normal(size=1500)))
+    plain, fit = (
+        bigglmm.fit(f"y ~ {own}", rows, family="poisson", method="laplace")
+        for own in ("1", "exponential(a, b, neighbours=10)")
+    )
+    assert noted(fit, "false peak") and not noted(fit, "was fixed")
+    assert 0.5 < fit.predict(rows.assign(a=rows["a"] + 0.5), kind="expected")["mean"].mean() / rows["y"].mean() < 3
+    with pytest.warns(bigglmm.BigGLMMWarning, match="no maximum"):
+        assert list(bigglmm.compare(plain, fit)["df"]) == [1, 3]
+    with refused("needs a maximum"):
+        fit.profile("Intercept")
+
+
+def test_an_expansion_warns_of_sites_with_a_few_events(surveyed):
+    rows = surveyed[0][:500:2]
+    assert noted(
+        bigglmm.fit("y ~ x + exponential(east, north)", rows, family="poisson", method="la1"), "too little for la1"
+    )
+
+
+@pytest.mark.parametrize("method", ["pql", "laplace"])
+@pytest.mark.parametrize("layout", ["plane", "line", "pairs"])
+def test_a_smooth_field_over_awkward_sites_is_near_the_exact_one(layout, method):
+    rng = np.random.default_rng(0)
+    a, b = rng.uniform(0, 100, (2, 1100))
+    a, b = {"plane": (a, b), "line": (a, 2 * a), "pairs": (np.append(a[:550], a[:550] + 1e-6), np.tile(b[:550], 2))}[
+        layout
+    ]
+    rows = pd.DataFrame({"a": a, "b": b, "y": rng.poisson(np.exp(1 + np.sin(a / 15)))})
+    fit = bigglmm.fit("y ~ matern(a, b, neighbours=20)", rows, family="poisson", method=method)
+    held = {"fixed": {"matern(a, b)": dict(zip(fit.variance["parameter"], fit.variance["estimate"], strict=True))}}
+    exact = bigglmm.fit("y ~ matern(a, b)", rows, family="poisson", method=method, control=held)
+    found, expected = (own.predict(rows, kind="link") for own in (fit, exact))
+    assert fit.converged and np.sqrt((((found["mean"] - expected["mean"]) / expected["se"]) ** 2).mean()) < 0.25
+
+
 def test_hemlock(shared):
     rows = pd.read_parquet(shared / "hemlock" / "rows.parquet")
     formula, options = (
