@@ -17,7 +17,6 @@ from scipy.special import expit
 import bigglmm
 from benchmarks.shapes import costs
 from bigglmm.analysis import smooths
-from bigglmm.model.parameters import Z95
 from bigglmm.result import solution_of
 from bigglmm.workloads import LAMBDA, SIGMA2, leroux_draw, planar_graph
 
@@ -46,7 +45,10 @@ def geography():
 
 
 def with_smooths(rng):
-    """One curve is drawn from its own model, as the effects are: an integrated random walk. The other is fixed."""
+    """One curve is drawn from its own model, as the effects are: an integrated random walk. The other is fixed.
+
+    The walk has 40 knots, as a tenth of its errors' variance would lie between 20, where no band can allow for it.
+    """
     b, area, grid = rng.normal(0, 0.5, 100), np.repeat(np.arange(100), 10), np.linspace(0, 1, 1000)
     rows = pd.DataFrame({"area": area, "level": rng.normal(size=100)[area], "x": rng.normal(size=1000)})
     walk = 25 * rng.normal(size=1000).cumsum().cumsum() / 1000**1.5
@@ -58,7 +60,7 @@ def with_smooths(rng):
     rows["y"] = rng.poisson(
         np.exp(0.5 + rows[list(SLOPES)] @ pd.Series(SLOPES) + rows["f(u)"] + rows["f(w)"] + b[area])
     )
-    options = {"formula": "y ~ level + x + s(u, k=20) + s(w, k=20) + (1 | area)", "family": "poisson"}
+    options = {"formula": "y ~ level + x + s(u, k=40) + s(w, k=20) + (1 | area)", "family": "poisson"}
     return rows, options, {"Intercept": 0.5, **SLOPES}, b
 
 
@@ -79,9 +81,11 @@ def in_space_and_time(rng, edges, q=150, steps=8):
 
 def band_coverage(fit, rows, name):
     """Of the band that `plot.smooth` draws, averaged over the curve."""
-    (grid,), estimate, se = smooths.values(solution := solution_of(fit), smooths.find(solution, f"s({name})")[0], 200)
+    (grid,), estimate, reach = smooths.values(
+        solution := solution_of(fit), smooths.find(solution, f"s({name})")[0], 200
+    )
     truth = np.interp(grid, *rows.sort_values(name)[[name, f"f({name})"]].to_numpy().T)
-    return (np.abs(estimate - truth) <= Z95 * se).mean()
+    return (np.abs(estimate - truth) <= reach).mean()
 
 
 def simulate(setting, seed):

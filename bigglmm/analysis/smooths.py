@@ -10,6 +10,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.inference.curves import Fitted, curves
+from bigglmm.inference.intervals import NORMAL
 from bigglmm.model.formula.nodes import columns_of
 from bigglmm.model.splines import tensor
 from bigglmm.system.solution import Solution
@@ -99,20 +100,30 @@ def find(solution: Solution, name: str | None) -> list[Fitted]:
 
 
 class Values(NamedTuple):
-    """axes: for each covariate, its values. estimate, se: over their grid."""
+    """axes: for each covariate, its values. estimate, reach: over their grid; the latter is half the band's width."""
 
     axes: list[Floats]
     estimate: Floats
-    se: Floats
+    reach: Floats
 
 
-def values(solution: Solution, curve: Fitted, points: int) -> Values:
-    """Over its range. A curve that multiplies a number is given where that is 1."""
+def values(solution: Solution, curve: Fitted, points: int, alpha: float = 0.05) -> Values:
+    """Over its range. A curve that multiplies a number is given where that is 1.
+
+    The band allows for the estimated smoothness, as the risks' intervals do for the variances.
+    """
+    from scipy.special import stdtrit
+
     smooth = curve.smooth
     axes = [np.linspace(low, high, points) for low, high in curve.ranges]
     grid = [own.ravel() for own in np.meshgrid(*axes, indexing="ij")]
     states = solution.model.design.states
     rows = tensor([spline.dense(x).T for spline, x in zip(smooth.splines, grid, strict=True)])
-    se = np.sqrt(np.maximum(np.einsum("ai,ai->i", rows, curve.covariance @ rows), 0))
+    variance, *shifts = (
+        np.einsum("ai,ai->i", rows, own @ rows) for own in (curve.covariance + curve.unsure, *curve.shifts)
+    )
+    variance = np.maximum(variance, 1e-150)
+    df = 2 / np.clip(sum((own / variance) ** 2 for own in shifts), 2 / NORMAL, 1)
+    reach = -stdtrit(df, alpha / 2) * np.sqrt(variance)
     axes = [own + states[margin].learned["centre"] for own, margin in zip(axes, smooth.term.margins, strict=True)]
-    return Values(axes, *(own.reshape([points] * len(axes)) for own in (curve.coefficients @ rows, se)))
+    return Values(axes, *(own.reshape([points] * len(axes)) for own in (curve.coefficients @ rows, reach)))

@@ -109,23 +109,24 @@ def _covariates(solution: Solution, curve: Fitted, values: smooths.Values) -> li
 
 def smooth(solution: Solution, curves: Sequence[Fitted], alpha: float = 0.05) -> Chart:
     """Some curves of one smooth, or one surface."""
-    own, z, band = curves[0].smooth, tables.quantile(alpha), f"{100 * (1 - alpha):g}% band"
+    tables.quantile(alpha)
+    own, band = curves[0].smooth, f"{100 * (1 - alpha):g}% band"
     by = own.term.by if not own.labels else None
     what = f"coefficient of {by.name}" if by else "effect"
     name = own.name if len(curves) > 1 else f"{curves[0].name}, edf {curves[0].edf:.1f}"
     if len(own.splines) > 1:
         if len(curves) > 1:
             raise BigGLMMError(f"A figure holds one surface. Name one of {examples([c.name for c in curves], 10)}.")
-        _, estimate, se = values = smooths.values(solution, curves[0], _POINTS[1])
+        _, estimate, reach = values = smooths.values(solution, curves[0], _POINTS[1], alpha)
         (across, x), (up, y) = _covariates(solution, curves[0], values)
         legend = f"{what}; dotted where its {band} holds 0"
-        draw = partial(drawing.surface, x=x, y=y, estimate=estimate, reach=z * se, legend=legend)
+        draw = partial(drawing.surface, x=x, y=y, estimate=estimate, reach=reach, legend=legend)
         return Chart(partial(draw, titles=(across, up, name)), f"The surface {curves[0].name}.", True)
     each = []
     for curve in curves:
-        _, estimate, se = values = smooths.values(solution, curve, max(_POINTS[0], 6 * own.length))
+        _, estimate, reach = values = smooths.values(solution, curve, max(_POINTS[0], 6 * own.length), alpha)
         ((across, x),) = _covariates(solution, curve, values)
-        each.append(Band(f"{own.levels[own.curves.index(curve.name)]} (edf {curve.edf:.1f})", x, estimate, z * se))
+        each.append(Band(f"{own.levels[own.curves.index(curve.name)]} (edf {curve.edf:.1f})", x, estimate, reach))
     key = (own.term.by.name if own.term.by else "") if 1 < len(curves) <= 12 else None
     caption = f"{own.name if len(curves) > 1 else curves[0].name}, with its {band}."
     return Chart(partial(drawing.bands, each=each, titles=(across, f"{what}, with {band}", name), legend=key), caption)

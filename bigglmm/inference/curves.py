@@ -11,6 +11,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.design.design import SmoothDesign
 from bigglmm.effects import Smooth
+from bigglmm.effects.prior import SpectralPrior
 from bigglmm.system.solution import Solution
 from bigglmm.system.system import solve
 
@@ -18,7 +19,8 @@ from bigglmm.system.system import solve
 class Fitted(NamedTuple):
     """coefficients: of its B-splines, with their covariance, and the rows' own information on them.
     edf: its share of tr(F), where F = (M'WM + S)^-1 M'WM. df: of tr(2 F - F F), which allows for its bias.
-    most: its edf without a penalty.
+    most: its edf without a penalty. unsure: what its smoothness, being estimated, adds to their mean squared error.
+    shifts: the changes of their covariance over a standard error of the smoothness, in each independent direction.
     """
 
     name: str
@@ -29,6 +31,8 @@ class Fitted(NamedTuple):
     edf: float
     df: float
     most: int
+    unsure: Floats
+    shifts: Floats
 
     @property
     def ranges(self) -> Floats:
@@ -45,8 +49,20 @@ class Fitted(NamedTuple):
 _known: WeakKeyDictionary[Solution, list[Fitted]] = WeakKeyDictionary()
 
 
-def _curves(solution: Solution, design: SmoothDesign, smooth: Smooth, first: int) -> Iterator[Fitted]:
+def _changes(solution: Solution, k: int) -> tuple[SpectralPrior, Floats, Floats]:
+    """Over a standard error of smooth k's parameters, in each independent direction: of its variances, and of x."""
+    prior, span, at = solution.factored.priors.each[k], solution.model.spans[k], solution.space.slices[k]
+    assert isinstance(prior, SpectralPrior)
+    values, vectors = np.linalg.eigh(np.nan_to_num(solution.details["spread"][at, at]))
+    changes = (vectors * np.sqrt(values.clip(0))).T @ prior.slopes
+    components, directions = np.linalg.lstsq(prior.basis, solution.x[span])[0], np.zeros((len(solution.x), len(values)))
+    directions[span] = prior.basis @ (changes * components / prior.variances).T
+    return prior, changes, directions - solve(solution.factored.joint, solution.gram.times(directions))
+
+
+def _curves(solution: Solution, design: SmoothDesign, smooth: Smooth, k: int) -> Iterator[Fitted]:
     model, joint, gram = solution.model, solution.factored.joint, solution.gram
+    first, (prior, changes, moves) = model.spans[k].start, _changes(solution, k)
     for level, name in enumerate(smooth.curves):
         own = slice(first + level * smooth.length, first + (level + 1) * smooth.length)
         whole = np.eye(len(solution.x), smooth.length, -own.start)
@@ -57,15 +73,18 @@ def _curves(solution: Solution, design: SmoothDesign, smooth: Smooth, first: int
         whole[at[at >= 0]], lines = smooth.lines.T[: len(at)][at >= 0], int((at >= 0).sum())
         covariance = whole.T @ solution.posterior.times(whole)
         counts = float(lines + edf), float(lines + 2 * edf - squares), lines + smooth.rank
-        yield Fitted(name, smooth, solution.x @ whole, covariance, image[own], *counts)
+        # Twice: once for the curve's own variation, and once as its covariance is too small on average at an estimate
+        # (Kackar and Harville, 1984; Prasad and Rao, 1990).
+        unsure = 2 * (moved := whole.T @ moves) @ moved.T
+        left = prior.basis.T @ (whole - gram.times(solve(joint, whole)))[model.spans[k]]
+        shifts = np.array([left.T @ (own[:, None] * left) for own in changes])
+        yield Fitted(name, smooth, solution.x @ whole, covariance, image[own], *counts, unsure, shifts)
 
 
 def curves(solution: Solution) -> list[Fitted]:
     if solution not in _known:
         model = solution.model
         pairs = zip(model.design.parts.smooths, model.smooths.items(), strict=True)
-        found = [
-            own for design, (k, smooth) in pairs for own in _curves(solution, design, smooth, model.spans[k].start)
-        ]
+        found = [own for design, (k, smooth) in pairs for own in _curves(solution, design, smooth, k)]
         _known[solution] = found
     return _known[solution]

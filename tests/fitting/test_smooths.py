@@ -9,8 +9,10 @@ import bigglmm
 from bigglmm import Control, limits
 from bigglmm.design import grouping, quantiles
 from bigglmm.fitting.reopening import reopen
+from bigglmm.inference.curves import curves
 from bigglmm.laplace.likelihood import Likelihood
 from bigglmm.passes import passes, sample, tables
+from bigglmm.result import solution_of
 from bigglmm.runtime import open_executor
 from bigglmm.sources import partitions
 from tests import dense
@@ -308,3 +310,22 @@ def test_terms_are_tested_whole():
     assert list(table.index) == ["Intercept", "g", "s(u)", "s(log(v))"]
     assert table.pvalue["s(u)"] < 1e-20 and fit.pvalues["s(u)[linear]"] > 1e-3
     assert fit.plot.smooth("v").get_xlabel() == "log(v)"
+
+
+def test_what_the_band_adds_is_the_change_over_a_standard_error_of_the_smoothness():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": (x := rng.random(300)), "y": np.sin(6 * x) + rng.normal(0, 0.5, 300)})
+    fit = bigglmm.fit("y ~ s(x)", rows, family="gaussian", reml=True)
+    (sigma2, dispersion), se = fit.variance["estimate"], fit.variance["se"][0]
+
+    def curve(h):
+        fixed = {"s(x)": {"sigma2": sigma2 + h * se}, "family": {"dispersion": dispersion}}
+        return curves(
+            solution_of(bigglmm.fit("y ~ s(x)", rows, family="gaussian", reml=True, control={"fixed": fixed}))
+        )[0]
+
+    (own,), low, high = curves(solution_of(fit)), curve(-1e-3), curve(1e-3)
+    moved = (high.coefficients - low.coefficients) / 2e-3
+    np.testing.assert_allclose(own.unsure, 2 * np.outer(moved, moved), rtol=1e-3, atol=1e-9)
+    np.testing.assert_allclose(own.shifts[0], (high.covariance - low.covariance) / 2e-3, rtol=1e-3, atol=1e-8)
+    assert not low.unsure.any()
