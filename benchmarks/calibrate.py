@@ -35,7 +35,7 @@ METHODS = {
     "tweedie": {"Laplace, REML": REML, "PQL, ML": {}},
     "patients": {"quadrature": {"method": "quadrature"}, "PQL (fails)": {}},
     "smooth": {"Laplace, REML": REML, "PQL, REML": {"reml": True}},
-    "spacetime": {"Laplace, REML": REML, "PQL, ML": {}},
+    "spacetime": {"Laplace, ML": {"method": "laplace"}, "Laplace, REML": REML},
 }
 
 

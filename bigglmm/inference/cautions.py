@@ -26,6 +26,7 @@ def about(solution: Solution, dataset: Dataset) -> list[Note]:
         *_limits(solution),
         *_tempering(solution),
         *_bias(solution),
+        *_raised(solution, dataset),
         *_dispersion(solution, dataset),
     ]
 
@@ -188,6 +189,26 @@ def _bias(solution: Solution) -> list[Note]:
             remedy = f"For the exact likelihood use {call}." if call else "Treat the variances as too small."
             notes.append(Note(f"{little}, too little for {name}, which is likely to be biased. {remedy}", True))
     return notes
+
+
+def _raised(solution: Solution, dataset: Dataset) -> list[Note]:
+    """At the joint mode the fitted counts add up, though each effect's mean of exp(b) lies above its mode's."""
+    model, family = solution.model, solution.model.family
+    at_the_mode = solution.method == "pql" or (solution.method == "laplace" and model.reml)
+    if not (at_the_mode and model.terms and family.is_canonical and family.link.is_exponential):
+        return []
+    if "Intercept" not in solution.names:
+        return []
+    spent = dataset.informative - (~model.dropped).sum() - solution.details["df_resid"]
+    bias = spent * solution.space.dispersion(solution.v) / (2 * dataset.sums.total)
+    if not (errors := bias / solution.bse[solution.names.index("Intercept")]) > 0.5:
+        return []
+    return [
+        Note(
+            f"The intercept is at the joint mode, which is about {bias:.2g} too high, or {errors:.1f} standard errors. "
+            'If its interval matters, use method="laplace" without reml.'
+        )
+    ]
 
 
 def understatement(solution: Solution, dataset: Dataset) -> Details:

@@ -204,6 +204,7 @@ class Coordinator:
 
     def _converged(self, state: State, update: Update, journal: Journal, stage: str) -> Reached:
         point = update.point
+        separation.refuse_if_gone(self.model, self.null, state.moments.gram, point.factored.joint.covariance)
         journal.record(
             stage, point.moments.kernel + point.gain - point.penalty / 2, update.distance, x=state.x, v=update.v
         )

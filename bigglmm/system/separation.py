@@ -16,6 +16,7 @@ from bigglmm.system.model import Model
 
 # Shares of the information at a constant predictor: a linear predictor 9 beyond it, and one 18 beyond it.
 _FADED, _GONE = 1e-4, 1e-8
+_LOST = 1e12  # a variance, over that at a constant predictor, from which the information is rounding
 _OUTLIER = (
     ' A far outlier in the covariate of a smooth does this too: correct it, smooth the logarithm, or use bs="cr".'
 )
@@ -70,6 +71,18 @@ def is_escaping(model: Model, null: Gram, gram: Gram, x: Floats, step: Floats, d
     if left < _GONE and distance < 3e-5:
         raise _refusal(model, null, own, x[~model.random])
     return bool(left < _FADED)
+
+
+def refuse_if_gone(model: Model, null: Gram, gram: Gram, covariance: Floats) -> None:
+    """One long step may carry a coefficient to where its score is rounding, which then looks like a maximum."""
+    if (
+        model.family.separates
+        and model.family.is_glm
+        and (covariance.diagonal() * null.corner.diagonal() > _LOST).any()
+    ):
+        share, direction = _least_share(model, null, gram)
+        if share < 1 / _LOST:
+            raise _refusal(model, null, direction)
 
 
 def breakdown(model: Model, null: Gram, gram: Gram) -> BigGLMMError:

@@ -156,3 +156,13 @@ def test_an_independent_side_takes_its_steps_from_the_main_effect():
     np.testing.assert_allclose(table.loc[last].estimate, expected, atol=1e-9)
     assert fit.plot.time(levels=[1, 2]).get_xlabel() == "t"
     assert fit.plot.map(PLACES, at="2020Q3").get_title().endswith("2020-07-01")
+
+
+def test_the_joint_modes_bias_in_the_intercept_is_told():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"g": np.arange(3000), "y": rng.poisson(10 * rng.lognormal(0, 0.3, 3000))})
+    options = {"family": "poisson", "method": "laplace"}
+    ml, reml = (bigglmm.fit("y ~ (1 | g)", rows, reml=own, **options) for own in (False, True))
+    (note,) = (own for own in reml.notes if "joint mode" in own)
+    assert float(note.split("about ")[1].split()[0]) == pytest.approx(reml.params.iloc[0] - ml.params.iloc[0], rel=0.1)
+    assert not any("joint mode" in own for own in ml.notes)

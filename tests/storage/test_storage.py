@@ -22,10 +22,13 @@ def saved(tmp_path):
     return tmp_path / "fit"
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("number", [0, 1])
-def test_a_fit_of_every_format_predicts_as_it_did(version, number):
-    folder = sorted((STORED / f"v{version}").iterdir())[number]
+def test_every_format_has_stored_fits():
+    assert {folder.parent.name for folder in STORED.glob("v*/*")} == {f"v{j + 1}" for j in range(FORMAT_VERSION)}
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("v*/*")), ids=lambda own: f"{own.parent.name}-{own.name}")
+def test_a_fit_of_every_format_predicts_as_it_did(folder):
+    version = int(folder.parent.name[1:])
     assert json.loads((folder / "fit.json").read_text())["format_version"] == version
     fit, expected = bigglmm.load(folder), pd.read_csv(folder / "expected.csv", parse_dates=["day"])
     np.testing.assert_allclose(
