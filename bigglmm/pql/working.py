@@ -144,7 +144,9 @@ class WorkingPoint:
     def observed(self) -> Floats:
         working = self._working
         here = self.gradient if min((s.size for s in working.space.structures), default=0) > _FORWARD_LEVELS else None
-        return working.region.hessian(lambda v: working(v).gradient, self.v, self.scoring, here)
+        scoring = self.scoring
+        self._block.make_room()
+        return working.region.hessian(lambda v: working(v).gradient, self.v, scoring, here)
 
     @cached_property
     def information(self) -> Floats:

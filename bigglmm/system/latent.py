@@ -21,7 +21,7 @@ from bigglmm.effects.base import SparseStructure
 from bigglmm.effects.prior import Prior, SparsePrior, load
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.constrained import Bordered, Constraints, Padded, TooDense, analyse
-from bigglmm.linalg.factor import Pattern
+from bigglmm.linalg.factor import Factor, Pattern
 from bigglmm.linalg.iterative import Conjugate, Iterative
 from bigglmm.linalg.ldl import LDL, Direct
 from bigglmm.passes.gram import Gram, Sparsity
@@ -161,12 +161,26 @@ class SparseBlock:
         self.latent, self.gram, self.size, self._slices = latent, gram, latent.size, slices
         self._priors = [prior for prior in priors if isinstance(prior, SparsePrior)]
         self._L = np.concatenate([[1.0], *(prior.L.ravel() for prior in self._priors)])
-        H = np.zeros(latent.pattern.size)
-        _assemble(*latent.products, gram.inner, self._L, H)
-        for prior, at in zip(self._priors, latent.prior_at, strict=True):
-            np.add.at(H, at, prior.Q)
-        self.factor = latent.pattern.factor(H)
+        self._factor: Factor | None = self._factored()
         self._scale = None if latent.diagonal is None else self._L.take(latent.diagonal)
+
+    def _factored(self) -> Factor:
+        H = np.zeros(self.latent.pattern.size)
+        _assemble(*self.latent.products, self.gram.inner, self._L, H)
+        for prior, at in zip(self._priors, self.latent.prior_at, strict=True):
+            np.add.at(H, at, prior.Q)
+        return self.latent.pattern.factor(H)
+
+    @property
+    def factor(self) -> Factor:
+        if (own := self._factor) is None:
+            own = self._factor = self._factored()
+        return own
+
+    def make_room(self) -> None:
+        """Lets a huge factor go, until it is next asked for."""
+        if self.latent.is_huge:
+            self._factor = None
 
     @cached_property
     def logdet(self) -> float:

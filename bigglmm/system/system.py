@@ -97,6 +97,9 @@ class Border:
     def factor(self) -> Factor:
         return self.base.factor
 
+    def make_room(self) -> None:
+        self.base.make_room()
+
     @property
     def logdet(self) -> float:
         return self.factor.logdet + self.known_logdet

@@ -1,5 +1,7 @@
 """Fields by Vecchia's approximation, against the exact ones; and the false peak of either."""
 
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 import bigglmm
 from bigglmm import limits
+from bigglmm.linalg.ldl import LDL
 from bigglmm.prediction import kriging
 from bigglmm.system import system
 from tests import references
@@ -135,6 +138,21 @@ def test_the_ways_of_saving_factors_change_no_result(y, family, surveyed, monkey
         fits.append(bigglmm.fit(f"{y} ~ x + (1 | h) + matern(east, north, neighbours=8)", surveyed[0], family=family))
     assert_same(*fits, 2e-6)
     np.testing.assert_allclose(*(fit.variance["se"] for fit in fits), rtol=1e-4)
+
+
+def test_no_huge_factor_waits_while_another_is_inverted(surveyed, monkeypatch):
+    live, counts, invert = weakref.WeakSet(), [], LDL.invert
+
+    def counted(factor):
+        live.add(factor)
+        counts.append(len(live))
+        return invert(factor)
+
+    monkeypatch.setattr(system, "_DEAR", 0)
+    monkeypatch.setattr(limits, "HUGE_FACTOR", 0)
+    monkeypatch.setattr(LDL, "invert", counted)
+    bigglmm.fit("y ~ x + exponential(east, north, neighbours=8)", surveyed[0], family="poisson")
+    assert counts[-3:] == [1, 1, 1]  # at the estimates, and for each standard error
 
 
 def test_a_cluster_fits_and_predicts_the_same(large, surveyed):
