@@ -8,7 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Array
 from bigglmm.design.design import Design
-from bigglmm.design.smooths import joined_ends
+from bigglmm.design.smooths import crowded, joined_ends
 from bigglmm.errors import Note, examples
 from bigglmm.model import dates
 from bigglmm.model.formula.nodes import Column
@@ -41,8 +41,9 @@ def _smooth_notes(design: Design) -> Iterator[Note]:
                 text = f"The curves of {smooth.name} are centred, so the levels' means are not in the model."
                 yield Note(f"{text} Add {by.name} as a term of its own.", True)
         for margin in smooth.margins:
-            yield from filter(None, [joined_ends(margin, design.states[margin].learned)])
-            if (learned := design.states[margin].learned)["wraps"]:
+            learned = design.states[margin].learned
+            yield from filter(None, [joined_ends(margin, learned), crowded(margin, learned)])
+            if learned["wraps"]:
                 period = "[{:g}, {:g}]".format(*learned["period"])
                 yield Note(f"Some values of {smooth.name} lie outside its period, {period}, and wrap round.")
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.compiled import vector_kernel
 from bigglmm.design.quantiles import Reduce, distinct_values, quantiles
 from bigglmm.errors import BigGLMMError, Note
@@ -20,6 +20,7 @@ from bigglmm.model.splines import Spline, local_values, positions, tensor
 
 Learned = dict[str, Any]
 _CYCLES = (4, 7, 12, 24, 48, 52, 53)  # quarters, days, months, hours, half hours and weeks
+_CROWDED = 0.99  # of the rows
 
 
 @lru_cache(64)
@@ -51,6 +52,10 @@ def _survey(low: float, period: list[float] | None, x: Floats, count: Floats) ->
     return np.array([count.sum(), count @ (_wrapped(x, period) - low)])
 
 
+def _by_interval(knots: Floats, x: Floats, count: Floats) -> Floats:
+    return totals(Spline("ps", knots).locate(x), count, len(knots) - 1)
+
+
 def learn_margin(node: Apply, reduce: Reduce, low: float, high: float) -> Learned:
     k, bs, given, name = *map(node.option, ("k", "bs", "period")), node.arguments[0].text
     period = [float(as_number(end, node)) for end in given] if given else [low, high] if bs == "cc" else None
@@ -78,7 +83,20 @@ def learn_margin(node: Apply, reduce: Reduce, low: float, high: float) -> Learne
             f"{low:g} to {high:g}. Correct its outliers, or smooth its logarithm or its rank."
         )
     learned = {"bs": bs, "knots": knots.tolist(), "centre": centre, "period": period, "wraps": bool(wraps)}
+    if bs == "ps" and k > 5:
+        learned["fullest"] = float(reduce(partial(_by_interval, knots + centre), np.add).max() / n)
     return learned | {"distinct": None if values is None else len(values)}
+
+
+def crowded(node: Apply, learned: Learned) -> Note | None:
+    """Equal intervals follow the range, and so may leave nearly all the rows to one cubic."""
+    if learned.get("fullest", 0) < _CROWDED:
+        return None
+    text = (
+        f"Nearly all of {node.arguments[0].text} lies in one of the equal intervals of {node.text}, where the curve "
+        'is a single cubic. Correct any far outlier, smooth the logarithm, or use bs="cr".'
+    )
+    return Note(text, True)
 
 
 def joined_ends(node: Apply, learned: Learned) -> Note | None:

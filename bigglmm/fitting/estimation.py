@@ -12,12 +12,14 @@ from bigglmm.fitting.laplace import solve_laplace
 from bigglmm.fitting.pql import solve_pql
 from bigglmm.fitting.setup import set_up
 from bigglmm.fitting.specification import Specification
+from bigglmm.linalg.factor import NotPositive
 from bigglmm.runtime import Executor
 from bigglmm.runtime.checkpoint import Checkpoint
 from bigglmm.runtime.store import Location, Options
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import join_graphs
 from bigglmm.system.problem import Problem
+from bigglmm.system.separation import singular
 from bigglmm.system.solution import Solution
 
 
@@ -50,7 +52,10 @@ def estimate(
     dataset = scan.complete(raws, design, tally, selection, request, executor, source)
     executor.progress.say(f"Read {tally.read:,} rows into {dataset.sums.cells:,} cells")
     problem = set_up(dataset, spec.family, graphs, executor, control, spec.method != "pql", spec.reml, spec.seed)
-    solution = solve(problem, spec.method, spec.blocks, journal)
+    try:
+        solution = solve(problem, spec.method, spec.blocks, journal)
+    except NotPositive:
+        raise singular(problem.model) from None
     solution.details["record"] = record.of_fit(
         solution, control, source, spec.graph, blocks=spec.blocks, missing=spec.missing
     )

@@ -10,6 +10,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.control import Blocks
 from bigglmm.errors import BigGLMMError
+from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import maximize
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.sample import ROWS_AN_EFFECT
@@ -103,7 +104,8 @@ def _higher(problem: Problem, reached: Reached, everywhere: bool) -> Floats | No
         return next((v for gain, v in rough if gain > 0), None)
     starts = other_peaks(working, best.v, best, working.region, problem.model.family.is_linear) if everywhere else []
     for v in [*starts, *(v for _, v in rough)]:
-        best = max(best, maximize(working, v, working.region, 1e-3, 30).point, key=lambda point: point.value)
+        with suppress(NotPositive):
+            best = max(best, maximize(working, v, working.region, 1e-3, 30).point, key=lambda point: point.value)
     return best.v if best.value > reached.point.value + 1e-4 else None
 
 

@@ -91,6 +91,10 @@ def breakdown(model: Model, null: Gram, gram: Gram) -> BigGLMMError:
         share, direction = _least_share(model, null, gram)
         if share < _GONE / 10:
             return _refusal(model, null, direction)
+    return singular(model)
+
+
+def singular(model: Model) -> BigGLMMError:
     return BigGLMMError(
         "The information on the coefficients is singular: a fixed term repeats a random one, or the response is "
         "fitted exactly. Remove a term." + _OUTLIER * bool(model.design.parts.smooths)

@@ -283,13 +283,22 @@ def test_a_skewed_covariate_hides_no_misfit(bs):
         assert not noted(linear(f'w ~ s(log(x), bs="{bs}", k=40)', rows, reml=True), "seems too small")
 
 
-def test_a_far_outlier_is_fitted_or_named():
-    rng = np.random.default_rng(0)
-    x = np.append(10 * rng.random(999), 9999)
+@pytest.mark.parametrize(("far", "seed"), [(99, 0), (999, 2), (9999, 0)])
+def test_a_far_outlier_is_fitted_or_named(far, seed):
+    rng = np.random.default_rng(seed)
+    x = np.append(10 * rng.random(999), far)
     rows = pd.DataFrame({"x": x, "y": rng.poisson(np.exp(1 + np.sin(x))) * (x < 99)})
     assert bigglmm.fit("y ~ s(x)", rows, family="poisson", reml=True).edf.iloc[0] > 6
-    with pytest.raises(bigglmm.BigGLMMError, match="far outlier"):
-        bigglmm.fit('y ~ s(x, bs="ps")', rows, family="poisson", reml=True)
+
+    def said(own, reml):
+        try:
+            return str(bigglmm.fit('y ~ s(x, bs="ps")', own, family="poisson", reml=reml).notes)
+        except bigglmm.BigGLMMError as error:  # rounding decides whether such a system can be solved
+            return str(error)
+
+    for reml in (False, True):
+        assert "far outlier" in said(rows, reml)
+        assert "far outlier" not in said(rows[:-1], reml)
 
 
 def test_the_ends_of_a_cycle_and_of_a_level():
