@@ -57,6 +57,8 @@ def finish(
 ) -> Solution:
     """spread: the covariance of v. flat: those of v in which the method found its criterion flat."""
     dataset = problem.dataset
+    if solution.model.smooths:  # all that is reported of them needs it, so a fit without it is refused now
+        solution.factored.joint.covariance  # noqa: B018
     solution = _flag(problem, settle_means(problem, solution), last, flat)
     solution = _accounts(problem, replace(solution, history=journal.history), last, spread)
     model = solution.model

@@ -290,15 +290,15 @@ def test_a_far_outlier_is_fitted_or_named(far, seed):
     rows = pd.DataFrame({"x": x, "y": rng.poisson(np.exp(1 + np.sin(x))) * (x < 99)})
     assert bigglmm.fit("y ~ s(x)", rows, family="poisson", reml=True).edf.iloc[0] > 6
 
-    def said(own, reml):
+    def said(own, options):
         try:
-            return str(bigglmm.fit('y ~ s(x, bs="ps")', own, family="poisson", reml=reml).notes)
+            return " ".join(str(bigglmm.fit('y ~ s(x, bs="ps")', own, family="poisson", **options).summary()).split())
         except bigglmm.BigGLMMError as error:  # rounding decides whether such a system can be solved
             return str(error)
 
-    for reml in (False, True):
-        assert "far outlier" in said(rows, reml)
-        assert "far outlier" not in said(rows[:-1], reml)
+    for options in ({}, {"reml": True}, {"method": "laplace"}):
+        assert "far outlier" in said(rows, options)
+        assert "far outlier" not in said(rows[:-1], options)
 
 
 def test_the_ends_of_a_cycle_and_of_a_level():
