@@ -95,8 +95,11 @@ class Search:
             near = _ROUGH * min(float(np.sqrt(abs(way**2 @ last[1].gram.diagonal) / len(x))), 1)
         for _ in range(_MOST_STEPS):
             here, is_newton = self._direction(x, moments, dual)
-            kernel, slope, curvature = here.moments.along(here.step, here.image)
-            penalty = 0.0 if dual is None else max(float((here.a - dual) @ here.step), 0)
+            with np.errstate(over="ignore", invalid="ignore"):
+                kernel, slope, curvature = here.moments.along(here.step, here.image)
+                penalty = 0.0 if dual is None else max(float((here.a - dual) @ here.step), 0)
+            if not np.isfinite(slope + curvature + penalty):  # no share of such a step is worth trying
+                break
             # Signed weights may cancel, and then only the penalty shows how long the step is.
             length = float(np.sqrt(max(abs(curvature), penalty * self.passes.family.is_mixture) / max(len(x), 1)))
             if length < _TOL or before < 2 * length < _ROUNDING:
