@@ -94,8 +94,8 @@ class Search:
             way = x - last[0]
             near = _ROUGH * min(float(np.sqrt(abs(way**2 @ last[1].gram.diagonal) / len(x))), 1)
         for _ in range(_MOST_STEPS):
-            here, is_newton = self._direction(x, moments, dual)
             with np.errstate(over="ignore", invalid="ignore"):
+                here, is_newton = self._direction(x, moments, dual)
                 kernel, slope, curvature = here.moments.along(here.step, here.image)
                 penalty = 0.0 if dual is None else max(float((here.a - dual) @ here.step), 0)
             if not np.isfinite(slope + curvature + penalty):  # no share of such a step is worth trying
