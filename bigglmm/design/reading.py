@@ -15,7 +15,6 @@ from bigglmm.design import response
 from bigglmm.design.cells import Cells
 from bigglmm.design.chunk import FULL, Chunk, Segment
 from bigglmm.design.columns import Packed, factorize, pack, pack_all, unpacked
-from bigglmm.design.reservoir import Reservoir
 from bigglmm.design.tally import Tally, joined
 from bigglmm.design.transforms import State
 from bigglmm.design.variables import Roles, Variables
@@ -210,11 +209,8 @@ def read_partition(partition: Partition, request: Request) -> Iterator[tuple[Raw
     seen: dict[str, Any] = {}
     for place, arrays in partition.batches():
         if reader.nbytes > FULL:
-            # Tallies wait for the partition's end, so a sample in each would grow with the rows.
-            sample, reader.tally.reservoir = reader.tally.reservoir, Reservoir()
             yield reader.finish(), reader.tally
             reader = _Reader(request, reader.collapsing)
-            reader.tally.reservoir = sample
         for name in labels:
             array = arrays[name]
             if getattr(array.type, "ordered", False) and not (name in seen and seen[name].equals(array.dictionary)):

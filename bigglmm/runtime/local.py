@@ -82,8 +82,8 @@ class LocalExecutor(Executor):
     ) -> tuple[Stored, object]:
         sources = list(items)
 
-        def make(i: int, group: str) -> tuple[list[Held], list[object]]:
-            return self._shelf.make(fn, sources[i], partial(same, sources[i]), args, group)
+        def make(i: int, group: str) -> tuple[list[Held], object]:
+            return self._shelf.make(fn, [(sources[i], partial(same, sources[i]))], args, group, combine)
 
         waiting = any(getattr(source, "is_remote", False) for source in sources) and self.threads >= cores()
         return self._store(make, len(sources), combine, label, waiting)
@@ -94,7 +94,7 @@ class LocalExecutor(Executor):
 
     def _store(
         self,
-        make: Callable[[int, str], tuple[list[Held], list[object]]],
+        make: Callable[[int, str], tuple[list[Held], object]],
         size: int,
         combine: Combine | None,
         label: str | None,
@@ -105,7 +105,7 @@ class LocalExecutor(Executor):
 
         def task(i: int) -> object:
             held[i], summaries = make(i, group)
-            return together(summaries, combine)
+            return summaries
 
         return stored, flat(self._run(task, size, combine, label, waiting), combine)
 
@@ -189,8 +189,8 @@ class LocalStored(Stored):
         if release:
             self.release()
 
-        def make(i: int, group: str) -> tuple[list[Held], list[object]]:
-            return self._executor._shelf.transform(fn, old.pop(i), args, group)
+        def make(i: int, group: str) -> tuple[list[Held], object]:
+            return self._executor._shelf.transform(fn, old.pop(i), args, group, combine)
 
         return self._executor._store(make, len(old), combine, label)
 
@@ -201,7 +201,7 @@ class LocalStored(Stored):
         old = {j: [one for i in tasks for one in held[i][first::parts]] for j, (tasks, first) in enumerate(plan)}
         self.release()
 
-        def make(i: int, group: str) -> tuple[list[Held], list[object]]:
+        def make(i: int, group: str) -> tuple[list[Held], object]:
             return self._executor._shelf.join(fn, old.pop(i), args, group)
 
         return self._executor._store(make, len(plan), None, label)[0]

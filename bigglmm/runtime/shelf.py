@@ -73,27 +73,40 @@ class Shelf:
         return self.admit(Held(chunk, group, recipe))
 
     def make(
-        self, fn: Maker, source: object, again: Recipe | None, args: tuple[object, ...], group: str
-    ) -> tuple[list[Held], list[object]]:
-        """The chunks of `fn(source, *args)`, and their summaries. again: gives the source once more."""
-        held, summaries = list[Held](), []
-        for chunk, summary in _made(fn, source, args):
-            held.append(self.hold(chunk, group, again and partial(_remake, fn, again, args, len(held))))
-            summaries.append(summary)
-            del chunk
-        return held, summaries
+        self,
+        fn: Maker,
+        sources: Iterable[tuple[object, Recipe | None]],
+        args: tuple[object, ...],
+        group: str,
+        combine: Combine | None = None,
+    ) -> tuple[list[Held], object]:
+        """The chunks of `fn(source, *args)` for each source, which comes with a way to get it again; their summaries.
+
+        Those are combined as they come: were they to wait for the last, they would grow with the rows.
+        """
+        held = list[Held]()
+
+        def summaries() -> Iterator[object]:
+            for source, again in sources:
+                first = len(held)
+                for chunk, summary in _made(fn, source, args):
+                    held.append(self.hold(chunk, group, again and partial(_remake, fn, again, args, len(held) - first)))
+                    del chunk
+                    yield summary
+                del source
+
+        return held, together(summaries(), combine)
 
     def transform(
-        self, fn: Maker, old: list[Held], args: tuple[object, ...], group: str
-    ) -> tuple[list[Held], list[object]]:
-        made = [self.make(fn, held.get(), held.recipe, args, group) for held in old]
-        return [held for own, _ in made for held in own], [summary for _, own in made for summary in own]
+        self, fn: Maker, old: list[Held], args: tuple[object, ...], group: str, combine: Combine | None
+    ) -> tuple[list[Held], object]:
+        return self.make(fn, ((held.get(), held.recipe) for held in old), args, group, combine)
 
-    def join(self, fn: Maker, old: list[Held], args: tuple[object, ...], group: str) -> tuple[list[Held], list[object]]:
+    def join(self, fn: Maker, old: list[Held], args: tuple[object, ...], group: str) -> tuple[list[Held], object]:
         """As `make`, from several chunks, which `fn` takes one at a time."""
         recipes = [held.recipe for held in old if held.recipe is not None]
         again = partial(_each, recipes) if len(recipes) == len(old) else None
-        return self.make(fn, (old.pop(0).get() for _ in range(len(old))), again, args, group)
+        return self.make(fn, [((old.pop(0).get() for _ in range(len(old))), again)], args, group)
 
     def admit(self, held: Held) -> Held:
         if self._excess(self._ceiling) > 0:

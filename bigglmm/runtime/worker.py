@@ -117,8 +117,9 @@ def load(call: Call, box: Box, *frame: object) -> Kept:
     item = _item(box, frame)
     on_disk = not frame and not hasattr(item, "table")  # a recipe must not pin the rows in memory
     with _running(call) as shelf:
-        held, summaries = shelf.make(call.fn, item, partial(same, item) if on_disk else None, call.args, call.group)
-    return Kept(held, call.limit, together(summaries, call.combine))
+        source = item, partial(same, item) if on_disk else None
+        held, summaries = shelf.make(call.fn, [source], call.args, call.group, call.combine)
+    return Kept(held, call.limit, summaries)
 
 
 def keep(call: Call, box: Box) -> Kept:
@@ -127,8 +128,8 @@ def keep(call: Call, box: Box) -> Kept:
 
 def transform(call: Call, kept: Kept) -> Kept:
     with _running(call) as shelf:
-        held, summaries = shelf.transform(call.fn, kept.held, call.args, call.group)
-    return Kept(held, call.limit, together(summaries, call.combine))
+        held, summaries = shelf.transform(call.fn, kept.held, call.args, call.group, call.combine)
+    return Kept(held, call.limit, summaries)
 
 
 def pick(kept: Kept, first: int, parts: int) -> Kept:

@@ -1,5 +1,7 @@
 """The sample of the rows that is kept for the checks."""
 
+import weakref
+
 import numpy as np
 import pandas as pd
 
@@ -7,17 +9,18 @@ import bigglmm
 from bigglmm.design import reading, scan
 
 
-def test_a_partition_of_many_chunks_keeps_one_sample_of_them_all(tmp_path, monkeypatch):
-    rng, n, seen = np.random.default_rng(0), 400_000, []
+def test_the_samples_of_a_partitions_chunks_do_not_wait_for_its_end(tmp_path, monkeypatch):
+    rng, n, made, waiting = np.random.default_rng(0), 1_000_000, [], []
     pd.DataFrame({"x": rng.random(n), "y": rng.poisson(2, n)}).to_parquet(path := tmp_path / "rows.parquet")
 
     def watched(partition, request):
         for raw, tally in reading.read_partition(partition, request):
-            seen.append(tally.reservoir.seen)
+            waiting.append(sum(earlier() is not None for earlier, _ in made))
+            made.append((weakref.ref(tally), tally.reservoir.seen))
             yield raw, tally
 
     monkeypatch.setattr(reading, "FULL", 0)
     monkeypatch.setattr(scan, "read_partition", watched)
     bigglmm.fit("y ~ x", path, family="poisson", control={"collapse": False})
-    assert len(seen) > 1
-    assert seen == [0] * (len(seen) - 1) + [n]
+    assert len(made) > 4 and max(waiting) <= 2
+    assert sum(seen for _, seen in made) == n
