@@ -24,6 +24,13 @@ from bigglmm.system.solution import Solution
 
 
 def solve(problem: Problem, method: str, blocks: Blocks, journal: Journal) -> Solution:
+    try:
+        return _solve(problem, method, blocks, journal)
+    except NotPositive:
+        raise singular(problem.model) from None
+
+
+def _solve(problem: Problem, method: str, blocks: Blocks, journal: Journal) -> Solution:
     if method == "pql":
         return solve_pql(problem, blocks, journal)
     if method in ("laplace", "quadrature"):
@@ -52,10 +59,7 @@ def estimate(
     dataset = scan.complete(raws, design, tally, selection, request, executor, source)
     executor.progress.say(f"Read {tally.read:,} rows into {dataset.sums.cells:,} cells")
     problem = set_up(dataset, spec.family, graphs, executor, control, spec.method != "pql", spec.reml, spec.seed)
-    try:
-        solution = solve(problem, spec.method, spec.blocks, journal)
-    except NotPositive:
-        raise singular(problem.model) from None
+    solution = solve(problem, spec.method, spec.blocks, journal)
     solution.details["record"] = record.of_fit(
         solution, control, source, spec.graph, blocks=spec.blocks, missing=spec.missing
     )
