@@ -40,9 +40,10 @@ def _smooth_notes(design: Design) -> Iterator[Note]:
             if not fixed and by.node.text not in design.roles.groups:
                 text = f"The curves of {smooth.name} are centred, so the levels' means are not in the model."
                 yield Note(f"{text} Add {by.name} as a term of its own.", True)
-        for margin in smooth.margins:
+        shares = design.states[smooth.basis].learned.get("fullest", (0, 0))  # a stored fit may lack them
+        for margin, fullest in zip(smooth.margins, shares, strict=False):
             learned = design.states[margin].learned
-            yield from filter(None, [joined_ends(margin, learned), crowded(margin, learned)])
+            yield from filter(None, [joined_ends(margin, learned), crowded(margin, fullest)])
             if learned["wraps"]:
                 period = "[{:g}, {:g}]".format(*learned["period"])
                 yield Note(f"Some values of {smooth.name} lie outside its period, {period}, and wrap round.")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints, totals
+from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import vector_kernel
 from bigglmm.design.quantiles import Reduce, distinct_values, quantiles
 from bigglmm.errors import BigGLMMError, Note
@@ -52,10 +52,6 @@ def _survey(low: float, period: list[float] | None, x: Floats, count: Floats) ->
     return np.array([count.sum(), count @ (_wrapped(x, period) - low)])
 
 
-def _by_interval(knots: Floats, x: Floats, count: Floats) -> Floats:
-    return totals(Spline("ps", knots).locate(x), count, len(knots) - 1)
-
-
 def learn_margin(node: Apply, reduce: Reduce, low: float, high: float) -> Learned:
     k, bs, given, name = *map(node.option, ("k", "bs", "period")), node.arguments[0].text
     period = [float(as_number(end, node)) for end in given] if given else [low, high] if bs == "cc" else None
@@ -83,14 +79,12 @@ def learn_margin(node: Apply, reduce: Reduce, low: float, high: float) -> Learne
             f"{low:g} to {high:g}. Correct its outliers, or smooth its logarithm or its rank."
         )
     learned = {"bs": bs, "knots": knots.tolist(), "centre": centre, "period": period, "wraps": bool(wraps)}
-    if bs == "ps" and k > 5:
-        learned["fullest"] = float(reduce(partial(_by_interval, knots + centre), np.add).max() / n)
     return learned | {"distinct": None if values is None else len(values)}
 
 
-def crowded(node: Apply, learned: Learned) -> Note | None:
+def crowded(node: Apply, fullest: float) -> Note | None:
     """Equal intervals follow the range, and so may leave nearly all the rows to one cubic."""
-    if learned.get("fullest", 0) < _CROWDED:
+    if node.option("bs") != "ps" or node.option("k") <= 5 or fullest < _CROWDED:
         return None
     text = (
         f"Nearly all of {node.arguments[0].text} lies in one of the equal intervals of {node.text}, where the curve "
@@ -141,8 +135,14 @@ def _moments(margins: list[Learned], xs: Floats, count: Floats) -> Floats:
 
 
 def learn_smooth(margins: list[Learned], reduce: Reduce) -> Learned:
-    """sums: over the rows, of each B-spline times each function that the penalty leaves free: 1, x; or 1, z, x, xz."""
+    """sums: over the rows, of each B-spline times each function that the penalty leaves free: 1, x; or 1, z, x, xz.
+
+    fullest: for each margin, the largest share of the rows in one interval.
+    """
     splines, by_cell = list(map(spline_of, margins)), reduce(partial(_moments, margins), np.add)
     sums = np.zeros((math.prod(spline.size for spline in splines), 4))
     np.add.at(sums, positions(splines).T, by_cell)
-    return {"margins": margins, "sums": sums[:, : 1 if splines[0].bs == "cc" else 2 ** len(splines)].tolist()}
+    rows = by_cell[:, :, 0].sum(1).reshape(splines[0].intervals, -1)  # the B-splines add to one
+    fullest = [float(rows.sum(axis).max() / rows.sum()) for axis in (1, 0)[: len(splines)]]
+    free = 1 if splines[0].bs == "cc" else 2 ** len(splines)
+    return {"margins": margins, "sums": sums[:, :free].tolist(), "fullest": fullest}

@@ -301,6 +301,13 @@ def test_a_far_outlier_is_fitted_or_named(far, seed):
         assert "far outlier" not in said(rows[:-1], options)
 
 
+def test_a_p_spline_with_nearly_all_its_rows_in_one_interval_warns():
+    rows = ROWS.assign(far=np.where(np.arange(len(ROWS)) < 5, 30 + np.arange(len(ROWS)), ROWS.u))
+    assert noted(linear('w ~ s(far, bs="ps")', rows), "one of the equal intervals")
+    for formula in ('w ~ s(u, bs="ps")', "w ~ s(far)"):
+        assert not noted(linear(formula, rows), "one of the equal intervals")
+
+
 def test_the_ends_of_a_cycle_and_of_a_level():
     rows = ROWS.assign(month=np.arange(len(ROWS)) % 12 + 1, u=np.where(ROWS.g == "b", ROWS.u / 3, ROWS.u))
     assert noted(linear('w ~ s(month, bs="cc", k=5)', rows), "period=[0.5, 12.5]")
