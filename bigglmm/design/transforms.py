@@ -16,6 +16,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula.evaluate import as_number
 from bigglmm.model.formula.functions import inner_knots
 from bigglmm.model.formula.nodes import Apply
+from bigglmm.model.splines import b_splines
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,8 @@ def _polynomials(x: Floats, mean: float, alpha: list[float], norms: list[float] 
 
 
 def _b_splines(x: Floats, knots: list[float], degree: int, intercept: bool, order: int = 0) -> Floats:
+    if not order:
+        return b_splines(x, np.array(knots, float), degree)[0 if intercept else 1 :]
     from scipy.interpolate import BSpline
 
     size = len(knots) - degree - 1

@@ -10,6 +10,7 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.compiled import kernel, vector_kernel
+from bigglmm.linalg.factor import bisect
 
 
 @kernel
@@ -32,6 +33,29 @@ def local_values(table: Floats, codes: Ints, x: Floats, out: Floats) -> None:
         t = (x[i] - table[at, 16]) * table[at, 17]
         for j in range(4):
             out[j, i] = table[at, j] + t * (table[at, 4 + j] + t * (table[at, 8 + j] + t * table[at, 12 + j]))
+
+
+@kernel
+def _de_boor(knots: Floats, degree: int, x: Floats, own: Floats, out: Floats) -> None:
+    for i in range(len(x)):
+        at = bisect(knots, degree, len(out), x[i])
+        own[0] = 1.0 if x[i] == x[i] else np.nan
+        for d in range(1, degree + 1):
+            rising = 0.0
+            for j in range(d):
+                low, high = knots[np.uint64(at + j + 1 - d)], knots[np.uint64(at + j + 1)]
+                share = own[j] / (high - low)
+                own[j], rising = rising + share * (high - x[i]), share * (x[i] - low)
+            own[d] = rising
+        for j in range(degree + 1):
+            out[np.uint64(at - degree + j), i] = own[j]
+
+
+def b_splines(x: Floats, knots: Floats, degree: int) -> Floats:
+    """(columns, rows), of any degree, by de Boor (1972). Beyond the knots, the outer polynomials go on."""
+    out = np.zeros((len(knots) - degree - 1, len(x)))
+    _de_boor(knots, degree, np.require(x, float, ("C", "W")), np.empty(degree + 1), out)
+    return out
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import interpolate, stats
 
 from bigglmm.analysis import smooths
 from bigglmm.effects import STRUCTURES
 from bigglmm.model.formula import parse
-from bigglmm.model.splines import Spline
+from bigglmm.model.splines import Spline, b_splines
 from tests import dense
 from tests.helpers import refused
 
@@ -81,3 +81,13 @@ def test_names():
 def test_refusals(term, words):
     with refused(words):
         parse(f"y ~ {term}", STRUCTURES)
+
+
+@pytest.mark.parametrize("degree", [0, 1, 3, 7])
+@pytest.mark.parametrize("inner", [[], [0.3], [0.2, 0.5, 0.5, 0.9]])
+def test_b_splines_of_any_degree_are_scipys(degree, inner):
+    knots = np.array([0.0] * (degree + 1) + inner + [1.0] * (degree + 1))
+    x = np.concatenate([np.linspace(-0.5, 1.5, 41), knots])
+    expected = interpolate.BSpline(knots, np.eye(len(knots) - degree - 1), degree)(x).T
+    np.testing.assert_allclose(b_splines(x, knots, degree), expected, rtol=1e-12, atol=1e-15)
+    assert np.isnan(b_splines(np.array([np.nan]), knots, degree).sum())
