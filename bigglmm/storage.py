@@ -166,7 +166,9 @@ def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
 
 
 def _checksum(index: Mapping[str, object], arrays: bytes) -> str:
-    return hashlib.sha256(json.dumps(index["fit"], sort_keys=True).encode() + arrays).hexdigest()
+    digest = hashlib.sha256(json.dumps(index["fit"], sort_keys=True).encode())
+    digest.update(arrays)
+    return digest.hexdigest()
 
 
 def dump(solution: Solution, control: Control) -> dict[str, bytes]:

@@ -20,6 +20,7 @@ from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.inference.intervals import NORMAL
 from bigglmm.model.formula.evaluate import is_numeral
 from bigglmm.model.labels import spell
+from bigglmm.model.lexicon import as_arrow, as_bytes
 from bigglmm.runtime.pool import run_in_order
 from bigglmm.runtime.threads import cores
 from bigglmm.system.solution import Solution
@@ -27,12 +28,13 @@ from bigglmm.system.space import same_term
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
 
 Columns = Mapping[str, Sequence[object] | Array]
 VARIANCE = ("term", "parameter", "estimate", "se", "lower", "upper", "boundary")
 _LINES = 2**15
 _FORMULA = re.compile(r" *[-=+@\t\r]")  # a spreadsheet would run text that starts so
-_SPECIAL = re.compile(rf'[,"\r\n]|^{_FORMULA.pattern}')
+_ANY_SPECIAL = re.compile(rf'[,"\r\n\ud800-\udfff]|\0{_FORMULA.pattern}')  # in words that each follow a NUL
 
 
 def quantile(alpha: object) -> float:
@@ -162,31 +164,37 @@ def as_csv(table: Columns) -> bytes:
     return file.getvalue().encode(errors="backslashreplace")
 
 
-def _field(word: str) -> str:
-    if _SPECIAL.search(word) is None:
-        return word
-    word = str(_cell(word))
+def _written(word: str) -> str:
+    word = str(_cell(word)).encode(errors="backslashreplace").decode()
     return '"' + word.replace('"', '""') + '"' if set(word) & set(',"\r\n') else word
 
 
-def _lines(*columns: Floats) -> list[str]:
-    """Arrow spells numbers, to the last bit, several times as fast as Python does."""
+def _numerals(values: Array) -> pa.Array:
+    """Arrow spells numbers, to the last bit, several times as fast as Python does. NaN becomes missing."""
     import pyarrow as pa
-    from pyarrow import csv
 
-    arrays = [pa.Array.from_buffers(pa.float64(), len(own), [None, pa.py_buffer(own.copy())]) for own in columns]
-    table, sink = pa.Table.from_arrays(arrays, [""] * len(arrays)), pa.BufferOutputStream()
-    csv.write_csv(table, sink, csv.WriteOptions(include_header=False, batch_size=2**14))
-    return sink.getvalue().to_pybytes().decode().replace("-nan", "").replace("nan", "").splitlines()
+    buffers = [np.packbits(values == values, bitorder="little"), values.copy()]
+    numbers = pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), list(map(pa.py_buffer, buffers)))
+    return numbers.cast(pa.large_string())
+
+
+def _level_fields(labels: Sequence[Array]) -> pa.Array:
+    if len(labels) == 1 and labels[0].dtype.kind == "i":
+        return _numerals(labels[0])
+    words = spell(labels[0]) if len(labels) == 1 else list(map(":".join, zip(*map(spell, labels), strict=True)))
+    return as_arrow(list(map(_written, words)) if _ANY_SPECIAL.search("\0".join(["", *words])) else words)
 
 
 def _effect_lines(structure: Structure, effect: str, rows: slice, estimates: Floats, errors: Floats) -> bytes:
-    each = [spell(own[rows]) for own in structure.labels]
-    levels = each[0] if len(each) == 1 else map(":".join, zip(*each, strict=True))
-    plain = len(each) == 1 and structure.labels[0].dtype.kind == "i"
-    pairs = zip(levels if plain else map(_field, levels), _lines(estimates[rows], errors[rows]), strict=True)
-    head = f"\r\n{_field(structure.name)},"
-    return (head + head.join(map(f",{_field(effect)},".join, pairs))).encode(errors="backslashreplace")
+    """Joined by Arrow, which leaves the other thread free."""
+    from pyarrow import compute
+
+    term, name, comma = as_arrow([f"\r\n{_written(structure.name)}", _written(effect), ","])
+    levels, numbers = _level_fields([own[rows] for own in structure.labels]), (estimates[rows], errors[rows])
+    lines = compute.binary_join_element_wise(
+        term, levels, name, *map(_numerals, numbers), comma, null_handling="replace"
+    )
+    return as_bytes(lines)
 
 
 def effects_csv(solution: Solution, threads: int | None) -> bytes:

@@ -74,7 +74,7 @@ def joined(a: Packing, b: Packing) -> Packing:
 def union(a: Array, b: Array) -> Array:
     if not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
         few, many = (a, b) if isinstance(a, np.ndarray) else (b, a)
-        lexicon = Lexicon(few.tolist() if isinstance(few, np.ndarray) else ())
+        lexicon = Lexicon(few.tolist() if isinstance(few, np.ndarray) else (), len(a) + len(b))
         for words in (many,) if isinstance(few, np.ndarray) else (a, b):
             lexicon.add(words)
         both = lexicon.words()

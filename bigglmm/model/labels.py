@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bigglmm.arrays import Array, Ints
-from bigglmm.model.lexicon import Lexicon
+from bigglmm.model.lexicon import MANY_WORDS, Lexicon, as_arrow
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -20,7 +20,10 @@ def spell(levels: Array) -> list[str]:
     if levels.dtype.kind == "M":
         days = levels.astype("datetime64[D]")
         return [str(d) if d == t else str(t.item()) for d, t in zip(days, levels, strict=True)]
-    return list(map(str if levels.dtype.kind == "i" else spell_one, levels.tolist()))
+    values = levels.tolist()
+    if levels.dtype == object and set(map(type, values)) == {str}:
+        return values
+    return list(map(str if levels.dtype.kind == "i" else spell_one, values))
 
 
 def spell_one(value: object) -> str:
@@ -65,12 +68,16 @@ class Finder:
         return table
 
     @cached_property
-    def _lexicon(self) -> Lexicon:
-        return Lexicon(spell(self._levels))
+    def _lexicon(self) -> tuple[Lexicon, Ints]:
+        """With the position of each of its words, and a last one for those that it lacks."""
+        lexicon, positions = Lexicon(), np.full(len(self._levels) + 1, -1, np.int32)
+        positions[lexicon.add(as_arrow(spell(self._levels)))] = np.arange(len(self._levels))
+        return lexicon, positions
 
     def __call__(self, values: Array | pa.Array) -> Ints:
         if not isinstance(values, np.ndarray):
-            return self._lexicon.find(values).astype(np.int32)
+            lexicon, positions = self._lexicon
+            return positions[lexicon.find(values)]
         kinds = {self._levels.dtype.kind, values.dtype.kind}
         if kinds == {"i"} and len(values) > 1000 and self._table is not None:
             low = self._sorted[0] - 1
@@ -78,6 +85,8 @@ class Finder:
         if self._order is not None and len(self._levels) and (len(kinds) == 1 or kinds <= set("iufb")):
             at = np.searchsorted(self._sorted, values).clip(max=len(self._sorted) - 1)
             return np.where(self._sorted[at] == values, self._order[at], -1).astype(np.int32)
+        if len(self._levels) > MANY_WORDS:
+            return self(as_arrow(spell(values)))
         if self._spelled is None:
             self._spelled = {word: i for i, word in enumerate(spell(self._levels))}
         return np.array([self._spelled.get(word, -1) for word in spell(values)], np.int32)
@@ -87,7 +96,10 @@ class CombinationFinder:
     """The positions of rows of values among some rows of levels; -1 where there is none."""
 
     def __init__(self, columns: tuple[Array, ...]) -> None:
-        each = [np.unique(column, return_inverse=True) for column in columns]
+        if len(columns) == 1:  # its levels are distinct already, and sorting text is slow
+            each = [(columns[0], np.arange(len(columns[0])))]
+        else:
+            each = [np.unique(column, return_inverse=True) for column in columns]
         self._finders, self._sizes = (
             [Finder(levels) for levels, _ in each],
             [len(levels) for levels, _ in each],

@@ -27,8 +27,12 @@ def _number(starts: Ints, text: Array, ends: Ints, store: Array, slots: Array, n
         for at in range(starts[i], starts[i + 1]):
             h = (h ^ (h >> _HALF) ^ np.uint64(text[at])) * GOLDEN
         hashes[i] = ((h ^ (h >> _HALF)) * GOLDEN) >> _HALF
+    last = len(out) - 1
     for i in range(len(out)):
-        prefetch(slots, np.int64(hashes[min(i + 8, len(out) - 1)] & mask))
+        # A slot, its word's place and that word are three misses in turn, so each is sent for well ahead.
+        prefetch(slots, np.int64(hashes[min(i + 24, last)] & mask))
+        prefetch(ends, np.int64(np.uint32(slots[hashes[min(i + 16, last)] & mask])))
+        prefetch(store, ends[max(int(np.int64(np.uint32(slots[hashes[min(i + 8, last)] & mask]))) - 1, 0)])
         first, size, slot, found = starts[i], starts[i + 1] - starts[i], hashes[i] & mask, -1
         while found < 0 and slots[slot]:
             if slots[slot] >> _HALF == hashes[i]:
@@ -62,18 +66,30 @@ def _array(starts: Ints, text: Array | bytes) -> pa.Array:
 
 def as_arrow(words: Sequence[str]) -> pa.Array:
     """`pyarrow.array` would import pandas."""
-    spelled = list(map(str.encode, words))
-    return _array(np.cumsum([0, *map(len, spelled)], dtype=np.int64), b"".join(spelled))
+    text, starts = "".join(words), np.zeros(len(words) + 1, np.int64)
+    sizes = map(len, words) if text.isascii() else (len(word.encode(errors="surrogatepass")) for word in words)
+    np.cumsum(np.fromiter(sizes, np.int64, len(words)), out=starts[1:])
+    return _array(starts, text.encode(errors="surrogatepass"))
+
+
+def as_bytes(words: pa.Array) -> bytes:
+    """End to end."""
+    return _buffers(words)[1].tobytes()
 
 
 class Lexicon:
     """Words are numbered as they first come."""
 
-    def __init__(self, first: Sequence[str] = ()) -> None:
-        self._n, self._slots = 0, np.zeros(1, np.uint64)
-        self._ends, self._store = np.zeros(1, np.int64), np.zeros(0, np.uint8)
+    def __init__(self, first: Sequence[str] = (), room: int = 0) -> None:
+        """room: how many words may come, if that is known."""
+        self._n, self._store = 0, np.zeros(0, np.uint8)
+        self._empty(room)
         if len(first):
             self.add(as_arrow(first))
+
+    def _empty(self, room: int) -> None:
+        size = 1 << room.bit_length()
+        self._ends, self._slots = np.zeros(size, np.int64), np.zeros(2 * size, np.uint64)
 
     def _run(self, starts: Ints, text: Array, n: int, add: bool) -> tuple[int, Ints]:
         out = np.empty(len(starts) - 1, np.int64)
@@ -82,10 +98,11 @@ class Lexicon:
     def add(self, words: pa.Array) -> Ints:
         (starts, text), n = _buffers(words), self._n
         if len(self._store) < (size := self._ends[n] + len(text)):
-            self._store = np.resize(self._store, 2 * size)
+            store, self._store = self._store[: self._ends[n]], np.empty(2 * size, np.uint8)
+            self._store[: len(store)] = store
         if len(self._ends) <= n + len(words):
-            ends, room = self._ends, 1 << (n + len(words)).bit_length()
-            self._ends, self._slots = np.zeros(room, np.int64), np.zeros(2 * room, np.uint64)
+            ends = self._ends
+            self._empty(n + len(words))
             self._run(ends[: n + 1], self._store, 0, True)
         self._n, numbers = self._run(starts, text, n, True)
         return numbers

@@ -4,7 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from bigglmm.model.lexicon import Lexicon
+from bigglmm.model.labels import Finder
+from bigglmm.model.lexicon import MANY_WORDS, Lexicon
 
 
 @pytest.mark.parametrize("kind", [pa.string(), pa.large_string()])
@@ -21,3 +22,13 @@ def test_words_are_numbered_as_they_first_come(kind):
 
 def test_an_empty_lexicon_finds_nothing():
     assert Lexicon().find(pa.array(["", "a"])).tolist() == [-1, -1]
+
+
+@pytest.mark.parametrize("count", [10, 3 * MANY_WORDS])
+def test_levels_are_found_alike_however_many_there_are(count):
+    levels = np.array([f"{'aé'[j % 2]}{j}" for j in range(count)][::-1] + ["a2", "7", "\udce9"], object)
+    places = {word: i for i, word in enumerate(levels)}
+    values = np.array(["é3", "a2", "a3", "", 7.0, "\udce9"], object)
+    expected = [places["é3"], places["a2"], -1, -1, places["7"], places["\udce9"]]
+    assert Finder(levels)(values).tolist() == expected
+    assert Finder(levels)(pa.array(list(values[:4]))).tolist() == expected[:4]
