@@ -70,12 +70,30 @@ class Handler(http.server.BaseHTTPRequestHandler):
     do_HEAD = do_GET
 
 
+def scripted(answer):
+    """A web server whose every reply is answer(request): a status, headers and a body."""
+
+    class Scripted(Handler):
+        def do_GET(self):
+            status, headers, body = answer(self)
+            self.send_response(status)
+            for name, value in headers.items():
+                self.send_header(name, value)
+            self.end_headers()
+            with suppress(OSError):
+                self.wfile.write(body if self.command == "GET" else b"")
+
+        do_HEAD = do_GET
+
+    return website({}, handler=Scripted)
+
+
 @contextmanager
-def website(files, sized=True, refusal=lambda request: None):
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as site:
+def website(files, sized=True, refusal=lambda request: None, handler=Handler):
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as site:
         site.files, site.sized, site.refusal, site.seen, site.modified = files, sized, refusal, [], 1e9
         site.url = f"http://127.0.0.1:{site.server_port}"
-        threading.Thread(target=site.serve_forever, daemon=True).start()
+        threading.Thread(target=site.serve_forever, args=[0.02], daemon=True).start()
         try:
             yield site
         finally:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import json
+import re
+from typing import NoReturn
 
 from bigglmm.version import __version__
 
@@ -20,6 +22,16 @@ _SWITCHES = {
     "accelerate": "speed up the sweeps of a plan with several blocks",
     "profiled": "whether the coefficients follow the variances within their update",
 }
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """It quotes the words that it could not place, which may be storage options or a URL."""
+        from bigglmm.runtime.secrets import notice, redact
+
+        for word in message.split():
+            notice(word)
+        super().error(redact(re.sub(r'\{(?!"name": ).*', "{...}", message, flags=re.DOTALL)))
 
 
 def _json(text: str) -> object:
@@ -118,7 +130,7 @@ def _size(command: argparse.ArgumentParser) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(
+    top = _Parser(
         "bigglmm",
         description="Generalized linear mixed models for data larger than memory.",
         epilog="Exit codes: 0 done, 2 input refused, 3 not converged.",

@@ -104,7 +104,7 @@ def stamp_of(source: Source) -> str | None:
         return None
     parquet, text = discover(source.paths, source.storage_options)
     files = parquet or text
-    return digest([file.mark for file in files]) if all(file.stamp[1] for file in files) else None
+    return digest([file.origin for file in files]) if all(file.stamp[1] for file in files) else None
 
 
 def reopen(

@@ -52,10 +52,17 @@ def transient(error: BaseException) -> bool:
 
 def status_of(error: BaseException) -> int | None:
     """The HTTP status of a refusal, wherever its client keeps it."""
+    if any(kind.__name__ == "HttpProcessingError" for kind in type(error).__mro__):  # aiohttp calls a cut reply a 400
+        return None
     places = [("status",), ("status_code",), ("code",), ("response", "status_code")]
     places.append(("response", "ResponseMetadata", "HTTPStatusCode"))
     found = (_part(error, *place) for place in places)
     return next((status for status in found if isinstance(status, int) and 400 <= status < 600), None)
+
+
+def refusal_in(error: BaseException) -> int | None:
+    """The HTTP status behind an error, if there is one."""
+    return next(filter(None, map(status_of, _chain(error))), None)
 
 
 def _chain(error: BaseException | None) -> Iterator[BaseException]:

@@ -9,7 +9,13 @@ from collections.abc import Iterator, Mapping
 _USER = re.compile(r"(?<=://)[^/\s]*@")
 _PART = r"(?:[^\s'\"]|'(?=[\w&%=]))*"  # an apostrophe may be part of a query, or close the quotes around its URL
 _QUERY = re.compile(rf"(://[^\s?'\"]*)\?(?=[^\s\"]*=){_PART}")
-_PRIVATE = re.compile(r"(?<=://)[^/:]*:[^/]*@|\?(?:(?!::).)*=(?:(?!::).)*")
+_LINK = r"(?:(?!::[\w+]+:[:/]).)*"  # up to the next link of a chain
+# A password that should have been escaped. What follows the colon is no port, and what precedes it no name of Amazon's.
+_LOOSE = re.compile(rf"(?<=://)(?!arn:)[^/:@\[]*:(?!:|\d+[/?#])[^/?#@]*[/?#]{_LINK}@")
+_PRIVATE = re.compile(rf"{_LOOSE.pattern}|(?<=://)[^/:]*:[^/]*@|\?{_LINK}={_LINK}")
+_SIGNING = re.compile(
+    r"x-(amz|goog)-.*|.*(signature|token|credential|key-?(pair-)?id)|expires|policy|sig|s[eptvr]|spr|sk\w\w?", re.I
+)
 _PUBLIC = re.compile(r"endpoint|region|host|port|mode|anon|style|protocol", re.IGNORECASE)
 _SHORTEST = 4  # a shorter value is no secret, and would blot out ordinary words
 
@@ -20,6 +26,15 @@ _seen: deque[str] = deque(maxlen=64)
 def notice(url: str) -> None:
     """Remembers a URL's private parts, which a library may quote where no pattern can tell where they end."""
     _seen.extend([part for part in _PRIVATE.findall(url) if part not in _seen])
+
+
+def has_loose_password(url: str) -> bool:
+    return _LOOSE.search(url) is not None
+
+
+def unsigned_query(url: str) -> list[str]:
+    """The parts of its query that may choose what it gives. A signature is renewed while the file stays."""
+    return [part for part in url.partition("?")[2].split("&") if not _SIGNING.fullmatch(part.partition("=")[0])]
 
 
 def redact(text: object, storage_options: Mapping[str, object] | None = None) -> str:

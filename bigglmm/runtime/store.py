@@ -9,14 +9,12 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime.places import Disk, Place, Remote
+from bigglmm.runtime.retries import refusal_in, transient
 from bigglmm.runtime.secrets import notice, redact
-
-if TYPE_CHECKING:
-    pass
+from bigglmm.runtime.systems import file_system
 
 Location = str | os.PathLike[str]
 Options = Mapping[str, object] | None
@@ -70,6 +68,13 @@ def _store_of(path: Location) -> tuple[str, str]:
     scheme, _, rest = os.fspath(path).rpartition("::")[2].partition("://")
     scheme = _SAME.get(scheme.lower(), scheme.lower())
     return scheme, "" if scheme in _SAME.values() else re.split(r"[/?#]", rest)[0].rpartition("@")[2].lower()
+
+
+def is_same(a: Location, b: Location) -> bool:
+    """Whether two paths name one place, through links or another spelling of the protocol."""
+    if is_url(a) and is_url(b):
+        return _store_of(a) == _store_of(b) and len({os.fspath(p).partition("://")[2].rstrip("/") for p in (a, b)}) == 1
+    return not is_url(a) and not is_url(b) and os.path.realpath(absolute(a)) == os.path.realpath(absolute(b))
 
 
 def read_bytes(path: Location, storage_options: Options = None) -> bytes:
@@ -126,6 +131,26 @@ def check_writable(folder: Location, storage_options: Options = None) -> None:
         place.probe(name)
 
 
+def explained(verb: str, path: Location, options: Options, error: Exception, remedy: str) -> BigGLMMError:
+    """remedy: unless the error shows a better one."""
+    cause = getattr(error, "strerror", None) or str(error).rstrip(".") or type(error).__name__
+    if (status := refusal_in(error)) and str(status) not in cause.split(",")[:1]:
+        cause = f"{status}: {cause}"
+    if isinstance(error, ImportError):
+        remedy = "Install the fsspec package for this store, such as s3fs."
+    elif isinstance(error, NotImplementedError):
+        cause, remedy = "this kind of store cannot do that", "Give a place on a disk or in an object store."
+    elif isinstance(error, ValueError) and re.search("block_size=0|streaming HTTP", cause):
+        cause, remedy = "its server gives no ranges, which an archive needs", "Download it first."
+    elif status in (401, 403) or type(error).__name__ == "NoCredentialsError":
+        remedy = "Check the credentials, in storage_options."
+    elif transient(error):
+        remedy = "The store is down or busy; try again later."
+    elif isinstance(error, FileNotFoundError) and verb != "write":
+        cause = f"{error.filename or error} does not exist" if verb == "list" else "it does not exist"
+    return BigGLMMError(redact(f"Cannot {verb} {os.fspath(path)} ({cause}). {remedy}", options))
+
+
 @contextmanager
 def refusing(verb: str, path: Location, options: Options) -> Iterator[None]:
     try:
@@ -133,22 +158,16 @@ def refusing(verb: str, path: Location, options: Options) -> Iterator[None]:
     except BigGLMMError:
         raise
     except Exception as error:
-        if isinstance(error, ImportError):
-            remedy = "Install the fsspec package for this store, such as s3fs."
-        elif is_url(path):
+        if is_url(path):
             remedy = "Check the URL, the storage options and that the store is up."
         else:
-            remedy = "Check the path." if verb == "read" else "Check the path, its permissions and the space."
-        cause = "it does not exist" if isinstance(error, FileNotFoundError) and verb == "read" else None
-        cause = cause or getattr(error, "strerror", None) or str(error).rstrip(".") or type(error).__name__
+            remedy = "Check the path." if verb in ("read", "list") else "Check the path, its permissions and the space."
         # The cause is left out of the chain, since a store's own message may hold a key.
-        raise BigGLMMError(redact(f"Cannot {verb} {os.fspath(path)} ({cause}). {remedy}", options)) from None
+        raise explained(verb, path, options, error, remedy) from None
 
 
 def locate(path: Location, options: Options) -> tuple[Place, str]:
     if not is_url(path):
         return Disk(), absolute(path)
-    from fsspec.core import url_to_fs
-
-    system, name = url_to_fs(os.fspath(path), **(options or {}))
+    system, name = file_system(os.fspath(path), options)
     return Remote(system), name.rstrip("/")

@@ -18,9 +18,10 @@ from bigglmm.arrays import Ints
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
 from bigglmm.runtime import store
 from bigglmm.runtime.retries import retried, status_of
-from bigglmm.runtime.secrets import redact
+from bigglmm.runtime.secrets import redact, unsigned_query
 from bigglmm.sources import lakes, remote
 from bigglmm.sources.partitions import Stamp
+from bigglmm.sources.walking import walk
 
 PARQUET = (".parquet", ".parq", ".pq")
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
@@ -48,6 +49,12 @@ class File:
             self.stamp,
             *([] if self.deleted is None else [hashlib.sha256(self.deleted.tobytes()).hexdigest()]),
         )
+
+    @property
+    def origin(self) -> tuple[object, ...]:
+        """Its mark, with any query that chose it. This may hold a secret, so keep only a digest of it."""
+        asked = [*unsigned_query(self.path), (self.options or {}).get("params")] if store.is_url(self.path) else []
+        return *self.mark, *filter(None, asked)
 
     @property
     def name(self) -> str:
@@ -80,11 +87,10 @@ class File:
         except (BigGLMMError, MemoryError):
             raise
         except Exception as error:
-            cause = redact(error, self.options).rstrip(".") or type(error).__name__
             remedy = "If it is truncated or damaged, write it again or remove it."
             if store.is_url(self.path):
                 remedy = f"Check the connection and the credentials. {remedy}"
-            raise BigGLMMError(f"Cannot read {self.name} ({cause}). {remedy}") from None
+            raise store.explained("read", self.path, self.options, error, remedy) from None
 
     def _verify(self) -> None:
         try:
@@ -130,6 +136,7 @@ def _hidden(relative: str) -> bool:
 def _list_store(path: str, options: store.Options) -> tuple[str, dict[str, Stamp]]:
     system, name = remote.system_of(path, options)
     web = remote.is_web(system)
+    found: dict[str, Any] = {}
     tops: dict[str, Any] = {name: {}}
     if glob.has_magic(name) and not web:
         tops = retried(system.glob, name, detail=True)
@@ -141,27 +148,28 @@ def _list_store(path: str, options: store.Options) -> tuple[str, dict[str, Stamp
         except FileNotFoundError as error:
             if web and error.__cause__ is not None and status_of(error.__cause__) != 404:
                 raise error.__cause__ from None
-    found: dict[str, Any] = {}
+    if web:
+        server, names = name.split("/")[:3], name.split("/")[3:]
+        first = next((j for j, own in enumerate(names) if re.search(r"[*[]", own)), len(names))
+        top = "/".join([*server, *names[:first], *[""] * (first < len(names))])
+        # Servers escape the sign in a Hive folder's name.
+        links = (re.sub("%3[dD]", "=", link) for link, _ in walk(system, top, [*filter(None, names[first:])], _hidden))
+        return top, {link: _stamp(link, options) for link in links}
+    one_by_one = not getattr(type(system), "async_impl", False) and "::" not in path
     for top, info in tops.items():
-        found |= {top: info} if info.get("type") == "file" else retried(system.find, top, detail=True)
+        if info.get("type") == "file":
+            found[top] = info
+        else:
+            found |= dict(walk(system, top, (), _hidden)) if one_by_one else retried(system.find, top, detail=True)
     own = _plain(path).rstrip("/")
-    prefix = (
-        ""
-        if web
-        else own.removesuffix(name.rstrip("/"))
-        if own.endswith(name.rstrip("/"))
-        else system.unstrip_protocol("")
-    )
+    prefix = own.removesuffix(name.rstrip("/")) if own.endswith(name.rstrip("/")) else system.unstrip_protocol("")
     head, _, tail = path.partition(_plain(path))
     files = (
         key
         for key, info in found.items()
-        if not key.endswith("/") and (web or info.get("size") != 0 or "." in key.rpartition("/")[2])
+        if not key.endswith("/") and (info.get("size") != 0 or "." in key.rpartition("/")[2])
     )
-    return _root(prefix + name), {
-        head + prefix + key + tail * (not web): _stamp(key, options) if web else remote.stamp_from(found[key])
-        for key in files
-    }
+    return _root(prefix + name), {head + prefix + key + tail: remote.stamp_from(found[key]) for key in files}
 
 
 def _list(path: str, options: store.Options) -> tuple[str, dict[str, Stamp]]:
@@ -209,11 +217,8 @@ def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[l
     named = set()
     for given in paths:
         path = store.absolute(given)
-        try:
+        with store.refusing("list", path, options):
             root, stamps = _list(path, options)
-        except Exception as error:
-            remedy = "Install its fsspec package." if isinstance(error, ImportError) else "Check the path."
-            raise BigGLMMError(redact(f"Cannot list {path} ({error}). {remedy}", options)) from None
         kept = [p for p in stamps if p == path or not _hidden(_below(root, _plain(p)))]
         is_folder = kept and kept != [path] and "::" not in path and not path.startswith("http")
         live = lakes.sift(root, kept, stamps, options) if is_folder else {}

@@ -9,11 +9,15 @@ import threading
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache, lru_cache
+from contextlib import ExitStack
+from functools import lru_cache
 from typing import IO, TYPE_CHECKING, Any
+
+import pyarrow as pa
 
 from bigglmm.runtime.retries import retried
 from bigglmm.runtime.store import Options
+from bigglmm.runtime.systems import file_system
 from bigglmm.sources.partitions import Stamp
 
 if TYPE_CHECKING:
@@ -24,34 +28,12 @@ Fetch = Callable[[int, int], bytes]
 _HOLE = 2**13  # bytes between two ranges that are cheaper to fetch than a second request is
 _PIECE = 2**22  # the most bytes in a request, so that a long column comes over several connections
 _AHEAD = 2**25  # the most bytes that one reader has asked for and not yet used
+_CODINGS = {"gzip": "gzip", "x-gzip": "gzip", "deflate": "gzip", "br": "brotli", "zstd": "zstd"}  # by Arrow's names
 _MARKS = ("ETag", "etag", "generation", "mtime", "created", "Last-Modified", "LastModified", "last_modified", "CRC")
 
 
-@cache
-def _guard() -> object:
-    """Keeps the user's headers from following a redirect to another server. aiohttp does so for Authorization alone."""
-    from aiohttp import TraceConfig
-    from yarl import URL
-
-    async def redirected(session: object, context: object, step: Any) -> None:
-        target = step.url.join(URL(step.response.headers.get("Location", "")))
-        upgraded = (step.url.host, step.url.port, target.port) == (target.host, 80, 443)
-        if target.origin() != step.url.origin() and not upgraded:
-            for name in {name.lower() for name in step.headers} - {"range", "accept", "accept-encoding", "user-agent"}:
-                del step.headers[name]
-
-    (guard := TraceConfig()).on_request_redirect.append(redirected)
-    return guard
-
-
 def system_of(url: str, options: Options) -> tuple[AbstractFileSystem, str]:
-    from fsspec.core import url_to_fs
-
-    given: dict[str, Any] = dict(options or {})
-    if given and url.startswith(("http://", "https://")):
-        client = given.get("client_kwargs", {})
-        given["client_kwargs"] = {**client, "trace_configs": [*client.get("trace_configs", ()), _guard()]}
-    system, name = retried(url_to_fs, url, **given)
+    system, name = file_system(url, options)
     system.invalidate_cache()
     return system, name
 
@@ -145,6 +127,29 @@ def _through(file: IO[bytes]) -> Fetch:
     return lambda start, end: retried(fetch, start, end)
 
 
+def _spooled(stream: IO[bytes], files: ExitStack) -> IO[bytes]:
+    shutil.copyfileobj(stream, file := files.enter_context(tempfile.TemporaryFile(prefix="bigglmm-")), 2**20)  # noqa: SIM115
+    return file
+
+
+def _download(system: AbstractFileSystem, name: str, size: int | None) -> IO[bytes]:
+    """A reply that only closing ends may be cut unseen. Its compression or the stated size then shows that."""
+    with ExitStack() as files:
+        with system.open(name, block_size=0, size=size or 1, auto_decompress=False) as stream:
+            file, headers = _spooled(stream, files), stream.r.headers
+        if coding := _CODINGS.get(headers.get("Content-Encoding", "").lower()):
+            file.seek(0)
+            try:
+                with pa.CompressedInputStream(file, coding) as unpacked:
+                    file = _spooled(unpacked, files)
+            except OSError as error:
+                raise error if error.errno else ConnectionError(f"its reply was cut off: {error}") from None
+        elif not ("Content-Length" in headers or "Transfer-Encoding" in headers) and file.tell() < (size or 0):
+            raise ConnectionError(f"its reply was cut off after {file.tell():,} of {size:,} bytes")
+        files.pop_all()
+    return file
+
+
 @lru_cache(64)
 def _copy(system: AbstractFileSystem, name: str, listing: str, size: int | None) -> tuple[Fetch, int] | None:
     """A web page in an unnamed file, if its server gives no length or no ranges. Each listing fetches it once."""
@@ -155,9 +160,7 @@ def _copy(system: AbstractFileSystem, name: str, listing: str, size: int | None)
             with system.open(name, block_size=0, size=size, headers=headers) as probe:
                 if size < 2 or len(probe.read(2)) == 1:
                     return None
-        file = tempfile.TemporaryFile(prefix="bigglmm-")  # noqa: SIM115
-        with system.open(name, block_size=0, size=size or 1) as stream:
-            shutil.copyfileobj(stream, file, 2**20)
+        file = _download(system, name, size)
         return _through(file), file.tell()
 
     return retried(attempt)

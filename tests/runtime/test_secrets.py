@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import bigglmm
+from bigglmm.cli import main
 from tests.helpers import grouped, linear, refused
 from tests.servers import Handler, as_csv, local_cluster, website
 
@@ -71,3 +72,20 @@ def test_a_pipeline_that_is_overtaken_stops(tmp_path, monkeypatch):
         bigglmm.run(pipeline("y ~ 1"))
     assert pd.read_parquet(tmp_path / "out/m/predictions")["mean"].nunique() == 200
     assert '"finished"' in (tmp_path / "out/status.json").read_text()
+
+
+@pytest.mark.parametrize("form", ["u:HU/SH@{}/a.csv", "u:/HUSH@{}/a.csv", "u:HU#SH@{}/a.csv", "{}/a.csv?a=1::2&k=HUSH"])
+def test_a_secret_that_should_have_been_escaped_is_not_shown(form):
+    with website({}) as site:
+        url = "http://" + form.format(site.url.removeprefix("http://"))
+        with pytest.raises(bigglmm.BigGLMMError) as caught:
+            linear("y ~ x", url)
+    shown = str(caught.value) + repr(bigglmm.Source(url))
+    assert "HU" not in shown and "SH" not in shown
+
+
+@pytest.mark.parametrize("more", [["--storage-options", '{"secret": "HUSH"}'], ["http://u:HUSH@127.0.0.1/?k=HUSH"]])
+def test_the_command_does_not_echo_a_secret_that_it_cannot_place(more, capsys):
+    with pytest.raises(SystemExit):
+        main(["run", "pipeline.toml", *more])
+    assert "unrecognized" in (said := capsys.readouterr().err) and "HUSH" not in said
