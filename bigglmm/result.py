@@ -489,6 +489,7 @@ class Fit:
         """
         from bigglmm.display.report.page import render
 
+        storage.check_report(path, self._options(storage_options, path))
         if isinstance(geometry, str) and store.is_url(geometry):
             own = store.options_for(geometry, storage_options, [path])
             geometry = Source(geometry, storage_options=self._options(own, geometry))
@@ -517,7 +518,7 @@ def write_with_report(
 
     files = {}
     try:
-        files = {"report.html": render(fit._solution, fit._origin, *drawn), **more}
+        files = {storage.REPORT: render(fit._solution, fit._origin, *drawn), **more}
     finally:  # a bad map must not cost the fit
         write(fit, folder, options, files)
 
@@ -528,4 +529,4 @@ def write(fit: Fit, folder: store.Location, options: store.Options, more: Mappin
         **(more or {}),
         **storage.dump(with_checks(fit._solution), fit._origin.control),
     }
-    outputs.write_folder(folder, files, options, stale=("report.html", "smooths.csv", "step.json", "_replaced-*"))
+    outputs.write_folder(folder, files, options, storage.outdated(folder, fit._solution, options))

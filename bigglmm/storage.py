@@ -5,6 +5,8 @@ from __future__ import annotations
 import hashlib
 import io
 import json
+import os
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, replace
 from typing import Any
@@ -31,7 +33,8 @@ from bigglmm.system.soundness import expect
 from bigglmm.version import __version__
 
 FORMAT_VERSION = 3
-INDEX, ARRAYS = "fit.json", "arrays.npz"
+INDEX, ARRAYS, REPORT = "fit.json", "arrays.npz", "report.html"
+_DATA = re.compile(r"\.(parq(uet)?|pq|[ct]sv|tab|dat|gz|bz2|xz|zst|zip|gal|gwt|(geo)?json|shp|gpkg|npz|toml)$", re.I)
 _PLAIN = (
     "method",
     "variance",
@@ -228,14 +231,38 @@ class _Newer(Exception):
     pass
 
 
+def signature(solution: Solution) -> str:
+    """The tag by which a report says which fit it shows."""
+    digest = hashlib.sha256(ascii((solution.model.design.roles.formula.text, solution.method)).encode())
+    for values in (solution.x, solution.v, solution.covariance):
+        digest.update(np.ascontiguousarray(values).data)
+    return f'<meta name="bigglmm-fit" content="{digest.hexdigest()[:16]}">'
+
+
+def _holds_fit(folder: store.Location, options: store.Options) -> bool:
+    return b'"format_version"' in (outputs.read(folder, [INDEX], options)[0] or b"")[:200]
+
+
+def outdated(folder: store.Location, solution: Solution, options: store.Options) -> list[str]:
+    """The files that an earlier fit may have left, and that must not stand beside this one."""
+    page = store.read_if_present(store.join(folder, REPORT), options) or b""
+    is_old = b"bigglmm" in page and signature(solution).encode() not in page and _holds_fit(folder, options)
+    return [*[REPORT] * is_old, "smooths.csv", "step.json", "_replaced-*"]
+
+
+def check_report(path: store.Location, options: store.Options) -> None:
+    if _DATA.search(os.fspath(path)) and store.exists(path, options):
+        raise BigGLMMError(f"The report would replace {redact(path, options)}. Give it a name that ends in .html.")
+
+
 def check_target(folder: store.Location, options: store.Options = None, own: Collection[str] = ()) -> None:
     """Refuses a folder that holds something other than a fit. own: names that this run puts there."""
     store.check_writable(folder, options)
     names = [name for name in store.list_folder(folder, options) if name[0] not in "._" and name not in own]
-    if b'"format_version"' in (outputs.read(folder, [INDEX], options)[0] or b"")[:200]:
+    if _holds_fit(folder, options):
         return
     interrupted = any(name.startswith("_replaced-") for name in store.list_folder(folder, options))
-    if names := [n for n in names if n not in ("checkpoint.npz", "report.html") and not interrupted]:
+    if names := [n for n in names if n not in ("checkpoint.npz", REPORT) and not interrupted]:
         raise BigGLMMError(
             f"{redact(folder, options)} is not a saved fit, and holds {examples(names, 3)}. Give a new or empty folder."
         )

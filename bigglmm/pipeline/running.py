@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import os
 import platform
+import re
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -17,7 +19,7 @@ from bigglmm.analysis.nesting import Fitted
 from bigglmm.analysis.tables import Columns
 from bigglmm.display.report import comparison as page
 from bigglmm.display.text import bullets, for_notebook
-from bigglmm.errors import BigGLMMError
+from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.estimation import estimate
 from bigglmm.fitting.refinement import refine_fit
 from bigglmm.fitting.reopening import Origin, stamp_of
@@ -72,7 +74,7 @@ def _inputs(source: Source) -> dict[str, str | int]:
     stamps = [(file.name, file.stamp) for file in parquet or text]
     unknown = None if all(stamp[1] for _, stamp in stamps) else time.time()  # a size alone shows too little
     size = sum(int(stamp[0] or 0) for _, stamp in stamps)
-    marks = [file.mark for file in parquet or text]
+    marks = [file.origin for file in parquet or text]
     return {
         "source": source.describe(),
         "files": len(stamps),
@@ -88,6 +90,7 @@ class _Run:
         self.status = Status(pipeline.out, self.options, as_progress(progress))
         self.results = Results()
         self.results.steps = []
+        self.left: list[str] = []
 
     def _options_for(self, path: str) -> store.Options:
         return store.options_for(path, self.options, [self.pipeline.out])
@@ -148,8 +151,9 @@ class _Run:
                 return estimate(spec, executor, checkpoint, self._options_for(checkpoint))
 
         fit = self._fit_step(name, key, model, origin, solve)
-        if fit.converged:
-            store.remove(own, self.options)
+        for left in store.list_folder(store.parent(own), self.options):  # its own, and those of runs that were given up
+            if fit.converged and re.fullmatch(rf"{re.escape(name)}-[0-9a-f]{{16}}\.npz", left):
+                store.remove(store.join(store.parent(own), left), self.options)
         if (method := model.refine) is not None:
             key, first = digest((key, method)), solution_of(fit)
             again = replace(origin, control=replace(spec.control, start=None))
@@ -158,6 +162,9 @@ class _Run:
             )
         if (arguments := model.predict) is not None:
             self._predictions(name, fit, key, arguments["data"], arguments)
+        unasked = {*METHODS, "predictions"} - {method, arguments and "predictions"}
+        found = store.list_folder(store.join(self.pipeline.out, name), self.options)
+        self.left += [f"{name}/{own}" for own in found if own in unasked]
 
     def _predictions(self, name: str, fit: Fit, key: str, source: Source, arguments: Mapping[str, Any]) -> None:
         """Its marks are kept beside the folder, where they would trouble the readers of Parquet."""
@@ -165,7 +172,8 @@ class _Run:
         mark, parts = (store.join(self.pipeline.out, marks + suffix) for suffix in (".json", ".parts"))
 
         def listing() -> bytes:
-            return repr([n for n in store.list_folder(folder, self.options) if n.startswith("part-")]).encode()
+            files = {os.path.basename(file.name): file.stamp for file in discover([folder], self.options)[0]}
+            return repr({n: stamp for n, stamp in files.items() if n.startswith("part-")}).encode()
 
         def reuse() -> None:
             if store.read_if_present(parts, self.options) != listing():
@@ -206,7 +214,10 @@ class _Run:
                 self.status.set(state="failed", message=str(error) or type(error).__name__)
             raise
         stuck = [name for name, fit in self.results.items() if not fit.converged]
-        self.status.set(state="finished", step="", message=f"Not converged: {', '.join(stuck)}" * bool(stuck))
+        left = f"Left by an earlier run, and perhaps of another fit: {', '.join(self.left)}. Remove them, or ask again."
+        remarks = [f"Not converged: {', '.join(stuck)}"] * bool(stuck) + [left] * bool(self.left)
+        self.status.set(state="finished", step="", message=". ".join(remarks))
+        warn([Note(left, True)] * bool(self.left))
         return self.results
 
 

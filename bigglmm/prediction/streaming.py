@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, BinaryIO
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -138,21 +138,16 @@ def _collect(item: tuple[int, Partition], stream: Stream) -> tuple[list[pa.Table
 
 
 @contextmanager
-def _opened(path: str, mode: str, options: store.Options) -> Iterator[BinaryIO]:
+def _opened(path: str, mode: str, options: store.Options) -> Iterator[IO[bytes]]:
+    verb = "write" if mode == "wb" else "read"
     try:
-        if store.is_url(path):
-            import fsspec
-
-            with fsspec.open(path, mode, expand=False, **(options or {})) as file:
-                yield file
-        else:
-            with pa.OSFile(path, mode) as file:
-                yield file
-            if mode == "wb":  # or a power cut could leave it empty under its final name
-                with open(path, "rb+") as written:
-                    os.fsync(written.fileno())
+        with ExitStack() as held:
+            with store.refusing(verb, path, options):
+                place, name = store.locate(path, options)
+                file = held.enter_context(place.opened(name, mode))
+            yield file
     except OSError as error:
-        raise BigGLMMError(redact(f"Cannot write {path} ({error}). Check the place and its space.", options)) from None
+        raise store.explained(verb, path, options, error, "Check the place and its space.") from None
 
 
 def _save(tables: Iterator[pa.Table], stream: Stream, path: str, options: store.Options) -> None:
@@ -187,10 +182,25 @@ def _parts(folder: str, names: list[str], options: store.Options) -> Iterator[pa
         store.remove(store.join(folder, name), options)
 
 
+def _holds_rows(path: str, stream: Stream, options: store.Options) -> bool:
+    """Whether a file has the model's columns and no predictions. A lazy frame does not say which files it reads."""
+    import pyarrow.parquet as pq
+
+    with suppress(BigGLMMError, pa.ArrowException), _opened(path, "rb", options) as file:
+        names = set(pq.read_schema(file).names)
+        is_ours = names >= {"mean", "se", "lower", "upper"} or names == {*stream.keep, *stream.outputs}
+        return bool(stream.needed) and names >= set(stream.needed) and not is_ours
+    return False
+
+
 def _to_parquet(
     stream: Stream, items: list[tuple[int, Partition]], executor: Executor, out: str, options: store.Options
 ) -> Remarks:
     single, parts = out.endswith(".parquet") and not os.path.isdir(out), [f"part-{n:06}.parquet" for n, _ in items]
+    if single and _holds_rows(out, stream, options):
+        raise BigGLMMError(
+            f"{redact(out, options)} holds rows of data, which would be lost. Give another place, or remove it first."
+        )
     with outputs.staging(out, options, beside=True) as stage:
         names = [] if single else [n for n in store.list_folder(out, options) if not n.startswith(("_staging", "."))]
         if names and not {_MARK, outputs.RECORD} & set(names):
@@ -233,7 +243,7 @@ def run(
     )
     if out is not None:
         result: pd.DataFrame | str = store.absolute(out)
-        if result in map(store.absolute, source.paths or ()):
+        if any(store.is_same(result, path) for path in source.paths or ()):
             raise BigGLMMError(f"out is the input itself, {redact(result, options)}. Give another place.")
         seen = _to_parquet(stream, items, executor, result, options or source.options_for(result))
     else:

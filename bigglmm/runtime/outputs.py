@@ -1,7 +1,7 @@
 """Several files that appear together or not at all, whenever the writer dies and whoever else writes.
 
-They are made in a stage. One small file, the record, then says that they are complete. From there on they count as
-the folder's contents: `read` finds them wherever they are, and any writer finishes moving them before its own work.
+They are made in a stage. One small file, the record, then says that they are complete. The old ones then leave, after
+which `read` finds the new wherever they are. Any writer finishes moving them before its own work.
 """
 
 from __future__ import annotations
@@ -106,12 +106,14 @@ def settle(folder: Location, options: Options = None) -> None:
 
 
 def read(folder: Location, names: Sequence[str], options: Options = None) -> list[bytes | None]:
-    """Files as of the last writer that completed, with None for one that is absent."""
+    """Files of one writer, with None for one that is absent. They must be those that it put last."""
     with store.refusing("read", folder, options):
         place, root = store.locate(folder, options)
         with place.holding(root):
             record = _record(place, root)
             places = [root] if record is None else [record.stage_of(root), root]
+            if record is not None and all(place.exists(f"{within}/{name}") for within in places for name in names):
+                places = [root]  # the old ones are all still there, and so may be others that belong with them
             return [_first(place, [f"{within}/{name}" for within in places]) for name in names]
 
 
@@ -145,7 +147,7 @@ class Stage:
             )
 
     def commit(self, names: Sequence[str], stale: Collection[str] = ()) -> None:
-        """The last of the names arrives last. Files that match a `stale` pattern go; the user's others stay."""
+        """The names leave and arrive in their order. Files that match a `stale` pattern go; the user's others stay."""
         self.check(names)
         place, root = self.place, self._root
         with store.refusing("write", self._target, self._options), ExitStack() as held:
@@ -153,6 +155,8 @@ class Stage:
             _guard.get()()
             present = place.names(root) if place.exists(root) else []
             leaving = [n for n in present if n in names or any(fnmatch.fnmatchcase(n, p) for p in stale)]
+            for name in set(present) & set(names):
+                place.inherit(f"{self.own}/{name}", f"{root}/{name}")
             if self._name.startswith(".") and len(leaving) == len(present) and place.exchange(self.own, root):
                 return
             place.make_folder(root)
@@ -162,7 +166,8 @@ class Stage:
             if (earlier := _record(place, root)) is not None:
                 _finish(place, root, earlier)
             leaving = [n for n in place.names(root) if n in names or any(fnmatch.fnmatchcase(n, p) for p in stale)]
-            record = _Record(self._name, list(names), sorted(leaving, key=lambda name: name != names[-1]))
+            ranks = {name: rank for rank, name in enumerate(names)}
+            record = _Record(self._name, list(names), sorted(leaving, key=lambda name: ranks.get(name, -1)))
             files = [] if store.is_url(self._target) else [n for n in names if os.path.isfile(f"{self.own}/{n}")]
             if any(os.path.isdir(f"{root}/{name}") for name in files):
                 raise self._refuse("one of its files' names is taken by a folder. Move that away.")
@@ -202,6 +207,7 @@ def staging(target: Location, options: Options = None, beside: bool = False) -> 
                 made = place.make_folder(os.path.dirname(stage.own))
                 with place.holding(os.path.dirname(stage.own)):  # or it would look abandoned for a moment
                     place.make_folder(stage.own)
+                    place.inherit(stage.own, root)
                     held.enter_context(place.holding(stage.own))
             yield stage
         made = []

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 import re
 import shutil
+import stat
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from bigglmm.runtime.retries import retried
 
@@ -41,7 +42,29 @@ def _locked(name: str, wait: bool) -> Iterator[bool]:
 class Disk:
     exists = staticmethod(os.path.lexists)
     names = staticmethod(os.listdir)
-    move = staticmethod(os.replace)
+
+    def move(self, source: str, target: str) -> None:
+        self.inherit(source, target)
+        os.replace(source, target)
+
+    def inherit(self, new: str, old: str) -> None:
+        """Who may read an output stays as it was when it is written again."""
+        with suppress(OSError):
+            status = os.stat(old)
+            if stat.S_IFMT(status.st_mode) == stat.S_IFMT(os.stat(new).st_mode):
+                with suppress(OSError, AttributeError):
+                    os.chown(new, -1, status.st_gid)
+                os.chmod(new, stat.S_IMODE(status.st_mode) | stat.S_IRWXU * stat.S_ISDIR(status.st_mode))
+
+    @contextmanager
+    def opened(self, name: str, mode: str) -> Iterator[IO[bytes]]:
+        import pyarrow as pa
+
+        with pa.OSFile(name, mode) as file:
+            yield file
+        if mode == "wb":  # or a power cut could leave it empty under its final name
+            with open(name, "rb+") as written:
+                os.fsync(written.fileno())
 
     def read(self, name: str) -> bytes:
         with open(name, "rb") as file:
@@ -56,6 +79,7 @@ class Disk:
         partial = os.path.join(folder, f".{base}.{os.urandom(6).hex()}")
         try:
             with open(partial, "xb") as file, self.holding(partial):
+                self.inherit(partial, name)
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
@@ -87,8 +111,6 @@ class Disk:
         if os.path.isdir(name) and (os.path.samefile(name, ".") or os.path.islink(name)):
             return False
         with suppress(OSError):
-            if os.path.isdir(name):
-                shutil.copymode(name, new)
             os.rename(new, name)  # which takes the place of an empty folder too
             return True
         with suppress(OSError, AttributeError, TypeError):  # only Linux has it
@@ -139,6 +161,12 @@ class Remote:
     def write(self, name: str, data: bytes) -> None:
         self.make_folder(name.rpartition("/")[0])
         self._call("pipe_file", name, data)
+
+    def inherit(self, new: str, old: str) -> None:
+        """A store has its own rules for access."""
+
+    def opened(self, name: str, mode: str) -> IO[bytes]:
+        return self._call("open", name, mode)
 
     def create(self, name: str, data: bytes) -> None:
         """Raises FileExistsError if it is there, in one step where the store has conditional writes."""

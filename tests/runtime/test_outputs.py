@@ -192,20 +192,23 @@ def test_after_a_kill_at_any_write_the_same_call_gives_the_undisturbed_result(ki
         return [name.split(parent.removeprefix("s3://"))[1] for name in system.find(parent, withdirs=True)]
 
     run(f"{top}/calm/out")
-    # A pipeline in a store is slow, and is made of the saves and predictions that are killed there at every write.
-    for step in itertools.count(step=3 if remote and kind == "pipeline" else 1):
+    calm = found(f"{top}/calm/out"), listing(f"{top}/calm")
+    for step in itertools.count():
         out = f"{top}/{step}/out"
         if kind in ("save", "predict"):
             run(out, old)
         if not killed_at_write(partial(run, out), step):
             break
         if kind == "save":
-            assert found(out) in (old.params["x"], new.params["x"])
+            assert (slope := found(out)) in (old.params["x"], new.params["x"])
+            with suppress(FileNotFoundError), system.open(f"{out}/coefficients.csv") as table:
+                assert pd.read_csv(table).estimate[1] == pytest.approx(slope)
         if kind == "predict" and not remote:
             assert any(map(pd.read_parquet(out).equals, predicted))
         run(out)
-        assert found(out) == pytest.approx(found(f"{top}/calm/out"), abs=2e-3 * (kind == "pipeline"))
-        assert listing(f"{top}/{step}") == listing(f"{top}/calm")
+        assert found(out) == pytest.approx(calm[0], abs=2e-3 * (kind == "pipeline"))
+        assert listing(f"{top}/{step}") == calm[1]
+        system.rm(f"{top}/{step}", recursive=True)  # the test server lists in the time of all its keys
     assert step > 3
 
 

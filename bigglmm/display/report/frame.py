@@ -30,7 +30,7 @@ def section(name: str, title: str, content: str) -> str:
     return f'<section id="{name}"><h2>{escape(title)}</h2>{content}</section>' * bool(content)
 
 
-def document(title: str, body: str, data: object = None) -> bytes:
+def document(title: str, body: str, data: object = None, head: str = "") -> bytes:
     """data: for the scripts. The policy lets only those run, whatever a user's text might hold."""
     policy, scripts = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'", ""
     if data is not None:
@@ -42,7 +42,7 @@ def document(title: str, body: str, data: object = None) -> bytes:
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
-        f"<title>{escape(title[:80])}</title><style>{_file('report.css')}</style></head>"
+        f"{head}<title>{escape(title[:80])}</title><style>{_file('report.css')}</style></head>"
         f"<body><main>{body}<footer>bigglmm {__version__}</footer></main>{scripts}</body></html>"
     )
     return page.encode(errors="xmlcharrefreplace")

@@ -9,6 +9,7 @@ from itertools import groupby
 
 import numpy as np
 
+from bigglmm import storage
 from bigglmm.analysis.checks import with_checks
 from bigglmm.display import charts, summary
 from bigglmm.display.drawing import Chart
@@ -181,6 +182,5 @@ def render(
         "atlas": drawn and drawn.data(sheets, bool(model.family.link.ratio)),
     }
     body, svgs = _head(solution, sections) + "".join(sections), easel.drawn()
-    return document(
-        model.design.roles.formula.text, re.sub(r"<chart (\d+)>", lambda own: svgs[int(own[1])], body), data
-    )
+    body = re.sub(r"<chart (\d+)>", lambda own: svgs[int(own[1])], body)
+    return document(model.design.roles.formula.text, body, data, storage.signature(solution))
