@@ -146,8 +146,12 @@ def explained(verb: str, path: Location, options: Options, error: Exception, rem
         remedy = "Check the credentials, in storage_options."
     elif transient(error):
         remedy = "The store is down or busy; try again later."
-    elif isinstance(error, FileNotFoundError) and verb != "write":
-        cause = f"{error.filename or error} does not exist" if verb == "list" else "it does not exist"
+    elif isinstance(error, FileNotFoundError) and verb == "read":
+        cause = "it does not exist"
+    elif isinstance(error, FileNotFoundError) and _URL.match(cause):
+        cause = f"{cause} does not exist"
+    elif isinstance(error, OSError) and error.filename and verb == "list":
+        cause = f"{cause}: {error.filename}"
     return BigGLMMError(redact(f"Cannot {verb} {os.fspath(path)} ({cause}). {remedy}", options))
 
 

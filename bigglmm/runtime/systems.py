@@ -38,7 +38,7 @@ def _confined(options: Mapping[str, Any]) -> dict[str, Any]:
     moved = {"cookies": client.pop("cookies")} if "cookies" in client else {}
     login = {"Authorization": auth.encode()} if (auth := client.pop("auth", None)) and "auth" not in options else {}
     client["trace_configs"] = [*client.get("trace_configs", ()), _guard()]
-    return {**moved, **options, "headers": {**login, **options.get("headers", {})}, "client_kwargs": client}
+    return {**moved, **options, "headers": login | dict(options.get("headers") or {}), "client_kwargs": client}
 
 
 def _own_options(protocol: str) -> set[str]:

@@ -21,7 +21,7 @@ from bigglmm.runtime.retries import retried, status_of
 from bigglmm.runtime.secrets import redact, unsigned_query
 from bigglmm.sources import lakes, remote
 from bigglmm.sources.partitions import Stamp
-from bigglmm.sources.walking import walk
+from bigglmm.sources.walking import walk, web_pages
 
 PARQUET = (".parquet", ".parq", ".pq")
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
@@ -136,7 +136,6 @@ def _hidden(relative: str) -> bool:
 def _list_store(path: str, options: store.Options) -> tuple[str, dict[str, Stamp]]:
     system, name = remote.system_of(path, options)
     web = remote.is_web(system)
-    found: dict[str, Any] = {}
     tops: dict[str, Any] = {name: {}}
     if glob.has_magic(name) and not web:
         tops = retried(system.glob, name, detail=True)
@@ -149,12 +148,9 @@ def _list_store(path: str, options: store.Options) -> tuple[str, dict[str, Stamp
             if web and error.__cause__ is not None and status_of(error.__cause__) != 404:
                 raise error.__cause__ from None
     if web:
-        server, names = name.split("/")[:3], name.split("/")[3:]
-        first = next((j for j, own in enumerate(names) if re.search(r"[*[]", own)), len(names))
-        top = "/".join([*server, *names[:first], *[""] * (first < len(names))])
-        # Servers escape the sign in a Hive folder's name.
-        links = (re.sub("%3[dD]", "=", link) for link, _ in walk(system, top, [*filter(None, names[first:])], _hidden))
+        top, links = web_pages(system, name, _hidden)
         return top, {link: _stamp(link, options) for link in links}
+    found: dict[str, Any] = {}
     one_by_one = not getattr(type(system), "async_impl", False) and "::" not in path
     for top, info in tops.items():
         if info.get("type") == "file":

@@ -48,3 +48,13 @@ def walk(
                 waiting.append(name)
             else:
                 yield name, entry
+
+
+def web_pages(system: AbstractFileSystem, url: str, hidden: Callable[[str], bool]) -> tuple[str, list[str]]:
+    """The folder before any pattern, and the files below it that match."""
+    server, names = url.split("/")[:3], url.split("/")[3:]
+    first = next((j for j, name in enumerate(names) if re.search(r"[*[]", name)), len(names))
+    top = "/".join([*server, *names[:first], *[""] * (first < len(names))])
+    links = (link for link, _ in walk(system, top, [*filter(None, names[first:])], hidden))
+    # Servers escape the sign in a Hive folder's name.
+    return top, [top + re.sub("%3[dD]", "=", link.removeprefix(top)) for link in links]
