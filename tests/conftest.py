@@ -9,6 +9,17 @@ DATA = ROOT.parent / "shared" / "data"
 os.environ.update(MPLBACKEND="Agg", AWS_EC2_METADATA_DISABLED="true")
 
 
+@pytest.fixture(scope="module", autouse=True)
+def one_core_each(request):
+    """BLAS's threads wait on each other where the other tests have the second core. The runtime's tests keep them."""
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import threadpool_limits
+
+    shares = "PYTEST_XDIST_WORKER" in os.environ and request.path.parent.name not in ("runtime", "linalg")
+    with threadpool_limits(1 if shares else None, "blas"):
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data sets and reference fits, which lies beside the checkout."""

@@ -148,8 +148,8 @@ def explained(verb: str, path: Location, options: Options, error: Exception, rem
         remedy = "The store is down or busy; try again later."
     elif isinstance(error, FileNotFoundError) and verb == "read":
         cause = "it does not exist"
-    elif isinstance(error, FileNotFoundError) and _URL.match(cause):
-        cause = f"{cause} does not exist"
+    elif isinstance(error, FileNotFoundError) and _URL.match(str(error)):
+        cause = f"{error} does not exist"
     elif isinstance(error, OSError) and error.filename and verb == "list":
         cause = f"{cause}: {error.filename}"
     return BigGLMMError(redact(f"Cannot {verb} {os.fspath(path)} ({cause}). {remedy}", options))

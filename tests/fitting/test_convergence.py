@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import bigglmm
+from bigglmm.laplace.mode import Search
+from tests.helpers import study
 
 
 def test_pql_converges_for_gamma_with_a_large_variance():
@@ -45,3 +47,21 @@ def test_laplace_finds_the_mode_where_some_rows_curve_upwards():
     fit = bigglmm.fit("y ~ x + (1 | g)", rows, family="gamma", link="identity", method="laplace")
     assert fit.converged and fit.llf == pytest.approx(-1762.8859, abs=1e-3)  # glmmTMB
     assert list(fit.params) == pytest.approx([20.2989, 2.6732], abs=0.005)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_step_of_the_mode_that_overflows_is_given_up_quietly(monkeypatch):
+    def fitted():
+        return bigglmm.fit("y ~ x + (1 | h)", study(), family="poisson", method="laplace")
+
+    def wild(search, x, moments):
+        here, first = newton(search, x, moments), searches[0] if searches else search
+        searches.append(search)
+        if search is first or spoilt:
+            return here
+        spoilt.append(search)
+        return here._replace(step=here.step * 1e200, image=here.image * 1e200)
+
+    calm, newton, searches, spoilt = fitted(), Search._newton, [], []
+    monkeypatch.setattr(Search, "_newton", wild)
+    assert fitted().llf == pytest.approx(calm.llf, abs=1e-8) and spoilt
