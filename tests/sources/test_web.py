@@ -83,7 +83,7 @@ def test_no_part_of_a_folder_is_passed_over(broken, status, said):
 
 
 def test_a_pipeline_runs_again_for_another_query_but_not_for_another_signature(tmp_path):
-    with website({"/a.csv": WHOLE}) as site:
+    with scripted(lambda _: (200, SIZED | {"ETag": "same"}, WHOLE)) as site:
         queries = ["year=1&X-Amz-Signature=a", "year=1&X-Amz-Signature=b", "year=2&X-Amz-Signature=b"]
         jobs = [pipeline(tmp_path, {"path": f"{site.url}/a.csv?{query}"}, report=False) for query in queries]
         assert [bigglmm.run(job).steps[0]["state"] for job in jobs] == ["run", "skipped", "run"]
