@@ -88,7 +88,7 @@ def workers(unit):
         f"daily on 1 and 2 workers: {seconds[1]:.1f} and {seconds[2]:.1f} s, {seconds[1] / seconds[2]:.2f} times "
         "as fast"
     )
-    chunks, out, back = traffic[-1]
+    chunks, out, back = max(traffic, key=sum)  # The start's passes and the report's are lighter than the fit's.
     print(
         f"  a pass: {chunks} chunks; {out:,} bytes out to each worker; {back:,} bytes from each chunk; "
         f"{np.median(fit.history['seconds'][1:]):.2f} s"
