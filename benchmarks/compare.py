@@ -3,6 +3,7 @@
 The two run in turn, in this environment. Exits with 1 if their estimates differ.
 """
 
+import compileall
 import io
 import signal
 import subprocess
@@ -71,6 +72,8 @@ def agree(study, trees):
 if __name__ == "__main__":
     print(machine())
     both = ROOT, unpacked(sys.argv[1] if len(sys.argv) > 1 else "main")
+    for tree in both:  # Under PYTHONDONTWRITEBYTECODE, a tree without bytecode would lose time in every run.
+        compileall.compile_dir(tree / "bigglmm", quiet=1)
     studies = [shapes.study(name, **sizes) for name, sizes in SHAPES]
     studies += [workload(kind, days=days) for kind, days in (("nsw", 365), ("daily", 365), ("logit", 200))]
     passed = [agree(study, both) for study in studies]
