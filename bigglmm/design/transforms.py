@@ -152,7 +152,9 @@ def _learn_spline(node: Apply, reduce: Reduce, low: float, high: float) -> State
             raise BigGLMMError(f"The values of {node.text} run from {low:g} to {high:g}. Widen its bounds.")
         degree = node.option("degree")
         if inner and degree and (inner[0] == lower or inner[-1] == upper):
-            raise BigGLMMError(f"{node.text} has a knot at an end, as many values are tied. Give knots=.")
+            if node.option("knots") is None:
+                raise BigGLMMError(f"{node.text} has a knot at an end, as many values are tied. Give knots=.")
+            raise BigGLMMError(f"{node.text} has a knot at an end. Give only those between {lower:g} and {upper:g}.")
         knots = [lower] * (degree + 1) + inner + [upper] * (degree + 1)
         return State(node, {"knots": knots, "degree": degree, "intercept": node.option("include_intercept")})
     knots = [lower, *inner, upper]

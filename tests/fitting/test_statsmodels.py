@@ -128,6 +128,16 @@ def test_quantiles_of_very_many_values_are_exact(monkeypatch):
     )
 
 
+@pytest.mark.parametrize(
+    ("term", "remedy"),
+    [("bs(u, knots=[0, 5])", "only those between 0 and 10"), ("bs(u, df=5)", "many values are tied. Give knots=")],
+)
+def test_a_knot_at_an_end_is_refused_with_its_cause(term, remedy):
+    rows = ROWS.assign(u=np.linspace(-10, 10, len(ROWS)).clip(0))
+    with pytest.raises(bigglmm.BigGLMMError, match=remedy):
+        bigglmm.fit(f"w ~ {term}", rows, family="gaussian")
+
+
 def test_hypotheses():
     ours, theirs = (
         bigglmm.fit("y ~ g * x", ROWS, family="poisson"),
