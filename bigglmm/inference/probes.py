@@ -39,7 +39,7 @@ def probe_notes(factored: Factored, covariance: Floats) -> list[Note]:
                 f"The factor would fill in, so the system was solved by conjugate gradients, with traces from "
                 f"{block.factor.probes} seeded probes. That approximation moves the variances by about "
                 f"{moved.max(initial=0):.2g} standard errors, and the standard errors of levels and predictions by "
-                f"about {100 * spread:.2g}%."
+                f"about {100 * spread:.2g}%. That is the typical error: among many, a few are several times as far off."
             )
             return [Note(text, bool(moved.max(initial=0) > 0.5 or spread > _VAGUE))]
     return []
