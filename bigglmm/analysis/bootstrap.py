@@ -16,7 +16,7 @@ from bigglmm.design.columns import Packed
 from bigglmm.design.reservoir import Reservoir
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError, Note
-from bigglmm.fitting.estimation import solve
+from bigglmm.fitting.estimators import solve
 from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.model.families.base import Family, Observed
 from bigglmm.model.parameters import REAL, Scale
