@@ -18,7 +18,7 @@ from bigglmm.control import Control
 from bigglmm.design.design import Design
 from bigglmm.design.transforms import State
 from bigglmm.design.variables import Conventions, Variables
-from bigglmm.effects import Vecchia, make_structure
+from bigglmm.effects import make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.fitting.specification import family_for, make_roles
@@ -32,7 +32,7 @@ from bigglmm.system.solution import Conditional, Solution
 from bigglmm.system.soundness import expect
 from bigglmm.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 INDEX, ARRAYS, REPORT = "fit.json", "arrays.npz", "report.html"
 _DATA = re.compile(r"\.(parq(uet)?|pq|[ct]sv|tab|dat|gz|bz2|xz|zst|zip|gal|gwt|(geo)?json|shp|gpkg|npz|toml)$", re.I)
 _PLAIN = (
@@ -78,7 +78,7 @@ def _restore(value: object, arrays: Mapping[str, Array]) -> Any:
 
 def _describe(solution: Solution, control: Control) -> dict[str, object]:
     model, design, gram = solution.model, solution.model.design, solution.gram
-    roles, own, conventions = design.roles, solution.conditional, design.variables.conventions
+    roles, conditional, conventions = design.roles, solution.conditional, design.variables.conventions
     settings = [structure.setting for structure in model.structures]
     return {
         "formula": roles.formula.text,
@@ -88,7 +88,7 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
         "roles": [roles.trials, roles.freq_weights, roles.var_weights, roles.cluster],
         **{name: getattr(solution, name) for name in _PLAIN},
         "notes": [asdict(note) for note in solution.notes],
-        "control": {k: own for k, own in asdict(replace(control, threads=None)).items() if k != "nodes" or own},
+        "control": asdict(replace(control, threads=None)),
         "design": {
             "names": design.parts.names,
             "kinds": list(design.variables.kinds.items()),
@@ -106,33 +106,35 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
         "v": solution.v,
         "covariance": solution.covariance,
         "gram": [gram.sparsity.starts, gram.sparsity.columns, gram.inner, gram.cross, gram.corner],
-        "conditional": own and [own.term, own.covariance, own.draws],
-        **({"zeros": [roles.zeros.argument, roles.zeros.text, model.ridge, model.limits]} if roles.zeros else {}),
+        "conditional": conditional and [conditional.term, conditional.covariance, conditional.draws],
+        "zeros": [roles.zeros.argument, roles.zeros.text, model.ridge, model.limits] if roles.zeros else None,
     }
 
 
-def _version(solution: Solution, control: Control) -> int:
-    """The earliest that can hold the fit, so that it opens in as many releases as it can."""
-    formula = solution.model.design.roles.formula
-    newer = (t.sides or (t.is_iid and not t.has_bar) or t.options.get("step") == "quarter" for t in formula.random)
-    if formula.smooths or any(newer) or any(isinstance(own, Vecchia) for own in solution.model.terms):
-        return 3
-    return 2 if solution.model.design.roles.zeros or control.nodes or "nodes" in solution.details else 1
+def migrate(saved: dict[str, Any], version: int) -> None:
+    """Bring the description of a fit that was stored in an earlier format up to the newest, in place.
+
+    The fit must then give the numbers that it gave in the release that stored it.
+    """
+    if version < 4:
+        saved.setdefault("zeros", None)
+        saved["design"].setdefault("conventions", [[], [], []])
+        saved["design"].setdefault("options", "{}")
 
 
 def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
     if saved["family"] not in FAMILIES:
         raise _Unregistered(repr(saved["family"]))
-    argument, text, ridge, limits = saved.get("zeros", [None] * 4)
+    argument, text, ridge, limits = saved["zeros"] or [None] * 4
     roles = make_roles(saved["formula"], *saved["roles"], **({argument: text} if argument else {}))
     parts = saved["design"]
-    nodes, (categories, zones, orders) = roles.stateful, parts.get("conventions", ((), (), ()))
+    nodes, (categories, zones, orders) = roles.stateful, parts["conventions"]
     design = Design(
         roles,
         Variables.of(
             roles,
             dict(parts["kinds"]),
-            Conventions(categories, dict(zones), dict(orders), json.loads(parts.get("options", "{}"))),
+            Conventions(categories, dict(zones), dict(orders), json.loads(parts["options"])),
         ),
         parts["levels"],
         {node: State(node, learned) for node, learned in zip(nodes, parts["states"], strict=True)},
@@ -148,7 +150,7 @@ def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
         )
         expect(((graph.edges >= 0) & (graph.edges < len(graph.ids))).all(), "its graph is broken")
     pairs = zip(settings(design, graphs, saved["model"]["unit"]), saved["terms"], strict=True)
-    structures = [make_structure(replace(setting, **own)) for setting, own in pairs]
+    structures = [make_structure(replace(setting, **stored)) for setting, stored in pairs]
     family = family_for(roles, saved["family"], saved["link"])
     model = Model(
         family, design, structures=structures, reml=saved["reml"], ridge=ridge, limits=limits, **saved["model"]
@@ -178,7 +180,7 @@ def dump(solution: Solution, control: Control) -> dict[str, bytes]:
     """The files, with the index last."""
     arrays: dict[str, Any] = {}
     index = {
-        "format_version": _version(solution, control),
+        "format_version": FORMAT_VERSION,
         "bigglmm": __version__,
         "fit": _flatten(_describe(solution, control), arrays),
     }
@@ -208,7 +210,9 @@ def load(folder: store.Location, options: store.Options = None) -> tuple[Solutio
                 sum(item.file_size for item in arrays.zip.infolist()) <= len(data or b""),
                 "its arrays are inflated",
             )
-            return _build(_restore(index["fit"], arrays))
+            saved = _restore(index["fit"], arrays)
+        migrate(saved, version)
+        return _build(saved)
     except _Newer as newer:
         raise BigGLMMError(
             f"The fit in {shown} has format version {newer}, which is newer than the {FORMAT_VERSION} that "

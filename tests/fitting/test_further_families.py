@@ -1,7 +1,5 @@
 """Zeros, costs and shares: whole fits against dense likelihoods, their boundaries, and their refusals."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -368,7 +366,6 @@ def test_the_command_a_pipeline_and_a_cluster_give_the_same_fit(name, part, tmp_
         "fit", *flags({key.replace("_", "-"): own for key, own in options.items()}), "--out", tmp_path / "fit"
     )
     assert done.returncode == 0 and name in (tmp_path / "fit" / "report.html").read_text(), done.stderr
-    assert json.loads((tmp_path / "fit" / "fit.json").read_text())["format_version"] == (2 if part else 1)
     piped = bigglmm.run({"out": str(tmp_path / "out"), "models": {"a": options}})["a"]
     with local_cluster() as client:
         clustered = bigglmm.fit(**options, client=client)
