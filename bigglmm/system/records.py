@@ -59,6 +59,20 @@ class Record(TypedDict):
     versions: dict[str, str]
 
 
+class Step(TypedDict):
+    """An estimator that the automatic choice fitted, with its measured error in standard errors."""
+
+    method: str
+    error: float
+
+
+class Chosen(TypedDict, total=False):
+    """How `method="auto"` chose. steps: the estimators in the order of their fits. llf_by: whose likelihood llf is."""
+
+    steps: list[Step]
+    llf_by: str
+
+
 class Details(TypedDict, total=False):
     """What only some methods give, and what only the package's own analyses read.
 
@@ -95,5 +109,6 @@ class Details(TypedDict, total=False):
     temper: float
     between: Floats
     held: str
+    chosen: Chosen
     checks: Checks
     record: Record

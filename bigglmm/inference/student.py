@@ -1,0 +1,88 @@
+"""Student's t as the distribution of some estimates' errors, and the t that stands for a mixture of normals."""
+
+from __future__ import annotations
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+
+NORMAL = 1e7
+"""The degrees of freedom from which t is taken as normal."""
+MATCHED = 0.05
+"""The two-sided tail at which a t has exactly the quantile of the mixture that it stands for."""
+_TABULATED = 4097  # quantiles, beyond which they are interpolated, as each takes microseconds
+
+
+def t_quantile(df: Floats | float, alpha: float) -> Floats:
+    """Returns the value that |t| exceeds with probability alpha, for degrees of freedom of at least 1."""
+    df = np.asarray(df, float)
+    if (df >= NORMAL).all():
+        return np.full(df.shape, -NormalDist().inv_cdf(alpha / 2))
+    from scipy.special import stdtrit
+
+    if df.size <= _TABULATED:
+        return -stdtrit(df, alpha / 2)
+    reciprocals = np.linspace(1e-12, 1, _TABULATED)
+    return np.exp(np.interp(1 / df, reciprocals, np.log(-stdtrit(1 / reciprocals, alpha / 2))))
+
+
+class Student(NamedTuple):
+    """Each estimate's error is `scale` times a t on `df` degrees of freedom, which are infinite for a normal."""
+
+    scale: Floats
+    df: Floats
+
+    @classmethod
+    def normal(cls, se: Floats) -> Student:
+        return cls(se, np.full(np.shape(se), np.inf))
+
+    def reach(self, alpha: float) -> Floats:
+        """Returns half the width of each interval of level 1 - alpha."""
+        return self.scale * t_quantile(self.df, alpha)
+
+    def cdf(self, error: Floats) -> Floats:
+        """Returns the probability of an error below the given one.
+
+        With `estimate - threshold` that is the probability that the truth exceeds the threshold.
+        """
+        from scipy.special import ndtr, stdtr
+
+        with np.errstate(all="ignore"):
+            ratio = error / self.scale
+        chance = ndtr(ratio) if np.isinf(self.df).all() else stdtr(self.df, ratio)
+        return np.where(self.scale == 0, error > 0, chance)
+
+    def pvalues(self, estimate: Floats) -> Floats:
+        """Returns the two-sided p-value of the hypothesis that each truth is 0."""
+        with np.errstate(all="ignore"):
+            ratio = np.abs(estimate / self.scale)
+        if np.isinf(self.df).all():  # SciPy takes longer to import than a small fit does to run
+            return np.array([math.erfc(value / math.sqrt(2)) for value in ratio.tolist()])
+        from scipy.special import stdtr
+
+        return 2 * stdtr(self.df, -ratio)
+
+
+def mixture_quantile(variances: Floats, weights: Floats) -> Floats:
+    """Returns the value that a mixture of centred normals exceeds in size with probability MATCHED.
+
+    `variances` has a row for each component and a column for each mixture. The logarithm of the tail is convex in the
+    squared quantile, so Newton's method on it does not overshoot after its first step.
+    """
+    from scipy.special import erfc
+
+    square = t_quantile(np.inf, MATCHED) ** 2 * np.exp(weights @ np.log(variances))
+    for _ in range(30):
+        half = square / (2 * variances)
+        root = np.sqrt(half)
+        tail = weights @ erfc(root)
+        slope = weights @ (root * np.exp(-half)) / np.sqrt(np.pi)
+        step = np.maximum(np.log(tail / MATCHED) * tail / slope, -0.5)
+        square = square * (1 + step)
+        if not (np.abs(step) > 1e-4).any():
+            break
+    return np.sqrt(square)
