@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from bigglmm.analysis import tables
 from bigglmm.errors import BigGLMMError, Note
-from bigglmm.fitting.refinement import (
+from bigglmm.fitting.over_sites import (
     small_problem,
 )
 from bigglmm.fitting.reopening import Origin, carried, reopen
