@@ -27,7 +27,7 @@ def _solve(problem: Problem, method: str, blocks: Blocks, journal: Journal) -> S
         return solve_pql(problem, blocks, journal)
     if method in ("laplace", "quadrature"):
         return solve_laplace(problem, blocks, journal, method=method)
-    from bigglmm.fitting.refinement import refine
+    from bigglmm.fitting.over_sites import refine
 
     rough = replace(problem, control=replace(problem.control, tol=1e-3, max_iter=200))
     rough = replace(rough, dataset=replace(problem.dataset, reservoir=Reservoir()))  # it needs no checks
