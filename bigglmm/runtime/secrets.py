@@ -13,9 +13,13 @@ _LINK = r"(?:(?!::[\w+]+:[:/]).)*"  # up to the next link of a chain
 # A password that should have been escaped. What follows the colon is no port, and what precedes it no name of Amazon's.
 _LOOSE = re.compile(rf"(?<=://)(?!arn:)[^/:@\[]*:(?!:|\d+[/?#])[^/?#@]*[/?#]{_LINK}@")
 _PRIVATE = re.compile(rf"{_LOOSE.pattern}|(?<=://)[^/:]*:[^/]*@|\?{_LINK}={_LINK}")
-_SIGNING = re.compile(
-    r"x-(amz|goog)-.*|.*(signature|token|credential|key-?(pair-)?id)|expires|policy|sig|s[eptvr]|spr|sk\w\w?", re.I
-)
+# The parameters of each kind of signed URL, under the one that holds the signature. Without it they are ordinary.
+_SIGNING = {
+    "x-amz-signature": r"x-amz-.*",
+    "x-goog-signature": r"x-goog-.*",
+    "signature": r"signature|expires|policy|key-pair-id|awsaccesskeyid|googleaccessid|x-amz-security-token",
+    "sig": r"sig|s[eptvr]|spr|sk\w{1,3}",  # Azure's
+}
 _PUBLIC = re.compile(r"endpoint|region|host|port|mode|anon|style|protocol", re.IGNORECASE)
 _SHORTEST = 4  # a shorter value is no secret, and would blot out ordinary words
 
@@ -32,9 +36,19 @@ def has_loose_password(url: str) -> bool:
     return _LOOSE.search(url) is not None
 
 
+def is_private(url: str) -> bool:
+    """Returns whether a URL has a login or a query, either of which may be a credential."""
+    return bool(_USER.search(url) or _PRIVATE.search(url))
+
+
 def unsigned_query(url: str) -> list[str]:
     """The parts of its query that may choose what it gives. A signature is renewed while the file stays."""
-    return [part for part in url.partition("?")[2].split("&") if not _SIGNING.fullmatch(part.partition("=")[0])]
+    parts = url.partition("?")[2].split("&")
+    names = [part.partition("=")[0].lower() for part in parts]
+    signing = [_SIGNING[name] for name in names if name in _SIGNING]
+    if "sig" in names and "sv" not in names:  # Azure always states its version, so this is another server's scheme
+        signing = ["sig"]
+    return [part for part, name in zip(parts, names, strict=True) if not re.fullmatch("|".join(signing), name)]
 
 
 def redact(text: object, storage_options: Mapping[str, object] | None = None) -> str:

@@ -9,17 +9,26 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import combinations
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime.places import Disk, Place, Remote
 from bigglmm.runtime.retries import refusal_in, transient
 from bigglmm.runtime.secrets import notice, redact
-from bigglmm.runtime.systems import file_system
+from bigglmm.runtime.systems import by_protocols, file_system, protocol_of, without_caches
 
 Location = str | os.PathLike[str]
 Options = Mapping[str, object] | None
 
 _SAME = {"s3a": "s3", "gcs": "gs", "abfs": "az", "abfss": "az"}
+_PACKAGES = {
+    "http": "aiohttp",
+    "https": "aiohttp",
+    "s3": "'bigglmm[s3]'",
+    "gs": "gcsfs",
+    "az": "adlfs",
+    "abfs": "adlfs",
+}
 _URL = re.compile(r"[a-zA-Z][\w+.-]+(://|::)")
 
 
@@ -36,21 +45,44 @@ def absolute(path: Location, base: Location | None = None) -> str:
     """The path as any process sharing the disks or the store would name it; relative ones start at `base`."""
     text = os.fspath(path)
     if is_url(text):
-        return text
+        text = without_caches(text)
+    if is_url(text):
+        archives, link, file = text.rpartition("::")
+        is_archive_on_disk = link and not is_web(text) and not is_url(file)
+        return archives + link + absolute(file, base) if is_archive_on_disk else text
     text = os.path.expanduser(text.removeprefix("file://"))
     if base is not None and not os.path.isabs(text):
         return absolute(join(base, text))
     return os.path.abspath(text)
 
 
+def is_web(path: str) -> bool:
+    return path.lower().startswith(("http://", "https://"))
+
+
+def split(url: str) -> tuple[str, str]:
+    """Returns the part of a URL that names the file, and the rest: a web address's query, or a member's archive."""
+    name, mark, rest = url.partition("?" if is_web(url) else "::")
+    return name, mark + rest
+
+
 def join(folder: Location, *names: str) -> str:
     text = os.fspath(folder)
-    return "/".join([text.rstrip("/"), *names]) if is_url(text) else os.path.join(text, *names)
+    if not is_url(text):
+        return os.path.join(text, *names)
+    name, rest = split(text)
+    if name.endswith("://"):  # the top of an archive
+        return name + "/".join(names) + rest
+    return "/".join([name.rstrip("/"), *names]) + rest
 
 
 def parent(path: Location) -> str:
     text = absolute(path)
-    return text.rstrip("/").rpartition("/")[0] if is_url(text) else os.path.dirname(text)
+    if not is_url(text):
+        return os.path.dirname(text)
+    name, rest = split(text)
+    protocol, mark, inner = name.partition("://")
+    return protocol + mark + inner.rstrip("/").rpartition("/")[0] + rest
 
 
 def options_for(path: object, options: Options, owners: Iterable[Location]) -> Options:
@@ -61,6 +93,28 @@ def options_for(path: object, options: Options, owners: Iterable[Location]) -> O
     stores = {_store_of(owner) for owner in owners if is_url(owner)}
     elsewhere = stores and isinstance(path, str | os.PathLike) and _store_of(path) not in stores
     return None if elsewhere else options
+
+
+def require_one_server(options: Options, paths: Iterable[object]) -> None:
+    """Refuses options that would go to several servers, since nothing tells which of them they are for.
+
+    Options that stand under the names of protocols, as {"s3": {...}}, may serve one server of each.
+    """
+    if not options:
+        return
+    urls = [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike) and is_url(path)]
+    servers = {_store_of(url): url for url in map(absolute, urls) if is_url(url.rpartition("::")[2])}
+    if len(servers) < 2:
+        return
+    by_protocol, shared = by_protocols(options)
+    served = [url for url in servers.values() if shared or protocol_of(url) in by_protocol]
+    for first, second in combinations(served, 2):
+        if shared or protocol_of(first) == protocol_of(second):
+            raise BigGLMMError(
+                f"storage_options would go to the servers of both {redact(first)} and {redact(second)}, and may hold "
+                'the credentials of only one. Put them under their protocol, as {"s3": {...}}, give a graph a '
+                "Source with its own options, or download the files of one server."
+            )
 
 
 def _store_of(path: Location) -> tuple[str, str]:
@@ -137,7 +191,8 @@ def explained(verb: str, path: Location, options: Options, error: Exception, rem
     if (status := refusal_in(error)) and str(status) not in cause.split(",")[:1]:
         cause = f"{status}: {cause}"
     if isinstance(error, ImportError):
-        remedy = "Install the fsspec package for this store, such as s3fs."
+        package = _PACKAGES.get(protocol_of(os.fspath(path)))
+        remedy = f"Run: pip install {package}" if package else "Install the fsspec package for this store."
     elif isinstance(error, NotImplementedError):
         cause, remedy = "this kind of store cannot do that", "Give a place on a disk or in an object store."
     elif isinstance(error, ValueError) and re.search("block_size=0|streaming HTTP", cause):
@@ -171,7 +226,8 @@ def refusing(verb: str, path: Location, options: Options) -> Iterator[None]:
 
 
 def locate(path: Location, options: Options) -> tuple[Place, str]:
+    path = absolute(path)
     if not is_url(path):
-        return Disk(), absolute(path)
-    system, name = file_system(os.fspath(path), options)
+        return Disk(), path
+    system, name = file_system(path, options)
     return Remote(system), name.rstrip("/")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import store
-from bigglmm.runtime.secrets import notice, redact
+from bigglmm.runtime.secrets import is_private, notice, redact
 from bigglmm.runtime.store import Location, Options
 from bigglmm.sources.wishes import Wishes
 
@@ -84,6 +84,12 @@ class Source:
         """None for a frame."""
         paths = list(self.path) if isinstance(self.path, list | tuple) else [self.path]
         return paths if paths and all(isinstance(path, str | os.PathLike) for path in paths) else None
+
+    @property
+    def has_secrets(self) -> bool:
+        """Whether it has storage options, or a URL with a login or a query. A pickled fit leaves such rows out."""
+        urls = [os.fspath(path) for path in self.paths or () if store.is_url(path)]
+        return bool(self.storage_options) or any(map(is_private, urls))
 
     def __repr__(self) -> str:
         return f"Source({self.describe()!r})"
