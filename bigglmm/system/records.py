@@ -52,6 +52,18 @@ class Checks(TypedDict):
     levels: Floats
 
 
+class Skew(TypedDict):
+    """How the effects' distribution given the data departs from the normal one at x.
+
+    shift: their means less x. term: the number of the term whose levels were integrated one by one, or -1.
+    levels: for each level of that term, what to add to the mean and to the variance of a row's linear predictor.
+    """
+
+    shift: Floats
+    term: int
+    levels: Floats
+
+
 class Record(TypedDict):
     """call: Python that repeats the fit."""
 
@@ -84,6 +96,7 @@ class Details(TypedDict, total=False):
     deviance: of a GLM with a dispersion, but for a constant. understated: Pearson's dispersion over the estimated.
     nodes: of the quadrature. temper: as in `Likelihood`. between: the covariance of the last p of x with v.
     held: a field whose likelihood has no proper peak, and whose parameters are PQL's.
+    new_levels_at_zero: set in a fit of format 1 to 3, whose predictions take a new level's effect as 0.
     """
 
     blocks: str
@@ -109,6 +122,8 @@ class Details(TypedDict, total=False):
     temper: float
     between: Floats
     held: str
+    skew: Skew
+    new_levels_at_zero: bool
     chosen: Chosen
     checks: Checks
     record: Record

@@ -136,6 +136,11 @@ def _check_arrays(solution: Solution) -> None:
     if (checks := details.get("checks")) is not None:
         sizes = checks["quantiles"].ndim, checks["groups"].shape[:-1], checks["levels"].shape[:-1]
         expect(sizes == (1, (5,), (4,)), "its checks are broken")
+    if (skew := details.get("skew")) is not None:
+        expect(-1 <= skew["term"] < len(model.terms), "its conditional means are broken")
+        size = model.structures[skew["term"]].size if skew["term"] >= 0 else 0
+        sizes_fit = skew["shift"].shape == (m + p,) and skew["levels"].shape == (2, size)
+        expect(sizes_fit, "its conditional means are broken")
     if own is not None:
         size = model.structures[own.term].size
         expect(
