@@ -6,10 +6,12 @@ import zlib
 
 import numpy as np
 
+from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk, Segment, absences
 from bigglmm.design.columns import Packed
 from bigglmm.design.encoding import select
 from bigglmm.design.scan import Dataset
+from bigglmm.passes.layout import Layout
 from bigglmm.passes.passes import Rows
 
 SAMPLE = 2**19
@@ -48,6 +50,25 @@ def _draw(chunk: Chunk, zeros: float, others: float) -> tuple[Chunk, None]:
     )
     offset = None if first.rest[2] is None else Packed(column(2, 0))
     return Chunk([Segment(len(weights), codes, values, [t, w, offset, *rest])]), None
+
+
+def _extremes(chunk: Chunk, count: int) -> Floats:
+    """Return the greatest of each of `count` values, and below those the greatest of their negatives."""
+    found = np.full((2, count), -np.inf)
+    for piece in chunk.pieces(needed=()):
+        found = np.maximum(found, [piece.values.max(axis=1), -piece.values.min(axis=1)])
+    return found
+
+
+def largest_entries(sample: Rows, layout: Layout, count: int) -> Floats:
+    """Return the largest absolute entry of each column of the design in the sample, whose rows have `count` values."""
+    highest, negated_lowest = sample.chunks.reduce(_extremes, count, combine=np.maximum)
+    entries = np.ones(layout.size)
+    for place in layout.places:
+        if 0 <= place.value < count:
+            reach = max(highest[place.value] - place.shift, negated_lowest[place.value] + place.shift)
+            entries[place.columns[place.columns >= 0]] = reach
+    return entries
 
 
 def draw_sample(dataset: Dataset, rows: Rows, discrete: bool, size: int, fixed: int) -> Rows | None:

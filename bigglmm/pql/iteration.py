@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.control import Blocks
+from bigglmm.control import Blocks, Control
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import maximize
@@ -16,7 +16,7 @@ from bigglmm.passes.gram import Gram
 from bigglmm.passes.sample import ROWS_AN_EFFECT
 from bigglmm.pql.blocks import stages
 from bigglmm.pql.coordinator import Coordinator, Reached
-from bigglmm.pql.start import start
+from bigglmm.pql.start import constant_start, shrunk, start
 from bigglmm.pql.sweep import Sweeper
 from bigglmm.system import separation
 from bigglmm.system.journal import Journal
@@ -33,33 +33,61 @@ def _most(problem: Problem, iterations: int) -> int:
 
 
 def _on_a_sample(problem: Problem, survey: Survey) -> tuple[Floats, Floats] | None:
-    space, control, dataset, sample = problem.space, problem.control, problem.dataset, survey.passes.rows
-    suffices = sample.cells >= ROWS_AN_EFFECT * problem.model.layout.size  # or it serves for the fixed part alone
+    """Return x and v from a rough fit to the survey's sample, or None if that does not converge."""
+    model, space, control, dataset = problem.model, problem.space, problem.control, problem.dataset
+    sample = survey.passes.rows
+    suffices = sample.cells >= ROWS_AN_EFFECT * model.layout.size  # or it serves for the fixed part alone
     passes = problem.passes.over(sample) if suffices else problem.passes
-    x, v = start(problem.model, space, survey, passes, dataset)
+    x, v = start(model, space, survey, passes, dataset)
+    v = space.started(v, control.start)
     if not suffices:
-        return x, space.started(v, control.start)
+        return x, v
     coordinator = Coordinator(passes, problem.system, space, control, dataset, survey.null.gram)
     quiet = Journal(problem.rows.executor, quiet=True)
-    reached = coordinator.run(x, space.started(v, control.start), 1.0, _most(problem, 12), quiet, "start")
-    return (reached.x, reached.v) if reached.converged or not problem.model.family.is_glm else None
+    reached = coordinator.run(x, v, 1.0, _most(problem, 12), quiet, "start")
+    if model.family.is_glm and not reached.converged:
+        return None
+    origin = np.zeros(model.layout.size)
+    origin[~model.random] = constant_start(survey, dataset)
+    return shrunk(reached, origin, problem.system, sample, dataset), reached.v
 
 
-def _start(problem: Problem, journal: Journal) -> tuple[Floats, Floats]:
-    survey, space, control, dataset = problem.survey, problem.space, problem.control, problem.dataset
-    assert survey is not None
-    if "pql" in journal.saved:
-        return journal.saved["pql"]["x"], journal.saved["pql"]["v"]
+def _on_all_rows(problem: Problem, survey: Survey) -> tuple[Floats, Floats]:
+    """Return a start for x and v that owes nothing to a sample."""
     if survey.passes.rows is not problem.rows:
-        # A sample may be separated where the whole is not, and under some links other rows may be out of range.
-        with suppress(BigGLMMError):
-            if problem.model.family.is_unbounded and (found := _on_a_sample(problem, survey)) is not None:
-                return found
         passes = survey.passes.over(problem.rows)
         null = passes.working(np.zeros(passes.layout.size), survey.psi, level=survey.level)
         survey = replace(survey, passes=passes, null=null, rough=None)
-    x, v = start(problem.model, space, survey, problem.passes, dataset)
-    return x, space.started(v, control.start)
+    x, v = start(problem.model, problem.space, survey, problem.passes, problem.dataset)
+    return x, problem.space.started(v, problem.control.start)
+
+
+def _first_run(problem: Problem, coordinator: Coordinator, tol: float, most: int, journal: Journal) -> Reached:
+    """Iterate from the checkpoint, or from a sample's estimates, or else from a start on all rows.
+
+    A sample only saves time. It may be separated where the whole is not, so a run that starts from it and is refused
+    or does not converge is made again without it.
+    """
+    survey, family = problem.survey, problem.model.family
+    assert survey is not None
+    is_sampled = survey.passes.rows is not problem.rows and family.is_unbounded  # or other rows may be out of range
+    is_cut_short = most < Control().max_iter  # by the user, or because the run only steers
+    try:
+        if "pql" in journal.saved:
+            first = journal.saved["pql"]["x"], journal.saved["pql"]["v"]
+        else:
+            first = _on_a_sample(problem, survey) if is_sampled else None
+    except (BigGLMMError, NotPositive):
+        first = None
+    if first is not None:
+        try:
+            reached = coordinator.run(*first, tol, most, journal, "pql")
+            if reached.converged or is_cut_short or not is_sampled:
+                return reached
+        except BigGLMMError:
+            if not is_sampled:
+                raise
+    return coordinator.run(*_on_all_rows(problem, survey), tol, most, journal, "pql")
 
 
 def _refuse_exact(problem: Problem, v: Floats) -> None:
@@ -86,7 +114,7 @@ def iterate(
     coordinator = Coordinator(
         problem.passes, problem.system, problem.space, control, dataset, problem.survey.null.gram, sweeper
     )
-    reached = coordinator.run(*_start(problem, journal), tol, most, journal, "pql")
+    reached = _first_run(problem, coordinator, tol, most, journal)
     _refuse_exact(problem, reached.v)
     # Once one curve has taken its ripples out of the residuals, another's may show.
     for again in range(max(min(len(model.smooths), 3), 1) if peaks else 0):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from bigglmm.arrays import Floats
@@ -12,15 +14,18 @@ from bigglmm.effects import Vecchia
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.parameters import Variance
 from bigglmm.passes.layout import Coefficients
-from bigglmm.passes.passes import Job, Passes, visit
+from bigglmm.passes.passes import Job, Passes, Rows, visit
+from bigglmm.passes.sample import largest_entries
 from bigglmm.passes.sums import Adder, Sums
-from bigglmm.pql.coordinator import Coordinator
+from bigglmm.pql.coordinator import Coordinator, Reached
 from bigglmm.pql.pilot import pilot
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model
 from bigglmm.system.space import Space
 from bigglmm.system.survey import Survey
-from bigglmm.system.system import System
+from bigglmm.system.system import System, solve
+
+_PRIOR_PRECISION = 2.0  # as much information as eight binary rows at even odds
 
 
 def _weights(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, level: float) -> Sums:
@@ -56,6 +61,29 @@ def rounding(survey: Survey, dataset: Dataset) -> float:
     return 1e-26 * (survey.null.pearson + survey.null.weight * size) / dataset.informative
 
 
+def shrunk(reached: Reached, origin: Floats, system: System, sample: Rows, dataset: Dataset) -> Floats:
+    """Return the estimate from a sample, with the coefficients of which it says little drawn back to `origin`.
+
+    A rare level may have one or two rows in the sample, which send its coefficient towards infinity. All its rows then
+    have no weight, and the next step is wild. This is the posterior mode under a normal prior by which no column moves
+    the linear predictor by much more than 1. A coefficient that many rows bear on hardly changes.
+    """
+    model, gram = system.model, reached.point.factored.gram
+    if model.family.is_linear:  # one step reaches the maximum from anywhere
+        return reached.x
+    precision = _PRIOR_PRECISION * largest_entries(sample, model.layout, len(dataset.means)) ** 2
+    precision[model.random] = 0
+    inner = gram.inner.copy()
+    inner[gram.sparsity.starts[:-1]] += precision[: gram.m]
+    with_prior = replace(gram, inner=inner, corner=gram.corner + np.diag(precision[gram.m :]))
+    return reached.x + solve(system.factor(reached.point.v, with_prior).joint, precision * (origin - reached.x))
+
+
+def constant_start(survey: Survey, dataset: Dataset) -> Floats:
+    """Return the coefficients that give every row about the mean response."""
+    return glm(survey, dataset, 0)[0]
+
+
 def glm(survey: Survey, dataset: Dataset, iterations: int | None = None) -> tuple[Floats, Floats]:
     """The fixed part of x and the family's parameter, without the random terms and only roughly."""
     model, null, passes = survey.model, survey.null, survey.passes
@@ -74,6 +102,8 @@ def glm(survey: Survey, dataset: Dataset, iterations: int | None = None) -> tupl
     reached = Coordinator(passes, system, space, Control(), dataset, null.gram).run(
         x, v, 3.0, iterations, journal, "start"
     )
+    if passes.rows.cells < dataset.sums.cells:
+        return shrunk(reached, x, system, passes.rows, dataset), reached.v
     return reached.working.x if reached.converged else reached.x, reached.v
 
 
