@@ -9,10 +9,13 @@ import re
 import subprocess
 import sys
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigglmm.runtime.quiet import ignoring
 
 if TYPE_CHECKING:
     from bigglmm.display.drawing import Chart
@@ -43,7 +46,9 @@ def as_svg(chart: Chart, number: int) -> str:
         name: value for name, value in matplotlib.rcParamsDefault.items() if not name.startswith("backend")
     }
     style |= {**_STYLE, "svg.hashsalt": str(number), "axes.prop_cycle": cycler(color=_COLOURS)}
-    with _SETTINGS, matplotlib.rc_context(style), warnings.catch_warnings(action="ignore"):
+    # matplotlib warns of glyphs that its font lacks, but the browser sets the text.
+    quietly = ignoring(module=r"bigglmm\.display\.(easel|drawing)")
+    with _SETTINGS, matplotlib.rc_context(style), quietly, np.errstate(all="ignore"):
         figure = Figure((4.8, 3.6 if chart.beside else 3.1), layout="constrained" if chart.beside else None)
         ax = figure.add_subplot() if chart.beside else figure.add_axes((0.16, 0.15, 0.81, 0.76))
         ax.locator_params(nbins=5)  # ticks, and placing the titles clear of them, take most of the time

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import importlib.util
+import pickle
+import subprocess
+import sys
+
 import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Bools, Ints
+from bigglmm.linalg import dissection
 from bigglmm.linalg.factor import compress, expand, search
 from bigglmm.linalg.supernodes import Elimination, ranks
 
@@ -83,20 +89,28 @@ def _is_tangled(lower: sparse.csr_matrix) -> bool:
 def _order(lower: sparse.csr_matrix, budget: float) -> Ints:
     graph = (lower + lower.T).tocsr()
     if lower.nnz >= _DISSECTED:
-        try:
-            import pymetis
-        except ImportError:  # it has no wheels for some platforms
-            from scipy.sparse.csgraph import reverse_cuthill_mckee
+        if (order := _nested_dissection(graph)) is not None:
+            return order
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-            # Minimum degree takes very long to find that no order will do.
-            order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-            if Elimination(expand(lower.indptr), lower.indices, order, 50 * budget).work > 50 * budget:
-                return order
-        else:
-            kind = pymetis.zero_copy_dtype()
-            adjacency = pymetis.CSRAdjacency(graph.indptr.astype(kind), graph.indices.astype(kind))
-            return np.asarray(pymetis.nested_dissection(adjacency)[0])
+        # Minimum degree takes very long to find that no order will do.
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        if Elimination(expand(lower.indptr), lower.indices, order, 50 * budget).work > 50 * budget:
+            return order
     return _minimum_degree(graph)
+
+
+def _nested_dissection(graph: sparse.csr_matrix) -> Ints | None:
+    """Return METIS's order, or None where METIS cannot be run: it has no wheels for some platforms."""
+    if importlib.util.find_spec("pymetis") is None:
+        return None
+    adjacency = pickle.dumps([part.astype(np.int64).tobytes() for part in (graph.indptr, graph.indices)])
+    command = [sys.executable, "-P", dissection.__file__]  # -P keeps the program's folder off its path
+    try:
+        done = subprocess.run(command, input=adjacency, capture_output=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    return np.frombuffer(done.stdout[-8 * graph.shape[0] :], np.int64)
 
 
 def _minimum_degree(graph: sparse.csr_matrix) -> Ints:

@@ -84,8 +84,9 @@ def _inputs(source: Source) -> dict[str, str | int]:
 
 
 class _Run:
-    def __init__(self, pipeline: Pipeline, client: object, progress: bool | None) -> None:
+    def __init__(self, pipeline: Pipeline, client: object, progress: bool | None, warns: bool = True) -> None:
         refuse_closed(client)
+        self.warns = warns
         self.pipeline, self.client, self.options = pipeline, client, pipeline.storage_options
         self.status = Status(pipeline.out, self.options, as_progress(progress))
         self.results = Results()
@@ -130,7 +131,8 @@ class _Run:
             return fit
 
         self.results[name] = fit = self._step(name, key, f"{name}/{_STEP}", reuse, work)
-        warn(solution_of(fit).notes)
+        if self.warns:
+            warn(solution_of(fit).notes)
         return fit
 
     def model(self, model: Model, inputs: dict[str, str | int]) -> None:
@@ -217,7 +219,8 @@ class _Run:
         left = f"Left by an earlier run, and perhaps of another fit: {', '.join(self.left)}. Remove them, or ask again."
         remarks = [f"Not converged: {', '.join(stuck)}"] * bool(stuck) + [left] * bool(self.left)
         self.status.set(state="finished", step="", message=". ".join(remarks))
-        warn([Note(left, True)] * bool(self.left))
+        if self.left and self.warns:
+            warn([Note(left, True)])
         return self.results
 
 
@@ -238,10 +241,7 @@ def run(pipeline: object, *, client: object = None, progress: bool | None = None
 
 
 def _job(pipeline: Pipeline) -> None:
-    import warnings
-
-    with warnings.catch_warnings(action="ignore"):  # they are in each fit's notes
-        _Run(pipeline, None, None).all()
+    _Run(pipeline, None, None, warns=False).all()  # nobody would see a warning, and each fit has them in its notes
 
 
 def submit(pipeline: object, *, client: object = None) -> str:

@@ -7,7 +7,6 @@ are combined in the tree that a single process uses, which gives the same bits.
 from __future__ import annotations
 
 import uuid
-import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -20,6 +19,7 @@ from bigglmm.runtime import memory, worker
 from bigglmm.runtime.connection import check_workers, connected
 from bigglmm.runtime.executor import Combine, Executor, Stored, Task, flat
 from bigglmm.runtime.progress import Progress, as_progress
+from bigglmm.runtime.quiet import ignoring
 from bigglmm.runtime.shelf import same
 from bigglmm.runtime.threads import capped, cores
 from bigglmm.runtime.tree import FAN_IN
@@ -52,8 +52,7 @@ class ClusterExecutor(Executor):
             futures.clear()
 
     def _map(self, fn: Task, *columns: Iterable[object]) -> list[Future]:
-        with warnings.catch_warnings():  # frames in memory have to travel in the graph
-            warnings.filterwarnings("ignore", "Sending large graph")
+        with ignoring("Sending large graph"):  # frames in memory have to travel in the graph
             return self.client.map(fn, *map(list, columns), pure=False)
 
     def share(self, value: object) -> object:

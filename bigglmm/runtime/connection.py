@@ -88,9 +88,14 @@ def connected(client: Any) -> Iterator[Client]:
             with (Scheduler(address) if isinstance(address, str) else address).connect() as other:
                 yield other
     elif isinstance(address, str | Scheduler):
-        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
-        with (Scheduler(address) if isinstance(address, str) else address).connect() as made:
-            yield made
+        logger = logging.getLogger("distributed.client")
+        level = logger.level
+        logger.setLevel(logging.CRITICAL)  # a lost scheduler gets one refusal, and no tracebacks beside it
+        try:
+            with (Scheduler(address) if isinstance(address, str) else address).connect() as made:
+                yield made
+        finally:
+            logger.setLevel(level)
     else:
         refuse_closed(given := client or distributed.get_client())
         yield given

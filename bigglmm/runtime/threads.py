@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -54,6 +54,15 @@ def _loaded() -> tuple[bool, ...]:
     return tuple(map(sys.modules.__contains__, _LOADERS))
 
 
+def _setter(library: Any) -> Callable[[int], object]:
+    """Return the function that sets a library's threads, from whichever thread it is called.
+
+    From threadpoolctl 3.8, the public one gives OpenBLAS to the first thread that calls it and ignores all others.
+    A fit in another thread would then keep no limit, and after a fit the program's other threads could set none.
+    """
+    return getattr(library, "_real_set_num_threads", library.set_num_threads)
+
+
 class _Pools:
     """The native thread pools. They belong to the process, so fits that overlap share one record of them."""
 
@@ -63,6 +72,7 @@ class _Pools:
         self._loaded: tuple[bool, ...] = ()
         self._libraries: list[Any] = []
         self._original: dict[str, int] = {}
+        self._applied: dict[str, int] = {}
 
     @contextmanager
     def capped(self, threads: int) -> Iterator[None]:
@@ -86,17 +96,20 @@ class _Pools:
 
             self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
             self._loaded = loaded
-        pools = [(lib.filepath, lib.get_num_threads, lib.set_num_threads) for lib in self._libraries]
+        pools = [(lib.filepath, lib.get_num_threads, _setter(lib)) for lib in self._libraries]
         if hasattr(arrow := sys.modules.get("pyarrow"), "set_cpu_count"):
             assert arrow is not None
             pools.append(("arrow", arrow.cpu_count, arrow.set_cpu_count))
         for name, get, put in pools:
             now = get() or 1
-            wanted = min([self._original.setdefault(name, now), *self._caps])
+            if now != self._applied.get(name):  # the program has set it since, and that is what to restore
+                self._original[name] = now
+            wanted = min([self._original[name], *self._caps])
             if wanted != now:
                 put(wanted)
+            self._applied[name] = wanted
         if not self._caps:
-            self._original.clear()
+            self._applied.clear()
 
 
 capped = _Pools().capped
