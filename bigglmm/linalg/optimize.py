@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, Protocol, TypeVar
+from itertools import cycle, permutations
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -24,6 +25,9 @@ _ROUNDING = 1e-4  # a step of fewer standard errors than this that will not shri
 # maximum by this many standard errors.
 _BLUR, _NOISE = 1e-7, 1e-2
 _BRINK, _DROP = 0.05, 0.02  # a step of fewer standard errors that loses more than this has gone over a cliff
+_MOST_NOISE = 0.1  # standard errors; a longer step is never put down to rounding, whatever is measured
+_NUDGE = 1e-6  # of a step; over so short a way, only rounding changes a gradient
+_WATCHED, _MOST_CUT = 8, 4  # if more than four of the last eight steps had to be cut, the search is crawling
 _SPIKE = 30  # times the least gradient so far, at which a search is on its way up a pole
 
 
@@ -59,6 +63,10 @@ class Region(Protocol):
 
 
 class Straightened(Region, Protocol):
+    @property
+    def plainer(self) -> Straightened | None:
+        """The same without the coordinates that only guess at the shape of a ridge; None if it has no such."""
+
     def straighten(self, v: Floats) -> Floats: ...
 
     def bend(self, w: Floats) -> Floats: ...
@@ -86,6 +94,14 @@ class Optimum(Generic[P]):
     distance: float
     converged: bool
     pairs: Pairs = ()
+
+
+class _Climb(NamedTuple, Generic[P]):
+    """Where a search ended, after how many steps, and whether it gave up because it was crawling."""
+
+    best: Optimum[P]
+    steps: int
+    crawled: bool = False
 
 
 class _Seen(Generic[P]):
@@ -160,13 +176,15 @@ def _search(
 ) -> tuple[Floats, P] | None:
     """leap: whether to go over a cliff."""
     share = 1.0
+    blur = getattr(point, "blur", 0.0)
+    hidden = 1e-5 + _BLUR * abs(point.value) + 2 * blur
     while share > 1e-6:
         trial = target if share == 1 else v + share * (target - v)
         try:
             new = objective(trial)
             gain = new.value - point.value
             # Where rounding hides the gain, the slopes at the two ends give it.
-            if np.isnan(point.value) or (abs(gain) < 1e-5 + _BLUR * abs(point.value) and share * rise < 1e-3):
+            if np.isnan(point.value) or (abs(gain) < hidden and share * rise < max(1e-3, 10 * blur)):
                 gain = share * (rise + float(new.gradient @ (target - v))) / 2
             over = leap and share**2 * rise < _BRINK**2 and gain < -_DROP
             if (over or gain > 1e-4 * share * rise) and np.isfinite(new.gradient).all():
@@ -197,9 +215,33 @@ def maximize(
 
     leaps: how often it may go over a cliff, where the objective rises to one and has its maxima beyond.
     """
-    if (chart := region.straightened) is None:
-        return _climb(objective, v, region, tol, most, report, pairs, leaps)
+    chart = region.straightened
+    if chart is None:
+        return _climb(objective, v, region, tol, most, report, pairs, leaps, False).best
 
+    # Coordinates that straighten a ridge where it is expected bend one that lies elsewhere, and the search then
+    # crawls. So it changes between them and the plain ones whenever it does.
+    charts = [chart] if chart.plainer is None else [chart, chart.plainer]
+    for current in cycle(charts):
+        best, steps, crawled = _climb_in(current, objective, v, tol, most, report, pairs, leaps, len(charts) > 1)
+        if not crawled:
+            break
+        v, most, pairs = best.v, most - steps, ()
+    return best if current is chart else replace(best, pairs=())
+
+
+def _climb_in(
+    chart: Straightened,
+    objective: Callable[[Floats], P],
+    v: Floats,
+    tol: float,
+    most: int,
+    report: Callable[[Floats, P, float], None] | None,
+    pairs: Pairs,
+    leaps: int,
+    may_leave: bool,
+) -> _Climb[P]:
+    """Climbs in the coordinates of a chart, and gives the result in those of the objective."""
     start = chart.straighten(v)
 
     def straight(w: Floats) -> _Seen[P]:
@@ -210,8 +252,8 @@ def maximize(
         if report is not None:
             report(seen.v, seen.point, distance)
 
-    best = _climb(straight, start, chart, tol, most, told, pairs, leaps)
-    return Optimum(best.point.v, best.point.point, best.distance, best.converged, best.pairs)
+    best, steps, crawled = _climb(straight, start, chart, tol, most, told, pairs, leaps, may_leave)
+    return _Climb(Optimum(best.point.v, best.point.point, best.distance, best.converged, best.pairs), steps, crawled)
 
 
 def first_step(point: Point, v: Floats, region: Region) -> tuple[Floats, float]:
@@ -220,6 +262,25 @@ def first_step(point: Point, v: Floats, region: Region) -> tuple[Floats, float]:
         return propose(v, point, region, [])
     target, distance = propose(chart.straighten(v), _Seen(v, point, chart.slopes(v)), chart, [])
     return chart.bend(target), distance
+
+
+def _noise(objective: Callable[[Floats], P], v: Floats, point: P, target: Floats, region: Region) -> float:
+    """Measures how long a step, in standard errors, the rounding in the gradient could ask for by itself."""
+    try:
+        gradients = [objective(v + count * _NUDGE * (target - v)).gradient for count in (1, 2, 3)]
+    except NotPositive:
+        return 0.0
+    errors = (one - other for one, other in permutations(gradients, 2))
+    return max(propose(v, Known(np.nan, error, point.information), region, [])[1] for error in errors)
+
+
+def _way_out(objective: Callable[[Floats], P], v: Floats, region: Region, tol: float) -> tuple[Floats, P] | None:
+    """Finds a point as good as v from which the objective still rises, if there is one."""
+    for other in region.escapes(v):
+        point = objective(other)
+        if propose(other, point, region, [])[1] > max(tol, 1e-3):
+            return other, point
+    return None
 
 
 def _climb(
@@ -231,47 +292,56 @@ def _climb(
     report: Callable[[Floats, P, float], None] | None,
     pairs: Pairs,
     leaps: int,
-) -> Optimum[P]:
+    may_leave: bool,
+) -> _Climb[P]:
+    """Takes quasi-Newton steps until the next is below `tol` or lost in rounding. may_leave: whether to end a crawl."""
     point = objective(v)
-    best, stalled, escapes, rugged = np.inf, 0, 3, leaps > 0
+    shortest, stalled, escapes, rugged = np.inf, 0, 3, leaps > 0
+    cuts: list[bool] = []
     for steps in range(most + 1):
         try:
             with np.errstate(over="raise"):
                 target, distance = propose(v, point, region, pairs)
         except (np.linalg.LinAlgError, FloatingPointError):  # at a pole, the corrections swamp the information
             raise NotPositive from None
+        if may_leave and steps < most and distance > _MOST_NOISE and sum(cuts[-_WATCHED:]) > _MOST_CUT:
+            return _Climb(Optimum(v, point, distance, False), steps, crawled=True)
         if report is not None:
             report(v, point, distance)
-        best, stalled = (distance, 0) if distance < 0.9 * best else (best, stalled + 1)
-        if rugged and (distance > _SPIKE * max(best, 1) or (distance > _FAR / 4 and stalled > _MEMORY)):
+
+        shortest, stalled = (distance, 0) if distance < 0.9 * shortest else (shortest, stalled + 1)
+        if rugged and (distance > _SPIKE * max(shortest, 1) or (distance > _FAR / 4 and stalled > _MEMORY)):
             break
         done = distance < tol or (distance < _ROUNDING and stalled >= 3) or (distance < _NOISE and stalled >= 12)
+        if not done and stalled and not stalled % _MEMORY and distance < _MOST_NOISE:
+            done = distance < _noise(objective, v, point, target, region)
+
         found = None
         if not done and steps < most:
             found = _search(objective, v, point, target, distance**2, leaps > 0)
             if found is None and pairs:
                 pairs = []
                 continue
-            done = found is None and distance < _NOISE
+            if found is None:
+                done = distance < _NOISE or (
+                    distance < _MOST_NOISE and distance < _noise(objective, v, point, target, region)
+                )
         if found is not None and leaps and found[1].value < point.value - _DROP:
-            (v, point), pairs, best, leaps = found, [], np.inf, leaps - 1
+            (v, point), pairs, shortest, leaps = found, [], np.inf, leaps - 1
             continue
         if found is not None:
-            near = distance < _FAR or np.abs(found[0] - v).sum() < 0.6 * np.abs(target - v).sum()
-            near = near or _is_quadratic(found[0] - v, point, found[1])
-            pairs = [*pairs[1 - _MEMORY :], (found[0] - v, point.gradient - found[1].gradient)] if near else []
+            step = found[0] - v
+            cuts.append(bool(np.abs(step).sum() < 0.6 * np.abs(target - v).sum()))
+            near = distance < _FAR or cuts[-1] or _is_quadratic(step, point, found[1])
+            pairs = [*pairs[1 - _MEMORY :], (step, point.gradient - found[1].gradient)] if near else []
             v, point = found
             continue
-        if done and escapes and steps < most:
-            for other in region.escapes(v):
-                if propose(other, trial := objective(other), region, [])[1] > max(tol, 1e-3):
-                    v, point, pairs, best, escapes = other, trial, [], np.inf, escapes - 1
-                    break
-            else:
-                return Optimum(v, point, distance, True, pairs)
-            continue
-        return Optimum(v, point, distance, done, pairs)
-    return Optimum(v, point, distance, False)
+
+        found = _way_out(objective, v, region, tol) if done and escapes and steps < most else None
+        if found is None:
+            return _Climb(Optimum(v, point, distance, done, pairs), steps)
+        (v, point), pairs, shortest, escapes = found, [], np.inf, escapes - 1
+    return _Climb(Optimum(v, point, distance, False), steps)
 
 
 def differenced(

@@ -138,6 +138,12 @@ class Straight:
     def cones(self) -> Sequence[Ints]:
         return [at for at, chart in self.charts if chart.is_conic]
 
+    @cached_property
+    def plainer(self) -> Straight | None:
+        """The same with the charts of covariance matrices alone, which are exact; None if it has no others."""
+        conic = [(at, chart) for at, chart in self.charts if chart.is_conic]
+        return Straight(self.region, conic) if len(conic) < len(self.charts) else None
+
     def straighten(self, z: Floats) -> Floats:
         w = z.copy()
         for at, chart in self.charts:

@@ -255,6 +255,22 @@ def test_a_smooth_field_over_awkward_sites_is_near_the_exact_one(layout, method)
     assert fit.converged and np.sqrt((((found["mean"] - expected["mean"]) / expected["se"]) ** 2).mean()) < 0.25
 
 
+def test_rounding_decides_nothing_in_a_smooth_field_over_pairs_of_sites():
+    rng = np.random.default_rng(0)
+    a, b = rng.uniform(0, 100, (2, 1100))
+    a, b = np.append(a[:550], a[:550] + 1e-6), np.tile(b[:550], 2)
+    rows = pd.DataFrame({"a": a, "b": b, "y": rng.poisson(np.exp(1 + np.sin(a / 15)))})
+    jittered = [rows.assign(a=a + 1e-13 * rng.normal(size=1100), b=b + 1e-13 * rng.normal(size=1100)) for _ in range(2)]
+    options = {"family": "poisson", "method": "laplace", "control": {"max_iter": 60}}
+    first, *others = (
+        bigglmm.fit("y ~ matern(a, b, neighbours=20)", data, **options) for data in (rows, rows[::-1], *jittered)
+    )
+    assert first.converged and parameter(first, "range")["estimate"] > 10  # and not at the scale of the pairs
+    for fit in others:
+        assert fit.converged
+        assert ((fit.variance["estimate"] - first.variance["estimate"]).abs() < 0.03 * first.variance["se"]).all()
+
+
 def test_hemlock(shared):
     rows = pd.read_parquet(shared / "hemlock" / "rows.parquet")
     formula, options = (

@@ -5,6 +5,7 @@ import pytest
 
 from bigglmm.effects.charts import Covariances
 from bigglmm.linalg.cones import as_matrix, conic_maximum, places
+from bigglmm.linalg.optimize import Known, maximize
 from bigglmm.linalg.steps import backtrack
 from bigglmm.model.parameters import CORRELATION, Parameter, variance
 from tests import dense
@@ -38,3 +39,30 @@ def test_a_covariance_of_any_rank_has_its_parameters(rank):
 def test_a_step_is_cut_to_the_top_however_wrong_its_curvature(true):
     _, share = backtrack(lambda t: (None, t - true * t * t / 2), 0.0, 1.0, 1.0)
     assert share == pytest.approx(min(1, 1 / true))
+
+
+class Everywhere:
+    cones, straightened = (), None
+
+    def reach(self, v, se):
+        return v - np.inf, v + np.inf
+
+    def escapes(self, v):
+        return []
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_search_measures_the_noise_of_its_gradient(seed):
+    """Twenty parameters, each with noise of 0.01 standard errors, never ask for a step as short as that."""
+    rng = np.random.default_rng(seed)
+
+    def noisy(v):
+        return Known(-v @ v / 2 + 1e-3 * rng.normal(), -v + 0.01 * rng.normal(size=20), np.eye(20))
+
+    best = maximize(noisy, np.full(20, 3.0), Everywhere(), 1e-6, 100)
+    assert best.converged and np.linalg.norm(best.v) < 0.1
+
+
+def test_a_gradient_that_is_wrong_is_not_taken_for_noise():
+    best = maximize(lambda v: Known(-abs(v[0]), np.array([0.05]), np.eye(1)), np.zeros(1), Everywhere(), 1e-6, 100)
+    assert not best.converged
