@@ -17,7 +17,7 @@ from bigglmm.laplace.limits import beyond
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Optimum, Pairs, maximize
 from bigglmm.system.journal import Journal
-from bigglmm.system.peaks import other_peaks, rougher
+from bigglmm.system.peaks import higher_family_peak, other_peaks, rougher
 from bigglmm.system.problem import Problem
 
 # Where one of a mixture's modes is about to vanish, its curvature does, and the approximation rises without bound.
@@ -35,7 +35,25 @@ class Peak(NamedTuple):
 
 
 def climb(likelihood: Likelihood, z: Floats, journal: Journal, tol: float | None = None, pairs: Pairs = ()) -> Peak:
-    """tol: in standard errors, if the peak is wanted only roughly."""
+    """Climbs to the nearest peak, and on to any higher one that the family knows of.
+
+    tol: in standard errors, if the peak is wanted only roughly.
+    """
+    peak = _nearest_peak(likelihood, z, journal, tol, pairs)
+    likelihood, best = peak
+    rival = higher_family_peak(likelihood.problem, best.point.x, best.v[likelihood.p :])
+    if rival is None:
+        return peak
+    with suppress(NotPositive):
+        higher = _nearest_peak(likelihood, likelihood.pack(best.point.x, rival), journal, tol, ())
+        if not higher.best.point.value < best.point.value:  # under probes there are no values, and the density decides
+            return higher
+    likelihood.resume(best.point)
+    return peak
+
+
+def _nearest_peak(likelihood: Likelihood, z: Floats, journal: Journal, tol: float | None, pairs: Pairs) -> Peak:
+    """Climbs from z, and holds at infinity any coefficient of the zeros that is on its way there."""
 
     def report(z: Floats, point: LaplacePoint, distance: float) -> None:
         false_peaks.check(point, problem.space.fixed)

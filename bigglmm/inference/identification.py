@@ -21,7 +21,8 @@ _DEPENDENT = 1e-9
 
 def _involved(information: Floats, scale: Floats, most: float) -> Bools:
     """The parameters that take part in the directions whose information, relative to `scale`, is at most `most`."""
-    values, vectors = np.linalg.eigh(information / np.sqrt(np.outer(scale, scale)))
+    root = np.sqrt(scale)  # taken first, as the product of two tiny scales is 0
+    values, vectors = np.linalg.eigh(information / np.outer(root, root))
     return (vectors[:, values <= most] ** 2).sum(1) > 1e-6
 
 

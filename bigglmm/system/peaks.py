@@ -1,4 +1,4 @@
-"""Other peaks of a likelihood: along a range or a correlation, and away from a boundary."""
+"""Other peaks of a likelihood: along a range or a correlation, away from a boundary, and in the family's parameters."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Point, maximize
+from bigglmm.system.problem import Problem
 from bigglmm.system.region import Region
 from bigglmm.system.roughness import rises
 from bigglmm.system.system import Factored
@@ -64,6 +65,22 @@ def rougher(z: Floats, factored: Factored, a: Floats, region: Region, rows: floa
         (start := z.copy())[[p + own.i for own in chosen]] = [own.value for own in chosen]
         starts.append((sum(own.gain for own in chosen), start))
     return starts
+
+
+def higher_family_peak(problem: Problem, x: Floats, v: Floats) -> Floats | None:
+    """Gives v with those of the family's rival parameters that fit the rows best at x; None if v's own do."""
+    space, family = problem.space, problem.model.family
+    rivals = [np.append(v[: space.k], rival) for rival in family.rivals(space.psi(v))]
+    rivals = [rival for rival in rivals if np.array_equal(rival[space.fixed], v[space.fixed])]
+    if not rivals:
+        return None
+
+    def density(parameters: Floats) -> float:
+        psi = space.psi(parameters)
+        return float(problem.passes.density(x, psi)[0] + family.constant(problem.dataset.constants, psi)[0])
+
+    best = max([v, *rivals], key=density)
+    return None if best is v else best
 
 
 def other_peaks(objective: Objective, z: Floats, best: Point, region: Region, restart: bool) -> list[Floats]:

@@ -283,6 +283,10 @@ class Family(ABC):
         """That of the rows which Pearson's statistic is over, for so many."""
         return self
 
+    def rivals(self, psi: Floats) -> list[Floats]:
+        """Gives the coordinates of psi at which the likelihood may have other peaks than the one at psi."""
+        return []
+
     def escapes(self, psi: Floats) -> list[tuple[Floats, float]]:
         """If psi may be on its way to a limit in step with eta: further values, the limit last, with eta's shifts."""
         return []

@@ -20,6 +20,8 @@ from bigglmm.model.parameters import Bounded, Logarithm, Parameter
 
 _TABLED, _NEAR = 320, 140  # terms that are kept in a table; and the latest peak whose series ends within it
 _NEGLIGIBLE = 1e-17
+_SPIKED = 1.1  # the power below which the density has a bump for each number of claims
+_MOST_PARTS = 12  # claims to one size of amount, beyond which the bumps of a few amounts have merged
 _POWERS = 1.01, 1.999  # nearer to 1 the density has a spike at each multiple of phi, and nearer to 2 it cancels
 
 
@@ -182,6 +184,12 @@ class Tweedie(Family):
 
     def guess(self, mean: float, pearson: float) -> Floats | None:
         return np.array([np.log(max(pearson, 1e-9 * mean**0.5)), 1.5])
+
+    def rivals(self, psi: Floats) -> list[Floats]:
+        """Near a power of 1, amounts that are multiples of one size also fit claims of a half or a third of it."""
+        if psi[1] > _SPIKED:
+            return []
+        return [np.array([np.log(multiple * psi[0]), psi[1]]) for multiple in range(2, _MOST_PARTS + 1)]
 
     def variance(self, mu: Floats, psi: Floats) -> Floats:
         return psi[0] * mu ** psi[1]

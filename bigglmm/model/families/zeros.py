@@ -19,6 +19,7 @@ from bigglmm.model.links import LOGIT, Series, compose
 
 _SHARED = ("name", "links", "parameters", "discrete", "means", "contains", "wider")
 _RAREST = 1e-9
+_LOWEST = -100.0  # the log of a mean whose fourth power a float still holds
 _MISSING = 0.9  # the most of a zero's information that the working weights take as missing
 
 
@@ -244,17 +245,36 @@ class Hurdle(TwoPart):
         v = odds * (1 + odds)
         return [-np.log(positive), odds, v, v * (1 + 2 * odds), v * (1 + 6 * v)], l0
 
+    def _floored(self, eta: Floats) -> Floats:
+        """Raises eta to where the law of the positive counts has reached its limit, and nothing overflows yet."""
+        return np.maximum(eta, _LOWEST) if self.discrete and self.link.is_exponential else eta
+
+    def _floored_mean(self, mu: Floats) -> Floats:
+        return np.maximum(mu, np.exp(_LOWEST)) if self.discrete and self.link.is_exponential else mu
+
+    def _of_positives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
+        """Gives the kernel of the positive rows with its derivatives. Below the floor it is a straight line."""
+        if not self.discrete:
+            return self.base.derivatives(t, w, eta, psi, order)
+        floored = self._floored(eta)
+        below = eta - floored
+        needed = max(order, 1) if below.any() else order
+        plain = self.base.derivatives(t, w, floored, psi, needed)
+        truncation = compose(*self._truncation(floored, psi, needed))
+        series = [a + w * b for a, b in zip(plain, truncation, strict=True)]
+        if below.any():
+            series[0] += below * series[1]
+        return series[: order + 1]
+
     def partials(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> list[Series]:
         at, none = np.flatnonzero(t != 0), np.zeros(len(t))
-        own = self.base.derivatives(t[at], w[at], eta[at], psi, order)
-        if self.discrete:
-            own = [a + w[at] * b for a, b in zip(own, compose(*self._truncation(eta[at], psi, order)), strict=True)]
-        found, logistic = [[_placed(term, at, len(t)) for term in own]], self._logistic(t, w)
+        series = self._of_positives(t[at], w[at], eta[at], psi, order)
+        found, logistic = [[_placed(term, at, len(t)) for term in series]], self._logistic(t, w)
         found[0][0] += logistic[0]
         return found + [[logistic[j], *[none] * (order - j)] for j in range(1, min(order, 2) + 1)]
 
     def psi_derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> list[Series]:
-        at = np.flatnonzero(t != 0)
+        at, eta = np.flatnonzero(t != 0), self._floored(eta)
         found = self.base.psi_derivatives(t[at], w[at], eta[at], psi)
         if self.discrete and found:
             F, l0 = self._truncation(eta[at], psi, 2)
@@ -264,6 +284,7 @@ class Hurdle(TwoPart):
 
     def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> Working:
         (kernel, score, curvature), (slope, between), (own,) = self.partials(t, w, eta, psi, 2)
+        eta = self._floored(eta)
         least = np.where(t != 0, self.base.working(t, w, eta, psi).weight * self._positive(eta, psi) / 2, 0)
         pearson = self._pearson(t, w, eta, psi, spread)
         return Working(float(kernel.sum()), score, np.maximum(-curvature, least), pearson, (slope, between, -own))
@@ -271,6 +292,12 @@ class Hurdle(TwoPart):
     def _positive(self, eta: Floats, psi: Floats) -> Floats:
         """The plain family's chance of a positive response."""
         return -np.expm1(self.base.log_zero(eta, np.ones_like(eta), psi, 0)[0]) if self.discrete else np.ones_like(eta)
+
+    def moments(self, mu: Floats, n: Floats, psi: Floats) -> tuple[Floats, Floats]:
+        return super().moments(self._floored_mean(mu), n, psi)
+
+    def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return super().kurtosis(self._floored_mean(mu), n, psi)
 
     def _factor(self, mu: Floats, psi: Floats) -> Floats:
         return LOGIT.inverse(-self._zeta) / self._positive(self.link.link(mu), psi)
@@ -280,6 +307,7 @@ class Hurdle(TwoPart):
 
     def _resolved(self, mu: Floats, psi: Floats) -> Floats:
         """Where hardly any count is positive, their law no longer moves with mu, and the plain cdf would round to 1."""
+        mu = self._floored_mean(mu)
         return mu * np.maximum(_RAREST / self._positive(self.link.link(mu), psi), 1)
 
     def escapes(self, psi: Floats) -> list[tuple[Floats, float]]:
@@ -288,6 +316,7 @@ class Hurdle(TwoPart):
     def expectation(self, eta: Floats, psi: Floats, order: int) -> Series:
         if not self.discrete:
             return self.link.mean(eta, order)
+        eta = self._floored(eta)
         pairs = zip(self.link.log_mean(eta, order), compose(*self._truncation(eta, psi, order)), strict=True)
         logs = [a + b for a, b in pairs]
         return compose([np.exp(logs[0])] * 5, logs)
