@@ -20,6 +20,8 @@ def _term(random):
         return f"(1 + {random['terms'][1]} | {group})"
     if kind == "ar1":
         return f"ar1({random['time']}, by={group})"
+    if kind == "icar":
+        return f'icar({group}, islands="zero")'
     return f"(1 | {group})" if kind == "iid" else f"{kind}({group})"
 
 

@@ -274,6 +274,8 @@ class Design:
             return [(j, factor.name + suffix) for j, suffix in enumerate(suffixes(factor.node))]
         words = spell(self.levels[self.label(factor.node)])
         skipped, mark = (-1, "") if run[factor] else (self._reference(factor), "T.")
+        if factor.skips_first:
+            skipped = 0
         return [(j, f"{factor.name}[{mark}{word}]") for j, word in enumerate(words) if j != skipped]
 
     def _present(self, term: Term, run: Coding) -> list[Factor]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Array
 from bigglmm.design.design import Design
-from bigglmm.design.smooths import crowded, joined_ends
+from bigglmm.design.smooths import crowded, period_taken
 from bigglmm.errors import Note, examples
 from bigglmm.model import dates
 from bigglmm.model.formula.nodes import Column
@@ -43,7 +43,7 @@ def _smooth_notes(design: Design) -> Iterator[Note]:
         shares = design.states[smooth.basis].learned.get("fullest", (0, 0))  # a stored fit may lack them
         for margin, fullest in zip(smooth.margins, shares, strict=False):
             learned = design.states[margin].learned
-            yield from filter(None, [joined_ends(margin, learned), crowded(margin, fullest)])
+            yield from filter(None, [period_taken(margin, learned), crowded(margin, fullest)])
             if learned["wraps"]:
                 period = "[{:g}, {:g}]".format(*learned["period"])
                 yield Note(f"Some values of {smooth.name} lie outside its period, {period}, and wrap round.")

@@ -14,12 +14,13 @@ from bigglmm.compiled import vector_kernel
 from bigglmm.design.quantiles import Reduce, distinct_values, quantiles
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.linalg.instructions import add_at
+from bigglmm.model import cycles
 from bigglmm.model.formula.evaluate import as_number
 from bigglmm.model.formula.nodes import Apply
+from bigglmm.model.formula.smooths import FEWEST
 from bigglmm.model.splines import Spline, local_values, positions, tensor
 
 Learned = dict[str, Any]
-_CYCLES = (4, 7, 12, 24, 48, 52, 53)  # quarters, days, months, hours, half hours and weeks
 _CROWDED = 0.99  # of the rows
 
 
@@ -52,18 +53,55 @@ def _survey(low: float, period: list[float] | None, x: Floats, count: Floats) ->
     return np.array([count.sum(), count @ (_wrapped(x, period) - low)])
 
 
+def most_knots(bs: str, distinct: int) -> int:
+    """Return the k that gives a coefficient to each distinct value. A cycle's last knot is its first."""
+    return distinct + (bs == "cc")
+
+
+def size_of(margin: Mapping[str, Any]) -> int:
+    """Return the k that a margin has taken."""
+    return len(margin["knots"]) + (2 if margin["bs"] == "ps" else 0)
+
+
+def _size(node: Apply, distinct: int) -> int:
+    """Return the margin's k. One that the user did not give is lowered to what the values allow."""
+    k, bs, name = node.option("k"), node.option("bs"), node.arguments[0].text
+    most = most_knots(bs, distinct)
+    if k <= most:
+        return k
+    if node.option("grows") and most >= FEWEST[bs]:
+        return most
+    remedy = f"Give k={most} or less" if most >= FEWEST[bs] else f"Use C({name}), or a straight line"
+    raise BigGLMMError(f"{node.text} has k={k}, but {name} has only {distinct} distinct values. {remedy}.")
+
+
+def _period(node: Apply, reduce: Reduce, low: float, high: float) -> list[float] | None:
+    """Return the two ends of a cyclic margin: those that were given, or those of the cycle that its values fill."""
+    if given := node.option("period"):
+        return [float(as_number(end, node)) for end in given]
+    if node.option("bs") != "cc":
+        return None
+    if period := cycles.recognise(low, high, distinct_values(reduce, low, high)):
+        return period
+    raise BigGLMMError(
+        f"{node.text} is cyclic, but {node.arguments[0].text} runs from {low:g} to {high:g}, which does not tell how "
+        "long its cycle is. Give the two values that are the same point of it, as period=[0, 24] for hours or "
+        "period=[0.5, 12.5] for months."
+    )
+
+
 def learn_margin(node: Apply, reduce: Reduce, low: float, high: float) -> Learned:
-    k, bs, given, name = *map(node.option, ("k", "bs", "period")), node.arguments[0].text
-    period = [float(as_number(end, node)) for end in given] if given else [low, high] if bs == "cc" else None
-    wraps, (low, high) = period is not None and (low < period[0] or high > period[1]), period or (low, high)
+    """Place the knots of one covariate, whose values run from low to high."""
+    bs, name = node.option("bs"), node.arguments[0].text
+    period = _period(node, reduce, low, high)
+    wraps = period is not None and (low < period[0] or high > period[1])
+    low, high = period or (low, high)
 
     def within(f: Any, combine: Any) -> Any:
         return reduce(partial(_on_the_circle, f, period), combine) if wraps else reduce(f, combine)
 
     values = distinct_values(within, low, high)
-    if values is not None and len(values) < k:
-        remedy = f"Give k={len(values)} or less" if len(values) > 3 else f"Use C({name}), or a straight line"
-        raise BigGLMMError(f"{node.text} has k={k}, but {name} has only {len(values)} distinct values. {remedy}.")
+    k = node.option("k") if values is None else _size(node, len(values))
     shares = np.linspace(0, 1, k)[1:-1]
     if bs == "ps":
         knots = np.linspace(low - (high - low) / 1000, high + (high - low) / 1000, k - 2)
@@ -93,17 +131,12 @@ def crowded(node: Apply, fullest: float) -> Note | None:
     return Note(text, True)
 
 
-def joined_ends(node: Apply, learned: Learned) -> Note | None:
-    """Without a period, a cyclic curve takes the lowest and the highest value as one point."""
-    if learned["bs"] != "cc" or node.option("period") or (count := learned["distinct"]) is None or count > 400:
+def period_taken(node: Apply, learned: Learned) -> Note | None:
+    """Say which period a cyclic curve took, if the formula gave none."""
+    if learned["bs"] != "cc" or node.option("period"):
         return None
-    (low, high), name = learned["period"], node.arguments[0].text
-    half = (high - low) / (count - 1) / 2
-    text = (
-        f"{node.text} has no period=, so it takes {low:g} and {high:g} as the same {name}. If they are neighbours, "
-        f"give period=[{low - half:g}, {high + half:g}]."
-    )
-    return Note(text, count in _CYCLES)
+    start, end = learned["period"]
+    return Note(f"{node.text} took a cycle of length {end - start:g}, with period=[{start:g}, {end:g}].")
 
 
 def _on_the_circle(f: Any, period: list[float] | None, x: Floats, count: Floats) -> Any:

@@ -12,7 +12,7 @@ from bigglmm.effects.base import Extension, Setting, SparseStructure
 from bigglmm.effects.prior import Precision
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.linalg.constrained import Constraints
-from bigglmm.model.formula.functions import flag
+from bigglmm.model.formula.functions import Option, flag
 from bigglmm.model.labels import Finder, spell
 from bigglmm.model.parameters import SHARE, Parameter, variance
 
@@ -115,22 +115,29 @@ class Leroux(Areal):
 
 
 class Intrinsic(Areal):
+    """An island has an independent effect of variance sigma2, unless islands="zero" holds it at 0, as WinBUGS does."""
+
     keyword = "icar"
-    options = {"scale": flag(False)}
+    options = {
+        "scale": flag(False),
+        "islands": Option("free", lambda value: value in ("free", "zero"), '"free" or "zero"'),
+    }
     intrinsic = True
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self._scale = self.term.options["scale"]
-        if self.islands.any() and not self._scale:
-            text = f"{self.name} holds the effect of each island at 0. To free them, use scale=True or bym2."
-            self.notes.append(Note(text, True))
+        self._free = self.islands & (self.term.options["islands"] == "free")
+        if self.islands.any():
+            reading = "an independent effect" if self._free.any() else "an effect of 0"
+            self.notes.append(Note(f"{self.name} gives each island {reading}."))
 
     def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
-        return self.scaled if self._scale else self.R, {}
+        if self.term.options["scale"]:
+            return self.scaled, {}
+        return self.R + np.append(self._free, np.zeros(len(self.graph.edges))), {}
 
     def constraints(self) -> Constraints | None:
-        return sum_to_zero(self.blocks, ~(self.islands & self._scale), self.size)
+        return sum_to_zero(self.blocks, ~self._free, self.size)
 
 
 class BYM2(Areal):

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bigglmm.arrays import Array, Ints
+from bigglmm.effects.packing import WEEKS, Packing
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.model import dates
+from bigglmm.model.dates import month_ends
 from bigglmm.model.labels import spell
 
 _UNITS = {"year": ("M", 12), "month": ("M", 1), "week": ("D", 7), "day": ("D", 1)}
@@ -18,15 +20,9 @@ _SHORT = {"hour": ("us", 3600 * 10**6), "minute": ("us", 60 * 10**6), "second": 
 _NAMED = _UNITS | _SHORT | {"quarter": ("M", 3)}
 STEPS = tuple(_NAMED)
 _FINEST = 10**4  # steps in the shortest gap, beyond which the times are irregular, and rho is lost in rounding
-_DAY = np.timedelta64(1, "D")
-_EPOCHS = {"Excel": dates.EXCEL, "SAS or Stata": np.datetime64("1960-01-01"), "R": np.datetime64("1970-01-01")}
 
 
-def _month_ends(days: Array) -> Array:
-    return days.astype("datetime64[M]") != (days + _DAY).astype("datetime64[M]")
-
-
-def _as_times(times: Array) -> Array:
+def as_times(times: Array) -> Array:
     """Text that spells whole numbers, dates or periods is taken as those."""
     if times.dtype != object:
         return times
@@ -42,33 +38,11 @@ def _snapped(times: Array, origin: np.datetime64) -> Array:
     return np.where(np.abs(off) == hour, times - off, times)
 
 
-def disguise(column: str, times: Array) -> str | None:
-    """A warning, if some numbers seem to be dates, and as such would take other steps."""
-    if (times := np.unique(_as_times(times))).dtype.kind != "i" or len(times) < 2:
-        return None
-    if scale := dates.packing(times):
-        return dates.packed_warning(column, scale, times[0], times[-1])
-    for scale, periods, name in ((100, 53, "weeks"), (10, 4, "quarters")):
-        year, period = np.divmod(times, scale)
-        if year[0] >= 1900 and year[0] < year[-1] <= 2100 and ((period >= 1) & (period <= periods)).all():
-            return (
-                f"{column!r} looks like years and {name} packed into numbers, from {times[0]} to {times[-1]}, which "
-                f"leap at the end of each year. If so, number the {name} in one run, or give dates."
-            )
-    if len(times) < 4 or not 5000 < times[0] < times[-1] < 80_000:
-        return None
-    for program, epoch in _EPOCHS.items():
-        days = epoch.astype("datetime64[D]") + times * _DAY
-        if days[0] >= np.datetime64("1970") and (_month_ends(days).all() or _month_ends(days - _DAY).all()):
-            remedy = f'give Source(..., dtype={{"{column}": "excel"}})' if program == "Excel" else "store them as dates"
-            return f"{column!r} looks like months in {program} day numbers, but its step is 1. If so, {remedy}."
-    return None
-
-
 @dataclass(frozen=True)
 class Clock:
     """unit: None for numbers, or NumPy's letter for months, days or microseconds.
     ends: months are dated by their last day. shifts: the times are daily on clocks that change.
+    packing: how the column's numbers stand for those times, if they do.
     """
 
     column: str
@@ -77,10 +51,17 @@ class Clock:
     step: int
     ends: bool = False
     shifts: bool = False
+    packing: Packing | None = None
 
     @classmethod
-    def fit(cls, column: str, times: Array, step: int | str | None) -> Clock:
-        if (times := _as_times(times)).dtype.kind not in "iufM":
+    def fit(cls, column: str, times: Array, step: int | str | None, packed: str | None = None) -> Clock:
+        """Find the clock of some times. packed: the form in which their numbers hold dates, if they do."""
+        times = as_times(times)
+        if packed is not None:
+            packing = Packing.of(column, packed, times)
+            plain = cls.fit(column, packing.unpack(times), packing.step(step))
+            return replace(plain, packing=packing)
+        if times.dtype.kind not in "iufM":
             raise BigGLMMError(
                 f"The time {column!r} must be whole numbers or dates, not {examples(spell(times), 3)}. If those are "
                 f'dates, give dayfirst= and dtype={{"{column}": "date"}} to Source.'
@@ -98,11 +79,13 @@ class Clock:
             gaps = np.diff(np.unique(times.astype(dates.DATE))).astype(np.int64)
             if step is None and len(gaps) and gaps.min() <= _FINEST * (common := int(np.gcd.reduce(gaps))):
                 units.append(("us", common))
-            options = [cls(column, times.min(), *unit, bool(_month_ends(times).all()), shifts) for unit in units]
-        return next((clock for clock in options if (clock.times(clock._count(times)) == times).all()), options[-1])
+            options = [cls(column, times.min(), *unit, bool(month_ends(times).all()), shifts) for unit in units]
+        return next((clock for clock in options if (clock._at(clock._count(times)) == times).all()), options[-1])
 
     @property
     def name(self) -> str:
+        if self.packing is not None and self.packing.form == WEEKS:
+            return "week"
         named = {unit: name for name, unit in _NAMED.items()}
         if (self.unit, self.step) in named or self.unit != "us":
             return named.get((self.unit or "", self.step), f"{self.step}{' days' if self.unit else ''}")
@@ -116,6 +99,11 @@ class Clock:
         return (times.astype(kind) - self.origin.astype(kind)).astype(np.int64) // self.step
 
     def times(self, steps: Ints) -> Array:
+        """Return the times of some steps, spelled as the column spells them."""
+        times = self._at(steps)
+        return times if self.packing is None else self.packing.pack(times)
+
+    def _at(self, steps: Ints) -> Array:
         if self.unit is None:
             return self.origin + steps * self.step
         start = self.origin.astype(f"datetime64[{self.unit}]")
@@ -123,11 +111,13 @@ class Clock:
         return late + np.asarray(steps * self.step, unit) + (self.origin - late)
 
     def steps(self, times: Array) -> Ints:
-        times = _as_times(times)
+        times = as_times(times)
+        if self.packing is not None:
+            times = self.packing.unpack(times)
         if (times.dtype.kind == "M") != (self.unit is not None) or times.dtype == object:
             raise BigGLMMError(f"The time {self.column!r} must be {'dates' if self.unit else 'whole numbers'}.")
         steps = self._count(times := _snapped(times, self.origin) if self.shifts else times)
-        if (off := self.times(steps) != times).any():
+        if (off := self._at(steps) != times).any():
             raise BigGLMMError(
                 f"The time {self.column!r} has values that are not a whole number of steps ({self.name}) from "
                 f"{spell(np.array([self.origin]))[0]}: {examples(spell(np.unique(times[off])))}. Round them, or "

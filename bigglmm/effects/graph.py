@@ -95,6 +95,13 @@ class Neighbours:
                         "Give their ids in that order, as Graph(file, ids=...)."
                     )
                 raise BigGLMMError(f"{head}: {examples(absent)}. {remedy}")
+            unused = spell(self.ids[Finder(levels)(self.ids) < 0])
+            if unused:
+                raise BigGLMMError(
+                    f"{head}: {examples(absent)}. The graph also has {len(unused):,} areas without rows "
+                    f"({examples(unused)}), so the ids may have been recoded. Correct them; or if those values are "
+                    "islands, name all the areas, as Graph(edges, ids=...)."
+                )
             text = f"{head}'s edges, and are taken as islands: {examples(absent)}. Check that they are."
             notes = (*notes, Note(text, True))
         if levels.dtype.kind == "i" and (stray := [word for word in spell(self.ids) if not word.lstrip("-").isdigit()]):

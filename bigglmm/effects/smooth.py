@@ -9,7 +9,7 @@ import numpy as np
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.effects.base import Extension, Setting, Structure
 from bigglmm.effects.prior import SpectralPrior
-from bigglmm.errors import BigGLMMError
+from bigglmm.errors import BigGLMMError, Note
 from bigglmm.linalg.dense import block_diag
 from bigglmm.model.formula.terms import Curve, SmoothTerm
 from bigglmm.model.labels import spell
@@ -22,6 +22,10 @@ class Smooth(Curve, Structure):
     """Its effects are the B-splines' coefficients, curve after curve. theta: for each curve its variance, and for a
     surface the first margin's share of that. With a variance for each margin, 0 in both would be a kink.
     In the eigenvectors of the margins' penalties, a component's precision is the sum of eigenvalue over variance.
+
+    block_of_level: for each level of `by`, which run of `length` effects is its curve. The first level of an ordered
+    factor has no curve, so its run comes last, and the prior holds it at 0.
+    basis, eigenvalues: the penalised components of one curve, and each margin's penalty on them.
     """
 
     term: SmoothTerm
@@ -31,15 +35,25 @@ class Smooth(Curve, Structure):
         assert setting.sums is not None
         self.splines, self.labels, self._sums = setting.splines, setting.levels, setting.sums
         self.levels = spell(setting.levels[0]) if setting.levels else [""]
+        blocks = len(self.levels)
+        skipped = int(self.term.by is not None and self.term.by.skips_first)
+        self.levels = self.levels[skipped:]
+        self.block_of_level = np.roll(np.arange(blocks), skipped)
         self.curves = [f"{self.name}[{word}]" for word in self.levels] if setting.levels else [self.name]
         vectors, values = zip(*(spline.spectrum for spline in self.splines), strict=True)
-        eigenvalues = np.array([own.ravel() for own in np.meshgrid(*values, indexing="ij")])
-        self._eigenvalues = eigenvalues[:, penalised := eigenvalues.any(0)]
-        basis = self._apart(reduce(np.kron, vectors)[:, penalised])
-        self._basis, (self.length, self.rank) = block_diag(*[basis] * len(self.curves)), basis.shape
-        self.size = len(self._basis)
+        eigenvalues = np.array([grid.ravel() for grid in np.meshgrid(*values, indexing="ij")])
+        penalised = eigenvalues.any(0)
+        self.eigenvalues = eigenvalues[:, penalised]
+        self.basis = self._apart(reduce(np.kron, vectors)[:, penalised])
+        self.length, self.rank = self.basis.shape
+        self._bases = np.pad(block_diag(*[self.basis] * len(self.curves)), [(0, skipped * self.length), (0, 0)])
+        self.size = len(self._bases)
         self.index = self.blocks = np.zeros(self.size, np.int64)
-        self.parameters = [own for level in range(len(self.curves)) for own in self._parameters(level)]
+        self.parameters = [parameter for level in range(len(self.curves)) for parameter in self._parameters(level)]
+        if skipped:
+            first = spell(setting.levels[0])[0]
+            text = f"{self.name} has an ordered factor, so each curve is a level's difference from {first!r}."
+            self.notes.append(Note(text))
 
     def _parameters(self, level: int) -> list[Parameter]:
         curve, which = self.curves[level], f"[{self.levels[level]}]" * bool(self.labels)
@@ -75,11 +89,11 @@ class Smooth(Curve, Structure):
         variances, slopes = [], []
         for sigma2, *phi in theta.reshape(len(self.curves), -1):
             shares = np.array([*phi, 1 - sum(phi)])[:, None]
-            own = 1 / (self._eigenvalues / shares).sum(0)
-            by_share = sigma2 * self._eigenvalues * (own / shares) ** 2
-            variances.append(sigma2 * own)
-            slopes.append(np.vstack([own, by_share[:-1] - by_share[-1]]))
-        return SpectralPrior(self._basis, np.concatenate(variances), block_diag(*slopes))
+            relative = 1 / (self.eigenvalues / shares).sum(0)
+            by_share = sigma2 * self.eigenvalues * (relative / shares) ** 2
+            variances.append(sigma2 * relative)
+            slopes.append(np.vstack([relative, by_share[:-1] - by_share[-1]]))
+        return SpectralPrior(self._bases, np.concatenate(variances), block_diag(*slopes))
 
     def idle(self, theta: Floats) -> list[int]:
         shares = range(1, len(theta), 2) if len(self.splines) > 1 else ()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy import sparse
 from bigglmm.arrays import Array, Floats, Ints, totals
 from bigglmm.effects.base import Extension, Setting, SparseStructure
 from bigglmm.effects.charts import Increments
-from bigglmm.effects.clock import STEPS, Clock, disguise
+from bigglmm.effects.clock import STEPS, Clock
+from bigglmm.effects.packing import ONE_YEAR
 from bigglmm.effects.prior import Precision
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.limits import MAX_LEVELS, MAX_STEPS
@@ -47,17 +49,27 @@ class Temporal(SparseStructure):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         times = setting.levels[-1]
-        self.clock = Clock.fit(self.term.columns[0], times, self.term.options["step"])
-        if self.clock.unit is not None:
-            article = "" if self.clock.name[0].isdigit() else "an " if self.clock.name == "hour" else "a "
-            quarterly = self.clock.name == "month" and not (self.clock.steps(times) % 3).any()
-            hint = ' The times are quarters: give step="quarter" to leave out the months between.' * quarterly
-            self.notes.append(Note(f"One step of {self.name} is {article}{self.clock.name}.{hint}"))
-        elif warning := disguise(self.term.columns[0], times):
-            self.notes.append(Note(warning, True))
+        options = self.term.options
+        self.clock = Clock.fit(self.term.columns[0], times, options["step"], options.get("packed"))
+        self.notes += self._clock_notes(times)
         self.groups = distinct(setting.levels[0]) if len(setting.levels) > 1 else np.zeros(1, np.int64)
         self._finder = Finder(self.groups)
         self.span = int(self.clock.steps(times).max()) + 1
+
+    def _clock_notes(self, times: Array) -> Iterator[Note]:
+        """Say how dates were read, and how long a step is."""
+        clock = self.clock
+        if clock.packing is not None and clock.packing.form == ONE_YEAR:
+            return
+        if clock.packing is not None:
+            text = f"The numbers of {clock.column!r} were read as {clock.packing.form}. With step=1 they are plain."
+            yield Note(text)
+        if clock.unit is not None or clock.packing is not None:
+            article = "" if clock.name[0].isdigit() else "an " if clock.name == "hour" else "a "
+            text = f"One step of {self.name} is {article}{clock.name}."
+            if clock.name == "month" and not (clock.steps(times) % 3).any():
+                text += ' The times are quarters: give step="quarter" to leave out the months between.'
+            yield Note(text)
 
     def _place(self, levels: tuple[Array, ...]) -> tuple[Ints, Ints]:
         steps = self.clock.steps(levels[-1])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bigglmm.design import opening, scan
 from bigglmm.fitting import record
+from bigglmm.fitting.choices import settle_readings
 from bigglmm.fitting.estimators import solve
 from bigglmm.fitting.setup import set_up
 from bigglmm.fitting.specification import Specification
@@ -27,6 +28,7 @@ def estimate(
     journal = Journal(executor, saved)
     request = scan.request_for(spec.roles, selection, spec.family, where, spec.missing, control.collapse)
     raws, design, tally = scan.read(selection, request, executor, source)
+    design = settle_readings(design, tally)
     graphs = join_graphs(design, spec.graphs)
     dataset = scan.complete(raws, design, tally, selection, request, executor, source)
     executor.progress.say(f"Read {tally.read:,} rows into {dataset.sums.cells:,} cells")

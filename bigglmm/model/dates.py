@@ -146,6 +146,11 @@ def are_mostly_dates(words: Array) -> bool:
     return bool(np.any([fits(text, form) for form in DAYS], axis=0).mean() > 0.8)
 
 
+def month_ends(days: Array) -> Bools:
+    """Tell which dates are the last of their month."""
+    return days.astype("datetime64[M]") != (days + np.timedelta64(1, "D")).astype("datetime64[M]")
+
+
 def packing(numbers: Array) -> int:
     """100 if all the numbers could be months as 202001, 10,000 if days as 20200131, and otherwise 0."""
     if not len(numbers) or not 1900_01 <= numbers[0] <= 2100_12_31:
@@ -159,9 +164,14 @@ def packing(numbers: Array) -> int:
     return scale
 
 
+def leap(scale: int, low: float, high: float) -> bool:
+    """Tell whether numbers from low to high, which `packing` gave this scale, pass the end of a year or a month."""
+    return bool(scale) and low // 100 != high // 100
+
+
 def packed_warning(name: str, scale: int, low: float, high: float) -> str | None:
-    """Only where the numbers leap."""
-    if not scale or low // 100 == high // 100:
+    """Return the warning for a covariate whose numbers leap, or None if they do not."""
+    if not leap(scale, low, high):
         return None
     return (
         f"{name!r} looks like dates packed into numbers, from {low:.0f} to {high:.0f}, which leap at the end of each "

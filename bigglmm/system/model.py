@@ -140,7 +140,7 @@ class Model:
         places = [place for place in fixed if (place.columns >= 0).any()]
         bases = []
         for smooth, (k, curves) in zip(parts.smooths, self.smooths.items(), strict=False):
-            starts = self.spans[k].start + curves.length * np.arange(len(curves.curves), dtype=np.int32)
+            starts = self.spans[k].start + curves.length * curves.block_of_level.astype(np.int32)
             local = (starts[:, None] + positions(curves.splines)[:, None]).reshape(len(smooth.values), -1)
             places += [Place(smooth.key, value, 0.0, own) for value, own in zip(smooth.values, local, strict=True)]
             cells = np.indices((len(starts), *(spline.intervals for spline in curves.splines)))[1:]

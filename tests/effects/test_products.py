@@ -15,7 +15,8 @@ from tests.effects.test_structures import EDGES, IDS, SCALED, R
 STEPS = np.array([0, 1, 2, 4])  # 3 has no rows
 AREAS = {
     "iid(a)": ([], lambda: np.eye(8)),
-    "icar(a)": ([], lambda: np.linalg.pinv(R)),
+    "icar(a)": ([], lambda: np.linalg.pinv(R) + np.diag(R.diagonal() == 0)),
+    'icar(a, islands="zero")': ([], lambda: np.linalg.pinv(R)),
     "icar(a, scale=True)": ([], lambda: SCALED),
     "leroux(a)": ([0.6], lambda share: dense.leroux(R)([1, share])),
     "bym2(a)": ([0.3], lambda phi: phi * SCALED + (1 - phi) * np.eye(8)),

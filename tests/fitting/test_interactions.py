@@ -16,6 +16,7 @@ from tests.servers import local_cluster
 # Three components, of which area 25 is an island. Area 7 and step 3 have no rows.
 EDGES = lattice().query("not (`from` <= 10 < to) and to != 25")
 GRAPH, R = bigglmm.Graph(EDGES, ids=range(1, 26)), dense.laplacian(EDGES, np.arange(1, 26))
+INTRINSIC = np.linalg.pinv(R) + np.diag(R.diagonal() == 0)  # the island has an independent effect
 ROWS = study(900).query("area != 7 and t != 3").reset_index(drop=True)
 ROWS["y"] = np.random.default_rng(1).poisson((ROWS.y + 1) * np.exp(0.5 * np.sin(ROWS.east + ROWS.north * ROWS.t / 3)))
 PLACES = ROWS.groupby("area")[["east", "north"]].first().reset_index()
@@ -30,7 +31,7 @@ def fitted(terms, rows=ROWS, **options):
 def test_the_likelihood_is_the_dense_one(order, reml):
     fit = fitted(f"icar(area) + icar(area):rw{order}(t)", method="laplace", reml=reml)
     X, Z = np.column_stack([ROWS.x**0, ROWS.x]), dense.indicators((ROWS.area - 1) * 8 + ROWS.t, range(200))
-    parts = [np.kron(np.linalg.pinv(R), own) for own in (np.ones((8, 8)), dense.walk(8, order))]
+    parts = [np.kron(INTRINSIC, own) for own in (np.ones((8, 8)), dense.walk(8, order))]
 
     def llf(logs):
         D = np.tensordot(fit.variance.estimate * np.exp(logs), parts, 1)
@@ -45,7 +46,7 @@ def test_the_likelihood_is_the_dense_one(order, reml):
     assert fit.llf == pytest.approx(llf(np.zeros(2)), abs=1e-6)
     np.testing.assert_allclose(dense.gradient(llf, np.zeros(2), 1e-3), 0, atol=1e-3)
     effects = fit.ranef("area:t").estimate.to_numpy().reshape(25, 8)
-    np.testing.assert_allclose([*linalg.null_space(R).T @ effects @ np.eye(8)], 0, atol=1e-9)
+    np.testing.assert_allclose(linalg.null_space(INTRINSIC).T @ effects, 0, atol=1e-9)
     np.testing.assert_allclose(effects @ np.vander(np.arange(8), order), 0, atol=1e-9)
 
 
@@ -96,7 +97,7 @@ def test_a_walks_forecast_has_its_last_value_and_a_growing_variance():
     estimate, se = (own.to_numpy().reshape(25, 10) for _, own in fit.ranef(ahead=2).items())
     np.testing.assert_allclose(estimate[:, 9], estimate[:, 7])
     np.testing.assert_allclose(
-        se[:, 9] ** 2 - se[:, 7] ** 2, 2 * fit.variance.estimate[0] * np.linalg.pinv(R).diagonal(), atol=1e-12
+        se[:, 9] ** 2 - se[:, 7] ** 2, 2 * fit.variance.estimate[0] * INTRINSIC.diagonal(), atol=1e-12
     )
 
 

@@ -223,7 +223,7 @@ def test_notes_and_refusals():
     with pytest.warns(bigglmm.BigGLMMWarning, match="1 rows lie outside the range of s"):
         linear("w ~ s(u)", ROWS).predict(pd.DataFrame({"u": [0.5, 2]}))
     for formula, options, words in [
-        ("w ~ s(t)", {}, ["only 8 distinct", "k=8"]),
+        ("w ~ s(t, k=10)", {}, ["only 8 distinct", "k=8"]),
         ("w ~ s(g)", {}, ["text"]),
         ("w ~ s(u, by=C(v))", {}, ["500 curves"]),
         ("w ~ s(u) + (1 | h)", {"robust": "h"}, ["cr(x"]),
@@ -311,7 +311,7 @@ def test_a_p_spline_with_nearly_all_its_rows_in_one_interval_warns():
 def test_the_ends_of_a_cycle_and_of_a_level():
     rows = ROWS.assign(month=np.arange(len(ROWS)) % 12 + 1, u=np.where(ROWS.g == "b", ROWS.u / 3, ROWS.u))
     assert noted(linear('w ~ s(month, bs="cc", k=5)', rows), "period=[0.5, 12.5]")
-    assert not noted(linear('w ~ s(month, bs="cc", k=5, period=[0, 12])', rows), "no period")
+    assert not noted(linear('w ~ s(month, bs="cc", k=5, period=[0, 12])', rows), "took a cycle")
     fit = linear("w ~ g + s(u, by=g)", rows)
     with pytest.warns(bigglmm.BigGLMMWarning, match="1 rows lie beyond the rows of their own level"):
         fit.predict(pd.DataFrame({"g": ["a", "b", "b"], "u": [0.8, 0.8, 0.3]}))

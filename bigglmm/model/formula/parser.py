@@ -10,7 +10,7 @@ from bigglmm.model.formula import random, smooths
 from bigglmm.model.formula.expressions import arguments, atom, expression, located
 from bigglmm.model.formula.functions import Misuse, Option, bind, is_basis, unknown
 from bigglmm.model.formula.nodes import Apply, Column, Literal, Node, columns_of
-from bigglmm.model.formula.terms import Factor, Formula, Kinds, RandomTerm, SmoothTerm, Term
+from bigglmm.model.formula.terms import Choices, Factor, Formula, Kinds, RandomTerm, SmoothTerm, Term, term_name
 from bigglmm.model.formula.tokens import Token, Tokens
 
 _REFERENCE = {"ref": Option(None, lambda value: not isinstance(value, tuple), 'a level, as "a" or 2')}
@@ -42,7 +42,8 @@ class _Sum:
         for term in (term for term in self.random if isinstance(term, SmoothTerm)):
             raise Misuse(f"{term.name} cannot be {use}. Add it on its own with +, and let it vary by s(x, by=g)")
         if self.offsets or self.random:
-            raise Misuse(f"An offset or a random term cannot be {use}. Add it on its own with +")
+            name = self.random[0].name if self.random else "An offset"
+            raise Misuse(f"{name} cannot be {use}. Add it on its own with +")
         return self.terms
 
 
@@ -93,9 +94,31 @@ def _sum(tokens: _Tokens) -> _Sum:
 
 
 def _operands(left: _Sum, right: _Sum) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-    if left.intercept is not None or right.intercept is not None:
-        raise Misuse("0 and 1 cannot be part of an interaction. Arithmetic goes inside I(), as I(1 / x)")
-    return left.plain("part of an interaction"), right.plain("part of an interaction")
+    """Return the fixed terms on the two sides of an operator, and refuse anything else there."""
+    for side, other in ((left, right), (right, left)):
+        if side.intercept is not None and not side.terms:
+            raise Misuse("0 and 1 cannot be part of an interaction. Arithmetic goes inside I(), as I(1 / x)")
+        if side.random and not isinstance(side.random[0], SmoothTerm) and other.terms:
+            raise Misuse(_no_slope(side.random[0], term_name(other.terms[0])))
+    return left.plain("part of this interaction"), right.plain("part of this interaction")
+
+
+def _no_slope(term: RandomTerm, covariate: str) -> str:
+    """Say what can be written in place of a random term times a fixed one."""
+    text = f"{term.name} cannot be part of an interaction with the fixed term {covariate}"
+    if term.is_geostatistical:
+        return f"{text}. A slope that varies over space is written te({', '.join(term.columns)}, by={covariate})"
+    text += (
+        f". A slope for each level, without their correlation, is written (0 + {covariate} | {':'.join(term.columns)})"
+    )
+    if term.has_bar or term.sides:
+        return text
+    return f"{text}. It can be crossed with another structure, as {term.name}:rw1(t) or {term.name}:iid(g)"
+
+
+def _intercept(left: _Sum, right: _Sum) -> bool | None:
+    """As in R's terms(), a 0 or a 1 within brackets acts on the whole formula, and the last one decides."""
+    return left.intercept if right.intercept is None else right.intercept
 
 
 def _crossings(left: _Sum, right: _Sum) -> tuple[RandomTerm, ...]:
@@ -118,9 +141,10 @@ def _product(tokens: _Tokens) -> _Sum:
                 continue
             a, b = _operands(left, right)
             if operator.text == "*":
-                left = _Sum(_unique(a + b + _interact(a, b)))
+                terms = a + b + _interact(a, b)
             else:
-                left = _Sum(_unique(a + _interact((tuple(f for term in a for f in term),), b)))
+                terms = a + _interact((tuple(factor for term in a for factor in term),), b)
+            left = _Sum(_unique(terms), _intercept(left, right))
     return left
 
 
@@ -128,8 +152,11 @@ def _interaction(tokens: _Tokens) -> _Sum:
     left = _power(tokens)
     while operator := tokens.accept(":"):
         with located(tokens, operator):
-            both = _crossings(left, right := _power(tokens))
-            left = _Sum(random=both) if both else _Sum(_interact(*_operands(left, right)))
+            right = _power(tokens)
+            if both := _crossings(left, right):
+                left = _Sum(random=both)
+            else:
+                left = _Sum(_interact(*_operands(left, right)), _intercept(left, right))
     return left
 
 
@@ -145,7 +172,7 @@ def _power(tokens: _Tokens) -> _Sum:
         result = terms
         for _order in range(int(order) - 1):
             result = _unique(result + _interact(terms, result))
-    return _Sum(result)
+    return _Sum(result, base.intercept)
 
 
 def _primary(tokens: _Tokens) -> _Sum:
@@ -251,8 +278,9 @@ def _response(tokens: Tokens) -> tuple[Node, Node | None]:
     return successes, Apply("+", (successes, failures), text=f"{successes.text} + {failures.text}")
 
 
-def parse(text: str, kinds: Kinds) -> Formula:
-    """Read a formula. Nothing in it is ever executed."""
+def parse(text: str, kinds: Kinds, chosen: Choices | None = None) -> Formula:
+    """Read a formula, and give its terms any options that a fit has chosen. Nothing in it is ever executed."""
+    chosen = chosen or {}
     tokens = _Tokens(text, kinds)
     first = tokens.peek()
     with located(tokens, first):
@@ -268,13 +296,15 @@ def parse(text: str, kinds: Kinds) -> Formula:
     tokens.finish()
     fixed, offsets = right.with_intercept(), tuple(dict.fromkeys(right.offsets))
     curves = smooths.distinct([term for term in right.random if isinstance(term, SmoothTerm)])
+    curves = tuple(smooths.with_choices(term, chosen.get(term.name, {})) for term in curves)
     others = [term for term in right.random if not isinstance(term, SmoothTerm)]
     brought = [*(own for term in others for own in term.kind.fixed_terms(term)), *(t for s in curves for t in s.lines)]
     fixed = tuple(dict.fromkeys([*fixed, *brought]))
     smoothed = [node for term in curves for margin in term.margins for node in margin.arguments]
     if outcome in smoothed or any(factor.node == outcome for term in fixed for factor in term):
         raise tokens.fault(f"The response {response} is also among the terms. Remove it from them", first)
-    return Formula(text, response, random.distinct(others), outcome, trials, fixed, offsets, curves)
+    terms = tuple(random.with_choices(term, chosen) for term in random.distinct(others))
+    return Formula(text, response, terms, outcome, trials, fixed, offsets, curves, chosen)
 
 
 def parse_terms(text: str, kinds: Kinds, outcome: Node) -> tuple[Term, ...]:

@@ -9,7 +9,7 @@ from dataclasses import replace
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula.functions import Misuse, bind
 from bigglmm.model.formula.nodes import Column, Literal, Node
-from bigglmm.model.formula.terms import Crossing, Kind, Kinds, RandomTerm, Term, term_name
+from bigglmm.model.formula.terms import Choices, Crossing, Kind, Kinds, RandomTerm, Term, term_name
 
 
 def structured(structure: type[Kind], positional: Sequence[Node], keywords: Mapping[str, Node]) -> RandomTerm:
@@ -58,6 +58,12 @@ def crossed(left: RandomTerm, right: RandomTerm) -> RandomTerm:
     if left.columns == right.columns:
         raise Misuse(f"Both sides of {left.name}:{right.name} are over the same column")
     return RandomTerm(f"{left.name}:{right.name}", Crossing, left.columns + right.columns, sides=(left, right))
+
+
+def with_choices(term: RandomTerm, chosen: Choices) -> RandomTerm:
+    """Return the term with the options that its rows have settled, for itself or for its sides."""
+    parts = [replace(part, options={**part.options, **chosen.get(name, {})}) for name, part in term.named_parts.items()]
+    return replace(term, sides=tuple(parts)) if term.sides else parts[0]
 
 
 def distinct(terms: Sequence[RandomTerm]) -> tuple[RandomTerm, ...]:

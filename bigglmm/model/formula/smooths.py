@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from bigglmm.errors import BigGLMMError
@@ -13,7 +14,7 @@ from bigglmm.model.formula.nodes import Apply, Literal, Node, columns_of
 from bigglmm.model.formula.terms import Curve, Factor, SmoothTerm
 
 KEYWORDS = ("s", "te")
-_FEWEST = {"cr": 3, "ps": 4, "cc": 4}
+FEWEST = {"cr": 3, "ps": 4, "cc": 4}
 _OTHER_BASES = {
     "re": "A random effect is written (1 | g)",
     "mrf": "A field over areas is written icar(area)",
@@ -32,13 +33,13 @@ def _rises(low: Any, high: Any) -> bool:
 
 def _is_sizes(value: object) -> bool:
     sizes = value if isinstance(value, tuple) and len(value) == 2 else (value,)
-    return all(map(whole(None, _FEWEST["cr"], MAX_MARGIN).accepts, sizes))
+    return all(map(whole(None, FEWEST["cr"], MAX_MARGIN).accepts, sizes))
 
 
 _OPTIONS = {
     "s": {
-        "k": whole(10, _FEWEST["cr"], MAX_BASIS),
-        "bs": Option("cr", lambda value: value in _FEWEST, '"cr", "ps" or "cc"'),
+        "k": whole(10, FEWEST["cr"], MAX_BASIS),
+        "bs": Option("cr", lambda value: value in FEWEST, '"cr", "ps" or "cc"'),
         "period": Option(None, _is_span, "its start and then its end, as [0, 366]"),
     },
     "te": {
@@ -66,16 +67,32 @@ def smooth(keyword: str, covariates: Sequence[Node], keywords: Mapping[str, Node
     options = bind(keyword, _OPTIONS[keyword] | {"by": Option(None, bool, "a column")}, (), keywords)
     bs, period = options["bs"] if keyword == "s" else "cr", options.get("period")
     sizes = options["k"] if isinstance(options["k"], tuple) else [options["k"]] * len(covariates)
-    if min(sizes) < _FEWEST[bs]:
-        raise Misuse(f'With bs="{bs}", k must be at least {_FEWEST[bs]}')
+    if min(sizes) < FEWEST[bs]:
+        raise Misuse(f'With bs="{bs}", k must be at least {FEWEST[bs]}')
     if period is not None and bs != "cc":
         raise Misuse('period is for a cyclic curve. Add bs="cc"')
+    return _assemble(covariates, sizes, bs, period, by, grows="k" not in keywords)
+
+
+def with_choices(term: SmoothTerm, choices: Mapping[str, Any]) -> SmoothTerm:
+    """Return the smooth with the `k`, the `period` or the `ordered` factor that its rows have settled."""
+    first = term.margins[0]
+    covariates = [margin.arguments[0] for margin in term.margins]
+    period = tuple(choices["period"]) if "period" in choices else first.option("period")
+    by = replace(term.by, skips_first=True) if term.by and choices.get("ordered") else term.by
+    return _assemble(covariates, choices.get("k", term.sizes), first.option("bs"), period, by, term.grows)
+
+
+def _assemble(
+    covariates: Sequence[Node], sizes: Sequence[int], bs: str, period: object, by: Factor | None, grows: bool
+) -> SmoothTerm:
+    keyword = "s" if len(covariates) == 1 else "te"
     head = f"{keyword}({', '.join(node.text for node in covariates)})"
     name = head + (f":{by.name}" if by else "")
     # With the name among its options, a margin's line belongs to one smooth, even if another spans the same.
+    shared = ("grows", grows), ("bs", bs), ("period", period), ("of", name)
     margins = tuple(
-        Apply("margin", (node,), (("k", k), ("bs", bs), ("period", period), ("of", name)), name)
-        for node, k in zip(covariates, sizes, strict=True)
+        Apply("margin", (node,), (("k", k), *shared), name) for node, k in zip(covariates, sizes, strict=True)
     )
     lines = {"linear": margins[0]} if bs != "cc" else {}
     if keyword == "te":
@@ -83,7 +100,7 @@ def smooth(keyword: str, covariates: Sequence[Node], keywords: Mapping[str, Node
         both = Apply("center", (Apply("*", margins, text=name),), text=name)
         lines = {x: margins[0], z: margins[1], f"{x}:{z}": both}
     terms = tuple((Factor(f"{head}[{part}]", node), *filter(None, [by])) for part, node in lines.items())
-    return SmoothTerm(name, Curve, (), basis=Apply("smooth", margins, text=name), by=by, lines=terms)
+    return SmoothTerm(name, Curve, (), basis=Apply("smooth", margins, text=name), by=by, lines=terms, grows=grows)
 
 
 def distinct(terms: Sequence[SmoothTerm]) -> tuple[SmoothTerm, ...]:

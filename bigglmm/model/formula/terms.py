@@ -20,6 +20,8 @@ class Factor:
     reference: object = None
     by_position: bool = False
     """Whether a whole-number reference that is no level is a position, as in patsy's Treatment(1)."""
+    skips_first: bool = False
+    """Whether the first level has no column in any coding, as in the lines of a smooth with an ordered `by`."""
 
 
 Term = tuple[Factor, ...]
@@ -65,6 +67,8 @@ class Kind:
 
 
 Kinds = Mapping[str, type[Kind]]
+Choices = Mapping[str, Mapping[str, Any]]
+"""Options that the formula leaves open and the rows have settled, by the names in `RandomTerm.named_parts`."""
 
 
 class Crossing(Kind):
@@ -92,7 +96,12 @@ class Curve(Kind):
 
     @classmethod
     def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
-        return 0 if term == other else None
+        """Two smooths whose sizes the fits chose stand for the same curve, since neither size limits it."""
+        if not isinstance(term, SmoothTerm) or not isinstance(other, SmoothTerm):
+            return None
+        if not (term.grows and other.grows) and term.sizes != other.sizes:
+            return None
+        return 0 if term.without_sizes == other.without_sizes else None
 
 
 @dataclass(frozen=True)
@@ -112,6 +121,13 @@ class RandomTerm:
     @property
     def parts(self) -> tuple[RandomTerm, ...]:
         return self.sides or (self,)
+
+    @property
+    def named_parts(self) -> dict[str, RandomTerm]:
+        """The term itself, or its two sides, under names that no other part of the formula has."""
+        if not self.sides:
+            return {self.name: self}
+        return {f"{side.name} in {self.name}": side for side in self.sides}
 
     @property
     def is_areal(self) -> bool:
@@ -149,12 +165,13 @@ class RandomTerm:
 @dataclass(frozen=True, kw_only=True)
 class SmoothTerm(RandomTerm):
     """basis: gives the B-splines that are not 0 in a row. Its arguments are the margins, one for each covariate.
-    lines: what the penalty leaves free, as fixed terms.
+    lines: what the penalty leaves free, as fixed terms. grows: whether k is left to the fit.
     """
 
     basis: Apply
     by: Factor | None
     lines: tuple[Term, ...]
+    grows: bool = False
 
     @property
     def factors(self) -> Term:
@@ -163,6 +180,16 @@ class SmoothTerm(RandomTerm):
     @property
     def margins(self) -> tuple[Apply, ...]:
         return tuple(margin for margin in self.basis.arguments if isinstance(margin, Apply))
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The k of each margin. A margin with too few distinct values may have taken less."""
+        return tuple(margin.option("k") for margin in self.margins)
+
+    @property
+    def without_sizes(self) -> tuple[object, ...]:
+        """All that defines the smooth, apart from its k."""
+        return self.by, [(margin.arguments, margin.option("bs"), margin.option("period")) for margin in self.margins]
 
 
 def is_one_grouping(terms: Sequence[RandomTerm]) -> bool:
@@ -182,7 +209,10 @@ class ZeroFormula:
 
 @dataclass(frozen=True)
 class Formula:
-    """response: its name. outcome: its value. trials: the sum of cbind's two columns, if it is used."""
+    """response: its name. outcome: its value. trials: the sum of cbind's two columns, if it is used.
+
+    chosen: what the terms hold beyond the text. The two together give the formula again.
+    """
 
     text: str
     response: str
@@ -192,6 +222,7 @@ class Formula:
     fixed: tuple[Term, ...]
     offsets: tuple[Node, ...]
     smooths: tuple[SmoothTerm, ...] = ()
+    chosen: Choices = field(default_factory=dict, hash=False)
 
     @property
     def penalised(self) -> tuple[RandomTerm, ...]:

@@ -1,0 +1,108 @@
+"""What a formula leaves open and its rows settle. The choices stay with the formula, and are never made twice."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from bigglmm.design.design import Design
+from bigglmm.design.tally import Tally
+from bigglmm.design.variables import Roles
+from bigglmm.effects import STRUCTURES, packing
+from bigglmm.effects.clock import as_times
+from bigglmm.effects.graph import Neighbours
+from bigglmm.errors import BigGLMMError
+from bigglmm.model import dates
+from bigglmm.model.formula import Formula, parse
+from bigglmm.model.formula.nodes import Column, columns_of
+from bigglmm.model.formula.terms import Choices, SmoothTerm
+
+Choice = tuple[str, dict[str, Any]]
+
+
+def choose(roles: Roles, choices: Choices) -> Roles:
+    """Return the roles with these options added to those that their terms have already."""
+    if not choices:
+        return roles
+    chosen = dict(roles.formula.chosen)
+    for name, options in choices.items():
+        chosen[name] = {**chosen.get(name, {}), **options}
+    return replace(roles, formula=parse(roles.formula.text, STRUCTURES, chosen))
+
+
+def settle_readings(design: Design, tally: Tally) -> Design:
+    """Decide how a new fit reads its packed times and its ordered factors."""
+    _refuse_smooths_that_leap(design.roles.formula, tally)
+    choices = dict([*_packed_times(design), *_ordered_factors(design, tally)])
+    return replace(design, roles=choose(design.roles, choices))
+
+
+def _packed_times(design: Design) -> Iterator[Choice]:
+    for term in design.roles.formula.random:
+        for name, part in term.named_parts.items():
+            if not part.is_temporal:
+                continue
+            column = part.columns[0]
+            times = as_times(design.levels[design.label(Column(column))])
+            form = packing.form_of(column, times, part.options.get("step"))
+            if form is None:
+                continue
+            if packing.leaps(form) and term.kind.fixed_terms(term):
+                raise BigGLMMError(
+                    f"The time {column!r} looks like {form}, which leaps, so it cannot be the straight line of {name}. "
+                    f'Give it as dates, for months or days by Source(..., dtype={{"{column}": "date"}}), or number '
+                    "the periods in one run. With step=1 they are plain numbers."
+                )
+            yield name, {"packed": form}
+
+
+def _refuse_smooths_that_leap(formula: Formula, tally: Tally) -> None:
+    for smooth in formula.smooths:
+        for covariate in (margin.arguments[0] for margin in smooth.margins):
+            name = covariate.text
+            if isinstance(covariate, Column) and name in tally.packed and dates.leap(*tally.packed[name]):
+                raise BigGLMMError(
+                    f"{name!r} looks like dates packed into numbers, whose leaps would distort {smooth.name}. Give "
+                    f'Source(..., dtype={{"{name}": "date"}}), or if they are plain numbers smooth 1 * {name}.'
+                )
+
+
+def _has_shared_curve(formula: Formula, smooth: SmoothTerm) -> bool:
+    """Tell whether other terms give the smooth's covariates an effect that all the levels of its `by` share."""
+    covariates = set(columns_of(*smooth.margins))
+    others = [columns_of(*(factor.node for factor in term)) for term in formula.fixed]
+    others += [columns_of(*other.margins) for other in formula.smooths if other.by is None]
+    others += [list(term.key_columns) for term in formula.random if not term.kind.independent]
+    by = columns_of(smooth.by.node if smooth.by else None)
+    return covariates <= {name for columns in others if set(by).isdisjoint(columns) for name in columns}
+
+
+def _ordered_factors(design: Design, tally: Tally) -> Iterator[Choice]:
+    """Without a shared curve there is nothing to differ from, and the first level keeps a curve like the others."""
+    formula = design.roles.formula
+    ordered = {name for name, _ in tally.orders}
+    for smooth in formula.smooths:
+        by = smooth.by
+        if by is None or by.categorical or by.name not in ordered or not design.variables.is_categorical(by):
+            continue
+        if len(design.levels[design.label(by.node)]) > 1 and _has_shared_curve(formula, smooth):
+            yield smooth.name, {"ordered": True}
+
+
+def of_earlier_formats(roles: Roles, states: Sequence[Mapping[str, Any]], graphs: Mapping[str, Neighbours]) -> Choices:
+    """Return the choices that give a fit of format 1 to 3 the model that it had.
+
+    Plain icar held an island at 0, and a cycle without a period ran from its lowest value to its highest.
+    """
+    choices: dict[str, dict[str, Any]] = {}
+    for term in roles.formula.random:
+        for name, part in term.named_parts.items():
+            if "islands" in part.options and not part.options["scale"] and 0 in graphs[part.columns[0]].degrees:
+                choices[name] = {"islands": "zero"}
+    learned = dict(zip(roles.stateful, states, strict=True))
+    for smooth in roles.formula.smooths:
+        period = learned[smooth.margins[0]]["period"]
+        if period is not None and smooth.margins[0].option("period") is None:
+            choices[smooth.name] = {"period": period}
+    return choices
