@@ -120,6 +120,7 @@ def migrate(saved: dict[str, Any], version: int) -> None:
         saved.setdefault("zeros", None)
         saved["design"].setdefault("conventions", [[], [], []])
         saved["design"].setdefault("options", "{}")
+        saved["details"]["new_levels_at_zero"] = True  # those releases predicted and simulated a new level at 0
 
 
 def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:

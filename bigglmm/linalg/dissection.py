@@ -7,10 +7,11 @@ it gets a process of its own, which imports as little as it can.
 import pickle
 import sys
 from array import array
+from typing import Any
 
 if __name__ == "__main__":
     import pymetis
 
     starts, neighbours = (memoryview(data).cast("q") for data in pickle.load(sys.stdin.buffer))
-    order = pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours))[0]
+    order: Any = pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours))[0]
     sys.stdout.buffer.write(array("q", order))

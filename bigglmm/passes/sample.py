@@ -60,9 +60,13 @@ def _extremes(chunk: Chunk, count: int) -> Floats:
     return found
 
 
+def _greater(a: Floats, b: Floats) -> Floats:
+    return np.maximum(a, b)
+
+
 def largest_entries(sample: Rows, layout: Layout, count: int) -> Floats:
     """Return the largest absolute entry of each column of the design in the sample, whose rows have `count` values."""
-    highest, negated_lowest = sample.chunks.reduce(_extremes, count, combine=np.maximum)
+    highest, negated_lowest = sample.chunks.reduce(_extremes, count, combine=_greater)
     entries = np.ones(layout.size)
     for place in layout.places:
         if 0 <= place.value < count:

@@ -72,6 +72,7 @@ def _first_run(problem: Problem, coordinator: Coordinator, tol: float, most: int
     assert survey is not None
     is_sampled = survey.passes.rows is not problem.rows and family.is_unbounded  # or other rows may be out of range
     is_cut_short = most < Control().max_iter  # by the user, or because the run only steers
+    first: tuple[Floats, Floats] | None
     try:
         if "pql" in journal.saved:
             first = journal.saved["pql"]["x"], journal.saved["pql"]["v"]
