@@ -22,6 +22,12 @@ MAX_NODES = (201, 65, 25)  # by the effects of a group
 MAX_GRAPH_BYTES = 2_000_000_000
 MAX_STEPS = 1_000_000
 
+MAX_LISTED = 2_000
+"""Levels of a grouping, beyond which a report lists them only if the user names it."""
+LEAST_ROWS, MEDIAN_ROWS = 10, 20
+"""Of its smallest level and of its median one, below which the same holds."""
+FEW_LEVELS = 20
+"""Of a fixed factor that is taken for treatments or classes, however few its rows."""
 NEIGHBOURS = 10
 """Of each site of a field that has more than MAX_SITES, unless the user gives them."""
 DIRECT_WORK = 1.5e9

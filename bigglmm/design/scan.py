@@ -11,7 +11,7 @@ from typing import TypedDict
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.design import encoding, grouping, levels, merging, transforms
+from bigglmm.design import encoding, grouping, groupings, levels, merging, transforms
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
 from bigglmm.design.reading import Request, collapsing_pays, read_partition
@@ -49,6 +49,7 @@ class Accounting(TypedDict, total=False):
     sums: list[float]
     empty: list[tuple[int, Ints]]
     means: list[tuple[str, float]]
+    groupings: groupings.Sizes
 
 
 @dataclass(frozen=True)
@@ -149,7 +150,9 @@ def complete(
         if key.observed:
             found = raws.reduce(encoding.combinations, executor.share(design), key, combine=union)
             design = replace(design, observed={**design.observed, key.labels: found})
-    chunks, sums = raws.transform(encoding.encode, executor.share(design), combine=operator.add, label="Encoding")
+    shared = executor.share(design)
+    sizes = groupings.sizes_of(design, raws, shared)
+    chunks, sums = raws.transform(encoding.encode, shared, combine=operator.add, label="Encoding")
     if len(chunks) > 1 and request.collapse is not False and (request.collapse or sums.cells < 0.7 * tally.rows):
         merged = chunks.reduce(merging.pile, request.family).merged().segments
         if merged is not None:
@@ -170,6 +173,7 @@ def complete(
         "cells": sums.cells,
         "sums": [total, sums.weight],
         "means": [(name, own / tally.nobs) for name, own in tally.columns.items()],
+        "groupings": sizes,
         "empty": [(key, codes) for key, pair in sums.levels.items() if len(codes := np.flatnonzero(pair[1] == 0))],
     }
     chunks = grouping.grouped(chunks, design, sums.cells)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigglmm.analysis import smooths, tables
 from bigglmm.analysis.comparison import criteria
-from bigglmm.arrays import Ints
+from bigglmm.arrays import Bools, Ints
 from bigglmm.display.text import Table, by_rows, column, for_notebook, pvalues
 from bigglmm.inference.intervals import NORMAL
 from bigglmm.model.families.base import Family
@@ -67,16 +67,17 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
     return found
 
 
-def first_levels(solution: Solution, room: int) -> tuple[Ints, str]:
-    """Of a long table of coefficients, the first levels of each term; and a sentence on the rest."""
+def first_levels(solution: Solution, room: int, wanted: Bools | None = None) -> tuple[Ints, str]:
+    """Return the wanted coefficients or, if they are many, the first of each term; and a sentence on the rest."""
+    at = np.arange(len(solution.names)) if wanted is None else np.flatnonzero(wanted)
+    if len(at) <= room:
+        return at, ""
     terms = solution.model.design.parts.terms.values()
-    if len(solution.names) <= room:
-        return np.arange(len(solution.names)), ""
-    heads = [np.searchsorted(solution.shown, [span.start, span.stop]) for span in terms]
+    heads = [np.searchsorted(solution.shown[at], [span.start, span.stop]) for span in terms]
     most = max(10, room // len(heads))
-    shown = np.concatenate([np.arange(a, b if b - a <= most else a + 10) for a, b in heads])
-    hidden = len(solution.names) - len(shown)
-    return shown, f"{hidden:,} more coefficients are in params and coefficients.csv." * bool(hidden)
+    shown = np.concatenate([at[a : b if b - a <= most else a + 10] for a, b in heads])
+    hidden = len(at) - len(shown)
+    return shown, f"{hidden:,} more coefficients are in params and coefficients.csv." if hidden else ""
 
 
 def _coefficients(solution: Solution, alpha: float) -> Table:

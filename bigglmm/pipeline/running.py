@@ -206,7 +206,7 @@ class _Run:
             linked = [name for name in self.results if name.partition("/")[0] in reported]
             files = {
                 "comparison.csv": tables.as_csv(table),
-                "comparison.html": page.render(_fitted(self.results), table, linked),
+                "comparison.html": page.render(_fitted(self.results), table, linked, {}),
                 "run.json": json.dumps(record, indent=1).encode(),
             }
             with outputs.guarded(self.status.check_owner):

@@ -12,9 +12,10 @@ from bigglmm.analysis import comparison, tables
 from bigglmm.analysis.checks import with_checks
 from bigglmm.analysis.nesting import Fitted
 from bigglmm.analysis.tables import Columns
+from bigglmm.display.report.disclosure import Disclosure, named_columns
+from bigglmm.display.report.effects import listed
 from bigglmm.display.report.frame import document, section
 from bigglmm.display.report.verdicts import flagged
-from bigglmm.display.summary import first_levels
 from bigglmm.display.text import Markup, Table, bullets, by_rows, column, pairs, paragraph, pvalues
 
 _MOST_ROWS = 300
@@ -54,10 +55,10 @@ def overview(fits: Mapping[str, Fitted], table: Columns, linked: Collection[str]
     return Table("", ["model", "family", "method", "df", "llf", "AIC", "ΔAIC", "BIC", "p"], rows, 3), notes
 
 
-def _side_by_side(fits: Mapping[str, Fitted]) -> str:
+def _side_by_side(fits: Mapping[str, Fitted], disclosures: list[Disclosure]) -> str:
     cells: dict[str, list[str]] = {}
     for j, (solution, _) in enumerate(fits.values()):
-        table, shown = tables.coefficients(solution), first_levels(solution, _MOST_ROWS)[0]
+        table, shown = tables.coefficients(solution), listed(solution, disclosures[j], _MOST_ROWS)[0]
         values = (column(table[name][shown], 4, table["se"][shown]) for name in ("estimate", "se"))
         for at, estimate, se in zip(shown, *values, strict=True):
             cells.setdefault(solution.names[at], [""] * len(fits))[j] = estimate + f" ({se})" * bool(se)
@@ -65,7 +66,14 @@ def _side_by_side(fits: Mapping[str, Fitted]) -> str:
     return paragraph(text) + Table("", ["", *fits], [[name, *own] for name, own in cells.items()]).as_html()
 
 
-def render(fits: Mapping[str, Fitted], table: Columns, linked: Collection[str]) -> bytes:
+def render(
+    fits: Mapping[str, Fitted], table: Columns, linked: Collection[str], show_levels: Mapping[str, object]
+) -> bytes:
+    """Return the page. show_levels: by fit, the terms whose levels the user wants shown."""
+    disclosures = [
+        Disclosure(solution, named_columns(solution.model.design.roles, show_levels.get(name)))
+        for name, (solution, _) in fits.items()
+    ]
     (models, notes), warnings = overview(fits, table, linked), []
     for name, (solution, _) in fits.items():
         warnings += [f"{name}: {note.text}" for note in solution.notes if note.warning]
@@ -86,6 +94,9 @@ def render(fits: Mapping[str, Fitted], table: Columns, linked: Collection[str]) 
         section("warnings", "Warnings", bullets(warnings) * bool(warnings)),
         section("models", "Models", paragraph(text) + models.as_html() + bullets(notes) * bool(notes)),
         section("formulas", "Formulas", pairs(formulas)),
-        section("coefficients", "Coefficients", _side_by_side(fits)),
+        section("coefficients", "Coefficients", _side_by_side(fits, disclosures)),
     ]
-    return document("The models compared", "".join(body))
+    page = "".join(body)
+    for disclosure in disclosures:
+        page = disclosure.scrubbed_page(page)
+    return document("The models compared", page)

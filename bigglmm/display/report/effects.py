@@ -12,6 +12,8 @@ from bigglmm.analysis import means, tables
 from bigglmm.analysis.grid import fixed_factors
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.design import Slot
+from bigglmm.display.report import distributions
+from bigglmm.display.report.disclosure import Disclosure
 from bigglmm.display.report.frame import section
 from bigglmm.display.summary import direction, first_levels, ratio_name
 from bigglmm.display.text import Markup, Table, by_rows, column, decimals, paragraph, pvalues, ratios
@@ -115,14 +117,19 @@ def _of_smooths(solution: Solution, at: Ints) -> Ints:
     ]
 
 
-def lines(solution: Solution) -> str:
+def listed(solution: Solution, disclosure: Disclosure, room: int = _MOST_ROWS) -> tuple[Ints, str]:
+    """Return the coefficients that get a row, and a sentence on those for which there is no room."""
+    return first_levels(solution, room, ~disclosure.withheld_coefficients)
+
+
+def lines(solution: Solution, disclosure: Disclosure) -> str:
     """The smooths' straight lines, which would mislead among the effects."""
-    at = _of_smooths(solution, first_levels(solution, _MOST_ROWS)[0])
+    at = _of_smooths(solution, listed(solution, disclosure)[0])
     return _table(solution, at, None) if len(at) else ""
 
 
-def effects(solution: Solution) -> str:
-    family, (shown, footer) = solution.model.family, first_levels(solution, _MOST_ROWS)
+def effects(solution: Solution, disclosure: Disclosure) -> str:
+    family, (shown, footer) = solution.model.family, listed(solution, disclosure)
     ratio = ratio_name(family)
     if family.link.is_exponential and family.discrete and not family.takes_trials:
         ratio = "rate ratio"
@@ -131,11 +138,12 @@ def effects(solution: Solution) -> str:
     at = np.setdiff1d(shown, np.append(_of_zeros(solution, shown), _of_smooths(solution, shown)))
     text = f"{how}.{direction(family)} {_reading(solution, at, bool(ratio))}"
     text += " They leave aside the part for zeros, which follows." * bool(family.zeros)
-    return section("effects", "Effects", paragraph(text) + _table(solution, at, ratio, footer) if len(at) else "")
+    table = paragraph(text) + _table(solution, at, ratio, footer) if len(at) else ""
+    return section("effects", "Effects", table + distributions.of_fixed_terms(solution, disclosure))
 
 
-def zeros(solution: Solution) -> str:
-    own, at = solution.model.design.roles.zeros, _of_zeros(solution, first_levels(solution, _MOST_ROWS)[0])
+def zeros(solution: Solution, disclosure: Disclosure) -> str:
+    own, at = solution.model.design.roles.zeros, _of_zeros(solution, listed(solution, disclosure)[0])
     if own is None or not len(at):
         return ""
     what = (
@@ -160,10 +168,11 @@ def _means(solution: Solution, factors: list[Factor]) -> Iterator[str]:
             yield f'<div class="estimates" aria-label="Means by {escape(factor.name)}">{table}</div>'
 
 
-def marginal_means(solution: Solution) -> str:
+def marginal_means(solution: Solution, disclosure: Disclosure) -> str:
     design = solution.model.design
     factors = [own for own in fixed_factors(design) if design.variables.is_categorical(own)]
-    few = [own for own in factors if len(design.levels[design.label(own.node)]) <= _MOST_LEVELS][:_MOST_FACTORS]
+    public = [factor for factor in factors if design.label(factor.node) not in disclosure.private_labels]
+    few = [factor for factor in public if len(design.levels[design.label(factor.node)]) <= _MOST_LEVELS][:_MOST_FACTORS]
     if not (found := "".join(_means(solution, few))):
         return ""
     text = (

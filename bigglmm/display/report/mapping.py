@@ -14,6 +14,7 @@ from bigglmm.display.outlines import Outlines, aspect_of, has_polygons, ids_in, 
 from bigglmm.display.panels import thinned
 from bigglmm.display.report import shapes
 from bigglmm.display.report.atlas import Atlas, View
+from bigglmm.display.report.disclosure import Disclosure
 from bigglmm.display.report.sheets import EFFECT, Levels, Names, bounded, levels_of, sheet_of
 from bigglmm.display.summary import direction, ratio_name
 from bigglmm.display.text import decimals
@@ -28,6 +29,7 @@ from bigglmm.system.solution import Solution
 
 _CELLS = (900, 12_000, 40_000)  # of a surface: the fewest, those of a small field, and those of a large one
 _KRIGING = 2e10  # multiplications that an exact field's surface may take
+_COVERED = 0.9  # of a grouping's levels, which a map must have to show that they are areas
 
 
 def _over(solution: Solution, column: str) -> list[tuple[int, str | None]]:
@@ -66,6 +68,11 @@ def locate(solution: Solution, geometry: object, ids: object, label: str | None)
     return column, read_outlines(geometry, ids, column, _levels(solution, column), label)
 
 
+def are_areas(solution: Solution, column: str, outlines: Outlines) -> bool:
+    """Tell whether the map has nearly all of a grouping's levels. Patients' numbers may match a few by chance."""
+    return len(np.unique(outlines.at[outlines.at >= 0])) >= _COVERED * len(_levels(solution, column))
+
+
 def _fewer_periods(levels: Levels, period: str) -> Levels:
     if len(levels.estimate) <= MAX_REPORTED:
         return levels
@@ -89,10 +96,13 @@ def _merged(outlines: Outlines) -> tuple[list[str], shapes.Shapes]:
     return numbers.values.tolist(), shapes.polygons(each, outlines.aspect)
 
 
-def of_areas(solution: Solution, column: str, outlines: Outlines, names: Names) -> Atlas:
-    """Where several terms add up to an area's risk, their sum comes first."""
+def of_areas(solution: Solution, column: str, outlines: Outlines, names: Names, disclosure: Disclosure) -> Atlas | None:
+    """Return the map of the terms that may be shown, if any. Where several add up to a risk, their sum comes first."""
+    terms = [(k, period) for k, period in _over(solution, column) if disclosure.shows_term(k)]
+    if not terms:
+        return None
     (ids, drawn), views, seen = _merged(outlines), list[View](), set()
-    find, terms = Finder(np.array(ids, object)), _over(solution, column)
+    find = Finder(np.array(ids, object))
     sums = [(k, period, True) for k, period in terms if period != EFFECT and len(totals.main_effects(solution, k)) > 1]
     for k, period, total in [*sums, *((k, period, False) for k, period in terms)]:
         if (parts := tuple(totals.main_effects(solution, k)) if total else (k,)) in seen:
@@ -131,7 +141,8 @@ def _borders(sites: Array, aspect: float, cells: float) -> tuple[Array, Array]:
     return starts[0] + steps[0] * np.arange(counts[0] + 1), starts[1] + steps[1] * np.arange(counts[1] + 1)
 
 
-def of_field(solution: Solution, k: int, names: Names) -> Atlas:
+def of_field(solution: Solution, k: int, names: Names, with_sites: bool) -> Atlas:
+    """Return the field kriged on a grid. Without its sites, which may be homes, the table is of the cells."""
     field, columns = solution.model.terms[k], solution.model.terms[k].term.columns
     sites, few = np.column_stack(field.labels).astype(float), field.size <= MARKED
     degrees = field.term.options["lonlat"] or (columns[0].lower().startswith("lon") and np.abs(sites[:, 1]).max() <= 90)
@@ -144,15 +155,19 @@ def of_field(solution: Solution, k: int, names: Names) -> Atlas:
     places = np.tile(across, len(up)), np.repeat(up, len(across))
     _, b, se = totals.at_levels(solution, k, False, places)
     surface = Levels(field.name, dict(zip(columns, places, strict=True)), b, se, np.full(len(b), np.inf), Z95 * se)
-    own = bounded(levels_of(solution, k))
-    cell: Ints = (
-        (np.searchsorted(y, own.keys[columns[1]]) - 1) * len(across) + np.searchsorted(x, own.keys[columns[0]]) - 1
-    )
-    view = View(sheet_of(solution, surface, {}, np.arange(len(b))), sheet_of(solution, own, names, cell), k)
+    cells_sheet = sheet_of(solution, surface, {}, np.arange(len(b)))
+    view, marked, remark = View(cells_sheet, cells_sheet, None), sites[:0], "Far from the sites"
+    if with_sites:
+        levels = bounded(levels_of(solution, k))
+        row = np.searchsorted(y, levels.keys[columns[1]]) - 1
+        cell: Ints = row * len(across) + np.searchsorted(x, levels.keys[columns[0]]) - 1
+        view = View(cells_sheet, sheet_of(solution, levels, names, cell), k)
+        marked = sites if few else marked
+        remark = f"{'Dots mark' if few else 'The table has'} the sites. Far from those"
     text = (
         f"The field at the middle of each of {len(b):,} cells, after allowing for the effects above, with "
         f"{columns[0]} from {across[0]:.10g} to {across[-1]:.10g} across and {columns[1]} from {up[0]:.10g} to "
-        f"{up[-1]:.10g} up. {'Dots mark' if few else 'The table has'} the sites. Far from those it falls back to "
+        f"{up[-1]:.10g} up. {remark} it falls back to "
         f"{int(bool(ratio_name(solution.model.family)))}, and its uncertainty grows." + direction(solution.model.family)
     )
-    return Atlas(shapes.grid(x, y, sites[: field.size * few], aspect), [view], text, {})
+    return Atlas(shapes.grid(x, y, marked, aspect), [view], text, {})

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from html import escape
 from itertools import groupby
+from operator import attrgetter
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from bigglmm.display import charts, summary
 from bigglmm.display.drawing import Chart
 from bigglmm.display.easel import Easel
 from bigglmm.display.naming import check_labels, names_for
-from bigglmm.display.report import effects, mapping, verdicts
+from bigglmm.display.outlines import Outlines
+from bigglmm.display.report import distributions, effects, mapping, verdicts
 from bigglmm.display.report.atlas import Atlas
+from bigglmm.display.report.disclosure import Disclosure, named_columns
 from bigglmm.display.report.frame import document, section
 from bigglmm.display.report.sheets import Names, Sheet, bounded, levels_of, sheet_of
 from bigglmm.display.text import Markup, Table, bullets, by_rows, column, pairs, paragraph
@@ -28,6 +31,10 @@ from bigglmm.system.solution import Solution
 
 _MOST_CHARTS = 24  # of smooths, and of random terms
 _TOGETHER = 6  # curves in one chart
+_NO_MAP = (
+    "No term of the model has an effect for each area, so there is nothing to draw. A grouping of small levels, many "
+    "of which the map lacks, is drawn only if show_levels names it."
+)
 _VARIANCES = (
     "How much areas, groups or times differ beyond the effects above. sigma2 is a term's variance, on the scale of "
     "the link; a boundary is a limit of the model, as where a variance is 0."
@@ -42,48 +49,61 @@ def _figures(easel: Easel, each: Iterable[Chart]) -> str:
     return f'<div class="figures">{found}</div>' * bool(found)
 
 
-def _smooths(solution: Solution, easel: Easel) -> str:
+def _smooths(solution: Solution, easel: Easel, disclosure: Disclosure) -> str:
     if not (found := curves(solution)):
         return ""
+    private = {
+        smooth.term.name for smooth in solution.model.design.parts.smooths if not disclosure.shows_key(smooth.key)
+    }
     groups = []
-    for _, same in groupby(found, lambda own: own.smooth.name):
+    for _, same in groupby((curve for curve in found if curve.smooth.name not in private), attrgetter("smooth.name")):
         each = list(same)
         groups += [each] if len(each) <= _TOGETHER and len(each[0].smooth.splines) == 1 else [[own] for own in each]
     link = solution.model.family.link.name
     text = f"Each curve is on the scale of the {link} link. Its edf says how much it bends: 1 is a straight line."
     text += f" The first {_MOST_CHARTS} are drawn; for others, use fit.plot.smooth." * (len(groups) > _MOST_CHARTS)
+    for name in sorted(private):
+        text += f" The curves of {name} may be people's, and are drawn only if show_levels names their column."
     drawn = _figures(easel, (charts.smooth(solution, own) for own in groups[:_MOST_CHARTS]))
-    straight = _folded("The coefficients of their straight lines", lines) if (lines := effects.lines(solution)) else ""
+    lines = effects.lines(solution, disclosure)
+    straight = _folded("The coefficients of their straight lines", lines) if lines else ""
     return paragraph(text) + drawn + summary.smooth_tests(solution).as_html() + straight
 
 
-def _term_charts(solution: Solution) -> Iterator[Chart]:
-    for k, own in enumerate(solution.model.terms[:_MOST_CHARTS]):
-        if own.term.is_temporal:
+def _term_charts(solution: Solution, disclosure: Disclosure) -> Iterator[Chart]:
+    """Yield each term's series or its ranked effects. Only the former name any level."""
+    for k, structure in enumerate(solution.model.terms[:_MOST_CHARTS]):
+        if structure.term.is_temporal and disclosure.shows_term(k):
             yield charts.series(solution, k, most=600)
-        elif not isinstance(own, Product) and not own.term.is_geostatistical:
+        elif not isinstance(structure, Product) and not structure.term.is_geostatistical:
             yield charts.ranked(solution, k, 150)
 
 
 def _atlas(
-    solution: Solution, origin: Origin, geometry: object, ids: object, labels: object
+    solution: Solution,
+    origin: Origin,
+    found: tuple[str, Outlines] | None,
+    geometry: object,
+    labels: object,
+    disclosure: Disclosure,
 ) -> tuple[Atlas | None, Names]:
     """Labels are looked for on the map first, as that takes no reading of the rows."""
-    found = mapping.locate(solution, geometry, ids, labels if isinstance(labels, str) else None)
     if found and found[1].names and isinstance(labels, str | None):
         names: Names = {found[0]: dict(zip(found[1].ids, found[1].names, strict=True))}
     else:
         check_labels(labels, origin.source, geometry if found else None)
         names = names_for(solution, origin, labels, found[0] if found else None)
     if found:
-        return mapping.of_areas(solution, *found, names), names
-    field = next((k for k, own in enumerate(solution.model.terms) if own.term.is_geostatistical), None)
-    return None if field is None else mapping.of_field(solution, field, names), names
+        return mapping.of_areas(solution, *found, names, disclosure), names
+    for k, structure in enumerate(solution.model.terms):
+        if structure.term.is_geostatistical:
+            return mapping.of_field(solution, k, names, disclosure.shows_term(k)), names
+    return None, names
 
 
 def _map(solution: Solution, drawn: Atlas | None, sheets: list[Sheet], wanted: bool) -> str:
     if drawn is None:
-        return paragraph("No term of the model has an effect for each area, so there is nothing to draw." * wanted)
+        return paragraph(_NO_MAP) if wanted else ""
     tables = []
     for j, view in enumerate(drawn.views):
         sheets += [view.sheet] * (view.sheet is not view.table) + [view.table]
@@ -95,12 +115,18 @@ def _folded(title: str, content: str, opened: bool = False) -> str:
     return f"<details{' open' * opened}><summary>{escape(title)}</summary>{content}</details>"
 
 
-def _levels(solution: Solution, drawn: Atlas | None, sheets: list[Sheet], names: Names) -> str:
-    mapped, tables = [view.term for view in drawn.views] if drawn else [], []
-    for k in (k for k in range(len(solution.model.terms)) if k not in mapped):
-        sheets.append(sheet := sheet_of(solution, bounded(levels_of(solution, k)), names))
-        tables.append(_folded(f"Every level of {sheet.name}", sheet.html(len(sheets) - 1), len(sheets) == 1))
-    return "".join(tables)
+def _levels(solution: Solution, drawn: Atlas | None, sheets: list[Sheet], names: Names, disclosure: Disclosure) -> str:
+    """Return a table of levels for each term that the map has none of, or else that term's distribution."""
+    mapped = [view.term for view in drawn.views] if drawn else []
+    tables, withheld = [], []
+    for k in range(len(solution.model.terms)):
+        if not disclosure.shows_term(k):
+            withheld.append(k)
+        elif k not in mapped:
+            sheet = sheet_of(solution, bounded(levels_of(solution, k)), names)
+            sheets.append(sheet)
+            tables.append(_folded(f"Every level of {sheet.name}", sheet.html(len(sheets) - 1), len(sheets) == 1))
+    return distributions.of_random_terms(solution, withheld) + "".join(tables)
 
 
 def _accounts(solution: Solution) -> Iterator[tuple[str, str]]:
@@ -153,26 +179,37 @@ def _head(solution: Solution, sections: Iterable[str]) -> str:
 
 
 def render(
-    solution: Solution, origin: Origin, geometry: object = None, ids: object = None, labels: object = None
+    solution: Solution,
+    origin: Origin,
+    geometry: object = None,
+    ids: object = None,
+    labels: object = None,
+    show_levels: object = None,
 ) -> bytes:
+    """Return the page. The arguments are those of `Fit.report`."""
     easel, sheets, model = Easel(), list[Sheet](), solution.model
+    allowed = named_columns(model.design.roles, show_levels)
+    found = mapping.locate(solution, geometry, ids, labels if isinstance(labels, str) else None)
+    if found and (mapping.are_areas(solution, *found) or Disclosure(solution).shows_column(found[0])):
+        allowed.add(found[0])
+    disclosure = Disclosure(solution, allowed)
     # The charts come first, so that a helper can draw them while the rest is made.
-    smooths, terms = _smooths(solution, easel), _figures(easel, _term_charts(solution))
+    smooths, terms = _smooths(solution, easel, disclosure), _figures(easel, _term_charts(solution, disclosure))
     checks = _figures(easel, verdicts.charts_of(with_checks(solution).details.get("checks")))
-    drawn, names = _atlas(solution, origin, geometry, ids, labels)
+    drawn, names = _atlas(solution, origin, found, geometry, labels, disclosure)
     mapped = _map(solution, drawn, sheets, geometry is not None)
     variances = summary.variances(solution).as_html() if solution.variance else ""
     variances = paragraph(_VARIANCES * bool(model.terms)) + variances
     sections = [
-        effects.effects(solution),
-        effects.zeros(solution),
+        effects.effects(solution, disclosure),
+        effects.zeros(solution, disclosure),
         section("map", "Map", mapped),
         section("smooths", "Smooths", smooths),
-        effects.marginal_means(solution),
+        effects.marginal_means(solution, disclosure),
         section(
             "variation",
             "Random effects" if model.terms else "Variance components",
-            variances + terms + _levels(solution, drawn, sheets, names),
+            variances + terms + _levels(solution, drawn, sheets, names, disclosure),
         ),
         section("checks", "Checks", verdicts.verdicts(solution) + checks),
         section("method", "How it was fitted", _method(solution, origin, easel)),
@@ -181,6 +218,6 @@ def render(
         "sheets": [own.data() for own in sheets],
         "atlas": drawn and drawn.data(sheets, bool(model.family.link.ratio)),
     }
-    body, svgs = _head(solution, sections) + "".join(sections), easel.drawn()
-    body = re.sub(r"<chart (\d+)>", lambda own: svgs[int(own[1])], body)
-    return document(model.design.roles.formula.text, body, data, storage.signature(solution))
+    body, svgs = disclosure.scrubbed_page(_head(solution, sections) + "".join(sections)), easel.drawn()
+    body = re.sub(r"<chart (\d+)>", lambda mark: svgs[int(mark[1])], body)
+    return document(disclosure.scrubbed(model.design.roles.formula.text), body, data, storage.signature(solution))
