@@ -3,57 +3,33 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.analysis import nesting
+from bigglmm.analysis import likelihoods, nesting
 from bigglmm.analysis.nesting import Fitted
-from bigglmm.effects import Vecchia
 from bigglmm.errors import BigGLMMError, Note
+from bigglmm.fitting.refinement import has_reml_likelihood, refit
 from bigglmm.system.solution import Solution
 
 COLUMNS = ("formula", "family", "method", "nobs", "df", "llf", "aic", "bic", "lr", "lr_df", "pvalue")
 _NONE = (np.nan, np.nan, np.nan)
 
-
-def _integrated(solution: Solution) -> set[str]:
-    return set(solution.names[: len(solution.names) - solution.model.q])
+Table = dict[str, list[str | float]]
 
 
-def obstacle(first: Fitted, second: Fitted) -> str | None:
-    """Why two likelihoods cannot be compared."""
-    a, b = first.solution, second.solution
-    if not nesting.have_same_rows(first, second):
-        return (
-            "they were fitted to different rows or responses, or with other weights. Fit both to the rows that are "
-            "complete for both, weighted alike"
-        )
-    if a.model.family.discrete != b.model.family.discrete:
-        return "one gives probabilities and the other a density. Compare counts with counts"
-    if a.model.family.has_zeros != b.model.family.has_zeros and min(s.model.family.means[0] for s in (a, b)) < 0:
-        return "one gives a zero a probability, and the other a density. Compare Tweedie with a gamma hurdle"
-    if a.model.reml != b.model.reml or (a.model.reml and _integrated(a) != _integrated(b)):
-        return "a REML likelihood compares only with another of the same fixed terms. Fit them with reml=False"
-    return _approximations_differ(a, b)
+class SideBySide(NamedTuple):
+    """A pipeline's fits compared, as plain values.
 
+    groups: the names of fits whose likelihoods can be compared. remarks: which were refitted, and why some stand apart.
+    """
 
-def _approximations_differ(*solutions: Solution) -> str | None:
-    """A model without a field is the same under any approximation of one."""
-    a, b = (
-        {
-            f"neighbours={own.neighbours}" if isinstance(own, Vecchia) and not own.is_exact else "an exact field"
-            for own in solution.model.terms
-            if own.term.is_geostatistical
-        }
-        for solution in solutions
-    )
-    if not (a - b and b - a):
-        return None
-    return (
-        f"one has {min(a - b)} and the other {min(b - a)}, and the likelihoods of different approximations differ by "
-        "more than their models do. Give both the same neighbours="
-    )
+    table: Table
+    groups: list[list[str]]
+    remarks: list[str]
 
 
 def _deviance(solution: Solution) -> float | None:
@@ -97,52 +73,119 @@ def _against(a: Fitted, b: Fitted, notes: list[Note]) -> tuple[float, float, flo
         and _deviance(inner) is not None
         and not inner.model.family.is_linear
     ):
-        from bigglmm.fitting.refinement import refine_fit
-
         # Its likelihood is at Pearson's dispersion, as GLM programs have it, and a ratio needs the maximum.
         if small.origin.source is None:
             notes.append(Note(f"For a test, {texts[0]!r} needs its rows again. Give them as data=.", True))
             return _NONE
-        inner = refine_fit(inner, small.origin, "laplace", None, None)
+        inner = refit(inner, small.origin, "laplace", has_reml_likelihood(inner))
     slack = 0.01 + 3 * sum(own.details.get("llf_se", 0.0) for own in (inner, large.solution))
     if inner.llf > large.solution.llf + slack and _deviance(large.solution) is None:
-        text = f"{texts[1]!r} contains {texts[0]!r} but fits worse, so it is not at its maximum, or the methods differ."
-        notes.append(Note(f"{text} Fit both by one method, with start= near the smaller one's variances.", True))
+        text = f"{texts[1]!r} contains {texts[0]!r} but fits worse, so it is not at its maximum."
+        notes.append(Note(f"{text} Fit it again, with start= near the smaller one's variances.", True))
         return _NONE
     return _test(inner, large.solution, edges)
 
 
-def table(fits: Sequence[Fitted], checked: bool = False) -> tuple[dict[str, list[str | float]], list[Note]]:
-    """Each fit is tested against the one before it, if one is within the other. checked: by `check_comparable`."""
+def _title(solution: Solution) -> str:
+    """Name the likelihood that a fit's `llf` is."""
+    return likelihoods.method_of(solution) + (", REML" if has_reml_likelihood(solution) else "")
+
+
+def _tabulate(fits: Sequence[Fitted], against: Sequence[Fitted | None]) -> tuple[Table, list[Note]]:
+    """Give a row for each fit, with its test against the fit beside it in `against` if one lies within the other."""
     rows, notes = [], list[Note]()
-    for before, fit in zip([None, *fits], fits, strict=False):
-        s, test = fit.solution, _NONE
-        if before is not None and np.isfinite(before.solution.llf + s.llf) and (checked or not obstacle(before, fit)):
-            test = _against(before, fit, notes)
-        if "held" in s.details:
-            text = f"The likelihood of {s.model.design.roles.formula.text!r} is no maximum in {s.details['held']}"
+    for fit, other in zip(fits, against, strict=True):
+        solution, formula = fit.solution, fit.solution.model.design.roles.formula.text
+        test = _NONE if other is None else _against(other, fit, notes)
+        if "held" in solution.details:
+            text = f"The likelihood of {formula!r} is no maximum in {solution.details['held']}"
             notes.append(Note(f"{text}, so its AIC and its test understate that field.", True))
-        names = s.model.design.roles.formula.text, s.model.family.title, s.method + ", REML" * s.model.reml
-        rows.append((*names, s.nobs, s.df, s.llf, *criteria(s), *test))
+        if not solution.converged:
+            notes += solution.notes[:1]
+        names = formula, solution.model.family.title, _title(solution)
+        rows.append((*names, solution.nobs, solution.df, solution.llf, *criteria(solution), *test))
     return dict(zip(COLUMNS, map(list, zip(*rows, strict=True)), strict=True)), notes
 
 
 def check_comparable(fits: Sequence[Fitted]) -> None:
+    """Refuse fits whose likelihoods no refit could make comparable."""
     for j, (solution, _) in enumerate(fits, 1):
-        if not np.isfinite(solution.llf):
-            remedy = (
-                "Fit it with method='laplace'" if solution.model.family.has_likelihood else "Use a family that has one"
-            )
-            raise BigGLMMError(
-                f"Fit {j} ({solution.method}, {solution.model.family.name}) has no likelihood to compare. {remedy}."
-            )
-        if j > 1 and (reason := obstacle(fits[0], fits[j - 1])):
-            raise BigGLMMError(f"Fits 1 and {j} cannot be compared: {reason}.")
-        for i, earlier in enumerate(fits[1 : j - 1], 2):
-            if reason := _approximations_differ(earlier.solution, solution):
-                raise BigGLMMError(f"Fits {i} and {j} cannot be compared: {reason}.")
+        family = solution.model.family
+        if not family.has_likelihood:
+            raise BigGLMMError(f"Fit {j} ({family.name}) has no likelihood to compare. Use a family that has one.")
+    for (i, first), (j, second) in combinations(enumerate(fits, 1), 2):
+        if i == 1:
+            reason = likelihoods.obstacle(first, second)
+        else:  # both have the rows of the first fit
+            reason = likelihoods.mismatch(first.solution, second.solution)
+        if reason:
+            raise BigGLMMError(f"Fits {i} and {j} cannot be compared: {reason}.")
+
+
+def compare(fits: Sequence[Fitted]) -> tuple[Table, list[Note]]:
+    """Give the fits a common likelihood, and test each against the one before it. Refuses if they can have none."""
+    check_comparable(fits)
+    common = likelihoods.in_common(fits, [f"Fit {j}" for j in range(1, len(fits) + 1)])
+    return _tabulate(common, [None, *common[:-1]])
+
+
+def _of_the_same_rows(fits: Mapping[str, Fitted], remarks: list[str]) -> list[list[str]]:
+    """Sort the names of fits into groups within which nothing stands in the way of a comparison."""
+    groups: list[list[str]] = []
+    for name, fit in fits.items():
+        if not fit.solution.model.family.has_likelihood:
+            remarks.append(f"{name} has no likelihood, and so no AIC: its family is {fit.solution.model.family.name}.")
+            continue
+        reasons = []
+        for first, *others in groups:
+            mismatches = (likelihoods.mismatch(fits[other].solution, fit.solution) for other in others)
+            reasons.append(likelihoods.obstacle(fits[first], fit) or next(filter(None, mismatches), None))
+        if None in reasons:
+            groups[reasons.index(None)].append(name)
+            continue
+        if reasons:
+            remarks.append(f"{name} cannot be compared with {groups[0][0]}: {reasons[0]}.")
+        groups.append([name])
+    return groups
+
+
+def side_by_side(fits: Mapping[str, Fitted], superseded: Collection[str] = ()) -> SideBySide:
+    """Compare those of some fits that can be compared, and never refuse.
+
+    superseded: the fits that were refined. They keep their rows in the table, and their refinements are compared.
+    """
+    shown, against, groups, remarks = dict(fits), dict[str, Fitted](), [], list[str]()
+    for group in _of_the_same_rows({name: fit for name, fit in fits.items() if name not in superseded}, remarks):
+        if len(group) == 1:
+            continue
+        try:
+            common = likelihoods.in_common([fits[name] for name in group], group)
+        except BigGLMMError as error:
+            remarks.append(f"{', '.join(group)} have no likelihood in common. {error}")
+            continue
+        for name, fit in zip(group, common, strict=True):
+            if fit.solution.model is not fits[name].solution.model:
+                remarks.append(
+                    f"For this table, {name} was fitted again by maximum likelihood ({_title(fit.solution)})."
+                )
+        shown.update(zip(group, common, strict=True))
+        against.update(zip(group[1:], common, strict=False))
+        groups.append(group)
+    table = _tabulate(list(shown.values()), [against.get(name) for name in shown])[0]
+    return SideBySide({"model": list(shown), **table}, groups, remarks)
 
 
 def criteria(solution: Solution) -> tuple[float, float]:
-    """AIC and BIC."""
+    """Give AIC and BIC."""
     return 2 * solution.df - 2 * solution.llf, float(np.log(solution.nobs)) * solution.df - 2 * solution.llf
+
+
+def table(fits: Sequence[Fitted], checked: bool = False) -> tuple[Table, list[Note]]:
+    """Give the table of `compare`, or if the fits are not checked that of `side_by_side`."""
+    if checked:
+        return compare(fits)
+    columns = side_by_side({str(j): fit for j, fit in enumerate(fits)}).table
+    return {name: columns[name] for name in COLUMNS}, []
+
+
+obstacle = likelihoods.obstacle

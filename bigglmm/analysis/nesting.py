@@ -10,7 +10,9 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.design import opening, scan
 from bigglmm.effects import Structure
@@ -18,6 +20,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.fitting.setup import set_up
 from bigglmm.model.families import MEASURED
+from bigglmm.model.families.base import times
 from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of
 from bigglmm.model.formula.terms import Factor, Term
 from bigglmm.model.parameters import VARIANCE
@@ -36,11 +39,19 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class _Wave:
-    """The responses summed as a wave, which tells their order too, however they are partitioned."""
+    """Some columns, each summed as a wave, which tells the order of their rows too, however they are partitioned.
 
-    rows: int = 0
-    value: complex = 0j
-    size: float = 0.0
+    value, size: for each column, that sum and the sum of its squares.
+    """
+
+    rows: int
+    value: NDArray[np.complex128]
+    size: Floats
+
+    @classmethod
+    def of(cls, columns: Floats) -> _Wave:
+        rows = columns.shape[1]
+        return cls(rows, columns @ np.exp(1j * _TURN * np.arange(rows)), (columns**2).sum(1))
 
     def __add__(self, other: _Wave) -> _Wave:
         value = self.value + np.exp(1j * _TURN * self.rows) * other.value
@@ -48,12 +59,15 @@ class _Wave:
 
 
 def _wave(partition: Partition, model: Model, types: Types, where: Node | None) -> _Wave:
+    """Sum the responses, their weights and their trials."""
     from bigglmm.prediction.streaming import used_rows
 
-    total = _Wave()
+    total = _Wave.of(np.zeros((3, 0)))
     for _, observed in used_rows(partition, types, where, model):
-        own = model.family.rows(observed).total
-        total += _Wave(len(own), complex(own @ np.exp(1j * _TURN * np.arange(len(own)))), float(own @ own))
+        rows = model.family.rows(observed)
+        copies = times(np.ones_like(rows.total), observed.freq)
+        weights = copies if model.family.takes_trials else times(copies, observed.var)
+        total += _Wave.of(np.array([rows.total, weights, rows.weight]))
     return total
 
 
@@ -61,27 +75,51 @@ def _wave_of(fit: Fitted) -> _Wave:
     roles, source = fit.solution.model.design.roles, fit.origin.rows(None, "compare")
     selection, where = opening.open_as_fitted(fit.solution.model.design, source, roles.columns)
     with fit.origin.executor() as executor:
-        return executor.fold(_wave, selection.partitions, fit.solution.model, selection.types, where) or _Wave()
+        wave = executor.fold(_wave, selection.partitions, fit.solution.model, selection.types, where)
+    return wave or _Wave.of(np.zeros((3, 0)))
+
+
+def have_one_source(a: Fitted, b: Fitted) -> bool:
+    """Tell whether two fits were given the very same frame or files."""
+    x, y = a.origin.source, b.origin.source
+    if x is None or y is None:
+        return False
+    return x.where == y.where and (x.path is y.path or (x.paths is not None and x.paths == y.paths))
+
+
+def _observed_columns(solution: Solution) -> tuple[object, ...]:
+    """Give what a fit takes as its response, its trials and its weights."""
+    roles = solution.model.design.roles
+    return roles.formula.outcome, roles.trials, roles.freq_weights, roles.var_weights
+
+
+def _have_same_sums(a: Solution, b: Solution) -> bool:
+    """Compare the count of the rows, the sum of their responses, and that of their trials or weights."""
+    families = a.model.family, b.model.family
+    # The weight of a count may hold its offset, and successes may also be taken as plain counts.
+    weigh_alike = all(family.merge != "exposure" for family in families)
+    weigh_alike &= families[0].takes_trials == families[1].takes_trials
+    totals = [[solution.nobs, *solution.accounting["sums"][: 2 if weigh_alike else 1]] for solution in (a, b)]
+    # A standardised response sums to rounding, so its sum is judged beside its spread.
+    slack = 1e-9 * np.sqrt(a.nobs * np.nan_to_num(a.dispersion))
+    return np.allclose(totals[0], totals[1], rtol=1e-9, atol=slack)
 
 
 def have_same_rows(a: Fitted, b: Fitted) -> bool:
-    """As far as can be told: a fit without its rows has only their count and their sum."""
-    (one, first), (other, second) = a, b
-    totals = [[own.nobs, own.accounting["sums"][0]] for own in (one, other)]
-    # A standardised response sums to rounding, so its sum is judged beside its spread.
-    slack = 1e-9 * np.sqrt(one.nobs * np.nan_to_num(one.dispersion))
-    if not np.allclose(totals[0], totals[1], rtol=1e-9, atol=slack):
+    """Tell whether two fits have the same responses, trials and weights. Without rows, only their sums can tell."""
+    if not _have_same_sums(a.solution, b.solution):
         return False
-    if (x := first.source) is None or (y := second.source) is None:
+    if a.origin.source is None or b.origin.source is None:
         return True
-    together = x.where == y.where and (x.path is y.path or (x.paths is not None and x.paths == y.paths))
-    outcomes = {own.model.design.roles.formula.outcome for own in (one, other)}
-    if together and len(outcomes) == 1 and one.accounting["missing"] == other.accounting["missing"]:
+    together, named_alike = have_one_source(a, b), _observed_columns(a.solution) == _observed_columns(b.solution)
+    if together and named_alike and a.solution.accounting["missing"] == b.solution.accounting["missing"]:
         return True
     with suppress(BigGLMMError):  # the files may be gone by now
         here, there = _wave_of(a), _wave_of(b)
-        if abs(here.value - there.value) > 1e-5 * np.sqrt(here.size):
-            return not together and (_fits_rows_of(a, b) or _fits_rows_of(b, a))  # in another order
+        differ = np.abs(here.value - there.value) > 1e-5 * np.sqrt(here.size)
+        have_trials = a.solution.model.family.takes_trials and b.solution.model.family.takes_trials
+        if differ[: 3 if have_trials else 2].any():  # they may yet be the same rows in another order
+            return named_alike and not together and (_fits_rows_of(a, b) or _fits_rows_of(b, a))
     return True
 
 

@@ -8,9 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from bigglmm.analysis import likelihoods
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
 from bigglmm.fitting.laplace import likelihood_of
+from bigglmm.fitting.refinement import has_reml_likelihood, refit, serves
 from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.laplace.profile import Profile, trace_side
 from bigglmm.linalg.factor import NotPositive
@@ -56,27 +58,40 @@ def _without(objective: Callable[[Floats], Known], z: Floats, region: Region, i:
     return best
 
 
+def _with_a_likelihood(solution: Solution, origin: Origin, is_coefficient: bool) -> tuple[Solution, list[Note]]:
+    """Give a fit at the maximum of a likelihood that can be profiled, and what that fit warns of if it is a new one."""
+    family = solution.model.family
+    if not family.has_likelihood:
+        raise BigGLMMError(f"A profile needs a likelihood, and {family.name} has none. Use conf_int.")
+    reml = has_reml_likelihood(solution) and not is_coefficient  # REML integrates the coefficients out
+    method = likelihoods.method_of(solution)
+    if method == "pql" and np.isfinite(solution.llf) and reml == solution.model.reml:
+        return solution, []
+    if method not in ("pql", "laplace") and serves("quadrature", solution, origin) and solution.model.takes_quadrature:
+        method, reml = "quadrature", False
+    else:
+        method = "laplace"
+    is_at_its_maximum = "llf_by" not in solution.details.get("chosen", {}) and reml == solution.model.reml
+    if method == solution.method and is_at_its_maximum:
+        return solution, []
+    refitted = refit(solution, origin, method, reml)
+    return refitted, [note for note in refitted.notes if note.warning and note not in solution.notes]
+
+
 def profile_fit(
     solution: Solution, origin: Origin, parameter: str | Sequence[str], root: float
 ) -> tuple[Profile, list[Note]]:
     import pandas as pd
 
     name, j, i = _find(solution, parameter)
-    if solution.method not in ("laplace", "quadrature") and not (
-        solution.method == "pql" and np.isfinite(solution.llf)
-    ):
-        raise BigGLMMError(
-            f"A profile needs a Laplace fit, and this one is by {solution.method}. Use fit.refine('laplace') first."
-        )
+    solution, notes = _with_a_likelihood(solution, origin, is_coefficient=j is not None)
     if "held" in solution.details:
         raise BigGLMMError(
             f"A profile needs a maximum, and the likelihood has none in {solution.details['held']}. Use conf_int, or "
             "round the coordinates and fit again."
         )
-    if j is not None and (solution.model.reml or not np.isfinite(solution.params[j])):
-        raise BigGLMMError(
-            f"{name} has no profile: it is infinite, or REML has integrated it out. Fit with reml=False."
-        )
+    if j is not None and not np.isfinite(solution.params[j]):
+        raise BigGLMMError(f"{name} has no profile, as it is infinite.")
     if i is not None and solution.details["fixed"][i]:
         raise BigGLMMError(f"{name} was fixed, so it has no profile. Fit with it free.")
     assert origin.source is not None
@@ -146,4 +161,4 @@ def profile_fit(
         top - root**2 / 2,
         scale.logarithmic,
     )
-    return result, [Note(text, True)] * bool(heights.max() > top + 0.01)
+    return result, notes + [Note(text, True)] * bool(heights.max() > top + 0.01)

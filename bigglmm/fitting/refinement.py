@@ -4,37 +4,101 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from bigglmm.control import Blocks
+from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, Note, suggest
-from bigglmm.fitting import record
-from bigglmm.fitting.over_sites import refine, with_moves
+from bigglmm.fitting import over_sites, record
+from bigglmm.fitting.estimators import solve
 from bigglmm.fitting.reopening import Origin, reopen
-from bigglmm.sites.methods import METHODS, check_method
+from bigglmm.fitting.setup import set_up
+from bigglmm.runtime import Executor
+from bigglmm.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method
 from bigglmm.system.journal import Journal
+from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
+
+_OVER_SITES = ("transform", *HIGHER_ORDER, *MONTE_CARLO)
+
+
+def _check(solution: Solution, origin: Origin, method: str, reml: bool) -> None:
+    roles = solution.model.design.roles
+    is_robust = roles.cluster is not None
+    check_method(method, roles.formula.penalised, solution.model.family, reml, origin.control, is_robust)
+
+
+def serves(method: str, solution: Solution, origin: Origin, reml: bool = False) -> bool:
+    """Tell whether a method applies to a fit's model."""
+    try:
+        _check(solution, origin, method, reml)
+    except BigGLMMError:
+        return False
+    return method in METHODS
+
+
+def has_reml_likelihood(solution: Solution) -> bool:
+    """Tell whether a fit is by REML throughout. A default fit may take only its variances from REML."""
+    return solution.model.reml and "llf_by" not in solution.details.get("chosen", {})
+
+
+def set_up_again(
+    solution: Solution,
+    origin: Origin,
+    executor: Executor,
+    method: str,
+    reml: bool,
+    seed: int | None = None,
+    roles: Roles | None = None,
+) -> Problem:
+    """Read a fit's rows, and set up the problem as a new call would.
+
+    Nothing is kept of what the fit found, such as coefficients at infinity. roles: in place of the fit's.
+    """
+    assert origin.source is not None
+    reopened = reopen(solution, origin.source, origin.control, executor, seed)
+    dataset, model = reopened.dataset, solution.model
+    if roles is not None:
+        dataset = replace(dataset, design=replace(dataset.design, roles=roles))
+    graphs = {name: graph for term in model.terms for name, graph in term.setting.graphs.items()}
+    return set_up(dataset, model.family, graphs, executor, origin.control, method != "pql", reml, reopened.seed)
+
+
+def refit(
+    solution: Solution, origin: Origin, method: str, reml: bool, seed: int | None = None, roles: Roles | None = None
+) -> Solution:
+    """Give the fit that a direct call with this method gives. roles: as in `set_up_again`."""
+    _check(solution, origin, method, reml)
+    with origin.executor() as executor:
+        if method in _OVER_SITES and roles is None:
+            return _from_the_estimates(solution, origin, executor, method, reml, seed)
+        problem = set_up_again(solution, origin, executor, method, reml, seed, roles)
+        blocks: Blocks = "support" if solution.details["blocks"] == "support" else "auto"
+        return solve(problem, method, blocks, Journal(executor))
+
+
+def _from_the_estimates(
+    solution: Solution, origin: Origin, executor: Executor, method: str, reml: bool, seed: int | None
+) -> Solution:
+    """Run a method over the sites. It searches for its own start, so the fit only saves it the passes of PQL."""
+    assert origin.source is not None
+    problem = reopen(solution, origin.source, origin.control, executor, seed, reml, dense=True)
+    refined = over_sites.refine(problem, solution, method, Journal(executor))
+    if "aliases" in solution.details:
+        refined.details["aliases"] = solution.details["aliases"]
+    on_aliases = [note for note in solution.notes if "alias" in note.text or "repeat other columns" in note.text]
+    return replace(refined, notes=refined.notes + on_aliases)
 
 
 def refine_fit(solution: Solution, origin: Origin, method: str, reml: bool | None, seed: int | None) -> Solution:
-    model, notes = solution.model, []
-    if not isinstance(method, str) or method not in METHODS[1:]:
-        raise BigGLMMError(
-            f"refine takes one of {', '.join(METHODS[1:])}, not {method!r}.{suggest(str(method), METHODS[1:])}"
-        )
-    if reml is None and (reml := model.reml) and method not in ("laplace", "saem"):
-        reml, notes = False, [Note(f"{method} has no REML form, so this fit is by maximum likelihood.", True)]
-    check_method(
-        method,
-        model.design.roles.formula.penalised,
-        model.family,
-        bool(reml),
-        origin.control,
-        model.design.roles.cluster is not None,
-    )
-    assert origin.source is not None
-    with origin.executor() as executor:
-        problem = reopen(solution, origin.source, origin.control, executor, seed, bool(reml), method != "laplace")
-        refined = with_moves(solution, refine(problem, solution, method, Journal(executor)))
+    """Fit again by another method, and record how far each estimate moved. reml: None keeps the fit's choice."""
+    usable = [name for name in METHODS if name != "pql"]
+    if not isinstance(method, str) or method not in usable:
+        raise BigGLMMError(f"refine takes one of {', '.join(usable)}, not {method!r}.{suggest(str(method), usable)}")
+    notes = []
+    if reml is None:
+        reml = has_reml_likelihood(solution)
+        if reml and not serves(method, solution, origin, reml=True):
+            reml = False
+            notes.append(Note(f"{method} has no REML form, so this fit is by maximum likelihood.", True))
+    refined = over_sites.with_moves(solution, refit(solution, origin, method, bool(reml), seed))
     refined.details["record"] = record.of_refinement(solution, refined, origin.control)
-    if "aliases" in solution.details:
-        refined.details["aliases"] = solution.details["aliases"]
-    notes += [note for note in solution.notes if "alias" in note.text or "repeat other columns" in note.text]
     return replace(refined, notes=sorted(dict.fromkeys(refined.notes + notes), key=lambda note: not note.warning))

@@ -85,7 +85,7 @@ def test_summaries_by_site_lose_next_to_nothing(formula, options, monkeypatch):
     rows = study(6000)
     full, start = bigglmm.fit(formula, rows, method="laplace", **options), bigglmm.fit(formula, rows, **options)
     monkeypatch.setattr(reduction, "MOST_CELLS", 10)
-    for method in ("laplace", "la2b", "mcemg"):
+    for method in ("la2b", "mcemg"):
         fit = start.refine(method)
         assert fit.converged and noted(fit, "summarised") and fit.history["passes"].sum() <= 3
         assert ((fit.params - full.params) / full.bse).abs().max() < 0.02
@@ -145,8 +145,22 @@ def test_profiles_of_slopes_and_of_a_size():
         assert profile.lower < row.estimate < profile.upper and profile.estimate == pytest.approx(
             row.estimate, rel=1e-3
         )
-    with refused("refine('laplace')"):
-        fit_car(ROWS).profile("x")
+
+
+@pytest.mark.parametrize("parameter", ["x", "sigma2"])
+@pytest.mark.parametrize(
+    ("first", "reml", "by"), [("pql", False, "laplace"), ("pql", True, "laplace"), ("sml", False, "quadrature")]
+)
+def test_a_profile_gets_its_likelihood_by_itself(first, reml, by, parameter):
+    formula, rows = "y ~ x + (1 | h)", ROWS[:200]
+    found = bigglmm.fit(formula, rows, family="poisson", method=first, reml=reml).profile(parameter)
+    direct = bigglmm.fit(formula, rows, family="poisson", method=by, reml=reml and parameter != "x").profile(parameter)
+    assert (found.lower, found.estimate, found.upper) == pytest.approx((direct.lower, direct.estimate, direct.upper))
+
+
+def test_a_quasi_family_has_no_profile():
+    with refused("needs a likelihood", "conf_int"):
+        bigglmm.fit("y ~ x", ROWS, family="quasipoisson").profile("x")
 
 
 def test_the_bootstrap_finds_the_known_bias_of_a_variance():
