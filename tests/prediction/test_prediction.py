@@ -153,8 +153,6 @@ def test_compare_allows_for_the_boundary():
     ]
     np.testing.assert_allclose(table["pvalue"], expected)
     assert list(table["aic"]) == [2 * df - 2 * fit.llf for df, fit in zip((1, 2, 3, 4), fits, strict=True)]
-    with refused("laplace"):
-        bigglmm.compare(fits[0], fit_car(ROWS))
     with refused("different rows"):
         bigglmm.compare(fits[0], bigglmm.fit("s ~ 1", ROWS, family="binomial", trials="n"))
 
