@@ -10,10 +10,11 @@ from bigglmm.analysis import smooths
 from bigglmm.analysis.restrictions import restrictions
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError
-from bigglmm.inference.intervals import MATTERS, NORMAL, freedom
+from bigglmm.inference import stored
+from bigglmm.inference.reference import reference_of_coefficients
+from bigglmm.inference.student import Student
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
 from bigglmm.system.solution import Solution
-from bigglmm.system.system import Factored, solve
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -29,48 +30,27 @@ class _Joint(NamedTuple):
 
 
 def _contrast(solution: Solution, R: Floats) -> tuple[Floats, Floats]:
-    """The estimates, and their covariance as the tests take it: with all that widens `conf_int`."""
-    used, details = R.any(axis=0), solution.details
+    """Returns the estimates of the contrasts in the rows of R, and their covariance."""
+    used = R.any(axis=0)
     if not np.isfinite(solution.params[used]).all():
         raise BigGLMMError("The hypothesis uses an infinite coefficient, which has no Wald test. Leave it out.")
     covariance = R[:, used] @ solution.contrasts(R.T)[used]
-    if "mean" in details:
-        along = R @ details["mean"][0]
-        covariance = covariance + details["mean"][1] * np.outer(along, along)
-    elif "t" in details:
-        scale = np.sqrt(R**2 @ details["t"][1] ** 2 / (R**2).sum(1))
-        covariance = covariance * np.outer(scale, scale)
+    if "t" in solution.details:
+        covariance = stored.widened(solution, R, covariance)
     return R[:, used] @ solution.params[used], covariance
 
 
-def _freedom(solution: Solution, R: Floats, variances: Floats) -> Floats:
-    """Of each row's t. variances: the rows', from `_contrast`."""
-    details, model = solution.details, solution.model
-    if "t" not in details:
-        return np.full(len(R), np.inf)
-    # This is exact for a single coefficient and for a GLM, and is all that a fit stored without `spread` allows.
-    df = np.where(R != 0, details["t"][0], np.inf).min(1)
-    if "mean" in details and (several := np.count_nonzero(R, axis=1) > 1).any():
-        right = np.zeros((len(solution.x) + 1, several.sum()))
-        right[model.positions[solution.shown]] = R[several].T
-        right = np.vstack([right[: model.m], model.to_user.T @ right[model.m : -1]])
+def student_of(solution: Solution, R: Floats) -> Student:
+    """Returns the t of each contrast in the rows of R."""
+    if "t" in solution.details:
+        variances = _contrast(solution, R)[1].diagonal()
+        return Student(np.sqrt(variances), stored.freedom(solution, R, variances))
+    used = R.any(axis=0)
 
-        def own(factored: Factored) -> Floats:
-            return np.einsum("ij,ij->j", right, solve(factored.joint, right))
+    def contrasts(fit: Solution) -> tuple[Floats, Floats]:
+        return R[:, used] @ fit.params[used], np.einsum("ij,ji->i", R[:, used], fit.contrasts(R.T)[used])
 
-        direction, added, least = details["mean"]
-        df[several] = freedom(solution, own) if model.reml else NORMAL
-        shared = added * (R @ direction) ** 2
-        df = np.where(shared > MATTERS * (variances - shared), np.minimum(df, least), df)
-    return np.where(df < NORMAL * (1 - 1e-9), df, np.inf)
-
-
-def reaches(solution: Solution, R: Floats, alpha: float) -> Floats:
-    """Half the width of each row's interval."""
-    from scipy.special import stdtrit
-
-    variances = _contrast(solution, R)[1].diagonal()
-    return -stdtrit(_freedom(solution, R, variances), alpha / 2) * np.sqrt(variances)
+    return reference_of_coefficients(solution).of(contrasts, solution)
 
 
 def _joint(solution: Solution, R: Floats, q: Floats | float) -> _Joint:
@@ -84,8 +64,10 @@ def _joint(solution: Solution, R: Floats, q: Floats | float) -> _Joint:
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     keep = values > 1e-12 * values.max()
     independent = vectors[:, keep].T / scale
-    statistic, df = float(((independent @ (effect - q)) ** 2 / values[keep]).sum()), int(keep.sum())
-    each = _freedom(solution, independent @ R, values[keep])
+    scales, each = student_of(solution, independent @ R)
+    if "t" in solution.details:
+        scales = np.sqrt(values[keep])
+    statistic, df = float((((independent @ (effect - q)) / scales) ** 2).sum()), int(keep.sum())
     if np.isinf(each).all():
         return _Joint(statistic, float(chdtrc(df, statistic)), df, np.inf)
     # The F whose mean is that of the squares of these t's. At 2 or fewer there is no mean to match.
@@ -97,8 +79,8 @@ def t_test(solution: Solution, hypothesis: object) -> ContrastResults:
     from statsmodels.stats.contrast import ContrastResults
 
     R, q = restrictions(hypothesis, solution.names)
-    effect, covariance = _contrast(solution, R)
-    sd, df = np.sqrt(covariance.diagonal()), _freedom(solution, R, covariance.diagonal())
+    effect = _contrast(solution, R)[0]
+    sd, df = student_of(solution, R)
     if np.isinf(df).all():
         return ContrastResults(effect=effect, statistic=(effect - q) / sd, sd=sd, df_denom=np.inf, distribution="norm")
     result = ContrastResults(effect=effect, t=(effect - q) / sd, sd=sd, df_denom=df if len(df) > 1 else df[0])

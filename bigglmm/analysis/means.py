@@ -80,13 +80,13 @@ def _linear(solution: Solution, grid: Grid) -> Linear:
 def _quantiles(solution: Solution, grid: Grid, linear: Linear, alpha: float) -> Floats:
     """The standard errors that each interval spans, as `t_test` would have it."""
     z = np.full(len(linear.eta), tables.quantile(alpha))
-    if "t" not in solution.details or solution.model.smooths:
+    if solution.model.smooths:
         return z
     R = _rows(grid, 0 * solution.model.shifts, 0)[:, solution.shown]
     usable = np.flatnonzero((linear.variance > 0) & (abs(R) @ ~np.isfinite(solution.params) == 0))
     step = max(min(_NUMBERS // len(solution.x), 500), 1)
     for at in np.split(usable, range(step, len(usable), step)) if len(usable) else ():
-        z[at] = hypotheses.reaches(solution, R[at].toarray(), alpha) / np.sqrt(linear.variance[at])
+        z[at] = hypotheses.student_of(solution, R[at].toarray()).reach(alpha) / np.sqrt(linear.variance[at])
     return z
 
 

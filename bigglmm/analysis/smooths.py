@@ -10,7 +10,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.inference.curves import Fitted, curves
-from bigglmm.inference.intervals import NORMAL
+from bigglmm.inference.student import NORMAL
 from bigglmm.model.formula.nodes import columns_of
 from bigglmm.model.splines import tensor
 from bigglmm.system.solution import Solution

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import io
-import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -17,7 +16,9 @@ from bigglmm.analysis import smooths
 from bigglmm.arrays import Array, Floats
 from bigglmm.effects import Structure
 from bigglmm.errors import BigGLMMError, examples, suggest
-from bigglmm.inference.intervals import NORMAL
+from bigglmm.inference import stored
+from bigglmm.inference.reference import reference_of, reference_of_coefficients
+from bigglmm.inference.student import Student
 from bigglmm.model.formula.evaluate import is_numeral
 from bigglmm.model.labels import spell
 from bigglmm.model.lexicon import as_arrow, as_bytes
@@ -43,23 +44,22 @@ def quantile(alpha: object) -> float:
     return -NormalDist().inv_cdf(float(alpha) / 2)
 
 
-def two_sided(z: Floats) -> Floats:
-    return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z.tolist()])
+def coefficients_t(solution: Solution) -> Student:
+    """Returns the t of each reported coefficient."""
+    if "t" in solution.details:
+        return stored.of_coefficients(solution)
+    return reference_of_coefficients(solution).of(lambda fit: (fit.params, fit.bse**2), solution)
 
 
 def coefficients(solution: Solution, alpha: float = 0.05) -> dict[str, Any]:
-    estimate, se, z = solution.params, solution.bse, quantile(alpha)
+    """Returns the table of coefficients, with their tests and intervals."""
+    quantile(alpha)
+    estimate, se, student = solution.params, solution.bse, coefficients_t(solution)
     with np.errstate(all="ignore"):
         ratio = estimate / se
-    pvalues, reach = two_sided(ratio), z * se
-    if "t" in solution.details:
-        from scipy.special import stdtr, stdtrit
-
-        df, scale = solution.details["t"]
-        df = np.where(df < NORMAL * (1 - 1e-9), df, np.inf)
-        pvalues, reach = 2 * stdtr(df, -np.abs(ratio / scale)), -stdtrit(df, alpha / 2) * se * scale
-    limits = {"lower": estimate - reach, "upper": estimate + reach}
-    return {"name": solution.names, "estimate": estimate, "se": se, "z": ratio, "pvalue": pvalues, **limits}
+    reach = student.reach(alpha)
+    tests = {"z": ratio, "pvalue": student.pvalues(estimate), "lower": estimate - reach, "upper": estimate + reach}
+    return {"name": solution.names, "estimate": estimate, "se": se, **tests}
 
 
 def by_column(rows: Sequence[Mapping[str, object]], names: Sequence[str]) -> dict[str, list[object]]:
@@ -116,24 +116,27 @@ def find_terms(solution: Solution, wanted: object) -> tuple[int, ...]:
     return tuple(sorted(found))
 
 
-def effect_limits(solution: Solution, k: int, alpha: float = 0.05) -> tuple[Floats, Floats, Floats | float, Floats]:
-    """Level by level: a term's estimates, their scale and degrees of freedom, and half their intervals' width."""
-    (b, se), z = (values.T.ravel() for values in solution.effects(k)), quantile(alpha)
-    if "effects_t" not in solution.details or solution.model.structures[k].width > 1:
-        return b, se, np.inf, z * se
-    from scipy.special import stdtrit
+def effect_limits(solution: Solution, k: int, alpha: float = 0.05) -> tuple[Floats, Floats, Floats, Floats]:
+    """Returns, level by level, a term's estimates, the scale and degrees of freedom of their t, and its half width."""
+    quantile(alpha)
 
-    df, scale = (values[solution.model.spans[k]] for values in solution.details["effects_t"])
-    return b, se * scale, df, -stdtrit(df, alpha / 2) * se * scale
+    def effects(fit: Solution) -> tuple[Floats, Floats]:
+        estimates, errors = fit.effects(k)
+        return estimates.T.ravel(), errors.T.ravel() ** 2
+
+    estimate, variance = effects(solution)
+    if "effects_t" in solution.details:
+        student = stored.of_effects(solution, k, np.sqrt(variance))
+    else:
+        student = reference_of(solution).of(effects, solution)
+    return estimate, student.scale, student.df, student.reach(alpha)
 
 
-def risks(b: Floats, se: Floats, df: Floats | float, reach: Floats, exceed: float) -> dict[str, Floats]:
-    """From what `effect_limits` gives."""
-    from scipy.special import stdtr
-
-    with np.errstate(all="ignore"):
-        chance = np.where(se > 0, stdtr(df, (b - np.log(exceed)) / se), b > np.log(exceed))
-    return {"risk": np.exp(b), "lower": np.exp(b - reach), "upper": np.exp(b + reach), "p_exceed": chance}
+def risks(b: Floats, scale: Floats, df: Floats, reach: Floats, exceed: float) -> dict[str, Floats]:
+    """Returns the table of relative risks, from what `effect_limits` gives."""
+    chance = Student(scale, df).cdf(b - np.log(exceed))
+    with np.errstate(over="ignore"):
+        return {"risk": np.exp(b), "lower": np.exp(b - reach), "upper": np.exp(b + reach), "p_exceed": chance}
 
 
 def level_index(structure: Structure, labels: Sequence[Array] = ()) -> pd.Index:

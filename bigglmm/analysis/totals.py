@@ -14,6 +14,7 @@ from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.effects import Product, Structure
 from bigglmm.effects.temporal import Temporal
 from bigglmm.errors import BigGLMMError
+from bigglmm.inference.reference import reference_of
 from bigglmm.limits import MAX_LEVELS
 from bigglmm.model.formula.evaluate import Operand, as_number, evaluate, evaluate_number
 from bigglmm.model.formula.nodes import Column, Node, columns_of
@@ -154,9 +155,13 @@ def at_levels(solution: Solution, k: int, total: bool, labels: tuple[Array, ...]
 
 def limits(
     solution: Solution, k: int, total: bool, ahead: int, alpha: float
-) -> tuple[tuple[Array, ...], tuple[Floats, Floats, Floats | float, Floats]]:
-    """The labels, and as `tables.effect_limits`. The intervals of a sum or a forecast are normal ones."""
+) -> tuple[tuple[Array, ...], tuple[Floats, Floats, Floats, Floats]]:
+    """Returns the labels, and what `tables.effect_limits` does, for a term's effects, their totals or forecasts."""
     if not total and not ahead:
         return solution.model.structures[k].labels, tables.effect_limits(solution, k, alpha)
-    z, (labels, estimate, se) = tables.quantile(alpha), effects(solution, k, total, ahead)
-    return labels, (estimate, se, np.inf, z * se)
+    tables.quantile(alpha)
+    labels, estimate, se = effects(solution, k, total, ahead)
+    reference = reference_of(solution)
+    others = [at_levels(variant, k, total, labels) for variant in reference.variants]
+    student = reference.student(estimate, se**2, [(other.estimate, other.se**2) for other in others])
+    return labels, (estimate, student.scale, student.df, student.reach(alpha))

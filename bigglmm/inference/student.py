@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -14,20 +15,29 @@ NORMAL = 1e7
 """The degrees of freedom from which t is taken as normal."""
 MATCHED = 0.05
 """The two-sided tail at which a t has exactly the quantile of the mixture that it stands for."""
+_SLIGHT = 0.01  # the variance of a logarithm
 _TABULATED = 4097  # quantiles, beyond which they are interpolated, as each takes microseconds
 
 
+@lru_cache(8)
+def _log_quantiles(alpha: float) -> tuple[Floats, Floats]:
+    """Returns a grid of reciprocal degrees of freedom, and the logarithm of t's quantile at each."""
+    from scipy.special import stdtrit
+
+    reciprocals = np.linspace(1e-12, 1, _TABULATED)
+    return reciprocals, np.log(-stdtrit(1 / reciprocals, alpha / 2))
+
+
 def t_quantile(df: Floats | float, alpha: float) -> Floats:
-    """Returns the value that |t| exceeds with probability alpha, for degrees of freedom of at least 1."""
+    """Returns the value that |t| exceeds with probability alpha."""
     df = np.asarray(df, float)
     if (df >= NORMAL).all():
         return np.full(df.shape, -NormalDist().inv_cdf(alpha / 2))
     from scipy.special import stdtrit
 
-    if df.size <= _TABULATED:
+    if df.size <= _TABULATED or (df < 1).any():
         return -stdtrit(df, alpha / 2)
-    reciprocals = np.linspace(1e-12, 1, _TABULATED)
-    return np.exp(np.interp(1 / df, reciprocals, np.log(-stdtrit(1 / reciprocals, alpha / 2))))
+    return np.exp(np.interp(1 / df, *_log_quantiles(alpha)))
 
 
 class Student(NamedTuple):
@@ -67,22 +77,28 @@ class Student(NamedTuple):
         return 2 * stdtr(self.df, -ratio)
 
 
-def mixture_quantile(variances: Floats, weights: Floats) -> Floats:
+def mixture_quantile(variances: Floats, weights: Floats, scatter: Floats) -> Floats:
     """Returns the value that a mixture of centred normals exceeds in size with probability MATCHED.
 
-    `variances` has a row for each component and a column for each mixture. The logarithm of the tail is convex in the
-    squared quantile, so Newton's method on it does not overshoot after its first step.
+    `variances` has a row for each component and a column for each mixture, and `scatter` is the variance of their
+    logarithms. Where that is small, the first term of Cornish and Fisher's expansion is exact to four digits.
     """
     from scipy.special import erfc
 
-    square = t_quantile(np.inf, MATCHED) ** 2 * np.exp(weights @ np.log(variances))
-    for _ in range(30):
+    z = t_quantile(np.inf, MATCHED)
+    squares = z**2 * (weights @ variances) * (1 + (z**2 - 3) * scatter / 4)
+    wide = np.flatnonzero(scatter > _SLIGHT)
+    variances = variances[:, wide]
+    # The logarithm of the tail is convex in the squared quantile, so Newton's method rises to it from below.
+    square = z**2 * variances.min(0)
+    for _ in range(50):
         half = square / (2 * variances)
         root = np.sqrt(half)
         tail = weights @ erfc(root)
         slope = weights @ (root * np.exp(-half)) / np.sqrt(np.pi)
-        step = np.maximum(np.log(tail / MATCHED) * tail / slope, -0.5)
-        square = square * (1 + step)
-        if not (np.abs(step) > 1e-4).any():
+        step = np.log(tail / MATCHED) * tail / slope
+        square *= 1 + step
+        if not (np.abs(step) > 1e-6).any():
             break
-    return np.sqrt(square)
+    squares[wide] = square
+    return np.sqrt(squares)

@@ -71,6 +71,21 @@ class Record(TypedDict):
     versions: dict[str, str]
 
 
+class Linearised(TypedDict):
+    """The working linear model from which the reference distribution is made. Its Gram matrix is the solution's.
+
+    mode, score: its maximum in x, and the data's score there at a dispersion of 1. pearson: its residual sum of
+    squares there. rows: the informative rows. centre, covariance: REML's estimate of v, with its covariance.
+    """
+
+    mode: Floats
+    score: Floats
+    pearson: float
+    rows: float
+    centre: Floats
+    covariance: Floats
+
+
 class Step(TypedDict):
     """An estimator that the automatic choice fitted, with its measured error in standard errors."""
 
@@ -89,10 +104,12 @@ class Details(TypedDict, total=False):
     """What only some methods give, and what only the package's own analyses read.
 
     blocks: the plan's name. distance: the step, in standard errors, that the score still asked for.
-    fixed: which of v were held. t, effects_t: the degrees of freedom, and the factor on the standard error, of each
-    reported coefficient and of each effect. shift: the effects' mean less their mode.
+    fixed: which of v were held. shift: the effects' mean less their mode.
+    residual_t: a GLM's residual degrees of freedom, and the factor that gives its errors Pearson's dispersion.
+    sandwich: the standard deviation of a robust covariance under the model, in each independent direction.
+    t, effects_t, mean: what format versions 1 to 3 have in place of `linearised`; see `inference.stored`.
     floor: the dispersion that stands for 0. spread: the covariance of v. aliases: as in `Survey`.
-    mean: for an intercept that shares a field's mean, see `intervals.Mean`. mark: see `LastPass.mark`.
+    mark: see `LastPass.mark`.
     deviance: of a GLM with a dispersion, but for a constant. understated: Pearson's dispersion over the estimated.
     nodes: of the quadrature. temper: as in `Likelihood`. between: the covariance of the last p of x with v.
     held: a field whose likelihood has no proper peak, and whose parameters are PQL's.
@@ -104,6 +121,9 @@ class Details(TypedDict, total=False):
     seed: int
     fixed: list[bool]
     df_resid: float
+    linearised: Linearised
+    residual_t: tuple[float, float]
+    sandwich: Floats
     t: list[Floats]
     effects_t: list[Floats]
     shift: Floats

@@ -128,17 +128,23 @@ class Solution:
         own = np.einsum("ij,ij->i", model.to_user @ self.covariance, model.to_user)
         return np.sqrt(np.concatenate([inner, own, [np.nan]]))[self._places]
 
+    def over_x(self, matrix: Floats) -> Floats:
+        """Returns the combinations of the reported coefficients in the columns of `matrix` as combinations of x."""
+        model = self.model
+        columns = np.zeros((model.m + model.p + 1, matrix.shape[1]))
+        columns[self._places] = matrix
+        columns[model.m : -1] = model.to_user.T @ columns[model.m : -1]
+        return columns[:-1]
+
     def contrasts(self, matrix: Floats) -> Floats:
         """The covariance of all the reported coefficients with the combinations in the columns of `matrix`."""
         model, at = self.model, self._places
-        v = np.zeros((model.m + model.p + 1, matrix.shape[1]))
-        v[at] = matrix
-        v[model.m : -1] = model.to_user.T @ v[model.m : -1]
-        out = np.full_like(v, np.nan)
+        v = self.over_x(matrix)
+        out = np.full((len(v) + 1, v.shape[1]), np.nan)
         if model.wide.any() and model.design.roles.cluster is None:
-            out[:-1] = self._reported.times(v[:-1])
+            out[:-1] = self._reported.times(v)
         else:
-            out[model.m : -1] = self.covariance @ v[model.m : -1]
+            out[model.m : -1] = self.covariance @ v[model.m :]
             out[:, v[: model.m].any(0)] = np.nan
         out[model.m : -1] = model.to_user @ out[model.m : -1]
         out[:, matrix[at < 0].any(0)] = np.nan

@@ -125,6 +125,11 @@ def _check_arrays(solution: Solution) -> None:
         (gram.inner, columns.shape[:1]),
         (gram.cross, (m, p)),
     ]
+    if (working := details.get("linearised")) is not None:
+        shapes += [(working["mode"], (m + p,)), (working["score"], (m + p,))]
+        shapes += [(working["centre"], (k,)), (working["covariance"], (k, k))]
+    if (scatter := details.get("sandwich")) is not None:
+        shapes.append((scatter, (len(scatter), p, p)))
     fit = all(_is_numeric(array) and array.shape == shape for array, shape in shapes)
     fit &= len(details["fixed"]) == len(solution.variance) == k and len(details.get("t", (0, 0))) == 2
     fit &= model.dropped.dtype == bool and starts.dtype.kind == columns.dtype.kind == "i" and columns.ndim == 1

@@ -14,7 +14,7 @@ from bigglmm.effects.base import Structure
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.linalg.dense import block_diag, make_positive
 from bigglmm.model.families.base import Family
-from bigglmm.model.parameters import VARIANCE, Z95
+from bigglmm.model.parameters import Z95, Variance
 
 
 class Estimate(TypedDict):
@@ -47,7 +47,8 @@ class Space:
         ends = np.cumsum([0, *(len(structure.parameters) for structure in structures)])
         self.slices = [slice(a, b) for a, b in pairwise(ends)]
         self.scales = [parameter.scale for parameter in self.parameters]
-        self.variances = np.array([scale is VARIANCE for scale in self.scales], bool)
+        # By its type, since a scale that has been sent to another process is no longer the same object.
+        self.variances = np.array([type(scale) is Variance for scale in self.scales], bool)
         self.logarithmic = np.array([scale.logarithmic for scale in self.scales], bool)
         self.shapes = np.arange(self.k + family.has_dispersion, len(self.parameters))
         self.lower, self.upper, self.start = np.array([p[2:5] for p in self.parameters], float).reshape(-1, 3).T.copy()

@@ -5,20 +5,20 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from scipy import stats
 
 import bigglmm
 from tests.helpers import fit_car, grouped, linear, study
 
 
+@pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("groups", [3, 6])
-def test_every_reml_test_is_the_exact_one_in_a_balanced_design(groups):
+def test_every_test_is_the_exact_one_in_a_balanced_design(groups, reml):
     rng, g = np.random.default_rng(0), np.repeat(range(groups), 10)
     rows = pd.DataFrame(
         {"g": g, "dose": g / 2, "y": g / 2 + rng.normal(size=groups)[g] + 0.1 * rng.normal(size=len(g))}
     )
     exact = smf.ols("y ~ dose", rows.groupby("g").mean()).fit().pvalues["dose"]
-    fit = bigglmm.fit("y ~ dose + (1 | g)", rows, family="gaussian", reml=True)
+    fit = bigglmm.fit("y ~ dose + (1 | g)", rows, family="gaussian", reml=reml)
     found = [fit.pvalues["dose"], float(fit.t_test("dose = 0").pvalue), fit.wald_test_terms().table.pvalue["dose"]]
     assert found == pytest.approx([exact] * 3, rel=1e-3)
 
@@ -28,11 +28,12 @@ def test_a_model_without_coefficients_has_no_terms_to_test():
     assert fit.wald_test_terms().table.empty
 
 
-def test_a_split_plot_has_its_exact_f_tests():
+@pytest.mark.parametrize("reml", [False, True])
+def test_a_split_plot_has_its_exact_f_tests(reml):
     rng, plot = np.random.default_rng(1), np.repeat(range(12), 3)
     rows = pd.DataFrame({"plot": plot, "a": plot % 4, "b": np.tile(range(3), 12)})
     rows["y"] = rows.a / 2 + rows.b / 3 + 2 * rng.normal(size=12)[plot] + rng.normal(size=36)
-    fit = linear("y ~ C(a) + C(b) + (1 | plot)", rows, reml=True)
+    fit = linear("y ~ C(a) + C(b) + (1 | plot)", rows, reml=reml)
     means = rows.groupby("plot").y.mean()
     between, within = (
         smf.ols("y ~ C(a)", rows.groupby("plot").first().assign(y=means)).fit(),
@@ -69,8 +70,8 @@ def test_all_tests_of_a_spatial_fit_agree(reml, tmp_path):
     assert nearly == pytest.approx(fit.conf_int().loc["Intercept"].to_numpy(), rel=1e-4)
 
 
-def test_by_ml_the_intercept_of_a_leroux_model_has_the_interval_of_reml():
+def test_by_ml_a_leroux_model_has_the_intervals_of_reml():
     ml, reml = (fit_car(study(), reml=reml) for reml in (False, True))
     widths = [np.diff(fit.conf_int()).ravel() for fit in (ml, reml)]
-    assert widths[0][0] == pytest.approx(widths[1][0], rel=0.1) and widths[0][0] > 4.3 * ml.bse["Intercept"]
-    np.testing.assert_allclose(widths[0][1:], 2 * stats.norm.isf(0.025) * ml.bse[1:])
+    np.testing.assert_allclose(*widths, rtol=0.02)
+    assert widths[0][0] > 4.3 * ml.bse["Intercept"]

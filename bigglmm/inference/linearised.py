@@ -1,0 +1,142 @@
+"""The working linear model at a fit's estimates, whose REML likelihood says how well its variances are known."""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from bigglmm.arrays import Bools, Floats
+from bigglmm.inference.last import LastPass
+from bigglmm.passes.passes import Moments
+from bigglmm.pql.working import Working
+from bigglmm.system.model import Model
+from bigglmm.system.records import Linearised
+from bigglmm.system.solution import Solution
+from bigglmm.system.space import Space
+from bigglmm.system.system import System
+
+# A parameter with this many degrees of freedom widens a 95% interval by 0.06%, and with the second figure by 0.6%.
+_KNOWN, _KNOWN_IF_LARGE = 2000, 200
+_LARGE_EFFECTS, _LARGE_WORK = 5000, 2e7  # the second is in multiplications of one factorization
+
+
+def is_large(solution: Solution) -> bool:
+    """Returns whether the fit's system is too expensive to be factored dozens of times for its intervals."""
+    return solution.model.effect_count > _LARGE_EFFECTS or solution.factored.system.work > _LARGE_WORK
+
+
+def space_of(solution: Solution, model: Model) -> Space:
+    """Returns the parameters of `model`, with those held that the fit held or that its data say nothing about."""
+    space = Space(model.structures, model.family, floor=solution.details["floor"])
+    v, fitted = solution.v, solution.space
+    is_flat = (solution.details["spread"].diagonal() <= 0) & ~fitted.on_boundary(v)
+    space.fixed = np.array(solution.details["fixed"], bool) | is_flat
+    space.fixed[space.shapes] = True
+    # These limits are models in their own right: one without a residual, and a random walk.
+    space.fixed[space.k :] |= fitted.on_boundary(v)[space.k :]
+    for structure, at in zip(solution.model.structures, space.slices, strict=True):
+        if structure.setting.centred and structure.unbinds_mean is None:
+            space.fixed[at] |= ~space.variances[at]
+    return space
+
+
+def shapes_of(space: Space) -> Bools:
+    """Flags the parameters in which the effects' covariance is not linear, such as a range or Leroux's lambda."""
+    flags = np.zeros(len(space), bool)
+    for structure, at in zip(space.structures, space.slices, strict=True):
+        flags[at] = ~space.variances[at] & (not structure.independent)
+    return flags
+
+
+def large_fields(solution: Solution, space: Space) -> Bools:
+    """Flags the parameters of the terms that have shapes, if the system is large."""
+    flags = np.zeros(len(space), bool)
+    if is_large(solution):
+        shapes = shapes_of(space)
+        for at in space.slices:
+            flags[at] = shapes[at].any()
+    return flags
+
+
+def freedom_of(space: Space, v: Floats, covariance: Floats) -> Floats:
+    """Returns the degrees of freedom of a mean square that is as well known as each parameter is.
+
+    The error is measured against the distance to the nearest bound, so a parameter on a boundary has none.
+    """
+    freedom = 2 * space.room(v) ** 2 / np.maximum(covariance.diagonal(), 1e-200)
+    freedom[space.on_boundary(v)] = 0
+    freedom[space.fixed | space.idle(v)] = np.inf
+    return freedom
+
+
+def doubtful(solution: Solution, space: Space, v: Floats, covariance: Floats) -> Bools:
+    """Flags the parameters whose uncertainty can matter to an interval."""
+    return freedom_of(space, v, covariance) < (_KNOWN_IF_LARGE if is_large(solution) else _KNOWN)
+
+
+def linearise(solution: Solution, last: LastPass) -> Linearised:
+    """Returns the working model's data, as its mode and its score there.
+
+    Only PQL's variances maximise the working likelihood. For any other method each term's share of the working
+    response is scaled, and the residual sum of squares is set, so that the fit's own variances do.
+    """
+    model, v, factored = solution.model, solution.v, solution.factored
+    space = space_of(solution, model)
+    dispersion = space.dispersion(v)
+    step, score, _ = factored.newton(factored.joint, last.x, last.moments.score / dispersion)
+    mode = last.x + step
+    variances = np.where(space.variances, v, 0)[: space.k]
+    observed = variances * (score @ factored.priors.directions(score, mode))
+    expected = variances * factored.integrated.traces()
+    is_estimated = ~(space.fixed | space.on_boundary(v))[: space.k]
+    for span, at in zip(model.spans, space.slices, strict=True):
+        wanted, found = expected[at] @ is_estimated[at], observed[at] @ is_estimated[at]
+        if wanted > 0 and found > 0:
+            mode[span] *= np.sqrt(wanted / found)
+            score[span] *= np.sqrt(wanted / found)
+    residual_freedom = last.nobs - model.reml * model.coefficient_count - expected.sum()
+    return Linearised(
+        mode=mode,
+        score=score * dispersion,
+        pearson=float(dispersion * residual_freedom),
+        rows=float(last.nobs),
+        centre=v,
+        covariance=solution.details["spread"],
+    )
+
+
+def working_model(solution: Solution, data: Linearised, centred: bool | None = None) -> Working:
+    """Returns the working model under REML.
+
+    `centred` says whether a Leroux field leaves its mean to the intercept, and None leaves that as it is in the fit.
+    The likelihood is the same either way, but only the centred form can be computed at lambda = 1, and only the other
+    gives the variance of the intercept and the effects.
+    """
+    model = reml = replace(solution.model, reml=True)
+    held = solution.details["fixed"]
+    for k, (structure, at) in enumerate(zip(reml.structures, solution.space.slices, strict=True)):
+        names = [parameter.name for parameter in structure.parameters]
+        is_free = structure.unbinds_mean is not None and not held[at.start + names.index(structure.unbinds_mean)]
+        if is_free and model.has_intercept and centred not in (None, structure.setting.centred):
+            model = model.with_setting(k, centred=centred)
+    if model is reml:
+        system = copy(solution.factored.system)
+        system.model = model
+    else:
+        system = System(model, solution.gram.sparsity, solution.method != "pql", solution.details["seed"])
+    gram = solution.gram.scaled(solution.space.dispersion(solution.v))
+    moments = Moments(data["score"], gram, 0.0, data["pearson"], 0.0, 0.0)
+    return Working(system, space_of(solution, model), moments, data["mode"], data["rows"])
+
+
+def likelihood_of(solution: Solution, data: Linearised) -> Working:
+    """Returns the form of the working model in which its likelihood is explored."""
+    return working_model(solution, data, None if is_large(solution) else True)
+
+
+def settled(space: Space, v: Floats) -> Floats:
+    """Returns v within the bounds, with ordinary values for what has no effect beside a variance of 0."""
+    v = np.where(space.idle(v) & ~space.fixed, space.start, v)
+    return np.where(space.fixed, v, np.clip(v, space.lower, space.upper))

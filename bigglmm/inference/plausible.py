@@ -1,0 +1,188 @@
+"""Plausible values of one variance parameter: a few quantiles of its posterior, with their weights.
+
+The posterior is the working model's REML likelihood under Jeffreys's prior. The quantiles are those of the nodes of a
+Gauss-Hermite rule, so that a weighted sum over them is an average over the posterior.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.linalg.dense import make_positive
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.optimize import maximize
+from bigglmm.pql.working import Working, WorkingPoint
+
+_DROP = 6.0  # of the log-posterior from its peak, where a walk ends; the outermost node has dropped by 4.1
+_MOST_STEPS = 10
+_FINE = 2001  # points of the grid on which a posterior is summed
+
+
+class Nodes(NamedTuple):
+    """points: a row of all the parameters for each node. The middle row is the median."""
+
+    points: Floats
+    weights: Floats
+
+
+class _Stop(NamedTuple):
+    """A point of a walk along one coordinate. information: on that coordinate, once the followers have moved."""
+
+    coordinate: float
+    v: Floats
+    log_likelihood: float
+    information: float
+
+
+def _rule(count: int) -> tuple[Floats, Floats]:
+    nodes, weights = hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+def _quantiles(grid: Floats, log_density: Floats) -> tuple[Floats, Floats]:
+    """Returns the five nodes and weights of a density that is known on a fine grid."""
+    from scipy.special import ndtr
+
+    density = np.exp(log_density - log_density.max())
+    mass = np.append(0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1])))
+    nodes, weights = _rule(5)
+    return np.interp(ndtr(nodes), mass / mass[-1], grid), weights
+
+
+def _regression(information: Floats, i: int, followers: Ints) -> tuple[Floats, float]:
+    """Returns how the followers' maximum moves with parameter i, and the information on i that they leave."""
+    if not len(followers):
+        return np.zeros(0), max(float(information[i, i]), 1e-200)
+    slopes = -np.linalg.solve(make_positive(information[np.ix_(followers, followers)]), information[followers, i])
+    left = information[i, i] + information[i, followers] @ slopes
+    return slopes, max(float(left), 1e-9 * float(information[i, i]), 1e-200)
+
+
+class Line:
+    """A straight line from a point along parameter i, on which the followers stay near their maximum.
+
+    It is straight in the logarithm of each variance's mean square: the variance plus the sampling variance of its
+    effects. In a balanced design Jeffreys's prior is flat there, and the likelihood is that of a chi-square.
+    """
+
+    def __init__(self, working: Working, point: WorkingPoint, i: int, followers: Ints) -> None:
+        self._working, self._point, self._moving = working, point, np.append(i, followers)
+        space, information = working.space, point.scoring
+        traces = np.append(point.factored.integrated.traces(), np.zeros(len(space) - space.k))
+        mean_squares = np.maximum(traces / np.maximum(2 * information.diagonal(), 1e-200), point.v)
+        self._scales = np.where(space.variances, np.minimum(mean_squares, np.maximum(space.upper, point.v)), 1)
+        slopes, self.information = _regression(information * np.outer(self._scales, self._scales), i, followers)
+        self._direction = np.append(1, slopes)
+        self.slope = float((point.gradient * self._scales)[self._moving] @ self._direction)
+        ends = (np.array([space.lower[i], space.upper[i]]) - point.v[i]) / self._scales[i]
+        self.ends = np.log(np.maximum(1 + ends, 1e-12)) if space.variances[i] else ends
+
+    def at(self, distance: float) -> Floats:
+        space, moving, v = self._working.space, self._moving, self._point.v.copy()
+        moves = distance * self._direction
+        moves = np.where(space.variances[moving], np.expm1(np.minimum(moves, 50)), moves)
+        v[moving] = np.clip(v[moving] + self._scales[moving] * moves, space.lower[moving], space.upper[moving])
+        return v
+
+    def normal_nodes(self) -> Nodes:
+        """Returns three nodes about the point, for a parameter that is far from its bounds."""
+        nodes, weights = _rule(3)
+        distances = np.array([nodes[0], 0, nodes[2]]) / np.sqrt(self.information)
+        return Nodes(np.array([self.at(distance) for distance in distances]), weights)
+
+    def truncated_nodes(self) -> Nodes:
+        """Returns five nodes of the likelihood's quadratic within the bounds, which needs no further factorization."""
+        se = 1 / np.sqrt(self.information)
+        peak = float(np.clip(self.slope / self.information, *self.ends))
+        grid = np.linspace(*np.clip([peak - 4 * se, peak + 4 * se], *self.ends), _FINE)
+        distances, weights = _quantiles(grid, self.slope * grid - self.information * grid**2 / 2)
+        return Nodes(np.array([self.at(distance) for distance in distances]), weights)
+
+    def walked_nodes(self) -> Nodes:
+        """Returns five nodes of the likelihood itself along the line."""
+
+        def visit(distance: float, _: Floats) -> _Stop:
+            v = self.at(distance)
+            return _Stop(distance, v, self._working(v).value, self.information)
+
+        # On a boundary the likelihood falls by its slope, and sooner than its curvature says.
+        longest = min(1.0, 2 / max(abs(self.slope), 1e-9))
+        start = _Stop(0.0, self._point.v, self._point.value, self.information)
+        distances, weights = _posterior_nodes(_walk(visit, start, self.ends, longest, 1.3))
+        return Nodes(np.array([self.at(distance) for distance in distances]), weights)
+
+
+def _walk(
+    visit: Callable[[float, Floats], _Stop], start: _Stop, ends: Floats, longest: float, growth: float
+) -> list[_Stop]:
+    """Walks both ways from the start in steps of about a standard error, until the posterior has faded or ends."""
+    stops = [start]
+    for sign, end in zip((-1, 1), ends, strict=True):
+        here = start
+        for count in range(_MOST_STEPS):
+            left = sign * (end - here.coordinate)
+            step = min(1 / np.sqrt(here.information), longest) * growth**count
+            if left < 1e-6 * step:
+                break
+            try:
+                here = visit(end if left < 1.3 * step else here.coordinate + sign * step, here.v)
+            except NotPositive:
+                break
+            if not np.isfinite(here.log_likelihood + here.information):
+                break
+            stops.append(here)
+            # The prior's share is its mass over the longest step, which fades along a flat ridge.
+            prior = np.log(min(longest * np.sqrt(here.information), 1) / min(longest * np.sqrt(start.information), 1))
+            if here.log_likelihood + prior < max(stop.log_likelihood for stop in stops) - _DROP:
+                break
+    return sorted(stops, key=lambda stop: stop.coordinate)
+
+
+def _posterior_nodes(stops: list[_Stop]) -> tuple[Floats, Floats]:
+    """Returns the nodes and weights of the posterior that some stops trace."""
+    coordinates = np.array([stop.coordinate for stop in stops])
+    if len(stops) == 1:
+        return coordinates, np.ones(1)
+    heights = np.array([stop.log_likelihood + np.log(stop.information) / 2 for stop in stops])
+    grid = np.interp(np.linspace(0, len(stops) - 1, _FINE), np.arange(len(stops)), coordinates)
+    log_density = np.interp(grid, coordinates, heights)
+    if len(stops) > 2:  # between two stops, a parabola with the curvature of those around
+        widths = np.diff(coordinates)
+        bends = np.diff(np.diff(heights) / widths) / (widths[1:] + widths[:-1])
+        before, after = np.append(bends[0], bends), np.append(bends, bends[-1])
+        bends = np.where(np.abs(before) < np.abs(after), before, after)  # the gentler one, which cannot overshoot far
+        piece = np.minimum(np.searchsorted(coordinates, grid, "right") - 1, len(widths) - 1)
+        log_density += bends[piece] * (grid - coordinates[piece]) * (grid - coordinates[piece + 1])
+    return _quantiles(grid, log_density)
+
+
+def profiled_nodes(working: Working, point: WorkingPoint, i: int, followers: Ints) -> Nodes:
+    """Returns five nodes of parameter i, with the followers at their maximum at each.
+
+    This serves a shape, such as a range or Leroux's lambda, with which the variances move along a curved ridge.
+    """
+    space = working.space
+    region = replace(working.region, held=np.setdiff1d(np.arange(len(space)), followers).tolist())
+
+    def stop_at(point: WorkingPoint, gain: float) -> _Stop:
+        inside = followers[~space.on_boundary(point.v)[followers]]
+        return _Stop(float(point.v[i]), point.v, point.value + gain, _regression(point.scoring, i, inside)[1])
+
+    def visit(value: float, near: Floats, tol: float = 0.5) -> _Stop:
+        v = near.copy()
+        v[i] = value
+        best = maximize(working, v, region, tol, 12)
+        return stop_at(best.point, min(best.distance, tol) ** 2 / 2)
+
+    ends = np.array([space.lower[i], space.upper[i]])
+    longest = 1.0 if space.logarithmic[i] else (ends[1] - ends[0]) / 5
+    stops = _walk(visit, stop_at(point, 0.0), ends, longest, 1.1)
+    values, weights = _posterior_nodes(stops)
+    nearest = (min(stops, key=lambda stop: abs(stop.coordinate - value)) for value in values)
+    return Nodes(np.array([visit(value, stop.v, 0.1).v for value, stop in zip(values, nearest, strict=True)]), weights)
