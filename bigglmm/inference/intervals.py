@@ -73,7 +73,9 @@ def _about_reml(solution: Solution, data: Linearised) -> tuple[Linearised, list[
     if solution.model.reml:
         point = working(start)
     else:
-        best = maximize(working, start, working.region, 0.1 if linearised.is_large(solution) else 1e-4, 30)
+        # A linear model's intervals are exact in a balanced design, so its search goes on to the last digits.
+        tol = 0.1 if linearised.is_large(solution) else 1e-6 if solution.model.family.is_linear else 1e-3
+        best = maximize(working, start, working.region, tol, 30)
         point = best.point
         covariance = estimable(working.region, point.v, point.scoring)[0]
         if best.distance > 0.1 or not np.isfinite(covariance).all():

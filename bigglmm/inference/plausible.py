@@ -100,7 +100,7 @@ class Line:
         """Returns five nodes of the likelihood's quadratic within the bounds, which needs no further factorization."""
         se = 1 / np.sqrt(self.information)
         peak = float(np.clip(self.slope / self.information, *self.ends))
-        grid = np.linspace(*np.clip([peak - 4 * se, peak + 4 * se], *self.ends), _FINE)
+        grid = np.linspace(max(peak - 4 * se, self.ends[0]), min(peak + 4 * se, self.ends[1]), _FINE)
         distances, weights = _quantiles(grid, self.slope * grid - self.information * grid**2 / 2)
         return Nodes(np.array([self.at(distance) for distance in distances]), weights)
 
