@@ -66,6 +66,13 @@ def by_column(rows: Sequence[Mapping[str, object]], names: Sequence[str]) -> dic
     return {name: [row[name] for row in rows] for name in names}
 
 
+def variance_table(solution: Solution) -> dict[str, Array]:
+    """Returns the table of variance parameters, whose columns keep their types when it has no rows."""
+    columns = by_column(solution.variance, VARIANCE)
+    kinds = {"term": str, "parameter": str, "boundary": bool}
+    return {name: np.array(values, kinds.get(name, float)) for name, values in columns.items()}
+
+
 def _named(structures: Sequence[Structure], name: str | None) -> list[int]:
     found = [k for k, structure in enumerate(structures) if name is None or same_term(structure.name, str(name))]
     for spellings in (

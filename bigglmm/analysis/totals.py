@@ -108,7 +108,8 @@ def _of_curves(solution: Solution, j: int, known: Mapping[str, Array]) -> Iterat
         level = design.finders[design.label(by.node)](np.asarray(evaluate(by.node, given, design.states)))
     elif by is not None:
         values = values * evaluate_number(by.node, given, design.states)
-    yield from zip(model.spans[j].start + level * smooth.length + at, values * (level >= 0), strict=True)
+    first = model.spans[j].start + smooth.block_of_level[level] * smooth.length
+    yield from zip(first + at, values * (level >= 0), strict=True)
     for line, weights in zip(own.lines, smooth.lines.T, strict=False):
         yield model.positions[np.array(design.parts.terms[line])[level]], (weights[at] * values).sum(0) * (level >= 0)
 

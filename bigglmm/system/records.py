@@ -94,10 +94,14 @@ class Step(TypedDict):
 
 
 class Chosen(TypedDict, total=False):
-    """How `method="auto"` chose. steps: the estimators in the order of their fits. llf_by: whose likelihood llf is."""
+    """How `method="auto"` chose. steps: the estimators in the order of their fits. llf_by: whose likelihood llf is.
+
+    adapted: whether no named method gives this fit, as when the dispersion is Pearson's.
+    """
 
     steps: list[Step]
     llf_by: str
+    adapted: bool
 
 
 class Details(TypedDict, total=False):

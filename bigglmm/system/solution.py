@@ -97,7 +97,7 @@ class Solution:
     def posterior(self) -> Posterior:
         """With smooths it holds the variances, as what their lines would inherit from those hangs on the basis."""
         model = self.model
-        holds = model.smooths and self.method == "laplace" and not model.q
+        holds = model.smooths and self.method in ("laplace", "ep") and not model.q
         return Posterior(self.factored, self.factored.joint.covariance) if holds else self._reported
 
     @cached_property
