@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-import os
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, replace
@@ -24,7 +23,7 @@ from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.fitting.specification import family_for, make_roles
 from bigglmm.model.families import FAMILIES
 from bigglmm.passes.gram import Gram, Sparsity
-from bigglmm.runtime import outputs, store
+from bigglmm.runtime import outputs, ownership, store
 from bigglmm.runtime.secrets import redact
 from bigglmm.system import soundness
 from bigglmm.system.model import Model, settings
@@ -34,7 +33,6 @@ from bigglmm.version import __version__
 
 FORMAT_VERSION = 4
 INDEX, ARRAYS, REPORT = "fit.json", "arrays.npz", "report.html"
-_DATA = re.compile(r"\.(parq(uet)?|pq|[ct]sv|tab|dat|gz|bz2|xz|zst|zip|gal|gwt|(geo)?json|shp|gpkg|npz|toml)$", re.I)
 _PLAIN = (
     "method",
     "variance",
@@ -249,25 +247,35 @@ def _holds_fit(folder: store.Location, options: store.Options) -> bool:
 
 
 def outdated(folder: store.Location, solution: Solution, options: store.Options) -> list[str]:
-    """The files that an earlier fit may have left, and that must not stand beside this one."""
-    page = store.read_if_present(store.join(folder, REPORT), options) or b""
-    is_old = b"bigglmm" in page and signature(solution).encode() not in page and _holds_fit(folder, options)
-    return [*[REPORT] * is_old, "smooths.csv", "step.json", "_replaced-*"]
+    """Return the files that an earlier fit left, and that must not stand beside this one."""
+    if not _holds_fit(folder, options):
+        return []
+    names = []
+    for name in sorted({REPORT, "smooths.csv", "step.json"} & set(store.list_folder(folder, options))):
+        head = ownership.head_of(store.join(folder, name), options) or b""
+        if re.match(ownership.BEGINNINGS[name], head, re.DOTALL) and signature(solution).encode() not in head:
+            names.append(name)
+    return names
 
 
 def check_report(path: store.Location, options: store.Options) -> None:
-    if _DATA.search(os.fspath(path)) and store.exists(path, options):
-        raise BigGLMMError(f"The report would replace {redact(path, options)}. Give it a name that ends in .html.")
+    """Refuse a path that holds anything but an earlier report."""
+    ownership.check_file(path, ownership.PAGE, options)
 
 
-def check_target(folder: store.Location, options: store.Options = None, own: Collection[str] = ()) -> None:
-    """Refuses a folder that holds something other than a fit. own: names that this run puts there."""
-    store.check_writable(folder, options)
-    names = [name for name in store.list_folder(folder, options) if name[0] not in "._" and name not in own]
-    if _holds_fit(folder, options):
-        return
-    interrupted = any(name.startswith("_replaced-") for name in store.list_folder(folder, options))
-    if names := [n for n in names if n not in ("checkpoint.npz", REPORT) and not interrupted]:
+def check_target(
+    folder: store.Location, options: store.Options = None, expected: Collection[str] = (), report: bool = False
+) -> None:
+    """Refuse a folder that holds something other than a fit, or in which a fit would replace a file of the user's.
+
+    expected: other names that this run puts there. report: whether it writes a report too.
+    """
+    store.check_writable(ownership.through_links(folder), options)
+    others = set(store.list_folder(folder, options)) - {*expected, "checkpoint.npz", REPORT}
+    names = sorted(name for name in others if name[0] not in "._")
+    if names and not _holds_fit(folder, options):
         raise BigGLMMError(
             f"{redact(folder, options)} is not a saved fit, and holds {examples(names, 3)}. Give a new or empty folder."
         )
+    written = [INDEX, ARRAYS, "coefficients.csv", "variance.csv", "random_effects.csv"]
+    ownership.check_names(folder, [*written, REPORT] if report else written, options)

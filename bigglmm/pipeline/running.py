@@ -27,7 +27,7 @@ from bigglmm.fitting.specification import digest
 from bigglmm.pipeline.reading import Model, Pipeline, read_pipeline
 from bigglmm.pipeline.status import Status, now
 from bigglmm.result import Fit, fitted, solution_of, warn, write, write_with_report
-from bigglmm.runtime import outputs, store
+from bigglmm.runtime import outputs, ownership, store
 from bigglmm.runtime.connection import check_workers, connected, refuse_closed
 from bigglmm.runtime.executor import R
 from bigglmm.runtime.progress import Progress, as_progress
@@ -225,9 +225,14 @@ class _Run:
 
 
 def _prepare(pipeline: object) -> Pipeline:
+    """Read the pipeline, and refuse it before any work if an output would replace a file of the user's."""
     checked = read_pipeline(pipeline)
+    out, options = checked.out, checked.storage_options
+    ownership.check_names(out, ["comparison.csv", "comparison.html", "run.json", "status.json"], options)
     for model in checked.models:
-        storage.check_target(store.join(checked.out, model.name), checked.storage_options, (*METHODS, "predictions"))
+        storage.check_target(store.join(out, model.name), options, (*METHODS, "predictions"), model.report)
+        if model.refine is not None:
+            storage.check_target(store.join(out, model.name, model.refine), options, report=model.report)
     return checked
 
 

@@ -1,13 +1,11 @@
-"""Working through new rows a batch at a time, into a frame or into Parquet."""
+"""Working through new rows a batch at a time, into a frame or into files."""
 
 from __future__ import annotations
 
-import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from typing import IO, TYPE_CHECKING
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -19,8 +17,9 @@ from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.model.families.base import Observed
 from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.nodes import Node, columns_of
+from bigglmm.prediction import writing
 from bigglmm.prediction.remarks import MISSING, Remarks
-from bigglmm.runtime import Executor, outputs, store
+from bigglmm.runtime import Executor, store
 from bigglmm.runtime.secrets import redact
 from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition, Selection
@@ -36,8 +35,6 @@ if TYPE_CHECKING:
 Compute = Callable[[Batch, Remarks, tuple[int, int]], dict[str, Floats]]
 """From complete rows, the warnings so far, and the batch's place in the input, to new columns."""
 
-_MARK = "_bigglmm"  # empty, as readers of a folder skip only such files
-_STALE = ("part-*.parquet", "_parts", "_step.json", "_replaced-*")
 _TYPES = {
     "integer": pa.int64(),
     "float": pa.float64(),
@@ -124,7 +121,7 @@ class Stream:
         return array.cast(own.wide if own.wide is not None and own.kind == "integer" else _TYPES[own.kind], safe=False)
 
     def empty(self) -> pa.Table:
-        kept = {name: self._plain(name, pa.array([], _TYPES[self.types[name].kind])) for name in self.keep}
+        kept = {name: self._plain(name, pa.nulls(0, _TYPES[self.types[name].kind])) for name in self.keep}
         return pa.table(kept | {name: _wrap(np.zeros(0)) for name in self.outputs})
 
 
@@ -137,88 +134,20 @@ def _collect(item: tuple[int, Partition], stream: Stream) -> tuple[list[pa.Table
     return list(stream.tables(*item, seen)), seen
 
 
-@contextmanager
-def _opened(path: str, mode: str, options: store.Options) -> Iterator[IO[bytes]]:
-    verb = "write" if mode == "wb" else "read"
-    try:
-        with ExitStack() as held:
-            with store.refusing(verb, path, options):
-                place, name = store.locate(path, options)
-                file = held.enter_context(place.opened(name, mode))
-            yield file
-    except OSError as error:
-        raise store.explained(verb, path, options, error, "Check the place and its space.") from None
-
-
-def _save(tables: Iterator[pa.Table], stream: Stream, path: str, options: store.Options) -> None:
-    import pyarrow.parquet as pq
-
-    first = next(tables, None)
-    first = stream.empty() if first is None else first
-    with (
-        _opened(path, "wb", options) as file,
-        pq.ParquetWriter(
-            file, first.schema, use_dictionary=list(stream.keep), write_statistics=list(stream.keep)
-        ) as writer,
-    ):
-        writer.write_table(first)
-        for table in tables:
-            writer.write_table(table.cast(first.schema))
-
-
 def _write(item: tuple[int, Partition], stream: Stream, folder: str, options: store.Options) -> Remarks:
     seen: Remarks = Remarks()
-    _save(stream.tables(*item, seen), stream, store.join(folder, f"part-{item[0]:06}.parquet"), options)
+    path = store.join(folder, writing.part_name(item[0]))
+    writing.save_parquet(stream.tables(*item, seen), stream.empty(), stream.keep, path, options)
     return seen
 
 
-def _parts(folder: str, names: list[str], options: store.Options) -> Iterator[pa.Table]:
-    import pyarrow.parquet as pq
-
-    for name in names:
-        with _opened(store.join(folder, name), "rb", options) as file:
-            parquet = pq.ParquetFile(file, pre_buffer=False)
-            yield from map(parquet.read_row_group, range(parquet.num_row_groups))
-        store.remove(store.join(folder, name), options)
-
-
-def _holds_rows(path: str, stream: Stream, options: store.Options) -> bool:
-    """Whether a file has the model's columns and no predictions. A lazy frame does not say which files it reads."""
-    import pyarrow.parquet as pq
-
-    with suppress(BigGLMMError, pa.ArrowException), _opened(path, "rb", options) as file:
-        names = set(pq.read_schema(file).names)
-        is_ours = names >= {"mean", "se", "lower", "upper"} or names == {*stream.keep, *stream.outputs}
-        return bool(stream.needed) and names >= set(stream.needed) and not is_ours
-    return False
-
-
-def _to_parquet(
+def _to_files(
     stream: Stream, items: list[tuple[int, Partition]], executor: Executor, out: str, options: store.Options
 ) -> Remarks:
-    single, parts = out.endswith(".parquet") and not os.path.isdir(out), [f"part-{n:06}.parquet" for n, _ in items]
-    if single and _holds_rows(out, stream, options):
-        raise BigGLMMError(
-            f"{redact(out, options)} holds rows of data, which would be lost. Give another place, or remove it first."
-        )
-    with outputs.staging(out, options, beside=True) as stage:
-        names = [] if single else [n for n in store.list_folder(out, options) if not n.startswith(("_staging", "."))]
-        if names and not {_MARK, outputs.RECORD} & set(names):
-            raise BigGLMMError(
-                f"{redact(out, options)} already holds {examples(names, 3)}. Give a new or empty folder."
-            )
-        counts = executor.map(_write, items, executor.share(stream), stage.path, options, label="Writing")
-        stage.check(parts)
-        if single:
-            _save(_parts(stage.path, parts, options), stream, store.join(stage.path, "_whole"), options)
-            store.move(store.join(stage.path, "_whole"), out, options)
-        else:
-            if not parts:
-                parts = ["part-000000.parquet"]
-                _save(iter(()), stream, store.join(stage.path, parts[0]), options)
-            store.write_bytes(store.join(stage.path, _MARK), b"", options)
-            stage.commit([*parts, _MARK], _STALE)
-    return sum(counts, Remarks())
+    def write_parts(folder: str) -> list[Remarks]:
+        return executor.map(_write, items, executor.share(stream), folder, options, label="Writing")
+
+    return sum(writing.write(out, len(items), write_parts, stream.empty(), stream.keep, options), Remarks())
 
 
 def run(
@@ -232,7 +161,7 @@ def run(
     executor: Executor,
     options: store.Options = None,
 ) -> tuple[pd.DataFrame | str, list[Note]]:
-    """A frame, or where the Parquet went; and what the user should know. options: those of `out`."""
+    """A frame, or where the files went; and what the user should know. options: those of `out`."""
     keep = list(dict.fromkeys([keep] if isinstance(keep, str) else keep))
     if clash := set(keep) & set(names):
         raise BigGLMMError(f"keep names {examples(clash)}, which the output also has. Rename that column first.")
@@ -245,7 +174,7 @@ def run(
         result: pd.DataFrame | str = store.absolute(out)
         if any(store.is_same(result, path) for path in source.paths or ()):
             raise BigGLMMError(f"out is the input itself, {redact(result, options)}. Give another place.")
-        seen = _to_parquet(stream, items, executor, result, options or source.options_for(result))
+        seen = _to_files(stream, items, executor, result, options or source.options_for(result))
     else:
         found = executor.map(_collect, items, executor.share(stream), label="Predicting")
         tables, seen = (

@@ -16,7 +16,7 @@ from contextvars import ContextVar
 from typing import NamedTuple
 
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.runtime import store
+from bigglmm.runtime import ownership, store
 from bigglmm.runtime.places import Place
 from bigglmm.runtime.secrets import redact
 from bigglmm.runtime.store import Location, Options
@@ -95,7 +95,7 @@ def _clear(place: Place, folder: str, prefix: str) -> None:
 def settle(folder: Location, options: Options = None) -> None:
     """Finishes what a writer had completed when it died, and clears away what it had not."""
     with store.refusing("write", folder, options):
-        place, root = store.locate(folder, options)
+        place, root = store.locate(ownership.through_links(folder), options)
         with place.holding(root):
             if (record := _record(place, root)) is not None:
                 _finish(place, root, record)
@@ -108,7 +108,7 @@ def settle(folder: Location, options: Options = None) -> None:
 def read(folder: Location, names: Sequence[str], options: Options = None) -> list[bytes | None]:
     """Files of one writer, with None for one that is absent. They must be those that it put last."""
     with store.refusing("read", folder, options):
-        place, root = store.locate(folder, options)
+        place, root = store.locate(ownership.through_links(folder), options)
         with place.holding(root):
             record = _record(place, root)
             places = [root] if record is None else [record.stage_of(root), root]
@@ -150,11 +150,31 @@ class Stage:
         """The names leave and arrive in their order. Files that match a `stale` pattern go; the user's others stay."""
         self.check(names)
         place, root = self.place, self._root
+        # A record cannot cover a file that is elsewhere, so a name that is a link is written after the others.
+        linked = [name for name in names if not store.is_url(self._target) and os.path.islink(f"{root}/{name}")]
+        if not linked:
+            self._commit(names, stale)
+            return
+        with store.refusing("write", self._target, self._options):
+            contents = {name: place.read(f"{self.own}/{name}") for name in linked}
+        for name in linked:
+            ownership.check_link(f"{root}/{name}")
+        self._commit([name for name in names if name not in linked], stale, linked)
+        for name, data in contents.items():
+            store.write_bytes(ownership.through_links(f"{root}/{name}"), data)
+
+    def _commit(self, names: Sequence[str], stale: Collection[str], staying: Collection[str] = ()) -> None:
+        place, root = self.place, self._root
+
+        def leaves(name: str) -> bool:
+            is_stale = name not in staying and any(fnmatch.fnmatchcase(name, pattern) for pattern in stale)
+            return is_stale or name in names
+
         with store.refusing("write", self._target, self._options), ExitStack() as held:
             held.enter_context(place.holding(root))
             _guard.get()()
             present = place.names(root) if place.exists(root) else []
-            leaving = [n for n in present if n in names or any(fnmatch.fnmatchcase(n, p) for p in stale)]
+            leaving = list(filter(leaves, present))
             for name in set(present) & set(names):
                 place.inherit(f"{self.own}/{name}", f"{root}/{name}")
             if self._name.startswith(".") and len(leaving) == len(present) and place.exchange(self.own, root):
@@ -165,7 +185,7 @@ class Stage:
                 held.enter_context(place.holding(root))
             if (earlier := _record(place, root)) is not None:
                 _finish(place, root, earlier)
-            leaving = [n for n in place.names(root) if n in names or any(fnmatch.fnmatchcase(n, p) for p in stale)]
+            leaving = list(filter(leaves, place.names(root)))
             ranks = {name: rank for rank, name in enumerate(names)}
             record = _Record(self._name, list(names), sorted(leaving, key=lambda name: ranks.get(name, -1)))
             files = [] if store.is_url(self._target) else [n for n in names if os.path.isfile(f"{self.own}/{n}")]
@@ -191,13 +211,14 @@ def staging(target: Location, options: Options = None, beside: bool = False) -> 
 
     beside: keep it out of the target, whose readers would find it, unless the parent cannot be written.
     """
+    target = ownership.through_links(target)
     settle(target, options)
     with store.refusing("write", target, options):
         place, root = store.locate(target, options)
-    if beside and place.exists(root) and not os.path.isfile(root) and not root.endswith(".parquet"):
+    if beside and ownership.is_folder(target, options):
         try:
             store.check_writable(store.parent(target), options)
-            beside = "/" in root and not os.path.ismount(root) and not os.path.islink(root)
+            beside = "/" in root and not os.path.ismount(root)
         except BigGLMMError:
             beside = False
     stage, made = Stage(target, options, (_beside(root) if beside else _INSIDE) + os.urandom(6).hex()), []
@@ -223,7 +244,9 @@ def staging(target: Location, options: Options = None, beside: bool = False) -> 
 def write_folder(
     folder: Location, files: Mapping[str, bytes], options: Options = None, stale: Collection[str] = ()
 ) -> None:
+    """Write the files, all or none, unless one would replace a file of the user's. Those that match `stale` go."""
     with staging(folder, options) as stage:
+        ownership.check_names(folder, list(files), options)
         with store.refusing("write", folder, options):
             for name, data in files.items():
                 stage.place.write(f"{stage.own}/{name}", data)

@@ -2,6 +2,7 @@ import csv
 import json
 import os
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,15 @@ def test_a_fit_of_every_format_predicts_as_it_did(folder):
         fit.predict(expected, kind="expected"), expected[["mean", "se", "lower", "upper"]], rtol=1e-8
     )
     np.testing.assert_allclose(fit.conf_int(), pd.read_csv(folder / "coefficients.csv")[["lower", "upper"]], rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["v1/terms", "v2/hurdle", "v3/smooths"])
+def test_an_older_fit_saved_over_itself_is_of_the_newest_format_and_gives_the_same(name, tmp_path):
+    folder, before = shutil.copytree(STORED / name, tmp_path / "fit"), bigglmm.load(STORED / name)
+    before.save(folder)
+    assert json.loads((folder / "fit.json").read_text())["format_version"] == FORMAT_VERSION
+    rows = pd.read_csv(folder / "expected.csv", parse_dates=["day"])
+    pd.testing.assert_frame_equal(bigglmm.load(folder).predict(rows), before.predict(rows))
 
 
 def test_a_loaded_fit_gives_the_same_figures(tmp_path):
