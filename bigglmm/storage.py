@@ -16,10 +16,11 @@ from bigglmm.arrays import Array
 from bigglmm.control import Control
 from bigglmm.design.design import Design
 from bigglmm.design.transforms import State
-from bigglmm.design.variables import Conventions, Variables
+from bigglmm.design.variables import Conventions, Roles, Variables
 from bigglmm.effects import make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.fitting import choices
 from bigglmm.fitting.specification import family_for, make_roles
 from bigglmm.model.families import FAMILIES
 from bigglmm.passes.gram import Gram, Sparsity
@@ -80,6 +81,7 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
     settings = [structure.setting for structure in model.structures]
     return {
         "formula": roles.formula.text,
+        "chosen": roles.formula.chosen,
         "family": model.family.name,
         "link": model.family.link.name,
         "reml": model.reml,
@@ -109,6 +111,12 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
     }
 
 
+def _written_roles(saved: dict[str, Any]) -> Roles:
+    """Return the roles as the user wrote them, without what the fit chose."""
+    zeros = {saved["zeros"][0]: saved["zeros"][1]} if saved["zeros"] else {}
+    return make_roles(saved["formula"], *saved["roles"], **zeros)
+
+
 def migrate(saved: dict[str, Any], version: int) -> None:
     """Bring the description of a fit that was stored in an earlier format up to the newest, in place.
 
@@ -119,13 +127,15 @@ def migrate(saved: dict[str, Any], version: int) -> None:
         saved["design"].setdefault("conventions", [[], [], []])
         saved["design"].setdefault("options", "{}")
         saved["details"]["new_levels_at_zero"] = True  # those releases predicted and simulated a new level at 0
+        graphs = {name: Neighbours(*graph) for name, graph in saved["graphs"]}
+        saved["chosen"] = choices.of_earlier_formats(_written_roles(saved), saved["design"]["states"], graphs)
 
 
 def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
     if saved["family"] not in FAMILIES:
         raise _Unregistered(repr(saved["family"]))
-    argument, text, ridge, limits = saved["zeros"] or [None] * 4
-    roles = make_roles(saved["formula"], *saved["roles"], **({argument: text} if argument else {}))
+    ridge, limits = saved["zeros"][2:] if saved["zeros"] else (None, None)
+    roles = choices.choose(_written_roles(saved), saved["chosen"])
     parts = saved["design"]
     nodes, (categories, zones, orders) = roles.stateful, parts["conventions"]
     design = Design(

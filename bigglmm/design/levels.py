@@ -13,6 +13,7 @@ from bigglmm.arrays import Array, Floats
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.model import dates
 from bigglmm.model.formula.evaluate import is_numeral
+from bigglmm.model.names import in_formula
 from bigglmm.sources.values import on_the_clock
 
 _SIGNS = re.compile(r"^\(?[$\u20ac\u00a3\u00a5] ?|,(?=\d{3}\.)| ?[%\u20ac]$")  # of money and shares
@@ -64,7 +65,7 @@ def refuse_stray_words(levels: Array, rows: Floats, name: str) -> None:
         numeral = np.array([is_numeral(word) for word in levels])
     numbers, words = int(numeral.sum()), levels[~numeral]
     decimals = any(set(word) & {".", ","} for word in levels[numeral])
-    factor = f"If it is a factor, write C({name})."
+    factor = f"If it is a factor, write C({in_formula(name)})."
     if not len(words):
         if decimals and numbers > 10:
             raise BigGLMMError(

@@ -14,6 +14,7 @@ from bigglmm.design.variables import Roles
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.fitting import specification
+from bigglmm.fitting.choices import settle_readings
 from bigglmm.fitting.nodes import ladder
 from bigglmm.fitting.setup import set_up
 from bigglmm.fitting.sizing import memory_needed
@@ -128,6 +129,7 @@ def _check_rows(
     if tally.problems:
         scan.check_levels(design, raws)
         return
+    design = settle_readings(design, tally)
     dataset = scan.complete(raws, design, tally, selection, request, executor, source)
     facts["Cells"] = f"{dataset.sums.cells:,} ({tally.rows / dataset.sums.cells:.3g} rows a cell after collapsing)"
     notes = dataset.notes

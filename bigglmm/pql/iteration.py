@@ -20,7 +20,7 @@ from bigglmm.pql.start import constant_start, shrunk, start
 from bigglmm.pql.sweep import Sweeper
 from bigglmm.system import separation
 from bigglmm.system.journal import Journal
-from bigglmm.system.peaks import other_peaks, rougher
+from bigglmm.system.peaks import higher_family_peak, other_peaks, rougher
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import PlanRow
 from bigglmm.system.survey import Survey
@@ -117,6 +117,9 @@ def iterate(
     )
     reached = _first_run(problem, coordinator, tol, most, journal)
     _refuse_exact(problem, reached.v)
+    rival = higher_family_peak(problem, reached.x, reached.v)
+    if rival is not None:
+        reached = coordinator.run(reached.x, rival, tol, most, journal, "pql")
     # Once one curve has taken its ripples out of the residuals, another's may show.
     for again in range(max(min(len(model.smooths), 3), 1) if peaks else 0):
         if (model.family.is_glm and not reached.converged) or (v := _higher(problem, reached, not again)) is None:

@@ -150,6 +150,18 @@ def _to_files(
     return sum(writing.write(out, len(items), write_parts, stream.empty(), stream.keep, options), Remarks())
 
 
+def _as_frame(table: pa.Table) -> pd.DataFrame:
+    """Return the table for pandas. Arrow would give integers with a gap as floats, which round long ids."""
+    import pandas as pd
+
+    frame = table.to_pandas()
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_integer(column.type) and column.null_count:
+            nullable = pd.UInt64Dtype() if pa.types.is_unsigned_integer(column.type) else pd.Int64Dtype()
+            frame[name] = column.to_pandas(types_mapper={column.type: nullable}.get)
+    return frame
+
+
 def run(
     solution: Solution,
     source: Source,
@@ -184,7 +196,7 @@ def run(
         table = pa.concat_tables(tables, promote_options="permissive")
         for name in (name for name in keep if selection.types[name].kind == "text"):
             table = table.set_column(keep.index(name), name, table[name].cast(pa.large_string()))
-        result = table.to_pandas()
+        result = _as_frame(table)
         if type(source.path).__module__.startswith(("pandas", "geopandas")) and where is None:
             result.index = source.path.index
     return result, [*(note for note in selection.notes if note.warning), *seen.notes()]

@@ -42,7 +42,9 @@ def test_thirty_binary_rows_with_a_factors_slopes_end_in_a_fit():
 
 
 @pytest.mark.parametrize("size", [1, 250])
-@pytest.mark.parametrize(("terms", "method"), [("", "laplace"), ("+ (1 | box)", "quadrature")])
+@pytest.mark.parametrize(
+    ("terms", "method"), [("", "laplace"), ("+ (1 | box)", "quadrature"), ("", "pql"), ("+ (1 | box)", "pql")]
+)
 def test_tweedie_on_multiples_of_one_size_finds_that_size(terms, method, size):
     rng, box = np.random.default_rng(0), np.repeat(np.arange(60), 8)
     rows = pd.DataFrame({"box": box, "x": rng.normal(size=480)})
