@@ -8,7 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Array
 from bigglmm.design.design import Design
-from bigglmm.design.smooths import crowded, period_taken
+from bigglmm.design.smooths import crowded, period_taken, size_taken
 from bigglmm.errors import Note, examples
 from bigglmm.model import dates
 from bigglmm.model.formula.nodes import Column
@@ -40,6 +40,7 @@ def _smooth_notes(design: Design) -> Iterator[Note]:
             if not fixed and by.node.text not in design.roles.groups:
                 text = f"The curves of {smooth.name} are centred, so the levels' means are not in the model."
                 yield Note(f"{text} Add {by.name} as a term of its own.", True)
+        yield from filter(None, [size_taken(smooth, design.states[smooth.basis].learned["margins"])])
         shares = design.states[smooth.basis].learned.get("fullest", (0, 0))  # a stored fit may lack them
         for margin, fullest in zip(smooth.margins, shares, strict=False):
             learned = design.states[margin].learned

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
@@ -16,8 +17,10 @@ from bigglmm.errors import BigGLMMError, Note
 from bigglmm.linalg.instructions import add_at
 from bigglmm.model import cycles
 from bigglmm.model.formula.evaluate import as_number
-from bigglmm.model.formula.nodes import Apply
+from bigglmm.model.formula.nodes import Apply, Column
 from bigglmm.model.formula.smooths import FEWEST
+from bigglmm.model.formula.terms import SmoothTerm
+from bigglmm.model.names import in_formula
 from bigglmm.model.splines import Spline, local_values, positions, tensor
 
 Learned = dict[str, Any]
@@ -53,9 +56,14 @@ def _survey(low: float, period: list[float] | None, x: Floats, count: Floats) ->
     return np.array([count.sum(), count @ (_wrapped(x, period) - low)])
 
 
-def most_knots(bs: str, distinct: int) -> int:
-    """Return the k that gives a coefficient to each distinct value. A cycle's last knot is its first."""
-    return distinct + (bs == "cc")
+def most_knots(bs: str, distinct: int | None) -> int:
+    """Return the k that gives a coefficient to each distinct value. None stands for too many values to count."""
+    return sys.maxsize if distinct is None else distinct + (bs == "cc")  # a cycle's last knot is its first
+
+
+def spell_sizes(sizes: list[int]) -> str:
+    """Spell the k of a smooth's margins as a formula takes it."""
+    return str(sizes[0] if len(set(sizes)) == 1 else sizes)
 
 
 def size_of(margin: Mapping[str, Any]) -> int:
@@ -65,7 +73,8 @@ def size_of(margin: Mapping[str, Any]) -> int:
 
 def _size(node: Apply, distinct: int) -> int:
     """Return the margin's k. One that the user did not give is lowered to what the values allow."""
-    k, bs, name = node.option("k"), node.option("bs"), node.arguments[0].text
+    k, bs, covariate = node.option("k"), node.option("bs"), node.arguments[0]
+    name = in_formula(covariate.name) if isinstance(covariate, Column) else covariate.text
     most = most_knots(bs, distinct)
     if k <= most:
         return k
@@ -137,6 +146,11 @@ def period_taken(node: Apply, learned: Learned) -> Note | None:
         return None
     start, end = learned["period"]
     return Note(f"{node.text} took a cycle of length {end - start:g}, with period=[{start:g}, {end:g}].")
+
+
+def size_taken(smooth: SmoothTerm, margins: list[Learned]) -> Note | None:
+    """Say which k a smooth took, if the formula gave none."""
+    return Note(f"{smooth.name} took k={spell_sizes(list(map(size_of, margins)))}.") if smooth.grows else None
 
 
 def _on_the_circle(f: Any, period: list[float] | None, x: Floats, count: Floats) -> Any:

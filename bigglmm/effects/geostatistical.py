@@ -77,7 +77,7 @@ class Field(Structure):
 
     @classmethod
     def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
-        apart = {"nugget": 0, "neighbours": 0}
+        apart = {"nugget": 0, "neighbours": 0, "grown": 0}
         if other.kind is not cls or {**other.options, **apart} != {**term.options, **apart}:
             return None
         added = int(term.options["nugget"]) - int(other.options["nugget"])

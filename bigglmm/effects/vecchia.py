@@ -95,7 +95,9 @@ class Vecchia(SparseStructure):
             self.parameters[1] = self.parameters[1]._replace(peaks=field.rugged)
             self.chart = Increments(self.parameters[0].lower, self.increments)
         text = f"{self.name} has {self.size:,} sites, and is Vecchia's approximation with neighbours={neighbours}."
-        self.notes = [*field.notes, Note(text + " A refit with more shows its error." * (not self.is_exact))]
+        if not self.is_exact and not self.is_chosen:
+            text += " A refit with more shows its error."
+        self.notes = [*field.notes, Note(text)]
         self._last: tuple[float, Root] | None = None
         self._split: tuple[Floats, Factor] | None = None
 
@@ -105,6 +107,11 @@ class Vecchia(SparseStructure):
     @property
     def is_exact(self) -> bool:
         return self.neighbours == self.size - 1
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether the user left the neighbours to the fit."""
+        return self.term.options.get("grown", self.term.options["neighbours"] is None)
 
     @property
     def is_large(self) -> bool:

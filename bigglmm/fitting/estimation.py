@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from bigglmm.design import opening, scan
-from bigglmm.fitting import record
-from bigglmm.fitting.choices import settle_readings
+from bigglmm.design.scan import Dataset
+from bigglmm.fitting import knots, neighbours, record
 from bigglmm.fitting.estimators import solve
+from bigglmm.fitting.refits import Reading, Rounds, carried_to
 from bigglmm.fitting.setup import set_up
 from bigglmm.fitting.specification import Specification
 from bigglmm.runtime import Executor
@@ -13,27 +14,43 @@ from bigglmm.runtime.checkpoint import Checkpoint
 from bigglmm.runtime.store import Location, Options
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import join_graphs
+from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
+
+
+def _grows_knots(spec: Specification) -> bool:
+    """A named method fits a smooth as mgcv does, at its usual k, and warns if that seems too small."""
+    return spec.method == "auto" and any(smooth.grows for smooth in spec.roles.formula.smooths)
 
 
 def estimate(
     spec: Specification, executor: Executor, checkpoint: Location | None = None, options: Options = None
 ) -> Solution:
+    """Read the rows and fit the model, raising the sizes that the user left open until the answer stops moving."""
     source, control = spec.source, spec.control
     selection, where = opening.open_columns(source, spec.roles.columns, spec.roles.uses)
     saved = None
     if checkpoint is not None:
         fingerprint = {"data": selection.fingerprint(), **spec.fingerprint()}
         saved = Checkpoint(checkpoint, fingerprint, options or source.options_for(checkpoint))
-    journal = Journal(executor, saved)
+    rounds = Rounds(Journal(executor, saved))
     request = scan.request_for(spec.roles, selection, spec.family, where, spec.missing, control.collapse)
-    raws, design, tally = scan.read(selection, request, executor, source)
-    design = settle_readings(design, tally)
-    graphs = join_graphs(design, spec.graphs)
-    dataset = scan.complete(raws, design, tally, selection, request, executor, source)
-    executor.progress.say(f"Read {tally.read:,} rows into {dataset.sums.cells:,} cells")
-    problem = set_up(dataset, spec.family, graphs, executor, control, spec.method != "pql", spec.reml, spec.seed)
-    solution = solve(problem, spec.method, spec.blocks, journal)
+    reading = Reading(selection, request, executor, source, _grows_knots(spec))
+    graphs = join_graphs(reading.design, spec.graphs)
+
+    def pose(dataset: Dataset) -> Problem:
+        return set_up(dataset, spec.family, graphs, executor, control, spec.method != "pql", spec.reml, spec.seed)
+
+    def solve_from(problem: Problem, last: Solution | None) -> Solution:
+        start = None if last is None else (carried_to(last, problem.model), problem.space.started(last.v, None))
+        return solve(problem, spec.method, spec.blocks, rounds.begin(start))
+
+    dataset = reading.dataset({})
+    executor.progress.say(f"Read {reading.tally.read:,} rows into {dataset.sums.cells:,} cells")
+    problem = pose(dataset)
+    solution = neighbours.grow(problem, solve_from(problem, None), pose, solve_from)
+    if _grows_knots(spec):
+        solution = knots.grow(solution, reading, pose, solve_from)
     solution.details["record"] = record.of_fit(
         solution, control, source, spec.graph, blocks=spec.blocks, missing=spec.missing
     )

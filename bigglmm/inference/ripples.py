@@ -13,6 +13,7 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import kernel
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.collapse import add_by
+from bigglmm.design.smooths import most_knots, size_of, spell_sizes
 from bigglmm.effects import Smooth
 from bigglmm.errors import Note
 from bigglmm.inference.curves import Fitted, curves
@@ -28,6 +29,14 @@ _SAMPLED = 2**15  # rows that place the bins
 _SURE, _LIKELY = 3.5, 2.0  # standard deviations of the agreement between neighbouring bins
 _MISFIT = 5.0  # of the bins' squares, on the normal scale
 _SPENT = 0.75  # of the edf that k allows
+
+
+class TooFewKnots(Note):
+    """The warning that residuals still follow a curve. term: its smooth, which a fit may then give more knots."""
+
+    def __init__(self, text: str, term: str) -> None:
+        super().__init__(text, True)
+        self.term = term
 
 
 class _Grid(NamedTuple):
@@ -125,10 +134,9 @@ def _is_too_stiff(curve: Fitted, bins: Floats, dispersion: float) -> bool:
 
 
 def _remedy(solution: Solution, smooth: Smooth) -> str:
-    sizes = [margin.option("k") for margin in smooth.term.margins]
     learned = [solution.model.design.states[margin].learned for margin in smooth.term.margins]
-    more = [min(2 * k, own["distinct"] or 2 * k) for k, own in zip(sizes, learned, strict=True)]
-    text = f"Try k={more[0] if len(set(more)) == 1 else more}"
+    more = [min(2 * size_of(margin), most_knots(margin["bs"], margin["distinct"])) for margin in learned]
+    text = f"Try k={spell_sizes(more)}"
     if learned[0]["bs"] == "ps":
         text += ', or bs="cr", whose knots follow the rows'
     elif learned[0]["bs"] == "cc":
@@ -148,10 +156,10 @@ def too_few_knots(problem: Problem, solution: Solution, last: LastPass) -> Itera
         mine, sums = np.split(sums, [math.prod(shape)], axis=1)
         for bins, curve in zip(mine.reshape(2, *shape).swapaxes(0, 1), fitted, strict=False):
             if _is_too_stiff(curve, bins, dispersion):
-                sizes = [margin.option("k") for margin in smooth.term.margins]
+                sizes = [size_of(solution.model.design.states[margin].learned) for margin in smooth.term.margins]
                 text = (
-                    f"k={sizes[0] if len(set(sizes)) == 1 else sizes} seems too small for {curve.name}: the residuals "
+                    f"k={spell_sizes(sizes)} seems too small for {curve.name}: the residuals "
                     f"still follow it between the knots (edf {curve.edf:.1f} of at most {curve.most}), so the curve is "
                     f"biased and its band too narrow. {_remedy(solution, smooth)}"
                 )
-                yield Note(text, True)
+                yield TooFewKnots(text, smooth.name)

@@ -1,0 +1,201 @@
+"""The k of a smooth that was given none: it doubles until the answer stops moving.
+
+A curve gets a trial at twice its k if its roughest components rest on the data more than on the penalty, or if the
+residuals still follow it. Both show in the fit itself, so a model with enough knots is fitted once.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bigglmm.design.scan import Dataset
+from bigglmm.design.smooths import Learned, most_knots, size_of, spell_sizes
+from bigglmm.effects import Smooth
+from bigglmm.effects.prior import SpectralPrior
+from bigglmm.errors import BigGLMMError, Note
+from bigglmm.fitting.moves import STILL, estimates_move
+from bigglmm.fitting.refits import Reading, Solve, on_basis
+from bigglmm.inference.curves import Fitted, curves
+from bigglmm.inference.ripples import TooFewKnots
+from bigglmm.limits import MAX_BASIS, MAX_MARGIN
+from bigglmm.model.parameters import Z95
+from bigglmm.system.problem import Problem
+from bigglmm.system.solution import Solution
+
+MOST_SPLINES = 2500
+"""The B-splines of all smooths together, beyond which none grows. Their algebra is dense."""
+_USED = 0.35  # the data's share in the roughest components, from which finer ones may matter
+
+Sizes = dict[str, list[int]]
+
+
+def grow(solution: Solution, reading: Reading, pose: Callable[[Dataset], Problem], solve: Solve) -> Solution:
+    """Return the fit at the smallest sizes beyond which neither a curve nor another estimate moves."""
+    taken = last = solution
+    moves = {smooth.name: np.inf for smooth in solution.model.smooths.values() if smooth.term.grows}
+    obstacles: dict[str, str] = {}
+    while last.converged:
+        sizes, obstacles = _next_sizes(last, moves)
+        if not sizes:
+            break
+        chosen = last.model.design.roles.formula.chosen
+        choices = {**chosen, **{name: {**chosen.get(name, {}), "k": k} for name, k in sizes.items()}}
+        larger = _fit_with(sizes, lambda: reading.dataset(choices), pose, solve, last)  # noqa: B023
+        if isinstance(larger, str):
+            obstacles |= dict.fromkeys(sizes, larger)
+            break
+        last = larger
+        moves |= {name: _move(taken, last, name) for name in sizes}
+        if max(moves[name] for name in sizes) > STILL:
+            taken = last
+    return _with_remarks(taken, last, moves, obstacles)
+
+
+def _fit_with(
+    sizes: Sizes, encode: Callable[[], Dataset], pose: Callable[[Dataset], Problem], solve: Solve, start: Solution
+) -> Solution | str:
+    """Return the fit at larger sizes, or the reason why these data have none.
+
+    A lack of memory is refused instead, as the answer must not depend on the machine.
+    """
+    try:
+        dataset = encode()
+    except BigGLMMError as error:
+        return f"a larger k was refused ({str(error).rstrip('.')})"
+    wanted = ", ".join(f"k={spell_sizes(k)} for {name}" for name, k in sizes.items())
+    try:
+        problem = pose(dataset)
+    except BigGLMMError as error:
+        raise BigGLMMError(f"The fit must try {wanted}, unless you give k= yourself. {error}") from None
+    problem.rows.executor.progress.say(f"Trying {wanted}")
+    try:
+        solution = solve(problem, start)
+    except BigGLMMError as error:
+        return f"a larger k was refused ({str(error).rstrip('.')})"
+    return solution if solution.converged else "the fit with a larger k did not converge"
+
+
+def _margins(solution: Solution, smooth: Smooth) -> list[Learned]:
+    return [solution.model.design.states[margin].learned for margin in smooth.term.margins]
+
+
+def _follows_residuals(solution: Solution, name: str) -> bool:
+    return any(isinstance(note, TooFewKnots) and note.term == name for note in solution.notes)
+
+
+def rough_shares(solution: Solution, k: int) -> list[float]:
+    """Return, for each margin of smooth k, how far the data rather than the penalty decide its roughest components.
+
+    A component's share is one less the ratio of its variances after and before the data. It is averaged over the
+    roughest third along the margin, for the curve and the profile across that margin where it is greatest.
+    """
+    smooth, prior = solution.model.smooths[k], solution.factored.priors.each[k]
+    assert isinstance(prior, SpectralPrior)
+    fitted = [curve for curve in curves(solution) if curve.smooth is smooth]
+    to_components = np.linalg.pinv(np.column_stack([smooth.basis, smooth.lines]))[: smooth.rank]
+    shares = np.zeros(smooth.rank)
+    for curve, before in zip(fitted, prior.variances.reshape(len(fitted), -1), strict=True):
+        if curve.edf - (curve.most - smooth.rank) > _USED:  # or the prior is so tight that the ratio is rounding
+            after = np.einsum("ij,ij->i", to_components @ curve.covariance, to_components)
+            shares = np.maximum(shares, 1 - after / before)
+    found = []
+    for eigenvalues in smooth.eigenvalues:
+        penalties = np.unique(eigenvalues[eigenvalues > 0])
+        roughest = penalties[-math.ceil(len(penalties) / 3) :]
+        found.append(float(np.mean([shares[eigenvalues == penalty].max() for penalty in roughest])))
+    return found
+
+
+def _wanting(solution: Solution, moves: dict[str, float]) -> Iterator[tuple[Smooth, list[bool]]]:
+    """Yield the growing smooths, each with the margins that may need more knots.
+
+    Ripples too fine for k and for twice k move nothing, so residuals that follow a curve keep it growing.
+    """
+    for k, smooth in solution.model.smooths.items():
+        if smooth.name not in moves:
+            continue
+        if _follows_residuals(solution, smooth.name):
+            yield smooth, [True] * len(smooth.splines)
+        elif moves[smooth.name] > STILL:
+            yield smooth, [share > _USED for share in rough_shares(solution, k)]
+
+
+def _next_sizes(solution: Solution, moves: dict[str, float]) -> tuple[Sizes, dict[str, str]]:
+    """Return the sizes to try next, and for each smooth that wants more but cannot have them, the reason."""
+    sizes, obstacles = Sizes(), dict[str, str]()
+    room = MOST_SPLINES - sum(smooth.size for smooth in solution.model.smooths.values())
+    for smooth, flags in sorted(_wanting(solution, moves), key=lambda pair: (pair[0].size, pair[0].name)):
+        limit = MAX_BASIS if len(flags) == 1 else MAX_MARGIN
+        now, wanted, is_held = [], [], False
+        for margin, flag in zip(_margins(solution, smooth), flags, strict=True):
+            k = size_of(margin)
+            whole = most_knots(margin["bs"], margin["distinct"])
+            most = min(limit, whole)
+            doubled = most if 3 * k > most else 2 * k  # a short last step would show no move, whatever is missing
+            now.append(k)
+            wanted.append(doubled if flag else k)
+            is_held |= flag and k == limit < whole
+        splines = math.prod(spline.size + new - k for spline, k, new in zip(smooth.splines, now, wanted, strict=True))
+        added = (splines - smooth.length) * (smooth.size // smooth.length)
+        if added > max(room, 0):
+            obstacles[smooth.name] = f"twice as many would take the smooths past {MOST_SPLINES:,} coefficients"
+        elif added:
+            sizes[smooth.name] = wanted
+            room -= added
+        elif is_held:
+            obstacles[smooth.name] = "that is the limit"
+    return sizes, obstacles
+
+
+def _curve_move(before: Fitted, after: Fitted, overdispersion: float) -> float:
+    """Return how far a curve or its band has moved, in its standard errors, as a root mean square over its rows.
+
+    Where the rows vary more than their family allows, more knots chase that noise. Its part of the move is left out.
+    """
+    gap = after.coefficients - on_basis(before.coefficients, before.smooth, after.smooth)
+    old_variance, variance = (float(np.vdot(curve.information, curve.covariance)) for curve in (before, after))
+    if not variance > 0:  # the level has no rows that inform
+        return 0.0
+    added = max(after.edf - before.edf, 0)
+    noise = (overdispersion - 1) * (added + 2 * math.sqrt(2 * added))
+    move = math.sqrt(max(float(gap @ after.information @ gap) - noise, 0) / (overdispersion * variance))
+    widening = Z95 * abs(1 - math.sqrt(max(old_variance, 0) / variance))
+    return max(move, widening) if overdispersion == 1 else move
+
+
+def _move(before: Solution, after: Solution, name: str) -> float:
+    """Return the largest move of a smooth's curves, or of an estimate outside the smooths."""
+    is_overdispersed = not after.model.family.has_dispersion and after.dispersion > 1.1
+    overdispersion = after.dispersion if is_overdispersed else 1.0
+    pairs = [pair for pair in zip(curves(before), curves(after), strict=True) if pair[0].smooth.name == name]
+    others = estimates_move(before, after) / math.sqrt(overdispersion)
+    return max(others, *(_curve_move(old, new, overdispersion) for old, new in pairs))
+
+
+def _with_remarks(taken: Solution, last: Solution, moves: dict[str, float], obstacles: dict[str, str]) -> Solution:
+    """Replace the advice to raise k, which has been followed, by a warning for each smooth that has not settled."""
+    if not taken.converged:
+        return taken
+    notes = [note for note in taken.notes if not (isinstance(note, TooFewKnots) and note.term in moves)]
+    for smooth in last.model.smooths.values():
+        name = smooth.name
+        if name not in obstacles:
+            continue
+        if STILL < moves[name] < np.inf:
+            evidence = f"The last doubling still moved the fit by {moves[name]:.2f} standard errors"
+        elif _follows_residuals(last, name):
+            evidence = "The residuals still follow the curve"
+        else:
+            evidence = "The curve uses most of its freedom"
+        reached = spell_sizes([size_of(margin) for margin in _margins(last, smooth)])
+        text = (
+            f"{name} has not settled: it was tried up to k={reached}, and {obstacles[name]}. {evidence}, so it may be "
+            "biased and its band too narrow. Give k= yourself, transform a skewed covariate, or add a term for what "
+            "changes quickly, as rw2(t) or a field."
+        )
+        notes.insert(0, Note(text, True))
+    return replace(taken, notes=notes)

@@ -1,0 +1,125 @@
+"""The neighbours of a large field that was given none: they double until the answer stops moving.
+
+One evaluation of the working model under twice as many tells how far a fit would move, so none is fitted in vain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.design.scan import Dataset
+from bigglmm.effects import Vecchia
+from bigglmm.errors import BigGLMMError, Note
+from bigglmm.fitting.choices import choose
+from bigglmm.fitting.moves import STILL, largest
+from bigglmm.fitting.refits import Solve, carried_to
+from bigglmm.inference.last import LastPass
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.pql.working import Working
+from bigglmm.system.problem import Problem
+from bigglmm.system.solution import Solution
+
+MOST_NEIGHBOURS = 160
+MOST_LINKS = 2_500_000
+"""A field's sites times its neighbours, beyond which they do not grow. Each link takes about a kilobyte."""
+_STEADY = 0.025  # the change in a standard error; later doublings add about as much again
+_FADING = 1.5  # each doubling moves less than the last by at least this factor, which spares the dearest look
+
+
+class _Look(NamedTuple):
+    """The working model at one v: its gradient, and the coefficients with their standard errors."""
+
+    gradient: Floats
+    coefficients: Floats
+    errors: Floats
+
+
+class Move(NamedTuple):
+    """estimates: the largest move, in standard errors. errors: the largest relative change in a coefficient's."""
+
+    estimates: float
+    errors: float
+
+    @property
+    def excess(self) -> float:
+        """Its size in units of the largest move that does not matter."""
+        return max(self.estimates / STILL, self.errors / _STEADY)
+
+
+def _working(problem: Problem, solution: Solution) -> Working:
+    x, psi = carried_to(solution, problem.model), problem.space.unit_psi(solution.v)
+    last = LastPass(x, psi, problem.passes.working(x, psi), problem.dataset.informative)
+    return last.working(problem.system, problem.space)
+
+
+def _look(working: Working, v: Floats) -> _Look:
+    point, model = working(working.space.started(v, None)), working.system.model
+    covariance = model.to_user @ point.factored.joint.covariance @ model.to_user.T
+    coefficients = model.to_user @ (working.x + point.step)[model.m :]
+    return _Look(point.gradient, coefficients, np.sqrt(np.abs(covariance.diagonal())))
+
+
+def foreseen_move(problem: Problem, larger: Problem, solution: Solution) -> Move:
+    """Return how far the solution of a problem would move under a larger one, by one Newton step.
+
+    The coefficients move twice: with the approximation, and with the variances. The cheaper model gives the latter.
+    """
+    v, spread = solution.v, np.nan_to_num(solution.details["spread"])
+    working = _working(problem, solution)
+    try:
+        here, there = _look(working, v), _look(_working(larger, solution), v)
+        step = spread @ (there.gradient - here.gradient)
+        stepped = _look(working, v + step)
+    except NotPositive:
+        return Move(np.inf, np.inf)
+    changes = there.coefficients + stepped.coefficients - 2 * here.coefficients
+    estimates = max(largest(changes, here.errors), largest(step, np.sqrt(np.abs(spread.diagonal()))))
+    return Move(estimates, largest(there.errors + stepped.errors - 2 * here.errors, here.errors))
+
+
+def grow(problem: Problem, solution: Solution, pose: Callable[[Dataset], Problem], solve: Solve) -> Solution:
+    """Return the fit with the fewest neighbours whose doubling would move no estimate and no standard error."""
+    names = [term.name for term in problem.model.terms if isinstance(term, Vecchia) and term.is_chosen]
+    move = None
+    while names and solution.converged:
+        fields = [term for term in solution.model.terms if isinstance(term, Vecchia) and term.name in names]
+        fields = [field for field in fields if not field.is_exact]
+        if not fields:
+            break
+        doubled = 2 * fields[0].neighbours
+        if doubled > MOST_NEIGHBOURS or doubled * sum(field.size for field in fields) > MOST_LINKS:
+            return replace(solution, notes=[*(_unsettled(field, move) for field in fields), *solution.notes])
+        design = problem.dataset.design
+        roles = choose(design.roles, {field.name: {"neighbours": doubled, "grown": True} for field in fields})
+        try:
+            larger = pose(replace(problem.dataset, design=replace(design, roles=roles)))
+        except BigGLMMError as error:  # the answer must not depend on the machine
+            raise BigGLMMError(
+                f"The fit must try neighbours={doubled} for {fields[0].name}, unless you give neighbours= yourself. "
+                f"{error}"
+            ) from None
+        move = foreseen_move(problem, larger, solution)
+        if move.excess <= 1:
+            break
+        problem.rows.executor.progress.say(f"Fitting again with neighbours={doubled}")
+        problem, solution = larger, solve(larger, solution)
+        if move.excess <= _FADING:
+            break
+    return solution
+
+
+def _unsettled(field: Vecchia, move: Move | None) -> Note:
+    head = f"{field.name} stopped at neighbours={field.neighbours}, the most that a fit takes for {field.size:,} sites"
+    if move is None:
+        evidence = "so how far more would move the estimates was not measured"
+    else:
+        evidence = (
+            f"while the last doubling still moved the estimates by {move.estimates:.2f} standard errors, and those "
+            f"errors by {move.errors:.0%}"
+        )
+    return Note(f"{head}, {evidence}. Give more as neighbours=, or round the coordinates to fewer sites.", True)
