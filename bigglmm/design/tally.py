@@ -43,6 +43,8 @@ class Tally:
     columns: Counter[str] = field(default_factory=Counter)
     zeros: float = 0.0
     reservoir: Reservoir = field(default_factory=Reservoir)
+    counted: float = 0.0
+    """The observations behind the rows, by their copies, trials and weights. `columns` sums over those."""
 
     def __add__(self, other: Tally) -> Tally:
         both = self.levels and other.levels
@@ -64,6 +66,7 @@ class Tally:
             Counter({name: self.columns[name] + other.columns[name] for name in [*self.columns, *other.columns]}),
             self.zeros + other.zeros,
             self.reservoir + other.reservoir,
+            self.counted + other.counted,
         )
 
 
