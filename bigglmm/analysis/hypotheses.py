@@ -11,7 +11,7 @@ from bigglmm.analysis.restrictions import restrictions
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError
 from bigglmm.inference import stored
-from bigglmm.inference.reference import reference_of_coefficients
+from bigglmm.inference.reference import student_of_columns
 from bigglmm.inference.student import Student
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
 from bigglmm.system.solution import Solution
@@ -46,11 +46,8 @@ def student_of(solution: Solution, R: Floats) -> Student:
         variances = _contrast(solution, R)[1].diagonal()
         return Student(np.sqrt(variances), stored.freedom(solution, R, variances))
     used = R.any(axis=0)
-
-    def contrasts(fit: Solution) -> tuple[Floats, Floats]:
-        return R[:, used] @ fit.params[used], np.einsum("ij,ji->i", R[:, used], fit.contrasts(R.T)[used])
-
-    return reference_of_coefficients(solution).of(contrasts, solution)
+    variances = np.einsum("ij,ji->i", R[:, used], solution.contrasts(R.T)[used])
+    return student_of_columns(solution, solution.over_x(R.T), variances)
 
 
 def _joint(solution: Solution, R: Floats, q: Floats | float) -> _Joint:

@@ -17,7 +17,7 @@ from bigglmm.arrays import Array, Floats
 from bigglmm.effects import Structure
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.inference import stored
-from bigglmm.inference.reference import reference_of, reference_of_coefficients
+from bigglmm.inference.reference import student_of, student_of_coefficients
 from bigglmm.inference.student import Student
 from bigglmm.model.formula.evaluate import is_numeral
 from bigglmm.model.labels import spell
@@ -46,9 +46,7 @@ def quantile(alpha: object) -> float:
 
 def coefficients_t(solution: Solution) -> Student:
     """Returns the t of each reported coefficient."""
-    if "t" in solution.details:
-        return stored.of_coefficients(solution)
-    return reference_of_coefficients(solution).of(lambda fit: (fit.params, fit.bse**2), solution)
+    return student_of_coefficients(solution)
 
 
 def coefficients(solution: Solution, alpha: float = 0.05) -> dict[str, Any]:
@@ -135,7 +133,7 @@ def effect_limits(solution: Solution, k: int, alpha: float = 0.05) -> tuple[Floa
     if "effects_t" in solution.details:
         student = stored.of_effects(solution, k, np.sqrt(variance))
     else:
-        student = reference_of(solution).of(effects, solution)
+        student = student_of(solution, effects, True)
     return estimate, student.scale, student.df, student.reach(alpha)
 
 

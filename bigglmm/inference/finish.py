@@ -65,9 +65,7 @@ def finish(
     notes = [*dataset.notes, *(problem.survey.notes if problem.survey else ())]
     notes += [note for structure in model.structures for note in structure.notes] + solution.notes
     if model.design.roles.cluster is not None:
-        joint = solution.factored.joint
-        covariance, more = robust.sandwich(model, problem.passes, solution.x, solution.psi, joint, dataset.nobs)
-        solution = replace(solution, covariance=covariance)
+        solution, more = robust.sandwich(problem, solution, last)
     else:
         solution, more = intervals.widen(problem, solution, last)
     solution = replace(solution, details=solution.details | cautions.understatement(solution, dataset))

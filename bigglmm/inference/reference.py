@@ -7,24 +7,18 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.inference.student import MATCHED, NORMAL, Student, mixture_quantile, t_quantile
-from bigglmm.inference.variants import Average, Variants, Varied, fields_cancel, working_fit
+from bigglmm.inference import stored
+from bigglmm.inference.robust_reference import RobustReference
+from bigglmm.inference.student import MATCHED, NORMAL, Student, as_freedom, mixture_quantile, t_quantile
+from bigglmm.inference.variants import Average, Variants, Varied, fields_cancel
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.solution import Solution
-
-_SANDWICH_NUDGE = 1e-3  # of a standard deviation; a whole one could make a covariance indefinite
-
-
-def _as_freedom(reciprocal: Floats) -> Floats:
-    """Returns degrees of freedom from their reciprocals. A mean square has at least 1."""
-    return np.where(reciprocal * NORMAL > 1, 1 / np.clip(reciprocal, 1 / NORMAL, 1), np.inf)
 
 
 def _averaged(squares: Floats, centre: int, averages: Sequence[Average]) -> tuple[Floats, Floats]:
@@ -42,23 +36,16 @@ def _averaged(squares: Floats, centre: int, averages: Sequence[Average]) -> tupl
     return np.maximum(total, squares.min(0)), reciprocal
 
 
-class _Fixed(NamedTuple):
-    """The degrees of freedom, and the factor on the standard error, where every combination has the same."""
-
-    df: float = np.inf
-    factor: float = 1.0
-
-
 @dataclass(frozen=True, eq=False)
 class Reference:
     """varied: the fit at other plausible values of its variance parameters, if any are in doubt.
 
-    is_robust: whether the variants give only the degrees of freedom, as they do beside a sandwich.
+    df, factor: without those, the degrees of freedom and the factor on the standard error of every combination.
     """
 
     varied: Varied | None = None
-    fixed: _Fixed = _Fixed()
-    is_robust: bool = False
+    df: float = np.inf
+    factor: float = 1.0
 
     @property
     def variants(self) -> Sequence[Solution]:
@@ -67,7 +54,7 @@ class Reference:
 
     def student(self, estimate: Floats, variance: Floats, others: Sequence[Sequence[Floats] | Floats]) -> Student:
         """Returns the t of some combinations, from their estimates and variances under the fit and each variant."""
-        scale, df = self.fixed.factor * np.sqrt(variance), np.full(np.shape(variance), self.fixed.df)
+        scale, df = self.factor * np.sqrt(variance), np.full(np.shape(variance), self.df)
         if self.varied is None:
             return Student(scale, df)
         estimates, variances = np.array(others).transpose(1, 0, 2)
@@ -77,17 +64,10 @@ class Reference:
         scale[rows], df[rows] = self._combine(self.varied, variance[rows], estimates[:, rows], variances[:, rows])
         return Student(scale, df)
 
-    def of(self, evaluate: Callable[[Solution], Sequence[Floats] | Floats], solution: Solution) -> Student:
-        """Returns the same, given the function that finds the estimates and variances under any fit."""
-        estimate, variance = evaluate(solution)
-        return self.student(estimate, variance, [evaluate(variant) for variant in self.variants])
-
     def _combine(self, varied: Varied, variance: Floats, estimates: Floats, variances: Floats) -> tuple[Floats, Floats]:
         """Returns the scale and the degrees of freedom. The arrays have a row for each variant."""
         variances = np.maximum(variances, 1e-30 * variances.max(0))
         slopes = (variances[varied.nudged] - variances[varied.centre]) / varied.nudge
-        if self.is_robust:
-            return np.sqrt(variance), _as_freedom(((slopes / variances[0]) ** 2).sum(0) / 2)
         # A method's own variance may exceed the working model's, by what the latter leaves out, or fall short of it.
         share = np.where((variance < variances[0]) & (variance > 0.01 * variances[0]), variance / variances[0], 1)
         squares = share * variances + np.maximum(variance - variances[0], 0) + (estimates - estimates[0]) ** 2
@@ -95,53 +75,71 @@ class Reference:
         # Kackar and Harville's allowance for the estimate's own movement, and then Satterthwaite's t.
         total += (((estimates[varied.nudged] - estimates[varied.centre]) / varied.nudge) ** 2).sum(0)
         satterthwaite = ((share * slopes / np.maximum(total, squares[varied.centre])) ** 2).sum(0) / 2
-        df = _as_freedom(reciprocal + satterthwaite)
-        return np.sqrt(total) * t_quantile(_as_freedom(satterthwaite), MATCHED) / t_quantile(df, MATCHED), df
-
-
-def _of_sandwich(solution: Solution) -> Reference:
-    """Returns the t of Bell and McCaffrey, from the model's covariance and the sandwich's scatter about it."""
-    first = working_fit(solution, solution.factored, solution.x, solution.v)
-    changes = _SANDWICH_NUDGE * solution.details["sandwich"]
-    fits = [first, *(replace(first, covariance=first.covariance + change) for change in changes)]
-    return Reference(Varied(fits, 0, [], list(range(1, len(fits))), _SANDWICH_NUDGE), is_robust=True)
+        df = as_freedom(reciprocal + satterthwaite)
+        return np.sqrt(total) * t_quantile(as_freedom(satterthwaite), MATCHED) / t_quantile(df, MATCHED), df
 
 
 _known: WeakKeyDictionary[Solution, dict[bool, Reference]] = WeakKeyDictionary()
 _building = threading.Lock()
 
 
-def _reference(solution: Solution, with_effects: bool) -> Reference:
+def _reference(solution: Solution, with_effects: bool) -> Reference | RobustReference:
     details = solution.details
+    if "sandwich" in details:
+        return RobustReference(solution)
     if "residual_t" in details:
         df, factor = details["residual_t"]
-        return Reference(fixed=_Fixed(df if df < NORMAL else np.inf, factor))
-    if "sandwich" not in details and "linearised" not in details:
+        return Reference(df=df if df < NORMAL else np.inf, factor=factor)
+    if "linearised" not in details:
         return Reference()
     with _building:
         known = _known.setdefault(solution, {})
         if with_effects not in known:
             try:
-                is_robust = "sandwich" in details
-                found = _of_sandwich(solution) if is_robust else Reference(Variants(solution).find(with_effects))
+                known[with_effects] = Reference(Variants(solution).find(with_effects))
             except (NotPositive, np.linalg.LinAlgError):  # signed weights may leave no working model nearby
-                found = Reference()
-            known[with_effects] = found
+                known[with_effects] = Reference()
         return known[with_effects]
 
 
-def reference_of_coefficients(solution: Solution) -> Reference:
-    """Returns the reference distribution of combinations of the coefficients alone."""
-    return _reference(solution, False)
-
-
-def reference_of(solution: Solution, random: Collection[int] | None = None) -> Reference:
+def reference_of(solution: Solution, random: Collection[int] | None = None) -> Reference | RobustReference:
     """Returns the reference distribution of any combinations. It is worked out when it is first needed.
 
     For predictions, `random` gives the numbers of the random terms that they hold beside the fixed model.
     """
-    if random is not None and not random and not solution.model.smooths:
-        return reference_of_coefficients(solution)
     if random and "linearised" in solution.details and fields_cancel(solution, random):
         return Reference()
-    return _reference(solution, True)
+    return _reference(solution, random is None or bool(random) or bool(solution.model.smooths))
+
+
+def student_of(solution: Solution, evaluate: Callable[[Solution], Sequence[Floats]], with_effects: bool) -> Student:
+    """Returns the t of some combinations, given the function that finds their estimates and variances under a fit."""
+    reference = _reference(solution, with_effects)
+    estimate, variance = evaluate(solution)
+    return reference.student(estimate, variance, [evaluate(variant) for variant in reference.variants])
+
+
+def student_of_coefficients(solution: Solution) -> Student:
+    """Returns the t of each reported coefficient."""
+    if "t" in solution.details:
+        return stored.of_coefficients(solution)
+    if "sandwich" in solution.details:
+        return RobustReference(solution).of_coefficients()
+    return student_of(solution, lambda fit: (fit.params, fit.bse**2), False)
+
+
+def student_of_columns(
+    solution: Solution, columns: Floats, variance: Floats, random: Collection[int] | None = None
+) -> Student:
+    """Returns the t of the combinations of x in the columns, whose reported variances are given.
+
+    `random` is as in `reference_of`. It is ignored if the combinations hold no effects.
+    """
+    has_effects = columns[solution.model.random].any()
+    reference = reference_of(solution, random) if has_effects else _reference(solution, False)
+    if isinstance(reference, RobustReference):
+        return reference.of_columns(columns, variance)
+    others = [
+        (fit.x @ columns, np.einsum("ij,ij->j", columns, fit.covariance_times(columns))) for fit in reference.variants
+    ]
+    return reference.student(solution.x @ columns, variance, others)

@@ -1,39 +1,74 @@
-"""Cluster-robust covariance: the marginal scores X'V^-1 r summed by cluster, between (X'V^-1 X)^-1."""
+"""Cluster-robust covariance: the marginal scores X'V^-1 r summed by cluster, between (X'V^-1 X)^-1.
+
+The reported covariance has the small-sample factor of statsmodels and Stata. Tests and intervals take Bell and
+McCaffrey's (2002) instead, in which each cluster's score is corrected for its own leverage.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk
 from bigglmm.errors import BigGLMMError, Note
+from bigglmm.inference.last import LastPass
+from bigglmm.inference.leverage import Leverages, leverages
 from bigglmm.linalg.factor import distinct
+from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import Coefficients, Layout, Place, numbers_of
 from bigglmm.passes.passes import Job, Passes, Rows, visit
 from bigglmm.passes.sums import Adder, Recipe, Sums
 from bigglmm.system.model import Model
-from bigglmm.system.system import Fixed
+from bigglmm.system.problem import Problem
+from bigglmm.system.records import Sandwich
+from bigglmm.system.solution import Solution
+from bigglmm.system.system import solve
+
+_WHOLE = 1 - 1e-6  # a leverage above this is 1: the cluster alone determines that combination
+_STORED = 1 / 100  # a cluster with less leverage in every direction leaves at least 100 degrees of freedom
+_NUMBERS = 2**23  # in the clusters' influence on the levels of a wide factor
+
+
+def _levels_and_clusters(model: Model, rows: Rows, k: int) -> tuple[Ints, Ints]:
+    """Returns the pairs of a level of random term k and a cluster that some row has."""
+    design, cluster = model.design, model.design.parts.cluster
+    key, structure = design.parts.random[k].key, model.structures[k]
+    codes = clusters = np.arange(design.size(cluster))
+    if key != cluster:
+        a, b = sorted((key, cluster))
+        pairs = np.divmod(rows.pairs({b: design.size(b)}, a, b), design.size(b))
+        codes, clusters = pairs if a == key else pairs[::-1]
+    return structure.index[codes], clusters
 
 
 def check_nesting(model: Model, rows: Rows) -> None:
-    design, cluster, name = model.design, model.design.parts.cluster, model.design.roles.cluster
-    if design.size(cluster) < 2:
+    """Refuses clusters that are not independent under the model."""
+    count, name = model.design.size(model.design.parts.cluster), model.design.roles.cluster
+    if count < 2:
         raise BigGLMMError(f"robust={name!r} has one cluster, and a sandwich needs many. Choose another column.")
-    for random, structure in zip(design.parts.random, model.structures, strict=True):
-        codes = clusters = np.arange(design.size(cluster))
-        if random.key != cluster:
-            a, b = sorted((random.key, cluster))
-            pairs = np.divmod(rows.pairs({b: design.size(b)}, a, b), design.size(b))
-            codes, clusters = pairs if a == random.key else pairs[::-1]
-        blocks = structure.blocks[structure.index[codes]]
-        if len(distinct(blocks.astype(np.int64) * design.size(cluster) + clusters)) > len(distinct(blocks)):
+    for k, structure in enumerate(model.structures):
+        levels, clusters = _levels_and_clusters(model, rows, k)
+        blocks = structure.blocks[levels]
+        if len(distinct(blocks.astype(np.int64) * count + clusters)) > len(distinct(blocks)):
             raise BigGLMMError(
                 f"robust={name!r} needs independent clusters, but {structure.name} ties rows of different "
                 "clusters together. Cluster by a column that holds whole groups of it, or leave robust out."
             )
 
 
-def _scores(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, shifted: list, recipe: Recipe) -> Sums:
+def _owners(model: Model, rows: Rows) -> Ints:
+    """Returns the cluster of each of the first m of x that is a random effect with rows, and otherwise -1."""
+    owners = np.full(model.m, -1)
+    for k, (structure, span) in enumerate(zip(model.structures, model.spans, strict=True)):
+        levels, clusters = _levels_and_clusters(model, rows, k)
+        owners[span].reshape(structure.width, -1)[:, levels] = clusters
+    return owners
+
+
+def _add_scores(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, shifted: list, recipe: Recipe) -> Sums:
     tables = Adder(recipe, chunk)
     for family, piece, _, eta in visit(chunk, job, x, plain=True):
         _, score, _, _, zeros = family.working(piece.total, piece.weight, eta, psi)
@@ -41,23 +76,119 @@ def _scores(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, shifted: list,
     return tables.sums
 
 
-def sandwich(
-    model: Model, passes: Passes, x: Floats, psi: Floats, joint: Fixed, nobs: float
-) -> tuple[Floats, list[Note]]:
-    """For the last p of x. Scores are weights of a Gram between the clusters' indicators and the columns."""
-    key, name = model.design.parts.cluster, model.design.roles.cluster
-    n, fixed = model.design.size(key), model.layout.restricted(np.flatnonzero(~model.random))
-    wide = fixed.size - model.p
-    places = [p._replace(columns=np.where(p.columns < 0, -1, p.columns + n)) for p in fixed.places]
-    layout = Layout([Place(key, -1, 0.0, np.arange(n)), *places], n + wide, model.p)
+def _scores_by_cluster(solution: Solution, passes: Passes) -> Gram:
+    """Returns a Gram matrix of the clusters' indicators and then the fixed columns, weighted by the rows' scores.
+
+    Its block between the two holds each cluster's score for each coefficient.
+    """
+    model, key = solution.model, solution.model.design.parts.cluster
+    count, fixed = model.design.size(key), model.layout.restricted(np.flatnonzero(~model.random))
+    places = [place._replace(columns=np.where(place.columns < 0, -1, place.columns + count)) for place in fixed.places]
+    layout = Layout([Place(key, -1, 0.0, np.arange(count)), *places], count + fixed.size - model.p, model.p)
     tables = passes.rows.tables(layout)
-    gram = tables.gram(passes.run(_scores, x, psi, layout.shifted, tables.recipe))
-    scores = gram.times(np.vstack([np.zeros((n, model.p)), -joint.F[model.wide_span], np.eye(model.p)]))[:n]
+    return tables.gram(passes.run(_add_scores, solution.x, solution.psi, layout.shifted, tables.recipe))
+
+
+class _Corrected(NamedTuple):
+    """sandwich: what the reference distribution needs. is_partial: whether some variance had to be the model's."""
+
+    sandwich: Sandwich
+    is_partial: bool
+
+
+def _bell_mccaffrey(scores: Floats, covariance: Floats, found: Leverages) -> _Corrected:
+    """Returns the covariance in which each cluster's score is multiplied by (I - its leverage)^-1/2.
+
+    Where one cluster alone determines a combination, its residuals say nothing of the error, and the model's variance
+    stands in. The clusters whose leverage was not worked out are taken to have an equal share.
+    """
+    root, clusters, matrices = found
+    count = len(scores)
+    values, vectors = np.linalg.eigh(matrices)
+    is_whole = values > _WHOLE
+    values = np.where(is_whole, 0, values.clip(0))
+    whitened = scores @ root
+    components = np.einsum("gji,gj->gi", vectors, whitened[clusters]) * ~is_whole / np.sqrt(1 - values)
+    whitened *= np.sqrt(count / (count - 1))
+    whitened[clusters] = np.einsum("gij,gj->gi", vectors, components)
+    influence = np.linalg.solve(root.T, whitened.T).T @ covariance
+    unknown = vectors.transpose(0, 2, 1)[is_whole] @ root.T
+    is_stored = values.max(1, initial=0) > _STORED
+    sandwich = Sandwich(
+        covariance=influence.T @ influence + unknown.T @ unknown,
+        root=root,
+        leverages=((vectors * values[:, None]) @ vectors.transpose(0, 2, 1))[is_stored],
+        unknown=vectors.transpose(0, 2, 1)[is_whole],
+        others=int(count - is_stored.sum()),
+    )
+    return _Corrected(sandwich, bool(is_whole.any()))
+
+
+def _wide_influence(solution: Solution, gram: Gram, scores: Floats, factor: float) -> Sandwich | None:
+    """Returns what the levels of wide factors need for their robust errors, or None if that is too large to keep.
+
+    A level that lies within one cluster has a score of 0 there, so only the others have an influence of their own.
+    """
+    model, count = solution.model, len(scores)
+    rows, columns = gram.sparsity.rows, gram.sparsity.columns
+    is_pair = (rows < count) & (columns >= count)
+    clusters, levels, values = rows[is_pair], columns[is_pair] - count, gram.inner[is_pair]
+    seen_in = np.bincount(levels, minlength=gram.m - count)
+    crossed = np.flatnonzero(seen_in > 1)
+    if not len(crossed):
+        return Sandwich(seen_in=seen_in)
+    width = len(crossed) + model.p
+    if len(solution.x) * min(count, width) > _NUMBERS:
+        return None
+    from scipy import sparse
+
+    by_level = sparse.csr_matrix((values, (clusters, levels)), (count, len(seen_in)))[:, crossed]
+    joined = sparse.hstack([by_level, scores], "csr")
+    if count <= width:
+        half = joined.toarray().T
+    else:
+        meat = (joined.T @ joined).toarray()
+        scale = np.sqrt(np.maximum(meat.diagonal(), 1e-300))
+        variances, vectors = np.linalg.eigh(meat / np.outer(scale, scale))
+        half = scale[:, None] * vectors * np.sqrt(variances.clip(0))
+    # `scores` has the levels regressed out, so its share moves the coefficients, and the levels with them.
+    joint, right = solution.factored.joint, np.zeros((len(solution.x), half.shape[1]))
+    right[model.wide_span.start + crossed] = half[: len(crossed)]
+    influence = solve(solution.factored.inner, right)
+    influence += np.vstack([-joint.F, np.eye(model.p)]) @ (joint.covariance @ half[len(crossed) :])
+    return Sandwich(seen_in=seen_in, influence=np.sqrt(factor) * influence)
+
+
+def sandwich(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solution, list[Note]]:
+    """Returns the fit with its robust covariance, and with what its tests and intervals need."""
+    model, joint, nobs = solution.model, solution.factored.joint, problem.dataset.nobs
+    count, name = model.design.size(model.design.parts.cluster), model.design.roles.cluster
+    gram = _scores_by_cluster(solution, problem.passes)
+    scores = gram.times(np.vstack([np.zeros((count, model.p)), -joint.F[model.wide_span], np.eye(model.p)]))[:count]
     influence = scores @ joint.covariance
-    factor = n / (n - 1) * (nobs - 1) / max(nobs - fixed.size, 1)  # as in statsmodels and Stata
-    notes = [Note(f"The standard errors of the coefficients are robust to clustering by {name!r} ({n:,} clusters).")]
-    if n < max(30, model.p + 1):
-        notes.append(Note(f"With only {n} clusters, robust standard errors tend to be too small.", True))
-    if wide:
-        notes.append(Note("The levels of a wide fixed factor get no robust standard errors.", True))
-    return factor * influence.T @ influence, notes
+    factor = count / (count - 1) * (nobs - 1) / max(nobs - model.coefficient_count, 1)
+    text = f"The standard errors of the coefficients are robust to clustering by {name!r} ({count:,} clusters)."
+    notes, kept = [Note(text)], Sandwich()
+
+    if model.p:
+        dispersion = solution.space.dispersion(solution.v)
+        expected = solution.factored.system.factor(solution.v, last.moments.gram.scaled(1 / dispersion))
+        found = leverages(expected, problem.passes, last, dispersion, _owners(model, problem.rows))
+        if len(found.clusters):
+            kept, is_partial = _bell_mccaffrey(scores, joint.covariance, found)
+            notes.append(Note("Intervals and p-values take Bell and McCaffrey's small-sample sandwich, with its t."))
+            if is_partial:
+                text = "What a single cluster alone determines, as its own coefficient, keeps the model's variance."
+                notes.append(Note(text))
+    if model.wide.any():
+        if (of_levels := _wide_influence(solution, gram, scores, factor)) is None:
+            text = (
+                "The levels of a wide fixed factor get no standard errors: too many of them cross too many clusters "
+                "for robust ones. Cluster by a coarser column, or make the factor a random term."
+            )
+            notes.append(Note(text, True))
+        kept |= of_levels or Sandwich()
+    details = solution.details.copy()
+    if kept:
+        details["sandwich"] = kept
+    return replace(solution, covariance=factor * influence.T @ influence, details=details), notes

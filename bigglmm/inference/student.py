@@ -19,6 +19,11 @@ _SLIGHT = 0.01  # the variance of a logarithm
 _TABULATED = 4097  # quantiles, beyond which they are interpolated, as each takes microseconds
 
 
+def as_freedom(reciprocal: Floats) -> Floats:
+    """Returns degrees of freedom from their reciprocals. A mean square has at least 1."""
+    return np.where(reciprocal * NORMAL > 1, 1 / np.clip(reciprocal, 1 / NORMAL, 1), np.inf)
+
+
 @lru_cache(8)
 def _log_quantiles(alpha: float) -> tuple[Floats, Floats]:
     """Returns a grid of reciprocal degrees of freedom, and the logarithm of t's quantile at each."""

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.system.system import Factored, row_products
 
 _DENSE = 1500  # effects up to which C is formed
@@ -99,3 +99,37 @@ class Posterior:
                 mine = (ids >= start) & (ids < start + width)
                 out[rest[mine]] = self._conditional(right)[b[mine], ids[mine] - start]
         return out - row_products(self.border, self._F, i, j)
+
+
+class SandwichPosterior(Posterior):
+    """The same beside a sandwich, where the levels of a wide factor cross the clusters.
+
+    `influence` is a root of the robust covariance of all of x. What lies within one cluster has a score of 0 there, and
+    keeps its variance under the model as well; `is_within` flags those among the first m of x.
+    """
+
+    def __init__(self, factored: Factored, covariance: Floats, influence: Floats, is_within: Bools) -> None:
+        super().__init__(factored, covariance)
+        self._influence, self._is_within = np.ascontiguousarray(influence), is_within
+        self._model_based = Posterior(factored, np.zeros_like(covariance))
+
+    @cached_property
+    def border(self) -> Floats:
+        return self._influence @ self._influence[self.m :].T
+
+    def times(self, v: Floats) -> Floats:
+        out, is_within = self._influence @ (self._influence.T @ v), self._is_within[:, None]
+        out[: self.m] += is_within * self._conditional(is_within * v[: self.m])
+        return out
+
+    @cached_property
+    def variances(self) -> Floats:
+        variances = np.einsum("ij,ij->i", self._influence, self._influence)
+        variances[: self.m] += self._is_within * self._model_based.variances[: self.m]
+        return variances
+
+    def between(self, i: Ints, j: Ints) -> Floats:
+        out = row_products(self._influence, self._influence, i, j)
+        both = np.flatnonzero(self._is_within[i] & self._is_within[j])
+        out[both] += self._model_based.between(i[both], j[both])
+        return out

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple, TypedDict
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Floats, Ints
 from bigglmm.design.reservoir import Reservoir
 
 
@@ -86,6 +86,24 @@ class Linearised(TypedDict):
     covariance: Floats
 
 
+class Sandwich(TypedDict, total=False):
+    """What the tests of a robust fit need. The first five are there if any cluster's leverage is more than slight.
+
+    covariance: Bell and McCaffrey's, of the last p of x. root: a root of the model's. leverages: of the influential
+    clusters, in that root's coordinates. others: the number of the other clusters. unknown: as rows, the directions
+    that a single cluster determines. seen_in: for each wide column, the clusters that have it.
+    influence: if some have several, a root of the robust covariance of all of x.
+    """
+
+    covariance: Floats
+    root: Floats
+    leverages: Floats
+    unknown: Floats
+    others: int
+    seen_in: Ints
+    influence: Floats
+
+
 class Step(TypedDict):
     """An estimator that the automatic choice fitted, with its measured error in standard errors."""
 
@@ -110,7 +128,6 @@ class Details(TypedDict, total=False):
     blocks: the plan's name. distance: the step, in standard errors, that the score still asked for.
     fixed: which of v were held. shift: the effects' mean less their mode.
     residual_t: a GLM's residual degrees of freedom, and the factor that gives its errors Pearson's dispersion.
-    sandwich: the standard deviation of a robust covariance under the model, in each independent direction.
     t, effects_t, mean: what format versions 1 to 3 have in place of `linearised`; see `inference.stored`.
     floor: the dispersion that stands for 0. spread: the covariance of v. aliases: as in `Survey`.
     mark: see `LastPass.mark`.
@@ -127,7 +144,7 @@ class Details(TypedDict, total=False):
     df_resid: float
     linearised: Linearised
     residual_t: tuple[float, float]
-    sandwich: Floats
+    sandwich: Sandwich
     t: list[Floats]
     effects_t: list[Floats]
     shift: Floats

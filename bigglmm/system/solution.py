@@ -15,7 +15,7 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.model.formula.terms import term_name
 from bigglmm.passes.gram import Gram
 from bigglmm.system.model import Model
-from bigglmm.system.posterior import Posterior
+from bigglmm.system.posterior import Posterior, SandwichPosterior
 from bigglmm.system.records import Details, Evidence, Iteration, PlanRow
 from bigglmm.system.space import Estimate, Space
 from bigglmm.system.survey import infinite_columns
@@ -90,6 +90,11 @@ class Solution:
 
     @cached_property
     def _reported(self) -> Posterior:
+        sandwich = self.details.get("sandwich", {})
+        if "influence" in sandwich:
+            is_within = np.ones(self.model.m, bool)
+            is_within[self.model.wide_span] = sandwich["seen_in"] <= 1
+            return SandwichPosterior(self.factored, self.covariance, sandwich["influence"], is_within)
         own = self.conditional
         return Posterior(self.factored, self.covariance, (self.model.spans[own.term], own.covariance) if own else None)
 
@@ -120,11 +125,16 @@ class Solution:
         """Of the reported coefficients in x; -1 for those without a standard error."""
         return np.where(self.model.unbounded() != 0, -1, self.model.positions)[self.shown]
 
+    @property
+    def _has_wide_errors(self) -> bool:
+        """Whether it has a wide factor whose levels have standard errors, which beside a sandwich some have not."""
+        is_known = self.model.design.roles.cluster is None or "seen_in" in self.details.get("sandwich", {})
+        return is_known and bool(self.model.wide.any())
+
     @cached_property
     def bse(self) -> Floats:
         model = self.model
-        wide = model.wide.any() and model.design.roles.cluster is None
-        inner = self._reported.variances[: model.m] if wide else np.full(model.m, np.nan)
+        inner = self._reported.variances[: model.m] if self._has_wide_errors else np.full(model.m, np.nan)
         own = np.einsum("ij,ij->i", model.to_user @ self.covariance, model.to_user)
         return np.sqrt(np.concatenate([inner, own, [np.nan]]))[self._places]
 
@@ -141,7 +151,7 @@ class Solution:
         model, at = self.model, self._places
         v = self.over_x(matrix)
         out = np.full((len(v) + 1, v.shape[1]), np.nan)
-        if model.wide.any() and model.design.roles.cluster is None:
+        if self._has_wide_errors:
             out[:-1] = self._reported.times(v)
         else:
             out[model.m : -1] = self.covariance @ v[model.m :]
@@ -151,11 +161,14 @@ class Solution:
         return out[at]
 
     def covariance_times(self, v: Floats) -> Floats:
-        """The coefficients' covariance times columns over all of x, which are 0 at the effects but the smooths'."""
+        """Returns the covariance of all of x times some columns. For coefficients alone it may give only their rows."""
         m = self.model.m
-        if v[:m].any():
-            return self.posterior.times(v) * (1 if self.model.design.roles.cluster is None else np.nan)
-        return np.vstack([v[:m], self.covariance @ v[m:]])
+        if not v[:m].any():
+            return np.vstack([v[:m], self.covariance @ v[m:]])
+        product = self.posterior.times(v)
+        if not self._has_wide_errors:
+            product[:, v[self.model.wide_span].any(0)] = np.nan
+        return product
 
     def for_prediction(self) -> Solution:
         """A second-order method predicts from the effects' mean, which is not quite their mode."""

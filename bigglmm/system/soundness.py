@@ -128,8 +128,15 @@ def _check_arrays(solution: Solution) -> None:
     if (working := details.get("linearised")) is not None:
         shapes += [(working["mode"], (m + p,)), (working["score"], (m + p,))]
         shapes += [(working["centre"], (k,)), (working["covariance"], (k, k))]
-    if (scatter := details.get("sandwich")) is not None:
-        shapes.append((scatter, (len(scatter), p, p)))
+    sandwich = details.get("sandwich", {})
+    if "covariance" in sandwich:
+        shapes += [(sandwich["covariance"], (p, p)), (sandwich["root"], (p, p))]
+        shapes += [(sandwich["leverages"], (len(sandwich["leverages"]), p, p))]
+        shapes += [(sandwich["unknown"], (len(sandwich["unknown"]), p))]
+    if "seen_in" in sandwich:
+        shapes.append((sandwich["seen_in"], (model.wide_span.stop - model.wide_span.start,)))
+    if "influence" in sandwich:
+        shapes.append((sandwich["influence"], (m + p, sandwich["influence"].shape[-1])))
     fit = all(_is_numeric(array) and array.shape == shape for array, shape in shapes)
     fit &= len(details["fixed"]) == len(solution.variance) == k and len(details.get("t", (0, 0))) == 2
     fit &= model.dropped.dtype == bool and starts.dtype.kind == columns.dtype.kind == "i" and columns.ndim == 1

@@ -1,0 +1,153 @@
+"""Each cluster's share of the information on the coefficients, which a small-sample sandwich needs.
+
+A cluster's information is X'V^-1 X over its rows. That is its rows' X'WX, less what its random effects take, and a
+wide factor is first regressed out of X. Its leverage is the same matrix where the total information is the identity.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.compiled import kernel
+from bigglmm.design.chunk import Chunk
+from bigglmm.inference.last import LastPass
+from bigglmm.passes.layout import Coefficients, Place
+from bigglmm.passes.passes import Job, Passes, visit
+from bigglmm.system.system import Factored
+
+_SLIGHT = 1 / 500  # of a leverage's trace, below which a cluster's own residuals are as good as independent ones
+_NUMBERS = 2**21  # in all the matrices that one task sums
+
+
+class _Columns(NamedTuple):
+    """The fixed places of the design. first: the position of the first dense column in x.
+
+    cluster: the clusters' key. wide_start: the first wide column's position. regression: F's rows at those columns.
+    """
+
+    places: list[Place]
+    first: int
+    cluster: int
+    wide_start: int
+    regression: Floats
+
+
+@kernel
+def _add_rows(
+    columns: Ints,
+    values: Floats,
+    sides: Ints,
+    weights: Floats,
+    targets: Ints,
+    first: int,
+    wide_start: int,
+    regression: Floats,
+    covariance: Floats,
+    out: Floats,
+) -> None:
+    """Adds each row's w x x' to the matrix of `out` that is its target, unless that is -1.
+
+    If `covariance` is not empty, only w x' covariance x is added, to the matrix's one entry. `weights` has a row for
+    each sum of two sides: eta with itself, eta with zeta, and zeta with itself.
+    """
+    p = regression.shape[1]
+    room = len(columns) * (p if len(regression) else 1)
+    at, side, value = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
+    for i in range(len(targets)):
+        target, count = targets[i], 0
+        if target < 0:
+            continue
+        for s in range(len(columns)):
+            column = columns[s, i]
+            if column >= first:
+                at[count], side[count], value[count] = column - first, sides[s], values[s, i]
+                count += 1
+            elif column >= 0:
+                for j in range(p):
+                    at[count], side[count] = j, sides[s]
+                    value[count] = -regression[column - wide_start, j] * values[s, i]
+                    count += 1
+        for a in range(count):
+            for b in range(count):
+                product = weights[side[a] + side[b], i] * value[a] * value[b]
+                if len(covariance):
+                    out[target, 0, 0] += product * covariance[at[a], at[b]]
+                else:
+                    out[target, at[a], at[b]] += product
+
+
+def _pieces(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, design: _Columns) -> Iterator[tuple[Ints, tuple]]:
+    """Yields each piece's clusters, and the first four arguments of `_add_rows`."""
+    sides = np.array([place.side for place in design.places], np.int64)
+    for family, piece, _, eta in visit(chunk, job, x, plain=True):
+        _, _, weight, _, zeros = family.working(piece.total, piece.weight, eta, psi)
+        columns, values = np.empty((len(sides), len(eta)), np.int64), np.empty((len(sides), len(eta)))
+        for s, place in enumerate(design.places):
+            columns[s] = place.columns[piece.codes[place.key] if place.key >= 0 else 0]
+            values[s] = 1 if place.value < 0 else piece.values[place.value] - place.shift
+        yield piece.codes[design.cluster], (columns, values, sides, np.array([weight, *zeros[1:]]))
+
+
+def _cluster_sums(
+    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, design: _Columns, targets: Ints, covariance: Floats
+) -> Floats:
+    """Returns what `_add_rows` sums over a chunk. `targets` gives each cluster's place among the sums."""
+    size = 1 if len(covariance) else design.regression.shape[1]
+    out = np.zeros((int(targets.max()) + 1, size, size))
+    for clusters, rows in _pieces(chunk, job, x, psi, design):
+        _add_rows(*rows, targets[clusters], design.first, design.wide_start, design.regression, covariance, out)
+    return out
+
+
+class Leverages(NamedTuple):
+    """root: a matrix whose product with its transpose is the model's covariance of the coefficients.
+
+    clusters: the codes of those whose leverage is not slight. matrices: for each, root' X'V^-1 X root over its rows.
+    """
+
+    root: Floats
+    clusters: Ints
+    matrices: Floats
+
+
+def leverages(factored: Factored, passes: Passes, last: LastPass, dispersion: float, owners: Ints) -> Leverages:
+    """Returns the leverages of the influential clusters, in one pass, or in two if they must first be found.
+
+    `factored` holds the expected weights of the last pass. `owners` gives the cluster of each of the first m of x that
+    is a random effect, and otherwise -1.
+    """
+    model, joint, p = factored.model, factored.joint, factored.model.p
+    places = model.layout.places[: len(model.layout.places) - model.width]
+    regression = np.ascontiguousarray(joint.F[model.wide_span])
+    design = _Columns(list(places), model.m, model.design.parts.cluster, model.wide_span.start, regression)
+    count = model.design.size(design.cluster)
+    covariance = np.ascontiguousarray(joint.covariance)
+    root = np.linalg.cholesky(covariance)
+
+    residual = np.vstack([np.zeros((model.m, p)), np.eye(p)])
+    residual[model.wide_span] = -regression
+    effects = np.flatnonzero(owners >= 0)
+    cross, taken, owners = factored.gram.times(residual)[effects] @ root, joint.F[effects] @ root, owners[effects]
+
+    clusters, most = np.arange(count), max(_NUMBERS // p**2, 1)
+    if count > min(most, 1 / _SLIGHT):
+        traces = passes.run(_cluster_sums, last.x, last.psi, design, clusters, covariance).ravel() / dispersion
+        traces -= np.bincount(owners, np.einsum("ij,ij->i", cross, taken), count)
+        largest = np.argsort(-traces.round(6), kind="stable")[:most]  # rounded, so that equal ones stay in order
+        clusters = np.sort(largest[traces[largest] > _SLIGHT])
+    if not len(clusters):
+        return Leverages(root, clusters, np.zeros((0, p, p)))
+
+    targets = np.full(count, -1)
+    targets[clusters] = np.arange(len(clusters))
+    matrices = root.T @ passes.run(_cluster_sums, last.x, last.psi, design, targets, np.zeros((0, 0))) @ root
+    matrices /= dispersion
+    order = np.argsort(targets[owners], kind="stable")
+    ends = np.searchsorted(targets[owners][order], np.arange(len(clusters) + 1))
+    for matrix, start, end in zip(matrices, ends, ends[1:], strict=False):
+        matrix -= cross[order[start:end]].T @ taken[order[start:end]]
+    return Leverages(root, clusters, (matrices + matrices.transpose(0, 2, 1)) / 2)
