@@ -1,4 +1,4 @@
-"""Average marginal effects, in one streamed pass. The random effects are held at their estimates."""
+"""Average marginal effects, in a streamed pass. Each row keeps its own random effects, at their estimates."""
 
 from __future__ import annotations
 
@@ -13,8 +13,11 @@ from bigglmm.analysis.grid import column_at
 from bigglmm.arrays import Array, Bools, Floats, totals
 from bigglmm.design import response
 from bigglmm.design.design import Design, Value
+from bigglmm.effects import Structure, Vecchia
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.inference.reference import student_of_columns
 from bigglmm.limits import MAX_CONTRASTED
+from bigglmm.model.formula.evaluate import Text
 from bigglmm.model.formula.functions import is_basis
 from bigglmm.model.formula.nodes import Column, Node, columns_of, local, shown
 from bigglmm.model.formula.slopes import has_steps, slope
@@ -34,30 +37,37 @@ from bigglmm.system.solution import Solution
 if TYPE_CHECKING:
     import pandas as pd
 
+_NUMBERS = 2**22  # in the derivatives of one pass, or in a block of kriging weights
+_STEP = 1e-4  # of a coordinate's range, to either side of a row
+
 
 @dataclass(frozen=True, eq=False)
 class _Question:
-    """levels: None for a slope. fitted: whether the rows are the fit's own. copies: the column of their copies."""
+    """levels: of a factor, or None for a slope. step: of a field's coordinate, or 0 if the column is none.
+
+    fitted: whether the rows are the fit's own. counts: the columns whose product is the observations behind a row.
+    """
 
     predictor: Predictor
     name: str
     levels: Array | None
+    step: float
     types: Types
     where: Node | None
     fitted: bool
-    copies: str | None
+    counts: tuple[Node, ...]
 
 
 @dataclass(frozen=True)
 class _Sums:
-    """values: for the slope, or each level: its sum, and its derivatives in the coefficients and in the family's."""
+    """values: a row for the slope, or for each level: its sum, and its derivatives in x and in the family's v."""
 
-    rows: float
+    observations: float
     values: Floats
     seen: Remarks
 
     def __add__(self, other: _Sums) -> _Sums:
-        return _Sums(self.rows + other.rows, self.values + other.values, self.seen + other.seen)
+        return _Sums(self.observations + other.observations, self.values + other.values, self.seen + other.seen)
 
 
 def _factors(solution: Solution, linear: Linear, psi: Floats, order: int) -> tuple[Series, Series]:
@@ -69,31 +79,62 @@ def _factors(solution: Solution, linear: Linear, psi: Floats, order: int) -> tup
     return own, [term * (-1) ** k for k, term in enumerate(LOGIT.mean(-np.where(certain, 0, linear.zeta), order))]
 
 
-def _by_coefficient(solution: Solution, entries: Entries, values: Floats, weights: list[Floats]) -> Floats:
-    """The sum of the rows' fixed entries, with a weight for each predictor."""
-    model = solution.model
-    number, out = np.append(np.cumsum(model.systematic), 0), np.zeros(model.systematic.sum() + 1)
-    for s, place in enumerate(entries.places[: entries.fixed]):
-        out += totals(number[entries.columns[s]], values[s] * weights[place.side], len(out))
-    return out[1:]
+def _to_fitted_levels(structure: Structure, theta: Floats, levels: tuple[Array, ...], amounts: Floats) -> Floats:
+    """Returns the multipliers of a term's fitted effects in a weighted sum of its predictions at new levels."""
+    if isinstance(structure, Vecchia):  # its weights are sparse only before the nugget is taken out
+        return structure.without_nugget(theta, (structure.krige(theta, levels).weights.T @ amounts)[:, None])[:, 0]
+    total, width = np.zeros(structure.size), max(_NUMBERS // structure.size, 1)
+    for start in range(0, len(amounts), width):
+        block = slice(start, start + width)
+        total += structure.extend(theta, tuple(column[block] for column in levels)).weights.T @ amounts[block]
+    return total
 
 
-def _level(question: _Question, batch: Batch, code: int, copies: Floats, seen: Remarks) -> Floats:
-    """Of the mean, were every row at this level."""
-    predictor, node, solution = question.predictor, Column(question.name), question.predictor.solution
-    assert question.levels is not None
-    column = column_at(solution.model.design, node.name, question.levels[code : code + 1], np.zeros(batch.n, np.int32))
-    changed = {own: column for own in (node, local(node), shown(node)) if own in batch.values}
-    entries = predictor.encoder(other := replace(batch, values=batch.values | changed), seen, batch)
-    linear = predictor.linear(other, entries, seen)
+def _add_gradient(solution: Solution, entries: Entries, values: Floats, weights: list[Floats], out: Floats) -> None:
+    """Adds the rows' entries to `out`, which is over all of x. `weights` has the rows' weights in eta and in zeta."""
+    for place, columns, value in zip(entries.places, entries.columns, values, strict=True):
+        np.add.at(out, columns[columns >= 0], (value * weights[place.side])[columns >= 0])
+    for term in entries.new:
+        structure, rows = solution.model.structures[term.term], term.ids >= 0
+        if not structure.independent:
+            theta = solution.v[solution.space.slices[term.term]]
+            amounts = totals(term.ids[rows], (values[term.slots.start] * weights[0])[rows], len(term.levels[0]))
+            out[solution.model.spans[term.term]] += _to_fitted_levels(structure, theta, term.levels, amounts)
+
+
+def _with_column(batch: Batch, name: str, column: Array | Text) -> Batch:
+    """Returns the rows with other values in one column."""
+    node = Column(name)
+    changed = {form: column for form in (node, local(node), shown(node)) if form in batch.values}
+    return replace(batch, values=batch.values | changed)
+
+
+def _add_mean(predictor: Predictor, batch: Batch, groups: Batch, counts: Floats, seen: Remarks, out: Floats) -> None:
+    """Adds the rows' predicted means, and their derivatives. `groups` gives the rows' levels of the random terms."""
+    solution, size = predictor.solution, len(predictor.solution.x)
+    entries = predictor.encoder(batch, seen, groups)
+    linear = predictor.linear(batch, entries, seen)
 
     def total(psi: Floats) -> Floats:
         (b,), (a,) = _factors(solution, linear, psi, 0)
-        return copies @ (a * b)
+        return counts @ (a * b)
 
     b, a = _factors(solution, linear, solution.psi, 1)
-    gradient = _by_coefficient(solution, entries, entries.values, [copies * a[0] * b[1], copies * a[1] * b[0]])
-    return np.concatenate([[total(solution.psi)], gradient, psi_slopes(solution, total)])
+    out[0] += total(solution.psi)
+    _add_gradient(solution, entries, entries.values, [counts * a[0] * b[1], counts * a[1] * b[0]], out[1 : 1 + size])
+    out[1 + size :] += psi_slopes(solution, total)
+
+
+def _add_difference(question: _Question, batch: Batch, counts: Floats, seen: Remarks, out: Floats) -> None:
+    """Adds the slope in a field's coordinate, as the central difference of the means at two nearby places."""
+    predictor, name = question.predictor, question.name
+    coordinate = response.finite(batch, Column(name))
+    counts = np.where(
+        _lose_slope(predictor.solution, name, batch, predictor.encoder(batch, seen), seen), np.nan, counts
+    )
+    for step in (question.step, -question.step):
+        moved = _with_column(batch, name, coordinate + step)
+        _add_mean(predictor, moved, moved, counts / (2 * step), Remarks(), out)
 
 
 def _value_slope(design: Design, value: Value, name: str, batch: Batch, entries: Entries) -> Floats | float:
@@ -121,10 +162,19 @@ def _is_aliased(solution: Solution, name: str, batch: Batch, entries: Entries) -
     return np.abs(total) > SPANNED * size
 
 
-def _slope(question: _Question, batch: Batch, copies: Floats, seen: Remarks) -> Floats:
+def _lose_slope(solution: Solution, name: str, batch: Batch, entries: Entries, seen: Remarks) -> Bools:
+    """Flags the rows that have no slope in a column because it is aliased, and counts them for a warning."""
+    lost = _is_aliased(solution, name, batch, entries)
+    seen.rows[f"cannot change in {name} alone, as it is aliased with others, and so have no slope"] += int(lost.sum())
+    return lost
+
+
+def _add_slope(question: _Question, batch: Batch, counts: Floats, seen: Remarks, out: Floats) -> None:
+    """Adds the rows' slopes of the mean in a column of numbers, and their derivatives."""
     predictor, name, solution = question.predictor, question.name, question.predictor.solution
     design, x = solution.model.design, np.append(solution.x, 0)
-    linear = predictor.linear(batch, entries := predictor.encoder(batch, seen), seen)
+    entries = predictor.encoder(batch, seen)
+    linear = predictor.linear(batch, entries, seen)
     values, speeds = np.zeros_like(entries.values), np.zeros((2, batch.n))
     speeds[0] = sum(slope(node, name, batch.values, {}, {}) for node in design.roles.formula.offsets)
     for s, place in enumerate(entries.places):
@@ -136,9 +186,8 @@ def _slope(question: _Question, batch: Batch, copies: Floats, seen: Remarks) -> 
             f"In {batch.place}, a term has no finite slope where {batch.show(Column(name), int(bad.argmax()))}. Leave "
             "such rows out with Source(where=)."
         )
-    speeds[:, lost := _is_aliased(solution, name, batch, entries)] = np.nan
-    seen.rows[f"cannot change in {name} alone, as it is aliased with others, and so have no slope"] += int(lost.sum())
-    u, v = np.where(np.isinf(linear.eta), 0, speeds) * copies
+    speeds[:, _lose_slope(solution, name, batch, entries, seen)] = np.nan
+    u, v = np.where(np.isinf(linear.eta), 0, speeds) * counts
 
     def total(psi: Floats) -> Floats:
         b, a = _factors(solution, linear, psi, 1)
@@ -146,9 +195,11 @@ def _slope(question: _Question, batch: Batch, copies: Floats, seen: Remarks) -> 
 
     b, a = _factors(solution, linear, solution.psi, 2)
     bends = [u * a[0] * b[2] + v * a[1] * b[1], u * a[1] * b[1] + v * a[2] * b[0]]
-    gradient = _by_coefficient(solution, entries, entries.values, bends)
-    gradient += _by_coefficient(solution, entries, values, [copies * a[0] * b[1], copies * a[1] * b[0]])
-    return np.concatenate([[total(solution.psi)], gradient, psi_slopes(solution, total)])
+    gradient = out[1 : len(x)]
+    out[0] += total(solution.psi)
+    _add_gradient(solution, entries, entries.values, bends, gradient)
+    _add_gradient(solution, entries, values, [counts * a[0] * b[1], counts * a[1] * b[0]], gradient)
+    out[len(x) :] += psi_slopes(solution, total)
 
 
 def _batches(partition: Partition, question: _Question) -> Iterator[Batch]:
@@ -156,34 +207,50 @@ def _batches(partition: Partition, question: _Question) -> Iterator[Batch]:
     if question.fitted:
         found: Iterator[Batch] = (batch for batch, _ in used_rows(*reading, predictor.solution.model))
     else:
-        found = complete_rows(*reading, [*predictor.columns, *filter(None, [question.copies])])
+        found = complete_rows(*reading, [*predictor.columns, *columns_of(*question.counts)])
     return (run for batch in found for run in predictor.runs(batch))
 
 
 def _partition_sums(partition: Partition, question: _Question) -> _Sums:
-    sums, levels = _Sums(0.0, np.zeros((1, 1)), Remarks()), question.levels
+    solution, levels = question.predictor.solution, question.levels
+    values = np.zeros((1 if levels is None else len(levels), 1 + len(solution.x) + len(solution.psi)))
+    observations, seen = 0.0, Remarks()
     for batch in _batches(partition, question):
-        copies, seen = response.amount(batch, question.copies), Remarks()
-        copies = np.ones(batch.n) if copies is None else copies
+        counts = np.ones(batch.n)
+        for node in question.counts:
+            counts *= response.amount(batch, node)  # type: ignore[arg-type]
+        observations += float(counts.sum())
         with np.errstate(all="ignore"):
             if levels is None:
-                values = [_slope(question, batch, copies, seen)]
-            else:
-                values = [_level(question, batch, code, copies, seen) for code in range(len(levels))]
-        sums += _Sums(float(copies.sum()), np.array(values), seen)
-    return sums
+                (_add_difference if question.step else _add_slope)(question, batch, counts, seen, values[0])
+                continue
+            for code, out in enumerate(values):
+                level = levels[code : code + 1]
+                column = column_at(solution.model.design, question.name, level, np.zeros(batch.n, np.int32))
+                _add_mean(question.predictor, _with_column(batch, question.name, column), batch, counts, seen, out)
+    return _Sums(observations, values, seen)
+
+
+def _coordinates(solution: Solution) -> dict[str, float]:
+    """Returns the coordinates of the model's fields, each with the range of its sites."""
+    fields = (structure for structure in solution.model.terms if structure.term.is_geostatistical)
+    pairs = (pair for field in fields for pair in zip(field.term.key_columns, field.labels, strict=True))
+    return {name: float(np.ptp(values)) or 1.0 for name, values in pairs}
 
 
 def _levels(solution: Solution, name: object) -> tuple[Array | None, list[Note]]:
-    """Of a column that is a factor; None for a number."""
+    """Returns the levels of a column that is a factor, or None for a number, and what a reader must be told."""
     design, roles = solution.model.design, solution.model.design.roles
     nodes = [*(factor.node for factor in roles.factors), *roles.formula.offsets]
-    known = columns_of(*nodes)
+    known = list(dict.fromkeys([*columns_of(*nodes), *_coordinates(solution)]))
     if not isinstance(name, str) or name not in known:
         listed = f"Those are {examples(known, 10)}" if known else "It has none"
         raise BigGLMMError(f"{name!r} is no column of the model's terms.{suggest(str(name), known)} {listed}.")
-    notes = [Note(f"{name} is in a random term too, whose effects are held, and so have no part in this.", True)]
-    notes *= name in roles.groups
+    notes = []
+    if name in roles.groups and name not in _coordinates(solution):
+        notes.append(
+            Note(f"{name} is in a random term too, whose effects are held, and so have no part in this.", True)
+        )
     if any(factor.node == Column(name) and design.variables.is_categorical(factor) for factor in roles.factors):
         levels = design.levels[design.label(Column(name))]
         if len(levels) > MAX_CONTRASTED or len(levels) * solution.model.coefficient_count > 10 * MAX_CONTRASTED**2:
@@ -198,39 +265,71 @@ def _levels(solution: Solution, name: object) -> tuple[Array | None, list[Note]]
         for factor in roles.factors
         if name in columns_of(factor.node) and (factor.categorical or has_steps(factor.node, name))
     ]
-    text = f"The slope leaves out the steps that {examples(stepped)} take in {name}."
-    return None, notes + [Note(text, True)] * bool(stepped)
+    if stepped and name in _coordinates(solution):
+        raise BigGLMMError(
+            f"The mean has no slope in {name}, as {examples(stepped)} takes steps in it. Compare the results of predict "
+            "at two places instead."
+        )
+    if stepped:
+        notes.append(Note(f"The slope leaves out the steps that {examples(stepped)} take in {name}.", True))
+    return None, notes
 
 
-def _variances(solution: Solution, gradients: Floats) -> Floats:
-    model, k, count = solution.model, solution.space.k, solution.model.systematic.sum()
-    variances = []
-    for gradient in gradients:
-        (v := np.zeros((len(solution.x), 1)))[model.systematic, 0], own = gradient[:count], gradient[count:]
-        variances.append(float(np.vdot(v, solution.covariance_times(v))))
-        if own.any() and "between" in solution.details:
-            shared = solution.details["spread"][k:, k:] @ own + 2 * v[model.m :, 0] @ solution.details["between"][:, k:]
-            variances[-1] += own @ shared
-    return np.maximum(variances, 0)
+def _counts(solution: Solution, source: Source) -> tuple[Node, ...]:
+    """Returns those of the model's copies, trials and weights that the source has."""
+    roles = solution.model.design.roles
+    weights = (Column(name) for name in (roles.freq_weights, roles.var_weights) if name is not None)
+    nodes = [*weights, *filter(None, [roles.trials_node])]
+    present = set(source.open().names(columns_of(*nodes))) if nodes else set()
+    return tuple(node for node in nodes if present.issuperset(columns_of(node)))
+
+
+def _summarise(solution: Solution, values: Floats, alpha: float) -> Floats:
+    """Returns the estimates, standard errors and half widths of some margins, given as rows of `_Sums.values`."""
+    model, k, size = solution.model, solution.space.k, len(solution.x)
+    columns, by_family = values[:, 1 : 1 + size].T, values[:, 1 + size :].T
+    is_known = np.isfinite(values).all(1)
+    columns = np.where(is_known, columns, 0)
+    variance = np.einsum("ij,ij->j", columns, solution.covariance_times(columns))
+    if by_family.any() and "between" in solution.details:
+        multipliers = columns[model.m :] - solution.factored.joint.F.T @ columns[: model.m]
+        shared = solution.details["spread"][k:, k:] @ by_family + 2 * solution.details["between"][:, k:].T @ multipliers
+        variance += (by_family * shared).sum(0)
+    variance = np.where(is_known, np.maximum(variance, 0), np.nan)
+    student = student_of_columns(solution, columns, variance, range(len(model.terms)))
+    return np.array([values[:, 0], np.sqrt(variance), student.reach(alpha)])
 
 
 def margins(
     solution: Solution, source: Source, name: str, alpha: float, fitted: bool, executor: Executor
 ) -> tuple[pd.DataFrame, list[Note]]:
+    """Returns the average slope of the mean in a column, or each level's average difference from the first."""
     import pandas as pd
 
-    (levels, notes), z, roles = _levels(solution, name), tables.quantile(alpha), solution.model.design.roles
+    tables.quantile(alpha)
+    levels, notes = _levels(solution, name)
     predictor = Predictor(solution.for_prediction(), tuple(range(len(solution.model.terms))))
-    copies = roles.freq_weights if roles.freq_weights in source.open().names([roles.freq_weights or name]) else None
-    selection, where = open_rows(
-        solution, source, roles.columns if fitted else predictor.columns + [*filter(None, [copies])]
-    )
-    question = _Question(predictor, name, levels, selection.types, where, fitted, copies)
-    sums = executor.fold(_partition_sums, selection.partitions, executor.share(question), label="Averaging")
-    if sums is None or not sums.rows:
-        raise BigGLMMError(f"No row of {source.describe()} has all of the model's columns. Check the data.")
-    values = (sums.values if levels is None else sums.values[1:] - sums.values[0]) / sums.rows
-    estimate, se = values[:, 0], np.sqrt(_variances(solution, values[:, 1:]))
-    columns = {"estimate": estimate, "se": se, "lower": estimate - z * se, "upper": estimate + z * se}
-    index = pd.Index([name]) if levels is None else pd.Index(levels[1:], name=name)
-    return pd.DataFrame(columns, index), [*notes, *sums.seen.notes()]
+    counts = _counts(solution, source)
+    wanted = solution.model.design.roles.columns if fitted else [*predictor.columns, *columns_of(*counts)]
+    selection, where = open_rows(solution, source, list(dict.fromkeys(wanted)))
+    step = _STEP * _coordinates(solution).get(name, 0.0)
+
+    def averages(levels: Array | None) -> Floats:
+        question = _Question(predictor, name, levels, step, selection.types, where, fitted, counts)
+        sums = executor.fold(_partition_sums, selection.partitions, executor.share(question), label="Averaging")
+        if sums is None or not sums.observations:
+            raise BigGLMMError(f"No row of {source.describe()} has all of the model's columns. Check the data.")
+        notes.extend(sums.seen.notes())
+        return sums.values / sums.observations
+
+    if levels is None:
+        (estimate, se, reach), index = _summarise(solution, averages(None), alpha), pd.Index([name])
+    else:
+        # Each level has a derivative for every effect, so a large model takes its levels in several passes.
+        width, parts = max(_NUMBERS // len(solution.x), 1), [np.zeros((3, 0))]
+        for start in range(1, len(levels), width):
+            values = averages(levels[[0, *range(start, min(start + width, len(levels)))]])
+            parts.append(_summarise(solution, values[1:] - values[0], alpha))
+        (estimate, se, reach), index = np.hstack(parts), pd.Index(levels[1:], name=name)
+    columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
+    return pd.DataFrame(columns, index), list(dict.fromkeys(notes))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +11,11 @@ from scipy import sparse
 
 from bigglmm.analysis import hypotheses, tables
 from bigglmm.analysis.grid import Grid, find_factor
+from bigglmm.analysis.nests import find_nests
 from bigglmm.arrays import Array, Bools, Floats
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.reopening import Origin, reopen
+from bigglmm.inference.reference import student_of_columns
 from bigglmm.limits import MAX_MEANS
 from bigglmm.model.formula.nodes import Column, columns_of
 from bigglmm.model.formula.terms import Factor
@@ -49,20 +51,35 @@ def _unknowable(solution: Solution, rows: sparse.csr_matrix) -> Bools:
     return np.abs(rows @ weights) > SPANNED * (abs(rows) @ np.abs(weights)) + 1e-8
 
 
-def _linear(solution: Solution, grid: Grid) -> Linear:
-    model, design, k = solution.model, solution.model.design, solution.space.k
-    sides, at = [_rows(grid, model.shifts, side) for side in (0, 1)], np.flatnonzero(model.positions >= 0)
-    placing = sparse.csr_matrix((np.ones(len(at)), (at, model.positions[at])), (len(model.positions), len(solution.x)))
-    (A, B), step, parts = (rows @ placing for rows in sides), max(_NUMBERS // len(solution.x), 1), []
+def _over_x(solution: Solution, grid: Grid) -> tuple[list[sparse.csr_matrix], list[sparse.csr_matrix]]:
+    """Returns the mean rows of eta and of zeta: over the columns of the design, and over all of x."""
+    model, size = solution.model, len(solution.x)
+    sides = [_rows(grid, model.shifts, side) for side in (0, 1)]
+    at = np.flatnonzero(model.positions >= 0)
+    placing = sparse.csr_matrix((np.ones(len(at)), (at, model.positions[at])), (len(model.positions), size))
     made = set(model.layout.made)
-    A = sum((grid.rows(place, 0, len(solution.x)) for place in model.layout.places if place.value in made), A)
-    for first in range(0, A.shape[0], step):
-        a, b = (rows[first : first + step].toarray().T for rows in (A, B))
+    curves = (grid.rows(place, 0, size) for place in model.layout.places if place.value in made)
+    return sides, [sum(curves, sides[0] @ placing), sides[1] @ placing]
+
+
+def _blocks(solution: Solution, rows: sparse.csr_matrix) -> Iterator[tuple[slice, Floats]]:
+    """Yields runs of some sparse rows over x, each with its rows as dense columns."""
+    step = max(_NUMBERS // len(solution.x), 1)
+    for first in range(0, rows.shape[0], step):
+        yield slice(first, first + step), rows[first : first + step].toarray().T
+
+
+def _linear(solution: Solution, grid: Grid, sides: list[sparse.csr_matrix], over_x: list[sparse.csr_matrix]) -> Linear:
+    """Returns the predictors of the mean rows that `_over_x` gives."""
+    model, design, k = solution.model, solution.model.design, solution.space.k
+    (A, B), parts = over_x, []
+    for (_, a), (_, b) in zip(_blocks(solution, A), _blocks(solution, B), strict=True):
         image, other = solution.covariance_times(a), solution.covariance_times(b)
         parts.append([(a * image).sum(0), (b * other).sum(0), (a * other).sum(0)])
     variance, *rest = np.hstack(parts)
     eta, zeta = (
-        np.where(_unknowable(solution, own), np.nan, rows @ solution.x) for own, rows in zip(sides, (A, B), strict=True)
+        np.where(_unknowable(solution, side), np.nan, rows @ solution.x)
+        for side, rows in zip(sides, over_x, strict=True)
     )
     eta = np.where(np.isnan(eta) & (zeta > CERTAIN), -np.inf, eta + sum(map(grid.mean, design.roles.formula.offsets)))
     ends = np.zeros((2, len(eta)), bool)
@@ -77,8 +94,8 @@ def _linear(solution: Solution, grid: Grid) -> Linear:
     )
 
 
-def _quantiles(solution: Solution, grid: Grid, linear: Linear, alpha: float) -> Floats:
-    """The standard errors that each interval spans, as `t_test` would have it."""
+def _stored_quantiles(solution: Solution, grid: Grid, linear: Linear, alpha: float) -> Floats:
+    """Returns `_quantiles` for a fit of format version 1 to 3 that has a t for its coefficients."""
     z = np.full(len(linear.eta), tables.quantile(alpha))
     if solution.model.smooths:
         return z
@@ -90,16 +107,36 @@ def _quantiles(solution: Solution, grid: Grid, linear: Linear, alpha: float) -> 
     return z
 
 
+def _quantiles(solution: Solution, rows: sparse.csr_matrix, linear: Linear, alpha: float) -> Floats:
+    """Returns the standard errors that each mean's interval spans to either side."""
+    z = np.full(len(linear.eta), tables.quantile(alpha))
+    for at, columns in _blocks(solution, rows):
+        variance = linear.variance[at]
+        reach = student_of_columns(solution, np.nan_to_num(columns), variance, ()).reach(alpha)
+        np.divide(reach, np.sqrt(variance), out=z[at], where=variance > 0)
+    return z
+
+
 def means_of(
     solution: Solution, factors: Sequence[Factor], numbers: Mapping[str, float], kind: str, alpha: float
 ) -> tuple[list[Array], dict[str, Floats], int]:
-    """Each row's level of each factor; the means with their intervals; and how many of them are not finite."""
+    """Returns each row's level of each factor, the means with their intervals, and how many of those are not finite.
+
+    Combinations that the nesting of the factors rules out have no row.
+    """
     design = solution.model.design
-    grid = Grid(design, [own.node for own in factors[::-1]], numbers)
-    linear = _linear(solution, grid)
-    link, own = (None, linear) if kind == "link" else scales.mean_of(solution, linear)
-    levels = [design.levels[design.label(one.node)][grid.codes[one.node]] for one in factors]
-    return levels, interval(link, own, _quantiles(solution, grid, linear, alpha)), int((~np.isfinite(own.eta)).sum())
+    grid = Grid(design, [factor.node for factor in factors[::-1]], numbers, find_nests(solution))
+    sides, over_x = _over_x(solution, grid)
+    linear = _linear(solution, grid, sides, over_x)
+    if "t" in solution.details:
+        z = _stored_quantiles(solution, grid, linear, alpha)
+    else:
+        z = _quantiles(solution, over_x[0], linear, alpha)
+    link, scaled = (None, linear) if kind == "link" else scales.mean_of(solution, linear)
+    exists = grid.exists()
+    levels = [design.levels[design.label(factor.node)][grid.codes[factor.node][exists]] for factor in factors]
+    columns = {name: values[exists] for name, values in interval(link, scaled, z).items()}
+    return levels, columns, int((~np.isfinite(scaled.eta[exists])).sum())
 
 
 def marginal_means(

@@ -90,7 +90,7 @@ def test_margins_go_through_every_term(formula, options):
     fit = bigglmm.fit(formula, rows, **options)
 
     def mean(**columns):
-        return fit.predict(rows.assign(**columns))["mean"].mean()
+        return np.average(fit.predict(rows.assign(**columns))["mean"], weights=rows.get(options.get("trials")))
 
     slope = (mean(pop=rows["pop"] + 1e-5) - mean(pop=rows["pop"] - 1e-5)) / 2e-5
     assert fit.margins("pop").estimate.to_dict() == pytest.approx({"pop": slope}, rel=1e-6)
@@ -131,3 +131,46 @@ def test_an_aliased_column_has_no_slope_of_its_own():
             assert fit.margins(name).isna().all(axis=None)
     assert fit.margins("t").estimate["t"] == pytest.approx(fit.params["t"])
     assert fit.margins("pop").estimate["pop"] == pytest.approx(fit.params["pop"])
+
+
+def plots():
+    rng = np.random.default_rng(0)
+    rows = pd.MultiIndex.from_product([["p1", "p2", "p3"], ["y1", "y2", "y3"], range(5)], names=["area", "year", "r"])
+    rows = rows.to_frame(index=False)
+    rows["zone"] = np.where(rows.area == "p1", "control", "impact")
+    return rows.assign(y=(rng.normal(size=45) + (rows.zone == "impact")).round(2))
+
+
+def test_means_average_a_nested_factor_within_its_nest():
+    means = linear("y ~ (zone / area) * year", plots()).means("zone", by="year")
+    # emmeans(fit, ~ zone | year), and the cells' means by hand
+    assert list(means.estimate) == pytest.approx([0.040, 0.923, 0.128, 1.367, -0.876, 1.083], abs=1e-6)
+    assert list(means.se) == pytest.approx([0.364331, 0.257621] * 3, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "terms", ["zone / area + year", "zone + area + year", "year + area + zone", "zone * area + year"]
+)
+def test_a_nesting_is_found_however_the_formula_has_it(terms):
+    rows = plots()
+    fit, areas = linear(f"y ~ {terms}", rows), rows.groupby(["zone", "area"])["y"].mean()
+    np.testing.assert_allclose(fit.means("zone").estimate, areas.groupby("zone").mean())
+    np.testing.assert_allclose(fit.means("area").estimate, areas)
+    assert list(fit.means("area", by="zone").index) == list(areas.swaplevel().index)
+    by_year = rows.groupby("year")["y"].mean() - rows["y"].mean() + areas.groupby("zone").mean().mean()
+    np.testing.assert_allclose(fit.means("year").estimate, by_year)
+
+
+def test_nests_within_nests_may_use_the_same_labels_again():
+    cells = [("a", 1, 1), ("a", 1, 2), ("a", 2, 1), ("b", 1, 1), ("b", 1, 2), ("b", 1, 3)]
+    rows = pd.DataFrame(cells * 3, columns=["state", "county", "town"]).astype(str)
+    rows["y"] = np.random.default_rng(0).normal(size=len(rows))
+    right = (
+        rows.groupby(["state", "county", "town"]).y.mean().groupby(["state", "county"]).mean().groupby("state").mean()
+    )
+    np.testing.assert_allclose(linear("y ~ state / county / town", rows).means("state").estimate, right)
+
+
+def test_a_table_without_rows_keeps_its_types():
+    table = bigglmm.fit("y ~ x", ROWS, family="poisson").variance
+    assert table.empty and list(table.term + " " + table.parameter) == []
