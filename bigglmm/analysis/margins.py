@@ -267,8 +267,8 @@ def _levels(solution: Solution, name: object) -> tuple[Array | None, list[Note]]
     ]
     if stepped and name in _coordinates(solution):
         raise BigGLMMError(
-            f"The mean has no slope in {name}, as {examples(stepped)} takes steps in it. Compare the results of predict "
-            "at two places instead."
+            f"The mean has no slope in {name}, as {examples(stepped)} takes steps in it. Compare the results of "
+            "predict at two places instead."
         )
     if stepped:
         notes.append(Note(f"The slope leaves out the steps that {examples(stepped)} take in {name}.", True))
