@@ -42,5 +42,7 @@ HUGE_FACTOR = 4e7
 """Entries, from which a factor's inverse is not kept."""
 WIDE = 500
 """Columns of one fixed term, beyond which they join the sparse part."""
+NARROW = 50
+"""Columns of one fixed term, up to which they never do."""
 THREADED = 800
 """The order of dense matrices from which BLAS gets more than one thread."""

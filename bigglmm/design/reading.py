@@ -139,7 +139,10 @@ class _Reader:
         tally.rows += batch.n
         tally.nobs += batch.n if observed.freq is None else float(observed.freq.sum())
         tally.constants = tally.constants + rows.constants
-        tally.columns.update(_column_sums(batch, request, observed.freq))
+        sizes = [size for size in (observed.freq, observed.trials, observed.var) if size is not None]
+        counts = np.prod(sizes, axis=0) if sizes else None  # the observations behind each row
+        tally.counted += batch.n if counts is None else float(counts.sum())
+        tally.columns.update(_column_sums(batch, request, counts))
         if request.room:
             none = observed.y == 0
             tally.zeros += np.count_nonzero(none) if observed.freq is None else float(observed.freq[none].sum())

@@ -11,13 +11,13 @@ from typing import TypedDict
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.design import encoding, grouping, groupings, levels, merging, transforms
+from bigglmm.design import bounds, encoding, grouping, groupings, levels, merging, transforms
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
 from bigglmm.design.reading import Request, collapsing_pays, read_partition
 from bigglmm.design.remarks import column_notes
 from bigglmm.design.reservoir import Reservoir, room_for
-from bigglmm.design.tally import Tally, in_order, union
+from bigglmm.design.tally import Tally, in_order
 from bigglmm.design.variables import Conventions, Roles, Variables
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.model.families import MEASURED
@@ -81,20 +81,22 @@ class Dataset:
 
 def read(selection: Selection, request: Request, executor: Executor, source: Source) -> tuple[Stored, Design, Tally]:
     """The rows in their partitions' own codes, and the design so far as levels settle it."""
+    bounds.check_formula(request.roles, executor.memory_limit)
     if learning := stateful_in(request.roles.formula.outcome):
         request = replace(request, states=_learn_response(learning, selection, request, executor, source))
     if request.collapse is None and (n := len(selection.partitions)) >= 8:
         trial = [selection.partitions[j] for j in (0, n // 2)]
         request = request if any(executor.map(collapsing_pays, trial, request)) else replace(request, collapse=False)
     request = replace(request, room=room_for(len(request.types), len(selection.partitions)))
-    raws, tally = executor.load(read_partition, selection.partitions, request, combine=operator.add, label="Reading")
+    budget = bounds.Budget.of(request.roles, request.variables, executor.memory_limit)
+    raws, tally = executor.load(read_partition, selection.partitions, request, combine=budget.add, label="Reading")
     if tally is None or not tally.cells:
         reasons = _dropped(tally) if tally and tally.read else "it has none"
         raise BigGLMMError(
             (tally and tally.problems and tally.problems[0])
             or f"No rows of {source.describe()} can be used: {reasons}. Check the data and the formula."
         )
-    variables, found = request.variables, list(map(in_order, tally.levels))
+    variables, found = request.variables, list(map(in_order, budget.checked(tally).levels))
     zones, orders = dict(variables.conventions.zones), dict(variables.conventions.orders)
     for name, own in request.types.items():
         if own.zone and not own.shown and Column(name) in variables.labels:
@@ -146,9 +148,12 @@ def complete(
 ) -> Dataset:
     check_levels(design, raws)
     design = replace(design, states=_learn(design, raws, design.roles.stateful))
+    bounds.check_columns(design, executor.memory_limit)
     for key in design.parts.keys:
         if key.observed:
-            found = raws.reduce(encoding.combinations, executor.share(design), key, combine=union)
+            budget = bounds.Budget.of(design.roles, design.variables, executor.memory_limit)
+            combine = partial(budget.union, ":".join(budget.labels[label] for label in key.labels))
+            found = raws.reduce(encoding.combinations, executor.share(design), key, combine=combine)
             design = replace(design, observed={**design.observed, key.labels: found})
     shared = executor.share(design)
     sizes = groupings.sizes_of(design, raws, shared)
@@ -172,7 +177,7 @@ def complete(
         "missing": dict(tally.gaps),
         "cells": sums.cells,
         "sums": [total, sums.weight],
-        "means": [(name, own / tally.nobs) for name, own in tally.columns.items()],
+        "means": [(name, column_sum / tally.counted) for name, column_sum in tally.columns.items()],
         "groupings": sizes,
         "empty": [(key, codes) for key, pair in sums.levels.items() if len(codes := np.flatnonzero(pair[1] == 0))],
     }

@@ -11,7 +11,6 @@ from bigglmm.analysis import smooths, tables
 from bigglmm.analysis.comparison import criteria
 from bigglmm.arrays import Bools, Ints
 from bigglmm.display.text import Table, by_rows, column, for_notebook, pvalues
-from bigglmm.inference.intervals import NORMAL
 from bigglmm.model.families.base import Family
 from bigglmm.system.solution import Solution
 
@@ -85,8 +84,7 @@ def _coefficients(solution: Solution, alpha: float) -> Table:
     estimate, se, lower, upper = (
         column(table[name][shown], 4, table["se"][shown]) for name in ("estimate", "se", "lower", "upper")
     )
-    df = solution.details["t"][0][shown] if "t" in solution.details else np.full(len(shown), np.inf)
-    df = np.where(df < NORMAL * (1 - 1e-9), df, np.inf)
+    df = tables.coefficients_t(solution).df[shown]
     ratio, freedom = (
         ("t", [column(np.where(np.isnan(table["se"][shown]), np.nan, df), 1)]) if np.isfinite(df).any() else ("z", [])
     )

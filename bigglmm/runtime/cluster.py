@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import distributed
 
 from bigglmm.errors import BigGLMMError
-from bigglmm.runtime import memory, worker
+from bigglmm.runtime import memory, shelf, worker
 from bigglmm.runtime.connection import check_workers, connected
 from bigglmm.runtime.executor import Combine, Executor, Stored, Task, flat
 from bigglmm.runtime.progress import Progress, as_progress
@@ -54,6 +54,9 @@ class ClusterExecutor(Executor):
     def _map(self, fn: Task, *columns: Iterable[object]) -> list[Future]:
         with ignoring("Sending large graph"):  # frames in memory have to travel in the graph
             return self.client.map(fn, *map(list, columns), pure=False)
+
+    def reserve(self, size: int) -> None:
+        shelf.make_room(size)
 
     def share(self, value: object) -> object:
         self._held.append(futures := self._map(same, [Box(value)]))

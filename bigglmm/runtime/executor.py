@@ -153,7 +153,8 @@ class Executor(ABC):
     def keep(self, chunks: Iterable[object]) -> Stored:
         """Store chunks that are in this process's memory."""
 
-    def reserve(self, size: int) -> None:  # noqa: B027
+    @abstractmethod
+    def reserve(self, size: int) -> None:
         """Make room in this process for so many bytes of matrices, which come between the passes."""
 
     def serial_algebra(self) -> None:

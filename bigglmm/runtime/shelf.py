@@ -23,6 +23,8 @@ _SPARE_SHARE = 0.1  # of the limit, for the coordinator's matrices
 _TASKS_SHARE = 0.1  # of a limit that allows tasks more than the least
 _COMPILER = 100 * memory.MB  # compiling a kernel, which may happen within any task
 _TRIM_SECONDS = 0.25
+_shelves: weakref.WeakSet[Shelf] = weakref.WeakSet()
+_shelves_lock = threading.Lock()
 
 
 class Held:
@@ -68,6 +70,8 @@ class Shelf:
         self._resident: weakref.WeakKeyDictionary[Held, None] = weakref.WeakKeyDictionary()
         self._files: weakref.WeakValueDictionary[str, SpillFile] = weakref.WeakValueDictionary()
         self._trimmed = 0.0
+        with _shelves_lock:
+            _shelves.add(self)
 
     def hold(self, chunk: object, group: str, recipe: Recipe | None = None) -> Held:
         return self.admit(Held(chunk, group, recipe))
@@ -116,6 +120,12 @@ class Shelf:
                 self._resident[held] = None
         return held
 
+    @property
+    def nbytes(self) -> int:
+        """The bytes of its chunks that are in memory."""
+        with self._lock:
+            return sum(held.nbytes for held in list(self._resident))
+
     def make_room(self, wanted: int = 0) -> None:
         """Evict chunks, newest first, if the process has grown since they came or is about to."""
         if self._excess(self._ceiling + self._slack - wanted) <= 0 or not self._resident:
@@ -151,6 +161,22 @@ class Shelf:
         if held.spilled is None and held.recipe is None:
             raise BigGLMMError(f"{self.failure} Free some space, set TMPDIR, or raise memory_limit.")
         held.chunk = None
+
+
+def _all_shelves() -> list[Shelf]:
+    with _shelves_lock:
+        return list(_shelves)
+
+
+def in_memory() -> int:
+    """Return the bytes of all the chunks that this process has in memory."""
+    return sum(shelf.nbytes for shelf in _all_shelves())
+
+
+def make_room(wanted: int) -> None:
+    """Have every shelf of this process make room for so many bytes. A coordinator may share it with a worker."""
+    for shelf in _all_shelves():
+        shelf.make_room(wanted)
 
 
 def _made(fn: Maker, source: object, args: tuple[object, ...]) -> Iterator[tuple[object, object]]:

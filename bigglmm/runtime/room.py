@@ -1,0 +1,37 @@
+"""What a memory limit leaves for a model, beside all that the process holds."""
+
+from __future__ import annotations
+
+from bigglmm.errors import BigGLMMError
+from bigglmm.runtime import memory, shelf
+from bigglmm.runtime.memory import MB, format_bytes
+
+_SPARE = 70 * MB  # for a pass over the rows, and the libraries and kernels that are still to be loaded
+_ALWAYS = 60 * MB  # a small model is never refused, as that would save a full process next to nothing
+
+
+def held() -> int:
+    """Return the bytes that this process holds, less the chunks of rows, which can always go to disk."""
+    return memory.resident() - shelf.in_memory()
+
+
+def room_within(limit: int) -> int:
+    """Return the bytes that a model may still take."""
+    if held() > limit // 4:
+        memory.trim()  # freed memory counts as held until it is handed back
+    return max(limit - held() - _SPARE, _ALWAYS)
+
+
+def fits(needed: int, limit: int) -> bool:
+    """Tell whether so many more bytes fit within the limit."""
+    return needed <= max(limit - held() - _SPARE, _ALWAYS) or needed <= room_within(limit)
+
+
+def shortage(cause: str, needed: int, limit: int, remedy: str, about: str = "about") -> BigGLMMError:
+    """Return the refusal of a model that needs so many more bytes, with a limit that would do."""
+    enough = 1.1 * (needed + held() + _SPARE)
+    return BigGLMMError(
+        f"{cause}, with which the model needs {about} {format_bytes(needed)} beside the {format_bytes(held())} that "
+        f"the process holds, but memory_limit is {format_bytes(limit)}. Raise it to {about} {format_bytes(enough)}. "
+        f"Or: {remedy}"
+    )
