@@ -278,7 +278,7 @@ def test_a_comparison_sets_only_comparable_models_against_each_other(tmp_path):
 
 @pytest.mark.parametrize("unit", [1, 300, 1e9, 1e-12])
 def test_each_column_of_the_summary_has_one_format_and_enough_digits(unit):
-    fit = fit_car(ROWS.assign(x=ROWS["x"] * unit), "y ~ x + g")
+    fit = fit_car(ROWS.assign(x=ROWS["x"] * unit), "y ~ x + g", graph=None)
     header, *rows = (row for row in cells(fit.summary().as_html()) if len(row) == 7)
     assert header[3:5] == ["z", "P>|z|"] and "<0.001" in (shown := [row[4] for row in rows]) and "0.000" not in shown
     for j in (1, 2, 3, 5, 6):
@@ -291,6 +291,6 @@ def test_a_t_is_headed_t_and_an_f_f():
         return " ".join(str(fit_car(ROWS, formula, **options).summary()).split())
 
     assert "std err t df P>|t|" in header(CAR)  # the intercept beside a Leroux term has a t
-    assert "std err z P>|z|" in header("y ~ x + g")
+    assert "std err z P>|z|" in header("y ~ x + g", graph=None)
     assert "test df F P>F" in header("w ~ s(x) + icar(area)", family="gaussian")
     assert "test df chi2 P>chi2" in header("y ~ s(x) + icar(area)")
