@@ -1,0 +1,259 @@
+"""The distribution of the effects given the data, where it is not the normal one at their modes.
+
+An effect with little data has a skewed distribution, so that the normal approximation overstates or understates a row's
+expected mean. The levels of the finest term are therefore integrated one by one, each with its rows' own likelihood
+and the normal approximation for all the rest. The pulls that this finds are then passed on to the other effects, along
+with those of the third derivatives that remain (Tierney and Kadane, 1986; Cseke and Heskes, 2011). The coefficients and
+the variances stay at their estimates.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Floats, Ints
+from bigglmm.design.chunk import Chunk
+from bigglmm.linalg.quadrature import normal_nodes
+from bigglmm.model.links import Link
+from bigglmm.passes.layout import Coefficients, linear
+from bigglmm.passes.passes import Job, Passes, visit
+from bigglmm.passes.sums import Adder, Entries, Totals
+from bigglmm.system.records import Details, Skew
+from bigglmm.system.solution import Solution
+
+WEAK = 0.01
+"""The variance of an effect given the data below which its skew moves a mean by less than half a percent."""
+_NODES = ((0.3, 5), (0.8, 10), (1.5, 15), (np.inf, 25))  # by the largest variance of a level
+_NODES_A_PASS = 5  # each takes a table as large as x
+_IMPOSSIBLE = -1e30  # the log-density of a row whose mean has left the family's range
+
+
+def variances_given_coefficients(solution: Solution) -> Floats:
+    """Returns the variance of each of the first m of x in the normal approximation, with the last p held."""
+    return solution.factored.inner.entries()[solution.gram.sparsity.starts[:-1]]
+
+
+def typical_covariance(solution: Solution, k: int) -> Floats:
+    """Returns the second moments of the effects of one level of term k, taken at random.
+
+    That is a new group, or else one of the fitted areas, times or places.
+    """
+    structure, span = solution.model.structures[k], solution.model.spans[k]
+    if structure.independent:
+        theta = solution.v[solution.space.slices[k]]
+        return np.atleast_2d(structure.extend(theta, tuple(column[:1] for column in structure.labels)).variance)
+    effects = solution.x[span].reshape(structure.width, -1)
+    variances = variances_given_coefficients(solution)[span].reshape(structure.width, -1)
+    return effects @ effects.T / structure.size + np.diag(variances.mean(1))
+
+
+def first_effects(solution: Solution, k: int) -> Ints:
+    """Returns the position in x of the first effect of each level of term k."""
+    return solution.model.spans[k].start + np.arange(solution.model.structures[k].size)
+
+
+def _is_skewed(solution: Solution) -> bool:
+    """Returns whether any effect that has rows is weakly enough determined for its skew to matter."""
+    for k, structure in enumerate(solution.model.terms):
+        at, scale = first_effects(solution, k), structure.setting.spreads[0] ** 2
+        information = solution.gram.diagonal[at] / scale
+        sparse = at[(information != 0) & (information < 1 / WEAK)]
+        if len(sparse) and (variances_given_coefficients(solution)[sparse] * scale > WEAK).any():
+            return True
+    return False
+
+
+def _finest_term(solution: Solution) -> int:
+    """Returns the term with an intercept that has rows in the most levels, or -1 if no term has an intercept."""
+    counts = {
+        k: np.count_nonzero(solution.gram.diagonal[first_effects(solution, k)])
+        for k, structure in enumerate(solution.model.terms)
+        if structure.term.effects[0] == ()
+    }
+    return max(counts, key=counts.__getitem__, default=-1)
+
+
+def _add(tables: list[Adder], codes: Ints, numbers: Floats, columns: list[Floats], has_zeta: bool) -> None:
+    for table, column in zip(tables, columns, strict=True):
+        table.add(codes, numbers, column, column, [np.zeros_like(column)] * has_zeta)
+
+
+def _leverage_sums(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, covariance: Entries) -> Totals:
+    """Returns the tables of `_Leverages`."""
+    tables = [Adder(job.scores, chunk) for _ in _Leverages._fields]
+    for family, piece, numbers, eta in visit(chunk, job, x):
+        leverage = job.full.leverage(piece.codes, numbers, covariance)
+        _, _, second, third = family.derivatives(piece.total, piece.weight, eta, psi, 3)
+        weight = np.abs(second)
+        _add(tables, piece.codes, numbers, [leverage * third / 2, third, weight * leverage, weight], bool(family.zeros))
+    return Totals([table.sums for table in tables], np.zeros(0))
+
+
+class _Leverages(NamedTuple):
+    """Sums over the rows for each position of x, where h is the variance of a row's predictor and l its log-density.
+
+    pull: of h l''' / 2. third: of l'''. weighted: of h |l''|. weight: of |l''|.
+    """
+
+    pull: Floats
+    third: Floats
+    weighted: Floats
+    weight: Floats
+
+
+def _density_sums(
+    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, sd: Coefficients, nodes: Floats, is_first: bool
+) -> Totals:
+    """Returns a table for each node, of the change in the log-density where eta moves by so many standard deviations.
+
+    The first pass adds three more: of the score, of the weight, and of the weight times eta.
+    """
+    tables = [Adder(job.scores, chunk) for _ in range(len(nodes) + 3 * is_first)]
+    for family, piece, numbers, eta in visit(chunk, job, x):
+        codes, total, weight = piece.codes, piece.total, piece.weight
+        step = linear(piece, numbers, sd, offset=False)
+        rows = np.flatnonzero(step)
+        if not len(rows):
+            continue
+        if family.is_glm and len(rows) < len(step):  # any other family is bound to all the piece's cells
+            codes, numbers = codes.take(rows, axis=1), numbers.take(rows, axis=1)
+            total, weight, eta, step = total[rows], weight[rows], eta[rows], step[rows]
+        density, score = family.derivatives(total, weight, eta, psi, 1)
+        columns = []
+        for node in nodes:
+            moved = eta + node * step
+            change = family.derivatives(total, weight, moved, psi, 0)[0] - density
+            if not family.is_unbounded:
+                mean = family.link.inverse(moved)
+                change[(mean < family.means[0]) | (mean > family.means[1])] = _IMPOSSIBLE
+            columns.append(np.fmax(change, _IMPOSSIBLE))
+        if is_first:
+            columns += [score, weight, weight * eta]
+        _add(tables, codes, numbers, columns, bool(family.zeros))
+    return Totals([table.sums for table in tables], np.zeros(0))
+
+
+def _normalised(log_weights: Floats) -> Floats:
+    weights = np.exp(log_weights - log_weights.max(0))
+    return weights / weights.sum(0)
+
+
+def _level_distributions(
+    passes: Passes, solution: Solution, at: Ints, variance: Floats, has_means: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Returns how far some levels' rows may lie from their fitted predictor, the chances of that, and their mean eta.
+
+    The first two are (nodes, levels). at: the levels' positions in x. variance: theirs in the normal approximation.
+    """
+    nodes, weights = normal_nodes(next(count for most, count in _NODES if variance.max() <= most))
+    sd = np.zeros(len(solution.x))
+    sd[at] = np.sqrt(variance)
+    steps, changes, other_sums = passes.layout.coefficients(sd), [], []
+    for first in range(0, len(nodes), _NODES_A_PASS):
+        some = nodes[first : first + _NODES_A_PASS]
+        totals = passes.run(_density_sums, solution.x, solution.psi, steps, some, first == 0)
+        sums = [passes.scores.score(table)[at] for table in totals.tables]
+        changes += sums[: len(some)]
+        other_sums += sums[len(some) :]
+    score, weight, weighted_eta = other_sums
+    # The rows' own log-density replaces the parabola that stood for it.
+    departures = nodes[:, None] * sd[at]
+    parabola = score * departures - solution.gram.diagonal[at] * departures**2 / 2
+    log_weights = np.log(weights)[:, None] + np.array(changes) - parabola
+    chances = _normalised(log_weights)
+    # The parabola's slope is the score only at a mode. About a mean it is the one that leaves the mean where it is.
+    for _ in range(30 if has_means else 0):
+        mean = nodes @ chances
+        if np.abs(mean).max() < 1e-4:
+            break
+        log_weights -= nodes[:, None] * np.clip(mean / (nodes**2 @ chances), -1, 1)
+        chances = _normalised(log_weights)
+    return departures, chances, weighted_eta / weight
+
+
+def _equivalent_normals(link: Link, eta: Floats, departures: Floats, chances: Floats) -> tuple[Floats, Floats]:
+    """Returns the mean and the variance of the normal departures that give a row's mean the same first two moments.
+
+    Near eta the mean is taken as an exponential in it, which under the log link it is.
+    """
+    _, slope, curvature = link.mean(eta, 2)
+    rate = np.clip(np.nan_to_num(curvature / slope), -1, 1)
+    rate = np.copysign(np.maximum(np.abs(rate), 1e-3 / departures.max(0)), rate)
+    growth = np.exp(rate * departures)
+    first, second = np.log((chances * growth).sum(0)), np.log((chances * growth**2).sum(0))
+    variance = (second - 2 * first) / rate**2
+    return first / rate - rate * variance / 2, variance
+
+
+def _row_variances(solution: Solution, at: Ints, leverages: _Leverages) -> Floats:
+    """Returns the variance of the part of the predictor that each level's rows have in common.
+
+    Their mean leverage also holds what they do not share. The level's own rows and the priors set a bound on the rest.
+    """
+    prior = sum(
+        typical_covariance(solution, k).diagonal() @ structure.setting.spreads**2
+        for k, structure in enumerate(solution.model.terms)
+    )
+    bound = 1 / (np.maximum(solution.gram.diagonal[at], 0) + 1 / prior)
+    # A mixture's weights may cancel, and then they say nothing of how its rows are shared among the other terms.
+    usable = solution.gram.diagonal[at] > 0.2 * leverages.weight[at]
+    return np.where(usable, np.fmin(leverages.weighted[at] / leverages.weight[at], bound), 0)
+
+
+def _skew(passes: Passes, solution: Solution, k: int) -> Skew:
+    """Returns the skew with the levels of term k integrated one by one, or with none if k is -1."""
+    model, gram = solution.model, solution.gram
+    has_means = solution.conditional is not None or solution.method == "ep"
+    pull, levels, leverages = np.zeros(len(solution.x)), np.zeros((2, 0)), None
+    if model.width > 1 or k < 0:
+        covariance = passes.tables.spread(solution.factored.covariance())
+        totals = passes.run(_leverage_sums, solution.x, solution.psi, covariance)
+        leverages = _Leverages(*map(passes.scores.score, totals.tables))
+        pull += leverages.pull
+    if k >= 0:
+        at = first_effects(solution, k)
+        levels = np.zeros((2, len(at)))
+        if leverages is None:
+            variance = variances_given_coefficients(solution)[at] * (gram.diagonal[at] != 0)
+        else:
+            variance = _row_variances(solution, at, leverages)
+        weak = np.flatnonzero(variance > WEAK)
+        at, variance = at[weak], variance[weak]
+        if len(weak):
+            departures, chances, eta = _level_distributions(passes, solution, at, variance, has_means)
+            mean = (chances * departures).sum(0)
+            normal_mean, normal_variance = _equivalent_normals(model.family.link, eta, departures, chances)
+            reported = variance if solution.conditional is None else solution.conditional.covariance[weak]
+            levels[:, weak] = normal_mean - mean, normal_variance - reported
+            if leverages is None:
+                pull[at] = mean / variance
+            else:
+                # A level's pull is shared among its rows by their weights, and so reaches their other effects too.
+                by_weight = np.zeros(len(pull))
+                by_weight[at] = (mean / variance - variance * leverages.third[at] / 2) / gram.diagonal[at]
+                pull += gram.times(by_weight)
+    shift = np.zeros(len(pull))
+    if not has_means:
+        shift[: model.m] = solution.factored.inner.solve(pull[: model.m, None])[:, 0]
+    return Skew(shift=shift - solution.details.get("shift", 0), term=k, levels=levels)
+
+
+def skew_of(passes: Passes, solution: Solution) -> Details:
+    """Returns the detail `skew`, which is 0 where the normal approximation is good.
+
+    A normal response needs none, and nor does a fit that holds draws of its effects.
+    """
+    model, family = solution.model, solution.model.family
+    has_draws = solution.conditional is not None and solution.conditional.draws is not None
+    if not model.terms or family.is_linear or not family.link.increasing or has_draws:
+        return Details()
+    k = _finest_term(solution)
+    skew = Skew(shift=np.zeros(len(solution.x)), term=k, levels=np.zeros((2, model.terms[k].size if k >= 0 else 0)))
+    if _is_skewed(solution):
+        with np.errstate(all="ignore"):
+            found = _skew(passes, solution, k)
+        if np.isfinite(found["shift"]).all() and np.isfinite(found["levels"]).all():  # a wild fit's may not be
+            skew = found
+    return Details(skew=skew)
