@@ -21,13 +21,12 @@ from bigglmm.model.formula.evaluate import Text, evaluate_number
 from bigglmm.model.formula.nodes import Column, Node, stateless_parts
 from bigglmm.model.formula.terms import Factor
 from bigglmm.model.labels import spell
-from bigglmm.model.twins import loosely
 from bigglmm.passes.layout import Place
 from bigglmm.prediction.remarks import Remarks
+from bigglmm.prediction.respelling import Spellings
 from bigglmm.sources.batches import Batch
 from bigglmm.system.solution import Solution
 
-_CHECKED_IDS = 10_000  # new ones in a batch whose spelling is looked at
 SPANNED = 1e-4  # columns count as aliased if they agree to six digits on average, and a row may be far worse
 
 
@@ -139,7 +138,9 @@ class Encoder:
             text = f"lie outside the range of {smooth.name}, where it goes on as a straight line"
             seen.rows[text] += int(np.any(beyond, axis=0).sum())
             if smooth.by is not None and design.variables.is_categorical(smooth.by):
-                ranges = np.array([own.ranges for own in curves(self.solution) if own.smooth.term is smooth])
+                fitted = [curve for curve in curves(self.solution) if curve.smooth.term is smooth]
+                whole = [spline.knots[[0, -1]] for spline in fitted[0].smooth.splines]  # for a level without a curve
+                ranges = np.array([*(curve.ranges for curve in fitted), whole])[fitted[0].smooth.block_of_level]
                 (low, high), slack = ranges[codes[design.label(smooth.by.node)]].T, 1e-12 * np.ptp(ranges)
                 xs = np.array([known[margin] for margin in smooth.margins])
                 text = f"lie beyond the rows of their own level in {smooth.name}, where only its penalty shapes it"
@@ -166,10 +167,8 @@ class Encoder:
         new, s = [], fixed
         for k in self.random:
             structure = model.structures[k]
-            nodes = [design.variables.labels[label] for label in parts.keys[parts.random[k].key].labels]
-            ids, levels = together([coded(label_of(groups or batch, node)) for node in nodes])
+            ids, levels = self.levels(k, groups or batch, seen)
             at = structure.locate(levels)
-            self._check_ids(k, levels, seen)
             for e in range(structure.width):
                 columns[s + e] = np.where(at < 0, -1, model.spans[k].start + e * structure.size + at)[ids]
             if (absent := at < 0).any():
@@ -181,29 +180,52 @@ class Encoder:
             s += structure.width
         return Entries(places, fixed, columns, values, new, keys, codes, self._unknowable(batch.n, keys, known, codes))
 
+    def slopes(self, k: int, batch: Batch) -> Floats:
+        """Returns the centred values that term k's effects multiply, as (effects, rows)."""
+        design, shifts = self.solution.model.design, self.solution.model.structures[k].setting.shifts
+        codes, known = self._codes(batch, Remarks())
+        values = np.ones((len(shifts), batch.n))
+        for e, number in enumerate(design.parts.random[k].values):
+            if number >= 0:
+                values[e] = design.value(design.parts.values[number], known, codes) - shifts[e]
+        return values
+
+    def levels(self, k: int, batch: Batch, seen: Remarks) -> tuple[Ints, tuple[Array, ...]]:
+        """Returns the number of each row's level of term k, and the levels, with groups spelled as they were fitted."""
+        term = self.solution.model.structures[k].term
+        columns = []
+        for name in term.key_columns:
+            column = coded(label_of(batch, Column(name)))
+            is_group = not any(name in part.columns and not part.kind.independent for part in term.parts)
+            columns.append(Coded(column.codes, self._as_fitted(name, column.values, seen)) if is_group else column)
+        return together(columns)
+
     @cached_property
-    def _spellings(self) -> dict[int, dict[str, str]]:
-        """By label, the fitted levels under their plain spellings: filled when a label first has a new one."""
+    def _spellings(self) -> dict[str, Spellings]:
+        """By column. An entry is made when the column first has an unknown id."""
         return {}
 
-    def _check_ids(self, k: int, levels: tuple[Array, ...], seen: Remarks) -> None:
-        design, term = self.solution.model.design, self.solution.model.structures[k].term
-        for name, values in zip(term.key_columns, levels, strict=True):
-            if any(name in part.columns and not part.kind.independent for part in term.parts):  # a time, or a place
-                continue
-            label = design.label(Column(name))
-            if not (absent := design.finders[label](values) < 0).all():
-                seen.matched.add(repr(name))
-            if not absent.any():
-                continue
-            if label not in self._spellings:
-                self._spellings[label] = {loosely(word): word for word in spell(design.levels[label])}
-            new = spell(values[absent][:_CHECKED_IDS])
-            seen.strangers.setdefault(repr(name), (new[:4], spell(design.levels[label][:4])))
-            for word in new:
-                if (fitted := self._spellings[label].get(loosely(word))) is not None:
-                    seen.respelled.setdefault(repr(name), (word, fitted))
-                    break
+    def _as_fitted(self, name: str, ids: Array, seen: Remarks) -> Array:
+        """Returns a column's distinct ids, with the fit's spelling for those that are fitted ones spelled otherwise."""
+        design = self.solution.model.design
+        label = design.label(Column(name))
+        fitted, find = design.levels[label], design.finders[label]
+        unknown = np.flatnonzero(find(ids) < 0)
+        if len(unknown) and object in (ids.dtype, fitted.dtype):  # a number has only one spelling
+            if name not in self._spellings:
+                self._spellings[name] = Spellings(name, fitted)
+            given = np.array(spell(ids), object)
+            ids = given.copy()
+            ids[unknown] = [self._spellings[name].read(word) for word in given[unknown]]
+            respelled = np.flatnonzero(ids != given)
+            if len(respelled):
+                seen.respelled.setdefault(repr(name), (given[respelled[0]], ids[respelled[0]]))
+            unknown = np.setdiff1d(unknown, respelled)
+        if len(unknown) < len(ids):
+            seen.matched.add(repr(name))
+        if len(unknown):
+            seen.strangers.setdefault(repr(name), (spell(ids[unknown[:4]]), spell(fitted[:4])))
+        return ids
 
     def _unknowable(self, n: int, keys: dict[int, Ints], known: dict[Node, Floats], codes: dict[int, Ints]) -> Bools:
         solution, design, found = self.solution, self.solution.model.design, np.zeros((2, n), bool)

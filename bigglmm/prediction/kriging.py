@@ -61,11 +61,11 @@ class Kriging:
         return self._solution.v[self._solution.space.slices[k]]
 
     def __call__(self, new: list[New], rows: Ints, columns: Ints, values: Floats) -> Floats:
-        """The estimate and the variance of these rows."""
+        """Returns these rows' estimate, its variance, and the part of that which the fitted effects leave open."""
         most = max(200, len(self._covariance), *(2 * field.neighbours for field, _ in self._fields.values()))
         rows = rows[order := np.lexsort([term.ids[rows] for term in new])]  # a place's rows then share its work
         blocks = np.array_split(rows, min(-(-len(rows) * most // _NUMBERS), len(rows)))
-        out = np.empty((2, len(rows)))
+        out = np.empty((3, len(rows)))
         out[:, order] = np.hstack([self._block(new, own, columns[:, own], values[:, own]) for own in blocks])
         return out
 
@@ -92,4 +92,5 @@ class Kriging:
             out[1, at] += np.einsum("ai,ab,bi->i", own, left, own) if left.ndim == 2 else left[ids]
         g += c[:, : self._inner] @ self._loading
         t = c[:, self._inner :].toarray() + g @ self._moves
-        return out + [c @ x, self._completed.forms(g) + np.einsum("ij,ij->i", t @ self._covariance, t)]
+        inherited = self._completed.forms(g) + np.einsum("ij,ij->i", t @ self._covariance, t)
+        return np.array([out[0] + c @ x, out[1] + inherited, out[1]])

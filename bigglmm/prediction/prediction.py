@@ -1,8 +1,9 @@
-"""Predictions with their intervals, and simulated responses."""
+"""Predictions with their intervals."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -10,27 +11,35 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
+from bigglmm.inference.reference import Reference
+from bigglmm.inference.student import Student, t_quantile
 from bigglmm.model.families.base import Family, is_fractional
 from bigglmm.model.formula.nodes import Column, columns_of
 from bigglmm.model.links import Link
 from bigglmm.prediction import responses, scales
+from bigglmm.prediction.entries import Encoder
 from bigglmm.prediction.predictor import Linear, Predictor
 from bigglmm.prediction.remarks import Remarks
 from bigglmm.sources.batches import Batch
+from bigglmm.system.solution import Solution
 
 KINDS = ("response", "link", "expected", "prob-zero")
 INTERVALS = ("mean", "prediction")
 
+AT_ZERO = (
+    "have a new level, whose effect this fit takes as 0, as did the release that stored it. Fit it again to allow "
+    "for that effect"
+)
 
-def exceedance(link: Link | None, eta: Floats, se: Floats, threshold: float) -> Floats:
-    from scipy.special import ndtr
 
+def exceedance(link: Link | None, eta: Floats, error: Student, threshold: float) -> Floats:
+    """Returns the probability that the inverse link of each eta's true value exceeds the threshold."""
     with np.errstate(all="ignore"):
         level = threshold if link is None else link.link(np.array([threshold], float))[0]
         if link is not None and (np.isnan(level) or (not link.increasing and threshold <= 0)):
             return np.full_like(eta, threshold <= 0)
         gap = (eta - level) * (1 if link is None or link.increasing else -1)
-        return np.where(np.isnan(eta) | ((se > 0) & np.isfinite(eta)), ndtr(gap / se), gap > 0)
+        return np.where(np.isinf(eta), gap > 0, error.cdf(gap))
 
 
 def check_choices(kind: object, interval: object, place: str = "") -> None:
@@ -41,11 +50,25 @@ def check_choices(kind: object, interval: object, place: str = "") -> None:
         raise BigGLMMError(f'A new response has no interval on the scale of kind="{kind}". Use kind="response".')
 
 
+def _per_standard_error(reference: Reference, linear: Linear) -> Student:
+    """Returns the reference distribution of each row's error over its standard error."""
+    assert linear.variants is not None
+    student = reference.student(linear.eta, linear.variance, list(linear.variants))
+    with np.errstate(all="ignore"):
+        scale = student.scale / np.sqrt(linear.variance)
+    known = np.isfinite(scale)
+    return Student(np.where(known, scale, 1), np.where(known, student.df, np.inf))
+
+
 @dataclass(frozen=True)
 class Prediction:
-    predictor: Predictor
+    """From a batch of rows to the columns of `Fit.predict`. random: the numbers of the terms to include."""
+
+    solution: Solution
+    random: tuple[int, ...]
+    offset: bool
     kind: str
-    z: float
+    alpha: float
     exceed: float | None
     interval: str = "mean"
 
@@ -53,43 +76,101 @@ class Prediction:
         check_choices(self.kind, self.interval)
         if self.exceed is not None and not (isinstance(self.exceed, Real) and np.isfinite(self.exceed)):
             raise BigGLMMError(f"exceed must be a number on the scale of the mean, not {self.exceed!r}.")
-        if self.kind == "expected" and not self.predictor.solution.model.family.link.increasing:
+        family = self.solution.model.family
+        if self.kind == "expected" and not family.link.increasing:
             raise BigGLMMError('Under the inverse link the mean has no expectation. Use kind="response".')
-        family = self.predictor.solution.model.family
         if self.kind == "prob-zero" and not (family.has_zeros and family.has_likelihood):
             raise BigGLMMError(f"The {family.name} family gives no chance of a zero. Fit counts, Tweedie or a hurdle.")
 
+    @cached_property
+    def predictor(self) -> Predictor:
+        given_data = self.kind == "expected" or self.interval == "prediction"
+        tied = self.kind == "prob-zero" or bool(self.solution.model.q)
+        referred = tuple(range(len(self.solution.model.terms))) if self.interval == "prediction" else self.random
+        return Predictor(self.solution, self.random, self.offset, given_data, tied, referred)
+
+    @cached_property
+    def _left_out(self) -> Encoder:
+        return Encoder(self.solution, self.predictor.left_out)
+
     @property
     def outputs(self) -> list[str]:
-        return ["mean", "se", "lower", "upper", *["p_exceed"] * (self.exceed is not None)]
+        return ["mean", "se", "lower", "upper", *([] if self.exceed is None else ["p_exceed"])]
 
     @property
     def columns(self) -> list[str]:
-        whole = self.kind == "prob-zero" or self.interval == "prediction"
-        return with_sizes(self.predictor) if whole else self.predictor.columns
+        if self.interval == "prediction":
+            slopes = columns_of(*(factor.node for factor in self._left_out.factors))
+            return list(dict.fromkeys(with_sizes(self.predictor) + slopes))
+        return with_sizes(self.predictor) if self.kind == "prob-zero" else self.predictor.columns
 
     def __call__(self, batch: Batch, seen: Remarks, position: tuple[int, int]) -> dict[str, Floats]:
-        solution, linear = self.predictor.solution, self.predictor(batch, seen)
-        link, own = None, linear
+        solution, linear = self.solution, self.predictor(batch, seen)
+        error = _per_standard_error(self.predictor.reference, linear)
+        link, scaled = None, linear
         if self.kind != "link":
             linear = _within_range(solution.model.family, linear, seen)
         if self.kind == "prob-zero":
-            link, own = scales.chance_of_zero(solution, linear, drawn_sizes(batch, self.predictor)[0])
+            link, scaled = scales.chance_of_zero(solution, linear, drawn_sizes(batch, self.predictor)[0])
         elif self.kind != "link":
-            link, own = scales.mean_of(solution, linear)
-        out = interval(link, own, self.z)
+            link, scaled = scales.mean_of(solution, linear)
+        out = interval(link, scaled, error.reach(self.alpha))
         if self.kind == "expected":
             with np.errstate(all="ignore"):
                 out["mean"], sd = scales.expectation(solution, linear)
-            out["se"] = np.where(np.isinf(own.eta), out["se"], sd)
+            out["se"] = np.where(np.isinf(scaled.eta), out["se"], sd)
+        elif self.kind != "link":
+            self._average_new_levels(batch, linear, out, seen)
         if self.interval == "prediction":
-            n = drawn_sizes(batch, self.predictor)[0]
-            out |= responses.limits(solution.model.family, solution.psi, linear, n, self.z)
-            text = "have prediction intervals that take the terms left out of random= as 0, and so may be too short"
-            seen.rows[text] += batch.n * (len(self.predictor.random) < len(solution.model.terms))
+            out |= self._of_new_responses(batch, linear, seen)
         if self.exceed is not None:
-            out["p_exceed"] = exceedance(link, own.eta, np.sqrt(own.variance), self.exceed)
+            error = Student(error.scale * np.sqrt(scaled.variance), error.df)
+            out["p_exceed"] = exceedance(link, scaled.eta, error, self.exceed)
         return out
+
+    def _average_new_levels(self, batch: Batch, linear: Linear, out: dict[str, Floats], seen: Remarks) -> None:
+        """Replaces the mean and its standard error, in the rows that have new levels, by those over their effects."""
+        assert linear.unseen is not None
+        family = self.solution.model.family
+        rows = np.flatnonzero((linear.unseen > 0) & np.isfinite(linear.eta))
+        if not len(rows) or family.is_linear:
+            return
+        if self.solution.details.get("new_levels_at_zero"):
+            seen.rows[AT_ZERO] += len(rows)
+            return
+        with np.errstate(all="ignore"):
+            if self.kind == "prob-zero":
+                n = drawn_sizes(batch, self.predictor)[0][rows]
+                mean, se = scales.chance_of_zero_over_new_levels(self.solution, linear.take(rows), n)
+            else:
+                mean, se = scales.mean_over_new_levels(self.solution, linear.take(rows))
+        out["mean"], out["se"] = out["mean"].copy(), out["se"].copy()
+        out["mean"][rows], out["se"][rows] = mean, se
+        if not family.link.increasing:
+            text = "have a new level whose effect may reach the inverse link's pole, and so no mean. Fit a log link"
+            seen.rows[text] += int(np.isnan(mean).sum())
+
+    def _of_new_responses(self, batch: Batch, linear: Linear, seen: Remarks) -> dict[str, Floats]:
+        """Returns `se`, `lower` and `upper` of a new response. A term that is left out has an unknown level."""
+        assert linear.variants is not None
+        family, n = self.solution.model.family, drawn_sizes(batch, self.predictor)[0]
+        slopes = [self._left_out.slopes(k, batch) for k in self.predictor.left_out]
+        if slopes and self.solution.details.get("new_levels_at_zero"):
+            slopes = [0 * values for values in slopes]
+            seen.rows[AT_ZERO] += batch.n
+
+        def noise(predictor: Predictor) -> Floats | float:
+            """A normal response's own variance is estimated too, and so has a part in its t."""
+            return predictor.solution.psi[0] / np.where(n > 0, n, np.nan) if family.is_linear else 0.0
+
+        variants = linear.variants.copy()
+        for variant, predictor in zip(variants, self.predictor.variants, strict=True):
+            variant[1] += predictor.left_out_variance(slopes) + noise(predictor)
+        linear = linear._replace(variance=linear.variance + self.predictor.left_out_variance(slopes))
+        whole = linear._replace(variance=linear.variance + noise(self.predictor), variants=variants)
+        z = float(t_quantile(np.inf, self.alpha))
+        widening = _per_standard_error(self.predictor.reference, whole).reach(self.alpha) / z
+        return responses.limits(family, self.solution.psi, linear.given_data(), n, z, widening)
 
 
 def _within_range(family: Family, linear: Linear, seen: Remarks) -> Linear:
@@ -148,39 +229,3 @@ def sizes(batch: Batch, predictor: Predictor) -> Floats:
     own = roles.trials_node if model.family.takes_trials else roles.var_weights
     n = response.amount(batch, own)
     return np.ones(batch.n) if n is None else n
-
-
-@dataclass(frozen=True)
-class Simulation:
-    predictor: Predictor
-    seed: int
-
-    def __post_init__(self) -> None:
-        if not (family := self.predictor.solution.model.family).has_likelihood:
-            raise BigGLMMError(f"The {family.name} family has no distribution to draw from. Fit one that has.")
-
-    @property
-    def outputs(self) -> list[str]:
-        return [self.predictor.solution.model.design.roles.formula.outcome.text]
-
-    @property
-    def columns(self) -> list[str]:
-        return with_sizes(self.predictor)
-
-    def __call__(self, batch: Batch, seen: Remarks, position: tuple[int, int]) -> dict[str, Floats]:
-        solution, (n, shares) = self.predictor.solution, drawn_sizes(batch, self.predictor)
-        linear, family = self.predictor(batch, seen), solution.model.family
-        mu, drawn = family.link.inverse(linear.eta), np.full(batch.n, np.nan)
-        known = ~np.isnan(mu)
-        if (zeta := linear.zeta) is not None:
-            drawn[none := np.isneginf(linear.eta)] = 0
-            known &= ~none & ~np.isnan(zeta)
-            family = family.on(None, zeta[known])
-        try:
-            rng = np.random.default_rng([self.seed, *position])
-            drawn[known] = family.draw(rng, mu[known], np.where(n > 0, n, 1)[known], solution.psi)
-        except ValueError:
-            raise BigGLMMError(
-                f"Some rows of {batch.place} have a mean outside the {family.name} family's range."
-            ) from None
-        return {self.outputs[0]: np.where(n > 0, drawn / shares, 0 if family.takes_trials else np.nan)}

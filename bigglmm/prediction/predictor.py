@@ -13,6 +13,8 @@ import numpy as np
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.compiled import kernel
 from bigglmm.design import response
+from bigglmm.inference.conditional import typical_covariance
+from bigglmm.inference.reference import Reference, reference_of
 from bigglmm.model.formula.nodes import columns_of
 from bigglmm.prediction.entries import Encoder, Entries, New
 from bigglmm.prediction.kriging import Kriging, large_fields
@@ -25,6 +27,7 @@ from bigglmm.system.solution import Solution
 _COLUMNS = 2**21  # numbers in a block of covariances with new levels
 _MANY = 12  # numeric columns, from which a product of matrices beats a loop
 _PREPARING = threading.Lock()
+_LEAST_SHARE = 0.1  # of a row's variance that its level's skew may leave, as that is a typical row's
 CERTAIN = 25.0  # log odds
 _BINS = 32  # of equal probability, into which a level's Monte Carlo draws are summarised
 
@@ -67,7 +70,9 @@ class Linear(NamedTuple):
     """shape: for a Monte Carlo fit, equally likely departures of each row's effect from its mean.
 
     zeros: zeta, its variance, and its covariance with eta. tied: the covariances of eta and zeta with each of the
-    family's coordinates. The rows are the last axis of each.
+    family's coordinates. unseen: the part of the variance that comes from new levels, given the fitted effects.
+    skew: what to add to eta and to its variance for the moments of the mean given the data.
+    variants: eta and its variance under each variant of the reference distribution. The rows are the last axis of each.
     """
 
     eta: Floats
@@ -75,24 +80,64 @@ class Linear(NamedTuple):
     shape: Floats | None = None
     zeros: Floats | None = None
     tied: Floats | None = None
+    unseen: Floats | None = None
+    skew: Floats | None = None
+    variants: Floats | None = None
 
     @property
     def zeta(self) -> Floats | None:
         return None if self.zeros is None else self.zeros[0]
 
+    def take(self, rows: Ints | Bools | slice) -> Linear:
+        return Linear(*(None if part is None else part[..., rows] for part in self))  # type: ignore[arg-type]
+
+    def given_data(self) -> Linear:
+        """Returns the normal predictor under which a row's mean has its expectation and variance given the data."""
+        if self.skew is None:
+            return self
+        variance = np.maximum(self.variance + self.skew[1], _LEAST_SHARE * self.variance)
+        return self._replace(eta=self.eta + self.skew[0], variance=variance, skew=None)
+
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """random: the numbers of the terms to include. shaped, tied: whether those parts of `Linear` are wanted."""
+    """random: the numbers of the terms to include.
+
+    given_data: whether `Linear` is to have its shape and skew. tied: the same for that part.
+    referred: the terms whose variances the reference distribution is to allow for, if `Linear.variants` is wanted.
+    """
 
     solution: Solution
     random: tuple[int, ...]
     offset: bool = True
-    shaped: bool = False
+    given_data: bool = False
     tied: bool = False
+    referred: tuple[int, ...] | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Predictor, (self.solution, self.random, self.offset, self.shaped, self.tied)
+        return Predictor, (self.solution, self.random, self.offset, self.given_data, self.tied, self.referred)
+
+    @cached_property
+    def reference(self) -> Reference:
+        return reference_of(self.solution, self.referred)
+
+    @cached_property
+    def variants(self) -> list[Predictor]:
+        """The same terms under each variant of the fit's reference distribution."""
+        return [Predictor(variant, self.random) for variant in self.reference.variants]
+
+    @property
+    def left_out(self) -> tuple[int, ...]:
+        return tuple(k for k in range(len(self.solution.model.terms)) if k not in self.random)
+
+    @cached_property
+    def _typical(self) -> list[Floats]:
+        return [typical_covariance(self.solution, k) for k in self.left_out]
+
+    def left_out_variance(self, slopes: list[Floats]) -> Floats | float:
+        """Returns what the terms that are left out add to a row at an unknown level. slopes: each one's values."""
+        pairs = zip(slopes, self._typical, strict=True)
+        return sum((np.einsum("ai,ab,bi->i", values, covariance, values) for values, covariance in pairs), 0.0)
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -113,25 +158,63 @@ class Predictor:
     def __call__(self, batch: Batch, seen: Remarks) -> Linear:
         """For complete rows. `seen` counts the rows that need a warning."""
         found = [self.linear(run, self.encoder(run, seen), seen) for run in self.runs(batch)]
-        parts = (None if own[0] is None else np.concatenate(own, -1) for own in zip(*found, strict=True))
+        parts = (None if runs[0] is None else np.concatenate(runs, -1) for runs in zip(*found, strict=True))
         return found[0] if len(found) == 1 else Linear(*parts)  # type: ignore[arg-type]
 
     def linear(self, batch: Batch, entries: Entries, seen: Remarks) -> Linear:
-        model, zeros = self.solution.model, None
-        shape = self._shape(entries.columns, entries.fixed) if self.shaped and self.random else None
-        out = self.sum(entries, entries.values, shape)
-        if model.q:  # that was the sum of the two, whose variance gives their covariance
-            both, out = out, self.sum(entries, entries.on_side(0), None)
-            own = self.sum(entries._replace(new=[]), entries.on_side(1), None)
-            zeros = np.array([own[0], np.maximum(own[1], 0), (both[1] - out[1] - own[1]) / 2])
-        self._finish(batch, entries, out, zeros, seen)
-        return Linear(out[0], np.maximum(out[1], 0), None if shape is None else shape.T, zeros, self._tied(entries))
+        """Returns the predictors of some encoded rows, with their offsets."""
+        model, zeros, variants = self.solution.model, None, None
+        shape = self._shape(entries.columns, entries.fixed) if self.given_data and self.random else None
+        values = entries.on_side(0) if model.q else entries.values
+        eta, variance, unseen = out = self._moments(entries, values, shape)
+        if model.q:  # the variance of the sum of the two predictors gives their covariance
+            of_sum = self.sum(entries, entries.values, None)[1]
+            zeta, of_zeta = self.sum(entries._replace(new=[]), entries.on_side(1), None)
+            zeros = np.array([zeta, np.maximum(of_zeta, 0), (of_sum - variance - of_zeta) / 2])
+        if self.referred is not None:
+            variants = np.array([variant.sum(entries, values, None) for variant in self.variants])
+            variants = variants.reshape(-1, 2, batch.n)
+        self._finish(batch, entries, out[:2], zeros, seen)
+        return Linear(
+            eta,
+            np.maximum(variance, 0),
+            shape=None if shape is None else shape.T,
+            zeros=zeros,
+            tied=self._tied(entries),
+            unseen=unseen,
+            skew=self._skew(entries, values) if self.given_data else None,
+            variants=variants,
+        )
+
+    def _skew(self, entries: Entries, values: Floats) -> Floats | None:
+        solution, model = self.solution, self.solution.model
+        skew = solution.details.get("skew")
+        if skew is None or not (skew["shift"].any() or skew["levels"].any()):
+            return None
+        added = np.zeros((2, values.shape[1]))
+        added[0] = (skew["shift"][entries.columns] * values * (entries.columns >= 0)).sum(0)
+        for term in entries.new:
+            structure = model.structures[term.term]
+            if not structure.independent:
+                theta = solution.v[solution.space.slices[term.term]]
+                shifts = structure.surface(theta, skew["shift"][model.spans[term.term]], term.levels)
+                added[0] += shifts[term.ids] * values[term.slots.start] * (term.ids >= 0)
+        # The levels' own part describes the sum of all a row's effects.
+        if skew["term"] >= 0 and not self.left_out:
+            at = entries.columns[entries.fixed + sum(structure.width for structure in model.terms[: skew["term"]])]
+            added[:, at >= 0] += skew["levels"][:, at[at >= 0] - model.spans[skew["term"]].start]
+        return added
 
     def sum(self, entries: Entries, values: Floats, shape: Floats | None) -> Floats:
-        """Of the effects and coefficients times these values: the estimate, and its variance."""
+        """Returns the estimate of the effects and coefficients times these values, and its variance."""
+        return self._moments(entries, values, shape)[:2]
+
+    def _moments(self, entries: Entries, values: Floats, shape: Floats | None) -> Floats:
+        """Returns those two, and then `Linear.unseen`."""
         (places, fixed, columns, _, new, *_), model, posterior = entries, self.solution.model, self.solution.posterior
         constant = np.array([s < fixed and p.key < 0 and p.columns[0] >= model.m for s, p in enumerate(places)], bool)
-        out = _linear(columns, values, constant, self.solution.x, posterior)
+        out = np.zeros((3, columns.shape[1]))
+        out[:2] = _linear(columns, values, constant, self.solution.x, posterior)
         inner = [
             s for s, place in enumerate(places) if s >= fixed or 0 <= place.columns.max() < model.smooth_span.start
         ]
@@ -206,8 +289,8 @@ class Predictor:
             weights, left = structure.extend(
                 solution.v[solution.space.slices[term.term]], tuple(c[wanted] for c in term.levels)
             )
-            own = values[term.slots][:, rows]
-            out[1, rows] += np.einsum("ai,ab,bi->i", own, left, own) if left.ndim == 2 else left[ids]
+            slopes = values[term.slots][:, rows]
+            out[1:, rows] += np.einsum("ai,ab,bi->i", slopes, left, slopes) if left.ndim == 2 else left[ids]
             if not isinstance(weights, np.ndarray):
                 if not weights.count_nonzero():
                     continue

@@ -14,7 +14,7 @@ MISSING = "have missing values, and so get none"
 @dataclass
 class Remarks:
     """rows: how many each sentence is true of. By term: whether any row had a fitted level; the first new levels;
-    and the first new ones that are fitted ones spelled otherwise, each with that.
+    and the first id that was read as a fitted one, with that.
     """
 
     rows: Counter[str] = field(default_factory=Counter)
@@ -36,14 +36,13 @@ class Remarks:
                 yield Note(f"{count:,} rows {text}.", text != MISSING)
         for term, (given, fitted) in self.respelled.items():
             yield Note(
-                f"Some ids of {term} match the fit's only if respelled, as {given!r} for {fitted!r}, and were taken as "
-                "new groups with no effect. Spell them as they were fitted.",
+                f"Some ids of {term} were read as the fit's, which are spelled otherwise: {given!r} as {fitted!r}.",
                 True,
             )
         for term, (new, known) in self.strangers.items():
-            if term not in self.matched and term not in self.respelled:
+            if term not in self.matched:
                 yield Note(
                     f"No id of {term} is among the fit's: these are {examples(new, 3)}, and those were "
-                    f"{examples(known, 3)}. All were taken as new groups, with no effect.",
+                    f"{examples(known, 3)}. All were taken as new groups.",
                     True,
                 )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +21,13 @@ _TOL = 1e-7  # in the normal quantile of a limit's chance
 _MOST_STEPS = 200
 
 
+def mean_in_range(family: Family, eta: Floats) -> Floats:
+    """Returns the inverse link of eta, held just inside the family's range."""
+    low, high = family.means
+    mean = family.link.inverse(eta if family.link.increasing else np.maximum(eta, 0))
+    return np.clip(mean, max(low + 1e-100, -1e100), min(high - 2.0**-53, 1e100))
+
+
 @dataclass(frozen=True)
 class Mixture:
     """n: as in `Family.draw`. zeros: as in `Linear`."""
@@ -35,12 +43,7 @@ class Mixture:
         zeros = None if self.zeros is None else self.zeros[:, rows]
         return replace(self, n=self.n[rows], eta=self.eta[rows], sd=self.sd[rows], zeros=zeros)
 
-    def _mean(self, eta: Floats) -> Floats:
-        (low, high), link = self.family.means, self.family.link
-        mu = link.inverse(eta if link.increasing else np.maximum(eta, 0))
-        return np.clip(mu, max(low + 1e-100, -1e100), min(high - 2.0**-53, 1e100))
-
-    def _given(self, u: Floats) -> tuple[Family, Floats, Floats]:
+    def given(self, u: Floats) -> tuple[Family, Floats, Floats]:
         """The family, the mean and n, all flat, where eta is u standard errors off. u: (nodes, rows)."""
         family, eta = self.family, self.eta + u * self.sd
         if self.zeros is not None:  # the distribution is linear in the chance of a zero, so its mean will do
@@ -49,28 +52,43 @@ class Mixture:
             zeta, rest = zeta + u * slope, np.sqrt(np.maximum(own - slope**2, 0))
             share = sum(w * LOGIT.inverse(-zeta - node * rest) for node, w in zip(*normal_nodes(9), strict=True))
             family = family.on(None, -LOGIT.link(np.clip(np.ravel(share), 0, 1)))
-        return family, self._mean(eta.ravel()), np.tile(self.n, len(u))
+        return family, mean_in_range(self.family, eta.ravel()), np.tile(self.n, len(u))
+
+    def nodes(self) -> tuple[Floats, Floats]:
+        """Returns Gauss-Hermite nodes and weights that are enough for the moments of every row."""
+        sd = 1 if self.family.link.has_units else min(self.sd.max(), 4)
+        return normal_nodes(int(6 + 10 * sd + 5 * sd**2))
 
     def moments(self) -> tuple[Floats, Floats]:
         """Under the inverse link there are none, and these are the delta method's."""
         if not self.family.link.increasing:
-            family, mu, n = self._given(np.zeros((1, 1)))
+            family, mu, n = self.given(np.zeros((1, 1)))
             mean, variance = family.moments(mu, n, self.psi)
             return mean, variance + (family.link.mean(self.eta, 1)[1] * self.sd) ** 2
-        spread = 1 if self.family.link.has_units else min(self.sd.max(), 4)
-        nodes, weights = normal_nodes(int(6 + 10 * spread + 5 * spread**2))
-        family, mu, n = self._given(nodes[:, None])
+        nodes, weights = self.nodes()
+        family, mu, n = self.given(nodes[:, None])
         means, variances = (own.reshape(len(nodes), -1) for own in family.moments(mu, n, self.psi))
         return (mean := weights @ means), weights @ (variances + (means - mean) ** 2)
 
     def _width(self, eta: Floats) -> Floats:
         """The change in eta that moves the mean by the response's standard deviation, or else bends the link."""
         plain, scale = self.family.plain, self.n if self.family.takes_trials else 1
-        sd, slope = np.sqrt(plain.moments(self._mean(eta), self.n, self.psi)[1]), plain.link.mean(eta, 1)[1]
+        sd, slope = (
+            np.sqrt(plain.moments(mean_in_range(self.family, eta), self.n, self.psi)[1]),
+            plain.link.mean(eta, 1)[1],
+        )
         return np.fmin(sd / np.abs(scale * slope), np.inf if plain.link.has_units else 1)
 
     def steepness(self) -> Floats:
         return self.sd / np.minimum(self._width(self.eta - 3 * self.sd), self._width(self.eta + 3 * self.sd))
+
+    def by_rule(self, wanted: Bools) -> Iterator[tuple[Ints, int]]:
+        """Yields the wanted rows in blocks, each with the number of nodes that `tail` needs for it."""
+        rules = np.searchsorted([bound for bound, _ in _RULES], self.steepness())
+        for rule, nodes in enumerate([*(nodes for _, nodes in _RULES), _GRADED]):
+            chosen = np.flatnonzero(wanted & (rules == rule))
+            for first in range(0, len(chosen), _ROWS):
+                yield chosen[first : first + _ROWS], nodes
 
     def _graded(self, y: Floats) -> tuple[Floats, Floats]:
         """A trapezoid rule in asinh of the distance from where the mean is y."""
@@ -86,9 +104,14 @@ class Mixture:
     def tail(self, y: Floats, upper: bool, nodes: int) -> Floats:
         """The chance of at most y, or of more. The graded rule is accurate only in the lesser of the two."""
         u, weights = self._graded(y) if nodes == _GRADED else (own[:, None] for own in normal_nodes(nodes))
-        family, mu, n = self._given(u)
+        family, mu, n = self.given(u)
         below = family.cdf(np.tile(y, nodes), mu, n, self.psi).reshape(nodes, -1)
         return (weights * (1 - below if upper else below)).sum(0)
+
+    def cdf(self, y: Floats, nodes: int) -> Floats:
+        """Returns the chance of at most y, from the lesser tail."""
+        below = self.tail(y, False, nodes)
+        return np.where(below < 0.5, below, 1 - self.tail(y, True, nodes))
 
 
 class _Scale:
@@ -146,23 +169,29 @@ def _quantile(mixture: Mixture, mean: Floats, sd: Floats, z: float, nodes: int) 
     return high * step
 
 
-def limits(family: Family, psi: Floats, linear: Linear, n: Floats, z: float) -> dict[str, Floats]:
-    """The standard deviation and the limits, on the scale of the mean: for a binomial, as shares of its trials."""
+def limits(
+    family: Family, psi: Floats, linear: Linear, n: Floats, z: float, widening: Floats | float = 1.0
+) -> dict[str, Floats]:
+    """Returns the standard deviation and the limits, on the scale of the mean: for a binomial, as shares of its trials.
+
+    widening: the factor that allows for the estimated variances, in the limits alone. It multiplies the standard
+    deviation of a normal response, and otherwise that of eta.
+    """
     if family.is_linear:
-        sd = np.sqrt(linear.variance + psi[0] / np.where(n > 0, n, np.nan))
-        return {"se": sd, "lower": linear.eta - z * sd, "upper": linear.eta + z * sd}
+        noise = psi[0] / np.where(n > 0, n, np.nan)
+        sd = np.sqrt(linear.variance + noise)
+        return {"se": sd, "lower": linear.eta - z * widening * sd, "upper": linear.eta + z * widening * sd}
     out = np.full((3, len(n)), np.nan)
     known = np.isfinite(linear.eta + linear.variance + (0 if linear.zeros is None else linear.zeros.sum(0))) & (n > 0)
     n, psi = family.stand_in(n, psi)
     whole = Mixture(family, psi, n, linear.eta, np.sqrt(linear.variance), linear.zeros)
+    widened = replace(whole, sd=whole.sd * widening)
     with np.errstate(all="ignore"):
         certain = np.isinf(linear.eta)
         out[1:, certain] = family.link.inverse(linear.eta[certain])
-        rules = np.searchsorted([bound for bound, _ in _RULES], whole.steepness())
-        for rule, nodes in enumerate([*(nodes for _, nodes in _RULES), _GRADED]):
-            chosen = np.flatnonzero(known & (rules == rule))
-            for rows in (chosen[at : at + _ROWS] for at in range(0, len(chosen), _ROWS)):
-                mean, variance = (own := whole.take(rows)).moments()
-                ends = (_quantile(own, mean, np.sqrt(variance), side * z, nodes) for side in (-1, 1))
-                out[:, rows] = np.array([np.sqrt(variance), *ends]) / (n[rows] if family.takes_trials else 1)
+        for rows, nodes in widened.by_rule(known):
+            mean, variance = whole.take(rows).moments()
+            sd = np.sqrt(variance)
+            lower, upper = (_quantile(widened.take(rows), mean, sd, side * z, nodes) for side in (-1, 1))
+            out[:, rows] = np.array([sd, lower, upper]) / (n[rows] if family.takes_trials else 1)
     return dict(zip(("se", "lower", "upper"), out, strict=True))

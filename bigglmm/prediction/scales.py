@@ -17,6 +17,9 @@ Quantity = Callable[[Family, Floats, int], Series]
 """From the family at some zeta, psi and an order, to a value for each row with its derivatives in eta."""
 
 _STEP = 1e-5
+_WIDE = 25.0  # the variance of eta beyond which Gauss-Hermite nodes lie too far apart, and even ones take over
+_MOST_NODES = 2001
+_FROM_POLE = 3.0  # standard deviations of a new level's effect, within which the inverse link leaves it no mean
 
 
 def psi_slopes(solution: Solution, value: Callable[[Floats], Floats]) -> list[Floats]:
@@ -71,13 +74,79 @@ def chance_of_zero(solution: Solution, linear: Linear, n: Floats) -> tuple[Link,
 
 
 def _nodes(variance: Floats) -> list[tuple[float, float]]:
-    count = np.clip(12 + 20 * np.nan_to_num(variance).max(initial=0), 12, 120)
-    return list(zip(*normal_nodes(int(count)), strict=True))
+    """Returns nodes and weights for a standard normal, enough for a link at the largest of some variances of eta."""
+    most = float(np.nan_to_num(variance).max(initial=0))
+    if most <= _WIDE:
+        return list(zip(*normal_nodes(int(min(12 + 20 * most, 120))), strict=True))
+    nodes = np.linspace(-8, 8, int(min(32 * np.sqrt(most), _MOST_NODES)))
+    weights = np.exp(-(nodes**2) / 2)
+    return list(zip(nodes, weights / weights.sum(), strict=True))
+
+
+def averaged(function: Callable[[Floats], Series], eta: Floats, variance: Floats) -> Series:
+    """Returns the mean of a function and its derivatives, where eta has a normal effect of this variance added."""
+    sd = np.sqrt(variance)
+    terms = (weight * np.array(function(eta + node * sd)) for node, weight in _nodes(variance))
+    return list(sum(terms, np.zeros(1)))
+
+
+def _mean_of_inverse(eta: Floats, variance: Floats) -> Series:
+    """Returns the principal value of the expectation of 1 / (eta + effect), and its derivative.
+
+    It is the mean of the levels that occur if the pole is far off, and otherwise there is none.
+    """
+    from scipy.special import dawsn
+
+    mean = np.sqrt(2 / variance) * dawsn(eta / np.sqrt(2 * variance))
+    mean[eta < _FROM_POLE * np.sqrt(variance)] = np.nan
+    return [mean, (1 - eta * mean) / variance]
+
+
+def mean_over_new_levels(solution: Solution, linear: Linear) -> tuple[Floats, Floats]:
+    """Returns the mean response averaged over the effects of each row's new levels, and its standard error."""
+    eta, unseen, link = linear.eta, linear.unseen, solution.model.family.link
+    assert unseen is not None
+
+    def mean(family: Family, psi: Floats, order: int) -> Series:
+        if not link.increasing:
+            series = _mean_of_inverse(eta, unseen)[: order + 1]
+        elif family.is_unbounded and not family.zeros and (link.is_exponential or link.has_units):
+            series = link.mean(eta + link.is_exponential * unseen / 2, order)
+        else:
+            series = averaged(lambda moved: _in_range(family, family.expectation(moved, psi, order)), eta, unseen)
+        return [term * np.exp(family.log_share()) for term in series]
+
+    value, variance = _carried(solution, linear, mean)
+    return value, np.sqrt(variance)
+
+
+def _in_range(family: Family, series: Series) -> Series:
+    """Holds a mean at the end of the family's range, where the link lets it pass that."""
+    held = np.clip(series[0], *family.means)
+    return [held, *(term * (held == series[0]) for term in series[1:])]
+
+
+def chance_of_zero_over_new_levels(solution: Solution, linear: Linear, n: Floats) -> tuple[Floats, Floats]:
+    """Returns the chance of a zero averaged over the effects of each row's new levels, and its standard error."""
+    unseen = linear.unseen
+    assert unseen is not None
+
+    def chance(family: Family, psi: Floats, order: int) -> Series:
+        def at(eta: Floats) -> Series:
+            log, *slope = family.log_zero(eta, n, psi, order)
+            value = np.exp(np.fmin(log, 0))
+            return [value, *(np.where((value > 0) & (value < 1), value * term, 0) for term in slope)]
+
+        return averaged(at, linear.eta, unseen)
+
+    value, variance = _carried(solution, linear, chance)
+    return value, np.sqrt(variance)
 
 
 def expectation(solution: Solution, linear: Linear) -> tuple[Floats, Floats]:
     """The mean and standard deviation of the mean response, given the data."""
-    family, psi, (eta, variance, shape, zeros, _) = solution.model.family, solution.psi, linear
+    family, psi = solution.model.family, solution.psi
+    eta, variance, shape, zeros = linear.given_data()[:4]
     variance = np.where(np.isfinite(eta), variance, 0)
     if shape is None and zeros is None and family.link.is_exponential:
         mean = np.exp(eta + variance / 2)

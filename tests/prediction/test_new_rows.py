@@ -8,14 +8,67 @@ import pytest
 
 import bigglmm
 from bigglmm import BigGLMMError, BigGLMMWarning
-from tests.helpers import grouped_counts
+from tests.helpers import grouped_counts, refused
 
 
-@pytest.mark.parametrize("ids", [[1, 2, 3], ["001 ", "002 ", "003 "]])
-def test_respelled_ids_are_not_silently_new_groups(ids):
-    fit = bigglmm.fit("y ~ (1 | g)", grouped_counts().assign(g=lambda d: d.g.map("{:03d}".format)), family="poisson")
-    with pytest.warns(BigGLMMWarning, match="001"):
-        fit.predict(pd.DataFrame({"g": ids}))
+def with_ids(spelling):
+    rows = grouped_counts()
+    return rows.assign(g=(rows["g"] + 1).map(spelling))
+
+
+def test_an_id_that_lost_its_leading_zero_is_no_new_group():
+    """The reference is the prediction for "079", the only fitted id that 79 can stand for."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(1, 151), 20)
+    rows = pd.DataFrame({"g": [f"{i:03d}" for i in g], "y": rng.poisson(np.exp(2 + rng.normal(0, 1, 151)[g]))})
+    fit = bigglmm.fit("y ~ (1 | g)", rows, family="poisson")
+    with pytest.warns(BigGLMMWarning, match="'79' as '079'"):
+        given = fit.predict(pd.DataFrame({"g": [79, 120]}))
+    pd.testing.assert_frame_equal(given, fit.predict(pd.DataFrame({"g": ["079", "120"]})))
+
+
+@pytest.mark.parametrize(
+    ("spelling", "ids"),
+    [
+        ("{:03d}".format, [1, 2, 99]),
+        ("{:03d}".format, [1.0, 2.0, 99.0]),
+        ("{:03d}".format, ["001 ", " 002", "099"]),
+        ("{:03d}".format, ["1.0", "0002", "99"]),
+        (int, ["001", "2.0", "099"]),
+        ("Wärd {}".format, ["WÄRD 1", "Wa\u0308rd 2\u00a0", "Wärd 99"]),
+    ],
+)
+def test_respelled_ids_are_read_as_the_fitted_ones(spelling, ids):
+    fit = bigglmm.fit("y ~ (1 | g)", with_ids(spelling), family="poisson", method="pql")
+    with pytest.warns(BigGLMMWarning, match="were read as the fit's"):
+        found = fit.predict(pd.DataFrame({"g": ids}))
+    pd.testing.assert_frame_equal(found, fit.predict(pd.DataFrame({"g": list(map(spelling, (1, 2, 99)))})))
+
+
+@pytest.mark.parametrize("term", ["(1 + x | g)", "(1 | g:h)", "ar1(h, by=g)", "iid(g):rw1(h)"])
+def test_every_term_and_every_use_of_new_rows_reads_respelled_ids(term, tmp_path):
+    rows, stripped = with_ids("{:03d}".format), with_ids(int)
+    bigglmm.fit(f"y ~ x + {term}", rows, family="poisson", method="pql").save(tmp_path)
+    fit = bigglmm.load(tmp_path)
+    for use in (fit.predict, fit.simulate, lambda data: fit.margins("x", data[:300])):
+        with pytest.warns(BigGLMMWarning, match="were read as the fit's"):
+            pd.testing.assert_frame_equal(use(stripped), use(rows))
+    with pytest.warns(BigGLMMWarning, match="were read as the fit's"):
+        assert fit.diagnose(data=stripped[:300]).level == pytest.approx(fit.diagnose(data=rows[:300]).level)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "given", "words"),
+    [
+        (lambda i: f"{i:03d}" if i > 1 else "02", 2, ["'002'", "'02'", "could stand for any"]),
+        ("A{:02d}".format, "A2", ["'A2'", "'A02'", "may be the same"]),
+        ("{}.10".format, 2.1, ["'2.1'", "'2.10'", "may be the same"]),
+        ("AB {}".format, "AB2", ["'AB2'", "'AB 2'", "may be the same"]),
+    ],
+)
+def test_an_id_that_may_or_may_not_be_a_fitted_one_is_refused(spelling, given, words):
+    fit = bigglmm.fit("y ~ (1 | g)", with_ids(spelling), family="poisson", method="pql")
+    with refused("'g'", *words):
+        fit.predict(pd.DataFrame({"g": [given]}))
 
 
 def test_predict_takes_the_random_terms_to_include():

@@ -40,13 +40,47 @@ def test_new_places_times_groups_and_pairs_against_dense_algebra(most, monkeypat
 def test_scales_intervals_and_exceedance(fit):
     link, response = fit.predict(ROWS, kind="link", alpha=0.1), fit.predict(ROWS, alpha=0.1, exceed=3)
     np.testing.assert_allclose(response[["mean", "lower", "upper"]], np.exp(link[["mean", "lower", "upper"]]))
+    for limit, chance in (("lower", 0.95), ("mean", 0.5), ("upper", 0.05)):
+        assert fit.predict(ROWS[:1], exceed=response[limit][0])["p_exceed"][0] == pytest.approx(chance, abs=1e-6)
+    np.testing.assert_allclose(response["p_exceed"], fit.predict(ROWS, kind="link", exceed=np.log(3))["p_exceed"])
+    np.testing.assert_allclose(response["se"], response["mean"] * link["se"])
+    fixed = fit.predict(ROWS[["x", "g"]], kind="link", random=False, offset=False)
+    np.testing.assert_allclose(fixed["mean"], dense.design("x + g", ROWS) @ fit.params)
+    effects, risks = fit.ranef("area", alpha=0.05), fit.risks("area")
+    np.testing.assert_allclose(np.exp(effects[["estimate", "lower", "upper"]]), risks[["risk", "lower", "upper"]])
+    for limit, chance in (("lower", 0.975), ("risk", 0.5)):
+        assert fit.risks("area", exceed=risks[limit].iloc[0])["p_exceed"].iloc[0] == pytest.approx(chance)
+
+
+def test_with_known_variances_the_intervals_are_normal_ones():
+    fit = bigglmm.fit("y ~ x + offset(log(pop))", ROWS, family="poisson")
+    link, response = fit.predict(ROWS, kind="link", alpha=0.1), fit.predict(ROWS, exceed=3)
     np.testing.assert_allclose(link["upper"], stats.norm.ppf(0.95, link["mean"], link["se"]))
     np.testing.assert_allclose(response["p_exceed"], stats.norm.sf(np.log(3), link["mean"], link["se"]))
     np.testing.assert_allclose(fit.predict(ROWS, kind="expected")["mean"], np.exp(link["mean"] + link["se"] ** 2 / 2))
-    fixed = fit.predict(ROWS[["x", "g"]], kind="link", random=False, offset=False)
-    np.testing.assert_allclose(fixed["mean"], dense.design("x + g", ROWS) @ fit.params)
-    effects, risks = fit.ranef("area"), fit.risks("area", exceed=1.2)
-    np.testing.assert_allclose(risks["p_exceed"], stats.norm.sf(np.log(1.2), effects["estimate"], effects["se"]))
+
+
+def test_predict_has_the_interval_that_means_has():
+    """Student's t on 4 degrees of freedom. The normal covers P(|t4| < 1.96) = 87.8%."""
+    rng, g = np.random.default_rng(3), np.repeat(np.arange(6), 10)
+    rows = pd.DataFrame({"g": g, "arm": np.where(g % 2, "t", "c")})
+    rows["y"] = g % 2 + rng.normal(0, 1, 6)[g] + rng.normal(0, 1, 60)
+    right = stats.t.ppf(0.975, 4) * np.sqrt(rows.groupby(["arm", "g"])["y"].mean().groupby("arm").var().mean() / 3)
+    fit = bigglmm.fit("y ~ arm + (1 | g)", rows, family="gaussian", reml=True)
+    assert np.ptp(fit.means("arm").loc["t", ["lower", "upper"]]) / 2 == pytest.approx(right, rel=0.01)
+    found = fit.predict(pd.DataFrame({"arm": ["t"]}), random=False).iloc[0]
+    assert (found["upper"] - found["lower"]) / 2 == pytest.approx(right, rel=0.01)
+    beyond = fit.predict(pd.DataFrame({"arm": ["t"]}), random=False, exceed=found["mean"] + right)
+    assert beyond["p_exceed"][0] == pytest.approx(0.025, rel=0.02)
+
+
+def test_a_linear_models_prediction_interval_is_students():
+    import statsmodels.formula.api as smf
+
+    rows = ROWS[:12]
+    expected = smf.ols("w ~ x", rows).fit().get_prediction(rows).summary_frame()
+    found = bigglmm.fit("w ~ x", rows, family="gaussian").predict(rows, interval="prediction")
+    np.testing.assert_allclose(found[["lower", "upper"]], expected[["obs_ci_lower", "obs_ci_upper"]], rtol=1e-6)
 
 
 def test_row25_new_rows(fit):

@@ -92,13 +92,12 @@ def test_a_measurements_interval_adds_the_dispersion_over_its_weight(tmp_path):
     fit = linear("y ~ x + (1 | g)", rows, var_weights="w")
     plain, found = fit.predict(), fit.predict(interval="prediction")
     np.testing.assert_allclose(found["se"] ** 2, plain["se"] ** 2 + fit.variance["estimate"].iloc[-1] / rows["w"])
-    np.testing.assert_allclose(found["upper"], plain["mean"] + Z95 * found["se"])
+    # The dispersion has 179 degrees of freedom, and the groups' variance adds little doubt.
+    np.testing.assert_allclose((found["upper"] - plain["mean"]) / found["se"], stats.t.ppf(0.975, 179), rtol=0.01)
     fit.save(tmp_path / "fit")
     rows.to_parquet(data := tmp_path / "rows.parquet")
     command("predict", tmp_path / "fit", data, "--interval=prediction", "--out", out := tmp_path / "out", check=True)
     pd.testing.assert_frame_equal(pd.read_parquet(out), found)
-    with pytest.warns(bigglmm.BigGLMMWarning, match="too short"):
-        fit.predict(interval="prediction", random=False)
     with refused("interval must be", "'confidence'"):
         fit.predict(interval="confidence")
     with refused("new response", 'kind="response"'):

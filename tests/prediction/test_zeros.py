@@ -70,6 +70,7 @@ def test_the_two_predictors_share_the_effects_uncertainty():
     rows, options = laws.drawn("poisson", "zero_inflation", 150)
     fit = bigglmm.fit("y ~ x + (1 | g)", rows, **options)
     solution, rng = fit._solution, np.random.default_rng(0)
+    solution.details.pop("skew", None)  # the effects' skew has tests of its own
     covariance = solution.posterior.times(np.eye(24))
     draws = rng.multivariate_normal(solution.x, covariance, 400_000).T
     beta, new = solution.model.to_user @ draws[20:], pd.DataFrame({"x": 0.5, "g": [3, 99]})
