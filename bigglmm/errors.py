@@ -24,6 +24,17 @@ class Note:
     warning: bool = False
 
 
+def one_name(argument: str, given: object) -> str:
+    """Returns the name that an argument gives, as text or as a list of one. Anything else is refused."""
+    is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+    names = list(islice(given, 6)) if is_list else [given]  # type: ignore[call-overload]
+    if len(names) == 1 and isinstance(names[0], str):
+        return str(names[0])
+    if len(names) > 1 and all(isinstance(name, str) for name in names):
+        raise BigGLMMError(f"{argument} takes one name, and was given {examples(names)}. Make a call for each.")
+    raise BigGLMMError(f"{argument} must be a name, as text, not {given!r}.")
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence, with its leading space, naming the closest known word; empty if none is close."""
     folded = {name.casefold(): name for name in known}

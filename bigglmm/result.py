@@ -17,7 +17,7 @@ from bigglmm.analysis.nesting import Fitted
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.display.summary import Summary
-from bigglmm.errors import BigGLMMError, BigGLMMWarning, Note, suggest
+from bigglmm.errors import BigGLMMError, BigGLMMWarning, Note, one_name, suggest
 from bigglmm.fitting.reopening import Origin, check_rows
 from bigglmm.fitting.specification import as_control, check_seed
 from bigglmm.graphs.graph import read_graph
@@ -66,7 +66,10 @@ class Fit:
         raise AttributeError("A Fit cannot be changed.")
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Fit, (with_checks(self._solution), replace(self._origin, client=None, progress=None))
+        origin = replace(self._origin, client=None, progress=None)
+        if origin.source is not None and origin.source.has_secrets:  # the copy is then like a loaded fit
+            origin = replace(origin, source=None, stamp=None)
+        return Fit, (with_checks(self._solution), origin)
 
     def __repr__(self) -> str:
         return f"<Fit of {self._solution.model.design.roles.formula.text!r} by {self.method}>"
@@ -158,7 +161,7 @@ class Fit:
     @property
     def variance(self) -> pd.DataFrame:
         """A row for each parameter of the random terms and the family, with its `se`, limits and `boundary`."""
-        return _frame(tables.by_column(self._solution.variance, tables.VARIANCE))
+        return _frame(tables.variance_table(self._solution))
 
     @property
     def edf(self) -> pd.Series:
@@ -200,17 +203,24 @@ class Fit:
         """A joint test of each fixed term and each smooth."""
         return hypotheses.wald_test_terms(self._solution)
 
-    def ranef(self, name: str | None = None, *, total: bool = False, ahead: int = 0) -> pd.DataFrame:
+    def ranef(
+        self, name: str | None = None, *, total: bool = False, ahead: int = 0, alpha: float | None = None
+    ) -> pd.DataFrame:
         """A term's effects by the user's ids. Their standard errors allow for those of the coefficients.
 
         total: whether to add the main effects of its columns. ahead: the steps of time to forecast.
+        alpha: if given, the limits `lower` and `upper` are added.
         """
         from bigglmm.analysis import totals
 
-        k = totals.find_term(self._solution, name, total, ahead)
+        k = totals.find_term(self._solution, None if name is None else one_name("name", name), total, ahead)
         labels, estimate, se = totals.effects(self._solution, k, total, ahead)
         index = tables.level_index(self._solution.model.structures[k], labels)
-        return _frame({"estimate": estimate, "se": se}, index)
+        columns = {"estimate": estimate, "se": se}
+        if alpha is not None:
+            _, (*_, reach) = totals.limits(self._solution, k, total, ahead, alpha)
+            columns |= {"lower": estimate - reach, "upper": estimate + reach}
+        return _frame(columns, index)
 
     def _need_ratios(self, what: str) -> None:
         if not (link := self._solution.model.family.link).multiplicative:
@@ -237,7 +247,7 @@ class Fit:
         self._need_ratios("Relative risks")
         if not isinstance(exceed, int | float | np.number) or not 0 < exceed < np.inf:
             raise BigGLMMError(f"exceed must be a relative risk above 0, such as 1.2, not {exceed!r}.")
-        k = totals.find_term(self._solution, name, total, ahead)
+        k = totals.find_term(self._solution, None if name is None else one_name("name", name), total, ahead)
         labels, limits = totals.limits(self._solution, k, total, ahead, alpha)
         return _frame(tables.risks(*limits, exceed), tables.level_index(self._solution.model.structures[k], labels))
 
@@ -256,7 +266,7 @@ class Fit:
         """
         from bigglmm.analysis.means import marginal_means
 
-        result, notes = marginal_means(self._solution, self._origin, factor, by, kind, alpha, data)
+        result, notes = marginal_means(self._solution, self._origin, one_name("factor", factor), by, kind, alpha, data)
         warn(notes)
         return result
 
@@ -272,6 +282,7 @@ class Fit:
         """The mean's average slope over the rows; for a factor, each level's average difference from the first."""
         from bigglmm.analysis.margins import margins
 
+        variable = one_name("variable", variable)
         source = self._origin.rows(data, "margins")
         with self._origin.executor(client, memory_limit) as executor:
             if data is None:
@@ -298,19 +309,19 @@ class Fit:
     ) -> pd.DataFrame | str:
         """A row for each row of `data`, in order. With `out`, they are written there and its path is returned.
 
-        kind: response, link, expected, or prob-zero for the chance of a zero.
+        kind: response, link, expected, or prob-zero for the chance of a zero. A mean or a chance is averaged over the
+            effect of any new level.
         random: whether to include the random terms, or a list of those to include.
+        out: a folder for Parquet files, or one file whose name ends in .parquet, .csv or .tsv.
         interval: with "prediction", `se`, `lower` and `upper` are for a new response, and not for the mean.
         storage_options: those of `out`, and of `data` if that is a path in the same store.
         """
         from bigglmm.prediction import prediction, streaming
 
-        terms, tied = tables.find_terms(self._solution, random), kind == "prob-zero" or bool(self._solution.model.q)
-        predictor = prediction.Predictor(self._solution.for_prediction(), terms, bool(offset), kind == "expected", tied)
-        compute, source = (
-            prediction.Prediction(predictor, kind, tables.quantile(alpha), exceed, interval),
-            self._rows(data, "predict", out, storage_options),
-        )
+        tables.quantile(alpha)
+        solution, terms = self._solution.for_prediction(), tables.find_terms(self._solution, random)
+        compute = prediction.Prediction(solution, terms, bool(offset), kind, float(alpha), exceed, interval)
+        source = self._rows(data, "predict", out, storage_options)
         with self._origin.executor(client, memory_limit) as executor:
             if data is None:
                 check_rows(self._solution, self._origin, executor)
@@ -338,16 +349,21 @@ class Fit:
         out: store.Location | None = None,
         storage_options: store.Options = None,
     ) -> pd.DataFrame | str:
-        """New responses at the estimates, with the fitted effects of all, some or none of the terms."""
-        from bigglmm.prediction import prediction, streaming
+        """New responses at the estimates, with the effects of all, some or none of the terms.
 
-        compute = prediction.Simulation(
-            prediction.Predictor(self._solution, tables.find_terms(self._solution, random)), check_seed(seed)
-        )
+        A fitted level keeps its effect. A new one has its effect drawn, and all its rows share that.
+        """
+        from bigglmm.prediction import streaming
+        from bigglmm.prediction.predictor import Predictor
+        from bigglmm.prediction.simulation import Simulation
+
+        predictor = Predictor(self._solution.for_prediction(), tables.find_terms(self._solution, random))
+        seed = check_seed(seed)
+        source = self._rows(data, "simulate", out, storage_options)
         with self._origin.executor() as executor:
-            source = self._rows(data, "simulate", out, storage_options)
             if data is None:
                 check_rows(self._solution, self._origin, executor)
+            compute = Simulation.of(predictor, source, seed, executor)
             result, notes = streaming.run(
                 self._solution, source, compute, compute.columns, compute.outputs, keep, out, executor, storage_options
             )
@@ -370,15 +386,21 @@ class Fit:
         client: object = None,
         memory_limit: Limit = None,
     ) -> Diagnostics:
-        """by: a column, by default the areas or groups. graph: their neighbours, if the model has none."""
+        """Checks of the model against its own rows, or against others given as `data`.
+
+        by: a column, by default the areas or groups. graph: their neighbours, if the model has none.
+        """
         from bigglmm.analysis.diagnostics import diagnose
 
+        by = None if by is None else one_name("by", by)
         source = self._origin.rows(data, "diagnose")
         neighbours = None if graph is None else read_graph(graph, source)
         with self._origin.executor(client, memory_limit) as executor:
             if data is None:
                 check_rows(self._solution, self._origin, executor)
-            return diagnose(self._solution, source, by, neighbours, check_seed(seed), executor)
+            result, notes = diagnose(self._solution, source, by, neighbours, check_seed(seed), executor, data is None)
+        warn(notes)
+        return result
 
     def _again(self, purpose: str, data: object, control: Control | None, client: object) -> Origin:
         own = self._origin.control
@@ -480,20 +502,29 @@ class Fit:
         ids: object = None,
         *,
         labels: object = None,
+        show_levels: str | Sequence[str] | None = None,
         storage_options: store.Options = None,
     ) -> None:
-        """Write one HTML file: the warnings, the effects, a map, every level, the checks, and how it was fitted.
+        """Write one HTML file: the warnings, the effects, a map, the levels, the checks, and how it was fitted.
 
         geometry, ids: as for `plot.map`.
         labels: what to show beside the ids: a column of the geometry or of the rows, or a dict or Series by id.
+        show_levels: terms or columns whose single levels are listed although they may be people.
         """
         from bigglmm.display.report.page import render
 
         storage.check_report(path, self._options(storage_options, path))
         if isinstance(geometry, str) and store.is_url(geometry):
-            own = store.options_for(geometry, storage_options, [path])
-            geometry = Source(geometry, storage_options=self._options(own, geometry))
-        page = render(self._solution, self._origin, geometry, ids, labels)
+            options, rows = store.options_for(geometry, storage_options, [path]), self._origin.source
+            # Options that came with local rows were meant for some other server than the map's.
+            if (
+                not options
+                and rows is not None
+                and (any(map(store.is_url, rows.paths or ())) or not store.is_web(geometry))
+            ):
+                options = rows.options_for(geometry)
+            geometry = Source(geometry, storage_options=options)
+        page = render(self._solution, self._origin, geometry, ids, labels, show_levels)
         store.write_bytes(path, page, self._options(storage_options, path))
 
     def save(self, folder: store.Location, *, storage_options: store.Options = None) -> None:
