@@ -9,8 +9,10 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, examples, suggest
+from bigglmm.inference import stored
 from bigglmm.inference.curves import Fitted, curves
-from bigglmm.inference.student import NORMAL
+from bigglmm.inference.reference import student_of
+from bigglmm.inference.student import Student
 from bigglmm.model.formula.nodes import columns_of
 from bigglmm.model.splines import tensor
 from bigglmm.system.solution import Solution
@@ -107,23 +109,27 @@ class Values(NamedTuple):
     reach: Floats
 
 
+def _band(solution: Solution, curve: Fitted, rows: Floats) -> Student:
+    """Returns the t of a curve at some points, whose B-splines are the columns of `rows`."""
+    if "linearised" not in solution.details:
+        return stored.of_curve(curve, rows)
+    columns = np.zeros((len(solution.x), len(rows)))
+    columns[curve.positions] = curve.weights
+
+    def curve_under(fit: Solution) -> tuple[Floats, Floats]:
+        covariance = columns.T @ fit.posterior.times(columns)
+        return fit.x @ columns @ rows, np.maximum(np.einsum("ai,ai->i", rows, covariance @ rows), 0)
+
+    return student_of(solution, curve_under, True)
+
+
 def values(solution: Solution, curve: Fitted, points: int, alpha: float = 0.05) -> Values:
-    """Over its range. A curve that multiplies a number is given where that is 1.
-
-    The band allows for the estimated smoothness, as the risks' intervals do for the variances.
-    """
-    from scipy.special import stdtrit
-
-    smooth = curve.smooth
+    """Returns a curve over its range, with its band. A curve that multiplies a number is given where that is 1."""
+    smooth, states = curve.smooth, solution.model.design.states
     axes = [np.linspace(low, high, points) for low, high in curve.ranges]
-    grid = [own.ravel() for own in np.meshgrid(*axes, indexing="ij")]
-    states = solution.model.design.states
+    grid = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
     rows = tensor([spline.dense(x).T for spline, x in zip(smooth.splines, grid, strict=True)])
-    variance, *shifts = (
-        np.einsum("ai,ai->i", rows, own @ rows) for own in (curve.covariance + curve.unsure, *curve.shifts)
-    )
-    variance = np.maximum(variance, 1e-150)
-    df = 2 / np.clip(sum((own / variance) ** 2 for own in shifts), 2 / NORMAL, 1)
-    reach = -stdtrit(df, alpha / 2) * np.sqrt(variance)
-    axes = [own + states[margin].learned["centre"] for own, margin in zip(axes, smooth.term.margins, strict=True)]
-    return Values(axes, *(own.reshape([points] * len(axes)) for own in (curve.coefficients @ rows, reach)))
+    estimate, reach = curve.coefficients @ rows, _band(solution, curve, rows).reach(alpha)
+    axes = [axis + states[margin].learned["centre"] for axis, margin in zip(axes, smooth.term.margins, strict=True)]
+    shape = [points] * len(axes)
+    return Values(axes, estimate.reshape(shape), reach.reshape(shape))

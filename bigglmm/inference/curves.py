@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Floats, Ints
 from bigglmm.design.design import SmoothDesign
 from bigglmm.effects import Smooth
 from bigglmm.effects.prior import SpectralPrior
@@ -21,6 +21,8 @@ class Fitted(NamedTuple):
     edf: its share of tr(F), where F = (M'WM + S)^-1 M'WM. df: of tr(2 F - F F), which allows for its bias.
     most: its edf without a penalty. unsure: what its smoothness, being estimated, adds to their mean squared error.
     shifts: the changes of their covariance over a standard error of the smoothness, in each independent direction.
+    The last two give the band of a fit of format version 3. positions, weights: the coefficients are x at those
+    positions, times those weights.
     """
 
     name: str
@@ -33,6 +35,8 @@ class Fitted(NamedTuple):
     most: int
     unsure: Floats
     shifts: Floats
+    positions: Ints
+    weights: Floats
 
     @property
     def ranges(self) -> Floats:
@@ -78,7 +82,10 @@ def _curves(solution: Solution, design: SmoothDesign, smooth: Smooth, k: int) ->
         unsure = 2 * (moved := whole.T @ moves) @ moved.T
         left = prior.basis.T @ (whole - gram.times(solve(joint, whole)))[model.spans[k]]
         shifts = np.array([left.T @ (own[:, None] * left) for own in changes])
-        yield Fitted(name, smooth, solution.x @ whole, covariance, image[own], *counts, unsure, shifts)
+        used = np.flatnonzero(whole.any(1))
+        yield Fitted(
+            name, smooth, solution.x @ whole, covariance, image[own], *counts, unsure, shifts, used, whole[used]
+        )
 
 
 def curves(solution: Solution) -> list[Fitted]:

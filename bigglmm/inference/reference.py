@@ -33,7 +33,7 @@ def _averaged(squares: Floats, centre: int, averages: Sequence[Average]) -> tupl
         quantile = mixture_quantile(squares[members], weights, scatter)
         total += (quantile / t_quantile(np.inf, MATCHED)) ** 2 - squares[centre]
         reciprocal += scatter / (2 + scatter)  # the logarithm of a chi-square has about this variance
-    return np.maximum(total, squares.min(0)), reciprocal
+    return total, reciprocal
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +72,7 @@ class Reference:
         share = np.where((variance < variances[0]) & (variance > 0.01 * variances[0]), variance / variances[0], 1)
         squares = share * variances + np.maximum(variance - variances[0], 0) + (estimates - estimates[0]) ** 2
         total, reciprocal = _averaged(squares, varied.centre, varied.averages)
+        total = np.maximum(total, variance)  # no interval is narrower than its reported standard error implies
         # Kackar and Harville's allowance for the estimate's own movement, and then Satterthwaite's t.
         total += (((estimates[varied.nudged] - estimates[varied.centre]) / varied.nudge) ** 2).sum(0)
         satterthwaite = ((share * slopes / np.maximum(total, squares[varied.centre])) ** 2).sum(0) / 2

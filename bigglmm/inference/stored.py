@@ -11,6 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.inference.curves import Fitted
 from bigglmm.inference.student import NORMAL, Student
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.solution import Solution
@@ -36,6 +37,14 @@ def of_effects(solution: Solution, k: int, se: Floats) -> Student:
         return Student.normal(se)
     df, factor = (values[solution.model.spans[k]] for values in solution.details["effects_t"])
     return Student(se * factor, df)
+
+
+def of_curve(curve: Fitted, rows: Floats) -> Student:
+    """Returns the t of a smooth's curve at some points, whose B-splines are the columns of `rows`."""
+    matrices = (curve.covariance + curve.unsure, *curve.shifts)
+    variance, *shifts = (np.einsum("ai,ai->i", rows, matrix @ rows) for matrix in matrices)
+    variance = np.maximum(variance, 1e-150)
+    return Student(np.sqrt(variance), 2 / np.clip(sum((shift / variance) ** 2 for shift in shifts), 2 / NORMAL, 1))
 
 
 def widened(solution: Solution, contrasts: Floats, covariance: Floats) -> Floats:
