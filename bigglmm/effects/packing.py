@@ -11,12 +11,23 @@ from bigglmm.errors import BigGLMMError, examples
 from bigglmm.model import dates
 from bigglmm.model.labels import spell
 
-HOURS, DAYS, YEAR_DAYS, MONTHS, WEEKS = "yyyymmddhh", "yyyymmdd", "yyyyddd", "yyyymm", "yyyyww"
+SECONDS, MINUTES, HOURS = "yyyymmddhhmmss", "yyyymmddhhmm", "yyyymmddhh"
+DAYS, YEAR_DAYS, MONTHS, WEEKS = "yyyymmdd", "yyyyddd", "yyyymm", "yyyyww"
 QUARTERS, PADDED_QUARTERS = "yyyyq", "yyyyqq"
 ONE_YEAR = "periods of one year"
 """Numbers from 201901 to 201912 may be months, weeks or plain. That matters only for a time in another year."""
 
-_YEAR = {HOURS: 10**6, DAYS: 10**4, YEAR_DAYS: 1000, MONTHS: 100, WEEKS: 100, PADDED_QUARTERS: 100, QUARTERS: 10}
+_YEAR = {
+    form: 10 ** (len(form) - 4)
+    for form in (SECONDS, MINUTES, HOURS, DAYS, YEAR_DAYS, MONTHS, WEEKS, PADDED_QUARTERS, QUARTERS)
+}
+# The forms that add two digits to another: that form, its unit, the digits' unit, and the value that they start from.
+_NESTED = {
+    SECONDS: (MINUTES, "m", "s", 0),
+    MINUTES: (HOURS, "h", "m", 0),
+    HOURS: (DAYS, "D", "h", 0),
+    DAYS: (MONTHS, "M", "D", 1),
+}
 _EPOCHS = {
     "Excel's days": dates.EXCEL.astype("datetime64[D]"),
     "SAS's or Stata's days": np.datetime64("1960-01-01"),
@@ -32,7 +43,7 @@ def _start(years: Ints, unit: str) -> Array:
 
 
 def _since(times: Array, start: str, unit: str) -> Ints:
-    """Count the whole units from the start of each time's year, month or day."""
+    """Count the whole units from the start of each time's year, month or other period."""
     return (times.astype(f"datetime64[{unit}]") - times.astype(f"datetime64[{start}]")).astype(np.int64)
 
 
@@ -40,10 +51,9 @@ def _to_dates(form: str, numbers: Ints) -> Array:
     if form in _EPOCHS:
         return _EPOCHS[form] + numbers.astype("timedelta64[D]")
     year, rest = np.divmod(numbers, _YEAR[form])
-    if form == HOURS:
-        return _to_dates(DAYS, numbers // 100) + (numbers % 100).astype("timedelta64[h]")
-    if form == DAYS:
-        return _to_dates(MONTHS, numbers // 100) + (numbers % 100 - 1).astype("timedelta64[D]")
+    if form in _NESTED:
+        outer, _, unit, first = _NESTED[form]
+        return _to_dates(outer, numbers // 100) + (numbers % 100 - first).astype(f"timedelta64[{unit}]")
     if form == YEAR_DAYS:
         return _start(year, "D") + (rest - 1).astype("timedelta64[D]")
     months = rest - 1 if form == MONTHS else 3 * (rest - 1)
@@ -53,10 +63,9 @@ def _to_dates(form: str, numbers: Ints) -> Array:
 def _from_dates(form: str, times: Array) -> Ints:
     if form in _EPOCHS:
         return (times.astype("datetime64[D]") - _EPOCHS[form]).astype(np.int64)
-    if form == HOURS:
-        return 100 * _from_dates(DAYS, times) + _since(times, "D", "h")
-    if form == DAYS:
-        return 100 * _from_dates(MONTHS, times) + _since(times, "M", "D") + 1
+    if form in _NESTED:
+        outer, outer_unit, unit, first = _NESTED[form]
+        return 100 * _from_dates(outer, times) + _since(times, outer_unit, unit) + first
     year = times.astype("datetime64[Y]").astype(np.int64) + 1970
     periods = _since(times, "Y", "D" if form == YEAR_DAYS else "M")
     if form in (QUARTERS, PADDED_QUARTERS):
@@ -139,6 +148,34 @@ def _fits(form: str, numbers: Ints) -> bool:
     return years[0] >= _FIRST and years[1] <= _LAST and bool(Packing.of("", form, numbers).spells(numbers).all())
 
 
+def _doubtful(column: str, numbers: Ints, periods: Ints) -> BigGLMMError:
+    return BigGLMMError(
+        f"The time {column!r} looks like years with periods from {periods[0]} to {periods[-1]}, as {numbers[-1]}, "
+        'which leap by an amount that cannot be told. Give step="quarter", "month" or "week" if they are those, '
+        "counted from 1 after a year of four digits; or give dates, or number the periods in one run. With step=1 they "
+        "are plain numbers."
+    )
+
+
+def _refuse_short_years(column: str, numbers: Ints) -> None:
+    """Refuse months or weeks after a year of two digits, whose century and whose order are not known."""
+    seen = np.unique(numbers % 100)
+    passes_a_year = 0 < numbers[0] < numbers[-1] < 10_000 and numbers[0] // 100 < numbers[-1] // 100
+    if passes_a_year and len(seen) >= 12 and seen[0] == 1 and seen[-1] in (12, 52, 53):
+        raise _doubtful(column, numbers, seen)
+
+
+def _one_digit(column: str, numbers: Ints, step: str | None) -> str | None:
+    """Tell quarters from halves and other periods that follow their year as one digit."""
+    years, periods = np.divmod(numbers, 10)
+    seen = np.unique(periods)
+    if years[0] < _FIRST or years[-1] > _LAST or seen[0] == 0 or (years[0] == years[-1] and step is None):
+        return None
+    if step is None and 1 < len(seen) == seen[-1] != 4 and len(numbers) >= 2 * len(seen):
+        raise _doubtful(column, numbers, seen)
+    return QUARTERS if seen[-1] <= 4 else None
+
+
 def _two_digits(column: str, numbers: Ints, step: str | None) -> str | None:
     """Tell months, weeks and quarters apart, which all follow their year as two digits."""
     years, periods = np.divmod(numbers, 100)
@@ -157,11 +194,7 @@ def _two_digits(column: str, numbers: Ints, step: str | None) -> str | None:
     # Periods from 1 to 4, to 13 or to 26 may be all that a year has, or only its first months or weeks.
     ends_early = len(seen) == seen[-1] and seen[-1] not in (1, 12, 52, 53)
     if seen[0] == 0 or ends_early:
-        raise BigGLMMError(
-            f"The time {column!r} looks like years with periods from {seen[0]} to {seen[-1]}, as {numbers[-1]}, which "
-            'does not tell how many a year has. Give step="quarter", "month" or "week" if they are those, counted '
-            "from 1; or give dates, or number the periods in one run. With step=1 they are plain numbers."
-        )
+        raise _doubtful(column, numbers, seen)
     return MONTHS if seen[-1] <= 12 else WEEKS
 
 
@@ -184,12 +217,11 @@ def form_of(column: str, times: Array, step: int | str | None) -> str | None:
     if times.dtype.kind not in "iu" or isinstance(step, int):
         return None
     numbers = np.unique(times).astype(np.int64)
-    for form in (HOURS, DAYS, YEAR_DAYS):
+    for form in (*_NESTED, YEAR_DAYS):
         if _fits(form, numbers):
             return form
-    if _fits(QUARTERS, numbers) and (step is not None or numbers[0] // 10 < numbers[-1] // 10):
-        return QUARTERS
-    return _two_digits(column, numbers, step) or _day_numbers(numbers)
+    _refuse_short_years(column, numbers)
+    return _one_digit(column, numbers, step) or _two_digits(column, numbers, step) or _day_numbers(numbers)
 
 
 def leaps(form: str) -> bool:
