@@ -40,7 +40,7 @@ class TooFewKnots(Note):
 
 
 class _Grid(NamedTuple):
-    """shape: the curves, and the bins along each margin. edges: where those start."""
+    """shape: the levels of `by`, and the bins along each margin. edges: where those start."""
 
     shape: tuple[int, ...]
     edges: list[Floats]
@@ -87,7 +87,7 @@ def _grids(problem: Problem, solution: Solution) -> Iterator[_Grid]:
     for smooth in solution.model.smooths.values():
         counts = [max(_BINS[len(smooth.splines) - 1], 4 * spline.intervals) for spline in smooth.splines]
         edges = [distinct(own[np.arange(n) * len(own) // n]) for n, own in zip(counts, rows, strict=False)]
-        yield _Grid((len(smooth.curves), *counts), edges)
+        yield _Grid((len(smooth.block_of_level), *counts), edges)
 
 
 def _residuals(
@@ -154,7 +154,9 @@ def too_few_knots(problem: Problem, solution: Solution, last: LastPass) -> Itera
     dispersion = max(dispersion, problem.floor * 1e3, 1e-300) if family.has_dispersion else max(dispersion, 1)
     for smooth, (shape, _) in zip(smooths, grids, strict=True):
         mine, sums = np.split(sums, [math.prod(shape)], axis=1)
-        for bins, curve in zip(mine.reshape(2, *shape).swapaxes(0, 1), fitted, strict=False):
+        by_level = mine.reshape(2, *shape).swapaxes(0, 1)
+        has_curve = smooth.block_of_level < len(smooth.curves)
+        for bins, curve in zip(by_level[has_curve], fitted, strict=False):
             if _is_too_stiff(curve, bins, dispersion):
                 sizes = [size_of(solution.model.design.states[margin].learned) for margin in smooth.term.margins]
                 text = (

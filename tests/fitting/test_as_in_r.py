@@ -44,6 +44,14 @@ def test_each_difference_curve_is_that_of_its_levels_indicator(tmp_path):
     assert loaded.refine("laplace", data=rows).llf == pytest.approx(same.llf)
 
 
+def test_residuals_are_judged_by_their_own_levels_curve():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.random(3000), "f": pd.Categorical(rng.choice(list("abc"), 3000), ordered=True)})
+    rows["y"] = (rows.f == "c") * np.sin(40 * rows.x) + rng.normal(size=3000)
+    fit = linear("y ~ f + s(x, k=5) + s(x, by=f, k=5)", rows)
+    assert noted(fit, "too small for s(x):f[c]") and not noted(fit, "too small for s(x):f[b]")
+
+
 def test_without_a_shared_curve_or_within_c_every_level_has_a_curve():
     assert list(linear("y ~ sex + s(age, by=sex)", growth()).edf.index) == ["s(age):sex[f]", "s(age):sex[m]"]
     assert len(linear("y ~ sex + s(age) + s(age, by=C(sex))", growth()).edf) == 3
