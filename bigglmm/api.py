@@ -34,8 +34,8 @@ def fit(
     trials: str | None = None,
     freq_weights: str | None = None,
     var_weights: str | None = None,
-    method: str = "pql",
-    reml: bool = False,
+    method: str = "auto",
+    reml: bool | None = None,
     robust: str | None = None,
     blocks: Blocks = "auto",
     missing: str = "drop",
@@ -56,9 +56,11 @@ def fit(
         beta_binomial, quasipoisson or quasibinomial.
     graph: the neighbours for areal terms, in any form that `Graph` takes; a dict by column if there are several.
     trials, freq_weights, var_weights: columns of binomial trials, of copies of a row, and of divisors of its variance.
-    method: pql or laplace; quadrature for one grouping factor; for one spatial or grouping term also transform, la1,
-        la2a, la2b, mcemg, saem or sml.
-    reml: integrate out the coefficients when estimating the variances.
+    method: auto takes the cheapest estimator that is right for the data. The others are pql, laplace and ep;
+        quadrature for one grouping factor; and for one spatial or grouping term transform, la1, la2a, la2b, mcemg,
+        saem or sml.
+    reml: integrate out the coefficients when estimating the variances. By default auto does so where that moves a
+        variance, and a named method does not.
     robust: the column whose clusters give sandwich standard errors.
     blocks: auto, support, or lists of terms that are updated together. Every plan gives the same answer.
     missing: drop the rows with missing values, or raise.
@@ -105,8 +107,8 @@ def check(
     trials: str | None = None,
     freq_weights: str | None = None,
     var_weights: str | None = None,
-    method: str = "pql",
-    reml: bool = False,
+    method: str = "auto",
+    reml: bool | None = None,
     robust: str | None = None,
     blocks: Blocks = "auto",
     missing: str = "drop",

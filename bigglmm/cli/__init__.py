@@ -17,8 +17,15 @@ from bigglmm.errors import BigGLMMError, BigGLMMWarning
 REFUSED, INTERRUPTED = 2, 130
 
 
+def _say(kind: str, message: object) -> None:
+    """Print a warning or an error, without any secret of a URL."""
+    from bigglmm.runtime.secrets import redact
+
+    print(f"{kind}: {redact(message)}", file=sys.stderr)
+
+
 def _show(message: object, category: type[Warning], *rest: object, **more: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    _say("warning", message)
 
 
 def main(argv: Sequence[str] | None = None, own_process: bool = False) -> int:
@@ -43,7 +50,7 @@ def main(argv: Sequence[str] | None = None, own_process: bool = False) -> int:
             warnings.showwarning = _show
             return getattr(commands, arguments.command)(arguments)
     except BigGLMMError as error:
-        print(f"error: {error}", file=sys.stderr)
+        _say("error", error)
     except MemoryError:
         print("error: The machine ran out of memory. Lower --memory-limit, or use a smaller model.", file=sys.stderr)
     except KeyboardInterrupt:

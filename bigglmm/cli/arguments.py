@@ -99,10 +99,14 @@ def _model(command: argparse.ArgumentParser) -> None:
     group.add_argument("--var-weights", metavar="COLUMN", help="a divisor of each row's variance")
     group.add_argument("--robust", metavar="COLUMN", help="clusters for sandwich standard errors")
     group.add_argument(
-        "--method", default="pql", help="pql, laplace, quadrature, transform, la1, la2a, la2b, mcemg, saem or sml"
+        "--method",
+        default="auto",
+        help="auto, pql, laplace, quadrature, ep, transform, la1, la2a, la2b, mcemg, saem or sml",
     )
     group.add_argument(
-        "--reml", action="store_true", help="integrate out the coefficients when estimating the variances"
+        "--reml",
+        action=_SWITCH,
+        help="integrate out the coefficients when estimating the variances; by default where that matters",
     )
     group.add_argument("--blocks", type=_blocks, default="auto", help="auto, support, or JSON lists of terms")
     group.add_argument("--missing", default="drop", help="drop or raise")
@@ -153,10 +157,13 @@ def parser() -> argparse.ArgumentParser:
         group.add_argument("--map", metavar="FILE", help="polygons, or a table of id, x and y, for the report's map")
         group.add_argument("--map-ids", metavar="PROPERTY", help="the property that holds the ids")
         group.add_argument("--labels", metavar="COLUMN", help="of the map or the rows, to show beside the ids")
+        group.add_argument(
+            "--show-levels", nargs="+", metavar="TERM", help="list these terms' levels, though they may be people"
+        )
     predict = add("predict", "predict new rows from a saved fit")
     predict.add_argument("fit", metavar="DIR", help="a saved fit")
     predict.add_argument("data", nargs="+", help="Parquet or CSV files, folders, globs or URLs")
-    predict.add_argument("--out", required=True, help="a folder for Parquet files, or one .parquet file")
+    predict.add_argument("--out", required=True, help="a folder, or a .parquet, .csv or .tsv file")
     predict.add_argument("--kind", default="response", help="response, link, expected or prob-zero")
     predict.add_argument("--interval", default="mean", help="mean, or prediction for a new response")
     predict.add_argument("--random", action=_SWITCH, default=True, help="include the random effects")

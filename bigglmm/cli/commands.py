@@ -16,6 +16,7 @@ from bigglmm.result import write, write_with_report
 from bigglmm.runtime import store
 from bigglmm.runtime.connection import Scheduler
 from bigglmm.runtime.progress import as_progress
+from bigglmm.runtime.secrets import notice, redact
 from bigglmm.sources.source import Source
 
 NOT_CONVERGED = 3
@@ -24,7 +25,15 @@ _PASSED += ["zero_inflation", "hurdle"]
 
 
 def _source(a: Namespace) -> Source:
-    return bigglmm.Source(a.data, **{field.name: getattr(a, field.name) for field in fields(Source)[1:]})
+    """The rows. If they are local, --storage-options must still be for one server alone."""
+    source = bigglmm.Source(a.data, **{field.name: getattr(a, field.name) for field in fields(Source)[1:]})
+    if not any(map(store.is_url, source.paths or ())):
+        graphs = [
+            given if store.is_url(given) else given.partition("=")[2] for given in getattr(a, "graph", None) or ()
+        ]
+        others = [getattr(a, name, None) for name in ("fit", "out", "map", "checkpoint", "graph_ids")]
+        store.require_one_server(a.storage_options, [*graphs, *others])
+    return source
 
 
 def _options(a: Namespace, path: object) -> store.Options:
@@ -76,20 +85,29 @@ def _arguments(a: Namespace) -> dict[str, Any]:
 
 def fit(a: Namespace) -> int:
     from bigglmm import storage
-    from bigglmm.fitting.specification import specify
+    from bigglmm.fitting.specification import make_roles, specify
     from bigglmm.sites.methods import METHODS, check_method
 
+    source = _source(a)
     arguments = _arguments(a)
     if a.out is not None:
         storage.check_target(a.out, _options(a, a.out), [os.path.basename(os.path.normpath(a.checkpoint or "."))])
     if a.map is not None and (a.out is None or a.no_report or not store.exists(a.map, _options(a, a.map))):
-        raise BigGLMMError(f"--map draws {a.map} in the report, so that file must exist, and --out be given.")
+        notice(a.map)
+        raise BigGLMMError(f"--map draws {redact(a.map)} in the report, so that file must exist, and --out be given.")
     if a.labels is not None:
         from bigglmm.display.naming import check_labels
 
         if a.out is None or a.no_report:
             raise BigGLMMError("--labels are shown in the report, so --out must be given, without --no-report.")
-        check_labels(a.labels, _source(a), _source(a).beside(a.map))
+        check_labels(a.labels, source, source.beside(a.map))
+    if a.show_levels is not None:
+        from bigglmm.display.report.disclosure import named_columns
+
+        if a.out is None or a.no_report:
+            raise BigGLMMError("--show-levels is for the report, so --out must be given, without --no-report.")
+        columns = a.trials, a.freq_weights, a.var_weights, a.robust
+        named_columns(make_roles(a.formula, *columns, zero_inflation=a.zero_inflation, hurdle=a.hurdle), a.show_levels)
     if a.refine is not None:
         if a.refine not in METHODS[1:]:
             raise BigGLMMError(f"--refine must be one of {', '.join(METHODS[1:])}, not {a.refine!r}.")
@@ -97,13 +115,15 @@ def fit(a: Namespace) -> int:
             a.formula, a.data, **{k: v for k, v in arguments.items() if k not in ("client", "memory_limit", "progress")}
         )
         check_method(a.refine, spec.roles.formula.penalised, spec.family, False, spec.control, a.robust is not None)
-    result = bigglmm.fit(a.formula, _source(a), checkpoint=a.checkpoint, **arguments)
+    result = bigglmm.fit(a.formula, source, checkpoint=a.checkpoint, **arguments)
     result = result if a.refine is None else result.refine(a.refine)
     try:
         if a.out is not None and a.no_report:
             write(result, a.out, _options(a, a.out))
         elif a.out is not None:
-            write_with_report(result, a.out, _options(a, a.out), (_source(a).beside(a.map), a.map_ids, a.labels), {})
+            write_with_report(
+                result, a.out, _options(a, a.out), (source.beside(a.map), a.map_ids, a.labels, a.show_levels), {}
+            )
     finally:
         print(result.summary())
     return 0 if result.converged else NOT_CONVERGED
@@ -118,12 +138,13 @@ def predict(a: Namespace) -> int:
     from bigglmm import storage
     from bigglmm.fitting.reopening import Origin
 
+    source = _source(a)
     solution, control = storage.load(a.fit, _options(a, a.fit))
     names = ("kind", "interval", "random", "offset", "alpha", "exceed", "keep", "out")
     options = {name: getattr(a, name) for name in names}
     options["keep"] = [name for given in a.keep for name in given.split(",")]
     origin = Origin(None, control, _client(a), a.memory_limit, a.progress)
-    bigglmm.Fit(solution, origin).predict(_source(a), **options, storage_options=_options(a, a.out))
+    bigglmm.Fit(solution, origin).predict(source, **options, storage_options=_options(a, a.out))
     return 0
 
 

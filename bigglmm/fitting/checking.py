@@ -26,6 +26,7 @@ from bigglmm.model.formula.terms import is_one_grouping
 from bigglmm.model.labels import spell
 from bigglmm.runtime import Executor
 from bigglmm.runtime.memory import BASELINE, format_bytes
+from bigglmm.sites.methods import starts_exact
 from bigglmm.sources.source import Source
 from bigglmm.system.model import join_graphs
 
@@ -141,7 +142,7 @@ def _check_rows(
             joined if whole else None,
             executor,
             control,
-            specification.method_for(options["method"], roles, family) != "pql",
+            starts_exact(options["method"], family),
             bool(options["reml"]),
         )
         if options["method"] == "quadrature" and is_one_grouping(roles.formula.penalised):

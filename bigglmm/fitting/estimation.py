@@ -12,6 +12,7 @@ from bigglmm.fitting.specification import Specification
 from bigglmm.runtime import Executor
 from bigglmm.runtime.checkpoint import Checkpoint
 from bigglmm.runtime.store import Location, Options
+from bigglmm.sites.methods import starts_exact
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import join_graphs
 from bigglmm.system.problem import Problem
@@ -39,7 +40,8 @@ def estimate(
     graphs = join_graphs(reading.design, spec.graphs)
 
     def pose(dataset: Dataset) -> Problem:
-        return set_up(dataset, spec.family, graphs, executor, control, spec.method != "pql", spec.reml, spec.seed)
+        exact = starts_exact(spec.method, spec.family)
+        return set_up(dataset, spec.family, graphs, executor, control, exact, spec.reml, spec.seed)
 
     def solve_from(problem: Problem, last: Solution | None) -> Solution:
         start = None if last is None else (carried_to(last, problem.model), problem.space.started(last.v, None))

@@ -9,12 +9,12 @@ import numpy as np
 from bigglmm import limits
 from bigglmm.arrays import Floats
 from bigglmm.control import Blocks
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import Note
 from bigglmm.fitting import nodes
+from bigglmm.fitting.candidate import Breakdown, Candidate
 from bigglmm.fitting.climbing import Peak, at_the_limit, climb, highest, proper, steadied
-from bigglmm.fitting.pql import solve_pql
+from bigglmm.fitting.pql import fit_pql
 from bigglmm.inference.cautions import at_the_edge
-from bigglmm.inference.finish import finish
 from bigglmm.inference.last import LastPass
 from bigglmm.inference.probes import log_likelihood, probe_notes
 from bigglmm.laplace.covariance import covariances
@@ -37,7 +37,7 @@ def likelihood_of(problem: Problem, x: Floats, method: str, count: int | None, t
     return nodes.first_rule(problem, x, count) if method == Quadrature.method else Likelihood(problem, x, temper)
 
 
-def _near_enough(problem: Problem) -> float:
+def near_enough(problem: Problem) -> float:
     """The standard errors to which PQL goes first. With few rows an effect, its own bias is as many."""
     effects, cells = problem.model.effect_count, problem.dataset.sums.cells
     bias = np.sqrt(effects) * min(effects / cells, 0.1)
@@ -51,16 +51,16 @@ def _cheaper(problem: Problem) -> Problem:
     simple &= problem.model.stiff is None
     if len(structures) < 2 or not simple or not limits.DEAR_WORK < problem.system.work < np.inf:
         return problem
-    vars(other := replace(problem, exact=False))["passes"] = problem.passes
+    other = problem.but(exact=False)
     return other if other.system.is_iterative else problem
 
 
-def _no_mode(problem: Problem) -> BigGLMMError:
+def _no_mode(problem: Problem) -> Breakdown:
     quiet, family = Journal(problem.rows.executor, quiet=True), problem.model.family
     tol = 1e-5 if family.is_glm else 1.0
     cause = problem.survey and at_the_edge(problem, iterate(problem, "auto", quiet, tol, peaks=False)[0].x)
-    remedy = "Use method='pql', or the family's default link." if family.is_glm else "Simplify the model."
-    return BigGLMMError(
+    remedy = "Leave method out, or use the family's default link." if family.is_glm else "Simplify the model."
+    return Breakdown(
         "The likelihood has no proper mode in the effects at PQL's estimates, so it has no Laplace "
         "approximation there. " + (cause or remedy)
     )
@@ -73,23 +73,35 @@ def solve_laplace(
     start: tuple[Floats, Floats, list[PlanRow]] | None = None,
     method: str = "laplace",
 ) -> Solution:
-    """start: x, v and the plan that gave them, in place of a run of PQL."""
+    """Return the finished solution of `fit_laplace`."""
+    return fit_laplace(problem, blocks, journal, start, method).finished(journal)
+
+
+def fit_laplace(
+    problem: Problem,
+    blocks: Blocks,
+    journal: Journal,
+    start: tuple[Floats, Floats, list[PlanRow]] | None = None,
+    method: str = "laplace",
+) -> Candidate:
+    """Maximise the likelihood. start: x, v and the plan that gave them, in place of a run of PQL."""
     model, is_laplace = problem.model, method == Likelihood.method
     if start is None and model.wide.any() and not model.structures and not model.reml:
-        return replace(solve_pql(problem, blocks, journal), method=method)  # a GLM's likelihood needs no approximation
+        candidate = fit_pql(problem, blocks, journal)  # a GLM's likelihood needs no approximation
+        return replace(candidate, solution=replace(candidate.solution, method=method))
     if not is_laplace:
         nodes.ladder(model, problem.control.nodes)  # refuses before the long work
     few = model.m <= _DIRECT_SITES and problem.dataset.sums.cells * model.m <= 1e7
     direct, cheap = few and not problem.system.is_iterative, _cheaper(problem)
     if start is None:
-        reached, plan = iterate(cheap, blocks, journal, _near_enough(problem), peaks=not direct)
+        reached, plan = iterate(cheap, blocks, journal, near_enough(problem), peaks=not direct)
         x, v = reached.x, reached.v
     else:
         x, v, plan = start
     likelihood = likelihood_of(problem, x, method, problem.control.nodes)
     z, tol = likelihood.pack(x, v), None if is_laplace else nodes.ROUGH
-    if method in journal.saved:
-        likelihood.x, z = journal.saved[method]["x"], journal.saved[method]["z"]
+    if method in journal.saved and len((saved := journal.saved[method])["z"]) == len(z):
+        likelihood.x, z = saved["x"], np.where(likelihood.region.still(z), z, saved["z"])
     try:
         try:
             if cheap is not problem and not model.q:
@@ -105,37 +117,35 @@ def solve_laplace(
                 return _without_a_peak(problem, false.term, blocks, journal)
             peak = found
         peak = highest(peak, journal, tol) if direct else peak
-        peak, notes = (peak, nodes.doubt(peak)) if is_laplace else nodes.settle(peak, journal)
+        peak, notes = (peak, []) if is_laplace else nodes.settle(peak, journal)
     except NotPositive:
         raise _no_mode(problem) from None
     name = "auto" if not model.family.is_glm else blocks if isinstance(blocks, str) else "given"
-    return _conclude(at_the_limit(peak) if model.reml else peak, journal, plan, name, notes)
+    return _conclude(at_the_limit(peak) if model.reml else peak, plan, name, notes)
 
 
-def _without_a_peak(problem: Problem, k: int, blocks: Blocks, journal: Journal) -> Solution:
+def _without_a_peak(problem: Problem, k: int, blocks: Blocks, journal: Journal) -> Candidate:
     """With term k's parameters held at PQL's, which are too small but predict well."""
     quiet, field = Journal(problem.rows.executor, quiet=True), problem.model.structures[k]
     reached, plan = iterate(problem, blocks, quiet, 1e-4 if problem.model.family.is_glm else 1.0)
     values = zip(field.parameters, field.natural(reached.v[problem.space.slices[k]]), strict=True)
     fixed = {name: own for name, own in (problem.control.fixed or {}).items() if not same_term(name, field.name)}
     control = replace(problem.control, fixed=fixed | {field.name: {own.name: float(value) for own, value in values}})
-    vars(held := replace(problem, control=control)).update(passes=problem.passes, system=problem.system)
+    held = problem.but(control=control)
     journal.saved.pop(Likelihood.method, None)
-    solution = solve_laplace(held, blocks, journal, (reached.x, held.space.started(reached.v, None), plan))
+    candidate = fit_laplace(held, blocks, journal, (reached.x, held.space.started(reached.v, None), plan))
     text = (
         f"The Laplace approximation has no proper maximum in {field.name}, only a false peak at a huge variance: its "
         "sites hold too few events. Its parameters are held at PQL's, whose variance is too small, and llf is no "
-        "maximum. Round the coordinates, so that a site has more rows"
+        "maximum. Leave method out, and the fit goes on to expectation propagation."
     )
-    exact = ', or use refine("mcemg")' * (field.size <= limits.MAX_SITES and "mcemg" in problem.model.family.methods)
-    freed = np.flatnonzero(held.space.fixed & ~problem.space.fixed).tolist()
-    said = tuple(f"{solution.variance[i]['parameter']} of {field.name} was fixed" for i in freed)
-    notes = [Note(f"{text}{exact}.", True), *(note for note in solution.notes if not note.text.startswith(said))]
-    solution.details["held"] = field.name
-    return replace(solution, df=solution.df + len(freed), notes=notes)  # they are estimates all the same
+    candidate.solution.details["held"] = field.name
+    freed = candidate.problem.but(control=problem.control)  # they are estimates all the same
+    return replace(candidate, problem=freed, error=np.inf).with_notes([Note(text, True)])
 
 
-def _conclude(peak: Peak, journal: Journal, plan: list[PlanRow], blocks: str, notes: list[Note]) -> Solution:
+def _conclude(peak: Peak, plan: list[PlanRow], blocks: str, notes: list[Note]) -> Candidate:
+    """Add the covariances to the likelihood's maximum."""
     (likelihood, best), problem = peak, peak.likelihood.problem
     model, space, point, nobs = problem.model, problem.space, best.point, problem.dataset.informative
     v, factored = best.v[likelihood.p :], point.factored
@@ -175,4 +185,7 @@ def _conclude(peak: Peak, journal: Journal, plan: list[PlanRow], blocks: str, no
         conditional=conditional,
         known=factored,
     )
-    return finish(problem, solution, journal, last, spread, flat)
+    of_v = slice(likelihood.p, None)
+    derivatives = point.gradient[of_v], point.information[of_v, of_v]
+    error = np.inf if likelihood.temper else 0.0
+    return Candidate(problem, solution, last, spread, flat, *derivatives, between, point.directions, error)

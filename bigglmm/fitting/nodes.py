@@ -47,28 +47,6 @@ def first_rule(problem: Problem, x: Floats, nodes: int | None) -> Quadrature:
     return Quadrature(problem, x, arrange(problem), first)
 
 
-def doubt(peak: Peak) -> list[Note]:
-    """For a Laplace fit of a family whose error cannot be judged by its weights: what a few nodes say of it."""
-    likelihood, best = peak
-    model, point, inside = likelihood.model, best.point, likelihood.region.interior(best.v)
-    plain = not model.reml and not likelihood.temper and best.converged
-    if not (plain and model.family.informs and model.takes_quadrature):
-        return []
-    groups = model.structures[0].size
-    # The error is of the order of an effect's variance given the data, and a standard error of 1 / sqrt(groups).
-    if point.factored.covariance().diagonal[:groups].mean() * groups**0.5 < 1.5:
-        return []
-    change = first_rule(likelihood.problem, point.x, 5 if model.width < 3 else 3).ruled(point).gradient[inside]
-    covariance = np.linalg.inv(make_positive(point.information[np.ix_(inside, inside)]))
-    if not (step := np.abs(covariance @ change / np.sqrt(covariance.diagonal())).max(initial=0)) > 1:
-        return []
-    text = (
-        f"The groups hold too little information for the Laplace approximation, which is likely to be biased, by "
-        f'about {step:.1f} standard errors or more. For the exact likelihood use method="quadrature".'
-    )
-    return [Note(text, True)]
-
-
 def _rule(peak: Peak) -> Quadrature:
     assert isinstance(peak.likelihood, Quadrature)
     return peak.likelihood

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigglmm.control import Blocks
 from bigglmm.errors import Note
-from bigglmm.inference.finish import finish
+from bigglmm.fitting.candidate import Candidate
 from bigglmm.inference.identification import estimable
 from bigglmm.inference.last import LastPass
 from bigglmm.inference.probes import log_likelihood, probe_notes
@@ -19,7 +19,8 @@ from bigglmm.system.records import Details
 from bigglmm.system.solution import Solution
 
 
-def solve_pql(problem: Problem, blocks: Blocks, journal: Journal) -> Solution:
+def fit_pql(problem: Problem, blocks: Blocks, journal: Journal) -> Candidate:
+    """Iterate to PQL's fixed point, and add the covariances."""
     model, dataset, space, family = problem.model, problem.dataset, problem.space, problem.model.family
     reached, plan = iterate(problem, blocks, journal, problem.tol)
     point, v, llf, notes, details = reached.point, reached.v.copy(), np.nan, list[Note](), Details()
@@ -60,4 +61,5 @@ def solve_pql(problem: Problem, blocks: Blocks, journal: Journal) -> Solution:
         | {"blocks": blocks if isinstance(blocks, str) else "given", "distance": float(reached.distance)},
         known=factored,
     )
-    return finish(problem, solution, journal, last, spread, flat)
+    between = np.zeros((model.p, len(v)))  # in a linear model the coefficients and the variances are orthogonal
+    return Candidate(problem, solution, last, spread, flat, point.gradient, point.scoring, between, point.directions)

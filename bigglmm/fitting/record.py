@@ -19,7 +19,7 @@ from bigglmm.system.solution import Solution
 from bigglmm.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pyarrow")
-_DEFAULTS = {"method": "pql", "reml": False, "blocks": "auto", "missing": "drop", "seed": 0}
+_DEFAULTS = {"method": "auto", "blocks": "auto", "missing": "drop", "seed": 0}
 _LONGEST = 2000  # characters of a value, beyond which its name stands for it
 
 
@@ -79,6 +79,15 @@ def _versions() -> dict[str, str]:
     return {"bigglmm": __version__, "Python": platform.python_version(), **loaded}
 
 
+def _estimator(solution: Solution) -> dict[str, object]:
+    """The arguments that name the estimator which made a solution, whatever the defaults of a later release."""
+    chosen = solution.details.get("chosen", {})
+    has_grown = any("k" in options for options in solution.model.design.roles.formula.chosen.values())
+    if not chosen.get("adapted") and not has_grown:
+        return {"method": solution.method, "reml": solution.model.reml or None}
+    return {"method": "auto", "reml": None if "llf_by" in chosen else solution.model.reml}
+
+
 def _fitting(solution: Solution, control: Control, data: str, graph: str | None, **given: object) -> str:
     model, roles = solution.model, solution.model.design.roles
     options = {
@@ -87,8 +96,7 @@ def _fitting(solution: Solution, control: Control, data: str, graph: str | None,
         **({roles.zeros.argument: roles.zeros.text} if roles.zeros else {}),
         **{name: getattr(roles, name) for name in ("trials", "freq_weights", "var_weights")},
         "robust": roles.cluster,
-        "method": solution.method,
-        "reml": model.reml,
+        **_estimator(solution),
         "seed": solution.details["seed"],
     }
     arguments = [_literal(roles.formula.text, "formula"), data, *[f"graph={graph}"] * bool(graph)]

@@ -12,7 +12,7 @@ from bigglmm.fitting.estimators import solve
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.fitting.setup import set_up
 from bigglmm.runtime import Executor
-from bigglmm.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method
+from bigglmm.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, starts_exact
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
@@ -45,7 +45,7 @@ def set_up_again(
     origin: Origin,
     executor: Executor,
     method: str,
-    reml: bool,
+    reml: bool | None,
     seed: int | None = None,
     roles: Roles | None = None,
 ) -> Problem:
@@ -59,17 +59,23 @@ def set_up_again(
     if roles is not None:
         dataset = replace(dataset, design=replace(dataset.design, roles=roles))
     graphs = {name: graph for term in model.terms for name, graph in term.setting.graphs.items()}
-    return set_up(dataset, model.family, graphs, executor, origin.control, method != "pql", reml, reopened.seed)
+    exact = starts_exact(method, model.family)
+    return set_up(dataset, model.family, graphs, executor, origin.control, exact, reml, reopened.seed)
 
 
 def refit(
-    solution: Solution, origin: Origin, method: str, reml: bool, seed: int | None = None, roles: Roles | None = None
+    solution: Solution,
+    origin: Origin,
+    method: str,
+    reml: bool | None,
+    seed: int | None = None,
+    roles: Roles | None = None,
 ) -> Solution:
     """Give the fit that a direct call with this method gives. roles: as in `set_up_again`."""
-    _check(solution, origin, method, reml)
+    _check(solution, origin, method, bool(reml))
     with origin.executor() as executor:
         if method in _OVER_SITES and roles is None:
-            return _from_the_estimates(solution, origin, executor, method, reml, seed)
+            return _from_the_estimates(solution, origin, executor, method, bool(reml), seed)
         problem = set_up_again(solution, origin, executor, method, reml, seed, roles)
         blocks: Blocks = "support" if solution.details["blocks"] == "support" else "auto"
         return solve(problem, method, blocks, Journal(executor))
@@ -94,11 +100,11 @@ def refine_fit(solution: Solution, origin: Origin, method: str, reml: bool | Non
     if not isinstance(method, str) or method not in usable:
         raise BigGLMMError(f"refine takes one of {', '.join(usable)}, not {method!r}.{suggest(str(method), usable)}")
     notes = []
-    if reml is None:
+    if reml is None and method != "auto":
         reml = has_reml_likelihood(solution)
         if reml and not serves(method, solution, origin, reml=True):
             reml = False
             notes.append(Note(f"{method} has no REML form, so this fit is by maximum likelihood.", True))
-    refined = over_sites.with_moves(solution, refit(solution, origin, method, bool(reml), seed))
+    refined = over_sites.with_moves(solution, refit(solution, origin, method, reml, seed))
     refined.details["record"] = record.of_refinement(solution, refined, origin.control)
     return replace(refined, notes=sorted(dict.fromkeys(refined.notes + notes), key=lambda note: not note.warning))

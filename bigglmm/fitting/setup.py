@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm import limits
-from bigglmm.arrays import Bools
+from bigglmm.arrays import Bools, Floats
 from bigglmm.control import Control
 from bigglmm.design.scan import Dataset
 from bigglmm.effects import Setting, make_structure
@@ -25,6 +25,7 @@ from bigglmm.runtime import Executor
 from bigglmm.runtime.threads import capped
 from bigglmm.system.model import Model, settings
 from bigglmm.system.problem import Problem
+from bigglmm.system.solution import Solution
 from bigglmm.system.space import named
 from bigglmm.system.survey import Survey, survey
 
@@ -77,10 +78,13 @@ def set_up(
     executor: Executor,
     control: Control,
     exact: bool,
-    reml: bool,
+    reml: bool | None,
     seed: int = 0,
 ) -> Problem:
-    """graphs: already joined to the data. With None, only the fixed part is set up."""
+    """graphs: already joined to the data. With None, only the fixed part is set up.
+
+    reml: None sets up ML, and leaves it open to go on to REML.
+    """
     design = dataset.design
     rows = Rows(dataset.chunks, executor, dataset.sums.cells, list(map(design.size, range(len(design.parts.keys)))))
     dense = exact and not reml and (bool(design.roles.formula.penalised) or not family.is_glm)
@@ -89,7 +93,7 @@ def set_up(
         found = _surveyed(dataset, family, graphs, rows, better)
     if found is None or found.model.dropped.any():  # which of some aliased columns goes must not hang on the cost
         found = _surveyed(dataset, family, graphs or {}, rows, wide)
-    model = replace(found.model, reml=reml)
+    model = replace(found.model, reml=bool(reml))
     if not len(model.dropped) and not design.roles.formula.penalised:
         raise BigGLMMError("The formula has no terms. Add an intercept or a covariate.")
     if graphs is None:
@@ -103,8 +107,42 @@ def set_up(
     if design.roles.cluster is not None:
         robust.check_nesting(model, rows)
     found, floor = _with_floor(model, dataset, found) if family.has_dispersion else (found, 0.0)
-    problem = Problem(model, dataset, rows, control, exact, seed, found, floor)
+    problem = Problem(model, dataset, rows, control, exact, seed, found, floor, reml is None and bool(model.structures))
     problem.space.started(problem.space.start, control.start)  # refuses bad names before the long work
     if any(structure.term.sides or structure.stiff for structure in model.structures):
         executor.reserve(check_bulk(problem, memory_needed(design, graphs, model.wide, rows.cells)[0]))
     return problem
+
+
+def under(problem: Problem, reml: bool) -> Problem:
+    """Return the problem under REML or under ML."""
+    model = replace(problem.model, reml=reml)
+    for k, structure in enumerate(model.structures):
+        centred = leaves_mean(structure.term, model, problem.control)
+        if structure.setting.centred != centred:
+            model = model.with_setting(k, centred=centred)
+    return problem.but(model=model)
+
+
+def with_dense_coefficients(problem: Problem) -> Problem:
+    """Return the problem for a likelihood that moves every coefficient itself, so that no factor is sparse."""
+    model = problem.model
+    if not model.wide.any() or (model.family.is_glm and not model.structures):
+        return problem.but(exact=True)
+    graphs = {name: graph for term in model.terms for name, graph in term.setting.graphs.items()}
+    arguments = problem.dataset, model.family, graphs, problem.rows.executor, problem.control
+    dense = set_up(*arguments, exact=True, reml=False, seed=problem.seed)
+    return replace(dense, model=replace(dense.model, structures=model.structures), penalty=problem.penalty)
+
+
+def carried_over(solution: Solution, model: Model) -> Floats:
+    """Return a solution's x in the layout of a model of the same terms, whose columns may be arranged otherwise."""
+    before = solution.model
+    if np.array_equal(before.wide, model.wide):
+        return solution.x
+    x = np.zeros(model.m + model.p)
+    for old, new in zip(before.spans, model.spans, strict=True):
+        x[new] = solution.x[old]
+    x[model.positions[~model.dropped]] = np.nan_to_num(before.coefficients(solution.x))[~model.dropped]
+    x[model.m :] = np.linalg.solve(model.to_user, x[model.m :])
+    return x

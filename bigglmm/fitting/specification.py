@@ -32,7 +32,7 @@ class Specification:
     family: Family
     graphs: Mapping[str, Neighbours]
     method: str
-    reml: bool
+    reml: bool | None
     blocks: Blocks
     missing: str
     seed: int
@@ -128,6 +128,11 @@ def method_for(method: str, roles: Roles, family: Family) -> str:
     return "laplace" if method == "pql" and not family.is_glm and not roles.formula.penalised else method
 
 
+def reml_for(method: str, reml: bool | None) -> bool | None:
+    """None leaves the choice open, which only the automatic method can make."""
+    return None if reml is None and method == "auto" else bool(reml)
+
+
 def areal_columns(roles: Roles) -> list[str]:
     return [term.columns[0] for term in roles.formula.simple if term.is_areal]
 
@@ -136,7 +141,7 @@ def option_checks(
     roles: Roles,
     family: Family,
     method: str,
-    reml: bool,
+    reml: bool | None,
     blocks: Blocks,
     missing: str,
     seed: object,
@@ -170,8 +175,8 @@ def option_checks(
                 f"robust= needs independent clusters, but the penalty of {formula.smooths[0].name} ties all rows "
                 'together. Use a spline without one, as cr(x, df=5, constraints="center"), or leave robust out.'
             )
-        if reml not in (True, False):
-            raise BigGLMMError(f"reml must be True or False, not {reml!r}.")
+        if reml not in (True, False, None):
+            raise BigGLMMError(f"reml must be True, False or None, not {reml!r}.")
         if reml and not formula.penalised and not family.parameters:
             raise BigGLMMError("reml=True is for variances, and this model has no random term. Leave it out.")
 
@@ -205,8 +210,8 @@ def specify(
     trials: str | None = None,
     freq_weights: str | None = None,
     var_weights: str | None = None,
-    method: str = "pql",
-    reml: bool = False,
+    method: str = "auto",
+    reml: bool | None = None,
     robust: str | None = None,
     blocks: Blocks = "auto",
     missing: str = "drop",
@@ -222,5 +227,5 @@ def specify(
         check()
     blocks = check_blocks(blocks, list(map(term_name, roles.formula.fixed)), [t.name for t in roles.formula.penalised])
     graphs = graphs_by_column(graph, areal_columns(roles), source)
-    options = method_for(method, roles, made), bool(reml), blocks, missing, int(seed), control
+    options = method_for(method, roles, made), reml_for(method, reml), blocks, missing, int(seed), control
     return Specification(roles, source, made, graphs, *options, spelled_graphs(graph, areal_columns(roles)))

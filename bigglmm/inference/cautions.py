@@ -8,7 +8,6 @@ from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import Note, examples
-from bigglmm.limits import MAX_GROUPS, MAX_SITES
 from bigglmm.linalg.factor import distinct
 from bigglmm.model.families.base import Family
 from bigglmm.passes.layout import Coefficients
@@ -26,7 +25,6 @@ def about(solution: Solution, dataset: Dataset) -> list[Note]:
         *_limits(solution),
         *_tempering(solution),
         *_bias(solution),
-        *_raised(solution, dataset),
         *_dispersion(solution, dataset),
     ]
 
@@ -68,7 +66,7 @@ def convergence(problem: Problem, solution: Solution) -> list[Note]:
         return [Note(edge, True)] * bool(edge) + [Note(text)] * rough
     lengths = [row["score_norm"] for row in solution.history if row["stage"] == solution.history[-1]["stage"]]
     half = len(lengths) // 2
-    other = 'Use method="laplace"' if solution.method == "pql" and solution.model.family.has_likelihood else ""
+    other = "" if "chosen" in solution.details else "Leave method out"
     if edge:
         cause = edge
     elif len(lengths) >= most and (most < 30 or min(lengths[half:]) < min(lengths[:half]) / 2):
@@ -142,11 +140,9 @@ def site_variances(solution: Solution, k: int) -> np.ndarray:
 def _tempering(solution: Solution) -> list[Note]:
     if "temper" not in solution.details:
         return []
-    remedy = (
-        'For the exact likelihood use method="quadrature".'
-        if solution.model.takes_quadrature
-        else "A hurdle has no such doubt."
-    )
+    remedy = "A hurdle has no such doubt."
+    if "chosen" not in solution.details:
+        remedy = "Leave method out, and the fit goes on to an estimator that needs no mode."
     text = (
         "Some levels' zeros are explained as well by a low effect as by the inflation. There the Laplace approximation "
         f"has no maximum, so its determinant was tempered by {solution.details['temper']:g}. The estimates and llf are "
@@ -156,59 +152,22 @@ def _tempering(solution: Solution) -> list[Note]:
 
 
 def _bias(solution: Solution) -> list[Note]:
-    """The expansions behind PQL and Laplace are in the effects' conditional variance."""
+    """Warn where the levels hold too little for an expansion over the sites, whose error is not measured."""
     model, family, notes = solution.model, solution.model.family, []
-    if not (family.discrete or family.informs) or solution.method not in (
-        "pql",
-        "laplace",
-        "la1",
-        "la2a",
-        "la2b",
-        "transform",
-    ):
+    if not (family.discrete or family.informs) or solution.method not in ("la1", "la2a", "la2b", "transform"):
         return []
     for k, structure in enumerate(model.terms):
         variances = site_variances(solution, k)
-        held = solution.gram.diagonal[model.spans[k].start + distinct(structure.index)]
+        information = solution.gram.diagonal[model.spans[k].start + distinct(structure.index)]
         # The share of a level's precision that its own rows give, times the variance that is left.
-        strain = float(np.mean(variances * np.minimum(held * variances, 1)))
-        exact, most = ("sml", MAX_GROUPS) if structure.term.is_iid else ("mcemg", MAX_SITES)
-        call = f'fit.refine("{exact}")' if structure.width == 1 and exact in family.methods else None
-        call = None if structure.term.sides or structure.size > most else call
-        call = " or ".join(filter(None, ['method="quadrature"' * model.takes_quadrature, call]))
-        little = f"The levels of {structure.name} hold little information each"
-        if solution.method == "pql" and (strain > 0.1 or (np.median(held) < 1 and family.takes_trials)):
-            better = " or, better, ".join(filter(None, ['method="laplace"' * family.has_likelihood, call]))
-            text = f"{little}, so PQL is likely to be biased, with variances too small."
-            notes.append(Note(f"{text} Use {better or 'a family with a likelihood'}.", True))
-        elif solution.method != "pql" and (
-            strain > (0.1 if family.is_mixture else 0.25)
-            or np.median(held) < (family.takes_trials if solution.method == "laplace" else _EXPANDED)
-        ):
-            name = "the Laplace approximation" if solution.method == "laplace" else solution.method
-            remedy = f"For the exact likelihood use {call}." if call else "Treat the variances as too small."
-            notes.append(Note(f"{little}, too little for {name}, which is likely to be biased. {remedy}", True))
+        strain = float(np.mean(variances * np.minimum(information * variances, 1)))
+        if strain > 0.25 or np.median(information) < _EXPANDED:
+            text = (
+                f"The levels of {structure.name} hold little information each, too little for {solution.method}, "
+                "which is likely to be biased. Leave method out, and the fit takes an estimator that is right here."
+            )
+            notes.append(Note(text, True))
     return notes
-
-
-def _raised(solution: Solution, dataset: Dataset) -> list[Note]:
-    """At the joint mode the fitted counts add up, though each effect's mean of exp(b) lies above its mode's."""
-    model, family = solution.model, solution.model.family
-    at_the_mode = solution.method == "pql" or (solution.method == "laplace" and model.reml)
-    if not (at_the_mode and model.terms and family.is_canonical and family.link.is_exponential):
-        return []
-    if "Intercept" not in solution.names:
-        return []
-    spent = dataset.informative - (~model.dropped).sum() - solution.details["df_resid"]
-    bias = spent * solution.space.dispersion(solution.v) / (2 * dataset.sums.total)
-    if not (errors := bias / solution.bse[solution.names.index("Intercept")]) > 0.5:
-        return []
-    return [
-        Note(
-            f"The intercept is at the joint mode, which is about {bias:.2g} too high, or {errors:.1f} standard errors. "
-            'If its interval matters, use method="laplace" without reml.'
-        )
-    ]
 
 
 def understatement(solution: Solution, dataset: Dataset) -> Details:
@@ -237,11 +196,11 @@ def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
     if solution.model.design.roles.cluster is not None:  # the sandwich does not rely on the family's variance
         return []
     robust = ["robust="] * (not solution.model.smooths)
-    if ratio := solution.details.get("understated"):
-        other = ", or ".join(['method="pql"'] * family.has_dispersion + robust) or "another family"
+    if (ratio := solution.details.get("understated")) and "chosen" not in solution.details:
         text = (
             f"The Pearson dispersion is {ratio:.3g} times the likelihood's: the response has heavier tails than the "
-            f"{family.name} family, and the standard errors are too small. Use {other}."
+            f"{family.name} family, and the standard errors are too small. Leave method out, and the fit takes "
+            "Pearson's."
         )
         return [Note(text, True)]
     binary = family.takes_trials and dataset.sums.weight <= dataset.informative

@@ -26,7 +26,8 @@ def _flag(problem: Problem, solution: Solution, last: LastPass, flat: Bools) -> 
     return replace(solution, variance=rows, notes=solution.notes + notes)
 
 
-def _accounts(problem: Problem, solution: Solution, last: LastPass, spread: Floats) -> Solution:
+def with_accounts(problem: Problem, solution: Solution, last: LastPass, spread: Floats) -> Solution:
+    """Add the counts of rows and of degrees of freedom, and Pearson's dispersion."""
     dataset, space, model = problem.dataset, problem.space, solution.model
     p, effective = int((~model.dropped).sum()), 0.0
     if model.structures:  # the effects' degrees of freedom: tr(C A) = sum of variance times its trace
@@ -60,7 +61,7 @@ def finish(
     if solution.model.smooths:  # all that is reported of them needs it, so a fit without it is refused now
         solution.factored.joint.covariance  # noqa: B018
     solution = _flag(problem, settle_means(problem, solution), last, flat)
-    solution = _accounts(problem, replace(solution, history=journal.history), last, spread)
+    solution = with_accounts(problem, replace(solution, history=journal.history), last, spread)
     model = solution.model
     notes = [*dataset.notes, *(problem.survey.notes if problem.survey else ())]
     notes += [note for structure in model.structures for note in structure.notes] + solution.notes

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from bigglmm.arrays import Floats
-from bigglmm.passes.passes import Moments, Passes
+from bigglmm.design.chunk import Piece
+from bigglmm.model.families.base import Family
+from bigglmm.passes.passes import Job, Moments, Passes
 from bigglmm.pql.working import Working
 from bigglmm.system.space import Space
 from bigglmm.system.system import System
+
+CellScores = Callable[[Job, Family, Piece, Floats, Floats], tuple[Floats, Sequence[Floats]]]
+"""From some cells, their centred covariates and their linear predictor to their scores in eta, and in zeta if any."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +22,7 @@ class LastPass:
     """moments: with expected weights at x and psi, whose dispersion is 1. nobs: the informative rows.
 
     exact: the moments with observed weights, if the others only steer, and so depend on how the rows merged.
+    scores: what gives the cells' scores, if those of the family at x are not the marginal likelihood's.
     """
 
     x: Floats
@@ -23,6 +30,7 @@ class LastPass:
     moments: Moments
     nobs: float
     exact: Moments | None = None
+    scores: CellScores | None = None
 
     @classmethod
     def take(cls, passes: Passes, x: Floats, psi: Floats, nobs: float) -> LastPass:

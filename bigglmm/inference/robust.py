@@ -14,7 +14,7 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk
 from bigglmm.errors import BigGLMMError, Note
-from bigglmm.inference.last import LastPass
+from bigglmm.inference.last import CellScores, LastPass
 from bigglmm.inference.leverage import Leverages, leverages
 from bigglmm.linalg.factor import distinct
 from bigglmm.passes.gram import Gram
@@ -68,15 +68,20 @@ def _owners(model: Model, rows: Rows) -> Ints:
     return owners
 
 
-def _add_scores(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, shifted: list, recipe: Recipe) -> Sums:
+def _add_scores(
+    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, shifted: list, recipe: Recipe, scores: CellScores | None
+) -> Sums:
     tables = Adder(recipe, chunk)
-    for family, piece, _, eta in visit(chunk, job, x, plain=True):
-        _, score, _, _, zeros = family.working(piece.total, piece.weight, eta, psi)
+    for family, piece, numbers, eta in visit(chunk, job, x, plain=True):
+        if scores is None:
+            _, score, _, _, zeros = family.working(piece.total, piece.weight, eta, psi)
+        else:
+            score, zeros = scores(job, family, piece, numbers, eta)
         tables.add(piece.codes, numbers_of(piece.values, shifted), score, score, [*zeros[:1]] * 3)
     return tables.sums
 
 
-def _scores_by_cluster(solution: Solution, passes: Passes) -> Gram:
+def _scores_by_cluster(solution: Solution, passes: Passes, last: LastPass) -> Gram:
     """Returns a Gram matrix of the clusters' indicators and then the fixed columns, weighted by the rows' scores.
 
     Its block between the two holds each cluster's score for each coefficient.
@@ -86,7 +91,8 @@ def _scores_by_cluster(solution: Solution, passes: Passes) -> Gram:
     places = [place._replace(columns=np.where(place.columns < 0, -1, place.columns + count)) for place in fixed.places]
     layout = Layout([Place(key, -1, 0.0, np.arange(count)), *places], count + fixed.size - model.p, model.p)
     tables = passes.rows.tables(layout)
-    return tables.gram(passes.run(_add_scores, solution.x, solution.psi, layout.shifted, tables.recipe))
+    x = solution.x if last.scores is None else last.x
+    return tables.gram(passes.run(_add_scores, x, solution.psi, layout.shifted, tables.recipe, last.scores))
 
 
 class _Corrected(NamedTuple):
@@ -163,7 +169,7 @@ def sandwich(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solu
     """Returns the fit with its robust covariance, and with what its tests and intervals need."""
     model, joint, nobs = solution.model, solution.factored.joint, problem.dataset.nobs
     count, name = model.design.size(model.design.parts.cluster), model.design.roles.cluster
-    gram = _scores_by_cluster(solution, problem.passes)
+    gram = _scores_by_cluster(solution, problem.passes, last)
     scores = gram.times(np.vstack([np.zeros((count, model.p)), -joint.F[model.wide_span], np.eye(model.p)]))[:count]
     influence = scores @ joint.covariance
     factor = count / (count - 1) * (nobs - 1) / max(nobs - model.coefficient_count, 1)
@@ -188,7 +194,11 @@ def sandwich(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solu
             )
             notes.append(Note(text, True))
         kept |= of_levels or Sandwich()
+    # In small groups the coefficients also move with the variances, which the working model leaves out.
+    inherited = 0 * joint.covariance if last.scores is None else solution.covariance - joint.covariance
+    if "covariance" in kept:
+        kept["covariance"] = kept["covariance"] + inherited
     details = solution.details.copy()
     if kept:
         details["sandwich"] = kept
-    return replace(solution, covariance=factor * influence.T @ influence, details=details), notes
+    return replace(solution, covariance=factor * influence.T @ influence + inherited, details=details), notes

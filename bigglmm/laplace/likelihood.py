@@ -7,7 +7,7 @@ with the mode through c = M'(h l''') / 2, so with v = S c one more pass gives ev
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -203,7 +203,14 @@ class Likelihood:
             np.array(crossed).T * self.space.psi_slopes(psi) if crossed and family.informs else None,
         )
         self.x, self._last, self._point = x, moments, point
-        return point
+        return self.penalised(point)
+
+    def penalised(self, point: LaplacePoint) -> LaplacePoint:
+        """Add the problem's penalty, if it has one, to a point's value and gradient."""
+        if self.problem.penalty is None:
+            return point
+        value, gradient = self.problem.penalty(point.v)
+        return replace(point, height=point.height + value, gradient=point.gradient + np.pad(gradient, (self.p, 0)))
 
     def coefficient_hessian(self, point: LaplacePoint) -> Floats:
         """Minus the Hessian in the coefficients, in one pass.

@@ -58,3 +58,16 @@ def curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: En
         for tables, (weight, *zeros) in zip((second, skew), both, strict=True):
             tables.add(piece.codes, numbers, weight, weight, [*zeros[:1], *zeros])
     return Totals([second.sums, skew.sums], np.zeros(0))
+
+
+def skews(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries) -> Totals:
+    """Sum the tables of c alone. The further sums are of the weights w, and of the third derivative squared over w."""
+    tables, sums = Adder(job.scores, chunk), np.zeros(2)
+    for family, piece, numbers, eta in visit(chunk, job, x):
+        half = job.full.leverage(piece.codes, numbers, entries) / 2
+        thirds = [series[-1] for series in family.partials(piece.total, piece.weight, eta, psi, 3)[:2]]
+        c, *zeros = (half * third for third in thirds)
+        tables.add(piece.codes, numbers, c, c, zeros)
+        weight = family.working(piece.total, piece.weight, eta, psi).weight
+        sums += weight.sum(), (thirds[0] ** 2 / np.maximum(weight, 1e-300)).sum()
+    return Totals([tables.sums], sums)

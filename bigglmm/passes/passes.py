@@ -221,7 +221,8 @@ class Passes:
         """The sum of task(chunk, job, coefficients, *args)."""
         return self.rows.chunks.reduce(task, self.job, self.layout.coefficients(x), *args, label="Pass")
 
-    def _moments(self, totals: Totals) -> Moments:
+    def moments(self, totals: Totals) -> Moments:
+        """Turn the tables and the four further sums of a pass into a score and a Gram matrix."""
         gram = self.tables.gram(totals.tables[0])
         if (ridge := self.layout.ridge) is not None:
             gram.corner[-len(ridge) :, -len(ridge) :] += ridge
@@ -232,22 +233,38 @@ class Passes:
         """x, psi and the moments of the last pass, if they give all others."""
         return []
 
+    @cached_property
+    def _latest(self) -> list[tuple[Floats, Floats, Moments]]:
+        return []
+
+    def _remembered(self, x: Floats, psi: Floats, before: Floats | None) -> Moments:
+        """Take a pass, unless the last was at the same point, as when one fit starts where another ended."""
+        for last_x, last_psi, moments in self._latest:
+            if before is None and np.array_equal(x, last_x) and np.array_equal(psi, last_psi):
+                return replace(moments, earlier=moments.kernel)
+        self._latest.clear()
+        moments = self.moments(self.run(_working, x, psi, before, None))
+        self._latest.append((x.copy(), psi.copy(), moments))
+        return moments
+
     def working(self, x: Floats, psi: Floats, before: Floats | None = None, level: float | None = None) -> Moments:
         """With expected weights. `level` is added to eta, and then the step to the model's eta is wanted."""
         before = None if before is None or (before == psi).all() else before
-        if not (self.family.is_linear and before is None and level is None and self.rows.cells >= MANY_CELLS):
-            return self._moments(self.run(_working, x, psi, before, level))
+        if level is not None:
+            return self.moments(self.run(_working, x, psi, before, level))
+        if not (self.family.is_linear and before is None and self.rows.cells >= MANY_CELLS):
+            return self._remembered(x, psi, before)
         for at, own, known in self._quadratic:
             moments = known.moved(x - at).scaled(self.family.dispersion(own) / self.family.dispersion(psi))
             if moments.pearson / moments.weight > _CANCELLED * known.pearson / known.weight:
                 return moments
-        moments = self._moments(self.run(_working, x, psi, None, None))
+        moments = self.moments(self.run(_working, x, psi, None, None))
         self._quadratic[:] = [(x.copy(), psi, moments)]
         return moments
 
     def observed(self, x: Floats, psi: Floats) -> Moments:
         """With the observed curvature, and no Pearson statistic."""
-        return self.working(x, psi) if self.family.is_canonical else self._moments(self.run(_observed, x, psi))
+        return self.working(x, psi) if self.family.is_canonical else self.moments(self.run(_observed, x, psi))
 
     def shapes(self, x: Floats, psi: Floats, covariance: Gram) -> tuple[Floats, Floats]:
         """The score and information of the family's shapes, allowing for the uncertainty of what is integrated out."""

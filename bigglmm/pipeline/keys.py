@@ -35,6 +35,7 @@ MODEL = {
     "map": "polygons, or a table of id, x and y, for the report's map",
     "map_ids": "the property of the polygons that holds their ids",
     "labels": "a column of the map or of the rows, or a table by id, to show beside the ids in the report",
+    "show_levels": "terms or columns whose single levels the report lists, although they may be people",
 }
 PREDICT = {
     "data": "a path, or a table with the keys of `[data]`",

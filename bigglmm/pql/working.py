@@ -98,7 +98,7 @@ class WorkingPoint:
         return self.height - self.factored.integrated.factor.logdet / 2
 
     @cached_property
-    def _directions(self) -> Floats:
+    def directions(self) -> Floats:
         return self.factored.priors.directions(self.a, self._working.x + self.step)
 
     @cached_property
@@ -107,7 +107,7 @@ class WorkingPoint:
 
     @cached_property
     def gradient(self) -> Floats:
-        own = (self.a @ self._directions - self._traces) / 2
+        own = (self.a @ self.directions - self._traces) / 2
         dispersion = [(self._squares - self._n) / 2 - self._variances @ own] * self._scaled
         return np.concatenate([own, dispersion, np.zeros(len(self._working.space.shapes))])
 
@@ -121,8 +121,8 @@ class WorkingPoint:
         return whole
 
     def average(self) -> Floats:
-        block = average_information(self.factored, self._block, self._directions)
-        return self._complete(block, self.a @ self._directions / 2, self._squares / 2)
+        block = average_information(self.factored, self._block, self.directions)
+        return self._complete(block, self.a @ self.directions / 2, self._squares / 2)
 
     def expected(self) -> Floats:
         return self._complete(expected_information(self.factored, self._working.space.k), self._traces / 2, self._n / 2)
@@ -170,7 +170,7 @@ class WorkingPoint:
         """`joint` at other parameters, to first order. A dispersion acts as all the variances together do."""
         k, gram, (step, a, image) = self._working.space.k, self.moments.gram, self.joint
         scale = v[k] - self.v[k] if self._scaled else 0.0
-        way = self._directions @ ((v - self.v)[:k] - self._variances * scale)
+        way = self.directions @ ((v - self.v)[:k] - self._variances * scale)
         way -= solve(self.factored.joint, gram.times(way))
         moved = gram.times(way)
         return Step(step + way, (a - self.factored.model.effects(moved)) * np.exp(-scale), image + moved)

@@ -16,6 +16,7 @@ from bigglmm.runtime import Stored
 from bigglmm.system.problem import Problem
 
 _SHARES = 8  # a whole group takes at most one of so many shares of a piece
+_GOLDEN = (5**0.5 - 1) / 2
 _FEW = 256  # groups in several chunks, up to which they are not worth bringing together
 
 
@@ -28,6 +29,10 @@ class Groups(NamedTuple):
     whole: Stored
     parted: Stored
     codes: Ints
+
+    def release(self) -> None:
+        self.whole.release()
+        self.parted.release()
 
 
 class _Census(NamedTuple):
@@ -74,13 +79,28 @@ def _same(chunk: Chunk) -> tuple[Chunk, None]:
     return chunk, None
 
 
-def arrange(problem: Problem) -> Groups:
+def _every(chunk: Chunk, key: int, stride: int) -> tuple[Chunk, None]:
+    """Keep the rows of one group in `stride`, by a multiplicative hash, so that no order of the ids shows through."""
+    segments = []
+    for segment in chunk.segments:
+        keep = (segment.codes[key].codes(segment.n) * _GOLDEN) % 1 < 1 / stride
+        if keep.any():
+            segments.append(select(segment, keep))
+    return Chunk(segments), None
+
+
+def arrange(problem: Problem, stride: int = 1) -> Groups:
+    """Arrange a copy of the rows; with a `stride`, only those of one group in so many."""
     design, sums, chunks = problem.model.design, problem.dataset.sums, problem.rows.chunks
     key, most = design.parts.random[0].key, piece_rows(len(design.parts.values)) // _SHARES
+    is_copy = stride > 1
+    if is_copy:
+        chunks = chunks.transform(_every, key, stride, release=False)[0]
     census = chunks.reduce(_census, key, most)
-    if moved := len(census.shared) > _FEW:
-        chunks = together(chunks.transform(_same, release=False)[0], key, design.size(key), sums.cells, sums.nbytes)
+    if len(census.shared) > _FEW:
+        chunks = chunks.transform(_same, release=is_copy)[0]
+        chunks, is_copy = together(chunks, key, design.size(key), sums.cells // stride, sums.nbytes // stride), True
         census = chunks.reduce(_census, key, most)
     codes = np.union1d(census.shared, census.large)
     parted = chunks.transform(_keep, key, codes, True, most, release=False)[0]
-    return Groups(chunks.transform(_keep, key, codes, False, most, release=moved)[0], parted, codes)
+    return Groups(chunks.transform(_keep, key, codes, False, most, release=is_copy)[0], parted, codes)

@@ -166,7 +166,8 @@ class Quadrature(Likelihood):
             block = sums[len(own) :].reshape(d, d)[first : first + len(L), first : (first := first + len(L))]
             theta[at] = [np.vdot(block, slopes[i]) for i in range(len(slopes))]
         parts = self._scores.score(tables), theta, own[1:] * self.space.psi_slopes(point.psi)
-        return replace(point, height=own[0] + point.height - point.value, gradient=np.concatenate(parts))
+        height = own[0] + point.height - point.value
+        return self.penalised(replace(point, height=height, gradient=np.concatenate(parts)))
 
     def conditional(self, point: LaplacePoint) -> tuple[Floats, Conditional | None]:
         """x with the effects' means in place of their modes, and their variances, if there is one effect a group."""

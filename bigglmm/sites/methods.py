@@ -11,7 +11,7 @@ from bigglmm.model.formula.terms import RandomTerm, is_one_grouping
 
 HIGHER_ORDER = ("la1", "la2a", "la2b")
 MONTE_CARLO = ("mcemg", "saem", "sml")
-METHODS = ("pql", "laplace", "quadrature", "transform", *HIGHER_ORDER, *MONTE_CARLO)
+METHODS = ("pql", "auto", "laplace", "quadrature", "ep", "transform", *HIGHER_ORDER, *MONTE_CARLO)
 _SUITS = {
     "saem": "it is for the binomial family with the probit link",
     "transform": "it is for Poisson counts and binomial shares under their usual links",
@@ -31,14 +31,20 @@ def site_term(terms: Sequence[RandomTerm]) -> int | None:
 
 
 def _obstacle(method: str, terms: Sequence[RandomTerm], family: Family, reml: bool, robust: bool) -> str | None:
+    if method == "auto":
+        return None
     if method != "pql" and not family.has_likelihood:
         return f"it needs a likelihood, and {family.name} has none"
+    if method == "ep":
+        return None if terms else "it needs a random term"
     unsuited = None if method in family.methods else _SUITS.get(method, f"the {family.title} family does not take it")
     if method in ("pql", "laplace"):
         return unsuited
     if method == "quadrature" and not is_one_grouping(terms):
         return "it needs independent groups of one factor, as (1 + x | g), and no other random term"
-    if (k := site_term(terms)) is None and method != "quadrature":
+    if method == "quadrature":
+        return unsuited
+    if (k := site_term(terms)) is None:
         return "it needs a spatial or grouping term with one effect a level"
     if robust:
         return "it has no robust standard errors"
@@ -51,12 +57,19 @@ def _obstacle(method: str, terms: Sequence[RandomTerm], family: Family, reml: bo
     return None
 
 
+def starts_exact(method: str, family: Family) -> bool:
+    """Tell whether a fit is set up for a likelihood at once, and not for PQL's cheaper arrangement of the columns."""
+    return method not in ("pql", "auto", "ep") or not family.is_glm
+
+
 def check_method(
     method: str, terms: Sequence[RandomTerm], family: Family, reml: bool, control: Control, robust: bool
 ) -> None:
     if obstacle := _obstacle(method, terms, family, reml, robust):
         usable = [name for name in METHODS if not _obstacle(name, terms, family, reml, robust)]
-        remedy = f'method="{usable[0]}"' if method == "pql" else f"one of {', '.join(usable)}"
-        raise BigGLMMError(f"The method {method!r} does not apply to this model: {obstacle}. Use {remedy}.")
+        raise BigGLMMError(
+            f"The method {method!r} does not apply to this model: {obstacle}. Leave it out, or use one of "
+            f"{', '.join(name for name in usable if name != 'auto')}."
+        )
     if method == "sml" and (control.sampler is not None or control.chains is not None):
         raise BigGLMMError("sml draws independently, so it takes no sampler or chains. Leave them out, or use mcemg.")

@@ -14,7 +14,7 @@ class Journal:
     """saved: the last state of each stage, from an earlier run if there is a checkpoint."""
 
     def __init__(self, executor: Executor, checkpoint: Checkpoint | None = None, quiet: bool = False) -> None:
-        self._executor, self._checkpoint, self._quiet = executor, checkpoint, quiet
+        self._executor, self._checkpoint, self.is_quiet = executor, checkpoint, quiet
         state = checkpoint.load() if checkpoint is not None else None
         self.saved: dict[str, dict[str, Floats]] = state["stages"] if state else {}
         self.history: list[Iteration] = state["history"] if state else []
@@ -37,7 +37,7 @@ class Journal:
         if self._checkpoint is not None and state:
             self.saved[stage] = state
             self._checkpoint.save({"stages": self.saved, "history": self.history})
-        if not self._quiet:
+        if not self.is_quiet:
             self._executor.progress.say(
                 f"{stage} {self.count(stage)}: criterion {criterion:.6f}, score {score_norm:.2g}"
             )

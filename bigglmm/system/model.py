@@ -169,7 +169,7 @@ class Model:
     @property
     def takes_quadrature(self) -> bool:
         grouped = is_one_grouping(self.design.roles.formula.penalised)
-        return grouped and self.width <= len(MAX_NODES) and "quadrature" in self.family.methods
+        return grouped and self.width <= len(MAX_NODES) and self.family.is_unbounded
 
     @property
     def is_coarse(self) -> bool:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from bigglmm import limits
+from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.design.scan import Dataset
 from bigglmm.passes.passes import Passes, Rows
@@ -19,7 +22,8 @@ from bigglmm.system.system import System
 class Problem:
     """exact: whether the method has a likelihood, and so prefers a true factor.
 
-    floor: the dispersion that stands for 0.
+    floor: the dispersion that stands for 0. may_take_reml: whether the choice between ML and REML is left open.
+    penalty: what is added to the log-likelihood at v, with its gradient.
     """
 
     model: Model
@@ -30,6 +34,18 @@ class Problem:
     seed: int = 0
     survey: Survey | None = None
     floor: float = 0.0
+    may_take_reml: bool = False
+    penalty: Callable[[Floats], tuple[float, Floats]] | None = None
+
+    def but(self, **changes: Any) -> Problem:
+        """The same rows and columns under another model or control. What has been worked out is kept if it holds."""
+        other = replace(self, **changes)
+        vars(other)["passes"] = self.passes
+        same_terms = list(other.model.structures) == list(self.model.structures)
+        if same_terms and (other.exact == self.exact or (other.exact and not self.system.is_iterative)):
+            reml = other.model.reml
+            vars(other)["system"] = self.system if reml == self.system.model.reml else self.system.with_reml(reml)
+        return other
 
     @cached_property
     def space(self) -> Space:

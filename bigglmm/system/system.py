@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -264,6 +266,12 @@ class System:
     def random_latent(self) -> Latent:
         return Latent(self.model, self._sparsity, False, *self._options)
 
+    def with_reml(self, reml: bool) -> System:
+        """The same analysis of the pattern, for the model under REML or ML."""
+        other = copy(self)
+        other.model = replace(self.model, reml=reml)
+        return other
+
     @property
     def is_iterative(self) -> bool:
         return isinstance(self.latent.pattern, Iterative)
@@ -321,11 +329,14 @@ class Factored:
         return Fixed(self.inner, self.gram, self.priors, self.model.p)
 
     @cached_property
+    def restricted(self) -> Block:
+        """What REML integrates over: all of x but the coefficients of the zeros."""
+        return Fixed(self.inner, self.gram, self.priors, self.model.p - self.model.q) if self.model.q else self.joint
+
+    @property
     def integrated(self) -> Block:
         """What the likelihood integrates over."""
-        if self.model.reml and self.model.q:
-            return Fixed(self.inner, self.gram, self.priors, self.model.p - self.model.q)
-        return self.joint if self.model.reml else self.random
+        return self.restricted if self.model.reml else self.random
 
     @property
     def is_noisy(self) -> bool:

@@ -27,7 +27,7 @@ def three_effects(seed):
 
 @pytest.mark.parametrize(("seed", "lme4"), [(5, -0.473), (21, 0.559)])
 def test_a_singular_covariance_reports_its_own_correlations(seed, lme4):
-    fit = bigglmm.fit("y ~ x + z + (x + z | g)", three_effects(seed), family="gaussian")
+    fit = bigglmm.fit("y ~ x + z + (x + z | g)", three_effects(seed), family="gaussian", reml=False)
     assert parameter(fit, "corr[x,z]").estimate == pytest.approx(lme4, abs=0.005)
 
 

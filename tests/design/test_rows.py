@@ -199,8 +199,8 @@ def test_row21_binary_pairs():
     rows = pd.DataFrame(
         {"id": np.repeat(np.arange(2000), 2), "y": rng.logistic(np.repeat(rng.normal(0, 1.5, 2000), 2)) > 0}
     )
-    with pytest.warns(BigGLMMWarning, match="PQL is likely to be biased.*laplace.*refine"):
-        fit = bigglmm.fit("y ~ (1 | id)", rows, family="binomial")
+    with pytest.warns(BigGLMMWarning, match="PQL is likely to be biased.*quadrature"):
+        fit = bigglmm.fit("y ~ (1 | id)", rows, family="binomial", method="pql")
     assert np.isnan([fit.llf, fit.aic, fit.bic]).all() and "AIC" not in str(fit.summary())
 
 
@@ -217,7 +217,7 @@ def test_row22_fifty_thousand_levels(term, tmp_path):
         }
     )
     rows["y"] = rng.poisson(np.exp(2 + 0.2 * rows["x"] + rng.normal(0, 0.3, 50_000)[ids] + rows["h"] / 100))
-    bigglmm.fit(f"y ~ x + {term}", rows, family="poisson", memory_limit="2GB").save(tmp_path)
+    bigglmm.fit(f"y ~ x + {term}", rows, family="poisson", method="pql", memory_limit="2GB").save(tmp_path)
     fit = bigglmm.load(tmp_path)
     assert fit.converged and abs(fit.params["x"] - 0.2) < 4 * fit.bse["x"]
     assert len(fit.params) + len(fit.ranef()) in (50_002, 50_021) and len(str(fit.summary())) < 10_000

@@ -21,7 +21,7 @@ def fit():
 def test_new_places_times_groups_and_pairs_against_dense_algebra(most, monkeypatch):
     monkeypatch.setattr(posterior, "_DENSE", most)
     known = ROWS[(ROWS["area"] % 6 > 0) & ~ROWS["t"].isin([3, 7]) & (ROWS["h"] > 0)][:250]
-    fit = bigglmm.fit("w ~ x + exponential(east, north) + ar1(t) + (1 | h)", known, family="gaussian")
+    fit = bigglmm.fit("w ~ x + exponential(east, north) + ar1(t) + (1 | h)", known, family="gaussian", reml=False)
     (s2, scale, a2, rho, h2, noise), sites = fit.variance["estimate"], ROWS.groupby("area")[["east", "north"]].first()
     D = linalg.block_diag(
         s2 * np.exp(-cdist(sites, sites) / scale),

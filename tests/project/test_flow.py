@@ -21,7 +21,7 @@ FLOW = [
     *({name} for name in ("model", "effects", "sources", "graphs", "design", "passes", "system", "pql", "inference")),
     {"sites"},
     {"laplace", "mcmc"},
-    {"quadrature"},
+    {"quadrature", "ep"},
     {"fitting", "workloads"},
     {"prediction", "storage"},
     *({name} for name in ("analysis", "display", "result", "api", "pipeline", "__init__", "cli", "__main__")),

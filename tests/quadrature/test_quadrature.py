@@ -157,7 +157,8 @@ def test_a_biased_fit_names_it_and_is_refined_by_it(tmp_path):
     fits[2].save(tmp_path)
     profile = bigglmm.load(tmp_path).profile("sigma2", data=rows)
     assert profile.table.llf.max() == pytest.approx(fits[2].llf, abs=1e-6) and profile.lower < 4 < profile.upper
-    assert not noted(bigglmm.fit("y ~ x + (1 | g) + (1 | h)", rows.assign(h=g % 7), family="binomial"), "quadrature")
+    crossed = bigglmm.fit("y ~ x + (1 | g) + (1 | h)", rows.assign(h=g % 7), family="binomial", method="pql")
+    assert noted(crossed, "biased", 'method="ep"') and not noted(crossed, "quadrature")
 
 
 @pytest.mark.parametrize(
@@ -166,7 +167,6 @@ def test_a_biased_fit_names_it_and_is_refined_by_it(tmp_path):
         ("(1 | g) + (1 | n)", {}, ["one factor", "laplace"]),
         ("ar1(g)", {}, ["one factor"]),
         ("(1 + x + f | g)", {}, ["at most 3", "has 4"]),
-        ("(1 | g)", {"reml": True}, ["REML"]),
         ("(1 | g)", {"link": "identity"}, ["link"]),
         ("(1 + x | g)", {"control": {"nodes": 100}}, ["65"]),
         ("(1 | g)", {"control": {"nodes": 0}}, ["nodes"]),

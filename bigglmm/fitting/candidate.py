@@ -1,0 +1,59 @@
+"""An estimator's result, before it is known to be the one that is reported."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bigglmm.arrays import Bools, Floats
+from bigglmm.errors import BigGLMMError, Note
+from bigglmm.inference.finish import finish
+from bigglmm.inference.last import LastPass
+from bigglmm.system.journal import Journal
+from bigglmm.system.problem import Problem
+from bigglmm.system.solution import Solution
+
+
+class Breakdown(BigGLMMError):
+    """An approximation does not exist at these data, where another may."""
+
+
+class Unbounded(Breakdown):
+    """The likelihood has no maximum, as it rises with a variance without end."""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A solution that still lacks its intervals, checks and notes. With k parameters in v:
+
+    covariance, (k, k): of v, with zeros for those that are held, flat or on a boundary.
+    flat: the parameters in which the criterion is flat.
+    gradient, information: of the estimator's criterion in v. The information is only good enough to steer by.
+    between, (p, k): the covariance of the last p of x with v.
+    directions, (len(x), parameters of the terms): dD/dtheta times the dual D^-1 b.
+    error: its distance from the exact estimates in standard errors, if the estimator measured that by itself.
+    """
+
+    problem: Problem
+    solution: Solution
+    last: LastPass
+    covariance: Floats
+    flat: Bools
+    gradient: Floats
+    information: Floats
+    between: Floats
+    directions: Floats
+    error: float = 0.0
+
+    @property
+    def distance(self) -> float:
+        """The step, in standard errors, that its own score still asks for if it has not converged."""
+        return 0.0 if self.solution.converged else float(np.nan_to_num(self.solution.details["distance"], nan=np.inf))
+
+    def with_notes(self, notes: list[Note]) -> Candidate:
+        return replace(self, solution=replace(self.solution, notes=self.solution.notes + notes))
+
+    def finished(self, journal: Journal) -> Solution:
+        """Return the solution with all that is reported of it."""
+        return finish(self.problem, self.solution, journal, self.last, self.covariance, self.flat)

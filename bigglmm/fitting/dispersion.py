@@ -1,0 +1,163 @@
+"""Fits whose dispersion is Pearson's and not a likelihood's.
+
+The two agree only if the response has the family's shape. With heavier tails the likelihood's is too small, so the
+standard errors are too, and the surplus of spread is taken for random effects. A quasi family has no other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.design.chunk import Chunk
+from bigglmm.ep import tasks
+from bigglmm.ep.likelihood import Propagation
+from bigglmm.errors import Note
+from bigglmm.fitting.candidate import Candidate
+from bigglmm.inference import cautions
+from bigglmm.inference.finish import with_accounts
+from bigglmm.linalg.dense import make_positive
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.passes.layout import Coefficients
+from bigglmm.passes.passes import Job, visit
+from bigglmm.passes.sums import Adder, Sums
+from bigglmm.system.problem import Problem
+from bigglmm.system.solution import Solution
+from bigglmm.system.space import same_term
+
+_SETTLED = 0.1  # of the dispersion's own standard error
+_MOST_TRIED = 8  # dispersions; three are usual
+
+
+def _accounted(candidate: Candidate) -> Solution:
+    return with_accounts(candidate.problem, candidate.solution, candidate.last, candidate.covariance)
+
+
+def is_understated(candidate: Candidate) -> bool:
+    """Tell whether a likelihood's dispersion is below Pearson's by more than chance."""
+    if not candidate.solution.model.family.has_scale or not candidate.solution.converged:
+        return False
+    return "understated" in cautions.understatement(_accounted(candidate), candidate.problem.dataset)
+
+
+def pearson(candidate: Candidate) -> float:
+    """Return Pearson's dispersion at a candidate.
+
+    Where the effects are uncertain, the residuals at their mode are too small. The statistic is then averaged over the
+    effects' distribution given the data, which makes it unbiased however little each level holds.
+    """
+    problem, solution = candidate.problem, candidate.solution
+    rows = problem.model.family.pearson_rows(problem.dataset.constants, problem.dataset.informative)
+    if solution.method not in ("pql", "laplace"):
+        with suppress(NotPositive):
+            propagation = Propagation(problem.but(model=replace(problem.model, reml=False)), solution.x, solution.v)
+            point = propagation(solution.v, 0.01)
+            marginals = propagation.marginals(solution.v, point.sweep.next_covariance)
+            statistic, leverage = problem.passes.run(tasks.pearson, point.x, marginals)
+            left = rows - leverage - (problem.model.coefficient_count - problem.model.q)
+            if statistic > leverage and left > 0:
+                return float(solution.psi[0] * (statistic - leverage) / left)
+    return float(_accounted(candidate).dispersion)
+
+
+def _squares(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Floats:
+    """Sum the products of each cell's Pearson statistic and its count of rows, as a 2 by 2 matrix; then the two."""
+    sums = np.zeros(5)
+    for family, piece, _, eta in visit(chunk, job, x):
+        terms = tasks.pearson_terms(family, piece, eta, psi)
+        rows = (np.ones(len(terms)) if piece.count is None else piece.count) * (terms > 0)
+        sums += terms @ terms, terms @ rows, rows @ rows, terms.sum(), rows.sum()
+    return sums
+
+
+def _variance_of_logarithm(candidate: Candidate) -> float:
+    """The variance of the logarithm of Pearson's dispersion, from the spread of the cells' own terms."""
+    solution = candidate.solution
+    squares, products, counts, total, rows = candidate.problem.passes.run(_squares, solution.x, solution.psi)
+    mean = total / rows
+    return float(max((squares - 2 * mean * products + mean**2 * counts) / total**2, 1 / rows))
+
+
+def _held_at(problem: Problem, candidate: Candidate, dispersion: float) -> Problem:
+    """Return the problem with this dispersion, and with the family's other parameters held at the candidate's."""
+    family, space = problem.model.family, problem.space
+    estimates = space.natural(candidate.solution.v)[space.k :]
+    values = {parameter.name: float(value) for parameter, value in zip(family.parameters, estimates, strict=True)}
+    values[family.parameters[0].name] = float(dispersion)
+    given = (problem.control.fixed or {}).items()
+    fixed = {term: held for term, held in given if not (same_term(term, family.name) or term == "family")}
+    return problem.but(control=replace(problem.control, fixed=fixed | {family.name: values}))
+
+
+def _excess(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Sums:
+    """Sum into tables by how much each cell's squared scores exceed its weight, which is their mean."""
+    tables = Adder(job.full, chunk)
+    for family, piece, numbers, eta in visit(chunk, job, x):
+        weight = family.plain.working(piece.total, piece.weight, eta, psi).weight
+        ratio = tasks.pearson_terms(family, piece, eta, psi) / (1 if piece.count is None else piece.count)
+        excess = weight * (ratio - 1) * (ratio > 0)
+        tables.add(piece.codes, numbers, excess, excess, [np.zeros(len(eta))] * 3 * bool(family.zeros))
+    return tables.sums
+
+
+def _with_sandwich(candidate: Candidate) -> Floats:
+    """Return the coefficients' covariance, widened wherever the rows' own squared scores show more spread.
+
+    One dispersion cannot say that the largest amounts lie where a column is large. The sandwich can, but with heavy
+    tails it is too noisy to be trusted where it is the smaller. They are compared along orthogonalised columns.
+    """
+    passes, solution = candidate.problem.passes, candidate.solution
+    joint = solution.factored.joint
+    columns = np.vstack([-joint.F, np.eye(solution.model.p)])
+    excess = columns.T @ passes.tables.gram(passes.run(_excess, solution.x, solution.psi)).times(columns)
+    whitening = np.linalg.inv(np.linalg.cholesky(make_positive(joint.information)))
+    shares = np.maximum(np.einsum("ij,jk,ik->i", whitening, excess, whitening), 0)
+    return solution.covariance + (whitening.T * shares) @ whitening
+
+
+def _released(candidate: Candidate, first: Candidate) -> Candidate:
+    """Report the family's parameters as the estimates that they are. `first` is the fit that had them free."""
+    problem = candidate.problem.but(control=first.problem.control)
+    space, solution, k = problem.space, candidate.solution, problem.space.k
+    covariance = candidate.covariance.copy()
+    covariance[k + 1 :, k + 1 :] = first.covariance[k + 1 :, k + 1 :]
+    covariance[k, k] = _variance_of_logarithm(candidate)
+    solution = replace(solution, variance=space.table(solution.v, covariance))
+    notes = []
+    if problem.model.family.has_likelihood:
+        ratio = float(solution.psi[0] / first.solution.psi[0])
+        details = solution.details | {"understated": ratio}
+        solution = replace(solution, covariance=_with_sandwich(candidate), details=details)
+        notes.append(
+            Note(
+                f"The response has heavier tails than the {problem.model.family.name} family, so the dispersion is "
+                f"Pearson's, which is {ratio:.3g} times the likelihood's."
+            )
+        )
+    return replace(candidate, problem=problem, solution=solution, covariance=covariance).with_notes(notes)
+
+
+def at_pearsons(fit: Callable[[Problem, Candidate], Candidate], problem: Problem, start: Candidate) -> Candidate:
+    """Fit at the dispersion that equals Pearson's at that very fit.
+
+    `fit` takes a problem and a start. `start` is a fit of the same rows in which the family's parameters were free.
+    """
+    candidate, held = start, np.log(pearson(start))
+    earlier: tuple[float, float] | None = None
+    for _ in range(_MOST_TRIED):
+        candidate = fit(_held_at(problem, candidate, np.exp(held)), candidate)
+        gap = np.log(pearson(candidate)) - held
+        if not abs(gap) > _SETTLED * np.sqrt(_variance_of_logarithm(candidate)):
+            break
+        slope = -1.0 if earlier is None else (gap - earlier[1]) / (held - earlier[0])
+        earlier, held = (held, gap), held - gap / np.clip(slope, -3, -0.2)
+    return _released(candidate, start)
+
+
+def is_given(problem: Problem) -> bool:
+    """Tell whether the user holds the dispersion."""
+    return bool(problem.space.fixed[problem.space.k])
