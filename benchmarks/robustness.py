@@ -1,6 +1,6 @@
 """Does it simply work? python -m benchmarks.robustness [--models 1000] [--suite further] [--reml] [--peers RSCRIPT].
 
-Fits generated models by PQL, Laplace and quadrature, where each applies. Exits with 1 after a traceback, if one
+Fits generated models by default, and by PQL, Laplace and quadrature, where each applies. Exits with 1 after a traceback, if one
 converges on fewer than 99.5%, or if Laplace ends more than 0.01 below an unwarned maximum of glmmTMB or lme4.
 """
 
@@ -20,7 +20,7 @@ import bigglmm
 from benchmarks.common import PEERS
 from benchmarks.generator import SUITES, TERMS, generate
 
-METHODS = ("pql", "laplace", "quadrature")
+METHODS = ("auto", "pql", "laplace", "quadrature")
 
 
 class Outcome(NamedTuple):
@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
     message: str = ""
     llf: float = float("nan")
     passes: int = 0
+    ended_on: str = ""
 
 
 def attempt(model, method, reml=False):
@@ -35,7 +36,7 @@ def attempt(model, method, reml=False):
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("ignore", bigglmm.BigGLMMWarning)
         try:
-            options = {"method": method, "reml": reml, "control": {"threads": 1}}
+            options = {"method": method, "reml": reml or None, "control": {"threads": 1}}
             fit = bigglmm.fit(model.formula, model.rows, **options, **model.options)
             str(fit.summary())
         except bigglmm.BigGLMMError as error:
@@ -43,14 +44,14 @@ def attempt(model, method, reml=False):
         except Exception:
             return Outcome("traceback", traceback.format_exc())
     state = "converged" if fit.converged else "not converged"
-    return Outcome(state, "" if fit.converged else fit.notes[0], fit.llf, int(fit.history.passes.sum()))
+    return Outcome(state, "" if fit.converged else fit.notes[0], fit.llf, int(fit.history.passes.sum()), fit.method)
 
 
 def attempts(seed, reml=False, suite="plain"):
     model = generate(seed, suite)
     grouped = model.term in ("(1 | g)", "(x | g)", "(x || g)") and not reml
-    methods = [method for method in METHODS[: 3 if grouped else 2] if method in model.family.methods]
-    return {method: attempt(model, method, reml) for method in methods}
+    named = [method for method in METHODS[1 : 4 if grouped else 3] if method in model.family.methods]
+    return {method: attempt(model, method, reml) for method in ["auto", *named]}
 
 
 def peer_maxima(rscript, seeds, suite):
@@ -86,7 +87,7 @@ def main():
     parser.add_argument("--reml", action="store_true")
     parser.add_argument("--peers", metavar="RSCRIPT", help="an Rscript that has glmmTMB, lme4 and jsonlite")
     a = parser.parse_args()
-    seeds, counts = range(a.seed, a.seed + a.models), {method: Counter() for method in METHODS[: 2 if a.reml else 3]}
+    seeds, counts = range(a.seed, a.seed + a.models), {method: Counter() for method in METHODS}
     with ProcessPoolExecutor() as pool:
         found = dict(zip(seeds, pool.map(partial(attempts, reml=a.reml, suite=a.suite), seeds), strict=True))
     for seed, outcomes in found.items():
@@ -99,6 +100,7 @@ def main():
             continue
         passes = sorted(outcomes[method].passes for outcomes in found.values() if method in outcomes)
         print(f"{method}: {dict(own)}; median passes {passes[len(passes) // 2]}, most {passes[-1]}")
+    print(f"auto ended on {dict(Counter(outcomes['auto'].ended_on for outcomes in found.values()))}")
     good = all(own["converged"] >= 0.995 * own.total() and not own["traceback"] for own in counts.values())
     if a.peers and not a.reml:
         good &= compare(found, peer_maxima(a.peers, seeds, a.suite), a.suite)
