@@ -138,7 +138,7 @@ def _recorded(candidate: Candidate, outcome: Outcome, plain: Attempt) -> Candida
         chosen["adapted"] = True
     if candidate is not plain.first:  # llf stays the maximum, so that the AICs of default fits can be compared
         solution = replace(solution, llf=plain.first.solution.llf)
-        if np.isfinite(solution.llf) and not plain.first.solution.model.reml:
+        if not plain.first.solution.model.reml:
             chosen["llf_by"] = plain.estimator.name
     return replace(candidate, solution=replace(solution, details=solution.details | {"chosen": chosen}))
 

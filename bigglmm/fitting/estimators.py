@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from numpy.linalg import LinAlgError
+
 from bigglmm.control import Blocks
 from bigglmm.design.reservoir import Reservoir
 from bigglmm.fitting import auto
@@ -24,7 +26,7 @@ def solve(problem: Problem, method: str, blocks: Blocks, journal: Journal) -> So
         if method in BY_NAME:
             return _by_name(BY_NAME[method], problem, blocks, journal)
         return _over_the_sites(problem, method, blocks, journal)
-    except NotPositive:
+    except (NotPositive, LinAlgError):
         raise singular(problem.model) from None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.errors import Note
-from bigglmm.inference import cautions, evidence, identification, intervals, ripples, robust
+from bigglmm.inference import cautions, conditional, evidence, identification, intervals, ripples, robust
 from bigglmm.inference.last import LastPass
 from bigglmm.inference.means import settle_means
 from bigglmm.system.journal import Journal
@@ -75,5 +75,6 @@ def finish(
     notes += ripples.too_few_knots(problem, solution, last)
     notes += cautions.about(solution, dataset) + problem.rows.executor.notes
     if dataset.reservoir.seen:
+        solution = replace(solution, details=solution.details | conditional.skew_of(problem.passes, solution))
         solution = replace(solution, evidence=evidence.gather(problem, solution, last))
     return replace(solution, notes=list(dict.fromkeys(sorted(notes, key=lambda note: not note.warning))))

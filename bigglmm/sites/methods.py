@@ -46,6 +46,8 @@ def _obstacle(method: str, terms: Sequence[RandomTerm], family: Family, reml: bo
         return unsuited
     if (k := site_term(terms)) is None:
         return "it needs a spatial or grouping term with one effect a level"
+    if len(terms) > 1 and method not in MONTE_CARLO:
+        return "it takes one random term or smooth, and no other"
     if robust:
         return "it has no robust standard errors"
     if unsuited:
