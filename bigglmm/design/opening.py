@@ -15,13 +15,14 @@ from bigglmm.sources.source import Source
 from bigglmm.sources.types import kinds_of
 
 
-def open_columns(
-    source: Source, columns: list[str], uses: Uses, table: Table | None = None
-) -> tuple[Selection, Node | None]:
-    """The columns, with those that the source's condition needs, and that condition."""
+def open_columns(source: Source, columns: list[str], uses: Uses) -> tuple[Selection, Node | None]:
+    """Returns a model's columns, with those that the source's condition needs, and that condition."""
+    return _open(source, source.open(), columns, {name: uses.get(name, "number") for name in columns})
+
+
+def _open(source: Source, table: Table, columns: list[str], uses: Uses) -> tuple[Selection, Node | None]:
     where = None if source.where is None else parse_condition(source.where)
     columns = list(dict.fromkeys(columns + columns_of(where)))
-    table = table or source.open()
     require(columns, table.names(columns), table.description)
     selection = table.select(columns, {name: use for name, use in uses.items() if name not in columns_of(where)})
     if where is not None and (stateful_in(where) or kind_of(where, kinds_of(selection.types)) != "bool"):
@@ -34,7 +35,10 @@ def following(design: Design, source: Source) -> tuple[Source, Table]:
     table, given = source.open(), dict(design.variables.conventions.options)
     if not given or any(source.wishes):
         return source, table
-    names = table.names(design.roles.columns)
+    named = [
+        name for option in ("dtype", "na_values") if isinstance(given.get(option), Mapping) for name in given[option]
+    ]
+    names = table.names([*design.roles.columns, *named])
     for option in (name for name in ("dtype", "na_values") if isinstance(given.get(name), Mapping)):
         given[option] = {column: own for column, own in given[option].items() if column in names}
     own = {
@@ -54,5 +58,5 @@ def open_as_fitted(
         name: "text" if kind == "text" else uses.get(name, "number") for name, kind in kinds.items() if kind != "date"
     }
     source, table = following(design, source) if table is None else (source, table)
-    selection, where = open_columns(source, columns, uses, table)
+    selection, where = _open(source, table, columns, uses)
     return replace(selection, types=design.variables.as_fitted(selection.types, design.roles)), where

@@ -9,6 +9,7 @@ from numbers import Real
 from typing import TYPE_CHECKING
 
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.runtime import store
 from bigglmm.sources.source import Source, as_source
 
 if TYPE_CHECKING:
@@ -73,6 +74,9 @@ def graphs_by_column(graph: object, columns: Sequence[str], rows: Source | None 
             raise BigGLMMError(
                 f"graph= has graphs for {examples(graph)}, but the formula needs them for {examples(columns)}."
             )
+        if rows is not None and not any(map(store.is_remote, rows.paths or ())):
+            sources = [given.source if isinstance(given, Graph) else given for given in graph.values()]
+            store.require_one_server(rows.storage_options, sources)
         return {column: read_graph(graph[column], rows) for column in columns}
     if len(columns) > 1:
         raise BigGLMMError(

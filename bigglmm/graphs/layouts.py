@@ -5,8 +5,8 @@ from __future__ import annotations
 import operator
 import os
 import re
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Collection, Sequence
+from itertools import combinations, permutations
 
 import numpy as np
 
@@ -96,23 +96,48 @@ def is_matrix(columns: Columns) -> bool:
     return any(_matrix(own, "of neighbours") for own in (columns, _named(columns)) if own)
 
 
+def _split_cells(cells: Sequence[Id], known: Collection[Id]) -> list[list[Id]] | None:
+    """Returns the areas that each cell lists, or None unless the cells are lists of mostly known areas."""
+    odd = [cell for cell in cells if cell and cell not in known]
+    sep = next((mark for mark in "\n;|, /" if any(mark in cell for cell in odd)), None)
+    if sep is None:
+        return None
+
+    def split(cell: Id) -> list[Id]:
+        if cell is None or cell in known:
+            return [cell] if cell else []
+        words = (word.strip(" '\"") for word in re.sub(r"^c?[(\[{]|[)\]}]$", "", cell).split(sep))
+        return [word for word in words if word and (word != "0" or word in known)]  # spdep's 0 is an island's
+
+    found = [word in known for cell in odd for word in split(cell)]
+    return list(map(split, cells)) if 2 * sum(found) > len(found) else None
+
+
 def _in_cells(columns: Columns, place: str) -> Links | None:
-    for key, name in combinations(list(columns)[:8], 2):
-        areas, cells = columns[key], columns[name]
-        if not _names_areas(areas):
-            continue
-        known = set(areas)
-        odd = [cell for cell in cells if cell and cell not in known]
-        for sep in (own for own in "\n;|, " if any(own in cell for cell in odd)):
-            bodies = (cell if cell in known else re.sub(r"^c?[(\[{]|[)\]}]$", "", cell or "") for cell in cells)
-            lists = [[own] if own in known else [w.strip(" '\"") for w in (own or "").split(sep)] for own in bodies]
-            lists = [[w for w in own if w and (w != "0" or w in known)] for own in lists]  # spdep's 0 is an island's
-            found = [word in known for own in lists for word in own]
+    """Finds an area on each row with its neighbours listed in one cell, if most of them list it too."""
+    for key, name in permutations(list(columns)[:8], 2):
+        areas = columns[key]
+        lists = _split_cells(columns[name], set(areas)) if _names_areas(areas) else None
+        if lists is not None:
             links = _listed(areas, lists, place, f"the areas in {key!r}, with their neighbours listed in {name!r}")
-            if 2 * sum(found) > len(found) and _mutual(links) > 0.2:
+            if _mutual(links) > 0.2:
                 return links
-            break
     return None
+
+
+def _filled_down(columns: Columns) -> Columns:
+    """Repeats each area on the lines below it, where a table names it only on its first, as the US Census's does."""
+    filled, first = dict(columns), next(iter(columns.values()))
+    for name, column in list(columns.items())[: len(columns) // 2]:
+        gaps = [j for j, word in enumerate(column) if word is None]
+        # An area's name and its code are both left out, though the Census's list lacks one name where it has a code.
+        is_like_the_first = all(first[j] is None for j in gaps) and len(gaps) > 0.9 * first.count(None)
+        if column[0] is not None and 4 * len(gaps) >= len(column) and is_like_the_first:
+            repeated = list(column)
+            for j in gaps:
+                repeated[j] = repeated[j - 1]
+            filled[name] = repeated
+    return filled
 
 
 def across(columns: Columns, place: str, certain: bool = False) -> Links | None:
@@ -138,6 +163,12 @@ def across(columns: Columns, place: str, certain: bool = False) -> Links | None:
     return links if plausible and len(others) > 2 and not certain and not _ROW_NUMBER.fullmatch(key) else None
 
 
+def _worth_as_ids(column: Sequence[Id]) -> tuple[int, bool]:
+    """Ranks the column that tells most areas apart first, and then codes before names."""
+    words = {word for word in column if word}
+    return len(words), all(" " not in word and any(map(str.isdigit, word)) for word in words)
+
+
 def _ends(columns: Columns, place: str) -> tuple[str, str, list[Note]]:
     """The two columns of ids: the first two, unless there is good reason."""
     first, second, *rest = names = list(columns)[:12]
@@ -158,13 +189,17 @@ def _ends(columns: Columns, place: str) -> tuple[str, str, list[Note]]:
             a, b = (columns[name] for name in later)
             if len(a) > 1.3 * len({*a, *b}) and len(a) > 15 and not any(map(operator.eq, a, b)):
                 return *later, []
+            if len(a) > 15:  # in a shorter table, small weights may well look like ids
+                raise BigGLMMError(
+                    f"The links of {place} could be in {first!r} and {second!r}, or in {examples(later)}. {_SETTLE}"
+                )
             text = f"The links of {place} were taken from {first!r} and {second!r}, but may be in {examples(later)}."
             return first, second, [Note(f"{text} {_SETTLE}", True)]
     # A name beside each id: the first two columns then never meet, and one follows from the other.
     pairs, sizes = set(zip(columns[first], columns[second], strict=True)), [len(set(columns[n])) for n in names[:2]]
     if not _overlap(columns[first], columns[second]) and len(pairs) == max(sizes) < len(columns[first]):
         found = [pair for pair in combinations(names, 2) if is_pair(*pair)]
-        return *max(found, key=lambda pair: len(set(columns[pair[0]])), default=(first, second)), []
+        return *max(found, key=lambda pair: _worth_as_ids(columns[pair[0]]), default=(first, second)), []
     return first, second, []
 
 
@@ -181,7 +216,13 @@ def _flag(columns: Columns, ends: tuple[str, str], place: str) -> tuple[str | No
     is_complete = n > 3 and 2 * len(pairs) == n * (n - 1)
     if len(chosen := named or binary * is_complete) == 1:
         return chosen[0], []
-    if not (doubtful := chosen or [name for name in binary if name.upper() != "NODE_COUNT"]):  # ArcGIS counts corners
+    if chosen:
+        raise BigGLMMError(
+            f"Any of {examples(chosen)} could say which pairs of {place} are neighbours. Name the one, as "
+            f"Graph(source, columns={[*ends, chosen[0]]}), or only the first two if every row is a link."
+        )
+    doubtful = [name for name in binary if name.upper() != "NODE_COUNT"]  # ArcGIS counts corners
+    if not doubtful:
         return None, []
     text = (
         f"Every row of {place} was taken as a link, though {doubtful[0]!r} is 0 in some. If those are no neighbours, "
@@ -190,33 +231,67 @@ def _flag(columns: Columns, ends: tuple[str, str], place: str) -> tuple[str | No
     return None, [Note(text, True)]
 
 
-def _edges(columns: Columns, ends: tuple[str, str], flag: str | None, place: str, notes: list[Note]) -> Links:
+def _pairs(a: Sequence[Id], b: Sequence[Id]) -> list[tuple[int, Id, Id]]:
+    """Returns each row's number with its two ends, and as many times as one of its cells lists areas."""
+    lists = _split_cells(b, set(a))
+    if lists is not None:
+        return [(j, a[j], other) for j, others in enumerate(lists) for other in others or [None]]
+    lists = _split_cells(a, set(b))
+    if lists is not None:
+        return [(j, other, b[j]) for j, others in enumerate(lists) for other in others or [None]]
+    return [(j, *pair) for j, pair in enumerate(zip(a, b, strict=True))]
+
+
+def _edges(columns: Columns, ends: tuple[str, str], flag: str | None, place: str) -> Links:
     a, b = (columns[name] for name in ends)
-    reading, flags = (
-        f"links from {ends[0]!r} to {ends[1]!r}",
-        [1.0] * len(a) if flag is None else _numbers(columns[flag]),
-    )
+    flags = [1.0] * len(a) if flag is None else _numbers(columns[flag])
     if flags is None:
         raise BigGLMMError(f"Column {flag!r} of {place} must say whether two areas are neighbours. Give it 0 or 1.")
-    whole = [(x, y, own) for x, y, own in zip(a, b, flags, strict=True) if x is not None and y is not None]
-    if lone := len(a) - len(whole):
-        notes = [*notes, Note(f"{lone:,} rows of the edge list lack an id, and give no edge.", True)]
-    linked = [row for row in whole if row[2]]
-    links = Links([row[0] for row in linked], [row[1] for row in linked], None, "edges", place, False, notes=notes)
-    links.reading = reading if flag is None else f"{reading}, where {flag!r} is not 0"
-    if flag is not None or lone:  # areas without a link are islands
-        links.areas = list(dict.fromkeys(area for area in (*a, *b) if area is not None))
+    pairs = _pairs(a, b)
+    linked = [(x, y) for j, x, y in pairs if x is not None and y is not None and flags[j]]
+    alone = [x if y is None else y for _, x, y in pairs if (x is None) != (y is None)]
+    if alone and not linked:
+        raise BigGLMMError(f"No row of {place} has an id in both {ends[0]!r} and {ends[1]!r}. {_SETTLE}")
+    # An id alone on a row is an island, or in a list of each link once, an area whose links have all been given.
+    starts = set() if _names_areas(a) else {x for x, _ in linked}
+    broken = [y for _, x, y in pairs if x is None and y is not None]
+    broken += [x for _, x, y in pairs if y is None and x in starts]
+    is_listed = len(pairs) > len(a)
+    if not is_listed and set(broken) & {area for pair in linked for area in pair}:
+        raise BigGLMMError(
+            f"In {place}, a link of {examples(broken, 3)} lacks its other end. Fill it in or remove the row. If NA "
+            "is an id there, give Source(keep_default_na=False)."
+        )
+    links = Links([x for x, _ in linked], [y for _, y in linked], None, "edges", place, directed=False)
+    links.reading = f"links from {ends[0]!r} to {ends[1]!r}"
+    if flag is not None:
+        links.reading += f", where {flag!r} is not 0"
+    if flag is not None or alone:  # areas without a link are islands
+        links.areas = list(dict.fromkeys(area for _, *pair in pairs for area in pair if area is not None))
         links.weighted = len(set(flags) - {0}) > 1
     return links
 
 
+def _require_common_areas(links: Links) -> None:
+    """Refuses two columns that plainly name different things, such as areas and lengths, or codes and names."""
+    a, b = set(links.a), set(links.b)
+    if len(links.a) <= 10 or a & b:
+        return
+    is_numeric = [all(is_numeral(str(area)) for area in end) for end in (a, b)]
+    has_fractions = all(is_numeric) and any("." in str(area) for area in a | b)
+    if is_numeric[0] != is_numeric[1] or has_fractions or len(a) == len(b) == len(links.a):
+        raise BigGLMMError(f"{links.place} was read as {links.reading}, but those have no area in common. {_SETTLE}")
+
+
 def understand(columns: Columns, place: str, named: bool) -> Links:
-    """named: the user chose the columns."""
-    if named:
-        a, b, *flag = columns
-        return _edges(columns, (a, b), next(iter(flag), None), place, [])
+    """Returns the links of a table of neighbours. named: whether the user chose the columns."""
     if not columns or not next(iter(columns.values())):
         raise BigGLMMError(f"There are no areas in {place}. Check the graph.")
+    if named:
+        columns = _filled_down(columns)
+        a, b, *flags = columns
+        listed = None if flags else _in_cells(columns, place)
+        return listed or _edges(columns, (a, b), next(iter(flags), None), place)
     plain = _named(columns)
     for own in filter(None, [columns, plain][: 1 + (len(plain) < len(columns))]):
         if (
@@ -231,8 +306,12 @@ def understand(columns: Columns, place: str, named: bool) -> Links:
         raise BigGLMMError(
             f"{place} looks like a matrix, but is not a square of numbers. Correct it. Otherwise: {_SETTLE}"
         )
+    plain = _filled_down(plain)
     a, b, notes = _ends(plain, place)
     chosen, doubts = _flag(plain, (a, b), place)
+    links = _edges(plain, (a, b), chosen, place)
+    _require_common_areas(links)
     if chosen is not None or [a, b] != list(plain)[:2]:
-        notes.append(Note(f"The graph was read as {_edges(plain, (a, b), chosen, place, []).reading}."))
-    return _edges(plain, (a, b), chosen, place, notes + doubts)
+        notes.append(Note(f"The graph was read as {links.reading}."))
+    links.notes, links.has_more = notes + doubts, len(plain) > 2
+    return links

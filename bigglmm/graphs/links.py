@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import os
+import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,15 +15,18 @@ import numpy as np
 from bigglmm.arrays import Array
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, examples
-from bigglmm.graphs import polygons, tables
+from bigglmm.graphs import gis, polygons, tables
 from bigglmm.graphs.neighbour_files import Links, read_neighbour_file
 from bigglmm.model.labels import Finder, as_levels, spell, spell_one
-from bigglmm.model.twins import twins
+from bigglmm.model.twins import both, fold, twins
 from bigglmm.sources import text
 from bigglmm.sources.files import COMPRESSED, discover
 from bigglmm.sources.frames import library_of
 from bigglmm.sources.source import Source, as_source
 from bigglmm.sources.streams import is_stream
+
+_ERROR = re.compile(r"#[A-Z/0]+[!?]")  # a spreadsheet's, as #REF!
+_NO_CODE = re.compile(r"(?i)[\s,;?]|^\W+$|^[+-]?inf(inity)?$")
 
 
 def links_of(source: Any, ids: object, columns: Sequence[str] | None, tolerance: float | None) -> tuple[Links, object]:
@@ -100,6 +106,8 @@ def _from_file(source: Source, columns: Sequence[str] | None) -> Links:
     parquet, files = discover(source.paths, source.storage_options)
     if parquet:
         return tables.from_frame(source, columns)
+    if files[0].base_name.endswith(".dbf"):
+        return replace(tables.from_frame(Source(gis.read_tables(files)), columns), place=source.describe())
     content = None
     if len(files) == 1:
         place = files[0].name
@@ -117,8 +125,41 @@ def _levels(values: Any) -> Array:
     return array.astype(np.int64) if array.dtype.kind == "i" else as_levels(values)
 
 
+def _one_spelling(a: Array, b: Array) -> tuple[Array, Array]:
+    """Returns an edge list's ends, with the commoner form of any name whose accents are composed in two ways."""
+    if a.dtype != object or b.dtype != object:
+        return a, b
+    counts = Counter(word for word in (*a, *b) if not word.isascii())
+    commonest: dict[str, str] = {}
+    for word in sorted(counts, key=lambda word: (-counts[word], len(word))):  # in a tie, the composed one
+        commonest.setdefault(unicodedata.normalize("NFC", word), word)
+    if len(commonest) == len(counts):
+        return a, b
+    usual = np.vectorize(lambda word: commonest.get(unicodedata.normalize("NFC", word), word), [object])
+    return usual(a), usual(b)
+
+
+def _refuse_slips(areas: Array, place: str) -> None:
+    """Refuses ids that look mistyped. An edge list has no list of areas, so each would become one more."""
+    if areas.dtype != object:
+        return
+    remedy = "Correct that, or list all the areas with Graph(source, ids=...)."
+    first: dict[str, str] = {}
+    for area in areas:
+        other = first.setdefault(fold(area), area)
+        if other != area:
+            raise BigGLMMError(f"{place} has both {both(other, area)}, which would be two areas. {remedy}")
+    words = [area for area in areas if not area.isdigit()]
+    among_numbers = 10 * len(words) < len(areas)
+    slips = [word for word in words if _ERROR.fullmatch(word) or (among_numbers and _NO_CODE.search(word))]
+    if slips:
+        raise BigGLMMError(f"{place} has {examples(slips, 3)} among its ids, which would be areas too. {remedy}")
+
+
 def settle(links: Links, ids: object, symmetrize: bool) -> Neighbours:
     a, b, form, notes = _levels(links.a), _levels(links.b), links.form, list(links.notes)
+    if form == "edges" and links.areas is None:
+        a, b = _one_spelling(a, b)
     if links.areas is not None:
         areas = _levels(links.areas)
     else:  # one end may be all numbers where the other has some text
@@ -132,6 +173,8 @@ def settle(links: Links, ids: object, symmetrize: bool) -> Neighbours:
             raise BigGLMMError(f"The ids of {links.place} repeat: {examples(distinct[counts > 1])}. Give each once.")
     if not len(areas):
         raise BigGLMMError(f"There are no areas in {links.place}. Check the graph.")
+    if form == "edges" and given is None:
+        _refuse_slips(areas, links.place)
     names = areas
     if given is not None:
         named = form in ("named", "edges") and (Finder(given)(areas) >= 0).all()
@@ -165,6 +208,11 @@ def settle(links: Links, ids: object, symmetrize: bool) -> Neighbours:
         form = "numbered" if areas.min() in (0, 1) else form
     graph = Neighbours.of(names, i, j, form, (*notes, *twins(names, "the graph's ids")))
     if len(names) > 5 and 2 * len(graph.edges) == len(names) * (len(names) - 1):
+        if links.weighted or links.has_more:
+            raise BigGLMMError(
+                f"{links.place} links every area to every other, and weights or distances are not used. Keep only "
+                "the neighbours, or name a column that is 0 for the other pairs as the third of Graph(columns=)."
+            )
         warning = "In the graph every area neighbours every other. If it lists all pairs, say which are neighbours."
         graph = replace(
             graph, notes=(*graph.notes, Note(warning + " Graph(columns=) takes a third column for that.", True))

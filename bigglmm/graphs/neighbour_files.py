@@ -16,6 +16,7 @@ class Links:
     """Who lists whom, by id. areas: all of them, in the source's order, if it can name them.
 
     form: as in `Neighbours`. weighted: whether weights were ignored. reading: how the source was understood.
+    has_more: whether its table had further columns that were not used.
     """
 
     a: Sequence[object] | Array
@@ -27,6 +28,7 @@ class Links:
     weighted: bool = False
     notes: list[Note] = field(default_factory=list)
     reading: str = "lists of neighbours"
+    has_more: bool = False
 
 
 def _lines(text: str) -> Iterator[tuple[int, list[str]]]:

@@ -4,33 +4,25 @@ from __future__ import annotations
 
 import io
 import json
-import os
-import re
-import tempfile
 import zipfile
 from collections.abc import Collection, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.graphs import gis
 from bigglmm.graphs.neighbour_files import Links
 from bigglmm.limits import MAX_GRAPH_BYTES
 from bigglmm.model.labels import spell_one
-from bigglmm.runtime import store
 from bigglmm.sources import text
 from bigglmm.sources.files import File, discover
+from bigglmm.sources.partitions import respelled
 from bigglmm.sources.source import Source, as_source
 
 Shape = Mapping[str, Any]
 """A GeoJSON geometry."""
-
-
-_GIS = (".shp", ".gpkg", ".fgb", ".shp.zip")
-_BESIDE = (".shx", ".dbf", ".prj", ".cpg")
-_INSTALL = "Run: pip install 'bigglmm[geo]'"
 
 
 def unpacked(file: File) -> bytes:
@@ -51,9 +43,11 @@ def _format(source: Source) -> tuple[str, list[File]]:
 
             return "parquet" * (b"geo" in (pq.read_metadata(handle).metadata or {})), parquet
         magic, name = handle.read(16), others[0].name.lower()
-        if magic.startswith((b"SQLite format 3", b"\0\0\x27\x0a", b"fgb")) or name.endswith(_GIS):
+        if magic.startswith((b"SQLite format 3", b"\0\0\x27\x0a", b"fgb")) or name.endswith(gis.SUFFIXES):
             return "gis", others
-        if magic.startswith(b"PK\3\4") and any(n.lower().endswith(_GIS) for n in zipfile.ZipFile(handle).namelist()):
+        if magic.startswith(b"PK\3\4") and any(
+            n.lower().endswith(gis.SUFFIXES) for n in zipfile.ZipFile(handle).namelist()
+        ):
             return "gis", others
         handle.seek(0)
         head = text.decompressed(handle, name).read(200)
@@ -70,56 +64,39 @@ def holds_polygons(source: object) -> bool:
     return (origin := as_source(source)).paths is not None and bool(_format(origin)[0])
 
 
-def _read_gis(kind: str, files: list[File]) -> object:
+def _loaded(source: Any) -> Any:
+    """Returns polygons from a file or from text as a GeoDataFrame or as GeoJSON's dicts, and others as they are."""
+    is_text = isinstance(source, str) and source.lstrip().startswith("{")
+    if not is_text and as_source(source).paths:
+        kind, files = _format(as_source(source))
+        if kind in ("gis", "parquet"):
+            return gis.read_layers(files, is_parquet=kind == "parquet")
+        source = text.decode(unpacked(files[0]), files[0].name)[0]
+    source = source.path if isinstance(source, Source) else source
+    if not isinstance(source, str):
+        return source
     try:
-        import geopandas
-        import pandas as pd
-        import pyogrio
-    except ImportError:
-        raise BigGLMMError(f"Reading {files[0].name} needs geopandas. {_INSTALL}") from None
-    frames = []
-    for file in files:
-        with tempfile.TemporaryDirectory(prefix="bigglmm-") as folder, file.opened() as handle:
-            path = file.path
-            if store.is_url(path):  # GDAL has its own client, which would not understand fsspec's options
-                (stem, suffix), path = os.path.splitext(file.path), os.path.join(folder, "areas")
-                for other in _BESIDE * (suffix.lower() == ".shp"):
-                    if store.exists(stem + other, file.options):
-                        Path(path + other).write_bytes(store.read_bytes(stem + other, file.options))
-                Path(path := path + suffix.partition("?")[0]).write_bytes(handle.read())
-            if kind == "parquet":
-                frames.append(geopandas.read_parquet(path))
-                continue
-            if zipfile.is_zipfile(path):  # GDAL looks only at an archive's top
-                inside = [n for n in zipfile.ZipFile(path).namelist() if n.lower().endswith(_GIS) and n[0] != "_"]
-                path = f"/vsizip/{{{path}}}/{inside[0]}" if len(inside) == 1 else path
-            layers = [name for name, shape in pyogrio.list_layers(path) if shape and not re.search("Point|Line", shape)]
-            if len(layers) != 1:
-                raise BigGLMMError(
-                    f"{file.name} has {len(layers)} layers of polygons ({examples(layers)}). Give one, as "
-                    "geopandas.read_file(path, layer=...) reads it."
-                )
-            frames.append(geopandas.read_file(path, layer=layers[0], engine="pyogrio"))
-    return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
+        return json.loads(source)
+    except (ValueError, RecursionError) as error:
+        raise BigGLMMError(f"The polygons are not valid GeoJSON ({error}). Export them again.") from None
+
+
+def _of_frame(frame: Any) -> Mapping[str, Any]:
+    """Returns a GeoDataFrame as GeoJSON. Its index is an id only if it has a name or is text, and so no row number."""
+    name = frame.index.name
+    if isinstance(name, str) and name not in getattr(frame, "columns", ()):
+        frame = frame.reset_index(drop=False).set_index(frame.index)
+    collection = frame.__geo_interface__
+    if name is None and frame.index.dtype.kind in "iuf":
+        for feature in collection["features"]:
+            del feature["id"]
+    return collection
 
 
 def features_of(source: Any) -> list[Mapping[str, Any]]:
-    if not (isinstance(source, str) and source.lstrip().startswith("{")) and (origin := as_source(source)).paths:
-        kind, files = _format(origin)
-        source = (
-            _read_gis(kind, files) if kind in ("gis", "parquet") else text.decode(unpacked(files[0]), files[0].name)[0]
-        )
-    if isinstance(source := source.path if isinstance(source, Source) else source, str):
-        try:
-            source = json.loads(source)
-        except (ValueError, RecursionError) as error:
-            raise BigGLMMError(f"The polygons are not valid GeoJSON ({error}). Export them again.") from None
-    if (
-        hasattr(source, "reset_index")
-        and isinstance(name := source.index.name, str)
-        and name not in getattr(source, "columns", ())
-    ):
-        source = source.reset_index(drop=False).set_index(source.index)
+    source = _loaded(source)
+    if hasattr(source, "reset_index") and hasattr(source, "__geo_interface__"):
+        source = _of_frame(source)
     source = getattr(source, "__geo_interface__", source)
     features = source.get("features") if isinstance(source, Mapping) else None
     if not isinstance(features, list) or not features or not all(isinstance(f, Mapping) for f in features):
@@ -132,7 +109,13 @@ def features_of(source: Any) -> list[Mapping[str, Any]]:
 def read_polygons(source: Any, ids: Any, known: Collection[str] = ()) -> tuple[list[object], list[Shape]]:
     """ids: a property or a list. Without it, the one property that holds most of the `known` ids is taken."""
     features = features_of(source)
-    rows = [{"id": feature.get("id"), **(feature.get("properties") or {})} for feature in features]
+    rows = [dict(feature.get("properties") or {}) for feature in features]
+    # A feature's own id is often its row number, so a property such as ID comes before it.
+    if not any(str(name).casefold() == "id" for name in rows[0]) and features[0].get("id") is not None:
+        rows = [{"id": feature.get("id"), **row} for feature, row in zip(features, rows, strict=True)]
+    if isinstance(ids, str):
+        written = dict(zip(respelled(list(map(str, rows[0])), [ids]), rows[0], strict=True))
+        ids = written.get(ids, ids)
     if ids is None and known:
         ids = _best_property(rows, set(known))
     if ids is None or (isinstance(ids, str) and any(row.get(ids) is None for row in rows)):
@@ -159,24 +142,24 @@ def rings(shape: Shape) -> list[Floats]:
 
 
 def links_of(source: object, ids: object, tolerance: float | None) -> Links:
+    source = _loaded(source)
     areas, shapes = read_polygons(source, ids)
     try:
         from bigglmm.graphs.borders import touching
     except ImportError:
-        raise BigGLMMError(f"Finding neighbours from polygons needs shapely. {_INSTALL}") from None
-    found, notes = touching(shapes, tolerance), []
+        raise BigGLMMError(f"Finding neighbours from polygons needs shapely. {gis.INSTALL}") from None
+    found, notes = touching(shapes, tolerance, getattr(source, "crs", None)), []
     if found.bridged:
         notes.append(
             Note(f"{found.bridged:,} pairs of areas are neighbours across gaps of at most {found.tolerance:.2g}.")
         )
     if len(found.missed):
         a, b = found.missed[0]
-        warning = (
+        raise BigGLMMError(
             f"{len(found.missed):,} pairs of areas, such as {areas[a]!r} and {areas[b]!r}, run side by side without "
-            f"touching, and are not neighbours. To make them so, give Graph(..., tolerance={found.remedy:.2g}); "
-            "to keep them apart, tolerance=0."
+            f"touching. To make them neighbours, give Graph(..., tolerance={found.remedy:.2g}); to keep them apart, "
+            f"tolerance={found.tolerance:.2g}."
         )
-        notes.append(Note(warning, True))
     ends = ([areas[j] for j in end] for end in found.pairs.T)
     reading = f"polygons, which are neighbours if they come within {found.tolerance:.2g} of each other"
     return Links(next(ends), next(ends), areas, "named", directed=False, notes=notes, reading=reading)

@@ -62,8 +62,7 @@ def _read(source: Source, table: Table, wanted: Sequence[str] | None, notes: lis
     names = table.names(wanted or ())
     if wanted is not None:
         require(wanted, names, table.description)
-        return _select(table, wanted, notes)
-    names = [name for name in names if names.count(name) == 1]
+    names = [name for name in wanted or names if names.count(name) == 1]
     try:
         return _select(table, names, notes)
     except BigGLMMError:
@@ -74,7 +73,7 @@ def _read(source: Source, table: Table, wanted: Sequence[str] | None, notes: lis
         except BigGLMMError:
             if cells := _lists(source, name):
                 found[name] = cells
-            elif j < 2:
+            elif j < 2 or wanted:
                 raise
     return found
 
@@ -113,21 +112,31 @@ def _ragged(content: str, source: Source) -> Links | None:
 
 def from_text(source: Source, wanted: Sequence[str] | None, content: str | None) -> Links:
     if wanted is not None:
+        names = list(map(str, wanted))
+        if all(map(str.isdigit, names)) and not set(names) <= set(source.open().names(names)):  # positions, from 0
+            return understand(_read(source, source.open(headed=False), names, []), source.describe(), True)
         return from_frame(source, wanted)
     if content is not None and len(content) < 50 * _JUDGED and (links := _ragged(content, source)):
         return links
     notes, table = list[Note](), source.open()
-    columns = _read(source, table, None, notes)
-    if _lacks_a_header(table.names(), columns):
-        columns = _read(source, source.open(headed=False), None, notes := [])
+    names = table.names()
+    filled = [name for name in names if name]
+    if len(filled) > len(set(filled)):  # which no header has, unless it is as `name, id, name, id`
+        columns = _read(source, source.open(headed=False), None, notes)
+        later = {word for column in columns.values() for word in column[1:]}
+        if not any(is_numeral(name) or name in later for name in filled):
+            columns = {name: column[1:] for name, column in columns.items()}
+    else:
+        columns = _read(source, table, None, notes)
+        if _lacks_a_header(columns):
+            columns = _read(source, source.open(headed=False), None, notes := [])
     links = understand(columns, table.description, False)
     return replace(links, notes=[*dict.fromkeys(notes), *links.notes])
 
 
-def _lacks_a_header(names: list[str], columns: Columns) -> bool:
-    if len(names) > len(set(names)) and all(map(is_numeral, names[1:])):  # the first row of a bare matrix
-        return True
+def _lacks_a_header(columns: Columns) -> bool:
+    """Returns whether the names of a file's first columns are rather ids, and so its first link."""
     first = [name for name in columns if name][:2]
     if not first or is_matrix(columns):  # which has ids for names
         return False
-    return all(map(is_numeral, first)) or any(name in columns[own] for name in first for own in first)
+    return all(map(is_numeral, first)) or any(name in column for name in first for column in list(columns.values())[:4])

@@ -13,6 +13,7 @@ from typing import Any
 from bigglmm.analysis.tables import quantile
 from bigglmm.control import Control
 from bigglmm.display.naming import check_labels
+from bigglmm.display.report.disclosure import named_columns
 from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.fitting.specification import Specification, specify
 from bigglmm.graphs.graph import Graph
@@ -52,6 +53,7 @@ class Model:
     geometry: tuple[str | None, object, object]
     memory_limit: Limit
     checkpoint: str | None
+    show_levels: object = None
 
 
 @dataclass(frozen=True, repr=False)  # dask logs the arguments of a task that fails
@@ -127,6 +129,39 @@ def _predict(value: object, base: str, place: str, spec: Specification) -> dict[
     return table | {"data": source}
 
 
+def _paths_in(value: object, base: str) -> list[str]:
+    """Returns the paths in a model's graph or prediction that would take the storage options of its rows."""
+    if isinstance(value, str | os.PathLike):
+        return [store.absolute(value, base)]
+    if isinstance(value, list):
+        return [path for item in value for path in _paths_in(item, base)]
+    if not isinstance(value, Mapping) or value.get("storage_options"):
+        return []
+    holders = [key for key in ("source", "data", "path") if key in value] or list(value)
+    return [path for key in holders for path in _paths_in(value[key], base)]
+
+
+def _require_one_server(top: Mapping[str, Any], base: str) -> None:
+    """Refuses storage options that come with local rows, if the pipeline names several servers that would get them."""
+    shared = top.get("data", {})
+    models = [model for model in top["models"].values() if isinstance(model, Mapping)]
+    served = [] if "storage_options" in top else [top["out"]]
+    for model in models:
+        data = model.get("data", {})
+        others = [model.get(key) for key in ("graph", "map", "checkpoint", "predict")]
+        if not isinstance(data, Mapping) or "storage_options" not in data:
+            served += [data.get("path") if isinstance(data, Mapping) else data, *others]
+        elif not any(map(store.is_remote, _paths_in(data.get("path", shared.get("path")), base))):
+            _require_options(data["storage_options"], _paths_in(others, base))
+    if not any(map(store.is_remote, _paths_in(shared.get("path"), base))):
+        _require_options(shared.get("storage_options"), _paths_in(served, base))
+
+
+def _require_options(options: object, paths: list[str]) -> None:
+    if isinstance(options, Mapping):  # anything else is refused with its source
+        store.require_one_server(options, paths)
+
+
 def _model(name: str, value: object, base: str, data: Mapping[str, object], limit: Limit) -> Model:
     place = f"[models.{name}]"
     if not re.fullmatch(r"[^\W_][\w-]*", name):
@@ -154,9 +189,10 @@ def _model(name: str, value: object, base: str, data: Mapping[str, object], limi
     if drawn is not None and not store.exists(drawn, source.options_for(drawn)):
         raise BigGLMMError(f"The map {redact(drawn)} does not exist. Check the path.")
     check_labels(table.get("labels"), source, source.beside(drawn))
+    named_columns(spec.roles, table.get("show_levels"))  # refuses a name that the model lacks
     geometry = drawn, table.get("map_ids"), table.get("labels")
     predict = _predict(table["predict"], base, f"predict of {place}", spec) if "predict" in table else None
-    return Model(name, spec, refine, predict, report, geometry, limit, checkpoint)
+    return Model(name, spec, refine, predict, report, geometry, limit, checkpoint, table.get("show_levels"))
 
 
 def _parse(path: store.Location) -> dict[str, Any]:
@@ -186,6 +222,7 @@ def read_pipeline(pipeline: object) -> Pipeline:
         scheduler = replace(scheduler, **{key: _path(cluster[key], base, key) for key in keys.TLS if key in cluster})
     if not isinstance(top["models"], Mapping) or not top["models"]:
         raise BigGLMMError("The pipeline has no models. Add one as [models.base], with a formula and a family.")
+    _require_one_server(top, base)
     models = []
     faults: dict[str, str] = {}
     for name, value in top["models"].items():

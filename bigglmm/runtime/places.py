@@ -71,6 +71,7 @@ class Disk:
             return file.read()
 
     def write(self, name: str, data: bytes) -> None:
+        name = os.path.realpath(name)  # a link stays, and the file that it points to is replaced
         folder, base = os.path.split(name)
         self.make_folder(folder)
         with suppress(OSError):

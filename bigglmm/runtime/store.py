@@ -56,6 +56,11 @@ def absolute(path: Location, base: Location | None = None) -> str:
     return os.path.abspath(text)
 
 
+def is_remote(path: Location) -> bool:
+    """Whether reading the path needs a server, which an archive on a disk does not."""
+    return is_url(path) and protocol_of(os.fspath(path)) != "file"
+
+
 def is_web(path: str) -> bool:
     return path.lower().startswith(("http://", "https://"))
 
@@ -90,7 +95,7 @@ def options_for(path: object, options: Options, owners: Iterable[Location]) -> O
 
     Options that came with no URL were given for whatever store there is.
     """
-    stores = {_store_of(owner) for owner in owners if is_url(owner)}
+    stores = {_store_of(owner) for owner in owners if is_remote(owner)}
     elsewhere = stores and isinstance(path, str | os.PathLike) and _store_of(path) not in stores
     return None if elsewhere else options
 
@@ -102,8 +107,8 @@ def require_one_server(options: Options, paths: Iterable[object]) -> None:
     """
     if not options:
         return
-    urls = [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike) and is_url(path)]
-    servers = {_store_of(url): url for url in map(absolute, urls) if is_url(url.rpartition("::")[2])}
+    urls = [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike) and is_remote(path)]
+    servers = {_store_of(url): url for url in urls}
     if len(servers) < 2:
         return
     by_protocol, shared = by_protocols(options)
@@ -121,7 +126,10 @@ def _store_of(path: Location) -> tuple[str, str]:
     """An object store's options name its server. Elsewhere the URL does."""
     scheme, _, rest = os.fspath(path).rpartition("::")[2].partition("://")
     scheme = _SAME.get(scheme.lower(), scheme.lower())
-    return scheme, "" if scheme in _SAME.values() else re.split(r"[/?#]", rest)[0].rpartition("@")[2].lower()
+    authority = re.split(r"[/?#]", rest)[0]
+    if scheme in _SAME.values() and "@" not in authority:  # Azure's URLs may have container@account
+        return scheme, ""
+    return scheme, authority.rpartition("@")[2].lower()
 
 
 def is_same(a: Location, b: Location) -> bool:
@@ -191,6 +199,7 @@ def explained(verb: str, path: Location, options: Options, error: Exception, rem
     if (status := refusal_in(error)) and str(status) not in cause.split(",")[:1]:
         cause = f"{status}: {cause}"
     if isinstance(error, ImportError):
+        cause = f"{error.name} is missing" if error.name else cause
         package = _PACKAGES.get(protocol_of(os.fspath(path)))
         remedy = f"Run: pip install {package}" if package else "Install the fsspec package for this store."
     elif isinstance(error, NotImplementedError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from base64 import b64decode
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -66,6 +67,16 @@ def _bands(columns: dict[str, _Column], room: int) -> list[list[str]]:
     return bands
 
 
+def read_footer(handle: pa.NativeFile, footer: pq.FileMetaData | None = None) -> pq.FileMetaData:
+    """Returns a file's footer, and makes sure that Arrow knows any periods in it, or it would give their numbers."""
+    footer = footer or pq.read_metadata(handle)
+    if b"pandas.period" in b64decode((footer.metadata or {}).get(b"ARROW:schema", b"")):
+        import pandas as pd
+
+        pa.array(pd.period_range("2000", periods=1, freq="D").array)  # pandas registers its types at their first use
+    return footer
+
+
 def decode(
     handle: pa.NativeFile,
     footer: pq.FileMetaData | None,
@@ -75,7 +86,7 @@ def decode(
     rows: range,
 ) -> Iterator[tuple[int, Arrays]]:
     """Some rows of the groups, in batches. text: the columns that may come as dictionaries."""
-    footer = footer or pq.read_metadata(handle)
+    footer = read_footer(handle, footer)
     columns = _survey(footer, groups, names, text)
     most = batch_rows(sum(column.width for column in columns.values()))
     size = min(most, _FEW) if any(column.heavy for column in columns.values()) else most

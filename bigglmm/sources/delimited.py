@@ -15,19 +15,30 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from bigglmm.errors import BigGLMMError
+from bigglmm.errors import BigGLMMError, Note
 from bigglmm.model.labels import spell_one
 from bigglmm.runtime.spill import Extent, SpillFile
 from bigglmm.sources import files as found
-from bigglmm.sources import spelling, text
-from bigglmm.sources.files import File
+from bigglmm.sources import margins, spelling, text, totals
+from bigglmm.sources.files import File, Found
 from bigglmm.sources.keys import key_array, key_types
-from bigglmm.sources.partitions import Arrays, Selection, Uses, deserialized, require, serialized, split
+from bigglmm.sources.partitions import Arrays, Selection, Uses, deserialized, require, respelled, serialized, split
 from bigglmm.sources.spelling import Doubts, Evidence, Reading
 from bigglmm.sources.types import Type, widen
 
 BLOCK = 2**23
 _LONGEST_ROW = 2**26
+_TAIL = 2**16  # bytes at the end of a file in which notes are looked for
+_EDGE = 200  # rows at each end of a file in which totals are looked for
+
+
+class Block(NamedTuple):
+    """A run of whole rows. direct: whether a reader can jump to it. below: the first note after the table."""
+
+    position: int
+    data: bytes
+    direct: bool
+    below: str = ""
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,8 @@ class Dialect:
     header: text.Header
     missing: tuple[str, ...]
     """The words that are missing unless they are in quotes."""
+    set_aside: tuple[totals.Pattern, ...] = ()
+    """The lines of totals."""
 
     @contextmanager
     def stream(self) -> Iterator[IO[bytes]]:
@@ -48,8 +61,8 @@ class Dialect:
             except UnicodeError:
                 raise _Undecodable(str(text.undecodable(self.file.name, self.encoding))) from None
 
-    def blocks(self) -> Iterator[tuple[int, bytes, bool]]:
-        """Runs of whole rows, each with its position and whether a reader can jump there."""
+    def blocks(self) -> Iterator[Block]:
+        """Yields the rows between the header and any notes below the table."""
         with self.stream() as stream:
             direct = isinstance(stream, pa.OSFile | pa.PythonFile)
             data = stream.read(BLOCK)
@@ -58,13 +71,49 @@ class Dialect:
             data = data[position:]
             while True:
                 more = stream.read(BLOCK)
-                end = self._last_row_end(data) if more else len(data)
+                if len(more) < BLOCK // 8:  # so that the last block holds all of any notes
+                    data, more = data + more, stream.read(BLOCK)
+                end, below = (self._last_row_end(data), "") if more else self._table_end(data)
                 if end:
                     data[:end].decode()
-                    yield position, data[:end], direct
+                    yield Block(position, data[:end], direct, below)
                 position, data = position + end, data[end:] + more
                 if not more:
                     return
+
+    def _table_end(self, data: bytes) -> tuple[int, str]:
+        """Returns where the rows of the last block end, and the beginning of any notes below them."""
+        start = self._last_row_end(data[:-_TAIL])
+        lines = text.LINE.findall(data[start:].decode().rstrip("\x1a"))
+        rows = text.rows_in(lines, self.header.sep)
+        is_ended = bool(lines) and lines[-1].endswith(("\n", "\r"))
+        first = margins.first_note([row for _, row in rows], len(self.header.names), text.MISSING, is_ended)
+        if first is None:
+            return len(data), ""
+        end = start + len("".join(lines[: rows[first - 1][0]]).encode())
+        spans_lines = any("\n" in field for _, row in rows[first:] for field in row)
+        if spans_lines and data.count(b'"', end) % 2:  # a quotation mark that is never closed has swallowed rows
+            return len(data), ""
+        return end, " ".join(filter(None, rows[first][1]))[:60]
+
+    def edge_rows(self, data: bytes, is_last: bool) -> list[margins.Row]:
+        """Returns the first or the last rows of a block."""
+        part = data[self._last_row_end(data[:-_TAIL]) :] if is_last else data[:_TAIL]
+        lines = text.LINE.findall(part.decode(errors="ignore").rstrip("\x1a"))
+        rows = [row for _, row in text.rows_in(lines, self.header.sep) if len(row) == len(self.header.names)]
+        return rows[-_EDGE:] if is_last else rows[:_EDGE]
+
+    def without_totals(self, where: str, notes: list[Note]) -> Dialect:
+        """Adds up the whole file, and returns the dialect that leaves out its lines of totals."""
+        ledger = None
+        for _, data, *_ in self.blocks():
+            ledger = ledger or totals.Ledger.for_rows(self.edge_rows(data, is_last=False), text.MISSING)
+            ledger.add([spelling.clean(column.combine_chunks()) for column in self._table(data).columns])
+        if ledger is None:
+            return self
+        patterns, remarks = ledger.totals(self.header.names, where, self.file.name)
+        notes += remarks
+        return replace(self, set_aside=tuple(patterns))
 
     def _last_row_end(self, data: bytes) -> int:
         newline = b"\n" if b"\n" in data else b"\r"
@@ -80,12 +129,22 @@ class Dialect:
         return last  # the odd quote is part of a field, as in 5"
 
     def parse(self, data: bytes, columns: Sequence[str]) -> dict[str, pa.Array]:
-        """Trimmed text, without the empty rows."""
+        """Returns some columns of a block as trimmed text, without the lines of totals."""
+        table = self._table(data)
+        if self.set_aside and len(table):
+            needed = {j for pattern in self.set_aside for j in pattern}
+            fields = {j: spelling.clean(table[j].combine_chunks()) for j in needed}
+            table = table.filter(pa.array(~totals.picked(fields, self.set_aside)))
+        return {name: spelling.clean(table[self.header.names.index(name)].combine_chunks()) for name in columns}
+
+    def _table(self, data: bytes) -> pa.Table:
+        """Returns all the columns of a block as text, without the empty rows."""
         sep, names = self.header.sep, self.header.names
         data = text.squeeze(data.decode()).encode() if sep == " " else data
         data = data.rstrip(b"\x1a")
+        numbered = [str(j) for j in range(len(names))]
         if not data.strip():
-            return {name: pa.array([], pa.string()) for name in columns}
+            return pa.table({name: pa.array([], pa.string()) for name in numbered})
         ragged = []
 
         def judge(row: pa.csv.InvalidRow) -> str:
@@ -94,7 +153,6 @@ class Dialect:
                 return "error"
             return "skip"
 
-        numbered = [str(j) for j in range(len(names))]
         try:
             table = arrow_csv.read_csv(
                 pa.BufferReader(data),
@@ -125,7 +183,7 @@ class Dialect:
                 break
         else:
             table = table.filter(pc.invert(empty))
-        return {name: spelling.clean(table[names.index(name)].combine_chunks()) for name in columns}
+        return table
 
 
 class _Undecodable(BigGLMMError):
@@ -147,7 +205,7 @@ class Blocks:
     dialect: Dialect
     cut: Cut
     readings: Mapping[str, tuple[Reading, tuple[str, ...]]]
-    keys: Mapping[str, str]
+    keys: Mapping[str, Type]
 
     def __reduce__(self) -> tuple[object, ...]:
         return Blocks, (self.dialect, self.cut._replace(kept=None), self.readings, self.keys)
@@ -158,7 +216,7 @@ class Blocks:
             for table in (deserialized(kept[0].read(extent)) for extent in kept[1]):
                 yield {name: table[name].combine_chunks() for name in columns}
         elif not direct:
-            yield from (self.dialect.parse(data, columns) for _, data, _ in self.dialect.blocks())
+            yield from (self.dialect.parse(block.data, columns) for block in self.dialect.blocks())
         else:
             with self.dialect.stream() as stream:
                 stream.seek(edges[0])
@@ -171,30 +229,46 @@ class Blocks:
                 name: spelling.convert(own, *self.readings[name], name, file.name) for name, own in fields.items()
             }
             n = len(next(iter(arrays.values())))
-            arrays |= {key: key_array(file.keys[key], kind, n) for key, kind in self.keys.items()}
+            arrays |= {key: key_array(file.keys_as(self.keys)[key], kind, n) for key, kind in self.keys.items()}
             yield from split(pa.table(arrays), file.name)
+
+
+def _header(file: File, wanted: Collection[str], encoding: str | None, sep: str | None) -> tuple[str, text.Header]:
+    """Returns a file's encoding and its header, from its first megabyte."""
+    with file.opened() as handle:
+        head = text.decompressed(handle, file.name).read(2**20)
+    known = text.guess_encoding(head, encoding, file.name)
+    try:
+        sample = codecs.getincrementaldecoder(known)().decode(head).lstrip("\ufeff")
+    except UnicodeError:
+        if encoding is None and known == "utf-8":
+            return _header(file, wanted, "cp1252", sep)
+        raise text.undecodable(file.name, known) from None
+    header = text.find_header(sample, sep, wanted, file.name)
+    return known, header._replace(names=respelled(header.names, wanted))
+
+
+def has_columns(file: File, columns: Collection[str]) -> bool:
+    """Returns whether a file is a table in text with all these columns."""
+    try:
+        names = _header(file, columns, None, None)[1].names
+    except BigGLMMError:
+        return False
+    return set(columns) <= {*names, *file.keys_as(columns)}
 
 
 class DelimitedTable:
     """headed: whether the first row holds names. If not, the columns are named 0, 1 and so on."""
 
-    def __init__(self, files: list[File], description: str, source: Any, headed: bool = True) -> None:
-        self._files, self.description, self._source, self._headed = files, description, source, headed
+    def __init__(self, files: Found, description: str, source: Any, headed: bool = True) -> None:
+        self._files, self._others = files.text, files.others
+        self.description, self._source, self._headed = description, source, headed
 
-    def _dialect(self, file: File, wanted: Collection[str], encoding: str | None) -> Dialect:
-        with file.opened() as handle:
-            head = text.decompressed(handle, file.name).read(2**20)
-        known = text.guess_encoding(head, encoding, file.name)
-        try:
-            sample = codecs.getincrementaldecoder(known)().decode(head).lstrip("\ufeff")
-        except UnicodeError:
-            if encoding is None and known == "utf-8":
-                return self._dialect(file, wanted, "cp1252")
-            raise text.undecodable(file.name, known) from None
-        header = text.find_header(sample, self._source.sep, wanted, file.name)
+    def _dialect(self, file: File, wanted: Collection[str]) -> Dialect:
+        encoding, header = _header(file, wanted if self._headed else (), self._source.encoding, self._source.sep)
         if not self._headed:
             header = header._replace(names=list(map(str, range(len(header.names)))), lines=header.lines - 1)
-        return Dialect(file, known, header, self._missing)
+        return Dialect(file, encoding, header, self._missing)
 
     @property
     def _missing(self) -> tuple[str, ...]:
@@ -211,63 +285,111 @@ class DelimitedTable:
         return list(filter(is_filled, self._files)) or self._files
 
     def names(self, wanted: Collection[str] = ()) -> list[str]:
-        names = self._dialect(self._filled[0], wanted, self._source.encoding).header.names
-        return names + [key for key in self._filled[0].keys if key not in names]
+        names = self._dialect(self._filled[0], wanted).header.names
+        return names + [key for key in self._filled[0].keys_as(wanted) if key not in names]
 
     def _evidence(self, name: str, header: text.Header, uses: Uses) -> Evidence:
         wishes = self._source.wishes
         wish, quoted = wishes.dtypes.get(name), header.names.index(name) in header.quoted
         use = "factor" if wish == "category" else "number" if wish else uses.get(name, "number")
         evidence = Evidence(
-            (*self._missing, *map(spell_one, wishes.missing_in(name))), use, quoted and wish != "number"
+            (*self._missing, *map(spell_one, wishes.missing_in(name))),
+            use,
+            quoted and wish != "number",
+            wish is not None,
         )
         if wish is not None and (wish == "text" or "%" in wish):
             evidence.fits, evidence.dressed, evidence.example = set(), set(), ""
         return evidence
 
-    def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
-        source, files, runs = self._source, self._filled, []
-        header = self._dialect(files[0], columns, source.encoding).header
-        keys = {k: kind for k, kind in key_types(files).items() if k in columns and k not in header.names}
-        stored = [name for name in columns if name not in keys] or header.names[:1]  # some column must count the rows
-        require(stored, header.names, files[0].name)
-        evidence = {name: self._evidence(name, header, uses or {}) for name in stored}
-        survey, legacy = _Survey(evidence), []
-        for file in files:
-            dialect = self._dialect(file, columns if self._headed else (), source.encoding)
-            require(stored, dialect.header.names, file.name)
-            require(keys, list(file.keys), file.name)
+    def _survey(self, dialects: list[Dialect], stored: list[str], uses: Uses) -> _Survey:
+        """Reads the files, to find what their fields spell and where their blocks lie."""
+        survey = _Survey({name: self._evidence(name, dialects[0].header, uses) for name in stored})
+        for dialect in dialects:
             try:
-                cuts = survey.read(dialect)
+                survey.read(dialect)
             except _Undecodable:
-                if source.encoding is not None or dialect.encoding != "utf-8":
+                if self._source.encoding is not None or dialect.encoding != "utf-8":
                     raise
-                cuts = survey.read(dialect := replace(dialect, encoding="cp1252"))
-            if dialect.encoding == "cp1252" and source.encoding is None:
-                legacy.append(text.legacy_note(file.name))
-            runs += [(dialect, cut) for cut in cuts]
+                survey.read(replace(dialect, encoding="cp1252"))
+        return survey
+
+    def _survey_rows(self, dialects: list[Dialect], stored: list[str], uses: Uses) -> _Survey:
+        """Surveys the files, and again without their lines of totals if they prove to have any."""
+        survey = self._survey(dialects, stored, uses)
+        notes = list[Note]()
+        dialects = [
+            dialect.without_totals(self._source.where or "", notes)
+            if dialect.file.path in survey.suspected
+            else dialect
+            for dialect in survey.dialects
+        ]
+        if notes:
+            survey = self._survey(dialects, stored, uses)
+            survey.notes = [*notes[:3], *survey.notes]
+        return survey
+
+    def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
+        source, files = self._source, self._filled
+        dialects = [self._dialect(file, columns) for file in files]
+        header = dialects[0].header
+        keys = key_types(files, [name for name in columns if name not in header.names])
+        stored = [name for name in columns if name not in keys] or header.names[:1]  # some column must count the rows
+        for dialect in dialects:
+            require(stored, dialect.header.names, dialect.file.name)
+            require(keys, list(dialect.file.keys_as(keys)), dialect.file.name)
+        survey = self._survey_rows(dialects, stored, uses or {})
+        evidence, readings = survey.evidence, {}
+        legacy = [d.file.name for d in survey.dialects if d.encoding == "cp1252" and source.encoding is None]
         paths = {file.path for file in files}
-        notes, readings = legacy[:3] + found.empty_notes([file for file in self._files if file.path not in paths]), {}
+        notes = [
+            *map(text.legacy_note, legacy[:3]),
+            *[*dict.fromkeys(survey.notes)][:6],
+            *found.unread_notes(self._others),
+        ]
+        notes += found.empty_notes([file for file in self._files if file.path not in paths])
+        everything = [*evidence.values(), *survey.others.values()]
+        numbers_have_na = any("NA" in seen.markers and seen.marks for seen in everything)
         for name, seen in evidence.items():
-            usual = spelling.usual_mark([*evidence.values(), *survey.others.values()], header.sep, seen)
+            usual = spelling.usual_mark(everything, header.sep, seen)
             reading = seen.reading(name, self.description, Doubts(source.decimal, source.dayfirst, usual), notes)
-            readings[name] = reading, seen.words_for_none(name, reading, notes)
-        types = {name: Type(keys[name]) if name in keys else readings[name][0].type for name in columns}
+            na_is_missing = numbers_have_na or "NA" in source.wishes.missing_in(name)
+            readings[name] = reading, seen.words_for_none(name, reading, na_is_missing, notes)
+        types = {name: keys[name] if name in keys else readings[name][0].type for name in columns}
         types = {name: widen(name, {own: self.description}) for name, own in types.items()}
+        # A header alone still makes one partition, of no rows.
+        runs = survey.runs or [(dialects[0], Cut([0], True, None))]
         stamp = [(file.name, file.stamp) for file in self._files], readings
         return Selection(types, [Blocks(*run, readings, keys) for run in runs], stamp, notes)
 
 
 class _Survey:
-    """The first reading. `others` gets a sample of the columns that are not used."""
+    """The first reading.
+
+    others: a sample of the columns that are not used. suspected: the files that may hold lines of totals.
+    """
 
     def __init__(self, evidence: dict[str, Evidence]) -> None:
         self.evidence, self.others = evidence, dict[str, Evidence]()
+        self.dialects: list[Dialect] = []
+        self.runs: list[tuple[Dialect, Cut]] = []
+        self.suspected: set[str] = set()
+        self.notes: list[Note] = []
         self._file: SpillFile | None = None
 
-    def read(self, dialect: Dialect) -> list[Cut]:
+    def read(self, dialect: Dialect) -> None:
         cuts, extents = list[Cut](), list[Extent]()
-        for position, data, direct in dialect.blocks():
+        if dialect.header.units:
+            self.notes.append(
+                Note(f"A line of units in {dialect.file.name} was passed over: {dialect.header.units!r}.")
+            )
+        edges = []
+        data = b""
+        for position, data, direct, below in dialect.blocks():
+            if below:
+                self.notes.append(Note(f"The text below the table in {dialect.file.name} was passed over: {below!r}."))
+            if not cuts:
+                edges.append(dialect.edge_rows(data, is_last=False))
             rest = [] if cuts else [name for name in dialect.header.names[:100] if name not in self.evidence]
             fields = dialect.parse(data, [*self.evidence, *rest])
             for name in dict.fromkeys(rest):
@@ -282,5 +404,9 @@ class _Survey:
                     self._file = self._file or SpillFile(None)
                     extents.append(self._file.write(serialized(pa.table(fields))))
         if self._file is not None and extents and len(extents) == len(cuts[0].edges) - 1:
-            return [cuts[0]._replace(kept=(self._file, extents))]
-        return cuts
+            cuts = [cuts[0]._replace(kept=(self._file, extents))]
+        edges.append(dialect.edge_rows(data, is_last=True))
+        if any(totals.are_suspected(rows, text.MISSING) for rows in edges):
+            self.suspected.add(dialect.file.path)
+        self.dialects.append(dialect)
+        self.runs += [(dialect, cut) for cut in cuts]

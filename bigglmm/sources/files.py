@@ -6,10 +6,10 @@ import glob
 import hashlib
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple, TypeAlias
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -17,17 +17,26 @@ import pyarrow as pa
 from bigglmm.arrays import Ints
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
 from bigglmm.runtime import store
-from bigglmm.runtime.retries import retried, status_of
 from bigglmm.runtime.secrets import redact, unsigned_query
 from bigglmm.sources import lakes, remote
-from bigglmm.sources.partitions import Stamp
-from bigglmm.sources.walking import walk, web_pages
+from bigglmm.sources.partitions import Stamp, respelled
+from bigglmm.sources.walking import Folders, details, is_index_page, plain, split_pattern, stamp_of
 
 PARQUET = (".parquet", ".parq", ".pq")
-COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
+COMPRESSED = (".gz", ".gzip", ".bz2", ".bzip2", ".xz", ".zst", ".zstd", ".zip")
 _DELIMITED = (".csv", ".tsv", ".tab")
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
-_PAPERS = re.compile(r"(readme|licen[cs]e|notice|changelog)\b", re.IGNORECASE)
+_PAPERS = re.compile(r"(readme|licen[cs]e|notice|changelog)\b")
+_SHUT = re.compile(  # rows that are packed in a way that we cannot open, or that are still on their way
+    r".*\.(csv|tsv|tab|txt|dat|parquet|parq|pq)\.(lz4|lzo|lzma|snappy|sz|deflate|br|z|7z|rar|tar|tar\.\w+|tgz|gpg|"
+    r"part|partial|crdownload|download)|.*\.(parquet|parq|pq)\.(gz|bz2|xz|zst|zip)"
+)
+_OTHER_TABLES = re.compile(  # or the numbered pieces of one
+    r"\.(xlsx?|ods|orc|avro|feather|arrow|jsonl|ndjson|psv|dta|sav|sas7bdat|rds|txt|dat|\d+)"
+)
+
+Key: TypeAlias = str | pa.Scalar | None
+"""A Hive folder's value as it is spelled, or the typed value in a Delta table's log."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,7 @@ class File:
 
     path: str = field(repr=False)
     stamp: Stamp
-    keys: Mapping[str, str | None] = field(default_factory=dict)
+    keys: Mapping[str, Key] = field(default_factory=dict)
     options: store.Options = field(default=None, repr=False)
     listing: str = field(default_factory=lambda: os.urandom(8).hex(), repr=False, compare=False)
     deleted: Ints | None = field(default=None, repr=False, compare=False)
@@ -59,6 +68,15 @@ class File:
     @property
     def name(self) -> str:
         return redact(self.path, self.options) if store.is_url(self.path) or self.options else self.path
+
+    @property
+    def base_name(self) -> str:
+        """The file's name without its folders, in lower case."""
+        return plain(self.path).rpartition("/")[2].lower()
+
+    def keys_as(self, wanted: Collection[str]) -> dict[str, Key]:
+        """Returns its keys, under the wanted spellings of their names."""
+        return dict(zip(respelled(list(self.keys), wanted), self.keys.values(), strict=True))
 
     @contextmanager
     def opened(self, ranges: Sequence[tuple[int, int]] = ()) -> Iterator[pa.NativeFile]:
@@ -94,16 +112,14 @@ class File:
 
     def _verify(self) -> None:
         try:
-            same = _stamp(self.path, self.options) == self.stamp
-        except FileNotFoundError as error:
-            if error.__cause__ is not None and status_of(error.__cause__) in (401, 403):
-                raise error.__cause__ from None
+            same = stamp_of(self.path, self.options) == self.stamp
+        except FileNotFoundError:
             same = False
         if not same:
             raise BigGLMMError(f"{self.name} changed during the run. Run again once the files are complete.")
 
     def is_parquet(self) -> bool:
-        if _plain(self.path).lower().endswith(PARQUET):
+        if self.base_name.endswith(PARQUET):
             return True
         if self.stamp[0] == 0:
             return False
@@ -111,92 +127,38 @@ class File:
             return handle.read(4) == b"PAR1"
 
 
-def _plain(path: str) -> str:
-    """The part that names the file: without a web address's query, or the archive that holds it."""
+class Found(NamedTuple):
+    """The files behind some paths. others: those that are not read, though they may hold tables."""
+
+    parquet: list[File]
+    text: list[File]
+    others: list[File]
+
+
+def _stamp_if_file(path: str, options: store.Options) -> Stamp | None:
+    """Returns None for a folder, and for a path where there is nothing."""
     if not store.is_url(path):
-        return path
-    own = next((part for part in path.split("::") if "://" in part), path)
-    return own.partition("?")[0] if own.startswith("http") else own
+        return stamp_of(path, None) if os.path.isfile(path) else None
+    if plain(path).endswith("/"):
+        return None
+    try:
+        info = details(path, options)
+    except FileNotFoundError:
+        return None
+    # A console makes a folder as an empty object of the same name.
+    is_file = not is_index_page(info) if store.is_web(path) else info["type"] == "file" and info["size"] != 0
+    return remote.stamp_from(info) if is_file else None
 
 
-def _stamp(path: str, options: store.Options) -> Stamp:
-    if store.is_url(path):
-        system, name = remote.system_of(path, options)
-        return remote.stamp_from(retried(system.info, name))
-    status = os.stat(path)
-    return status.st_size, status.st_mtime_ns
+def _list(path: str, folders: Folders) -> dict[str, Stamp]:
+    """Returns the stamp of the file that a path names, or of each file in its folder or under its pattern."""
+    top, pattern = split_pattern(path)
+    stamp = None if pattern else _stamp_if_file(top, folders.options)
+    return folders.walk(top, pattern) if stamp is None else {path: stamp}
 
 
-def _hidden(relative: str) -> bool:
-    *folders, name = relative.split("/")
-    inside = any(part.startswith(("_", ".")) and "=" not in part for part in folders)
-    return inside or name.startswith(("_", ".")) or name.endswith((".crc", "$folder$"))
-
-
-def _list_store(path: str, options: store.Options) -> tuple[str, dict[str, Stamp]]:
-    system, name = remote.system_of(path, options)
-    web = remote.is_web(system)
-    tops: dict[str, Any] = {name: {}}
-    if glob.has_magic(name) and not web:
-        tops = retried(system.glob, name, detail=True)
-    elif not (web and _plain(path).endswith("/")):
-        try:
-            # A console makes a folder as an empty object of the same name.
-            if (info := retried(system.info, name))["type"] == "file" and (web or info["size"]):
-                return _plain(path), {path: remote.stamp_from(info)}
-        except FileNotFoundError as error:
-            if web and error.__cause__ is not None and status_of(error.__cause__) != 404:
-                raise error.__cause__ from None
-    if web:
-        top, links = web_pages(system, name, _hidden)
-        return top, {link: _stamp(link, options) for link in links}
-    found: dict[str, Any] = {}
-    one_by_one = not getattr(type(system), "async_impl", False) and "::" not in path
-    for top, info in tops.items():
-        if info.get("type") == "file":
-            found[top] = info
-        else:
-            found |= dict(walk(system, top, (), _hidden)) if one_by_one else retried(system.find, top, detail=True)
-    own = _plain(path).rstrip("/")
-    prefix = own.removesuffix(name.rstrip("/")) if own.endswith(name.rstrip("/")) else system.unstrip_protocol("")
-    head, _, tail = path.partition(_plain(path))
-    files = (
-        key
-        for key, info in found.items()
-        if not key.endswith("/") and (info.get("size") != 0 or "." in key.rpartition("/")[2])
-    )
-    return _root(prefix + name), {head + prefix + key + tail: remote.stamp_from(found[key]) for key in files}
-
-
-def _list(path: str, options: store.Options) -> tuple[str, dict[str, Stamp]]:
-    """The part of the path before any pattern, and the stamp of each file below it."""
-    if store.is_url(path):
-        return _list_store(path, options)
-    literal = os.path.exists(path)
-    paths = []
-    for top in [path] if literal else glob.glob(path, recursive=True):
-        paths += [top] if os.path.isfile(top) else []
-        for folder, _, names in os.walk(top, followlinks=True, onerror=_raise if os.path.isdir(top) else None):
-            paths += [os.path.join(folder, name) for name in names]
-    root = path if literal else _root(path)
-    return root, {p: _stamp(p, None) for p in paths if p == path or not _hidden(_below(root, p))}
-
-
-def _raise(error: OSError) -> None:
-    raise error
-
-
-def _root(pattern: str) -> str:
-    head = re.split(r"[*?[]", pattern, maxsplit=1)
-    return pattern if len(head) == 1 else head[0][: max(head[0].rfind("/"), head[0].rfind(os.sep))]
-
-
-def _below(root: str, path: str) -> str:
-    return path[len(root) :].replace(os.sep, "/").strip("/")
-
-
-def _keys(path: str) -> dict[str, str | None]:
-    pairs = (part.partition("=") for part in re.split(r"[/\\]", path)[:-1] if "=" in part)
+def _keys(path: str) -> dict[str, Key]:
+    pairs = (folder.partition("=") for folder in plain(path).split("/")[:-1] if "=" in folder)
     return {unquote(key): None if value == _NULL_KEY else unquote(value) for key, _, value in pairs}
 
 
@@ -207,49 +169,97 @@ def _natural(path: str) -> list[int | str]:
     ]
 
 
-def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[list[File], list[File]]:
-    """The Parquet files and the text files, each once and in a fixed order."""
+def _current_files(paths: Sequence[store.Location], options: store.Options) -> tuple[list[File], set[str]]:
+    """Returns each file once, less those that their table has dropped, and the paths that name a file outright."""
+    store.require_one_server(options, paths)
+    folders = Folders(options)
+    tables = lakes.Tables(folders)
     files: dict[str, File] = {}
     named = set()
     for given in paths:
         path = store.absolute(given)
         with store.refusing("list", path, options):
-            root, stamps = _list(path, options)
-        kept = [p for p in stamps if p == path or not _hidden(_below(root, _plain(p)))]
-        is_folder = kept and kept != [path] and "::" not in path and not path.startswith("http")
-        live = lakes.sift(root, kept, stamps, options) if is_folder else {}
-        kept = [p for p in kept if p not in live or live[p] is not None]
-        if not kept:
+            stamps = _list(path, folders)
+            logs = {found: tables.log_of(found, is_named=found == path) for found in stamps}
+        if not stamps:
             raise BigGLMMError(redact(_nothing(os.fspath(given), path), options))
-        named |= {path} & set(kept)
-        for found in kept:
-            identity = found if store.is_url(found) else os.path.realpath(found)
-            keys, deleted = live.get(found) or (_keys(_plain(found)), None)
-            files.setdefault(identity, File(found, stamps[found], keys, options, deleted=deleted))
-    ordered = sorted(files.values(), key=lambda file: _natural(file.path))
-    parquet = [file for file in ordered if file.is_parquet()]
+        if path in stamps:
+            named.add(path)
+        for found, log in logs.items():
+            part = lakes.Part(_keys(found)) if log is None else log.parts.get(plain(found))
+            if part is not None:
+                identity = found if store.is_url(found) else os.path.realpath(found)
+                files.setdefault(identity, File(found, stamps[found], part.keys, options, deleted=part.deleted))
+    if not files:
+        raise BigGLMMError(
+            f"{redact(paths[0], options)} is in a Delta table, but holds none of its current rows. Give the table's "
+            "folder, or copy the files out of it."
+        )
+    return sorted(files.values(), key=lambda file: _natural(file.path)), named
+
+
+def find_files(paths: Sequence[store.Location], options: store.Options) -> Found:
+    """Returns the files behind some paths by their kinds, each once and in a fixed order."""
+    files, named = _current_files(paths, options)
+    parquet, rest = list[File](), list[File]()
+    for file in files:
+        if file.path not in named and _SHUT.fullmatch(file.base_name) and not file.is_parquet():
+            raise BigGLMMError(
+                f"{file.name} seems to hold rows, but is unfinished or packed in a way that cannot be read. Unpack it, "
+                "or name the other files with a pattern, such as folder/*.csv."
+            )
+        (parquet if file.is_parquet() else rest).append(file)
     if parquet and all(file.stamp[0] == 0 for file in parquet):
         raise BigGLMMError(f"{parquet[0].name} is empty. Write it again.")
-    known = {file.path for file in parquet}
-    text = [f for f in ordered if f.path not in known and (f.path in named or _looks_delimited(f, not parquet))]
-    if parquet and (text := sorted(text, key=lambda file: file.path not in named)) and text[0].path in named:
-        raise BigGLMMError(
-            f"The data mixes Parquet ({parquet[0].name}) and text ({text[0].name}). "
-            "Name one kind with a pattern, such as folder/*.parquet."
-        )
+    text, others = list[File](), list[File]()
+    for file in rest:
+        suffix = _suffix(file)
+        if file.path in named and parquet:
+            raise mixed(parquet[0], file)
+        if file.path in named or suffix in _DELIMITED:
+            text.append(file)
+        elif _PAPERS.match(file.base_name):
+            continue
+        elif not parquet and suffix in ("", ".txt", ".dat"):
+            text.append(file)
+        elif _OTHER_TABLES.fullmatch(suffix) or file.base_name.endswith(COMPRESSED):
+            others.append(file)
     if not parquet and not text:
         raise BigGLMMError(f"There is no Parquet or CSV file in {redact(paths[0], options)}. Check the path.")
+    _refuse_copies([file for file in text if file.path not in named and not parquet])
+    return Found(parquet, text, others)
+
+
+def _refuse_copies(files: Sequence[File]) -> None:
+    """Refuses a folder that holds a file both packed and unpacked, since its rows would count twice."""
+    first: dict[str, File] = {}
+    for file in files:
+        stem, suffix = os.path.splitext(plain(file.path))
+        unpacked = stem if suffix.lower() in COMPRESSED else stem + suffix
+        other = first.setdefault(unpacked.removesuffix(".csv"), file)
+        if other is not file and plain(other.path) != plain(file.path):
+            raise BigGLMMError(
+                f"{other.name} and {file.name} seem to be the same rows. Remove one, or name the files with a pattern."
+            )
+
+
+def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[list[File], list[File]]:
+    """Returns the Parquet files and the text files behind some paths."""
+    parquet, text, _ = find_files(paths, options)
     return parquet, text
 
 
-def _looks_delimited(file: File, alone: bool) -> bool:
-    name = os.path.basename(_plain(file.path)).lower()
-    stem, suffix = os.path.splitext(name)
-    if suffix in COMPRESSED:
-        suffix = os.path.splitext(stem)[1]
-    if _PAPERS.match(name):
-        return False
-    return suffix in _DELIMITED or (alone and suffix in ("", ".txt", ".dat"))
+def mixed(parquet: File, text: File) -> BigGLMMError:
+    return BigGLMMError(
+        f"The data mixes Parquet ({parquet.name}) and text ({text.name}). "
+        "Name one kind with a pattern, such as folder/*.parquet."
+    )
+
+
+def _suffix(file: File) -> str:
+    """Returns the suffix that says what a file holds, which comes before any that says how it is packed."""
+    stem, suffix = os.path.splitext(file.base_name)
+    return os.path.splitext(stem)[1] if suffix in COMPRESSED else suffix
 
 
 def _nothing(given: str, path: str) -> str:
@@ -262,3 +272,10 @@ def _nothing(given: str, path: str) -> str:
 
 def empty_notes(files: Sequence[File]) -> list[Note]:
     return [Note(f"Empty files were passed over: {examples(file.name for file in files)}.")] * bool(files)
+
+
+def unread_notes(files: Sequence[File]) -> list[Note]:
+    """Returns a warning about the files of a folder that were not read, if there are any."""
+    if not files:
+        return []
+    return [Note(f"These files are of another kind, and were not read: {examples(f.name for f in files)}.", True)]

@@ -172,7 +172,7 @@ class FrameTable:
         require(columns, self.names(), PLACE)
         frame = self._frame
         if self._library == "dask":
-            return self._select_lazily(columns)
+            return self._select_lazily(columns, uses or {})
         if self._library == "pandas":
             table = _from_pandas(frame, columns, self._mixed)
         elif self._library == "polars":
@@ -184,7 +184,7 @@ class FrameTable:
         size = partition_rows(len(table))
         return Selection(types_of(table.schema), [Slice(table.slice(i, size)) for i in range(0, len(table), size)])
 
-    def _select_lazily(self, columns: Sequence[str]) -> Selection:
+    def _select_lazily(self, columns: Sequence[str], uses: Uses) -> Selection:
         frame = self._frame[[name for name in columns if name in self._frame.columns]]
         if (distributed := sys.modules.get("distributed")) and any(
             future.client is None or future.client.status != "running" for future in distributed.futures_of(self._frame)
@@ -196,7 +196,12 @@ class FrameTable:
             sample = frame.head(1000, npartitions=min(frame.npartitions, 4))
         whole = _Together(delayed := frame.to_delayed())
         parts = [Deferred(tuple(columns), lazy, number, whole) for number, lazy in enumerate(delayed)]
-        return Selection(types_of(_from_pandas(sample, columns).schema), parts)
+        types = types_of(_from_pandas(sample, columns).schema)
+        for name, declared in types.items():
+            # dask only guesses a column's type, and after a merge or a replacement its integers may be fractions.
+            if declared == Type("integer") and uses.get(name) == "number":
+                types[name] = Type("float")
+        return Selection(types, parts)
 
 
 def types_of(schema: pa.Schema) -> dict[str, Type]:

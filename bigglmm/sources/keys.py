@@ -2,36 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from datetime import date
 
 import pyarrow as pa
 
-from bigglmm.sources import lakes
-from bigglmm.sources.files import File
+from bigglmm.sources.files import File, Key
+from bigglmm.sources.types import Type, type_of, widen
+
+_ARROW = {"integer": pa.int64(), "float": pa.float64(), "date": pa.timestamp("us"), "bool": pa.bool_()}
 
 
-def key_types(files: Sequence[File]) -> dict[str, str]:
+def key_types(files: Sequence[File], wanted: Collection[str]) -> dict[str, Type]:
+    """Returns the type of each wanted key: the one that its table declares, or the one that its values spell."""
+    types = {}
+    keyed = [(file.keys_as(wanted), file.name) for file in files if file.keys]
+    for key in wanted:
+        values = [(keys[key], name) for keys, name in keyed if key in keys]
+        places = {type_of(value.type, key, name): name for value, name in values if isinstance(value, pa.Scalar)}
+        words = {value: name for value, name in values if isinstance(value, str)}
+        if words:
+            places[Type(_spelled_kind(set(words)))] = next(iter(words.values()))
+        if values:
+            types[key] = widen(key, places) if places else Type("")
+    return types
+
+
+def _spelled_kind(values: set[str]) -> str:
     """A key is a number or a date only if every value is spelled as that number or date would be."""
-    values: dict[str, set[str]] = {}
-    for file in files:
-        for key, value in file.keys.items():
-            values.setdefault(key, set()).update([] if value is None else [value])
-    return {key: _key_type(found) for key, found in values.items()}
-
-
-def _key_type(values: set[str]) -> str:
-    if not values:
-        return ""
-    if any(isinstance(value, lakes.Typed) for value in values):
-        return next(value.kind for value in values if isinstance(value, lakes.Typed))
 
     def survives(value: str, kind: pa.DataType) -> bool:
         try:
             return str(kind(value)) == value and value not in ("nan", "inf", "-inf")
         except ValueError:
             return False
-
-    from datetime import date
 
     if all(survives(value, int) and len(value) <= 18 for value in values):
         return "integer"
@@ -42,10 +46,13 @@ def _key_type(values: set[str]) -> str:
     return "bool" if values <= {"true", "false"} or values <= {"True", "False"} else "text"
 
 
-def key_array(value: str | None, kind: str, n: int) -> pa.Array:
+def key_array(value: Key, wanted: Type, n: int) -> pa.Array:
+    """Returns a file's key as a column of n rows."""
     if value is None:
         return pa.nulls(n)
-    if kind == "text":
-        return pa.DictionaryArray.from_arrays(pa.repeat(pa.scalar(0, pa.int32()), n), pa.array([str(value)]))
-    types = {"integer": pa.int64(), "float": pa.float64(), "date": pa.timestamp("us"), "bool": pa.bool_()}
-    return pa.repeat(pa.scalar(str(value)).cast(types[kind]), n)
+    if wanted.kind == "text":
+        words = pa.array([value.as_py() if isinstance(value, pa.Scalar) else value])
+        return pa.DictionaryArray.from_arrays(pa.repeat(pa.scalar(0, pa.int32()), n), words)
+    if isinstance(value, pa.Scalar):
+        return pa.repeat(value, n)
+    return pa.repeat(pa.scalar(value).cast(_ARROW[wanted.kind]), n)

@@ -15,13 +15,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bigglmm.errors import Note, examples
+from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import store
 from bigglmm.sources import files as found
-from bigglmm.sources.decoding import INT96, decode
-from bigglmm.sources.files import File
+from bigglmm.sources.decoding import INT96, decode, read_footer
+from bigglmm.sources.files import File, Found
 from bigglmm.sources.keys import key_array, key_types
-from bigglmm.sources.partitions import Arrays, Selection, Uses, partition_rows, require
+from bigglmm.sources.partitions import Arrays, Selection, Uses, partition_rows, require, respelled
 from bigglmm.sources.types import Type, type_of, widen
 
 _LONGEST = 2**23  # rows; a longer row group is shared out, though each reader must decode up to its part
@@ -29,17 +29,19 @@ _LONGEST = 2**23  # rows; a longer row group is shared out, though each reader m
 
 class Span(NamedTuple):
     """Rows `start` to `stop` of some row groups. footer: of a remote file, so that it is fetched once.
-    before: the file's rows in earlier groups.
+    before: the file's rows in earlier groups. stored: the model's name for each column that is read.
+    unordered: the ordered factors whose order the file has lost.
     """
 
     file: File
     groups: list[int]
     start: int
     stop: int
-    stored: list[str]
+    stored: dict[str, str]
     text: list[str]
     footer: pq.FileMetaData | None
     before: int
+    unordered: list[str]
 
     def ranges(self) -> list[tuple[int, int]]:
         """The bytes of its columns."""
@@ -54,10 +56,10 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Spans:
-    """types: of every column, as a key of the folders."""
+    """keys: the type of each column that some files have as a key."""
 
     spans: list[Span]
-    types: Mapping[str, str]
+    keys: Mapping[str, Type]
 
     @property
     def is_remote(self) -> bool:
@@ -84,9 +86,13 @@ class Spans:
 
     def _read(self, span: Span, handle: pa.NativeFile) -> Iterator[tuple[str, Arrays]]:
         position, deleted = span.before + span.start, span.file.deleted
-        for n, arrays in decode(handle, span.footer, span.groups, span.stored, span.text, range(span.start, span.stop)):
-            for key in self.types.keys() - arrays.keys():
-                arrays[key] = key_array(span.file.keys[key], self.types[key], n)
+        rows, keys = range(span.start, span.stop), span.file.keys_as(self.keys)
+        for n, decoded in decode(handle, span.footer, span.groups, list(span.stored), span.text, rows):
+            for name in span.unordered:
+                decoded[name] = decoded[name].dictionary_decode()
+            arrays = {span.stored[name]: array for name, array in decoded.items()}
+            for key in self.keys.keys() - arrays.keys():
+                arrays[key] = key_array(keys[key], self.keys[key], n)
             if deleted is not None:
                 keep = np.ones(n, bool)
                 keep[deleted[slice(*np.searchsorted(deleted, [position, position + n]))] - position] = False
@@ -106,52 +112,103 @@ def _with_categories(schema: pa.Schema, written: bytes | None) -> pa.Schema:
     return schema
 
 
-def _footer(file: File) -> tuple[pa.Schema, list[int], pq.FileMetaData | None]:
+class _Footer(NamedTuple):
+    """groups: the rows of each row group. metadata: kept only for a remote file. unordered: as in `Span`."""
+
+    schema: pa.Schema
+    groups: list[int]
+    metadata: pq.FileMetaData | None
+    unordered: set[str]
+
+
+def _without_order(schema: pa.Schema, footer: pq.FileMetaData) -> set[str]:
+    """Returns the ordered factors that lack a dictionary. Arrow would order their words as they first appear."""
+    ordered = {field.name for field in schema if getattr(field.type, "ordered", False)}
+    positions = [j for j in range(footer.num_columns) if footer.schema.column(j).path in ordered] if ordered else []
+    chunks = (footer.row_group(i).column(j) for j in positions for i in range(footer.num_row_groups))
+    return {chunk.path_in_schema for chunk in chunks if chunk.num_values and not chunk.has_dictionary_page}
+
+
+def _footer(file: File) -> _Footer:
     if file.stamp[0] == 0:
-        return pa.schema([]), [], None
+        return _Footer(pa.schema([]), [], None, set())
     with file.opened() as handle:
-        parquet = pq.ParquetFile(handle, coerce_int96_timestamp_unit=INT96)
-        groups = range(parquet.metadata.num_row_groups)
-        return (
-            _with_categories(parquet.schema_arrow, (parquet.metadata.metadata or {}).get(b"ARROW:schema")),
-            [parquet.metadata.row_group(i).num_rows for i in groups],
-            parquet.metadata if store.is_url(file.path) else None,
+        footer = read_footer(handle)
+        schema = pq.ParquetFile(handle, metadata=footer, coerce_int96_timestamp_unit=INT96).schema_arrow
+        return _Footer(
+            _with_categories(schema, (footer.metadata or {}).get(b"ARROW:schema")),
+            [footer.row_group(i).num_rows for i in range(footer.num_row_groups)],
+            footer if store.is_url(file.path) else None,
+            _without_order(schema, footer),
         )
 
 
 class ParquetTable:
-    def __init__(self, files: list[File], description: str, ignored: Sequence[File] = ()) -> None:
-        self._files, self.description, self._ignored = files, description, ignored
+    """typed: the columns for which the user gave a dtype."""
+
+    def __init__(self, files: Found, description: str, typed: Collection[str] = ()) -> None:
+        self._found, self._files = files, files.parquet
+        self.description, self._typed = description, typed
 
     @cached_property
-    def _footers(self) -> list[tuple[pa.Schema, list[int], pq.FileMetaData | None]]:
+    def _footers(self) -> list[_Footer]:
         if not store.is_url(self._files[0].path):
             return list(map(_footer, self._files))
         with ThreadPoolExecutor(32) as pool:  # the time goes in waiting
             return list(pool.map(_footer, self._files))
 
     def names(self, wanted: Collection[str] = ()) -> list[str]:
-        stored = (name for schema, *_ in self._footers for name in schema.names)
-        return list(dict.fromkeys([*stored, *(key for file in self._files for key in file.keys)]))
+        layouts = [tuple(footer.schema.names) for footer in self._footers]
+        layouts += [tuple(file.keys) for file in self._files]
+        return list(dict.fromkeys(name for names in dict.fromkeys(layouts) for name in respelled(names, wanted)))
+
+    def _refuse_other_rows(self, columns: Sequence[str]) -> None:
+        """Refuses text files with the model's columns beside the Parquet, unless they are copies of its files."""
+        if not self._found.text:
+            return
+        from bigglmm.sources.delimited import has_columns
+
+        stems = {file.base_name.partition(".")[0] for file in self._files}
+        for file in self._found.text:
+            if file.base_name.partition(".")[0] not in stems and has_columns(file, columns):
+                raise found.mixed(self._files[0], file)
+
+    def _layout(self, file: File, footer: _Footer, columns: Sequence[str], uses: Uses) -> tuple[Span, dict[str, Type]]:
+        """Returns how to read the columns from one file, as a span of no rows, and the types of those it stores."""
+        schema, place = footer.schema, file.name
+        names = respelled(schema.names, columns)
+        require(columns, names + [key for key in file.keys_as(columns) if key not in names], place)
+        stored = {written: name for written, name in zip(schema.names, names, strict=True) if name in columns}
+        types = {name: type_of(schema.field(written).type, name, place) for written, name in stored.items()}
+        unordered = [written for written in stored if written in footer.unordered]
+        for name in map(stored.__getitem__, unordered):
+            if name not in self._typed and uses.get(name) != "label":
+                raise BigGLMMError(
+                    f"Column {name!r} of {place} is an ordered factor, but was written without the dictionary that "
+                    f'holds its order. Write it again with one, or give dtype={{"{name}": "text"}} for the alphabet\'s.'
+                )
+        # Asking for a dictionary would lose the order that a column declares.
+        text = [
+            written
+            for written, name in stored.items()
+            if types[name].kind == "text" and not getattr(schema.field(written).type, "ordered", False)
+        ]
+        return Span(file, [], 0, 0, stored, text, footer.metadata, 0, unordered), types
 
     def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
-        require(columns, self.names(), self.description)
-        keys = key_types(self._files)
+        require(columns, self.names(columns), self.description)
+        self._refuse_other_rows(columns)
+        keys = key_types(self._files, columns)
         seen: dict[str, dict[Type, str]] = {name: {} for name in columns}
-        filled = [(f, *footer) for f, footer in zip(self._files, self._footers, strict=True) if sum(footer[1])]
-        size = partition_rows(sum(sum(groups) for _, _, groups, _ in filled))
+        filled = [(file, footer) for file, footer in zip(self._files, self._footers, strict=True) if sum(footer.groups)]
+        size = partition_rows(sum(sum(footer.groups) for _, footer in filled))
         runs: list[list[Span]] = []
         room = 0
-        for file, schema, groups, footer in filled:
-            names, place = schema.names, file.name
-            require(columns, names + [key for key in file.keys if key not in names], place)
-            types = {name: type_of(schema.field(name).type, name, place) for name in columns if name in names}
+        for file, footer in filled:
+            layout, types = self._layout(file, footer, columns, uses or {})
             for name in columns:
-                seen[name].setdefault(types[name] if name in types else Type(keys[name]), place)
-            # Asking for a dictionary would lose the order that a column declares.
-            words = [
-                n for n in types if types[n].kind == "text" and not getattr(schema.field(n).type, "ordered", False)
-            ]
+                seen[name].setdefault(types[name] if name in types else keys[name], file.name)
+            groups = footer.groups
             for group, (rows, before) in enumerate(zip(groups, accumulate(groups, initial=0), strict=False)):
                 for start in range(0, rows, _LONGEST):
                     stop = min(start + _LONGEST, rows)
@@ -162,12 +219,8 @@ class ParquetTable:
                     if runs[-1] and (last := runs[-1][-1]).file is file and rows <= _LONGEST and not last.start:
                         runs[-1][-1] = last._replace(groups=[*last.groups, group], stop=last.stop + rows)
                     else:
-                        runs[-1].append(Span(file, [group], start, stop, list(types), words, footer, before))
+                        runs[-1].append(layout._replace(groups=[group], start=start, stop=stop, before=before))
         final = {name: widen(name, places) for name, places in seen.items()}
-        kinds = {name: keys.get(name, "") for name in columns}
         notes = found.empty_notes([file for file in self._files if file.stamp[0] == 0])
-        stamp = [file.mark for file in self._files]
-        text = f"Only the Parquet files were read, and not {examples(file.name for file in self._ignored)}."
-        return Selection(
-            final, [Spans(run, kinds) for run in runs], stamp, notes + [Note(text, True)] * bool(self._ignored)
-        )
+        notes += found.unread_notes([*self._found.text, *self._found.others])
+        return Selection(final, [Spans(run, keys) for run in runs], [file.mark for file in self._files], notes)

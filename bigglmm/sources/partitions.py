@@ -21,7 +21,7 @@ Stamp = tuple[int | str | None, ...]
 Use = Literal["number", "factor", "label", "text"]
 Uses = Mapping[str, Use]
 """The columns that are only ever in C(), or only name groups, where 1.10 is not 1.1, or that a fit had as text.
-Text files are read by it.
+Text files and dask frames are read by it.
 """
 
 
@@ -79,6 +79,19 @@ def require(columns: Iterable[str], present: Sequence[str], place: str) -> None:
         raise BigGLMMError(f"{each} Its columns are {examples(present, 20)}.")
     if twice := [name for name in columns if present.count(name) > 1]:
         raise BigGLMMError(f"{place} has more than one column named {twice[0]!r}. Rename or remove one.")
+
+
+def respelled(names: Sequence[str], wanted: Collection[str]) -> list[str]:
+    """Returns a file's column names, with the wanted spelling for any that differs from it only in case.
+
+    Databases export names in capitals. Two columns that differ in case alone stay as they are.
+    """
+    names = list(names)
+    for name in sorted(set(wanted) - set(names)):
+        alike = [j for j, other in enumerate(names) if other.casefold() == name.casefold()]
+        if len(alike) == 1 and names[alike[0]] not in wanted:
+            names[alike[0]] = name
+    return names
 
 
 def bytes_of(*columns: pa.Array | pa.ChunkedArray) -> int:

@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 import io
-import shutil
-import tempfile
 import threading
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
-from functools import lru_cache
 from typing import IO, TYPE_CHECKING, Any
 
-import pyarrow as pa
-
 from bigglmm.runtime.retries import retried
-from bigglmm.runtime.store import Options
+from bigglmm.runtime.store import Options, is_web
 from bigglmm.runtime.systems import file_system
 from bigglmm.sources.partitions import Stamp
+from bigglmm.sources.web import web_file
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -28,7 +23,6 @@ Fetch = Callable[[int, int], bytes]
 _HOLE = 2**13  # bytes between two ranges that are cheaper to fetch than a second request is
 _PIECE = 2**22  # the most bytes in a request, so that a long column comes over several connections
 _AHEAD = 2**25  # the most bytes that one reader has asked for and not yet used
-_CODINGS = {"gzip": "gzip", "x-gzip": "gzip", "deflate": "gzip", "br": "brotli", "zstd": "zstd"}  # by Arrow's names
 _MARKS = ("ETag", "etag", "generation", "mtime", "created", "Last-Modified", "LastModified", "last_modified", "CRC")
 
 
@@ -39,11 +33,10 @@ def system_of(url: str, options: Options) -> tuple[AbstractFileSystem, str]:
 
 
 def stamp_from(info: Mapping[str, Any]) -> Stamp:
-    return info.get("size"), str(next((info[key] for key in _MARKS if info.get(key)), ""))
-
-
-def is_web(system: AbstractFileSystem) -> bool:
-    return "http" in type(system).protocol
+    size = info.get("size")
+    if size == 0 and "url" in info:  # a web server may say 0 of a file that it makes on request
+        size = None
+    return size, str(next((info[key] for key in _MARKS if info.get(key)), ""))
 
 
 class Ranged(io.RawIOBase):
@@ -64,6 +57,7 @@ class Ranged(io.RawIOBase):
     def expect(self, ranges: Sequence[tuple[int, int]]) -> None:
         """Starts to fetch them, several at a time. Each byte is then dropped once it has been read."""
         for start, end in sorted(ranges):
+            start, end = max(start, 0), min(end, self._size)  # a damaged footer may say anything
             for first in range(start, end, _PIECE):
                 last, (a, b) = min(first + _PIECE, end), self._planned[-1] if self._planned else (-_PIECE, -_PIECE)
                 if first - b <= _HOLE and last - a <= _PIECE:
@@ -78,8 +72,17 @@ class Ranged(io.RawIOBase):
         held = sum(self._planned[j][1] - self._planned[j][0] for j in self._fetched)
         while self._pool is not None and self._asked < len(self._planned) and held < _AHEAD:
             start, end = self._planned[self._asked]
-            self._fetched[self._asked] = self._pool.submit(self._fetch, start, end)
+            self._fetched[self._asked] = self._pool.submit(self._exactly, start, end)
             self._asked, held = self._asked + 1, held + end - start
+
+    def _exactly(self, start: int, end: int) -> bytes:
+        """Fetches a range. Arrow would copy a longer reply past the end of its buffer, and crash."""
+        data = self._fetch(start, end)
+        if len(data) == self._size:  # a store may ignore the range
+            return data[start:end]
+        if len(data) != end - start:
+            raise OSError(f"its store sent {len(data):,} bytes where {end - start:,} were asked for")
+        return data
 
     def read(self, size: int | None = -1) -> bytes:
         end, parts = self._size if size is None or size < 0 else min(self._position + size, self._size), []
@@ -92,9 +95,7 @@ class Ranged(io.RawIOBase):
                     del self._fetched[j]
                     self._ask()
             else:
-                parts.append(self._fetch(at, end))
-            if not parts[-1]:
-                raise OSError("it is shorter than the store said")
+                parts.append(self._exactly(at, end))
             self._position += len(parts[-1])
         return b"".join(parts)
 
@@ -127,50 +128,12 @@ def _through(file: IO[bytes]) -> Fetch:
     return lambda start, end: retried(fetch, start, end)
 
 
-def _spooled(stream: IO[bytes], files: ExitStack) -> IO[bytes]:
-    shutil.copyfileobj(stream, file := files.enter_context(tempfile.TemporaryFile(prefix="bigglmm-")), 2**20)  # noqa: SIM115
-    return file
-
-
-def _download(system: AbstractFileSystem, name: str, size: int | None) -> IO[bytes]:
-    """A reply that only closing ends may be cut unseen. Its compression or the stated size then shows that."""
-    with ExitStack() as files:
-        with system.open(name, block_size=0, size=size or 1, auto_decompress=False) as stream:
-            file, headers = _spooled(stream, files), stream.r.headers
-        if coding := _CODINGS.get(headers.get("Content-Encoding", "").lower()):
-            file.seek(0)
-            try:
-                with pa.CompressedInputStream(file, coding) as unpacked:
-                    file = _spooled(unpacked, files)
-            except OSError as error:
-                raise error if error.errno else ConnectionError(f"its reply was cut off: {error}") from None
-        elif not ("Content-Length" in headers or "Transfer-Encoding" in headers) and file.tell() < (size or 0):
-            raise ConnectionError(f"its reply was cut off after {file.tell():,} of {size:,} bytes")
-        files.pop_all()
-    return file
-
-
-@lru_cache(64)
-def _copy(system: AbstractFileSystem, name: str, listing: str, size: int | None) -> tuple[Fetch, int] | None:
-    """A web page in an unnamed file, if its server gives no length or no ranges. Each listing fetches it once."""
-
-    def attempt() -> tuple[Fetch, int] | None:
-        if size is not None:
-            headers = {**system.kwargs.get("headers", {}), "Range": "bytes=0-0"}
-            with system.open(name, block_size=0, size=size, headers=headers) as probe:
-                if size < 2 or len(probe.read(2)) == 1:
-                    return None
-        file = _download(system, name, size)
-        return _through(file), file.tell()
-
-    return retried(attempt)
-
-
 def open_file(url: str, options: Options, size: int | None, listing: str) -> tuple[Ranged, bool]:
-    """And whether it is a copy, which cannot change while it is read."""
+    """Returns the file, and whether it is a copy, which cannot change while it is read."""
     system, name = system_of(url, options)
-    if is_web(system) and (copy := _copy(system, name, listing, size)) is not None:
-        return Ranged(*copy), True
+    if is_web(url):
+        page = web_file(system, name, size, listing)
+        return Ranged(page.fetch, page.size), page.is_copy
     if getattr(type(system), "async_impl", False) and size is not None:
         return Ranged(lambda start, end: retried(system.cat_file, name, start=start, end=end), size), False
     file = retried(system.open, name, "rb")  # as within an archive, where a jump may mean unpacking again

@@ -115,20 +115,20 @@ class Source:
         return self if self.paths is None else replace(self, path=[store.absolute(p) for p in self.paths])
 
     def open(self, headed: bool = True) -> Table:
-        from bigglmm.sources.files import discover
+        from bigglmm.sources.files import find_files
         from bigglmm.sources.frames import FrameTable, library_of
         from bigglmm.sources.streams import StreamTable, is_stream
 
         table: Table
         if (paths := self.paths) is not None:
-            parquet, text = discover(paths, self.storage_options)
-            if not parquet:
+            found = find_files(paths, self.storage_options)
+            if not found.parquet:
                 from bigglmm.sources.delimited import DelimitedTable
 
-                return self._as_wished(DelimitedTable(text, self.describe(), self, headed))
+                return self._as_wished(DelimitedTable(found, self.describe(), self, headed))
             from bigglmm.sources.parquet import ParquetTable
 
-            table = ParquetTable(parquet, self.describe(), text)
+            table = ParquetTable(found, self.describe(), self.wishes.dtypes)
         elif is_stream(self.path):
             table = StreamTable(self.path)
         elif library_of(self.path) is not None:

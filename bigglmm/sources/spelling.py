@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.model import dates
+from bigglmm.model.names import in_formula
 from bigglmm.sources import numerals
 from bigglmm.sources.partitions import Use
 from bigglmm.sources.types import Type
@@ -74,12 +75,13 @@ class Evidence:
     missing: the words that mean none. markers: those of them that were seen, in quotes if `quoted`.
     fits, dressed: the patterns that all fields match, as they stand and once undressed.
     codes: its spellings, while they are few. offsets: the first and last instant with each offset on each day.
-    years, days: of dates with two-digit years.
+    years, days: of dates with two-digit years. declared: whether the user gave it a dtype.
     """
 
     missing: tuple[str, ...]
     use: Use = "number"
     quoted: bool = False
+    declared: bool = False
     markers: set[str] = field(default_factory=set)
     fits: set[str] = field(default_factory=lambda: set(_PLAIN))
     dressed: set[str] = field(default_factory=lambda: set(_MARKS))
@@ -157,16 +159,26 @@ class Evidence:
                 "Settle it with dayfirst=True or False, or write dates as 2020-01-31."
             )
         if "short" in form:
-            text = (
-                f"{column!r} has two-digit years, which were read as {min(self.years)} to {max(self.years)}. If that "
-                f'is wrong, give its form, as dtype={{"{column}": "%d/%m/%y"}}, or write four digits.'
-            )
-            # Programs disagree on the century before 1969. And many years with few days suggest that the year is first.
-            notes.append(Note(text, min(self.years) < 1969 or len(self.years) > max(12, 3 * len(self.days))))
+            self._check_years(column, place, notes)
         if doubts.dayfirst is not None and form.startswith("mdy" if doubts.dayfirst else "dmy"):
-            text = f"The dates of {column!r} contradict dayfirst={doubts.dayfirst}, and were read the other way."
-            notes.append(Note(text, True))
+            raise BigGLMMError(
+                f"The dates in column {column!r} of {place} contradict dayfirst={doubts.dayfirst}. Leave that out, or "
+                f'give the form of this column, as dtype={{"{column}": "%m/%d/%Y"}}.'
+            )
         return Reading(Type("date", zone=self._zone(column, notes)), form)
+
+    def _check_years(self, column: str, place: str, notes: list[Note]) -> None:
+        """Refuses two-digit years that could be meant otherwise, unless the user has called the column a date."""
+        span = f"{min(self.years)} to {max(self.years)}"
+        # Programs disagree on the century before 1969. And many years with few days suggest that the year is first.
+        is_doubtful = min(self.years) < 1969 or len(self.years) > max(12, 3 * len(self.days))
+        if is_doubtful and not self.declared:
+            raise BigGLMMError(
+                f"Column {column!r} of {place} has two-digit years, which would be {span}. If that is right, give "
+                f'dtype={{"{column}": "date"}}. If not, write four digits, or give its form, as "%y/%m/%d", under '
+                "which years are 1969 to 2068."
+            )
+        notes.append(Note(f"{column!r} has two-digit years, which were read as {span}."))
 
     def _zone(self, column: str, notes: list[Note]) -> str | None:
         """One whose clocks read as the column does. Any such serves as well as the true one."""
@@ -184,8 +196,10 @@ class Evidence:
     def _number(self, column: str, place: str, doubts: Doubts, notes: list[Note]) -> Reading | None:
         dressed = not self.marks
         if self.use != "number" and not dressed and re.fullmatch(r"\d[.,]\d{4,5}E\+[1-9]\d", self.example or ""):
-            text = f"{column!r} holds ids such as {self.example}, which a spreadsheet rounded: some may have merged."
-            notes.append(Note(f"{text} Export them again, as text.", True))
+            raise BigGLMMError(
+                f"Column {column!r} of {place} holds ids such as {self.example}, which a spreadsheet has rounded, so "
+                f'that some may have merged. Export them again as text, or give dtype={{"{column}": "text"}}.'
+            )
         if self.use != "number" and (dressed or (self.use == "label" and "whole" not in self.fits)):
             return Reading(Type("text")) if self.marks else None
         if not (marks := (self.marks or self.dressed) & ({doubts.decimal} if doubts.decimal else _MARKS)):
@@ -193,9 +207,8 @@ class Evidence:
         few = set("".join(self.codes)) if self.codes and len(self.codes) <= 12 else set()
         if dressed and self.units <= {""} and few & set("(-") and not few & _MARKS:  # as grades 1, 1- and 2
             text = f"{column!r} has a few codes, such as {examples(sorted(self.codes or ()), 3)}, so it is text. "
-            text += (
-                f'If they are negative numbers, give dtype={{"{column}": "number"}}; if a factor, write C({column}).'
-            )
+            text += f'If they are negative numbers, give dtype={{"{column}": "number"}}; '
+            text += f"if a factor, write C({in_formula(column)})."
             notes.append(Note(text, True))
             return None
         if len(marks) == 2 and set(self.example or "") & marks:
@@ -209,30 +222,34 @@ class Evidence:
         if dressed and len(self.units - ({""} if "%" not in self.units else set())) > 1:
             raise BigGLMMError(
                 f"Column {column!r} of {place} mixes the units {examples(sorted(self.units))}. Convert them to one, "
-                f"or write C({column}) if it is a factor."
+                f"or write C({in_formula(column)}) if it is a factor."
             )
         if dressed and "%" in self.units:
             notes.append(Note(f"{column!r} is in per cent, and was read as a share: 12% is 0.12."))
         elif dressed:
             notes.append(Note(f"{column!r} was read as amounts, in which brackets or a final minus mean a negative."))
         if not dressed and (self.quoted or self.use != "number") and (pair := self._same_number(max(marks))):
-            if self.quoted or "whole" not in self.fits:
-                notes.append(Note(f"{column!r} was read as text, so that {pair} differ."))
+            # 12 beside 12.0 is a writer's habit, where 250.0 beside 250.00 is two codes.
+            if self.quoted or "whole" not in self.fits or all(re.fullmatch(r"\d+[.,]\d+", word) for word in pair):
+                notes.append(Note(f"{column!r} was read as text, so that {pair[0]!r} and {pair[1]!r} differ."))
                 return Reading(Type("text"))
-            text = f'In {column!r}, {pair} were read as one number. If they differ, give dtype={{"{column}": "text"}}.'
-            notes.append(Note(text, True))
+            notes.append(Note(f"In {column!r}, {pair[0]!r} and {pair[1]!r} are one number."))
         return Reading(Type("float"), max(marks), dressed)
 
-    def _same_number(self, mark: str) -> str | None:
+    def _same_number(self, mark: str) -> tuple[str, str] | None:
+        """Returns two spellings of one number, if there are any; those that both have decimals, if there are such."""
         words = sorted(self.codes or ())
-        first: dict[float, str] = {}
+        spellings: dict[float, list[str]] = {}
         for word, number in zip(words, numerals.to_floats(pa.array(words, pa.string()), mark).to_pylist(), strict=True):
-            if first.setdefault(number, word) != word:
-                return f"{first[number]!r} and {word!r}"
-        return None
+            spellings.setdefault(number, []).append(word)
+        pairs = [(alike[-2], alike[-1]) for alike in spellings.values() if len(alike) > 1]
+        return max(pairs, key=lambda pair: mark in pair[0], default=None)
 
-    def words_for_none(self, column: str, reading: Reading, notes: list[Note]) -> tuple[str, ...]:
-        """Among words, a marker in quotes is a word too. Among country codes, a bare NA draws a warning."""
+    def words_for_none(self, column: str, reading: Reading, na_is_missing: bool, notes: list[Note]) -> tuple[str, ...]:
+        """Returns the words that are missing in this column. Among words, a marker in quotes is a word too.
+
+        na_is_missing: whether the user or the file's numbers show that NA marks a gap. Among codes it may be one.
+        """
         if reading.type.kind != "text" or not (seen := self.markers - {""}):
             return self.missing
         countries = bool(self.codes) and all(len(word) == 2 and word.isupper() for word in self.codes or ())
@@ -241,11 +258,11 @@ class Evidence:
                 Note(f"In {column!r}, {examples(sorted(seen))} in quotes is a level. Without them it is missing.")
             )
             return ("",)
-        if countries and "NA" in seen:
-            text = (
-                f"In {column!r}, NA was read as missing. If it is a code, as for Namibia, give keep_default_na=False."
+        if countries and "NA" in seen and not na_is_missing:
+            raise BigGLMMError(
+                f"In column {column!r}, NA could be missing or a code, as for Namibia. Settle it with "
+                'na_values=["NA"] or keep_default_na=False.'
             )
-            notes.append(Note(text, True))
         return self.missing
 
 

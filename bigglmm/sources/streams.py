@@ -5,13 +5,16 @@ from __future__ import annotations
 import tempfile
 import weakref
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
 
 from bigglmm.errors import BigGLMMError
+from bigglmm.runtime.secrets import redact
 from bigglmm.runtime.spill import Extent, SpillFile
+from bigglmm.sources import lakes
 from bigglmm.sources.frames import PLACE, Slice, arrow_of_polars, library_of, types_of
 from bigglmm.sources.partitions import (
     Arrays,
@@ -97,7 +100,31 @@ def _ordered(array: pa.Array) -> pa.Array:
     return pa.DictionaryArray.from_arrays(array.indices, array.dictionary, ordered=True) if coded else array
 
 
-_kept: weakref.WeakKeyDictionary[object, _Spool] = weakref.WeakKeyDictionary()
+_kept: weakref.WeakKeyDictionary[object, _Spool | None] = weakref.WeakKeyDictionary()
+"""The rows of each stream that has been read, or None if its reading began and did not end."""
+
+
+def _dataset_of(table: Any) -> Any:
+    """Returns a table object, such as a DeltaTable, as an Arrow dataset."""
+    if type(table).__module__.startswith("deltalake") and lakes.has_mapped_columns(table):
+        raise lakes.unreadable("The data", "a Delta table with mapped columns")
+    try:
+        return table.to_pyarrow_dataset()
+    except Exception as error:  # each library raises its own
+        raise BigGLMMError(
+            f"Cannot read the {type(table).__name__} ({redact(error).rstrip('.')}). Give the path of its folder."
+        ) from None
+
+
+def _projected(query: Any, columns: Sequence[str]) -> Any:
+    """Returns a DuckDB query of some columns. Arrow has no type for a bignum, which would come as bytes."""
+    types = dict(zip(query.columns, map(str, query.types), strict=True))
+    expressions = []
+    for name in columns:
+        quoted = '"' + name.replace('"', '""') + '"'
+        is_bignum = types[name] in ("BIGNUM", "VARINT")
+        expressions.append(f"{quoted}::varchar::decimal(38, 0) as {quoted}" if is_bignum else quoted)
+    return query.project(", ".join(expressions))
 
 
 class StreamTable:
@@ -106,14 +133,17 @@ class StreamTable:
     """
 
     def __init__(self, data: Any) -> None:
-        self._data = data.to_pyarrow_dataset() if hasattr(type(data), "to_pyarrow_dataset") else data
+        self._data = _dataset_of(data) if hasattr(type(data), "to_pyarrow_dataset") else data
+        if hasattr(type(data), "execute") or hasattr(type(data), "collect"):  # a query's rows may have changed since
+            with suppress(TypeError):
+                _kept.pop(data, None)
         self._library = type(self._data).__module__.lstrip("_").partition(".")[0]
         self.description = {"duckdb": "a DuckDB query", "polars": "a polars query"}.get(
             self._library, "an Arrow stream"
         )
 
     def _failure(self, error: Exception) -> BigGLMMError:
-        return BigGLMMError(f"Cannot read {self.description} ({str(error).strip()}). Correct it, or make it again.")
+        return BigGLMMError(f"Cannot read {self.description} ({redact(error).strip()}). Correct it, or make it again.")
 
     def names(self, wanted: Collection[str] = ()) -> list[str]:
         data = self._data
@@ -130,13 +160,17 @@ class StreamTable:
         data = self._data
         if data not in _kept:
             reader = data.to_reader() if hasattr(data, "to_reader") else pa.RecordBatchReader.from_stream(data)
+            _kept[data] = None
             _kept[data] = _Spool.of(reader.schema, reader)
-        return _kept[data]
+        spool = _kept[data]
+        if spool is None:
+            raise BigGLMMError("An earlier reading of this stream stopped part of the way through. Make it again.")
+        return spool
 
     def _spool(self, columns: list[str]) -> _Spool:
         data = self._data
         if self._library == "duckdb":
-            query = data.project(", ".join('"' + name.replace('"', '""') + '"' for name in columns))
+            query = _projected(data, columns)
             reader = (getattr(type(query), "to_arrow_reader", None) or type(query).fetch_arrow_reader)(query, 2**16)
             # Its only dictionaries are enums, which have an order.
             schema = pa.schema((f.name, _ordered(pa.nulls(0, f.type)).type) for f in reader.schema)

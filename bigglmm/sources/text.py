@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import csv
 import io
 import re
 from collections import Counter
@@ -13,6 +12,7 @@ from typing import IO, NamedTuple
 import pyarrow as pa
 
 from bigglmm.errors import BigGLMMError, Note
+from bigglmm.sources import margins
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -98,13 +98,14 @@ def decode(data: bytes, place: str, given: str | None = None) -> tuple[str, list
 
 class Header(NamedTuple):
     """lines: how many come before the first row. sep: a space stands for any run of blanks.
-    quoted: the columns that are in quotes without need, in a file where others are not.
+    quoted: the columns that are in quotes without need, in a file where others are not. units: a line of them, if any.
     """
 
     sep: str
     names: list[str]
     lines: int
     quoted: frozenset[int] = frozenset()
+    units: str = ""
 
 
 def squeeze(text: str) -> str:
@@ -113,18 +114,16 @@ def squeeze(text: str) -> str:
     return re.sub(r"(?m)^ | (?=\r|$)", "", runs)
 
 
-def _rows(lines: list[str], sep: str) -> list[tuple[int, list[str]]]:
-    """The filled rows, each with the number of its last line."""
+def rows_in(lines: list[str], sep: str) -> list[tuple[int, list[str]]]:
+    """Returns the filled rows, each with the number of its last line."""
     text = squeeze("".join(lines)) if sep == " " else "".join(lines)
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=sep, skipinitialspace=sep != " ")
-    rows = []
-    try:
-        for row in reader:
-            if any(fields := [field.strip() for field in row]):
-                rows.append((reader.line_num, fields))
-    except csv.Error:  # the rows so far are enough to judge by
-        pass
-    return rows
+    return margins.rows_of(io.StringIO(text, newline=""), sep)
+
+
+def _without_notes(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """Returns the rows less any single fields at their end, which in a short file may outnumber the table's rows."""
+    wide = [j for j, (_, row) in enumerate(rows) if len(row) > 1]
+    return rows[: wide[-1] + 1] if len(wide) > 2 and 2 * len(wide) > wide[-1] else rows
 
 
 def _lower_header(rows: list[tuple[int, list[str]]]) -> tuple[int, list[str]]:
@@ -141,14 +140,19 @@ def find_header(head: str, sep: str | None, wanted: Collection[str], place: str)
     lines = [match[0] for match, _ in zip(LINE.finditer(head), range(_HEAD_LINES), strict=False)]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         sep, lines[0] = sep or declared[1], "\n"
+    folded = {name.casefold() for name in wanted}
+
+    def count_wanted(row: list[str]) -> int:
+        return len(folded & set(map(str.casefold, row)))
+
     best: tuple[tuple[float, ...], Header] | None = None
     for candidate in _SEPARATORS if sep is None else (sep,):
-        if not (rows := _rows(lines, candidate)):
+        if not (rows := _without_notes(rows_in(lines, candidate))):
             continue
         counts = Counter(len(row) for _, row in rows)
         width = max(counts, key=lambda size: (counts[size], size))
-        end, names = max(rows[:50], key=lambda row: len(set(wanted) & set(row[1])))
-        if not (matches := len(set(wanted) & set(names))):
+        end, names = max(rows[:50], key=lambda row: count_wanted(row[1]))
+        if not (matches := count_wanted(names)):
             filled = sum(any(row[j] for _, row in rows if len(row) == width) for j in range(width))
             full = (row for row in rows if len(row[1]) == width and 2 * sum(map(bool, row[1])) > filled)
             end, names = next((row for row in full if not row[1][0].startswith("#")), rows[0])
@@ -163,7 +167,11 @@ def find_header(head: str, sep: str | None, wanted: Collection[str], place: str)
             best = score, Header(candidate, names, end)
     if best is None:
         raise BigGLMMError(f"{place} is empty. Give a file with a header and rows.")
-    return best[1]._replace(quoted=_quoted(lines[best[1].lines :][:-1] or lines[-1:], best[1]))
+    header = best[1]
+    below = rows_in(lines[header.lines :], header.sep)
+    if below and margins.is_units(below[0][1], [row for _, row in below[1:]], MISSING):
+        header = header._replace(lines=header.lines + below[0][0], units=header.sep.join(below[0][1]))
+    return header._replace(quoted=_quoted(lines[header.lines :][:-1] or lines[-1:], header))
 
 
 def _quoted(lines: list[str], header: Header) -> frozenset[int]:

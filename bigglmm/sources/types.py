@@ -57,7 +57,10 @@ def type_of(arrow: pa.DataType, column: str, place: str) -> Type:
     if isinstance(arrow, pa.BaseExtensionType):
         if arrow.extension_name == "arrow.bool8":
             return Type("bool")
-        if not arrow.extension_name.startswith(("pandas.", "geoarrow.")):
+        if arrow.extension_name == "pandas.period":
+            return Type("date")
+        # The bytes or numbers that these are stored as are not their values.
+        if not arrow.extension_name.startswith(("pandas.", "geoarrow.", "arrow.opaque")):
             return type_of(arrow.storage_type, column, place)
     elif kinds.is_run_end_encoded(arrow):
         return type_of(arrow.value_type, column, place)

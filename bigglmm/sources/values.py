@@ -58,6 +58,8 @@ def _as_words(array: pa.Array) -> pa.Array:
 def plain(array: pa.Array) -> pa.Array:
     """Without its wrappings: text as a dictionary of strings, and anything else without a dictionary."""
     if isinstance(array.type, pa.BaseExtensionType):
+        if array.type.extension_name == "pandas.period":
+            return pa.array(array.to_pandas().dt.to_timestamp())
         return array.storage.cast(pa.bool_()) if array.type.extension_name == "arrow.bool8" else plain(array.storage)
     if pa.types.is_run_end_encoded(array.type):
         import pyarrow.compute as pc
@@ -179,7 +181,25 @@ def _convert(array: pa.Array, wanted: Type, name: str, place: str) -> tuple[Arra
     elif pa.types.is_decimal(array.type):  # through text, which rounds correctly
         array = array.cast(pa.string()).cast(pa.float64())
     values = _view(array)
-    return (values if own.kind == kind else values.astype(_DTYPES[kind])), missing
+    if own.kind == kind:
+        return values, missing
+    if kind == "float":
+        return values.astype(float), missing
+    return _narrowed(values, missing, kind, name, place)
+
+
+def _narrowed(values: Array, missing: Bools | None, kind: str, name: str, place: str) -> tuple[Array, Bools | None]:
+    """Returns numbers as the integers or truth values that their source said they were, unless that changes them."""
+    gaps = np.isnan(values) if missing is None else missing | np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        narrow = np.where(gaps, 0, values).astype(_DTYPES[kind])
+    changed = (narrow != values) & ~gaps
+    if changed.any():
+        raise BigGLMMError(
+            f"Column {name!r} of {place} is said to be {kind}, but holds {values[changed][0]}. Convert it to "
+            f"floats first, as with frame.astype({{{name!r}: float}})."
+        )
+    return narrow, gaps if gaps.any() else None
 
 
 def to_column(array: pa.Array, wanted: Type, name: str, place: str) -> tuple[Array | Text, Bools | None, bool]:

@@ -18,7 +18,8 @@ class WishedTable:
         return self._table.names(wanted)
 
     def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
-        require([*self._wishes.dtypes, *self._wishes.missing], self.names(columns), self.description)
+        wanted = list(dict.fromkeys([*columns, *self._wishes.dtypes, *self._wishes.missing]))
+        require(wanted, self.names(wanted), self.description)
         selection = self._table.select(columns, uses)
         types = {name: self._type(name, own) for name, own in selection.types.items()}
         return replace(selection, types=types)

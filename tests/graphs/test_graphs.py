@@ -122,11 +122,11 @@ def test_row12_positional_forms(clean, tmp_path):
 
 def test_row13_islands_and_components():
     graph = {a: [b for b in others if 25 not in (a, b) and (a <= 10) == (b <= 10)] for a, others in LISTS.items()}
-    with pytest.warns(BigGLMMWarning, match="island at 0"):
-        b = (fit := fit_car(ROWS, "y ~ icar(area)", graph=graph)).ranef()["estimate"]
+    fit = fit_car(ROWS, 'y ~ icar(area, islands="zero")', graph=graph)
+    b = fit.ranef()["estimate"]
     np.testing.assert_allclose([b.loc[:10].sum(), b.loc[11:24].sum(), b[25]], 0, atol=1e-10)
     assert noted(fit, "3 components", "'25'")
-    for term in ("icar(area, scale=True)", "bym2(area)", "leroux(area)"):
+    for term in ("icar(area)", "icar(area, scale=True)", "bym2(area)", "leroux(area)"):
         assert abs(fit_car(ROWS, f"y ~ {term}", graph=graph).ranef()["estimate"][25]) > 0.01
 
 

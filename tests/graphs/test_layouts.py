@@ -10,9 +10,9 @@ import pytest
 import shapely
 
 import bigglmm
-from bigglmm import BigGLMMWarning, Graph
+from bigglmm import Graph
 from bigglmm.graphs.graph import read_graph
-from tests.helpers import command, linear, noise, unremarked
+from tests.helpers import command, linear, noise, refused, unremarked
 from tests.servers import website
 
 SIDE = 8
@@ -46,8 +46,8 @@ def test_an_area_that_one_link_spells_otherwise_is_not_silently_another_area():
     links = LINKS.query("src < nbr").map("Ward{}".format)
     rows = pd.DataFrame({"area": MATRIX.index.map("Ward{}".format), "y": np.random.default_rng(0).poisson(8, SIDE**2)})
     links.iloc[40, 0] = links.iloc[40, 0].upper()
-    fit = unremarked("y ~ icar(area)", rows, family="poisson", graph=links)
-    assert fit is None or len(fit.ranef()) == SIDE**2
+    with refused("WARD", "two areas"):
+        bigglmm.fit("y ~ icar(area)", rows, family="poisson", graph=links)
 
 
 @pytest.mark.parametrize("name", ["areas.shp", "areas.gpkg"])
@@ -177,10 +177,12 @@ def test_polygons_in_any_file_give_a_graph_and_a_map(tmp_path):
     assert "within 1.2" in command("check", "y ~ icar(area)", tmp_path / "rows.csv", *flags).stdout
 
 
-def test_a_narrow_gap_draws_a_warning_with_the_tolerance_that_bridges_it():
-    warning = read_graph(Graph(apart := squares(7e-4 * np.pi / 3), ids="code")).notes[-1]
-    assert warning.warning and "112 pairs" in warning.text and "tolerance=0.00081" in warning.text
-    assert edges(Graph(apart, ids="code", tolerance=0.00081)) == edges(LINKS)
+def test_a_narrow_gap_is_refused_with_the_tolerance_that_bridges_it():
+    apart = squares(7e-4 * np.pi / 3)
+    apart = apart.set_geometry(apart.scale(1000, 1000, origin=(0, 0)))
+    with refused("112 pairs", "tolerance=0.81"):
+        read_graph(Graph(apart, ids="code"))
+    assert edges(Graph(apart, ids="code", tolerance=0.81)) == edges(LINKS)
     assert not edges(Graph(apart, ids="code", tolerance=0))
 
 
@@ -190,7 +192,7 @@ def test_edge_lists_as_r_and_spreadsheets_leave_them(tmp_path):
     path.write_text((LINKS + 99_999).to_csv(index=False).replace("100000", "1e+05"))
     assert edges(path) == edges(LINKS + 99_999)
     path.write_text(LINKS.to_csv(index=False) + "#REF!,3\n")
-    with pytest.warns(BigGLMMWarning, match="#REF!"):
+    with refused("#REF!"):
         areal(path)
 
 

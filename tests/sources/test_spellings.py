@@ -79,8 +79,9 @@ def test_namibia_beside_a_missing_country(tmp_path):
     (path := tmp_path / "rows.csv").write_text("c,y\n" + "".join(map("{},{}\n".format, fields, noise(200))))
     assert (fit := linear("y ~ c", path)).nobs == 150 and "c[T.NA]" in fit.params
     path.write_text(path.read_text().replace('"', ""))
-    with pytest.warns(BigGLMMWarning, match="keep_default_na=False"):
-        assert linear("y ~ c", path).nobs == 100
+    with refused("Namibia", "keep_default_na=False"):
+        linear("y ~ c", path)
+    assert linear("y ~ c", Source(path, na_values=["NA"])).nobs == 100
     assert linear("y ~ c", Source(path, keep_default_na=False)).nobs == 200
     done = command("check", "y ~ c", path, "--family=gaussian", "--no-keep-default-na", "--na-values=ZA,BW")
     assert "Rows used: 100" in done.stdout

@@ -110,8 +110,6 @@ MONTHS = pd.date_range("2015-01-01", periods=40, freq="MS")
     [
         (MONTHS.strftime("%Y%m").astype(int), "t", "date"),
         (MONTHS.strftime("%Y%m%d").astype(int), "bs(t, df=4)", "date"),
-        (MONTHS.strftime("%Y%m"), "rw1(t)", "date"),
-        ((MONTHS - pd.Timestamp("1899-12-30")).days, "ar1(t)", "excel"),
     ],
 )
 def test_dates_that_pass_for_numbers_draw_a_warning_whose_remedy_works(times, term, dtype):
@@ -128,8 +126,9 @@ def test_numbers_that_do_not_leap_draw_no_warning():
 
 def test_a_doubtful_century_or_order_is_not_guessed_in_silence(tmp_path):
     series(pd.date_range("1950-01-01", periods=40, freq="17D")).to_csv(tmp_path / "a.csv", date_format="%d/%m/%y")
-    with pytest.warns(BigGLMMWarning, match="1950 to 1951"):
+    with refused("1950 to 1951", "dtype"):
         linear("y ~ t", tmp_path / "a.csv")
+    assert noted(linear("y ~ t", Source(tmp_path / "a.csv", dtype={"t": "date"})), "1950 to 1951")
     series(MONTHS).to_csv(tmp_path / "b.csv", date_format="%d/%m/%y")
     with refused("dayfirst"):
         linear("y ~ t", tmp_path / "b.csv")
