@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.design.chunk import Chunk
 from bigglmm.linalg.quadrature import normal_nodes
 from bigglmm.model.links import Link
@@ -25,8 +25,10 @@ from bigglmm.system.solution import Solution
 
 WEAK = 0.01
 """The variance of an effect given the data below which its skew moves a mean by less than half a percent."""
+_CERTAIN = 1e-6  # the same for a level whose skew takes no pass over the rows
 _NODES = ((0.3, 5), (0.8, 10), (1.5, 15), (np.inf, 25))  # by the largest variance of a level
 _NODES_A_PASS = 5  # each takes a table as large as x
+_LEVELS = 2**13  # at a time
 _IMPOSSIBLE = -1e30  # the log-density of a row whose mean has left the family's range
 
 
@@ -52,6 +54,16 @@ def typical_covariance(solution: Solution, k: int) -> Floats:
 def first_effects(solution: Solution, k: int) -> Ints:
     """Returns the position in x of the first effect of each level of term k."""
     return solution.model.spans[k].start + np.arange(solution.model.structures[k].size)
+
+
+def _has_means(solution: Solution) -> bool:
+    """Returns whether x holds the effects' means, and not their modes."""
+    return solution.conditional is not None or solution.method == "ep" or "mc_error" in solution.details
+
+
+def _needs_no_rows(solution: Solution) -> bool:
+    """Returns whether a level's information is its fitted count, which gives its whole log-density."""
+    return solution.model.family.merge == "exposure" and not _has_means(solution)
 
 
 def _is_skewed(solution: Solution) -> bool:
@@ -140,37 +152,60 @@ def _normalised(log_weights: Floats) -> Floats:
     return weights / weights.sum(0)
 
 
-def _level_distributions(
-    passes: Passes, solution: Solution, at: Ints, variance: Floats, has_means: bool
-) -> tuple[Floats, Floats, Floats]:
-    """Returns how far some levels' rows may lie from their fitted predictor, the chances of that, and their mean eta.
+def _beyond_the_parabola(
+    passes: Passes, solution: Solution, at: Ints, sd: Floats, nodes: Floats
+) -> tuple[Array, Floats]:
+    """Returns what the normal approximation misses of some levels' log-densities, and their rows' mean eta.
 
-    The first two are (nodes, levels). at: the levels' positions in x. variance: theirs in the normal approximation.
+    The first is (nodes, levels), at so many standard deviations from the fitted predictor.
     """
-    nodes, weights = normal_nodes(next(count for most, count in _NODES if variance.max() <= most))
-    sd = np.zeros(len(solution.x))
-    sd[at] = np.sqrt(variance)
-    steps, changes, other_sums = passes.layout.coefficients(sd), [], []
+    missed, information = np.empty((len(nodes), len(at)), np.float32), solution.gram.diagonal[at]
+    if _needs_no_rows(solution):
+        for row, node in zip(missed, nodes, strict=True):
+            row[:] = -information * (np.expm1(node * sd) - node * sd - (node * sd) ** 2 / 2)
+        return missed, np.zeros(len(at))
+    direction = np.zeros(len(solution.x))
+    direction[at] = sd
+    steps = passes.layout.coefficients(direction)
     for first in range(0, len(nodes), _NODES_A_PASS):
         some = nodes[first : first + _NODES_A_PASS]
-        totals = passes.run(_density_sums, solution.x, solution.psi, steps, some, first == 0)
-        sums = [passes.scores.score(table)[at] for table in totals.tables]
-        changes += sums[: len(some)]
-        other_sums += sums[len(some) :]
-    score, weight, weighted_eta = other_sums
-    # The rows' own log-density replaces the parabola that stood for it.
-    departures = nodes[:, None] * sd[at]
-    parabola = score * departures - solution.gram.diagonal[at] * departures**2 / 2
-    log_weights = np.log(weights)[:, None] + np.array(changes) - parabola
+        tables = passes.run(_density_sums, solution.x, solution.psi, steps, some, first == 0).tables
+        if first == 0:
+            score, weight, weighted_eta = (passes.scores.score(table)[at] for table in tables[len(some) :])
+        for row, node, table in zip(missed[first:], some, tables, strict=False):
+            parabola = score * node * sd - information * (node * sd) ** 2 / 2
+            row[:] = np.maximum(passes.scores.score(table)[at] - parabola, _IMPOSSIBLE)
+    return missed, weighted_eta / weight
+
+
+def _chances(nodes: Floats, log_weights: Floats, is_about_mean: bool) -> Floats:
+    """Returns the chance of each node in each level, as (nodes, levels)."""
     chances = _normalised(log_weights)
     # The parabola's slope is the score only at a mode. About a mean it is the one that leaves the mean where it is.
-    for _ in range(30 if has_means else 0):
+    for _ in range(30 if is_about_mean else 0):
         mean = nodes @ chances
         if np.abs(mean).max() < 1e-4:
             break
-        log_weights -= nodes[:, None] * np.clip(mean / (nodes**2 @ chances), -1, 1)
+        log_weights = log_weights - nodes[:, None] * np.clip(mean / (nodes**2 @ chances), -1, 1)
         chances = _normalised(log_weights)
-    return departures, chances, weighted_eta / weight
+    return chances
+
+
+def _level_moments(passes: Passes, solution: Solution, at: Ints, variance: Floats) -> Floats:
+    """Returns the mean departure of some levels' rows from their fitted predictor, and then `_equivalent_normals`.
+
+    at: the levels' positions in x. variance: theirs in the normal approximation.
+    """
+    nodes, weights = normal_nodes(next(count for most, count in _NODES if variance.max() <= most))
+    sd, moments = np.sqrt(variance), np.empty((3, len(at)))
+    missed, eta = _beyond_the_parabola(passes, solution, at, sd, nodes)
+    for first in range(0, len(at), _LEVELS):
+        block = slice(first, first + _LEVELS)
+        chances = _chances(nodes, np.log(weights)[:, None] + missed[:, block], _has_means(solution))
+        departures = nodes[:, None] * sd[block]
+        moments[0, block] = (chances * departures).sum(0)
+        moments[1:, block] = _equivalent_normals(solution.model.family.link, eta[block], departures, chances)
+    return moments
 
 
 def _equivalent_normals(link: Link, eta: Floats, departures: Floats, chances: Floats) -> tuple[Floats, Floats]:
@@ -205,7 +240,6 @@ def _row_variances(solution: Solution, at: Ints, leverages: _Leverages) -> Float
 def _skew(passes: Passes, solution: Solution, k: int) -> Skew:
     """Returns the skew with the levels of term k integrated one by one, or with none if k is -1."""
     model, gram = solution.model, solution.gram
-    has_means = solution.conditional is not None or solution.method == "ep"
     pull, levels, leverages = np.zeros(len(solution.x)), np.zeros((2, 0)), None
     if model.width > 1 or k < 0:
         covariance = passes.tables.spread(solution.factored.covariance())
@@ -219,12 +253,10 @@ def _skew(passes: Passes, solution: Solution, k: int) -> Skew:
             variance = variances_given_coefficients(solution)[at] * (gram.diagonal[at] != 0)
         else:
             variance = _row_variances(solution, at, leverages)
-        weak = np.flatnonzero(variance > WEAK)
+        weak = np.flatnonzero(variance > (_CERTAIN if _needs_no_rows(solution) else WEAK))
         at, variance = at[weak], variance[weak]
         if len(weak):
-            departures, chances, eta = _level_distributions(passes, solution, at, variance, has_means)
-            mean = (chances * departures).sum(0)
-            normal_mean, normal_variance = _equivalent_normals(model.family.link, eta, departures, chances)
+            mean, normal_mean, normal_variance = _level_moments(passes, solution, at, variance)
             reported = variance if solution.conditional is None else solution.conditional.covariance[weak]
             levels[:, weak] = normal_mean - mean, normal_variance - reported
             if leverages is None:
@@ -235,7 +267,7 @@ def _skew(passes: Passes, solution: Solution, k: int) -> Skew:
                 by_weight[at] = (mean / variance - variance * leverages.third[at] / 2) / gram.diagonal[at]
                 pull += gram.times(by_weight)
     shift = np.zeros(len(pull))
-    if not has_means:
+    if not _has_means(solution):
         shift[: model.m] = solution.factored.inner.solve(pull[: model.m, None])[:, 0]
     return Skew(shift=shift - solution.details.get("shift", 0), term=k, levels=levels)
 
@@ -251,7 +283,8 @@ def skew_of(passes: Passes, solution: Solution) -> Details:
         return Details()
     k = _finest_term(solution)
     skew = Skew(shift=np.zeros(len(solution.x)), term=k, levels=np.zeros((2, model.terms[k].size if k >= 0 else 0)))
-    if _is_skewed(solution):
+    takes_no_pass = _needs_no_rows(solution) and model.width == 1 and k >= 0
+    if takes_no_pass or _is_skewed(solution):
         with np.errstate(all="ignore"):
             found = _skew(passes, solution, k)
         if np.isfinite(found["shift"]).all() and np.isfinite(found["levels"]).all():  # a wild fit's may not be
