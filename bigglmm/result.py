@@ -426,7 +426,7 @@ class Fit:
         control: Control | None = None,
         client: object = None,
     ) -> Fit:
-        """Hand the small problem over the sites to another method."""
+        """Fit again by another method, as a direct call would, and say how far each estimate moved."""
         from bigglmm.fitting.refinement import refine_fit
 
         origin = self._again("refine", data, control, client)

@@ -26,6 +26,7 @@ from bigglmm.system.solution import Solution
 KINDS = ("response", "link", "expected", "prob-zero")
 INTERVALS = ("mean", "prediction")
 
+_ROWS = 2**13  # whose variants stay in the cache while their t is found
 AT_ZERO = (
     "have a new level, whose effect this fit takes as 0, as did the release that stored it. Fit it again to allow "
     "for that effect"
@@ -52,12 +53,12 @@ def check_choices(kind: object, interval: object, place: str = "") -> None:
 
 def _per_standard_error(reference: Reference, linear: Linear) -> Student:
     """Returns the reference distribution of each row's error over its standard error."""
-    assert linear.variants is not None
-    student = reference.student(linear.eta, linear.variance, list(linear.variants))
+    blocks = (linear.take(slice(first, first + _ROWS)) for first in range(0, len(linear.eta), _ROWS))
+    scale, df = np.hstack([reference.student(rows.eta, rows.variance, rows.variants) for rows in blocks])  # type: ignore[arg-type]
     with np.errstate(all="ignore"):
-        scale = student.scale / np.sqrt(linear.variance)
+        scale /= np.sqrt(linear.variance)
     known = np.isfinite(scale)
-    return Student(np.where(known, scale, 1), np.where(known, student.df, np.inf))
+    return Student(np.where(known, scale, 1), np.where(known, df, np.inf))
 
 
 @dataclass(frozen=True)

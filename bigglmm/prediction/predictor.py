@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.compiled import kernel
+from bigglmm.compiled import kernel, vector_kernel
 from bigglmm.design import response
 from bigglmm.inference.conditional import typical_covariance
 from bigglmm.inference.reference import Reference, reference_of
@@ -26,6 +26,7 @@ from bigglmm.system.solution import Solution
 
 _COLUMNS = 2**21  # numbers in a block of covariances with new levels
 _MANY = 12  # numeric columns, from which a product of matrices beats a loop
+_STACKED = 2**23  # numbers, up to which the variants' covariances are copied into one array
 _PREPARING = threading.Lock()
 _LEAST_SHARE = 0.1  # of a row's variance that its level's skew may leave, as that is a typical row's
 CERTAIN = 25.0  # log odds
@@ -50,6 +51,33 @@ def _combine(columns: Ints, values: Floats, x: Floats, border: Floats, variances
                     own += 2 * values[t, i] * border[min(a, b), max(a, b) - m]
             total += values[s, i] * own
         out[0, i], out[1, i] = eta, total
+
+
+@vector_kernel
+def _combine_stacked(columns: Ints, values: Floats, x: Floats, border: Floats, variances: Floats, out: Floats) -> None:
+    """Finds what `_combine` does under each of several fits, which are the last axis of all but the entries.
+
+    out: (fits, at least 2, rows). One walk through a row's entries serves all the fits.
+    """
+    m, fits = len(x) - border.shape[1], x.shape[1]
+    eta, variance = np.zeros(fits), np.zeros(fits)
+    for i in range(columns.shape[1]):
+        for s in range(len(columns)):
+            a, value = columns[s, i], values[s, i]
+            if a < 0:
+                continue
+            for j in range(fits):
+                eta[j] += value * x[a, j]
+                variance[j] += value * value * variances[a, j]
+            for t in range(s):
+                b = columns[t, i]
+                if b >= 0 and max(a, b) >= m:
+                    product, covariances = 2 * value * values[t, i], border[min(a, b), max(a, b) - m]
+                    for j in range(fits):
+                        variance[j] += product * covariances[j]
+        for j in range(fits):
+            out[j, 0, i], out[j, 1, i] = eta[j], variance[j]
+            eta[j] = variance[j] = 0
 
 
 def _linear(columns: Ints, values: Floats, constant: Bools, x: Floats, posterior: Posterior) -> Floats:
@@ -172,8 +200,7 @@ class Predictor:
             zeta, of_zeta = self.sum(entries._replace(new=[]), entries.on_side(1), None)
             zeros = np.array([zeta, np.maximum(of_zeta, 0), (of_sum - variance - of_zeta) / 2])
         if self.referred is not None:
-            variants = np.array([variant.sum(entries, values, None) for variant in self.variants])
-            variants = variants.reshape(-1, 2, batch.n)
+            variants = self._under_variants(entries, values)
         self._finish(batch, entries, out[:2], zeros, seen)
         return Linear(
             eta,
@@ -185,6 +212,32 @@ class Predictor:
             skew=self._skew(entries, values) if self.given_data else None,
             variants=variants,
         )
+
+    @cached_property
+    def _stack(self) -> list[Floats] | None:
+        """The variants' arrays as `_combine_stacked` takes them, unless that would be no gain or too large."""
+        fits = [variant.solution for variant in self.variants]
+        if len(fits) < 2 or len(fits) * self.solution.posterior.dense.size > _STACKED:
+            return None
+        arrays = ((fit.x, fit.posterior.dense, fit.posterior.variances) for fit in fits)
+        return [np.stack(same, axis=-1) for same in zip(*arrays, strict=True)]
+
+    def _under_variants(self, entries: Entries, values: Floats) -> Floats:
+        """Returns `Linear.variants`."""
+        count, rows = len(self.variants), values.shape[1]
+        if self._stack is None or self._constant(entries).sum() >= _MANY:
+            return np.array([variant.sum(entries, values, None) for variant in self.variants]).reshape(count, 2, rows)
+        x, border, variances = self._stack
+        out = np.zeros((count, 3, rows))
+        _combine_stacked(entries.columns, values, x, border, variances, out)
+        for variant, moments in zip(self.variants, out, strict=True):
+            variant._complete(entries, values, None, moments)
+        return out[:, :2]
+
+    def _constant(self, entries: Entries) -> Bools:
+        """Flags the places whose column is one of the last p of x, and the same in every row."""
+        m, places = self.solution.model.m, enumerate(entries.places)
+        return np.array([s < entries.fixed and place.key < 0 and place.columns[0] >= m for s, place in places], bool)
 
     def _skew(self, entries: Entries, values: Floats) -> Floats | None:
         solution, model = self.solution, self.solution.model
@@ -211,10 +264,14 @@ class Predictor:
 
     def _moments(self, entries: Entries, values: Floats, shape: Floats | None) -> Floats:
         """Returns those two, and then `Linear.unseen`."""
+        out = np.zeros((3, values.shape[1]))
+        out[:2] = _linear(entries.columns, values, self._constant(entries), self.solution.x, self.solution.posterior)
+        self._complete(entries, values, shape, out)
+        return out
+
+    def _complete(self, entries: Entries, values: Floats, shape: Floats | None, out: Floats) -> None:
+        """Adds to `out` what `_combine` leaves out: the covariances between effects, and the new levels."""
         (places, fixed, columns, _, new, *_), model, posterior = entries, self.solution.model, self.solution.posterior
-        constant = np.array([s < fixed and p.key < 0 and p.columns[0] >= model.m for s, p in enumerate(places)], bool)
-        out = np.zeros((3, columns.shape[1]))
-        out[:2] = _linear(columns, values, constant, self.solution.x, posterior)
         inner = [
             s for s, place in enumerate(places) if s >= fixed or 0 <= place.columns.max() < model.smooth_span.start
         ]
@@ -232,7 +289,6 @@ class Predictor:
             new = [term._replace(ids=np.where(kriged, -1, term.ids)) for term in new]
         for rows in self._blocks(new):
             self._extend(new, rows, columns, values, out, shape)
-        return out
 
     @cached_property
     def _kriging(self) -> Kriging:

@@ -5,6 +5,7 @@ from scipy import linalg, stats
 from scipy.spatial.distance import cdist
 
 import bigglmm
+from bigglmm.prediction import predictor
 from bigglmm.system import posterior
 from tests import dense
 from tests.helpers import fit_car, lattice, refused, study
@@ -196,3 +197,11 @@ def test_reml_intervals_are_the_exact_t_of_a_balanced_design():
     means = rows.groupby("h")["w"].mean()
     limits = bigglmm.fit("w ~ (1 | h)", rows, family="gaussian", reml=True).conf_int().loc["Intercept"]
     np.testing.assert_allclose(limits, stats.t.interval(0.95, 11, means.mean(), means.sem()), atol=1e-4)
+
+
+def test_the_variants_give_the_same_limits_together_as_one_by_one(fit, monkeypatch):
+    rows = ROWS.assign(h=ROWS["h"] + 3)
+    together = fit.predict(rows, exceed=2)
+    monkeypatch.setattr(predictor, "_STACKED", 0)
+    pd.testing.assert_frame_equal(fit.predict(rows, exceed=2), together, rtol=1e-9)
+    assert (np.log(together["upper"] / together["lower"]) > 2 * 1.96 * together["se"] / together["mean"]).mean() > 0.5
