@@ -1,6 +1,6 @@
 """The k of a smooth that was given none: it doubles until the answer stops moving.
 
-A curve gets a trial at twice its k if its roughest components rest on the data more than on the penalty, or if the
+A curve gets a trial at twice its k if its bend at some knot rests mostly on the data and not on the penalty, or if the
 residuals still follow it. Both show in the fit itself, so a model with enough knots is fitted once.
 """
 
@@ -9,9 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
+from bigglmm.arrays import Floats
 from bigglmm.design.scan import Dataset
 from bigglmm.design.smooths import Learned, most_knots, size_of, spell_sizes
 from bigglmm.effects import Smooth
@@ -28,7 +30,9 @@ from bigglmm.system.solution import Solution
 
 MOST_SPLINES = 2500
 """The B-splines of all smooths together, beyond which none grows. Their algebra is dense."""
-_USED = 0.35  # the data's share in the roughest components, from which finer ones may matter
+_USED = 0.6  # the data's share in the bend at a knot, from which finer knots may matter
+_STRAIGHT = 0.1  # degrees of freedom beyond its line, below which a curve's prior is so tight that a share is rounding
+_CROWDED = 0.5  # of the rows, in one of a P-spline's equal intervals
 
 Sizes = dict[str, list[int]]
 
@@ -87,27 +91,46 @@ def _follows_residuals(solution: Solution, name: str) -> bool:
     return any(isinstance(note, TooFewKnots) and note.term == name for note in solution.notes)
 
 
-def rough_shares(solution: Solution, k: int) -> list[float]:
-    """Return, for each margin of smooth k, how far the data rather than the penalty decide its roughest components.
+def _is_crowded(solution: Solution, smooth: Smooth) -> bool:
+    """Tell whether most rows of a P-spline lie in one interval, where no knot shows how the curve bends."""
+    fullest = solution.model.design.states[smooth.term.basis].learned["fullest"]
+    return smooth.splines[0].bs == "ps" and fullest[0] > _CROWDED
 
-    A component's share is one less the ratio of its variances after and before the data. It is averaged over the
-    roughest third along the margin, for the curve and the profile across that margin where it is greatest.
+
+def _bends(smooth: Smooth, margin: int) -> Floats:
+    """Return the weights on a curve's B-splines that give its second derivative at each inner knot of a margin.
+
+    For a surface they are those of its mean, and of its slope, across the other margin.
+    """
+    factors = []
+    for j, spline in enumerate(smooth.splines):
+        if j == margin:
+            factors.append(spline.dense(spline.knots[1:-1], 2))
+        else:
+            across = np.linspace(-1, 1, len(spline.knots))
+            factors.append(np.array([np.ones_like(across), across]) @ spline.dense(spline.knots))
+    return reduce(np.kron, factors)
+
+
+def bend_shares(solution: Solution, k: int) -> list[float]:
+    """Return, for each margin of smooth k, how far the data rather than the penalty decide its bend at any one knot.
+
+    That share is one less the ratio of the bend's variances after and before the data. Where it is large, the data
+    could also tell what lies between the knots. It is local, as the long intervals of a skewed covariate fail first.
     """
     smooth, prior = solution.model.smooths[k], solution.factored.priors.each[k]
     assert isinstance(prior, SpectralPrior)
     fitted = [curve for curve in curves(solution) if curve.smooth is smooth]
-    to_components = np.linalg.pinv(np.column_stack([smooth.basis, smooth.lines]))[: smooth.rank]
-    shares = np.zeros(smooth.rank)
-    for curve, before in zip(fitted, prior.variances.reshape(len(fitted), -1), strict=True):
-        if curve.edf - (curve.most - smooth.rank) > _USED:  # or the prior is so tight that the ratio is rounding
-            after = np.einsum("ij,ij->i", to_components @ curve.covariance, to_components)
-            shares = np.maximum(shares, 1 - after / before)
-    found = []
-    for eigenvalues in smooth.eigenvalues:
-        penalties = np.unique(eigenvalues[eigenvalues > 0])
-        roughest = penalties[-math.ceil(len(penalties) / 3) :]
-        found.append(float(np.mean([shares[eigenvalues == penalty].max() for penalty in roughest])))
-    return found
+    shares = [0.0] * len(smooth.splines)
+    for curve, variances in zip(fitted, prior.variances.reshape(len(fitted), -1), strict=True):
+        if curve.edf - (curve.most - smooth.rank) < _STRAIGHT:
+            continue
+        for margin in range(len(shares)):
+            bends = _bends(smooth, margin)
+            before = (bends @ smooth.basis) ** 2 @ variances
+            after = np.einsum("ij,ij->i", bends @ curve.covariance, bends)
+            shares[margin] = max(shares[margin], float((1 - after / before).max()))
+    return shares
 
 
 def _wanting(solution: Solution, moves: dict[str, float]) -> Iterator[tuple[Smooth, list[bool]]]:
@@ -118,10 +141,11 @@ def _wanting(solution: Solution, moves: dict[str, float]) -> Iterator[tuple[Smoo
     for k, smooth in solution.model.smooths.items():
         if smooth.name not in moves:
             continue
-        if _follows_residuals(solution, smooth.name):
+        is_moving = moves[smooth.name] > STILL
+        if _follows_residuals(solution, smooth.name) or (is_moving and _is_crowded(solution, smooth)):
             yield smooth, [True] * len(smooth.splines)
-        elif moves[smooth.name] > STILL:
-            yield smooth, [share > _USED for share in rough_shares(solution, k)]
+        elif is_moving:
+            yield smooth, [share > _USED for share in bend_shares(solution, k)]
 
 
 def _next_sizes(solution: Solution, moves: dict[str, float]) -> tuple[Sizes, dict[str, str]]:
