@@ -19,7 +19,8 @@ from bigglmm.design.smooths import Learned, most_knots, size_of, spell_sizes
 from bigglmm.effects import Smooth
 from bigglmm.effects.prior import SpectralPrior
 from bigglmm.errors import BigGLMMError, Note
-from bigglmm.fitting.moves import STILL, estimates_move
+from bigglmm.fitting.accuracy import MATTERS
+from bigglmm.fitting.moves import estimates_move
 from bigglmm.fitting.refits import Reading, Solve, on_basis
 from bigglmm.inference.curves import Fitted, curves
 from bigglmm.inference.ripples import TooFewKnots
@@ -54,7 +55,7 @@ def grow(solution: Solution, reading: Reading, pose: Callable[[Dataset], Problem
             break
         last = larger
         moves |= {name: _move(taken, last, name) for name in sizes}
-        if max(moves[name] for name in sizes) > STILL:
+        if max(moves[name] for name in sizes) > MATTERS:
             taken = last
     return _with_remarks(taken, last, moves, obstacles)
 
@@ -141,7 +142,7 @@ def _wanting(solution: Solution, moves: dict[str, float]) -> Iterator[tuple[Smoo
     for k, smooth in solution.model.smooths.items():
         if smooth.name not in moves:
             continue
-        is_moving = moves[smooth.name] > STILL
+        is_moving = moves[smooth.name] > MATTERS
         if _follows_residuals(solution, smooth.name) or (is_moving and _is_crowded(solution, smooth)):
             yield smooth, [True] * len(smooth.splines)
         elif is_moving:
@@ -209,7 +210,7 @@ def _with_remarks(taken: Solution, last: Solution, moves: dict[str, float], obst
         name = smooth.name
         if name not in obstacles:
             continue
-        if STILL < moves[name] < np.inf:
+        if MATTERS < moves[name] < np.inf:
             evidence = f"The last doubling still moved the fit by {moves[name]:.2f} standard errors"
         elif _follows_residuals(last, name):
             evidence = "The residuals still follow the curve"

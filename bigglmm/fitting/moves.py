@@ -7,9 +7,6 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.system.solution import Solution
 
-STILL = 0.25
-"""The standard errors within which an answer has stopped moving."""
-
 
 def largest(changes: Floats, errors: Floats) -> float:
     """Return the largest change in its standard errors, among the estimates that have one."""

@@ -15,8 +15,9 @@ from bigglmm.arrays import Floats
 from bigglmm.design.scan import Dataset
 from bigglmm.effects import Vecchia
 from bigglmm.errors import BigGLMMError, Note
+from bigglmm.fitting.accuracy import MATTERS
 from bigglmm.fitting.choices import choose
-from bigglmm.fitting.moves import STILL, largest
+from bigglmm.fitting.moves import largest
 from bigglmm.fitting.refits import Solve, carried_to
 from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
@@ -48,7 +49,7 @@ class Move(NamedTuple):
     @property
     def excess(self) -> float:
         """Its size in units of the largest move that does not matter."""
-        return max(self.estimates / STILL, self.errors / _STEADY)
+        return max(self.estimates / MATTERS, self.errors / _STEADY)
 
 
 def _working(problem: Problem, solution: Solution) -> Working:
