@@ -25,7 +25,7 @@ from bigglmm.model.links import LOGIT, Series
 from bigglmm.prediction.entries import SPANNED, Entries
 from bigglmm.prediction.predictor import Linear, Predictor
 from bigglmm.prediction.remarks import Remarks
-from bigglmm.prediction.scales import psi_slopes
+from bigglmm.prediction.scales import averaged, psi_slopes
 from bigglmm.prediction.streaming import complete_rows, open_rows, used_rows
 from bigglmm.runtime import Executor
 from bigglmm.sources.batches import Batch
@@ -71,12 +71,21 @@ class _Sums:
 
 
 def _factors(solution: Solution, linear: Linear, psi: Floats, order: int) -> tuple[Series, Series]:
-    """The mean is the product of a function of eta and one of zeta. Where eta is infinite, nothing moves it."""
+    """Returns the mean as the product of a function of eta and one of zeta, each with its derivatives.
+
+    As in a prediction, the mean of a row with a new level is averaged over that level's effect, but for the inverse
+    link, under which such an average does not exist. Where eta is infinite, nothing moves the mean.
+    """
     family, eta, certain = solution.model.family, linear.eta, np.isinf(linear.eta)
-    own = [np.where(certain, (eta > 0) * (k == 0), term) for k, term in enumerate(family.expectation(eta, psi, order))]
+    if linear.unseen is not None and linear.unseen.any() and family.link.increasing:
+        series = averaged(lambda moved: family.expectation(moved, psi, order), eta, linear.unseen)
+    else:
+        series = family.expectation(eta, psi, order)
+    of_eta = [np.where(certain, (eta > 0) * (k == 0), term) for k, term in enumerate(series)]
     if linear.zeta is None:
-        return own, [np.ones_like(eta), *[np.zeros_like(eta)] * order]
-    return own, [term * (-1) ** k for k, term in enumerate(LOGIT.mean(-np.where(certain, 0, linear.zeta), order))]
+        return of_eta, [np.ones_like(eta), *[np.zeros_like(eta)] * order]
+    of_zeta = LOGIT.mean(-np.where(certain, 0, linear.zeta), order)
+    return of_eta, [term * (-1) ** k for k, term in enumerate(of_zeta)]
 
 
 def _to_fitted_levels(structure: Structure, theta: Floats, levels: tuple[Array, ...], amounts: Floats) -> Floats:

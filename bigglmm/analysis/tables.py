@@ -17,7 +17,7 @@ from bigglmm.arrays import Array, Floats
 from bigglmm.effects import Structure
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.inference import stored
-from bigglmm.inference.reference import student_of, student_of_coefficients
+from bigglmm.inference.reference import student_of, student_of_coefficients, variance_rows
 from bigglmm.inference.student import Student
 from bigglmm.model.formula.evaluate import is_numeral
 from bigglmm.model.labels import spell
@@ -66,7 +66,7 @@ def by_column(rows: Sequence[Mapping[str, object]], names: Sequence[str]) -> dic
 
 def variance_table(solution: Solution) -> dict[str, Array]:
     """Returns the table of variance parameters, whose columns keep their types when it has no rows."""
-    columns = by_column(solution.variance, VARIANCE)
+    columns = by_column(variance_rows(solution), VARIANCE)
     kinds = {"term": str, "parameter": str, "boundary": bool}
     return {name: np.array(values, kinds.get(name, float)) for name, values in columns.items()}
 
@@ -220,7 +220,7 @@ def effects_csv(solution: Solution, threads: int | None) -> bytes:
 def for_people(solution: Solution, threads: int | None) -> dict[str, bytes]:
     return {
         "coefficients.csv": as_csv(coefficients(solution)),
-        "variance.csv": as_csv(by_column(solution.variance, VARIANCE)),
+        "variance.csv": as_csv(variance_table(solution)),
         "random_effects.csv": effects_csv(solution, threads),
         **({"smooths.csv": as_csv(smooths.tests(solution))} if solution.model.smooths else {}),
     }

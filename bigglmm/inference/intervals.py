@@ -12,7 +12,6 @@ from bigglmm.errors import Note
 from bigglmm.inference import linearised
 from bigglmm.inference.identification import estimable
 from bigglmm.inference.last import LastPass
-from bigglmm.inference.student import NORMAL as NORMAL
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import maximize
 from bigglmm.pql.working import WorkingPoint

@@ -6,8 +6,9 @@ Gauss-Hermite rule, so that a weighted sum over them is an average over the post
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,9 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.linalg.dense import make_positive
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import maximize
+from bigglmm.model.parameters import Z95
 from bigglmm.pql.working import Working, WorkingPoint
+from bigglmm.system.space import Space
 
 _DROP = 6.0  # of the log-posterior from its peak, where a walk ends; the outermost node has dropped by 4.1
 _MOST_STEPS = 10
@@ -25,19 +28,27 @@ _FINE = 2001  # points of the grid on which a posterior is summed
 
 
 class Nodes(NamedTuple):
-    """points: a row of all the parameters for each node. The middle row is the median."""
+    """points: a row of all the parameters for each node. The middle row is the median.
+
+    limits: by their numbers, the 95% limits of the parameters whose profile likelihood was traced on the way.
+    """
 
     points: Floats
     weights: Floats
+    limits: Mapping[int, tuple[float, float]] = MappingProxyType({})
 
 
 class _Stop(NamedTuple):
-    """A point of a walk along one coordinate. information: on that coordinate, once the followers have moved."""
+    """A point of a walk along one coordinate. information: on that coordinate, once the followers have moved.
+
+    errors: the followers' standard errors given the coordinate, over all of v, if they were worked out.
+    """
 
     coordinate: float
     v: Floats
     log_likelihood: float
     information: float
+    errors: Floats | None = None
 
 
 def _rule(count: int) -> tuple[Floats, Floats]:
@@ -144,22 +155,48 @@ def _walk(
     return sorted(stops, key=lambda stop: stop.coordinate)
 
 
-def _posterior_nodes(stops: list[_Stop]) -> tuple[Floats, Floats]:
-    """Returns the nodes and weights of the posterior that some stops trace."""
+def _traced(stops: list[_Stop], heights: Floats) -> tuple[Floats, Floats]:
+    """Returns a fine grid along a walk, and on it the curve through some heights at the stops."""
     coordinates = np.array([stop.coordinate for stop in stops])
-    if len(stops) == 1:
-        return coordinates, np.ones(1)
-    heights = np.array([stop.log_likelihood + np.log(stop.information) / 2 for stop in stops])
     grid = np.interp(np.linspace(0, len(stops) - 1, _FINE), np.arange(len(stops)), coordinates)
-    log_density = np.interp(grid, coordinates, heights)
+    curve = np.interp(grid, coordinates, heights)
     if len(stops) > 2:  # between two stops, a parabola with the curvature of those around
         widths = np.diff(coordinates)
         bends = np.diff(np.diff(heights) / widths) / (widths[1:] + widths[:-1])
         before, after = np.append(bends[0], bends), np.append(bends, bends[-1])
         bends = np.where(np.abs(before) < np.abs(after), before, after)  # the gentler one, which cannot overshoot far
         piece = np.minimum(np.searchsorted(coordinates, grid, "right") - 1, len(widths) - 1)
-        log_density += bends[piece] * (grid - coordinates[piece]) * (grid - coordinates[piece + 1])
-    return _quantiles(grid, log_density)
+        curve += bends[piece] * (grid - coordinates[piece]) * (grid - coordinates[piece + 1])
+    return grid, curve
+
+
+def _posterior_nodes(stops: list[_Stop]) -> tuple[Floats, Floats]:
+    """Returns the nodes and weights of the posterior that some stops trace."""
+    if len(stops) == 1:
+        return np.array([stops[0].coordinate]), np.ones(1)
+    return _quantiles(*_traced(stops, np.array([stop.log_likelihood + np.log(stop.information) / 2 for stop in stops])))
+
+
+def _profile_limits(space: Space, i: int, stops: list[_Stop]) -> dict[int, tuple[float, float]]:
+    """Returns the profile likelihood's limits of a bounded shape, and of its term's variance where that is clear of 0.
+
+    Given the shape, the likelihood is taken as a quadratic in the logarithm of the variance.
+    """
+    if len(stops) < 3 or space.logarithmic[i]:
+        return {}
+    grid, curve = _traced(stops, np.array([stop.log_likelihood for stop in stops]))
+    slack = Z95**2 - 2 * (curve.max() - curve)
+    inside = grid[slack >= 0]
+    limits = {i: (float(inside[0]), float(inside[-1]))}
+    j = max(np.flatnonzero(space.variances[:i]))
+    variances, errors = np.array([(stop.v[j], stop.errors[j]) for stop in stops if stop.errors is not None]).T
+    coordinates = [stop.coordinate for stop in stops]
+    relative = np.interp(inside, coordinates, np.where(errors > 0, errors / variances, np.inf))
+    if (relative < 1).all():
+        centres = np.interp(inside, coordinates, np.log(variances))
+        reaches = relative * np.sqrt(slack[slack >= 0])
+        limits[j] = (float(np.exp((centres - reaches).min())), float(np.exp((centres + reaches).max())))
+    return limits
 
 
 def profiled_nodes(working: Working, point: WorkingPoint, i: int, followers: Ints) -> Nodes:
@@ -172,9 +209,12 @@ def profiled_nodes(working: Working, point: WorkingPoint, i: int, followers: Int
 
     def stop_at(point: WorkingPoint, gain: float) -> _Stop:
         inside = followers[~space.on_boundary(point.v)[followers]]
-        return _Stop(float(point.v[i]), point.v, point.value + gain, _regression(point.scoring, i, inside)[1])
+        errors = np.zeros(len(space))
+        if len(inside):
+            errors[inside] = np.sqrt(np.linalg.inv(make_positive(point.scoring[np.ix_(inside, inside)])).diagonal())
+        return _Stop(float(point.v[i]), point.v, point.value + gain, _regression(point.scoring, i, inside)[1], errors)
 
-    def visit(value: float, near: Floats, tol: float = 0.5) -> _Stop:
+    def visit(value: float, near: Floats, tol: float = 0.3) -> _Stop:
         v = near.copy()
         v[i] = value
         best = maximize(working, v, region, tol, 12)
@@ -185,4 +225,5 @@ def profiled_nodes(working: Working, point: WorkingPoint, i: int, followers: Int
     stops = _walk(visit, stop_at(point, 0.0), ends, longest, 1.1)
     values, weights = _posterior_nodes(stops)
     nearest = (min(stops, key=lambda stop: abs(stop.coordinate - value)) for value in values)
-    return Nodes(np.array([visit(value, stop.v, 0.1).v for value, stop in zip(values, nearest, strict=True)]), weights)
+    points = np.array([visit(value, stop.v, 0.1).v for value, stop in zip(values, nearest, strict=True)])
+    return Nodes(points, weights, _profile_limits(space, i, stops))

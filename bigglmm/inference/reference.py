@@ -14,11 +14,13 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.inference import stored
+from bigglmm.inference.linearised import is_large, shapes_of
 from bigglmm.inference.robust_reference import RobustReference
 from bigglmm.inference.student import MATCHED, NORMAL, Student, as_freedom, mixture_quantile, t_quantile
 from bigglmm.inference.variants import Average, Variants, Varied, fields_cancel
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.solution import Solution
+from bigglmm.system.space import Estimate
 
 
 def _averaged(squares: Floats, centre: int, averages: Sequence[Average]) -> tuple[Floats, Floats]:
@@ -144,3 +146,17 @@ def student_of_columns(
         (fit.x @ columns, np.einsum("ij,ij->j", columns, fit.covariance_times(columns))) for fit in reference.variants
     ]
     return reference.student(solution.x @ columns, variance, others)
+
+
+def variance_rows(solution: Solution) -> list[Estimate]:
+    """Returns the rows of `Fit.variance`. A bounded shape and its variance have the profile likelihood's limits."""
+    rows = list(solution.variance)
+    if "linearised" not in solution.details or is_large(solution) or not shapes_of(solution.space).any():
+        return rows
+    reference = _reference(solution, False)
+    if isinstance(reference, Reference) and reference.varied is not None:
+        for i, (lower, upper) in reference.varied.limits.items():
+            if rows[i]["se"] > 0:
+                estimate = rows[i]["estimate"]
+                rows[i] = {**rows[i], "lower": min(lower, estimate), "upper": max(upper, estimate)}
+    return rows

@@ -32,6 +32,7 @@ class Varied(NamedTuple):
 
     centre: the number of the one at REML's values. averages: one for each parameter that is averaged over.
     nudged: the numbers of those that have moved by `nudge` standard errors in each independent direction of the others.
+    limits: as in `plausible.Nodes`.
     """
 
     fits: list[Solution]
@@ -39,6 +40,7 @@ class Varied(NamedTuple):
     averages: list[Average]
     nudged: list[int]
     nudge: float
+    limits: dict[int, tuple[float, float]]
 
 
 def working_fit(solution: Solution, factored: Factored, x: Floats, v: Floats) -> Solution:
@@ -120,11 +122,12 @@ class Variants:
             self.fits.append(replace(self.fits[centre], covariance=fit.covariance) if is_slim[i] else fit)
             return len(self.fits) - 1
 
-        averages = [Average(np.array([add(v, i) for v in points]), weights) for i, (points, weights) in nodes.items()]
+        averages = [Average(np.array([add(v, i) for v in rule.points]), rule.weights) for i, rule in nodes.items()]
+        limits = {i: ends for rule in nodes.values() for i, ends in rule.limits.items()}
         nudge = _LARGE_NUDGE if self.is_large else _NUDGE
         directions = {} if with_effects else self._directions(point.v)
         nudged = [add(point.v + nudge * directions[i], i) for i in variances if i in directions]
-        return Varied(self.fits, centre, averages, nudged, nudge)
+        return Varied(self.fits, centre, averages, nudged, nudge, limits)
 
     def _average_shapes(self) -> tuple[WorkingPoint, dict[int, plausible.Nodes]]:
         """Returns the point at which each doubtful shape is at its posterior median, and the nodes of each."""
