@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +49,14 @@ def _frame(data: object, index: object = None, columns: object = None) -> pd.Dat
     import pandas as pd
 
     return pd.DataFrame(data, index, columns, copy=True)
+
+
+def _kept(keep: object) -> list[str]:
+    """Returns the columns that `keep` names, one or several."""
+    names = list(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]
+    if not all(isinstance(name, str) for name in names):
+        raise BigGLMMError(f"keep must be a list of the names of columns, not {keep!r}.")
+    return list(map(str, names))
 
 
 class Fit:
@@ -110,7 +118,7 @@ class Fit:
         names, single = self._solution.names, np.ndim(column) == 0 and column is not None
         known = {name: j for j, name in enumerate(names)} | {j: j % len(names) for j in range(-len(names), len(names))}
         wanted = names if column is None else [column] if single else list(column)
-        for name in (name for name in wanted if name not in known):
+        for name in (name for name in wanted if not isinstance(name, Hashable) or name not in known):
             raise BigGLMMError(f"There is no coefficient {name!r}.{suggest(str(name), names[:5000])}")
         if len(at := [known[name] for name in wanted]) > MAX_DENSE_COEFFICIENTS:
             raise BigGLMMError(
@@ -321,6 +329,7 @@ class Fit:
         tables.quantile(alpha)
         solution, terms = self._solution.for_prediction(), tables.find_terms(self._solution, random)
         compute = prediction.Prediction(solution, terms, bool(offset), kind, float(alpha), exceed, interval)
+        keep = _kept(keep)
         source = self._rows(data, "predict", out, storage_options)
         with self._origin.executor(client, memory_limit) as executor:
             if data is None:
@@ -358,7 +367,7 @@ class Fit:
         from bigglmm.prediction.simulation import Simulation
 
         predictor = Predictor(self._solution.for_prediction(), tables.find_terms(self._solution, random))
-        seed = check_seed(seed)
+        seed, keep = check_seed(seed), _kept(keep)
         source = self._rows(data, "simulate", out, storage_options)
         with self._origin.executor() as executor:
             if data is None:

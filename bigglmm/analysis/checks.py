@@ -14,7 +14,6 @@ from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
 from bigglmm.inference.evidence import checked_column
 from bigglmm.model.formula.nodes import Column
-from bigglmm.prediction.predictor import Predictor
 from bigglmm.system.records import Checks, Evidence, Test
 from bigglmm.system.solution import Solution
 
@@ -93,7 +92,7 @@ def _made(solution: Solution, evidence: Evidence) -> Checks:
     model, design, by = solution.model, solution.model.design, checked_column(solution.model)
     batch = evidence.reservoir.batch(design.variables.conventions)
     batch, observed = response.observe(batch, design.roles, model.family, Counter(), set(), design.states)
-    rows = Judged.of(batch, observed, Predictor(solution, tuple(range(len(model.terms)))))
+    rows = Judged.of(batch, observed, diagnostics.with_all_effects(solution))
     tests, quantiles = diagnostics.judge(solution, _totals(solution, evidence, rows)), np.zeros(0)
     if len(values := rows.residuals(np.random.default_rng(0))[2]) > 1:
         tests["residuals"] = _residuals(values, diagnostics.spent(solution, evidence.zeros))

@@ -111,8 +111,9 @@ class Judged:
         copies = np.ones(batch.n) if observed.freq is None else observed.freq
         with np.errstate(all="ignore"):
             mean, spread = (np.where(np.isneginf(eta), 0, own) for own in family.moments(mu, n, psi))
-            if family.has_zeros and family.has_likelihood:  # averaged over the uncertainty of eta
-                ends = (eta + side * np.sqrt(linear.variance) for side in (-1, 1))
+            if family.has_zeros and family.has_likelihood:  # averaged over eta given the data
+                given = linear.given_data()
+                ends = (given.eta + side * np.sqrt(given.variance) for side in (-1, 1))
                 none = np.mean([np.exp(family.log_zero(end, n, psi, 0)[0]) for end in ends], axis=0)
         return cls(family, psi, linear.zeta, y, n, copies, np.isfinite(eta), mu, mean, spread, none)
 
@@ -145,6 +146,11 @@ class Judged:
             lower = own.cdf(y - family.step(self.n[at]), *rest)
         residuals = ndtri(np.clip(lower + rng.random(len(at)) * (upper - lower), 1e-16, 1 - 1e-16))
         return np.array([keys, self.mean[at], residuals])
+
+
+def with_all_effects(solution: Solution) -> Predictor:
+    """Returns the predictor by which rows are judged."""
+    return Predictor(solution.for_prediction(), tuple(range(len(solution.model.terms))), given_data=True)
 
 
 def ranks(n: int, count: int) -> Ints:
@@ -242,9 +248,9 @@ def _overdispersion(family: Family, ratio: float, z: float) -> Test:
     return Test(figures={"ratio": ratio, "z": z}, flag=flag)
 
 
-def _excess_zeros(family: Family, observed: float, expected: float, z: float, is_sure: bool) -> Test:
+def _excess_zeros(family: Family, observed: float, expected: float, z: float) -> Test:
     flag = f"Excess zeros: {observed:,.0f} were observed, and {expected:,.0f} expected. {_for_zeros(family)}"
-    return Test(figures={"observed": observed, "expected": expected, "z": z}, flag=flag if is_sure else "")
+    return Test(figures={"observed": observed, "expected": expected, "z": z}, flag=flag if z > ALARM else "")
 
 
 def _impossible_zeros(family: Family, totals: Totals) -> dict[str, Test]:
@@ -266,11 +272,10 @@ def judge(solution: Solution, totals: Totals) -> dict[str, Test]:
     z = (totals.pearson - left) / math.sqrt(max(totals.noise, 1e-300))
     tests = {"dispersion": _overdispersion(family, totals.pearson / left, z)} | _impossible_zeros(family, totals)
     if totals.variance > 0:
-        excess, sd = zeros - totals.expected, math.sqrt(totals.variance)
-        # An effect's mode lies above its mean, which leaves up to half a zero's chance unexpected for each one fitted.
+        # The effects were fitted to these zeros, which may move the expected by half a zero's chance for each effect.
         doubt = spent(solution, zeros * solution.nobs / rows) * zeros / 2
-        is_sure = excess > math.hypot(ALARM * sd, doubt)
-        tests["zeros"] = _excess_zeros(family, zeros, totals.expected, excess / sd, is_sure)
+        z = (zeros - totals.expected) / math.hypot(math.sqrt(totals.variance), doubt / ALARM)
+        tests["zeros"] = _excess_zeros(family, zeros, totals.expected, z)
     if family.takes_trials and not totals.several:
         return {name: Test(figures=test["figures"], flag="") for name, test in tests.items()}
     return tests
@@ -325,7 +330,7 @@ def _judge_held_out(solution: Solution, totals: held_out.Totals) -> dict[str, Te
     tests = {"dispersion": _overdispersion(family, pearson.observed / max(pearson.expected, 1), z)}
     if zeros.noise > 0:
         z = _z(zeros, factor * zeros.noise + zeros.shared, True)
-        tests["zeros"] = _excess_zeros(family, zeros.observed, zeros.expected, z, z > ALARM)
+        tests["zeros"] = _excess_zeros(family, zeros.observed, zeros.expected, z)
     return tests
 
 
@@ -426,7 +431,7 @@ def diagnose(
             raise BigGLMMError(f"No rows of {source.describe()} can be used for the checks.")
         return sums
 
-    sums = read(partial(_as_fitted, Predictor(solution, tuple(range(len(model.terms))))), names)
+    sums = read(partial(_as_fitted, with_all_effects(solution)), names)
     plain, is_held_out = Totals(*sums.totals[:-2]), not (is_own or _were_fitted(solution, sums))
     if is_held_out:
         comparison = held_out.Comparison.of(solution.for_prediction(), source, seed, executor)

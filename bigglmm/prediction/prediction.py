@@ -61,6 +61,15 @@ def _per_standard_error(reference: Reference, linear: Linear) -> Student:
     return Student(np.where(known, scale, 1), np.where(known, df, np.inf))
 
 
+def _freedom_of_dispersion(solution: Solution) -> float:
+    """Returns the degrees of freedom of any estimated parameter that sets the whole of a response's variance."""
+    family, details = solution.model.family, solution.details
+    is_estimated = len(solution.psi) and not details["fixed"][solution.space.k]
+    if not is_estimated or (family.discrete and not family.has_scale) or details.get("new_levels_at_zero"):
+        return np.inf
+    return max(details["df_resid"], 1)
+
+
 @dataclass(frozen=True)
 class Prediction:
     """From a batch of rows to the columns of `Fit.predict`. random: the numbers of the terms to include."""
@@ -171,7 +180,11 @@ class Prediction:
         whole = linear._replace(variance=linear.variance + noise(self.predictor), variants=variants)
         z = float(t_quantile(np.inf, self.alpha))
         widening = _per_standard_error(self.predictor.reference, whole).reach(self.alpha) / z
-        return responses.limits(family, self.solution.psi, linear.given_data(), n, z, widening)
+        if family.is_linear:
+            return responses.limits(family, self.solution.psi, linear, n, z, widening)
+        # An estimated dispersion moves the limits out as far as it does a normal response's, eta's share included.
+        t = float(t_quantile(_freedom_of_dispersion(self.solution), self.alpha))
+        return responses.limits(family, self.solution.psi, linear.given_data(), n, t, np.maximum(widening * z / t, 1))
 
 
 def _within_range(family: Family, linear: Linear, seen: Remarks) -> Linear:

@@ -83,38 +83,58 @@ def _nodes(variance: Floats) -> list[tuple[float, float]]:
     return list(zip(nodes, weights / weights.sum(), strict=True))
 
 
-def averaged(function: Callable[[Floats], Series], eta: Floats, variance: Floats) -> Series:
+def _averaged(function: Callable[[Floats], Series], eta: Floats, variance: Floats) -> Series:
     """Returns the mean of a function and its derivatives, where eta has a normal effect of this variance added."""
     sd = np.sqrt(variance)
     terms = (weight * np.array(function(eta + node * sd)) for node, weight in _nodes(variance))
     return list(sum(terms, np.zeros(1)))
 
 
-def _mean_of_inverse(eta: Floats, variance: Floats) -> Series:
-    """Returns the principal value of the expectation of 1 / (eta + effect), and its derivative.
+def _mean_of_inverse(link: Link, eta: Floats, variance: Floats, order: int) -> Series:
+    """Returns the principal value of the expectation of 1 / (eta + effect), and up to two derivatives.
 
     It is the mean of the levels that occur if the pole is far off, and otherwise there is none.
     """
     from scipy.special import dawsn
 
-    mean = np.sqrt(2 / variance) * dawsn(eta / np.sqrt(2 * variance))
-    mean[eta < _FROM_POLE * np.sqrt(variance)] = np.nan
-    return [mean, (1 - eta * mean) / variance]
+    distance = eta / np.sqrt(variance)
+    mean = np.where(distance < _FROM_POLE, np.nan, np.sqrt(2 / variance) * dawsn(distance / np.sqrt(2)))
+    slope = (1 - eta * mean) / variance
+    exact = [mean, slope, -(mean + eta * slope) / variance]
+    # Far from the pole those derivatives cancel, and Taylor's series is exact.
+    terms = link.mean(eta, order + 4)
+    taylor = (terms[k] + variance / 2 * terms[k + 2] + variance**2 / 8 * terms[k + 4] for k in range(order + 1))
+    return [np.where(distance > 100, far, near) for far, near in zip(taylor, exact, strict=False)]
+
+
+def _averaged_expectation(family: Family, eta: Floats, unseen: Floats, psi: Floats, order: int) -> Series:
+    link = family.link
+    if not link.increasing:
+        return _mean_of_inverse(link, eta, unseen, order)
+    if family.is_unbounded and not family.zeros and link.is_exponential:
+        return link.mean(eta + unseen / 2, order)
+    return _averaged(lambda moved: _in_range(family, family.expectation(moved, psi, order)), eta, unseen)
+
+
+def expectation_of(solution: Solution, linear: Linear, psi: Floats, order: int) -> Series:
+    """Returns `Family.expectation` at some rows, averaged over the effects of their new levels."""
+    family, eta, unseen = solution.model.family, linear.eta, linear.unseen
+    series = family.expectation(eta, psi, order)
+    if unseen is None or family.is_linear or solution.details.get("new_levels_at_zero"):
+        return series
+    rows = np.flatnonzero((unseen > 0) & np.isfinite(eta))
+    if not len(rows):
+        return series
+    stacked = np.array(series)
+    stacked[:, rows] = _averaged_expectation(family, eta[rows], unseen[rows], psi, order)
+    return list(stacked)
 
 
 def mean_over_new_levels(solution: Solution, linear: Linear) -> tuple[Floats, Floats]:
     """Returns the mean response averaged over the effects of each row's new levels, and its standard error."""
-    eta, unseen, link = linear.eta, linear.unseen, solution.model.family.link
-    assert unseen is not None
 
     def mean(family: Family, psi: Floats, order: int) -> Series:
-        if not link.increasing:
-            series = _mean_of_inverse(eta, unseen)[: order + 1]
-        elif family.is_unbounded and not family.zeros and (link.is_exponential or link.has_units):
-            series = link.mean(eta + link.is_exponential * unseen / 2, order)
-        else:
-            series = averaged(lambda moved: _in_range(family, family.expectation(moved, psi, order)), eta, unseen)
-        return [term * np.exp(family.log_share()) for term in series]
+        return [term * np.exp(family.log_share()) for term in expectation_of(solution, linear, psi, order)]
 
     value, variance = _carried(solution, linear, mean)
     return value, np.sqrt(variance)
@@ -137,7 +157,7 @@ def chance_of_zero_over_new_levels(solution: Solution, linear: Linear, n: Floats
             value = np.exp(np.fmin(log, 0))
             return [value, *(np.where((value > 0) & (value < 1), value * term, 0) for term in slope)]
 
-        return averaged(at, linear.eta, unseen)
+        return _averaged(at, linear.eta, unseen)
 
     value, variance = _carried(solution, linear, chance)
     return value, np.sqrt(variance)

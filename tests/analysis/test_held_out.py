@@ -115,6 +115,23 @@ def test_a_pattern_over_independent_areas_is_still_found():
         assert named(fit.diagnose(data=held, graph=lattice(10))) == flags
 
 
+@pytest.mark.parametrize("method", ["pql", "laplace", "quadrature"])
+def test_the_zeros_of_sparse_fitted_counts_have_a_z_that_agrees_with_their_flag(method):
+    rng, g = np.random.default_rng(0), np.arange(9000) // 3
+    rows = pd.DataFrame({"g": g, "y": rng.poisson(np.exp(rng.normal(-0.7, 1, 3000)[g]))})
+    checks = bigglmm.fit("y ~ (1 | g)", rows, family="poisson", method=method).diagnose()
+    assert not checks.flags and abs(checks.zeros["z"]) < 2
+    if method != "pql":  # whose intercept is too high here
+        assert checks.zeros["expected"] == pytest.approx(checks.zeros["observed"], rel=0.03)
+
+
+def test_what_is_no_list_of_names_is_refused(fit):
+    with refused("keep must be"):
+        fit.predict(keep=[["g"]])
+    with refused("no coefficient"):
+        fit.cov_params([["Intercept"]])
+
+
 def readmissions(seed, hospitals, patients, visits, patient_sd):
     """Binary visits of patients within hospitals. The hospitals' effects have sd 0.3 and average exactly 0."""
     rng = np.random.default_rng(seed)

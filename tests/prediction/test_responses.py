@@ -54,6 +54,15 @@ def test_new_rows_of_known_and_new_groups_are_covered(name, part):
     assert ((y - fit.predict(new, kind="expected")["mean"]) / found["se"]).std() == pytest.approx(1, abs=0.1)
 
 
+def test_the_limits_of_a_small_sample_allow_for_its_dispersion():
+    """Gamma responses of a large shape are nearly normal, so that their limits are nearly Student's."""
+    rows = pd.DataFrame({"y": np.random.default_rng(0).gamma(1e6, 1e-6, 8)})
+    found = bigglmm.fit("y ~ 1", rows, family="gamma", link="log").predict(rows[:1], interval="prediction").iloc[0]
+    assert (found["upper"] - found["lower"]) / 2 == pytest.approx(
+        stats.t.ppf(0.975, 7) * rows["y"].std() * np.sqrt(1 + 1 / 8), rel=0.06
+    )
+
+
 def test_the_doubt_in_the_zeros_part_counts():
     zeros, rng = np.array([[-0.5], [1.0], [0.3]]), np.random.default_rng(0)
     family, eta = make_family("poisson", zeros="zero_inflation"), Linear(np.array([3.0]), np.array([0.25]), zeros=zeros)
