@@ -83,7 +83,7 @@ def _nodes(variance: Floats) -> list[tuple[float, float]]:
     return list(zip(nodes, weights / weights.sum(), strict=True))
 
 
-def _averaged(function: Callable[[Floats], Series], eta: Floats, variance: Floats) -> Series:
+def averaged(function: Callable[[Floats], Series], eta: Floats, variance: Floats) -> Series:
     """Returns the mean of a function and its derivatives, where eta has a normal effect of this variance added."""
     sd = np.sqrt(variance)
     terms = (weight * np.array(function(eta + node * sd)) for node, weight in _nodes(variance))
@@ -113,7 +113,7 @@ def _averaged_expectation(family: Family, eta: Floats, unseen: Floats, psi: Floa
         return _mean_of_inverse(link, eta, unseen, order)
     if family.is_unbounded and not family.zeros and link.is_exponential:
         return link.mean(eta + unseen / 2, order)
-    return _averaged(lambda moved: _in_range(family, family.expectation(moved, psi, order)), eta, unseen)
+    return averaged(lambda moved: _in_range(family, family.expectation(moved, psi, order)), eta, unseen)
 
 
 def expectation_of(solution: Solution, linear: Linear, psi: Floats, order: int) -> Series:
@@ -157,7 +157,7 @@ def chance_of_zero_over_new_levels(solution: Solution, linear: Linear, n: Floats
             value = np.exp(np.fmin(log, 0))
             return [value, *(np.where((value > 0) & (value < 1), value * term, 0) for term in slope)]
 
-        return _averaged(at, linear.eta, unseen)
+        return averaged(at, linear.eta, unseen)
 
     value, variance = _carried(solution, linear, chance)
     return value, np.sqrt(variance)
