@@ -26,6 +26,7 @@ from bigglmm.fitting.reopening import Origin, stamp_of
 from bigglmm.fitting.specification import digest
 from bigglmm.pipeline.reading import Model, Pipeline, read_pipeline
 from bigglmm.pipeline.status import Status, now
+from bigglmm.prediction import writing
 from bigglmm.result import Fit, fitted, solution_of, warn, write, write_with_report
 from bigglmm.runtime import outputs, ownership, store
 from bigglmm.runtime.connection import check_workers, connected, refuse_closed
@@ -124,6 +125,8 @@ class _Run:
 
         def work(stamp: bytes) -> Fit:
             fit, (drawn, *rest) = Fit(solve(), origin), model.geometry
+            if model.predict is not None:  # the last fit's must never be taken for this one's
+                writing.clear(store.join(self.pipeline.out, model.name, "predictions"), self.options)
             if model.report:
                 write_with_report(fit, folder, self.options, [model.spec.source.beside(drawn), *rest], {_STEP: stamp})
             else:

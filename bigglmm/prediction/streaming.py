@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,7 +20,8 @@ from bigglmm.model.formula.evaluate import kind_of
 from bigglmm.model.formula.nodes import Node, columns_of
 from bigglmm.prediction import writing
 from bigglmm.prediction.remarks import MISSING, Remarks
-from bigglmm.runtime import Executor, store
+from bigglmm.runtime import Executor, room, store
+from bigglmm.runtime.memory import format_bytes
 from bigglmm.runtime.secrets import redact
 from bigglmm.sources.batches import Batch
 from bigglmm.sources.partitions import Partition, Selection
@@ -129,9 +131,23 @@ def _wrap(values: Floats) -> pa.Array:
     return pa.Array.from_buffers(pa.float64(), len(values), [None, pa.py_buffer(np.ascontiguousarray(values))])
 
 
-def _collect(item: tuple[int, Partition], stream: Stream) -> tuple[list[pa.Table], Remarks]:
+Collected = tuple[list[pa.Table], Remarks]
+
+
+def _collect(item: tuple[int, Partition], stream: Stream) -> Collected:
     seen: Remarks = Remarks()
     return list(stream.tables(*item, seen)), seen
+
+
+def _joined(free: int, a: Collected, b: Collected) -> Collected:
+    """Return the rows of both, unless they and the frame that is made of them would take more than `free` bytes."""
+    tables = a[0] + b[0]
+    if 2 * sum(table.nbytes for table in tables) > free:
+        raise BigGLMMError(
+            f"A frame of {sum(map(len, tables)):,} rows or more would pass memory_limit, which leaves "
+            f"{format_bytes(free)} for it. Give out=, and they are written there as they come."
+        )
+    return tables, a[1] + b[1]
 
 
 def _write(item: tuple[int, Partition], stream: Stream, folder: str, options: store.Options) -> Remarks:
@@ -188,11 +204,10 @@ def run(
             raise BigGLMMError(f"out is the input itself, {redact(result, options)}. Give another place.")
         seen = _to_files(stream, items, executor, result, options or source.options_for(result))
     else:
-        found = executor.map(_collect, items, executor.share(stream), label="Predicting")
-        tables, seen = (
-            [table for own, _ in found for table in own] or [stream.empty()],
-            sum((s for _, s in found), Remarks()),
-        )
+        combine = partial(_joined, room.room_within(executor.memory_limit))
+        found = executor.fold(_collect, items, executor.share(stream), combine=combine, label="Predicting")
+        tables, seen = found or ([], Remarks())
+        tables = tables or [stream.empty()]
         table = pa.concat_tables(tables, promote_options="permissive")
         for name in (name for name in keep if selection.types[name].kind == "text"):
             table = table.set_column(keep.index(name), name, table[name].cast(pa.large_string()))

@@ -129,6 +129,14 @@ def _check_folder(folder: str, options: store.Options) -> None:
         raise BigGLMMError(f"{redact(folder, options)} already holds {examples(names, 3)}. Give a new or empty folder.")
 
 
+def clear(folder: str, options: store.Options) -> None:
+    """Remove our predictions from a folder, if it has any, so that no reader finds only some of them."""
+    if _MARK in store.list_folder(folder, options):
+        with outputs.staging(folder, options, beside=True) as stage:
+            store.write_bytes(store.join(stage.path, _MARK), b"", options)
+            stage.commit([_MARK], [_PARTS])
+
+
 def write(
     out: str, count: int, write_parts: Callable[[str], R], empty: pa.Table, keep: Sequence[str], options: store.Options
 ) -> R:

@@ -22,6 +22,7 @@ from bigglmm.runtime.secrets import redact
 from bigglmm.runtime.store import Location, Options
 
 RECORD = "_commit"
+UNFINISHED = "unfinished.parquet"  # it is no Parquet file, so no reader takes some of a folder's parts for all
 _INSIDE = "_staging-"  # Parquet readers skip names that start like this or with a dot
 
 
@@ -72,6 +73,9 @@ def _finish(place: Place, root: str, record: _Record) -> bool:
         waiting = set()
     leaving = [name for name in record.leaving if name in waiting or name not in record.arriving]
     steps = [(name, False) for name in leaving] + [(name, True) for name in record.arriving if name in waiting]
+    has_parts = any(name.endswith(".parquet") for name in (*record.arriving, *record.leaving))
+    if has_parts:
+        place.write(f"{root}/{UNFINISHED}", b"bigglmm is writing here, or was stopped. If so, run it again.\n")
     for name, comes in steps:
         if _record(place, root) != record:
             return False
@@ -79,6 +83,9 @@ def _finish(place: Place, root: str, record: _Record) -> bool:
             place.move(f"{stage}/{name}", f"{root}/{name}") if comes else place.remove(f"{root}/{name}")
     if _record(place, root) != record:
         return False
+    if has_parts:
+        with suppress(FileNotFoundError):
+            place.remove(f"{root}/{UNFINISHED}")
     place.remove(f"{root}/{RECORD}")
     with suppress(FileNotFoundError):
         place.remove(stage)

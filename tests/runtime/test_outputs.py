@@ -14,6 +14,7 @@ import fsspec.asyn
 import numpy as np
 import pandas as pd
 import psutil
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import s3fs
@@ -68,6 +69,18 @@ def test_a_pipeline_clears_away_the_rows_of_a_killed_prediction(tmp_path):
     assert killed(partial(bigglmm.run, job), lambda _: any(out.rglob("*.parquet")))
     bigglmm.run(job)
     assert sum(pq.read_metadata(file).num_rows for file in out.rglob("*.parquet")) == 1800
+
+
+def test_a_pipelines_old_predictions_never_stand_beside_its_new_fit(tmp_path, monkeypatch):
+    rows = str(in_parts(tmp_path / "rows"))
+    job = pipeline(out := tmp_path / "out", {"path": rows}, report=False, predict={"data": rows})
+    bigglmm.run(job)
+    job["models"]["a"]["formula"] = "y ~ x"
+    with monkeypatch.context() as patch, pytest.raises(AttributeError):
+        patch.delattr(bigglmm.Fit, "predict")  # the run stops between its two steps
+        bigglmm.run(job)
+    assert bigglmm.load(out / "a").variance.empty and not any(out.rglob("*.parquet"))
+    assert bigglmm.run(job)["a"].predict(rows).equals(pd.read_parquet(out / "a" / "predictions"))
 
 
 def test_two_predictions_into_one_folder_are_never_mixed(tmp_path):
@@ -205,6 +218,9 @@ def test_after_a_kill_at_any_write_the_same_call_gives_the_undisturbed_result(ki
                 assert pd.read_csv(table).estimate[1] == pytest.approx(slope)
         if kind == "predict" and not remote:
             assert any(map(pd.read_parquet(out).equals, predicted))
+        if kind == "predict" and remote:
+            with suppress(pa.ArrowInvalid):  # a reader is refused, or gets all of one or of the other
+                assert found(out) in [whole["mean"].round(3).tolist() for whole in predicted]
         run(out)
         assert found(out) == pytest.approx(calm[0], abs=2e-3 * (kind == "pipeline"))
         assert listing(f"{top}/{step}") == calm[1]
