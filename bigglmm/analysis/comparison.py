@@ -186,6 +186,3 @@ def table(fits: Sequence[Fitted], checked: bool = False) -> tuple[Table, list[No
         return compare(fits)
     columns = side_by_side({str(j): fit for j, fit in enumerate(fits)}).table
     return {name: columns[name] for name in COLUMNS}, []
-
-
-obstacle = likelihoods.obstacle

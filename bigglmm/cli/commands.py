@@ -91,7 +91,8 @@ def fit(a: Namespace) -> int:
     source = _source(a)
     arguments = _arguments(a)
     if a.out is not None:
-        storage.check_target(a.out, _options(a, a.out), [os.path.basename(os.path.normpath(a.checkpoint or "."))])
+        expected = [os.path.basename(os.path.normpath(a.checkpoint or "."))]
+        storage.check_target(a.out, _options(a, a.out), expected, report=not a.no_report)
     if a.map is not None and (a.out is None or a.no_report or not store.exists(a.map, _options(a, a.map))):
         notice(a.map)
         raise BigGLMMError(f"--map draws {redact(a.map)} in the report, so that file must exist, and --out be given.")
@@ -150,11 +151,9 @@ def predict(a: Namespace) -> int:
 
 def run(a: Namespace) -> int:
     from bigglmm.display.report.comparison import overview
-    from bigglmm.result import fitted
 
     results = bigglmm.run(a.pipeline, client=_client(a), progress=a.progress)
-    table, notes = overview({name: fitted(own) for name, own in results.items()}, results.table())
-    print(*table.as_text(), *notes, sep="\n")
+    print(*overview(results._compared).as_text(), *results._compared.remarks, sep="\n")
     return 0 if all(result.converged for result in results.values()) else NOT_CONVERGED
 
 

@@ -19,6 +19,7 @@ _METHODS = {
     "pql": "PQL",
     "laplace": "Laplace",
     "quadrature": "Adaptive quadrature",
+    "ep": "Expectation propagation",
     "transform": "Transformation",
     "la1": "LA1",
     "la2a": "LA2a",
@@ -55,9 +56,10 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
     ]
     if np.isfinite(solution.llf):
         error = f" (Monte Carlo error {details['llf_se']:.2g})" if "llf_se" in details else ""
+        by_ml = ", by ML" if "llf_by" in details.get("chosen", {}) else ""
         found += [
-            ("Log-Likelihood", f"{solution.llf:.3f}{error}"),
-            ("AIC, BIC", "{:.3f}, {:.3f}".format(*criteria(solution))),
+            ("Log-Likelihood", f"{solution.llf:.3f}{error}{by_ml}"),
+            ("AIC, BIC", "{:.3f}, {:.3f}".format(*criteria(solution)) + by_ml),
         ]
     if np.isfinite(solution.dispersion):
         found.append(("Pearson dispersion", f"{solution.dispersion:.4g}"))

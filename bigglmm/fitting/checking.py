@@ -17,15 +17,15 @@ from bigglmm.fitting import specification
 from bigglmm.fitting.choices import settle_readings
 from bigglmm.fitting.nodes import ladder
 from bigglmm.fitting.setup import set_up
-from bigglmm.fitting.sizing import memory_needed
+from bigglmm.fitting.sizing import reserve_for
 from bigglmm.graphs.graph import graphs_by_column
 from bigglmm.model.families import make_family
 from bigglmm.model.families.base import Family
 from bigglmm.model.families.zeros import PARTS
 from bigglmm.model.formula.terms import is_one_grouping
 from bigglmm.model.labels import spell
-from bigglmm.runtime import Executor
-from bigglmm.runtime.memory import BASELINE, format_bytes
+from bigglmm.runtime import Executor, room
+from bigglmm.runtime.memory import format_bytes
 from bigglmm.sites.methods import starts_exact
 from bigglmm.sources.source import Source
 from bigglmm.system.model import join_graphs
@@ -143,16 +143,17 @@ def _check_rows(
             executor,
             control,
             starts_exact(options["method"], family),
-            bool(options["reml"]),
+            options["reml"],
         )
         if options["method"] == "quadrature" and is_one_grouping(roles.formula.penalised):
             ladder(problem.model, control.nodes)
         assert problem.survey is not None
-        model, needed = problem.model, memory_needed(dataset.design, joined, problem.model.wide, dataset.sums.cells)[0]
+        model = problem.model
         facts["Coefficients"] = f"{(~model.dropped).sum():,}, and {model.dropped.sum():,} aliased"
+        needed = reserve_for(problem, options["method"])
         facts["Memory"] = (
-            f"about {format_bytes(BASELINE + needed)}, and {format_bytes(dataset.sums.nbytes)} for the rows, which go "
-            f"to disk beyond the limit of {format_bytes(executor.memory_limit)}"
+            f"about {format_bytes(room.held() + needed)}, and {format_bytes(dataset.sums.nbytes)} for the rows, which "
+            f"go to disk beyond the limit of {format_bytes(executor.memory_limit)}"
         )
         notes = [
             *notes,

@@ -13,6 +13,7 @@ from bigglmm.fitting.ep import fit_ep, with_marginal_scores
 from bigglmm.fitting.laplace import fit_laplace, near_enough
 from bigglmm.fitting.pql import fit_pql
 from bigglmm.fitting.setup import carried_over, under, with_dense_coefficients
+from bigglmm.fitting.sizing import reserve_for
 from bigglmm.pql.iteration import iterate
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
@@ -99,6 +100,7 @@ class Laplace(MarginalEstimator):
 
     def maximise(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
         problem = problem.but(exact=True) if problem.model.reml else with_dense_coefficients(problem)
+        reserve_for(problem, self.name)
         if start is None:
             return fit_laplace(problem, blocks, journal, method=self.name)
         x, v = carried_over(start.solution, problem.model), problem.space.started(start.solution.v, None)
@@ -133,6 +135,7 @@ class ExpectationPropagation(MarginalEstimator):
 
     def maximise(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
         family, problem = problem.model.family, problem.but(exact=True)
+        reserve_for(problem, self.name)
         if start is None and family.is_glm:
             reached, plan = iterate(problem, blocks, journal, near_enough(problem))
             x, v = reached.x, reached.v

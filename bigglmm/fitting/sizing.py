@@ -5,22 +5,45 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from itertools import product
+from typing import NamedTuple
 
 from bigglmm import limits
 from bigglmm.arrays import Bools
+from bigglmm.design.bounds import check_dense
 from bigglmm.design.design import Design
 from bigglmm.effects import Field
-from bigglmm.effects.base import SparseStructure
+from bigglmm.effects.base import Bulk, SparseStructure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError
 from bigglmm.model.formula.terms import is_one_grouping
-from bigglmm.passes.passes import room_in
-from bigglmm.runtime.memory import LEAST, format_bytes
+from bigglmm.runtime import room
+from bigglmm.sites.methods import HIGHER_ORDER, MONTE_CARLO, site_term
+from bigglmm.sites.reduction import check_sites
+from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
 from bigglmm.system.survey import wide_slots
 
-_BYTES_AN_ENTRY = 150  # of an interaction's precision, from its pattern to its place in the factor
+
+class _Costs(NamedTuple):
+    """The bytes that a method takes for each effect, and for each pair of an effect and a coefficient."""
+
+    effect: int
+    effect_by_coefficient: int
+
+
+# These come from the growth of resident memory in fits of 100,000 to 400,000 effects.
+_COSTS = {
+    "pql": _Costs(500, 48),
+    "laplace": _Costs(400, 116),
+    "quadrature": _Costs(800, 100),
+    "ep": _Costs(700, 116),
+    "auto": _Costs(1000, 140),  # it keeps the earlier fits while it makes the next
+}
+_BYTES_A_PAIR = 80  # of effects that meet in a row: the Gram matrices, and the covariances on their pattern
+_BYTES_A_PRIOR_ENTRY = 200  # of a bulky term's precision, with its derivatives and its own factor
+_BYTES_AN_ENTRY = 150  # of a precision or of the Gram matrix, from its pattern to its place in the factor
 _DENSE_NUMBERS = 4 * 10**6  # in a matrix of effects by columns, from which it rules the time
+_ROWS_FOR_PQL = 50  # for each effect, from which PQL is likely to do
 
 
 def choose_wide(design: Design, dense: bool) -> Bools:
@@ -40,7 +63,9 @@ def better_wide(design: Design, cells: int) -> Bools:
     if not is_one_grouping(terms) or design.roles.cluster is not None:
         return wide_slots(design, limits.WIDE)
     groups, effects = design.size(parts.random[0].key), sum(len(random.values) for random in parts.random)
-    flags = wide_slots(design, min(max(_DENSE_NUMBERS // (groups * effects), 4 * cells // groups, 50), limits.WIDE))
+    flags = wide_slots(
+        design, min(max(_DENSE_NUMBERS // (groups * effects), 4 * cells // groups, limits.NARROW), limits.WIDE)
+    )
     work = effects * groups * (flags.sum() * cells / groups) ** 2  # at most; it must not lead to conjugate gradients
     return flags if work < limits.DIRECT_WORK / 2 else wide_slots(design, limits.WIDE)
 
@@ -77,45 +102,94 @@ def memory_needed(
 
 
 def check_size(needed: int, p: int, sparse: int, sites: int, memory_limit: int) -> None:
+    """Refuse a design whose set-up and first fit would not fit. The arguments are as `memory_needed` gives them."""
     if p > limits.MAX_DENSE_COEFFICIENTS:
-        raise BigGLMMError(
-            f"The model has {p:,} coefficients outside its wide factors, and the limit is "
-            f"{limits.MAX_DENSE_COEFFICIENTS:,}. Remove interactions, or make factors random terms."
-        )
-    if needed > room_in(memory_limit):
-        raise BigGLMMError(
-            f"The model has {p:,} coefficients and {sparse + sites:,} levels of random terms or wide factors, which "
-            f"need about {format_bytes(needed)} beside the libraries and the rows, but memory_limit is "
-            f"{format_bytes(memory_limit)}. Raise it to {format_bytes(max(1.3 * needed, needed + LEAST))}, or use "
-            "fewer levels or coefficients."
-        )
+        check_dense(p, memory_limit)
+    if not room.fits(needed, memory_limit):
+        cause = f"There are {p:,} coefficients and {sparse + sites:,} levels of random terms or wide factors"
+        raise room.shortage(cause, needed, memory_limit, "Use fewer levels or coefficients.")
 
 
 def _of_factors(entries: int) -> int:
-    """The bytes of the factors and inverses that a search holds at once."""
-    return entries * (28 if entries > limits.HUGE_FACTOR else 48)
+    """Return the bytes of the factors and inverses that a search holds at once."""
+    return entries * (28 if entries > limits.HUGE_FACTOR else 64)
+
+
+def _bulky_terms(model: Model) -> list[tuple[Bulk, SparseStructure]]:
+    """Return the terms whose precision takes far more memory than their levels, the largest first."""
+    bulks = ((term.bulk(), term) for term in model.terms if isinstance(term, SparseStructure))
+    return sorted(((bulk, term) for bulk, term in bulks if bulk), key=lambda pair: -pair[0].entries)
+
+
+def _costs_of(problem: Problem, method: str) -> _Costs:
+    """Return a method's costs. With few rows for each effect, the default is likely to go on to the dearest."""
+    model = problem.model
+    if method == "auto":
+        goes_on = not model.family.is_linear and problem.rows.cells < _ROWS_FOR_PQL * model.effect_count
+        return _COSTS["auto" if goes_on else "pql" if model.family.is_glm else "laplace"]
+    return _COSTS.get(method, _COSTS["laplace"])
+
+
+def working_memory(problem: Problem, method: str, factor_entries: int | None = None) -> int:
+    """Return the bytes that a method takes beside the problem's patterns.
+
+    factor_entries: a guess, for use before the factor's pattern has been worked out.
+    """
+    model, costs = problem.model, _costs_of(problem, method)
+    sparse = model.wide_span.stop
+    sites = model.m - sparse
+    entries = problem.system.latent.pattern.size if factor_entries is None else factor_entries
+    pairs = len(problem.passes.tables.sparsity.columns)
+    return (
+        costs.effect * sparse
+        + costs.effect_by_coefficient * model.m * model.p
+        + 8 * (8 * model.p**2 + 18 * sites**2 + 5 * sparse * sites)
+        + _BYTES_A_PAIR * pairs
+        + _of_factors(entries)
+        + sum(_BYTES_A_PRIOR_ENTRY * bulk.entries for bulk, _ in _bulky_terms(model))
+    )
+
+
+def _shortage(problem: Problem, method: str, needed: int, about: str) -> BigGLMMError:
+    model, bulky = problem.model, _bulky_terms(problem.model)
+    if bulky:
+        bulk, term = bulky[0]
+        cause, remedy = f"{term.name} has {bulk.size}", term.smaller
+    else:
+        cause = f"There are {model.p:,} coefficients and {model.m:,} levels of random terms or wide factors"
+        remedy = "Use fewer levels or coefficients."
+    if _costs_of(problem, method) != _COSTS["pql"] and model.family.is_glm:
+        remedy += ' Or use method="pql", which needs less, and warns if it is biased.'
+    return room.shortage(cause, needed, problem.rows.executor.memory_limit, remedy, about)
+
+
+def reserve_for(problem: Problem, method: str) -> int:
+    """Refuse a problem that is too large for a method or for the memory limit, or else make room for that method.
+
+    What the process holds is measured, so this may be called again for each method in turn. It returns the bytes.
+    """
+    executor, model = problem.rows.executor, problem.model
+    if method in (*HIGHER_ORDER, *MONTE_CARLO, "transform"):
+        term = site_term(model.design.roles.formula.random)
+        if term is not None and model.structures:
+            check_sites(problem, term)
+    if "system" not in vars(problem):  # its patterns are still to be made, and they alone may be too large
+        bulks = [bulk for bulk, _ in _bulky_terms(model)]
+        patterns = _BYTES_AN_ENTRY * sum(bulk.entries for bulk in bulks)
+        patterns += _BYTES_AN_ENTRY * len(problem.passes.tables.sparsity.columns)
+        guess = sum(bulk.fill for bulk in bulks)
+        least = max(patterns, working_memory(problem, method, guess // 2))
+        if not room.fits(least, executor.memory_limit):
+            total = patterns // 2 + working_memory(problem, method, guess)
+            raise _shortage(problem, method, max(total, least), "about" if guess else "at least")
+        executor.reserve(patterns)
+    needed = working_memory(problem, method)
+    if not room.fits(needed, executor.memory_limit):
+        raise _shortage(problem, method, needed, "about")
+    executor.reserve(needed)
+    return needed
 
 
 def check_bulk(problem: Problem, needed: int) -> int:
-    """The bytes with those of any bulky terms: first for their patterns, and once those are known, for the factor."""
-    model, limit = problem.model, problem.rows.executor.memory_limit
-    terms = [(bulk, own) for own in model.terms if isinstance(own, SparseStructure) and (bulk := own.bulk())]
-    if not terms:
-        return needed
-    bulk, largest = max(terms, key=lambda pair: pair[0].entries)
-
-    def check(least: int, total: int) -> int:
-        if least > room_in(limit):
-            about = "about" if total > needed else "at least"
-            raise BigGLMMError(
-                f"{largest.name} has {bulk.size}, with which the model needs {about} {format_bytes(total)}, but "
-                f"memory_limit is {format_bytes(limit)}. Raise it to {about} "
-                f"{format_bytes(max(1.3 * total, total + LEAST))}. Or: {largest.smaller}"
-            )
-        return total
-
-    needed += sum(_BYTES_AN_ENTRY * bulk.entries + 8 * own.size * (30 + 8 * model.p) for bulk, own in terms)
-    guess = _of_factors(sum(bulk.fill for bulk, _ in terms))
-    check(needed, needed + guess)
-    total = needed + _of_factors(problem.system.latent.pattern.size)
-    return check(total, total)
+    """Refuse a problem with a bulky term that not even PQL could fit."""
+    return reserve_for(problem, "pql")

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
@@ -41,7 +42,7 @@ from bigglmm.version import __version__
 if TYPE_CHECKING:
     import pandas as pd
 
-_STEP = "step.json"
+_STEP, _COMPARED = "step.json", "_comparison.json"
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pyarrow", "scipy")
 
 
@@ -50,9 +51,14 @@ class Results(dict[str, Fit]):
 
     steps: list[dict[str, str | float]]
 
+    @cached_property
+    def _compared(self) -> comparison.SideBySide:
+        refined = [name.partition("/")[0] for name in self if "/" in name]
+        return comparison.side_by_side(_fitted(self), superseded=refined)
+
     def table(self) -> Columns:
         """`comparison` as plain columns."""
-        return {"model": list(self), **comparison.table(list(map(fitted, self.values())))[0]}
+        return dict(self._compared.table)
 
     @property
     def comparison(self) -> pd.DataFrame:
@@ -62,8 +68,7 @@ class Results(dict[str, Fit]):
         return pd.DataFrame(self.table()).set_index("model")
 
     def _repr_html_(self) -> str:
-        table, notes = page.overview(_fitted(self), self.table())
-        return for_notebook(table.as_html() + bullets(notes))
+        return for_notebook(page.overview(self._compared).as_html() + bullets(self._compared.remarks))
 
 
 def _fitted(results: Results) -> dict[str, Fitted]:
@@ -128,7 +133,13 @@ class _Run:
             if model.predict is not None:  # the last fit's must never be taken for this one's
                 writing.clear(store.join(self.pipeline.out, model.name, "predictions"), self.options)
             if model.report:
-                write_with_report(fit, folder, self.options, [model.spec.source.beside(drawn), *rest], {_STEP: stamp})
+                write_with_report(
+                    fit,
+                    folder,
+                    self.options,
+                    [model.spec.source.beside(drawn), *rest, model.show_levels],
+                    {_STEP: stamp},
+                )
             else:
                 write(fit, folder, self.options, {_STEP: stamp})
             return fit
@@ -145,9 +156,7 @@ class _Run:
         drawn = model.geometry[0] and digest(
             store.read_bytes(model.geometry[0], spec.source.options_for(model.geometry[0]))
         )
-        key = digest(
-            (state, spec.control.max_iter, model.report, drawn, model.geometry[1], *filter(None, model.geometry[2:]))
-        )
+        key = digest((state, spec.control.max_iter, model.report, drawn, *model.geometry[1:], model.show_levels))
         own = store.join(self.pipeline.out, "_checkpoints", f"{name}-{state[:16]}.npz")
 
         def solve() -> Solution:
@@ -194,6 +203,15 @@ class _Run:
         key = digest((key, _inputs(source), {k: v for k, v in arguments.items() if k != "data"}))
         self._step(f"{name}/predictions", key, f"{marks}.json", reuse, work)
 
+    def _compare(self) -> bytes:
+        """Compare the fits, unless an earlier run compared the same: it may take a refit of each. Gives its record."""
+        self.status.set(step="comparison", message="")
+        key = digest([(step["step"], step["inputs"]) for step in self.results.steps])
+        stored = store.read_if_present(store.join(self.pipeline.out, _COMPARED), self.options)
+        with suppress(ValueError, KeyError, TypeError):  # there is none of these fits, or it is damaged
+            self.results._compared = comparison.SideBySide(*json.loads(stored or b"{}")[key])
+        return json.dumps({key: self.results._compared}).encode()
+
     def all(self) -> Results:
         pipeline, started, clock = self.pipeline, now(), time.perf_counter()
         try:
@@ -201,15 +219,19 @@ class _Run:
             with outputs.guarded(self.status.check_owner):
                 for model in pipeline.models:
                     self.model(model, inputs[model.name])
+                compared = self._compare()
             versions = {"bigglmm": __version__, "python": platform.python_version()}
             versions |= {name: metadata.version(name) for name in _LIBRARIES}
             record = {"started": started, "seconds": round(time.perf_counter() - clock, 3), "versions": versions}
             record |= {"inputs": inputs, "steps": self.results.steps}
             table, reported = self.results.table(), {model.name for model in pipeline.models if model.report}
             linked = [name for name in self.results if name.partition("/")[0] in reported]
+            wanted = {model.name: model.show_levels for model in pipeline.models}
+            show_levels = {name: wanted[name.partition("/")[0]] for name in self.results}
             files = {
                 "comparison.csv": tables.as_csv(table),
-                "comparison.html": page.render(_fitted(self.results), table, linked, {}),
+                "comparison.html": page.render(_fitted(self.results), self.results._compared, linked, show_levels),
+                _COMPARED: compared,
                 "run.json": json.dumps(record, indent=1).encode(),
             }
             with outputs.guarded(self.status.check_owner):

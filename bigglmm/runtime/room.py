@@ -24,7 +24,7 @@ def room_within(limit: int) -> int:
 
 def fits(needed: int, limit: int) -> bool:
     """Tell whether so many more bytes fit within the limit."""
-    return needed <= max(limit - held() - _SPARE, _ALWAYS) or needed <= room_within(limit)
+    return needed <= _ALWAYS or needed <= limit - held() - _SPARE or needed <= room_within(limit)
 
 
 def shortage(cause: str, needed: int, limit: int, remedy: str, about: str = "about") -> BigGLMMError:

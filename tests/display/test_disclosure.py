@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bigglmm
+from bigglmm.cli import main
 from bigglmm.display.report.page import render
 from bigglmm.result import fitted
 from tests.display.test_report import cells, part
@@ -120,3 +121,18 @@ def test_a_term_that_the_user_names_is_shown(terms, name):
     assert "00149" in page_of(fit, show_levels=name)
     with refused("show_levels", "Did you mean 'patient'"):
         page_of(fit, show_levels="patent")
+
+
+def test_the_method_the_command_and_a_pipeline_withhold_ids_unless_they_are_named(tmp_path, capsys):
+    rows, formula = visits(30), "y ~ x + patient + (0 + x | number)"
+    rows.to_parquet(path := tmp_path / "rows.parquet")
+    command = ["fit", formula, str(path), "--family=poisson", "--method=pql", f"--out={tmp_path / 'fit'}"]
+    model = {"formula": formula, "family": "poisson", "method": "pql"}
+    for named in ([], ["patient"]):
+        poisson(formula, rows).report(tmp_path / "report.html", show_levels=named)
+        assert main(command + [f"--show-levels={name}" for name in named]) == 0
+        models = {"a": model | {"show_levels": named}}
+        bigglmm.run({"out": tmp_path / "out", "data": {"path": path}, "models": models})
+        pages = list(tmp_path.rglob("*.html"))
+        assert [ids_in(page.read_text("utf-8")) for page in pages] == [{"NHS"} if named else set()] * 4
+    assert main([*command, "--show-levels=patent"]) == 2 and "'patient'" in capsys.readouterr().err

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import bigglmm
+from bigglmm.analysis import comparison
 from bigglmm.cli import main
 from bigglmm.display import charts, easel
 from bigglmm.display.report import mapping, shapes, sheets
@@ -258,7 +259,7 @@ def test_the_command_and_a_pipeline_take_labels_and_keep_the_fit_of_a_bad_map(tm
     assert bigglmm.load("results/b").converged
 
 
-def test_a_comparison_sets_only_comparable_models_against_each_other(tmp_path):
+def test_a_comparison_sets_only_comparable_models_against_each_other(tmp_path, monkeypatch):
     ROWS.to_parquet(tmp_path / "rows.parquet")
     models = {
         "a": {"formula": "y ~ x"},
@@ -268,10 +269,14 @@ def test_a_comparison_sets_only_comparable_models_against_each_other(tmp_path):
     }
     models = {name: own | {"family": "poisson", "report": False} for name, own in models.items()}
     results = bigglmm.run({"out": tmp_path / "out", "data": {"path": tmp_path / "rows.parquet"}, "models": models})
+    aic = pd.Series({"a": results["a"].aic, "b": results["b"].aic, "d": results["d"].refine("laplace").aic})
+    gaps = [f"{gap:.1f} (from {aic.idxmin()})" for gap in aic - aic.min()]
     for page in (part((tmp_path / "out" / "comparison.html").read_text("utf-8"), "models"), results._repr_html_()):
-        gap = results["a"].aic - results["b"].aic
-        assert [row[6] for row in cells(page)] == ["ΔAIC", f"{gap:.1f} (from b)", "0.0 (from b)", "", ""]
-        assert "c cannot be compared with a" in page and "d has no likelihood" in page
+        assert [row[6] for row in cells(page)] == ["ΔAIC", *gaps[:2], "", gaps[2]]
+        assert "c cannot be compared with a" in page and "d was fitted again" in page
+    monkeypatch.delattr(comparison, "side_by_side")  # a run that is up to date fits nothing again
+    again = bigglmm.run({"out": tmp_path / "out", "data": {"path": tmp_path / "rows.parquet"}, "models": models})
+    pd.testing.assert_frame_equal(again.comparison, results.comparison)
     shown = {row[0]: row[1] for row in cells(results["a"]._repr_html_())}
     assert float(shown["x"]) == pytest.approx(results["a"].params["x"], abs=5e-5)
 

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import bigglmm
+from bigglmm.cli import main
 from bigglmm.pipeline.status import read_status
 from tests.helpers import linear, refused
 from tests.runtime.jobs import fit, pipeline, study
@@ -93,6 +94,15 @@ def test_a_pipeline_spares_the_users_files_in_its_out(name, tmp_path):
         bigglmm.run(pipeline(tmp_path, {"path": str(tmp_path / "rows.parquet")}, refine="laplace"))
     assert (tmp_path / name).read_text() == "my own work"
     assert not (tmp_path / "a" / "fit.json").exists()  # the refusal came before the work
+
+
+def test_the_command_spares_the_users_page_in_its_out(tmp_path, capsys):
+    study().to_parquet(tmp_path / "rows.parquet")
+    (tmp_path / "out").mkdir()
+    (page := tmp_path / "out" / "report.html").write_text("my own work")
+    command = ["fit", "y ~ x", str(tmp_path / "rows.parquet"), "--family=poisson", f"--out={page.parent}"]
+    assert main(command) == 2 and "report.html" in capsys.readouterr().err
+    assert main([*command, "--no-report"]) == 0 and page.read_text() == "my own work"
 
 
 def test_predictions_do_not_replace_the_fits_own_graph(tmp_path):

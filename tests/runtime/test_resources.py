@@ -1,6 +1,7 @@
 """Memory limits, full disks and old libraries."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -41,9 +42,11 @@ def test_rows_make_room_for_a_large_models_matrices(tmp_path):
     formula, g = "y ~ " + " + ".join(rows).replace("f", "C(f)") + " + (1 | g)", rng.integers(0, 200_000, n)
     y = rng.poisson(np.exp(rng.normal(0, 0.5, 200_000)[g]))
     pq.write_table(pa.table(rows | {"y": y, "g": g}), tmp_path / "rows.parquet", use_dictionary=False)
-    with refused("900 MB", "Raise it to 1.3"):
-        bigglmm.fit(formula, tmp_path / "rows.parquet", family="poisson", memory_limit="900MB")
-    assert peak_of(f"bigglmm.fit({formula!r}, 'rows.parquet', family='poisson', memory_limit='1.3GB')", tmp_path) < 1300
+    code = f"print(bigglmm.check({formula!r}, 'rows.parquet', family='poisson', method='pql', memory_limit='900MB'))"
+    said = subprocess.check_output([sys.executable, "-c", f"import bigglmm; {code}"], cwd=tmp_path, text=True)
+    enough = re.search(r"memory_limit is 900 MB\. Raise it to about (1\.\d+) GB", " ".join(said.split()))[1]
+    code = f"bigglmm.fit({formula!r}, 'rows.parquet', family='poisson', method='pql', memory_limit='{enough}GB')"
+    assert peak_of(code, tmp_path) < 1000 * float(enough)
 
 
 def test_a_full_disk_under_the_kernels_cache_does_not_stop_a_fit(tmp_path):

@@ -8,10 +8,10 @@ from urllib.parse import quote
 
 import numpy as np
 
-from bigglmm.analysis import comparison, tables
+from bigglmm.analysis import tables
 from bigglmm.analysis.checks import with_checks
+from bigglmm.analysis.comparison import SideBySide
 from bigglmm.analysis.nesting import Fitted
-from bigglmm.analysis.tables import Columns
 from bigglmm.display.report.disclosure import Disclosure, named_columns
 from bigglmm.display.report.effects import listed
 from bigglmm.display.report.frame import document, section
@@ -21,38 +21,29 @@ from bigglmm.display.text import Markup, Table, bullets, by_rows, column, pairs,
 _MOST_ROWS = 300
 
 
-def _gaps(fits: Mapping[str, Fitted]) -> tuple[list[str], list[str]]:
-    """Each AIC less the least of those that it can be compared with; and why some cannot."""
-    groups: list[list[str]] = []
-    notes = []
-    for name, fit in fits.items():
-        if not np.isfinite(fit.solution.llf):
-            notes.append(
-                f'{name} has no likelihood, and so no AIC. method = "laplace" gives one, except for a quasi family.'
-            )
-            continue
-        reasons = [next(filter(None, (comparison.obstacle(fits[own], fit) for own in group)), None) for group in groups]
-        if None in reasons:
-            groups[reasons.index(None)].append(name)
-            continue
-        notes += [f"{name} cannot be compared with {groups[0][0]}: {reason}." for reason in reasons[:1]]
-        groups.append([name])
-    aic, gaps = {name: comparison.criteria(fit.solution)[0] for name, fit in fits.items()}, dict[str, str]()
-    for group in (own for own in groups if len(own) > 1):
+def _gaps(compared: SideBySide) -> list[str]:
+    """Give each AIC less the least of those that it can be compared with."""
+    names = list(map(str, compared.table["model"]))
+    aic = dict(zip(names, map(float, compared.table["aic"]), strict=True))
+    gaps = {}
+    for group in compared.groups:
         best = min(group, key=aic.__getitem__)
-        gaps |= {name: f"{aic[name] - aic[best]:.1f}" + f" (from {best})" * (len(groups) > 1) for name in group}
-    return [gaps.get(name, "") for name in fits], notes
+        origin = f" (from {best})" if len(group) < np.isfinite(list(aic.values())).sum() else ""
+        gaps |= {name: f"{aic[name] - aic[best]:.1f}{origin}" for name in group}
+    return [gaps.get(name, "") for name in names]
 
 
-def overview(fits: Mapping[str, Fitted], table: Columns, linked: Collection[str] = ()) -> tuple[Table, list[str]]:
-    """linked: the fits that have a report. Second, why some are not compared."""
+def overview(compared: SideBySide, linked: Collection[str] = ()) -> Table:
+    """Give the table of the models. linked: the fits that have a report."""
+    table = compared.table
     names = [
-        Markup(f'<a href="{quote(name)}/report.html">{escape(name)}</a>') if name in linked else name for name in fits
+        Markup(f'<a href="{quote(name)}/report.html">{escape(name)}</a>') if name in linked else name
+        for name in map(str, table["model"])
     ]
-    words, (gaps, notes) = (list(map(str, table[name])) for name in ("family", "method", "df")), _gaps(fits)
+    words = (list(map(str, table[name])) for name in ("family", "method", "df"))
     llf, aic, bic = (column(np.array(table[name]), 1) for name in ("llf", "aic", "bic"))
-    rows = by_rows(names, *words, llf, aic, gaps, bic, pvalues(np.array(table["pvalue"])))
-    return Table("", ["model", "family", "method", "df", "llf", "AIC", "ΔAIC", "BIC", "p"], rows, 3), notes
+    rows = by_rows(names, *words, llf, aic, _gaps(compared), bic, pvalues(np.array(table["pvalue"])))
+    return Table("", ["model", "family", "method", "df", "llf", "AIC", "ΔAIC", "BIC", "p"], rows, 3)
 
 
 def _side_by_side(fits: Mapping[str, Fitted], disclosures: list[Disclosure]) -> str:
@@ -67,14 +58,14 @@ def _side_by_side(fits: Mapping[str, Fitted], disclosures: list[Disclosure]) -> 
 
 
 def render(
-    fits: Mapping[str, Fitted], table: Columns, linked: Collection[str], show_levels: Mapping[str, object]
+    fits: Mapping[str, Fitted], compared: SideBySide, linked: Collection[str], show_levels: Mapping[str, object]
 ) -> bytes:
     """Return the page. show_levels: by fit, the terms whose levels the user wants shown."""
     disclosures = [
         Disclosure(solution, named_columns(solution.model.design.roles, show_levels.get(name)))
         for name, (solution, _) in fits.items()
     ]
-    (models, notes), warnings = overview(fits, table, linked), []
+    models, notes, warnings = overview(compared, linked), compared.remarks, []
     for name, (solution, _) in fits.items():
         warnings += [f"{name}: {note.text}" for note in solution.notes if note.warning]
         failed = ", ".join(flagged(with_checks(solution)))
