@@ -23,7 +23,7 @@ from bigglmm.model.families import MEASURED
 from bigglmm.model.families.base import times
 from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of
 from bigglmm.model.formula.terms import Factor, Term
-from bigglmm.model.parameters import VARIANCE
+from bigglmm.model.parameters import Variance
 from bigglmm.sources.partitions import Partition
 from bigglmm.sources.types import Types
 from bigglmm.system.model import Model
@@ -218,7 +218,7 @@ def _random_edges(small: Model, large: Model, spans: Spans) -> int | None:
                 return None
             count += min(options)[0]
             del outer[min(options)[1]]
-        count += sum(p.scale is VARIANCE for structure in outer for p in structure.parameters)
+        count += sum(type(p.scale) is Variance for structure in outer for p in structure.parameters)
     return count
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.effects.prior import DensePrior
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.sites.mode import Normal, diagonal, times
@@ -40,6 +41,7 @@ def _separate_modes(normal: Normal, precision: Floats) -> tuple[Floats, list[Flo
 
 
 def _separate(normal: Normal, second_order: bool) -> float:
+    assert isinstance(normal.prior, DensePrior)
     D, problem = normal.prior.covariance, normal.problem
     Q, logdet = invert(D) if D.ndim == 2 else (1 / D, float(np.log(D).sum()))
     z, f = _separate_modes(normal, diagonal(Q))

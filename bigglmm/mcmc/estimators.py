@@ -12,7 +12,7 @@ from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.errors import Note
 from bigglmm.linalg.dense import make_positive
-from bigglmm.linalg.optimize import Known, maximize, propose
+from bigglmm.linalg.optimize import Known, Optimum, maximize, propose
 from bigglmm.mcmc import importance
 from bigglmm.mcmc.draws import mixing, poor_mixing
 from bigglmm.mcmc.frame import Frame
@@ -120,30 +120,54 @@ class MonteCarlo:
             last, error = last if edge else z + share * (last - z), error * np.sqrt(share)
         return self._finish(point, last, error, done)
 
+    def _proposals(self, normal: Normal, size: int) -> importance.Weighted:
+        """Draw from Laplace's approximation. Several terms share a weight, so their proposal is first adapted."""
+        weighted = importance.from_laplace(Frame.of(normal), size, np.random.default_rng([self.seed, 0]))
+        if self.problem.joint is None:
+            return weighted
+        return importance.adapted(weighted, normal, np.random.default_rng([self.seed, 0, size]))
+
     def _weighted(self, normal: Normal) -> tuple[importance.Weighted, float]:
         frame = Frame.of(normal)
         n = self.control.draws if self.method == "sml" else None
         most = min(self._most, 64000)
         size = n or (4000 if frame.count < frame.size else 512)
         while True:
-            weighted = importance.from_laplace(frame, min(size, n or most), np.random.default_rng([self.seed, 0]))
+            weighted = self._proposals(normal, min(size, n or most))
             effective = weighted.effective_size(normal)
             if n or size >= most or effective < 5 or effective >= min(2000, size / 4):
                 return weighted, effective
             size *= 4
 
-    def sml(self, z: Floats) -> SiteFit:
-        weighted, _ = self._weighted(self._mode(z))
+    def _maximize(self, weighted: importance.Weighted, z: Floats) -> tuple[Optimum[SitePoint], float]:
+        """Give the maximum of the likelihood that some weighted draws simulate, and its Monte Carlo error."""
+
+        def report(_: Floats, point: SitePoint, distance: float) -> None:
+            self._report(point.value, distance)
+
         likelihood = SiteLikelihood(self.problem, weighted, self._near)
-        best = maximize(
-            likelihood,
-            z,
-            self.problem.region,
-            1e-3,
-            min(self.control.max_iter, 60),
-            lambda _, p, d: self._report(p.value, d),
-        )
-        return self._finish(best.point, best.v, self._step(best.point, _blend(best.point))[2], best.converged, weighted)
+        tol = 1e-3 if self.problem.joint is None else _GOAL / 5
+        best = maximize(likelihood, z, self.problem.region, tol, min(self.control.max_iter, 60), report)
+        return best, self._step(best.point, _blend(best.point))[2]
+
+    def sml(self, z: Floats) -> SiteFit:
+        """Maximise the likelihood that one set of weighted draws gives."""
+        normal = self._mode(z)
+        if self.problem.joint is None or self.control.draws:
+            weighted = self._weighted(normal)[0]
+            best, error = self._maximize(weighted, z)
+            return self._finish(best.point, best.v, error, best.converged, weighted)
+
+        # Several terms make every value dear, so the draws start few, and grow only as far as their error asks.
+        size, most = min(1000, self._most), min(self._most, 64000)
+        while True:
+            weighted = self._proposals(normal, size)
+            best, error = self._maximize(weighted, z)
+            z, normal = best.v, self._mode(best.v)
+            effective = weighted.effective_size(normal)
+            if size >= most or (error <= _GOAL and effective >= LEAST_WEIGHTS):
+                return self._finish(best.point, z, error, best.converged, weighted)
+            size = int(min(size * np.clip(1.5 * (error / _GOAL) ** 2, 2, 4), most))
 
     def _finish(self, point: SitePoint, z: Floats, error: float, done: bool, weighted: Any = None) -> SiteFit:
         problem, notes, normal = self.problem, self._notes, self._mode(z)
@@ -189,18 +213,18 @@ class MonteCarlo:
                 f"gave {ess.min():.0f} effective draws of the effects at least, with R-hat at most {rhat.max():.3f}."
             )
         )
-        covered = all(problem.terms.covers(problem.eta(normal.beta, end)) for end in (b.min(1), b.max(1)))
+        covered = problem.covers(normal.beta, b)
         converged = bool(done and mixed and error <= _TOLERABLE)
         return SiteFit(
             normal.beta,
             z[problem.p :],
             covariance,
             spread,
-            normal.b,
+            frame.mode,
             llf,
             converged,
             covered,
-            b.mean(1) - normal.b,
+            b.mean(1) - frame.mode,
             b,
             notes,
             details,

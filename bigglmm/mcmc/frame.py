@@ -15,7 +15,8 @@ from scipy.linalg import solve_triangular
 from bigglmm.arrays import Floats, Ints
 from bigglmm.linalg.dense import cholesky, invert
 from bigglmm.mcmc import kernels
-from bigglmm.sites.mode import Normal, diagonal, times
+from bigglmm.sites.joint import Band
+from bigglmm.sites.mode import Normal, diagonal
 
 _BLOCK = 2**21  # numbers worked on at once
 
@@ -24,36 +25,45 @@ _BLOCK = 2**21  # numbers worked on at once
 class Frame:
     """A row of the table is a site; or, under REML, a unit, which the last elements of z also move by J.
 
-    outer: the root of beta's covariance under REML. groups: of each element of z.
+    root: of the sites' covariance. mode, effect_root, F: of the terms' effects, which with one term are the sites'.
+    outer: the root of beta's covariance under REML. groups, site_groups: of each element of z, and of each site.
     """
 
     mode: Floats
-    root: Floats
+    effect_root: Band
+    F: Floats
+    root: Band
     beta: Floats
     outer: Floats
-    F: Floats
     J: Floats
     site: Ints
     groups: Ints
+    site_groups: Ints
     table: Floats
     shape: Floats
 
     @classmethod
     def of(cls, normal: Normal) -> Frame:
-        problem, C = normal.problem, normal.C
-        root, variance = cholesky(C) if C.ndim == 2 else np.sqrt(C), np.maximum(diagonal(C), 1e-24)
-        if problem.reml:
-            outer, F, site = cholesky(invert(normal.information)[0], 0), normal.F, problem.site
-            J = (problem.X - F[site]) @ outer
-            sd, groups = np.sqrt(variance[site] + (J * J).sum(1)), np.zeros(problem.q + len(outer), np.int64)
+        problem, C, joint = normal.problem, normal.C, normal.problem.joint
+        if joint is None:
+            root = effect_root = Band.of_root(cholesky(C) if C.ndim == 2 else np.sqrt(C))
+            groups = site_groups = problem.structure.blocks.astype(np.int64)
         else:
-            outer, F, J, site = (
-                np.zeros((len(normal.beta), 0)),
-                np.zeros((problem.q, len(normal.beta))),
-                np.zeros((problem.q, 0)),
-                np.arange(problem.q),
-            )
-            sd, groups = np.sqrt(variance), problem.structure.blocks.astype(np.int64)
+            root, effect_root = C.sites, C.effects
+            groups, site_groups = np.sort(joint.groups), joint.site_groups
+
+        variance = np.maximum(diagonal(C), 1e-24)
+        if problem.reml:  # the coefficients tie all the groups together
+            outer, site = cholesky(invert(normal.information)[0], 0), problem.site
+            F = normal.F if joint is None else C.of_effects(normal.cross)
+            J = (problem.X - normal.F[site]) @ outer
+            sd = np.sqrt(variance[site] + (J * J).sum(1))
+            groups, site_groups = np.zeros(len(groups) + len(outer), np.int64), np.zeros_like(site_groups)
+        else:
+            outer, site = np.zeros((len(normal.beta), 0)), np.arange(problem.q)
+            F = np.zeros((len(groups), len(normal.beta)))
+            J = np.zeros((problem.q, 0))
+            sd = np.sqrt(variance)
 
         def rows(values: Floats) -> Floats:
             return values if problem.reml else problem.by_site(values)
@@ -64,7 +74,8 @@ class Frame:
             table[:, nodes, 0], table[:, nodes, 1] = rows((value - normal.l[0]).T), rows(slope.T) * sd[:, None]
         table[~(np.abs(table).sum(2) < -kernels.FLOOR)] = kernels.FLOOR, 0
         shape = np.column_stack([sd, rows(normal.l[1]), -normal.l[2] if problem.reml else normal.K])
-        return cls(normal.b, root, normal.beta, outer, F, J, site.astype(np.int64), groups, table, shape)
+        site = site.astype(np.int64)
+        return cls(normal.effects, effect_root, F, root, normal.beta, outer, J, site, groups, site_groups, table, shape)
 
     @property
     def size(self) -> int:
@@ -78,20 +89,25 @@ class Frame:
     def effects(self, Z: Floats) -> tuple[Floats, Floats]:
         """beta and b for draws in columns."""
         moved = self.outer @ Z[len(self.mode) :]
-        return self.beta[:, None] + moved, self.mode[:, None] + times(self.root, Z[: len(self.mode)]) - self.F @ moved
+        given_beta = self.effect_root.matrix @ Z[: len(self.mode)]
+        return self.beta[:, None] + moved, self.mode[:, None] + given_beta - self.F @ moved
 
     def whiten(self, beta: Floats, b: Floats) -> Floats:
+        """The inverse of `effects`, for one term."""
         moved = beta - self.beta[:, None]
         gap = b - self.mode[:, None] + self.F @ moved
-        own = solve_triangular(self.root, gap, lower=True) if self.root.ndim == 2 else gap / self.root[:, None]
-        return np.vstack([own, solve_triangular(self.outer, moved, lower=True)]) if self.outer.size else own
+        root = self.root.values
+        inner = solve_triangular(root, gap, lower=True) if root.shape[1] > 1 else gap / root
+        return np.vstack([inner, solve_triangular(self.outer, moved, lower=True)]) if self.outer.size else inner
 
     def remainders(self, Z: Floats) -> Floats:
         """(groups, draws)."""
         q, parts = len(self.mode), []
         for block in np.array_split(Z, -(-len(self.site) * Z.shape[1] // _BLOCK), axis=1):
-            deltas = times(self.root, block[:q])
+            deltas = self.root.matrix @ block[:q]
             deltas = deltas[self.site] + self.J @ block[q:] if self.outer.size else deltas
             parts.append(np.zeros((self.count, block.shape[1])))
-            kernels.remainders(self.table, self.shape, np.ascontiguousarray(deltas), self.groups[self.site], parts[-1])
+            kernels.remainders(
+                self.table, self.shape, np.ascontiguousarray(deltas), self.site_groups[self.site], parts[-1]
+            )
         return np.hstack(parts)

@@ -56,36 +56,37 @@ def _force(
     table: Floats,
     shape: Floats,
     root: Floats,
+    firsts: Ints,
+    lengths: Ints,
     J: Floats,
     site: Ints,
     groups: Ints,
     totals: Floats,
     force: Floats,
 ) -> None:
-    """The remainder by group, and its gradient in z. A root with one column is a diagonal."""
-    q, dense = len(root), root.shape[1] > 1
+    """The remainder by group, and its gradient in z. root, firsts, lengths: as in `Band`. groups: of each site."""
+    q, inner = len(root), len(z) - J.shape[1]
     effect, pull = np.empty(q), np.zeros(q)
     for s in range(q):
-        total = 0.0 if dense else root[s, 0] * z[s]
-        for k in range(s + 1 if dense else 0):
-            total += root[s, k] * z[k]
+        total, first = 0.0, np.uint64(firsts[s])
+        for k in range(np.uint64(lengths[s])):
+            total += root[s, k] * z[first + k]
         effect[s] = total
     totals[:], force[:] = 0.0, 0.0
     for r in range(len(site)):
         delta = effect[site[r]]
         for k in range(J.shape[1]):
-            delta += J[r, k] * z[q + k]
+            delta += J[r, k] * z[inner + k]
         value, slope = _remainder(table, shape, r, delta)
         slope = min(max(slope, -1e6 / shape[r, 0]), 1e6 / shape[r, 0])
         totals[groups[site[r]]] += value
         pull[site[r]] += slope
         for k in range(J.shape[1]):
-            force[q + k] += slope * J[r, k]
+            force[inner + k] += slope * J[r, k]
     for s in range(q):
-        if not dense:
-            force[s] = root[s, 0] * pull[s]
-        for k in range(s + 1 if dense else 0):
-            force[k] += root[s, k] * pull[s]
+        first = np.uint64(firsts[s])
+        for k in range(np.uint64(lengths[s])):
+            force[first + k] += root[s, k] * pull[s]
 
 
 @kernel
@@ -94,8 +95,11 @@ def hamiltonian(
     table: Floats,
     shape: Floats,
     root: Floats,
+    firsts: Ints,
+    lengths: Ints,
     J: Floats,
     site: Ints,
+    site_groups: Ints,
     groups: Ints,
     steps: int,
     angles: Floats,
@@ -109,7 +113,7 @@ def hamiltonian(
     count, accepted = thresholds.shape[1], 0
     totals, trial_totals, energy = np.empty(count), np.empty(count), np.empty(count)
     force, trial_force = np.empty(len(z)), np.empty(len(z))
-    _force(z, table, shape, root, J, site, groups, totals, force)
+    _force(z, table, shape, root, firsts, lengths, J, site, site_groups, totals, force)
     for n in range(len(draws)):
         trial, momentum, size = z.copy(), draws[n], angles[n] / steps
         cos, sin = np.cos(size), np.sin(size)
@@ -121,7 +125,7 @@ def hamiltonian(
             for k in range(len(z)):
                 kicked = momentum[k] + size / 2 * trial_force[k]
                 trial[k], momentum[k] = cos * trial[k] + sin * kicked, cos * kicked - sin * trial[k]
-            _force(trial, table, shape, root, J, site, groups, trial_totals, trial_force)
+            _force(trial, table, shape, root, firsts, lengths, J, site, site_groups, trial_totals, trial_force)
             for k in range(len(z)):
                 momentum[k] += size / 2 * trial_force[k]
         for k in range(len(z)):

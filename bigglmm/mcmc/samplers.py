@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints, totals
+from bigglmm.effects.prior import DensePrior
 from bigglmm.errors import BigGLMMError
 from bigglmm.linalg.dense import cholesky, invert
 from bigglmm.mcmc import kernels
@@ -32,9 +33,10 @@ class State(NamedTuple):
 
 
 def _hamiltonian(frame: Frame, state: State, n: int, rng: np.random.Generator, _: None) -> tuple[Floats, float]:
-    draws, root = rng.normal(size=(n, frame.size)), np.ascontiguousarray(frame.root.reshape(len(frame.mode), -1))
+    draws, root = rng.normal(size=(n, frame.size)), frame.root
     noise = rng.uniform(0.8, 1.3, n) * np.pi / 2, rng.exponential(size=(n, frame.count))
-    shared = frame.table, frame.shape, root, np.ascontiguousarray(frame.J), frame.site, frame.groups
+    band = np.ascontiguousarray(root.values), root.firsts, root.lengths
+    shared = frame.table, frame.shape, *band, np.ascontiguousarray(frame.J), frame.site, frame.site_groups, frame.groups
     return draws, kernels.hamiltonian(state.z.copy(), *shared, state.steps, *noise, draws)
 
 
@@ -118,6 +120,10 @@ def _chain(
 
 def choose_sampler(problem: SiteProblem, asked: str | None, prefer_gibbs: bool = False) -> str:
     family, terms = problem.space.family, problem.terms
+    if problem.joint is not None:
+        if asked not in (None, "laplace"):
+            raise BigGLMMError(f"The {asked} sampler takes one random term, and this model has more. Use 'laplace'.")
+        return "laplace"
     probit = "saem" in family.methods  # which draws the same latent normals
     latent = probit and isinstance(terms, Cells) and not (np.append(terms.total, terms.weight) % 1).any()
     trials = problem.counts[1].sum()
@@ -148,6 +154,7 @@ class Chains:
         """(elements of z, chains times n), chain after chain."""
         extra: _Latent | Floats | None = _Latent.of(normal) if self.sampler == "gibbs" else None
         if self.sampler == "zhang":
+            assert isinstance(normal.prior, DensePrior)
             D = normal.prior.covariance
             extra = invert(D + 1e-10 * np.diag(D.diagonal()))[0] if D.ndim == 2 else 1 / D[:, None]
         self._round += 1

@@ -14,6 +14,7 @@ from itertools import combinations
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
+from bigglmm.effects.prior import DensePrior
 from bigglmm.inference.identification import estimable
 from bigglmm.linalg.dense import block_diag, invert
 from bigglmm.linalg.optimize import differenced
@@ -25,16 +26,18 @@ Correction = Callable[[Normal], float | Floats]
 """Gives a number, or an array of it and then independent replicates of it."""
 
 _EXPECTED = 300  # sites up to which the expected information is formed
+_OFF_THE_BOUND = 0.1  # standard errors
 _CROSSED = 12  # directions whose mixed second differences are taken
 
 
 def _derivatives(normal: Normal, v: Floats) -> list[Floats]:
-    return [v if d is None else d @ v for d in normal.prior.derivatives]
+    return normal.prior.derivatives_times(v)
 
 
 def laplace_gradient(normal: Normal) -> Floats:
     """For ML, in beta and v."""
     problem, series, C = normal.problem, normal.l, normal.C
+    assert isinstance(normal.prior, DensePrior)
     h, shift = diagonal(C)[problem.site], times(C, normal.skew)
     beta = problem.X.T @ (series[1] + h * series[3] / 2) + problem.held(normal.beta)[1]
     beta -= normal.cross.T @ (shift + normal.step[1])
@@ -57,12 +60,12 @@ def scoring(normal: Normal) -> Floats:
     problem, G = normal.problem, normal.G
     if G.ndim == 1:
         theta = np.array([[G @ G / 2]])
-    elif problem.q <= _EXPECTED:
+    elif problem.q <= _EXPECTED and problem.joint is None:
         products = np.array(_derivatives(normal, G))
         theta = np.einsum("iab,jba->ij", products, products) / 2
     else:
         directions = np.array(_derivatives(normal, normal.a))
-        theta = directions @ G @ directions.T / 2
+        theta = directions @ (G @ directions.T) / 2
     own, terms = np.eye(len(normal.psi)), problem.terms
     if len(own) and isinstance(terms, Cells) and terms.count is not None:
         shapes = terms.family.shape_information(terms, normal.eta, normal.psi)
@@ -77,9 +80,10 @@ class SitePoint:
     normal: Normal
 
     def _added(self, normal: Normal) -> Floats:
-        """All that is differenced. REML has no formula for its gradient, so there Laplace's value is too."""
+        """All that is differenced. Where Laplace's gradient has no formula, its value is differenced too."""
         correction = self.likelihood.correction
-        return np.atleast_1d(correction(normal) if correction else 0.0) + normal.problem.reml * normal.value
+        added = np.atleast_1d(correction(normal) if correction else 0.0)
+        return added if normal.problem.has_gradient else added + normal.value
 
     @cached_property
     def _here(self) -> Floats:
@@ -90,7 +94,7 @@ class SitePoint:
 
     @property
     def value(self) -> float:
-        return float(self._here[0] + (not self.normal.problem.reml) * self.normal.value)
+        return float(self._here[0] + (self.normal.value if self.normal.problem.has_gradient else 0))
 
     @cached_property
     def information(self) -> Floats:
@@ -118,7 +122,9 @@ class SitePoint:
         size = np.minimum(share * np.where(space.logarithmic, np.minimum(se, 1), se), share * np.maximum(below, above))
         near = np.minimum(below, above)
         lone = near < 0.01 * size
-        size = np.where(lone, 0.1 * size * np.where(below < above, 1, -1), np.minimum(size, 0.3 * near))
+        # Beside other terms, a draw moves with the root of a variance, so a short step from 0 would magnify its noise.
+        outwards = _OFF_THE_BOUND / share if problem.joint is not None and self.likelihood.correction else 0.1
+        size = np.where(lone, outwards * size * np.where(below < above, 1, -1), np.minimum(size, 0.3 * near))
         free = ~region.still(self.z)[p:]
         directions, duals = self._basis
         steps, weights = (
@@ -132,8 +138,10 @@ class SitePoint:
     def gradients(self) -> Floats:
         """Columns: the gradient, then its replicates."""
         problem = self.normal.problem
-        out = np.zeros((len(self.z), len(self._here))) + (0 if problem.reml else laplace_gradient(self.normal)[:, None])
-        if self.likelihood.correction or problem.reml:
+        out = np.zeros((len(self.z), len(self._here)))
+        if problem.has_gradient:
+            out += laplace_gradient(self.normal)[:, None]
+        if self.likelihood.correction or not problem.has_gradient:
             for step, dual, lone in zip(*(part.T for part in self._steps(2e-3)), strict=True):
                 change = self._near(step) - self._here if lone else (self._near(step) - self._near(-step)) / 2
                 out += np.outer(dual, change)
@@ -149,7 +157,7 @@ class SitePoint:
         problem, region, p = self.normal.problem, self.normal.problem.region, self.normal.problem.p
         inside, hessian = region.interior(self.z), np.diag(self.information.diagonal())
         hessian[np.ix_(inside, inside)] = 0
-        if not problem.reml:
+        if problem.has_gradient:
             steps = replace(region, held=range(p)).steps(self.z, self.information)
             root = np.linalg.cholesky(invert(self.normal.information)[0]) * 0.01 if p else np.zeros((0, 0))
             steps = np.hstack([np.vstack([root, np.zeros((len(self.z) - p, p))]), steps])
@@ -158,7 +166,7 @@ class SitePoint:
             changes = differenced(lambda z: laplace_gradient(find_mode(problem, z, self.normal)), self.z, steps, at)
             block = np.linalg.solve(steps[inside].T, changes[inside].T)
             hessian[np.ix_(inside, inside)] = (block + block.T) / 2
-        if self.likelihood.correction or problem.reml:
+        if self.likelihood.correction or not problem.has_gradient:
             steps, duals, lone = self._steps(0.03)
             steps, duals = steps[:, ~lone].T, duals[:, ~lone]
             both = np.array([self._near(step)[0] + self._near(-step)[0] for step in steps]) - 2 * self._here[0]

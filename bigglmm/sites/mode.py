@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -13,16 +14,20 @@ from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.steps import backtrack
 from bigglmm.model.links import Series
+from bigglmm.sites.joint import JointPrior
 from bigglmm.sites.problem import SiteProblem
 from bigglmm.system.system import diagonal_update
 
+Matrix = Any
+"""Over the sites: a dense array, a vector that stands for a diagonal, or one of the operators of `joint`."""
 
-def times(matrix: Floats, v: Floats) -> Floats:
+
+def times(matrix: Matrix, v: Floats) -> Floats:
     """For a matrix that may be its diagonal alone."""
     return matrix @ v if matrix.ndim == 2 else matrix * v if v.ndim == 1 else matrix[:, None] * v
 
 
-def diagonal(matrix: Floats) -> Floats:
+def diagonal(matrix: Matrix) -> Floats:
     return matrix.diagonal() if matrix.ndim == 2 else matrix
 
 
@@ -31,24 +36,29 @@ class Normal:
     """At beta and b: the units' derivatives l, the sites' curvature K, C = (D^-1 + K)^-1 and G = (D + K^-1)^-1."""
 
     problem: SiteProblem
-    prior: DensePrior
+    prior: DensePrior | JointPrior
     psi: Floats
     beta: Floats
     b: Floats
     eta: Floats
     l: Series  # noqa: E741
     K: Floats
-    C: Floats
-    G: Floats
+    C: Matrix
+    G: Matrix
     logdet: float
 
     @classmethod
-    def at(cls, problem: SiteProblem, prior: DensePrior, psi: Floats, beta: Floats, b: Floats) -> Normal:
-        eta, D = problem.eta(beta, b), prior.covariance
+    def at(cls, problem: SiteProblem, prior: DensePrior | JointPrior, psi: Floats, beta: Floats, b: Floats) -> Normal:
+        eta = problem.eta(beta, b)
         series = problem.terms.derivatives(eta, psi, 4)
-        K = np.maximum(-problem.by_site(series[2]), 1e-12 / np.maximum(diagonal(D), 1))
-        if not np.isfinite(series[0].sum() + K.sum()):
+        curvature = -problem.by_site(series[2])
+        if not np.isfinite(series[0].sum() + curvature.sum()):
             raise NotPositive
+        if isinstance(prior, JointPrior):
+            K = np.maximum(curvature, 1e-12)
+            return cls(problem, prior, psi, beta, b, eta, series, K, *prior.update(K))
+        D = prior.covariance
+        K = np.maximum(curvature, 1e-12 / np.maximum(diagonal(D), 1))
         update = (
             diagonal_update(D, K) if D.ndim == 2 else (D / (1 + D * K), K / (1 + D * K), float(np.log1p(D * K).sum()))
         )
@@ -84,6 +94,13 @@ class Normal:
     @property
     def a(self) -> Floats:
         return self.step[2]
+
+    @property
+    def effects(self) -> Floats:
+        """The mode of the terms' effects. With one term, they are the sites' own."""
+        if self.problem.joint is None:
+            return self.b
+        return self.C.of_effects(self.K * self.b + self.problem.by_site(self.l[1]))
 
     @cached_property
     def skew(self) -> Floats:

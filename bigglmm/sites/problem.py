@@ -1,4 +1,4 @@
-"""The small problem: one random term over its sites, whatever the number of rows behind it."""
+"""The small problem: one random term over its sites, or several as one, whatever the number of rows."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.effects import Structure
 from bigglmm.effects.prior import DensePrior
 from bigglmm.errors import Note
+from bigglmm.sites.joint import Joint, JointPrior
 from bigglmm.sites.terms import Cells, Interpolants, Normals
 from bigglmm.system.records import Details
 from bigglmm.system.region import Region
@@ -24,6 +25,7 @@ class SiteProblem:
 
     The quadratic, `score` and `information`, stands for what varies within sites once their rows are summarised.
     counts: by site, the total, the weight, and the total that beta0 and b0 expect.
+    joint: all the terms, if there are several. `structure` is then only the one that names the problem.
     """
 
     terms: Cells | Interpolants | Normals
@@ -40,10 +42,16 @@ class SiteProblem:
     counts: Floats
     summarised: bool
     reml: bool = False
+    joint: Joint | None = None
 
     @property
     def q(self) -> int:
-        return self.structure.size
+        return len(self.b0)
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether there is a formula for the gradient of its Laplace likelihood, which is else differenced."""
+        return not self.reml and self.joint is None
 
     @property
     def p(self) -> int:
@@ -60,7 +68,7 @@ class SiteProblem:
 
     @property
     def is_independent(self) -> bool:
-        return self.structure.term.is_iid
+        return self.joint is None and self.structure.term.is_iid
 
     @cached_property
     def _members(self) -> sparse.csr_matrix:
@@ -74,13 +82,20 @@ class SiteProblem:
     def eta(self, beta: Floats, b: Floats) -> Floats:
         return self.offset + self.X @ (beta - self.beta0) + b[self.site]
 
+    def covers(self, beta: Floats, draws: Floats) -> bool:
+        """Tell whether draws of the effects, in columns, all stay where the summaries of the rows hold."""
+        ends = (draws.min(1), draws.max(1)) if self.summarised else ()
+        return all(self.terms.covers(self.eta(beta, end)) for end in ends)
+
     def held(self, beta: Floats) -> tuple[float, Floats]:
         """The quadratic and its gradient."""
         slope = self.score - self.information @ (beta - self.beta0)
         return float((beta - self.beta0) @ (self.score + slope)) / 2, slope
 
-    def prior(self, v: Floats) -> DensePrior:
+    def prior(self, v: Floats) -> DensePrior | JointPrior:
         """For independent sites, the covariance is its diagonal alone."""
+        if self.joint is not None:
+            return JointPrior(self.joint, v)
         if self.is_independent:
             return DensePrior(np.full(self.q, v[0]), lambda: [None])
         prior = self.structure.prior(v[: self.space.k])
@@ -91,9 +106,9 @@ class SiteProblem:
 
 @dataclass(frozen=True, eq=False)
 class SiteFit:
-    """covariance, spread: of beta and of v. mode: of b, and `shift` from there to its mean, if that is known.
+    """covariance, spread: of beta and of v. mode: of the effects, and `shift` to their mean, if that is known.
 
-    draws: of b given the data, (sites, draws). covered: whether every predictor stayed within its interpolant.
+    draws: of the effects given the data, in columns. covered: whether every predictor stayed within its interpolant.
     """
 
     beta: Floats

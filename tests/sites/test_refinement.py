@@ -110,11 +110,16 @@ def test_other_terms_and_families_can_be_refined(formula, tmp_path):
     np.testing.assert_allclose(exact.predict(ROWS), second.predict(ROWS), rtol=0.1)
 
 
-def test_other_random_terms_are_held_and_keep_their_share_of_the_errors():
-    start = fit_car(ROWS, "y ~ x + (1 | h) + leroux(area)")
-    fit = start.refine("mcemg")
-    assert noted(fit, "(1 | h)", "held") and fit.variance["estimate"][0] == start.variance["estimate"][0]
-    np.testing.assert_allclose(fit.bse, start.bse, rtol=0.05)
+def test_summaries_hold_a_size_at_laplaces_estimate_whatever_the_first_fit(monkeypatch):
+    options = {"family": "negative_binomial", "graph": lattice()}
+    first, laplace = (
+        bigglmm.fit("y ~ x + icar(area)", ROWS, method=method, **options) for method in ("pql", "laplace")
+    )
+    monkeypatch.setattr(reduction, "MOST_CELLS", 10)
+    monkeypatch.setattr(reduction, "_MOST_NUMBERS", 10)
+    fit = first.refine("la2b")
+    assert noted(fit, "size at Laplace's estimate")
+    np.testing.assert_allclose(*(one.variance.loc[1, ["estimate", "se"]].astype(float) for one in (fit, laplace)), 1e-3)
 
 
 @pytest.mark.parametrize("parameter", ["Intercept", "x", "sigma2"])
