@@ -136,7 +136,8 @@ def load(folder: Location, *, storage_options: Options = None) -> Fit:
 def compare(*fits: Fit, data: object = None) -> pd.DataFrame:
     """A row for each fit, with AIC, BIC, and a test against the one before if one lies within the other.
 
-    data: the rows, if the fits were loaded and only the rows can tell whether they are nested.
+    Fits whose likelihoods differ in kind are first refitted by maximum likelihood and one method, as the table says.
+    data: the rows, if the fits were loaded and must be refitted, or only the rows can tell whether they are nested.
     """
     import pandas as pd
 
@@ -148,7 +149,6 @@ def compare(*fits: Fit, data: object = None) -> pd.DataFrame:
         for own, origin in given:
             with origin.executor() as executor:
                 check_rows(own, origin, executor)
-    comparison.check_comparable(given)
-    table, notes = comparison.table(given, checked=True)
-    warn([*(note for own, _ in given if not own.converged for note in own.notes[:1]), *notes])
+    table, notes = comparison.compare(given)
+    warn(notes)
     return pd.DataFrame(table)

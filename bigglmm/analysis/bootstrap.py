@@ -31,6 +31,8 @@ from bigglmm.system.survey import Survey
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_LOST = 0.1  # of the replicates; those that cannot be fitted are the extreme ones
+
 
 @dataclass(frozen=True, eq=False)
 class _World:
@@ -132,6 +134,11 @@ def bootstrap(
             f"The bootstrap draws new responses, which this {family.name} model does not define. Use rows without "
             "weights, of a family with a likelihood."
         )
+    if "understated" in solution.details and "chosen" not in solution.details:
+        raise BigGLMMError(
+            f"The response has heavier tails than the {family.name} family, so responses drawn at this fit's "
+            "dispersion would give too narrow intervals. Leave method out of the fit, which then takes Pearson's."
+        )
     control = replace(origin.control, tol=1e-4, collapse=False if _needs_rows(family) else origin.control.collapse)
     assert origin.source is not None
     with origin.executor() as executor:
@@ -146,7 +153,7 @@ def bootstrap(
             problem.model,
             x,
             solution.v,
-            solution.method,
+            "auto" if solution.details.get("chosen", {}).get("adapted") else solution.method,
             control,
             dataset,
             problem.rows.chunks.map(_chunk),
@@ -156,8 +163,11 @@ def bootstrap(
             _replicate, [[problem.seed, j] for j in range(int(replicates))], executor.share(world), label="Bootstrap"
         )
     draws = np.array([values for values in found if values is not None])
-    if len(draws) < 2:
-        raise BigGLMMError("Almost no replicate could be fitted, as their responses are separated or do not converge.")
+    if len(draws) < max(2, (1 - _MOST_LOST) * len(found)):
+        raise BigGLMMError(
+            f"{len(found) - len(draws)} of the {len(found)} replicates could not be fitted, as their responses are "
+            "separated or do not converge. The rest would understate the spread. Use profile, or simplify the model."
+        )
     scales = [REAL] * len(solution.names) + solution.space.scales
     rows = [_corrected(*each, alpha) for each in zip(estimates(solution), draws.T, scales, strict=True)]
     for k in solution.model.smooths:  # a curve that is held tells nothing of the error in its variance

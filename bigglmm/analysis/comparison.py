@@ -40,50 +40,79 @@ def _deviance(solution: Solution) -> float | None:
     return solution.details.get("deviance", linear)
 
 
+def _p_value(statistic: float, df: int, edges: int) -> float:
+    """Refer a likelihood ratio to the chi-square mixture of Self and Liang (1987). edges: parameters on a boundary."""
+    from scipy.special import chdtrc
+
+    edges = min(edges, df)
+    tails = [float(chdtrc(df - j, statistic)) if df > j else float(statistic < 1e-7) for j in range(edges + 1)]
+    return sum(math.comb(edges, j) * tail for j, tail in enumerate(tails)) / 2**edges
+
+
 def _test(small: Solution, large: Solution, edges: int) -> tuple[float, float, float]:
-    """By F between GLMs with a dispersion; else by the chi-square mixture of Self and Liang (1987)."""
-    from scipy.special import chdtrc, fdtrc
+    """Test by F between GLMs with a dispersion, and else by the likelihood ratio."""
+    from scipy.special import fdtrc
 
     statistic, df = max(2 * (large.llf - small.llf), 0.0), large.df - small.df
-    if (before := _deviance(small)) is not None and (after := _deviance(large)) is not None:
+    before, after = _deviance(small), _deviance(large)
+    if before is not None and after is not None:
         ratio = max(before - after, 0) / df / large.dispersion
         return statistic, df, float(fdtrc(df, large.details["df_resid"], ratio))
-    edges, scaled = min(edges, df), statistic / large.details.get("understated", 1.0)
-    tails = [float(chdtrc(df - j, scaled)) if df > j else float(statistic < 1e-7) for j in range(edges + 1)]
-    return statistic, df, sum(math.comb(edges, j) * tail for j, tail in enumerate(tails)) / 2**edges
+    return statistic, df, _p_value(statistic / large.details.get("understated", 1.0), df, edges)
+
+
+def _test_at_pearsons(small: Fitted, large: Fitted, edges: int) -> tuple[float, float, float]:
+    """Test further random terms with both fits at the smaller one's Pearson dispersion.
+
+    A likelihood whose dispersion is too small takes the surplus of spread for random effects, and no factor on its
+    ratio undoes that.
+    """
+    heights = []
+    for solution, origin in (small, large):
+        held = likelihoods.holding_family(origin, small.solution, small.solution.dispersion)
+        method = likelihoods.method_of(solution)
+        heights.append(refit(solution, held, "laplace" if method == "pql" else method, reml=False).llf)
+    statistic, df = max(2 * (heights[1] - heights[0]), 0.0), large.solution.df - small.solution.df
+    return statistic, df, _p_value(statistic, df, edges)
 
 
 def _against(a: Fitted, b: Fitted, notes: list[Note]) -> tuple[float, float, float]:
+    """Give the statistic, its degrees of freedom and its p-value, if one fit lies within the other."""
     small, large = sorted((a, b), key=lambda fit: fit.solution.df)
-    spans, texts = nesting.Spans(small, large), [fit.solution.model.design.roles.formula.text for fit in (small, large)]
-    if (edges := nesting.edges(small.solution, large.solution, spans)) is None:
-        text = (
-            f"Whether {texts[0]!r} lies within {texts[1]!r} takes their rows to tell. For a test, give them as data=."
-        )
-        notes += [Note(text, True)] * spans.undecided
+    inner, outer = small.solution, large.solution
+    within, around = (repr(solution.model.design.roles.formula.text) for solution in (inner, outer))
+    spans = nesting.Spans(small, large)
+    edges = nesting.edges(inner, outer, spans)
+    if edges is None:
+        if spans.undecided:
+            text = f"Whether {within} lies within {around} takes their rows to tell. For a test, give them as data=."
+            notes.append(Note(text, True))
         return _NONE
-    inner = small.solution
-    if any(fit.solution.model.design.roles.cluster is not None for fit in (a, b)):
+    if any(solution.model.design.roles.cluster is not None for solution in (inner, outer)):
         text = "A likelihood ratio knows nothing of the clusters of robust=, so there is no test. Use wald_test."
         notes.append(Note(text, True))
         return _NONE
-    if (
-        large.solution.model.structures
-        and inner.method == "pql"
-        and _deviance(inner) is not None
-        and not inner.model.family.is_linear
-    ):
-        # Its likelihood is at Pearson's dispersion, as GLM programs have it, and a ratio needs the maximum.
-        if small.origin.source is None:
-            notes.append(Note(f"For a test, {texts[0]!r} needs its rows again. Give them as data=.", True))
-            return _NONE
+
+    same_family = inner.model.family.title == outer.model.family.title
+    has_heavy_tails = "understated" in outer.details and edges > 0 and bool(outer.model.structures) and same_family
+    # A GLM's likelihood is at Pearson's dispersion, as GLM programs have it, and a ratio needs the maximum.
+    is_off_its_maximum = inner.method == "pql" and _deviance(inner) is not None and not inner.model.family.is_linear
+    is_off_its_maximum &= bool(outer.model.structures)
+    needed = (small, large) if has_heavy_tails else (small,) if is_off_its_maximum else ()
+    if any(fit.origin.source is None for fit in needed):
+        notes.append(Note(f"For a test, {within} needs its rows again. Give them as data=.", True))
+        return _NONE
+    if has_heavy_tails:
+        return _test_at_pearsons(small, large, edges)
+    if is_off_its_maximum:
         inner = refit(inner, small.origin, "laplace", has_reml_likelihood(inner))
-    slack = 0.01 + 3 * sum(own.details.get("llf_se", 0.0) for own in (inner, large.solution))
-    if inner.llf > large.solution.llf + slack and _deviance(large.solution) is None:
-        text = f"{texts[1]!r} contains {texts[0]!r} but fits worse, so it is not at its maximum."
+
+    slack = 0.01 + 3 * sum(solution.details.get("llf_se", 0.0) for solution in (inner, outer))
+    if inner.llf > outer.llf + slack and _deviance(outer) is None:
+        text = f"{around} contains {within} but fits worse, so it is not at its maximum, and there is no test."
         notes.append(Note(f"{text} Fit it again, with start= near the smaller one's variances.", True))
         return _NONE
-    return _test(inner, large.solution, edges)
+    return _test(inner, outer, edges)
 
 
 def _title(solution: Solution) -> str:

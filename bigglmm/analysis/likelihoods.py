@@ -14,7 +14,7 @@ from bigglmm.effects import Structure, Vecchia
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.choices import choose
 from bigglmm.fitting.refinement import has_reml_likelihood, refit, serves, set_up_again
-from bigglmm.fitting.reopening import OtherRows
+from bigglmm.fitting.reopening import Origin, OtherRows
 from bigglmm.sites.methods import MONTE_CARLO
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import Space
@@ -36,6 +36,16 @@ def method_of(solution: Solution) -> str:
 def needs_no_approximation(solution: Solution) -> bool:
     """Tell whether the model's likelihood has a closed form, as a GLM's and a linear mixed model's do."""
     return not solution.model.structures or solution.model.family.is_linear
+
+
+def holding_family(origin: Origin, solution: Solution, dispersion: float) -> Origin:
+    """Give an origin whose fits have this dispersion, and the family's other parameters held at the solution's."""
+    family, space = solution.model.family, solution.space
+    estimates = [dispersion, *space.natural(solution.v)[space.k + 1 :]]
+    held = {parameter.name: float(value) for parameter, value in zip(family.parameters, estimates, strict=True)}
+    given = origin.control.fixed or {}
+    of_terms = {term: values for term, values in given.items() if term not in (family.name, "family")}
+    return replace(origin, control=replace(origin.control, fixed=of_terms | {family.name: held}))
 
 
 def _approximation_by(method: str) -> str:
@@ -83,10 +93,9 @@ def _neighbours(field: Structure) -> float:
     return field.neighbours if isinstance(field, Vecchia) and not field.is_exact else np.inf
 
 
-def _may_grow(solution: Solution, field: Structure) -> bool:
+def _may_grow(field: Structure) -> bool:
     """Tell whether a field's approximation was the fit's choice, and not the user's."""
-    chosen = solution.model.design.roles.formula.chosen.get(field.name, {})
-    return field.term.options.get("neighbours") is None or "neighbours" in chosen
+    return isinstance(field, Vecchia) and field.is_chosen
 
 
 def _most_neighbours(solutions: Sequence[Solution]) -> float:
@@ -98,8 +107,7 @@ def _fields_differ(*pair: Solution) -> str | None:
     """Say how two fits' approximations of a field differ for good. A model without a field suits any."""
     most = _most_neighbours(pair)
     a, b = (
-        {max(_neighbours(field), most if _may_grow(solution, field) else 0) for field in _fields(solution)}
-        for solution in pair
+        {max(_neighbours(field), most if _may_grow(field) else 0) for field in _fields(solution)} for solution in pair
     )
     if not (a - b and b - a):
         return None
@@ -112,8 +120,8 @@ def _fields_differ(*pair: Solution) -> str | None:
 
 def _with_neighbours(solution: Solution, count: float) -> Roles | None:
     """Give a fit's roles with so many neighbours for the fields that may take more; None if there is no such field."""
-    fields = [field for field in _fields(solution) if _may_grow(solution, field) and _neighbours(field) < count]
-    choices = {field.name: {"neighbours": int(count)} for field in fields}
+    fields = [field for field in _fields(solution) if _may_grow(field) and _neighbours(field) < count]
+    choices = {field.name: {"neighbours": int(count), "grown": True} for field in fields}
     return choose(solution.model.design.roles, choices) if choices else None
 
 
@@ -172,9 +180,15 @@ def _lacks_a_maximum(fit: Fitted) -> bool:
     return ("held" in details or "temper" in details) and fit.origin.source is not None
 
 
+def _is_restricted(solution: Solution) -> bool:
+    """Tell whether `llf` has the coefficients integrated out, and is not just adjusted for them at the fit by ML."""
+    is_adjusted = solution.method in ("quadrature", "ep") or solution.details.get("chosen", {}).get("adapted", False)
+    return has_reml_likelihood(solution) and not is_adjusted
+
+
 def _by_reml(fits: Sequence[Fitted]) -> list[Fitted] | None:
     """Give the fits with REML likelihoods in common units; None if those cannot be compared."""
-    if not (all(has_reml_likelihood(fit.solution) for fit in fits) and _have_one_approximation(fits)):
+    if not (all(_is_restricted(fit.solution) for fit in fits) and _have_one_approximation(fits)):
         return None
     found = [fits[0]]
     for fit in fits[1:]:

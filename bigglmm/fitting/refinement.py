@@ -6,18 +6,25 @@ from dataclasses import replace
 
 from bigglmm.control import Blocks
 from bigglmm.design.variables import Roles
+from bigglmm.effects import STRUCTURES, Vecchia
+from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, suggest
 from bigglmm.fitting import over_sites, record
+from bigglmm.fitting.estimation import estimate
 from bigglmm.fitting.estimators import solve
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.fitting.setup import set_up
+from bigglmm.fitting.specification import Specification
+from bigglmm.model.formula import parse
 from bigglmm.runtime import Executor
 from bigglmm.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, starts_exact
 from bigglmm.system.journal import Journal
+from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 
 _OVER_SITES = ("transform", *HIGHER_ORDER, *MONTE_CARLO)
+_SIZES = ("k", "neighbours", "grown")  # among the options that a fit may have chosen
 
 
 def _check(solution: Solution, origin: Origin, method: str, reml: bool) -> None:
@@ -40,6 +47,10 @@ def has_reml_likelihood(solution: Solution) -> bool:
     return solution.model.reml and "llf_by" not in solution.details.get("chosen", {})
 
 
+def _graphs(model: Model) -> dict[str, Neighbours]:
+    return {name: graph for term in model.terms for name, graph in term.setting.graphs.items()}
+
+
 def set_up_again(
     solution: Solution,
     origin: Origin,
@@ -58,9 +69,8 @@ def set_up_again(
     dataset, model = reopened.dataset, solution.model
     if roles is not None:
         dataset = replace(dataset, design=replace(dataset.design, roles=roles))
-    graphs = {name: graph for term in model.terms for name, graph in term.setting.graphs.items()}
     exact = starts_exact(method, model.family)
-    return set_up(dataset, model.family, graphs, executor, origin.control, exact, reml, reopened.seed)
+    return set_up(dataset, model.family, _graphs(model), executor, origin.control, exact, reml, reopened.seed)
 
 
 def refit(
@@ -71,14 +81,48 @@ def refit(
     seed: int | None = None,
     roles: Roles | None = None,
 ) -> Solution:
-    """Give the fit that a direct call with this method gives. roles: as in `set_up_again`."""
+    """Fit again as a direct call with this method would, at the same k and neighbours unless `roles` has others."""
     _check(solution, origin, method, bool(reml))
     with origin.executor() as executor:
         if method in _OVER_SITES and roles is None:
             return _from_the_estimates(solution, origin, executor, method, bool(reml), seed)
         problem = set_up_again(solution, origin, executor, method, reml, seed, roles)
-        blocks: Blocks = "support" if solution.details["blocks"] == "support" else "auto"
-        return solve(problem, method, blocks, Journal(executor))
+        return solve(problem, method, _blocks(solution), Journal(executor))
+
+
+def _blocks(solution: Solution) -> Blocks:
+    """Name a fit's plan. One that the user spelled out is not kept, and every plan gives the same answer."""
+    return "support" if solution.details["blocks"] == "support" else "auto"
+
+
+def _leaves_sizes_open(solution: Solution, method: str) -> bool:
+    """Tell whether a direct call with this method would choose a `k` or a number of neighbours."""
+    model = solution.model
+    has_open_k = any(smooth.grows for smooth in model.design.roles.formula.smooths)
+    has_open_field = any(isinstance(term, Vecchia) and term.is_chosen for term in model.terms)
+    return has_open_field or (method == "auto" and has_open_k)
+
+
+def _with_sizes_chosen_again(
+    solution: Solution, origin: Origin, method: str, reml: bool | None, seed: int | None
+) -> Solution:
+    """Make the direct call itself, which raises the sizes that are left open until its own answer stops moving."""
+    _check(solution, origin, method, bool(reml))
+    model, source = solution.model, origin.rows(None, "refine")
+    with origin.executor() as executor:
+        seed = reopen(solution, source, origin.control, executor, seed).seed
+    roles = model.design.roles
+    readings = {
+        name: {option: value for option, value in options.items() if option not in _SIZES}
+        for name, options in roles.formula.chosen.items()
+    }
+    roles = replace(roles, formula=parse(roles.formula.text, STRUCTURES, readings))
+    blocks = _blocks(solution)
+    spec = Specification(
+        roles, source, model.family, _graphs(model), method, reml, blocks, "drop", seed, origin.control
+    )
+    with origin.executor() as executor:
+        return estimate(spec, executor)
 
 
 def _from_the_estimates(
@@ -100,11 +144,13 @@ def refine_fit(solution: Solution, origin: Origin, method: str, reml: bool | Non
     if not isinstance(method, str) or method not in usable:
         raise BigGLMMError(f"refine takes one of {', '.join(usable)}, not {method!r}.{suggest(str(method), usable)}")
     notes = []
-    if reml is None and method != "auto":
-        reml = has_reml_likelihood(solution)
-        if reml and not serves(method, solution, origin, reml=True):
-            reml = False
+    if reml is None and has_reml_likelihood(solution):
+        reml = serves(method, solution, origin, reml=True)
+        if not reml:
             notes.append(Note(f"{method} has no REML form, so this fit is by maximum likelihood.", True))
-    refined = over_sites.with_moves(solution, refit(solution, origin, method, reml, seed))
+    elif reml is None and method != "auto":
+        reml = False
+    again = _with_sizes_chosen_again if _leaves_sizes_open(solution, method) else refit
+    refined = over_sites.with_moves(solution, again(solution, origin, method, reml, seed))
     refined.details["record"] = record.of_refinement(solution, refined, origin.control)
     return replace(refined, notes=sorted(dict.fromkeys(refined.notes + notes), key=lambda note: not note.warning))

@@ -192,7 +192,7 @@ def reduce(
     )
     if not np.isfinite(sums).all() or not np.isfinite(tables.whole).all():
         raise BigGLMMError(
-            f"Some sites' means come too near the edge of the {family.link.name} link's range. Use method='laplace'."
+            f"Some sites' means come too near the edge of the {family.link.name} link's range. Leave method out."
         )
     by_site = sums[:-1].reshape(-1, structure.size)
     constant, at = sums[-1] + family.constant(problem.dataset.constants, psi)[0], np.flatnonzero(by_site[1])

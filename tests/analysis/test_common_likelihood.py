@@ -8,6 +8,7 @@ from scipy.special import expit
 import bigglmm
 from bigglmm import fit
 from bigglmm.analysis import comparison
+from bigglmm.effects import geostatistical
 from bigglmm.result import fitted
 from tests.helpers import grouped_counts, refused
 
@@ -145,3 +146,46 @@ def test_fits_side_by_side_are_compared_within_their_groups():
     assert list(np.isfinite(table["llf"])) == [True, False, True, False, True, False]
     assert list(np.isfinite(table["pvalue"])) == [False, False, True, False, True, False]
     assert [remark.split()[0] for remark in remarks] == ["share", "few", "For"]
+
+
+def test_default_fits_are_compared_by_the_most_accurate_method_that_any_ended_on():
+    rows = binary_triples()
+    fits = [
+        fit(formula, rows, family="binomial") for formula in ("y ~ x", "y ~ x + (1 | g)", "y ~ x + noise + (1 | g)")
+    ]
+    table = bigglmm.compare(*fits)
+    assert list(table["method"]) == ["pql", "quadrature", "quadrature"]
+    assert table["pvalue"][2] == pytest.approx(0.85, abs=0.05)
+    few = [fit(f"y ~ {terms} + (1 | h)", COUNTS, family="poisson") for terms in ("1", "x")]
+    np.testing.assert_allclose(
+        bigglmm.compare(*few)["llf"], [counts(f"{terms} + (1 | h)", "laplace").llf for terms in ("1", "x")], atol=0.01
+    )
+
+
+def test_fields_whose_neighbours_were_chosen_get_the_larger_number(monkeypatch):
+    monkeypatch.setattr(geostatistical, "MAX_SITES", 50)
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.uniform(0, 10, (150, 3)), columns=["a", "b", "x"])
+    rows["y"] = np.sin(rows["a"]) + rng.normal(0, 0.3, 150)
+    formula, options = "y ~ {} + exponential(a, b, nugget=True{})", {"family": "gaussian", "reml": False}
+    chosen, given = (
+        fit(formula.format(1, ""), rows, **options),
+        fit(formula.format("x", ", neighbours=90"), rows, **options),
+    )
+    direct = fit(formula.format(1, ", neighbours=90"), rows, **options)
+    table = bigglmm.compare(chosen, given)
+    assert table["llf"][0] == pytest.approx(direct.llf, abs=1e-6) != chosen.llf
+    assert np.isfinite(table["pvalue"][1])
+
+
+@pytest.mark.parametrize("method", ["auto", "laplace"])
+def test_heavy_tails_are_no_evidence_of_random_effects(method):
+    rng, found = np.random.default_rng(1), []
+    for _ in range(4):
+        rows = pd.DataFrame({"cost": rng.lognormal(6, 1.4, 3000), "g": rng.integers(100, size=3000)})
+        fits = (fit(f, rows, family="gamma", link="log", method=method) for f in ("cost ~ 1", "cost ~ 1 + (1 | g)"))
+        found.append(bigglmm.compare(*fits)["pvalue"][1])
+    assert min(found) > 0.01
+    rows["cost"] *= rng.lognormal(0, 0.6, 100)[rows["g"]]
+    fits = (fit(f, rows, family="gamma", link="log", method=method) for f in ("cost ~ 1", "cost ~ 1 + (1 | g)"))
+    assert bigglmm.compare(*fits)["pvalue"][1] < 1e-4

@@ -226,8 +226,8 @@ def test_rare_counts_stay_off_it_too_and_a_held_field_is_counted():
     )
     assert noted(fit, "false peak") and not noted(fit, "was fixed")
     assert 0.5 < fit.predict(rows.assign(a=rows["a"] + 0.5), kind="expected")["mean"].mean() / rows["y"].mean() < 3
-    with pytest.warns(bigglmm.BigGLMMWarning, match="no maximum"):
-        assert list(bigglmm.compare(plain, fit)["df"]) == [1, 3]
+    table = bigglmm.compare(plain, fit)
+    assert list(table["df"]) == [1, 3] and table["method"][1] == "ep"
     with refused("needs a maximum"):
         fit.profile("Intercept")
 

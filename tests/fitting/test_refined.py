@@ -53,3 +53,20 @@ def test_a_refined_fit_does_not_depend_on_where_the_first_one_started():
     model = functools.partial(fit, "y ~ 1 + (1 | g)", rows, family="binomial")
     first = model(method="pql", control={"start": {"(1 | g)": {"sigma2": 0}}})
     assert_same(first.refine("quadrature"), model(method="quadrature"))
+
+
+def test_a_refinement_chooses_k_as_the_direct_call_does():
+    rng = np.random.default_rng(0)
+    x = rng.random(1500)
+    rows = pd.DataFrame({"x": x, "y": rng.poisson(np.exp(2 + np.sin(30 * x)))})
+    model = functools.partial(fit, "y ~ s(x)", rows, family="poisson")
+    first, direct = model(method="pql"), model()
+    assert direct.edf.sum() > first.edf.sum() + 5
+    assert_same(first.refine("auto"), direct)
+
+
+def test_reml_is_kept_only_if_it_was_asked_for():
+    model = functools.partial(fit, "y ~ x + (1 | h)", grouped_counts(), family="poisson")
+    assert_same(model(method="pql", reml=True).refine("laplace"), model(method="laplace", reml=True))
+    assert_same(model().refine("laplace"), model(method="laplace"))
+    assert_same(model(method="laplace").refine("auto"), model())
