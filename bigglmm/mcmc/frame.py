@@ -50,7 +50,7 @@ class Frame:
             groups = site_groups = problem.structure.blocks.astype(np.int64)
         else:
             root, effect_root = C.sites, C.effects
-            groups, site_groups = np.sort(joint.groups), joint.site_groups
+            groups, site_groups = np.sort(joint.groups).astype(np.int64), joint.site_groups.astype(np.int64)
 
         variance = np.maximum(diagonal(C), 1e-24)
         if problem.reml:  # the coefficients tie all the groups together
