@@ -17,13 +17,16 @@ from numpy.polynomial.hermite_e import hermegauss
 from bigglmm.arrays import Floats, Ints
 from bigglmm.linalg.dense import make_positive
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.linalg.optimize import maximize
+from bigglmm.linalg.optimize import Optimum, maximize
 from bigglmm.model.parameters import Z95
 from bigglmm.pql.working import Working, WorkingPoint
 from bigglmm.system.space import Space
+from bigglmm.system.system import solve
 
 _DROP = 6.0  # of the log-posterior from its peak, where a walk ends; the outermost node has dropped by 4.1
 _MOST_STEPS = 10
+_ROUGH = 0.3  # standard errors from the followers' maximum, within which a quadratic gives the rest of their gain
+_EXACT_EFFECTS, _PROBES = 200, 48
 _FINE = 2001  # points of the grid on which a posterior is summed
 
 
@@ -64,6 +67,39 @@ def _quantiles(grid: Floats, log_density: Floats) -> tuple[Floats, Floats]:
     mass = np.append(0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1])))
     nodes, weights = _rule(5)
     return np.interp(ndtr(nodes), mass / mass[-1], grid), weights
+
+
+def expected_information(point: WorkingPoint, space: Space, rows: float) -> Floats:
+    """Returns REML's expected information on v, whose entries are tr(G D_i G D_j) / 2 with G = Z'PZ.
+
+    Jeffreys's prior needs this one. The average information depends on the data, and would count them twice. Beyond a
+    few hundred effects the traces are estimated from fixed random signs, which leaves the prior within about a tenth.
+    """
+    factored, k = point.factored, space.k
+    effects = np.flatnonzero(factored.model.random)
+    if len(effects) <= _EXACT_EFFECTS:
+        signs = np.eye(len(effects))
+    else:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(effects), _PROBES)) / np.sqrt(_PROBES)
+    probes = np.zeros((len(factored.model.random), signs.shape[1]))
+    probes[effects] = signs
+
+    def projected(columns: Floats) -> Floats:
+        image = factored.gram.times(columns)
+        return image - factored.gram.times(solve(factored.integrated, image))
+
+    left, right = np.zeros((2, k, *probes.shape))
+    for products, columns in ((left, projected(probes)), (right, probes)):
+        for i, span, product in factored.priors.derivatives(columns):
+            products[i, span] = product
+    block = left.reshape(k, -1) @ np.array([projected(product) for product in right]).reshape(k, -1).T / 2
+    information = np.eye(len(space))
+    information[:k, :k] = block = (block + block.T) / 2
+    if space.family.has_dispersion:  # V is homogeneous in the variances and the dispersion together
+        variances, halves = np.where(space.variances, point.v, 0)[:k], left.reshape(k, -1) @ probes.ravel() / 2
+        information[k, :k] = information[:k, k] = side = halves - block @ variances
+        information[k, k] = (rows - factored.model.coefficient_count) / 2 - variances @ (halves + side)
+    return information
 
 
 def _regression(information: Floats, i: int, followers: Ints) -> tuple[Floats, float]:
@@ -207,23 +243,26 @@ def profiled_nodes(working: Working, point: WorkingPoint, i: int, followers: Int
     space = working.space
     region = replace(working.region, held=np.setdiff1d(np.arange(len(space)), followers).tolist())
 
-    def stop_at(point: WorkingPoint, gain: float) -> _Stop:
-        inside = followers[~space.on_boundary(point.v)[followers]]
-        errors = np.zeros(len(space))
-        if len(inside):
-            errors[inside] = np.sqrt(np.linalg.inv(make_positive(point.scoring[np.ix_(inside, inside)])).diagonal())
-        return _Stop(float(point.v[i]), point.v, point.value + gain, _regression(point.scoring, i, inside)[1], errors)
-
-    def visit(value: float, near: Floats, tol: float = 0.3) -> _Stop:
+    def best_at(value: float, near: Floats, tol: float) -> Optimum[WorkingPoint]:
         v = near.copy()
         v[i] = value
-        best = maximize(working, v, region, tol, 12)
-        return stop_at(best.point, min(best.distance, tol) ** 2 / 2)
+        return maximize(working, v, region, tol, 12)
+
+    def stop_at(point: WorkingPoint, gain: float) -> _Stop:
+        inside = followers[~space.on_boundary(point.v)[followers]]
+        information, errors = expected_information(point, space, working.nobs), np.zeros(len(space))
+        if len(inside):
+            errors[inside] = np.sqrt(np.linalg.inv(make_positive(information[np.ix_(inside, inside)])).diagonal())
+        return _Stop(float(point.v[i]), point.v, point.value + gain, _regression(information, i, inside)[1], errors)
+
+    def visit(value: float, near: Floats) -> _Stop:
+        best = best_at(value, near, _ROUGH)
+        return stop_at(best.point, min(best.distance, _ROUGH) ** 2 / 2)
 
     ends = np.array([space.lower[i], space.upper[i]])
     longest = 1.0 if space.logarithmic[i] else (ends[1] - ends[0]) / 5
     stops = _walk(visit, stop_at(point, 0.0), ends, longest, 1.1)
     values, weights = _posterior_nodes(stops)
     nearest = (min(stops, key=lambda stop: abs(stop.coordinate - value)) for value in values)
-    points = np.array([visit(value, stop.v, 0.1).v for value, stop in zip(values, nearest, strict=True)])
+    points = np.array([best_at(value, stop.v, 0.1).v for value, stop in zip(values, nearest, strict=True)])
     return Nodes(points, weights, _profile_limits(space, i, stops))

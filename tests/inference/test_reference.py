@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import bigglmm
-from bigglmm.inference import linearised
+from bigglmm.inference import linearised, plausible
 from bigglmm.inference.reference import reference_of
 from bigglmm.inference.student import mixture_quantile, t_quantile
 from bigglmm.result import solution_of
@@ -143,6 +143,17 @@ def test_the_working_likelihood_peaks_at_the_methods_own_variance(method):
     solution = solution_of(bigglmm.fit("y ~ (1 | g)", rows, family="binomial", method=method))
     centre = solution.details["linearised"]["centre"]
     assert 0 < centre[0] - solution.v[0] < 0.1 * solution.variance[0]["se"]  # REML's is only a little larger
+
+
+@pytest.mark.parametrize(("most", "rtol"), [(200, 1e-6), (0, 0.15)])
+def test_the_priors_information_is_the_expected_one(most, rtol, monkeypatch):
+    monkeypatch.setattr(plausible, "_EXACT_EFFECTS", most)
+    solution = solution_of(linear("w ~ x + leroux(area) + (1 | h)", study(), graph=np.add(lattice(5)[0], 1), reml=True))
+    working = linearised.likelihood_of(solution, solution.details["linearised"])
+    point = working(np.array([0.3, 0.7, 0.2, 0.1]))
+    found, right = plausible.expected_information(point, working.space, working.nobs), point.expected()
+    scale = np.sqrt(np.outer(right.diagonal(), right.diagonal()))
+    np.testing.assert_allclose(found / scale, right / scale, atol=rtol)
 
 
 def test_well_known_variances_cost_nothing():
