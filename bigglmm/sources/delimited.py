@@ -83,6 +83,9 @@ class Dialect:
 
     def _table_end(self, data: bytes) -> tuple[int, str]:
         """Returns where the rows of the last block end, and the beginning of any notes below them."""
+        last = self.last_rows(data, 1)
+        if last and margins.has_numbers(last[0]):  # as in most files
+            return len(data), ""
         start = self._last_row_end(data[:-_TAIL])
         lines = text.LINE.findall(data[start:].decode().rstrip("\x1a"))
         rows = text.rows_in(lines, self.header.sep)
@@ -96,18 +99,22 @@ class Dialect:
             return len(data), ""
         return end, " ".join(filter(None, rows[first][1]))[:60]
 
-    def edge_rows(self, data: bytes, is_last: bool) -> list[margins.Row]:
-        """Returns the first or the last rows of a block."""
-        part = data[self._last_row_end(data[:-_TAIL]) :] if is_last else data[:_TAIL]
-        lines = text.LINE.findall(part.decode(errors="ignore").rstrip("\x1a"))
-        rows = [row for _, row in text.rows_in(lines, self.header.sep) if len(row) == len(self.header.names)]
-        return rows[-_EDGE:] if is_last else rows[:_EDGE]
+    def whole_rows(self, lines: list[bytes]) -> list[margins.Row]:
+        """Returns those of a few lines that are rows of the table's width."""
+        rows = text.rows_in([line.decode(errors="ignore") + "\n" for line in lines], self.header.sep)
+        return [row for _, row in rows if len(row) == len(self.header.names)]
+
+    def first_rows(self, data: bytes) -> list[margins.Row]:
+        return self.whole_rows(data[:_TAIL].splitlines()[:_EDGE])
+
+    def last_rows(self, data: bytes, count: int = _EDGE) -> list[margins.Row]:
+        return self.whole_rows(data[-_TAIL:].rstrip(b"\x1a \r\n").splitlines()[-count:])
 
     def without_totals(self, where: str, notes: list[Note]) -> Dialect:
         """Adds up the whole file, and returns the dialect that leaves out its lines of totals."""
         ledger = None
         for _, data, *_ in self.blocks():
-            ledger = ledger or totals.Ledger.for_rows(self.edge_rows(data, is_last=False), text.MISSING)
+            ledger = ledger or totals.Ledger.for_rows(self.first_rows(data), text.MISSING)
             ledger.add([spelling.clean(column.combine_chunks()) for column in self._table(data).columns])
         if ledger is None:
             return self
@@ -389,7 +396,7 @@ class _Survey:
             if below:
                 self.notes.append(Note(f"The text below the table in {dialect.file.name} was passed over: {below!r}."))
             if not cuts:
-                edges.append(dialect.edge_rows(data, is_last=False))
+                edges.append(dialect.first_rows(data))
             rest = [] if cuts else [name for name in dialect.header.names[:100] if name not in self.evidence]
             fields = dialect.parse(data, [*self.evidence, *rest])
             for name in dict.fromkeys(rest):
@@ -405,7 +412,7 @@ class _Survey:
                     extents.append(self._file.write(serialized(pa.table(fields))))
         if self._file is not None and extents and len(extents) == len(cuts[0].edges) - 1:
             cuts = [cuts[0]._replace(kept=(self._file, extents))]
-        edges.append(dialect.edge_rows(data, is_last=True))
+        edges.append(dialect.last_rows(data))
         if any(totals.are_suspected(rows, text.MISSING) for rows in edges):
             self.suspected.add(dialect.file.path)
         self.dialects.append(dialect)

@@ -14,17 +14,22 @@ _HEADING = re.compile(
     r"källa|kilde|last updated|copyright|legend)\s*:|[-_=`*~]{3}|©|(出典|資料|注|来源|자료)\d?[:：)）]"
 )
 _UNIT = re.compile(r"[-\u2013%]|\(.*\)|\[.*\]")
-_SAMPLE = 200  # rows
+_SAMPLE = 40  # rows
 
 
 def is_number(field: str) -> bool:
     return _NUMBER.fullmatch(field) is not None
 
 
+def has_numbers(row: Row) -> bool:
+    """Returns whether a row is plainly one of data: its first field is no heading, and its later ones have a number."""
+    return any(map(is_number, row[2:])) and not _HEADING.match(row[0])
+
+
 def numeric_columns(rows: Sequence[Row], missing: Collection[str]) -> list[int]:
     """Returns the columns in which most of the rows that have a value have a number or a date."""
     found = []
-    for j, column in enumerate(zip(*rows[:_SAMPLE], strict=True)):
+    for j, column in enumerate(zip(*rows[:: len(rows) // _SAMPLE + 1], strict=True)):
         values = [field for field in column if field not in missing]
         if 2 * sum(map(is_number, values)) > len(values):
             found.append(j)

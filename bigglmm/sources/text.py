@@ -168,7 +168,7 @@ def find_header(head: str, sep: str | None, wanted: Collection[str], place: str)
     if best is None:
         raise BigGLMMError(f"{place} is empty. Give a file with a header and rows.")
     header = best[1]
-    below = rows_in(lines[header.lines :], header.sep)
+    below = rows_in(lines[header.lines :][:40], header.sep)
     if below and margins.is_units(below[0][1], [row for _, row in below[1:]], MISSING):
         header = header._replace(lines=header.lines + below[0][0], units=header.sep.join(below[0][1]))
     return header._replace(quoted=_quoted(lines[header.lines :][:-1] or lines[-1:], header))

@@ -25,6 +25,7 @@ _WORDS = (
 _TOTAL = rf"(?i)^((grand|overall) )?({_WORDS})( g[eé]n[eé]ral| geral)?[:.]?$"  # nothing but a total is called so
 _SUBTOTAL = rf"(?i)(^|[ ,(_-])({_WORDS})($|[ ,:)_-])"
 _SUGGESTIVE = rf"{_SUBTOTAL}|^(all|alle|both|overall|ensemble|persons|ambos|todos|tous)($| )"
+_GROUPING = re.compile(r"[.,' \u00a0\u202f](?=\d{3}(?!\d))")
 _MOST_MEASURES = 30  # columns whose sums are compared
 _MOST_WORDS = 20_000
 
@@ -55,8 +56,10 @@ def _is_named(word: str, where: str) -> bool:
 
 def _size(field: str) -> float:
     """Returns a number roughly, for a first look."""
-    digits = re.sub(r"[.,' \u00a0\u202f](?=\d{3}(?!\d))", "", field).replace(",", ".")
-    return float(digits) if re.fullmatch(r"\d+(\.\d*)?", digits) else 0.0
+    if field.isdecimal():
+        return float(field)
+    digits = _GROUPING.sub("", field).replace(",", ".")
+    return float(digits) if digits.replace(".", "", 1).isdecimal() else 0.0
 
 
 def are_suspected(rows: Sequence[Row], missing: Collection[str]) -> bool:
@@ -64,7 +67,7 @@ def are_suspected(rows: Sequence[Row], missing: Collection[str]) -> bool:
     if len(rows) < 3:
         return False
     numeric = numeric_columns(rows, missing)[:_MOST_MEASURES]
-    words = {word for row in rows for word in row if not is_number(word)}
+    words = {word for row in rows for word in row if not word[-1:].isdigit()}
     suggestive = set(filter(re.compile(_SUGGESTIVE).search, words))
     if any(re.search(_TOTAL, word) for word in suggestive):
         return True
@@ -134,20 +137,35 @@ class Ledger:
             for word, group in zip(coded.dictionary.to_pylist(), groups, strict=True):
                 sums[word] = sums[word] + _Sums.of(values[group]) if word in sums else _Sums.of(values[group])
 
-    def _add_up(self, part: _Sums, is_called_total: bool) -> bool:
-        """Returns whether some rows hold the sum of the others, in any column; or twice it, as with subtotals."""
+    def _ratios(self, part: _Sums) -> Floats:
+        """Returns how many times the other rows' sum some rows hold, in each column where that tells anything."""
         assert self.whole is not None
-        others = self.whole.total - part.total
         if part.rows > 0.4 * self.whole.rows:  # a total is over two rows at least
-            return False
+            return np.zeros(0)
+        others = self.whole.total - part.total
         # A code that is the same in all these rows may add up by chance, as 1 + 2 = 3 does.
         usable = (others > 0) & (self.whole.least >= 0) & ((part.most > part.least) | (part.rows == 1))
-        times = part.total[usable] / others[usable]
-        if (np.abs(times[:, None] - [1, 2, 3]) < 1e-3).any():
+        return part.total[usable] / others[usable]
+
+    def _near_sums(self, part: _Sums) -> int:
+        """Counts the columns in which some rows are about the others' sum. Offices round and suppress cells."""
+        ratios = self._ratios(part)
+        return int(((ratios > 0.99) & (ratios < 1.05)).sum())
+
+    def _add_up(self, part: _Sums, is_called_total: bool) -> bool:
+        """Returns whether some rows hold the sum of the others, in any column; or twice it, as with subtotals."""
+        if (np.abs(self._ratios(part)[:, None] - [1, 2, 3]) < 1e-3).any():
             return True
-        # Offices round and suppress cells, so their totals are often a little more than the sum.
-        is_clear = is_called_total and (part.rows > 20 or self.whole.rows > 5 * part.rows)
-        return is_clear and bool((np.abs(times - 1.01) < 0.02).sum() >= (1 if part.rows == 1 else 2))
+        return is_called_total and self._near_sums(part) >= (1 if part.rows == 1 else 2)
+
+    def _doubtful(self, j: int) -> str | None:
+        """Returns a column's word for a total if its rows are nearly the sum of the others, or it ends the file."""
+        assert self.whole is not None
+        for word, part in self.by_word[j].items():
+            is_last = part.rows == 1 and self.ends[-1][0][j] == word and self.whole.rows > 5
+            if re.search(_TOTAL, word) and (is_last or self._near_sums(part)):
+                return word
+        return None
 
     def _labelled(self, j: int) -> tuple[str, ...]:
         """Returns the words that mark totals in one column."""
@@ -179,15 +197,16 @@ class Ledger:
         labelled = {j: self._labelled(j) for j in self.by_word}
         found = {j: words for j, words in labelled.items() if words}
         last = self.ends[-1][0]
-        for j, word in enumerate(last):
-            is_lone = re.search(_TOTAL, word) and word in self.by_word[j] and self.by_word[j][word].rows == 1
-            if not is_lone or j in found or _is_named(word, where) or self.whole.rows <= 5:
+        has_gaps = any(not word and self.filled[j] == self.whole.rows - 1 for j, word in enumerate(last))
+        for j in sorted(labelled.keys() - found.keys()):
+            word = self._doubtful(j)
+            if word is None or _is_named(word, where):
                 continue
-            gaps = [k for k, other in enumerate(last) if not other and self.filled[k] == self.whole.rows - 1]
-            if not gaps and not found:
+            is_summary = word == last[j] and self.by_word[j][word].rows == 1 and (has_gaps or bool(found))
+            if not is_summary:
                 raise BigGLMMError(
-                    f"The last row of {place} is called {word!r}, though it is not the sum of the others. If it is a "
-                    f"summary, remove it, or give where=\"`{names[j]}` != '{word}'\". If not, rename it."
+                    f"In {place}, {names[j]!r} has the value {word!r}, whose numbers are not the sum of the others. "
+                    f"If it is a summary, give where=\"`{names[j]}` != '{word}'\". If not, rename it."
                 )
             found[j] = (word,)
         patterns: list[Pattern] = []

@@ -176,6 +176,13 @@ def test_a_last_line_of_means_is_refused_with_a_remedy_that_works(tmp_path):
     assert linear("cases ~ year", Source(path, where="`town` != 'Total'")).nobs == 60
 
 
+def test_rows_that_are_nearly_totals_are_refused(tmp_path):
+    rows = with_totals("both sexes").replace("Both sexes", "Total").drop(columns="pop")
+    rows.assign(cases=rows.cases + (rows.sex == "Total")).to_csv(path := tmp_path / "a.csv", index=False)
+    with refused("'sex'", "'Total'", "where="):
+        linear("cases ~ year", path)
+
+
 def test_names_in_any_case_serve_in_files_keys_options_and_new_rows(tmp_path):
     rows = towns()
     rows.rename(columns=str.upper).to_parquet(tmp_path / "parquet", partition_cols=["SEX"])
