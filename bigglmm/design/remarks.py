@@ -9,7 +9,7 @@ import numpy as np
 from bigglmm.arrays import Array
 from bigglmm.design.design import Design
 from bigglmm.design.smooths import crowded, period_taken, size_taken
-from bigglmm.errors import Note, examples
+from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.model import dates
 from bigglmm.model.formula.nodes import Column
 from bigglmm.model.labels import spell
@@ -64,10 +64,10 @@ def column_notes(design: Design, types: Types, packed: Mapping[str, Packing]) ->
     for node, found in zip(variables.labels, design.levels, strict=True):
         yield from twins(found, repr(node.text))
         if found.dtype.kind == "f" and np.abs(found).max() >= 2**53 and node.text not in places:
-            text = (
-                f"{node.text!r} holds ids as floats, which keep 16 digits, so some may have merged. Store them as text."
+            raise BigGLMMError(
+                f"{node.text!r} holds ids as floats, which keep 16 digits, so some may have merged. Store them as "
+                f'text or integers. If they are right as they are, give dtype={{"{node.text}": "text"}}.'
             )
-            yield Note(text, True)
     for name, (zone, shown) in variables.conventions.zones.items():
         if Column(name) in variables.labels and shown == "UTC" and "UTC" not in zone:
             yield Note(f"The levels of {name} are shown in UTC.")

@@ -47,7 +47,7 @@ def estimate(
         start = None if last is None else (carried_to(last, problem.model), problem.space.started(last.v, None))
         return solve(problem, spec.method, spec.blocks, rounds.begin(start))
 
-    dataset = reading.dataset({})
+    dataset = reading.dataset(reading.design.roles)
     executor.progress.say(f"Read {reading.tally.read:,} rows into {dataset.sums.cells:,} cells")
     problem = pose(dataset)
     solution = neighbours.grow(problem, solve_from(problem, None), pose, solve_from)

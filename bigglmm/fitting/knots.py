@@ -7,7 +7,7 @@ residuals still follow it. Both show in the fit itself, so a model with enough k
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 
@@ -20,6 +20,7 @@ from bigglmm.effects import Smooth
 from bigglmm.effects.prior import SpectralPrior
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.accuracy import MATTERS
+from bigglmm.fitting.choices import choose
 from bigglmm.fitting.moves import estimates_move
 from bigglmm.fitting.refits import Reading, Solve, on_basis
 from bigglmm.inference.curves import Fitted, curves
@@ -47,9 +48,7 @@ def grow(solution: Solution, reading: Reading, pose: Callable[[Dataset], Problem
         sizes, obstacles = _next_sizes(last, moves)
         if not sizes:
             break
-        chosen = last.model.design.roles.formula.chosen
-        choices = {**chosen, **{name: {**chosen.get(name, {}), "k": k} for name, k in sizes.items()}}
-        larger = _fit_with(sizes, lambda: reading.dataset(choices), pose, solve, last)  # noqa: B023
+        larger = _fit_with(sizes, reading, pose, solve, last)
         if isinstance(larger, str):
             obstacles |= dict.fromkeys(sizes, larger)
             break
@@ -61,14 +60,15 @@ def grow(solution: Solution, reading: Reading, pose: Callable[[Dataset], Problem
 
 
 def _fit_with(
-    sizes: Sizes, encode: Callable[[], Dataset], pose: Callable[[Dataset], Problem], solve: Solve, start: Solution
+    sizes: Sizes, reading: Reading, pose: Callable[[Dataset], Problem], solve: Solve, start: Solution
 ) -> Solution | str:
     """Return the fit at larger sizes, or the reason why these data have none.
 
     A lack of memory is refused instead, as the answer must not depend on the machine.
     """
+    roles = choose(start.model.design.roles, {name: {"k": k} for name, k in sizes.items()})
     try:
-        dataset = encode()
+        dataset = reading.dataset(roles)
     except BigGLMMError as error:
         return f"a larger k was refused ({str(error).rstrip('.')})"
     wanted = ", ".join(f"k={spell_sizes(k)} for {name}" for name, k in sizes.items())
@@ -134,44 +134,49 @@ def bend_shares(solution: Solution, k: int) -> list[float]:
     return shares
 
 
-def _wanting(solution: Solution, moves: dict[str, float]) -> Iterator[tuple[Smooth, list[bool]]]:
-    """Yield the growing smooths, each with the margins that may need more knots.
+def _doubled(margin: Learned, limit: int) -> int:
+    """Return a margin's next k, which is the same if it has reached the limit or its distinct values."""
+    k, most = size_of(margin), min(limit, most_knots(margin["bs"], margin["distinct"]))
+    return most if 3 * k > most else 2 * k  # a short last step would show no move, whatever is missing
 
-    Ripples too fine for k and for twice k move nothing, so residuals that follow a curve keep it growing.
+
+def _wanting(solution: Solution, k: int, is_moving: bool, can_grow: list[bool]) -> list[bool]:
+    """Tell which margins of smooth k may need more knots.
+
+    Ripples too fine for k and for twice k move nothing, so residuals that follow a curve keep it growing. They do not
+    say along which margin, so all grow unless the bends point to one.
     """
-    for k, smooth in solution.model.smooths.items():
-        if smooth.name not in moves:
-            continue
-        is_moving = moves[smooth.name] > MATTERS
-        if _follows_residuals(solution, smooth.name) or (is_moving and _is_crowded(solution, smooth)):
-            yield smooth, [True] * len(smooth.splines)
-        elif is_moving:
-            yield smooth, [share > _USED for share in bend_shares(solution, k)]
+    smooth = solution.model.smooths[k]
+    follows = _follows_residuals(solution, smooth.name)
+    if not (follows or is_moving):
+        return [False] * len(can_grow)
+    bent = [share > _USED for share in bend_shares(solution, k)]
+    if (follows or _is_crowded(solution, smooth)) and not np.logical_and(bent, can_grow).any():
+        return [True] * len(can_grow)
+    return bent
 
 
 def _next_sizes(solution: Solution, moves: dict[str, float]) -> tuple[Sizes, dict[str, str]]:
     """Return the sizes to try next, and for each smooth that wants more but cannot have them, the reason."""
-    sizes, obstacles = Sizes(), dict[str, str]()
-    room = MOST_SPLINES - sum(smooth.size for smooth in solution.model.smooths.values())
-    for smooth, flags in sorted(_wanting(solution, moves), key=lambda pair: (pair[0].size, pair[0].name)):
-        limit = MAX_BASIS if len(flags) == 1 else MAX_MARGIN
-        now, wanted, is_held = [], [], False
-        for margin, flag in zip(_margins(solution, smooth), flags, strict=True):
-            k = size_of(margin)
-            whole = most_knots(margin["bs"], margin["distinct"])
-            most = min(limit, whole)
-            doubled = most if 3 * k > most else 2 * k  # a short last step would show no move, whatever is missing
-            now.append(k)
-            wanted.append(doubled if flag else k)
-            is_held |= flag and k == limit < whole
-        splines = math.prod(spline.size + new - k for spline, k, new in zip(smooth.splines, now, wanted, strict=True))
-        added = (splines - smooth.length) * (smooth.size // smooth.length)
+    sizes, obstacles, smooths = Sizes(), dict[str, str](), solution.model.smooths
+    room = MOST_SPLINES - sum(smooth.size for smooth in smooths.values())
+    growing = [(k, smooth) for k, smooth in smooths.items() if smooth.name in moves]
+    for k, smooth in sorted(growing, key=lambda pair: (pair[1].size, pair[1].name)):
+        margins = _margins(solution, smooth)
+        limit = MAX_BASIS if len(margins) == 1 else MAX_MARGIN
+        now = np.array([size_of(margin) for margin in margins])
+        doubled = np.array([_doubled(margin, limit) for margin in margins])
+        wants = np.array(_wanting(solution, k, moves[smooth.name] > MATTERS, list(doubled > now)))
+        wanted = np.where(wants, doubled, now)
+        length = int(np.prod(np.array([spline.size for spline in smooth.splines]) + wanted - now))
+        added = (length - smooth.length) * len(smooth.block_of_level)
+        has_more_values = np.array([most_knots(margin["bs"], margin["distinct"]) > limit for margin in margins])
         if added > max(room, 0):
             obstacles[smooth.name] = f"twice as many would take the smooths past {MOST_SPLINES:,} coefficients"
         elif added:
-            sizes[smooth.name] = wanted
+            sizes[smooth.name] = wanted.tolist()
             room -= added
-        elif is_held:
+        elif (wants & has_more_values).any():
             obstacles[smooth.name] = "that is the limit"
     return sizes, obstacles
 

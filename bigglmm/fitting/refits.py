@@ -13,9 +13,9 @@ from bigglmm.design.design import Design
 from bigglmm.design.reading import Raw, Request
 from bigglmm.design.scan import Dataset
 from bigglmm.design.tally import Tally
+from bigglmm.design.variables import Roles
 from bigglmm.effects import Smooth
-from bigglmm.fitting.choices import choose, settle_readings
-from bigglmm.model.formula.terms import Choices
+from bigglmm.fitting.choices import settle_readings
 from bigglmm.runtime import Executor, Stored
 from bigglmm.sources.partitions import Selection
 from bigglmm.sources.source import Source
@@ -50,13 +50,13 @@ class Reading:
         columns = len(design.variables.labels) + len(design.variables.atoms) + 3
         self._keeps = may_grow and 8 * columns * tally.cells <= _SPARE * executor.memory_limit
 
-    def dataset(self, choices: Choices) -> Dataset:
-        """Encode the rows for the formula with these choices. It frees the chunks of the dataset before."""
+    def dataset(self, roles: Roles) -> Dataset:
+        """Encode the rows for the same roles with any other choices, and free the chunks of the last dataset."""
         if self._dataset is not None:
             self._dataset.chunks.release()
         raws = self._raws if self._raws is not None else scan.read(*self._arguments)[0]
         self._raws = raws.transform(_unchanged, release=False)[0] if self._keeps else None
-        design = replace(self.design, roles=choose(self.design.roles, choices))
+        design = replace(self.design, roles=roles)
         self._dataset = scan.complete(raws, design, self.tally, *self._arguments)
         return self._dataset
 

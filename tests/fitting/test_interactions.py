@@ -23,7 +23,7 @@ PLACES = ROWS.groupby("area")[["east", "north"]].first().reset_index()
 
 
 def fitted(terms, rows=ROWS, **options):
-    return fit_car(rows, f"y ~ x + offset(log(pop)) + {terms}", **{"graph": GRAPH} | options)
+    return fit_car(rows, f"y ~ x + offset(log(pop)) + {terms}", **{"graph": GRAPH, "method": "pql"} | options)
 
 
 @pytest.mark.parametrize("reml", [False, True])
@@ -87,9 +87,9 @@ def test_totals_and_forecasts_are_those_of_predict(time):
         np.testing.assert_allclose(total.estimate, predicted["mean"] - 3.5 * fit.params["t"], atol=1e-9)
     else:
         np.testing.assert_allclose(total, predicted[["mean", "se"]], atol=1e-9)
-    np.testing.assert_allclose(
-        np.log(fit.risks(total=True, ahead=3).upper), total.estimate + 1.959964 * total.se, atol=1e-5
-    )
+    upper = np.log(fit.risks(total=True, ahead=3).upper)
+    np.testing.assert_allclose(upper, fit.ranef(total=True, ahead=3, alpha=0.05).upper, atol=1e-5)
+    assert (upper > total.estimate + 1.9599 * total.se).all()
 
 
 def test_a_walks_forecast_has_its_last_value_and_a_growing_variance():
@@ -164,6 +164,7 @@ def test_the_joint_modes_bias_in_the_intercept_is_told():
     rows = pd.DataFrame({"g": np.arange(3000), "y": rng.poisson(10 * rng.lognormal(0, 0.3, 3000))})
     options = {"family": "poisson", "method": "laplace"}
     ml, reml = (bigglmm.fit("y ~ (1 | g)", rows, reml=own, **options) for own in (False, True))
-    (note,) = (own for own in reml.notes if "joint mode" in own)
-    assert float(note.split("about ")[1].split()[0]) == pytest.approx(reml.params.iloc[0] - ml.params.iloc[0], rel=0.1)
-    assert not any("joint mode" in own for own in ml.notes)
+    (note,) = (note for note in reml.notes if "likely to be biased" in note)
+    bias = (reml.params.iloc[0] - ml.params.iloc[0]) / ml.bse.iloc[0]
+    assert float(note.split("about ")[1].split()[0]) == pytest.approx(bias, rel=0.1)
+    assert not noted(ml, "likely to be biased")

@@ -100,7 +100,7 @@ def test_gradients_are_those_of_the_criterion(formula, options, reml):
 
 
 def whole(data=ROWS, **options):
-    return bigglmm.fit(WHOLE, data, **{"family": "poisson", "reml": True} | options)
+    return bigglmm.fit(WHOLE, data, **{"family": "poisson", "method": "pql", "reml": True} | options)
 
 
 @pytest.mark.parametrize("method", ["pql", "laplace"])
@@ -130,9 +130,10 @@ def test_plans_weights_clusters_and_iterative_solves_agree(monkeypatch):
         assert_same(there := whole(client=client), plain)
         pd.testing.assert_frame_equal(there.predict(), plain.predict())
     formula = "y ~ s(u) + (1 | area) + (1 | h)"
-    exact = bigglmm.fit(formula, ROWS, family="poisson")
+    exact = bigglmm.fit(formula, ROWS, family="poisson", method="pql")
     monkeypatch.setattr(limits, "DIRECT_WORK", 0)
-    assert bigglmm.fit(formula, ROWS, family="poisson").edf.iloc[0] == pytest.approx(exact.edf.iloc[0], abs=0.02)
+    rough = bigglmm.fit(formula, ROWS, family="poisson", method="pql")
+    assert rough.edf.iloc[0] == pytest.approx(exact.edf.iloc[0], abs=0.02)
 
 
 def test_units_and_dates_do_not_matter():
@@ -145,7 +146,8 @@ def test_units_and_dates_do_not_matter():
 
 
 def test_the_curve_is_centred_and_its_line_is_that_of_least_squares():
-    fit = linear("w ~ s(v, k=6)", ROWS, reml=True)
+    known = {"s(v)": {"sigma2": 0.1}, "family": {"dispersion": 1.5}}  # so that the band is a normal one
+    fit = linear("w ~ s(v, k=6)", ROWS, reml=True, control={"fixed": known})
     np.testing.assert_allclose(np.polyfit(ROWS.v - ROWS.v.mean(), fit.predict()["mean"], 1), fit.params[::-1])
     ax = fit.plot.smooth()
     x, curve = ax.lines[0].get_data()
@@ -249,7 +251,9 @@ def test_analyses_that_fit_again():
 
 def test_the_command_stores_reports_and_predicts(tmp_path):
     ROWS.to_parquet(tmp_path / "rows.parquet")
-    done = command("fit", WHOLE, "rows.parquet", "--family=poisson", "--reml", "--out=fit", cwd=tmp_path)
+    done = command(
+        "fit", WHOLE, "rows.parquet", "--family=poisson", "--method=pql", "--reml", "--out=fit", cwd=tmp_path
+    )
     fit, loaded = whole(), bigglmm.load(tmp_path / "fit")
     assert "P>chi2" in done.stdout and "The surface te(v, east)" in (tmp_path / "fit" / "report.html").read_text()
     np.testing.assert_allclose(pd.read_csv(tmp_path / "fit" / "smooths.csv").edf, fit.edf)
@@ -279,7 +283,7 @@ def test_a_skewed_covariate_hides_no_misfit(bs):
         rng = np.random.default_rng(seed)
         x = rng.lognormal(0, 2, 3000)
         rows = pd.DataFrame({"x": x, "w": np.sin(4 * np.log(x)) + rng.normal(size=3000)})
-        assert noted(linear(f'w ~ s(x, bs="{bs}")', rows, reml=True), "seems too small")
+        assert noted(linear(f'w ~ s(x, bs="{bs}", k=10)', rows, reml=True), "seems too small")
         assert not noted(linear(f'w ~ s(log(x), bs="{bs}", k=40)', rows, reml=True), "seems too small")
 
 
@@ -296,7 +300,7 @@ def test_a_far_outlier_is_fitted_or_named(far, seed):
         except bigglmm.BigGLMMError as error:  # rounding decides whether such a system can be solved
             return str(error)
 
-    for options in ({}, {"reml": True}, {"method": "laplace"}):
+    for options in ({"method": "pql"}, {"method": "pql", "reml": True}, {"method": "laplace"}):
         assert "far outlier" in said(rows, options)
         assert "far outlier" not in said(rows[:-1], options)
 

@@ -16,7 +16,7 @@ import statsmodels.formula.api as smf
 
 import bigglmm
 from bigglmm import BigGLMMError, BigGLMMWarning, Source
-from tests.helpers import assert_same, grouped, linear, noise, noted, refused, unremarked
+from tests.helpers import assert_same, grouped, linear, noise, refused, unremarked
 
 
 def test_a_categorical_of_numbers_is_a_factor():
@@ -159,7 +159,8 @@ def test_ids_stay_distinct_when_only_some_are_wide(form, tmp_path):
     fit, plain = linear("y ~ (1 | g)", data), linear("y ~ (1 | g)", rows)
     np.testing.assert_allclose(fit.predict(data), plain.predict(rows), atol=1e-6)
     assert linear("y ~ 1", Source(data, where=f"g > {10**30 + 17}")).nobs == 20
-    assert noted(linear("y ~ (1 | g)", rows.assign(g=np.array(ids, float))), "floats", "merged")
+    with refused("floats", "merged"):
+        linear("y ~ (1 | g)", rows.assign(g=np.array(ids, float)))
 
 
 def test_a_categorical_of_numbers_still_counts_and_predicts(tmp_path):
