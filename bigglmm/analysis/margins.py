@@ -25,7 +25,7 @@ from bigglmm.model.links import LOGIT, Series
 from bigglmm.prediction.entries import SPANNED, Entries
 from bigglmm.prediction.predictor import Linear, Predictor
 from bigglmm.prediction.remarks import Remarks
-from bigglmm.prediction.scales import averaged, psi_slopes
+from bigglmm.prediction.scales import expectation_of, psi_slopes
 from bigglmm.prediction.streaming import complete_rows, open_rows, used_rows
 from bigglmm.runtime import Executor
 from bigglmm.sources.batches import Batch
@@ -73,14 +73,11 @@ class _Sums:
 def _factors(solution: Solution, linear: Linear, psi: Floats, order: int) -> tuple[Series, Series]:
     """Returns the mean as the product of a function of eta and one of zeta, each with its derivatives.
 
-    As in a prediction, the mean of a row with a new level is averaged over that level's effect, but for the inverse
-    link, under which such an average does not exist. Where eta is infinite, nothing moves the mean.
+    As in a prediction, the mean of a row with a new level is averaged over that level's effect. Where eta is infinite,
+    nothing moves the mean.
     """
-    family, eta, certain = solution.model.family, linear.eta, np.isinf(linear.eta)
-    if linear.unseen is not None and linear.unseen.any() and family.link.increasing:
-        series = averaged(lambda moved: family.expectation(moved, psi, order), eta, linear.unseen)
-    else:
-        series = family.expectation(eta, psi, order)
+    eta, certain = linear.eta, np.isinf(linear.eta)
+    series = expectation_of(solution, linear, psi, order)
     of_eta = [np.where(certain, (eta > 0) * (k == 0), term) for k, term in enumerate(series)]
     if linear.zeta is None:
         return of_eta, [np.ones_like(eta), *[np.zeros_like(eta)] * order]
@@ -178,6 +175,20 @@ def _lose_slope(solution: Solution, name: str, batch: Batch, entries: Entries, s
     return lost
 
 
+def _widening(solution: Solution, entries: Entries, slopes: Floats) -> Floats:
+    """Returns half the slope of the variance that each row's new groups add, given the slopes of its values."""
+    half = np.zeros(slopes.shape[1])
+    for term in entries.new:
+        structure = solution.model.structures[term.term]
+        if structure.term.has_slopes and not solution.details.get("new_levels_at_zero"):
+            variance = structure.extend(solution.v[solution.space.slices[term.term]], term.levels).variance
+            covariance = variance if variance.ndim == 2 else variance[:1, None]
+            half += np.einsum("ai,ab,bi->i", entries.values[term.slots], covariance, slopes[term.slots]) * (
+                term.ids >= 0
+            )
+    return half
+
+
 def _add_slope(question: _Question, batch: Batch, counts: Floats, seen: Remarks, out: Floats) -> None:
     """Adds the rows' slopes of the mean in a column of numbers, and their derivatives."""
     predictor, name, solution = question.predictor, question.name, question.predictor.solution
@@ -198,9 +209,11 @@ def _add_slope(question: _Question, batch: Batch, counts: Floats, seen: Remarks,
     speeds[:, _lose_slope(solution, name, batch, entries, seen)] = np.nan
     u, v = np.where(np.isinf(linear.eta), 0, speeds) * counts
 
+    widening = counts * _widening(solution, entries, values)
+
     def total(psi: Floats) -> Floats:
-        b, a = _factors(solution, linear, psi, 1)
-        return u @ (a[0] * b[1]) + v @ (a[1] * b[0])
+        b, a = _factors(solution, linear, psi, 2)
+        return u @ (a[0] * b[1]) + v @ (a[1] * b[0]) + widening @ (a[0] * b[2])
 
     b, a = _factors(solution, linear, solution.psi, 2)
     bends = [u * a[0] * b[2] + v * a[1] * b[1], u * a[1] * b[1] + v * a[2] * b[0]]

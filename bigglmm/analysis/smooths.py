@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.errors import BigGLMMError, examples, suggest
+from bigglmm.errors import BigGLMMError, examples, one_name, suggest
 from bigglmm.inference import stored
 from bigglmm.inference.curves import Fitted, curves
 from bigglmm.inference.reference import student_of
@@ -80,6 +80,7 @@ def tests(solution: Solution) -> dict[str, list[Any]]:
 
 def find(solution: Solution, name: str | None) -> list[Fitted]:
     """The curves of one smooth, by its name or its covariate; or one of them, by its name in `edf`."""
+    name = None if name is None else one_name("name", name)
     found = curves(solution)
     if not found:
         raise BigGLMMError("The model has no smooth. Add one, as s(x).")

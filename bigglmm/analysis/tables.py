@@ -15,7 +15,7 @@ import numpy as np
 from bigglmm.analysis import smooths
 from bigglmm.arrays import Array, Floats
 from bigglmm.effects import Structure
-from bigglmm.errors import BigGLMMError, examples, suggest
+from bigglmm.errors import BigGLMMError, examples, one_name, suggest
 from bigglmm.inference import stored
 from bigglmm.inference.reference import student_of, student_of_coefficients, variance_rows
 from bigglmm.inference.student import Student
@@ -83,7 +83,8 @@ def _named(structures: Sequence[Structure], name: str | None) -> list[int]:
 
 
 def find_term(solution: Solution, name: str | None) -> int:
-    """By its spelling or its column."""
+    """Returns the number of the random term that has this spelling or column."""
+    name = None if name is None else one_name("name", name)
     structures = solution.model.terms
     names = [structure.name for structure in structures]
     if not names:

@@ -80,7 +80,10 @@ def _add_rows(
                     out[target, at[a], at[b]] += product
 
 
-def _pieces(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, design: _Columns) -> Iterator[tuple[Ints, tuple]]:
+_Piece = tuple[Ints, tuple[Ints, Floats, Ints, Floats]]
+
+
+def _pieces(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, design: _Columns) -> Iterator[_Piece]:
     """Yields each piece's clusters, and the first four arguments of `_add_rows`."""
     sides = np.array([place.side for place in design.places], np.int64)
     for family, piece, _, eta in visit(chunk, job, x, plain=True):
@@ -126,7 +129,7 @@ def leverages(factored: Factored, passes: Passes, last: LastPass, dispersion: fl
     design = _Columns(list(places), model.m, model.design.parts.cluster, model.wide_span.start, regression)
     count = model.design.size(design.cluster)
     covariance = np.ascontiguousarray(joint.covariance)
-    root = np.linalg.cholesky(covariance)
+    root = np.linalg.cholesky(covariance).astype(np.float64)
 
     residual = np.vstack([np.zeros((model.m, p)), np.eye(p)])
     residual[model.wide_span] = -regression

@@ -224,7 +224,7 @@ def _profile_limits(space: Space, i: int, stops: list[_Stop]) -> dict[int, tuple
     slack = Z95**2 - 2 * (curve.max() - curve)
     inside = grid[slack >= 0]
     limits = {i: (float(inside[0]), float(inside[-1]))}
-    j = max(np.flatnonzero(space.variances[:i]))
+    j = int(np.flatnonzero(space.variances[:i])[-1])
     variances, errors = np.array([(stop.v[j], stop.errors[j]) for stop in stops if stop.errors is not None]).T
     coordinates = [stop.coordinate for stop in stops]
     relative = np.interp(inside, coordinates, np.where(errors > 0, errors / variances, np.inf))

@@ -30,9 +30,7 @@ def _averaged(squares: Floats, centre: int, averages: Sequence[Average]) -> tupl
     """
     total, reciprocal = squares[centre].copy(), np.zeros(squares.shape[1])
     for members, weights in averages:
-        logs = np.log(squares[members])
-        scatter = weights @ (logs - weights @ logs) ** 2
-        quantile = mixture_quantile(squares[members], weights, scatter)
+        quantile, scatter = mixture_quantile(squares[members], weights)
         total += (quantile / t_quantile(np.inf, MATCHED)) ** 2 - squares[centre]
         reciprocal += scatter / (2 + scatter)  # the logarithm of a chi-square has about this variance
     return total, reciprocal

@@ -15,7 +15,7 @@ NORMAL = 1e7
 """The degrees of freedom from which t is taken as normal."""
 MATCHED = 0.05
 """The two-sided tail at which a t has exactly the quantile of the mixture that it stands for."""
-_SLIGHT = 0.01  # the variance of a logarithm
+_SLIGHT = 0.01  # a squared coefficient of variation
 _TABULATED = 4097  # quantiles, beyond which they are interpolated, as each takes microseconds
 
 
@@ -25,12 +25,11 @@ def as_freedom(reciprocal: Floats) -> Floats:
 
 
 @lru_cache(8)
-def _log_quantiles(alpha: float) -> tuple[Floats, Floats]:
-    """Returns a grid of reciprocal degrees of freedom, and the logarithm of t's quantile at each."""
+def _log_quantiles(alpha: float) -> Floats:
+    """Returns the logarithm of t's quantile, on an even grid of reciprocal degrees of freedom from 0 to 1."""
     from scipy.special import stdtrit
 
-    reciprocals = np.linspace(1e-12, 1, _TABULATED)
-    return reciprocals, np.log(-stdtrit(1 / reciprocals, alpha / 2))
+    return np.log(-stdtrit(1 / np.linspace(1e-12, 1, _TABULATED), alpha / 2))
 
 
 def t_quantile(df: Floats | float, alpha: float) -> Floats:
@@ -40,9 +39,11 @@ def t_quantile(df: Floats | float, alpha: float) -> Floats:
         return np.full(df.shape, -NormalDist().inv_cdf(alpha / 2))
     from scipy.special import stdtrit
 
-    if df.size <= _TABULATED or (df < 1).any():
+    if df.size <= _TABULATED or not (df >= 1).all():
         return -stdtrit(df, alpha / 2)
-    return np.exp(np.interp(1 / df, *_log_quantiles(alpha)))
+    table, position = _log_quantiles(alpha), (_TABULATED - 1) / df
+    below = np.minimum(position.astype(np.intp), _TABULATED - 2)
+    return np.exp(table[below] + (position - below) * np.diff(table)[below])
 
 
 class Student(NamedTuple):
@@ -82,18 +83,22 @@ class Student(NamedTuple):
         return 2 * stdtr(self.df, -ratio)
 
 
-def mixture_quantile(variances: Floats, weights: Floats, scatter: Floats) -> Floats:
-    """Returns the value that a mixture of centred normals exceeds in size with probability MATCHED.
+def mixture_quantile(variances: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Returns the value that a mixture of centred normals exceeds in size with probability MATCHED, and the variance of
+    the logarithm of its components' variances.
 
-    `variances` has a row for each component and a column for each mixture, and `scatter` is the variance of their
-    logarithms. Where that is small, the first term of Cornish and Fisher's expansion is exact to four digits.
+    `variances` has a row for each component and a column for each mixture. Where they differ only slightly, the first
+    term of Cornish and Fisher's expansion is exact to four digits.
     """
     from scipy.special import erfc
 
-    z = t_quantile(np.inf, MATCHED)
-    squares = z**2 * (weights @ variances) * (1 + (z**2 - 3) * scatter / 4)
+    z, mean = t_quantile(np.inf, MATCHED), weights @ variances
+    scatter = weights @ (variances / mean - 1) ** 2
+    squares = z**2 * mean * (1 + (z**2 - 3) * scatter / 4)
     wide = np.flatnonzero(scatter > _SLIGHT)
     variances = variances[:, wide]
+    logs = np.log(variances)
+    scatter[wide] = weights @ (logs - weights @ logs) ** 2
     # The logarithm of the tail is convex in the squared quantile, so Newton's method rises to it from below.
     square = z**2 * variances.min(0)
     for _ in range(50):
@@ -106,4 +111,4 @@ def mixture_quantile(variances: Floats, weights: Floats, scatter: Floats) -> Flo
         if not (np.abs(step) > 1e-6).any():
             break
     squares[wide] = square
-    return np.sqrt(squares)
+    return np.sqrt(squares), scatter

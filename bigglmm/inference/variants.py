@@ -111,15 +111,20 @@ class Variants:
         variances = [i for i in self.order if self.doubtful[i] and not self.shapes[i]]
         if with_effects:
             nodes |= {i: self._nodes(point, i) for i in variances}
-        # Where only the coefficients' covariance matters, a large system keeps no further factors.
-        is_slim = _through_the_mean(self.solution, self.space)
-        is_slim |= self.is_large and not with_effects and not self.solution.model.wide.any()
+        # Where only the coefficients' covariance matters, a large system keeps no further factors. Nor can a huge one
+        # afford them for a term with few levels, each of which then holds so much data that the same is true.
+        is_field = _through_the_mean(self.solution, self.space)
+        is_slim = is_field | (self.is_large and not with_effects and not self.solution.model.wide.any())
+        is_slim |= self.solution.factored.system.latent.is_huge & (self.freedom > 1)
 
         def add(v: Floats, i: int) -> int:
             if np.array_equal(v, point.v):
                 return centre
             fit = self._fit_at(v)
-            self.fits.append(replace(self.fits[centre], covariance=fit.covariance) if is_slim[i] else fit)
+            if is_slim[i]:
+                for_new_levels = np.where((np.arange(len(v)) == i) & ~is_field, v, self.fits[centre].v)
+                fit = replace(self.fits[centre], covariance=fit.covariance, v=for_new_levels)
+            self.fits.append(fit)
             return len(self.fits) - 1
 
         averages = [Average(np.array([add(v, i) for v in rule.points]), rule.weights) for i, rule in nodes.items()]

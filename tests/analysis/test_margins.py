@@ -88,7 +88,7 @@ def test_margins_of_a_coordinate_is_the_slope_of_the_predicted_mean(terms):
 
 def test_new_groups_have_the_margin_of_their_predicted_means():
     rows = study(300)
-    fit, new = bigglmm.fit("s ~ x + (1 | h)", rows, family="binomial", trials="n"), rows[["x"]].assign(h=[0, 99] * 150)
+    fit, new = bigglmm.fit("s ~ x + (x | h)", rows, family="binomial", trials="n"), rows[["x"]].assign(h=[0, 99] * 150)
     up, down = (fit.predict(new.assign(x=new["x"] + h))["mean"].mean() for h in (1e-5, -1e-5))
     assert fit.margins("x", new)["estimate"].iloc[0] == pytest.approx((up - down) / 2e-5, rel=1e-6)
 

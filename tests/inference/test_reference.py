@@ -47,8 +47,7 @@ def half_width(table):
 
 def test_a_mixtures_quantile_is_found_however_unlike_its_parts():
     variances, weights = np.exp(np.outer([-2, 0, 1], [0, 0.05, 0.5, 3, 10])), np.array([0.3, 0.6, 0.1])
-    logs = np.log(variances)
-    found = mixture_quantile(variances, weights, weights @ (logs - weights @ logs) ** 2)
+    found = mixture_quantile(variances, weights)[0]
     np.testing.assert_allclose(found, [mixture_reach(weights, 0, column) for column in variances.T], rtol=2e-4)
 
 
