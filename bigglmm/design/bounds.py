@@ -6,7 +6,6 @@ These are lower bounds, which hold for every method. `fitting/sizing.py` has the
 from __future__ import annotations
 
 import math
-from collections.abc import Sized
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,21 +71,26 @@ class Budget:
         costs = tuple(BYTES_AN_EFFECT if name in grouping else _BYTES_A_LEVEL for name in labels)
         return cls(limit, room.room_within(limit), labels, costs)
 
-    def _refusal(self, name: str, levels: Sized, needed: int) -> BigGLMMError:
+    def _refusal(self, name: str, count: int, needed: int) -> BigGLMMError:
         return BigGLMMError(
-            f"{name} has {len(levels):,} levels or more, with which the model needs at least {format_bytes(needed)}, "
+            f"{name} has {count:,} levels or more, with which the model needs at least {format_bytes(needed)}, "
             f"but memory_limit is {format_bytes(self.limit)} and leaves {format_bytes(self.room)} beside what the "
             "process holds. Raise it, or merge levels."
         )
 
-    def checked(self, tally: Tally) -> Tally:
-        """Return the tally, unless its levels need more than the room."""
+    def check(self, sizes: list[tuple[int, int]]) -> None:
+        """Refuse levels that need more than the room. sizes: of each label, its levels and the bytes of many words."""
         needs = [
-            cost * len(levels) + _text_bytes(levels) for cost, levels in zip(self.costs, tally.levels, strict=False)
+            cost * count + (_BYTES_A_WORD * count + 2 * text if text else 0)
+            for cost, (count, text) in zip(self.costs, sizes, strict=False)
         ]
         if sum(needs) > self.room:
             worst = int(np.argmax(needs))
-            raise self._refusal(self.labels[worst], tally.levels[worst], sum(needs))
+            raise self._refusal(self.labels[worst], sizes[worst][0], sum(needs))
+
+    def checked(self, tally: Tally) -> Tally:
+        """Return the tally, unless its levels need more than the room. Many words are in Arrow's buffers."""
+        self.check([(len(levels), 0 if isinstance(levels, np.ndarray) else levels.nbytes) for levels in tally.levels])
         return tally
 
     def add(self, a: Tally, b: Tally) -> Tally:
@@ -96,10 +100,5 @@ class Budget:
         """Return the combinations that occur in either part of the rows, unless they need more than the room."""
         both = union(a, b)
         if BYTES_AN_EFFECT * len(both) > self.room:
-            raise self._refusal(name, both, BYTES_AN_EFFECT * len(both))
+            raise self._refusal(name, len(both), BYTES_AN_EFFECT * len(both))
         return both
-
-
-def _text_bytes(levels: Array) -> int:
-    """Return what many text ids will take. They are in Arrow's buffers while the rows are read."""
-    return 0 if isinstance(levels, np.ndarray) else _BYTES_A_WORD * len(levels) + 2 * levels.nbytes

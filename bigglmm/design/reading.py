@@ -12,6 +12,7 @@ import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.design import response
+from bigglmm.design.bounds import Budget
 from bigglmm.design.cells import Cells
 from bigglmm.design.chunk import FULL, Chunk, Segment
 from bigglmm.design.columns import Packed, factorize, pack, pack_all, unpacked
@@ -39,7 +40,7 @@ _TRIAL = 3 * 2**17  # rows after which collapsing must have paid
 class Request:
     """problems: collect faults in place of raising the first. states: of the response's transforms.
 
-    room: the rows that each partition keeps for the checks.
+    room: the rows that each partition keeps for the checks. budget: stops a reading that finds too many ids.
     """
 
     roles: Roles
@@ -52,6 +53,7 @@ class Request:
     problems: bool = False
     states: Mapping[Apply, State] = field(default_factory=dict)
     room: int = 0
+    budget: Budget | None = None
 
 
 @dataclass(frozen=True)
@@ -227,6 +229,8 @@ def read_partition(partition: Partition, request: Request) -> Iterator[tuple[Raw
             if not request.problems:
                 raise
             reader.tally.problems += [str(error), *(_other_faults(batch, reader) if batch else [])]
+        if request.budget is not None:
+            request.budget.check([words.size for words in reader.words])
     yield reader.finish(), reader.tally
 
 

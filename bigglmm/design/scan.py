@@ -87,8 +87,8 @@ def read(selection: Selection, request: Request, executor: Executor, source: Sou
     if request.collapse is None and (n := len(selection.partitions)) >= 8:
         trial = [selection.partitions[j] for j in (0, n // 2)]
         request = request if any(executor.map(collapsing_pays, trial, request)) else replace(request, collapse=False)
-    request = replace(request, room=room_for(len(request.types), len(selection.partitions)))
     budget = bounds.Budget.of(request.roles, request.variables, executor.memory_limit)
+    request = replace(request, room=room_for(len(request.types), len(selection.partitions)), budget=budget)
     raws, tally = executor.load(read_partition, selection.partitions, request, combine=budget.add, label="Reading")
     if tally is None or not tally.cells:
         reasons = _dropped(tally) if tally and tally.read else "it has none"

@@ -18,13 +18,14 @@ if TYPE_CHECKING:
 
 
 class Words:
-    """A label's values as 64-bit words, and back."""
+    """A label's values as 64-bit words, and back. size: once its texts are many, their number and about their bytes."""
 
     def __init__(self) -> None:
         self._numbers: dict[str, int] = {}
         self._many: Lexicon | None = None
         self._last: tuple[pa.Array, Ints] | None = None
         self._dtype: DTypeLike = object
+        self.size = 0, 0
 
     def write(self, value: Array | Text, out: Ints) -> None:
         if isinstance(value, Digits):
@@ -50,7 +51,11 @@ class Words:
         if self._many is None and len(known) + len(words) <= 2 * MANY_WORDS:
             return np.array([known.setdefault(word, len(known)) for word in words.to_pylist()], np.int64)
         self._many = self._many or Lexicon(list(known))
-        return self._many.add(words)
+        numbers = self._many.add(words)
+        count = int(numbers.max(initial=-1)) + 1
+        if count > self.size[0]:
+            self.size = count, count * words.nbytes // len(words)
+        return numbers
 
     def values(self, words: Ints) -> Array | pa.Array:
         """words: in order. Much text stays in Arrow."""

@@ -106,7 +106,7 @@ def smooth_tests(solution: Solution) -> Table:
 
 
 def variances(solution: Solution) -> Table:
-    table = tables.by_column(solution.variance, tables.VARIANCE)
+    table = tables.variance_table(solution)
     errors = np.where(
         np.array(table["boundary"]), np.nan, np.fmin(np.array(table["se"]), np.abs(np.array(table["estimate"])))
     )

@@ -42,6 +42,8 @@ _COSTS = {
 _BYTES_A_PAIR = 80  # of effects that meet in a row: the Gram matrices, and the covariances on their pattern
 _BYTES_A_PRIOR_ENTRY = 200  # of a bulky term's precision, with its derivatives and its own factor
 _BYTES_AN_ENTRY = 150  # of a precision or of the Gram matrix, from its pattern to its place in the factor
+_BYTES_OF_PROBES = 1600  # for each effect, under conjugate gradients
+_DRAWN_NUMBERS = 2 * 10**7  # that a Monte Carlo method holds at most, unless that leaves too few draws
 _DENSE_NUMBERS = 4 * 10**6  # in a matrix of effects by columns, from which it rules the time
 _ROWS_FOR_PQL = 50  # for each effect, from which PQL is likely to do
 
@@ -107,7 +109,7 @@ def check_size(needed: int, p: int, sparse: int, sites: int, memory_limit: int) 
         check_dense(p, memory_limit)
     if not room.fits(needed, memory_limit):
         cause = f"There are {p:,} coefficients and {sparse + sites:,} levels of random terms or wide factors"
-        raise room.shortage(cause, needed, memory_limit, "Use fewer levels or coefficients.")
+        raise room.shortage(cause, needed, memory_limit, "Use fewer levels or coefficients.", "at least")
 
 
 def _of_factors(entries: int) -> int:
@@ -130,6 +132,25 @@ def _costs_of(problem: Problem, method: str) -> _Costs:
     return _COSTS.get(method, _COSTS["laplace"])
 
 
+def _site_term(problem: Problem, method: str) -> int | None:
+    """Return the term whose sites a method works on, if it is one of those methods."""
+    if method not in (*HIGHER_ORDER, *MONTE_CARLO, "transform") or not problem.model.structures:
+        return None
+    return site_term(problem.model.design.roles.formula.random)
+
+
+def _of_sites(problem: Problem, method: str) -> int:
+    """Return the further bytes of a method over the sites: dense matrices of the sites, and any draws of them."""
+    k = _site_term(problem, method)
+    if k is None:
+        return 0
+    term = problem.model.terms[k]
+    matrices = 0 if term.term.is_iid else 8 if term.dense else 26  # a dense term's first 18 are counted already
+    draws = problem.control.draws or min(max(_DRAWN_NUMBERS // term.size, 640), 64_000)
+    copies = 3 if method in MONTE_CARLO else 0
+    return 8 * term.size * (matrices * term.size + copies * draws)
+
+
 def working_memory(problem: Problem, method: str, factor_entries: int | None = None) -> int:
     """Return the bytes that a method takes beside the problem's patterns.
 
@@ -139,12 +160,15 @@ def working_memory(problem: Problem, method: str, factor_entries: int | None = N
     sparse = model.wide_span.stop
     sites = model.m - sparse
     entries = problem.system.latent.pattern.size if factor_entries is None else factor_entries
+    is_iterative = factor_entries is None and problem.system.is_iterative
     pairs = len(problem.passes.tables.sparsity.columns)
     return (
         costs.effect * sparse
         + costs.effect_by_coefficient * model.m * model.p
         + 8 * (8 * model.p**2 + 18 * sites**2 + 5 * sparse * sites)
         + _BYTES_A_PAIR * pairs
+        + (_BYTES_OF_PROBES * sparse if is_iterative else 0)
+        + _of_sites(problem, method)
         + _of_factors(entries)
         + sum(_BYTES_A_PRIOR_ENTRY * bulk.entries for bulk, _ in _bulky_terms(model))
     )
@@ -169,10 +193,9 @@ def reserve_for(problem: Problem, method: str) -> int:
     What the process holds is measured, so this may be called again for each method in turn. It returns the bytes.
     """
     executor, model = problem.rows.executor, problem.model
-    if method in (*HIGHER_ORDER, *MONTE_CARLO, "transform"):
-        term = site_term(model.design.roles.formula.random)
-        if term is not None and model.structures:
-            check_sites(problem, term)
+    term = _site_term(problem, method)
+    if term is not None:
+        check_sites(problem, term)
     if "system" not in vars(problem):  # its patterns are still to be made, and they alone may be too large
         bulks = [bulk for bulk, _ in _bulky_terms(model)]
         patterns = _BYTES_AN_ENTRY * sum(bulk.entries for bulk in bulks)

@@ -44,7 +44,7 @@ def test_rows_make_room_for_a_large_models_matrices(tmp_path):
     pq.write_table(pa.table(rows | {"y": y, "g": g}), tmp_path / "rows.parquet", use_dictionary=False)
     code = f"print(bigglmm.check({formula!r}, 'rows.parquet', family='poisson', method='pql', memory_limit='900MB'))"
     said = subprocess.check_output([sys.executable, "-c", f"import bigglmm; {code}"], cwd=tmp_path, text=True)
-    enough = re.search(r"memory_limit is 900 MB\. Raise it to about (1\.\d+) GB", " ".join(said.split()))[1]
+    enough = re.search(r"memory_limit is 900 MB\. Raise it to at least (1\.\d+) GB", " ".join(said.split()))[1]
     code = f"bigglmm.fit({formula!r}, 'rows.parquet', family='poisson', method='pql', memory_limit='{enough}GB')"
     assert peak_of(code, tmp_path) < 1000 * float(enough)
 

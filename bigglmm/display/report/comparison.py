@@ -25,7 +25,7 @@ def _gaps(compared: SideBySide) -> list[str]:
     """Give each AIC less the least of those that it can be compared with."""
     names = list(map(str, compared.table["model"]))
     aic = dict(zip(names, map(float, compared.table["aic"]), strict=True))
-    gaps = {}
+    gaps: dict[str, str] = {}
     for group in compared.groups:
         best = min(group, key=aic.__getitem__)
         origin = f" (from {best})" if len(group) < np.isfinite(list(aic.values())).sum() else ""
