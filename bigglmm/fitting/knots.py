@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 
@@ -110,7 +109,7 @@ def _bends(smooth: Smooth, margin: int) -> Floats:
         else:
             across = np.linspace(-1, 1, len(spline.knots))
             factors.append(np.array([np.ones_like(across), across]) @ spline.dense(spline.knots))
-    return reduce(np.kron, factors)
+    return np.asarray(factors[0] if len(factors) == 1 else np.kron(*factors), float)
 
 
 def bend_shares(solution: Solution, k: int) -> list[float]:
