@@ -207,11 +207,3 @@ def side_by_side(fits: Mapping[str, Fitted], superseded: Collection[str] = ()) -
 def criteria(solution: Solution) -> tuple[float, float]:
     """Give AIC and BIC."""
     return 2 * solution.df - 2 * solution.llf, float(np.log(solution.nobs)) * solution.df - 2 * solution.llf
-
-
-def table(fits: Sequence[Fitted], checked: bool = False) -> tuple[Table, list[Note]]:
-    """Give the table of `compare`, or if the fits are not checked that of `side_by_side`."""
-    if checked:
-        return compare(fits)
-    columns = side_by_side({str(j): fit for j, fit in enumerate(fits)}).table
-    return {name: columns[name] for name in COLUMNS}, []

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.effects import field_of
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.laplace import solve_laplace
 from bigglmm.fitting.reopening import carried
 from bigglmm.inference.finish import finish
@@ -111,10 +111,7 @@ def _with_held_errors(small: SiteProblem, found: SiteFit, before: Solution) -> S
 def _of_several_terms(
     problem: Problem, solution: Solution, k: int, method: str, journal: Journal
 ) -> tuple[SiteProblem, SiteFit]:
-    """Fit all the terms together."""
-    if method not in MONTE_CARLO:
-        names = examples([structure.name for structure in problem.model.structures], 10)
-        raise BigGLMMError(f"{method} takes one random term or smooth, and this model has {names}. Use sml or mcemg.")
+    """Fit all the terms together, by a Monte Carlo method."""
     small, _ = reduction.reduce_jointly(problem, k, *_start(problem, solution))
     return small, _estimate(problem, reduction.started(small, problem.control.start), method, journal, [])
 

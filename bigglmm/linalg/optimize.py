@@ -181,7 +181,8 @@ def _search(
     while share > 1e-6:
         trial = target if share == 1 else v + share * (target - v)
         try:
-            new = objective(trial)
+            with np.errstate(over="ignore", invalid="ignore"):  # a step that goes so far is not finite, and is cut
+                new = objective(trial)
             gain = new.value - point.value
             # Where rounding hides the gain, the slopes at the two ends give it.
             if np.isnan(point.value) or (abs(gain) < hidden and share * rise < max(1e-3, 10 * blur)):
