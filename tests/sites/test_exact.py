@@ -182,5 +182,5 @@ def test_one_seed_one_result_and_draws_for_arviz():
 
 
 def test_higher_orders_warn_on_binary_sites():
-    with pytest.warns(BigGLMMWarning, match="too little for la2b.*sml"):
+    with pytest.warns(BigGLMMWarning, match="too little for la2b.*Leave method out"):
         bigglmm.fit("y ~ (1 | id)", pairs("logit", 300), family="binomial", method="la2b")

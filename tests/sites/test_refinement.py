@@ -173,7 +173,7 @@ def test_the_bootstrap_finds_the_known_bias_of_a_variance():
     rows = pd.DataFrame(
         {"g": np.repeat(np.arange(5), 20), "w": np.repeat([-2.0, -1, 0, 1, 2], 20) + rng.normal(0, 0.1, 100)}
     )
-    fit = bigglmm.fit("w ~ (1 | g)", rows, family="gaussian")
+    fit = bigglmm.fit("w ~ (1 | g)", rows, family="gaussian", reml=False)
     row = fit.bootstrap(200, seed=1).loc["sigma2 of (1 | g)"]
     assert row["bias"] == pytest.approx(-row["estimate"] / 5, abs=3 * row["se"] / 200**0.5)  # ML divides by 5, not 4
     assert row["lower"] < row["estimate"] < row["corrected"] < row["upper"]
