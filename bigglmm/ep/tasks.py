@@ -115,18 +115,28 @@ def pairs(
     return Totals([table.sums for table in tables], squares)
 
 
-def pearson_terms(family: Family, cells: Piece, eta: Floats, psi: Floats) -> Floats:
-    """Each cell's share of Pearson's statistic. Under a hurdle only the positive amounts have one."""
+def squares_and_variances(family: Family, cells: Piece, eta: Floats, psi: Floats) -> tuple[Floats, Floats]:
+    """Return the numerator and the denominator of each cell's Pearson statistic. A hurdle's zeros have no numerator."""
     mean = family.link.inverse(eta)
     squares = (cells.total - cells.weight * mean) ** 2 / cells.weight + (0 if cells.spread is None else cells.spread)
-    terms = squares / np.maximum(family.plain.variance(mean, psi), 1e-300)
-    return terms * (cells.total != 0) if family.zeros else terms
+    return squares * (cells.total != 0) if family.zeros else squares, family.plain.variance(mean, psi)
 
 
-def pearson(chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals) -> Floats:
-    """Sum the mean of Pearson's statistic given the data, and the cells' leverages."""
-    sums = np.zeros(2)
-    for _, _, _, _, tilted in _blocks(chunk, job, x, marginals):
-        terms = pearson_terms(tilted.family, tilted.cells, tilted.eta, marginals.psi)
-        sums += tilted.mean(terms).sum(), tilted.site[1] @ tilted.sd**2
+def pearson(chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals, least: float) -> Floats:
+    """Sum the squared residuals, and the variances that they should equal, both averaged over the effects.
+
+    A cell is weighted by the reciprocal of the variance that the other cells predict for it. With any weight that
+    depended on its own response, the two sums would not have the same mean. The variance `least` is added, so that no
+    single surprise can rule the sums.
+    """
+    sums, psi = np.zeros(2), marginals.psi
+    for family, piece, _, eta, tilted in _blocks(chunk, job, x, marginals):
+        squares, variances = map(tilted.mean, squares_and_variances(family, tilted.cells, tilted.eta, psi))
+        score, weight = tilted.site
+        cavity_variance = tilted.sd**2 / np.clip(1 - weight * tilted.sd**2, 1e-3, 1)
+        ends = (eta - cavity_variance * score + side * np.sqrt(cavity_variance) for side in (-1, 1))
+        predicted = sum(family.plain.variance(family.link.inverse(end), psi) for end in ends) / 2
+        weights = 1 / (np.maximum(predicted, 0) + least)
+        rows = (1 if piece.count is None else piece.count) * (squares > 0)
+        sums += np.nansum(weights * squares), np.nansum(weights * rows * variances)
     return sums

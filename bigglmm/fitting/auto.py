@@ -15,6 +15,7 @@ from bigglmm.fitting.accuracy import MATTERS, Accuracy, in_words, warning
 from bigglmm.fitting.candidate import Breakdown, Candidate, Unbounded
 from bigglmm.fitting.methods import ADJUSTED_LAPLACE, Estimator, ladder
 from bigglmm.fitting.setup import under
+from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import Chosen, Step
@@ -60,7 +61,8 @@ def _climb_the_ladder(problem: Problem, start: Candidate | None, blocks: Blocks,
     """Try the estimators in turn, each from the last, until one's error is under a quarter of a standard error."""
     attempts: list[Attempt] = []
     errors: list[tuple[Estimator, float]] = []
-    accuracy, breakdown = None, None
+    accuracy: Accuracy | None = None
+    breakdown: Exception | None = None
     for estimator in ladder(problem):
         foreseen = 0.0 if accuracy is None else estimator.error(accuracy)
         if foreseen > _HOPELESS:
@@ -68,7 +70,7 @@ def _climb_the_ladder(problem: Problem, start: Candidate | None, blocks: Blocks,
             continue
         try:
             first = _fit(estimator, problem, start, blocks, journal)
-        except Breakdown as cause:
+        except (Breakdown, NotPositive) as cause:
             errors.append((estimator, np.inf))
             breakdown = cause if breakdown is None or isinstance(cause, Unbounded) else breakdown
             continue
@@ -114,7 +116,7 @@ def _with_reml_if_it_matters(estimator: Estimator, by_ml: Candidate, blocks: Blo
     has_smooths_alone = estimator.needs_likelihood and not problem.model.terms
     if not has_smooths_alone and Accuracy(by_ml).of_maximum_likelihood() <= MATTERS:
         return by_ml
-    with suppress(Breakdown):
+    with suppress(Breakdown, NotPositive):
         by_reml = _fit(estimator, under(problem, reml=True), by_ml, blocks, journal)
         if by_reml.solution.converged and not (_unbounded(by_reml) & ~_unbounded(by_ml)).any():
             return by_reml

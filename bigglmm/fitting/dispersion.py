@@ -13,15 +13,16 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.design.chunk import Chunk
+from bigglmm.design.chunk import Chunk, Piece
 from bigglmm.ep import tasks
 from bigglmm.ep.likelihood import Propagation
 from bigglmm.errors import Note
-from bigglmm.fitting.candidate import Candidate
+from bigglmm.fitting.candidate import Breakdown, Candidate
 from bigglmm.inference import cautions
 from bigglmm.inference.finish import with_accounts
 from bigglmm.linalg.dense import make_positive
 from bigglmm.linalg.factor import NotPositive
+from bigglmm.model.families.base import Family
 from bigglmm.passes.layout import Coefficients
 from bigglmm.passes.passes import Job, visit
 from bigglmm.passes.sums import Adder, Sums
@@ -30,7 +31,9 @@ from bigglmm.system.solution import Solution
 from bigglmm.system.space import same_term
 
 _SETTLED = 0.1  # of the dispersion's own standard error
-_MOST_TRIED = 8  # dispersions; three are usual
+_MOST_TRIED = 12  # dispersions; three are usual
+_LEAST = 0.1  # of the variance at the mean response
+_LONGEST = 1.0  # step in the logarithm of the dispersion
 
 
 def _accounted(candidate: Candidate) -> Solution:
@@ -47,28 +50,34 @@ def is_understated(candidate: Candidate) -> bool:
 def pearson(candidate: Candidate) -> float:
     """Return Pearson's dispersion at a candidate.
 
-    Where the effects are uncertain, the residuals at their mode are too small. The statistic is then averaged over the
-    effects' distribution given the data, which makes it unbiased however little each level holds.
+    Small counts leave the effects uncertain, and the residuals at their mode far too small. Their statistic is averaged
+    over the effects' distribution given the data, which makes it unbiased however little each level holds.
     """
-    problem, solution = candidate.problem, candidate.solution
-    rows = problem.model.family.pearson_rows(problem.dataset.constants, problem.dataset.informative)
-    if solution.method not in ("pql", "laplace"):
+    problem, solution, model = candidate.problem, candidate.solution, candidate.problem.model
+    if solution.method != "pql" and model.terms and model.family.discrete:
         with suppress(NotPositive):
-            propagation = Propagation(problem.but(model=replace(problem.model, reml=False)), solution.x, solution.v)
+            propagation = Propagation(problem.but(model=replace(model, reml=False)), solution.x, solution.v)
             point = propagation(solution.v, 0.01)
             marginals = propagation.marginals(solution.v, point.sweep.next_covariance)
-            statistic, leverage = problem.passes.run(tasks.pearson, point.x, marginals)
-            left = rows - leverage - (problem.model.coefficient_count - problem.model.q)
-            if statistic > leverage and left > 0:
-                return float(solution.psi[0] * (statistic - leverage) / left)
+            mean = np.array([problem.dataset.sums.total / problem.dataset.sums.weight])
+            least = _LEAST * model.family.variance(mean, solution.psi)[0]
+            squares, variances = problem.passes.run(tasks.pearson, point.x, marginals, least)
+            rows = model.family.pearson_rows(problem.dataset.constants, problem.dataset.informative)
+            return float(solution.psi[0] * squares / variances * rows / (rows - model.coefficient_count + model.q))
     return float(_accounted(candidate).dispersion)
+
+
+def _terms(family: Family, cells: Piece, eta: Floats, psi: Floats) -> Floats:
+    """Each cell's share of Pearson's statistic."""
+    squares, variances = tasks.squares_and_variances(family, cells, eta, psi)
+    return squares / np.maximum(variances, 1e-100)
 
 
 def _squares(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Floats:
     """Sum the products of each cell's Pearson statistic and its count of rows, as a 2 by 2 matrix; then the two."""
     sums = np.zeros(5)
     for family, piece, _, eta in visit(chunk, job, x):
-        terms = tasks.pearson_terms(family, piece, eta, psi)
+        terms = _terms(family, piece, eta, psi)
         rows = (np.ones(len(terms)) if piece.count is None else piece.count) * (terms > 0)
         sums += terms @ terms, terms @ rows, rows @ rows, terms.sum(), rows.sum()
     return sums
@@ -98,7 +107,7 @@ def _excess(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Sums:
     tables = Adder(job.full, chunk)
     for family, piece, numbers, eta in visit(chunk, job, x):
         weight = family.plain.working(piece.total, piece.weight, eta, psi).weight
-        ratio = tasks.pearson_terms(family, piece, eta, psi) / (1 if piece.count is None else piece.count)
+        ratio = _terms(family, piece, eta, psi) / (1 if piece.count is None else piece.count)
         excess = weight * (ratio - 1) * (ratio > 0)
         tables.add(piece.codes, numbers, excess, excess, [np.zeros(len(eta))] * 3 * bool(family.zeros))
     return tables.sums
@@ -146,16 +155,24 @@ def at_pearsons(fit: Callable[[Problem, Candidate], Candidate], problem: Problem
 
     `fit` takes a problem and a start. `start` is a fit of the same rows in which the family's parameters were free.
     """
-    candidate, held = start, np.log(pearson(start))
+    first = pearson(start)
+    candidate, held = start, np.log(first if first > 0 else start.solution.psi[0])
     earlier: tuple[float, float] | None = None
     for _ in range(_MOST_TRIED):
         candidate = fit(_held_at(problem, candidate, np.exp(held)), candidate)
-        gap = np.log(pearson(candidate)) - held
-        if not abs(gap) > _SETTLED * np.sqrt(_variance_of_logarithm(candidate)):
+        estimate = pearson(candidate)
+        if not 0 < estimate < np.inf:
             break
+        gap = np.log(estimate) - held
         slope = -1.0 if earlier is None else (gap - earlier[1]) / (held - earlier[0])
-        earlier, held = (held, gap), held - gap / np.clip(slope, -3, -0.2)
-    return _released(candidate, start)
+        step = np.clip(-gap / np.clip(slope, -3, -0.1), -_LONGEST, _LONGEST)
+        if abs(step) < _SETTLED * np.sqrt(_variance_of_logarithm(candidate)):
+            return _released(candidate, start)
+        earlier, held = (held, gap), held + step
+    raise Breakdown(
+        "Pearson's dispersion does not settle: the data cannot tell it from the variances of the random terms. "
+        "Simplify the model, or hold the dispersion with control's fixed."
+    )
 
 
 def is_given(problem: Problem) -> bool:

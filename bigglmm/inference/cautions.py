@@ -177,7 +177,7 @@ def understatement(solution: Solution, dataset: Dataset) -> Details:
     """
     family, left = solution.model.family, solution.details["df_resid"]
     by_pearson = family.has_dispersion and solution.method == "pql"
-    if not family.has_scale or family.is_linear or by_pearson or not left > 10:
+    if not (family.has_scale and family.has_likelihood) or family.is_linear or by_pearson or not left > 10:
         return Details()
     ratio = solution.dispersion / solution.psi[0] * left / family.pearson_rows(dataset.constants, dataset.informative)
     mean, weight = np.array([[dataset.sums.total / dataset.sums.weight], [dataset.sums.weight / dataset.nobs]])
