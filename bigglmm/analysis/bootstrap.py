@@ -20,8 +20,9 @@ from bigglmm.fitting.estimators import solve
 from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.model.families.base import Family, Observed
 from bigglmm.model.parameters import REAL, Scale
-from bigglmm.passes.passes import Rows, bound, room_in, walk
+from bigglmm.passes.passes import Rows, bound, walk
 from bigglmm.runtime import open_executor
+from bigglmm.runtime.room import room_within
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
@@ -143,7 +144,7 @@ def bootstrap(
     assert origin.source is not None
     with origin.executor() as executor:
         problem = reopen(solution, origin.source, control, executor, seed)
-        if 200 * problem.dataset.sums.cells > room_in(executor.memory_limit):
+        if 200 * problem.dataset.sums.cells > room_within(executor.memory_limit):
             raise BigGLMMError(
                 f"Each replicate must hold its {problem.dataset.sums.cells:,} cells in memory. Raise memory_limit."
             )

@@ -258,7 +258,7 @@ def warning(title: str, error: float, better: str | None) -> list[Note]:
     if better is not None:
         remedy = f'Leave method out, and the fit chooses one that is right; or use method="{better}".'
     text = (
-        f"The levels of the random terms hold little information each, so {title} is likely to be biased: the exact "
-        f"likelihood would move some estimate by about {error:.{0 if error > 10 else 1}f} standard errors. {remedy}"
+        f"The levels of the random terms hold little information each, so {title} is likely to be biased, by about "
+        f"{error:.{0 if error > 10 else 1}f} standard errors in some estimate. {remedy}"
     )
     return [Note(text, True)]

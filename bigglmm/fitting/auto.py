@@ -13,7 +13,9 @@ from bigglmm.errors import Note
 from bigglmm.fitting import dispersion
 from bigglmm.fitting.accuracy import MATTERS, Accuracy, in_words, warning
 from bigglmm.fitting.candidate import Breakdown, Candidate, Unbounded
-from bigglmm.fitting.methods import ADJUSTED_LAPLACE, Estimator, ladder
+from bigglmm.fitting.laplace import near_enough
+from bigglmm.fitting.methods import ADJUSTED_LAPLACE, BY_NAME, Estimator, ladder
+from bigglmm.fitting.pql import fit_pql
 from bigglmm.fitting.setup import under
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
@@ -21,6 +23,7 @@ from bigglmm.system.problem import Problem
 from bigglmm.system.records import Chosen, Step
 
 _HOPELESS = 2 * MATTERS  # a foreseen error, from which an estimator is passed over
+_SKETCHED = 3.0  # standard errors by which PQL may be expected to be off, from which it is first fitted roughly
 
 
 class Attempt(NamedTuple):
@@ -61,33 +64,52 @@ def _climb_the_ladder(problem: Problem, start: Candidate | None, blocks: Blocks,
     """Try the estimators in turn, each from the last, until one's error is under a quarter of a standard error."""
     attempts: list[Attempt] = []
     errors: list[tuple[Estimator, float]] = []
-    accuracy: Accuracy | None = None
     breakdown: Exception | None = None
+    start = start or _sketch(problem, blocks, journal)
+    accuracy = Accuracy(start) if start is not None and start.problem is problem else None
     for estimator in ladder(problem):
         foreseen = 0.0 if accuracy is None else estimator.error(accuracy)
         if foreseen > _HOPELESS:
             errors.append((estimator, foreseen))
             continue
         try:
-            first = _fit(estimator, problem, start, blocks, journal)
+            attempt, accuracy = _attempt(estimator, problem, start, blocks, journal)
         except (Breakdown, NotPositive) as cause:
             errors.append((estimator, np.inf))
             breakdown = cause if breakdown is None or isinstance(cause, Unbounded) else breakdown
             continue
-        candidate = _with_reml_if_it_matters(estimator, first, blocks, journal)
-        accuracy = Accuracy(candidate)
-        error = max(estimator.error(accuracy), candidate.distance)
-        attempts.append(Attempt(estimator, first, candidate, error))
-        errors.append((estimator, error))
-        is_right = candidate.solution.converged and error <= MATTERS
-        was_cut_short = not candidate.solution.converged and problem.control.max_iter < Control().max_iter
-        if is_right or was_cut_short:
-            return Outcome(attempts[-1], errors)
-        start = first
-    if breakdown is not None and not attempts:
-        raise breakdown
+        attempts.append(attempt)
+        errors.append((estimator, attempt.error))
+        converged = attempt.candidate.solution.converged
+        was_cut_short = not converged and problem.control.max_iter < Control().max_iter
+        if (converged and attempt.error <= MATTERS) or was_cut_short:
+            return Outcome(attempt, errors)
+        start = attempt.first
+    if not attempts:
+        if breakdown is not None and not problem.model.family.is_glm:
+            raise breakdown
+        attempts.append(_attempt(BY_NAME["pql"], problem, start, blocks, journal)[0])
     best = min(attempts, key=lambda attempt: attempt.error + (not attempt.candidate.solution.converged))
     return Outcome(best, errors, str(breakdown) if isinstance(breakdown, Unbounded) else "")
+
+
+def _sketch(problem: Problem, blocks: Blocks, journal: Journal) -> Candidate | None:
+    """Fit roughly by PQL if there are few rows for each effect, since it is then slow and will hardly be right."""
+    family, near = problem.model.family, near_enough(problem)
+    if not family.is_glm or family.is_linear or near <= _SKETCHED:
+        return None
+    candidate = fit_pql(problem, blocks, journal, near)
+    return candidate if candidate.solution.converged else None
+
+
+def _attempt(
+    estimator: Estimator, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal
+) -> tuple[Attempt, Accuracy]:
+    """Fit by one estimator, by REML too if that matters, and measure its error."""
+    first = _fit(estimator, problem, start, blocks, journal)
+    candidate = _with_reml_if_it_matters(estimator, first, blocks, journal)
+    accuracy = Accuracy(candidate)
+    return Attempt(estimator, first, candidate, max(estimator.error(accuracy), candidate.distance)), accuracy
 
 
 def _fit(

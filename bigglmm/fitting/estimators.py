@@ -11,6 +11,7 @@ from bigglmm.design.reservoir import Reservoir
 from bigglmm.fitting import auto
 from bigglmm.fitting.accuracy import Accuracy, warning
 from bigglmm.fitting.methods import BY_NAME, Estimator, most_accurate
+from bigglmm.fitting.sizing import reserve_for
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
@@ -20,6 +21,7 @@ from bigglmm.system.solution import Solution
 
 def solve(problem: Problem, method: str, blocks: Blocks, journal: Journal) -> Solution:
     """Fit by the method of this name, or by the cheapest that is right if it is "auto"."""
+    reserve_for(problem, method)
     try:
         if method == "auto":
             return auto.choose(problem, blocks, journal).finished(journal)

@@ -19,12 +19,12 @@ from bigglmm.system.records import Details
 from bigglmm.system.solution import Solution
 
 
-def fit_pql(problem: Problem, blocks: Blocks, journal: Journal) -> Candidate:
-    """Iterate to PQL's fixed point, and add the covariances."""
+def fit_pql(problem: Problem, blocks: Blocks, journal: Journal, rough: float | None = None) -> Candidate:
+    """Iterate to PQL's fixed point, and add the covariances. With `rough`, stop so many standard errors short."""
     model, dataset, space, family = problem.model, problem.dataset, problem.space, problem.model.family
-    reached, plan = iterate(problem, blocks, journal, problem.tol)
+    reached, plan = iterate(problem, blocks, journal, rough or problem.tol)
     point, v, llf, notes, details = reached.point, reached.v.copy(), np.nan, list[Note](), Details()
-    information = point.final_information() if space.k else point.scoring
+    information = point.final_information() if space.k and not rough else point.scoring.copy()
     information[np.ix_(space.shapes, space.shapes)] = reached.shape_information
     spread, flat = estimable(replace(reached.working.region, held=()), v, information)
     last = LastPass(reached.working.x, reached.psi, reached.working.moments, dataset.informative)

@@ -14,7 +14,7 @@ from bigglmm.design.scan import Dataset
 from bigglmm.effects import Setting, make_structure
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError
-from bigglmm.fitting.sizing import better_wide, check_bulk, check_size, choose_wide, memory_needed
+from bigglmm.fitting.sizing import better_wide, check_size, choose_wide, memory_needed, reserve_for
 from bigglmm.inference import robust
 from bigglmm.model.families.base import Family
 from bigglmm.model.formula import RandomTerm
@@ -110,7 +110,7 @@ def set_up(
     problem = Problem(model, dataset, rows, control, exact, seed, found, floor, reml is None and bool(model.structures))
     problem.space.started(problem.space.start, control.start)  # refuses bad names before the long work
     if any(structure.term.sides or structure.stiff for structure in model.structures):
-        executor.reserve(check_bulk(problem, memory_needed(design, graphs, model.wide, rows.cells)[0]))
+        reserve_for(problem, "pql")
     return problem
 
 

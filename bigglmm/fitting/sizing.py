@@ -211,8 +211,3 @@ def reserve_for(problem: Problem, method: str) -> int:
         raise _shortage(problem, method, needed, "about")
     executor.reserve(needed)
     return needed
-
-
-def check_bulk(problem: Problem, needed: int) -> int:
-    """Refuse a problem with a bulky term that not even PQL could fit."""
-    return reserve_for(problem, "pql")

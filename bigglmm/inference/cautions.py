@@ -200,7 +200,7 @@ def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
         text = (
             f"The Pearson dispersion is {ratio:.3g} times the likelihood's: the response has heavier tails than the "
             f"{family.name} family, and the standard errors are too small. Leave method out, and the fit takes "
-            "Pearson's."
+            "Pearson's" + (", or use robust=." if robust else ".")
         )
         return [Note(text, True)]
     binary = family.takes_trials and dataset.sums.weight <= dataset.informative

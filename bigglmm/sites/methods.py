@@ -69,9 +69,10 @@ def check_method(
 ) -> None:
     if obstacle := _obstacle(method, terms, family, reml, robust):
         usable = [name for name in METHODS if not _obstacle(name, terms, family, reml, robust)]
+        named = [name for name in usable if name != "auto"]
+        remedy = f'method="{named[0]}"' if method == "pql" else f"one of {', '.join(named)}"
         raise BigGLMMError(
-            f"The method {method!r} does not apply to this model: {obstacle}. Leave it out, or use one of "
-            f"{', '.join(name for name in usable if name != 'auto')}."
+            f"The method {method!r} does not apply to this model: {obstacle}. Leave it out, or use {remedy}."
         )
     if method == "sml" and (control.sampler is not None or control.chains is not None):
         raise BigGLMMError("sml draws independently, so it takes no sampler or chains. Leave them out, or use mcemg.")

@@ -189,9 +189,9 @@ def test_very_many_text_ids_give_the_fit_of_few(cluster, tmp_path, monkeypatch):
 @pytest.mark.parametrize("aliased", ["", " + I(f % 2)"])
 def test_a_factor_beside_very_many_groups_is_the_same_in_the_sparse_part(aliased, monkeypatch):
     rows, formula = wards().assign(f=np.arange(6000) % 60), f"y ~ x + C(f){aliased} + (1 | patient)"
-    plain = bigglmm.fit(formula, rows, family="poisson")
+    plain = bigglmm.fit(formula, rows, family="poisson", method="pql")
     monkeypatch.setattr(sizing, "_DENSE_NUMBERS", 1)
-    sparse = bigglmm.fit(formula, rows, family="poisson")
+    sparse = bigglmm.fit(formula, rows, family="poisson", method="pql")
     assert sparse._solution.model.wide.any() != bool(aliased)
     assert_same_effects(sparse, plain)
     assert_same(sparse.refine("laplace"), plain.refine("laplace"), 1e-5)

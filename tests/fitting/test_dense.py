@@ -79,7 +79,7 @@ def test_pql_and_its_predictions(terms, reml):
 
 
 def test_binomial_pql():
-    fit = fit_car(ROWS, "cbind(s, n - s) ~ x * g + leroux(area)", family="binomial")
+    fit = fit_car(ROWS, "cbind(s, n - s) ~ x * g + leroux(area)", family="binomial", method="pql")
     density = dense.binomial(ROWS["s"].to_numpy(), ROWS["n"].to_numpy())
     beta, _, theta, _, _ = dense.pql(
         density, dense.design("x * g", ROWS), AREAS, dense.leroux(R), 0.97 * fit.variance["estimate"]
@@ -141,7 +141,7 @@ def test_gradients_and_hessians_are_those_of_their_criteria(formula, options, re
 @pytest.mark.parametrize("collapse", [False, True])
 def test_one_plain_sweep_is_the_papers_11_and_12(collapse):
     rows = study(3000)
-    fit, blocks = fit_car(rows), [["g"], ["Intercept", "x"]]
+    fit, blocks = fit_car(rows, method="pql"), [["g"], ["Intercept", "x"]]
     X, Z = dense.design("x + g", rows).to_numpy(), dense.indicators(rows["area"])
     density = dense.poisson(rows["y"].to_numpy(), np.log(rows["pop"].to_numpy()))
     with open_executor() as executor:
@@ -162,7 +162,9 @@ def test_one_plain_sweep_is_the_papers_11_and_12(collapse):
 
 
 def test_robust_errors_of_a_mixed_model():
-    fit = bigglmm.fit(f"{BASE} + level + (1 | area)", ROWS, family="poisson", robust="area", control=Control(tol=1e-9))
+    fit = bigglmm.fit(
+        f"{BASE} + level + (1 | area)", ROWS, family="poisson", method="pql", robust="area", control=Control(tol=1e-9)
+    )
     X = dense.design("x + g + level", ROWS).to_numpy()
     beta, b, theta, joint, _ = dense.pql(COUNTS, X, AREAS, lambda t: t[0] * np.eye(25), [0.2])
     _, score, weight = COUNTS(X @ beta + AREAS @ b)

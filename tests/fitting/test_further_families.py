@@ -239,7 +239,9 @@ def test_amounts_with_heavier_tails_than_the_family_draw_a_warning(options):
     rng, rows = np.random.default_rng(0), laws.drawn("gamma", "hurdle", 2000, sd=0)[0]
     assert not noted(bigglmm.fit("y ~ x + f + offset(log(pop))", rows, **options), "Pearson")
     with pytest.warns(bigglmm.BigGLMMWarning, match="heavier tails.*robust="):
-        bigglmm.fit("y ~ x", rows.assign(y=(rows.y > 0) * rng.lognormal(0, 1.5, 2000)), **options)
+        bigglmm.fit(
+            "y ~ x", rows.assign(y=(rows.y > 0) * rng.lognormal(0, 1.5, 2000)), **options | {"method": "laplace"}
+        )
 
 
 def test_tweedie_amounts_of_one_size_draw_a_warning():
@@ -269,7 +271,7 @@ def test_laplace_warns_where_quadrature_would_move_it(name, part):
         *(fit.params - exact.params) / exact.bse,
         *(fit.variance.estimate - exact.variance.estimate) / exact.variance.se,
     ]
-    assert noted(fit, "biased, by about", "quadrature") == (np.abs(moves).max() > 1) == (name != "tweedie")
+    assert noted(fit, "biased, by about", "quadrature") == (np.abs(moves).max() > 0.25)
     assert not noted(fitted(name, part)[0], "biased")
 
 
