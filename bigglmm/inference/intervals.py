@@ -83,15 +83,25 @@ def _about_reml(solution: Solution, data: Linearised) -> tuple[Linearised, list[
     return {**data, "centre": point.v, "covariance": covariance}, rows
 
 
+def _with_residual_t(solution: Solution) -> Solution:
+    """Returns a GLM whose tests take Pearson's dispersion on the residual degrees of freedom, whatever its errors hold.
+
+    Least squares gets the chi-square's exact limits for its residual variance.
+    """
+    df, rows = float(solution.details["df_resid"]), list(solution.variance)
+    factor = float(np.sqrt(solution.dispersion / solution.space.dispersion(solution.v)))
+    if solution.model.family.is_linear and 1 <= df < linearised.KNOWN and rows[0]["se"] > 0:
+        lower, upper = _mean_square_limits(solution.dispersion, solution.dispersion * np.sqrt(2 / df), df)
+        rows[0] = {**rows[0], "lower": lower, "upper": upper}
+    return replace(solution, details={**solution.details, "residual_t": (df, factor)}, variance=rows)
+
+
 def widen(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solution, list[Note]]:
     """Returns the fit with what its tests and intervals need beyond the normal distribution."""
     model, details = solution.model, solution.details.copy()
     if not model.structures:
-        if model.family.has_dispersion and not problem.space.fixed[0]:
-            # Whatever estimate the errors hold, the tests take Pearson's, on the residual degrees of freedom.
-            factor = np.sqrt(solution.dispersion / problem.space.dispersion(solution.v))
-            details["residual_t"] = (float(details["df_resid"]), float(factor))
-        return replace(solution, details=details), []
+        is_estimated = model.family.has_dispersion and not problem.space.fixed[0]
+        return _with_residual_t(solution) if is_estimated else solution, []
     if not np.isfinite(details["spread"]).all():
         return solution, []
     space = linearised.space_of(solution, model)

@@ -18,7 +18,7 @@ from bigglmm.system.space import Space
 from bigglmm.system.system import System
 
 # A parameter with this many degrees of freedom widens a 95% interval by 0.06%, and with the second figure by 0.6%.
-_KNOWN, _KNOWN_IF_LARGE = 2000, 200
+KNOWN, _KNOWN_IF_LARGE = 2000, 200
 _LARGE_EFFECTS, _LARGE_WORK = 5000, 2e7  # the second is in multiplications of one factorization
 
 
@@ -73,7 +73,7 @@ def freedom_of(space: Space, v: Floats, covariance: Floats) -> Floats:
 
 def doubtful(solution: Solution, space: Space, v: Floats, covariance: Floats) -> Bools:
     """Flags the parameters whose uncertainty can matter to an interval."""
-    return freedom_of(space, v, covariance) < (_KNOWN_IF_LARGE if is_large(solution) else _KNOWN)
+    return freedom_of(space, v, covariance) < (_KNOWN_IF_LARGE if is_large(solution) else KNOWN)
 
 
 def linearise(solution: Solution, last: LastPass) -> Linearised:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import stats
 
 import bigglmm
 from tests.helpers import fit_car, grouped, linear, study
@@ -53,6 +54,8 @@ def test_least_squares_has_its_exact_tests(method):
     rows = grouped()[:30]
     fit, exact = linear("y ~ x + C(g)", rows, method=method), smf.ols("y ~ x + C(g)", rows).fit()
     np.testing.assert_allclose(fit.conf_int().loc[exact.params.index], exact.conf_int(), rtol=1e-5)
+    limits = exact.ssr / stats.chi2.isf([0.025, 0.975], exact.df_resid)
+    np.testing.assert_allclose(fit.variance[["lower", "upper"]].iloc[0], limits, rtol=1e-5)
     right = sm.stats.anova_lm(exact, typ=2)["PR(>F)"]["C(g)"]
     found = fit.wald_test_terms().table.pvalue["C(g)"], bigglmm.compare(linear("y ~ x", rows), fit).pvalue[1]
     assert found == pytest.approx([right] * 2, rel=1e-5)
