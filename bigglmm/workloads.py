@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,6 +134,17 @@ def _truth(world: _World, days: int) -> dict[str, float]:
     return {name: float(value) for name, value in (world.numbers | truth).items()}
 
 
+def _check_folder(folder: str) -> None:
+    """Refuse a folder that holds anything but an earlier study, or whose rows, which are replaced whole, hold more."""
+    if b'"workload"' in (store.read_if_present(os.path.join(folder, "truth.json")) or b""):
+        folder = os.path.join(folder, "rows")
+        names = [name for name in store.list_folder(folder) if not re.fullmatch(r"part-\d{7}\.parquet", name)]
+    else:
+        names = [name for name in store.list_folder(folder) if name[0] not in "._"]
+    if names:
+        raise BigGLMMError(f"{folder} already holds {examples(names, 3)}. Give a new or empty folder.")
+
+
 def simulate(
     kind: str,
     folder: Location,
@@ -150,9 +162,7 @@ def simulate(
     if store.is_url(folder):
         raise BigGLMMError("simulate writes to a local folder. Copy it to the store afterwards.")
     folder = store.absolute(folder)
-    own = store.read_if_present(os.path.join(folder, "truth.json")) or b""
-    if (names := [name for name in store.list_folder(folder) if name[0] not in "._"]) and b'"workload"' not in own:
-        raise BigGLMMError(f"{folder} already holds {examples(names, 3)}. Give a new or empty folder.")
+    _check_folder(folder)
     world, edges = _make_world(kind, areas, seed)
     step = max(_FILE_ROWS // world.pop.size, 1)
     study = {

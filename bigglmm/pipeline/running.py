@@ -256,6 +256,8 @@ def _prepare(pipeline: object) -> Pipeline:
     ownership.check_names(out, ["comparison.csv", "comparison.html", "run.json", "status.json"], options)
     for model in checked.models:
         storage.check_target(store.join(out, model.name), options, (*METHODS, "predictions"), model.report)
+        if model.predict is not None:
+            writing.check_folder(store.join(out, model.name, "predictions"), options)
         if model.refine is not None:
             storage.check_target(store.join(out, model.name, model.refine), options, report=model.report)
     return checked

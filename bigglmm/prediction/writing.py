@@ -119,7 +119,8 @@ def _check_file(path: str, separator: str | None, columns: list[str], options: s
     ownership.check_link(path)
 
 
-def _check_folder(folder: str, options: store.Options) -> None:
+def check_folder(folder: str, options: store.Options) -> None:
+    """Refuse a place that is neither free, nor an empty folder, nor a folder of our predictions."""
     if not ownership.is_folder(folder, options):
         if store.exists(ownership.through_links(folder), options):
             raise ownership.refusal(folder, options)
@@ -158,7 +159,7 @@ def write(
         if is_single:
             _check_file(out, separator, empty.column_names, options)
         else:
-            _check_folder(out, options)
+            check_folder(out, options)
         result = write_parts(stage.path)
         stage.check(parts)
         if is_single:

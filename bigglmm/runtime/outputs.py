@@ -22,7 +22,7 @@ from bigglmm.runtime.secrets import redact
 from bigglmm.runtime.store import Location, Options
 
 RECORD = "_commit"
-UNFINISHED = "unfinished.parquet"  # it is no Parquet file, so no reader takes some of a folder's parts for all
+UNFINISHED = "bigglmm-unfinished.parquet"  # no Parquet file, so that no reader takes some parts for all
 _INSIDE = "_staging-"  # Parquet readers skip names that start like this or with a dot
 
 

@@ -84,14 +84,24 @@ def test_a_save_spares_a_table_that_the_user_put_in_place_of_ours(model, tmp_pat
 
 
 @pytest.mark.parametrize(
-    "name", ["comparison.csv", "comparison.html", "run.json", "status.json", "a/report.html", "a/laplace/arrays.npz"]
+    "name",
+    [
+        "comparison.csv",
+        "comparison.html",
+        "run.json",
+        "status.json",
+        "a/report.html",
+        "a/laplace/arrays.npz",
+        "a/predictions/mine.txt",
+    ],
 )
 def test_a_pipeline_spares_the_users_files_in_its_out(name, tmp_path):
     study().to_parquet(tmp_path / "rows.parquet")
     (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / name).write_text("my own work")
+    rows = str(tmp_path / "rows.parquet")
     with refused(os.path.basename(name)):
-        bigglmm.run(pipeline(tmp_path, {"path": str(tmp_path / "rows.parquet")}, refine="laplace"))
+        bigglmm.run(pipeline(tmp_path, {"path": rows}, refine="laplace", predict={"data": rows}))
     assert (tmp_path / name).read_text() == "my own work"
     assert not (tmp_path / "a" / "fit.json").exists()  # the refusal came before the work
 
@@ -103,6 +113,13 @@ def test_the_command_spares_the_users_page_in_its_out(tmp_path, capsys):
     command = ["fit", "y ~ x", str(tmp_path / "rows.parquet"), "--family=poisson", f"--out={page.parent}"]
     assert main(command) == 2 and "report.html" in capsys.readouterr().err
     assert main([*command, "--no-report"]) == 0 and page.read_text() == "my own work"
+
+
+def test_a_simulated_study_spares_a_file_among_its_rows(tmp_path, capsys):
+    command = ["simulate", "nsw", str(tmp_path), "--areas=9", "--days=3"]
+    assert main(command) == 0 and main(command) == 0
+    (mine := tmp_path / "rows" / "more.parquet").write_text("mine")
+    assert main(command) == 2 and "more.parquet" in capsys.readouterr().err and mine.exists()
 
 
 def test_predictions_do_not_replace_the_fits_own_graph(tmp_path):
