@@ -24,6 +24,7 @@ from bigglmm.system.space import Space
 from bigglmm.system.system import solve
 
 _DROP = 6.0  # of the log-posterior from its peak, where a walk ends; the outermost node has dropped by 4.1
+_RISE = 3.0  # above the estimate's own log-likelihood; only a pole, which signed weights can make, is so much higher
 _MOST_STEPS = 10
 _ROUGH = 0.3  # standard errors from the followers' maximum, within which a quadratic gives the rest of their gain
 _EXACT_EFFECTS, _PROBES = 200, 48
@@ -169,7 +170,7 @@ def _walk(
     visit: Callable[[float, Floats], _Stop], start: _Stop, ends: Floats, longest: float, growth: float
 ) -> list[_Stop]:
     """Walks both ways from the start in steps of about a standard error, until the posterior has faded or ends."""
-    stops = [start]
+    stops, highest = [start], start.log_likelihood + _RISE
     for sign, end in zip((-1, 1), ends, strict=True):
         here = start
         for count in range(_MOST_STEPS):
@@ -181,7 +182,7 @@ def _walk(
                 here = visit(end if left < 1.3 * step else here.coordinate + sign * step, here.v)
             except NotPositive:
                 break
-            if not np.isfinite(here.log_likelihood + here.information):
+            if not np.isfinite(here.log_likelihood + here.information) or here.log_likelihood > highest:
                 break
             stops.append(here)
             # The prior's share is its mass over the longest step, which fades along a flat ridge.
@@ -263,6 +264,11 @@ def profiled_nodes(working: Working, point: WorkingPoint, i: int, followers: Int
     longest = 1.0 if space.logarithmic[i] else (ends[1] - ends[0]) / 5
     stops = _walk(visit, stop_at(point, 0.0), ends, longest, 1.1)
     values, weights = _posterior_nodes(stops)
-    nearest = (min(stops, key=lambda stop: abs(stop.coordinate - value)) for value in values)
-    points = np.array([best_at(value, stop.v, 0.1).v for value, stop in zip(values, nearest, strict=True)])
+
+    def node_at(value: float) -> Floats:
+        nearest = min(stops, key=lambda stop: abs(stop.coordinate - value))
+        best = best_at(value, nearest.v, 0.1)
+        return best.v if best.point.value <= point.value + _RISE else nearest.v
+
+    points = np.array([node_at(value) for value in values])
     return Nodes(points, weights, _profile_limits(space, i, stops))

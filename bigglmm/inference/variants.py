@@ -10,6 +10,7 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.inference import linearised, plausible
+from bigglmm.linalg.factor import NotPositive
 from bigglmm.pql.working import WorkingPoint
 from bigglmm.system.records import Details
 from bigglmm.system.solution import Solution
@@ -120,7 +121,10 @@ class Variants:
         def add(v: Floats, i: int) -> int:
             if np.array_equal(v, point.v):
                 return centre
-            fit = self._fit_at(v)
+            try:
+                fit = self._fit_at(v)
+            except NotPositive:  # signed weights leave no working model there
+                return centre
             if is_slim[i]:
                 for_new_levels = np.where((np.arange(len(v)) == i) & ~is_field, v, self.fits[centre].v)
                 fit = replace(self.fits[centre], covariance=fit.covariance, v=for_new_levels)

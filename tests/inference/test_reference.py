@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import bigglmm
+from benchmarks.generator import generate
 from bigglmm.inference import linearised, plausible
 from bigglmm.inference.reference import reference_of
 from bigglmm.inference.student import mixture_quantile, t_quantile
@@ -153,6 +154,14 @@ def test_the_priors_information_is_the_expected_one(most, rtol, monkeypatch):
     found, right = plausible.expected_information(point, working.space, working.nobs), point.expected()
     scale = np.sqrt(np.outer(right.diagonal(), right.diagonal()))
     np.testing.assert_allclose(found / scale, right / scale, atol=rtol)
+
+
+@pytest.mark.filterwarnings("ignore::bigglmm.BigGLMMWarning")
+def test_the_average_keeps_clear_of_a_pole_that_signed_weights_make():
+    model = generate(50213, "penalised")  # its working likelihood has one as rho falls and sigma2 rises
+    fit = bigglmm.fit(model.formula, model.rows, method="laplace", reml=True, **model.options)
+    effects = fit.ranef(alpha=0.05)
+    assert 2 < np.median(half_width(effects) / effects["se"]) < 10
 
 
 def test_well_known_variances_cost_nothing():
