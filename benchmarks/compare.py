@@ -3,6 +3,7 @@
 The two run in turn, in this environment. Exits with 1 if their estimates differ.
 """
 
+import argparse
 import compileall
 import io
 import signal
@@ -48,9 +49,9 @@ def run(study, tree, out):
     return None if done.code else done
 
 
-def agree(study, trees):
+def agree(study, trees, count):
     outs, runs = [bench_dir() / f"fit-compare-{j}" for j in range(2)], [[], []]
-    for _ in range(3):  # the first may compile
+    for _ in range(count):
         for tree, out, own in zip(trees, outs, runs, strict=True):
             if None not in own:
                 own.append(run(study, tree, out))
@@ -69,12 +70,24 @@ def agree(study, trees):
     return gap < 0.05
 
 
-if __name__ == "__main__":
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", nargs="?", default="main")
+    parser.add_argument("--workloads", action="store_true", help="only the three workloads, at their full size")
+    parser.add_argument("--runs", type=int, default=3, help="of each side; the first may compile")
+    arguments = parser.parse_args()
     print(machine())
-    both = ROOT, unpacked(sys.argv[1] if len(sys.argv) > 1 else "main")
+    both = ROOT, unpacked(arguments.commit)
     for tree in both:  # Under PYTHONDONTWRITEBYTECODE, a tree without bytecode would lose time in every run.
         compileall.compile_dir(tree / "bigglmm", quiet=1)
-    studies = [shapes.study(name, **sizes) for name, sizes in SHAPES]
-    studies += [workload(kind, days=days) for kind, days in (("nsw", 365), ("daily", 365), ("logit", 200))]
-    passed = [agree(study, both) for study in studies]
-    sys.exit(not all(passed))
+    if arguments.workloads:
+        studies = [workload(kind) for kind in ("nsw", "daily", "logit")]
+    else:
+        studies = [shapes.study(name, **sizes) for name, sizes in SHAPES]
+        studies += [workload(kind, days=days) for kind, days in (("nsw", 365), ("daily", 365), ("logit", 200))]
+    passed = [agree(study, both, arguments.runs) for study in studies]
+    return not all(passed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -40,7 +40,8 @@ def ours(name):
     train, test, linear = rows[~rows["test"]], rows[rows["test"]], options["family"] == "gaussian"
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        fit = bigglmm.fit(f"{response} ~ {' + '.join(fixed)} + exponential({', '.join(place)})", train, **options)
+        field = f"exponential({', '.join(place)}, neighbours=10)"
+        fit = bigglmm.fit(f"{response} ~ {' + '.join(fixed)} + {field}", train, **{"method": "pql"} | options)
     middle = time.perf_counter()
     found = fit.predict(test, interval="prediction") if linear else fit.predict(test, kind="expected")
     if not fit.converged:

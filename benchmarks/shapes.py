@@ -237,7 +237,7 @@ def addresses(rng, sites=500_000, nodes=3000, reach=0.03):
         y = rng.poisson(np.exp(-1 + 0.2 * x + field[east[at], north[at]]))
         return {"y": y, "x": x, "east": east[at] / nodes, "north": north[at] / nodes}
 
-    term = "exponential(east, north)"
+    term = "exponential(east, north, neighbours=10)"
     truth = {"Intercept": -1, "x": 0.2, f"sigma2 of {term}": 0.5, f"range of {term}": reach}
     return Shape({"formula": f"y ~ x + {term}", "family": "poisson"}, draw, truth, 20 * sites)
 
@@ -255,7 +255,7 @@ def farthest(fit, truth):
 
 
 def study(name, rows=None, **sizes):
-    """A shape on disk, simulated on first use."""
+    """A shape on disk, simulated on first use. It names its method, so that any two releases do the same work."""
     given = sizes | ({"rows": rows} if rows else {})
     folder = bench_dir() / "-".join([name, *(f"{key}{value}" for key, value in given.items())])
     if not (folder / "truth.json").exists():
@@ -269,5 +269,5 @@ def study(name, rows=None, **sizes):
             )
         if shape.edges is not None:
             np.savetxt(folder / "edges.csv", shape.edges, "%d", ",", header="from,to", comments="")
-        (folder / "truth.json").write_text(json.dumps(shape.model | {"truth": shape.truth}))
+        (folder / "truth.json").write_text(json.dumps({"method": "pql"} | shape.model | {"truth": shape.truth}))
     return Workload(folder, json.loads((folder / "truth.json").read_text()))
