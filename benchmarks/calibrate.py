@@ -62,9 +62,12 @@ def is_off(kind, covered):
     """
     if kind == "average":
         return abs(covered.mean() - 0.95) > 3 * covered.sem()
-    too_few = stats.binom.cdf(covered.sum(), covered.count(), 0.95) < TAIL
-    too_many = stats.binom.sf(covered.sum() - 1, covered.count(), 0.95) < TAIL
-    return kind != "fixed curve" and (too_few or (too_many and kind == "coefficient"))
+    if kind == "fixed curve":
+        return False
+    if covered.count() < 100:  # too few for the normal approximation
+        return stats.binom.cdf(covered.sum(), covered.count(), 0.95) < TAIL
+    errors = (covered.mean() - 0.95) / np.sqrt(0.95 * 0.05 / covered.count())
+    return errors < -3 or (errors > 3 and kind == "coefficient")
 
 
 def report(setting, results):
