@@ -11,7 +11,6 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
-from bigglmm.inference.reference import Reference
 from bigglmm.inference.student import Student, t_quantile
 from bigglmm.model.families.base import Family, is_fractional
 from bigglmm.model.formula.nodes import Column, columns_of
@@ -51,10 +50,10 @@ def check_choices(kind: object, interval: object, place: str = "") -> None:
         raise BigGLMMError(f'A new response has no interval on the scale of kind="{kind}". Use kind="response".')
 
 
-def _per_standard_error(reference: Reference, linear: Linear) -> Student:
+def _per_standard_error(predictor: Predictor, linear: Linear) -> Student:
     """Returns the reference distribution of each row's error over its standard error."""
     blocks = (linear.take(slice(first, first + _ROWS)) for first in range(0, len(linear.eta), _ROWS))
-    scale, df = np.hstack([reference.student(rows.eta, rows.variance, rows.variants) for rows in blocks])  # type: ignore[arg-type]
+    scale, df = np.hstack([predictor.reference.student(rows.eta, rows.variance, rows.variants) for rows in blocks])  # type: ignore[arg-type]
     with np.errstate(all="ignore"):
         scale /= np.sqrt(linear.variance)
     known = np.isfinite(scale)
@@ -116,7 +115,7 @@ class Prediction:
 
     def __call__(self, batch: Batch, seen: Remarks, position: tuple[int, int]) -> dict[str, Floats]:
         solution, linear = self.solution, self.predictor(batch, seen)
-        error = _per_standard_error(self.predictor.reference, linear)
+        error = _per_standard_error(self.predictor, linear)
         link, scaled = None, linear
         if self.kind != "link":
             linear = _within_range(solution.model.family, linear, seen)
@@ -179,7 +178,7 @@ class Prediction:
         linear = linear._replace(variance=linear.variance + self.predictor.left_out_variance(slopes))
         whole = linear._replace(variance=linear.variance + noise(self.predictor), variants=variants)
         z = float(t_quantile(np.inf, self.alpha))
-        widening = _per_standard_error(self.predictor.reference, whole).reach(self.alpha) / z
+        widening = _per_standard_error(self.predictor, whole).reach(self.alpha) / z
         if family.is_linear:
             return responses.limits(family, self.solution.psi, linear, n, z, widening)
         # An estimated dispersion moves the limits out as far as it does a normal response's, eta's share included.

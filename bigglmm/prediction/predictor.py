@@ -15,6 +15,7 @@ from bigglmm.compiled import kernel, vector_kernel
 from bigglmm.design import response
 from bigglmm.inference.conditional import typical_covariance
 from bigglmm.inference.reference import Reference, reference_of
+from bigglmm.inference.robust_reference import RobustReference
 from bigglmm.model.formula.nodes import columns_of
 from bigglmm.prediction.entries import Encoder, Entries, New
 from bigglmm.prediction.kriging import Kriging, large_fields
@@ -146,7 +147,7 @@ class Predictor:
         return Predictor, (self.solution, self.random, self.offset, self.given_data, self.tied, self.referred)
 
     @cached_property
-    def reference(self) -> Reference:
+    def reference(self) -> Reference | RobustReference:
         return reference_of(self.solution, self.referred)
 
     @cached_property

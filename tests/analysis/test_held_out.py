@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import bigglmm
 from tests import laws
 from tests.helpers import lattice, refused, study
+from tests.sites.test_several_terms import readmissions
 
 
 def group_counts():
@@ -130,18 +131,6 @@ def test_what_is_no_list_of_names_is_refused(fit):
         fit.predict(keep=[["g"]])
     with refused("no coefficient"):
         fit.cov_params([["Intercept"]])
-
-
-def readmissions(seed, hospitals, patients, visits, patient_sd):
-    """Binary visits of patients within hospitals. The hospitals' effects have sd 0.3 and average exactly 0."""
-    rng = np.random.default_rng(seed)
-    effects = rng.normal(0, 0.3, hospitals)
-    effects -= effects.mean()
-    patient = np.repeat(np.arange(hospitals * patients), visits)
-    hospital = patient // patients
-    draw = rng.random(len(patient))
-    eta = -2 + effects[hospital] + rng.normal(0, patient_sd, hospitals * patients)[patient]
-    return pd.DataFrame({"hospital": hospital, "patient": patient, "y": (draw < special.expit(eta)).astype(int)})
 
 
 def test_a_binary_response_has_no_test_of_dispersion_or_zeros():
