@@ -187,7 +187,8 @@ def sandwich(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solu
                 text = "What a single cluster alone determines, as its own coefficient, keeps the model's variance."
                 notes.append(Note(text))
     if model.wide.any():
-        if (of_levels := _wide_influence(solution, gram, scores, factor)) is None:
+        of_levels = _wide_influence(solution, gram, scores, factor)
+        if of_levels is None:
             text = (
                 "The levels of a wide fixed factor get no standard errors: too many of them cross too many clusters "
                 "for robust ones. Cluster by a coarser column, or make the factor a random term."
