@@ -15,7 +15,9 @@ def with_a_slope(rng, groups=20_000):
     intercepts, slopes = rng.normal(0, 1, groups), rng.normal(0, 0.5**0.5, groups)
     rows["y"], arguments, _ = respond(rng, "binomial", -0.5 + eta + intercepts[rows.area] + slopes[rows.area] * rows.x)
     parameters = {("(1 + x | area)", "sigma2[Intercept]"): 1.0, ("(1 + x | area)", "sigma2[x]"): 0.5}
-    return Study(rows, arguments | {"formula": "y ~ level + x + (1 + x | area)"}, {"Intercept": -0.5, **SLOPES}, parameters)
+    return Study(
+        rows, arguments | {"formula": "y ~ level + x + (1 + x | area)"}, {"Intercept": -0.5, **SLOPES}, parameters
+    )
 
 
 def beside(rng, family, persons, each, upper, term):
