@@ -1,7 +1,8 @@
 """Does it simply work? python -m benchmarks.robustness [--models 1000] [--suite further] [--reml] [--peers RSCRIPT].
 
-Fits generated models by default, and by PQL, Laplace and quadrature, where each applies. Exits with 1 after a traceback, if one
-converges on fewer than 99.5%, or if Laplace ends more than 0.01 below an unwarned maximum of glmmTMB or lme4.
+Fits generated models by default, and by PQL, Laplace and quadrature where each applies. Exits with 1 after a
+traceback, if one converges on fewer than 99.5%, or if Laplace ends more than 0.01 below an unwarned maximum of glmmTMB
+or lme4.
 """
 
 import argparse
