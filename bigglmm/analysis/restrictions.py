@@ -86,12 +86,14 @@ def restrictions(hypothesis: Any, names: list[str]) -> tuple[Floats, Floats]:
         rows = np.array([row for text in texts for row in _parse(text, names)]).reshape(-1, len(names) + 1)
         R, q = rows[:, :-1], -rows[:, -1]
     else:
-        R, q = (
-            hypothesis
-            if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
-            else (hypothesis, np.zeros(1))
-        )
-        R = np.atleast_2d(np.asarray(R, float))
+        try:
+            is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
+            matrix, values = hypothesis if is_pair else (hypothesis, 0.0)
+            R, q = np.atleast_2d(np.asarray(matrix, float)), np.asarray(values, float)
+        except (TypeError, ValueError):
+            raise BigGLMMError(
+                'A hypothesis is text, as "a = 0, b = c"; a list of such texts; or a matrix of numbers.'
+            ) from None
     if R.shape[1] != len(names) or not len(R) or not R.any(axis=1).all() or np.size(q) not in (1, len(R)):
         raise BigGLMMError(f"A hypothesis needs rows of {len(names)} weights, one for each coefficient, not all 0.")
     return R, np.broadcast_to(np.ravel(q), len(R))

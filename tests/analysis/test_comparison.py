@@ -129,3 +129,9 @@ def test_robust_fits_have_no_likelihood_ratio():
     fits = [bigglmm.fit(f, grouped_counts(), family="poisson", robust="g") for f in ("y ~ x", "y ~ x + g")]
     with pytest.warns(BigGLMMWarning, match="wald_test"):
         assert np.isnan(bigglmm.compare(*fits).pvalue[1])
+
+
+@pytest.mark.parametrize("hypothesis", [[["x"]], [[1, 0], [1]], ([[0, 1]], "one")])
+def test_a_hypothesis_that_is_neither_text_nor_numbers_is_refused(hypothesis):
+    with refused("text", "matrix of numbers"):
+        linear("y ~ x", grouped_counts()).t_test(hypothesis)
