@@ -79,6 +79,8 @@ def _about_reml(solution: Solution, data: Linearised) -> tuple[Linearised, list[
         covariance = estimable(working.region, point.v, point.scoring)[0]
         if best.distance > 0.1 or not np.isfinite(covariance).all():
             return data, solution.variance
+        widening = np.sqrt(linearised.overstatement(solution, working(start), data["covariance"]))
+        covariance = covariance * np.outer(widening, widening)
     rows = _variance_limits(solution, space, point, covariance)
     return {**data, "centre": point.v, "covariance": covariance}, rows
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.inference.last import LastPass
+from bigglmm.linalg.dense import make_positive
 from bigglmm.passes.passes import Moments
-from bigglmm.pql.working import Working
+from bigglmm.pql.working import Working, WorkingPoint
 from bigglmm.system.model import Model
 from bigglmm.system.records import Linearised
 from bigglmm.system.solution import Solution
@@ -134,6 +135,21 @@ def working_model(solution: Solution, data: Linearised, centred: bool | None = N
 def likelihood_of(solution: Solution, data: Linearised) -> Working:
     """Returns the form of the working model in which its likelihood is explored."""
     return working_model(solution, data, None if is_large(solution) else True)
+
+
+def overstatement(solution: Solution, point: WorkingPoint, covariance: Floats) -> Floats:
+    """Returns by how many times the working model overstates the information on each parameter, and at least 1.
+
+    It takes the working weights as known, though in small groups they move with the variances. `covariance` is the
+    method's own at the point, which allows for that.
+    """
+    if solution.method == "pql" or solution.model.family.is_linear:
+        return np.ones(len(point.v))
+    known = np.flatnonzero(covariance.diagonal() > 0)
+    ratios = np.ones(len(point.v))
+    working = np.linalg.inv(make_positive(point.scoring[np.ix_(known, known)]))
+    ratios[known] = covariance.diagonal()[known] / working.diagonal()
+    return np.maximum(ratios, 1)
 
 
 def settled(space: Space, v: Floats) -> Floats:

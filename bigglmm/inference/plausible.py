@@ -117,9 +117,11 @@ class Line:
 
     It is straight in the logarithm of each variance's mean square: the variance plus the sampling variance of its
     effects. In a balanced design Jeffreys's prior is flat there, and the likelihood is that of a chi-square.
+    The log-likelihood is divided by `temper`, where it overstates what the data say.
     """
 
-    def __init__(self, working: Working, point: WorkingPoint, i: int, followers: Ints) -> None:
+    def __init__(self, working: Working, point: WorkingPoint, i: int, followers: Ints, temper: float = 1.0) -> None:
+        self._temper = temper
         self._working, self._point, self._moving = working, point, np.append(i, followers)
         space, information = working.space, point.scoring
         traces = np.append(point.factored.integrated.traces(), np.zeros(len(space) - space.k))
@@ -127,7 +129,8 @@ class Line:
         self._scales = np.where(space.variances, np.minimum(mean_squares, np.maximum(space.upper, point.v)), 1)
         slopes, self.information = _regression(information * np.outer(self._scales, self._scales), i, followers)
         self._direction = np.append(1, slopes)
-        self.slope = float((point.gradient * self._scales)[self._moving] @ self._direction)
+        self.slope = float((point.gradient * self._scales)[self._moving] @ self._direction) / temper
+        self.information /= temper
         ends = (np.array([space.lower[i], space.upper[i]]) - point.v[i]) / self._scales[i]
         self.ends = np.log(np.maximum(1 + ends, 1e-12)) if space.variances[i] else ends
 
@@ -157,11 +160,11 @@ class Line:
 
         def visit(distance: float, _: Floats) -> _Stop:
             v = self.at(distance)
-            return _Stop(distance, v, self._working(v).value, self.information)
+            return _Stop(distance, v, self._working(v).value / self._temper, self.information)
 
         # On a boundary the likelihood falls by its slope, and sooner than its curvature says.
         longest = min(1.0, 2 / max(abs(self.slope), 1e-9))
-        start = _Stop(0.0, self._point.v, self._point.value, self.information)
+        start = _Stop(0.0, self._point.v, self._point.value / self._temper, self.information)
         distances, weights = _posterior_nodes(_walk(visit, start, self.ends, longest, 1.3))
         return Nodes(np.array([self.at(distance) for distance in distances]), weights)
 

@@ -100,6 +100,8 @@ class Variants:
         # The doubtful shapes come first, and then the other doubtful ones. Each is followed by those after it.
         free = np.flatnonzero(np.isfinite(self.freedom))
         self.order: list[int] = free[np.lexsort([~self.shapes[free], ~self.doubtful[free]])].tolist()
+        self.at_centre = self.likelihood(linearised.settled(self.space, centre))
+        self.overstatement = linearised.overstatement(solution, self.at_centre, covariance)
         self.fits = [working_fit(solution, solution.factored, self.data["mode"], solution.v)]
 
     def find(self, with_effects: bool) -> Varied:
@@ -140,8 +142,7 @@ class Variants:
 
     def _average_shapes(self) -> tuple[WorkingPoint, dict[int, plausible.Nodes]]:
         """Returns the point at which each doubtful shape is at its posterior median, and the nodes of each."""
-        point = self.likelihood(linearised.settled(self.space, self.data["centre"]))
-        nodes = {}
+        point, nodes = self.at_centre, {}
         for i in (i for i in self.order if self.shapes[i]):
             nodes[i] = self._nodes(point, i)
             median = nodes[i].points[len(nodes[i].points) // 2]
@@ -154,7 +155,8 @@ class Variants:
         is_near = self.freedom[i] < _FAR
         if is_near and self.shapes[i] and not self.is_large:
             return plausible.profiled_nodes(self.likelihood, point, i, later)
-        line = plausible.Line(self.likelihood, point, i, later[~self.space.on_boundary(point.v)[later]])
+        followers = later[~self.space.on_boundary(point.v)[later]]
+        line = plausible.Line(self.likelihood, point, i, followers, self.overstatement[i])
         if not is_near:
             return line.normal_nodes()
         return line.truncated_nodes() if self.is_large else line.walked_nodes()

@@ -290,3 +290,10 @@ def test_a_gamma_hurdle_gives_no_credibility_to_zones_drawn_at_random():
     fit = silently("cost ~ 1 + (1 | zone)", book, **options)
     assert by_likelihood.estimate > 4 * by_likelihood.se
     assert variance(fit, "(1 | zone)").estimate < 2 * by_likelihood.se
+
+
+def test_a_variances_limits_in_pairs_are_as_wide_as_its_profile():
+    """The working linear model alone would make them half as wide."""
+    fit = silently("y ~ x + (1 | g)", groups(400, 2, 1.4), family="binomial")
+    profile, limits = fit.profile("sigma2"), fit.variance.iloc[0]
+    assert limits.upper - limits.lower == pytest.approx(profile.upper - profile.lower, rel=0.1)
