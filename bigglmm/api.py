@@ -57,8 +57,8 @@ def fit(
     graph: the neighbours for areal terms, in any form that `Graph` takes; a dict by column if there are several.
     trials, freq_weights, var_weights: columns of binomial trials, of copies of a row, and of divisors of its variance.
     method: auto takes the cheapest estimator that is right for the data. The others are pql, laplace and ep;
-        quadrature for one grouping factor; and for one spatial or grouping term transform, la1, la2a, la2b, mcemg,
-        saem or sml.
+        quadrature for one grouping factor; for a spatial or grouping term mcemg, saem or sml; and if that is the only
+        term, transform, la1, la2a or la2b.
     reml: integrate out the coefficients when estimating the variances. By default auto does so where that moves a
         variance, and a named method does not.
     robust: the column whose clusters give sandwich standard errors.

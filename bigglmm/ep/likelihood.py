@@ -76,7 +76,7 @@ class Propagated:
     def factored(self) -> Factored:
         return self.sweep.factored
 
-    @property
+    @cached_property
     def value(self) -> float:
         return self.height - self.factored.random.factor.logdet / 2
 
@@ -164,6 +164,7 @@ class Propagation:
             update = np.append(sweep.newton.step, sweep.next_covariance - sweep.covariance)
             scale = np.append(np.sqrt(np.abs(gram.diagonal)), gram.inner / np.sqrt(2))
             x, covariance = np.split(mixer.next(point, update, scale, share), [len(sweep.x)])
+            sweep.factored.make_room()
             try:
                 sweep = self._sweep(v, priors, x, covariance, gram)
                 strayed = not sweep.distance < 3 * best.distance
@@ -171,6 +172,7 @@ class Propagation:
                 strayed = True
             stalled = 0 if not strayed and sweep.distance < 0.9 * best.distance else stalled + 1
             if strayed:
+                sweep.factored.make_room()
                 sweep, share = best, share / 2
                 mixer.forget()
             elif sweep.distance < best.distance:

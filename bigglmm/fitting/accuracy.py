@@ -198,10 +198,13 @@ class Accuracy:
     def _laplace(self) -> LaplacePoint | None:
         likelihood = Likelihood(self._by_ml, self.solution.x)
         likelihood.steers = False
+        self.factored.make_room()
         try:
-            return likelihood(likelihood.pack(self.solution.x, self.solution.v))
+            point = likelihood(likelihood.pack(self.solution.x, self.solution.v))
         except NotPositive:
             return None
+        point.factored.make_room()
+        return point
 
     def _gap_of(self, point: LaplacePoint, more: Floats | float = 0.0) -> Gap:
         """The gap of a likelihood in the last p of x and v, whose gradient is the point's and `more`."""
@@ -217,6 +220,7 @@ class Accuracy:
         model, x, v = self.model, self.solution.x, self.solution.v
         if model.takes_quadrature and not model.wide.any() and self._laplace is not None:
             return self._by_quadrature(self._laplace)
+        self.factored.make_room()
         try:
             point = Propagation(self._by_ml, x, v)(v, max(self._laplace_bound, 1) / 50)
         except NotPositive:

@@ -72,6 +72,8 @@ def _climb_the_ladder(problem: Problem, start: Candidate | None, blocks: Blocks,
         if foreseen > _HOPELESS:
             errors.append((estimator, foreseen))
             continue
+        if accuracy is not None:
+            accuracy.factored.make_room()
         try:
             attempt, accuracy = _attempt(estimator, problem, start, blocks, journal)
         except (Breakdown, NotPositive) as cause:
@@ -138,6 +140,7 @@ def _with_reml_if_it_matters(estimator: Estimator, by_ml: Candidate, blocks: Blo
     has_smooths_alone = estimator.needs_likelihood and not problem.model.terms
     if not has_smooths_alone and Accuracy(by_ml).of_maximum_likelihood() <= MATTERS:
         return by_ml
+    by_ml.solution.factored.make_room()
     with suppress(Breakdown, NotPositive):
         by_reml = _fit(estimator, under(problem, reml=True), by_ml, blocks, journal)
         if by_reml.solution.converged and not (_unbounded(by_reml) & ~_unbounded(by_ml)).any():

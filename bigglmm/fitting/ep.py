@@ -57,6 +57,7 @@ def _climb(propagation: Propagation, v: Floats, tol: float, journal: Journal, pa
         if not latest:
             return propagation(v, tol / 4)
         point, distance = latest[0]
+        point.factored.make_room()
         propagation.resume(point)
         # A value's error is the square of the fixed point's, and must stay far below what the step gains.
         return propagation(v, max(_INNER * min(distance, 10), tol / 20))
@@ -73,7 +74,9 @@ def _maximum(propagation: Propagation, v: Floats, journal: Journal) -> Optimum[P
         except _TooFewNodes as stop:
             v = stop.point.v
             propagation.suit(stop.point)
+            stop.point.factored.make_room()
     propagation.suit(best.point)
+    best.point.factored.make_room()
     return _climb(propagation, best.v, max(100 * problem.control.tol, 10 * problem.tol), journal, best.pairs)
 
 
@@ -102,6 +105,7 @@ def _conclude(propagation: Propagation, best: Optimum[Propagated], plan: list[Pl
     is_large = problem.dataset.sums.cells + problem.system.work / 500 > _MANY_CELLS
     share = 0.3 if factored.is_noisy else 0.03
     steps = region.steps(v, information, share, 0.03)
+    factored.make_room()
 
     def measures(at: Floats) -> Floats:
         """The gradient, the coefficients, and what the likelihood leaves out."""

@@ -114,5 +114,6 @@ def widen(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solutio
     with suppress(NotPositive):  # signed weights may leave no working model beside the estimates
         details["linearised"] = data = linearised.linearise(solution, last)
         if (doubtful & ~linearised.large_fields(solution, space)).any():
+            solution.factored.make_room()
             details["linearised"], rows = _about_reml(solution, data)
     return replace(solution, details=details, variance=rows), [Note(_NOTE)] if "linearised" in details else []

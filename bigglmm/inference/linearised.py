@@ -25,7 +25,8 @@ _LARGE_EFFECTS, _LARGE_WORK = 5000, 2e7  # the second is in multiplications of o
 
 def is_large(solution: Solution) -> bool:
     """Returns whether the fit's system is too expensive to be factored dozens of times for its intervals."""
-    return solution.model.effect_count > _LARGE_EFFECTS or solution.factored.system.work > _LARGE_WORK
+    system = solution.factored.system
+    return solution.model.effect_count > _LARGE_EFFECTS or system.work > _LARGE_WORK or system.latent.is_huge
 
 
 def space_of(solution: Solution, model: Model) -> Space:

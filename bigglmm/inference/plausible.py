@@ -218,16 +218,20 @@ def _posterior_nodes(stops: list[_Stop]) -> tuple[Floats, Floats]:
 
 
 def _profile_limits(space: Space, i: int, stops: list[_Stop]) -> dict[int, tuple[float, float]]:
-    """Returns the profile likelihood's limits of a bounded shape, and of its term's variance where that is clear of 0.
+    """Returns the profile likelihood's limits of a shape, and of its term's variance where that is clear of 0.
 
-    Given the shape, the likelihood is taken as a quadratic in the logarithm of the variance.
+    Given the shape, the likelihood is taken as a quadratic in the logarithm of the variance. A range whose profile
+    does not fall far enough upwards gets none.
     """
-    if len(stops) < 3 or space.logarithmic[i]:
+    if len(stops) < 3:
         return {}
     grid, curve = _traced(stops, np.array([stop.log_likelihood for stop in stops]))
     slack = Z95**2 - 2 * (curve.max() - curve)
     inside = grid[slack >= 0]
-    limits = {i: (float(inside[0]), float(inside[-1]))}
+    if space.logarithmic[i] and slack[-1] >= 0:
+        return {}
+    lower, upper = np.exp(inside[[0, -1]]) if space.logarithmic[i] else inside[[0, -1]]
+    limits = {i: (float(lower), float(upper))}
     j = int(np.flatnonzero(space.variances[:i])[-1])
     variances, errors = np.array([(stop.v[j], stop.errors[j]) for stop in stops if stop.errors is not None]).T
     coordinates = [stop.coordinate for stop in stops]

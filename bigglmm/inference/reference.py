@@ -147,7 +147,7 @@ def student_of_columns(
 
 
 def variance_rows(solution: Solution) -> list[Estimate]:
-    """Returns the rows of `Fit.variance`. A bounded shape and its variance have the profile likelihood's limits."""
+    """Returns the rows of `Fit.variance`. A shape and its variance have the profile likelihood's limits."""
     rows = list(solution.variance)
     if "linearised" not in solution.details or is_large(solution) or not shapes_of(solution.space).any():
         return rows

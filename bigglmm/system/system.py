@@ -338,6 +338,12 @@ class Factored:
         """What the likelihood integrates over."""
         return self.restricted if self.model.reml else self.random
 
+    def make_room(self) -> None:
+        """Let any huge factor go until it is next asked for, as before another is made."""
+        for name in ("inner", "random"):
+            if name in vars(self):
+                getattr(self, name).make_room()
+
     @property
     def is_noisy(self) -> bool:
         """Whether short differences of a gradient would be lost in its error."""

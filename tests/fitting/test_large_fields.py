@@ -152,7 +152,7 @@ def test_no_huge_factor_waits_while_another_is_inverted(surveyed, monkeypatch):
     monkeypatch.setattr(limits, "HUGE_FACTOR", 0)
     monkeypatch.setattr(LDL, "invert", counted)
     bigglmm.fit("y ~ x + exponential(east, north, neighbours=8)", surveyed[0], family="poisson")
-    assert counts[-3:] == [1, 1, 1]  # at the estimates, and for each standard error
+    assert len(counts) > 10 and set(counts) == {1}  # through PQL, its measured error, and expectation propagation
 
 
 def test_a_cluster_fits_and_predicts_the_same(large, surveyed):
