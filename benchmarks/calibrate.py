@@ -101,6 +101,7 @@ def main():
     with ProcessPoolExecutor(arguments.processes) as pool:
         for setting in arguments.settings or SETTINGS:
             count = arguments.sets if setting in small.SETTINGS else arguments.large_sets
+            count //= 4 if setting == "sparse-spacetime" else 1  # its fits take ten times as long as the others
             seeds = range(arguments.seed, arguments.seed + count)
             results = pool.map(partial(replicate, setting), seeds, chunksize=max(count // 80, 1))
             passed.append(report(setting, list(results)))

@@ -69,18 +69,16 @@ def samplers():
 def refined():
     """The logit workload, with 10,000 rows a site, through its small problem."""
     arguments = workload("logit", days=500).arguments()
-    field = {**arguments, "formula": arguments["formula"].replace("leroux(area)", "matern(east, north)"), "graph": None}
-    for options, method in ((field, "laplace"), (arguments, "mcemg")):
-        full, start = bigglmm.fit(**options, method="laplace"), bigglmm.fit(**options)
-        started, fit = time.perf_counter(), start.refine(method)
-        print(
-            f"refine({method!r}) of {fit.variance['term'][0]}: {time.perf_counter() - started:.0f} s, "
-            f"{fit.history['passes'].sum() + 1} passes; "
-            "against the full Laplace fit, coefficients within "
-            f"{((fit.params - full.params) / full.bse).abs().max():.4f} se, "
-            f"se within {(fit.bse / full.bse - 1).abs().max():.2%}, sigma2 "
-            f"{fit.variance['estimate'][0] / full.variance['estimate'][0] - 1:+.2%}"
-        )
+    full, start = bigglmm.fit(**arguments, method="laplace"), bigglmm.fit(**arguments)
+    started, fit = time.perf_counter(), start.refine("mcemg")
+    print(
+        f"refine('mcemg') of {fit.variance['term'][0]}: {time.perf_counter() - started:.0f} s, "
+        f"{fit.history['passes'].sum() + 1} passes; "
+        "against the full Laplace fit, coefficients within "
+        f"{((fit.params - full.params) / full.bse).abs().max():.4f} se, "
+        f"se within {(fit.bse / full.bse - 1).abs().max():.2%}, sigma2 "
+        f"{fit.variance['estimate'][0] / full.variance['estimate'][0] - 1:+.2%}"
+    )
 
 
 if __name__ == "__main__":
