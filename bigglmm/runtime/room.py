@@ -7,7 +7,7 @@ from bigglmm.runtime import memory, shelf
 from bigglmm.runtime.memory import MB, format_bytes
 
 _SPARE = 70 * MB  # for a pass over the rows, and the libraries and kernels that are still to be loaded
-_ALWAYS = 60 * MB  # a small model is never refused, as that would save a full process next to nothing
+_ALWAYS = memory.WORKSPACE  # reading the rows takes as much, so refusing a smaller model would save nothing
 
 
 def held() -> int:

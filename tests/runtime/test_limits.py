@@ -130,7 +130,7 @@ def test_generated_models_are_refused_early_or_stay_within_their_limits(kind, tm
 
 def test_a_frame_of_predictions_beyond_the_limit_is_refused(monkeypatch, tmp_path):
     fit = bigglmm.fit("y ~ x", pd.DataFrame(patients(100, 3, False)), family="poisson", method="pql")
-    rows = pa.table({"x": np.zeros(1_200_000)})
+    rows = pa.table({"x": np.zeros(2_000_000)})
     monkeypatch.setattr(memory, "resident", lambda: 900 * 10**6)
     with refused("memory_limit", "out="):
         fit.predict(rows, memory_limit="1GB")
