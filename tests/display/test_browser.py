@@ -230,7 +230,7 @@ def test_a_field_is_a_surface_of_what_predict_gives(visit):
     page = visit(fit)
     page.locator(".frame").hover(position={"x": 400, "y": 200})
     place = pd.DataFrame([{name: float(value) for name, value in map(str.split, told(page)[0].split(", "))}])
-    risk = fit.predict(place, offset=False)["mean"][0] / np.exp(fit.params["Intercept"])
+    risk = np.exp(fit.predict(place, kind="link", offset=False)["mean"][0] - fit.params["Intercept"])
     assert float(told(page)[1].split()[-1]) == pytest.approx(risk, abs=0.0051)
     page.locator(".sheet tbody tr").first.hover()
     found = [float(own.split()[1]) for own in told(page)[0].split(", ")]
