@@ -47,6 +47,17 @@ class Gap(NamedTuple):
         return Gap(self.step - other.step, self.gradient - other.gradient)
 
 
+class FirstOrder(NamedTuple):
+    """What Laplace adds to PQL, with two sums of the same pass.
+
+    steepness is the mean square of the rows' third derivative over their second, and weight is their total weight.
+    """
+
+    gap: Gap
+    steepness: float
+    weight: float
+
+
 class Accuracy:
     """Measures the gaps between estimators at one candidate. Each is worked out once, when it is first needed."""
 
@@ -61,22 +72,26 @@ class Accuracy:
         if not self.model.family.link.has_units and self._pql_bound < MATTERS:
             return self._pql_bound
         if self._laplace_bound < _SLIGHT or self._best is None:
-            return self.length(self._first_order[0]) + min(self._laplace_bound, _SLIGHT)
+            return self.length(self._first_order.gap) + min(self._laplace_bound, _SLIGHT)
         return self.length(self._best)
 
     def of_laplace(self, is_joint_mode: bool = False) -> float:
         """Return the Laplace approximation's error, at its own candidate or as foreseen at another's."""
         if self.is_exact or not self.model.terms:
             return 0.0
-        if self.candidate.error == np.inf and self.solution.method == Likelihood.method:
+        is_its_own = self.solution.method == Likelihood.method
+        if is_its_own and np.isinf(self.candidate.error):  # it was tempered or held, so it is no maximum
             return np.inf if self._best is None else max(self.length(self._best), 2 * MATTERS)
         if self._laplace_bound < _SLIGHT or self._best is None:
-            shift = self._first_order[0]._replace(gradient=np.zeros(len(self.solution.v))) if is_joint_mode else None
-            return self._laplace_bound + (0.0 if shift is None else self.length(shift))
-        if self.solution.method == Likelihood.method:
+            if not is_joint_mode:
+                return self._laplace_bound
+            # The joint mode's coefficients are as far from the marginal likelihood's as PQL's are.
+            return self._laplace_bound + self.length(Gap(self._first_order.gap.step, np.zeros(len(self.solution.v))))
+        if is_its_own:
             return self.length(self._best)
-        point = self._laplace
-        return np.inf if point is None else self.length(self._best.less(self._gap_of(point)))
+        if self._laplace is None:
+            return np.inf
+        return self.length(self._best.less(self._gap_of(self._laplace)))
 
     def of_maximum_likelihood(self) -> float:
         """Return how far REML would move the variances of a candidate by ML."""
@@ -125,13 +140,17 @@ class Accuracy:
 
         That bounds the step of `_first_order` if no third derivative exceeds the second, as under a canonical link.
         """
-        gram, total = self.solution.gram, 0.0
+        if not self._has_intercepts:
+            return np.inf
+        total = 0.0
         for structure, span in zip(self.model.structures, self.model.spans, strict=True):
-            # The largest share of a level's precision that its rows give stands in for the units of a slope.
-            shares = np.abs(gram.diagonal[span]) * self._variances[span]
-            rows = np.abs(gram.diagonal[span]) if structure.width == 1 else self._weights(structure.width, span)
-            total += np.sqrt((shares**2 / np.maximum(rows, 1e-300)).sum())
-        return float(total / 2 * (1 if self.model.family.is_canonical else 2)) if self._has_intercepts else np.inf
+            weights = self._weights(structure.width, span)
+            total += np.sqrt((self._shares(span) ** 2 / np.maximum(weights, 1e-300)).sum())
+        return float(total / 2 if self.model.family.is_canonical else total)
+
+    def _shares(self, span: slice) -> Floats:
+        """The share of each effect's precision that its own rows give. Over its level's weight, that is about h."""
+        return np.abs(self.solution.gram.diagonal[span]) * self._variances[span]
 
     def _weights(self, width: int, span: slice) -> Floats:
         """The total weight of each effect's level, which its first effect holds."""
@@ -150,26 +169,19 @@ class Accuracy:
         A level with the variance h given the data, of whose precision the prior gives the share s, adds terms of the
         order of h. They move its term's variance by the order of s h, and the coefficients by that of h^(3/2).
         """
-        gram, total = self.solution.gram, 0.0
-        steepness, weight = self._first_order[1:] if self.model.family.link.has_units else (1.0, np.nan)
+        steepness = self._first_order.steepness if self.model.family.link.has_units else 1.0
+        total = 0.0
         for term, span, part in zip(self.model.terms, self.model.spans, self.model.design.parts.random, strict=False):
-            diagonal, variances = np.abs(gram.diagonal[span]), self._variances[span]
-            shares = np.minimum(diagonal * variances, 1)
-            if part.values[0] < 0:
-                rows = self._weights(term.width, span)
-            else:
-                weight = self._first_order[2]
-                rows = np.full(len(shares), weight / term.size)
-            h = steepness * shares / np.maximum(rows, 1e-300)
+            shares = np.minimum(self._shares(span), 1)
+            has_intercept = part.values[0] < 0
+            weights = self._weights(term.width, span) if has_intercept else self._first_order.weight / term.size
+            h = steepness * shares / np.maximum(weights, 1e-300)
             total += np.sqrt((h**2 * np.maximum((1 - shares) ** 2, h * shares)).sum())
         return float(total / 2)
 
     @cached_property
-    def _first_order(self) -> tuple[Gap, float, float]:
-        """What Laplace adds to PQL; the mean square of the third derivative over the second; and the total weight.
-
-        The sums are of terms that hardly vary, so a sample of the rows gives them as well as all do.
-        """
+    def _first_order(self) -> FirstOrder:
+        """The terms of these sums hardly vary, so a sample of the rows gives them as well as all do."""
         problem, gram = self.problem, self.solution.gram
         passes = problem.passes
         if problem.survey is not None and problem.survey.passes.rows.cells >= _ROWS_AN_EFFECT * len(self.solution.x):
@@ -181,7 +193,7 @@ class Accuracy:
         gradient = np.zeros(len(self.solution.v))
         gradient[: problem.space.k] = (score - gram.times(step)) @ self.candidate.directions
         weight, squares = totals.own
-        return Gap(step, gradient), float(squares / weight), float(weight)
+        return FirstOrder(Gap(step, gradient), float(squares / weight), float(weight))
 
     @cached_property
     def _by_ml(self) -> Problem:
