@@ -21,6 +21,7 @@ from bigglmm.laplace import tasks
 from bigglmm.laplace.likelihood import LaplacePoint, Likelihood
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Known, first_step
+from bigglmm.model.families.base import Family
 from bigglmm.passes.gram import Gram
 from bigglmm.quadrature.groups import arrange
 from bigglmm.quadrature.likelihood import Quadrature
@@ -266,12 +267,17 @@ def in_words(error: float) -> str:
     return f"would be off by about {error:.{0 if error > 10 else 1}f} standard errors"
 
 
-def warning(title: str, error: float, better: str | None) -> list[Note]:
+def warning(title: str, error: float, family: Family, better: str | None) -> list[Note]:
     """Warn of an error that matters. `better` is the method that would be more accurate, if there is one."""
     if not MATTERS < error < np.inf:
         return []
     remedy = "No method here is more accurate for these terms together."
-    if better is not None:
+    if not family.is_unbounded:
+        remedy = (
+            f"Under the {family.link.name} link an effect can take a mean out of its range, so no estimator is exact. "
+            "Use a link under which none can: logit for a chance, and log for a count or an amount."
+        )
+    elif better is not None:
         remedy = f'Leave method out, and the fit chooses one that is right; or use method="{better}".'
     text = (
         f"The levels of the random terms hold little information each, so {title} is likely to be biased, by about "

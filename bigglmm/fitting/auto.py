@@ -57,6 +57,7 @@ def choose(problem: Problem, blocks: Blocks, journal: Journal) -> Candidate:
     candidate = outcomes[0].best.candidate
     if problem.model.family.has_likelihood and dispersion.is_understated(candidate):
         candidate = dispersion.at_pearsons(again, problem, candidate)
+        dispersion.refuse_if_shape_decides(outcomes[0].best.candidate, candidate)
     return _recorded(candidate, outcomes[-1], outcomes[0].best).with_notes(_reasons(outcomes[-1]))
 
 
@@ -183,7 +184,7 @@ def _reasons(outcome: Outcome) -> list[Note]:
         error = max(best.error, 0.01)
         notes.append(Note(f"The fit ended on {title}, which is within {error:.2f} standard errors of the exact one."))
     if solution.converged:
-        notes += warning(title, best.error, None)
+        notes += warning(title, best.error, solution.model.family, None)
     if best.candidate is not best.first and solution.model.terms:
         text = "The variances are REML's, which differ from ML's by more than a quarter of a standard error here."
         notes.append(Note(text))

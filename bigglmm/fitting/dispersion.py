@@ -16,7 +16,7 @@ from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk, Piece
 from bigglmm.ep import tasks
 from bigglmm.ep.likelihood import Propagation
-from bigglmm.errors import Note
+from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.candidate import Breakdown, Candidate
 from bigglmm.inference import cautions
 from bigglmm.inference.finish import with_accounts
@@ -33,6 +33,8 @@ from bigglmm.system.space import same_term
 _SETTLED = 0.1  # of the dispersion's own standard error
 _MOST_TRIED = 12  # dispersions; three are usual
 _LEAST = 0.1  # of the variance at the mean response
+_TAKEN = 0.05  # of the residual degrees of freedom
+_APART = 4.0  # standard errors
 _LONGEST = 1.0  # step in the logarithm of the dispersion
 
 
@@ -40,31 +42,67 @@ def _accounted(candidate: Candidate) -> Solution:
     return with_accounts(candidate.problem, candidate.solution, candidate.last, candidate.covariance)
 
 
+def _has_small_levels(candidate: Candidate) -> bool:
+    """Tell whether the effects take up so much of the residuals that Pearson's plain statistic is too small."""
+    problem, model = candidate.problem, candidate.problem.model
+    rows = model.family.pearson_rows(problem.dataset.constants, problem.dataset.informative)
+    taken = rows - (model.coefficient_count - model.q) - _accounted(candidate).details["df_resid"]
+    return candidate.solution.method != "pql" and bool(model.terms) and taken > _TAKEN * rows
+
+
 def is_understated(candidate: Candidate) -> bool:
     """Tell whether a likelihood's dispersion is below Pearson's by more than chance."""
-    if not candidate.solution.model.family.has_scale or not candidate.solution.converged:
+    solution, dataset = candidate.solution, candidate.problem.dataset
+    if not solution.converged or not cautions.may_understate(solution) or is_given(candidate.problem):
         return False
-    return "understated" in cautions.understatement(_accounted(candidate), candidate.problem.dataset)
+    accounted = _accounted(candidate)
+    if not _has_small_levels(candidate):
+        return "understated" in cautions.understatement(accounted, dataset)
+    return _averaged(candidate) / solution.psi[0] > cautions.ratio_by_chance(accounted, dataset)
 
 
-def pearson(candidate: Candidate) -> float:
-    """Return Pearson's dispersion at a candidate.
+def _averaged(candidate: Candidate) -> float:
+    """Return Pearson's dispersion averaged over the effects' distribution given the data.
 
-    Small counts leave the effects uncertain, and the residuals at their mode far too small. Their statistic is averaged
-    over the effects' distribution given the data, which makes it unbiased however little each level holds.
+    The residuals at the effects' mode are too small, but this is unbiased however little each level holds.
     """
     problem, solution, model = candidate.problem, candidate.solution, candidate.problem.model
-    if solution.method != "pql" and model.terms and model.family.discrete:
+    if solution.method != "pql" and model.terms:
         with suppress(NotPositive):
             propagation = Propagation(problem.but(model=replace(model, reml=False)), solution.x, solution.v)
-            point = propagation(solution.v, 0.01)
+            point = propagation(solution.v, 1e-3 * np.sqrt(model.effect_count))
             marginals = propagation.marginals(solution.v, point.sweep.next_covariance)
             mean = np.array([problem.dataset.sums.total / problem.dataset.sums.weight])
-            least = _LEAST * model.family.variance(mean, solution.psi)[0]
+            least = _LEAST * model.family.plain.variance(mean, solution.psi)[0]
             squares, variances = problem.passes.run(tasks.pearson, point.x, marginals, least)
             rows = model.family.pearson_rows(problem.dataset.constants, problem.dataset.informative)
             return float(solution.psi[0] * squares / variances * rows / (rows - model.coefficient_count + model.q))
+    return _plain(candidate)
+
+
+def _plain(candidate: Candidate) -> float:
+    """Return Pearson's statistic at the effects' estimates, over the residual degrees of freedom."""
     return float(_accounted(candidate).dispersion)
+
+
+def refuse_if_shape_decides(by_likelihood: Candidate, by_pearson: Candidate) -> None:
+    """Refuse heavy tails in small groups, where the two dispersions give two variances that are far apart.
+
+    Two moments of the response are then not enough. The likelihood's variance is too large, and the other too small.
+    """
+    if not _has_small_levels(by_likelihood):
+        return
+    space, family = by_likelihood.problem.space, by_likelihood.problem.model.family
+    for i in np.flatnonzero(space.variances):
+        high, low = by_likelihood.solution.variance[i], by_pearson.solution.variance[i]
+        if low["estimate"] > 3 * low["se"] and high["estimate"] - low["estimate"] > _APART * high["se"]:
+            raise BigGLMMError(
+                f"The response has heavier tails than the {family.name} family, and the levels of {high['term']} have "
+                f"too few rows to tell those from their own effects: {high['parameter']} is {high['estimate']:.3g} if "
+                f"the family's shape is trusted, and {low['estimate']:.3g} if only its variance is. Use a coarser "
+                'grouping, or fit the logarithm of the positive amounts with family="gaussian". To trust the shape '
+                f'all the same, give method="{by_likelihood.solution.method}".'
+            )
 
 
 def _terms(family: Family, cells: Piece, eta: Floats, psi: Floats) -> Floats:
@@ -155,6 +193,7 @@ def at_pearsons(fit: Callable[[Problem, Candidate], Candidate], problem: Problem
 
     `fit` takes a problem and a start. `start` is a fit of the same rows in which the family's parameters were free.
     """
+    pearson = _averaged if problem.model.family.discrete or _has_small_levels(start) else _plain
     first = pearson(start)
     candidate, held = start, np.log(first if first > 0 else start.solution.psi[0])
     earlier: tuple[float, float] | None = None

@@ -38,7 +38,8 @@ def _by_name(estimator: Estimator, problem: Problem, blocks: Blocks, journal: Jo
     if candidate.solution.converged and not journal.is_quiet:
         error = estimator.error(Accuracy(candidate))
         best = most_accurate(problem)
-        candidate = candidate.with_notes(warning(estimator.title, error, None if best is estimator else best.name))
+        better = None if best is estimator else best.name
+        candidate = candidate.with_notes(warning(estimator.title, error, problem.model.family, better))
     return candidate.finished(journal)
 
 

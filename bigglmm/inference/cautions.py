@@ -170,21 +170,31 @@ def _bias(solution: Solution) -> list[Note]:
     return notes
 
 
+def may_understate(solution: Solution) -> bool:
+    """Tell whether a fit's dispersion maximises a likelihood, and so rests on the family's shape."""
+    family = solution.model.family
+    by_pearson = family.has_dispersion and solution.method == "pql"
+    return family.has_scale and family.has_likelihood and not family.is_linear and not by_pearson
+
+
+def ratio_by_chance(solution: Solution, dataset: Dataset) -> float:
+    """Return the largest ratio of Pearson's dispersion to the likelihood's that is slight, or could be chance."""
+    left = solution.details["df_resid"]
+    mean, weight = np.array([[dataset.sums.total / dataset.sums.weight], [dataset.sums.weight / dataset.nobs]])
+    kurtosis = solution.model.family.positive(1).kurtosis(mean, weight, solution.psi)[0]
+    return float(1.1 + 3 * np.sqrt(kurtosis / left)) if left > 10 else np.inf
+
+
 def understatement(solution: Solution, dataset: Dataset) -> Details:
     """By how much a dispersion that was estimated by likelihood falls short of Pearson's, if that is beyond chance.
 
     The two agree only if the response has the family's shape. The coefficients' true errors follow Pearson's.
     """
-    family, left = solution.model.family, solution.details["df_resid"]
-    by_pearson = family.has_dispersion and solution.method == "pql"
-    if not (family.has_scale and family.has_likelihood) or family.is_linear or by_pearson or not left > 10:
+    if not may_understate(solution) or solution.details["fixed"][solution.space.k]:
         return Details()
-    ratio = solution.dispersion / solution.psi[0] * left / family.pearson_rows(dataset.constants, dataset.informative)
-    mean, weight = np.array([[dataset.sums.total / dataset.sums.weight], [dataset.sums.weight / dataset.nobs]])
-    kurtosis = family.positive(1).kurtosis(mean, weight, solution.psi)[0]
-    if solution.details["fixed"][solution.space.k] or not ratio > 1.1 + 3 * np.sqrt(kurtosis / left):
-        return Details()
-    return Details(understated=float(ratio))
+    rows = solution.model.family.pearson_rows(dataset.constants, dataset.informative)
+    ratio = solution.dispersion / solution.psi[0] * solution.details["df_resid"] / rows
+    return Details(understated=float(ratio)) if ratio > ratio_by_chance(solution, dataset) else Details()
 
 
 def widenings(family: Family) -> str:

@@ -11,7 +11,7 @@ from scipy.special import expit
 import bigglmm
 from bigglmm.fitting import accuracy
 from bigglmm.result import solution_of
-from tests.helpers import assert_same, noted
+from tests.helpers import assert_same, noted, refused
 
 
 def groups(count, each, sd, intercept=-0.5, family="binomial", seed=0):
@@ -104,11 +104,10 @@ def test_a_wide_factor_beside_small_groups_gets_quadrature(monkeypatch):
 def test_a_quasi_family_in_small_groups_finds_the_variance_and_the_dispersion():
     """Three times a Poisson count has the dispersion 3. PQL gives 1.7 here."""
     rows = groups(3000, 4, 1.0, -2, "poisson")
-    exact = bigglmm.fit("y ~ x + (1 | g)", rows, family="poisson", method="quadrature")
     fit = silently("y ~ x + (1 | g)", rows.assign(y=3 * rows.y), family="quasipoisson")
     error = 3 * np.sqrt((2 + np.exp(2 + 1.25 / 2)) / len(rows))  # a row's term has the variance 2 + 1 / mean
     assert np.isnan(fit.llf) and abs(variance(fit, "quasipoisson", "dispersion").estimate - 3) < 3 * error
-    assert abs(fit.variance.estimate[0] - exact.variance.estimate[0]) < exact.variance.se[0]
+    assert abs(fit.variance.estimate[0] - 1) < fit.variance.se[0]
 
 
 @pytest.mark.parametrize(
@@ -297,3 +296,20 @@ def test_a_variances_limits_in_pairs_are_as_wide_as_its_profile():
     fit = silently("y ~ x + (1 | g)", groups(400, 2, 1.4), family="binomial")
     profile, limits = fit.profile("sigma2"), fit.variance.iloc[0]
     assert limits.upper - limits.lower == pytest.approx(profile.upper - profile.lower, rel=0.1)
+
+
+def lognormal_amounts(variance):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(2000), 3)
+    x = rng.normal(size=len(g))
+    logs = 0.5 * x + variance**0.5 * rng.normal(size=2000)[g] + 1.2 * rng.normal(size=len(g))
+    return pd.DataFrame({"g": g, "x": x, "y": np.exp(logs)})
+
+
+def test_heavy_tails_in_groups_of_three_do_not_turn_into_effects():
+    """The gamma likelihood gives a variance of 0.27, with a standard error of 0.02."""
+    assert silently("y ~ x + (1 | g)", lognormal_amounts(0), family="gamma", link="log").variance.estimate[0] < 0.03
+
+
+def test_heavy_tails_beside_real_effects_in_groups_of_three_are_refused():
+    with refused("heavier tails", "(1 | g)", "logarithm", 'method="quadrature"'):
+        bigglmm.fit("y ~ x + (1 | g)", lognormal_amounts(1), family="gamma", link="log")
