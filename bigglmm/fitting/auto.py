@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bigglmm.arrays import Bools
 from bigglmm.control import Blocks, Control
 from bigglmm.errors import Note
 from bigglmm.fitting import dispersion
@@ -149,11 +150,13 @@ def _with_reml_if_it_matters(estimator: Estimator, by_ml: Candidate, blocks: Blo
     return by_ml
 
 
-def _unbounded(candidate: Candidate) -> np.ndarray:
-    """Flag the terms' parameters that were still rising where the search stops, as a field's range may under REML."""
+def _unbounded(candidate: Candidate) -> Bools:
+    """Flag the terms that ended where a variance is infinite, as REML may send a range or a field's mean there."""
     space, v = candidate.problem.space, candidate.solution.v
     has_no_end = np.array([np.isinf(scale.ends).any() for scale in space.scales], bool)
-    return (has_no_end & ~space.fixed & ~space.idle(v) & (v >= space.upper))[: space.k]
+    is_rising = has_no_end & ~space.fixed & ~space.idle(v) & (v >= space.upper)
+    terms = zip(space.structures, space.slices, strict=True)
+    return np.array([is_rising[at].any() or structure.loses_mean(v[at]) for structure, at in terms], bool)
 
 
 def _recorded(candidate: Candidate, outcome: Outcome, plain: Attempt) -> Candidate:
