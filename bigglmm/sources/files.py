@@ -169,6 +169,16 @@ def _natural(path: str) -> list[int | str]:
     ]
 
 
+def _part(path: str, tables: lakes.Tables, is_named: bool) -> lakes.Part | None:
+    """Returns what is known of a file from where it lies, or None if it is in a table that has dropped it."""
+    # A link may lead into a table, and a table's own files may be links that lead out of it.
+    for place in [path] if store.is_url(path) else [path, os.path.realpath(path)]:
+        log = tables.log_of(place, is_named)
+        if log is not None:
+            return log.parts.get(plain(place))
+    return lakes.Part(_keys(path))
+
+
 def _current_files(paths: Sequence[store.Location], options: store.Options) -> tuple[list[File], set[str]]:
     """Returns each file once, less those that their table has dropped, and the paths that name a file outright."""
     store.require_one_server(options, paths)
@@ -180,13 +190,12 @@ def _current_files(paths: Sequence[store.Location], options: store.Options) -> t
         path = store.absolute(given)
         with store.refusing("list", path, options):
             stamps = _list(path, folders)
-            logs = {found: tables.log_of(found, is_named=found == path) for found in stamps}
+            parts = {found: _part(found, tables, is_named=found == path) for found in stamps}
         if not stamps:
             raise BigGLMMError(redact(_nothing(os.fspath(given), path), options))
         if path in stamps:
             named.add(path)
-        for found, log in logs.items():
-            part = lakes.Part(_keys(found)) if log is None else log.parts.get(plain(found))
+        for found, part in parts.items():
             if part is not None:
                 identity = found if store.is_url(found) else os.path.realpath(found)
                 files.setdefault(identity, File(found, stamps[found], part.keys, options, deleted=part.deleted))

@@ -113,3 +113,17 @@ def test_a_file_that_its_table_has_dropped_or_lost_is_refused(tmp_path):
     (table / new).unlink()
     with refused(new, "not there"):
         linear("y ~ x", table)
+
+
+def test_links_into_a_delta_table_give_its_current_rows(tmp_path):
+    from deltalake import write_deltalake
+
+    for n in (60, 40):
+        rows = study(n).assign(k=["a", "b"] * (n // 2))
+        write_deltalake(table := tmp_path / "table", rows, partition_by="k", mode="overwrite")
+    for folder, targets in (("partitions", table.glob("k=*")), ("files", table.glob("k=*/*.parquet"))):
+        (tmp_path / folder).mkdir()
+        for j, target in enumerate(sorted(targets)):
+            (tmp_path / folder / f"link{j}{target.suffix}").symlink_to(target)
+        assert_same(linear("y ~ x + k", tmp_path / folder), linear("y ~ x + k", rows))
+    assert linear("y ~ x", tmp_path / "partitions" / "link0").nobs == 20
