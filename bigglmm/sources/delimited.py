@@ -19,17 +19,20 @@ from bigglmm.errors import BigGLMMError, Note
 from bigglmm.model.labels import spell_one
 from bigglmm.runtime.spill import Extent, SpillFile
 from bigglmm.sources import files as found
-from bigglmm.sources import margins, spelling, text, totals
+from bigglmm.sources import ledger, margins, spelling, text, totals
 from bigglmm.sources.files import File, Found
 from bigglmm.sources.keys import key_array, key_types
 from bigglmm.sources.partitions import Arrays, Selection, Uses, deserialized, require, respelled, serialized, split
 from bigglmm.sources.spelling import Doubts, Evidence, Reading
 from bigglmm.sources.types import Type, widen
+from bigglmm.sources.walking import plain
 
 BLOCK = 2**23
 _LONGEST_ROW = 2**26
 _TAIL = 2**16  # bytes at the end of a file in which notes are looked for
-_EDGE = 200  # rows at each end of a file in which totals are looked for
+_EDGE = 200  # rows at each end of a file in which words for totals are looked for
+_LABELS = 100  # columns by which totals are told
+_FEW_FILES = 30  # that are searched for totals one by one, without a reason at their ends
 
 
 class Block(NamedTuple):
@@ -110,17 +113,26 @@ class Dialect:
     def last_rows(self, data: bytes, count: int = _EDGE) -> list[margins.Row]:
         return self.whole_rows(data[-_TAIL:].rstrip(b"\x1a \r\n").splitlines()[-count:])
 
-    def without_totals(self, where: str, notes: list[Note]) -> Dialect:
-        """Adds up the whole file, and returns the dialect that leaves out its lines of totals."""
-        ledger = None
-        for _, data, *_ in self.blocks():
-            ledger = ledger or totals.Ledger.for_rows(self.first_rows(data), text.MISSING)
-            ledger.add([spelling.clean(column.combine_chunks()) for column in self._table(data).columns])
-        if ledger is None:
-            return self
-        patterns, remarks = ledger.totals(self.header.names, where, self.file.name)
-        notes += remarks
-        return replace(self, set_aside=tuple(patterns))
+    @property
+    def label_names(self) -> tuple[str, ...]:
+        """The names of the columns of `labelled`."""
+        return *self.header.names[:_LABELS], *self.file.keys, ""
+
+    def labelled(self, table: pa.Table) -> pa.Table:
+        """Returns what may mark a block's rows as totals: their fields, the file's keys, and the file's name."""
+        stem = plain(self.file.path).rpartition("/")[2].partition(".")[0]
+        constants = [pa.repeat(str(word or ""), len(table)) for word in (*self.file.keys.values(), stem)]
+        columns = [*table.columns[:_LABELS], *constants]
+        return pa.table(columns, names=list(map(str, range(len(columns)))))
+
+    def without_totals(self, table: pa.Table, labelled: pa.Table | None = None) -> pa.Table:
+        """Returns a block without the lines of totals. labelled: the same block `labelled`, if that is at hand."""
+        if not self.set_aside or not len(table):
+            return table
+        labelled = self.labelled(table) if labelled is None else labelled
+        needed = {j for pattern in self.set_aside for j in pattern}
+        fields = {j: spelling.clean(labelled[j].combine_chunks()) for j in needed}
+        return table.filter(pa.array(~totals.picked(fields, self.set_aside, len(table))))
 
     def _last_row_end(self, data: bytes) -> int:
         newline = b"\n" if b"\n" in data else b"\r"
@@ -137,14 +149,14 @@ class Dialect:
 
     def parse(self, data: bytes, columns: Sequence[str]) -> dict[str, pa.Array]:
         """Returns some columns of a block as trimmed text, without the lines of totals."""
-        table = self._table(data)
-        if self.set_aside and len(table):
-            needed = {j for pattern in self.set_aside for j in pattern}
-            fields = {j: spelling.clean(table[j].combine_chunks()) for j in needed}
-            table = table.filter(pa.array(~totals.picked(fields, self.set_aside)))
+        return self.fields(self.table(data), columns)
+
+    def fields(self, table: pa.Table, columns: Sequence[str]) -> dict[str, pa.Array]:
+        """Does the same for a block that has been split into its columns."""
+        table = self.without_totals(table)
         return {name: spelling.clean(table[self.header.names.index(name)].combine_chunks()) for name in columns}
 
-    def _table(self, data: bytes) -> pa.Table:
+    def table(self, data: bytes) -> pa.Table:
         """Returns all the columns of a block as text, without the empty rows."""
         sep, names = self.header.sep, self.header.names
         data = text.squeeze(data.decode()).encode() if sep == " " else data
@@ -311,7 +323,12 @@ class DelimitedTable:
 
     def _survey(self, dialects: list[Dialect], stored: list[str], uses: Uses) -> _Survey:
         """Reads the files, to find what their fields spell and where their blocks lie."""
-        survey = _Survey({name: self._evidence(name, dialects[0].header, uses) for name in stored})
+
+        def blank() -> dict[str, Evidence]:
+            return {name: self._evidence(name, dialects[0].header, uses) for name in stored}
+
+        separators = sorted({dialect.header.sep for dialect in dialects})
+        survey = _Survey(blank(), {sep: blank() for sep in separators if len(separators) > 1})
         for dialect in dialects:
             try:
                 survey.read(dialect)
@@ -321,20 +338,72 @@ class DelimitedTable:
                 survey.read(replace(dialect, encoding="cp1252"))
         return survey
 
+    def _cleared(
+        self, dialects: list[Dialect], sample: ledger.Sample, suspected: set[str], notes: list[Note]
+    ) -> list[Dialect]:
+        """Returns the dialects of files with one header, less the totals within each file and those across them."""
+
+        def blocks(dialect: Dialect) -> Iterator[pa.Table]:
+            if sample.share == 1:
+                return iter(sample.tables.get(dialect.file.path, ()))
+            return (dialect.labelled(dialect.table(block.data)) for block in dialect.blocks())
+
+        def search(some: list[Dialect], place: str) -> list[Dialect]:
+            def read() -> Iterator[ledger.Fields]:
+                tables = (dialect.without_totals(table, table) for dialect in some for table in blocks(dialect))
+                return map(ledger.fields_of, [pa.concat_tables(tables)] if sample.share == 1 else tables)
+
+            if sample.share == 1 and not any(sample.tables.get(dialect.file.path) for dialect in some):
+                return some
+            patterns, remarks = totals.Search(read, some[0].label_names, self._source.where, place).run(len(some) == 1)
+            notes.extend(remarks)
+            return [replace(dialect, set_aside=(*dialect.set_aside, *patterns)) for dialect in some]
+
+        is_doubtful = sample.may_hold_totals()
+        cleared = []
+        for dialect in dialects:
+            is_searched = dialect.file.path in suspected or (is_doubtful and len(dialects) <= _FEW_FILES)
+            cleared += search([dialect], dialect.file.name) if is_searched else [dialect]
+        if len(cleared) > 1 and (is_doubtful or any(dialect.set_aside for dialect in cleared)):
+            return search(cleared, self.description)
+        return cleared
+
     def _survey_rows(self, dialects: list[Dialect], stored: list[str], uses: Uses) -> _Survey:
         """Surveys the files, and again without their lines of totals if they prove to have any."""
         survey = self._survey(dialects, stored, uses)
         notes = list[Note]()
-        dialects = [
-            dialect.without_totals(self._source.where or "", notes)
-            if dialect.file.path in survey.suspected
-            else dialect
-            for dialect in survey.dialects
-        ]
+        cleared = {}
+        groups: dict[tuple[str, ...], list[Dialect]] = {}
+        for dialect in survey.dialects:
+            groups.setdefault(dialect.label_names, []).append(dialect)
+        for names, alike in groups.items():
+            sample = survey.samples[names]
+            cleared |= {new.file.path: new for new in self._cleared(alike, sample, survey.suspected, notes)}
+        dialects = [cleared[dialect.file.path] for dialect in survey.dialects]
         if notes:
             survey = self._survey(dialects, stored, uses)
             survey.notes = [*notes[:3], *survey.notes]
         return survey
+
+    def _numbers_apart(self, survey: _Survey, name: str, doubts: Doubts, notes: list[Note]) -> dict[str, Reading]:
+        """Returns a column's reading for each separator, if its numbers have no one decimal mark in all the files."""
+        pooled = survey.evidence[name]
+        if pooled.use != "number" or "digits" in pooled.fits or doubts.decimal:
+            return {}
+        marks = {}
+        for sep, evidence in survey.by_separator.items():
+            seen = evidence[name]
+            if not seen.marks:
+                return {}
+            usual = spelling.usual_mark(evidence.values(), sep, seen)
+            is_plain = seen.example is None or not set(seen.example) & seen.marks
+            marks[sep] = min(seen.marks) if len(seen.marks) == 1 else "" if is_plain else usual or "?"
+        if not {".", ","} <= set(marks.values()):
+            return {}
+        if "?" in marks.values():
+            raise BigGLMMError(f"The files of {self.description} write {name!r} in several ways. Save them all alike.")
+        notes.append(Note(f"{name!r} has decimal points in some files, and decimal commas in others."))
+        return {sep: Reading(Type("float"), mark or ".") for sep, mark in marks.items()}
 
     def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
         source, files = self._source, self._filled
@@ -357,9 +426,12 @@ class DelimitedTable:
         notes += found.empty_notes([file for file in self._files if file.path not in paths])
         everything = [*evidence.values(), *survey.others.values()]
         numbers_have_na = any("NA" in seen.markers and seen.marks for seen in everything)
+        apart: dict[str, dict[str, Reading]] = {}
         for name, seen in evidence.items():
             usual = spelling.usual_mark(everything, header.sep, seen)
-            reading = seen.reading(name, self.description, Doubts(source.decimal, source.dayfirst, usual), notes)
+            doubts = Doubts(source.decimal, source.dayfirst, usual)
+            apart[name] = self._numbers_apart(survey, name, doubts, notes)
+            reading = next(iter(apart[name].values()), None) or seen.reading(name, self.description, doubts, notes)
             na_is_missing = numbers_have_na or "NA" in source.wishes.missing_in(name)
             readings[name] = reading, seen.words_for_none(name, reading, na_is_missing, notes)
         types = {name: keys[name] if name in keys else readings[name][0].type for name in columns}
@@ -367,20 +439,29 @@ class DelimitedTable:
         # A header alone still makes one partition, of no rows.
         runs = survey.runs or [(dialects[0], Cut([0], True, None))]
         stamp = [(file.name, file.stamp) for file in self._files], readings
-        return Selection(types, [Blocks(*run, readings, keys) for run in runs], stamp, notes)
+        by_separator = {
+            sep: {name: (apart[name].get(sep, reading), missing) for name, (reading, missing) in readings.items()}
+            for sep in survey.by_separator
+        }
+        parts = [Blocks(dialect, cut, by_separator.get(dialect.header.sep, readings), keys) for dialect, cut in runs]
+        return Selection(types, parts, stamp, notes)
 
 
 class _Survey:
     """The first reading.
 
-    others: a sample of the columns that are not used. suspected: the files that may hold lines of totals.
+    others: a sample of the columns that are not used. suspected: the files whose ends suggest lines of totals.
+    samples: rows in which to look for others, for each header.
+    by_separator: where the files have several separators, the evidence of those with each.
     """
 
-    def __init__(self, evidence: dict[str, Evidence]) -> None:
+    def __init__(self, evidence: dict[str, Evidence], by_separator: dict[str, dict[str, Evidence]]) -> None:
+        self.by_separator = by_separator
         self.evidence, self.others = evidence, dict[str, Evidence]()
         self.dialects: list[Dialect] = []
         self.runs: list[tuple[Dialect, Cut]] = []
         self.suspected: set[str] = set()
+        self.samples: dict[tuple[str, ...], ledger.Sample] = {}
         self.notes: list[Note] = []
         self._file: SpillFile | None = None
 
@@ -388,21 +469,26 @@ class _Survey:
         cuts, extents = list[Cut](), list[Extent]()
         if dialect.header.units:
             self.notes.append(
-                Note(f"A line of units in {dialect.file.name} was passed over: {dialect.header.units!r}.")
+                Note(f"A line of units was passed over in {dialect.file.name}: {dialect.header.units!r}.")
             )
         edges = []
         data = b""
+        sample = self.samples.setdefault(dialect.label_names, ledger.Sample())
+        sample.tables.pop(dialect.file.path, None)  # the file may be read again, in another encoding
         for position, data, direct, below in dialect.blocks():
             if below:
-                self.notes.append(Note(f"The text below the table in {dialect.file.name} was passed over: {below!r}."))
+                self.notes.append(Note(f"The text below the table was passed over in {dialect.file.name}: {below!r}."))
             if not cuts:
                 edges.append(dialect.first_rows(data))
             rest = [] if cuts else [name for name in dialect.header.names[:100] if name not in self.evidence]
-            fields = dialect.parse(data, [*self.evidence, *rest])
+            table = dialect.table(data)
+            sample.add(dialect.file.path, dialect.labelled(table))
+            fields = dialect.fields(table, [*self.evidence, *rest])
             for name in dict.fromkeys(rest):
                 self.others.setdefault(name, Evidence(dialect.missing)).add(fields.pop(name)[:1000])
-            for name, own in fields.items():
-                self.evidence[name].add(own)
+            for evidence in filter(None, [self.evidence, self.by_separator.get(dialect.header.sep)]):
+                for name, column in fields.items():
+                    evidence[name].add(column)
             if not cuts or (direct and len(cuts[-1].edges) > 2):
                 cuts.append(Cut([position], direct, None))
             cuts[-1].edges.append(position + len(data))

@@ -74,7 +74,7 @@ def guess_encoding(head: bytes, given: str | None, place: str) -> str:
 
 
 def legacy_note(place: str) -> Note:
-    return Note(f"{place} is not Unicode, and was read as cp1252. If its names look wrong, give encoding=.")
+    return Note(f"A file is not Unicode, and was read as cp1252. If its names look wrong, give encoding= for {place}.")
 
 
 def undecodable(place: str, encoding: str) -> BigGLMMError:

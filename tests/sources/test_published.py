@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 
 import bigglmm
 from bigglmm import Source
-from bigglmm.sources import delimited
+from bigglmm.sources import delimited, ledger, totals
 from tests.helpers import assert_same, linear, noted, refused
 
 
@@ -209,3 +209,133 @@ def test_ids_that_a_spreadsheet_rounded_and_dates_against_dayfirst_are_refused(t
         linear("cases ~ (1 | id)", path)
     with refused("'day'", "contradict"):
         linear("cases ~ day", Source(path, dayfirst=True))
+
+
+def cantons(copies=1):
+    rng = np.random.default_rng(1)
+    names = [f"{name}{j or ''}" for name in ("Bern", "Basel", "Genf", "Jura", "Uri", "Zug") for j in range(copies)]
+    index = pd.MultiIndex.from_product([names, ["F", "M"], [2019, 2020, 2021]], names=["area", "sex", "year"])
+    rows = index.to_frame(index=False).assign(pop=rng.integers(1000, 9000, len(index)))
+    return rows.assign(cases=rng.poisson(0.01 * rows["pop"]))
+
+
+def with_margin(rows, column, label):
+    keys = [key for key in ("area", "sex", "year") if key != column]
+    sums = rows.drop(columns=column).groupby(keys, as_index=False).sum()
+    return pd.concat([rows, sums.assign(**{column: label})])
+
+
+@pytest.mark.parametrize("label", ["T", "_T", "Total*", "Total¹", "I alt", "", "0"])
+@pytest.mark.parametrize("dropped", [[], ["pop"]])
+def test_totals_are_known_by_their_sums_under_any_name(label, dropped, tmp_path):
+    rows = cantons().drop(columns=dropped)
+    with_margin(with_margin(rows, "sex", label), "area", "Switzerland").to_csv(tmp_path / "a.csv", index=False)
+    assert "set aside" in assert_reads_as(tmp_path / "a.csv", rows)
+
+
+def test_a_condition_decides_only_for_the_column_in_which_it_names_a_total(tmp_path):
+    with_margin(with_margin(cantons(), "sex", "Total"), "area", "Total").to_csv(path := tmp_path / "a.csv", index=False)
+    conditions = {"area != 'Total'": 36, "sex == 'Total'": 18, "sex == 'Total' and area in ('Total', 'x')": 3}
+    for where, n in conditions.items():
+        assert linear("cases ~ 1", Source(path, where=where)).nobs == n
+    with_margin(cantons().replace({"sex": {"F": "1", "M": "2"}}), "sex", "0").to_csv(path, index=False)
+    assert linear("cases ~ 1", Source(path, where="sex == 0")).nobs == 18
+
+
+def with_subtotals(form, last):
+    rows, text = cantons(), "area,sex,year,pop,cases\n"
+    for area, group in rows.groupby("area", sort=False):
+        text += group.to_csv(index=False, header=False) + form.format(area, group["pop"].sum(), group.cases.sum())
+    return text + f"{last},,,{rows['pop'].sum()},{rows.cases.sum()}\n"
+
+
+@pytest.mark.parametrize(
+    ("form", "last"),
+    [("{} Ergebnis", "Gesamtergebnis"), ("{} Result", "Grand Total"), ("Jumlah {}", "Semua"), ("All of it", "Total")],
+)
+def test_subtotals_are_set_aside_in_any_language(form, last, tmp_path):
+    (path := tmp_path / "a.csv").write_text(with_subtotals(form.replace("{}", "{0}") + ",,,{1},{2}\n", last))
+    assert_reads_as(path, cantons())
+    assert linear("cases ~ 1", Source(path, where=f"area != '{last}'")).nobs == 36
+
+
+def test_subtotals_that_cannot_be_told_from_rows_are_refused(tmp_path):
+    (path := tmp_path / "a.csv").write_text(with_subtotals("r{1},F,2019,{1},{2}\n", "Total"))
+    with refused("subtotals", "not in"):
+        linear("cases ~ 1", path)
+    regions = tuple(f"r{size}" for size in cantons().groupby("area")["pop"].sum())
+    assert linear("cases ~ 1", Source(path, where=f"area not in {regions}")).nobs == 36
+
+
+@pytest.mark.parametrize("filler", [",,", ",F,2020"])
+@pytest.mark.parametrize(
+    "lines", [["Total", "Average"], ["Total", "of which urban"], ["Average"], ["Mean", "Total"], ["England", "Mean"]]
+)
+def test_summaries_at_the_foot_are_set_aside(lines, filler, tmp_path):
+    rows = cantons()
+    text = rows.to_csv(index=False)
+    for label in lines:
+        divisor = {"Total": 1, "England": 1, "of which urban": 3}.get(label, len(rows))
+        text += f"{label}{filler},{rows['pop'].sum() // divisor},{rows.cases.sum() // divisor}\n"
+    (path := tmp_path / "a.csv").write_text(text)
+    assert_reads_as(path, rows)
+
+
+def test_an_unknown_line_below_the_total_is_refused_with_a_remedy_that_works(tmp_path):
+    rows = cantons()
+    text = f"Total,,,{rows['pop'].sum()},{rows.cases.sum()}\nAbroad,,,900,7\n"
+    (path := tmp_path / "a.csv").write_text(rows.to_csv(index=False) + text)
+    with refused("`area` != 'Abroad'"):
+        linear("cases ~ 1", path)
+    assert linear("cases ~ 1", Source(path, where="`area` != 'Abroad'")).nobs == 36
+
+
+def test_rows_that_sum_nothing_stay(tmp_path):
+    rows = cantons()
+    doses = rows.assign(arm=np.repeat(["a", "b", "c"], 12), dose=np.repeat([10, 20, 30, 40, 40, 60], 6))
+    is_treated = rows.index % 3 == 0
+    weights = 1000 * rows["pop"] / rows["pop"].groupby([is_treated, rows.sex]).transform("sum")
+    tables = [
+        rows.assign(lockdown=np.where(rows.index.isin([7, 8, 30]), "total", "")),
+        rows.assign(lockdown=np.where(rows.index == 35, "total", "")),
+        rows.assign(area=np.repeat(["1", "2", "Total", "4", "5", "6"], 6)),
+        rows.assign(rating=["Good"] * 35 + ["Average"]),
+        doses,
+        rows.assign(treated=is_treated, weight=weights),
+    ]
+    for table in tables:
+        table.to_csv(tmp_path / "a.csv", index=False)
+        assert not assert_reads_as(tmp_path / "a.csv", rows[["pop", "cases"]])
+
+
+@pytest.mark.parametrize("name", ["{}.csv", "sex={}/rows.csv"])
+@pytest.mark.parametrize("cells", [10**6, 3000])
+def test_a_file_of_totals_beside_the_others_is_set_aside(name, cells, tmp_path, monkeypatch):
+    monkeypatch.setattr(ledger, "_SAMPLE_CELLS", cells)
+    rows = cantons(30)
+    for sex, group in with_margin(rows, "sex", "T").groupby("sex"):
+        (path := tmp_path / name.format(sex)).parent.mkdir(exist_ok=True)
+        group.drop(columns="sex").to_csv(path, index=False)
+    assert_reads_as(tmp_path, rows.sort_values("sex", kind="stable").drop(columns="sex"))
+
+
+@pytest.mark.parametrize("by", [["sex", "year"], []])
+def test_totals_in_the_middle_of_a_large_file_are_found_and_no_other_file_is_added_up(by, tmp_path, monkeypatch):
+    monkeypatch.setattr(ledger, "_SAMPLE_CELLS", 6000)
+    monkeypatch.setattr(delimited, "BLOCK", 40_000)
+    rows = cantons(200)
+    sums = with_margin(rows, "area", "Helvetia")[len(rows) :]
+    sums = sums if by else sums[:1].assign(pop=rows["pop"].sum(), cases=rows.cases.sum())
+    pd.concat([rows[:4000], sums, rows[4000:]]).to_csv(path := tmp_path / "a.csv", index=False)
+    assert_reads_as(path, rows)
+    rows.to_csv(path, index=False)
+    monkeypatch.delattr(totals, "Search")
+    assert_reads_as(path, rows)
+
+
+@pytest.mark.parametrize("dtype", [None, {"x": "number"}])
+def test_files_with_different_separators_each_have_their_decimal_mark(dtype, tmp_path):
+    rows = cantons().assign(x=lambda frame: frame["pop"] / 100)
+    rows[:20].to_csv(tmp_path / "a.csv", index=False)
+    rows[20:].to_csv(tmp_path / "b.csv", index=False, sep=";", decimal=",")
+    assert_same(linear("cases ~ x + year", Source(tmp_path, dtype=dtype)), linear("cases ~ x + year", rows))

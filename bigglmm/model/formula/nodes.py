@@ -69,6 +69,17 @@ def columns_of(*nodes: Node | None) -> list[str]:
     return list(dict.fromkeys(part.name for part in found if isinstance(part, Column)))
 
 
+def compared_in(*nodes: Node | None) -> list[tuple[str, object]]:
+    """Returns each value that a column is tested to equal, or to differ from, with that column's name."""
+    found = []
+    for part in (part for node in nodes if node is not None for part in walk(node)):
+        if isinstance(part, Apply) and part.function in ("==", "!=", "in"):
+            values = [argument.value for argument in part.arguments if isinstance(argument, Literal)]
+            values += part.option("values") if part.function == "in" else ()
+            found += [(name, value) for name in columns_of(part) for value in values]
+    return found
+
+
 def stateful_in(*nodes: Node | None) -> list[Apply]:
     """The transforms that learn from the data, inner ones first."""
     found = (part for node in nodes if node is not None for part in walk(node))
