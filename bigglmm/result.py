@@ -380,7 +380,11 @@ class Fit:
         return result
 
     def _rows(self, data: object, purpose: str, out: store.Location | None, options: store.Options) -> Source:
+        from bigglmm.prediction import writing
+
         source = self._origin.rows(data, purpose)
+        if out is not None:
+            writing.check_apart(out, [source, self._origin.source])
         if options and source.paths and not source.storage_options:
             return replace(source, storage_options=store.options_for(source.paths[0], options, [out] if out else []))
         return source

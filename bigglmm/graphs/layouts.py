@@ -10,6 +10,7 @@ from itertools import combinations, permutations
 
 import numpy as np
 
+from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.graphs.neighbour_files import Links
 from bigglmm.model.formula.evaluate import is_numeral
@@ -59,7 +60,34 @@ def _mutual(links: Links) -> float:
     return sum(a != b and (b, a) in pairs for a, b in pairs) / max(len(links.a), 1)
 
 
+def _without_margins(columns: Columns) -> Columns:
+    """Returns a table that is nearly square without a first or last row, or column, that sums the others."""
+    names, n = list(columns), len(next(iter(columns.values())))
+    if n < 4 or not -1 <= len(names) - n <= 2:
+        return columns
+    numbers = [_numbers(columns[name]) for name in names]
+    labels = int(numbers[0] is None or (len(names) >= n and _names_areas(columns[names[0]])))
+    if None in numbers[labels:]:
+        return columns
+    entries = np.array(numbers[labels:], float).T
+
+    def margin(table: Floats) -> int | None:
+        """Returns the position of the column that sums the others in every row, but perhaps in a corner."""
+        for j in (table.shape[1] - 1, 0):
+            wrong = np.flatnonzero(~np.isclose(2 * table[:, j], table.sum(1), rtol=1e-3))
+            is_corner = len(wrong) == 1 and wrong[0] in (0, len(table) - 1) and not table[wrong[0], j]
+            if (is_corner or not len(wrong)) and table[:, j].max() > table[1:-1, 1:-1].max(initial=0):
+                return j
+        return None
+
+    column, row = margin(entries), margin(entries.T)
+    kept = [name for j, name in enumerate(names) if j - labels != column]
+    trimmed = {name: [word for i, word in enumerate(columns[name]) if i != row] for name in kept}
+    return trimmed if len(kept) - labels == n - (row is not None) else columns
+
+
 def _matrix(columns: Columns, place: str) -> Links | None:
+    columns = _without_margins(columns)
     names, n = list(columns), len(next(iter(columns.values())))
     if n < 3 or len(names) - n not in (0, 1):
         return None
@@ -92,8 +120,16 @@ def _named(columns: Columns) -> Columns:
     return {name: column for name, column in columns.items() if not _UNNAMED.fullmatch(name)}
 
 
+def _is_crossed(columns: Columns) -> bool:
+    """Returns whether most of a table's columns are named after its rows and hold zeros, as a matrix's do."""
+    first = next(iter(columns.values()))
+    shared = set(list(columns)[1:]).intersection(first)
+    return len(shared) > max(3, 0.7 * len(first), 0.7 * len(columns)) and all("0" in columns[name] for name in shared)
+
+
 def is_matrix(columns: Columns) -> bool:
-    return any(_matrix(own, "of neighbours") for own in (columns, _named(columns)) if own)
+    tables = filter(None, (columns, _named(columns)))
+    return any(_matrix(table, "of neighbours") or _is_crossed(table) for table in tables)
 
 
 def _split_cells(cells: Sequence[Id], known: Collection[Id]) -> list[list[Id]] | None:
@@ -302,7 +338,7 @@ def understand(columns: Columns, place: str, named: bool) -> Links:
             return links
     if len(plain) < 2:
         raise BigGLMMError(f"The edge list {place} needs two columns of ids, but has {examples(plain)}.")
-    if len(plain) > 12 and all(map(is_numeral, list(plain)[1:])):
+    if _is_crossed(columns) or _is_crossed(plain) or (len(plain) > 12 and all(map(is_numeral, list(plain)[1:]))):
         raise BigGLMMError(
             f"{place} looks like a matrix, but is not a square of numbers. Correct it. Otherwise: {_SETTLE}"
         )

@@ -56,6 +56,21 @@ def _lists(source: Source, name: str) -> list[Id] | None:
     return ["\n".join(map(spell_one, cell)) + "\n" if hasattr(cell, "__len__") else None for cell in cells]
 
 
+def _without_repeated_headers(columns: Columns) -> Columns:
+    """Returns the rows less those that repeat the header, as where several files were joined into one."""
+    names = [name for name in columns if name]
+    if len(names) < 2 or any(map(is_numeral, names)):
+        return columns
+    header = [name.casefold() for name in names]
+    repeats = {
+        i
+        for i, word in enumerate(columns[names[1]])
+        if word and word.casefold() == header[1]
+        if [(columns[name][i] or "").strip('\ufeff"').casefold() for name in names] == header
+    }
+    return {name: [word for i, word in enumerate(column) if i not in repeats] for name, column in columns.items()}
+
+
 def _read(source: Source, table: Table, wanted: Sequence[str] | None, notes: list[Note]) -> Columns:
     if source.where is not None:
         raise BigGLMMError("where= does not apply to a graph. Filter the edge list first.")
@@ -64,7 +79,7 @@ def _read(source: Source, table: Table, wanted: Sequence[str] | None, notes: lis
         require(wanted, names, table.description)
     names = [name for name in wanted or names if names.count(name) == 1]
     try:
-        return _select(table, names, notes)
+        return _without_repeated_headers(_select(table, names, notes))
     except BigGLMMError:
         found: Columns = {}
     for j, name in enumerate(names[:_MOST_COLUMNS]):  # a further column may hold anything
@@ -75,7 +90,7 @@ def _read(source: Source, table: Table, wanted: Sequence[str] | None, notes: lis
                 found[name] = cells
             elif j < 2 or wanted:
                 raise
-    return found
+    return _without_repeated_headers(found)
 
 
 def from_frame(source: Source, wanted: Sequence[str] | None) -> Links:

@@ -36,6 +36,7 @@ from bigglmm.runtime.progress import Progress, as_progress
 from bigglmm.sites.methods import METHODS
 from bigglmm.sources.files import discover
 from bigglmm.sources.source import Source
+from bigglmm.sources.walking import would_find
 from bigglmm.system.solution import Solution
 from bigglmm.version import __version__
 
@@ -253,10 +254,19 @@ def _prepare(pipeline: object) -> Pipeline:
     """Read the pipeline, and refuse it before any work if an output would replace a file of the user's."""
     checked = read_pipeline(pipeline)
     out, options = checked.out, checked.storage_options
-    ownership.check_names(out, ["comparison.csv", "comparison.html", "run.json", "status.json"], options)
+    ownership.check_names(out, ["comparison.csv", "comparison.html", _COMPARED, "run.json", "status.json"], options)
+    sources = [model.spec.source for model in checked.models]
+    sources += [model.predict["data"] for model in checked.models if model.predict is not None]
+    written = ["comparison.csv", *(f"{model.name}/coefficients.csv" for model in checked.models)]
+    written += [f"{model.name}/predictions/{writing.part_name(0)}" for model in checked.models if model.predict]
+    for source in sources:
+        # A model may read another's predictions on purpose.
+        if not all(would_find(out, store.absolute(path)) for path in source.paths or ()):
+            source.refuse_within(out, written)
     for model in checked.models:
         storage.check_target(store.join(out, model.name), options, (*METHODS, "predictions"), model.report)
         if model.predict is not None:
+            ownership.check_names(store.join(out, model.name), ["_predictions.json", "_predictions.parts"], options)
             writing.check_folder(store.join(out, model.name, "predictions"), options)
         if model.refine is not None:
             storage.check_target(store.join(out, model.name, model.refine), options, report=model.report)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
 from typing import IO, TypeVar
@@ -14,13 +15,14 @@ import pyarrow as pa
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.runtime import outputs, ownership, store
 from bigglmm.runtime.secrets import redact
+from bigglmm.sources.source import Source
+from bigglmm.sources.walking import plain
 
 R = TypeVar("R")
 
 _MARK = "_bigglmm"  # empty, as readers of a folder skip only such files
 _MARK_IN_FILE = "bigglmm"
 _PARTS = f"part-{'[0-9]' * 6}.parquet"
-_ESTIMATES = {"mean", "se", "lower", "upper"}
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _OTHER_FORMATS = re.compile(r"\.(txt|xlsx?|ods|jsonl?|feather|arrow|orc|dta|sav|rds|pkl|html|gz|bz2|xz|zst|zip)$", re.I)
 
@@ -76,8 +78,8 @@ def _save_csv(tables: Iterator[pa.Table], empty: pa.Table, separator: str, path:
 
     with _opened(path, "wb", options) as file:
         for number, table in enumerate(chain([empty], tables)):
-            plain = pa.table(list(map(_for_csv, table.columns)), table.column_names)
-            csv.write_csv(plain, file, csv.WriteOptions(include_header=not number, delimiter=separator))
+            guarded = pa.table(list(map(_for_csv, table.columns)), table.column_names)
+            csv.write_csv(guarded, file, csv.WriteOptions(include_header=not number, delimiter=separator))
 
 
 def _read_parts(folder: str, names: list[str], options: store.Options) -> Iterator[pa.Table]:
@@ -92,31 +94,44 @@ def _read_parts(folder: str, names: list[str], options: store.Options) -> Iterat
         store.remove(store.join(folder, name), options)
 
 
-def _holds_predictions(path: str, separator: str | None, columns: list[str], options: store.Options) -> bool:
-    """Tell whether we wrote a file.
+def _digest(path: str, options: store.Options) -> bytes:
+    digest = hashlib.sha256()
+    with _opened(path, "rb", options) as file:
+        while block := file.read(2**20):
+            digest.update(block)
+    return digest.hexdigest().encode()
 
-    A CSV file has no place for a mark, and earlier releases left none. Such a file is ours if it has just the columns
-    that are about to be written, and those are of estimates. Simulated rows cannot be told from real ones.
-    """
+
+def _receipt(path: str) -> str:
+    """Return the hidden file that holds the digest of a CSV file of ours, which has no place for a mark."""
+    target = ownership.through_links(path)
+    return store.join(store.parent(target), f".{os.path.basename(plain(target))}.bigglmm")
+
+
+def _check_file(path: str, is_text: bool, options: store.Options) -> list[bytes]:
+    """Refuse a place that is neither free nor has a file that we wrote. Return the digest of a CSV file there."""
     import pyarrow.parquet as pq
 
-    has_estimates = _ESTIMATES.issubset(columns)
-    if separator is not None:
-        header = separator.join('"' + name.replace('"', '""') + '"' for name in columns) + "\n"
-        return has_estimates and ownership.is_replaceable(path, re.escape(header.encode()), options)
-    with suppress(pa.ArrowException), _opened(path, "rb", options) as file:
-        parquet = pq.ParquetFile(file)
-        marks = parquet.metadata.metadata or {}
-        is_alike = has_estimates and parquet.schema_arrow.names == columns and b"pandas" not in marks
-        return _MARK_IN_FILE.encode() in marks or is_alike
-    return False
-
-
-def _check_file(path: str, separator: str | None, columns: list[str], options: store.Options) -> None:
     head = ownership.head_of(path, options)
-    if head is None or (head and not _holds_predictions(path, separator, columns, options)):
+    is_ours, digests = head == b"", []
+    if head and is_text:
+        written = (store.read_if_present(_receipt(path), options) or b"").split()
+        digests = [_digest(path, options)] if written else []
+        is_ours = not set(digests).isdisjoint(written)
+    elif head:
+        with suppress(pa.ArrowException), _opened(path, "rb", options) as file:
+            is_ours = _MARK_IN_FILE.encode() in (pq.ParquetFile(file).metadata.metadata or {})
+    if not is_ours:
         raise ownership.refusal(path, options)
     ownership.check_link(path)
+    return digests
+
+
+def check_apart(out: store.Location, sources: Iterable[Source | None]) -> None:
+    """Refuse predictions that would be among the rows of any of these sources."""
+    is_single = os.fspath(out).lower().endswith((".parquet", *_SEPARATORS))
+    for source in filter(None, sources):
+        source.refuse_within(out, [] if is_single else [part_name(0)])
 
 
 def check_folder(folder: str, options: store.Options) -> None:
@@ -157,7 +172,7 @@ def write(
     parts = [part_name(number) for number in range(count)]
     with outputs.staging(out, options, beside=True) as stage:
         if is_single:
-            _check_file(out, separator, empty.column_names, options)
+            earlier = _check_file(out, separator is not None, options)
         else:
             check_folder(out, options)
         result = write_parts(stage.path)
@@ -168,6 +183,8 @@ def write(
                 save_parquet(tables, empty, keep, whole, options)
             else:
                 _save_csv(tables, empty, separator, whole, options)
+                # The earlier digest stays, since a kill may come before the file is moved.
+                store.write_bytes(_receipt(out), b"\n".join([*earlier, _digest(whole, options)]), options)
             store.move(whole, ownership.through_links(out), options)
         else:
             if not parts:

@@ -25,6 +25,9 @@ BEGINNINGS = {
     "step.json": rb'\{"inputs": "[0-9a-f]',
     "comparison.html": PAGE,
     "comparison.csv": rb"model,formula,family,method,[^\n]*\r\n",
+    "_comparison.json": rb'\{"[0-9a-f]{64}": ',
+    "_predictions.json": rb'\{"inputs": "[0-9a-f]',
+    "_predictions.parts": rb"\{('part-|\})",
     "run.json": rb'\{\n "started": "[^"]*",\n "seconds": ',
     "status.json": rb'\{\n "state": "\w*",\n "step": ',
 }

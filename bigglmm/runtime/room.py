@@ -32,6 +32,6 @@ def shortage(cause: str, needed: int, limit: int, remedy: str, about: str = "abo
     enough = 1.1 * (needed + held() + _SPARE)
     return BigGLMMError(
         f"{cause}, with which the model needs {about} {format_bytes(needed)} beside the {format_bytes(held())} that "
-        f"the process holds, but memory_limit is {format_bytes(limit)}. Raise it to {about} {format_bytes(enough)}. "
-        f"Or: {remedy}"
+        f"the process holds and {format_bytes(_SPARE)} for reading the rows, but memory_limit is "
+        f"{format_bytes(limit)}. Raise it to {about} {format_bytes(enough)}. Or: {remedy}"
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -109,6 +109,18 @@ class Source:
         """A path as a source with the options that are its due. Anything else as it is."""
         is_path = isinstance(other, str | os.PathLike) and store.is_url(other)
         return Source(other, storage_options=self.options_for(other)) if is_path else other
+
+    def refuse_within(self, out: Location, names: Sequence[str] = ()) -> None:
+        """Refuses an output that would be among these rows the next time. names: its files, if it is a folder."""
+        from bigglmm.sources.walking import would_find
+
+        files = [store.join(store.absolute(out), name) for name in names] or [store.absolute(out)]
+        for path in map(store.absolute, self.paths or ()):
+            if any(would_find(path, file) for file in files):
+                raise BigGLMMError(
+                    f"{redact(out, self.storage_options)} lies within {redact(path, self.storage_options)}, so it "
+                    "would be read as rows the next time. Give another place, or begin its name with _."
+                )
 
     def anchored(self) -> Source:
         """The same rows, whatever the working folder becomes."""

@@ -105,6 +105,21 @@ def split_pattern(path: str) -> tuple[str, list[str]]:
     return name + rest if is_url else path, []
 
 
+def would_find(path: str, file: str) -> bool:
+    """Returns whether reading a folder or a pattern would take in a file, which need not exist yet."""
+    top, pattern = split_pattern(path)
+    spellings = [(top, file)]
+    if not store.is_url(top) and not store.is_url(file):
+        spellings.append((os.path.realpath(top), os.path.realpath(file)))
+    for folder, place in spellings:
+        above = plain(folder).rstrip("/") + "/"
+        names = plain(place).removeprefix(above).split("/")
+        is_below = plain(place).startswith(above) and "::" not in folder
+        if is_below and not _is_hidden(names, False) and _matches(names, pattern, False):
+            return True
+    return False
+
+
 class Folders:
     """Lists each folder once, and remembers what it held."""
 

@@ -136,3 +136,24 @@ def test_the_method_the_command_and_a_pipeline_withhold_ids_unless_they_are_name
         pages = list(tmp_path.rglob("*.html"))
         assert [ids_in(page.read_text("utf-8")) for page in pages] == [{"NHS"} if named else set()] * 4
     assert main([*command, "--show-levels=patent"]) == 2 and "'patient'" in capsys.readouterr().err
+
+
+def test_no_id_comes_through_the_call_or_a_note(tmp_path):
+    rows = visits(30)[["patient", "number", "x", "y"]].replace({"patient": {"'": " "}}, regex=True)
+    for patient, group in rows.groupby("patient"):
+        text = group.to_csv(index=False) + f"{patient} Total,,,{group.y.sum()}\nNote: {patient} séance\n"
+        (tmp_path / f"{patient}.csv").write_text(text, "cp1252")
+    options = {"na_values": {"patient": ["NHS 00020"]}, "where": "number != 770021"}
+    fit = poisson("y ~ x + (1 | patient)", bigglmm.Source(sorted(tmp_path.iterdir()), **options))
+    page = page_of(fit)
+    assert not ids_in(page) and "set aside" in page and "below the table" in page
+    assert "770021" in page_of(fit, show_levels="patient")
+
+
+@pytest.mark.parametrize(
+    "term", ['I(patient == "NHS\'00020")', "I(number in (770020, 770021))", "I(x * (name != 'NHS 20'))"]
+)
+def test_no_id_comes_through_a_comparison_in_the_formula(term):
+    rows = visits(30).assign(name=lambda frame: "NHS " + (frame["number"] % 100).astype(str))
+    page = page_of(poisson(f"y ~ clinic + x:I(clinic == 'Clinic 2') + {term} + (1 | patient)", rows))
+    assert not ids_in(page) and "== &#x27;Clinic 2" in page

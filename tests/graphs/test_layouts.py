@@ -212,3 +212,34 @@ def test_a_count_last_names_first_and_an_island():
     census = LINKS.assign(name=(LINKS.src % 50).map("n{}".format), other=(LINKS.nbr % 50).map("n{}".format))
     assert edges(across) == edges(census[["name", "src", "other", "nbr"]]) == edges(LINKS)
     assert 99 in read_graph(pd.concat([LINKS, pd.DataFrame({"src": [99]})])).ids
+
+
+def assert_is_the_grid(path):
+    graph, right = read_graph(path), read_graph(LINKS)
+    assert len(graph.ids) == len(right.ids) and len(graph.edges) == len(right.edges)
+
+
+@pytest.mark.parametrize("name", ["Total", "n"])
+@pytest.mark.parametrize("margins", ["row", "column", "row and column"])
+@pytest.mark.parametrize("prefix", ["", "A"])
+def test_a_matrix_is_read_without_its_margins(prefix, margins, name, tmp_path):
+    table = MATRIX.rename(index=lambda j: f"{prefix}{j}", columns=lambda j: f"{prefix}{j}").rename_axis(None)
+    if "column" in margins:
+        table[name] = table.sum(axis=1)
+    if "row" in margins:
+        table.loc[name] = table.sum()
+    table.to_csv(path := tmp_path / "matrix.csv")
+    assert_is_the_grid(path)
+
+
+def test_a_matrix_with_a_column_that_is_no_area_and_no_sum_is_refused(tmp_path):
+    MATRIX.add_prefix("A").add_prefix("A", axis=0).assign(size=7).to_csv(path := tmp_path / "matrix.csv")
+    with refused("looks like a matrix"):
+        read_graph(path)
+
+
+@pytest.mark.parametrize("prefix", ["", "A"])
+def test_a_repeated_header_is_no_link(prefix, tmp_path):
+    links = (prefix + LINKS.astype(str)).set_axis(["from", "to"], axis=1)
+    (path := tmp_path / "links.csv").write_text(links[:90].to_csv(index=False) + links[90:].to_csv(index=False))
+    assert_is_the_grid(path)

@@ -87,6 +87,7 @@ def test_a_save_spares_a_table_that_the_user_put_in_place_of_ours(model, tmp_pat
     "name",
     [
         "comparison.csv",
+        "_comparison.json",
         "comparison.html",
         "run.json",
         "status.json",
@@ -152,7 +153,7 @@ def test_predictions_do_not_hide_a_folder_of_rows_in_a_store(model):
             for name in ("p.parquet", "p.csv"):
                 model.predict(study(10), out=f"s3://bucket/{name}", storage_options=options)
             model.report("s3://bucket/page.html", storage_options=options)
-        assert len(system.find("bucket")) == 5
+        assert len(system.find("bucket")) == 6  # with the digest of p.csv
 
 
 def test_a_users_parquet_file_among_predictions_stays(model, tmp_path):
@@ -178,7 +179,8 @@ def test_an_output_that_is_a_link_is_written_through_it(model, name, exists, tmp
     (link := tmp_path / name).symlink_to(target)
     write(model, link)
     write(model, plain := tmp_path / f"plain-{name}")
-    assert link.is_symlink() and os.listdir(target.parent) == [name]
+    digests = [f".{name}.bigglmm"] if name.endswith(".csv") else []
+    assert link.is_symlink() and sorted(os.listdir(target.parent)) == [*digests, name]
     assert bigglmm.load(target).params.equals(model.params) if name == "fit" else contents(target) == contents(plain)
 
 
@@ -203,7 +205,7 @@ def test_predictions_named_csv_are_a_csv_file(model, name, separator, tmp_path):
         model.predict(rows, keep=["note", "day", "g"], out=tmp_path / name)
     found = pd.read_csv(tmp_path / name, sep=separator, parse_dates=["day"])
     pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-14)
-    assert os.listdir(tmp_path) == [name] and "nan" not in (tmp_path / name).read_text()
+    assert sorted(os.listdir(tmp_path)) == [f".{name}.bigglmm", name] and "nan" not in (tmp_path / name).read_text()
 
 
 def test_predictions_in_a_format_that_we_do_not_write_are_refused(model, tmp_path):
@@ -240,3 +242,34 @@ def test_a_pipeline_knows_what_in_its_folder_is_not_its_own(tmp_path):
     with pytest.warns(bigglmm.BigGLMMWarning, match="a/laplace, a/predictions"):
         bigglmm.run(pipeline(out, {"path": str(tmp_path / "1.parquet")}, report=False))
     assert "a/laplace, a/predictions" in read_status(out)["message"]
+
+
+@pytest.mark.parametrize("out", ["sub", "pred.parquet", "pred.csv", "../link/deep/er"])
+def test_an_output_that_would_be_read_as_rows_is_refused(out, tmp_path):
+    (rows := tmp_path / "rows").mkdir()
+    (tmp_path / "link").symlink_to(rows)
+    study().to_parquet(rows / "a.parquet")
+    model = linear("y ~ x", rows)
+    for data in (None, study(1)):
+        with refused("read as rows"):
+            model.predict(data, out=rows / out)
+    models = {"m": {"formula": "y ~ x", "family": "gaussian", "report": False}}
+    with refused("read as rows"):
+        bigglmm.run({"out": rows / out, "data": {"path": rows}, "models": models})
+    assert os.listdir(rows) == ["a.parquet"]
+    model.predict(out=rows / "_hidden", keep=["x", "y"])
+    linear("y ~ x", rows / "a*.parquet").predict(out=rows / out)
+
+
+@pytest.mark.parametrize("name", ["p.csv", "p.parquet"])
+def test_predictions_that_the_user_has_changed_are_not_replaced(model, name, tmp_path):
+    for seed in (1, 2):
+        model.predict(study(seed), out=(path := tmp_path / name))
+    if name == "p.csv":
+        path.write_text(path.read_text() + "1,1,1,1\n")
+    else:
+        pq.write_table(pq.read_table(path).replace_schema_metadata()[:5], path)
+    mine = path.read_bytes()
+    with refused(name, "another place"):
+        model.predict(study(1), out=path)
+    assert path.read_bytes() == mine

@@ -66,8 +66,10 @@ def render(
         for name, (solution, _) in fits.items()
     ]
     models, notes, warnings = overview(compared, linked), compared.remarks, []
-    for name, (solution, _) in fits.items():
-        warnings += [f"{name}: {note.text}" for note in solution.notes if note.warning]
+    withholds = any(disclosure.withholds for disclosure in disclosures)
+    for (name, (solution, _)), disclosure in zip(fits.items(), disclosures, strict=True):
+        texts = [note.text for note in solution.notes if note.warning]
+        warnings += [f"{name}: {disclosure.note(text) if withholds else text}" for text in texts]
         failed = ", ".join(flagged(with_checks(solution)))
         warnings += [f"{name}: flagged among its checks: {failed}."] * bool(failed)
     text = (

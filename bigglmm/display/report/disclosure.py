@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Iterable
 from functools import cached_property
@@ -15,9 +14,9 @@ from bigglmm.design.groupings import areas_and_times
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.limits import FEW_LEVELS, LEAST_ROWS, MAX_LISTED, MEDIAN_ROWS
-from bigglmm.model.formula.nodes import Column, columns_of
+from bigglmm.model.formula.nodes import Column, columns_of, compared_in
 from bigglmm.model.formula.terms import term_name
-from bigglmm.model.labels import spell
+from bigglmm.model.labels import spell, spell_one
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import same_term
 
@@ -26,7 +25,11 @@ _WITHHELD = "…"
 # A formula may have one as a factor's reference.
 _OPENING = re.compile(r"""\[T\.|(?<![=(,\s])\[|['":]|ref\w* *= *|Treatment\(""")
 _CLOSING = re.compile(r"""['"\]:,)\\]""")
-_TEXT_WITH_MARKS = re.compile(r"(?<=>)[^<>]*(?:[\[(]|&#x27;|&quot;|where)[^<>]*(?=<)")
+_MARKS = r"(?:[\[(]|&#x27;|&quot;|=)"
+_TEXT_WITH_MARKS = re.compile(rf'(?<=>)[^<>]*{_MARKS}[^<>]*(?=<)|(?<= aria-label=")[^"]*{_MARKS}[^"]*(?=")')
+_QUOTED = re.compile(r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|(?<![=\[{])"(?:[^"\\]|\\.)*")(?!\w)""")
+_PATH = re.compile(r"""(?<![^\s'"])(/\S|\\\\|[A-Za-z]:[\\/]|\w+(://|::))""")
+_ROWS_IN_CALL = re.compile(r"(?m)\A(fit = bigglmm\.fit\(\n.*\n    ).*,$")
 _LONGEST_ID = 300
 _TELLING = 5  # characters, from which a text id is known as one without its column's name
 
@@ -127,11 +130,59 @@ class Disclosure:
                 return True
         return False
 
+    @cached_property
+    def withholds(self) -> bool:
+        """Whether any levels are withheld, so that the rows may be people's, and anything quoted may be an id."""
+        terms = range(len(self._design.parts.random))
+        return bool(self.private_labels) or not all(map(self.shows_term, terms))
+
+    @cached_property
+    def _public(self) -> set[str]:
+        """The words that are known to be no ids: the names in the model, and the levels of its small factors."""
+        design, solution = self._design, self._solution
+        words = {*design.roles.columns, *design.parts.terms, *design.parts.names}
+        words |= {term.name for term in solution.model.terms}
+        for label, levels in enumerate(design.levels):
+            if label not in self.private_labels and len(levels) <= FEW_LEVELS:
+                words.update(spell(levels))
+        return words
+
+    @cached_property
+    def _literals(self) -> list[re.Pattern[str]]:
+        """Patterns for the values with which the formula compares a column, where those could be ids."""
+        variables = self._design.variables
+        private = set(columns_of(*(variables.labels[label] for label in self.private_labels)))
+        patterns = []
+        for column, value in compared_in(*variables.labels, *variables.atoms) if self.withholds else ():
+            word = spell_one(value)
+            if isinstance(value, str) and (column in private or word not in self._public):
+                spelled = r"\\*".join(["", *map(re.escape, word), ""])  # the call has it with escapes
+                patterns.append(re.compile(rf"""(?<=['"]){spelled}(?=['"])"""))
+            elif not isinstance(value, str) and (column in private or (word.isdigit() and len(word) >= _TELLING)):
+                patterns.append(re.compile(rf"(?<![\w.]){re.escape(word)}(?![\w.]|\s*[|+])"))
+        return patterns
+
+    def note(self, text: str) -> str:
+        """Return a note up to the first file that it names, and without the words that it quotes from the rows."""
+        source = self._solution.accounting.get("source", "").partition(" where ")[0]
+        found = [_PATH.search(text), re.search(rf"(?<=in |of ){re.escape(source)}(?!\w)", text)]
+        end = min((match.start() for match in found if match), default=None)
+        text = text if end is None else text[:end] + _WITHHELD
+        return _QUOTED.sub(lambda quoted: quoted[0] if quoted[0][1:-1] in self._public else _WITHHELD, text)
+
+    def notes(self, warnings: bool) -> list[str]:
+        """Return the fit's warnings, or its other notes, as a report may give them."""
+        texts = [note.text for note in self._solution.notes if note.warning == warnings]
+        return list(dict.fromkeys(map(self.note, texts))) if self.withholds else texts
+
+    def call(self, text: str) -> str:
+        """Return the call that repeats the fit, with `data` for the rows if their paths or options may hold ids."""
+        return _ROWS_IN_CALL.sub(r"\1data,", text) if self.withholds else text
+
     def scrubbed(self, text: str) -> str:
-        """Return a note or a name without the ids in it, and without a `where` that picks rows by their ids."""
-        where = self._solution.accounting.get("source", "").partition(" where ")[2]
-        if any(self._mentions(where, label) for label in self.private_labels):
-            text = text.replace(where, _WITHHELD).replace(json.dumps(where, ensure_ascii=False)[1:-1], _WITHHELD)
+        """Return a formula, a note or a name without the ids in it."""
+        for pattern in self._literals if re.search(r"[=!]=|\bin\b", text) else ():
+            text = pattern.sub(_WITHHELD, text)
         pieces, done = [], 0
         for start in (opening.end() for opening in _OPENING.finditer(text)):
             ends = [closing.start() for closing in _CLOSING.finditer(text, start + 1, start + _LONGEST_ID)]
@@ -143,6 +194,6 @@ class Disclosure:
 
     def scrubbed_page(self, markup: str) -> str:
         """Return HTML with all its text scrubbed, so that no note needs to know of this."""
-        if not self.private_labels:
+        if not self.withholds:
             return markup
         return _TEXT_WITH_MARKS.sub(lambda found: escape(self.scrubbed(unescape(found[0]))), markup)

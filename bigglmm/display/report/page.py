@@ -35,6 +35,7 @@ _NO_MAP = (
     "No term of the model has an effect for each area, so there is nothing to draw. A grouping of small levels, many "
     "of which the map lacks, is drawn only if show_levels names it."
 )
+_NO_SOURCE = "Left out with its options, such as where, since they may name people. The saved fit has them."
 _VARIANCES = (
     "How much areas, groups or times differ beyond the effects above. sigma2 is a term's variance, on the scale of "
     "the link; a boundary is a limit of the model, as where a variance is 0."
@@ -129,9 +130,9 @@ def _levels(solution: Solution, drawn: Atlas | None, sheets: list[Sheet], names:
     return distributions.of_random_terms(solution, withheld) + "".join(tables)
 
 
-def _accounts(solution: Solution) -> Iterator[tuple[str, str]]:
+def _accounts(solution: Solution, disclosure: Disclosure) -> Iterator[tuple[str, str]]:
     accounts = solution.accounting
-    yield "Source", accounts["source"]
+    yield "Source", _NO_SOURCE if disclosure.withholds else accounts["source"]
     yield "Rows read", f"{accounts['read']:,}"
     yield from ((f"Dropped: {reason}", f"{count:,}") for reason, count in accounts["dropped"].items())
     yield from ((f"Missing in {name}", f"{count:,}") for name, count in accounts["missing"].items())
@@ -140,13 +141,14 @@ def _accounts(solution: Solution) -> Iterator[tuple[str, str]]:
         yield "Collapsed to", f"{accounts['cells']:,} cells"
 
 
-def _method(solution: Solution, origin: Origin, easel: Easel) -> str:
+def _method(solution: Solution, origin: Origin, easel: Easel, disclosure: Disclosure) -> str:
     made, history = record.of(solution, origin.control), solution.history
     versions = (
         ", ".join(f"{name} {version}" for name, version in made["versions"].items()) or "not stored with this fit"
     )
-    parts = [pairs([*summary.facts(solution)[1:], *_accounts(solution), ("Versions", versions)])]
-    if notes := [note.text for note in solution.notes if not note.warning]:
+    parts = [pairs([*summary.facts(solution)[1:], *_accounts(solution, disclosure), ("Versions", versions)])]
+    notes = disclosure.notes(warnings=False)
+    if notes:
         parts.append(f"<h3>Notes</h3>{bullets(notes)}")
     if solution.details.get("moved"):
         parts.append(_folded((table := summary.moves(solution)).title, table.as_html()))
@@ -160,13 +162,13 @@ def _method(solution: Solution, origin: Origin, easel: Easel) -> str:
         rows = by_rows([f"{j} {row['stage']}" for j, row in enumerate(history, 1)], criteria, scores, seconds)
         header = ["iteration", "criterion", "score, in std errs", "seconds"]
         parts.append(_folded("Iterations", Table("", header, rows).as_html()))
-    return f"{''.join(parts)}<h3>To repeat it</h3><pre><code>{escape(made['call'])}</code></pre>"
+    return f"{''.join(parts)}<h3>To repeat it</h3><pre><code>{escape(disclosure.call(made['call']))}</code></pre>"
 
 
-def _head(solution: Solution, sections: Iterable[str]) -> str:
+def _head(solution: Solution, sections: Iterable[str], disclosure: Disclosure) -> str:
     formula, facts = solution.model.design.roles.formula, dict(summary.facts(solution)[:4])
     about = f"{facts['Family']}; {facts['No. Observations']} observations; {facts['Method']}"
-    warnings = [note.text for note in solution.notes if note.warning]
+    warnings = disclosure.notes(warnings=True)
     if failed := verdicts.flagged(solution):
         warnings.append(Markup(f'Flagged among <a href="#checks">the checks</a>: {escape(", ".join(failed))}.'))
     links = (re.match(r'<section id="(\w+)"><h2>([^<]*)', own) for own in sections)
@@ -212,12 +214,12 @@ def render(
             variances + terms + _levels(solution, drawn, sheets, names, disclosure),
         ),
         section("checks", "Checks", verdicts.verdicts(solution) + checks),
-        section("method", "How it was fitted", _method(solution, origin, easel)),
+        section("method", "How it was fitted", _method(solution, origin, easel, disclosure)),
     ]
     data = {
         "sheets": [own.data() for own in sheets],
         "atlas": drawn and drawn.data(sheets, bool(model.family.link.ratio)),
     }
-    body, svgs = disclosure.scrubbed_page(_head(solution, sections) + "".join(sections)), easel.drawn()
-    body = re.sub(r"<chart (\d+)>", lambda mark: svgs[int(mark[1])], body)
+    body, svgs = disclosure.scrubbed_page(_head(solution, sections, disclosure) + "".join(sections)), easel.drawn()
+    body = re.sub(r"<chart (\d+)>", lambda mark: disclosure.scrubbed_page(svgs[int(mark[1])]), body)
     return document(disclosure.scrubbed(model.design.roles.formula.text), body, data, storage.signature(solution))
