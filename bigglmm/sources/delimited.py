@@ -372,7 +372,7 @@ class DelimitedTable:
         """Surveys the files, and again without their lines of totals if they prove to have any."""
         survey = self._survey(dialects, stored, uses)
         notes = list[Note]()
-        cleared = {}
+        cleared: dict[str, Dialect] = {}
         groups: dict[tuple[str, ...], list[Dialect]] = {}
         for dialect in survey.dialects:
             groups.setdefault(dialect.label_names, []).append(dialect)
