@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
+from bigglmm.effects import Structure
 from bigglmm.inference.last import LastPass
 from bigglmm.linalg.dense import make_positive
 from bigglmm.passes.passes import Moments
@@ -21,6 +22,7 @@ from bigglmm.system.system import System
 # A parameter with this many degrees of freedom widens a 95% interval by 0.06%, and with the second figure by 0.6%.
 KNOWN, _KNOWN_IF_LARGE = 2000, 200
 _LARGE_EFFECTS, _LARGE_WORK = 5000, 2e7  # the second is in multiplications of one factorization
+_LARGE_MAP = 500  # areas
 
 
 def is_large(solution: Solution) -> bool:
@@ -53,13 +55,16 @@ def shapes_of(space: Space) -> Bools:
 
 
 def large_fields(solution: Solution, space: Space) -> Bools:
-    """Flags the parameters of the terms that have shapes, if the system is large."""
-    flags = np.zeros(len(space), bool)
-    if is_large(solution):
-        shapes = shapes_of(space)
-        for at in space.slices:
-            flags[at] = shapes[at].any()
+    """Flags the parameters of the terms that have shapes, if they have many levels or the system is large."""
+    flags, shapes = np.zeros(len(space), bool), shapes_of(space)
+    for structure, at in zip(space.structures, space.slices, strict=True):
+        flags[at] = shapes[at].any() and (_is_large_map(structure) or is_large(solution))
     return flags
+
+
+def _is_large_map(structure: Structure) -> bool:
+    """Returns whether a term has so many areas that its likelihood is near a quadratic. Sites may share one patch."""
+    return structure.term.is_areal and structure.size > _LARGE_MAP
 
 
 def freedom_of(space: Space, v: Floats, covariance: Floats) -> Floats:

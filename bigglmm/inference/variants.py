@@ -153,13 +153,14 @@ class Variants:
     def _nodes(self, point: WorkingPoint, i: int) -> plausible.Nodes:
         later = np.array(self.order[self.order.index(i) + 1 :], int)
         is_near = self.freedom[i] < _FAR
-        if is_near and self.shapes[i] and not self.is_large:
+        is_quadratic = self.is_large or linearised.large_fields(self.solution, self.space)[i]
+        if is_near and self.shapes[i] and not is_quadratic:
             return plausible.profiled_nodes(self.likelihood, point, i, later)
         followers = later[~self.space.on_boundary(point.v)[later]]
         line = plausible.Line(self.likelihood, point, i, followers, self.overstatement[i])
         if not is_near:
             return line.normal_nodes()
-        return line.truncated_nodes() if self.is_large else line.walked_nodes()
+        return line.truncated_nodes() if is_quadratic else line.walked_nodes()
 
     def _directions(self, v: Floats) -> dict[int, Floats]:
         """Returns a standard error of each parameter given those before it, with the moves of those after it.
