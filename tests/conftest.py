@@ -44,3 +44,13 @@ def studies(tmp_path_factory):
         found[kind] = {name: study[name] for name in ("formula", "family", "trials") if name in study}
         found[kind] |= {"data": str(folder / "rows"), "graph": str(folder / "graph.gal")}
     return found
+
+
+@pytest.fixture
+def new_process(monkeypatch):
+    """Hide from `memory_limit` what earlier tests have left in this process, as if it had only loaded the package."""
+    from bigglmm.runtime import memory
+
+    memory.trim()
+    resident, left_over = memory.resident, max(memory.resident() - 200 * memory.MB, 0)
+    monkeypatch.setattr(memory, "resident", lambda: resident() - left_over)

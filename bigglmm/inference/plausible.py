@@ -27,7 +27,7 @@ _DROP = 6.0  # of the log-posterior from its peak, where a walk ends; the outerm
 _RISE = 3.0  # above the estimate's own log-likelihood; only a pole, which signed weights can make, is so much higher
 _MOST_STEPS = 10
 _ROUGH = 0.3  # standard errors from the followers' maximum, within which a quadratic gives the rest of their gain
-_EXACT_EFFECTS, _PROBES = 200, 48
+_EXACT_EFFECTS, _PROBES = 400, 48
 _FINE = 2001  # points of the grid on which a posterior is summed
 
 

@@ -205,7 +205,7 @@ def test_row21_binary_pairs():
 
 
 @pytest.mark.parametrize("term", ["(1 | a:b)", "C(id) + (1 | h)"])
-def test_row22_fifty_thousand_levels(term, tmp_path):
+def test_row22_fifty_thousand_levels(term, tmp_path, new_process):
     rng, ids = np.random.default_rng(0), np.repeat(np.arange(50_000), 3)
     rows = pd.DataFrame(
         {
@@ -226,7 +226,7 @@ def test_row22_fifty_thousand_levels(term, tmp_path):
         with refused("50,001", "column="):
             fit.cov_params()
     formula, options = "y ~ C(id % 400) + (1 | id)", {"family": "poisson", "memory_limit": "500MB"}
-    assert bigglmm.fit(formula, rows, **options).converged  # here the factor joins the sparse part
+    assert bigglmm.fit(formula, rows, method="pql", **options).converged  # here the factor joins the sparse part
     for more, method in (("", "laplace"), (" + (1 | h)", "pql")):
         with refused("50,", "GB", "memory_limit"):
             bigglmm.fit(formula + more, rows, method=method, **options)

@@ -135,7 +135,8 @@ def test_the_ways_of_saving_factors_change_no_result(y, family, surveyed, monkey
     for dear, huge in ((np.inf, np.inf), (0, 0)):
         monkeypatch.setattr(system, "_DEAR", dear)
         monkeypatch.setattr(limits, "HUGE_FACTOR", huge)
-        fits.append(bigglmm.fit(f"{y} ~ x + (1 | h) + matern(east, north, neighbours=8)", surveyed[0], family=family))
+        formula = f"{y} ~ x + (1 | h) + matern(east, north, neighbours=8)"
+        fits.append(bigglmm.fit(formula, surveyed[0], family=family, method="pql"))
     assert_same(*fits, 2e-6)
     np.testing.assert_allclose(*(fit.variance["se"] for fit in fits), rtol=1e-4)
 
@@ -179,7 +180,7 @@ def test_only_likelihoods_of_one_approximation_are_compared():
     assert len(bigglmm.compare(exact, fit("x + exponential(east, north, neighbours=100)"))) == 2
 
 
-def test_sites_beyond_memory_are_refused_with_their_size():
+def test_sites_beyond_memory_are_refused_with_their_size(new_process):
     rows = pd.DataFrame(np.random.default_rng(0).random((300_000, 3)), columns=["east", "north", "w"])
     with refused("300,000 sites", "GB", "Round the coordinates"):
         bigglmm.fit("w ~ exponential(east, north)", rows, family="gaussian", memory_limit="1GB")
