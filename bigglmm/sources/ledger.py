@@ -82,6 +82,11 @@ class Levels:
         """For each word and measure, whether the measure has several values among the word's rows."""
         return self.rows[:, None] * self.table[:, 2::2] > (1 + 1e-10) * self.sums**2
 
+    @property
+    def is_binary(self) -> Bools:
+        """For each word and measure, whether the measure is only 0 or 1 among the word's rows."""
+        return self.table[:, 2::2] == self.sums
+
     def matching(self, pattern: str) -> Levels:
         return self.take(np.asarray(pc.indices_nonzero(pc.match_substring_regex(self.words, pattern))))
 
@@ -129,6 +134,11 @@ class Ledger:
         self.total = np.zeros(len(self.measures))
         self.has_negatives = np.zeros(len(self.measures), bool)
         self.has_many_decimals = np.zeros(len(self.measures), bool)
+
+    @property
+    def distinct(self) -> Floats:
+        """How many different values each measure has."""
+        return np.array([np.inf if j in self.crowded else len(self.levels[j].words) for j in self.measures])
 
     def add(self, fields: Fields) -> None:
         n = len(fields[0])

@@ -104,6 +104,11 @@ def _chances(part: Floats, rest: Floats) -> Floats:
     return np.where(_agree(part, rest).all(0), chances.prod(0), 1.0)
 
 
+def _has_many_values(ledger: Ledger) -> Bools:
+    """Returns which measures have as many different values as counts have, and as codes and doses have not."""
+    return ledger.distinct >= min(6, ledger.rows / 2)
+
+
 class Finding(NamedTuple):
     """Some rows that are totals. label: the column that tells them. line: the row itself, if it was judged alone."""
 
@@ -189,7 +194,8 @@ class Search:
     def _is_sum(ledger: Ledger, line: Line, others: Floats, count: int) -> bool:
         """Returns whether one row is the sum of `count` others, under a name such as England or none."""
         values = line.values
-        agree = (np.abs(values - others) <= 1e-6 * values) & (values >= _LEAST_SUM) & ~ledger.has_negatives
+        agree = (np.abs(values - others) <= 1e-6 * values) & (values > _LEAST_SUM) & ~ledger.has_negatives
+        agree &= ledger.distinct >= 6  # of two like amounts among zeros, each is the sum of the rest
         return count >= 8 and agree.sum() >= (2 if all(map(is_number, line.row[:-1])) else 1)
 
     def _at_the_foot(self, ledger: Ledger) -> list[Finding]:
@@ -239,13 +245,13 @@ class Search:
         others = ledger.total - part.sums
         # A code that is the same in all these rows may add up by chance, as 1 + 2 = 3 does.
         usable = (others > 0) & ~ledger.has_negatives & (part.varies | (part.rows == 1)[:, None])
-        usable &= (part.rows <= MOST_SHARE * ledger.rows)[:, None]
+        usable &= ~part.is_binary & (part.rows <= MOST_SHARE * ledger.rows)[:, None]
         return part.sums / np.where(usable, others, np.nan)
 
     def _near_sums(self, ledger: Ledger, part: Levels) -> int:
         """Counts the columns in which some rows are about the others' sum. Offices round and suppress cells."""
         ratios = self._ratios(ledger, part)
-        return int(((ratios > 0.99) & (ratios < 1.05)).sum())
+        return int(((ratios > 0.99) & (ratios < 1.05) & _has_many_values(ledger)).sum())
 
     def _cells(self, ledger: Ledger, j: int, words: Sequence[str]) -> tuple[Bools, list[tuple[int, Floats, Floats]]]:
         """Adds up the rows with these words and the other rows apart, by the words of each other column.
@@ -258,8 +264,7 @@ class Search:
             is_in = picked(fields, [{j: tuple(words)}], len(fields[0]))
             part.add([column.filter(pa.array(is_in)) for column in fields])
             rest.add([column.filter(pa.array(~is_in)) for column in fields])
-        counts = [np.inf if m in part.crowded else len(part.levels[m].words) for m in ledger.measures]
-        is_rich = (np.array(counts) >= min(max(part.rows / 2, 2), 6)) & (part.total >= _LEAST_SUM)
+        is_rich = (part.distinct >= min(max(part.rows / 2, 2), 6)) & (part.total >= _LEAST_SUM)
         cells = []
         for k in part.levels.keys() & rest.levels.keys() - part.crowded - rest.crowded - {j}:
             ours, theirs = part.levels[k], rest.levels[k]
@@ -283,6 +288,22 @@ class Search:
                 return True
         return False
 
+    def _is_beyond_chance(self, ledger: Ledger, found: Finding, sums: Floats) -> bool:
+        """Returns whether labelled rows are surely totals. Small counts and round amounts often add up by chance.
+
+        sums: of those rows, in the measures in which they add up, and otherwise 0.
+        """
+        telling = sums[(sums > 0) & _has_many_values(ledger)]
+        if found.rows == 1:
+            return telling.sum() >= (1 if re.search(_TOTAL, found.words[0]) else _LEAST_SUM)
+        if telling.prod() >= 1000:
+            return True
+        for k, part, rest in self._cells(ledger, found.label, found.words)[1]:
+            usable = (np.array(ledger.measures) != k) & (_has_many_values(ledger) | (len(part) > 3))
+            if len(part) > 1 and _chances(part, rest)[usable].prod() < 0.05:
+                return True
+        return False
+
     def _labelled(self, ledger: Ledger, j: int) -> Finding | None:
         """Finds the rows that a word such as `Total` or `All ages` marks, if they add up."""
         suggestive = ledger.levels[j].matching(_SUGGESTIVE)
@@ -295,7 +316,8 @@ class Search:
         for levels in [totals, *singles] if len(totals.words) > 1 else singles:
             words, part = tuple(levels.words.to_pylist()), levels.merged()
             found = Finding(j, words, int(part.rows[0]))
-            if (np.abs(self._ratios(ledger, part)[..., None] - [1, 2, 3]) < 1e-3).any():
+            agree = (np.abs(self._ratios(ledger, part)[0, :, None] - [1, 2, 3]) < 1e-3).any(1)
+            if agree.any() and (len(words) > 1 or self._is_beyond_chance(ledger, found, part.sums[0] * agree)):
                 return found
             if not any(re.search(_TOTAL, word) for word in words) or found.rows > MOST_SHARE * ledger.rows:
                 continue

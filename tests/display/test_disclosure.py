@@ -110,6 +110,8 @@ def test_a_filter_by_id_and_labels_are_withheld_too():
     rows = visits().assign(name=lambda frame: "NHS name " + frame["number"].astype(str))
     fit = poisson("y ~ x + (1 | patient)", bigglmm.Source(rows, where='patient != "NHS\'00020"'))
     assert not ids_in(page_of(fit, labels="name"))
+    assert not ids_in(page_of(poisson("y ~ x", bigglmm.Source(rows, where="number != 770020"))))
+    assert "t != 3" in page_of(poisson("y ~ x", bigglmm.Source(rows, where="t != 3")))
 
 
 @pytest.mark.parametrize(

@@ -300,6 +300,8 @@ def test_rows_that_sum_nothing_stay(tmp_path):
         rows.assign(lockdown=np.where(rows.index == 35, "total", "")),
         rows.assign(area=np.repeat(["1", "2", "Total", "4", "5", "6"], 6)),
         rows.assign(rating=["Good"] * 35 + ["Average"]),
+        rows.assign(claim=np.where(rows.index.isin([4, 20]), 500, 0)),
+        rows.assign(loss=["Total", "None", "Partial"] * 12, died=rows.index.isin([0, 3, 4, 8]).astype(int)),
         doses,
         rows.assign(treated=is_treated, weight=weights),
     ]
@@ -339,3 +341,9 @@ def test_files_with_different_separators_each_have_their_decimal_mark(dtype, tmp
     rows[:20].to_csv(tmp_path / "a.csv", index=False)
     rows[20:].to_csv(tmp_path / "b.csv", index=False, sep=";", decimal=",")
     assert_same(linear("cases ~ x + year", Source(tmp_path, dtype=dtype)), linear("cases ~ x + year", rows))
+
+
+def test_totals_of_a_rare_disease_are_set_aside(tmp_path):
+    rows = cantons().drop(columns="pop").assign(cases=lambda frame: frame.cases // 30)
+    with_margin(rows, "sex", "All").to_csv(tmp_path / "a.csv", index=False)
+    assert_reads_as(tmp_path / "a.csv", rows)

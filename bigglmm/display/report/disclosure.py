@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from html import escape, unescape
 
@@ -14,6 +15,7 @@ from bigglmm.design.groupings import areas_and_times
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.limits import FEW_LEVELS, LEAST_ROWS, MAX_LISTED, MEDIAN_ROWS
+from bigglmm.model.formula.expressions import parse_condition
 from bigglmm.model.formula.nodes import Column, columns_of, compared_in
 from bigglmm.model.formula.terms import term_name
 from bigglmm.model.labels import spell, spell_one
@@ -30,6 +32,7 @@ _TEXT_WITH_MARKS = re.compile(rf'(?<=>)[^<>]*{_MARKS}[^<>]*(?=<)|(?<= aria-label
 _QUOTED = re.compile(r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|(?<![=\[{])"(?:[^"\\]|\\.)*")(?!\w)""")
 _PATH = re.compile(r"""(?<![^\s'"])(/\S|\\\\|[A-Za-z]:[\\/]|\w+(://|::))""")
 _ROWS_IN_CALL = re.compile(r"(?m)\A(fit = bigglmm\.fit\(\n.*\n    ).*,$")
+_LIKE_AN_ID = re.compile(r"(?!\d{4}-)(?=.{5}).*\d{3}.*")  # but no date
 _LONGEST_ID = 300
 _TELLING = 5  # characters, from which a text id is known as one without its column's name
 
@@ -130,11 +133,20 @@ class Disclosure:
                 return True
         return False
 
+    def _picks_by_id(self) -> bool:
+        """Tell whether `where` tests a column outside the model for a value such as P0417, which may be a person's."""
+        where = self._solution.accounting.get("source", "").partition(" where ")[2]
+        with suppress(BigGLMMError):  # there is no condition
+            for column, value in compared_in(parse_condition(where)):
+                if column not in self._design.roles.columns and _LIKE_AN_ID.fullmatch(spell_one(value)):
+                    return True
+        return False
+
     @cached_property
     def withholds(self) -> bool:
-        """Whether any levels are withheld, so that the rows may be people's, and anything quoted may be an id."""
+        """Whether the rows may be people's, as when levels are withheld. Anything quoted may then be an id."""
         terms = range(len(self._design.parts.random))
-        return bool(self.private_labels) or not all(map(self.shows_term, terms))
+        return bool(self.private_labels) or not all(map(self.shows_term, terms)) or self._picks_by_id()
 
     @cached_property
     def _public(self) -> set[str]:
