@@ -111,3 +111,11 @@ def test_a_measurements_interval_adds_the_dispersion_over_its_weight(tmp_path):
         fit.predict(interval="confidence")
     with refused("new response", 'kind="response"'):
         fit.predict(interval="prediction", kind="link")
+
+
+def test_a_tweedie_amount_of_countless_claims_is_all_but_normal():
+    """A row whose predictor is hardly known has such means among its nodes, where the series would never end."""
+    mu, psi = np.array([1e14, 1e17, 1e100]), np.array([2.0, 1.5])
+    y = mu + np.sqrt(2 * mu**1.5) * np.array([1, 1, 1e20])
+    found = make_family("tweedie", None).cdf(y, mu, np.ones(3), psi)
+    np.testing.assert_allclose(found, stats.norm.cdf([1, 1, np.inf]), atol=1e-4)

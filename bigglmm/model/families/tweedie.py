@@ -20,6 +20,7 @@ from bigglmm.model.parameters import Bounded, Logarithm, Parameter
 
 _TABLED, _NEAR = 320, 140  # terms that are kept in a table; and the latest peak whose series ends within it
 _NEGLIGIBLE = 1e-17
+_COUNTLESS = 1e8  # claims, from which their sum is gamma to five digits, and their Poisson chances cancel
 _SPIKED = 1.1  # the power below which the density has a bump for each number of claims
 _MOST_PARTS = 12  # claims to one size of amount, beyond which the bumps of a few amounts have merged
 _POWERS = 1.01, 1.999  # nearer to 1 the density has a spike at each multiple of phi, and nearer to 2 it cancels
@@ -213,7 +214,9 @@ class Tweedie(Family):
         rate, shape, scale = self._claims(mu, n, psi)
         stride, reach = np.maximum(np.floor(np.sqrt(rate / (1 + shape)) / 3), 1), 8 * np.sqrt(rate) + 12
         j, total = np.maximum(np.floor(rate - reach), 1), np.where(y < 0, 0.0, np.exp(-rate))
-        at = np.flatnonzero((y > 0) & (rate > 0))
+        many = np.flatnonzero((y > 0) & (rate > _COUNTLESS))
+        total[many] = gammainc(rate[many] * shape / (1 + shape), y[many] / (scale[many] * (1 + shape)))
+        at = np.flatnonzero((y > 0) & (rate > 0) & (rate <= _COUNTLESS))
         while len(at := at[j[at] < rate[at] + reach[at]]):
             chance = np.exp(j[at] * np.log(rate[at]) - rate[at] - gammaln(j[at] + 1))
             total[at] += stride[at] * chance * gammainc(j[at] * shape, y[at] / scale[at])
