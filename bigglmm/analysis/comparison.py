@@ -32,14 +32,6 @@ class SideBySide(NamedTuple):
     remarks: list[str]
 
 
-def _deviance(solution: Solution) -> float | None:
-    """Of a GLM whose dispersion was estimated."""
-    if solution.model.structures or not solution.model.family.has_dispersion or solution.details["fixed"][0]:
-        return None
-    linear = solution.dispersion * solution.details["df_resid"] if solution.model.family.is_linear else None
-    return solution.details.get("deviance", linear)
-
-
 def _p_value(statistic: float, df: int, edges: int) -> float:
     """Refer a likelihood ratio to the chi-square mixture of Self and Liang (1987). edges: parameters on a boundary."""
     from scipy.special import chdtrc
@@ -54,7 +46,7 @@ def _test(small: Solution, large: Solution, edges: int) -> tuple[float, float, f
     from scipy.special import fdtrc
 
     statistic, df = max(2 * (large.llf - small.llf), 0.0), large.df - small.df
-    before, after = _deviance(small), _deviance(large)
+    before, after = likelihoods.deviance(small), likelihoods.deviance(large)
     if before is not None and after is not None:
         ratio = max(before - after, 0) / df / large.dispersion
         return statistic, df, float(fdtrc(df, large.details["df_resid"], ratio))
@@ -95,20 +87,14 @@ def _against(a: Fitted, b: Fitted, notes: list[Note]) -> tuple[float, float, flo
 
     same_family = inner.model.family.title == outer.model.family.title
     has_heavy_tails = "understated" in outer.details and edges > 0 and bool(outer.model.structures) and same_family
-    # A GLM's likelihood is at Pearson's dispersion, as GLM programs have it, and a ratio needs the maximum.
-    is_off_its_maximum = inner.method == "pql" and _deviance(inner) is not None and not inner.model.family.is_linear
-    is_off_its_maximum &= bool(outer.model.structures)
-    needed = (small, large) if has_heavy_tails else (small,) if is_off_its_maximum else ()
-    if any(fit.origin.source is None for fit in needed):
+    if has_heavy_tails and any(fit.origin.source is None for fit in (small, large)):
         notes.append(Note(f"For a test, {within} needs its rows again. Give them as data=.", True))
         return _NONE
     if has_heavy_tails:
         return _test_at_pearsons(small, large, edges)
-    if is_off_its_maximum:
-        inner = refit(inner, small.origin, "laplace", has_reml_likelihood(inner))
 
     slack = 0.01 + 3 * sum(solution.details.get("llf_se", 0.0) for solution in (inner, outer))
-    if inner.llf > outer.llf + slack and _deviance(outer) is None:
+    if inner.llf > outer.llf + slack and likelihoods.deviance(outer) is None:
         text = f"{around} contains {within} but fits worse, so it is not at its maximum, and there is no test."
         notes.append(Note(f"{text} Fit it again, with start= near the smaller one's variances.", True))
         return _NONE

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +13,15 @@ from bigglmm.analysis.nesting import Fitted
 from bigglmm.design.variables import Roles
 from bigglmm.effects import Structure, Vecchia
 from bigglmm.errors import BigGLMMError
+from bigglmm.fitting.accuracy import MATTERS, Accuracy
+from bigglmm.fitting.candidate import Breakdown
 from bigglmm.fitting.choices import choose
+from bigglmm.fitting.methods import BY_NAME
 from bigglmm.fitting.refinement import has_reml_likelihood, refit, serves, set_up_again
 from bigglmm.fitting.reopening import Origin, OtherRows
+from bigglmm.linalg.factor import NotPositive
 from bigglmm.sites.methods import MONTE_CARLO
+from bigglmm.system.journal import Journal
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import Space
 from bigglmm.system.system import System
@@ -28,6 +34,10 @@ class NoRows(BigGLMMError):
     """A refit is needed, and the fit does not know its rows."""
 
 
+class TooRough(BigGLMMError):
+    """Laplace's approximation is not accurate enough for a refit that the user did not ask it for."""
+
+
 def method_of(solution: Solution) -> str:
     """Name the method whose likelihood `llf` is."""
     return solution.details.get("chosen", {}).get("llf_by", solution.method)
@@ -36,6 +46,28 @@ def method_of(solution: Solution) -> str:
 def needs_no_approximation(solution: Solution) -> bool:
     """Tell whether the model's likelihood has a closed form, as a GLM's and a linear mixed model's do."""
     return not solution.model.structures or solution.model.family.is_linear
+
+
+def deviance(solution: Solution) -> float | None:
+    """Give the deviance of a GLM whose dispersion was estimated, and None for any other fit."""
+    if solution.model.structures or not solution.model.family.has_dispersion or solution.details["fixed"][0]:
+        return None
+    linear = solution.dispersion * solution.details["df_resid"] if solution.model.family.is_linear else None
+    return solution.details.get("deviance", linear)
+
+
+def by_laplace_if_accurate(solution: Solution, origin: Origin, reml: bool, roles: Roles | None = None) -> Solution:
+    """Fit again by Laplace's approximation. Raises TooRough if its error matters, unless the user named that method."""
+    was_named = solution.method == "laplace" and "chosen" not in solution.details
+    if was_named or needs_no_approximation(solution) or not serves("ep", solution, origin):
+        return refit(solution, origin, "laplace", reml, roles=roles)
+    laplace = BY_NAME["laplace"]
+    with origin.executor() as executor, suppress(Breakdown, NotPositive):
+        problem, journal = set_up_again(solution, origin, executor, "laplace", reml, roles=roles), Journal(executor)
+        candidate = laplace.fit(problem, None, "auto", journal)
+        if candidate.solution.converged and laplace.error(Accuracy(candidate)) <= MATTERS:
+            return candidate.finished(journal)
+    raise TooRough("The Laplace approximation is not accurate enough for this model.")
 
 
 def holding_family(origin: Origin, solution: Solution, dispersion: float) -> Origin:
@@ -199,18 +231,21 @@ def _by_reml(fits: Sequence[Fitted]) -> list[Fitted] | None:
     return found
 
 
-def _candidates(fits: Sequence[Fitted]) -> list[str]:
-    """List the methods to try, the most accurate first: those that the fits ended on, and that serve them all."""
+def _candidates(fits: Sequence[Fitted], beyond_laplace: bool) -> list[str]:
+    """List the methods that serve all the fits, the most accurate first.
+
+    They are Laplace's and those that the fits ended on. With `beyond_laplace`, so are quadrature and `ep`.
+    """
     mixed = [fit for fit in fits if not needs_no_approximation(fit.solution)]
     methods = {"laplace", *(method_of(fit.solution) for fit in mixed), *(fit.solution.method for fit in mixed)}
-    if any(map(_lacks_a_maximum, mixed)):
+    if beyond_laplace:
         methods |= {"quadrature", "ep"}
     if not all(fit.solution.model.takes_quadrature for fit in mixed):
         methods.discard("quadrature")
     return [name for name in _BY_ACCURACY if name in methods and all(serves(name, *fit) for fit in mixed)]
 
 
-def _by_ml(fit: Fitted, method: str, neighbours: float, title: str) -> Fitted:
+def _by_ml(fit: Fitted, method: str, neighbours: float, title: str, is_last_resort: bool) -> Fitted:
     """Give the fit itself if it has the likelihood of this method and these neighbours, and else its refit."""
     solution, origin = fit
     wanted = _approximation_by(method)
@@ -226,10 +261,48 @@ def _by_ml(fit: Fitted, method: str, neighbours: float, title: str) -> Fitted:
             "them as data=."
         )
     origin = replace(origin, control=replace(origin.control, nodes=None))
-    refitted = refit(solution, origin, method, reml=False, roles=roles)
+    if method == "laplace" and not is_last_resort:
+        refitted = by_laplace_if_accurate(solution, origin, reml=False, roles=roles)
+    else:
+        refitted = refit(solution, origin, method, reml=False, roles=roles)
     if not np.isfinite(refitted.llf):
         raise BigGLMMError(f"{title} has no likelihood by {method}. Simplify the model.")
     return Fitted(refitted, origin)
+
+
+def _by_the_best(fits: Sequence[Fitted], titles: Sequence[str], beyond_laplace: bool) -> list[Fitted]:
+    """Give the fits by maximum likelihood and the most accurate of `_candidates` that can fit them all."""
+    neighbours = _most_neighbours([fit.solution for fit in fits])
+
+    def by(method: str) -> list[Fitted]:
+        pairs = zip(fits, titles, strict=True)
+        return [_by_ml(fit, method, neighbours, title, is_last_resort=beyond_laplace) for fit, title in pairs]
+
+    *better, last = _candidates(fits, beyond_laplace)
+    for method in better:
+        try:
+            return by(method)
+        except (NoRows, OtherRows):
+            raise
+        except BigGLMMError:  # a model is past this method's limits, so the next must serve
+            continue
+    try:
+        return by(last)
+    except TooRough:
+        return _by_the_best(fits, titles, beyond_laplace=True)
+
+
+def _at_its_maximum(fit: Fitted, title: str) -> Fitted:
+    """Give a GLM its highest likelihood. Its own is at Pearson's dispersion, as GLM programs have it."""
+    solution, origin = fit
+    if solution.method != "pql" or solution.model.family.is_linear or deviance(solution) is None:
+        return fit
+    if origin.source is None:
+        raise NoRows(
+            f"{title} has its likelihood at Pearson's dispersion, and the maximum must be found before it can be "
+            "compared. A loaded fit holds no rows: give them as data=."
+        )
+    return Fitted(replace(solution, llf=refit(solution, origin, "laplace", reml=False).llf), origin)
 
 
 def in_common(fits: Sequence[Fitted], titles: Sequence[str]) -> list[Fitted]:
@@ -240,17 +313,7 @@ def in_common(fits: Sequence[Fitted], titles: Sequence[str]) -> list[Fitted]:
     restricted = _by_reml(fits)
     if restricted is not None:
         return restricted
-    neighbours = _most_neighbours([fit.solution for fit in fits])
-    if _have_one_approximation(fits) and not any(
-        has_reml_likelihood(fit.solution) or _lacks_a_maximum(fit) for fit in fits
-    ):
-        return list(fits)
-    *better, last = _candidates(fits)
-    for method in better:
-        try:
-            return [_by_ml(fit, method, neighbours, title) for fit, title in zip(fits, titles, strict=True)]
-        except (NoRows, OtherRows):
-            raise
-        except BigGLMMError:  # a model is past this method's limits, so the next must serve
-            continue
-    return [_by_ml(fit, last, neighbours, title) for fit, title in zip(fits, titles, strict=True)]
+    lacks_a_maximum = any(map(_lacks_a_maximum, fits))
+    if lacks_a_maximum or any(has_reml_likelihood(fit.solution) for fit in fits) or not _have_one_approximation(fits):
+        fits = _by_the_best(fits, titles, beyond_laplace=lacks_a_maximum)
+    return [_at_its_maximum(fit, title) for fit, title in zip(fits, titles, strict=True)]

@@ -22,6 +22,7 @@ from bigglmm.fitting.reopening import Origin, carried, reopen
 from bigglmm.laplace.profile import Profile, trace_side
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.optimize import Known, Optimum, maximize
+from bigglmm.model.families.base import Family
 from bigglmm.model.parameters import REAL
 from bigglmm.sites.methods import MONTE_CARLO
 from bigglmm.system.problem import Problem
@@ -31,6 +32,8 @@ from bigglmm.system.solution import Solution
 _FIXED_POINT = 1e-5  # standard errors, to which expectation propagation settles at each point
 _HIGHER = 0.01  # the rise in the log-likelihood that makes another peak
 _MOST_PEAKS = 3
+_CLOSE, _JUMP = 0.1, 1e-3  # over so few standard errors, the slopes of a smooth log-likelihood give its rise this well
+_MOST_JUMPS = 10
 
 Side = tuple[list[tuple[float, float]], float | None]
 """As `trace_side` gives it."""
@@ -89,8 +92,9 @@ def _with_a_likelihood(fit: Fitted, i: int | None) -> tuple[Fitted, list[Note]]:
     model, method = solution.model, solution.method
     if not model.family.has_likelihood:
         raise BigGLMMError(f"A profile needs a likelihood, and {model.family.name} has none. Use conf_int.")
+    most_accurate = "quadrature" if model.takes_quadrature else "ep"
     if method in MONTE_CARLO:
-        method = "quadrature" if model.takes_quadrature else "ep"
+        method = most_accurate
     elif method not in ("quadrature", "ep") and (method != "pql" or not likelihoods.needs_no_approximation(solution)):
         method = "laplace"
     reml = model.reml and i is not None and method in ("pql", "laplace")  # REML integrates the coefficients out
@@ -100,7 +104,13 @@ def _with_a_likelihood(fit: Fitted, i: int | None) -> tuple[Fitted, list[Note]]:
         return fit, []
     if holds_family:
         origin = likelihoods.holding_family(origin, solution, solution.psi[0])
-    refitted = refit(solution, origin, method, reml)
+    if method != "laplace":
+        refitted = refit(solution, origin, method, reml)
+    else:
+        try:
+            refitted = likelihoods.by_laplace_if_accurate(solution, origin, reml)
+        except likelihoods.TooRough:
+            refitted = refit(solution, origin, most_accurate, reml=False)
     return Fitted(refitted, origin), [note for note in refitted.notes if note.warning and note not in solution.notes]
 
 
@@ -172,6 +182,32 @@ def _of_propagation(
     return _Surface(objective, Region(problem.space), v, i, restart)
 
 
+def _refusing_jumps(objective: Callable[[Floats], Known], family: Family) -> Callable[[Floats], Known]:
+    """Give the same likelihood, which refuses once it has often jumped between points that are close.
+
+    It jumps wherever a node of an integral takes a row's mean out of its range, and no search ends on such steps.
+    """
+    earlier: tuple[Floats, Known] | None = None
+    jumps = 0
+
+    def watched(z: Floats) -> Known:
+        nonlocal earlier, jumps
+        point = objective(z)
+        if earlier is not None:
+            step, before = z - earlier[0], earlier[1]
+            unexplained = point.value - before.value - step @ (point.gradient + before.gradient) / 2
+            jumps += bool(step @ point.information @ step < _CLOSE**2 and abs(unexplained) > _JUMP)
+        if jumps > _MOST_JUMPS:
+            raise BigGLMMError(
+                f"Under the {family.link.name} link the effects take some means out of their range, so the likelihood "
+                "is too rough for a profile. Use conf_int, or fit with the logit link for a chance, and else the log."
+            )
+        earlier = z, point
+        return point
+
+    return watched
+
+
 def _trace(surface: _Surface, start: Floats, se: float | None, root: float) -> tuple[Optimum[Known], list[Side]]:
     """Find the maximum from a start, and follow the profile down both sides. se: of a coefficient."""
     objective, region, _, at, restart = surface
@@ -237,6 +273,8 @@ def profile_fit(
             )
         problem, x, v = _uncentred(problem, carried(solution, problem.model), solution.v, i)
         surface = (_of_propagation if solution.method == "ep" else _of_laplace)(problem, solution, x, v, j, i)
+        if not problem.model.family.is_unbounded:
+            surface = surface._replace(objective=_refusing_jumps(surface.objective, problem.model.family))
         best, sides, rise = _from_the_top(surface, None if j is None else float(solution.bse[j]), root)
 
     scale = REAL if i is None else problem.space.scales[i]

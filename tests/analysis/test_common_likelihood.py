@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 import bigglmm
@@ -189,3 +190,25 @@ def test_heavy_tails_are_no_evidence_of_random_effects(method):
     rows["cost"] *= rng.lognormal(0, 0.6, 100)[rows["g"]]
     fits = (fit(f, rows, family="gamma", link="log", method=method) for f in ("cost ~ 1", "cost ~ 1 + (1 | g)"))
     assert bigglmm.compare(*fits)["pvalue"][1] < 1e-4
+
+
+def test_a_gamma_glm_is_compared_at_its_maximum_and_not_at_pearsons_dispersion():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.normal(size=1000), "noise": rng.normal(size=1000), "g": np.arange(1000) % 20})
+    rows["y"] = np.exp(0.5 * rows["x"] + 1.2 * rng.normal(size=1000))
+    plain, *others = (fit(f"y ~ x{more}", rows, family="gamma", link="log") for more in ("", "+ noise", "+ (1 | g)"))
+    mean = plain.predict(rows)["mean"].to_numpy()
+    highest = max(stats.gamma.logpdf(rows["y"], 1 / phi, scale=mean * phi).sum() for phi in np.linspace(1, 1.5, 200))
+    assert plain.llf < highest - 20
+    for other in others:
+        table = bigglmm.compare(plain, other)
+        assert table["llf"][0] == pytest.approx(highest, abs=0.01)
+        assert -1e-3 < table["llf"][1] - table["llf"][0] < 5
+
+
+@pytest.mark.filterwarnings("ignore:The levels of the random terms hold little")
+def test_a_refit_goes_beyond_laplace_where_that_is_not_accurate():
+    rows = binary_triples()
+    fits = [fit(f"y ~ {terms} + (1 | g)", rows, family="binomial", method="pql") for terms in ("x", "x + noise")]
+    table = bigglmm.compare(*fits)
+    assert list(table["method"]) == ["quadrature"] * 2 and table["pvalue"][1] == pytest.approx(0.85, abs=0.05)

@@ -57,3 +57,23 @@ def test_a_bootstrap_that_loses_its_extreme_replicates_is_refused():
     rows = pd.DataFrame({"x": np.arange(10.0), "y": [0, 0, 0, 0, 1, 0, 1, 1, 1, 1]})
     with refused("replicates could not be fitted", "profile"):
         bigglmm.fit("y ~ x", rows, family="binomial").bootstrap(30)
+
+
+@pytest.mark.filterwarnings("error::bigglmm.BigGLMMWarning")
+def test_the_profile_of_a_default_fit_takes_an_accurate_likelihood_by_itself(shared):
+    rows, formula = pd.read_csv(shared / "bacteria" / "rows.csv"), "y ~ trt + late + (1 | id)"
+    found, right = (
+        bigglmm.fit(formula, rows, family="binomial", method=method).profile("sigma2")
+        for method in ("auto", "quadrature")
+    )
+    assert (found.lower, found.upper) == pytest.approx((right.lower, right.upper), rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::bigglmm.BigGLMMWarning")
+def test_a_likelihood_that_jumps_at_the_end_of_the_links_range_has_no_profile():
+    rng, g = np.random.default_rng(0), np.arange(600) // 3
+    rows = pd.DataFrame({"g": g, "x": rng.normal(size=600)})
+    rows["y"] = rng.binomial(1, np.minimum(1, np.exp(-1.2 + 0.15 * rows["x"] + rng.normal(0, 0.45, 200)[g])))
+    fit = bigglmm.fit("y ~ x + (1 | g)", rows, family="binomial", link="log", method="ep")
+    with refused("too rough", "logit"):
+        fit.profile("x")
