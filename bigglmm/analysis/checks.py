@@ -36,7 +36,7 @@ def _totals(solution: Solution, evidence: Evidence, rows: Judged) -> Totals:
     if rows.chance_of_zero is None:
         return found
     none, root = np.where(rows.live, rows.chance_of_zero, rows.y == 0), np.sqrt(rows.copies)
-    X = np.column_stack([np.ones(len(none)), np.where(rows.live, rows.weight * rows.mean, 0)])
+    X = np.column_stack([np.ones(len(none)), np.where(rows.live, rows.weight * rows.expected, 0)])
     slopes = np.linalg.lstsq(X * root[:, None], none * root, rcond=None)[0]
     error = (1 - rate) * ((rows.copies * (none - X @ slopes) / rate) ** 2).sum()
     return found._replace(expected=slopes @ [solution.nobs, expected], variance=found.variance + error)

@@ -17,6 +17,7 @@ from bigglmm.design import response
 from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.inference.cautions import widenings
+from bigglmm.inference.conditional import moments_given_data
 from bigglmm.inference.evidence import checked_column
 from bigglmm.model.families.base import Family, Observed, select
 from bigglmm.model.formula.nodes import Node
@@ -88,7 +89,10 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True)
 class Judged:
-    """Rows beside their fitted distributions. live: those with a finite predictor. n: trials, or weights."""
+    """Rows beside their fitted distributions. live: those with a finite predictor. n: trials, or weights.
+
+    mu, mean, spread: at the fitted effects. expected, variance: the last two, averaged over the effects given the data.
+    """
 
     family: Family
     psi: Floats
@@ -100,6 +104,8 @@ class Judged:
     mu: Floats
     mean: Floats
     spread: Floats
+    expected: Floats
+    variance: Floats
     chance_of_zero: Floats | None
 
     @classmethod
@@ -111,11 +117,15 @@ class Judged:
         copies = np.ones(batch.n) if observed.freq is None else observed.freq
         with np.errstate(all="ignore"):
             mean, spread = (np.where(np.isneginf(eta), 0, own) for own in family.moments(mu, n, psi))
+            expected, variance, given = mean, spread, linear.over_all_effects(family.link)
+            if given.of_effects is not None:
+                averaged = moments_given_data(family, given.eta, given.of_effects, n, psi)
+                expected, variance = np.where(np.isfinite(eta), averaged, (mean, spread))
             if family.has_zeros and family.has_likelihood:  # averaged over eta given the data
-                given = linear.given_data()
-                ends = (given.eta + side * np.sqrt(given.variance) for side in (-1, 1))
+                sd = np.sqrt(given.variance if given.of_effects is None else given.of_effects)
+                ends = (given.eta + side * sd for side in (-1, 1))
                 none = np.mean([np.exp(family.log_zero(end, n, psi, 0)[0]) for end in ends], axis=0)
-        return cls(family, psi, linear.zeta, y, n, copies, np.isfinite(eta), mu, mean, spread, none)
+        return cls(family, psi, linear.zeta, y, n, copies, np.isfinite(eta), mu, mean, spread, expected, variance, none)
 
     @property
     def weight(self) -> Floats | float:
@@ -171,7 +181,7 @@ def _as_fitted(
     model, rows = predictor.solution.model, Judged.of(batch, observed, predictor)
     total = response.rows_of(observed, model.design.roles, model.family, batch.place).total.sum()
     each = rows.copies * rows.weight
-    quantities = np.array([rows.copies, each * rows.y, each * rows.mean, each * rows.weight * rows.spread], float)
+    quantities = np.array([rows.copies, each * rows.y, each * rows.expected, each * rows.weight * rows.variance], float)
     totals = np.array([*rows.totals(), rows.copies.sum(), total])
     return Sums(totals, by_level(batch, names, quantities), rows.residuals(rng))
 

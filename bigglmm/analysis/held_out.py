@@ -18,10 +18,11 @@ from bigglmm.arrays import Array, Floats
 from bigglmm.inference.conditional import variances_given_coefficients
 from bigglmm.linalg.dense import cholesky
 from bigglmm.model.families.base import Observed
+from bigglmm.model.links import Link
 from bigglmm.prediction.entries import Entries
 from bigglmm.prediction.new_levels import NewEffects, draw_new_effects
 from bigglmm.prediction.prediction import sizes
-from bigglmm.prediction.predictor import Predictor
+from bigglmm.prediction.predictor import Linear, Predictor
 from bigglmm.prediction.remarks import Remarks
 from bigglmm.prediction.responses import Mixture
 from bigglmm.runtime import Executor
@@ -32,6 +33,7 @@ from bigglmm.system.solution import Solution
 DRAWS = 32
 _ROWS = 2**14  # at a time, as each has a number for every draw and node
 _MANY_LEVELS = 50_000  # of a grouping, beyond which its table takes a level's rows to share all their error
+_TRUSTED = 2.0, 1.0  # the most variance of eta and of zeta for which the coefficients' errors are taken as normal
 _NEAREST_POLE = 0.25  # of eta, to which the inverse link's nodes are held
 
 
@@ -116,6 +118,24 @@ def _statistics(mixture: Mixture, y: Floats, nodes: Floats, weights: Floats) -> 
     return [response, pearson, zeros]
 
 
+def _about_its_mean(linear: Linear, link: Link) -> Linear:
+    """Returns a normal predictor with the coefficients' errors, under which a row keeps about its mean given the data.
+
+    The far tail of a poorly determined coefficient's normal approximation would otherwise decide what is expected.
+    """
+    given = linear.given_data()
+    if given.of_effects is None or link.has_units:
+        return given
+    of_coefficients = np.clip(given.variance - given.of_effects, 0, _TRUSTED[0])
+    eta = given.eta - of_coefficients / 2 if link.is_exponential else given.eta
+    zeros = given.zeros
+    if zeros is not None:
+        of_zeta = np.minimum(zeros[1], _TRUSTED[1])
+        kept = of_zeta / zeros[1] * of_coefficients / (given.variance - given.of_effects)
+        zeros = np.array([zeros[0], of_zeta, zeros[2] * np.sqrt(np.clip(np.nan_to_num(kept), 0, 1))])
+    return given._replace(eta=eta, variance=given.of_effects + of_coefficients, zeros=zeros)
+
+
 def _standardised(draws: Floats) -> Floats:
     return draws / np.sqrt(np.mean(draws**2, axis=1, keepdims=True) + 1e-300)
 
@@ -181,7 +201,7 @@ class Comparison:
     def _sums(self, batch: Batch, observed: Observed, names: Sequence[str], rng: np.random.Generator) -> Sums:
         solution, seen = self.predictor.solution, Remarks()
         entries = self.predictor.encoder(batch, seen)
-        linear = self.predictor.linear(batch, entries, seen).given_data()
+        linear = _about_its_mean(self.predictor.linear(batch, entries, seen), solution.model.family.link)
         y, n = response_and_size(batch, observed, self.predictor)
         live = np.isfinite(linear.eta + linear.variance)
         copies = np.ones(batch.n) if observed.freq is None else observed.freq

@@ -1,4 +1,4 @@
-"""Average marginal effects, in a streamed pass. Each row keeps its own random effects, at their estimates."""
+"""Average marginal effects, in a streamed pass. Each row keeps its own random effects."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from bigglmm.design import response
 from bigglmm.design.design import Design, Value
 from bigglmm.effects import Structure, Vecchia
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.fitting.accuracy import MATTERS
+from bigglmm.inference.conditional import averages_over_effects, stays_at_modes
 from bigglmm.inference.reference import student_of_columns
 from bigglmm.limits import MAX_CONTRASTED
 from bigglmm.model.formula.evaluate import Text
@@ -73,8 +75,7 @@ class _Sums:
 def _factors(solution: Solution, linear: Linear, psi: Floats, order: int) -> tuple[Series, Series]:
     """Returns the mean as the product of a function of eta and one of zeta, each with its derivatives.
 
-    As in a prediction, the mean of a row with a new level is averaged over that level's effect. Where eta is infinite,
-    nothing moves the mean.
+    The first is averaged over the effects whose variance is `linear.unseen`. Where eta is infinite, nothing moves it.
     """
     eta, certain = linear.eta, np.isinf(linear.eta)
     series = expectation_of(solution, linear, psi, order)
@@ -119,7 +120,7 @@ def _add_mean(predictor: Predictor, batch: Batch, groups: Batch, counts: Floats,
     """Adds the rows' predicted means, and their derivatives. `groups` gives the rows' levels of the random terms."""
     solution, size = predictor.solution, len(predictor.solution.x)
     entries = predictor.encoder(batch, seen, groups)
-    linear = predictor.linear(batch, entries, seen)
+    linear = predictor.linear(batch, entries, seen).over_all_effects(solution.model.family.link)
 
     def total(psi: Floats) -> Floats:
         (b,), (a,) = _factors(solution, linear, psi, 0)
@@ -175,26 +176,24 @@ def _lose_slope(solution: Solution, name: str, batch: Batch, entries: Entries, s
     return lost
 
 
-def _widening(solution: Solution, entries: Entries, slopes: Floats) -> Floats:
-    """Returns half the slope of the variance that each row's new groups add, given the slopes of its values."""
-    half = np.zeros(slopes.shape[1])
-    for term in entries.new:
-        structure = solution.model.structures[term.term]
-        if structure.term.has_slopes and not solution.details.get("new_levels_at_zero"):
-            variance = structure.extend(solution.v[solution.space.slices[term.term]], term.levels).variance
-            covariance = variance if variance.ndim == 2 else variance[:1, None]
-            half += np.einsum("ai,ab,bi->i", entries.values[term.slots], covariance, slopes[term.slots]) * (
-                term.ids >= 0
-            )
-    return half
+def _widening(predictor: Predictor, entries: Entries, slopes: Floats) -> Floats:
+    """Returns half the slope of the variance of each row's effects, given the slopes of its values."""
+    of_effects = slopes.copy()
+    of_effects[: entries.fixed] = 0
+    size = np.abs(of_effects).max()
+    if not 0 < size < np.inf:
+        return np.zeros(slopes.shape[1])
+    return size * predictor.averaged_covariance(entries, entries.on_side(0), of_effects / size)
 
 
 def _add_slope(question: _Question, batch: Batch, counts: Floats, seen: Remarks, out: Floats) -> None:
     """Adds the rows' slopes of the mean in a column of numbers, and their derivatives."""
     predictor, name, solution = question.predictor, question.name, question.predictor.solution
     design, x = solution.model.design, np.append(solution.x, 0)
+    if predictor.given_data and "skew" in solution.details:  # a random slope's mean is not its mode
+        x[:-1] += solution.details["skew"]["shift"]
     entries = predictor.encoder(batch, seen)
-    linear = predictor.linear(batch, entries, seen)
+    linear = predictor.linear(batch, entries, seen).over_all_effects(solution.model.family.link)
     values, speeds = np.zeros_like(entries.values), np.zeros((2, batch.n))
     speeds[0] = sum(slope(node, name, batch.values, {}, {}) for node in design.roles.formula.offsets)
     for s, place in enumerate(entries.places):
@@ -209,14 +208,17 @@ def _add_slope(question: _Question, batch: Batch, counts: Floats, seen: Remarks,
     speeds[:, _lose_slope(solution, name, batch, entries, seen)] = np.nan
     u, v = np.where(np.isinf(linear.eta), 0, speeds) * counts
 
-    widening = counts * _widening(solution, entries, values)
+    widening = counts * _widening(predictor, entries, values)
 
     def total(psi: Floats) -> Floats:
         b, a = _factors(solution, linear, psi, 2)
         return u @ (a[0] * b[1]) + v @ (a[1] * b[0]) + widening @ (a[0] * b[2])
 
-    b, a = _factors(solution, linear, solution.psi, 2)
+    widens = bool(widening.any()) and solution.model.family.link.increasing
+    b, a = _factors(solution, linear, solution.psi, 3 if widens else 2)
     bends = [u * a[0] * b[2] + v * a[1] * b[1], u * a[1] * b[1] + v * a[2] * b[0]]
+    if widens:
+        bends = [bends[0] + widening * a[0] * b[3], bends[1] + widening * a[1] * b[2]]
     gradient = out[1 : len(x)]
     out[0] += total(solution.psi)
     _add_gradient(solution, entries, entries.values, bends, gradient)
@@ -325,7 +327,11 @@ def _summarise(solution: Solution, values: Floats, alpha: float) -> Floats:
 def margins(
     solution: Solution, source: Source, name: str, alpha: float, fitted: bool, executor: Executor
 ) -> tuple[pd.DataFrame, list[Note]]:
-    """Returns the average slope of the mean in a column, or each level's average difference from the first."""
+    """Returns the average slope of the mean in a column, or each level's average difference from the first.
+
+    The means are those given the data. Those at the fitted effects, which other programs take, stand in for them if
+    that moves no margin by more than a quarter of its standard error.
+    """
     import pandas as pd
 
     tables.quantile(alpha)
@@ -336,7 +342,7 @@ def margins(
     selection, where = open_rows(solution, source, list(dict.fromkeys(wanted)))
     step = _STEP * _coordinates(solution).get(name, 0.0)
 
-    def averages(levels: Array | None) -> Floats:
+    def averages(predictor: Predictor, levels: Array | None) -> Floats:
         question = _Question(predictor, name, levels, step, selection.types, where, fitted, counts)
         sums = executor.fold(_partition_sums, selection.partitions, executor.share(question), label="Averaging")
         if sums is None or not sums.observations:
@@ -344,14 +350,21 @@ def margins(
         notes.extend(sums.seen.notes())
         return sums.values / sums.observations
 
-    if levels is None:
-        (estimate, se, reach), index = _summarise(solution, averages(None), alpha), pd.Index([name])
-    else:
+    def summaries(predictor: Predictor) -> Floats:
+        if levels is None:
+            return _summarise(solution, averages(predictor, None), alpha)
         # Each level has a derivative for every effect, so a large model takes its levels in several passes.
         width, parts = max(_NUMBERS // len(solution.x), 1), [np.zeros((3, 0))]
         for start in range(1, len(levels), width):
-            values = averages(levels[[0, *range(start, min(start + width, len(levels)))]])
+            values = averages(predictor, levels[[0, *range(start, min(start + width, len(levels)))]])
             parts.append(_summarise(solution, values[1:] - values[0], alpha))
-        (estimate, se, reach), index = np.hstack(parts), pd.Index(levels[1:], name=name)
+        return np.hstack(parts)
+
+    estimate, se, reach = summaries(predictor)
+    if solution.model.terms and averages_over_effects(solution) and not (fitted and stays_at_modes(solution)):
+        given_data = summaries(replace(predictor, given_data=True))
+        if (np.abs(given_data[0] - estimate) > MATTERS * np.fmin(se, given_data[1])).any():
+            estimate, se, reach = given_data
+    index = pd.Index([name]) if levels is None else pd.Index(levels[1:], name=name)
     columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
     return pd.DataFrame(columns, index), list(dict.fromkeys(notes))

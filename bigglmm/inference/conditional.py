@@ -3,8 +3,8 @@
 An effect with little data has a skewed distribution, so that the normal approximation overstates or understates a row's
 expected mean. The levels of the finest term are therefore integrated one by one, each with its rows' own likelihood
 and the normal approximation for all the rest. The pulls that this finds are then passed on to the other effects, along
-with those of the third derivatives that remain (Tierney and Kadane, 1986; Cseke and Heskes, 2011). The coefficients and
-the variances stay at their estimates.
+with those of the third derivatives that remain (Tierney and Kadane, 1986; Cseke and Heskes, 2011). The coefficients,
+the smooths and the variances stay at their estimates.
 """
 
 from __future__ import annotations
@@ -14,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.design.chunk import Chunk
+from bigglmm.design.chunk import Chunk, Piece
+from bigglmm.inference.held import with_coefficients_held
 from bigglmm.linalg.quadrature import normal_nodes
+from bigglmm.model.families.base import Family
 from bigglmm.model.links import Link
 from bigglmm.passes.layout import Coefficients, linear
 from bigglmm.passes.passes import Job, Passes, visit
@@ -25,7 +27,7 @@ from bigglmm.system.solution import Solution
 
 WEAK = 0.01
 """The variance of an effect given the data below which its skew moves a mean by less than half a percent."""
-_CERTAIN = 1e-6  # the same for a level whose skew takes no pass over the rows
+_CERTAIN = 1e-6  # the same for a sum over many levels, in which half a percent may be many standard errors
 _NODES = ((0.3, 5), (0.8, 10), (1.5, 15), (np.inf, 25))  # by the largest variance of a level
 _NODES_A_PASS = 5  # each takes a table as large as x
 _LEVELS = 2**13  # at a time
@@ -72,7 +74,9 @@ def _is_skewed(solution: Solution) -> bool:
         at, scale = first_effects(solution, k), structure.setting.spreads[0] ** 2
         information = solution.gram.diagonal[at] / scale
         sparse = at[(information != 0) & (information < 1 / WEAK)]
-        if len(sparse) and (variances_given_coefficients(solution)[sparse] * scale > WEAK).any():
+        if not len(sparse):
+            continue
+        if (variances_given_coefficients(with_coefficients_held(solution))[sparse] * scale > WEAK).any():
             return True
     return False
 
@@ -253,7 +257,7 @@ def _skew(passes: Passes, solution: Solution, k: int) -> Skew:
             variance = variances_given_coefficients(solution)[at] * (gram.diagonal[at] != 0)
         else:
             variance = _row_variances(solution, at, leverages)
-        weak = np.flatnonzero(variance > (_CERTAIN if _needs_no_rows(solution) else WEAK))
+        weak = np.flatnonzero(variance > (_CERTAIN if leverages is None and not _has_means(solution) else WEAK))
         at, variance = at[weak], variance[weak]
         if len(weak):
             mean, normal_mean, normal_variance = _level_moments(passes, solution, at, variance)
@@ -275,7 +279,8 @@ def _skew(passes: Passes, solution: Solution, k: int) -> Skew:
 def skew_of(passes: Passes, solution: Solution) -> Details:
     """Returns the detail `skew`, which is 0 where the normal approximation is good.
 
-    A normal response needs none, and nor does a fit that holds draws of its effects.
+    A normal response needs none, and nor does a fit that holds draws of its effects. PQL is spared the passes if every
+    effect is well determined: see `stays_at_modes`.
     """
     model, family = solution.model, solution.model.family
     has_draws = solution.conditional is not None and solution.conditional.draws is not None
@@ -284,9 +289,79 @@ def skew_of(passes: Passes, solution: Solution) -> Details:
     k = _finest_term(solution)
     skew = Skew(shift=np.zeros(len(solution.x)), term=k, levels=np.zeros((2, model.terms[k].size if k >= 0 else 0)))
     takes_no_pass = _needs_no_rows(solution) and model.width == 1 and k >= 0
-    if takes_no_pass or _is_skewed(solution):
+    has_laplaces_modes = solution.method != "pql" and not _has_means(solution)
+    if takes_no_pass or has_laplaces_modes or _is_skewed(solution):
         with np.errstate(all="ignore"):
-            found = _skew(passes, solution, k)
+            found = _skew(passes, with_coefficients_held(solution), k)
         if np.isfinite(found["shift"]).all() and np.isfinite(found["levels"]).all():  # a wild fit's may not be
             skew = found
     return Details(skew=skew)
+
+
+def averages_over_effects(solution: Solution) -> bool:
+    """Returns whether a row's mean given the data is an average over the effects that its fitted mean is not.
+
+    Under the inverse link there is no such average, and a fit of format 1 to 3 does not hold what it takes.
+    """
+    family = solution.model.family
+    return family.link.increasing and not family.is_linear and not solution.details.get("new_levels_at_zero")
+
+
+def stays_at_modes(solution: Solution) -> bool:
+    """Returns whether x holds modes whose skew was not found.
+
+    The means at those solve PQL's equations. A small variance without the skew that offsets it would only bias them.
+    """
+    skew = solution.details.get("skew")
+    return not _has_means(solution) and (skew is None or not (skew["shift"].any() or skew["levels"].any()))
+
+
+def moments_given_data(family: Family, eta: Floats, variance: Floats, n: Floats, psi: Floats) -> tuple[Floats, Floats]:
+    """Returns `Family.moments` where eta has a normal effect of this variance added, without that effect's spread."""
+    link = family.link
+    if link.is_exponential and family.is_unbounded and not family.zeros:
+        return family.moments(link.inverse(eta + variance / 2), n, psi)
+    sd = np.sqrt(variance)
+    most = 1.0 if link.has_units else min(float(np.nan_to_num(sd).max(initial=0)), 4.0)
+    total = np.zeros((2, len(eta)))
+    for node, weight in zip(*normal_nodes(int(5 + 8 * most + 4 * most**2)), strict=True):
+        mu = np.clip(link.inverse(eta + node * sd), *family.means)
+        total += weight * np.array(family.moments(mu, n, psi))
+    return total[0], total[1]
+
+
+class RowVariances(NamedTuple):
+    """What gives a pass the variance of each row's effects: a part by level, and any covariance of the effects."""
+
+    by_level: Coefficients
+    covariance: Entries | None
+
+    def of(self, job: Job, piece: Piece, numbers: Floats) -> Floats:
+        variance = linear(piece, numbers, self.by_level, offset=False)
+        if self.covariance is not None:
+            variance += job.full.leverage(piece.codes, numbers, self.covariance)
+        return np.maximum(variance, 0)
+
+
+def for_a_pass(passes: Passes, solution: Solution) -> tuple[Floats, RowVariances | None]:
+    """Returns the x and the variances of the normal predictors under which fitted rows have their means given the data.
+
+    The variances are None where x alone gives those means.
+    """
+    model, family = solution.model, solution.model.family
+    x = solution.x + solution.details.get("shift", 0)
+    if not model.terms or not averages_over_effects(solution) or stays_at_modes(solution):
+        return x, None
+    held, by_level, k = with_coefficients_held(solution), np.zeros(len(x)), _finest_term(solution)
+    skew = solution.details.get("skew")
+    if skew is not None:
+        x += skew["shift"]
+    if skew is not None and k >= 0:
+        x[first_effects(solution, k)] += skew["levels"][0]
+        by_level[first_effects(solution, k)] = skew["levels"][1]
+    if model.width > 1 or k < 0:
+        return x, RowVariances(passes.layout.coefficients(by_level), passes.tables.spread(held.factored.covariance()))
+    by_level += held.posterior.variances
+    if family.link.is_exponential and family.is_unbounded and not family.zeros:
+        return x + by_level / 2, None
+    return x, RowVariances(passes.layout.coefficients(by_level), None)

@@ -9,6 +9,7 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.compiled import kernel
 from bigglmm.design.chunk import Chunk
+from bigglmm.inference.conditional import RowVariances, for_a_pass, moments_given_data
 from bigglmm.inference.last import LastPass
 from bigglmm.model.formula.nodes import Column
 from bigglmm.passes.layout import Coefficients, linear
@@ -58,14 +59,26 @@ def _add(at: Ints, rows: Floats, t: Floats, expected: Floats, variance: Floats, 
         sums[j, 4] += w[i]
 
 
-def _sums(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, bins: _Bins, key: int, levels: Ints) -> Floats:
+def _sums(
+    chunk: Chunk,
+    job: Job,
+    x: Coefficients,
+    psi: Floats,
+    variances: RowVariances | None,
+    bins: _Bins,
+    key: int,
+    levels: Ints,
+) -> Floats:
     sums = np.zeros((_BINS + levels.max(initial=-1) + 1, 5))
     job = job._replace(view=job.view._replace(keys=job.view.keys | {key}))
     for family, piece, numbers, eta in visit(chunk, job, x):
         t, w = piece.total, piece.weight
         rows = np.ones(len(t)) if piece.count is None else piece.count
         n = w if piece.count is None else w / rows
-        mean, variance = family.moments(family.link.inverse(eta), n, psi)
+        if variances is None:
+            mean, variance = family.moments(family.link.inverse(eta), n, psi)
+        else:
+            mean, variance = moments_given_data(family, eta, variances.of(job, piece, numbers), n, psi)
         scale, square = (rows, rows) if family.takes_trials else (w, w * n)
         columns = rows, t, scale * mean, square * variance, w
         if bins.effects is not None:
@@ -80,7 +93,7 @@ def _sums(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, bins: _Bins, key
     return sums
 
 
-def _bins(problem: Problem, solution: Solution, last: LastPass) -> _Bins:
+def _bins(problem: Problem, solution: Solution, x: Floats, last: LastPass) -> _Bins:
     """Their range comes from the last pass's Gram matrix. The columns are centred, so the intercept is its middle."""
     model, fixed = solution.model, solution.x * solution.model.systematic
     fixed[len(fixed) - model.q :], centre = 0, 0.0
@@ -90,10 +103,13 @@ def _bins(problem: Problem, solution: Solution, last: LastPass) -> _Bins:
         sd = float(np.sqrt(fixed @ last.moments.gram.times(fixed) / last.moments.weight))
     sd, effects = sd if sd > 0 else 1.0, None
     if model.terms:
-        effects = problem.passes.layout.coefficients(solution.x * ~model.systematic)._replace(smooths=None)
+        effects = problem.passes.layout.coefficients(x * ~model.systematic)._replace(smooths=None)
     return _Bins(effects, centre - _REACH * sd, 2 * _REACH * sd / _BINS)
 
 
 def gather(problem: Problem, solution: Solution, last: LastPass) -> Evidence:
-    sums = problem.passes.run(_sums, solution.x, solution.psi, _bins(problem, solution, last), *_levels(solution.model))
+    """Sums the responses beside their means given the data."""
+    x, variances = for_a_pass(problem.passes, solution)
+    bins = _bins(problem, solution, x, last)
+    sums = problem.passes.run(_sums, x, solution.psi, variances, bins, *_levels(solution.model))
     return Evidence(problem.dataset.reservoir, problem.dataset.zeros, sums[:_BINS].T, sums[_BINS:].T)

@@ -13,10 +13,12 @@ import numpy as np
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.compiled import kernel, vector_kernel
 from bigglmm.design import response
-from bigglmm.inference.conditional import typical_covariance
+from bigglmm.inference.conditional import WEAK, averages_over_effects, stays_at_modes, typical_covariance
+from bigglmm.inference.held import with_coefficients_held
 from bigglmm.inference.reference import Reference, reference_of
 from bigglmm.inference.robust_reference import RobustReference
 from bigglmm.model.formula.nodes import columns_of
+from bigglmm.model.links import Link
 from bigglmm.prediction.entries import Encoder, Entries, New
 from bigglmm.prediction.kriging import Kriging, large_fields
 from bigglmm.prediction.remarks import Remarks
@@ -101,6 +103,7 @@ class Linear(NamedTuple):
     zeros: zeta, its variance, and its covariance with eta. tied: the covariances of eta and zeta with each of the
     family's coordinates. unseen: the part of the variance that comes from new levels, given the fitted effects.
     skew: what to add to eta and to its variance for the moments of the mean given the data.
+    of_effects: the variance that is left with the coefficients and the smooths held, if the mean is averaged over it.
     variants: eta and its variance under each variant of the reference distribution. The rows are the last axis of each.
     """
 
@@ -111,6 +114,7 @@ class Linear(NamedTuple):
     tied: Floats | None = None
     unseen: Floats | None = None
     skew: Floats | None = None
+    of_effects: Floats | None = None
     variants: Floats | None = None
 
     @property
@@ -121,18 +125,33 @@ class Linear(NamedTuple):
         return Linear(*(None if part is None else part[..., rows] for part in self))  # type: ignore[arg-type]
 
     def given_data(self) -> Linear:
-        """Returns the normal predictor under which a row's mean has its expectation and variance given the data."""
+        """Returns the normal predictor that has the skew of the effects in its mean and its variances."""
         if self.skew is None:
             return self
-        variance = np.maximum(self.variance + self.skew[1], _LEAST_SHARE * self.variance)
-        return self._replace(eta=self.eta + self.skew[0], variance=variance, skew=None)
+        added = np.maximum(
+            self.skew[1], (_LEAST_SHARE - 1) * (self.variance if self.of_effects is None else self.of_effects)
+        )
+        of_effects = None if self.of_effects is None else self.of_effects + added
+        return self._replace(
+            eta=self.eta + self.skew[0], variance=self.variance + added, skew=None, of_effects=of_effects
+        )
+
+    def over_all_effects(self, link: Link) -> Linear:
+        """Returns the predictor whose average over `unseen` is the mean given the data, for fitted levels too."""
+        if self.of_effects is None:
+            return self
+        given = self.given_data()
+        eta = given.eta
+        if self.shape is not None and link.is_exponential:
+            eta = eta + np.log(np.exp(self.shape).mean(0)) - self.shape.var(0) / 2
+        return given._replace(eta=eta, unseen=given.of_effects, shape=None)
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """random: the numbers of the terms to include.
 
-    given_data: whether `Linear` is to have its shape and skew. tied: the same for that part.
+    given_data: whether `Linear` is to have `shape`, `skew` and `of_effects`. tied: the same for that part.
     referred: the terms whose variances the reference distribution is to allow for, if `Linear.variants` is wanted.
     """
 
@@ -211,8 +230,35 @@ class Predictor:
             tied=self._tied(entries),
             unseen=unseen,
             skew=self._skew(entries, values) if self.given_data else None,
+            of_effects=self._of_effects(entries, values),
             variants=variants,
         )
+
+    @cached_property
+    def _held(self) -> Predictor:
+        return Predictor(with_coefficients_held(self.solution), self.random)
+
+    @cached_property
+    def _unaveraged(self) -> float:
+        """The most of the fitted effects' variance that a mean leaves out."""
+        return WEAK * self.solution.model.width if stays_at_modes(self.solution) else 0.0
+
+    def _of_effects(self, entries: Entries, values: Floats) -> Floats | None:
+        if not (self.given_data and averages_over_effects(self.solution)):
+            return None
+        if not self.random:
+            return np.zeros(values.shape[1])
+        _, variance, unseen = self._held._moments(entries, values, None)
+        return unseen + np.maximum(variance - unseen - self._unaveraged, 0)
+
+    def averaged_covariance(self, entries: Entries, values: Floats, others: Floats) -> Floats:
+        """Returns the covariance of two combinations of each row's effects, as far as its mean averages over them."""
+        if self.solution.details.get("new_levels_at_zero") or not self.random:
+            return np.zeros(values.shape[1])
+        both, apart = (self._held._moments(entries, values + sign * others, None) for sign in (1, -1))
+        _, of_all, of_new_levels = (both - apart) / 4
+        over_all = self.given_data and averages_over_effects(self.solution) and not self._unaveraged
+        return of_all if over_all else of_new_levels
 
     @cached_property
     def _stack(self) -> list[Floats] | None:

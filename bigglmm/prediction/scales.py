@@ -164,9 +164,24 @@ def chance_of_zero_over_new_levels(solution: Solution, linear: Linear, n: Floats
 
 
 def expectation(solution: Solution, linear: Linear) -> tuple[Floats, Floats]:
-    """The mean and standard deviation of the mean response, given the data."""
+    """Returns the mean of the mean response over the effects given the data, and its standard deviation.
+
+    The coefficients and the smooths stay at their estimates, and their errors enter by the delta method. Where they are
+    poorly determined, the tails of their normal approximation would decide an average, and the data rule those out.
+    """
+    given = linear.given_data()
+    if given.of_effects is None:
+        return _over_the_predictors(solution, given)
+    zeros = None if given.zeros is None else given.zeros * np.array([[1], [0], [0]])
+    mean, sd = _over_the_predictors(solution, given._replace(variance=given.of_effects, zeros=zeros))
+    rest = given._replace(variance=np.maximum(given.variance - given.of_effects, 0), unseen=given.of_effects)
+    return mean, np.hypot(sd, mean_over_new_levels(solution, rest)[1])
+
+
+def _over_the_predictors(solution: Solution, linear: Linear) -> tuple[Floats, Floats]:
+    """Returns the mean and the standard deviation of the mean response, over all the variance of eta and zeta."""
     family, psi = solution.model.family, solution.psi
-    eta, variance, shape, zeros = linear.given_data()[:4]
+    eta, variance, shape, zeros = linear[:4]
     variance = np.where(np.isfinite(eta), variance, 0)
     if shape is None and zeros is None and family.link.is_exponential:
         mean = np.exp(eta + variance / 2)
@@ -178,7 +193,8 @@ def expectation(solution: Solution, linear: Linear) -> tuple[Floats, Floats]:
     elif zeros is not None:
         zeta, sd = zeros[0], np.sqrt(zeros[1])
         slope = np.where(np.isfinite(eta) & (sd > 0), zeros[2] / sd, 0)
-        departures = [(u * slope, w, np.exp(family.on(None, zeta + u * sd).log_share())) for u, w in _nodes(zeros[1])]
+        nodes = _nodes(zeros[1]) if sd.any() else [(0.0, 1.0)]
+        departures = [(u * slope, w, np.exp(family.on(None, zeta + u * sd).log_share())) for u, w in nodes]
         variance = variance - slope**2
 
     def mean_at(at: Floats) -> Floats:

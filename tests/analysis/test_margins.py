@@ -93,6 +93,42 @@ def test_new_groups_have_the_margin_of_their_predicted_means():
     assert fit.margins("x", new)["estimate"].iloc[0] == pytest.approx((up - down) / 2e-5, rel=1e-6)
 
 
+def sparse_pairs(family):
+    rng, g = np.random.default_rng(0), np.arange(2000) // 2
+    rows = pd.DataFrame({"g": g, "x": rng.normal(size=2000), "a": rng.choice(["p", "q"], 2000)})
+    eta = -1.5 + 0.5 * rows["x"] + 0.4 * (rows["a"] == "q") + rng.normal(0, 1.2, 1000)[g]
+    return rows.assign(y=rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, expit(eta)))
+
+
+@pytest.mark.parametrize("method", ["quadrature", "ep"])
+def test_the_margin_of_sparse_counts_is_the_coefficient_times_their_mean(method):
+    """At the shrunken effects it is a quarter too low."""
+    rows = sparse_pairs("poisson")
+    fit = bigglmm.fit("y ~ x + a + (1 | g)", rows, family="poisson", method=method)
+    margin = fit.margins("x").iloc[0]
+    assert margin["estimate"] == pytest.approx(fit.params["x"] * rows["y"].mean(), rel=0.02)
+    right = rows["y"].mean() * np.hypot(fit.bse["x"], fit.params["x"] / np.sqrt(rows["y"].sum()))
+    assert margin["se"] == pytest.approx(right, rel=0.1)
+
+
+def test_a_random_slope_moves_the_mean_given_the_data_by_its_variance_too():
+    rng, g = np.random.default_rng(0), np.arange(2000) // 4
+    rows = pd.DataFrame({"g": g, "x": rng.uniform(-1, 1, 2000)})
+    intercepts, slopes = rng.normal(0, 1, (2, 500))[:, g]
+    rows["y"] = rng.poisson(np.exp(-1.5 + intercepts + (1 + slopes) * rows["x"]))
+    fit = bigglmm.fit("y ~ x + (1 + x || g)", rows, family="poisson", method="ep")
+    up, down = (fit.predict(rows.assign(x=rows["x"] + h), "expected")["mean"].mean() for h in (1e-5, -1e-5))
+    assert fit.margins("x")["estimate"].iloc[0] == pytest.approx((up - down) / 2e-5, rel=1e-6)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_sparse_groups_are_checked_against_their_means_given_the_data(family):
+    fit = bigglmm.fit("y ~ x + a + (1 | g)", sparse_pairs(family), family=family)
+    np.testing.assert_allclose(fit.diagnose(by="a").table["ratio"], 1, rtol=0.01)
+    _, observed, expected = fit._solution.evidence.bins[:3].sum(1)
+    assert expected == pytest.approx(observed, rel=0.01)
+
+
 def test_a_coordinate_with_a_step_has_no_slope():
     rng = np.random.default_rng(2)
     rows = pd.DataFrame(rng.uniform(0, 10, (40, 2)), columns=["east", "north"])

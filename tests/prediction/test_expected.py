@@ -97,3 +97,31 @@ def test_the_expected_counts_of_a_sparse_map_add_up_to_its_cases():
     rows = pd.DataFrame({"area": area + 1, "y": rng.poisson(np.exp(eta))})
     fit = bigglmm.fit("y ~ bym2(area)", rows, family="poisson", graph=lattice(20), method="laplace")
     assert fit.predict(kind="expected")["mean"].sum() == pytest.approx(rows["y"].sum(), rel=0.01)
+
+
+def test_a_poorly_determined_chance_of_a_zero_does_not_lower_what_is_expected(shared):
+    """Its log odds are -3.8 with a standard error of 4.2, and the data rule out the upper tail of that normal."""
+    rows = pd.read_csv(shared / "salamanders" / "rows.csv")
+    fit = bigglmm.fit("count ~ mined + spp + (1 | site)", rows, family="negative_binomial", zero_inflation="~ mined")
+    assert fit.bse["inflate_Intercept"] > 3
+    assert fit.predict(rows, "expected")["mean"].sum() == pytest.approx(rows["count"].sum(), rel=0.03)
+    level = fit.diagnose(data=rows.iloc[:-1]).level
+    assert level["expected"] == pytest.approx(level["observed"], rel=0.03)
+
+
+@pytest.mark.parametrize("terms", ["s(x)", "s(x) + (1 | g)"])
+def test_nor_does_a_smooth_that_falls_away_among_zeros_raise_it(terms):
+    rng, x, g = np.random.default_rng(0), np.linspace(0, 10, 600), np.arange(600) % 150
+    rows = pd.DataFrame({"x": x, "g": g, "y": rng.poisson(np.exp(2 - (x - 2) ** 2 + rng.normal(0, 0.5, 150)[g]))})
+    fit = bigglmm.fit(f"y ~ {terms}", rows, family="poisson")
+    assert fit.predict(rows, "link")["se"].max() > 5
+    expected = fit.predict(rows, "expected")["mean"]
+    assert expected.sum() == pytest.approx(rows["y"].sum(), rel=0.02) and expected[x > 7].max() < 1e-3
+
+
+def test_the_levels_of_a_wide_factor_are_held_as_other_coefficients_are():
+    rng, row = np.random.default_rng(0), np.arange(3600)
+    rows = pd.DataFrame({"f": row // 6, "g": rng.integers(900, size=3600)})
+    rows["y"] = rng.poisson(np.exp(rng.normal(0, 0.5, 900)[rows["g"]]))
+    fit = bigglmm.fit("y ~ C(f) + (1 | g)", rows, family="poisson", method="ep")
+    assert fit.predict(rows, "expected")["mean"].sum() == pytest.approx(rows["y"].sum(), rel=0.01)

@@ -58,7 +58,7 @@ def test_with_known_variances_the_intervals_are_normal_ones():
     link, response = fit.predict(ROWS, kind="link", alpha=0.1), fit.predict(ROWS, exceed=3)
     np.testing.assert_allclose(link["upper"], stats.norm.ppf(0.95, link["mean"], link["se"]))
     np.testing.assert_allclose(response["p_exceed"], stats.norm.sf(np.log(3), link["mean"], link["se"]))
-    np.testing.assert_allclose(fit.predict(ROWS, kind="expected")["mean"], np.exp(link["mean"] + link["se"] ** 2 / 2))
+    np.testing.assert_allclose(fit.predict(ROWS, kind="expected")["mean"], response["mean"])
 
 
 def test_predict_has_the_interval_that_means_has():
@@ -148,7 +148,8 @@ def test_diagnostics_are_quiet_on_a_correct_model(seed):
         assert checks.dispersion["ratio"] == pytest.approx(fit.dispersion, rel=1e-4)
     by = fit.diagnose("g").table
     np.testing.assert_allclose(
-        by[["observed", "expected"]], rows.assign(mean=fit.predict(rows)["mean"]).groupby("g")[["y", "mean"]].sum()
+        by[["observed", "expected"]],
+        rows.assign(mean=fit.predict(rows, "expected")["mean"]).groupby("g")[["y", "mean"]].sum(),
     )
 
 

@@ -77,7 +77,11 @@ def test_the_two_predictors_share_the_effects_uncertainty():
     effects = np.array([draws[3], rng.normal(0, fit.variance.estimate[0] ** 0.5, 400_000)])
     means = np.exp(beta[0] + 0.5 * beta[1] + effects) * special.expit(-beta[2] - 0.5 * beta[3])
     expected, found = fit.predict(new, "expected"), fit.predict(new)
-    np.testing.assert_allclose([expected["mean"], expected.se], [means.mean(1), means.std(1)], rtol=0.01)
+    # The mean is over the effect given the coefficients, whose own errors enter by the delta method.
+    of_effect = np.array([1 / np.linalg.inv(covariance)[3, 3], fit.variance.estimate[0]])
+    mean = fit.predict(new, random=False)["mean"] * np.exp([solution.x[3], 0] + of_effect / 2)
+    se = mean * np.sqrt(np.expm1(of_effect) + np.log(means).var(1) - of_effect)
+    np.testing.assert_allclose([expected["mean"], expected.se], [mean, se], rtol=0.01)
     np.testing.assert_allclose(found.se / found["mean"], np.log(means).std(1), rtol=0.01)
 
 

@@ -1,0 +1,34 @@
+"""A fit whose coefficients and smooths are taken as known, so that only its random effects are uncertain."""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from bigglmm.system.solution import Solution
+from bigglmm.system.system import Block, Border
+
+
+class _Known(Border):
+    """A block with further columns that have no variance, and so do not move the base's."""
+
+    def __init__(self, base: Block, count: int) -> None:
+        self.base, self.gram, self.size = base, base.gram, base.size + count
+        self.F = np.zeros((base.size, count))
+        self._inverse = np.zeros((count, count)), 0.0
+
+
+def with_coefficients_held(solution: Solution) -> Solution:
+    """Returns the solution with the covariance of the random effects given all the rest of x, and 0 for that rest."""
+    model, effects = solution.model, solution.factored.random
+    if model.smooths:
+        assert isinstance(effects, Border)
+        effects = _Known(effects.base, effects.size - effects.base.size)
+    joint = _Known(effects, model.p)
+    factored = copy(solution.factored)
+    vars(factored).update(inner=effects, random=effects, joint=joint, restricted=joint)
+    details = solution.details.copy()
+    details.pop("sandwich", None)
+    return replace(solution, covariance=joint.covariance, details=details, known=factored)
