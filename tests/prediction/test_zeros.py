@@ -44,12 +44,16 @@ def test_means_zeros_and_margins_have_the_errors_of_all_parameters(name, part):
         found = fit.predict(rows, kind)
         agrees(found["mean"], found.se, lambda at, j=j: mean_and_zero(name, part, rows, at)[j])
         assert ((found.lower > 0) & (found.lower < found["mean"]) & (found["mean"] < found.upper)).all()
-    found = fit.margins("x")
-    agrees(found.estimate, found.se, lambda at: (mean(at, x=rows.x + 1e-4) - mean(at, x=rows.x - 1e-4)).mean() / 2e-4)
+
+    def average(at, **columns):
+        return np.average(mean(at, **columns), weights=trials)
+
+    found, trials = fit.margins("x"), rows.get(options.get("trials"))
+    agrees(found.estimate, found.se, lambda at: (average(at, x=rows.x + 1e-4) - average(at, x=rows.x - 1e-4)) / 2e-4)
     found = fit.margins("f")
-    agrees(found.estimate, found.se, lambda at: np.array([(mean(at, f=f) - mean(at, f="a")).mean() for f in "bc"]))
+    agrees(found.estimate, found.se, lambda at: np.array([average(at, f=f) - average(at, f="a") for f in "bc"]))
     found = fit.means("f", kind="response")
-    typical = {"x": rows.x.mean(), "pop": rows["pop"].mean()}
+    typical = {column: np.average(rows[column], weights=trials) for column in ("x", "pop")}
     agrees(found.estimate, found.se, lambda at: np.array([mean(at, f=f, **typical)[0] for f in "abc"]))
 
 
