@@ -132,7 +132,8 @@ def with_dense_coefficients(problem: Problem) -> Problem:
     graphs = {name: graph for term in model.terms for name, graph in term.setting.graphs.items()}
     arguments = problem.dataset, model.family, graphs, problem.rows.executor, problem.control
     dense = set_up(*arguments, exact=True, reml=False, seed=problem.seed)
-    return replace(dense, model=replace(dense.model, structures=model.structures), penalty=problem.penalty)
+    model = replace(dense.model, structures=model.structures)
+    return replace(dense, model=model, may_take_reml=problem.may_take_reml, penalty=problem.penalty)
 
 
 def carried_over(solution: Solution, model: Model) -> Floats:

@@ -145,7 +145,9 @@ def test_it_zooms_and_moves(visit, fit):
     assert [after["x"], after["width"]] == pytest.approx([before["x"], before["width"]], abs=1)
 
 
-def test_each_layer_colours_the_areas_as_its_legend_says(visit, fit):
+def test_each_layer_colours_the_areas_as_its_legend_says(visit):
+    # Not a Leroux field, whose mean is so uncertain here that all intervals are about equally wide.
+    fit = fit_car(ROWS, "y ~ x + offset(log(pop)) + icar(area)")
     page, risks = visit(fit, squares()), fit.risks()
     each = {"Uncertainty": risks["upper"] / risks["lower"], "Exceedance": risks["p_exceed"], "Risk": risks["risk"]}
     for layer, values in each.items():

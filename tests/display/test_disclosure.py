@@ -149,7 +149,9 @@ def test_no_id_comes_through_the_call_or_a_note(tmp_path):
     fit = poisson("y ~ x + (1 | patient)", bigglmm.Source(sorted(tmp_path.iterdir()), **options))
     page = page_of(fit)
     assert not ids_in(page) and "set aside" in page and "below the table" in page
-    assert "770021" in page_of(fit, show_levels="patient")
+    assert "770021" not in page_of(fit, show_levels="patient")  # it picks by a column that was not named
+    unfiltered = poisson("y ~ x + (1 | patient)", bigglmm.Source(tmp_path, na_values=options["na_values"]))
+    assert "NHS 00020" in page_of(unfiltered, show_levels="patient") and not ids_in(page_of(unfiltered))
 
 
 @pytest.mark.parametrize(

@@ -133,7 +133,7 @@ def test_a_simpler_interaction_is_tested_within_a_richer():
 
 
 @pytest.mark.parametrize(("steps", "words"), [(3000, "at least"), (150, "about")])
-def test_one_too_large_for_memory_is_refused(steps, words):
+def test_one_too_large_for_memory_is_refused(steps, words, new_process):
     rows = pd.DataFrame({"area": np.arange(400) + 1, "t": np.arange(400) % 2 * (steps - 1), "y": np.arange(400) % 3})
     with refused(f"400 by {steps:,} levels", f"needs {words}", "fewer periods"):
         fit_car(rows, "y ~ icar(area):rw1(t)", graph=lattice(20), memory_limit="1GB")
