@@ -16,8 +16,8 @@ from scipy import stats
 
 import bigglmm
 from benchmarks.calibration import large, small
-from bigglmm.analysis import smooths
-from bigglmm.result import solution_of
+from bigglmm.api.result import solution_of
+from bigglmm.results.analysis import smooths
 
 SETTINGS = small.SETTINGS | large.ONE_GROUPING | large.SEVERAL_TERMS
 TAIL = stats.norm.sf(3)  # the chance, on either side, that a right method fails one check

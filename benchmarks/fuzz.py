@@ -25,9 +25,9 @@ import numpy as np
 import pandas as pd
 
 import bigglmm
-from bigglmm import storage
-from bigglmm.graphs.graph import read_graph
+from bigglmm.io.graphs.graph import read_graph
 from bigglmm.pipeline.reading import read_pipeline
+from bigglmm.results import storage
 
 WORDS = [
     *"\"\n\r\t ;,|()[]{}=`'~+-*/:^%$.#\\<>!&0",

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from bigglmm.model.families import FAMILIES, make_family
-from bigglmm.model.families.zeros import PARTS
+from bigglmm.families import FAMILIES, make_family
+from bigglmm.families.zeros import PARTS
 
 VARIANCES = (0.0, 0.05, 0.3, 1.0, 4.0)
 # Each term with its spelling in glmmTMB, if that has the same likelihood.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import bigglmm
-from bigglmm.graphs.graph import read_graph
+from bigglmm.io.graphs.graph import read_graph
 from bigglmm.workloads import planar_graph
 
 

@@ -7,12 +7,12 @@ from bigglmm.errors import BigGLMMError, BigGLMMWarning
 from bigglmm.version import __version__
 
 if TYPE_CHECKING:
-    from bigglmm.api import check, compare, fit, load
+    from bigglmm.api.functions import check, compare, fit, load
+    from bigglmm.api.result import Fit
     from bigglmm.control import Control
-    from bigglmm.graphs.graph import Graph
+    from bigglmm.io.graphs.graph import Graph
+    from bigglmm.io.rows.source import Source
     from bigglmm.pipeline import run, submit
-    from bigglmm.result import Fit
-    from bigglmm.sources.source import Source
 
 __all__ = [
     "BigGLMMError",
@@ -31,12 +31,12 @@ __all__ = [
 ]
 
 _HOMES = {
-    **dict.fromkeys(("check", "compare", "fit", "load"), "api"),
+    **dict.fromkeys(("check", "compare", "fit", "load"), "api.functions"),
     **dict.fromkeys(("run", "submit"), "pipeline"),
     "Control": "control",
-    "Fit": "result",
-    "Graph": "graphs.graph",
-    "Source": "sources.source",
+    "Fit": "api.result",
+    "Graph": "io.graphs.graph",
+    "Source": "io.rows.source",
 }
 
 

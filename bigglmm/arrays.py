@@ -11,6 +11,8 @@ Bools = NDArray[np.bool_]
 Array = NDArray[Any]
 """A user's column or its levels: numbers, times or text."""
 Index = Ints | Bools | slice
+Series = list[Floats]
+"""A function's value, then its derivatives in order."""
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 """2^64 over the golden ratio, the multiplier of the hash tables."""

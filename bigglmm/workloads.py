@@ -12,9 +12,10 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.runtime import open_executor, outputs, store
+from bigglmm.io.files import outputs, store
+from bigglmm.io.files.store import Location
+from bigglmm.runtime import open_executor
 from bigglmm.runtime.progress import Progress
-from bigglmm.runtime.store import Location
 
 SIGMA2, LAMBDA = 0.365, 0.85
 _FIXED = "y ~ group + dow + group:seifa + dens"

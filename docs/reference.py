@@ -7,15 +7,15 @@ import re
 from pathlib import Path
 
 import bigglmm
-from bigglmm.analysis.diagnostics import Diagnostics
 from bigglmm.cli.arguments import parser
-from bigglmm.display.plots import Plots
-from bigglmm.display.summary import Summary
+from bigglmm.estimators.laplace.profile import Profile
+from bigglmm.estimators.mcmc.draws import Draws
 from bigglmm.fitting.checking import Check
-from bigglmm.laplace.profile import Profile
-from bigglmm.mcmc.draws import Draws
 from bigglmm.pipeline.keys import TABLES
 from bigglmm.pipeline.running import Results
+from bigglmm.report.plots import Plots
+from bigglmm.report.summary import Summary
+from bigglmm.results.analysis.diagnostics import Diagnostics
 
 PAGE = Path(__file__).with_suffix(".md")
 RETURNED = {

@@ -35,7 +35,7 @@ def main(argv: Sequence[str] | None = None, own_process: bool = False) -> int:
         unbounded = own_process and arguments.command == "fit" and arguments.memory_limit is None
         with warnings.catch_warnings(), ExitStack() as exits:
             if unbounded and arguments.out is not None and not arguments.no_report and arguments.threads != 1:
-                from bigglmm.display.easel import prepared
+                from bigglmm.report.easel import prepared
 
                 exits.enter_context(prepared())  # now, while the imports below leave a core idle
             from bigglmm.cli import commands

@@ -11,13 +11,13 @@ from dataclasses import fields
 from typing import Any
 
 import bigglmm
+from bigglmm.api.result import write, write_with_report
 from bigglmm.errors import BigGLMMError
-from bigglmm.result import write, write_with_report
-from bigglmm.runtime import store
+from bigglmm.io.files import store
+from bigglmm.io.rows.source import Source
 from bigglmm.runtime.connection import Scheduler
 from bigglmm.runtime.progress import as_progress
 from bigglmm.runtime.secrets import notice, redact
-from bigglmm.sources.source import Source
 
 NOT_CONVERGED = 3
 _PASSED = "family link trials freq_weights var_weights method reml robust blocks missing memory_limit seed".split()  # noqa: SIM905
@@ -48,8 +48,8 @@ def _client(a: Namespace) -> Scheduler | None:
 
 
 def _graph(a: Namespace) -> object:
-    from bigglmm.graphs.polygons import holds_polygons
-    from bigglmm.sources.text import decode
+    from bigglmm.io.graphs.polygons import holds_polygons
+    from bigglmm.io.rows.text import decode
 
     ids = a.graph_ids
     if not a.graph:
@@ -84,9 +84,9 @@ def _arguments(a: Namespace) -> dict[str, Any]:
 
 
 def fit(a: Namespace) -> int:
-    from bigglmm import storage
+    from bigglmm.estimators.sites.methods import METHODS, check_method
     from bigglmm.fitting.specification import make_roles, specify
-    from bigglmm.sites.methods import METHODS, check_method
+    from bigglmm.results import storage
 
     source = _source(a)
     arguments = _arguments(a)
@@ -97,13 +97,13 @@ def fit(a: Namespace) -> int:
         notice(a.map)
         raise BigGLMMError(f"--map draws {redact(a.map)} in the report, so that file must exist, and --out be given.")
     if a.labels is not None:
-        from bigglmm.display.naming import check_labels
+        from bigglmm.report.naming import check_labels
 
         if a.out is None or a.no_report:
             raise BigGLMMError("--labels are shown in the report, so --out must be given, without --no-report.")
         check_labels(a.labels, source, source.beside(a.map))
     if a.show_levels is not None:
-        from bigglmm.display.report.disclosure import named_columns
+        from bigglmm.report.pages.disclosure import named_columns
 
         if a.out is None or a.no_report:
             raise BigGLMMError("--show-levels is for the report, so --out must be given, without --no-report.")
@@ -136,8 +136,8 @@ def check(a: Namespace) -> int:
 
 
 def predict(a: Namespace) -> int:
-    from bigglmm import storage
     from bigglmm.fitting.reopening import Origin
+    from bigglmm.results import storage
 
     source = _source(a)
     solution, control = storage.load(a.fit, _options(a, a.fit))
@@ -150,7 +150,7 @@ def predict(a: Namespace) -> int:
 
 
 def run(a: Namespace) -> int:
-    from bigglmm.display.report.comparison import overview
+    from bigglmm.report.pages.comparison import overview
 
     results = bigglmm.run(a.pipeline, client=_client(a), progress=a.progress)
     print(*overview(results._compared).as_text(), *results._compared.remarks, sep="\n")
@@ -185,8 +185,8 @@ def simulate(a: Namespace) -> int:
 
 def demo(a: Namespace) -> int:
     from bigglmm import workloads
-    from bigglmm.display.text import Table, by_rows, column
-    from bigglmm.result import solution_of
+    from bigglmm.api.result import solution_of
+    from bigglmm.report.text import Table, by_rows, column
 
     with tempfile.TemporaryDirectory(prefix="bigglmm-") as temporary:
         folder = a.out or temporary

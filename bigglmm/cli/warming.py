@@ -9,8 +9,8 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 
-from bigglmm import compiled
 from bigglmm.arrays import totals
+from bigglmm.kernels import compiler as compiled
 from bigglmm.linalg.constrained import analyse
 from bigglmm.linalg.products import multiply
 from bigglmm.passes import kernels

@@ -1,6 +1,6 @@
 """Refusing a model as soon as its formula or its levels show that it is too large.
 
-These are lower bounds, which hold for every method. `fitting/sizing.py` has the full account.
+These are lower bounds, which hold for every method. `estimators/sizing.py` has the full account.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from bigglmm.design.design import Design
 from bigglmm.design.tally import Tally, union
 from bigglmm.design.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError
+from bigglmm.formula.functions import suffixes
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS, NARROW
-from bigglmm.model.formula.functions import suffixes
 from bigglmm.runtime import room
 from bigglmm.runtime.memory import format_bytes
 

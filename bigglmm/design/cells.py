@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import kernel
 from bigglmm.design.collapse import Distinct, add_by
+from bigglmm.kernels.compiler import kernel
 
 _NONE = np.empty(0)
 

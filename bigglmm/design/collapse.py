@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import GOLDEN, Array, Floats, Ints
-from bigglmm.compiled import kernel
+from bigglmm.kernels.compiler import kernel
 
 _HALF = np.uint64(32)
 _RUN = 256

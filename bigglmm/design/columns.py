@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import GOLDEN, Array, Floats, Index, Ints
-from bigglmm.compiled import kernel
+from bigglmm.kernels.compiler import kernel
 
 _FEW_ROWS = 2048  # below this, nothing is gained by packing
 _SCATTERED = (np.arange(2048, dtype=np.uint64) ** 3 * GOLDEN >> np.uint64(40)).astype(np.int64)

@@ -20,15 +20,15 @@ from bigglmm.design.smooths import spline_of
 from bigglmm.design.transforms import State
 from bigglmm.design.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.formula import RandomTerm
+from bigglmm.formula.coding import Coding, code_terms
+from bigglmm.formula.evaluate import Operand, evaluate_number
+from bigglmm.formula.functions import is_basis, suffixes
+from bigglmm.formula.nodes import Apply, Column, Node
+from bigglmm.formula.splines import Spline
+from bigglmm.formula.terms import Factor, SmoothTerm, Term, term_name
 from bigglmm.limits import MAX_COEFFICIENTS, MAX_CURVES, MAX_SLOPES
-from bigglmm.model.formula import RandomTerm
-from bigglmm.model.formula.coding import Coding, code_terms
-from bigglmm.model.formula.evaluate import Operand, evaluate_number
-from bigglmm.model.formula.functions import is_basis, suffixes
-from bigglmm.model.formula.nodes import Apply, Column, Node
-from bigglmm.model.formula.terms import Factor, SmoothTerm, Term, term_name
-from bigglmm.model.labels import Finder, spell, spell_one
-from bigglmm.model.splines import Spline
+from bigglmm.values.labels import Finder, spell, spell_one
 
 
 class Key(NamedTuple):

@@ -14,13 +14,13 @@ from bigglmm.design.collapse import add_by
 from bigglmm.design.columns import Packed, narrow, pack_all, plain_codes, unpacked, weigh
 from bigglmm.design.design import Design, Key, Value
 from bigglmm.design.reading import Raw
+from bigglmm.formula.evaluate import States, evaluate_number
+from bigglmm.formula.nodes import Apply, Node, stateless_parts
+from bigglmm.io.rows.partitions import batch_rows
+from bigglmm.io.rows.values import on_the_clock
 from bigglmm.linalg.factor import distinct
-from bigglmm.model.formula.evaluate import States, evaluate_number
-from bigglmm.model.formula.nodes import Apply, Node, stateless_parts
-from bigglmm.model.labels import Finder
 from bigglmm.runtime.executor import Combine, R
-from bigglmm.sources.partitions import batch_rows
-from bigglmm.sources.values import on_the_clock
+from bigglmm.values.labels import Finder
 
 
 @dataclass(frozen=True)

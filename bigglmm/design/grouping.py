@@ -15,8 +15,8 @@ from bigglmm.design.chunk import FULL, Chunk, Segment, absences
 from bigglmm.design.columns import Packed, concatenate, narrow
 from bigglmm.design.design import Design
 from bigglmm.design.encoding import select
+from bigglmm.io.rows.partitions import BATCH
 from bigglmm.runtime import Stored
-from bigglmm.sources.partitions import BATCH
 
 LEAST_CELLS = 2**18
 LEVELS_A_COLUMN = 3000  # moving a column costs about what so many levels lose in the passes

@@ -9,8 +9,8 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.design.design import Design, Key
 from bigglmm.design.reading import Raw
+from bigglmm.formula.nodes import Column
 from bigglmm.limits import FEW_LEVELS, MAX_LISTED
-from bigglmm.model.formula.nodes import Column
 from bigglmm.runtime import Stored
 
 Sizes = list[tuple[list[int], float, float]]

@@ -11,10 +11,10 @@ import numpy as np
 
 from bigglmm.arrays import Array, Floats
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.model import dates
-from bigglmm.model.formula.evaluate import is_numeral
-from bigglmm.model.names import in_formula
-from bigglmm.sources.values import on_the_clock
+from bigglmm.formula.evaluate import is_numeral
+from bigglmm.formula.names import in_formula
+from bigglmm.io.rows.values import on_the_clock
+from bigglmm.values import dates
 
 _SIGNS = re.compile(r"^\(?[$\u20ac\u00a3\u00a5] ?|,(?=\d{3}\.)| ?[%\u20ac]$")  # of money and shares
 

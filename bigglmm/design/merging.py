@@ -9,8 +9,8 @@ import numpy as np
 from bigglmm.design.cells import Cells
 from bigglmm.design.chunk import Chunk, Segment
 from bigglmm.design.columns import Packed, narrow, pack
-from bigglmm.model.families.base import Family
-from bigglmm.sources.partitions import BATCH
+from bigglmm.families.base import Family
+from bigglmm.io.rows.partitions import BATCH
 
 _MOST_WORDS = 2**24  # in the merged table
 _BACKLOG = 2**22  # cells that may wait to be merged

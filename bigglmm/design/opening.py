@@ -7,12 +7,12 @@ from dataclasses import replace
 
 from bigglmm.design.design import Design
 from bigglmm.errors import BigGLMMError
-from bigglmm.model.formula.evaluate import kind_of
-from bigglmm.model.formula.expressions import parse_condition
-from bigglmm.model.formula.nodes import Node, columns_of, stateful_in
-from bigglmm.sources.partitions import Selection, Table, Uses, require
-from bigglmm.sources.source import Source
-from bigglmm.sources.types import kinds_of
+from bigglmm.formula.evaluate import kind_of
+from bigglmm.formula.expressions import parse_condition
+from bigglmm.formula.nodes import Node, columns_of, stateful_in
+from bigglmm.io.rows.partitions import Selection, Table, Uses, require
+from bigglmm.io.rows.source import Source
+from bigglmm.io.rows.types import kinds_of
 
 
 def open_columns(source: Source, columns: list[str], uses: Uses) -> tuple[Selection, Node | None]:

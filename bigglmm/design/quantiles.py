@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigglmm.arrays import GOLDEN, Bools, Floats, Ints, totals
-from bigglmm.compiled import kernel
+from bigglmm.kernels.compiler import kernel
 from bigglmm.linalg import factor
 
 Reduce = Callable[[Callable[[Floats, Floats], Any], Callable[[Any, Any], Any]], Any]

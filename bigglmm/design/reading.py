@@ -21,15 +21,15 @@ from bigglmm.design.transforms import State
 from bigglmm.design.variables import Roles, Variables
 from bigglmm.design.words import Words
 from bigglmm.errors import BigGLMMError
+from bigglmm.families.base import Family
+from bigglmm.formula.evaluate import Text, evaluate, evaluate_number
+from bigglmm.formula.nodes import Apply, Column, Node, columns_of, shown
+from bigglmm.io.rows.batches import Batch
+from bigglmm.io.rows.partitions import Partition
+from bigglmm.io.rows.types import Types
 from bigglmm.linalg.factor import distinct, numbered
-from bigglmm.model.dates import packing
-from bigglmm.model.families.base import Family
-from bigglmm.model.formula.evaluate import Text, evaluate, evaluate_number
-from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, shown
 from bigglmm.runtime.memory import rows_within
-from bigglmm.sources.batches import Batch
-from bigglmm.sources.partitions import Partition
-from bigglmm.sources.types import Types
+from bigglmm.values.dates import packing
 
 _MOST_CELLS, _MOST_BYTES = 2**19, 2**26  # in one table of cells
 _POOR = 0.7  # cells a row

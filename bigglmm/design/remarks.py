@@ -10,11 +10,11 @@ from bigglmm.arrays import Array
 from bigglmm.design.design import Design
 from bigglmm.design.smooths import crowded, period_taken, size_taken
 from bigglmm.errors import BigGLMMError, Note, examples
-from bigglmm.model import dates
-from bigglmm.model.formula.nodes import Column
-from bigglmm.model.labels import spell
-from bigglmm.model.twins import twins
-from bigglmm.sources.types import Types
+from bigglmm.formula.nodes import Column
+from bigglmm.io.rows.types import Types
+from bigglmm.values import dates
+from bigglmm.values.labels import spell
+from bigglmm.values.twins import twins
 
 Packing = tuple[int, float, float]
 """As `dates.packing` judges all of a column's numbers, with their least and their greatest."""

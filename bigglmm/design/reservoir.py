@@ -11,13 +11,13 @@ import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.design.variables import Conventions
-from bigglmm.model.formula.evaluate import Text
-from bigglmm.model.formula.nodes import Column, Node, shown
-from bigglmm.model.labels import spell
-from bigglmm.model.lexicon import as_arrow
+from bigglmm.formula.evaluate import Text
+from bigglmm.formula.nodes import Column, Node, shown
+from bigglmm.io.rows.batches import Batch
+from bigglmm.io.rows.values import on_the_clock
 from bigglmm.runtime.memory import rows_within
-from bigglmm.sources.batches import Batch
-from bigglmm.sources.values import on_the_clock
+from bigglmm.values.labels import spell
+from bigglmm.values.lexicon import as_arrow
 
 _ROWS, _BYTES, _PARTS = 2**14, 2**22, 64
 

@@ -9,11 +9,11 @@ import numpy as np
 from bigglmm.arrays import Bools, Floats
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.model.families.base import Family, Observed, OutOfRange, Rows
-from bigglmm.model.formula.evaluate import States, Text, as_number, evaluate, evaluate_number
-from bigglmm.model.formula.functions import ELEMENTWISE
-from bigglmm.model.formula.nodes import Apply, Column, Node
-from bigglmm.sources.batches import Batch
+from bigglmm.families.base import Family, Observed, OutOfRange, Rows
+from bigglmm.formula.evaluate import States, Text, as_number, evaluate, evaluate_number
+from bigglmm.formula.functions import ELEMENTWISE
+from bigglmm.formula.nodes import Apply, Column, Node
+from bigglmm.io.rows.batches import Batch
 
 _YES = {"yes", "y", "true", "t", "success", "1"}
 _NO = {"no", "n", "false", "f", "failure", "0"}

@@ -20,18 +20,18 @@ from bigglmm.design.reservoir import Reservoir, room_for
 from bigglmm.design.tally import Tally, in_order
 from bigglmm.design.variables import Conventions, Roles, Variables
 from bigglmm.errors import BigGLMMError, Note, examples
-from bigglmm.model.families import MEASURED
-from bigglmm.model.families.base import Family
-from bigglmm.model.formula.nodes import Apply, Column, Node, stateful_in, stateless_parts
-from bigglmm.model.formula.terms import Factor
-from bigglmm.model.labels import spell
-from bigglmm.model.twins import both
+from bigglmm.families import MEASURED
+from bigglmm.families.base import Family
+from bigglmm.formula.nodes import Apply, Column, Node, stateful_in, stateless_parts
+from bigglmm.formula.terms import Factor
+from bigglmm.io.rows.partitions import Selection
+from bigglmm.io.rows.source import Source
+from bigglmm.io.rows.types import kinds_of
+from bigglmm.io.rows.values import on_the_clock
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import Combine, R
-from bigglmm.sources.partitions import Selection
-from bigglmm.sources.source import Source
-from bigglmm.sources.types import kinds_of
-from bigglmm.sources.values import on_the_clock
+from bigglmm.values.labels import spell
+from bigglmm.values.twins import both
 
 
 class Accounting(TypedDict, total=False):

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import vector_kernel
 from bigglmm.design.quantiles import Reduce, distinct_values, quantiles
 from bigglmm.errors import BigGLMMError, Note
-from bigglmm.linalg.instructions import add_at
-from bigglmm.model import cycles
-from bigglmm.model.formula.evaluate import as_number
-from bigglmm.model.formula.nodes import Apply, Column
-from bigglmm.model.formula.smooths import FEWEST
-from bigglmm.model.formula.terms import SmoothTerm
-from bigglmm.model.names import in_formula
-from bigglmm.model.splines import Spline, local_values, positions, tensor
+from bigglmm.formula.evaluate import as_number
+from bigglmm.formula.names import in_formula
+from bigglmm.formula.nodes import Apply, Column
+from bigglmm.formula.smooths import FEWEST
+from bigglmm.formula.splines import Spline, local_values, positions, tensor
+from bigglmm.formula.terms import SmoothTerm
+from bigglmm.kernels.compiler import vector_kernel
+from bigglmm.kernels.instructions import add_at
+from bigglmm.values import cycles
 
 Learned = dict[str, Any]
 _CROWDED = 0.99  # of the rows

@@ -15,8 +15,8 @@ from bigglmm.design.reservoir import Reservoir
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_LEVELS
 from bigglmm.linalg.factor import distinct
-from bigglmm.model.labels import spell
-from bigglmm.model.lexicon import Lexicon
+from bigglmm.values.labels import spell
+from bigglmm.values.lexicon import Lexicon
 
 if TYPE_CHECKING:
     import pyarrow as pa

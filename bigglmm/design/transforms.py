@@ -13,10 +13,10 @@ from bigglmm.arrays import Floats
 from bigglmm.design import smooths
 from bigglmm.design.quantiles import Reduce, quantiles
 from bigglmm.errors import BigGLMMError
-from bigglmm.model.formula.evaluate import as_number
-from bigglmm.model.formula.functions import inner_knots
-from bigglmm.model.formula.nodes import Apply
-from bigglmm.model.splines import b_splines
+from bigglmm.formula.evaluate import as_number
+from bigglmm.formula.functions import inner_knots
+from bigglmm.formula.nodes import Apply
+from bigglmm.formula.splines import b_splines
 
 
 @dataclass(frozen=True)

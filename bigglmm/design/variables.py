@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bigglmm.errors import BigGLMMError
-from bigglmm.model.formula import Formula
-from bigglmm.model.formula.evaluate import kind_of
-from bigglmm.model.formula.nodes import Apply, Column, Node, columns_of, stateful_in, stateless_parts, walk
-from bigglmm.model.formula.terms import Factor, Term, ZeroFormula
-from bigglmm.sources.partitions import Uses
-from bigglmm.sources.types import Type, Types
+from bigglmm.formula import Formula
+from bigglmm.formula.evaluate import kind_of
+from bigglmm.formula.nodes import Apply, Column, Node, columns_of, stateful_in, stateless_parts, walk
+from bigglmm.formula.terms import Factor, Term, ZeroFormula
+from bigglmm.io.rows.partitions import Uses
+from bigglmm.io.rows.types import Type, Types
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 
 from bigglmm.arrays import Array, Ints
 from bigglmm.design.columns import Packed
-from bigglmm.model.dates import DATE
-from bigglmm.model.formula.evaluate import Digits, Text
-from bigglmm.model.lexicon import MANY_WORDS, Lexicon
+from bigglmm.formula.evaluate import Digits, Text
+from bigglmm.values.dates import DATE
+from bigglmm.values.lexicon import MANY_WORDS, Lexicon
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -9,26 +9,26 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bigglmm.control import Control
+from bigglmm.covariance.graph import Neighbours
 from bigglmm.design import opening, scan
 from bigglmm.design.variables import Roles
-from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.estimators.quadrature.nodes import ladder
+from bigglmm.estimators.setup import set_up
+from bigglmm.estimators.sites.methods import starts_exact
+from bigglmm.estimators.sizing import reserve_for
+from bigglmm.families import make_family
+from bigglmm.families.base import Family
+from bigglmm.families.zeros import PARTS
 from bigglmm.fitting import specification
 from bigglmm.fitting.choices import settle_readings
-from bigglmm.fitting.nodes import ladder
-from bigglmm.fitting.setup import set_up
-from bigglmm.fitting.sizing import reserve_for
-from bigglmm.graphs.graph import graphs_by_column
-from bigglmm.model.families import make_family
-from bigglmm.model.families.base import Family
-from bigglmm.model.families.zeros import PARTS
-from bigglmm.model.formula.terms import is_one_grouping
-from bigglmm.model.labels import spell
+from bigglmm.formula.terms import is_one_grouping
+from bigglmm.io.graphs.graph import graphs_by_column
+from bigglmm.io.rows.source import Source
 from bigglmm.runtime import Executor, room
 from bigglmm.runtime.memory import format_bytes
-from bigglmm.sites.methods import starts_exact
-from bigglmm.sources.source import Source
 from bigglmm.system.model import join_graphs
+from bigglmm.values.labels import spell
 
 
 @dataclass

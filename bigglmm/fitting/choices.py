@@ -6,17 +6,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from bigglmm.covariance import STRUCTURES, packing
+from bigglmm.covariance.clock import as_times
+from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.design import Design
 from bigglmm.design.tally import Tally
 from bigglmm.design.variables import Roles
-from bigglmm.effects import STRUCTURES, packing
-from bigglmm.effects.clock import as_times
-from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError
-from bigglmm.model import dates
-from bigglmm.model.formula import Formula, parse
-from bigglmm.model.formula.nodes import Column, columns_of
-from bigglmm.model.formula.terms import Choices, SmoothTerm
+from bigglmm.formula import Formula, parse
+from bigglmm.formula.nodes import Column, columns_of
+from bigglmm.formula.terms import Choices, SmoothTerm
+from bigglmm.values import dates
 
 Choice = tuple[str, dict[str, Any]]
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from bigglmm.design import opening, scan
 from bigglmm.design.scan import Dataset
+from bigglmm.estimators.dispatch import solve
+from bigglmm.estimators.setup import set_up
+from bigglmm.estimators.sites.methods import starts_exact
 from bigglmm.fitting import knots, neighbours, record
-from bigglmm.fitting.estimators import solve
 from bigglmm.fitting.refits import Reading, Rounds, carried_to
-from bigglmm.fitting.setup import set_up
 from bigglmm.fitting.specification import Specification
+from bigglmm.io.files.checkpoint import Checkpoint
+from bigglmm.io.files.store import Location, Options
 from bigglmm.runtime import Executor
-from bigglmm.runtime.checkpoint import Checkpoint
-from bigglmm.runtime.store import Location, Options
-from bigglmm.sites.methods import starts_exact
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import join_graphs
 from bigglmm.system.problem import Problem

@@ -13,19 +13,19 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.covariance import Smooth
+from bigglmm.covariance.prior import SpectralPrior
 from bigglmm.design.scan import Dataset
 from bigglmm.design.smooths import Learned, most_knots, size_of, spell_sizes
-from bigglmm.effects import Smooth
-from bigglmm.effects.prior import SpectralPrior
 from bigglmm.errors import BigGLMMError, Note
-from bigglmm.fitting.accuracy import MATTERS
+from bigglmm.estimators.accuracy import MATTERS
+from bigglmm.families.parameters import Z95
 from bigglmm.fitting.choices import choose
 from bigglmm.fitting.moves import estimates_move
 from bigglmm.fitting.refits import Reading, Solve, on_basis
+from bigglmm.inference.basis_dimension_check import TooFewKnots
 from bigglmm.inference.curves import Fitted, curves
-from bigglmm.inference.ripples import TooFewKnots
 from bigglmm.limits import MAX_BASIS, MAX_MARGIN
-from bigglmm.model.parameters import Z95
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 

@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.covariance import Vecchia
 from bigglmm.design.scan import Dataset
-from bigglmm.effects import Vecchia
 from bigglmm.errors import BigGLMMError, Note
-from bigglmm.fitting.accuracy import MATTERS
+from bigglmm.estimators.accuracy import MATTERS
 from bigglmm.fitting.choices import choose
 from bigglmm.fitting.moves import largest
 from bigglmm.fitting.refits import Solve, carried_to
 from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.pql.working import Working
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
+from bigglmm.system.working import Working
 
 MOST_NEIGHBOURS = 160
 MOST_LINKS = 2_500_000

@@ -11,9 +11,9 @@ from dataclasses import MISSING, fields, replace
 import numpy as np
 
 from bigglmm.control import Control
-from bigglmm.graphs.graph import Graph
+from bigglmm.io.graphs.graph import Graph
+from bigglmm.io.rows.source import Source, as_source
 from bigglmm.runtime.secrets import notice, redact
-from bigglmm.sources.source import Source, as_source
 from bigglmm.system.records import Record
 from bigglmm.system.solution import Solution
 from bigglmm.version import __version__

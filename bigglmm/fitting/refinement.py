@@ -5,19 +5,20 @@ from __future__ import annotations
 from dataclasses import replace
 
 from bigglmm.control import Blocks
+from bigglmm.covariance import STRUCTURES, Vecchia
+from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.variables import Roles
-from bigglmm.effects import STRUCTURES, Vecchia
-from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, Note, suggest
-from bigglmm.fitting import over_sites, record
+from bigglmm.estimators.dispatch import solve
+from bigglmm.estimators.setup import set_up
+from bigglmm.estimators.sites import fit as over_sites
+from bigglmm.estimators.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, starts_exact
+from bigglmm.fitting import record
 from bigglmm.fitting.estimation import estimate
-from bigglmm.fitting.estimators import solve
 from bigglmm.fitting.reopening import Origin, reopen
-from bigglmm.fitting.setup import set_up
 from bigglmm.fitting.specification import Specification
-from bigglmm.model.formula import parse
+from bigglmm.formula import parse
 from bigglmm.runtime import Executor
-from bigglmm.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, starts_exact
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem

@@ -8,17 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.covariance import Smooth
 from bigglmm.design import scan
 from bigglmm.design.design import Design
 from bigglmm.design.reading import Raw, Request
 from bigglmm.design.scan import Dataset
 from bigglmm.design.tally import Tally
 from bigglmm.design.variables import Roles
-from bigglmm.effects import Smooth
 from bigglmm.fitting.choices import settle_readings
+from bigglmm.io.rows.partitions import Selection
+from bigglmm.io.rows.source import Source
 from bigglmm.runtime import Executor, Stored
-from bigglmm.sources.partitions import Selection
-from bigglmm.sources.source import Source
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem

@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigglmm.arrays import Array, Floats
+from bigglmm.arrays import Array
 from bigglmm.control import Control
 from bigglmm.design import opening, scan
 from bigglmm.errors import BigGLMMError
-from bigglmm.fitting.setup import leaves_mean
-from bigglmm.fitting.sizing import choose_wide
+from bigglmm.estimators.setup import leaves_mean
+from bigglmm.estimators.sizing import choose_wide
 from bigglmm.fitting.specification import check_seed, digest
+from bigglmm.io.rows.files import discover
+from bigglmm.io.rows.source import Source
 from bigglmm.limits import THREADED
 from bigglmm.linalg.dense import block_diag
 from bigglmm.passes.passes import Rows
@@ -20,11 +22,8 @@ from bigglmm.runtime import Executor, open_executor
 from bigglmm.runtime.connection import is_closed
 from bigglmm.runtime.memory import Limit
 from bigglmm.runtime.progress import Progress
-from bigglmm.sources.files import discover
-from bigglmm.sources.source import Source
-from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
-from bigglmm.system.solution import Solution
+from bigglmm.system.solution import Solution, carried
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,12 +149,3 @@ def reopen(
     if not _give_the_same_sums(solution, problem):
         raise _other_rows(source, dataset.nobs, solution)
     return problem
-
-
-def carried(solution: Solution, model: Model) -> Floats:
-    """A solution's x in the layout of the same model reopened."""
-    old, x = solution.model, np.zeros(model.layout.size)
-    x[model.positions[~model.dropped]] = solution.x[old.positions[~old.dropped]]
-    for before, after in zip(old.spans, model.spans, strict=True):
-        x[after] = solution.x[before]
-    return x

@@ -8,20 +8,20 @@ from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral
 
 from bigglmm.control import Blocks, Control
+from bigglmm.covariance import STRUCTURES
+from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.variables import Roles
-from bigglmm.effects import STRUCTURES
-from bigglmm.effects.graph import Neighbours
 from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.estimators.pql.blocks import check_blocks
+from bigglmm.estimators.sites.methods import METHODS, MONTE_CARLO, check_method
+from bigglmm.families import held_by, make_family
+from bigglmm.families.base import Family
+from bigglmm.families.zeros import PARTS
 from bigglmm.fitting.record import spelled_graphs
-from bigglmm.graphs.graph import graphs_by_column
-from bigglmm.model.families import held_by, make_family
-from bigglmm.model.families.base import Family
-from bigglmm.model.families.zeros import PARTS
-from bigglmm.model.formula.parser import parse, parse_terms
-from bigglmm.model.formula.terms import ZeroFormula, term_name
-from bigglmm.pql.blocks import check_blocks
-from bigglmm.sites.methods import METHODS, MONTE_CARLO, check_method
-from bigglmm.sources.source import Source, as_source
+from bigglmm.formula.parser import parse, parse_terms
+from bigglmm.formula.terms import ZeroFormula, term_name
+from bigglmm.io.graphs.graph import graphs_by_column
+from bigglmm.io.rows.source import Source, as_source
 from bigglmm.system.space import named
 
 

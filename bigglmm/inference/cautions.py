@@ -8,8 +8,8 @@ from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import Note, examples
+from bigglmm.families.base import Family
 from bigglmm.linalg.factor import distinct
-from bigglmm.model.families.base import Family
 from bigglmm.passes.layout import Coefficients
 from bigglmm.passes.passes import Job, walk
 from bigglmm.system.problem import Problem

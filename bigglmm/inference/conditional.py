@@ -15,10 +15,10 @@ import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.design.chunk import Chunk, Piece
+from bigglmm.families.base import Family
+from bigglmm.families.links import Link
 from bigglmm.inference.held import with_coefficients_held
 from bigglmm.linalg.quadrature import normal_nodes
-from bigglmm.model.families.base import Family
-from bigglmm.model.links import Link
 from bigglmm.passes.layout import Coefficients, linear
 from bigglmm.passes.passes import Job, Passes, visit
 from bigglmm.passes.sums import Adder, Entries, Totals

@@ -9,9 +9,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
+from bigglmm.covariance import Smooth
+from bigglmm.covariance.prior import SpectralPrior
 from bigglmm.design.design import SmoothDesign
-from bigglmm.effects import Smooth
-from bigglmm.effects.prior import SpectralPrior
 from bigglmm.system.solution import Solution
 from bigglmm.system.system import solve
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import kernel
 from bigglmm.design.chunk import Chunk
+from bigglmm.formula.nodes import Column
 from bigglmm.inference.conditional import RowVariances, for_a_pass, moments_given_data
 from bigglmm.inference.last import LastPass
-from bigglmm.model.formula.nodes import Column
+from bigglmm.kernels.compiler import kernel
 from bigglmm.passes.layout import Coefficients, linear
 from bigglmm.passes.passes import Job, visit
 from bigglmm.system.model import Model

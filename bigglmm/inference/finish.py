@@ -8,7 +8,8 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.errors import Note
-from bigglmm.inference import cautions, conditional, evidence, identification, intervals, ripples, robust
+from bigglmm.inference import basis_dimension_check as ripples
+from bigglmm.inference import cautions, conditional, evidence, identification, intervals, robust
 from bigglmm.inference.last import LastPass
 from bigglmm.inference.means import settle_means
 from bigglmm.system.journal import Journal

@@ -13,12 +13,12 @@ from bigglmm.inference import linearised
 from bigglmm.inference.identification import estimable
 from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.linalg.optimize import maximize
-from bigglmm.pql.working import WorkingPoint
+from bigglmm.optimize.newton import maximize
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import Linearised
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import Estimate, Space
+from bigglmm.system.working import WorkingPoint
 
 _NOTE = "Intervals and p-values use a t distribution that allows for the estimated variances."
 

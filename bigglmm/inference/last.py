@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Piece
-from bigglmm.model.families.base import Family
+from bigglmm.families.base import Family
 from bigglmm.passes.passes import Job, Moments, Passes
-from bigglmm.pql.working import Working
 from bigglmm.system.space import Space
 from bigglmm.system.system import System
+from bigglmm.system.working import Working
 
 CellScores = Callable[[Job, Family, Piece, Floats, Floats], tuple[Floats, Sequence[Floats]]]
 """From some cells, their centred covariates and their linear predictor to their scores in eta, and in zeta if any."""

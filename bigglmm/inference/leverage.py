@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import kernel
 from bigglmm.design.chunk import Chunk
 from bigglmm.inference.last import LastPass
+from bigglmm.kernels.compiler import kernel
 from bigglmm.passes.layout import Coefficients, Place
 from bigglmm.passes.passes import Job, Passes, visit
 from bigglmm.system.system import Factored

@@ -8,16 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
-from bigglmm.effects import Structure
+from bigglmm.covariance import Structure
 from bigglmm.inference.last import LastPass
 from bigglmm.linalg.dense import make_positive
 from bigglmm.passes.passes import Moments
-from bigglmm.pql.working import Working, WorkingPoint
 from bigglmm.system.model import Model
 from bigglmm.system.records import Linearised
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import Space
 from bigglmm.system.system import System
+from bigglmm.system.working import Working, WorkingPoint
 
 # A parameter with this many degrees of freedom widens a 95% interval by 0.06%, and with the second figure by 0.6%.
 KNOWN, _KNOWN_IF_LARGE = 2000, 200

@@ -15,13 +15,13 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from bigglmm.arrays import Floats, Ints
+from bigglmm.families.parameters import Z95
 from bigglmm.linalg.dense import make_positive
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.linalg.optimize import Optimum, maximize
-from bigglmm.model.parameters import Z95
-from bigglmm.pql.working import Working, WorkingPoint
+from bigglmm.optimize.newton import Optimum, maximize
 from bigglmm.system.space import Space
 from bigglmm.system.system import solve
+from bigglmm.system.working import Working, WorkingPoint
 
 _DROP = 6.0  # of the log-posterior from its peak, where a walk ends; the outermost node has dropped by 4.1
 _RISE = 3.0  # above the estimate's own log-likelihood; only a pole, which signed weights can make, is so much higher

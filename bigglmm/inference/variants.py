@@ -11,11 +11,11 @@ import numpy as np
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.inference import linearised, plausible
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.pql.working import WorkingPoint
 from bigglmm.system.records import Details
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import Space
 from bigglmm.system.system import Factored
+from bigglmm.system.working import WorkingPoint
 
 _FAR = 72  # degrees of freedom: six standard errors from a bound, beyond which a posterior is taken as normal
 _NUDGE, _LARGE_NUDGE = 1e-4, 1e-2  # of a standard error; the second outlasts the error of an iterative solve

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import inlined, vector_kernel
+from bigglmm.kernels.compiler import inlined, vector_kernel
 from bigglmm.linalg.factor import bisect
 from bigglmm.linalg.ldl import Direct
 

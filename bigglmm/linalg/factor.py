@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.compiled import kernel
+from bigglmm.kernels.compiler import kernel
 
 
 class NotPositive(ArithmeticError):

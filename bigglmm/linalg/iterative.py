@@ -15,10 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Bools, Floats, Ints, totals
-from bigglmm.compiled import vector_kernel
+from bigglmm.kernels.compiler import vector_kernel
+from bigglmm.kernels.instructions import LANES
 from bigglmm.linalg.constrained import Constraints, analyse
 from bigglmm.linalg.factor import NotPositive, compress, expand, search
-from bigglmm.linalg.instructions import LANES
 from bigglmm.linalg.krylov import descend, dots, inverse_root, logarithms
 from bigglmm.linalg.products import multiply
 from bigglmm.linalg.schur import Schur, Split

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import kernel
+from bigglmm.kernels.compiler import kernel
 from bigglmm.linalg.supernodes import Supernodes
 
 T = TypeVar("T")

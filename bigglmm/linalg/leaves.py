@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import kernel, vector_kernel
-from bigglmm.linalg.instructions import prefetch
+from bigglmm.kernels.compiler import kernel, vector_kernel
+from bigglmm.kernels.instructions import prefetch
 from bigglmm.linalg.supernodes import Supernodes
 
 _AHEAD = 6

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import inlined, kernel
+from bigglmm.kernels.compiler import inlined, kernel
 
 _LEAF = 16
 _LATTICE = 2.0**30  # steps across the points

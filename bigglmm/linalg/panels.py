@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import kernel, vector_kernel
+from bigglmm.kernels.compiler import kernel, vector_kernel
 from bigglmm.linalg.factor import bisect
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import exact_kernel
-from bigglmm.linalg.instructions import LANES, add_scaled
+from bigglmm.kernels.compiler import exact_kernel
+from bigglmm.kernels.instructions import LANES, add_scaled
 
 
 @exact_kernel

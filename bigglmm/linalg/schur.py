@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.compiled import vector_kernel
+from bigglmm.kernels.compiler import vector_kernel
+from bigglmm.kernels.instructions import LANES, add_scaled
 from bigglmm.linalg.factor import expand
-from bigglmm.linalg.instructions import LANES, add_scaled
 from bigglmm.linalg.products import multiply
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Ints
-from bigglmm.compiled import kernel
+from bigglmm.kernels.compiler import kernel
 from bigglmm.linalg.factor import compress
 
 _MANY_LEAVES = 4000

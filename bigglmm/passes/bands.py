@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import vector_kernel
-from bigglmm.linalg.instructions import LANES, add_4_scaled, add_outer, put_4_scaled, put_at, put_cubics
+from bigglmm.kernels.compiler import vector_kernel
+from bigglmm.kernels.instructions import LANES, add_4_scaled, add_outer, put_4_scaled, put_at, put_cubics
 from bigglmm.passes.kernels import cells_of
 
 RUN = 128  # rows whose quads stay in the nearest cache beside the tables

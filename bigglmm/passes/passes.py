@@ -12,11 +12,11 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk, Piece
 from bigglmm.errors import BigGLMMError
+from bigglmm.families.base import Family
 from bigglmm.linalg.factor import distinct
-from bigglmm.model.families.base import Family
-from bigglmm.passes.carriers import Nesting, carried, find_nesting
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import Coefficients, Layout, View, linear, numbers_of, zeta_of
+from bigglmm.passes.nested_factors import Nesting, carried, find_nesting
 from bigglmm.passes.sums import Adder, Entries, Recipe, Totals
 from bigglmm.passes.tables import Tables
 from bigglmm.runtime import Executor, Stored

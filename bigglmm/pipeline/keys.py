@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import fields
 
-from bigglmm.graphs.graph import Graph
-from bigglmm.sources.source import Source
+from bigglmm.io.graphs.graph import Graph
+from bigglmm.io.rows.source import Source
 
 TLS = ("tls_ca_file", "tls_cert", "tls_key")
 ARGUMENTS = ["formula", "family", "link", "graph", "trials", "freq_weights", "var_weights", "method", "reml"]

@@ -10,25 +10,26 @@ from dataclasses import dataclass, replace
 from types import UnionType
 from typing import Any
 
-from bigglmm.analysis.tables import quantile
 from bigglmm.control import Control
-from bigglmm.display.naming import check_labels
-from bigglmm.display.report.disclosure import named_columns
 from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.estimators.sites.methods import METHODS, check_method
 from bigglmm.fitting.specification import Specification, specify
-from bigglmm.graphs.graph import Graph
-from bigglmm.model.formula.expressions import parse_condition
-from bigglmm.model.formula.nodes import columns_of
+from bigglmm.formula.expressions import parse_condition
+from bigglmm.formula.nodes import columns_of
+from bigglmm.io.files import store
+from bigglmm.io.graphs.graph import Graph
+from bigglmm.io.rows import text
+from bigglmm.io.rows.partitions import require
+from bigglmm.io.rows.source import Source
 from bigglmm.pipeline import keys
-from bigglmm.prediction.prediction import check_choices
-from bigglmm.runtime import memory, store
+from bigglmm.report.naming import check_labels
+from bigglmm.report.pages.disclosure import named_columns
+from bigglmm.results.analysis.tables import quantile
+from bigglmm.results.prediction.prediction import check_choices
+from bigglmm.runtime import memory
 from bigglmm.runtime.connection import Scheduler
 from bigglmm.runtime.memory import Limit
 from bigglmm.runtime.secrets import redact
-from bigglmm.sites.methods import METHODS, check_method
-from bigglmm.sources import text
-from bigglmm.sources.partitions import require
-from bigglmm.sources.source import Source
 
 _PREDICT: dict[str, type | UnionType] = {
     "kind": str,

@@ -14,29 +14,29 @@ from functools import cached_property
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
-from bigglmm import storage
-from bigglmm.analysis import comparison, tables
-from bigglmm.analysis.nesting import Fitted
-from bigglmm.analysis.tables import Columns
-from bigglmm.display.report import comparison as page
-from bigglmm.display.text import bullets, for_notebook
+from bigglmm.api.result import Fit, fitted, solution_of, warn, write, write_with_report
 from bigglmm.errors import BigGLMMError, Note
+from bigglmm.estimators.sites.methods import METHODS
 from bigglmm.fitting.estimation import estimate
 from bigglmm.fitting.refinement import refine_fit
 from bigglmm.fitting.reopening import Origin, stamp_of
 from bigglmm.fitting.specification import digest
+from bigglmm.io.files import outputs, ownership, store
+from bigglmm.io.rows.files import discover
+from bigglmm.io.rows.source import Source
+from bigglmm.io.rows.walking import would_find
 from bigglmm.pipeline.reading import Model, Pipeline, read_pipeline
 from bigglmm.pipeline.status import Status, now
-from bigglmm.prediction import writing
-from bigglmm.result import Fit, fitted, solution_of, warn, write, write_with_report
-from bigglmm.runtime import outputs, ownership, store
+from bigglmm.report.pages import comparison as page
+from bigglmm.report.text import bullets, for_notebook
+from bigglmm.results import storage
+from bigglmm.results.analysis import comparison, tables
+from bigglmm.results.analysis.nesting import Fitted
+from bigglmm.results.analysis.tables import Columns
+from bigglmm.results.prediction import writing
 from bigglmm.runtime.connection import check_workers, connected, refuse_closed
 from bigglmm.runtime.executor import R
 from bigglmm.runtime.progress import Progress, as_progress
-from bigglmm.sites.methods import METHODS
-from bigglmm.sources.files import discover
-from bigglmm.sources.source import Source
-from bigglmm.sources.walking import would_find
 from bigglmm.system.solution import Solution
 from bigglmm.version import __version__
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 
 from bigglmm.errors import BigGLMMError
-from bigglmm.runtime import store
+from bigglmm.io.files import store
 from bigglmm.runtime.progress import Advance, Progress
 from bigglmm.runtime.secrets import redact
 

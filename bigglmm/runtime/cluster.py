@@ -15,12 +15,13 @@ from typing import TYPE_CHECKING, Any
 import distributed
 
 from bigglmm.errors import BigGLMMError
-from bigglmm.runtime import memory, shelf, worker
+from bigglmm.runtime import chunk_cache as shelf
+from bigglmm.runtime import memory, worker
+from bigglmm.runtime.chunk_cache import same
 from bigglmm.runtime.connection import check_workers, connected
 from bigglmm.runtime.executor import Combine, Executor, Stored, Task, flat
 from bigglmm.runtime.progress import Progress, as_progress
 from bigglmm.runtime.quiet import ignoring
-from bigglmm.runtime.shelf import same
 from bigglmm.runtime.threads import capped, cores
 from bigglmm.runtime.tree import FAN_IN
 from bigglmm.runtime.worker import Box, Call

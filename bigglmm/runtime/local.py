@@ -12,10 +12,10 @@ from typing import Any
 
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.runtime import memory, tree
+from bigglmm.runtime.chunk_cache import Held, Shelf, same, together
 from bigglmm.runtime.executor import Combine, Executor, Stored, Task, flat
 from bigglmm.runtime.pool import run_in_order
 from bigglmm.runtime.progress import Progress, as_progress
-from bigglmm.runtime.shelf import Held, Shelf, same, together
 from bigglmm.runtime.threads import as_task, capped, cores, in_task
 
 _RESULTS_SHARE = 0.4  # of the memory limit, for results on their way to being combined

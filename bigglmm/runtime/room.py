@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from bigglmm.errors import BigGLMMError
-from bigglmm.runtime import memory, shelf
+from bigglmm.runtime import chunk_cache as shelf
+from bigglmm.runtime import memory
 from bigglmm.runtime.memory import MB, format_bytes
 
 _SPARE = 70 * MB  # for a pass over the rows, and the libraries and kernels that are still to be loaded

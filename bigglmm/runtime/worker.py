@@ -14,8 +14,8 @@ from typing import Any
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import memory
+from bigglmm.runtime.chunk_cache import Held, Recipe, Shelf, same, together
 from bigglmm.runtime.executor import Combine
-from bigglmm.runtime.shelf import Held, Recipe, Shelf, same, together
 from bigglmm.runtime.threads import as_task, capped
 from bigglmm.version import __version__
 

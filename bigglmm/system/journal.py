@@ -5,8 +5,8 @@ from __future__ import annotations
 import time
 
 from bigglmm.arrays import Floats
+from bigglmm.io.files.checkpoint import Checkpoint
 from bigglmm.runtime import Executor
-from bigglmm.runtime.checkpoint import Checkpoint
 from bigglmm.system.records import Iteration
 
 

@@ -15,11 +15,11 @@ from scipy import sparse
 
 from bigglmm import limits
 from bigglmm.arrays import Floats, Ints
-from bigglmm.compiled import kernel
-from bigglmm.effects import Product
-from bigglmm.effects.base import SparseStructure
-from bigglmm.effects.prior import Prior, SparsePrior, load
+from bigglmm.covariance import Product
+from bigglmm.covariance.base import SparseStructure
+from bigglmm.covariance.prior import Prior, SparsePrior, load
 from bigglmm.errors import BigGLMMError
+from bigglmm.kernels.compiler import kernel
 from bigglmm.linalg.constrained import Bordered, Constraints, Padded, TooDense, analyse
 from bigglmm.linalg.factor import Factor, Pattern
 from bigglmm.linalg.iterative import Conjugate, Iterative

@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from bigglmm.arrays import Array, Bools, Floats, Ints
+from bigglmm.covariance import Setting, Smooth, Structure, make_structure
+from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.design import Design
-from bigglmm.effects import Setting, Smooth, Structure, make_structure
-from bigglmm.effects.graph import Neighbours
+from bigglmm.families.base import Family
+from bigglmm.formula.nodes import Column
+from bigglmm.formula.splines import positions
+from bigglmm.formula.terms import RandomTerm, is_one_grouping
 from bigglmm.limits import MAX_NODES
-from bigglmm.model.families.base import Family
-from bigglmm.model.formula.nodes import Column
-from bigglmm.model.formula.terms import RandomTerm, is_one_grouping
-from bigglmm.model.splines import positions
 from bigglmm.passes.layout import Basis, Layout, Place
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.linalg.optimize import Point, maximize
+from bigglmm.optimize.newton import Point, maximize
 from bigglmm.system.problem import Problem
 from bigglmm.system.region import Region
 from bigglmm.system.roughness import rises

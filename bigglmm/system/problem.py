@@ -13,8 +13,8 @@ from bigglmm.control import Control
 from bigglmm.design.scan import Dataset
 from bigglmm.passes.passes import Passes, Rows
 from bigglmm.system.model import Model
+from bigglmm.system.rank_deficiency import Survey
 from bigglmm.system.space import Space
-from bigglmm.system.survey import Survey
 from bigglmm.system.system import System
 
 

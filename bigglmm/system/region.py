@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.effects.charts import Chart
+from bigglmm.covariance.reparameterization import Chart
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.linalg.optimize import differenced
+from bigglmm.optimize.newton import differenced
 from bigglmm.system.space import Space
 
 T = TypeVar("T", np.float64, np.bool_)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.effects.prior import SpectralPrior
+from bigglmm.covariance.prior import SpectralPrior
 from bigglmm.system.system import Factored, solve
 
 _TRIED = 8  # variances for each power of ten

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.model.formula.terms import term_name
+from bigglmm.formula.terms import term_name
 from bigglmm.passes.gram import Gram
 from bigglmm.system.model import Model
 

@@ -11,14 +11,14 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.scan import Accounting
 from bigglmm.errors import BigGLMMError, Note
+from bigglmm.formula.terms import term_name
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.model.formula.terms import term_name
 from bigglmm.passes.gram import Gram
 from bigglmm.system.model import Model
 from bigglmm.system.posterior import Posterior, SandwichPosterior
+from bigglmm.system.rank_deficiency import infinite_columns
 from bigglmm.system.records import Details, Evidence, Iteration, PlanRow
 from bigglmm.system.space import Estimate, Space
-from bigglmm.system.survey import infinite_columns
 from bigglmm.system.system import Factored, System
 
 
@@ -209,3 +209,12 @@ class Solution:
         columns = model.design.parts.terms[term_name(next(t for t in model.design.roles.formula.fixed if t == own))]
         at = model.positions[columns.start] - model.m
         return (values, model.to_user[at]) if at >= 0 and len(columns) == 1 else None
+
+
+def carried(solution: Solution, model: Model) -> Floats:
+    """A solution's x in the layout of the same model reopened."""
+    old, x = solution.model, np.zeros(model.layout.size)
+    x[model.positions[~model.dropped]] = solution.x[old.positions[~old.dropped]]
+    for before, after in zip(old.spans, model.spans, strict=True):
+        x[after] = solution.x[before]
+    return x

@@ -10,11 +10,11 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.control import Parameters
-from bigglmm.effects.base import Structure
+from bigglmm.covariance.base import Structure
 from bigglmm.errors import BigGLMMError, examples, suggest
+from bigglmm.families.base import Family
+from bigglmm.families.parameters import Z95, Variance
 from bigglmm.linalg.dense import block_diag, make_positive
-from bigglmm.model.families.base import Family
-from bigglmm.model.parameters import Z95, Variance
 
 
 class Estimate(TypedDict):

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.compiled import vector_kernel
-from bigglmm.effects.prior import DensePrior, Prior, SpectralPrior
+from bigglmm.covariance.prior import DensePrior, Prior, SpectralPrior
+from bigglmm.kernels.compiler import vector_kernel
 from bigglmm.linalg.dense import block_diag, cholesky, invert
 from bigglmm.linalg.factor import Factor, NotPositive
 from bigglmm.linalg.iterative import Iterative

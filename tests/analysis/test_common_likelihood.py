@@ -8,9 +8,9 @@ from scipy.special import expit
 
 import bigglmm
 from bigglmm import fit
-from bigglmm.analysis import comparison
-from bigglmm.effects import geostatistical
-from bigglmm.result import fitted
+from bigglmm.api.result import fitted
+from bigglmm.covariance import geostatistical
+from bigglmm.results.analysis import comparison
 from tests.helpers import grouped_counts, refused
 
 

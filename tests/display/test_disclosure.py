@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import bigglmm
+from bigglmm.api.result import fitted
 from bigglmm.cli import main
-from bigglmm.display.report.page import render
-from bigglmm.result import fitted
+from bigglmm.report.pages.page import render
 from tests.display.test_report import cells, part
 from tests.graphs.test_graphs import squares
 from tests.helpers import fit_car, refused, study

@@ -11,11 +11,11 @@ import pandas as pd
 import pytest
 
 import bigglmm
-from bigglmm.analysis import comparison
+from bigglmm.api.result import solution_of
 from bigglmm.cli import main
-from bigglmm.display import charts, easel
-from bigglmm.display.report import mapping, shapes, sheets
-from bigglmm.result import solution_of
+from bigglmm.report import charts, easel
+from bigglmm.report.pages import mapping, shapes, sheets
+from bigglmm.results.analysis import comparison
 from tests.conftest import ROOT
 from tests.graphs.test_graphs import squares
 from tests.helpers import CAR, command, fit_car, lattice, refused, study

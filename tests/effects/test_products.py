@@ -5,10 +5,10 @@ from itertools import product
 import numpy as np
 import pytest
 
-from bigglmm.effects import STRUCTURES, Setting, make_structure
-from bigglmm.graphs.graph import Graph, read_graph
+from bigglmm.covariance import STRUCTURES, Setting, make_structure
+from bigglmm.formula import parse
+from bigglmm.io.graphs.graph import Graph, read_graph
 from bigglmm.linalg.constrained import analyse
-from bigglmm.model.formula import parse
 from tests import dense
 from tests.effects.test_structures import EDGES, IDS, SCALED, R
 

@@ -6,11 +6,11 @@ import pytest
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
-from bigglmm.effects import STRUCTURES, Setting, make_structure
-from bigglmm.effects.clock import Clock
-from bigglmm.graphs.graph import Graph, read_graph
-from bigglmm.model.formula import parse
-from bigglmm.model.parameters import VARIANCE
+from bigglmm.covariance import STRUCTURES, Setting, make_structure
+from bigglmm.covariance.clock import Clock
+from bigglmm.families.parameters import VARIANCE
+from bigglmm.formula import parse
+from bigglmm.io.graphs.graph import Graph, read_graph
 from tests import dense
 from tests.helpers import refused
 

@@ -5,11 +5,11 @@ import pytest
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from bigglmm.effects import STRUCTURES, Setting, Vecchia, make_structure
+from bigglmm.covariance import STRUCTURES, Setting, Vecchia, make_structure
+from bigglmm.formula import parse
 from bigglmm.linalg.completion import Completed
 from bigglmm.linalg.constrained import analyse
 from bigglmm.linalg.nearest import Maximin
-from bigglmm.model.formula import parse
 
 RNG = np.random.default_rng(0)
 LAYOUTS = {

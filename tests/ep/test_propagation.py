@@ -7,12 +7,12 @@ from scipy import special, stats
 
 import bigglmm
 from bigglmm import Control
-from bigglmm.ep.likelihood import Propagation
-from bigglmm.ep.matching import Rule, match_moments
+from bigglmm.api.result import solution_of
+from bigglmm.estimators.ep.likelihood import Propagation
+from bigglmm.estimators.ep.matching import Rule, match_moments
 from bigglmm.fitting.reopening import reopen
-from bigglmm.result import solution_of
+from bigglmm.io.rows import partitions
 from bigglmm.runtime import open_executor
-from bigglmm.sources import partitions
 from tests import dense, laws
 from tests.helpers import assert_same, fit_car, lattice, study
 from tests.servers import local_cluster

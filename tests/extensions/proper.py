@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bigglmm.effects.areal import Areal
-from bigglmm.model.formula.functions import flag
-from bigglmm.model.parameters import SHARE, Parameter
+from bigglmm.covariance.areal import Areal
+from bigglmm.families.parameters import SHARE, Parameter
+from bigglmm.formula.functions import flag
 
 
 class Proper(Areal):

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special, stats
 
-from bigglmm.model.families.base import Family, Rows, Working, times
-from bigglmm.model.parameters import LOG, Parameter
+from bigglmm.families.base import Family, Rows, Working, times
+from bigglmm.families.parameters import LOG, Parameter
 
 
 class Student(Family):

@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize, stats
 
 import bigglmm
-from bigglmm import effects
-from bigglmm.model import families
+from bigglmm import covariance as effects
+from bigglmm import families
 from tests.effects import test_structures as structures
 from tests.extensions.proper import Proper
 from tests.extensions.student import Student

@@ -9,12 +9,13 @@ import pytest
 import bigglmm
 from bigglmm import Control, limits
 from bigglmm.design import grouping, words
-from bigglmm.fitting import laplace, sizing
-from bigglmm.model.lexicon import Lexicon
+from bigglmm.estimators import sizing
+from bigglmm.estimators.laplace import fit as laplace
+from bigglmm.io.rows import partitions
 from bigglmm.passes import passes, tables
 from bigglmm.runtime import memory
 from bigglmm.runtime.local import LocalStored
-from bigglmm.sources import partitions
+from bigglmm.values.lexicon import Lexicon
 from tests.helpers import assert_same, noted, refused
 from tests.servers import local_cluster
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import bigglmm
-from bigglmm.effects import STRUCTURES
-from bigglmm.model.formula import parse
+from bigglmm.covariance import STRUCTURES
+from bigglmm.formula import parse
 from tests.helpers import lattice, linear, noted, refused, study
 
 

@@ -9,8 +9,8 @@ from scipy import spatial, special, stats
 from scipy.special import expit
 
 import bigglmm
-from bigglmm.fitting import accuracy
-from bigglmm.result import solution_of
+from bigglmm.api.result import solution_of
+from bigglmm.estimators import accuracy
 from tests.helpers import assert_same, noted, refused
 
 

@@ -10,7 +10,7 @@ import pytest
 import bigglmm
 from bigglmm.design import scan
 from bigglmm.fitting import estimation, knots, refits
-from bigglmm.runtime.checkpoint import Checkpoint
+from bigglmm.io.files.checkpoint import Checkpoint
 from tests.helpers import assert_same, linear, noted, refused
 from tests.servers import local_cluster
 

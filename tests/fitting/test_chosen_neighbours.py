@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import bigglmm
-from bigglmm.effects import geostatistical
+from bigglmm.api.result import solution_of
+from bigglmm.covariance import geostatistical
 from bigglmm.fitting import neighbours
-from bigglmm.result import solution_of
 from tests.helpers import assert_same, linear, noted
 
 

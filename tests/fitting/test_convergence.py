@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bigglmm
-from bigglmm.laplace.mode import Search
+from bigglmm.estimators.laplace.mode import Search
 from tests.helpers import study
 
 

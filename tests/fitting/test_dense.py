@@ -7,13 +7,13 @@ from scipy.spatial.distance import cdist
 
 import bigglmm
 from bigglmm import Control, limits
+from bigglmm.estimators.laplace.likelihood import Likelihood
+from bigglmm.estimators.pql.blocks import stages
+from bigglmm.estimators.pql.sweep import Sweeper
 from bigglmm.fitting.reopening import reopen
-from bigglmm.laplace.likelihood import Likelihood
 from bigglmm.passes import tables
-from bigglmm.pql.blocks import stages
-from bigglmm.pql.sweep import Sweeper
-from bigglmm.pql.working import Working
 from bigglmm.runtime import open_executor
+from bigglmm.system.working import Working
 from tests import dense
 from tests.helpers import CAR, assert_same, fit_car, lattice, noted, refused, study
 

@@ -10,12 +10,12 @@ from scipy.stats import chi2
 import bigglmm
 from benchmarks.generator import generate
 from bigglmm import Control
+from bigglmm.estimators.laplace import covariance
+from bigglmm.estimators.laplace.likelihood import Likelihood
 from bigglmm.fitting.reopening import reopen
-from bigglmm.laplace import covariance
-from bigglmm.laplace.likelihood import Likelihood
+from bigglmm.io.rows import partitions
 from bigglmm.passes import sample
 from bigglmm.runtime import open_executor
-from bigglmm.sources import partitions
 from tests import dense, laws
 from tests.helpers import assert_same, command, flags, lattice, noted, refused
 from tests.servers import local_cluster

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import bigglmm
 from bigglmm import limits
 from bigglmm.linalg.ldl import LDL
-from bigglmm.prediction import kriging
+from bigglmm.results.prediction import kriging
 from bigglmm.system import system
 from tests import references
 from tests.helpers import assert_same, lattice, noted, parameter, refused, study

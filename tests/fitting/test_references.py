@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import bigglmm
-from bigglmm.analysis import smooths
-from bigglmm.sources import partitions
+from bigglmm.io.rows import partitions
+from bigglmm.results.analysis import smooths
 from tests.conftest import DATA
 from tests.references import CASES, fit_case, r_name, rows_of, variances
 

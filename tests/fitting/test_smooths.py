@@ -7,14 +7,14 @@ from scipy import linalg
 
 import bigglmm
 from bigglmm import Control, limits
+from bigglmm.api.result import solution_of
 from bigglmm.design import grouping, quantiles
+from bigglmm.estimators.laplace.likelihood import Likelihood
 from bigglmm.fitting.reopening import reopen
 from bigglmm.inference.curves import curves
-from bigglmm.laplace.likelihood import Likelihood
+from bigglmm.io.rows import partitions
 from bigglmm.passes import passes, sample, tables
-from bigglmm.result import solution_of
 from bigglmm.runtime import open_executor
-from bigglmm.sources import partitions
 from tests import dense
 from tests.helpers import assert_same, command, lattice, linear, noted, refused, study
 from tests.servers import local_cluster

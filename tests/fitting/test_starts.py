@@ -5,8 +5,8 @@ import pyarrow as pa
 import pytest
 
 import bigglmm
+from bigglmm.estimators.pql import iteration
 from bigglmm.passes import sample
-from bigglmm.pql import iteration
 from tests.helpers import assert_same, refused
 
 

@@ -10,7 +10,7 @@ import shapely
 
 import bigglmm
 from bigglmm import Graph
-from bigglmm.graphs.graph import read_graph
+from bigglmm.io.graphs.graph import read_graph
 from tests.helpers import linear, refused
 from tests.sources.sites import study
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 import bigglmm
 from bigglmm import BigGLMMWarning, Graph
-from bigglmm.graphs.graph import read_graph
+from bigglmm.io.graphs.graph import read_graph
 from tests import dense
 from tests.helpers import assert_same, fit_car, lattice, noted, refused, study
 

@@ -11,7 +11,7 @@ import shapely
 
 import bigglmm
 from bigglmm import Graph
-from bigglmm.graphs.graph import read_graph
+from bigglmm.io.graphs.graph import read_graph
 from tests.helpers import command, linear, noise, refused, unremarked
 from tests.servers import website
 

@@ -9,10 +9,10 @@ from scipy import optimize, special, stats
 
 import bigglmm
 from benchmarks.generator import generate
+from bigglmm.api.result import solution_of
 from bigglmm.inference import linearised, plausible
 from bigglmm.inference.reference import reference_of
 from bigglmm.inference.student import mixture_quantile, t_quantile
-from bigglmm.result import solution_of
 from tests.helpers import fit_car, linear, study
 
 

@@ -11,8 +11,8 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.iterative import Iterative
 from bigglmm.linalg.krylov import inverse_root, logarithms
 from bigglmm.linalg.ldl import Direct
-from bigglmm.linalg.optimize import bounded_step
 from bigglmm.linalg.ordering import eliminate
+from bigglmm.optimize.newton import bounded_step
 from bigglmm.workloads import planar_graph
 
 

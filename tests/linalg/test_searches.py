@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from bigglmm.effects.charts import Covariances
-from bigglmm.linalg.cones import as_matrix, conic_maximum, places
-from bigglmm.linalg.optimize import Known, maximize
-from bigglmm.linalg.steps import backtrack
-from bigglmm.model.parameters import CORRELATION, Parameter, variance
+from bigglmm.covariance.reparameterization import Covariances
+from bigglmm.families.parameters import CORRELATION, Parameter, variance
+from bigglmm.optimize.cones import as_matrix, conic_maximum, places
+from bigglmm.optimize.line_search import backtrack
+from bigglmm.optimize.newton import Known, maximize
 from tests import dense
 
 

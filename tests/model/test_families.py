@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import special
 
-from bigglmm.model import elementary, gammas
-from bigglmm.model.families import FAMILIES, make_family
-from bigglmm.model.families.base import Observed
+from bigglmm.families import FAMILIES, make_family
+from bigglmm.families.base import Observed
+from bigglmm.kernels import elementary, gammas
 from bigglmm.system.space import Space
 from tests import laws
 

@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from bigglmm.model.labels import Finder
-from bigglmm.model.lexicon import MANY_WORDS, Lexicon
+from bigglmm.values.labels import Finder
+from bigglmm.values.lexicon import MANY_WORDS, Lexicon
 
 
 @pytest.mark.parametrize("kind", [pa.string(), pa.large_string()])

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import interpolate, stats
 
-from bigglmm.analysis import smooths
-from bigglmm.effects import STRUCTURES
-from bigglmm.model.formula import parse
-from bigglmm.model.splines import Spline, b_splines
+from bigglmm.covariance import STRUCTURES
+from bigglmm.formula import parse
+from bigglmm.formula.splines import Spline, b_splines
+from bigglmm.results.analysis import smooths
 from tests import dense
 from tests.helpers import refused
 

@@ -7,7 +7,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import bigglmm
-from bigglmm.effects import joint
+from bigglmm.covariance import joint
 from tests import dense, laws
 from tests.helpers import lattice, refused, study
 from tests.storage.test_storage import STORED

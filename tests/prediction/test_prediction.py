@@ -5,7 +5,7 @@ from scipy import linalg, stats
 from scipy.spatial.distance import cdist
 
 import bigglmm
-from bigglmm.prediction import predictor
+from bigglmm.results.prediction import predictor
 from bigglmm.system import posterior
 from tests import dense
 from tests.helpers import fit_car, lattice, refused, study

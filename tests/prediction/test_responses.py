@@ -6,10 +6,10 @@ import pytest
 from scipy import special, stats
 
 import bigglmm
-from bigglmm.model.families import make_family
-from bigglmm.model.parameters import Z95
-from bigglmm.prediction.predictor import Linear
-from bigglmm.prediction.responses import limits
+from bigglmm.families import make_family
+from bigglmm.families.parameters import Z95
+from bigglmm.results.prediction.predictor import Linear
+from bigglmm.results.prediction.responses import limits
 from tests import laws
 from tests.helpers import command, grouped, linear, refused, study
 

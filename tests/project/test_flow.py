@@ -5,26 +5,25 @@ from graphlib import CycleError, TopologicalSorter
 
 import pytest
 
-from bigglmm.effects import STRUCTURES
-from bigglmm.model.families import FAMILIES
-from bigglmm.model.links import LINKS
+from bigglmm.covariance import STRUCTURES
+from bigglmm.families import FAMILIES
+from bigglmm.families.links import LINKS
 from tests.conftest import ROOT
 
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8")
     for path in (ROOT / "bigglmm").rglob("*.py")
 }
-BASE = {"version", "errors", "arrays", "limits", "compiled", "control"}
+BASE = {"version", "errors", "arrays", "limits", "control"}
 FLOW = [
     BASE,
+    {"kernels"},
     {"runtime", "linalg"},
-    *({name} for name in ("model", "effects", "sources", "graphs", "design", "passes", "system", "pql", "inference")),
-    {"sites"},
-    {"laplace", "mcmc"},
-    {"quadrature", "ep"},
+    {"optimize", "values"},
+    {"formula", "families"},
+    *({name} for name in ("covariance", "io", "design", "passes", "system", "inference", "estimators")),
     {"fitting", "workloads"},
-    {"prediction", "storage"},
-    *({name} for name in ("analysis", "display", "result", "api", "pipeline", "__init__", "cli", "__main__")),
+    *({name} for name in ("results", "report", "api", "pipeline", "__init__", "cli", "__main__")),
 ]
 RANKS = {name: rank for rank, names in enumerate(FLOW) for name in names}
 
@@ -72,16 +71,16 @@ def test_imports_follow_the_flow():
 @pytest.mark.parametrize(
     "line",
     [
-        "def late():\n    from bigglmm.result import Fit",
-        "if TYPE_CHECKING:\n    from bigglmm import result",
-        "import bigglmm.result",
-        "from ..result import Fit",
+        "def late():\n    from bigglmm.api.result import Fit",
+        "if TYPE_CHECKING:\n    from bigglmm.api import result",
+        "import bigglmm.api.result",
+        "from ..api.result import Fit",
     ],
 )
 def test_an_import_counts_wherever_it_stands(line):
-    sources = SOURCES | {"bigglmm.display.plots": f"{SOURCES['bigglmm.display.plots']}\n{line}"}
-    assert "bigglmm.result" in circle(sources)
-    assert against_the_flow(sources) == [("bigglmm.display.plots", "bigglmm.result")]
+    sources = SOURCES | {"bigglmm.report.plots": f"{SOURCES['bigglmm.report.plots']}\n{line}"}
+    assert "bigglmm.api.result" in circle(sources)
+    assert against_the_flow(sources) == [("bigglmm.report.plots", "bigglmm.api.result")]
 
 
 NAMES = {*FAMILIES, *LINKS, *STRUCTURES}
@@ -111,8 +110,11 @@ def asked_by_name(text):
     return sorted({line for node in ast.walk(ast.parse(text)) for line in names(deciding(node))})
 
 
-def test_only_model_and_effects_know_names():
-    outside = {name: text for name, text in SOURCES.items() if name.split(".")[1] not in ("model", "effects")}
+HOMES = ("formula", "families", "covariance")
+
+
+def test_only_the_model_knows_the_names_of_its_parts():
+    outside = {name: text for name, text in SOURCES.items() if name.split(".")[1] not in HOMES}
     # Two of the demonstration's data sets are named after the model that made them.
     del outside["bigglmm.workloads"]
     assert not {name: lines for name, text in outside.items() if (lines := asked_by_name(text))}

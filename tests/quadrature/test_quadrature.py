@@ -8,12 +8,11 @@ from scipy import special
 import bigglmm
 from bigglmm import Control
 from bigglmm.design import grouping
-from bigglmm.fitting import nodes
+from bigglmm.estimators.quadrature import block, groups, nodes
+from bigglmm.estimators.quadrature.likelihood import Quadrature
 from bigglmm.fitting.reopening import reopen
-from bigglmm.quadrature import block, groups
-from bigglmm.quadrature.likelihood import Quadrature
+from bigglmm.io.rows import partitions
 from bigglmm.runtime import open_executor
-from bigglmm.sources import partitions
 from tests import dense, laws
 from tests.helpers import assert_same, noted, refused
 from tests.servers import local_cluster

@@ -13,7 +13,8 @@ import threadpoolctl
 
 import bigglmm
 from bigglmm import Control, Source
-from bigglmm.runtime import memory, retries, spill
+from bigglmm.io.files import retries
+from bigglmm.runtime import memory, spill
 from bigglmm.runtime.progress import Progress
 from tests.conftest import ROOT
 from tests.helpers import assert_same, command, fit_car, flags, noted, refused, study

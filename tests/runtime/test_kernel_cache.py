@@ -29,7 +29,7 @@ def test_an_upgrade_does_not_run_the_kernels_of_the_release_before(package, tmp_
     grouped().to_parquet(tmp_path / "rows.parquet")
     script = "import bigglmm; bigglmm.check('y ~ x', 'rows.parquet', family='gaussian')"
     assert "data saved" in output_of(script, tmp_path)
-    for name in ("version.py", "compiled.py"):  # the latter has every kernel's options
+    for name in ("version.py", "kernels/compiler.py"):  # the latter has every kernel's options
         text = (package / name).read_text().replace(f'"{bigglmm.__version__}"', '"99.0"')
         (package / name).write_text(text + "\nREVISED = True\n")
     assert "data loaded" not in output_of(script, tmp_path)
@@ -37,7 +37,7 @@ def test_an_upgrade_does_not_run_the_kernels_of_the_release_before(package, tmp_
 
 def test_a_kernel_follows_its_callees_and_constants_and_no_other_file(package, tmp_path):
     def define(name, imports, result):
-        head = f"from bigglmm.compiled import kernel\nfrom bigglmm{imports}\n"
+        head = f"from bigglmm.kernels.compiler import kernel\nfrom bigglmm{imports}\n"
         (package / f"{name}.py").write_text(f"{head}@kernel\ndef {name}(x):\n    return {result}\n")
 
     script = "from bigglmm.outer import outer; print(outer(1))"

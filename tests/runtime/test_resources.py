@@ -14,9 +14,9 @@ import pytest
 
 import bigglmm
 from bigglmm.design import encoding, reading
-from bigglmm.prediction import predictor
+from bigglmm.io.rows import decoding
+from bigglmm.results.prediction import predictor
 from bigglmm.runtime import memory, spill, threads
-from bigglmm.sources import decoding
 from tests.helpers import assert_same, linear, refused
 from tests.runtime.jobs import study
 from tests.servers import local_cluster

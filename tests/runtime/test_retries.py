@@ -8,7 +8,7 @@ import pytest
 from botocore.exceptions import ClientError, EndpointConnectionError, NoCredentialsError
 from s3fs.errors import translate_boto_error
 
-from bigglmm.runtime import retries, store
+from bigglmm.io.files import retries, store
 from tests.helpers import refused
 from tests.servers import website
 

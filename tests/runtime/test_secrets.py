@@ -55,7 +55,7 @@ def test_a_closed_client_or_another_clusters_frame_is_refused():
 
 
 def test_a_pipeline_that_is_overtaken_stops(tmp_path, monkeypatch):
-    from bigglmm.prediction import streaming
+    from bigglmm.results.prediction import streaming
 
     def pipeline(formula):
         model = {"formula": formula, "family": "gaussian", "report": False, "predict": {"data": str(rows)}}

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import bigglmm
 from bigglmm import BigGLMMWarning, Control
-from bigglmm.sites import reduction
+from bigglmm.estimators.sites import reduction
 from tests import dense
 from tests.helpers import fit_car, lattice, noted, refused, study
 

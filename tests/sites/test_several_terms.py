@@ -7,10 +7,11 @@ from scipy.special import expit
 
 import bigglmm
 from bigglmm import fit
-from bigglmm.fitting.reopening import carried, reopen
-from bigglmm.result import fitted
-from bigglmm.sites import reduction
-from bigglmm.sites.mode import find_mode
+from bigglmm.api.result import fitted
+from bigglmm.estimators.sites import reduction
+from bigglmm.estimators.sites.mode import find_mode
+from bigglmm.fitting.reopening import reopen
+from bigglmm.system.solution import carried
 from tests.helpers import lattice, refused, study
 
 NESTED = "y ~ 1 + (1 | hospital/patient)"

@@ -9,7 +9,7 @@ import pytest
 
 import bigglmm
 from bigglmm import Source
-from bigglmm.runtime import retries
+from bigglmm.io.files import retries
 from tests.helpers import linear, noted, refused
 from tests.sources.sites import Site, as_csv, files_in, pipeline, study, upload, website
 

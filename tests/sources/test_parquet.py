@@ -101,7 +101,7 @@ def deletion_vector(rows):
 def test_rows_under_a_deletion_vector_are_gone(tmp_path, monkeypatch):
     from deltalake import WriterProperties, write_deltalake
 
-    monkeypatch.setattr("bigglmm.sources.parquet.partition_rows", lambda total: 30)
+    monkeypatch.setattr("bigglmm.io.rows.parquet.partition_rows", lambda total: 30)
     rows, gone, home = pa.table({"y": noise(100), "k": ["a b"] * 100}), [0, 31, 32, 77, 99], tmp_path / "t"
     options = {"configuration": {"delta.enableDeletionVectors": "true"}, "partition_by": "k"}
     write_deltalake(home, rows, writer_properties=WriterProperties(max_row_group_size=16), **options)

@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 
 import bigglmm
 from bigglmm import Source
-from bigglmm.sources import delimited, ledger, totals
+from bigglmm.io.rows import delimited, ledger, totals
 from tests.helpers import assert_same, linear, noted, refused
 
 

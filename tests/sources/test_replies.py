@@ -6,8 +6,8 @@ import tomllib
 import pytest
 
 import bigglmm
-from bigglmm.runtime import retries
-from bigglmm.sources import remote
+from bigglmm.io.files import retries
+from bigglmm.io.rows import remote
 from tests.conftest import ROOT
 from tests.helpers import assert_same, linear, refused
 from tests.servers import scripted

@@ -15,7 +15,7 @@ import pytest
 
 import bigglmm
 from bigglmm import Source
-from bigglmm.sources import delimited, parquet
+from bigglmm.io.rows import delimited, parquet
 from tests.helpers import assert_same, fit_car, lattice, noted, refused, study
 
 ROWS = study()[["area", "t", "g", "x", "pop", "y"]]

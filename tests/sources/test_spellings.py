@@ -8,7 +8,7 @@ import pytest
 
 import bigglmm
 from bigglmm import BigGLMMWarning, Source
-from bigglmm.sources import delimited
+from bigglmm.io.rows import delimited
 from tests.helpers import assert_same, command, grouped, linear, noise, refused
 from tests.servers import local_cluster
 

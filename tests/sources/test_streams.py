@@ -9,7 +9,7 @@ import pyarrow.dataset
 import pytest
 
 import bigglmm
-from bigglmm.sources import streams
+from bigglmm.io.rows import streams
 from tests.helpers import assert_same, grouped, linear, refused
 from tests.servers import local_cluster
 

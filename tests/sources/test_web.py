@@ -11,7 +11,7 @@ import pytest
 
 import bigglmm
 from bigglmm import Source
-from bigglmm.runtime import retries
+from bigglmm.io.files import retries
 from tests.helpers import refused
 from tests.runtime.jobs import fit, pipeline, study
 from tests.servers import as_csv, scripted, website

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import bigglmm
-from bigglmm.analysis import tables
-from bigglmm.storage import FORMAT_VERSION
+from bigglmm.results.analysis import tables
+from bigglmm.results.storage import FORMAT_VERSION
 from tests.helpers import fit_car, refused, study
 
 ROWS, STORED = study(), Path(__file__).parent / "stored"

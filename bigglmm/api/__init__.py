@@ -1,0 +1,1 @@
+"""What users call, and the result that they hold."""

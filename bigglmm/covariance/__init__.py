@@ -1,0 +1,54 @@
+"""Covariance structures, and the registry from which the parser learns them."""
+
+from __future__ import annotations
+
+from bigglmm.covariance import areal, geostatistical, grouped, temporal
+from bigglmm.covariance.base import Setting, Structure
+from bigglmm.covariance.geostatistical import Field
+from bigglmm.covariance.product import Product
+from bigglmm.covariance.smooth import Smooth
+from bigglmm.covariance.vecchia import Vecchia, field_of
+from bigglmm.errors import Note
+
+__all__ = [
+    "STRUCTURES",
+    "Field",
+    "Product",
+    "Setting",
+    "Smooth",
+    "Structure",
+    "Vecchia",
+    "field_of",
+    "make_structure",
+    "register",
+]
+
+_SLOW = 1000  # sites of an exact field
+
+STRUCTURES: dict[str, type[Structure]] = {}
+
+
+def register(*structures: type[Structure]) -> None:
+    STRUCTURES.update({structure.keyword: structure for structure in structures})
+
+
+register(grouped.Independent, grouped.Slopes, areal.Leroux, areal.Intrinsic, areal.BYM2)
+register(temporal.Autoregression, temporal.RandomWalk, temporal.SecondOrderWalk)
+register(geostatistical.Exponential, geostatistical.Matern, geostatistical.Spherical)
+
+
+def make_structure(setting: Setting) -> Structure:
+    if setting.sides:
+        return Product(setting, *map(make_structure, setting.sides))
+    if setting.splines:
+        return Smooth(setting)
+    assert issubclass(setting.term.kind, Structure)
+    structure = setting.term.kind(setting)
+    if not isinstance(structure, Field):
+        return structure
+    if neighbours := structure.neighbours(setting.term, structure.size):
+        return Vecchia(structure, neighbours)
+    if structure.size > _SLOW:
+        text = f"{structure.name} is exact, over {structure.size:,} sites. With neighbours=20 it would be much faster."
+        structure.notes.append(Note(text))
+    return structure

@@ -1,0 +1,1 @@
+"""The methods that take a problem to its estimates."""

@@ -1,0 +1,142 @@
+"""The passes of expectation propagation. Each takes the effects' mean, and their covariance as `Entries`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.design.chunk import Chunk, Piece
+from bigglmm.estimators.ep.matching import Rule, Tilted
+from bigglmm.families.base import Family
+from bigglmm.passes.layout import Coefficients, linear
+from bigglmm.passes.passes import Job, visit
+from bigglmm.passes.sums import Adder, Entries, Totals
+
+_BLOCK = 2**16  # cells times nodes, so that a block's arrays stay in the cache
+
+
+class Marginals(NamedTuple):
+    """What every cell's tilted distribution follows from, beside the mean of its linear predictor.
+
+    least: the variance that stands for 0, at which the nodes still differ beyond rounding.
+    """
+
+    psi: Floats
+    covariance: Entries
+    rule: Rule
+    least: float
+
+
+class Cells(NamedTuple):
+    """Some cells with their family, their centred covariates, and the mean of their linear predictor."""
+
+    family: Family
+    piece: Piece
+    numbers: Floats
+    eta: Floats
+    tilted: Tilted
+
+
+def _blocks(chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals) -> Iterator[Cells]:
+    """Yield the cells of a chunk in blocks, with their tilted distributions."""
+    for family, piece, numbers, eta in visit(chunk, job, x):
+        yield from _blocks_of(marginals, job, family, piece, numbers, eta)
+
+
+def _blocks_of(
+    marginals: Marginals, job: Job, family: Family, piece: Piece, numbers: Floats, eta: Floats
+) -> Iterator[Cells]:
+    size = _BLOCK // len(marginals.rule.nodes)
+    variance = np.maximum(job.full.leverage(piece.codes, numbers, marginals.covariance), marginals.least)
+    for first in range(0, len(eta), size):
+        rows = slice(first, first + size)
+        block = piece._replace(values=numbers).take(rows)
+        bound = family.on(block, None if family.zeta is None else family.zeta[rows])
+        tilted = Tilted(bound, block, eta[rows], variance[rows], marginals.psi, marginals.rule)
+        yield Cells(bound, block, block.values, eta[rows], tilted)
+
+
+def site_scores(
+    marginals: Marginals, job: Job, family: Family, piece: Piece, numbers: Floats, eta: Floats
+) -> tuple[Floats, list[Floats]]:
+    """Return the cells' scores in eta and in zeta, averaged over the effects given the data."""
+    blocks = _blocks_of(marginals, job, family, piece, numbers, eta)
+    score, *zeros = np.hstack([[cells.tilted.site[0], *cells.tilted.zeros()[:1]] for cells in blocks])
+    return score, zeros
+
+
+def sites(chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals) -> Totals:
+    """Sum the sites' scores and weights into tables.
+
+    The further sums are the log-likelihood's terms, the weights, the cells, and their squared variances.
+    """
+    tables, sums = Adder(job.full, chunk), np.zeros(4)
+    for _, piece, numbers, _, tilted in _blocks(chunk, job, x, marginals):
+        score, weight = tilted.site
+        variance = tilted.sd**2
+        tables.add(piece.codes, numbers, score, weight, tilted.zeros())
+        sums += tilted.values.sum() + weight @ variance / 2, weight.sum(), len(weight), variance @ variance
+    return Totals([tables.sums], sums)
+
+
+def family_terms(chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals) -> Floats:
+    """Sum the terms that are free of eta, then the score of each of psi, then the information on the shapes."""
+    psi = marginals.psi
+    terms, information = np.zeros(1 + len(psi)), np.zeros([len(psi) - job.family.has_dispersion] * 2)
+    for family, piece, _, eta, tilted in _blocks(chunk, job, x, marginals):
+        terms += family.cell_terms(piece.total, piece.weight, piece.spread, piece.count, psi)
+        derivatives = tilted.family.psi_derivatives(tilted.cells.total, tilted.cells.weight, tilted.eta, psi)
+        terms[1:] += [tilted.mean(series[0]).sum() for series in derivatives]
+        if len(information):
+            information += family.shape_information(piece, eta, psi)
+    return np.append(terms, information)
+
+
+def pairs(
+    chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals, with_term: Entries, variances: Coefficients
+) -> Totals:
+    """Sum, by level of one term, the cumulants that its cells pass on to that level's effect.
+
+    `with_term` gives each cell's covariance with its effect, and `variances` that effect's variance. The tables are of
+    the third and the fourth cumulants, and the further sums are of their squares.
+    """
+    tables, squares = [Adder(job.scores, chunk), Adder(job.scores, chunk)], np.zeros(2)
+    for _, piece, numbers, _, tilted in _blocks(chunk, job, x, marginals):
+        covariance = job.full.leverage(piece.codes, numbers, with_term)
+        variance = np.maximum(linear(piece, numbers, variances, offset=False), marginals.least)
+        correlation = np.clip(covariance / (tilted.sd * np.sqrt(variance)), -1, 1)
+        for j, cumulant in enumerate(tilted.cumulants()):
+            passed = cumulant * correlation ** (3 + j)
+            tables[j].add(piece.codes, numbers, passed, passed, [0 * passed] * bool(job.family.zeros))
+            squares[j] += passed @ passed
+    return Totals([table.sums for table in tables], squares)
+
+
+def squares_and_variances(family: Family, cells: Piece, eta: Floats, psi: Floats) -> tuple[Floats, Floats]:
+    """Return the numerator and the denominator of each cell's Pearson statistic. A hurdle's zeros have no numerator."""
+    mean = family.link.inverse(eta)
+    squares = (cells.total - cells.weight * mean) ** 2 / cells.weight + (0 if cells.spread is None else cells.spread)
+    return squares * (cells.total != 0) if family.zeros else squares, family.plain.variance(mean, psi)
+
+
+def pearson(chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals, least: float) -> Floats:
+    """Sum the squared residuals, and the variances that they should equal, both averaged over the effects.
+
+    A cell is weighted by the reciprocal of the variance that the other cells predict for it. With any weight that
+    depended on its own response, the two sums would not have the same mean. The variance `least` is added, so that no
+    single surprise can rule the sums.
+    """
+    sums, psi = np.zeros(2), marginals.psi
+    for family, piece, _, eta, tilted in _blocks(chunk, job, x, marginals):
+        squares, variances = map(tilted.mean, squares_and_variances(family, tilted.cells, tilted.eta, psi))
+        score, weight = tilted.site
+        cavity_variance = tilted.sd**2 / np.clip(1 - weight * tilted.sd**2, 1e-3, 1)
+        ends = (eta - cavity_variance * score + side * np.sqrt(cavity_variance) for side in (-1, 1))
+        predicted = sum(family.plain.variance(family.link.inverse(end), psi) for end in ends) / 2
+        weights = 1 / (np.maximum(predicted, 0) + least)
+        rows = (1 if piece.count is None else piece.count) * (squares > 0)
+        sums += np.nansum(weights * squares), np.nansum(weights * rows * variances)
+    return sums

@@ -1,0 +1,65 @@
+"""A whole PQL fit: its iterations, and the solution at their end."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bigglmm.control import Blocks
+from bigglmm.errors import Note
+from bigglmm.estimators.candidate import Candidate
+from bigglmm.estimators.pql.iteration import iterate
+from bigglmm.inference.identification import estimable
+from bigglmm.inference.last import LastPass
+from bigglmm.inference.probes import log_likelihood, probe_notes
+from bigglmm.system.journal import Journal
+from bigglmm.system.problem import Problem
+from bigglmm.system.records import Details
+from bigglmm.system.solution import Solution
+
+
+def fit_pql(problem: Problem, blocks: Blocks, journal: Journal, rough: float | None = None) -> Candidate:
+    """Iterate to PQL's fixed point, and add the covariances. With `rough`, stop so many standard errors short."""
+    model, dataset, space, family = problem.model, problem.dataset, problem.space, problem.model.family
+    reached, plan = iterate(problem, blocks, journal, rough or problem.tol)
+    point, v, llf, notes, details = reached.point, reached.v.copy(), np.nan, list[Note](), Details()
+    information = point.final_information() if space.k and not rough else point.scoring.copy()
+    information[np.ix_(space.shapes, space.shapes)] = reached.shape_information
+    spread, flat = estimable(replace(reached.working.region, held=()), v, information)
+    last = LastPass(reached.working.x, reached.psi, reached.working.moments, dataset.informative)
+    factored, estimated = point.factored, family.has_dispersion and not space.fixed[space.k]
+    if family.is_linear:
+        constant = (
+            family.constant(dataset.constants, space.unit_psi(v))[0]
+            + model.reml * model.coefficient_count * np.log(2 * np.pi) / 2
+        )
+        llf, details, notes = log_likelihood(point.height + constant, factored)
+    if estimated and not model.structures:  # as every GLM program has it
+        left = dataset.informative - (~model.dropped).sum()
+        v[space.k] = np.log(max(last.moments.pearson / left, problem.floor))
+        factored = reached.working(v).factored
+    if family.has_likelihood and not model.structures and not model.reml and np.isnan(llf):
+        llf = point.moments.kernel + point.gain * reached.converged
+        if family.parameters or not reached.converged:
+            llf = problem.passes.density(reached.x, space.psi(v))[0]
+        llf += family.constant(dataset.constants, space.psi(v))[0]
+    notes += probe_notes(point.factored, spread)
+    solution = Solution(
+        model,
+        "pql",
+        reached.x,
+        v,
+        factored.gram,
+        factored.joint.covariance,
+        space.table(v, spread),
+        reached.converged,
+        float(llf),
+        plan=plan,
+        notes=notes,
+        details=details
+        | {"blocks": blocks if isinstance(blocks, str) else "given", "distance": float(reached.distance)},
+        known=factored,
+    )
+    between = np.zeros((model.p, len(v)))  # in a linear model the coefficients and the variances are orthogonal
+    return Candidate(problem, solution, last, spread, flat, point.gradient, point.scoring, between, point.directions)

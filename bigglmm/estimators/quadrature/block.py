@@ -1,0 +1,175 @@
+"""The sums that quadrature needs of the cells of some groups.
+
+A group's effects are b = L u with u standard normal, and a cell's loadings are z, so eta moves by a'u where a = L'z.
+Its nodes are u = mode + R n. Arrays by group have the groups as their last axis, and add over parts of a group.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bigglmm.arrays import Floats, Ints, Series
+from bigglmm.design.chunk import Piece
+from bigglmm.families.base import Family
+from bigglmm.kernels import quadrature as kernels
+from bigglmm.passes.layout import Layout, numbers_of
+from bigglmm.passes.sums import Adder, Recipe
+
+_SLAB = 2**15  # cells times nodes in one call of the family
+KEPT = 2**21  # the same, up to which the scores at the nodes are kept, and not found again
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a pass gives every block. effects: the value and the shift of each of z. nodes: (nodes, effects).
+
+    layout, recipe: of the coefficients alone. width: the numbers that a group has at each node.
+    """
+
+    key: int
+    effects: list[tuple[int, float]]
+    L: Floats
+    psi: Floats
+    nodes: Floats
+    layout: Layout
+    recipe: Recipe
+    width: int
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """eta: at the modes. starts: of the groups' cells. tables: what the cells' own terms are added to."""
+
+    task: Task
+    family: Family
+    piece: Piece
+    eta: Floats
+    starts: Ints
+    tables: Adder
+
+    @cached_property
+    def _group(self) -> Ints:
+        return np.arange(len(self.starts) - 1, dtype=np.int32).repeat(np.diff(self.starts))
+
+    @cached_property
+    def _ends(self) -> Ints:
+        """Twice each cell's group, plus 1 unless it is its last."""
+        (ends := 2 * self._group + 1)[self.starts[1:] - 1] -= 1
+        return ends
+
+    @cached_property
+    def _numbers(self) -> Floats:
+        return numbers_of(self.piece.values, self.task.layout.shifted)
+
+    @cached_property
+    def _z(self) -> Floats:
+        values, ones = self.piece.values, np.ones(len(self.eta))
+        return np.array([ones if value < 0 else values[value] - shift for value, shift in self.task.effects])
+
+    @cached_property
+    def _a(self) -> Floats:
+        return self.task.L * self._z if len(self._z) == 1 else self.task.L.T @ self._z
+
+    @cached_property
+    def _at_mode(self) -> list[Series]:
+        return self.family.partials(self.piece.total, self.piece.weight, self.eta, self.task.psi, 3)
+
+    def _times(self, matrices: Floats) -> Floats:
+        kernels.add_products(matrices, self._a, self._group, out := np.zeros((matrices.shape[1], len(self.eta))))
+        return out
+
+    def _slabs(self, R: Floats) -> Iterator[tuple[slice, Family, Floats, Floats, Floats]]:
+        """Some of the nodes, with the family, t, w and eta of all the cells at each of them in turn."""
+        n, nodes, zeta = len(self.eta), self.task.nodes, self.family.zeta
+        reach, step, piece, family = self._times(R), max(_SLAB // n, 1), self.piece, self.family
+        for first in range(0, len(nodes), step):
+            own = nodes[at := slice(first, first + step)]
+            if len(own) * n != len(piece.total):
+                rows = np.tile(np.arange(n), len(own))
+                piece = self.piece._replace(codes=self.piece.codes[:0], values=self.piece.values[:0]).take(rows)
+                family = family.on(piece, None if zeta is None else zeta[rows])
+            eta = own * reach if len(reach) == 1 else own @ reach
+            yield at, family, piece.total, piece.weight, np.add(eta, self.eta, out=eta).ravel()
+
+    @cached_property
+    def _kept(self) -> list[tuple[slice, list[Floats]]]:
+        return []
+
+    def _mean(self, found: Iterator[tuple[slice, list[Floats]]], shares: Floats) -> list[Floats]:
+        """Of each of some functions of a cell, over its group's nodes."""
+        means: list[Floats] = []
+        for at, functions in found:
+            means = means or [np.zeros(len(self.eta)) for _ in functions]
+            for values, out in zip(functions, means, strict=True):
+                kernels.add_means(values.reshape(-1, len(out)), shares[at], self._group, out)
+        return means
+
+    def _scores(self, R: Floats) -> Iterator[tuple[slice, list[Floats]]]:
+        """In eta, and in zeta."""
+        yield from self._kept
+        for at, family, t, w, eta in () if self._kept else self._slabs(R):
+            yield at, [series[-1] for series in family.partials(t, w, eta, self.task.psi, 1)]
+
+    def curvatures(self) -> tuple[Floats, ...]:
+        """At the mode: the kernel, and its second and third derivatives in u."""
+        (value, _, second, third), d = self._at_mode[0], len(self._a)
+        values, seconds, thirds = (np.zeros((*[d] * order, len(self.starts) - 1)) for order in (0, 2, 3))
+        values[0] = value.sum()  # only their sum matters
+        kernels.add_curvatures(self._a, second, third, self._group, seconds, thirds)
+        return values, seconds, thirds
+
+    def heights(self, R: Floats) -> tuple[Floats, ...]:
+        """At each node: the kernel's gain on the mode, and its slope in b."""
+        (K, d), n, groups = self.task.nodes.shape, len(self.eta), len(self.starts) - 1
+        gains, slopes, base = np.empty((K, groups)), np.empty((K, d, groups)), self._at_mode[0][0]
+        for at, family, t, w, eta in self._slabs(R):
+            found = family.partials(t, w, eta, self.task.psi, 1)
+            value, score = (own.reshape(-1, n) for own in found[0])
+            kernels.by_group(value, base, score, self._z, self._ends, gains[at], slopes[at])
+            if K * n <= KEPT:
+                self._kept.append((at, [series[-1] for series in found]))
+        if not np.isfinite(gains.sum() + slopes.sum()):  # a node so far out that the density overflows has no weight
+            lost = ~np.isfinite(gains + slopes.sum(1))
+            gains[lost], slopes = -np.inf, np.where(lost[:, None], 0, slopes)
+        return gains, slopes
+
+    def gradients(self, R: Floats, shares: Floats, mode: Floats, S: Floats, v: Floats) -> tuple[Floats, ...]:
+        """Adds the score in the coefficients to the tables. Gives that in L which the nodes' moves cause; and the
+        cells' terms with the score in psi. Both count only as sums over the groups.
+
+        S and v are as in the Laplace likelihood, in u.
+        """
+        piece, psi, found, a = self.piece, self.task.psi, self._at_mode, self._a
+        image, moved = self._times(S), np.zeros((len(found[:2]), len(self.eta)))
+        for series, out in zip(found, moved, strict=False):
+            kernels.add_moves(a, image, v, self._group, series[-2], series[-1], out)
+        score, *zeros = map(np.add, self._mean(self._scores(R), shares), moved)
+        self.tables.add(piece.codes, self._numbers, score, score, zeros)
+        own, pulls = np.zeros((1 + len(psi), len(self.starts) - 1)), np.zeros(S.shape)
+        kernels.sum_pulls(self._z, image, mode, v, self._group, moved[0], found[0][1], found[0][2], pulls[:, :, 0])
+        own[:, 0] = self.family.cell_terms(piece.total, piece.weight, piece.spread, piece.count, psi)
+        if len(psi):
+            slopes = ((at, [s[0] for s in f.psi_derivatives(t, w, eta, psi)]) for at, f, t, w, eta in self._slabs(R))
+            at_mode = self.family.psi_derivatives(piece.total, piece.weight, self.eta, psi)
+            for j, (mean, series) in enumerate(zip(self._mean(slopes, shares), at_mode, strict=True), 1):
+                kernels.add_moves(a, image, v, self._group, series[1], series[2], mean)
+                own[j, 0] += mean.sum()
+        return pulls, own
+
+    def informations(self, R: Floats, shares: Floats) -> tuple[Floats, ...]:
+        """Adds the mean observed information to the tables, and gives the coefficients' score at each node."""
+        piece, layout, psi = self.piece, self.task.layout, self.task.psi
+        seconds = ((at, [-s[-1] for s in f.partials(t, w, eta, psi, 2)]) for at, f, t, w, eta in self._slabs(R))
+        weight, *zeros = self._mean(seconds, shares)
+        self.tables.add(piece.codes, self._numbers, weight, weight, [*zeros[:1], *zeros])
+        out, n = np.zeros((len(shares), layout.size, shares.shape[1])), len(self.eta)
+        for place in layout.places:
+            columns = place.columns[piece.codes[place.key] if place.key >= 0 else np.zeros(n, int)]
+            values = np.ones(n) if place.value < 0 else piece.values[place.value] - place.shift
+            for at, scores in self._scores(R):
+                kernels.add_scores(scores[place.side].reshape(-1, n), values, columns, self._group, out[at])
+        return (out,)

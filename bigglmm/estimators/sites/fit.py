@@ -1,0 +1,206 @@
+"""Handing a fit's small problem to the expansions and the Monte Carlo methods, and taking their answer back."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.covariance import field_of
+from bigglmm.errors import BigGLMMError, Note
+from bigglmm.estimators.laplace.false_peaks import fields_at_risk, is_vague
+from bigglmm.estimators.laplace.fit import solve_laplace
+from bigglmm.estimators.mcmc.estimators import MonteCarlo
+from bigglmm.estimators.mcmc.variogram import variogram_start
+from bigglmm.estimators.pql.iteration import judge_separation
+from bigglmm.estimators.sites import deterministic as estimators
+from bigglmm.estimators.sites import reduction
+from bigglmm.estimators.sites.methods import HIGHER_ORDER, MONTE_CARLO, site_term
+from bigglmm.estimators.sites.mode import diagonal
+from bigglmm.estimators.sites.problem import SiteFit, SiteProblem
+from bigglmm.inference.finish import finish
+from bigglmm.inference.last import LastPass
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.system.journal import Journal
+from bigglmm.system.problem import Problem
+from bigglmm.system.records import Details
+from bigglmm.system.solution import Conditional, Solution, carried
+
+_MOVED = 0.5  # standard errors by which the held coefficients may move before the rows are summarised again
+_ROUNDS = 4
+_KEPT_DRAWS = 2**21  # numbers
+_FEW_CELLS = 50  # a site, below which it matters that what varies within sites is only as good as Laplace's
+
+
+def small_problem(
+    problem: Problem, solution: Solution, k: int, x: Floats, v: Floats, summarise: bool = False, widen: float = 1.0
+) -> SiteProblem:
+    """Reduce the rows to the sites of term k, with any other terms held at x."""
+    reduction.check_sites(problem, k)
+    variance = solution.factored.random.entries()[solution.gram.sparsity.starts[solution.model.spans[k]]]
+    summarise = summarise or not reduction.keeps_cells(problem, k)
+    same = solution.model.p == problem.model.p
+    gram = solution.gram if same or not summarise else problem.passes.observed(x, problem.space.psi(v)).gram
+    return reduction.reduce(problem, k, x, v, gram, np.maximum(variance, 1e-24), summarise, widen)
+
+
+def _estimate(problem: Problem, small: SiteProblem, method: str, journal: Journal, starts: list[Floats]) -> SiteFit:
+    """Run a method on the small problem. starts: further points from which to seek Laplace's maximum first."""
+    control, is_field = problem.control, small.structure.term.is_geostatistical
+
+    def report(criterion: float, distance: float) -> None:
+        journal.record(method, criterion, distance)
+
+    if method not in MONTE_CARLO:
+        return estimators.estimate(small, method, control, report, starts)
+    if is_field and small.joint is None:
+        v = np.append(variogram_start(field_of(small.structure), small.b0), small.v0[small.space.k :])
+        starts = [*starts, np.append(small.beta0[: small.p], small.space.started(v, None))]
+    z = small.start
+    if not control.start:
+        best = estimators.laplace_maximum(small, [small.start, *starts])
+        is_false = is_field and fields_at_risk(problem.model) and is_vague(problem.model, diagonal(best.point.normal.C))
+        z = z if is_false else best.v
+    return getattr(MonteCarlo(small, method, control, problem.seed, problem.rows.executor, report), method)(z)
+
+
+def _start(problem: Problem, solution: Solution) -> tuple[Floats, Floats]:
+    """Give a solution's x and v as a start for the problem."""
+    return carried(solution, problem.model), problem.space.started(solution.v, None)
+
+
+def _of_one_term(problem: Problem, solution: Solution, method: str, journal: Journal) -> tuple[SiteProblem, SiteFit]:
+    """Fit a model with one random term. Where its rows are summarised, they are so again until the estimates settle."""
+    model, space, keeps_cells = problem.model, problem.space, reduction.keeps_cells(problem, 0)
+    x, v = _start(problem, solution)
+    if not keeps_cells and not space.fixed[space.k :].all():
+        # The summaries hold the family's parameters, so those must not be whatever the first method left.
+        reduction.check_sites(problem, 0)
+        solution = solve_laplace(problem, solution.details["blocks"], journal, (x, v, solution.plan))
+        x, v = _start(problem, solution)
+
+    starts = []
+    if method in HIGHER_ORDER and "transform" in model.family.methods and model.family.is_canonical and keeps_cells:
+        starts.append(estimators.transformation_start(small_problem(problem, solution, 0, x, v, summarise=True)))
+
+    widen = 1.0
+    for attempt in range(_ROUNDS):
+        small = small_problem(problem, solution, 0, x, v, method == "transform", widen)
+        started = reduction.started(small, None if attempt else problem.control.start)
+        found = _estimate(problem, started, method, journal, starts)
+        move = found.beta - small.beta0
+        if found.covered and (method == "transform" or move @ small.information @ move <= _MOVED**2):
+            return small, _with_held_errors(small, found, solution)
+        x, v = np.append(found.mode, found.beta), found.v
+        widen *= 1 if found.covered else 2
+    return small, replace(_with_held_errors(small, found, solution), converged=False)
+
+
+def _with_held_errors(small: SiteProblem, found: SiteFit, before: Solution) -> SiteFit:
+    """Give the family's parameters, if the summaries held them, the covariance of the fit that they came from."""
+    k = small.space.k
+    if not small.summarised or k == len(found.v):
+        return found
+    spread = found.spread.copy()
+    spread[k:, k:] = before.details["spread"][k:, k:]
+    return replace(found, spread=spread)
+
+
+def _of_several_terms(
+    problem: Problem, solution: Solution, k: int, method: str, journal: Journal
+) -> tuple[SiteProblem, SiteFit]:
+    """Fit all the terms together, by a Monte Carlo method."""
+    small, _ = reduction.reduce_jointly(problem, k, *_start(problem, solution))
+    return small, _estimate(problem, reduction.started(small, problem.control.start), method, journal, [])
+
+
+def refine(problem: Problem, solution: Solution, method: str, journal: Journal) -> Solution:
+    """Fit by a method over the sites, starting from a solution of the same model."""
+    model = problem.model
+    k = site_term(model.design.roles.formula.random)
+    assert k is not None
+    if model.wide.any():
+        raise BigGLMMError(f"{method} with REML cannot take a fixed factor of so many levels. Make it a random term.")
+    try:
+        if len(model.structures) == 1:
+            small, found = _of_one_term(problem, solution, method, journal)
+        else:
+            small, found = _of_several_terms(problem, solution, k, method, journal)
+        return with_moves(solution, _adopt(problem, solution, small, found, method, journal))
+    except NotPositive:
+        judge_separation(problem, None)
+        raise BigGLMMError(
+            f"{method} broke down: the covariance of {model.structures[k].name} is singular, or its effects have no "
+            "proper mode. Add nugget=True to a field, or leave method out."
+        ) from None
+
+
+def _on_summaries(problem: Problem, small: SiteProblem, method: str) -> Note:
+    """Say what is only approximate once the rows are summarised."""
+    space, text = problem.space, "The rows were summarised by site"
+    held = [space.parameters[i].name for i in range(space.k, len(space)) if not space.fixed[i]]
+    text += f", with the {' and the '.join(held)} at Laplace's estimate." if held else "."
+    varies_within = bool(held) or np.abs(small.information).max(initial=0) > 1e-6
+    if method == "transform" or not varies_within or problem.dataset.sums.cells >= _FEW_CELLS * small.q:
+        return Note(text)
+    return Note(f"{text} With so few rows a site, what varies within sites is only as good as Laplace's.", True)
+
+
+def _adopt(
+    problem: Problem, before: Solution, small: SiteProblem, found: SiteFit, method: str, journal: Journal
+) -> Solution:
+    """Make a whole solution of the small problem's fit."""
+    model, space, rows = problem.model, problem.space, problem.dataset.informative
+    x, v, psi = np.append(found.mode, found.beta), found.v, space.psi(found.v)
+    moments = problem.passes.observed(x, psi)
+    judge_separation(problem, moments.gram)
+    if model.family.is_canonical and not model.family.has_dispersion:
+        last = LastPass(x.copy(), psi, moments, rows)
+    else:
+        last = LastPass.take(problem.passes, x.copy(), space.unit_psi(v), rows)
+
+    notes = [*found.notes, _on_summaries(problem, small, method)] if small.summarised else list(found.notes)
+    details: Details = {"blocks": before.details["blocks"], **found.details}
+    if not found.converged and not any(note.warning and "converge" in note.text for note in notes):
+        details.setdefault("distance", _MOVED)
+
+    conditional, draws = None, found.draws
+    if draws is not None:
+        x[: model.m] = draws.mean(1)
+    elif found.shift is not None:
+        details["shift"] = np.append(found.shift, np.zeros(model.p))
+    if draws is not None and small.joint is None:  # several terms keep the normal covariance, which ties them together
+        kept = draws[:, :: max(draws.size // _KEPT_DRAWS, draws.shape[1] // 2048, 1)]
+        covariance = draws.var(1, ddof=1) if small.is_independent else np.cov(draws)
+        conditional = Conditional(0, covariance, kept.astype(np.float32))
+
+    spread, flat = np.nan_to_num(found.spread), np.isnan(found.spread.diagonal())
+    solution = Solution(
+        model,
+        method,
+        x,
+        v,
+        moments.gram,
+        found.covariance,
+        space.table(v, spread),
+        found.converged,
+        found.llf,
+        plan=before.plan,
+        notes=notes,
+        details=details,
+        conditional=conditional,
+        known=problem.system.factor(v, moments.gram),
+    )
+    return finish(problem, solution, journal, last, spread, flat)
+
+
+def with_moves(before: Solution, after: Solution) -> Solution:
+    """Record how far each estimate has moved, in its new standard errors."""
+    pairs = zip(before.variance, after.variance, strict=True)
+    rows = [(f"{a['parameter']} of {a['term']}", a["estimate"], b["estimate"], b["se"]) for a, b in pairs]
+    rows += zip(after.names, before.params.tolist(), after.params.tolist(), after.bse.tolist(), strict=True)
+    moved = [
+        (name, old, new, round((new - old) / se, 2) + 0.0 if se > 0 else np.nan) for name, old, new, se in rows[:200]
+    ]
+    return replace(after, details={**after.details, "moved": {"from": before.method, "rows": moved}})

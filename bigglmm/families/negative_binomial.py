@@ -1,0 +1,125 @@
+"""Counts with variance mu + psi mu^2, where psi = 1 / size. Everything stays accurate as psi goes to 0."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bigglmm.arrays import Floats, Series
+from bigglmm.families.base import Family, Merge, Observed, Rows, Sums, limit_of_zeros, refuse_unless_counts, times
+from bigglmm.families.links import compose
+from bigglmm.families.parameters import FLOOR, RECIPROCAL, Parameter
+from bigglmm.families.poisson import log_factorial
+from bigglmm.kernels.compiler import kernel
+from bigglmm.kernels.elementary import exp
+from bigglmm.kernels.gammas import remainder
+
+_SUMMED = 64
+
+
+@kernel
+def _rising(t: Floats, w: Floats, psi: float) -> tuple[float, float]:
+    """The weighted sum of sum_{j<y} log1p(j psi), and its derivative: by Euler-Maclaurin for large y."""
+    head = np.zeros((_SUMMED + 1, 2))
+    for j in range(_SUMMED):
+        head[j + 1, 0] = head[j, 0] + math.log1p(j * psi)
+        head[j + 1, 1] = head[j, 1] + j / (1 + j * psi)
+    value, slope = 0.0, 0.0
+    for i in range(len(t)):
+        y = round(t[i] / w[i])
+        value += w[i] * head[min(y, _SUMMED), 0]
+        slope += w[i] * head[min(y, _SUMMED), 1]
+        if y > _SUMMED:
+            for n, sign in ((float(y), w[i]), (float(_SUMMED), -w[i])):
+                x, r = n * psi, 1 / (1 + n * psi)
+                rest = remainder(x)
+                value += sign * ((n - 0.5) * math.log1p(x) - n * x * rest + psi * r / 12 - (psi * r) ** 3 / 360)
+                slope += sign * (n * n * rest - n * r / 2 + r * r / 12 - psi * psi * r**4 / 120)
+    return value, slope
+
+
+@kernel
+def _kernel_slope(t: Floats, w: Floats, mu: Floats, psi: float) -> Floats:
+    out = np.empty(len(t))
+    for i in range(len(t)):
+        x = psi * mu[i]
+        out[i] = mu[i] * (w[i] * mu[i] * (1 / (1 + x) - remainder(x)) - t[i] / (1 + x))
+    return out
+
+
+class NegativeBinomial(Family):
+    name = "negative_binomial"
+    links = ("log", "identity", "inverse")
+    # Below a size of 1e-6 nearly every count is 0.
+    parameters = (Parameter("size", RECIPROCAL, FLOOR, 1e6, 0.1, at_ends=("The counts are Poisson.", "")),)
+    contains = {"poisson": 1}
+    discrete = True
+    wider = ("negative_binomial_1",)
+    takes_zeros = ("zero_inflation", "hurdle")
+
+    @property
+    def merge(self) -> Merge:
+        return "duplicates"
+
+    def rows(self, observed: Observed) -> Rows:
+        y, _, offset, freq, var, _ = observed
+        refuse_unless_counts(y)
+        constants = np.array([-times(log_factorial(y), freq, var).sum()])
+        return Rows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
+
+    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
+        s = self.link.log_mean(eta, order)
+        mu = exp(s[0])
+        q = 1 / (1 + psi[0] * mu)
+        p = psi[0] * mu * q
+        second = -(t * psi[0] + w) * mu * q * q
+        outer = [t * s[0] - (t + w / psi[0]) * np.log1p(psi[0] * mu), (t - w * mu) * q, second]
+        if order > 2:
+            outer += [second * (q - p), second * (1 - 6 * p * q)]
+        return outer[: order + 1] if self.link.name == "log" else compose(outer, s)
+
+    def psi_derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> list[Series]:
+        s = self.link.log_mean(eta, 2)
+        mu = exp(s[0])
+        q = 1 / (1 + psi[0] * mu)
+        factor = mu * q * q
+        second = factor * (2 * (t * psi[0] + w) * mu * q - t)
+        return [compose([_kernel_slope(t, w, mu, psi[0]), (w * mu - t) * factor, second], s)]
+
+    def shape_information(self, cells: Sums, eta: Floats, psi: Floats) -> Floats:
+        """The expected information where the mean is large or psi is small."""
+        mu = self.link.inverse(eta)
+        return np.array([[cells.weight @ (mu / (1 + psi[0] * mu)) ** 2 / 2]])
+
+    def cell_terms(self, t: Floats, w: Floats, spread: Floats | None, count: Floats | None, psi: Floats) -> Floats:
+        return np.array(_rising(t, w, psi[0]))
+
+    def variance(self, mu: Floats, psi: Floats) -> Floats:
+        return mu + psi[0] * mu * mu
+
+    def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return 1 / (n * self.variance(mu, psi)) + 6 * psi[0]
+
+    def third_moment(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return self.variance(mu, psi) * (1 + 2 * psi[0] * mu)
+
+    def log_zero(self, eta: Floats, n: Floats, psi: Floats, order: int) -> Series:
+        return super().log_zero(eta, np.ones_like(eta), psi, order)
+
+    def escapes_truncated(self, psi: Floats) -> list[tuple[Floats, float]]:
+        """As the size goes to 0 with mu / size held, they become the logarithmic series."""
+        top = self.parameters[0].upper
+        further = (min(10 * psi[0], top), top) if self.link.is_exponential and psi[0] > 10 else ()
+        return [(np.array([own]), math.log(psi[0] / own)) for own in further]
+
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return rng.poisson(rng.gamma(1 / psi[0], mu * psi[0])).astype(float)
+
+    def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        from scipy.special import betaincc
+
+        return np.where(y < 0, 0.0, betaincc(np.maximum(y, 0) + 1, 1 / psi[0], psi[0] * mu / (1 + psi[0] * mu)))
+
+    def limit(self, t: Floats, w: Floats) -> Floats:
+        return limit_of_zeros(t, w, self.link)

@@ -1,0 +1,53 @@
+"""The derivative of an expression in one column. A step, such as a comparison or `floor`, has none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.formula.evaluate import Operand, States, evaluate_number
+from bigglmm.formula.nodes import STATEFUL, Apply, Column, Node, columns_of, walk
+
+Partial = Callable[..., Floats | float]
+
+# By function, its derivative in each of its arguments.
+_PARTIALS: dict[str, tuple[Partial, ...]] = {
+    "+": (lambda a, b: 1, lambda a, b: 1),
+    "-": (lambda a, b: 1, lambda a, b: -1),
+    "*": (lambda a, b: b, lambda a, b: a),
+    "/": (lambda a, b: 1 / b, lambda a, b: -a / b**2),
+    "%": (lambda a, b: 1, lambda a, b: -(a // b)),
+    "**": (lambda a, b: b * a ** (b - 1), lambda a, b: a**b * np.log(a)),
+    "negative": (lambda a: -1,),
+    "log": (lambda a: 1 / a,),
+    "log2": (lambda a: 1 / (a * np.log(2)),),
+    "log10": (lambda a: 1 / (a * np.log(10)),),
+    "log1p": (lambda a: 1 / (1 + a),),
+    "exp": (np.exp,),
+    "expm1": (np.exp,),
+    "sqrt": (lambda a: 0.5 / np.sqrt(a),),
+    "abs": (np.sign,),
+    "sin": (np.cos,),
+    "cos": (lambda a: -np.sin(a),),
+}
+
+
+def has_steps(node: Node, name: str) -> bool:
+    steps = (part for part in walk(node) if isinstance(part, Apply) and part.function not in (*_PARTIALS, *STATEFUL))
+    return name in columns_of(*steps)
+
+
+def slope(node: Node, name: str, known: Mapping[Node, Operand], states: States, slopes: States) -> Floats | float:
+    """slopes: the derivatives of the transforms that `states` gives."""
+    if not isinstance(node, Apply):
+        return float(node == Column(name))
+    partials = _PARTIALS.get(node.function, ())
+    if node.function in STATEFUL:
+        partials = tuple(partial(slopes[node], argument=j) for j in range(len(node.arguments)))
+    moving = [(own, part) for own, part in zip(partials, node.arguments, strict=False) if name in columns_of(part)]
+    values = [evaluate_number(argument, known, states) for argument in node.arguments] if moving else []
+    with np.errstate(all="ignore"):
+        return sum((own(*values) * slope(part, name, known, states, slopes) for own, part in moving), 0.0)

@@ -1,0 +1,235 @@
+"""What a formula says: its response, terms, offsets and random terms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal
+
+from bigglmm.formula.functions import Option
+from bigglmm.formula.nodes import Apply, Node
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One part of an interaction. `categorical` is set by C(); text and truth values are so in any case."""
+
+    name: str = field(compare=False)
+    node: Node
+    categorical: bool = False
+    reference: object = None
+    by_position: bool = False
+    """Whether a whole-number reference that is no level is a position, as in patsy's Treatment(1)."""
+    skips_first: bool = False
+    """Whether the first level has no column in any coding, as in the lines of a smooth with an ordered `by`."""
+
+
+Term = tuple[Factor, ...]
+"""A product of factors. The intercept is the empty one."""
+
+
+def term_name(term: Term) -> str:
+    return ":".join(factor.name for factor in term) or "Intercept"
+
+
+class Kind:
+    """What a kind of random term declares of itself, before there are any data. `effects.Structure` is the rest.
+
+    keyword, arguments, options: how it is written. One without arguments is written with a bar, as (1 | g).
+    domain: what its levels are. Areas need a graph; times and points are read as numbers.
+    independent: whether its levels are. intrinsic: whether its precision is singular, and held by constraints.
+    dense: whether it gives a covariance, and no sparse precision.
+    contains: the kinds that it can become, each with how many of its parameters then lie on a boundary.
+    unbinds_mean: the parameter, if any, that at 1 leaves the mean of the effects without a bound.
+    """
+
+    keyword: ClassVar[str]
+    arguments: ClassVar[tuple[str, ...]] = ()
+    options: ClassVar[Mapping[str, Option]] = {}
+    domain: ClassVar[Literal["groups", "areas", "times", "points", "pairs", "curves"]] = "groups"
+    independent: ClassVar[bool] = False
+    intrinsic: ClassVar[bool] = False
+    dense: ClassVar[bool] = False
+    contains: ClassVar[Mapping[str, int]] = {}
+    unbinds_mean: ClassVar[str | None] = None
+
+    @classmethod
+    def fixed_terms(cls, term: RandomTerm) -> tuple[Term, ...]:
+        """What the term brings into the fixed part, as its own effects leave it out."""
+        return ()
+
+    @classmethod
+    def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
+        """How many parameters of `term` lie on a boundary where it is `other`; None if it never is."""
+        if other.kind is cls:
+            return 0 if other.options == term.options else None
+        return cls.contains.get(other.kind.keyword)
+
+
+Kinds = Mapping[str, type[Kind]]
+Choices = Mapping[str, Mapping[str, Any]]
+"""Options that the formula leaves open and the rows have settled, by the names in `RandomTerm.named_parts`."""
+
+
+class Crossing(Kind):
+    """Two kinds joined by a colon, as icar(area):rw1(t)."""
+
+    keyword = ":"
+    domain = "pairs"
+
+    @classmethod
+    def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
+        if other.is_iid:
+            counts = [0 if side.is_iid else side.kind.contains.get(other.kind.keyword) for side in term.sides]
+        else:
+            theirs = {side.columns: side for side in other.sides}
+            counts = [s.kind.becomes(s, theirs[s.columns]) if s.columns in theirs else None for s in term.sides]
+        return None if None in counts else sum(filter(None, counts))
+
+
+class Curve(Kind):
+    """The penalised part of a smooth."""
+
+    keyword = "s"
+    domain = "curves"
+    dense = True
+
+    @classmethod
+    def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
+        """Two smooths whose sizes the fits chose stand for the same curve, since neither size limits it."""
+        if not isinstance(term, SmoothTerm) or not isinstance(other, SmoothTerm):
+            return None
+        if not (term.grows and other.grows) and term.sizes != other.sizes:
+            return None
+        return 0 if term.without_sizes == other.without_sizes else None
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """name: as in `Fit.variance`. columns: the grouping columns, (area,), (time,) or (x, y).
+
+    effects: the terms that vary between groups. sides: the two terms of an interaction.
+    """
+
+    name: str
+    kind: type[Kind]
+    columns: tuple[str, ...]
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    effects: tuple[Term, ...] = ((),)
+    sides: tuple[RandomTerm, ...] = ()
+
+    @property
+    def parts(self) -> tuple[RandomTerm, ...]:
+        return self.sides or (self,)
+
+    @property
+    def named_parts(self) -> dict[str, RandomTerm]:
+        """The term itself, or its two sides, under names that no other part of the formula has."""
+        if not self.sides:
+            return {self.name: self}
+        return {f"{side.name} in {self.name}": side for side in self.sides}
+
+    @property
+    def is_areal(self) -> bool:
+        return self.kind.domain == "areas"
+
+    @property
+    def is_temporal(self) -> bool:
+        return self.kind.domain == "times"
+
+    @property
+    def is_geostatistical(self) -> bool:
+        return self.kind.domain == "points"
+
+    @property
+    def has_bar(self) -> bool:
+        """Whether it is written as (1 | g) is."""
+        return self.name.startswith("(")
+
+    @property
+    def has_slopes(self) -> bool:
+        return self.effects != ((),)
+
+    @property
+    def is_iid(self) -> bool:
+        """Whether it is one independent effect a level, with one variance."""
+        return self.kind.independent and not self.has_slopes
+
+    @property
+    def key_columns(self) -> tuple[str, ...]:
+        """The columns whose observed combinations are its levels."""
+        by = self.options.get("by")
+        return self.columns if by is None else (by, *self.columns)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmoothTerm(RandomTerm):
+    """basis: gives the B-splines that are not 0 in a row. Its arguments are the margins, one for each covariate.
+    lines: what the penalty leaves free, as fixed terms. grows: whether k is left to the fit.
+    """
+
+    basis: Apply
+    by: Factor | None
+    lines: tuple[Term, ...]
+    grows: bool = False
+
+    @property
+    def factors(self) -> Term:
+        return Factor(self.name, self.basis), *filter(None, [self.by])
+
+    @property
+    def margins(self) -> tuple[Apply, ...]:
+        return tuple(margin for margin in self.basis.arguments if isinstance(margin, Apply))
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The k of each margin. A margin with too few distinct values may have taken less."""
+        return tuple(margin.option("k") for margin in self.margins)
+
+    @property
+    def without_sizes(self) -> tuple[object, ...]:
+        """All that defines the smooth, apart from its k."""
+        return self.by, [(margin.arguments, margin.option("bs"), margin.option("period")) for margin in self.margins]
+
+
+def is_one_grouping(terms: Sequence[RandomTerm]) -> bool:
+    """Whether they are all over the independent groups of one factor."""
+    return len({term.key_columns for term in terms}) == 1 and all(term.kind.independent for term in terms)
+
+
+@dataclass(frozen=True)
+class ZeroFormula:
+    """The terms of the part for the zeros. argument: that of `fit` which gave it. prefix: of its coefficients."""
+
+    text: str
+    argument: str
+    prefix: str
+    terms: tuple[Term, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """response: its name. outcome: its value. trials: the sum of cbind's two columns, if it is used.
+
+    chosen: what the terms hold beyond the text. The two together give the formula again.
+    """
+
+    text: str
+    response: str
+    random: tuple[RandomTerm, ...]
+    outcome: Node
+    trials: Node | None
+    fixed: tuple[Term, ...]
+    offsets: tuple[Node, ...]
+    smooths: tuple[SmoothTerm, ...] = ()
+    chosen: Choices = field(default_factory=dict, hash=False)
+
+    @property
+    def penalised(self) -> tuple[RandomTerm, ...]:
+        """Every term with a prior, in the order of a model's structures."""
+        return *self.random, *self.smooths
+
+    @property
+    def simple(self) -> list[RandomTerm]:
+        """The random terms, with each interaction as its two sides."""
+        return [part for term in self.random for part in term.parts]

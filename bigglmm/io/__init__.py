@@ -1,0 +1,1 @@
+"""Rows, graphs and outputs, on a disk or behind a URL."""

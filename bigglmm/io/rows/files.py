@@ -1,0 +1,290 @@
+"""Finding the data files behind a path, glob or URL, with the keys of their Hive folders."""
+
+from __future__ import annotations
+
+import glob
+import hashlib
+import os
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from bigglmm.arrays import Ints
+from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.io.files import store
+from bigglmm.io.rows import lakes, remote
+from bigglmm.io.rows.partitions import Stamp, respelled
+from bigglmm.io.rows.walking import Folders, details, is_index_page, plain, split_pattern, stamp_of
+from bigglmm.runtime.secrets import redact, unsigned_query
+
+PARQUET = (".parquet", ".parq", ".pq")
+COMPRESSED = (".gz", ".gzip", ".bz2", ".bzip2", ".xz", ".zst", ".zstd", ".zip")
+_DELIMITED = (".csv", ".tsv", ".tab")
+_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
+_PAPERS = re.compile(r"(readme|licen[cs]e|notice|changelog)\b")
+_SHUT = re.compile(  # rows that are packed in a way that we cannot open, or that are still on their way
+    r".*\.(csv|tsv|tab|txt|dat|parquet|parq|pq)\.(lz4|lzo|lzma|snappy|sz|deflate|br|z|7z|rar|tar|tar\.\w+|tgz|gpg|"
+    r"part|partial|crdownload|download)|.*\.(parquet|parq|pq)\.(gz|bz2|xz|zst|zip)"
+)
+_OTHER_TABLES = re.compile(  # or the numbered pieces of one
+    r"\.(xlsx?|ods|orc|avro|feather|arrow|jsonl|ndjson|psv|dta|sav|sas7bdat|rds|txt|dat|\d+)"
+)
+
+Key: TypeAlias = str | pa.Scalar | None
+"""A Hive folder's value as it is spelled, or the typed value in a Delta table's log."""
+
+
+@dataclass(frozen=True)
+class File:
+    """listing: tells this look at the file from earlier ones. deleted: the rows that its table no longer holds."""
+
+    path: str = field(repr=False)
+    stamp: Stamp
+    keys: Mapping[str, Key] = field(default_factory=dict)
+    options: store.Options = field(default=None, repr=False)
+    listing: str = field(default_factory=lambda: os.urandom(8).hex(), repr=False, compare=False)
+    deleted: Ints | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def mark(self) -> tuple[object, ...]:
+        """What changes whenever its rows do."""
+        return (
+            self.name,
+            self.stamp,
+            *([] if self.deleted is None else [hashlib.sha256(self.deleted.tobytes()).hexdigest()]),
+        )
+
+    @property
+    def origin(self) -> tuple[object, ...]:
+        """Its mark, with any query that chose it. This may hold a secret, so keep only a digest of it."""
+        asked = [*unsigned_query(self.path), (self.options or {}).get("params")] if store.is_url(self.path) else []
+        return *self.mark, *filter(None, asked)
+
+    @property
+    def name(self) -> str:
+        return redact(self.path, self.options) if store.is_url(self.path) or self.options else self.path
+
+    @property
+    def base_name(self) -> str:
+        """The file's name without its folders, in lower case."""
+        return plain(self.path).rpartition("/")[2].lower()
+
+    def keys_as(self, wanted: Collection[str]) -> dict[str, Key]:
+        """Returns its keys, under the wanted spellings of their names."""
+        return dict(zip(respelled(list(self.keys), wanted), self.keys.values(), strict=True))
+
+    @contextmanager
+    def opened(self, ranges: Sequence[tuple[int, int]] = ()) -> Iterator[pa.NativeFile]:
+        """Refuses a file that is no longer the one that was listed. ranges: the bytes that will be read, if known."""
+        with self.refusing():
+            try:
+                is_copy = False
+                if store.is_url(self.path):
+                    size = None if self.stamp[0] is None else int(self.stamp[0])
+                    file, is_copy = remote.open_file(self.path, self.options, size, self.listing)
+                    file.expect(ranges)
+                    handle = pa.PythonFile(file, mode="r")
+                else:
+                    self._verify()
+                    handle = pa.OSFile(self.path)
+                with handle:
+                    yield handle
+            finally:
+                if not is_copy:
+                    self._verify()
+
+    @contextmanager
+    def refusing(self) -> Iterator[None]:
+        try:
+            yield
+        except (BigGLMMError, MemoryError):
+            raise
+        except Exception as error:
+            remedy = "If it is truncated or damaged, write it again or remove it."
+            if store.is_url(self.path):
+                remedy = f"Check the connection and the credentials. {remedy}"
+            raise store.explained("read", self.path, self.options, error, remedy) from None
+
+    def _verify(self) -> None:
+        try:
+            same = stamp_of(self.path, self.options) == self.stamp
+        except FileNotFoundError:
+            same = False
+        if not same:
+            raise BigGLMMError(f"{self.name} changed during the run. Run again once the files are complete.")
+
+    def is_parquet(self) -> bool:
+        if self.base_name.endswith(PARQUET):
+            return True
+        if self.stamp[0] == 0:
+            return False
+        with self.opened() as handle:
+            return handle.read(4) == b"PAR1"
+
+
+class Found(NamedTuple):
+    """The files behind some paths. others: those that are not read, though they may hold tables."""
+
+    parquet: list[File]
+    text: list[File]
+    others: list[File]
+
+
+def _stamp_if_file(path: str, options: store.Options) -> Stamp | None:
+    """Returns None for a folder, and for a path where there is nothing."""
+    if not store.is_url(path):
+        return stamp_of(path, None) if os.path.isfile(path) else None
+    if plain(path).endswith("/"):
+        return None
+    try:
+        info = details(path, options)
+    except FileNotFoundError:
+        return None
+    # A console makes a folder as an empty object of the same name.
+    is_file = not is_index_page(info) if store.is_web(path) else info["type"] == "file" and info["size"] != 0
+    return remote.stamp_from(info) if is_file else None
+
+
+def _list(path: str, folders: Folders) -> dict[str, Stamp]:
+    """Returns the stamp of the file that a path names, or of each file in its folder or under its pattern."""
+    top, pattern = split_pattern(path)
+    stamp = None if pattern else _stamp_if_file(top, folders.options)
+    return folders.walk(top, pattern) if stamp is None else {path: stamp}
+
+
+def _keys(path: str) -> dict[str, Key]:
+    pairs = (folder.partition("=") for folder in plain(path).split("/")[:-1] if "=" in folder)
+    return {unquote(key): None if value == _NULL_KEY else unquote(value) for key, _, value in pairs}
+
+
+def _natural(path: str) -> list[int | str]:
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]{1,18})", path))] + [
+        -1,
+        path,
+    ]
+
+
+def _part(path: str, tables: lakes.Tables, is_named: bool) -> lakes.Part | None:
+    """Returns what is known of a file from where it lies, or None if it is in a table that has dropped it."""
+    # A link may lead into a table, and a table's own files may be links that lead out of it.
+    for place in [path] if store.is_url(path) else [path, os.path.realpath(path)]:
+        log = tables.log_of(place, is_named)
+        if log is not None:
+            return log.parts.get(plain(place))
+    return lakes.Part(_keys(path))
+
+
+def _current_files(paths: Sequence[store.Location], options: store.Options) -> tuple[list[File], set[str]]:
+    """Returns each file once, less those that their table has dropped, and the paths that name a file outright."""
+    store.require_one_server(options, paths)
+    folders = Folders(options)
+    tables = lakes.Tables(folders)
+    files: dict[str, File] = {}
+    named = set()
+    for given in paths:
+        path = store.absolute(given)
+        with store.refusing("list", path, options):
+            stamps = _list(path, folders)
+            parts = {found: _part(found, tables, is_named=found == path) for found in stamps}
+        if not stamps:
+            raise BigGLMMError(redact(_nothing(os.fspath(given), path), options))
+        if path in stamps:
+            named.add(path)
+        for found, part in parts.items():
+            if part is not None:
+                identity = found if store.is_url(found) else os.path.realpath(found)
+                files.setdefault(identity, File(found, stamps[found], part.keys, options, deleted=part.deleted))
+    if not files:
+        raise BigGLMMError(
+            f"{redact(paths[0], options)} is in a Delta table, but holds none of its current rows. Give the table's "
+            "folder, or copy the files out of it."
+        )
+    return sorted(files.values(), key=lambda file: _natural(file.path)), named
+
+
+def find_files(paths: Sequence[store.Location], options: store.Options) -> Found:
+    """Returns the files behind some paths by their kinds, each once and in a fixed order."""
+    files, named = _current_files(paths, options)
+    parquet, rest = list[File](), list[File]()
+    for file in files:
+        if file.path not in named and _SHUT.fullmatch(file.base_name) and not file.is_parquet():
+            raise BigGLMMError(
+                f"{file.name} seems to hold rows, but is unfinished or packed in a way that cannot be read. Unpack it, "
+                "or name the other files with a pattern, such as folder/*.csv."
+            )
+        (parquet if file.is_parquet() else rest).append(file)
+    if parquet and all(file.stamp[0] == 0 for file in parquet):
+        raise BigGLMMError(f"{parquet[0].name} is empty. Write it again.")
+    text, others = list[File](), list[File]()
+    for file in rest:
+        suffix = _suffix(file)
+        if file.path in named and parquet:
+            raise mixed(parquet[0], file)
+        if file.path in named or suffix in _DELIMITED:
+            text.append(file)
+        elif _PAPERS.match(file.base_name):
+            continue
+        elif not parquet and suffix in ("", ".txt", ".dat"):
+            text.append(file)
+        elif _OTHER_TABLES.fullmatch(suffix) or file.base_name.endswith(COMPRESSED):
+            others.append(file)
+    if not parquet and not text:
+        raise BigGLMMError(f"There is no Parquet or CSV file in {redact(paths[0], options)}. Check the path.")
+    _refuse_copies([file for file in text if file.path not in named and not parquet])
+    return Found(parquet, text, others)
+
+
+def _refuse_copies(files: Sequence[File]) -> None:
+    """Refuses a folder that holds a file both packed and unpacked, since its rows would count twice."""
+    first: dict[str, File] = {}
+    for file in files:
+        stem, suffix = os.path.splitext(plain(file.path))
+        unpacked = stem if suffix.lower() in COMPRESSED else stem + suffix
+        other = first.setdefault(unpacked.removesuffix(".csv"), file)
+        if other is not file and plain(other.path) != plain(file.path):
+            raise BigGLMMError(
+                f"{other.name} and {file.name} seem to be the same rows. Remove one, or name the files with a pattern."
+            )
+
+
+def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[list[File], list[File]]:
+    """Returns the Parquet files and the text files behind some paths."""
+    parquet, text, _ = find_files(paths, options)
+    return parquet, text
+
+
+def mixed(parquet: File, text: File) -> BigGLMMError:
+    return BigGLMMError(
+        f"The data mixes Parquet ({parquet.name}) and text ({text.name}). "
+        "Name one kind with a pattern, such as folder/*.parquet."
+    )
+
+
+def _suffix(file: File) -> str:
+    """Returns the suffix that says what a file holds, which comes before any that says how it is packed."""
+    stem, suffix = os.path.splitext(file.base_name)
+    return os.path.splitext(stem)[1] if suffix in COMPRESSED else suffix
+
+
+def _nothing(given: str, path: str) -> str:
+    if store.is_url(path) or glob.has_magic(path) or os.path.isdir(path):
+        return f"There are no data files at {given}. Check the path."
+    folder, name = os.path.split(path)
+    hint = suggest(name, os.listdir(folder)) if os.path.isdir(folder) else ""
+    return f"{given} does not exist.{hint} Check the path."
+
+
+def empty_notes(files: Sequence[File]) -> list[Note]:
+    return [Note(f"Empty files were passed over: {examples(file.name for file in files)}.")] * bool(files)
+
+
+def unread_notes(files: Sequence[File]) -> list[Note]:
+    """Returns a warning about the files of a folder that were not read, if there are any."""
+    if not files:
+        return []
+    return [Note(f"These files are of another kind, and were not read: {examples(f.name for f in files)}.", True)]

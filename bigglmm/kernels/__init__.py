@@ -1,0 +1,1 @@
+"""Every compiled loop. Each takes and fills plain arrays, and knows nothing of models."""

@@ -1,1 +1,0 @@
-"""What is fitted, without I/O: formulas, families and links."""

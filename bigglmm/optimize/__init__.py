@@ -1,0 +1,1 @@
+"""Searches for a maximum, a mode or a fixed point."""

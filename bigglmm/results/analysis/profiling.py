@@ -1,0 +1,292 @@
+"""The profile likelihood of one of a fit's parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.estimators.ep.holding import Holding
+from bigglmm.estimators.ep.likelihood import Propagation
+from bigglmm.estimators.laplace.fit import likelihood_of
+from bigglmm.estimators.laplace.profile import Profile, trace_side
+from bigglmm.estimators.sites.methods import MONTE_CARLO
+from bigglmm.families.base import Family
+from bigglmm.families.parameters import REAL
+from bigglmm.fitting.refinement import refit
+from bigglmm.fitting.reopening import Origin, reopen
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.optimize.newton import Known, Optimum, maximize
+from bigglmm.results.analysis import likelihoods
+from bigglmm.results.analysis.nesting import Fitted
+from bigglmm.system.problem import Problem
+from bigglmm.system.region import Region
+from bigglmm.system.solution import Solution, carried
+
+_FIXED_POINT = 1e-5  # standard errors, to which expectation propagation settles at each point
+_HIGHER = 0.01  # the rise in the log-likelihood that makes another peak
+_MOST_PEAKS = 3
+_CLOSE, _JUMP = 0.1, 1e-3  # over so few standard errors, the slopes of a smooth log-likelihood give its rise this well
+_MOST_JUMPS = 10
+
+Side = tuple[list[tuple[float, float]], float | None]
+"""As `trace_side` gives it."""
+
+
+def _find(solution: Solution, parameter: str | Sequence[str]) -> tuple[str, int | None, int | None]:
+    """Its name, and its place among the reported coefficients or in v."""
+    space = solution.space
+    names = [f"{p.name} of {term}" for p, term in zip(space.parameters, space.terms, strict=True)]
+    if isinstance(parameter, tuple | list) and len(parameter) == 2:
+        return names[i := space.find(parameter[0], parameter[1], "profile")], None, i
+    if parameter in solution.names:
+        return parameter, solution.names.index(parameter), None
+    found = [i for i, p in enumerate(space.parameters) if parameter in (p.name, names[i])]
+    if len(found) > 1:
+        raise BigGLMMError(
+            f"Several terms have a {parameter}. Name one, as ({space.terms[found[0]]!r}, {parameter!r})."
+        )
+    if not found:
+        short = [p.name for p in space.parameters]
+        known = [
+            own if short.count(own) == 1 else whole for own, whole in zip(short, names, strict=True)
+        ] + solution.names[:1000]
+        raise BigGLMMError(
+            f"There is no parameter {parameter!r}.{suggest(str(parameter), known)} There are {examples(known, 12)}."
+        )
+    return names[found[0]], None, found[0]
+
+
+def _without(objective: Callable[[Floats], Known], z: Floats, region: Region, i: int) -> float:
+    """The best likelihood with a variance at 0 that leaves v[i] idle. The profile is never below it."""
+    space, p, best = region.space, region.p, -np.inf
+    for j in np.flatnonzero(space.variances & ~space.fixed).tolist():
+        start = np.where(np.arange(len(z)) == p + j, space.lower[j], z)
+        alone = np.where(np.arange(len(space)) == j, space.lower[j], space.start)
+        if j != i and space.idle(alone)[i]:
+            with suppress(NotPositive):
+                best = max(best, maximize(objective, start, replace(region, held=[p + j]), 1e-3, 60).point.value)
+    return best
+
+
+def _is_at_pearsons(solution: Solution) -> bool:
+    """Tell whether a fit's dispersion is Pearson's, which with heavy tails is far above the likelihood's."""
+    family = solution.model.family
+    if solution.method == "pql" and family.has_dispersion and not family.is_linear:
+        return True
+    return "understated" in solution.details and "chosen" in solution.details
+
+
+def _with_a_likelihood(fit: Fitted, i: int | None) -> tuple[Fitted, list[Note]]:
+    """Give a fit at the maximum of the likelihood in which to profile v[i], or a coefficient if i is None.
+
+    Second come the warnings of that fit, if it is a new one.
+    """
+    solution, origin = fit
+    model, method = solution.model, solution.method
+    if not model.family.has_likelihood:
+        raise BigGLMMError(f"A profile needs a likelihood, and {model.family.name} has none. Use conf_int.")
+    most_accurate = "quadrature" if model.takes_quadrature else "ep"
+    if method in MONTE_CARLO:
+        method = most_accurate
+    elif method not in ("quadrature", "ep") and (method != "pql" or not likelihoods.needs_no_approximation(solution)):
+        method = "laplace"
+    reml = model.reml and i is not None and method in ("pql", "laplace")  # REML integrates the coefficients out
+    holds_family = _is_at_pearsons(solution) and (i is None or i < solution.space.k)
+    is_adapted = solution.details.get("chosen", {}).get("adapted", False)
+    if method == solution.method and reml == model.reml and not holds_family and not is_adapted:
+        return fit, []
+    if holds_family:
+        origin = likelihoods.holding_family(origin, solution, solution.psi[0])
+    if method != "laplace":
+        refitted = refit(solution, origin, method, reml)
+    else:
+        try:
+            refitted = likelihoods.by_laplace_if_accurate(solution, origin, reml)
+        except likelihoods.TooRough:
+            refitted = refit(solution, origin, most_accurate, reml=False)
+    return Fitted(refitted, origin), [note for note in refitted.notes if note.warning and note not in solution.notes]
+
+
+class _Surface(NamedTuple):
+    """A likelihood as a function of z, of which z[at] is profiled. restart: forgets where its last call was."""
+
+    objective: Callable[[Floats], Known]
+    region: Region
+    z: Floats
+    at: int
+    restart: Callable[[], None]
+
+
+def _uncentred(problem: Problem, x: Floats, v: Floats, i: int | None) -> tuple[Problem, Floats, Floats]:
+    """Take the centres out of the slopes that v[i] belongs to, as the reported parameters are the uncentred ones."""
+    model, x, v = problem.model, x.copy(), v.copy()
+    for k, (structure, at) in enumerate(zip(model.structures, problem.space.slices, strict=True)):
+        if i is not None and at.start <= i < at.stop and structure.setting.shifts.any():
+            x[model.spans[k]] = (structure.reported() @ x[model.spans[k]].reshape(structure.width, -1)).ravel()
+            v[at] = structure.natural(v[at])
+            problem = replace(problem, model=model.with_setting(k, shifts=0 * structure.setting.shifts))
+    return problem, x, np.clip(v, problem.space.lower, problem.space.upper)
+
+
+def _of_laplace(problem: Problem, solution: Solution, x: Floats, v: Floats, j: int | None, i: int | None) -> _Surface:
+    """Give the surface of Laplace's likelihood or of a quadrature, for coefficient j or for v[i]."""
+    model, details = problem.model, solution.details
+    likelihood = likelihood_of(problem, x, solution.method, details.get("nodes"), details.get("temper", 0.0))
+    z = likelihood.pack(x, v)
+    to_centred = np.eye(len(z))
+    if j is None:
+        assert i is not None
+        at = likelihood.p + i
+    else:  # the user's coefficient takes the place of its centred one
+        at = int(model.positions[solution.shown[j]]) - model.m
+        to_centred[at, : model.p] = 2 * to_centred[at, : model.p] - model.to_user[at]
+        z[at] = model.to_user[at] @ z[: model.p]
+
+    def objective(z: Floats) -> Known:
+        point = likelihood(to_centred @ z)
+        return Known(point.value, to_centred.T @ point.gradient, to_centred.T @ point.information @ to_centred)
+
+    return _Surface(objective, likelihood.region, z, at, partial(likelihood.restart, x))
+
+
+def _of_propagation(
+    problem: Problem, solution: Solution, x: Floats, v: Floats, j: int | None, i: int | None
+) -> _Surface:
+    """Give the surface of expectation propagation, which itself maximises over the coefficients that are not held."""
+    model, contrast = problem.model, np.zeros(len(x))
+    if j is not None:
+        position = int(model.positions[solution.shown[j]])
+        contrast[position] = 1
+        if position >= model.m:
+            contrast[model.m :] = model.to_user[position - model.m]
+    propagation = Propagation(problem, x, v) if j is None else Holding(problem, x, v, contrast)
+    first = propagation(v, _FIXED_POINT)
+    propagation.suit(first)
+    restart = partial(propagation.resume, first)
+    if isinstance(propagation, Holding):
+        held = partial(propagation.at, tol=_FIXED_POINT)
+        return _Surface(held, Region(problem.space, 1), np.append(contrast @ x, v), 0, restart)
+
+    def objective(v: Floats) -> Known:
+        point = propagation(v, _FIXED_POINT)
+        return Known(point.value, point.gradient, point.information)
+
+    assert i is not None
+    return _Surface(objective, Region(problem.space), v, i, restart)
+
+
+def _refusing_jumps(objective: Callable[[Floats], Known], family: Family) -> Callable[[Floats], Known]:
+    """Give the same likelihood, which refuses once it has often jumped between points that are close.
+
+    It jumps wherever a node of an integral takes a row's mean out of its range, and no search ends on such steps.
+    """
+    earlier: tuple[Floats, Known] | None = None
+    jumps = 0
+
+    def watched(z: Floats) -> Known:
+        nonlocal earlier, jumps
+        point = objective(z)
+        if earlier is not None:
+            step, before = z - earlier[0], earlier[1]
+            unexplained = point.value - before.value - step @ (point.gradient + before.gradient) / 2
+            jumps += bool(step @ point.information @ step < _CLOSE**2 and abs(unexplained) > _JUMP)
+        if jumps > _MOST_JUMPS:
+            raise BigGLMMError(
+                f"Under the {family.link.name} link the effects take some means out of their range, so the likelihood "
+                "is too rough for a profile. Use conf_int, or fit with the logit link for a chance, and else the log."
+            )
+        earlier = z, point
+        return point
+
+    return watched
+
+
+def _trace(surface: _Surface, start: Floats, se: float | None, root: float) -> tuple[Optimum[Known], list[Side]]:
+    """Find the maximum from a start, and follow the profile down both sides. se: of a coefficient."""
+    objective, region, _, at, restart = surface
+    best = maximize(objective, start, region, 1e-4, 100)
+    bounds, floor = (region.bounds[0][at], region.bounds[1][at]), -np.inf
+    if se is None:
+        se = min(1 / np.sqrt(max(float(best.point.information[at, at]), 1e-300)), (bounds[1] - bounds[0]) / 10)
+        se = min(se, 0.5) if region.space.logarithmic[at - region.p] else se
+        floor = _without(objective, best.v, region, at - region.p)
+    sides = []
+    for sign, bound in zip((-1, 1), bounds, strict=True):
+        restart()
+        sides.append(trace_side(objective, best.v, best.point.value, at, 0.5 * sign * se, bound, region, root, floor))
+    return best, sides
+
+
+def _from_the_top(surface: _Surface, se: float | None, root: float) -> tuple[Optimum[Known], list[Side], float]:
+    """Trace the profile, and again from any higher peak that it comes upon. Last is how far that is above the fit."""
+    highest = -np.inf, surface.z
+
+    def watched(z: Floats) -> Known:
+        nonlocal highest
+        point = surface.objective(z)
+        highest = max(highest, (point.value, z), key=lambda pair: pair[0])
+        return point
+
+    best, sides = _trace(surface._replace(objective=watched), surface.z, se, root)
+    at_the_fit = best.point.value
+    for _ in range(_MOST_PEAKS):
+        if highest[0] < best.point.value + _HIGHER:
+            break
+        best, sides = _trace(surface._replace(objective=watched), highest[1], se, root)
+    return best, sides, best.point.value - at_the_fit
+
+
+def profile_fit(
+    solution: Solution, origin: Origin, parameter: str | Sequence[str], root: float
+) -> tuple[Profile, list[Note]]:
+    """Profile a coefficient or a parameter, out to where the likelihood has fallen by root^2 / 2."""
+    import pandas as pd
+
+    name, j, i = _find(solution, parameter)
+    if i is not None and solution.details["fixed"][i]:
+        raise BigGLMMError(f"{name} was fixed, so it has no profile. Fit with it free.")
+    if i is not None:
+        solution.space.check_holdable(i)
+    (solution, origin), notes = _with_a_likelihood(Fitted(solution, origin), i)
+    if "held" in solution.details:
+        raise BigGLMMError(
+            f"A profile needs a maximum, and Laplace's likelihood has none in {solution.details['held']}. Leave method "
+            "out of the fit."
+        )
+    if j is not None and not np.isfinite(solution.params[j]):
+        raise BigGLMMError(f"{name} has no profile, as it is infinite.")
+
+    assert origin.source is not None
+    with origin.executor() as executor:
+        problem = reopen(solution, origin.source, origin.control, executor)
+        if problem.system.is_iterative:
+            raise BigGLMMError(
+                "This model's terms cross so widely that its likelihood comes from probes, which is too rough for a "
+                "profile. With so many levels the Wald interval is as good: use conf_int, or variance."
+            )
+        problem, x, v = _uncentred(problem, carried(solution, problem.model), solution.v, i)
+        surface = (_of_propagation if solution.method == "ep" else _of_laplace)(problem, solution, x, v, j, i)
+        if not problem.model.family.is_unbounded:
+            surface = surface._replace(objective=_refusing_jumps(surface.objective, problem.model.family))
+        best, sides, rise = _from_the_top(surface, None if j is None else float(solution.bse[j]), root)
+
+    scale = REAL if i is None else problem.space.scales[i]
+    ends = [
+        (edge, True) if limit is None else (float(scale.value(np.array(limit))), False)
+        for (_, limit), edge in zip(sides, scale.ends, strict=True)
+    ]
+    (lower, below), (upper, above) = sorted(ends)
+    values, heights = np.array(sorted({*sides[0][0], *sides[1][0]})).T
+    table = pd.DataFrame({"value": scale.value(values), "llf": heights}).sort_values("value", ignore_index=True)
+    estimate, cutoff = float(scale.value(best.v[surface.at])), best.point.value - root**2 / 2
+    if rise > _HIGHER:
+        text = f"The profile of {name} is about a peak at {estimate:.6g}, which is {rise:.3g} above the fit's."
+        notes.append(Note(f"{text} Fit again, with start= near it.", True))
+    return Profile(name, estimate, float(lower), float(upper), (below, above), table, cutoff, scale.logarithmic), notes

@@ -1,0 +1,1 @@
+"""Levels, ids and dates as people write them."""
