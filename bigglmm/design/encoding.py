@@ -17,7 +17,7 @@ from bigglmm.design.reading import Raw
 from bigglmm.formula.evaluate import States, evaluate_number
 from bigglmm.formula.nodes import Apply, Node, stateless_parts
 from bigglmm.io.rows.partitions import batch_rows
-from bigglmm.io.rows.values import on_the_clock
+from bigglmm.io.rows.values import local_times
 from bigglmm.linalg.factor import distinct
 from bigglmm.runtime.executor import Combine, R
 from bigglmm.values.labels import Finder
@@ -106,7 +106,7 @@ def combinations(raw: Raw, design: Design, key: Key) -> Array:
 
 
 def in_zone(raw: Raw, label: int, zone: str) -> tuple[Raw, None]:
-    return Raw(raw.chunk, [on_the_clock(own, zone) if j == label else own for j, own in enumerate(raw.levels)]), None
+    return Raw(raw.chunk, [local_times(own, zone) if j == label else own for j, own in enumerate(raw.levels)]), None
 
 
 def _short(raw: Raw, rows: int) -> Raw:

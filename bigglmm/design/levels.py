@@ -13,7 +13,7 @@ from bigglmm.arrays import Array, Floats
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.formula.evaluate import is_numeral
 from bigglmm.formula.names import in_formula
-from bigglmm.io.rows.values import on_the_clock
+from bigglmm.io.rows.values import local_times
 from bigglmm.values import dates
 
 _SIGNS = re.compile(r"^\(?[$\u20ac\u00a3\u00a5] ?|,(?=\d{3}\.)| ?[%\u20ac]$")  # of money and shares
@@ -46,7 +46,7 @@ def arrange(levels: Array, order: Sequence[Hashable]) -> Array:
 
 def zone_for(instants: Array, zone: str, is_series: bool) -> str:
     """The zone in which to show some levels: their own, unless its clocks would merge them or upset a series."""
-    clock = on_the_clock(instants, zone)
+    clock = local_times(instants, zone)
     is_daily = len(np.unique(clock - clock.astype("datetime64[D]"))) == 1
     if len(np.unique(clock)) == len(clock) and (is_daily or not is_series):
         return zone

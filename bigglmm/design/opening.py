@@ -10,7 +10,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.formula.evaluate import kind_of
 from bigglmm.formula.expressions import parse_condition
 from bigglmm.formula.nodes import Node, columns_of, stateful_in
-from bigglmm.io.rows.partitions import Selection, Table, Uses, require
+from bigglmm.io.rows.partitions import RowTable, Selection, Uses, require
 from bigglmm.io.rows.source import Source
 from bigglmm.io.rows.types import kinds_of
 
@@ -20,7 +20,7 @@ def open_columns(source: Source, columns: list[str], uses: Uses) -> tuple[Select
     return _open(source, source.open(), columns, {name: uses.get(name, "number") for name in columns})
 
 
-def _open(source: Source, table: Table, columns: list[str], uses: Uses) -> tuple[Selection, Node | None]:
+def _open(source: Source, table: RowTable, columns: list[str], uses: Uses) -> tuple[Selection, Node | None]:
     where = None if source.where is None else parse_condition(source.where)
     columns = list(dict.fromkeys(columns + columns_of(where)))
     require(columns, table.names(columns), table.description)
@@ -30,10 +30,10 @@ def _open(source: Source, table: Table, columns: list[str], uses: Uses) -> tuple
     return selection, where
 
 
-def following(design: Design, source: Source) -> tuple[Source, Table]:
+def following(design: Design, source: Source) -> tuple[Source, RowTable]:
     """Other rows, with the fit's `dtype` and `na_values` if they have none of their own; and their table."""
     table, given = source.open(), dict(design.variables.conventions.options)
-    if not given or any(source.wishes):
+    if not given or any(source.column_options):
         return source, table
     named = [
         name for option in ("dtype", "na_values") if isinstance(given.get(option), Mapping) for name in given[option]
@@ -50,7 +50,7 @@ def following(design: Design, source: Source) -> tuple[Source, Table]:
 
 
 def open_as_fitted(
-    design: Design, source: Source, columns: list[str], table: Table | None = None
+    design: Design, source: Source, columns: list[str], table: RowTable | None = None
 ) -> tuple[Selection, Node | None]:
     """The same, for rows that a fit's design is to be applied to."""
     kinds, uses = design.variables.kinds, design.roles.uses

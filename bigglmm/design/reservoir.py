@@ -14,7 +14,7 @@ from bigglmm.design.variables import Conventions
 from bigglmm.formula.evaluate import Text
 from bigglmm.formula.nodes import Column, Node, shown
 from bigglmm.io.rows.batches import Batch
-from bigglmm.io.rows.values import on_the_clock
+from bigglmm.io.rows.values import local_times
 from bigglmm.runtime.memory import rows_within
 from bigglmm.values.labels import spell
 from bigglmm.values.lexicon import as_arrow
@@ -91,5 +91,5 @@ class Reservoir:
             values[node] = kind(codes, as_arrow(list(numbers)), tuple(order) if order else None)
         for name, (_, clock) in conventions.zones.items():
             if Column(name) in own:
-                values[shown(Column(name))] = on_the_clock(own[Column(name)], clock or "UTC")
+                values[shown(Column(name))] = local_times(own[Column(name)], clock or "UTC")
         return Batch("the fitted rows", len(keys), values)

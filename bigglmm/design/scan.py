@@ -27,7 +27,7 @@ from bigglmm.formula.terms import Factor
 from bigglmm.io.rows.partitions import Selection
 from bigglmm.io.rows.source import Source
 from bigglmm.io.rows.types import kinds_of
-from bigglmm.io.rows.values import on_the_clock
+from bigglmm.io.rows.values import local_times
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import Combine, R
 from bigglmm.values.labels import spell
@@ -102,7 +102,7 @@ def read(selection: Selection, request: Request, executor: Executor, source: Sou
         if own.zone and not own.shown and Column(name) in variables.labels:
             j = variables.labels.index(Column(name))
             zones[name] = own.zone, levels.zone_for(found[j], own.zone, name in request.roles.times)
-            found[j] = np.sort(on_the_clock(found[j], zones[name][1]))
+            found[j] = np.sort(local_times(found[j], zones[name][1]))
             raws = raws.transform(encoding.in_zone, j, zones[name][1])[0]
         if name in request.roles.ranked and own.kind == "text" and (order := levels.order_of(name, tally.orders)):
             orders.setdefault(name, order)
@@ -111,7 +111,7 @@ def read(selection: Selection, request: Request, executor: Executor, source: Sou
         for node, own in zip(variables.labels, found, strict=True)
     ]
     variables = replace(
-        variables, conventions=replace(variables.conventions, zones=zones, orders=orders, options=source.wished)
+        variables, conventions=replace(variables.conventions, zones=zones, orders=orders, options=source.value_options)
     )
     return raws, Design(request.roles, variables, arranged, dict(request.states)), tally
 

@@ -84,7 +84,7 @@ class Conventions:
     """What the fitted rows' types said beyond their kinds, so that other rows are read alike.
 
     categories: numbers and dates that are factors. zones: by column of instants, its own zone and that of its levels.
-    orders: of the words that the formula compares. options: as `Source.wished`.
+    orders: of the words that the formula compares. options: as `Source.value_options`.
     """
 
     categories: Sequence[str] = ()

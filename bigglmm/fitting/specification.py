@@ -61,7 +61,7 @@ class Specification:
             control,
             self.source.where,
         )
-        options += self.source.reading[5:]  # the text options are in the rows' own fingerprint
+        options += self.source.reading_options[5:]  # the text options are in the rows' own fingerprint
         return {"model": digest(model), "options": digest(options)}
 
 

@@ -86,7 +86,7 @@ def _inputs(source: Source) -> dict[str, str | int]:
         "source": source.describe(),
         "files": len(stamps),
         "bytes": size,
-        "digest": digest((marks, source.reading, unknown)),
+        "digest": digest((marks, source.reading_options, unknown)),
     }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from bigglmm.design.scan import Accounting
 from bigglmm.formula.functions import is_basis, suffixes
 from bigglmm.io.rows.source import Source
-from bigglmm.io.rows.values import on_the_clock
+from bigglmm.io.rows.values import local_times
 from bigglmm.system.records import Details, Iteration, PlanRow
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import Estimate
@@ -95,9 +95,11 @@ def _check_design(solution: Solution) -> None:
         (conventions.orders, dict[str, list[str]]),
     ):
         expect(value == () or _conforms(value, hint), "its columns' types are broken")
-    expect(Source("", **conventions.options).wished.keys() == conventions.options.keys(), "its options are broken")
+    expect(
+        Source("", **conventions.options).value_options.keys() == conventions.options.keys(), "its options are broken"
+    )
     for zone in (zone for own in conventions.zones.values() for zone in own):
-        on_the_clock(np.zeros(1, DATE), zone)
+        local_times(np.zeros(1, DATE), zone)
 
 
 def _check_arrays(solution: Solution) -> None:

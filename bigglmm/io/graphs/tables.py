@@ -18,7 +18,7 @@ from bigglmm.io.graphs.neighbour_files import Links
 from bigglmm.io.rows import text
 from bigglmm.io.rows.files import discover
 from bigglmm.io.rows.frames import library_of
-from bigglmm.io.rows.partitions import Table, require
+from bigglmm.io.rows.partitions import RowTable, require
 from bigglmm.io.rows.source import Source
 from bigglmm.io.rows.values import to_column
 from bigglmm.values.labels import spell, spell_one
@@ -27,7 +27,7 @@ _MOST_COLUMNS = 24  # that are tried singly, at a reading each
 _JUDGED = 2_000_000  # cells of a table's further columns that may be lists
 
 
-def _select(table: Table, names: Sequence[str], notes: list[Note]) -> Columns:
+def _select(table: RowTable, names: Sequence[str], notes: list[Note]) -> Columns:
     selection, found = table.select(names, dict.fromkeys(names, "label")), {name: list[Id]() for name in names}
     for place, arrays in (batch for partition in selection.partitions for batch in partition.batches()):
         for name, column in found.items():
@@ -71,7 +71,7 @@ def _without_repeated_headers(columns: Columns) -> Columns:
     return {name: [word for i, word in enumerate(column) if i not in repeats] for name, column in columns.items()}
 
 
-def _read(source: Source, table: Table, wanted: Sequence[str] | None, notes: list[Note]) -> Columns:
+def _read(source: Source, table: RowTable, wanted: Sequence[str] | None, notes: list[Note]) -> Columns:
     if source.where is not None:
         raise BigGLMMError("where= does not apply to a graph. Filter the edge list first.")
     names = table.names(wanted or ())

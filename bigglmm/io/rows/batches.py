@@ -12,7 +12,7 @@ from bigglmm.formula.evaluate import Text, evaluate
 from bigglmm.formula.nodes import Apply, Column, Node, columns_of, local, shown, walk
 from bigglmm.io.rows.partitions import Arrays
 from bigglmm.io.rows.types import Types
-from bigglmm.io.rows.values import on_the_clock, to_column
+from bigglmm.io.rows.values import local_times, to_column
 from bigglmm.values.twins import fold
 
 _JUDGED = 5000  # words of a batch's column, beyond which they are ids, and too slow to compare with a condition's
@@ -41,8 +41,8 @@ class Batch:
             values, gaps, finite = to_column(arrays[name], own, name, place)
             batch.values[Column(name)] = values
             if own.zone and not isinstance(values, Text):
-                batch.values[local(Column(name))] = on_the_clock(values, own.zone)
-                batch.values[shown(Column(name))] = on_the_clock(values, own.shown or "UTC")
+                batch.values[local(Column(name))] = local_times(values, own.zone)
+                batch.values[shown(Column(name))] = local_times(values, own.shown or "UTC")
             if finite:
                 batch.finite.add(Column(name))
             if gaps is not None:

@@ -23,7 +23,7 @@ from bigglmm.io.rows.keys import key_array, key_types
 from bigglmm.io.rows.partitions import Arrays, Selection, Uses, deserialized, require, respelled, serialized, split
 from bigglmm.io.rows.spelling import Doubts, Evidence, Reading
 from bigglmm.io.rows.types import Type, widen
-from bigglmm.io.rows.walking import plain
+from bigglmm.io.rows.walking import bare_path
 from bigglmm.runtime.spill import Extent, SpillFile
 from bigglmm.values.labels import spell_one
 
@@ -120,7 +120,7 @@ class Dialect:
 
     def labelled(self, table: pa.Table) -> pa.Table:
         """Returns what may mark a block's rows as totals: their fields, the file's keys, and the file's name."""
-        stem = plain(self.file.path).rpartition("/")[2].partition(".")[0]
+        stem = bare_path(self.file.path).rpartition("/")[2].partition(".")[0]
         constants = [pa.repeat(str(word or ""), len(table)) for word in (*self.file.keys.values(), stem)]
         columns = [*table.columns[:_LABELS], *constants]
         return pa.table(columns, names=list(map(str, range(len(columns)))))
@@ -308,7 +308,7 @@ class DelimitedTable:
         return names + [key for key in self._filled[0].keys_as(wanted) if key not in names]
 
     def _evidence(self, name: str, header: text.Header, uses: Uses) -> Evidence:
-        wishes = self._source.wishes
+        wishes = self._source.column_options
         wish, quoted = wishes.dtypes.get(name), header.names.index(name) in header.quoted
         use = "factor" if wish == "category" else "number" if wish else uses.get(name, "number")
         evidence = Evidence(
@@ -432,7 +432,7 @@ class DelimitedTable:
             doubts = Doubts(source.decimal, source.dayfirst, usual)
             apart[name] = self._numbers_apart(survey, name, doubts, notes)
             reading = next(iter(apart[name].values()), None) or seen.reading(name, self.description, doubts, notes)
-            na_is_missing = numbers_have_na or "NA" in source.wishes.missing_in(name)
+            na_is_missing = numbers_have_na or "NA" in source.column_options.missing_in(name)
             readings[name] = reading, seen.words_for_none(name, reading, na_is_missing, notes)
         types = {name: keys[name] if name in keys else readings[name][0].type for name in columns}
         types = {name: widen(name, {own: self.description}) for name, own in types.items()}

@@ -19,7 +19,7 @@ from bigglmm.errors import BigGLMMError, Note, examples, suggest
 from bigglmm.io.files import store
 from bigglmm.io.rows import lakes, remote
 from bigglmm.io.rows.partitions import Stamp, respelled
-from bigglmm.io.rows.walking import Folders, details, is_index_page, plain, split_pattern, stamp_of
+from bigglmm.io.rows.walking import Folders, bare_path, details, is_index_page, split_pattern, stamp_of
 from bigglmm.runtime.secrets import redact, unsigned_query
 
 PARQUET = (".parquet", ".parq", ".pq")
@@ -72,7 +72,7 @@ class File:
     @property
     def base_name(self) -> str:
         """The file's name without its folders, in lower case."""
-        return plain(self.path).rpartition("/")[2].lower()
+        return bare_path(self.path).rpartition("/")[2].lower()
 
     def keys_as(self, wanted: Collection[str]) -> dict[str, Key]:
         """Returns its keys, under the wanted spellings of their names."""
@@ -139,7 +139,7 @@ def _stamp_if_file(path: str, options: store.Options) -> Stamp | None:
     """Returns None for a folder, and for a path where there is nothing."""
     if not store.is_url(path):
         return stamp_of(path, None) if os.path.isfile(path) else None
-    if plain(path).endswith("/"):
+    if bare_path(path).endswith("/"):
         return None
     try:
         info = details(path, options)
@@ -158,7 +158,7 @@ def _list(path: str, folders: Folders) -> dict[str, Stamp]:
 
 
 def _keys(path: str) -> dict[str, Key]:
-    pairs = (folder.partition("=") for folder in plain(path).split("/")[:-1] if "=" in folder)
+    pairs = (folder.partition("=") for folder in bare_path(path).split("/")[:-1] if "=" in folder)
     return {unquote(key): None if value == _NULL_KEY else unquote(value) for key, _, value in pairs}
 
 
@@ -175,7 +175,7 @@ def _part(path: str, tables: lakes.Tables, is_named: bool) -> lakes.Part | None:
     for place in [path] if store.is_url(path) else [path, os.path.realpath(path)]:
         log = tables.log_of(place, is_named)
         if log is not None:
-            return log.parts.get(plain(place))
+            return log.parts.get(bare_path(place))
     return lakes.Part(_keys(path))
 
 
@@ -243,10 +243,10 @@ def _refuse_copies(files: Sequence[File]) -> None:
     """Refuses a folder that holds a file both packed and unpacked, since its rows would count twice."""
     first: dict[str, File] = {}
     for file in files:
-        stem, suffix = os.path.splitext(plain(file.path))
+        stem, suffix = os.path.splitext(bare_path(file.path))
         unpacked = stem if suffix.lower() in COMPRESSED else stem + suffix
         other = first.setdefault(unpacked.removesuffix(".csv"), file)
-        if other is not file and plain(other.path) != plain(file.path):
+        if other is not file and bare_path(other.path) != bare_path(file.path):
             raise BigGLMMError(
                 f"{other.name} and {file.name} seem to be the same rows. Remove one, or name the files with a pattern."
             )

@@ -14,7 +14,7 @@ import pyarrow as pa
 from bigglmm.arrays import Ints
 from bigglmm.errors import BigGLMMError
 from bigglmm.io.files import store
-from bigglmm.io.rows.walking import Folders, plain
+from bigglmm.io.rows.walking import Folders, bare_path
 from bigglmm.runtime.secrets import redact
 
 _LOG, _HUDI, _ICEBERG = "_delta_log", ".hoodie", "metadata"
@@ -99,7 +99,7 @@ class Tables:
 
     def log_of(self, path: str, is_named: bool) -> DeltaLog | None:
         """Returns the log of the Delta table that a file lies in, or None. Other kinds of table are refused."""
-        name = plain(path).rpartition("/")[2]
+        name = bare_path(path).rpartition("/")[2]
         has_uuid = bool(_UUID.search(name))
         if is_named and not name.endswith(".parquet"):
             return None
@@ -115,8 +115,10 @@ class Tables:
         while may_ask or self._folders.listed(folder) is not None:
             if folder not in self._logs:
                 self._logs[folder] = self._log_in(folder)
-            name, above = plain(folder).rstrip("/").rpartition("/")[2], store.parent(folder)
-            is_top = len(plain(above)) >= len(plain(folder)) or (plain(above).endswith("://") and "::" not in above)
+            name, above = bare_path(folder).rstrip("/").rpartition("/")[2], store.parent(folder)
+            is_top = len(bare_path(above)) >= len(bare_path(folder)) or (
+                bare_path(above).endswith("://") and "::" not in above
+            )
             if self._logs[folder] is not None or is_top:
                 return self._logs[folder]
             is_prefix = is_first and has_uuid and bool(_PREFIX.fullmatch(name))
@@ -148,7 +150,7 @@ class Tables:
             return None
         parts = self._read_log(home, name)
         self._require_present(home, parts, name)
-        top = plain(home) if plain(home).endswith("/") else plain(home) + "/"
+        top = bare_path(home) if bare_path(home).endswith("/") else bare_path(home) + "/"
         return DeltaLog(home, {top + path: part for path, part in parts.items()})
 
     def _read_log(self, home: str, name: str) -> dict[str, Part]:

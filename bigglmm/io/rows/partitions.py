@@ -53,7 +53,7 @@ class Selection:
         return digest.hexdigest()
 
 
-class Table(Protocol):
+class RowTable(Protocol):
     description: str
 
     def names(self, wanted: Collection[str] = ()) -> list[str]:

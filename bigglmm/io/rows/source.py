@@ -14,7 +14,7 @@ from bigglmm.io.rows.read_options import Wishes
 from bigglmm.runtime.secrets import is_private, notice, redact
 
 if TYPE_CHECKING:
-    from bigglmm.io.rows.partitions import Table
+    from bigglmm.io.rows.partitions import RowTable
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,22 +61,24 @@ class Source:
         Wishes.of(self.dtype, self.na_values)
 
     @property
-    def wishes(self) -> Wishes:
+    def column_options(self) -> Wishes:
         return Wishes.of(self.dtype, self.na_values)
 
     @property
-    def wished(self) -> dict[str, Any]:
+    def value_options(self) -> dict[str, Any]:
         """The options that say what its values mean, as plain data. Empty unless it has any."""
-        dtypes, missing, everywhere = wishes = self.wishes
+        dtypes, missing, everywhere = wishes = self.column_options
         if not any(wishes) and self.keep_default_na:
             return {}
         own = {name: getattr(self, name) for name in ("keep_default_na", "decimal", "dayfirst")}
         return own | {"dtype": dtypes, "na_values": missing or list(everywhere)}
 
     @property
-    def reading(self) -> tuple[object, ...]:
+    def reading_options(self) -> tuple[object, ...]:
         """The options that decide which rows and values it has."""
-        more = (self.wishes, self.keep_default_na) if any(self.wishes) or not self.keep_default_na else ()
+        more = (
+            (self.column_options, self.keep_default_na) if any(self.column_options) or not self.keep_default_na else ()
+        )
         return self.where, self.encoding, self.sep, self.decimal, self.dayfirst, *more
 
     @property
@@ -126,12 +128,12 @@ class Source:
         """The same rows, whatever the working folder becomes."""
         return self if self.paths is None else replace(self, path=[store.absolute(p) for p in self.paths])
 
-    def open(self, headed: bool = True) -> Table:
+    def open(self, headed: bool = True) -> RowTable:
         from bigglmm.io.rows.files import find_files
         from bigglmm.io.rows.frames import FrameTable, library_of
         from bigglmm.io.rows.streams import StreamTable, is_stream
 
-        table: Table
+        table: RowTable
         if (paths := self.paths) is not None:
             found = find_files(paths, self.storage_options)
             if not found.parquet:
@@ -140,11 +142,11 @@ class Source:
                 return self._as_wished(DelimitedTable(found, self.describe(), self, headed))
             from bigglmm.io.rows.parquet import ParquetTable
 
-            table = ParquetTable(found, self.describe(), self.wishes.dtypes)
+            table = ParquetTable(found, self.describe(), self.column_options.dtypes)
         elif is_stream(self.path):
             table = StreamTable(self.path)
         elif library_of(self.path) is not None:
-            table = FrameTable(self.path, any(self.wishes))
+            table = FrameTable(self.path, any(self.column_options))
         else:
             raise BigGLMMError(
                 "The data must be a path to Parquet or CSV, a list of them, a pandas, polars, Arrow or dask frame, "
@@ -155,10 +157,12 @@ class Source:
                 raise BigGLMMError(f"{name} is for text files, and {self.describe()} is not one. Leave it out.")
         return self._as_wished(table)
 
-    def _as_wished(self, table: Table) -> Table:
+    def _as_wished(self, table: RowTable) -> RowTable:
         from bigglmm.io.rows.wished import WishedTable
 
-        return WishedTable(table, self.wishes, self.decimal, self.dayfirst) if any(self.wishes) else table
+        return (
+            WishedTable(table, self.column_options, self.decimal, self.dayfirst) if any(self.column_options) else table
+        )
 
 
 def as_source(data: object) -> Source:

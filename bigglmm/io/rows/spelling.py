@@ -18,7 +18,7 @@ from bigglmm.formula.names import in_formula
 from bigglmm.io.rows import numerals
 from bigglmm.io.rows.partitions import Use
 from bigglmm.io.rows.types import Type
-from bigglmm.io.rows.values import on_the_clock
+from bigglmm.io.rows.values import local_times
 from bigglmm.values import dates
 
 _PLAIN = numerals.FORMS | {"bool": r"^(?i:true|false)$"} | {form: dates.FORMS[form] for form in dates.DAYS}
@@ -188,7 +188,7 @@ class Evidence:
         clocks = instants + np.tile([offset for offset, _ in self.offsets], 2).astype("timedelta64[m]")
         for zone in sorted(name for name in zoneinfo.available_timezones() if "/" in name):
             with suppress(pa.ArrowInvalid):
-                if all((on_the_clock(instants[:n], zone) == clocks[:n]).all() for n in (2, None)):
+                if all((local_times(instants[:n], zone) == clocks[:n]).all() for n in (2, None)):
                     return zone
         notes.append(Note(f"{column!r} has the offsets of several zones, so it meets plain dates in UTC."))
         return "UTC"

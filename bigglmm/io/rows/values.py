@@ -55,22 +55,24 @@ def _as_words(array: pa.Array) -> pa.Array:
     return pa.array([_word(value, fixed) for value in array.to_pylist()], pa.large_string())
 
 
-def plain(array: pa.Array) -> pa.Array:
+def unwrapped(array: pa.Array) -> pa.Array:
     """Without its wrappings: text as a dictionary of strings, and anything else without a dictionary."""
     if isinstance(array.type, pa.BaseExtensionType):
         if array.type.extension_name == "pandas.period":
             return pa.array(array.to_pandas().dt.to_timestamp())
-        return array.storage.cast(pa.bool_()) if array.type.extension_name == "arrow.bool8" else plain(array.storage)
+        return (
+            array.storage.cast(pa.bool_()) if array.type.extension_name == "arrow.bool8" else unwrapped(array.storage)
+        )
     if pa.types.is_run_end_encoded(array.type):
         import pyarrow.compute as pc
 
-        return plain(pc.run_end_decode(array))
+        return unwrapped(pc.run_end_decode(array))
     if coded := pa.types.is_dictionary(array.type):
         if str(array.type.value_type).endswith("_view"):  # which few of Arrow's functions take
             words = array.dictionary.cast(pa.large_binary())
             array = pa.DictionaryArray.from_arrays(array.indices, words, ordered=array.type.ordered)
         if array.dictionary.null_count or not _is_text(array.type.value_type):
-            return plain(array.dictionary_decode())
+            return unwrapped(array.dictionary_decode())
     elif not _is_text(array.type):
         return array
     if not coded:
@@ -118,7 +120,7 @@ def _offset(zone: str) -> np.timedelta64 | None:
     return None
 
 
-def on_the_clock(instants: Array, zone: str) -> Array:
+def local_times(instants: Array, zone: str) -> Array:
     """What clocks in a zone read."""
     if (offset := _offset(zone)) is not None:
         return instants + offset if offset else instants
@@ -131,7 +133,7 @@ def on_the_clock(instants: Array, zone: str) -> Array:
 def _dates(array: pa.Array, zone: str | None) -> Array:
     own = getattr(array.type, "tz", None)
     if zone is None:
-        return on_the_clock(_times(array), own or "UTC")
+        return local_times(_times(array), own or "UTC")
     if own is None and (offset := _offset(zone)) is not None:
         return _times(array) - offset
     if own is None:
@@ -154,7 +156,7 @@ def _days(array: pa.Array, missing: Bools | None, name: str, place: str) -> Floa
 def _convert(array: pa.Array, wanted: Type, name: str, place: str) -> tuple[Array | Text, Bools | None]:
     n, kind = len(array), wanted.kind
     if array.null_count < n:
-        own, array = type_of(array.type, name, place), plain(array)
+        own, array = type_of(array.type, name, place), unwrapped(array)
     if array.null_count == n:
         blank = Text(np.zeros(n, np.int32), pa.array([""])) if kind == "text" else np.zeros(n, _DTYPES[kind])
         return blank, np.ones(n, bool)
@@ -204,7 +206,7 @@ def _narrowed(values: Array, missing: Bools | None, kind: str, name: str, place:
 
 def to_column(array: pa.Array, wanted: Type, name: str, place: str) -> tuple[Array | Text, Bools | None, bool]:
     """The values; which are missing, as NaN is, if any is; and whether all are known to be finite."""
-    values, missing = _convert(as_asked(array, wanted, name, place), wanted, name, place)
+    values, missing = _convert(apply_column_options(array, wanted, name, place), wanted, name, place)
     if isinstance(values, Text) or values.dtype.kind != "f":
         return values, missing, wanted.kind != "date"
     if (finite := np.isfinite(values)).all() or not (undefined := np.isnan(values)).any():
@@ -212,11 +214,11 @@ def to_column(array: pa.Array, wanted: Type, name: str, place: str) -> tuple[Arr
     return values, undefined if missing is None else missing | undefined, False
 
 
-def as_asked(array: pa.Array, wanted: Type, name: str, place: str) -> pa.Array:
+def apply_column_options(array: pa.Array, wanted: Type, name: str, place: str) -> pa.Array:
     """With the user's `na_values` and `dtype` applied."""
     if not wanted.missing and wanted.cast is None:
         return array
     from bigglmm.io.rows import casting
 
-    array = casting.without(plain(array), wanted.missing)
+    array = casting.without(unwrapped(array), wanted.missing)
     return array if wanted.cast is None else casting.cast(array, wanted.cast, f"column {name!r} of {place}")

@@ -34,7 +34,7 @@ class Entry(NamedTuple):
     stamp: Stamp | None = None
 
 
-def plain(path: str) -> str:
+def bare_path(path: str) -> str:
     """Returns a path as its folders and its file are named: without a login, a query, escapes or an archive."""
     if not store.is_url(path):
         return path.replace(os.sep, "/")
@@ -112,9 +112,9 @@ def would_find(path: str, file: str) -> bool:
     if not store.is_url(top) and not store.is_url(file):
         spellings.append((os.path.realpath(top), os.path.realpath(file)))
     for folder, place in spellings:
-        above = plain(folder).rstrip("/") + "/"
-        names = plain(place).removeprefix(above).split("/")
-        is_below = plain(place).startswith(above) and "::" not in folder
+        above = bare_path(folder).rstrip("/") + "/"
+        names = bare_path(place).removeprefix(above).split("/")
+        is_below = bare_path(place).startswith(above) and "::" not in folder
         if is_below and not _is_hidden(names, False) and _matches(names, pattern, False):
             return True
     return False
@@ -130,7 +130,7 @@ class Folders:
     @staticmethod
     def _key(folder: str) -> tuple[str, str]:
         archive = folder.partition("::")[2] if store.is_url(folder) else ""
-        return plain(folder).rstrip("/"), archive
+        return bare_path(folder).rstrip("/"), archive
 
     def listed(self, folder: str) -> list[Entry] | None:
         """Returns a folder's entries if it has been listed already."""

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from bigglmm.io.rows.partitions import Selection, Table, Uses, require
+from bigglmm.io.rows.partitions import RowTable, Selection, Uses, require
 from bigglmm.io.rows.read_options import Wishes
 from bigglmm.io.rows.types import NUMBERS, Cast, Type
 
 
 class WishedTable:
-    def __init__(self, table: Table, wishes: Wishes, decimal: str | None, dayfirst: bool | None) -> None:
+    def __init__(self, table: RowTable, wishes: Wishes, decimal: str | None, dayfirst: bool | None) -> None:
         self._table, self._wishes, self._text, self.description = table, wishes, (decimal, dayfirst), table.description
 
     def names(self, wanted: Collection[str] = ()) -> list[str]:

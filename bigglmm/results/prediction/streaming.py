@@ -23,7 +23,7 @@ from bigglmm.io.rows.batches import Batch
 from bigglmm.io.rows.partitions import Partition, Selection
 from bigglmm.io.rows.source import Source
 from bigglmm.io.rows.types import Types, kinds_of
-from bigglmm.io.rows.values import as_asked, plain
+from bigglmm.io.rows.values import apply_column_options, unwrapped
 from bigglmm.results.prediction import writing
 from bigglmm.results.prediction.remarks import MISSING, Remarks
 from bigglmm.runtime import Executor, room
@@ -97,7 +97,10 @@ class Stream:
         for j, (place, arrays) in enumerate(partition.batches()):
             batch, kept = (
                 Batch.of(place, arrays, read),
-                {name: self._plain(name, as_asked(arrays[name], self.types[name], name, place)) for name in self.keep},
+                {
+                    name: self._plain(name, apply_column_options(arrays[name], self.types[name], name, place))
+                    for name in self.keep
+                },
             )
             if self.where is not None:
                 batch = batch.take(chosen := batch.meets(self.where))
@@ -113,7 +116,7 @@ class Stream:
 
     def _plain(self, name: str, array: pa.Array) -> pa.Array:
         """One type in every part, whatever each file had."""
-        own, array = self.types[name], plain(array)
+        own, array = self.types[name], unwrapped(array)
         if own.kind == "text":
             coded = array if pa.types.is_dictionary(array.type) else array.cast(pa.string()).dictionary_encode()
             return coded.cast(pa.dictionary(pa.int32(), pa.string()))

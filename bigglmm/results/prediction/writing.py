@@ -15,7 +15,7 @@ import pyarrow as pa
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.io.files import outputs, ownership, store
 from bigglmm.io.rows.source import Source
-from bigglmm.io.rows.walking import plain
+from bigglmm.io.rows.walking import bare_path
 from bigglmm.runtime.secrets import redact
 
 R = TypeVar("R")
@@ -105,7 +105,7 @@ def _digest(path: str, options: store.Options) -> bytes:
 def _receipt(path: str) -> str:
     """Return the hidden file that holds the digest of a CSV file of ours, which has no place for a mark."""
     target = ownership.through_links(path)
-    return store.join(store.parent(target), f".{os.path.basename(plain(target))}.bigglmm")
+    return store.join(store.parent(target), f".{os.path.basename(bare_path(target))}.bigglmm")
 
 
 def _check_file(path: str, is_text: bool, options: store.Options) -> list[bytes]:
