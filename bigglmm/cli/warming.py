@@ -11,9 +11,9 @@ import numpy as np
 
 from bigglmm.arrays import totals
 from bigglmm.kernels import compiler as compiled
+from bigglmm.kernels import passes as kernels
 from bigglmm.linalg.constrained import analyse
 from bigglmm.linalg.products import multiply
-from bigglmm.passes import kernels
 from bigglmm.runtime.threads import cores
 
 

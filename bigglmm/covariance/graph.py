@@ -9,27 +9,10 @@ import numpy as np
 
 from bigglmm.arrays import Array, Ints
 from bigglmm.errors import BigGLMMError, Note, examples
-from bigglmm.kernels.compiler import kernel
+from bigglmm.kernels.graphs import component_roots
 from bigglmm.linalg.factor import distinct
 from bigglmm.values.labels import Finder, as_levels, spell
 from bigglmm.values.twins import both, loosely
-
-
-@kernel
-def _roots(n: int, edges: Ints) -> Ints:
-    root = np.arange(n)
-    for e in range(len(edges)):
-        a, b = edges[e]
-        while root[a] != a:
-            root[a] = root[root[a]]
-            a = root[a]
-        while root[b] != b:
-            root[b] = root[root[b]]
-            b = root[b]
-        root[max(a, b)] = min(a, b)
-    for i in range(n):
-        root[i] = root[root[i]]
-    return root
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +44,7 @@ class Neighbours:
 
     @cached_property
     def components(self) -> Ints:
-        return np.unique(_roots(len(self.ids), self.edges.astype(np.int64)), return_inverse=True)[1]
+        return np.unique(component_roots(len(self.ids), self.edges.astype(np.int64)), return_inverse=True)[1]
 
     @cached_property
     def degrees(self) -> Ints:

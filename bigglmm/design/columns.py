@@ -8,47 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import GOLDEN, Array, Floats, Index, Ints
-from bigglmm.kernels.compiler import kernel
+from bigglmm.kernels.columns import fits_in_bytes, look_up
+from bigglmm.kernels.hashing import factorize_words
 
 _FEW_ROWS = 2048  # below this, nothing is gained by packing
 _SCATTERED = (np.arange(2048, dtype=np.uint64) ** 3 * GOLDEN >> np.uint64(40)).astype(np.int64)
-
-
-@kernel
-def _gather(table: Array, codes: Ints, out: Array) -> None:
-    for i in range(len(codes)):
-        out[i] = table[np.uint32(codes[i])]
-
-
-@kernel
-def _factorize(words: Ints, slots: Ints, shift: int, distinct: Ints, codes: Ints) -> int:
-    """The number of distinct words, or -1 if `distinct` cannot hold them."""
-    mask = np.uint64(len(slots) - 1)
-    found, code, last = 0, 0, ~words[0]
-    for i in range(len(words)):
-        word = words[i]
-        if word != last:
-            bits = np.uint64(word)
-            slot = ((bits ^ (bits >> np.uint64(32))) * GOLDEN) >> np.uint64(shift)
-            while slots[slot] and distinct[np.uint32(slots[slot] - 1)] != word:
-                slot = (slot + np.uint64(1)) & mask
-            if not slots[slot]:
-                if found == len(distinct):
-                    return -1
-                distinct[found] = word
-                found += 1
-                slots[slot] = found
-            code, last = slots[slot] - 1, word
-        codes[i] = code
-    return found
-
-
-@kernel
-def _is_bytes(values: Floats) -> bool:
-    fits = True
-    for i in range(len(values)):
-        fits &= (values[i] >= 0) & (values[i] <= 255) & (values[i] == np.floor(values[i]))
-    return fits
 
 
 def narrow(codes: Ints, size: int) -> Ints:
@@ -68,7 +32,7 @@ class Packed(NamedTuple):
             assert self.table is not None
             out[:] = self.table[0] - shift if shift else self.table[0]
         elif self.table is not None:
-            _gather(self.table - shift if shift else self.table, self.data[start : start + len(out)], out)
+            look_up(self.table - shift if shift else self.table, self.data[start : start + len(out)], out)
         elif shift or self.centre:
             np.subtract(self.data[start : start + len(out)], np.float64(self.centre or shift), out=out)
             if shift and self.centre:
@@ -136,7 +100,7 @@ def factorize(words: Ints, most: int | None = None, fussy: bool = False) -> Pack
             break
         bits = (3 * room).bit_length()
         distinct = np.empty(room, np.int64)
-        if (found := _factorize(words, np.zeros(1 << bits, np.int32), 64 - bits, distinct, codes)) > 0:
+        if (found := factorize_words(words, np.zeros(1 << bits, np.int32), 64 - bits, distinct, codes)) > 0:
             return Packed(None if found == 1 else narrow(codes, found), distinct[:found].copy())
     return None
 
@@ -145,7 +109,7 @@ def _smaller(values: Floats) -> Packed | None:
     if len(values) < _FEW_ROWS:
         return None
     values = np.require(values, requirements=("C", "W"))
-    if _is_bytes(values[:256]) and _is_bytes(values):
+    if fits_in_bytes(values[:256]) and fits_in_bytes(values):
         return Packed(values.astype(np.uint8))
     if (coded := factorize(values.view(np.int64), min(2**16, len(values) // 4), fussy=True)) is not None:
         assert coded.table is not None

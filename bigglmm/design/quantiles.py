@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import GOLDEN, Bools, Floats, Ints, totals
-from bigglmm.kernels.compiler import kernel
+from bigglmm.arrays import GOLDEN, Floats, Ints, totals
+from bigglmm.kernels.columns import select_by_prefix
 from bigglmm.linalg import factor
 
 Reduce = Callable[[Callable[[Floats, Floats], Any], Callable[[Any, Any], Any]], Any]
@@ -55,23 +55,8 @@ class _Bins(NamedTuple):
         (least, most), found = _keys(np.array([self.low, self.high])), np.empty((3, len(x)), np.int64)
         # A table of the prefixes' last bits turns most values away at one look.
         (likely := np.zeros(2**_BITS, bool))[self.prefixes % np.uint64(2**_BITS)] = True
-        n = _sift((x + 0.0).view(np.int64), least, most, np.uint64(self.shift), self.prefixes, likely, found)
+        n = select_by_prefix((x + 0.0).view(np.int64), least, most, np.uint64(self.shift), self.prefixes, likely, found)
         return found[0, :n], found[1, :n], found[2, :n].view(np.uint64)
-
-
-@kernel
-def _sift(bits: Ints, least: Any, most: Any, shift: Any, prefixes: Ints, likely: Bools, out: Ints) -> int:
-    n = 0
-    for i in range(len(bits)):
-        key = np.uint64(bits[i] ^ ((bits[i] >> 63) | -(2**63))) - least
-        head = key >> shift if shift < 64 else np.uint64(0)
-        if likely[head & np.uint64(len(likely) - 1)] and key <= most - least:
-            row = 0
-            for j in range(1, len(prefixes)):
-                row += prefixes[j] <= head
-            out[0, n], out[1, n], out[2, n] = i, row, key
-            n += prefixes[row] == head
-    return n
 
 
 def _histograms(bins: _Bins, width: int, x: Floats, count: Floats) -> Floats:

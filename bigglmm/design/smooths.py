@@ -10,17 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Floats
 from bigglmm.design.quantiles import Reduce, distinct_values, quantiles
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.formula.evaluate import as_number
 from bigglmm.formula.names import in_formula
 from bigglmm.formula.nodes import Apply, Column
 from bigglmm.formula.smooths import FEWEST
-from bigglmm.formula.splines import Spline, local_values, positions, tensor
+from bigglmm.formula.splines import Spline, positions, tensor
 from bigglmm.formula.terms import SmoothTerm
-from bigglmm.kernels.compiler import vector_kernel
-from bigglmm.kernels.instructions import add_at
+from bigglmm.kernels.splines import add_spline_moments, local_values
 from bigglmm.values import cycles
 
 Learned = dict[str, Any]
@@ -157,19 +156,6 @@ def _on_the_circle(f: Any, period: list[float] | None, x: Floats, count: Floats)
     return f(_wrapped(x, period), count)
 
 
-@vector_kernel
-def _add_moments(cells: Ints, a: Floats, b: Floats, x: Floats, z: Floats, count: Floats, sums: Floats) -> None:
-    width = 4 * len(b)
-    for i in range(len(cells)):
-        at = np.uint64(cells[i] * 4 * width)
-        for s in range(len(b)):
-            for r in range(4):
-                value = count[i] * a[r, i] * b[s, i]
-                add_at(
-                    sums, at + np.uint64(r * width + 4 * s), (value, value * z[i], value * x[i], value * x[i] * z[i])
-                )
-
-
 def _moments(margins: list[Learned], xs: Floats, count: Floats) -> Floats:
     splines, xs = list(map(spline_of, margins)), np.atleast_2d(xs)
     cells, values = np.zeros(len(count), np.int32), [np.ones((1, len(count)))] * 2
@@ -177,7 +163,7 @@ def _moments(margins: list[Learned], xs: Floats, count: Floats) -> Floats:
         cells, values[j] = cells * spline.intervals + (codes := spline.locate(x)), np.empty((4, len(x)))
         local_values(spline.table, codes, x, values[j])
     sums = np.zeros((math.prod(spline.intervals for spline in splines), 4 ** len(splines), 4))
-    _add_moments(cells, values[0], values[1], xs[0], xs[-1], np.require(count, None, ("C", "W")), sums)
+    add_spline_moments(cells, values[0], values[1], xs[0], xs[-1], np.require(count, None, ("C", "W")), sums)
     return sums
 
 

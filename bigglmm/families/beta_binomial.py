@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
@@ -11,19 +9,8 @@ from bigglmm.families.base import Family, Merge, Observed, Rows, is_fractional, 
 from bigglmm.families.binomial import Binomial
 from bigglmm.families.links import compose
 from bigglmm.families.parameters import FLOOR, RECIPROCAL, Parameter
-from bigglmm.kernels.compiler import kernel
+from bigglmm.kernels.counts import beta_binomial_cdf
 from bigglmm.kernels.gammas import log_rising
-
-
-@kernel
-def _cumulate(y: Floats, n: Floats, mu: Floats, psi: float, out: Floats) -> None:
-    """out: the log of the chance of 0, which becomes the chance of at most y."""
-    for i in range(len(y)):
-        log, total = out[i], 0.0
-        for k in range(int(min(y[i], n[i] - 1)) + 1):
-            total += math.exp(log)
-            log += math.log((n[i] - k) * (mu[i] + k * psi) / ((k + 1) * (1 - mu[i] + (n[i] - k - 1) * psi)))
-        out[i] = 1.0 if y[i] >= n[i] else total
 
 
 class BetaBinomial(Family):
@@ -85,7 +72,7 @@ class BetaBinomial(Family):
 
     def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
         out = log_rising(1 - mu, psi[0], n)[0][0] - log_rising(np.ones(1), psi[0], n)[0][0]
-        _cumulate(np.floor(y), np.rint(n), mu + 0.0, float(psi[0]), out)
+        beta_binomial_cdf(np.floor(y), np.rint(n), mu + 0.0, float(psi[0]), out)
         return out
 
     def limit(self, t: Floats, w: Floats) -> Floats:

@@ -8,53 +8,10 @@ from bigglmm.arrays import Floats, Series
 from bigglmm.families.base import Family, Observed, Rows, Working, is_fractional, refuse, times
 from bigglmm.families.parameters import DISPERSION
 from bigglmm.families.poisson import log_factorial
-from bigglmm.kernels.compiler import exact_kernel, vector_kernel
-from bigglmm.kernels.elementary import exp, exp_of, log1p_of, log1p_unit
+from bigglmm.kernels.elementary import exp, log1p_unit
+from bigglmm.kernels.logit import logit_series, logit_third_derivative, logit_working
 
 _SHARES = "If it is a share, name its trials with var_weights=, and not with trials= or cbind()"
-
-
-@vector_kernel
-def _working_logit(t: Floats, w: Floats, eta: Floats, e: Floats, log: Floats) -> tuple[float, float]:
-    """e is exp(-|eta|) and log is log1p(e). They are overwritten with the weight and the score."""
-    total, pearson = 0.0, 0.0
-    for i in range(len(t)):
-        large = 1.0 / (1.0 + e[i])
-        small = e[i] * large
-        # Counted from the rarer side, so that nothing cancels when the probability is near 1.
-        rare = w[i] - t[i] if eta[i] > 0 else t[i]
-        residual = rare - w[i] * small
-        weight = w[i] * small * large
-        total -= rare * abs(eta[i]) + w[i] * log[i]
-        pearson += residual * residual / (weight + 1e-300)
-        e[i] = weight
-        log[i] = -residual if eta[i] > 0 else residual
-    return total, pearson
-
-
-@vector_kernel
-def _third_logit(w: Floats, eta: Floats, scale: float, e: Floats) -> None:
-    """e is exp(-|eta|), and is overwritten."""
-    for i in range(len(w)):
-        large = 1.0 / (1.0 + e[i])
-        e[i] = (scale if eta[i] > 0 else -scale) * w[i] * e[i] * (1 - e[i]) * large * large * large
-
-
-@exact_kernel
-def _series_logit(t: Floats, w: Floats, eta: Floats, value: Floats, score: Floats, higher: Floats) -> None:
-    """higher: for the second to fourth derivatives, or empty."""
-    for i in range(len(t)):
-        e = exp_of(-abs(eta[i]))
-        rare = w[i] - t[i] if eta[i] > 0 else t[i]
-        residual = rare - w[i] * e / (1.0 + e)
-        value[i] = -rare * abs(eta[i]) - w[i] * log1p_of(e)
-        score[i] = -residual if eta[i] > 0 else residual
-    for i in range(higher.shape[1]):
-        e = exp_of(-abs(eta[i]))
-        large = 1.0 / (1.0 + e)
-        v = e * large * large
-        higher[0, i], higher[2, i] = -w[i] * v, w[i] * v * (6 * v - 1)
-        higher[1, i] = w[i] * v * (1 - e) * (large if eta[i] > 0 else -large)
 
 
 class Binomial(Family):
@@ -104,7 +61,7 @@ class Binomial(Family):
     def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
         if self.link.name == "logit" and eta.shape == t.shape == (len(t),):
             value, score, higher = np.empty(len(t)), np.empty(len(t)), np.empty((3, len(t) * (order > 1)))
-            _series_logit(t, w, eta, value, score, higher)
+            logit_series(t, w, eta, value, score, higher)
             out = [value, score, *higher][: order + 1]
         elif self.link.name == "logit":
             log_p, *rest = self.link.log_mean(eta, order)
@@ -120,7 +77,7 @@ class Binomial(Family):
         if self.link.name == "logit" and self.dispersion(psi) == 1:
             e = exp(np.copysign(eta, -1))
             log = log1p_unit(e)
-            total, pearson = _working_logit(t, w, eta, e, log)
+            total, pearson = logit_working(t, w, eta, e, log)
             within = 0.0 if spread is None else float((spread * w / (e + 1e-300)).sum())
             return Working(total, log, e, pearson + within)
         phi = self.dispersion(psi)
@@ -137,7 +94,7 @@ class Binomial(Family):
     def third(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> Floats:
         if self.link.name != "logit":
             return super().third(t, w, eta, psi)
-        _third_logit(w, eta, 1 / self.dispersion(psi), third := exp(np.copysign(eta, -1)))
+        logit_third_derivative(w, eta, 1 / self.dispersion(psi), third := exp(np.copysign(eta, -1)))
         return third
 
     def variance(self, mu: Floats, psi: Floats) -> Floats:

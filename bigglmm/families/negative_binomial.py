@@ -11,41 +11,8 @@ from bigglmm.families.base import Family, Merge, Observed, Rows, Sums, limit_of_
 from bigglmm.families.links import compose
 from bigglmm.families.parameters import FLOOR, RECIPROCAL, Parameter
 from bigglmm.families.poisson import log_factorial
-from bigglmm.kernels.compiler import kernel
+from bigglmm.kernels.counts import negative_binomial_psi_score, negative_binomial_rising
 from bigglmm.kernels.elementary import exp
-from bigglmm.kernels.gammas import remainder
-
-_SUMMED = 64
-
-
-@kernel
-def _rising(t: Floats, w: Floats, psi: float) -> tuple[float, float]:
-    """The weighted sum of sum_{j<y} log1p(j psi), and its derivative: by Euler-Maclaurin for large y."""
-    head = np.zeros((_SUMMED + 1, 2))
-    for j in range(_SUMMED):
-        head[j + 1, 0] = head[j, 0] + math.log1p(j * psi)
-        head[j + 1, 1] = head[j, 1] + j / (1 + j * psi)
-    value, slope = 0.0, 0.0
-    for i in range(len(t)):
-        y = round(t[i] / w[i])
-        value += w[i] * head[min(y, _SUMMED), 0]
-        slope += w[i] * head[min(y, _SUMMED), 1]
-        if y > _SUMMED:
-            for n, sign in ((float(y), w[i]), (float(_SUMMED), -w[i])):
-                x, r = n * psi, 1 / (1 + n * psi)
-                rest = remainder(x)
-                value += sign * ((n - 0.5) * math.log1p(x) - n * x * rest + psi * r / 12 - (psi * r) ** 3 / 360)
-                slope += sign * (n * n * rest - n * r / 2 + r * r / 12 - psi * psi * r**4 / 120)
-    return value, slope
-
-
-@kernel
-def _kernel_slope(t: Floats, w: Floats, mu: Floats, psi: float) -> Floats:
-    out = np.empty(len(t))
-    for i in range(len(t)):
-        x = psi * mu[i]
-        out[i] = mu[i] * (w[i] * mu[i] * (1 / (1 + x) - remainder(x)) - t[i] / (1 + x))
-    return out
 
 
 class NegativeBinomial(Family):
@@ -85,7 +52,7 @@ class NegativeBinomial(Family):
         q = 1 / (1 + psi[0] * mu)
         factor = mu * q * q
         second = factor * (2 * (t * psi[0] + w) * mu * q - t)
-        return [compose([_kernel_slope(t, w, mu, psi[0]), (w * mu - t) * factor, second], s)]
+        return [compose([negative_binomial_psi_score(t, w, mu, psi[0]), (w * mu - t) * factor, second], s)]
 
     def shape_information(self, cells: Sums, eta: Floats, psi: Floats) -> Floats:
         """The expected information where the mean is large or psi is small."""
@@ -93,7 +60,7 @@ class NegativeBinomial(Family):
         return np.array([[cells.weight @ (mu / (1 + psi[0] * mu)) ** 2 / 2]])
 
     def cell_terms(self, t: Floats, w: Floats, spread: Floats | None, count: Floats | None, psi: Floats) -> Floats:
-        return np.array(_rising(t, w, psi[0]))
+        return np.array(negative_binomial_rising(t, w, psi[0]))
 
     def variance(self, mu: Floats, psi: Floats) -> Floats:
         return mu + psi[0] * mu * mu

@@ -22,35 +22,15 @@ from bigglmm.families.base import (
     times,
 )
 from bigglmm.families.parameters import DISPERSION
-from bigglmm.kernels.compiler import kernel, vector_kernel
+from bigglmm.kernels.counts import log_factorials, poisson_working
 from bigglmm.kernels.elementary import exp
 
 _SMALL = np.array([math.lgamma(k + 1.0) for k in range(256)])
 
 
-@kernel
-def _log_factorial(y: Floats, small: Floats, out: Floats) -> None:
-    for i in range(len(y)):
-        k = np.int64(y[i])
-        out[i] = small[k] if k == y[i] and 0 <= k < len(small) else math.lgamma(y[i] + 1.0)
-
-
 def log_factorial(y: Floats) -> Floats:
-    _log_factorial(y, _SMALL, out := np.empty(len(y)))
+    log_factorials(y, _SMALL, out := np.empty(len(y)))
     return out
-
-
-@vector_kernel
-def _working_log(t: Floats, w: Floats, eta: Floats, mu: Floats, score: Floats) -> tuple[float, float]:
-    """Overwrites mu with the weight."""
-    total, pearson = 0.0, 0.0
-    for i in range(len(t)):
-        expected = w[i] * mu[i]
-        residual = t[i] - expected
-        total += t[i] * eta[i] - expected
-        pearson += residual * residual / (expected + 1e-300)
-        score[i], mu[i] = residual, expected
-    return total, pearson
 
 
 class Poisson(Family):
@@ -102,7 +82,7 @@ class Poisson(Family):
             return super().working(t, w, eta, psi, spread)
         mu, score = exp(eta), np.empty_like(eta)
         within = 0.0 if spread is None else float((spread / (mu + 1e-300)).sum())
-        total, pearson = _working_log(t, w, eta, mu, score)
+        total, pearson = poisson_working(t, w, eta, mu, score)
         return Working(total, score, mu, pearson + within)
 
     def third(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> Floats:

@@ -9,52 +9,13 @@ from functools import cached_property, reduce
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.kernels.compiler import kernel, vector_kernel
-from bigglmm.linalg.factor import bisect
-
-
-@kernel
-def _intervals(starts: Floats, x: Floats, out: Ints) -> None:
-    """Counting takes many rows at an instruction, and so beats bisection even among the most knots allowed."""
-    for first in range(0, len(x), 1024):
-        own, counts = x[first : first + 1024], out[first : first + 1024]
-        counts[:] = 0
-        for j in range(1, len(starts)):
-            knot = starts[j]
-            for i in range(len(own)):
-                counts[i] += np.int32(own[i] >= knot)
-
-
-@vector_kernel
-def local_values(table: Floats, codes: Ints, x: Floats, out: Floats) -> None:
-    """The four B-splines of each x, which lies within the interval of its code. table: as `Spline.table`."""
-    for i in range(len(x)):
-        at = np.uint32(codes[i])
-        t = (x[i] - table[at, 16]) * table[at, 17]
-        for j in range(4):
-            out[j, i] = table[at, j] + t * (table[at, 4 + j] + t * (table[at, 8 + j] + t * table[at, 12 + j]))
-
-
-@kernel
-def _de_boor(knots: Floats, degree: int, x: Floats, own: Floats, out: Floats) -> None:
-    for i in range(len(x)):
-        at = bisect(knots, degree, len(out), x[i])
-        own[0] = 1.0 if x[i] == x[i] else np.nan
-        for d in range(1, degree + 1):
-            rising = 0.0
-            for j in range(d):
-                low, high = knots[np.uint64(at + j + 1 - d)], knots[np.uint64(at + j + 1)]
-                share = own[j] / (high - low)
-                own[j], rising = rising + share * (high - x[i]), share * (x[i] - low)
-            own[d] = rising
-        for j in range(degree + 1):
-            out[np.uint64(at - degree + j), i] = own[j]
+from bigglmm.kernels.splines import de_boor, find_intervals, local_values
 
 
 def b_splines(x: Floats, knots: Floats, degree: int) -> Floats:
     """(columns, rows), of any degree, by de Boor (1972). Beyond the knots, the outer polynomials go on."""
     out = np.zeros((len(knots) - degree - 1, len(x)))
-    _de_boor(knots, degree, np.require(x, float, ("C", "W")), np.empty(degree + 1), out)
+    de_boor(knots, degree, np.require(x, float, ("C", "W")), np.empty(degree + 1), out)
     return out
 
 
@@ -100,7 +61,7 @@ class Spline:
         return np.column_stack([self._powers.reshape(-1, 16), self.knots[:-1], 1 / np.diff(self.knots)])
 
     def locate(self, x: Floats) -> Ints:
-        _intervals(self.knots[:-1], np.require(x, float, ("C", "W")), out := np.empty(len(x), np.int32))
+        find_intervals(self.knots[:-1], np.require(x, float, ("C", "W")), out := np.empty(len(x), np.int32))
         return out
 
     def is_beyond(self, x: Floats) -> Bools:

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Floats
 from bigglmm.covariance import Smooth
 from bigglmm.design.chunk import Chunk
-from bigglmm.design.collapse import add_by
 from bigglmm.design.smooths import most_knots, size_of, spell_sizes
 from bigglmm.errors import Note
 from bigglmm.inference.curves import Fitted, curves
 from bigglmm.inference.last import LastPass
-from bigglmm.kernels.compiler import kernel
+from bigglmm.kernels.splines import subdivide_bins
+from bigglmm.kernels.sums import add_by
 from bigglmm.linalg.factor import distinct
 from bigglmm.passes.layout import Basis, Coefficients
 from bigglmm.passes.passes import Job, visit, walk
@@ -54,19 +54,6 @@ class _Rows:
         return _Rows(self.rows + other.rows)
 
 
-@kernel
-def _subdivide(edges: Floats, x: Floats, parts: int, bins: Ints) -> None:
-    """All rows are bisected together, as one alone would wait for each of its own steps."""
-    at, n = np.zeros(len(x), np.uint32), len(edges)
-    while n > 1:
-        half = np.uint32(n >> 1)
-        for i in range(len(x)):
-            at[i] += half * np.uint32(edges[at[i] + half] <= x[i])
-        n -= n >> 1
-    for i in range(len(x)):
-        bins[i] = bins[i] * parts + at[i]
-
-
 def _margins(job: Job, numbers: Floats, basis: Basis) -> list[Floats]:
     return [numbers[job.view.shifted.index((margin, 0.0))] for margin in basis.margins]
 
@@ -100,7 +87,7 @@ def _residuals(
         for basis, (shape, edges), out in zip(bases, grids, sums, strict=True):
             bins = piece.codes[basis.key] // np.int32(len(basis.tables[0]) // shape[0])
             for own, starts, count in zip(_margins(job, numbers, basis), edges, shape[1:], strict=True):
-                _subdivide(starts, own, count, bins)
+                subdivide_bins(starts, own, count, bins)
             by = numbers[job.view.shifted.index((basis.by, 0.0))] if basis.by >= 0 else None
             add_by(bins, score if by is None else score * by, out[0])
             add_by(bins, weight if by is None else weight * by**2, out[1])

@@ -11,7 +11,7 @@ from bigglmm.design.chunk import Chunk
 from bigglmm.formula.nodes import Column
 from bigglmm.inference.conditional import RowVariances, for_a_pass, moments_given_data
 from bigglmm.inference.last import LastPass
-from bigglmm.kernels.compiler import kernel
+from bigglmm.kernels.sums import add_to_bins
 from bigglmm.passes.layout import Coefficients, linear
 from bigglmm.passes.passes import Job, visit
 from bigglmm.system.model import Model
@@ -48,17 +48,6 @@ def _levels(model: Model) -> tuple[int, Ints]:
     return key, design.finders[label](design.key_levels(key)[design.parts.keys[key].labels.index(label)])
 
 
-@kernel
-def _add(at: Ints, rows: Floats, t: Floats, expected: Floats, variance: Floats, w: Floats, sums: Floats) -> None:
-    for i in range(len(at)):
-        j = np.uint32(at[i])
-        sums[j, 0] += rows[i]
-        sums[j, 1] += t[i]
-        sums[j, 2] += expected[i]
-        sums[j, 3] += variance[i]
-        sums[j, 4] += w[i]
-
-
 def _sums(
     chunk: Chunk,
     job: Job,
@@ -87,9 +76,9 @@ def _sums(
             eta -= piece.offset
         eta -= bins.low
         eta /= bins.width
-        _add(np.fmin(np.fmax(eta, 0, out=eta), _BINS - 1, out=eta).astype(np.int32), *columns, sums)
+        add_to_bins(np.fmin(np.fmax(eta, 0, out=eta), _BINS - 1, out=eta).astype(np.int32), *columns, sums)
         if key >= 0:
-            _add(levels.take(piece.codes[key], mode="clip"), *columns, sums[_BINS:])
+            add_to_bins(levels.take(piece.codes[key], mode="clip"), *columns, sums[_BINS:])
     return sums
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk
 from bigglmm.inference.last import LastPass
-from bigglmm.kernels.compiler import kernel
+from bigglmm.kernels.row_forms import add_cluster_grams
 from bigglmm.passes.layout import Coefficients, Place
 from bigglmm.passes.passes import Job, Passes, visit
 from bigglmm.system.system import Factored
@@ -36,55 +36,11 @@ class _Columns(NamedTuple):
     regression: Floats
 
 
-@kernel
-def _add_rows(
-    columns: Ints,
-    values: Floats,
-    sides: Ints,
-    weights: Floats,
-    targets: Ints,
-    first: int,
-    wide_start: int,
-    regression: Floats,
-    covariance: Floats,
-    out: Floats,
-) -> None:
-    """Adds each row's w x x' to the matrix of `out` that is its target, unless that is -1.
-
-    If `covariance` is not empty, only w x' covariance x is added, to the matrix's one entry. `weights` has a row for
-    each sum of two sides: eta with itself, eta with zeta, and zeta with itself.
-    """
-    p = regression.shape[1]
-    room = len(columns) * (p if len(regression) else 1)
-    at, side, value = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
-    for i in range(len(targets)):
-        target, count = targets[i], 0
-        if target < 0:
-            continue
-        for s in range(len(columns)):
-            column = columns[s, i]
-            if column >= first:
-                at[count], side[count], value[count] = column - first, sides[s], values[s, i]
-                count += 1
-            elif column >= 0:
-                for j in range(p):
-                    at[count], side[count] = j, sides[s]
-                    value[count] = -regression[column - wide_start, j] * values[s, i]
-                    count += 1
-        for a in range(count):
-            for b in range(count):
-                product = weights[side[a] + side[b], i] * value[a] * value[b]
-                if len(covariance):
-                    out[target, 0, 0] += product * covariance[at[a], at[b]]
-                else:
-                    out[target, at[a], at[b]] += product
-
-
 _Piece = tuple[Ints, tuple[Ints, Floats, Ints, Floats]]
 
 
 def _pieces(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, design: _Columns) -> Iterator[_Piece]:
-    """Yields each piece's clusters, and the first four arguments of `_add_rows`."""
+    """Yields each piece's clusters, and the first four arguments of `add_cluster_grams`."""
     sides = np.array([place.side for place in design.places], np.int64)
     for family, piece, _, eta in visit(chunk, job, x, plain=True):
         _, _, weight, _, zeros = family.working(piece.total, piece.weight, eta, psi)
@@ -98,11 +54,11 @@ def _pieces(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, design: _Colum
 def _cluster_sums(
     chunk: Chunk, job: Job, x: Coefficients, psi: Floats, design: _Columns, targets: Ints, covariance: Floats
 ) -> Floats:
-    """Returns what `_add_rows` sums over a chunk. `targets` gives each cluster's place among the sums."""
+    """Returns what `add_cluster_grams` sums over a chunk. `targets` gives each cluster's place among the sums."""
     size = 1 if len(covariance) else design.regression.shape[1]
     out = np.zeros((int(targets.max()) + 1, size, size))
     for clusters, rows in _pieces(chunk, job, x, psi, design):
-        _add_rows(*rows, targets[clusters], design.first, design.wide_start, design.regression, covariance, out)
+        add_cluster_grams(*rows, targets[clusters], design.first, design.wide_start, design.regression, covariance, out)
     return out
 
 

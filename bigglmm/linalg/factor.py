@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.kernels.compiler import kernel
+from bigglmm.kernels.search import find_entries
 
 
 class NotPositive(ArithmeticError):
@@ -38,29 +38,10 @@ class Pattern(Protocol):
     def factor(self, values: Floats) -> Factor: ...
 
 
-@kernel
-def bisect(sorted: Array, low: int, end: int, wanted: float) -> int:
-    """The last place, from `low` on, that holds at most what is wanted."""
-    n = end - low
-    while n > 1:
-        half = n >> 1
-        low += half * (sorted[np.uint64(low + half)] <= wanted)
-        n -= half
-    return low
-
-
-@kernel
-def _search(starts: Ints, indices: Ints, major: Ints, minor: Ints, out: Ints) -> None:
-    for e in range(len(major)):
-        end = starts[major[e] + 1]
-        at = bisect(indices, starts[major[e]], end, minor[e])
-        out[e] = at if at < end and indices[at] == minor[e] else -1
-
-
 def search(starts: Ints, indices: Ints, major: Ints, minor: Ints) -> Ints:
     """Positions in a compressed matrix with sorted indices; -1 where there is no entry."""
     out = np.empty(len(major), np.int64)
-    _search(starts, indices, np.ascontiguousarray(major, np.int32), np.ascontiguousarray(minor, np.int32), out)
+    find_entries(starts, indices, np.ascontiguousarray(major, np.int32), np.ascontiguousarray(minor, np.int32), out)
     return out
 
 

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Bools, Floats, Ints, totals
-from bigglmm.kernels.compiler import vector_kernel
 from bigglmm.kernels.instructions import LANES
+from bigglmm.kernels.sparse import add_outer_on_pattern, rescale_symmetric
 from bigglmm.linalg.constrained import Constraints, analyse
 from bigglmm.linalg.factor import NotPositive, compress, expand, search
 from bigglmm.linalg.krylov import descend, dots, inverse_root, logarithms
@@ -29,26 +29,6 @@ _MOST_MEANS = 16
 _LOGDET_ERROR, _LOGDET_ROUNDS = 0.1, 8  # the standard error at which probing stops, and the most rounds of it
 _TYPICAL_BLUR, _MOST_BLUR = 0.015, 0.1  # the relative errors of standard errors at which drawing stops
 _DRAWS, _DRAWN_ENTRIES = (64, 1024), 2e9  # bounds on the most draws, which are fewer for a larger matrix
-
-
-@vector_kernel
-def _add_products(starts: Ints, columns: Ints, z: Floats, y: Floats, out: Floats) -> None:
-    for i in range(len(z)):
-        for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            j, total = np.uint32(columns[p]), 0.0
-            if z.shape[1] == 1:
-                out[p] += z[i, 0] * y[j, 0] + y[i, 0] * z[j, 0]
-                continue
-            for c in range(LANES):
-                total += z[i, c] * y[j, c] + y[i, c] * z[j, c]
-            out[p] += total
-
-
-@vector_kernel
-def _rescale(starts: Ints, columns: Ints, values: Floats, scale: Floats) -> None:
-    for i in range(len(scale)):
-        for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            values[p] = values[p] * scale[i] * scale[np.uint32(columns[p])]
 
 
 class Iterative:
@@ -99,7 +79,7 @@ class Iterative:
             return list(pool.map(task, range(start, stop)))
 
     def rescaled(self, values: Floats, scale: Floats) -> Floats:
-        _rescale(self.starts, self.columns, values, scale)
+        rescale_symmetric(self.starts, self.columns, values, scale)
         return values
 
 
@@ -172,7 +152,7 @@ class Conjugate:
         def add(z: Floats, group: int, share: float, sums: Floats) -> None:
             solved = pattern.previous[group] = self._solve(z, pattern.previous.get(group), 1e-6)
             rest = (solved - 2 * z + self._times(z)) * (share / 2)
-            _add_products(pattern.starts, pattern.columns, z, rest, sums)
+            add_outer_on_pattern(pattern.starts, pattern.columns, z, rest, sums)
 
         def half(which: int) -> Floats:
             sums, mine = known.copy(), range(which, groups, 2)
@@ -221,7 +201,7 @@ class Conjugate:
             left = self._project((z := pattern.signs(group))[pattern.split.left])
             x = schur.complete(z, inverse_root(lambda y: self._project(schur.times(y)), left))
             x -= self._times(x) * ~held[:, None]
-            _add_products(pattern.starts, pattern.columns, x, x, sums[group % 2])
+            add_outer_on_pattern(pattern.starts, pattern.columns, x, x, sums[group % 2])
 
         for groups in range(2, int(np.clip(_DRAWN_ENTRIES / pattern.size, *_DRAWS)) // LANES + 1, 2):
             pattern.map(add, groups, groups - 2)

@@ -11,8 +11,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
-from bigglmm.kernels.compiler import kernel
+from bigglmm.arrays import Floats
+from bigglmm.kernels.symbolic import sum_subtrees
 from bigglmm.linalg.supernodes import Supernodes
 
 T = TypeVar("T")
@@ -37,15 +37,6 @@ class Lanes:
             return list(pool.map(work, range(len(self.lanes))))
 
 
-@kernel
-def _gather(parent: Ints, cost: Floats, count: Ints, lowest: Ints) -> None:
-    """Over each subtree."""
-    for s in range(len(parent)):
-        q = parent[s]
-        if q < len(parent):
-            cost[q], count[q], lowest[q] = cost[q] + cost[s], count[q] + count[s], min(lowest[q], lowest[s])
-
-
 def _dealt(subtrees: list[tuple[float, int]], count: int) -> list[tuple[float, list[int]]]:
     lanes: list[tuple[float, list[int]]] = [(0.0, []) for _ in range(count)]
     for cost, s in sorted(subtrees):
@@ -59,7 +50,7 @@ def split(shape: Supernodes, first: int, cost: Floats, threads: int) -> tuple[li
     is_root = np.diff(shape.starts)[first:] == width
     below = shape.rows[np.where(is_root, 0, shape.starts[first:-1] + width)]
     parent, cost = np.where(is_root, n, shape.owner[below] - first), cost[first:].copy()
-    _gather(parent, cost, count := np.ones(n, np.int64), lowest := np.arange(n))
+    sum_subtrees(parent, cost, count := np.ones(n, np.int64), lowest := np.arange(n))
     # Only a subtree whose supernodes follow each other can be a run.
     cost[count <= np.arange(n) - lowest] = np.inf
     subtrees, top = list[tuple[float, int]](), [n]

@@ -14,7 +14,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.linalg import inplace, panels
+from bigglmm.kernels import panels
+from bigglmm.linalg import inplace
 from bigglmm.linalg.factor import NotPositive, log_product
 from bigglmm.linalg.lanes import Lanes, split
 from bigglmm.linalg.leaves import Leaves

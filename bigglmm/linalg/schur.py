@@ -9,34 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.kernels.compiler import vector_kernel
-from bigglmm.kernels.instructions import LANES, add_scaled
+from bigglmm.kernels.sparse import schur_sweep
 from bigglmm.linalg.factor import expand
 from bigglmm.linalg.products import multiply
-
-
-@vector_kernel
-def _sweep(starts: Ints, columns: Ints, values: Floats, own: Floats, y: Floats, out: Floats, k: int) -> None:
-    """own -= B y, unless y is empty; then out += B' own, unless out is. Each has k columns: 1, or `LANES`.
-
-    If `own` has but one row, that stands for zeros in all.
-    """
-    for i in range(len(starts) - 1):
-        first, end, at = np.uint64(starts[i]), np.uint64(starts[i + 1]), np.uint64(i * k if len(own) > k else 0)
-        for c in range(0 if len(own) > k else k):
-            own[c] = 0.0
-        if k == 1:
-            total = own[at]
-            for p in range(first, end if len(y) else first):
-                total -= values[p] * y[np.uint32(columns[p])]
-            own[at] = total
-            for p in range(first, end if len(out) else first):
-                out[np.uint32(columns[p])] += values[p] * total
-        else:
-            for p in range(first, end if len(y) else first):
-                add_scaled(own, at, -values[p], y, np.uint64(columns[p] * LANES))
-            for p in range(first, end if len(out) else first):
-                add_scaled(out, np.uint64(columns[p] * LANES), values[p], own, at)
 
 
 class Split:
@@ -68,18 +43,18 @@ class Schur:
 
     def times(self, y: Floats) -> Floats:
         out = multiply(*self._rest, y)
-        _sweep(*self._B, np.empty(y.shape[1]), y.ravel(), out.reshape(-1), y.shape[1])
+        schur_sweep(*self._B, np.empty(y.shape[1]), y.ravel(), out.reshape(-1), y.shape[1])
         return out
 
     def reduce(self, b: Floats) -> Floats:
         """The right side of the unknowns that are left."""
         out = b[self._split.left]
-        _sweep(*self._B, -b[self._split.gone].ravel(), self._none, out.reshape(-1), b.shape[1])
+        schur_sweep(*self._B, -b[self._split.gone].ravel(), self._none, out.reshape(-1), b.shape[1])
         return out
 
     def complete(self, b: Floats, y: Floats) -> Floats:
         """The whole solution, from theirs."""
         x, own = np.empty(b.shape), b[self._split.gone]
-        _sweep(*self._B, own.reshape(-1), y.ravel(), self._none, b.shape[1])
+        schur_sweep(*self._B, own.reshape(-1), y.ravel(), self._none, b.shape[1])
         x[self._split.gone], x[self._split.left] = own, y
         return x

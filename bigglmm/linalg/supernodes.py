@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Ints
-from bigglmm.kernels.compiler import kernel
+from bigglmm.kernels.symbolic import count_columns, list_rows, merge_columns
 from bigglmm.linalg.factor import compress
 
 _MANY_LEAVES = 4000
@@ -24,57 +24,6 @@ class Supernodes(NamedTuple):
     at: Ints
     rows: Ints
     owner: Ints
-
-
-@kernel
-def _count(starts: Ints, indices: Ints, parent: Ints, seen: Ints, below: Ints, budget: float) -> float:
-    """Finds the elimination tree, and the entries below each pivot, by visiting the factor row by row."""
-    work = 0.0
-    for i in range(len(parent)):
-        seen[i] = i
-        for p in range(starts[i], starts[i + 1]):
-            j = indices[p]
-            while seen[j] != i:
-                seen[j] = i
-                if parent[j] < 0:
-                    parent[j] = i
-                below[j] += 1
-                work += below[j]
-                j = parent[j]
-        if work > budget:
-            return np.inf
-    return work
-
-
-@kernel
-def _merge(parent: Ints, below: Ints, width: Ints, zeros: Ints, top: Ints) -> None:
-    """Joins a column to its parent where few zeros must be stored for that. top: the last column of its supernode."""
-    for j in range(len(parent)):
-        q = parent[j]
-        if q >= 0:
-            both = width[j] + width[q]
-            padding = zeros[j] + zeros[q] + width[j] * (width[q] + below[q] - below[j])
-            if padding <= (0.25 if both <= 16 else 0.1) * both * (both / 2 + below[q]):
-                width[q], zeros[q], top[j] = both, padding, q
-    for j in range(len(parent) - 1, -1, -1):
-        top[j] = top[top[j]]
-
-
-@kernel
-def _list_rows(
-    starts: Ints, indices: Ints, moved: Ints, owner: Ints, parent: Ints, seen: Ints, fill: Ints, rows: Ints
-) -> None:
-    """moved: the former number of each row, by which starts, indices and owner go. parent: of each supernode."""
-    for i in range(len(moved)):
-        own = owner[moved[i]]
-        seen[own], rows[fill[own]] = i, i
-        fill[own] += 1
-        for p in range(starts[moved[i]], starts[moved[i] + 1]):
-            s = owner[indices[p]]
-            while seen[s] != i:
-                seen[s], rows[fill[s]] = i, i
-                fill[s] += 1
-                s = parent[s]
 
 
 def ranks(order: Ints) -> Ints:
@@ -95,7 +44,7 @@ class Elimination:
 
     def count(self, budget: float) -> Elimination:
         self.parent, self.below = np.full(n := len(self.order), -1), np.zeros(n, np.int64)
-        self.work = _count(*self.lower, self.parent, np.empty(n, np.int64), self.below, float(budget))
+        self.work = count_columns(*self.lower, self.parent, np.empty(n, np.int64), self.below, float(budget))
         return self
 
     def supernodes(self, stages: Ints) -> tuple[Ints, Supernodes, int]:
@@ -105,7 +54,7 @@ class Elimination:
         """
         n, top = len(self.order), np.arange(len(self.order))
         width = np.ones(n, np.int64)
-        _merge(self.parent, self.below, width, np.zeros(n, np.int64), top)
+        merge_columns(self.parent, self.below, width, np.zeros(n, np.int64), top)
         is_top = top == np.arange(n)
         is_leaf = is_top & (np.diff(self.lower[0]) == 0)
         is_leaf &= is_leaf.sum() >= _MANY_LEAVES
@@ -115,5 +64,5 @@ class Elimination:
         moved, height = np.argsort(3 * owner + stages[self.order], kind="stable"), width + self.below[tops]
         first, starts, at = (np.append(0, np.cumsum(sizes)) for sizes in (width, height, width * height))
         rows, parent = np.empty(starts[-1], np.int32), owner[self.parent[tops]]
-        _list_rows(*self.lower, moved, owner, parent, np.full(len(width), -1), starts[:-1].copy(), rows)
+        list_rows(*self.lower, moved, owner, parent, np.full(len(width), -1), starts[:-1].copy(), rows)
         return self.order[moved], Supernodes(first, starts, at, rows, owner[moved].astype(np.int32)), int(is_leaf.sum())

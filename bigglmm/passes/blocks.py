@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bigglmm.passes.bands import Blocks
+from bigglmm.kernels.smooth_passes import Blocks
 
 Product = tuple[int, int, int]
 """(kind, number, number), the greater number first."""

@@ -11,7 +11,8 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.design.chunk import Chunk
-from bigglmm.passes import bands, kernels
+from bigglmm.kernels import passes as kernels
+from bigglmm.kernels import smooth_passes as bands
 
 Spans = list[tuple[int, int]]
 

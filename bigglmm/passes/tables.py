@@ -15,11 +15,11 @@ from itertools import filterfalse
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
+from bigglmm.kernels.passes import transfer
+from bigglmm.kernels.smooth_passes import Blocks
 from bigglmm.linalg.factor import compress
-from bigglmm.passes.bands import Blocks
 from bigglmm.passes.blocks import Planner, Product
 from bigglmm.passes.gram import Gram, Sparsity
-from bigglmm.passes.kernels import transfer
 from bigglmm.passes.layout import Layout, Place
 from bigglmm.passes.sums import Entries, Recipe, Sums
 

@@ -19,7 +19,7 @@ from bigglmm.covariance import Product
 from bigglmm.covariance.base import SparseStructure
 from bigglmm.covariance.prior import Prior, SparsePrior, load
 from bigglmm.errors import BigGLMMError
-from bigglmm.kernels.compiler import kernel
+from bigglmm.kernels.latent import add_effects_covariance, add_latent_gram, list_latent_products, loading_gradient
 from bigglmm.linalg.constrained import Bordered, Constraints, Padded, TooDense, analyse
 from bigglmm.linalg.factor import Factor, Pattern
 from bigglmm.linalg.iterative import Conjugate, Iterative
@@ -27,52 +27,6 @@ from bigglmm.linalg.ldl import LDL, Direct
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.runtime.threads import capped
 from bigglmm.system.model import Model
-
-
-@kernel
-def _products(starts: Ints, columns: Ints, parts: Ints, out: Ints) -> int:
-    """parts: for each position of x, its count of latents, the first of them, their stride, and its row of L.
-
-    Fills `out`, unless it is empty, with the entry of A, the two latents, and the two entries of L.
-    """
-    n = 0
-    for i in range(len(parts)):
-        for e in range(starts[i], starts[i + 1]):
-            j = columns[e]
-            for a in range(parts[i, 0] if j < len(parts) else 0):
-                for b in range(a if i == j else 0, parts[j, 0]):
-                    if out.shape[1]:
-                        out[0, n], out[3, n], out[4, n] = e, parts[i, 3] + a, parts[j, 3] + b
-                        out[1, n], out[2, n] = parts[i, 1] + a * parts[i, 2], parts[j, 1] + b * parts[j, 2]
-                    n += 1
-    return n
-
-
-@kernel
-def _assemble(
-    source: Ints, target: Ints, left: Ints, right: Ints, twice: Ints, A: Floats, L: Floats, H: Floats
-) -> None:
-    for n in range(len(source)):
-        H[target[n]] += A[source[n]] * L[left[n]] * L[right[n]] * (2 if twice[n] == 3 else 1)
-
-
-@kernel
-def _traces(
-    source: Ints, target: Ints, left: Ints, right: Ints, twice: Ints, A: Floats, L: Floats, S: Floats
-) -> Floats:
-    """The derivative of tr(S H) in each entry of L."""
-    out = np.zeros(len(L))
-    for n in range(len(source)):
-        term = A[source[n]] * S[target[n]] * (2 if twice[n] else 1)
-        out[left[n]] += term * L[right[n]]
-        out[right[n]] += term * L[left[n]]
-    return out
-
-
-@kernel
-def _entries(source: Ints, target: Ints, left: Ints, right: Ints, twice: Ints, L: Floats, S: Floats, C: Floats) -> None:
-    for n in range(len(source)):
-        C[source[n]] += S[target[n]] * L[left[n]] * L[right[n]] * (2 if twice[n] == 1 else 1)
 
 
 class Latent:
@@ -106,8 +60,10 @@ class Latent:
         self.n += self.flat.stop - self.flat.start
         # Where Lambda is diagonal, which entry of L each position has.
         self.diagonal = parts[:, 3:].astype(np.intp) if (parts[:, 0] == 1).all() else None
-        table = np.empty((5, _products(sparsity.starts, sparsity.columns, parts, np.empty((5, 0), np.int32))), np.int32)
-        _products(sparsity.starts, sparsity.columns, parts, table)
+        table = np.empty(
+            (5, list_latent_products(sparsity.starts, sparsity.columns, parts, np.empty((5, 0), np.int32))), np.int32
+        )
+        list_latent_products(sparsity.starts, sparsity.columns, parts, table)
         source, u, v, left, right = table
         i, j = np.concatenate([u, *rows], dtype=np.int32), np.concatenate([v, *columns], dtype=np.int32)
         alone = len(self.terms) + (self.flat.stop > self.flat.start) <= 1 and int(model.wide.sum()) <= 1
@@ -166,7 +122,7 @@ class SparseBlock:
 
     def _factored(self) -> Factor:
         H = np.zeros(self.latent.pattern.size)
-        _assemble(*self.latent.products, self.gram.inner, self._L, H)
+        add_latent_gram(*self.latent.products, self.gram.inner, self._L, H)
         for prior, at in zip(self._priors, self.latent.prior_at, strict=True):
             np.add.at(H, at, prior.Q)
         return self.latent.pattern.factor(H)
@@ -227,7 +183,7 @@ class SparseBlock:
         return self._entries(factor.sharp[0] if sharp and isinstance(factor, Conjugate) else factor.inverse)
 
     def _entries(self, inverse: Floats) -> Floats:
-        _entries(*self.latent.products, self._L, inverse, C := np.zeros(len(self.gram.inner)))
+        add_effects_covariance(*self.latent.products, self._L, inverse, C := np.zeros(len(self.gram.inner)))
         return C
 
     @cached_property
@@ -244,7 +200,7 @@ class SparseBlock:
         if inverse is None and self.latent.is_huge:
             return self._selected[1].copy()
         S, start = self.factor.inverse if inverse is None else inverse, 1
-        by_loading = _traces(*self.latent.products, self.gram.inner, self._L, S)
+        by_loading = loading_gradient(*self.latent.products, self.gram.inner, self._L, S)
         for prior, at, (k, _, _) in zip(self._priors, self.latent.prior_at, self.latent.terms, strict=True):
             own = out[self._slices[k]]
             for i, dL in prior.dL.items():

@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.system.system import Factored, row_products
+from bigglmm.kernels.row_forms import row_products
+from bigglmm.system.system import Factored
 
 _DENSE = 1500  # effects up to which C is formed
 _COLUMNS = 2**22  # numbers in one block of solves

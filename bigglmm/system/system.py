@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from bigglmm.arrays import Bools, Floats, Ints
+from bigglmm.arrays import Bools, Floats
 from bigglmm.covariance.prior import DensePrior, Prior, SpectralPrior
-from bigglmm.kernels.compiler import vector_kernel
+from bigglmm.kernels.row_forms import row_products
 from bigglmm.linalg.dense import block_diag, cholesky, invert
 from bigglmm.linalg.factor import Factor, NotPositive
 from bigglmm.linalg.iterative import Iterative
@@ -26,17 +26,6 @@ from bigglmm.system.space import Space
 _INTERPOLATING = 1e10  # b'Ab, whose rounding is then a millionth of a log-likelihood
 _NOISY = 3e-4  # in a log-likelihood
 _DEAR = 1e7  # steps of a plain loop
-
-
-@vector_kernel
-def row_products(a: Floats, b: Floats, i: Ints, j: Ints) -> Floats:
-    out = np.zeros(len(i))
-    for e in range(len(i)):
-        total = 0.0
-        for c in range(a.shape[1]):
-            total += a[i[e], c] * b[j[e], c]
-        out[e] = total
-    return out
 
 
 class Priors:

@@ -7,48 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigglmm.arrays import GOLDEN, Array, Ints
-from bigglmm.kernels.compiler import kernel
-from bigglmm.kernels.instructions import prefetch
+from bigglmm.arrays import Array, Ints
+from bigglmm.kernels.hashing import number_words
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 MANY_WORDS = 5000
 _HALF = np.uint64(32)
-
-
-@kernel
-def _number(starts: Ints, text: Array, ends: Ints, store: Array, slots: Array, n: int, add: bool, out: Ints) -> int:
-    """A slot holds half of a word's hash, and its number plus 1. Gives the new count of words."""
-    mask, hashes = np.uint64(len(slots) - 1), np.empty(len(out), np.uint64)
-    for i in range(len(out)):
-        h = GOLDEN
-        for at in range(starts[i], starts[i + 1]):
-            h = (h ^ (h >> _HALF) ^ np.uint64(text[at])) * GOLDEN
-        hashes[i] = ((h ^ (h >> _HALF)) * GOLDEN) >> _HALF
-    last = len(out) - 1
-    for i in range(len(out)):
-        # A slot, its word's place and that word are three misses in turn, so each is sent for well ahead.
-        prefetch(slots, np.int64(hashes[min(i + 24, last)] & mask))
-        prefetch(ends, np.int64(np.uint32(slots[hashes[min(i + 16, last)] & mask])))
-        prefetch(store, ends[max(int(np.int64(np.uint32(slots[hashes[min(i + 8, last)] & mask]))) - 1, 0)])
-        first, size, slot, found = starts[i], starts[i + 1] - starts[i], hashes[i] & mask, -1
-        while found < 0 and slots[slot]:
-            if slots[slot] >> _HALF == hashes[i]:
-                k, same = np.int64(np.uint32(slots[slot])) - 1, 0
-                if ends[k + 1] - ends[k] == size:
-                    while same < size and store[ends[k] + same] == text[first + same]:
-                        same += 1
-                    found = int(k) if same == size else -1
-            slot = (slot + np.uint64(1)) & mask
-        if found < 0 and add:
-            for at in range(size):
-                store[ends[n] + at] = text[first + at]
-            ends[n + 1], found, n = ends[n] + size, n, n + 1
-            slots[slot] = hashes[i] << _HALF | np.uint64(n)
-        out[i] = found
-    return n
 
 
 def _buffers(words: pa.Array) -> tuple[Ints, Array]:
@@ -93,7 +59,7 @@ class Lexicon:
 
     def _run(self, starts: Ints, text: Array, n: int, add: bool) -> tuple[int, Ints]:
         out = np.empty(len(starts) - 1, np.int64)
-        return _number(starts, text, self._ends, self._store, self._slots, n, add, out), out
+        return number_words(starts, text, self._ends, self._store, self._slots, n, add, out), out
 
     def add(self, words: pa.Array) -> Ints:
         (starts, text), n = _buffers(words), self._n

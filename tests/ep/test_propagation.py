@@ -9,9 +9,10 @@ import bigglmm
 from bigglmm import Control
 from bigglmm.api.result import solution_of
 from bigglmm.estimators.ep.likelihood import Propagation
-from bigglmm.estimators.ep.matching import Rule, match_moments
+from bigglmm.estimators.ep.matching import Rule
 from bigglmm.fitting.reopening import reopen
 from bigglmm.io.rows import partitions
+from bigglmm.kernels.moment_matching import match_moments
 from bigglmm.runtime import open_executor
 from tests import dense, laws
 from tests.helpers import assert_same, fit_car, lattice, study

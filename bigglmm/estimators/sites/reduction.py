@@ -11,11 +11,11 @@ from scipy import sparse
 from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.control import Parameters
 from bigglmm.design.chunk import Chunk
-from bigglmm.design.collapse import add_by
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.estimators.sites.joint import Joint
 from bigglmm.estimators.sites.problem import SiteProblem
 from bigglmm.estimators.sites.terms import Cells, Interpolants
+from bigglmm.kernels.sums import add_by
 from bigglmm.limits import MAX_GROUPS, MAX_SITES
 from bigglmm.linalg.factor import distinct
 from bigglmm.passes.gram import Gram

@@ -20,7 +20,7 @@ from bigglmm.inference.reference import Reference, reference_of
 from bigglmm.inference.robust_reference import RobustReference
 from bigglmm.io.rows.batches import Batch
 from bigglmm.io.rows.partitions import batch_rows
-from bigglmm.kernels.compiler import kernel, vector_kernel
+from bigglmm.kernels.row_forms import predict_rows, predict_rows_stacked
 from bigglmm.results.prediction.entries import Encoder, Entries, New
 from bigglmm.results.prediction.kriging import Kriging, large_fields
 from bigglmm.results.prediction.remarks import Remarks
@@ -36,61 +36,14 @@ CERTAIN = 25.0  # log odds
 _BINS = 32  # of equal probability, into which a level's Monte Carlo draws are summarised
 
 
-@kernel
-def _combine(columns: Ints, values: Floats, x: Floats, border: Floats, variances: Floats, out: Floats) -> None:
-    """eta and its variance, but for the covariances between different positions before the border's."""
-    m = len(x) - border.shape[1]
-    for i in range(columns.shape[1]):
-        eta, total = 0.0, 0.0
-        for s in range(len(columns)):
-            a = columns[s, i]
-            if a < 0:
-                continue
-            eta += values[s, i] * x[a]
-            own = values[s, i] * variances[a]
-            for t in range(s):
-                b = columns[t, i]
-                if b >= 0 and max(a, b) >= m:
-                    own += 2 * values[t, i] * border[min(a, b), max(a, b) - m]
-            total += values[s, i] * own
-        out[0, i], out[1, i] = eta, total
-
-
-@vector_kernel
-def _combine_stacked(columns: Ints, values: Floats, x: Floats, border: Floats, variances: Floats, out: Floats) -> None:
-    """Finds what `_combine` does under each of several fits, which are the last axis of all but the entries.
-
-    out: (fits, at least 2, rows). One walk through a row's entries serves all the fits.
-    """
-    m, fits = len(x) - border.shape[1], x.shape[1]
-    eta, variance = np.zeros(fits), np.zeros(fits)
-    for i in range(columns.shape[1]):
-        for s in range(len(columns)):
-            a, value = columns[s, i], values[s, i]
-            if a < 0:
-                continue
-            for j in range(fits):
-                eta[j] += value * x[a, j]
-                variance[j] += value * value * variances[a, j]
-            for t in range(s):
-                b = columns[t, i]
-                if b >= 0 and max(a, b) >= m:
-                    product, covariances = 2 * value * values[t, i], border[min(a, b), max(a, b) - m]
-                    for j in range(fits):
-                        variance[j] += product * covariances[j]
-        for j in range(fits):
-            out[j, 0, i], out[j, 1, i] = eta[j], variance[j]
-            eta[j] = variance[j] = 0
-
-
 def _linear(columns: Ints, values: Floats, constant: Bools, x: Floats, posterior: Posterior) -> Floats:
-    """As `_combine`. constant: the places whose column is one of the last p, and the same in every row."""
+    """As `predict_rows`. constant: the places whose column is one of the last p, and the same in every row."""
     out, m = np.empty((2, columns.shape[1])), len(x) - posterior.dense.shape[1]
     if constant.sum() < _MANY:
-        _combine(columns, values, x, posterior.dense, posterior.variances, out)
+        predict_rows(columns, values, x, posterior.dense, posterior.variances, out)
         return out
     at, V, others, weights = columns[constant, 0], values[constant], columns[~constant], values[~constant]
-    _combine(others, weights, x, posterior.dense, posterior.variances, out)
+    predict_rows(others, weights, x, posterior.dense, posterior.variances, out)
     shared = V.T @ posterior.dense[np.ix_(at, at - m)]
     for own, weight in zip(others, weights, strict=True):
         shared += posterior.dense[np.ix_(own, at - m)] * (2 * weight * (own >= 0))[:, None]
@@ -262,7 +215,7 @@ class Predictor:
 
     @cached_property
     def _stack(self) -> list[Floats] | None:
-        """The variants' arrays as `_combine_stacked` takes them, unless that would be no gain or too large."""
+        """The variants' arrays as `predict_rows_stacked` takes them, unless that would be no gain or too large."""
         fits = [variant.solution for variant in self.variants]
         if len(fits) < 2 or len(fits) * self.solution.posterior.dense.size > _STACKED:
             return None
@@ -276,7 +229,7 @@ class Predictor:
             return np.array([variant.sum(entries, values, None) for variant in self.variants]).reshape(count, 2, rows)
         x, border, variances = self._stack
         out = np.zeros((count, 3, rows))
-        _combine_stacked(entries.columns, values, x, border, variances, out)
+        predict_rows_stacked(entries.columns, values, x, border, variances, out)
         for variant, moments in zip(self.variants, out, strict=True):
             variant._complete(entries, values, None, moments)
         return out[:, :2]
@@ -317,7 +270,7 @@ class Predictor:
         return out
 
     def _complete(self, entries: Entries, values: Floats, shape: Floats | None, out: Floats) -> None:
-        """Adds to `out` what `_combine` leaves out: the covariances between effects, and the new levels."""
+        """Adds to `out` what `predict_rows` leaves out: the covariances between effects, and the new levels."""
         (places, fixed, columns, _, new, *_), model, posterior = entries, self.solution.model, self.solution.posterior
         inner = [
             s for s, place in enumerate(places) if s >= fixed or 0 <= place.columns.max() < model.smooth_span.start

@@ -13,7 +13,7 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.kernels.compiler import vector_kernel
 from bigglmm.kernels.instructions import LANES, add_4_scaled, add_outer, put_4_scaled, put_at, put_cubics
-from bigglmm.passes.kernels import cells_of
+from bigglmm.kernels.passes import cells_of
 
 RUN = 128  # rows whose quads stay in the nearest cache beside the tables
 _QUAD = 4 * RUN + LANES  # numbers from one quad of a run to the next, which then do not compete for cache lines

@@ -9,7 +9,7 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.kernels.compiler import kernel, vector_kernel
 from bigglmm.kernels.instructions import add_at
-from bigglmm.linalg.factor import bisect
+from bigglmm.kernels.search import bisect
 
 RUN = 1024  # rows whose products stay in the nearest caches
 
