@@ -64,14 +64,14 @@ def workers(unit):
     from distributed import Client, LocalCluster
 
     from bigglmm.runtime.cluster import ClusterStored
-    from bigglmm.runtime.memory import weigh
+    from bigglmm.runtime.memory import estimate_nbytes
 
     study, seconds, traffic, plain = workload("daily"), {}, [], ClusterStored._apply
 
     def counted(self, fn, args, combine, label):
         result = plain(self, fn, args, combine, label)
         if label == "Pass" and len(self) > 1:
-            traffic.append((len(self), len(cloudpickle.dumps(args[1:])), weigh(result)))
+            traffic.append((len(self), len(cloudpickle.dumps(args[1:])), estimate_nbytes(result)))
         return result
 
     ClusterStored._apply = counted

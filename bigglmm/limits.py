@@ -32,17 +32,17 @@ NEIGHBOURS = 10
 """Of each site of a field that has more than MAX_SITES, unless the user gives them."""
 DIRECT_WORK = 1.5e9
 """Multiplications in a sparse factorization, beyond which PQL solves by conjugate gradients."""
-MOST_WORK = 5e10
+LIKELIHOOD_DIRECT_WORK = 5e10
 """The same for a method with a likelihood, whose determinant then comes from probes."""
-STIFF_WORK = 5e12
+ILL_CONDITIONED_WORK = 5e12
 """The same for a term on which conjugate gradients would crawl. Beyond it, that is refused."""
-DEAR_WORK = 2e8
+EXPENSIVE_WORK = 2e8
 """A factor's cost, in steps of a plain loop, from which such a method first finds its way by conjugate gradients."""
 HUGE_FACTOR = 4e7
 """Entries, from which a factor's inverse is not kept."""
-WIDE = 500
+WIDE_TERM = 500
 """Columns of one fixed term, beyond which they join the sparse part."""
-NARROW = 50
+NARROW_TERM = 50
 """Columns of one fixed term, up to which they never do."""
-THREADED = 800
+THREADED_ORDER = 800
 """The order of dense matrices from which BLAS gets more than one thread."""

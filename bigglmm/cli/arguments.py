@@ -27,10 +27,10 @@ _SWITCHES = {
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         """It quotes the words that it could not place, which may be storage options or a URL."""
-        from bigglmm.runtime.secrets import notice, redact
+        from bigglmm.runtime.secrets import redact, remember_secrets
 
         for word in message.split():
-            notice(word)
+            remember_secrets(word)
         super().error(redact(re.sub(r'\{(?!"name": ).*', "{...}", message, flags=re.DOTALL)))
 
 

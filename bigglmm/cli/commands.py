@@ -17,7 +17,7 @@ from bigglmm.io.files import store
 from bigglmm.io.rows.source import Source
 from bigglmm.runtime.connection import Scheduler
 from bigglmm.runtime.progress import as_progress
-from bigglmm.runtime.secrets import notice, redact
+from bigglmm.runtime.secrets import redact, remember_secrets
 
 NOT_CONVERGED = 3
 _PASSED = "family link trials freq_weights var_weights method reml robust blocks missing memory_limit seed".split()  # noqa: SIM905
@@ -94,7 +94,7 @@ def fit(a: Namespace) -> int:
         expected = [os.path.basename(os.path.normpath(a.checkpoint or "."))]
         storage.check_target(a.out, _options(a, a.out), expected, report=not a.no_report)
     if a.map is not None and (a.out is None or a.no_report or not store.exists(a.map, _options(a, a.map))):
-        notice(a.map)
+        remember_secrets(a.map)
         raise BigGLMMError(f"--map draws {redact(a.map)} in the report, so that file must exist, and --out be given.")
     if a.labels is not None:
         from bigglmm.report.naming import check_labels

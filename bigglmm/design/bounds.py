@@ -16,8 +16,8 @@ from bigglmm.design.tally import Tally, union
 from bigglmm.design.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError
 from bigglmm.formula.functions import suffixes
-from bigglmm.limits import MAX_DENSE_COEFFICIENTS, NARROW
-from bigglmm.runtime import room
+from bigglmm.limits import MAX_DENSE_COEFFICIENTS, NARROW_TERM
+from bigglmm.runtime import memory_budget
 from bigglmm.runtime.memory import format_bytes
 
 BYTES_AN_EFFECT = 600  # in the search's vectors and the factor's pattern
@@ -35,8 +35,8 @@ def check_dense(count: int, limit: int) -> None:
             f"{MAX_DENSE_COEFFICIENTS:,}. {remedy}"
         )
     needed = BYTES_A_DENSE_ENTRY * count**2
-    if not room.fits(needed, limit):
-        raise room.shortage(f"There are {count:,} coefficients or more", needed, limit, remedy, "at least")
+    if not memory_budget.fits(needed, limit):
+        raise memory_budget.shortage(f"There are {count:,} coefficients or more", needed, limit, remedy, "at least")
 
 
 def check_formula(roles: Roles, limit: int) -> None:
@@ -48,7 +48,7 @@ def check_formula(roles: Roles, limit: int) -> None:
 def check_columns(design: Design, limit: int) -> None:
     """Refuse a design with too many columns, before any row is expanded into them."""
     widths = [int((slot.columns >= 0).sum()) for slot in design.parts.slots]
-    check_dense(sum(width for width in widths if width <= NARROW), limit)
+    check_dense(sum(width for width in widths if width <= NARROW_TERM), limit)
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Budget:
         labels = tuple(node.text for node in variables.labels)
         grouping = {name for term in roles.formula.random for name in term.key_columns if len(term.key_columns) == 1}
         costs = tuple(BYTES_AN_EFFECT if name in grouping else _BYTES_A_LEVEL for name in labels)
-        return cls(limit, room.room_within(limit), labels, costs)
+        return cls(limit, memory_budget.available_bytes(limit), labels, costs)
 
     def _refusal(self, name: str, count: int, needed: int) -> BigGLMMError:
         return BigGLMMError(

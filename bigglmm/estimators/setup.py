@@ -22,7 +22,7 @@ from bigglmm.inference import robust
 from bigglmm.passes.passes import Rows
 from bigglmm.passes.sample import draw_sample
 from bigglmm.runtime import Executor
-from bigglmm.runtime.threads import capped
+from bigglmm.runtime.threads import limit_threads
 from bigglmm.system.model import Model, settings
 from bigglmm.system.problem import Problem
 from bigglmm.system.rank_deficiency import Survey, survey
@@ -66,7 +66,7 @@ def _surveyed(dataset: Dataset, family: Family, graphs: Mapping[str, Neighbours]
     executor, (needed, p, sparse, sites) = rows.executor, memory_needed(dataset.design, graphs, wide, rows.cells)
     check_size(needed, p, sparse, sites, executor.memory_limit)
     executor.reserve(needed)
-    with capped(1 if p + sites < limits.THREADED else executor.threads):
+    with limit_threads(1 if p + sites < limits.THREADED_ORDER else executor.threads):
         sample = draw_sample(dataset, rows, family.discrete, p + sparse + sites, len(dataset.design.parts.names))
         return survey(family, dataset, rows, sample, wide)
 

@@ -18,7 +18,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.sites.methods import HIGHER_ORDER, MONTE_CARLO, site_term
 from bigglmm.estimators.sites.reduction import check_sites
 from bigglmm.formula.terms import is_one_grouping
-from bigglmm.runtime import room
+from bigglmm.runtime import memory_budget
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
 from bigglmm.system.rank_deficiency import wide_slots
@@ -56,20 +56,21 @@ def choose_wide(design: Design, dense: bool) -> Bools:
             f"{limits.MAX_DENSE_COEFFICIENTS:,}. Use method='pql', or method='laplace' with reml=True, or make the "
             "widest factor a random term."
         )
-    return wide_slots(design, limits.MAX_COEFFICIENTS if dense else limits.WIDE)
+    return wide_slots(design, limits.MAX_COEFFICIENTS if dense else limits.WIDE_TERM)
 
 
 def better_wide(design: Design, cells: int) -> Bools:
     """The slots that are cheaper in the sparse part, beside many small groups that each meet few of their columns."""
     parts, terms = design.parts, design.roles.formula.random
     if not is_one_grouping(terms) or design.roles.cluster is not None:
-        return wide_slots(design, limits.WIDE)
+        return wide_slots(design, limits.WIDE_TERM)
     groups, effects = design.size(parts.random[0].key), sum(len(random.values) for random in parts.random)
     flags = wide_slots(
-        design, min(max(_DENSE_NUMBERS // (groups * effects), 4 * cells // groups, limits.NARROW), limits.WIDE)
+        design,
+        min(max(_DENSE_NUMBERS // (groups * effects), 4 * cells // groups, limits.NARROW_TERM), limits.WIDE_TERM),
     )
     work = effects * groups * (flags.sum() * cells / groups) ** 2  # at most; it must not lead to conjugate gradients
-    return flags if work < limits.DIRECT_WORK / 2 else wide_slots(design, limits.WIDE)
+    return flags if work < limits.DIRECT_WORK / 2 else wide_slots(design, limits.WIDE_TERM)
 
 
 def memory_needed(
@@ -107,9 +108,9 @@ def check_size(needed: int, p: int, sparse: int, sites: int, memory_limit: int) 
     """Refuse a design whose set-up and first fit would not fit. The arguments are as `memory_needed` gives them."""
     if p > limits.MAX_DENSE_COEFFICIENTS:
         check_dense(p, memory_limit)
-    if not room.fits(needed, memory_limit):
+    if not memory_budget.fits(needed, memory_limit):
         cause = f"There are {p:,} coefficients and {sparse + sites:,} levels of random terms or wide factors"
-        raise room.shortage(cause, needed, memory_limit, "Use fewer levels or coefficients.", "at least")
+        raise memory_budget.shortage(cause, needed, memory_limit, "Use fewer levels or coefficients.", "at least")
 
 
 def _of_factors(entries: int) -> int:
@@ -184,7 +185,7 @@ def _shortage(problem: Problem, method: str, needed: int, about: str) -> BigGLMM
         remedy = "Use fewer levels or coefficients."
     if _costs_of(problem, method) != _COSTS["pql"] and model.family.is_glm:
         remedy += ' Or use method="pql", which needs less, and warns if it is biased.'
-    return room.shortage(cause, needed, problem.rows.executor.memory_limit, remedy, about)
+    return memory_budget.shortage(cause, needed, problem.rows.executor.memory_limit, remedy, about)
 
 
 def reserve_for(problem: Problem, method: str) -> int:
@@ -202,12 +203,12 @@ def reserve_for(problem: Problem, method: str) -> int:
         patterns += _BYTES_AN_ENTRY * len(problem.passes.tables.sparsity.columns)
         guess = sum(bulk.fill for bulk in bulks)
         least = max(patterns, working_memory(problem, method, guess // 2))
-        if not room.fits(least, executor.memory_limit):
+        if not memory_budget.fits(least, executor.memory_limit):
             total = patterns // 2 + working_memory(problem, method, guess)
             raise _shortage(problem, method, max(total, least), "about" if guess else "at least")
         executor.reserve(patterns)
     needed = working_memory(problem, method)
-    if not room.fits(needed, executor.memory_limit):
+    if not memory_budget.fits(needed, executor.memory_limit):
         raise _shortage(problem, method, needed, "about")
     executor.reserve(needed)
     return needed

@@ -25,7 +25,7 @@ from bigglmm.fitting.choices import settle_readings
 from bigglmm.formula.terms import is_one_grouping
 from bigglmm.io.graphs.graph import graphs_by_column
 from bigglmm.io.rows.source import Source
-from bigglmm.runtime import Executor, room
+from bigglmm.runtime import Executor, memory_budget
 from bigglmm.runtime.memory import format_bytes
 from bigglmm.system.model import join_graphs
 from bigglmm.values.labels import spell
@@ -152,7 +152,8 @@ def _check_rows(
         facts["Coefficients"] = f"{(~model.dropped).sum():,}, and {model.dropped.sum():,} aliased"
         needed = reserve_for(problem, options["method"])
         facts["Memory"] = (
-            f"about {format_bytes(room.held() + needed)}, and {format_bytes(dataset.sums.nbytes)} for the rows, which "
+            f"about {format_bytes(memory_budget.bytes_in_use() + needed)}, and "
+            f"{format_bytes(dataset.sums.nbytes)} for the rows, which "
             f"go to disk beyond the limit of {format_bytes(executor.memory_limit)}"
         )
         notes = [

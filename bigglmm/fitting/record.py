@@ -13,7 +13,7 @@ import numpy as np
 from bigglmm.control import Control
 from bigglmm.io.graphs.graph import Graph
 from bigglmm.io.rows.source import Source, as_source
-from bigglmm.runtime.secrets import notice, redact
+from bigglmm.runtime.secrets import redact, remember_secrets
 from bigglmm.system.records import Record
 from bigglmm.system.solution import Solution
 from bigglmm.version import __version__
@@ -54,7 +54,7 @@ def spelled(value: object, name: str) -> str:
         return _options(value, spelled(value.source, name))
     source, paths = as_source(value), []
     for path in map(str, source.paths or ()):
-        notice(path)
+        remember_secrets(path)
         paths.append(redact(path, source.storage_options))
     return _options(source, _literal(paths[0] if len(paths) == 1 else paths, name) if paths else name)
 

@@ -15,7 +15,7 @@ from bigglmm.estimators.sizing import choose_wide
 from bigglmm.fitting.specification import check_seed, digest
 from bigglmm.io.rows.files import discover
 from bigglmm.io.rows.source import Source
-from bigglmm.limits import THREADED
+from bigglmm.limits import THREADED_ORDER
 from bigglmm.linalg.dense import block_diag
 from bigglmm.passes.passes import Rows
 from bigglmm.runtime import Executor, open_executor
@@ -141,7 +141,7 @@ def reopen(
     for k, structure in enumerate(model.structures):
         if structure.setting.centred != (centred := leaves_mean(structure.term, model, control)):
             model = model.with_setting(k, centred=centred)
-    if model.p + sum(s.size for s in model.structures if not s.term.is_iid) < THREADED:
+    if model.p + sum(s.size for s in model.structures if not s.term.is_iid) < THREADED_ORDER:
         executor.serial_algebra()
     seed = solution.details["seed"] if seed is None else check_seed(seed)
     rows = Rows(dataset.chunks, executor, dataset.sums.cells)

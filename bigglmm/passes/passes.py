@@ -22,7 +22,7 @@ from bigglmm.passes.tables import Tables
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import R, Task
 from bigglmm.runtime.memory import format_bytes
-from bigglmm.runtime.room import room_within
+from bigglmm.runtime.memory_budget import available_bytes
 
 BYTES_A_PAIR = 300  # from the tables to the factor's pattern
 MANY_CELLS = 2**17  # from which a pass costs enough to be worth arranging, or sparing
@@ -185,7 +185,7 @@ class Rows:
 
     def pairs(self, sizes: dict[int, int], a: int, b: int) -> Ints:
         if (a, b) not in self._known:
-            combine = partial(_join_pairs, room_within(self.executor.memory_limit))
+            combine = partial(_join_pairs, available_bytes(self.executor.memory_limit))
             self._known[a, b] = self.chunks.reduce(_pairs, a, b, sizes[b], combine=combine)
         return self._known[a, b]
 

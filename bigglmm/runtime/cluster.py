@@ -22,7 +22,7 @@ from bigglmm.runtime.connection import check_workers, connected
 from bigglmm.runtime.executor import Combine, Executor, Stored, Task, flat
 from bigglmm.runtime.progress import Progress, as_progress
 from bigglmm.runtime.quiet import ignoring
-from bigglmm.runtime.threads import capped, cores
+from bigglmm.runtime.threads import cores, limit_threads
 from bigglmm.runtime.tree import FAN_IN
 from bigglmm.runtime.worker import Box, Call
 
@@ -41,7 +41,7 @@ class ClusterExecutor(Executor):
 
     def _open(self, exits: ExitStack) -> None:
         self.client = exits.enter_context(connected(self._given))
-        exits.enter_context(capped(self.threads))
+        exits.enter_context(limit_threads(self.threads))
         exits.callback(self._release)
         check_workers(self.client, self.progress.say)
 

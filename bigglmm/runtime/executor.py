@@ -14,7 +14,7 @@ from typing import Any, Self, TypeVar
 
 from bigglmm.errors import Note
 from bigglmm.runtime.progress import Progress
-from bigglmm.runtime.threads import capped
+from bigglmm.runtime.threads import limit_threads
 
 R = TypeVar("R")
 Task = Callable[..., R]
@@ -159,7 +159,7 @@ class Executor(ABC):
 
     def serial_algebra(self) -> None:
         """Keep BLAS to one thread from here on: with small matrices its threads cost more than they save."""
-        self._exits.enter_context(capped(1))
+        self._exits.enter_context(limit_threads(1))
         self.is_serial = True
 
     def share(self, value: object) -> object:

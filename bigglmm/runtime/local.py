@@ -16,7 +16,7 @@ from bigglmm.runtime.chunk_cache import Held, Shelf, same, together
 from bigglmm.runtime.executor import Combine, Executor, Stored, Task, flat
 from bigglmm.runtime.pool import run_in_order
 from bigglmm.runtime.progress import Progress, as_progress
-from bigglmm.runtime.threads import as_task, capped, cores, in_task
+from bigglmm.runtime.threads import as_task, cores, in_task, limit_threads
 
 _RESULTS_SHARE = 0.4  # of the memory limit, for results on their way to being combined
 _groups = map(str, count())
@@ -35,7 +35,7 @@ class LocalExecutor(Executor):
         self._limit_given = memory_limit is not None
 
     def _open(self, exits: ExitStack) -> None:
-        exits.enter_context(capped(self.threads))
+        exits.enter_context(limit_threads(self.threads))
         exits.callback(self._release)
         if self._limit_given and not in_task():
             self._check_limit()
@@ -123,7 +123,11 @@ class LocalExecutor(Executor):
         lanes = min(self._lanes * (1 + waiting), room // memory.WORKSPACE)
         threads = 1 if in_task() else min(lanes, size)
         if size == 1:  # small data makes many short passes
-            with nullcontext() if self.is_serial else capped(1), as_task(), memory.allowing(self._shelf.workspace):
+            with (
+                nullcontext() if self.is_serial else limit_threads(1),
+                as_task(),
+                memory.using_workspace(self._shelf.workspace),
+            ):
                 only = task(0)
             self._note_failure()
             return [only] if combine is None else only
@@ -134,9 +138,9 @@ class LocalExecutor(Executor):
         def guarded(i: int) -> object:
             nonlocal largest, window
             self._shelf.make_room(largest * (threads + partials))
-            with memory.allowing(room // lanes):
+            with memory.using_workspace(room // lanes):
                 result = task(i)
-            if combine is not None and size > 1 and (weight := memory.weigh(result)) > largest:
+            if combine is not None and size > 1 and (weight := memory.estimate_nbytes(result)) > largest:
                 largest = weight
                 affordable = int(_RESULTS_SHARE * self.memory_limit) // weight - partials
                 window = max(1, min(affordable, threads if weight > 8 * memory.MB else 4 * threads))
@@ -144,7 +148,7 @@ class LocalExecutor(Executor):
             return result
 
         # BLAS is serial even for a single task, or its rounding would depend on the threads.
-        with capped(1), self.progress.bar(label, size) as advance:
+        with limit_threads(1), self.progress.bar(label, size) as advance:
             run_in_order(guarded, size, results.append, threads, lambda: window)
         self._note_failure()
         return results if combine is None else results.result()

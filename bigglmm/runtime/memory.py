@@ -29,11 +29,11 @@ _DEFAULT_SHARE = 0.75
 _SIZE = re.compile(r"(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
 
-_allowance = ContextVar("allowance", default=WORKSPACE)
+_allowance = ContextVar("task_workspace", default=WORKSPACE)
 
 
 @contextmanager
-def allowing(workspace: int) -> Iterator[None]:
+def using_workspace(workspace: int) -> Iterator[None]:
     token = _allowance.set(workspace)
     try:
         yield
@@ -41,7 +41,7 @@ def allowing(workspace: int) -> Iterator[None]:
         _allowance.reset(token)
 
 
-def allowance() -> int:
+def task_workspace() -> int:
     """The bytes that the running task may use. It may choose how it works by this, but never what it gives."""
     return _allowance.get()
 
@@ -143,7 +143,7 @@ def affordable_threads(limit: int) -> int:
     return max(1, 2 * (limit - BASELINE) // (3 * WORKSPACE))
 
 
-def weigh(value: object, levels: int = 4) -> int:
+def estimate_nbytes(value: object, levels: int = 4) -> int:
     """Roughly the bytes in the arrays of a task's result."""
     if isinstance(size := getattr(value, "nbytes", None), int):
         return size
@@ -155,4 +155,4 @@ def weigh(value: object, levels: int = 4) -> int:
         slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
         value = slots + list(getattr(value, "__dict__", {}).values())
     sample = value[:100]
-    return sum(weigh(part, levels - 1) for part in sample) * len(value) // max(len(sample), 1)
+    return sum(estimate_nbytes(part, levels - 1) for part in sample) * len(value) // max(len(sample), 1)

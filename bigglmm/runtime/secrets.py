@@ -27,7 +27,7 @@ _SHORTEST = 4  # a shorter value is no secret, and would blot out ordinary words
 _seen: deque[str] = deque(maxlen=64)
 
 
-def notice(url: str) -> None:
+def remember_secrets(url: str) -> None:
     """Remembers a URL's private parts, which a library may quote where no pattern can tell where they end."""
     _seen.extend([part for part in _PRIVATE.findall(url) if part not in _seen])
 

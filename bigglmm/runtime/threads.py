@@ -75,7 +75,7 @@ class _Pools:
         self._applied: dict[str, int] = {}
 
     @contextmanager
-    def capped(self, threads: int) -> Iterator[None]:
+    def limit_threads(self, threads: int) -> Iterator[None]:
         with self._lock:
             binding = threads < min(self._caps, default=threads + 1)
             self._caps.append(threads)
@@ -112,4 +112,4 @@ class _Pools:
             self._applied.clear()
 
 
-capped = _Pools().capped
+limit_threads = _Pools().limit_threads

@@ -16,7 +16,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import memory
 from bigglmm.runtime.chunk_cache import Held, Recipe, Shelf, same, together
 from bigglmm.runtime.executor import Combine
-from bigglmm.runtime.threads import as_task, capped
+from bigglmm.runtime.threads import as_task, limit_threads
 from bigglmm.version import __version__
 
 _WORKER_SHARE = 0.7  # of a worker's own limit; dask pauses it at 0.8
@@ -88,7 +88,7 @@ def _received(parts: list[tuple[object, str, Recipe | None]], limit: int | None,
 @contextmanager
 def _running(call: Call) -> Iterator[Shelf]:
     (shelf := _shelf(call.limit)).make_room()
-    with as_task(), capped(1), memory.allowing(shelf.workspace):
+    with as_task(), limit_threads(1), memory.using_workspace(shelf.workspace):
         yield shelf
 
 

@@ -25,7 +25,7 @@ from bigglmm.linalg.factor import Factor, Pattern
 from bigglmm.linalg.iterative import Conjugate, Iterative
 from bigglmm.linalg.ldl import LDL, Direct
 from bigglmm.passes.gram import Gram, Sparsity
-from bigglmm.runtime.threads import capped
+from bigglmm.runtime.threads import limit_threads
 from bigglmm.system.model import Model
 
 
@@ -70,7 +70,7 @@ class Latent:
         joined = Constraints.join(held, self.n)
         self.pattern = self._stiffly(model, i, j, joined) or self._analyse(i, j, joined, alone, exact, seed, threads)
         if self.direct is not None:
-            self.direct.share(threads, partial(capped, 1))
+            self.direct.share(threads, partial(limit_threads, 1))
         # 0: on both diagonals; 1: on A's alone; 2: on neither; 3: on H's alone
         off = sparsity.rows[source] != sparsity.columns[source]
         twice = np.where(off, 2 + (u == v), u != v).astype(np.uint8)
@@ -97,14 +97,14 @@ class Latent:
             bundles = np.full(self.n, -1)
             bundles[next(own for term, _, own in self.terms if term == k)] = largest.bundles
         try:
-            return analyse(self.n, i, j, held, limits.STIFF_WORK, bundles)
+            return analyse(self.n, i, j, held, limits.ILL_CONDITIONED_WORK, bundles)
         except TooDense:
             raise BigGLMMError(f"{largest.name} is too large to be solved. {largest.smaller}") from None
 
     def _analyse(
         self, i: Ints, j: Ints, held: Constraints | None, alone: bool, exact: bool, seed: int, threads: int
     ) -> Pattern:
-        budget = limits.MOST_WORK if exact else limits.DIRECT_WORK
+        budget = limits.LIKELIHOOD_DIRECT_WORK if exact else limits.DIRECT_WORK
         with suppress(TooDense):
             return analyse(self.n, i, j, held, np.inf if alone else budget)
         return Iterative(i, j, self.n, held, seed, threads, self.means)

@@ -58,7 +58,7 @@ class Problem:
     @cached_property
     def system(self) -> System:
         system = System(self.model, self.passes.tables.sparsity, self.exact, self.seed, self.rows.executor.threads)
-        if system.densest < limits.THREADED:
+        if system.densest < limits.THREADED_ORDER:
             self.rows.executor.serial_algebra()
         return system
 

@@ -93,7 +93,7 @@ def _indicators(design: Design, wide: Bools, s: int) -> tuple[np.ndarray, Floats
     own = slot.columns[slot.columns >= 0]
     for cover in sorted({labels, *(found for _, found in plain if set(labels) < set(found))}, key=len):
         shape = [len(design.levels[label]) for label in cover]
-        if np.prod(shape) > 4 * limits.WIDE:
+        if np.prod(shape) > 4 * limits.WIDE_TERM:
             continue
         cells = dict(zip(cover, np.indices(shape).reshape(len(shape), int(np.prod(shape))), strict=True))
 
@@ -119,7 +119,7 @@ def _spanned(gram: Gram) -> tuple[Bools, Floats]:
     keep, corner = np.ones(gram.m, bool), gram.corner
     if gram.m:
         i, j = gram.sparsity.rows, gram.sparsity.columns
-        if (elimination := eliminate(i, j, gram.m, limits.MOST_WORK)).work > limits.MOST_WORK:
+        if (elimination := eliminate(i, j, gram.m, limits.LIKELIHOOD_DIRECT_WORK)).work > limits.LIKELIHOOD_DIRECT_WORK:
             raise BigGLMMError(
                 "Two fixed factors with very many levels cross too widely to be solved. Make one of them a random "
                 "term, as (1 | g)."

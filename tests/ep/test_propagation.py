@@ -141,7 +141,7 @@ def test_a_wide_factor_gives_the_fit_of_its_dense_columns(monkeypatch):
     rows, formula = study(), "y ~ x + C(h) + offset(log(pop)) + leroux(area)"
     options = {"family": "poisson", "graph": lattice(), "method": "ep"}
     plain = bigglmm.fit(formula, rows, **options)
-    monkeypatch.setattr("bigglmm.limits.WIDE", 5)
+    monkeypatch.setattr("bigglmm.limits.WIDE_TERM", 5)
     wide = bigglmm.fit(formula, rows, **options)
     assert solution_of(wide).model.wide.any() and wide.llf == pytest.approx(plain.llf, abs=1e-6)
     assert_same(wide, plain, 1e-4)

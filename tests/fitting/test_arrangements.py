@@ -157,7 +157,7 @@ def test_laplace_by_conjugate_gradients_is_near_the_exact_fit_and_says_how_near(
     rows, options = wards(), {"family": family, "method": "laplace", "reml": reml}
     exact = bigglmm.fit(formula := f"{response} ~ x + (1 | patient) + (1 | doctor)", rows, **options)
     monkeypatch.setattr(limits, "DIRECT_WORK", 0)
-    monkeypatch.setattr(limits, "MOST_WORK", 0)
+    monkeypatch.setattr(limits, "LIKELIHOOD_DIRECT_WORK", 0)
     probed, again = (bigglmm.fit(formula, rows, **options) for _ in range(2))
     assert probed.converged and noted(probed, "probes", "standard error of") and not noted(exact, "probes")
     assert probed.llf == again.llf and probed.params.equals(again.params)
@@ -202,7 +202,7 @@ def test_conjugate_gradients_may_find_the_way_for_an_exact_factor(monkeypatch):
     arguments = {"formula": "s ~ x + (1 | patient) + (1 | doctor)", "data": wards(), "family": "binomial"}
     plain = bigglmm.fit(**arguments, method="laplace")
     monkeypatch.setattr(limits, "DIRECT_WORK", 0)
-    monkeypatch.setattr(limits, "DEAR_WORK", 0)
+    monkeypatch.setattr(limits, "EXPENSIVE_WORK", 0)
     cheap = watch(monkeypatch, laplace, "_cheaper")
     assert_same_effects(bigglmm.fit(**arguments, method="laplace"), plain)
     assert cheap[0].system.is_iterative

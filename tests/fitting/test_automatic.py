@@ -97,7 +97,7 @@ def test_a_wide_factor_beside_small_groups_gets_quadrature(monkeypatch):
     """Expectation propagation is tried first, and is over half a standard error off."""
     rows = groups(2000, 4, 1.0, -2, "poisson").assign(f=lambda rows: rows.index % 11)
     dense = bigglmm.fit("y ~ x + C(f) + (1 | g)", rows, family="poisson", method="quadrature")
-    monkeypatch.setattr("bigglmm.limits.WIDE", 5)
+    monkeypatch.setattr("bigglmm.limits.WIDE_TERM", 5)
     assert_same(silently("y ~ x + C(f) + (1 | g)", rows, family="poisson"), dense, 1e-4)
 
 

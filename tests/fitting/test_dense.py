@@ -188,7 +188,7 @@ def test_robust_errors_of_a_mixed_model():
 def test_a_wide_factor_gives_the_dense_answer(options, monkeypatch):
     formula = "y ~ x + C(h) + offset(log(pop)) + (1 | area)"
     plain = bigglmm.fit(formula, ROWS, family="poisson", **options)
-    monkeypatch.setattr(limits, "WIDE", 5)
+    monkeypatch.setattr(limits, "WIDE_TERM", 5)
     wide = bigglmm.fit(formula, ROWS, family="poisson", **options)
     assert wide._solution.model.p == 2
     np.testing.assert_allclose(wide.params, plain.params, atol=1e-5)

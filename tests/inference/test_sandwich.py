@@ -65,7 +65,7 @@ def test_a_mixed_model_has_them_on_its_whitened_working_model():
 
 @pytest.mark.parametrize("wide", [500, 5])
 def test_the_clusters_own_coefficients_leave_the_others_their_intervals(wide, monkeypatch):
-    monkeypatch.setattr(limits, "WIDE", wide)
+    monkeypatch.setattr(limits, "WIDE_TERM", wide)
     fit = linear("w ~ x + C(h)", ROWS, robust="h")
     X = np.column_stack([ROWS["x"], dense.indicators(ROWS["h"])])
     residuals = ROWS["w"].to_numpy() - X @ np.linalg.lstsq(X, ROWS["w"])[0]
@@ -81,7 +81,7 @@ def test_the_clusters_own_coefficients_leave_the_others_their_intervals(wide, mo
 def test_a_wide_factors_levels_have_the_dense_robust_errors(cluster, monkeypatch, tmp_path):
     formula, options = f"y ~ x + C(h) + offset(log(pop)) + (1 | {cluster})", {"family": "poisson", "method": "pql"}
     plain = bigglmm.fit(formula, ROWS, robust=cluster, **options)
-    monkeypatch.setattr(limits, "WIDE", 5)
+    monkeypatch.setattr(limits, "WIDE_TERM", 5)
     bigglmm.fit(formula, ROWS, robust=cluster, **options).save(tmp_path)
     wide = bigglmm.load(tmp_path)
     np.testing.assert_allclose(wide.bse, plain.bse, rtol=1e-4)
@@ -93,7 +93,7 @@ def test_a_wide_factors_levels_have_the_dense_robust_errors(cluster, monkeypatch
 
 
 def test_levels_too_many_for_robust_errors_get_none(monkeypatch):
-    monkeypatch.setattr(limits, "WIDE", 5)
+    monkeypatch.setattr(limits, "WIDE_TERM", 5)
     monkeypatch.setattr(robust, "_NUMBERS", 10)
     with pytest.warns(bigglmm.BigGLMMWarning, match="no standard errors"):
         fit = bigglmm.fit("w ~ x + C(h)", ROWS, family="gaussian", robust="area")

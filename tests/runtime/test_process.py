@@ -20,7 +20,7 @@ from scipy import sparse
 import bigglmm
 from bigglmm import BigGLMMWarning
 from bigglmm.linalg import ordering
-from bigglmm.runtime.threads import capped
+from bigglmm.runtime.threads import limit_threads
 from tests.helpers import grouped, linear
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -105,7 +105,7 @@ def test_after_a_fit_any_thread_can_limit_blas():
 def test_a_limit_that_the_program_lifts_during_a_fit_stays_lifted():
     before = blas_threads()
     limit = threadpoolctl.threadpool_limits(1, "blas")
-    with capped(1):
+    with limit_threads(1):
         limit.restore_original_limits()
     assert blas_threads() == before
 

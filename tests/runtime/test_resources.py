@@ -87,7 +87,7 @@ def test_a_task_that_works_in_parts_gives_the_same_fit(wide, monkeypatch):
     for module, rows in ((decoding, 700), (encoding, 300), (predictor, 250)):
         monkeypatch.setattr(module, "batch_rows", lambda width, rows=rows: rows)
     plain, bands = linear(WIDE, wide), []
-    monkeypatch.setattr(memory, "allowance", lambda: 10**6)
+    monkeypatch.setattr(memory, "task_workspace", lambda: 10**6)
     monkeypatch.setattr(decoding, "_joined", lambda own, join=decoding._joined: bands.append(len(own)) or join(own))
     assert_same(banded := linear(WIDE, wide), whole)
     assert min(bands) > 3 and banded.params.equals(plain.params)

@@ -49,7 +49,7 @@ def _cheaper(problem: Problem) -> Problem:
     structures = problem.model.structures
     simple = not any(s.dense or any(own.peaks for own in s.parameters) for s in structures)  # they seek no other peaks
     simple &= problem.model.stiff is None
-    if len(structures) < 2 or not simple or not limits.DEAR_WORK < problem.system.work < np.inf:
+    if len(structures) < 2 or not simple or not limits.EXPENSIVE_WORK < problem.system.work < np.inf:
         return problem
     other = problem.but(exact=False)
     return other if other.system.is_iterative else problem

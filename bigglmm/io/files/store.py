@@ -15,7 +15,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.io.files.places import Disk, Place, Remote
 from bigglmm.io.files.retries import refusal_in, transient
 from bigglmm.io.files.systems import by_protocols, file_system, protocol_of, without_caches
-from bigglmm.runtime.secrets import notice, redact
+from bigglmm.runtime.secrets import redact, remember_secrets
 
 Location = str | os.PathLike[str]
 Options = Mapping[str, object] | None
@@ -37,7 +37,7 @@ def is_url(path: Location) -> bool:
     text = os.fspath(path)
     if not _URL.match(text) or text.startswith("file://"):
         return False
-    notice(text)  # every path comes here before it is used
+    remember_secrets(text)  # every path comes here before it is used
     return True
 
 

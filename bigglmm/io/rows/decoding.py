@@ -111,7 +111,7 @@ def decode(
                 return
 
     def whole() -> Iterator[tuple[int, Arrays]]:
-        if len(bands := _bands(columns, memory.allowance() // 3)) > 1:
+        if len(bands := _bands(columns, memory.task_workspace() // 3)) > 1:
             with suppress(_NoDisk):
                 yield from _joined([batches(band) for band in bands])
                 return

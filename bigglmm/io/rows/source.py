@@ -11,7 +11,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.io.files import store
 from bigglmm.io.files.store import Location, Options
 from bigglmm.io.rows.read_options import Wishes
-from bigglmm.runtime.secrets import is_private, notice, redact
+from bigglmm.runtime.secrets import is_private, redact, remember_secrets
 
 if TYPE_CHECKING:
     from bigglmm.io.rows.partitions import RowTable
@@ -99,7 +99,7 @@ class Source:
     def describe(self) -> str:
         if (paths := self.paths) is None:
             return "a frame"
-        notice(os.fspath(paths[0]))
+        remember_secrets(os.fspath(paths[0]))
         more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
         return redact(os.fspath(paths[0]), self.storage_options) + more
 

@@ -22,7 +22,7 @@ from bigglmm.families.parameters import REAL, Scale
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.passes.passes import Rows, bound, walk
 from bigglmm.runtime import open_executor
-from bigglmm.runtime.room import room_within
+from bigglmm.runtime.memory_budget import available_bytes
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
@@ -144,7 +144,7 @@ def bootstrap(
     assert origin.source is not None
     with origin.executor() as executor:
         problem = reopen(solution, origin.source, control, executor, seed)
-        if 200 * problem.dataset.sums.cells > room_within(executor.memory_limit):
+        if 200 * problem.dataset.sums.cells > available_bytes(executor.memory_limit):
             raise BigGLMMError(
                 f"Each replicate must hold its {problem.dataset.sums.cells:,} cells in memory. Raise memory_limit."
             )

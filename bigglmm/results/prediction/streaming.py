@@ -26,7 +26,7 @@ from bigglmm.io.rows.types import Types, kinds_of
 from bigglmm.io.rows.values import apply_column_options, unwrapped
 from bigglmm.results.prediction import writing
 from bigglmm.results.prediction.remarks import MISSING, Remarks
-from bigglmm.runtime import Executor, room
+from bigglmm.runtime import Executor, memory_budget
 from bigglmm.runtime.memory import format_bytes
 from bigglmm.runtime.secrets import redact
 from bigglmm.system.model import Model
@@ -208,7 +208,7 @@ def run(
             raise BigGLMMError(f"out is the input itself, {redact(result, options)}. Give another place.")
         seen = _to_files(stream, items, executor, result, options or source.options_for(result))
     else:
-        combine = partial(_joined, room.room_within(executor.memory_limit))
+        combine = partial(_joined, memory_budget.available_bytes(executor.memory_limit))
         found = executor.fold(_collect, items, executor.share(stream), combine=combine, label="Predicting")
         tables, seen = found or ([], Remarks())
         tables = tables or [stream.empty()]
