@@ -15,7 +15,7 @@ from bigglmm.pipeline.keys import TABLES
 from bigglmm.pipeline.running import Results
 from bigglmm.report.plots import Plots
 from bigglmm.report.summary import Summary
-from bigglmm.results.analysis.diagnostics import Diagnostics
+from bigglmm.results.diagnostics.diagnose import Diagnostics
 
 PAGE = Path(__file__).with_suffix(".md")
 RETURNED = {

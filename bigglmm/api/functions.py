@@ -15,8 +15,8 @@ from bigglmm.fitting.specification import specify
 from bigglmm.io.files.store import Location, Options
 from bigglmm.io.rows.source import as_source
 from bigglmm.results import storage
-from bigglmm.results.analysis import comparison
-from bigglmm.results.analysis.nesting import Fitted
+from bigglmm.results.comparison import table as comparison
+from bigglmm.results.comparison.nesting import Fitted
 from bigglmm.runtime import open_executor
 from bigglmm.runtime.connection import refuse_closed
 

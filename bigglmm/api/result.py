@@ -21,10 +21,11 @@ from bigglmm.io.rows.source import Source
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
 from bigglmm.report.summary import Summary
 from bigglmm.results import storage
-from bigglmm.results.analysis import hypotheses, tables
-from bigglmm.results.analysis.checks import with_checks
-from bigglmm.results.analysis.comparison import criteria
-from bigglmm.results.analysis.nesting import Fitted
+from bigglmm.results.analysis import tables
+from bigglmm.results.comparison.nesting import Fitted
+from bigglmm.results.comparison.table import criteria
+from bigglmm.results.diagnostics.checks import with_checks
+from bigglmm.results.hypotheses import wald as hypotheses
 from bigglmm.runtime.memory import Limit
 from bigglmm.system.solution import Solution
 
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     from bigglmm.estimators.laplace.profile import Profile
     from bigglmm.estimators.mcmc.draws import Draws
     from bigglmm.report.plots import Plots
-    from bigglmm.results.analysis.diagnostics import Diagnostics
+    from bigglmm.results.diagnostics.diagnose import Diagnostics
 
 
 def warn(notes: Iterable[Note]) -> None:
@@ -272,7 +273,7 @@ class Fit:
 
         data: the rows, if this is a loaded fit that does not hold those means.
         """
-        from bigglmm.results.analysis.means import marginal_means
+        from bigglmm.results.marginal.means import marginal_means
 
         result, notes = marginal_means(self._solution, self._origin, one_name("factor", factor), by, kind, alpha, data)
         warn(notes)
@@ -288,7 +289,7 @@ class Fit:
         memory_limit: Limit = None,
     ) -> pd.DataFrame:
         """The mean's average slope over the rows; for a factor, each level's average difference from the first."""
-        from bigglmm.results.analysis.margins import margins
+        from bigglmm.results.marginal.margins import margins
 
         variable = one_name("variable", variable)
         source = self._origin.rows(data, "margins")
@@ -403,7 +404,7 @@ class Fit:
 
         by: a column, by default the areas or groups. graph: their neighbours, if the model has none.
         """
-        from bigglmm.results.analysis.diagnostics import diagnose
+        from bigglmm.results.diagnostics.diagnose import diagnose
 
         by = None if by is None else one_name("by", by)
         source = self._origin.rows(data, "diagnose")
@@ -457,7 +458,7 @@ class Fit:
         client: object = None,
     ) -> Draws:
         """Draws of the effects given the data, at the estimates: `draws` from each chain."""
-        from bigglmm.results.analysis.sampling import sample_effects
+        from bigglmm.results.uncertainty.effect_draws import sample_effects
 
         origin = self._again("sample", data, control, client)
         origin = origin if draws is None else replace(origin, control=replace(origin.control, draws=draws))
@@ -467,7 +468,7 @@ class Fit:
 
     def profile(self, parameter: str | Sequence[str], alpha: float = 0.05, *, data: object = None) -> Profile:
         """The profile likelihood of a coefficient, of a parameter such as "range", or of a (term, parameter)."""
-        from bigglmm.results.analysis.profiling import profile_fit
+        from bigglmm.results.uncertainty.profile import profile_fit
 
         result, notes = profile_fit(
             self._solution, self._again("profile", data, None, None), parameter, tables.quantile(alpha)
@@ -485,7 +486,7 @@ class Fit:
         client: object = None,
     ) -> pd.DataFrame:
         """Estimates corrected for their bias by a parametric bootstrap, with intervals."""
-        from bigglmm.results.analysis.bootstrap import bootstrap
+        from bigglmm.results.uncertainty.bootstrap import bootstrap
 
         tables.quantile(alpha)
         result, notes = bootstrap(self._solution, self._again("bootstrap", data, None, client), replicates, alpha, seed)
@@ -494,7 +495,7 @@ class Fit:
 
     def cross_validate(self, *, data: object = None) -> pd.DataFrame:
         """Each site predicted from all the others, at the estimates, with its scores."""
-        from bigglmm.results.analysis.validation import cross_validate
+        from bigglmm.results.diagnostics.cross_validation import cross_validate
 
         return cross_validate(self._solution, self._again("cross_validate", data, None, None))
 

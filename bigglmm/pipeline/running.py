@@ -30,9 +30,10 @@ from bigglmm.pipeline.status import Status, now
 from bigglmm.report.pages import comparison as page
 from bigglmm.report.text import bullets, for_notebook
 from bigglmm.results import storage
-from bigglmm.results.analysis import comparison, tables
-from bigglmm.results.analysis.nesting import Fitted
+from bigglmm.results.analysis import tables
 from bigglmm.results.analysis.tables import Columns
+from bigglmm.results.comparison import table as comparison
+from bigglmm.results.comparison.nesting import Fitted
 from bigglmm.results.prediction import writing
 from bigglmm.runtime.connection import check_workers, connected, refuse_closed
 from bigglmm.runtime.executor import R

@@ -20,7 +20,7 @@ from bigglmm.system.solution import Solution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from bigglmm.results.analysis.diagnostics import Diagnostics
+    from bigglmm.results.diagnostics.diagnose import Diagnostics
 
 KINDS = ("coefficients", "ranef", "convergence", "residuals", "time", "map", "surface", "variogram", "smooth")
 

@@ -11,7 +11,7 @@ from bigglmm.arrays import Bools, Ints
 from bigglmm.families.base import Family
 from bigglmm.report.text import Table, by_rows, column, for_notebook, pvalues
 from bigglmm.results.analysis import smooths, tables
-from bigglmm.results.analysis.comparison import criteria
+from bigglmm.results.comparison.table import criteria
 from bigglmm.system.solution import Solution
 
 _MOST_ROWS = 200

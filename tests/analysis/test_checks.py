@@ -9,7 +9,7 @@ import pytest
 import bigglmm
 from bigglmm.api.result import solution_of
 from bigglmm.design import opening
-from bigglmm.results.analysis.checks import with_checks
+from bigglmm.results.diagnostics.checks import with_checks
 from tests.helpers import CAR, fit_car, lattice, study
 
 ROWS = study(2000).assign(few=lambda own: own["y"] // 3, cost=lambda own: own["r"] * (own["y"] > 1))

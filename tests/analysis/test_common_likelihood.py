@@ -10,7 +10,7 @@ import bigglmm
 from bigglmm import fit
 from bigglmm.api.result import fitted
 from bigglmm.covariance import geostatistical
-from bigglmm.results.analysis import comparison
+from bigglmm.results.comparison import table as comparison
 from tests.helpers import grouped_counts, refused
 
 

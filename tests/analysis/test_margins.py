@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import bigglmm
-from bigglmm.results.analysis import margins
+from bigglmm.results.marginal import margins
 from tests import dense
 from tests.helpers import linear, refused, study
 

@@ -15,7 +15,7 @@ from bigglmm.api.result import solution_of
 from bigglmm.cli import main
 from bigglmm.report import charts, easel
 from bigglmm.report.pages import mapping, shapes, sheets
-from bigglmm.results.analysis import comparison
+from bigglmm.results.comparison import table as comparison
 from tests.conftest import ROOT
 from tests.graphs.test_graphs import squares
 from tests.helpers import CAR, command, fit_car, lattice, refused, study

@@ -14,9 +14,9 @@ from bigglmm.report.pages.frame import document, section
 from bigglmm.report.pages.verdicts import flagged
 from bigglmm.report.text import Markup, Table, bullets, by_rows, column, pairs, paragraph, pvalues
 from bigglmm.results.analysis import tables
-from bigglmm.results.analysis.checks import with_checks
-from bigglmm.results.analysis.comparison import SideBySide
-from bigglmm.results.analysis.nesting import Fitted
+from bigglmm.results.comparison.nesting import Fitted
+from bigglmm.results.comparison.table import SideBySide
+from bigglmm.results.diagnostics.checks import with_checks
 
 _MOST_ROWS = 300
 

@@ -19,8 +19,9 @@ from bigglmm.report.pages.disclosure import Disclosure
 from bigglmm.report.pages.frame import section
 from bigglmm.report.summary import direction, first_levels, ratio_name
 from bigglmm.report.text import Markup, Table, by_rows, column, decimals, paragraph, pvalues, ratios
-from bigglmm.results.analysis import means, tables
-from bigglmm.results.analysis.grid import fixed_factors
+from bigglmm.results.analysis import tables
+from bigglmm.results.marginal import means
+from bigglmm.results.marginal.reference_grid import fixed_factors
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import spell
 

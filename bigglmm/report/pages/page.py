@@ -26,7 +26,7 @@ from bigglmm.report.pages.frame import document, section
 from bigglmm.report.pages.sheets import Names, Sheet, bounded, levels_of, sheet_of
 from bigglmm.report.text import Markup, Table, bullets, by_rows, column, pairs, paragraph
 from bigglmm.results import storage
-from bigglmm.results.analysis.checks import with_checks
+from bigglmm.results.diagnostics.checks import with_checks
 from bigglmm.system.solution import Solution
 
 _MOST_CHARTS = 24  # of smooths, and of random terms

@@ -10,7 +10,7 @@ from bigglmm.inference.evidence import checked_column
 from bigglmm.report import charts
 from bigglmm.report.drawing import Chart
 from bigglmm.report.text import paragraph
-from bigglmm.results.analysis import diagnostics
+from bigglmm.results.diagnostics import diagnose as diagnostics
 from bigglmm.system.records import Checks, Test
 from bigglmm.system.solution import Solution
 

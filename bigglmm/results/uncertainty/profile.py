@@ -23,8 +23,8 @@ from bigglmm.fitting.refinement import refit
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Known, Optimum, maximize
-from bigglmm.results.analysis import likelihoods
-from bigglmm.results.analysis.nesting import Fitted
+from bigglmm.results.comparison import common_likelihood as likelihoods
+from bigglmm.results.comparison.nesting import Fitted
 from bigglmm.system.problem import Problem
 from bigglmm.system.region import Region
 from bigglmm.system.solution import Solution, carried

@@ -6,7 +6,7 @@ import numpy as np
 
 from bigglmm.arrays import Bools
 from bigglmm.formula.nodes import Node
-from bigglmm.results.analysis.grid import Nest, fixed_factors
+from bigglmm.results.marginal.reference_grid import Nest, fixed_factors
 from bigglmm.results.prediction.entries import SPANNED
 from bigglmm.system.solution import Solution
 

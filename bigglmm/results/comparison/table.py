@@ -11,8 +11,9 @@ import numpy as np
 
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.refinement import has_reml_likelihood, refit
-from bigglmm.results.analysis import likelihoods, nesting
-from bigglmm.results.analysis.nesting import Fitted
+from bigglmm.results.comparison import common_likelihood as likelihoods
+from bigglmm.results.comparison import nesting
+from bigglmm.results.comparison.nesting import Fitted
 from bigglmm.system.solution import Solution
 
 COLUMNS = ("formula", "family", "method", "nobs", "df", "llf", "aic", "bic", "lr", "lr_df", "pvalue")

@@ -27,7 +27,7 @@ from bigglmm.io.rows.source import Source
 from bigglmm.io.rows.types import Types
 from bigglmm.limits import MAX_CONTRASTED
 from bigglmm.results.analysis import tables
-from bigglmm.results.analysis.grid import column_at
+from bigglmm.results.marginal.reference_grid import column_at
 from bigglmm.results.prediction.entries import SPANNED, Entries
 from bigglmm.results.prediction.predictor import Linear, Predictor
 from bigglmm.results.prediction.remarks import Remarks

@@ -16,7 +16,7 @@ from bigglmm.estimators.sites.reduction import TooLarge, reduce_jointly
 from bigglmm.estimators.sites.terms import Cells
 from bigglmm.fitting.reopening import Origin
 from bigglmm.results.analysis import tables
-from bigglmm.results.analysis.sampling import at_estimates
+from bigglmm.results.uncertainty.effect_draws import at_estimates
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution, carried
 

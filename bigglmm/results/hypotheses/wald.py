@@ -13,7 +13,7 @@ from bigglmm.inference.reference import student_of_columns
 from bigglmm.inference.student import Student
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
 from bigglmm.results.analysis import smooths
-from bigglmm.results.analysis.restrictions import restrictions
+from bigglmm.results.hypotheses.restrictions import restrictions
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:

@@ -16,9 +16,10 @@ from bigglmm.formula.nodes import Column, columns_of
 from bigglmm.formula.terms import Factor
 from bigglmm.inference.reference import student_of_columns
 from bigglmm.limits import MAX_MEANS
-from bigglmm.results.analysis import hypotheses, tables
-from bigglmm.results.analysis.grid import Grid, find_factor
-from bigglmm.results.analysis.nests import find_nests
+from bigglmm.results.analysis import tables
+from bigglmm.results.hypotheses import wald as hypotheses
+from bigglmm.results.marginal.nested_factors import find_nests
+from bigglmm.results.marginal.reference_grid import Grid, find_factor
 from bigglmm.results.prediction import scales
 from bigglmm.results.prediction.entries import SPANNED
 from bigglmm.results.prediction.prediction import interval

@@ -19,8 +19,8 @@ from bigglmm.fitting.choices import choose
 from bigglmm.fitting.refinement import has_reml_likelihood, refit, serves, set_up_again
 from bigglmm.fitting.reopening import Origin, OtherRows
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.results.analysis import nesting
-from bigglmm.results.analysis.nesting import Fitted
+from bigglmm.results.comparison import nesting
+from bigglmm.results.comparison.nesting import Fitted
 from bigglmm.system.journal import Journal
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import Space

@@ -12,8 +12,8 @@ from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
 from bigglmm.formula.nodes import Column
 from bigglmm.inference.evidence import checked_column
-from bigglmm.results.analysis import diagnostics
-from bigglmm.results.analysis.diagnostics import ALARM, Judged, Totals
+from bigglmm.results.diagnostics import diagnose as diagnostics
+from bigglmm.results.diagnostics.diagnose import ALARM, Judged, Totals
 from bigglmm.system.records import Checks, Evidence, Test
 from bigglmm.system.solution import Solution
 

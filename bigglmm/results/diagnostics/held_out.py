@@ -20,7 +20,7 @@ from bigglmm.inference.conditional import variances_given_coefficients
 from bigglmm.io.rows.batches import Batch
 from bigglmm.io.rows.source import Source
 from bigglmm.linalg.dense import cholesky
-from bigglmm.results.analysis.row_sums import Sums, by_level, sampled
+from bigglmm.results.diagnostics.row_sums import Sums, by_level, sampled
 from bigglmm.results.prediction.entries import Entries
 from bigglmm.results.prediction.new_levels import NewEffects, draw_new_effects
 from bigglmm.results.prediction.prediction import sizes

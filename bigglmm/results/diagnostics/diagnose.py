@@ -23,8 +23,8 @@ from bigglmm.io.rows.batches import Batch
 from bigglmm.io.rows.partitions import Partition
 from bigglmm.io.rows.source import Source
 from bigglmm.io.rows.types import Types
-from bigglmm.results.analysis import held_out
-from bigglmm.results.analysis.row_sums import Sums, added, by_level, sampled
+from bigglmm.results.diagnostics import held_out
+from bigglmm.results.diagnostics.row_sums import Sums, added, by_level, sampled
 from bigglmm.results.prediction.predictor import Predictor
 from bigglmm.results.prediction.remarks import Remarks
 from bigglmm.results.prediction.streaming import open_rows, used_rows

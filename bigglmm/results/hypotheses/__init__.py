@@ -1,0 +1,1 @@
+"""Wald tests of linear hypotheses about the coefficients, and tests of smooths."""
