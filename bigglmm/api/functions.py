@@ -16,7 +16,7 @@ from bigglmm.io.files.store import Location, Options
 from bigglmm.io.rows.source import as_source
 from bigglmm.results import storage
 from bigglmm.results.comparison import table as comparison
-from bigglmm.results.comparison.nesting import Fitted
+from bigglmm.results.fitted_model import FittedModel
 from bigglmm.runtime import open_executor
 from bigglmm.runtime.connection import refuse_closed
 
@@ -145,7 +145,7 @@ def compare(*fits: Fit, data: object = None) -> pd.DataFrame:
         raise BigGLMMError("compare takes two or more fits, as compare(small, large).")
     given = [fitted(one) for one in fits]
     if data is not None:
-        given = [Fitted(own, replace(origin, source=as_source(data), stamp=None)) for own, origin in given]
+        given = [FittedModel(own, replace(origin, source=as_source(data), stamp=None)) for own, origin in given]
         for own, origin in given:
             with origin.executor() as executor:
                 check_rows(own, origin, executor)

@@ -22,9 +22,9 @@ from bigglmm.limits import MAX_DENSE_COEFFICIENTS
 from bigglmm.report.summary import Summary
 from bigglmm.results import storage
 from bigglmm.results.analysis import tables
-from bigglmm.results.comparison.nesting import Fitted
-from bigglmm.results.comparison.table import criteria
+from bigglmm.results.comparison.table import information_criteria
 from bigglmm.results.diagnostics.checks import with_checks
+from bigglmm.results.fitted_model import FittedModel
 from bigglmm.results.hypotheses import wald as hypotheses
 from bigglmm.runtime.memory import Limit
 from bigglmm.system.solution import Solution
@@ -144,12 +144,12 @@ class Fit:
     @property
     def aic(self) -> float:
         """Akaike's criterion, which counts every estimated parameter. NaN without a likelihood."""
-        return criteria(self._solution)[0]
+        return information_criteria(self._solution)[0]
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the log of `nobs`."""
-        return criteria(self._solution)[1]
+        return information_criteria(self._solution)[1]
 
     @property
     def nobs(self) -> float:
@@ -547,8 +547,8 @@ class Fit:
         write(self, folder, self._options(storage_options, folder))
 
 
-def fitted(fit: Fit) -> Fitted:
-    return Fitted(fit._solution, fit._origin)
+def fitted(fit: Fit) -> FittedModel:
+    return FittedModel(fit._solution, fit._origin)
 
 
 def solution_of(fit: Fit) -> Solution:

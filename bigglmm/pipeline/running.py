@@ -33,7 +33,7 @@ from bigglmm.results import storage
 from bigglmm.results.analysis import tables
 from bigglmm.results.analysis.tables import Columns
 from bigglmm.results.comparison import table as comparison
-from bigglmm.results.comparison.nesting import Fitted
+from bigglmm.results.fitted_model import FittedModel
 from bigglmm.results.prediction import writing
 from bigglmm.runtime.connection import check_workers, connected, refuse_closed
 from bigglmm.runtime.executor import R
@@ -73,7 +73,7 @@ class Results(dict[str, Fit]):
         return for_notebook(page.overview(self._compared).as_html() + bullets(self._compared.remarks))
 
 
-def _fitted(results: Results) -> dict[str, Fitted]:
+def _fitted(results: Results) -> dict[str, FittedModel]:
     return {name: fitted(own) for name, own in results.items()}
 
 

@@ -11,7 +11,7 @@ from bigglmm.arrays import Bools, Ints
 from bigglmm.families.base import Family
 from bigglmm.report.text import Table, by_rows, column, for_notebook, pvalues
 from bigglmm.results.analysis import smooths, tables
-from bigglmm.results.comparison.table import criteria
+from bigglmm.results.comparison.table import information_criteria
 from bigglmm.system.solution import Solution
 
 _MOST_ROWS = 200
@@ -59,7 +59,7 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
         by_ml = ", by ML" if "llf_by" in details.get("chosen", {}) else ""
         found += [
             ("Log-Likelihood", f"{solution.llf:.3f}{error}{by_ml}"),
-            ("AIC, BIC", "{:.3f}, {:.3f}".format(*criteria(solution)) + by_ml),
+            ("AIC, BIC", "{:.3f}, {:.3f}".format(*information_criteria(solution)) + by_ml),
         ]
     if np.isfinite(solution.dispersion):
         found.append(("Pearson dispersion", f"{solution.dispersion:.4g}"))

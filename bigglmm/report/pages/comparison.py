@@ -14,9 +14,9 @@ from bigglmm.report.pages.frame import document, section
 from bigglmm.report.pages.verdicts import flagged
 from bigglmm.report.text import Markup, Table, bullets, by_rows, column, pairs, paragraph, pvalues
 from bigglmm.results.analysis import tables
-from bigglmm.results.comparison.nesting import Fitted
 from bigglmm.results.comparison.table import SideBySide
 from bigglmm.results.diagnostics.checks import with_checks
+from bigglmm.results.fitted_model import FittedModel
 
 _MOST_ROWS = 300
 
@@ -46,7 +46,7 @@ def overview(compared: SideBySide, linked: Collection[str] = ()) -> Table:
     return Table("", ["model", "family", "method", "df", "llf", "AIC", "ΔAIC", "BIC", "p"], rows, 3)
 
 
-def _side_by_side(fits: Mapping[str, Fitted], disclosures: list[Disclosure]) -> str:
+def _side_by_side(fits: Mapping[str, FittedModel], disclosures: list[Disclosure]) -> str:
     cells: dict[str, list[str]] = {}
     for j, (solution, _) in enumerate(fits.values()):
         table, shown = tables.coefficients(solution), listed(solution, disclosures[j], _MOST_ROWS)[0]
@@ -58,7 +58,7 @@ def _side_by_side(fits: Mapping[str, Fitted], disclosures: list[Disclosure]) -> 
 
 
 def render(
-    fits: Mapping[str, Fitted], compared: SideBySide, linked: Collection[str], show_levels: Mapping[str, object]
+    fits: Mapping[str, FittedModel], compared: SideBySide, linked: Collection[str], show_levels: Mapping[str, object]
 ) -> bytes:
     """Return the page. show_levels: by fit, the terms whose levels the user wants shown."""
     disclosures = [

@@ -10,7 +10,8 @@ from bigglmm.inference.evidence import checked_column
 from bigglmm.report import charts
 from bigglmm.report.drawing import Chart
 from bigglmm.report.text import paragraph
-from bigglmm.results.diagnostics import diagnose as diagnostics
+from bigglmm.results.diagnostics.checks import quantile_ranks
+from bigglmm.results.diagnostics.flags import ALARM, is_binary, share_of_df_used
 from bigglmm.system.records import Checks, Test
 from bigglmm.system.solution import Solution
 
@@ -36,7 +37,7 @@ class _Verdict(NamedTuple):
 
 def _dispersion(solution: Solution, test: Test) -> _Verdict:
     ratio, family = test["figures"]["ratio"], solution.model.family
-    if diagnostics.is_binary(solution):
+    if is_binary(solution):
         return _Verdict("", "A response of 0 or 1 has its variance set by its mean, so there is nothing to test.")
     if family.has_scale and not solution.details["fixed"][solution.space.k] and not test["flag"]:
         return _Verdict("", "This family estimates its dispersion from the rows, and the intervals allow for it.")
@@ -44,13 +45,13 @@ def _dispersion(solution: Solution, test: Test) -> _Verdict:
     if solution.model.design.roles.cluster is not None:
         return _Verdict(found, "The coefficients' robust intervals allow for that; those of the levels do not.")
     if ratio < 0.8:
-        usual = " That is usual with so few rows for each effect." * (diagnostics.spent(solution, 0) > 0.1)
+        usual = " That is usual with so few rows for each effect." * (share_of_df_used(solution, 0) > 0.1)
         return _Verdict(found, f"Below 1 the intervals err on the wide side.{usual}")
     return _Verdict(found, "Near 1 the intervals are as wide as they should be. Well above it they are too narrow.")
 
 
 def _zeros(solution: Solution, test: Test | None) -> _Verdict:
-    if test is None or diagnostics.is_binary(solution):
+    if test is None or is_binary(solution):
         has = solution.model.family.has_zeros
         cause = "Each 0 of this response is fitted as such" if has else "This family has no zeros of its own"
         return _Verdict(
@@ -113,7 +114,7 @@ def _remedy(name: str, test: Test, spent: float) -> str:
         return f"<strong>{escape(flag.partition('. ')[2] if counted else flag)}</strong>"
     if counted and test["figures"]["z"] > 2.5 and test["figures"].get("ratio", 2) > 1.05:
         return "It is on the high side, though not surely so. Comparing with a wider model would settle it."
-    if name != "moran" and test["figures"].get("z", 0) < -diagnostics.ALARM and spent < 0.1:
+    if name != "moran" and test["figures"].get("z", 0) < -ALARM and spent < 0.1:
         return "It is surely lower than this family gives. A quasi family, or a hurdle, may suit the rows better."
     return "Nothing needs doing."
 
@@ -130,14 +131,14 @@ def verdicts(solution: Solution) -> str:
     for (name, title), (found, meaning) in zip(TITLES.items(), (*each, *rest), strict=True):
         flag = tests[name]["flag"] if name in tests else ""
         state, word = ("failed", "Flagged") if flag else ("passed", "Passed") if found else ("idle", "Does not apply")
-        remedy = _remedy(name, tests[name], diagnostics.spent(solution, 0)) if found or flag else ""
+        remedy = _remedy(name, tests[name], share_of_df_used(solution, 0)) if found or flag else ""
         text = f"{escape(' '.join([found, meaning]))} {remedy}".strip()
         items.append(f'<li class="{state}"><h3>{escape(title)} <span>{word}</span></h3><p>{text}</p></li>')
     doubt = "The fit did not converge, so these judge only where it stopped." * (not solution.converged)
     doubt += " The rows of a level with an infinite estimate have no say in them." * bool(
         solution.model.design.infinite
     )
-    if diagnostics.is_binary(solution):
+    if is_binary(solution):
         doubt += " A response of 0 or 1 shows few faults, so a pass says little. Compare with wider models."
     return f'{paragraph(doubt.strip())}<ul class="checks">{"".join(items)}</ul>'
 
@@ -145,6 +146,6 @@ def verdicts(solution: Solution) -> str:
 def charts_of(checks: Checks | None) -> Iterator[Chart]:
     if checks and "residuals" in checks["tests"]:
         n = int(checks["tests"]["residuals"]["figures"]["rows"])
-        yield charts.residuals(checks["quantiles"], diagnostics.ranks(n, len(checks["quantiles"])), n)
+        yield charts.residuals(checks["quantiles"], quantile_ranks(n, len(checks["quantiles"])), n)
     if checks and "calibration" in checks["tests"]:
         yield charts.calibration(checks["groups"])

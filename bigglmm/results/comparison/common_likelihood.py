@@ -20,7 +20,7 @@ from bigglmm.fitting.refinement import has_reml_likelihood, refit, serves, set_u
 from bigglmm.fitting.reopening import Origin, OtherRows
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.results.comparison import nesting
-from bigglmm.results.comparison.nesting import Fitted
+from bigglmm.results.fitted_model import FittedModel
 from bigglmm.system.journal import Journal
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import Space
@@ -84,7 +84,7 @@ def _approximation_by(method: str) -> str:
     return _EXACT if method in ("quadrature", *MONTE_CARLO) else method
 
 
-def _approximation(fit: Fitted) -> str | None:
+def _approximation(fit: FittedModel) -> str | None:
     """Name the approximation that a fit's `llf` rests on; None if it has no likelihood."""
     solution, nodes = fit.solution, fit.origin.control.nodes
     if not np.isfinite(solution.llf):
@@ -96,7 +96,7 @@ def _approximation(fit: Fitted) -> str | None:
     return _approximation_by(method_of(solution))
 
 
-def obstacle(first: Fitted, second: Fitted) -> str | None:
+def obstacle(first: FittedModel, second: FittedModel) -> str | None:
     """Say why no refit can make two fits' likelihoods comparable; None if there is no such reason."""
     if not nesting.have_same_rows(first, second):
         return (
@@ -162,7 +162,7 @@ def _integrated(solution: Solution) -> list[str]:
     return sorted(solution.names[: len(solution.names) - solution.model.q])
 
 
-def _have_plainly_same_columns(first: Fitted, second: Fitted) -> bool:
+def _have_plainly_same_columns(first: FittedModel, second: FittedModel) -> bool:
     """Tell, without reading rows, whether two fits' fixed columns are the same numbers."""
     if _integrated(first.solution) != _integrated(second.solution):
         return False
@@ -172,7 +172,7 @@ def _have_plainly_same_columns(first: Fitted, second: Fitted) -> bool:
     return first.origin.source is None or second.origin.source is None or nesting.have_one_source(first, second)
 
 
-def _measure_columns(fit: Fitted) -> tuple[float, float]:
+def _measure_columns(fit: FittedModel) -> tuple[float, float]:
     """Give the squares of the response that the fixed columns explain, and log |X'WX|, at a constant predictor."""
     with fit.origin.executor() as executor:
         survey = set_up_again(fit.solution, fit.origin, executor, "pql", reml=False).survey
@@ -182,7 +182,7 @@ def _measure_columns(fit: Fitted) -> tuple[float, float]:
     return float(null.score @ joint.solve(null.score[:, None])[:, 0]), joint.logdet
 
 
-def _reml_shift(first: Fitted, second: Fitted) -> float | None:
+def _reml_shift(first: FittedModel, second: FittedModel) -> float | None:
     """Give what puts the second's REML likelihood in the units of the first's columns; None if they span others.
 
     If the second's columns are the first's times a matrix A, its likelihood is lower by log |A|.
@@ -197,7 +197,7 @@ def _reml_shift(first: Fitted, second: Fitted) -> float | None:
     return (other_logdet - logdet) / 2 if np.isclose(squares, other_squares, rtol=1e-8, atol=0) else None
 
 
-def _have_one_approximation(fits: Sequence[Fitted]) -> bool:
+def _have_one_approximation(fits: Sequence[FittedModel]) -> bool:
     """Tell whether all the fits have likelihoods, and those that need an approximation have the same."""
     solutions = [fit.solution for fit in fits]
     neighbours = _most_neighbours(solutions)
@@ -206,7 +206,7 @@ def _have_one_approximation(fits: Sequence[Fitted]) -> bool:
     return len({_approximation(fit) for fit in fits if not needs_no_approximation(fit.solution)}) <= 1
 
 
-def _lacks_a_maximum(fit: Fitted) -> bool:
+def _lacks_a_maximum(fit: FittedModel) -> bool:
     """Tell whether Laplace's approximation had no proper peak, and the rows are there for a better one."""
     details = fit.solution.details
     return ("held" in details or "temper" in details) and fit.origin.source is not None
@@ -218,7 +218,7 @@ def _is_restricted(solution: Solution) -> bool:
     return has_reml_likelihood(solution) and not is_adjusted
 
 
-def _by_reml(fits: Sequence[Fitted]) -> list[Fitted] | None:
+def _by_reml(fits: Sequence[FittedModel]) -> list[FittedModel] | None:
     """Give the fits with REML likelihoods in common units; None if those cannot be compared."""
     if not (all(_is_restricted(fit.solution) for fit in fits) and _have_one_approximation(fits)):
         return None
@@ -231,7 +231,7 @@ def _by_reml(fits: Sequence[Fitted]) -> list[Fitted] | None:
     return found
 
 
-def _candidates(fits: Sequence[Fitted], beyond_laplace: bool) -> list[str]:
+def _candidates(fits: Sequence[FittedModel], beyond_laplace: bool) -> list[str]:
     """List the methods that serve all the fits, the most accurate first.
 
     They are Laplace's and those that the fits ended on. With `beyond_laplace`, so are quadrature and `ep`.
@@ -245,7 +245,7 @@ def _candidates(fits: Sequence[Fitted], beyond_laplace: bool) -> list[str]:
     return [name for name in _BY_ACCURACY if name in methods and all(serves(name, *fit) for fit in mixed)]
 
 
-def _by_ml(fit: Fitted, method: str, neighbours: float, title: str, is_last_resort: bool) -> Fitted:
+def _by_ml(fit: FittedModel, method: str, neighbours: float, title: str, is_last_resort: bool) -> FittedModel:
     """Give the fit itself if it has the likelihood of this method and these neighbours, and else its refit."""
     solution, origin = fit
     wanted = _approximation_by(method)
@@ -267,14 +267,14 @@ def _by_ml(fit: Fitted, method: str, neighbours: float, title: str, is_last_reso
         refitted = refit(solution, origin, method, reml=False, roles=roles)
     if not np.isfinite(refitted.llf):
         raise BigGLMMError(f"{title} has no likelihood by {method}. Simplify the model.")
-    return Fitted(refitted, origin)
+    return FittedModel(refitted, origin)
 
 
-def _by_the_best(fits: Sequence[Fitted], titles: Sequence[str], beyond_laplace: bool) -> list[Fitted]:
+def _by_the_best(fits: Sequence[FittedModel], titles: Sequence[str], beyond_laplace: bool) -> list[FittedModel]:
     """Give the fits by maximum likelihood and the most accurate of `_candidates` that can fit them all."""
     neighbours = _most_neighbours([fit.solution for fit in fits])
 
-    def by(method: str) -> list[Fitted]:
+    def by(method: str) -> list[FittedModel]:
         pairs = zip(fits, titles, strict=True)
         return [_by_ml(fit, method, neighbours, title, is_last_resort=beyond_laplace) for fit, title in pairs]
 
@@ -292,7 +292,7 @@ def _by_the_best(fits: Sequence[Fitted], titles: Sequence[str], beyond_laplace: 
         return _by_the_best(fits, titles, beyond_laplace=True)
 
 
-def _at_its_maximum(fit: Fitted, title: str) -> Fitted:
+def _at_its_maximum(fit: FittedModel, title: str) -> FittedModel:
     """Give a GLM its highest likelihood. Its own is at Pearson's dispersion, as GLM programs have it."""
     solution, origin = fit
     if solution.method != "pql" or solution.model.family.is_linear or deviance(solution) is None:
@@ -302,10 +302,10 @@ def _at_its_maximum(fit: Fitted, title: str) -> Fitted:
             f"{title} has its likelihood at Pearson's dispersion, and the maximum must be found before it can be "
             "compared. A loaded fit holds no rows: give them as data=."
         )
-    return Fitted(replace(solution, llf=refit(solution, origin, "laplace", reml=False).llf), origin)
+    return FittedModel(replace(solution, llf=refit(solution, origin, "laplace", reml=False).llf), origin)
 
 
-def in_common(fits: Sequence[Fitted], titles: Sequence[str]) -> list[Fitted]:
+def in_common(fits: Sequence[FittedModel], titles: Sequence[str]) -> list[FittedModel]:
     """Give fits of the same rows with likelihoods that can be compared, refitting those that lack one.
 
     titles: what messages call each fit.

@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations_with_replacement
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,15 +25,11 @@ from bigglmm.formula.nodes import Apply, Column, Node, columns_of
 from bigglmm.formula.terms import Factor, Term
 from bigglmm.io.rows.partitions import Partition
 from bigglmm.io.rows.types import Types
+from bigglmm.results.fitted_model import FittedModel
 from bigglmm.system.model import Model
 from bigglmm.system.solution import Solution
 
 _TURN = 0.7390851332  # radians from row to row; any angle that is no simple share of a circle will do
-
-
-class Fitted(NamedTuple):
-    solution: Solution
-    origin: Origin
 
 
 @dataclass(frozen=True)
@@ -71,7 +66,7 @@ def _wave(partition: Partition, model: Model, types: Types, where: Node | None) 
     return total
 
 
-def _wave_of(fit: Fitted) -> _Wave:
+def _wave_of(fit: FittedModel) -> _Wave:
     roles, source = fit.solution.model.design.roles, fit.origin.rows(None, "compare")
     selection, where = opening.open_as_fitted(fit.solution.model.design, source, roles.columns)
     with fit.origin.executor() as executor:
@@ -79,7 +74,7 @@ def _wave_of(fit: Fitted) -> _Wave:
     return wave or _Wave.of(np.zeros((3, 0)))
 
 
-def have_one_source(a: Fitted, b: Fitted) -> bool:
+def have_one_source(a: FittedModel, b: FittedModel) -> bool:
     """Tell whether two fits were given the very same frame or files."""
     x, y = a.origin.source, b.origin.source
     if x is None or y is None:
@@ -105,7 +100,7 @@ def _have_same_sums(a: Solution, b: Solution) -> bool:
     return np.allclose(totals[0], totals[1], rtol=1e-9, atol=slack)
 
 
-def have_same_rows(a: Fitted, b: Fitted) -> bool:
+def have_same_rows(a: FittedModel, b: FittedModel) -> bool:
     """Tell whether two fits have the same responses, trials and weights. Without rows, only their sums can tell."""
     if not _have_same_sums(a.solution, b.solution):
         return False
@@ -123,7 +118,7 @@ def have_same_rows(a: Fitted, b: Fitted) -> bool:
     return True
 
 
-def _fits_rows_of(fit: Fitted, other: Fitted) -> bool:
+def _fits_rows_of(fit: FittedModel, other: FittedModel) -> bool:
     try:
         with other.origin.executor() as executor:
             reopen(fit.solution, other.origin.rows(None, "compare"), fit.origin.control, executor)
@@ -156,7 +151,7 @@ def _has_its_line(transform: Apply, argument: Node) -> bool:
 class Spans:
     """Tells by the rows whether some terms span others. undecided: whether that was needed, and there were none."""
 
-    def __init__(self, small: Fitted, large: Fitted) -> None:
+    def __init__(self, small: FittedModel, large: FittedModel) -> None:
         self._fits, self.undecided = (large, small), False
 
     def _rank(self, origin: Origin, terms: Sequence[Term]) -> tuple[int, float]:

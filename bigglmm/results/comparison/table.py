@@ -13,7 +13,7 @@ from bigglmm.errors import BigGLMMError, Note
 from bigglmm.fitting.refinement import has_reml_likelihood, refit
 from bigglmm.results.comparison import common_likelihood as likelihoods
 from bigglmm.results.comparison import nesting
-from bigglmm.results.comparison.nesting import Fitted
+from bigglmm.results.fitted_model import FittedModel
 from bigglmm.system.solution import Solution
 
 COLUMNS = ("formula", "family", "method", "nobs", "df", "llf", "aic", "bic", "lr", "lr_df", "pvalue")
@@ -54,7 +54,7 @@ def _test(small: Solution, large: Solution, edges: int) -> tuple[float, float, f
     return statistic, df, _p_value(statistic / large.details.get("understated", 1.0), df, edges)
 
 
-def _test_at_pearsons(small: Fitted, large: Fitted, edges: int) -> tuple[float, float, float]:
+def _test_at_pearsons(small: FittedModel, large: FittedModel, edges: int) -> tuple[float, float, float]:
     """Test further random terms with both fits at the smaller one's Pearson dispersion.
 
     A likelihood whose dispersion is too small takes the surplus of spread for random effects, and no factor on its
@@ -69,7 +69,7 @@ def _test_at_pearsons(small: Fitted, large: Fitted, edges: int) -> tuple[float, 
     return statistic, df, _p_value(statistic, df, edges)
 
 
-def _against(a: Fitted, b: Fitted, notes: list[Note]) -> tuple[float, float, float]:
+def _against(a: FittedModel, b: FittedModel, notes: list[Note]) -> tuple[float, float, float]:
     """Give the statistic, its degrees of freedom and its p-value, if one fit lies within the other."""
     small, large = sorted((a, b), key=lambda fit: fit.solution.df)
     inner, outer = small.solution, large.solution
@@ -107,7 +107,7 @@ def _title(solution: Solution) -> str:
     return likelihoods.method_of(solution) + (", REML" if has_reml_likelihood(solution) else "")
 
 
-def _tabulate(fits: Sequence[Fitted], against: Sequence[Fitted | None]) -> tuple[Table, list[Note]]:
+def _tabulate(fits: Sequence[FittedModel], against: Sequence[FittedModel | None]) -> tuple[Table, list[Note]]:
     """Give a row for each fit, with its test against the fit beside it in `against` if one lies within the other."""
     rows, notes = [], list[Note]()
     for fit, other in zip(fits, against, strict=True):
@@ -119,11 +119,11 @@ def _tabulate(fits: Sequence[Fitted], against: Sequence[Fitted | None]) -> tuple
         if not solution.converged:
             notes += solution.notes[:1]
         names = formula, solution.model.family.title, _title(solution)
-        rows.append((*names, solution.nobs, solution.df, solution.llf, *criteria(solution), *test))
+        rows.append((*names, solution.nobs, solution.df, solution.llf, *information_criteria(solution), *test))
     return dict(zip(COLUMNS, map(list, zip(*rows, strict=True)), strict=True)), notes
 
 
-def check_comparable(fits: Sequence[Fitted]) -> None:
+def check_comparable(fits: Sequence[FittedModel]) -> None:
     """Refuse fits whose likelihoods no refit could make comparable."""
     for j, (solution, _) in enumerate(fits, 1):
         family = solution.model.family
@@ -138,14 +138,14 @@ def check_comparable(fits: Sequence[Fitted]) -> None:
             raise BigGLMMError(f"Fits {i} and {j} cannot be compared: {reason}.")
 
 
-def compare(fits: Sequence[Fitted]) -> tuple[Table, list[Note]]:
+def compare(fits: Sequence[FittedModel]) -> tuple[Table, list[Note]]:
     """Give the fits a common likelihood, and test each against the one before it. Refuses if they can have none."""
     check_comparable(fits)
     common = likelihoods.in_common(fits, [f"Fit {j}" for j in range(1, len(fits) + 1)])
     return _tabulate(common, [None, *common[:-1]])
 
 
-def _of_the_same_rows(fits: Mapping[str, Fitted], remarks: list[str]) -> list[list[str]]:
+def _of_the_same_rows(fits: Mapping[str, FittedModel], remarks: list[str]) -> list[list[str]]:
     """Sort the names of fits into groups within which nothing stands in the way of a comparison."""
     groups: list[list[str]] = []
     for name, fit in fits.items():
@@ -165,12 +165,12 @@ def _of_the_same_rows(fits: Mapping[str, Fitted], remarks: list[str]) -> list[li
     return groups
 
 
-def side_by_side(fits: Mapping[str, Fitted], superseded: Collection[str] = ()) -> SideBySide:
+def side_by_side(fits: Mapping[str, FittedModel], superseded: Collection[str] = ()) -> SideBySide:
     """Compare those of some fits that can be compared, and never refuse.
 
     superseded: the fits that were refined. They keep their rows in the table, and their refinements are compared.
     """
-    shown, against, groups, remarks = dict(fits), dict[str, Fitted](), [], list[str]()
+    shown, against, groups, remarks = dict(fits), dict[str, FittedModel](), [], list[str]()
     for group in _of_the_same_rows({name: fit for name, fit in fits.items() if name not in superseded}, remarks):
         if len(group) == 1:
             continue
@@ -191,6 +191,6 @@ def side_by_side(fits: Mapping[str, Fitted], superseded: Collection[str] = ()) -
     return SideBySide({"model": list(shown), **table}, groups, remarks)
 
 
-def criteria(solution: Solution) -> tuple[float, float]:
+def information_criteria(solution: Solution) -> tuple[float, float]:
     """Give AIC and BIC."""
     return 2 * solution.df - 2 * solution.llf, float(np.log(solution.nobs)) * solution.df - 2 * solution.llf

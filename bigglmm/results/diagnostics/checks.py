@@ -7,13 +7,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Floats, Ints
 from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
 from bigglmm.formula.nodes import Column
 from bigglmm.inference.evidence import checked_column
 from bigglmm.results.diagnostics import diagnose as diagnostics
-from bigglmm.results.diagnostics.diagnose import ALARM, Judged, Totals
+from bigglmm.results.diagnostics.diagnose import Judged, Totals
+from bigglmm.results.diagnostics.flags import ALARM, share_of_df_used
 from bigglmm.system.records import Checks, Evidence, Test
 from bigglmm.system.solution import Solution
 
@@ -22,6 +23,14 @@ _FEWEST = 15  # rows, and of those that are not 0, for each group
 _EXTREME = 3.2905  # one normal value in a thousand lies further out
 _SKEWED = 0.35
 _BENT = 0.05  # of the range of the groups' expected means
+
+
+def quantile_ranks(n: int, count: int) -> Ints:
+    """Of n ordered values, the places of so many: evenly spaced on a normal scale, so that the tails are all there."""
+    from scipy.special import ndtr, ndtri
+
+    end = ndtri(0.5 / n)
+    return (ndtr(np.linspace(end, -end, count)) * n).astype(int)
 
 
 def _totals(solution: Solution, evidence: Evidence, rows: Judged) -> Totals:
@@ -95,8 +104,8 @@ def _made(solution: Solution, evidence: Evidence) -> Checks:
     rows = Judged.of(batch, observed, diagnostics.with_all_effects(solution))
     tests, quantiles = diagnostics.judge(solution, _totals(solution, evidence, rows)), np.zeros(0)
     if len(values := rows.residuals(np.random.default_rng(0))[2]) > 1:
-        tests["residuals"] = _residuals(values, diagnostics.spent(solution, evidence.zeros))
-        quantiles = np.sort(values)[diagnostics.ranks(len(values), QUANTILES)]
+        tests["residuals"] = _residuals(values, share_of_df_used(solution, evidence.zeros))
+        quantiles = np.sort(values)[quantile_ranks(len(values), QUANTILES)]
     groups = _groups(evidence.bins, evidence, solution)
     if (calibration := _calibration(groups, tests["dispersion"]["figures"]["ratio"])) is not None:
         tests["calibration"] = calibration

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Array, Bools, Floats, Ints
+from bigglmm.arrays import Array, Bools, Floats
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design import response
 from bigglmm.errors import BigGLMMError, Note
@@ -24,6 +24,7 @@ from bigglmm.io.rows.partitions import Partition
 from bigglmm.io.rows.source import Source
 from bigglmm.io.rows.types import Types
 from bigglmm.results.diagnostics import held_out
+from bigglmm.results.diagnostics.flags import ALARM, share_of_df_used
 from bigglmm.results.diagnostics.row_sums import Sums, added, by_level, sampled
 from bigglmm.results.prediction.predictor import Predictor
 from bigglmm.results.prediction.remarks import Remarks
@@ -37,7 +38,6 @@ from bigglmm.values.labels import Finder
 if TYPE_CHECKING:
     import pandas as pd
 
-ALARM = 4.0  # standard deviations
 _DRIFTED = 2.0  # standard deviations of the level, beyond which the other tests are made about the rows' own level
 _MATERIAL = 0.01  # the least change of level that is flagged, as a share of a mean that cannot be negative
 _TESTS = ("level", "dispersion", "zeros", "moran")
@@ -163,14 +163,6 @@ def with_all_effects(solution: Solution) -> Predictor:
     return Predictor(solution.for_prediction(), tuple(range(len(solution.model.terms))), given_data=True)
 
 
-def ranks(n: int, count: int) -> Ints:
-    """Of n ordered values, the places of so many: evenly spaced on a normal scale, so that the tails are all there."""
-    from scipy.special import ndtr, ndtri
-
-    end = ndtri(0.5 / n)
-    return (ndtr(np.linspace(end, -end, count)) * n).astype(int)
-
-
 BatchSums = Callable[[Batch, Observed, Sequence[str], np.random.Generator], Sums]
 
 
@@ -283,26 +275,12 @@ def judge(solution: Solution, totals: Totals) -> dict[str, Test]:
     tests = {"dispersion": _overdispersion(family, totals.pearson / left, z)} | _impossible_zeros(family, totals)
     if totals.variance > 0:
         # The effects were fitted to these zeros, which may move the expected by half a zero's chance for each effect.
-        doubt = spent(solution, zeros * solution.nobs / rows) * zeros / 2
+        doubt = share_of_df_used(solution, zeros * solution.nobs / rows) * zeros / 2
         z = (zeros - totals.expected) / math.hypot(math.sqrt(totals.variance), doubt / ALARM)
         tests["zeros"] = _excess_zeros(family, zeros, totals.expected, z)
     if family.takes_trials and not totals.several:
         return {name: Test(figures=test["figures"], flag="") for name, test in tests.items()}
     return tests
-
-
-def spent(solution: Solution, zeros: float) -> float:
-    """The share of the rows' degrees of freedom that the estimates have used up."""
-    rows = solution.nobs - zeros * bool(solution.model.family.zeros)
-    return float(np.clip(1 - solution.details["df_resid"] / max(rows, 1), 0, 1))
-
-
-def is_binary(solution: Solution) -> bool:
-    """Returns whether every fitted row was one trial, however the trials were given."""
-    roles = solution.model.design.roles
-    if roles.trials_node is None and roles.var_weights is None:
-        return solution.model.family.takes_trials
-    return solution.model.family.takes_trials and solution.accounting["sums"][1] == solution.nobs
 
 
 def _were_fitted(solution: Solution, sums: Sums) -> bool:

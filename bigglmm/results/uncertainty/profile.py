@@ -24,7 +24,7 @@ from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Known, Optimum, maximize
 from bigglmm.results.comparison import common_likelihood as likelihoods
-from bigglmm.results.comparison.nesting import Fitted
+from bigglmm.results.fitted_model import FittedModel
 from bigglmm.system.problem import Problem
 from bigglmm.system.region import Region
 from bigglmm.system.solution import Solution, carried
@@ -83,7 +83,7 @@ def _is_at_pearsons(solution: Solution) -> bool:
     return "understated" in solution.details and "chosen" in solution.details
 
 
-def _with_a_likelihood(fit: Fitted, i: int | None) -> tuple[Fitted, list[Note]]:
+def _with_a_likelihood(fit: FittedModel, i: int | None) -> tuple[FittedModel, list[Note]]:
     """Give a fit at the maximum of the likelihood in which to profile v[i], or a coefficient if i is None.
 
     Second come the warnings of that fit, if it is a new one.
@@ -111,7 +111,9 @@ def _with_a_likelihood(fit: Fitted, i: int | None) -> tuple[Fitted, list[Note]]:
             refitted = likelihoods.by_laplace_if_accurate(solution, origin, reml)
         except likelihoods.TooRough:
             refitted = refit(solution, origin, most_accurate, reml=False)
-    return Fitted(refitted, origin), [note for note in refitted.notes if note.warning and note not in solution.notes]
+    return FittedModel(refitted, origin), [
+        note for note in refitted.notes if note.warning and note not in solution.notes
+    ]
 
 
 class _Surface(NamedTuple):
@@ -254,7 +256,7 @@ def profile_fit(
         raise BigGLMMError(f"{name} was fixed, so it has no profile. Fit with it free.")
     if i is not None:
         solution.space.check_holdable(i)
-    (solution, origin), notes = _with_a_likelihood(Fitted(solution, origin), i)
+    (solution, origin), notes = _with_a_likelihood(FittedModel(solution, origin), i)
     if "held" in solution.details:
         raise BigGLMMError(
             f"A profile needs a maximum, and Laplace's likelihood has none in {solution.details['held']}. Leave method "
