@@ -17,21 +17,27 @@ from bigglmm.inference import stored
 from bigglmm.inference.linearised import is_large, shapes_of
 from bigglmm.inference.robust_reference import RobustReference
 from bigglmm.inference.student import MATCHED, NORMAL, Student, as_freedom, mixture_quantile, t_quantile
-from bigglmm.inference.variants import Average, Variants, Varied, fields_cancel
+from bigglmm.inference.variants import Variants, Varied, fields_cancel
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import Estimate
 
 
-def _averaged(squares: Floats, centre: int, averages: Sequence[Average]) -> tuple[Floats, Floats]:
+def _averaged(squares: Floats, varied: Varied) -> tuple[Floats, Floats]:
     """Returns the variance of the normal that has the mixture's 95% interval, and the mixture's reciprocal df.
 
     `squares` holds each variant's mean squared errors. What averaging over each parameter adds to them is summed.
     """
-    total, reciprocal = squares[centre].copy(), np.zeros(squares.shape[1])
-    for members, weights in averages:
+    total, reciprocal = squares[varied.centre].copy(), np.zeros(squares.shape[1])
+    for members, weights, tangent in varied.averages:
         quantile, scatter = mixture_quantile(squares[members], weights)
-        total += (quantile / t_quantile(np.inf, MATCHED)) ** 2 - squares[centre]
+        if tangent is not None:
+            # Away from the bound a mixture is too wide, as Behrens and Fisher's interval is beside Welch's.
+            at_estimate, nudged = squares[list(tangent)]
+            relative_slope = (nudged / at_estimate - 1) / varied.nudge
+            df = as_freedom(relative_slope**2 / 2)
+            quantile = np.minimum(quantile, np.sqrt(at_estimate) * t_quantile(df, MATCHED))
+        total += (quantile / t_quantile(np.inf, MATCHED)) ** 2 - squares[varied.centre]
         reciprocal += scatter / (2 + scatter)  # the logarithm of a chi-square has about this variance
     return total, reciprocal
 
@@ -71,8 +77,10 @@ class Reference:
         # A method's own variance may exceed the working model's, by what the latter leaves out, or fall short of it.
         share = np.where((variance < variances[0]) & (variance > 0.01 * variances[0]), variance / variances[0], 1)
         squares = share * variances + np.maximum(variance - variances[0], 0) + (estimates - estimates[0]) ** 2
-        total, reciprocal = _averaged(squares, varied.centre, varied.averages)
-        total = np.maximum(total, variance)  # no interval is narrower than its reported standard error implies
+        total, reciprocal = _averaged(squares, varied)
+        # No interval is narrower than its reported standard error implies, unless that error is at an unlikely shape:
+        # it grows without bound as the estimate of a lambda or a rho happens to near 1.
+        total = np.maximum(total, np.minimum(variance, squares[varied.centre]) if varied.has_shapes else variance)
         # Kackar and Harville's allowance for the estimate's own movement, and then Satterthwaite's t.
         total += (((estimates[varied.nudged] - estimates[varied.centre]) / varied.nudge) ** 2).sum(0)
         satterthwaite = ((share * slopes / np.maximum(total, squares[varied.centre])) ** 2).sum(0) / 2

@@ -22,10 +22,15 @@ _NUDGE, _LARGE_NUDGE = 1e-4, 1e-2  # of a standard error; the second outlasts th
 
 
 class Average(NamedTuple):
-    """The fits over which one parameter is averaged, by their numbers, and their weights."""
+    """The fits over which one parameter is averaged, by their numbers, and their weights.
+
+    tangent: for a parameter that governs a field's mean, the numbers of the fit at REML's estimate and of one that has
+    moved from there by the nudge. They give Satterthwaite's interval, which the average may not exceed.
+    """
 
     members: Ints
     weights: Floats
+    tangent: tuple[int, int] | None = None
 
 
 class Varied(NamedTuple):
@@ -33,7 +38,7 @@ class Varied(NamedTuple):
 
     centre: the number of the one at REML's values. averages: one for each parameter that is averaged over.
     nudged: the numbers of those that have moved by `nudge` standard errors in each independent direction of the others.
-    limits: as in `plausible.Nodes`.
+    limits: as in `plausible.Nodes`. has_shapes: whether any parameter that is averaged over is a shape.
     """
 
     fits: list[Solution]
@@ -42,6 +47,7 @@ class Varied(NamedTuple):
     nudged: list[int]
     nudge: float
     limits: dict[int, tuple[float, float]]
+    has_shapes: bool
 
 
 def working_fit(solution: Solution, factored: Factored, x: Floats, v: Floats) -> Solution:
@@ -133,12 +139,17 @@ class Variants:
             self.fits.append(fit)
             return len(self.fits) - 1
 
-        averages = [Average(np.array([add(v, i) for v in rule.points]), rule.weights) for i, rule in nodes.items()]
-        limits = {i: ends for rule in nodes.values() for i, ends in rule.limits.items()}
         nudge = _LARGE_NUDGE if self.is_large else _NUDGE
+        averages = []
+        for i, rule in nodes.items():
+            members, tangent = np.array([add(v, i) for v in rule.points]), None
+            if self.shapes[i] and self._governs_a_bounded_mean(i):
+                tangent = add(self.at_centre.v, i), add(self._nudged_from_estimate(i, nudge), i)
+            averages.append(Average(members, rule.weights, tangent))
+        limits = {i: ends for rule in nodes.values() for i, ends in rule.limits.items()}
         directions = {} if with_effects else self._directions(point.v)
         nudged = [add(point.v + nudge * directions[i], i) for i in variances if i in directions]
-        return Varied(self.fits, centre, averages, nudged, nudge, limits)
+        return Varied(self.fits, centre, averages, nudged, nudge, limits, bool(self.shapes.any()))
 
     def _average_shapes(self) -> tuple[WorkingPoint, dict[int, plausible.Nodes]]:
         """Returns the point at which each doubtful shape is at its posterior median, and the nodes of each."""
@@ -161,6 +172,20 @@ class Variants:
         if not is_near:
             return line.normal_nodes()
         return line.truncated_nodes() if is_quadratic else line.walked_nodes()
+
+    def _governs_a_bounded_mean(self, i: int) -> bool:
+        """Returns whether parameter i is one like Leroux's lambda, and is estimated short of 1."""
+        terms = zip(self.space.structures, self.space.slices, strict=True)
+        structure, at = next(pair for pair in terms if i < pair[1].stop)
+        governs_mean = structure.parameters[i - at.start].name == structure.unbinds_mean
+        return governs_mean and self.at_centre.v[i] < self.space.upper[i]
+
+    def _nudged_from_estimate(self, i: int, nudge: float) -> Floats:
+        """Returns REML's estimates with parameter i moved by so many standard errors, away from its nearer bound."""
+        later = np.array(self.order[self.order.index(i) + 1 :], int)
+        followers = later[~self.space.on_boundary(self.at_centre.v)[later]]
+        line = plausible.Line(self.likelihood, self.at_centre, i, followers, self.overstatement[i])
+        return line.at(np.copysign(nudge / np.sqrt(line.information), line.ends.sum()))
 
     def _directions(self, v: Floats) -> dict[int, Floats]:
         """Returns a standard error of each parameter given those before it, with the moves of those after it.

@@ -186,3 +186,13 @@ def test_a_stored_fit_has_the_same_intervals(tmp_path):
     for other in (bigglmm.load(tmp_path), pickle.loads(pickle.dumps(fit))):
         for table in (lambda f: f.conf_int(), lambda f: f.risks(), lambda f: f.variance, lambda f: f.means("g")):
             pd.testing.assert_frame_equal(table(other), table(fit), rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:The Pearson dispersion")
+def test_risks_do_not_widen_as_the_estimate_of_lambda_nears_1():
+    """REML and ML put lambda at 0.98 and 0.66 here, but the same values are plausible under both."""
+    by_reml, by_ml = (fit_car(study(1500), reml=reml) for reml in (True, False))
+    assert by_reml.variance["estimate"].iloc[1] > 0.97
+    assert by_reml.bse["Intercept"] > 4 * by_ml.bse["Intercept"]
+    widths = [half_width(fit.ranef(alpha=0.05)) for fit in (by_reml, by_ml)]
+    np.testing.assert_allclose(*widths, rtol=0.05)
