@@ -12,7 +12,7 @@ from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.kernels.graphs import component_roots
 from bigglmm.linalg.factor import distinct
 from bigglmm.values.labels import Finder, as_levels, spell
-from bigglmm.values.twins import both, loosely
+from bigglmm.values.twins import fold_id, quote_pair
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +60,8 @@ class Neighbours:
             )
         notes = self.notes
         if absent:
-            loose = {loosely(word): word for word in spell(self.ids)}
-            near = next(((word, loose[loosely(word)]) for word in absent if loosely(word) in loose), None)
+            loose = {fold_id(word): word for word in spell(self.ids)}
+            near = next(((word, loose[fold_id(word)]) for word in absent if fold_id(word) in loose), None)
             head = f"{len(absent):,} of the {len(levels):,} values of {column!r} are not in the graph"
             if near or self.form != "edges" or 10 * len(absent) >= len(self.ids) + len(absent):
                 remedy = f"The graph's ids are {examples(spell(self.ids[:6]))}. Correct the ids, or the graph."
@@ -69,7 +69,7 @@ class Neighbours:
                     remedy += f" It was read as {self.reading}; Graph(columns=) names other columns."
                 if near:
                     remedy = (
-                        f"The data and the graph have {both(*near)}: they differ only in zero padding, case, spaces, "
+                        f"The data and the graph have {quote_pair(*near)}: they differ only in zero padding, case, spaces, "
                         "a final stop or the form of their letters. Spell them alike."
                     )
                 elif self.form == "numbered":

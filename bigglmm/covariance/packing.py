@@ -29,7 +29,7 @@ _NESTED = {
     DAYS: (MONTHS, "M", "D", 1),
 }
 _EPOCHS = {
-    "Excel's days": dates.EXCEL.astype("datetime64[D]"),
+    "Excel's days": dates.EXCEL_EPOCH.astype("datetime64[D]"),
     "SAS's or Stata's days": np.datetime64("1960-01-01"),
     "R's days": np.datetime64("1970-01-01"),
 }

@@ -13,7 +13,7 @@ from bigglmm.kernels.sums import add_by, add_to_cells
 _NONE = np.empty(0)
 
 
-class Cells:
+class CellTable:
     def __init__(self, width: int, room: int, extra: int = 0) -> None:
         self._distinct = Distinct(width, room)
         self._sums = np.zeros((self._distinct.room, 5 + extra))

@@ -22,7 +22,7 @@ class Piece(NamedTuple):
     """m cells. Do not write into a piece, nor keep it after asking for the next.
 
     codes: (keys, m). values: (values, m), in the user's units. total, weight: as the family defines them.
-    spread: the sum over a cell's rows of w_i (t_i / w_i - t / w)^2; None stands for zeros.
+    within_ss: the sum over a cell's rows of w_i (t_i / w_i - t / w)^2; None stands for zeros.
     count: the rows behind a cell, with their frequency weights; None if each is one unweighted row.
     extra: (columns, m), the further sums that some families keep.
     """
@@ -32,7 +32,7 @@ class Piece(NamedTuple):
     total: Floats
     weight: Floats
     offset: Floats | None = None
-    spread: Floats | None = None
+    within_ss: Floats | None = None
     count: Floats | None = None  # type: ignore[assignment]
     extra: Floats | None = None
 

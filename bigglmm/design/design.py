@@ -17,7 +17,7 @@ import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.design.smooths import spline_of
-from bigglmm.design.transforms import State
+from bigglmm.design.transforms import LearnedTransform
 from bigglmm.design.variables import Roles, Variables
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.formula import RandomTerm
@@ -126,7 +126,7 @@ class Design:
     roles: Roles
     variables: Variables
     levels: list[Array]
-    states: Mapping[Apply, State]
+    states: Mapping[Apply, LearnedTransform]
     observed: Mapping[tuple[int, ...], Ints] = field(default_factory=dict)
     infinite: Mapping[tuple[int, ...], Ints] = field(default_factory=dict)
 

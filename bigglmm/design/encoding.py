@@ -13,7 +13,7 @@ from bigglmm.design.chunk import FULL, Chunk, Segment
 from bigglmm.design.collapse import add_by
 from bigglmm.design.columns import Packed, narrow, pack_all, plain_codes, unpacked, weigh
 from bigglmm.design.design import Design, Key, Value
-from bigglmm.design.reading import Raw
+from bigglmm.design.reading import RawChunk
 from bigglmm.formula.evaluate import States, evaluate_number
 from bigglmm.formula.nodes import Apply, Node, stateless_parts
 from bigglmm.io.rows.partitions import batch_rows
@@ -24,7 +24,7 @@ from bigglmm.values.labels import Finder
 
 
 @dataclass(frozen=True)
-class Sums:
+class ChunkSums:
     """values: the count, mean and sum of squares of each value, from a sample.
     levels: by key, the total and weight of each code.
     """
@@ -36,11 +36,11 @@ class Sums:
     values: Floats
     levels: dict[int, Floats]
 
-    def __add__(self, other: Sums) -> Sums:
+    def __add__(self, other: ChunkSums) -> ChunkSums:
         (n, mean, squares), (m, other_mean, more) = self.values, other.values
         share = m / np.maximum(n + m, 1)
         gap = other_mean - mean
-        return Sums(
+        return ChunkSums(
             self.cells + other.cells,
             self.nbytes + other.nbytes,
             self.total + other.total,
@@ -60,7 +60,7 @@ class _Codes:
         return self._columns[label].codes(self._n)
 
 
-def _labelled(raw: Raw, finders: list[Finder]) -> list[tuple[Segment, list[Packed]]]:
+def _labelled(raw: RawChunk, finders: list[Finder]) -> list[tuple[Segment, list[Packed]]]:
     maps = [find(levels) for find, levels in zip(finders, raw.levels, strict=False)]
     return [(s, [c.recode(new) for c, new in zip(s.codes, maps, strict=True)]) for s in raw.chunk.segments]
 
@@ -74,7 +74,7 @@ def _counts(segment: Segment) -> Floats:
 
 
 def over_argument(
-    raw: Raw,
+    raw: RawChunk,
     nodes: tuple[Node, ...],
     atoms: tuple[Node, ...],
     states: States,
@@ -93,41 +93,43 @@ def over_argument(
     return reduce(combine, parts) if raw.chunk.segments else None
 
 
-def level_rows(raw: Raw, design: Design, label: int) -> Floats:
+def level_rows(raw: RawChunk, design: Design, label: int) -> Floats:
     rows = np.zeros(len(design.levels[label]))
     for segment, labels in _labelled(raw, design.finders):
         add_by(labels[label].codes(segment.n), _counts(segment), rows)
     return rows
 
 
-def combinations(raw: Raw, design: Design, key: Key) -> Array:
+def combinations(raw: RawChunk, design: Design, key: Key) -> Array:
     codes = [_Codes(labels, segment.n) for segment, labels in _labelled(raw, design.finders)]
     return distinct(np.concatenate([np.empty(0, np.int64), *(design.combine(key, c) for c in codes)]))
 
 
-def in_zone(raw: Raw, label: int, zone: str) -> tuple[Raw, None]:
-    return Raw(raw.chunk, [local_times(own, zone) if j == label else own for j, own in enumerate(raw.levels)]), None
+def in_zone(raw: RawChunk, label: int, zone: str) -> tuple[RawChunk, None]:
+    return RawChunk(
+        raw.chunk, [local_times(own, zone) if j == label else own for j, own in enumerate(raw.levels)]
+    ), None
 
 
-def _short(raw: Raw, rows: int) -> Raw:
+def _short(raw: RawChunk, rows: int) -> RawChunk:
     """With segments of at most so many rows."""
     segments = []
     for s in raw.chunk.segments:
         segments += [s] if s.n <= rows else [select(s, slice(at, at + rows)) for at in range(0, s.n, rows)]
-    return Raw(Chunk(segments), raw.levels)
+    return RawChunk(Chunk(segments), raw.levels)
 
 
 def _as_atom(value: Value, design: Design) -> tuple[int, float] | None:
     """If a value is one of the atoms less a constant, and so needs no column of its own: those two."""
-    (node, _), atoms, centre = value[0], design.variables.atoms, 0.0
+    (node, _), atoms, centre = value[0], design.variables.covariates, 0.0
     if isinstance(node, Apply) and node.function == "margin" and not design.states[node].learned["wraps"]:
         centre = design.states[node].learned["centre"]
         node = node.arguments[0]
     return (atoms.index(node), centre) if len(value) == 1 and node in atoms else None
 
 
-def encode(raw: Raw, design: Design) -> Iterator[tuple[Chunk, Sums]]:
-    parts, atoms = design.parts, design.variables.atoms
+def encode(raw: RawChunk, design: Design) -> Iterator[tuple[Chunk, ChunkSums]]:
+    parts, atoms = design.parts, design.variables.covariates
     shared = {value: own for value in parts.stored if (own := _as_atom(value, design)) is not None}
     if len(derived := [value for value in parts.stored if value not in shared]) > 12:
         raw = _short(raw, batch_rows(8 * len(derived)))  # a spline makes many numbers of one
@@ -152,9 +154,9 @@ def encode(raw: Raw, design: Design) -> Iterator[tuple[Chunk, Sums]]:
     yield summarise(Chunk(segments), design)
 
 
-def summarise(chunk: Chunk, design: Design) -> tuple[Chunk, Sums]:
+def summarise(chunk: Chunk, design: Design) -> tuple[Chunk, ChunkSums]:
     levels = {key: np.zeros((2, design.size(key))) for key in design.parts.saturated}
-    sums = Sums(chunk.n, chunk.nbytes, 0.0, 0.0, np.zeros((3, len(design.parts.stored))), levels)
+    sums = ChunkSums(chunk.n, chunk.nbytes, 0.0, 0.0, np.zeros((3, len(design.parts.stored))), levels)
     nothing = {key: np.zeros(()) for key in levels}
     for segment in chunk.segments:
         t, w = (column.floats(segment.n) for column in segment.rest[:2] if column is not None)
@@ -166,7 +168,7 @@ def summarise(chunk: Chunk, design: Design) -> tuple[Chunk, Sums]:
         n = len(range(0, segment.n, step))
         sample = np.array([c.take(slice(None, None, step)).floats(n) for c in segment.values]).reshape(-1, n)
         moments = np.array([np.full(len(sample), segment.n), sample.mean(1), sample.var(1) * segment.n])
-        sums = sums + Sums(0, 0, float(t.sum()), float(w.sum()), moments, nothing)
+        sums = sums + ChunkSums(0, 0, float(t.sum()), float(w.sum()), moments, nothing)
     return chunk, sums
 
 
@@ -177,7 +179,7 @@ def select(segment: Segment, keep: Ints | Bools | slice) -> Segment:
     return Segment(n, [c.take(keep) for c in segment.codes], [c.take(keep) for c in segment.values], rest)
 
 
-def set_aside(chunk: Chunk, design: Design, signs: dict[int, Ints]) -> tuple[Chunk, tuple[Sums, float]]:
+def set_aside(chunk: Chunk, design: Design, signs: dict[int, Ints]) -> tuple[Chunk, tuple[ChunkSums, float]]:
     """The chunk without the cells whose linear predictor is infinite, and how many rows those held."""
     segments, rows = [], 0.0
     for segment in chunk.segments:

@@ -25,7 +25,7 @@ _BINS = 2**12
 _NEAR = 64  # codes, within which the next row finds its table in the cache
 
 
-def grouped(chunks: Stored, design: Design, cells: int) -> Stored:
+def sort_by_largest_key(chunks: Stored, design: Design, cells: int) -> Stored:
     """The same cells, in the order of the largest key if that will repay the moving."""
     parts = design.parts
     keys = sorted(range(len(parts.keys)), key=lambda key: -design.size(key))[:2]
@@ -39,7 +39,7 @@ def grouped(chunks: Stored, design: Design, cells: int) -> Stored:
     return chunks.exchange(_split, _join, count, keys, width, _parts(bins, count), count, label="Sorting")
 
 
-def together(chunks: Stored, key: int, size: int, cells: int, nbytes: int) -> Stored:
+def shuffle_by_key(chunks: Stored, key: int, size: int, cells: int, nbytes: int) -> Stored:
     """The same cells, with those of a code in one chunk unless they are very many. It frees the old chunks."""
     width, wanted = -(-size // _BINS), -(-(2 * nbytes + 24 * cells) // FULL)
     first = min(max(wanted, len(chunks)), _MOST_PARTS)
@@ -104,12 +104,12 @@ def _join(parts: Iterable[Chunk], keys: list[int], *_: object) -> Iterator[tuple
 def _sorted(segments: list[Segment], keys: list[int]) -> Chunk:
     if not segments:
         return Chunk([])
-    whole = in_order(segments, keys)
+    whole = sort_segments(segments, keys)
     step = -(-whole.n // -(-whole.n // BATCH))
     return Chunk([select(whole, slice(first, first + step)) for first in range(0, whole.n, step)])
 
 
-def in_order(segments: list[Segment], keys: list[int]) -> Segment:
+def sort_segments(segments: list[Segment], keys: list[int]) -> Segment:
     order, *others = (np.concatenate([s.codes[k].codes(s.n) for s in segments], dtype=np.int64) for k in keys)
     order -= order.min()
     bits = len(order).bit_length()

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.design.design import Design, Key
-from bigglmm.design.reading import Raw
+from bigglmm.design.reading import RawChunk
 from bigglmm.formula.nodes import Column
 from bigglmm.limits import FEW_LEVELS, MAX_LISTED
 from bigglmm.runtime import Stored
@@ -40,7 +40,7 @@ def _groupings(design: Design) -> Iterable[Key]:
     )
 
 
-def _count_rows(raw: Raw, keys: list[Key], design: Design) -> Floats:
+def _count_rows(raw: RawChunk, keys: list[Key], design: Design) -> Floats:
     """Return the rows of each level, with a line for each grouping."""
     rows = np.zeros((len(keys), MAX_LISTED))
     labels = {label for key in keys for label in key.labels} if raw.chunk.segments else ()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigglmm.design.cells import Cells
+from bigglmm.design.cells import CellTable
 from bigglmm.design.chunk import Chunk, Segment
 from bigglmm.design.columns import Packed, narrow, pack
 from bigglmm.families.base import Family
@@ -17,7 +17,7 @@ _BACKLOG = 2**22  # cells that may wait to be merged
 
 
 @dataclass(frozen=True)
-class Pile:
+class CellMerger:
     """Segments on their way to being merged; None once they have proved too many."""
 
     segments: list[Segment] | None
@@ -27,13 +27,13 @@ class Pile:
     def nbytes(self) -> int:
         return Chunk(self.segments or []).nbytes
 
-    def __add__(self, other: Pile) -> Pile:
+    def __add__(self, other: CellMerger) -> CellMerger:
         if self.segments is None or other.segments is None:
-            return Pile(None, self.family)
-        both = Pile(self.segments + other.segments, self.family)
+            return CellMerger(None, self.family)
+        both = CellMerger(self.segments + other.segments, self.family)
         return both.merged() if Chunk(self.segments + other.segments).n > _BACKLOG or both.nbytes > 2**26 else both
 
-    def merged(self) -> Pile:
+    def merged(self) -> CellMerger:
         if not self.segments:
             return self
         chunk, cells = Chunk(self.segments), None
@@ -43,10 +43,12 @@ class Pile:
             extra = [] if piece.extra is None else list(piece.extra)
             words = np.vstack([piece.codes, *(row.view(np.int64) for row in (*piece.values, *shared))])
             if cells is None:
-                cells = Cells(len(words), min(chunk.n, 2**20, _MOST_WORDS // (len(words) + 5)), len(extra))
-            cells.add(words.astype(np.int64, copy=False), piece.total, piece.weight, piece.spread, piece.count, extra)
+                cells = CellTable(len(words), min(chunk.n, 2**20, _MOST_WORDS // (len(words) + 5)), len(extra))
+            cells.add(
+                words.astype(np.int64, copy=False), piece.total, piece.weight, piece.within_ss, piece.count, extra
+            )
             if len(cells) * (len(words) + 5) > _MOST_WORDS:
-                return Pile(None, self.family)
+                return CellMerger(None, self.family)
         assert cells is not None
         words, sums = cells.result()
         k, v = len(piece.codes), len(piece.values)
@@ -59,8 +61,8 @@ class Pile:
             codes = [Packed(narrow(row, int(row.max()) + 1)) for row in part[:k]]
             values = [pack(row.view(np.float64)) for row in part[k : k + v]]
             segments.append(Segment(part.shape[1], codes, values, [t, w, offset, *others]))
-        return Pile(segments, self.family)
+        return CellMerger(segments, self.family)
 
 
-def pile(chunk: Chunk, family: Family) -> Pile:
-    return Pile(chunk.segments, family)
+def pile(chunk: Chunk, family: Family) -> CellMerger:
+    return CellMerger(chunk.segments, family)

@@ -30,7 +30,7 @@ def _open(source: Source, table: RowTable, columns: list[str], uses: Uses) -> tu
     return selection, where
 
 
-def following(design: Design, source: Source) -> tuple[Source, RowTable]:
+def with_fitted_options(design: Design, source: Source) -> tuple[Source, RowTable]:
     """Other rows, with the fit's `dtype` and `na_values` if they have none of their own; and their table."""
     table, given = source.open(), dict(design.variables.conventions.options)
     if not given or any(source.column_options):
@@ -57,6 +57,6 @@ def open_as_fitted(
     uses = {
         name: "text" if kind == "text" else uses.get(name, "number") for name, kind in kinds.items() if kind != "date"
     }
-    source, table = following(design, source) if table is None else (source, table)
+    source, table = with_fitted_options(design, source) if table is None else (source, table)
     selection, where = _open(source, table, columns, uses)
     return replace(selection, types=design.variables.as_fitted(selection.types, design.roles)), where

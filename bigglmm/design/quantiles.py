@@ -42,7 +42,7 @@ def _keys(x: Floats) -> Ints:
     return (bits ^ ((bits >> 63) | -(2**63))).view(np.uint64)
 
 
-class _Bins(NamedTuple):
+class _PrefixBins(NamedTuple):
     """The values from low to high whose keys, counted from low's and less their last `shift` bits, are these."""
 
     low: float
@@ -59,13 +59,13 @@ class _Bins(NamedTuple):
         return found[0, :n], found[1, :n], found[2, :n].view(np.uint64)
 
 
-def _histograms(bins: _Bins, width: int, x: Floats, count: Floats) -> Floats:
+def _histograms(bins: _PrefixBins, width: int, x: Floats, count: Floats) -> Floats:
     inside, rows, keys = bins.holding(x)
     rows = rows * 2**width + ((keys >> np.uint64(bins.shift - width)) & np.uint64(2**width - 1)).view(np.int64)
     return totals(rows, count.take(inside), len(bins.prefixes) * 2**width).reshape(len(bins.prefixes), -1)
 
 
-def _members(bins: _Bins, x: Floats, count: Floats) -> Floats:
+def _members(bins: _PrefixBins, x: Floats, count: Floats) -> Floats:
     inside, rows, _ = bins.holding(x)
     return np.array([rows, x[inside], count[inside]])
 
@@ -90,7 +90,7 @@ def _of_rows(reduce: Reduce, shares: Floats, low: float, high: float) -> tuple[F
     keys, shift, ranks = np.zeros(2 * len(shares), np.uint64), max((most - least).bit_length(), 1), None
     while shift:
         (prefixes, rows), width = np.unique(keys, return_inverse=True), min(_BITS, shift)
-        counts = reduce(partial(_histograms, _Bins(low, high, prefixes, shift), width), np.add)[rows]
+        counts = reduce(partial(_histograms, _PrefixBins(low, high, prefixes, shift), width), np.add)[rows]
         ends, own = counts.cumsum(1), np.arange(len(keys))
         if ranks is None:
             position = shares * max(ends[0, -1] - 1, 0)
@@ -100,7 +100,7 @@ def _of_rows(reduce: Reduce, shares: Floats, low: float, high: float) -> tuple[F
         keys, shift = keys << np.uint64(width) | bins.astype(np.uint64), shift - width
         if shift and 0 < counts[own, bins].sum() <= _FEW:
             prefixes, rows = np.unique(keys, return_inverse=True)
-            if (table := reduce(partial(_members, _Bins(low, high, prefixes, shift)), _gathered)) is not False:
+            if (table := reduce(partial(_members, _PrefixBins(low, high, prefixes, shift)), _gathered)) is not False:
                 return position, _at_ranks(table, rows, ranks)
     bits = (keys + np.uint64(least)).view(np.int64)
     return position, (bits ^ (~(bits >> 63) | -(2**63))).view(np.float64)

@@ -13,23 +13,23 @@ import numpy as np
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.design import response
 from bigglmm.design.bounds import Budget
-from bigglmm.design.cells import Cells
+from bigglmm.design.cells import CellTable
 from bigglmm.design.chunk import FULL, Chunk, Segment
 from bigglmm.design.columns import Packed, factorize, pack, pack_all, unpacked
 from bigglmm.design.tally import Tally, joined
-from bigglmm.design.transforms import State
+from bigglmm.design.transforms import LearnedTransform
 from bigglmm.design.variables import Roles, Variables
-from bigglmm.design.words import Words
+from bigglmm.design.words import LabelEncoder
 from bigglmm.errors import BigGLMMError
 from bigglmm.families.base import Family
 from bigglmm.formula.evaluate import Text, evaluate, evaluate_number
-from bigglmm.formula.nodes import Apply, Column, Node, columns_of, shown
+from bigglmm.formula.nodes import Apply, Column, Node, columns_of, level_time
 from bigglmm.io.rows.batches import Batch
 from bigglmm.io.rows.partitions import Partition
 from bigglmm.io.rows.types import Types
 from bigglmm.linalg.factor import distinct, numbered
 from bigglmm.runtime.memory import rows_within
-from bigglmm.values.dates import packing
+from bigglmm.values.dates import packed_scale
 
 _MOST_CELLS, _MOST_BYTES = 2**19, 2**26  # in one table of cells
 _POOR = 0.7  # cells a row
@@ -37,7 +37,7 @@ _TRIAL = 3 * 2**17  # rows after which collapsing must have paid
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """problems: collect faults in place of raising the first. states: of the response's transforms.
 
     room: the rows that each partition keeps for the checks. budget: stops a reading that finds too many ids.
@@ -51,13 +51,13 @@ class Request:
     missing: str
     collapse: bool | None
     problems: bool = False
-    states: Mapping[Apply, State] = field(default_factory=dict)
+    states: Mapping[Apply, LearnedTransform] = field(default_factory=dict)
     room: int = 0
     budget: Budget | None = None
 
 
 @dataclass(frozen=True)
-class Raw:
+class RawChunk:
     """A chunk whose codes point to the partition's own `levels`, and whose values are the atoms.
 
     Very many words are an Arrow array, here and in a tally, and are then in no order.
@@ -72,14 +72,14 @@ class Raw:
 
 
 def label_of(batch: Batch, node: Node) -> Array | Text:
-    value = evaluate(shown(node) if shown(node) in batch.values else node, batch.values, {})
-    return response.finite(batch, node) if not isinstance(value, Text) and value.dtype.kind == "f" else value
+    value = evaluate(level_time(node) if level_time(node) in batch.values else node, batch.values, {})
+    return response.finite_values(batch, node) if not isinstance(value, Text) and value.dtype.kind == "f" else value
 
 
-def _column_sums(batch: Batch, request: Request, copies: Floats | None) -> dict[str, float]:
+def _column_sums(batch: Batch, request: ReadRequest, copies: Floats | None) -> dict[str, float]:
     """Of the numbers that the terms use, which marginal means put at their means."""
     sums = {}
-    for name in columns_of(*request.variables.atoms, *request.roles.formula.offsets):
+    for name in columns_of(*request.variables.covariates, *request.roles.formula.offsets):
         if request.variables.kinds[name] in ("number", "date"):
             values = evaluate_number(Column(name), batch.values, {})
             with np.errstate(all="ignore"):
@@ -88,12 +88,12 @@ def _column_sums(batch: Batch, request: Request, copies: Floats | None) -> dict[
 
 
 class _Reader:
-    def __init__(self, request: Request, collapsing: bool = True) -> None:
+    def __init__(self, request: ReadRequest, collapsing: bool = True) -> None:
         self.request, self.tally, self.nbytes = request, Tally(), 0
-        self.words = [Words() for _ in request.variables.labels]
+        self.words = [LabelEncoder() for _ in request.variables.labels]
         self.plain: set[int] = set()
         self.segments: list[Segment] = []
-        self.cells: Cells | None = None
+        self.cells: CellTable | None = None
         self.collapsing, self.merged, self.has_offset = collapsing and request.collapse is not False, 0, False
 
     def usable(self, batch: Batch) -> Batch:
@@ -109,7 +109,7 @@ class _Reader:
                     f"{batch.place} has missing values in {', '.join(map(repr, gaps))}. Fill them in, or drop "
                     'those rows with missing="drop".'
                 )
-            tally.gaps.update(gaps)
+            tally.missing.update(gaps)
             before, batch = batch.n, batch.take(batch.complete(gaps))
             tally.dropped["missing values"] += before - batch.n
         return batch
@@ -125,10 +125,10 @@ class _Reader:
         rows = response.rows_of(observed, request.roles, request.family, batch.place)
         if (doubt := request.family.doubt(observed)) is not None:
             tally.doubts[doubt] += batch.n
-        numbers = [response.finite(batch, node) for node in request.variables.atoms]
-        for node, values in zip(request.variables.atoms, numbers, strict=True):
+        numbers = [response.finite_values(batch, node) for node in request.variables.covariates]
+        for node, values in zip(request.variables.covariates, numbers, strict=True):
             if isinstance(node, Column) and tally.packed.get(node.name, (1,))[0]:
-                now = (scale, values.min(), values.max()) if (scale := packing(values)) else (0, 0.0, 0.0)
+                now = (scale, values.min(), values.max()) if (scale := packed_scale(values)) else (0, 0.0, 0.0)
                 tally.packed[node.name] = joined(tally.packed.get(node.name, now), now)
         self.has_offset = rows.offset is not None
         numbers += [] if rows.offset is None else [rows.offset]
@@ -156,7 +156,7 @@ class _Reader:
             out[:] = values.view(np.int64)
         most = rows_within(_MOST_BYTES, 8 * len(words), _MOST_CELLS)
         if self.cells is None:
-            self.cells, self.merged = Cells(len(words), min(2 * batch.n, most), len(rows.extra)), 0
+            self.cells, self.merged = CellTable(len(words), min(2 * batch.n, most), len(rows.extra)), 0
         self.cells.add(words, rows.total, rows.weight, None, count, rows.extra)
         self.merged += batch.n
         # One batch without a repeat says little of a panel with many cells, unless a number never repeats.
@@ -171,7 +171,7 @@ class _Reader:
     def flush(self) -> None:
         if self.cells is not None:
             (words, sums), k = self.cells.result(), len(self.words)
-            numbers = words[k : k + len(self.request.variables.atoms) + self.has_offset].view(np.float64)
+            numbers = words[k : k + len(self.request.variables.covariates) + self.has_offset].view(np.float64)
             self.keep(words[:k], list(numbers), *sums)
             self.cells = None
 
@@ -187,7 +187,7 @@ class _Reader:
         self.segments.append(Segment(len(t), codes, numbers, rest))
         self.nbytes += self.segments[-1].nbytes
 
-    def finish(self) -> Raw:
+    def finish(self) -> RawChunk:
         self.flush()
         levels = []
         for j, writer in enumerate(self.words if self.segments else []):
@@ -200,7 +200,7 @@ class _Reader:
             levels.append(writer.values(words))
         self.tally.levels = [np.sort(values) if isinstance(values, np.ndarray) else values for values in levels]
         self.tally.cells = sum(segment.n for segment in self.segments)
-        return Raw(Chunk(self.segments), levels)
+        return RawChunk(Chunk(self.segments), levels)
 
 
 def _is_continuous(words: Ints, n: int) -> bool:
@@ -208,7 +208,7 @@ def _is_continuous(words: Ints, n: int) -> bool:
     return len(words) >= n and len(distinct(words[:n])) >= n - n // 1024
 
 
-def read_partition(partition: Partition, request: Request) -> Iterator[tuple[Raw, Tally]]:
+def read_partition(partition: Partition, request: ReadRequest) -> Iterator[tuple[RawChunk, Tally]]:
     reader = _Reader(request)
     labels = {*columns_of(*request.variables.labels), *request.roles.ranked}
     seen: dict[str, Any] = {}
@@ -234,7 +234,7 @@ def read_partition(partition: Partition, request: Request) -> Iterator[tuple[Raw
     yield reader.finish(), reader.tally
 
 
-def collapsing_pays(partition: Partition, request: Request) -> bool:
+def collapsing_pays(partition: Partition, request: ReadRequest) -> bool:
     """From the first rows of a partition."""
     reader = _Reader(request)
     with suppress(BigGLMMError):  # the reading proper reports faults, in order
@@ -249,8 +249,10 @@ def _other_faults(batch: Batch, reader: _Reader) -> list[str]:
     """Tries each part of a faulty batch alone, and keeps its levels so that they can be checked too."""
     request, faults = reader.request, []
     roles = request.roles
-    trials: list[Callable[[], object]] = [partial(response.finite, batch, node) for node in request.variables.atoms]
-    trials += [partial(response.amount, batch, name) for name in (roles.freq_weights, roles.var_weights)]
+    trials: list[Callable[[], object]] = [
+        partial(response.finite_values, batch, node) for node in request.variables.covariates
+    ]
+    trials += [partial(response.nonnegative_values, batch, name) for name in (roles.freq_weights, roles.var_weights)]
     trials.append(partial(response.offset_of, batch, roles.formula.offsets))
     for trial in trials:
         try:
@@ -263,7 +265,7 @@ def _other_faults(batch: Batch, reader: _Reader) -> list[str]:
             writer.write(label_of(batch, node), out)
         reader.keep(
             words,
-            [np.zeros(batch.n)] * (len(request.variables.atoms) + reader.has_offset),
+            [np.zeros(batch.n)] * (len(request.variables.covariates) + reader.has_offset),
             np.zeros(batch.n),
             np.ones(batch.n),
             None,

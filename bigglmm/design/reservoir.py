@@ -12,7 +12,7 @@ import numpy as np
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.design.variables import Conventions
 from bigglmm.formula.evaluate import Text
-from bigglmm.formula.nodes import Column, Node, shown
+from bigglmm.formula.nodes import Column, Node, level_time
 from bigglmm.io.rows.batches import Batch
 from bigglmm.io.rows.values import local_times
 from bigglmm.runtime.memory import rows_within
@@ -91,5 +91,5 @@ class Reservoir:
             values[node] = kind(codes, as_arrow(list(numbers)), tuple(order) if order else None)
         for name, (_, clock) in conventions.zones.items():
             if Column(name) in own:
-                values[shown(Column(name))] = local_times(own[Column(name)], clock or "UTC")
+                values[level_time(Column(name))] = local_times(own[Column(name)], clock or "UTC")
         return Batch("the fitted rows", len(keys), values)

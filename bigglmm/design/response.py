@@ -30,7 +30,7 @@ def _all_finite(values: Floats) -> bool:
         return bool(np.isfinite(values.sum()))
 
 
-def finite(batch: Batch, node: Node) -> Floats:
+def finite_values(batch: Batch, node: Node) -> Floats:
     values = evaluate_number(node, batch.values, {})
     values = values if values.ndim else np.full(batch.n, values)
     if node not in batch.finite and not _all_finite(values):
@@ -47,12 +47,12 @@ def _exposure(batch: Batch, nodes: tuple[Node, ...]) -> Floats | None:
     return values if values.min() > 1e-300 and (inner in batch.finite or _all_finite(values)) else None
 
 
-def amount(batch: Batch, node: Node | str | None) -> Floats | None:
+def nonnegative_values(batch: Batch, node: Node | str | None) -> Floats | None:
     """Trials or weights."""
     if node is None:
         return None
     node = Column(node) if isinstance(node, str) else node
-    values = finite(batch, node)
+    values = finite_values(batch, node)
     _refuse(batch, node, values < 0, "is negative")
     return values
 
@@ -100,10 +100,10 @@ def observe(
     exposure = _exposure(batch, formula.offsets) if family.merge == "exposure" else None
     observed = Observed(
         _outcome(batch, formula.outcome, family, successes, states),
-        amount(batch, roles.trials_node),
+        nonnegative_values(batch, roles.trials_node),
         offset_of(batch, formula.offsets) if exposure is None else None,
-        amount(batch, roles.freq_weights),
-        amount(batch, roles.var_weights),
+        nonnegative_values(batch, roles.freq_weights),
+        nonnegative_values(batch, roles.var_weights),
         exposure,
     )
     y, trials, offset, freq, var, _ = observed

@@ -14,7 +14,7 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.design import bounds, encoding, grouping, groupings, levels, merging, transforms
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
-from bigglmm.design.reading import Request, collapsing_pays, read_partition
+from bigglmm.design.reading import ReadRequest, collapsing_pays, read_partition
 from bigglmm.design.remarks import column_notes
 from bigglmm.design.reservoir import Reservoir, room_for
 from bigglmm.design.tally import Tally, in_order
@@ -31,7 +31,7 @@ from bigglmm.io.rows.values import local_times
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import Combine, R
 from bigglmm.values.labels import spell
-from bigglmm.values.twins import both
+from bigglmm.values.twins import quote_pair
 
 
 class Accounting(TypedDict, total=False):
@@ -61,7 +61,7 @@ class Dataset:
 
     design: Design
     chunks: Stored
-    sums: encoding.Sums
+    sums: encoding.ChunkSums
     nobs: float
     informative: float
     constants: Floats
@@ -75,11 +75,13 @@ class Dataset:
         return self.sums.values[1]
 
     @property
-    def spreads(self) -> Floats:
+    def sds(self) -> Floats:
         return np.sqrt(self.sums.values[2] / self.sums.values[0])
 
 
-def read(selection: Selection, request: Request, executor: Executor, source: Source) -> tuple[Stored, Design, Tally]:
+def read(
+    selection: Selection, request: ReadRequest, executor: Executor, source: Source
+) -> tuple[Stored, Design, Tally]:
     """The rows in their partitions' own codes, and the design so far as levels settle it."""
     bounds.check_formula(request.roles, executor.memory_limit)
     if learning := stateful_in(request.roles.formula.outcome):
@@ -117,8 +119,8 @@ def read(selection: Selection, request: Request, executor: Executor, source: Sou
 
 
 def _learn_response(
-    nodes: list[Apply], selection: Selection, request: Request, executor: Executor, source: Source
-) -> dict[Apply, transforms.State]:
+    nodes: list[Apply], selection: Selection, request: ReadRequest, executor: Executor, source: Source
+) -> dict[Apply, transforms.LearnedTransform]:
     """The states of a response such as scale(y), from a reading of their own in which it is a term."""
     formula = request.roles.formula
     own = Factor(formula.outcome.text, formula.outcome)
@@ -133,7 +135,7 @@ def _learn_response(
     return states
 
 
-def scan(selection: Selection, request: Request, executor: Executor, source: Source) -> Dataset:
+def scan(selection: Selection, request: ReadRequest, executor: Executor, source: Source) -> Dataset:
     return complete(*read(selection, request, executor, source), selection, request, executor, source)
 
 
@@ -142,7 +144,7 @@ def complete(
     design: Design,
     tally: Tally,
     selection: Selection,
-    request: Request,
+    request: ReadRequest,
     executor: Executor,
     source: Source,
 ) -> Dataset:
@@ -174,14 +176,14 @@ def complete(
         "read": tally.read,
         "used": tally.rows,
         "dropped": dict(+tally.dropped),
-        "missing": dict(tally.gaps),
+        "missing": dict(tally.missing),
         "cells": sums.cells,
         "sums": [total, sums.weight],
         "means": [(name, column_sum / tally.counted) for name, column_sum in tally.columns.items()],
         "groupings": sizes,
         "empty": [(key, codes) for key, pair in sums.levels.items() if len(codes := np.flatnonzero(pair[1] == 0))],
     }
-    chunks = grouping.grouped(chunks, design, sums.cells)
+    chunks = grouping.sort_by_largest_key(chunks, design, sums.cells)
     counts = tally.nobs, tally.nobs - aside, np.asarray(tally.constants)
     return Dataset(design, chunks, sums, *counts, accounting, notes, tally.zeros, tally.reservoir)
 
@@ -193,9 +195,9 @@ def request_for(
     where: Node | None,
     missing: str,
     collapse: bool | None,
-) -> Request:
+) -> ReadRequest:
     variables = Variables.of(roles, kinds_of(selection.types), Conventions.of(selection.types))
-    return Request(roles, variables, selection.types, family, where, missing, collapse)
+    return ReadRequest(roles, variables, selection.types, family, where, missing, collapse)
 
 
 def check_levels(design: Design, raws: Stored) -> None:
@@ -211,14 +213,14 @@ def _skip_none(combine: Combine[R], a: R | None, b: R | None) -> R | None:
     return b if a is None else a if b is None else combine(a, b)
 
 
-def _learn(design: Design, raws: Stored, nodes: list[Apply]) -> dict[Apply, transforms.State]:
+def _learn(design: Design, raws: Stored, nodes: list[Apply]) -> dict[Apply, transforms.LearnedTransform]:
     states = dict(design.states)
     for node in (node for node in nodes if node not in states):
 
         def reduce(
             f: Callable[[Floats, Floats], R], combine: Combine[R], own: tuple[Node, ...] = node.arguments
         ) -> R | None:
-            arguments = own, design.variables.atoms, states, f, combine
+            arguments = own, design.variables.covariates, states, f, combine
             return raws.reduce(encoding.over_argument, *arguments, combine=partial(_skip_none, combine))
 
         states[node] = transforms.learn(node, reduce, states)
@@ -226,7 +228,7 @@ def _learn(design: Design, raws: Stored, nodes: list[Apply]) -> dict[Apply, tran
 
 
 def _dropped(tally: Tally) -> str:
-    gaps = ", ".join(f"{name}: {count:,}" for name, count in tally.gaps.items())
+    gaps = ", ".join(f"{name}: {count:,}" for name, count in tally.missing.items())
     return "; ".join(
         f"{count:,} {'' if reason.startswith('not') else 'with '}{reason}"
         + (f" ({gaps})" if reason == "missing values" else "")
@@ -244,20 +246,22 @@ def _notes(tally: Tally, design: Design) -> list[Note]:
             notes.append(Note(f"The response {design.roles.formula.response!r} {doubt}.", True))
     for pair in sorted(tally.passed_over)[:3]:
         notes.append(
-            Note(f"where tells apart {both(*pair)}. If they are the same, name both, or spell them alike.", True)
+            Note(f"where tells apart {quote_pair(*pair)}. If they are the same, name both, or spell them alike.", True)
         )
     if tally.successes:
         notes.append(Note(f"{examples(sorted(tally.successes))} counts as success in {design.roles.formula.response}."))
     return notes
 
 
-def _add_pairs(a: tuple[encoding.Sums, float], b: tuple[encoding.Sums, float]) -> tuple[encoding.Sums, float]:
+def _add_pairs(
+    a: tuple[encoding.ChunkSums, float], b: tuple[encoding.ChunkSums, float]
+) -> tuple[encoding.ChunkSums, float]:
     return a[0] + b[0], a[1] + b[1]
 
 
 def _set_aside(
-    design: Design, chunks: Stored, sums: encoding.Sums, family: Family, notes: list[Note]
-) -> tuple[Design, Stored, encoding.Sums, float]:
+    design: Design, chunks: Stored, sums: encoding.ChunkSums, family: Family, notes: list[Note]
+) -> tuple[Design, Stored, encoding.ChunkSums, float]:
     """Takes out the levels whose estimates are infinite, again and again since each may expose others."""
     aside, parts = 0.0, design.parts
     while True:

@@ -32,7 +32,7 @@ class Tally:
     cells: int = 0
     constants: Floats | float = 0.0
     dropped: Counter[str] = field(default_factory=Counter)
-    gaps: Counter[str] = field(default_factory=Counter)
+    missing: Counter[str] = field(default_factory=Counter)
     successes: set[str] = field(default_factory=set)
     orders: set[tuple[str, tuple[Hashable, ...]]] = field(default_factory=set)
     levels: list[Array] = field(default_factory=list)
@@ -55,7 +55,7 @@ class Tally:
             self.cells + other.cells,
             self.constants + other.constants,
             self.dropped + other.dropped,
-            self.gaps + other.gaps,
+            self.missing + other.missing,
             self.successes | other.successes,
             self.orders | other.orders,
             list(map(union, self.levels, other.levels)) if both else self.levels or other.levels,

@@ -20,7 +20,7 @@ from bigglmm.formula.splines import b_splines
 
 
 @dataclass(frozen=True)
-class State:
+class LearnedTransform:
     """A transform with what it has learned, as lists of numbers. A basis gives (columns, rows)."""
 
     node: Apply
@@ -90,52 +90,54 @@ def _power_sums(centre: float, x: Floats, count: Floats) -> Floats:
     return np.array([count.sum(), count @ (x - centre), count @ (x - centre) ** 2])
 
 
-def _next_polynomial(state: State, x: Floats, count: Floats) -> Floats:
+def _next_polynomial(state: LearnedTransform, x: Floats, count: Floats) -> Floats:
     last = state(x)[-1]
     return np.array([count @ last**2, count @ (last**2 * (x - state.learned["mean"]))])
 
 
-def _column_sums(state: State, x: Floats, count: Floats) -> Floats:
+def _column_sums(state: LearnedTransform, x: Floats, count: Floats) -> Floats:
     return state(x) @ count
 
 
-def learn(node: Apply, reduce: Reduce, states: Mapping[Any, State]) -> State:
+def learn(node: Apply, reduce: Reduce, states: Mapping[Any, LearnedTransform]) -> LearnedTransform:
     """`reduce(f, combine)` combines f(x, count) over all the values of the transform's argument, or its arguments.
     states: of the transforms within it.
     """
     if node.function == "smooth":
-        return State(node, smooths.learn_smooth([states[margin].learned for margin in node.arguments], reduce))
+        return LearnedTransform(
+            node, smooths.learn_smooth([states[margin].learned for margin in node.arguments], reduce)
+        )
     low, high = reduce(_extent, np.minimum) * [1, -1]
     if not np.isfinite([low, high]).all():
         raise BigGLMMError(f"The argument of {node.text} is infinite or undefined in some rows. Correct them.")
     if low == high and node.function != "center":
         raise BigGLMMError(f"{node.text} needs values that vary, but all are {low:g}. Remove the term.")
     if node.function == "margin":
-        return State(node, smooths.learn_margin(node, reduce, float(low), float(high)))
+        return LearnedTransform(node, smooths.learn_margin(node, reduce, float(low), float(high)))
     if node.function in ("bs", "cr"):
         return _learn_spline(node, reduce, low, high)
     n, first, _ = reduce(partial(_power_sums, (low + high) / 2), np.add)
     mean = float((low + high) / 2 + first / n)
     if node.function == "center":
-        return State(node, {"mean": mean, "scale": 1.0})
+        return LearnedTransform(node, {"mean": mean, "scale": 1.0})
     if node.function == "scale":
         spread = np.sqrt(reduce(partial(_power_sums, mean), np.add)[2] / (n - node.option("ddof")))
         scale = float(spread) if node.option("rescale") else 1.0
-        return State(node, {"mean": mean if node.option("center") else 0.0, "scale": scale})
+        return LearnedTransform(node, {"mean": mean if node.option("center") else 0.0, "scale": scale})
     degree = node.option("degree")
     if node.option("raw"):
-        return State(node, {"mean": 0.0, "alpha": [0.0] * degree, "norms": None})
+        return LearnedTransform(node, {"mean": 0.0, "alpha": [0.0] * degree, "norms": None})
     alpha, norms = [float(reduce(partial(_power_sums, mean), np.add)[1] / n)], [float(n)]
     for _ in range(degree):
-        trial = State(node, {"mean": mean, "alpha": alpha, "norms": [*norms, 1.0]})
+        trial = LearnedTransform(node, {"mean": mean, "alpha": alpha, "norms": [*norms, 1.0]})
         squares, moment = reduce(partial(_next_polynomial, trial), np.add)
         if squares < 1e-20 * (high - low) ** 2:
             raise BigGLMMError(f"{node.text} needs more distinct values than its degree. Lower the degree.")
         alpha, norms = [*alpha, float(moment / squares)], [*norms, float(squares)]
-    return State(node, {"mean": mean, "alpha": alpha[:-1], "norms": norms})
+    return LearnedTransform(node, {"mean": mean, "alpha": alpha[:-1], "norms": norms})
 
 
-def _learn_spline(node: Apply, reduce: Reduce, low: float, high: float) -> State:
+def _learn_spline(node: Apply, reduce: Reduce, low: float, high: float) -> LearnedTransform:
     def number(value: Any, default: float) -> float:
         return float(default if value is None else as_number(value, node))
 
@@ -156,12 +158,14 @@ def _learn_spline(node: Apply, reduce: Reduce, low: float, high: float) -> State
                 raise BigGLMMError(f"{node.text} has a knot at an end, as many values are tied. Give knots=.")
             raise BigGLMMError(f"{node.text} has a knot at an end. Give only those between {lower:g} and {upper:g}.")
         knots = [lower] * (degree + 1) + inner + [upper] * (degree + 1)
-        return State(node, {"knots": knots, "degree": degree, "intercept": node.option("include_intercept")})
+        return LearnedTransform(node, {"knots": knots, "degree": degree, "intercept": node.option("include_intercept")})
     knots = [lower, *inner, upper]
     if len(set(knots)) < len(knots):
         raise BigGLMMError(f"{node.text} has knots that coincide. Lower df, or give knots=.")
-    state = State(node, {"knots": knots, "mix": None})
+    state = LearnedTransform(node, {"knots": knots, "mix": None})
     if node.option("constraints"):
         sums = reduce(partial(_column_sums, state), np.add)
-        return State(node, {"knots": knots, "mix": np.linalg.qr(sums[:, None], "complete")[0][:, 1:].tolist()})
+        return LearnedTransform(
+            node, {"knots": knots, "mix": np.linalg.qr(sums[:, None], "complete")[0][:, 1:].tolist()}
+        )
     return state

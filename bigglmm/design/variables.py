@@ -106,7 +106,7 @@ class Variables:
     """labels: what has levels. atoms: the numbers that a row alone determines, from which columns are made."""
 
     labels: tuple[Node, ...]
-    atoms: tuple[Node, ...]
+    covariates: tuple[Node, ...]
     kinds: Mapping[str, str]
     conventions: Conventions
 

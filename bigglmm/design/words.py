@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from numpy.typing import DTypeLike
 
 
-class Words:
+class LabelEncoder:
     """A label's values as 64-bit words, and back. size: once its texts are many, their number and about their bytes."""
 
     def __init__(self) -> None:

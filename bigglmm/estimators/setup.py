@@ -32,7 +32,7 @@ from bigglmm.system.space import named
 
 def _refined(setting: Setting, values: tuple[int, ...], dataset: Dataset, model: Model, control: Control) -> Setting:
     term, fixed = setting.term, named(control.fixed, setting.term.name)
-    means, spreads = np.append(dataset.means, 0)[list(values)], np.append(dataset.spreads, 1)[list(values)]
+    means, spreads = np.append(dataset.means, 0)[list(values)], np.append(dataset.sds, 1)[list(values)]
     # Centring leaves the model the same only if the intercept varies too, and freely.
     free = term.options.get("correlated") and values[0] < 0 and not fixed and not named(control.start, term.name)
     shifts = means if free else np.zeros(len(values))

@@ -357,7 +357,7 @@ class Family(ABC):
     def psi_score(self, cells: Sums, eta: Floats, psi: Floats) -> Floats:
         """Of the kernel and the cells' terms."""
         own = [series[0].sum() for series in self.psi_derivatives(cells.total, cells.weight, eta, psi)]
-        return own + self.cell_terms(cells.total, cells.weight, cells.spread, cells.count, psi)[1:]
+        return own + self.cell_terms(cells.total, cells.weight, cells.within_ss, cells.count, psi)[1:]
 
     def shape_information(self, cells: Sums, eta: Floats, psi: Floats) -> Floats:
         """A matrix near the information on the shapes, which steers the search. By default the observed one."""

@@ -117,7 +117,7 @@ def _check_rows(
     facts["Rows read"] = tally.read
     if not tally.problems:
         facts |= {"Rows used": tally.rows, "Rows dropped": tally.read - tally.rows}
-    facts |= {f"Missing in {name}": count for name, count in tally.gaps.items()}
+    facts |= {f"Missing in {name}": count for name, count in tally.missing.items()}
     for node, levels in zip(design.variables.labels, design.levels, strict=True):
         facts[f"Levels of {node.text}"] = f"{len(levels):,} ({examples(spell(levels[:6]))})"
     joined: dict[str, Neighbours] = {}

@@ -61,7 +61,7 @@ def _refuse_smooths_that_leap(formula: Formula, tally: Tally) -> None:
     for smooth in formula.smooths:
         for covariate in (margin.arguments[0] for margin in smooth.margins):
             name = covariate.text
-            if isinstance(covariate, Column) and name in tally.packed and dates.leap(*tally.packed[name]):
+            if isinstance(covariate, Column) and name in tally.packed and dates.packed_dates_leap(*tally.packed[name]):
                 raise BigGLMMError(
                     f"{name!r} looks like dates packed into numbers, whose leaps would distort {smooth.name}. Give "
                     f'Source(..., dtype={{"{name}": "date"}}), or if they are plain numbers smooth 1 * {name}.'

@@ -11,7 +11,7 @@ from bigglmm.arrays import Floats
 from bigglmm.covariance import Smooth
 from bigglmm.design import scan
 from bigglmm.design.design import Design
-from bigglmm.design.reading import Raw, Request
+from bigglmm.design.reading import RawChunk, ReadRequest
 from bigglmm.design.scan import Dataset
 from bigglmm.design.tally import Tally
 from bigglmm.design.variables import Roles
@@ -27,7 +27,7 @@ from bigglmm.system.solution import Solution
 _SPARE = 0.1  # of the memory limit, which rows may take that are kept only in case a smooth grows
 
 
-def _unchanged(raw: Raw) -> tuple[Raw, None]:
+def _unchanged(raw: RawChunk) -> tuple[RawChunk, None]:
     return raw, None
 
 
@@ -39,7 +39,7 @@ class Reading:
     """
 
     def __init__(
-        self, selection: Selection, request: Request, executor: Executor, source: Source, may_grow: bool
+        self, selection: Selection, request: ReadRequest, executor: Executor, source: Source, may_grow: bool
     ) -> None:
         self._arguments = selection, request, executor, source
         raws, design, tally = scan.read(*self._arguments)
@@ -47,7 +47,7 @@ class Reading:
         self.tally: Tally = tally
         self._raws: Stored | None = raws
         self._dataset: Dataset | None = None
-        columns = len(design.variables.labels) + len(design.variables.atoms) + 3
+        columns = len(design.variables.labels) + len(design.variables.covariates) + 3
         self._keeps = may_grow and 8 * columns * tally.cells <= _SPARE * executor.memory_limit
 
     def dataset(self, roles: Roles) -> Dataset:

@@ -13,8 +13,8 @@ from bigglmm.arrays import Array, Bools, Floats, Index, Ints
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.formula.expressions import COMPARISONS, read_date
 from bigglmm.formula.functions import ELEMENTWISE
-from bigglmm.formula.nodes import Apply, Column, Literal, Node, local
-from bigglmm.values.dates import ENDLESS
+from bigglmm.formula.nodes import Apply, Column, Literal, Node, local_time
+from bigglmm.values.dates import INFINITE_DAYS
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -145,7 +145,7 @@ def as_number(value: Operand, node: Node) -> Floats:
     value = np.asarray(value)
     if value.dtype.kind == "M":
         days = (value - np.datetime64(0, "D")) / np.timedelta64(1, "D")
-        return np.where(np.abs(days) < ENDLESS, days, np.copysign(np.inf, days))
+        return np.where(np.abs(days) < INFINITE_DAYS, days, np.copysign(np.inf, days))
     return value.astype(np.float64, copy=False)
 
 
@@ -178,12 +178,12 @@ def evaluate(node: Node, known: Mapping[Node, Operand], states: States) -> Any:
 
 def _on_one_clock(node: Apply, values: list[Operand], known: Mapping[Node, Operand]) -> list[Operand]:
     """Where instants meet a date that has no zone, they are read by their own zone's clocks."""
-    if not any(zoned := [local(argument) in known for argument in node.arguments]):
+    if not any(zoned := [local_time(argument) in known for argument in node.arguments]):
         return values
     others = (value for value, own in zip(values, zoned, strict=True) if not own and not isinstance(value, Text))
     if node.function != "in" and not any(np.asarray(value).dtype.kind in "MU" for value in others):
         return values
-    return [known.get(local(argument), value) for argument, value in zip(node.arguments, values, strict=True)]
+    return [known.get(local_time(argument), value) for argument, value in zip(node.arguments, values, strict=True)]
 
 
 def _ranks(node: Apply, sides: list[Text | str]) -> list[Ints]:

@@ -46,12 +46,12 @@ class Apply:
 Node = Column | Literal | Apply
 
 
-def local(node: Node) -> Apply:
+def local_time(node: Node) -> Apply:
     """The key under which a column of instants is known by the clocks of its own zone."""
     return Apply("local", (node,))
 
 
-def shown(node: Node) -> Apply:
+def level_time(node: Node) -> Apply:
     """The same, for the zone of its levels."""
     return Apply("shown", (node,))
 

@@ -73,7 +73,7 @@ def _working(
         t, w = piece.total, piece.weight
         if level is not None:
             eta += level
-        kernel, score, weight, pearson, zeros = family.working(t, w, eta, psi, piece.spread)
+        kernel, score, weight, pearson, zeros = family.working(t, w, eta, psi, piece.within_ss)
         if level is not None:
             score, zeros = score + weight * level, zeros and (zeros[0] + zeros[1] * level, *zeros[1:])
         tables.add(piece.codes, numbers, score, weight, zeros)
@@ -98,7 +98,7 @@ def _shapes(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entri
     for family, piece, numbers, eta in visit(chunk, job, x):
         t, w, h = piece.total, piece.weight, job.full.leverage(piece.codes, numbers, entries)
         score = [own[0].sum() + h @ own[2] / 2 for own in family.psi_derivatives(t, w, eta, psi)]
-        sums[0] += (score + family.cell_terms(t, w, piece.spread, piece.count, psi)[1:])[first:]
+        sums[0] += (score + family.cell_terms(t, w, piece.within_ss, piece.count, psi)[1:])[first:]
         sums[1:] += family.shape_information(piece, eta, psi)
     return sums
 
@@ -106,9 +106,9 @@ def _shapes(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entri
 def _density(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Floats:
     sums = np.zeros(2)
     for family, piece, _, eta in visit(chunk, job, x):
-        kernel, _, _, pearson, _ = family.working(piece.total, piece.weight, eta, psi, piece.spread)
+        kernel, _, _, pearson, _ = family.working(piece.total, piece.weight, eta, psi, piece.within_ss)
         sums += (
-            kernel + family.cell_terms(piece.total, piece.weight, piece.spread, piece.count, psi)[0],
+            kernel + family.cell_terms(piece.total, piece.weight, piece.within_ss, piece.count, psi)[0],
             pearson,
         )
     return sums

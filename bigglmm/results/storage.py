@@ -17,7 +17,7 @@ from bigglmm.control import Control
 from bigglmm.covariance import make_structure
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.design import Design
-from bigglmm.design.transforms import State
+from bigglmm.design.transforms import LearnedTransform
 from bigglmm.design.variables import Conventions, Roles, Variables
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.families import FAMILIES
@@ -146,7 +146,7 @@ def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
             Conventions(categories, dict(zones), dict(orders), json.loads(parts["options"])),
         ),
         parts["levels"],
-        {node: State(node, learned) for node, learned in zip(nodes, parts["states"], strict=True)},
+        {node: LearnedTransform(node, learned) for node, learned in zip(nodes, parts["states"], strict=True)},
         {tuple(labels): found for labels, found in parts["observed"]},
         {tuple(labels): signs for labels, signs in parts["infinite"]},
     )

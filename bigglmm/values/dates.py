@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 DATE = "datetime64[us]"
-EXCEL = np.datetime64("1899-12-30", "us")
-ENDLESS = 35_000_000  # days from 1970, beyond which a date stands for infinity
+EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
+INFINITE_DAYS = 35_000_000  # days from 1970, beyond which a date stands for infinity
 PIVOT = 30  # as in Excel, a two-digit year from here on is of the 1900s
 _NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _D, _M, _Y, _YY = r"(?P<d>0?[1-9]|[12]\d|3[01])", r"(?P<m>0?[1-9]|1[0-2])", r"(?P<y>\d{4})", r"(?P<y>\d\d)"
@@ -68,7 +68,7 @@ def offset_name(minutes: int) -> str:
     return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}" if minutes else "UTC"
 
 
-def fits(words: pa.Array, form: str) -> Bools:
+def matches_form(words: pa.Array, form: str) -> Bools:
     import pyarrow.compute as pc
 
     return np.asarray(pc.match_substring_regex(words, FORMS[form]))
@@ -76,10 +76,10 @@ def fits(words: pa.Array, form: str) -> Bools:
 
 def forms_of(words: pa.Array, forms: Collection[str]) -> list[str]:
     """Those in which every word is spelled."""
-    return [form for form in forms if fits(words[:20], form).all() and fits(words, form).all()]
+    return [form for form in forms if matches_form(words[:20], form).all() and matches_form(words, form).all()]
 
 
-def settle(forms: Collection[str], dayfirst: bool | None) -> str | None:
+def choose_form(forms: Collection[str], dayfirst: bool | None) -> str | None:
     """The one form; None if the day and the month could each come first."""
     if len(forms) > 1 and dayfirst is not None:
         forms = [form for form in forms if form.startswith("mdy") != dayfirst]
@@ -143,7 +143,7 @@ def are_mostly_dates(words: Array) -> bool:
     import pyarrow as pa
 
     text = pa.array([re.sub(r" [A-Z]{2,4}$", "", word) for word in words], pa.string())  # less a zone such as EST
-    return bool(np.any([fits(text, form) for form in DAYS], axis=0).mean() > 0.8)
+    return bool(np.any([matches_form(text, form) for form in DAYS], axis=0).mean() > 0.8)
 
 
 def month_ends(days: Array) -> Bools:
@@ -151,7 +151,7 @@ def month_ends(days: Array) -> Bools:
     return days.astype("datetime64[M]") != (days + np.timedelta64(1, "D")).astype("datetime64[M]")
 
 
-def packing(numbers: Array) -> int:
+def packed_scale(numbers: Array) -> int:
     """100 if all the numbers could be months as 202001, 10,000 if days as 20200131, and otherwise 0."""
     if not len(numbers) or not 1900_01 <= numbers[0] <= 2100_12_31:
         return 0
@@ -164,14 +164,14 @@ def packing(numbers: Array) -> int:
     return scale
 
 
-def leap(scale: int, low: float, high: float) -> bool:
+def packed_dates_leap(scale: int, low: float, high: float) -> bool:
     """Tell whether numbers from low to high, which `packing` gave this scale, pass the end of a year or a month."""
     return bool(scale) and low // 100 != high // 100
 
 
 def packed_warning(name: str, scale: int, low: float, high: float) -> str | None:
     """Return the warning for a covariate whose numbers leap, or None if they do not."""
-    if not leap(scale, low, high):
+    if not packed_dates_leap(scale, low, high):
         return None
     return (
         f"{name!r} looks like dates packed into numbers, from {low:.0f} to {high:.0f}, which leap at the end of each "

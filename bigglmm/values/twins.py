@@ -18,12 +18,12 @@ def fold(word: str) -> str:
     return "".join(word.casefold().split()).removesuffix(".")
 
 
-def loosely(word: str) -> str:
+def fold_id(word: str) -> str:
     """Also without the zeros that a number gains or loses. Only for ids that have failed to match."""
     return re.sub(r"(?<!\d)0+(?=\d)", "", re.sub(r"(?<=\d)[.,]0+$", "", fold(word)))
 
 
-def both(a: str, b: str) -> str:
+def quote_pair(a: str, b: str) -> str:
     """With escapes as well, where a screen would show no difference."""
     alike = unicodedata.normalize("NFC", a) == unicodedata.normalize("NFC", b)
     return f"{a!r} and {b!r}" + f" (that is, {a!a} and {b!a})" * alike
@@ -39,7 +39,7 @@ def twins(levels: Array, owner: str) -> list[Note]:
         for key, word in zip(folded, levels, strict=True)
         if (other := first.setdefault(key, word)) != word
     ]
-    shown = "; ".join(both(*pair) for pair in pairs[:3]) + f"; and {len(pairs) - 3:,} more" * (len(pairs) > 3)
+    shown = "; ".join(quote_pair(*pair) for pair in pairs[:3]) + f"; and {len(pairs) - 3:,} more" * (len(pairs) > 3)
     text = (
         f"Some values of {owner} differ only in case, blanks, a final stop or the form of their letters: {shown}. "
         "They were kept apart. If they are the same, spell them alike."

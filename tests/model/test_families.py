@@ -19,7 +19,7 @@ LIKELY = [kind for kind in ALL if FAMILIES[kind[0]].has_likelihood]
 def observed(plain, mu, n, zeta, psi, seed=0):
     y = plain.on(None, zeta).draw(np.random.default_rng(seed), mu, n, psi)
     t, w, _, constants, extra = plain.rows(Observed(y, n if plain.takes_trials else None))
-    cells = SimpleNamespace(total=t, weight=w, spread=None, count=None, extra=np.array(extra))
+    cells = SimpleNamespace(total=t, weight=w, within_ss=None, count=None, extra=np.array(extra))
     own = {"family": plain.on(cells, zeta), "y": y, "n": n, "t": t, "w": w, "mu": mu, "zeta": zeta, "psi": psi}
     return SimpleNamespace(cells=cells, constants=constants, **own)
 

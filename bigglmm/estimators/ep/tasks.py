@@ -87,7 +87,7 @@ def family_terms(chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals) 
     psi = marginals.psi
     terms, information = np.zeros(1 + len(psi)), np.zeros([len(psi) - job.family.has_dispersion] * 2)
     for family, piece, _, eta, tilted in _blocks(chunk, job, x, marginals):
-        terms += family.cell_terms(piece.total, piece.weight, piece.spread, piece.count, psi)
+        terms += family.cell_terms(piece.total, piece.weight, piece.within_ss, piece.count, psi)
         derivatives = tilted.family.psi_derivatives(tilted.cells.total, tilted.cells.weight, tilted.eta, psi)
         terms[1:] += [tilted.mean(series[0]).sum() for series in derivatives]
         if len(information):
@@ -118,7 +118,9 @@ def pairs(
 def squares_and_variances(family: Family, cells: Piece, eta: Floats, psi: Floats) -> tuple[Floats, Floats]:
     """Return the numerator and the denominator of each cell's Pearson statistic. A hurdle's zeros have no numerator."""
     mean = family.link.inverse(eta)
-    squares = (cells.total - cells.weight * mean) ** 2 / cells.weight + (0 if cells.spread is None else cells.spread)
+    squares = (cells.total - cells.weight * mean) ** 2 / cells.weight + (
+        0 if cells.within_ss is None else cells.within_ss
+    )
     return squares * (cells.total != 0) if family.zeros else squares, family.plain.variance(mean, psi)
 
 

@@ -125,7 +125,7 @@ class Likelihood:
             return Region(self.space, self.p)
         strides, dataset = np.full(len(self.x) + 1, np.inf), self.problem.dataset
         for place in (place for place in self.model.layout.places if place.side):
-            size = 1 if place.value < 0 else np.hypot(dataset.spreads, dataset.means - place.shift)[place.value]
+            size = 1 if place.value < 0 else np.hypot(dataset.sds, dataset.means - place.shift)[place.value]
             strides[place.columns] = _STRIDE / max(size, 1e-300)
         return Region(self.space, self.p, strides=strides[len(self.x) - self.p : -1])
 

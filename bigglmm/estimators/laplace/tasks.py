@@ -30,7 +30,7 @@ def adjustments(
             own[1:] -= [h @ slope for slope in slopes[2:]]
         c, *zeros = (h * third for third in thirds)
         tables[0].add(piece.codes, numbers, c, c, zeros)
-        own += family.cell_terms(t, w, piece.spread, piece.count, psi)
+        own += family.cell_terms(t, w, piece.within_ss, piece.count, psi)
         for i, (kernel, score, curvature, *zeros) in enumerate(family.psi_derivatives(t, w, eta, psi), 1):
             tables[i].add(piece.codes, numbers, score, score, zeros)
             own[i] += kernel.sum() + h @ curvature

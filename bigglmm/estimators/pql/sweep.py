@@ -11,7 +11,7 @@ import numpy as np
 from bigglmm.arrays import Bools, Floats, Ints, totals
 from bigglmm.design.chunk import Chunk, Piece, Segment
 from bigglmm.design.columns import Packed
-from bigglmm.design.merging import Pile
+from bigglmm.design.merging import CellMerger
 from bigglmm.estimators.pql.blocks import Stage
 from bigglmm.families.base import Family
 from bigglmm.linalg.ldl import Direct
@@ -60,15 +60,15 @@ def _sums(chunk: Chunk, job: _Job, x: Coefficients | None, step: Coefficients, p
     return Totals([tables.sums], total)
 
 
-def _fold(chunk: Chunk, job: _Job, x: Coefficients, keys: set[int]) -> Pile:
+def _fold(chunk: Chunk, job: _Job, x: Coefficients, keys: set[int]) -> CellMerger:
     """The stage's Poisson summaries: all that is not its own goes into the exposure."""
-    pile, zero, values = Pile([], job.family), Packed(None, np.zeros(1)), {value for value, _ in job.own}
+    pile, zero, values = CellMerger([], job.family), Packed(None, np.zeros(1)), {value for value, _ in job.own}
     for piece, eta in _own_rows(chunk, job, x):
         codes = [Packed(row.copy()) if key in keys else zero for key, row in enumerate(piece.codes)]
         kept = [Packed(row.copy()) if value in values else zero for value, row in enumerate(piece.values)]
         exposure = np.maximum(piece.weight * np.exp(eta), 1e-300)
         rest = [Packed(piece.total.copy()), Packed(exposure), None, None, None]
-        pile += Pile([Segment(len(eta), codes, kept, rest)], job.family)
+        pile += CellMerger([Segment(len(eta), codes, kept, rest)], job.family)
     return pile.merged()
 
 

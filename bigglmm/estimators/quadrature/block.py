@@ -151,7 +151,7 @@ class Block:
         self.tables.add(piece.codes, self._numbers, score, score, zeros)
         own, pulls = np.zeros((1 + len(psi), len(self.starts) - 1)), np.zeros(S.shape)
         kernels.sum_pulls(self._z, image, mode, v, self._group, moved[0], found[0][1], found[0][2], pulls[:, :, 0])
-        own[:, 0] = self.family.cell_terms(piece.total, piece.weight, piece.spread, piece.count, psi)
+        own[:, 0] = self.family.cell_terms(piece.total, piece.weight, piece.within_ss, piece.count, psi)
         if len(psi):
             slopes = ((at, [s[0] for s in f.psi_derivatives(t, w, eta, psi)]) for at, f, t, w, eta in self._slabs(R))
             at_mode = self.family.psi_derivatives(piece.total, piece.weight, self.eta, psi)

@@ -10,7 +10,7 @@ import numpy as np
 from bigglmm.arrays import Ints
 from bigglmm.design.chunk import Chunk, Segment, piece_rows
 from bigglmm.design.encoding import select
-from bigglmm.design.grouping import in_order, together
+from bigglmm.design.grouping import shuffle_by_key, sort_segments
 from bigglmm.linalg.factor import distinct
 from bigglmm.runtime import Stored
 from bigglmm.system.problem import Problem
@@ -70,7 +70,7 @@ def _keep(chunk: Chunk, key: int, parted: Ints, wanted: bool, most: int) -> tupl
     segments = [s if keep.all() else select(s, keep) for s, keep in masks if keep.any()]
     if not segments:
         return Chunk([]), None
-    whole: Segment = in_order(segments, [key])
+    whole: Segment = sort_segments(segments, [key])
     starts = run_starts(whole.codes[key].codes(whole.n))
     return Chunk([select(whole, slice(a, b)) for a, b in pairwise(starts[cuts(starts, (_SHARES - 1) * most)])]), None
 
@@ -99,7 +99,10 @@ def arrange(problem: Problem, stride: int = 1) -> Groups:
     census = chunks.reduce(_census, key, most)
     if len(census.shared) > _FEW:
         chunks = chunks.transform(_same, release=is_copy)[0]
-        chunks, is_copy = together(chunks, key, design.size(key), sums.cells // stride, sums.nbytes // stride), True
+        chunks, is_copy = (
+            shuffle_by_key(chunks, key, design.size(key), sums.cells // stride, sums.nbytes // stride),
+            True,
+        )
         census = chunks.reduce(_census, key, most)
     codes = np.union1d(census.shared, census.large)
     parted = chunks.transform(_keep, key, codes, True, most, release=False)[0]

@@ -48,7 +48,7 @@ def _cells(chunk: Chunk, job: Job, x: Coefficients, layout: Layout, key: int) ->
     found = []
     for piece, _, eta in walk(chunk, job.view, x, plain=True):
         spread, count = (
-            np.full(len(eta), fill) if a is None else a for a, fill in ((piece.spread, 0.0), (piece.count, 1.0))
+            np.full(len(eta), fill) if a is None else a for a, fill in ((piece.within_ss, 0.0), (piece.count, 1.0))
         )
         X = layout.dense(piece.codes, piece.values, slice(layout.inner, None))
         extra = () if piece.extra is None else piece.extra
@@ -155,7 +155,7 @@ def _summaries(
             add_by(site, values, out)
         for out, shift in zip(by_site[3:], shifts, strict=True):
             add_by(site, family.derivatives(t, w, eta + shift[site], psi, 0)[0] - kernel, out)
-        sums[-1] += kernel.sum() + family.cell_terms(t, w, piece.spread, piece.count, psi)[0]
+        sums[-1] += kernel.sum() + family.cell_terms(t, w, piece.within_ss, piece.count, psi)[0]
     return Totals([tables.sums], sums)
 
 

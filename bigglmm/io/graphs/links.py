@@ -23,7 +23,7 @@ from bigglmm.io.rows.frames import library_of
 from bigglmm.io.rows.source import Source, as_source
 from bigglmm.io.rows.streams import is_stream
 from bigglmm.values.labels import Finder, as_levels, spell, spell_one
-from bigglmm.values.twins import both, fold, twins
+from bigglmm.values.twins import fold, quote_pair, twins
 
 _ERROR = re.compile(r"#[A-Z/0]+[!?]")  # a spreadsheet's, as #REF!
 _NO_CODE = re.compile(r"(?i)[\s,;?]|^\W+$|^[+-]?inf(inity)?$")
@@ -148,7 +148,7 @@ def _refuse_slips(areas: Array, place: str) -> None:
     for area in areas:
         other = first.setdefault(fold(area), area)
         if other != area:
-            raise BigGLMMError(f"{place} has both {both(other, area)}, which would be two areas. {remedy}")
+            raise BigGLMMError(f"{place} has both {quote_pair(other, area)}, which would be two areas. {remedy}")
     words = [area for area in areas if not area.isdigit()]
     among_numbers = 10 * len(words) < len(areas)
     slips = [word for word in words if _ERROR.fullmatch(word) or (among_numbers and _NO_CODE.search(word))]

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigglmm.arrays import Array, Bools
 from bigglmm.formula.evaluate import Text, evaluate
-from bigglmm.formula.nodes import Apply, Column, Node, columns_of, local, shown, walk
+from bigglmm.formula.nodes import Apply, Column, Node, columns_of, level_time, local_time, walk
 from bigglmm.io.rows.partitions import Arrays
 from bigglmm.io.rows.types import Types
 from bigglmm.io.rows.values import local_times, to_column
@@ -41,8 +41,8 @@ class Batch:
             values, gaps, finite = to_column(arrays[name], own, name, place)
             batch.values[Column(name)] = values
             if own.zone and not isinstance(values, Text):
-                batch.values[local(Column(name))] = local_times(values, own.zone)
-                batch.values[shown(Column(name))] = local_times(values, own.shown or "UTC")
+                batch.values[local_time(Column(name))] = local_times(values, own.zone)
+                batch.values[level_time(Column(name))] = local_times(values, own.shown or "UTC")
             if finite:
                 batch.finite.add(Column(name))
             if gaps is not None:

@@ -63,7 +63,7 @@ def cast(array: pa.Array, wanted: Cast, place: str) -> pa.Array:
             for unit in (0.001, 1, 60):  # five decimals miss a minute by up to half a second, and more a second by less
                 near = np.rint(days * 86_400 / unit) * unit
                 seconds = np.where(np.abs(near - days * 86_400) < min(0.05 * unit + 0.001, 0.5), near, seconds)
-            made = pa.array(dates.EXCEL + np.rint(seconds * 1000).astype("timedelta64[ms]"))
+            made = pa.array(dates.EXCEL_EPOCH + np.rint(seconds * 1000).astype("timedelta64[ms]"))
         words = made.take(pc.index_in(words, known))
     return words.take(pc.index_in(coded.indices, used))
 
@@ -82,12 +82,12 @@ def _numbers(words: pa.Array, wanted: Cast, place: str) -> pa.Array:
 
 def _dates(words: pa.Array, wanted: Cast, place: str) -> pa.Array:
     if not (forms := dates.forms_of(words, dates.FORMS)):
-        if dates.fits(words, "packed month").sum() == 0 and words[0].as_py().partition(".")[0].isdigit():
+        if dates.matches_form(words, "packed month").sum() == 0 and words[0].as_py().partition(".")[0].isdigit():
             raise BigGLMMError(
                 f"In {place}, {words[0].as_py()!r} is no packed date such as 20200131. For Excel's day numbers the "
                 'dtype is "excel".'
             )
-        best = max((dates.fits(words, form) for form in dates.FORMS), key=np.sum)
+        best = max((dates.matches_form(words, form) for form in dates.FORMS), key=np.sum)
         raise _unreadable(
             words, best, 'a date in one spelling that is known; dtype also takes a form such as "%d/%m/%y"', place
         )

@@ -153,7 +153,7 @@ class Evidence:
             return Reading(Type("text"))
         if self.use != "number" and "short" in min(forms):  # these may be codes, and are the same groups anyway
             return Reading(Type("text"))
-        if (form := dates.settle(forms, doubts.dayfirst)) is None:
+        if (form := dates.choose_form(forms, doubts.dayfirst)) is None:
             raise BigGLMMError(
                 f"In column {column!r} of {place}, {self.example!r} could have the day or the month first. "
                 "Settle it with dayfirst=True or False, or write dates as 2020-01-31."

@@ -14,7 +14,7 @@ from bigglmm.arrays import Array, Bools, Floats
 from bigglmm.errors import BigGLMMError
 from bigglmm.formula.evaluate import Digits, Text
 from bigglmm.io.rows.types import NUMBERS, Type, is_bytes, type_of
-from bigglmm.values.dates import DATE, ENDLESS
+from bigglmm.values.dates import DATE, INFINITE_DAYS
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
@@ -108,7 +108,7 @@ def _times(array: pa.Array) -> Array:
     unit = getattr(array.type, "unit", "D" if array.type == pa.date32() else "ms")
     counts = _view(array).astype(np.int64)
     if unit != "ns":  # or a database's infinity would wrap round
-        most = ENDLESS * _IN_A_DAY.get(unit, 1)
+        most = INFINITE_DAYS * _IN_A_DAY.get(unit, 1)
         np.clip(counts, -most, most, out=counts)
     return counts.view(f"datetime64[{unit}]").astype(DATE, copy=False)
 

@@ -165,7 +165,7 @@ class Disclosure:
         variables = self._design.variables
         private = set(columns_of(*(variables.labels[label] for label in self.private_labels)))
         patterns = []
-        for column, value in compared_in(*variables.labels, *variables.atoms) if self.withholds else ():
+        for column, value in compared_in(*variables.labels, *variables.covariates) if self.withholds else ():
             word = spell_one(value)
             if isinstance(value, str) and (column in private or word not in self._public):
                 spelled = r"\\*".join(["", *map(re.escape, word), ""])  # the call has it with escapes

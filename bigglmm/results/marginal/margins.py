@@ -17,7 +17,7 @@ from bigglmm.estimators.accuracy import MATTERS
 from bigglmm.families.links import LOGIT
 from bigglmm.formula.evaluate import Text
 from bigglmm.formula.functions import is_basis
-from bigglmm.formula.nodes import Column, Node, columns_of, local, shown
+from bigglmm.formula.nodes import Column, Node, columns_of, level_time, local_time
 from bigglmm.formula.slopes import has_steps, slope
 from bigglmm.inference.conditional import averages_over_effects, stays_at_modes
 from bigglmm.inference.reference import student_of_columns
@@ -112,7 +112,7 @@ def _add_gradient(solution: Solution, entries: Entries, values: Floats, weights:
 def _with_column(batch: Batch, name: str, column: Array | Text) -> Batch:
     """Returns the rows with other values in one column."""
     node = Column(name)
-    changed = {form: column for form in (node, local(node), shown(node)) if form in batch.values}
+    changed = {form: column for form in (node, local_time(node), level_time(node)) if form in batch.values}
     return replace(batch, values=batch.values | changed)
 
 
@@ -135,7 +135,7 @@ def _add_mean(predictor: Predictor, batch: Batch, groups: Batch, counts: Floats,
 def _add_difference(question: _Question, batch: Batch, counts: Floats, seen: Remarks, out: Floats) -> None:
     """Adds the slope in a field's coordinate, as the central difference of the means at two nearby places."""
     predictor, name = question.predictor, question.name
-    coordinate = response.finite(batch, Column(name))
+    coordinate = response.finite_values(batch, Column(name))
     counts = np.where(
         _lose_slope(predictor.solution, name, batch, predictor.encoder(batch, seen), seen), np.nan, counts
     )
@@ -242,7 +242,7 @@ def _partition_sums(partition: Partition, question: _Question) -> _Sums:
     for batch in _batches(partition, question):
         counts = np.ones(batch.n)
         for node in question.counts:
-            counts *= response.amount(batch, node)  # type: ignore[arg-type]
+            counts *= response.nonnegative_values(batch, node)  # type: ignore[arg-type]
         observations += float(counts.sum())
         with np.errstate(all="ignore"):
             if levels is None:

@@ -35,7 +35,7 @@ _NUMBERS = 2**22  # in a block of rows over all of x
 def column_means(solution: Solution, origin: Origin, data: object) -> dict[str, float]:
     """A fit that was stored without them finds them in its rows."""
     design = solution.model.design
-    if "means" in solution.accounting or not columns_of(*design.variables.atoms, *design.roles.formula.offsets):
+    if "means" in solution.accounting or not columns_of(*design.variables.covariates, *design.roles.formula.offsets):
         return dict(solution.accounting.get("means", ()))
     with origin.executor() as executor:
         return dict(reopen(solution, origin.rows(data, "means"), origin.control, executor).dataset.accounting["means"])

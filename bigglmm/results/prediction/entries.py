@@ -115,7 +115,9 @@ class Encoder:
         for factor in self.factors:
             if not design.variables.is_categorical(factor):
                 known |= {
-                    part: response.finite(batch, part) for part in stateless_parts(factor.node) if part not in known
+                    part: response.finite_values(batch, part)
+                    for part in stateless_parts(factor.node)
+                    if part not in known
                 }
             elif (label := design.label(factor.node)) not in codes:
                 own = coded(label_of(batch, factor.node))

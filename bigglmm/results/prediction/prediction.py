@@ -230,7 +230,7 @@ def drawn_sizes(batch: Batch, predictor: Predictor) -> tuple[Floats, Floats | fl
     if not model.family.takes_trials or roles.trials_node is not None or roles.var_weights is None:
         return sizes(batch, predictor), 1.0
     # A share has its trials as its weight. A weight that is no whole number belongs to a single trial.
-    w = response.amount(batch, roles.var_weights)
+    w = response.nonnegative_values(batch, roles.var_weights)
     assert w is not None
     return (n := np.where(is_fractional(w) | (w == 0), 1, w)), n
 
@@ -240,5 +240,5 @@ def sizes(batch: Batch, predictor: Predictor) -> Floats:
     model = predictor.solution.model
     roles = model.design.roles
     own = roles.trials_node if model.family.takes_trials else roles.var_weights
-    n = response.amount(batch, own)
+    n = response.nonnegative_values(batch, own)
     return np.ones(batch.n) if n is None else n

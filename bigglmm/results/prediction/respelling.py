@@ -9,7 +9,7 @@ from decimal import Decimal
 from bigglmm.arrays import Array
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.values.labels import spell
-from bigglmm.values.twins import both, loosely
+from bigglmm.values.twins import fold_id, quote_pair
 
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(?:\.0+)?")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,2})?")
@@ -30,7 +30,7 @@ def _roughly(word: str) -> str:
     word = _plainly(word)
     if not word.isdigit() and _NUMBER.fullmatch(word):
         return format(Decimal(word).normalize(), "f")
-    return loosely(word)
+    return fold_id(word)
 
 
 class Spellings:
@@ -56,7 +56,7 @@ class Spellings:
         if same:
             problem = f"the id {word!r} was not fitted, and could stand for any of {examples(same)}"
         else:
-            problem = f"the new id and the fitted one in {both(word, alike[0])} may be the same or not"
+            problem = f"the new id and the fitted one in {quote_pair(word, alike[0])} may be the same or not"
         raise BigGLMMError(
             f"In {self._column!r}, {problem}. Spell it as it was fitted, or give a new group an id unlike the others."
         )

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from bigglmm.arrays import Floats
 from bigglmm.design import response
-from bigglmm.design.opening import following, open_as_fitted
+from bigglmm.design.opening import open_as_fitted, with_fitted_options
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.families.base import Observed
 from bigglmm.formula.evaluate import kind_of
@@ -50,14 +50,14 @@ _TYPES = {
 def open_rows(
     solution: Solution, source: Source, needed: Sequence[str], keep: Sequence[str] = ()
 ) -> tuple[Selection, Node | None]:
-    source, table = following(design := solution.model.design, source)
+    source, table = with_fitted_options(design := solution.model.design, source)
     columns = list(dict.fromkeys([*needed, *keep])) or table.names()[:1]  # some column must count the rows
     selection, where = open_as_fitted(design, source, columns, table)
     kinds = kinds_of(selection.types)
-    for node in (*design.variables.labels, *design.variables.atoms):
+    for node in (*design.variables.labels, *design.variables.covariates):
         if set(columns_of(node)) <= kinds.keys():
             kind_of(node, kinds)
-    for name in set(columns_of(*design.variables.atoms)) & set(needed):
+    for name in set(columns_of(*design.variables.covariates)) & set(needed):
         if (kinds[name] == "date") != (design.variables.kinds[name] == "date"):
             raise BigGLMMError(
                 f"Column {name!r} was fitted as {design.variables.kinds[name]}, but is {kinds[name]} here. "
