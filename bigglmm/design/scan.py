@@ -11,7 +11,9 @@ from typing import TypedDict
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.design import bounds, encoding, grouping, groupings, levels, merging, transforms
+from bigglmm.design import bounds, encoding, levels, merging, transforms
+from bigglmm.design import group_sizes as groupings
+from bigglmm.design import sorting as grouping
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
 from bigglmm.design.reading import ReadRequest, collapsing_pays, read_partition

@@ -8,7 +8,8 @@ import pytest
 
 import bigglmm
 from bigglmm import Control, limits
-from bigglmm.design import grouping, words
+from bigglmm.design import sorting as grouping
+from bigglmm.design import words
 from bigglmm.estimators import sizing
 from bigglmm.estimators.laplace import fit as laplace
 from bigglmm.io.rows import partitions

@@ -8,7 +8,8 @@ from scipy import linalg
 import bigglmm
 from bigglmm import Control, limits
 from bigglmm.api.result import solution_of
-from bigglmm.design import grouping, quantiles
+from bigglmm.design import quantiles
+from bigglmm.design import sorting as grouping
 from bigglmm.estimators.laplace.likelihood import Likelihood
 from bigglmm.fitting.reopening import reopen
 from bigglmm.inference.curves import curves

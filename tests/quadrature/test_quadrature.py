@@ -7,7 +7,7 @@ from scipy import special
 
 import bigglmm
 from bigglmm import Control
-from bigglmm.design import grouping
+from bigglmm.design import sorting as grouping
 from bigglmm.estimators.quadrature import block, groups, nodes
 from bigglmm.estimators.quadrature.likelihood import Quadrature
 from bigglmm.fitting.reopening import reopen

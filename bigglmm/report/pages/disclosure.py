@@ -11,7 +11,7 @@ from html import escape, unescape
 import numpy as np
 
 from bigglmm.arrays import Bools
-from bigglmm.design.groupings import areas_and_times
+from bigglmm.design.group_sizes import areas_and_times
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.formula.expressions import parse_condition
