@@ -69,8 +69,8 @@ class Neighbours:
                     remedy += f" It was read as {self.reading}; Graph(columns=) names other columns."
                 if near:
                     remedy = (
-                        f"The data and the graph have {quote_pair(*near)}: they differ only in zero padding, case, spaces, "
-                        "a final stop or the form of their letters. Spell them alike."
+                        f"The data and the graph have {quote_pair(*near)}: they differ only in zero padding, case, "
+                        "spaces, a final stop or the form of their letters. Spell them alike."
                     )
                 elif self.form == "numbered":
                     remedy = (

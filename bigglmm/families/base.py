@@ -53,14 +53,14 @@ class Rows(NamedTuple):
 
 
 class Sums(Protocol):
-    """Rows or cells. spread: each one's weighted sum of squares about its own mean. count: its rows."""
+    """Rows or cells. within_ss: the weighted sum of squares about the mean of each. count: its rows."""
 
     @property
     def total(self) -> Floats: ...
     @property
     def weight(self) -> Floats: ...
     @property
-    def spread(self) -> Floats | None: ...
+    def within_ss(self) -> Floats | None: ...
     @property
     def count(self) -> Floats | None: ...
     @property

@@ -20,7 +20,7 @@ class Cells:
     total: Floats
     weight: Floats
     constants: Floats
-    spread: Floats | None = None
+    within_ss: Floats | None = None
     count: Floats | None = None
     extra: Floats | None = None
 
@@ -33,7 +33,7 @@ class Cells:
 
     def rest(self, psi: Floats) -> Floats:
         """What does not depend on eta, and then its derivative in each of psi."""
-        own = self.family.cell_terms(self.total, self.weight, self.spread, self.count, psi)
+        own = self.family.cell_terms(self.total, self.weight, self.within_ss, self.count, psi)
         return own + self.family.constant(self.constants, psi)
 
     def covers(self, eta: Floats) -> bool:
