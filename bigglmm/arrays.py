@@ -1,4 +1,4 @@
-"""Names for array types."""
+"""Names for array types, and the few things about arrays that every package needs."""
 
 from typing import Any
 
@@ -19,5 +19,8 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def totals(codes: Ints, values: Floats | Bools, size: int = 0) -> Floats:
-    """The sum of the values at each code. NumPy's own gives integers when there are no values."""
+    """Return the sum of the values at each code, for at least `size` codes.
+
+    The sums are always floats, whereas `np.bincount` gives integers when there are no values.
+    """
     return np.bincount(codes, values, size).astype(np.float64, copy=False)

@@ -10,7 +10,9 @@ from numbers import Integral, Real
 from bigglmm.errors import BigGLMMError
 
 Parameters = Mapping[str, Mapping[str, float]]
+"""Values by term, and then by the name of the parameter."""
 Blocks = str | Sequence[Sequence[str]]
+"""The name of a plan of block updates, or lists of the terms that are updated together."""
 
 _CHOICES = {
     "collapse": (None, True, False),
@@ -54,28 +56,38 @@ class Control:
     def __post_init__(self) -> None:
         if not _is_number(self.tol) or not 0 < self.tol < math.inf:
             raise BigGLMMError(f"tol must be a positive number, such as 1e-6, not {self.tol!r}.")
-        for name in ("max_iter", "threads", "draws", "chains", "nodes"):
-            value = getattr(self, name)
-            if value is None and name != "max_iter":
-                continue
-            if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-                raise BigGLMMError(f"{name} must be a whole number of at least 1, not {value!r}.")
+        _check_count("max_iter", self.max_iter)
+        for name in ("threads", "draws", "chains", "nodes"):
+            if getattr(self, name) is not None:
+                _check_count(name, getattr(self, name))
         for name, choices in _CHOICES.items():
-            if (value := getattr(self, name)) not in choices:
-                raise BigGLMMError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+            _check_choice(name, getattr(self, name), choices)
         for name in ("start", "fixed"):
-            if (value := getattr(self, name)) is not None and not _is_by_term(value):
-                raise BigGLMMError(
-                    f'{name} must give numbers by term and parameter, as {{"leroux(area)": {{"lambda": 0.9}}}}, '
-                    f"not {value!r}."
-                )
+            if getattr(self, name) is not None:
+                _check_parameters(name, getattr(self, name))
 
 
 def _is_number(value: object) -> bool:
+    """Tell whether a value is a real number, of Python's or NumPy's, and no truth value."""
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _is_by_term(value: object) -> bool:
-    return isinstance(value, Mapping) and all(
-        isinstance(values, Mapping) and all(map(_is_number, values.values())) for values in value.values()
+def _check_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise BigGLMMError(f"{name} must be a whole number of at least 1, not {value!r}.")
+
+
+def _check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise BigGLMMError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _check_parameters(name: str, value: object) -> None:
+    """Refuse anything but numbers by term and then by parameter."""
+    is_valid = isinstance(value, Mapping) and all(
+        isinstance(parameters, Mapping) and all(map(_is_number, parameters.values())) for parameters in value.values()
     )
+    if not is_valid:
+        raise BigGLMMError(
+            f'{name} must give numbers by term and parameter, as {{"leroux(area)": {{"lambda": 0.9}}}}, not {value!r}.'
+        )

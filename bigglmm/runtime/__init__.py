@@ -1,4 +1,4 @@
-"""Where tasks run and chunks are kept: threads or a cluster, within a memory limit."""
+"""Where tasks run and chunks are kept: on threads or on a cluster, within a memory limit."""
 
 from __future__ import annotations
 
@@ -18,18 +18,26 @@ def open_executor(
     threads: int | None = None,
     progress: bool | Progress | None = None,
 ) -> Executor:
-    """The executor for a client or scheduler address; by default the current client, else local threads.
+    """Return the executor for a client or a scheduler's address. Use it in a `with` block.
 
-    Use it in a `with` block. `client=False` keeps the work in this process whatever client is current.
+    By default it is that of the current dask client, or of local threads if there is none. `client=False` keeps the
+    work in this process whatever client is current.
     """
     if in_task():  # the outer executor already has the cores
-        return LocalExecutor(memory_limit, 1, progress)
-    # There can be no current client unless distributed has been imported.
-    if client is not False and (client is not None or "distributed" in sys.modules):
-        from bigglmm.runtime.connection import has_current_client
+        return LocalExecutor(memory_limit, threads=1, progress=progress)
+    if _runs_on_cluster(client):
+        from bigglmm.runtime.cluster import ClusterExecutor
 
-        if client is not None or has_current_client():
-            from bigglmm.runtime.cluster import ClusterExecutor
-
-            return ClusterExecutor(client, memory_limit, threads, progress)
+        return ClusterExecutor(client, memory_limit, threads, progress)
     return LocalExecutor(memory_limit, threads, progress)
+
+
+def _runs_on_cluster(client: object) -> bool:
+    if client is not None:
+        return client is not False
+    # There can be no current client unless distributed has been imported, and importing it is slow.
+    if "distributed" not in sys.modules:
+        return False
+    from bigglmm.runtime.connection import has_current_client
+
+    return has_current_client()

@@ -6,11 +6,12 @@ must be picklable.
 
 from __future__ import annotations
 
+import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 from bigglmm.errors import Note
 from bigglmm.runtime.progress import Progress
@@ -21,39 +22,54 @@ Task = Callable[..., R]
 Combine = Callable[[R, R], R]
 
 
-def flat(results: Any, combine: Combine | None) -> object:
-    """Without `combine` each task gives a list, with a result for each of its chunks."""
-    return [one for own in results for one in own] if combine is None else results
+def results_by_chunk(results: Any, combine: Combine | None) -> object:
+    """Return combined results as they are. Without `combine` each task gave a list, and those lists are joined."""
+    if combine is not None:
+        return results
+    return [result for task_results in results for result in task_results]
+
+
+class JoinTask(NamedTuple):
+    """One task of the second half of an exchange. It takes the parts with this number from each of those tasks."""
+
+    sources: range
+    part: int
 
 
 class Stored(ABC):
-    """Chunks that stay where they were made: in memory, spilled, or remade when they are needed."""
+    """Chunks that stay where they were made: in memory, spilled, or made again when they are needed."""
 
     @abstractmethod
-    def __len__(self) -> int: ...
+    def __len__(self) -> int:
+        """Return the number of tasks in a pass. Each has one chunk or several."""
 
     @abstractmethod
-    def _apply(self, fn: Task, args: tuple[object, ...], combine: Combine | None, label: str | None) -> Any:
-        """The results of `fn` on every chunk: combined, or a list if there is no `combine`."""
+    def _apply(self, function: Task, args: tuple[object, ...], combine: Combine | None, label: str | None) -> Any:
+        """Return the function's results on every chunk: combined, or as a list if `combine` is None."""
 
-    def reduce(self, fn: Task[R], *args: object, combine: Combine[R] = operator.add, label: str | None = None) -> R:
-        """`fn(chunk, *args)` combined in a fixed tree: the same bits for any number of threads or workers."""
-        return self._apply(fn, args, combine, label)
+    def reduce(
+        self, function: Task[R], *args: object, combine: Combine[R] = operator.add, label: str | None = None
+    ) -> R:
+        """Return `function(chunk, *args)`, combined over the chunks.
 
-    def map(self, fn: Task[R], *args: object, label: str | None = None) -> list[R]:
-        """`fn(chunk, *args)` for every chunk, in order."""
-        return self._apply(fn, args, None, label)
+        They are combined in a fixed tree, which gives the same bits for any number of threads or workers.
+        """
+        return self._apply(function, args, combine, label)
+
+    def map(self, function: Task[R], *args: object, label: str | None = None) -> list[R]:
+        """Return `function(chunk, *args)` for every chunk, in order."""
+        return self._apply(function, args, None, label)
 
     @abstractmethod
     def transform(
         self,
-        fn: Task,
+        function: Task,
         *args: object,
         combine: Combine | None = None,
         label: str | None = None,
         release: bool = True,
     ) -> tuple[Stored, Any]:
-        """New chunks and their summaries, from `fn(chunk, *args) -> (chunk, summary)`.
+        """Return new chunks and their summaries, from `function(chunk, *args) -> (chunk, summary)`.
 
         The old chunks are freed on the way, unless `release` is false.
         """
@@ -61,24 +77,26 @@ class Stored(ABC):
     def exchange(
         self, split: Task, join: Task, parts: int, *args: object, rounds: int = 0, label: str | None = None
     ) -> Stored:
-        """Deals the rows out anew, and frees the old chunks.
+        """Shuffle the rows into new chunks, and free the old ones.
 
-        `split(chunk, *args)` yields so many parts, each with a summary. Among each `parts` tasks, those parts with
-        one number go to `join(parts, *args)`, which yields the new chunks likewise.
-        rounds: if given, the tasks that meet are those so many apart.
+        `split(chunk, *args)` yields `parts` parts, each with a summary. The tasks are divided into `rounds` sets, each
+        of tasks that are `rounds` apart; by default a set has about `parts` tasks. Within a set, the parts with the
+        same number go to one `join(parts, *args)`, which yields new chunks with their summaries.
         """
-        pieces, rounds = self.transform(split, *args, label=label)[0], rounds or -(-len(self) // parts)
+        n_tasks = len(self)
+        rounds = rounds or math.ceil(n_tasks / parts)
+        plan = [JoinTask(range(first, n_tasks, rounds), part) for first in range(rounds) for part in range(parts)]
+        pieces, _ = self.transform(split, *args, label=label)
         try:
-            plan = [(range(first, len(self), rounds), number) for first in range(rounds) for number in range(parts)]
             return pieces._join(join, plan, parts, args, label)
         finally:
             pieces.release()
 
     @abstractmethod
     def _join(
-        self, fn: Task, plan: list[tuple[range, int]], parts: int, args: tuple[object, ...], label: str | None
+        self, function: Task, plan: list[JoinTask], n_parts: int, args: tuple[object, ...], label: str | None
     ) -> Stored:
-        """plan: for each new task, some old ones, and the first of their chunks that it takes."""
+        """Return the chunks that the planned tasks make of these, which are freed."""
 
     @abstractmethod
     def release(self) -> None:
@@ -86,10 +104,13 @@ class Stored(ABC):
 
 
 class Executor(ABC):
-    """Runs tasks within one thread budget and memory limit. Leaving its `with` block frees all it holds.
+    """Runs tasks within one budget of threads and memory. Leaving its `with` block frees all that it holds.
 
-    threads: the cores of this process. memory_limit: bytes a process.
-    passes: the maps and reductions so far. notes: what the user should know about the run.
+    threads: the cores of this process.
+    memory_limit: the bytes that each process may take.
+    passes: the number of maps and reductions so far.
+    notes: what the user should know about the run.
+    is_serial: whether `serial_algebra` has been called.
     """
 
     threads: int
@@ -115,38 +136,38 @@ class Executor(ABC):
 
     @abstractmethod
     def _apply(
-        self, fn: Task, items: list[object], args: tuple[object, ...], combine: Combine | None, label: str | None
+        self, function: Task, items: list[object], args: tuple[object, ...], combine: Combine | None, label: str | None
     ) -> Any:
-        """The results of `fn` on every item: combined, or a list if there is no `combine`."""
+        """Return the function's results on every item: combined, or as a list if `combine` is None."""
 
-    def map(self, fn: Task[R], items: Iterable[object], *args: object, label: str | None = None) -> list[R]:
-        """`fn(item, *args)` for every item, in order."""
-        return self._apply(fn, list(items), args, None, label)
+    def map(self, function: Task[R], items: Iterable[object], *args: object, label: str | None = None) -> list[R]:
+        """Return `function(item, *args)` for every item, in order."""
+        return self._apply(function, list(items), args, None, label)
 
     def fold(
         self,
-        fn: Task,
+        function: Task,
         items: Iterable[object],
         *args: object,
         combine: Combine[R] = operator.add,
         label: str | None = None,
     ) -> R | None:
-        """`fn(item, *args)` combined in a fixed tree, in bounded memory; None if there are no items."""
-        return self._apply(fn, list(items), args, combine, label)
+        """Return `function(item, *args)`, combined in a fixed tree in bounded memory, or None if there are no items."""
+        return self._apply(function, list(items), args, combine, label)
 
     @abstractmethod
     def load(
         self,
-        fn: Task,
+        function: Task,
         items: Iterable[object],
         *args: object,
         combine: Combine | None = None,
         label: str | None = None,
     ) -> tuple[Stored, Any]:
-        """Chunks and their summaries, from `fn(item, *args) -> (chunk, summary)`.
+        """Return chunks and their summaries, from `function(item, *args) -> (chunk, summary)`.
 
-        A chunk has `nbytes`. The summaries come as a list, or combined as in `fold`. An `fn` with more than a task
-        may hold yields several such pairs, here and in `transform`, and each is put away before the next is made.
+        A chunk has `nbytes`. The summaries come as a list, or combined as in `fold`. A function that has more rows than
+        a task may hold yields several such pairs, here and in `transform`. Each is put away before the next is made.
         """
 
     @abstractmethod
@@ -154,8 +175,8 @@ class Executor(ABC):
         """Store chunks that are in this process's memory."""
 
     @abstractmethod
-    def reserve(self, size: int) -> None:
-        """Make room in this process for so many bytes of matrices, which come between the passes."""
+    def reserve(self, n_bytes: int) -> None:
+        """Evict chunks from this process to make way for so many bytes of matrices, which come between the passes."""
 
     def serial_algebra(self) -> None:
         """Keep BLAS to one thread from here on: with small matrices its threads cost more than they save."""
@@ -163,5 +184,5 @@ class Executor(ABC):
         self.is_serial = True
 
     def share(self, value: object) -> object:
-        """What to pass among `args` in place of a large constant, so that it goes to each worker once."""
+        """Return what to pass among `args` in place of a large constant, so that it goes to each worker once."""
         return value

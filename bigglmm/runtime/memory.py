@@ -5,7 +5,6 @@ from __future__ import annotations
 import ctypes
 import functools
 import math
-import mmap
 import os
 import re
 import sys
@@ -13,118 +12,105 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from numbers import Real
-from pathlib import Path
+from typing import Any
 
 from bigglmm.errors import BigGLMMError
+from bigglmm.runtime import control_groups
 
 Limit = int | str | None
-"""Bytes, or a size such as "2GB". None leaves it to the machine."""
+"""A number of bytes, or a size such as "2GB". None leaves it to the machine."""
 
 MB = 10**6
 BASELINE = 300 * MB  # the interpreter, the libraries and the compiled kernels
 WORKSPACE = 100 * MB  # one task that decodes and encodes a partition
-LEAST = 500 * MB  # those two, and the compiler
+SMALLEST_LIMIT = 500 * MB  # those two, and the compiler
 
-_DEFAULT_SHARE = 0.75
-_SIZE = re.compile(r"(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
+_DEFAULT_SHARE = 0.75  # of the machine's memory
+_FEWEST_ROWS = 16
+_SIZE = re.compile(r"(?P<number>\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:(?P<prefix>[kmgt])(?P<binary>i?))?b?", re.IGNORECASE)
+_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+_SMALLEST_NUMBER = 1000  # of bytes; a bare 4 was surely meant as gigabytes
+_SAMPLED_ITEMS = 100  # of a list whose size is estimated
 
+# These are glibc's numbers for the options of mallopt.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
-_allowance = ContextVar("task_workspace", default=WORKSPACE)
+_workspace = ContextVar("workspace", default=WORKSPACE)
 
 
 @contextmanager
-def using_workspace(workspace: int) -> Iterator[None]:
-    token = _allowance.set(workspace)
+def using_workspace(n_bytes: int) -> Iterator[None]:
+    """Within the block, `task_workspace` returns this number."""
+    token = _workspace.set(n_bytes)
     try:
         yield
     finally:
-        _allowance.reset(token)
+        _workspace.reset(token)
 
 
 def task_workspace() -> int:
-    """The bytes that the running task may use. It may choose how it works by this, but never what it gives."""
-    return _allowance.get()
+    """Return the bytes that the running task may use. It may choose how it works by this, but never what it gives."""
+    return _workspace.get()
 
 
 def rows_within(size: int, width: float, most: int) -> int:
-    """The largest power of two of rows, of `width` bytes each, that fit in `size` bytes: from 16 to `most`."""
-    return min(max(1 << max(int(size // max(width, 1)).bit_length() - 1, 0), 16), most)
+    """Return the largest power of two of rows, of `width` bytes each, that fit in `size` bytes: from 16 to `most`."""
+    n_rows = max(int(size // max(width, 1)), _FEWEST_ROWS)
+    power_of_two = 2 ** (n_rows.bit_length() - 1)
+    return min(power_of_two, most)
 
 
 def parse_limit(limit: object) -> int:
-    """Bytes from a number, or from text such as "2GB" or "512 MiB"."""
-    size = math.nan
-    if isinstance(limit, str) and (match := _SIZE.fullmatch(limit.strip())):
-        number, prefix, binary = match.groups()
-        size = float(number) * (1024 if binary else 1000) ** " kmgt".index((prefix or " ").lower())
+    """Return the bytes of a limit that is a number, or text such as "2GB" or "512 MiB"."""
+    n_bytes = math.nan
+    if isinstance(limit, str):
+        match = _SIZE.fullmatch(limit.strip())
+        if match:
+            base = 1024 if match["binary"] else 1000
+            power = _POWERS[(match["prefix"] or "").lower()]
+            n_bytes = float(match["number"]) * base**power
     elif isinstance(limit, Real) and not isinstance(limit, bool):
-        size = float(limit)
-    # A bare 4 was surely meant as gigabytes.
-    if not 1000 <= size < math.inf:
+        n_bytes = float(limit)
+    if not _SMALLEST_NUMBER <= n_bytes < math.inf:
         raise BigGLMMError(f'memory_limit must be a size with its unit, such as "2GB", not {limit!r}.')
-    return int(size)
+    return int(n_bytes)
 
 
 def format_bytes(size: float) -> str:
-    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
-        if size >= scale:
-            return f"{size / scale:.3g} {unit}"
-    return f"{size:.0f} bytes"
+    """Return a size to three digits, as "1.25 GB"."""
+    import humanize
+
+    return humanize.naturalsize(size, format="%.3g")
 
 
 @functools.cache
 def default_limit() -> int:
-    """Three quarters of the machine's memory, or of its container's."""
+    """Return three quarters of the machine's memory, or of its container's."""
     import psutil
 
-    return int(_DEFAULT_SHARE * min([psutil.virtual_memory().total, *container_limits()]))
-
-
-def control_groups(controller: str, membership: Path = Path("/proc/self/cgroup")) -> set[Path]:
-    """This process's, and their parents."""
-    groups = {Path()}
-    with suppress(OSError):
-        for line in membership.read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):
-                path = Path(group.lstrip("/"))
-                groups |= {path, *path.parents}
-    return groups
-
-
-def container_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
-    """The memory limits of this process's control groups, as Docker and Slurm set them."""
-    limits = []
-    for path in control_groups("memory", membership):
-        for file in (
-            root / path / "memory.max",
-            root / path / "memory.high",
-            root / "memory" / path / "memory.limit_in_bytes",
-        ):
-            with suppress(OSError, ValueError):  # absent, or "max"
-                limits.append(int(file.read_text()))
-    return limits
+    total = min([psutil.virtual_memory().total, *control_groups.memory_limits()])
+    return int(_DEFAULT_SHARE * total)
 
 
 def resident() -> int:
-    """The bytes of this process that are in memory now."""
-    if sys.platform == "linux":
-        with suppress(OSError):  # several times quicker than psutil, and asked before every task
-            file = os.open("/proc/self/statm", os.O_RDONLY)
-            try:
-                return int(os.read(file, 100).split()[1]) * mmap.PAGESIZE
-            finally:
-                os.close(file)
+    """Return the bytes of this process that are in memory now."""
+    return _process(os.getpid()).memory_info().rss
+
+
+@functools.cache
+def _process(pid: int) -> Any:
+    """Return psutil's handle of a process. It is kept, since the size is asked for before every task."""
     import psutil
 
-    return psutil.Process().memory_info().rss
+    return psutil.Process(pid)
 
 
 def trim() -> None:
     """Have the allocators hand freed memory back to the system."""
-    if hasattr(arrow := sys.modules.get("pyarrow"), "default_memory_pool"):
-        assert arrow is not None
-        arrow.default_memory_pool().release_unused()
+    pyarrow: Any = sys.modules.get("pyarrow")
+    if hasattr(pyarrow, "default_memory_pool"):  # it may be absent, or half imported by another thread
+        pyarrow.default_memory_pool().release_unused()
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):  # only glibc has it
             ctypes.CDLL(None).malloc_trim(0)
@@ -133,26 +119,37 @@ def trim() -> None:
 def keep_freed() -> None:
     """Have glibc use freed memory again, as pages that come new from the system cost more than most work on them."""
     if sys.platform == "linux":
-        with suppress(OSError, AttributeError):
-            for option, size in ((-1, 2**30), (-3, 2**28)):  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
-                ctypes.CDLL(None).mallopt(option, size)
+        with suppress(OSError, AttributeError):  # only glibc has it
+            libc = ctypes.CDLL(None)
+            libc.mallopt(_M_TRIM_THRESHOLD, 2**30)
+            libc.mallopt(_M_MMAP_THRESHOLD, 2**28)
 
 
 def affordable_threads(limit: int) -> int:
-    """How many tasks may run at once, leaving them at most two thirds of what the libraries do not take."""
+    """Return how many tasks may run at once, if they get at most two thirds of what the libraries leave."""
     return max(1, 2 * (limit - BASELINE) // (3 * WORKSPACE))
 
 
-def estimate_nbytes(value: object, levels: int = 4) -> int:
-    """Roughly the bytes in the arrays of a task's result."""
-    if isinstance(size := getattr(value, "nbytes", None), int):
-        return size
-    if not levels or isinstance(value, str | bytes | int | float):
+def estimate_nbytes(value: object, depth: int = 4) -> int:
+    """Return roughly the bytes in the arrays of a task's result, looking into containers down to this depth."""
+    nbytes = getattr(value, "nbytes", None)
+    if isinstance(nbytes, int):
+        return nbytes
+    if depth == 0 or isinstance(value, str | bytes | int | float):
         return 0
+    members = _members(value)
+    sample = members[:_SAMPLED_ITEMS]
+    if not sample:
+        return 0
+    sample_bytes = sum(estimate_nbytes(member, depth - 1) for member in sample)
+    return sample_bytes * len(members) // len(sample)
+
+
+def _members(value: object) -> list[object] | tuple[object, ...]:
+    """Return the items of a container, or the attributes of any other object."""
+    if isinstance(value, list | tuple):
+        return value
     if isinstance(value, dict):
-        value = list(value.values())
-    elif not isinstance(value, list | tuple):
-        slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
-        value = slots + list(getattr(value, "__dict__", {}).values())
-    sample = value[:100]
-    return sum(estimate_nbytes(part, levels - 1) for part in sample) * len(value) // max(len(sample), 1)
+        return list(value.values())
+    slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
+    return slots + list(getattr(value, "__dict__", {}).values())

@@ -1,4 +1,4 @@
-"""Tells the user how far a run has come: a bar on a terminal, plain lines in a log."""
+"""Tells the user how far a run has come: by a bar on a terminal, and by plain lines in a log."""
 
 from __future__ import annotations
 
@@ -7,33 +7,36 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TextIO
+from typing import TYPE_CHECKING
 
 from bigglmm.errors import BigGLMMError
+
+if TYPE_CHECKING:
+    import rich.progress
 
 Advance = Callable[[], None]
 
 
 class Progress:
-    """Says nothing. Subclasses show the lines and the counts."""
+    """Shows nothing. Subclasses show the lines and the counts."""
 
     def say(self, text: str) -> None:
-        """One line about a stage or an iteration."""
+        """Show one line about a stage or an iteration."""
 
     @contextmanager
     def bar(self, label: str | None, total: int) -> Iterator[Advance]:
-        """Yields what to call, from any thread, as each of `total` tasks ends. No label, no bar."""
+        """Yield what to call, from any thread, as each of `total` tasks ends. Without a label no count is shown."""
         yield lambda: None
 
 
-class Lines(Progress):
-    """Plain lines with the time since the start; a long stage reports its count now and then."""
+class LogProgress(Progress):
+    """Writes lines to standard error with the time since the start. A long stage reports its count now and then."""
 
-    first_after = 5.0
-    then_every = 10.0
+    seconds_before_first_count = 5.0
+    seconds_between_counts = 10.0
 
-    def __init__(self, stream: TextIO | None = None) -> None:
-        self._stream = stream or sys.stderr
+    def __init__(self) -> None:
+        self._stream = sys.stderr
         self._start = time.monotonic()
         self._lock = threading.RLock()
 
@@ -43,51 +46,51 @@ class Lines(Progress):
 
     @contextmanager
     def bar(self, label: str | None, total: int) -> Iterator[Advance]:
-        done = 0
-        due = time.monotonic() + self.first_after
+        n_done = 0
+        next_count = time.monotonic() + self.seconds_before_first_count
 
         def advance() -> None:
-            nonlocal done, due
+            nonlocal n_done, next_count
             with self._lock:
-                done += 1
-                if label and time.monotonic() >= due:
-                    due = time.monotonic() + self.then_every
-                    self._count(label, done, total)
+                n_done += 1
+                if label and time.monotonic() >= next_count:
+                    next_count = time.monotonic() + self.seconds_between_counts
+                    self._show_count(label, n_done, total)
 
         try:
             yield advance
         finally:
             with self._lock:
-                self._end_count()
+                self._clear_count()
 
     def _write(self, line: str) -> None:
         print(line, file=self._stream, flush=True)
 
-    def _count(self, label: str, done: int, total: int) -> None:
-        self.say(f"{label}: {done:,} of {total:,}")
+    def _show_count(self, label: str, n_done: int, total: int) -> None:
+        self.say(f"{label}: {n_done:,} of {total:,}")
 
-    def _end_count(self) -> None:
-        pass
+    def _clear_count(self) -> None:
+        """Do nothing, since a line of a log stays."""
 
 
-class Bars(Lines):
-    """A bar appears once a stage has lasted long enough to be seen, so a quick run never imports rich."""
+class TerminalProgress(LogProgress):
+    """Shows the count as rich's bar, once a stage has lasted long enough to be seen. A quick run never imports rich."""
 
-    first_after = 0.4
-    then_every = 0.05
-    _live: Any = None
+    seconds_before_first_count = 0.4
+    seconds_between_counts = 0.05
+    _bar: rich.progress.Progress | None = None
 
     def _write(self, line: str) -> None:
-        if self._live is None:
+        if self._bar is None:
             super()._write(line)
         else:
-            self._live.console.print(line, markup=False, highlight=False, emoji=False)
+            self._bar.console.print(line, markup=False, highlight=False, emoji=False)
 
-    def _count(self, label: str, done: int, total: int) -> None:
-        if self._live is None:
+    def _show_count(self, label: str, n_done: int, total: int) -> None:
+        if self._bar is None:
             from rich import console, progress
 
-            self._live = progress.Progress(
+            self._bar = progress.Progress(
                 progress.TextColumn("{task.description}", markup=False),
                 progress.BarColumn(),
                 progress.MofNCompleteColumn(),
@@ -97,21 +100,22 @@ class Bars(Lines):
                 redirect_stdout=False,
                 redirect_stderr=False,
             )
-            self._live.add_task(label, total=total, completed=done)
-            self._live.start()
-        self._live.update(self._live.task_ids[0], description=label, total=total, completed=done)
+            self._bar.add_task(label, total=total, completed=n_done)
+            self._bar.start()
+        self._bar.update(self._bar.task_ids[0], description=label, total=total, completed=n_done)
 
-    def _end_count(self) -> None:
-        if self._live is not None:
-            self._live.stop()
-            self._live = None
+    def _clear_count(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
 
 
 def as_progress(progress: bool | Progress | None) -> Progress:
+    """Return the display for a user's `progress` argument."""
     if isinstance(progress, Progress):
         return progress
     if progress not in (None, True, False):
         raise BigGLMMError(f"progress must be True or False, not {progress!r}.")
     if not progress or sys.stderr is None:
         return Progress()
-    return Bars() if sys.stderr.isatty() else Lines()
+    return TerminalProgress() if sys.stderr.isatty() else LogProgress()

@@ -1,6 +1,6 @@
 """What runs on a dask worker. Tasks may be run again anywhere, so all of them are pure.
 
-dask logs the arguments of a task that fails, so none of these shows what it holds.
+dask logs the arguments of a task that fails, so none of these classes shows what it holds.
 """
 
 from __future__ import annotations
@@ -8,143 +8,183 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.runtime import memory
-from bigglmm.runtime.chunk_cache import Held, Recipe, Shelf, same, together
+from bigglmm.runtime.chunk_cache import CachedChunk, ChunkCache, Recompute, combine_or_list, identity
 from bigglmm.runtime.executor import Combine
 from bigglmm.runtime.threads import as_task, limit_threads
 from bigglmm.version import __version__
 
-_WORKER_SHARE = 0.7  # of a worker's own limit; dask pauses it at 0.8
-_shelves: dict[tuple[int | None, str | None], Shelf] = {}
-_lock = threading.Lock()
+_WORKER_SHARE = 0.7  # of dask's limit for the worker, which it pauses at 0.8
+_SPILLED_CHUNK_BYTES = 2 * memory.MB  # the most that dask is told of a chunk on disk
+
+_caches: dict[tuple[int | None, str | None], ChunkCache] = {}
+_caches_lock = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Call:
-    """A function with its arguments, opaque to dask. `shared` says where the separately sent ones go."""
-
-    fn: Any
-    args: tuple[object, ...]
-    shared: tuple[int, ...]
-    limit: int | None
-    group: str
-    combine: Combine | None = None
-    version: str = __version__
-
-    def bound(self, *values: Box) -> Call:
-        if self.version != __version__:
-            raise BigGLMMError(f"A worker that joined has bigglmm {__version__}, not {self.version}. Upgrade it.")
-        args = list(self.args)
-        for position, value in zip(self.shared, values, strict=True):
-            args[position] = value.value
-        return Call(self.fn, tuple(args), (), self.limit, self.group, self.combine)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Box:
+class Opaque:
     """A value that dask neither searches for keys nor hashes."""
 
     value: Any
 
 
-def _shelf(limit: int | None) -> Shelf:
+@dataclass(frozen=True, eq=False, repr=False)
+class RemoteCall:
+    """A function with the arguments that all tasks of a pass share, in a form that dask does not look into.
+
+    shared_positions: where in `args` the values go that were sent earlier, by `Executor.share`.
+    memory_limit: the user's, if one was given.
+    batch: a name for the chunks that this call makes.
+    version: that of the process that made the call.
+    """
+
+    function: Any
+    args: tuple[object, ...]
+    shared_positions: tuple[int, ...]
+    memory_limit: int | None
+    batch: str
+    combine: Combine | None = None
+    version: str = __version__
+
+    def with_shared(self, *shared_values: Opaque) -> RemoteCall:
+        """Return the call with the shared values in their places among its arguments."""
+        if self.version != __version__:
+            raise BigGLMMError(f"A worker that joined has bigglmm {__version__}, not {self.version}. Upgrade it.")
+        args = list(self.args)
+        for position, shared in zip(self.shared_positions, shared_values, strict=True):
+            args[position] = shared.value
+        return replace(self, args=tuple(args), shared_positions=())
+
+
+class WorkerChunks:
+    """One task's chunks in a worker's cache, with their summary. If dask moves them, they join the receiver's cache."""
+
+    def __init__(self, chunks: list[CachedChunk], memory_limit: int | None, summary: object) -> None:
+        self.chunks = chunks
+        self.memory_limit = memory_limit
+        self.summary = summary
+
+    def __sizeof__(self) -> int:
+        # dask weighs this in placing tasks; a spilled chunk is still costly to move.
+        return sum(
+            cached.nbytes if cached.chunk is not None else min(cached.nbytes, _SPILLED_CHUNK_BYTES)
+            for cached in self.chunks
+        )
+
+    def __reduce__(self) -> tuple[object, ...]:
+        contents = [(cached.get(), cached.batch, cached.recompute) for cached in self.chunks]
+        return _receive, (contents, self.memory_limit, self.summary)
+
+
+def _receive(
+    contents: list[tuple[object, str, Recompute | None]], memory_limit: int | None, summary: object
+) -> WorkerChunks:
+    cache = _worker_cache(memory_limit)
+    chunks = [cache.add(chunk, batch, recompute) for chunk, batch, recompute in contents]
+    return WorkerChunks(chunks, memory_limit, summary)
+
+
+def _worker_cache(memory_limit: int | None) -> ChunkCache:
+    """Return this worker's cache for the user's limit, which is lowered to a share of dask's."""
     import distributed
 
     try:
         worker = distributed.get_worker()
-        own, threads, folder = worker.memory_manager.memory_limit, worker.state.nthreads, worker.local_directory
-    except ValueError:  # unpickled outside a task
-        own, threads, folder = None, 1, None
-    with _lock:  # a worker's folder goes with it, and one process may have several workers in turn
-        if (limit, folder) not in _shelves:
-            ceiling = int(_WORKER_SHARE * own) if own else memory.default_limit()
-            _shelves[limit, folder] = Shelf(min(limit or ceiling, ceiling), threads, folder)
-        return _shelves[limit, folder]
-
-
-class Kept:
-    """A task's chunks on a worker's shelf. If dask moves them, they go on that of the worker that receives them."""
-
-    def __init__(self, held: list[Held], limit: int | None, summary: object) -> None:
-        self.held, self.limit, self.summary = held, limit, summary
-
-    def __sizeof__(self) -> int:
-        # dask weighs this in placing tasks; a spilled chunk is still costly to move.
-        return sum(one.nbytes if one.chunk is not None else min(one.nbytes, 2 * memory.MB) for one in self.held)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return _received, ([(one.get(), one.group, one.recipe) for one in self.held], self.limit, self.summary)
-
-
-def _received(parts: list[tuple[object, str, Recipe | None]], limit: int | None, summary: object) -> Kept:
-    return Kept([_shelf(limit).hold(*part) for part in parts], limit, summary)
+    except ValueError:  # chunks are being unpickled outside a task
+        dask_limit = None
+        threads = 1
+        folder = None
+    else:
+        dask_limit = worker.memory_manager.memory_limit
+        threads = worker.state.nthreads
+        folder = worker.local_directory
+    # A worker's folder goes with it, and one process may have several workers in turn.
+    key = (memory_limit, folder)
+    with _caches_lock:
+        if key not in _caches:
+            largest_limit = int(_WORKER_SHARE * dask_limit) if dask_limit else memory.default_limit()
+            _caches[key] = ChunkCache(min(memory_limit or largest_limit, largest_limit), threads, folder)
+        return _caches[key]
 
 
 @contextmanager
-def _running(call: Call) -> Iterator[Shelf]:
-    (shelf := _shelf(call.limit)).make_room()
-    with as_task(), limit_threads(1), memory.using_workspace(shelf.workspace):
-        yield shelf
+def _task_context(call: RemoteCall) -> Iterator[ChunkCache]:
+    """Give a task one thread of BLAS and its workspace, as a local task has them, and yield the worker's cache."""
+    cache = _worker_cache(call.memory_limit)
+    cache.reserve()
+    with as_task(), limit_threads(1), memory.using_workspace(cache.workspace):
+        yield cache
 
 
-def _run(call: Call, first: object) -> object:
-    with _running(call):
-        return call.fn(first, *call.args)
+def _apply(call: RemoteCall, item: object) -> object:
+    with _task_context(call):
+        return call.function(item, *call.args)
 
 
-def _item(box: Box, frame: tuple[object, ...]) -> object:
-    return box.value.resolved(*frame) if frame else box.value
+def _unwrap(item: Opaque, frame: object) -> object:
+    """Return the item. If it is a partition of a dask frame, it is given the frame that the cluster computed."""
+    return item.value if frame is None else item.value.resolved(frame)
 
 
-def apply_item(call: Call, box: Box, *frame: object) -> object:
-    return _run(call, _item(box, frame))
+def apply_to_item(call: RemoteCall, item: Opaque, frame: object = None) -> object:
+    return _apply(call, _unwrap(item, frame))
 
 
-def apply_numbered(call: Call, box: Box, frame: object) -> object:
-    return _run(call, (box.value[0], box.value[1].resolved(frame)))
+def apply_to_numbered_partition(call: RemoteCall, item: Opaque, frame: object) -> object:
+    number, partition = item.value
+    return _apply(call, (number, partition.resolved(frame)))
 
 
-def apply_chunk(call: Call, kept: Kept) -> object:
-    return together((_run(call, one.get()) for one in kept.held), call.combine)
+def apply_to_chunks(call: RemoteCall, stored: WorkerChunks) -> object:
+    results = (_apply(call, cached.get()) for cached in stored.chunks)
+    return combine_or_list(results, call.combine)
 
 
-def load(call: Call, box: Box, *frame: object) -> Kept:
-    item = _item(box, frame)
-    on_disk = not frame and not hasattr(item, "table")  # a recipe must not pin the rows in memory
-    with _running(call) as shelf:
-        source = item, partial(same, item) if on_disk else None
-        held, summaries = shelf.make(call.fn, [source], call.args, call.group, call.combine)
-    return Kept(held, call.limit, summaries)
+def load(call: RemoteCall, item: Opaque, frame: object = None) -> WorkerChunks:
+    """Return the chunks that the call makes of an item."""
+    source = _unwrap(item, frame)
+    # Keeping a source that has its rows in memory would defeat evicting its chunks.
+    has_rows_in_memory = frame is not None or hasattr(source, "table")
+    recompute_source = None if has_rows_in_memory else partial(identity, source)
+    with _task_context(call) as cache:
+        chunks, summary = cache.make(call.function, [(source, recompute_source)], call.args, call.batch, call.combine)
+    return WorkerChunks(chunks, call.memory_limit, summary)
 
 
-def keep(call: Call, box: Box) -> Kept:
-    return _received([(box.value, call.group, None)], call.limit, None)
+def keep(call: RemoteCall, chunk: Opaque) -> WorkerChunks:
+    """Put a chunk that came from the coordinator into the worker's cache."""
+    cached = _worker_cache(call.memory_limit).add(chunk.value, call.batch)
+    return WorkerChunks([cached], call.memory_limit, summary=None)
 
 
-def transform(call: Call, kept: Kept) -> Kept:
-    with _running(call) as shelf:
-        held, summaries = shelf.transform(call.fn, kept.held, call.args, call.group, call.combine)
-    return Kept(held, call.limit, summaries)
+def transform(call: RemoteCall, stored: WorkerChunks) -> WorkerChunks:
+    """Return the chunks that the call makes of each of these."""
+    with _task_context(call) as cache:
+        chunks, summary = cache.transform(call.function, stored.chunks, call.args, call.batch, call.combine)
+    return WorkerChunks(chunks, call.memory_limit, summary)
 
 
-def pick(kept: Kept, first: int, parts: int) -> Kept:
-    return Kept(kept.held[first::parts], kept.limit, None)
+def pick_part(stored: WorkerChunks, part: int, n_parts: int) -> WorkerChunks:
+    """Return the parts with one number, from chunks that were each split into `n_parts`."""
+    return WorkerChunks(stored.chunks[part::n_parts], stored.memory_limit, summary=None)
 
 
-def join(call: Call, *picked: Kept) -> Kept:
-    with _running(call) as shelf:
-        held, summaries = shelf.join(call.fn, [one for kept in picked for one in kept.held], call.args, call.group)
-    return Kept(held, call.limit, summaries)
+def join(call: RemoteCall, *parts: WorkerChunks) -> WorkerChunks:
+    """Return the chunks that the call makes of all these parts together."""
+    old_chunks = [cached for part in parts for cached in part.chunks]
+    with _task_context(call) as cache:
+        chunks, summary = cache.join(call.function, old_chunks, call.args, call.batch)
+    return WorkerChunks(chunks, call.memory_limit, summary)
 
 
-def summary_of(kept: Kept) -> object:
-    return kept.summary
+def summary_of(stored: WorkerChunks) -> object:
+    return stored.summary
 
 
-def combine_all(combine: Box, *values: object) -> object:
+def combine_all(combine: Opaque, *values: object) -> object:
     return reduce(combine.value, values)

@@ -16,7 +16,7 @@ import bigglmm
 from bigglmm.design import encoding, reading
 from bigglmm.io.rows import decoding
 from bigglmm.results.prediction import predictor
-from bigglmm.runtime import memory, spill, threads
+from bigglmm.runtime import control_groups, memory, spill, threads
 from tests.helpers import assert_same, linear, refused
 from tests.runtime.jobs import study
 from tests.servers import local_cluster
@@ -112,6 +112,20 @@ def test_the_limit_holds_where_the_long_text_is_all_together(tmp_path):
     ).combine_chunks().equals(notes)
 
 
+@pytest.fixture
+def control_files(tmp_path, monkeypatch):
+    """A function that writes files into a folder that stands for the system's control groups."""
+    monkeypatch.setattr(control_groups, "ROOT", tmp_path)
+    monkeypatch.setattr(control_groups, "MEMBERSHIP", tmp_path / "membership")
+
+    def write(files):
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text + "\n")
+
+    return write
+
+
 @pytest.mark.parametrize(
     ("files", "expected"),
     [
@@ -121,12 +135,26 @@ def test_the_limit_holds_where_the_long_text_is_all_together(tmp_path):
         ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
     ],
 )
-def test_a_containers_quota_bounds_the_threads(files, expected, tmp_path, monkeypatch):
+def test_a_containers_quota_bounds_the_threads(files, expected, control_files, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
-        (tmp_path / name).write_text(text + "\n")
-    assert threads.cores(tmp_path) == expected
+    control_files(files)
+    assert threads.cores.__wrapped__() == expected
+
+
+def test_the_limits_of_a_parent_control_group_hold(control_files, monkeypatch):
+    """Slurm limits a job's group, and runs the process in a group within it."""
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    job = {"job/memory.max": "800000000", "job/cpu.max": "300000 100000"}
+    step = {"job/step/memory.max": "max", "job/step/cpu.max": "max 100000"}
+    control_files({"membership": "0::/job/step"} | job | step)
+    assert memory.default_limit.__wrapped__() == 600 * memory.MB
+    assert threads.cores.__wrapped__() == 3
+
+
+@pytest.mark.parametrize(("size", "text"), [(500e6, "500 MB"), (1.234e9, "1.23 GB"), (999.7e6, "1 GB")])
+def test_a_size_in_a_message_can_be_given_as_a_limit(size, text):
+    assert memory.format_bytes(size) == text
+    assert memory.parse_limit(text) == pytest.approx(size, rel=0.005)
 
 
 def test_the_helper_compiles_only_what_a_fit_uses():

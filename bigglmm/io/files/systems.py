@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.io.files.retries import retried
-from bigglmm.runtime.secrets import has_loose_password, redact
+from bigglmm.runtime.secrets import has_unescaped_password, redact
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -92,7 +92,7 @@ def file_system(url: str, options: Mapping[str, Any] | None) -> tuple[AbstractFi
     """
     from fsspec import url_to_fs
 
-    if has_loose_password(url):
+    if has_unescaped_password(url):
         raise BigGLMMError(
             f"The password in {redact(url)} has a /, ? or #. Write those as %2F, %3F and %23, or give storage_options."
         )
