@@ -123,7 +123,7 @@ class Field(Structure):
         bounds = np.log(reach * nearest.min() / 5), np.log(100 * self.extent)
         self.parameters = [
             variance("sigma2", setting.unit),
-            Parameter("range", LOG, *bounds, grid.mean(), tuple(grid), peaks=True),
+            Parameter("range", LOG, *bounds, grid.mean(), tuple(grid), multimodal=True),
         ]
         if self._nugget:
             self.parameters.append(variance("nugget", setting.unit)._replace(start=0.1 * setting.unit))

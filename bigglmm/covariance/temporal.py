@@ -107,7 +107,7 @@ class Autoregression(Temporal):
         grid = tuple(rho for r in tried if (rho := np.sign(r) * abs(r) ** (1 / self._gaps.min())) >= least)
         # A walk's steps may be as large as any other effect, and its variance is theirs over 1 - rho^2.
         sigma2 = variance("sigma2", setting.unit)._replace(upper=1e9 * setting.unit)
-        self.parameters = [sigma2, Parameter("rho", CORRELATION, least, most, start, grid, peaks=True)]
+        self.parameters = [sigma2, Parameter("rho", CORRELATION, least, most, start, grid, multimodal=True)]
         if len(self.groups) == 1:  # several series tend instead to an intercept each, of finite variance
             self.chart = Increments(sigma2.lower, _innovation)
 

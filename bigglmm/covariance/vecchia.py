@@ -92,7 +92,7 @@ class Vecchia(SparseStructure):
         self.latent, self.parameters = len(field.parameters) - 1, list(field.parameters)
         self.coarse = self.is_large and not self.is_exact
         if self.is_large:
-            self.parameters[1] = self.parameters[1]._replace(peaks=field.rugged)
+            self.parameters[1] = self.parameters[1]._replace(multimodal=field.rugged)
             self.chart = Increments(self.parameters[0].lower, self.increments)
         text = f"{self.name} has {self.size:,} sites, and is Vecchia's approximation with neighbours={neighbours}."
         if not self.is_exact and not self.is_chosen:

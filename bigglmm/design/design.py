@@ -52,7 +52,7 @@ class Slot(NamedTuple):
     key: int
     value: int
     columns: Ints
-    side: int = 0
+    predictor: int = 0
 
 
 class RandomDesign(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from bigglmm.arrays import Bools, Floats
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.families.base import Family, Observed, OutOfRange, Rows
+from bigglmm.families.base import Family, Observed, OutOfRange, PreparedRows
 from bigglmm.formula.evaluate import States, Text, as_number, evaluate, evaluate_number
 from bigglmm.formula.functions import ELEMENTWISE
 from bigglmm.formula.nodes import Apply, Column, Node
@@ -129,7 +129,7 @@ def observe(
     return batch.take(keep), Observed(*(None if part is None else part[keep] for part in observed))  # type: ignore[arg-type]
 
 
-def rows_of(observed: Observed, roles: Roles, family: Family, place: str) -> Rows:
+def rows_of(observed: Observed, roles: Roles, family: Family, place: str) -> PreparedRows:
     try:
         with np.errstate(over="ignore"):
             rows = family.rows(observed)

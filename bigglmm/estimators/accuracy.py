@@ -27,7 +27,7 @@ from bigglmm.optimize.newton import Known, first_step
 from bigglmm.passes.gram import Gram
 from bigglmm.system.posterior import Posterior
 from bigglmm.system.problem import Problem
-from bigglmm.system.region import Region
+from bigglmm.system.region import SearchRegion
 from bigglmm.system.restriction import restriction
 from bigglmm.system.system import solve
 
@@ -87,7 +87,9 @@ class Accuracy:
             if not is_joint_mode:
                 return self._laplace_bound
             # The joint mode's coefficients are as far from the marginal likelihood's as PQL's are.
-            return self._laplace_bound + self.length(Gap(self._first_order.gap.step, np.zeros(len(self.solution.v))))
+            return self._laplace_bound + self.length(
+                Gap(self._first_order.gap.step, np.zeros(len(self.solution.theta)))
+            )
         if is_its_own:
             return self.length(self._best)
         if self._laplace is None:
@@ -96,8 +98,8 @@ class Accuracy:
 
     def of_maximum_likelihood(self) -> float:
         """Return how far REML would move the variances of a candidate by ML."""
-        gradient = restriction(self.factored, self.problem.space, self.solution.v)[1]
-        return self.length(Gap(np.zeros(len(self.solution.x)), gradient), with_dispersion=True)
+        gradient = restriction(self.factored, self.problem.space, self.solution.theta)[1]
+        return self.length(Gap(np.zeros(len(self.solution.coef)), gradient), with_dispersion=True)
 
     @property
     def is_exact(self) -> bool:
@@ -105,11 +107,13 @@ class Accuracy:
 
     def length(self, gap: Gap, with_dispersion: bool = False) -> float:
         """Return the largest move of any coefficient or parameter that a gap asks for, in its standard errors."""
-        candidate, model, space, v = self.candidate, self.model, self.problem.space, self.solution.v
+        candidate, model, space, v = self.candidate, self.model, self.problem.space, self.solution.theta
         held = np.flatnonzero(candidate.flat).tolist()
         if model.family.has_dispersion and self.solution.method == "pql" and not with_dispersion:
-            held.append(space.k)  # Pearson's dispersion differs from the likelihood's by chance, and is as good
-        region = Region(space, held=held)
+            held.append(
+                space.n_covariance
+            )  # Pearson's dispersion differs from the likelihood's by chance, and is as good
+        region = SearchRegion(space, fixed_positions=held)
         gradient = np.where(region.still(v), 0, gap.gradient)
         covariance = np.nan_to_num(candidate.covariance)
         lengths = [_largest((covariance @ gradient)[~region.still(v)], covariance.diagonal()[~region.still(v)])]
@@ -118,7 +122,7 @@ class Accuracy:
             point = Known(np.nan, gradient + np.where(on_edge, candidate.gradient, 0), candidate.information)
             lengths.append(first_step(point, v, region)[1])
         if model.terms:  # beside smooths alone, the coefficients belong with the curves at their joint mode
-            step = model.to_user @ (gap.step[model.m :] + np.nan_to_num(candidate.between) @ gradient)
+            step = model.to_user @ (gap.step[model.n_sparse :] + np.nan_to_num(candidate.between) @ gradient)
             variances = np.einsum("ij,ij->i", model.to_user @ self.solution.covariance, model.to_user)
             lengths.append(_largest(step, variances))
         if model.terms and model.wide.any() and gap.step.any():
@@ -185,15 +189,17 @@ class Accuracy:
         """The terms of these sums hardly vary, so a sample of the rows gives them as well as all do."""
         problem, gram = self.problem, self.solution.gram
         passes = problem.passes
-        if problem.survey is not None and problem.survey.passes.rows.cells >= _ROWS_AN_EFFECT * len(self.solution.x):
-            passes = passes.over(problem.survey.passes.rows)
-        covariance = Gram(gram.sparsity, self._covariance, gram.cross[:0], np.zeros_like(gram.corner))
-        totals = passes.run(tasks.skews, self.solution.x, self.solution.psi, passes.tables.spread(covariance))
+        if problem.null_model is not None and problem.null_model.passes.rows.cells >= _ROWS_AN_EFFECT * len(
+            self.solution.coef
+        ):
+            passes = passes.over(problem.null_model.passes.rows)
+        covariance = Gram(gram.sparsity, self._covariance, gram.ZtWX[:0], np.zeros_like(gram.XtWX))
+        totals = passes.run(tasks.skews, self.solution.coef, self.solution.psi, passes.tables.entries(covariance))
         score = passes.scores.score(totals.tables[0])
         step = solve(self.factored.joint, score)
-        gradient = np.zeros(len(self.solution.v))
-        gradient[: problem.space.k] = (score - gram.times(step)) @ self.candidate.directions
-        weight, squares = totals.own
+        gradient = np.zeros(len(self.solution.theta))
+        gradient[: problem.space.n_covariance] = (score - gram.times(step)) @ self.candidate.directions
+        weight, squares = totals.scalars
         return FirstOrder(Gap(step, gradient), float(squares / weight), float(weight))
 
     @cached_property
@@ -205,24 +211,24 @@ class Accuracy:
         """The candidate's gradient in v, without what REML adds to it."""
         if not self.model.reml:
             return self.candidate.gradient
-        return self.candidate.gradient - restriction(self.factored, self.problem.space, self.solution.v)[1]
+        return self.candidate.gradient - restriction(self.factored, self.problem.space, self.solution.theta)[1]
 
     @cached_property
     def _laplace(self) -> LaplacePoint | None:
-        likelihood = Likelihood(self._by_ml, self.solution.x)
+        likelihood = Likelihood(self._by_ml, self.solution.coef)
         likelihood.steers = False
-        self.factored.make_room()
+        self.factored.release_factor()
         try:
-            point = likelihood(likelihood.pack(self.solution.x, self.solution.v))
+            point = likelihood(likelihood.pack(self.solution.coef, self.solution.theta))
         except NotPositive:
             return None
-        point.factored.make_room()
+        point.factored.release_factor()
         return point
 
     def _gap_of(self, point: LaplacePoint, more: Floats | float = 0.0) -> Gap:
         """The gap of a likelihood in the last p of x and v, whose gradient is the point's and `more`."""
-        score, gradient = np.split(point.gradient + more, [self.model.p])
-        step = np.append(np.zeros(self.model.m), self.factored.joint.covariance @ score)
+        score, gradient = np.split(point.gradient + more, [self.model.n_dense])
+        step = np.append(np.zeros(self.model.n_sparse), self.factored.joint.covariance @ score)
         # The coefficients follow v, and so pass their score on to it.
         moves = np.nan_to_num(self.candidate.between) @ np.linalg.pinv(np.nan_to_num(self.candidate.covariance))
         return Gap(step, gradient + score @ moves - self._gradient_by_ml)
@@ -230,10 +236,10 @@ class Accuracy:
     @cached_property
     def _best(self) -> Gap | None:
         """The gap of the best estimator that applies; None if that has no value here."""
-        model, x, v = self.model, self.solution.x, self.solution.v
+        model, x, v = self.model, self.solution.coef, self.solution.theta
         if model.takes_quadrature and not model.wide.any() and self._laplace is not None:
             return self._by_quadrature(self._laplace)
-        self.factored.make_room()
+        self.factored.release_factor()
         try:
             point = Propagation(self._by_ml, x, v)(v, max(self._laplace_bound, 1) / 50)
         except NotPositive:

@@ -75,7 +75,7 @@ def _climb_the_ladder(problem: Problem, start: Candidate | None, blocks: Blocks,
             errors.append((estimator, foreseen))
             continue
         if accuracy is not None:
-            accuracy.factored.make_room()
+            accuracy.factored.release_factor()
         try:
             attempt, accuracy = _attempt(estimator, problem, start, blocks, journal)
         except (Breakdown, NotPositive) as cause:
@@ -142,7 +142,7 @@ def _with_reml_if_it_matters(estimator: Estimator, by_ml: Candidate, blocks: Blo
     has_smooths_alone = estimator.needs_likelihood and not problem.model.terms
     if not has_smooths_alone and Accuracy(by_ml).of_maximum_likelihood() <= MATTERS:
         return by_ml
-    by_ml.solution.factored.make_room()
+    by_ml.solution.factored.release_factor()
     with suppress(Breakdown, NotPositive):
         by_reml = _fit(estimator, under(problem, reml=True), by_ml, blocks, journal)
         if by_reml.solution.converged and not (_unbounded(by_reml) & ~_unbounded(by_ml)).any():
@@ -152,9 +152,9 @@ def _with_reml_if_it_matters(estimator: Estimator, by_ml: Candidate, blocks: Blo
 
 def _unbounded(candidate: Candidate) -> Bools:
     """Flag the terms that ended where a variance is infinite, as REML may send a range or a field's mean there."""
-    space, v = candidate.problem.space, candidate.solution.v
+    space, v = candidate.problem.space, candidate.solution.theta
     has_no_end = np.array([np.isinf(scale.ends).any() for scale in space.scales], bool)
-    is_rising = has_no_end & ~space.fixed & ~space.idle(v) & (v >= space.upper)
+    is_rising = has_no_end & ~space.is_fixed & ~space.idle(v) & (v >= space.upper)
     terms = zip(space.structures, space.slices, strict=True)
     return np.array([is_rising[at].any() or structure.loses_mean(v[at]) for structure, at in terms], bool)
 

@@ -23,9 +23,9 @@ from bigglmm.inference import cautions
 from bigglmm.inference.finish import with_accounts
 from bigglmm.linalg.dense import make_positive
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.passes.layout import Coefficients
-from bigglmm.passes.passes import Job, visit
-from bigglmm.passes.sums import Adder, Sums
+from bigglmm.passes.layout import CodedCoefficients
+from bigglmm.passes.passes import PassJob, visit
+from bigglmm.passes.sums import Accumulator, TableSums
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import same_term
@@ -46,7 +46,7 @@ def _has_small_levels(candidate: Candidate) -> bool:
     """Tell whether the effects take up so much of the residuals that Pearson's plain statistic is too small."""
     problem, model = candidate.problem, candidate.problem.model
     rows = model.family.pearson_rows(problem.dataset.constants, problem.dataset.informative)
-    taken = rows - (model.coefficient_count - model.q) - _accounted(candidate).details["df_resid"]
+    taken = rows - (model.n_coefficients - model.n_further) - _accounted(candidate).details["df_resid"]
     return candidate.solution.method != "pql" and bool(model.terms) and taken > _TAKEN * rows
 
 
@@ -69,14 +69,14 @@ def _averaged(candidate: Candidate) -> float:
     problem, solution, model = candidate.problem, candidate.solution, candidate.problem.model
     if solution.method != "pql" and model.terms:
         with suppress(NotPositive):
-            propagation = Propagation(problem.but(model=replace(model, reml=False)), solution.x, solution.v)
-            point = propagation(solution.v, 1e-3 * np.sqrt(model.effect_count))
-            marginals = propagation.marginals(solution.v, point.sweep.next_covariance)
+            propagation = Propagation(problem.but(model=replace(model, reml=False)), solution.coef, solution.theta)
+            point = propagation(solution.theta, 1e-3 * np.sqrt(model.n_effects))
+            marginals = propagation.marginals(solution.theta, point.sweep.next_covariance)
             mean = np.array([problem.dataset.sums.total / problem.dataset.sums.weight])
             least = _LEAST * model.family.plain.variance(mean, solution.psi)[0]
             squares, variances = problem.passes.run(tasks.pearson, point.x, marginals, least)
             rows = model.family.pearson_rows(problem.dataset.constants, problem.dataset.informative)
-            return float(solution.psi[0] * squares / variances * rows / (rows - model.coefficient_count + model.q))
+            return float(solution.psi[0] * squares / variances * rows / (rows - model.n_coefficients + model.n_further))
     return _plain(candidate)
 
 
@@ -93,7 +93,7 @@ def refuse_if_shape_decides(by_likelihood: Candidate, by_pearson: Candidate) -> 
     if not _has_small_levels(by_likelihood):
         return
     space, family = by_likelihood.problem.space, by_likelihood.problem.model.family
-    for i in np.flatnonzero(space.variances):
+    for i in np.flatnonzero(space.is_variance):
         high, low = by_likelihood.solution.variance[i], by_pearson.solution.variance[i]
         if low["estimate"] > 3 * low["se"] and high["estimate"] - low["estimate"] > _APART * high["se"]:
             raise BigGLMMError(
@@ -111,7 +111,7 @@ def _terms(family: Family, cells: Piece, eta: Floats, psi: Floats) -> Floats:
     return squares / np.maximum(variances, 1e-100)
 
 
-def _squares(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Floats:
+def _squares(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats) -> Floats:
     """Sum the products of each cell's Pearson statistic and its count of rows, as a 2 by 2 matrix; then the two."""
     sums = np.zeros(5)
     for family, piece, _, eta in visit(chunk, job, x):
@@ -124,7 +124,7 @@ def _squares(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Floats:
 def _variance_of_logarithm(candidate: Candidate) -> float:
     """The variance of the logarithm of Pearson's dispersion, from the spread of the cells' own terms."""
     solution = candidate.solution
-    squares, products, counts, total, rows = candidate.problem.passes.run(_squares, solution.x, solution.psi)
+    squares, products, counts, total, rows = candidate.problem.passes.run(_squares, solution.coef, solution.psi)
     mean = total / rows
     return float(max((squares - 2 * mean * products + mean**2 * counts) / total**2, 1 / rows))
 
@@ -132,7 +132,7 @@ def _variance_of_logarithm(candidate: Candidate) -> float:
 def _held_at(problem: Problem, candidate: Candidate, dispersion: float) -> Problem:
     """Return the problem with this dispersion, and with the family's other parameters held at the candidate's."""
     family, space = problem.model.family, problem.space
-    estimates = space.natural(candidate.solution.v)[space.k :]
+    estimates = space.natural(candidate.solution.theta)[space.n_covariance :]
     values = {parameter.name: float(value) for parameter, value in zip(family.parameters, estimates, strict=True)}
     values[family.parameters[0].name] = float(dispersion)
     given = (problem.control.fixed or {}).items()
@@ -140,9 +140,9 @@ def _held_at(problem: Problem, candidate: Candidate, dispersion: float) -> Probl
     return problem.but(control=replace(problem.control, fixed=fixed | {family.name: values}))
 
 
-def _excess(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Sums:
+def _excess(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats) -> TableSums:
     """Sum into tables by how much each cell's squared scores exceed its weight, which is their mean."""
-    tables = Adder(job.full, chunk)
+    tables = Accumulator(job.full, chunk)
     for family, piece, numbers, eta in visit(chunk, job, x):
         weight = family.plain.working(piece.total, piece.weight, eta, psi).weight
         ratio = _terms(family, piece, eta, psi) / (1 if piece.count is None else piece.count)
@@ -159,8 +159,8 @@ def _with_sandwich(candidate: Candidate) -> Floats:
     """
     passes, solution = candidate.problem.passes, candidate.solution
     joint = solution.factored.joint
-    columns = np.vstack([-joint.F, np.eye(solution.model.p)])
-    excess = columns.T @ passes.tables.gram(passes.run(_excess, solution.x, solution.psi)).times(columns)
+    columns = np.vstack([-joint.F, np.eye(solution.model.n_dense)])
+    excess = columns.T @ passes.tables.gram(passes.run(_excess, solution.coef, solution.psi)).times(columns)
     whitening = np.linalg.inv(np.linalg.cholesky(make_positive(joint.information)))
     shares = np.maximum(np.einsum("ij,jk,ik->i", whitening, excess, whitening), 0)
     return solution.covariance + (whitening.T * shares) @ whitening
@@ -169,11 +169,11 @@ def _with_sandwich(candidate: Candidate) -> Floats:
 def _released(candidate: Candidate, first: Candidate) -> Candidate:
     """Report the family's parameters as the estimates that they are. `first` is the fit that had them free."""
     problem = candidate.problem.but(control=first.problem.control)
-    space, solution, k = problem.space, candidate.solution, problem.space.k
+    space, solution, k = problem.space, candidate.solution, problem.space.n_covariance
     covariance = candidate.covariance.copy()
     covariance[k + 1 :, k + 1 :] = first.covariance[k + 1 :, k + 1 :]
     covariance[k, k] = _variance_of_logarithm(candidate)
-    solution = replace(solution, variance=space.table(solution.v, covariance))
+    solution = replace(solution, variance=space.table(solution.theta, covariance))
     notes = []
     if problem.model.family.has_likelihood:
         ratio = float(solution.psi[0] / first.solution.psi[0])
@@ -216,4 +216,4 @@ def at_pearsons(fit: Callable[[Problem, Candidate], Candidate], problem: Problem
 
 def is_given(problem: Problem) -> bool:
     """Tell whether the user holds the dispersion."""
-    return bool(problem.space.fixed[problem.space.k])
+    return bool(problem.space.is_fixed[problem.space.n_covariance])

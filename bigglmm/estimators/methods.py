@@ -46,7 +46,7 @@ class PQL:
 
     def fit(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
         if start is not None:  # at the very point of its last pass, which then need not be taken again
-            journal.saved[self.name] = {"x": start.last.x, "v": problem.space.started(start.solution.v, None)}
+            journal.saved[self.name] = {"x": start.last.x, "v": problem.space.started(start.solution.theta, None)}
         return fit_pql(problem, blocks, journal)
 
     def error(self, accuracy: Accuracy) -> float:
@@ -69,13 +69,13 @@ class MarginalEstimator:
         if start is None or start.solution.method != self.name or start.solution.model.reml:
             start = self.maximise(under(problem, reml=False), start, blocks, journal)
         restricted = under(start.problem, reml=True)
-        penalty = Restriction(restricted.system, restricted.space, start.solution.gram, start.solution.v)
+        penalty = Restriction(restricted.system, restricted.space, start.solution.gram, start.solution.theta)
         marginal = restricted.but(model=replace(restricted.model, reml=False), penalty=penalty)
         candidate = self.maximise(marginal, start, blocks, journal)
         final = candidate.problem.but(model=replace(candidate.problem.model, reml=True), penalty=None)
-        factored = final.system.factor(candidate.solution.v, candidate.solution.gram)
+        factored = final.system.factor(candidate.solution.theta, candidate.solution.gram)
         return replace(
-            candidate, problem=final, solution=replace(candidate.solution, model=final.model, known=factored)
+            candidate, problem=final, solution=replace(candidate.solution, model=final.model, known_factors=factored)
         )
 
 
@@ -103,7 +103,7 @@ class Laplace(MarginalEstimator):
         reserve_for(problem, self.name)
         if start is None:
             return fit_laplace(problem, blocks, journal, method=self.name)
-        x, v = carried_over(start.solution, problem.model), problem.space.started(start.solution.v, None)
+        x, v = carried_over(start.solution, problem.model), problem.space.started(start.solution.theta, None)
         return fit_laplace(problem, blocks, journal, (x, v, start.solution.plan), self.name)
 
     def error(self, accuracy: Accuracy) -> float:
@@ -118,7 +118,7 @@ class AdaptiveQuadrature(Laplace):
         return model.takes_quadrature and len(model.design.parts.names) <= limits.MAX_DENSE_COEFFICIENTS
 
     def maximise(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
-        if problem.model.q and problem.penalty is None:
+        if problem.model.n_further and problem.penalty is None:
             start = None  # another likelihood may have left coefficients of the zeros at infinity
         candidate = super().maximise(problem, start, blocks, journal)
         return candidate if problem.model.design.roles.cluster is None else with_marginal_scores(candidate)
@@ -143,7 +143,7 @@ class ExpectationPropagation(MarginalEstimator):
             start = start or BY_NAME["laplace"].fit(problem, None, blocks, journal)
             if start.problem.model.ridge is not None and problem.model.ridge is None:
                 problem = start.problem.but(control=problem.control)  # it holds the zeros' infinite coefficients
-            x, v, plan = carried_over(start.solution, problem.model), start.solution.v, start.solution.plan
+            x, v, plan = carried_over(start.solution, problem.model), start.solution.theta, start.solution.plan
         name = "auto" if not family.is_glm else blocks if isinstance(blocks, str) else "given"
         return fit_ep(problem, x, problem.space.started(v, None), plan, name, journal)
 

@@ -19,13 +19,13 @@ from bigglmm.estimators.sizing import better_wide, check_size, choose_wide, memo
 from bigglmm.families.base import Family
 from bigglmm.formula import RandomTerm
 from bigglmm.inference import robust
-from bigglmm.passes.passes import Rows
+from bigglmm.passes.passes import ChunkedRows
 from bigglmm.passes.sample import draw_sample
 from bigglmm.runtime import Executor
 from bigglmm.runtime.threads import limit_threads
 from bigglmm.system.model import Model, settings
 from bigglmm.system.problem import Problem
-from bigglmm.system.rank_deficiency import Survey, survey
+from bigglmm.system.rank_deficiency import NullModel, settle_fixed_columns
 from bigglmm.system.solution import Solution
 from bigglmm.system.space import named
 
@@ -48,7 +48,7 @@ def leaves_mean(term: RandomTerm, model: Model, control: Control) -> bool:
     return name is not None and model.has_intercept and (model.reml or named(control.fixed, term.name).get(name) == 1)
 
 
-def _with_floor(model: Model, dataset: Dataset, found: Survey) -> tuple[Survey, float]:
+def _with_floor(model: Model, dataset: Dataset, found: NullModel) -> tuple[NullModel, float]:
     """The dispersion that stands for 0: the least beside the GLM's that the system's algebra can resolve."""
     floor = rounding(found, dataset)
     if not model.structures:
@@ -59,16 +59,18 @@ def _with_floor(model: Model, dataset: Dataset, found: Survey) -> tuple[Survey, 
         return found, floor
     # With an effect for every row, the criterion is level in the log dispersion near 0, and rounding tells sooner.
     share = 1e-7 if model.layout.size >= dataset.informative else 1e-9
-    return replace(found, rough=rough), max(floor, share * float(np.exp(rough[1][0])))
+    return replace(found, glm_estimates=rough), max(floor, share * float(np.exp(rough[1][0])))
 
 
-def _surveyed(dataset: Dataset, family: Family, graphs: Mapping[str, Neighbours], rows: Rows, wide: Bools) -> Survey:
+def _surveyed(
+    dataset: Dataset, family: Family, graphs: Mapping[str, Neighbours], rows: ChunkedRows, wide: Bools
+) -> NullModel:
     executor, (needed, p, sparse, sites) = rows.executor, memory_needed(dataset.design, graphs, wide, rows.cells)
     check_size(needed, p, sparse, sites, executor.memory_limit)
     executor.reserve(needed)
     with limit_threads(1 if p + sites < limits.THREADED_ORDER else executor.threads):
         sample = draw_sample(dataset, rows, family.discrete, p + sparse + sites, len(dataset.design.parts.names))
-        return survey(family, dataset, rows, sample, wide)
+        return settle_fixed_columns(family, dataset, rows, sample, wide)
 
 
 def set_up(
@@ -86,7 +88,9 @@ def set_up(
     reml: None sets up ML, and leaves it open to go on to REML.
     """
     design = dataset.design
-    rows = Rows(dataset.chunks, executor, dataset.sums.cells, list(map(design.size, range(len(design.parts.keys)))))
+    rows = ChunkedRows(
+        dataset.chunks, executor, dataset.sums.cells, list(map(design.size, range(len(design.parts.keys))))
+    )
     dense = exact and not reml and (bool(design.roles.formula.penalised) or not family.is_glm)
     wide, found = choose_wide(design, dense), None
     if not dense and graphs is not None and ((better := better_wide(design, dataset.sums.cells)) != wide).any():
@@ -140,10 +144,10 @@ def carried_over(solution: Solution, model: Model) -> Floats:
     """Return a solution's x in the layout of a model of the same terms, whose columns may be arranged otherwise."""
     before = solution.model
     if np.array_equal(before.wide, model.wide):
-        return solution.x
-    x = np.zeros(model.m + model.p)
+        return solution.coef
+    x = np.zeros(model.n_sparse + model.n_dense)
     for old, new in zip(before.spans, model.spans, strict=True):
-        x[new] = solution.x[old]
-    x[model.positions[~model.dropped]] = np.nan_to_num(before.coefficients(solution.x))[~model.dropped]
-    x[model.m :] = np.linalg.solve(model.to_user, x[model.m :])
+        x[new] = solution.coef[old]
+    x[model.positions[~model.dropped]] = np.nan_to_num(before.coefficients(solution.coef))[~model.dropped]
+    x[model.n_sparse :] = np.linalg.solve(model.to_user, x[model.n_sparse :])
     return x

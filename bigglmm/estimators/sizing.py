@@ -128,7 +128,7 @@ def _costs_of(problem: Problem, method: str) -> _Costs:
     """Return a method's costs. With few rows for each effect, the default is likely to go on to the dearest."""
     model = problem.model
     if method == "auto":
-        goes_on = not model.family.is_linear and problem.rows.cells < _ROWS_FOR_PQL * model.effect_count
+        goes_on = not model.family.is_linear and problem.rows.cells < _ROWS_FOR_PQL * model.n_effects
         return _COSTS["auto" if goes_on else "pql" if model.family.is_glm else "laplace"]
     return _COSTS.get(method, _COSTS["laplace"])
 
@@ -159,14 +159,14 @@ def working_memory(problem: Problem, method: str, factor_entries: int | None = N
     """
     model, costs = problem.model, _costs_of(problem, method)
     sparse = model.wide_span.stop
-    sites = model.m - sparse
+    sites = model.n_sparse - sparse
     entries = problem.system.latent.pattern.size if factor_entries is None else factor_entries
     is_iterative = factor_entries is None and problem.system.is_iterative
     pairs = len(problem.passes.tables.sparsity.columns)
     return (
         costs.effect * sparse
-        + costs.effect_by_coefficient * model.m * model.p
-        + 8 * (8 * model.p**2 + 18 * sites**2 + 5 * sparse * sites)
+        + costs.effect_by_coefficient * model.n_sparse * model.n_dense
+        + 8 * (8 * model.n_dense**2 + 18 * sites**2 + 5 * sparse * sites)
         + _BYTES_A_PAIR * pairs
         + (_BYTES_OF_PROBES * sparse if is_iterative else 0)
         + _of_sites(problem, method)
@@ -181,7 +181,9 @@ def _shortage(problem: Problem, method: str, needed: int, about: str) -> BigGLMM
         bulk, term = bulky[0]
         cause, remedy = f"{term.name} has {bulk.size}", term.smaller
     else:
-        cause = f"There are {model.p:,} coefficients and {model.m:,} levels of random terms or wide factors"
+        cause = (
+            f"There are {model.n_dense:,} coefficients and {model.n_sparse:,} levels of random terms or wide factors"
+        )
         remedy = "Use fewer levels or coefficients."
     if _costs_of(problem, method) != _COSTS["pql"] and model.family.is_glm:
         remedy += ' Or use method="pql", which needs less, and warns if it is biased.'

@@ -42,7 +42,7 @@ class Observed(NamedTuple):
     """In place of `offset`, its exponential: only for a family that merges by exposure."""
 
 
-class Rows(NamedTuple):
+class PreparedRows(NamedTuple):
     total: Floats
     weight: Floats
     offset: Floats | None
@@ -52,7 +52,7 @@ class Rows(NamedTuple):
     """Further columns that add when rows merge."""
 
 
-class Sums(Protocol):
+class CellSums(Protocol):
     """Rows or cells. within_ss: the weighted sum of squares about the mean of each. count: its rows."""
 
     @property
@@ -67,13 +67,13 @@ class Sums(Protocol):
     def extra(self) -> Floats | None: ...
 
 
-class Working(NamedTuple):
+class WorkingValues(NamedTuple):
     """A step of IWLS: the kernel's sum, the score and expected weight by row, and Pearson's statistic.
 
     zeros: the score in zeta, the weight between eta and zeta, and that of zeta.
     """
 
-    kernel: float
+    loglik: float
     score: Floats
     weight: Floats
     pearson: float
@@ -134,7 +134,7 @@ class Family(ABC):
     """
 
     link: Link
-    cells: Sums | None = field(default=None, kw_only=True, compare=False)
+    cells: CellSums | None = field(default=None, kw_only=True, compare=False)
     zeta: Floats | None = field(default=None, kw_only=True, compare=False)
 
     name: ClassVar[str]
@@ -210,7 +210,7 @@ class Family(ABC):
             return [np.rint(t / w) if self.discrete else t / w]
         return [w if count is None else w / count] if self.merge == "weights" else []
 
-    def on(self, cells: Sums | None, zeta: Floats | None = None) -> Family:
+    def on(self, cells: CellSums | None, zeta: Floats | None = None) -> Family:
         """The family at these cells, whose t and w its methods are then to be given."""
         if self.is_glm:
             return self
@@ -223,7 +223,7 @@ class Family(ABC):
         return np.ones_like(w) if self.cells.count is None else self.cells.count
 
     @abstractmethod
-    def rows(self, observed: Observed) -> Rows:
+    def rows(self, observed: Observed) -> PreparedRows:
         """Check the response, and put rows in the form that the other methods take."""
 
     @abstractmethod
@@ -315,7 +315,7 @@ class Family(ABC):
     def dispersion(self, psi: Floats) -> float:
         return float(psi[0]) if self.has_dispersion else 1.0
 
-    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> Working:
+    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> WorkingValues:
         kernel, score, *curvature = self.derivatives(t, w, eta, psi, 1 if self.is_glm else 2)
         mu, slope = self.link.mean(eta, 1)
         # A share's variance is the same at 1 - mu, which does not round to 0.
@@ -325,7 +325,7 @@ class Family(ABC):
         weight = w * slope * slope * precision
         if curvature:  # the quasi-likelihood's weight is then too small, and its steps too long
             weight = np.maximum(weight, -curvature[0])
-        return Working(float(kernel.sum()), score, weight, float(squares @ precision))
+        return WorkingValues(float(kernel.sum()), score, weight, float(squares @ precision))
 
     def partials(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> list[Series]:
         """`derivatives`; then, if it has a zeta, those of its first two derivatives in that, to the same order."""
@@ -354,12 +354,12 @@ class Family(ABC):
         """The rest of the log-likelihood, and then its derivative in each of psi."""
         return np.append(constants[0], np.zeros(len(psi)))
 
-    def psi_score(self, cells: Sums, eta: Floats, psi: Floats) -> Floats:
+    def psi_score(self, cells: CellSums, eta: Floats, psi: Floats) -> Floats:
         """Of the kernel and the cells' terms."""
         own = [series[0].sum() for series in self.psi_derivatives(cells.total, cells.weight, eta, psi)]
         return own + self.cell_terms(cells.total, cells.weight, cells.within_ss, cells.count, psi)[1:]
 
-    def shape_information(self, cells: Sums, eta: Floats, psi: Floats) -> Floats:
+    def shape_information(self, cells: CellSums, eta: Floats, psi: Floats) -> Floats:
         """A matrix near the information on the shapes, which steers the search. By default the observed one."""
         return self._differenced(lambda at: self.psi_score(cells, eta, at), psi)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
-from bigglmm.families.base import Family, Observed, Rows, refuse, times
+from bigglmm.families.base import Family, Observed, PreparedRows, refuse, times
 from bigglmm.families.links import compose
 from bigglmm.families.parameters import Logarithm, Parameter
 from bigglmm.kernels.gammas import log_gamma
@@ -23,7 +23,7 @@ class Beta(Family):
     is_glm = takes_weights = False
     means = (0.0, 1.0)
 
-    def rows(self, observed: Observed) -> Rows:
+    def rows(self, observed: Observed) -> PreparedRows:
         y, _, offset, freq, _, _ = observed
         if y.min() <= 0 or y.max() >= 1:
             problem = "and a beta response lies strictly between 0 and 1"
@@ -32,7 +32,7 @@ class Beta(Family):
             remedy = "Use family='beta_binomial' with successes and trials=, or family='quasibinomial'"
             refuse((y == 0) | (y == 1), y, f"{problem}. {remedy}")
         logs = times(np.log(y), freq), times(np.log1p(-y), freq)
-        return Rows(times(y, freq), times(np.ones_like(y), freq), offset, np.zeros(1), logs)
+        return PreparedRows(times(y, freq), times(np.ones_like(y), freq), offset, np.zeros(1), logs)
 
     def _series(self, w: Floats, eta: Floats, psi: Floats, order: int, of_psi: bool) -> Series:
         """The kernel's derivatives, or those of its derivative in psi."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
-from bigglmm.families.base import Family, Merge, Observed, Rows, is_fractional, refuse
+from bigglmm.families.base import Family, Merge, Observed, PreparedRows, is_fractional, refuse
 from bigglmm.families.binomial import Binomial
 from bigglmm.families.links import compose
 from bigglmm.families.parameters import FLOOR, RECIPROCAL, Parameter
@@ -29,7 +29,7 @@ class BetaBinomial(Family):
     def apart(self, t: Floats, w: Floats, count: Floats | None) -> list[Floats]:
         return [np.rint(own if count is None else own / count) for own in (t, w)]
 
-    def rows(self, observed: Observed) -> Rows:
+    def rows(self, observed: Observed) -> PreparedRows:
         y = observed.y
         refuse((y > 0) & (y < 1) & is_fractional(y), y, "which is a share. Give the successes, or use family='beta'")
         return Binomial(self.link).rows(observed)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
-from bigglmm.families.base import Family, Observed, Rows, Working, is_fractional, refuse, times
+from bigglmm.families.base import Family, Observed, PreparedRows, WorkingValues, is_fractional, refuse, times
 from bigglmm.families.parameters import DISPERSION
 from bigglmm.families.poisson import log_factorial
 from bigglmm.kernels.elementary import exp, log1p_unit
@@ -29,7 +29,7 @@ class Binomial(Family):
         own = {"transform": not self.link.has_units, "saem": self.link.name == "probit"}
         return super().methods | {method for method, suits in own.items() if suits and self.has_likelihood}
 
-    def rows(self, observed: Observed) -> Rows:
+    def rows(self, observed: Observed) -> PreparedRows:
         y, trials, offset, freq, var, _ = observed
         refuse(y < 0, y, "and successes cannot be negative. Correct or remove such rows")
         if trials is None:
@@ -39,7 +39,7 @@ class Binomial(Family):
             refuse(y > trials, y, "more successes than trials. Correct or remove such rows")
             n = trials
         constant = self._choose(observed) if self.has_likelihood else 0.0
-        return Rows(times(y, freq, var), times(n, freq, var), offset, np.array([constant]))
+        return PreparedRows(times(y, freq, var), times(n, freq, var), offset, np.array([constant]))
 
     @staticmethod
     def _choose(observed: Observed) -> float:
@@ -73,18 +73,18 @@ class Binomial(Family):
             out = [t * p + (w - t) * q for p, q in pairs]
         return out if self.dispersion(psi) == 1 else [term / psi[0] for term in out]
 
-    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> Working:
+    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> WorkingValues:
         if self.link.name == "logit" and self.dispersion(psi) == 1:
             e = exp(np.copysign(eta, -1))
             log = log1p_unit(e)
             total, pearson = logit_working(t, w, eta, e, log)
             within = 0.0 if spread is None else float((spread * w / (e + 1e-300)).sum())
-            return Working(total, log, e, pearson + within)
+            return WorkingValues(total, log, e, pearson + within)
         phi = self.dispersion(psi)
         (log_p, dp), (log_q, dq) = self.link.log_mean(eta, 1), self.link.log_complement(eta, 1)
         p, q = np.exp(log_p), np.exp(log_q)
         squares = (t * q - (w - t) * p) ** 2 / w + (0 if spread is None else spread)
-        return Working(
+        return WorkingValues(
             float(t @ log_p + (w - t) @ log_q) / phi,
             (t * dp + (w - t) * dq) / phi,
             -w * dp * dq / phi,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
-from bigglmm.families.base import Family, Merge, Observed, Rows, refuse, times
+from bigglmm.families.base import Family, Merge, Observed, PreparedRows, refuse, times
 from bigglmm.families.links import compose
 from bigglmm.families.parameters import DISPERSION
 
@@ -22,7 +22,7 @@ class Gamma(Family):
     def merge(self) -> Merge:
         return "weights"
 
-    def rows(self, observed: Observed) -> Rows:
+    def rows(self, observed: Observed) -> PreparedRows:
         y, _, offset, freq, var, _ = observed
         if y.min(initial=1) <= 0:
             problem = "and a gamma response must be positive"
@@ -30,7 +30,7 @@ class Gamma(Family):
             refuse(y == 0, y, f"{problem}. For amounts with zeros, use family='tweedie', or add hurdle='~ 1'")
         logs = times(np.log(y), freq)
         constants = np.array([-logs.sum(), times(logs, var).sum()])
-        return Rows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
+        return PreparedRows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
 
     def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
         s = self.link.log_mean(eta, order)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
-from bigglmm.families.base import Family, Observed, Rows, Working, times
+from bigglmm.families.base import Family, Observed, PreparedRows, WorkingValues, times
 from bigglmm.families.links import compose
 from bigglmm.families.parameters import DISPERSION
 
@@ -22,11 +22,11 @@ class Gaussian(Family):
     def is_linear(self) -> bool:
         return self.is_canonical
 
-    def rows(self, observed: Observed) -> Rows:
+    def rows(self, observed: Observed) -> PreparedRows:
         y, _, offset, freq, var, _ = observed
         copies = times(np.ones_like(y), freq)
         constants = np.array([0.0 if var is None else 0.5 * copies @ np.log(var), copies.sum()])
-        return Rows(times(y, freq, var), times(copies, var), offset, constants)
+        return PreparedRows(times(y, freq, var), times(copies, var), offset, constants)
 
     def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
         mu = self.link.mean(eta, order)
@@ -34,12 +34,14 @@ class Gaussian(Family):
         outer = [-0.5 * precision * residual * residual, precision * residual, zero - precision, zero, zero]
         return outer[: order + 1] if self.is_linear else compose(outer, mu)
 
-    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> Working:
+    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> WorkingValues:
         if not self.is_linear:
             return super().working(t, w, eta, psi, spread)
         residual, weight = t / w - eta, w / psi[0]
         squares = float((score := weight * residual) @ residual)
-        return Working(-squares / 2, score, weight, squares + (0 if spread is None else float(spread.sum()) / psi[0]))
+        return WorkingValues(
+            -squares / 2, score, weight, squares + (0 if spread is None else float(spread.sum()) / psi[0])
+        )
 
     def cell_terms(self, t: Floats, w: Floats, spread: Floats | None, count: Floats | None, psi: Floats) -> Floats:
         value = 0.0 if spread is None else -0.5 * float(spread.sum()) / psi[0]

@@ -83,7 +83,7 @@ class Link(ABC):
         return mu, [np.exp(self.log_complement(eta, 0)[0]), *(-term for term in mu[1:])]
 
 
-class Identity(Link):
+class IdentityLink(Link):
     name = "identity"
     means = (-np.inf, np.inf)
     has_units = True
@@ -98,7 +98,7 @@ class Identity(Link):
         return _line(eta, order)
 
 
-class Inverse(Link):
+class InverseLink(Link):
     name = "inverse"
     means = (-np.inf, np.inf)
     has_units = True
@@ -117,7 +117,7 @@ class Inverse(Link):
         return out
 
 
-class Log(Link):
+class LogLink(Link):
     name = "log"
     means = (0.0, np.inf)
     multiplicative = is_exponential = True
@@ -141,7 +141,7 @@ class _Symmetric(Link):
         return _mirror(self.log_mean(-eta, order))
 
 
-class Logit(_Symmetric):
+class LogitLink(_Symmetric):
     name = "logit"
     multiplicative = True
     ratio = "odds ratio"
@@ -166,7 +166,7 @@ class Logit(_Symmetric):
         return out[: order + 1]
 
 
-class Probit(_Symmetric):
+class ProbitLink(_Symmetric):
     name = "probit"
 
     def link(self, mu: Floats) -> Floats:
@@ -193,7 +193,7 @@ class Probit(_Symmetric):
         return out[: order + 1]
 
 
-class Cloglog(Link):
+class CloglogLink(Link):
     name = "cloglog"
     multiplicative = True
     ratio = "hazard ratio"
@@ -222,5 +222,7 @@ class Cloglog(Link):
         return [-np.exp(eta)] * (order + 1)
 
 
-LOG, LOGIT = Log(), Logit()
-LINKS: dict[str, Link] = {link.name: link for link in (LOG, LOGIT, Probit(), Cloglog(), Identity(), Inverse())}
+LOG, LOGIT = LogLink(), LogitLink()
+LINKS: dict[str, Link] = {
+    link.name: link for link in (LOG, LOGIT, ProbitLink(), CloglogLink(), IdentityLink(), InverseLink())
+}

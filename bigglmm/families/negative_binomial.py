@@ -7,7 +7,16 @@ import math
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
-from bigglmm.families.base import Family, Merge, Observed, Rows, Sums, limit_of_zeros, refuse_unless_counts, times
+from bigglmm.families.base import (
+    CellSums,
+    Family,
+    Merge,
+    Observed,
+    PreparedRows,
+    limit_of_zeros,
+    refuse_unless_counts,
+    times,
+)
 from bigglmm.families.links import compose
 from bigglmm.families.parameters import FLOOR, RECIPROCAL, Parameter
 from bigglmm.families.poisson import log_factorial
@@ -29,11 +38,11 @@ class NegativeBinomial(Family):
     def merge(self) -> Merge:
         return "duplicates"
 
-    def rows(self, observed: Observed) -> Rows:
+    def rows(self, observed: Observed) -> PreparedRows:
         y, _, offset, freq, var, _ = observed
         refuse_unless_counts(y)
         constants = np.array([-times(log_factorial(y), freq, var).sum()])
-        return Rows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
+        return PreparedRows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
 
     def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
         s = self.link.log_mean(eta, order)
@@ -54,7 +63,7 @@ class NegativeBinomial(Family):
         second = factor * (2 * (t * psi[0] + w) * mu * q - t)
         return [compose([negative_binomial_psi_score(t, w, mu, psi[0]), (w * mu - t) * factor, second], s)]
 
-    def shape_information(self, cells: Sums, eta: Floats, psi: Floats) -> Floats:
+    def shape_information(self, cells: CellSums, eta: Floats, psi: Floats) -> Floats:
         """The expected information where the mean is large or psi is small."""
         mu = self.link.inverse(eta)
         return np.array([[cells.weight @ (mu / (1 + psi[0] * mu)) ** 2 / 2]])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
-from bigglmm.families.base import Family, Merge, Observed, Rows, limit_of_zeros
+from bigglmm.families.base import Family, Merge, Observed, PreparedRows, limit_of_zeros
 from bigglmm.families.links import compose
 from bigglmm.families.negative_binomial import NegativeBinomial
 from bigglmm.families.parameters import FLOOR, Parameter, Variance
@@ -27,7 +27,7 @@ class NegativeBinomial1(Family):
     def merge(self) -> Merge:
         return "duplicates"
 
-    def rows(self, observed: Observed) -> Rows:
+    def rows(self, observed: Observed) -> PreparedRows:
         return NegativeBinomial(self.link).rows(observed)
 
     def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:

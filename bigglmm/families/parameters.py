@@ -50,7 +50,7 @@ class Scale:
         """Wald's, on a scale that keeps it in range. reach: its half-width, were it straight."""
         return value + np.array([-reach, reach])
 
-    def reach(self, v: float, se: float, parameter: Parameter) -> tuple[float, float]:
+    def step_bounds(self, v: float, se: float, parameter: Parameter) -> tuple[float, float]:
         """The bounds of one step from v, within which a quadratic can be trusted."""
         return -np.inf, np.inf
 
@@ -68,7 +68,7 @@ class Variance(_Positive):
     def limit(self, value: float, low: bool, high: bool) -> float:
         return self.ends[0] if low else value
 
-    def reach(self, v: float, se: float, parameter: Parameter) -> tuple[float, float]:
+    def step_bounds(self, v: float, se: float, parameter: Parameter) -> tuple[float, float]:
         """A factor of ten, and from 0 as far as the start."""
         return v / 10 if v > _NEAR * se else -np.inf, 10 * v + min(3 * se, parameter.start)
 
@@ -104,7 +104,7 @@ class Logarithm(_Positive):
     def admits(self, value: float) -> bool:
         return 0 < value < np.inf
 
-    def reach(self, v: float, se: float, parameter: Parameter) -> tuple[float, float]:
+    def step_bounds(self, v: float, se: float, parameter: Parameter) -> tuple[float, float]:
         return v - self.stride, v + self.stride
 
 
@@ -134,7 +134,7 @@ class Between(Scale):
         below, above = np.float64(value) - low, high - np.float64(value)
         return low + (high - low) / (1 + above / below * np.exp(-sides * (high - low) / (below * above)))
 
-    def reach(self, v: float, se: float, parameter: Parameter) -> tuple[float, float]:
+    def step_bounds(self, v: float, se: float, parameter: Parameter) -> tuple[float, float]:
         """Nine tenths of the way to a bound, as the criterion may be steep there, and the last hundredth at once."""
         near = min(_NEAR * se, 0.01)
         low, high = (end if abs(end - v) <= near else v + 0.9 * (end - v) for end in (parameter.lower, parameter.upper))
@@ -167,7 +167,7 @@ class Parameter(NamedTuple):
     upper: float
     start: float
     grid: tuple[float, ...] = ()
-    peaks: bool = False
+    multimodal: bool = False
     at_ends: tuple[str, str] = ("", "")
     holdable: bool = True
     fails_low: bool = False

@@ -13,8 +13,8 @@ from bigglmm.families.base import (
     Family,
     Merge,
     Observed,
-    Rows,
-    Working,
+    PreparedRows,
+    WorkingValues,
     is_fractional,
     limit_of_zeros,
     refuse,
@@ -49,7 +49,7 @@ class Poisson(Family):
     def merge(self) -> Merge:
         return "exposure" if self.link.name == "log" else "sums"
 
-    def rows(self, observed: Observed) -> Rows:
+    def rows(self, observed: Observed) -> PreparedRows:
         y, _, offset, freq, var, exposure = observed
         events = np.flatnonzero(y != 0)  # most rows of a large study have none
         counts, v = y[events], select(var, events)
@@ -71,19 +71,19 @@ class Poisson(Family):
         else:
             unit = np.ones_like(y)
         constants = np.array([times(terms, select(freq, events)).sum()])
-        return Rows(times(y, freq, var), times(unit, freq, var), offset, constants)
+        return PreparedRows(times(y, freq, var), times(unit, freq, var), offset, constants)
 
     def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
         pairs = zip(self.link.log_mean(eta, order), self.link.mean(eta, order), strict=True)
         return [(t * log - w * mu) / self.dispersion(psi) for log, mu in pairs]
 
-    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> Working:
+    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> WorkingValues:
         if self.merge != "exposure" or self.dispersion(psi) != 1:
             return super().working(t, w, eta, psi, spread)
         mu, score = exp(eta), np.empty_like(eta)
         within = 0.0 if spread is None else float((spread / (mu + 1e-300)).sum())
         total, pearson = poisson_working(t, w, eta, mu, score)
-        return Working(total, score, mu, pearson + within)
+        return WorkingValues(total, score, mu, pearson + within)
 
     def third(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> Floats:
         return w * exp(eta) / -self.dispersion(psi) if self.link.name == "log" else super().third(t, w, eta, psi)

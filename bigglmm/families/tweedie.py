@@ -9,7 +9,17 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
-from bigglmm.families.base import Family, Merge, Observed, Rows, Sums, Working, limit_of_zeros, refuse, times
+from bigglmm.families.base import (
+    CellSums,
+    Family,
+    Merge,
+    Observed,
+    PreparedRows,
+    WorkingValues,
+    limit_of_zeros,
+    refuse,
+    times,
+)
 from bigglmm.families.parameters import Bounded, Logarithm, Parameter
 from bigglmm.kernels.elementary import exp
 from bigglmm.kernels.tweedie import tweedie_series, tweedie_working
@@ -71,10 +81,10 @@ class Tweedie(Family):
         """Zeros merge whatever their weights. The series needs each positive amount, with its weight."""
         return [t / w, (w if count is None else w / count) * (t != 0)]
 
-    def rows(self, observed: Observed) -> Rows:
+    def rows(self, observed: Observed) -> PreparedRows:
         y, _, offset, freq, var, _ = observed
         refuse(y < 0, y, "and a Tweedie response cannot be negative. Remove such rows, or use family='gaussian'")
-        return Rows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, np.zeros(1))
+        return PreparedRows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, np.zeros(1))
 
     def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
         a, b = _parts(t, w, eta, psi)
@@ -84,11 +94,11 @@ class Tweedie(Family):
         a, b = _parts(t, w, eta, psi)
         return a * (1 - psi[1]) ** 2 - b * (2 - psi[1]) ** 2
 
-    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> Working:
+    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> WorkingValues:
         """Only equal amounts merge, so there is no spread."""
         score, weight = exp((1 - psi[1]) * eta), exp((2 - psi[1]) * eta)
         total, pearson = tweedie_working(t, w, score, weight, float(psi[1]), float(psi[0]))
-        return Working(total, score, weight, pearson)
+        return WorkingValues(total, score, weight, pearson)
 
     def psi_derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> list[Series]:
         (a, b), q, r = _parts(t, w, eta, psi), 1 - psi[1], 2 - psi[1]
@@ -99,7 +109,7 @@ class Tweedie(Family):
     def cell_terms(self, t: Floats, w: Floats, spread: Floats | None, count: Floats | None, psi: Floats) -> Floats:
         return _positives(t, w, count, psi)[:3] / [1, psi[0], 1]
 
-    def shape_information(self, cells: Sums, eta: Floats, psi: Floats) -> Floats:
+    def shape_information(self, cells: CellSums, eta: Floats, psi: Floats) -> Floats:
         """The observed one in log(phi), which is the nearer to a quadratic."""
         t, w = cells.total, cells.weight
         (a, b), own = _parts(t, w, eta, psi), _positives(t, w, cells.count, psi)[3:]

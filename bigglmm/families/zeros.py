@@ -13,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints, Series
-from bigglmm.families.base import Family, Merge, Observed, Rows, Working, select, times
+from bigglmm.families.base import Family, Merge, Observed, PreparedRows, WorkingValues, select, times
 from bigglmm.families.links import LOGIT, compose
 from bigglmm.kernels.elementary import exp, log1p_unit
 
@@ -70,12 +70,12 @@ class TwoPart(Family):
     def apart(self, t: Floats, w: Floats, count: Floats | None) -> list[Floats]:
         return self.base.apart(t, w, count) + [(t != 0) * 1.0] * (self.base.merge != "duplicates")
 
-    def rows(self, observed: Observed) -> Rows:
+    def rows(self, observed: Observed) -> PreparedRows:
         y, _, offset, freq, var, _ = observed
         at = np.flatnonzero(y != 0)
         constants = self.base.rows(Observed(y[at], None, None, select(freq, at), select(var, at))).constants
         constants = np.append(constants, len(at) if freq is None else freq[at].sum())
-        return Rows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
+        return PreparedRows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
 
     def pearson_rows(self, constants: Floats, rows: float) -> float:
         """The positive ones. With the zeros, their own variance would hide any fault in that of large counts."""
@@ -194,7 +194,7 @@ class Inflated(TwoPart):
         found = [v * square, *(slope * move[0] * square + 2 * v * l0[1] * move[1] for move in moves)]
         return [_placed(w[at] * term, at, len(t)) for term in found]
 
-    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> Working:
+    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> WorkingValues:
         """EM's weights, less as much of what a zero's unknown origin costs as leaves them positive."""
         (kernel, score), (slope,) = self.partials(t, w, eta, psi, 1)
         weight, own = self.base.working(t, w, eta, psi).weight, -self._logistic(t, w)[2]
@@ -206,7 +206,7 @@ class Inflated(TwoPart):
         weight[at] -= missing * l0[1] ** 2
         own[at] -= missing
         zeros = slope, _placed(missing * l0[1], at, len(t)), own
-        return Working(float(kernel.sum()), score, weight, self._pearson(t, w, eta, psi, spread), zeros)
+        return WorkingValues(float(kernel.sum()), score, weight, self._pearson(t, w, eta, psi, spread), zeros)
 
     def _factor(self, mu: Floats, psi: Floats) -> Floats:
         return LOGIT.inverse(-self._zeta)
@@ -282,12 +282,12 @@ class Hurdle(TwoPart):
                 series[:] = map(np.add, series, _of_psi(F, l0, moved))
         return [[*(_placed(term, at, len(t)) for term in series), np.zeros(len(t))] for series in found]
 
-    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> Working:
+    def working(self, t: Floats, w: Floats, eta: Floats, psi: Floats, spread: Floats | None = None) -> WorkingValues:
         (kernel, score, curvature), (slope, between), (own,) = self.partials(t, w, eta, psi, 2)
         eta = self._floored(eta)
         least = np.where(t != 0, self.base.working(t, w, eta, psi).weight * self._positive(eta, psi) / 2, 0)
         pearson = self._pearson(t, w, eta, psi, spread)
-        return Working(float(kernel.sum()), score, np.maximum(-curvature, least), pearson, (slope, between, -own))
+        return WorkingValues(float(kernel.sum()), score, np.maximum(-curvature, least), pearson, (slope, between, -own))
 
     def _positive(self, eta: Floats, psi: Floats) -> Floats:
         """The plain family's chance of a positive response."""

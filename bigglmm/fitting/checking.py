@@ -147,7 +147,7 @@ def _check_rows(
         )
         if options["method"] == "quadrature" and is_one_grouping(roles.formula.penalised):
             ladder(problem.model, control.nodes)
-        assert problem.survey is not None
+        assert problem.null_model is not None
         model = problem.model
         facts["Coefficients"] = f"{(~model.dropped).sum():,}, and {model.dropped.sum():,} aliased"
         needed = reserve_for(problem, options["method"])
@@ -158,7 +158,7 @@ def _check_rows(
         )
         notes = [
             *notes,
-            *problem.survey.notes,
+            *problem.null_model.notes,
             *(note for structure in model.structures for note in structure.notes),
         ]
     report.notes += dict.fromkeys(note.text for note in notes)

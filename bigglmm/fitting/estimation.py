@@ -44,7 +44,7 @@ def estimate(
         return set_up(dataset, spec.family, graphs, executor, control, exact, spec.reml, spec.seed)
 
     def solve_from(problem: Problem, last: Solution | None) -> Solution:
-        start = None if last is None else (carried_to(last, problem.model), problem.space.started(last.v, None))
+        start = None if last is None else (carried_to(last, problem.model), problem.space.started(last.theta, None))
         return solve(problem, spec.method, spec.blocks, rounds.begin(start))
 
     dataset = reading.dataset(reading.design.roles)

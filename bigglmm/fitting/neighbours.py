@@ -23,7 +23,7 @@ from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
-from bigglmm.system.working import Working
+from bigglmm.system.working import WorkingLikelihood
 
 MOST_NEIGHBOURS = 160
 MOST_LINKS = 2_500_000
@@ -52,16 +52,16 @@ class Move(NamedTuple):
         return max(self.estimates / MATTERS, self.errors / _STEADY)
 
 
-def _working(problem: Problem, solution: Solution) -> Working:
-    x, psi = carried_to(solution, problem.model), problem.space.unit_psi(solution.v)
+def _working(problem: Problem, solution: Solution) -> WorkingLikelihood:
+    x, psi = carried_to(solution, problem.model), problem.space.unit_psi(solution.theta)
     last = LastPass(x, psi, problem.passes.working(x, psi), problem.dataset.informative)
     return last.working(problem.system, problem.space)
 
 
-def _look(working: Working, v: Floats) -> _Look:
+def _look(working: WorkingLikelihood, v: Floats) -> _Look:
     point, model = working(working.space.started(v, None)), working.system.model
     covariance = model.to_user @ point.factored.joint.covariance @ model.to_user.T
-    coefficients = model.to_user @ (working.x + point.step)[model.m :]
+    coefficients = model.to_user @ (working.coef + point.step)[model.n_sparse :]
     return _Look(point.gradient, coefficients, np.sqrt(np.abs(covariance.diagonal())))
 
 
@@ -70,7 +70,7 @@ def foreseen_move(problem: Problem, larger: Problem, solution: Solution) -> Move
 
     The coefficients move twice: with the approximation, and with the variances. The cheaper model gives the latter.
     """
-    v, spread = solution.v, np.nan_to_num(solution.details["spread"])
+    v, spread = solution.theta, np.nan_to_num(solution.details["spread"])
     working = _working(problem, solution)
     try:
         here, there = _look(working, v), _look(_working(larger, solution), v)

@@ -99,16 +99,16 @@ def on_basis(coefficients: Floats, before: Smooth, after: Smooth) -> Floats:
 
 def carried_to(solution: Solution, model: Model) -> Floats:
     """Return a solution's x for the same model with terms of other sizes, and perhaps its columns in another order."""
-    before, x = solution.model, np.zeros(model.m + model.p)
+    before, x = solution.model, np.zeros(model.n_sparse + model.n_dense)
     kept = ~model.dropped
-    x[model.positions[kept]] = np.nan_to_num(before.coefficients(solution.x))[kept]
-    x[model.m :] = np.linalg.solve(model.to_user, x[model.m :])
+    x[model.positions[kept]] = np.nan_to_num(before.coefficients(solution.coef))[kept]
+    x[model.n_sparse :] = np.linalg.solve(model.to_user, x[model.n_sparse :])
     for k, (old, new) in enumerate(zip(before.spans, model.spans, strict=True)):
         if k not in model.smooths:
-            x[new] = solution.x[old]
+            x[new] = solution.coef[old]
             continue
         smooth = model.smooths[k]
-        curves = solution.x[old].reshape(-1, before.smooths[k].length)
+        curves = solution.coef[old].reshape(-1, before.smooths[k].length)
         moved = np.array([on_basis(curve, before.smooths[k], smooth) for curve in curves])
         components = np.linalg.lstsq(smooth.basis, moved.T)[0]  # the effects must lie within their prior's span
         x[new] = (smooth.basis @ components).T.ravel()

@@ -17,13 +17,13 @@ from bigglmm.io.rows.files import discover
 from bigglmm.io.rows.source import Source
 from bigglmm.limits import THREADED_ORDER
 from bigglmm.linalg.dense import block_diag
-from bigglmm.passes.passes import Rows
+from bigglmm.passes.passes import ChunkedRows
 from bigglmm.runtime import Executor, open_executor
 from bigglmm.runtime.connection import is_closed
 from bigglmm.runtime.memory import Limit
 from bigglmm.runtime.progress import Progress
 from bigglmm.system.problem import Problem
-from bigglmm.system.solution import Solution, carried
+from bigglmm.system.solution import Solution, coef_in_layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +67,14 @@ def _other_rows(source: Source, nobs: float, solution: Solution) -> OtherRows:
 
 def _give_the_same_sums(solution: Solution, problem: Problem) -> bool:
     """Whether the rows give the score and the information that the fit's last pass found."""
-    model, space, v = problem.model, solution.space, solution.v
+    model, space, v = problem.model, solution.space, solution.theta
     if "mark" in solution.details:
         x, psi, *sums = solution.details["mark"]
         # Of a standard error. Rounding leaves far less, even over billions of rows in another order.
         tol, dispersion = 1e-4, max(np.nan_to_num(solution.dispersion), space.dispersion(v))
     elif solution.converged and solution.method in ("pql", "laplace"):
         # A fit stored without a mark still has its mode, from which the same rows ask for no step.
-        moments = problem.passes.working(x := carried(solution, model), solution.psi)
+        moments = problem.passes.working(x := coef_in_layout(solution, model), solution.psi)
         if not moments.is_finite:
             return False
         factored = problem.system.factor(v, moments.gram)
@@ -83,8 +83,8 @@ def _give_the_same_sums(solution: Solution, problem: Problem) -> bool:
     else:
         return True
     take = problem.passes.working if model.family.is_glm else problem.passes.observed
-    moments = take(carried(replace(solution, x=x), model), psi)
-    score, diagonal = (carried(replace(solution, x=own), model) for own in sums)
+    moments = take(coef_in_layout(replace(solution, coef=x), model), psi)
+    score, diagonal = (coef_in_layout(replace(solution, coef=own), model) for own in sums)
     slack = tol * np.sqrt(dispersion * np.abs(diagonal)) + 1e-10 * np.abs(diagonal) * np.abs(x).max(initial=0)
     same = np.allclose(moments.gram.diagonal, diagonal, rtol=1e-6, atol=0 if model.family.is_glm else 1e-9)
     return same and bool((np.abs(moments.score - score) <= slack + 1e-9 * (not model.family.is_glm)).all())
@@ -134,17 +134,17 @@ def reopen(
         columns = choose_wide(old, dense=True)
         at, to_user = (
             model.positions[model.positions >= 0] - model.wide_span.start,
-            block_diag(np.eye(model.m - model.wide_span.start), model.to_user),
+            block_diag(np.eye(model.n_sparse - model.wide_span.start), model.to_user),
         )
         model = replace(model, wide=columns, to_user=to_user[np.ix_(at, at)])
     model = replace(model, reml=model.reml if reml is None else reml)
     for k, structure in enumerate(model.structures):
         if structure.setting.centred != (centred := leaves_mean(structure.term, model, control)):
             model = model.with_setting(k, centred=centred)
-    if model.p + sum(s.size for s in model.structures if not s.term.is_iid) < THREADED_ORDER:
+    if model.n_dense + sum(s.size for s in model.structures if not s.term.is_iid) < THREADED_ORDER:
         executor.serial_algebra()
     seed = solution.details["seed"] if seed is None else check_seed(seed)
-    rows = Rows(dataset.chunks, executor, dataset.sums.cells)
+    rows = ChunkedRows(dataset.chunks, executor, dataset.sums.cells)
     problem = Problem(model, dataset, rows, control, True, seed, floor=solution.details.get("floor", 0.0))
     if not _give_the_same_sums(solution, problem):
         raise _other_rows(source, dataset.nobs, solution)

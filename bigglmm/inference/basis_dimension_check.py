@@ -19,8 +19,8 @@ from bigglmm.inference.last import LastPass
 from bigglmm.kernels.splines import subdivide_bins
 from bigglmm.kernels.sums import add_by
 from bigglmm.linalg.factor import distinct
-from bigglmm.passes.layout import Basis, Coefficients
-from bigglmm.passes.passes import Job, visit, walk
+from bigglmm.passes.layout import Basis, CodedCoefficients
+from bigglmm.passes.passes import PassJob, visit, walk
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 
@@ -54,11 +54,11 @@ class _Rows:
         return _Rows(self.rows + other.rows)
 
 
-def _margins(job: Job, numbers: Floats, basis: Basis) -> list[Floats]:
+def _margins(job: PassJob, numbers: Floats, basis: Basis) -> list[Floats]:
     return [numbers[job.view.shifted.index((margin, 0.0))] for margin in basis.margins]
 
 
-def _some(chunk: Chunk, job: Job, x: Coefficients, bases: Sequence[Basis], stride: int) -> _Rows:
+def _some(chunk: Chunk, job: PassJob, x: CodedCoefficients, bases: Sequence[Basis], stride: int) -> _Rows:
     """Every so many rows of all the margins."""
     each = (
         [own for basis in bases for own in _margins(job, numbers, basis)] for _, numbers, _ in walk(chunk, job.view, x)
@@ -69,8 +69,8 @@ def _some(chunk: Chunk, job: Job, x: Coefficients, bases: Sequence[Basis], strid
 def _grids(problem: Problem, solution: Solution) -> Iterator[_Grid]:
     """Bins of about as many rows each, wherever the knots are."""
     passes, bases = problem.passes, solution.model.layout.bases
-    passes = passes if problem.survey is None else passes.over(problem.survey.passes.rows)
-    rows = iter(np.sort(np.hstack(passes.run(_some, solution.x, bases, passes.rows.cells // _SAMPLED + 1).rows)))
+    passes = passes if problem.null_model is None else passes.over(problem.null_model.passes.rows)
+    rows = iter(np.sort(np.hstack(passes.run(_some, solution.coef, bases, passes.rows.cells // _SAMPLED + 1).rows)))
     for smooth in solution.model.smooths.values():
         counts = [max(_BINS[len(smooth.splines) - 1], 4 * spline.intervals) for spline in smooth.splines]
         edges = [distinct(own[np.arange(n) * len(own) // n]) for n, own in zip(counts, rows, strict=False)]
@@ -78,7 +78,7 @@ def _grids(problem: Problem, solution: Solution) -> Iterator[_Grid]:
 
 
 def _residuals(
-    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, bases: Sequence[Basis], grids: Sequence[_Grid]
+    chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, bases: Sequence[Basis], grids: Sequence[_Grid]
 ) -> Floats:
     """The score and the weight of each bin, smooth after smooth."""
     sums = [np.zeros((2, math.prod(grid.shape))) for grid in grids]
@@ -136,7 +136,7 @@ def too_few_knots(problem: Problem, solution: Solution, last: LastPass) -> Itera
     if not smooths or not solution.converged:
         return
     grids, fitted = list(_grids(problem, solution)), iter(curves(solution))
-    sums = problem.passes.run(_residuals, solution.x, last.psi, solution.model.layout.bases, grids)
+    sums = problem.passes.run(_residuals, solution.coef, last.psi, solution.model.layout.bases, grids)
     dispersion = last.moments.pearson / max(solution.details["df_resid"], 1) if family.is_glm else np.inf
     dispersion = max(dispersion, problem.floor * 1e3, 1e-300) if family.has_dispersion else max(dispersion, 1)
     for smooth, (shape, _) in zip(smooths, grids, strict=True):

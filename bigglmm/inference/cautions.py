@@ -10,8 +10,8 @@ from bigglmm.design.scan import Dataset
 from bigglmm.errors import Note, examples
 from bigglmm.families.base import Family
 from bigglmm.linalg.factor import distinct
-from bigglmm.passes.layout import Coefficients
-from bigglmm.passes.passes import Job, walk
+from bigglmm.passes.layout import CodedCoefficients
+from bigglmm.passes.passes import PassJob, walk
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import Details
 from bigglmm.system.solution import Solution
@@ -29,7 +29,7 @@ def about(solution: Solution, dataset: Dataset) -> list[Note]:
     ]
 
 
-def _edges(chunk: Chunk, job: Job, x: Coefficients, near: float) -> Floats:
+def _edges(chunk: Chunk, job: PassJob, x: CodedCoefficients, near: float) -> Floats:
     """The cells whose mean has all but reached the lower and the upper end of the family's range."""
     (low, high), found = job.family.means, np.zeros(2)
     for _, _, eta in walk(chunk, job.view, x):
@@ -58,7 +58,7 @@ def at_the_edge(problem: Problem, x: Floats) -> str:
 
 def convergence(problem: Problem, solution: Solution) -> list[Note]:
     """Why a fit stopped short, or where its maximum is no ordinary one."""
-    edge, most = at_the_edge(problem, solution.x), problem.control.max_iter
+    edge, most = at_the_edge(problem, solution.coef), problem.control.max_iter
     if solution.converged or "distance" not in solution.details:
         left = max(solution.details.get("distance", 0.0), np.sqrt(solution.factored.priors.blur))
         text = f"Rounding in an ill-conditioned system leaves the estimates about {left:.1g} standard errors off."
@@ -85,11 +85,11 @@ def convergence(problem: Problem, solution: Solution) -> list[Note]:
 
 def _boundaries(solution: Solution) -> list[Note]:
     notes, space = [], solution.space
-    idle, fixed = space.idle(solution.v), solution.details["fixed"]
+    idle, fixed = space.idle(solution.theta), solution.details["fixed"]
     for i, row in enumerate(solution.variance):
         name, value = f"{row['parameter']} of {row['term']}", row["estimate"]
         term = [k for k, at in enumerate(space.slices) if at.start <= i < at.stop]
-        limit = solution.model.structures[term[0]].limit(solution.v[space.slices[term[0]]]) if term else ""
+        limit = solution.model.structures[term[0]].limit(solution.theta[space.slices[term[0]]]) if term else ""
         if fixed[i]:
             notes.append(Note(f"{name} was fixed at {value:.6g}."))
         elif row["boundary"] and idle[i] and not limit:
@@ -100,11 +100,16 @@ def _boundaries(solution: Solution) -> list[Note]:
             alarm = ""
             if np.isinf(space.scales[i].ends).any() and 0 < value < np.inf:
                 alarm = "The data do not bound it, and this is only where the search stops."
-            elif space.parameters[i].fails_low and solution.v[i] <= space.lower[i]:
+            elif space.parameters[i].fails_low and solution.theta[i] <= space.lower[i]:
                 alarm = space.parameters[i].at_ends[0]
-            elif i == space.k and space.family.has_dispersion and not value and solution.details["df_resid"] > 0.5:
+            elif (
+                i == space.n_covariance
+                and space.family.has_dispersion
+                and not value
+                and solution.details["df_resid"] > 0.5
+            ):
                 alarm = "The random terms fit the response exactly, so the likelihood has no maximum."
-            limit = alarm or limit or space.parameters[i].at_ends[bool(solution.v[i] > space.lower[i])]
+            limit = alarm or limit or space.parameters[i].at_ends[bool(solution.theta[i] > space.lower[i])]
             text = f"{name} is on the boundary, at {value:.6g}, and has no Wald interval. {limit}"
             notes.append(Note(text.strip(), bool(alarm)))
     return notes
@@ -117,7 +122,7 @@ def _limits(solution: Solution) -> list[Note]:
     names = examples(
         (f"{model.design.parts.names[j]} ({'any value' if np.isnan(ends[j]) else ends[j]})" for j in at), 8
     )
-    own = ends[model.positions >= model.m + model.p - model.q]
+    own = ends[model.positions >= model.n_sparse + model.n_dense - model.n_further]
     if model.family.is_mixture and (own != 0).all() and np.isneginf(own[0]) and not np.isposinf(own).any():
         meaning = f"The data have no excess zeros, so {model.family.zeros}= can be left out."
     else:
@@ -190,7 +195,7 @@ def understatement(solution: Solution, dataset: Dataset) -> Details:
 
     The two agree only if the response has the family's shape. The coefficients' true errors follow Pearson's.
     """
-    if not may_understate(solution) or solution.details["fixed"][solution.space.k]:
+    if not may_understate(solution) or solution.details["fixed"][solution.space.n_covariance]:
         return Details()
     rows = solution.model.family.pearson_rows(dataset.constants, dataset.informative)
     ratio = solution.dispersion / solution.psi[0] * solution.details["df_resid"] / rows

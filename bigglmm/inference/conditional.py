@@ -19,9 +19,9 @@ from bigglmm.families.base import Family
 from bigglmm.families.links import Link
 from bigglmm.inference.held import with_coefficients_held
 from bigglmm.linalg.quadrature import normal_nodes
-from bigglmm.passes.layout import Coefficients, linear
-from bigglmm.passes.passes import Job, Passes, visit
-from bigglmm.passes.sums import Adder, Entries, Totals
+from bigglmm.passes.layout import CodedCoefficients, linear
+from bigglmm.passes.passes import Passes, PassJob, visit
+from bigglmm.passes.sums import Accumulator, PassSums, TableEntries
 from bigglmm.system.records import Details, Skew
 from bigglmm.system.solution import Solution
 
@@ -46,9 +46,9 @@ def typical_covariance(solution: Solution, k: int) -> Floats:
     """
     structure, span = solution.model.structures[k], solution.model.spans[k]
     if structure.independent:
-        theta = solution.v[solution.space.slices[k]]
+        theta = solution.theta[solution.space.slices[k]]
         return np.atleast_2d(structure.extend(theta, tuple(column[:1] for column in structure.labels)).variance)
-    effects = solution.x[span].reshape(structure.width, -1)
+    effects = solution.coef[span].reshape(structure.width, -1)
     variances = variances_given_coefficients(solution)[span].reshape(structure.width, -1)
     return effects @ effects.T / structure.size + np.diag(variances.mean(1))
 
@@ -91,20 +91,20 @@ def _finest_term(solution: Solution) -> int:
     return max(counts, key=counts.__getitem__, default=-1)
 
 
-def _add(tables: list[Adder], codes: Ints, numbers: Floats, columns: list[Floats], has_zeta: bool) -> None:
+def _add(tables: list[Accumulator], codes: Ints, numbers: Floats, columns: list[Floats], has_zeta: bool) -> None:
     for table, column in zip(tables, columns, strict=True):
         table.add(codes, numbers, column, column, [np.zeros_like(column)] * has_zeta)
 
 
-def _leverage_sums(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, covariance: Entries) -> Totals:
+def _leverage_sums(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, covariance: TableEntries) -> PassSums:
     """Returns the tables of `_Leverages`."""
-    tables = [Adder(job.scores, chunk) for _ in _Leverages._fields]
+    tables = [Accumulator(job.scores, chunk) for _ in _Leverages._fields]
     for family, piece, numbers, eta in visit(chunk, job, x):
         leverage = job.full.leverage(piece.codes, numbers, covariance)
         _, _, second, third = family.derivatives(piece.total, piece.weight, eta, psi, 3)
         weight = np.abs(second)
         _add(tables, piece.codes, numbers, [leverage * third / 2, third, weight * leverage, weight], bool(family.zeros))
-    return Totals([table.sums for table in tables], np.zeros(0))
+    return PassSums([table.sums for table in tables], np.zeros(0))
 
 
 class _Leverages(NamedTuple):
@@ -120,13 +120,13 @@ class _Leverages(NamedTuple):
 
 
 def _density_sums(
-    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, sd: Coefficients, nodes: Floats, is_first: bool
-) -> Totals:
+    chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, sd: CodedCoefficients, nodes: Floats, is_first: bool
+) -> PassSums:
     """Returns a table for each node, of the change in the log-density where eta moves by so many standard deviations.
 
     The first pass adds three more: of the score, of the weight, and of the weight times eta.
     """
-    tables = [Adder(job.scores, chunk) for _ in range(len(nodes) + 3 * is_first)]
+    tables = [Accumulator(job.scores, chunk) for _ in range(len(nodes) + 3 * is_first)]
     for family, piece, numbers, eta in visit(chunk, job, x):
         codes, total, weight = piece.codes, piece.total, piece.weight
         step = linear(piece, numbers, sd, offset=False)
@@ -148,7 +148,7 @@ def _density_sums(
         if is_first:
             columns += [score, weight, weight * eta]
         _add(tables, codes, numbers, columns, bool(family.zeros))
-    return Totals([table.sums for table in tables], np.zeros(0))
+    return PassSums([table.sums for table in tables], np.zeros(0))
 
 
 def _normalised(log_weights: Floats) -> Floats:
@@ -168,12 +168,12 @@ def _beyond_the_parabola(
         for row, node in zip(missed, nodes, strict=True):
             row[:] = -information * (np.expm1(node * sd) - node * sd - (node * sd) ** 2 / 2)
         return missed, np.zeros(len(at))
-    direction = np.zeros(len(solution.x))
+    direction = np.zeros(len(solution.coef))
     direction[at] = sd
     steps = passes.layout.coefficients(direction)
     for first in range(0, len(nodes), _NODES_A_PASS):
         some = nodes[first : first + _NODES_A_PASS]
-        tables = passes.run(_density_sums, solution.x, solution.psi, steps, some, first == 0).tables
+        tables = passes.run(_density_sums, solution.coef, solution.psi, steps, some, first == 0).tables
         if first == 0:
             score, weight, weighted_eta = (passes.scores.score(table)[at] for table in tables[len(some) :])
         for row, node, table in zip(missed[first:], some, tables, strict=False):
@@ -244,10 +244,10 @@ def _row_variances(solution: Solution, at: Ints, leverages: _Leverages) -> Float
 def _skew(passes: Passes, solution: Solution, k: int) -> Skew:
     """Returns the skew with the levels of term k integrated one by one, or with none if k is -1."""
     model, gram = solution.model, solution.gram
-    pull, levels, leverages = np.zeros(len(solution.x)), np.zeros((2, 0)), None
-    if model.width > 1 or k < 0:
-        covariance = passes.tables.spread(solution.factored.covariance())
-        totals = passes.run(_leverage_sums, solution.x, solution.psi, covariance)
+    pull, levels, leverages = np.zeros(len(solution.coef)), np.zeros((2, 0)), None
+    if model.effects_per_row > 1 or k < 0:
+        covariance = passes.tables.entries(solution.factored.covariance())
+        totals = passes.run(_leverage_sums, solution.coef, solution.psi, covariance)
         leverages = _Leverages(*map(passes.scores.score, totals.tables))
         pull += leverages.pull
     if k >= 0:
@@ -272,7 +272,7 @@ def _skew(passes: Passes, solution: Solution, k: int) -> Skew:
                 pull += gram.times(by_weight)
     shift = np.zeros(len(pull))
     if not _has_means(solution):
-        shift[: model.m] = solution.factored.inner.solve(pull[: model.m, None])[:, 0]
+        shift[: model.n_sparse] = solution.factored.inner.solve(pull[: model.n_sparse, None])[:, 0]
     return Skew(shift=shift - solution.details.get("shift", 0), term=k, levels=levels)
 
 
@@ -287,8 +287,8 @@ def skew_of(passes: Passes, solution: Solution) -> Details:
     if not model.terms or family.is_linear or not family.link.increasing or has_draws:
         return Details()
     k = _finest_term(solution)
-    skew = Skew(shift=np.zeros(len(solution.x)), term=k, levels=np.zeros((2, model.terms[k].size if k >= 0 else 0)))
-    takes_no_pass = _needs_no_rows(solution) and model.width == 1 and k >= 0
+    skew = Skew(shift=np.zeros(len(solution.coef)), term=k, levels=np.zeros((2, model.terms[k].size if k >= 0 else 0)))
+    takes_no_pass = _needs_no_rows(solution) and model.effects_per_row == 1 and k >= 0
     has_laplaces_modes = solution.method != "pql" and not _has_means(solution)
     if takes_no_pass or has_laplaces_modes or _is_skewed(solution):
         with np.errstate(all="ignore"):
@@ -333,10 +333,10 @@ def moments_given_data(family: Family, eta: Floats, variance: Floats, n: Floats,
 class RowVariances(NamedTuple):
     """What gives a pass the variance of each row's effects: a part by level, and any covariance of the effects."""
 
-    by_level: Coefficients
-    covariance: Entries | None
+    by_level: CodedCoefficients
+    covariance: TableEntries | None
 
-    def of(self, job: Job, piece: Piece, numbers: Floats) -> Floats:
+    def of(self, job: PassJob, piece: Piece, numbers: Floats) -> Floats:
         variance = linear(piece, numbers, self.by_level, offset=False)
         if self.covariance is not None:
             variance += job.full.leverage(piece.codes, numbers, self.covariance)
@@ -349,7 +349,7 @@ def for_a_pass(passes: Passes, solution: Solution) -> tuple[Floats, RowVariances
     The variances are None where x alone gives those means.
     """
     model, family = solution.model, solution.model.family
-    x = solution.x + solution.details.get("shift", 0)
+    x = solution.coef + solution.details.get("shift", 0)
     if not model.terms or not averages_over_effects(solution) or stays_at_modes(solution):
         return x, None
     held, by_level, k = with_coefficients_held(solution), np.zeros(len(x)), _finest_term(solution)
@@ -359,8 +359,8 @@ def for_a_pass(passes: Passes, solution: Solution) -> tuple[Floats, RowVariances
     if skew is not None and k >= 0:
         x[first_effects(solution, k)] += skew["levels"][0]
         by_level[first_effects(solution, k)] = skew["levels"][1]
-    if model.width > 1 or k < 0:
-        return x, RowVariances(passes.layout.coefficients(by_level), passes.tables.spread(held.factored.covariance()))
+    if model.effects_per_row > 1 or k < 0:
+        return x, RowVariances(passes.layout.coefficients(by_level), passes.tables.entries(held.factored.covariance()))
     by_level += held.posterior.variances
     if family.link.is_exponential and family.is_unbounded and not family.zeros:
         return x + by_level / 2, None

@@ -59,7 +59,10 @@ def _changes(solution: Solution, k: int) -> tuple[SpectralPrior, Floats, Floats]
     assert isinstance(prior, SpectralPrior)
     values, vectors = np.linalg.eigh(np.nan_to_num(solution.details["spread"][at, at]))
     changes = (vectors * np.sqrt(values.clip(0))).T @ prior.slopes
-    components, directions = np.linalg.lstsq(prior.basis, solution.x[span])[0], np.zeros((len(solution.x), len(values)))
+    components, directions = (
+        np.linalg.lstsq(prior.basis, solution.coef[span])[0],
+        np.zeros((len(solution.coef), len(values))),
+    )
     directions[span] = prior.basis @ (changes * components / prior.variances).T
     return prior, changes, directions - solve(solution.factored.joint, solution.gram.times(directions))
 
@@ -69,7 +72,7 @@ def _curves(solution: Solution, design: SmoothDesign, smooth: Smooth, k: int) ->
     first, (prior, changes, moves) = model.spans[k].start, _changes(solution, k)
     for level, name in enumerate(smooth.curves):
         own = slice(first + level * smooth.length, first + (level + 1) * smooth.length)
-        whole = np.eye(len(solution.x), smooth.length, -own.start)
+        whole = np.eye(len(solution.coef), smooth.length, -own.start)
         image = gram.times(whole)
         F = solve(joint, image)
         edf, squares = F[own].trace(), solve(joint, gram.times(F))[own].trace()
@@ -84,7 +87,7 @@ def _curves(solution: Solution, design: SmoothDesign, smooth: Smooth, k: int) ->
         shifts = np.array([left.T @ (own[:, None] * left) for own in changes])
         used = np.flatnonzero(whole.any(1))
         yield Fitted(
-            name, smooth, solution.x @ whole, covariance, image[own], *counts, unsure, shifts, used, whole[used]
+            name, smooth, solution.coef @ whole, covariance, image[own], *counts, unsure, shifts, used, whole[used]
         )
 
 

@@ -12,8 +12,8 @@ from bigglmm.formula.nodes import Column
 from bigglmm.inference.conditional import RowVariances, for_a_pass, moments_given_data
 from bigglmm.inference.last import LastPass
 from bigglmm.kernels.sums import add_to_bins
-from bigglmm.passes.layout import Coefficients, linear
-from bigglmm.passes.passes import Job, visit
+from bigglmm.passes.layout import CodedCoefficients, linear
+from bigglmm.passes.passes import PassJob, visit
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import Evidence
@@ -26,7 +26,7 @@ _MOST_GROUPS = 20_000  # more have too few rows each to judge, and their sums wo
 class _Bins(NamedTuple):
     """Of eta without the effects, as those would sort the rows by their own responses."""
 
-    effects: Coefficients | None
+    effects: CodedCoefficients | None
     low: float
     width: float
 
@@ -50,8 +50,8 @@ def _levels(model: Model) -> tuple[int, Ints]:
 
 def _sums(
     chunk: Chunk,
-    job: Job,
-    x: Coefficients,
+    job: PassJob,
+    x: CodedCoefficients,
     psi: Floats,
     variances: RowVariances | None,
     bins: _Bins,
@@ -84,15 +84,15 @@ def _sums(
 
 def _bins(problem: Problem, solution: Solution, x: Floats, last: LastPass) -> _Bins:
     """Their range comes from the last pass's Gram matrix. The columns are centred, so the intercept is its middle."""
-    model, fixed = solution.model, solution.x * solution.model.systematic
-    fixed[len(fixed) - model.q :], centre = 0, 0.0
+    model, fixed = solution.model, solution.coef * solution.model.is_systematic
+    fixed[len(fixed) - model.n_further :], centre = 0, 0.0
     if (own := model.design.parts.terms.get("Intercept")) and (at := model.positions[own.start]) >= 0:
         centre, fixed[at] = fixed[at], 0
     with np.errstate(all="ignore"):
-        sd = float(np.sqrt(fixed @ last.moments.gram.times(fixed) / last.moments.weight))
+        sd = float(np.sqrt(fixed @ last.moments.gram.times(fixed) / last.moments.total_weight))
     sd, effects = sd if sd > 0 else 1.0, None
     if model.terms:
-        effects = problem.passes.layout.coefficients(x * ~model.systematic)._replace(smooths=None)
+        effects = problem.passes.layout.coefficients(x * ~model.is_systematic)._replace(smooths=None)
     return _Bins(effects, centre - _REACH * sd, 2 * _REACH * sd / _BINS)
 
 

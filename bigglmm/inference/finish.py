@@ -19,7 +19,7 @@ from bigglmm.system.solution import Solution
 
 
 def _flag(problem: Problem, solution: Solution, last: LastPass, flat: Bools) -> Solution:
-    found, rows = identification.unidentified(problem, last, solution.v), list(solution.variance)
+    found, rows = identification.unidentified(problem, last, solution.theta), list(solution.variance)
     for i in np.flatnonzero(found | flat):
         rows[i] = {**rows[i], "se": np.nan, "lower": np.nan, "upper": np.nan}
     found |= flat & solution.converged  # the criterion's shape away from its maximum says nothing of the data
@@ -32,21 +32,25 @@ def with_accounts(problem: Problem, solution: Solution, last: LastPass, spread: 
     dataset, space, model = problem.dataset, problem.space, solution.model
     p, effective = int((~model.dropped).sum()), 0.0
     if model.structures:  # the effects' degrees of freedom: tr(C A) = sum of variance times its trace
-        effective = float(np.where(space.variances, solution.v, 0)[: space.k] @ solution.factored.integrated.traces())
+        effective = float(
+            np.where(space.is_variance, solution.theta, 0)[: space.n_covariance] @ solution.factored.integrated.traces()
+        )
     rows = model.family.pearson_rows(dataset.constants, dataset.informative)
     # A mixture's zeros, which Pearson's statistic leaves out, have a share in the effects.
-    left = rows - (p - model.q) - effective * (rows / dataset.informative if model.family.is_mixture else 1)
+    left = rows - (p - model.n_further) - effective * (rows / dataset.informative if model.family.is_mixture else 1)
     infinite = sum(int(np.count_nonzero(signs)) for signs in model.design.infinite.values())  # estimated all the same
-    details = Details(seed=problem.seed, fixed=space.fixed.tolist(), df_resid=left, floor=problem.floor)
+    details = Details(seed=problem.seed, fixed=space.is_fixed.tolist(), df_resid=left, floor=problem.floor)
     details |= Details(spread=spread, mark=last.mark)
-    if problem.survey is not None and problem.survey.aliases is not None:
-        details["aliases"] = problem.survey.aliases
+    if problem.null_model is not None and problem.null_model.aliases is not None:
+        details["aliases"] = problem.null_model.aliases
     if model.family.has_dispersion and not model.structures:
         linear = model.family.is_linear
-        details["deviance"] = last.moments.pearson if linear else -2 * problem.passes.density(solution.x, last.psi)[0]
+        details["deviance"] = (
+            last.moments.pearson if linear else -2 * problem.passes.density(solution.coef, last.psi)[0]
+        )
     return replace(
         solution,
-        df=p + infinite + int((~space.fixed).sum()),
+        df=p + infinite + int((~space.is_fixed).sum()),
         nobs=dataset.nobs,
         dispersion=last.moments.pearson * model.family.scale(last.psi) / left if left > 0.5 else np.nan,
         accounting=dataset.accounting,
@@ -64,7 +68,7 @@ def finish(
     solution = _flag(problem, settle_means(problem, solution), last, flat)
     solution = with_accounts(problem, replace(solution, history=journal.history), last, spread)
     model = solution.model
-    notes = [*dataset.notes, *(problem.survey.notes if problem.survey else ())]
+    notes = [*dataset.notes, *(problem.null_model.notes if problem.null_model else ())]
     notes += [note for structure in model.structures for note in structure.notes] + solution.notes
     if model.design.roles.cluster is not None:
         solution, more = robust.sandwich(problem, solution, last)

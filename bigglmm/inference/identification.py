@@ -12,8 +12,8 @@ from bigglmm.errors import Note, examples
 from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.problem import Problem
-from bigglmm.system.region import Region
-from bigglmm.system.space import Space
+from bigglmm.system.region import SearchRegion
+from bigglmm.system.space import ParameterSpace
 
 # Of a parameter's information. An exact dependence leaves rounding, and the weakest real designs about 1e-5.
 _DEPENDENT = 1e-9
@@ -26,7 +26,7 @@ def _involved(information: Floats, scale: Floats, most: float) -> Bools:
     return (vectors[:, values <= most] ** 2).sum(1) > 1e-6
 
 
-def flat(space: Space, involved: Bools) -> Note:
+def flat(space: ParameterSpace, involved: Bools) -> Note:
     names = examples(map(space.label, np.flatnonzero(involved).tolist()), 8)
     many = involved.sum() > 1
     problem = "cannot tell them apart, so their" if many else "say nothing of it, so its"
@@ -44,12 +44,14 @@ def unidentified(problem: Problem, last: LastPass, v: Floats) -> Bools:
     """
     space, system = problem.space, copy(problem.system)
     system.model = replace(system.model, reml=True)
-    free, found = np.setdiff1d(np.flatnonzero(~space.fixed), space.shapes), np.zeros(len(space), bool)
-    if not (free < space.k).any() or system.is_iterative:  # probes blur an exact dependence
+    free, found = np.setdiff1d(np.flatnonzero(~space.is_fixed), space.shapes), np.zeros(len(space), bool)
+    if not (free < space.n_covariance).any() or system.is_iterative:  # probes blur an exact dependence
         return found
-    at = np.where(space.fixed, v, space.start)
-    if space.family.has_dispersion and not space.fixed[space.k]:  # so that each row weighs about as an effect does
-        at[space.k] = np.log(system.model.unit * last.moments.weight / last.nobs)
+    at = np.where(space.is_fixed, v, space.start)
+    if (
+        space.family.has_dispersion and not space.is_fixed[space.n_covariance]
+    ):  # so that each row weighs about as an effect does
+        at[space.n_covariance] = np.log(system.model.unit * last.moments.total_weight / last.nobs)
     if space.idle(at).any():  # beside a variance that is held at 0
         free = np.setdiff1d(free, np.flatnonzero(space.idle(at)))
     try:
@@ -65,11 +67,11 @@ def unidentified(problem: Problem, last: LastPass, v: Floats) -> Bools:
     return found
 
 
-def estimable(region: Region, z: Floats, information: Floats) -> tuple[Floats, Bools]:
+def estimable(region: SearchRegion, z: Floats, information: Floats) -> tuple[Floats, Bools]:
     """The covariance of the estimates, and which of v lie where the criterion is flat. Those are taken as known."""
-    flat_ones, p = np.zeros(len(z), bool), region.p
+    flat_ones, p = np.zeros(len(z), bool), region.n_beta
     while True:
-        held = replace(region, held=[*region.held, *np.flatnonzero(flat_ones)])
+        held = replace(region, fixed_positions=[*region.fixed_positions, *np.flatnonzero(flat_ones)])
         try:
             return held.covariance(z, information), flat_ones[p:]
         except NotPositive:

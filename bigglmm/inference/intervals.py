@@ -17,7 +17,7 @@ from bigglmm.optimize.newton import maximize
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import Linearised
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import Estimate, Space
+from bigglmm.system.space import Estimate, ParameterSpace
 from bigglmm.system.working import WorkingPoint
 
 _NOTE = "Intervals and p-values use a t distribution that allows for the estimated variances."
@@ -32,23 +32,25 @@ def _mean_square_limits(estimate: float, se: float, freedom: float) -> tuple[flo
     return max(float(lower), 0.0), float(upper)
 
 
-def _mean_square_freedom(space: Space, point: WorkingPoint, covariance: Floats, i: int) -> float | None:
+def _mean_square_freedom(space: ParameterSpace, point: WorkingPoint, covariance: Floats, i: int) -> float | None:
     """Returns the degrees of freedom of the mean square behind parameter i, or None if there is no such thing."""
-    if i == space.k:
+    if i == space.n_covariance:
         return float(2 / covariance[i, i])
     structure, at = next(pair for pair in zip(space.structures, space.slices, strict=True) if i < pair[1].stop)
-    if not space.variances[i] or (linearised.shapes_of(space) & ~space.fixed)[at].any():
+    if not space.is_variance[i] or (linearised.shapes_of(space) & ~space.is_fixed)[at].any():
         return None
     traces, information = point.factored.integrated.traces(), point.scoring
     if structure.width == 1:
         mean_square = traces[i] / (2 * information[i, i])
         return float(2 * mean_square**2 / covariance[i, i])
     # A slope's reported variance mixes the term's parameters, so it takes the degrees of freedom of their common scale.
-    variances = np.where(space.variances, point.v, 0)[at]
+    variances = np.where(space.is_variance, point.v, 0)[at]
     return float((variances @ traces[at]) ** 2 / (2 * variances @ information[at, at] @ variances) / structure.width)
 
 
-def _variance_limits(solution: Solution, space: Space, point: WorkingPoint, covariance: Floats) -> list[Estimate]:
+def _variance_limits(
+    solution: Solution, space: ParameterSpace, point: WorkingPoint, covariance: Floats
+) -> list[Estimate]:
     """Returns the table of variances, with limits about REML's estimates that allow for few degrees of freedom."""
     rows = list(solution.variance)
     by_reml = space.table(point.v, covariance)
@@ -68,7 +70,7 @@ def _about_reml(solution: Solution, data: Linearised) -> tuple[Linearised, list[
     """Returns the working model's data with REML's estimates as their centre, and the table of variances."""
     working = linearised.likelihood_of(solution, data)
     space, covariance = working.space, data["covariance"]
-    start = linearised.settled(space, solution.v)
+    start = linearised.settled(space, solution.theta)
     if solution.model.reml:
         point = working(start)
     else:
@@ -91,7 +93,7 @@ def _with_residual_t(solution: Solution) -> Solution:
     Least squares gets the chi-square's exact limits for its residual variance.
     """
     df, rows = float(solution.details["df_resid"]), list(solution.variance)
-    factor = float(np.sqrt(solution.dispersion / solution.space.dispersion(solution.v)))
+    factor = float(np.sqrt(solution.dispersion / solution.space.dispersion(solution.theta)))
     if solution.model.family.is_linear and 1 <= df < linearised.KNOWN and rows[0]["se"] > 0:
         lower, upper = _mean_square_limits(solution.dispersion, solution.dispersion * np.sqrt(2 / df), df)
         rows[0] = {**rows[0], "lower": lower, "upper": upper}
@@ -102,18 +104,18 @@ def widen(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solutio
     """Returns the fit with what its tests and intervals need beyond the normal distribution."""
     model, details = solution.model, solution.details.copy()
     if not model.structures:
-        is_estimated = model.family.has_dispersion and not problem.space.fixed[0]
+        is_estimated = model.family.has_dispersion and not problem.space.is_fixed[0]
         return _with_residual_t(solution) if is_estimated else solution, []
     if not np.isfinite(details["spread"]).all():
         return solution, []
     space = linearised.space_of(solution, model)
-    doubtful = linearised.doubtful(solution, space, solution.v, details["spread"])
+    doubtful = linearised.doubtful(solution, space, solution.theta, details["spread"])
     if not doubtful.any():
         return solution, []
     rows = solution.variance
     with suppress(NotPositive):  # signed weights may leave no working model beside the estimates
         details["linearised"] = data = linearised.linearise(solution, last)
         if (doubtful & ~linearised.large_fields(solution, space)).any():
-            solution.factored.make_room()
+            solution.factored.release_factor()
             details["linearised"], rows = _about_reml(solution, data)
     return replace(solution, details=details, variance=rows), [Note(_NOTE)] if "linearised" in details else []

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Piece
 from bigglmm.families.base import Family
-from bigglmm.passes.passes import Job, Moments, Passes
-from bigglmm.system.space import Space
+from bigglmm.passes.passes import NormalEquations, Passes, PassJob
+from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import System
-from bigglmm.system.working import Working
+from bigglmm.system.working import WorkingLikelihood
 
-CellScores = Callable[[Job, Family, Piece, Floats, Floats], tuple[Floats, Sequence[Floats]]]
+CellScores = Callable[[PassJob, Family, Piece, Floats, Floats], tuple[Floats, Sequence[Floats]]]
 """From some cells, their centred covariates and their linear predictor to their scores in eta, and in zeta if any."""
 
 
@@ -27,9 +27,9 @@ class LastPass:
 
     x: Floats
     psi: Floats
-    moments: Moments
+    moments: NormalEquations
     nobs: float
-    exact: Moments | None = None
+    exact: NormalEquations | None = None
     scores: CellScores | None = None
 
     @classmethod
@@ -42,5 +42,5 @@ class LastPass:
         moments = self.exact or self.moments
         return [self.x, self.psi, moments.score, moments.gram.diagonal]
 
-    def working(self, system: System, space: Space) -> Working:
-        return Working(system, space, self.moments, self.x, self.nobs)
+    def working(self, system: System, space: ParameterSpace) -> WorkingLikelihood:
+        return WorkingLikelihood(system, space, self.moments, self.x, self.nobs)

@@ -15,8 +15,8 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk
 from bigglmm.inference.last import LastPass
 from bigglmm.kernels.row_forms import add_cluster_grams
-from bigglmm.passes.layout import Coefficients, Place
-from bigglmm.passes.passes import Job, Passes, visit
+from bigglmm.passes.layout import CodedCoefficients, Place
+from bigglmm.passes.passes import Passes, PassJob, visit
 from bigglmm.system.system import Factored
 
 _SLIGHT = 1 / 500  # of a leverage's trace, below which a cluster's own residuals are as good as independent ones
@@ -39,9 +39,9 @@ class _Columns(NamedTuple):
 _Piece = tuple[Ints, tuple[Ints, Floats, Ints, Floats]]
 
 
-def _pieces(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, design: _Columns) -> Iterator[_Piece]:
+def _pieces(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, design: _Columns) -> Iterator[_Piece]:
     """Yields each piece's clusters, and the first four arguments of `add_cluster_grams`."""
-    sides = np.array([place.side for place in design.places], np.int64)
+    sides = np.array([place.predictor for place in design.places], np.int64)
     for family, piece, _, eta in visit(chunk, job, x, plain=True):
         _, _, weight, _, zeros = family.working(piece.total, piece.weight, eta, psi)
         columns, values = np.empty((len(sides), len(eta)), np.int64), np.empty((len(sides), len(eta)))
@@ -52,7 +52,7 @@ def _pieces(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, design: _Colum
 
 
 def _cluster_sums(
-    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, design: _Columns, targets: Ints, covariance: Floats
+    chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, design: _Columns, targets: Ints, covariance: Floats
 ) -> Floats:
     """Returns what `add_cluster_grams` sums over a chunk. `targets` gives each cluster's place among the sums."""
     size = 1 if len(covariance) else design.regression.shape[1]
@@ -79,15 +79,15 @@ def leverages(factored: Factored, passes: Passes, last: LastPass, dispersion: fl
     `factored` holds the expected weights of the last pass. `owners` gives the cluster of each of the first m of x that
     is a random effect, and otherwise -1.
     """
-    model, joint, p = factored.model, factored.joint, factored.model.p
-    places = model.layout.places[: len(model.layout.places) - model.width]
+    model, joint, p = factored.model, factored.joint, factored.model.n_dense
+    places = model.layout.places[: len(model.layout.places) - model.effects_per_row]
     regression = np.ascontiguousarray(joint.F[model.wide_span])
-    design = _Columns(list(places), model.m, model.design.parts.cluster, model.wide_span.start, regression)
+    design = _Columns(list(places), model.n_sparse, model.design.parts.cluster, model.wide_span.start, regression)
     count = model.design.size(design.cluster)
     covariance = np.ascontiguousarray(joint.covariance)
     root = np.linalg.cholesky(covariance).astype(np.float64)
 
-    residual = np.vstack([np.zeros((model.m, p)), np.eye(p)])
+    residual = np.vstack([np.zeros((model.n_sparse, p)), np.eye(p)])
     residual[model.wide_span] = -regression
     effects = np.flatnonzero(owners >= 0)
     cross, taken, owners = factored.gram.times(residual)[effects] @ root, joint.F[effects] @ root, owners[effects]

@@ -11,13 +11,13 @@ from bigglmm.arrays import Bools, Floats
 from bigglmm.covariance import Structure
 from bigglmm.inference.last import LastPass
 from bigglmm.linalg.dense import make_positive
-from bigglmm.passes.passes import Moments
+from bigglmm.passes.passes import NormalEquations
 from bigglmm.system.model import Model
 from bigglmm.system.records import Linearised
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import Space
+from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import System
-from bigglmm.system.working import Working, WorkingPoint
+from bigglmm.system.working import WorkingLikelihood, WorkingPoint
 
 # A parameter with this many degrees of freedom widens a 95% interval by 0.06%, and with the second figure by 0.6%.
 KNOWN, _KNOWN_IF_LARGE = 2000, 200
@@ -28,33 +28,33 @@ _LARGE_MAP = 500  # areas
 def is_large(solution: Solution) -> bool:
     """Returns whether the fit's system is too expensive to be factored dozens of times for its intervals."""
     system = solution.factored.system
-    return solution.model.effect_count > _LARGE_EFFECTS or system.work > _LARGE_WORK or system.latent.is_huge
+    return solution.model.n_effects > _LARGE_EFFECTS or system.work > _LARGE_WORK or system.latent.is_huge
 
 
-def space_of(solution: Solution, model: Model) -> Space:
+def space_of(solution: Solution, model: Model) -> ParameterSpace:
     """Returns the parameters of `model`, with those held that the fit held or that its data say nothing about."""
-    space = Space(model.structures, model.family, floor=solution.details["floor"])
-    v, fitted = solution.v, solution.space
+    space = ParameterSpace(model.structures, model.family, floor=solution.details["floor"])
+    v, fitted = solution.theta, solution.space
     is_flat = (solution.details["spread"].diagonal() <= 0) & ~fitted.on_boundary(v)
-    space.fixed = np.array(solution.details["fixed"], bool) | is_flat
-    space.fixed[space.shapes] = True
+    space.is_fixed = np.array(solution.details["fixed"], bool) | is_flat
+    space.is_fixed[space.shapes] = True
     # These limits are models in their own right: one without a residual, and a random walk.
-    space.fixed[space.k :] |= fitted.on_boundary(v)[space.k :]
+    space.is_fixed[space.n_covariance :] |= fitted.on_boundary(v)[space.n_covariance :]
     for structure, at in zip(solution.model.structures, space.slices, strict=True):
         if structure.setting.centred and structure.unbinds_mean is None:
-            space.fixed[at] |= ~space.variances[at]
+            space.is_fixed[at] |= ~space.is_variance[at]
     return space
 
 
-def shapes_of(space: Space) -> Bools:
+def shapes_of(space: ParameterSpace) -> Bools:
     """Flags the parameters in which the effects' covariance is not linear, such as a range or Leroux's lambda."""
     flags = np.zeros(len(space), bool)
     for structure, at in zip(space.structures, space.slices, strict=True):
-        flags[at] = ~space.variances[at] & (not structure.independent)
+        flags[at] = ~space.is_variance[at] & (not structure.independent)
     return flags
 
 
-def large_fields(solution: Solution, space: Space) -> Bools:
+def large_fields(solution: Solution, space: ParameterSpace) -> Bools:
     """Flags the parameters of the terms that have shapes, if they have many levels or the system is large."""
     flags, shapes = np.zeros(len(space), bool), shapes_of(space)
     for structure, at in zip(space.structures, space.slices, strict=True):
@@ -67,18 +67,18 @@ def _is_large_map(structure: Structure) -> bool:
     return structure.term.is_areal and structure.size > _LARGE_MAP
 
 
-def freedom_of(space: Space, v: Floats, covariance: Floats) -> Floats:
+def freedom_of(space: ParameterSpace, v: Floats, covariance: Floats) -> Floats:
     """Returns the degrees of freedom of a mean square that is as well known as each parameter is.
 
     The error is measured against the distance to the nearest bound, so a parameter on a boundary has none.
     """
-    freedom = 2 * space.room(v) ** 2 / np.maximum(covariance.diagonal(), 1e-200)
+    freedom = 2 * space.length_scales(v) ** 2 / np.maximum(covariance.diagonal(), 1e-200)
     freedom[space.on_boundary(v)] = 0
-    freedom[space.fixed | space.idle(v)] = np.inf
+    freedom[space.is_fixed | space.idle(v)] = np.inf
     return freedom
 
 
-def doubtful(solution: Solution, space: Space, v: Floats, covariance: Floats) -> Bools:
+def doubtful(solution: Solution, space: ParameterSpace, v: Floats, covariance: Floats) -> Bools:
     """Flags the parameters whose uncertainty can matter to an interval."""
     return freedom_of(space, v, covariance) < (_KNOWN_IF_LARGE if is_large(solution) else KNOWN)
 
@@ -89,21 +89,21 @@ def linearise(solution: Solution, last: LastPass) -> Linearised:
     Only PQL's variances maximise the working likelihood. For any other method each term's share of the working
     response is scaled, and the residual sum of squares is set, so that the fit's own variances do.
     """
-    model, v, factored = solution.model, solution.v, solution.factored
+    model, v, factored = solution.model, solution.theta, solution.factored
     space = space_of(solution, model)
     dispersion = space.dispersion(v)
     step, score, _ = factored.newton(factored.joint, last.x, last.moments.score / dispersion)
     mode = last.x + step
-    variances = np.where(space.variances, v, 0)[: space.k]
+    variances = np.where(space.is_variance, v, 0)[: space.n_covariance]
     observed = variances * (score @ factored.priors.directions(score, mode))
     expected = variances * factored.integrated.traces()
-    is_estimated = ~(space.fixed | space.on_boundary(v))[: space.k]
+    is_estimated = ~(space.is_fixed | space.on_boundary(v))[: space.n_covariance]
     for span, at in zip(model.spans, space.slices, strict=True):
         wanted, found = expected[at] @ is_estimated[at], observed[at] @ is_estimated[at]
         if wanted > 0 and found > 0:
             mode[span] *= np.sqrt(wanted / found)
             score[span] *= np.sqrt(wanted / found)
-    residual_freedom = last.nobs - model.reml * model.coefficient_count - expected.sum()
+    residual_freedom = last.nobs - model.reml * model.n_coefficients - expected.sum()
     return Linearised(
         mode=mode,
         score=score * dispersion,
@@ -114,7 +114,7 @@ def linearise(solution: Solution, last: LastPass) -> Linearised:
     )
 
 
-def working_model(solution: Solution, data: Linearised, centred: bool | None = None) -> Working:
+def working_model(solution: Solution, data: Linearised, centred: bool | None = None) -> WorkingLikelihood:
     """Returns the working model under REML.
 
     `centred` says whether a Leroux field leaves its mean to the intercept, and None leaves that as it is in the fit.
@@ -133,12 +133,12 @@ def working_model(solution: Solution, data: Linearised, centred: bool | None = N
         system.model = model
     else:
         system = System(model, solution.gram.sparsity, solution.method != "pql", solution.details["seed"])
-    gram = solution.gram.scaled(solution.space.dispersion(solution.v))
-    moments = Moments(data["score"], gram, 0.0, data["pearson"], 0.0, 0.0)
-    return Working(system, space_of(solution, model), moments, data["mode"], data["rows"])
+    gram = solution.gram.scaled(solution.space.dispersion(solution.theta))
+    moments = NormalEquations(data["score"], gram, 0.0, data["pearson"], 0.0, 0.0)
+    return WorkingLikelihood(system, space_of(solution, model), moments, data["mode"], data["rows"])
 
 
-def likelihood_of(solution: Solution, data: Linearised) -> Working:
+def likelihood_of(solution: Solution, data: Linearised) -> WorkingLikelihood:
     """Returns the form of the working model in which its likelihood is explored."""
     return working_model(solution, data, None if is_large(solution) else True)
 
@@ -158,7 +158,7 @@ def overstatement(solution: Solution, point: WorkingPoint, covariance: Floats) -
     return np.maximum(ratios, 1)
 
 
-def settled(space: Space, v: Floats) -> Floats:
+def settled(space: ParameterSpace, v: Floats) -> Floats:
     """Returns v within the bounds, with ordinary values for what has no effect beside a variance of 0."""
-    v = np.where(space.idle(v) & ~space.fixed, space.start, v)
-    return np.where(space.fixed, v, np.clip(v, space.lower, space.upper))
+    v = np.where(space.idle(v) & ~space.is_fixed, space.start, v)
+    return np.where(space.is_fixed, v, np.clip(v, space.lower, space.upper))

@@ -19,9 +19,9 @@ from bigglmm.families.parameters import Z95
 from bigglmm.linalg.dense import make_positive
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Optimum, maximize
-from bigglmm.system.space import Space
+from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import solve
-from bigglmm.system.working import Working, WorkingPoint
+from bigglmm.system.working import WorkingLikelihood, WorkingPoint
 
 _DROP = 6.0  # of the log-posterior from its peak, where a walk ends; the outermost node has dropped by 4.1
 _RISE = 3.0  # above the estimate's own log-likelihood; only a pole, which signed weights can make, is so much higher
@@ -70,19 +70,19 @@ def _quantiles(grid: Floats, log_density: Floats) -> tuple[Floats, Floats]:
     return np.interp(ndtr(nodes), mass / mass[-1], grid), weights
 
 
-def expected_information(point: WorkingPoint, space: Space, rows: float) -> Floats:
+def expected_information(point: WorkingPoint, space: ParameterSpace, rows: float) -> Floats:
     """Returns REML's expected information on v, whose entries are tr(G D_i G D_j) / 2 with G = Z'PZ.
 
     Jeffreys's prior needs this one. The average information depends on the data, and would count them twice. Beyond a
     few hundred effects the traces are estimated from fixed random signs, which leaves the prior within about a tenth.
     """
-    factored, k = point.factored, space.k
-    effects = np.flatnonzero(factored.model.random)
+    factored, k = point.factored, space.n_covariance
+    effects = np.flatnonzero(factored.model.is_random)
     if len(effects) <= _EXACT_EFFECTS:
         signs = np.eye(len(effects))
     else:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(effects), _PROBES)) / np.sqrt(_PROBES)
-    probes = np.zeros((len(factored.model.random), signs.shape[1]))
+    probes = np.zeros((len(factored.model.is_random), signs.shape[1]))
     probes[effects] = signs
 
     def projected(columns: Floats) -> Floats:
@@ -97,9 +97,9 @@ def expected_information(point: WorkingPoint, space: Space, rows: float) -> Floa
     information = np.eye(len(space))
     information[:k, :k] = block = (block + block.T) / 2
     if space.family.has_dispersion:  # V is homogeneous in the variances and the dispersion together
-        variances, halves = np.where(space.variances, point.v, 0)[:k], left.reshape(k, -1) @ probes.ravel() / 2
+        variances, halves = np.where(space.is_variance, point.v, 0)[:k], left.reshape(k, -1) @ probes.ravel() / 2
         information[k, :k] = information[:k, k] = side = halves - block @ variances
-        information[k, k] = (rows - factored.model.coefficient_count) / 2 - variances @ (halves + side)
+        information[k, k] = (rows - factored.model.n_coefficients) / 2 - variances @ (halves + side)
     return information
 
 
@@ -120,24 +120,26 @@ class Line:
     The log-likelihood is divided by `temper`, where it overstates what the data say.
     """
 
-    def __init__(self, working: Working, point: WorkingPoint, i: int, followers: Ints, temper: float = 1.0) -> None:
+    def __init__(
+        self, working: WorkingLikelihood, point: WorkingPoint, i: int, followers: Ints, temper: float = 1.0
+    ) -> None:
         self._temper = temper
         self._working, self._point, self._moving = working, point, np.append(i, followers)
         space, information = working.space, point.scoring
-        traces = np.append(point.factored.integrated.traces(), np.zeros(len(space) - space.k))
+        traces = np.append(point.factored.integrated.traces(), np.zeros(len(space) - space.n_covariance))
         mean_squares = np.maximum(traces / np.maximum(2 * information.diagonal(), 1e-200), point.v)
-        self._scales = np.where(space.variances, np.minimum(mean_squares, np.maximum(space.upper, point.v)), 1)
+        self._scales = np.where(space.is_variance, np.minimum(mean_squares, np.maximum(space.upper, point.v)), 1)
         slopes, self.information = _regression(information * np.outer(self._scales, self._scales), i, followers)
         self._direction = np.append(1, slopes)
         self.slope = float((point.gradient * self._scales)[self._moving] @ self._direction) / temper
         self.information /= temper
         ends = (np.array([space.lower[i], space.upper[i]]) - point.v[i]) / self._scales[i]
-        self.ends = np.log(np.maximum(1 + ends, 1e-12)) if space.variances[i] else ends
+        self.ends = np.log(np.maximum(1 + ends, 1e-12)) if space.is_variance[i] else ends
 
     def at(self, distance: float) -> Floats:
         space, moving, v = self._working.space, self._moving, self._point.v.copy()
         moves = distance * self._direction
-        moves = np.where(space.variances[moving], np.expm1(np.minimum(moves, 50)), moves)
+        moves = np.where(space.is_variance[moving], np.expm1(np.minimum(moves, 50)), moves)
         v[moving] = np.clip(v[moving] + self._scales[moving] * moves, space.lower[moving], space.upper[moving])
         return v
 
@@ -217,7 +219,7 @@ def _posterior_nodes(stops: list[_Stop]) -> tuple[Floats, Floats]:
     return _quantiles(*_traced(stops, np.array([stop.log_likelihood + np.log(stop.information) / 2 for stop in stops])))
 
 
-def _profile_limits(space: Space, i: int, stops: list[_Stop]) -> dict[int, tuple[float, float]]:
+def _profile_limits(space: ParameterSpace, i: int, stops: list[_Stop]) -> dict[int, tuple[float, float]]:
     """Returns the profile likelihood's limits of a shape, and of its term's variance where that is clear of 0.
 
     Given the shape, the likelihood is taken as a quadratic in the logarithm of the variance. A range whose profile
@@ -228,11 +230,11 @@ def _profile_limits(space: Space, i: int, stops: list[_Stop]) -> dict[int, tuple
     grid, curve = _traced(stops, np.array([stop.log_likelihood for stop in stops]))
     slack = Z95**2 - 2 * (curve.max() - curve)
     inside = grid[slack >= 0]
-    if space.logarithmic[i] and slack[-1] >= 0:
+    if space.is_logarithmic[i] and slack[-1] >= 0:
         return {}
-    lower, upper = np.exp(inside[[0, -1]]) if space.logarithmic[i] else inside[[0, -1]]
+    lower, upper = np.exp(inside[[0, -1]]) if space.is_logarithmic[i] else inside[[0, -1]]
     limits = {i: (float(lower), float(upper))}
-    j = int(np.flatnonzero(space.variances[:i])[-1])
+    j = int(np.flatnonzero(space.is_variance[:i])[-1])
     variances, errors = np.array([(stop.v[j], stop.errors[j]) for stop in stops if stop.errors is not None]).T
     coordinates = [stop.coordinate for stop in stops]
     relative = np.interp(inside, coordinates, np.where(errors > 0, errors / variances, np.inf))
@@ -243,13 +245,13 @@ def _profile_limits(space: Space, i: int, stops: list[_Stop]) -> dict[int, tuple
     return limits
 
 
-def profiled_nodes(working: Working, point: WorkingPoint, i: int, followers: Ints) -> Nodes:
+def profiled_nodes(working: WorkingLikelihood, point: WorkingPoint, i: int, followers: Ints) -> Nodes:
     """Returns five nodes of parameter i, with the followers at their maximum at each.
 
     This serves a shape, such as a range or Leroux's lambda, with which the variances move along a curved ridge.
     """
     space = working.space
-    region = replace(working.region, held=np.setdiff1d(np.arange(len(space)), followers).tolist())
+    region = replace(working.region, fixed_positions=np.setdiff1d(np.arange(len(space)), followers).tolist())
 
     def best_at(value: float, near: Floats, tol: float) -> Optimum[WorkingPoint]:
         v = near.copy()
@@ -268,7 +270,7 @@ def profiled_nodes(working: Working, point: WorkingPoint, i: int, followers: Int
         return stop_at(best.point, min(best.distance, _ROUGH) ** 2 / 2)
 
     ends = np.array([space.lower[i], space.upper[i]])
-    longest = 1.0 if space.logarithmic[i] else (ends[1] - ends[0]) / 5
+    longest = 1.0 if space.is_logarithmic[i] else (ends[1] - ends[0]) / 5
     stops = _walk(visit, stop_at(point, 0.0), ends, longest, 1.1)
     values, weights = _posterior_nodes(stops)
 

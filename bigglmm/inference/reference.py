@@ -144,14 +144,15 @@ def student_of_columns(
 
     `random` is as in `reference_of`. It is ignored if the combinations hold no effects.
     """
-    has_effects = columns[solution.model.random].any()
+    has_effects = columns[solution.model.is_random].any()
     reference = reference_of(solution, random) if has_effects else _reference(solution, False)
     if isinstance(reference, RobustReference):
         return reference.of_columns(columns, variance)
     others = [
-        (fit.x @ columns, np.einsum("ij,ij->j", columns, fit.covariance_times(columns))) for fit in reference.variants
+        (fit.coef @ columns, np.einsum("ij,ij->j", columns, fit.covariance_times(columns)))
+        for fit in reference.variants
     ]
-    return reference.student(solution.x @ columns, variance, others)
+    return reference.student(solution.coef @ columns, variance, others)
 
 
 def variance_rows(solution: Solution) -> list[Estimate]:

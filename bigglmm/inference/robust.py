@@ -18,9 +18,9 @@ from bigglmm.inference.last import CellScores, LastPass
 from bigglmm.inference.leverage import Leverages, leverages
 from bigglmm.linalg.factor import distinct
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.layout import Coefficients, Layout, Place, numbers_of
-from bigglmm.passes.passes import Job, Passes, Rows, visit
-from bigglmm.passes.sums import Adder, Recipe, Sums
+from bigglmm.passes.layout import CodedCoefficients, Layout, Place, numbers_of
+from bigglmm.passes.passes import ChunkedRows, Passes, PassJob, visit
+from bigglmm.passes.sums import Accumulator, Recipe, TableSums
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import Sandwich
@@ -32,7 +32,7 @@ _STORED = 1 / 100  # a cluster with less leverage in every direction leaves at l
 _NUMBERS = 2**23  # in the clusters' influence on the levels of a wide factor
 
 
-def _levels_and_clusters(model: Model, rows: Rows, k: int) -> tuple[Ints, Ints]:
+def _levels_and_clusters(model: Model, rows: ChunkedRows, k: int) -> tuple[Ints, Ints]:
     """Returns the pairs of a level of random term k and a cluster that some row has."""
     design, cluster = model.design, model.design.parts.cluster
     key, structure = design.parts.random[k].key, model.structures[k]
@@ -44,7 +44,7 @@ def _levels_and_clusters(model: Model, rows: Rows, k: int) -> tuple[Ints, Ints]:
     return structure.index[codes], clusters
 
 
-def check_nesting(model: Model, rows: Rows) -> None:
+def check_nesting(model: Model, rows: ChunkedRows) -> None:
     """Refuses clusters that are not independent under the model."""
     count, name = model.design.size(model.design.parts.cluster), model.design.roles.cluster
     if count < 2:
@@ -59,9 +59,9 @@ def check_nesting(model: Model, rows: Rows) -> None:
             )
 
 
-def _owners(model: Model, rows: Rows) -> Ints:
+def _owners(model: Model, rows: ChunkedRows) -> Ints:
     """Returns the cluster of each of the first m of x that is a random effect with rows, and otherwise -1."""
-    owners = np.full(model.m, -1)
+    owners = np.full(model.n_sparse, -1)
     for k, (structure, span) in enumerate(zip(model.structures, model.spans, strict=True)):
         levels, clusters = _levels_and_clusters(model, rows, k)
         owners[span].reshape(structure.width, -1)[:, levels] = clusters
@@ -69,9 +69,15 @@ def _owners(model: Model, rows: Rows) -> Ints:
 
 
 def _add_scores(
-    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, shifted: list, recipe: Recipe, scores: CellScores | None
-) -> Sums:
-    tables = Adder(recipe, chunk)
+    chunk: Chunk,
+    job: PassJob,
+    x: CodedCoefficients,
+    psi: Floats,
+    shifted: list,
+    recipe: Recipe,
+    scores: CellScores | None,
+) -> TableSums:
+    tables = Accumulator(recipe, chunk)
     for family, piece, numbers, eta in visit(chunk, job, x, plain=True):
         if scores is None:
             _, score, _, _, zeros = family.working(piece.total, piece.weight, eta, psi)
@@ -87,11 +93,11 @@ def _scores_by_cluster(solution: Solution, passes: Passes, last: LastPass) -> Gr
     Its block between the two holds each cluster's score for each coefficient.
     """
     model, key = solution.model, solution.model.design.parts.cluster
-    count, fixed = model.design.size(key), model.layout.restricted(np.flatnonzero(~model.random))
+    count, fixed = model.design.size(key), model.layout.restricted(np.flatnonzero(~model.is_random))
     places = [place._replace(columns=np.where(place.columns < 0, -1, place.columns + count)) for place in fixed.places]
-    layout = Layout([Place(key, -1, 0.0, np.arange(count)), *places], count + fixed.size - model.p, model.p)
+    layout = Layout([Place(key, -1, 0.0, np.arange(count)), *places], count + fixed.size - model.n_dense, model.n_dense)
     tables = passes.rows.tables(layout)
-    x = solution.x if last.scores is None else last.x
+    x = solution.coef if last.scores is None else last.x
     return tables.gram(passes.run(_add_scores, x, solution.psi, layout.shifted, tables.recipe, last.scores))
 
 
@@ -138,13 +144,13 @@ def _wide_influence(solution: Solution, gram: Gram, scores: Floats, factor: floa
     model, count = solution.model, len(scores)
     rows, columns = gram.sparsity.rows, gram.sparsity.columns
     is_pair = (rows < count) & (columns >= count)
-    clusters, levels, values = rows[is_pair], columns[is_pair] - count, gram.inner[is_pair]
-    seen_in = np.bincount(levels, minlength=gram.m - count)
+    clusters, levels, values = rows[is_pair], columns[is_pair] - count, gram.ZtWZ[is_pair]
+    seen_in = np.bincount(levels, minlength=gram.n_sparse - count)
     crossed = np.flatnonzero(seen_in > 1)
     if not len(crossed):
         return Sandwich(seen_in=seen_in)
-    width = len(crossed) + model.p
-    if len(solution.x) * min(count, width) > _NUMBERS:
+    width = len(crossed) + model.n_dense
+    if len(solution.coef) * min(count, width) > _NUMBERS:
         return None
     from scipy import sparse
 
@@ -158,10 +164,10 @@ def _wide_influence(solution: Solution, gram: Gram, scores: Floats, factor: floa
         variances, vectors = np.linalg.eigh(meat / np.outer(scale, scale))
         half = scale[:, None] * vectors * np.sqrt(variances.clip(0))
     # `scores` has the levels regressed out, so its share moves the coefficients, and the levels with them.
-    joint, right = solution.factored.joint, np.zeros((len(solution.x), half.shape[1]))
+    joint, right = solution.factored.joint, np.zeros((len(solution.coef), half.shape[1]))
     right[model.wide_span.start + crossed] = half[: len(crossed)]
     influence = solve(solution.factored.inner, right)
-    influence += np.vstack([-joint.F, np.eye(model.p)]) @ (joint.covariance @ half[len(crossed) :])
+    influence += np.vstack([-joint.F, np.eye(model.n_dense)]) @ (joint.covariance @ half[len(crossed) :])
     return Sandwich(seen_in=seen_in, influence=np.sqrt(factor) * influence)
 
 
@@ -170,15 +176,17 @@ def sandwich(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solu
     model, joint, nobs = solution.model, solution.factored.joint, problem.dataset.nobs
     count, name = model.design.size(model.design.parts.cluster), model.design.roles.cluster
     gram = _scores_by_cluster(solution, problem.passes, last)
-    scores = gram.times(np.vstack([np.zeros((count, model.p)), -joint.F[model.wide_span], np.eye(model.p)]))[:count]
+    scores = gram.times(
+        np.vstack([np.zeros((count, model.n_dense)), -joint.F[model.wide_span], np.eye(model.n_dense)])
+    )[:count]
     influence = scores @ joint.covariance
-    factor = count / (count - 1) * (nobs - 1) / max(nobs - model.coefficient_count, 1)
+    factor = count / (count - 1) * (nobs - 1) / max(nobs - model.n_coefficients, 1)
     text = f"The standard errors of the coefficients are robust to clustering by {name!r} ({count:,} clusters)."
     notes, kept = [Note(text)], Sandwich()
 
-    if model.p:
-        dispersion = solution.space.dispersion(solution.v)
-        expected = solution.factored.system.factor(solution.v, last.moments.gram.scaled(1 / dispersion))
+    if model.n_dense:
+        dispersion = solution.space.dispersion(solution.theta)
+        expected = solution.factored.system.factor(solution.theta, last.moments.gram.scaled(1 / dispersion))
         found = leverages(expected, problem.passes, last, dispersion, _owners(model, problem.rows))
         if len(found.clusters):
             kept, is_partial = _bell_mccaffrey(scores, joint.covariance, found)

@@ -29,24 +29,24 @@ class RobustReference:
     @cached_property
     def _moves(self) -> Floats:
         """How all of x follows the last p of it."""
-        return np.vstack([-self.solution.factored.joint.F, np.eye(self.solution.model.p)])
+        return np.vstack([-self.solution.factored.joint.F, np.eye(self.solution.model.n_dense)])
 
     @cached_property
     def variants(self) -> Sequence[Solution]:
         solution, sandwich = self.solution, self.solution.details["sandwich"]
         if "covariance" not in sandwich:
             return []
-        fit = working_fit(solution, solution.factored, solution.x, solution.v)
-        if solution.model.p > _MOST_VARIANTS:
+        fit = working_fit(solution, solution.factored, solution.coef, solution.theta)
+        if solution.model.n_dense > _MOST_VARIANTS:
             return [replace(fit, covariance=covariance) for covariance in (solution.covariance, sandwich["covariance"])]
-        return [replace(fit, x=np.ascontiguousarray(move)) for move in self._moves.T]
+        return [replace(fit, coef=np.ascontiguousarray(move)) for move in self._moves.T]
 
     def student(self, estimate: Floats, variance: Floats, others: Sequence[Sequence[Floats] | Floats]) -> Student:
         """Returns the t of some combinations, from their estimates and variances under the fit and each variant."""
         if not len(others):
             return Student.normal(np.sqrt(variance))
         estimates, variances = np.array(others).transpose(1, 0, 2)
-        if self.solution.model.p <= _MOST_VARIANTS:
+        if self.solution.model.n_dense <= _MOST_VARIANTS:
             return self.of_multipliers(np.nan_to_num(estimates), variance)
         corrected = np.maximum(variance + variances[1] - variances[0], 0)
         return Student(np.sqrt(corrected), np.full(len(variance), self._fewest))
@@ -70,11 +70,11 @@ class RobustReference:
         """Returns the t of each reported coefficient."""
         solution, model = self.solution, self.solution.model
         at = model.positions[solution.shown]
-        multipliers = np.vstack([self._moves[: model.m], model.to_user, np.zeros(model.p)])[at]
+        multipliers = np.vstack([self._moves[: model.n_sparse], model.to_user, np.zeros(model.n_dense)])[at]
         student = self.of_multipliers(multipliers.T, solution.bse**2)
         if "seen_in" not in solution.details["sandwich"]:
             return student
-        shortfall = np.zeros(len(solution.x) + 1)
+        shortfall = np.zeros(len(solution.coef) + 1)
         shortfall[model.wide_span] = self._shortfall
         return self._with_levels(student, shortfall[at], shortfall[at])
 

@@ -60,7 +60,7 @@ def widened(solution: Solution, contrasts: Floats, covariance: Floats) -> Floats
 
 def _satterthwaite(solution: Solution, columns: Floats) -> Floats:
     """Returns the degrees of freedom of the combinations of x in the columns, by differences."""
-    space, v, covariance = solution.space, solution.v, solution.details["spread"]
+    space, v, covariance = solution.space, solution.theta, solution.details["spread"]
 
     def variances(factored: Factored) -> Floats:
         return np.einsum("ij,ij->j", columns, solve(factored.joint, columns))
@@ -73,10 +73,10 @@ def _satterthwaite(solution: Solution, columns: Floats) -> Floats:
     here = variances(solution.factored) + 1e-300
     slopes = np.zeros((len(v), len(here)))
     for i in np.flatnonzero(covariance.diagonal() > 0).tolist():
-        h = 3e-3 * min(np.sqrt(covariance[i, i]), space.room(v)[i])
+        h = 3e-3 * min(np.sqrt(covariance[i, i]), space.length_scales(v)[i])
         with suppress(NotPositive):
             slope = (moved(i, h) - here) / h
-            slopes[i] = slope if len(solution.x) > _MANY else (slope + (here - moved(i, -h)) / h) / 2
+            slopes[i] = slope if len(solution.coef) > _MANY else (slope + (here - moved(i, -h)) / h) / 2
     slopes /= here
     least = 1 if all(structure.independent for structure in solution.model.structures) else 2
     return 2 / np.clip(np.einsum("ia,ij,ja->a", slopes, covariance, slopes), 2 / NORMAL, 2 / least)
@@ -89,7 +89,9 @@ def freedom(solution: Solution, contrasts: Floats, variances: Floats) -> Floats:
     several = np.count_nonzero(contrasts, axis=1) > 1
     if "mean" in details and several.any():
         direction, added, least = details["mean"]
-        df[several] = _satterthwaite(solution, solution.over_x(contrasts[several].T)) if solution.model.reml else NORMAL
+        df[several] = (
+            _satterthwaite(solution, solution.over_coef(contrasts[several].T)) if solution.model.reml else NORMAL
+        )
         shared = added * (contrasts @ direction) ** 2
         df = np.where(shared > _MATTERS * (variances - shared), np.minimum(df, least), df)
     return _infinite_if_normal(df)

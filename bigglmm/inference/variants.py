@@ -13,7 +13,7 @@ from bigglmm.inference import linearised, plausible
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.records import Details
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import Space
+from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import Factored
 from bigglmm.system.working import WorkingPoint
 
@@ -59,24 +59,24 @@ def working_fit(solution: Solution, factored: Factored, x: Floats, v: Floats) ->
         solution,
         model=factored.model,
         method="pql",
-        x=x,
-        v=v,
+        coef=x,
+        theta=v,
         gram=factored.gram,
         covariance=factored.joint.covariance,
         details=details,
         conditional=None,
-        known=factored,
+        known_factors=factored,
         evidence=None,
     )
 
 
-def _through_the_mean(solution: Solution, space: Space) -> Bools:
+def _through_the_mean(solution: Solution, space: ParameterSpace) -> Bools:
     """Flags the parameters of large fields with a variance above 0, whose doubt lies all in the field's mean.
 
     So many effects fix every combination of the parameters that governs the differences between them.
     """
     flags = linearised.large_fields(solution, space)
-    is_zero = space.on_boundary(solution.details["linearised"]["centre"]) & space.variances
+    is_zero = space.on_boundary(solution.details["linearised"]["centre"]) & space.is_variance
     for at in space.slices:
         flags[at] &= not is_zero[at.start]
     return flags
@@ -108,13 +108,13 @@ class Variants:
         self.order: list[int] = free[np.lexsort([~self.shapes[free], ~self.doubtful[free]])].tolist()
         self.at_centre = self.likelihood(linearised.settled(self.space, centre))
         self.overstatement = linearised.overstatement(solution, self.at_centre, covariance)
-        self.fits = [working_fit(solution, solution.factored, self.data["mode"], solution.v)]
+        self.fits = [working_fit(solution, solution.factored, self.data["mode"], solution.theta)]
 
     def find(self, with_effects: bool) -> Varied:
         """Averages over the shapes. The variances are averaged over for effects, and nudged for coefficients."""
         point, nodes = self._average_shapes()
         is_unmoved = self.working.system.model.structures is self.solution.model.structures
-        if not (is_unmoved and np.array_equal(point.v, self.solution.v)):
+        if not (is_unmoved and np.array_equal(point.v, self.solution.theta)):
             self.fits.append(self._fit_at(point.v))
         centre = len(self.fits) - 1
         variances = [i for i in self.order if self.doubtful[i] and not self.shapes[i]]
@@ -134,8 +134,8 @@ class Variants:
             except NotPositive:  # signed weights leave no working model there
                 return centre
             if is_slim[i]:
-                for_new_levels = np.where((np.arange(len(v)) == i) & ~is_field, v, self.fits[centre].v)
-                fit = replace(self.fits[centre], covariance=fit.covariance, v=for_new_levels)
+                for_new_levels = np.where((np.arange(len(v)) == i) & ~is_field, v, self.fits[centre].theta)
+                fit = replace(self.fits[centre], covariance=fit.covariance, theta=for_new_levels)
             self.fits.append(fit)
             return len(self.fits) - 1
 
@@ -198,12 +198,12 @@ class Variants:
         se = np.sqrt(covariance.diagonal()[inside])
         root = np.linalg.cholesky(covariance[np.ix_(inside, inside)] / np.outer(se, se) + 1e-12 * np.eye(len(inside)))
         # A variance has moved with its term's shape, and its error is taken to have moved in proportion.
-        growth = np.divide(v, centre, out=np.ones(len(v)), where=space.variances)
+        growth = np.divide(v, centre, out=np.ones(len(v)), where=space.is_variance)
         directions = np.zeros((len(v), len(inside)))
         directions[inside] = (se * growth[inside])[:, None] * root
         return dict(zip(inside, directions.T, strict=True))
 
     def _fit_at(self, v: Floats) -> Solution:
         space = self.working.space
-        point = self.working(np.where(space.fixed, v, np.clip(v, space.lower, space.upper)))
-        return working_fit(self.solution, point.factored, self.working.x + point.step, point.v)
+        point = self.working(np.where(space.is_fixed, v, np.clip(v, space.lower, space.upper)))
+        return working_fit(self.solution, point.factored, self.working.coef + point.step, point.v)

@@ -31,40 +31,40 @@ class Sparsity:
 @dataclass(frozen=True, eq=False)
 class Gram:
     sparsity: Sparsity
-    inner: Floats
-    cross: Floats
-    corner: Floats
+    ZtWZ: Floats
+    ZtWX: Floats
+    XtWX: Floats
 
     @property
-    def m(self) -> int:
-        return len(self.cross)
+    def n_sparse(self) -> int:
+        return len(self.ZtWX)
 
     @cached_property
     def diagonal(self) -> Floats:
-        return np.concatenate([self.inner[self.sparsity.starts[:-1]], self.corner.diagonal()])
+        return np.concatenate([self.ZtWZ[self.sparsity.starts[:-1]], self.XtWX.diagonal()])
 
     def equals(self, other: Gram) -> bool:
-        pairs = (self.corner, other.corner), (self.inner, other.inner), (self.cross, other.cross)
+        pairs = (self.XtWX, other.XtWX), (self.ZtWZ, other.ZtWZ), (self.ZtWX, other.ZtWX)
         return all(np.array_equal(a, b) for a, b in pairs)
 
     def scaled(self, factor: float) -> Gram:
         if factor == 1:
             return self
-        return Gram(self.sparsity, self.inner * factor, self.cross * factor, self.corner * factor)
+        return Gram(self.sparsity, self.ZtWZ * factor, self.ZtWX * factor, self.XtWX * factor)
 
     def plus(self, other: Gram, factor: float) -> Gram:
-        pairs = (self.inner, other.inner), (self.cross, other.cross), (self.corner, other.corner)
+        pairs = (self.ZtWZ, other.ZtWZ), (self.ZtWX, other.ZtWX), (self.XtWX, other.XtWX)
         return Gram(self.sparsity, *(own + factor * theirs for own, theirs in pairs))
 
     def times(self, v: Floats) -> Floats:
         """The product with a vector or with columns. A short v is taken to end in zeros."""
-        m, columns = self.m, v if v.ndim == 2 else v[:, None]
+        m, columns = self.n_sparse, v if v.ndim == 2 else v[:, None]
         if len(v) < m:
             columns = np.concatenate([columns, np.zeros((m - len(v), columns.shape[1]))])
-        out, top, bottom = np.empty((m + len(self.corner), columns.shape[1])), columns[:m], columns[m:]
-        multiply(self.sparsity.starts, self.sparsity.columns, self.inner, top, out[:m])
-        np.matmul(self.cross.T, top, out=out[m:])
+        out, top, bottom = np.empty((m + len(self.XtWX), columns.shape[1])), columns[:m], columns[m:]
+        multiply(self.sparsity.starts, self.sparsity.columns, self.ZtWZ, top, out[:m])
+        np.matmul(self.ZtWX.T, top, out=out[m:])
         if len(bottom) and (m < 10_000 or bottom.any()):
-            out[:m] += self.cross[:, : len(bottom)] @ bottom
-            out[m:] += self.corner[:, : len(bottom)] @ bottom
+            out[:m] += self.ZtWX[:, : len(bottom)] @ bottom
+            out[m:] += self.XtWX[:, : len(bottom)] @ bottom
         return out if v.ndim == 2 else out[:, 0]

@@ -22,7 +22,7 @@ class Place(NamedTuple):
     value: int
     shift: float
     columns: Ints
-    side: int = 0
+    predictor: int = 0
 
 
 class Joined(NamedTuple):
@@ -46,7 +46,7 @@ class Basis(NamedTuple):
     columns: Ints
 
 
-class View(NamedTuple):
+class RowView(NamedTuple):
     """What a pass needs of each row: the distinct centred values, which the kernels call numbers, and keys."""
 
     shifted: list[tuple[int, float]]
@@ -54,7 +54,7 @@ class View(NamedTuple):
     joined: Sequence[Joined]
 
 
-class Coefficients(NamedTuple):
+class CodedCoefficients(NamedTuple):
     """slots: of eta, and of zeta. curves: the smooths' coefficients, as `bands.predictor` takes them."""
 
     slots: tuple[Ints, Ints]
@@ -71,15 +71,15 @@ class Layout:
     """
 
     places: Sequence[Place]
-    inner: int
-    p: int
+    n_sparse: int
+    n_dense: int
     joined: Sequence[Joined] = ()
     ridge: Floats | None = None
     bases: Sequence[Basis] = ()
 
     @property
     def size(self) -> int:
-        return self.inner + self.p
+        return self.n_sparse + self.n_dense
 
     @property
     def shifted(self) -> list[tuple[int, float]]:
@@ -105,15 +105,15 @@ class Layout:
         return bands.Smooths(np.array(forms, np.int64), np.vstack(tables))
 
     @property
-    def view(self) -> View:
+    def view(self) -> RowView:
         keys = {place.key for place in self.places}.union(
             *(j.members for j in self.joined), (b.key for b in self.bases)
         )
-        return View(self.shifted, keys, self.joined)
+        return RowView(self.shifted, keys, self.joined)
 
-    def is_inner(self, place: Place) -> bool:
+    def is_sparse(self, place: Place) -> bool:
         """Whether any of its columns is."""
-        return bool(self.inner and ((place.columns >= 0) & (place.columns < self.inner)).any())
+        return bool(self.n_sparse and ((place.columns >= 0) & (place.columns < self.n_sparse)).any())
 
     def numbered(self) -> list[int]:
         position = {pair: i for i, pair in enumerate(self.shifted + [(value, 0.0) for value in self.made])}
@@ -127,7 +127,7 @@ class Layout:
         for place, number in zip(self.places, self.numbered(), strict=True):
             if place.value in made:
                 continue
-            if (own := (place.side, place.key, number)) not in starts:
+            if (own := (place.predictor, place.key, number)) not in starts:
                 starts[own], size = size, size + len(place.columns)
             sources.append(place.columns[place.columns >= 0])
             targets.append(starts[own] + np.flatnonzero(place.columns >= 0))
@@ -135,11 +135,11 @@ class Layout:
         slots = table[table[:, 0] == 0, 1:].copy(), table[table[:, 0] == 1, 1:].copy()
         return slots, np.concatenate(sources, dtype=np.int32), np.concatenate(targets, dtype=np.int32), size
 
-    def coefficients(self, x: Floats) -> Coefficients:
+    def coefficients(self, x: Floats) -> CodedCoefficients:
         """x by the codes of each key. Slots with one key and number add up."""
         slots, sources, targets, size = self._lookup
         values = kernels.transfer((sources, targets), np.ascontiguousarray(x), size)
-        return Coefficients(
+        return CodedCoefficients(
             slots, values, self.smooths, np.concatenate([[], *(x[b.columns.ravel()] for b in self.bases)])
         )
 
@@ -169,7 +169,7 @@ def numbers_of(values: Floats, shifted: Iterable[tuple[int, float]]) -> Floats:
     return numbers
 
 
-def linear(piece: Piece, numbers: Floats, coefficients: Coefficients, offset: bool = True) -> Floats:
+def linear(piece: Piece, numbers: Floats, coefficients: CodedCoefficients, offset: bool = True) -> Floats:
     eta = piece.offset.copy() if offset and piece.offset is not None else np.zeros(piece.codes.shape[1])
     kernels.predictor(piece.codes, numbers, coefficients.slots[0], coefficients.values, eta)
     if (own := coefficients.smooths) is not None:
@@ -177,7 +177,7 @@ def linear(piece: Piece, numbers: Floats, coefficients: Coefficients, offset: bo
     return eta
 
 
-def zeta_of(piece: Piece, numbers: Floats, coefficients: Coefficients) -> Floats:
+def zeta_of(piece: Piece, numbers: Floats, coefficients: CodedCoefficients) -> Floats:
     zeta = np.zeros(piece.codes.shape[1])
     kernels.predictor(piece.codes, numbers, coefficients.slots[1], coefficients.values, zeta)
     return zeta

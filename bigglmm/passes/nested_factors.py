@@ -63,7 +63,7 @@ def _moved(layout: Layout, carriers: Mapping[int, tuple[int, Ints]]) -> Layout:
     return replace(layout, places=places)
 
 
-def carried(layout: Layout, nesting: Nesting, sizes: list[int], cells: int) -> Layout:
+def with_fewer_keys(layout: Layout, nesting: Nesting, sizes: list[int], cells: int) -> Layout:
     """The same x over fewer keys. sizes: of all the keys that the rows have."""
     used, carriers = {place.key for place in layout.places}, dict[int, tuple[int, Ints]]()
     for fine, coarse in sorted(nesting, key=lambda pair: (-sizes[pair[0]], pair)):
@@ -75,7 +75,7 @@ def carried(layout: Layout, nesting: Nesting, sizes: list[int], cells: int) -> L
         return layout
     most = np.clip(min(2**17, cells // 64) // largest, *_JOINED)
     # The sparse part must not gain the entries of combinations that no row has.
-    used -= {place.key for place in layout.places if layout.is_inner(place)}
+    used -= {place.key for place in layout.places if layout.is_sparse(place)}
     bins: list[list[int]] = []
     for key in sorted(used, key=lambda key: (-sizes[key], key)):
         if own := next((own for own in bins if math.prod(sizes[k] for k in own) * sizes[key] <= most), None):

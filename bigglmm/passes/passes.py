@@ -15,10 +15,10 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.families.base import Family
 from bigglmm.linalg.factor import distinct
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.layout import Coefficients, Layout, View, linear, numbers_of, zeta_of
-from bigglmm.passes.nested_factors import Nesting, carried, find_nesting
-from bigglmm.passes.sums import Adder, Entries, Recipe, Totals
-from bigglmm.passes.tables import Tables
+from bigglmm.passes.layout import CodedCoefficients, Layout, RowView, linear, numbers_of, zeta_of
+from bigglmm.passes.nested_factors import Nesting, find_nesting, with_fewer_keys
+from bigglmm.passes.sums import Accumulator, PassSums, Recipe, TableEntries
+from bigglmm.passes.tables import ProductTables
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import R, Task
 from bigglmm.runtime.memory import format_bytes
@@ -29,16 +29,18 @@ MANY_CELLS = 2**17  # from which a pass costs enough to be worth arranging, or s
 _CANCELLED = 1e-3  # the least share of a sum of squares that may be left by subtraction
 
 
-class Job(NamedTuple):
+class PassJob(NamedTuple):
     """What stays the same from pass to pass."""
 
     family: Family
-    view: View
+    view: RowView
     full: Recipe
     scores: Recipe
 
 
-def walk(chunk: Chunk, view: View, x: Coefficients, plain: bool = False) -> Iterator[tuple[Piece, Floats, Floats]]:
+def walk(
+    chunk: Chunk, view: RowView, x: CodedCoefficients, plain: bool = False
+) -> Iterator[tuple[Piece, Floats, Floats]]:
     """Each piece with its numbers and its linear predictor. plain: with all its own codes and values."""
     with np.errstate(all="ignore"):  # a trial step may leave the family's range, which its sums then show
         shifted, keys = (None, None) if plain else (view.shifted, view.keys)
@@ -52,12 +54,12 @@ def walk(chunk: Chunk, view: View, x: Coefficients, plain: bool = False) -> Iter
             yield piece, numbers, linear(piece, numbers, x)
 
 
-def bound(family: Family, piece: Piece, numbers: Floats, x: Coefficients) -> Family:
+def bound(family: Family, piece: Piece, numbers: Floats, x: CodedCoefficients) -> Family:
     return family.on(piece, zeta_of(piece, numbers, x) if family.zeros else None)
 
 
 def visit(
-    chunk: Chunk, job: Job, x: Coefficients, plain: bool = False
+    chunk: Chunk, job: PassJob, x: CodedCoefficients, plain: bool = False
 ) -> Iterator[tuple[Family, Piece, Floats, Floats]]:
     """As `walk`, with the family at each piece."""
     for piece, numbers, eta in walk(chunk, job.view, x, plain):
@@ -65,10 +67,10 @@ def visit(
 
 
 def _working(
-    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, before: Floats | None, level: float | None
-) -> Totals:
+    chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, before: Floats | None, level: float | None
+) -> PassSums:
     """Its own are the kernel, Pearson's statistic, the weight, and the kernel at the earlier psi."""
-    tables, own = Adder(job.full, chunk), np.zeros(4)
+    tables, own = Accumulator(job.full, chunk), np.zeros(4)
     for family, piece, numbers, eta in visit(chunk, job, x):
         t, w = piece.total, piece.weight
         if level is not None:
@@ -79,19 +81,19 @@ def _working(
         tables.add(piece.codes, numbers, score, weight, zeros)
         earlier = kernel if before is None else family.derivatives(t, w, eta, before, 0)[0].sum()
         own += kernel, pearson, weight.sum(), earlier
-    return Totals([tables.sums], own)
+    return PassSums([tables.sums], own)
 
 
-def _observed(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Totals:
-    tables, own = Adder(job.full, chunk), np.zeros(4)
+def _observed(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats) -> PassSums:
+    tables, own = Accumulator(job.full, chunk), np.zeros(4)
     for family, piece, numbers, eta in visit(chunk, job, x):
         (kernel, score, curvature), *more = family.partials(piece.total, piece.weight, eta, psi, 2)
         tables.add(piece.codes, numbers, score, -curvature, (more[0][0], -more[0][1], -more[1][0]) if more else ())
         own += kernel.sum(), 0, -curvature.sum(), kernel.sum()
-    return Totals([tables.sums], own)
+    return PassSums([tables.sums], own)
 
 
-def _shapes(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries) -> Floats:
+def _shapes(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, entries: TableEntries) -> Floats:
     """The score of each shape, and below it their information."""
     first = int(job.family.has_dispersion)
     sums = np.zeros((1 + len(psi) - first, len(psi) - first))
@@ -103,7 +105,7 @@ def _shapes(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entri
     return sums
 
 
-def _density(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Floats:
+def _density(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats) -> Floats:
     sums = np.zeros(2)
     for family, piece, _, eta in visit(chunk, job, x):
         kernel, _, _, pearson, _ = family.working(piece.total, piece.weight, eta, psi, piece.within_ss)
@@ -133,41 +135,43 @@ def _join_pairs(room: int, a: Ints, b: Ints) -> Ints:
 
 
 @dataclass(frozen=True)
-class Moments:
+class NormalEquations:
     """At some x: the log-density's sum over the rows, its score in x, and the information. See `_working`."""
 
     score: Floats
     gram: Gram
-    kernel: float
+    loglik: float
     pearson: float
-    weight: float
-    earlier: float
+    total_weight: float
+    previous_loglik: float
 
     @property
     def is_finite(self) -> bool:
         with np.errstate(all="ignore"):
-            return bool(np.isfinite(self.kernel + self.weight + self.score.sum()))
+            return bool(np.isfinite(self.loglik + self.total_weight + self.score.sum()))
 
     def along(self, step: Floats, image: Floats | None = None) -> tuple[float, float, float]:
         """The kernel, and its slope and curvature along a step, as `backtrack` takes them. image: the Gram times it."""
-        return self.kernel, float(self.score @ step), float(step @ (self.gram.times(step) if image is None else image))
+        return self.loglik, float(self.score @ step), float(step @ (self.gram.times(step) if image is None else image))
 
-    def moved(self, step: Floats) -> Moments:
+    def moved(self, step: Floats) -> NormalEquations:
         """Those at the end of a step, where the kernel is a quadratic."""
         image = self.gram.times(step)
         gain = float(step @ self.score - step @ image / 2)
-        kernel = self.kernel + gain
-        return Moments(self.score - image, self.gram, kernel, self.pearson - 2 * gain, self.weight, kernel)
+        kernel = self.loglik + gain
+        return NormalEquations(
+            self.score - image, self.gram, kernel, self.pearson - 2 * gain, self.total_weight, kernel
+        )
 
-    def scaled(self, factor: float) -> Moments:
+    def scaled(self, factor: float) -> NormalEquations:
         if factor == 1:
             return self
-        rest = (factor * value for value in (self.kernel, self.pearson, self.weight, self.earlier))
-        return Moments(self.score * factor, self.gram.scaled(factor), *rest)
+        rest = (factor * value for value in (self.loglik, self.pearson, self.total_weight, self.previous_loglik))
+        return NormalEquations(self.score * factor, self.gram.scaled(factor), *rest)
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class ChunkedRows:
     """Chunks, and where they are worked on. sizes: of their keys, if the passes may rearrange those."""
 
     chunks: Stored
@@ -189,27 +193,27 @@ class Rows:
             self._known[a, b] = self.chunks.reduce(_pairs, a, b, sizes[b], combine=combine)
         return self._known[a, b]
 
-    def tables(self, layout: Layout) -> Tables:
-        return Tables(layout, partial(self.pairs, {place.key: len(place.columns) for place in layout.places}))
+    def tables(self, layout: Layout) -> ProductTables:
+        return ProductTables(layout, partial(self.pairs, {place.key: len(place.columns) for place in layout.places}))
 
     def passes(self, family: Family, layout: Layout) -> Passes:
         if self.sizes is not None and self.cells >= MANY_CELLS:
-            layout = carried(layout, self._nesting, self.sizes, self.cells)
-        tables, scores = self.tables(layout), Tables(layout, None)
-        job = Job(family, layout.view, tables.recipe, scores.recipe)
+            layout = with_fewer_keys(layout, self._nesting, self.sizes, self.cells)
+        tables, scores = self.tables(layout), ProductTables(layout, None)
+        job = PassJob(family, layout.view, tables.recipe, scores.recipe)
         return Passes(self, family, layout, tables, scores, self.executor.share(job))
 
 
 @dataclass(frozen=True, eq=False)
 class Passes:
-    rows: Rows
+    rows: ChunkedRows
     family: Family
     layout: Layout
-    tables: Tables
-    scores: Tables
+    tables: ProductTables
+    scores: ProductTables
     job: object
 
-    def over(self, rows: Rows) -> Passes:
+    def over(self, rows: ChunkedRows) -> Passes:
         """The same passes over some of the rows."""
         return replace(self, rows=rows)
 
@@ -217,54 +221,56 @@ class Passes:
         """The sum of task(chunk, job, coefficients, *args)."""
         return self.rows.chunks.reduce(task, self.job, self.layout.coefficients(x), *args, label="Pass")
 
-    def moments(self, totals: Totals) -> Moments:
+    def normal_equations(self, totals: PassSums) -> NormalEquations:
         """Turn the tables and the four further sums of a pass into a score and a Gram matrix."""
         gram = self.tables.gram(totals.tables[0])
         if (ridge := self.layout.ridge) is not None:
-            gram.corner[-len(ridge) :, -len(ridge) :] += ridge
-        return Moments(self.tables.score(totals.tables[0]), gram, *totals.own.tolist())
+            gram.XtWX[-len(ridge) :, -len(ridge) :] += ridge
+        return NormalEquations(self.tables.score(totals.tables[0]), gram, *totals.scalars.tolist())
 
     @cached_property
-    def _quadratic(self) -> list[tuple[Floats, Floats, Moments]]:
+    def _quadratic(self) -> list[tuple[Floats, Floats, NormalEquations]]:
         """x, psi and the moments of the last pass, if they give all others."""
         return []
 
     @cached_property
-    def _latest(self) -> list[tuple[Floats, Floats, Moments]]:
+    def _latest(self) -> list[tuple[Floats, Floats, NormalEquations]]:
         return []
 
-    def _remembered(self, x: Floats, psi: Floats, before: Floats | None) -> Moments:
+    def _remembered(self, x: Floats, psi: Floats, before: Floats | None) -> NormalEquations:
         """Take a pass, unless the last was at the same point, as when one fit starts where another ended."""
         for last_x, last_psi, moments in self._latest:
             if before is None and np.array_equal(x, last_x) and np.array_equal(psi, last_psi):
-                return replace(moments, earlier=moments.kernel)
+                return replace(moments, previous_loglik=moments.loglik)
         self._latest.clear()
-        moments = self.moments(self.run(_working, x, psi, before, None))
+        moments = self.normal_equations(self.run(_working, x, psi, before, None))
         self._latest.append((x.copy(), psi.copy(), moments))
         return moments
 
-    def working(self, x: Floats, psi: Floats, before: Floats | None = None, level: float | None = None) -> Moments:
+    def working(
+        self, x: Floats, psi: Floats, before: Floats | None = None, level: float | None = None
+    ) -> NormalEquations:
         """With expected weights. `level` is added to eta, and then the step to the model's eta is wanted."""
         before = None if before is None or (before == psi).all() else before
         if level is not None:
-            return self.moments(self.run(_working, x, psi, before, level))
+            return self.normal_equations(self.run(_working, x, psi, before, level))
         if not (self.family.is_linear and before is None and self.rows.cells >= MANY_CELLS):
             return self._remembered(x, psi, before)
         for at, own, known in self._quadratic:
             moments = known.moved(x - at).scaled(self.family.dispersion(own) / self.family.dispersion(psi))
-            if moments.pearson / moments.weight > _CANCELLED * known.pearson / known.weight:
+            if moments.pearson / moments.total_weight > _CANCELLED * known.pearson / known.total_weight:
                 return moments
-        moments = self.moments(self.run(_working, x, psi, None, None))
+        moments = self.normal_equations(self.run(_working, x, psi, None, None))
         self._quadratic[:] = [(x.copy(), psi, moments)]
         return moments
 
-    def observed(self, x: Floats, psi: Floats) -> Moments:
+    def observed(self, x: Floats, psi: Floats) -> NormalEquations:
         """With the observed curvature, and no Pearson statistic."""
-        return self.working(x, psi) if self.family.is_canonical else self.moments(self.run(_observed, x, psi))
+        return self.working(x, psi) if self.family.is_canonical else self.normal_equations(self.run(_observed, x, psi))
 
     def shapes(self, x: Floats, psi: Floats, covariance: Gram) -> tuple[Floats, Floats]:
         """The score and information of the family's shapes, allowing for the uncertainty of what is integrated out."""
-        sums = self.run(_shapes, x, psi, self.tables.spread(covariance))
+        sums = self.run(_shapes, x, psi, self.tables.entries(covariance))
         return sums[0], sums[1:]
 
     def density(self, x: Floats, psi: Floats) -> Floats:

@@ -12,7 +12,7 @@ from bigglmm.design.columns import Packed
 from bigglmm.design.encoding import select
 from bigglmm.design.scan import Dataset
 from bigglmm.passes.layout import Layout
-from bigglmm.passes.passes import Rows
+from bigglmm.passes.passes import ChunkedRows
 
 SAMPLE = 2**19
 ROWS_AN_EFFECT = 200
@@ -64,7 +64,7 @@ def _greater(a: Floats, b: Floats) -> Floats:
     return np.maximum(a, b)
 
 
-def largest_entries(sample: Rows, layout: Layout, count: int) -> Floats:
+def largest_entries(sample: ChunkedRows, layout: Layout, count: int) -> Floats:
     """Return the largest absolute entry of each column of the design in the sample, whose rows have `count` values."""
     highest, negated_lowest = sample.chunks.reduce(_extremes, count, combine=_greater)
     entries = np.ones(layout.size)
@@ -75,7 +75,7 @@ def largest_entries(sample: Rows, layout: Layout, count: int) -> Floats:
     return entries
 
 
-def draw_sample(dataset: Dataset, rows: Rows, discrete: bool, size: int, fixed: int) -> Rows | None:
+def draw_sample(dataset: Dataset, rows: ChunkedRows, discrete: bool, size: int, fixed: int) -> ChunkedRows | None:
     """Enough rows for each of the model's `size` effects, or else of its fixed ones; None if that is a large share."""
     cells = dataset.sums.cells
     wanted = next((n for own in (size, fixed) if 4 * (n := max(SAMPLE, ROWS_AN_EFFECT * own)) <= cells), None)
@@ -83,4 +83,4 @@ def draw_sample(dataset: Dataset, rows: Rows, discrete: bool, size: int, fixed: 
         return None
     events = min(dataset.sums.total, cells) if discrete else cells
     rates = wanted / cells, max(wanted / cells, wanted / max(events, 1))
-    return Rows(rows.chunks.transform(_draw, *rates, release=False)[0], rows.executor, wanted)
+    return ChunkedRows(rows.chunks.transform(_draw, *rates, release=False)[0], rows.executor, wanted)

@@ -17,7 +17,7 @@ from bigglmm.kernels import smooth_passes as bands
 Spans = list[tuple[int, int]]
 
 
-class Entries(NamedTuple):
+class TableEntries(NamedTuple):
     """A matrix as the tables would hold it. tables, products: the recipe's, with those that are all 0 switched off."""
 
     values: Floats
@@ -55,7 +55,7 @@ class Recipe(NamedTuple):
         )
         return self.tables, self.starts, self.minors, *smooths, *blocks, *rooms, *last
 
-    def leverage(self, codes: Ints, numbers: Floats, entries: Entries) -> Floats:
+    def leverage(self, codes: Ints, numbers: Floats, entries: TableEntries) -> Floats:
         h, tables = np.zeros(codes.shape[1]), self.tables[self.banded :][entries.tables[self.banded :]]
         if self.smooths is not None:
             images = bands.room(self.smooths[0].quads)
@@ -85,7 +85,7 @@ class Recipe(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sums:
+class TableSums:
     """The tables of some chunks. parts: spans of them, and the values in those."""
 
     length: int
@@ -95,9 +95,9 @@ class Sums:
     def nbytes(self) -> int:
         return sum(values.nbytes for _, values in self.parts)
 
-    def __add__(self, other: Sums) -> Sums:
-        both = Sums(self.length, self.parts + other.parts)
-        return both if both.nbytes < 16 * self.length else Sums(self.length, [([(0, self.length)], both.whole)])
+    def __add__(self, other: TableSums) -> TableSums:
+        both = TableSums(self.length, self.parts + other.parts)
+        return both if both.nbytes < 16 * self.length else TableSums(self.length, [([(0, self.length)], both.whole)])
 
     @cached_property
     def whole(self) -> Floats:
@@ -111,7 +111,7 @@ class Sums:
         return whole
 
 
-class Adder:
+class Accumulator:
     """The tables of one chunk, while its rows are added."""
 
     def __init__(self, recipe: Recipe, chunk: Chunk) -> None:
@@ -120,7 +120,7 @@ class Adder:
             self._recipe, spans = recipe.within(*chunk.extent(recipe.key) if chunk.segments else (0, 0))
         self._values = bands.aligned(self._recipe.length) if recipe.banded else np.zeros(self._recipe.length)
         self._room = kernels.room()
-        self.sums = Sums(recipe.length, [(spans, self._values)])
+        self.sums = TableSums(recipe.length, [(spans, self._values)])
 
     def add(self, codes: Ints, numbers: Floats, score: Floats, weight: Floats, zeros: Sequence[Floats] = ()) -> None:
         """zeros: as in `Working`, or as many of those as the recipe uses."""
@@ -142,11 +142,11 @@ def _products(numbers: Floats, weight: Floats) -> Floats:
     return scaled @ scaled.T
 
 
-class Totals(NamedTuple):
+class PassSums(NamedTuple):
     """A task's result: some tables, and some numbers of its own."""
 
-    tables: list[Sums]
-    own: Floats
+    tables: list[TableSums]
+    scalars: Floats
 
-    def __add__(self, other: Totals) -> Totals:  # type: ignore[override]
-        return Totals([a + b for a, b in zip(self.tables, other.tables, strict=True)], self.own + other.own)
+    def __add__(self, other: PassSums) -> PassSums:  # type: ignore[override]
+        return PassSums([a + b for a, b in zip(self.tables, other.tables, strict=True)], self.scalars + other.scalars)

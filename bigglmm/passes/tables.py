@@ -21,7 +21,7 @@ from bigglmm.linalg.factor import compress
 from bigglmm.passes.blocks import Planner, Product
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.passes.layout import Layout, Place
-from bigglmm.passes.sums import Entries, Recipe, Sums
+from bigglmm.passes.sums import Recipe, TableEntries, TableSums
 
 Keys = tuple[int, ...]
 
@@ -33,7 +33,7 @@ _LONG = 2**17  # numbers in the tables of one key, from which a chunk returns on
 
 
 @dataclass(eq=False)
-class _Table:
+class _ProductTable:
     keys: Keys
     shape: tuple[int, ...]
     observed: Ints | None
@@ -70,7 +70,7 @@ class _Table:
         return place.columns if len(self.keys) == 1 else place.columns.take(self._read[1][place.key])
 
 
-class Tables:
+class ProductTables:
     """pairs(a, b): the sorted numbers a * size + b of the codes of two keys that occur together."""
 
     def __init__(self, layout: Layout, pairs: Callable[[int, int], Ints] | None) -> None:
@@ -85,13 +85,13 @@ class Tables:
         self.recipe = _recipe(tables, length, {place.key for place in layout.places} - {j.key for j in layout.joined})
         if layout.smooths is not None and blocks is not None:
             self.recipe = self.recipe._replace(banded=len(banded), smooths=(layout.smooths, blocks))
-        m, p = layout.inner, layout.p
+        m, p = layout.n_sparse, layout.n_dense
         kind: type[np.integer] = np.int32 if layout.size * p + 4 * length < 2**30 else np.int64
         none: Ints = np.zeros(0, kind)
         firsts, outer, inner = ([[none] * n] for n in (2, 2, 3))
         self._sparse = np.zeros(len(tables), bool), np.multiply(self.recipe.products, [0, 1, 1], dtype=np.int64)
         least = [place.columns.min(initial=0) for place in layout.places]
-        sparse = {s for s, place in enumerate(layout.places) if layout.is_inner(place)}
+        sparse = {s for s, place in enumerate(layout.places) if layout.is_sparse(place)}
         for s, t, keys, product in needs:
             table = home[keys, product]
             at, i = table.at(product, kind), table.columns(layout.places[s])
@@ -113,27 +113,27 @@ class Tables:
         self.sparsity = Sparsity(*compress(np.append(i[off], own), np.append(j[off], own), m))
         self._inner = [at, self.sparsity.locate(i, j).astype(kind)]
 
-    def score(self, sums: Sums) -> Floats:
+    def score(self, sums: TableSums) -> Floats:
         return transfer(self._score, sums.whole, self.layout.size)
 
-    def gram(self, sums: Sums) -> Gram:
-        m, p = self.layout.inner, self.layout.p
+    def gram(self, sums: TableSums) -> Gram:
+        m, p = self.layout.n_sparse, self.layout.n_dense
         inner = transfer(self._inner, sums.whole, len(self.sparsity.columns))
         outer = transfer(self._outer, sums.whole, (m + p) * p).reshape(m + p, p)
         corner = outer[m:] + outer[m:].T
         corner.flat[:: p + 1] /= 2
         return Gram(self.sparsity, inner, outer[:m], corner)
 
-    def spread(self, matrix: Gram) -> Entries:
+    def entries(self, matrix: Gram) -> TableEntries:
         """The entries with which `Recipe.leverage` gives m' S m for each row m, from S on the Gram's pattern."""
-        inner = 2 * matrix.inner
+        inner = 2 * matrix.ZtWZ
         inner[self.sparsity.starts[:-1]] /= 2
         entries = transfer(self._inner[::-1], inner, self.recipe.length)
-        if not matrix.corner.any():
-            return Entries(entries, *self._sparse)
-        outer = 2 * np.concatenate([matrix.cross, matrix.corner - np.diag(matrix.corner.diagonal() / 2)])
+        if not matrix.XtWX.any():
+            return TableEntries(entries, *self._sparse)
+        outer = 2 * np.concatenate([matrix.ZtWX, matrix.XtWX - np.diag(matrix.XtWX.diagonal() / 2)])
         entries += transfer(self._outer[::-1], outer.ravel(), self.recipe.length)
-        return Entries(entries, self._sparse[0] | True, self.recipe.products)
+        return TableEntries(entries, self._sparse[0] | True, self.recipe.products)
 
 
 def _where(keep: Bools, *arrays: Ints) -> list[Ints]:
@@ -148,20 +148,20 @@ def _needs(layout: Layout, second: bool) -> Iterator[tuple[int, int, Keys, Produ
     """Of two keys the larger comes first, as the rows may be in its order."""
     numbers, rank = layout.numbered(), {place.key: (-len(place.columns), place.key) for place in layout.places}
     for s, one in enumerate(layout.places):
-        yield s, -1, (one.key,) if one.key >= 0 else (), (2 * one.side, numbers[s], -1)
+        yield s, -1, (one.key,) if one.key >= 0 else (), (2 * one.predictor, numbers[s], -1)
         for t, other in enumerate(layout.places[s:] if second else (), s):
-            (low, high), kind = sorted((numbers[s], numbers[t])), (1, 3, 4)[one.side + other.side]
+            (low, high), kind = sorted((numbers[s], numbers[t])), (1, 3, 4)[one.predictor + other.predictor]
             yield s, t, tuple(sorted({one.key, other.key} - {-1}, key=rank.__getitem__)), (kind, high, low)
 
 
 def _choose(
     layout: Layout, needs: Sequence[tuple[int, int, Keys, Product]], pairs: Callable[[int, int], Ints] | None
-) -> tuple[list[_Table], dict[tuple[Keys, Product], _Table]]:
+) -> tuple[list[_ProductTable], dict[tuple[Keys, Product], _ProductTable]]:
     sizes = {place.key: len(place.columns) for place in layout.places}
-    inner = {place.key for place in layout.places if layout.is_inner(place)}
+    inner = {place.key for place in layout.places if layout.is_sparse(place)}
     curved = {basis.key for basis in layout.bases}
     wanted: dict[Product, dict[Keys, None]] = {}
-    tables: dict[Keys, _Table] = {}
+    tables: dict[Keys, _ProductTable] = {}
     for _, _, keys, product in needs:
         wanted.setdefault(product, {})[keys] = None
         if keys not in tables:
@@ -169,11 +169,11 @@ def _choose(
             sparse = len(keys) == 2 and (set(keys) <= inner or shape[0] * shape[1] > _DENSE_CELLS)
             # The smooths' part of the system is dense, so there a small table's empty cells cost nothing.
             sparse &= not (curved.intersection(keys) and math.prod(shape) <= _MARGIN_CELLS)
-            tables[keys] = _Table(keys, shape, pairs(*keys) if pairs and sparse else None, [])
-    home: dict[tuple[Keys, Product], _Table] = {}
+            tables[keys] = _ProductTable(keys, shape, pairs(*keys) if pairs and sparse else None, [])
+    home: dict[tuple[Keys, Product], _ProductTable] = {}
     cheap = [table for table in tables.values() if len(table.keys) == 2 and table.cells <= _CHEAP_CELLS]
     for product, sets in wanted.items():
-        used: list[_Table] = []
+        used: list[_ProductTable] = []
         for keys in sorted(sets, key=len, reverse=True):
             covering = [t for t in used if set(keys) <= set(t.keys) and t.cells <= _MARGIN_CELLS]
             if not covering:
@@ -187,10 +187,10 @@ def _choose(
 
 
 def _banded(
-    layout: Layout, tables: list[_Table], home: dict[tuple[Keys, Product], _Table]
-) -> tuple[list[_Table], Blocks]:
+    layout: Layout, tables: list[_ProductTable], home: dict[tuple[Keys, Product], _ProductTable]
+) -> tuple[list[_ProductTable], Blocks]:
     """Moves the products of the smooths' B-splines to tables of their own, in blocks."""
-    planner, moved = Planner(len(layout.shifted)), dict[tuple[_Table, Product], _Table]()
+    planner, moved = Planner(len(layout.shifted)), dict[tuple[_ProductTable, Product], _ProductTable]()
     found = []
     for table in tables:
         for products in planner.tables(table.products, roomy=table.cells <= _CHEAP_CELLS):
@@ -202,7 +202,7 @@ def _banded(
     return [found[t] for t in order], planner.blocks(order)
 
 
-def _recipe(tables: list[_Table], length: int, stored: Container[int]) -> Recipe:
+def _recipe(tables: list[_ProductTable], length: int, stored: Container[int]) -> Recipe:
     rows: list[tuple[int, ...]] = []
     products: list[Product] = []
     starts, minors = [np.zeros(0, np.int64)], [np.zeros(0, np.int32)]

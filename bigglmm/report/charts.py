@@ -30,7 +30,7 @@ def main_coefficients(solution: Solution, most: int) -> Ints:
     """The finite ones but the intercept, the levels of wide factors last; or else the first."""
     at = solution.model.positions[solution.shown]
     found = np.flatnonzero(np.isfinite(solution.params + solution.bse) & (np.array(solution.names) != "Intercept"))
-    found = np.sort(found[np.argsort(at[found] < solution.model.m, kind="stable")][:most])
+    found = np.sort(found[np.argsort(at[found] < solution.model.n_sparse, kind="stable")][:most])
     return found if len(found) else np.arange(len(solution.names))[:1]
 
 

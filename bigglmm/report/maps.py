@@ -32,7 +32,7 @@ def _surface(solution: Solution, k: int) -> tuple[Floats, Floats, Floats]:
     structure = solution.model.structures[k]
     cells = 100 if structure.size <= MARKED else 250
     x, y = (np.linspace(column.min(), column.max(), cells) for column in structure.labels)
-    theta, b = solution.v[solution.space.slices[k]], solution.x[solution.model.spans[k]]
+    theta, b = solution.theta[solution.space.slices[k]], solution.coef[solution.model.spans[k]]
     return x, y, structure.surface(theta, b, (np.tile(x, cells), np.repeat(y, cells))).reshape(cells, cells)
 
 

@@ -143,10 +143,10 @@ class Plots:
             self._solution,
         )
         structure = field_of(solution.model.structures[k])
-        distance, semivariance, _ = empirical(structure, solution.x[solution.model.spans[k]])
+        distance, semivariance, _ = empirical(structure, solution.coef[solution.model.spans[k]])
         grid, ax = np.linspace(0, distance.max(), 200)[1:], axes(ax)
         ax.plot(distance, semivariance, "o", label="estimated effects")
-        ax.plot(grid, theoretical(structure, solution.v[solution.space.slices[k]], grid), label="fitted")
+        ax.plot(grid, theoretical(structure, solution.theta[solution.space.slices[k]], grid), label="fitted")
         ax.set(xlabel="distance", ylabel="semivariance", ylim=(0, None), title=plain(structure.name))
         ax.legend()
         return ax

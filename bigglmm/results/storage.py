@@ -29,7 +29,7 @@ from bigglmm.results import validate as soundness
 from bigglmm.results.validate import expect
 from bigglmm.runtime.secrets import redact
 from bigglmm.system.model import Model, settings
-from bigglmm.system.solution import Conditional, Solution
+from bigglmm.system.solution import ConditionalEffects, Solution
 from bigglmm.version import __version__
 
 FORMAT_VERSION = 4
@@ -102,10 +102,10 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
         "model": {name: getattr(model, name) for name in ("shifts", "dropped", "wide", "to_user", "unit")},
         "graphs": list({name: (g.ids, g.edges) for s in settings for name, g in s.graphs.items()}.items()),
         "terms": [{"shifts": s.shifts, "spreads": s.spreads, "centred": s.centred} for s in settings],
-        "x": solution.x,
-        "v": solution.v,
+        "x": solution.coef,
+        "v": solution.theta,
         "covariance": solution.covariance,
-        "gram": [gram.sparsity.starts, gram.sparsity.columns, gram.inner, gram.cross, gram.corner],
+        "gram": [gram.sparsity.starts, gram.sparsity.columns, gram.ZtWZ, gram.ZtWX, gram.XtWX],
         "conditional": conditional and [conditional.term, conditional.covariance, conditional.draws],
         "zeros": [roles.zeros.argument, roles.zeros.text, model.ridge, model.limits] if roles.zeros else None,
     }
@@ -167,12 +167,12 @@ def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
     starts, columns, *values = saved["gram"]
     solution = Solution(
         model=model,
-        x=saved["x"],
-        v=saved["v"],
+        coef=saved["x"],
+        theta=saved["v"],
         gram=Gram(Sparsity(starts, columns), *values),
         covariance=saved["covariance"],
         notes=[Note(**note) for note in saved["notes"]],
-        conditional=saved["conditional"] and Conditional(*saved["conditional"]),
+        conditional=saved["conditional"] and ConditionalEffects(*saved["conditional"]),
         **{name: saved[name] for name in _PLAIN},
     )
     soundness.check(solution)
@@ -247,7 +247,7 @@ class _Newer(Exception):
 def signature(solution: Solution) -> str:
     """The tag by which a report says which fit it shows."""
     digest = hashlib.sha256(ascii((solution.model.design.roles.formula.text, solution.method)).encode())
-    for values in (solution.x, solution.v, solution.covariance):
+    for values in (solution.coef, solution.theta, solution.covariance):
         digest.update(np.ascontiguousarray(values).data)
     return f'<meta name="bigglmm-fit" content="{digest.hexdigest()[:16]}">'
 

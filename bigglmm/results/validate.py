@@ -105,14 +105,14 @@ def _check_design(solution: Solution) -> None:
 def _check_arrays(solution: Solution) -> None:
     model, gram, details, own = solution.model, solution.gram, solution.details, solution.conditional
     starts, columns = gram.sparsity.starts, gram.sparsity.columns
-    m, p, k, slots = model.m, model.p, len(solution.space), len(model.design.parts.slots)
+    m, p, k, slots = model.n_sparse, model.n_dense, len(solution.space), len(model.design.parts.slots)
     shapes = [
         *((part, (slots,)) for part in (model.shifts, model.wide)),
-        *((part, (p, p)) for part in (solution.covariance, gram.corner, model.to_user)),
+        *((part, (p, p)) for part in (solution.covariance, gram.XtWX, model.to_user)),
         *((part, (s.width,)) for s in model.structures for part in (s.setting.shifts, s.setting.spreads)),
         *((part, (len(solution.names),)) for part in details.get("t", ())),
-        (solution.x, (m + p,)),
-        (details.get("shift", solution.x), (m + p,)),
+        (solution.coef, (m + p,)),
+        (details.get("shift", solution.coef), (m + p,)),
         (details.get("spread", np.zeros((k, k))), (k, k)),
         (details.get("aliases", model.dropped), (len(model.design.parts.names),)),
         (model.dropped, (len(model.design.parts.names),)),
@@ -122,10 +122,10 @@ def _check_arrays(solution: Solution) -> None:
             if model.limits is None
             else [(model.limits, (r := min(len(model.limits), p),)), (np.asarray(model.ridge), (r, r))]
         ),
-        (solution.v, (k,)),
+        (solution.theta, (k,)),
         (starts, (m + 1,)),
-        (gram.inner, columns.shape[:1]),
-        (gram.cross, (m, p)),
+        (gram.ZtWZ, columns.shape[:1]),
+        (gram.ZtWX, (m, p)),
     ]
     if (working := details.get("linearised")) is not None:
         shapes += [(working["mode"], (m + p,)), (working["score"], (m + p,))]
@@ -168,4 +168,4 @@ def check(solution: Solution) -> None:
     _check_records(solution)
     _check_design(solution)
     _check_arrays(solution)
-    expect(solution.model.layout.size == len(solution.x), "its arrays do not fit its model")
+    expect(solution.model.layout.size == len(solution.coef), "its arrays do not fit its model")

@@ -89,7 +89,7 @@ class Latent:
         return found if isinstance(found, Direct) else None
 
     def _stiffly(self, model: Model, i: Ints, j: Ints, held: Constraints | None) -> Pattern | None:
-        if (k := model.stiff) is None:
+        if (k := model.ill_conditioned_term) is None:
             return None
         largest, bundles = model.structures[k], None
         assert isinstance(largest, SparseStructure)
@@ -122,7 +122,7 @@ class SparseBlock:
 
     def _factored(self) -> Factor:
         H = np.zeros(self.latent.pattern.size)
-        add_latent_gram(*self.latent.products, self.gram.inner, self._L, H)
+        add_latent_gram(*self.latent.products, self.gram.ZtWZ, self._L, H)
         for prior, at in zip(self._priors, self.latent.prior_at, strict=True):
             np.add.at(H, at, prior.Q)
         return self.latent.pattern.factor(H)
@@ -133,7 +133,7 @@ class SparseBlock:
             own = self._factor = self._factored()
         return own
 
-    def make_room(self) -> None:
+    def release_factor(self) -> None:
         """Lets a huge factor go, until it is next asked for."""
         if self.latent.is_huge:
             self._factor = None
@@ -183,7 +183,7 @@ class SparseBlock:
         return self._entries(factor.sharp[0] if sharp and isinstance(factor, Conjugate) else factor.inverse)
 
     def _entries(self, inverse: Floats) -> Floats:
-        add_effects_covariance(*self.latent.products, self._L, inverse, C := np.zeros(len(self.gram.inner)))
+        add_effects_covariance(*self.latent.products, self._L, inverse, C := np.zeros(len(self.gram.ZtWZ)))
         return C
 
     @cached_property
@@ -200,7 +200,7 @@ class SparseBlock:
         if inverse is None and self.latent.is_huge:
             return self._selected[1].copy()
         S, start = self.factor.inverse if inverse is None else inverse, 1
-        by_loading = loading_gradient(*self.latent.products, self.gram.inner, self._L, S)
+        by_loading = loading_gradient(*self.latent.products, self.gram.ZtWZ, self._L, S)
         for prior, at, (k, _, _) in zip(self._priors, self.latent.prior_at, self.latent.terms, strict=True):
             own = out[self._slices[k]]
             for i, dL in prior.dL.items():

@@ -80,63 +80,63 @@ class Model:
 
     @cached_property
     def smooth_span(self) -> slice:
-        return slice(min((self.spans[k].start for k in self.smooths), default=self.m), self.m)
+        return slice(min((self.spans[k].start for k in self.smooths), default=self.n_sparse), self.n_sparse)
 
     @cached_property
-    def m(self) -> int:
+    def n_sparse(self) -> int:
         return max(span.stop for span in (*self.spans, self.wide_span))
 
     @cached_property
-    def p(self) -> int:
+    def n_dense(self) -> int:
         return int((~self.dropped).sum() - self._wide_columns.sum())
 
     @cached_property
-    def q(self) -> int:
+    def n_further(self) -> int:
         """The coefficients of the zeros, which end x. REML does not integrate them out, as they may have no bound."""
-        columns = (slot.columns[slot.columns >= 0] for slot in self.design.parts.slots if slot.side)
+        columns = (slot.columns[slot.columns >= 0] for slot in self.design.parts.slots if slot.predictor)
         return sum(int((~self.dropped[own]).sum()) for own in columns)
 
     @cached_property
-    def random(self) -> Bools:
+    def is_random(self) -> Bools:
         """Which positions of x are random effects."""
-        flags = np.arange(self.m + self.p) < self.m
+        flags = np.arange(self.n_sparse + self.n_dense) < self.n_sparse
         flags[self.wide_span] = False
         return flags
 
     @cached_property
-    def systematic(self) -> Bools:
+    def is_systematic(self) -> Bools:
         """Which are coefficients, or the smooths' effects: what an estimate for the population is made of."""
-        flags = ~self.random
+        flags = ~self.is_random
         flags[self.smooth_span] = True
         return flags
 
     def effects(self, x: Floats) -> Floats:
         """With zeros in place of the coefficients."""
         b = x.copy()
-        b[self.wide_span] = b[self.m :] = 0
+        b[self.wide_span] = b[self.n_sparse :] = 0
         return b
 
     @cached_property
-    def coefficient_count(self) -> int:
+    def n_coefficients(self) -> int:
         return int((~self.dropped).sum())
 
     @cached_property
-    def effect_count(self) -> int:
-        return self.m + self.p - self.coefficient_count
+    def n_effects(self) -> int:
+        return self.n_sparse + self.n_dense - self.n_coefficients
 
     @cached_property
     def positions(self) -> Ints:
         """Of each column of the design in x; -1 if it was dropped."""
         at = np.full(len(self.dropped), -1, np.int32)
         at[self._wide_columns] = np.arange(self.wide_span.start, self.wide_span.stop)
-        at[~self._wide_columns & ~self.dropped] = self.m + np.arange(self.p)
+        at[~self._wide_columns & ~self.dropped] = self.n_sparse + np.arange(self.n_dense)
         return at
 
     @cached_property
     def layout(self) -> Layout:
         parts, at = self.design.parts, np.append(self.positions, np.int32(-1))
         pairs = zip(parts.slots, self.shifts, strict=True)
-        fixed = (Place(s.key, s.value, float(c), at[s.columns], s.side) for s, c in pairs)
+        fixed = (Place(s.key, s.value, float(c), at[s.columns], s.predictor) for s, c in pairs)
         places = [place for place in fixed if (place.columns >= 0).any()]
         bases = []
         for smooth, (k, curves) in zip(parts.smooths, self.smooths.items(), strict=False):
@@ -159,24 +159,24 @@ class Model:
             for e, (value, shift) in enumerate(zip(random.values, structure.setting.shifts, strict=True)):
                 columns = (span.start + e * structure.size + structure.index).astype(np.int32)
                 places.append(Place(random.key, value, float(shift), columns))
-        return Layout(places, self.m, self.p, ridge=self.ridge, bases=bases)
+        return Layout(places, self.n_sparse, self.n_dense, ridge=self.ridge, bases=bases)
 
     @property
-    def width(self) -> int:
+    def effects_per_row(self) -> int:
         """The random effects that a row has."""
         return sum(structure.width for structure in self.terms)
 
     @property
     def takes_quadrature(self) -> bool:
         grouped = is_one_grouping(self.design.roles.formula.penalised)
-        return grouped and self.width <= len(MAX_NODES) and self.family.is_unbounded
+        return grouped and self.effects_per_row <= len(MAX_NODES) and self.family.is_unbounded
 
     @property
     def is_coarse(self) -> bool:
         return any(structure.coarse for structure in self.structures)
 
     @cached_property
-    def stiff(self) -> int | None:
+    def ill_conditioned_term(self) -> int | None:
         """The largest of the stiff terms, if there is any."""
         found = (k for k, own in enumerate(self.terms) if own.stiff)
         return max(found, key=lambda k: self.structures[k].size, default=None)
@@ -184,16 +184,16 @@ class Model:
     @property
     def has_intercept(self) -> bool:
         """Whether the fixed columns span a constant."""
-        return any(slot.value < 0 and not slot.side for slot in self.design.parts.slots)
+        return any(slot.value < 0 and not slot.predictor for slot in self.design.parts.slots)
 
     def coefficients(self, x: Floats) -> Floats:
         """In the user's units, by column of the design; NaN where dropped."""
-        return np.concatenate([x[: self.m], self.to_user @ x[self.m :], [np.nan]])[self.positions]
+        return np.concatenate([x[: self.n_sparse], self.to_user @ x[self.n_sparse :], [np.nan]])[self.positions]
 
     def unbounded(self) -> Floats:
         """`limits`, by column of the design."""
         own = np.zeros(0) if self.limits is None else self.limits
-        return np.concatenate([np.zeros(self.m + self.p - len(own)), own, [0]])[self.positions]
+        return np.concatenate([np.zeros(self.n_sparse + self.n_dense - len(own)), own, [0]])[self.positions]
 
     def term_at(self, position: int) -> str:
         column = int(np.flatnonzero(self.positions == position)[0])

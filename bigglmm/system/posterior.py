@@ -28,7 +28,7 @@ class Posterior:
         self, factored: Factored, covariance: Floats, own: tuple[slice, Floats] | None = None, sharp: bool = True
     ) -> None:
         self._sharp = sharp
-        self._factored, self._own, self.m, self.covariance = factored, own, factored.gram.m, covariance
+        self._factored, self._own, self.n_sparse, self.covariance = factored, own, factored.gram.n_sparse, covariance
 
     @cached_property
     def _F(self) -> Floats:
@@ -59,8 +59,8 @@ class Posterior:
 
     def times(self, v: Floats) -> Floats:
         """The product with columns over all of x."""
-        out = self.border @ (v[self.m :] - self._F.T @ v[: self.m])
-        out[: self.m] += self._conditional(v[: self.m])
+        out = self.border @ (v[self.n_sparse :] - self._F.T @ v[: self.n_sparse])
+        out[: self.n_sparse] += self._conditional(v[: self.n_sparse])
         return out
 
     @cached_property
@@ -76,26 +76,26 @@ class Posterior:
     @cached_property
     def variances(self) -> Floats:
         own = self._entries[self._factored.gram.sparsity.starts[:-1]] - np.einsum(
-            "ij,ij->i", self.border[: self.m], self._F
+            "ij,ij->i", self.border[: self.n_sparse], self._F
         )
         return np.maximum(np.append(own, self.covariance.diagonal()), 0)
 
     @cached_property
     def _whole(self) -> Floats:
-        return self._conditional(np.eye(self.m)) - self.border[: self.m] @ self._F.T
+        return self._conditional(np.eye(self.n_sparse)) - self.border[: self.n_sparse] @ self._F.T
 
     def between(self, i: Ints, j: Ints) -> Floats:
         """The covariances of pairs among the first m of x."""
         at = self._factored.gram.sparsity.locate(i, j)
-        if self.m <= _DENSE and (self._own is not None or (at < 0).any()):
+        if self.n_sparse <= _DENSE and (self._own is not None or (at < 0).any()):
             return self._whole[i, j]
         out = self._entries[at]
         if len(rest := np.flatnonzero(at < 0)):  # pairs that no fitted row had: solve for the fewer columns
             a, b = sorted((i[rest], j[rest]), key=lambda side: len(np.unique(side)))
             columns, ids = np.unique(a, return_inverse=True)
-            width = max(_COLUMNS // self.m, 1)
+            width = max(_COLUMNS // self.n_sparse, 1)
             for start in range(0, len(columns), width):
-                right = np.zeros((self.m, len(columns[start : start + width])))
+                right = np.zeros((self.n_sparse, len(columns[start : start + width])))
                 right[columns[start : start + width], np.arange(right.shape[1])] = 1
                 mine = (ids >= start) & (ids < start + width)
                 out[rest[mine]] = self._conditional(right)[b[mine], ids[mine] - start]
@@ -116,17 +116,17 @@ class SandwichPosterior(Posterior):
 
     @cached_property
     def border(self) -> Floats:
-        return self._influence @ self._influence[self.m :].T
+        return self._influence @ self._influence[self.n_sparse :].T
 
     def times(self, v: Floats) -> Floats:
         out, is_within = self._influence @ (self._influence.T @ v), self._is_within[:, None]
-        out[: self.m] += is_within * self._conditional(is_within * v[: self.m])
+        out[: self.n_sparse] += is_within * self._conditional(is_within * v[: self.n_sparse])
         return out
 
     @cached_property
     def variances(self) -> Floats:
         variances = np.einsum("ij,ij->i", self._influence, self._influence)
-        variances[: self.m] += self._is_within * self._model_based.variances[: self.m]
+        variances[: self.n_sparse] += self._is_within * self._model_based.variances[: self.n_sparse]
         return variances
 
     def between(self, i: Ints, j: Ints) -> Floats:

@@ -11,10 +11,10 @@ from bigglmm import limits
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
 from bigglmm.design.scan import Dataset
-from bigglmm.passes.passes import Passes, Rows
+from bigglmm.passes.passes import ChunkedRows, Passes
 from bigglmm.system.model import Model
-from bigglmm.system.rank_deficiency import Survey
-from bigglmm.system.space import Space
+from bigglmm.system.rank_deficiency import NullModel
+from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import System
 
 
@@ -28,11 +28,11 @@ class Problem:
 
     model: Model
     dataset: Dataset
-    rows: Rows
+    rows: ChunkedRows
     control: Control
     exact: bool
     seed: int = 0
-    survey: Survey | None = None
+    null_model: NullModel | None = None
     floor: float = 0.0
     may_take_reml: bool = False
     penalty: Callable[[Floats], tuple[float, Floats]] | None = None
@@ -48,8 +48,8 @@ class Problem:
         return other
 
     @cached_property
-    def space(self) -> Space:
-        return Space(self.model.structures, self.model.family, self.control.fixed, self.floor)
+    def space(self) -> ParameterSpace:
+        return ParameterSpace(self.model.structures, self.model.family, self.control.fixed, self.floor)
 
     @cached_property
     def passes(self) -> Passes:

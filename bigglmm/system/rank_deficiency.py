@@ -19,9 +19,9 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.ldl import Direct
 from bigglmm.linalg.ordering import eliminate
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.passes import Moments, Passes, Rows
+from bigglmm.passes.passes import ChunkedRows, NormalEquations, Passes
 from bigglmm.system.model import Model
-from bigglmm.system.space import Space
+from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import System, solve
 
 _ALIASED = 1e-12  # of a centred column's sum of squares; its values then agree to six digits with the others'
@@ -29,7 +29,7 @@ _FRAIL = 1e-9
 
 
 @dataclass(frozen=True)
-class Survey:
+class NullModel:
     """model: without its random terms. passes: over the sample, if that shows every column.
 
     null: their moments where eta is `level` plus the offset, and the family's coordinates are `start`.
@@ -39,20 +39,20 @@ class Survey:
 
     model: Model
     passes: Passes
-    level: float
-    null: Moments
+    constant_eta: float
+    equations: NormalEquations
     start: Floats
     notes: list[Note]
     aliases: Floats | None = None
-    rough: tuple[Floats, Floats] | None = None
+    glm_estimates: tuple[Floats, Floats] | None = None
 
     @property
     def psi(self) -> Floats:
-        return Space((), self.model.family).unit_psi(self.start)
+        return ParameterSpace((), self.model.family).unit_psi(self.start)
 
 
 def wide_slots(design: Design, least: int) -> Bools:
-    return np.array([(slot.columns >= 0).sum() > least and not slot.side for slot in design.parts.slots], bool)
+    return np.array([(slot.columns >= 0).sum() > least and not slot.predictor for slot in design.parts.slots], bool)
 
 
 def _offsets(chunk: Chunk, log: bool) -> Floats:
@@ -66,7 +66,7 @@ def _offsets(chunk: Chunk, log: bool) -> Floats:
     return sums
 
 
-def _level(family: Family, dataset: Dataset, rows: Rows) -> float:
+def _level(family: Family, dataset: Dataset, rows: ChunkedRows) -> float:
     """The constant that, with the offsets, about fits the mean response."""
     log = family.link.is_exponential
     total, weight = rows.chunks.reduce(_offsets, log)
@@ -88,7 +88,7 @@ def _indicators(design: Design, wide: Bools, s: int) -> tuple[np.ndarray, Floats
     plain = [
         (other, parts.keys[other.key].labels if other.key >= 0 else ())
         for other, is_wide in zip(parts.slots, wide, strict=True)
-        if other.value < 0 and not is_wide and other.side == slot.side
+        if other.value < 0 and not is_wide and other.predictor == slot.predictor
     ]
     own = slot.columns[slot.columns >= 0]
     for cover in sorted({labels, *(found for _, found in plain if set(labels) < set(found))}, key=len):
@@ -116,25 +116,29 @@ def _indicators(design: Design, wide: Bools, s: int) -> tuple[np.ndarray, Floats
 
 def _spanned(gram: Gram) -> tuple[Bools, Floats]:
     """Which positions to keep, and the share of each that is its own. The wide columns come first."""
-    keep, corner = np.ones(gram.m, bool), gram.corner
-    if gram.m:
+    keep, corner = np.ones(gram.n_sparse, bool), gram.XtWX
+    if gram.n_sparse:
         i, j = gram.sparsity.rows, gram.sparsity.columns
-        if (elimination := eliminate(i, j, gram.m, limits.LIKELIHOOD_DIRECT_WORK)).work > limits.LIKELIHOOD_DIRECT_WORK:
+        if (
+            elimination := eliminate(i, j, gram.n_sparse, limits.LIKELIHOOD_DIRECT_WORK)
+        ).work > limits.LIKELIHOOD_DIRECT_WORK:
             raise BigGLMMError(
                 "Two fixed factors with very many levels cross too widely to be solved. Make one of them a random "
                 "term, as (1 | g)."
             )
         pattern = Direct(elimination)
-        factor = pattern.factor(totals(pattern.locate(i, j), gram.inner, pattern.size), drop=1e-11)
-        keep, corner = np.isfinite(factor.pivots), corner - gram.cross.T @ factor.solve(gram.cross)
-    dense, left = independent(corner, gram.corner.diagonal(), 1e-10 if gram.m else _ALIASED)
-    return np.append(keep, dense), np.append(np.ones(gram.m), left)
+        factor = pattern.factor(totals(pattern.locate(i, j), gram.ZtWZ, pattern.size), drop=1e-11)
+        keep, corner = np.isfinite(factor.pivots), corner - gram.ZtWX.T @ factor.solve(gram.ZtWX)
+    dense, left = independent(corner, gram.XtWX.diagonal(), 1e-10 if gram.n_sparse else _ALIASED)
+    return np.append(keep, dense), np.append(np.ones(gram.n_sparse), left)
 
 
-def survey(family: Family, dataset: Dataset, rows: Rows, sample: Rows | None, wide: Bools) -> Survey:
+def settle_fixed_columns(
+    family: Family, dataset: Dataset, rows: ChunkedRows, sample: ChunkedRows | None, wide: Bools
+) -> NullModel:
     design, parts = dataset.design, dataset.design.parts
     level = _level(family, dataset, sample or rows)
-    psi = (space := Space((), family)).unit_psi(space.start)
+    psi = (space := ParameterSpace((), family)).unit_psi(space.start)
     valued = [s for s, slot in enumerate(parts.slots) if slot.value >= 0 and not wide[s]]
     valued = [s for s in valued if not any(parts.slots[s].value in own.margins for own in parts.smooths)]  # centred
     centred = {s: found for s in valued if (found := _indicators(design, wide, s)) is not None}
@@ -165,7 +169,7 @@ def survey(family: Family, dataset: Dataset, rows: Rows, sample: Rows | None, wi
             break
         centred = {s: found for s, found in centred.items() if s not in broken}
     full, model, aliases = model, replace(model, dropped=~keep), None
-    to_user, at = np.eye(model.p + 1), np.where(keep, model.positions - model.m, model.p)
+    to_user, at = np.eye(model.n_dense + 1), np.where(keep, model.positions - model.n_sparse, model.n_dense)
     for s, (basis, weights) in centred.items():
         own = parts.slots[s].columns
         to_user[np.ix_(at[basis], at[own[own >= 0]])] -= shifts[s] * weights
@@ -178,8 +182,8 @@ def survey(family: Family, dataset: Dataset, rows: Rows, sample: Rows | None, wi
     if start is not None:
         null = passes.working(np.zeros(model.layout.size), space.unit_psi(start), level=level)
     if family.link.has_units:
-        model = replace(model, unit=max(null.pearson / null.weight, 1e-300))
-    return Survey(
+        model = replace(model, unit=max(null.pearson / null.total_weight, 1e-300))
+    return NullModel(
         model,
         passes,
         level,
@@ -190,16 +194,16 @@ def survey(family: Family, dataset: Dataset, rows: Rows, sample: Rows | None, wi
     )
 
 
-def _aliases(full: Model, moments: Moments, model: Model, gram: Gram) -> Floats:
+def _aliases(full: Model, moments: NormalEquations, model: Model, gram: Gram) -> Floats:
     """One random combination of the dependencies, which a row that breaks any of them almost surely breaks."""
-    squares = moments.gram.diagonal[full.positions] / moments.weight
+    squares = moments.gram.diagonal[full.positions] / moments.total_weight
     sizes = np.random.default_rng(0).uniform(1, 2, len(squares))
     weights = model.dropped * sizes / np.sqrt(np.where(squares > 0, squares, 1))
     kept, own, right = ~model.dropped, np.zeros(full.layout.size), np.zeros(model.layout.size)
     own[full.positions] = weights
     right[model.positions[kept]] = moments.gram.times(own)[full.positions[kept]]
     with suppress(NotPositive):
-        solved = solve(System(model, gram.sparsity).factor(Space((), model.family).start, gram).joint, right)
+        solved = solve(System(model, gram.sparsity).factor(ParameterSpace((), model.family).start, gram).joint, right)
         weights[kept] = -solved[model.positions[kept]]
     return weights
 
@@ -208,7 +212,7 @@ def infinite_columns(design: Design) -> Floats:
     """-inf or inf for the columns of levels that were set aside, and 0 for the others."""
     signs = np.zeros(len(design.parts.names) + 1)
     for slot in design.parts.slots:
-        if slot.key < 0 or slot.value >= 0 or slot.side:
+        if slot.key < 0 or slot.value >= 0 or slot.predictor:
             continue
         if (labels := design.parts.keys[slot.key].labels) in design.infinite:
             signs[slot.columns] = design.infinite[labels]

@@ -15,7 +15,7 @@ from bigglmm.covariance.reparameterization import Chart
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import differenced
-from bigglmm.system.space import Space
+from bigglmm.system.space import ParameterSpace
 
 T = TypeVar("T", np.float64, np.bool_)
 
@@ -23,16 +23,16 @@ _FLAT, _RIDGE = 1e-7, 1e-2  # least eigenvalues of the information, scaled to a 
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class SearchRegion:
     """Where an optimiser may go with p unbounded coefficients followed by v. held: positions that stay.
 
     strides: the longest step of each coefficient, if they have any. pace: the same upwards for a variance that matters,
     in its logarithm, and either way for a parameter that is one.
     """
 
-    space: Space
-    p: int = 0
-    held: Sequence[int] = ()
+    space: ParameterSpace
+    n_beta: int = 0
+    fixed_positions: Sequence[int] = ()
     strides: Floats | None = None
     pace: float | None = None
 
@@ -41,56 +41,60 @@ class Region:
         return ()
 
     @cached_property
-    def straightened(self) -> Straight | None:
-        held = self._pad(self.space.fixed, False)
-        held[list(self.held)] = True
-        places = (self.p + np.arange(at.start, at.stop) for at in self.space.slices)
+    def straightened(self) -> ReparameterizedRegion | None:
+        held = self._pad(self.space.is_fixed, False)
+        held[list(self.fixed_positions)] = True
+        places = (self.n_beta + np.arange(at.start, at.stop) for at in self.space.slices)
         pairs = zip(places, (structure.chart for structure in self.space.structures), strict=True)
         charts = [(at, chart) for at, chart in pairs if chart is not None and not held[at].any()]
-        return Straight(self, charts) if charts else None
+        return ReparameterizedRegion(self, charts) if charts else None
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
         return self._pad(self.space.lower, -np.inf), self._pad(self.space.upper, np.inf)
 
     def _pad(self, values: NDArray[T], fill: float) -> NDArray[T]:
-        return np.concatenate([np.full(self.p, fill), values]) if self.p else values.copy()
+        return np.concatenate([np.full(self.n_beta, fill), values]) if self.n_beta else values.copy()
 
     def still(self, z: Floats) -> Bools:
-        flags = self._pad(self.space.fixed | self.space.idle(z[self.p :]), False)
-        if len(self.held):
-            flags[list(self.held)] = True
+        flags = self._pad(self.space.is_fixed | self.space.idle(z[self.n_beta :]), False)
+        if len(self.fixed_positions):
+            flags[list(self.fixed_positions)] = True
         return flags
 
     def reach(self, z: Floats, se: Floats) -> tuple[Floats, Floats]:
-        space, v, se = self.space, z[self.p :], se[self.p :]
-        reaches = [p.scale.reach(v[i], se[i], p) for i, p in enumerate(space.parameters)]
+        space, v, se = self.space, z[self.n_beta :], se[self.n_beta :]
+        reaches = [p.scale.step_bounds(v[i], se[i], p) for i, p in enumerate(space.parameters)]
         low, high = np.array(reaches).reshape(-1, 2).T
         if self.pace:
-            low = np.where(space.logarithmic, np.maximum(low, v - self.pace), low)
-            most = np.where(space.variances, v + self.pace * np.maximum(v, space.start), np.inf)
-            high = np.minimum(high, np.where(space.logarithmic, v + self.pace, most))
+            low = np.where(space.is_logarithmic, np.maximum(low, v - self.pace), low)
+            most = np.where(space.is_variance, v + self.pace * np.maximum(v, space.start), np.inf)
+            high = np.minimum(high, np.where(space.is_logarithmic, v + self.pace, most))
         low, high = (
             self._pad(np.maximum(low, space.lower), -np.inf),
             self._pad(np.minimum(high, space.upper), np.inf),
         )
         if self.strides is not None:
-            low[: self.p], high[: self.p] = z[: self.p] - self.strides, z[: self.p] + self.strides
+            low[: self.n_beta], high[: self.n_beta] = z[: self.n_beta] - self.strides, z[: self.n_beta] + self.strides
         still = self.still(z)
         return np.where(still, z, low), np.where(still, z, high)
 
     def escapes(self, z: Floats) -> list[Floats]:
         space, own = self.space, np.arange(len(z))
-        idle = [i for i in np.flatnonzero(space.idle(z[self.p :]) & ~space.fixed) if i + self.p not in self.held]
-        return [np.where(own == self.p + i, value, z) for i in idle for value in space.parameters[i].grid]
+        idle = [
+            i
+            for i in np.flatnonzero(space.idle(z[self.n_beta :]) & ~space.is_fixed)
+            if i + self.n_beta not in self.fixed_positions
+        ]
+        return [np.where(own == self.n_beta + i, value, z) for i in idle for value in space.parameters[i].grid]
 
     def interior(self, z: Floats) -> Bools:
-        return ~self.still(z) & ~self._pad(self.space.on_boundary(z[self.p :]), False)
+        return ~self.still(z) & ~self._pad(self.space.on_boundary(z[self.n_beta :]), False)
 
     def steps(self, z: Floats, information: Floats, share: float = 0.01, most: float | None = None) -> Floats:
         """Columns to difference along: a share of a standard error, but at most that, or `most`, of the room."""
         room = np.minimum(z - self.bounds[0], self.bounds[1] - z)
-        room = np.where(self._pad(self.space.logarithmic, False), 1, 3 * room) * (most or share)
+        room = np.where(self._pad(self.space.is_logarithmic, False), 1, 3 * room) * (most or share)
         se, inside = 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)), self.interior(z)
         columns, correlations = np.diag(share * se)[:, inside], (information * se * se[:, None])[np.ix_(inside, inside)]
         if inside.any() and np.isfinite(correlations).all():
@@ -122,15 +126,15 @@ class Region:
 
     def vagueness(self, z: Floats, information: Floats) -> Floats:
         """Each variance's squared error, were the others known, over its own scale's square. 0 for the rest."""
-        scale = self._pad(np.where(self.space.variances, z[self.p :] + self.space.start, np.inf), np.inf)
+        scale = self._pad(np.where(self.space.is_variance, z[self.n_beta :] + self.space.start, np.inf), np.inf)
         return 1 / (np.maximum(np.abs(information.diagonal()), 1e-200) * scale**2)
 
 
 @dataclass(frozen=True, eq=False)
-class Straight:
+class ReparameterizedRegion:
     """A region in its structures' charts. z are the region's coordinates, and w these."""
 
-    region: Region
+    region: SearchRegion
     charts: Sequence[tuple[Ints, Chart]]
     straightened = None
 
@@ -139,10 +143,10 @@ class Straight:
         return [at for at, chart in self.charts if chart.is_conic]
 
     @cached_property
-    def plainer(self) -> Straight | None:
+    def plainer(self) -> ReparameterizedRegion | None:
         """The same with the charts of covariance matrices alone, which are exact; None if it has no others."""
         conic = [(at, chart) for at, chart in self.charts if chart.is_conic]
-        return Straight(self.region, conic) if len(conic) < len(self.charts) else None
+        return ReparameterizedRegion(self.region, conic) if len(conic) < len(self.charts) else None
 
     def straighten(self, z: Floats) -> Floats:
         w = z.copy()

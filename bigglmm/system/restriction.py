@@ -8,7 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.passes.gram import Gram
-from bigglmm.system.space import Space
+from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import Factored, System
 
 
@@ -21,25 +21,25 @@ class Restriction:
     """
 
     system: System
-    space: Space
+    space: ParameterSpace
     gram: Gram
-    v: Floats
+    theta: Floats
 
     def __call__(self, v: Floats) -> tuple[float, Floats]:
         """Return the adjustment and its gradient."""
         space, scaled = self.space, self.space.family.has_scale
-        ratio = space.psi(self.v)[0] / space.psi(v)[0] if scaled else 1.0
+        ratio = space.psi(self.theta)[0] / space.psi(v)[0] if scaled else 1.0
         return restriction(self.system.factor(v, self.gram.scaled(ratio)), space, v)
 
 
-def restriction(factored: Factored, space: Space, v: Floats) -> tuple[float, Floats]:
+def restriction(factored: Factored, space: ParameterSpace, v: Floats) -> tuple[float, Floats]:
     """Return the adjustment and its gradient from the factors at v."""
     model = factored.model
     whole, effects = factored.restricted, factored.random
-    count = model.coefficient_count - model.q
+    count = model.n_coefficients - model.n_further
     logdet = whole.logdet - effects.logdet if model.wide.any() else whole.known_logdet - effects.known_logdet
     gradient = np.zeros(len(v))
-    gradient[: space.k] = (effects.traces() - whole.traces()) / 2
+    gradient[: space.n_covariance] = (effects.traces() - whole.traces()) / 2
     if space.family.has_scale:  # V is homogeneous in the variances and the dispersion together
-        gradient[space.k] = count / 2 - np.where(space.variances, v, 0) @ gradient
+        gradient[space.n_covariance] = count / 2 - np.where(space.is_variance, v, 0) @ gradient
     return (count * np.log(2 * np.pi) - logdet) / 2, gradient

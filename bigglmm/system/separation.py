@@ -24,7 +24,7 @@ _OUTLIER = (
 
 def _terms_along(model: Model, null: Gram, direction: Floats) -> list[str]:
     size = np.abs(direction) * np.sqrt(null.diagonal)
-    positions, order = np.flatnonzero(~model.random), np.argsort(-size)[:20]
+    positions, order = np.flatnonzero(~model.is_random), np.argsort(-size)[:20]
     terms = dict.fromkeys(model.term_at(positions[j]) for j in order if size[j] > 0.01 * size.max())
     return [term for term in terms if term != "Intercept"]
 
@@ -51,35 +51,31 @@ def _refusal(model: Model, null: Gram, *directions: Floats) -> BigGLMMError:
 
 def _least_share(model: Model, null: Gram, gram: Gram) -> tuple[float, Floats]:
     """The least share of its information at a constant predictor that any combination of the last p still has."""
-    root = np.linalg.inv(np.linalg.cholesky(null.corner))
-    values, vectors = np.linalg.eigh(root @ gram.corner @ root.T)
-    return values[0], np.append(np.zeros(null.m), root.T @ vectors[:, 0])
+    root = np.linalg.inv(np.linalg.cholesky(null.XtWX))
+    values, vectors = np.linalg.eigh(root @ gram.XtWX @ root.T)
+    return values[0], np.append(np.zeros(null.n_sparse), root.T @ vectors[:, 0])
 
 
 def is_suspect(model: Model, null: Gram, gram: Gram) -> bool:
-    return bool(model.p and model.family.separates and _least_share(model, null, gram)[0] < _FADED)
+    return bool(model.n_dense and model.family.separates and _least_share(model, null, gram)[0] < _FADED)
 
 
 def is_escaping(model: Model, null: Gram, gram: Gram, x: Floats, step: Floats, distance: float) -> bool:
     """Whether a short step hides a long way to go. Refuses once there is no doubt."""
-    own, scale = step[~model.random], np.sqrt(null.diagonal)
+    own, scale = step[~model.is_random], np.sqrt(null.diagonal)
     if not model.family.separates or distance > 0.3 or not own.any():
         return False
-    if np.abs(own * scale).max() < 1e-3 * np.abs(x[~model.random] * scale)[np.abs(own * scale).argmax()]:
+    if np.abs(own * scale).max() < 1e-3 * np.abs(x[~model.is_random] * scale)[np.abs(own * scale).argmax()]:
         return False
     left = (step @ gram.times(step)) / (own @ null.times(own))
     if left < _GONE and distance < 3e-5:
-        raise _refusal(model, null, own, x[~model.random])
+        raise _refusal(model, null, own, x[~model.is_random])
     return bool(left < _FADED)
 
 
 def refuse_if_gone(model: Model, null: Gram, gram: Gram, covariance: Floats) -> None:
     """One long step may carry a coefficient to where its score is rounding, which then looks like a maximum."""
-    if (
-        model.family.separates
-        and model.family.is_glm
-        and (covariance.diagonal() * null.corner.diagonal() > _LOST).any()
-    ):
+    if model.family.separates and model.family.is_glm and (covariance.diagonal() * null.XtWX.diagonal() > _LOST).any():
         share, direction = _least_share(model, null, gram)
         if share < 1 / _LOST:
             raise _refusal(model, null, direction)
@@ -87,7 +83,7 @@ def refuse_if_gone(model: Model, null: Gram, gram: Gram, covariance: Floats) -> 
 
 def breakdown(model: Model, null: Gram, gram: Gram) -> BigGLMMError:
     """Why the system could not be solved."""
-    if model.p and model.family.separates and np.isfinite(gram.corner).all():
+    if model.n_dense and model.family.separates and np.isfinite(gram.XtWX).all():
         share, direction = _least_share(model, null, gram)
         if share < _GONE / 10:
             return _refusal(model, null, direction)

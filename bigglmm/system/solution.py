@@ -18,12 +18,12 @@ from bigglmm.system.model import Model
 from bigglmm.system.posterior import Posterior, SandwichPosterior
 from bigglmm.system.rank_deficiency import infinite_columns
 from bigglmm.system.records import Details, Evidence, Iteration, PlanRow
-from bigglmm.system.space import Estimate, Space
+from bigglmm.system.space import Estimate, ParameterSpace
 from bigglmm.system.system import Factored, System
 
 
 @dataclass(frozen=True)
-class Conditional:
+class ConditionalEffects:
     """One term's effects given the data and the estimates, where a method knows better than the mode does.
 
     Their mean is in x. covariance: dense, or a diagonal. draws: (effects, draws).
@@ -44,8 +44,8 @@ class Solution:
 
     model: Model
     method: str
-    x: Floats
-    v: Floats
+    coef: Floats
+    theta: Floats
     gram: Gram
     covariance: Floats
     variance: list[Estimate]
@@ -59,30 +59,30 @@ class Solution:
     notes: list[Note] = field(default_factory=list)
     accounting: Accounting = field(default_factory=Accounting)
     details: Details = field(default_factory=Details)
-    conditional: Conditional | None = None
-    known: Factored | None = None
+    conditional: ConditionalEffects | None = None
+    known_factors: Factored | None = None
     """The factors of `gram` at v, if the solver has them."""
     evidence: Evidence | None = None
 
     def __getstate__(self) -> dict[str, object]:
         """Without its factors, which are made again, and without any rows."""
-        return {own.name: getattr(self, own.name) for own in fields(self)} | {"known": None, "evidence": None}
+        return {own.name: getattr(self, own.name) for own in fields(self)} | {"known_factors": None, "evidence": None}
 
     @cached_property
-    def space(self) -> Space:
-        return Space(self.model.structures, self.model.family, floor=self.details.get("floor", 0.0))
+    def space(self) -> ParameterSpace:
+        return ParameterSpace(self.model.structures, self.model.family, floor=self.details.get("floor", 0.0))
 
     @property
     def psi(self) -> Floats:
-        return self.space.psi(self.v)
+        return self.space.psi(self.theta)
 
     @cached_property
     def factored(self) -> Factored:
-        if self.known is not None:
-            return self.known
+        if self.known_factors is not None:
+            return self.known_factors
         system = System(self.model, self.gram.sparsity, self.method != "pql", self.details["seed"])
         try:
-            factored = system.factor(self.v, self.gram)
+            factored = system.factor(self.theta, self.gram)
             factored.joint.covariance  # noqa: B018
             return factored
         except NotPositive:
@@ -92,7 +92,7 @@ class Solution:
     def _reported(self) -> Posterior:
         sandwich = self.details.get("sandwich", {})
         if "influence" in sandwich:
-            is_within = np.ones(self.model.m, bool)
+            is_within = np.ones(self.model.n_sparse, bool)
             is_within[self.model.wide_span] = sandwich["seen_in"] <= 1
             return SandwichPosterior(self.factored, self.covariance, sandwich["influence"], is_within)
         own = self.conditional
@@ -102,7 +102,7 @@ class Solution:
     def posterior(self) -> Posterior:
         """With smooths it holds the variances, as what their lines would inherit from those hangs on the basis."""
         model = self.model
-        holds = model.smooths and self.method in ("laplace", "ep") and not model.q
+        holds = model.smooths and self.method in ("laplace", "ep") and not model.n_further
         return Posterior(self.factored, self.factored.joint.covariance) if holds else self._reported
 
     @cached_property
@@ -117,7 +117,7 @@ class Solution:
     @cached_property
     def params(self) -> Floats:
         model = self.model
-        values = np.where(model.unbounded() != 0, model.unbounded(), model.coefficients(self.x))
+        values = np.where(model.unbounded() != 0, model.unbounded(), model.coefficients(self.coef))
         return np.where(model.dropped, infinite_columns(model.design), values)[self.shown]
 
     @cached_property
@@ -134,35 +134,35 @@ class Solution:
     @cached_property
     def bse(self) -> Floats:
         model = self.model
-        inner = self._reported.variances[: model.m] if self._has_wide_errors else np.full(model.m, np.nan)
+        inner = self._reported.variances[: model.n_sparse] if self._has_wide_errors else np.full(model.n_sparse, np.nan)
         own = np.einsum("ij,ij->i", model.to_user @ self.covariance, model.to_user)
         return np.sqrt(np.concatenate([inner, own, [np.nan]]))[self._places]
 
-    def over_x(self, matrix: Floats) -> Floats:
+    def over_coef(self, matrix: Floats) -> Floats:
         """Returns the combinations of the reported coefficients in the columns of `matrix` as combinations of x."""
         model = self.model
-        columns = np.zeros((model.m + model.p + 1, matrix.shape[1]))
+        columns = np.zeros((model.n_sparse + model.n_dense + 1, matrix.shape[1]))
         columns[self._places] = matrix
-        columns[model.m : -1] = model.to_user.T @ columns[model.m : -1]
+        columns[model.n_sparse : -1] = model.to_user.T @ columns[model.n_sparse : -1]
         return columns[:-1]
 
     def contrasts(self, matrix: Floats) -> Floats:
         """The covariance of all the reported coefficients with the combinations in the columns of `matrix`."""
         model, at = self.model, self._places
-        v = self.over_x(matrix)
+        v = self.over_coef(matrix)
         out = np.full((len(v) + 1, v.shape[1]), np.nan)
         if self._has_wide_errors:
             out[:-1] = self._reported.times(v)
         else:
-            out[model.m : -1] = self.covariance @ v[model.m :]
-            out[:, v[: model.m].any(0)] = np.nan
-        out[model.m : -1] = model.to_user @ out[model.m : -1]
+            out[model.n_sparse : -1] = self.covariance @ v[model.n_sparse :]
+            out[:, v[: model.n_sparse].any(0)] = np.nan
+        out[model.n_sparse : -1] = model.to_user @ out[model.n_sparse : -1]
         out[:, matrix[at < 0].any(0)] = np.nan
         return out[at]
 
     def covariance_times(self, v: Floats) -> Floats:
         """Returns the covariance of all of x times some columns. For coefficients alone it may give only their rows."""
-        m = self.model.m
+        m = self.model.n_sparse
         if not v[:m].any():
             return np.vstack([v[:m], self.covariance @ v[m:]])
         product = self.posterior.times(v)
@@ -172,7 +172,11 @@ class Solution:
 
     def for_prediction(self) -> Solution:
         """A second-order method predicts from the effects' mean, which is not quite their mode."""
-        return replace(self, x=self.x + self.details["shift"], known=self.factored) if "shift" in self.details else self
+        return (
+            replace(self, coef=self.coef + self.details["shift"], known_factors=self.factored)
+            if "shift" in self.details
+            else self
+        )
 
     def effects(self, k: int) -> tuple[Floats, Floats]:
         """A term's estimates and standard errors, as (effects, levels)."""
@@ -192,10 +196,10 @@ class Solution:
             variances = matrix**2 @ variances
             for a, b in combinations(range(len(at)), 2):
                 variances += np.outer(2 * matrix[:, a] * matrix[:, b], self.posterior.between(at[a], at[b]))
-        estimates = matrix @ self.x[at]
+        estimates = matrix @ self.coef[at]
         if (line := self.trend(k)) is not None:
             values, slope = line
-            estimates = estimates + values * (slope @ self.x[self.model.m :])
+            estimates = estimates + values * (slope @ self.coef[self.model.n_sparse :])
             shared = self.posterior.border[span] @ slope
             variances = variances + 2 * values * shared + values**2 * (slope @ self.posterior.covariance @ slope)
         return estimates, np.sqrt(np.maximum(variances, 0))
@@ -207,14 +211,14 @@ class Solution:
             return None
         own = structure.fixed_terms(structure.term)[0]
         columns = model.design.parts.terms[term_name(next(t for t in model.design.roles.formula.fixed if t == own))]
-        at = model.positions[columns.start] - model.m
+        at = model.positions[columns.start] - model.n_sparse
         return (values, model.to_user[at]) if at >= 0 and len(columns) == 1 else None
 
 
-def carried(solution: Solution, model: Model) -> Floats:
+def coef_in_layout(solution: Solution, model: Model) -> Floats:
     """A solution's x in the layout of the same model reopened."""
     old, x = solution.model, np.zeros(model.layout.size)
-    x[model.positions[~model.dropped]] = solution.x[old.positions[~old.dropped]]
+    x[model.positions[~model.dropped]] = solution.coef[old.positions[~old.dropped]]
     for before, after in zip(old.spans, model.spans, strict=True):
-        x[after] = solution.x[before]
+        x[after] = solution.coef[before]
     return x

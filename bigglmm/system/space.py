@@ -33,7 +33,7 @@ def same_term(a: str, b: str) -> bool:
     return "".join(a.split()) == "".join(b.split())
 
 
-class Space:
+class ParameterSpace:
     """The structures' k parameters come first, and then the family's. floor: the dispersion that stands for 0."""
 
     def __init__(
@@ -42,22 +42,22 @@ class Space:
         self.structures, self.family = structures, family
         self.parameters = [*(p for structure in structures for p in structure.parameters), *family.parameters]
         self.terms = [structure.name for structure in structures for _ in structure.parameters]
-        self.k = len(self.terms)
+        self.n_covariance = len(self.terms)
         self.terms += [family.name] * len(family.parameters)
         ends = np.cumsum([0, *(len(structure.parameters) for structure in structures)])
         self.slices = [slice(a, b) for a, b in pairwise(ends)]
         self.scales = [parameter.scale for parameter in self.parameters]
         # By its type, since a scale that has been sent to another process is no longer the same object.
-        self.variances = np.array([type(scale) is Variance for scale in self.scales], bool)
-        self.logarithmic = np.array([scale.logarithmic for scale in self.scales], bool)
-        self.shapes = np.arange(self.k + family.has_dispersion, len(self.parameters))
+        self.is_variance = np.array([type(scale) is Variance for scale in self.scales], bool)
+        self.is_logarithmic = np.array([scale.logarithmic for scale in self.scales], bool)
+        self.shapes = np.arange(self.n_covariance + family.has_dispersion, len(self.parameters))
         self.lower, self.upper, self.start = np.array([p[2:5] for p in self.parameters], float).reshape(-1, 3).T.copy()
         if floor and family.has_dispersion:
-            self.lower[self.k] = np.log(floor)
-            self.start[self.k] = max(self.start[self.k], self.lower[self.k])
-        self.fixed = np.zeros(len(self.parameters), bool)
+            self.lower[self.n_covariance] = np.log(floor)
+            self.start[self.n_covariance] = max(self.start[self.n_covariance], self.lower[self.n_covariance])
+        self.is_fixed = np.zeros(len(self.parameters), bool)
         for i, value in self.resolve(fixed, "fixed"):
-            self.fixed[i], self.start[i] = True, value
+            self.is_fixed[i], self.start[i] = True, value
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -98,25 +98,25 @@ class Space:
 
     def coordinate(self, i: int, value: float) -> float:
         """Only the search is bounded above: a user may hold a variance or a range at any size."""
-        if self.logarithmic[i]:
+        if self.is_logarithmic[i]:
             return float(np.log(value) if value else self.lower[i])
         found = self.scales[i].coordinate(np.array(value, float))
-        return float(np.clip(found, self.lower[i], np.inf if self.variances[i] else self.upper[i]))
+        return float(np.clip(found, self.lower[i], np.inf if self.is_variance[i] else self.upper[i]))
 
     def started(self, v: Floats, start: Parameters | None) -> Floats:
         v = v.copy()
         for i, value in self.resolve(start, "start"):
             v[i] = value
-        return np.where(self.fixed, self.start, np.clip(v, self.lower, self.upper))
+        return np.where(self.is_fixed, self.start, np.clip(v, self.lower, self.upper))
 
     def scaled_start(self, factor: float) -> Floats:
         """The start, with its free variances so many times as large."""
-        return self.start * np.where(self.variances & ~self.fixed, factor, 1)
+        return self.start * np.where(self.is_variance & ~self.is_fixed, factor, 1)
 
     def psi(self, v: Floats) -> Floats:
         """The family's parameters as its methods take them."""
-        own = v[self.k :]
-        return np.exp(own, where=self.logarithmic[self.k :], out=own.copy())
+        own = v[self.n_covariance :]
+        return np.exp(own, where=self.is_logarithmic[self.n_covariance :], out=own.copy())
 
     def unit_psi(self, v: Floats) -> Floats:
         """The same with a dispersion of 1, at which PQL takes its passes."""
@@ -126,9 +126,9 @@ class Space:
 
     def psi_slopes(self, psi: Floats) -> Floats:
         """The derivative of each of psi in its coordinate."""
-        return np.where(self.logarithmic[self.k :], psi, 1)
+        return np.where(self.is_logarithmic[self.n_covariance :], psi, 1)
 
-    def own_information(self, psi: Floats, rows: float, shapes: Floats) -> Floats:
+    def family_information(self, psi: Floats, rows: float, shapes: Floats) -> Floats:
         """On the family's coordinates, from that on the shapes in psi. Each row gives a log dispersion about 1/2."""
         if not len(self.shapes):
             return np.full((len(psi), len(psi)), rows / 2)
@@ -140,12 +140,12 @@ class Space:
         return self.family.dispersion(self.psi(v))
 
     def natural(self, v: Floats) -> Floats:
-        own = [scale.value(v[i]) for i, scale in enumerate(self.scales) if i >= self.k]
+        own = [scale.value(v[i]) for i, scale in enumerate(self.scales) if i >= self.n_covariance]
         return np.concatenate([*(s.natural(v[at]) for s, at in zip(self.structures, self.slices, strict=True)), own])
 
-    def room(self, v: Floats) -> Floats:
+    def length_scales(self, v: Floats) -> Floats:
         """The length over which the criterion may change its shape: 1 in a logarithm, else the way to a bound."""
-        return np.where(self.logarithmic, 1, np.minimum(v - self.lower, self.upper - v))
+        return np.where(self.is_logarithmic, 1, np.minimum(v - self.lower, self.upper - v))
 
     def idle(self, v: Floats) -> Bools:
         flags = np.zeros(len(v), bool)
@@ -155,12 +155,12 @@ class Space:
         return flags
 
     def on_boundary(self, v: Floats) -> Bools:
-        return ~self.fixed & ((v <= self.lower) | (v >= self.upper) | self.idle(v))
+        return ~self.is_fixed & ((v <= self.lower) | (v >= self.upper) | self.idle(v))
 
     def _errors(self, v: Floats, covariance: Floats) -> Floats:
         """Of the reported values, by the delta method."""
-        slopes, steps = np.zeros((len(v), len(v))), np.diag(1e-6 * self.room(v))
-        for i in np.flatnonzero(~self.on_boundary(v) & ~self.fixed):
+        slopes, steps = np.zeros((len(v), len(v))), np.diag(1e-6 * self.length_scales(v))
+        for i in np.flatnonzero(~self.on_boundary(v) & ~self.is_fixed):
             slopes[:, i] = (self.natural(v + steps[i]) - self.natural(v - steps[i])) / (2 * steps[i, i])
         return np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", slopes, covariance, slopes), 0))
 
@@ -172,9 +172,11 @@ class Space:
         ):
             # A reported value may be a function of several coordinates, and then one bound says nothing of it.
             own = np.isclose(value, scale.value(v[i]), rtol=1e-6, atol=0)
-            own = own or (self.variances[i] and se == 0 and not self.fixed[i])
-            flat = not self.fixed[i] and bool((edge[i] and (own or not self.variances[i])) or scale.is_at_end(value))
-            if flat or self.fixed[i]:
+            own = own or (self.is_variance[i] and se == 0 and not self.is_fixed[i])
+            flat = not self.is_fixed[i] and bool(
+                (edge[i] and (own or not self.is_variance[i])) or scale.is_at_end(value)
+            )
+            if flat or self.is_fixed[i]:
                 value, se = scale.limit(value, own and v[i] <= self.lower[i], own and v[i] >= self.upper[i]), np.nan
             with np.errstate(all="ignore"):
                 low, high = scale.interval(value, Z95 * se)

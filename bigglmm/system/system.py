@@ -21,7 +21,7 @@ from bigglmm.linalg.iterative import Iterative
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.system.latent import Latent, SparseBlock
 from bigglmm.system.model import Model
-from bigglmm.system.space import Space
+from bigglmm.system.space import ParameterSpace
 
 _INTERPOLATING = 1e10  # b'Ab, whose rounding is then a millionth of a log-likelihood
 _NOISY = 3e-4  # in a log-likelihood
@@ -61,17 +61,17 @@ def _parts(gram: Gram, n: int, stop: int) -> tuple[Bools, Bools]:
 
 def _cross(gram: Gram, n: int, stop: int) -> Floats:
     cross, side = np.zeros((n, stop - n)), _parts(gram, n, stop)[0]
-    cross[gram.sparsity.rows[side], gram.sparsity.columns[side] - n] = gram.inner[side]
+    cross[gram.sparsity.rows[side], gram.sparsity.columns[side] - n] = gram.ZtWZ[side]
     return cross
 
 
-class Border:
+class BorderedBlock:
     """A block with dense columns added: F = C cross, and `covariance` is the new columns' own."""
 
     size: int
     _inverse: tuple[Floats, float]
 
-    def __init__(self, base: Block, gram: Gram, priors: Priors, cross: Floats) -> None:
+    def __init__(self, base: SystemBlock, gram: Gram, priors: Priors, cross: Floats) -> None:
         self.base, self.gram, self.priors, self._cross = base, gram, priors, cross
         self.size = base.size + cross.shape[1]
         self.F = base.solve(cross)
@@ -88,8 +88,8 @@ class Border:
     def factor(self) -> Factor:
         return self.base.factor
 
-    def make_room(self) -> None:
-        self.base.make_room()
+    def release_factor(self) -> None:
+        self.base.release_factor()
 
     @property
     def logdet(self) -> float:
@@ -104,7 +104,7 @@ class Border:
         gram, n = self.gram, self.base.size
         K, own = np.zeros((self.size - n,) * 2), _parts(gram, n, self.size)[1]
         i, j = gram.sparsity.rows[own] - n, gram.sparsity.columns[own] - n
-        K[i, j] = K[j, i] = gram.inner[own]
+        K[i, j] = K[j, i] = gram.ZtWZ[own]
         return K - self._cross.T @ self.F
 
     def solve(self, v: Floats) -> Floats:
@@ -118,7 +118,7 @@ class Border:
     def entries(self, sharp: bool = False) -> Floats:
         out, n = self.base.entries(sharp), self.base.size
         i, j = self.gram.sparsity.rows, self.gram.sparsity.columns
-        if n >= self.gram.m:
+        if n >= self.gram.n_sparse:
             return out + row_products(self.FC, self.F, i, j)
         top, (side, own) = j < n, _parts(self.gram, n, self.size)
         out[top] += row_products(self.FC, self.F, i[top], j[top])
@@ -135,12 +135,12 @@ class Border:
         return out
 
 
-class Fixed(Border):
+class FixedBlock(BorderedBlock):
     """The first p coefficients, with a flat prior. `information` is X'V^-1 X, which may be indefinite."""
 
-    def __init__(self, base: Block, gram: Gram, priors: Priors, p: int) -> None:
-        super().__init__(base, gram, priors, cross := np.ascontiguousarray(gram.cross[:, :p]))
-        information = gram.corner[:p, :p] - cross.T @ self.F
+    def __init__(self, base: SystemBlock, gram: Gram, priors: Priors, p: int) -> None:
+        super().__init__(base, gram, priors, cross := np.ascontiguousarray(gram.ZtWX[:, :p]))
+        information = gram.XtWX[:p, :p] - cross.T @ self.F
         self.information = (information + information.T) / 2
 
     @cached_property
@@ -148,12 +148,12 @@ class Fixed(Border):
         return invert(self.information)
 
 
-class Fields(Border):
+class DenseBlock(BorderedBlock):
     """The dense terms. Their covariance is never inverted, since a smooth field's is all but singular."""
 
     def __init__(self, base: SparseBlock, gram: Gram, priors: Priors, stop: int) -> None:
         super().__init__(base, gram, priors, _cross(gram, n := base.size, stop))
-        g, weights = stop - n, gram.inner[_parts(gram, n, stop)[1]]
+        g, weights = stop - n, gram.ZtWZ[_parts(gram, n, stop)[1]]
         terms = zip(priors.each, priors.spans, priors.slices, strict=True)
         self._own = [(prior, span, at) for prior, span, at in terms if isinstance(prior, DensePrior)]
         sigma = self._own[0][0].covariance if len(self._own) == 1 else block_diag(*(t[0].covariance for t in self._own))
@@ -175,11 +175,11 @@ class Fields(Border):
         return out
 
 
-class Curves(Border):
+class SmoothBlock(BorderedBlock):
     """The smooths, through the components of their priors, each at unit variance."""
 
-    def __init__(self, base: Block, gram: Gram, priors: Priors) -> None:
-        super().__init__(base, gram, priors, _cross(gram, base.size, gram.m))
+    def __init__(self, base: SystemBlock, gram: Gram, priors: Priors) -> None:
+        super().__init__(base, gram, priors, _cross(gram, base.size, gram.n_sparse))
         pairs = zip(priors.each, priors.slices, strict=True)
         self._own = [(prior, at) for prior, at in pairs if isinstance(prior, SpectralPrior)]
         root = block_diag(*(prior.basis * np.sqrt(prior.variances) for prior, _ in self._own))
@@ -225,16 +225,16 @@ def _general_update(sigma: Floats, K: Floats) -> tuple[Floats, Floats, float]:
     return (C + C.T) / 2, (G + G.T) / 2, float(np.log(np.abs(lu.diagonal())).sum())
 
 
-Block = SparseBlock | Border
+SystemBlock = SparseBlock | BorderedBlock
 
 
-def solve(block: Block, v: Floats) -> Floats:
+def solve(block: SystemBlock, v: Floats) -> Floats:
     """For a vector or columns over all of x, with zeros for what the block leaves out."""
     out = block.solve(v[: block.size]) if v.ndim == 2 else block.solve(v[: block.size, None])[:, 0]
     return out if len(out) == len(v) else np.concatenate([out, np.zeros_like(v[len(out) :])])
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """a: the dual D^-1 b at its end. image: the Gram times it."""
 
     step: Floats
@@ -247,7 +247,7 @@ class System:
 
     def __init__(self, model: Model, sparsity: Sparsity, exact: bool = False, seed: int = 0, threads: int = 1) -> None:
         self.model, self._options = model, (exact, seed, threads)
-        self.slices = Space(model.structures, model.family).slices
+        self.slices = ParameterSpace(model.structures, model.family).slices
         self._sparsity, self.latent = sparsity, Latent(model, sparsity, True, *self._options)
         self._last: tuple[Floats, weakref.ref[Factored]] | None = None
 
@@ -268,17 +268,19 @@ class System:
     @property
     def work(self) -> float:
         """About the multiplications of one factorization."""
-        return getattr(self.latent.pattern, "work", np.inf) + (self.model.m - self.latent.size) ** 3 / 10
+        return getattr(self.latent.pattern, "work", np.inf) + (self.model.n_sparse - self.latent.size) ** 3 / 10
 
     @property
-    def is_dear(self) -> bool:
+    def is_expensive(self) -> bool:
         """Whether a stiff term's factors rule the time of a fit."""
-        return self.model.stiff is not None and self.work > _DEAR
+        return self.model.ill_conditioned_term is not None and self.work > _DEAR
 
     @property
     def densest(self) -> int:
         """The order of its largest dense matrix."""
-        return max(getattr(self.latent.pattern, "height", 0), self.model.m - self.latent.size + self.model.p)
+        return max(
+            getattr(self.latent.pattern, "height", 0), self.model.n_sparse - self.latent.size + self.model.n_dense
+        )
 
     def factor(self, v: Floats, gram: Gram, priors: Priors | None = None) -> Factored:
         """A linear model's Gram is the same in every pass, so the last factors serve again while they live."""
@@ -297,41 +299,45 @@ class Factored:
     def __init__(self, system: System, gram: Gram, priors: Priors) -> None:
         self.system, self.model, self.gram, self.priors = system, system.model, gram, priors
 
-    def _block(self, latent: Latent) -> Block:
+    def _block(self, latent: Latent) -> SystemBlock:
         sparse, first = (
             SparseBlock(latent, self.gram, self.priors.each, self.priors.slices),
             self.model.smooth_span.start,
         )
-        block = Fields(sparse, self.gram, self.priors, first) if sparse.size < first else sparse
-        return Curves(block, self.gram, self.priors) if first < self.gram.m else block
+        block = DenseBlock(sparse, self.gram, self.priors, first) if sparse.size < first else sparse
+        return SmoothBlock(block, self.gram, self.priors) if first < self.gram.n_sparse else block
 
     @cached_property
-    def inner(self) -> Block:
+    def inner(self) -> SystemBlock:
         return self._block(self.system.latent)
 
     @cached_property
-    def random(self) -> Block:
+    def random(self) -> SystemBlock:
         return self._block(self.system.random_latent) if self.model.wide.any() else self.inner
 
     @cached_property
-    def joint(self) -> Fixed:
-        return Fixed(self.inner, self.gram, self.priors, self.model.p)
+    def joint(self) -> FixedBlock:
+        return FixedBlock(self.inner, self.gram, self.priors, self.model.n_dense)
 
     @cached_property
-    def restricted(self) -> Block:
+    def restricted(self) -> SystemBlock:
         """What REML integrates over: all of x but the coefficients of the zeros."""
-        return Fixed(self.inner, self.gram, self.priors, self.model.p - self.model.q) if self.model.q else self.joint
+        return (
+            FixedBlock(self.inner, self.gram, self.priors, self.model.n_dense - self.model.n_further)
+            if self.model.n_further
+            else self.joint
+        )
 
     @property
-    def integrated(self) -> Block:
+    def integrated(self) -> SystemBlock:
         """What the likelihood integrates over."""
         return self.restricted if self.model.reml else self.random
 
-    def make_room(self) -> None:
+    def release_factor(self) -> None:
         """Let any huge factor go until it is next asked for, as before another is made."""
         for name in ("inner", "random"):
             if name in vars(self):
-                getattr(self, name).make_room()
+                getattr(self, name).release_factor()
 
     @property
     def is_noisy(self) -> bool:
@@ -341,14 +347,14 @@ class Factored:
     def covariance(self) -> Gram:
         """Of what is integrated over, on the Gram's pattern."""
         gram, block = self.gram, self.integrated
-        if isinstance(block, Fixed):
+        if isinstance(block, FixedBlock):
             cross, corner = -block.FC, block.covariance
-            if q := self.model.q:
+            if q := self.model.n_further:
                 cross, corner = np.pad(cross, [(0, 0), (0, q)]), np.pad(corner, (0, q))
             return Gram(gram.sparsity, block.entries(), cross, corner)
-        return Gram(gram.sparsity, block.entries(), np.zeros_like(gram.cross), np.zeros_like(gram.corner))
+        return Gram(gram.sparsity, block.entries(), np.zeros_like(gram.ZtWX), np.zeros_like(gram.XtWX))
 
-    def newton(self, block: Block, x: Floats, score: Floats, pull: Floats | None = None) -> Step:
+    def newton(self, block: SystemBlock, x: Floats, score: Floats, pull: Floats | None = None) -> NewtonStep:
         """From x to the working model's mode. pull: the Gram times the effects of x, if that is known."""
         b = self.model.effects(x)
         pull = self.gram.times(b) if pull is None else pull
@@ -358,11 +364,11 @@ class Factored:
         if b @ pull > _INTERPOLATING:
             more = self._left(block, b + step, score - image)
             step, image = step + more, image + self.gram.times(more)
-        return Step(step, self.model.effects(score - image), image)
+        return NewtonStep(step, self.model.effects(score - image), image)
 
-    def _left(self, block: Block, x: Floats, score: Floats) -> Floats:
+    def _left(self, block: SystemBlock, x: Floats, score: Floats) -> Floats:
         """What rounding has left of a step. Where effects all but interpolate the rows, the Gram magnifies that."""
         gap = np.zeros(len(x))
         for prior, span in zip(self.priors.each, self.priors.spans, strict=True):
             gap[span] = prior.times(score[span, None])[:, 0] - x[span]
-        return gap + solve(block, np.where(self.model.random, 0, score) - self.gram.times(gap))
+        return gap + solve(block, np.where(self.model.is_random, 0, score) - self.gram.times(gap))

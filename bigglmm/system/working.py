@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.passes.passes import Moments
-from bigglmm.system.region import Region
-from bigglmm.system.space import Space
-from bigglmm.system.system import Block, Factored, Step, System, solve
+from bigglmm.passes.passes import NormalEquations
+from bigglmm.system.region import SearchRegion
+from bigglmm.system.space import ParameterSpace
+from bigglmm.system.system import Factored, NewtonStep, System, SystemBlock, solve
 
 STEP_LEVELS = 100
 """Up to this many effects, steps use the expected information; beyond it, the average information."""
@@ -24,15 +24,15 @@ EXACT_LEVELS = 700
 _FORWARD_LEVELS = 20_000  # of every term; the criterion is then so near a quadratic that one side gives four digits
 
 
-def average_information(factored: Factored, block: Block, directions: Floats) -> Floats:
+def average_information(factored: Factored, block: SystemBlock, directions: Floats) -> Floats:
     image = factored.gram.times(directions)
     return (directions.T @ image - image.T @ solve(block, image)) / 2
 
 
 def expected_information(factored: Factored, k: int) -> Floats:
     """tr(G D_i G D_j) / 2, where G = Z'V^-1 Z, or Z'PZ for REML."""
-    random = np.flatnonzero(factored.model.random)
-    columns = np.zeros((len(factored.model.random), len(random)))
+    random = np.flatnonzero(factored.model.is_random)
+    columns = np.zeros((len(factored.model.is_random), len(random)))
     columns[random, np.arange(len(random))] = 1
     image = factored.gram.times(columns)
     G, products = image - factored.gram.times(solve(factored.integrated, image)), np.zeros((k, *image.shape))
@@ -43,13 +43,13 @@ def expected_information(factored: Factored, k: int) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Working:
+class WorkingLikelihood:
     """moments: at x, with a dispersion of 1. profiled: whether the coefficients follow theta or stay at x."""
 
     system: System
-    space: Space
-    moments: Moments
-    x: Floats
+    space: ParameterSpace
+    equations: NormalEquations
+    coef: Floats
     nobs: float
     profiled: bool = True
     newton: bool = False
@@ -63,34 +63,36 @@ class Working:
 
     @cached_property
     def pull(self) -> Floats:
-        return self.moments.gram.times(self.system.model.effects(self.x))
+        return self.equations.gram.times(self.system.model.effects(self.coef))
 
     @property
-    def region(self) -> Region:
+    def region(self) -> SearchRegion:
         """The family's shapes are no part of the working model."""
-        return Region(self.space, held=self.space.shapes.tolist())
+        return SearchRegion(self.space, fixed_positions=self.space.shapes.tolist())
 
 
 class WorkingPoint:
-    def __init__(self, working: Working, v: Floats) -> None:
+    def __init__(self, working: WorkingLikelihood, v: Floats) -> None:
         self._working, self.v, space, model = working, v, working.space, working.system.model
         self._scaled = space.family.has_dispersion
-        self.moments = moments = working.moments.scaled(1 / space.dispersion(v)) if self._scaled else working.moments
+        self.equations = moments = (
+            working.equations.scaled(1 / space.dispersion(v)) if self._scaled else working.equations
+        )
         self.factored = factored = working.system.factor(v, moments.gram)
         self.blur = factored.priors.blur
         self._block = factored.joint if working.profiled else factored.random
         pull = working.pull / space.dispersion(v) if self._scaled else working.pull
-        self.step, self.a, self.image = factored.newton(self._block, working.x, moments.score, pull)
+        self.step, self.a, self.image = factored.newton(self._block, working.coef, moments.score, pull)
         self.gain = float(self.step @ moments.score - self.step @ self.image / 2)
-        self.penalty = float(self.a @ (working.x + self.step))
-        self._n = working.nobs - model.reml * model.coefficient_count
+        self.penalty = float(self.a @ (working.coef + self.step))
+        self._n = working.nobs - model.reml * model.n_coefficients
         self._squares = self.penalty - 2 * self.gain + self._scaled * moments.pearson
-        self._variances = np.where(space.variances, v, 0)[: space.k]
+        self._variances = np.where(space.is_variance, v, 0)[: space.n_covariance]
 
     @cached_property
     def height(self) -> float:
         """Its value, but for the sparse factor's determinant."""
-        scale = self._working.nobs * self.v[self._working.space.k] if self._scaled else 0.0
+        scale = self._working.nobs * self.v[self._working.space.n_covariance] if self._scaled else 0.0
         return -(self.factored.integrated.known_logdet + scale + self._squares) / 2
 
     @property
@@ -99,7 +101,7 @@ class WorkingPoint:
 
     @cached_property
     def directions(self) -> Floats:
-        return self.factored.priors.directions(self.a, self._working.x + self.step)
+        return self.factored.priors.directions(self.a, self._working.coef + self.step)
 
     @cached_property
     def _traces(self) -> Floats:
@@ -125,27 +127,33 @@ class WorkingPoint:
         return self._complete(block, self.a @ self.directions / 2, self._squares / 2)
 
     def expected(self) -> Floats:
-        return self._complete(expected_information(self.factored, self._working.space.k), self._traces / 2, self._n / 2)
+        return self._complete(
+            expected_information(self.factored, self._working.space.n_covariance), self._traces / 2, self._n / 2
+        )
 
     @cached_property
     def scoring(self) -> Floats:
-        return self.expected() if self.factored.model.effect_count <= STEP_LEVELS else self.average()
+        return self.expected() if self.factored.model.n_effects <= STEP_LEVELS else self.average()
 
     def unprojected(self, bound: bool) -> Floats:
         """About the diagonal of the information, were the coefficients known; or a bound that needs no inverse."""
         own = self.scoring.diagonal().copy()
         space = self._working.space
         # A variance's effects then have at least the trace that the random block gives them, shared among all.
-        count, variances = self.factored.model.effect_count, space.variances[: space.k]
-        traces = count / np.where(variances, self.v[: space.k], np.inf) if bound else self.factored.random.traces()
-        own[: space.k] = np.maximum(own[: space.k], (traces * variances) ** 2 / (2 * count))
+        count, variances = self.factored.model.n_effects, space.is_variance[: space.n_covariance]
+        traces = (
+            count / np.where(variances, self.v[: space.n_covariance], np.inf)
+            if bound
+            else self.factored.random.traces()
+        )
+        own[: space.n_covariance] = np.maximum(own[: space.n_covariance], (traces * variances) ** 2 / (2 * count))
         return own
 
     def observed(self) -> Floats:
         working = self._working
         here = self.gradient if min((s.size for s in working.space.structures), default=0) > _FORWARD_LEVELS else None
         scoring = self.scoring
-        self._block.make_room()
+        self._block.release_factor()
         return working.region.hessian(lambda v: working(v).gradient, self.v, scoring, here)
 
     @cached_property
@@ -155,22 +163,22 @@ class WorkingPoint:
     def final_information(self) -> Floats:
         if self.factored.is_noisy:
             return self.scoring
-        model, k = self.factored.model, self._working.space.k
-        dear = model.smooths and k * model.effect_count**2 > 10 * EXACT_LEVELS**2  # a matrix for each curve
-        return self.expected() if model.effect_count <= EXACT_LEVELS and not dear else self.observed()
+        model, k = self.factored.model, self._working.space.n_covariance
+        dear = model.smooths and k * model.n_effects**2 > 10 * EXACT_LEVELS**2  # a matrix for each curve
+        return self.expected() if model.n_effects <= EXACT_LEVELS and not dear else self.observed()
 
     @cached_property
-    def joint(self) -> Step:
+    def joint(self) -> NewtonStep:
         """In all of x."""
         if self._working.profiled:
-            return Step(self.step, self.a, self.image)
-        return self.factored.newton(self.factored.joint, self._working.x, self.moments.score)
+            return NewtonStep(self.step, self.a, self.image)
+        return self.factored.newton(self.factored.joint, self._working.coef, self.equations.score)
 
-    def towards(self, v: Floats) -> Step:
+    def towards(self, v: Floats) -> NewtonStep:
         """`joint` at other parameters, to first order. A dispersion acts as all the variances together do."""
-        k, gram, (step, a, image) = self._working.space.k, self.moments.gram, self.joint
+        k, gram, (step, a, image) = self._working.space.n_covariance, self.equations.gram, self.joint
         scale = v[k] - self.v[k] if self._scaled else 0.0
         way = self.directions @ ((v - self.v)[:k] - self._variances * scale)
         way -= solve(self.factored.joint, gram.times(way))
         moved = gram.times(way)
-        return Step(step + way, (a - self.factored.model.effects(moved)) * np.exp(-scale), image + moved)
+        return NewtonStep(step + way, (a - self.factored.model.effects(moved)) * np.exp(-scale), image + moved)

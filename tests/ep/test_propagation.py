@@ -105,8 +105,10 @@ def test_the_gradient_is_that_of_the_value(name, part):
     fit = bigglmm.fit(f"{laws.fixed_part(name)} + (1 | g) + (1 | h)", rows, **options | {"method": "laplace"})
     solution = solution_of(fit)
     with open_executor(False, threads=1) as executor:
-        propagation = Propagation(reopen(solution, bigglmm.Source(rows), Control(), executor), solution.x, solution.v)
-        v = solution.v + 0.05
+        propagation = Propagation(
+            reopen(solution, bigglmm.Source(rows), Control(), executor), solution.coef, solution.theta
+        )
+        v = solution.theta + 0.05
         numerical = dense.gradient(lambda at: propagation(at, 1e-8).value, v, 1e-4)
         np.testing.assert_allclose(propagation(v, 1e-8).gradient, numerical, rtol=1e-4, atol=1e-4)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
-from bigglmm.families.base import Family, Rows, Working, times
+from bigglmm.families.base import Family, PreparedRows, WorkingValues, times
 from bigglmm.families.parameters import LOG, Parameter
 
 
@@ -19,7 +19,7 @@ class Student(Family):
 
     def rows(self, observed):
         copies = times(np.ones_like(observed.y), observed.freq, observed.var)
-        return Rows(observed.y * copies, copies, observed.offset, copies.sum(keepdims=True))
+        return PreparedRows(observed.y * copies, copies, observed.offset, copies.sum(keepdims=True))
 
     def derivatives(self, t, w, eta, psi, order):
         r, c, k = t / w - eta, psi[0] * psi[1], w * (psi[1] + 1)
@@ -34,7 +34,7 @@ class Student(Family):
     def working(self, t, w, eta, psi, spread=None):
         kernel, score = self.derivatives(t, w, eta, psi, 1)
         pearson = ((t / w - eta) ** 2 * w / self.variance(eta, psi)).sum()
-        return Working(kernel.sum(), score, w * (psi[1] + 1) / (psi[1] + 3) / psi[0], pearson)
+        return WorkingValues(kernel.sum(), score, w * (psi[1] + 1) / (psi[1] + 3) / psi[0], pearson)
 
     def constant(self, constants, psi):
         scale2, nu = psi

@@ -13,7 +13,7 @@ from bigglmm.estimators.pql.sweep import Sweeper
 from bigglmm.fitting.reopening import reopen
 from bigglmm.passes import tables
 from bigglmm.runtime import open_executor
-from bigglmm.system.working import Working
+from bigglmm.system.working import WorkingLikelihood
 from tests import dense
 from tests.helpers import CAR, assert_same, fit_car, lattice, noted, refused, study
 
@@ -116,14 +116,14 @@ def test_laplace(terms, reml):
 def test_gradients_and_hessians_are_those_of_their_criteria(formula, options, reml):
     fit = fit_car(ROWS, formula, reml=reml, **options)
     with open_executor() as executor:
-        problem, x = reopen(fit._solution, bigglmm.Source(ROWS), Control(), executor), fit._solution.x
+        problem, x = reopen(fit._solution, bigglmm.Source(ROWS), Control(), executor), fit._solution.coef
         v, likelihood = problem.space.start * 0.9 + 0.01, Likelihood(problem, x)
         z = likelihood.pack(x, v)
         np.testing.assert_allclose(
             likelihood(z).gradient, dense.gradient(lambda at: likelihood(at).value, z, 1e-4), rtol=2e-4, atol=2e-4
         )
         for profiled in (True, False):
-            working = Working(
+            working = WorkingLikelihood(
                 problem.system,
                 problem.space,
                 problem.passes.working(x, problem.space.unit_psi(v)),
@@ -146,7 +146,7 @@ def test_one_plain_sweep_is_the_papers_11_and_12(collapse):
     density = dense.poisson(rows["y"].to_numpy(), np.log(rows["pop"].to_numpy()))
     with open_executor() as executor:
         problem = reopen(fit._solution, bigglmm.Source(rows), Control(collapse=False), executor)
-        model, x, v = problem.model, 0.8 * fit._solution.x, fit._solution.v
+        model, x, v = problem.model, 0.8 * fit._solution.coef, fit._solution.theta
         beta, b = model.coefficients(x), x[:25].copy()
         x = Sweeper(
             stages(model, blocks), model.layout, model.family, problem.rows, len(rows), collapse, repeat=False
@@ -190,7 +190,7 @@ def test_a_wide_factor_gives_the_dense_answer(options, monkeypatch):
     plain = bigglmm.fit(formula, ROWS, family="poisson", **options)
     monkeypatch.setattr(limits, "WIDE_TERM", 5)
     wide = bigglmm.fit(formula, ROWS, family="poisson", **options)
-    assert wide._solution.model.p == 2
+    assert wide._solution.model.n_dense == 2
     np.testing.assert_allclose(wide.params, plain.params, atol=1e-5)
     np.testing.assert_allclose(wide.bse[["Intercept", "x"]], plain.bse[["Intercept", "x"]], rtol=1e-5)
     if "robust" not in options:

@@ -60,7 +60,7 @@ def test_the_fit_is_the_maximum_of_a_dense_likelihood(name, part):
 def test_gradients_are_those_of_the_criterion(name, part, reml):
     fit, rows = fitted(name, part, " + ar1(g) + (0 + x | n)", reml=reml)
     with open_executor() as executor:
-        problem, x = reopen(fit._solution, bigglmm.Source(rows), Control(), executor), fit._solution.x
+        problem, x = reopen(fit._solution, bigglmm.Source(rows), Control(), executor), fit._solution.coef
         likelihood = Likelihood(problem, x, 0.3 * (part == "zero_inflation" and name != "poisson"))
         z = likelihood.pack(0.9 * x, problem.space.start * 0.9 + 0.01)
         slopes = dense.gradient(lambda at: likelihood(at).value, z, 1e-5)

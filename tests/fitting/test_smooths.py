@@ -93,7 +93,7 @@ def test_a_fit_is_the_dense_reml_fit(term):
 def test_gradients_are_those_of_the_criterion(formula, options, reml):
     fit = bigglmm.fit(formula, ROWS, method="laplace", reml=reml, control={"max_iter": 2}, **options)
     with open_executor() as executor:
-        problem, x = reopen(fit._solution, bigglmm.Source(ROWS), Control(), executor), fit._solution.x
+        problem, x = reopen(fit._solution, bigglmm.Source(ROWS), Control(), executor), fit._solution.coef
         likelihood = Likelihood(problem, x)
         z = likelihood.pack(x, problem.space.start * 0.9 + 0.01)
         slopes = dense.gradient(lambda at: likelihood(at).value, z, 1e-6)

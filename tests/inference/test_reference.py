@@ -142,7 +142,7 @@ def test_the_working_likelihood_peaks_at_the_methods_own_variance(method):
     rows = pd.DataFrame({"g": g, "y": rng.binomial(1, special.expit(1.5 * rng.normal(size=200)[g]))})
     solution = solution_of(bigglmm.fit("y ~ (1 | g)", rows, family="binomial", method=method))
     centre = solution.details["linearised"]["centre"]
-    assert 0 < centre[0] - solution.v[0] < 0.1 * solution.variance[0]["se"]  # REML's is only a little larger
+    assert 0 < centre[0] - solution.theta[0] < 0.1 * solution.variance[0]["se"]  # REML's is only a little larger
 
 
 @pytest.mark.parametrize(("most", "rtol"), [(200, 1e-6), (0, 0.15)])

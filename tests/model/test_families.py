@@ -9,7 +9,7 @@ from scipy import special
 from bigglmm.families import FAMILIES, make_family
 from bigglmm.families.base import Observed
 from bigglmm.kernels import elementary, gammas
-from bigglmm.system.space import Space
+from bigglmm.system.space import ParameterSpace
 from tests import laws
 
 ALL = [(name, link, part) for name, own in FAMILIES.items() for link in own.links for part in (None, *own.takes_zeros)]
@@ -26,7 +26,7 @@ def observed(plain, mu, n, zeta, psi, seed=0):
 
 def case(name, link, part=None):
     rng, family = np.random.default_rng(0), make_family(name, link, part)
-    space = Space((), family)
+    space = ParameterSpace((), family)
     mu, n = rng.uniform(0.15, 0.85, 40), rng.integers(1, 200, 40).astype(float)
     mu, n = (mu if family.means[1] == 1 else 150 * mu**4), n if family.takes_trials else np.ones(40)
     return observed(family, mu, n, rng.normal(size=40), space.psi(space.start + 0.3)), family.link.link(mu)
@@ -66,15 +66,17 @@ def test_working_quantities(kind):
     c, eta = case(*kind)
     working = c.family.working(c.t, c.w, eta, c.psi)
     (kernel, score, curvature), *more = c.family.partials(c.t, c.w, eta, c.psi, 2)
-    assert working.kernel == pytest.approx(kernel.sum()) and (working.weight > 0)[c.t != 0 if more else ...].all()
+    assert working.loglik == pytest.approx(kernel.sum()) and (working.total_weight > 0)[c.t != 0 if more else ...].all()
     np.testing.assert_allclose(working.score, score, rtol=1e-9, atol=1e-9)
     mean, variance = c.family.positive(40).moments(c.mu, c.n, c.psi)
     assert working.pearson == pytest.approx(((c.y - mean) ** 2 / variance)[c.y != 0 if more else ...].sum())
-    assert c.family.is_canonical == (c.family.is_glm and np.allclose(working.weight, -curvature, rtol=1e-9, atol=0))
+    assert c.family.is_canonical == (
+        c.family.is_glm and np.allclose(working.total_weight, -curvature, rtol=1e-9, atol=0)
+    )
     if more:
         slope, between, own = working.zeros
         np.testing.assert_allclose(slope, more[0][0], rtol=1e-12)
-        assert (own > 0).all() and (working.weight * own >= between**2).all()
+        assert (own > 0).all() and (working.total_weight * own >= between**2).all()
     if c.family.has_dispersion:
         doubled = c.psi * np.append(2, np.ones(len(c.psi) - 1))
         np.testing.assert_allclose(2 * c.family.derivatives(c.t, c.w, eta, doubled, 1)[1], score)
@@ -101,7 +103,7 @@ def test_draws_have_the_declared_moments_and_weight(kind):
     c = observed(one.family, mu, n, zeta, one.psi, 1)
     working, first = c.family.working(c.t, c.w, eta, c.psi), (mu[:1], n[:1], c.psi)
     assert working.pearson / c.family.pearson_rows(c.constants, len(mu)) == pytest.approx(1, abs=0.03)
-    weight = working.weight[0] if c.family.is_glm else -c.family.derivatives(c.t, c.w, eta, c.psi, 2)[2].mean()
+    weight = working.total_weight[0] if c.family.is_glm else -c.family.derivatives(c.t, c.w, eta, c.psi, 2)[2].mean()
     assert (working.score**2).mean() == pytest.approx(weight, rel=0.03)
     family, level = c.family.on(None, zeta[:1]), np.sort(c.y)[150_000]
     assert family.cdf(level[None], *first) == pytest.approx((c.y <= level).mean(), abs=0.005)
@@ -123,7 +125,7 @@ CONTRACT = [
 @pytest.mark.parametrize("kind", LIKELY, ids=str)
 def test_against_scipy_and_the_expected_curvature(kind):
     (c, eta), (name, _, part) = case(*kind), kind
-    family, mu, space = c.family, c.mu, Space((), c.family)
+    family, mu, space = c.family, c.mu, ParameterSpace((), c.family)
     values = space.natural(space.start + 0.3)
     llf, law = laws.log_density(name, part, c.y, mu, c.n, values, c.zeta).sum(), laws.law(name, mu, c.n, values)
     assert log_likelihood(c, eta, c.psi)[0] == pytest.approx(llf, rel=1e-11)
@@ -139,7 +141,7 @@ def test_against_scipy_and_the_expected_curvature(kind):
         np.testing.assert_allclose(family.kurtosis(mu, c.n, c.psi), fourth / variance**2 - 3, rtol=1e-6)
     if family.is_glm:
         expected = -family.derivatives(c.w * mu, c.w, eta, c.psi, 2)[2]
-        np.testing.assert_allclose(family.working(c.t, c.w, eta, c.psi).weight, expected, rtol=1e-9)
+        np.testing.assert_allclose(family.working(c.t, c.w, eta, c.psi).total_weight, expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("power", [1.01, 1.1, 1.5, 1.9, 1.999])

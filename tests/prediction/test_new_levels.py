@@ -142,7 +142,7 @@ def test_a_new_groups_effects_depend_on_the_seed_and_its_id_alone():
 def structure_of(term, rows=ROWS):
     graph = lattice() if "area" in term else None
     solution = bigglmm.fit(f"w ~ {term}", rows, family="gaussian", graph=graph, method="pql")._solution
-    return solution.model.structures[0], solution.v[solution.space.slices[0]].copy()
+    return solution.model.structures[0], solution.theta[solution.space.slices[0]].copy()
 
 
 def assert_draws_have(covariance, structure, theta, levels, count=4000):

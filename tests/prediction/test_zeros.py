@@ -76,14 +76,14 @@ def test_the_two_predictors_share_the_effects_uncertainty():
     solution, rng = fit._solution, np.random.default_rng(0)
     solution.details.pop("skew", None)  # the effects' skew has tests of its own
     covariance = solution.posterior.times(np.eye(24))
-    draws = rng.multivariate_normal(solution.x, covariance, 400_000).T
+    draws = rng.multivariate_normal(solution.coef, covariance, 400_000).T
     beta, new = solution.model.to_user @ draws[20:], pd.DataFrame({"x": 0.5, "g": [3, 99]})
     effects = np.array([draws[3], rng.normal(0, fit.variance.estimate[0] ** 0.5, 400_000)])
     means = np.exp(beta[0] + 0.5 * beta[1] + effects) * special.expit(-beta[2] - 0.5 * beta[3])
     expected, found = fit.predict(new, "expected"), fit.predict(new)
     # The mean is over the effect given the coefficients, whose own errors enter by the delta method.
     of_effect = np.array([1 / np.linalg.inv(covariance)[3, 3], fit.variance.estimate[0]])
-    mean = fit.predict(new, random=False)["mean"] * np.exp([solution.x[3], 0] + of_effect / 2)
+    mean = fit.predict(new, random=False)["mean"] * np.exp([solution.coef[3], 0] + of_effect / 2)
     se = mean * np.sqrt(np.expm1(of_effect) + np.log(means).var(1) - of_effect)
     np.testing.assert_allclose([expected["mean"], expected.se], [mean, se], rtol=0.01)
     np.testing.assert_allclose(found.se / found["mean"], np.log(means).std(1), rtol=0.01)

@@ -75,7 +75,7 @@ def test_with_a_correlated_slope():
 def test_the_gradient_is_that_of_the_rule_and_one_node_is_laplace(name, part, term):
     fit, rows = fitted(name, part, term, method="laplace", control={"max_iter": 2})
     with open_executor() as executor:
-        problem, x = reopen(fit._solution, bigglmm.Source(rows), Control(), executor), fit._solution.x
+        problem, x = reopen(fit._solution, bigglmm.Source(rows), Control(), executor), fit._solution.coef
         likelihood = nodes.first_rule(problem, x, 2)
         z = likelihood.pack(x, problem.space.start * 0.9 + 0.1)
         slopes = dense.gradient(lambda at: likelihood(at).value, z, 1e-5)

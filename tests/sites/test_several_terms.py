@@ -11,7 +11,7 @@ from bigglmm.api.result import fitted
 from bigglmm.estimators.sites import reduction
 from bigglmm.estimators.sites.mode import find_mode
 from bigglmm.fitting.reopening import reopen
-from bigglmm.system.solution import carried
+from bigglmm.system.solution import coef_in_layout
 from tests.helpers import lattice, refused, study
 
 NESTED = "y ~ 1 + (1 | hospital/patient)"
@@ -78,10 +78,10 @@ def test_the_terms_together_have_the_laplace_likelihood_of_the_engine(terms, rem
     solution, origin = fitted(fit(f"y ~ x + {terms}", ROWS, family="poisson", graph=graph, method="laplace", reml=reml))
     with origin.executor() as executor:
         problem = reopen(solution, origin.source, origin.control, executor)
-        small, _ = reduction.reduce_jointly(problem, 0, carried(solution, problem.model), solution.v)
+        small, _ = reduction.reduce_jointly(problem, 0, coef_in_layout(solution, problem.model), solution.theta)
     normal = find_mode(small, small.start)
     assert normal.value == pytest.approx(solution.llf, abs=1e-5)
-    np.testing.assert_allclose(normal.effects, solution.x[: solution.model.m], atol=1e-5)
+    np.testing.assert_allclose(normal.effects, solution.coef[: solution.model.n_sparse], atol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["sml", "mcemg"])

@@ -20,7 +20,7 @@ from bigglmm.optimize.newton import Optimum, Pairs, maximize
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import PlanRow
-from bigglmm.system.region import Region
+from bigglmm.system.region import SearchRegion
 from bigglmm.system.solution import Solution
 
 _ROUGH = 0.1  # standard errors from the maximum, at which the nodes are chosen for good
@@ -57,12 +57,12 @@ def _climb(propagation: Propagation, v: Floats, tol: float, journal: Journal, pa
         if not latest:
             return propagation(v, tol / 4)
         point, distance = latest[0]
-        point.factored.make_room()
+        point.factored.release_factor()
         propagation.resume(point)
         # A value's error is the square of the fixed point's, and must stay far below what the step gains.
         return propagation(v, max(_INNER * min(distance, 10), tol / 20))
 
-    return maximize(objective, v, Region(problem.space), tol, problem.control.max_iter, report, pairs)
+    return maximize(objective, v, SearchRegion(problem.space), tol, problem.control.max_iter, report, pairs)
 
 
 def _maximum(propagation: Propagation, v: Floats, journal: Journal) -> Optimum[Propagated]:
@@ -74,9 +74,9 @@ def _maximum(propagation: Propagation, v: Floats, journal: Journal) -> Optimum[P
         except _TooFewNodes as stop:
             v = stop.point.v
             propagation.suit(stop.point)
-            stop.point.factored.make_room()
+            stop.point.factored.release_factor()
     propagation.suit(best.point)
-    best.point.factored.make_room()
+    best.point.factored.release_factor()
     return _climb(propagation, best.v, max(100 * problem.control.tol, 10 * problem.tol), journal, best.pairs)
 
 
@@ -100,26 +100,26 @@ def _conclude(propagation: Propagation, best: Optimum[Propagated], plan: list[Pl
     """Add the covariances and the error, from the fixed points a short way along each parameter."""
     problem, point, v = propagation.problem, best.point, best.v
     model, space, factored = problem.model, problem.space, point.factored
-    region, information = Region(space), point.information
+    region, information = SearchRegion(space), point.information
     inside = region.interior(v)
     is_large = problem.dataset.sums.cells + problem.system.work / 500 > _MANY_CELLS
     share = 0.3 if factored.is_noisy else 0.03
     steps = region.steps(v, information, share, 0.03)
-    factored.make_room()
+    factored.release_factor()
 
     def measures(at: Floats) -> Floats:
         """The gradient, the coefficients, and what the likelihood leaves out."""
         propagation.resume(point)
         length = float(np.sqrt(abs((at - v) @ information @ (at - v)))) or share
         found = propagation(at, 1e-3 * length)
-        return np.concatenate([found.gradient, found.x[model.m :], propagation.pair_corrections(found)])
+        return np.concatenate([found.gradient, found.x[model.n_sparse :], propagation.pair_corrections(found)])
 
-    slopes = np.zeros((len(v) + model.p + len(model.terms), len(v)))
+    slopes = np.zeros((len(v) + model.n_dense + len(model.terms), len(v)))
     if inside.any():
         ahead = np.array([measures(v + step) for step in steps.T])
         changes = ahead - measures(v) if is_large else (ahead - [measures(v - step) for step in steps.T]) / 2
         slopes[:, inside] = np.linalg.solve(steps[inside].T, changes).T
-    curvature, moves, neglected = np.split(slopes, [len(v), len(v) + model.p])
+    curvature, moves, neglected = np.split(slopes, [len(v), len(v) + model.n_dense])
     hessian = np.where(np.outer(inside, inside), -(curvature + curvature.T) / 2, np.diag(information.diagonal()))
     covariance, flat = estimable(region, v, hessian)
     between = moves @ np.nan_to_num(covariance)
@@ -144,7 +144,7 @@ def _conclude(propagation: Propagation, best: Optimum[Propagated], plan: list[Pl
         plan=plan,
         notes=notes + probe_notes(factored, covariance),
         details=details,
-        known=factored,
+        known_factors=factored,
     )
     return Candidate(
         problem,
@@ -175,10 +175,10 @@ def with_marginal_scores(candidate: Candidate) -> Candidate:
     small for that, and the sites' are not.
     """
     problem, solution = candidate.problem, candidate.solution
-    propagation = Propagation(problem.but(model=replace(problem.model, reml=False)), solution.x, solution.v)
-    propagation.suit(propagation(solution.v, _ROUGH))
-    point = propagation(solution.v, 1e-3)
+    propagation = Propagation(problem.but(model=replace(problem.model, reml=False)), solution.coef, solution.theta)
+    propagation.suit(propagation(solution.theta, _ROUGH))
+    point = propagation(solution.theta, 1e-3)
     last = LastPass.take(problem.passes, point.x, candidate.last.psi, candidate.last.nobs)
-    factored = problem.system.factor(solution.v, point.factored.gram)
-    solution = replace(solution, gram=factored.gram, known=factored)
+    factored = problem.system.factor(solution.theta, point.factored.gram)
+    solution = replace(solution, gram=factored.gram, known_factors=factored)
     return replace(candidate, solution=solution, last=_with_sites(last, propagation, point))

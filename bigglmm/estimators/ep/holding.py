@@ -12,7 +12,7 @@ from bigglmm.linalg.dense import block_diag
 from bigglmm.optimize.newton import Known
 from bigglmm.passes.gram import Gram
 from bigglmm.system.problem import Problem
-from bigglmm.system.system import Priors, Step, solve
+from bigglmm.system.system import NewtonStep, Priors, solve
 
 
 class Holding(Propagation):
@@ -28,7 +28,7 @@ class Holding(Propagation):
         gap = self._value - self._contrast @ (x + sweep.newton.step)
         step = sweep.newton.step + direction * gap / (self._contrast @ direction)
         image = sweep.moments.gram.times(step)
-        return replace(sweep, newton=Step(step, self.problem.model.effects(sweep.moments.score - image), image))
+        return replace(sweep, newton=NewtonStep(step, self.problem.model.effects(sweep.moments.score - image), image))
 
     def at(self, z: Floats, tol: float) -> Known:
         """Give the likelihood at z, which is the held value and then v."""

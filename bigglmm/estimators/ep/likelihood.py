@@ -21,9 +21,9 @@ from bigglmm.linalg.dense import block_diag
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.anderson import Anderson
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.passes import Moments
+from bigglmm.passes.passes import NormalEquations
 from bigglmm.system.problem import Problem
-from bigglmm.system.system import Factored, Priors, Step
+from bigglmm.system.system import Factored, NewtonStep, Priors
 from bigglmm.system.working import STEP_LEVELS, average_information, expected_information
 
 # The nodes that serve up to each typical variance of a cell's linear predictor.
@@ -44,16 +44,16 @@ class Sweep:
 
     x: Floats
     covariance: Floats
-    moments: Moments
+    moments: NormalEquations
     factored: Factored
-    newton: Step
+    newton: NewtonStep
     next_covariance: Floats
     typical_variance: float
 
     @cached_property
     def distance(self) -> float:
         """The length of its update, which bounds the error of any estimate in standard errors."""
-        change = self.moments.gram.inner * (self.next_covariance - self.covariance)
+        change = self.moments.gram.ZtWZ * (self.next_covariance - self.covariance)
         return float(np.sqrt(abs(self.newton.step @ self.newton.image) + change @ change / 2))
 
 
@@ -87,7 +87,7 @@ class Propagated:
     @cached_property
     def information(self) -> Floats:
         """The working model's information, which is enough to steer by."""
-        if self.factored.model.effect_count <= STEP_LEVELS:
+        if self.factored.model.n_effects <= STEP_LEVELS:
             theta = expected_information(self.factored, self.directions.shape[1])
         else:
             theta = average_information(self.factored, self.factored.joint, self.directions)
@@ -118,14 +118,16 @@ class Propagation:
     def marginals(self, v: Floats, covariance: Floats) -> tasks.Marginals:
         """What the passes need to know of the effects' covariance and the family."""
         tables, model = self.passes.tables, self.problem.model
-        matrix = Gram(tables.sparsity, covariance, np.zeros((0, model.p)), np.zeros((model.p, model.p)))
-        return tasks.Marginals(self.space.psi(v), tables.spread(matrix), self.rule, _LEAST_VARIANCE * model.unit)
+        matrix = Gram(
+            tables.sparsity, covariance, np.zeros((0, model.n_dense)), np.zeros((model.n_dense, model.n_dense))
+        )
+        return tasks.Marginals(self.space.psi(v), tables.entries(matrix), self.rule, _LEAST_VARIANCE * model.unit)
 
     def _sweep(self, v: Floats, priors: Priors, x: Floats, covariance: Floats, safe: Gram) -> Sweep:
         """Take one pass. Where negative weights spoil the system, they are blended with the `safe` ones."""
         totals = self.passes.run(tasks.sites, x, self.marginals(v, covariance))
-        loglik, weight, cells, squares = totals.own
-        moments = self.passes.moments(totals._replace(own=np.array([loglik, 0, weight, loglik])))
+        loglik, weight, cells, squares = totals.scalars
+        moments = self.passes.normal_equations(totals._replace(scalars=np.array([loglik, 0, weight, loglik])))
         if not moments.is_finite:
             raise NotPositive
         for share in (0.0, 0.5, 0.9):
@@ -162,9 +164,9 @@ class Propagation:
             gram = sweep.moments.gram
             point = np.append(sweep.x, sweep.covariance)
             update = np.append(sweep.newton.step, sweep.next_covariance - sweep.covariance)
-            scale = np.append(np.sqrt(np.abs(gram.diagonal)), gram.inner / np.sqrt(2))
+            scale = np.append(np.sqrt(np.abs(gram.diagonal)), gram.ZtWZ / np.sqrt(2))
             x, covariance = np.split(mixer.next(point, update, scale, share), [len(sweep.x)])
-            sweep.factored.make_room()
+            sweep.factored.release_factor()
             try:
                 sweep = self._sweep(v, priors, x, covariance, gram)
                 strayed = not sweep.distance < 3 * best.distance
@@ -172,7 +174,7 @@ class Propagation:
                 strayed = True
             stalled = 0 if not strayed and sweep.distance < 0.9 * best.distance else stalled + 1
             if strayed:
-                sweep.factored.make_room()
+                sweep.factored.release_factor()
                 sweep, share = best, share / 2
                 mixer.forget()
             elif sweep.distance < best.distance:
@@ -195,14 +197,14 @@ class Propagation:
                 raise NotPositive
             terms = terms + sums[: 1 + len(psi)]
             shapes = sums[1 + len(psi) :] + family.constant_information(problem.dataset.constants, psi).ravel()
-        height = moments.kernel + terms[0] + step @ (moments.score - image / 2)
+        height = moments.loglik + terms[0] + step @ (moments.score - image / 2)
         height -= (a @ x + factored.random.known_logdet) / 2
         directions = factored.priors.directions(a, x)
         gradient = np.append((a @ directions - factored.random.traces()) / 2, terms[1:] * space.psi_slopes(psi))
         if problem.penalty is not None:
             value, slopes = problem.penalty(v)
             height, gradient = height + value, gradient + slopes
-        information = space.own_information(psi, problem.dataset.informative, shapes)
+        information = space.family_information(psi, problem.dataset.informative, shapes)
         self.resume(point := Propagated(v, sweep, float(height), gradient, directions, information))
         return point
 
@@ -220,10 +222,10 @@ class Propagation:
             inside = np.zeros(len(point.x))
             inside[model.spans[k].start : model.spans[k].start + term.size] = 1
             with_term = self.marginals(point.v, covariance * (inside[sparsity.rows] + inside[sparsity.columns]) / 2)
-            variances = inside * np.append(covariance[sparsity.starts[:-1]], np.zeros(model.p))
+            variances = inside * np.append(covariance[sparsity.starts[:-1]], np.zeros(model.n_dense))
             arguments = marginals, with_term.covariance, self.passes.layout.coefficients(variances)
             totals = self.passes.run(tasks.pairs, point.x, *arguments)
-            for table, squares, factorial in zip(totals.tables, totals.own, (6, 24), strict=True):
+            for table, squares, factorial in zip(totals.tables, totals.scalars, (6, 24), strict=True):
                 by_level = self.passes.scores.score(table) * inside
                 corrections[k] += (by_level @ by_level - squares) / (2 * factorial)
         return corrections

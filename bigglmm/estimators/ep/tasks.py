@@ -1,4 +1,4 @@
-"""The passes of expectation propagation. Each takes the effects' mean, and their covariance as `Entries`."""
+"""The passes of expectation propagation. Each takes the effects' mean, and their covariance as `TableEntries`."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk, Piece
 from bigglmm.estimators.ep.matching import Rule, Tilted
 from bigglmm.families.base import Family
-from bigglmm.passes.layout import Coefficients, linear
-from bigglmm.passes.passes import Job, visit
-from bigglmm.passes.sums import Adder, Entries, Totals
+from bigglmm.passes.layout import CodedCoefficients, linear
+from bigglmm.passes.passes import PassJob, visit
+from bigglmm.passes.sums import Accumulator, PassSums, TableEntries
 
 _BLOCK = 2**16  # cells times nodes, so that a block's arrays stay in the cache
 
@@ -25,7 +25,7 @@ class Marginals(NamedTuple):
     """
 
     psi: Floats
-    covariance: Entries
+    covariance: TableEntries
     rule: Rule
     least: float
 
@@ -40,14 +40,14 @@ class Cells(NamedTuple):
     tilted: Tilted
 
 
-def _blocks(chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals) -> Iterator[Cells]:
+def _blocks(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Marginals) -> Iterator[Cells]:
     """Yield the cells of a chunk in blocks, with their tilted distributions."""
     for family, piece, numbers, eta in visit(chunk, job, x):
         yield from _blocks_of(marginals, job, family, piece, numbers, eta)
 
 
 def _blocks_of(
-    marginals: Marginals, job: Job, family: Family, piece: Piece, numbers: Floats, eta: Floats
+    marginals: Marginals, job: PassJob, family: Family, piece: Piece, numbers: Floats, eta: Floats
 ) -> Iterator[Cells]:
     size = _BLOCK // len(marginals.rule.nodes)
     variance = np.maximum(job.full.leverage(piece.codes, numbers, marginals.covariance), marginals.least)
@@ -60,7 +60,7 @@ def _blocks_of(
 
 
 def site_scores(
-    marginals: Marginals, job: Job, family: Family, piece: Piece, numbers: Floats, eta: Floats
+    marginals: Marginals, job: PassJob, family: Family, piece: Piece, numbers: Floats, eta: Floats
 ) -> tuple[Floats, list[Floats]]:
     """Return the cells' scores in eta and in zeta, averaged over the effects given the data."""
     blocks = _blocks_of(marginals, job, family, piece, numbers, eta)
@@ -68,21 +68,21 @@ def site_scores(
     return score, zeros
 
 
-def sites(chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals) -> Totals:
+def sites(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Marginals) -> PassSums:
     """Sum the sites' scores and weights into tables.
 
     The further sums are the log-likelihood's terms, the weights, the cells, and their squared variances.
     """
-    tables, sums = Adder(job.full, chunk), np.zeros(4)
+    tables, sums = Accumulator(job.full, chunk), np.zeros(4)
     for _, piece, numbers, _, tilted in _blocks(chunk, job, x, marginals):
         score, weight = tilted.site
         variance = tilted.sd**2
         tables.add(piece.codes, numbers, score, weight, tilted.zeros())
         sums += tilted.values.sum() + weight @ variance / 2, weight.sum(), len(weight), variance @ variance
-    return Totals([tables.sums], sums)
+    return PassSums([tables.sums], sums)
 
 
-def family_terms(chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals) -> Floats:
+def family_terms(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Marginals) -> Floats:
     """Sum the terms that are free of eta, then the score of each of psi, then the information on the shapes."""
     psi = marginals.psi
     terms, information = np.zeros(1 + len(psi)), np.zeros([len(psi) - job.family.has_dispersion] * 2)
@@ -96,14 +96,19 @@ def family_terms(chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals) 
 
 
 def pairs(
-    chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals, with_term: Entries, variances: Coefficients
-) -> Totals:
+    chunk: Chunk,
+    job: PassJob,
+    x: CodedCoefficients,
+    marginals: Marginals,
+    with_term: TableEntries,
+    variances: CodedCoefficients,
+) -> PassSums:
     """Sum, by level of one term, the cumulants that its cells pass on to that level's effect.
 
     `with_term` gives each cell's covariance with its effect, and `variances` that effect's variance. The tables are of
     the third and the fourth cumulants, and the further sums are of their squares.
     """
-    tables, squares = [Adder(job.scores, chunk), Adder(job.scores, chunk)], np.zeros(2)
+    tables, squares = [Accumulator(job.scores, chunk), Accumulator(job.scores, chunk)], np.zeros(2)
     for _, piece, numbers, _, tilted in _blocks(chunk, job, x, marginals):
         covariance = job.full.leverage(piece.codes, numbers, with_term)
         variance = np.maximum(linear(piece, numbers, variances, offset=False), marginals.least)
@@ -112,7 +117,7 @@ def pairs(
             passed = cumulant * correlation ** (3 + j)
             tables[j].add(piece.codes, numbers, passed, passed, [0 * passed] * bool(job.family.zeros))
             squares[j] += passed @ passed
-    return Totals([table.sums for table in tables], squares)
+    return PassSums([table.sums for table in tables], squares)
 
 
 def squares_and_variances(family: Family, cells: Piece, eta: Floats, psi: Floats) -> tuple[Floats, Floats]:
@@ -124,7 +129,7 @@ def squares_and_variances(family: Family, cells: Piece, eta: Floats, psi: Floats
     return squares * (cells.total != 0) if family.zeros else squares, family.plain.variance(mean, psi)
 
 
-def pearson(chunk: Chunk, job: Job, x: Coefficients, marginals: Marginals, least: float) -> Floats:
+def pearson(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Marginals, least: float) -> Floats:
     """Sum the squared residuals, and the variances that they should equal, both averaged over the effects.
 
     A cell is weighted by the reciprocal of the variance that the other cells predict for it. With any weight that

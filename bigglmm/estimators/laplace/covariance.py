@@ -42,9 +42,13 @@ def covariances(likelihood: Likelihood, best: Optimum[LaplacePoint]) -> Covarian
     large |= model.is_coarse
     streamed = likelihood.streams(point, large)
     share = 0.3 if point.factored.is_noisy else 1e-3 if large else 1e-2
-    rare = model.effect_count < _FEW_EFFECTS * problem.dataset.informative
-    known = np.arange(p + problem.space.k if streamed and large and rare and model.family.informs else len(z), len(z))
-    steps = replace(region, held=[*range(p), *known]).steps(z, information, share, 1e-3 if share > 0.1 else None)
+    rare = model.n_effects < _FEW_EFFECTS * problem.dataset.informative
+    known = np.arange(
+        p + problem.space.n_covariance if streamed and large and rare and model.family.informs else len(z), len(z)
+    )
+    steps = replace(region, fixed_positions=[*range(p), *known]).steps(
+        z, information, share, 1e-3 if share > 0.1 else None
+    )
     if p and not streamed:  # along directions of one standard error, however correlated the coefficients are
         root = np.linalg.cholesky(conditional[-p:, -p:]) * share
         if region.strides is not None:  # the zeros' standard errors may be far longer than their likelihood is straight
@@ -54,7 +58,7 @@ def covariances(likelihood: Likelihood, best: Optimum[LaplacePoint]) -> Covarian
 
     def gradient(at: Floats) -> Floats:
         other.resume(start)
-        modes.append((found := other(at)).x[model.m :])
+        modes.append((found := other(at)).x[model.n_sparse :])
         return found.gradient
 
     inside = np.flatnonzero(region.interior(z))
@@ -73,12 +77,12 @@ def covariances(likelihood: Likelihood, best: Optimum[LaplacePoint]) -> Covarian
         hessian[p - n : p, p - n : p] += model.ridge[-n:, -n:]
     covariance, flat = estimable(region, z, (hessian + hessian.T) / 2)
     if not np.isfinite(covariance).all() or not len(inside):
-        return Covariances(conditional, covariance[p:, p:], np.zeros((model.p, len(z) - p)), flat)
+        return Covariances(conditional, covariance[p:, p:], np.zeros((model.n_dense, len(z) - p)), flat)
     if not model.reml:
         return Covariances(covariance[:p, :p], covariance[p:, p:], covariance[:p, p:], flat)
     # What REML integrates out follows z, and inherits its uncertainty.
     ends = np.array(modes).T
-    moves = ends - point.x[model.m :, None] if large else (ends[:, 1::2] - ends[:, ::2]) / 2
+    moves = ends - point.x[model.n_sparse :, None] if large else (ends[:, 1::2] - ends[:, ::2]) / 2
     slopes = np.linalg.solve(steps[moved].T, moves.T).T
-    between, own = slopes @ covariance[moved], point.factored.covariance().corner if p else conditional
+    between, own = slopes @ covariance[moved], point.factored.covariance().XtWX if p else conditional
     return Covariances(own + between[:, moved] @ slopes.T, covariance[p:, p:], between[:, p:], flat)

@@ -39,7 +39,7 @@ def likelihood_of(problem: Problem, x: Floats, method: str, count: int | None, t
 
 def near_enough(problem: Problem) -> float:
     """The standard errors to which PQL goes first. With few rows an effect, its own bias is as many."""
-    effects, cells = problem.model.effect_count, problem.dataset.sums.cells
+    effects, cells = problem.model.n_effects, problem.dataset.sums.cells
     bias = np.sqrt(effects) * min(effects / cells, 0.1)
     return max(0.2 if cells > 1e5 else 1.0, 0.0 if problem.model.family.is_linear else bias)
 
@@ -47,8 +47,10 @@ def near_enough(problem: Problem) -> float:
 def _cheaper(problem: Problem) -> Problem:
     """The same under conjugate gradients, if its exact factor is so dear that they should find the way."""
     structures = problem.model.structures
-    simple = not any(s.dense or any(own.peaks for own in s.parameters) for s in structures)  # they seek no other peaks
-    simple &= problem.model.stiff is None
+    simple = not any(
+        s.dense or any(own.multimodal for own in s.parameters) for s in structures
+    )  # they seek no other peaks
+    simple &= problem.model.ill_conditioned_term is None
     if len(structures) < 2 or not simple or not limits.EXPENSIVE_WORK < problem.system.work < np.inf:
         return problem
     other = problem.but(exact=False)
@@ -58,7 +60,7 @@ def _cheaper(problem: Problem) -> Problem:
 def _no_mode(problem: Problem) -> Breakdown:
     quiet, family = Journal(problem.rows.executor, quiet=True), problem.model.family
     tol = 1e-5 if family.is_glm else 1.0
-    cause = problem.survey and at_the_edge(problem, iterate(problem, "auto", quiet, tol, peaks=False)[0].x)
+    cause = problem.null_model and at_the_edge(problem, iterate(problem, "auto", quiet, tol, peaks=False)[0].x)
     remedy = "Leave method out, or use the family's default link." if family.is_glm else "Simplify the model."
     return Breakdown(
         "The likelihood has no proper mode in the effects at PQL's estimates, so it has no Laplace "
@@ -91,7 +93,7 @@ def fit_laplace(
         return replace(candidate, solution=replace(candidate.solution, method=method))
     if not is_laplace:
         nodes.ladder(model, problem.control.nodes)  # refuses before the long work
-    few = model.m <= _DIRECT_SITES and problem.dataset.sums.cells * model.m <= 1e7
+    few = model.n_sparse <= _DIRECT_SITES and problem.dataset.sums.cells * model.n_sparse <= 1e7
     direct, cheap = few and not problem.system.is_iterative, _cheaper(problem)
     if start is None:
         reached, plan = iterate(cheap, blocks, journal, near_enough(problem), peaks=not direct)
@@ -104,7 +106,7 @@ def fit_laplace(
         likelihood.x, z = saved["x"], np.where(likelihood.region.still(z), z, saved["z"])
     try:
         try:
-            if cheap is not problem and not model.q:
+            if cheap is not problem and not model.n_further:
                 near = climb(Likelihood(cheap, likelihood.x), z, journal, 0.03).best
                 likelihood.restart(near.point.x)
                 peak = climb(likelihood, near.v, journal, pairs=near.pairs)
@@ -183,7 +185,7 @@ def _conclude(peak: Peak, plan: list[PlanRow], blocks: str, notes: list[Note]) -
         notes=notes,
         details=details,
         conditional=conditional,
-        known=factored,
+        known_factors=factored,
     )
     of_v = slice(likelihood.p, None)
     derivatives = point.gradient[of_v], point.information[of_v, of_v]

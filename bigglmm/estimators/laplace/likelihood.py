@@ -17,9 +17,9 @@ from bigglmm.estimators.laplace import tasks
 from bigglmm.estimators.laplace.mode import Mode, Search
 from bigglmm.linalg.dense import block_diag
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.passes.passes import Moments
+from bigglmm.passes.passes import NormalEquations
 from bigglmm.system.problem import Problem
-from bigglmm.system.region import Region
+from bigglmm.system.region import SearchRegion
 from bigglmm.system.system import Factored, Priors, solve
 from bigglmm.system.working import STEP_LEVELS, average_information, expected_information
 
@@ -42,7 +42,7 @@ class LaplacePoint:
     gradient: Floats
     x: Floats
     psi: Floats
-    moments: Moments
+    moments: NormalEquations
     factored: Factored
     directions: Floats
     shift: Floats
@@ -64,7 +64,7 @@ class LaplacePoint:
     @cached_property
     def information(self) -> Floats:
         factored, model = self.factored, self.factored.model
-        if model.effect_count <= STEP_LEVELS:
+        if model.n_effects <= STEP_LEVELS:
             theta = expected_information(factored, self.directions.shape[1])
         else:
             try:
@@ -82,9 +82,9 @@ class LaplacePoint:
     def _outer(self) -> Floats:
         """The information on the coefficients that are not integrated out."""
         model = self.factored.model
-        if model.reml and not model.q:
+        if model.reml and not model.n_further:
             return np.zeros((0, 0))
-        whole, n = self.factored.joint.information, (model.p - model.q) * model.reml
+        whole, n = self.factored.joint.information, (model.n_dense - model.n_further) * model.reml
         return whole[n:, n:] - whole[n:, :n] @ np.linalg.solve(whole[:n, :n], whole[:n, n:]) if n else whole
 
 
@@ -101,8 +101,11 @@ class Likelihood:
     def __init__(self, problem: Problem, x: Floats, temper: float = 0.0) -> None:
         self.problem, self.x, self.model, self.temper = problem, x, problem.model, temper
         self.passes, self.system, self.space = problem.passes, problem.system, problem.space
-        self._constants, self.p = problem.dataset.constants, self.model.q if self.model.reml else self.model.p
-        self._last: Moments | None = None
+        self._constants, self.p = (
+            problem.dataset.constants,
+            self.model.n_further if self.model.reml else self.model.n_dense,
+        )
+        self._last: NormalEquations | None = None
         self._point: LaplacePoint | None = None
 
     @property
@@ -120,19 +123,19 @@ class Likelihood:
         return Likelihood(problem, x, self.temper)
 
     @cached_property
-    def region(self) -> Region:
-        if not self.model.q:
-            return Region(self.space, self.p)
+    def region(self) -> SearchRegion:
+        if not self.model.n_further:
+            return SearchRegion(self.space, self.p)
         strides, dataset = np.full(len(self.x) + 1, np.inf), self.problem.dataset
-        for place in (place for place in self.model.layout.places if place.side):
+        for place in (place for place in self.model.layout.places if place.predictor):
             size = 1 if place.value < 0 else np.hypot(dataset.sds, dataset.means - place.shift)[place.value]
             strides[place.columns] = _STRIDE / max(size, 1e-300)
-        return Region(self.space, self.p, strides=strides[len(self.x) - self.p : -1])
+        return SearchRegion(self.space, self.p, strides=strides[len(self.x) - self.p : -1])
 
     def pack(self, x: Floats, v: Floats) -> Floats:
         return np.append(x[len(x) - self.p :], v)
 
-    def restart(self, x: Floats, moments: Moments | None = None) -> None:
+    def restart(self, x: Floats, moments: NormalEquations | None = None) -> None:
         """Seek the next mode from this one."""
         self.x, self._last, self._point = x, moments, None
 
@@ -142,8 +145,8 @@ class Likelihood:
 
     def _foretell(self, z: Floats) -> tuple[Floats, Floats] | None:
         """The mode and its dual along their tangent, where the terms' parameters have moved little."""
-        point, k, v = self._point, self.space.k, z[self.p :]
-        if point is None or not (np.abs(v - point.v) <= _SHORT * self.space.room(point.v))[:k].all():
+        point, k, v = self._point, self.space.n_covariance, z[self.p :]
+        if point is None or not (np.abs(v - point.v) <= _SHORT * self.space.length_scales(point.v))[:k].all():
             return None
         if (v[k:] != point.v[k:]).any():
             return None
@@ -168,7 +171,7 @@ class Likelihood:
         if self.temper:
             more = self.passes.tables.gram(self.passes.run(tasks.missing, x, psi))
             factored = self.system.factor(z[self.p :], gram.plus(more, self.temper), factored.priors)
-        entries = self.passes.tables.spread(factored.covariance())
+        entries = self.passes.tables.entries(factored.covariance())
         tables, sums = self.passes.run(tasks.adjustments, mode, psi, entries, self.temper, self.steers)
         own, shapes = sums[: 1 + len(psi)], sums[1 + len(psi) :]
         c, *crossed = map(self.passes.scores.score, tables)
@@ -178,14 +181,14 @@ class Likelihood:
         shift = solve(block, c)
         rest, directions = c - gram.times(shift), factored.priors.directions(a, mode)
         score = moments.score - image
-        integrated = model.reml * (model.coefficient_count - model.q)
-        value = moments.kernel + step @ ((moments.score + score) / 2 + c) + own[0]
+        integrated = model.reml * (model.n_coefficients - model.n_further)
+        value = moments.loglik + step @ ((moments.score + score) / 2 + c) + own[0]
         value -= (a @ mode + factored.integrated.known_logdet - integrated * np.log(2 * np.pi)) / 2
         gradient = [(score + rest)[len(x) - self.p :], (a / 2 + rest) @ directions - factored.integrated.traces() / 2]
         gradient.append((own[1:] + [shift @ column for column in crossed]) * self.space.psi_slopes(psi))
         if len(shapes):
             shapes = shapes + family.constant_information(self._constants, psi).ravel()
-        information = self.space.own_information(psi, self.problem.dataset.informative, shapes)
+        information = self.space.family_information(psi, self.problem.dataset.informative, shapes)
         point = LaplacePoint(
             float(value),
             np.concatenate(gradient),
@@ -218,9 +221,9 @@ class Likelihood:
         Its last term, tr(S A_j S A_k) / 2, keeps only the diagonals of S and A_j, so it is exact for one
         independent term and otherwise good to a share of the mean leverage.
         """
-        passes, factored, m = self.passes, point.factored, self.model.m
+        passes, factored, m = self.passes, point.factored, self.model.n_sparse
         covariance = factored.covariance()
-        entries, shift = passes.tables.spread(covariance), passes.layout.coefficients(point.shift)
+        entries, shift = passes.tables.entries(covariance), passes.layout.coefficients(point.shift)
         second, third = map(passes.tables.gram, passes.run(tasks.curvatures, point.x, point.psi, entries, shift).tables)
         J = np.vstack([-factored.joint.F, np.eye(self.p)])
         moved = third.times(J)[:m] * covariance.diagonal[:m, None]
@@ -235,4 +238,4 @@ class Likelihood:
         if not large or self.p <= 2:
             return False
         S, A = point.factored.covariance(), point.moments.gram
-        return float(2 * S.inner @ A.inner - S.diagonal @ A.diagonal) < _SMALL_LEVERAGE * point.moments.weight
+        return float(2 * S.ZtWZ @ A.ZtWZ - S.diagonal @ A.diagonal) < _SMALL_LEVERAGE * point.moments.total_weight

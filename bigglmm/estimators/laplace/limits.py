@@ -17,7 +17,7 @@ from bigglmm.estimators.laplace.likelihood import LaplacePoint, Likelihood
 from bigglmm.estimators.pql.start import glm
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Optimum
-from bigglmm.system.rank_deficiency import Survey
+from bigglmm.system.rank_deficiency import NullModel
 
 _FADED = 1e-3  # of the information at a constant predictor
 _PUSH = 3  # times the way already come, which is 8 or more in the predictor
@@ -26,7 +26,7 @@ _SMALL, _LARGE = 1e-6, 0.2  # of the largest coefficient's part in those directi
 
 def _faded(point: LaplacePoint, null: Floats) -> Floats:
     """Directions of unit information at a constant predictor, the faintest first."""
-    values, vectors = eigh(point.moments.gram.corner[-len(null) :, -len(null) :], null)
+    values, vectors = eigh(point.moments.gram.XtWX[-len(null) :, -len(null) :], null)
     order = np.argsort(np.abs(values))
     return vectors[:, order[np.abs(values[order]) < _FADED]]
 
@@ -46,21 +46,25 @@ def _gain(here: LaplacePoint, there: LaplacePoint) -> float:
 
 
 def _with_the_family(
-    likelihood: Likelihood, best: Optimum[LaplacePoint], survey: Survey, slack: float
+    likelihood: Likelihood, best: Optimum[LaplacePoint], survey: NullModel, slack: float
 ) -> tuple[Likelihood, Floats] | None:
     """Where the intercept goes to infinity in step with the family's parameters, which then end on their bound."""
     problem, p, point, model, space = likelihood.problem, likelihood.p, best.point, likelihood.model, likelihood.space
-    if not model.has_intercept or space.fixed[space.k :].any() or not (way := model.family.escapes(point.psi)):
+    if (
+        not model.has_intercept
+        or space.is_fixed[space.n_covariance :].any()
+        or not (way := model.family.escapes(point.psi))
+    ):
         return None
-    (ones := np.zeros(len(point.x)))[~model.random] = glm(replace(survey, level=1.0), problem.dataset, 0)[0]
+    (ones := np.zeros(len(point.x)))[~model.is_random] = glm(replace(survey, constant_eta=1.0), problem.dataset, 0)[0]
     before = np.zeros(p) if model.limits is None else model.limits
-    limits = np.where(np.abs(model.to_user @ ones[model.m :])[-p:] > _SMALL, -np.inf, before)
+    limits = np.where(np.abs(model.to_user @ ones[model.n_sparse :])[-p:] > _SMALL, -np.inf, before)
     if abs(way[-1][1]) < 1 and np.array_equal(limits, before, equal_nan=True):  # it is there, and says so
         return None
     with suppress(NotPositive):
         for psi, shift in way:
             likelihood.restart(x := best.point.x + shift * ones)
-            z = likelihood.pack(x, np.append(best.point.v[: space.k], psi))
+            z = likelihood.pack(x, np.append(best.point.v[: space.n_covariance], psi))
             if not _gain(point, point := likelihood(z)) > -slack:
                 break
         else:
@@ -73,14 +77,14 @@ def _with_the_family(
 def beyond(likelihood: Likelihood, best: Optimum[LaplacePoint]) -> tuple[Likelihood, Floats] | None:
     """The likelihood with further directions held at infinity, and z there; None if its maximum is not that way."""
     problem, p = likelihood.problem, likelihood.p
-    if problem.survey is None or not problem.model.q:
+    if problem.null_model is None or not problem.model.n_further:
         return None
-    null, slack = problem.survey.null.gram.corner[-p:, -p:], 1e-6 + 1e-12 * abs(best.point.height)
-    if (found := _with_the_family(likelihood, best, problem.survey, slack)) is not None:
+    null, slack = problem.null_model.equations.gram.XtWX[-p:, -p:], 1e-6 + 1e-12 * abs(best.point.height)
+    if (found := _with_the_family(likelihood, best, problem.null_model, slack)) is not None:
         return found
     if not (faded := _faded(best.point, null)).size:
         return None
-    origin = glm(problem.survey, problem.dataset, 0)[0][-p:]
+    origin = glm(problem.null_model, problem.dataset, 0)[0][-p:]
     for k in range(faded.shape[1], 0, -1):
         step, z = _PUSH * faded[:, :k] @ (faded[:, :k].T @ null @ (best.v[:p] - origin)), best.v.copy()
         z[:p] += step

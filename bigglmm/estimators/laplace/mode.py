@@ -12,7 +12,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.line_search import backtrack
-from bigglmm.passes.passes import Moments, Passes
+from bigglmm.passes.passes import NormalEquations, Passes
 from bigglmm.system.system import Factored, Priors, System
 
 _TOL = 1e-7  # standard errors; the last step is then taken on the quadratic, and leaves the square of this
@@ -29,7 +29,7 @@ class Mode(NamedTuple):
     """
 
     x: Floats
-    moments: Moments
+    moments: NormalEquations
     factored: Factored
     step: Floats
     a: Floats
@@ -47,18 +47,20 @@ class Search:
     guess: tuple[Floats, Floats] | None = None
     """The mode and its dual, if they can be foretold without a factor."""
 
-    def _newton(self, x: Floats, moments: Moments) -> Mode:
+    def _newton(self, x: Floats, moments: NormalEquations) -> Mode:
         factored = self.system.factor(self.v, moments.gram, self.priors)
         return Mode(x, moments, factored, *factored.newton(factored.integrated, x, moments.score))
 
-    def _start(self, x: Floats, last: tuple[Floats, Moments] | None) -> tuple[Floats, Moments, Floats | None]:
+    def _start(
+        self, x: Floats, last: tuple[Floats, NormalEquations] | None
+    ) -> tuple[Floats, NormalEquations, Floats | None]:
         """Where the last quadratic puts the mode; else x; else no effects at all. With the dual, if it is known."""
         for start, dual in self._starts(x, last):
             if (moments := self.passes.observed(start, self.psi)).is_finite:
                 return start, moments, dual
         raise NotPositive
 
-    def _starts(self, x: Floats, last: tuple[Floats, Moments] | None) -> Iterator[tuple[Floats, Floats | None]]:
+    def _starts(self, x: Floats, last: tuple[Floats, NormalEquations] | None) -> Iterator[tuple[Floats, Floats | None]]:
         if self.guess is not None:
             yield self.guess
         elif last is not None:
@@ -68,9 +70,9 @@ class Search:
                 step, a, _ = factored.newton(factored.integrated, x, moments.score - moments.gram.times(x - at))
                 yield x + step, a
         yield x, None
-        yield np.where(self.system.model.random, 0, x), np.zeros(len(x))
+        yield np.where(self.system.model.is_random, 0, x), np.zeros(len(x))
 
-    def _direction(self, x: Floats, moments: Moments, dual: Floats | None) -> tuple[Mode, bool]:
+    def _direction(self, x: Floats, moments: NormalEquations, dual: Floats | None) -> tuple[Mode, bool]:
         """Newton's step, or Fisher's where rows that curve upwards spoil it; and whether it is Newton's."""
         if self.passes.family.is_canonical:
             return self._newton(x, moments), True
@@ -87,7 +89,7 @@ class Search:
                 ), False
         return self._newton(x, safe), False
 
-    def find(self, x: Floats, last: tuple[Floats, Moments] | None = None, rough: bool = False) -> Mode:
+    def find(self, x: Floats, last: tuple[Floats, NormalEquations] | None = None, rough: bool = False) -> Mode:
         """last: the point and the moments of an earlier search. Raises NotPositive if there is no proper mode."""
         (x, moments, dual), before, near = self._start(x, last), np.inf, 0.0
         if rough and last is not None:
@@ -109,9 +111,9 @@ class Search:
             if length < near and is_newton:
                 return here._replace(is_rough=True)
 
-            def trial(share: float, here: Mode = here) -> tuple[Moments, float]:
+            def trial(share: float, here: Mode = here) -> tuple[NormalEquations, float]:
                 found = self.passes.observed(here.x + share * here.step, self.psi)
-                return found, found.kernel if found.is_finite else np.nan
+                return found, found.loglik if found.is_finite else np.nan
 
             taken = backtrack(trial, kernel, slope, np.inf if length < _ROUNDING else curvature, penalty)
             if taken is None:

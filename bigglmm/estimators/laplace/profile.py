@@ -11,7 +11,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Point, maximize
-from bigglmm.system.region import Region
+from bigglmm.system.region import SearchRegion
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,7 +63,7 @@ def trace_side(
     i: int,
     step: float,
     bound: float,
-    region: Region,
+    region: SearchRegion,
     root: float,
     floor: float = -np.inf,
 ) -> tuple[list[tuple[float, float]], float | None]:
@@ -71,7 +71,7 @@ def trace_side(
 
     floor: a likelihood that is reached at every value of z[i], on a ridge that a local search may not find.
     """
-    held, points = replace(region, held=[i]), [(z[i], top)]
+    held, points = replace(region, fixed_positions=[i]), [(z[i], top)]
 
     def fall(value: float) -> float:
         nonlocal z

@@ -56,7 +56,7 @@ def _nearest_peak(likelihood: Likelihood, z: Floats, journal: Journal, tol: floa
     """Climbs from z, and holds at infinity any coefficient of the zeros that is on its way there."""
 
     def report(z: Floats, point: LaplacePoint, distance: float) -> None:
-        false_peaks.check(point, problem.space.fixed)
+        false_peaks.check(point, problem.space.is_fixed)
         journal.record(likelihood.method, point.value, distance, x=point.x, z=z)
         reached[:] = [point] * problem.model.family.is_mixture
 
@@ -69,7 +69,7 @@ def _nearest_peak(likelihood: Likelihood, z: Floats, journal: Journal, tol: floa
     problem, most = likelihood.problem, likelihood.problem.control.max_iter
     reached, leaps = list[LaplacePoint](), _LEAPS * problem.model.family.is_mixture
     final = 10 * problem.tol if tol is None else tol
-    for near in sorted({_FADING, final}, reverse=True) if problem.model.q and final < _FADING else [final]:
+    for near in sorted({_FADING, final}, reverse=True) if problem.model.n_further and final < _FADING else [final]:
         while True:
             # A search that crawls may be on its way to a limit, which is tried before it goes on.
             steps = min(most, _PATIENCE) if near > final else most
@@ -102,7 +102,7 @@ def steadied(problem: Problem, x: Floats, z: Floats, journal: Journal, few: bool
 
     if reaches(first := Likelihood(problem, x), z):
         return found[-1]
-    space, plain = problem.space, np.where(problem.model.random, 0, x)
+    space, plain = problem.space, np.where(problem.model.is_random, 0, x)
     for factor in (1, 4, 16) if few else ():
         reaches(Likelihood(problem, plain), first.pack(plain, space.scaled_start(factor)))
     for temper in _TEMPERS if not any(peak.best.converged for peak in found) else ():
@@ -120,11 +120,11 @@ def proper(problem: Problem, x: Floats, z: Floats, k: int, journal: Journal) -> 
     """By short steps, any peak that a search stepped over on its way to the false one of term k."""
     at = len(z) - len(problem.space) + problem.space.slices[k].start + 1
     far = np.where(np.arange(len(z)) == at, problem.model.structures[k].parameters[1].grid[-2], z)
-    for start in [z] if problem.space.fixed[problem.space.slices[k]][1] else [z, far]:
+    for start in [z] if problem.space.is_fixed[problem.space.slices[k]][1] else [z, far]:
         likelihood = Likelihood(problem, x)
 
         def report(_: Floats, point: LaplacePoint, distance: float) -> None:
-            false_peaks.check(point, problem.space.fixed)
+            false_peaks.check(point, problem.space.is_fixed)
 
         with suppress(NotPositive, FalsePeak):
             region = replace(likelihood.region, pace=_PACE)

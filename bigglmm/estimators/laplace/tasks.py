@@ -6,16 +6,16 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
-from bigglmm.passes.layout import Coefficients, linear
-from bigglmm.passes.passes import Job, visit
-from bigglmm.passes.sums import Adder, Entries, Sums, Totals
+from bigglmm.passes.layout import CodedCoefficients, linear
+from bigglmm.passes.passes import PassJob, visit
+from bigglmm.passes.sums import Accumulator, PassSums, TableEntries, TableSums
 
 
 def adjustments(
-    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries, temper: float, steers: bool
-) -> Totals:
+    chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, entries: TableEntries, temper: float, steers: bool
+) -> PassSums:
     """Tables of c and of the score's derivative in each of psi; the cells' terms, psi's score; shapes' information."""
-    tables, own = [Adder(job.scores, chunk) for _ in range(1 + len(psi))], np.zeros(1 + len(psi))
+    tables, own = [Accumulator(job.scores, chunk) for _ in range(1 + len(psi))], np.zeros(1 + len(psi))
     information = np.zeros([len(psi) - job.family.has_dispersion] * 2)
     for family, piece, numbers, eta in visit(chunk, job, x):
         t, w = piece.total, piece.weight
@@ -36,33 +36,35 @@ def adjustments(
             own[i] += kernel.sum() + h @ curvature
         if len(information) and steers:
             information += family.shape_information(piece, eta, psi)
-    return Totals([table.sums for table in tables], np.concatenate([own, information.ravel()]))
+    return PassSums([table.sums for table in tables], np.concatenate([own, information.ravel()]))
 
 
-def missing(chunk: Chunk, job: Job, x: Coefficients, psi: Floats) -> Sums:
+def missing(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats) -> TableSums:
     """Tables of the weights that a mixture's zeros lose."""
-    tables = Adder(job.full, chunk)
+    tables = Accumulator(job.full, chunk)
     for family, piece, numbers, eta in visit(chunk, job, x):
         weight = family.missing(piece.total, piece.weight, eta, psi)[0]
         tables.add(piece.codes, numbers, weight, weight, [np.zeros_like(eta)] * 3)
     return tables.sums
 
 
-def curvatures(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries, v: Coefficients) -> Totals:
+def curvatures(
+    chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, entries: TableEntries, v: CodedCoefficients
+) -> PassSums:
     """Tables of the determinant's second derivative by row, and of the kernel's third."""
-    second, skew = Adder(job.full, chunk), Adder(job.full, chunk)
+    second, skew = Accumulator(job.full, chunk), Accumulator(job.full, chunk)
     for family, piece, numbers, eta in visit(chunk, job, x):
         found = family.partials(piece.total, piece.weight, eta, psi, 4)
         h, shift = job.full.leverage(piece.codes, numbers, entries) / 2, linear(piece, numbers, v, offset=False)
         both = [h * series[-1] + shift * series[-2] for series in found], [series[-2] for series in found]
         for tables, (weight, *zeros) in zip((second, skew), both, strict=True):
             tables.add(piece.codes, numbers, weight, weight, [*zeros[:1], *zeros])
-    return Totals([second.sums, skew.sums], np.zeros(0))
+    return PassSums([second.sums, skew.sums], np.zeros(0))
 
 
-def skews(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries) -> Totals:
+def skews(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, entries: TableEntries) -> PassSums:
     """Sum the tables of c alone. The further sums are of the weights w, and of the third derivative squared over w."""
-    tables, sums = Adder(job.scores, chunk), np.zeros(2)
+    tables, sums = Accumulator(job.scores, chunk), np.zeros(2)
     for family, piece, numbers, eta in visit(chunk, job, x):
         half = job.full.leverage(piece.codes, numbers, entries) / 2
         thirds = [series[-1] for series in family.partials(piece.total, piece.weight, eta, psi, 3)[:2]]
@@ -70,4 +72,4 @@ def skews(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, entries: Entries
         tables.add(piece.codes, numbers, c, c, zeros)
         weight = family.working(piece.total, piece.weight, eta, psi).weight
         sums += weight.sum(), (thirds[0] ** 2 / np.maximum(weight, 1e-300)).sum()
-    return Totals([tables.sums], sums)
+    return PassSums([tables.sums], sums)

@@ -22,12 +22,12 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.line_search import backtrack
 from bigglmm.optimize.newton import Pairs, first_step, maximize, propose
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.passes import Moments, Passes
+from bigglmm.passes.passes import NormalEquations, Passes
 from bigglmm.system import separation
 from bigglmm.system.journal import Journal
-from bigglmm.system.space import Space
+from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import System
-from bigglmm.system.working import Working, WorkingPoint
+from bigglmm.system.working import WorkingLikelihood, WorkingPoint
 
 _FAR = 10.0  # standard errors; from further off, the working model is too rough to be worth a long search
 _START = 0.2  # standard errors: a tolerance that only gives another search its start
@@ -43,7 +43,7 @@ class Reached:
 
     x: Floats
     v: Floats
-    working: Working
+    working: WorkingLikelihood
     point: WorkingPoint
     converged: bool
     distance: float
@@ -58,7 +58,7 @@ class Coordinator:
         self,
         passes: Passes,
         system: System,
-        space: Space,
+        space: ParameterSpace,
         control: Control,
         dataset: Dataset,
         null: Gram,
@@ -69,7 +69,7 @@ class Coordinator:
         # A cell costs about as much as ten multiplications, and an unknown as much as 500 cells.
         self._dearness = passes.rows.cells / (500 * passes.layout.size + system.work / 10 + 1)
         self._dear_passes = self._dearness > 1
-        self._strides = system.is_dear and control.profiled and not self.model.family.is_linear
+        self._strides = system.is_expensive and control.profiled and not self.model.family.is_linear
         self._pairs: Pairs = ()
         self._shapes = Shapes(passes, space, dataset.constants)
 
@@ -79,7 +79,7 @@ class Coordinator:
         damping, rule, state = Damping(self.space, lagging), StoppingRule(tol, dear), self._sweep(x, v)
         try:
             update, self._pairs = None, ()
-            if self.system.is_dear:
+            if self.system.is_expensive:
                 state, update = self._approach(state)
             for left in reversed(range(most)):
                 update = update if self.model.family.is_linear else None  # its factors are large, and of no more use
@@ -119,18 +119,20 @@ class Coordinator:
         x = x if self.sweeper is None else self.sweeper.sweep(x, psi)
         return State(x, v, self.passes.working(x, psi))
 
-    def _working(self, state: State) -> Working:
+    def _working(self, state: State) -> WorkingLikelihood:
         if not state.moments.is_finite:
             raise NotPositive
         newton = self.control.variance_step == "newton"
-        return Working(self.system, self.space, state.moments, state.x, self.nobs, self.control.profiled, newton)
+        return WorkingLikelihood(
+            self.system, self.space, state.moments, state.x, self.nobs, self.control.profiled, newton
+        )
 
-    def _stride(self, working: Working, v: Floats) -> tuple[WorkingPoint, Floats, float] | None:
+    def _stride(self, working: WorkingLikelihood, v: Floats) -> tuple[WorkingPoint, Floats, float] | None:
         """One scoring step, with its length, if it is so short that x can follow along its tangent."""
         if not self._strides or self.space.idle(v).any() or working.region.still(v).all():
             return None
         target, length = first_step(point := working(v), v, working.region)
-        if (np.abs(target - v) <= _SHORT * self.space.room(v)).all():
+        if (np.abs(target - v) <= _SHORT * self.space.length_scales(v)).all():
             return point, target, length
         working.known.append(point)
         return None
@@ -150,7 +152,7 @@ class Coordinator:
         information[self.space.shapes] = self._shapes.information.diagonal()
         return Update(working, point, v, step, dual, max(self._length(step, point), moved), settled, information)
 
-    def _variances(self, working: Working, v: Floats, rule: StoppingRule) -> tuple[WorkingPoint, float, bool]:
+    def _variances(self, working: WorkingLikelihood, v: Floats, rule: StoppingRule) -> tuple[WorkingPoint, float, bool]:
         """The working model's maximum; the way to it in standard errors; and whether the search ended."""
         region = working.region
         if region.still(v).all():
@@ -166,16 +168,16 @@ class Coordinator:
         hasty = _FAR < rule.distance < np.inf and not self._dear_passes
         if self.model.family.is_linear and rule.tol < 1:  # the next pass will not move it
             # But rounding grows with the way from the last one, and must not be chased by dear steps.
-            near, hasty = max(rule.tol / 2, _BLURRED * (self.system.is_dear and rule.distance == np.inf)), False
+            near, hasty = max(rule.tol / 2, _BLURRED * (self.system.is_expensive and rule.distance == np.inf)), False
         optimum = maximize(working, v, region, near, _FEW_STEPS if hasty else _MANY_STEPS, pairs=self._pairs)
-        self._pairs = optimum.pairs if self.model.family.is_linear and self.system.is_dear else ()
+        self._pairs = optimum.pairs if self.model.family.is_linear and self.system.is_expensive else ()
         change = np.where(region.still(optimum.v), 0, optimum.v - v)
         moved = float(np.sqrt(abs(change @ optimum.point.scoring @ change)))
         return optimum.point, max(moved, optimum.distance), optimum.converged
 
     def _length(self, step: Floats, point: WorkingPoint) -> float:
         """In standard errors: the largest over the coefficients, or the typical one over all of x."""
-        own = np.abs(step[self.model.m :]) / np.sqrt(point.factored.joint.covariance.diagonal())
+        own = np.abs(step[self.model.n_sparse :]) / np.sqrt(point.factored.joint.covariance.diagonal())
         typical = np.sqrt(abs(step @ point.joint.image) / max(len(step), 1))
         return max(float(own.max(initial=0)), float(typical))
 
@@ -183,13 +185,13 @@ class Coordinator:
         """As far towards the target as the working model holds; None if it holds nowhere."""
         factored, dual = update.point.factored, update.dual
         if self.sweeper is not None and not self.control.accelerate:  # as in the paper, the effects move alone
-            v, (step, dual, _) = update.v, factored.newton(factored.random, state.x, update.point.moments.score)
+            v, (step, dual, _) = update.v, factored.newton(factored.random, state.x, update.point.equations.score)
         else:
             step, v = damping.target(state, update)
 
-        def trial(share: float) -> tuple[Moments, float]:
+        def trial(share: float) -> tuple[NormalEquations, float]:
             moments = self.passes.working(state.x + share * step, self.space.unit_psi(v), self.space.unit_psi(state.v))
-            return moments, moments.earlier if moments.is_finite else np.nan
+            return moments, moments.previous_loglik if moments.is_finite else np.nan
 
         if (taken := backtrack(trial, *state.moments.along(step))) is None:
             return None
@@ -200,13 +202,13 @@ class Coordinator:
     def _criterion(self, state: State) -> float:
         """The penalised kernel: exact while the variances stand still."""
         assert state.dual is not None
-        return state.moments.kernel / self.space.dispersion(state.v) - float(state.dual @ state.x) / 2
+        return state.moments.loglik / self.space.dispersion(state.v) - float(state.dual @ state.x) / 2
 
     def _converged(self, state: State, update: Update, journal: Journal, stage: str) -> Reached:
         point = update.point
         separation.refuse_if_gone(self.model, self.null, state.moments.gram, point.factored.joint.covariance)
         journal.record(
-            stage, point.moments.kernel + point.gain - point.penalty / 2, update.distance, x=state.x, v=update.v
+            stage, point.equations.loglik + point.gain - point.penalty / 2, update.distance, x=state.x, v=update.v
         )
         x, psi = state.x + update.step, self.space.unit_psi(state.v)
         return Reached(x, update.v, update.working, point, True, update.distance, self._shapes.information, psi)

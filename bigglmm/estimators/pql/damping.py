@@ -12,8 +12,8 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.estimators.pql.state import State, Update
-from bigglmm.system.region import Region
-from bigglmm.system.space import Space
+from bigglmm.system.region import SearchRegion
+from bigglmm.system.space import ParameterSpace
 
 _MEMORY = 5  # updates; older ones describe the iteration somewhere else
 _BRISK = 0.2  # while each update is below this share of the last, nine of them gain six digits without help
@@ -25,8 +25,8 @@ _RIDGE = 1e-8  # relative; successive updates are often all but parallel
 class Damping:
     """lagging: those of v that an update moves by one step, and not to their maximum. The others follow x."""
 
-    def __init__(self, space: Space, lagging: Ints) -> None:
-        self._region, self._space, self._lagging = Region(space), space, np.isin(np.arange(len(space)), lagging)
+    def __init__(self, space: ParameterSpace, lagging: Ints) -> None:
+        self._region, self._space, self._lagging = SearchRegion(space), space, np.isin(np.arange(len(space)), lagging)
         self._seen: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
         self._before, self._mixing = np.inf, False
 
@@ -52,7 +52,7 @@ class Damping:
     def _correction(self, update: Update, n: int) -> Floats:
         """To the last update's end, in x and then v."""
         ends, moves = (np.array(part).T for part in zip(*self._seen, strict=True))
-        gram, own = update.point.moments.gram, (update.information * self._mixed(update))[:, None]
+        gram, own = update.point.equations.gram, (update.information * self._mixed(update))[:, None]
 
         def squares(columns: Floats) -> Floats:
             return columns[:n].T @ gram.times(np.ascontiguousarray(columns[:n])) + columns[n:].T @ (own * columns[n:])

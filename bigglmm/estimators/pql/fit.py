@@ -24,23 +24,23 @@ def fit_pql(problem: Problem, blocks: Blocks, journal: Journal, rough: float | N
     model, dataset, space, family = problem.model, problem.dataset, problem.space, problem.model.family
     reached, plan = iterate(problem, blocks, journal, rough or problem.tol)
     point, v, llf, notes, details = reached.point, reached.v.copy(), np.nan, list[Note](), Details()
-    information = point.final_information() if space.k and not rough else point.scoring.copy()
+    information = point.final_information() if space.n_covariance and not rough else point.scoring.copy()
     information[np.ix_(space.shapes, space.shapes)] = reached.shape_information
-    spread, flat = estimable(replace(reached.working.region, held=()), v, information)
-    last = LastPass(reached.working.x, reached.psi, reached.working.moments, dataset.informative)
-    factored, estimated = point.factored, family.has_dispersion and not space.fixed[space.k]
+    spread, flat = estimable(replace(reached.working.region, fixed_positions=()), v, information)
+    last = LastPass(reached.working.coef, reached.psi, reached.working.equations, dataset.informative)
+    factored, estimated = point.factored, family.has_dispersion and not space.is_fixed[space.n_covariance]
     if family.is_linear:
         constant = (
             family.constant(dataset.constants, space.unit_psi(v))[0]
-            + model.reml * model.coefficient_count * np.log(2 * np.pi) / 2
+            + model.reml * model.n_coefficients * np.log(2 * np.pi) / 2
         )
         llf, details, notes = log_likelihood(point.height + constant, factored)
     if estimated and not model.structures:  # as every GLM program has it
         left = dataset.informative - (~model.dropped).sum()
-        v[space.k] = np.log(max(last.moments.pearson / left, problem.floor))
+        v[space.n_covariance] = np.log(max(last.moments.pearson / left, problem.floor))
         factored = reached.working(v).factored
     if family.has_likelihood and not model.structures and not model.reml and np.isnan(llf):
-        llf = point.moments.kernel + point.gain * reached.converged
+        llf = point.equations.loglik + point.gain * reached.converged
         if family.parameters or not reached.converged:
             llf = problem.passes.density(reached.x, space.psi(v))[0]
         llf += family.constant(dataset.constants, space.psi(v))[0]
@@ -59,7 +59,7 @@ def fit_pql(problem: Problem, blocks: Blocks, journal: Journal, rough: float | N
         notes=notes,
         details=details
         | {"blocks": blocks if isinstance(blocks, str) else "given", "distance": float(reached.distance)},
-        known=factored,
+        known_factors=factored,
     )
-    between = np.zeros((model.p, len(v)))  # in a linear model the coefficients and the variances are orthogonal
+    between = np.zeros((model.n_dense, len(v)))  # in a linear model the coefficients and the variances are orthogonal
     return Candidate(problem, solution, last, spread, flat, point.gradient, point.scoring, between, point.directions)

@@ -22,7 +22,7 @@ from bigglmm.system import separation
 from bigglmm.system.journal import Journal
 from bigglmm.system.peaks import higher_family_peak, other_peaks, rougher
 from bigglmm.system.problem import Problem
-from bigglmm.system.rank_deficiency import Survey
+from bigglmm.system.rank_deficiency import NullModel
 from bigglmm.system.records import PlanRow
 
 _STEERED = 4  # iterations for a family whose working weights only steer, as Newton's method then does better
@@ -32,7 +32,7 @@ def _most(problem: Problem, iterations: int) -> int:
     return iterations if problem.model.family.is_glm else min(iterations, _STEERED)
 
 
-def _on_a_sample(problem: Problem, survey: Survey) -> tuple[Floats, Floats] | None:
+def _on_a_sample(problem: Problem, survey: NullModel) -> tuple[Floats, Floats] | None:
     """Return x and v from a rough fit to the survey's sample, or None if that does not converge."""
     model, space, control, dataset = problem.model, problem.space, problem.control, problem.dataset
     sample = survey.passes.rows
@@ -42,22 +42,22 @@ def _on_a_sample(problem: Problem, survey: Survey) -> tuple[Floats, Floats] | No
     v = space.started(v, control.start)
     if not suffices:
         return x, v
-    coordinator = Coordinator(passes, problem.system, space, control, dataset, survey.null.gram)
+    coordinator = Coordinator(passes, problem.system, space, control, dataset, survey.equations.gram)
     quiet = Journal(problem.rows.executor, quiet=True)
     reached = coordinator.run(x, v, 1.0, _most(problem, 12), quiet, "start")
     if model.family.is_glm and not reached.converged:
         return None
     origin = np.zeros(model.layout.size)
-    origin[~model.random] = constant_start(survey, dataset)
+    origin[~model.is_random] = constant_start(survey, dataset)
     return shrunk(reached, origin, problem.system, sample, dataset), reached.v
 
 
-def _on_all_rows(problem: Problem, survey: Survey) -> tuple[Floats, Floats]:
+def _on_all_rows(problem: Problem, survey: NullModel) -> tuple[Floats, Floats]:
     """Return a start for x and v that owes nothing to a sample."""
     if survey.passes.rows is not problem.rows:
         passes = survey.passes.over(problem.rows)
-        null = passes.working(np.zeros(passes.layout.size), survey.psi, level=survey.level)
-        survey = replace(survey, passes=passes, null=null, rough=None)
+        null = passes.working(np.zeros(passes.layout.size), survey.psi, level=survey.constant_eta)
+        survey = replace(survey, passes=passes, equations=null, glm_estimates=None)
     x, v = start(problem.model, problem.space, survey, problem.passes, problem.dataset)
     return x, problem.space.started(v, problem.control.start)
 
@@ -68,7 +68,7 @@ def _first_run(problem: Problem, coordinator: Coordinator, tol: float, most: int
     A sample only saves time. It may be separated where the whole is not, so a run that starts from it and is refused
     or does not converge is made again without it.
     """
-    survey, family = problem.survey, problem.model.family
+    survey, family = problem.null_model, problem.model.family
     assert survey is not None
     is_sampled = survey.passes.rows is not problem.rows and family.is_unbounded  # or other rows may be out of range
     is_cut_short = most < Control().max_iter  # by the user, or because the run only steers
@@ -93,9 +93,13 @@ def _first_run(problem: Problem, coordinator: Coordinator, tol: float, most: int
 
 def _refuse_exact(problem: Problem, v: Floats) -> None:
     space, model = problem.space, problem.model
-    if not model.family.has_dispersion or space.fixed[space.k] or v[space.k] > space.lower[space.k]:
+    if (
+        not model.family.has_dispersion
+        or space.is_fixed[space.n_covariance]
+        or v[space.n_covariance] > space.lower[space.n_covariance]
+    ):
         return
-    if (v <= np.maximum(space.lower, problem.floor))[space.variances].all():
+    if (v <= np.maximum(space.lower, problem.floor))[space.is_variance].all():
         raise BigGLMMError(
             f"The fixed terms fit {model.design.roles.formula.response!r} exactly, which leaves no dispersion and no "
             "standard errors. Remove the term that repeats the response."
@@ -107,13 +111,13 @@ def iterate(
 ) -> tuple[Reached, list[PlanRow]]:
     """The fixed point, and the plan that led to it."""
     model, control, dataset = problem.model, problem.control, problem.dataset
-    assert problem.survey is not None
+    assert problem.null_model is not None
     sweeper, most = None, _most(problem, control.max_iter) if tol > 0.1 else control.max_iter
     if model.family.is_glm and (found := stages(model, blocks)):
         options = dataset.sums.cells, control.collapse is not False, control.accelerate
         sweeper = Sweeper(found, model.layout, model.family, problem.rows, *options)
     coordinator = Coordinator(
-        problem.passes, problem.system, problem.space, control, dataset, problem.survey.null.gram, sweeper
+        problem.passes, problem.system, problem.space, control, dataset, problem.null_model.equations.gram, sweeper
     )
     reached = _first_run(problem, coordinator, tol, most, journal)
     _refuse_exact(problem, reached.v)
@@ -145,8 +149,8 @@ def judge_separation(problem: Problem, gram: Gram | None) -> None:
     """For the other methods: PQL is run to its end, where it refuses separation, if a coefficient has lost its
     information in `gram`, or the method broke down without one.
     """
-    survey = problem.survey
-    if survey is not None and (gram is None or separation.is_suspect(problem.model, survey.null.gram, gram)):
+    survey = problem.null_model
+    if survey is not None and (gram is None or separation.is_suspect(problem.model, survey.equations.gram, gram)):
         iterate(problem, "auto", Journal(problem.rows.executor, quiet=True), 1e-6, peaks=False)
 
 
@@ -156,7 +160,7 @@ def _plan(problem: Problem, sweeper: Sweeper | None) -> list[PlanRow]:
     names[model.positions] = model.design.parts.names
     terms = [structure.name for structure in model.structures]
     if sweeper is None:
-        return [{"pass": 1, "columns": [*names[:-1][~model.random], *terms], "rows": cells}]
+        return [{"pass": 1, "columns": [*names[:-1][~model.is_random], *terms], "rows": cells}]
     plan: list[PlanRow] = [
         {"pass": number, "columns": list(names[block]), "rows": read} for number, block, read in sweeper.blocks()
     ]

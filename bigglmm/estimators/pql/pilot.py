@@ -11,15 +11,15 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.covariance import Vecchia
 from bigglmm.kernels import vecchia as regressions
-from bigglmm.passes.passes import Moments
+from bigglmm.passes.passes import NormalEquations
 from bigglmm.system.model import Model
-from bigglmm.system.space import Space
+from bigglmm.system.space import ParameterSpace
 
 _NEGLIGIBLE = 1e-4  # of the field's variance, from which the dispersion starts at its floor
 _LEAST = 1e-3  # of the crude effects' variance: where the search would otherwise switch a part off
 
 
-def pilot(model: Model, space: Space, k: int, moments: Moments, v: Floats, nobs: float) -> Floats:
+def pilot(model: Model, space: ParameterSpace, k: int, moments: NormalEquations, v: Floats, nobs: float) -> Floats:
     """v, with better values for term k and any dispersion. moments: without effects, at a dispersion of 1."""
     from scipy.optimize import minimize
 
@@ -61,5 +61,5 @@ def pilot(model: Model, space: Space, k: int, moments: Moments, v: Floats, nobs:
     v[at][2:] = np.maximum(theta[2:], _LEAST * theta[0])
     if scaled:
         gone = dispersion / np.median(weights) < _NEGLIGIBLE * theta[0] * field.increments(theta[1])[0]
-        v[space.k] = space.lower[space.k] if gone and not left else np.log(dispersion)
+        v[space.n_covariance] = space.lower[space.n_covariance] if gone and not left else np.log(dispersion)
     return v

@@ -8,8 +8,8 @@ from bigglmm.arrays import Floats
 from bigglmm.optimize.newton import Known, propose
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.passes import Passes
-from bigglmm.system.region import Region
-from bigglmm.system.space import Space
+from bigglmm.system.region import SearchRegion
+from bigglmm.system.space import ParameterSpace
 
 # The secant may scale the information within these factors. Beyond them it shows the other estimates' own moves.
 _FLATTEST, _STEEPEST = 0.15, 3.0
@@ -18,11 +18,11 @@ _FLATTEST, _STEEPEST = 0.15, 3.0
 class Shapes:
     """One step of scoring at a time. information: on the shapes, as of the last step."""
 
-    def __init__(self, passes: Passes, space: Space, constants: Floats) -> None:
+    def __init__(self, passes: Passes, space: ParameterSpace, constants: Floats) -> None:
         self._passes, self._space, self._constants = passes, space, constants
-        self._region = Region(space, held=range(len(space) - len(space.shapes)))
+        self._region = SearchRegion(space, fixed_positions=range(len(space) - len(space.shapes)))
         self._last: tuple[Floats, Floats] | None = None
-        self.are_free = not space.fixed[space.shapes].all()
+        self.are_free = not space.is_fixed[space.shapes].all()
         self.information = np.eye(len(space.shapes))
 
     def step(self, x: Floats, v: Floats, covariance: Gram) -> tuple[Floats, float]:
@@ -32,8 +32,10 @@ class Shapes:
         first = int(space.family.has_dispersion)
         score = score + space.family.constant(self._constants, psi)[1 + first :]
         information = information + space.family.constant_information(self._constants, psi)
-        score = score * space.psi_slopes(psi)[own - space.k]
-        information = space.own_information(psi, 1, information)[np.ix_(own - space.k, own - space.k)]
+        score = score * space.psi_slopes(psi)[own - space.n_covariance]
+        information = space.family_information(psi, 1, information)[
+            np.ix_(own - space.n_covariance, own - space.n_covariance)
+        ]
         if self._last is not None and (moved := v[own] - self._last[0]).any():
             # The other estimates follow the shapes, and so flatten the criterion along the last step.
             image = information @ moved

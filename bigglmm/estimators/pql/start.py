@@ -15,36 +15,36 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.pql.coordinator import Coordinator, Reached
 from bigglmm.estimators.pql.pilot import pilot
 from bigglmm.families.parameters import Variance
-from bigglmm.passes.layout import Coefficients
-from bigglmm.passes.passes import Job, Passes, Rows, visit
+from bigglmm.passes.layout import CodedCoefficients
+from bigglmm.passes.passes import ChunkedRows, Passes, PassJob, visit
 from bigglmm.passes.sample import largest_entries
-from bigglmm.passes.sums import Adder, Sums
+from bigglmm.passes.sums import Accumulator, TableSums
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model
-from bigglmm.system.rank_deficiency import Survey
-from bigglmm.system.space import Space
+from bigglmm.system.rank_deficiency import NullModel
+from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import System, solve
 
 _PRIOR_PRECISION = 2.0  # as much information as eight binary rows at even odds
 
 
-def _weights(chunk: Chunk, job: Job, x: Coefficients, psi: Floats, level: float) -> Sums:
-    tables = Adder(job.scores, chunk)
+def _weights(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, level: float) -> TableSums:
+    tables = Accumulator(job.scores, chunk)
     for family, piece, numbers, eta in visit(chunk, job, x):
         _, _, weight, _, zeros = family.working(piece.total, piece.weight, eta + level, psi)
         tables.add(piece.codes, numbers, weight, weight, zeros[1:2])
     return tables.sums
 
 
-def _constant(survey: Survey, system: System, space: Space) -> Floats:
+def _constant(survey: NullModel, system: System, space: ParameterSpace) -> Floats:
     """The columns' nearest fit to the level or, if they span no constant, a step of IWLS from it."""
-    model, null, passes, psi = survey.model, survey.null, survey.passes, survey.psi
+    model, null, passes, psi = survey.model, survey.equations, survey.passes, survey.psi
     x = np.zeros(model.layout.size)
     for place in model.layout.places:
-        if place.key < 0 and place.value < 0 and not place.side:  # the intercept itself, which needs no pass
-            x[place.columns] = survey.level
+        if place.key < 0 and place.value < 0 and not place.predictor:  # the intercept itself, which needs no pass
+            x[place.columns] = survey.constant_eta
             return x
-    flat = survey.level * passes.scores.score(passes.run(_weights, x, psi, survey.level))
+    flat = survey.constant_eta * passes.scores.score(passes.run(_weights, x, psi, survey.constant_eta))
     for target in (flat,) if model.has_intercept else (null.score, flat):
         x = system.factor(space.start, null.gram).joint.solve(target[:, None])[:, 0]
         if model.has_intercept or passes.working(x, psi).is_finite:
@@ -55,13 +55,13 @@ def _constant(survey: Survey, system: System, space: Space) -> Floats:
     )
 
 
-def rounding(survey: Survey, dataset: Dataset) -> float:
+def rounding(survey: NullModel, dataset: Dataset) -> float:
     """The dispersion of residuals that are only rounding, in the 13th digit."""
-    size = survey.level**2 if survey.model.family.link.has_units else 1
-    return 1e-26 * (survey.null.pearson + survey.null.weight * size) / dataset.informative
+    size = survey.constant_eta**2 if survey.model.family.link.has_units else 1
+    return 1e-26 * (survey.equations.pearson + survey.equations.total_weight * size) / dataset.informative
 
 
-def shrunk(reached: Reached, origin: Floats, system: System, sample: Rows, dataset: Dataset) -> Floats:
+def shrunk(reached: Reached, origin: Floats, system: System, sample: ChunkedRows, dataset: Dataset) -> Floats:
     """Return the estimate from a sample, with the coefficients of which it says little drawn back to `origin`.
 
     A rare level may have one or two rows in the sample, which send its coefficient towards infinity. All its rows then
@@ -72,22 +72,22 @@ def shrunk(reached: Reached, origin: Floats, system: System, sample: Rows, datas
     if model.family.is_linear:  # one step reaches the maximum from anywhere
         return reached.x
     precision = _PRIOR_PRECISION * largest_entries(sample, model.layout, len(dataset.means)) ** 2
-    precision[model.random] = 0
-    inner = gram.inner.copy()
-    inner[gram.sparsity.starts[:-1]] += precision[: gram.m]
-    with_prior = replace(gram, inner=inner, corner=gram.corner + np.diag(precision[gram.m :]))
+    precision[model.is_random] = 0
+    inner = gram.ZtWZ.copy()
+    inner[gram.sparsity.starts[:-1]] += precision[: gram.n_sparse]
+    with_prior = replace(gram, ZtWZ=inner, XtWX=gram.XtWX + np.diag(precision[gram.n_sparse :]))
     return reached.x + solve(system.factor(reached.point.v, with_prior).joint, precision * (origin - reached.x))
 
 
-def constant_start(survey: Survey, dataset: Dataset) -> Floats:
+def constant_start(survey: NullModel, dataset: Dataset) -> Floats:
     """Return the coefficients that give every row about the mean response."""
     return glm(survey, dataset, 0)[0]
 
 
-def glm(survey: Survey, dataset: Dataset, iterations: int | None = None) -> tuple[Floats, Floats]:
+def glm(survey: NullModel, dataset: Dataset, iterations: int | None = None) -> tuple[Floats, Floats]:
     """The fixed part of x and the family's parameter, without the random terms and only roughly."""
-    model, null, passes = survey.model, survey.null, survey.passes
-    system, space = System(model, null.gram.sparsity), Space((), model.family, floor=rounding(survey, dataset))
+    model, null, passes = survey.model, survey.equations, survey.passes
+    system, space = System(model, null.gram.sparsity), ParameterSpace((), model.family, floor=rounding(survey, dataset))
     x = _constant(survey, system, space)
     v = survey.start.copy()
     if model.family.has_dispersion:
@@ -104,12 +104,16 @@ def glm(survey: Survey, dataset: Dataset, iterations: int | None = None) -> tupl
     )
     if passes.rows.cells < dataset.sums.cells:
         return shrunk(reached, x, system, passes.rows, dataset), reached.v
-    return reached.working.x if reached.converged else reached.x, reached.v
+    return reached.working.coef if reached.converged else reached.x, reached.v
 
 
-def start(model: Model, space: Space, survey: Survey, passes: Passes, dataset: Dataset) -> tuple[Floats, Floats]:
+def start(
+    model: Model, space: ParameterSpace, survey: NullModel, passes: Passes, dataset: Dataset
+) -> tuple[Floats, Floats]:
     x, v = np.zeros(model.layout.size), space.start.copy()
-    x[~model.random], v[space.k :] = survey.rough or glm(survey, dataset, None if model.structures else 0)
+    x[~model.is_random], v[space.n_covariance :] = survey.glm_estimates or glm(
+        survey, dataset, None if model.structures else 0
+    )
     plain = [
         k for k, random in enumerate(model.design.parts.random) if random.values == (-1,) and not random.term.sides
     ]

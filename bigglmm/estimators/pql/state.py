@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from bigglmm.arrays import Floats
-from bigglmm.passes.passes import Moments
-from bigglmm.system.working import Working, WorkingPoint
+from bigglmm.passes.passes import NormalEquations
+from bigglmm.system.working import WorkingLikelihood, WorkingPoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +15,7 @@ class State:
 
     x: Floats
     v: Floats
-    moments: Moments
+    moments: NormalEquations
     dual: Floats | None = None
 
 
@@ -27,7 +27,7 @@ class Update:
     settled: whether the search for the variances ended, and was not cut short. information: on each of v alone.
     """
 
-    working: Working
+    working: WorkingLikelihood
     point: WorkingPoint
     v: Floats
     step: Floats

@@ -16,9 +16,9 @@ from bigglmm.estimators.pql.blocks import Stage
 from bigglmm.families.base import Family
 from bigglmm.linalg.ldl import Direct
 from bigglmm.linalg.ordering import eliminate
-from bigglmm.passes.layout import Coefficients, Layout, linear, numbers_of
-from bigglmm.passes.passes import Rows
-from bigglmm.passes.sums import Adder, Recipe, Totals
+from bigglmm.passes.layout import CodedCoefficients, Layout, linear, numbers_of
+from bigglmm.passes.passes import ChunkedRows
+from bigglmm.passes.sums import Accumulator, PassSums, Recipe
 
 _PAYS = 0.2  # the most cells a row at which a block's summaries are worth making
 _INNER_STEPS = 10
@@ -34,7 +34,7 @@ class _Job(NamedTuple):
     recipe: Recipe
 
 
-def _own_rows(chunk: Chunk, job: _Job, x: Coefficients | None) -> Iterator[tuple[Piece, Floats]]:
+def _own_rows(chunk: Chunk, job: _Job, x: CodedCoefficients | None) -> Iterator[tuple[Piece, Floats]]:
     for piece in chunk.pieces():
         if job.touched:
             keep = np.any([flags[piece.codes[key]] for key, flags in job.touched.items()], axis=0)
@@ -47,9 +47,9 @@ def _own_rows(chunk: Chunk, job: _Job, x: Coefficients | None) -> Iterator[tuple
         )
 
 
-def _sums(chunk: Chunk, job: _Job, x: Coefficients | None, step: Coefficients, psi: Floats) -> Totals:
+def _sums(chunk: Chunk, job: _Job, x: CodedCoefficients | None, step: CodedCoefficients, psi: Floats) -> PassSums:
     """The stage's tables after a step from x, and the kernel."""
-    tables, total = Adder(job.recipe, chunk), np.zeros(1)
+    tables, total = Accumulator(job.recipe, chunk), np.zeros(1)
     with np.errstate(all="ignore"):
         for piece, eta in _own_rows(chunk, job, x):
             numbers = numbers_of(piece.values, job.own)
@@ -57,10 +57,10 @@ def _sums(chunk: Chunk, job: _Job, x: Coefficients | None, step: Coefficients, p
             kernel, score, weight, *_ = job.family.working(piece.total, piece.weight, eta, psi)
             tables.add(piece.codes, numbers, score, weight)
             total += kernel
-    return Totals([tables.sums], total)
+    return PassSums([tables.sums], total)
 
 
-def _fold(chunk: Chunk, job: _Job, x: Coefficients, keys: set[int]) -> CellMerger:
+def _fold(chunk: Chunk, job: _Job, x: CodedCoefficients, keys: set[int]) -> CellMerger:
     """The stage's Poisson summaries: all that is not its own goes into the exposure."""
     pile, zero, values = CellMerger([], job.family), Packed(None, np.zeros(1)), {value for value, _ in job.own}
     for piece, eta in _own_rows(chunk, job, x):
@@ -80,7 +80,7 @@ def _counts(chunk: Chunk, job: _Job, key: int, size: int) -> Ints:
 
 
 class _Step:
-    def __init__(self, stage: Stage, whole: Layout, family: Family, rows: Rows, collapse: bool) -> None:
+    def __init__(self, stage: Stage, whole: Layout, family: Family, rows: ChunkedRows, collapse: bool) -> None:
         self.stage, self.rows, self.whole = stage, rows, whole
         self.positions = np.concatenate(stage.blocks)
         self.layout = whole.restricted(self.positions)
@@ -99,7 +99,7 @@ class _Step:
         self.read = rows.chunks.reduce(self._count)
         self.collapses = collapse and family.merge == "exposure"
 
-    def _summaries(self, x: Coefficients, rows: int) -> Chunk | None:
+    def _summaries(self, x: CodedCoefficients, rows: int) -> Chunk | None:
         segments = self.rows.chunks.reduce(_fold, self.job, x, self.keys, label="Block").merged().segments
         if segments is None or Chunk(segments).n > _PAYS * rows:
             self.collapses = False
@@ -111,7 +111,7 @@ class _Step:
         coefficients = self.whole.coefficients(x)
         summaries = self._summaries(coefficients, rows) if self.collapses else None
 
-        def sums_after(step: Floats) -> Totals:
+        def sums_after(step: Floats) -> PassSums:
             own = self.layout.coefficients(step)
             if summaries is not None:
                 return _sums(summaries, self.job, None, own, psi)
@@ -121,13 +121,13 @@ class _Step:
         sums = sums_after(total)
         for _ in range(_INNER_STEPS if repeat and summaries is not None else 1):
             score = self.tables.score(sums.tables[0])
-            matrix = totals(self.at, self.tables.gram(sums.tables[0]).inner, self.pattern.size)
+            matrix = totals(self.at, self.tables.gram(sums.tables[0]).ZtWZ, self.pattern.size)
             step = self.pattern.factor(matrix, drop=1e-14).solve(score[:, None])[:, 0]
             if score @ step < 1e-8:  # too short to overshoot
                 total += step
                 break
             for _ in range(40):
-                if (trial := sums_after(total + step)).own[0] >= sums.own[0] - 1e-13 * abs(sums.own[0]):
+                if (trial := sums_after(total + step)).scalars[0] >= sums.scalars[0] - 1e-13 * abs(sums.scalars[0]):
                     total, sums = total + step, trial
                     break
                 step /= 2
@@ -144,7 +144,7 @@ class Sweeper:
         stages: list[Stage],
         layout: Layout,
         family: Family,
-        rows: Rows,
+        rows: ChunkedRows,
         cells: int,
         collapse: bool,
         repeat: bool,

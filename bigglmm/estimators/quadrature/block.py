@@ -17,7 +17,7 @@ from bigglmm.design.chunk import Piece
 from bigglmm.families.base import Family
 from bigglmm.kernels import quadrature as kernels
 from bigglmm.passes.layout import Layout, numbers_of
-from bigglmm.passes.sums import Adder, Recipe
+from bigglmm.passes.sums import Accumulator, Recipe
 
 _SLAB = 2**15  # cells times nodes in one call of the family
 KEPT = 2**21  # the same, up to which the scores at the nodes are kept, and not found again
@@ -49,7 +49,7 @@ class Block:
     piece: Piece
     eta: Floats
     starts: Ints
-    tables: Adder
+    tables: Accumulator
 
     @cached_property
     def _group(self) -> Ints:
@@ -171,5 +171,5 @@ class Block:
             columns = place.columns[piece.codes[place.key] if place.key >= 0 else np.zeros(n, int)]
             values = np.ones(n) if place.value < 0 else piece.values[place.value] - place.shift
             for at, scores in self._scores(R):
-                kernels.add_scores(scores[place.side].reshape(-1, n), values, columns, self._group, out[at])
+                kernels.add_scores(scores[place.predictor].reshape(-1, n), values, columns, self._group, out[at])
         return (out,)

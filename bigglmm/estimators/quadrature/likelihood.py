@@ -19,12 +19,12 @@ from bigglmm.estimators.quadrature.block import KEPT, Block, Task
 from bigglmm.estimators.quadrature.groups import Groups, cuts, run_starts
 from bigglmm.estimators.quadrature.integrals import Ask, Rule
 from bigglmm.linalg.dense import block_diag
-from bigglmm.passes.layout import Coefficients
-from bigglmm.passes.passes import Job, visit
-from bigglmm.passes.sums import Adder, Sums, Totals
-from bigglmm.passes.tables import Tables
+from bigglmm.passes.layout import CodedCoefficients
+from bigglmm.passes.passes import PassJob, visit
+from bigglmm.passes.sums import Accumulator, PassSums, TableSums
+from bigglmm.passes.tables import ProductTables
 from bigglmm.system.problem import Problem
-from bigglmm.system.solution import Conditional
+from bigglmm.system.solution import ConditionalEffects
 
 Integral = Callable[[Ask, Task, Rule, Floats], Floats]
 Stage = Callable[..., tuple[Floats, ...]]
@@ -38,7 +38,7 @@ def _at_once(task: Task) -> int:
 
 
 def _blocks(
-    chunk: Chunk, job: Job, x: Coefficients, task: Task, tables: Adder, wanted: Ints | None = None
+    chunk: Chunk, job: PassJob, x: CodedCoefficients, task: Task, tables: Accumulator, wanted: Ints | None = None
 ) -> Iterator[tuple[Block, Ints]]:
     """With the codes of their groups. wanted: a run of the chunks' codes, if only those are."""
     for family, piece, _, eta in visit(chunk, job, x, plain=True):
@@ -57,9 +57,9 @@ def _gathered(integral: Integral, found: Floats, codes: Ints) -> Any:
 
 
 def _whole(
-    chunk: Chunk, job: Job, x: Coefficients, task: Task, integral: Integral, rule: Rule, modes: Floats
-) -> Totals:
-    tables = Adder(task.recipe, chunk)
+    chunk: Chunk, job: PassJob, x: CodedCoefficients, task: Task, integral: Integral, rule: Rule, modes: Floats
+) -> PassSums:
+    tables = Accumulator(task.recipe, chunk)
     own: Any = [] if integral is integrals.moments else np.zeros(1)
     for block, codes in _blocks(chunk, job, x, task, tables):
 
@@ -67,13 +67,13 @@ def _whole(
             return stage(block, *arrays)
 
         own = own + _gathered(integral, integral(ask, task, rule, modes.take(codes, 1)), codes)
-    return Totals([tables.sums], own)
+    return PassSums([tables.sums], own)
 
 
 def _parted(
-    chunk: Chunk, job: Job, x: Coefficients, task: Task, wanted: Ints, stage: Stage, arrays: tuple[Floats, ...]
-) -> tuple[Sums, list[Floats]]:
-    tables, sums = Adder(task.recipe, chunk), list[Floats]()
+    chunk: Chunk, job: PassJob, x: CodedCoefficients, task: Task, wanted: Ints, stage: Stage, arrays: tuple[Floats, ...]
+) -> tuple[TableSums, list[Floats]]:
+    tables, sums = Accumulator(task.recipe, chunk), list[Floats]()
     for block, codes in _blocks(chunk, job, x, task, tables, wanted):
         at = np.searchsorted(wanted, codes)
         found = stage(block, *(array.take(at, -1) for array in arrays))
@@ -83,7 +83,7 @@ def _parted(
     return tables.sums, sums
 
 
-def _add(a: tuple[Sums, list[Floats]], b: tuple[Sums, list[Floats]]) -> tuple[Sums, list[Floats]]:
+def _add(a: tuple[TableSums, list[Floats]], b: tuple[TableSums, list[Floats]]) -> tuple[TableSums, list[Floats]]:
     return a[0] + b[0], list(map(np.add, a[1], b[1])) or a[1] or b[1]
 
 
@@ -100,7 +100,7 @@ class Quadrature(Likelihood):
 
     @property
     def cost(self) -> float:
-        return self.nodes**self.model.width / 3
+        return self.nodes**self.model.effects_per_row / 3
 
     def of(self, problem: Problem, x: Floats) -> Quadrature:
         return Quadrature(problem, x, self.groups, self.nodes)
@@ -111,26 +111,31 @@ class Quadrature(Likelihood):
         return own, point if own.nodes == self.nodes else own.ruled(point)
 
     @cached_property
-    def _scores(self) -> Tables:
+    def _scores(self) -> ProductTables:
         """Of the coefficients alone."""
         model = self.model
-        return Tables(replace(model.layout.restricted(model.m + np.arange(model.p)), inner=0, p=model.p), None)
+        return ProductTables(
+            replace(
+                model.layout.restricted(model.n_sparse + np.arange(model.n_dense)), n_sparse=0, n_dense=model.n_dense
+            ),
+            None,
+        )
 
     @cached_property
-    def _full(self) -> Tables:
+    def _full(self) -> ProductTables:
         return self.problem.rows.tables(self._scores.layout)
 
     def _loadings(self, v: Floats) -> list[tuple[Floats, dict[int, Floats]]]:
         terms = zip(self.model.structures, self.space.slices, strict=True)
         return [structure.loading(v[at]) for structure, at in terms if isinstance(structure, SparseStructure)]
 
-    def _integrate(self, point: LaplacePoint, integral: Integral) -> Totals:
+    def _integrate(self, point: LaplacePoint, integral: Integral) -> PassSums:
         model, job, x = self.model, self.passes.job, self.passes.layout.coefficients(point.x)
         L = block_diag(*(own for own, _ in self._loadings(point.v)))
-        rule, modes = Rule.of(self.nodes, len(L)), L.T @ point.a[: model.m].reshape(len(L), -1)
+        rule, modes = Rule.of(self.nodes, len(L)), L.T @ point.a[: model.n_sparse].reshape(len(L), -1)
         effects = [(place.value, place.shift) for place in model.layout.places[-len(L) :]]
         full = integral is integrals.missing_information
-        fixed = self._full.recipe if full else self._scores.recipe, model.p if full else len(L)
+        fixed = self._full.recipe if full else self._scores.recipe, model.n_dense if full else len(L)
         task = Task(model.design.parts.random[0].key, effects, L, point.psi, rule.nodes, self._scores.layout, *fixed)
         (tables,), own = self.groups.whole.reduce(_whole, job, x, task, integral, rule, modes, label="Quadrature")
         for first in range(0, len(self.groups.codes), _at_once(task)):
@@ -144,7 +149,7 @@ class Quadrature(Likelihood):
 
             with np.errstate(all="ignore"):
                 own = own + _gathered(integral, integral(ask, task, rule, modes.take(codes, 1)), codes)
-        return Totals([tables], own)
+        return PassSums([tables], own)
 
     def __call__(self, z: Floats, rough: bool = False) -> LaplacePoint:
         # A rule is first tried where the last one ended, and its search then starts there.
@@ -161,7 +166,7 @@ class Quadrature(Likelihood):
         """With this rule's value and gradient."""
         (tables,), sums = self._integrate(point, integrals.gradient)
         own = sums[: 1 + len(point.psi)] + self.model.family.constant(self._constants, point.psi)
-        d, theta, first = int(np.sqrt(len(sums) - len(own))), np.zeros(self.space.k), 0
+        d, theta, first = int(np.sqrt(len(sums) - len(own))), np.zeros(self.space.n_covariance), 0
         for (L, slopes), at in zip(self._loadings(point.v), self.space.slices, strict=True):
             block = sums[len(own) :].reshape(d, d)[first : first + len(L), first : (first := first + len(L))]
             theta[at] = [np.vdot(block, slopes[i]) for i in range(len(slopes))]
@@ -169,20 +174,20 @@ class Quadrature(Likelihood):
         height = own[0] + point.height - point.value
         return self.penalised(replace(point, height=height, gradient=np.concatenate(parts)))
 
-    def conditional(self, point: LaplacePoint) -> tuple[Floats, Conditional | None]:
+    def conditional(self, point: LaplacePoint) -> tuple[Floats, ConditionalEffects | None]:
         """x with the effects' means in place of their modes, and their variances, if there is one effect a group."""
-        if self.model.m > (size := self.model.structures[0].size) or self.nodes < _LEAST:
+        if self.model.n_sparse > (size := self.model.structures[0].size) or self.nodes < _LEAST:
             return point.x, None
-        codes, means, variances = np.hstack(list(self._integrate(point, integrals.moments).own))
+        codes, means, variances = np.hstack(list(self._integrate(point, integrals.moments).scalars))
         x, at = point.x.copy(), codes.astype(np.intp)
         spread = np.full(size, point.v[0])  # a group may have no rows left
         x[at], spread[at] = means, variances
-        return x, Conditional(0, spread)
+        return x, ConditionalEffects(0, spread)
 
     def streams(self, point: LaplacePoint, large: bool) -> bool:
         return large and self.p > 2 and self.nodes >= _ENOUGH
 
     def coefficient_hessian(self, point: LaplacePoint) -> Floats:
         (tables,), missing = self._integrate(point, integrals.missing_information)
-        hessian = self._full.gram(tables).corner - missing.reshape(self.p, self.p)
+        hessian = self._full.gram(tables).XtWX - missing.reshape(self.p, self.p)
         return hessian if (ridge := self.model.ridge) is None else hessian + np.pad(ridge, (self.p - len(ridge), 0))

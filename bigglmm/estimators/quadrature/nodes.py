@@ -27,7 +27,7 @@ _MATTERS = 0.1  # standard errors
 
 def ladder(model: Model, nodes: int | None) -> list[int]:
     """The rules that may be tried."""
-    effects = model.width
+    effects = model.effects_per_row
     if effects > len(MAX_NODES):
         raise BigGLMMError(
             f"Quadrature takes at most {len(MAX_NODES)} effects a group, and this model has {effects}. Remove a slope, "

@@ -25,7 +25,7 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import Details
-from bigglmm.system.solution import Conditional, Solution, carried
+from bigglmm.system.solution import ConditionalEffects, Solution, coef_in_layout
 
 _MOVED = 0.5  # standard errors by which the held coefficients may move before the rows are summarised again
 _ROUNDS = 4
@@ -40,7 +40,7 @@ def small_problem(
     reduction.check_sites(problem, k)
     variance = solution.factored.random.entries()[solution.gram.sparsity.starts[solution.model.spans[k]]]
     summarise = summarise or not reduction.keeps_cells(problem, k)
-    same = solution.model.p == problem.model.p
+    same = solution.model.n_dense == problem.model.n_dense
     gram = solution.gram if same or not summarise else problem.passes.observed(x, problem.space.psi(v)).gram
     return reduction.reduce(problem, k, x, v, gram, np.maximum(variance, 1e-24), summarise, widen)
 
@@ -55,7 +55,7 @@ def _estimate(problem: Problem, small: SiteProblem, method: str, journal: Journa
     if method not in MONTE_CARLO:
         return estimators.estimate(small, method, control, report, starts)
     if is_field and small.joint is None:
-        v = np.append(variogram_start(field_of(small.structure), small.b0), small.v0[small.space.k :])
+        v = np.append(variogram_start(field_of(small.structure), small.b0), small.v0[small.space.n_covariance :])
         starts = [*starts, np.append(small.beta0[: small.p], small.space.started(v, None))]
     z = small.start
     if not control.start:
@@ -67,14 +67,14 @@ def _estimate(problem: Problem, small: SiteProblem, method: str, journal: Journa
 
 def _start(problem: Problem, solution: Solution) -> tuple[Floats, Floats]:
     """Give a solution's x and v as a start for the problem."""
-    return carried(solution, problem.model), problem.space.started(solution.v, None)
+    return coef_in_layout(solution, problem.model), problem.space.started(solution.theta, None)
 
 
 def _of_one_term(problem: Problem, solution: Solution, method: str, journal: Journal) -> tuple[SiteProblem, SiteFit]:
     """Fit a model with one random term. Where its rows are summarised, they are so again until the estimates settle."""
     model, space, keeps_cells = problem.model, problem.space, reduction.keeps_cells(problem, 0)
     x, v = _start(problem, solution)
-    if not keeps_cells and not space.fixed[space.k :].all():
+    if not keeps_cells and not space.is_fixed[space.n_covariance :].all():
         # The summaries hold the family's parameters, so those must not be whatever the first method left.
         reduction.check_sites(problem, 0)
         solution = solve_laplace(problem, solution.details["blocks"], journal, (x, v, solution.plan))
@@ -99,7 +99,7 @@ def _of_one_term(problem: Problem, solution: Solution, method: str, journal: Jou
 
 def _with_held_errors(small: SiteProblem, found: SiteFit, before: Solution) -> SiteFit:
     """Give the family's parameters, if the summaries held them, the covariance of the fit that they came from."""
-    k = small.space.k
+    k = small.space.n_covariance
     if not small.summarised or k == len(found.v):
         return found
     spread = found.spread.copy()
@@ -139,7 +139,7 @@ def refine(problem: Problem, solution: Solution, method: str, journal: Journal) 
 def _on_summaries(problem: Problem, small: SiteProblem, method: str) -> Note:
     """Say what is only approximate once the rows are summarised."""
     space, text = problem.space, "The rows were summarised by site"
-    held = [space.parameters[i].name for i in range(space.k, len(space)) if not space.fixed[i]]
+    held = [space.parameters[i].name for i in range(space.n_covariance, len(space)) if not space.is_fixed[i]]
     text += f", with the {' and the '.join(held)} at Laplace's estimate." if held else "."
     varies_within = bool(held) or np.abs(small.information).max(initial=0) > 1e-6
     if method == "transform" or not varies_within or problem.dataset.sums.cells >= _FEW_CELLS * small.q:
@@ -167,13 +167,13 @@ def _adopt(
 
     conditional, draws = None, found.draws
     if draws is not None:
-        x[: model.m] = draws.mean(1)
+        x[: model.n_sparse] = draws.mean(1)
     elif found.shift is not None:
-        details["shift"] = np.append(found.shift, np.zeros(model.p))
+        details["shift"] = np.append(found.shift, np.zeros(model.n_dense))
     if draws is not None and small.joint is None:  # several terms keep the normal covariance, which ties them together
         kept = draws[:, :: max(draws.size // _KEPT_DRAWS, draws.shape[1] // 2048, 1)]
         covariance = draws.var(1, ddof=1) if small.is_independent else np.cov(draws)
-        conditional = Conditional(0, covariance, kept.astype(np.float32))
+        conditional = ConditionalEffects(0, covariance, kept.astype(np.float32))
 
     spread, flat = np.nan_to_num(found.spread), np.isnan(found.spread.diagonal())
     solution = Solution(
@@ -190,7 +190,7 @@ def _adopt(
         notes=notes,
         details=details,
         conditional=conditional,
-        known=problem.system.factor(v, moments.gram),
+        known_factors=problem.system.factor(v, moments.gram),
     )
     return finish(problem, solution, journal, last, spread, flat)
 

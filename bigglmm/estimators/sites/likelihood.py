@@ -47,7 +47,7 @@ def laplace_gradient(normal: Normal) -> Floats:
         - np.array(traces) / 2
     )
     space, terms = problem.space, problem.terms
-    if space.fixed[space.k :].all():
+    if space.is_fixed[space.n_covariance :].all():
         return np.concatenate([beta, theta, np.zeros(len(space) - len(theta))])
     assert isinstance(terms, Cells)
     parts = terms.family.psi_derivatives(terms.total, terms.weight, normal.eta, normal.psi)
@@ -69,7 +69,7 @@ def scoring(normal: Normal) -> Floats:
     own, terms = np.eye(len(normal.psi)), problem.terms
     if len(own) and isinstance(terms, Cells) and terms.count is not None:
         shapes = terms.family.shape_information(terms, normal.eta, normal.psi)
-        own = problem.space.own_information(normal.psi, terms.count.sum(), shapes)
+        own = problem.space.family_information(normal.psi, terms.count.sum(), shapes)
     return block_diag(normal.information[: problem.p, : problem.p], theta, own)
 
 
@@ -119,7 +119,9 @@ class SitePoint:
         problem, region, p = self.normal.problem, self.normal.problem.region, self.normal.problem.p
         space, v, se = problem.space, self.z[p:], 1 / np.sqrt(np.maximum(self.information.diagonal()[p:], 1e-300))
         below, above = v - space.lower, space.upper - v
-        size = np.minimum(share * np.where(space.logarithmic, np.minimum(se, 1), se), share * np.maximum(below, above))
+        size = np.minimum(
+            share * np.where(space.is_logarithmic, np.minimum(se, 1), se), share * np.maximum(below, above)
+        )
         near = np.minimum(below, above)
         lone = near < 0.01 * size
         # Beside other terms, a draw moves with the root of a variance, so a short step from 0 would magnify its noise.
@@ -158,7 +160,7 @@ class SitePoint:
         inside, hessian = region.interior(self.z), np.diag(self.information.diagonal())
         hessian[np.ix_(inside, inside)] = 0
         if problem.has_gradient:
-            steps = replace(region, held=range(p)).steps(self.z, self.information)
+            steps = replace(region, fixed_positions=range(p)).steps(self.z, self.information)
             root = np.linalg.cholesky(invert(self.normal.information)[0]) * 0.01 if p else np.zeros((0, 0))
             steps = np.hstack([np.vstack([root, np.zeros((len(self.z) - p, p))]), steps])
             at = laplace_gradient(self.normal) if problem.q > _EXPECTED else None

@@ -15,8 +15,8 @@ from bigglmm.errors import Note
 from bigglmm.estimators.sites.joint import Joint, JointPrior
 from bigglmm.estimators.sites.terms import Cells, Interpolants, Normals
 from bigglmm.system.records import Details
-from bigglmm.system.region import Region
-from bigglmm.system.space import Space
+from bigglmm.system.region import SearchRegion
+from bigglmm.system.space import ParameterSpace
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class SiteProblem:
     offset: Floats
     site: Ints
     structure: Structure
-    space: Space
+    space: ParameterSpace
     beta0: Floats
     b0: Floats
     v0: Floats
@@ -59,8 +59,8 @@ class SiteProblem:
         return 0 if self.reml else len(self.beta0)
 
     @property
-    def region(self) -> Region:
-        return Region(self.space, self.p)
+    def region(self) -> SearchRegion:
+        return SearchRegion(self.space, self.p)
 
     @property
     def start(self) -> Floats:
@@ -98,7 +98,7 @@ class SiteProblem:
             return JointPrior(self.joint, v)
         if self.is_independent:
             return DensePrior(np.full(self.q, v[0]), lambda: [None])
-        prior = self.structure.prior(v[: self.space.k])
+        prior = self.structure.prior(v[: self.space.n_covariance])
         if isinstance(prior, DensePrior):
             return prior
         return DensePrior(prior.times(np.eye(self.q)), lambda: prior.derivatives_times(np.eye(self.q)))

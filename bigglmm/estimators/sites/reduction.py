@@ -19,11 +19,11 @@ from bigglmm.kernels.sums import add_by
 from bigglmm.limits import MAX_GROUPS, MAX_SITES
 from bigglmm.linalg.factor import distinct
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.layout import Coefficients, Layout, linear
-from bigglmm.passes.passes import Job, visit, walk
-from bigglmm.passes.sums import Adder, Totals
+from bigglmm.passes.layout import CodedCoefficients, Layout, linear
+from bigglmm.passes.passes import PassJob, visit, walk
+from bigglmm.passes.sums import Accumulator, PassSums
 from bigglmm.system.problem import Problem
-from bigglmm.system.space import Space, entries_for
+from bigglmm.system.space import ParameterSpace, entries_for
 
 MOST_CELLS = 50_000
 """Up to this many cells are kept as they are; ten times as many where sites hold few each."""
@@ -32,7 +32,7 @@ _MOST_NUMBERS = 10**7
 
 def keeps_cells(problem: Problem, k: int) -> bool:
     cells, sites = problem.dataset.sums.cells, problem.model.structures[k].size
-    return cells <= max(MOST_CELLS, min(20 * sites, 10 * MOST_CELLS)) and cells * problem.model.p <= _MOST_NUMBERS
+    return cells <= max(MOST_CELLS, min(20 * sites, 10 * MOST_CELLS)) and cells * problem.model.n_dense <= _MOST_NUMBERS
 
 
 def check_sites(problem: Problem, k: int) -> None:
@@ -44,19 +44,19 @@ def check_sites(problem: Problem, k: int) -> None:
         )
 
 
-def _cells(chunk: Chunk, job: Job, x: Coefficients, layout: Layout, key: int) -> list[Floats]:
+def _cells(chunk: Chunk, job: PassJob, x: CodedCoefficients, layout: Layout, key: int) -> list[Floats]:
     found = []
     for piece, _, eta in walk(chunk, job.view, x, plain=True):
         spread, count = (
             np.full(len(eta), fill) if a is None else a for a, fill in ((piece.within_ss, 0.0), (piece.count, 1.0))
         )
-        X = layout.dense(piece.codes, piece.values, slice(layout.inner, None))
+        X = layout.dense(piece.codes, piece.values, slice(layout.n_sparse, None))
         extra = () if piece.extra is None else piece.extra
         found.append(np.column_stack([piece.codes[key], piece.total, piece.weight, spread, count, eta, X, *extra]))
     return found
 
 
-def _entries(chunk: Chunk, job: Job, x: Coefficients, layout: Layout, smooths: slice) -> list[Floats]:
+def _entries(chunk: Chunk, job: PassJob, x: CodedCoefficients, layout: Layout, smooths: slice) -> list[Floats]:
     """Give each cell's entries of Z, in the order of `_cells`: their columns, and then their values."""
     places = [place for place in layout.places if 0 <= place.columns.max() < smooths.start]
     found = []
@@ -89,7 +89,10 @@ def _join(problem: Problem, x: Floats) -> tuple[Joint, Ints]:
     """Take all the terms as one, and give the site of each cell."""
     model, cells = problem.model, problem.dataset.sums.cells
     smooths = model.smooth_span
-    if cells > 10 * MOST_CELLS or cells * (model.p + model.width + smooths.stop - smooths.start) > _MOST_NUMBERS:
+    if (
+        cells > 10 * MOST_CELLS
+        or cells * (model.n_dense + model.effects_per_row + smooths.stop - smooths.start) > _MOST_NUMBERS
+    ):
         raise _too_large(problem, f"cannot then summarise the {cells:,} cells")
     for structure, span in zip(model.structures, model.spans, strict=True):
         if span.stop - span.start > (MAX_GROUPS if structure.term.is_iid else MAX_SITES):
@@ -98,7 +101,7 @@ def _join(problem: Problem, x: Floats) -> tuple[Joint, Ints]:
     rows, site = np.unique(entries, axis=0, return_inverse=True)
     columns, values = np.hsplit(rows, 2)
     i, j = np.nonzero((columns >= 0) & (values != 0))
-    Z = sparse.csr_matrix((values[i, j], (i, columns[i, j].astype(int))), (len(rows), model.m))
+    Z = sparse.csr_matrix((values[i, j], (i, columns[i, j].astype(int))), (len(rows), model.n_sparse))
     joint = Joint(Z, model.structures, model.spans, problem.space.slices)
     if joint.numbers > MAX_SITES**2:
         raise _too_large(
@@ -112,7 +115,7 @@ def _read_cells(problem: Problem, k: int, x: Floats) -> tuple[Cells, Floats, Flo
     model = problem.model
     table = np.vstack(problem.passes.run(_cells, x, model.layout, model.design.parts.random[k].key))
     codes, t, w, spread, count, eta = np.ascontiguousarray(table[:, :6].T)
-    X, extra = table[:, 6 : 6 + model.p].copy(), table[:, 6 + model.p :].T.copy()
+    X, extra = table[:, 6 : 6 + model.n_dense].copy(), table[:, 6 + model.n_dense :].T.copy()
     cells = Cells(model.family, t, w, problem.dataset.constants, spread, count, extra)
     return cells, X, eta, model.structures[k].index[codes.astype(int)]
 
@@ -133,7 +136,7 @@ def reduce_jointly(problem: Problem, k: int, x: Floats, v: Floats) -> tuple[Site
     cells, X, eta, level = _read_cells(problem, k, x)
     levels = np.zeros(joint.Z.shape[0], int)
     levels[site] = level
-    start = {"beta0": x[model.m :].copy(), "b0": joint.Z @ x[: model.m], "v0": v.copy()}
+    start = {"beta0": x[model.n_sparse :].copy(), "b0": joint.Z @ x[: model.n_sparse], "v0": v.copy()}
     small = _of_cells(
         cells, X, eta, site, structure=model.structures[k], space=problem.space, reml=model.reml, joint=joint, **start
     )
@@ -141,10 +144,17 @@ def reduce_jointly(problem: Problem, k: int, x: Floats, v: Floats) -> tuple[Site
 
 
 def _summaries(
-    chunk: Chunk, job: Job, x: Coefficients, psi: Floats, key: int, sites: Ints, variance: Floats, shifts: Floats
-) -> Totals:
+    chunk: Chunk,
+    job: PassJob,
+    x: CodedCoefficients,
+    psi: Floats,
+    key: int,
+    sites: Ints,
+    variance: Floats,
+    shifts: Floats,
+) -> PassSums:
     """Its own are, by site, the counts and the change of the kernel at each shift, and last the density."""
-    tables, sums = Adder(job.full, chunk), np.zeros((3 + len(shifts)) * len(variance) + 1)
+    tables, sums = Accumulator(job.full, chunk), np.zeros((3 + len(shifts)) * len(variance) + 1)
     by_site = sums[:-1].reshape(-1, len(variance))
     for family, piece, numbers, eta in visit(chunk, job, x, plain=True):
         t, w, site = piece.total, piece.weight, sites[piece.codes[key]]
@@ -156,7 +166,7 @@ def _summaries(
         for out, shift in zip(by_site[3:], shifts, strict=True):
             add_by(site, family.derivatives(t, w, eta + shift[site], psi, 0)[0] - kernel, out)
         sums[-1] += kernel.sum() + family.cell_terms(t, w, piece.within_ss, piece.count, psi)[0]
-    return Totals([tables.sums], sums)
+    return PassSums([tables.sums], sums)
 
 
 def reduce(
@@ -166,10 +176,10 @@ def reduce(
     model, passes, family = problem.model, problem.passes, problem.model.family
     structure, span, key = model.structures[k], model.spans[k], model.design.parts.random[k].key
     space, psi = (
-        Space([structure], family, entries_for(problem.control.fixed, structure, family), problem.floor),
+        ParameterSpace([structure], family, entries_for(problem.control.fixed, structure, family), problem.floor),
         problem.space.psi(v),
     )
-    beta, b, v0 = x[model.m :], x[span], np.append(v[problem.space.slices[k]], v[problem.space.k :])
+    beta, b, v0 = x[model.n_sparse :], x[span], np.append(v[problem.space.slices[k]], v[problem.space.n_covariance :])
     shared: dict[str, Any] = {
         "structure": structure,
         "space": space,
@@ -180,7 +190,7 @@ def reduce(
     }
     if not summarise:
         return _of_cells(*_read_cells(problem, k, x), **shared)
-    space.fixed[space.k :], space.start[space.k :] = True, v[problem.space.k :]
+    space.is_fixed[space.n_covariance :], space.start[space.n_covariance :] = True, v[problem.space.n_covariance :]
     exact = family.merge == "exposure"
     width = widen * np.maximum(7 * np.sqrt(variance), 0.75 * np.sqrt(model.unit))
     if family.link.has_units and not family.is_unbounded:
@@ -198,16 +208,16 @@ def reduce(
     constant, at = sums[-1] + family.constant(problem.dataset.constants, psi)[0], np.flatnonzero(by_site[1])
     if exact:
         terms = Cells(family, by_site[0, at], by_site[2, at], np.array([constant + by_site[2].sum()]))
-    means = gram.cross[span][at] / gram.diagonal[span][at, None]
+    means = gram.ZtWX[span][at] / gram.diagonal[span][at, None]
     score, A = passes.tables.score(tables), passes.tables.gram(tables)
-    mixed = means.T @ A.cross[span][at]
+    mixed = means.T @ A.ZtWX[span][at]
     return SiteProblem(
         terms if exact else Interpolants.through(by_site[3:, at], width[at], constant),
         means,
         -b[at],
         at,
-        score=score[model.m :] - means.T @ score[span][at],
-        information=A.corner - mixed - mixed.T + means.T @ (means * A.diagonal[span][at, None]),
+        score=score[model.n_sparse :] - means.T @ score[span][at],
+        information=A.XtWX - mixed - mixed.T + means.T @ (means * A.diagonal[span][at, None]),
         counts=by_site[:3],
         summarised=True,
         **shared,

@@ -107,7 +107,7 @@ def _table(solution: Solution, at: Ints, ratio: str | None, footer: str = "") ->
 
 
 def _of_zeros(solution: Solution, at: Ints) -> Ints:
-    own = [slot.columns for slot in solution.model.design.parts.slots if slot.side]
+    own = [slot.columns for slot in solution.model.design.parts.slots if slot.predictor]
     return at[np.isin(solution.shown[at], np.concatenate(own))] if own else at[:0]
 
 

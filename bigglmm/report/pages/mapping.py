@@ -147,7 +147,7 @@ def of_field(solution: Solution, k: int, names: Names, with_sites: bool) -> Atla
     sites, few = np.column_stack(field.labels).astype(float), field.size <= MARKED
     degrees = field.term.options["lonlat"] or (columns[0].lower().startswith("lon") and np.abs(sites[:, 1]).max() <= 90)
     aspect, cells = aspect_of(sites[:, 1]) if degrees else 1.0, float(_CELLS[1 if few else 2])
-    cells = max(min(cells, _KRIGING / len(solution.x) ** 2), _CELLS[0]) if field.dense else cells
+    cells = max(min(cells, _KRIGING / len(solution.coef) ** 2), _CELLS[0]) if field.dense else cells
     x, y = _borders(sites, aspect, cells)
     across, up = ((own[1:] + own[:-1]).round(decimals(own[1] - own[0], 3)) / 2 for own in (x, y))
     if field.term.options["lonlat"]:

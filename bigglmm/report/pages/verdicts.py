@@ -39,7 +39,7 @@ def _dispersion(solution: Solution, test: Test) -> _Verdict:
     ratio, family = test["figures"]["ratio"], solution.model.family
     if is_binary(solution):
         return _Verdict("", "A response of 0 or 1 has its variance set by its mean, so there is nothing to test.")
-    if family.has_scale and not solution.details["fixed"][solution.space.k] and not test["flag"]:
+    if family.has_scale and not solution.details["fixed"][solution.space.n_covariance] and not test["flag"]:
         return _Verdict("", "This family estimates its dispersion from the rows, and the intervals allow for it.")
     found = f"The rows vary {ratio:.2f} times as much as the model says."
     if solution.model.design.roles.cluster is not None:

@@ -58,7 +58,7 @@ def wald(values: Floats, covariance: Floats, rank: float, residual: float) -> tu
 
 def residual_freedom(solution: Solution) -> float:
     """Infinite if the dispersion is known."""
-    estimated = solution.model.family.has_dispersion and not solution.details["fixed"][solution.space.k]
+    estimated = solution.model.family.has_dispersion and not solution.details["fixed"][solution.space.n_covariance]
     return max(solution.details["df_resid"], 1) if estimated else np.inf
 
 
@@ -114,12 +114,12 @@ def _band(solution: Solution, curve: Fitted, rows: Floats) -> Student:
     """Returns the t of a curve at some points, whose B-splines are the columns of `rows`."""
     if "linearised" not in solution.details:
         return stored.of_curve(curve, rows)
-    columns = np.zeros((len(solution.x), len(rows)))
+    columns = np.zeros((len(solution.coef), len(rows)))
     columns[curve.positions] = curve.weights
 
     def curve_under(fit: Solution) -> tuple[Floats, Floats]:
         covariance = columns.T @ fit.posterior.times(columns)
-        return fit.x @ columns @ rows, np.maximum(np.einsum("ai,ai->i", rows, covariance @ rows), 0)
+        return fit.coef @ columns @ rows, np.maximum(np.einsum("ai,ai->i", rows, covariance @ rows), 0)
 
     return student_of(solution, curve_under, True)
 

@@ -137,7 +137,7 @@ def at_levels(solution: Solution, k: int, total: bool, labels: tuple[Array, ...]
         if (line := solution.trend(j)) is not None:
             term, name = model.structures[j], model.structures[j].term.columns[0]
             centre = as_number(term.labels[-1], Column(name))[0] - line[0][0]
-            columns.append(np.full(n, model.m + int(np.abs(line[1]).argmax())))
+            columns.append(np.full(n, model.n_sparse + int(np.abs(line[1]).argmax())))
             values.append(as_number(known[name], Column(name)) - centre)
     fixed = len(columns)
     for j in included:

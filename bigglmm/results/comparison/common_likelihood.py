@@ -23,7 +23,7 @@ from bigglmm.results.comparison import nesting
 from bigglmm.results.fitted_model import FittedModel
 from bigglmm.system.journal import Journal
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import Space
+from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import System
 
 _BY_ACCURACY = ("quadrature", "sml", "mcemg", "saem", "ep", "la2b", "la2a", "laplace")
@@ -73,7 +73,7 @@ def by_laplace_if_accurate(solution: Solution, origin: Origin, reml: bool, roles
 def holding_family(origin: Origin, solution: Solution, dispersion: float) -> Origin:
     """Give an origin whose fits have this dispersion, and the family's other parameters held at the solution's."""
     family, space = solution.model.family, solution.space
-    estimates = [dispersion, *space.natural(solution.v)[space.k + 1 :]]
+    estimates = [dispersion, *space.natural(solution.theta)[space.n_covariance + 1 :]]
     held = {parameter.name: float(value) for parameter, value in zip(family.parameters, estimates, strict=True)}
     given = origin.control.fixed or {}
     of_terms = {term: values for term, values in given.items() if term not in (family.name, "family")}
@@ -159,7 +159,7 @@ def _with_neighbours(solution: Solution, count: float) -> Roles | None:
 
 def _integrated(solution: Solution) -> list[str]:
     """Name the coefficients that REML integrates out."""
-    return sorted(solution.names[: len(solution.names) - solution.model.q])
+    return sorted(solution.names[: len(solution.names) - solution.model.n_further])
 
 
 def _have_plainly_same_columns(first: FittedModel, second: FittedModel) -> bool:
@@ -175,10 +175,12 @@ def _have_plainly_same_columns(first: FittedModel, second: FittedModel) -> bool:
 def _measure_columns(fit: FittedModel) -> tuple[float, float]:
     """Give the squares of the response that the fixed columns explain, and log |X'WX|, at a constant predictor."""
     with fit.origin.executor() as executor:
-        survey = set_up_again(fit.solution, fit.origin, executor, "pql", reml=False).survey
+        survey = set_up_again(fit.solution, fit.origin, executor, "pql", reml=False).null_model
     assert survey is not None
-    model, null = survey.model, survey.null
-    joint = System(model, null.gram.sparsity, exact=True).factor(Space((), model.family).start, null.gram).joint
+    model, null = survey.model, survey.equations
+    joint = (
+        System(model, null.gram.sparsity, exact=True).factor(ParameterSpace((), model.family).start, null.gram).joint
+    )
     return float(null.score @ joint.solve(null.score[:, None])[:, 0]), joint.logdet
 
 
@@ -191,7 +193,12 @@ def _reml_shift(first: FittedModel, second: FittedModel) -> float | None:
         return 0.0
     models = first.solution.model, second.solution.model
     has_rows = first.origin.source is not None and second.origin.source is not None
-    if not has_rows or models[0].coefficient_count != models[1].coefficient_count or models[0].q or models[1].q:
+    if (
+        not has_rows
+        or models[0].n_coefficients != models[1].n_coefficients
+        or models[0].n_further
+        or models[1].n_further
+    ):
         return None
     (squares, logdet), (other_squares, other_logdet) = _measure_columns(first), _measure_columns(second)
     return (other_logdet - logdet) / 2 if np.isclose(squares, other_squares, rtol=1e-8, atol=0) else None

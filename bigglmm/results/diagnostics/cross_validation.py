@@ -18,7 +18,7 @@ from bigglmm.fitting.reopening import Origin
 from bigglmm.results.analysis import tables
 from bigglmm.results.uncertainty.effect_draws import at_estimates
 from bigglmm.system.problem import Problem
-from bigglmm.system.solution import Solution, carried
+from bigglmm.system.solution import Solution, coef_in_layout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,11 +75,11 @@ def _of_all_terms(small: SiteProblem, level: Ints, span: slice, second_order: bo
 
 
 def _left_out(problem: Problem, solution: Solution, k: int) -> _LeftOut:
-    model, x = problem.model, carried(solution, problem.model)
+    model, x = problem.model, coef_in_layout(solution, problem.model)
     second_order = solution.method not in ("pql", "laplace", "la1")
     if len(model.structures) > 1:
         try:
-            return _of_all_terms(*reduce_jointly(problem, k, x, solution.v), model.spans[k], second_order)
+            return _of_all_terms(*reduce_jointly(problem, k, x, solution.theta), model.spans[k], second_order)
         except TooLarge:
             term = model.structures[k]
             for other in model.terms:
@@ -88,7 +88,7 @@ def _left_out(problem: Problem, solution: Solution, k: int) -> _LeftOut:
                         f"The effects of {other.name} would keep what each site of {term.name} has told them, and the "
                         "rows are too many to take it out. Hold some sites out of a fit, and predict them."
                     ) from None
-    return _of_one_term(small_problem(problem, solution, k, x, solution.v), second_order)
+    return _of_one_term(small_problem(problem, solution, k, x, solution.theta), second_order)
 
 
 def cross_validate(solution: Solution, origin: Origin) -> pd.DataFrame:

@@ -159,21 +159,21 @@ class Comparison:
     def of(cls, solution: Solution, source: Source, seed: int, executor: Executor) -> Comparison:
         """Given the coefficients, the errors of the fitted effects are drawn as if they were independent."""
         model, rng, random = solution.model, np.random.default_rng(seed), tuple(range(len(solution.model.terms)))
-        errors: Array = np.zeros((len(solution.x) + 1, DRAWS), np.float32)
-        if model.p:
+        errors: Array = np.zeros((len(solution.coef) + 1, DRAWS), np.float32)
+        if model.n_dense:
             covariance = solution.posterior.covariance
             se = np.sqrt(covariance.diagonal() + 1e-100)
             root = se[:, None] * cholesky(covariance / np.outer(se, se))
-            errors[model.m : -1] = root @ _standardised(rng.normal(size=(model.p, DRAWS)))
-        if model.m:
+            errors[model.n_sparse : -1] = root @ _standardised(rng.normal(size=(model.n_dense, DRAWS)))
+        if model.n_sparse:
             sd = np.sqrt(np.maximum(variances_given_coefficients(solution), 0))
-            errors[: model.m] = rng.standard_normal((model.m, DRAWS), np.float32)
-            errors[: model.m] *= sd[:, None]
-            errors[: model.m] -= solution.factored.joint.F.astype(np.float32) @ errors[model.m : -1]
+            errors[: model.n_sparse] = rng.standard_normal((model.n_sparse, DRAWS), np.float32)
+            errors[: model.n_sparse] *= sd[:, None]
+            errors[: model.n_sparse] -= solution.factored.joint.F.astype(np.float32) @ errors[model.n_sparse : -1]
         relative_se = np.zeros(len(random))
         if "spread" in solution.details:
             at = [solution.space.slices[k].start for k in random]
-            relative_se = np.sqrt(solution.details["spread"].diagonal()[at]) / np.maximum(solution.v[at], 1e-300)
+            relative_se = np.sqrt(solution.details["spread"].diagonal()[at]) / np.maximum(solution.theta[at], 1e-300)
         log_sd = np.minimum(np.nan_to_num(relative_se), 1.5)[:, None] / 2
         scales = np.exp(log_sd * rng.normal(size=(len(random), DRAWS)))
         effects = draw_new_effects(solution, random, source, model.design.roles.columns, seed, executor, errors)

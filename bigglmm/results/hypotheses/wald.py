@@ -47,7 +47,7 @@ def student_of(solution: Solution, R: Floats) -> Student:
         return Student(np.sqrt(variances), stored.freedom(solution, R, variances))
     used = R.any(axis=0)
     variances = np.einsum("ij,ji->i", R[:, used], solution.contrasts(R.T)[used])
-    return student_of_columns(solution, solution.over_x(R.T), variances)
+    return student_of_columns(solution, solution.over_coef(R.T), variances)
 
 
 def _joint(solution: Solution, R: Floats, q: Floats | float) -> _Joint:

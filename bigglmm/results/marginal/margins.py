@@ -100,11 +100,11 @@ def _to_fitted_levels(structure: Structure, theta: Floats, levels: tuple[Array, 
 def _add_gradient(solution: Solution, entries: Entries, values: Floats, weights: list[Floats], out: Floats) -> None:
     """Adds the rows' entries to `out`, which is over all of x. `weights` has the rows' weights in eta and in zeta."""
     for place, columns, value in zip(entries.places, entries.columns, values, strict=True):
-        np.add.at(out, columns[columns >= 0], (value * weights[place.side])[columns >= 0])
+        np.add.at(out, columns[columns >= 0], (value * weights[place.predictor])[columns >= 0])
     for term in entries.new:
         structure, rows = solution.model.structures[term.term], term.ids >= 0
         if not structure.independent:
-            theta = solution.v[solution.space.slices[term.term]]
+            theta = solution.theta[solution.space.slices[term.term]]
             amounts = totals(term.ids[rows], (values[term.slots.start] * weights[0])[rows], len(term.levels[0]))
             out[solution.model.spans[term.term]] += _to_fitted_levels(structure, theta, term.levels, amounts)
 
@@ -118,7 +118,7 @@ def _with_column(batch: Batch, name: str, column: Array | Text) -> Batch:
 
 def _add_mean(predictor: Predictor, batch: Batch, groups: Batch, counts: Floats, seen: Remarks, out: Floats) -> None:
     """Adds the rows' predicted means, and their derivatives. `groups` gives the rows' levels of the random terms."""
-    solution, size = predictor.solution, len(predictor.solution.x)
+    solution, size = predictor.solution, len(predictor.solution.coef)
     entries = predictor.encoder(batch, seen, groups)
     linear = predictor.linear(batch, entries, seen).over_all_effects(solution.model.family.link)
 
@@ -189,7 +189,7 @@ def _widening(predictor: Predictor, entries: Entries, slopes: Floats) -> Floats:
 def _add_slope(question: _Question, batch: Batch, counts: Floats, seen: Remarks, out: Floats) -> None:
     """Adds the rows' slopes of the mean in a column of numbers, and their derivatives."""
     predictor, name, solution = question.predictor, question.name, question.predictor.solution
-    design, x = solution.model.design, np.append(solution.x, 0)
+    design, x = solution.model.design, np.append(solution.coef, 0)
     if predictor.given_data and "skew" in solution.details:  # a random slope's mean is not its mode
         x[:-1] += solution.details["skew"]["shift"]
     entries = predictor.encoder(batch, seen)
@@ -199,7 +199,7 @@ def _add_slope(question: _Question, batch: Batch, counts: Floats, seen: Remarks,
     for s, place in enumerate(entries.places):
         if place.value >= 0:
             values[s] = _value_slope(design, design.parts.values[place.value], name, batch, entries)
-            speeds[place.side] += values[s] * x[entries.columns[s]]
+            speeds[place.predictor] += values[s] * x[entries.columns[s]]
     if (bad := ~np.isfinite(speeds).all(0) & np.isfinite(linear.eta)).any():
         raise BigGLMMError(
             f"In {batch.place}, a term has no finite slope where {batch.show(Column(name), int(bad.argmax()))}. Leave "
@@ -237,7 +237,7 @@ def _batches(partition: Partition, question: _Question) -> Iterator[Batch]:
 
 def _partition_sums(partition: Partition, question: _Question) -> _Sums:
     solution, levels = question.predictor.solution, question.levels
-    values = np.zeros((1 if levels is None else len(levels), 1 + len(solution.x) + len(solution.psi)))
+    values = np.zeros((1 if levels is None else len(levels), 1 + len(solution.coef) + len(solution.psi)))
     observations, seen = 0.0, Remarks()
     for batch in _batches(partition, question):
         counts = np.ones(batch.n)
@@ -277,7 +277,7 @@ def _levels(solution: Solution, name: object) -> tuple[Array | None, list[Note]]
         )
     if any(factor.node == Column(name) and design.variables.is_categorical(factor) for factor in roles.factors):
         levels = design.levels[design.label(Column(name))]
-        if len(levels) > MAX_CONTRASTED or len(levels) * solution.model.coefficient_count > 10 * MAX_CONTRASTED**2:
+        if len(levels) > MAX_CONTRASTED or len(levels) * solution.model.n_coefficients > 10 * MAX_CONTRASTED**2:
             raise BigGLMMError(f"{name} has {len(levels):,} levels, too many to predict every row at each. Use means.")
         return levels, notes
     if design.variables.kinds[name] == "text":
@@ -310,13 +310,13 @@ def _counts(solution: Solution, source: Source) -> tuple[Node, ...]:
 
 def _summarise(solution: Solution, values: Floats, alpha: float) -> Floats:
     """Returns the estimates, standard errors and half widths of some margins, given as rows of `_Sums.values`."""
-    model, k, size = solution.model, solution.space.k, len(solution.x)
+    model, k, size = solution.model, solution.space.n_covariance, len(solution.coef)
     columns, by_family = values[:, 1 : 1 + size].T, values[:, 1 + size :].T
     is_known = np.isfinite(values).all(1)
     columns = np.where(is_known, columns, 0)
     variance = np.einsum("ij,ij->j", columns, solution.covariance_times(columns))
     if by_family.any() and "between" in solution.details:
-        multipliers = columns[model.m :] - solution.factored.joint.F.T @ columns[: model.m]
+        multipliers = columns[model.n_sparse :] - solution.factored.joint.F.T @ columns[: model.n_sparse]
         shared = solution.details["spread"][k:, k:] @ by_family + 2 * solution.details["between"][:, k:].T @ multipliers
         variance += (by_family * shared).sum(0)
     variance = np.where(is_known, np.maximum(variance, 0), np.nan)
@@ -354,7 +354,7 @@ def margins(
         if levels is None:
             return _summarise(solution, averages(predictor, None), alpha)
         # Each level has a derivative for every effect, so a large model takes its levels in several passes.
-        width, parts = max(_NUMBERS // len(solution.x), 1), [np.zeros((3, 0))]
+        width, parts = max(_NUMBERS // len(solution.coef), 1), [np.zeros((3, 0))]
         for start in range(1, len(levels), width):
             values = averages(predictor, levels[[0, *range(start, min(start + width, len(levels)))]])
             parts.append(_summarise(solution, values[1:] - values[0], alpha))

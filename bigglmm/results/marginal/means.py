@@ -44,7 +44,7 @@ def column_means(solution: Solution, origin: Origin, data: object) -> dict[str, 
 def _rows(grid: Grid, shifts: Floats, side: int) -> sparse.csr_matrix:
     slots = zip(grid.design.parts.slots, shifts, strict=True)
     none = sparse.csr_matrix((len(grid.codes[grid.kept[0]]), len(grid.design.parts.names)))
-    return sum((grid.rows(slot, shift, none.shape[1]) for slot, shift in slots if slot.side == side), none)
+    return sum((grid.rows(slot, shift, none.shape[1]) for slot, shift in slots if slot.predictor == side), none)
 
 
 def _unknowable(solution: Solution, rows: sparse.csr_matrix) -> Bools:
@@ -54,7 +54,7 @@ def _unknowable(solution: Solution, rows: sparse.csr_matrix) -> Bools:
 
 def _over_x(solution: Solution, grid: Grid) -> tuple[list[sparse.csr_matrix], list[sparse.csr_matrix]]:
     """Returns the mean rows of eta and of zeta: over the columns of the design, and over all of x."""
-    model, size = solution.model, len(solution.x)
+    model, size = solution.model, len(solution.coef)
     sides = [_rows(grid, model.shifts, side) for side in (0, 1)]
     at = np.flatnonzero(model.positions >= 0)
     placing = sparse.csr_matrix((np.ones(len(at)), (at, model.positions[at])), (len(model.positions), size))
@@ -65,21 +65,21 @@ def _over_x(solution: Solution, grid: Grid) -> tuple[list[sparse.csr_matrix], li
 
 def _blocks(solution: Solution, rows: sparse.csr_matrix) -> Iterator[tuple[slice, Floats]]:
     """Yields runs of some sparse rows over x, each with its rows as dense columns."""
-    step = max(_NUMBERS // len(solution.x), 1)
+    step = max(_NUMBERS // len(solution.coef), 1)
     for first in range(0, rows.shape[0], step):
         yield slice(first, first + step), rows[first : first + step].toarray().T
 
 
 def _linear(solution: Solution, grid: Grid, sides: list[sparse.csr_matrix], over_x: list[sparse.csr_matrix]) -> Linear:
     """Returns the predictors of the mean rows that `_over_x` gives."""
-    model, design, k = solution.model, solution.model.design, solution.space.k
+    model, design, k = solution.model, solution.model.design, solution.space.n_covariance
     (A, B), parts = over_x, []
     for (_, a), (_, b) in zip(_blocks(solution, A), _blocks(solution, B), strict=True):
         image, other = solution.covariance_times(a), solution.covariance_times(b)
         parts.append([(a * image).sum(0), (b * other).sum(0), (a * other).sum(0)])
     variance, *rest = np.hstack(parts)
     eta, zeta = (
-        np.where(_unknowable(solution, side), np.nan, rows @ solution.x)
+        np.where(_unknowable(solution, side), np.nan, rows @ solution.coef)
         for side, rows in zip(sides, over_x, strict=True)
     )
     eta = np.where(np.isnan(eta) & (zeta > CERTAIN), -np.inf, eta + sum(map(grid.mean, design.roles.formula.offsets)))
@@ -88,10 +88,14 @@ def _linear(solution: Solution, grid: Grid, sides: list[sparse.csr_matrix], over
         ends |= np.array([grid.share(design.parts.key(labels), signs == sign) > 0 for sign in (-1, 1)])
     eta = np.where(ends.all(0), np.nan, np.where(ends[0], -np.inf, np.where(ends[1], np.inf, eta)))
     tied = None
-    if model.q and (between := solution.details.get("between")) is not None:
-        tied = np.array([(rows[:, model.m :] @ between[:, k:]).T for rows in (A, B)])
+    if model.n_further and (between := solution.details.get("between")) is not None:
+        tied = np.array([(rows[:, model.n_sparse :] @ between[:, k:]).T for rows in (A, B)])
     return Linear(
-        eta, np.where(np.isfinite(eta), variance, np.nan), None, np.array([zeta, *rest]) if model.q else None, tied
+        eta,
+        np.where(np.isfinite(eta), variance, np.nan),
+        None,
+        np.array([zeta, *rest]) if model.n_further else None,
+        tied,
     )
 
 
@@ -102,7 +106,7 @@ def _stored_quantiles(solution: Solution, grid: Grid, linear: Linear, alpha: flo
         return z
     R = _rows(grid, 0 * solution.model.shifts, 0)[:, solution.shown]
     usable = np.flatnonzero((linear.variance > 0) & (abs(R) @ ~np.isfinite(solution.params) == 0))
-    step = max(min(_NUMBERS // len(solution.x), 500), 1)
+    step = max(min(_NUMBERS // len(solution.coef), 500), 1)
     for at in np.split(usable, range(step, len(usable), step)) if len(usable) else ():
         z[at] = hypotheses.student_of(solution, R[at].toarray()).reach(alpha) / np.sqrt(linear.variance[at])
     return z

@@ -34,7 +34,7 @@ def _estimable_pairs(solution: Solution, outer: Node, inner: Node) -> Bools:
     total, size = np.zeros(shape), np.zeros(shape)
     for slot in design.parts.slots:
         used = design.parts.keys[slot.key].labels if slot.key >= 0 else ()
-        if slot.value < 0 and not slot.side and used in ((), labels[:1], labels[1:]):
+        if slot.value < 0 and not slot.predictor and used in ((), labels[:1], labels[1:]):
             part = weights[slot.columns][:, None] if used == labels[:1] else weights[slot.columns]
             total, size = total + part, size + np.abs(part)
     return np.abs(total) <= SPANNED * size + 1e-8

@@ -92,7 +92,7 @@ class Entries(NamedTuple):
 
     def on_side(self, side: int) -> Floats:
         """The values, with 0 for those of the other predictor."""
-        return self.values * np.array([place.side == side for place in self.places], float)[:, None]
+        return self.values * np.array([place.predictor == side for place in self.places], float)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +156,7 @@ class Encoder:
         model, design = self.solution.model, self.solution.model.design
         codes, known = self._codes(batch, seen)
         places, parts = model.layout.places, design.parts
-        fixed = len(places) - model.width
+        fixed = len(places) - model.effects_per_row
         starts = fixed + np.cumsum([0, *(structure.width for structure in model.structures)])
         places = [*places[:fixed], *(place for k in self.random for place in places[starts[k] : starts[k + 1]])]
         columns, values = np.empty((len(places), batch.n), np.int32), np.empty((len(places), batch.n))
@@ -238,7 +238,7 @@ class Encoder:
             weights, total, size = np.append(solution.details["aliases"], 0), np.zeros((2, n)), np.ones((2, n))
             for slot, shift in zip(design.parts.slots, solution.model.shifts, strict=True):
                 value = 1 if slot.value < 0 else design.value(design.parts.values[slot.value], known, codes) - shift
-                total[slot.side] += (own := weights[slot.columns[keys.get(slot.key, 0)]] * value)
-                size[slot.side] += np.abs(own)
+                total[slot.predictor] += (own := weights[slot.columns[keys.get(slot.key, 0)]] * value)
+                size[slot.predictor] += np.abs(own)
             found |= np.abs(total) > SPANNED * size
         return found

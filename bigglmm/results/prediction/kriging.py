@@ -15,7 +15,7 @@ from bigglmm.linalg.completion import Completed
 from bigglmm.linalg.factor import numbered
 from bigglmm.results.prediction.entries import New
 from bigglmm.system.solution import Solution
-from bigglmm.system.system import Border
+from bigglmm.system.system import BorderedBlock
 
 _SOLVED = 2000  # positions of x, up to which a solve for each place is cheap
 _NUMBERS = 2**21  # in a block of rows
@@ -23,7 +23,7 @@ _NUMBERS = 2**21  # in a block of rows
 
 def large_fields(solution: Solution) -> set[int]:
     """The terms whose new places are predicted here. Monte Carlo draws give a covariance of their own."""
-    if len(solution.x) <= _SOLVED or solution.conditional is not None:
+    if len(solution.coef) <= _SOLVED or solution.conditional is not None:
         return set()
     return {k for k, own in enumerate(solution.model.structures) if isinstance(own, Vecchia)}
 
@@ -34,8 +34,8 @@ def _placed(weights: sparse.csr_matrix, start: int, width: int) -> sparse.csr_ma
 
 class Kriging:
     def __init__(self, solution: Solution) -> None:
-        self._solution, block, size = solution, solution.factored.inner, len(solution.x)
-        while isinstance(block, Border):
+        self._solution, block, size = solution, solution.factored.inner, len(solution.coef)
+        while isinstance(block, BorderedBlock):
             block = block.base
         latent, self._inner, self._loading = block.latent, block.size, block.loading()
         rest = np.eye(size, size - block.size, -block.size)
@@ -53,12 +53,12 @@ class Kriging:
         self._completed = Completed(latent.direct, block.factor.inverse, known)
         self._starts, self._fields = {k: own.start for k, _, own in latent.terms}, {}
         for k in large_fields(solution):
-            field, b = solution.model.structures[k], solution.x[solution.model.spans[k]]
+            field, b = solution.model.structures[k], solution.coef[solution.model.spans[k]]
             assert isinstance(field, Vecchia)
             self._fields[k] = field, field.without_nugget(self._theta(k), b[:, None])[:, 0]
 
     def _theta(self, k: int) -> Floats:
-        return self._solution.v[self._solution.space.slices[k]]
+        return self._solution.theta[self._solution.space.slices[k]]
 
     def __call__(self, new: list[New], rows: Ints, columns: Ints, values: Floats) -> Floats:
         """Returns these rows' estimate, its variance, and the part of that which the fitted effects leave open."""
@@ -70,7 +70,7 @@ class Kriging:
         return out
 
     def _block(self, new: list[New], rows: Ints, columns: Ints, values: Floats) -> Floats:
-        model, x, n, size = self._solution.model, self._solution.x, len(rows), len(self._moves)
+        model, x, n, size = self._solution.model, self._solution.coef, len(rows), len(self._moves)
         place, row = np.nonzero(columns >= 0)
         c = sparse.csr_matrix((values[place, row], (row, columns[place, row])), (n, len(x)))
         g, out = sparse.csr_matrix((n, size)), np.zeros((2, n))

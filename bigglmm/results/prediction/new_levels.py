@@ -84,7 +84,7 @@ class NewEffects:
         structure = self.solution.model.structures[term.term]
         if not structure.independent:
             return self.drawn[term.term][1][self._finders[term.term](term.levels), :, None]
-        theta = self.solution.v[self.solution.space.slices[term.term]]
+        theta = self.solution.theta[self.solution.space.slices[term.term]]
         covariance = structure.extend(theta, tuple(column[:1] for column in term.levels)).variance
         # The symmetric root is the one that does not depend on how LAPACK signs its vectors.
         values, vectors = np.linalg.eigh(np.atleast_2d(covariance))
@@ -122,6 +122,6 @@ def draw_new_effects(
             given = np.zeros((structures[k].size, 1)) if errors is None else errors[solution.model.spans[k]]
             # The responses take the streams of [seed, partition, batch], which a spawned one never meets.
             rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(k,)))
-            theta = solution.v[solution.space.slices[k]]
+            theta = solution.theta[solution.space.slices[k]]
             drawn[k] = levels, draw_given(structures[k], theta, levels, given, rng, executor.memory_limit)
     return NewEffects(solution, seed, count, drawn)

@@ -63,7 +63,7 @@ def _per_standard_error(predictor: Predictor, linear: Linear) -> Student:
 def _freedom_of_dispersion(solution: Solution) -> float:
     """Returns the degrees of freedom of any estimated parameter that sets the whole of a response's variance."""
     family, details = solution.model.family, solution.details
-    is_estimated = len(solution.psi) and not details["fixed"][solution.space.k]
+    is_estimated = len(solution.psi) and not details["fixed"][solution.space.n_covariance]
     if not is_estimated or (family.discrete and not family.has_scale) or details.get("new_levels_at_zero"):
         return np.inf
     return max(details["df_resid"], 1)
@@ -94,7 +94,7 @@ class Prediction:
     @cached_property
     def predictor(self) -> Predictor:
         given_data = self.kind == "expected" or self.interval == "prediction"
-        tied = self.kind == "prob-zero" or bool(self.solution.model.q)
+        tied = self.kind == "prob-zero" or bool(self.solution.model.n_further)
         referred = tuple(range(len(self.solution.model.terms))) if self.interval == "prediction" else self.random
         return Predictor(self.solution, self.random, self.offset, given_data, tied, referred)
 

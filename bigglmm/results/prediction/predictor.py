@@ -166,9 +166,9 @@ class Predictor:
         """Returns the predictors of some encoded rows, with their offsets."""
         model, zeros, variants = self.solution.model, None, None
         shape = self._shape(entries.columns, entries.fixed) if self.given_data and self.random else None
-        values = entries.on_side(0) if model.q else entries.values
+        values = entries.on_side(0) if model.n_further else entries.values
         eta, variance, unseen = out = self._moments(entries, values, shape)
-        if model.q:  # the variance of the sum of the two predictors gives their covariance
+        if model.n_further:  # the variance of the sum of the two predictors gives their covariance
             of_sum = self.sum(entries, entries.values, None)[1]
             zeta, of_zeta = self.sum(entries._replace(new=[]), entries.on_side(1), None)
             zeros = np.array([zeta, np.maximum(of_zeta, 0), (of_sum - variance - of_zeta) / 2])
@@ -194,7 +194,7 @@ class Predictor:
     @cached_property
     def _unaveraged(self) -> float:
         """The most of the fitted effects' variance that a mean leaves out."""
-        return WEAK * self.solution.model.width if stays_at_modes(self.solution) else 0.0
+        return WEAK * self.solution.model.effects_per_row if stays_at_modes(self.solution) else 0.0
 
     def _of_effects(self, entries: Entries, values: Floats) -> Floats | None:
         if not (self.given_data and averages_over_effects(self.solution)):
@@ -219,7 +219,7 @@ class Predictor:
         fits = [variant.solution for variant in self.variants]
         if len(fits) < 2 or len(fits) * self.solution.posterior.dense.size > _STACKED:
             return None
-        arrays = ((fit.x, fit.posterior.dense, fit.posterior.variances) for fit in fits)
+        arrays = ((fit.coef, fit.posterior.dense, fit.posterior.variances) for fit in fits)
         return [np.stack(same, axis=-1) for same in zip(*arrays, strict=True)]
 
     def _under_variants(self, entries: Entries, values: Floats) -> Floats:
@@ -236,7 +236,7 @@ class Predictor:
 
     def _constant(self, entries: Entries) -> Bools:
         """Flags the places whose column is one of the last p of x, and the same in every row."""
-        m, places = self.solution.model.m, enumerate(entries.places)
+        m, places = self.solution.model.n_sparse, enumerate(entries.places)
         return np.array([s < entries.fixed and place.key < 0 and place.columns[0] >= m for s, place in places], bool)
 
     def _skew(self, entries: Entries, values: Floats) -> Floats | None:
@@ -249,7 +249,7 @@ class Predictor:
         for term in entries.new:
             structure = model.structures[term.term]
             if not structure.independent:
-                theta = solution.v[solution.space.slices[term.term]]
+                theta = solution.theta[solution.space.slices[term.term]]
                 shifts = structure.surface(theta, skew["shift"][model.spans[term.term]], term.levels)
                 added[0] += shifts[term.ids] * values[term.slots.start] * (term.ids >= 0)
         # The levels' own part describes the sum of all a row's effects.
@@ -265,7 +265,7 @@ class Predictor:
     def _moments(self, entries: Entries, values: Floats, shape: Floats | None) -> Floats:
         """Returns those two, and then `Linear.unseen`."""
         out = np.zeros((3, values.shape[1]))
-        out[:2] = _linear(entries.columns, values, self._constant(entries), self.solution.x, self.solution.posterior)
+        out[:2] = _linear(entries.columns, values, self._constant(entries), self.solution.coef, self.solution.posterior)
         self._complete(entries, values, shape, out)
         return out
 
@@ -300,8 +300,10 @@ class Predictor:
         solution = self.solution
         if not self.tied or (between := solution.details.get("between")) is None:
             return None
-        moves = np.vstack([-solution.factored.joint.F, np.eye(solution.model.p), np.zeros(solution.model.p)])
-        return (moves @ between[:, solution.space.k :]).T
+        moves = np.vstack(
+            [-solution.factored.joint.F, np.eye(solution.model.n_dense), np.zeros(solution.model.n_dense)]
+        )
+        return (moves @ between[:, solution.space.n_covariance :]).T
 
     def _tied(self, entries: Entries) -> Floats | None:
         if (each := self._with_family) is None:
@@ -326,7 +328,7 @@ class Predictor:
             return [rows]
         rows = rows[np.lexsort([term.ids[rows] for term in tied])]
         changes = np.cumsum(np.any([np.diff(term.ids[rows], prepend=-2) != 0 for term in tied], axis=0))
-        return np.split(rows, np.flatnonzero(np.diff(changes // max(_COLUMNS // len(self.solution.x), 1))) + 1)
+        return np.split(rows, np.flatnonzero(np.diff(changes // max(_COLUMNS // len(self.solution.coef), 1))) + 1)
 
     def _extend(
         self, new: list[New], block: Ints, columns: Ints, values: Floats, out: Floats, shape: Floats | None
@@ -343,7 +345,7 @@ class Predictor:
                 continue
             wanted, ids = np.unique(term.ids[rows], return_inverse=True)
             weights, left = structure.extend(
-                solution.v[solution.space.slices[term.term]], tuple(c[wanted] for c in term.levels)
+                solution.theta[solution.space.slices[term.term]], tuple(c[wanted] for c in term.levels)
             )
             slopes = values[term.slots][:, rows]
             out[1:, rows] += np.einsum("ai,ab,bi->i", slopes, left, slopes) if left.ndim == 2 else left[ids]
@@ -351,10 +353,10 @@ class Predictor:
                 if not weights.count_nonzero():
                     continue
                 weights = weights.toarray()
-            right = np.zeros((len(solution.x), len(wanted)))
+            right = np.zeros((len(solution.coef), len(wanted)))
             right[span] = weights.T
             K = solution.posterior.times(right)
-            out[0, rows] += (weights @ solution.x[span])[ids]
+            out[0, rows] += (weights @ solution.coef[span])[ids]
             shared = (np.where(columns[:, rows] < 0, 0, K[columns[:, rows], ids]) * values[:, rows]).sum(0)
             out[1, rows] += np.einsum("ij,ji->i", weights, K[span])[ids] + 2 * shared
             for other_rows, other_ids, other_right in earlier:

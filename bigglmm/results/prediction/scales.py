@@ -24,16 +24,16 @@ _FROM_POLE = 3.0  # standard deviations of a new level's effect, within which th
 
 def psi_slopes(solution: Solution, value: Callable[[Floats], Floats]) -> list[Floats]:
     """Of a function of psi, in each of the family's coordinates; 0 where that is held or on a boundary."""
-    space, v, spread = solution.space, solution.v, solution.details.get("spread")
+    space, v, spread = solution.space, solution.theta, solution.details.get("spread")
     slopes = []
-    for i in range(space.k, len(v)):
-        step = _STEP * space.room(v)[i] * np.eye(len(v))[i] * (spread is not None and spread[i, i] > 0)
+    for i in range(space.n_covariance, len(v)):
+        step = _STEP * space.length_scales(v)[i] * np.eye(len(v))[i] * (spread is not None and spread[i, i] > 0)
         slopes.append((value(space.psi(v + step)) - value(space.psi(v - step))) / (2 * step[i] or 1))
     return slopes
 
 
 def _carried(solution: Solution, linear: Linear, quantity: Quantity) -> tuple[Floats, Floats]:
-    family, psi, k = solution.model.family, solution.psi, solution.space.k
+    family, psi, k = solution.model.family, solution.psi, solution.space.n_covariance
     value, slope = quantity(here := family.on(None, linear.zeta), psi, 1)
     variance, across = slope**2 * linear.variance, np.zeros_like(slope)
     if linear.zeros is not None:

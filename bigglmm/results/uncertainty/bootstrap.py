@@ -20,14 +20,14 @@ from bigglmm.estimators.dispatch import solve
 from bigglmm.families.base import Family, Observed
 from bigglmm.families.parameters import REAL, Scale
 from bigglmm.fitting.reopening import Origin, reopen
-from bigglmm.passes.passes import Rows, bound, walk
+from bigglmm.passes.passes import ChunkedRows, bound, walk
 from bigglmm.runtime import open_executor
 from bigglmm.runtime.memory_budget import available_bytes
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
-from bigglmm.system.rank_deficiency import Survey
-from bigglmm.system.solution import Solution, carried
+from bigglmm.system.rank_deficiency import NullModel
+from bigglmm.system.solution import Solution, coef_in_layout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,13 +85,16 @@ def _replicate(seed: list[int], world: _World) -> Floats | None:
             x[span] = structure.prior(world.v[at]).draw(rng)  # the smooths stay at their estimates
         try:
             chunks, constants = _simulate(world, x, empty.space.psi(world.v), rng)
-            rows, fixed = Rows(executor.keep(chunks), executor, chunks[0].n), replace(model, structures=(), reml=False)
+            rows, fixed = (
+                ChunkedRows(executor.keep(chunks), executor, chunks[0].n),
+                replace(model, structures=(), reml=False),
+            )
             passes = rows.passes(model.family, fixed.layout)
-            null = passes.working(x[~model.random], empty.space.unit_psi(world.v))
-            survey = Survey(fixed, passes, 0.0, null, world.v[empty.space.k :], [])
+            null = passes.working(x[~model.is_random], empty.space.unit_psi(world.v))
+            survey = NullModel(fixed, passes, 0.0, null, world.v[empty.space.n_covariance :], [])
             journal = Journal(executor, quiet=True)
             journal.saved["pql"] = {"x": x, "v": np.clip(world.v, empty.space.lower, empty.space.upper)}
-            problem = replace(empty, dataset=replace(world.dataset, constants=constants), rows=rows, survey=survey)
+            problem = replace(empty, dataset=replace(world.dataset, constants=constants), rows=rows, null_model=survey)
             solution = solve(problem, world.method, "auto", journal)
         except (BigGLMMError, ValueError):  # separation, or a mean out of range
             return None
@@ -148,12 +151,15 @@ def bootstrap(
             raise BigGLMMError(
                 f"Each replicate must hold its {problem.dataset.sums.cells:,} cells in memory. Raise memory_limit."
             )
-        dataset, x = replace(problem.dataset, chunks=None, reservoir=Reservoir()), carried(solution, problem.model)
+        dataset, x = (
+            replace(problem.dataset, chunks=None, reservoir=Reservoir()),
+            coef_in_layout(solution, problem.model),
+        )
         world = _World(
             solution.model,
             problem.model,
             x,
-            solution.v,
+            solution.theta,
             "auto" if solution.details.get("chosen", {}).get("adapted") else solution.method,
             control,
             dataset,

@@ -23,7 +23,7 @@ from bigglmm.linalg.dense import cholesky
 from bigglmm.results.analysis import tables
 from bigglmm.runtime import Executor
 from bigglmm.system.problem import Problem
-from bigglmm.system.solution import Solution, carried
+from bigglmm.system.solution import Solution, coef_in_layout
 from bigglmm.system.system import solve
 
 
@@ -37,7 +37,7 @@ def at_estimates(
         raise BigGLMMError(
             f"{purpose} needs a family with a likelihood, and a spatial or grouping term with one effect a level."
         )
-    if model.q:
+    if model.n_further:
         raise BigGLMMError(f"{purpose} is not for a model with {model.family.zeros}=. Use predict, or bootstrap.")
     assert origin.source is not None
     problem = reopen(solution, origin.source, origin.control, executor, seed, reml=False)
@@ -59,7 +59,7 @@ def _draw(problem: Problem, small: SiteProblem) -> tuple[Floats, Chains]:
     control, executor = problem.control, problem.rows.executor
     chains = Chains(choose_sampler(small, control.sampler), control.chains or CHAINS, problem.seed, executor)
     count = control.draws or 1000
-    _check_room(len(chains) * count * (small.q if small.joint is None else problem.model.m), executor)
+    _check_room(len(chains) * count * (small.q if small.joint is None else problem.model.n_sparse), executor)
     normal = find_mode(small, small.start)
     frame = Frame.of(normal)
     return frame.effects(chains.run(normal, frame, count))[1], chains
@@ -68,7 +68,7 @@ def _draw(problem: Problem, small: SiteProblem) -> tuple[Floats, Chains]:
 def _draw_given_the_others(problem: Problem, solution: Solution, k: int, x: Floats) -> tuple[Floats, Chains]:
     """Draw term k's effects with any other terms held at x."""
     for widen in (1, 3, 9):
-        small = small_problem(problem, solution, k, x, solution.v, widen=widen)
+        small = small_problem(problem, solution, k, x, solution.theta, widen=widen)
         draws, chains = _draw(problem, small)
         if small.covers(small.beta0, draws):
             return draws, chains
@@ -78,7 +78,7 @@ def _draw_given_the_others(problem: Problem, solution: Solution, k: int, x: Floa
 def _moves_with_the_others(solution: Solution, k: int, count: int, problem: Problem) -> Floats:
     """Draw the other terms' effects from their normal approximation, and give how far term k's follow them."""
     model = solution.model
-    is_other = model.random.copy()
+    is_other = model.is_random.copy()
     is_other[model.spans[k]] = False
     others = np.flatnonzero(is_other)
     _check_room(len(is_other) * len(others), problem.rows.executor)
@@ -91,10 +91,10 @@ def _moves_with_the_others(solution: Solution, k: int, count: int, problem: Prob
 
 def _draws_of(problem: Problem, solution: Solution, k: int) -> tuple[Floats, Chains]:
     """Draw term k's effects given the data, with the other terms' effects integrated out."""
-    x, is_alone = carried(solution, problem.model), len(solution.model.structures) == 1
+    x, is_alone = coef_in_layout(solution, problem.model), len(solution.model.structures) == 1
     if not is_alone and problem.control.sampler in (None, "laplace"):
         with suppress(TooLarge):
-            draws, chains = _draw(problem, reduce_jointly(problem, k, x, solution.v)[0])
+            draws, chains = _draw(problem, reduce_jointly(problem, k, x, solution.theta)[0])
             return draws[problem.model.spans[k]], chains
     draws, chains = _draw_given_the_others(problem, solution, k, x)
     return draws if is_alone else draws + _moves_with_the_others(solution, k, draws.shape[1], problem), chains
@@ -107,7 +107,7 @@ def sample_effects(solution: Solution, origin: Origin, seed: int | None) -> tupl
         effects, chains = _draws_of(problem, solution, k)
     if (trend := solution.trend(k)) is not None:
         values, slope = trend
-        effects = effects + values[:, None] * (slope @ solution.x[solution.model.m :])
+        effects = effects + values[:, None] * (slope @ solution.coef[solution.model.n_sparse :])
     structure = solution.model.structures[k]
     by_chain = effects.T.reshape(len(chains), -1, structure.size).copy()
     draws = Draws(structure.name, by_chain, tables.level_index(structure), chains.sampler, chains.acceptance)

@@ -26,8 +26,8 @@ from bigglmm.optimize.newton import Known, Optimum, maximize
 from bigglmm.results.comparison import common_likelihood as likelihoods
 from bigglmm.results.fitted_model import FittedModel
 from bigglmm.system.problem import Problem
-from bigglmm.system.region import Region
-from bigglmm.system.solution import Solution, carried
+from bigglmm.system.region import SearchRegion
+from bigglmm.system.solution import Solution, coef_in_layout
 
 _FIXED_POINT = 1e-5  # standard errors, to which expectation propagation settles at each point
 _HIGHER = 0.01  # the rise in the log-likelihood that makes another peak
@@ -63,15 +63,17 @@ def _find(solution: Solution, parameter: str | Sequence[str]) -> tuple[str, int 
     return names[found[0]], None, found[0]
 
 
-def _without(objective: Callable[[Floats], Known], z: Floats, region: Region, i: int) -> float:
+def _without(objective: Callable[[Floats], Known], z: Floats, region: SearchRegion, i: int) -> float:
     """The best likelihood with a variance at 0 that leaves v[i] idle. The profile is never below it."""
-    space, p, best = region.space, region.p, -np.inf
-    for j in np.flatnonzero(space.variances & ~space.fixed).tolist():
+    space, p, best = region.space, region.n_beta, -np.inf
+    for j in np.flatnonzero(space.is_variance & ~space.is_fixed).tolist():
         start = np.where(np.arange(len(z)) == p + j, space.lower[j], z)
         alone = np.where(np.arange(len(space)) == j, space.lower[j], space.start)
         if j != i and space.idle(alone)[i]:
             with suppress(NotPositive):
-                best = max(best, maximize(objective, start, replace(region, held=[p + j]), 1e-3, 60).point.value)
+                best = max(
+                    best, maximize(objective, start, replace(region, fixed_positions=[p + j]), 1e-3, 60).point.value
+                )
     return best
 
 
@@ -98,7 +100,7 @@ def _with_a_likelihood(fit: FittedModel, i: int | None) -> tuple[FittedModel, li
     elif method not in ("quadrature", "ep") and (method != "pql" or not likelihoods.needs_no_approximation(solution)):
         method = "laplace"
     reml = model.reml and i is not None and method in ("pql", "laplace")  # REML integrates the coefficients out
-    holds_family = _is_at_pearsons(solution) and (i is None or i < solution.space.k)
+    holds_family = _is_at_pearsons(solution) and (i is None or i < solution.space.n_covariance)
     is_adapted = solution.details.get("chosen", {}).get("adapted", False)
     if method == solution.method and reml == model.reml and not holds_family and not is_adapted:
         return fit, []
@@ -120,7 +122,7 @@ class _Surface(NamedTuple):
     """A likelihood as a function of z, of which z[at] is profiled. restart: forgets where its last call was."""
 
     objective: Callable[[Floats], Known]
-    region: Region
+    region: SearchRegion
     z: Floats
     at: int
     restart: Callable[[], None]
@@ -147,9 +149,9 @@ def _of_laplace(problem: Problem, solution: Solution, x: Floats, v: Floats, j: i
         assert i is not None
         at = likelihood.p + i
     else:  # the user's coefficient takes the place of its centred one
-        at = int(model.positions[solution.shown[j]]) - model.m
-        to_centred[at, : model.p] = 2 * to_centred[at, : model.p] - model.to_user[at]
-        z[at] = model.to_user[at] @ z[: model.p]
+        at = int(model.positions[solution.shown[j]]) - model.n_sparse
+        to_centred[at, : model.n_dense] = 2 * to_centred[at, : model.n_dense] - model.to_user[at]
+        z[at] = model.to_user[at] @ z[: model.n_dense]
 
     def objective(z: Floats) -> Known:
         point = likelihood(to_centred @ z)
@@ -166,22 +168,22 @@ def _of_propagation(
     if j is not None:
         position = int(model.positions[solution.shown[j]])
         contrast[position] = 1
-        if position >= model.m:
-            contrast[model.m :] = model.to_user[position - model.m]
+        if position >= model.n_sparse:
+            contrast[model.n_sparse :] = model.to_user[position - model.n_sparse]
     propagation = Propagation(problem, x, v) if j is None else Holding(problem, x, v, contrast)
     first = propagation(v, _FIXED_POINT)
     propagation.suit(first)
     restart = partial(propagation.resume, first)
     if isinstance(propagation, Holding):
         held = partial(propagation.at, tol=_FIXED_POINT)
-        return _Surface(held, Region(problem.space, 1), np.append(contrast @ x, v), 0, restart)
+        return _Surface(held, SearchRegion(problem.space, 1), np.append(contrast @ x, v), 0, restart)
 
     def objective(v: Floats) -> Known:
         point = propagation(v, _FIXED_POINT)
         return Known(point.value, point.gradient, point.information)
 
     assert i is not None
-    return _Surface(objective, Region(problem.space), v, i, restart)
+    return _Surface(objective, SearchRegion(problem.space), v, i, restart)
 
 
 def _refusing_jumps(objective: Callable[[Floats], Known], family: Family) -> Callable[[Floats], Known]:
@@ -217,8 +219,8 @@ def _trace(surface: _Surface, start: Floats, se: float | None, root: float) -> t
     bounds, floor = (region.bounds[0][at], region.bounds[1][at]), -np.inf
     if se is None:
         se = min(1 / np.sqrt(max(float(best.point.information[at, at]), 1e-300)), (bounds[1] - bounds[0]) / 10)
-        se = min(se, 0.5) if region.space.logarithmic[at - region.p] else se
-        floor = _without(objective, best.v, region, at - region.p)
+        se = min(se, 0.5) if region.space.is_logarithmic[at - region.n_beta] else se
+        floor = _without(objective, best.v, region, at - region.n_beta)
     sides = []
     for sign, bound in zip((-1, 1), bounds, strict=True):
         restart()
@@ -273,7 +275,7 @@ def profile_fit(
                 "This model's terms cross so widely that its likelihood comes from probes, which is too rough for a "
                 "profile. With so many levels the Wald interval is as good: use conf_int, or variance."
             )
-        problem, x, v = _uncentred(problem, carried(solution, problem.model), solution.v, i)
+        problem, x, v = _uncentred(problem, coef_in_layout(solution, problem.model), solution.theta, i)
         surface = (_of_propagation if solution.method == "ep" else _of_laplace)(problem, solution, x, v, j, i)
         if not problem.model.family.is_unbounded:
             surface = surface._replace(objective=_refusing_jumps(surface.objective, problem.model.family))
