@@ -27,8 +27,8 @@ from bigglmm.optimize.newton import Known, first_step
 from bigglmm.passes.gram import Gram
 from bigglmm.system.posterior import Posterior
 from bigglmm.system.problem import Problem
-from bigglmm.system.region import SearchRegion
 from bigglmm.system.restriction import restriction
+from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.system import solve
 
 MATTERS = 0.25

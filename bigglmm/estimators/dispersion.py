@@ -26,9 +26,9 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.passes.layout import CodedCoefficients
 from bigglmm.passes.passes import PassJob, visit
 from bigglmm.passes.sums import Accumulator, TableSums
+from bigglmm.system.parameter_space import same_term
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import same_term
 
 _SETTLED = 0.1  # of the dispersion's own standard error
 _MOST_TRIED = 12  # dispersions; three are usual

@@ -24,10 +24,10 @@ from bigglmm.passes.sample import draw_sample
 from bigglmm.runtime import Executor
 from bigglmm.runtime.threads import limit_threads
 from bigglmm.system.model import Model, settings
+from bigglmm.system.parameter_space import named
 from bigglmm.system.problem import Problem
 from bigglmm.system.rank_deficiency import NullModel, settle_fixed_columns
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import named
 
 
 def _refined(setting: Setting, values: tuple[int, ...], dataset: Dataset, model: Model, control: Control) -> Setting:

@@ -22,7 +22,7 @@ from bigglmm.formula.parser import parse, parse_terms
 from bigglmm.formula.terms import ZeroFormula, term_name
 from bigglmm.io.graphs.graph import graphs_by_column
 from bigglmm.io.rows.source import Source, as_source
-from bigglmm.system.space import named
+from bigglmm.system.parameter_space import named
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,9 @@ from bigglmm.arrays import Bools, Floats
 from bigglmm.errors import Note, examples
 from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
+from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.problem import Problem
-from bigglmm.system.region import SearchRegion
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.search_region import SearchRegion
 
 # Of a parameter's information. An exact dependence leaves rounding, and the weakest real designs about 1e-5.
 _DEPENDENT = 1e-9

@@ -14,10 +14,10 @@ from bigglmm.inference.identification import estimable
 from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import maximize
+from bigglmm.system.parameter_space import Estimate, ParameterSpace
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import Linearised
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import Estimate, ParameterSpace
 from bigglmm.system.working import WorkingPoint
 
 _NOTE = "Intervals and p-values use a t distribution that allows for the estimated variances."

@@ -9,7 +9,7 @@ from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Piece
 from bigglmm.families.base import Family
 from bigglmm.passes.passes import NormalEquations, Passes, PassJob
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.system import System
 from bigglmm.system.working import WorkingLikelihood
 

@@ -13,9 +13,9 @@ from bigglmm.inference.last import LastPass
 from bigglmm.linalg.dense import make_positive
 from bigglmm.passes.passes import NormalEquations
 from bigglmm.system.model import Model
+from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.records import Linearised
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import System
 from bigglmm.system.working import WorkingLikelihood, WorkingPoint
 

@@ -19,7 +19,7 @@ from bigglmm.families.parameters import Z95
 from bigglmm.linalg.dense import make_positive
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Optimum, maximize
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.system import solve
 from bigglmm.system.working import WorkingLikelihood, WorkingPoint
 

@@ -19,8 +19,8 @@ from bigglmm.inference.robust_reference import RobustReference
 from bigglmm.inference.student import MATCHED, NORMAL, Student, as_freedom, mixture_quantile, t_quantile
 from bigglmm.inference.variants import Variants, Varied, fields_cancel
 from bigglmm.linalg.factor import NotPositive
+from bigglmm.system.parameter_space import Estimate
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import Estimate
 
 
 def _averaged(squares: Floats, varied: Varied) -> tuple[Floats, Floats]:

@@ -11,9 +11,9 @@ import numpy as np
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.inference import linearised, plausible
 from bigglmm.linalg.factor import NotPositive
+from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.records import Details
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import Factored
 from bigglmm.system.working import WorkingPoint
 

@@ -12,9 +12,9 @@ from bigglmm.design.scan import Accounting
 from bigglmm.formula.functions import is_basis, suffixes
 from bigglmm.io.rows.source import Source
 from bigglmm.io.rows.values import local_times
+from bigglmm.system.parameter_space import Estimate
 from bigglmm.system.records import Details, Iteration, PlanRow
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import Estimate
 from bigglmm.values.dates import DATE
 
 _hints = cache(typing.get_type_hints)

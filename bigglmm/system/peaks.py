@@ -12,8 +12,8 @@ from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Point, maximize
 from bigglmm.system.problem import Problem
-from bigglmm.system.region import SearchRegion
 from bigglmm.system.roughness import rises
+from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.system import Factored
 
 Objective = Callable[[Floats], Point]

@@ -13,8 +13,8 @@ from bigglmm.control import Control
 from bigglmm.design.scan import Dataset
 from bigglmm.passes.passes import ChunkedRows, Passes
 from bigglmm.system.model import Model
+from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.rank_deficiency import NullModel
-from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import System
 
 

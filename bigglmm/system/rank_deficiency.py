@@ -21,7 +21,7 @@ from bigglmm.linalg.ordering import eliminate
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.passes import ChunkedRows, NormalEquations, Passes
 from bigglmm.system.model import Model
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.system import System, solve
 
 _ALIASED = 1e-12  # of a centred column's sum of squares; its values then agree to six digits with the others'

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.passes.gram import Gram
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.system import Factored, System
 
 

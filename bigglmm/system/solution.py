@@ -15,10 +15,10 @@ from bigglmm.formula.terms import term_name
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.passes.gram import Gram
 from bigglmm.system.model import Model
+from bigglmm.system.parameter_space import Estimate, ParameterSpace
 from bigglmm.system.posterior import Posterior, SandwichPosterior
 from bigglmm.system.rank_deficiency import infinite_columns
 from bigglmm.system.records import Details, Evidence, Iteration, PlanRow
-from bigglmm.system.space import Estimate, ParameterSpace
 from bigglmm.system.system import Factored, System
 
 

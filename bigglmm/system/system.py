@@ -21,7 +21,7 @@ from bigglmm.linalg.iterative import Iterative
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.system.latent import Latent, SparseBlock
 from bigglmm.system.model import Model
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.parameter_space import ParameterSpace
 
 _INTERPOLATING = 1e10  # b'Ab, whose rounding is then a millionth of a log-likelihood
 _NOISY = 3e-4  # in a log-likelihood

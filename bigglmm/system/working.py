@@ -13,8 +13,8 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.passes.passes import NormalEquations
-from bigglmm.system.region import SearchRegion
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.parameter_space import ParameterSpace
+from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.system import Factored, NewtonStep, System, SystemBlock, solve
 
 STEP_LEVELS = 100

@@ -9,7 +9,7 @@ from scipy import special
 from bigglmm.families import FAMILIES, make_family
 from bigglmm.families.base import Observed
 from bigglmm.kernels import elementary, gammas
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.parameter_space import ParameterSpace
 from tests import laws
 
 ALL = [(name, link, part) for name, own in FAMILIES.items() for link in own.links for part in (None, *own.takes_zeros)]

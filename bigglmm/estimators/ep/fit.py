@@ -20,7 +20,7 @@ from bigglmm.optimize.newton import Optimum, Pairs, maximize
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import PlanRow
-from bigglmm.system.region import SearchRegion
+from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.solution import Solution
 
 _ROUGH = 0.1  # standard errors from the maximum, at which the nodes are chosen for good

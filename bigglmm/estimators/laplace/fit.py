@@ -24,10 +24,10 @@ from bigglmm.inference.last import LastPass
 from bigglmm.inference.probes import log_likelihood, probe_notes
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
+from bigglmm.system.parameter_space import same_term
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import PlanRow
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import same_term
 
 _DIRECT_SITES = 400  # up to which other peaks are sought on the likelihood itself, and not on the working model
 

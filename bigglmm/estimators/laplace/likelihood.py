@@ -19,7 +19,7 @@ from bigglmm.linalg.dense import block_diag
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.passes.passes import NormalEquations
 from bigglmm.system.problem import Problem
-from bigglmm.system.region import SearchRegion
+from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.system import Factored, Priors, solve
 from bigglmm.system.working import STEP_LEVELS, average_information, expected_information
 

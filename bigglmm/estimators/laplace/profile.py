@@ -11,7 +11,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Point, maximize
-from bigglmm.system.region import SearchRegion
+from bigglmm.system.search_region import SearchRegion
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,7 @@ from bigglmm.control import Blocks
 from bigglmm.design.design import Design
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.system.model import Model
-from bigglmm.system.space import same_term
+from bigglmm.system.parameter_space import same_term
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from bigglmm.passes.gram import Gram
 from bigglmm.passes.passes import NormalEquations, Passes
 from bigglmm.system import separation
 from bigglmm.system.journal import Journal
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.system import System
 from bigglmm.system.working import WorkingLikelihood, WorkingPoint
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.estimators.pql.state import State, Update
-from bigglmm.system.region import SearchRegion
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.parameter_space import ParameterSpace
+from bigglmm.system.search_region import SearchRegion
 
 _MEMORY = 5  # updates; older ones describe the iteration somewhere else
 _BRISK = 0.2  # while each update is below this share of the last, nine of them gain six digits without help

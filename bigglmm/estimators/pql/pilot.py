@@ -13,7 +13,7 @@ from bigglmm.covariance import Vecchia
 from bigglmm.kernels import vecchia as regressions
 from bigglmm.passes.passes import NormalEquations
 from bigglmm.system.model import Model
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.parameter_space import ParameterSpace
 
 _NEGLIGIBLE = 1e-4  # of the field's variance, from which the dispersion starts at its floor
 _LEAST = 1e-3  # of the crude effects' variance: where the search would otherwise switch a part off

@@ -8,8 +8,8 @@ from bigglmm.arrays import Floats
 from bigglmm.optimize.newton import Known, propose
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.passes import Passes
-from bigglmm.system.region import SearchRegion
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.parameter_space import ParameterSpace
+from bigglmm.system.search_region import SearchRegion
 
 # The secant may scale the information within these factors. Beyond them it shows the other estimates' own moves.
 _FLATTEST, _STEEPEST = 0.15, 3.0

@@ -21,8 +21,8 @@ from bigglmm.passes.sample import largest_entries
 from bigglmm.passes.sums import Accumulator, TableSums
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model
+from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.rank_deficiency import NullModel
-from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import System, solve
 
 _PRIOR_PRECISION = 2.0  # as much information as eight binary rows at even odds

@@ -14,9 +14,9 @@ from bigglmm.covariance.prior import DensePrior
 from bigglmm.errors import Note
 from bigglmm.estimators.sites.joint import Joint, JointPrior
 from bigglmm.estimators.sites.terms import Cells, Interpolants, Normals
+from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.records import Details
-from bigglmm.system.region import SearchRegion
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.search_region import SearchRegion
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,8 +22,8 @@ from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import CodedCoefficients, Layout, linear
 from bigglmm.passes.passes import PassJob, visit, walk
 from bigglmm.passes.sums import Accumulator, PassSums
+from bigglmm.system.parameter_space import ParameterSpace, entries_for
 from bigglmm.system.problem import Problem
-from bigglmm.system.space import ParameterSpace, entries_for
 
 MOST_CELLS = 50_000
 """Up to this many cells are kept as they are; ten times as many where sites hold few each."""

@@ -18,8 +18,8 @@ from bigglmm.formula.expressions import parse_condition
 from bigglmm.formula.nodes import Column, columns_of, compared_in
 from bigglmm.formula.terms import term_name
 from bigglmm.limits import FEW_LEVELS, LEAST_ROWS, MAX_LISTED, MEDIAN_ROWS
+from bigglmm.system.parameter_space import same_term
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import same_term
 from bigglmm.values.labels import spell, spell_one
 
 _WITHHELD = "…"

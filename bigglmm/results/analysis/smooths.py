@@ -15,8 +15,8 @@ from bigglmm.inference import stored
 from bigglmm.inference.curves import Fitted, curves
 from bigglmm.inference.reference import student_of
 from bigglmm.inference.student import Student
+from bigglmm.system.parameter_space import same_term
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import same_term
 
 COLUMNS = ("smooth", "edf", "df", "statistic", "pvalue")
 _NODES = 48

@@ -22,8 +22,8 @@ from bigglmm.inference.student import Student
 from bigglmm.results.analysis import smooths
 from bigglmm.runtime.pool import run_in_order
 from bigglmm.runtime.threads import cores
+from bigglmm.system.parameter_space import same_term
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import same_term
 from bigglmm.values.labels import spell
 from bigglmm.values.lexicon import as_arrow, as_bytes
 

@@ -22,8 +22,8 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.results.comparison import nesting
 from bigglmm.results.fitted_model import FittedModel
 from bigglmm.system.journal import Journal
+from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.solution import Solution
-from bigglmm.system.space import ParameterSpace
 from bigglmm.system.system import System
 
 _BY_ACCURACY = ("quadrature", "sml", "mcemg", "saem", "ep", "la2b", "la2a", "laplace")

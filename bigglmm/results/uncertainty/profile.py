@@ -26,7 +26,7 @@ from bigglmm.optimize.newton import Known, Optimum, maximize
 from bigglmm.results.comparison import common_likelihood as likelihoods
 from bigglmm.results.fitted_model import FittedModel
 from bigglmm.system.problem import Problem
-from bigglmm.system.region import SearchRegion
+from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.solution import Solution, coef_in_layout
 
 _FIXED_POINT = 1e-5  # standard errors, to which expectation propagation settles at each point

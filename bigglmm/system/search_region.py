@@ -15,7 +15,7 @@ from bigglmm.covariance.reparameterization import Chart
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import differenced
-from bigglmm.system.space import ParameterSpace
+from bigglmm.system.parameter_space import ParameterSpace
 
 T = TypeVar("T", np.float64, np.bool_)
 
