@@ -14,7 +14,7 @@ from bigglmm.design import smooths
 from bigglmm.design.quantiles import Reduce, quantiles
 from bigglmm.errors import BigGLMMError
 from bigglmm.formula.evaluate import as_number
-from bigglmm.formula.functions import inner_knots
+from bigglmm.formula.functions import n_inner_knots
 from bigglmm.formula.nodes import Apply
 from bigglmm.formula.splines import b_splines
 
@@ -145,7 +145,7 @@ def _learn_spline(node: Apply, reduce: Reduce, low: float, high: float) -> Learn
     if node.option("knots") is not None:
         inner = sorted(number(knot, 0) for knot in node.option("knots"))
     else:  # patsy's rules: quantiles of the rows for bs, of the distinct values for cr
-        shares = np.linspace(0, 1, inner_knots(node) + 2)[1:-1]
+        shares = np.linspace(0, 1, n_inner_knots(node) + 2)[1:-1]
         inner = quantiles(reduce, shares, max(low, lower), min(high, upper), distinct=node.function == "cr")
     if lower >= upper or not all(lower <= knot <= upper for knot in inner):
         raise BigGLMMError(f"The knots of {node.text} must lie between {lower:g} and {upper:g}. Move them.")

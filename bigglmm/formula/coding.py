@@ -1,8 +1,8 @@
-"""Which factors of each term are coded in full and which against a reference, by patsy's rules.
+"""Which factors of each term are coded in full and which against a reference level, by patsy's rules.
 
 A product of categorical factors spans one space for each subset of them. Every space is taken once, by the
 first term that reaches it, among the terms with the same numeric factors. Spaces that differ by one factor
-then join, and that factor is coded in full.
+are then merged, and that factor is coded in full.
 """
 
 from __future__ import annotations
@@ -13,32 +13,40 @@ from itertools import combinations
 from bigglmm.formula.terms import Factor, Term
 
 Coding = dict[Factor, bool]
-"""The categorical factors of one run of columns, each with whether it is coded in full."""
+"""The categorical factors of one block of columns, each with whether it is coded in full."""
 
 
 def code_terms(terms: Sequence[Term], is_categorical: Callable[[Factor], bool]) -> dict[Term, list[Coding]]:
-    """The terms in the order of their columns, each with its runs."""
-    families: dict[frozenset[Factor], list[Term]] = {frozenset(): []}
+    """Return the terms in the order of their columns, each with the codings of its blocks of columns."""
+    # The terms without a numeric factor come first, as in patsy.
+    by_numeric_factors: dict[frozenset[Factor], list[Term]] = {frozenset(): []}
     for term in terms:
-        families.setdefault(frozenset(f for f in term if not is_categorical(f)), []).append(term)
-    coded = {}
-    for family in families.values():
-        taken: set[frozenset[Factor]] = set()
-        for term in sorted(family, key=len):
-            factors = [factor for factor in term if is_categorical(factor)]
-            subsets = [part for size in range(len(factors) + 1) for part in combinations(factors, size)]
-            runs = [dict.fromkeys(part, False) for part in subsets if frozenset(part) not in taken]
-            taken.update(map(frozenset, subsets))
-            coded[term] = _join(runs)
-    return coded
+        numeric = frozenset(factor for factor in term if not is_categorical(factor))
+        by_numeric_factors.setdefault(numeric, []).append(term)
+
+    codings = {}
+    for related_terms in by_numeric_factors.values():
+        spanned: set[frozenset[Factor]] = set()
+        for term in sorted(related_terms, key=len):
+            subsets = _subsets([factor for factor in term if is_categorical(factor)])
+            new_spaces = [dict.fromkeys(subset, False) for subset in subsets if frozenset(subset) not in spanned]
+            spanned.update(map(frozenset, subsets))
+            codings[term] = _merge_spaces(new_spaces)
+    return codings
 
 
-def _join(runs: list[Coding]) -> list[Coding]:
+def _subsets(factors: list[Factor]) -> list[tuple[Factor, ...]]:
+    """Return all subsets of some factors, the smallest first."""
+    return [subset for size in range(len(factors) + 1) for subset in combinations(factors, size)]
+
+
+def _merge_spaces(codings: list[Coding]) -> list[Coding]:
+    """Merge pairs of codings that differ by one factor, which is then coded in full, until no pair does."""
     while True:
-        for (i, short), (j, long) in combinations(enumerate(runs), 2):
-            if len(long) == len(short) + 1 and short.items() <= long.items():
-                runs[j] = {factor: full or factor not in short for factor, full in long.items()}
-                del runs[i]
+        for (i, shorter), (j, longer) in combinations(enumerate(codings), 2):
+            if len(longer) == len(shorter) + 1 and shorter.items() <= longer.items():
+                codings[j] = {factor: is_full or factor not in shorter for factor, is_full in longer.items()}
+                del codings[i]
                 break
         else:
-            return runs
+            return codings

@@ -9,14 +9,15 @@ import numpy as np
 
 from bigglmm.errors import suggest
 from bigglmm.formula.nodes import Apply, Literal, Node, columns_of
+from bigglmm.formula.tokens import FormulaError
 from bigglmm.limits import MAX_BASIS
 
-
-class Misuse(Exception):
-    """A fault in a call. The parser adds where it is."""
+_SPLINES_IN_A_ROW = 4  # the cubic B-splines of one margin that are not 0 at a point
 
 
 class Option(NamedTuple):
+    """An option of a call: its default, the test of a given value, and what a message says that it must be."""
+
     default: object
     accepts: Callable[[object], bool]
     expected: str
@@ -26,58 +27,61 @@ def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def flag(default: bool) -> Option:
-    return Option(default, lambda value: isinstance(value, bool), "True or False")
-
-
-def whole(default: int | None, least: int, most: int) -> Option:
-    return Option(default, lambda v: type(v) is int and least <= v <= most, f"a whole number from {least} to {most}")
-
-
-def is_point(value: object) -> bool:
+def is_number_or_date(value: object) -> bool:
     return is_number(value) or isinstance(value, np.datetime64)
 
 
-_BOUND = Option(None, is_point, "a number or a date")
-_KNOTS = Option(
-    None,
-    lambda value: isinstance(value, tuple) and len(value) <= MAX_BASIS and all(map(is_point, value)),
-    f"a list of at most {MAX_BASIS} numbers or dates, as [10, 20]",
-)
+def flag(default: bool) -> Option:
+    """Return an option that is True or False."""
+    return Option(default, lambda value: isinstance(value, bool), "True or False")
+
+
+def whole_number(default: int | None, least: int, most: int) -> Option:
+    """Return an option that is a whole number from `least` to `most`."""
+
+    def accepts(value: object) -> bool:
+        return type(value) is int and least <= value <= most
+
+    return Option(default, accepts, f"a whole number from {least} to {most}")
+
+
+def _is_list_of_knots(value: object) -> bool:
+    return isinstance(value, tuple) and len(value) <= MAX_BASIS and all(map(is_number_or_date, value))
+
+
+_BOUND = Option(None, is_number_or_date, "a number or a date")
+_KNOTS = Option(None, _is_list_of_knots, f"a list of at most {MAX_BASIS} numbers or dates, as [10, 20]")
 
 ELEMENTWISE: dict[str, np.ufunc] = {
-    name: getattr(np, name)
-    for name in (
-        "log",
-        "log2",
-        "log10",
-        "log1p",
-        "exp",
-        "expm1",
-        "sqrt",
-        "abs",
-        "sin",
-        "cos",
-        "floor",
-        "ceil",
-    )
+    "log": np.log,
+    "log2": np.log2,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+    "floor": np.floor,
+    "ceil": np.ceil,
 }
 
-# Options are in patsy's order, so that they may be given by position.
+# These functions learn from the data. Their options are in patsy's order, so that they may be given by position.
 TRANSFORMS: dict[str, dict[str, Option]] = {
     "center": {},
-    "scale": {"center": flag(True), "rescale": flag(True), "ddof": whole(0, 0, 1)},
-    "poly": {"degree": whole(1, 1, 20), "raw": flag(False)},
+    "scale": {"center": flag(default=True), "rescale": flag(default=True), "ddof": whole_number(0, least=0, most=1)},
+    "poly": {"degree": whole_number(1, least=1, most=20), "raw": flag(default=False)},
     "bs": {
-        "df": whole(None, 1, MAX_BASIS),
+        "df": whole_number(None, least=1, most=MAX_BASIS),
         "knots": _KNOTS,
-        "degree": whole(3, 0, 10),
-        "include_intercept": flag(False),
+        "degree": whole_number(3, least=0, most=10),
+        "include_intercept": flag(default=False),
         "lower_bound": _BOUND,
         "upper_bound": _BOUND,
     },
     "cr": {
-        "df": whole(None, 1, MAX_BASIS),
+        "df": whole_number(None, least=1, most=MAX_BASIS),
         "knots": _KNOTS,
         "lower_bound": _BOUND,
         "upper_bound": _BOUND,
@@ -86,7 +90,7 @@ TRANSFORMS: dict[str, dict[str, Option]] = {
 }
 SYNONYMS = {
     "standardize": "scale",
-    **{f"{np_}.{name}": name for name in ELEMENTWISE for np_ in ("np", "numpy")},
+    **{f"{module}.{name}": name for name in ELEMENTWISE for module in ("np", "numpy")},
 }
 
 _HINTS = {
@@ -108,79 +112,94 @@ _HINTS = {
 }
 
 
-def unknown(name: str, structures: Collection[str] = ()) -> str:
+def unknown_function(name: str, term_keywords: Collection[str] = ()) -> FormulaError:
+    """Return the error for a call that cannot stand inside an expression."""
     if name == "cbind":
-        return "cbind() can only be the whole response."
-    if name in ("C", "offset", *structures):
-        return f"{name}() is a term, and cannot go inside an expression."
+        return FormulaError("cbind() can only be the whole response.")
+    if name in ("C", "offset", *term_keywords):
+        return FormulaError(f"{name}() is a term, and cannot go inside an expression.")
     if name in _HINTS:
-        return f"There is no function {name}(). {_HINTS[name]}"
-    known = ["C", "I", "offset", *ELEMENTWISE, *TRANSFORMS, *structures]
-    return f"There is no function {name}().{suggest(name, known)} The functions are {', '.join(known)}."
+        return FormulaError(f"There is no function {name}(). {_HINTS[name]}")
+    known = ["C", "I", "offset", *ELEMENTWISE, *TRANSFORMS, *term_keywords]
+    return FormulaError(f"There is no function {name}().{suggest(name, known)} The functions are {', '.join(known)}.")
 
 
-def bind(
-    name: str, known: Mapping[str, Option], positional: Sequence[Node], keywords: Mapping[str, Node]
+def bind_options(
+    name: str, options: Mapping[str, Option], positional: Sequence[Node], keywords: Mapping[str, Node]
 ) -> dict[str, Any]:
-    """The value of every option."""
-    if len(positional) > len(known):
-        raise Misuse(f"{name}() was given too many arguments")
-    given = dict(zip(known, positional, strict=False))
+    """Check the arguments of a call to `name` against its options, and return the value of every option."""
+    if len(positional) > len(options):
+        raise FormulaError(f"{name}() was given too many arguments")
+    given = dict(zip(options, positional, strict=False))
     for key, node in keywords.items():
-        if key not in known:
-            choice = f"Its options are {', '.join(known)}" if known else "It takes none"
-            raise Misuse(f"{name}() has no option {key}.{suggest(key, known)} {choice}")
+        if key not in options:
+            choice = f"Its options are {', '.join(options)}" if options else "It takes none"
+            raise FormulaError(f"{name}() has no option {key}.{suggest(key, options)} {choice}")
         if key in given:
-            raise Misuse(f"{name}() was given {key} twice")
+            raise FormulaError(f"{name}() was given {key} twice")
         given[key] = node
-    values = {key: option.default for key, option in known.items()}
+
+    values = {key: option.default for key, option in options.items()}
     for key, node in given.items():
-        if not isinstance(node, Literal) or not known[key].accepts(node.value):
-            raise Misuse(f"{key} of {name}() must be {known[key].expected}, not {node.text}")
+        if not isinstance(node, Literal) or not options[key].accepts(node.value):
+            raise FormulaError(f"{key} of {name}() must be {options[key].expected}, not {node.text}")
         values[key] = node.value
     return values
 
 
 def transform_options(name: str, positional: Sequence[Node], keywords: Mapping[str, Node]) -> dict[str, Any]:
-    options = bind(name, TRANSFORMS[name], positional[1:], keywords)
+    """Return the options of a call to one of `TRANSFORMS`, whose first positional argument is what it transforms."""
+    options = bind_options(name, TRANSFORMS[name], positional[1:], keywords)
     if not columns_of(positional[0]):
-        raise Misuse(f"{name}() needs a column")
+        raise FormulaError(f"{name}() needs a column")
     if name in ("bs", "cr"):
-        df, knots = options["df"], options["knots"]
-        if df is None and knots is None:
-            raise Misuse(f"{name}() needs df= or knots=, as {name}(x, df=5)")
-        least = _columns_without_knots(name, options)
-        if df is not None and df < least:
-            raise Misuse(f"df of this {name}() must be at least {least}")
-        if knots is not None:
-            if df not in (None, least + len(knots)):
-                raise Misuse(f"df={df} means {df - least} knots, but {len(knots)} are given. Leave df out")
-            if not least + len(knots):
-                raise Misuse(f"This {name}() has no columns. Give it knots")
-            options["df"] = least + len(knots)
+        options["df"] = _spline_df(name, options)
     return options
 
 
-def _columns_without_knots(name: str, options: Mapping[str, Any]) -> int:
+def _spline_df(name: str, options: Mapping[str, Any]) -> int:
+    """Return the number of columns of bs() or cr(), from its df or its knots. If both are given, they must agree."""
+    df = options["df"]
+    knots = options["knots"]
+    if df is None and knots is None:
+        raise FormulaError(f"{name}() needs df= or knots=, as {name}(x, df=5)")
+    least_df = _df_without_knots(name, options)
+    if df is not None and df < least_df:
+        raise FormulaError(f"df of this {name}() must be at least {least_df}")
+    if knots is None:
+        return df
+    implied_df = least_df + len(knots)
+    if df not in (None, implied_df):
+        raise FormulaError(f"df={df} means {df - least_df} knots, but {len(knots)} are given. Leave df out")
+    if not implied_df:
+        raise FormulaError(f"This {name}() has no columns. Give it knots")
+    return implied_df
+
+
+def _df_without_knots(name: str, options: Mapping[str, Any]) -> int:
+    """Return the number of columns that bs() or cr() has without any inner knot."""
     if name == "bs":
-        return options["degree"] + options["include_intercept"]
+        return options["degree"] + int(options["include_intercept"])
     return 1 if options["constraints"] else 2
 
 
-def inner_knots(spline: Apply) -> int:
-    return spline.option("df") - _columns_without_knots(spline.function, dict(spline.options))
+def n_inner_knots(spline: Apply) -> int:
+    """Return the number of knots of bs() or cr() between its two bounds."""
+    return spline.option("df") - _df_without_knots(spline.function, dict(spline.options))
+
+
+def is_basis(node: Node) -> TypeGuard[Apply]:
+    """Tell whether an expression gives an array of (columns, rows), and not one number for each row."""
+    return isinstance(node, Apply) and node.function in ("poly", "bs", "cr", "smooth")
 
 
 def suffixes(node: Node) -> list[str]:
-    """What follows the name in each column of a numeric factor."""
-    if isinstance(node, Apply) and node.function in ("bs", "cr"):
-        return [f"[{j}]" for j in range(node.option("df"))] if node.option("df") > 1 else [""]
-    if isinstance(node, Apply) and node.function == "smooth":
-        return [f"[{j}]" for j in range(4 ** len(node.arguments))]
-    if isinstance(node, Apply) and node.function == "poly":
-        return [f"[{degree + 1}]" for degree in range(node.option("degree"))]
-    return [""]
-
-
-def is_basis(node: Node) -> bool:
-    return isinstance(node, Apply) and node.function in ("poly", "bs", "cr", "smooth")
+    """Return what follows the name of a numeric factor in the name of each of its columns."""
+    if not is_basis(node):
+        return [""]
+    if node.function == "poly":
+        return [f"[{power}]" for power in range(1, node.option("degree") + 1)]
+    if node.function == "smooth":
+        return [f"[{j}]" for j in range(_SPLINES_IN_A_ROW ** len(node.arguments))]
+    df = node.option("df")
+    return [f"[{j}]" for j in range(df)] if df > 1 else [""]

@@ -6,5 +6,5 @@ import re
 
 
 def in_formula(name: str) -> str:
-    """Returns the name as a formula must spell it: in backquotes, unless it is a plain word."""
+    """Return the name as a formula must spell it: in backquotes, unless it is a plain word."""
     return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"

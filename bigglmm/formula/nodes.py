@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 STATEFUL = ("center", "scale", "poly", "bs", "cr", "margin", "smooth")
+"""The functions that learn from all the rows before they can be computed for one."""
 
 
 @dataclass(frozen=True)
 class Column:
+    """A column of the data."""
+
     name: str
 
     @property
@@ -31,7 +34,12 @@ class Literal:
 
 @dataclass(frozen=True)
 class Apply:
-    """An operator or a function of the allow-list, with its constant options."""
+    """An operator or a function of the allow-list, applied to some arguments.
+
+    options: its constant options, as pairs of name and value.
+    text: how the formula spells it.
+    depth: the length of its longest chain of operations.
+    """
 
     function: str
     arguments: tuple[Node, ...]
@@ -47,47 +55,49 @@ Node = Column | Literal | Apply
 
 
 def local_time(node: Node) -> Apply:
-    """The key under which a column of instants is known by the clocks of its own zone."""
+    """Return the key under which a batch holds a column of instants as the clock times of the column's time zone."""
     return Apply("local", (node,))
 
 
 def level_time(node: Node) -> Apply:
-    """The same, for the zone of its levels."""
+    """Return the key under which a batch holds a column of instants as the clock times that name its levels."""
     return Apply("shown", (node,))
 
 
-def walk(node: Node) -> Iterator[Node]:
-    """Every node, arguments before what is applied to them."""
-    if isinstance(node, Apply):
-        for argument in node.arguments:
-            yield from walk(argument)
-    yield node
+def walk(*nodes: Node | None) -> Iterator[Node]:
+    """Yield every node of some expressions, with the arguments before what is applied to them."""
+    for node in nodes:
+        if isinstance(node, Apply):
+            yield from walk(*node.arguments)
+        if node is not None:
+            yield node
 
 
 def columns_of(*nodes: Node | None) -> list[str]:
-    found = (part for node in nodes if node is not None for part in walk(node))
-    return list(dict.fromkeys(part.name for part in found if isinstance(part, Column)))
+    """Return the names of the columns that some expressions use, each once, in order of appearance."""
+    return list(dict.fromkeys(node.name for node in walk(*nodes) if isinstance(node, Column)))
 
 
 def compared_in(*nodes: Node | None) -> list[tuple[str, object]]:
-    """Returns each value that a column is tested to equal, or to differ from, with that column's name."""
-    found = []
-    for part in (part for node in nodes if node is not None for part in walk(node)):
-        if isinstance(part, Apply) and part.function in ("==", "!=", "in"):
-            values = [argument.value for argument in part.arguments if isinstance(argument, Literal)]
-            values += part.option("values") if part.function == "in" else ()
-            found += [(name, value) for name in columns_of(part) for value in values]
-    return found
+    """Return each value that a column is tested to equal, or to differ from, with that column's name."""
+    pairs = []
+    for node in walk(*nodes):
+        if isinstance(node, Apply) and node.function in ("==", "!=", "in"):
+            values = [argument.value for argument in node.arguments if isinstance(argument, Literal)]
+            if node.function == "in":
+                values += node.option("values")
+            pairs += [(name, value) for name in columns_of(node) for value in values]
+    return pairs
 
 
 def stateful_in(*nodes: Node | None) -> list[Apply]:
-    """The transforms that learn from the data, inner ones first."""
-    found = (part for node in nodes if node is not None for part in walk(node))
-    return list(dict.fromkeys(p for p in found if isinstance(p, Apply) and p.function in STATEFUL))
+    """Return the transforms that learn from the data, each once, with inner ones first."""
+    transforms = (node for node in walk(*nodes) if isinstance(node, Apply) and node.function in STATEFUL)
+    return list(dict.fromkeys(transforms))
 
 
 def stateless_parts(node: Node) -> list[Node]:
-    """The largest parts that can be computed from a row alone."""
+    """Return the largest parts of an expression that can be computed from a row alone, leaving out constants."""
     if isinstance(node, Apply) and stateful_in(node):
         return [part for argument in node.arguments for part in stateless_parts(argument)]
     return [node] if columns_of(node) else []

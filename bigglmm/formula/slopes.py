@@ -11,10 +11,10 @@ from bigglmm.arrays import Floats
 from bigglmm.formula.evaluate import Operand, States, evaluate_number
 from bigglmm.formula.nodes import STATEFUL, Apply, Column, Node, columns_of, walk
 
-Partial = Callable[..., Floats | float]
+Derivative = Callable[..., Floats | float]
 
-# By function, its derivative in each of its arguments.
-_PARTIALS: dict[str, tuple[Partial, ...]] = {
+# For each function, these are its partial derivatives in each of its arguments.
+_PARTIALS: dict[str, tuple[Derivative, ...]] = {
     "+": (lambda a, b: 1, lambda a, b: 1),
     "-": (lambda a, b: 1, lambda a, b: -1),
     "*": (lambda a, b: b, lambda a, b: a),
@@ -36,18 +36,29 @@ _PARTIALS: dict[str, tuple[Partial, ...]] = {
 
 
 def has_steps(node: Node, name: str) -> bool:
-    steps = (part for part in walk(node) if isinstance(part, Apply) and part.function not in (*_PARTIALS, *STATEFUL))
+    """Tell whether the column `name` enters an expression through a function that has no derivative."""
+    differentiable = (*_PARTIALS, *STATEFUL)
+    steps = (part for part in walk(node) if isinstance(part, Apply) and part.function not in differentiable)
     return name in columns_of(*steps)
 
 
 def slope(node: Node, name: str, known: Mapping[Node, Operand], states: States, slopes: States) -> Floats | float:
-    """slopes: the derivatives of the transforms that `states` gives."""
+    """Return the derivative of an expression in the column `name`, by the chain rule. A step counts as flat.
+
+    `known` and `states` are as in `evaluate`, and `slopes` holds the derivatives of the transforms in `states`.
+    """
     if not isinstance(node, Apply):
         return float(node == Column(name))
     partials = _PARTIALS.get(node.function, ())
     if node.function in STATEFUL:
         partials = tuple(partial(slopes[node], argument=j) for j in range(len(node.arguments)))
-    moving = [(own, part) for own, part in zip(partials, node.arguments, strict=False) if name in columns_of(part)]
-    values = [evaluate_number(argument, known, states) for argument in node.arguments] if moving else []
+    pairs = zip(partials, node.arguments, strict=False)
+    varying = [(derivative, argument) for derivative, argument in pairs if name in columns_of(argument)]
+    if not varying:
+        return 0.0
+    values = [evaluate_number(argument, known, states) for argument in node.arguments]
+    total: Floats | float = 0.0
     with np.errstate(all="ignore"):
-        return sum((own(*values) * slope(part, name, known, states, slopes) for own, part in moving), 0.0)
+        for derivative, argument in varying:
+            total = total + derivative(*values) * slope(argument, name, known, states, slopes)
+    return total

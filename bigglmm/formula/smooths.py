@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from bigglmm.errors import BigGLMMError
-from bigglmm.formula.functions import Misuse, Option, bind, is_basis, is_point, whole
+from bigglmm.formula.functions import Option, bind_options, is_basis, is_number, is_number_or_date, whole_number
 from bigglmm.formula.nodes import Apply, Literal, Node, columns_of
-from bigglmm.formula.terms import Curve, Factor, SmoothTerm
+from bigglmm.formula.random import check_names_differ
+from bigglmm.formula.terms import Curve, Factor, SmoothTerm, Term
+from bigglmm.formula.tokens import FormulaError
 from bigglmm.limits import MAX_BASIS, MAX_MARGIN
 
 KEYWORDS = ("s", "te")
 FEWEST = {"cr": 3, "ps": 4, "cc": 4}
-_OTHER_BASES = {
+"""The bases, by mgcv's names, each with the least k that it allows."""
+
+_HINTS_FOR_OTHER_BASES = {
     "re": "A random effect is written (1 | g)",
     "mrf": "A field over areas is written icar(area)",
     "fs": "A curve for each level is written s(x, by=g)",
@@ -23,89 +25,112 @@ _OTHER_BASES = {
 }
 
 
-def _is_span(value: object) -> bool:
-    return isinstance(value, tuple) and len(value) == 2 and all(map(is_point, value)) and _rises(*value)
+def _is_period(value: Any) -> bool:
+    """Tell whether a value is two numbers, or two dates, in rising order."""
+    if not isinstance(value, tuple) or len(value) != 2 or not all(map(is_number_or_date, value)):
+        return False
+    start, end = value
+    return is_number(start) == is_number(end) and bool(start < end)
 
 
-def _rises(low: Any, high: Any) -> bool:
-    return isinstance(low, int | float) == isinstance(high, int | float) and bool(low < high)
-
-
-def _is_sizes(value: object) -> bool:
+def _is_tensor_k(value: object) -> bool:
+    """Tell whether a value is one k for both margins of te(), or one for each."""
     sizes = value if isinstance(value, tuple) and len(value) == 2 else (value,)
-    return all(map(whole(None, FEWEST["cr"], MAX_MARGIN).accepts, sizes))
+    return all(map(whole_number(None, least=FEWEST["cr"], most=MAX_MARGIN).accepts, sizes))
 
 
+# The parser reads `by` itself. It is listed so that messages name it among the options.
+_BY = Option(None, bool, "a column")
 _OPTIONS = {
     "s": {
-        "k": whole(10, FEWEST["cr"], MAX_BASIS),
+        "k": whole_number(10, least=FEWEST["cr"], most=MAX_BASIS),
         "bs": Option("cr", lambda value: value in FEWEST, '"cr", "ps" or "cc"'),
-        "period": Option(None, _is_span, "its start and then its end, as [0, 366]"),
+        "period": Option(None, _is_period, "its start and then its end, as [0, 366]"),
+        "by": _BY,
     },
     "te": {
-        "k": Option(5, _is_sizes, f"a whole number from 3 to {MAX_MARGIN}, or one for each margin, as [5, 8]"),
+        "k": Option(5, _is_tensor_k, f"a whole number from 3 to {MAX_MARGIN}, or one for each margin, as [5, 8]"),
         "bs": Option("cr", lambda value: value in ("cr", ("cr", "cr")), '"cr"'),
+        "by": _BY,
     },
 }
 
 
-def _check_arguments(keyword: str, covariates: Sequence[Node]) -> None:
+def _check_covariates(keyword: str, covariates: Sequence[Node]) -> None:
     if keyword == "s" and len(covariates) != 1:
-        raise Misuse("s() takes one covariate, with its options by name, as s(x, k=10). A surface is te(x, z)")
+        raise FormulaError("s() takes one covariate, with its options by name, as s(x, k=10). A surface is te(x, z)")
     if keyword == "te" and not len(set(covariates)) == len(covariates) == 2:
-        raise Misuse("te() takes two different covariates, with its options by name, as te(x, z, k=5)")
+        raise FormulaError("te() takes two different covariates, with its options by name, as te(x, z, k=5)")
     for node in covariates:
         if not columns_of(node) or is_basis(node):
-            raise Misuse(f"{keyword}() needs a column of numbers or dates, without quotes, and not {node.text}")
+            raise FormulaError(f"{keyword}() needs a column of numbers or dates, without quotes, and not {node.text}")
 
 
-def smooth(keyword: str, covariates: Sequence[Node], keywords: Mapping[str, Node], by: Factor | None) -> SmoothTerm:
-    """A term such as s(x, k=20, by=g) or te(x, z)."""
-    _check_arguments(keyword, covariates)
-    if isinstance(given := keywords.get("bs"), Literal) and given.value in _OTHER_BASES:
-        raise Misuse(f"There is no basis {given.text}. {_OTHER_BASES[given.value]}")
-    options = bind(keyword, _OPTIONS[keyword] | {"by": Option(None, bool, "a column")}, (), keywords)
-    bs, period = options["bs"] if keyword == "s" else "cr", options.get("period")
+def smooth_term(
+    keyword: str, covariates: Sequence[Node], keywords: Mapping[str, Node], by: Factor | None
+) -> SmoothTerm:
+    """Return a term such as s(x, k=20, by=g) or te(x, z). `keywords` holds its options apart from `by`."""
+    _check_covariates(keyword, covariates)
+    given_bs = keywords.get("bs")
+    if isinstance(given_bs, Literal) and given_bs.value in _HINTS_FOR_OTHER_BASES:
+        raise FormulaError(f"There is no basis {given_bs.text}. {_HINTS_FOR_OTHER_BASES[given_bs.value]}")
+    options = bind_options(keyword, _OPTIONS[keyword], (), keywords)
+    bs = options["bs"] if keyword == "s" else "cr"
+    period = options.get("period")
     sizes = options["k"] if isinstance(options["k"], tuple) else [options["k"]] * len(covariates)
     if min(sizes) < FEWEST[bs]:
-        raise Misuse(f'With bs="{bs}", k must be at least {FEWEST[bs]}')
+        raise FormulaError(f'With bs="{bs}", k must be at least {FEWEST[bs]}')
     if period is not None and bs != "cc":
-        raise Misuse('period is for a cyclic curve. Add bs="cc"')
+        raise FormulaError('period is for a cyclic curve. Add bs="cc"')
     return _assemble(covariates, sizes, bs, period, by, grows="k" not in keywords)
 
 
 def with_choices(term: SmoothTerm, choices: Mapping[str, Any]) -> SmoothTerm:
     """Return the smooth with the `k`, the `period` or the `ordered` factor that its rows have settled."""
-    first = term.margins[0]
+    first_margin = term.margins[0]
     covariates = [margin.arguments[0] for margin in term.margins]
-    period = tuple(choices["period"]) if "period" in choices else first.option("period")
-    by = replace(term.by, skips_first=True) if term.by and choices.get("ordered") else term.by
-    return _assemble(covariates, choices.get("k", term.sizes), first.option("bs"), period, by, term.grows)
+    sizes = choices.get("k", term.sizes)
+    period = tuple(choices["period"]) if "period" in choices else first_margin.option("period")
+    by = term.by
+    if by and choices.get("ordered"):
+        by = replace(by, skips_first=True)
+    return _assemble(covariates, sizes, first_margin.option("bs"), period, by, grows=term.grows)
 
 
 def _assemble(
-    covariates: Sequence[Node], sizes: Sequence[int], bs: str, period: object, by: Factor | None, grows: bool
+    covariates: Sequence[Node], sizes: Sequence[int], bs: str, period: object, by: Factor | None, *, grows: bool
 ) -> SmoothTerm:
+    """Return the smooth of some covariates, with a margin for each and the fixed terms that its penalty leaves free."""
     keyword = "s" if len(covariates) == 1 else "te"
-    head = f"{keyword}({', '.join(node.text for node in covariates)})"
-    name = head + (f":{by.name}" if by else "")
-    # With the name among its options, a margin's line belongs to one smooth, even if another spans the same.
-    shared = ("grows", grows), ("bs", bs), ("period", period), ("of", name)
+    call = f"{keyword}({', '.join(node.text for node in covariates)})"
+    name = f"{call}:{by.name}" if by else call
+
+    # With the smooth's name among its options, a margin's line belongs to one smooth, even if another spans the same.
+    common_options = ("grows", grows), ("bs", bs), ("period", period), ("of", name)
     margins = tuple(
-        Apply("margin", (node,), (("k", k), *shared), name) for node, k in zip(covariates, sizes, strict=True)
+        Apply("margin", (node,), (("k", k), *common_options), name) for node, k in zip(covariates, sizes, strict=True)
     )
-    lines = {"linear": margins[0]} if bs != "cc" else {}
-    if keyword == "te":
-        x, z = (node.text for node in covariates)
-        both = Apply("center", (Apply("*", margins, text=name),), text=name)
-        lines = {x: margins[0], z: margins[1], f"{x}:{z}": both}
-    terms = tuple((Factor(f"{head}[{part}]", node), *filter(None, [by])) for part, node in lines.items())
-    return SmoothTerm(name, Curve, (), basis=Apply("smooth", margins, text=name), by=by, lines=terms, grows=grows)
+
+    lines: list[Term] = []
+    for label, node in _unpenalised_functions(margins, bs, name).items():
+        factor = Factor(f"{call}[{label}]", node)
+        lines.append((factor, by) if by else (factor,))
+    return SmoothTerm(
+        name, Curve, (), basis=Apply("smooth", margins, text=name), by=by, lines=tuple(lines), grows=grows
+    )
 
 
-def distinct(terms: Sequence[SmoothTerm]) -> tuple[SmoothTerm, ...]:
+def _unpenalised_functions(margins: tuple[Apply, ...], bs: str, name: str) -> dict[str, Apply]:
+    """Return the null space of the penalty apart from the constant, by the labels of its coefficients."""
+    if len(margins) == 1:
+        return {} if bs == "cc" else {"linear": margins[0]}
+    x, z = (margin.arguments[0].text for margin in margins)
+    product = Apply("center", (Apply("*", margins, text=name),), text=name)
+    return {x: margins[0], z: margins[1], f"{x}:{z}": product}
+
+
+def without_repeats(terms: Sequence[SmoothTerm]) -> tuple[SmoothTerm, ...]:
+    """Return each smooth once, and refuse two of one name."""
     unique = [term for j, term in enumerate(terms) if term not in terms[:j]]
-    for name, count in Counter(term.name for term in unique).items():
-        if count > 1:
-            raise BigGLMMError(f"The formula has {name} twice, with different options. Keep one.")
+    check_names_differ(unique)
     return tuple(unique)

@@ -1,4 +1,4 @@
-"""What a formula says: its response, terms, offsets and random terms."""
+"""What a formula says: its response, fixed terms, offsets, random terms and smooths."""
 
 from __future__ import annotations
 
@@ -12,20 +12,28 @@ from bigglmm.formula.nodes import Apply, Node
 
 @dataclass(frozen=True)
 class Factor:
-    """One part of an interaction. `categorical` is set by C(); text and truth values are so in any case."""
+    """One factor of a term, which may be numeric or categorical.
+
+    name: how the names of coefficients spell it.
+    node: the expression that gives its values.
+    categorical: whether it is written with C(). Text and truth values are categorical in any case.
+    reference: its reference level, if one is given.
+    by_position: whether a whole-number reference that is no level is a position, as in patsy's Treatment(1).
+    skips_first: whether the first level has no column in any coding, as in the lines of a smooth with an ordered `by`.
+    """
 
     name: str = field(compare=False)
     node: Node
     categorical: bool = False
     reference: object = None
     by_position: bool = False
-    """Whether a whole-number reference that is no level is a position, as in patsy's Treatment(1)."""
     skips_first: bool = False
-    """Whether the first level has no column in any coding, as in the lines of a smooth with an ordered `by`."""
 
 
 Term = tuple[Factor, ...]
-"""A product of factors. The intercept is the empty one."""
+"""A product of factors."""
+
+INTERCEPT: Term = ()
 
 
 def term_name(term: Term) -> str:
@@ -33,14 +41,15 @@ def term_name(term: Term) -> str:
 
 
 class Kind:
-    """What a kind of random term declares of itself, before there are any data. `effects.Structure` is the rest.
+    """What a kind of random term declares of itself, before there are any data. `covariance.Structure` is the rest.
 
     keyword, arguments, options: how it is written. One without arguments is written with a bar, as (1 | g).
     domain: what its levels are. Areas need a graph; times and points are read as numbers.
-    independent: whether its levels are. intrinsic: whether its precision is singular, and held by constraints.
+    independent: whether the effects of different levels are independent.
+    intrinsic: whether its precision is singular, so that its effects need constraints.
     dense: whether it gives a covariance, and no sparse precision.
-    contains: the kinds that it can become, each with how many of its parameters then lie on a boundary.
-    unbinds_mean: the parameter, if any, that at 1 leaves the mean of the effects without a bound.
+    contains: the kinds that are special cases of it, each with how many of its parameters then lie on a boundary.
+    unbinds_mean: the parameter, if any, that at 1 gives the mean of the effects an infinite variance.
     """
 
     keyword: ClassVar[str]
@@ -55,36 +64,46 @@ class Kind:
 
     @classmethod
     def fixed_terms(cls, term: RandomTerm) -> tuple[Term, ...]:
-        """What the term brings into the fixed part, as its own effects leave it out."""
+        """Return the fixed terms that the term brings into the model, since its effects cannot express them."""
         return ()
 
     @classmethod
     def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
-        """How many parameters of `term` lie on a boundary where it is `other`; None if it never is."""
+        """Return how many parameters of `term` lie on a boundary where it equals `other`, or None if it never does."""
         if other.kind is cls:
             return 0 if other.options == term.options else None
         return cls.contains.get(other.kind.keyword)
 
 
 Kinds = Mapping[str, type[Kind]]
+"""The kinds of random term, by their keywords."""
+
 Choices = Mapping[str, Mapping[str, Any]]
 """Options that the formula leaves open and the rows have settled, by the names in `RandomTerm.named_parts`."""
 
 
 class Crossing(Kind):
-    """Two kinds joined by a colon, as icar(area):rw1(t)."""
+    """The interaction of two kinds, as icar(area):rw1(t)."""
 
     keyword = ":"
     domain = "pairs"
 
     @classmethod
     def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
-        if other.is_iid:
-            counts = [0 if side.is_iid else side.kind.contains.get(other.kind.keyword) for side in term.sides]
-        else:
-            theirs = {side.columns: side for side in other.sides}
-            counts = [s.kind.becomes(s, theirs[s.columns]) if s.columns in theirs else None for s in term.sides]
-        return None if None in counts else sum(filter(None, counts))
+        """Return the sum over the two sides, each of which must become its counterpart in `other`."""
+        counterparts = {side.columns: side for side in other.sides}
+        n_on_boundary = 0
+        for side in term.sides:
+            if other.is_iid:
+                count = 0 if side.is_iid else side.kind.contains.get(other.kind.keyword)
+            elif side.columns in counterparts:
+                count = side.kind.becomes(side, counterparts[side.columns])
+            else:
+                count = None
+            if count is None:
+                return None
+            n_on_boundary += count
+        return n_on_boundary
 
 
 class Curve(Kind):
@@ -96,7 +115,10 @@ class Curve(Kind):
 
     @classmethod
     def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
-        """Two smooths whose sizes the fits chose stand for the same curve, since neither size limits it."""
+        """Return 0 if the two are the same smooth, and None otherwise.
+
+        Two smooths whose sizes the fits chose stand for the same curve, since neither size limits it.
+        """
         if not isinstance(term, SmoothTerm) or not isinstance(other, SmoothTerm):
             return None
         if not (term.grows and other.grows) and term.sizes != other.sizes:
@@ -106,20 +128,25 @@ class Curve(Kind):
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """name: as in `Fit.variance`. columns: the grouping columns, (area,), (time,) or (x, y).
+    """A random term of a formula.
 
-    effects: the terms that vary between groups. sides: the two terms of an interaction.
+    name: its name in `Fit.variance`.
+    columns: the grouping columns, or (area,), (time,) or (x, y).
+    options: the value of each of its kind's options.
+    effects: the terms whose coefficients vary between groups.
+    sides: the two terms of an interaction, if it is one.
     """
 
     name: str
     kind: type[Kind]
     columns: tuple[str, ...]
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
-    effects: tuple[Term, ...] = ((),)
+    effects: tuple[Term, ...] = (INTERCEPT,)
     sides: tuple[RandomTerm, ...] = ()
 
     @property
     def parts(self) -> tuple[RandomTerm, ...]:
+        """The term itself, or its two sides."""
         return self.sides or (self,)
 
     @property
@@ -148,11 +175,11 @@ class RandomTerm:
 
     @property
     def has_slopes(self) -> bool:
-        return self.effects != ((),)
+        return self.effects != (INTERCEPT,)
 
     @property
     def is_iid(self) -> bool:
-        """Whether it is one independent effect a level, with one variance."""
+        """Whether it has one independent effect for each level, with one variance."""
         return self.kind.independent and not self.has_slopes
 
     @property
@@ -164,8 +191,12 @@ class RandomTerm:
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothTerm(RandomTerm):
-    """basis: gives the B-splines that are not 0 in a row. Its arguments are the margins, one for each covariate.
-    lines: what the penalty leaves free, as fixed terms. grows: whether k is left to the fit.
+    """A smooth, which is fitted as a random term whose precision is its penalty.
+
+    basis: gives the B-splines that are not 0 in a row. Its arguments are the margins, one for each covariate.
+    by: the number that multiplies the curve, or the factor whose levels each have one.
+    lines: what the penalty leaves free, as fixed terms.
+    grows: whether k is left to the fit.
     """
 
     basis: Apply
@@ -175,7 +206,9 @@ class SmoothTerm(RandomTerm):
 
     @property
     def factors(self) -> Term:
-        return Factor(self.name, self.basis), *filter(None, [self.by])
+        """The basis, and `by` if there is one."""
+        basis = Factor(self.name, self.basis)
+        return (basis, self.by) if self.by else (basis,)
 
     @property
     def margins(self) -> tuple[Apply, ...]:
@@ -193,7 +226,7 @@ class SmoothTerm(RandomTerm):
 
 
 def is_one_grouping(terms: Sequence[RandomTerm]) -> bool:
-    """Whether they are all over the independent groups of one factor."""
+    """Tell whether the terms are all over the independent groups of one factor."""
     return len({term.key_columns for term in terms}) == 1 and all(term.kind.independent for term in terms)
 
 
@@ -209,8 +242,12 @@ class ZeroFormula:
 
 @dataclass(frozen=True)
 class Formula:
-    """response: its name. outcome: its value. trials: the sum of cbind's two columns, if it is used.
+    """A parsed formula.
 
+    response: the name of the response.
+    outcome: the expression that gives the response.
+    trials: the sum of cbind's two columns, if it is used.
+    fixed: the fixed terms, with those that random terms and smooths bring.
     chosen: what the terms hold beyond the text. The two together give the formula again.
     """
 

@@ -14,19 +14,26 @@ from bigglmm.values.lexicon import MANY_WORDS, Lexicon, as_arrow
 if TYPE_CHECKING:
     import pyarrow as pa
 
+_MANY_VALUES = 1000  # from which a table over the range of the levels repays its making
+_MAX_ENTRIES_A_LEVEL = 8  # in that table
+_MAX_MAGNITUDE = 2**62  # of a level in that table, so that no difference of two overflows
+
 
 def spell(levels: Array) -> list[str]:
-    """One spelling whatever the storage: 2 for 2.0, and a date without its midnight."""
+    """Return each level as text, in one spelling whatever its storage: 2 for 2.0, and a date without its midnight."""
     if levels.dtype.kind == "M":
         days = levels.astype("datetime64[D]")
-        return [str(d) if d == t else str(t.item()) for d, t in zip(days, levels, strict=True)]
+        return [str(day) if day == time else str(time.item()) for day, time in zip(days, levels, strict=True)]
     values = levels.tolist()
     if levels.dtype == object and set(map(type, values)) == {str}:
         return values
-    return list(map(str if levels.dtype.kind == "i" else spell_one, values))
+    if levels.dtype.kind == "i":
+        return list(map(str, values))
+    return list(map(spell_one, values))
 
 
 def spell_one(value: object) -> str:
+    """Return one level as `spell` writes it."""
     if type(value) is str:
         return value
     if isinstance(value, np.datetime64):
@@ -37,76 +44,92 @@ def spell_one(value: object) -> str:
 
 
 def as_levels(values: Iterable[object]) -> Array:
-    """Whole numbers if all are spelled as such, otherwise text."""
+    """Return ids as int64 if that keeps the spelling of every one, and otherwise as text. So 007 stays text."""
     words = [spell_one(value) for value in values]
     try:
         numbers = np.array([int(word) for word in words], np.int64)
-        if list(map(str, numbers.tolist())) == words:
-            return numbers
     except (ValueError, OverflowError):
-        pass
-    return np.array(words, object)
+        return np.array(words, object)
+    keeps_spelling = list(map(str, numbers.tolist())) == words
+    return numbers if keeps_spelling else np.array(words, object)
 
 
 class Finder:
-    """The positions of values among some levels; -1 where there is none."""
+    """A function that returns the position of each value among some distinct levels, or -1 where there is none.
+
+    Numbers are matched with numbers, and dates with dates. Any other values are matched by their spelling.
+    """
 
     def __init__(self, levels: Array) -> None:
         self._levels = levels
         self._order = None if levels.dtype == object else np.argsort(levels)
         self._sorted = levels if self._order is None else levels[self._order]
-        self._spelled: dict[str, int] | None = None
+
+    def __call__(self, values: Array | pa.Array) -> Ints:
+        if not isinstance(values, np.ndarray):
+            return self._find_in_lexicon(values)
+        kinds = {self._levels.dtype.kind, values.dtype.kind}
+        if kinds == {"i"} and len(values) > _MANY_VALUES and self._table is not None:
+            below = self._sorted[0] - 1
+            above = self._sorted[-1] + 1
+            return self._table.take(values.astype(np.int64).clip(below, above) - below)
+        are_comparable = len(kinds) == 1 or kinds <= set("iufb")
+        if self._order is not None and len(self._levels) and are_comparable:
+            ranks = np.searchsorted(self._sorted, values).clip(max=len(self._sorted) - 1)
+            return np.where(self._sorted[ranks] == values, self._order[ranks], -1).astype(np.int32)
+        if len(self._levels) > MANY_WORDS:
+            return self._find_in_lexicon(as_arrow(spell(values)))
+        position_of = self._position_of_word
+        return np.array([position_of.get(word, -1) for word in spell(values)], np.int32)
 
     @cached_property
     def _table(self) -> Ints | None:
-        """Where whole numbers lie close together, the position of each, with one more number at either end."""
-        low, high = map(int, self._sorted[[0, -1]]) if len(self._sorted) else (0, 2**62)
-        if self._order is None or max(-low, high) >= 2**62 or high - low > 8 * len(self._sorted):
+        """The position of each integer from one below the least level to one above the greatest.
+
+        It is None if the levels lie too far apart.
+        """
+        if self._order is None or not len(self._sorted):
+            return None
+        low = int(self._sorted[0])
+        high = int(self._sorted[-1])
+        if max(-low, high) >= _MAX_MAGNITUDE or high - low > _MAX_ENTRIES_A_LEVEL * len(self._sorted):
             return None
         table = np.full(high - low + 3, -1, np.int32)
         table[self._sorted - (low - 1)] = self._order
         return table
 
     @cached_property
+    def _position_of_word(self) -> dict[str, int]:
+        return {word: position for position, word in enumerate(spell(self._levels))}
+
+    @cached_property
     def _lexicon(self) -> tuple[Lexicon, Ints]:
-        """With the position of each of its words, and a last one for those that it lacks."""
-        lexicon, positions = Lexicon(), np.full(len(self._levels) + 1, -1, np.int32)
-        positions[lexicon.add(as_arrow(spell(self._levels)))] = np.arange(len(self._levels))
+        """The levels as a lexicon, and the position of each of its words, with a last -1 for those that it lacks."""
+        lexicon = Lexicon()
+        numbers = lexicon.add(as_arrow(spell(self._levels)))
+        positions = np.full(len(self._levels) + 1, -1, np.int32)
+        positions[numbers] = np.arange(len(self._levels))
         return lexicon, positions
 
-    def __call__(self, values: Array | pa.Array) -> Ints:
-        if not isinstance(values, np.ndarray):
-            lexicon, positions = self._lexicon
-            return positions[lexicon.find(values)]
-        kinds = {self._levels.dtype.kind, values.dtype.kind}
-        if kinds == {"i"} and len(values) > 1000 and self._table is not None:
-            low = self._sorted[0] - 1
-            return self._table.take(values.astype(np.int64).clip(low, self._sorted[-1] + 1) - low)
-        if self._order is not None and len(self._levels) and (len(kinds) == 1 or kinds <= set("iufb")):
-            at = np.searchsorted(self._sorted, values).clip(max=len(self._sorted) - 1)
-            return np.where(self._sorted[at] == values, self._order[at], -1).astype(np.int32)
-        if len(self._levels) > MANY_WORDS:
-            return self(as_arrow(spell(values)))
-        if self._spelled is None:
-            self._spelled = {word: i for i, word in enumerate(spell(self._levels))}
-        return np.array([self._spelled.get(word, -1) for word in spell(values)], np.int32)
+    def _find_in_lexicon(self, words: pa.Array) -> Ints:
+        lexicon, positions = self._lexicon
+        return positions[lexicon.find(words)]
 
 
 class CombinationFinder:
-    """The positions of rows of values among some rows of levels; -1 where there is none."""
+    """A `Finder` for combinations of levels, which are given as one array for each column."""
 
     def __init__(self, columns: tuple[Array, ...]) -> None:
         if len(columns) == 1:  # its levels are distinct already, and sorting text is slow
-            each = [(columns[0], np.arange(len(columns[0])))]
+            factorized = [(columns[0], np.arange(len(columns[0])))]
         else:
-            each = [np.unique(column, return_inverse=True) for column in columns]
-        self._finders, self._sizes = (
-            [Finder(levels) for levels, _ in each],
-            [len(levels) for levels, _ in each],
-        )
-        self._rows = Finder(np.ravel_multi_index([codes for _, codes in each], self._sizes))
+            factorized = [np.unique(column, return_inverse=True) for column in columns]
+        self._finders = [Finder(levels) for levels, _ in factorized]
+        self._shape = [len(levels) for levels, _ in factorized]
+        self._find_combination = Finder(np.ravel_multi_index([codes for _, codes in factorized], self._shape))
 
     def __call__(self, columns: tuple[Array, ...]) -> Ints:
         codes = np.array([find(column) for find, column in zip(self._finders, columns, strict=True)])
-        found = self._rows(np.ravel_multi_index(tuple(codes.clip(0)), self._sizes))
-        return np.where((codes < 0).any(0), -1, found)
+        positions = self._find_combination(np.ravel_multi_index(tuple(codes.clip(0)), self._shape))
+        has_unknown_level = (codes < 0).any(axis=0)
+        return np.where(has_unknown_level, -1, positions)
