@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bigglmm.covariance import areal, geostatistical, grouped, temporal
-from bigglmm.covariance.base import Setting, Structure
+from bigglmm.covariance.base import Approximation, Setting, Structure
 from bigglmm.covariance.geostatistical import Field
 from bigglmm.covariance.product import Product
 from bigglmm.covariance.smooth import Smooth
@@ -12,6 +12,7 @@ from bigglmm.errors import Note
 
 __all__ = [
     "STRUCTURES",
+    "Approximation",
     "Field",
     "Product",
     "Setting",

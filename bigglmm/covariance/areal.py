@@ -99,10 +99,10 @@ class Leroux(Areal):
         everything = np.ones(self.size, bool)
         return sum_to_zero(everything, everything, self.size) if self.setting.centred else None
 
-    def loses_mean(self, theta: Floats) -> bool:
+    def mean_is_unbounded(self, theta: Floats) -> bool:
         return theta[1] >= 1
 
-    def guess(self, b: Floats) -> Floats | None:
+    def start_from_effects(self, b: Floats) -> Floats | None:
         """Guha and Ryan's Corollary 2.4: maximise log|C| - q log(b'Cb), here on a grid."""
         options = []
         for share in (0.1, 0.5, 0.9):

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -19,12 +19,14 @@ from scipy import sparse
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.covariance.prior import Precision, Prior, SparsePrior
-from bigglmm.covariance.reparameterization import Chart
+from bigglmm.covariance.reparameterization import Reparameterization
 from bigglmm.errors import Note
 from bigglmm.families.parameters import Parameter
 from bigglmm.formula.splines import Spline
 from bigglmm.formula.terms import Kind, RandomTerm
 from bigglmm.linalg.constrained import Constraints
+
+_BLOCK_WEIGHTS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,7 @@ class Setting:
     """What a structure is built from.
 
     levels: for each of the term's key columns, its value at each code. unit: the scale of eta's variance.
-    effects, shifts, spreads: the name, centre and scale of each value that varies between groups.
+    effects, shifts, scales: the name, centre and scale of each value that varies between groups.
     centred: whether the effects' mean is left to the intercept. sides: of an interaction.
     splines, sums: of a smooth, as `design.smooths` learns them.
     """
@@ -43,7 +45,7 @@ class Setting:
     graph: Neighbours | None = None
     effects: Sequence[str] = ("Intercept",)
     shifts: Floats = field(default_factory=lambda: np.zeros(1))
-    spreads: Floats = field(default_factory=lambda: np.ones(1))
+    scales: Floats = field(default_factory=lambda: np.ones(1))
     centred: bool = False
     sides: tuple[Setting, ...] = ()
     splines: Sequence[Spline] = ()
@@ -61,26 +63,72 @@ class Extension(NamedTuple):
     variance: Floats
 
 
-class Bulk(NamedTuple):
+class PrecisionSize(NamedTuple):
     """size: in words. entries: of one triangle of the precision. fill: about those of its factor, if that is known."""
 
-    size: str
-    entries: int
-    fill: int = 0
+    description: str
+    n_entries: int
+    n_factor_entries: int = 0
+
+
+class NoisyFit(NamedTuple):
+    """A rough fit of a field to noisy effects: its parameters, and the dispersion that scales the noise."""
+
+    theta: Floats
+    dispersion: float
+    noise_is_negligible: bool
+
+
+class Approximation(Protocol):
+    """A field in which each of `size` sites depends only on so many `neighbours`."""
+
+    name: str
+    size: int
+    neighbours: int
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every earlier site is a neighbour, so that nothing is approximated."""
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether the user left the number of neighbours to the fit."""
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the range's likelihood is a narrow ridge with one maximum, and each step along it is expensive."""
+
+    def krige(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
+        """Return sparse kriging weights on the field without its nugget, and the variance that is left."""
+
+    def without_nugget(self, theta: Floats, b: Floats) -> Floats:
+        """Return what columns of effects, (size, k), imply of the field alone."""
+
+    def fit_noisy_effects(
+        self, effects: Floats, weights: Floats, *, within: tuple[float, float] | None, exponentiated: bool
+    ) -> NoisyFit | None:
+        """Return starting values from the sites' crude effects, or None if those show no field.
+
+        The effects have independent noise of variance dispersion / weights. `within` holds the sum of squares
+        within the sites and its degrees of freedom, or is None if the dispersion is 1. If `exponentiated`, the
+        crude effects are about exp(b) - 1.
+        """
 
 
 class Structure(Kind, ABC):
     """size: the levels of the field, which may exceed those in the data. index: the level of each code.
 
     labels: for each key column, its value at each level. blocks: levels of different blocks are independent.
-    chart: where the search goes while none of the parameters is held.
-    stiff: whether conjugate gradients would crawl on it, so that the system always has an exact factor.
-    coarse: whether it is an approximation whose own error is far above the usual tolerance.
+    reparameterization: where the search goes while none of the parameters is held.
+    ill_conditioned: whether conjugate gradients would crawl on it, so that the system always has an exact factor.
+    is_coarse: whether it is an approximation whose own error is far above the usual tolerance.
     """
 
     width = 1
-    stiff = coarse = False
-    chart: Chart | None = None
+    is_smooth = False
+    sides: tuple[SparseStructure, ...] = ()
+    ill_conditioned = is_coarse = False
+    reparameterization: Reparameterization | None = None
     size: int
     index: Ints
     labels: tuple[Array, ...]
@@ -106,6 +154,24 @@ class Structure(Kind, ABC):
         """The effects at new levels, given the fitted ones."""
         return self.extend(theta, levels).weights @ b
 
+    @property
+    def approximation(self) -> Approximation | None:
+        """The nearest-neighbour approximation by which the term is fitted, if it has one."""
+        return None
+
+    def multipliers_of_fitted(self, theta: Floats, levels: tuple[Array, ...], amounts: Floats) -> Floats:
+        """Return the multipliers of the fitted effects in a weighted sum of the predictions at new levels."""
+        total = np.zeros(self.size)
+        step = max(_BLOCK_WEIGHTS // self.size, 1)
+        for start in range(0, len(amounts), step):
+            block = slice(start, start + step)
+            total += self.extend(theta, tuple(column[block] for column in levels)).weights.T @ amounts[block]
+        return total
+
+    def next_times(self, count: int) -> Array:
+        """Return the times of the steps that follow the last fitted one. Only a term in time has them."""
+        raise TypeError(f"{self.name} is not a term in time.")
+
     def natural(self, theta: Floats) -> Floats:
         """The parameters as they are reported."""
         return np.array([p.scale.value(t) for p, t in zip(self.parameters, theta, strict=True)])
@@ -114,15 +180,15 @@ class Structure(Kind, ABC):
         """The parameters that have no effect here, because a variance is 0."""
         return list(range(1, len(theta))) if theta[0] <= self.parameters[0].lower else []
 
-    def loses_mean(self, theta: Floats) -> bool:
+    def mean_is_unbounded(self, theta: Floats) -> bool:
         """Whether the variance of the effects' mean has no bound here, so that only an intercept can hold it."""
         return False
 
-    def limit(self, theta: Floats) -> str:
+    def describe_boundary(self, theta: Floats) -> str:
         """What the term has become, if that is more than `Parameter.at_ends` can say."""
         return ""
 
-    def guess(self, b: Floats) -> Floats | None:
+    def start_from_effects(self, b: Floats) -> Floats | None:
         """A starting theta from crude effects."""
         return None
 
@@ -130,7 +196,7 @@ class Structure(Kind, ABC):
         """At each level, the centred value of the fixed term that the structure brought into the model."""
         return None
 
-    def reported(self) -> Floats:
+    def reporting_matrix(self) -> Floats:
         """The matrix that turns a level's stored effects into the user's."""
         return np.eye(self.width)
 
@@ -139,10 +205,15 @@ class SparseStructure(Structure):
     """latent: the elements of u for each level. smaller: the remedy, for one that may be too large."""
 
     latent = 1
-    smaller = ""
+    advice_if_too_large = ""
 
-    def bulk(self) -> Bulk | None:
+    def precision_size(self) -> PrecisionSize | None:
         """For one whose precision may take far more memory than its levels. It need not exist yet."""
+        return None
+
+    @property
+    def bundles(self) -> Ints | None:
+        """For each element of u, a group that a factor does well to keep together; None if there are none."""
         return None
 
     def entries(self) -> tuple[Ints, Ints]:

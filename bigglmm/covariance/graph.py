@@ -10,7 +10,7 @@ import numpy as np
 from bigglmm.arrays import Array, Ints
 from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.kernels.graphs import component_roots
-from bigglmm.linalg.factor import distinct
+from bigglmm.linalg.indexing import distinct
 from bigglmm.values.labels import Finder, as_levels, spell
 from bigglmm.values.twins import fold_id, quote_pair
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.covariance.base import Extension, Setting, SparseStructure, no_weights
-from bigglmm.covariance.reparameterization import Covariances, lower_root
+from bigglmm.covariance.reparameterization import CovarianceEntries, lower_root
 from bigglmm.errors import BigGLMMError
 from bigglmm.families.parameters import CORRELATION, Parameter, variance
 from bigglmm.formula import RandomTerm
@@ -45,7 +45,7 @@ class Independent(SparseStructure):
     def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
         return Extension(no_weights(len(levels[0]), self.size), np.full(len(levels[0]), theta[0]))
 
-    def guess(self, b: Floats) -> Floats | None:
+    def start_from_effects(self, b: Floats) -> Floats | None:
         return np.array([b.var()])
 
 
@@ -61,14 +61,14 @@ class Slopes(Independent):
         self._pairs = list(combinations(range(self.width), 2)) if self.term.options["correlated"] else []
         self.parameters = [
             variance(f"sigma2[{name}]", setting.unit / spread**2)
-            for name, spread in zip(names, setting.spreads, strict=True)
+            for name, spread in zip(names, setting.scales, strict=True)
         ]
         partial = Parameter("", CORRELATION, -_MOST_CORRELATED, _MOST_CORRELATED, 0.0, (-0.999, 0.999, 0.0))
         self.parameters += [
             partial._replace(name=f"corr[{names[a]},{names[b]}]", holdable=a == 0) for a, b in self._pairs
         ]
         if self._pairs:
-            self.chart = Covariances(self.parameters, self.width)
+            self.reparameterization = CovarianceEntries(self.parameters, self.width)
 
     def _root(self, theta: Array) -> Array:
         return lower_root(theta, self.width)
@@ -77,18 +77,18 @@ class Slopes(Independent):
         steps = 1e-60j * np.eye(len(theta))  # a complex step differentiates exactly
         return self._root(theta), {i: self._root(theta + step).imag * 1e60 for i, step in enumerate(steps)}
 
-    def reported(self) -> Floats:
+    def reporting_matrix(self) -> Floats:
         matrix = np.eye(self.width)
         matrix[0] -= self.setting.shifts
         return matrix
 
     def natural(self, theta: Floats) -> Floats:
-        root = self.reported() @ self._root(theta)
+        root = self.reporting_matrix() @ self._root(theta)
         covariance = root @ root.T
         sd = np.sqrt(covariance.diagonal())
         return np.append(sd**2, [covariance[a, b] / sd[a] / sd[b] for a, b in self._pairs])
 
-    def limit(self, theta: Floats) -> str:
+    def describe_boundary(self, theta: Floats) -> str:
         if not (np.abs(np.delete(theta, self.idle(theta))[self.width :]) >= _MOST_CORRELATED).any():
             return ""
         return f"The covariance of {self.name} is singular: some of its effects are combinations of the others."
@@ -108,5 +108,5 @@ class Slopes(Independent):
         root = self._root(theta)
         return Extension(no_weights(len(levels[0]), self.size), root @ root.T)
 
-    def guess(self, b: Floats) -> Floats | None:
+    def start_from_effects(self, b: Floats) -> Floats | None:
         return None

@@ -16,7 +16,7 @@ from scipy.linalg import solve_banded
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.covariance.base import SparseStructure, Structure
-from bigglmm.covariance.prior import load
+from bigglmm.covariance.prior import apply_loading
 from bigglmm.covariance.product import Product
 from bigglmm.covariance.temporal import Autoregression, RandomWalk, Temporal
 from bigglmm.covariance.vecchia import Vecchia, field_of
@@ -110,7 +110,7 @@ def _graph_root(structure: SparseStructure, theta: Floats, levels: Levels) -> _R
     noise = sparse.hstack([shared, sparse.diags(np.sqrt(np.maximum(rest, 0)))], "csr")
 
     def times(z: Floats) -> Floats:
-        return load(prior.L, prior.factor.solve(noise @ z))
+        return apply_loading(prior.L, prior.factor.solve(noise @ z))
 
     return _Root(noise.shape[1], times, np.arange(structure.size), structure.locate(levels))
 

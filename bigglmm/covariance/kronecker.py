@@ -11,7 +11,7 @@ from scipy import sparse
 from bigglmm.arrays import Floats, Ints
 from bigglmm.covariance.prior import Precision, SparsePrior
 from bigglmm.linalg.constrained import Constraints
-from bigglmm.linalg.factor import Factor
+from bigglmm.linalg.factor import Factorization
 
 _NONE = np.zeros(0, np.int64)
 
@@ -55,12 +55,12 @@ class Kronecker(Precision):
         ).tocoo()
         rows = sparse.csr_matrix((both.data, (both.row, places.ravel()[both.col])), both.shape)
         pins = np.append(places[:, b.pins], places[np.ix_(a.pins, rest)])
-        stiffness = np.append(np.outer(typical[0], b.stiffness), np.outer(a.stiffness, typical[1][rest]))
-        # A factor under constraints has log |C C'| less the logarithms of the pins' stiffness in its determinant.
+        pin_weights = np.append(np.outer(typical[0], b.pin_weights), np.outer(a.pin_weights, typical[1][rest]))
+        # A factor under constraints has log |C C'| less the logarithms of the pins' pin_weights in its determinant.
         square = sparse.triu(b.rows[:, b.pins] @ b.rows[:, b.pins].T).tocoo()
         products = Precision(len(b.pins), square.row, square.col, None).factor(square.data).logdet if len(a.pins) else 0
-        self.offset = len(a.pins) * products - float(np.log(stiffness).sum())
-        return Constraints(rows, pins, stiffness)
+        self.offset = len(a.pins) * products - float(np.log(pin_weights).sum())
+        return Constraints(rows, pins, pin_weights)
 
     @cached_property
     def at(self) -> Ints:
@@ -82,14 +82,14 @@ class Kronecker(Precision):
 
 
 class _Factor:
-    def __init__(self, system: Kronecker, left: Factor, right: Factor) -> None:
+    def __init__(self, system: Kronecker, left: Factorization, right: Factorization) -> None:
         self._system, self._factors = system, (left, right)
 
     @cached_property
     def logdet(self) -> float:
         sides, total = self._system.sides, self._system.offset
         for side, factor, other in zip(sides, self._factors, sides[::-1], strict=True):
-            total += (other.n - len(_held(other).pins)) * (factor.logdet + float(np.log(_held(side).stiffness).sum()))
+            total += (other.n - len(_held(other).pins)) * (factor.logdet + float(np.log(_held(side).pin_weights).sum()))
         return total
 
     @cached_property
@@ -114,5 +114,5 @@ class KroneckerPrior(SparsePrior):
         super().__init__(system, L, dL, system.values(left.Q, right.Q), dQ, before + right.count)
 
     @cached_property
-    def factor(self) -> Factor:
+    def factor(self) -> Factorization:
         return _Factor(self._kronecker, self._sides[0].factor, self._sides[1].factor)

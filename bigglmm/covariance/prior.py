@@ -12,15 +12,16 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.linalg.constrained import Constraints, analyse
 from bigglmm.linalg.dense import cholesky
-from bigglmm.linalg.factor import Factor, Pattern, compress, expand, search
-from bigglmm.linalg.ldl import Direct
-from bigglmm.linalg.ordering import eliminate
+from bigglmm.linalg.factor import Factorization, Pattern
+from bigglmm.linalg.indexing import compress_rows, find_positions, row_indices
+from bigglmm.linalg.ldl import SupernodalPattern
+from bigglmm.linalg.ordering import best_elimination
 from bigglmm.linalg.products import multiply
 
 _RUN = 2**13  # BLAS clears its result before it adds to it, so that should stay in cache
 
 
-class Identity(NamedTuple):
+class IdentityFactor(NamedTuple):
     """The factor of a Q that is the identity. It solves without a copy."""
 
     inverse: Floats
@@ -35,7 +36,7 @@ class Precision:
 
     def __init__(self, n: int, i: Ints, j: Ints, constraints: Constraints | None) -> None:
         self.n, self.i, self.j, self.constraints = n, i, j, constraints
-        self._last: tuple[Floats, Factor] | None = None
+        self._last: tuple[Floats, Factorization] | None = None
 
     @cached_property
     def twice(self) -> Floats:
@@ -52,19 +53,19 @@ class Precision:
     @cached_property
     def _by_rows(self) -> tuple[Ints, Ints, Ints]:
         low, high = np.minimum(self.i, self.j).astype(np.int32), np.maximum(self.i, self.j).astype(np.int32)
-        starts, columns = compress(low, high, self.n)
-        assert len(expand(starts)) == len(low), "each entry of Q is given once, with the whole diagonal"
-        return starts, columns, np.argsort(search(starts, columns, low, high))
+        starts, columns = compress_rows(low, high, self.n)
+        assert len(row_indices(starts)) == len(low), "each entry of Q is given once, with the whole diagonal"
+        return starts, columns, np.argsort(find_positions(starts, columns, low, high))
 
     def times(self, values: Floats, v: Floats) -> Floats:
         starts, columns, order = self._by_rows
         return multiply(starts, columns, values[order], np.ascontiguousarray(v))
 
-    def factor(self, values: Floats) -> Factor:
+    def factor(self, values: Floats) -> Factorization:
         last = self._last
         if last is None or not (last[0] is values or np.array_equal(last[0], values)):
             if len(values) == self.n and self.constraints is None and (values == 1).all():
-                last = self._last = values, Identity(values)
+                last = self._last = values, IdentityFactor(values)
             else:
                 last = self._last = values, self.pattern.factor(totals(self.at, values, self.pattern.size))
         return last[1]
@@ -80,9 +81,9 @@ class Precision:
 
 
 class Prior(ABC):
-    """blur: the rounding that its precision leaves in a log-likelihood, where that could mislead a search."""
+    """rounding_error: the rounding that its precision leaves in a log-likelihood, where that could mislead a search."""
 
-    blur = 0.0
+    rounding_error = 0.0
 
     @abstractmethod
     def times(self, v: Floats) -> Floats:
@@ -92,7 +93,7 @@ class Prior(ABC):
     def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
         """dD/dtheta_i v, for each i. image: D v, if it is known."""
 
-    def contractions(self, v: Floats, middle: Floats) -> Floats:
+    def derivative_traces(self, v: Floats, middle: Floats) -> Floats:
         """tr(middle v' dD/dtheta_i v), for each i."""
         weighted = v @ middle
         return np.array([np.vdot(weighted, product) for product in self.derivatives_times(v)])
@@ -101,7 +102,7 @@ class Prior(ABC):
     def draw(self, rng: np.random.Generator) -> Floats: ...
 
 
-def load(matrix: Floats, v: Floats, out: Floats | None = None) -> Floats:
+def apply_loading(matrix: Floats, v: Floats, out: Floats | None = None) -> Floats:
     """(matrix x I) v."""
     if matrix.size == 1:
         return np.multiply(matrix[0, 0], v, out=out)
@@ -126,18 +127,18 @@ class SparsePrior(Prior):
         self.system, self.L, self.dL, self.Q, self.dQ, self.count = system, L, dL, Q, dQ, count
 
     @cached_property
-    def factor(self) -> Factor:
+    def factor(self) -> Factorization:
         return self.system.factor(self.Q)
 
-    def excess(self, i: int, S: Floats) -> float:
+    def trace_difference(self, i: int, S: Floats) -> float:
         """tr((S - Q^-1) dQ/dtheta_i), for an S on Q's pattern."""
         return float((S - self.factor.inverse[self.system.at]) @ (self.dQ[i] * self.system.twice))
 
     def times(self, v: Floats) -> Floats:
-        return load(self.L, self.factor.solve(load(self.L.T, v)))
+        return apply_loading(self.L, self.factor.solve(apply_loading(self.L.T, v)))
 
-    def contractions(self, v: Floats, middle: Floats) -> Floats:
-        u, out, (width, latent) = self.factor.solve(load(self.L.T, v)), np.zeros(self.count), self.L.shape
+    def derivative_traces(self, v: Floats, middle: Floats) -> Floats:
+        u, out, (width, latent) = self.factor.solve(apply_loading(self.L.T, v)), np.zeros(self.count), self.L.shape
         weighted = u @ middle
         products = np.array([[a @ b for b in weighted.reshape(latent, -1)] for a in v.reshape(width, -1)])
         for i, dL in self.dL.items():
@@ -147,33 +148,36 @@ class SparsePrior(Prior):
         return out
 
     def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
-        if isinstance(self.factor, Identity) and not self.dQ:
-            return [load(self.dL[i] @ self.L.T + self.L @ self.dL[i].T, v) for i in range(self.count)]
+        if isinstance(self.factor, IdentityFactor) and not self.dQ:
+            return [apply_loading(self.dL[i] @ self.L.T + self.L @ self.dL[i].T, v) for i in range(self.count)]
         # A long walk's Q is so ill conditioned that solving with it would lose the digits that the image has.
         if image is not None and self.L.size == 1 and self.system.constraints is not None:
             u = image / self.L[0, 0]
         else:
-            u = self.factor.solve(load(self.L.T, v))
+            u = self.factor.solve(apply_loading(self.L.T, v))
         products = []
         for i in range(self.count):
             if i in self.dQ:
-                products.append(-load(self.L, self.factor.solve(self.system.times(self.dQ[i], u))))
+                products.append(-apply_loading(self.L, self.factor.solve(self.system.times(self.dQ[i], u))))
             elif self.L.size == 1:
-                products.append(2 * load(self.dL[i], u))
+                products.append(2 * apply_loading(self.dL[i], u))
             else:
-                products.append(load(self.dL[i], u) + load(self.L, self.factor.solve(load(self.dL[i].T, v))))
+                products.append(
+                    apply_loading(self.dL[i], u)
+                    + apply_loading(self.L, self.factor.solve(apply_loading(self.dL[i].T, v)))
+                )
         return products
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Pinned to be proper, and then projected onto the constraints."""
         system, held = self.system, self.system.constraints
-        pattern = Direct(eliminate(system.i, system.j, system.n))
+        pattern = SupernodalPattern(best_elimination(system.i, system.j, system.n))
         values = totals(pattern.locate(system.i, system.j), self.Q, pattern.size)
         if held is not None:
-            values[pattern.locate(held.pins, held.pins)] += held.stiffness
+            values[pattern.locate(held.pins, held.pins)] += held.pin_weights
         factor = pattern.factor(values)
         u = factor.solve(factor.root_times(rng.normal(size=system.n))[:, None])
-        return load(self.L, system.project(u))[:, 0]
+        return apply_loading(self.L, system.project(u))[:, 0]
 
 
 class DensePrior(Prior):

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints, totals
-from bigglmm.covariance.base import Bulk, Extension, Setting, SparseStructure, Structure
+from bigglmm.covariance.base import Extension, PrecisionSize, Setting, SparseStructure, Structure
 from bigglmm.covariance.kronecker import Kronecker, KroneckerPrior
 from bigglmm.errors import BigGLMMError
 from bigglmm.families.parameters import variance
 from bigglmm.formula.terms import Crossing
 from bigglmm.limits import MAX_LEVELS
-from bigglmm.linalg.factor import distinct
+from bigglmm.linalg.indexing import distinct
 
 _COLUMNS = 2**21  # numbers in a block of solves
 
@@ -44,7 +44,9 @@ def _carried(side: SparseStructure, theta: Floats, values: Array) -> tuple[spars
 class Product(Crossing, SparseStructure):
     """Every level of one side meets every level of the other, with or without rows. The right one's vary fastest."""
 
-    smaller = "Use fewer periods (a longer step=) or larger areas, or make one side independent, as iid(area):rw1(t)."
+    advice_if_too_large = (
+        "Use fewer periods (a longer step=) or larger areas, or make one side independent, as iid(area):rw1(t)."
+    )
 
     def __init__(self, setting: Setting, left: Structure, right: Structure) -> None:
         super().__init__(setting)
@@ -53,9 +55,9 @@ class Product(Crossing, SparseStructure):
         if self.size > MAX_LEVELS:
             raise BigGLMMError(
                 f"{self.name} has {left.size:,} by {right.size:,} levels, and the limit is {MAX_LEVELS:,} in all. "
-                + self.smaller
+                + self.advice_if_too_large
             )
-        self.stiff = not any(side.term.is_iid for side in self.sides)
+        self.ill_conditioned = not any(side.term.is_iid for side in self.sides)
         self.labels = np.repeat(left.labels[0], right.size), np.tile(right.labels[0], left.size)
         self.blocks = np.add.outer(left.blocks * (right.blocks.max() + 1), right.blocks).ravel()
         self.index, self.notes = self.locate(setting.levels), left.notes + right.notes
@@ -75,10 +77,10 @@ class Product(Crossing, SparseStructure):
                     own = own._replace(upper=1 - 0.01 / side.size, at_ends=("", text))
                 self.parameters.append(own)
 
-    def bulk(self) -> Bulk:
+    def precision_size(self) -> PrecisionSize:
         left, right = (2 * len(side.system.i) - side.system.n for side in self.sides)
         size = " by ".join(f"{side.size:,}" for side in self.sides)
-        return Bulk(f"{size} levels", (left * right + self.size * self.latent) // 2)
+        return PrecisionSize(f"{size} levels", (left * right + self.size * self.latent) // 2)
 
     def _thetas(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each side's, at a variance of 1."""

@@ -14,18 +14,18 @@ from bigglmm.families.parameters import Parameter
 from bigglmm.optimize.cones import as_matrix, places
 
 
-class Chart(Protocol):
+class Reparameterization(Protocol):
     """is_conic: whether w is a covariance matrix. If not, each of w is bounded as that of theta is."""
 
     is_conic: ClassVar[bool]
 
-    def straighten(self, theta: Floats) -> Floats:
+    def from_theta(self, theta: Floats) -> Floats:
         """w. A variance at its floor is 0 there."""
 
-    def bend(self, w: Floats) -> Floats:
+    def to_theta(self, w: Floats) -> Floats:
         """theta, which the caller holds within its bounds."""
 
-    def slopes(self, theta: Floats) -> Floats:
+    def jacobian(self, theta: Floats) -> Floats:
         """dw / dtheta."""
 
 
@@ -39,7 +39,7 @@ def lower_root(theta: Array, width: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Covariances:
+class CovarianceEntries:
     """The entries of the matrix, in which the model is linear.
 
     At a singular matrix some correlations have no effect, so a search in those stalls short of the maximum.
@@ -53,14 +53,14 @@ class Covariances:
         root = lower_root(theta, self.width)
         return (root @ root.T)[places(len(theta))]
 
-    def straighten(self, theta: Floats) -> Floats:
+    def from_theta(self, theta: Floats) -> Floats:
         exact = [
             (t if t > p.lower else 0) if j < self.width else t if abs(t) < p.upper else np.sign(t)
             for j, (t, p) in enumerate(zip(theta, self.parameters, strict=True))
         ]
         return self._entries(np.array(exact, float))
 
-    def bend(self, w: Floats) -> Floats:
+    def to_theta(self, w: Floats) -> Floats:
         n, theta, most = self.width, np.zeros(len(w)), self.parameters[-1].upper
         theta[:n], left = w[:n], as_matrix(w)
         live = w[:n] > [p.lower for p in self.parameters[:n]]
@@ -73,12 +73,12 @@ class Covariances:
                 left = left - np.outer(left[a], left[a]) / left[a, a]
         return theta
 
-    def slopes(self, theta: Floats) -> Floats:
+    def jacobian(self, theta: Floats) -> Floats:
         return np.array([self._entries(theta + step).imag * 1e60 for step in 1e-60j * np.eye(len(theta))]).T
 
 
 @dataclass(frozen=True)
-class Increments:
+class IncrementVariance:
     """The variance times a share that depends on the second parameter, and then the others as they are.
 
     As the correlation reaches across all the data, the variance grows without limit while that of near
@@ -89,13 +89,13 @@ class Increments:
     share: Callable[[float], tuple[float, float]]
     is_conic: ClassVar[bool] = False
 
-    def straighten(self, theta: Floats) -> Floats:
+    def from_theta(self, theta: Floats) -> Floats:
         return np.append(theta[0] * self.share(theta[1])[0] * (theta[0] > self.floor), theta[1:])
 
-    def bend(self, w: Floats) -> Floats:
+    def to_theta(self, w: Floats) -> Floats:
         return np.append(w[0] / self.share(w[1])[0], w[1:])
 
-    def slopes(self, theta: Floats) -> Floats:
+    def jacobian(self, theta: Floats) -> Floats:
         slopes = np.eye(len(theta))
         slopes[0, :2] = np.array([1, theta[0]]) * self.share(theta[1])
         return slopes

@@ -29,6 +29,7 @@ class Smooth(Curve, Structure):
     """
 
     term: SmoothTerm
+    is_smooth = True
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -57,7 +58,7 @@ class Smooth(Curve, Structure):
 
     def _parameters(self, level: int) -> list[Parameter]:
         curve, which = self.curves[level], f"[{self.levels[level]}]" * bool(self.labels)
-        unit, names = self.setting.unit / self.setting.spreads[0] ** 2, [m.arguments[0].text for m in self.term.margins]
+        unit, names = self.setting.unit / self.setting.scales[0] ** 2, [m.arguments[0].text for m in self.term.margins]
         flat = f"{curve} is {'flat' if self.splines[0].bs == 'cc' else 'straight'} in {' and in '.join(names)}."
         found = [variance(f"sigma2{which}", unit)._replace(upper=_ROUGHEST * unit, at_ends=(flat, ""))]
         if len(names) == 1:

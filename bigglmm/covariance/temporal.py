@@ -13,7 +13,7 @@ from bigglmm.covariance.base import Extension, Setting, SparseStructure
 from bigglmm.covariance.clock import STEPS, Clock
 from bigglmm.covariance.packing import ONE_YEAR
 from bigglmm.covariance.prior import Precision
-from bigglmm.covariance.reparameterization import Increments
+from bigglmm.covariance.reparameterization import IncrementVariance
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.families.parameters import CORRELATION, Parameter, variance
 from bigglmm.formula.evaluate import as_number
@@ -22,7 +22,7 @@ from bigglmm.formula.nodes import Column
 from bigglmm.formula.terms import Factor, RandomTerm, Term
 from bigglmm.limits import MAX_LEVELS, MAX_STEPS
 from bigglmm.linalg.constrained import Constraints
-from bigglmm.linalg.factor import distinct
+from bigglmm.linalg.indexing import distinct
 from bigglmm.values.labels import Finder
 
 _BY = Option(None, lambda value: isinstance(value, str), "a column")
@@ -71,6 +71,9 @@ class Temporal(SparseStructure):
                 text += ' The times are quarters: give step="quarter" to leave out the months between.'
             yield Note(text)
 
+    def next_times(self, count: int) -> Array:
+        return self.clock.times(self.span + np.arange(count))
+
     def _place(self, levels: tuple[Array, ...]) -> tuple[Ints, Ints]:
         steps = self.clock.steps(levels[-1])
         return (self._finder(levels[0]).astype(np.int64) if len(levels) > 1 else np.zeros_like(steps)), steps
@@ -109,12 +112,12 @@ class Autoregression(Temporal):
         sigma2 = variance("sigma2", setting.unit)._replace(upper=1e9 * setting.unit)
         self.parameters = [sigma2, Parameter("rho", CORRELATION, least, most, start, grid, multimodal=True)]
         if len(self.groups) == 1:  # several series tend instead to an intercept each, of finite variance
-            self.chart = Increments(sigma2.lower, _innovation)
+            self.reparameterization = IncrementVariance(sigma2.lower, _innovation)
 
-    def loses_mean(self, theta: Floats) -> bool:
+    def mean_is_unbounded(self, theta: Floats) -> bool:
         return len(self.groups) == 1 and theta[0] > self.parameters[0].lower and theta[1] >= self.parameters[1].upper
 
-    def limit(self, theta: Floats) -> str:
+    def describe_boundary(self, theta: Floats) -> str:
         if not self.setting.centred:
             return ""
         return (

@@ -12,14 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.covariance.base import Bulk, Extension, SparseStructure
+from bigglmm.covariance.base import Extension, NoisyFit, PrecisionSize, SparseStructure
 from bigglmm.covariance.geostatistical import Field
-from bigglmm.covariance.prior import Precision, SparsePrior, load
-from bigglmm.covariance.reparameterization import Increments
+from bigglmm.covariance.prior import Precision, SparsePrior, apply_loading
+from bigglmm.covariance.reparameterization import IncrementVariance
 from bigglmm.errors import Note
 from bigglmm.kernels import vecchia as regressions
 from bigglmm.limits import NEIGHBOURS
-from bigglmm.linalg.factor import Factor
+from bigglmm.linalg.factor import Factorization
 from bigglmm.linalg.nearest import Maximin
 
 _NUMBERS = 2**16  # correlations at a time, so that they stay in cache
@@ -27,6 +27,8 @@ _FEW = 1000  # sites
 _SHARP, _MOST_BLUR = 1e-6, 1e-2  # roundings of the log-likelihood: one that is ignored, and the most that is excused
 _SAMPLED = 4000  # sets, at most
 _THINNING, _COARSE = 4, 20  # from one scale of a new place's neighbours to the next; and the candidates of each
+_NEGLIGIBLE = 1e-4
+_LEAST = 1e-3
 _APART = 0.1  # of its distance: how far a candidate at the nearest sites' distance must be from those that are kept
 
 
@@ -65,41 +67,43 @@ class VecchiaPrior(SparsePrior):
     def __init__(self, system: Precision, L: Floats, dL: dict[int, Floats], root: Root, count: int) -> None:
         super().__init__(system, L, dL, root.Q, {1: root.dQ}, count)
         self._root = root
-        if (blur := np.finfo(float).eps * np.vdot(root.B, root.B)) > _SHARP:
-            self.blur = min(float(blur), _MOST_BLUR)
+        if (rounding_error := np.finfo(float).eps * np.vdot(root.B, root.B)) > _SHARP:
+            self.rounding_error = min(float(rounding_error), _MOST_BLUR)
 
     @cached_property
-    def factor(self) -> Factor:
+    def factor(self) -> Factorization:
         return self._root
 
-    def excess(self, i: int, S: Floats) -> float:
+    def trace_difference(self, i: int, S: Floats) -> float:
         return float(S @ (self.dQ[i] * self.system.twice)) - self._root.slope
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        return load(self.L, self._root.solve(rng.normal(size=(self.system.n, 1)), (False,)))[:, 0]
+        return apply_loading(self.L, self._root.solve(rng.normal(size=(self.system.n, 1)), (False,)))[:, 0]
 
 
 class Vecchia(SparseStructure):
     """field: the exact one, of which nothing dense is ever made. neighbours: of each site."""
 
-    stiff = True
-    smaller = "Round the coordinates to a coarser grid, lower neighbours=, or remove a term with many levels."
+    ill_conditioned = True
+    advice_if_too_large = (
+        "Round the coordinates to a coarser grid, lower neighbours=, or remove a term with many levels."
+    )
 
     def __init__(self, field: Field, neighbours: int) -> None:
         super().__init__(field.setting)
         self.field, self.neighbours = field, min(neighbours, field.size - 1)
         self.size, self.index, self.labels, self.blocks = field.size, field.index, field.labels, field.blocks
         self.latent, self.parameters = len(field.parameters) - 1, list(field.parameters)
-        self.coarse = self.is_large and not self.is_exact
+        self.is_coarse = self.is_large and not self.is_exact
         if self.is_large:
             self.parameters[1] = self.parameters[1]._replace(multimodal=field.rugged)
-            self.chart = Increments(self.parameters[0].lower, self.increments)
+            self.reparameterization = IncrementVariance(self.parameters[0].lower, self.increments)
         text = f"{self.name} has {self.size:,} sites, and is Vecchia's approximation with neighbours={neighbours}."
         if not self.is_exact and not self.is_chosen:
             text += " A refit with more shows its error."
         self.notes = [*field.notes, Note(text)]
         self._last: tuple[float, Root] | None = None
-        self._split: tuple[Floats, Factor] | None = None
+        self._split: tuple[Floats, Factorization] | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
         return Vecchia, (self.field, self.neighbours)
@@ -118,6 +122,53 @@ class Vecchia(SparseStructure):
         """Whether the range's likelihood is a narrow ridge with one peak, and each step along it is dear."""
         return self.size > _FEW
 
+    @property
+    def approximation(self) -> Vecchia:
+        return self
+
+    def multipliers_of_fitted(self, theta: Floats, levels: tuple[Array, ...], amounts: Floats) -> Floats:
+        return self.without_nugget(theta, (self.krige(theta, levels).weights.T @ amounts)[:, None])[:, 0]
+
+    def fit_noisy_effects(
+        self, effects: Floats, weights: Floats, *, within: tuple[float, float] | None, exponentiated: bool
+    ) -> NoisyFit | None:
+        from scipy.optimize import minimize
+
+        scaled, (sets, counts) = within is not None, self.sample()
+        distances, (p, q) = self.spans(sets), np.tril_indices(sets.shape[1], -1)
+        values, noise = effects[sets], 1 / weights[sets]
+        squares, left = within or (0.0, 0.0)
+        unit = max(float(np.average(effects**2, weights=weights)), 1e-100)
+
+        def expanded(w: Floats) -> tuple[Floats, float]:
+            theta = np.array(
+                [np.exp(w[0]) * unit / self.increments(w[1])[0], w[1], *unit * w[2 : self.latent + 1] ** 2]
+            )
+            return theta, unit * w[-1] ** 2 * np.median(weights) + 1e-12 * unit if scaled else 1.0
+
+        def deviance(w: Floats) -> float:
+            theta, dispersion = expanded(w)
+            sd, found = np.sqrt(theta[::2].sum() + dispersion * noise), np.zeros(sets.shape)
+            regressions.krige(sets, theta[0] * self.correlations(theta, distances) / (sd[:, p] * sd[:, q]), found)
+            errors, variances = values[:, 0] / sd[:, 0] - (found * values / sd)[:, 1:].sum(1), found[:, 0] + 1e-9
+            total = counts @ (np.log(variances * sd[:, 0] ** 2) + errors**2 / variances)
+            return float(total + (left > 0) * (left * np.log(dispersion) + squares / dispersion)) / self.size
+
+        log_range, roots = self.parameters[1], self.latent - 1 + scaled
+        w = np.array([np.log(0.5 * self.increments(log_range.start)[0]), log_range.start, *[0.3] * roots])
+        bounds = [(-40, 10), (log_range.grid[0] - 1, log_range.grid[-1]), *[(0, 100)] * roots]
+        with np.errstate(all="ignore"):
+            best = minimize(deviance, w, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6, "maxfun": 200})
+        theta, dispersion = expanded(best.x)
+        if not np.isfinite(best.fun) or theta[0] < _LEAST * unit:
+            return None
+        if exponentiated:
+            shrink = np.log1p(total := theta[::2].sum()) / total
+            theta[::2], theta[1] = theta[::2] * shrink, theta[1] + np.log((1 + total) * shrink) / self.field.power
+        theta[2:] = np.maximum(theta[2:], _LEAST * theta[0])
+        gone = dispersion / np.median(weights) < _NEGLIGIBLE * theta[0] * self.increments(theta[1])[0]
+        return NoisyFit(theta, dispersion, gone)
+
     def increments(self, log_range: float) -> tuple[float, float]:
         """About the share of a site's variance that its nearest leave, with its derivative."""
         ratio, power = np.exp(log_range) / self.field.spacing, self.field.power
@@ -135,11 +186,11 @@ class Vecchia(SparseStructure):
         regressions.spans(points[sets[:, 0]] if places is None else places, points, sets, out)
         return out
 
-    def bulk(self) -> Bulk:
+    def precision_size(self) -> PrecisionSize:
         """As measured for sites spread over a plane. The lists of each set's pairs count as a share of an entry."""
         n, m = self.size, self.neighbours
         entries = n * min(2.3 * m, n / 2) + n * (m + 1) * (m + 2) / 60
-        return Bulk(f"{n:,} sites", int(entries), int(n * min(1.4 * m * np.log2(n), n / 2)))
+        return PrecisionSize(f"{n:,} sites", int(entries), int(n * min(1.4 * m * np.log2(n), n / 2)))
 
     @cached_property
     def _maximin(self) -> Maximin:

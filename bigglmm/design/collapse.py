@@ -6,7 +6,6 @@ import numpy as np
 
 from bigglmm.arrays import Ints
 from bigglmm.kernels.hashing import assign_cells
-from bigglmm.kernels.sums import add_by as add_by
 
 
 class Distinct:

@@ -10,7 +10,6 @@ import numpy as np
 
 from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.design.chunk import FULL, Chunk, Segment
-from bigglmm.design.collapse import add_by
 from bigglmm.design.columns import Packed, narrow, pack_all, plain_codes, unpacked, weigh
 from bigglmm.design.design import Design, Key, Value
 from bigglmm.design.reading import RawChunk
@@ -18,7 +17,8 @@ from bigglmm.formula.evaluate import States, evaluate_number
 from bigglmm.formula.nodes import Apply, Node, stateless_parts
 from bigglmm.io.rows.partitions import batch_rows
 from bigglmm.io.rows.values import local_times
-from bigglmm.linalg.factor import distinct
+from bigglmm.kernels.sums import add_by
+from bigglmm.linalg.indexing import distinct
 from bigglmm.runtime.executor import Combine, R
 from bigglmm.values.labels import Finder
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigglmm.arrays import GOLDEN, Floats, Ints, totals
 from bigglmm.kernels.columns import select_by_prefix
-from bigglmm.linalg import factor
+from bigglmm.linalg import indexing
 
 Reduce = Callable[[Callable[[Floats, Floats], Any], Callable[[Any, Any], Any]], Any]
 
@@ -21,7 +21,7 @@ _BITS = 13  # of a value that one pass settles
 
 
 def _distinct(low: float, high: float, x: Floats, count: Floats) -> Floats:
-    return factor.distinct(x[(x >= low) & (x <= high)])
+    return indexing.distinct(x[(x >= low) & (x <= high)])
 
 
 def _some_distinct(low: float, high: float, x: Floats, count: Floats) -> Floats:
@@ -33,7 +33,7 @@ def _union(a: Any, b: Any) -> Any:
     """False once there are too many."""
     if a is False or b is False:
         return False
-    return len(both := factor.distinct(np.concatenate([a, b]), runs=True)) <= _MOST_DISTINCT and both
+    return len(both := indexing.distinct(np.concatenate([a, b]), runs=True)) <= _MOST_DISTINCT and both
 
 
 def _keys(x: Floats) -> Ints:

@@ -27,7 +27,7 @@ from bigglmm.formula.nodes import Apply, Column, Node, columns_of, level_time
 from bigglmm.io.rows.batches import Batch
 from bigglmm.io.rows.partitions import Partition
 from bigglmm.io.rows.types import Types
-from bigglmm.linalg.factor import distinct, numbered
+from bigglmm.linalg.indexing import distinct, numbered
 from bigglmm.runtime.memory import rows_within
 from bigglmm.values.dates import packed_scale
 

@@ -14,7 +14,7 @@ from bigglmm.design.remarks import Packing
 from bigglmm.design.reservoir import Reservoir
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_LEVELS
-from bigglmm.linalg.factor import distinct
+from bigglmm.linalg.indexing import distinct
 from bigglmm.values.labels import spell
 from bigglmm.values.lexicon import Lexicon
 

@@ -156,7 +156,7 @@ def _unbounded(candidate: Candidate) -> Bools:
     has_no_end = np.array([np.isinf(scale.ends).any() for scale in space.scales], bool)
     is_rising = has_no_end & ~space.is_fixed & ~space.idle(v) & (v >= space.upper)
     terms = zip(space.structures, space.slices, strict=True)
-    return np.array([is_rising[at].any() or structure.loses_mean(v[at]) for structure, at in terms], bool)
+    return np.array([is_rising[at].any() or structure.mean_is_unbounded(v[at]) for structure, at in terms], bool)
 
 
 def _recorded(candidate: Candidate, outcome: Outcome, plain: Attempt) -> Candidate:

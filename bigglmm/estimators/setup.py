@@ -38,7 +38,7 @@ def _refined(setting: Setting, values: tuple[int, ...], dataset: Dataset, model:
     shifts = means if free else np.zeros(len(values))
     spreads = np.hypot(spreads, means - shifts)
     return replace(
-        setting, shifts=shifts, spreads=np.where(spreads > 0, spreads, 1), centred=leaves_mean(term, model, control)
+        setting, shifts=shifts, scales=np.where(spreads > 0, spreads, 1), centred=leaves_mean(term, model, control)
     )
 
 
@@ -113,7 +113,7 @@ def set_up(
     found, floor = _with_floor(model, dataset, found) if family.has_dispersion else (found, 0.0)
     problem = Problem(model, dataset, rows, control, exact, seed, found, floor, reml is None and bool(model.structures))
     problem.space.started(problem.space.start, control.start)  # refuses bad names before the long work
-    if any(structure.term.sides or structure.stiff for structure in model.structures):
+    if any(structure.term.sides or structure.ill_conditioned for structure in model.structures):
         reserve_for(problem, "pql")
     return problem
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from bigglmm import limits
 from bigglmm.arrays import Bools
 from bigglmm.covariance import Field
-from bigglmm.covariance.base import Bulk, SparseStructure
+from bigglmm.covariance.base import PrecisionSize, SparseStructure
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.bounds import check_dense
 from bigglmm.design.design import Design
@@ -118,10 +118,10 @@ def _of_factors(entries: int) -> int:
     return entries * (28 if entries > limits.HUGE_FACTOR else 64)
 
 
-def _bulky_terms(model: Model) -> list[tuple[Bulk, SparseStructure]]:
+def _bulky_terms(model: Model) -> list[tuple[PrecisionSize, SparseStructure]]:
     """Return the terms whose precision takes far more memory than their levels, the largest first."""
-    bulks = ((term.bulk(), term) for term in model.terms if isinstance(term, SparseStructure))
-    return sorted(((bulk, term) for bulk, term in bulks if bulk), key=lambda pair: -pair[0].entries)
+    bulks = ((term.precision_size(), term) for term in model.terms if isinstance(term, SparseStructure))
+    return sorted(((bulk, term) for bulk, term in bulks if bulk), key=lambda pair: -pair[0].n_entries)
 
 
 def _costs_of(problem: Problem, method: str) -> _Costs:
@@ -171,7 +171,7 @@ def working_memory(problem: Problem, method: str, factor_entries: int | None = N
         + (_BYTES_OF_PROBES * sparse if is_iterative else 0)
         + _of_sites(problem, method)
         + _of_factors(entries)
-        + sum(_BYTES_A_PRIOR_ENTRY * bulk.entries for bulk, _ in _bulky_terms(model))
+        + sum(_BYTES_A_PRIOR_ENTRY * bulk.n_entries for bulk, _ in _bulky_terms(model))
     )
 
 
@@ -179,7 +179,7 @@ def _shortage(problem: Problem, method: str, needed: int, about: str) -> BigGLMM
     model, bulky = problem.model, _bulky_terms(problem.model)
     if bulky:
         bulk, term = bulky[0]
-        cause, remedy = f"{term.name} has {bulk.size}", term.smaller
+        cause, remedy = f"{term.name} has {bulk.description}", term.advice_if_too_large
     else:
         cause = (
             f"There are {model.n_dense:,} coefficients and {model.n_sparse:,} levels of random terms or wide factors"
@@ -201,9 +201,9 @@ def reserve_for(problem: Problem, method: str) -> int:
         check_sites(problem, term)
     if "system" not in vars(problem):  # its patterns are still to be made, and they alone may be too large
         bulks = [bulk for bulk, _ in _bulky_terms(model)]
-        patterns = _BYTES_AN_ENTRY * sum(bulk.entries for bulk in bulks)
+        patterns = _BYTES_AN_ENTRY * sum(bulk.n_entries for bulk in bulks)
         patterns += _BYTES_AN_ENTRY * len(problem.passes.tables.sparsity.columns)
-        guess = sum(bulk.fill for bulk in bulks)
+        guess = sum(bulk.n_factor_entries for bulk in bulks)
         least = max(patterns, working_memory(problem, method, guess // 2))
         if not memory_budget.fits(least, executor.memory_limit):
             total = patterns // 2 + working_memory(problem, method, guess)

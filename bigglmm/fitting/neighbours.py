@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.covariance import Vecchia
+from bigglmm.covariance import Approximation
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.estimators.accuracy import MATTERS
@@ -85,10 +85,12 @@ def foreseen_move(problem: Problem, larger: Problem, solution: Solution) -> Move
 
 def grow(problem: Problem, solution: Solution, pose: Callable[[Dataset], Problem], solve: Solve) -> Solution:
     """Return the fit with the fewest neighbours whose doubling would move no estimate and no standard error."""
-    names = [term.name for term in problem.model.terms if isinstance(term, Vecchia) and term.is_chosen]
+    names = [
+        term.name for term in problem.model.terms if term.approximation is not None and term.approximation.is_chosen
+    ]
     move = None
     while names and solution.converged:
-        fields = [term for term in solution.model.terms if isinstance(term, Vecchia) and term.name in names]
+        fields = [term.approximation for term in solution.model.terms if term.approximation and term.name in names]
         fields = [field for field in fields if not field.is_exact]
         if not fields:
             break
@@ -114,7 +116,7 @@ def grow(problem: Problem, solution: Solution, pose: Callable[[Dataset], Problem
     return solution
 
 
-def _unsettled(field: Vecchia, move: Move | None) -> Note:
+def _unsettled(field: Approximation, move: Move | None) -> Note:
     head = f"{field.name} stopped at neighbours={field.neighbours}, the most that a fit takes for {field.size:,} sites"
     if move is None:
         evidence = "so how far more would move the estimates was not measured"

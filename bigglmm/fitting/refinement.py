@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from bigglmm.control import Blocks
-from bigglmm.covariance import STRUCTURES, Vecchia
+from bigglmm.covariance import STRUCTURES
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, Note, suggest
@@ -100,7 +100,7 @@ def _leaves_sizes_open(solution: Solution, method: str) -> bool:
     """Tell whether a direct call with this method would choose a `k` or a number of neighbours."""
     model = solution.model
     has_open_k = any(smooth.grows for smooth in model.design.roles.formula.smooths)
-    has_open_field = any(isinstance(term, Vecchia) and term.is_chosen for term in model.terms)
+    has_open_field = any(term.approximation is not None and term.approximation.is_chosen for term in model.terms)
     return has_open_field or (method == "auto" and has_open_k)
 
 

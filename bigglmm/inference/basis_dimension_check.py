@@ -18,7 +18,7 @@ from bigglmm.inference.curves import Fitted, curves
 from bigglmm.inference.last import LastPass
 from bigglmm.kernels.splines import subdivide_bins
 from bigglmm.kernels.sums import add_by
-from bigglmm.linalg.factor import distinct
+from bigglmm.linalg.indexing import distinct
 from bigglmm.passes.layout import Basis, CodedCoefficients
 from bigglmm.passes.passes import PassJob, visit, walk
 from bigglmm.system.problem import Problem

@@ -9,7 +9,7 @@ from bigglmm.design.chunk import Chunk
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import Note, examples
 from bigglmm.families.base import Family
-from bigglmm.linalg.factor import distinct
+from bigglmm.linalg.indexing import distinct
 from bigglmm.passes.layout import CodedCoefficients
 from bigglmm.passes.passes import PassJob, walk
 from bigglmm.system.problem import Problem
@@ -89,7 +89,9 @@ def _boundaries(solution: Solution) -> list[Note]:
     for i, row in enumerate(solution.variance):
         name, value = f"{row['parameter']} of {row['term']}", row["estimate"]
         term = [k for k, at in enumerate(space.slices) if at.start <= i < at.stop]
-        limit = solution.model.structures[term[0]].limit(solution.theta[space.slices[term[0]]]) if term else ""
+        limit = (
+            solution.model.structures[term[0]].describe_boundary(solution.theta[space.slices[term[0]]]) if term else ""
+        )
         if fixed[i]:
             notes.append(Note(f"{name} was fixed at {value:.6g}."))
         elif row["boundary"] and idle[i] and not limit:

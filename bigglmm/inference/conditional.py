@@ -71,7 +71,7 @@ def _needs_no_rows(solution: Solution) -> bool:
 def _is_skewed(solution: Solution) -> bool:
     """Returns whether any effect that has rows is weakly enough determined for its skew to matter."""
     for k, structure in enumerate(solution.model.terms):
-        at, scale = first_effects(solution, k), structure.setting.spreads[0] ** 2
+        at, scale = first_effects(solution, k), structure.setting.scales[0] ** 2
         information = solution.gram.diagonal[at] / scale
         sparse = at[(information != 0) & (information < 1 / WEAK)]
         if not len(sparse):
@@ -232,7 +232,7 @@ def _row_variances(solution: Solution, at: Ints, leverages: _Leverages) -> Float
     Their mean leverage also holds what they do not share. The level's own rows and the priors set a bound on the rest.
     """
     prior = sum(
-        typical_covariance(solution, k).diagonal() @ structure.setting.spreads**2
+        typical_covariance(solution, k).diagonal() @ structure.setting.scales**2
         for k, structure in enumerate(solution.model.terms)
     )
     bound = 1 / (np.maximum(solution.gram.diagonal[at], 0) + 1 / prior)

@@ -27,7 +27,7 @@ def settle_means(problem: Problem, solution: Solution) -> Solution:
     """A term's effects sum to zero if, and only if, their mean has no bound and an intercept can hold it."""
     model, x = solution.model, solution.coef.copy()
     for k, (structure, at) in enumerate(zip(model.structures, problem.space.slices, strict=True)):
-        centred = model.has_intercept and structure.loses_mean(solution.theta[at])
+        centred = model.has_intercept and structure.mean_is_unbounded(solution.theta[at])
         if centred != structure.setting.centred:
             model = model.with_setting(k, centred=centred)
             x += centred * (mean := x[model.spans[k]].mean()) * constant_of(solution, k)

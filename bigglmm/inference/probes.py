@@ -6,7 +6,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import Note
-from bigglmm.linalg.iterative import Conjugate
+from bigglmm.linalg.iterative import ConjugateGradients
 from bigglmm.system.latent import SparseBlock
 from bigglmm.system.records import Details
 from bigglmm.system.system import Factored
@@ -17,7 +17,7 @@ _VAGUE = 0.05  # a relative error in standard errors that a reader would notice
 
 def log_likelihood(height: float, factored: Factored) -> tuple[float, Details, list[Note]]:
     """height: all of it but for the sparse factor's determinant."""
-    if not isinstance(factor := factored.integrated.factor, Conjugate):
+    if not isinstance(factor := factored.integrated.factor, ConjugateGradients):
         return height - factor.logdet / 2, Details(), []
     logdet, error = factor.estimate_logdet()
     text = f"The log-likelihood's determinant comes from seeded probes, with a standard error of {error / 2:.2g}."
@@ -29,12 +29,12 @@ def probe_notes(factored: Factored, covariance: Floats) -> list[Note]:
     for block in (factored.inner, factored.random):
         while not isinstance(block, SparseBlock):
             block = block.base
-        if isinstance(block.factor, Conjugate):
-            a, b = block.factor.halves
+        if isinstance(block.factor, ConjugateGradients):
+            a, b = block.factor.inverse_halves
             gap = (block.traces(a) - block.traces(b)) / 4
             k = len(gap)
             moved = np.abs(covariance[:k, :k] @ gap) / np.sqrt(np.maximum(covariance.diagonal()[:k], 1e-300))
-            spread = block.factor.sharp[1]
+            spread = block.factor.entrywise_inverse.error
             text = (
                 f"The factor would fill in, so the system was solved by conjugate gradients, with traces from "
                 f"{block.factor.probes} seeded probes. That approximation moves the variances by about "

@@ -16,7 +16,7 @@ from bigglmm.design.chunk import Chunk
 from bigglmm.errors import BigGLMMError, Note
 from bigglmm.inference.last import CellScores, LastPass
 from bigglmm.inference.leverage import Leverages, leverages
-from bigglmm.linalg.factor import distinct
+from bigglmm.linalg.indexing import distinct
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import CodedCoefficients, Layout, Place, numbers_of
 from bigglmm.passes.passes import ChunkedRows, Passes, PassJob, visit

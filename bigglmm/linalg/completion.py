@@ -12,18 +12,18 @@ from scipy import sparse
 
 from bigglmm.arrays import Floats
 from bigglmm.kernels.completion import completed_forms
-from bigglmm.linalg.ldl import Direct
+from bigglmm.linalg.ldl import SupernodalPattern
 
 
-class Completed:
+class CompletedInverse:
     """inverse: on the pattern. known: columns U of a part UU' that reaches far, and so is kept out of it."""
 
-    def __init__(self, pattern: Direct, inverse: Floats, known: Floats) -> None:
+    def __init__(self, pattern: SupernodalPattern, inverse: Floats, known: Floats) -> None:
         self._pattern, self._inverse = pattern, inverse
         self._known = np.zeros((len(pattern.rank), known.shape[1]))
         self._known[pattern.rank[: len(known)]] = known
 
-    def forms(self, vectors: sparse.csr_matrix) -> Floats:
+    def quadratic_forms(self, vectors: sparse.csr_matrix) -> Floats:
         """g' S g, for each row g."""
         pattern, shape = self._pattern, (vectors.shape[0], len(self._known))
         own = sparse.csr_matrix((vectors.data.copy(), pattern.rank[vectors.indices], vectors.indptr.copy()), shape)

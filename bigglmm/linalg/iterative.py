@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,8 @@ from bigglmm.arrays import Bools, Floats, Ints, totals
 from bigglmm.kernels.instructions import LANES
 from bigglmm.kernels.sparse import add_outer_on_pattern, rescale_symmetric
 from bigglmm.linalg.constrained import Constraints, analyse
-from bigglmm.linalg.factor import NotPositive, compress, expand, search
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.linalg.indexing import compress_rows, find_positions, row_indices
 from bigglmm.linalg.krylov import descend, dots, inverse_root, logarithms
 from bigglmm.linalg.products import multiply
 from bigglmm.linalg.schur import Schur, Split
@@ -31,7 +32,12 @@ _TYPICAL_BLUR, _MOST_BLUR = 0.015, 0.1  # the relative errors of standard errors
 _DRAWS, _DRAWN_ENTRIES = (64, 1024), 2e9  # bounds on the most draws, which are fewer for a larger matrix
 
 
-class Iterative:
+class EstimatedInverse(NamedTuple):
+    values: Floats
+    error: float
+
+
+class IterativePattern:
     """means: runs of unknowns whose sums the data hardly tell apart, as those of crossed terms."""
 
     def __init__(
@@ -45,7 +51,7 @@ class Iterative:
         means: Sequence[slice] = (),
     ) -> None:
         own = np.arange(n, dtype=np.int32)
-        self.starts, self.columns = compress(np.append(np.minimum(i, j), own), np.append(np.maximum(i, j), own), n)
+        self.starts, self.columns = compress_rows(np.append(np.minimum(i, j), own), np.append(np.maximum(i, j), own), n)
         self.n, self.size, self.seed, self.threads = n, len(self.columns), seed, threads
         self.constraints = constraints
         self.means = means[:_MOST_MEANS]
@@ -65,11 +71,11 @@ class Iterative:
         return np.zeros(self.n, bool)
 
     def locate(self, i: Ints, j: Ints) -> Ints:
-        return search(self.starts, self.columns, np.minimum(i, j), np.maximum(i, j))
+        return find_positions(self.starts, self.columns, np.minimum(i, j), np.maximum(i, j))
 
-    def factor(self, values: Floats) -> Conjugate:
+    def factor(self, values: Floats) -> ConjugateGradients:
         """Overwrites the values."""
-        return Conjugate(self, values)
+        return ConjugateGradients(self, values)
 
     def signs(self, group: int) -> Floats:
         return np.random.default_rng([self.seed, group]).integers(0, 2, (self.n, LANES), np.int8) * 2.0 - 1
@@ -83,12 +89,12 @@ class Iterative:
         return values
 
 
-class Conjugate:
+class ConjugateGradients:
     """Its `logdet` is NaN: an estimate would not quite agree with the traces, and so would mislead a search."""
 
     logdet = np.nan
 
-    def __init__(self, pattern: Iterative, values: Floats) -> None:
+    def __init__(self, pattern: IterativePattern, values: Floats) -> None:
         self._pattern, self.probes, diagonal = pattern, pattern.probes, values[pattern.starts[:-1]]
         if not (diagonal > 0).all():
             raise NotPositive
@@ -145,7 +151,7 @@ class Conjugate:
         return known
 
     @cached_property
-    def halves(self) -> tuple[Floats, Floats]:
+    def inverse_halves(self) -> tuple[Floats, Floats]:
         """Two independent estimates of the inverse."""
         pattern, groups = self._pattern, self._pattern.probes // LANES
 
@@ -168,7 +174,7 @@ class Conjugate:
 
     @cached_property
     def inverse(self) -> Floats:
-        return (self.halves[0] + self.halves[1]) / 2
+        return (self.inverse_halves[0] + self.inverse_halves[1]) / 2
 
     def _blur(self, errors: Floats) -> tuple[float, bool]:
         """From variances' relative errors: a standard error's typical one in the worst term, and if that will do."""
@@ -177,14 +183,14 @@ class Conjugate:
         return typical, bool(typical < _TYPICAL_BLUR and np.abs(errors).max() / 2 < _MOST_BLUR)
 
     @cached_property
-    def sharp(self) -> tuple[Floats, float]:
+    def entrywise_inverse(self) -> EstimatedInverse:
         """An inverse whose single entries can be reported, and the typical error of a standard error from it.
 
         Probes give good traces, but where levels lie in clusters they blur each entry with all its cluster's.
         """
-        one, other = (half[self._pattern.starts[:-1]] for half in self.halves)
+        one, other = (half[self._pattern.starts[:-1]] for half in self.inverse_halves)
         typical, enough = self._blur((one - other) / np.maximum(one + other, 1e-300).clip(np.abs(one - other)))
-        return (self.inverse, typical) if enough else self._drawn()
+        return EstimatedInverse(self.inverse, typical) if enough else EstimatedInverse(*self._drawn())
 
     def _drawn(self) -> tuple[Floats, float]:
         """The inverse is I - N + E[y y'], where y is each unknown's mean given the rest of a draw (Siden et al., 2018).
@@ -195,7 +201,7 @@ class Conjugate:
         held[[] if self._rows is None else self._rows.indices] = True
         known, sums, diagonal = self._first_order(), np.zeros((2, pattern.size)), pattern.starts[:-1]
         if held.any():
-            known[held[expand(pattern.starts)] | held[pattern.columns]] = 0
+            known[held[row_indices(pattern.starts)] | held[pattern.columns]] = 0
 
         def add(group: int) -> None:
             left = self._project((z := pattern.signs(group))[pattern.split.left])
@@ -224,7 +230,7 @@ class Conjugate:
         known = -2 * np.log(self._scale).sum() - (self._values @ self._values - pattern.n)
         known += self._logarithms(self._means).sum() if pattern.means else 0
         if pattern.constraints is not None:
-            known += self._products.logdet - np.log(pattern.constraints.stiffness).sum()
+            known += self._products.logdet - np.log(pattern.constraints.pin_weights).sum()
         for first in range(0, 2 * _LOGDET_ROUNDS, 2):
             found = np.append(found, pattern.map(lambda group: self._logarithms(self._probes(group)), first + 2, first))
             if (error := float(found.std(ddof=1) / np.sqrt(len(found)))) < _LOGDET_ERROR:

@@ -79,7 +79,7 @@ def _invert_square(square: Floats, negative: slice, out: Floats) -> None:
         inplace.square(-2, np.asfortranarray(columns), 1, out)
 
 
-class Direct:
+class SupernodalPattern:
     """stages: 0 for an unknown, 1 for a constraint, whose pivot is negative, and 2 for what must wait for those.
     work: a factor's cost, as multiplications of a plain loop. reach: the most rows below a large supernode."""
 
@@ -107,7 +107,7 @@ class Direct:
         self._costs = costs if self.work > _SHARED else None
         self.diagonal = self.locate(*[np.arange(len(self.order))] * 2)
 
-    def share(self, threads: int, serial: Callable[[], AbstractContextManager[object]]) -> None:
+    def share_among_threads(self, threads: int, serial: Callable[[], AbstractContextManager[object]]) -> None:
         """From now on among some threads, if that pays. serial: as in `Lanes`."""
         first = self.leaves.count if self.leaves else 0
         if threads > 1 and self._costs is not None and (found := split(self.shape, first, self._costs, threads)):
@@ -187,7 +187,7 @@ class Direct:
 
 
 class LDL:
-    def __init__(self, pattern: Direct, values: Floats) -> None:
+    def __init__(self, pattern: SupernodalPattern, values: Floats) -> None:
         self._pattern, self._values, self.pivots = pattern, values, values[pattern.diagonal]
 
     @cached_property

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from bigglmm.arrays import Bools, Ints
 from bigglmm.linalg import dissection
-from bigglmm.linalg.factor import compress, expand, search
+from bigglmm.linalg.indexing import compress_rows, find_positions, row_indices
 from bigglmm.linalg.supernodes import Elimination, ranks
 
 _CHEAP = 30  # multiplications an entry, below which assembling the matrix costs more than its factor
@@ -20,7 +20,7 @@ _MANY = 0.2  # of the unknowns; fewer leaves are not worth the unseen ties that 
 _DISSECTED = 30_000  # edges, from which nested dissection is the better order, and the quicker to find
 
 
-def eliminate(i: Ints, j: Ints, n: int, budget: float = np.inf) -> Elimination:
+def best_elimination(i: Ints, j: Ints, n: int, budget: float = np.inf) -> Elimination:
     """The best of a few orders. Its work is infinite if they all pass the budget."""
     off = i != j
     i, j = i[off], j[off]
@@ -28,7 +28,7 @@ def eliminate(i: Ints, j: Ints, n: int, budget: float = np.inf) -> Elimination:
     cheap = min(_CHEAP * (n + len(i)) + 1e4, budget)
     if (plain := Elimination(i, j, by_degree, cheap)).work <= cheap:  # as for nested groups, and series
         return plain
-    high, low = expand(plain.lower[0]), plain.lower[1]
+    high, low = row_indices(plain.lower[0]), plain.lower[1]
     if _is_tangled(sparse.csr_matrix((np.ones(len(low), bool), low, plain.lower[0]), (n, n))):
         return plain.count(budget)
     core = ~_leaves(high, low, plain.lower[0])
@@ -58,8 +58,8 @@ def eliminate_together(i: Ints, j: Ints, bundles: Ints, budget: float = np.inf) 
         np.maximum.at(high, own[at], bundles[other[at]])
     bundles = np.where(bundles >= 0, bundles, np.where(low == high, low, -1))
     bundles[bundles < 0] = count + np.arange((bundles < 0).sum())
-    starts, others = compress(bundles[i], bundles[j], size := int(bundles.max()) + 1)
-    rank = ranks(eliminate(expand(starts), others, size).order)
+    starts, others = compress_rows(bundles[i], bundles[j], size := int(bundles.max()) + 1)
+    rank = ranks(best_elimination(row_indices(starts), others, size).order)
     return Elimination(i, j, np.argsort(rank[bundles], kind="stable"), budget)
 
 
@@ -72,7 +72,7 @@ def _leaves(high: Ints, low: Ints, starts: Ints) -> Bools:
         np.minimum.at(parent, low, high)
         now = ~gone & (np.bincount(high, minlength=n) == 0)
         asked = np.flatnonzero(now[low] & (high != parent[low]))
-        now[low[asked[search(starts, columns, high[asked], parent[low[asked]]) < 0]]] = False
+        now[low[asked[find_positions(starts, columns, high[asked], parent[low[asked]]) < 0]]] = False
         if now.sum() <= _MANY * (~gone).sum():
             return gone
         gone |= now
@@ -95,7 +95,7 @@ def _order(lower: sparse.csr_matrix, budget: float) -> Ints:
 
         # Minimum degree takes very long to find that no order will do.
         order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-        if Elimination(expand(lower.indptr), lower.indices, order, 50 * budget).work > 50 * budget:
+        if Elimination(row_indices(lower.indptr), lower.indices, order, 50 * budget).work > 50 * budget:
             return order
     return _minimum_degree(graph)
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.kernels.sparse import schur_sweep
-from bigglmm.linalg.factor import expand
+from bigglmm.linalg.indexing import row_indices
 from bigglmm.linalg.products import multiply
 
 
@@ -20,7 +20,7 @@ class Split:
     def __init__(self, starts: Ints, columns: Ints, gone: Bools) -> None:
         self.gone, self.left = np.flatnonzero(gone), np.flatnonzero(~gone)
         number = np.where(gone, np.cumsum(gone), np.cumsum(~gone)).astype(np.int32) - 1
-        rows = expand(starts)
+        rows = row_indices(starts)
         mine, theirs = gone[rows], gone[columns]
 
         def part(at: Ints, i: Ints, j: Ints, height: int) -> tuple[Ints, Ints, Ints]:

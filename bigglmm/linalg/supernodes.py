@@ -8,7 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Ints
 from bigglmm.kernels.symbolic import count_columns, list_rows, merge_columns
-from bigglmm.linalg.factor import compress
+from bigglmm.linalg.indexing import compress_rows
 
 _MANY_LEAVES = 4000
 
@@ -39,7 +39,7 @@ class Elimination:
         self.order, n, rank = order, len(order), ranks(order)
         a, b = rank[i], rank[j]
         off = a != b
-        self.lower = compress(np.maximum(a, b)[off], np.minimum(a, b)[off], n)
+        self.lower = compress_rows(np.maximum(a, b)[off], np.minimum(a, b)[off], n)
         self.count(budget)
 
     def count(self, budget: float) -> Elimination:

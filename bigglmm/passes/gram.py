@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.linalg.factor import expand, search
+from bigglmm.linalg.indexing import find_positions, row_indices
 from bigglmm.linalg.products import multiply
 
 
@@ -21,11 +21,11 @@ class Sparsity:
 
     @cached_property
     def rows(self) -> Ints:
-        return expand(self.starts)
+        return row_indices(self.starts)
 
     def locate(self, i: Ints, j: Ints) -> Ints:
         low, high = np.minimum(i, j).astype(np.int32), np.maximum(i, j).astype(np.int32)
-        return search(self.starts, self.columns, low, high)
+        return find_positions(self.starts, self.columns, low, high)
 
 
 @dataclass(frozen=True, eq=False)

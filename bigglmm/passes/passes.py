@@ -13,7 +13,7 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk, Piece
 from bigglmm.errors import BigGLMMError
 from bigglmm.families.base import Family
-from bigglmm.linalg.factor import distinct
+from bigglmm.linalg.indexing import distinct
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import CodedCoefficients, Layout, RowView, linear, numbers_of, zeta_of
 from bigglmm.passes.nested_factors import Nesting, find_nesting, with_fewer_keys

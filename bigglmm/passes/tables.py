@@ -17,7 +17,7 @@ import numpy as np
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.kernels.passes import transfer
 from bigglmm.kernels.smooth_passes import Blocks
-from bigglmm.linalg.factor import compress
+from bigglmm.linalg.indexing import compress_rows
 from bigglmm.passes.blocks import Planner, Product
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.passes.layout import Layout, Place
@@ -110,7 +110,7 @@ class ProductTables:
             outer.append([at, low.astype(kind, copy=False) * p + (high - m)])
         self._score, self._outer, (at, i, j) = (_joined(parts, kind) for parts in (firsts, outer, inner))
         own, off = np.arange(m, dtype=kind), i != j
-        self.sparsity = Sparsity(*compress(np.append(i[off], own), np.append(j[off], own), m))
+        self.sparsity = Sparsity(*compress_rows(np.append(i[off], own), np.append(j[off], own), m))
         self._inner = [at, self.sparsity.locate(i, j).astype(kind)]
 
     def score(self, sums: TableSums) -> Floats:

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.covariance import Product
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.parameters import Z95
 from bigglmm.formula.evaluate import kind_of
@@ -78,7 +77,7 @@ def series(
 ) -> Chart:
     """most: the points of each."""
     structure, (labels, estimate, se) = solution.model.structures[k], totals.effects(solution, k, total, ahead)
-    j = time_side(solution, structure) if isinstance(structure, Product) else len(labels) - 1
+    j = time_side(solution, structure) if structure.sides else len(labels) - 1
     ids, names = coded(labels[1 - j] if len(labels) > 1 else np.zeros(len(estimate), int))
     if levels is not None and len(labels) == 1:
         raise BigGLMMError(f"{structure.name} has one series, so there are no levels to choose among.")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.covariance import Product
+from bigglmm.covariance import Structure
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.formula import RandomTerm
 from bigglmm.results.analysis import totals
@@ -33,7 +33,7 @@ def title(solution: Solution, k: int, total: bool) -> str:
     return solution.model.structures[k].name + ", with its main effects" * added
 
 
-def time_side(solution: Solution, product: Product) -> int:
+def time_side(solution: Solution, product: Structure) -> int:
     """The side along which periods run: a time; else one over which no term has a graph, of dates, or of numbers."""
     if found := totals.clock_of(solution, product):
         return found[0]
@@ -48,7 +48,6 @@ def time_side(solution: Solution, product: Product) -> int:
 
 def panel_of(solution: Solution, k: int, total: bool, ahead: int) -> Panel:
     product = solution.model.structures[k]
-    assert isinstance(product, Product)
     j, (labels, *values) = time_side(solution, product), totals.effects(solution, k, total, ahead)
     series = product.sides[1 - j]
     times, *tables = (

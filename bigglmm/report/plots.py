@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigglmm.covariance import Product, Structure, field_of
+from bigglmm.covariance import Structure, field_of
 from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.sites.methods import site_term
 from bigglmm.report import charts
@@ -92,11 +92,11 @@ class Plots:
         """The series of a term in time: the first 10, or those of these levels. total, ahead: as in `ranef`."""
         totals.check(total, ahead)
         name = name or (self._interaction() if levels is not None or total else None)
-        k = self._term(name, "a term in time", lambda own: isinstance(own, Product) or own.term.is_temporal)
+        k = self._term(name, "a term in time", lambda own: bool(own.sides) or own.term.is_temporal)
         return _drawn(charts.series(self._solution, k, levels, total, ahead), ax)
 
     def _interaction(self) -> str | None:
-        return next((own.name for own in self._solution.model.terms if isinstance(own, Product)), None)
+        return next((own.name for own in self._solution.model.terms if own.sides), None)
 
     def map(
         self,
@@ -117,7 +117,7 @@ class Plots:
         totals.check(total, ahead)
         k = site_term(solution.model.design.roles.formula.random) if name is None and not periodic else None
         k = tables.find_term(solution, name or self._interaction()) if k is None else k
-        if isinstance(solution.model.structures[k], Product):
+        if solution.model.structures[k].sides:
             import matplotlib.pyplot as plt
 
             panel = panel_of(solution, k, total, ahead)

@@ -101,7 +101,7 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
         },
         "model": {name: getattr(model, name) for name in ("shifts", "dropped", "wide", "to_user", "unit")},
         "graphs": list({name: (g.ids, g.edges) for s in settings for name, g in s.graphs.items()}.items()),
-        "terms": [{"shifts": s.shifts, "spreads": s.spreads, "centred": s.centred} for s in settings],
+        "terms": [{"shifts": s.shifts, "spreads": s.scales, "centred": s.centred} for s in settings],
         "x": solution.coef,
         "v": solution.theta,
         "covariance": solution.covariance,
@@ -159,7 +159,10 @@ def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
         )
         expect(((graph.edges >= 0) & (graph.edges < len(graph.ids))).all(), "its graph is broken")
     pairs = zip(settings(design, graphs, saved["model"]["unit"]), saved["terms"], strict=True)
-    structures = [make_structure(replace(setting, **stored)) for setting, stored in pairs]
+    structures = [
+        make_structure(replace(setting, shifts=stored["shifts"], scales=stored["spreads"], centred=stored["centred"]))
+        for setting, stored in pairs
+    ]
     family = family_for(roles, saved["family"], saved["link"])
     model = Model(
         family, design, structures=structures, reml=saved["reml"], ridge=ridge, limits=limits, **saved["model"]

@@ -109,7 +109,7 @@ def _check_arrays(solution: Solution) -> None:
     shapes = [
         *((part, (slots,)) for part in (model.shifts, model.wide)),
         *((part, (p, p)) for part in (solution.covariance, gram.XtWX, model.to_user)),
-        *((part, (s.width,)) for s in model.structures for part in (s.setting.shifts, s.setting.spreads)),
+        *((part, (s.width,)) for s in model.structures for part in (s.setting.shifts, s.setting.scales)),
         *((part, (len(solution.names),)) for part in details.get("t", ())),
         (solution.coef, (m + p,)),
         (details.get("shift", solution.coef), (m + p,)),

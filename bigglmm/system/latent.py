@@ -15,15 +15,14 @@ from scipy import sparse
 
 from bigglmm import limits
 from bigglmm.arrays import Floats, Ints
-from bigglmm.covariance import Product
 from bigglmm.covariance.base import SparseStructure
-from bigglmm.covariance.prior import Prior, SparsePrior, load
+from bigglmm.covariance.prior import Prior, SparsePrior, apply_loading
 from bigglmm.errors import BigGLMMError
 from bigglmm.kernels.latent import add_effects_covariance, add_latent_gram, list_latent_products, loading_gradient
-from bigglmm.linalg.constrained import Bordered, Constraints, Padded, TooDense, analyse
-from bigglmm.linalg.factor import Factor, Pattern
-from bigglmm.linalg.iterative import Conjugate, Iterative
-from bigglmm.linalg.ldl import LDL, Direct
+from bigglmm.linalg.constrained import BorderedFactor, BorderedPattern, Constraints, TooDense, analyse
+from bigglmm.linalg.factor import Factorization, Pattern
+from bigglmm.linalg.iterative import ConjugateGradients, IterativePattern
+from bigglmm.linalg.ldl import LDL, SupernodalPattern
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.runtime.threads import limit_threads
 from bigglmm.system.model import Model
@@ -70,7 +69,7 @@ class Latent:
         joined = Constraints.join(held, self.n)
         self.pattern = self._stiffly(model, i, j, joined) or self._analyse(i, j, joined, alone, exact, seed, threads)
         if self.direct is not None:
-            self.direct.share(threads, partial(limit_threads, 1))
+            self.direct.share_among_threads(threads, partial(limit_threads, 1))
         # 0: on both diagonals; 1: on A's alone; 2: on neither; 3: on H's alone
         off = sparsity.rows[source] != sparsity.columns[source]
         twice = np.where(off, 2 + (u == v), u != v).astype(np.uint8)
@@ -83,23 +82,23 @@ class Latent:
         return self.pattern.size > limits.HUGE_FACTOR and self.direct is not None
 
     @property
-    def direct(self) -> Direct | None:
+    def direct(self) -> SupernodalPattern | None:
         """The supernodes of its factor, if it has any."""
-        found = self.pattern.direct if isinstance(self.pattern, Bordered) else self.pattern
-        return found if isinstance(found, Direct) else None
+        found = self.pattern.direct if isinstance(self.pattern, BorderedPattern) else self.pattern
+        return found if isinstance(found, SupernodalPattern) else None
 
     def _stiffly(self, model: Model, i: Ints, j: Ints, held: Constraints | None) -> Pattern | None:
         if (k := model.ill_conditioned_term) is None:
             return None
         largest, bundles = model.structures[k], None
         assert isinstance(largest, SparseStructure)
-        if isinstance(largest, Product):
+        if largest.bundles is not None:
             bundles = np.full(self.n, -1)
             bundles[next(own for term, _, own in self.terms if term == k)] = largest.bundles
         try:
             return analyse(self.n, i, j, held, limits.ILL_CONDITIONED_WORK, bundles)
         except TooDense:
-            raise BigGLMMError(f"{largest.name} is too large to be solved. {largest.smaller}") from None
+            raise BigGLMMError(f"{largest.name} is too large to be solved. {largest.advice_if_too_large}") from None
 
     def _analyse(
         self, i: Ints, j: Ints, held: Constraints | None, alone: bool, exact: bool, seed: int, threads: int
@@ -107,7 +106,7 @@ class Latent:
         budget = limits.LIKELIHOOD_DIRECT_WORK if exact else limits.DIRECT_WORK
         with suppress(TooDense):
             return analyse(self.n, i, j, held, np.inf if alone else budget)
-        return Iterative(i, j, self.n, held, seed, threads, self.means)
+        return IterativePattern(i, j, self.n, held, seed, threads, self.means)
 
 
 class SparseBlock:
@@ -117,10 +116,10 @@ class SparseBlock:
         self.latent, self.gram, self.size, self._slices = latent, gram, latent.size, slices
         self._priors = [prior for prior in priors if isinstance(prior, SparsePrior)]
         self._L = np.concatenate([[1.0], *(prior.L.ravel() for prior in self._priors)])
-        self._factor: Factor | None = self._factored()
+        self._factor: Factorization | None = self._factored()
         self._scale = None if latent.diagonal is None else self._L.take(latent.diagonal)
 
-    def _factored(self) -> Factor:
+    def _factored(self) -> Factorization:
         H = np.zeros(self.latent.pattern.size)
         add_latent_gram(*self.latent.products, self.gram.ZtWZ, self._L, H)
         for prior, at in zip(self._priors, self.latent.prior_at, strict=True):
@@ -128,7 +127,7 @@ class SparseBlock:
         return self.latent.pattern.factor(H)
 
     @property
-    def factor(self) -> Factor:
+    def factor(self) -> Factorization:
         if (own := self._factor) is None:
             own = self._factor = self._factored()
         return own
@@ -158,11 +157,11 @@ class SparseBlock:
         u, out = np.empty((self.latent.n, v.shape[1])), np.empty((self.size, v.shape[1]))
         last = len(u) - (flat.stop - flat.start)
         for prior, (_, span, own) in terms:
-            load(prior.L.T, v[span], u[own])
+            apply_loading(prior.L.T, v[span], u[own])
         u[last:] = v[flat]
         u = self.factor.solve(u)
         for prior, (_, span, own) in terms:
-            load(prior.L, u[own], out[span])
+            apply_loading(prior.L, u[own], out[span])
         out[terms[-1][1][1].stop if terms else 0 :] = 0
         out[flat] = u[last:]
         return out
@@ -180,7 +179,9 @@ class SparseBlock:
         if self.latent.is_huge:
             return self._selected[0].copy()
         factor = self.factor
-        return self._entries(factor.sharp[0] if sharp and isinstance(factor, Conjugate) else factor.inverse)
+        return self._entries(
+            factor.entrywise_inverse.values if sharp and isinstance(factor, ConjugateGradients) else factor.inverse
+        )
 
     def _entries(self, inverse: Floats) -> Floats:
         add_effects_covariance(*self.latent.products, self._L, inverse, C := np.zeros(len(self.gram.ZtWZ)))
@@ -189,7 +190,7 @@ class SparseBlock:
     @cached_property
     def _selected(self) -> tuple[Floats, Floats]:
         """All that a fit needs of an inverse that is too large to keep."""
-        assert isinstance(self.factor, LDL | Padded)
+        assert isinstance(self.factor, LDL | BorderedFactor)
         return self._entries(inverse := self.factor.invert()), self.traces(inverse)
 
     def traces(self, inverse: Floats | None = None) -> Floats:
@@ -206,6 +207,6 @@ class SparseBlock:
             for i, dL in prior.dL.items():
                 own[i] += by_loading[start : start + dL.size] @ dL.ravel()
             for i in prior.dQ:
-                own[i] += prior.excess(i, S[at])
+                own[i] += prior.trace_difference(i, S[at])
             start += prior.L.size
         return out

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -72,11 +73,11 @@ class Model:
     @property
     def terms(self) -> list[Structure]:
         """The random terms as users know them, which leaves out the smooths."""
-        return [structure for structure in self.structures if not isinstance(structure, Smooth)]
+        return [structure for structure in self.structures if not structure.is_smooth]
 
     @property
     def smooths(self) -> dict[int, Smooth]:
-        return {k: structure for k, structure in enumerate(self.structures) if isinstance(structure, Smooth)}
+        return {k: cast(Smooth, structure) for k, structure in enumerate(self.structures) if structure.is_smooth}
 
     @cached_property
     def smooth_span(self) -> slice:
@@ -173,12 +174,12 @@ class Model:
 
     @property
     def is_coarse(self) -> bool:
-        return any(structure.coarse for structure in self.structures)
+        return any(structure.is_coarse for structure in self.structures)
 
     @cached_property
     def ill_conditioned_term(self) -> int | None:
         """The largest of the stiff terms, if there is any."""
-        found = (k for k, own in enumerate(self.terms) if own.stiff)
+        found = (k for k, own in enumerate(self.terms) if own.ill_conditioned)
         return max(found, key=lambda k: self.structures[k].size, default=None)
 
     @property
@@ -221,7 +222,7 @@ def settings(design: Design, graphs: Mapping[str, Neighbours], unit: float = 1.0
             plain(random.term, design.key_levels(random.key)),
             effects=random.names,
             shifts=np.zeros(len(random.values)),
-            spreads=np.ones(len(random.values)),
+            scales=np.ones(len(random.values)),
         )
         for random in design.parts.random
     ]

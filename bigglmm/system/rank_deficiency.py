@@ -16,8 +16,8 @@ from bigglmm.errors import BigGLMMError, Note, examples
 from bigglmm.families.base import Family
 from bigglmm.linalg.dense import independent
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.linalg.ldl import Direct
-from bigglmm.linalg.ordering import eliminate
+from bigglmm.linalg.ldl import SupernodalPattern
+from bigglmm.linalg.ordering import best_elimination
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.passes import ChunkedRows, NormalEquations, Passes
 from bigglmm.system.model import Model
@@ -120,13 +120,13 @@ def _spanned(gram: Gram) -> tuple[Bools, Floats]:
     if gram.n_sparse:
         i, j = gram.sparsity.rows, gram.sparsity.columns
         if (
-            elimination := eliminate(i, j, gram.n_sparse, limits.LIKELIHOOD_DIRECT_WORK)
+            elimination := best_elimination(i, j, gram.n_sparse, limits.LIKELIHOOD_DIRECT_WORK)
         ).work > limits.LIKELIHOOD_DIRECT_WORK:
             raise BigGLMMError(
                 "Two fixed factors with very many levels cross too widely to be solved. Make one of them a random "
                 "term, as (1 | g)."
             )
-        pattern = Direct(elimination)
+        pattern = SupernodalPattern(elimination)
         factor = pattern.factor(totals(pattern.locate(i, j), gram.ZtWZ, pattern.size), drop=1e-11)
         keep, corner = np.isfinite(factor.pivots), corner - gram.ZtWX.T @ factor.solve(gram.ZtWX)
     dense, left = independent(corner, gram.XtWX.diagonal(), 1e-10 if gram.n_sparse else _ALIASED)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.covariance.reparameterization import Chart
+from bigglmm.covariance.reparameterization import Reparameterization
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import differenced
@@ -45,7 +45,7 @@ class SearchRegion:
         held = self._pad(self.space.is_fixed, False)
         held[list(self.fixed_positions)] = True
         places = (self.n_beta + np.arange(at.start, at.stop) for at in self.space.slices)
-        pairs = zip(places, (structure.chart for structure in self.space.structures), strict=True)
+        pairs = zip(places, (structure.reparameterization for structure in self.space.structures), strict=True)
         charts = [(at, chart) for at, chart in pairs if chart is not None and not held[at].any()]
         return ReparameterizedRegion(self, charts) if charts else None
 
@@ -135,7 +135,7 @@ class ReparameterizedRegion:
     """A region in its structures' charts. z are the region's coordinates, and w these."""
 
     region: SearchRegion
-    charts: Sequence[tuple[Ints, Chart]]
+    charts: Sequence[tuple[Ints, Reparameterization]]
     straightened = None
 
     @property
@@ -151,25 +151,25 @@ class ReparameterizedRegion:
     def straighten(self, z: Floats) -> Floats:
         w = z.copy()
         for at, chart in self.charts:
-            w[at] = chart.straighten(z[at])
+            w[at] = chart.from_theta(z[at])
         return w
 
     def bend(self, w: Floats) -> Floats:
         z, (low, high) = w.copy(), self.region.bounds
         for at, chart in self.charts:
-            z[at] = np.clip(chart.bend(w[at]), low[at], high[at])
+            z[at] = np.clip(chart.to_theta(w[at]), low[at], high[at])
         return z
 
     def slopes(self, z: Floats) -> Floats:
         slopes = np.eye(len(z))
         for at, chart in self.charts:
-            slopes[np.ix_(at, at)] = np.linalg.inv(chart.slopes(z[at]))
+            slopes[np.ix_(at, at)] = np.linalg.inv(chart.jacobian(z[at]))
         return slopes
 
     def reach(self, w: Floats, se: Floats) -> tuple[Floats, Floats]:
         z, factors, plain = self.bend(w), np.ones(len(w)), [(at, c) for at, c in self.charts if not c.is_conic]
         for at, chart in plain:
-            factors[at] = chart.slopes(z[at]).diagonal()
+            factors[at] = chart.jacobian(z[at]).diagonal()
         low, high = self.region.reach(z, se / factors)
         for at, _ in plain:
             low[at[0]] *= low[at[0]] > self.region.bounds[0][at[0]]

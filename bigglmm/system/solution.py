@@ -190,7 +190,7 @@ class Solution:
 
     def _effects_of(self, k: int) -> tuple[Floats, Floats]:
         structure, span = self.model.structures[k], self.model.spans[k]
-        at, matrix = np.arange(span.start, span.stop).reshape(structure.width, -1), structure.reported()
+        at, matrix = np.arange(span.start, span.stop).reshape(structure.width, -1), structure.reporting_matrix()
         variances = self.posterior.variances[at]
         if (matrix != np.eye(len(matrix))).any():
             variances = matrix**2 @ variances

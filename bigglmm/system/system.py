@@ -16,8 +16,8 @@ from bigglmm.arrays import Bools, Floats
 from bigglmm.covariance.prior import DensePrior, Prior, SpectralPrior
 from bigglmm.kernels.row_forms import row_products
 from bigglmm.linalg.dense import block_diag, cholesky, invert
-from bigglmm.linalg.factor import Factor, NotPositive
-from bigglmm.linalg.iterative import Iterative
+from bigglmm.linalg.factor import Factorization, NotPositive
+from bigglmm.linalg.iterative import IterativePattern
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.system.latent import Latent, SparseBlock
 from bigglmm.system.model import Model
@@ -34,7 +34,7 @@ class Priors:
     def __init__(self, model: Model, slices: Sequence[slice], v: Floats) -> None:
         self.spans, self.slices = model.spans, slices
         self.each: list[Prior] = [s.prior(v[at]) for s, at in zip(model.structures, slices, strict=True)]
-        self.blur = sum(prior.blur for prior in self.each)
+        self.blur = sum(prior.rounding_error for prior in self.each)
 
     def derivatives(self, v: Floats, image: Floats | None = None) -> Iterator[tuple[int, slice, Floats]]:
         """For each parameter of the terms that v reaches: its number, its term's span, and dD/dtheta v there."""
@@ -85,7 +85,7 @@ class BorderedBlock:
         return self.base.known_logdet + self._inverse[1]
 
     @property
-    def factor(self) -> Factor:
+    def factor(self) -> Factorization:
         return self.base.factor
 
     def release_factor(self) -> None:
@@ -131,7 +131,7 @@ class BorderedBlock:
             dual = self._cross - self.gram.times(self.F)[: self.base.size]
             for prior, span, at in zip(self.priors.each, self.priors.spans, self.priors.slices, strict=True):
                 if span.stop <= len(dual):
-                    out[at] -= prior.contractions(dual[span], self.covariance)
+                    out[at] -= prior.derivative_traces(dual[span], self.covariance)
         return out
 
 
@@ -263,7 +263,7 @@ class System:
 
     @property
     def is_iterative(self) -> bool:
-        return isinstance(self.latent.pattern, Iterative)
+        return isinstance(self.latent.pattern, IterativePattern)
 
     @property
     def work(self) -> float:

@@ -62,7 +62,7 @@ def test_the_sides_factors_give_what_the_whole_factor_would(left, right, steps):
     pattern = analyse(system.n, system.i, system.j, system.constraints, bundles=structure.bundles)
     at = pattern.locate(system.i, system.j)
     whole = pattern.factor(np.bincount(at, prior.Q, pattern.size))
-    assert len(set(at)) == len(at) == structure.bulk().entries
+    assert len(set(at)) == len(at) == structure.precision_size().n_entries
     assert prior.factor.logdet == pytest.approx(whole.logdet, abs=1e-6)
     np.testing.assert_allclose(prior.factor.inverse, whole.inverse[at], rtol=1e-6, atol=1e-7)
 

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from bigglmm.covariance import STRUCTURES, Setting, Vecchia, make_structure
 from bigglmm.formula import parse
-from bigglmm.linalg.completion import Completed
+from bigglmm.linalg.completion import CompletedInverse
 from bigglmm.linalg.constrained import analyse
 from bigglmm.linalg.nearest import Maximin
 
@@ -72,7 +72,7 @@ def test_the_covariance_and_its_derivatives(term):
         change = field.prior(theta + step).times(eye) - field.prior(theta - step).times(eye)
         np.testing.assert_allclose(derivative, change / 2e-5, atol=1e-6)
     up, down = (field.prior(theta + side * np.eye(len(theta))[1]).factor.logdet for side in (1e-5, -1e-5))
-    assert -prior.excess(1, np.zeros(len(prior.Q))) == pytest.approx((up - down) / 2e-5, rel=1e-6)
+    assert -prior.trace_difference(1, np.zeros(len(prior.Q))) == pytest.approx((up - down) / 2e-5, rel=1e-6)
     rng = np.random.default_rng(1)
     np.testing.assert_allclose(
         np.cov([prior.draw(rng) for _ in range(4000)], rowvar=False), prior.times(eye), atol=0.09
@@ -97,7 +97,10 @@ def test_a_completed_form_has_the_largest_determinant_and_is_exact_on_a_clique()
     matrix = sparse.triu(whole := sparse.kronsum(side, side)).tocoo()
     pattern, S = analyse(144, matrix.row, matrix.col), np.linalg.inv(whole.toarray())
     (values := np.zeros(pattern.size))[pattern.locate(matrix.row, matrix.col)] = matrix.data
-    completed, rng = Completed(pattern, pattern.factor(values).inverse, np.zeros((144, 0))), np.random.default_rng(4)
+    completed, rng = (
+        CompletedInverse(pattern, pattern.factor(values).inverse, np.zeros((144, 0))),
+        np.random.default_rng(4),
+    )
     for chosen in (np.arange(60), pattern.order[-6:], np.sort(rng.choice(144, 30, replace=False))):
         known = pattern.locate(*(own.ravel() for own in np.meshgrid(chosen, chosen))).reshape(len(chosen), -1) >= 0
         a, b = np.triu_indices(len(chosen))
@@ -106,7 +109,7 @@ def test_a_completed_form_has_the_largest_determinant_and_is_exact_on_a_clique()
         g[np.arange(len(a)), chosen[a]] += 1
         g[np.arange(len(a)), chosen[b]] += 1
         C = np.zeros(known.shape)
-        C[a, b] = C[b, a] = completed.forms(sparse.csr_matrix(g))
+        C[a, b] = C[b, a] = completed.quadratic_forms(sparse.csr_matrix(g))
         C = (C - np.add.outer(C.diagonal(), C.diagonal()) / 4) / 2
         np.testing.assert_allclose(C[known], S[np.ix_(chosen, chosen)][known], atol=1e-12)
         np.testing.assert_allclose(np.linalg.inv(C)[~known], 0, atol=1e-9)

@@ -8,10 +8,10 @@ from scipy import linalg, optimize, sparse
 from bigglmm.linalg import ldl, ordering, supernodes
 from bigglmm.linalg.constrained import Constraints, TooDense, analyse
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.linalg.iterative import Iterative
+from bigglmm.linalg.iterative import IterativePattern
 from bigglmm.linalg.krylov import inverse_root, logarithms
-from bigglmm.linalg.ldl import Direct
-from bigglmm.linalg.ordering import eliminate
+from bigglmm.linalg.ldl import SupernodalPattern
+from bigglmm.linalg.ordering import best_elimination
 from bigglmm.optimize.newton import bounded_step
 from bigglmm.workloads import planar_graph
 
@@ -60,7 +60,7 @@ def way(request, monkeypatch):
 @pytest.mark.parametrize("kind", ["scattered", "map", "crossed", "nested", "pairs"])
 def test_ldl_against_dense_algebra(kind, way):
     matrix, i, j = shaped(kind)
-    pattern, n = Direct(eliminate(i, j, len(matrix))), len(matrix)
+    pattern, n = SupernodalPattern(best_elimination(i, j, len(matrix))), len(matrix)
     factor, inverse = pattern.factor(stored(pattern, matrix, i, j)), np.linalg.inv(matrix)
     assert factor.logdet == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-12)
     for columns in (1, 3, n):
@@ -74,7 +74,7 @@ def test_ldl_against_dense_algebra(kind, way):
 
 def test_a_root_has_the_matrix_as_its_covariance(way):
     matrix, i, j = system()
-    pattern = Direct(eliminate(i, j, len(matrix)))
+    pattern = SupernodalPattern(best_elimination(i, j, len(matrix)))
     factor = pattern.factor(stored(pattern, matrix, i, j))
     root = np.array([factor.root_times(z) for z in np.eye(len(matrix))])
     np.testing.assert_allclose(root.T @ root, matrix, atol=1e-12)
@@ -84,7 +84,7 @@ def test_columns_that_others_span_are_dropped(way):
     rng = np.random.default_rng(0)
     X = np.hstack([np.eye(200)[np.arange(2000) % 200], np.eye(60)[rng.integers(0, 60, 2000)]])
     i, j = np.nonzero(np.triu(matrix := X.T @ X))
-    pattern = Direct(eliminate(i, j, 260))
+    pattern = SupernodalPattern(best_elimination(i, j, 260))
     factor, right = pattern.factor(stored(pattern, matrix, i, j), drop=1e-11), matrix @ rng.normal(size=(260, 2))
     assert np.isinf(factor.pivots).sum() == 1
     np.testing.assert_allclose(matrix @ factor.solve(right), right, atol=1e-9)
@@ -109,7 +109,7 @@ def test_constrained_factors_against_dense_algebra(way):
     factor = pattern.factor(stored(pattern, matrix, i, j))
     np.testing.assert_allclose(factor.solve(np.eye(len(matrix))), inverse, atol=1e-10)
     np.testing.assert_allclose(factor.inverse[pattern.locate(i, j)], inverse[i, j], atol=1e-10)
-    expected = np.linalg.slogdet(basis.T @ matrix @ basis)[1] - np.log(held.stiffness).sum()
+    expected = np.linalg.slogdet(basis.T @ matrix @ basis)[1] - np.log(held.pin_weights).sum()
     assert factor.logdet == pytest.approx(expected, rel=1e-11)
 
 
@@ -123,14 +123,14 @@ def test_a_map_is_ordered_with_little_fill_on_any_platform(has_metis, monkeypatc
     if not has_metis:
         monkeypatch.setitem(sys.modules, "pymetis", None)
     edges = planar_graph(np.random.default_rng(0), 12_000)[1]
-    assert eliminate(*edges.T, 12_000, 1e9).work < 1.5e7  # by degree it is a thousand times that
+    assert best_elimination(*edges.T, 12_000, 1e9).work < 1.5e7  # by degree it is a thousand times that
 
 
 @pytest.mark.parametrize("kind", ["scattered", "crossed"])
 def test_conjugate_gradients_and_probes(kind):
     matrix, i, j = shaped(kind)
     n, means = len(matrix), [slice(0, 400), slice(400, 520)] if kind == "crossed" else []
-    pattern = Iterative(i, j, n, means=means)
+    pattern = IterativePattern(i, j, n, means=means)
     factor, inverse = pattern.factor(stored(pattern, matrix, i, j)), np.linalg.inv(matrix)
     assert len(pattern.split.gone) == 400 * bool(means)
     for columns in (1, 3, 21):
@@ -143,7 +143,7 @@ def test_a_probed_determinant_is_unbiased_and_knows_its_error(constrained):
     matrix, i, j, held = walks(30) if constrained else (*shaped("crossed"), None)
     matrix = matrix.toarray() if constrained else matrix
     exact = (own := analyse(len(matrix), i, j, held)).factor(stored(own, matrix, i, j)).logdet
-    patterns = (Iterative(i, j, len(matrix), held, seed, means=[slice(0, 180)]) for seed in range(30))
+    patterns = (IterativePattern(i, j, len(matrix), held, seed, means=[slice(0, 180)]) for seed in range(30))
     found, errors = np.array([own.factor(stored(own, matrix, i, j)).estimate_logdet() for own in patterns]).T
     z = (found - exact) / errors
     assert abs(z.mean()) < 0.6 and 0.6 < z.std() < 1.5
@@ -170,9 +170,13 @@ def test_single_entries_are_drawn_where_probes_blur_them(constrained):
     (variances := np.zeros(n))[i[i == j]] = exact[i == j]
 
     def drawn(threads):
-        (pattern := Iterative(i, j, n, held, threads=threads, means=runs)).probes = 16
+        (pattern := IterativePattern(i, j, n, held, threads=threads, means=runs)).probes = 16
         factor = pattern.factor(stored(pattern, matrix, i, j))
-        return factor.inverse[pattern.locate(i, j)], factor.sharp[0][pattern.locate(i, j)], factor.sharp[1]
+        return (
+            factor.inverse[pattern.locate(i, j)],
+            factor.entrywise_inverse.values[pattern.locate(i, j)],
+            factor.entrywise_inverse.error,
+        )
 
     probed, sharp, stated = drawn(1)
     assert (drawn(2)[1] == sharp).all() and stated < 0.025
@@ -193,7 +197,7 @@ def test_fill_is_foreseen_for_crossed_terms_but_not_for_nested_ones():
     rng, fine = np.random.default_rng(0), np.repeat(np.arange(5000), 6)
     with pytest.raises(TooDense):
         analyse(8000, fine, 5000 + rng.integers(0, 3000, len(fine)), budget=1e8)
-    assert eliminate(fine, 5000 + fine % 3000, 8000).work == 5000
+    assert best_elimination(fine, 5000 + fine % 3000, 8000).work == 5000
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -228,7 +232,7 @@ def test_threads_give_the_same_factor_and_inverse(threads, constrained, monkeypa
     pattern, found = analyse(110**2, matrix.row, matrix.col, held), []
     direct, at = getattr(pattern, "direct", pattern), pattern.locate(matrix.row, matrix.col)
     for count in (1, threads):
-        direct.share(count, nullcontext)
+        direct.share_among_threads(count, nullcontext)
         (values := np.zeros(pattern.size))[at] = matrix.data
         factor = pattern.factor(values)
         found.append([factor.logdet, *factor.inverse[at], *factor.solve(whole[:, :1].toarray())[:, 0]])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bigglmm.covariance.reparameterization import Covariances
+from bigglmm.covariance.reparameterization import CovarianceEntries
 from bigglmm.families.parameters import CORRELATION, Parameter, variance
 from bigglmm.optimize.cones import as_matrix, conic_maximum, places
 from bigglmm.optimize.line_search import backtrack
@@ -27,12 +27,12 @@ def test_the_conic_maximum_meets_its_conditions(seed):
 @pytest.mark.parametrize("rank", range(5))
 def test_a_covariance_of_any_rank_has_its_parameters(rank):
     most, root = 1 - 1e-10, np.random.default_rng(rank).normal(size=(4, rank))
-    chart = Covariances([variance("", 1)] * 4 + [Parameter("", CORRELATION, -most, most, 0)] * 6, 4)
+    chart = CovarianceEntries([variance("", 1)] * 4 + [Parameter("", CORRELATION, -most, most, 0)] * 6, 4)
     w = (root @ root.T)[places(10)]
-    np.testing.assert_allclose(chart.straighten(theta := chart.bend(w)), w, atol=1e-12)
+    np.testing.assert_allclose(chart.from_theta(theta := chart.to_theta(w)), w, atol=1e-12)
     if rank == 4:
-        numerical = [dense.gradient(lambda at, e=e: chart.straighten(at)[e], theta, 1e-6) for e in range(10)]
-        np.testing.assert_allclose(chart.slopes(theta), numerical, atol=1e-5)
+        numerical = [dense.gradient(lambda at, e=e: chart.from_theta(at)[e], theta, 1e-6) for e in range(10)]
+        np.testing.assert_allclose(chart.jacobian(theta), numerical, atol=1e-5)
 
 
 @pytest.mark.parametrize("true", [0.5, 1, 3, 50])

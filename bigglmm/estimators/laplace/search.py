@@ -169,7 +169,7 @@ def at_the_limit(peak: Peak) -> Peak:
     (likelihood, best), problem = peak, peak.likelihood.problem
     model, v = problem.model, best.v[likelihood.p :]
     for k, (structure, at) in enumerate(zip(model.structures, problem.space.slices, strict=True)):
-        if model.has_intercept and structure.loses_mean(v[at]) and not structure.setting.centred:
+        if model.has_intercept and structure.mean_is_unbounded(v[at]) and not structure.setting.centred:
             model = model.with_setting(k, centred=True)
     if model is problem.model:
         return peak

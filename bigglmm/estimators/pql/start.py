@@ -8,7 +8,6 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
-from bigglmm.covariance import Vecchia
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError
@@ -120,7 +119,9 @@ def start(
     if model.structures:  # the random terms will take some of the spread
         spread = [i for i in space.shapes if isinstance(space.scales[i], Variance)]
         v[spread] /= 2
-    large = [k for k, own in enumerate(model.structures) if isinstance(own, Vecchia) and own.is_large]
+    large = [
+        k for k, own in enumerate(model.structures) if own.approximation is not None and own.approximation.is_large
+    ]
     if large or (plain and not model.family.link.has_units):
         k = max(large or plain, key=lambda k: model.structures[k].size)
         moments, span = passes.working(x, space.unit_psi(v)), model.spans[k]
@@ -133,7 +134,7 @@ def start(
         )
         if large:
             v = pilot(model, space, k, moments, v, dataset.informative)
-        elif (guess := model.structures[k].guess(b)) is not None:
+        elif (guess := model.structures[k].start_from_effects(b)) is not None:
             v[space.slices[k]] = guess
             v[space.slices[k].start] = np.clip(guess[0], 0.01, 4)
         else:

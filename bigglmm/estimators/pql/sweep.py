@@ -14,8 +14,8 @@ from bigglmm.design.columns import Packed
 from bigglmm.design.merging import CellMerger
 from bigglmm.estimators.pql.blocks import Stage
 from bigglmm.families.base import Family
-from bigglmm.linalg.ldl import Direct
-from bigglmm.linalg.ordering import eliminate
+from bigglmm.linalg.ldl import SupernodalPattern
+from bigglmm.linalg.ordering import best_elimination
 from bigglmm.passes.layout import CodedCoefficients, Layout, linear, numbers_of
 from bigglmm.passes.passes import ChunkedRows
 from bigglmm.passes.sums import Accumulator, PassSums, Recipe
@@ -92,7 +92,7 @@ class _Step:
         touched = {} if any(flags.all() for flags in touched.values()) else touched
         self.job = _Job(family, whole.shifted, self.layout.shifted, touched, self.tables.recipe)
         i, j = self.tables.sparsity.rows, self.tables.sparsity.columns
-        self.pattern = Direct(eliminate(i, j, self.layout.size))
+        self.pattern = SupernodalPattern(best_elimination(i, j, self.layout.size))
         self.at = self.pattern.locate(i, j)
         size = max((len(place.columns) for place in self.layout.places if place.key == stage.key), default=1)
         self._count = partial(_counts, job=self.job, key=stage.key, size=size)

@@ -11,7 +11,7 @@ from bigglmm.arrays import Ints
 from bigglmm.design.chunk import Chunk, Segment, piece_rows
 from bigglmm.design.encoding import select
 from bigglmm.design.sorting import shuffle_by_key, sort_segments
-from bigglmm.linalg.factor import distinct
+from bigglmm.linalg.indexing import distinct
 from bigglmm.runtime import Stored
 from bigglmm.system.problem import Problem
 

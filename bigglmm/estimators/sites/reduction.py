@@ -17,7 +17,7 @@ from bigglmm.estimators.sites.problem import SiteProblem
 from bigglmm.estimators.sites.terms import Cells, Interpolants
 from bigglmm.kernels.sums import add_by
 from bigglmm.limits import MAX_GROUPS, MAX_SITES
-from bigglmm.linalg.factor import distinct
+from bigglmm.linalg.indexing import distinct
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import CodedCoefficients, Layout, linear
 from bigglmm.passes.passes import PassJob, visit, walk

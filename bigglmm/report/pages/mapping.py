@@ -7,7 +7,6 @@ from contextlib import suppress
 import numpy as np
 
 from bigglmm.arrays import Array, Ints
-from bigglmm.covariance import Product
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.parameters import Z95
 from bigglmm.io.graphs.polygons import features_of
@@ -42,7 +41,7 @@ def _over(solution: Solution, column: str) -> list[tuple[int, str | None]]:
         if column not in (keys := own.term.key_columns) or own.term.is_geostatistical:
             continue
         count, others = len(coded(own.labels[keys.index(column)]).values), [name for name in keys if name != column]
-        if count == own.size and not isinstance(own, Product):  # its other columns are then ones that it is nested in
+        if count == own.size and not own.sides:  # its other columns are then ones that it is nested in
             found.append((k, EFFECT if own.term.has_slopes else None))
         elif len(others) == 1 and not own.term.has_slopes:
             crossed = 3 * own.size > count * len(coded(own.labels[keys.index(others[0])]).values)

@@ -10,7 +10,6 @@ from operator import attrgetter
 
 import numpy as np
 
-from bigglmm.covariance import Product
 from bigglmm.fitting import record
 from bigglmm.fitting.reopening import Origin
 from bigglmm.inference.curves import curves
@@ -76,7 +75,7 @@ def _term_charts(solution: Solution, disclosure: Disclosure) -> Iterator[Chart]:
     for k, structure in enumerate(solution.model.terms[:_MOST_CHARTS]):
         if structure.term.is_temporal and disclosure.shows_term(k):
             yield charts.series(solution, k, most=600)
-        elif not isinstance(structure, Product) and not structure.term.is_geostatistical:
+        elif not structure.sides and not structure.term.is_geostatistical:
             yield charts.ranked(solution, k, 150)
 
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.covariance import Product, Structure
-from bigglmm.covariance.temporal import Temporal
+from bigglmm.covariance import Structure
 from bigglmm.errors import BigGLMMError
 from bigglmm.formula.evaluate import Operand, as_number, evaluate, evaluate_number
 from bigglmm.formula.nodes import Column, Node, columns_of
@@ -44,20 +43,20 @@ def check(total: object, ahead: object) -> None:
 def find_term(solution: Solution, name: str | None, total: object, ahead: object) -> int:
     """Without a name, a total or a forecast is of the one interaction, if the model has one."""
     check(total, ahead)
-    products = [k for k, structure in enumerate(solution.model.terms) if isinstance(structure, Product)]
+    products = [k for k, structure in enumerate(solution.model.terms) if structure.sides]
     return products[0] if name is None and (total or ahead) and len(products) == 1 else tables.find_term(solution, name)
 
 
-def clock_of(solution: Solution, structure: Structure) -> tuple[int, Temporal] | None:
+def clock_of(solution: Solution, structure: Structure) -> tuple[int, Structure] | None:
     """Which of a term's key columns is its time, and a structure along that: its own, or else another term's.
     Of two, the second.
     """
-    if isinstance(structure, Temporal):
+    if structure.term.is_temporal:
         return len(structure.labels) - 1, structure
-    sides = structure.sides if isinstance(structure, Product) else ()
+    sides = structure.sides
     for others in (sides, solution.model.terms):
         for (j, side), other in product(reversed(list(enumerate(sides))), others):
-            if isinstance(other, Temporal) and other.term.columns == side.term.columns:
+            if other.term.is_temporal and other.term.columns == side.term.columns:
                 return j, other
     return None
 
@@ -75,7 +74,7 @@ def _carried_on(solution: Solution, structure: Structure, ahead: int) -> tuple[A
         raise BigGLMMError(f"ahead={ahead} would give more than {MAX_LEVELS:,} levels, which is the limit. Lower it.")
     rows = np.append(np.arange(structure.size), np.tile(firsts, ahead))
     labels = [own[rows] for own in labels]
-    labels[j][structure.size :] = np.repeat(side.clock.times(side.span + np.arange(ahead)), len(firsts))
+    labels[j][structure.size :] = np.repeat(side.next_times(ahead), len(firsts))
     order = np.argsort(ids[rows], kind="stable") if j else slice(None)
     return tuple(own[order] for own in labels)
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigglmm.covariance import Structure, Vecchia
+from bigglmm.covariance import Structure
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.accuracy import MATTERS, Accuracy
@@ -122,12 +122,13 @@ def _fields(solution: Solution) -> list[Structure]:
 
 def _neighbours(field: Structure) -> float:
     """Count the neighbours of each site in a field's approximation. An exact field has infinitely many."""
-    return field.neighbours if isinstance(field, Vecchia) and not field.is_exact else np.inf
+    approximation = field.approximation
+    return np.inf if approximation is None or approximation.is_exact else approximation.neighbours
 
 
 def _may_grow(field: Structure) -> bool:
     """Tell whether a field's approximation was the fit's choice, and not the user's."""
-    return isinstance(field, Vecchia) and field.is_chosen
+    return field.approximation is not None and field.approximation.is_chosen
 
 
 def _most_neighbours(solutions: Sequence[Solution]) -> float:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bigglmm.arrays import Array, Bools, Floats, Series, totals
-from bigglmm.covariance import Structure, Vecchia
 from bigglmm.design import response
 from bigglmm.design.design import Design, Value
 from bigglmm.errors import BigGLMMError, Note, examples, suggest
@@ -39,7 +38,7 @@ from bigglmm.system.solution import Solution
 if TYPE_CHECKING:
     import pandas as pd
 
-_NUMBERS = 2**22  # in the derivatives of one pass, or in a block of kriging weights
+_NUMBERS = 2**22  # in the derivatives of one pass
 _STEP = 1e-4  # of a coordinate's range, to either side of a row
 
 
@@ -86,17 +85,6 @@ def _factors(solution: Solution, linear: Linear, psi: Floats, order: int) -> tup
     return of_eta, [term * (-1) ** k for k, term in enumerate(of_zeta)]
 
 
-def _to_fitted_levels(structure: Structure, theta: Floats, levels: tuple[Array, ...], amounts: Floats) -> Floats:
-    """Returns the multipliers of a term's fitted effects in a weighted sum of its predictions at new levels."""
-    if isinstance(structure, Vecchia):  # its weights are sparse only before the nugget is taken out
-        return structure.without_nugget(theta, (structure.krige(theta, levels).weights.T @ amounts)[:, None])[:, 0]
-    total, width = np.zeros(structure.size), max(_NUMBERS // structure.size, 1)
-    for start in range(0, len(amounts), width):
-        block = slice(start, start + width)
-        total += structure.extend(theta, tuple(column[block] for column in levels)).weights.T @ amounts[block]
-    return total
-
-
 def _add_gradient(solution: Solution, entries: Entries, values: Floats, weights: list[Floats], out: Floats) -> None:
     """Adds the rows' entries to `out`, which is over all of x. `weights` has the rows' weights in eta and in zeta."""
     for place, columns, value in zip(entries.places, entries.columns, values, strict=True):
@@ -106,7 +94,7 @@ def _add_gradient(solution: Solution, entries: Entries, values: Floats, weights:
         if not structure.independent:
             theta = solution.theta[solution.space.slices[term.term]]
             amounts = totals(term.ids[rows], (values[term.slots.start] * weights[0])[rows], len(term.levels[0]))
-            out[solution.model.spans[term.term]] += _to_fitted_levels(structure, theta, term.levels, amounts)
+            out[solution.model.spans[term.term]] += structure.multipliers_of_fitted(theta, term.levels, amounts)
 
 
 def _with_column(batch: Batch, name: str, column: Array | Text) -> Batch:

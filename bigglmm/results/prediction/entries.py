@@ -19,7 +19,7 @@ from bigglmm.formula.nodes import Column, Node, stateless_parts
 from bigglmm.formula.terms import Factor
 from bigglmm.inference.curves import curves
 from bigglmm.io.rows.batches import Batch
-from bigglmm.linalg.factor import distinct
+from bigglmm.linalg.indexing import distinct
 from bigglmm.passes.layout import Place
 from bigglmm.results.prediction.remarks import Remarks
 from bigglmm.results.prediction.respelling import Spellings

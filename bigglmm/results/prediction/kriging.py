@@ -10,9 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.covariance import Vecchia
-from bigglmm.linalg.completion import Completed
-from bigglmm.linalg.factor import numbered
+from bigglmm.linalg.completion import CompletedInverse
+from bigglmm.linalg.indexing import numbered
 from bigglmm.results.prediction.entries import New
 from bigglmm.system.solution import Solution
 from bigglmm.system.system import BorderedBlock
@@ -25,7 +24,7 @@ def large_fields(solution: Solution) -> set[int]:
     """The terms whose new places are predicted here. Monte Carlo draws give a covariance of their own."""
     if len(solution.coef) <= _SOLVED or solution.conditional is not None:
         return set()
-    return {k for k, own in enumerate(solution.model.structures) if isinstance(own, Vecchia)}
+    return {k for k, own in enumerate(solution.model.structures) if own.approximation is not None}
 
 
 def _placed(weights: sparse.csr_matrix, start: int, width: int) -> sparse.csr_matrix:
@@ -50,11 +49,11 @@ class Kriging:
         kept = values > 1e-9 * values.max()
         known = images @ (vectors[:, kept] / np.sqrt(values[kept]))
         assert latent.direct is not None
-        self._completed = Completed(latent.direct, block.factor.inverse, known)
+        self._completed = CompletedInverse(latent.direct, block.factor.inverse, known)
         self._starts, self._fields = {k: own.start for k, _, own in latent.terms}, {}
         for k in large_fields(solution):
-            field, b = solution.model.structures[k], solution.coef[solution.model.spans[k]]
-            assert isinstance(field, Vecchia)
+            field, b = solution.model.structures[k].approximation, solution.coef[solution.model.spans[k]]
+            assert field is not None
             self._fields[k] = field, field.without_nugget(self._theta(k), b[:, None])[:, 0]
 
     def _theta(self, k: int) -> Floats:
@@ -92,5 +91,5 @@ class Kriging:
             out[1, at] += np.einsum("ai,ab,bi->i", own, left, own) if left.ndim == 2 else left[ids]
         g += c[:, : self._inner] @ self._loading
         t = c[:, self._inner :].toarray() + g @ self._moves
-        inherited = self._completed.forms(g) + np.einsum("ij,ij->i", t @ self._covariance, t)
+        inherited = self._completed.quadratic_forms(g) + np.einsum("ij,ij->i", t @ self._covariance, t)
         return np.array([out[0] + c @ x, out[1] + inherited, out[1]])

@@ -133,7 +133,7 @@ def _uncentred(problem: Problem, x: Floats, v: Floats, i: int | None) -> tuple[P
     model, x, v = problem.model, x.copy(), v.copy()
     for k, (structure, at) in enumerate(zip(model.structures, problem.space.slices, strict=True)):
         if i is not None and at.start <= i < at.stop and structure.setting.shifts.any():
-            x[model.spans[k]] = (structure.reported() @ x[model.spans[k]].reshape(structure.width, -1)).ravel()
+            x[model.spans[k]] = (structure.reporting_matrix() @ x[model.spans[k]].reshape(structure.width, -1)).ravel()
             v[at] = structure.natural(v[at])
             problem = replace(problem, model=model.with_setting(k, shifts=0 * structure.setting.shifts))
     return problem, x, np.clip(v, problem.space.lower, problem.space.upper)
