@@ -1,11 +1,12 @@
-"""What the package says when it refuses, warns or takes note."""
+"""The package's error and warning, and the pieces from which their messages are made."""
 
 from __future__ import annotations
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 
 class BigGLMMError(Exception):
@@ -15,13 +16,8 @@ class BigGLMMError(Exception):
 class BigGLMMWarning(UserWarning):
     """A result that needs the user's attention before it is trusted."""
 
-
-@dataclass(frozen=True)
-class Note:
-    """A line of `Fit.notes`. The public functions also issue it as a warning if `warning` is set."""
-
-    text: str
-    warning: bool = False
+    finding: Any = None
+    """The `Finding` that was issued, with its `code` and its fields."""
 
 
 def one_name(argument: str, given: object) -> str:
@@ -40,6 +36,13 @@ def suggest(word: str, known: Iterable[str]) -> str:
     folded = {name.casefold(): name for name in known}
     close = difflib.get_close_matches(word.casefold(), folded, n=1)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def quote_pair(a: str, b: str) -> str:
+    """Return two words in quotes, and with escapes as well if a screen would show no difference between them."""
+    if unicodedata.normalize("NFC", a) == unicodedata.normalize("NFC", b):
+        return f"{a!r} and {b!r} (that is, {a!a} and {b!a})"
+    return f"{a!r} and {b!r}"
 
 
 def examples(items: Iterable[object], most: int = 5) -> str:

@@ -11,7 +11,8 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
-from bigglmm.errors import BigGLMMError, BigGLMMWarning, Note, one_name, suggest
+from bigglmm.errors import BigGLMMError, one_name, suggest
+from bigglmm.findings import Finding
 from bigglmm.fitting.reopening import Origin, check_rows
 from bigglmm.fitting.specification import as_control, check_seed
 from bigglmm.inference.curves import curves
@@ -39,11 +40,11 @@ if TYPE_CHECKING:
     from bigglmm.results.diagnostics.diagnose import Diagnostics
 
 
-def warn(notes: Iterable[Note]) -> None:
+def warn(notes: Iterable[Finding]) -> None:
     """At the caller of the public function that calls this."""
     for note in notes:
         if note.warning:
-            warnings.warn(note.text, BigGLMMWarning, stacklevel=3)
+            warnings.warn(note.as_warning(), stacklevel=3)
 
 
 def _frame(data: object, index: object = None, columns: object = None) -> pd.DataFrame:
@@ -194,7 +195,7 @@ class Fit:
     @property
     def notes(self) -> list[str]:
         """What was dropped, aliased, approximated or found on a boundary; the warnings first."""
-        return [note.text for note in self._solution.notes]
+        return [note.sentence() for note in self._solution.notes]
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimates and the notes, for print or a notebook."""

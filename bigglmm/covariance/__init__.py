@@ -8,7 +8,7 @@ from bigglmm.covariance.geostatistical import Field
 from bigglmm.covariance.product import Product
 from bigglmm.covariance.smooth import Smooth
 from bigglmm.covariance.vecchia import Vecchia, field_of
-from bigglmm.errors import Note
+from bigglmm.findings.terms import SlowExactField
 
 __all__ = [
     "STRUCTURES",
@@ -50,6 +50,5 @@ def make_structure(setting: Setting) -> Structure:
     if neighbours := structure.neighbours(setting.term, structure.size):
         return Vecchia(structure, neighbours)
     if structure.size > _SLOW:
-        text = f"{structure.name} is exact, over {structure.size:,} sites. With neighbours=20 it would be much faster."
-        structure.notes.append(Note(text))
+        structure.notes.append(SlowExactField(structure.name, structure.size))
     return structure

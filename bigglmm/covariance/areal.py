@@ -10,8 +10,10 @@ from scipy import sparse
 from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.covariance.base import Extension, Setting, SparseStructure
 from bigglmm.covariance.prior import Precision
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.parameters import SHARE, Parameter, variance
+from bigglmm.findings import first_few
+from bigglmm.findings.graphs import AreasWithoutRows, GraphComponents, IslandEffects
 from bigglmm.formula.functions import Option, flag
 from bigglmm.linalg.constrained import Constraints
 from bigglmm.values.labels import Finder, spell
@@ -34,7 +36,7 @@ class Areal(SparseStructure):
         assert setting.graph is not None
         self.graph = graph = setting.graph
         if not len(graph.edges):
-            causes = " ".join(note.text for note in graph.notes if note.warning)
+            causes = " ".join(note.sentence() for note in graph.notes if note.warning)
             raise BigGLMMError(
                 f"The graph of {self.name} has no edges. {causes or 'For independent areas use (1 | area).'}"
             )
@@ -47,10 +49,9 @@ class Areal(SparseStructure):
         self.notes += graph.notes
         if parts := int(self.blocks.max()):
             islands = spell(graph.ids[self.islands])
-            named = f", of which {len(islands):,} are islands ({examples(islands)})" if islands else ""
-            self.notes.append(Note(f"The graph of {self.name} has {parts + 1:,} components{named}."))
+            self.notes.append(GraphComponents(self.name, parts + 1, len(islands), first_few(islands)))
         if empty := self.size - len(self.index):
-            self.notes.append(Note(f"{empty:,} areas of the graph have no rows. They stay in {self.name}."))
+            self.notes.append(AreasWithoutRows(self.name, empty))
 
     def entries(self) -> tuple[Ints, Ints]:
         own = np.arange(self.size)
@@ -128,8 +129,7 @@ class Intrinsic(Areal):
         super().__init__(setting)
         self._free = self.islands & (self.term.options["islands"] == "free")
         if self.islands.any():
-            reading = "an independent effect" if self._free.any() else "an effect of 0"
-            self.notes.append(Note(f"{self.name} gives each island {reading}."))
+            self.notes.append(IslandEffects(self.name, is_free=bool(self._free.any())))
 
     def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
         if self.term.options["scale"]:

@@ -20,8 +20,8 @@ from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.covariance.prior import Precision, Prior, SparsePrior
 from bigglmm.covariance.reparameterization import Reparameterization
-from bigglmm.errors import Note
 from bigglmm.families.parameters import Parameter
+from bigglmm.findings import Finding
 from bigglmm.formula.splines import Spline
 from bigglmm.formula.terms import Kind, RandomTerm
 from bigglmm.linalg.constrained import Constraints
@@ -137,7 +137,7 @@ class Structure(Kind, ABC):
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.term, self.name = setting, setting.term, setting.term.name
-        self.notes: list[Note] = []
+        self.notes: list[Finding] = []
 
     @abstractmethod
     def prior(self, theta: Floats) -> Prior: ...

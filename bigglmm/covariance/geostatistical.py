@@ -13,8 +13,9 @@ from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.covariance.base import Extension, Setting, Structure
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.covariance.prior import DensePrior
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.parameters import LOG, Parameter, variance
+from bigglmm.findings.terms import CoincidingSites
 from bigglmm.formula import RandomTerm
 from bigglmm.formula.functions import Option, flag, is_number
 from bigglmm.limits import MAX_NEIGHBOURS, MAX_SITES, NEIGHBOURS
@@ -114,7 +115,7 @@ class Field(Structure):
         if self.size < 3:
             raise BigGLMMError(f"{self.name} has {self.size} sites, and a field needs at least 3. Remove the term.")
         if self.size < len(points):
-            self.notes.append(Note(f"{len(points) - self.size:,} points of {self.name} coincide with other sites."))
+            self.notes.append(CoincidingSites(self.name, len(points) - self.size))
             self._tree = KDTree(self.points)
             nearest = self._tree.query(self.points, 2)[0][:, 1]
         reach, self.spacing = self.reach, float(np.median(nearest))

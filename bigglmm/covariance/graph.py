@@ -8,11 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from bigglmm.arrays import Array, Ints
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError, examples, quote_pair
+from bigglmm.findings import Finding, first_few
+from bigglmm.findings.graphs import SelfLinks, StrayAreas, TakenAsIslands
 from bigglmm.kernels.graphs import component_roots
 from bigglmm.linalg.indexing import distinct
 from bigglmm.values.labels import Finder, as_levels, spell
-from bigglmm.values.twins import fold_id, quote_pair
+from bigglmm.values.twins import fold_id
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,19 +28,16 @@ class Neighbours:
     ids: Array
     edges: Ints
     form: str = "named"
-    notes: tuple[Note, ...] = ()
+    notes: tuple[Finding, ...] = ()
     reading: str = ""
 
     @classmethod
-    def of(cls, ids: Array, a: Ints, b: Ints, form: str, notes: tuple[Note, ...] = ()) -> Neighbours:
+    def of(cls, ids: Array, a: Ints, b: Ints, form: str, notes: tuple[Finding, ...] = ()) -> Neighbours:
         order = np.argsort(ids, kind="stable")
         rank = np.argsort(order)
         a, b = rank[a], rank[b]
         if loops := int((a == b).sum()):
-            notes = (
-                *notes,
-                Note(f"The graph lists {loops:,} areas as their own neighbours, which is ignored."),
-            )
+            notes = (*notes, SelfLinks(loops))
         pairs = distinct((np.minimum(a, b) * len(ids) + np.maximum(a, b))[a != b])
         return cls(ids[order], np.column_stack(np.divmod(pairs, max(len(ids), 1))), form, notes)
 
@@ -85,13 +84,9 @@ class Neighbours:
                     f"({examples(unused)}), so the ids may have been recoded. Correct them; or if those values are "
                     "islands, name all the areas, as Graph(edges, ids=...)."
                 )
-            text = f"{head}'s edges, and are taken as islands: {examples(absent)}. Check that they are."
-            notes = (*notes, Note(text, True))
+            notes = (*notes, TakenAsIslands(column, len(absent), len(levels), first_few(absent)))
         if levels.dtype.kind == "i" and (stray := [word for word in spell(self.ids) if not word.lstrip("-").isdigit()]):
-            text = (
-                f"The values of {column!r} are numbers, but the graph also has the areas {examples(stray)}. Check them."
-            )
-            notes = (*notes, Note(text, True))
+            notes = (*notes, StrayAreas(column, first_few(stray)))
         words = spell(self.ids) + absent
         ids = np.array(words, object) if levels.dtype == object else as_levels(words)
         return Neighbours.of(ids, self.edges[:, 0], self.edges[:, 1], "named", notes)

@@ -9,8 +9,9 @@ import numpy as np
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.covariance.base import Extension, Setting, Structure
 from bigglmm.covariance.prior import SpectralPrior
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
 from bigglmm.families.parameters import SHARE, Parameter, variance
+from bigglmm.findings.terms import DifferenceCurves
 from bigglmm.formula.terms import Curve, SmoothTerm
 from bigglmm.linalg.dense import block_diag
 from bigglmm.values.labels import spell
@@ -53,8 +54,7 @@ class Smooth(Curve, Structure):
         self.parameters = [parameter for level in range(len(self.curves)) for parameter in self._parameters(level)]
         if skipped:
             first = spell(setting.levels[0])[0]
-            text = f"{self.name} has an ordered factor, so each curve is a level's difference from {first!r}."
-            self.notes.append(Note(text))
+            self.notes.append(DifferenceCurves(self.name, first))
 
     def _parameters(self, level: int) -> list[Parameter]:
         curve, which = self.curves[level], f"[{self.levels[level]}]" * bool(self.labels)

@@ -14,8 +14,10 @@ from bigglmm.covariance.clock import STEPS, Clock
 from bigglmm.covariance.packing import ONE_YEAR
 from bigglmm.covariance.prior import Precision
 from bigglmm.covariance.reparameterization import IncrementVariance
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
 from bigglmm.families.parameters import CORRELATION, Parameter, variance
+from bigglmm.findings import Finding
+from bigglmm.findings.terms import PackedTimes, TimeStep
 from bigglmm.formula.evaluate import as_number
 from bigglmm.formula.functions import Option, flag
 from bigglmm.formula.nodes import Column
@@ -56,20 +58,16 @@ class Temporal(SparseStructure):
         self._finder = Finder(self.groups)
         self.span = int(self.clock.steps(times).max()) + 1
 
-    def _clock_notes(self, times: Array) -> Iterator[Note]:
+    def _clock_notes(self, times: Array) -> Iterator[Finding]:
         """Say how dates were read, and how long a step is."""
         clock = self.clock
         if clock.packing is not None and clock.packing.form == ONE_YEAR:
             return
         if clock.packing is not None:
-            text = f"The numbers of {clock.column!r} were read as {clock.packing.form}. With step=1 they are plain."
-            yield Note(text)
+            yield PackedTimes(clock.column, clock.packing.form)
         if clock.unit is not None or clock.packing is not None:
-            article = "" if clock.name[0].isdigit() else "an " if clock.name == "hour" else "a "
-            text = f"One step of {self.name} is {article}{clock.name}."
-            if clock.name == "month" and not (clock.steps(times) % 3).any():
-                text += ' The times are quarters: give step="quarter" to leave out the months between.'
-            yield Note(text)
+            has_only_quarters = clock.name == "month" and not (clock.steps(times) % 3).any()
+            yield TimeStep(self.name, clock.name, has_only_quarters)
 
     def next_times(self, count: int) -> Array:
         return self.clock.times(self.span + np.arange(count))

@@ -16,7 +16,7 @@ from bigglmm.covariance.base import Extension, NoisyFit, PrecisionSize, SparseSt
 from bigglmm.covariance.geostatistical import Field
 from bigglmm.covariance.prior import Precision, SparsePrior, apply_loading
 from bigglmm.covariance.reparameterization import IncrementVariance
-from bigglmm.errors import Note
+from bigglmm.findings.terms import VecchiaApproximation
 from bigglmm.kernels import vecchia as regressions
 from bigglmm.limits import NEIGHBOURS
 from bigglmm.linalg.factor import Factorization
@@ -98,10 +98,8 @@ class Vecchia(SparseStructure):
         if self.is_large:
             self.parameters[1] = self.parameters[1]._replace(multimodal=field.rugged)
             self.reparameterization = IncrementVariance(self.parameters[0].lower, self.increments)
-        text = f"{self.name} has {self.size:,} sites, and is Vecchia's approximation with neighbours={neighbours}."
-        if not self.is_exact and not self.is_chosen:
-            text += " A refit with more shows its error."
-        self.notes = [*field.notes, Note(text)]
+        is_unchecked = not self.is_exact and not self.is_chosen
+        self.notes = [*field.notes, VecchiaApproximation(self.name, self.size, neighbours, is_unchecked)]
         self._last: tuple[float, Root] | None = None
         self._split: tuple[Floats, Factorization] | None = None
 

@@ -9,7 +9,17 @@ import numpy as np
 from bigglmm.arrays import Array
 from bigglmm.design.design import Design
 from bigglmm.design.smooths import crowded, period_taken, size_taken
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError
+from bigglmm.findings import Finding, first_few
+from bigglmm.findings.columns import (
+    CategoricalAsFactor,
+    DatesAsFactor,
+    DigitsAsFactor,
+    DurationInDays,
+    LevelsInUtc,
+    SingleLevel,
+)
+from bigglmm.findings.terms import LevelMeansMissing, ValuesWrapRound
 from bigglmm.formula.nodes import Column
 from bigglmm.io.rows.types import Types
 from bigglmm.values import dates
@@ -20,43 +30,37 @@ Packing = tuple[int, float, float]
 """As `dates.packing` judges all of a column's numbers, with their least and their greatest."""
 
 
-def _text_factor(name: str, levels: Array) -> Iterator[Note]:
+def _text_factor(name: str, levels: Array) -> Iterator[Finding]:
     if all(map(str.isdigit, levels)):
-        yield Note(f"{name} is text, such as {examples(levels, 3)}, so it is a factor.")
+        yield DigitsAsFactor(name, first_few(levels))
     elif len(levels) > 12 and dates.are_mostly_dates(levels[:: len(levels) // 200 + 1]):
-        text = (
-            f"{name} is text that looks like dates, such as {examples(levels, 3)}, and was taken as a factor. For a "
-            f'trend, spell them alike and give dtype={{"{name}": "date"}}; for a factor, write C({name}).'
-        )
-        yield Note(text, True)
+        yield DatesAsFactor(name, first_few(levels))
 
 
-def _smooth_notes(design: Design) -> Iterator[Note]:
+def _smooth_notes(design: Design) -> Iterator[Finding]:
     formula = design.roles.formula
     for smooth, *_, levels, _ in design.parts.smooths:
         if levels is not None and (by := smooth.by) is not None:
             plain = (term for term in formula.fixed if all(map(design.variables.is_categorical, term)))
             fixed = any(factor.node == by.node for term in plain for factor in term)
             if not fixed and by.node.text not in design.roles.groups:
-                text = f"The curves of {smooth.name} are centred, so the levels' means are not in the model."
-                yield Note(f"{text} Add {by.name} as a term of its own.", True)
+                yield LevelMeansMissing(smooth.name, by.name)
         yield from filter(None, [size_taken(smooth, design.states[smooth.basis].learned["margins"])])
         shares = design.states[smooth.basis].learned.get("fullest", (0, 0))  # a stored fit may lack them
         for margin, fullest in zip(smooth.margins, shares, strict=False):
             learned = design.states[margin].learned
             yield from filter(None, [period_taken(margin, learned), crowded(margin, fullest)])
             if learned["wraps"]:
-                period = "[{:g}, {:g}]".format(*learned["period"])
-                yield Note(f"Some values of {smooth.name} lie outside its period, {period}, and wrap round.")
+                yield ValuesWrapRound(smooth.name, *learned["period"])
 
 
-def column_notes(design: Design, types: Types, packed: Mapping[str, Packing]) -> Iterator[Note]:
+def column_notes(design: Design, types: Types, packed: Mapping[str, Packing]) -> Iterator[Finding]:
     variables = design.variables
     for factor in filter(variables.is_categorical, design.roles.factors):
         if len(found := design.levels[design.label(factor.node)]) == 1:
-            yield Note(f"{factor.name} has one level, {spell(found)[0]!r}, so it has no effect.", True)
+            yield SingleLevel(factor.name, spell(found)[0])
         elif not factor.categorical and factor.name in variables.conventions.categories:
-            yield Note(f"{factor.name} is categorical, so it is a factor.")
+            yield CategoricalAsFactor(factor.name)
         elif not factor.categorical and found.dtype == object:
             yield from _text_factor(factor.name, found)
     yield from _smooth_notes(design)
@@ -70,9 +74,9 @@ def column_notes(design: Design, types: Types, packed: Mapping[str, Packing]) ->
             )
     for name, (zone, shown) in variables.conventions.zones.items():
         if Column(name) in variables.labels and shown == "UTC" and "UTC" not in zone:
-            yield Note(f"The levels of {name} are shown in UTC.")
+            yield LevelsInUtc(name)
     for name in design.roles.columns:
         if types[name].duration:
-            yield Note(f"{name} is a duration, and counts in days.")
+            yield DurationInDays(name)
         if name in packed and (warning := dates.packed_warning(name, *packed[name])):
-            yield Note(warning, True)
+            yield warning

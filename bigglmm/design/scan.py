@@ -21,9 +21,18 @@ from bigglmm.design.remarks import column_notes
 from bigglmm.design.reservoir import Reservoir, room_for
 from bigglmm.design.tally import Tally, in_order
 from bigglmm.design.variables import Conventions, Roles, Variables
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families import MEASURED
 from bigglmm.families.base import Family
+from bigglmm.findings import Finding, first_few
+from bigglmm.findings.columns import (
+    DoubtfulResponse,
+    DroppedRows,
+    FilterTellsTwinsApart,
+    InfiniteLevels,
+    SuccessLabel,
+    why_dropped,
+)
 from bigglmm.formula.nodes import Apply, Column, Node, stateful_in, stateless_parts
 from bigglmm.formula.terms import Factor
 from bigglmm.io.rows.partitions import Selection
@@ -33,7 +42,6 @@ from bigglmm.io.rows.values import local_times
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import Combine, R
 from bigglmm.values.labels import spell
-from bigglmm.values.twins import quote_pair
 
 
 class Accounting(TypedDict, total=False):
@@ -68,7 +76,7 @@ class Dataset:
     informative: float
     constants: Floats
     accounting: Accounting
-    notes: list[Note]
+    notes: list[Finding]
     zeros: float = 0.0
     reservoir: Reservoir = field(default_factory=Reservoir)
 
@@ -95,7 +103,7 @@ def read(
     request = replace(request, room=room_for(len(request.types), len(selection.partitions)), budget=budget)
     raws, tally = executor.load(read_partition, selection.partitions, request, combine=budget.add, label="Reading")
     if tally is None or not tally.cells:
-        reasons = _dropped(tally) if tally and tally.read else "it has none"
+        reasons = why_dropped(+tally.dropped, tally.missing) if tally and tally.read else "it has none"
         raise BigGLMMError(
             (tally and tally.problems and tally.problems[0])
             or f"No rows of {source.describe()} can be used: {reasons}. Check the data and the formula."
@@ -229,29 +237,17 @@ def _learn(design: Design, raws: Stored, nodes: list[Apply]) -> dict[Apply, tran
     return states
 
 
-def _dropped(tally: Tally) -> str:
-    gaps = ", ".join(f"{name}: {count:,}" for name, count in tally.missing.items())
-    return "; ".join(
-        f"{count:,} {'' if reason.startswith('not') else 'with '}{reason}"
-        + (f" ({gaps})" if reason == "missing values" else "")
-        for reason, count in (+tally.dropped).items()
-    )
-
-
-def _notes(tally: Tally, design: Design) -> list[Note]:
-    notes = []
+def _notes(tally: Tally, design: Design) -> list[Finding]:
+    notes: list[Finding] = []
     if tally.read > tally.rows:
-        many = tally.dropped["missing values"] > 0.25 * (tally.rows + tally.dropped["missing values"])
-        notes.append(Note(f"Dropped {tally.read - tally.rows:,} of {tally.read:,} rows: {_dropped(tally)}.", many))
+        notes.append(DroppedRows(tally.read, tally.rows, dict(+tally.dropped), dict(tally.missing)))
     for doubt, rows in tally.doubts.items():
         if rows > tally.rows / 2:  # a few small batches may look so by chance
-            notes.append(Note(f"The response {design.roles.formula.response!r} {doubt}.", True))
+            notes.append(DoubtfulResponse(design.roles.formula.response, doubt))
     for pair in sorted(tally.passed_over)[:3]:
-        notes.append(
-            Note(f"where tells apart {quote_pair(*pair)}. If they are the same, name both, or spell them alike.", True)
-        )
+        notes.append(FilterTellsTwinsApart(pair))
     if tally.successes:
-        notes.append(Note(f"{examples(sorted(tally.successes))} counts as success in {design.roles.formula.response}."))
+        notes.append(SuccessLabel(design.roles.formula.response, first_few(sorted(tally.successes))))
     return notes
 
 
@@ -262,7 +258,7 @@ def _add_pairs(
 
 
 def _set_aside(
-    design: Design, chunks: Stored, sums: encoding.ChunkSums, family: Family, notes: list[Note]
+    design: Design, chunks: Stored, sums: encoding.ChunkSums, family: Family, notes: list[Finding]
 ) -> tuple[Design, Stored, encoding.ChunkSums, float]:
     """Takes out the levels whose estimates are infinite, again and again since each may expose others."""
     aside, parts = 0.0, design.parts
@@ -283,13 +279,9 @@ def _set_aside(
         infinite = dict(design.infinite)
         for key, sign in signs.items():
             infinite[parts.keys[key].labels] = infinite.get(parts.keys[key].labels, 0) + sign
-            for value, what in ((-1, "no events"), (1, "only successes")):
+            for value in (-1, 1):
                 if len(codes := np.flatnonzero(sign == value)):
                     names = map(":".join, zip(*map(spell, design.key_levels(key, codes[:6])), strict=True))
-                    text = (
-                        f"{parts.saturated[key]} has {what} at {len(codes):,} of its levels ({examples(names)}). "
-                        f"Their linear predictor is {'-inf' if value < 0 else 'inf'}, and their rows are set aside."
-                    )
-                    notes.append(Note(text, True))
+                    notes.append(InfiniteLevels(parts.saturated[key], value, len(codes), first_few(names)))
         chunks, (sums, rows) = chunks.transform(encoding.set_aside, design, signs, combine=_add_pairs)
         design, aside = replace(design, infinite=infinite), aside + rows

@@ -12,7 +12,9 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.design.quantiles import Reduce, distinct_values, quantiles
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
+from bigglmm.findings import Finding
+from bigglmm.findings.terms import BasisSizeTaken, CrowdedInterval, PeriodTaken
 from bigglmm.formula.evaluate import as_number
 from bigglmm.formula.names import in_formula
 from bigglmm.formula.nodes import Apply, Column
@@ -58,11 +60,6 @@ def _survey(low: float, period: list[float] | None, x: Floats, count: Floats) ->
 def most_knots(bs: str, distinct: int | None) -> int:
     """Return the k that gives a coefficient to each distinct value. None stands for too many values to count."""
     return sys.maxsize if distinct is None else distinct + (bs == "cc")  # a cycle's last knot is its first
-
-
-def spell_sizes(sizes: list[int]) -> str:
-    """Spell the k of a smooth's margins as a formula takes it."""
-    return str(sizes[0] if len(set(sizes)) == 1 else sizes)
 
 
 def size_of(margin: Mapping[str, Any]) -> int:
@@ -128,28 +125,24 @@ def learn_margin(node: Apply, reduce: Reduce, low: float, high: float) -> Learne
     return learned | {"distinct": None if values is None else len(values)}
 
 
-def crowded(node: Apply, fullest: float) -> Note | None:
+def crowded(node: Apply, fullest: float) -> Finding | None:
     """Equal intervals follow the range, and so may leave nearly all the rows to one cubic."""
     if node.option("bs") != "ps" or node.option("k") <= 5 or fullest < _CROWDED:
         return None
-    text = (
-        f"Nearly all of {node.arguments[0].text} lies in one of the equal intervals of {node.text}, where the curve "
-        'is a single cubic. Correct any far outlier, smooth the logarithm, or use bs="cr".'
-    )
-    return Note(text, True)
+    return CrowdedInterval(node.text, node.arguments[0].text)
 
 
-def period_taken(node: Apply, learned: Learned) -> Note | None:
+def period_taken(node: Apply, learned: Learned) -> Finding | None:
     """Say which period a cyclic curve took, if the formula gave none."""
     if learned["bs"] != "cc" or node.option("period"):
         return None
     start, end = learned["period"]
-    return Note(f"{node.text} took a cycle of length {end - start:g}, with period=[{start:g}, {end:g}].")
+    return PeriodTaken(node.text, start, end)
 
 
-def size_taken(smooth: SmoothTerm, margins: list[Learned]) -> Note | None:
+def size_taken(smooth: SmoothTerm, margins: list[Learned]) -> Finding | None:
     """Say which k a smooth took, if the formula gave none."""
-    return Note(f"{smooth.name} took k={spell_sizes(list(map(size_of, margins)))}.") if smooth.grows else None
+    return BasisSizeTaken(smooth.name, tuple(map(size_of, margins))) if smooth.grows else None
 
 
 def _on_the_circle(f: Any, period: list[float] | None, x: Floats, count: Floats) -> Any:

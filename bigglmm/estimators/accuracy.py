@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.errors import Note
 from bigglmm.estimators.candidate import Candidate
 from bigglmm.estimators.ep.likelihood import Propagation
 from bigglmm.estimators.laplace import tasks
@@ -22,6 +21,8 @@ from bigglmm.estimators.quadrature import nodes
 from bigglmm.estimators.quadrature.groups import arrange
 from bigglmm.estimators.quadrature.likelihood import Quadrature
 from bigglmm.families.base import Family
+from bigglmm.findings import Finding
+from bigglmm.findings.estimators import EstimatorBiased
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Known, first_step
 from bigglmm.passes.gram import Gram
@@ -264,29 +265,9 @@ def _largest(steps: Floats, variances: Floats) -> float:
     return float((np.abs(steps[known]) / np.sqrt(variances[known])).max(initial=0))
 
 
-def in_words(error: float) -> str:
-    """Say how far off an estimator is."""
-    if not np.isfinite(error):
-        return "breaks down on these data"
-    if error <= MATTERS:
-        return "did not converge"
-    return f"would be off by about {error:.{0 if error > 10 else 1}f} standard errors"
-
-
-def warning(title: str, error: float, family: Family, better: str | None) -> list[Note]:
+def warning(title: str, error: float, family: Family, better: str | None) -> list[Finding]:
     """Warn of an error that matters. `better` is the method that would be more accurate, if there is one."""
     if not MATTERS < error < np.inf:
         return []
-    remedy = "No method here is more accurate for these terms together."
-    if not family.is_unbounded:
-        remedy = (
-            f"Under the {family.link.name} link an effect can take a mean out of its range, so no estimator is exact. "
-            "Use a link under which none can: logit for a chance, and log for a count or an amount."
-        )
-    elif better is not None:
-        remedy = f'Leave method out, and the fit chooses one that is right; or use method="{better}".'
-    text = (
-        f"The levels of the random terms hold little information each, so {title} is likely to be biased, by about "
-        f"{error:.{0 if error > 10 else 1}f} standard errors in some estimate. {remedy}"
-    )
-    return [Note(text, True)]
+    bounded_link = None if family.is_unbounded else family.link.name
+    return [EstimatorBiased(title, error, bounded_link, better)]

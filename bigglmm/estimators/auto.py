@@ -10,14 +10,15 @@ import numpy as np
 
 from bigglmm.arrays import Bools
 from bigglmm.control import Blocks, Control
-from bigglmm.errors import Note
 from bigglmm.estimators import dispersion
-from bigglmm.estimators.accuracy import MATTERS, Accuracy, in_words, warning
+from bigglmm.estimators.accuracy import MATTERS, Accuracy, warning
 from bigglmm.estimators.candidate import Breakdown, Candidate, Unbounded
 from bigglmm.estimators.laplace.fit import near_enough
 from bigglmm.estimators.methods import ADJUSTED_LAPLACE, BY_NAME, Estimator, ladder
 from bigglmm.estimators.pql.fit import fit_pql
 from bigglmm.estimators.setup import under
+from bigglmm.findings import Finding
+from bigglmm.findings.estimators import EstimatorAccurate, EstimatorsPassedOver, RemlChosen, UnboundedLikelihood
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
@@ -174,21 +175,20 @@ def _recorded(candidate: Candidate, outcome: Outcome, plain: Attempt) -> Candida
     return replace(candidate, solution=replace(solution, details=solution.details | {"chosen": chosen}))
 
 
-def _reasons(outcome: Outcome) -> list[Note]:
+def _reasons(outcome: Outcome) -> list[Finding]:
     """Say where the choice ended, and why."""
-    best, notes = outcome.best, []
+    best = outcome.best
+    notes: list[Finding] = []
     solution, title = best.candidate.solution, best.estimator.title
-    others = [f"{other.title} {in_words(error)}" for other, error in outcome.errors if other is not best.estimator]
+    others = tuple((other.title, error) for other, error in outcome.errors if other is not best.estimator)
     if outcome.unbounded:
-        return [Note(f"{outcome.unbounded} These estimates are those of {title}, which stops short.", True)]
+        return [UnboundedLikelihood(title, outcome.unbounded)]
     if others:
-        notes.append(Note(f"The fit ended on {title}, as {', and '.join(others)}."))
+        notes.append(EstimatorsPassedOver(title, others, MATTERS))
     elif solution.converged and best.error <= MATTERS and not Accuracy(best.candidate).is_exact:
-        error = max(best.error, 0.01)
-        notes.append(Note(f"The fit ended on {title}, which is within {error:.2f} standard errors of the exact one."))
+        notes.append(EstimatorAccurate(title, best.error))
     if solution.converged:
         notes += warning(title, best.error, solution.model.family, None)
     if best.candidate is not best.first and solution.model.terms:
-        text = "The variances are REML's, which differ from ML's by more than a quarter of a standard error here."
-        notes.append(Note(text))
+        notes.append(RemlChosen())
     return notes

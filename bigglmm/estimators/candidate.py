@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
+from bigglmm.findings import Finding
 from bigglmm.inference.finish import finish
 from bigglmm.inference.last import LastPass
 from bigglmm.system.journal import Journal
@@ -51,7 +52,7 @@ class Candidate:
         """The step, in standard errors, that its own score still asks for if it has not converged."""
         return 0.0 if self.solution.converged else float(np.nan_to_num(self.solution.details["distance"], nan=np.inf))
 
-    def with_notes(self, notes: list[Note]) -> Candidate:
+    def with_notes(self, notes: list[Finding]) -> Candidate:
         return replace(self, solution=replace(self.solution, notes=self.solution.notes + notes))
 
     def finished(self, journal: Journal) -> Solution:

@@ -14,11 +14,13 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk, Piece
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.candidate import Breakdown, Candidate
 from bigglmm.estimators.ep import tasks
 from bigglmm.estimators.ep.likelihood import Propagation
 from bigglmm.families.base import Family
+from bigglmm.findings import Finding
+from bigglmm.findings.estimators import PearsonDispersionTaken
 from bigglmm.inference import cautions
 from bigglmm.inference.finish import with_accounts
 from bigglmm.linalg.dense import make_positive
@@ -174,17 +176,12 @@ def _released(candidate: Candidate, first: Candidate) -> Candidate:
     covariance[k + 1 :, k + 1 :] = first.covariance[k + 1 :, k + 1 :]
     covariance[k, k] = _variance_of_logarithm(candidate)
     solution = replace(solution, variance=space.table(solution.theta, covariance))
-    notes = []
+    notes: list[Finding] = []
     if problem.model.family.has_likelihood:
         ratio = float(solution.psi[0] / first.solution.psi[0])
         details = solution.details | {"understated": ratio}
         solution = replace(solution, covariance=_with_sandwich(candidate), details=details)
-        notes.append(
-            Note(
-                f"The response has heavier tails than the {problem.model.family.name} family, so the dispersion is "
-                f"Pearson's, which is {ratio:.3g} times the likelihood's."
-            )
-        )
+        notes.append(PearsonDispersionTaken(problem.model.family.name, ratio))
     return replace(candidate, problem=problem, solution=solution, covariance=covariance).with_notes(notes)
 
 

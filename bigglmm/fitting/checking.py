@@ -161,4 +161,4 @@ def _check_rows(
             *problem.null_model.notes,
             *(note for structure in model.structures for note in structure.notes),
         ]
-    report.notes += dict.fromkeys(note.text for note in notes)
+    report.notes += dict.fromkeys(note.sentence() for note in notes)

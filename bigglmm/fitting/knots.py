@@ -16,14 +16,14 @@ from bigglmm.arrays import Floats
 from bigglmm.covariance import Smooth
 from bigglmm.covariance.prior import SpectralPrior
 from bigglmm.design.scan import Dataset
-from bigglmm.design.smooths import Learned, most_knots, size_of, spell_sizes
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.design.smooths import Learned, most_knots, size_of
+from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.accuracy import MATTERS
 from bigglmm.families.parameters import Z95
+from bigglmm.findings.terms import BasisSizeUnsettled, TooFewKnots, spell_sizes
 from bigglmm.fitting.choices import choose
 from bigglmm.fitting.moves import estimates_move
 from bigglmm.fitting.refits import Reading, Solve, on_basis
-from bigglmm.inference.basis_dimension_check import TooFewKnots
 from bigglmm.inference.curves import Fitted, curves
 from bigglmm.limits import MAX_BASIS, MAX_MARGIN
 from bigglmm.system.problem import Problem
@@ -214,17 +214,7 @@ def _with_remarks(taken: Solution, last: Solution, moves: dict[str, float], obst
         name = smooth.name
         if name not in obstacles:
             continue
-        if MATTERS < moves[name] < np.inf:
-            evidence = f"The last doubling still moved the fit by {moves[name]:.2f} standard errors"
-        elif _follows_residuals(last, name):
-            evidence = "The residuals still follow the curve"
-        else:
-            evidence = "The curve uses most of its freedom"
-        reached = spell_sizes([size_of(margin) for margin in _margins(last, smooth)])
-        text = (
-            f"{name} has not settled: it was tried up to k={reached}, and {obstacles[name]}. {evidence}, so it may be "
-            "biased and its band too narrow. Give k= yourself, transform a skewed covariate, or add a term for what "
-            "changes quickly, as rw2(t) or a field."
-        )
-        notes.insert(0, Note(text, True))
+        move = moves[name] if MATTERS < moves[name] < np.inf else None
+        sizes = tuple(size_of(margin) for margin in _margins(last, smooth))
+        notes.insert(0, BasisSizeUnsettled(name, sizes, obstacles[name], move, _follows_residuals(last, name)))
     return replace(taken, notes=notes)

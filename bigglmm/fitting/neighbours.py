@@ -14,8 +14,10 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.covariance import Approximation
 from bigglmm.design.scan import Dataset
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.accuracy import MATTERS
+from bigglmm.findings import Finding
+from bigglmm.findings.terms import NeighboursUnsettled
 from bigglmm.fitting.choices import choose
 from bigglmm.fitting.moves import largest
 from bigglmm.fitting.refits import Solve, carried_to
@@ -116,13 +118,6 @@ def grow(problem: Problem, solution: Solution, pose: Callable[[Dataset], Problem
     return solution
 
 
-def _unsettled(field: Approximation, move: Move | None) -> Note:
-    head = f"{field.name} stopped at neighbours={field.neighbours}, the most that a fit takes for {field.size:,} sites"
-    if move is None:
-        evidence = "so how far more would move the estimates was not measured"
-    else:
-        evidence = (
-            f"while the last doubling still moved the estimates by {move.estimates:.2f} standard errors, and those "
-            f"errors by {move.errors:.0%}"
-        )
-    return Note(f"{head}, {evidence}. Give more as neighbours=, or round the coordinates to fewer sites.", True)
+def _unsettled(field: Approximation, move: Move | None) -> Finding:
+    sizes = None if move is None else (move.estimates, move.errors)
+    return NeighboursUnsettled(field.name, field.size, field.neighbours, sizes)

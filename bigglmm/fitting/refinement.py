@@ -8,11 +8,14 @@ from bigglmm.control import Blocks
 from bigglmm.covariance import STRUCTURES
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.variables import Roles
-from bigglmm.errors import BigGLMMError, Note, suggest
+from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.estimators.dispatch import solve
 from bigglmm.estimators.setup import set_up
 from bigglmm.estimators.sites import fit as over_sites
 from bigglmm.estimators.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, starts_exact
+from bigglmm.findings import Finding, warnings_first
+from bigglmm.findings.columns import AliasedColumns, NearlyAliasedColumns
+from bigglmm.findings.estimators import NoRemlForm
 from bigglmm.fitting import record
 from bigglmm.fitting.estimation import estimate
 from bigglmm.fitting.reopening import Origin, reopen
@@ -135,7 +138,7 @@ def _from_the_estimates(
     refined = over_sites.refine(problem, solution, method, Journal(executor))
     if "aliases" in solution.details:
         refined.details["aliases"] = solution.details["aliases"]
-    on_aliases = [note for note in solution.notes if "alias" in note.text or "repeat other columns" in note.text]
+    on_aliases = [note for note in solution.notes if note.is_a(AliasedColumns, NearlyAliasedColumns)]
     return replace(refined, notes=refined.notes + on_aliases)
 
 
@@ -144,14 +147,14 @@ def refine_fit(solution: Solution, origin: Origin, method: str, reml: bool | Non
     usable = [name for name in METHODS if name != "pql"]
     if not isinstance(method, str) or method not in usable:
         raise BigGLMMError(f"refine takes one of {', '.join(usable)}, not {method!r}.{suggest(str(method), usable)}")
-    notes = []
+    notes: list[Finding] = []
     if reml is None and has_reml_likelihood(solution):
         reml = serves(method, solution, origin, reml=True)
         if not reml:
-            notes.append(Note(f"{method} has no REML form, so this fit is by maximum likelihood.", True))
+            notes.append(NoRemlForm(method))
     elif reml is None and method != "auto":
         reml = False
     again = _with_sizes_chosen_again if _leaves_sizes_open(solution, method) else refit
     refined = over_sites.with_moves(solution, again(solution, origin, method, reml, seed))
     refined.details["record"] = record.of_refinement(solution, refined, origin.control)
-    return replace(refined, notes=sorted(dict.fromkeys(refined.notes + notes), key=lambda note: not note.warning))
+    return replace(refined, notes=warnings_first(refined.notes + notes))

@@ -12,8 +12,9 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.covariance import Smooth
 from bigglmm.design.chunk import Chunk
-from bigglmm.design.smooths import most_knots, size_of, spell_sizes
-from bigglmm.errors import Note
+from bigglmm.design.smooths import most_knots, size_of
+from bigglmm.findings import Finding
+from bigglmm.findings.terms import TooFewKnots
 from bigglmm.inference.curves import Fitted, curves
 from bigglmm.inference.last import LastPass
 from bigglmm.kernels.splines import subdivide_bins
@@ -29,14 +30,6 @@ _SAMPLED = 2**15  # rows that place the bins
 _SURE, _LIKELY = 3.5, 2.0  # standard deviations of the agreement between neighbouring bins
 _MISFIT = 5.0  # of the bins' squares, on the normal scale
 _SPENT = 0.75  # of the edf that k allows
-
-
-class TooFewKnots(Note):
-    """The warning that residuals still follow a curve. term: its smooth, which a fit may then give more knots."""
-
-    def __init__(self, text: str, term: str) -> None:
-        super().__init__(text, True)
-        self.term = term
 
 
 class _Grid(NamedTuple):
@@ -120,18 +113,14 @@ def _is_too_stiff(curve: Fitted, bins: Floats, dispersion: float) -> bool:
     return agreement > _SURE or bool(misfit > _MISFIT and (agreement > _LIKELY or curve.edf > _SPENT * curve.most))
 
 
-def _remedy(solution: Solution, smooth: Smooth) -> str:
+def _too_few(solution: Solution, smooth: Smooth, curve: Fitted) -> TooFewKnots:
     learned = [solution.model.design.states[margin].learned for margin in smooth.term.margins]
-    more = [min(2 * size_of(margin), most_knots(margin["bs"], margin["distinct"])) for margin in learned]
-    text = f"Try k={spell_sizes(more)}"
-    if learned[0]["bs"] == "ps":
-        text += ', or bs="cr", whose knots follow the rows'
-    elif learned[0]["bs"] == "cc":
-        text += ", and check period="
-    return text + ". If that changes little, a term in time or space may be missing."
+    sizes = tuple(size_of(margin) for margin in learned)
+    larger = tuple(min(2 * size_of(margin), most_knots(margin["bs"], margin["distinct"])) for margin in learned)
+    return TooFewKnots(smooth.name, curve.name, learned[0]["bs"], sizes, larger, curve.edf, curve.most)
 
 
-def too_few_knots(problem: Problem, solution: Solution, last: LastPass) -> Iterator[Note]:
+def too_few_knots(problem: Problem, solution: Solution, last: LastPass) -> Iterator[Finding]:
     smooths, family = list(solution.model.smooths.values()), solution.model.family
     if not smooths or not solution.converged:
         return
@@ -145,10 +134,4 @@ def too_few_knots(problem: Problem, solution: Solution, last: LastPass) -> Itera
         has_curve = smooth.block_of_level < len(smooth.curves)
         for bins, curve in zip(by_level[has_curve], fitted, strict=False):
             if _is_too_stiff(curve, bins, dispersion):
-                sizes = [size_of(solution.model.design.states[margin].learned) for margin in smooth.term.margins]
-                text = (
-                    f"k={spell_sizes(sizes)} seems too small for {curve.name}: the residuals "
-                    f"still follow it between the knots (edf {curve.edf:.1f} of at most {curve.most}), so the curve is "
-                    f"biased and its band too narrow. {_remedy(solution, smooth)}"
-                )
-                yield TooFewKnots(text, smooth.name)
+                yield _too_few(solution, smooth, curve)

@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.scan import Dataset
-from bigglmm.errors import Note, examples
-from bigglmm.families.base import Family
+from bigglmm.findings import Finding
+from bigglmm.findings.convergence import MeansAtRangeEnd, NotConverged, RoundingError
+from bigglmm.findings.estimators import ExpansionBiased, TemperedDeterminant
+from bigglmm.findings.inference import (
+    HeavyTails,
+    InfiniteCoefficients,
+    OnBoundary,
+    Overdispersion,
+    ParameterFixed,
+    ParameterWithoutEffect,
+)
 from bigglmm.linalg.indexing import distinct
 from bigglmm.passes.layout import CodedCoefficients
 from bigglmm.passes.passes import PassJob, walk
@@ -19,7 +30,7 @@ from bigglmm.system.solution import Solution
 _EXPANDED = 5.0  # the information at a site that the expansions in its reciprocal need
 
 
-def about(solution: Solution, dataset: Dataset) -> list[Note]:
+def about(solution: Solution, dataset: Dataset) -> list[Finding]:
     return [
         *_boundaries(solution),
         *_limits(solution),
@@ -39,52 +50,38 @@ def _edges(chunk: Chunk, job: PassJob, x: CodedCoefficients, near: float) -> Flo
     return found
 
 
-def at_the_edge(problem: Problem, x: Floats) -> str:
-    """What to say if the link has let some means reach the end of their range; else nothing."""
+def at_the_edge(problem: Problem, x: Floats) -> MeansAtRangeEnd | None:
+    """Return the warning that the link has let some means reach the end of their range, or None if it has not."""
     family, sums = problem.model.family, problem.dataset.sums
     if family.is_unbounded or not family.discrete:  # a density vanishes there, and so keeps the means away
-        return ""
+        return None
     # A mean that the data hold away from the edge lies about one event's worth from it, at the least.
     cells = problem.passes.run(_edges, x, min(1e-3 * abs(sums.total) / sums.weight, 0.01 / sums.weight))
     if not cells.any():
-        return ""
-    return (
-        f"Under the {family.link.name} link some fitted means reach {family.means[bool(cells[1])]:g}, the end of "
-        f"their range. The maximum is on that boundary, where standard errors do not hold. Use the "
-        f"{family.links[0]} link"
-        + (', or for risk ratios family="poisson" with robust=.' if family.link.is_exponential else ".")
-    )
+        return None
+    end = family.means[bool(cells[1])]
+    return MeansAtRangeEnd(family.link.name, end, family.links[0], is_log_link=family.link.is_exponential)
 
 
-def convergence(problem: Problem, solution: Solution) -> list[Note]:
+def convergence(problem: Problem, solution: Solution) -> list[Finding]:
     """Why a fit stopped short, or where its maximum is no ordinary one."""
     edge, most = at_the_edge(problem, solution.coef), problem.control.max_iter
     if solution.converged or "distance" not in solution.details:
         left = max(solution.details.get("distance", 0.0), np.sqrt(solution.factored.priors.blur))
-        text = f"Rounding in an ill-conditioned system leaves the estimates about {left:.1g} standard errors off."
-        rough = bool(left > max(1e-3, 300 * problem.control.tol, 10 * problem.tol))
-        return [Note(edge, True)] * bool(edge) + [Note(text)] * rough
+        notes: list[Finding] = [] if edge is None else [edge]
+        if left > max(1e-3, 300 * problem.control.tol, 10 * problem.tol):
+            notes.append(RoundingError(left))
+        return notes
     lengths = [row["score_norm"] for row in solution.history if row["stage"] == solution.history[-1]["stage"]]
     half = len(lengths) // 2
-    other = "" if "chosen" in solution.details else "Leave method out"
-    if edge:
-        cause = edge
-    elif len(lengths) >= most and (most < 30 or min(lengths[half:]) < min(lengths[:half]) / 2):
-        cause = f"Its steps were still shrinking. Raise max_iter from {most}."
-    else:
-        cause = (
-            "Its steps had stopped shrinking: the data say too little of some variance for the iteration to settle. "
-            f"{other + ', or simplify' if other and solution.model.structures else 'Simplify'} the model."
-        )
-    text = (
-        f"The fit did not converge: the score still asks for a step of {solution.details['distance']:.2g} "
-        f"standard errors, and these are its last values. {cause}"
-    )
-    return [Note(text, True)]
+    was_progressing = len(lengths) >= most and (most < 30 or min(lengths[half:]) < min(lengths[:half]) / 2)
+    can_leave_method_out = "chosen" not in solution.details and bool(solution.model.structures)
+    return [NotConverged(solution.details["distance"], most, edge, was_progressing, can_leave_method_out)]
 
 
-def _boundaries(solution: Solution) -> list[Note]:
-    notes, space = [], solution.space
+def _boundaries(solution: Solution) -> list[Finding]:
+    space = solution.space
+    notes: list[Finding] = []
     idle, fixed = space.idle(solution.theta), solution.details["fixed"]
     for i, row in enumerate(solution.variance):
         name, value = f"{row['parameter']} of {row['term']}", row["estimate"]
@@ -93,47 +90,37 @@ def _boundaries(solution: Solution) -> list[Note]:
             solution.model.structures[term[0]].describe_boundary(solution.theta[space.slices[term[0]]]) if term else ""
         )
         if fixed[i]:
-            notes.append(Note(f"{name} was fixed at {value:.6g}."))
+            notes.append(ParameterFixed(name, value))
         elif row["boundary"] and idle[i] and not limit:
-            notes.append(
-                Note(f"{name} has no effect while the variance is at its boundary, so its value is arbitrary.")
-            )
+            notes.append(ParameterWithoutEffect(name))
         elif row["boundary"]:
-            alarm = ""
+            alarm: Literal["", "unbounded", "degenerate", "exact fit"] = ""
             if np.isinf(space.scales[i].ends).any() and 0 < value < np.inf:
-                alarm = "The data do not bound it, and this is only where the search stops."
+                alarm = "unbounded"
             elif space.parameters[i].fails_low and solution.theta[i] <= space.lower[i]:
-                alarm = space.parameters[i].at_ends[0]
+                limit = space.parameters[i].at_ends[0] or limit
+                alarm = "degenerate"
             elif (
                 i == space.n_covariance
                 and space.family.has_dispersion
                 and not value
                 and solution.details["df_resid"] > 0.5
             ):
-                alarm = "The random terms fit the response exactly, so the likelihood has no maximum."
-            limit = alarm or limit or space.parameters[i].at_ends[bool(solution.theta[i] > space.lower[i])]
-            text = f"{name} is on the boundary, at {value:.6g}, and has no Wald interval. {limit}"
-            notes.append(Note(text.strip(), bool(alarm)))
+                alarm = "exact fit"
+            limit = limit or space.parameters[i].at_ends[bool(solution.theta[i] > space.lower[i])]
+            notes.append(OnBoundary(name, value, limit, alarm))
     return notes
 
 
-def _limits(solution: Solution) -> list[Note]:
+def _limits(solution: Solution) -> list[Finding]:
     model, ends = solution.model, solution.model.unbounded()
     if not len(at := np.flatnonzero(ends)):
         return []
-    names = examples(
-        (f"{model.design.parts.names[j]} ({'any value' if np.isnan(ends[j]) else ends[j]})" for j in at), 8
-    )
+    limits = tuple((model.design.parts.names[j], float(ends[j])) for j in at)
     own = ends[model.positions >= model.n_sparse + model.n_dense - model.n_further]
     if model.family.is_mixture and (own != 0).all() and np.isneginf(own[0]) and not np.isposinf(own).any():
-        meaning = f"The data have no excess zeros, so {model.family.zeros}= can be left out."
-    else:
-        meaning = (
-            "In some rows the zeros' part has a chance of 0 or 1, or the positive counts are at their family's limit."
-        )
-        meaning += " If a factor's reference level is the cause, choose another with C(f, ref=)." * (len(at) > 2)
-    text = f"The likelihood has its maximum on the boundary, where these have no standard errors: {names}. {meaning}"
-    return [Note(text, True)]
+        return [InfiniteCoefficients(limits, needless_part=model.family.zeros)]
+    return [InfiniteCoefficients(limits, needless_part=None)]
 
 
 def site_variances(solution: Solution, k: int) -> np.ndarray:
@@ -144,23 +131,16 @@ def site_variances(solution: Solution, k: int) -> np.ndarray:
     return block.entries()[solution.gram.sparsity.starts[at]]
 
 
-def _tempering(solution: Solution) -> list[Note]:
+def _tempering(solution: Solution) -> list[Finding]:
     if "temper" not in solution.details:
         return []
-    remedy = "A hurdle has no such doubt."
-    if "chosen" not in solution.details:
-        remedy = "Leave method out, and the fit goes on to an estimator that needs no mode."
-    text = (
-        "Some levels' zeros are explained as well by a low effect as by the inflation. There the Laplace approximation "
-        f"has no maximum, so its determinant was tempered by {solution.details['temper']:g}. The estimates and llf are "
-        f"rougher than usual. {remedy}"
-    )
-    return [Note(text, True)]
+    return [TemperedDeterminant(solution.details["temper"], was_named="chosen" not in solution.details)]
 
 
-def _bias(solution: Solution) -> list[Note]:
+def _bias(solution: Solution) -> list[Finding]:
     """Warn where the levels hold too little for an expansion over the sites, whose error is not measured."""
-    model, family, notes = solution.model, solution.model.family, []
+    model, family = solution.model, solution.model.family
+    notes: list[Finding] = []
     if not (family.discrete or family.informs) or solution.method not in ("la1", "la2a", "la2b", "transform"):
         return []
     for k, structure in enumerate(model.terms):
@@ -169,11 +149,7 @@ def _bias(solution: Solution) -> list[Note]:
         # The share of a level's precision that its own rows give, times the variance that is left.
         strain = float(np.mean(variances * np.minimum(information * variances, 1)))
         if strain > 0.25 or np.median(information) < _EXPANDED:
-            text = (
-                f"The levels of {structure.name} hold little information each, too little for {solution.method}, "
-                "which is likely to be biased. Leave method out, and the fit takes an estimator that is right here."
-            )
-            notes.append(Note(text, True))
+            notes.append(ExpansionBiased(structure.name, solution.method))
     return notes
 
 
@@ -204,22 +180,13 @@ def understatement(solution: Solution, dataset: Dataset) -> Details:
     return Details(understated=float(ratio)) if ratio > ratio_by_chance(solution, dataset) else Details()
 
 
-def widenings(family: Family) -> str:
-    return "family=" + " or ".join(f'"{name}"' for name in family.wider)
-
-
-def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
+def _dispersion(solution: Solution, dataset: Dataset) -> list[Finding]:
     family, left = solution.model.family, solution.details["df_resid"]
     if solution.model.design.roles.cluster is not None:  # the sandwich does not rely on the family's variance
         return []
-    robust = ["robust="] * (not solution.model.smooths)
+    can_be_robust = not solution.model.smooths
     if (ratio := solution.details.get("understated")) and "chosen" not in solution.details:
-        text = (
-            f"The Pearson dispersion is {ratio:.3g} times the likelihood's: the response has heavier tails than the "
-            f"{family.name} family, and the standard errors are too small. Leave method out, and the fit takes "
-            "Pearson's" + (", or use robust=." if robust else ".")
-        )
-        return [Note(text, True)]
+        return [HeavyTails(family.name, ratio, can_be_robust)]
     binary = family.takes_trials and dataset.sums.weight <= dataset.informative
     if not family.wider or family.parameters or binary or not left > 10:
         return []
@@ -228,8 +195,4 @@ def _dispersion(solution: Solution, dataset: Dataset) -> list[Note]:
     noise = np.sqrt((2 + rows / max(dataset.sums.total - rows * bool(family.zeros), 1)) / left)
     if not solution.dispersion > 1.3 + 6 * noise:
         return []
-    text = (
-        f"The Pearson dispersion is {solution.dispersion:.3g}: the response is overdispersed, and the standard errors "
-        f"are too small. Use {', '.join([widenings(family), *robust])}, or another random term."
-    )
-    return [Note(text, True)]
+    return [Overdispersion(solution.dispersion, tuple(family.wider), can_be_robust)]

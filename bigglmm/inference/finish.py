@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
-from bigglmm.errors import Note
+from bigglmm.findings import warnings_first
+from bigglmm.findings.running import ResumedFromCheckpoint
 from bigglmm.inference import basis_dimension_check as ripples
 from bigglmm.inference import cautions, conditional, evidence, identification, intervals, robust
 from bigglmm.inference.last import LastPass
@@ -76,10 +77,11 @@ def finish(
         solution, more = intervals.widen(problem, solution, last)
     solution = replace(solution, details=solution.details | cautions.understatement(solution, dataset))
     notes = [*cautions.convergence(problem, solution), *notes, *more]
-    notes += [Note("The fit resumed from its checkpoint.")] * journal.resumed
+    if journal.resumed:
+        notes.append(ResumedFromCheckpoint())
     notes += ripples.too_few_knots(problem, solution, last)
     notes += cautions.about(solution, dataset) + problem.rows.executor.notes
     if dataset.reservoir.seen:
         solution = replace(solution, details=solution.details | conditional.skew_of(problem.passes, solution))
         solution = replace(solution, evidence=evidence.gather(problem, solution, last))
-    return replace(solution, notes=list(dict.fromkeys(sorted(notes, key=lambda note: not note.warning))))
+    return replace(solution, notes=warnings_first(notes))

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
-from bigglmm.errors import Note, examples
+from bigglmm.findings import Finding
+from bigglmm.findings.inference import FlatCriterion
 from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.parameter_space import ParameterSpace
@@ -26,15 +27,8 @@ def _involved(information: Floats, scale: Floats, most: float) -> Bools:
     return (vectors[:, values <= most] ** 2).sum(1) > 1e-6
 
 
-def flat(space: ParameterSpace, involved: Bools) -> Note:
-    names = examples(map(space.label, np.flatnonzero(involved).tolist()), 8)
-    many = involved.sum() > 1
-    problem = "cannot tell them apart, so their" if many else "say nothing of it, so its"
-    return Note(
-        f"The criterion is flat in {names}: the data {problem} {'values are' if many else 'value is'} arbitrary and "
-        "without a standard error. Simplify or remove a term, or hold one parameter with control's fixed.",
-        True,
-    )
+def flat(space: ParameterSpace, involved: Bools) -> Finding:
+    return FlatCriterion(tuple(map(space.label, np.flatnonzero(involved).tolist())))
 
 
 def unidentified(problem: Problem, last: LastPass, v: Floats) -> Bools:

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.errors import Note
+from bigglmm.findings import Finding
+from bigglmm.findings.inference import StudentIntervals
 from bigglmm.inference import linearised
 from bigglmm.inference.identification import estimable
 from bigglmm.inference.last import LastPass
@@ -19,8 +20,6 @@ from bigglmm.system.problem import Problem
 from bigglmm.system.records import Linearised
 from bigglmm.system.solution import Solution
 from bigglmm.system.working import WorkingPoint
-
-_NOTE = "Intervals and p-values use a t distribution that allows for the estimated variances."
 
 
 def _mean_square_limits(estimate: float, se: float, freedom: float) -> tuple[float, float]:
@@ -100,7 +99,7 @@ def _with_residual_t(solution: Solution) -> Solution:
     return replace(solution, details={**solution.details, "residual_t": (df, factor)}, variance=rows)
 
 
-def widen(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solution, list[Note]]:
+def widen(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solution, list[Finding]]:
     """Returns the fit with what its tests and intervals need beyond the normal distribution."""
     model, details = solution.model, solution.details.copy()
     if not model.structures:
@@ -118,4 +117,4 @@ def widen(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solutio
         if (doubtful & ~linearised.large_fields(solution, space)).any():
             solution.factored.release_factor()
             details["linearised"], rows = _about_reml(solution, data)
-    return replace(solution, details=details, variance=rows), [Note(_NOTE)] if "linearised" in details else []
+    return replace(solution, details=details, variance=rows), [StudentIntervals()] if "linearised" in details else []

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.errors import Note
+from bigglmm.findings import Finding
+from bigglmm.findings.estimators import ProbedDeterminant, ProbedTraces
 from bigglmm.linalg.iterative import ConjugateGradients
 from bigglmm.system.latent import SparseBlock
 from bigglmm.system.records import Details
@@ -15,16 +16,20 @@ _BLURRED = 1.0  # an error in the log-likelihood that could turn a comparison
 _VAGUE = 0.05  # a relative error in standard errors that a reader would notice
 
 
-def log_likelihood(height: float, factored: Factored) -> tuple[float, Details, list[Note]]:
+def log_likelihood(height: float, factored: Factored) -> tuple[float, Details, list[Finding]]:
     """height: all of it but for the sparse factor's determinant."""
     if not isinstance(factor := factored.integrated.factor, ConjugateGradients):
         return height - factor.logdet / 2, Details(), []
     logdet, error = factor.estimate_logdet()
-    text = f"The log-likelihood's determinant comes from seeded probes, with a standard error of {error / 2:.2g}."
-    return height - logdet / 2, Details(llf_se=error / 2), [Note(text, error / 2 > _BLURRED)]
+
+    return (
+        height - logdet / 2,
+        Details(llf_se=error / 2),
+        [ProbedDeterminant(error / 2, is_serious=bool(error / 2 > _BLURRED))],
+    )
 
 
-def probe_notes(factored: Factored, covariance: Floats) -> list[Note]:
+def probe_notes(factored: Factored, covariance: Floats) -> list[Finding]:
     """How far two independent halves of the probes disagree. covariance: of v."""
     for block in (factored.inner, factored.random):
         while not isinstance(block, SparseBlock):
@@ -35,11 +40,7 @@ def probe_notes(factored: Factored, covariance: Floats) -> list[Note]:
             k = len(gap)
             moved = np.abs(covariance[:k, :k] @ gap) / np.sqrt(np.maximum(covariance.diagonal()[:k], 1e-300))
             spread = block.factor.entrywise_inverse.error
-            text = (
-                f"The factor would fill in, so the system was solved by conjugate gradients, with traces from "
-                f"{block.factor.probes} seeded probes. That approximation moves the variances by about "
-                f"{moved.max(initial=0):.2g} standard errors, and the standard errors of levels and predictions by "
-                f"about {100 * spread:.2g}%. That is the typical error: among many, a few are several times as far off."
-            )
-            return [Note(text, bool(moved.max(initial=0) > 0.5 or spread > _VAGUE))]
+            largest = float(moved.max(initial=0))
+            is_serious = bool(largest > 0.5 or spread > _VAGUE)
+            return [ProbedTraces(block.factor.probes, largest, spread, is_serious)]
     return []

@@ -13,7 +13,9 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
+from bigglmm.findings import Finding
+from bigglmm.findings.inference import NoRobustLevelErrors, RobustErrors, SingleClusterDirections, SmallSampleSandwich
 from bigglmm.inference.last import CellScores, LastPass
 from bigglmm.inference.leverage import Leverages, leverages
 from bigglmm.linalg.indexing import distinct
@@ -171,7 +173,7 @@ def _wide_influence(solution: Solution, gram: Gram, scores: Floats, factor: floa
     return Sandwich(seen_in=seen_in, influence=np.sqrt(factor) * influence)
 
 
-def sandwich(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solution, list[Note]]:
+def sandwich(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solution, list[Finding]]:
     """Returns the fit with its robust covariance, and with what its tests and intervals need."""
     model, joint, nobs = solution.model, solution.factored.joint, problem.dataset.nobs
     count, name = model.design.size(model.design.parts.cluster), model.design.roles.cluster
@@ -181,8 +183,8 @@ def sandwich(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solu
     )[:count]
     influence = scores @ joint.covariance
     factor = count / (count - 1) * (nobs - 1) / max(nobs - model.n_coefficients, 1)
-    text = f"The standard errors of the coefficients are robust to clustering by {name!r} ({count:,} clusters)."
-    notes, kept = [Note(text)], Sandwich()
+    notes: list[Finding] = [RobustErrors(str(name), count)]
+    kept = Sandwich()
 
     if model.n_dense:
         dispersion = solution.space.dispersion(solution.theta)
@@ -190,18 +192,13 @@ def sandwich(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solu
         found = leverages(expected, problem.passes, last, dispersion, _owners(model, problem.rows))
         if len(found.clusters):
             kept, is_partial = _bell_mccaffrey(scores, joint.covariance, found)
-            notes.append(Note("Intervals and p-values take Bell and McCaffrey's small-sample sandwich, with its t."))
+            notes.append(SmallSampleSandwich())
             if is_partial:
-                text = "What a single cluster alone determines, as its own coefficient, keeps the model's variance."
-                notes.append(Note(text))
+                notes.append(SingleClusterDirections())
     if model.wide.any():
         of_levels = _wide_influence(solution, gram, scores, factor)
         if of_levels is None:
-            text = (
-                "The levels of a wide fixed factor get no standard errors: too many of them cross too many clusters "
-                "for robust ones. Cluster by a coarser column, or make the factor a random term."
-            )
-            notes.append(Note(text, True))
+            notes.append(NoRobustLevelErrors())
         kept |= of_levels or Sandwich()
     # In small groups the coefficients also move with the variances, which the working model leaves out.
     inherited = 0 * joint.covariance if last.scores is None else solution.covariance - joint.covariance

@@ -15,8 +15,9 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from bigglmm.api.result import Fit, fitted, solution_of, warn, write, write_with_report
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.sites.methods import METHODS
+from bigglmm.findings.running import StaleOutputs
 from bigglmm.fitting.estimation import estimate
 from bigglmm.fitting.refinement import refine_fit
 from bigglmm.fitting.reopening import Origin, stamp_of
@@ -243,11 +244,11 @@ class _Run:
                 self.status.set(state="failed", message=str(error) or type(error).__name__)
             raise
         stuck = [name for name, fit in self.results.items() if not fit.converged]
-        left = f"Left by an earlier run, and perhaps of another fit: {', '.join(self.left)}. Remove them, or ask again."
-        remarks = [f"Not converged: {', '.join(stuck)}"] * bool(stuck) + [left] * bool(self.left)
+        left = StaleOutputs(tuple(self.left))
+        remarks = [f"Not converged: {', '.join(stuck)}"] * bool(stuck) + [left.sentence()] * bool(self.left)
         self.status.set(state="finished", step="", message=". ".join(remarks))
         if self.left and self.warns:
-            warn([Note(left, True)])
+            warn([left])
         return self.results
 
 

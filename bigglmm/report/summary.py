@@ -153,14 +153,16 @@ class Summary:
         lines.append("=" * width)
         for note in self._notes:
             lines += textwrap.wrap(
-                f"{'Warning' if note.warning else 'Note'}: {note.text}", width, subsequent_indent="  "
+                f"{'Warning' if note.warning else 'Note'}: {note.sentence()}", width, subsequent_indent="  "
             )
         return "\n".join(lines)
 
     def as_html(self) -> str:
         """As a notebook shows it."""
         head = Table("", [self._title, ""], [list(fact) for fact in self._facts], 2).as_html()
-        notes = "".join(f"<li>{'<b>Warning:</b> ' * note.warning}{escape(note.text)}</li>" for note in self._notes)
+        notes = "".join(
+            f"<li>{'<b>Warning:</b> ' * note.warning}{escape(note.sentence())}</li>" for note in self._notes
+        )
         body = "".join(f"<h4>{escape(table.title)}</h4>{table.as_html()}" for table in self._tables)
         return for_notebook(f"{head}{body}<ul>{notes}</ul>")
 

@@ -19,8 +19,9 @@ from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.design import Design
 from bigglmm.design.transforms import LearnedTransform
 from bigglmm.design.variables import Conventions, Roles, Variables
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families import FAMILIES
+from bigglmm.findings import StoredFinding
 from bigglmm.fitting import choices
 from bigglmm.fitting.specification import family_for, make_roles
 from bigglmm.io.files import outputs, ownership, store
@@ -87,7 +88,7 @@ def _describe(solution: Solution, control: Control) -> dict[str, object]:
         "reml": model.reml,
         "roles": [roles.trials, roles.freq_weights, roles.var_weights, roles.cluster],
         **{name: getattr(solution, name) for name in _PLAIN},
-        "notes": [asdict(note) for note in solution.notes],
+        "notes": [{"code": note.code, "text": note.sentence(), "warning": note.warning} for note in solution.notes],
         "control": asdict(replace(control, threads=None)),
         "design": {
             "names": design.parts.names,
@@ -117,11 +118,20 @@ def _written_roles(saved: dict[str, Any]) -> Roles:
     return make_roles(saved["formula"], *saved["roles"], **zeros)
 
 
+def _code_of(sentence: str) -> str:
+    """Return the code of a finding that was stored without one, if it is of a kind that a loaded fit is asked for."""
+    if re.match(r"Dropped [\d,]+ aliased columns", sentence):
+        return "AliasedColumns"
+    return "NearlyAliasedColumns" if "all but repeat other columns" in sentence else ""
+
+
 def migrate(saved: dict[str, Any], version: int) -> None:
     """Bring the description of a fit that was stored in an earlier format up to the newest, in place.
 
     The fit must then give the numbers that it gave in the release that stored it.
     """
+    for note in saved["notes"]:
+        note.setdefault("code", _code_of(note["text"]))
     if version < 4:
         saved.setdefault("zeros", None)
         saved["design"].setdefault("conventions", [[], [], []])
@@ -174,7 +184,7 @@ def _build(saved: dict[str, Any]) -> tuple[Solution, Control]:
         theta=saved["v"],
         gram=Gram(Sparsity(starts, columns), *values),
         covariance=saved["covariance"],
-        notes=[Note(**note) for note in saved["notes"]],
+        notes=[StoredFinding(note["code"], note["text"], note["warning"]) for note in saved["notes"]],
         conditional=saved["conditional"] and ConditionalEffects(*saved["conditional"]),
         **{name: saved[name] for name in _PLAIN},
     )

@@ -66,7 +66,7 @@ def _check_records(solution: Solution) -> None:
     }
     for name, hint in records.items():
         expect(_conforms(getattr(solution, name), hint), f"its {name} is broken")
-    expect(all(isinstance(note.text, str) for note in solution.notes), "its notes are broken")
+    expect(all(isinstance(note.sentence(), str) for note in solution.notes), "its notes are broken")
     expect(
         solution.plan and {"used", "empty", "sums"} <= solution.accounting.keys(), "it does not account for its rows"
     )

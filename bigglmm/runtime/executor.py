@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from typing import Any, NamedTuple, Self, TypeVar
 
-from bigglmm.errors import Note
+from bigglmm.findings import Finding
 from bigglmm.runtime.progress import Progress
 from bigglmm.runtime.threads import limit_threads
 
@@ -117,7 +117,7 @@ class Executor(ABC):
     memory_limit: int
     passes: int
     progress: Progress
-    notes: list[Note]
+    notes: list[Finding]
     is_serial = False
     _exits: ExitStack
 

@@ -10,7 +10,9 @@ from functools import partial
 from itertools import count
 from typing import Any
 
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
+from bigglmm.findings import Finding
+from bigglmm.findings.running import ProcessTooLarge, SpillFailed
 from bigglmm.runtime import memory, tree
 from bigglmm.runtime.chunk_cache import CachedChunk, ChunkCache, combine_or_list, identity
 from bigglmm.runtime.executor import Combine, Executor, JoinTask, Stored, Task, results_by_chunk
@@ -80,10 +82,7 @@ class LocalExecutor(Executor):
             )
         needed = memory.resident() + memory.WORKSPACE
         if self.memory_limit < needed:
-            self._note(
-                f"memory_limit is {memory.format_bytes(self.memory_limit)}, but this process holds so much already "
-                f"that it needs about {memory.format_bytes(needed)} with no rows in memory. The rows are kept on disk."
-            )
+            self._note(ProcessTooLarge(memory.format_bytes(self.memory_limit), memory.format_bytes(needed)))
 
     def _release(self) -> None:
         for stored in list(self._stored):
@@ -91,11 +90,10 @@ class LocalExecutor(Executor):
         if memory.resident() > self.memory_limit // 2:  # the report's libraries are still to be loaded
             memory.trim()
 
-    def _note(self, text: str) -> None:
-        note = Note(text)
+    def _note(self, note: Finding) -> None:
         if note not in self.notes:
             self.notes.append(note)
-            self.progress.say(text)
+            self.progress.say(note.sentence())
 
     def reserve(self, n_bytes: int) -> None:
         self._cache.reserve(n_bytes)
@@ -170,7 +168,7 @@ class LocalExecutor(Executor):
         else:
             results = self._run_on_pool(task, n_tasks, combine, label, oversubscribe=oversubscribe)
         if self._cache.spill_failure:
-            self._note(f"{self._cache.spill_failure} They are read again in each pass, which is slower.")
+            self._note(SpillFailed(self._cache.spill_failure))
         return results
 
     def _run_only_task(self, task: Callable[[int], object]) -> object:

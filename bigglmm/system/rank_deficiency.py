@@ -12,8 +12,10 @@ from bigglmm.arrays import Bools, Floats, totals
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
 from bigglmm.design.scan import Dataset
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError
 from bigglmm.families.base import Family
+from bigglmm.findings import Finding, first_few
+from bigglmm.findings.columns import AliasedColumns, NearlyAliasedColumns
 from bigglmm.linalg.dense import independent
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.ldl import SupernodalPattern
@@ -42,7 +44,7 @@ class NullModel:
     constant_eta: float
     equations: NormalEquations
     start: Floats
-    notes: list[Note]
+    notes: list[Finding]
     aliases: Floats | None = None
     glm_estimates: tuple[Floats, Floats] | None = None
 
@@ -219,14 +221,11 @@ def infinite_columns(design: Design) -> Floats:
     return np.where(signs[:-1] == 0, 0, np.copysign(np.inf, signs[:-1]))
 
 
-def _notes(model: Model, frail: Bools) -> list[Note]:
-    names, notes = np.array(model.design.parts.names, object), []
+def _notes(model: Model, frail: Bools) -> list[Finding]:
+    names = np.array(model.design.parts.names, object)
+    notes: list[Finding] = []
     if len(aliased := names[model.dropped & (infinite_columns(model.design) == 0)]):
-        text = (
-            f"Dropped {len(aliased):,} aliased columns, which are empty or spanned by others: {examples(aliased, 20)}."
-        )
-        notes.append(Note(text, True))
+        notes.append(AliasedColumns(len(aliased), first_few(aliased)))
     if frail.any():
-        text = f"{examples(names[frail])} all but repeat other columns, so their estimates have few exact digits."
-        notes.append(Note(text, True))
+        notes.append(NearlyAliasedColumns(first_few(names[frail])))
     return notes

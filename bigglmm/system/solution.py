@@ -10,7 +10,8 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.scan import Accounting
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
+from bigglmm.findings import Finding
 from bigglmm.formula.terms import term_name
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.passes.gram import Gram
@@ -56,7 +57,7 @@ class Solution:
     dispersion: float = np.nan
     history: list[Iteration] = field(default_factory=list)
     plan: list[PlanRow] = field(default_factory=list)
-    notes: list[Note] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
     accounting: Accounting = field(default_factory=Accounting)
     details: Details = field(default_factory=Details)
     conditional: ConditionalEffects | None = None

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Array, Bools, Ints
+from bigglmm.findings.columns import PackedDates
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -169,12 +170,8 @@ def packed_dates_leap(scale: int, low: float, high: float) -> bool:
     return bool(scale) and low // 100 != high // 100
 
 
-def packed_warning(name: str, scale: int, low: float, high: float) -> str | None:
+def packed_warning(name: str, scale: int, low: float, high: float) -> PackedDates | None:
     """Return the warning for a covariate whose numbers leap, or None if they do not."""
     if not packed_dates_leap(scale, low, high):
         return None
-    return (
-        f"{name!r} looks like dates packed into numbers, from {low:.0f} to {high:.0f}, which leap at the end of each "
-        f"{'year' if scale == 100 else 'month'}. They were taken as plain numbers. If they are dates, give "
-        f'Source(..., dtype={{"{name}": "date"}}).'
-    )
+    return PackedDates(name, low, high, period="year" if scale == 100 else "month")

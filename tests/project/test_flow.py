@@ -14,7 +14,7 @@ SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8")
     for path in (ROOT / "bigglmm").rglob("*.py")
 }
-BASE = {"version", "errors", "arrays", "limits", "control"}
+BASE = {"version", "errors", "findings", "arrays", "limits", "control"}
 FLOW = [
     BASE,
     {"kernels"},

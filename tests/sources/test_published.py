@@ -73,7 +73,7 @@ def read(path, columns, **options):
     """Returns the columns as the model would get them, and the notes."""
     selection = Source(path, **options).open().select(list(columns))
     tables = [pa.table(arrays) for partition in selection.partitions for _, arrays in partition.batches()]
-    return pa.concat_tables(tables).to_pandas(), " ".join(note.text for note in selection.notes)
+    return pa.concat_tables(tables).to_pandas(), " ".join(note.sentence() for note in selection.notes)
 
 
 def assert_reads_as(path, rows):

@@ -9,7 +9,6 @@ import numpy as np
 from bigglmm import limits
 from bigglmm.arrays import Floats
 from bigglmm.control import Blocks
-from bigglmm.errors import Note
 from bigglmm.estimators.candidate import Breakdown, Candidate
 from bigglmm.estimators.laplace.covariance import covariances
 from bigglmm.estimators.laplace.false_peaks import FalsePeak
@@ -19,6 +18,8 @@ from bigglmm.estimators.pql.fit import fit_pql
 from bigglmm.estimators.pql.iteration import iterate, judge_separation
 from bigglmm.estimators.quadrature import nodes
 from bigglmm.estimators.quadrature.likelihood import Quadrature
+from bigglmm.findings import Finding
+from bigglmm.findings.estimators import FalseMaximum
 from bigglmm.inference.cautions import at_the_edge
 from bigglmm.inference.last import LastPass
 from bigglmm.inference.probes import log_likelihood, probe_notes
@@ -64,7 +65,7 @@ def _no_mode(problem: Problem) -> Breakdown:
     remedy = "Leave method out, or use the family's default link." if family.is_glm else "Simplify the model."
     return Breakdown(
         "The likelihood has no proper mode in the effects at PQL's estimates, so it has no Laplace "
-        "approximation there. " + (cause or remedy)
+        "approximation there. " + (cause.sentence() if cause else remedy)
     )
 
 
@@ -136,17 +137,13 @@ def _without_a_peak(problem: Problem, k: int, blocks: Blocks, journal: Journal) 
     held = problem.but(control=control)
     journal.saved.pop(Likelihood.method, None)
     candidate = fit_laplace(held, blocks, journal, (reached.x, held.space.started(reached.v, None), plan))
-    text = (
-        f"The Laplace approximation has no proper maximum in {field.name}, only a false peak at a huge variance: its "
-        "sites hold too few events. Its parameters are held at PQL's, whose variance is too small, and llf is no "
-        "maximum. Leave method out, and the fit goes on to expectation propagation."
-    )
+
     candidate.solution.details["held"] = field.name
     freed = candidate.problem.but(control=problem.control)  # they are estimates all the same
-    return replace(candidate, problem=freed, error=np.inf).with_notes([Note(text, True)])
+    return replace(candidate, problem=freed, error=np.inf).with_notes([FalseMaximum(field.name)])
 
 
-def _conclude(peak: Peak, plan: list[PlanRow], blocks: str, notes: list[Note]) -> Candidate:
+def _conclude(peak: Peak, plan: list[PlanRow], blocks: str, notes: list[Finding]) -> Candidate:
     """Add the covariances to the likelihood's maximum."""
     (likelihood, best), problem = peak, peak.likelihood.problem
     model, space, point, nobs = problem.model, problem.space, best.point, problem.dataset.informative

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.errors import Note
+from bigglmm.findings import Finding
+from bigglmm.findings.convergence import PoorMixing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,17 +41,12 @@ def mixing(values: Floats) -> tuple[Floats, Floats]:
     return tuple(np.hstack(found))
 
 
-def poor_mixing(ess: Floats, rhat: Floats, sampler: str) -> list[Note]:
+def poor_mixing(ess: Floats, rhat: Floats, sampler: str) -> list[Finding]:
     # Among very many sites a few estimates are off by chance.
     least, most = np.quantile(ess, 0.001, method="lower"), np.quantile(rhat, 0.999, method="higher")
     if least >= LEAST_ESS and most <= MOST_RHAT:
         return []
-    other = "" if sampler == "laplace" else ", or use the default sampler"
-    text = (
-        f"The chains mixed badly and have not converged: the least effective sample size is {least:.0f} and the "
-        f"largest R-hat {most:.3g}, where {LEAST_ESS} and {MOST_RHAT} are needed. Take more draws{other}."
-    )
-    return [Note(text, True)]
+    return [PoorMixing(float(least), float(most), LEAST_ESS, MOST_RHAT, is_default_sampler=sampler == "laplace")]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,6 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
-from bigglmm.errors import Note
 from bigglmm.estimators.mcmc import importance
 from bigglmm.estimators.mcmc.draws import mixing, poor_mixing
 from bigglmm.estimators.mcmc.importance import BATCHES, LEAST_WEIGHTS
@@ -19,6 +18,8 @@ from bigglmm.estimators.mcmc.whitening import Frame
 from bigglmm.estimators.sites.likelihood import SiteLikelihood, SitePoint
 from bigglmm.estimators.sites.mode import Normal, find_mode
 from bigglmm.estimators.sites.problem import SiteFit, SiteProblem
+from bigglmm.findings import Finding
+from bigglmm.findings.convergence import FewImportanceWeights, MonteCarloError, MonteCarloNotConverged, PoorMixing
 from bigglmm.linalg.dense import make_positive
 from bigglmm.optimize.newton import Known, Optimum, maximize, propose
 from bigglmm.runtime import Executor
@@ -48,7 +49,7 @@ class MonteCarlo:
         # More sites average their errors, so each needs fewer draws.
         self._most = max(int(_NUMBERS / problem.q), 640)
         self.draws = control.draws or int(np.clip(4e6 / problem.q, 640, 4000))
-        self._notes: list[Note] = []
+        self._notes: list[Finding] = []
 
     def _mode(self, z: Floats) -> Normal:
         self._near = find_mode(self.problem, z, self._near)
@@ -177,23 +178,11 @@ class MonteCarlo:
         details = Details(mc_error=error, weights_ess=effective, llf_se=importance.error_of(correction))
         llf = normal.value + correction[0]
         if effective < LEAST_WEIGHTS:
-            text = f"The importance weights have an effective sample size of {effective:.0f}, below {LEAST_WEIGHTS}"
             failed = self.method == "sml"
-            notes.append(
-                Note(
-                    f"{text}: the fit has not converged. Use mcemg, or more draws."
-                    if failed
-                    else f"{text}, so there is no log-likelihood.",
-                    failed,
-                )
-            )
+            notes.append(FewImportanceWeights(effective, LEAST_WEIGHTS, is_fatal=failed))
             llf, done = np.nan, done and not failed
         elif not done or error > _TOLERABLE:
-            text = (
-                f"The fit did not converge: its Monte Carlo error is {error:.2g} standard errors. Raise draws or "
-                "max_iter."
-            )
-            notes.append(Note(text, True))
+            notes.append(MonteCarloNotConverged(error))
         chains, size = self.chains, min(self.draws, 8000) if self.method != "sml" else min(2000, self._most)
         if problem.reml:  # beta is integrated out, so its estimate and covariance are its posterior's
             frame, Z = self._sample(normal, self.draws)
@@ -205,14 +194,8 @@ class MonteCarlo:
         b = frame.effects(Z)[1]
         ess, rhat = mixing(b.T.reshape(len(chains), -1, len(b)))
         notes += poor_mixing(ess, rhat, chains.sampler)
-        mixed = not any("mixed badly" in note.text for note in notes)
-        notes.append(
-            Note(
-                f"The Monte Carlo error of the estimates is {error:.2g} standard errors. The "
-                f"{self.chains.sampler} sampler "
-                f"gave {ess.min():.0f} effective draws of the effects at least, with R-hat at most {rhat.max():.3f}."
-            )
-        )
+        mixed = not any(note.is_a(PoorMixing) for note in notes)
+        notes.append(MonteCarloError(error, self.chains.sampler, float(ess.min()), float(rhat.max())))
         covered = problem.covers(normal.beta, b)
         converged = bool(done and mixed and error <= _TOLERABLE)
         return SiteFit(

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.control import Blocks
-from bigglmm.errors import Note
 from bigglmm.estimators.candidate import Candidate
 from bigglmm.estimators.pql.iteration import iterate
+from bigglmm.findings import Finding
 from bigglmm.inference.identification import estimable
 from bigglmm.inference.last import LastPass
 from bigglmm.inference.probes import log_likelihood, probe_notes
@@ -23,7 +23,7 @@ def fit_pql(problem: Problem, blocks: Blocks, journal: Journal, rough: float | N
     """Iterate to PQL's fixed point, and add the covariances. With `rough`, stop so many standard errors short."""
     model, dataset, space, family = problem.model, problem.dataset, problem.space, problem.model.family
     reached, plan = iterate(problem, blocks, journal, rough or problem.tol)
-    point, v, llf, notes, details = reached.point, reached.v.copy(), np.nan, list[Note](), Details()
+    point, v, llf, notes, details = reached.point, reached.v.copy(), np.nan, list[Finding](), Details()
     information = point.final_information() if space.n_covariance and not rough else point.scoring.copy()
     information[np.ix_(space.shapes, space.shapes)] = reached.shape_information
     spread, flat = estimable(replace(reached.working.region, fixed_positions=()), v, information)

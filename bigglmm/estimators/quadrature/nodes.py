@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.laplace.search import Peak, climb
 from bigglmm.estimators.quadrature.groups import arrange
 from bigglmm.estimators.quadrature.likelihood import Quadrature
+from bigglmm.findings import Finding
+from bigglmm.findings.estimators import QuadratureNodes, RuleComparison
 from bigglmm.limits import MAX_NODES
 from bigglmm.linalg.dense import make_positive
 from bigglmm.system.journal import Journal
@@ -63,21 +65,20 @@ def _moves(peak: Peak, nodes: int) -> tuple[float, float]:
     return float(np.sqrt(change @ np.linalg.solve(information, change))), abs(point.value - best.point.value)
 
 
-def settle(peak: Peak, journal: Journal) -> tuple[Peak, list[Note]]:
+def settle(peak: Peak, journal: Journal) -> tuple[Peak, list[Finding]]:
     """From a rough peak of the first rule to that of the last."""
     problem = peak.likelihood.problem
-    given, groups, text, unsure = problem.control.nodes, problem.model.structures[0].size, "", False
+    given, groups = problem.control.nodes, problem.model.structures[0].size
+    comparison = None
     for more in ladder(problem.model, given)[1:]:
         (step, gain), rule = _moves(peak, more), _rule(peak)
         if given or (step < _STILL and gain < _STILL_LLF * max(groups / 1e4, 1)):
-            text = f" With {more}, the estimates would move by {step:.1g} standard errors, and llf by {gain:.1g}."
-            text += " Raise nodes, or leave it out." * (unsure := not step < _MATTERS)
+            comparison = RuleComparison(more, step, gain, matters=not step < _MATTERS)
             break
-        text = f" With {rule.nodes}, the estimates were {step:.1g} standard errors away, and llf {gain:.1g}."
-        text += " The integrals have not settled, and no more are allowed." * (unsure := not step < _MATTERS / 10)
+        comparison = RuleComparison(rule.nodes, step, gain, matters=not step < _MATTERS / 10)
         if step < _SLIGHT * groups**0.5 and groups > _MANY:
             rule.fewer = rule.fewer or rule.nodes
         rule.nodes = more
         peak = climb(rule, peak.best.v, journal, ROUGH, peak.best.pairs)
     peak = climb(peak.likelihood, peak.best.v, journal, pairs=peak.best.pairs)
-    return peak, [Note(f"The quadrature has {_rule(peak).nodes} nodes for each effect.{text}", unsure)]
+    return peak, [QuadratureNodes(_rule(peak).nodes, comparison)]

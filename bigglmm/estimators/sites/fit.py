@@ -8,7 +8,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.covariance import field_of
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.laplace.false_peaks import fields_at_risk, is_vague
 from bigglmm.estimators.laplace.fit import solve_laplace
 from bigglmm.estimators.mcmc.estimators import MonteCarlo
@@ -19,6 +19,9 @@ from bigglmm.estimators.sites import reduction
 from bigglmm.estimators.sites.methods import HIGHER_ORDER, MONTE_CARLO, site_term
 from bigglmm.estimators.sites.mode import diagonal
 from bigglmm.estimators.sites.problem import SiteFit, SiteProblem
+from bigglmm.findings import Finding
+from bigglmm.findings.convergence import FewImportanceWeights, MonteCarloNotConverged, PoorMixing
+from bigglmm.findings.estimators import SummarisedBySite
 from bigglmm.inference.finish import finish
 from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
@@ -136,15 +139,14 @@ def refine(problem: Problem, solution: Solution, method: str, journal: Journal) 
         ) from None
 
 
-def _on_summaries(problem: Problem, small: SiteProblem, method: str) -> Note:
+def _on_summaries(problem: Problem, small: SiteProblem, method: str) -> Finding:
     """Say what is only approximate once the rows are summarised."""
-    space, text = problem.space, "The rows were summarised by site"
+    space = problem.space
     held = [space.parameters[i].name for i in range(space.n_covariance, len(space)) if not space.is_fixed[i]]
-    text += f", with the {' and the '.join(held)} at Laplace's estimate." if held else "."
+
     varies_within = bool(held) or np.abs(small.information).max(initial=0) > 1e-6
-    if method == "transform" or not varies_within or problem.dataset.sums.cells >= _FEW_CELLS * small.q:
-        return Note(text)
-    return Note(f"{text} With so few rows a site, what varies within sites is only as good as Laplace's.", True)
+    has_few_rows = method != "transform" and varies_within and problem.dataset.sums.cells < _FEW_CELLS * small.q
+    return SummarisedBySite(tuple(held), bool(has_few_rows))
 
 
 def _adopt(
@@ -162,7 +164,10 @@ def _adopt(
 
     notes = [*found.notes, _on_summaries(problem, small, method)] if small.summarised else list(found.notes)
     details: Details = {"blocks": before.details["blocks"], **found.details}
-    if not found.converged and not any(note.warning and "converge" in note.text for note in notes):
+    is_explained = any(
+        note.warning and note.is_a(PoorMixing, FewImportanceWeights, MonteCarloNotConverged) for note in notes
+    )
+    if not found.converged and not is_explained:
         details.setdefault("distance", _MOVED)
 
     conditional, draws = None, found.draws

@@ -11,9 +11,9 @@ from scipy import sparse
 from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.covariance import Structure
 from bigglmm.covariance.prior import DensePrior
-from bigglmm.errors import Note
 from bigglmm.estimators.sites.joint import Joint, JointPrior
 from bigglmm.estimators.sites.terms import Cells, Interpolants, Normals
+from bigglmm.findings import Finding
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.records import Details
 from bigglmm.system.search_region import SearchRegion
@@ -121,5 +121,5 @@ class SiteFit:
     covered: bool = True
     shift: Floats | None = None
     draws: Floats | None = None
-    notes: list[Note] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
     details: Details = field(default_factory=Details)

@@ -11,7 +11,9 @@ from itertools import combinations, permutations
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError, examples
+from bigglmm.findings import Finding
+from bigglmm.findings.graphs import DoubtfulLinkColumns, DoubtfulLinkFlag, GraphReadAs
 from bigglmm.formula.evaluate import is_numeral
 from bigglmm.io.graphs.neighbour_files import Links
 
@@ -205,7 +207,7 @@ def _worth_as_ids(column: Sequence[Id]) -> tuple[int, bool]:
     return len(words), all(" " not in word and any(map(str.isdigit, word)) for word in words)
 
 
-def _ends(columns: Columns, place: str) -> tuple[str, str, list[Note]]:
+def _ends(columns: Columns, place: str) -> tuple[str, str, list[Finding]]:
     """The two columns of ids: the first two, unless there is good reason."""
     first, second, *rest = names = list(columns)[:12]
 
@@ -229,8 +231,7 @@ def _ends(columns: Columns, place: str) -> tuple[str, str, list[Note]]:
                 raise BigGLMMError(
                     f"The links of {place} could be in {first!r} and {second!r}, or in {examples(later)}. {_SETTLE}"
                 )
-            text = f"The links of {place} were taken from {first!r} and {second!r}, but may be in {examples(later)}."
-            return first, second, [Note(f"{text} {_SETTLE}", True)]
+            return first, second, [DoubtfulLinkColumns(place, (first, second), tuple(later))]
     # A name beside each id: the first two columns then never meet, and one follows from the other.
     pairs, sizes = set(zip(columns[first], columns[second], strict=True)), [len(set(columns[n])) for n in names[:2]]
     if not _overlap(columns[first], columns[second]) and len(pairs) == max(sizes) < len(columns[first]):
@@ -239,7 +240,7 @@ def _ends(columns: Columns, place: str) -> tuple[str, str, list[Note]]:
     return first, second, []
 
 
-def _flag(columns: Columns, ends: tuple[str, str], place: str) -> tuple[str | None, list[Note]]:
+def _flag(columns: Columns, ends: tuple[str, str], place: str) -> tuple[str | None, list[Finding]]:
     """The column that says which of the pairs are neighbours."""
     zeros = {
         n: set(own) for n in columns if n not in ends and (own := _numbers(columns[n])) and min(own) == 0 < max(own)
@@ -260,11 +261,7 @@ def _flag(columns: Columns, ends: tuple[str, str], place: str) -> tuple[str | No
     doubtful = [name for name in binary if name.upper() != "NODE_COUNT"]  # ArcGIS counts corners
     if not doubtful:
         return None, []
-    text = (
-        f"Every row of {place} was taken as a link, though {doubtful[0]!r} is 0 in some. If those are no neighbours, "
-        f"give Graph(source, columns={[*ends, doubtful[0]]}); if they are, name only the first two."
-    )
-    return None, [Note(text, True)]
+    return None, [DoubtfulLinkFlag(place, ends, doubtful[0])]
 
 
 def _pairs(a: Sequence[Id], b: Sequence[Id]) -> list[tuple[int, Id, Id]]:
@@ -348,6 +345,6 @@ def understand(columns: Columns, place: str, named: bool) -> Links:
     links = _edges(plain, (a, b), chosen, place)
     _require_common_areas(links)
     if chosen is not None or [a, b] != list(plain)[:2]:
-        notes.append(Note(f"The graph was read as {links.reading}."))
+        notes.append(GraphReadAs(links.reading))
     links.notes, links.has_more = notes + doubts, len(plain) > 2
     return links

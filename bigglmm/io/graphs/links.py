@@ -14,7 +14,8 @@ import numpy as np
 
 from bigglmm.arrays import Array
 from bigglmm.covariance.graph import Neighbours
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError, examples, quote_pair
+from bigglmm.findings.graphs import CompleteGraph, GraphWeightsUnused, LinksSymmetrized
 from bigglmm.io.graphs import gis, polygons, tables
 from bigglmm.io.graphs.neighbour_files import Links, read_neighbour_file
 from bigglmm.io.rows import text
@@ -23,7 +24,7 @@ from bigglmm.io.rows.frames import library_of
 from bigglmm.io.rows.source import Source, as_source
 from bigglmm.io.rows.streams import is_stream
 from bigglmm.values.labels import Finder, as_levels, spell, spell_one
-from bigglmm.values.twins import fold, quote_pair, twins
+from bigglmm.values.twins import fold, twins
 
 _ERROR = re.compile(r"#[A-Z/0]+[!?]")  # a spreadsheet's, as #REF!
 _NO_CODE = re.compile(r"(?i)[\s,;?]|^\W+$|^[+-]?inf(inity)?$")
@@ -201,9 +202,9 @@ def settle(links: Links, ids: object, symmetrize: bool) -> Neighbours:
                 f"In {links.place}, {alone.sum():,} links are one-sided and not symmetric ({pairs}; but not the "
                 "reverse). To count each as an edge, give Graph(source, symmetrize=True), or --symmetrize."
             )
-        notes.append(Note(f"{alone.sum():,} one-sided links of the graph were made symmetric."))
+        notes.append(LinksSymmetrized(int(alone.sum())))
     if links.weighted:
-        notes.append(Note("The graph's weights are not used: areas are neighbours or not."))
+        notes.append(GraphWeightsUnused())
     if form == "named" and given is None and areas.dtype != object and areas.max() - areas.min() + 1 == len(areas):
         form = "numbered" if areas.min() in (0, 1) else form
     graph = Neighbours.of(names, i, j, form, (*notes, *twins(names, "the graph's ids")))
@@ -213,8 +214,5 @@ def settle(links: Links, ids: object, symmetrize: bool) -> Neighbours:
                 f"{links.place} links every area to every other, and weights or distances are not used. Keep only "
                 "the neighbours, or name a column that is 0 for the other pairs as the third of Graph(columns=)."
             )
-        warning = "In the graph every area neighbours every other. If it lists all pairs, say which are neighbours."
-        graph = replace(
-            graph, notes=(*graph.notes, Note(warning + " Graph(columns=) takes a third column for that.", True))
-        )
+        graph = replace(graph, notes=(*graph.notes, CompleteGraph()))
     return replace(graph, reading=links.reading)

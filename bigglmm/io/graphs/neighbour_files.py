@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from bigglmm.arrays import Array
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
+from bigglmm.findings import Finding
 from bigglmm.limits import MAX_LEVELS
 
 
@@ -26,7 +27,7 @@ class Links:
     place: str = "the graph"
     directed: bool = True
     weighted: bool = False
-    notes: list[Note] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
     reading: str = "lists of neighbours"
     has_more: bool = False
 

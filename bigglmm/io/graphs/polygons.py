@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError, examples
+from bigglmm.findings import Finding
+from bigglmm.findings.graphs import GapsBridged
 from bigglmm.io.graphs import gis
 from bigglmm.io.graphs.neighbour_files import Links
 from bigglmm.io.rows import text
@@ -148,11 +150,10 @@ def links_of(source: object, ids: object, tolerance: float | None) -> Links:
         from bigglmm.io.graphs.borders import touching
     except ImportError:
         raise BigGLMMError(f"Finding neighbours from polygons needs shapely. {gis.INSTALL}") from None
-    found, notes = touching(shapes, tolerance, getattr(source, "crs", None)), []
+    found = touching(shapes, tolerance, getattr(source, "crs", None))
+    notes: list[Finding] = []
     if found.bridged:
-        notes.append(
-            Note(f"{found.bridged:,} pairs of areas are neighbours across gaps of at most {found.tolerance:.2g}.")
-        )
+        notes.append(GapsBridged(found.bridged, found.tolerance))
     if len(found.missed):
         a, b = found.missed[0]
         raise BigGLMMError(

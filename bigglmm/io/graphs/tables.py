@@ -11,7 +11,8 @@ from itertools import zip_longest
 
 import pyarrow as pa
 
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
+from bigglmm.findings import Finding
 from bigglmm.formula.evaluate import Text, is_numeral
 from bigglmm.io.graphs.layouts import Columns, Id, across, is_matrix, understand
 from bigglmm.io.graphs.neighbour_files import Links
@@ -27,7 +28,7 @@ _MOST_COLUMNS = 24  # that are tried singly, at a reading each
 _JUDGED = 2_000_000  # cells of a table's further columns that may be lists
 
 
-def _select(table: RowTable, names: Sequence[str], notes: list[Note]) -> Columns:
+def _select(table: RowTable, names: Sequence[str], notes: list[Finding]) -> Columns:
     selection, found = table.select(names, dict.fromkeys(names, "label")), {name: list[Id]() for name in names}
     for place, arrays in (batch for partition in selection.partitions for batch in partition.batches()):
         for name, column in found.items():
@@ -71,7 +72,7 @@ def _without_repeated_headers(columns: Columns) -> Columns:
     return {name: [word for i, word in enumerate(column) if i not in repeats] for name, column in columns.items()}
 
 
-def _read(source: Source, table: RowTable, wanted: Sequence[str] | None, notes: list[Note]) -> Columns:
+def _read(source: Source, table: RowTable, wanted: Sequence[str] | None, notes: list[Finding]) -> Columns:
     if source.where is not None:
         raise BigGLMMError("where= does not apply to a graph. Filter the edge list first.")
     names = table.names(wanted or ())
@@ -102,7 +103,7 @@ def from_frame(source: Source, wanted: Sequence[str] | None) -> Links:
         named = [name for name in frame.index.names if isinstance(name, str) and name not in frame.columns]
         if named and (frame.shape[1] == 1 or frame.shape[0] == frame.shape[1] > 2):  # the index holds ids
             source = replace(source, path=frame.reset_index(named))
-    notes, table = list[Note](), source.open()
+    notes, table = list[Finding](), source.open()
     links = understand(
         _read(source, table, wanted and list(map(str, wanted)), notes), table.description, wanted is not None
     )
@@ -133,7 +134,7 @@ def from_text(source: Source, wanted: Sequence[str] | None, content: str | None)
         return from_frame(source, wanted)
     if content is not None and len(content) < 50 * _JUDGED and (links := _ragged(content, source)):
         return links
-    notes, table = list[Note](), source.open()
+    notes, table = list[Finding](), source.open()
     names = table.names()
     filled = [name for name in names if name]
     if len(filled) > len(set(filled)):  # which no header has, unless it is as `name, id, name, id`

@@ -15,7 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
+from bigglmm.findings import Finding
+from bigglmm.findings.files import LegacyEncoding, LineOfUnits, MixedDecimalMarks, TextBelowTable
 from bigglmm.io.rows import files as found
 from bigglmm.io.rows import ledger, margins, spelling, text, totals
 from bigglmm.io.rows.files import File, Found
@@ -339,7 +341,7 @@ class DelimitedTable:
         return survey
 
     def _cleared(
-        self, dialects: list[Dialect], sample: ledger.Sample, suspected: set[str], notes: list[Note]
+        self, dialects: list[Dialect], sample: ledger.Sample, suspected: set[str], notes: list[Finding]
     ) -> list[Dialect]:
         """Returns the dialects of files with one header, less the totals within each file and those across them."""
 
@@ -371,7 +373,7 @@ class DelimitedTable:
     def _survey_rows(self, dialects: list[Dialect], stored: list[str], uses: Uses) -> _Survey:
         """Surveys the files, and again without their lines of totals if they prove to have any."""
         survey = self._survey(dialects, stored, uses)
-        notes = list[Note]()
+        notes = list[Finding]()
         cleared: dict[str, Dialect] = {}
         groups: dict[tuple[str, ...], list[Dialect]] = {}
         for dialect in survey.dialects:
@@ -385,7 +387,7 @@ class DelimitedTable:
             survey.notes = [*notes[:3], *survey.notes]
         return survey
 
-    def _numbers_apart(self, survey: _Survey, name: str, doubts: Doubts, notes: list[Note]) -> dict[str, Reading]:
+    def _numbers_apart(self, survey: _Survey, name: str, doubts: Doubts, notes: list[Finding]) -> dict[str, Reading]:
         """Returns a column's reading for each separator, if its numbers have no one decimal mark in all the files."""
         pooled = survey.evidence[name]
         if pooled.use != "number" or "digits" in pooled.fits or doubts.decimal:
@@ -402,7 +404,7 @@ class DelimitedTable:
             return {}
         if "?" in marks.values():
             raise BigGLMMError(f"The files of {self.description} write {name!r} in several ways. Save them all alike.")
-        notes.append(Note(f"{name!r} has decimal points in some files, and decimal commas in others."))
+        notes.append(MixedDecimalMarks(name))
         return {sep: Reading(Type("float"), mark or ".") for sep, mark in marks.items()}
 
     def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
@@ -419,7 +421,7 @@ class DelimitedTable:
         legacy = [d.file.name for d in survey.dialects if d.encoding == "cp1252" and source.encoding is None]
         paths = {file.path for file in files}
         notes = [
-            *map(text.legacy_note, legacy[:3]),
+            *map(LegacyEncoding, legacy[:3]),
             *[*dict.fromkeys(survey.notes)][:6],
             *found.unread_notes(self._others),
         ]
@@ -462,22 +464,20 @@ class _Survey:
         self.runs: list[tuple[Dialect, Cut]] = []
         self.suspected: set[str] = set()
         self.samples: dict[tuple[str, ...], ledger.Sample] = {}
-        self.notes: list[Note] = []
+        self.notes: list[Finding] = []
         self._file: SpillFile | None = None
 
     def read(self, dialect: Dialect) -> None:
         cuts, extents = list[Cut](), list[Extent]()
         if dialect.header.units:
-            self.notes.append(
-                Note(f"A line of units was passed over in {dialect.file.name}: {dialect.header.units!r}.")
-            )
+            self.notes.append(LineOfUnits(dialect.file.name, dialect.header.units))
         edges = []
         data = b""
         sample = self.samples.setdefault(dialect.label_names, ledger.Sample())
         sample.tables.pop(dialect.file.path, None)  # the file may be read again, in another encoding
         for position, data, direct, below in dialect.blocks():
             if below:
-                self.notes.append(Note(f"The text below the table was passed over in {dialect.file.name}: {below!r}."))
+                self.notes.append(TextBelowTable(dialect.file.name, below))
             if not cuts:
                 edges.append(dialect.first_rows(data))
             rest = [] if cuts else [name for name in dialect.header.names[:100] if name not in self.evidence]

@@ -15,7 +15,9 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from bigglmm.arrays import Ints
-from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.findings import Finding, first_few
+from bigglmm.findings.files import EmptyFiles, UnreadFiles
 from bigglmm.io.files import store
 from bigglmm.io.rows import lakes, remote
 from bigglmm.io.rows.partitions import Stamp, respelled
@@ -279,12 +281,12 @@ def _nothing(given: str, path: str) -> str:
     return f"{given} does not exist.{hint} Check the path."
 
 
-def empty_notes(files: Sequence[File]) -> list[Note]:
-    return [Note(f"Empty files were passed over: {examples(file.name for file in files)}.")] * bool(files)
+def empty_notes(files: Sequence[File]) -> list[Finding]:
+    return [EmptyFiles(first_few(file.name for file in files))] if files else []
 
 
-def unread_notes(files: Sequence[File]) -> list[Note]:
+def unread_notes(files: Sequence[File]) -> list[Finding]:
     """Returns a warning about the files of a folder that were not read, if there are any."""
     if not files:
         return []
-    return [Note(f"These files are of another kind, and were not read: {examples(f.name for f in files)}.", True)]
+    return [UnreadFiles(first_few(file.name for file in files))]

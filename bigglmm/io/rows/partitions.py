@@ -9,7 +9,8 @@ from typing import Literal, Protocol
 
 import pyarrow as pa
 
-from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.errors import BigGLMMError, examples, suggest
+from bigglmm.findings import Finding
 from bigglmm.io.rows.types import Type
 from bigglmm.runtime.memory import rows_within
 
@@ -38,7 +39,7 @@ class Selection:
     partitions: Sequence[Partition]
     stamp: object = None
     """What changes when the rows do; None if only the rows themselves can tell."""
-    notes: list[Note] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr(self.stamp).encode())

@@ -13,7 +13,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError, examples
+from bigglmm.findings import Finding, first_few
+from bigglmm.findings.files import (
+    Amounts,
+    CodesLikeNegatives,
+    PerCent,
+    QuotedMissingMarkers,
+    SeveralTimeZones,
+    SpellingsKeptApart,
+    SpellingsOfOneNumber,
+    TwoDigitYears,
+)
 from bigglmm.formula.names import in_formula
 from bigglmm.io.rows import numerals
 from bigglmm.io.rows.partitions import Use
@@ -138,7 +149,7 @@ class Evidence:
     def marks(self) -> set[str]:
         return self.fits & _MARKS
 
-    def reading(self, column: str, place: str, doubts: Doubts, notes: list[Note]) -> Reading:
+    def reading(self, column: str, place: str, doubts: Doubts, notes: list[Finding]) -> Reading:
         if self.example is None:
             return Reading(Type("text" if self.use == "text" else ""))
         if "integer" in self.fits:
@@ -167,7 +178,7 @@ class Evidence:
             )
         return Reading(Type("date", zone=self._zone(column, notes)), form)
 
-    def _check_years(self, column: str, place: str, notes: list[Note]) -> None:
+    def _check_years(self, column: str, place: str, notes: list[Finding]) -> None:
         """Refuses two-digit years that could be meant otherwise, unless the user has called the column a date."""
         span = f"{min(self.years)} to {max(self.years)}"
         # Programs disagree on the century before 1969. And many years with few days suggest that the year is first.
@@ -178,9 +189,9 @@ class Evidence:
                 f'dtype={{"{column}": "date"}}. If not, write four digits, or give its form, as "%y/%m/%d", under '
                 "which years are 1969 to 2068."
             )
-        notes.append(Note(f"{column!r} has two-digit years, which were read as {span}."))
+        notes.append(TwoDigitYears(column, min(self.years), max(self.years)))
 
-    def _zone(self, column: str, notes: list[Note]) -> str | None:
+    def _zone(self, column: str, notes: list[Finding]) -> str | None:
         """One whose clocks read as the column does. Any such serves as well as the true one."""
         if len(offsets := {offset for offset, _ in self.offsets}) < 2:
             return next(map(dates.offset_name, offsets), None)
@@ -190,10 +201,10 @@ class Evidence:
             with suppress(pa.ArrowInvalid):
                 if all((local_times(instants[:n], zone) == clocks[:n]).all() for n in (2, None)):
                     return zone
-        notes.append(Note(f"{column!r} has the offsets of several zones, so it meets plain dates in UTC."))
+        notes.append(SeveralTimeZones(column))
         return "UTC"
 
-    def _number(self, column: str, place: str, doubts: Doubts, notes: list[Note]) -> Reading | None:
+    def _number(self, column: str, place: str, doubts: Doubts, notes: list[Finding]) -> Reading | None:
         dressed = not self.marks
         if self.use != "number" and not dressed and re.fullmatch(r"\d[.,]\d{4,5}E\+[1-9]\d", self.example or ""):
             raise BigGLMMError(
@@ -206,10 +217,7 @@ class Evidence:
             return None
         few = set("".join(self.codes)) if self.codes and len(self.codes) <= 12 else set()
         if dressed and self.units <= {""} and few & set("(-") and not few & _MARKS:  # as grades 1, 1- and 2
-            text = f"{column!r} has a few codes, such as {examples(sorted(self.codes or ()), 3)}, so it is text. "
-            text += f'If they are negative numbers, give dtype={{"{column}": "number"}}; '
-            text += f"if a factor, write C({in_formula(column)})."
-            notes.append(Note(text, True))
+            notes.append(CodesLikeNegatives(column, in_formula(column), first_few(sorted(self.codes or ()))))
             return None
         if len(marks) == 2 and set(self.example or "") & marks:
             usual = "." if self.units & {"$", "\u00a3"} and doubts.usual != "," else doubts.usual
@@ -225,15 +233,15 @@ class Evidence:
                 f"or write C({in_formula(column)}) if it is a factor."
             )
         if dressed and "%" in self.units:
-            notes.append(Note(f"{column!r} is in per cent, and was read as a share: 12% is 0.12."))
+            notes.append(PerCent(column))
         elif dressed:
-            notes.append(Note(f"{column!r} was read as amounts, in which brackets or a final minus mean a negative."))
+            notes.append(Amounts(column))
         if not dressed and (self.quoted or self.use != "number") and (pair := self._same_number(max(marks))):
             # 12 beside 12.0 is a writer's habit, where 250.0 beside 250.00 is two codes.
             if self.quoted or "whole" not in self.fits or all(re.fullmatch(r"\d+[.,]\d+", word) for word in pair):
-                notes.append(Note(f"{column!r} was read as text, so that {pair[0]!r} and {pair[1]!r} differ."))
+                notes.append(SpellingsKeptApart(column, pair[0], pair[1]))
                 return Reading(Type("text"))
-            notes.append(Note(f"In {column!r}, {pair[0]!r} and {pair[1]!r} are one number."))
+            notes.append(SpellingsOfOneNumber(column, pair[0], pair[1]))
         return Reading(Type("float"), max(marks), dressed)
 
     def _same_number(self, mark: str) -> tuple[str, str] | None:
@@ -245,7 +253,9 @@ class Evidence:
         pairs = [(alike[-2], alike[-1]) for alike in spellings.values() if len(alike) > 1]
         return max(pairs, key=lambda pair: mark in pair[0], default=None)
 
-    def words_for_none(self, column: str, reading: Reading, na_is_missing: bool, notes: list[Note]) -> tuple[str, ...]:
+    def words_for_none(
+        self, column: str, reading: Reading, na_is_missing: bool, notes: list[Finding]
+    ) -> tuple[str, ...]:
         """Returns the words that are missing in this column. Among words, a marker in quotes is a word too.
 
         na_is_missing: whether the user or the file's numbers show that NA marks a gap. Among codes it may be one.
@@ -254,9 +264,7 @@ class Evidence:
             return self.missing
         countries = bool(self.codes) and all(len(word) == 2 and word.isupper() for word in self.codes or ())
         if self.quoted:
-            notes.append(
-                Note(f"In {column!r}, {examples(sorted(seen))} in quotes is a level. Without them it is missing.")
-            )
+            notes.append(QuotedMissingMarkers(column, first_few(sorted(seen))))
             return ("",)
         if countries and "NA" in seen and not na_is_missing:
             raise BigGLMMError(

@@ -11,7 +11,9 @@ from typing import IO, NamedTuple
 
 import pyarrow as pa
 
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
+from bigglmm.findings import Finding
+from bigglmm.findings.files import LegacyEncoding
 from bigglmm.io.rows import margins
 
 _MARKS = (
@@ -73,24 +75,21 @@ def guess_encoding(head: bytes, given: str | None, place: str) -> str:
     return "utf-8"
 
 
-def legacy_note(place: str) -> Note:
-    return Note(f"A file is not Unicode, and was read as cp1252. If its names look wrong, give encoding= for {place}.")
-
-
 def undecodable(place: str, encoding: str) -> BigGLMMError:
     return BigGLMMError(f"{place} is not valid {encoding} text. Name its encoding with encoding=.")
 
 
-def decode(data: bytes, place: str, given: str | None = None) -> tuple[str, list[Note]]:
+def decode(data: bytes, place: str, given: str | None = None) -> tuple[str, list[Finding]]:
     """A small file's text, with plain line ends."""
-    encoding, notes = guess_encoding(data, given, place), []
+    encoding = guess_encoding(data, given, place)
+    notes: list[Finding] = []
     try:
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             if given is not None or encoding != "utf-8":
                 raise
-            text, notes = data.decode("cp1252"), [legacy_note(place)]
+            text, notes = data.decode("cp1252"), [LegacyEncoding(place)]
     except UnicodeError:
         raise undecodable(place, encoding) from None
     return re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a")), notes

@@ -15,7 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bigglmm.arrays import Bools, Floats
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError, examples
+from bigglmm.findings import Finding
+from bigglmm.findings.files import TotalsSetAside
 from bigglmm.formula.expressions import parse_condition
 from bigglmm.formula.nodes import columns_of, compared_in
 from bigglmm.io.rows.ledger import FOOT, MOST_SHARE, Fields, Ledger, Levels, Line, measures_of
@@ -109,7 +111,7 @@ def _has_many_values(ledger: Ledger) -> Bools:
     return ledger.distinct >= min(6, ledger.rows / 2)
 
 
-class Finding(NamedTuple):
+class FoundTotals(NamedTuple):
     """Some rows that are totals. label: the column that tells them. line: the row itself, if it was judged alone."""
 
     label: int
@@ -150,9 +152,9 @@ class Search:
             ledger.add(fields)
         return ledger
 
-    def run(self, is_one_file: bool) -> tuple[list[Pattern], list[Note]]:
+    def run(self, is_one_file: bool) -> tuple[list[Pattern], list[Finding]]:
         """Returns the patterns of the rows to set aside, with a note on each."""
-        patterns, notes, lines = list[Pattern](), list[Note](), list[Finding]()
+        patterns, notes, lines = list[Pattern](), list[Finding](), list[FoundTotals]()
         for _ in range(_MOST_KINDS):
             ledger = self._add_up()
             if ledger is None:
@@ -169,13 +171,11 @@ class Search:
                 unnamed = tuple(word for word in words if not self._is_named(j, word))
                 if unnamed:
                     patterns.append(whole_row or {j: unnamed})
-                    what = "A line of totals was" if rows == 1 else "Lines of totals were"
-                    column = repr(self._names[j]) if j < len(self._names) - 1 else "the file's name"
-                    text = f"{what} set aside: in {self._place}, {column} is {examples(unnamed, 3)}."
-                    notes.append(Note(text, rows > 1))
+                    column = self._names[j] if j < len(self._names) - 1 else None
+                    notes.append(TotalsSetAside(self._place, column, unnamed, rows))
         return patterns, notes
 
-    def _next(self, ledger: Ledger) -> Finding | None:
+    def _next(self, ledger: Ledger) -> FoundTotals | None:
         for rule in (self._labelled, self._subtotals, self._of_any_name):
             for j in self._columns:
                 found = rule(ledger, j)
@@ -186,9 +186,9 @@ class Search:
                 return self._of_line(line, 0)
         return None
 
-    def _of_line(self, line: Line, label: int) -> Finding:
+    def _of_line(self, line: Line, label: int) -> FoundTotals:
         label = next((j for j, word in enumerate(line.row) if self._is_named(j, word) and not is_number(word)), label)
-        return Finding(label, (line.row[label],), 1, line)
+        return FoundTotals(label, (line.row[label],), 1, line)
 
     @staticmethod
     def _is_sum(ledger: Ledger, line: Line, others: Floats, count: int) -> bool:
@@ -198,7 +198,7 @@ class Search:
         agree &= ledger.distinct >= 6  # of two like amounts among zeros, each is the sum of the rest
         return count >= 8 and agree.sum() >= (2 if all(map(is_number, line.row[:-1])) else 1)
 
-    def _at_the_foot(self, ledger: Ledger) -> list[Finding]:
+    def _at_the_foot(self, ledger: Ledger) -> list[FoundTotals]:
         """Returns the last lines of a table, from the first that is a summary of all the rows above it."""
 
         def label(line: Line, pattern: str) -> int | None:
@@ -288,7 +288,7 @@ class Search:
                 return True
         return False
 
-    def _is_beyond_chance(self, ledger: Ledger, found: Finding, sums: Floats) -> bool:
+    def _is_beyond_chance(self, ledger: Ledger, found: FoundTotals, sums: Floats) -> bool:
         """Returns whether labelled rows are surely totals. Small counts and round amounts often add up by chance.
 
         sums: of those rows, in the measures in which they add up, and otherwise 0.
@@ -304,7 +304,7 @@ class Search:
                 return True
         return False
 
-    def _labelled(self, ledger: Ledger, j: int) -> Finding | None:
+    def _labelled(self, ledger: Ledger, j: int) -> FoundTotals | None:
         """Finds the rows that a word such as `Total` or `All ages` marks, if they add up."""
         suggestive = ledger.levels[j].matching(_SUGGESTIVE)
         if not len(suggestive.words):
@@ -315,7 +315,7 @@ class Search:
         singles = [suggestive.take(np.array([i])) for i in np.flatnonzero(adds_up.any((1, 2)) | is_total)]
         for levels in [totals, *singles] if len(totals.words) > 1 else singles:
             words, part = tuple(levels.words.to_pylist()), levels.merged()
-            found = Finding(j, words, int(part.rows[0]))
+            found = FoundTotals(j, words, int(part.rows[0]))
             agree = (np.abs(self._ratios(ledger, part)[0, :, None] - [1, 2, 3]) < 1e-3).any(1)
             if agree.any() and (len(words) > 1 or self._is_beyond_chance(ledger, found, part.sums[0] * agree)):
                 return found
@@ -330,7 +330,7 @@ class Search:
         return None
 
     @staticmethod
-    def _subtotals(ledger: Ledger, j: int) -> Finding | None:
+    def _subtotals(ledger: Ledger, j: int) -> FoundTotals | None:
         """Finds a spreadsheet's subtotals in any language: `Bern Ergebnis` sums `Bern`, and so on for each group."""
         levels = ledger.levels[j]
         if j in ledger.measures:
@@ -347,10 +347,12 @@ class Search:
                 chances = _chances(longer.sums[members], levels.sums[groups[members]])
                 varies = np.ptp(longer.sums[members], axis=0) > 0
                 if chances[varies & ~ledger.has_negatives].prod() < 10 * _CHANCE:
-                    return Finding(j, tuple(longer.words.take(members).to_pylist()), int(longer.rows[members].sum()))
+                    return FoundTotals(
+                        j, tuple(longer.words.take(members).to_pylist()), int(longer.rows[members].sum())
+                    )
         return None
 
-    def _of_any_name(self, ledger: Ledger, j: int) -> Finding | None:
+    def _of_any_name(self, ledger: Ledger, j: int) -> FoundTotals | None:
         """Finds a word, a code or a blank whose rows are the sums of those of the column's other words."""
         levels = ledger.levels[j]
         # Weights often balance one group against the others. They have many decimals, unlike counts and money.
@@ -360,10 +362,10 @@ class Search:
             # A total is over two words at least, or over rows that leave the column empty.
             is_over_several = len(levels.words) > 2 or j in ledger.crowded or levels.rows_with("") > 0
             if is_over_several and self._are_sums_by_cell(ledger, j, [word]):
-                return Finding(j, (word,), int(levels.rows[i]))
+                return FoundTotals(j, (word,), int(levels.rows[i]))
         return None
 
-    def _refuse_doubts(self, ledger: Ledger, lines: Sequence[Finding], is_one_file: bool) -> None:
+    def _refuse_doubts(self, ledger: Ledger, lines: Sequence[FoundTotals], is_one_file: bool) -> None:
         """Refuses what is called a total and is nearly one, and rows that add up to a multiple of their total."""
         labels = {name.casefold() for j, name in enumerate(self._names) if j not in ledger.measures}
         for j, (word,), _, line in lines if labels.isdisjoint(self._compared) else ():

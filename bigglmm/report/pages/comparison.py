@@ -68,7 +68,7 @@ def render(
     models, notes, warnings = overview(compared, linked), compared.remarks, []
     withholds = any(disclosure.withholds for disclosure in disclosures)
     for (name, (solution, _)), disclosure in zip(fits.items(), disclosures, strict=True):
-        texts = [note.text for note in solution.notes if note.warning]
+        texts = [note.sentence() for note in solution.notes if note.warning]
         warnings += [f"{name}: {disclosure.note(text) if withholds else text}" for text in texts]
         failed = ", ".join(flagged(with_checks(solution)))
         warnings += [f"{name}: flagged among its checks: {failed}."] * bool(failed)

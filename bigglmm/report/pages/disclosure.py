@@ -184,7 +184,7 @@ class Disclosure:
 
     def notes(self, warnings: bool) -> list[str]:
         """Return the fit's warnings, or its other notes, as a report may give them."""
-        texts = [note.text for note in self._solution.notes if note.warning == warnings]
+        texts = [note.sentence() for note in self._solution.notes if note.warning == warnings]
         return list(dict.fromkeys(map(self.note, texts))) if self.withholds else texts
 
     def call(self, text: str) -> str:

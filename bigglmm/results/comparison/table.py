@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
+from bigglmm.findings import Finding
+from bigglmm.findings.analysis import (
+    AicUnderstatesField,
+    LargerModelFitsWorse,
+    NestingUndecided,
+    NoTestWithClusters,
+    RowsNeededForTest,
+)
 from bigglmm.fitting.refinement import has_reml_likelihood, refit
 from bigglmm.results.comparison import common_likelihood as likelihoods
 from bigglmm.results.comparison import nesting
@@ -69,35 +77,32 @@ def _test_at_pearsons(small: FittedModel, large: FittedModel, edges: int) -> tup
     return statistic, df, _p_value(statistic, df, edges)
 
 
-def _against(a: FittedModel, b: FittedModel, notes: list[Note]) -> tuple[float, float, float]:
+def _against(a: FittedModel, b: FittedModel, notes: list[Finding]) -> tuple[float, float, float]:
     """Give the statistic, its degrees of freedom and its p-value, if one fit lies within the other."""
     small, large = sorted((a, b), key=lambda fit: fit.solution.df)
     inner, outer = small.solution, large.solution
-    within, around = (repr(solution.model.design.roles.formula.text) for solution in (inner, outer))
+    within, around = (solution.model.design.roles.formula.text for solution in (inner, outer))
     spans = nesting.Spans(small, large)
     edges = nesting.edges(inner, outer, spans)
     if edges is None:
         if spans.undecided:
-            text = f"Whether {within} lies within {around} takes their rows to tell. For a test, give them as data=."
-            notes.append(Note(text, True))
+            notes.append(NestingUndecided(within, around))
         return _NONE
     if any(solution.model.design.roles.cluster is not None for solution in (inner, outer)):
-        text = "A likelihood ratio knows nothing of the clusters of robust=, so there is no test. Use wald_test."
-        notes.append(Note(text, True))
+        notes.append(NoTestWithClusters())
         return _NONE
 
     same_family = inner.model.family.title == outer.model.family.title
     has_heavy_tails = "understated" in outer.details and edges > 0 and bool(outer.model.structures) and same_family
     if has_heavy_tails and any(fit.origin.source is None for fit in (small, large)):
-        notes.append(Note(f"For a test, {within} needs its rows again. Give them as data=.", True))
+        notes.append(RowsNeededForTest(within))
         return _NONE
     if has_heavy_tails:
         return _test_at_pearsons(small, large, edges)
 
     slack = 0.01 + 3 * sum(solution.details.get("llf_se", 0.0) for solution in (inner, outer))
     if inner.llf > outer.llf + slack and likelihoods.deviance(outer) is None:
-        text = f"{around} contains {within} but fits worse, so it is not at its maximum, and there is no test."
-        notes.append(Note(f"{text} Fit it again, with start= near the smaller one's variances.", True))
+        notes.append(LargerModelFitsWorse(within, around))
         return _NONE
     return _test(inner, outer, edges)
 
@@ -107,15 +112,14 @@ def _title(solution: Solution) -> str:
     return likelihoods.method_of(solution) + (", REML" if has_reml_likelihood(solution) else "")
 
 
-def _tabulate(fits: Sequence[FittedModel], against: Sequence[FittedModel | None]) -> tuple[Table, list[Note]]:
+def _tabulate(fits: Sequence[FittedModel], against: Sequence[FittedModel | None]) -> tuple[Table, list[Finding]]:
     """Give a row for each fit, with its test against the fit beside it in `against` if one lies within the other."""
-    rows, notes = [], list[Note]()
+    rows, notes = [], list[Finding]()
     for fit, other in zip(fits, against, strict=True):
         solution, formula = fit.solution, fit.solution.model.design.roles.formula.text
         test = _NONE if other is None else _against(other, fit, notes)
         if "held" in solution.details:
-            text = f"The likelihood of {formula!r} is no maximum in {solution.details['held']}"
-            notes.append(Note(f"{text}, so its AIC and its test understate that field.", True))
+            notes.append(AicUnderstatesField(formula, solution.details["held"]))
         if not solution.converged:
             notes += solution.notes[:1]
         names = formula, solution.model.family.title, _title(solution)
@@ -138,7 +142,7 @@ def check_comparable(fits: Sequence[FittedModel]) -> None:
             raise BigGLMMError(f"Fits {i} and {j} cannot be compared: {reason}.")
 
 
-def compare(fits: Sequence[FittedModel]) -> tuple[Table, list[Note]]:
+def compare(fits: Sequence[FittedModel]) -> tuple[Table, list[Finding]]:
     """Give the fits a common likelihood, and test each against the one before it. Refuses if they can have none."""
     check_comparable(fits)
     common = likelihoods.in_common(fits, [f"Fit {j}" for j in range(1, len(fits) + 1)])

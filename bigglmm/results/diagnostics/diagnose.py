@@ -13,10 +13,11 @@ import numpy as np
 from bigglmm.arrays import Array, Bools, Floats
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design import response
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
 from bigglmm.families.base import Family, Observed, select
+from bigglmm.findings import Finding
+from bigglmm.findings.inference import family_options
 from bigglmm.formula.nodes import Node
-from bigglmm.inference.cautions import widenings
 from bigglmm.inference.conditional import moments_given_data
 from bigglmm.inference.evidence import checked_column
 from bigglmm.io.rows.batches import Batch
@@ -227,8 +228,8 @@ def _for_zeros(family: Family) -> str:
         amounts = "" if family.has_zeros else 'family="tweedie", or '
         return f'Try {amounts}family="gamma" with link="log" and hurdle="~ 1".'
     if family.zeros:
-        return f"Add terms to {family.zeros}=" + f", or try {widenings(family)}." * bool(family.wider)
-    options = [f'{name}="~ 1"' for name in family.takes_zeros] + [widenings(family)] * bool(family.wider)
+        return f"Add terms to {family.zeros}=" + f", or try {family_options(family.wider)}." * bool(family.wider)
+    options = [f'{name}="~ 1"' for name in family.takes_zeros] + [family_options(family.wider)] * bool(family.wider)
     return f"Try {', '.join(options) or 'another random term'}."
 
 
@@ -242,7 +243,7 @@ def spatial(graph: Neighbours, column: str, levels: Array, residuals: Floats) ->
 def _overdispersion(family: Family, ratio: float, z: float) -> Test:
     flag = ""
     if z > ALARM and ratio > 1.05:
-        remedy = widenings(family) if family.wider else "another family"
+        remedy = family_options(family.wider) if family.wider else "another family"
         flag = (
             f"Overdispersion: the residuals vary {ratio:.3g} times as much as the model says. Try {remedy}, or another "
             "random term."
@@ -398,7 +399,7 @@ def diagnose(
     seed: int,
     executor: Executor,
     is_own: bool,
-) -> tuple[Diagnostics, list[Note]]:
+) -> tuple[Diagnostics, list[Finding]]:
     """Returns the checks, and any warnings about the rows. is_own: whether those are surely the fitted ones."""
     import pandas as pd
 

@@ -11,9 +11,12 @@ import numpy as np
 from bigglmm.arrays import Array, Bools, Floats, Series, totals
 from bigglmm.design import response
 from bigglmm.design.design import Design, Value
-from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.estimators.accuracy import MATTERS
 from bigglmm.families.links import LOGIT
+from bigglmm.findings import Finding
+from bigglmm.findings.analysis import MarginOfGrouping, StepsLeftOut
+from bigglmm.findings.prediction import AliasedSlope
 from bigglmm.formula.evaluate import Text
 from bigglmm.formula.functions import is_basis
 from bigglmm.formula.nodes import Column, Node, columns_of, level_time, local_time
@@ -160,7 +163,7 @@ def _is_aliased(solution: Solution, name: str, batch: Batch, entries: Entries) -
 def _lose_slope(solution: Solution, name: str, batch: Batch, entries: Entries, seen: Remarks) -> Bools:
     """Flags the rows that have no slope in a column because it is aliased, and counts them for a warning."""
     lost = _is_aliased(solution, name, batch, entries)
-    seen.rows[f"cannot change in {name} alone, as it is aliased with others, and so have no slope"] += int(lost.sum())
+    seen.rows[AliasedSlope(name)] += int(lost.sum())
     return lost
 
 
@@ -250,7 +253,7 @@ def _coordinates(solution: Solution) -> dict[str, float]:
     return {name: float(np.ptp(values)) or 1.0 for name, values in pairs}
 
 
-def _levels(solution: Solution, name: object) -> tuple[Array | None, list[Note]]:
+def _levels(solution: Solution, name: object) -> tuple[Array | None, list[Finding]]:
     """Returns the levels of a column that is a factor, or None for a number, and what a reader must be told."""
     design, roles = solution.model.design, solution.model.design.roles
     nodes = [*(factor.node for factor in roles.factors), *roles.formula.offsets]
@@ -258,11 +261,9 @@ def _levels(solution: Solution, name: object) -> tuple[Array | None, list[Note]]
     if not isinstance(name, str) or name not in known:
         listed = f"Those are {examples(known, 10)}" if known else "It has none"
         raise BigGLMMError(f"{name!r} is no column of the model's terms.{suggest(str(name), known)} {listed}.")
-    notes = []
+    notes: list[Finding] = []
     if name in roles.groups and name not in _coordinates(solution):
-        notes.append(
-            Note(f"{name} is in a random term too, whose effects are held, and so have no part in this.", True)
-        )
+        notes.append(MarginOfGrouping(name))
     if any(factor.node == Column(name) and design.variables.is_categorical(factor) for factor in roles.factors):
         levels = design.levels[design.label(Column(name))]
         if len(levels) > MAX_CONTRASTED or len(levels) * solution.model.n_coefficients > 10 * MAX_CONTRASTED**2:
@@ -283,7 +284,7 @@ def _levels(solution: Solution, name: object) -> tuple[Array | None, list[Note]]
             "predict at two places instead."
         )
     if stepped:
-        notes.append(Note(f"The slope leaves out the steps that {examples(stepped)} take in {name}.", True))
+        notes.append(StepsLeftOut(name, tuple(stepped)))
     return None, notes
 
 
@@ -314,7 +315,7 @@ def _summarise(solution: Solution, values: Floats, alpha: float) -> Floats:
 
 def margins(
     solution: Solution, source: Source, name: str, alpha: float, fitted: bool, executor: Executor
-) -> tuple[pd.DataFrame, list[Note]]:
+) -> tuple[pd.DataFrame, list[Finding]]:
     """Returns the average slope of the mean in a column, or each level's average difference from the first.
 
     The means are those given the data. Those at the fitted effects, which other programs take, stand in for them if

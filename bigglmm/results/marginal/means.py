@@ -10,7 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Array, Bools, Floats
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
+from bigglmm.findings import Finding
+from bigglmm.findings.analysis import InestimableMeans
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.formula.nodes import Column, columns_of
 from bigglmm.formula.terms import Factor
@@ -152,7 +154,7 @@ def marginal_means(
     kind: str,
     alpha: float,
     data: object,
-) -> tuple[pd.DataFrame, list[Note]]:
+) -> tuple[pd.DataFrame, list[Finding]]:
     import pandas as pd
 
     design, others = solution.model.design, [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
@@ -168,6 +170,5 @@ def marginal_means(
     values, columns, lost = means_of(solution, factors, column_means(solution, origin, data), kind, alpha)
     names = [one.node.name if isinstance(one.node, Column) else one.name for one in factors]
     index = pd.MultiIndex.from_arrays(values, names=names) if others else pd.Index(values[0], name=names[0])
-    text = f"{lost:,} of these means average over a combination of levels that no fitted row had, which gives NaN"
-    notes = [Note(f"{text}, or over one that was set aside as infinite.", True)] * bool(lost)
+    notes: list[Finding] = [InestimableMeans(lost)] if lost else []
     return pd.DataFrame(columns, index).rename(columns={"mean": "estimate"}), notes

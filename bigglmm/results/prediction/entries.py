@@ -14,6 +14,7 @@ from bigglmm.design import response
 from bigglmm.design.columns import factorize
 from bigglmm.design.reading import label_of
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.findings.prediction import BeyondLevelsRows, FarFromSites, SmoothExtrapolated, SplineExtrapolated
 from bigglmm.formula.evaluate import Text, evaluate_number
 from bigglmm.formula.nodes import Column, Node, stateless_parts
 from bigglmm.formula.terms import Factor
@@ -131,22 +132,18 @@ class Encoder:
         for node, state in design.states.items():
             if node.function == "bs" and all(part in known for part in stateless_parts(node)):
                 x, knots = evaluate_number(node.arguments[0], known, design.states), state.learned["knots"]
-                seen.rows[f"lie outside the range of {node.text}, where the spline is extrapolated"] += int(
-                    ((x < knots[0]) | (x > knots[-1])).sum()
-                )
+                seen.rows[SplineExtrapolated(node.text)] += int(((x < knots[0]) | (x > knots[-1])).sum())
         for smooth in design.roles.formula.smooths:
             pairs = zip(smooth.margins, design.splines(smooth.margins), strict=True)
             beyond = [spline.is_beyond(design.value(((margin, 0),), known, codes)) for margin, spline in pairs]
-            text = f"lie outside the range of {smooth.name}, where it goes on as a straight line"
-            seen.rows[text] += int(np.any(beyond, axis=0).sum())
+            seen.rows[SmoothExtrapolated(smooth.name)] += int(np.any(beyond, axis=0).sum())
             if smooth.by is not None and design.variables.is_categorical(smooth.by):
                 fitted = [curve for curve in curves(self.solution) if curve.smooth.term is smooth]
                 whole = [spline.knots[[0, -1]] for spline in fitted[0].smooth.splines]  # for a level without a curve
                 ranges = np.array([*(curve.ranges for curve in fitted), whole])[fitted[0].smooth.block_of_level]
                 (low, high), slack = ranges[codes[design.label(smooth.by.node)]].T, 1e-12 * np.ptp(ranges)
                 xs = np.array([known[margin] for margin in smooth.margins])
-                text = f"lie beyond the rows of their own level in {smooth.name}, where only its penalty shapes it"
-                seen.rows[text] += int(
+                seen.rows[BeyondLevelsRows(smooth.name)] += int(
                     (((xs < low - slack) | (xs > high + slack)).any(0) & ~np.any(beyond, axis=0)).sum()
                 )
         return codes, known
@@ -177,8 +174,7 @@ class Encoder:
                 numbers = np.where(absent, np.cumsum(absent) - 1, -1)[ids]
                 new.append(New(k, numbers, tuple(column[absent] for column in levels), slice(s, s + structure.width)))
                 if structure.term.is_geostatistical:
-                    text = f"lie far outside the sites of {structure.name}; check their units"
-                    seen.rows[text] += field_of(structure).far(new[-1].levels)
+                    seen.rows[FarFromSites(structure.name)] += field_of(structure).far(new[-1].levels)
             s += structure.width
         return Entries(places, fixed, columns, values, new, keys, codes, self._unknowable(batch.n, keys, known, codes))
 

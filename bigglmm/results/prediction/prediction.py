@@ -13,6 +13,7 @@ from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
 from bigglmm.families.base import Family, is_fractional
 from bigglmm.families.links import Link
+from bigglmm.findings.prediction import MeanOutOfRange, NewLevelAtPole, NewLevelsAtZero
 from bigglmm.formula.nodes import Column, columns_of
 from bigglmm.inference.student import Student, t_quantile
 from bigglmm.io.rows.batches import Batch
@@ -26,10 +27,6 @@ KINDS = ("response", "link", "expected", "prob-zero")
 INTERVALS = ("mean", "prediction")
 
 _ROWS = 2**13  # whose variants stay in the cache while their t is found
-AT_ZERO = (
-    "have a new level, whose effect this fit takes as 0, as did the release that stored it. Fit it again to allow "
-    "for that effect"
-)
 
 
 def exceedance(link: Link | None, eta: Floats, error: Student, threshold: float) -> Floats:
@@ -145,7 +142,7 @@ class Prediction:
         if not len(rows) or family.is_linear:
             return
         if self.solution.details.get("new_levels_at_zero"):
-            seen.rows[AT_ZERO] += len(rows)
+            seen.rows[NewLevelsAtZero()] += len(rows)
             return
         with np.errstate(all="ignore"):
             if self.kind == "prob-zero":
@@ -156,8 +153,7 @@ class Prediction:
         out["mean"], out["se"] = out["mean"].copy(), out["se"].copy()
         out["mean"][rows], out["se"][rows] = mean, se
         if not family.link.increasing:
-            text = "have a new level whose effect may reach the inverse link's pole, and so no mean. Fit a log link"
-            seen.rows[text] += int(np.isnan(mean).sum())
+            seen.rows[NewLevelAtPole()] += int(np.isnan(mean).sum())
 
     def _of_new_responses(self, batch: Batch, linear: Linear, seen: Remarks) -> dict[str, Floats]:
         """Returns `se`, `lower` and `upper` of a new response. A term that is left out has an unknown level."""
@@ -166,7 +162,7 @@ class Prediction:
         slopes = [self._left_out.slopes(k, batch) for k in self.predictor.left_out]
         if slopes and self.solution.details.get("new_levels_at_zero"):
             slopes = [0 * values for values in slopes]
-            seen.rows[AT_ZERO] += batch.n
+            seen.rows[NewLevelsAtZero()] += batch.n
 
         def noise(predictor: Predictor) -> Floats | float:
             """A normal response's own variance is estimated too, and so has a part in its t."""
@@ -192,9 +188,7 @@ def _within_range(family: Family, linear: Linear, seen: Remarks) -> Linear:
     with np.errstate(all="ignore"):
         link, mu = family.link, family.link.inverse(linear.eta)
     beyond = (mu < family.means[0] - 1e-9) | (mu > family.means[1] + 1e-9)
-    seen.rows[f"have a mean that the {family.name} family cannot, as the {link.name} link allows it"] += int(
-        beyond.sum()
-    )
+    seen.rows[MeanOutOfRange(family.name, link.name)] += int(beyond.sum())
     # Past the pole, not even the order holds.
     return linear._replace(eta=np.where(beyond & (not link.increasing), np.nan, linear.eta))
 

@@ -13,6 +13,7 @@ import numpy as np
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.design import response
 from bigglmm.families.links import Link
+from bigglmm.findings.prediction import InestimableRows
 from bigglmm.formula.nodes import columns_of
 from bigglmm.inference.conditional import WEAK, averages_over_effects, stays_at_modes, typical_covariance
 from bigglmm.inference.held import with_coefficients_held
@@ -379,8 +380,7 @@ class Predictor:
         for labels, signs in reversed(list(design.infinite.items())):
             sign = signs[entries.keys[design.parts.key(labels)]]
             out[0, sign != 0], out[1, sign != 0] = np.copysign(np.inf, sign[sign != 0]), np.nan
-        text = "have a combination of levels or values that no fitted row had or implies, and so get no prediction"
-        seen.rows[text] += int((unknowable.any(0) & ~np.isinf(out[0])).sum())
+        seen.rows[InestimableRows()] += int((unknowable.any(0) & ~np.isinf(out[0])).sum())
 
 
 def _bins(draws: Floats) -> Floats:

@@ -6,18 +6,17 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from bigglmm.errors import Note, examples
-
-MISSING = "have missing values, and so get none"
+from bigglmm.findings import Finding, first_few
+from bigglmm.findings.prediction import NoKnownIds, RespelledIds, RowsFinding
 
 
 @dataclass
 class Remarks:
-    """rows: how many each sentence is true of. By term: whether any row had a fitted level; the first new levels;
+    """rows: how many each finding is true of. By term: whether any row had a fitted level; the first new levels;
     and the first id that was read as a fitted one, with that.
     """
 
-    rows: Counter[str] = field(default_factory=Counter)
+    rows: Counter[RowsFinding] = field(default_factory=Counter)
     matched: set[str] = field(default_factory=set)
     strangers: dict[str, tuple[list[str], list[str]]] = field(default_factory=dict)
     respelled: dict[str, tuple[str, str]] = field(default_factory=dict)
@@ -30,19 +29,12 @@ class Remarks:
             other.respelled | self.respelled,
         )
 
-    def notes(self) -> Iterable[Note]:
-        for text, count in self.rows.items():
+    def notes(self) -> Iterable[Finding]:
+        for finding, count in self.rows.items():
             if count:
-                yield Note(f"{count:,} rows {text}.", text != MISSING)
+                yield finding.counted(count)
         for term, (given, fitted) in self.respelled.items():
-            yield Note(
-                f"Some ids of {term} were read as the fit's, which are spelled otherwise: {given!r} as {fitted!r}.",
-                True,
-            )
+            yield RespelledIds(term, given, fitted)
         for term, (new, known) in self.strangers.items():
             if term not in self.matched:
-                yield Note(
-                    f"No id of {term} is among the fit's: these are {examples(new, 3)}, and those were "
-                    f"{examples(known, 3)}. All were taken as new groups.",
-                    True,
-                )
+                yield NoKnownIds(term, first_few(new), first_few(known))

@@ -7,9 +7,9 @@ import unicodedata
 from decimal import Decimal
 
 from bigglmm.arrays import Array
-from bigglmm.errors import BigGLMMError, examples
+from bigglmm.errors import BigGLMMError, examples, quote_pair
 from bigglmm.values.labels import spell
-from bigglmm.values.twins import fold_id, quote_pair
+from bigglmm.values.twins import fold_id
 
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(?:\.0+)?")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,2})?")

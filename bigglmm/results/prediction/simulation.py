@@ -8,10 +8,11 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError
+from bigglmm.findings.prediction import DrawnBeyondPole, NewLevelsAtZero
 from bigglmm.io.rows.batches import Batch
 from bigglmm.io.rows.source import Source
 from bigglmm.results.prediction.new_levels import NewEffects, draw_new_effects
-from bigglmm.results.prediction.prediction import AT_ZERO, drawn_sizes, with_sizes
+from bigglmm.results.prediction.prediction import drawn_sizes, with_sizes
 from bigglmm.results.prediction.predictor import Predictor
 from bigglmm.results.prediction.remarks import Remarks
 from bigglmm.results.prediction.responses import mean_in_range
@@ -53,7 +54,7 @@ class Simulation:
         mean = family.link.inverse(linear.eta)
         is_new = np.any([term.ids >= 0 for term in entries.new], axis=0) & np.isfinite(linear.eta)
         if self.effects is None:
-            seen.rows[AT_ZERO] += int(is_new.sum())
+            seen.rows[NewLevelsAtZero()] += int(is_new.sum())
         elif is_new.any():
             eta = linear.eta + sum(self.effects.of_term(term, entries)[:, 0] for term in entries.new)
             # A predicted mean and its limits hold a new level at the end of the family's range in the same way.
@@ -61,8 +62,7 @@ class Simulation:
             if not family.link.increasing:
                 beyond = is_new & (eta <= 0)
                 mean[beyond] = np.nan
-                text = "have a new level that was drawn beyond the inverse link's pole, and so get no response"
-                seen.rows[text] += int(beyond.sum())
+                seen.rows[DrawnBeyondPole()] += int(beyond.sum())
         return mean[None] if linear.zeta is None else np.array([mean, linear.zeta])
 
     def __call__(self, batch: Batch, seen: Remarks, position: tuple[int, int]) -> dict[str, Floats]:

@@ -14,8 +14,10 @@ import pyarrow as pa
 from bigglmm.arrays import Floats
 from bigglmm.design import response
 from bigglmm.design.opening import open_as_fitted, with_fitted_options
-from bigglmm.errors import BigGLMMError, Note, examples
+from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.base import Observed
+from bigglmm.findings import Finding
+from bigglmm.findings.prediction import IncompleteRows
 from bigglmm.formula.evaluate import kind_of
 from bigglmm.formula.nodes import Node, columns_of
 from bigglmm.io.files import store
@@ -25,7 +27,7 @@ from bigglmm.io.rows.source import Source
 from bigglmm.io.rows.types import Types, kinds_of
 from bigglmm.io.rows.values import apply_column_options, unwrapped
 from bigglmm.results.prediction import writing
-from bigglmm.results.prediction.remarks import MISSING, Remarks
+from bigglmm.results.prediction.remarks import Remarks
 from bigglmm.runtime import Executor, memory_budget
 from bigglmm.runtime.memory import format_bytes
 from bigglmm.runtime.secrets import redact
@@ -108,7 +110,7 @@ class Stream:
             complete = batch.complete(self.needed)
             columns = self.compute(batch.take(complete), seen, (number, j)) if complete.any() else {}
             if not complete.all() or not columns:
-                seen.rows[MISSING] += int((~complete).sum())
+                seen.rows[IncompleteRows()] += int((~complete).sum())
                 full = np.full((len(self.outputs), batch.n), np.nan)
                 full[:, complete] = [columns.get(name, np.zeros(0)) for name in self.outputs]
                 columns = dict(zip(self.outputs, full, strict=True))
@@ -192,7 +194,7 @@ def run(
     out: store.Location | None,
     executor: Executor,
     options: store.Options = None,
-) -> tuple[pd.DataFrame | str, list[Note]]:
+) -> tuple[pd.DataFrame | str, list[Finding]]:
     """A frame, or where the files went; and what the user should know. options: those of `out`."""
     keep = list(dict.fromkeys([keep] if isinstance(keep, str) else keep))
     if clash := set(keep) & set(names):

@@ -15,10 +15,12 @@ from bigglmm.design.chunk import Chunk, Segment
 from bigglmm.design.columns import Packed
 from bigglmm.design.reservoir import Reservoir
 from bigglmm.design.scan import Dataset
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.dispatch import solve
 from bigglmm.families.base import Family, Observed
 from bigglmm.families.parameters import REAL, Scale
+from bigglmm.findings import Finding
+from bigglmm.findings.analysis import ReplicatesFailed
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.passes.passes import ChunkedRows, bound, walk
 from bigglmm.runtime import open_executor
@@ -126,7 +128,7 @@ def _corrected(estimate: float, draws: Floats, scale: Scale, alpha: float) -> li
 
 def bootstrap(
     solution: Solution, origin: Origin, replicates: int, alpha: float, seed: int | None
-) -> tuple[pd.DataFrame, list[Note]]:
+) -> tuple[pd.DataFrame, list[Finding]]:
     import pandas as pd
 
     family, roles = solution.model.family, solution.model.design.roles
@@ -182,5 +184,5 @@ def bootstrap(
             row[1:] = [np.nan] * 5
     index = solution.names + [f"{row['parameter']} of {row['term']}" for row in solution.variance]
     table = pd.DataFrame(rows, index, ["estimate", "bias", "corrected", "se", "lower", "upper"])
-    text = f"{len(found) - len(draws)} of the {len(found)} replicates could not be fitted, and are left out."
-    return table, [Note(text, True)] * (len(draws) < len(found))
+    n_failed = len(found) - len(draws)
+    return table, [ReplicatesFailed(n_failed, len(found))] if n_failed else []

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.errors import BigGLMMError, Note
+from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.mcmc.draws import Draws, poor_mixing
 from bigglmm.estimators.mcmc.estimators import CHAINS
 from bigglmm.estimators.mcmc.samplers import Chains, choose_sampler
@@ -18,6 +18,7 @@ from bigglmm.estimators.sites.methods import site_term
 from bigglmm.estimators.sites.mode import find_mode
 from bigglmm.estimators.sites.problem import SiteProblem
 from bigglmm.estimators.sites.reduction import TooLarge, reduce_jointly
+from bigglmm.findings import Finding
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.linalg.dense import cholesky
 from bigglmm.results.analysis import tables
@@ -100,7 +101,7 @@ def _draws_of(problem: Problem, solution: Solution, k: int) -> tuple[Floats, Cha
     return draws if is_alone else draws + _moves_with_the_others(solution, k, draws.shape[1], problem), chains
 
 
-def sample_effects(solution: Solution, origin: Origin, seed: int | None) -> tuple[Draws, list[Note]]:
+def sample_effects(solution: Solution, origin: Origin, seed: int | None) -> tuple[Draws, list[Finding]]:
     """Draw one term's effects given the data and the estimates, and say if the chains mixed badly."""
     with origin.executor() as executor:
         problem, k = at_estimates(solution, origin, executor, "sample", seed)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.errors import BigGLMMError, Note, examples, suggest
+from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.estimators.ep.holding import Holding
 from bigglmm.estimators.ep.likelihood import Propagation
 from bigglmm.estimators.laplace.fit import likelihood_of
@@ -19,6 +19,8 @@ from bigglmm.estimators.laplace.profile import Profile, trace_side
 from bigglmm.estimators.sites.methods import MONTE_CARLO
 from bigglmm.families.base import Family
 from bigglmm.families.parameters import REAL
+from bigglmm.findings import Finding
+from bigglmm.findings.analysis import HigherMaximum
 from bigglmm.fitting.refinement import refit
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.linalg.factor import NotPositive
@@ -85,7 +87,7 @@ def _is_at_pearsons(solution: Solution) -> bool:
     return "understated" in solution.details and "chosen" in solution.details
 
 
-def _with_a_likelihood(fit: FittedModel, i: int | None) -> tuple[FittedModel, list[Note]]:
+def _with_a_likelihood(fit: FittedModel, i: int | None) -> tuple[FittedModel, list[Finding]]:
     """Give a fit at the maximum of the likelihood in which to profile v[i], or a coefficient if i is None.
 
     Second come the warnings of that fit, if it is a new one.
@@ -249,7 +251,7 @@ def _from_the_top(surface: _Surface, se: float | None, root: float) -> tuple[Opt
 
 def profile_fit(
     solution: Solution, origin: Origin, parameter: str | Sequence[str], root: float
-) -> tuple[Profile, list[Note]]:
+) -> tuple[Profile, list[Finding]]:
     """Profile a coefficient or a parameter, out to where the likelihood has fallen by root^2 / 2."""
     import pandas as pd
 
@@ -291,6 +293,5 @@ def profile_fit(
     table = pd.DataFrame({"value": scale.value(values), "llf": heights}).sort_values("value", ignore_index=True)
     estimate, cutoff = float(scale.value(best.v[surface.at])), best.point.value - root**2 / 2
     if rise > _HIGHER:
-        text = f"The profile of {name} is about a peak at {estimate:.6g}, which is {rise:.3g} above the fit's."
-        notes.append(Note(f"{text} Fit again, with start= near it.", True))
+        notes.append(HigherMaximum(name, estimate, rise))
     return Profile(name, estimate, float(lower), float(upper), (below, above), table, cutoff, scale.logarithmic), notes
