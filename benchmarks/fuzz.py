@@ -242,7 +242,7 @@ def fits(rng, folder, number=None):
             loaded[name] = rng.choice([own[:-1], own[::-1], own[None], own.astype(str), np.zeros_like(own), own[:0]])
             np.savez(file, **loaded)
             arrays = file.getvalue()
-        index = json.dumps(index | {"sha256": storage._checksum(index, arrays)})
+        index = json.dumps(index | {"sha256": storage.checksum(index, arrays)})
     (folder / storage.INDEX).write_bytes(index.encode())
     (folder / storage.ARRAYS).write_bytes(arrays)
     fit = bigglmm.load(folder)

@@ -46,7 +46,7 @@ def _smooth_notes(design: Design) -> Iterator[Finding]:
             if not fixed and by.node.text not in design.roles.groups:
                 yield LevelMeansMissing(smooth.name, by.name)
         yield from filter(None, [size_taken(smooth, design.states[smooth.basis].learned["margins"])])
-        shares = design.states[smooth.basis].learned.get("fullest", (0, 0))  # a stored fit may lack them
+        shares = design.states[smooth.basis].learned["fullest"]
         for margin, fullest in zip(smooth.margins, shares, strict=False):
             learned = design.states[margin].learned
             yield from filter(None, [period_taken(margin, learned), crowded(margin, fullest)])

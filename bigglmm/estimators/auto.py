@@ -22,7 +22,7 @@ from bigglmm.findings.estimators import EstimatorAccurate, EstimatorsPassedOver,
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
-from bigglmm.system.records import Chosen, Step
+from bigglmm.system.records import EstimatorError, MethodChoice
 
 _HOPELESS = 2 * MATTERS  # a foreseen error, from which an estimator is passed over
 _SKETCHED = 3.0  # standard errors by which PQL may be expected to be off, from which it is first fitted roughly
@@ -163,16 +163,16 @@ def _unbounded(candidate: Candidate) -> Bools:
 def _recorded(candidate: Candidate, outcome: Outcome, plain: Attempt) -> Candidate:
     """Add the record of the choice. `plain` is the best attempt at the family's own dispersion."""
     solution, estimator = candidate.solution, outcome.best.estimator
-    chosen = Chosen(steps=[Step(method=tried.name, error=float(error)) for tried, error in outcome.errors])
+    steps = [EstimatorError(tried.name, float(error)) for tried, error in outcome.errors]
     is_quasi = estimator.needs_likelihood and not solution.model.family.has_likelihood
     is_adjusted_laplace = estimator is ADJUSTED_LAPLACE and solution.model.reml and bool(solution.model.terms)
-    if is_quasi or is_adjusted_laplace or candidate is not outcome.best.candidate:
-        chosen["adapted"] = True
+    is_adapted = is_quasi or is_adjusted_laplace or candidate is not outcome.best.candidate
+    llf_by = None
     if candidate is not plain.first:  # llf stays the maximum, so that the AICs of default fits can be compared
         solution = replace(solution, llf=plain.first.solution.llf)
         if not plain.first.solution.model.reml:
-            chosen["llf_by"] = plain.estimator.name
-    return replace(candidate, solution=replace(solution, details=solution.details | {"chosen": chosen}))
+            llf_by = plain.estimator.name
+    return replace(candidate, solution=replace(solution, choice=MethodChoice(steps, is_adapted, llf_by)))
 
 
 def _reasons(outcome: Outcome) -> list[Finding]:

@@ -50,7 +50,10 @@ class Candidate:
     @property
     def distance(self) -> float:
         """The step, in standard errors, that its own score still asks for if it has not converged."""
-        return 0.0 if self.solution.converged else float(np.nan_to_num(self.solution.details["distance"], nan=np.inf))
+        if self.solution.converged:
+            return 0.0
+        distance = self.solution.estimation.distance
+        return np.inf if distance is None else float(np.nan_to_num(distance, nan=np.inf))
 
     def with_notes(self, notes: list[Finding]) -> Candidate:
         return replace(self, solution=replace(self.solution, notes=self.solution.notes + notes))

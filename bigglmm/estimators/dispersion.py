@@ -48,7 +48,7 @@ def _has_small_levels(candidate: Candidate) -> bool:
     """Tell whether the effects take up so much of the residuals that Pearson's plain statistic is too small."""
     problem, model = candidate.problem, candidate.problem.model
     rows = model.family.pearson_rows(problem.dataset.constants, problem.dataset.informative)
-    taken = rows - (model.n_coefficients - model.n_further) - _accounted(candidate).details["df_resid"]
+    taken = rows - (model.n_coefficients - model.n_further) - _accounted(candidate).residuals.df
     return candidate.solution.method != "pql" and bool(model.terms) and taken > _TAKEN * rows
 
 
@@ -59,7 +59,7 @@ def is_understated(candidate: Candidate) -> bool:
         return False
     accounted = _accounted(candidate)
     if not _has_small_levels(candidate):
-        return "understated" in cautions.understatement(accounted, dataset)
+        return cautions.understatement(accounted, dataset) is not None
     return _averaged(candidate) / solution.psi[0] > cautions.ratio_by_chance(accounted, dataset)
 
 
@@ -179,8 +179,8 @@ def _released(candidate: Candidate, first: Candidate) -> Candidate:
     notes: list[Finding] = []
     if problem.model.family.has_likelihood:
         ratio = float(solution.psi[0] / first.solution.psi[0])
-        details = solution.details | {"understated": ratio}
-        solution = replace(solution, covariance=_with_sandwich(candidate), details=details)
+        residuals = solution.residuals.but(understatement=ratio)
+        solution = replace(solution, covariance=_with_sandwich(candidate), residuals=residuals)
         notes.append(PearsonDispersionTaken(problem.model.family.name, ratio))
     return replace(candidate, problem=problem, solution=solution, covariance=covariance).with_notes(notes)
 

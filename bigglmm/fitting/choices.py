@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from bigglmm.covariance import STRUCTURES, packing
 from bigglmm.covariance.clock import as_times
-from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.design import Design
 from bigglmm.design.tally import Tally
 from bigglmm.design.variables import Roles
@@ -88,21 +87,3 @@ def _ordered_factors(design: Design, tally: Tally) -> Iterator[Choice]:
             continue
         if len(design.levels[design.label(by.node)]) > 1 and _has_shared_curve(formula, smooth):
             yield smooth.name, {"ordered": True}
-
-
-def of_earlier_formats(roles: Roles, states: Sequence[Mapping[str, Any]], graphs: Mapping[str, Neighbours]) -> Choices:
-    """Return the choices that give a fit of format 1 to 3 the model that it had.
-
-    Plain icar held an island at 0, and a cycle without a period ran from its lowest value to its highest.
-    """
-    choices: dict[str, dict[str, Any]] = {}
-    for term in roles.formula.random:
-        for name, part in term.named_parts.items():
-            if "islands" in part.options and not part.options["scale"] and 0 in graphs[part.columns[0]].degrees:
-                choices[name] = {"islands": "zero"}
-    learned = dict(zip(roles.stateful, states, strict=True))
-    for smooth in roles.formula.smooths:
-        period = learned[smooth.margins[0]]["period"]
-        if period is not None and smooth.margins[0].option("period") is None:
-            choices[smooth.name] = {"period": period}
-    return choices

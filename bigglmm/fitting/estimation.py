@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from bigglmm.design import opening, scan
 from bigglmm.design.scan import Dataset
 from bigglmm.estimators.dispatch import solve
@@ -53,7 +55,5 @@ def estimate(
     solution = neighbours.grow(problem, solve_from(problem, None), pose, solve_from)
     if _grows_knots(spec):
         solution = knots.grow(solution, reading, pose, solve_from)
-    solution.details["record"] = record.of_fit(
-        solution, control, source, spec.graph, blocks=spec.blocks, missing=spec.missing
-    )
-    return solution
+    provenance = record.of_fit(solution, control, source, spec.graph, blocks=spec.blocks, missing=spec.missing)
+    return replace(solution, provenance=provenance)

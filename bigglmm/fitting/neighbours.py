@@ -72,7 +72,7 @@ def foreseen_move(problem: Problem, larger: Problem, solution: Solution) -> Move
 
     The coefficients move twice: with the approximation, and with the variances. The cheaper model gives the latter.
     """
-    v, spread = solution.theta, np.nan_to_num(solution.details["spread"])
+    v, spread = solution.theta, np.nan_to_num(solution.uncertainty.cov_theta)
     working = _working(problem, solution)
     try:
         here, there = _look(working, v), _look(_working(larger, solution), v)

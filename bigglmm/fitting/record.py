@@ -14,7 +14,7 @@ from bigglmm.control import Control
 from bigglmm.io.graphs.graph import Graph
 from bigglmm.io.rows.source import Source, as_source
 from bigglmm.runtime.secrets import redact, remember_secrets
-from bigglmm.system.records import Record
+from bigglmm.system.records import Provenance
 from bigglmm.system.solution import Solution
 from bigglmm.version import __version__
 
@@ -81,11 +81,11 @@ def _versions() -> dict[str, str]:
 
 def _estimator(solution: Solution) -> dict[str, object]:
     """The arguments that name the estimator which made a solution, whatever the defaults of a later release."""
-    chosen = solution.details.get("chosen", {})
+
     has_grown = any("k" in options for options in solution.model.design.roles.formula.chosen.values())
-    if not chosen.get("adapted") and not has_grown:
+    if not solution.is_adapted and not has_grown:
         return {"method": solution.method, "reml": solution.model.reml or None}
-    return {"method": "auto", "reml": None if "llf_by" in chosen else solution.model.reml}
+    return {"method": "auto", "reml": None if solution.llf_by is not None else solution.model.reml}
 
 
 def _fitting(solution: Solution, control: Control, data: str, graph: str | None, **given: object) -> str:
@@ -97,26 +97,25 @@ def _fitting(solution: Solution, control: Control, data: str, graph: str | None,
         **{name: getattr(roles, name) for name in ("trials", "freq_weights", "var_weights")},
         "robust": roles.cluster,
         **_estimator(solution),
-        "seed": solution.details["seed"],
+        "seed": solution.setup.seed,
     }
     arguments = [_literal(roles.formula.text, "formula"), data, *[f"graph={graph}"] * bool(graph)]
     return _call("fit = bigglmm.fit", arguments, options | given, control)
 
 
-def of_fit(solution: Solution, control: Control, source: Source, graph: str | None, **given: object) -> Record:
-    return Record(call=_fitting(solution, control, spelled(source, "data"), graph, **given), versions=_versions())
+def of_fit(solution: Solution, control: Control, source: Source, graph: str | None, **given: object) -> Provenance:
+    return Provenance(call=_fitting(solution, control, spelled(source, "data"), graph, **given), versions=_versions())
 
 
-def of(solution: Solution, control: Control) -> Record:
-    """For a fit that was stored without one, as much as the rest of it tells."""
-    if "record" in solution.details:
-        return solution.details["record"]
+def inferred(solution: Solution, control: Control) -> Provenance:
+    """Return as much of a fit's provenance as its model tells."""
     graph = "graph" if any(own.setting.graphs for own in solution.model.terms) else None
-    return Record(call=_fitting(solution, control, "data", graph), versions={})
+    return Provenance(call=_fitting(solution, control, "data", graph), versions={})
 
 
-def of_refinement(before: Solution, after: Solution, control: Control) -> Record:
-    options = {"seed": after.details["seed"]}
+def of_refinement(before: Solution, after: Solution, control: Control) -> Provenance:
+    options = {"seed": after.setup.seed}
     changed = [f"reml={after.model.reml}"] * (before.model.reml != after.model.reml)
     call = _call("fit = fit.refine", [_literal(after.method, ""), *changed], options, control)
-    return Record(call=f"{of(before, control)['call']}\n{call}", versions=_versions())
+    assert before.provenance is not None
+    return Provenance(call=f"{before.provenance.call}\n{call}", versions=_versions())

@@ -48,7 +48,7 @@ def serves(method: str, solution: Solution, origin: Origin, reml: bool = False) 
 
 def has_reml_likelihood(solution: Solution) -> bool:
     """Tell whether a fit is by REML throughout. A default fit may take only its variances from REML."""
-    return solution.model.reml and "llf_by" not in solution.details.get("chosen", {})
+    return solution.model.reml and solution.llf_by is None
 
 
 def _graphs(model: Model) -> dict[str, Neighbours]:
@@ -96,7 +96,7 @@ def refit(
 
 def _blocks(solution: Solution) -> Blocks:
     """Name a fit's plan. One that the user spelled out is not kept, and every plan gives the same answer."""
-    return "support" if solution.details["blocks"] == "support" else "auto"
+    return "support" if solution.estimation.blocks == "support" else "auto"
 
 
 def _leaves_sizes_open(solution: Solution, method: str) -> bool:
@@ -136,8 +136,7 @@ def _from_the_estimates(
     assert origin.source is not None
     problem = reopen(solution, origin.source, origin.control, executor, seed, reml, dense=True)
     refined = over_sites.refine(problem, solution, method, Journal(executor))
-    if "aliases" in solution.details:
-        refined.details["aliases"] = solution.details["aliases"]
+    refined = replace(refined, setup=refined.setup.but(aliases=solution.setup.aliases))
     on_aliases = [note for note in solution.notes if note.is_a(AliasedColumns, NearlyAliasedColumns)]
     return replace(refined, notes=refined.notes + on_aliases)
 
@@ -156,5 +155,5 @@ def refine_fit(solution: Solution, origin: Origin, method: str, reml: bool | Non
         reml = False
     again = _with_sizes_chosen_again if _leaves_sizes_open(solution, method) else refit
     refined = over_sites.with_moves(solution, again(solution, origin, method, reml, seed))
-    refined.details["record"] = record.of_refinement(solution, refined, origin.control)
+    refined = replace(refined, provenance=record.of_refinement(solution, refined, origin.control))
     return replace(refined, notes=warnings_first(refined.notes + notes))

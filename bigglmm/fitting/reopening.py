@@ -68,8 +68,9 @@ def _other_rows(source: Source, nobs: float, solution: Solution) -> OtherRows:
 def _give_the_same_sums(solution: Solution, problem: Problem) -> bool:
     """Whether the rows give the score and the information that the fit's last pass found."""
     model, space, v = problem.model, solution.space, solution.theta
-    if "mark" in solution.details:
-        x, psi, *sums = solution.details["mark"]
+    if solution.mark is not None:
+        x, psi = solution.mark.coef, solution.mark.psi
+        sums = [solution.mark.score, solution.mark.information]
         # Of a standard error. Rounding leaves far less, even over billions of rows in another order.
         tol, dispersion = 1e-4, max(np.nan_to_num(solution.dispersion), space.dispersion(v))
     elif solution.converged and solution.method in ("pql", "laplace"):
@@ -143,9 +144,9 @@ def reopen(
             model = model.with_setting(k, centred=centred)
     if model.n_dense + sum(s.size for s in model.structures if not s.term.is_iid) < THREADED_ORDER:
         executor.serial_algebra()
-    seed = solution.details["seed"] if seed is None else check_seed(seed)
+    seed = solution.setup.seed if seed is None else check_seed(seed)
     rows = ChunkedRows(dataset.chunks, executor, dataset.sums.cells)
-    problem = Problem(model, dataset, rows, control, True, seed, floor=solution.details.get("floor", 0.0))
+    problem = Problem(model, dataset, rows, control, True, seed, floor=solution.setup.floor)
     if not _give_the_same_sums(solution, problem):
         raise _other_rows(source, dataset.nobs, solution)
     return problem

@@ -126,7 +126,7 @@ def too_few_knots(problem: Problem, solution: Solution, last: LastPass) -> Itera
         return
     grids, fitted = list(_grids(problem, solution)), iter(curves(solution))
     sums = problem.passes.run(_residuals, solution.coef, last.psi, solution.model.layout.bases, grids)
-    dispersion = last.moments.pearson / max(solution.details["df_resid"], 1) if family.is_glm else np.inf
+    dispersion = last.moments.pearson / max(solution.residuals.df, 1) if family.is_glm else np.inf
     dispersion = max(dispersion, problem.floor * 1e3, 1e-300) if family.has_dispersion else max(dispersion, 1)
     for smooth, (shape, _) in zip(smooths, grids, strict=True):
         mine, sums = np.split(sums, [math.prod(shape)], axis=1)

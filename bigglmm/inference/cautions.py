@@ -24,7 +24,6 @@ from bigglmm.linalg.indexing import distinct
 from bigglmm.passes.layout import CodedCoefficients
 from bigglmm.passes.passes import PassJob, walk
 from bigglmm.system.problem import Problem
-from bigglmm.system.records import Details
 from bigglmm.system.solution import Solution
 
 _EXPANDED = 5.0  # the information at a site that the expansions in its reciprocal need
@@ -66,8 +65,9 @@ def at_the_edge(problem: Problem, x: Floats) -> MeansAtRangeEnd | None:
 def convergence(problem: Problem, solution: Solution) -> list[Finding]:
     """Why a fit stopped short, or where its maximum is no ordinary one."""
     edge, most = at_the_edge(problem, solution.coef), problem.control.max_iter
-    if solution.converged or "distance" not in solution.details:
-        left = max(solution.details.get("distance", 0.0), np.sqrt(solution.factored.priors.blur))
+    distance = solution.estimation.distance
+    if solution.converged or distance is None:
+        left = max(distance or 0.0, np.sqrt(solution.factored.priors.blur))
         notes: list[Finding] = [] if edge is None else [edge]
         if left > max(1e-3, 300 * problem.control.tol, 10 * problem.tol):
             notes.append(RoundingError(left))
@@ -75,14 +75,14 @@ def convergence(problem: Problem, solution: Solution) -> list[Finding]:
     lengths = [row["score_norm"] for row in solution.history if row["stage"] == solution.history[-1]["stage"]]
     half = len(lengths) // 2
     was_progressing = len(lengths) >= most and (most < 30 or min(lengths[half:]) < min(lengths[:half]) / 2)
-    can_leave_method_out = "chosen" not in solution.details and bool(solution.model.structures)
-    return [NotConverged(solution.details["distance"], most, edge, was_progressing, can_leave_method_out)]
+    can_leave_method_out = solution.choice is None and bool(solution.model.structures)
+    return [NotConverged(distance, most, edge, was_progressing, can_leave_method_out)]
 
 
 def _boundaries(solution: Solution) -> list[Finding]:
     space = solution.space
     notes: list[Finding] = []
-    idle, fixed = space.idle(solution.theta), solution.details["fixed"]
+    idle, fixed = space.idle(solution.theta), solution.setup.is_fixed
     for i, row in enumerate(solution.variance):
         name, value = f"{row['parameter']} of {row['term']}", row["estimate"]
         term = [k for k, at in enumerate(space.slices) if at.start <= i < at.stop]
@@ -100,12 +100,7 @@ def _boundaries(solution: Solution) -> list[Finding]:
             elif space.parameters[i].fails_low and solution.theta[i] <= space.lower[i]:
                 limit = space.parameters[i].at_ends[0] or limit
                 alarm = "degenerate"
-            elif (
-                i == space.n_covariance
-                and space.family.has_dispersion
-                and not value
-                and solution.details["df_resid"] > 0.5
-            ):
+            elif i == space.n_covariance and space.family.has_dispersion and not value and solution.residuals.df > 0.5:
                 alarm = "exact fit"
             limit = limit or space.parameters[i].at_ends[bool(solution.theta[i] > space.lower[i])]
             notes.append(OnBoundary(name, value, limit, alarm))
@@ -132,9 +127,9 @@ def site_variances(solution: Solution, k: int) -> np.ndarray:
 
 
 def _tempering(solution: Solution) -> list[Finding]:
-    if "temper" not in solution.details:
+    if not solution.estimation.temper:
         return []
-    return [TemperedDeterminant(solution.details["temper"], was_named="chosen" not in solution.details)]
+    return [TemperedDeterminant(solution.estimation.temper, was_named=solution.choice is None)]
 
 
 def _bias(solution: Solution) -> list[Finding]:
@@ -162,30 +157,30 @@ def may_understate(solution: Solution) -> bool:
 
 def ratio_by_chance(solution: Solution, dataset: Dataset) -> float:
     """Return the largest ratio of Pearson's dispersion to the likelihood's that is slight, or could be chance."""
-    left = solution.details["df_resid"]
+    left = solution.residuals.df
     mean, weight = np.array([[dataset.sums.total / dataset.sums.weight], [dataset.sums.weight / dataset.nobs]])
     kurtosis = solution.model.family.positive(1).kurtosis(mean, weight, solution.psi)[0]
     return float(1.1 + 3 * np.sqrt(kurtosis / left)) if left > 10 else np.inf
 
 
-def understatement(solution: Solution, dataset: Dataset) -> Details:
-    """By how much a dispersion that was estimated by likelihood falls short of Pearson's, if that is beyond chance.
+def understatement(solution: Solution, dataset: Dataset) -> float | None:
+    """Return the ratio of Pearson's dispersion to one that was estimated by likelihood, if it is beyond chance.
 
     The two agree only if the response has the family's shape. The coefficients' true errors follow Pearson's.
     """
-    if not may_understate(solution) or solution.details["fixed"][solution.space.n_covariance]:
-        return Details()
+    if not may_understate(solution) or solution.setup.is_fixed[solution.space.n_covariance]:
+        return None
     rows = solution.model.family.pearson_rows(dataset.constants, dataset.informative)
-    ratio = solution.dispersion / solution.psi[0] * solution.details["df_resid"] / rows
-    return Details(understated=float(ratio)) if ratio > ratio_by_chance(solution, dataset) else Details()
+    ratio = solution.dispersion / solution.psi[0] * solution.residuals.df / rows
+    return float(ratio) if ratio > ratio_by_chance(solution, dataset) else None
 
 
 def _dispersion(solution: Solution, dataset: Dataset) -> list[Finding]:
-    family, left = solution.model.family, solution.details["df_resid"]
+    family, left = solution.model.family, solution.residuals.df
     if solution.model.design.roles.cluster is not None:  # the sandwich does not rely on the family's variance
         return []
     can_be_robust = not solution.model.smooths
-    if (ratio := solution.details.get("understated")) and "chosen" not in solution.details:
+    if (ratio := solution.residuals.understatement) and solution.choice is None:
         return [HeavyTails(family.name, ratio, can_be_robust)]
     binary = family.takes_trials and dataset.sums.weight <= dataset.informative
     if not family.wider or family.parameters or binary or not left > 10:

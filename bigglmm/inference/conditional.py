@@ -22,7 +22,7 @@ from bigglmm.linalg.quadrature import normal_nodes
 from bigglmm.passes.layout import CodedCoefficients, linear
 from bigglmm.passes.passes import Passes, PassJob, visit
 from bigglmm.passes.sums import Accumulator, PassSums, TableEntries
-from bigglmm.system.records import Details, Skew
+from bigglmm.system.records import Skew
 from bigglmm.system.solution import Solution
 
 WEAK = 0.01
@@ -60,7 +60,7 @@ def first_effects(solution: Solution, k: int) -> Ints:
 
 def _has_means(solution: Solution) -> bool:
     """Returns whether x holds the effects' means, and not their modes."""
-    return solution.conditional is not None or solution.method == "ep" or "mc_error" in solution.details
+    return solution.conditional is not None or solution.method == "ep" or solution.estimation.monte_carlo is not None
 
 
 def _needs_no_rows(solution: Solution) -> bool:
@@ -273,11 +273,13 @@ def _skew(passes: Passes, solution: Solution, k: int) -> Skew:
     shift = np.zeros(len(pull))
     if not _has_means(solution):
         shift[: model.n_sparse] = solution.factored.inner.solve(pull[: model.n_sparse, None])[:, 0]
-    return Skew(shift=shift - solution.details.get("shift", 0), term=k, levels=levels)
+    if solution.effect_means.shift is not None:
+        shift = shift - solution.effect_means.shift
+    return Skew(shift=shift, term=k, levels=levels)
 
 
-def skew_of(passes: Passes, solution: Solution) -> Details:
-    """Returns the detail `skew`, which is 0 where the normal approximation is good.
+def skew_of(passes: Passes, solution: Solution) -> Skew | None:
+    """Return the effects' skew, which is 0 where the normal approximation is good.
 
     A normal response needs none, and nor does a fit that holds draws of its effects. PQL is spared the passes if every
     effect is well determined: see `stays_at_modes`.
@@ -285,7 +287,7 @@ def skew_of(passes: Passes, solution: Solution) -> Details:
     model, family = solution.model, solution.model.family
     has_draws = solution.conditional is not None and solution.conditional.draws is not None
     if not model.terms or family.is_linear or not family.link.increasing or has_draws:
-        return Details()
+        return None
     k = _finest_term(solution)
     skew = Skew(shift=np.zeros(len(solution.coef)), term=k, levels=np.zeros((2, model.terms[k].size if k >= 0 else 0)))
     takes_no_pass = _needs_no_rows(solution) and model.effects_per_row == 1 and k >= 0
@@ -293,9 +295,9 @@ def skew_of(passes: Passes, solution: Solution) -> Details:
     if takes_no_pass or has_laplaces_modes or _is_skewed(solution):
         with np.errstate(all="ignore"):
             found = _skew(passes, with_coefficients_held(solution), k)
-        if np.isfinite(found["shift"]).all() and np.isfinite(found["levels"]).all():  # a wild fit's may not be
+        if np.isfinite(found.shift).all() and np.isfinite(found.levels).all():  # a wild fit's may not be
             skew = found
-    return Details(skew=skew)
+    return skew
 
 
 def averages_over_effects(solution: Solution) -> bool:
@@ -304,7 +306,7 @@ def averages_over_effects(solution: Solution) -> bool:
     Under the inverse link there is no such average, and a fit of format 1 to 3 does not hold what it takes.
     """
     family = solution.model.family
-    return family.link.increasing and not family.is_linear and not solution.details.get("new_levels_at_zero")
+    return family.link.increasing and not family.is_linear and not solution.effect_means.new_levels_at_zero
 
 
 def stays_at_modes(solution: Solution) -> bool:
@@ -312,8 +314,8 @@ def stays_at_modes(solution: Solution) -> bool:
 
     The means at those solve PQL's equations. A small variance without the skew that offsets it would only bias them.
     """
-    skew = solution.details.get("skew")
-    return not _has_means(solution) and (skew is None or not (skew["shift"].any() or skew["levels"].any()))
+    skew = solution.effect_means.skew
+    return not _has_means(solution) and (skew is None or not (skew.shift.any() or skew.levels.any()))
 
 
 def moments_given_data(family: Family, eta: Floats, variance: Floats, n: Floats, psi: Floats) -> tuple[Floats, Floats]:
@@ -349,16 +351,16 @@ def for_a_pass(passes: Passes, solution: Solution) -> tuple[Floats, RowVariances
     The variances are None where x alone gives those means.
     """
     model, family = solution.model, solution.model.family
-    x = solution.coef + solution.details.get("shift", 0)
+    x = solution.coef + (0 if solution.effect_means.shift is None else solution.effect_means.shift)
     if not model.terms or not averages_over_effects(solution) or stays_at_modes(solution):
         return x, None
     held, by_level, k = with_coefficients_held(solution), np.zeros(len(x)), _finest_term(solution)
-    skew = solution.details.get("skew")
+    skew = solution.effect_means.skew
     if skew is not None:
-        x += skew["shift"]
+        x += skew.shift
     if skew is not None and k >= 0:
-        x[first_effects(solution, k)] += skew["levels"][0]
-        by_level[first_effects(solution, k)] = skew["levels"][1]
+        x[first_effects(solution, k)] += skew.levels[0]
+        by_level[first_effects(solution, k)] = skew.levels[1]
     if model.effects_per_row > 1 or k < 0:
         return x, RowVariances(passes.layout.coefficients(by_level), passes.tables.entries(held.factored.covariance()))
     by_level += held.posterior.variances

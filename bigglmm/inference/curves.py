@@ -57,7 +57,7 @@ def _changes(solution: Solution, k: int) -> tuple[SpectralPrior, Floats, Floats]
     """Over a standard error of smooth k's parameters, in each independent direction: of its variances, and of x."""
     prior, span, at = solution.factored.priors.each[k], solution.model.spans[k], solution.space.slices[k]
     assert isinstance(prior, SpectralPrior)
-    values, vectors = np.linalg.eigh(np.nan_to_num(solution.details["spread"][at, at]))
+    values, vectors = np.linalg.eigh(np.nan_to_num(solution.uncertainty.cov_theta[at, at]))
     changes = (vectors * np.sqrt(values.clip(0))).T @ prior.slopes
     components, directions = (
         np.linalg.lstsq(prior.basis, solution.coef[span])[0],

@@ -16,7 +16,7 @@ from bigglmm.passes.layout import CodedCoefficients, linear
 from bigglmm.passes.passes import PassJob, visit
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
-from bigglmm.system.records import Evidence
+from bigglmm.system.records import RowEvidence
 from bigglmm.system.solution import Solution
 
 _BINS, _REACH = 512, 5.0  # over so many standard deviations either way
@@ -96,9 +96,9 @@ def _bins(problem: Problem, solution: Solution, x: Floats, last: LastPass) -> _B
     return _Bins(effects, centre - _REACH * sd, 2 * _REACH * sd / _BINS)
 
 
-def gather(problem: Problem, solution: Solution, last: LastPass) -> Evidence:
+def gather(problem: Problem, solution: Solution, last: LastPass) -> RowEvidence:
     """Sums the responses beside their means given the data."""
     x, variances = for_a_pass(problem.passes, solution)
     bins = _bins(problem, solution, x, last)
     sums = problem.passes.run(_sums, x, solution.psi, variances, bins, *_levels(solution.model))
-    return Evidence(problem.dataset.reservoir, problem.dataset.zeros, sums[:_BINS].T, sums[_BINS:].T)
+    return RowEvidence(problem.dataset.reservoir, problem.dataset.zeros, sums[:_BINS].T, sums[_BINS:].T)

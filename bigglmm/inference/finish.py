@@ -15,7 +15,6 @@ from bigglmm.inference.last import LastPass
 from bigglmm.inference.means import settle_means
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
-from bigglmm.system.records import Details
 from bigglmm.system.solution import Solution
 
 
@@ -40,22 +39,20 @@ def with_accounts(problem: Problem, solution: Solution, last: LastPass, spread: 
     # A mixture's zeros, which Pearson's statistic leaves out, have a share in the effects.
     left = rows - (p - model.n_further) - effective * (rows / dataset.informative if model.family.is_mixture else 1)
     infinite = sum(int(np.count_nonzero(signs)) for signs in model.design.infinite.values())  # estimated all the same
-    details = Details(seed=problem.seed, fixed=space.is_fixed.tolist(), df_resid=left, floor=problem.floor)
-    details |= Details(spread=spread, mark=last.mark)
-    if problem.null_model is not None and problem.null_model.aliases is not None:
-        details["aliases"] = problem.null_model.aliases
+    deviance = None
     if model.family.has_dispersion and not model.structures:
         linear = model.family.is_linear
-        details["deviance"] = (
-            last.moments.pearson if linear else -2 * problem.passes.density(solution.coef, last.psi)[0]
-        )
+        deviance = last.moments.pearson if linear else -2 * problem.passes.density(solution.coef, last.psi)[0]
     return replace(
         solution,
         df=p + infinite + int((~space.is_fixed).sum()),
         nobs=dataset.nobs,
         dispersion=last.moments.pearson * model.family.scale(last.psi) / left if left > 0.5 else np.nan,
         accounting=dataset.accounting,
-        details=solution.details | details,
+        setup=problem.setup,
+        uncertainty=solution.uncertainty.but(cov_theta=spread),
+        residuals=solution.residuals.but(df=left, deviance=deviance),
+        mark=last.mark,
     )
 
 
@@ -75,13 +72,16 @@ def finish(
         solution, more = robust.sandwich(problem, solution, last)
     else:
         solution, more = intervals.widen(problem, solution, last)
-    solution = replace(solution, details=solution.details | cautions.understatement(solution, dataset))
+    understatement = cautions.understatement(solution, dataset)
+    if understatement is not None:
+        solution = replace(solution, residuals=solution.residuals.but(understatement=understatement))
     notes = [*cautions.convergence(problem, solution), *notes, *more]
     if journal.resumed:
         notes.append(ResumedFromCheckpoint())
     notes += ripples.too_few_knots(problem, solution, last)
     notes += cautions.about(solution, dataset) + problem.rows.executor.notes
     if dataset.reservoir.seen:
-        solution = replace(solution, details=solution.details | conditional.skew_of(problem.passes, solution))
+        skew = conditional.skew_of(problem.passes, solution)
+        solution = replace(solution, effect_means=solution.effect_means.but(skew=skew))
         solution = replace(solution, evidence=evidence.gather(problem, solution, last))
     return replace(solution, notes=warnings_first(notes))

@@ -29,6 +29,5 @@ def with_coefficients_held(solution: Solution) -> Solution:
     joint = _Known(effects, model.n_dense)
     factored = copy(solution.factored)
     vars(factored).update(inner=effects, random=effects, joint=joint, restricted=joint)
-    details = solution.details.copy()
-    details.pop("sandwich", None)
-    return replace(solution, covariance=joint.covariance, details=details, known_factors=factored)
+    uncertainty = solution.uncertainty.but(sandwich=None)
+    return replace(solution, covariance=joint.covariance, uncertainty=uncertainty, known_factors=factored)

@@ -68,7 +68,7 @@ def _variance_limits(
 def _about_reml(solution: Solution, data: Linearised) -> tuple[Linearised, list[Estimate]]:
     """Returns the working model's data with REML's estimates as their centre, and the table of variances."""
     working = linearised.likelihood_of(solution, data)
-    space, covariance = working.space, data["covariance"]
+    space, covariance = working.space, data.covariance
     start = linearised.settled(space, solution.theta)
     if solution.model.reml:
         point = working(start)
@@ -80,10 +80,10 @@ def _about_reml(solution: Solution, data: Linearised) -> tuple[Linearised, list[
         covariance = estimable(working.region, point.v, point.scoring)[0]
         if best.distance > 0.1 or not np.isfinite(covariance).all():
             return data, solution.variance
-        widening = np.sqrt(linearised.overstatement(solution, working(start), data["covariance"]))
+        widening = np.sqrt(linearised.overstatement(solution, working(start), data.covariance))
         covariance = covariance * np.outer(widening, widening)
     rows = _variance_limits(solution, space, point, covariance)
-    return {**data, "centre": point.v, "covariance": covariance}, rows
+    return data.but(centre=point.v, covariance=covariance), rows
 
 
 def _with_residual_t(solution: Solution) -> Solution:
@@ -91,30 +91,34 @@ def _with_residual_t(solution: Solution) -> Solution:
 
     Least squares gets the chi-square's exact limits for its residual variance.
     """
-    df, rows = float(solution.details["df_resid"]), list(solution.variance)
+    df, rows = float(solution.residuals.df), list(solution.variance)
     factor = float(np.sqrt(solution.dispersion / solution.space.dispersion(solution.theta)))
     if solution.model.family.is_linear and 1 <= df < linearised.KNOWN and rows[0]["se"] > 0:
         lower, upper = _mean_square_limits(solution.dispersion, solution.dispersion * np.sqrt(2 / df), df)
         rows[0] = {**rows[0], "lower": lower, "upper": upper}
-    return replace(solution, details={**solution.details, "residual_t": (df, factor)}, variance=rows)
+    return replace(solution, uncertainty=solution.uncertainty.but(residual_t=(df, factor)), variance=rows)
 
 
 def widen(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solution, list[Finding]]:
     """Returns the fit with what its tests and intervals need beyond the normal distribution."""
-    model, details = solution.model, solution.details.copy()
+    model = solution.model
+    cov_theta = solution.uncertainty.cov_theta
     if not model.structures:
         is_estimated = model.family.has_dispersion and not problem.space.is_fixed[0]
         return _with_residual_t(solution) if is_estimated else solution, []
-    if not np.isfinite(details["spread"]).all():
+    if not np.isfinite(cov_theta).all():
         return solution, []
     space = linearised.space_of(solution, model)
-    doubtful = linearised.doubtful(solution, space, solution.theta, details["spread"])
+    doubtful = linearised.doubtful(solution, space, solution.theta, cov_theta)
     if not doubtful.any():
         return solution, []
     rows = solution.variance
+    data = None
     with suppress(NotPositive):  # signed weights may leave no working model beside the estimates
-        details["linearised"] = data = linearised.linearise(solution, last)
+        data = linearised.linearise(solution, last)
         if (doubtful & ~linearised.large_fields(solution, space)).any():
             solution.factored.release_factor()
-            details["linearised"], rows = _about_reml(solution, data)
-    return replace(solution, details=details, variance=rows), [StudentIntervals()] if "linearised" in details else []
+            data, rows = _about_reml(solution, data)
+    if data is None:
+        return solution, []
+    return replace(solution, uncertainty=solution.uncertainty.but(linearised=data), variance=rows), [StudentIntervals()]

@@ -10,6 +10,7 @@ from bigglmm.design.chunk import Piece
 from bigglmm.families.base import Family
 from bigglmm.passes.passes import NormalEquations, Passes, PassJob
 from bigglmm.system.parameter_space import ParameterSpace
+from bigglmm.system.records import RowsMark
 from bigglmm.system.system import System
 from bigglmm.system.working import WorkingLikelihood
 
@@ -37,10 +38,10 @@ class LastPass:
         return cls(x, psi, passes.working(x, psi), nobs, None if passes.family.is_glm else passes.observed(x, psi))
 
     @property
-    def mark(self) -> list[Floats]:
+    def mark(self) -> RowsMark:
         """What the same rows give again in any order, merged or not, and other rows do not."""
         moments = self.exact or self.moments
-        return [self.x, self.psi, moments.score, moments.gram.diagonal]
+        return RowsMark(self.x, self.psi, moments.score, moments.gram.diagonal)
 
     def working(self, system: System, space: ParameterSpace) -> WorkingLikelihood:
         return WorkingLikelihood(system, space, self.moments, self.x, self.nobs)

@@ -33,10 +33,10 @@ def is_large(solution: Solution) -> bool:
 
 def space_of(solution: Solution, model: Model) -> ParameterSpace:
     """Returns the parameters of `model`, with those held that the fit held or that its data say nothing about."""
-    space = ParameterSpace(model.structures, model.family, floor=solution.details["floor"])
+    space = ParameterSpace(model.structures, model.family, floor=solution.setup.floor)
     v, fitted = solution.theta, solution.space
-    is_flat = (solution.details["spread"].diagonal() <= 0) & ~fitted.on_boundary(v)
-    space.is_fixed = np.array(solution.details["fixed"], bool) | is_flat
+    is_flat = (solution.uncertainty.cov_theta.diagonal() <= 0) & ~fitted.on_boundary(v)
+    space.is_fixed = np.array(solution.setup.is_fixed, bool) | is_flat
     space.is_fixed[space.shapes] = True
     # These limits are models in their own right: one without a residual, and a random walk.
     space.is_fixed[space.n_covariance :] |= fitted.on_boundary(v)[space.n_covariance :]
@@ -110,8 +110,14 @@ def linearise(solution: Solution, last: LastPass) -> Linearised:
         pearson=float(dispersion * residual_freedom),
         rows=float(last.nobs),
         centre=v,
-        covariance=solution.details["spread"],
+        covariance=solution.uncertainty.cov_theta,
     )
+
+
+def data_of(solution: Solution) -> Linearised:
+    """Return the data of the working model of a fit that is known to have one."""
+    assert solution.uncertainty.linearised is not None
+    return solution.uncertainty.linearised
 
 
 def working_model(solution: Solution, data: Linearised, centred: bool | None = None) -> WorkingLikelihood:
@@ -122,7 +128,7 @@ def working_model(solution: Solution, data: Linearised, centred: bool | None = N
     gives the variance of the intercept and the effects.
     """
     model = reml = replace(solution.model, reml=True)
-    held = solution.details["fixed"]
+    held = solution.setup.is_fixed
     for k, (structure, at) in enumerate(zip(reml.structures, solution.space.slices, strict=True)):
         names = [parameter.name for parameter in structure.parameters]
         is_free = structure.unbinds_mean is not None and not held[at.start + names.index(structure.unbinds_mean)]
@@ -132,10 +138,10 @@ def working_model(solution: Solution, data: Linearised, centred: bool | None = N
         system = copy(solution.factored.system)
         system.model = model
     else:
-        system = System(model, solution.gram.sparsity, solution.method != "pql", solution.details["seed"])
+        system = System(model, solution.gram.sparsity, solution.method != "pql", solution.setup.seed)
     gram = solution.gram.scaled(solution.space.dispersion(solution.theta))
-    moments = NormalEquations(data["score"], gram, 0.0, data["pearson"], 0.0, 0.0)
-    return WorkingLikelihood(system, space_of(solution, model), moments, data["mode"], data["rows"])
+    moments = NormalEquations(data.score, gram, 0.0, data.pearson, 0.0, 0.0)
+    return WorkingLikelihood(system, space_of(solution, model), moments, data.mode, data.rows)
 
 
 def likelihood_of(solution: Solution, data: Linearised) -> WorkingLikelihood:

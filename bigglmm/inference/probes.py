@@ -9,22 +9,24 @@ from bigglmm.findings import Finding
 from bigglmm.findings.estimators import ProbedDeterminant, ProbedTraces
 from bigglmm.linalg.iterative import ConjugateGradients
 from bigglmm.system.latent import SparseBlock
-from bigglmm.system.records import Details
 from bigglmm.system.system import Factored
 
 _BLURRED = 1.0  # an error in the log-likelihood that could turn a comparison
 _VAGUE = 0.05  # a relative error in standard errors that a reader would notice
 
 
-def log_likelihood(height: float, factored: Factored) -> tuple[float, Details, list[Finding]]:
-    """height: all of it but for the sparse factor's determinant."""
+def log_likelihood(height: float, factored: Factored) -> tuple[float, float | None, list[Finding]]:
+    """Return the log-likelihood, its standard error if it comes from probes, and the note on that.
+
+    The first argument is all of it but for the sparse factor's determinant.
+    """
     if not isinstance(factor := factored.integrated.factor, ConjugateGradients):
-        return height - factor.logdet / 2, Details(), []
+        return height - factor.logdet / 2, None, []
     logdet, error = factor.estimate_logdet()
 
     return (
         height - logdet / 2,
-        Details(llf_se=error / 2),
+        error / 2,
         [ProbedDeterminant(error / 2, is_serious=bool(error / 2 > _BLURRED))],
     )
 

@@ -93,13 +93,13 @@ _building = threading.Lock()
 
 
 def _reference(solution: Solution, with_effects: bool) -> Reference | RobustReference:
-    details = solution.details
-    if "sandwich" in details:
+    uncertainty = solution.uncertainty
+    if uncertainty.sandwich is not None:
         return RobustReference(solution)
-    if "residual_t" in details:
-        df, factor = details["residual_t"]
+    if uncertainty.residual_t is not None:
+        df, factor = uncertainty.residual_t
         return Reference(df=df if df < NORMAL else np.inf, factor=factor)
-    if "linearised" not in details:
+    if uncertainty.linearised is None:
         return Reference()
     with _building:
         known = _known.setdefault(solution, {})
@@ -116,7 +116,7 @@ def reference_of(solution: Solution, random: Collection[int] | None = None) -> R
 
     For predictions, `random` gives the numbers of the random terms that they hold beside the fixed model.
     """
-    if random and "linearised" in solution.details and fields_cancel(solution, random):
+    if random and solution.uncertainty.linearised is not None and fields_cancel(solution, random):
         return Reference()
     return _reference(solution, random is None or bool(random) or bool(solution.model.smooths))
 
@@ -130,9 +130,9 @@ def student_of(solution: Solution, evaluate: Callable[[Solution], Sequence[Float
 
 def student_of_coefficients(solution: Solution) -> Student:
     """Returns the t of each reported coefficient."""
-    if "t" in solution.details:
+    if solution.uncertainty.coefficients_t is not None:
         return stored.of_coefficients(solution)
-    if "sandwich" in solution.details:
+    if solution.uncertainty.sandwich is not None:
         return RobustReference(solution).of_coefficients()
     return student_of(solution, lambda fit: (fit.params, fit.bse**2), False)
 
@@ -158,7 +158,7 @@ def student_of_columns(
 def variance_rows(solution: Solution) -> list[Estimate]:
     """Returns the rows of `Fit.variance`. A shape and its variance have the profile likelihood's limits."""
     rows = list(solution.variance)
-    if "linearised" not in solution.details or is_large(solution) or not shapes_of(solution.space).any():
+    if solution.uncertainty.linearised is None or is_large(solution) or not shapes_of(solution.space).any():
         return rows
     reference = _reference(solution, False)
     if isinstance(reference, Reference) and reference.varied is not None:

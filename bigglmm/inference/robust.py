@@ -25,7 +25,7 @@ from bigglmm.passes.passes import ChunkedRows, Passes, PassJob, visit
 from bigglmm.passes.sums import Accumulator, Recipe, TableSums
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
-from bigglmm.system.records import Sandwich
+from bigglmm.system.records import BellMcCaffrey, Sandwich
 from bigglmm.system.solution import Solution
 from bigglmm.system.system import solve
 
@@ -106,7 +106,7 @@ def _scores_by_cluster(solution: Solution, passes: Passes, last: LastPass) -> Gr
 class _Corrected(NamedTuple):
     """sandwich: what the reference distribution needs. is_partial: whether some variance had to be the model's."""
 
-    sandwich: Sandwich
+    sandwich: BellMcCaffrey
     is_partial: bool
 
 
@@ -128,12 +128,12 @@ def _bell_mccaffrey(scores: Floats, covariance: Floats, found: Leverages) -> _Co
     influence = np.linalg.solve(root.T, whitened.T).T @ covariance
     unknown = vectors.transpose(0, 2, 1)[is_whole] @ root.T
     is_stored = values.max(1, initial=0) > _STORED
-    sandwich = Sandwich(
+    sandwich = BellMcCaffrey(
         covariance=influence.T @ influence + unknown.T @ unknown,
         root=root,
         leverages=((vectors * values[:, None]) @ vectors.transpose(0, 2, 1))[is_stored],
         unknown=vectors.transpose(0, 2, 1)[is_whole],
-        others=int(count - is_stored.sum()),
+        n_others=int(count - is_stored.sum()),
     )
     return _Corrected(sandwich, bool(is_whole.any()))
 
@@ -184,14 +184,15 @@ def sandwich(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solu
     influence = scores @ joint.covariance
     factor = count / (count - 1) * (nobs - 1) / max(nobs - model.n_coefficients, 1)
     notes: list[Finding] = [RobustErrors(str(name), count)]
-    kept = Sandwich()
+    correction = None
+    of_levels = None
 
     if model.n_dense:
         dispersion = solution.space.dispersion(solution.theta)
         expected = solution.factored.system.factor(solution.theta, last.moments.gram.scaled(1 / dispersion))
         found = leverages(expected, problem.passes, last, dispersion, _owners(model, problem.rows))
         if len(found.clusters):
-            kept, is_partial = _bell_mccaffrey(scores, joint.covariance, found)
+            correction, is_partial = _bell_mccaffrey(scores, joint.covariance, found)
             notes.append(SmallSampleSandwich())
             if is_partial:
                 notes.append(SingleClusterDirections())
@@ -199,12 +200,12 @@ def sandwich(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solu
         of_levels = _wide_influence(solution, gram, scores, factor)
         if of_levels is None:
             notes.append(NoRobustLevelErrors())
-        kept |= of_levels or Sandwich()
+
     # In small groups the coefficients also move with the variances, which the working model leaves out.
     inherited = 0 * joint.covariance if last.scores is None else solution.covariance - joint.covariance
-    if "covariance" in kept:
-        kept["covariance"] = kept["covariance"] + inherited
-    details = solution.details.copy()
-    if kept:
-        details["sandwich"] = kept
-    return replace(solution, covariance=factor * influence.T @ influence + inherited, details=details), notes
+    kept = of_levels
+    if correction is not None:
+        correction = correction.but(covariance=correction.covariance + inherited)
+        kept = (of_levels or Sandwich()).but(correction=correction)
+    uncertainty = solution.uncertainty.but(sandwich=kept)
+    return replace(solution, covariance=factor * influence.T @ influence + inherited, uncertainty=uncertainty), notes

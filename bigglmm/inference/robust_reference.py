@@ -11,6 +11,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.inference.student import Student, as_freedom
 from bigglmm.inference.variants import working_fit
+from bigglmm.system.records import BellMcCaffrey, Sandwich
 from bigglmm.system.solution import Solution
 
 _MOST_VARIANTS = 40  # coefficients, beyond which predictions all take the fewest degrees of freedom that any has
@@ -26,6 +27,16 @@ class RobustReference:
 
     solution: Solution
 
+    @property
+    def _sandwich(self) -> Sandwich:
+        assert self.solution.uncertainty.sandwich is not None
+        return self.solution.uncertainty.sandwich
+
+    @property
+    def _correction(self) -> BellMcCaffrey:
+        assert self._sandwich.correction is not None
+        return self._sandwich.correction
+
     @cached_property
     def _moves(self) -> Floats:
         """How all of x follows the last p of it."""
@@ -33,12 +44,12 @@ class RobustReference:
 
     @cached_property
     def variants(self) -> Sequence[Solution]:
-        solution, sandwich = self.solution, self.solution.details["sandwich"]
-        if "covariance" not in sandwich:
+        solution, correction = self.solution, self._sandwich.correction
+        if correction is None:
             return []
         fit = working_fit(solution, solution.factored, solution.coef, solution.theta)
         if solution.model.n_dense > _MOST_VARIANTS:
-            return [replace(fit, covariance=covariance) for covariance in (solution.covariance, sandwich["covariance"])]
+            return [replace(fit, covariance=covariance) for covariance in (solution.covariance, correction.covariance)]
         return [replace(fit, coef=np.ascontiguousarray(move)) for move in self._moves.T]
 
     def student(self, estimate: Floats, variance: Floats, others: Sequence[Sequence[Floats] | Floats]) -> Student:
@@ -57,9 +68,9 @@ class RobustReference:
 
     def of_columns(self, columns: Floats, variance: Floats) -> Student:
         """Returns the t of the combinations of x in the columns, whose reported variances are given."""
-        model, sandwich = self.solution.model, self.solution.details["sandwich"]
+        model = self.solution.model
         student = self.of_multipliers(self._moves.T @ columns, variance)
-        if "seen_in" not in sandwich:
+        if self._sandwich.seen_in is None:
             return student
         # A level that few clusters have matters in proportion to its share of the combination.
         squares = columns[model.wide_span] ** 2 * self.solution.posterior.variances[model.wide_span, None]
@@ -72,7 +83,7 @@ class RobustReference:
         at = model.positions[solution.shown]
         multipliers = np.vstack([self._moves[: model.n_sparse], model.to_user, np.zeros(model.n_dense)])[at]
         student = self.of_multipliers(multipliers.T, solution.bse**2)
-        if "seen_in" not in solution.details["sandwich"]:
+        if self._sandwich.seen_in is None:
             return student
         shortfall = np.zeros(len(solution.coef) + 1)
         shortfall[model.wide_span] = self._shortfall
@@ -81,7 +92,8 @@ class RobustReference:
     @cached_property
     def _shortfall(self) -> Floats:
         """For each level of a wide factor, 1 over the clusters that have it less one; 0 if only one has."""
-        seen_in = self.solution.details["sandwich"]["seen_in"]
+        seen_in = self._sandwich.seen_in
+        assert seen_in is not None
         return np.where(seen_in > 1, 1 / np.maximum(seen_in - 1, 1), 0)
 
     @staticmethod
@@ -91,15 +103,15 @@ class RobustReference:
 
     def of_multipliers(self, multipliers: Floats, variance: Floats) -> Student:
         """Returns the t of some combinations, given how each moves with the last p of x, as a column."""
-        sandwich = self.solution.details["sandwich"]
-        if "covariance" not in sandwich:
+        correction = self._sandwich.correction
+        if correction is None:
             return Student.normal(np.sqrt(variance))
         reported, corrected = (
             np.einsum("ij,ij->j", multipliers, covariance @ multipliers)
-            for covariance in (self.solution.covariance, sandwich["covariance"])
+            for covariance in (self.solution.covariance, correction.covariance)
         )
         total = np.maximum(variance - reported, 0) + corrected
-        width = max(_NUMBERS // (len(sandwich["leverages"]) + 1) // len(multipliers), 1)
+        width = max(_NUMBERS // (len(correction.leverages) + 1) // len(multipliers), 1)
         blocks = np.split(multipliers, range(width, multipliers.shape[1], width), axis=1)
         scatter = np.concatenate([self._scatter(block) for block in blocks])
         with np.errstate(all="ignore"):
@@ -108,20 +120,20 @@ class RobustReference:
     @cached_property
     def _adjusted(self) -> Floats:
         """Each stored leverage P, times (I - P)^-1/2."""
-        values, vectors = np.linalg.eigh(self.solution.details["sandwich"]["leverages"])
+        values, vectors = np.linalg.eigh(self._correction.leverages)
         return (vectors * (values / np.sqrt(1 - values))[:, None]) @ vectors.transpose(0, 2, 1)
 
     def _scatter(self, multipliers: Floats) -> Floats:
         """Returns the reciprocal of the degrees of freedom: the sandwich's variance under the model, over twice its
         squared mean.
         """
-        sandwich = self.solution.details["sandwich"]
-        units = sandwich["root"].T @ multipliers
+        correction = self._correction
+        units = correction.root.T @ multipliers
         units = units / np.maximum(np.linalg.norm(units, axis=0), 1e-300)
-        shares = np.einsum("gin,in->gn", sandwich["leverages"] @ units, units)
+        shares = np.einsum("gin,in->gn", correction.leverages @ units, units)
         images = (self._adjusted @ units).transpose(2, 0, 1)
         is_tall = images.shape[1] > images.shape[2]
         products = images.transpose(0, 2, 1) @ images if is_tall else images @ images.transpose(0, 2, 1)
         between = (products**2).sum((1, 2)) - ((images**2).sum(2) ** 2).sum(1)
-        left = np.maximum(1 - shares.sum(0) - ((sandwich["unknown"] @ units) ** 2).sum(0), 0)
-        return (shares**2).sum(0) + between + left**2 / max(sandwich["others"] - 1, 1)
+        left = np.maximum(1 - shares.sum(0) - ((correction.unknown @ units) ** 2).sum(0), 0)
+        return (shares**2).sum(0) + between + left**2 / max(correction.n_others - 1, 1)

@@ -1,7 +1,7 @@
-"""The widened tests of fits that were stored in format versions 1 to 3, which give the numbers that they gave.
+"""Tests and intervals from tabulated t distributions, which are what fits of format versions 1 to 3 hold.
 
-Those fits hold degrees of freedom and a factor on the standard error for each coefficient and each effect, and no
-working model from which a reference distribution could be made.
+Those fits have degrees of freedom and a factor on the standard error for each coefficient and each effect. They lack
+the working model from which a reference distribution is made, so no migration could give them one.
 """
 
 from __future__ import annotations
@@ -14,84 +14,103 @@ from bigglmm.arrays import Floats
 from bigglmm.inference.curves import Fitted
 from bigglmm.inference.student import NORMAL, Student
 from bigglmm.linalg.factor import NotPositive
+from bigglmm.system.records import TabulatedT
 from bigglmm.system.solution import Solution
 from bigglmm.system.system import Factored, solve
 
-_MATTERS = 0.02  # the share of a variance from which what a field's mean adds to it sets the degrees of freedom
-_MANY = 5000  # effects, from which one-sided differences were taken
+_FIELD_MEAN_SHARE = 0.02  # the share of a variance from which what a field's mean adds sets the degrees of freedom
+_MANY_EFFECTS = 5000  # from which one-sided differences are taken
+_DIFFERENCE_STEP = 3e-3  # of a standard error
 
 
 def _infinite_if_normal(df: Floats) -> Floats:
     return np.where(df < NORMAL * (1 - 1e-9), df, np.inf)
 
 
+def _coefficients_t(solution: Solution) -> TabulatedT:
+    table = solution.uncertainty.coefficients_t
+    assert table is not None
+    return table
+
+
 def of_coefficients(solution: Solution) -> Student:
-    """Returns the t of each reported coefficient."""
-    df, factor = solution.details["t"]
-    return Student(solution.bse * factor, _infinite_if_normal(df))
+    """Return the t of each reported coefficient."""
+    table = _coefficients_t(solution)
+    return Student(solution.bse * table.factor, _infinite_if_normal(table.df))
 
 
 def of_effects(solution: Solution, k: int, se: Floats) -> Student:
-    """Returns the t of each of term k's effects, whose standard errors are given."""
+    """Return the t of each of term k's effects, whose standard errors are given."""
     if solution.model.structures[k].width > 1:
         return Student.normal(se)
-    df, factor = (values[solution.model.spans[k]] for values in solution.details["effects_t"])
-    return Student(se * factor, df)
+    table = solution.uncertainty.effects_t
+    assert table is not None
+    span = solution.model.spans[k]
+    return Student(se * table.factor[span], table.df[span])
 
 
 def of_curve(curve: Fitted, rows: Floats) -> Student:
-    """Returns the t of a smooth's curve at some points, whose B-splines are the columns of `rows`."""
-    matrices = (curve.covariance + curve.unsure, *curve.shifts)
-    variance, *shifts = (np.einsum("ai,ai->i", rows, matrix @ rows) for matrix in matrices)
-    variance = np.maximum(variance, 1e-150)
-    return Student(np.sqrt(variance), 2 / np.clip(sum((shift / variance) ** 2 for shift in shifts), 2 / NORMAL, 1))
+    """Return the t of a smooth's curve at some points, whose B-splines are the columns of `rows`."""
+
+    def quadratic_forms(matrix: Floats) -> Floats:
+        return np.einsum("ai,ai->i", rows, matrix @ rows)
+
+    variance = np.maximum(quadratic_forms(curve.covariance + curve.unsure), 1e-150)
+    relative_variance = sum((quadratic_forms(shift) / variance) ** 2 for shift in curve.shifts)
+    return Student(np.sqrt(variance), 2 / np.clip(relative_variance, 2 / NORMAL, 1))
 
 
 def widened(solution: Solution, contrasts: Floats, covariance: Floats) -> Floats:
-    """Returns the covariance of some contrasts of the reported coefficients, as the tests took it."""
-    details = solution.details
-    if "mean" in details:
-        direction, added, _ = details["mean"]
-        along = contrasts @ direction
-        return covariance + added * np.outer(along, along)
-    factor = np.sqrt(contrasts**2 @ details["t"][1] ** 2 / (contrasts**2).sum(1))
+    """Return the covariance that the tests take for some contrasts of the reported coefficients, which are rows."""
+    field_mean = solution.uncertainty.field_mean
+    if field_mean is not None:
+        along = contrasts @ field_mean.direction
+        return covariance + field_mean.variance * np.outer(along, along)
+    squares = contrasts**2
+    factor = np.sqrt(squares @ _coefficients_t(solution).factor ** 2 / squares.sum(1))
     return covariance * np.outer(factor, factor)
 
 
 def _satterthwaite(solution: Solution, columns: Floats) -> Floats:
-    """Returns the degrees of freedom of the combinations of x in the columns, by differences."""
-    space, v, covariance = solution.space, solution.theta, solution.details["spread"]
+    """Return Satterthwaite's degrees of freedom of the combinations of coef in the columns, by differences."""
+    space = solution.space
+    theta = solution.theta
+    cov_theta = solution.uncertainty.cov_theta
 
     def variances(factored: Factored) -> Floats:
         return np.einsum("ij,ij->j", columns, solve(factored.joint, columns))
 
-    def moved(i: int, h: float) -> Floats:
-        at = v + h * np.eye(len(v))[i]
-        gram = solution.gram.scaled(space.dispersion(v) / space.dispersion(at))
-        return variances(solution.factored.system.factor(at, gram))
+    def variances_after(i: int, step: float) -> Floats:
+        moved = theta + step * np.eye(len(theta))[i]
+        gram = solution.gram.scaled(space.dispersion(theta) / space.dispersion(moved))
+        return variances(solution.factored.system.factor(moved, gram))
 
-    here = variances(solution.factored) + 1e-300
-    slopes = np.zeros((len(v), len(here)))
-    for i in np.flatnonzero(covariance.diagonal() > 0).tolist():
-        h = 3e-3 * min(np.sqrt(covariance[i, i]), space.length_scales(v)[i])
+    at_estimate = variances(solution.factored) + 1e-300
+    slopes = np.zeros((len(theta), len(at_estimate)))
+    for i in np.flatnonzero(cov_theta.diagonal() > 0).tolist():
+        step = _DIFFERENCE_STEP * min(np.sqrt(cov_theta[i, i]), space.length_scales(theta)[i])
         with suppress(NotPositive):
-            slope = (moved(i, h) - here) / h
-            slopes[i] = slope if len(solution.coef) > _MANY else (slope + (here - moved(i, -h)) / h) / 2
-    slopes /= here
-    least = 1 if all(structure.independent for structure in solution.model.structures) else 2
-    return 2 / np.clip(np.einsum("ia,ij,ja->a", slopes, covariance, slopes), 2 / NORMAL, 2 / least)
+            slope = (variances_after(i, step) - at_estimate) / step
+            if len(solution.coef) <= _MANY_EFFECTS:
+                backward = (at_estimate - variances_after(i, -step)) / step
+                slope = (slope + backward) / 2
+            slopes[i] = slope
+    slopes /= at_estimate
+    relative_variance = np.einsum("ia,ij,ja->a", slopes, cov_theta, slopes)
+    least_df = 1 if all(structure.independent for structure in solution.model.structures) else 2
+    return 2 / np.clip(relative_variance, 2 / NORMAL, 2 / least_df)
 
 
 def freedom(solution: Solution, contrasts: Floats, variances: Floats) -> Floats:
-    """Returns the degrees of freedom of some contrasts, whose widened variances are given."""
-    details = solution.details
-    df = np.where(contrasts != 0, details["t"][0], np.inf).min(1)
-    several = np.count_nonzero(contrasts, axis=1) > 1
-    if "mean" in details and several.any():
-        direction, added, least = details["mean"]
-        df[several] = (
-            _satterthwaite(solution, solution.over_coef(contrasts[several].T)) if solution.model.reml else NORMAL
-        )
-        shared = added * (contrasts @ direction) ** 2
-        df = np.where(shared > _MATTERS * (variances - shared), np.minimum(df, least), df)
+    """Return the degrees of freedom of the contrasts in the rows, whose widened variances are given."""
+    df = np.where(contrasts != 0, _coefficients_t(solution).df, np.inf).min(1)
+    has_several = np.count_nonzero(contrasts, axis=1) > 1
+    field_mean = solution.uncertainty.field_mean
+    if field_mean is not None and has_several.any():
+        if solution.model.reml:
+            df[has_several] = _satterthwaite(solution, solution.over_coef(contrasts[has_several].T))
+        else:
+            df[has_several] = NORMAL
+        added = field_mean.variance * (contrasts @ field_mean.direction) ** 2
+        df = np.where(added > _FIELD_MEAN_SHARE * (variances - added), np.minimum(df, field_mean.df), df)
     return _infinite_if_normal(df)

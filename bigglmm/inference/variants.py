@@ -12,7 +12,7 @@ from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.inference import linearised, plausible
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.parameter_space import ParameterSpace
-from bigglmm.system.records import Details
+from bigglmm.system.records import EffectMeans, Estimation, Uncertainty
 from bigglmm.system.solution import Solution
 from bigglmm.system.system import Factored
 from bigglmm.system.working import WorkingPoint
@@ -52,9 +52,6 @@ class Varied(NamedTuple):
 
 def working_fit(solution: Solution, factored: Factored, x: Floats, v: Floats) -> Solution:
     """Returns the fit of a working model. It has no reference distribution of its own."""
-    details = Details(seed=solution.details["seed"], floor=solution.details["floor"], fixed=solution.details["fixed"])
-    if "aliases" in solution.details:
-        details["aliases"] = solution.details["aliases"]
     return replace(
         solution,
         model=factored.model,
@@ -63,7 +60,9 @@ def working_fit(solution: Solution, factored: Factored, x: Floats, v: Floats) ->
         theta=v,
         gram=factored.gram,
         covariance=factored.joint.covariance,
-        details=details,
+        estimation=Estimation(solution.estimation.blocks, distance=0.0),
+        uncertainty=Uncertainty(cov_theta=np.zeros_like(solution.uncertainty.cov_theta)),
+        effect_means=EffectMeans(),
         conditional=None,
         known_factors=factored,
         evidence=None,
@@ -76,7 +75,7 @@ def _through_the_mean(solution: Solution, space: ParameterSpace) -> Bools:
     So many effects fix every combination of the parameters that governs the differences between them.
     """
     flags = linearised.large_fields(solution, space)
-    is_zero = space.on_boundary(solution.details["linearised"]["centre"]) & space.is_variance
+    is_zero = space.on_boundary(linearised.data_of(solution).centre) & space.is_variance
     for at in space.slices:
         flags[at] &= not is_zero[at.start]
     return flags
@@ -84,22 +83,22 @@ def _through_the_mean(solution: Solution, space: ParameterSpace) -> Bools:
 
 def fields_cancel(solution: Solution, random: Collection[int]) -> bool:
     """Returns whether nothing is in doubt but the means of some terms, which cancel against the intercept."""
-    data, space = solution.details["linearised"], linearised.space_of(solution, solution.model)
+    data, space = linearised.data_of(solution), linearised.space_of(solution, solution.model)
     cancels = _through_the_mean(solution, space)
     for k, at in enumerate(space.slices):
         cancels[at] &= k in random
-    return not (linearised.doubtful(solution, space, data["centre"], data["covariance"]) & ~cancels).any()
+    return not (linearised.doubtful(solution, space, data.centre, data.covariance) & ~cancels).any()
 
 
 class Variants:
     """Finds the plausible values of a fit's variance parameters, and the working model's fit at each."""
 
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.data = solution, solution.details["linearised"]
+        self.solution, self.data = solution, linearised.data_of(solution)
         self.likelihood = linearised.likelihood_of(solution, self.data)
         self.working = linearised.working_model(solution, self.data, False)
         self.space, self.is_large = self.likelihood.space, linearised.is_large(solution)
-        centre, covariance = self.data["centre"], self.data["covariance"]
+        centre, covariance = self.data.centre, self.data.covariance
         self.freedom = linearised.freedom_of(self.space, centre, covariance)
         self.doubtful = linearised.doubtful(solution, self.space, centre, covariance)
         self.shapes = linearised.shapes_of(self.space) & self.doubtful
@@ -108,7 +107,7 @@ class Variants:
         self.order: list[int] = free[np.lexsort([~self.shapes[free], ~self.doubtful[free]])].tolist()
         self.at_centre = self.likelihood(linearised.settled(self.space, centre))
         self.overstatement = linearised.overstatement(solution, self.at_centre, covariance)
-        self.fits = [working_fit(solution, solution.factored, self.data["mode"], solution.theta)]
+        self.fits = [working_fit(solution, solution.factored, self.data.mode, solution.theta)]
 
     def find(self, with_effects: bool) -> Varied:
         """Averages over the shapes. The variances are averaged over for effects, and nudged for coefficients."""
@@ -192,7 +191,7 @@ class Variants:
 
         A variance on its boundary has none, as in lmerTest: the model is then the one without its term.
         """
-        space, centre, covariance = self.space, self.data["centre"], self.data["covariance"]
+        space, centre, covariance = self.space, self.data.centre, self.data.covariance
         is_inside = (covariance.diagonal() > 0) & ~space.on_boundary(centre) & ~space.on_boundary(v)
         inside = [i for i in self.order if is_inside[i]]
         se = np.sqrt(covariance.diagonal()[inside])

@@ -37,7 +37,7 @@ def direction(family: Family) -> str:
 
 
 def facts(solution: Solution) -> list[tuple[str, str]]:
-    model, plan, details = solution.model, solution.plan, solution.details
+    model, plan, estimation = solution.model, solution.plan, solution.estimation
     reads = sorted({block["rows"] for block in plan})
     each = f"{reads[0]:,}" if len(reads) == 1 else f"{reads[0]:,} to {reads[-1]:,}"
     unit = "cells" if reads[0] < solution.accounting["used"] else "rows"
@@ -51,12 +51,12 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
         ("Method", method + (", REML" if model.reml else ", ML" if model.structures else "")),
         ("No. Observations", f"{solution.nobs:,.10g}" if solution.nobs < 1e10 else f"{solution.nobs:,.0f}"),
         *((s.name, f"{s.size:,} levels") for s in model.terms),
-        ("Plan", f"{details['blocks']}: {blocks} {each} {unit}"),
+        ("Plan", f"{estimation.blocks}: {blocks} {each} {unit}"),
         ("Converged", f"{'yes' if solution.converged else 'NO'}, after {len(solution.history)} iterations"),
     ]
     if np.isfinite(solution.llf):
-        error = f" (Monte Carlo error {details['llf_se']:.2g})" if "llf_se" in details else ""
-        by_ml = ", by ML" if "llf_by" in details.get("chosen", {}) else ""
+        error = f" (Monte Carlo error {estimation.llf_se:.2g})" if estimation.llf_se is not None else ""
+        by_ml = ", by ML" if solution.llf_by is not None else ""
         found += [
             ("Log-Likelihood", f"{solution.llf:.3f}{error}{by_ml}"),
             ("AIC, BIC", "{:.3f}, {:.3f}".format(*information_criteria(solution)) + by_ml),
@@ -111,22 +111,23 @@ def variances(solution: Solution) -> Table:
         np.array(table["boundary"]), np.nan, np.fmin(np.array(table["se"]), np.abs(np.array(table["estimate"])))
     )
     estimate, se, lower, upper = (column(np.array(table[name]), 4, errors) for name in tables.VARIANCE[2:6])
-    states = zip(table["boundary"], solution.details["fixed"], se, strict=True)
+    states = zip(table["boundary"], solution.setup.is_fixed, se, strict=True)
     se = ["boundary" if boundary else "fixed" if fixed else own for boundary, fixed, own in states]
     rows = by_rows(*(list(map(str, table[name])) for name in ("term", "parameter")), estimate, se, lower, upper)
     return Table("Variance components", ["", "", "estimate", "std err", "[0.025", "0.975]"], rows, 2)
 
 
 def moves(solution: Solution) -> Table:
-    moved = solution.details["moved"]
-    names, before, after, shift = zip(*moved["rows"][:_MOST_ROWS], strict=True)
+    moved = solution.moves
+    assert moved is not None
+    names, before, after, shift = zip(*moved.rows[:_MOST_ROWS], strict=True)
     rows = by_rows(names, column(before, 4, solution.bse), column(after, 4, solution.bse), column(shift, 2))
-    header = ["", moved["from"], solution.method, "moved (std err)"]
-    return Table(f"How far the estimates moved from {moved['from']}", header, rows)
+    header = ["", moved.method, solution.method, "moved (std err)"]
+    return Table(f"How far the estimates moved from {moved.method}", header, rows)
 
 
 def parts(solution: Solution, alpha: float) -> list[Table]:
-    more = {smooth_tests: solution.model.smooths, variances: solution.variance, moves: solution.details.get("moved")}
+    more = {smooth_tests: solution.model.smooths, variances: solution.variance, moves: solution.moves}
     return [_coefficients(solution, alpha), *(table(solution) for table, wanted in more.items() if wanted)]
 
 

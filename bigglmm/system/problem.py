@@ -15,6 +15,7 @@ from bigglmm.passes.passes import ChunkedRows, Passes
 from bigglmm.system.model import Model
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.rank_deficiency import NullModel
+from bigglmm.system.records import Setup
 from bigglmm.system.system import System
 
 
@@ -50,6 +51,12 @@ class Problem:
     @cached_property
     def space(self) -> ParameterSpace:
         return ParameterSpace(self.model.structures, self.model.family, self.control.fixed, self.floor)
+
+    @property
+    def setup(self) -> Setup:
+        """What a solution keeps of this problem."""
+        aliases = None if self.null_model is None else self.null_model.aliases
+        return Setup(self.seed, self.space.is_fixed.tolist(), self.floor, aliases)
 
     @cached_property
     def passes(self) -> Passes:

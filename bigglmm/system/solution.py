@@ -19,7 +19,21 @@ from bigglmm.system.model import Model
 from bigglmm.system.parameter_space import Estimate, ParameterSpace
 from bigglmm.system.posterior import Posterior, SandwichPosterior
 from bigglmm.system.rank_deficiency import infinite_columns
-from bigglmm.system.records import Details, Evidence, Iteration, PlanRow
+from bigglmm.system.records import (
+    Checks,
+    EffectMeans,
+    Estimation,
+    Iteration,
+    MethodChoice,
+    Moves,
+    PlanRow,
+    Provenance,
+    ResidualSummary,
+    RowEvidence,
+    RowsMark,
+    Setup,
+    Uncertainty,
+)
 from bigglmm.system.system import Factored, System
 
 
@@ -40,7 +54,9 @@ class Solution:
     """gram: the data's information on x. covariance: of the last p of x, as reported.
 
     df: the parameters that AIC counts. dispersion: Pearson's statistic over its degrees of freedom.
-    details: what only some methods give, as JSON values and arrays.
+    The records from `setup` on are explained in `records`. Those with a default are added after the estimation.
+    mark: None if the rows have left none. choice: None if the user named the method. moves: those of a refinement.
+    checks: those that were stored; a fit that still has its `evidence` makes them when they are first needed.
     """
 
     model: Model
@@ -51,6 +67,9 @@ class Solution:
     covariance: Floats
     variance: list[Estimate]
     converged: bool
+    setup: Setup
+    estimation: Estimation
+    uncertainty: Uncertainty
     llf: float = np.nan
     df: int = 0
     nobs: float = 0.0
@@ -59,19 +78,35 @@ class Solution:
     plan: list[PlanRow] = field(default_factory=list)
     notes: list[Finding] = field(default_factory=list)
     accounting: Accounting = field(default_factory=Accounting)
-    details: Details = field(default_factory=Details)
+    residuals: ResidualSummary = ResidualSummary(df=np.nan)
+    effect_means: EffectMeans = EffectMeans()
+    mark: RowsMark | None = None
+    choice: MethodChoice | None = None
+    moves: Moves | None = None
+    checks: Checks | None = None
+    provenance: Provenance | None = None
     conditional: ConditionalEffects | None = None
     known_factors: Factored | None = None
     """The factors of `gram` at v, if the solver has them."""
-    evidence: Evidence | None = None
+    evidence: RowEvidence | None = None
 
     def __getstate__(self) -> dict[str, object]:
         """Without its factors, which are made again, and without any rows."""
         return {own.name: getattr(self, own.name) for own in fields(self)} | {"known_factors": None, "evidence": None}
 
+    @property
+    def is_adapted(self) -> bool:
+        """Whether only `method="auto"` gives this fit, as when the dispersion is Pearson's."""
+        return self.choice is not None and self.choice.is_adapted
+
+    @property
+    def llf_by(self) -> str | None:
+        """The method whose maximum likelihood `llf` is, if the estimates are those of a later fit."""
+        return None if self.choice is None else self.choice.llf_by
+
     @cached_property
     def space(self) -> ParameterSpace:
-        return ParameterSpace(self.model.structures, self.model.family, floor=self.details.get("floor", 0.0))
+        return ParameterSpace(self.model.structures, self.model.family, floor=self.setup.floor)
 
     @property
     def psi(self) -> Floats:
@@ -81,7 +116,7 @@ class Solution:
     def factored(self) -> Factored:
         if self.known_factors is not None:
             return self.known_factors
-        system = System(self.model, self.gram.sparsity, self.method != "pql", self.details["seed"])
+        system = System(self.model, self.gram.sparsity, self.method != "pql", self.setup.seed)
         try:
             factored = system.factor(self.theta, self.gram)
             factored.joint.covariance  # noqa: B018
@@ -91,11 +126,11 @@ class Solution:
 
     @cached_property
     def _reported(self) -> Posterior:
-        sandwich = self.details.get("sandwich", {})
-        if "influence" in sandwich:
+        sandwich = self.uncertainty.sandwich
+        if sandwich is not None and sandwich.influence is not None and sandwich.seen_in is not None:
             is_within = np.ones(self.model.n_sparse, bool)
-            is_within[self.model.wide_span] = sandwich["seen_in"] <= 1
-            return SandwichPosterior(self.factored, self.covariance, sandwich["influence"], is_within)
+            is_within[self.model.wide_span] = sandwich.seen_in <= 1
+            return SandwichPosterior(self.factored, self.covariance, sandwich.influence, is_within)
         own = self.conditional
         return Posterior(self.factored, self.covariance, (self.model.spans[own.term], own.covariance) if own else None)
 
@@ -129,7 +164,8 @@ class Solution:
     @property
     def _has_wide_errors(self) -> bool:
         """Whether it has a wide factor whose levels have standard errors, which beside a sandwich some have not."""
-        is_known = self.model.design.roles.cluster is None or "seen_in" in self.details.get("sandwich", {})
+        sandwich = self.uncertainty.sandwich
+        is_known = self.model.design.roles.cluster is None or (sandwich is not None and sandwich.seen_in is not None)
         return is_known and bool(self.model.wide.any())
 
     @cached_property
@@ -173,11 +209,8 @@ class Solution:
 
     def for_prediction(self) -> Solution:
         """A second-order method predicts from the effects' mean, which is not quite their mode."""
-        return (
-            replace(self, coef=self.coef + self.details["shift"], known_factors=self.factored)
-            if "shift" in self.details
-            else self
-        )
+        shift = self.effect_means.shift
+        return self if shift is None else replace(self, coef=self.coef + shift, known_factors=self.factored)
 
     def effects(self, k: int) -> tuple[Floats, Floats]:
         """A term's estimates and standard errors, as (effects, levels)."""

@@ -9,18 +9,18 @@ import pytest
 import bigglmm
 from bigglmm.api.result import solution_of
 from bigglmm.design import opening
-from bigglmm.results.diagnostics.checks import with_checks
+from bigglmm.results.diagnostics.checks import checks_of
 from tests.helpers import CAR, fit_car, lattice, study
 
 ROWS = study(2000).assign(few=lambda own: own["y"] // 3, cost=lambda own: own["r"] * (own["y"] > 1))
 
 
 def checks(fit):
-    return with_checks(solution_of(fit)).details["checks"]
+    return checks_of(solution_of(fit))
 
 
 def flagged(fit):
-    return {name for name, test in checks(fit)["tests"].items() if test["flag"]}
+    return {name for name, test in checks(fit).tests.items() if test["flag"]}
 
 
 @pytest.mark.parametrize(
@@ -42,9 +42,9 @@ def test_they_equal_those_of_diagnose(formula, options):
     own, again = checks(fit), fit.diagnose()
     for name in ("dispersion", "zeros", "moran"):
         expected = getattr(again, name)
-        assert own["tests"].get(name, {}).get("figures") == (expected and pytest.approx(expected, rel=1e-6, abs=1e-6))
-    np.testing.assert_allclose(own["levels"][:3].T, again.table[["rows", "observed", "expected"]], rtol=1e-6)
-    np.testing.assert_allclose(own["groups"][:3].sum(1), own["levels"][:3].sum(1), rtol=1e-9)
+        assert own.tests.get(name, {}).get("figures") == (expected and pytest.approx(expected, rel=1e-6, abs=1e-6))
+    np.testing.assert_allclose(own.levels[:3].T, again.table[["rows", "observed", "expected"]], rtol=1e-6)
+    np.testing.assert_allclose(own.groups[:3].sum(1), own.levels[:3].sum(1), rtol=1e-9)
 
 
 def counts(n, seed, **faults):
@@ -66,11 +66,11 @@ def test_of_many_rows_a_sample_tells_nearly_the_same(tmp_path):
         rows[j * 60_000 : (j + 1) * 60_000].to_parquet(tmp_path / f"{j}.parquet")
     fit = bigglmm.fit("y ~ x + g + leroux(area)", tmp_path, family="poisson", graph=lattice(10))
     own, again = checks(fit), fit.diagnose()
-    zeros = own["tests"]["zeros"]["figures"]
-    assert 10_000 < own["sampled"] < 20_000 and zeros["observed"] == (rows["y"] == 0).sum()
+    zeros = own.tests["zeros"]["figures"]
+    assert 10_000 < own.n_sampled < 20_000 and zeros["observed"] == (rows["y"] == 0).sum()
     assert zeros["expected"] == pytest.approx(again.zeros["expected"], rel=0.01)
-    assert own["tests"]["dispersion"]["figures"]["ratio"] == pytest.approx(again.dispersion["ratio"], rel=1e-5)
-    assert own["tests"]["moran"]["figures"] == pytest.approx(again.moran, rel=1e-5)
+    assert own.tests["dispersion"]["figures"]["ratio"] == pytest.approx(again.dispersion["ratio"], rel=1e-5)
+    assert own.tests["moran"]["figures"] == pytest.approx(again.moran, rel=1e-5)
     assert "zeros" in flagged(fit)
 
 

@@ -16,6 +16,7 @@ from bigglmm.cli import main
 from bigglmm.report import charts, easel
 from bigglmm.report.pages import mapping, shapes, sheets
 from bigglmm.results.comparison import table as comparison
+from bigglmm.results.diagnostics.checks import checks_of
 from tests.conftest import ROOT
 from tests.graphs.test_graphs import squares
 from tests.helpers import CAR, command, fit_car, lattice, refused, study
@@ -102,7 +103,7 @@ def test_a_loaded_fit_has_the_same_report(written, fit, tmp_path):
 )
 def test_a_fit_of_any_release_has_a_report(written, index):
     page = written(fit := bigglmm.load(index.parent))
-    assert ("fit.diagnose(data=rows)" in part(page, "checks")) == ("checks" not in solution_of(fit).details)
+    assert ("fit.diagnose(data=rows)" in part(page, "checks")) == (checks_of(solution_of(fit)) is None)
     assert "bigglmm.fit(" in part(page, "method")
 
 

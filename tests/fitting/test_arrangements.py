@@ -162,7 +162,7 @@ def test_laplace_by_conjugate_gradients_is_near_the_exact_fit_and_says_how_near(
     probed, again = (bigglmm.fit(formula, rows, **options) for _ in range(2))
     assert probed.converged and noted(probed, "probes", "standard error of") and not noted(exact, "probes")
     assert probed.llf == again.llf and probed.params.equals(again.params)
-    assert 0 < (error := probed._solution.details["llf_se"]) < 0.3 and abs(probed.llf - exact.llf) < 4 * error
+    assert 0 < (error := probed._solution.estimation.llf_se) < 0.3 and abs(probed.llf - exact.llf) < 4 * error
     np.testing.assert_allclose((probed.params - exact.params) / exact.bse, 0, atol=0.05)
     np.testing.assert_allclose(probed.variance["estimate"], exact.variance["estimate"], rtol=0.01)
     np.testing.assert_allclose(probed.variance["se"], exact.variance["se"], rtol=0.1)

@@ -86,7 +86,7 @@ def test_a_named_method_stays_and_warns_with_about_its_error(method):
 def test_a_sample_of_the_groups_measures_the_same_error(monkeypatch):
     def error():
         fit = bigglmm.fit("y ~ x + (1 | g)", groups(8000, 4, 1.0), family="binomial")
-        return solution_of(fit).details["chosen"]["steps"][1]["error"]
+        return solution_of(fit).choice.steps[1].error
 
     whole = error()
     monkeypatch.setattr(accuracy, "_SAMPLED_GROUPS", 2000)
@@ -120,7 +120,7 @@ def test_a_quasi_family_in_small_groups_finds_the_variance_and_the_dispersion():
 )
 def test_the_recorded_call_repeats_the_fit(rows, family):
     fit, names = bigglmm.fit("y ~ x + (1 | g)", rows, family=family), {"bigglmm": bigglmm, "data": rows}
-    call = solution_of(fit).details["record"]["call"]
+    call = solution_of(fit).provenance.call
     exec(call, names)
     assert names["fit"].method == fit.method and (f'method="{fit.method}"' in call or fit.method == "laplace")
     assert_same(names["fit"], fit, 1e-4)

@@ -141,7 +141,7 @@ def test_the_working_likelihood_peaks_at_the_methods_own_variance(method):
     rng, g = np.random.default_rng(0), np.repeat(np.arange(200), 4)
     rows = pd.DataFrame({"g": g, "y": rng.binomial(1, special.expit(1.5 * rng.normal(size=200)[g]))})
     solution = solution_of(bigglmm.fit("y ~ (1 | g)", rows, family="binomial", method=method))
-    centre = solution.details["linearised"]["centre"]
+    centre = solution.uncertainty.linearised.centre
     assert 0 < centre[0] - solution.theta[0] < 0.1 * solution.variance[0]["se"]  # REML's is only a little larger
 
 
@@ -149,7 +149,7 @@ def test_the_working_likelihood_peaks_at_the_methods_own_variance(method):
 def test_the_priors_information_is_the_expected_one(most, rtol, monkeypatch):
     monkeypatch.setattr(plausible, "_EXACT_EFFECTS", most)
     solution = solution_of(linear("w ~ x + leroux(area) + (1 | h)", study(), graph=np.add(lattice(5)[0], 1), reml=True))
-    working = linearised.likelihood_of(solution, solution.details["linearised"])
+    working = linearised.likelihood_of(solution, solution.uncertainty.linearised)
     point = working(np.array([0.3, 0.7, 0.2, 0.1]))
     found, right = plausible.expected_information(point, working.space, working.nobs), point.expected()
     scale = np.sqrt(np.outer(right.diagonal(), right.diagonal()))
@@ -166,7 +166,7 @@ def test_the_average_keeps_clear_of_a_pole_that_signed_weights_make():
 
 def test_well_known_variances_cost_nothing():
     solution = solution_of(linear("y ~ (1 | g)", one_way(6000, 3, 1, 0)))
-    assert "linearised" not in solution.details and not reference_of(solution).variants
+    assert solution.uncertainty.linearised is None and not reference_of(solution).variants
 
 
 @pytest.mark.parametrize("name", ["area", "h"])

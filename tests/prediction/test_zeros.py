@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import bigglmm
+from bigglmm.system.records import EffectMeans
 from tests import dense, laws
 from tests.helpers import refused
 
@@ -74,7 +75,7 @@ def test_the_two_predictors_share_the_effects_uncertainty():
     rows, options = laws.drawn("poisson", "zero_inflation", 150)
     fit = bigglmm.fit("y ~ x + (1 | g)", rows, **options)
     solution, rng = fit._solution, np.random.default_rng(0)
-    solution.details.pop("skew", None)  # the effects' skew has tests of its own
+    vars(solution)["effect_means"] = EffectMeans()  # the effects' skew has tests of its own
     covariance = solution.posterior.times(np.eye(24))
     draws = rng.multivariate_normal(solution.coef, covariance, 400_000).T
     beta, new = solution.model.to_user @ draws[20:], pd.DataFrame({"x": 0.5, "g": [3, 99]})

@@ -127,7 +127,7 @@ def test_with_many_groups_fewer_nodes_give_the_same_errors(monkeypatch):
     monkeypatch.setattr(Quadrature, "for_differences", lambda self, *own: used.append(self.fewer) or plain(self, *own))
     other = bigglmm.fit("y ~ x + (1 | g)", rows, **options | {"method": "quadrature"})
     np.testing.assert_allclose([*other.bse, *other.variance.se], [*fit.bse, *fit.variance.se], rtol=2e-3)
-    assert used[0] < fit._solution.details["nodes"]
+    assert used[0] < fit._solution.estimation.n_nodes
 
 
 def test_on_a_cluster(tmp_path, monkeypatch):

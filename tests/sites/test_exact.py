@@ -47,7 +47,7 @@ def check_methods(rows, terms, link, runs):
     exact, se = dense.maximum(llf, np.append(laplace.params, laplace.variance["estimate"]))
     for method, seed, start in runs:
         fit = laplace.refine(method, seed=seed, control=Control(start=start and {"(1 | id)": {"sigma2": start}}))
-        found, error = np.append(fit.params, fit.variance["estimate"]), fit._solution.details["mc_error"]
+        found, error = np.append(fit.params, fit.variance["estimate"]), fit._solution.estimation.monte_carlo.error
         assert fit.converged and error < 0.05
         assert (np.abs(found - exact) < (4 * error + 0.01) * se).all()
         assert abs(found[-1] - exact[-1]) < 0.2 * abs(laplace.variance["estimate"][0] - exact[-1]) + 2 * error * se[

@@ -19,7 +19,7 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Optimum, Pairs, maximize
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
-from bigglmm.system.records import PlanRow
+from bigglmm.system.records import Estimation, PlanRow, Uncertainty
 from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.solution import Solution
 
@@ -127,10 +127,8 @@ def _conclude(propagation: Propagation, best: Optimum[Propagated], plan: list[Pl
 
     last = LastPass.take(problem.passes, point.x, space.unit_psi(v), problem.dataset.informative)
     judge_separation(problem, last.moments.gram)
-    llf, details, notes = log_likelihood(point.height, factored)
-    details |= {"blocks": blocks, "distance": best.distance}
-    if len(space.shapes):
-        details["between"] = between
+    llf, llf_se, notes = log_likelihood(point.height, factored)
+    uncertainty = Uncertainty(covariance, between if len(space.shapes) else None)
     solution = Solution(
         model,
         "ep",
@@ -140,10 +138,12 @@ def _conclude(propagation: Propagation, best: Optimum[Propagated], plan: list[Pl
         factored.joint.covariance + between @ moves.T,
         space.table(v, covariance),
         best.converged,
+        problem.setup,
+        Estimation(blocks, best.distance, llf_se),
+        uncertainty,
         llf,
         plan=plan,
         notes=notes + probe_notes(factored, covariance),
-        details=details,
         known_factors=factored,
     )
     return Candidate(

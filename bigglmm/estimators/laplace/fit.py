@@ -27,7 +27,7 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
 from bigglmm.system.parameter_space import same_term
 from bigglmm.system.problem import Problem
-from bigglmm.system.records import PlanRow
+from bigglmm.system.records import Estimation, PlanRow, Uncertainty
 from bigglmm.system.solution import Solution
 
 _DIRECT_SITES = 400  # up to which other peaks are sought on the likelihood itself, and not on the working model
@@ -138,7 +138,8 @@ def _without_a_peak(problem: Problem, k: int, blocks: Blocks, journal: Journal) 
     journal.saved.pop(Likelihood.method, None)
     candidate = fit_laplace(held, blocks, journal, (reached.x, held.space.started(reached.v, None), plan))
 
-    candidate.solution.details["held"] = field.name
+    estimation = candidate.solution.estimation.but(term_without_maximum=field.name)
+    candidate = replace(candidate, solution=replace(candidate.solution, estimation=estimation))
     freed = candidate.problem.but(control=problem.control)  # they are estimates all the same
     return replace(candidate, problem=freed, error=np.inf).with_notes([FalseMaximum(field.name)])
 
@@ -154,16 +155,14 @@ def _conclude(peak: Peak, plan: list[PlanRow], blocks: str, notes: list[Finding]
         last = LastPass.take(problem.passes, point.x, space.unit_psi(v), nobs)
     judge_separation(problem, last.moments.gram)
     covariance, spread, between, flat = covariances(likelihood, best)
-    llf, details, more = log_likelihood(point.height, factored)
+    llf, llf_se, more = log_likelihood(point.height, factored)
     notes = notes + more + probe_notes(factored, spread)
-    details |= {"blocks": blocks, "distance": best.distance}
+    n_nodes = None
     x, conditional = point.x, None
     if isinstance(likelihood, Quadrature):
-        details["nodes"], (x, conditional) = likelihood.nodes, likelihood.conditional(point)
-    if likelihood.temper:
-        details["temper"] = likelihood.temper
-    if len(space.shapes):
-        details["between"] = between
+        n_nodes = likelihood.nodes
+        x, conditional = likelihood.conditional(point)
+    uncertainty = Uncertainty(spread, between if len(space.shapes) else None)
     try:
         factored.joint.covariance  # noqa: B018
     except NotPositive:  # the likelihood's peak is not the joint density's, which signed weights may leave a saddle
@@ -177,10 +176,12 @@ def _conclude(peak: Peak, plan: list[PlanRow], blocks: str, notes: list[Finding]
         covariance,
         space.table(v, spread),
         best.converged,
+        problem.setup,
+        Estimation(blocks, best.distance, llf_se, n_nodes, likelihood.temper),
+        uncertainty,
         llf,
         plan=plan,
         notes=notes,
-        details=details,
         conditional=conditional,
         known_factors=factored,
     )

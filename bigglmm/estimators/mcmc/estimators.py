@@ -23,7 +23,7 @@ from bigglmm.findings.convergence import FewImportanceWeights, MonteCarloError, 
 from bigglmm.linalg.dense import make_positive
 from bigglmm.optimize.newton import Known, Optimum, maximize, propose
 from bigglmm.runtime import Executor
-from bigglmm.system.records import Details
+from bigglmm.system.records import MonteCarloAccuracy
 
 CHAINS = 4
 _GOAL = 0.03  # the Monte Carlo error that is aimed at, in standard errors
@@ -175,7 +175,6 @@ class MonteCarlo:
         covariance, spread = point.covariances()
         weighted = weighted or self._weighted(normal)[0]
         correction, effective = weighted(normal), weighted.effective_size(normal)
-        details = Details(mc_error=error, weights_ess=effective, llf_se=importance.error_of(correction))
         llf = normal.value + correction[0]
         if effective < LEAST_WEIGHTS:
             failed = self.method == "sml"
@@ -210,7 +209,8 @@ class MonteCarlo:
             b.mean(1) - frame.mode,
             b,
             notes,
-            details,
+            llf_se=importance.error_of(correction),
+            monte_carlo=MonteCarloAccuracy(error, effective),
         )
 
 

@@ -15,7 +15,7 @@ from bigglmm.inference.last import LastPass
 from bigglmm.inference.probes import log_likelihood, probe_notes
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
-from bigglmm.system.records import Details
+from bigglmm.system.records import Estimation, Uncertainty
 from bigglmm.system.solution import Solution
 
 
@@ -23,7 +23,7 @@ def fit_pql(problem: Problem, blocks: Blocks, journal: Journal, rough: float | N
     """Iterate to PQL's fixed point, and add the covariances. With `rough`, stop so many standard errors short."""
     model, dataset, space, family = problem.model, problem.dataset, problem.space, problem.model.family
     reached, plan = iterate(problem, blocks, journal, rough or problem.tol)
-    point, v, llf, notes, details = reached.point, reached.v.copy(), np.nan, list[Finding](), Details()
+    point, v, llf, notes, llf_se = reached.point, reached.v.copy(), np.nan, list[Finding](), None
     information = point.final_information() if space.n_covariance and not rough else point.scoring.copy()
     information[np.ix_(space.shapes, space.shapes)] = reached.shape_information
     spread, flat = estimable(replace(reached.working.region, fixed_positions=()), v, information)
@@ -34,7 +34,7 @@ def fit_pql(problem: Problem, blocks: Blocks, journal: Journal, rough: float | N
             family.constant(dataset.constants, space.unit_psi(v))[0]
             + model.reml * model.n_coefficients * np.log(2 * np.pi) / 2
         )
-        llf, details, notes = log_likelihood(point.height + constant, factored)
+        llf, llf_se, notes = log_likelihood(point.height + constant, factored)
     if estimated and not model.structures:  # as every GLM program has it
         left = dataset.informative - (~model.dropped).sum()
         v[space.n_covariance] = np.log(max(last.moments.pearson / left, problem.floor))
@@ -54,11 +54,12 @@ def fit_pql(problem: Problem, blocks: Blocks, journal: Journal, rough: float | N
         factored.joint.covariance,
         space.table(v, spread),
         reached.converged,
+        problem.setup,
+        Estimation(blocks if isinstance(blocks, str) else "given", float(reached.distance), llf_se),
+        Uncertainty(spread),
         float(llf),
         plan=plan,
         notes=notes,
-        details=details
-        | {"blocks": blocks if isinstance(blocks, str) else "given", "distance": float(reached.distance)},
         known_factors=factored,
     )
     between = np.zeros((model.n_dense, len(v)))  # in a linear model the coefficients and the variances are orthogonal

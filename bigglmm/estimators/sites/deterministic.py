@@ -84,5 +84,5 @@ def estimate(problem: SiteProblem, method: str, control: Control, report: Report
         best.converged,
         problem.terms.covers(normal.eta),
         times(normal.C, normal.skew) if method in ("la2a", "la2b") else None,
-        details={"distance": best.distance},
+        distance=best.distance,
     )

@@ -27,7 +27,7 @@ from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
-from bigglmm.system.records import Details
+from bigglmm.system.records import EffectMeans, Estimation, Moves, Uncertainty
 from bigglmm.system.solution import ConditionalEffects, Solution, coef_in_layout
 
 _MOVED = 0.5  # standard errors by which the held coefficients may move before the rows are summarised again
@@ -80,7 +80,7 @@ def _of_one_term(problem: Problem, solution: Solution, method: str, journal: Jou
     if not keeps_cells and not space.is_fixed[space.n_covariance :].all():
         # The summaries hold the family's parameters, so those must not be whatever the first method left.
         reduction.check_sites(problem, 0)
-        solution = solve_laplace(problem, solution.details["blocks"], journal, (x, v, solution.plan))
+        solution = solve_laplace(problem, solution.estimation.blocks, journal, (x, v, solution.plan))
         x, v = _start(problem, solution)
 
     starts = []
@@ -106,7 +106,7 @@ def _with_held_errors(small: SiteProblem, found: SiteFit, before: Solution) -> S
     if not small.summarised or k == len(found.v):
         return found
     spread = found.spread.copy()
-    spread[k:, k:] = before.details["spread"][k:, k:]
+    spread[k:, k:] = before.uncertainty.cov_theta[k:, k:]
     return replace(found, spread=spread)
 
 
@@ -163,18 +163,19 @@ def _adopt(
         last = LastPass.take(problem.passes, x.copy(), space.unit_psi(v), rows)
 
     notes = [*found.notes, _on_summaries(problem, small, method)] if small.summarised else list(found.notes)
-    details: Details = {"blocks": before.details["blocks"], **found.details}
+    distance = found.distance
     is_explained = any(
         note.warning and note.is_a(PoorMixing, FewImportanceWeights, MonteCarloNotConverged) for note in notes
     )
-    if not found.converged and not is_explained:
-        details.setdefault("distance", _MOVED)
+    if not found.converged and not is_explained and distance is None:
+        distance = _MOVED
 
     conditional, draws = None, found.draws
+    shift = None
     if draws is not None:
         x[: model.n_sparse] = draws.mean(1)
     elif found.shift is not None:
-        details["shift"] = np.append(found.shift, np.zeros(model.n_dense))
+        shift = np.append(found.shift, np.zeros(model.n_dense))
     if draws is not None and small.joint is None:  # several terms keep the normal covariance, which ties them together
         kept = draws[:, :: max(draws.size // _KEPT_DRAWS, draws.shape[1] // 2048, 1)]
         covariance = draws.var(1, ddof=1) if small.is_independent else np.cov(draws)
@@ -190,10 +191,13 @@ def _adopt(
         found.covariance,
         space.table(v, spread),
         found.converged,
+        problem.setup,
+        Estimation(before.estimation.blocks, distance, found.llf_se, monte_carlo=found.monte_carlo),
+        Uncertainty(spread),
         found.llf,
         plan=before.plan,
         notes=notes,
-        details=details,
+        effect_means=EffectMeans(shift),
         conditional=conditional,
         known_factors=problem.system.factor(v, moments.gram),
     )
@@ -208,4 +212,4 @@ def with_moves(before: Solution, after: Solution) -> Solution:
     moved = [
         (name, old, new, round((new - old) / se, 2) + 0.0 if se > 0 else np.nan) for name, old, new, se in rows[:200]
     ]
-    return replace(after, details={**after.details, "moved": {"from": before.method, "rows": moved}})
+    return replace(after, moves=Moves(before.method, moved))

@@ -15,7 +15,7 @@ from bigglmm.estimators.sites.joint import Joint, JointPrior
 from bigglmm.estimators.sites.terms import Cells, Interpolants, Normals
 from bigglmm.findings import Finding
 from bigglmm.system.parameter_space import ParameterSpace
-from bigglmm.system.records import Details
+from bigglmm.system.records import MonteCarloAccuracy
 from bigglmm.system.search_region import SearchRegion
 
 
@@ -109,6 +109,7 @@ class SiteFit:
     """covariance, spread: of beta and of v. mode: of the effects, and `shift` to their mean, if that is known.
 
     draws: of the effects given the data, in columns. covered: whether every predictor stayed within its interpolant.
+    The last three are as in `Estimation`.
     """
 
     beta: Floats
@@ -122,4 +123,6 @@ class SiteFit:
     shift: Floats | None = None
     draws: Floats | None = None
     notes: list[Finding] = field(default_factory=list)
-    details: Details = field(default_factory=Details)
+    distance: float | None = None
+    llf_se: float | None = None
+    monte_carlo: MonteCarloAccuracy | None = None

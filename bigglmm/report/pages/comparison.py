@@ -15,7 +15,6 @@ from bigglmm.report.pages.verdicts import flagged
 from bigglmm.report.text import Markup, Table, bullets, by_rows, column, pairs, paragraph, pvalues
 from bigglmm.results.analysis import tables
 from bigglmm.results.comparison.table import SideBySide
-from bigglmm.results.diagnostics.checks import with_checks
 from bigglmm.results.fitted_model import FittedModel
 
 _MOST_ROWS = 300
@@ -70,7 +69,7 @@ def render(
     for (name, (solution, _)), disclosure in zip(fits.items(), disclosures, strict=True):
         texts = [note.sentence() for note in solution.notes if note.warning]
         warnings += [f"{name}: {disclosure.note(text) if withholds else text}" for text in texts]
-        failed = ", ".join(flagged(with_checks(solution)))
+        failed = ", ".join(flagged(solution))
         warnings += [f"{name}: flagged among its checks: {failed}."] * bool(failed)
     text = (
         "The lower its AIC, the better a model should predict; a gap under 2 says little. ΔAIC is from the best. "

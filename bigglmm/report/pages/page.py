@@ -10,7 +10,6 @@ from operator import attrgetter
 
 import numpy as np
 
-from bigglmm.fitting import record
 from bigglmm.fitting.reopening import Origin
 from bigglmm.inference.curves import curves
 from bigglmm.report import charts, summary
@@ -25,7 +24,7 @@ from bigglmm.report.pages.frame import document, section
 from bigglmm.report.pages.sheets import Names, Sheet, bounded, levels_of, sheet_of
 from bigglmm.report.text import Markup, Table, bullets, by_rows, column, pairs, paragraph
 from bigglmm.results import storage
-from bigglmm.results.diagnostics.checks import with_checks
+from bigglmm.results.diagnostics.checks import checks_of
 from bigglmm.system.solution import Solution
 
 _MOST_CHARTS = 24  # of smooths, and of random terms
@@ -141,15 +140,14 @@ def _accounts(solution: Solution, disclosure: Disclosure) -> Iterator[tuple[str,
 
 
 def _method(solution: Solution, origin: Origin, easel: Easel, disclosure: Disclosure) -> str:
-    made, history = record.of(solution, origin.control), solution.history
-    versions = (
-        ", ".join(f"{name} {version}" for name, version in made["versions"].items()) or "not stored with this fit"
-    )
+    made, history = solution.provenance, solution.history
+    assert made is not None
+    versions = ", ".join(f"{name} {version}" for name, version in made.versions.items()) or "not stored with this fit"
     parts = [pairs([*summary.facts(solution)[1:], *_accounts(solution, disclosure), ("Versions", versions)])]
     notes = disclosure.notes(warnings=False)
     if notes:
         parts.append(f"<h3>Notes</h3>{bullets(notes)}")
-    if solution.details.get("moved"):
+    if solution.moves:
         parts.append(_folded((table := summary.moves(solution)).title, table.as_html()))
     parts.append(_figures(easel, [charts.convergence(solution)] * (bool(history) and not solution.converged)))
     if history:
@@ -161,7 +159,7 @@ def _method(solution: Solution, origin: Origin, easel: Easel, disclosure: Disclo
         rows = by_rows([f"{j} {row['stage']}" for j, row in enumerate(history, 1)], criteria, scores, seconds)
         header = ["iteration", "criterion", "score, in std errs", "seconds"]
         parts.append(_folded("Iterations", Table("", header, rows).as_html()))
-    return f"{''.join(parts)}<h3>To repeat it</h3><pre><code>{escape(disclosure.call(made['call']))}</code></pre>"
+    return f"{''.join(parts)}<h3>To repeat it</h3><pre><code>{escape(disclosure.call(made.call))}</code></pre>"
 
 
 def _head(solution: Solution, sections: Iterable[str], disclosure: Disclosure) -> str:
@@ -196,7 +194,7 @@ def render(
     disclosure = Disclosure(solution, allowed)
     # The charts come first, so that a helper can draw them while the rest is made.
     smooths, terms = _smooths(solution, easel, disclosure), _figures(easel, _term_charts(solution, disclosure))
-    checks = _figures(easel, verdicts.charts_of(with_checks(solution).details.get("checks")))
+    checks = _figures(easel, verdicts.charts_of(checks_of(solution)))
     drawn, names = _atlas(solution, origin, found, geometry, labels, disclosure)
     mapped = _map(solution, drawn, sheets, geometry is not None)
     variances = summary.variances(solution).as_html() if solution.variance else ""

@@ -16,6 +16,7 @@ from bigglmm.limits import MAX_REPORTED
 from bigglmm.report.summary import ratio_name
 from bigglmm.report.text import Table, by_rows, column, decimals, paragraph
 from bigglmm.results.analysis import tables, totals
+from bigglmm.results.diagnostics.checks import checks_of
 from bigglmm.results.prediction.entries import coded
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import Finder, spell
@@ -131,16 +132,10 @@ def _words(name: str, values: Array, names: Names) -> Sequence[Words]:
 
 def _counts(solution: Solution, keys: Mapping[str, Array]) -> list[Numbers]:
     """The sums of the response and of its means, for the column that the checks have them by."""
-    checks, design, name = solution.details.get("checks"), solution.model.design, checked_column(solution.model)
-    if (
-        not checks
-        or list(keys) != [name]
-        or not name
-        or not checks["levels"].size
-        or not solution.model.family.has_zeros
-    ):
+    checks, design, name = checks_of(solution), solution.model.design, checked_column(solution.model)
+    if not checks or list(keys) != [name] or not name or not checks.levels.size or not solution.model.family.has_zeros:
         return []
-    _, observed, fitted, _ = sums = checks["levels"]
+    _, observed, fitted, _ = sums = checks.levels
     at = Finder(design.levels[design.label(Column(name))][: sums.shape[1]])(keys[name])
     whole = np.allclose(observed, observed.round(), rtol=1e-12, atol=1e-6)
     return [

@@ -10,7 +10,7 @@ from bigglmm.inference.evidence import checked_column
 from bigglmm.report import charts
 from bigglmm.report.drawing import Chart
 from bigglmm.report.text import paragraph
-from bigglmm.results.diagnostics.checks import quantile_ranks
+from bigglmm.results.diagnostics.checks import checks_of, quantile_ranks
 from bigglmm.results.diagnostics.flags import ALARM, is_binary, share_of_df_used
 from bigglmm.system.records import Checks, Test
 from bigglmm.system.solution import Solution
@@ -39,7 +39,7 @@ def _dispersion(solution: Solution, test: Test) -> _Verdict:
     ratio, family = test["figures"]["ratio"], solution.model.family
     if is_binary(solution):
         return _Verdict("", "A response of 0 or 1 has its variance set by its mean, so there is nothing to test.")
-    if family.has_scale and not solution.details["fixed"][solution.space.n_covariance] and not test["flag"]:
+    if family.has_scale and not solution.setup.is_fixed[solution.space.n_covariance] and not test["flag"]:
         return _Verdict("", "This family estimates its dispersion from the rows, and the intervals allow for it.")
     found = f"The rows vary {ratio:.2f} times as much as the model says."
     if solution.model.design.roles.cluster is not None:
@@ -104,7 +104,8 @@ def _calibration(solution: Solution, test: Test | None) -> _Verdict:
 
 def flagged(solution: Solution) -> dict[str, str]:
     """By title."""
-    tests = solution.details["checks"]["tests"] if "checks" in solution.details else {}
+    checks = checks_of(solution)
+    tests = {} if checks is None else checks.tests
     return {title: tests[name]["flag"] for name, title in TITLES.items() if name in tests and tests[name]["flag"]}
 
 
@@ -120,9 +121,9 @@ def _remedy(name: str, test: Test, spent: float) -> str:
 
 
 def verdicts(solution: Solution) -> str:
-    if (checks := solution.details.get("checks")) is None:
+    if (checks := checks_of(solution)) is None:
         return paragraph(_NONE)
-    items, tests = [], checks["tests"]
+    items, tests = [], checks.tests
     each = _dispersion(solution, tests["dispersion"]), _zeros(solution, tests.get("zeros"))
     rest = (
         own(solution, tests.get(name))
@@ -144,8 +145,8 @@ def verdicts(solution: Solution) -> str:
 
 
 def charts_of(checks: Checks | None) -> Iterator[Chart]:
-    if checks and "residuals" in checks["tests"]:
-        n = int(checks["tests"]["residuals"]["figures"]["rows"])
-        yield charts.residuals(checks["quantiles"], quantile_ranks(n, len(checks["quantiles"])), n)
-    if checks and "calibration" in checks["tests"]:
-        yield charts.calibration(checks["groups"])
+    if checks and "residuals" in checks.tests:
+        n = int(checks.tests["residuals"]["figures"]["rows"])
+        yield charts.residuals(checks.quantiles, quantile_ranks(n, len(checks.quantiles)), n)
+    if checks and "calibration" in checks.tests:
+        yield charts.calibration(checks.groups)

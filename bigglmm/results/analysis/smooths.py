@@ -58,8 +58,8 @@ def wald(values: Floats, covariance: Floats, rank: float, residual: float) -> tu
 
 def residual_freedom(solution: Solution) -> float:
     """Infinite if the dispersion is known."""
-    estimated = solution.model.family.has_dispersion and not solution.details["fixed"][solution.space.n_covariance]
-    return max(solution.details["df_resid"], 1) if estimated else np.inf
+    estimated = solution.model.family.has_dispersion and not solution.setup.is_fixed[solution.space.n_covariance]
+    return max(solution.residuals.df, 1) if estimated else np.inf
 
 
 def _test(solution: Solution, curve: Fitted) -> tuple[float, float]:
@@ -112,7 +112,7 @@ class Values(NamedTuple):
 
 def _band(solution: Solution, curve: Fitted, rows: Floats) -> Student:
     """Returns the t of a curve at some points, whose B-splines are the columns of `rows`."""
-    if "linearised" not in solution.details:
+    if solution.uncertainty.linearised is None:
         return stored.of_curve(curve, rows)
     columns = np.zeros((len(solution.coef), len(rows)))
     columns[curve.positions] = curve.weights

@@ -131,7 +131,7 @@ def effect_limits(solution: Solution, k: int, alpha: float = 0.05) -> tuple[Floa
         return estimates.T.ravel(), errors.T.ravel() ** 2
 
     estimate, variance = effects(solution)
-    if "effects_t" in solution.details:
+    if solution.uncertainty.effects_t is not None:
         student = stored.of_effects(solution, k, np.sqrt(variance))
     else:
         student = student_of(solution, effects, True)

@@ -40,7 +40,7 @@ class TooRough(BigGLMMError):
 
 def method_of(solution: Solution) -> str:
     """Name the method whose likelihood `llf` is."""
-    return solution.details.get("chosen", {}).get("llf_by", solution.method)
+    return solution.llf_by or solution.method
 
 
 def needs_no_approximation(solution: Solution) -> bool:
@@ -50,15 +50,14 @@ def needs_no_approximation(solution: Solution) -> bool:
 
 def deviance(solution: Solution) -> float | None:
     """Give the deviance of a GLM whose dispersion was estimated, and None for any other fit."""
-    if solution.model.structures or not solution.model.family.has_dispersion or solution.details["fixed"][0]:
+    if solution.model.structures or not solution.model.family.has_dispersion or solution.setup.is_fixed[0]:
         return None
-    linear = solution.dispersion * solution.details["df_resid"] if solution.model.family.is_linear else None
-    return solution.details.get("deviance", linear)
+    return solution.residuals.deviance
 
 
 def by_laplace_if_accurate(solution: Solution, origin: Origin, reml: bool, roles: Roles | None = None) -> Solution:
     """Fit again by Laplace's approximation. Raises TooRough if its error matters, unless the user named that method."""
-    was_named = solution.method == "laplace" and "chosen" not in solution.details
+    was_named = solution.method == "laplace" and solution.choice is None
     if was_named or needs_no_approximation(solution) or not serves("ep", solution, origin):
         return refit(solution, origin, "laplace", reml, roles=roles)
     laplace = BY_NAME["laplace"]
@@ -216,13 +215,13 @@ def _have_one_approximation(fits: Sequence[FittedModel]) -> bool:
 
 def _lacks_a_maximum(fit: FittedModel) -> bool:
     """Tell whether Laplace's approximation had no proper peak, and the rows are there for a better one."""
-    details = fit.solution.details
-    return ("held" in details or "temper" in details) and fit.origin.source is not None
+    estimation = fit.solution.estimation
+    return (estimation.term_without_maximum is not None or estimation.temper > 0) and fit.origin.source is not None
 
 
 def _is_restricted(solution: Solution) -> bool:
     """Tell whether `llf` has the coefficients integrated out, and is not just adjusted for them at the fit by ML."""
-    is_adjusted = solution.method in ("quadrature", "ep") or solution.details.get("chosen", {}).get("adapted", False)
+    is_adjusted = solution.method in ("quadrature", "ep") or solution.is_adapted
     return has_reml_likelihood(solution) and not is_adjusted
 
 

@@ -220,7 +220,7 @@ def _random_edges(small: Model, large: Model, spans: Spans) -> int | None:
 def _held_edges(small: Solution, large: Solution) -> int | None:
     """Of the parameters that both have, those that only the smaller holds, and at an end of their range."""
     inner, outer = (
-        {s.space.label(i): s.variance[i]["estimate"] if held else None for i, held in enumerate(s.details["fixed"])}
+        {s.space.label(i): s.variance[i]["estimate"] if held else None for i, held in enumerate(s.setup.is_fixed)}
         for s in (small, large)
     )
     if any(held is not None and inner.get(name, held) != held for name, held in outer.items()):

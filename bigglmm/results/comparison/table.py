@@ -58,8 +58,8 @@ def _test(small: Solution, large: Solution, edges: int) -> tuple[float, float, f
     before, after = likelihoods.deviance(small), likelihoods.deviance(large)
     if before is not None and after is not None:
         ratio = max(before - after, 0) / df / large.dispersion
-        return statistic, df, float(fdtrc(df, large.details["df_resid"], ratio))
-    return statistic, df, _p_value(statistic / large.details.get("understated", 1.0), df, edges)
+        return statistic, df, float(fdtrc(df, large.residuals.df, ratio))
+    return statistic, df, _p_value(statistic / (large.residuals.understatement or 1.0), df, edges)
 
 
 def _test_at_pearsons(small: FittedModel, large: FittedModel, edges: int) -> tuple[float, float, float]:
@@ -93,14 +93,16 @@ def _against(a: FittedModel, b: FittedModel, notes: list[Finding]) -> tuple[floa
         return _NONE
 
     same_family = inner.model.family.title == outer.model.family.title
-    has_heavy_tails = "understated" in outer.details and edges > 0 and bool(outer.model.structures) and same_family
+    has_heavy_tails = (
+        outer.residuals.understatement is not None and edges > 0 and bool(outer.model.structures) and same_family
+    )
     if has_heavy_tails and any(fit.origin.source is None for fit in (small, large)):
         notes.append(RowsNeededForTest(within))
         return _NONE
     if has_heavy_tails:
         return _test_at_pearsons(small, large, edges)
 
-    slack = 0.01 + 3 * sum(solution.details.get("llf_se", 0.0) for solution in (inner, outer))
+    slack = 0.01 + 3 * sum(solution.estimation.llf_se or 0.0 for solution in (inner, outer))
     if inner.llf > outer.llf + slack and likelihoods.deviance(outer) is None:
         notes.append(LargerModelFitsWorse(within, around))
         return _NONE
@@ -118,8 +120,8 @@ def _tabulate(fits: Sequence[FittedModel], against: Sequence[FittedModel | None]
     for fit, other in zip(fits, against, strict=True):
         solution, formula = fit.solution, fit.solution.model.design.roles.formula.text
         test = _NONE if other is None else _against(other, fit, notes)
-        if "held" in solution.details:
-            notes.append(AicUnderstatesField(formula, solution.details["held"]))
+        if solution.estimation.term_without_maximum is not None:
+            notes.append(AicUnderstatesField(formula, solution.estimation.term_without_maximum))
         if not solution.converged:
             notes += solution.notes[:1]
         names = formula, solution.model.family.title, _title(solution)

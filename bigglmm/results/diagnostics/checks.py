@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from bigglmm.inference.evidence import checked_column
 from bigglmm.results.diagnostics import diagnose as diagnostics
 from bigglmm.results.diagnostics.diagnose import Judged, Totals
 from bigglmm.results.diagnostics.flags import ALARM, share_of_df_used
-from bigglmm.system.records import Checks, Evidence, Test
+from bigglmm.system.records import Checks, RowEvidence, Test
 from bigglmm.system.solution import Solution
 
 GROUPS, QUANTILES = 10, 199
@@ -33,14 +35,14 @@ def quantile_ranks(n: int, count: int) -> Ints:
     return (ndtr(np.linspace(end, -end, count)) * n).astype(int)
 
 
-def _totals(solution: Solution, evidence: Evidence, rows: Judged) -> Totals:
+def _totals(solution: Solution, evidence: RowEvidence, rows: Judged) -> Totals:
     """Of a sample, the zeros are expected by regression on the rows' means, whose sum over all rows is known."""
     found, rate, family = rows.totals(), evidence.reservoir.rate, solution.model.family
     if rate == 1:
         return found
     count, _, expected = evidence.bins[:3].sum(1)
     found = Totals(*(np.array(found) * count / found.rows))
-    pearson = solution.dispersion * solution.details["df_resid"] / (solution.psi[0] if family.has_scale else 1)
+    pearson = solution.dispersion * solution.residuals.df / (solution.psi[0] if family.has_scale else 1)
     found = found._replace(pearson=pearson, zeros=evidence.zeros)
     if rows.chance_of_zero is None:
         return found
@@ -69,7 +71,7 @@ def _residuals(values: Floats, spent: float) -> Test:
     return Test(figures={name: float(value) for name, value in figures.items()}, flag=flag)
 
 
-def _groups(bins: Floats, evidence: Evidence, solution: Solution) -> Floats:
+def _groups(bins: Floats, evidence: RowEvidence, solution: Solution) -> Floats:
     """Runs of bins, each with as much to say: as many rows, or where there are zeros, as much expected."""
     share = bins[2 if solution.model.family.has_zeros else 0]
     count = np.clip(
@@ -97,7 +99,7 @@ def _calibration(groups: Floats, ratio: float) -> Test | None:
     return Test(figures=figures, flag=flag * bool(((np.abs(z) > ALARM) & (gaps > _BENT)).any()))
 
 
-def _made(solution: Solution, evidence: Evidence) -> Checks:
+def _made(solution: Solution, evidence: RowEvidence) -> Checks:
     model, design, by = solution.model, solution.model.design, checked_column(solution.model)
     batch = evidence.reservoir.batch(design.variables.conventions)
     batch, observed = response.observe(batch, design.roles, model.family, Counter(), set(), design.states)
@@ -114,13 +116,26 @@ def _made(solution: Solution, evidence: Evidence) -> Checks:
         _, seen, expected, variance, _ = evidence.levels
         levels = design.levels[design.label(Column(by))][: len(seen)]
         tests |= diagnostics.spatial(graph, by, levels, (seen - expected) / np.sqrt(variance))
-    return Checks(tests=tests, sampled=batch.n, quantiles=quantiles, groups=groups[:5], levels=evidence.levels[:4])
+    return Checks(tests=tests, n_sampled=batch.n, quantiles=quantiles, groups=groups[:5], levels=evidence.levels[:4])
+
+
+_made_checks: WeakKeyDictionary[Solution, Checks] = WeakKeyDictionary()
+
+
+def checks_of(solution: Solution) -> Checks | None:
+    """Return a fit's checks, or None if its estimates are too wild to judge.
+
+    They are worked out on first need, as that may take longer than a small fit.
+    """
+    evidence = solution.evidence
+    if evidence is None:
+        return solution.checks
+    if solution not in _made_checks and np.isfinite(evidence.bins).all():
+        with suppress(BigGLMMError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            _made_checks[solution] = _made(solution, evidence)
+    return _made_checks.get(solution)
 
 
 def with_checks(solution: Solution) -> Solution:
-    """They are worked out on first need, as that may take longer than a small fit. A wild fit may have none."""
-    evidence = solution.evidence
-    if "checks" not in solution.details and evidence is not None and np.isfinite(evidence.bins).all():
-        with suppress(BigGLMMError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            solution.details["checks"] = _made(solution, evidence)
-    return solution
+    """Return a copy that holds its checks, to be stored or sent without the rows that they are made from."""
+    return replace(solution, checks=checks_of(solution))

@@ -266,7 +266,7 @@ def _impossible_zeros(family: Family, totals: Totals) -> dict[str, Test]:
 
 def judge(solution: Solution, totals: Totals) -> dict[str, Test]:
     """Returns the tests of dispersion and of zeros on the fitted rows. A binary response is never flagged."""
-    family, freedom = solution.model.family, solution.details["df_resid"]
+    family, freedom = solution.model.family, solution.residuals.df
     totals = Totals(*map(float, totals))
     rows, zeros = totals.rows, totals.zeros
     # What was estimated has used up degrees of freedom.
@@ -290,8 +290,8 @@ def _were_fitted(solution: Solution, sums: Sums) -> bool:
     slack = 1e-6 * math.sqrt(solution.nobs * np.nan_to_num(solution.dispersion))  # a centred response sums to rounding
     if not np.allclose([rows, total], [solution.nobs, solution.accounting["sums"][0]], rtol=1e-9, atol=slack):
         return False
-    checks, column = solution.details.get("checks"), checked_column(solution.model)
-    fitted = solution.evidence.levels[1] if solution.evidence else checks["levels"][1] if checks else np.zeros(0)
+    checks, column = solution.checks, checked_column(solution.model)
+    fitted = solution.evidence.levels[1] if solution.evidence else checks.levels[1] if checks else np.zeros(0)
     if not len(fitted) or column not in sums.groups or solution.model.design.infinite:
         return True
     observed = sums.groups[column][1][1]
@@ -314,7 +314,7 @@ def _judge_held_out(solution: Solution, totals: held_out.Totals) -> dict[str, Te
     """Returns the tests of dispersion and of zeros."""
     family, pearson, zeros = solution.model.family, totals.pearson, totals.zeros
     # The family's own parameters have the noise of the fitted rows in them.
-    factor = 1 + totals.rows / max(solution.details["df_resid"], 1) if len(solution.psi) or family.zeros else 1
+    factor = 1 + totals.rows / max(solution.residuals.df, 1) if len(solution.psi) or family.zeros else 1
     z = _z(pearson, factor * pearson.noise + pearson.shared, True)
     tests = {"dispersion": _overdispersion(family, pearson.observed / max(pearson.expected, 1), z)}
     if zeros.noise > 0:

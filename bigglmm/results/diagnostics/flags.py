@@ -12,7 +12,7 @@ ALARM = 4.0  # standard deviations
 def share_of_df_used(solution: Solution, zeros: float) -> float:
     """The share of the rows' degrees of freedom that the estimates have used up."""
     rows = solution.nobs - zeros * bool(solution.model.family.zeros)
-    return float(np.clip(1 - solution.details["df_resid"] / max(rows, 1), 0, 1))
+    return float(np.clip(1 - solution.residuals.df / max(rows, 1), 0, 1))
 
 
 def is_binary(solution: Solution) -> bool:

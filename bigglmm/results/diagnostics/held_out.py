@@ -170,10 +170,8 @@ class Comparison:
             errors[: model.n_sparse] = rng.standard_normal((model.n_sparse, DRAWS), np.float32)
             errors[: model.n_sparse] *= sd[:, None]
             errors[: model.n_sparse] -= solution.factored.joint.F.astype(np.float32) @ errors[model.n_sparse : -1]
-        relative_se = np.zeros(len(random))
-        if "spread" in solution.details:
-            at = [solution.space.slices[k].start for k in random]
-            relative_se = np.sqrt(solution.details["spread"].diagonal()[at]) / np.maximum(solution.theta[at], 1e-300)
+        at = [solution.space.slices[k].start for k in random]
+        relative_se = np.sqrt(solution.uncertainty.cov_theta.diagonal()[at]) / np.maximum(solution.theta[at], 1e-300)
         log_sd = np.minimum(np.nan_to_num(relative_se), 1.5)[:, None] / 2
         scales = np.exp(log_sd * rng.normal(size=(len(random), DRAWS)))
         effects = draw_new_effects(solution, random, source, model.design.roles.columns, seed, executor, errors)

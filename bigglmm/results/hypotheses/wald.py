@@ -35,14 +35,14 @@ def _contrast(solution: Solution, R: Floats) -> tuple[Floats, Floats]:
     if not np.isfinite(solution.params[used]).all():
         raise BigGLMMError("The hypothesis uses an infinite coefficient, which has no Wald test. Leave it out.")
     covariance = R[:, used] @ solution.contrasts(R.T)[used]
-    if "t" in solution.details:
+    if solution.uncertainty.coefficients_t is not None:
         covariance = stored.widened(solution, R, covariance)
     return R[:, used] @ solution.params[used], covariance
 
 
 def student_of(solution: Solution, R: Floats) -> Student:
     """Returns the t of each contrast in the rows of R."""
-    if "t" in solution.details:
+    if solution.uncertainty.coefficients_t is not None:
         variances = _contrast(solution, R)[1].diagonal()
         return Student(np.sqrt(variances), stored.freedom(solution, R, variances))
     used = R.any(axis=0)
@@ -62,7 +62,7 @@ def _joint(solution: Solution, R: Floats, q: Floats | float) -> _Joint:
     keep = values > 1e-12 * values.max()
     independent = vectors[:, keep].T / scale
     scales, each = student_of(solution, independent @ R)
-    if "t" in solution.details:
+    if solution.uncertainty.coefficients_t is not None:
         scales = np.sqrt(values[keep])
     statistic, df = float((((independent @ (effect - q)) / scales) ** 2).sum()), int(keep.sum())
     if np.isinf(each).all():

@@ -148,9 +148,9 @@ def _value_slope(design: Design, value: Value, name: str, batch: Batch, entries:
 def _is_aliased(solution: Solution, name: str, batch: Batch, entries: Entries) -> Bools:
     """The rows in which a change of this column alone breaks a relation that the fitted columns had."""
     design, total, size = solution.model.design, np.zeros(batch.n), np.zeros(batch.n)
-    if "aliases" not in solution.details:
+    if solution.setup.aliases is None:
         return np.zeros(batch.n, bool)
-    weights, kept = np.append(solution.details["aliases"], 0), np.flatnonzero(solution.model.positions >= 0)
+    weights, kept = np.append(solution.setup.aliases, 0), np.flatnonzero(solution.model.positions >= 0)
     parts = np.abs(weights[kept]) * np.sqrt(np.abs(solution.gram.diagonal[solution.model.positions[kept]]))
     weights[kept[parts < SPANNED * parts.max(initial=0)]] = 0  # rounding
     for slot in (slot for slot in design.parts.slots if slot.value >= 0):
@@ -181,8 +181,8 @@ def _add_slope(question: _Question, batch: Batch, counts: Floats, seen: Remarks,
     """Adds the rows' slopes of the mean in a column of numbers, and their derivatives."""
     predictor, name, solution = question.predictor, question.name, question.predictor.solution
     design, x = solution.model.design, np.append(solution.coef, 0)
-    if predictor.given_data and "skew" in solution.details:  # a random slope's mean is not its mode
-        x[:-1] += solution.details["skew"]["shift"]
+    if predictor.given_data and solution.effect_means.skew is not None:  # a random slope's mean is not its mode
+        x[:-1] += solution.effect_means.skew.shift
     entries = predictor.encoder(batch, seen)
     linear = predictor.linear(batch, entries, seen).over_all_effects(solution.model.family.link)
     values, speeds = np.zeros_like(entries.values), np.zeros((2, batch.n))
@@ -304,9 +304,12 @@ def _summarise(solution: Solution, values: Floats, alpha: float) -> Floats:
     is_known = np.isfinite(values).all(1)
     columns = np.where(is_known, columns, 0)
     variance = np.einsum("ij,ij->j", columns, solution.covariance_times(columns))
-    if by_family.any() and "between" in solution.details:
+    if by_family.any() and solution.uncertainty.cov_beta_theta is not None:
         multipliers = columns[model.n_sparse :] - solution.factored.joint.F.T @ columns[: model.n_sparse]
-        shared = solution.details["spread"][k:, k:] @ by_family + 2 * solution.details["between"][:, k:].T @ multipliers
+        shared = (
+            solution.uncertainty.cov_theta[k:, k:] @ by_family
+            + 2 * solution.uncertainty.cov_beta_theta[:, k:].T @ multipliers
+        )
         variance += (by_family * shared).sum(0)
     variance = np.where(is_known, np.maximum(variance, 0), np.nan)
     student = student_of_columns(solution, columns, variance, range(len(model.terms)))

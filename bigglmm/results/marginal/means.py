@@ -50,7 +50,7 @@ def _rows(grid: Grid, shifts: Floats, side: int) -> sparse.csr_matrix:
 
 
 def _unknowable(solution: Solution, rows: sparse.csr_matrix) -> Bools:
-    weights = solution.details.get("aliases", np.zeros(rows.shape[1]))
+    weights = np.zeros(rows.shape[1]) if solution.setup.aliases is None else solution.setup.aliases
     return np.abs(rows @ weights) > SPANNED * (abs(rows) @ np.abs(weights)) + 1e-8
 
 
@@ -90,7 +90,7 @@ def _linear(solution: Solution, grid: Grid, sides: list[sparse.csr_matrix], over
         ends |= np.array([grid.share(design.parts.key(labels), signs == sign) > 0 for sign in (-1, 1)])
     eta = np.where(ends.all(0), np.nan, np.where(ends[0], -np.inf, np.where(ends[1], np.inf, eta)))
     tied = None
-    if model.n_further and (between := solution.details.get("between")) is not None:
+    if model.n_further and (between := solution.uncertainty.cov_beta_theta) is not None:
         tied = np.array([(rows[:, model.n_sparse :] @ between[:, k:]).T for rows in (A, B)])
     return Linear(
         eta,
@@ -135,7 +135,7 @@ def means_of(
     grid = Grid(design, [factor.node for factor in factors[::-1]], numbers, find_nests(solution))
     sides, over_x = _over_x(solution, grid)
     linear = _linear(solution, grid, sides, over_x)
-    if "t" in solution.details:
+    if solution.uncertainty.coefficients_t is not None:
         z = _stored_quantiles(solution, grid, linear, alpha)
     else:
         z = _quantiles(solution, over_x[0], linear, alpha)

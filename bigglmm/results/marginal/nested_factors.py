@@ -29,7 +29,8 @@ def _cells_with_rows(solution: Solution, nodes: tuple[Node, ...]) -> Bools | Non
 def _estimable_pairs(solution: Solution, outer: Node, inner: Node) -> Bools:
     """Flags the pairs of two factors' levels whose main effects together are estimable."""
     design = solution.model.design
-    labels, weights = (design.label(outer), design.label(inner)), np.append(solution.details["aliases"], 0)
+    assert solution.setup.aliases is not None
+    labels, weights = (design.label(outer), design.label(inner)), np.append(solution.setup.aliases, 0)
     shape = [len(design.levels[label]) for label in labels]
     total, size = np.zeros(shape), np.zeros(shape)
     for slot in design.parts.slots:
@@ -62,7 +63,7 @@ def _by_data(solution: Solution, node: Node, factors: list[Node]) -> tuple[tuple
     coarser = [other for other in factors if 1 < sizes[other] < sizes[node]]
     for outer in sorted(coarser, key=sizes.__getitem__, reverse=True):
         cells = _cells_with_rows(solution, (outer, node))
-        if cells is None and "aliases" in solution.details and sizes[outer] * sizes[node] <= _MOST_PAIRS:
+        if cells is None and solution.setup.aliases is not None and sizes[outer] * sizes[node] <= _MOST_PAIRS:
             cells = _estimable_pairs(solution, outer, node)
         if cells is not None and (cells.sum(0) == 1).all():
             return (outer,), cells

@@ -230,8 +230,8 @@ class Encoder:
         for key, empty in solution.accounting["empty"]:
             if key in keys:
                 found[0] |= np.isin(keys[key], empty)
-        if "aliases" in solution.details:
-            weights, total, size = np.append(solution.details["aliases"], 0), np.zeros((2, n)), np.ones((2, n))
+        if solution.setup.aliases is not None:
+            weights, total, size = np.append(solution.setup.aliases, 0), np.zeros((2, n)), np.ones((2, n))
             for slot, shift in zip(design.parts.slots, solution.model.shifts, strict=True):
                 value = 1 if slot.value < 0 else design.value(design.parts.values[slot.value], known, codes) - shift
                 total[slot.predictor] += (own := weights[slot.columns[keys.get(slot.key, 0)]] * value)

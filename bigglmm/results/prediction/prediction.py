@@ -59,11 +59,11 @@ def _per_standard_error(predictor: Predictor, linear: Linear) -> Student:
 
 def _freedom_of_dispersion(solution: Solution) -> float:
     """Returns the degrees of freedom of any estimated parameter that sets the whole of a response's variance."""
-    family, details = solution.model.family, solution.details
-    is_estimated = len(solution.psi) and not details["fixed"][solution.space.n_covariance]
-    if not is_estimated or (family.discrete and not family.has_scale) or details.get("new_levels_at_zero"):
+    family = solution.model.family
+    is_estimated = len(solution.psi) and not solution.setup.is_fixed[solution.space.n_covariance]
+    if not is_estimated or (family.discrete and not family.has_scale) or solution.effect_means.new_levels_at_zero:
         return np.inf
-    return max(details["df_resid"], 1)
+    return max(solution.residuals.df, 1)
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ class Prediction:
         rows = np.flatnonzero((linear.unseen > 0) & np.isfinite(linear.eta))
         if not len(rows) or family.is_linear:
             return
-        if self.solution.details.get("new_levels_at_zero"):
+        if self.solution.effect_means.new_levels_at_zero:
             seen.rows[NewLevelsAtZero()] += len(rows)
             return
         with np.errstate(all="ignore"):
@@ -160,7 +160,7 @@ class Prediction:
         assert linear.variants is not None
         family, n = self.solution.model.family, drawn_sizes(batch, self.predictor)[0]
         slopes = [self._left_out.slopes(k, batch) for k in self.predictor.left_out]
-        if slopes and self.solution.details.get("new_levels_at_zero"):
+        if slopes and self.solution.effect_means.new_levels_at_zero:
             slopes = [0 * values for values in slopes]
             seen.rows[NewLevelsAtZero()] += batch.n
 

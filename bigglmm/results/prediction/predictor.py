@@ -207,7 +207,7 @@ class Predictor:
 
     def averaged_covariance(self, entries: Entries, values: Floats, others: Floats) -> Floats:
         """Returns the covariance of two combinations of each row's effects, as far as its mean averages over them."""
-        if self.solution.details.get("new_levels_at_zero") or not self.random:
+        if self.solution.effect_means.new_levels_at_zero or not self.random:
             return np.zeros(values.shape[1])
         both, apart = (self._held._moments(entries, values + sign * others, None) for sign in (1, -1))
         _, of_all, of_new_levels = (both - apart) / 4
@@ -242,21 +242,21 @@ class Predictor:
 
     def _skew(self, entries: Entries, values: Floats) -> Floats | None:
         solution, model = self.solution, self.solution.model
-        skew = solution.details.get("skew")
-        if skew is None or not (skew["shift"].any() or skew["levels"].any()):
+        skew = solution.effect_means.skew
+        if skew is None or not (skew.shift.any() or skew.levels.any()):
             return None
         added = np.zeros((2, values.shape[1]))
-        added[0] = (skew["shift"][entries.columns] * values * (entries.columns >= 0)).sum(0)
+        added[0] = (skew.shift[entries.columns] * values * (entries.columns >= 0)).sum(0)
         for term in entries.new:
             structure = model.structures[term.term]
             if not structure.independent:
                 theta = solution.theta[solution.space.slices[term.term]]
-                shifts = structure.surface(theta, skew["shift"][model.spans[term.term]], term.levels)
+                shifts = structure.surface(theta, skew.shift[model.spans[term.term]], term.levels)
                 added[0] += shifts[term.ids] * values[term.slots.start] * (term.ids >= 0)
         # The levels' own part describes the sum of all a row's effects.
-        if skew["term"] >= 0 and not self.left_out:
-            at = entries.columns[entries.fixed + sum(structure.width for structure in model.terms[: skew["term"]])]
-            added[:, at >= 0] += skew["levels"][:, at[at >= 0] - model.spans[skew["term"]].start]
+        if skew.term >= 0 and not self.left_out:
+            at = entries.columns[entries.fixed + sum(structure.width for structure in model.terms[: skew.term])]
+            added[:, at >= 0] += skew.levels[:, at[at >= 0] - model.spans[skew.term].start]
         return added
 
     def sum(self, entries: Entries, values: Floats, shape: Floats | None) -> Floats:
@@ -299,7 +299,7 @@ class Predictor:
     def _with_family(self) -> Floats | None:
         """The covariance of each of the family's coordinates with x, and a last 0 for no column."""
         solution = self.solution
-        if not self.tied or (between := solution.details.get("between")) is None:
+        if not self.tied or (between := solution.uncertainty.cov_beta_theta) is None:
             return None
         moves = np.vstack(
             [-solution.factored.joint.F, np.eye(solution.model.n_dense), np.zeros(solution.model.n_dense)]

@@ -24,10 +24,10 @@ _FROM_POLE = 3.0  # standard deviations of a new level's effect, within which th
 
 def psi_slopes(solution: Solution, value: Callable[[Floats], Floats]) -> list[Floats]:
     """Of a function of psi, in each of the family's coordinates; 0 where that is held or on a boundary."""
-    space, v, spread = solution.space, solution.theta, solution.details.get("spread")
+    space, v, spread = solution.space, solution.theta, solution.uncertainty.cov_theta
     slopes = []
     for i in range(space.n_covariance, len(v)):
-        step = _STEP * space.length_scales(v)[i] * np.eye(len(v))[i] * (spread is not None and spread[i, i] > 0)
+        step = _STEP * space.length_scales(v)[i] * np.eye(len(v))[i] * (spread[i, i] > 0)
         slopes.append((value(space.psi(v + step)) - value(space.psi(v - step))) / (2 * step[i] or 1))
     return slopes
 
@@ -43,7 +43,9 @@ def _carried(solution: Solution, linear: Linear, quantity: Quantity) -> tuple[Fl
         variance += across * (across * own + 2 * slope * covariance)
     if linear.tied is not None:
         slopes = np.array(psi_slopes(solution, lambda at: quantity(here, at, 0)[0]))
-        shared = solution.details["spread"][k:, k:] @ slopes + 2 * (slope * linear.tied[0] + across * linear.tied[1])
+        shared = solution.uncertainty.cov_theta[k:, k:] @ slopes + 2 * (
+            slope * linear.tied[0] + across * linear.tied[1]
+        )
         variance += (slopes * shared).sum(0)
     return value, np.maximum(variance, 0)
 
@@ -120,7 +122,7 @@ def expectation_of(solution: Solution, linear: Linear, psi: Floats, order: int) 
     """Returns `Family.expectation` at some rows, averaged over the effects of their new levels."""
     family, eta, unseen = solution.model.family, linear.eta, linear.unseen
     series = family.expectation(eta, psi, order)
-    if unseen is None or family.is_linear or solution.details.get("new_levels_at_zero"):
+    if unseen is None or family.is_linear or solution.effect_means.new_levels_at_zero:
         return series
     rows = np.flatnonzero((unseen > 0) & np.isfinite(eta))
     if not len(rows):

@@ -34,7 +34,7 @@ class Simulation:
         if not solution.model.family.has_likelihood:
             name = solution.model.family.name
             raise BigGLMMError(f"The {name} family has no distribution to draw from. Fit one that has.")
-        if solution.details.get("new_levels_at_zero"):
+        if solution.effect_means.new_levels_at_zero:
             return cls(predictor, seed, None)
         effects = draw_new_effects(solution, predictor.random, source, with_sizes(predictor), seed, executor)
         return cls(predictor, seed, effects)

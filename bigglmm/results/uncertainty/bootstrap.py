@@ -140,7 +140,7 @@ def bootstrap(
             f"The bootstrap draws new responses, which this {family.name} model does not define. Use rows without "
             "weights, of a family with a likelihood."
         )
-    if "understated" in solution.details and "chosen" not in solution.details:
+    if solution.residuals.understatement is not None and solution.choice is None:
         raise BigGLMMError(
             f"The response has heavier tails than the {family.name} family, so responses drawn at this fit's "
             "dispersion would give too narrow intervals. Leave method out of the fit, which then takes Pearson's."
@@ -162,7 +162,7 @@ def bootstrap(
             problem.model,
             x,
             solution.theta,
-            "auto" if solution.details.get("chosen", {}).get("adapted") else solution.method,
+            "auto" if solution.is_adapted else solution.method,
             control,
             dataset,
             problem.rows.chunks.map(_chunk),

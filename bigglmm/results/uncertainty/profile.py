@@ -84,7 +84,7 @@ def _is_at_pearsons(solution: Solution) -> bool:
     family = solution.model.family
     if solution.method == "pql" and family.has_dispersion and not family.is_linear:
         return True
-    return "understated" in solution.details and "chosen" in solution.details
+    return solution.residuals.understatement is not None and solution.choice is not None
 
 
 def _with_a_likelihood(fit: FittedModel, i: int | None) -> tuple[FittedModel, list[Finding]]:
@@ -103,7 +103,7 @@ def _with_a_likelihood(fit: FittedModel, i: int | None) -> tuple[FittedModel, li
         method = "laplace"
     reml = model.reml and i is not None and method in ("pql", "laplace")  # REML integrates the coefficients out
     holds_family = _is_at_pearsons(solution) and (i is None or i < solution.space.n_covariance)
-    is_adapted = solution.details.get("chosen", {}).get("adapted", False)
+    is_adapted = solution.is_adapted
     if method == solution.method and reml == model.reml and not holds_family and not is_adapted:
         return fit, []
     if holds_family:
@@ -143,8 +143,8 @@ def _uncentred(problem: Problem, x: Floats, v: Floats, i: int | None) -> tuple[P
 
 def _of_laplace(problem: Problem, solution: Solution, x: Floats, v: Floats, j: int | None, i: int | None) -> _Surface:
     """Give the surface of Laplace's likelihood or of a quadrature, for coefficient j or for v[i]."""
-    model, details = problem.model, solution.details
-    likelihood = likelihood_of(problem, x, solution.method, details.get("nodes"), details.get("temper", 0.0))
+    model, estimation = problem.model, solution.estimation
+    likelihood = likelihood_of(problem, x, solution.method, estimation.n_nodes, estimation.temper)
     z = likelihood.pack(x, v)
     to_centred = np.eye(len(z))
     if j is None:
@@ -256,15 +256,15 @@ def profile_fit(
     import pandas as pd
 
     name, j, i = _find(solution, parameter)
-    if i is not None and solution.details["fixed"][i]:
+    if i is not None and solution.setup.is_fixed[i]:
         raise BigGLMMError(f"{name} was fixed, so it has no profile. Fit with it free.")
     if i is not None:
         solution.space.check_holdable(i)
     (solution, origin), notes = _with_a_likelihood(FittedModel(solution, origin), i)
-    if "held" in solution.details:
+    term = solution.estimation.term_without_maximum
+    if term is not None:
         raise BigGLMMError(
-            f"A profile needs a maximum, and Laplace's likelihood has none in {solution.details['held']}. Leave method "
-            "out of the fit."
+            f"A profile needs a maximum, and Laplace's likelihood has none in {term}. Leave method out of the fit."
         )
     if j is not None and not np.isfinite(solution.params[j]):
         raise BigGLMMError(f"{name} has no profile, as it is infinite.")
