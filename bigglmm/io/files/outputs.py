@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.io.files import ownership, store
-from bigglmm.io.files.places import Place
+from bigglmm.io.files.backends import Place
 from bigglmm.io.files.store import Location, Options
 from bigglmm.runtime.secrets import redact
 

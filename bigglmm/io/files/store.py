@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from itertools import combinations
 
 from bigglmm.errors import BigGLMMError
-from bigglmm.io.files.places import Disk, Place, Remote
+from bigglmm.io.files.backends import Disk, Place, Remote
 from bigglmm.io.files.retries import refusal_in, transient
 from bigglmm.io.files.systems import by_protocols, file_system, protocol_of, without_caches
 from bigglmm.runtime.secrets import redact, remember_secrets
