@@ -61,5 +61,5 @@ def test_retry_after_is_heeded_within_reason(monkeypatch):
             raise urllib.error.HTTPError("", 429, "", {"Retry-After": asked.pop(0)}, None)
         return "done"
 
-    monkeypatch.setattr(retries.time, "sleep", slept.append)
+    monkeypatch.setattr("time.sleep", slept.append)
     assert retries.retried(request) == "done" and 3 <= slept[0] < 4 and 30 <= slept[1] < 40

@@ -14,6 +14,7 @@ from bigglmm.runtime.secrets import redact
 PAGE = (
     rb"<!doctype html>.{0,200}content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'"
 )
+"""The pattern of how a report or a comparison begins."""
 
 BEGINNINGS = {
     "report.html": PAGE,
@@ -31,9 +32,9 @@ BEGINNINGS = {
     "run.json": rb'\{\n "started": "[^"]*",\n "seconds": ',
     "status.json": rb'\{\n "state": "\w*",\n "step": ',
 }
-"""By its name, how each of our files begins, in this release and in the earlier ones."""
+"""The pattern of how each of our files begins, by its name. What earlier releases wrote must match too."""
 
-_HEAD = 2**16  # bytes, which hold any header
+_HEAD_BYTES = 2**16  # enough for any header
 
 
 def through_links(path: Location) -> str:
@@ -42,7 +43,7 @@ def through_links(path: Location) -> str:
 
 
 def is_folder(path: Location, options: Options) -> bool:
-    """In an object store, a folder is a name that other names begin with."""
+    """Tell whether a path is a folder. In an object store, that is a name that other names begin with."""
     return bool(store.list_folder(path, options)) if store.is_url(path) else os.path.isdir(store.absolute(path))
 
 
@@ -54,18 +55,21 @@ def head_of(path: Location, options: Options) -> bytes | None:
     if is_folder(target, options) or not (store.is_url(target) or os.path.isfile(target)):
         return None
     with store.refusing("read", path, options):
-        place, name = store.locate(target, options)
-        with place.opened(name, "rb") as file:
-            return file.read(_HEAD)
+        backend, native_path = store.locate(target, options)
+        with backend.opened(native_path, "rb") as file:
+            return file.read(_HEAD_BYTES)
 
 
 def is_replaceable(path: Location, beginning: bytes, options: Options) -> bool:
     """Tell whether a path is free, or has an empty file, or one that begins with this pattern."""
     head = head_of(path, options)
-    return head is not None and (not head or re.match(beginning, head, re.DOTALL) is not None)
+    if head is None:
+        return False
+    return not head or re.match(beginning, head, re.DOTALL) is not None
 
 
 def refusal(path: Location, options: Options) -> BigGLMMError:
+    """Return the refusal of a path that holds something of the user's."""
     return BigGLMMError(
         f"{redact(path, options)} is not an output of bigglmm, and would be lost. Give another place, or "
         "remove it first."
