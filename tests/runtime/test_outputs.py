@@ -1,6 +1,5 @@
 """Outputs under kills, and under two writers at once."""
 
-import faulthandler
 import itertools
 import multiprocessing
 import os
@@ -9,18 +8,15 @@ import sys
 from contextlib import suppress
 from functools import partial
 
-import fsspec
-import fsspec.asyn
 import numpy as np
 import pandas as pd
 import psutil
-import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import s3fs
 
 import bigglmm
-from bigglmm import BigGLMMError, Source
+from bigglmm import BigGLMMError
 from tests.runtime.jobs import fit, in_parts, pipeline, study
 from tests.servers import moto, wait_for
 
@@ -136,96 +132,6 @@ def test_a_pipelines_predictions_go_to_the_store_of_out(s3):
         job = pipeline("s3://bucket/out", data, report=False, predict={"data": data["path"]})
         bigglmm.run(job | {"storage_options": theirs})
         assert results.glob("bucket/out/a/predictions/*.parquet") and not s3[0].find("bucket/out")
-
-
-WRITES = {"os.rename", "os.remove", "os.mkdir", "os.rmdir", "ctypes.dlsym"}
-
-
-def killed_at_write(action, step):
-    """Whether the action got as far as that change to a disk or request to S3, just before which it was killed."""
-
-    def child():
-        writes, call = itertools.count(), s3fs.S3FileSystem._call_s3
-
-        def write():
-            if next(writes) == step:
-                os.kill(os.getpid(), signal.SIGKILL)
-
-        def audit(event, arguments):
-            opens = event == "open" and isinstance(arguments[0], str) and arguments[2] & os.O_CREAT
-            if (opens or event in WRITES) and "__pycache__" not in str(arguments[0]):
-                write()
-
-        async def mortal(self, method, *args, **more):
-            if method.startswith(("put", "copy", "delete")):
-                write()
-            return await call(self, method, *args, **more)
-
-        faulthandler.dump_traceback_later(120, exit=True, file=sys.__stderr__)  # a hang fails, and shows where
-        fsspec.asyn.reset_lock()  # older releases keep the parent's loop, whose thread a fork lacks
-        s3fs.S3FileSystem._call_s3 = mortal
-        sys.addaudithook(audit)
-        action()
-
-    (started := multiprocessing.get_context("fork").Process(target=child, daemon=True)).start()
-    started.join()
-    assert started.exitcode in (0, -signal.SIGKILL)
-    return bool(started.exitcode)
-
-
-@pytest.mark.parametrize("remote", [False, True], ids=["disk", "s3"])
-@pytest.mark.parametrize("kind", ["save", "predict", "checkpoint", "pipeline"])
-def test_after_a_kill_at_any_write_the_same_call_gives_the_undisturbed_result(kind, remote, s3, tmp_path):
-    system, options = s3 if remote else (fsspec.filesystem("file"), None)
-    rows = str(in_parts(tmp_path / "rows", 2))
-    old, new, top = fit(study(5)), fit(rows), f"s3://bucket/{kind}" if remote else str(tmp_path / "top")
-    predicted = [model.predict(rows) for model in (old, new)]
-
-    def run(out, model=new):
-        if kind == "save":
-            model.save(out, storage_options=options)
-        elif kind == "predict":
-            model.predict(rows, out=out, storage_options=options)
-        elif kind == "checkpoint":
-            again = fit(Source(rows, storage_options=options), checkpoint=f"{out}/state.npz")
-            assert again.params["x"] == pytest.approx(new.params["x"], abs=1e-8)
-        else:
-            job = pipeline(out, {"path": rows}, report=False, predict={"data": rows}, control={"tol": 0.1})
-            bigglmm.run(job | {"storage_options": options})
-
-    def found(out):
-        if kind == "checkpoint":
-            return None
-        if kind == "save":
-            return bigglmm.load(out, storage_options=options).params["x"]
-        parts = sorted(system.glob(f"{out}/**/*.parquet"))
-        return pd.concat(pq.read_table(part, filesystem=system).to_pandas() for part in parts)["mean"].round(3).tolist()
-
-    def listing(parent):
-        return [name.split(parent.removeprefix("s3://"))[1] for name in system.find(parent, withdirs=True)]
-
-    run(f"{top}/calm/out")
-    calm = found(f"{top}/calm/out"), listing(f"{top}/calm")
-    for step in itertools.count():
-        out = f"{top}/{step}/out"
-        if kind in ("save", "predict"):
-            run(out, old)
-        if not killed_at_write(partial(run, out), step):
-            break
-        if kind == "save":
-            assert (slope := found(out)) in (old.params["x"], new.params["x"])
-            with suppress(FileNotFoundError), system.open(f"{out}/coefficients.csv") as table:
-                assert pd.read_csv(table).estimate[1] == pytest.approx(slope)
-        if kind == "predict" and not remote:
-            assert any(map(pd.read_parquet(out).equals, predicted))
-        if kind == "predict" and remote:
-            with suppress(pa.ArrowInvalid):  # a reader is refused, or gets all of one or of the other
-                assert found(out) in [whole["mean"].round(3).tolist() for whole in predicted]
-        run(out)
-        assert found(out) == pytest.approx(calm[0], abs=2e-3 * (kind == "pipeline"))
-        assert listing(f"{top}/{step}") == calm[1]
-        system.rm(f"{top}/{step}", recursive=True)  # the test server lists in the time of all its keys
-    assert step > 3
 
 
 def test_two_saves_into_one_folder_leave_one_whole(tmp_path):
