@@ -8,8 +8,8 @@ from pathlib import Path
 
 import bigglmm
 from bigglmm.cli.arguments import parser
-from bigglmm.estimators.laplace.profile import Profile
 from bigglmm.estimators.mcmc.draws import Draws
+from bigglmm.estimators.profile import Profile
 from bigglmm.fitting.checking import Check
 from bigglmm.pipeline.keys import TABLES
 from bigglmm.pipeline.running import Results

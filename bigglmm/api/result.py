@@ -34,8 +34,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-    from bigglmm.estimators.laplace.profile import Profile
     from bigglmm.estimators.mcmc.draws import Draws
+    from bigglmm.estimators.profile import Profile
     from bigglmm.report.plots import Plots
     from bigglmm.results.diagnostics.diagnose import Diagnostics
 

@@ -84,7 +84,7 @@ def _arguments(a: Namespace) -> dict[str, Any]:
 
 
 def fit(a: Namespace) -> int:
-    from bigglmm.estimators.sites.methods import METHODS, check_method
+    from bigglmm.estimators.catalog import METHODS, check_method
     from bigglmm.fitting.specification import make_roles, specify
     from bigglmm.results import storage
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.errors import BigGLMMError
+from bigglmm.estimators.last_pass import LastPass
 from bigglmm.findings import Finding
 from bigglmm.inference.finish import finish
-from bigglmm.inference.last import LastPass
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution

@@ -15,7 +15,7 @@ from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.bounds import check_dense
 from bigglmm.design.design import Design
 from bigglmm.errors import BigGLMMError
-from bigglmm.estimators.sites.methods import HIGHER_ORDER, MONTE_CARLO, site_term
+from bigglmm.estimators.catalog import HIGHER_ORDER, MONTE_CARLO, site_term
 from bigglmm.estimators.sites.reduction import check_sites
 from bigglmm.formula.terms import is_one_grouping
 from bigglmm.runtime import memory_budget

@@ -13,9 +13,9 @@ from bigglmm.covariance.graph import Neighbours
 from bigglmm.design import opening, scan
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, examples
+from bigglmm.estimators.catalog import starts_exact
 from bigglmm.estimators.quadrature.nodes import ladder
 from bigglmm.estimators.setup import set_up
-from bigglmm.estimators.sites.methods import starts_exact
 from bigglmm.estimators.sizing import reserve_for
 from bigglmm.families import make_family
 from bigglmm.families.base import Family

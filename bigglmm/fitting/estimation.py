@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from bigglmm.design import opening, scan
 from bigglmm.design.scan import Dataset
+from bigglmm.estimators.catalog import starts_exact
 from bigglmm.estimators.dispatch import solve
 from bigglmm.estimators.setup import set_up
-from bigglmm.estimators.sites.methods import starts_exact
 from bigglmm.fitting import knots, neighbours, record
 from bigglmm.fitting.refits import Reading, Rounds, carried_to
 from bigglmm.fitting.specification import Specification

@@ -16,12 +16,12 @@ from bigglmm.covariance import Approximation
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.accuracy import MATTERS
+from bigglmm.estimators.last_pass import LastPass
 from bigglmm.findings import Finding
 from bigglmm.findings.terms import NeighboursUnsettled
 from bigglmm.fitting.choices import choose
 from bigglmm.fitting.moves import largest
 from bigglmm.fitting.refits import Solve, carried_to
-from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution

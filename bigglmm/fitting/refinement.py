@@ -9,10 +9,10 @@ from bigglmm.covariance import STRUCTURES
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.estimators.catalog import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, starts_exact
 from bigglmm.estimators.dispatch import solve
 from bigglmm.estimators.setup import set_up
 from bigglmm.estimators.sites import fit as over_sites
-from bigglmm.estimators.sites.methods import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, starts_exact
 from bigglmm.findings import Finding, warnings_first
 from bigglmm.findings.columns import AliasedColumns, NearlyAliasedColumns
 from bigglmm.findings.estimators import NoRemlForm

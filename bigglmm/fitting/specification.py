@@ -12,8 +12,8 @@ from bigglmm.covariance import STRUCTURES
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, suggest
+from bigglmm.estimators.catalog import METHODS, MONTE_CARLO, check_method
 from bigglmm.estimators.pql.blocks import check_blocks
-from bigglmm.estimators.sites.methods import METHODS, MONTE_CARLO, check_method
 from bigglmm.families import held_by, make_family
 from bigglmm.families.base import Family
 from bigglmm.families.zeros import PARTS

@@ -13,10 +13,10 @@ from bigglmm.arrays import Floats
 from bigglmm.covariance import Smooth
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.smooths import most_knots, size_of
+from bigglmm.estimators.last_pass import LastPass
 from bigglmm.findings import Finding
 from bigglmm.findings.terms import TooFewKnots
 from bigglmm.inference.curves import Fitted, curves
-from bigglmm.inference.last import LastPass
 from bigglmm.kernels.splines import subdivide_bins
 from bigglmm.kernels.sums import add_by
 from bigglmm.linalg.indexing import distinct

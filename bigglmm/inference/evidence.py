@@ -8,9 +8,9 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk
+from bigglmm.estimators.last_pass import LastPass
 from bigglmm.formula.nodes import Column
 from bigglmm.inference.conditional import RowVariances, for_a_pass, moments_given_data
-from bigglmm.inference.last import LastPass
 from bigglmm.kernels.sums import add_to_bins
 from bigglmm.passes.layout import CodedCoefficients, linear
 from bigglmm.passes.passes import PassJob, visit

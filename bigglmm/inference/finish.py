@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
+from bigglmm.estimators.last_pass import LastPass
 from bigglmm.findings import warnings_first
 from bigglmm.findings.running import ResumedFromCheckpoint
 from bigglmm.inference import basis_dimension_check as ripples
 from bigglmm.inference import cautions, conditional, evidence, identification, intervals, robust
-from bigglmm.inference.last import LastPass
 from bigglmm.inference.means import settle_means
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
+from bigglmm.estimators.last_pass import LastPass
 from bigglmm.findings import Finding
 from bigglmm.findings.inference import FlatCriterion
-from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.problem import Problem

@@ -13,7 +13,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk
-from bigglmm.inference.last import LastPass
+from bigglmm.estimators.last_pass import LastPass
 from bigglmm.kernels.row_forms import add_cluster_grams
 from bigglmm.passes.layout import CodedCoefficients, Place
 from bigglmm.passes.passes import Passes, PassJob, visit

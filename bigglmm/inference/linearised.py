@@ -9,7 +9,7 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.covariance import Structure
-from bigglmm.inference.last import LastPass
+from bigglmm.estimators.last_pass import LastPass
 from bigglmm.linalg.dense import make_positive
 from bigglmm.passes.passes import NormalEquations
 from bigglmm.system.model import Model

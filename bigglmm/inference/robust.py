@@ -14,9 +14,9 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk
 from bigglmm.errors import BigGLMMError
+from bigglmm.estimators.last_pass import CellScores, LastPass
 from bigglmm.findings import Finding
 from bigglmm.findings.inference import NoRobustLevelErrors, RobustErrors, SingleClusterDirections, SmallSampleSandwich
-from bigglmm.inference.last import CellScores, LastPass
 from bigglmm.inference.leverage import Leverages, leverages
 from bigglmm.linalg.indexing import distinct
 from bigglmm.passes.gram import Gram

@@ -12,7 +12,7 @@ from typing import Any
 
 from bigglmm.control import Control
 from bigglmm.errors import BigGLMMError, suggest
-from bigglmm.estimators.sites.methods import METHODS, check_method
+from bigglmm.estimators.catalog import METHODS, check_method
 from bigglmm.fitting.specification import Specification, specify
 from bigglmm.formula.expressions import parse_condition
 from bigglmm.formula.nodes import columns_of

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from bigglmm.api.result import Fit, fitted, solution_of, warn, write, write_with_report
 from bigglmm.errors import BigGLMMError
-from bigglmm.estimators.sites.methods import METHODS
+from bigglmm.estimators.catalog import METHODS
 from bigglmm.findings.running import StaleOutputs
 from bigglmm.fitting.estimation import estimate
 from bigglmm.fitting.refinement import refine_fit

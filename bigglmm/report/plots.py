@@ -9,7 +9,7 @@ import numpy as np
 
 from bigglmm.covariance import Structure, field_of
 from bigglmm.errors import BigGLMMError
-from bigglmm.estimators.sites.methods import site_term
+from bigglmm.estimators.catalog import site_term
 from bigglmm.report import charts
 from bigglmm.report.drawing import Chart, plain
 from bigglmm.report.maps import draw_map, draw_periods

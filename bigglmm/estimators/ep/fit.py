@@ -11,10 +11,10 @@ from bigglmm.arrays import Floats
 from bigglmm.estimators.candidate import Breakdown, Candidate, Unbounded
 from bigglmm.estimators.ep.likelihood import Propagated, Propagation, nodes_for
 from bigglmm.estimators.ep.tasks import site_scores
+from bigglmm.estimators.last_pass import LastPass
 from bigglmm.estimators.pql.iteration import judge_separation
+from bigglmm.estimators.probes import log_likelihood, probe_notes
 from bigglmm.inference.identification import estimable
-from bigglmm.inference.last import LastPass
-from bigglmm.inference.probes import log_likelihood, probe_notes
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Optimum, Pairs, maximize
 from bigglmm.system.journal import Journal

@@ -14,15 +14,15 @@ from bigglmm.estimators.laplace.covariance import covariances
 from bigglmm.estimators.laplace.false_peaks import FalsePeak
 from bigglmm.estimators.laplace.likelihood import Likelihood
 from bigglmm.estimators.laplace.search import Peak, at_the_limit, climb, highest, proper, steadied
+from bigglmm.estimators.last_pass import LastPass
 from bigglmm.estimators.pql.fit import fit_pql
 from bigglmm.estimators.pql.iteration import iterate, judge_separation
+from bigglmm.estimators.probes import log_likelihood, probe_notes
 from bigglmm.estimators.quadrature import nodes
 from bigglmm.estimators.quadrature.likelihood import Quadrature
 from bigglmm.findings import Finding
 from bigglmm.findings.estimators import FalseMaximum
 from bigglmm.inference.cautions import at_the_edge
-from bigglmm.inference.last import LastPass
-from bigglmm.inference.probes import log_likelihood, probe_notes
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
 from bigglmm.system.parameter_space import same_term

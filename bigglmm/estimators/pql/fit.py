@@ -8,11 +8,11 @@ import numpy as np
 
 from bigglmm.control import Blocks
 from bigglmm.estimators.candidate import Candidate
+from bigglmm.estimators.last_pass import LastPass
 from bigglmm.estimators.pql.iteration import iterate
+from bigglmm.estimators.probes import log_likelihood, probe_notes
 from bigglmm.findings import Finding
 from bigglmm.inference.identification import estimable
-from bigglmm.inference.last import LastPass
-from bigglmm.inference.probes import log_likelihood, probe_notes
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import Estimation, Uncertainty

@@ -9,21 +9,21 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.covariance import field_of
 from bigglmm.errors import BigGLMMError
+from bigglmm.estimators.catalog import HIGHER_ORDER, MONTE_CARLO, site_term
 from bigglmm.estimators.laplace.false_peaks import fields_at_risk, is_vague
 from bigglmm.estimators.laplace.fit import solve_laplace
+from bigglmm.estimators.last_pass import LastPass
 from bigglmm.estimators.mcmc.estimators import MonteCarlo
 from bigglmm.estimators.mcmc.variogram import variogram_start
 from bigglmm.estimators.pql.iteration import judge_separation
 from bigglmm.estimators.sites import deterministic as estimators
 from bigglmm.estimators.sites import reduction
-from bigglmm.estimators.sites.methods import HIGHER_ORDER, MONTE_CARLO, site_term
 from bigglmm.estimators.sites.mode import diagonal
 from bigglmm.estimators.sites.problem import SiteFit, SiteProblem
 from bigglmm.findings import Finding
 from bigglmm.findings.convergence import FewImportanceWeights, MonteCarloNotConverged, PoorMixing
 from bigglmm.findings.estimators import SummarisedBySite
 from bigglmm.inference.finish import finish
-from bigglmm.inference.last import LastPass
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem

@@ -13,8 +13,8 @@ from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.accuracy import MATTERS, Accuracy
 from bigglmm.estimators.candidate import Breakdown
+from bigglmm.estimators.catalog import MONTE_CARLO
 from bigglmm.estimators.methods import BY_NAME
-from bigglmm.estimators.sites.methods import MONTE_CARLO
 from bigglmm.fitting.choices import choose
 from bigglmm.fitting.refinement import has_reml_likelihood, refit, serves, set_up_again
 from bigglmm.fitting.reopening import Origin, OtherRows

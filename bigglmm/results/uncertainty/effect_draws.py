@@ -9,12 +9,12 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError
+from bigglmm.estimators.catalog import site_term
 from bigglmm.estimators.mcmc.draws import Draws, poor_mixing
 from bigglmm.estimators.mcmc.estimators import CHAINS
 from bigglmm.estimators.mcmc.samplers import Chains, choose_sampler
 from bigglmm.estimators.mcmc.whitening import Frame
 from bigglmm.estimators.sites.fit import small_problem
-from bigglmm.estimators.sites.methods import site_term
 from bigglmm.estimators.sites.mode import find_mode
 from bigglmm.estimators.sites.problem import SiteProblem
 from bigglmm.estimators.sites.reduction import TooLarge, reduce_jointly

@@ -12,11 +12,11 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, examples, suggest
+from bigglmm.estimators.catalog import MONTE_CARLO
 from bigglmm.estimators.ep.holding import Holding
 from bigglmm.estimators.ep.likelihood import Propagation
 from bigglmm.estimators.laplace.fit import likelihood_of
-from bigglmm.estimators.laplace.profile import Profile, trace_side
-from bigglmm.estimators.sites.methods import MONTE_CARLO
+from bigglmm.estimators.profile import Profile, trace_side
 from bigglmm.families.base import Family
 from bigglmm.families.parameters import REAL
 from bigglmm.findings import Finding
