@@ -20,6 +20,7 @@ from typing import NamedTuple
 import bigglmm
 from benchmarks.common import PEERS
 from benchmarks.generator import SUITES, TERMS, generate
+from bigglmm.estimators.catalog import method_named, suits
 
 METHODS = ("auto", "pql", "laplace", "quadrature")
 
@@ -51,7 +52,7 @@ def attempt(model, method, reml=False):
 def attempts(seed, reml=False, suite="plain"):
     model = generate(seed, suite)
     grouped = model.term in ("(1 | g)", "(x | g)", "(x || g)") and not reml
-    named = [method for method in METHODS[1 : 4 if grouped else 3] if method in model.family.methods]
+    named = [method for method in METHODS[1 : 4 if grouped else 3] if suits(method_named(method), model.family)]
     return {method: attempt(model, method, reml) for method in ["auto", *named]}
 
 

@@ -135,7 +135,7 @@ class Fit:
     @property
     def method(self) -> str:
         """The name of the method that gave the estimates."""
-        return self._solution.method
+        return self._solution.method.name
 
     @property
     def llf(self) -> float:

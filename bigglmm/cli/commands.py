@@ -84,7 +84,7 @@ def _arguments(a: Namespace) -> dict[str, Any]:
 
 
 def fit(a: Namespace) -> int:
-    from bigglmm.estimators.catalog import METHODS, check_method
+    from bigglmm.estimators.catalog import REFINEMENTS, check_method, method_named
     from bigglmm.fitting.specification import make_roles, specify
     from bigglmm.results import storage
 
@@ -110,12 +110,14 @@ def fit(a: Namespace) -> int:
         columns = a.trials, a.freq_weights, a.var_weights, a.robust
         named_columns(make_roles(a.formula, *columns, zero_inflation=a.zero_inflation, hurdle=a.hurdle), a.show_levels)
     if a.refine is not None:
-        if a.refine not in METHODS[1:]:
-            raise BigGLMMError(f"--refine must be one of {', '.join(METHODS[1:])}, not {a.refine!r}.")
+        if a.refine not in REFINEMENTS:
+            raise BigGLMMError(f"--refine must be one of {', '.join(REFINEMENTS)}, not {a.refine!r}.")
         spec = specify(
             a.formula, a.data, **{k: v for k, v in arguments.items() if k not in ("client", "memory_limit", "progress")}
         )
-        check_method(a.refine, spec.roles.formula.penalised, spec.family, False, spec.control, a.robust is not None)
+        check_method(
+            method_named(a.refine), spec.roles.formula.penalised, spec.family, False, spec.control, a.robust is not None
+        )
     result = bigglmm.fit(a.formula, source, checkpoint=a.checkpoint, **arguments)
     result = result if a.refine is None else result.refine(a.refine)
     try:

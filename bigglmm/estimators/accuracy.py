@@ -81,7 +81,7 @@ class Accuracy:
         """Return the Laplace approximation's error, at its own candidate or as foreseen at another's."""
         if self.is_exact or not self.model.terms:
             return 0.0
-        is_its_own = self.solution.method == Likelihood.method
+        is_its_own = self.solution.method.name == Likelihood.method
         if is_its_own and np.isinf(self.candidate.error):  # it was tempered or held, so it is no maximum
             return np.inf if self._best is None else max(self.length(self._best), 2 * MATTERS)
         if self._laplace_bound < _SLIGHT or self._best is None:
@@ -110,7 +110,7 @@ class Accuracy:
         """Return the largest move of any coefficient or parameter that a gap asks for, in its standard errors."""
         candidate, model, space, v = self.candidate, self.model, self.problem.space, self.solution.theta
         held = np.flatnonzero(candidate.flat).tolist()
-        if model.family.has_dispersion and self.solution.method == "pql" and not with_dispersion:
+        if model.family.has_dispersion and self.solution.method.name == "pql" and not with_dispersion:
             held.append(
                 space.n_covariance
             )  # Pearson's dispersion differs from the likelihood's by chance, and is as good

@@ -10,8 +10,6 @@ from bigglmm.arrays import Bools, Floats
 from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.findings import Finding
-from bigglmm.inference.finish import finish
-from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 
@@ -25,7 +23,18 @@ class Unbounded(Breakdown):
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class Unfinished:
+    """What inference needs to finish a solution."""
+
+    problem: Problem
+    solution: Solution
+    last: LastPass
+    covariance: Floats
+    flat: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate(Unfinished):
     """A solution that still lacks its intervals, checks and notes. With k parameters in v:
 
     covariance, (k, k): of v, with zeros for those that are held, flat or on a boundary.
@@ -57,7 +66,3 @@ class Candidate:
 
     def with_notes(self, notes: list[Finding]) -> Candidate:
         return replace(self, solution=replace(self.solution, notes=self.solution.notes + notes))
-
-    def finished(self, journal: Journal) -> Solution:
-        """Return the solution with all that is reported of it."""
-        return finish(self.problem, self.solution, journal, self.last, self.covariance, self.flat)

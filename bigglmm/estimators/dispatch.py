@@ -1,53 +1,47 @@
-"""From a problem and the name of a method to a solution."""
+"""From a problem and a method to its estimates."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-from numpy.linalg import LinAlgError
-
+from bigglmm.arrays import Floats
 from bigglmm.control import Blocks
 from bigglmm.design.reservoir import Reservoir
 from bigglmm.estimators import auto
-from bigglmm.estimators.accuracy import Accuracy, warning
-from bigglmm.estimators.methods import BY_NAME, Estimator, most_accurate
-from bigglmm.estimators.sizing import reserve_for
-from bigglmm.linalg.factor import NotPositive
+from bigglmm.estimators.accuracy import MATTERS, Accuracy, warning
+from bigglmm.estimators.candidate import Candidate
+from bigglmm.estimators.catalog import cheapest_for
+from bigglmm.estimators.methods import BY_NAME, most_accurate
 from bigglmm.system.journal import Journal
+from bigglmm.system.method import Method
 from bigglmm.system.problem import Problem
-from bigglmm.system.separation import singular
-from bigglmm.system.solution import Solution
 
 
-def solve(problem: Problem, method: str, blocks: Blocks, journal: Journal) -> Solution:
-    """Fit by the method of this name, or by the cheapest that is right if it is "auto"."""
-    reserve_for(problem, method)
-    try:
-        if method == "auto":
-            return auto.choose(problem, blocks, journal).finished(journal)
-        if method in BY_NAME:
-            return _by_name(BY_NAME[method], problem, blocks, journal)
-        return _over_the_sites(problem, method, blocks, journal)
-    except (NotPositive, LinAlgError):
-        raise singular(problem.model) from None
-
-
-def _by_name(estimator: Estimator, problem: Problem, blocks: Blocks, journal: Journal) -> Solution:
-    """Fit by one estimator, and warn if its error matters. A fit that no one will read is not measured."""
+def fit_over_rows(
+    problem: Problem, method: Method, blocks: Blocks, journal: Journal, guess: tuple[Floats, Floats] | None
+) -> Candidate:
+    """Fit by a method over all rows. For a method over the sites, give the rough fit from which it starts."""
+    if guess is not None:
+        journal.saved.setdefault("pql", {"x": guess[0], "v": guess[1]})
+    if method.is_automatic:
+        return auto.choose(problem, blocks, journal)
+    if method.is_over_sites:
+        rough = replace(problem, control=replace(problem.control, tol=1e-3, max_iter=200))
+        rough = replace(rough, dataset=replace(problem.dataset, reservoir=Reservoir()))  # it needs no checks
+        return BY_NAME[cheapest_for(problem.model.family).name].fit(rough, None, blocks, journal)
+    estimator = BY_NAME[method.name]
     candidate = estimator.fit(problem, None, blocks, journal)
     if candidate.solution.converged and not journal.is_quiet:
         error = estimator.error(Accuracy(candidate))
         best = most_accurate(problem)
         better = None if best is estimator else best.name
         candidate = candidate.with_notes(warning(estimator.title, error, problem.model.family, better))
-    return candidate.finished(journal)
+    return candidate
 
 
-def _over_the_sites(problem: Problem, method: str, blocks: Blocks, journal: Journal) -> Solution:
-    """Fit roughly over all rows, and hand one term's sites to the method."""
-    from bigglmm.estimators.sites.fit import refine
-
-    rough = replace(problem, control=replace(problem.control, tol=1e-3, max_iter=200))
-    rough = replace(rough, dataset=replace(problem.dataset, reservoir=Reservoir()))  # it needs no checks
-    first = BY_NAME["pql" if problem.model.family.is_glm else "laplace"]
-    return refine(problem, first.fit(rough, None, blocks, journal).finished(journal), method, journal)
+def fit_if_accurate(problem: Problem, method: Method, journal: Journal) -> Candidate | None:
+    """Fit by a named method over all rows. Return None if it does not converge, or if its error matters."""
+    estimator = BY_NAME[method.name]
+    candidate = estimator.fit(problem, None, "auto", journal)
+    is_accurate = candidate.solution.converged and estimator.error(Accuracy(candidate)) <= MATTERS
+    return candidate if is_accurate else None

@@ -15,14 +15,13 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk, Piece
 from bigglmm.errors import BigGLMMError
+from bigglmm.estimators import accounts
 from bigglmm.estimators.candidate import Breakdown, Candidate
 from bigglmm.estimators.ep import tasks
 from bigglmm.estimators.ep.likelihood import Propagation
 from bigglmm.families.base import Family
 from bigglmm.findings import Finding
 from bigglmm.findings.estimators import PearsonDispersionTaken
-from bigglmm.inference import cautions
-from bigglmm.inference.finish import with_accounts
 from bigglmm.linalg.dense import make_positive
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.passes.layout import CodedCoefficients
@@ -41,7 +40,7 @@ _LONGEST = 1.0  # step in the logarithm of the dispersion
 
 
 def _accounted(candidate: Candidate) -> Solution:
-    return with_accounts(candidate.problem, candidate.solution, candidate.last, candidate.covariance)
+    return accounts.with_accounts(candidate.problem, candidate.solution, candidate.last, candidate.covariance)
 
 
 def _has_small_levels(candidate: Candidate) -> bool:
@@ -49,18 +48,18 @@ def _has_small_levels(candidate: Candidate) -> bool:
     problem, model = candidate.problem, candidate.problem.model
     rows = model.family.pearson_rows(problem.dataset.constants, problem.dataset.informative)
     taken = rows - (model.n_coefficients - model.n_further) - _accounted(candidate).residuals.df
-    return candidate.solution.method != "pql" and bool(model.terms) and taken > _TAKEN * rows
+    return candidate.solution.method.has_likelihood and bool(model.terms) and taken > _TAKEN * rows
 
 
 def is_understated(candidate: Candidate) -> bool:
     """Tell whether a likelihood's dispersion is below Pearson's by more than chance."""
     solution, dataset = candidate.solution, candidate.problem.dataset
-    if not solution.converged or not cautions.may_understate(solution) or is_given(candidate.problem):
+    if not solution.converged or not accounts.may_understate(solution) or is_given(candidate.problem):
         return False
     accounted = _accounted(candidate)
     if not _has_small_levels(candidate):
-        return cautions.understatement(accounted, dataset) is not None
-    return _averaged(candidate) / solution.psi[0] > cautions.ratio_by_chance(accounted, dataset)
+        return accounts.understatement(accounted, dataset) is not None
+    return _averaged(candidate) / solution.psi[0] > accounts.ratio_by_chance(accounted, dataset)
 
 
 def _averaged(candidate: Candidate) -> float:
@@ -69,7 +68,7 @@ def _averaged(candidate: Candidate) -> float:
     The residuals at the effects' mode are too small, but this is unbiased however little each level holds.
     """
     problem, solution, model = candidate.problem, candidate.solution, candidate.problem.model
-    if solution.method != "pql" and model.terms:
+    if solution.method.has_likelihood and model.terms:
         with suppress(NotPositive):
             propagation = Propagation(problem.but(model=replace(model, reml=False)), solution.coef, solution.theta)
             point = propagation(solution.theta, 1e-3 * np.sqrt(model.n_effects))

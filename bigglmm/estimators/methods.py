@@ -9,6 +9,7 @@ from bigglmm import limits
 from bigglmm.control import Blocks
 from bigglmm.estimators.accuracy import Accuracy
 from bigglmm.estimators.candidate import Candidate
+from bigglmm.estimators.catalog import METHODS
 from bigglmm.estimators.ep.fit import fit_ep, with_marginal_scores
 from bigglmm.estimators.laplace.fit import fit_laplace, near_enough
 from bigglmm.estimators.pql.fit import fit_pql
@@ -66,7 +67,7 @@ class MarginalEstimator:
     def fit(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
         if not problem.model.reml:
             return self.maximise(problem, start, blocks, journal)
-        if start is None or start.solution.method != self.name or start.solution.model.reml:
+        if start is None or start.solution.method.name != self.name or start.solution.model.reml:
             start = self.maximise(under(problem, reml=False), start, blocks, journal)
         restricted = under(start.problem, reml=True)
         penalty = Restriction(restricted.system, restricted.space, start.solution.gram, start.solution.theta)
@@ -100,7 +101,7 @@ class Laplace(MarginalEstimator):
 
     def maximise(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
         problem = problem.but(exact=True) if problem.model.reml else with_dense_coefficients(problem)
-        reserve_for(problem, self.name)
+        reserve_for(problem, METHODS[self.name])
         if start is None:
             return fit_laplace(problem, blocks, journal, method=self.name)
         x, v = carried_over(start.solution, problem.model), problem.space.started(start.solution.theta, None)
@@ -135,7 +136,7 @@ class ExpectationPropagation(MarginalEstimator):
 
     def maximise(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
         family, problem = problem.model.family, problem.but(exact=True)
-        reserve_for(problem, self.name)
+        reserve_for(problem, METHODS[self.name])
         if start is None and family.is_glm:
             reached, plan = iterate(problem, blocks, journal, near_enough(problem))
             x, v = reached.x, reached.v
@@ -148,7 +149,7 @@ class ExpectationPropagation(MarginalEstimator):
         return fit_ep(problem, x, problem.space.started(v, None), plan, name, journal)
 
     def error(self, accuracy: Accuracy) -> float:
-        return accuracy.candidate.error if accuracy.solution.method == self.name else 0.0
+        return accuracy.candidate.error if accuracy.solution.method.name == self.name else 0.0
 
 
 BY_NAME: dict[str, Estimator] = {

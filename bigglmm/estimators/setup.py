@@ -14,11 +14,12 @@ from bigglmm.covariance import Setting, make_structure
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError
+from bigglmm.estimators.catalog import PQL
+from bigglmm.estimators.clusters import check_nesting
 from bigglmm.estimators.pql.start import glm, rounding
 from bigglmm.estimators.sizing import better_wide, check_size, choose_wide, memory_needed, reserve_for
 from bigglmm.families.base import Family
 from bigglmm.formula import RandomTerm
-from bigglmm.inference import robust
 from bigglmm.passes.passes import ChunkedRows
 from bigglmm.passes.sample import draw_sample
 from bigglmm.runtime import Executor
@@ -109,12 +110,12 @@ def set_up(
     if estimated and dataset.informative <= (~model.dropped).sum():
         raise BigGLMMError("There are no more rows than coefficients, which leaves no dispersion. Remove terms.")
     if design.roles.cluster is not None:
-        robust.check_nesting(model, rows)
+        check_nesting(model, rows)
     found, floor = _with_floor(model, dataset, found) if family.has_dispersion else (found, 0.0)
     problem = Problem(model, dataset, rows, control, exact, seed, found, floor, reml is None and bool(model.structures))
     problem.space.started(problem.space.start, control.start)  # refuses bad names before the long work
     if any(structure.term.sides or structure.ill_conditioned for structure in model.structures):
-        reserve_for(problem, "pql")
+        reserve_for(problem, PQL)
     return problem
 
 

@@ -15,10 +15,11 @@ from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.bounds import check_dense
 from bigglmm.design.design import Design
 from bigglmm.errors import BigGLMMError
-from bigglmm.estimators.catalog import HIGHER_ORDER, MONTE_CARLO, site_term
+from bigglmm.estimators.catalog import site_term
 from bigglmm.estimators.sites.reduction import check_sites
 from bigglmm.formula.terms import is_one_grouping
 from bigglmm.runtime import memory_budget
+from bigglmm.system.method import Method
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
 from bigglmm.system.rank_deficiency import wide_slots
@@ -124,23 +125,23 @@ def _bulky_terms(model: Model) -> list[tuple[PrecisionSize, SparseStructure]]:
     return sorted(((bulk, term) for bulk, term in bulks if bulk), key=lambda pair: -pair[0].n_entries)
 
 
-def _costs_of(problem: Problem, method: str) -> _Costs:
+def _costs_of(problem: Problem, method: Method) -> _Costs:
     """Return a method's costs. With few rows for each effect, the default is likely to go on to the dearest."""
     model = problem.model
-    if method == "auto":
+    if method.is_automatic:
         goes_on = not model.family.is_linear and problem.rows.cells < _ROWS_FOR_PQL * model.n_effects
         return _COSTS["auto" if goes_on else "pql" if model.family.is_glm else "laplace"]
-    return _COSTS.get(method, _COSTS["laplace"])
+    return _COSTS.get(method.name, _COSTS["laplace"])
 
 
-def _site_term(problem: Problem, method: str) -> int | None:
+def _site_term(problem: Problem, method: Method) -> int | None:
     """Return the term whose sites a method works on, if it is one of those methods."""
-    if method not in (*HIGHER_ORDER, *MONTE_CARLO, "transform") or not problem.model.structures:
+    if not method.is_over_sites or not problem.model.structures:
         return None
     return site_term(problem.model.design.roles.formula.random)
 
 
-def _of_sites(problem: Problem, method: str) -> int:
+def _of_sites(problem: Problem, method: Method) -> int:
     """Return the further bytes of a method over the sites: dense matrices of the sites, and any draws of them."""
     k = _site_term(problem, method)
     if k is None:
@@ -148,11 +149,11 @@ def _of_sites(problem: Problem, method: str) -> int:
     term = problem.model.terms[k]
     matrices = 0 if term.term.is_iid else 8 if term.dense else 26  # a dense term's first 18 are counted already
     draws = problem.control.draws or min(max(_DRAWN_NUMBERS // term.size, 640), 64_000)
-    copies = 3 if method in MONTE_CARLO else 0
+    copies = 3 if method.is_monte_carlo else 0
     return 8 * term.size * (matrices * term.size + copies * draws)
 
 
-def working_memory(problem: Problem, method: str, factor_entries: int | None = None) -> int:
+def working_memory(problem: Problem, method: Method, factor_entries: int | None = None) -> int:
     """Return the bytes that a method takes beside the problem's patterns.
 
     factor_entries: a guess, for use before the factor's pattern has been worked out.
@@ -175,7 +176,7 @@ def working_memory(problem: Problem, method: str, factor_entries: int | None = N
     )
 
 
-def _shortage(problem: Problem, method: str, needed: int, about: str) -> BigGLMMError:
+def _shortage(problem: Problem, method: Method, needed: int, about: str) -> BigGLMMError:
     model, bulky = problem.model, _bulky_terms(problem.model)
     if bulky:
         bulk, term = bulky[0]
@@ -190,7 +191,7 @@ def _shortage(problem: Problem, method: str, needed: int, about: str) -> BigGLMM
     return memory_budget.shortage(cause, needed, problem.rows.executor.memory_limit, remedy, about)
 
 
-def reserve_for(problem: Problem, method: str) -> int:
+def reserve_for(problem: Problem, method: Method) -> int:
     """Refuse a problem that is too large for a method or for the memory limit, or else make room for that method.
 
     What the process holds is measured, so this may be called again for each method in turn. It returns the bytes.

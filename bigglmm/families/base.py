@@ -156,11 +156,14 @@ class Family(ABC):
     is_mixture: ClassVar[bool] = False
 
     @property
-    def methods(self) -> set[str]:
-        """Those that suit it."""
-        own = {"pql": self.is_glm, "quadrature": self.has_likelihood and self.is_unbounded}
-        own |= dict.fromkeys(("laplace", "la1", "la2a", "la2b", "mcemg", "sml"), self.has_likelihood)
-        return {method for method, suits in own.items() if suits}
+    def has_empirical_link(self) -> bool:
+        """Whether the link of a site's mean response is about normal, as an empirical logit is."""
+        return False
+
+    @property
+    def has_latent_normal(self) -> bool:
+        """Whether each trial is the sign of a latent normal value, as under the probit link."""
+        return False
 
     @property
     def title(self) -> str:

@@ -24,10 +24,12 @@ class Binomial(Family):
     wider = ("quasibinomial", "beta_binomial")
 
     @property
-    def methods(self) -> set[str]:
-        """Under the probit link each trial is the sign of a normal value, which `saem` draws."""
-        own = {"transform": not self.link.has_units, "saem": self.link.name == "probit"}
-        return super().methods | {method for method, suits in own.items() if suits and self.has_likelihood}
+    def has_empirical_link(self) -> bool:
+        return not self.link.has_units
+
+    @property
+    def has_latent_normal(self) -> bool:
+        return self.link.name == "probit"
 
     def rows(self, observed: Observed) -> PreparedRows:
         y, trials, offset, freq, var, _ = observed

@@ -42,8 +42,8 @@ class Poisson(Family):
     takes_zeros: ClassVar[tuple[str, ...]] = ("zero_inflation", "hurdle")
 
     @property
-    def methods(self) -> set[str]:
-        return super().methods | ({"transform"} if self.has_likelihood and self.is_canonical else set())
+    def has_empirical_link(self) -> bool:
+        return self.is_canonical
 
     @property
     def merge(self) -> Merge:

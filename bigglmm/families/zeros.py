@@ -48,10 +48,6 @@ class TwoPart(Family):
         vars(self).update({name: getattr(self.base, name) for name in _SHARED}, takes_weights=not self.base.discrete)
 
     @property
-    def methods(self) -> set[str]:
-        return self.base.methods & {"laplace", "quadrature"}
-
-    @property
     def has_zeros(self) -> bool:
         return True
 

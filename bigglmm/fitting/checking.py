@@ -13,7 +13,10 @@ from bigglmm.covariance.graph import Neighbours
 from bigglmm.design import opening, scan
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.estimators.catalog import starts_exact
+from bigglmm.estimators.catalog import (
+    method_named,
+    sets_up_for_likelihood,
+)
 from bigglmm.estimators.quadrature.nodes import ladder
 from bigglmm.estimators.setup import set_up
 from bigglmm.estimators.sizing import reserve_for
@@ -136,21 +139,22 @@ def _check_rows(
     notes = dataset.notes
     with report._noting():
         whole = len(joined) == len(set(specification.areal_columns(roles)))
+        method = method_named(options["method"])
         problem = set_up(
             dataset,
             family,
             joined if whole else None,
             executor,
             control,
-            starts_exact(options["method"], family),
+            sets_up_for_likelihood(method, family),
             options["reml"],
         )
-        if options["method"] == "quadrature" and is_one_grouping(roles.formula.penalised):
+        if method.has_nodes and is_one_grouping(roles.formula.penalised):
             ladder(problem.model, control.nodes)
         assert problem.null_model is not None
         model = problem.model
         facts["Coefficients"] = f"{(~model.dropped).sum():,}, and {model.dropped.sum():,} aliased"
-        needed = reserve_for(problem, options["method"])
+        needed = reserve_for(problem, method)
         facts["Memory"] = (
             f"about {format_bytes(memory_budget.bytes_in_use() + needed)}, and "
             f"{format_bytes(dataset.sums.nbytes)} for the rows, which "

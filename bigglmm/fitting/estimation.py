@@ -6,11 +6,13 @@ from dataclasses import replace
 
 from bigglmm.design import opening, scan
 from bigglmm.design.scan import Dataset
-from bigglmm.estimators.catalog import starts_exact
-from bigglmm.estimators.dispatch import solve
+from bigglmm.estimators.catalog import (
+    sets_up_for_likelihood,
+)
 from bigglmm.estimators.setup import set_up
 from bigglmm.fitting import knots, neighbours, record
 from bigglmm.fitting.refits import Reading, Rounds, carried_to
+from bigglmm.fitting.solving import solve
 from bigglmm.fitting.specification import Specification
 from bigglmm.io.files.checkpoint import Checkpoint
 from bigglmm.io.files.store import Location, Options
@@ -23,7 +25,7 @@ from bigglmm.system.solution import Solution
 
 def _grows_knots(spec: Specification) -> bool:
     """A named method fits a smooth as mgcv does, at its usual k, and warns if that seems too small."""
-    return spec.method == "auto" and any(smooth.grows for smooth in spec.roles.formula.smooths)
+    return spec.method.is_automatic and any(smooth.grows for smooth in spec.roles.formula.smooths)
 
 
 def estimate(
@@ -42,12 +44,12 @@ def estimate(
     graphs = join_graphs(reading.design, spec.graphs)
 
     def pose(dataset: Dataset) -> Problem:
-        exact = starts_exact(spec.method, spec.family)
+        exact = sets_up_for_likelihood(spec.method, spec.family)
         return set_up(dataset, spec.family, graphs, executor, control, exact, spec.reml, spec.seed)
 
     def solve_from(problem: Problem, last: Solution | None) -> Solution:
         start = None if last is None else (carried_to(last, problem.model), problem.space.started(last.theta, None))
-        return solve(problem, spec.method, spec.blocks, rounds.begin(start))
+        return solve(problem, spec.method, spec.blocks, rounds.begin(), start)
 
     dataset = reading.dataset(reading.design.roles)
     executor.progress.say(f"Read {reading.tally.read:,} rows into {dataset.sums.cells:,} cells")

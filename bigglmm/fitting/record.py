@@ -11,6 +11,7 @@ from dataclasses import MISSING, fields, replace
 import numpy as np
 
 from bigglmm.control import Control
+from bigglmm.estimators.catalog import AUTO
 from bigglmm.io.graphs.graph import Graph
 from bigglmm.io.rows.source import Source, as_source
 from bigglmm.runtime.secrets import redact, remember_secrets
@@ -19,7 +20,7 @@ from bigglmm.system.solution import Solution
 from bigglmm.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pyarrow")
-_DEFAULTS = {"method": "auto", "blocks": "auto", "missing": "drop", "seed": 0}
+_DEFAULTS = {"method": AUTO.name, "blocks": "auto", "missing": "drop", "seed": 0}
 _LONGEST = 2000  # characters of a value, beyond which its name stands for it
 
 
@@ -84,8 +85,8 @@ def _estimator(solution: Solution) -> dict[str, object]:
 
     has_grown = any("k" in options for options in solution.model.design.roles.formula.chosen.values())
     if not solution.is_adapted and not has_grown:
-        return {"method": solution.method, "reml": solution.model.reml or None}
-    return {"method": "auto", "reml": None if solution.llf_by is not None else solution.model.reml}
+        return {"method": solution.method.name, "reml": solution.model.reml or None}
+    return {"method": AUTO.name, "reml": None if solution.llf_by is not None else solution.model.reml}
 
 
 def _fitting(solution: Solution, control: Control, data: str, graph: str | None, **given: object) -> str:
@@ -116,6 +117,6 @@ def inferred(solution: Solution, control: Control) -> Provenance:
 def of_refinement(before: Solution, after: Solution, control: Control) -> Provenance:
     options = {"seed": after.setup.seed}
     changed = [f"reml={after.model.reml}"] * (before.model.reml != after.model.reml)
-    call = _call("fit = fit.refine", [_literal(after.method, ""), *changed], options, control)
+    call = _call("fit = fit.refine", [_literal(after.method.name, ""), *changed], options, control)
     assert before.provenance is not None
     return Provenance(call=f"{before.provenance.call}\n{call}", versions=_versions())

@@ -9,41 +9,45 @@ from bigglmm.covariance import STRUCTURES
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, suggest
-from bigglmm.estimators.catalog import HIGHER_ORDER, METHODS, MONTE_CARLO, check_method, starts_exact
-from bigglmm.estimators.dispatch import solve
+from bigglmm.estimators.catalog import (
+    REFINEMENTS,
+    check_method,
+    method_named,
+    sets_up_for_likelihood,
+)
 from bigglmm.estimators.setup import set_up
-from bigglmm.estimators.sites import fit as over_sites
 from bigglmm.findings import Finding, warnings_first
 from bigglmm.findings.columns import AliasedColumns, NearlyAliasedColumns
 from bigglmm.findings.estimators import NoRemlForm
 from bigglmm.fitting import record
 from bigglmm.fitting.estimation import estimate
 from bigglmm.fitting.reopening import Origin, reopen
+from bigglmm.fitting.solving import solve, solve_over_sites, with_moves
 from bigglmm.fitting.specification import Specification
 from bigglmm.formula import parse
 from bigglmm.runtime import Executor
 from bigglmm.system.journal import Journal
+from bigglmm.system.method import Method
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 
-_OVER_SITES = ("transform", *HIGHER_ORDER, *MONTE_CARLO)
 _SIZES = ("k", "neighbours", "grown")  # among the options that a fit may have chosen
 
 
-def _check(solution: Solution, origin: Origin, method: str, reml: bool) -> None:
+def _check(solution: Solution, origin: Origin, method: Method, reml: bool) -> None:
     roles = solution.model.design.roles
     is_robust = roles.cluster is not None
     check_method(method, roles.formula.penalised, solution.model.family, reml, origin.control, is_robust)
 
 
-def serves(method: str, solution: Solution, origin: Origin, reml: bool = False) -> bool:
+def serves(method: Method, solution: Solution, origin: Origin, reml: bool = False) -> bool:
     """Tell whether a method applies to a fit's model."""
     try:
         _check(solution, origin, method, reml)
     except BigGLMMError:
         return False
-    return method in METHODS
+    return True
 
 
 def has_reml_likelihood(solution: Solution) -> bool:
@@ -59,7 +63,7 @@ def set_up_again(
     solution: Solution,
     origin: Origin,
     executor: Executor,
-    method: str,
+    method: Method,
     reml: bool | None,
     seed: int | None = None,
     roles: Roles | None = None,
@@ -73,14 +77,14 @@ def set_up_again(
     dataset, model = reopened.dataset, solution.model
     if roles is not None:
         dataset = replace(dataset, design=replace(dataset.design, roles=roles))
-    exact = starts_exact(method, model.family)
+    exact = sets_up_for_likelihood(method, model.family)
     return set_up(dataset, model.family, _graphs(model), executor, origin.control, exact, reml, reopened.seed)
 
 
 def refit(
     solution: Solution,
     origin: Origin,
-    method: str,
+    method: Method,
     reml: bool | None,
     seed: int | None = None,
     roles: Roles | None = None,
@@ -88,7 +92,7 @@ def refit(
     """Fit again as a direct call with this method would, at the same k and neighbours unless `roles` has others."""
     _check(solution, origin, method, bool(reml))
     with origin.executor() as executor:
-        if method in _OVER_SITES and roles is None:
+        if method.is_over_sites and roles is None:
             return _from_the_estimates(solution, origin, executor, method, bool(reml), seed)
         problem = set_up_again(solution, origin, executor, method, reml, seed, roles)
         return solve(problem, method, _blocks(solution), Journal(executor))
@@ -99,16 +103,16 @@ def _blocks(solution: Solution) -> Blocks:
     return "support" if solution.estimation.blocks == "support" else "auto"
 
 
-def _leaves_sizes_open(solution: Solution, method: str) -> bool:
+def _leaves_sizes_open(solution: Solution, method: Method) -> bool:
     """Tell whether a direct call with this method would choose a `k` or a number of neighbours."""
     model = solution.model
     has_open_k = any(smooth.grows for smooth in model.design.roles.formula.smooths)
     has_open_field = any(term.approximation is not None and term.approximation.is_chosen for term in model.terms)
-    return has_open_field or (method == "auto" and has_open_k)
+    return has_open_field or (method.is_automatic and has_open_k)
 
 
 def _with_sizes_chosen_again(
-    solution: Solution, origin: Origin, method: str, reml: bool | None, seed: int | None
+    solution: Solution, origin: Origin, method: Method, reml: bool | None, seed: int | None
 ) -> Solution:
     """Make the direct call itself, which raises the sizes that are left open until its own answer stops moving."""
     _check(solution, origin, method, bool(reml))
@@ -130,30 +134,31 @@ def _with_sizes_chosen_again(
 
 
 def _from_the_estimates(
-    solution: Solution, origin: Origin, executor: Executor, method: str, reml: bool, seed: int | None
+    solution: Solution, origin: Origin, executor: Executor, method: Method, reml: bool, seed: int | None
 ) -> Solution:
     """Run a method over the sites. It searches for its own start, so the fit only saves it the passes of PQL."""
     assert origin.source is not None
     problem = reopen(solution, origin.source, origin.control, executor, seed, reml, dense=True)
-    refined = over_sites.refine(problem, solution, method, Journal(executor))
+    refined = solve_over_sites(problem, solution, method, Journal(executor))
     refined = replace(refined, setup=refined.setup.but(aliases=solution.setup.aliases))
     on_aliases = [note for note in solution.notes if note.is_a(AliasedColumns, NearlyAliasedColumns)]
     return replace(refined, notes=refined.notes + on_aliases)
 
 
-def refine_fit(solution: Solution, origin: Origin, method: str, reml: bool | None, seed: int | None) -> Solution:
+def refine_fit(solution: Solution, origin: Origin, name: str, reml: bool | None, seed: int | None) -> Solution:
     """Fit again by another method, and record how far each estimate moved. reml: None keeps the fit's choice."""
-    usable = [name for name in METHODS if name != "pql"]
-    if not isinstance(method, str) or method not in usable:
-        raise BigGLMMError(f"refine takes one of {', '.join(usable)}, not {method!r}.{suggest(str(method), usable)}")
+    if not isinstance(name, str) or name not in REFINEMENTS:
+        hint = suggest(str(name), REFINEMENTS)
+        raise BigGLMMError(f"refine takes one of {', '.join(REFINEMENTS)}, not {name!r}.{hint}")
+    method = method_named(name)
     notes: list[Finding] = []
     if reml is None and has_reml_likelihood(solution):
         reml = serves(method, solution, origin, reml=True)
         if not reml:
-            notes.append(NoRemlForm(method))
-    elif reml is None and method != "auto":
+            notes.append(NoRemlForm(method.name))
+    elif reml is None and not method.is_automatic:
         reml = False
     again = _with_sizes_chosen_again if _leaves_sizes_open(solution, method) else refit
-    refined = over_sites.with_moves(solution, again(solution, origin, method, reml, seed))
+    refined = with_moves(solution, again(solution, origin, method, reml, seed))
     refined = replace(refined, provenance=record.of_refinement(solution, refined, origin.control))
     return replace(refined, notes=warnings_first(refined.notes + notes))

@@ -70,8 +70,8 @@ class Rounds:
     def __init__(self, journal: Journal) -> None:
         self._journal, self._number = journal, -1
 
-    def begin(self, start: tuple[Floats, Floats] | None) -> Journal:
-        """Turn to the next fit. It starts from this x and v, unless an earlier run got further."""
+    def begin(self) -> Journal:
+        """Turn to the next fit, with any states that an earlier run saved for it."""
         saved = self._journal.saved
         self._number += 1
         last = int(saved.pop("round", {"number": np.zeros(1)})["number"][0])
@@ -82,8 +82,6 @@ class Rounds:
             saved[stage.removeprefix(prefix)] = saved.pop(stage)
         if saved or self._number:
             saved["round"] = {"number": np.full(1, self._number)}
-        if start is not None:
-            saved.setdefault("pql", {"x": start[0], "v": start[1]})
         return self._journal
 
 

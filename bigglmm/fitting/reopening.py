@@ -73,13 +73,15 @@ def _give_the_same_sums(solution: Solution, problem: Problem) -> bool:
         sums = [solution.mark.score, solution.mark.information]
         # Of a standard error. Rounding leaves far less, even over billions of rows in another order.
         tol, dispersion = 1e-4, max(np.nan_to_num(solution.dispersion), space.dispersion(v))
-    elif solution.converged and solution.method in ("pql", "laplace"):
+    elif solution.converged and solution.method.ends_at_mode:
         # A fit stored without a mark still has its mode, from which the same rows ask for no step.
         moments = problem.passes.working(x := coef_in_layout(solution, model), solution.psi)
         if not moments.is_finite:
             return False
         factored = problem.system.factor(v, moments.gram)
-        step = factored.newton(factored.joint if solution.method == "pql" else factored.random, x, moments.score)[0]
+        step = factored.newton(factored.random if solution.method.has_likelihood else factored.joint, x, moments.score)[
+            0
+        ]
         return bool(step @ moments.gram.times(step) < 1e-2 or model.structures != solution.model.structures)
     else:
         return True

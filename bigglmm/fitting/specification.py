@@ -12,7 +12,11 @@ from bigglmm.covariance import STRUCTURES
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, suggest
-from bigglmm.estimators.catalog import METHODS, MONTE_CARLO, check_method
+from bigglmm.estimators.catalog import (
+    cheapest_for,
+    check_method,
+    method_named,
+)
 from bigglmm.estimators.pql.blocks import check_blocks
 from bigglmm.families import held_by, make_family
 from bigglmm.families.base import Family
@@ -22,6 +26,7 @@ from bigglmm.formula.parser import parse, parse_terms
 from bigglmm.formula.terms import ZeroFormula, term_name
 from bigglmm.io.graphs.graph import graphs_by_column
 from bigglmm.io.rows.source import Source, as_source
+from bigglmm.system.method import Method
 from bigglmm.system.parameter_space import named
 
 
@@ -31,7 +36,7 @@ class Specification:
     source: Source
     family: Family
     graphs: Mapping[str, Neighbours]
-    method: str
+    method: Method
     reml: bool | None
     blocks: Blocks
     missing: str
@@ -53,7 +58,7 @@ class Specification:
             del control["nodes"]
         model += (roles.zeros.argument, roles.zeros.text) if roles.zeros else ()
         options: tuple[object, ...] = (
-            self.method,
+            self.method.name,
             self.reml,
             self.blocks,
             self.missing,
@@ -123,14 +128,15 @@ def holding(control: Control, given: object, family: Family) -> Control:
     return replace(control, fixed={**(control.fixed or {}), family.name: held})
 
 
-def method_for(method: str, roles: Roles, family: Family) -> str:
+def method_for(name: str, roles: Roles, family: Family) -> Method:
     """Without a random term, PQL is maximum likelihood, which a family that lacks PQL gets by Newton's method."""
-    return "laplace" if method == "pql" and not family.is_glm and not roles.formula.penalised else method
+    method = method_named(name)
+    return method if method.has_likelihood or roles.formula.penalised else cheapest_for(family)
 
 
 def reml_for(method: str, reml: bool | None) -> bool | None:
     """None leaves the choice open, which only the automatic method can make."""
-    return None if reml is None and method == "auto" else bool(reml)
+    return None if reml is None and method_named(method).is_automatic else bool(reml)
 
 
 def areal_columns(roles: Roles) -> list[str]:
@@ -181,17 +187,13 @@ def option_checks(
             raise BigGLMMError("reml=True is for variances, and this model has no random term. Leave it out.")
 
     def estimator() -> None:
-        if not isinstance(method, str) or method not in METHODS:
-            raise BigGLMMError(
-                f"Unknown method {method!r}.{suggest(str(method), METHODS)} Choose one of {', '.join(METHODS)}."
-            )
         check_method(
             method_for(method, roles, family), formula.penalised, family, bool(reml), control, bool(roles.cluster)
         )
         if control.nodes is not None and not formula.random:
             raise BigGLMMError("nodes is for quadrature, which needs a random term. Leave it out.")
         unused = [name for name in ("draws", "chains", "sampler") if getattr(control, name) is not None]
-        if unused and method not in MONTE_CARLO and not formula.random:
+        if unused and not method_named(method).is_monte_carlo and not formula.random:
             raise BigGLMMError(f"{unused[0]} is for the Monte Carlo methods, which need a random term. Leave it out.")
 
     def plan() -> None:

@@ -6,11 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from bigglmm.arrays import Floats
-from bigglmm.design.chunk import Chunk
 from bigglmm.design.scan import Dataset
+from bigglmm.estimators.mean_range import at_the_edge
 from bigglmm.findings import Finding
-from bigglmm.findings.convergence import MeansAtRangeEnd, NotConverged, RoundingError
+from bigglmm.findings.convergence import NotConverged, RoundingError
 from bigglmm.findings.estimators import ExpansionBiased, TemperedDeterminant
 from bigglmm.findings.inference import (
     HeavyTails,
@@ -21,8 +20,6 @@ from bigglmm.findings.inference import (
     ParameterWithoutEffect,
 )
 from bigglmm.linalg.indexing import distinct
-from bigglmm.passes.layout import CodedCoefficients
-from bigglmm.passes.passes import PassJob, walk
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 
@@ -37,29 +34,6 @@ def about(solution: Solution, dataset: Dataset) -> list[Finding]:
         *_bias(solution),
         *_dispersion(solution, dataset),
     ]
-
-
-def _edges(chunk: Chunk, job: PassJob, x: CodedCoefficients, near: float) -> Floats:
-    """The cells whose mean has all but reached the lower and the upper end of the family's range."""
-    (low, high), found = job.family.means, np.zeros(2)
-    for _, _, eta in walk(chunk, job.view, x):
-        mu = job.family.link.inverse(eta)
-        own = job.family.link.means
-        found += (own[0] < low) * (mu < low + near).sum(), (own[1] > high) * (mu > high - near).sum()
-    return found
-
-
-def at_the_edge(problem: Problem, x: Floats) -> MeansAtRangeEnd | None:
-    """Return the warning that the link has let some means reach the end of their range, or None if it has not."""
-    family, sums = problem.model.family, problem.dataset.sums
-    if family.is_unbounded or not family.discrete:  # a density vanishes there, and so keeps the means away
-        return None
-    # A mean that the data hold away from the edge lies about one event's worth from it, at the least.
-    cells = problem.passes.run(_edges, x, min(1e-3 * abs(sums.total) / sums.weight, 0.01 / sums.weight))
-    if not cells.any():
-        return None
-    end = family.means[bool(cells[1])]
-    return MeansAtRangeEnd(family.link.name, end, family.links[0], is_log_link=family.link.is_exponential)
 
 
 def convergence(problem: Problem, solution: Solution) -> list[Finding]:
@@ -136,7 +110,7 @@ def _bias(solution: Solution) -> list[Finding]:
     """Warn where the levels hold too little for an expansion over the sites, whose error is not measured."""
     model, family = solution.model, solution.model.family
     notes: list[Finding] = []
-    if not (family.discrete or family.informs) or solution.method not in ("la1", "la2a", "la2b", "transform"):
+    if not (family.discrete or family.informs) or not solution.method.needs_many_rows_a_site:
         return []
     for k, structure in enumerate(model.terms):
         variances = site_variances(solution, k)
@@ -144,35 +118,8 @@ def _bias(solution: Solution) -> list[Finding]:
         # The share of a level's precision that its own rows give, times the variance that is left.
         strain = float(np.mean(variances * np.minimum(information * variances, 1)))
         if strain > 0.25 or np.median(information) < _EXPANDED:
-            notes.append(ExpansionBiased(structure.name, solution.method))
+            notes.append(ExpansionBiased(structure.name, solution.method.name))
     return notes
-
-
-def may_understate(solution: Solution) -> bool:
-    """Tell whether a fit's dispersion maximises a likelihood, and so rests on the family's shape."""
-    family = solution.model.family
-    by_pearson = family.has_dispersion and solution.method == "pql"
-    return family.has_scale and family.has_likelihood and not family.is_linear and not by_pearson
-
-
-def ratio_by_chance(solution: Solution, dataset: Dataset) -> float:
-    """Return the largest ratio of Pearson's dispersion to the likelihood's that is slight, or could be chance."""
-    left = solution.residuals.df
-    mean, weight = np.array([[dataset.sums.total / dataset.sums.weight], [dataset.sums.weight / dataset.nobs]])
-    kurtosis = solution.model.family.positive(1).kurtosis(mean, weight, solution.psi)[0]
-    return float(1.1 + 3 * np.sqrt(kurtosis / left)) if left > 10 else np.inf
-
-
-def understatement(solution: Solution, dataset: Dataset) -> float | None:
-    """Return the ratio of Pearson's dispersion to one that was estimated by likelihood, if it is beyond chance.
-
-    The two agree only if the response has the family's shape. The coefficients' true errors follow Pearson's.
-    """
-    if not may_understate(solution) or solution.setup.is_fixed[solution.space.n_covariance]:
-        return None
-    rows = solution.model.family.pearson_rows(dataset.constants, dataset.informative)
-    ratio = solution.dispersion / solution.psi[0] * solution.residuals.df / rows
-    return float(ratio) if ratio > ratio_by_chance(solution, dataset) else None
 
 
 def _dispersion(solution: Solution, dataset: Dataset) -> list[Finding]:

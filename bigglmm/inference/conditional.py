@@ -60,7 +60,11 @@ def first_effects(solution: Solution, k: int) -> Ints:
 
 def _has_means(solution: Solution) -> bool:
     """Returns whether x holds the effects' means, and not their modes."""
-    return solution.conditional is not None or solution.method == "ep" or solution.estimation.monte_carlo is not None
+    return (
+        solution.conditional is not None
+        or solution.method.matches_moments
+        or solution.estimation.monte_carlo is not None
+    )
 
 
 def _needs_no_rows(solution: Solution) -> bool:
@@ -291,7 +295,7 @@ def skew_of(passes: Passes, solution: Solution) -> Skew | None:
     k = _finest_term(solution)
     skew = Skew(shift=np.zeros(len(solution.coef)), term=k, levels=np.zeros((2, model.terms[k].size if k >= 0 else 0)))
     takes_no_pass = _needs_no_rows(solution) and model.effects_per_row == 1 and k >= 0
-    has_laplaces_modes = solution.method != "pql" and not _has_means(solution)
+    has_laplaces_modes = solution.method.has_likelihood and not _has_means(solution)
     if takes_no_pass or has_laplaces_modes or _is_skewed(solution):
         with np.errstate(all="ignore"):
             found = _skew(passes, with_coefficients_held(solution), k)

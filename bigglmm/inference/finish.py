@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
+from bigglmm.estimators.accounts import understatement, with_accounts
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.findings import warnings_first
 from bigglmm.findings.running import ResumedFromCheckpoint
@@ -27,35 +28,6 @@ def _flag(problem: Problem, solution: Solution, last: LastPass, flat: Bools) -> 
     return replace(solution, variance=rows, notes=solution.notes + notes)
 
 
-def with_accounts(problem: Problem, solution: Solution, last: LastPass, spread: Floats) -> Solution:
-    """Add the counts of rows and of degrees of freedom, and Pearson's dispersion."""
-    dataset, space, model = problem.dataset, problem.space, solution.model
-    p, effective = int((~model.dropped).sum()), 0.0
-    if model.structures:  # the effects' degrees of freedom: tr(C A) = sum of variance times its trace
-        effective = float(
-            np.where(space.is_variance, solution.theta, 0)[: space.n_covariance] @ solution.factored.integrated.traces()
-        )
-    rows = model.family.pearson_rows(dataset.constants, dataset.informative)
-    # A mixture's zeros, which Pearson's statistic leaves out, have a share in the effects.
-    left = rows - (p - model.n_further) - effective * (rows / dataset.informative if model.family.is_mixture else 1)
-    infinite = sum(int(np.count_nonzero(signs)) for signs in model.design.infinite.values())  # estimated all the same
-    deviance = None
-    if model.family.has_dispersion and not model.structures:
-        linear = model.family.is_linear
-        deviance = last.moments.pearson if linear else -2 * problem.passes.density(solution.coef, last.psi)[0]
-    return replace(
-        solution,
-        df=p + infinite + int((~space.is_fixed).sum()),
-        nobs=dataset.nobs,
-        dispersion=last.moments.pearson * model.family.scale(last.psi) / left if left > 0.5 else np.nan,
-        accounting=dataset.accounting,
-        setup=problem.setup,
-        uncertainty=solution.uncertainty.but(cov_theta=spread),
-        residuals=solution.residuals.but(df=left, deviance=deviance),
-        mark=last.mark,
-    )
-
-
 def finish(
     problem: Problem, solution: Solution, journal: Journal, last: LastPass, spread: Floats, flat: Bools
 ) -> Solution:
@@ -72,9 +44,9 @@ def finish(
         solution, more = robust.sandwich(problem, solution, last)
     else:
         solution, more = intervals.widen(problem, solution, last)
-    understatement = cautions.understatement(solution, dataset)
-    if understatement is not None:
-        solution = replace(solution, residuals=solution.residuals.but(understatement=understatement))
+    ratio = understatement(solution, dataset)
+    if ratio is not None:
+        solution = replace(solution, residuals=solution.residuals.but(understatement=ratio))
     notes = [*cautions.convergence(problem, solution), *notes, *more]
     if journal.resumed:
         notes.append(ResumedFromCheckpoint())

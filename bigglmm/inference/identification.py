@@ -1,4 +1,4 @@
-"""Which parameters the data cannot identify, and the covariance of those that they can."""
+"""Which parameters the data cannot identify."""
 
 from __future__ import annotations
 
@@ -8,16 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
+from bigglmm.estimators.identification import DEPENDENT
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.findings import Finding
 from bigglmm.findings.inference import FlatCriterion
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.problem import Problem
-from bigglmm.system.search_region import SearchRegion
-
-# Of a parameter's information. An exact dependence leaves rounding, and the weakest real designs about 1e-5.
-_DEPENDENT = 1e-9
 
 
 def _involved(information: Floats, scale: Floats, most: float) -> Bools:
@@ -53,30 +50,9 @@ def unidentified(problem: Problem, last: LastPass, v: Floats) -> Bools:
         information = point.scoring[np.ix_(free, free)]
         # Before the coefficients take their share, which is all of it where a fixed term repeats a random one.
         for bound in (True, False):
-            found[free] = _involved(information, np.maximum(point.unprojected(bound), 1e-300)[free], _DEPENDENT)
+            found[free] = _involved(information, np.maximum(point.unprojected(bound), 1e-300)[free], DEPENDENT)
             if not found.any():
                 break
     except NotPositive:
         return np.zeros(len(space), bool)
     return found
-
-
-def estimable(region: SearchRegion, z: Floats, information: Floats) -> tuple[Floats, Bools]:
-    """The covariance of the estimates, and which of v lie where the criterion is flat. Those are taken as known."""
-    flat_ones, p = np.zeros(len(z), bool), region.n_beta
-    while True:
-        held = replace(region, fixed_positions=[*region.fixed_positions, *np.flatnonzero(flat_ones)])
-        try:
-            return held.covariance(z, information), flat_ones[p:]
-        except NotPositive:
-            inside = np.flatnonzero(held.interior(z))
-        own, block = inside[inside >= p], information[np.ix_(inside, inside)]
-        if not len(own) or not np.isfinite(block).all():
-            flat_ones[own] = True
-            return np.full_like(information, np.nan), flat_ones[p:]
-        scale = np.sqrt(np.maximum(np.abs(block.diagonal()), 1e-300))
-        values, vectors = np.linalg.eigh(block / np.outer(scale, scale))
-        shares = vectors[inside >= p, 0] ** 2
-        if values[0] > _DEPENDENT:  # no dependence, so one variance has next to no information of its own
-            shares = (region.vagueness(z, information)[own] >= region.vagueness(z, information)[own].max()) * 1.0
-        flat_ones[own[shares >= 1e-3 * shares.max()]] = True

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.estimators.identification import estimable
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.findings import Finding
 from bigglmm.findings.inference import StudentIntervals
 from bigglmm.inference import linearised
-from bigglmm.inference.identification import estimable
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import maximize
 from bigglmm.system.parameter_space import Estimate, ParameterSpace

@@ -138,7 +138,7 @@ def working_model(solution: Solution, data: Linearised, centred: bool | None = N
         system = copy(solution.factored.system)
         system.model = model
     else:
-        system = System(model, solution.gram.sparsity, solution.method != "pql", solution.setup.seed)
+        system = System(model, solution.gram.sparsity, solution.method.has_likelihood, solution.setup.seed)
     gram = solution.gram.scaled(solution.space.dispersion(solution.theta))
     moments = NormalEquations(data.score, gram, 0.0, data.pearson, 0.0, 0.0)
     return WorkingLikelihood(system, space_of(solution, model), moments, data.mode, data.rows)
@@ -155,7 +155,7 @@ def overstatement(solution: Solution, point: WorkingPoint, covariance: Floats) -
     It takes the working weights as known, though in small groups they move with the variances. `covariance` is the
     method's own at the point, which allows for that.
     """
-    if solution.method == "pql" or solution.model.family.is_linear:
+    if not solution.method.has_likelihood or solution.model.family.is_linear:
         return np.ones(len(point.v))
     known = np.flatnonzero(covariance.diagonal() > 0)
     ratios = np.ones(len(point.v))

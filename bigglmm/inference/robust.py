@@ -13,12 +13,11 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk
-from bigglmm.errors import BigGLMMError
+from bigglmm.estimators.clusters import levels_and_clusters
 from bigglmm.estimators.last_pass import CellScores, LastPass
 from bigglmm.findings import Finding
 from bigglmm.findings.inference import NoRobustLevelErrors, RobustErrors, SingleClusterDirections, SmallSampleSandwich
 from bigglmm.inference.leverage import Leverages, leverages
-from bigglmm.linalg.indexing import distinct
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import CodedCoefficients, Layout, Place, numbers_of
 from bigglmm.passes.passes import ChunkedRows, Passes, PassJob, visit
@@ -34,38 +33,11 @@ _STORED = 1 / 100  # a cluster with less leverage in every direction leaves at l
 _NUMBERS = 2**23  # in the clusters' influence on the levels of a wide factor
 
 
-def _levels_and_clusters(model: Model, rows: ChunkedRows, k: int) -> tuple[Ints, Ints]:
-    """Returns the pairs of a level of random term k and a cluster that some row has."""
-    design, cluster = model.design, model.design.parts.cluster
-    key, structure = design.parts.random[k].key, model.structures[k]
-    codes = clusters = np.arange(design.size(cluster))
-    if key != cluster:
-        a, b = sorted((key, cluster))
-        pairs = np.divmod(rows.pairs({b: design.size(b)}, a, b), design.size(b))
-        codes, clusters = pairs if a == key else pairs[::-1]
-    return structure.index[codes], clusters
-
-
-def check_nesting(model: Model, rows: ChunkedRows) -> None:
-    """Refuses clusters that are not independent under the model."""
-    count, name = model.design.size(model.design.parts.cluster), model.design.roles.cluster
-    if count < 2:
-        raise BigGLMMError(f"robust={name!r} has one cluster, and a sandwich needs many. Choose another column.")
-    for k, structure in enumerate(model.structures):
-        levels, clusters = _levels_and_clusters(model, rows, k)
-        blocks = structure.blocks[levels]
-        if len(distinct(blocks.astype(np.int64) * count + clusters)) > len(distinct(blocks)):
-            raise BigGLMMError(
-                f"robust={name!r} needs independent clusters, but {structure.name} ties rows of different "
-                "clusters together. Cluster by a column that holds whole groups of it, or leave robust out."
-            )
-
-
 def _owners(model: Model, rows: ChunkedRows) -> Ints:
     """Returns the cluster of each of the first m of x that is a random effect with rows, and otherwise -1."""
     owners = np.full(model.n_sparse, -1)
     for k, (structure, span) in enumerate(zip(model.structures, model.spans, strict=True)):
-        levels, clusters = _levels_and_clusters(model, rows, k)
+        levels, clusters = levels_and_clusters(model, rows, k)
         owners[span].reshape(structure.width, -1)[:, levels] = clusters
     return owners
 

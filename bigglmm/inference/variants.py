@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
+from bigglmm.estimators.catalog import PQL
 from bigglmm.inference import linearised, plausible
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.parameter_space import ParameterSpace
@@ -55,7 +56,7 @@ def working_fit(solution: Solution, factored: Factored, x: Floats, v: Floats) ->
     return replace(
         solution,
         model=factored.model,
-        method="pql",
+        method=PQL,
         coef=x,
         theta=v,
         gram=factored.gram,

@@ -12,7 +12,7 @@ from typing import Any
 
 from bigglmm.control import Control
 from bigglmm.errors import BigGLMMError, suggest
-from bigglmm.estimators.catalog import METHODS, check_method
+from bigglmm.estimators.catalog import REFINEMENTS, check_method, method_named
 from bigglmm.fitting.specification import Specification, specify
 from bigglmm.formula.expressions import parse_condition
 from bigglmm.formula.nodes import columns_of
@@ -178,10 +178,17 @@ def _model(name: str, value: object, base: str, data: Mapping[str, object], limi
     spec = specify(data=source, **arguments)
     _columns(source, spec.roles.columns)
     if (refine := table.get("refine")) is not None:
-        if refine not in METHODS[1:]:
-            raise BigGLMMError(f"refine must be one of {', '.join(METHODS[1:])}, not {refine!r}.")
+        if refine not in REFINEMENTS:
+            raise BigGLMMError(f"refine must be one of {', '.join(REFINEMENTS)}, not {refine!r}.")
         control: Control = spec.control
-        check_method(refine, spec.roles.formula.penalised, spec.family, False, control, spec.roles.cluster is not None)
+        check_method(
+            method_named(refine),
+            spec.roles.formula.penalised,
+            spec.family,
+            False,
+            control,
+            spec.roles.cluster is not None,
+        )
     if not isinstance(report := table.get("report", True), bool):
         raise BigGLMMError(f"report must be true or false, not {report!r}.")
     if (limit := table.get("memory_limit", limit)) is not None:

@@ -15,16 +15,6 @@ from bigglmm.results.comparison.table import information_criteria
 from bigglmm.system.solution import Solution
 
 _MOST_ROWS = 200
-_METHODS = {
-    "pql": "PQL",
-    "laplace": "Laplace",
-    "quadrature": "Adaptive quadrature",
-    "ep": "Expectation propagation",
-    "transform": "Transformation",
-    "la1": "LA1",
-    "la2a": "LA2a",
-    "la2b": "LA2b",
-}
 
 
 def ratio_name(family: Family) -> str | None:
@@ -41,7 +31,7 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
     reads = sorted({block["rows"] for block in plan})
     each = f"{reads[0]:,}" if len(reads) == 1 else f"{reads[0]:,} to {reads[-1]:,}"
     unit = "cells" if reads[0] < solution.accounting["used"] else "rows"
-    method = _METHODS.get(solution.method, solution.method.upper()) if model.structures else "Maximum likelihood"
+    method = solution.method.label if model.structures else "Maximum likelihood"
     blocks = (
         "1 block, reading" if len(plan) == 1 else f"{len(plan):,} blocks in {plan[-1]['pass']} passes, each reading"
     )
@@ -122,7 +112,7 @@ def moves(solution: Solution) -> Table:
     assert moved is not None
     names, before, after, shift = zip(*moved.rows[:_MOST_ROWS], strict=True)
     rows = by_rows(names, column(before, 4, solution.bse), column(after, 4, solution.bse), column(shift, 2))
-    header = ["", moved.method, solution.method, "moved (std err)"]
+    header = ["", moved.method, solution.method.name, "moved (std err)"]
     return Table(f"How far the estimates moved from {moved.method}", header, rows)
 
 

@@ -15,6 +15,7 @@ from bigglmm.findings import Finding
 from bigglmm.formula.terms import term_name
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.passes.gram import Gram
+from bigglmm.system.method import Method
 from bigglmm.system.model import Model
 from bigglmm.system.parameter_space import Estimate, ParameterSpace
 from bigglmm.system.posterior import Posterior, SandwichPosterior
@@ -60,7 +61,7 @@ class Solution:
     """
 
     model: Model
-    method: str
+    method: Method
     coef: Floats
     theta: Floats
     gram: Gram
@@ -116,7 +117,7 @@ class Solution:
     def factored(self) -> Factored:
         if self.known_factors is not None:
             return self.known_factors
-        system = System(self.model, self.gram.sparsity, self.method != "pql", self.setup.seed)
+        system = System(self.model, self.gram.sparsity, self.method.has_likelihood, self.setup.seed)
         try:
             factored = system.factor(self.theta, self.gram)
             factored.joint.covariance  # noqa: B018
@@ -138,7 +139,7 @@ class Solution:
     def posterior(self) -> Posterior:
         """With smooths it holds the variances, as what their lines would inherit from those hangs on the basis."""
         model = self.model
-        holds = model.smooths and self.method in ("laplace", "ep") and not model.n_further
+        holds = model.smooths and self.method.holds_variances_for_smooths and not model.n_further
         return Posterior(self.factored, self.factored.joint.covariance) if holds else self._reported
 
     @cached_property

@@ -6,6 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 import pytest
 
 from bigglmm.covariance import STRUCTURES
+from bigglmm.estimators.catalog import METHODS
 from bigglmm.families import FAMILIES
 from bigglmm.families.links import LINKS
 from tests.conftest import ROOT
@@ -21,7 +22,7 @@ FLOW = [
     {"runtime", "linalg"},
     {"optimize", "values"},
     {"formula", "families"},
-    *({name} for name in ("covariance", "io", "design", "passes", "system", "inference", "estimators")),
+    *({name} for name in ("covariance", "io", "design", "passes", "system", "estimators", "inference")),
     {"fitting", "workloads"},
     *({name} for name in ("results", "report", "api", "pipeline", "__init__", "cli", "__main__")),
 ]
@@ -135,3 +136,29 @@ def test_only_the_model_knows_the_names_of_its_parts():
 )
 def test_a_name_counts_however_it_is_asked_for(line):
     assert asked_by_name(line)
+
+
+def methods_asked_by_name(text):
+    """The lines that spell a method's name. Other options also take "auto", and a sampler is called "laplace"."""
+    names = set(METHODS) - {"auto"}
+    lines = set()
+    for node in ast.walk(ast.parse(text)):
+        if (
+            isinstance(node, ast.Constant)
+            and node.value in names
+            and "sampler" not in text.splitlines()[node.lineno - 1]
+        ):
+            lines.add(node.lineno)
+        if isinstance(node, ast.Compare) and "method" in ast.unparse(node) and "'auto'" in ast.unparse(node):
+            lines.add(node.lineno)
+    return sorted(lines)
+
+
+def test_only_the_estimators_know_the_names_of_the_methods():
+    outside = {name: text for name, text in SOURCES.items() if name.split(".")[1] != "estimators"}
+    assert not {name: lines for name, text in outside.items() if (lines := methods_asked_by_name(text))}
+
+
+@pytest.mark.parametrize("line", ["fit.method == 'pql'", "method in ('ep', 'sml')", "spec.method != 'auto'"])
+def test_the_name_of_a_method_counts_however_it_is_asked_for(line):
+    assert methods_asked_by_name(line)

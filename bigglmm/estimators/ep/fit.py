@@ -9,12 +9,13 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.estimators.candidate import Breakdown, Candidate, Unbounded
+from bigglmm.estimators.catalog import EP
 from bigglmm.estimators.ep.likelihood import Propagated, Propagation, nodes_for
 from bigglmm.estimators.ep.tasks import site_scores
+from bigglmm.estimators.identification import estimable
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.estimators.pql.iteration import judge_separation
 from bigglmm.estimators.probes import log_likelihood, probe_notes
-from bigglmm.inference.identification import estimable
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Optimum, Pairs, maximize
 from bigglmm.system.journal import Journal
@@ -131,7 +132,7 @@ def _conclude(propagation: Propagation, best: Optimum[Propagated], plan: list[Pl
     uncertainty = Uncertainty(covariance, between if len(space.shapes) else None)
     solution = Solution(
         model,
-        "ep",
+        EP,
         point.x,
         v,
         factored.gram,

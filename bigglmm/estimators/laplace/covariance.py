@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
+from bigglmm.estimators.identification import estimable
 from bigglmm.estimators.laplace.likelihood import LaplacePoint, Likelihood
-from bigglmm.inference.identification import estimable
 from bigglmm.linalg.dense import invert, make_positive
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Optimum, differenced

@@ -10,11 +10,13 @@ from bigglmm import limits
 from bigglmm.arrays import Floats
 from bigglmm.control import Blocks
 from bigglmm.estimators.candidate import Breakdown, Candidate
+from bigglmm.estimators.catalog import METHODS
 from bigglmm.estimators.laplace.covariance import covariances
 from bigglmm.estimators.laplace.false_peaks import FalsePeak
 from bigglmm.estimators.laplace.likelihood import Likelihood
 from bigglmm.estimators.laplace.search import Peak, at_the_limit, climb, highest, proper, steadied
 from bigglmm.estimators.last_pass import LastPass
+from bigglmm.estimators.mean_range import at_the_edge
 from bigglmm.estimators.pql.fit import fit_pql
 from bigglmm.estimators.pql.iteration import iterate, judge_separation
 from bigglmm.estimators.probes import log_likelihood, probe_notes
@@ -22,7 +24,6 @@ from bigglmm.estimators.quadrature import nodes
 from bigglmm.estimators.quadrature.likelihood import Quadrature
 from bigglmm.findings import Finding
 from bigglmm.findings.estimators import FalseMaximum
-from bigglmm.inference.cautions import at_the_edge
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
 from bigglmm.system.parameter_space import same_term
@@ -69,17 +70,6 @@ def _no_mode(problem: Problem) -> Breakdown:
     )
 
 
-def solve_laplace(
-    problem: Problem,
-    blocks: Blocks,
-    journal: Journal,
-    start: tuple[Floats, Floats, list[PlanRow]] | None = None,
-    method: str = "laplace",
-) -> Solution:
-    """Return the finished solution of `fit_laplace`."""
-    return fit_laplace(problem, blocks, journal, start, method).finished(journal)
-
-
 def fit_laplace(
     problem: Problem,
     blocks: Blocks,
@@ -91,7 +81,7 @@ def fit_laplace(
     model, is_laplace = problem.model, method == Likelihood.method
     if start is None and model.wide.any() and not model.structures and not model.reml:
         candidate = fit_pql(problem, blocks, journal)  # a GLM's likelihood needs no approximation
-        return replace(candidate, solution=replace(candidate.solution, method=method))
+        return replace(candidate, solution=replace(candidate.solution, method=METHODS[method]))
     if not is_laplace:
         nodes.ladder(model, problem.control.nodes)  # refuses before the long work
     few = model.n_sparse <= _DIRECT_SITES and problem.dataset.sums.cells * model.n_sparse <= 1e7
@@ -169,7 +159,7 @@ def _conclude(peak: Peak, plan: list[PlanRow], blocks: str, notes: list[Finding]
         factored = problem.system.factor(v, last.moments.gram.scaled(1 / space.dispersion(v)))
     solution = Solution(
         model,
-        likelihood.method,
+        METHODS[likelihood.method],
         x,
         v,
         factored.gram,

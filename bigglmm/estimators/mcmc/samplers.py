@@ -124,7 +124,7 @@ def choose_sampler(problem: SiteProblem, asked: str | None, prefer_gibbs: bool =
         if asked not in (None, "laplace"):
             raise BigGLMMError(f"The {asked} sampler takes one random term, and this model has more. Use 'laplace'.")
         return "laplace"
-    probit = "saem" in family.methods  # which draws the same latent normals
+    probit = family.has_latent_normal  # which draws the same latent normals
     latent = probit and isinstance(terms, Cells) and not (np.append(terms.total, terms.weight) % 1).any()
     trials = problem.counts[1].sum()
     if asked == "gibbs" and not (latent and trials <= 100 * GIBBS_TRIALS):

@@ -8,11 +8,12 @@ import numpy as np
 
 from bigglmm.control import Blocks
 from bigglmm.estimators.candidate import Candidate
+from bigglmm.estimators.catalog import PQL
+from bigglmm.estimators.identification import estimable
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.estimators.pql.iteration import iterate
 from bigglmm.estimators.probes import log_likelihood, probe_notes
 from bigglmm.findings import Finding
-from bigglmm.inference.identification import estimable
 from bigglmm.system.journal import Journal
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import Estimation, Uncertainty
@@ -47,7 +48,7 @@ def fit_pql(problem: Problem, blocks: Blocks, journal: Journal, rough: float | N
     notes += probe_notes(point.factored, spread)
     solution = Solution(
         model,
-        "pql",
+        PQL,
         reached.x,
         v,
         factored.gram,

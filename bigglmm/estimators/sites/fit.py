@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +11,11 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.covariance import field_of
 from bigglmm.errors import BigGLMMError
-from bigglmm.estimators.catalog import HIGHER_ORDER, MONTE_CARLO, site_term
+from bigglmm.estimators.accounts import with_accounts
+from bigglmm.estimators.candidate import Unfinished
+from bigglmm.estimators.catalog import METHODS, TRANSFORM, site_term, suits
 from bigglmm.estimators.laplace.false_peaks import fields_at_risk, is_vague
-from bigglmm.estimators.laplace.fit import solve_laplace
+from bigglmm.estimators.laplace.fit import fit_laplace
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.estimators.mcmc.estimators import MonteCarlo
 from bigglmm.estimators.mcmc.variogram import variogram_start
@@ -23,11 +27,11 @@ from bigglmm.estimators.sites.problem import SiteFit, SiteProblem
 from bigglmm.findings import Finding
 from bigglmm.findings.convergence import FewImportanceWeights, MonteCarloNotConverged, PoorMixing
 from bigglmm.findings.estimators import SummarisedBySite
-from bigglmm.inference.finish import finish
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
+from bigglmm.system.method import Method
 from bigglmm.system.problem import Problem
-from bigglmm.system.records import EffectMeans, Estimation, Moves, Uncertainty
+from bigglmm.system.records import EffectMeans, Estimation, Uncertainty
 from bigglmm.system.solution import ConditionalEffects, Solution, coef_in_layout
 
 _MOVED = 0.5  # standard errors by which the held coefficients may move before the rows are summarised again
@@ -55,7 +59,7 @@ def _estimate(problem: Problem, small: SiteProblem, method: str, journal: Journa
     def report(criterion: float, distance: float) -> None:
         journal.record(method, criterion, distance)
 
-    if method not in MONTE_CARLO:
+    if not METHODS[method].is_monte_carlo:
         return estimators.estimate(small, method, control, report, starts)
     if is_field and small.joint is None:
         v = np.append(variogram_start(field_of(small.structure), small.b0), small.v0[small.space.n_covariance :])
@@ -80,11 +84,12 @@ def _of_one_term(problem: Problem, solution: Solution, method: str, journal: Jou
     if not keeps_cells and not space.is_fixed[space.n_covariance :].all():
         # The summaries hold the family's parameters, so those must not be whatever the first method left.
         reduction.check_sites(problem, 0)
-        solution = solve_laplace(problem, solution.estimation.blocks, journal, (x, v, solution.plan))
+        laplace = fit_laplace(problem, solution.estimation.blocks, journal, (x, v, solution.plan))
+        solution = with_accounts(problem, laplace.solution, laplace.last, laplace.covariance)
         x, v = _start(problem, solution)
 
     starts = []
-    if method in HIGHER_ORDER and "transform" in model.family.methods and model.family.is_canonical and keeps_cells:
+    if method.startswith("la") and suits(TRANSFORM, model.family) and model.family.is_canonical and keeps_cells:
         starts.append(estimators.transformation_start(small_problem(problem, solution, 0, x, v, summarise=True)))
 
     widen = 1.0
@@ -118,19 +123,28 @@ def _of_several_terms(
     return small, _estimate(problem, reduction.started(small, problem.control.start), method, journal, [])
 
 
-def refine(problem: Problem, solution: Solution, method: str, journal: Journal) -> Solution:
+def fit_over_sites(problem: Problem, solution: Solution, method: Method, journal: Journal) -> Unfinished:
     """Fit by a method over the sites, starting from a solution of the same model."""
     model = problem.model
     k = site_term(model.design.roles.formula.random)
     assert k is not None
     if model.wide.any():
         raise BigGLMMError(f"{method} with REML cannot take a fixed factor of so many levels. Make it a random term.")
+    if len(model.structures) == 1:
+        small, found = _of_one_term(problem, solution, method.name, journal)
+    else:
+        small, found = _of_several_terms(problem, solution, k, method.name, journal)
+    return _adopt(problem, solution, small, found, method.name, journal)
+
+
+@contextmanager
+def explaining_breakdown(problem: Problem, method: Method) -> Iterator[None]:
+    """Turn a singular system into an error that names its cause."""
+    model = problem.model
+    k = site_term(model.design.roles.formula.random)
+    assert k is not None
     try:
-        if len(model.structures) == 1:
-            small, found = _of_one_term(problem, solution, method, journal)
-        else:
-            small, found = _of_several_terms(problem, solution, k, method, journal)
-        return with_moves(solution, _adopt(problem, solution, small, found, method, journal))
+        yield
     except NotPositive:
         judge_separation(problem, None)
         raise BigGLMMError(
@@ -151,7 +165,7 @@ def _on_summaries(problem: Problem, small: SiteProblem, method: str) -> Finding:
 
 def _adopt(
     problem: Problem, before: Solution, small: SiteProblem, found: SiteFit, method: str, journal: Journal
-) -> Solution:
+) -> Unfinished:
     """Make a whole solution of the small problem's fit."""
     model, space, rows = problem.model, problem.space, problem.dataset.informative
     x, v, psi = np.append(found.mode, found.beta), found.v, space.psi(found.v)
@@ -184,7 +198,7 @@ def _adopt(
     spread, flat = np.nan_to_num(found.spread), np.isnan(found.spread.diagonal())
     solution = Solution(
         model,
-        method,
+        METHODS[method],
         x,
         v,
         moments.gram,
@@ -201,15 +215,4 @@ def _adopt(
         conditional=conditional,
         known_factors=problem.system.factor(v, moments.gram),
     )
-    return finish(problem, solution, journal, last, spread, flat)
-
-
-def with_moves(before: Solution, after: Solution) -> Solution:
-    """Record how far each estimate has moved, in its new standard errors."""
-    pairs = zip(before.variance, after.variance, strict=True)
-    rows = [(f"{a['parameter']} of {a['term']}", a["estimate"], b["estimate"], b["se"]) for a, b in pairs]
-    rows += zip(after.names, before.params.tolist(), after.params.tolist(), after.bse.tolist(), strict=True)
-    moved = [
-        (name, old, new, round((new - old) / se, 2) + 0.0 if se > 0 else np.nan) for name, old, new, se in rows[:200]
-    ]
-    return replace(after, moves=Moves(before.method, moved))
+    return Unfinished(problem, solution, last, spread, flat)

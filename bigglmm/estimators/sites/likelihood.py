@@ -15,10 +15,10 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.covariance.prior import DensePrior
+from bigglmm.estimators.identification import estimable
 from bigglmm.estimators.sites.mode import Normal, diagonal, find_mode, times
 from bigglmm.estimators.sites.problem import SiteProblem
 from bigglmm.estimators.sites.terms import Cells
-from bigglmm.inference.identification import estimable
 from bigglmm.linalg.dense import block_diag, invert
 from bigglmm.optimize.newton import differenced
 

@@ -11,22 +11,30 @@ import numpy as np
 from bigglmm.covariance import Structure
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError
-from bigglmm.estimators.accuracy import MATTERS, Accuracy
 from bigglmm.estimators.candidate import Breakdown
-from bigglmm.estimators.catalog import MONTE_CARLO
-from bigglmm.estimators.methods import BY_NAME
+from bigglmm.estimators.catalog import (
+    BY_ACCURACY,
+    EP,
+    LAPLACE,
+    PQL,
+    QUADRATURE,
+    cheapest_for,
+    method_named,
+)
+from bigglmm.estimators.dispatch import fit_if_accurate
 from bigglmm.fitting.choices import choose
 from bigglmm.fitting.refinement import has_reml_likelihood, refit, serves, set_up_again
 from bigglmm.fitting.reopening import Origin, OtherRows
+from bigglmm.fitting.solving import finished
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.results.comparison import nesting
 from bigglmm.results.fitted_model import FittedModel
 from bigglmm.system.journal import Journal
+from bigglmm.system.method import Method
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.solution import Solution
 from bigglmm.system.system import System
 
-_BY_ACCURACY = ("quadrature", "sml", "mcemg", "saem", "ep", "la2b", "la2a", "laplace")
 _EXACT = "exact"
 
 
@@ -38,9 +46,9 @@ class TooRough(BigGLMMError):
     """Laplace's approximation is not accurate enough for a refit that the user did not ask it for."""
 
 
-def method_of(solution: Solution) -> str:
-    """Name the method whose likelihood `llf` is."""
-    return solution.llf_by or solution.method
+def method_of(solution: Solution) -> Method:
+    """Return the method whose likelihood `llf` is."""
+    return solution.method if solution.llf_by is None else method_named(solution.llf_by)
 
 
 def needs_no_approximation(solution: Solution) -> bool:
@@ -57,15 +65,14 @@ def deviance(solution: Solution) -> float | None:
 
 def by_laplace_if_accurate(solution: Solution, origin: Origin, reml: bool, roles: Roles | None = None) -> Solution:
     """Fit again by Laplace's approximation. Raises TooRough if its error matters, unless the user named that method."""
-    was_named = solution.method == "laplace" and solution.choice is None
-    if was_named or needs_no_approximation(solution) or not serves("ep", solution, origin):
-        return refit(solution, origin, "laplace", reml, roles=roles)
-    laplace = BY_NAME["laplace"]
+    was_named = solution.method == LAPLACE and solution.choice is None
+    if was_named or needs_no_approximation(solution) or not serves(EP, solution, origin):
+        return refit(solution, origin, LAPLACE, reml, roles=roles)
     with origin.executor() as executor, suppress(Breakdown, NotPositive):
-        problem, journal = set_up_again(solution, origin, executor, "laplace", reml, roles=roles), Journal(executor)
-        candidate = laplace.fit(problem, None, "auto", journal)
-        if candidate.solution.converged and laplace.error(Accuracy(candidate)) <= MATTERS:
-            return candidate.finished(journal)
+        problem, journal = set_up_again(solution, origin, executor, LAPLACE, reml, roles=roles), Journal(executor)
+        candidate = fit_if_accurate(problem, LAPLACE, journal)
+        if candidate is not None:
+            return finished(candidate, journal)
     raise TooRough("The Laplace approximation is not accurate enough for this model.")
 
 
@@ -79,8 +86,8 @@ def holding_family(origin: Origin, solution: Solution, dispersion: float) -> Ori
     return replace(origin, control=replace(origin.control, fixed=of_terms | {family.name: held}))
 
 
-def _approximation_by(method: str) -> str:
-    return _EXACT if method in ("quadrature", *MONTE_CARLO) else method
+def _approximation_by(method: Method) -> str:
+    return _EXACT if method.is_exact else method.name
 
 
 def _approximation(fit: FittedModel) -> str | None:
@@ -90,8 +97,8 @@ def _approximation(fit: FittedModel) -> str | None:
         return None
     if needs_no_approximation(solution):
         return _EXACT
-    if method_of(solution) == "quadrature" and nodes is not None:
-        return "laplace" if nodes == 1 else f"{nodes} nodes"
+    if method_of(solution).has_nodes and nodes is not None:
+        return LAPLACE.name if nodes == 1 else f"{nodes} nodes"
     return _approximation_by(method_of(solution))
 
 
@@ -175,7 +182,7 @@ def _have_plainly_same_columns(first: FittedModel, second: FittedModel) -> bool:
 def _measure_columns(fit: FittedModel) -> tuple[float, float]:
     """Give the squares of the response that the fixed columns explain, and log |X'WX|, at a constant predictor."""
     with fit.origin.executor() as executor:
-        survey = set_up_again(fit.solution, fit.origin, executor, "pql", reml=False).null_model
+        survey = set_up_again(fit.solution, fit.origin, executor, PQL, reml=False).null_model
     assert survey is not None
     model, null = survey.model, survey.equations
     joint = (
@@ -221,7 +228,7 @@ def _lacks_a_maximum(fit: FittedModel) -> bool:
 
 def _is_restricted(solution: Solution) -> bool:
     """Tell whether `llf` has the coefficients integrated out, and is not just adjusted for them at the fit by ML."""
-    is_adjusted = solution.method in ("quadrature", "ep") or solution.is_adapted
+    is_adjusted = solution.method.adjusts_for_reml or solution.is_adapted
     return has_reml_likelihood(solution) and not is_adjusted
 
 
@@ -238,37 +245,37 @@ def _by_reml(fits: Sequence[FittedModel]) -> list[FittedModel] | None:
     return found
 
 
-def _candidates(fits: Sequence[FittedModel], beyond_laplace: bool) -> list[str]:
+def _candidates(fits: Sequence[FittedModel], beyond_laplace: bool) -> list[Method]:
     """List the methods that serve all the fits, the most accurate first.
 
     They are Laplace's and those that the fits ended on. With `beyond_laplace`, so are quadrature and `ep`.
     """
     mixed = [fit for fit in fits if not needs_no_approximation(fit.solution)]
-    methods = {"laplace", *(method_of(fit.solution) for fit in mixed), *(fit.solution.method for fit in mixed)}
+    methods = {LAPLACE, *(method_of(fit.solution) for fit in mixed), *(fit.solution.method for fit in mixed)}
     if beyond_laplace:
-        methods |= {"quadrature", "ep"}
+        methods |= {QUADRATURE, EP}
     if not all(fit.solution.model.takes_quadrature for fit in mixed):
-        methods.discard("quadrature")
-    return [name for name in _BY_ACCURACY if name in methods and all(serves(name, *fit) for fit in mixed)]
+        methods.discard(QUADRATURE)
+    return [method for method in BY_ACCURACY if method in methods and all(serves(method, *fit) for fit in mixed)]
 
 
-def _by_ml(fit: FittedModel, method: str, neighbours: float, title: str, is_last_resort: bool) -> FittedModel:
+def _by_ml(fit: FittedModel, method: Method, neighbours: float, title: str, is_last_resort: bool) -> FittedModel:
     """Give the fit itself if it has the likelihood of this method and these neighbours, and else its refit."""
     solution, origin = fit
     wanted = _approximation_by(method)
     if needs_no_approximation(solution):
-        method, wanted = "pql" if solution.model.family.is_glm else "laplace", _EXACT
+        method, wanted = cheapest_for(solution.model.family), _EXACT
     roles = _with_neighbours(solution, neighbours)
     if _approximation(fit) == wanted and not has_reml_likelihood(solution) and roles is None:
         return fit
     if origin.source is None:
-        how = "maximum likelihood" if method == "pql" else f"{method} and maximum likelihood"
+        how = f"{method} and maximum likelihood" if method.has_likelihood else "maximum likelihood"
         raise NoRows(
             f"{title} must be fitted again by {how} before it can be compared, and a loaded fit holds no rows. Give "
             "them as data=."
         )
     origin = replace(origin, control=replace(origin.control, nodes=None))
-    if method == "laplace" and not is_last_resort:
+    if method == LAPLACE and not is_last_resort:
         refitted = by_laplace_if_accurate(solution, origin, reml=False, roles=roles)
     else:
         refitted = refit(solution, origin, method, reml=False, roles=roles)
@@ -281,7 +288,7 @@ def _by_the_best(fits: Sequence[FittedModel], titles: Sequence[str], beyond_lapl
     """Give the fits by maximum likelihood and the most accurate of `_candidates` that can fit them all."""
     neighbours = _most_neighbours([fit.solution for fit in fits])
 
-    def by(method: str) -> list[FittedModel]:
+    def by(method: Method) -> list[FittedModel]:
         pairs = zip(fits, titles, strict=True)
         return [_by_ml(fit, method, neighbours, title, is_last_resort=beyond_laplace) for fit, title in pairs]
 
@@ -302,14 +309,14 @@ def _by_the_best(fits: Sequence[FittedModel], titles: Sequence[str], beyond_lapl
 def _at_its_maximum(fit: FittedModel, title: str) -> FittedModel:
     """Give a GLM its highest likelihood. Its own is at Pearson's dispersion, as GLM programs have it."""
     solution, origin = fit
-    if solution.method != "pql" or solution.model.family.is_linear or deviance(solution) is None:
+    if solution.method.has_likelihood or solution.model.family.is_linear or deviance(solution) is None:
         return fit
     if origin.source is None:
         raise NoRows(
             f"{title} has its likelihood at Pearson's dispersion, and the maximum must be found before it can be "
             "compared. A loaded fit holds no rows: give them as data=."
         )
-    return FittedModel(replace(solution, llf=refit(solution, origin, "laplace", reml=False).llf), origin)
+    return FittedModel(replace(solution, llf=refit(solution, origin, LAPLACE, reml=False).llf), origin)
 
 
 def in_common(fits: Sequence[FittedModel], titles: Sequence[str]) -> list[FittedModel]:

@@ -10,6 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.errors import BigGLMMError
+from bigglmm.estimators.catalog import (
+    LAPLACE,
+)
 from bigglmm.findings import Finding
 from bigglmm.findings.analysis import (
     AicUnderstatesField,
@@ -72,7 +75,7 @@ def _test_at_pearsons(small: FittedModel, large: FittedModel, edges: int) -> tup
     for solution, origin in (small, large):
         held = likelihoods.holding_family(origin, small.solution, small.solution.dispersion)
         method = likelihoods.method_of(solution)
-        heights.append(refit(solution, held, "laplace" if method == "pql" else method, reml=False).llf)
+        heights.append(refit(solution, held, method if method.has_likelihood else LAPLACE, reml=False).llf)
     statistic, df = max(2 * (heights[1] - heights[0]), 0.0), large.solution.df - small.solution.df
     return statistic, df, _p_value(statistic, df, edges)
 
@@ -111,7 +114,7 @@ def _against(a: FittedModel, b: FittedModel, notes: list[Finding]) -> tuple[floa
 
 def _title(solution: Solution) -> str:
     """Name the likelihood that a fit's `llf` is."""
-    return likelihoods.method_of(solution) + (", REML" if has_reml_likelihood(solution) else "")
+    return likelihoods.method_of(solution).name + (", REML" if has_reml_likelihood(solution) else "")
 
 
 def _tabulate(fits: Sequence[FittedModel], against: Sequence[FittedModel | None]) -> tuple[Table, list[Finding]]:

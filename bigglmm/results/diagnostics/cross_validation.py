@@ -76,7 +76,7 @@ def _of_all_terms(small: SiteProblem, level: Ints, span: slice, second_order: bo
 
 def _left_out(problem: Problem, solution: Solution, k: int) -> _LeftOut:
     model, x = problem.model, coef_in_layout(solution, problem.model)
-    second_order = solution.method not in ("pql", "laplace", "la1")
+    second_order = not solution.method.is_first_order
     if len(model.structures) > 1:
         try:
             return _of_all_terms(*reduce_jointly(problem, k, x, solution.theta), model.spans[k], second_order)

@@ -11,6 +11,7 @@ from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.design import Design
 from bigglmm.design.transforms import LearnedTransform
 from bigglmm.design.variables import Conventions, Roles, Variables
+from bigglmm.estimators.catalog import METHODS
 from bigglmm.findings import StoredFinding
 from bigglmm.fitting import choices
 from bigglmm.fitting.specification import family_for, make_roles
@@ -64,7 +65,7 @@ def to_stored(solution: Solution, control: Control) -> StoredFit:
             StoredTerm(shifts=setting.shifts, scales=setting.scales, centred=setting.centred)
             for setting in term_settings
         ],
-        method=solution.method,
+        method=solution.method.name,
         coef=solution.coef,
         theta=solution.theta,
         gram=StoredGram(gram.sparsity.starts, gram.sparsity.columns, gram.ZtWZ, gram.ZtWX, gram.XtWX),
@@ -119,10 +120,11 @@ def written_roles(formula: str, columns: StoredRoles, zeros: StoredZeros | None)
 
 def to_solution(stored: StoredFit) -> Solution:
     """Return the solution that was stored. One whose parts do not agree raises whatever error its fault gives."""
+    consistency.expect(stored.method in METHODS, "its method is broken")
     gram = stored.gram
     solution = Solution(
         model=_model(stored),
-        method=stored.method,
+        method=METHODS[stored.method],
         coef=stored.coef,
         theta=stored.theta,
         gram=Gram(Sparsity(gram.starts, gram.columns), gram.ZtWZ, gram.ZtWX, gram.XtWX),

@@ -21,7 +21,7 @@ _INDEX_HEAD = 200  # bytes, within which an index names its format version
 
 def signature(solution: Solution) -> str:
     """Return the HTML tag by which a report says which fit it shows."""
-    digest = hashlib.sha256(ascii((solution.model.design.roles.formula.text, solution.method)).encode())
+    digest = hashlib.sha256(ascii((solution.model.design.roles.formula.text, solution.method.name)).encode())
     for values in (solution.coef, solution.theta, solution.covariance):
         digest.update(np.ascontiguousarray(values).data)
     return f'<meta name="bigglmm-fit" content="{digest.hexdigest()[:16]}">'

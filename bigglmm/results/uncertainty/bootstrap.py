@@ -16,16 +16,20 @@ from bigglmm.design.columns import Packed
 from bigglmm.design.reservoir import Reservoir
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError
-from bigglmm.estimators.dispatch import solve
+from bigglmm.estimators.catalog import (
+    AUTO,
+)
 from bigglmm.families.base import Family, Observed
 from bigglmm.families.parameters import REAL, Scale
 from bigglmm.findings import Finding
 from bigglmm.findings.analysis import ReplicatesFailed
 from bigglmm.fitting.reopening import Origin, reopen
+from bigglmm.fitting.solving import solve
 from bigglmm.passes.passes import ChunkedRows, bound, walk
 from bigglmm.runtime import open_executor
 from bigglmm.runtime.memory_budget import available_bytes
 from bigglmm.system.journal import Journal
+from bigglmm.system.method import Method
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
 from bigglmm.system.rank_deficiency import NullModel
@@ -45,7 +49,7 @@ class _World:
     model: Model
     x: Floats
     v: Floats
-    method: str
+    method: Method
     control: Control
     dataset: Dataset
     chunks: list[Chunk]
@@ -82,7 +86,8 @@ def estimates(solution: Solution) -> Floats:
 def _replicate(seed: list[int], world: _World) -> Floats | None:
     rng, x, model = np.random.default_rng(seed), world.x.copy(), world.model
     with open_executor(False, threads=1) as executor:
-        empty = Problem(model, world.dataset, None, world.control, world.method != "pql", seed[1], floor=world.floor)  # type: ignore[arg-type]
+        exact = world.method.has_likelihood
+        empty = Problem(model, world.dataset, None, world.control, exact, seed[1], floor=world.floor)  # type: ignore[arg-type]
         for structure, span, at in zip(world.truth.terms, model.spans, empty.space.slices, strict=False):
             x[span] = structure.prior(world.v[at]).draw(rng)  # the smooths stay at their estimates
         try:
@@ -95,9 +100,9 @@ def _replicate(seed: list[int], world: _World) -> Floats | None:
             null = passes.working(x[~model.is_random], empty.space.unit_psi(world.v))
             survey = NullModel(fixed, passes, 0.0, null, world.v[empty.space.n_covariance :], [])
             journal = Journal(executor, quiet=True)
-            journal.saved["pql"] = {"x": x, "v": np.clip(world.v, empty.space.lower, empty.space.upper)}
+            guess = x, np.clip(world.v, empty.space.lower, empty.space.upper)
             problem = replace(empty, dataset=replace(world.dataset, constants=constants), rows=rows, null_model=survey)
-            solution = solve(problem, world.method, "auto", journal)
+            solution = solve(problem, world.method, "auto", journal, guess)
         except (BigGLMMError, ValueError):  # separation, or a mean out of range
             return None
     return estimates(solution) if solution.converged else None
@@ -162,7 +167,7 @@ def bootstrap(
             problem.model,
             x,
             solution.theta,
-            "auto" if solution.is_adapted else solution.method,
+            AUTO if solution.is_adapted else solution.method,
             control,
             dataset,
             problem.rows.chunks.map(_chunk),

@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, examples, suggest
-from bigglmm.estimators.catalog import MONTE_CARLO
-from bigglmm.estimators.ep.holding import Holding
-from bigglmm.estimators.ep.likelihood import Propagation
-from bigglmm.estimators.laplace.fit import likelihood_of
+from bigglmm.estimators.catalog import (
+    EP,
+    LAPLACE,
+    QUADRATURE,
+)
 from bigglmm.estimators.profile import Profile, trace_side
+from bigglmm.estimators.surfaces import Surface, profile_surface
 from bigglmm.families.base import Family
 from bigglmm.families.parameters import REAL
 from bigglmm.findings import Finding
@@ -31,7 +31,6 @@ from bigglmm.system.problem import Problem
 from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.solution import Solution, coef_in_layout
 
-_FIXED_POINT = 1e-5  # standard errors, to which expectation propagation settles at each point
 _HIGHER = 0.01  # the rise in the log-likelihood that makes another peak
 _MOST_PEAKS = 3
 _CLOSE, _JUMP = 0.1, 1e-3  # over so few standard errors, the slopes of a smooth log-likelihood give its rise this well
@@ -82,7 +81,7 @@ def _without(objective: Callable[[Floats], Known], z: Floats, region: SearchRegi
 def _is_at_pearsons(solution: Solution) -> bool:
     """Tell whether a fit's dispersion is Pearson's, which with heavy tails is far above the likelihood's."""
     family = solution.model.family
-    if solution.method == "pql" and family.has_dispersion and not family.is_linear:
+    if not solution.method.has_likelihood and family.has_dispersion and not family.is_linear:
         return True
     return solution.residuals.understatement is not None and solution.choice is not None
 
@@ -96,19 +95,19 @@ def _with_a_likelihood(fit: FittedModel, i: int | None) -> tuple[FittedModel, li
     model, method = solution.model, solution.method
     if not model.family.has_likelihood:
         raise BigGLMMError(f"A profile needs a likelihood, and {model.family.name} has none. Use conf_int.")
-    most_accurate = "quadrature" if model.takes_quadrature else "ep"
-    if method in MONTE_CARLO:
+    most_accurate = QUADRATURE if model.takes_quadrature else EP
+    if method.is_monte_carlo:
         method = most_accurate
-    elif method not in ("quadrature", "ep") and (method != "pql" or not likelihoods.needs_no_approximation(solution)):
-        method = "laplace"
-    reml = model.reml and i is not None and method in ("pql", "laplace")  # REML integrates the coefficients out
+    elif method.is_over_sites or not (method.has_likelihood or likelihoods.needs_no_approximation(solution)):
+        method = LAPLACE
+    reml = model.reml and i is not None and method.ends_at_mode  # REML integrates the coefficients out
     holds_family = _is_at_pearsons(solution) and (i is None or i < solution.space.n_covariance)
     is_adapted = solution.is_adapted
     if method == solution.method and reml == model.reml and not holds_family and not is_adapted:
         return fit, []
     if holds_family:
         origin = likelihoods.holding_family(origin, solution, solution.psi[0])
-    if method != "laplace":
+    if method != LAPLACE:
         refitted = refit(solution, origin, method, reml)
     else:
         try:
@@ -120,16 +119,6 @@ def _with_a_likelihood(fit: FittedModel, i: int | None) -> tuple[FittedModel, li
     ]
 
 
-class _Surface(NamedTuple):
-    """A likelihood as a function of z, of which z[at] is profiled. restart: forgets where its last call was."""
-
-    objective: Callable[[Floats], Known]
-    region: SearchRegion
-    z: Floats
-    at: int
-    restart: Callable[[], None]
-
-
 def _uncentred(problem: Problem, x: Floats, v: Floats, i: int | None) -> tuple[Problem, Floats, Floats]:
     """Take the centres out of the slopes that v[i] belongs to, as the reported parameters are the uncentred ones."""
     model, x, v = problem.model, x.copy(), v.copy()
@@ -139,53 +128,6 @@ def _uncentred(problem: Problem, x: Floats, v: Floats, i: int | None) -> tuple[P
             v[at] = structure.natural(v[at])
             problem = replace(problem, model=model.with_setting(k, shifts=0 * structure.setting.shifts))
     return problem, x, np.clip(v, problem.space.lower, problem.space.upper)
-
-
-def _of_laplace(problem: Problem, solution: Solution, x: Floats, v: Floats, j: int | None, i: int | None) -> _Surface:
-    """Give the surface of Laplace's likelihood or of a quadrature, for coefficient j or for v[i]."""
-    model, estimation = problem.model, solution.estimation
-    likelihood = likelihood_of(problem, x, solution.method, estimation.n_nodes, estimation.temper)
-    z = likelihood.pack(x, v)
-    to_centred = np.eye(len(z))
-    if j is None:
-        assert i is not None
-        at = likelihood.p + i
-    else:  # the user's coefficient takes the place of its centred one
-        at = int(model.positions[solution.shown[j]]) - model.n_sparse
-        to_centred[at, : model.n_dense] = 2 * to_centred[at, : model.n_dense] - model.to_user[at]
-        z[at] = model.to_user[at] @ z[: model.n_dense]
-
-    def objective(z: Floats) -> Known:
-        point = likelihood(to_centred @ z)
-        return Known(point.value, to_centred.T @ point.gradient, to_centred.T @ point.information @ to_centred)
-
-    return _Surface(objective, likelihood.region, z, at, partial(likelihood.restart, x))
-
-
-def _of_propagation(
-    problem: Problem, solution: Solution, x: Floats, v: Floats, j: int | None, i: int | None
-) -> _Surface:
-    """Give the surface of expectation propagation, which itself maximises over the coefficients that are not held."""
-    model, contrast = problem.model, np.zeros(len(x))
-    if j is not None:
-        position = int(model.positions[solution.shown[j]])
-        contrast[position] = 1
-        if position >= model.n_sparse:
-            contrast[model.n_sparse :] = model.to_user[position - model.n_sparse]
-    propagation = Propagation(problem, x, v) if j is None else Holding(problem, x, v, contrast)
-    first = propagation(v, _FIXED_POINT)
-    propagation.suit(first)
-    restart = partial(propagation.resume, first)
-    if isinstance(propagation, Holding):
-        held = partial(propagation.at, tol=_FIXED_POINT)
-        return _Surface(held, SearchRegion(problem.space, 1), np.append(contrast @ x, v), 0, restart)
-
-    def objective(v: Floats) -> Known:
-        point = propagation(v, _FIXED_POINT)
-        return Known(point.value, point.gradient, point.information)
-
-    assert i is not None
-    return _Surface(objective, SearchRegion(problem.space), v, i, restart)
 
 
 def _refusing_jumps(objective: Callable[[Floats], Known], family: Family) -> Callable[[Floats], Known]:
@@ -214,7 +156,7 @@ def _refusing_jumps(objective: Callable[[Floats], Known], family: Family) -> Cal
     return watched
 
 
-def _trace(surface: _Surface, start: Floats, se: float | None, root: float) -> tuple[Optimum[Known], list[Side]]:
+def _trace(surface: Surface, start: Floats, se: float | None, root: float) -> tuple[Optimum[Known], list[Side]]:
     """Find the maximum from a start, and follow the profile down both sides. se: of a coefficient."""
     objective, region, _, at, restart = surface
     best = maximize(objective, start, region, 1e-4, 100)
@@ -230,7 +172,7 @@ def _trace(surface: _Surface, start: Floats, se: float | None, root: float) -> t
     return best, sides
 
 
-def _from_the_top(surface: _Surface, se: float | None, root: float) -> tuple[Optimum[Known], list[Side], float]:
+def _from_the_top(surface: Surface, se: float | None, root: float) -> tuple[Optimum[Known], list[Side], float]:
     """Trace the profile, and again from any higher peak that it comes upon. Last is how far that is above the fit."""
     highest = -np.inf, surface.z
 
@@ -278,7 +220,7 @@ def profile_fit(
                 "profile. With so many levels the Wald interval is as good: use conf_int, or variance."
             )
         problem, x, v = _uncentred(problem, coef_in_layout(solution, problem.model), solution.theta, i)
-        surface = (_of_propagation if solution.method == "ep" else _of_laplace)(problem, solution, x, v, j, i)
+        surface = profile_surface(problem, solution, x, v, j, i)
         if not problem.model.family.is_unbounded:
             surface = surface._replace(objective=_refusing_jumps(surface.objective, problem.model.family))
         best, sides, rise = _from_the_top(surface, None if j is None else float(solution.bse[j]), root)

@@ -1,0 +1,57 @@
+"""From a problem to a finished solution: an estimator's fit, and then its errors, intervals and notes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bigglmm.arrays import Floats
+from bigglmm.control import Blocks
+from bigglmm.estimators.candidate import Unfinished
+from bigglmm.estimators.dispatch import fit_over_rows
+from bigglmm.estimators.sizing import reserve_for
+from bigglmm.inference.finish import finish
+from bigglmm.linalg.factor import NotPositive
+from bigglmm.system.journal import Journal
+from bigglmm.system.method import Method
+from bigglmm.system.problem import Problem
+from bigglmm.system.records import Moves
+from bigglmm.system.separation import singular
+from bigglmm.system.solution import Solution
+
+
+def finished(fit: Unfinished, journal: Journal) -> Solution:
+    """Return an estimator's solution with all that is reported of it."""
+    return finish(fit.problem, fit.solution, journal, fit.last, fit.covariance, fit.flat)
+
+
+def solve(
+    problem: Problem, method: Method, blocks: Blocks, journal: Journal, guess: tuple[Floats, Floats] | None = None
+) -> Solution:
+    """Fit a problem by a method. `guess` is a start for the effects and coefficients, and one for the parameters."""
+    reserve_for(problem, method)
+    try:
+        solution = finished(fit_over_rows(problem, method, blocks, journal, guess), journal)
+        return solve_over_sites(problem, solution, method, journal) if method.is_over_sites else solution
+    except (NotPositive, np.linalg.LinAlgError):
+        raise singular(problem.model) from None
+
+
+def solve_over_sites(problem: Problem, start: Solution, method: Method, journal: Journal) -> Solution:
+    """Fit by a method over the sites, from a solution of the same model, and record how far the estimates moved."""
+    from bigglmm.estimators.sites.fit import explaining_breakdown, fit_over_sites
+
+    with explaining_breakdown(problem, method):
+        return with_moves(start, finished(fit_over_sites(problem, start, method, journal), journal))
+
+
+def with_moves(before: Solution, after: Solution) -> Solution:
+    """Record how far each estimate has moved, in its new standard errors."""
+    pairs = zip(before.variance, after.variance, strict=True)
+    rows = [(f"{a['parameter']} of {a['term']}", a["estimate"], b["estimate"], b["se"]) for a, b in pairs]
+    rows += zip(after.names, before.params.tolist(), after.params.tolist(), after.bse.tolist(), strict=True)
+    moved = [
+        (name, old, new, round((new - old) / se, 2) + 0.0 if se > 0 else np.nan) for name, old, new, se in rows[:200]
+    ]
+    return replace(after, moves=Moves(before.method.name, moved))
