@@ -27,96 +27,137 @@ RETURNED = {
     "check()": Check,
     "run()": Results,
 }
-ARGUMENT = r"\w+(?:, \w+)*: "
+# An argument's description begins with its name and a colon, at the start of a paragraph or of a sentence.
+START_OF_ARGUMENT = r"(?:^|(?<=\. ))(?=[a-z])(?=\w+(?:, \w+)*: )"
 
 
-def prose(doc, name):
-    """Its paragraphs, with each `argument: meaning` as an item."""
-    if not doc or doc.startswith(f"{name.rpartition('.')[2]}("):
+def markdown(docstring, name):
+    """Return a docstring's paragraphs, with each `argument: meaning` as an item of a list."""
+    short_name = name.rpartition(".")[2]
+    if not docstring or docstring.startswith(f"{short_name}("):  # a dataclass without one gets its signature
         raise ValueError(f"{name} is public, and needs a docstring.")
     blocks = []
-    for block in inspect.cleandoc(doc).split("\n\n"):
-        text = re.sub(r"[<*]", r"\\\g<0>", " ".join(block.split()))
-        first, *items = re.split(rf"(?:^|(?<=\. ))(?=[a-z])(?={ARGUMENT})", text)
-        listed = ["- `{}`: {}".format(*item.strip().split(": ", 1)) for item in items]
-        blocks += filter(None, [first.strip(), "\n".join(listed)])
-    return "\n\n".join(blocks)
+    for paragraph in inspect.cleandoc(docstring).split("\n\n"):
+        escaped = re.sub(r"[<*]", r"\\\g<0>", one_line(paragraph))
+        opening, *arguments = re.split(START_OF_ARGUMENT, escaped)
+        items = []
+        for argument in arguments:
+            names, meaning = argument.strip().split(": ", 1)
+            items.append(f"- `{names}`: {meaning}")
+        blocks += [opening.strip(), "\n".join(items)]
+    return "\n\n".join(block for block in blocks if block)
 
 
-def call(name, function):
-    own = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values() if p.name != "self"]
-    return f"{name}{inspect.Signature(own)}"
+def one_line(text):
+    return " ".join(text.split())
 
 
-def members(owner, prefix):
-    """The properties in a table, and then the methods."""
-    found = {name: own for name, own in vars(owner).items() if not name.startswith("_")}
-    methods = {name: own for name, own in found.items() if inspect.isfunction(own)}
-    rows = [
-        f"| `{name}` | {' '.join(prose(own.__doc__, f'{prefix}.{name}').split())} |"
-        for name, own in found.items()
-        if name not in methods and hasattr(own, "__get__")
-    ]
-    if rows:
-        yield "\n".join(["| attribute | is |", "|---|---|", *rows])
-    for name, own in methods.items():
-        yield f"#### `{call(f'{prefix}.{name}', own)}`\n\n{prose(own.__doc__, f'{prefix}.{name}')}"
+def table(subject, rows):
+    return "\n".join([f"| {subject} | is |", "|---|---|", *rows])
 
 
-def names():
-    for name in bigglmm.__all__:
-        own = getattr(bigglmm, name)
-        if isinstance(own, str):
-            yield f"### `{name}`\n\nThe release, as text."
+def signature(name, function):
+    """Return how a function is called, without `self` and the annotations."""
+    parameters = inspect.signature(function).parameters.values()
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters if parameter.name != "self"]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def member_blocks(cls, prefix):
+    """Yield a table of a class's public properties, and then a section for each public method."""
+    property_rows = []
+    method_sections = []
+    for name, member in vars(cls).items():
+        if name.startswith("_") or not hasattr(member, "__get__"):
             continue
-        made = inspect.isfunction(own) or dataclasses.is_dataclass(own)
-        yield f"### `{name}`\n\n" + f"`bigglmm.{call(name, own) if made else ''}`\n\n" * made + prose(own.__doc__, name)
-        if own is bigglmm.Fit:
-            yield from members(own, "fit")
+        full_name = f"{prefix}.{name}"
+        description = markdown(member.__doc__, full_name)
+        if inspect.isfunction(member):
+            method_sections.append(f"#### `{signature(full_name, member)}`\n\n{description}")
+        else:
+            property_rows.append(f"| `{name}` | {one_line(description)} |")
+    if property_rows:
+        yield table("attribute", property_rows)
+    yield from method_sections
 
 
-def returned():
-    for origin, owner in RETURNED.items():
-        yield f"### From `{origin}`\n\n{prose(owner.__doc__, owner.__name__)}"
-        yield from members(owner, "fit.plot" if owner is Plots else owner.__name__.lower())
+def public_name_blocks():
+    for name in bigglmm.__all__:
+        value = getattr(bigglmm, name)
+        yield f"### `{name}`"
+        if isinstance(value, str):
+            yield "The release, as text."
+            continue
+        if inspect.isfunction(value) or dataclasses.is_dataclass(value):
+            yield f"`bigglmm.{signature(name, value)}`"
+        yield markdown(value.__doc__, name)
+        if value is bigglmm.Fit:
+            yield from member_blocks(value, "fit")
 
 
-def flag(action):
+def returned_class_blocks():
+    for origin, cls in RETURNED.items():
+        yield f"### From `{origin}`"
+        yield markdown(cls.__doc__, cls.__name__)
+        yield from member_blocks(cls, "fit.plot" if cls is Plots else cls.__name__.lower())
+
+
+def flag_row(action):
+    """Return the row of the table for one argument of a command."""
     if not action.help:
         raise ValueError(f"{action.dest} needs its help.")
-    value = action.metavar or action.dest.upper()
-    spelled = ", ".join(action.option_strings) + f" {value}" * (action.nargs != 0) if action.option_strings else value
-    default = f" (default: {action.default})" * (action.default not in (None, [], False) and action.nargs != 0)
-    return f"| `{spelled}` | {action.help.removesuffix(' (default: %(default)s)')}{default} |".replace("\\", "\\\\")
+    takes_value = action.nargs != 0
+    words = []
+    if action.option_strings:
+        words.append(", ".join(action.option_strings))
+    if takes_value:
+        words.append(action.metavar or action.dest.upper())
+    meaning = action.help.removesuffix(" (default: %(default)s)")
+    if takes_value and action.default not in (None, [], False):
+        meaning += f" (default: {action.default})"
+    return f"| `{' '.join(words)}` | {meaning} |".replace("\\", "\\\\")
 
 
-def commands():
-    top, seen = parser(), {}
+def command_blocks():
+    top = parser()
     yield f"`bigglmm --version` gives the release, and `bigglmm COMMAND --help` what follows. {top.epilog}"
-    for name, command in next(a for a in top._actions if isinstance(a, argparse._SubParsersAction)).choices.items():
-        rows = "\n".join(flag(action) for action in command._actions if action.dest != "help")
-        same = seen.setdefault(rows, name)
-        table = f"| argument | is |\n|---|---|\n{rows}" if same == name else f"It takes the arguments of `{same}`."
-        yield f"### `bigglmm {name}`\n\n{command.description[0].upper()}{command.description[1:]}.\n\n{table}"
+    subparsers = next(action for action in top._actions if isinstance(action, argparse._SubParsersAction))
+    first_command_with = {}
+    for name, command in subparsers.choices.items():
+        yield f"### `bigglmm {name}`"
+        yield f"{command.description[0].upper()}{command.description[1:]}."
+        flags = table("argument", [flag_row(action) for action in command._actions if action.dest != "help"])
+        if flags in first_command_with:
+            yield f"It takes the arguments of `{first_command_with[flags]}`."
+        else:
+            first_command_with[flags] = name
+            yield flags
 
 
-def keys():
-    for title, table in TABLES.items():
-        meanings = {}
-        for key, meaning in table.items():
-            meanings.setdefault(meaning, []).append(f"`{key}`")
-        rows = "\n".join(f"| {', '.join(own)} | {meaning} |" for meaning, own in meanings.items())
-        yield f"### {title}\n\n| key | is |\n|---|---|\n{rows}"
+def pipeline_key_blocks():
+    for title, keys in TABLES.items():
+        names_by_meaning = {}
+        for name, meaning in keys.items():
+            names_by_meaning.setdefault(meaning, []).append(f"`{name}`")
+        yield f"### {title}"
+        yield table("key", [f"| {', '.join(names)} | {meaning} |" for meaning, names in names_by_meaning.items()])
 
 
 def page():
-    parts = [
-        "# Reference\n\nEvery public name, flag and pipeline key. `make reference` writes this page from the source."
+    """Return the text of reference.md."""
+    sections = {
+        "Python": public_name_blocks(),
+        "What those return": returned_class_blocks(),
+        "The command line": command_blocks(),
+        "Pipeline keys": pipeline_key_blocks(),
+    }
+    blocks = [
+        "# Reference",
+        "Every public name, flag and pipeline key. `make reference` writes this page from the source.",
     ]
-    sections = {"Python": names, "What those return": returned, "The command line": commands, "Pipeline keys": keys}
     for title, section in sections.items():
-        parts += [f"## {title}", *section()]
-    return "\n\n".join(parts) + "\n"
+        blocks += [f"## {title}", *section]
+    return "\n\n".join(blocks) + "\n"
 
 
 if __name__ == "__main__":

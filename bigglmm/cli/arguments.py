@@ -1,4 +1,4 @@
-"""The commands and their flags."""
+"""The commands, their flags and their exit codes."""
 
 from __future__ import annotations
 
@@ -10,77 +10,94 @@ from typing import NoReturn
 from bigglmm.version import __version__
 
 _SWITCH = argparse.BooleanOptionalAction
-_COUNTS = {
+_DATA_HELP = "Parquet or CSV files, folders, globs or URLs"
+_CONTROL_COUNTS = {
     "max-iter": "the most iterations of each stage",
     "threads": "the cores that this process uses",
     "draws": "of each Monte Carlo chain",
     "chains": "of the Monte Carlo methods",
     "nodes": "of the quadrature, for each effect of a group",
 }
-_SWITCHES = {
+_CONTROL_SWITCHES = {
     "collapse": "merge equal rows always, or never",
     "accelerate": "speed up the sweeps of a plan with several blocks",
     "profiled": "whether the coefficients follow the variances within their update",
 }
 
 
-class _Parser(argparse.ArgumentParser):
+class ExitCode:
+    """The exit codes. Those above 128 are the shell's for the signals SIGINT and SIGPIPE."""
+
+    DONE = 0
+    REFUSED = 2
+    NOT_CONVERGED = 3
+    INTERRUPTED = 130
+    BROKEN_PIPE = 141
+
+
+class _RedactingParser(argparse.ArgumentParser):
+    """argparse quotes the words that it cannot place, which may be storage options or a URL. This hides secrets."""
+
     def error(self, message: str) -> NoReturn:
-        """It quotes the words that it could not place, which may be storage options or a URL."""
         from bigglmm.runtime.secrets import redact, remember_secrets
 
         for word in message.split():
             remember_secrets(word)
-        super().error(redact(re.sub(r'\{(?!"name": ).*', "{...}", message, flags=re.DOTALL)))
+        # Any JSON object is cut off, except for the example in the message of _parse_json.
+        without_json = re.sub(r'\{(?!"name": ).*', "{...}", message, flags=re.DOTALL)
+        super().error(redact(without_json))
 
 
-def _json(text: str) -> object:
+def _parse_json(text: str) -> object:
     try:
         return json.loads(text)
     except ValueError:  # not shown, since it may hold a key
         raise argparse.ArgumentTypeError("""must be JSON, as '{"name": "value"}'""") from None
 
 
-def _blocks(text: str) -> object:
-    return _json(text) if text.lstrip().startswith("[") else text
+def _parse_blocks(text: str) -> object:
+    """Return JSON lists of terms, or the name of a plan."""
+    return _parse_json(text) if text.lstrip().startswith("[") else text
 
 
-def _missing(text: str) -> object:
-    return _json(text) if text.lstrip().startswith(("[", "{")) else text.split(",")
+def _parse_na_values(text: str) -> object:
+    """Return a JSON list or object, or the words between commas."""
+    return _parse_json(text) if text.lstrip().startswith(("[", "{")) else text.split(",")
 
 
-def _source(command: argparse.ArgumentParser) -> None:
+def _add_reading_flags(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading")
     group.add_argument("--where", metavar="CONDITION", help='keep the rows that meet it, as "day >= 365"')
-    group.add_argument("--storage-options", type=_json, metavar="JSON", help="for fsspec")
+    group.add_argument("--storage-options", type=_parse_json, metavar="JSON", help="for fsspec")
     group.add_argument("--encoding", help="of a text file")
     group.add_argument("--sep", help="the separator of a text file")
     group.add_argument("--decimal", help="the decimal mark of a text file")
     group.add_argument("--dayfirst", action=_SWITCH, help="whether 01/02/2020 is the first of February")
-    group.add_argument("--dtype", type=_json, metavar="JSON", help="""types by column, as '{"code": "text"}'""")
+    group.add_argument("--dtype", type=_parse_json, metavar="JSON", help="""types by column, as '{"code": "text"}'""")
     group.add_argument(
-        "--na-values", type=_missing, metavar="LIST", help="further missing values, as --na-values=-99,unknown; or JSON"
+        "--na-values",
+        type=_parse_na_values,
+        metavar="LIST",
+        help="further missing values, as --na-values=-99,unknown; or JSON",
     )
     group.add_argument("--keep-default-na", action=_SWITCH, default=True, help="whether NA and its kin are missing")
 
 
-def _cluster(command: argparse.ArgumentParser, limit: bool = True) -> None:
+def _add_resource_flags(command: argparse.ArgumentParser, *, has_memory_limit: bool) -> None:
     group = command.add_argument_group("resources")
     group.add_argument("--scheduler", metavar="ADDRESS", help="of a dask cluster")
     for name in ("ca-file", "cert", "key"):
         group.add_argument(f"--tls-{name}", metavar="FILE", help="for a scheduler that uses TLS")
-    if limit:
+    if has_memory_limit:
         group.add_argument("--memory-limit", metavar="SIZE", help="for each process, as 2GB")
-    _progress(group)
+    _add_progress_flag(group)
 
 
-def _progress(command: argparse._ActionsContainer) -> None:
+def _add_progress_flag(command: argparse._ActionsContainer) -> None:
     command.add_argument("--progress", action=_SWITCH, default=True, help="report each stage on standard error")
 
 
-def _model(command: argparse.ArgumentParser) -> None:
-    command.add_argument("formula", help='as "y ~ x + offset(log(pop)) + leroux(area)"')
-    command.add_argument("data", nargs="+", help="Parquet or CSV files, folders, globs or URLs")
+def _add_model_flags(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("model")
     families = "such as poisson, binomial, negative_binomial, gaussian, gamma, tweedie, beta or beta_binomial"
     group.add_argument("--family", required=True, help=families)
@@ -108,33 +125,111 @@ def _model(command: argparse.ArgumentParser) -> None:
         action=_SWITCH,
         help="integrate out the coefficients when estimating the variances; by default where that matters",
     )
-    group.add_argument("--blocks", type=_blocks, default="auto", help="auto, support, or JSON lists of terms")
+    group.add_argument("--blocks", type=_parse_blocks, default="auto", help="auto, support, or JSON lists of terms")
     group.add_argument("--missing", default="drop", help="drop or raise")
     group.add_argument("--seed", type=int, default=0, help="of the Monte Carlo methods")
+
+
+def _add_control_flags(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("control")
-    group.add_argument("--control", type=_json, metavar="JSON", help="any of the options below")
+    group.add_argument("--control", type=_parse_json, metavar="JSON", help="any of the options below")
     group.add_argument("--tol", type=float, help="in standard errors")
-    for name, meaning in _COUNTS.items():
+    for name, meaning in _CONTROL_COUNTS.items():
         group.add_argument(f"--{name}", type=int, metavar="N", help=meaning)
-    for name, meaning in _SWITCHES.items():
+    for name, meaning in _CONTROL_SWITCHES.items():
         group.add_argument(f"--{name}", action=_SWITCH, help=meaning)
     group.add_argument("--variance-step", help="fisher or newton")
     group.add_argument("--sampler", help="laplace, zhang or gibbs")
     for name in ("start", "fixed"):
-        group.add_argument(f"--{name}", type=_json, metavar="JSON", help="""as '{"leroux(area)": {"lambda": 0.9}}'""")
-    _source(command)
-    _cluster(command)
+        group.add_argument(
+            f"--{name}", type=_parse_json, metavar="JSON", help="""as '{"leroux(area)": {"lambda": 0.9}}'"""
+        )
 
 
-def _size(command: argparse.ArgumentParser) -> None:
+def _add_study_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument("--areas", type=int, metavar="N", help="in place of the study's 591")
     command.add_argument("--days", type=int, metavar="N", help="in place of the study's own number")
     command.add_argument("--seed", type=int, default=0, help="of the simulation")
-    _progress(command)
+    _add_progress_flag(command)
+
+
+def _add_output_flags(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("output")
+    group.add_argument("--out", metavar="DIR", help="where to save the fit, its tables and its report")
+    group.add_argument("--refine", metavar="METHOD", help="then hand the sites to this method")
+    group.add_argument("--checkpoint", metavar="FILE", help="from which the same command resumes")
+    group.add_argument("--no-report", action="store_true", help="save the fit and its tables alone")
+    group.add_argument("--map", metavar="FILE", help="polygons, or a table of id, x and y, for the report's map")
+    group.add_argument("--map-ids", metavar="PROPERTY", help="the property that holds the ids")
+    group.add_argument("--labels", metavar="COLUMN", help="of the map or the rows, to show beside the ids")
+    group.add_argument(
+        "--show-levels", nargs="+", metavar="TERM", help="list these terms' levels, though they may be people"
+    )
+
+
+def _add_fit_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("formula", help='as "y ~ x + offset(log(pop)) + leroux(area)"')
+    command.add_argument("data", nargs="+", help=_DATA_HELP)
+    _add_model_flags(command)
+    _add_control_flags(command)
+    _add_reading_flags(command)
+    _add_resource_flags(command, has_memory_limit=True)
+    _add_output_flags(command)
+
+
+def _add_predict_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("fit", metavar="DIR", help="a saved fit")
+    command.add_argument("data", nargs="+", help=_DATA_HELP)
+    command.add_argument("--out", required=True, help="a folder, or a .parquet, .csv or .tsv file")
+    command.add_argument("--kind", default="response", help="response, link, expected or prob-zero")
+    command.add_argument("--interval", default="mean", help="mean, or prediction for a new response")
+    command.add_argument("--random", action=_SWITCH, default=True, help="include the random effects")
+    command.add_argument("--offset", action=_SWITCH, default=True, help="include the offset; without it, rates")
+    command.add_argument("--alpha", type=float, default=0.05, help="the chance that an interval leaves out")
+    command.add_argument("--exceed", type=float, help="add the probability that the mean exceeds this")
+    command.add_argument(
+        "--keep", action="extend", nargs="+", default=[], metavar="COLUMN", help="columns to carry over"
+    )
+    _add_reading_flags(command)
+    _add_resource_flags(command, has_memory_limit=True)
+
+
+def _add_pipeline_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("pipeline", metavar="PIPELINE.toml", help="its data, models and outputs")
+    _add_resource_flags(command, has_memory_limit=False)
+
+
+def _add_status_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("folder", metavar="DIR", help="the pipeline's out")
+    command.add_argument("--storage-options", type=_parse_json, metavar="JSON", help="for fsspec")
+
+
+def _add_simulate_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("kind", metavar="KIND", help="nsw, daily or logit")
+    command.add_argument("folder", metavar="DIR", help="for its rows, its graph, its coordinates and its truth")
+    _add_study_flags(command)
+
+
+def _add_demo_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--out", metavar="DIR", help="keep the study and its fit here")
+    _add_study_flags(command)
+
+
+_COMMANDS = (
+    ("fit", "fit a model", _add_fit_arguments),
+    ("check", "list every problem of a model's inputs, without fitting", _add_fit_arguments),
+    ("predict", "predict new rows from a saved fit", _add_predict_arguments),
+    ("run", "run a pipeline", _add_pipeline_arguments),
+    ("submit", "leave a pipeline running on a cluster", _add_pipeline_arguments),
+    ("status", "show how far a pipeline has come", _add_status_arguments),
+    ("simulate", "write a simulated study", _add_simulate_arguments),
+    ("demo", "simulate the nsw study, fit it, and show the estimates beside the truth", _add_demo_arguments),
+)
 
 
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(
+    """Return the parser of all commands. Each is run by the function of its name in `commands.py`."""
+    top = _RedactingParser(
         "bigglmm",
         description="Generalized linear mixed models for data larger than memory.",
         epilog="Exit codes: 0 done, 2 input refused, 3 not converged.",
@@ -142,51 +237,6 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"bigglmm {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def add(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-
-    fit, check = add("fit", "fit a model"), add("check", "list every problem of a model's inputs, without fitting")
-    for command in (fit, check):
-        _model(command)
-        group = command.add_argument_group("output")
-        group.add_argument("--out", metavar="DIR", help="where to save the fit, its tables and its report")
-        group.add_argument("--refine", metavar="METHOD", help="then hand the sites to this method")
-        group.add_argument("--checkpoint", metavar="FILE", help="from which the same command resumes")
-        group.add_argument("--no-report", action="store_true", help="save the fit and its tables alone")
-        group.add_argument("--map", metavar="FILE", help="polygons, or a table of id, x and y, for the report's map")
-        group.add_argument("--map-ids", metavar="PROPERTY", help="the property that holds the ids")
-        group.add_argument("--labels", metavar="COLUMN", help="of the map or the rows, to show beside the ids")
-        group.add_argument(
-            "--show-levels", nargs="+", metavar="TERM", help="list these terms' levels, though they may be people"
-        )
-    predict = add("predict", "predict new rows from a saved fit")
-    predict.add_argument("fit", metavar="DIR", help="a saved fit")
-    predict.add_argument("data", nargs="+", help="Parquet or CSV files, folders, globs or URLs")
-    predict.add_argument("--out", required=True, help="a folder, or a .parquet, .csv or .tsv file")
-    predict.add_argument("--kind", default="response", help="response, link, expected or prob-zero")
-    predict.add_argument("--interval", default="mean", help="mean, or prediction for a new response")
-    predict.add_argument("--random", action=_SWITCH, default=True, help="include the random effects")
-    predict.add_argument("--offset", action=_SWITCH, default=True, help="include the offset; without it, rates")
-    predict.add_argument("--alpha", type=float, default=0.05, help="the chance that an interval leaves out")
-    predict.add_argument("--exceed", type=float, help="add the probability that the mean exceeds this")
-    predict.add_argument(
-        "--keep", action="extend", nargs="+", default=[], metavar="COLUMN", help="columns to carry over"
-    )
-    _source(predict)
-    _cluster(predict)
-    for name, purpose in (("run", "run a pipeline"), ("submit", "leave a pipeline running on a cluster")):
-        command = add(name, purpose)
-        command.add_argument("pipeline", metavar="PIPELINE.toml", help="its data, models and outputs")
-        _cluster(command, limit=False)
-    status = add("status", "show how far a pipeline has come")
-    status.add_argument("folder", metavar="DIR", help="the pipeline's out")
-    status.add_argument("--storage-options", type=_json, metavar="JSON", help="for fsspec")
-    simulate = add("simulate", "write a simulated study")
-    simulate.add_argument("kind", metavar="KIND", help="nsw, daily or logit")
-    simulate.add_argument("folder", metavar="DIR", help="for its rows, its graph, its coordinates and its truth")
-    _size(simulate)
-    demo = add("demo", "simulate the nsw study, fit it, and show the estimates beside the truth")
-    demo.add_argument("--out", metavar="DIR", help="keep the study and its fit here")
-    _size(demo)
+    for name, purpose, add_arguments in _COMMANDS:
+        add_arguments(commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False))
     return top
