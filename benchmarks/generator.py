@@ -6,8 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from bigglmm.families import FAMILIES, make_family
-from bigglmm.families.zeros import PARTS
+from bigglmm.families import FAMILIES, ZERO_PARTS, make_family
 
 VARIANCES = (0.0, 0.05, 0.3, 1.0, 4.0)
 # Each term with its spelling in glmmTMB, if that has the same likelihood.
@@ -68,12 +67,12 @@ class Generated:
 
     @property
     def family(self):
-        zeros = next((part for part in PARTS if part in self.options), None)
+        zeros = next((part for part in ZERO_PARTS if part in self.options), None)
         return make_family(self.options["family"], self.options["link"], zeros)
 
     def __str__(self):
         family, link = self.options["family"], self.options["link"]
-        link += "".join(f", {part} {self.options[part]}" for part in PARTS if part in self.options)
+        link += "".join(f", {part} {self.options[part]}" for part in ZERO_PARTS if part in self.options)
         return f"seed {self.seed}: {family}, {link}, {self.term}, {len(self.rows)} rows, {self.rows.g.max() + 1} groups"
 
 
@@ -139,7 +138,9 @@ def _respond(rng, name, link, eta):
         eta = family.link.link(np.array([0.4 if family.takes_trials else 30.0])) * (1 + 0.6 * np.tanh(eta / 4))
     mu = family.link.inverse(eta)
     noise = rng.choice([0.1, 0.5, 2] if family.is_unbounded else [0.02, 0.1, 0.2])
-    return family.draw(rng, mu, n, np.array([noise * (20 if family.means[0] < 0 and not family.is_linear else 1)])), n
+    return family.distribution().draw(
+        rng, mu, n, np.array([noise * (20 if family.means[0] < 0 and not family.is_linear else 1)])
+    ), n
 
 
 def _respond_further(rng, options, zeros, rows, eta):
@@ -153,14 +154,15 @@ def _respond_further(rng, options, zeros, rows, eta):
         "beta_binomial": [rng.choice([1e-9, 0.03, 0.2, 1])],
         "gamma": [rng.choice([0.1, 0.5, 2])],
     }.get(family.name, [rng.choice([1e-9, 0.1, 0.5, 2])])
+    further = []
     if zeros:
         options[zeros] = f"~ {(term := rng.choice(['1', 'x', 'z']))}"
         level = rng.choice([-30 if family.is_mixture else -3, -2, -1, 0])
-        family = family.on(None, level + 0.7 * np.asarray(rows.get(term, 0 * eta)))
+        further.append(level + 0.7 * np.asarray(rows.get(term, 0 * eta)))
     eta = eta + (rng.uniform(-1, 0.5) if family.means[1] == 1 else rng.uniform(0.5, 2.5))
     if family.name == "beta":  # or shares would round to 0 and 1
         eta = family.link.link(0.5 + 0.45 * np.tanh(eta / 2))
-    return family.draw(rng, family.link.inverse(eta), n, np.array(psi, float)), n
+    return family.distribution(further).draw(rng, family.link.inverse(eta), n, np.array(psi, float)), n
 
 
 def generate(seed, suite="plain"):

@@ -41,7 +41,7 @@ def check_dense(count: int, limit: int) -> None:
 
 def check_formula(roles: Roles, limit: int) -> None:
     """Refuse a formula whose numbers and splines alone make too many columns."""
-    terms = (*roles.formula.fixed, *roles.zero_terms)
+    terms = (*roles.formula.fixed, *roles.further_terms)
     check_dense(sum(math.prod(len(suffixes(factor.node)) for factor in term) for term in terms), limit)
 
 

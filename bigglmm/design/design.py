@@ -46,7 +46,7 @@ Value = tuple[tuple[Node | int, int], ...]
 class Slot(NamedTuple):
     """key and value are -1 for none. columns: by the key's code, with -1 for no column.
 
-    side: 0 if it adds to eta, and 1 if to zeta, the predictor of the zeros. The latter's columns come last.
+    predictor: the number of the linear predictor that it adds to. The columns are in the order of the predictors.
     """
 
     key: int
@@ -142,9 +142,9 @@ class Design:
     def parts(self) -> Parts:
         parts, formula = Parts(), self.roles.formula
         constants = {smooth.name: own for smooth in formula.smooths if (own := self._constant(smooth))}
-        self._add_terms(parts, (*formula.fixed, *constants.values()), "")
-        if (zeros := self.roles.zeros) is not None:
-            self._add_terms(parts, zeros.terms, zeros.prefix)
+        self._add_terms(parts, (*formula.fixed, *constants.values()), "", predictor=0)
+        for predictor, further in enumerate(self.roles.further, 1):
+            self._add_terms(parts, further.terms, further.prefix, predictor)
         for random in formula.random:
             key = parts.key([self.label(Column(name)) for name in random.key_columns], observed=True)
             values, names = zip(*self._effects(random), strict=True)
@@ -281,18 +281,18 @@ class Design:
     def _present(self, term: Term, run: Coding) -> list[Factor]:
         return [factor for factor in term if factor in run or not self.variables.is_categorical(factor)]
 
-    def _add_terms(self, parts: Parts, terms: Sequence[Term], prefix: str) -> None:
+    def _add_terms(self, parts: Parts, terms: Sequence[Term], prefix: str, predictor: int) -> None:
         for term, runs in code_terms(terms, self.variables.is_categorical).items():
             first, name = len(parts.names), prefix + term_name(term)
             if prefix and name in parts.terms:
                 raise BigGLMMError(f"{name} would name a term of both formulas. Rename that column.")
             for run in runs:
-                self._add_run(parts, term, run, prefix)
+                self._add_run(parts, term, run, prefix, predictor)
             parts.terms[name] = range(first, len(parts.names))
             if term and not prefix and all(map(self.variables.is_categorical, term)):
                 parts.saturated[parts.key([self.label(factor.node) for factor in term])] = name
 
-    def _add_run(self, parts: Parts, term: Term, run: Coding, prefix: str) -> None:
+    def _add_run(self, parts: Parts, term: Term, run: Coding, prefix: str, predictor: int) -> None:
         factors = self._present(term, run)
         labels = [self.label(factor.node) for factor in factors if factor in run]
         shape = self.shape(Key(tuple(labels)))
@@ -314,7 +314,7 @@ class Design:
             columns = np.full(shape, -1, np.int32)
             columns[np.ix_(*kept)] = numbers[tuple(chosen.get(i, slice(None)) for i in range(len(factors)))]
             value = parts.value(tuple((factors[i].node, j) for i, j in chosen.items()))
-            parts.slots.append(Slot(parts.key(labels), value, columns.ravel(), int(bool(prefix))))
+            parts.slots.append(Slot(parts.key(labels), value, columns.ravel(), predictor))
 
     def _effects(self, random: RandomTerm) -> list[tuple[Value, str]]:
         effects: list[tuple[Value, str]] = []

@@ -39,7 +39,7 @@ class CellMerger:
         chunk, cells = Chunk(self.segments), None
         for piece in chunk.pieces(BATCH):
             shared = [] if piece.offset is None else [piece.offset]
-            shared += self.family.apart(piece.total, piece.weight, piece.count)
+            shared += self.family.response.merge_keys(piece.total, piece.weight, piece.count)
             extra = [] if piece.extra is None else list(piece.extra)
             words = np.vstack([piece.codes, *(row.view(np.int64) for row in (*piece.values, *shared))])
             if cells is None:

@@ -123,7 +123,7 @@ class _Reader:
         if not batch.n:
             return
         rows = response.rows_of(observed, request.roles, request.family, batch.place)
-        if (doubt := request.family.doubt(observed)) is not None:
+        if (doubt := request.family.response.likely_mistake(observed)) is not None:
             tally.doubts[doubt] += batch.n
         numbers = [response.finite_values(batch, node) for node in request.variables.covariates]
         for node, values in zip(request.variables.covariates, numbers, strict=True):
@@ -134,7 +134,7 @@ class _Reader:
         numbers += [] if rows.offset is None else [rows.offset]
         count = observed.freq if observed.freq is not None or observed.var is None else np.ones(batch.n)
         if self.collapsing:
-            numbers += request.family.apart(rows.total, rows.weight, count)
+            numbers += request.family.response.merge_keys(rows.total, rows.weight, count)
         words = np.empty((len(self.words) + len(numbers) * self.collapsing, batch.n), np.int64)
         for node, writer, out in zip(request.variables.labels, self.words, words, strict=False):
             writer.write(label_of(batch, node), out)

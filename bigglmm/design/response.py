@@ -9,7 +9,8 @@ import numpy as np
 from bigglmm.arrays import Bools, Floats
 from bigglmm.design.variables import Roles
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.families.base import Family, Observed, OutOfRange, PreparedRows
+from bigglmm.families.base import Family
+from bigglmm.families.response import Observed, OutOfRange, PreparedRows
 from bigglmm.formula.evaluate import States, Text, as_number, evaluate, evaluate_number
 from bigglmm.formula.functions import ELEMENTWISE
 from bigglmm.formula.nodes import Apply, Column, Node
@@ -97,7 +98,7 @@ def observe(
 ) -> tuple[Batch, Observed]:
     """The rows that carry information, and what was observed in them. The others are counted in `dropped`."""
     formula = roles.formula
-    exposure = _exposure(batch, formula.offsets) if family.merge == "exposure" else None
+    exposure = _exposure(batch, formula.offsets) if family.response.merge == "exposure" else None
     observed = Observed(
         _outcome(batch, formula.outcome, family, successes, states),
         nonnegative_values(batch, roles.trials_node),
@@ -132,7 +133,7 @@ def observe(
 def rows_of(observed: Observed, roles: Roles, family: Family, place: str) -> PreparedRows:
     try:
         with np.errstate(over="ignore"):
-            rows = family.rows(observed)
+            rows = family.response.prepare(observed)
     except OutOfRange as error:
         raise BigGLMMError(f"In {place}, the response {roles.formula.response!r} {error}.") from None
     if observed.offset is not None and not (_all_finite(rows.weight) and rows.weight.min() > 0):

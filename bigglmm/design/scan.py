@@ -263,15 +263,15 @@ def _set_aside(
     """Takes out the levels whose estimates are infinite, again and again since each may expose others."""
     aside, parts = 0.0, design.parts
     while True:
-        nothing = not sums.cells or (family.zeros and not sums.total)
-        if nothing or family.limit(np.array([sums.total]), np.array([sums.weight]))[0]:
+        nothing = not sums.cells or (family.zero_part and not sums.total)
+        if nothing or family.response.infinite_side(np.array([sums.total]), np.array([sums.weight]))[0]:
             cause = "never varies" if not aside else f"is wholly determined by {examples(parts.saturated.values())}"
             raise BigGLMMError(
                 f"The response {design.roles.formula.response!r} {cause}: "
                 f"{'it has no events, or only successes' if not aside else 'that is complete separation'}, so "
                 "no estimate is finite. Check the response, or remove the term."
             )
-        signs = {key: family.limit(*pair).astype(np.int8) for key, pair in sums.levels.items()}
+        signs = {key: family.response.infinite_side(*pair).astype(np.int8) for key, pair in sums.levels.items()}
         if not (signs := {key: sign for key, sign in signs.items() if sign.any()}):
             return design, chunks, sums, aside
         simplest = min(len(parts.keys[key].labels) for key in signs)

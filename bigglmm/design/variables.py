@@ -10,7 +10,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.formula import Formula
 from bigglmm.formula.evaluate import kind_of
 from bigglmm.formula.nodes import Apply, Column, Node, columns_of, stateful_in, stateless_parts, walk
-from bigglmm.formula.terms import Factor, Term, ZeroFormula
+from bigglmm.formula.terms import Factor, PredictorFormula, Term
 from bigglmm.io.rows.partitions import Uses
 from bigglmm.io.rows.types import Type, Types
 
@@ -24,16 +24,17 @@ class Roles:
     freq_weights: str | None = None
     var_weights: str | None = None
     cluster: str | None = None
-    zeros: ZeroFormula | None = None
+    further: tuple[PredictorFormula, ...] = ()
 
     @property
-    def zero_terms(self) -> tuple[Term, ...]:
-        return self.zeros.terms if self.zeros else ()
+    def further_terms(self) -> tuple[Term, ...]:
+        """The terms of the linear predictors after the first."""
+        return tuple(term for predictor in self.further for term in predictor.terms)
 
     @property
     def factors(self) -> list[Factor]:
         terms = [*self.formula.fixed, *(term for random in self.formula.random for term in random.effects)]
-        terms += [*self.zero_terms, *(smooth.factors for smooth in self.formula.smooths)]
+        terms += [*self.further_terms, *(smooth.factors for smooth in self.formula.smooths)]
         return list(dict.fromkeys(factor for term in terms for factor in term))
 
     @property

@@ -21,7 +21,7 @@ def with_accounts(problem: Problem, solution: Solution, last: LastPass, spread: 
         effective = float(
             np.where(space.is_variance, solution.theta, 0)[: space.n_covariance] @ solution.factored.integrated.traces()
         )
-    rows = model.family.pearson_rows(dataset.constants, dataset.informative)
+    rows = model.family.likelihood.n_pearson_rows(dataset.constants, dataset.informative)
     # A mixture's zeros, which Pearson's statistic leaves out, have a share in the effects.
     left = rows - (p - model.n_further) - effective * (rows / dataset.informative if model.family.is_mixture else 1)
     infinite = sum(int(np.count_nonzero(signs)) for signs in model.design.infinite.values())  # estimated all the same
@@ -33,7 +33,7 @@ def with_accounts(problem: Problem, solution: Solution, last: LastPass, spread: 
         solution,
         df=p + infinite + int((~space.is_fixed).sum()),
         nobs=dataset.nobs,
-        dispersion=last.moments.pearson * model.family.scale(last.psi) / left if left > 0.5 else np.nan,
+        dispersion=last.moments.pearson * model.family.pearson_scale(last.psi) / left if left > 0.5 else np.nan,
         accounting=dataset.accounting,
         setup=problem.setup,
         uncertainty=solution.uncertainty.but(cov_theta=spread),
@@ -53,7 +53,7 @@ def ratio_by_chance(solution: Solution, dataset: Dataset) -> float:
     """Return the largest ratio of Pearson's dispersion to the likelihood's that is slight, or could be chance."""
     left = solution.residuals.df
     mean, weight = np.array([[dataset.sums.total / dataset.sums.weight], [dataset.sums.weight / dataset.nobs]])
-    kurtosis = solution.model.family.positive(1).kurtosis(mean, weight, solution.psi)[0]
+    kurtosis = solution.model.family.distribution().of_pearson_rows.kurtosis(mean, weight, solution.psi)[0]
     return float(1.1 + 3 * np.sqrt(kurtosis / left)) if left > 10 else np.inf
 
 
@@ -64,6 +64,6 @@ def understatement(solution: Solution, dataset: Dataset) -> float | None:
     """
     if not may_understate(solution) or solution.setup.is_fixed[solution.space.n_covariance]:
         return None
-    rows = solution.model.family.pearson_rows(dataset.constants, dataset.informative)
+    rows = solution.model.family.likelihood.n_pearson_rows(dataset.constants, dataset.informative)
     ratio = solution.dispersion / solution.psi[0] * solution.residuals.df / rows
     return float(ratio) if ratio > ratio_by_chance(solution, dataset) else None

@@ -101,7 +101,7 @@ def suits(method: Method, family: Family) -> bool:
         return family.is_unbounded
     if not method.is_over_sites:
         return True
-    if family.zeros:  # the small problem has one linear predictor
+    if family.further_predictors:  # the small problem has one linear predictor
         return False
     if method == TRANSFORM:
         return family.has_empirical_link

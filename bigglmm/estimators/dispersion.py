@@ -46,7 +46,7 @@ def _accounted(candidate: Candidate) -> Solution:
 def _has_small_levels(candidate: Candidate) -> bool:
     """Tell whether the effects take up so much of the residuals that Pearson's plain statistic is too small."""
     problem, model = candidate.problem, candidate.problem.model
-    rows = model.family.pearson_rows(problem.dataset.constants, problem.dataset.informative)
+    rows = model.family.likelihood.n_pearson_rows(problem.dataset.constants, problem.dataset.informative)
     taken = rows - (model.n_coefficients - model.n_further) - _accounted(candidate).residuals.df
     return candidate.solution.method.has_likelihood and bool(model.terms) and taken > _TAKEN * rows
 
@@ -74,9 +74,9 @@ def _averaged(candidate: Candidate) -> float:
             point = propagation(solution.theta, 1e-3 * np.sqrt(model.n_effects))
             marginals = propagation.marginals(solution.theta, point.sweep.next_covariance)
             mean = np.array([problem.dataset.sums.total / problem.dataset.sums.weight])
-            least = _LEAST * model.family.plain.variance(mean, solution.psi)[0]
+            least = _LEAST * model.family.plain.distribution().variance(mean, solution.psi)[0]
             squares, variances = problem.passes.run(tasks.pearson, point.x, marginals, least)
-            rows = model.family.pearson_rows(problem.dataset.constants, problem.dataset.informative)
+            rows = model.family.likelihood.n_pearson_rows(problem.dataset.constants, problem.dataset.informative)
             return float(solution.psi[0] * squares / variances * rows / (rows - model.n_coefficients + model.n_further))
     return _plain(candidate)
 
@@ -115,8 +115,8 @@ def _terms(family: Family, cells: Piece, eta: Floats, psi: Floats) -> Floats:
 def _squares(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats) -> Floats:
     """Sum the products of each cell's Pearson statistic and its count of rows, as a 2 by 2 matrix; then the two."""
     sums = np.zeros(5)
-    for family, piece, _, eta in visit(chunk, job, x):
-        terms = _terms(family, piece, eta, psi)
+    for piece, _, etas in visit(chunk, job, x):
+        terms = _terms(job.family, piece, etas[0], psi)
         rows = (np.ones(len(terms)) if piece.count is None else piece.count) * (terms > 0)
         sums += terms @ terms, terms @ rows, rows @ rows, terms.sum(), rows.sum()
     return sums
@@ -144,11 +144,11 @@ def _held_at(problem: Problem, candidate: Candidate, dispersion: float) -> Probl
 def _excess(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats) -> TableSums:
     """Sum into tables by how much each cell's squared scores exceed its weight, which is their mean."""
     tables = Accumulator(job.full, chunk)
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        weight = family.plain.working(piece.total, piece.weight, eta, psi).weight
-        ratio = _terms(family, piece, eta, psi) / (1 if piece.count is None else piece.count)
+    for piece, numbers, etas in visit(chunk, job, x):
+        weight = job.family.plain.likelihood.working(piece, etas[:1], psi).weights[0]
+        ratio = _terms(job.family, piece, etas[0], psi) / (1 if piece.count is None else piece.count)
         excess = weight * (ratio - 1) * (ratio > 0)
-        tables.add(piece.codes, numbers, excess, excess, [np.zeros(len(eta))] * 3 * bool(family.zeros))
+        tables.add_weights(piece.codes, numbers, [excess])
     return tables.sums
 
 

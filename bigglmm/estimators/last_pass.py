@@ -7,15 +7,16 @@ from dataclasses import dataclass
 
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Piece
-from bigglmm.families.base import Family
-from bigglmm.passes.passes import NormalEquations, Passes, PassJob
+from bigglmm.families.likelihood import Etas
+from bigglmm.passes.normal_equations import NormalEquations
+from bigglmm.passes.passes import Passes, PassJob
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.records import RowsMark
 from bigglmm.system.system import System
 from bigglmm.system.working import WorkingLikelihood
 
-CellScores = Callable[[PassJob, Family, Piece, Floats, Floats], tuple[Floats, Sequence[Floats]]]
-"""From some cells, their centred covariates and their linear predictor to their scores in eta, and in zeta if any."""
+CellScores = Callable[[PassJob, Piece, Floats, Etas], Sequence[Floats]]
+"""From some cells, their centred covariates and their linear predictors to their score in each of those."""
 
 
 @dataclass(frozen=True, eq=False)

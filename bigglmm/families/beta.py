@@ -1,30 +1,34 @@
-"""Shares strictly between 0 and 1, with shapes mu psi and (1 - mu) psi.
+"""Shares strictly between 0 and 1, with the shapes mu psi and (1 - mu) psi, where psi is the precision.
 
 A cell's extra sums are those of log(y) and log(1 - y).
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
-from bigglmm.families.base import Family, Observed, PreparedRows, refuse, times
-from bigglmm.families.links import compose
+from bigglmm.families.base import Family
+from bigglmm.families.derivatives import add_series, compose
+from bigglmm.families.distribution import ResponseDistribution
+from bigglmm.families.hints import SearchHints
+from bigglmm.families.likelihood import TINY, CellSums, MeanLikelihood
 from bigglmm.families.parameters import Logarithm, Parameter
+from bigglmm.families.response import Observed, PreparedRows, ResponseRules, refuse, times
 from bigglmm.kernels.gammas import log_gamma
 
 _START = 5.0
+_GUESSED_RANGE = 0.5, 1e8  # of a precision that is guessed from the moments
+_BELOW_ONE = 1 - 2.0**-53
 
 
-class Beta(Family):
-    name = "beta"
-    links = ("logit", "probit", "cloglog")
-    parameters = (Parameter("precision", Logarithm(2.0), np.log(1e-4), np.log(1e9), np.log(_START)),)
-    is_glm = takes_weights = False
-    means = (0.0, 1.0)
+class BetaResponse(ResponseRules):
+    takes_weights = False
 
-    def rows(self, observed: Observed) -> PreparedRows:
-        y, _, offset, freq, _, _ = observed
+    def prepare(self, observed: Observed) -> PreparedRows:
+        y, freq = observed.y, observed.freq
         if y.min() <= 0 or y.max() >= 1:
             problem = "and a beta response lies strictly between 0 and 1"
             refuse(y < 0, y, f"{problem}. Use family='gaussian'")
@@ -32,31 +36,47 @@ class Beta(Family):
             remedy = "Use family='beta_binomial' with successes and trials=, or family='quasibinomial'"
             refuse((y == 0) | (y == 1), y, f"{problem}. {remedy}")
         logs = times(np.log(y), freq), times(np.log1p(-y), freq)
-        return PreparedRows(times(y, freq), times(np.ones_like(y), freq), offset, np.zeros(1), logs)
+        return PreparedRows(times(y, freq), times(np.ones_like(y), freq), observed.offset, np.zeros(1), logs)
 
-    def _series(self, w: Floats, eta: Floats, psi: Floats, order: int, of_psi: bool) -> Series:
-        """The kernel's derivatives, or those of its derivative in psi."""
-        assert self.cells is not None and self.cells.extra is not None
+
+def _in_shape(shape: Floats, logs: Floats, weight: Floats, order: int) -> Series:
+    """Return (shape - 1) logs - weight log Gamma(shape), with its derivatives in the shape."""
+    series = [-weight * term for term in log_gamma(shape, max(order, 1))]
+    series[0] += (shape - 1) * logs
+    series[1] += logs
+    return series
+
+
+class BetaLikelihood(MeanLikelihood):
+    """The log-likelihood is a term in each shape, plus w log Gamma(psi)."""
+
+    def _sides(self, cells: CellSums, eta: Floats, order: int) -> Iterator[tuple[Series, Floats]]:
+        """Yield mu with the sum of log(y), and then 1 - mu with that of log(1 - y)."""
+        assert cells.extra is not None
+        return zip(self.link.mean_and_complement(eta, order), cells.extra, strict=True)
+
+    def series(self, cells: CellSums, eta: Floats, psi: Floats, order: int) -> Series:
         sides = []
-        for mu, logs in zip(self.link.both_sides(eta, order), self.cells.extra, strict=True):
-            shape = [psi[0] * term for term in mu]
-            f = [-w * term for term in log_gamma(shape[0], max(order + of_psi, 1))]
-            f[0] += (shape[0] - 1) * logs
-            f[1] += logs
-            sides.append(compose([mu[0] * f[k + 1] + k * f[k] / psi[0] for k in range(3)] if of_psi else f, shape))
-        series = [a + b for a, b in zip(*sides, strict=True)]
-        series[0] += w * log_gamma(psi[:1].copy(), 1)[of_psi]
+        for share, logs in self._sides(cells, eta, order):
+            shape = [psi[0] * term for term in share]
+            sides.append(compose(_in_shape(shape[0], logs, cells.weight, order), shape))
+        series = add_series(*sides)
+        series[0] += cells.weight * log_gamma(psi[:1].copy(), 1)[0]
         return series
 
-    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
-        return self._series(w, eta, psi, order, False)
+    def psi_series(self, cells: CellSums, eta: Floats, psi: Floats) -> list[Series]:
+        sides = []
+        for share, logs in self._sides(cells, eta, 2):
+            shape = [psi[0] * term for term in share]
+            f = _in_shape(shape[0], logs, cells.weight, 3)
+            # The derivative of f(shape) in psi is shape f'(shape) / psi, which is again a function of the shape.
+            sides.append(compose([share[0] * f[k + 1] + k * f[k] / psi[0] for k in range(3)], shape))
+        series = add_series(*sides)
+        series[0] += cells.weight * log_gamma(psi[:1].copy(), 1)[1]
+        return [series]
 
-    def psi_derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> list[Series]:
-        return [self._series(w, eta, psi, 2, True)]
 
-    def guess(self, mean: float, pearson: float) -> Floats | None:
-        return np.log(np.clip([(1 + _START) / max(pearson, 1e-300) - 1], 0.5, 1e8))
-
+class BetaDistribution(ResponseDistribution):
     def variance(self, mu: Floats, psi: Floats) -> Floats:
         return mu * (1 - mu) / (1 + psi[0])
 
@@ -64,10 +84,30 @@ class Beta(Family):
         return 6 * ((1 - 2 * mu) ** 2 / self.variance(mu, psi) - psi[0] - 2) / ((psi[0] + 2) * (psi[0] + 3))
 
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: Floats) -> Floats:
-        """Never 0 or 1, to which a small shape would round."""
-        return np.clip(rng.beta(mu * psi[0], (1 - mu) * psi[0]), 1e-300, 1 - 2.0**-53)
+        """Return new responses that are never 0 or 1, to which a small shape would round."""
+        return np.clip(rng.beta(mu * psi[0], (1 - mu) * psi[0]), TINY, _BELOW_ONE)
 
     def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
         from scipy.special import betainc
 
         return betainc(mu * psi[0], (1 - mu) * psi[0], y)
+
+
+class BetaHints(SearchHints):
+    def start(self, mean: float, pearson: float) -> Floats | None:
+        """Return the log precision at which Pearson's dispersion would be 1."""
+        precision = (1 + _START) / max(pearson, TINY) - 1
+        return np.log(np.clip([precision], *_GUESSED_RANGE))
+
+
+class Beta(Family):
+    name = "beta"
+    links = ("logit", "probit", "cloglog")
+    parameters = (Parameter("precision", Logarithm(2.0), np.log(1e-4), np.log(1e9), np.log(_START)),)
+    is_glm = False
+    means = (0.0, 1.0)
+
+    response_type = BetaResponse
+    likelihood_type = BetaLikelihood
+    distribution_type = BetaDistribution
+    hints_type = BetaHints

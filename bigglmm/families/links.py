@@ -7,44 +7,36 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
+from bigglmm.families.derivatives import compose, mirrored
 from bigglmm.kernels.elementary import exp, log1p_unit
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+_CLOGLOG_RANGE = -700, 6.5  # of eta; beyond it the mean is 0 or 1 in floating point
 
 
-def compose(outer: Series, inner: Series) -> Series:
-    """Derivatives of f(g(eta)) from those of f at g and of g (Faa di Bruno's formula)."""
-    f, g, out = outer, inner, [outer[0]]
-    if len(g) > 1:
-        out.append(f[1] * g[1])
-    if len(g) > 2:
-        square = g[1] * g[1]
-        out.append(f[2] * square + f[1] * g[2])
-    if len(g) > 3:
-        out.append((f[3] * square + 3 * f[2] * g[2]) * g[1] + f[1] * g[3])
-    if len(g) > 4:
-        middle = f[2] * (3 * g[2] * g[2] + 4 * g[1] * g[3])
-        out.append((f[4] * square + 6 * f[3] * g[2]) * square + middle + f[1] * g[4])
-    return out
+def exp_of_series(series: Series) -> Series:
+    """Return the derivatives of exp(g) from those of g."""
+    return compose([np.exp(series[0])] * len(series), series)
 
 
-def _log(g: Series) -> Series:
-    r = 1 / g[0]
-    r2 = r * r
-    return compose([np.log(g[0]), r, -r2, 2 * r2 * r, -6 * r2 * r2], g)
+def _log_of_series(series: Series) -> Series:
+    """Return the derivatives of log(g) from those of g."""
+    inverse = 1 / series[0]
+    square = inverse * inverse
+    return compose([np.log(series[0]), inverse, -square, 2 * square * inverse, -6 * square * square], series)
 
 
-def _line(eta: Floats, order: int) -> Series:
-    return [eta, np.ones_like(eta), *[np.zeros_like(eta)] * 3][: order + 1]
-
-
-def _mirror(series: Series) -> Series:
-    return [-term if k % 2 else term for k, term in enumerate(series)]
+def _identity_series(eta: Floats, order: int) -> Series:
+    """Return eta and its derivatives in itself."""
+    zero = np.zeros_like(eta)
+    return [eta, np.ones_like(eta), zero, zero, zero][: order + 1]
 
 
 class Link(ABC):
-    """means: all that it can give. A link that is not increasing has a pole at eta = 0.
+    """A link function. Each method with an `order` returns a value and so many of its derivatives in eta.
 
+    means: the range of the means that it can give.
+    increasing: whether the mean increases with eta. A link that does not has a pole at eta = 0.
     multiplicative: whether exp(coefficient) is a ratio. ratio: what maps and reports call exp(effect).
     is_exponential: whether the mean is exp(eta). has_units: whether eta takes the units of the response.
     """
@@ -59,28 +51,29 @@ class Link(ABC):
 
     @abstractmethod
     def link(self, mu: Floats) -> Floats:
-        """eta as a function of the mean."""
+        """Return eta as a function of the mean."""
 
     @abstractmethod
     def inverse(self, eta: Floats) -> Floats:
-        """The mean as a function of eta."""
+        """Return the mean as a function of eta."""
 
     def mean(self, eta: Floats, order: int) -> Series:
-        logs = self.log_mean(eta, order)
-        return compose([np.exp(logs[0])] * 5, logs)
+        """Return the mean. A link defines this or `log_mean`, and gets the other."""
+        return exp_of_series(self.log_mean(eta, order))
 
     def log_mean(self, eta: Floats, order: int) -> Series:
-        return _log(self.mean(eta, order))
+        return _log_of_series(self.mean(eta, order))
 
     def log_complement(self, eta: Floats, order: int) -> Series:
-        """log(1 - mean), for probabilities."""
+        """Return log(1 - mean), for a mean that is a probability."""
         mu = self.mean(eta, order)
-        return _log([1 - mu[0], *(-term for term in mu[1:])])
+        return _log_of_series([1 - mu[0], *(-term for term in mu[1:])])
 
-    def both_sides(self, eta: Floats, order: int) -> tuple[Series, Series]:
-        """The mean and 1 - mean, each exact where it is small."""
+    def mean_and_complement(self, eta: Floats, order: int) -> tuple[Series, Series]:
+        """Return the mean and 1 - mean, each exact where it is small."""
         mu = self.mean(eta, order)
-        return mu, [np.exp(self.log_complement(eta, 0)[0]), *(-term for term in mu[1:])]
+        complement = np.exp(self.log_complement(eta, 0)[0])
+        return mu, [complement, *(-term for term in mu[1:])]
 
 
 class IdentityLink(Link):
@@ -95,7 +88,7 @@ class IdentityLink(Link):
         return eta
 
     def mean(self, eta: Floats, order: int) -> Series:
-        return _line(eta, order)
+        return _identity_series(eta, order)
 
 
 class InverseLink(Link):
@@ -111,16 +104,17 @@ class InverseLink(Link):
         return 1 / eta
 
     def mean(self, eta: Floats, order: int) -> Series:
-        out = [1 / eta]
+        series = [1 / eta]
         for k in range(1, order + 1):
-            out.append(-k * out[-1] * out[0])
-        return out
+            series.append(-k * series[-1] * series[0])
+        return series
 
 
 class LogLink(Link):
     name = "log"
     means = (0.0, np.inf)
-    multiplicative = is_exponential = True
+    multiplicative = True
+    is_exponential = True
     ratio = "relative risk"
 
     def link(self, mu: Floats) -> Floats:
@@ -133,15 +127,17 @@ class LogLink(Link):
         return [np.exp(eta)] * (order + 1)
 
     def log_mean(self, eta: Floats, order: int) -> Series:
-        return _line(eta, order)
+        return _identity_series(eta, order)
 
 
-class _Symmetric(Link):
+class _SymmetricLink(Link):
+    """A link under which the mean at -eta is 1 less the mean at eta."""
+
     def log_complement(self, eta: Floats, order: int) -> Series:
-        return _mirror(self.log_mean(-eta, order))
+        return mirrored(self.log_mean(-eta, order))
 
 
-class LogitLink(_Symmetric):
+class LogitLink(_SymmetricLink):
     name = "logit"
     multiplicative = True
     ratio = "odds ratio"
@@ -154,19 +150,19 @@ class LogitLink(_Symmetric):
             return 1 / (1 + np.exp(-eta))
 
     def log_mean(self, eta: Floats, order: int) -> Series:
-        e = exp(np.copysign(eta, -1))
-        out = [np.minimum(eta, 0) - log1p_unit(e)]
+        odds = exp(np.copysign(eta, -1))  # of the rarer outcome, so that nothing overflows
+        series = [np.minimum(eta, 0) - log1p_unit(odds)]
         if order:
-            large = 1 / (1 + e)
-            v = e * large * large
-            q = np.where(eta > 0, e * large, large)
-            out += [q, -v]
+            likelier = 1 / (1 + odds)
+            variance = odds * likelier * likelier
+            complement = np.where(eta > 0, odds * likelier, likelier)
+            series += [complement, -variance]
         if order > 2:
-            out += [v * (1 - 2 * q), v * (6 * v - 1)]
-        return out[: order + 1]
+            series += [variance * (1 - 2 * complement), variance * (6 * variance - 1)]
+        return series[: order + 1]
 
 
-class ProbitLink(_Symmetric):
+class ProbitLink(_SymmetricLink):
     name = "probit"
 
     def link(self, mu: Floats) -> Floats:
@@ -180,17 +176,18 @@ class ProbitLink(_Symmetric):
         return ndtr(eta)
 
     def log_mean(self, eta: Floats, order: int) -> Series:
+        """The first derivative is the inverse Mills ratio r, and r' = -r s with s = eta + r."""
         from scipy.special import log_ndtr
 
-        out = [log_ndtr(eta)]
+        series = [log_ndtr(eta)]
         if order:
-            r = np.exp(-0.5 * eta * eta - _LOG_ROOT_2PI - out[0])
+            r = np.exp(-0.5 * eta * eta - _LOG_ROOT_2PI - series[0])
             s = eta + r
-            out += [r, -r * s]
+            series += [r, -r * s]
         if order > 2:
-            out.append(-out[2] * (s + r) - r)
-            out.append(-out[3] * (s + r) - 2 * out[2] * (1 + out[2]))
-        return out[: order + 1]
+            series.append(-series[2] * (s + r) - r)
+            series.append(-series[3] * (s + r) - 2 * series[2] * (1 + series[2]))
+        return series[: order + 1]
 
 
 class CloglogLink(Link):
@@ -205,24 +202,26 @@ class CloglogLink(Link):
         return -np.expm1(-np.exp(eta))
 
     def log_mean(self, eta: Floats, order: int) -> Series:
-        e = np.exp(np.clip(eta, -700, 6.5))  # beyond these the mean is 0 or 1 in floating point
-        p = -np.expm1(-e)
-        out = [np.log(p)]
+        """With r the first derivative, r' = r s, where s = 1 - hazard - r."""
+        hazard = np.exp(np.clip(eta, *_CLOGLOG_RANGE))
+        mu = -np.expm1(-hazard)
+        series = [np.log(mu)]
         if order:
-            r = e * np.exp(-e) / p
-            s = 1 - e - r
-            out += [r, r * s]
+            r = hazard * np.exp(-hazard) / mu
+            s = 1 - hazard - r
+            series += [r, r * s]
         if order > 2:
-            ds = -e - out[2]
-            out.append(out[2] * s + r * ds)
-            out.append(out[3] * s + 2 * out[2] * ds - r * (e + out[3]))
-        return out[: order + 1]
+            ds = -hazard - series[2]
+            series.append(series[2] * s + r * ds)
+            series.append(series[3] * s + 2 * series[2] * ds - r * (hazard + series[3]))
+        return series[: order + 1]
 
     def log_complement(self, eta: Floats, order: int) -> Series:
         return [-np.exp(eta)] * (order + 1)
 
 
-LOG, LOGIT = LogLink(), LogitLink()
+LOG = LogLink()
+LOGIT = LogitLink()
 LINKS: dict[str, Link] = {
     link.name: link for link in (LOG, LOGIT, ProbitLink(), CloglogLink(), IdentityLink(), InverseLink())
 }

@@ -7,87 +7,94 @@ import math
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
-from bigglmm.families.base import (
-    CellSums,
-    Family,
-    Merge,
-    Observed,
-    PreparedRows,
-    limit_of_zeros,
-    refuse_unless_counts,
-    times,
-)
-from bigglmm.families.links import compose
+from bigglmm.families.base import Family
+from bigglmm.families.derivatives import compose
+from bigglmm.families.distribution import ResponseDistribution
+from bigglmm.families.hints import PathToLimit, SearchHints
+from bigglmm.families.likelihood import CellSums, Etas, MeanLikelihood
+from bigglmm.families.links import Link
 from bigglmm.families.parameters import FLOOR, RECIPROCAL, Parameter
 from bigglmm.families.poisson import log_factorial
+from bigglmm.families.response import (
+    NEGATIVE_COUNT,
+    NonNegativeResponse,
+    Observed,
+    PreparedRows,
+    is_fractional,
+    refuse,
+    times,
+    weighted_rows,
+)
 from bigglmm.kernels.counts import negative_binomial_psi_score, negative_binomial_rising
 from bigglmm.kernels.elementary import exp
 
+_MOST_PSI = 1e6  # below a size of 1e-6 nearly every count is 0
+_FAR_PSI = 10  # beyond which a truncated count may be on its way to the logarithmic series
 
-class NegativeBinomial(Family):
-    name = "negative_binomial"
-    links = ("log", "identity", "inverse")
-    # Below a size of 1e-6 nearly every count is 0.
-    parameters = (Parameter("size", RECIPROCAL, FLOOR, 1e6, 0.1, at_ends=("The counts are Poisson.", "")),)
-    contains = {"poisson": 1}
-    discrete = True
-    wider = ("negative_binomial_1",)
-    takes_zeros = ("zero_inflation", "hurdle")
 
-    @property
-    def merge(self) -> Merge:
-        return "duplicates"
+class NegativeBinomialResponse(NonNegativeResponse):
+    merge = "duplicates"
 
-    def rows(self, observed: Observed) -> PreparedRows:
-        y, _, offset, freq, var, _ = observed
-        refuse_unless_counts(y)
-        constants = np.array([-times(log_factorial(y), freq, var).sum()])
-        return PreparedRows(times(y, freq, var), times(np.ones_like(y), freq, var), offset, constants)
+    def prepare(self, observed: Observed) -> PreparedRows:
+        y = observed.y
+        refuse(y < 0, y, NEGATIVE_COUNT)
+        if (y != np.rint(y)).any():
+            refuse(is_fractional(y), y, "which is not a count. Give counts, or use family='quasipoisson' or 'tweedie'")
+        constant = -times(log_factorial(y), observed.freq, observed.var).sum()
+        return weighted_rows(observed, np.array([constant]))
 
-    def derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
-        s = self.link.log_mean(eta, order)
-        mu = exp(s[0])
-        q = 1 / (1 + psi[0] * mu)
+
+def _series(link: Link, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
+    """Return t log(mu) - (t + w / psi) log(1 + psi mu), with its derivatives in eta. q is 1 / (1 + psi mu) = 1 - p."""
+    log_mu = link.log_mean(eta, order)
+    mu = exp(log_mu[0])
+    q = 1 / (1 + psi[0] * mu)
+    second = -(t * psi[0] + w) * mu * q * q
+    in_log_mu = [t * log_mu[0] - (t + w / psi[0]) * np.log1p(psi[0] * mu), (t - w * mu) * q, second]
+    if order > 2:
         p = psi[0] * mu * q
-        second = -(t * psi[0] + w) * mu * q * q
-        outer = [t * s[0] - (t + w / psi[0]) * np.log1p(psi[0] * mu), (t - w * mu) * q, second]
-        if order > 2:
-            outer += [second * (q - p), second * (1 - 6 * p * q)]
-        return outer[: order + 1] if self.link.name == "log" else compose(outer, s)
+        in_log_mu += [second * (q - p), second * (1 - 6 * p * q)]
+    return in_log_mu[: order + 1] if link.name == "log" else compose(in_log_mu, log_mu)
 
-    def psi_derivatives(self, t: Floats, w: Floats, eta: Floats, psi: Floats) -> list[Series]:
-        s = self.link.log_mean(eta, 2)
-        mu = exp(s[0])
+
+class NegativeBinomialLikelihood(MeanLikelihood):
+    def series(self, cells: CellSums, eta: Floats, psi: Floats, order: int) -> Series:
+        return _series(self.link, cells.total, cells.weight, eta, psi, order)
+
+    def psi_series(self, cells: CellSums, eta: Floats, psi: Floats) -> list[Series]:
+        t, w = cells.total, cells.weight
+        log_mu = self.link.log_mean(eta, 2)
+        mu = exp(log_mu[0])
         q = 1 / (1 + psi[0] * mu)
         factor = mu * q * q
-        second = factor * (2 * (t * psi[0] + w) * mu * q - t)
-        return [compose([negative_binomial_psi_score(t, w, mu, psi[0]), (w * mu - t) * factor, second], s)]
+        in_log_mu = [
+            negative_binomial_psi_score(t, w, mu, psi[0]),
+            (w * mu - t) * factor,
+            factor * (2 * (t * psi[0] + w) * mu * q - t),
+        ]
+        return [compose(in_log_mu, log_mu)]
 
-    def shape_information(self, cells: CellSums, eta: Floats, psi: Floats) -> Floats:
-        """The expected information where the mean is large or psi is small."""
-        mu = self.link.inverse(eta)
+    def cell_terms(self, cells: CellSums, psi: Floats) -> Floats:
+        return np.array(negative_binomial_rising(cells.total, cells.weight, psi[0]))
+
+    def shape_information(self, cells: CellSums, etas: Etas, psi: Floats) -> Floats:
+        """Return what is the expected information where the mean is large or psi is small."""
+        mu = self.link.inverse(etas[0])
         return np.array([[cells.weight @ (mu / (1 + psi[0] * mu)) ** 2 / 2]])
 
-    def cell_terms(self, t: Floats, w: Floats, spread: Floats | None, count: Floats | None, psi: Floats) -> Floats:
-        return np.array(negative_binomial_rising(t, w, psi[0]))
 
+class NegativeBinomialDistribution(ResponseDistribution):
     def variance(self, mu: Floats, psi: Floats) -> Floats:
         return mu + psi[0] * mu * mu
-
-    def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
-        return 1 / (n * self.variance(mu, psi)) + 6 * psi[0]
 
     def third_moment(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
         return self.variance(mu, psi) * (1 + 2 * psi[0] * mu)
 
-    def log_zero(self, eta: Floats, n: Floats, psi: Floats, order: int) -> Series:
-        return super().log_zero(eta, np.ones_like(eta), psi, order)
+    def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
+        return 1 / (n * self.variance(mu, psi)) + 6 * psi[0]
 
-    def escapes_truncated(self, psi: Floats) -> list[tuple[Floats, float]]:
-        """As the size goes to 0 with mu / size held, they become the logarithmic series."""
-        top = self.parameters[0].upper
-        further = (min(10 * psi[0], top), top) if self.link.is_exponential and psi[0] > 10 else ()
-        return [(np.array([own]), math.log(psi[0] / own)) for own in further]
+    def log_zero(self, eta: Floats, n: Floats, psi: Floats, order: int) -> Series:
+        return _series(self.link, np.zeros_like(eta), np.ones_like(eta), eta, psi, order)
 
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, psi: Floats) -> Floats:
         return rng.poisson(rng.gamma(1 / psi[0], mu * psi[0])).astype(float)
@@ -97,5 +104,26 @@ class NegativeBinomial(Family):
 
         return np.where(y < 0, 0.0, betaincc(np.maximum(y, 0) + 1, 1 / psi[0], psi[0] * mu / (1 + psi[0] * mu)))
 
-    def limit(self, t: Floats, w: Floats) -> Floats:
-        return limit_of_zeros(t, w, self.link)
+
+class NegativeBinomialHints(SearchHints):
+    def truncated_path_to_limit(self, psi: Floats) -> PathToLimit:
+        """As the size goes to 0 with mu / size held, the positive counts become the logarithmic series."""
+        if not (self.family.link.is_exponential and psi[0] > _FAR_PSI):
+            return []
+        path = [min(10 * psi[0], _MOST_PSI), _MOST_PSI]
+        return [(np.array([value]), math.log(psi[0] / value)) for value in path]
+
+
+class NegativeBinomial(Family):
+    name = "negative_binomial"
+    links = ("log", "identity", "inverse")
+    parameters = (Parameter("size", RECIPROCAL, FLOOR, _MOST_PSI, 0.1, at_ends=("The counts are Poisson.", "")),)
+    contains = {"poisson": 1}
+    discrete = True
+    wider = ("negative_binomial_1",)
+    takes_zeros = ("zero_inflation", "hurdle")
+
+    response_type = NegativeBinomialResponse
+    likelihood_type = NegativeBinomialLikelihood
+    distribution_type = NegativeBinomialDistribution
+    hints_type = NegativeBinomialHints

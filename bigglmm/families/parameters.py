@@ -16,13 +16,14 @@ Z95 = NormalDist().inv_cdf(0.975)
 
 # A step lands on a bound only from this many standard errors away. From further off, a poor first step would
 # switch a whole term off, and nothing would then show the way back.
-_NEAR = 0.3
+_NEAR_BOUND = 0.3
+_BOUND_MARGIN = 1e-7  # the bounds of a coordinate stand at most this far inside the ends of its range
 
 
 class Scale:
-    """A parameter is sought as a coordinate, and reported as a value. On this scale the two are one, unbounded.
+    """A parameter is sought as a coordinate, and reported as a value. On this scale the two are one, and unbounded.
 
-    ends: the values at the coordinate's lower and upper limit.
+    ends: the values at the coordinate's lower and upper limit. logarithmic: whether the coordinate is log(value).
     """
 
     ends = (-np.inf, np.inf)
@@ -35,46 +36,49 @@ class Scale:
         return value
 
     def admits(self, value: float) -> bool:
-        """Whether a user may start from the value, or hold it."""
+        """Tell whether a user may start from the value, or hold it."""
         return bool(np.isfinite(value)) and min(self.ends) <= value <= max(self.ends)
 
-    def limit(self, value: float, low: bool, high: bool) -> float:
-        """What is reported at the lower or upper bound, which stands just short of the end."""
+    def limit(self, value: float, at_lower: bool, at_upper: bool) -> float:
+        """Return what is reported for a value that may be at a bound, which stands just short of the end."""
         return value
 
     def is_at_end(self, value: float) -> bool:
-        """Whether a value is an end in all but rounding, whatever its coordinates are."""
+        """Tell whether a value is an end in all but rounding, whatever its coordinates are."""
         return False
 
-    def interval(self, value: float, reach: float) -> Floats:
-        """Wald's, on a scale that keeps it in range. reach: its half-width, were it straight."""
-        return value + np.array([-reach, reach])
+    def interval(self, value: float, half_width: float) -> Floats:
+        """Return Wald's interval, on a scale that keeps it in range. `half_width` is that of the symmetric one."""
+        return value + np.array([-half_width, half_width])
 
-    def step_bounds(self, v: float, se: float, parameter: Parameter) -> tuple[float, float]:
-        """The bounds of one step from v, within which a quadratic can be trusted."""
+    def step_bounds(self, coordinate: float, se: float, parameter: Parameter) -> tuple[float, float]:
+        """Return the bounds of one step from a coordinate, within which a quadratic can be trusted."""
         return -np.inf, np.inf
 
 
-class _Positive(Scale):
+class _PositiveScale(Scale):
+    """A scale whose intervals are symmetric in the logarithm."""
+
     ends = (0.0, np.inf)
 
-    def interval(self, value: float, reach: float) -> Floats:
-        return value * np.exp(np.array([-reach, reach]) / value)
+    def interval(self, value: float, half_width: float) -> Floats:
+        return value * np.exp(np.array([-half_width, half_width]) / value)
 
 
-class Variance(_Positive):
-    """The covariance of the effects is homogeneous in all of a structure's variances together."""
+class Variance(_PositiveScale):
+    """A variance, sought as it is. The effects' covariance is homogeneous in all of a structure's variances."""
 
-    def limit(self, value: float, low: bool, high: bool) -> float:
-        return self.ends[0] if low else value
+    def limit(self, value: float, at_lower: bool, at_upper: bool) -> float:
+        return self.ends[0] if at_lower else value
 
-    def step_bounds(self, v: float, se: float, parameter: Parameter) -> tuple[float, float]:
-        """A factor of ten, and from 0 as far as the start."""
-        return v / 10 if v > _NEAR * se else -np.inf, 10 * v + min(3 * se, parameter.start)
+    def step_bounds(self, coordinate: float, se: float, parameter: Parameter) -> tuple[float, float]:
+        """A step may change it by a factor of ten, and may go from 0 as far as the start."""
+        low = coordinate / 10 if coordinate > _NEAR_BOUND * se else -np.inf
+        return low, 10 * coordinate + min(3 * se, parameter.start)
 
 
 class Reciprocal(Variance):
-    """Sought as 1 / value, so that infinity is an ordinary point."""
+    """A parameter that is sought as 1 / value, so that infinity is an ordinary point."""
 
     ends = (np.inf, 0.0)
 
@@ -89,10 +93,10 @@ class Reciprocal(Variance):
 
 
 @dataclass(frozen=True)
-class Logarithm(_Positive):
-    """stride: the longest step."""
+class Logarithm(_PositiveScale):
+    """A parameter that is sought as its logarithm, in steps of at most `longest_step`."""
 
-    stride: float = 1.0
+    longest_step: float = 1.0
     logarithmic = True
 
     def value(self, coordinate: Floats) -> Floats:
@@ -104,58 +108,71 @@ class Logarithm(_Positive):
     def admits(self, value: float) -> bool:
         return 0 < value < np.inf
 
-    def step_bounds(self, v: float, se: float, parameter: Parameter) -> tuple[float, float]:
-        return v - self.stride, v + self.stride
+    def step_bounds(self, coordinate: float, se: float, parameter: Parameter) -> tuple[float, float]:
+        return coordinate - self.longest_step, coordinate + self.longest_step
 
 
 class Dispersion(Logarithm):
-    """Its floor stands for 0."""
+    """A logarithm whose lower bound stands for a value of 0."""
 
     def admits(self, value: float) -> bool:
         return 0 <= value < np.inf
 
-    def limit(self, value: float, low: bool, high: bool) -> float:
-        return 0.0 if low else value
+    def limit(self, value: float, at_lower: bool, at_upper: bool) -> float:
+        return 0.0 if at_lower else value
 
 
 class Between(Scale):
+    """A parameter between two whole numbers, which is sought as it is. Its intervals are symmetric in the logit."""
+
     def __init__(self, low: float, high: float) -> None:
         self.ends = (low, high)
 
-    def limit(self, value: float, low: bool, high: bool) -> float:
+    def limit(self, value: float, at_lower: bool, at_upper: bool) -> float:
+        if not (at_lower or at_upper or self.is_at_end(value)):
+            return value
         # A bound may stand in the middle of the range, as that of a correlation whose sign cannot be told.
-        return float(np.rint(value)) + 0.0 if low or high or self.is_at_end(value) else value
+        return float(np.rint(value)) + 0.0  # the sum turns -0.0 into 0.0
 
     def is_at_end(self, value: float) -> bool:
-        return min(value - self.ends[0], self.ends[1] - value) < 1e-7  # the bounds stand at most this far inside
+        return min(value - self.ends[0], self.ends[1] - value) < _BOUND_MARGIN
 
-    def interval(self, value: float, reach: float) -> Floats:
-        (low, high), sides = self.ends, np.array([-reach, reach])
-        below, above = np.float64(value) - low, high - np.float64(value)
-        return low + (high - low) / (1 + above / below * np.exp(-sides * (high - low) / (below * above)))
+    def interval(self, value: float, half_width: float) -> Floats:
+        low, high = self.ends
+        below = np.float64(value) - low
+        above = high - np.float64(value)
+        logit_steps = np.array([-half_width, half_width]) * (high - low) / (below * above)
+        return low + (high - low) / (1 + above / below * np.exp(-logit_steps))
 
-    def step_bounds(self, v: float, se: float, parameter: Parameter) -> tuple[float, float]:
-        """Nine tenths of the way to a bound, as the criterion may be steep there, and the last hundredth at once."""
-        near = min(_NEAR * se, 0.01)
-        low, high = (end if abs(end - v) <= near else v + 0.9 * (end - v) for end in (parameter.lower, parameter.upper))
-        return low, high
+    def step_bounds(self, coordinate: float, se: float, parameter: Parameter) -> tuple[float, float]:
+        """A step goes nine tenths of the way to a bound, where the criterion may be steep, or the last hundredth."""
+        near = min(_NEAR_BOUND * se, 0.01)
+
+        def towards(bound: float) -> float:
+            return bound if abs(bound - coordinate) <= near else coordinate + 0.9 * (bound - coordinate)
+
+        return towards(parameter.lower), towards(parameter.upper)
 
 
 class Bounded(Between):
-    """Its ends are values like any other."""
+    """A parameter between two ends that are values like any other."""
 
-    def limit(self, value: float, low: bool, high: bool) -> float:
+    def limit(self, value: float, at_lower: bool, at_upper: bool) -> float:
         return value
 
 
-REAL, VARIANCE, RECIPROCAL, LOG = Scale(), Variance(), Reciprocal(), Logarithm()
-SHARE, CORRELATION = Between(0.0, 1.0), Between(-1.0, 1.0)
+REAL = Scale()
+VARIANCE = Variance()
+RECIPROCAL = Reciprocal()
+LOG = Logarithm()
+SHARE = Between(0.0, 1.0)
+CORRELATION = Between(-1.0, 1.0)
 
 
 class Parameter(NamedTuple):
-    """lower, upper, start and grid are coordinates.
+    """A parameter of a family or a structure. `lower`, `upper`, `start` and `grid` are coordinates.
 
-    grid: other values worth trying. peaks: whether the likelihood often has several along the grid.
+    grid: other values worth trying. multimodal: whether the likelihood often has several maxima along the grid.
     at_ends: what the model has become at the lower and the upper bound, as sentences for the user.
     holdable: whether its coordinate is a function of its reported value alone.
     fails_low: whether a fit that ends on its lower bound is not to be trusted.
@@ -174,11 +191,14 @@ class Parameter(NamedTuple):
 
 
 def variance(name: str, unit: float) -> Parameter:
-    """unit: the size of a variance that matters. Standard deviations start at half its root, and stop at 1,000."""
-    return Parameter(name, VARIANCE, FLOOR * unit, 1e6 * unit, 0.25 * unit)
+    """Return a variance for which `unit` is a size that matters.
+
+    Its standard deviation starts at half the root of `unit`, and is bounded at 1,000 times that root.
+    """
+    return Parameter(name, VARIANCE, lower=FLOOR * unit, upper=1e6 * unit, start=0.25 * unit)
 
 
-# The criterion is nearly quadratic in a log dispersion, so it takes long strides.
+# The criterion is nearly quadratic in a log dispersion, so it takes long steps.
 # The bounds are those of float64, until a fit sets its floor.
 DISPERSION = Parameter(
     "dispersion", Dispersion(3.0), -400, 400, 0.0, at_ends=("The random terms leave no residual.", "")

@@ -20,9 +20,8 @@ from bigglmm.estimators.catalog import (
 from bigglmm.estimators.quadrature.nodes import ladder
 from bigglmm.estimators.setup import set_up
 from bigglmm.estimators.sizing import reserve_for
-from bigglmm.families import make_family
+from bigglmm.families import ZERO_PARTS, make_family
 from bigglmm.families.base import Family
-from bigglmm.families.zeros import PARTS
 from bigglmm.fitting import specification
 from bigglmm.fitting.choices import settle_readings
 from bigglmm.formula.terms import is_one_grouping
@@ -78,12 +77,13 @@ def check(formula: str, source: Source, options: dict[str, Any], executor: Execu
         roles = specification.make_roles(
             formula,
             *(options[k] for k in ("trials", "freq_weights", "var_weights", "robust")),
-            **{k: options[k] for k in PARTS},
+            **{k: options[k] for k in ZERO_PARTS},
         )
     with report._noting():
         control = specification.as_control(options["control"])
     with report._noting():
         family = specification.family_for(roles, options["family"], options["link"])
+        roles = roles and specification.with_predictors(roles, family)
         control = specification.holding(control, options["family"], family)
         others = [options[name] for name in ("method", "reml", "blocks", "missing", "seed")]
         for one in specification.option_checks(roles, family, *others, control) if roles else ():  # type: ignore[call-arg]

@@ -12,6 +12,7 @@ import numpy as np
 
 from bigglmm.control import Control
 from bigglmm.estimators.catalog import AUTO
+from bigglmm.families import ZERO_PARTS
 from bigglmm.io.graphs.graph import Graph
 from bigglmm.io.rows.source import Source, as_source
 from bigglmm.runtime.secrets import redact, remember_secrets
@@ -94,7 +95,7 @@ def _fitting(solution: Solution, control: Control, data: str, graph: str | None,
     options = {
         "family": model.family.name,
         "link": None if model.family.link.name == model.family.links[0] else model.family.link.name,
-        **({roles.zeros.argument: roles.zeros.text} if roles.zeros else {}),
+        **{predictor.name: predictor.text for predictor in roles.further if predictor.name in ZERO_PARTS},
         **{name: getattr(roles, name) for name in ("trials", "freq_weights", "var_weights")},
         "robust": roles.cluster,
         **_estimator(solution),

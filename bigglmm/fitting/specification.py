@@ -18,12 +18,12 @@ from bigglmm.estimators.catalog import (
     method_named,
 )
 from bigglmm.estimators.pql.blocks import check_blocks
-from bigglmm.families import held_by, make_family
+from bigglmm.families import ZERO_PARTS, held_by, make_family
 from bigglmm.families.base import Family
-from bigglmm.families.zeros import PARTS
+from bigglmm.families.traits import FurtherPredictor
 from bigglmm.fitting.record import spelled_graphs
 from bigglmm.formula.parser import parse, parse_terms
-from bigglmm.formula.terms import ZeroFormula, term_name
+from bigglmm.formula.terms import PredictorFormula, term_name
 from bigglmm.io.graphs.graph import graphs_by_column
 from bigglmm.io.rows.source import Source, as_source
 from bigglmm.system.method import Method
@@ -56,7 +56,8 @@ class Specification:
         del control["threads"], control["max_iter"]  # a run may resume with more of either
         if control["nodes"] is None:  # so that checkpoints and steps without these options keep their digests
             del control["nodes"]
-        model += (roles.zeros.argument, roles.zeros.text) if roles.zeros else ()
+        for predictor in roles.further:
+            model += predictor.name, predictor.text
         options: tuple[object, ...] = (
             self.method.name,
             self.reml,
@@ -105,20 +106,40 @@ def make_roles(
             raise BigGLMMError(f"{name} must be the name of a column, not {type(column).__name__} {column!r:.30}.")
     roles = Roles(parse(formula, STRUCTURES), trials, freq_weights, var_weights, robust)
     for argument, text in ((name, text) for name, text in zeros.items() if text is not None):
-        if roles.zeros is not None:
+        if roles.further:
             raise BigGLMMError("zero_inflation= and hurdle= are two models of the same zeros. Keep one.")
         if not isinstance(text, str):
             raise BigGLMMError(f'{argument} must be a formula in quotes, as "~ 1" or "~ x", not {text!r:.30}.')
-        try:
-            terms = parse_terms(text, STRUCTURES, roles.formula.outcome)
-        except BigGLMMError as error:
-            raise BigGLMMError(f"In {argument}=: {error}") from None
-        roles = replace(roles, zeros=ZeroFormula(text, argument, PARTS[argument].prefix, terms))
+        (predictor,) = ZERO_PARTS[argument].further_predictors
+        roles = replace(roles, further=(_predictor_formula(roles, predictor, text),))
     return roles
 
 
+def _predictor_formula(roles: Roles, predictor: FurtherPredictor, text: str) -> PredictorFormula:
+    try:
+        terms = parse_terms(text, STRUCTURES, roles.formula.outcome)
+    except BigGLMMError as error:
+        raise BigGLMMError(f"In {predictor.name}=: {error}") from None
+    return PredictorFormula(text, predictor.name, predictor.prefix, terms)
+
+
+def with_predictors(roles: Roles, family: Family, texts: Mapping[str, str] | None = None) -> Roles:
+    """Return the roles with a formula for each of the family's further predictors, in the family's order.
+
+    A predictor keeps the formula that it has. Otherwise it gets that in `texts`, and failing that the family's.
+    """
+    given = {**(texts or {}), **{predictor.name: predictor.text for predictor in roles.further}}
+    further = (
+        _predictor_formula(roles, predictor, given.get(predictor.name, predictor.formula))
+        for predictor in family.further_predictors
+    )
+    return replace(roles, further=tuple(further))
+
+
 def family_for(roles: Roles | None, family: object, link: str | None) -> Family:
-    return make_family(family, link, roles.zeros.argument if roles and roles.zeros else None)
+    """Return the family, with the part for zeros that the roles have a formula for."""
+    names = [predictor.name for predictor in roles.further] if roles else []
+    return make_family(family, link, next((name for name in names if name in ZERO_PARTS), None))
 
 
 def holding(control: Control, given: object, family: Family) -> Control:
@@ -162,12 +183,12 @@ def option_checks(
         if roles.trials_node is not None and not family.takes_trials:
             given = "trials=" if roles.trials else "cbind()"
             raise BigGLMMError(f"{given} is for the binomial families, not {family.name}. An exposure is an offset.")
-        if roles.trials_node is None and family.needs_trials:
+        if roles.trials_node is None and family.response.needs_trials:
             raise BigGLMMError(
                 f"The {family.name} family needs trials= or cbind(). With one trial a row its parameter has no "
                 'effect: use family="binomial".'
             )
-        if roles.var_weights and not family.takes_weights:
+        if roles.var_weights and not family.response.takes_weights:
             raise BigGLMMError(
                 f"No {family.title} distribution has its variance divided by var_weights. For copies of a row use "
                 "freq_weights, and for an exposure an offset."
@@ -224,6 +245,7 @@ def specify(
 ) -> Specification:
     roles = make_roles(formula, trials, freq_weights, var_weights, robust, zero_inflation=zero_inflation, hurdle=hurdle)
     control, made, source = as_control(control), family_for(roles, family, link), as_source(data)
+    roles = with_predictors(roles, made)
     control = holding(control, family, made)
     for check in option_checks(roles, made, method, reml, blocks, missing, seed, control):
         check()

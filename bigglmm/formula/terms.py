@@ -135,6 +135,7 @@ class RandomTerm:
     options: the value of each of its kind's options.
     effects: the terms whose coefficients vary between groups.
     sides: the two terms of an interaction, if it is one.
+    predictor: the number of the linear predictor that it belongs to. A formula gives only the first such terms.
     """
 
     name: str
@@ -143,6 +144,7 @@ class RandomTerm:
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     effects: tuple[Term, ...] = (INTERCEPT,)
     sides: tuple[RandomTerm, ...] = ()
+    predictor: int = field(default=0, kw_only=True)
 
     @property
     def parts(self) -> tuple[RandomTerm, ...]:
@@ -231,11 +233,14 @@ def is_one_grouping(terms: Sequence[RandomTerm]) -> bool:
 
 
 @dataclass(frozen=True)
-class ZeroFormula:
-    """The terms of the part for the zeros. argument: that of `fit` which gave it. prefix: of its coefficients."""
+class PredictorFormula:
+    """The terms of a linear predictor after the first.
+
+    name: the predictor's, as its family has it. prefix: what the names of its terms and coefficients begin with.
+    """
 
     text: str
-    argument: str
+    name: str
     prefix: str
     terms: tuple[Term, ...]
 

@@ -75,8 +75,9 @@ def _residuals(
 ) -> Floats:
     """The score and the weight of each bin, smooth after smooth."""
     sums = [np.zeros((2, math.prod(grid.shape))) for grid in grids]
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        _, score, weight, *_ = family.working(piece.total, piece.weight, eta, psi)
+    for piece, numbers, etas in visit(chunk, job, x):
+        working = job.family.likelihood.working(piece, etas, psi)
+        score, weight = working.scores[0], working.weights[0]
         for basis, (shape, edges), out in zip(bases, grids, sums, strict=True):
             bins = piece.codes[basis.key] // np.int32(len(basis.tables[0]) // shape[0])
             for own, starts, count in zip(_margins(job, numbers, basis), edges, shape[1:], strict=True):

@@ -88,7 +88,7 @@ def _limits(solution: Solution) -> list[Finding]:
     limits = tuple((model.design.parts.names[j], float(ends[j])) for j in at)
     own = ends[model.positions >= model.n_sparse + model.n_dense - model.n_further]
     if model.family.is_mixture and (own != 0).all() and np.isneginf(own[0]) and not np.isposinf(own).any():
-        return [InfiniteCoefficients(limits, needless_part=model.family.zeros)]
+        return [InfiniteCoefficients(limits, needless_part=model.family.zero_part)]
     return [InfiniteCoefficients(limits, needless_part=None)]
 
 
@@ -110,7 +110,10 @@ def _bias(solution: Solution) -> list[Finding]:
     """Warn where the levels hold too little for an expansion over the sites, whose error is not measured."""
     model, family = solution.model, solution.model.family
     notes: list[Finding] = []
-    if not (family.discrete or family.informs) or not solution.method.needs_many_rows_a_site:
+    if (
+        not (family.discrete or family.likelihood.has_observed_information)
+        or not solution.method.needs_many_rows_a_site
+    ):
         return []
     for k, structure in enumerate(model.terms):
         variances = site_variances(solution, k)
@@ -133,8 +136,8 @@ def _dispersion(solution: Solution, dataset: Dataset) -> list[Finding]:
     if not family.wider or family.parameters or binary or not left > 10:
         return []
     # Rare counts make Pearson's statistic noisy: a row's term has variance 2 + 1 / mean.
-    rows = family.pearson_rows(dataset.constants, dataset.informative)
-    noise = np.sqrt((2 + rows / max(dataset.sums.total - rows * bool(family.zeros), 1)) / left)
+    rows = family.likelihood.n_pearson_rows(dataset.constants, dataset.informative)
+    noise = np.sqrt((2 + rows / max(dataset.sums.total - rows * bool(family.zero_part), 1)) / left)
     if not solution.dispersion > 1.3 + 6 * noise:
         return []
     return [Overdispersion(solution.dispersion, tuple(family.wider), can_be_robust)]

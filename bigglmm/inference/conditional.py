@@ -15,7 +15,8 @@ import numpy as np
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.design.chunk import Chunk, Piece
-from bigglmm.families.base import Family
+from bigglmm.families.distribution import ResponseDistribution
+from bigglmm.families.likelihood import CellSums, take_cells
 from bigglmm.families.links import Link
 from bigglmm.inference.held import with_coefficients_held
 from bigglmm.linalg.quadrature import normal_nodes
@@ -69,7 +70,7 @@ def _has_means(solution: Solution) -> bool:
 
 def _needs_no_rows(solution: Solution) -> bool:
     """Returns whether a level's information is its fitted count, which gives its whole log-density."""
-    return solution.model.family.merge == "exposure" and not _has_means(solution)
+    return solution.model.family.response.merge == "exposure" and not _has_means(solution)
 
 
 def _is_skewed(solution: Solution) -> bool:
@@ -95,19 +96,19 @@ def _finest_term(solution: Solution) -> int:
     return max(counts, key=counts.__getitem__, default=-1)
 
 
-def _add(tables: list[Accumulator], codes: Ints, numbers: Floats, columns: list[Floats], has_zeta: bool) -> None:
+def _add(tables: list[Accumulator], codes: Ints, numbers: Floats, columns: list[Floats]) -> None:
     for table, column in zip(tables, columns, strict=True):
-        table.add(codes, numbers, column, column, [np.zeros_like(column)] * has_zeta)
+        table.add_scores(codes, numbers, [column])
 
 
 def _leverage_sums(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, covariance: TableEntries) -> PassSums:
     """Returns the tables of `_Leverages`."""
     tables = [Accumulator(job.scores, chunk) for _ in _Leverages._fields]
-    for family, piece, numbers, eta in visit(chunk, job, x):
+    for piece, numbers, etas in visit(chunk, job, x):
         leverage = job.full.leverage(piece.codes, numbers, covariance)
-        _, _, second, third = family.derivatives(piece.total, piece.weight, eta, psi, 3)
+        _, _, second, third = job.family.likelihood.derivatives(piece, etas, psi, 3).series
         weight = np.abs(second)
-        _add(tables, piece.codes, numbers, [leverage * third / 2, third, weight * leverage, weight], bool(family.zeros))
+        _add(tables, piece.codes, numbers, [leverage * third / 2, third, weight * leverage, weight])
     return PassSums([table.sums for table in tables], np.zeros(0))
 
 
@@ -131,27 +132,30 @@ def _density_sums(
     The first pass adds three more: of the score, of the weight, and of the weight times eta.
     """
     tables = [Accumulator(job.scores, chunk) for _ in range(len(nodes) + 3 * is_first)]
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        codes, total, weight = piece.codes, piece.total, piece.weight
+    family = job.family
+    for piece, numbers, etas in visit(chunk, job, x):
+        codes = piece.codes
+        cells: CellSums = piece
         step = linear(piece, numbers, sd, offset=False)
         rows = np.flatnonzero(step)
         if not len(rows):
             continue
-        if family.is_glm and len(rows) < len(step):  # any other family is bound to all the piece's cells
+        if len(rows) < len(step):
             codes, numbers = codes.take(rows, axis=1), numbers.take(rows, axis=1)
-            total, weight, eta, step = total[rows], weight[rows], eta[rows], step[rows]
-        density, score = family.derivatives(total, weight, eta, psi, 1)
+            cells, etas, step = take_cells(piece, rows), [eta[rows] for eta in etas], step[rows]
+        eta, *further = etas
+        density, score = family.likelihood.derivatives(cells, etas, psi, 1).series
         columns = []
         for node in nodes:
             moved = eta + node * step
-            change = family.derivatives(total, weight, moved, psi, 0)[0] - density
+            change = family.likelihood.derivatives(cells, [moved, *further], psi, 0).value - density
             if not family.is_unbounded:
                 mean = family.link.inverse(moved)
                 change[(mean < family.means[0]) | (mean > family.means[1])] = _IMPOSSIBLE
             columns.append(np.fmax(change, _IMPOSSIBLE))
         if is_first:
-            columns += [score, weight, weight * eta]
-        _add(tables, codes, numbers, columns, bool(family.zeros))
+            columns += [score, cells.weight, cells.weight * eta]
+        _add(tables, codes, numbers, columns)
     return PassSums([table.sums for table in tables], np.zeros(0))
 
 
@@ -322,17 +326,19 @@ def stays_at_modes(solution: Solution) -> bool:
     return not _has_means(solution) and (skew is None or not (skew.shift.any() or skew.levels.any()))
 
 
-def moments_given_data(family: Family, eta: Floats, variance: Floats, n: Floats, psi: Floats) -> tuple[Floats, Floats]:
-    """Returns `Family.moments` where eta has a normal effect of this variance added, without that effect's spread."""
-    link = family.link
-    if link.is_exponential and family.is_unbounded and not family.zeros:
-        return family.moments(link.inverse(eta + variance / 2), n, psi)
+def moments_given_data(
+    distribution: ResponseDistribution, eta: Floats, variance: Floats, n: Floats, psi: Floats
+) -> tuple[Floats, Floats]:
+    """Returns the response's moments averaged over a normal effect of this variance, without that effect's spread."""
+    family, link = distribution.family, distribution.link
+    if link.is_exponential and family.is_unbounded and not family.has_mean_factor:
+        return distribution.moments(link.inverse(eta + variance / 2), n, psi)
     sd = np.sqrt(variance)
     most = 1.0 if link.has_units else min(float(np.nan_to_num(sd).max(initial=0)), 4.0)
     total = np.zeros((2, len(eta)))
     for node, weight in zip(*normal_nodes(int(5 + 8 * most + 4 * most**2)), strict=True):
         mu = np.clip(link.inverse(eta + node * sd), *family.means)
-        total += weight * np.array(family.moments(mu, n, psi))
+        total += weight * np.array(distribution.moments(mu, n, psi))
     return total[0], total[1]
 
 
@@ -368,6 +374,6 @@ def for_a_pass(passes: Passes, solution: Solution) -> tuple[Floats, RowVariances
     if model.effects_per_row > 1 or k < 0:
         return x, RowVariances(passes.layout.coefficients(by_level), passes.tables.entries(held.factored.covariance()))
     by_level += held.posterior.variances
-    if family.link.is_exponential and family.is_unbounded and not family.zeros:
+    if family.link.is_exponential and family.is_unbounded and not family.has_mean_factor:
         return x + by_level / 2, None
     return x, RowVariances(passes.layout.coefficients(by_level), None)

@@ -60,14 +60,16 @@ def _sums(
 ) -> Floats:
     sums = np.zeros((_BINS + levels.max(initial=-1) + 1, 5))
     job = job._replace(view=job.view._replace(keys=job.view.keys | {key}))
-    for family, piece, numbers, eta in visit(chunk, job, x):
+    family = job.family
+    for piece, numbers, (eta, *further) in visit(chunk, job, x):
+        distribution = family.distribution(further)
         t, w = piece.total, piece.weight
         rows = np.ones(len(t)) if piece.count is None else piece.count
         n = w if piece.count is None else w / rows
         if variances is None:
-            mean, variance = family.moments(family.link.inverse(eta), n, psi)
+            mean, variance = distribution.moments(family.link.inverse(eta), n, psi)
         else:
-            mean, variance = moments_given_data(family, eta, variances.of(job, piece, numbers), n, psi)
+            mean, variance = moments_given_data(distribution, eta, variances.of(job, piece, numbers), n, psi)
         scale, square = (rows, rows) if family.takes_trials else (w, w * n)
         columns = rows, t, scale * mean, square * variance, w
         if bins.effects is not None:

@@ -42,13 +42,13 @@ _Piece = tuple[Ints, tuple[Ints, Floats, Ints, Floats]]
 def _pieces(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, design: _Columns) -> Iterator[_Piece]:
     """Yields each piece's clusters, and the first four arguments of `add_cluster_grams`."""
     sides = np.array([place.predictor for place in design.places], np.int64)
-    for family, piece, _, eta in visit(chunk, job, x, plain=True):
-        _, _, weight, _, zeros = family.working(piece.total, piece.weight, eta, psi)
-        columns, values = np.empty((len(sides), len(eta)), np.int64), np.empty((len(sides), len(eta)))
+    for piece, _, etas in visit(chunk, job, x, plain=True):
+        weights = np.array(job.family.likelihood.working(piece, etas, psi).weights)
+        columns, values = np.empty((len(sides), len(etas[0])), np.int64), np.empty((len(sides), len(etas[0])))
         for s, place in enumerate(design.places):
             columns[s] = place.columns[piece.codes[place.key] if place.key >= 0 else 0]
             values[s] = 1 if place.value < 0 else piece.values[place.value] - place.shift
-        yield piece.codes[design.cluster], (columns, values, sides, np.array([weight, *zeros[1:]]))
+        yield piece.codes[design.cluster], (columns, values, sides, weights)
 
 
 def _cluster_sums(

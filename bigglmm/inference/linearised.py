@@ -11,7 +11,7 @@ from bigglmm.arrays import Bools, Floats
 from bigglmm.covariance import Structure
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.linalg.dense import make_positive
-from bigglmm.passes.passes import NormalEquations
+from bigglmm.passes.normal_equations import NormalEquations
 from bigglmm.system.model import Model
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.records import Linearised

@@ -15,6 +15,7 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk
 from bigglmm.estimators.clusters import levels_and_clusters
 from bigglmm.estimators.last_pass import CellScores, LastPass
+from bigglmm.families.derivatives import predictor_pairs
 from bigglmm.findings import Finding
 from bigglmm.findings.inference import NoRobustLevelErrors, RobustErrors, SingleClusterDirections, SmallSampleSandwich
 from bigglmm.inference.leverage import Leverages, leverages
@@ -52,12 +53,14 @@ def _add_scores(
     scores: CellScores | None,
 ) -> TableSums:
     tables = Accumulator(recipe, chunk)
-    for family, piece, numbers, eta in visit(chunk, job, x, plain=True):
+    for piece, numbers, etas in visit(chunk, job, x, plain=True):
         if scores is None:
-            _, score, _, _, zeros = family.working(piece.total, piece.weight, eta, psi)
+            of_cells = job.family.likelihood.working(piece, etas, psi).scores
         else:
-            score, zeros = scores(job, family, piece, numbers, eta)
-        tables.add(piece.codes, numbers_of(piece.values, shifted), score, score, [*zeros[:1]] * 3)
+            of_cells = scores(job, piece, numbers, etas)
+        # The clusters' indicators count as the first predictor's, so each meets a column with that column's score.
+        weights = [of_cells[k] for _, k in predictor_pairs(len(etas))]
+        tables.add_weights(piece.codes, numbers_of(piece.values, shifted), weights)
     return tables.sums
 
 

@@ -76,7 +76,7 @@ def accumulate(
 
     A table is (major key, minor key, minor's size, place in `starts`, start in `sums`, first product, count, first
     cell). A product is (kind, number, number), of the kind 0 for the score, 1 for the weight, and from 2 on for the
-    rows of `zeros`: the score in zeta, the weight between eta and zeta, and that of zeta.
+    rows of `zeros`: each further predictor's score, and then its weights with the predictors up to itself.
     """
     for first in range(0, len(score), RUN):
         n = RUN if first + RUN < len(score) else len(score) - first

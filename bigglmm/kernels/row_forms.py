@@ -23,8 +23,8 @@ def add_cluster_grams(
 ) -> None:
     """Adds each row's w x x' to the matrix of `out` that is its target, unless that is -1.
 
-    If `covariance` is not empty, only w x' covariance x is added, to the matrix's one entry. `weights` has a row for
-    each sum of two sides: eta with itself, eta with zeta, and zeta with itself.
+    If `covariance` is not empty, only w x' covariance x is added, to the matrix's one entry. `sides` gives the
+    predictor of each row of `columns`, and `weights` has a row for each pair of predictors: (0, 0), (0, 1), (1, 1), ...
     """
     p = regression.shape[1]
     room = len(columns) * (p if len(regression) else 1)
@@ -45,7 +45,9 @@ def add_cluster_grams(
                     count += 1
         for a in range(count):
             for b in range(count):
-                product = weights[side[a] + side[b], i] * value[a] * value[b]
+                later = max(side[a], side[b])
+                pair = later * (later + 1) // 2 + min(side[a], side[b])
+                product = weights[pair, i] * value[a] * value[b]
                 if len(covariance):
                     out[target, 0, 0] += product * covariance[at[a], at[b]]
                 else:

@@ -1,9 +1,13 @@
-"""Passes over the stored chunks. Parameters go out, and sums that add come back."""
+"""Passes over the stored chunks. Parameters go out, and sums that add come back.
+
+A task is a function of a chunk, the `PassJob`, the `CodedCoefficients` and any further arguments. It `visit`s the
+chunk's pieces, and adds each one's scores and weights to the tables of an `Accumulator`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -13,10 +17,12 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk, Piece
 from bigglmm.errors import BigGLMMError
 from bigglmm.families.base import Family
+from bigglmm.families.derivatives import pair_index
 from bigglmm.linalg.indexing import distinct
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.layout import CodedCoefficients, Layout, RowView, linear, numbers_of, zeta_of
+from bigglmm.passes.layout import CodedCoefficients, Layout, RowView, linear, numbers_of
 from bigglmm.passes.nested_factors import Nesting, find_nesting, with_fewer_keys
+from bigglmm.passes.normal_equations import NormalEquations
 from bigglmm.passes.sums import Accumulator, PassSums, Recipe, TableEntries
 from bigglmm.passes.tables import ProductTables
 from bigglmm.runtime import Executor, Stored
@@ -24,13 +30,16 @@ from bigglmm.runtime.executor import R, Task
 from bigglmm.runtime.memory import format_bytes
 from bigglmm.runtime.memory_budget import available_bytes
 
-BYTES_A_PAIR = 300  # from the tables to the factor's pattern
+BYTES_A_PAIR = 300  # of two keys' codes, from the tables to the factor's pattern
 MANY_CELLS = 2**17  # from which a pass costs enough to be worth arranging, or sparing
-_CANCELLED = 1e-3  # the least share of a sum of squares that may be left by subtraction
+_LEAST_UNCANCELLED = 1e-3  # the least share of a sum of squares that may be left by subtraction
 
 
 class PassJob(NamedTuple):
-    """What stays the same from pass to pass."""
+    """What stays the same from pass to pass.
+
+    full: the recipe of the tables for a score and a Gram matrix. scores: that for a score alone.
+    """
 
     family: Family
     view: RowView
@@ -39,94 +48,115 @@ class PassJob(NamedTuple):
 
 
 def walk(
-    chunk: Chunk, view: RowView, x: CodedCoefficients, plain: bool = False
+    chunk: Chunk, view: RowView, coefficients: CodedCoefficients, plain: bool = False
 ) -> Iterator[tuple[Piece, Floats, Floats]]:
-    """Each piece with its numbers and its linear predictor. plain: with all its own codes and values."""
+    """Yield each piece with its numbers and its first linear predictor.
+
+    A plain piece has all its codes, and its values as they are stored. Any other has only what the view needs.
+    """
+    shifted = None if plain else view.shifted
+    needed = None if plain else view.keys
     with np.errstate(all="ignore"):  # a trial step may leave the family's range, which its sums then show
-        shifted, keys = (None, None) if plain else (view.shifted, view.keys)
-        for piece in chunk.pieces(shifted=shifted, needed=keys, spare=len(view.joined)):
-            for key, members, sizes in view.joined:
-                piece.codes[key] = piece.codes[members[0]]
-                for member, size in zip(members[1:], sizes[1:], strict=True):
-                    piece.codes[key] *= size
-                    piece.codes[key] += piece.codes[member]
+        for piece in chunk.pieces(shifted=shifted, needed=needed, spare=len(view.joined)):
+            for joined in view.joined:
+                joined.fill(piece.codes)
             numbers = numbers_of(piece.values, view.shifted) if plain else piece.values
-            yield piece, numbers, linear(piece, numbers, x)
+            yield piece, numbers, linear(piece, numbers, coefficients)
 
 
-def bound(family: Family, piece: Piece, numbers: Floats, x: CodedCoefficients) -> Family:
-    return family.on(piece, zeta_of(piece, numbers, x) if family.zeros else None)
+def further_predictors(family: Family, piece: Piece, numbers: Floats, coefficients: CodedCoefficients) -> list[Floats]:
+    """Return a piece's linear predictors after the first."""
+    return [linear(piece, numbers, coefficients, predictor=k) for k in range(1, family.n_predictors)]
 
 
 def visit(
-    chunk: Chunk, job: PassJob, x: CodedCoefficients, plain: bool = False
-) -> Iterator[tuple[Family, Piece, Floats, Floats]]:
-    """As `walk`, with the family at each piece."""
-    for piece, numbers, eta in walk(chunk, job.view, x, plain):
-        yield bound(job.family, piece, numbers, x), piece, numbers, eta
+    chunk: Chunk, job: PassJob, coefficients: CodedCoefficients, plain: bool = False
+) -> Iterator[tuple[Piece, Floats, list[Floats]]]:
+    """Yield each piece with its numbers and all K of its linear predictors. `plain` is as in `walk`."""
+    for piece, numbers, eta in walk(chunk, job.view, coefficients, plain):
+        yield piece, numbers, [eta, *further_predictors(job.family, piece, numbers, coefficients)]
 
 
-def _working(
-    chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, before: Floats | None, level: float | None
+def _working_sums(
+    chunk: Chunk,
+    job: PassJob,
+    coefficients: CodedCoefficients,
+    psi: Floats,
+    previous_psi: Floats | None,
+    added_eta: float | None,
 ) -> PassSums:
-    """Its own are the kernel, Pearson's statistic, the weight, and the kernel at the earlier psi."""
-    tables, own = Accumulator(job.full, chunk), np.zeros(4)
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        t, w = piece.total, piece.weight
-        if level is not None:
-            eta += level
-        kernel, score, weight, pearson, zeros = family.working(t, w, eta, psi, piece.within_ss)
-        if level is not None:
-            score, zeros = score + weight * level, zeros and (zeros[0] + zeros[1] * level, *zeros[1:])
-        tables.add(piece.codes, numbers, score, weight, zeros)
-        earlier = kernel if before is None else family.derivatives(t, w, eta, before, 0)[0].sum()
-        own += kernel, pearson, weight.sum(), earlier
-    return PassSums([tables.sums], own)
+    """Sum the scores and the expected weights. The scalars are the last four fields of `NormalEquations`."""
+    likelihood = job.family.likelihood
+    tables = Accumulator(job.full, chunk)
+    scalars = np.zeros(4)
+    for piece, numbers, etas in visit(chunk, job, coefficients):
+        if added_eta is not None:
+            etas[0] += added_eta
+        loglik, scores, weights, pearson = likelihood.working(piece, etas, psi)
+        if added_eta is not None:  # the scores of the quadratic, back at the model's own eta
+            scores = [score + weights[pair_index(0, k)] * added_eta for k, score in enumerate(scores)]
+        tables.add(piece.codes, numbers, scores, weights)
+        previous = loglik if previous_psi is None else likelihood.derivatives(piece, etas, previous_psi, 0).value.sum()
+        scalars += loglik, pearson, weights[0].sum(), previous
+    return PassSums([tables.sums], scalars)
 
 
-def _observed(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats) -> PassSums:
-    tables, own = Accumulator(job.full, chunk), np.zeros(4)
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        (kernel, score, curvature), *more = family.partials(piece.total, piece.weight, eta, psi, 2)
-        tables.add(piece.codes, numbers, score, -curvature, (more[0][0], -more[0][1], -more[1][0]) if more else ())
-        own += kernel.sum(), 0, -curvature.sum(), kernel.sum()
-    return PassSums([tables.sums], own)
+def _observed_sums(chunk: Chunk, job: PassJob, coefficients: CodedCoefficients, psi: Floats) -> PassSums:
+    """Sum the same with the observed weights, and with 0 for Pearson's statistic."""
+    tables = Accumulator(job.full, chunk)
+    scalars = np.zeros(4)
+    for piece, numbers, etas in visit(chunk, job, coefficients):
+        derivatives = job.family.likelihood.derivatives(piece, etas, psi, 2)
+        weights = derivatives.weights()
+        tables.add(piece.codes, numbers, derivatives.gradient(), weights)
+        loglik = derivatives.value.sum()
+        scalars += loglik, 0, weights[0].sum(), loglik
+    return PassSums([tables.sums], scalars)
 
 
-def _shapes(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, entries: TableEntries) -> Floats:
-    """The score of each shape, and below it their information."""
-    first = int(job.family.has_dispersion)
-    sums = np.zeros((1 + len(psi) - first, len(psi) - first))
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        t, w, h = piece.total, piece.weight, job.full.leverage(piece.codes, numbers, entries)
-        score = [own[0].sum() + h @ own[2] / 2 for own in family.psi_derivatives(t, w, eta, psi)]
-        sums[0] += (score + family.cell_terms(t, w, piece.within_ss, piece.count, psi)[1:])[first:]
-        sums[1:] += family.shape_information(piece, eta, psi)
+def _shape_sums(
+    chunk: Chunk, job: PassJob, coefficients: CodedCoefficients, psi: Floats, covariance: TableEntries
+) -> Floats:
+    """Sum the score of each shape in the first row, and their information in the rows below."""
+    likelihood = job.family.likelihood
+    first_shape = int(job.family.has_dispersion)
+    n_shapes = len(psi) - first_shape
+    sums = np.zeros((1 + n_shapes, n_shapes))
+    for piece, numbers, etas in visit(chunk, job, coefficients):
+        leverage = job.full.leverage(piece.codes, numbers, covariance)
+        in_psi = likelihood.psi_derivatives(piece, etas, psi)
+        score = [derivative.value.sum() + leverage @ derivative.partial(0, 0) / 2 for derivative in in_psi]
+        sums[0] += (score + likelihood.cell_terms(piece, psi)[1:])[first_shape:]
+        sums[1:] += likelihood.shape_information(piece, etas, psi)
     return sums
 
 
-def _density(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats) -> Floats:
+def _density_sums(chunk: Chunk, job: PassJob, coefficients: CodedCoefficients, psi: Floats) -> Floats:
+    """Sum the log-likelihood but for the family's constant, and Pearson's statistic."""
+    likelihood = job.family.likelihood
     sums = np.zeros(2)
-    for family, piece, _, eta in visit(chunk, job, x):
-        kernel, _, _, pearson, _ = family.working(piece.total, piece.weight, eta, psi, piece.within_ss)
-        sums += (
-            kernel + family.cell_terms(piece.total, piece.weight, piece.within_ss, piece.count, psi)[0],
-            pearson,
-        )
+    for piece, _, etas in visit(chunk, job, coefficients):
+        working = likelihood.working(piece, etas, psi)
+        sums += working.loglik + likelihood.cell_terms(piece, psi)[0], working.pearson
     return sums
 
 
-def _pairs(chunk: Chunk, a: int, b: int, width: int) -> Ints:
-    each = [s.codes[a].codes(s.n).astype(np.int64) * width + s.codes[b].codes(s.n) for s in chunk.segments]
-    numbers = np.concatenate([np.zeros(0, np.int64), *each])
-    return np.flatnonzero(np.bincount(numbers)) if numbers.max(initial=0) < len(numbers) // 8 else distinct(numbers)
+def _pairs_in_chunk(chunk: Chunk, a: int, b: int, b_size: int) -> Ints:
+    """Return the sorted numbers code_a * b_size + code_b of the pairs of two keys' codes that a chunk has."""
+    each = [np.zeros(0, np.int64)]
+    for segment in chunk.segments:
+        each.append(segment.codes[a].codes(segment.n).astype(np.int64) * b_size + segment.codes[b].codes(segment.n))
+    pairs = np.concatenate(each)
+    has_few_values = pairs.max(initial=0) < len(pairs) // 8  # counting them is then quicker than sorting
+    return np.flatnonzero(np.bincount(pairs)) if has_few_values else distinct(pairs)
 
 
-def _join_pairs(room: int, a: Ints, b: Ints) -> Ints:
-    both = np.concatenate([a, b])
-    if len(a) and len(b) and a[-1] >= b[0]:  # not if the rows are in the first key's order
+def _merge_pairs(most_bytes: int, first: Ints, second: Ints) -> Ints:
+    """Return the union of two sorted lists of pairs, and refuse one that the memory could not take."""
+    both = np.concatenate([first, second])
+    if len(first) and len(second) and first[-1] >= second[0]:  # not if the rows are in the first key's order
         both = distinct(both, runs=True)
-    if len(both) * BYTES_A_PAIR > room:
+    if len(both) * BYTES_A_PAIR > most_bytes:
         raise BigGLMMError(
             f"Two terms of the model meet in more than {len(both):,} pairs of levels, which needs at least "
             f"{format_bytes(len(both) * BYTES_A_PAIR)}. Raise memory_limit, or merge levels."
@@ -134,145 +164,135 @@ def _join_pairs(room: int, a: Ints, b: Ints) -> Ints:
     return both
 
 
-@dataclass(frozen=True)
-class NormalEquations:
-    """At some x: the log-density's sum over the rows, its score in x, and the information. See `_working`."""
-
-    score: Floats
-    gram: Gram
-    loglik: float
-    pearson: float
-    total_weight: float
-    previous_loglik: float
-
-    @property
-    def is_finite(self) -> bool:
-        with np.errstate(all="ignore"):
-            return bool(np.isfinite(self.loglik + self.total_weight + self.score.sum()))
-
-    def along(self, step: Floats, image: Floats | None = None) -> tuple[float, float, float]:
-        """The kernel, and its slope and curvature along a step, as `backtrack` takes them. image: the Gram times it."""
-        return self.loglik, float(self.score @ step), float(step @ (self.gram.times(step) if image is None else image))
-
-    def moved(self, step: Floats) -> NormalEquations:
-        """Those at the end of a step, where the kernel is a quadratic."""
-        image = self.gram.times(step)
-        gain = float(step @ self.score - step @ image / 2)
-        kernel = self.loglik + gain
-        return NormalEquations(
-            self.score - image, self.gram, kernel, self.pearson - 2 * gain, self.total_weight, kernel
-        )
-
-    def scaled(self, factor: float) -> NormalEquations:
-        if factor == 1:
-            return self
-        rest = (factor * value for value in (self.loglik, self.pearson, self.total_weight, self.previous_loglik))
-        return NormalEquations(self.score * factor, self.gram.scaled(factor), *rest)
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ChunkedRows:
-    """Chunks, and where they are worked on. sizes: of their keys, if the passes may rearrange those."""
+    """Stored chunks, with the executor that works on them. It remembers what it has found out about their keys.
+
+    cells: the number of their cells. sizes: the number of codes of each key, if the passes may rearrange the keys.
+    """
 
     chunks: Stored
     executor: Executor
     cells: int
     sizes: list[int] | None = None
+    _pairs: dict[tuple[int, int], Ints] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def _nesting(self) -> Nesting:
         return find_nesting(self.chunks, self.sizes or [])
 
-    @cached_property
-    def _known(self) -> dict[tuple[int, int], Ints]:
-        return {}
-
     def pairs(self, sizes: dict[int, int], a: int, b: int) -> Ints:
-        if (a, b) not in self._known:
-            combine = partial(_join_pairs, available_bytes(self.executor.memory_limit))
-            self._known[a, b] = self.chunks.reduce(_pairs, a, b, sizes[b], combine=combine)
-        return self._known[a, b]
+        """Return the sorted numbers code_a * sizes[b] + code_b of the codes of two keys that occur together."""
+        if (a, b) not in self._pairs:
+            combine = partial(_merge_pairs, available_bytes(self.executor.memory_limit))
+            self._pairs[a, b] = self.chunks.reduce(_pairs_in_chunk, a, b, sizes[b], combine=combine)
+        return self._pairs[a, b]
 
     def tables(self, layout: Layout) -> ProductTables:
-        return ProductTables(layout, partial(self.pairs, {place.key: len(place.columns) for place in layout.places}))
+        """Return the tables that give a layout's score and Gram matrix over these rows."""
+        return ProductTables(layout, partial(self.pairs, layout.key_sizes))
 
     def passes(self, family: Family, layout: Layout) -> Passes:
+        """Return the passes of a model over these rows."""
         if self.sizes is not None and self.cells >= MANY_CELLS:
             layout = with_fewer_keys(layout, self._nesting, self.sizes, self.cells)
-        tables, scores = self.tables(layout), ProductTables(layout, None)
+        tables = self.tables(layout)
+        scores = ProductTables(layout, None)
         job = PassJob(family, layout.view, tables.recipe, scores.recipe)
         return Passes(self, family, layout, tables, scores, self.executor.share(job))
 
 
-@dataclass(frozen=True, eq=False)
+class _TakenPass(NamedTuple):
+    """The normal equations of a pass with expected weights, and the point at which it was taken."""
+
+    coef: Floats
+    psi: Floats
+    equations: NormalEquations
+
+    def is_at(self, coef: Floats, psi: Floats) -> bool:
+        return np.array_equal(coef, self.coef) and np.array_equal(psi, self.psi)
+
+
+@dataclass(eq=False)
 class Passes:
+    """The passes of one model over some rows. It keeps the last pass with expected weights, to spare a repetition.
+
+    tables: those for a score and a Gram matrix. scores: those for a score alone. job: the shared `PassJob`.
+    """
+
     rows: ChunkedRows
     family: Family
     layout: Layout
     tables: ProductTables
     scores: ProductTables
     job: object
+    _last: _TakenPass | None = field(default=None, init=False, repr=False)
+    _quadratic: _TakenPass | None = field(default=None, init=False, repr=False)
 
     def over(self, rows: ChunkedRows) -> Passes:
-        """The same passes over some of the rows."""
+        """Return the same passes over some of the rows."""
         return replace(self, rows=rows)
 
-    def run(self, task: Task[R], x: Floats, *args: object) -> R:
-        """The sum of task(chunk, job, coefficients, *args)."""
-        return self.rows.chunks.reduce(task, self.job, self.layout.coefficients(x), *args, label="Pass")
+    def run(self, task: Task[R], coef: Floats, *args: object) -> R:
+        """Return the sum over the chunks of task(chunk, job, coefficients, *args)."""
+        return self.rows.chunks.reduce(task, self.job, self.layout.coefficients(coef), *args, label="Pass")
 
-    def normal_equations(self, totals: PassSums) -> NormalEquations:
-        """Turn the tables and the four further sums of a pass into a score and a Gram matrix."""
-        gram = self.tables.gram(totals.tables[0])
-        if (ridge := self.layout.ridge) is not None:
+    def normal_equations(self, sums: PassSums) -> NormalEquations:
+        """Turn the tables and the four scalars of a pass into a score and a Gram matrix."""
+        gram = self.tables.gram(sums.tables[0])
+        ridge = self.layout.ridge
+        if ridge is not None:
             gram.XtWX[-len(ridge) :, -len(ridge) :] += ridge
-        return NormalEquations(self.tables.score(totals.tables[0]), gram, *totals.scalars.tolist())
-
-    @cached_property
-    def _quadratic(self) -> list[tuple[Floats, Floats, NormalEquations]]:
-        """x, psi and the moments of the last pass, if they give all others."""
-        return []
-
-    @cached_property
-    def _latest(self) -> list[tuple[Floats, Floats, NormalEquations]]:
-        return []
-
-    def _remembered(self, x: Floats, psi: Floats, before: Floats | None) -> NormalEquations:
-        """Take a pass, unless the last was at the same point, as when one fit starts where another ended."""
-        for last_x, last_psi, moments in self._latest:
-            if before is None and np.array_equal(x, last_x) and np.array_equal(psi, last_psi):
-                return replace(moments, previous_loglik=moments.loglik)
-        self._latest.clear()
-        moments = self.normal_equations(self.run(_working, x, psi, before, None))
-        self._latest.append((x.copy(), psi.copy(), moments))
-        return moments
+        return NormalEquations(self.tables.score(sums.tables[0]), gram, *sums.scalars.tolist())
 
     def working(
-        self, x: Floats, psi: Floats, before: Floats | None = None, level: float | None = None
+        self, coef: Floats, psi: Floats, before: Floats | None = None, level: float | None = None
     ) -> NormalEquations:
-        """With expected weights. `level` is added to eta, and then the step to the model's eta is wanted."""
-        before = None if before is None or (before == psi).all() else before
+        """Return the normal equations with expected weights.
+
+        before: an earlier psi, at which the log-likelihood is wanted too.
+        level: a constant that is added to eta. The quadratic is taken there, and its score is that at `coef`.
+        """
+        if before is not None and (before == psi).all():
+            before = None
         if level is not None:
-            return self.normal_equations(self.run(_working, x, psi, before, level))
-        if not (self.family.is_linear and before is None and self.rows.cells >= MANY_CELLS):
-            return self._remembered(x, psi, before)
-        for at, own, known in self._quadratic:
-            moments = known.moved(x - at).scaled(self.family.dispersion(own) / self.family.dispersion(psi))
-            if moments.pearson / moments.total_weight > _CANCELLED * known.pearson / known.total_weight:
-                return moments
-        moments = self.normal_equations(self.run(_working, x, psi, None, None))
-        self._quadratic[:] = [(x.copy(), psi, moments)]
-        return moments
+            return self.normal_equations(self.run(_working_sums, coef, psi, before, level))
+        if self.family.is_linear and before is None and self.rows.cells >= MANY_CELLS:
+            return self._from_quadratic(coef, psi)
+        return self._unless_repeated(coef, psi, before)
 
-    def observed(self, x: Floats, psi: Floats) -> NormalEquations:
-        """With the observed curvature, and no Pearson statistic."""
-        return self.working(x, psi) if self.family.is_canonical else self.normal_equations(self.run(_observed, x, psi))
+    def _unless_repeated(self, coef: Floats, psi: Floats, before: Floats | None) -> NormalEquations:
+        """Take a pass, unless the last was at the same point, as when one fit starts where another ended."""
+        if before is None and self._last is not None and self._last.is_at(coef, psi):
+            return replace(self._last.equations, previous_loglik=self._last.equations.loglik)
+        self._last = None  # its matrices may be large
+        equations = self.normal_equations(self.run(_working_sums, coef, psi, before, None))
+        self._last = _TakenPass(coef.copy(), psi.copy(), equations)
+        return equations
 
-    def shapes(self, x: Floats, psi: Floats, covariance: Gram) -> tuple[Floats, Floats]:
-        """The score and information of the family's shapes, allowing for the uncertainty of what is integrated out."""
-        sums = self.run(_shapes, x, psi, self.tables.entries(covariance))
+    def _from_quadratic(self, coef: Floats, psi: Floats) -> NormalEquations:
+        """Work out a linear model's equations from those of one pass, unless its sum of squares would cancel."""
+        if self._quadratic is not None:
+            taken_coef, taken_psi, taken = self._quadratic
+            ratio = self.family.dispersion(taken_psi) / self.family.dispersion(psi)
+            equations = taken.moved(coef - taken_coef).scaled(ratio)
+            if equations.pearson / equations.total_weight > _LEAST_UNCANCELLED * taken.pearson / taken.total_weight:
+                return equations
+        equations = self.normal_equations(self.run(_working_sums, coef, psi, None, None))
+        self._quadratic = _TakenPass(coef.copy(), psi, equations)
+        return equations
+
+    def observed(self, coef: Floats, psi: Floats) -> NormalEquations:
+        """Return the normal equations with observed weights. Their Pearson statistic is not to be used."""
+        if self.family.is_canonical:
+            return self.working(coef, psi)
+        return self.normal_equations(self.run(_observed_sums, coef, psi))
+
+    def shapes(self, coef: Floats, psi: Floats, covariance: Gram) -> tuple[Floats, Floats]:
+        """Return the score and the information of the shapes, given the covariance of what is integrated out."""
+        sums = self.run(_shape_sums, coef, psi, self.tables.entries(covariance))
         return sums[0], sums[1:]
 
-    def density(self, x: Floats, psi: Floats) -> Floats:
-        """The log-density, but for the family's constant, and Pearson's statistic."""
-        return self.run(_density, x, psi)
+    def density(self, coef: Floats, psi: Floats) -> Floats:
+        """Return the rows' log-likelihood but for the family's constant, and then Pearson's statistic."""
+        return self.run(_density_sums, coef, psi)

@@ -11,10 +11,24 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.design.chunk import Chunk
+from bigglmm.families.derivatives import predictor_pairs
 from bigglmm.kernels import passes as kernels
 from bigglmm.kernels import smooth_passes as bands
 
 Spans = list[tuple[int, int]]
+
+
+def score_kind(k: int) -> int:
+    """Return the kind of the products with the k-th predictor's score, which the compiled loops know it by.
+
+    Each predictor's score is followed by its weights with the predictors up to itself.
+    """
+    return k * (k + 3) // 2
+
+
+def weight_kind(j: int, k: int) -> int:
+    """Return the kind of the products with the weight between two predictors."""
+    return score_kind(max(j, k)) + 1 + min(j, k)
 
 
 class TableEntries(NamedTuple):
@@ -40,6 +54,7 @@ class Recipe(NamedTuple):
     length: int
     block: Ints
     key: int
+    n_kinds: int
     banded: int = 0
     smooths: tuple[bands.Smooths, bands.Blocks] | None = None
 
@@ -51,7 +66,7 @@ class Recipe(NamedTuple):
             *kernels.room(),
             bands.room(smooths.quads),
             bands.room(len(blocks.multipliers)),
-            np.zeros((5, bands.RUN)),
+            np.zeros((self.n_kinds, bands.RUN)),
         )
         return self.tables, self.starts, self.minors, *smooths, *blocks, *rooms, *last
 
@@ -122,9 +137,30 @@ class Accumulator:
         self._room = kernels.room()
         self.sums = TableSums(recipe.length, [(spans, self._values)])
 
-    def add(self, codes: Ints, numbers: Floats, score: Floats, weight: Floats, zeros: Sequence[Floats] = ()) -> None:
-        """zeros: as in `Working`, or as many of those as the recipe uses."""
-        rows, recipe = (codes, numbers, score, weight, np.array(zeros, ndmin=2)), self._recipe
+    def add_scores(self, codes: Ints, numbers: Floats, scores: Sequence[Floats]) -> None:
+        """Add rows to tables of which only the score will be read."""
+        self.add(codes, numbers, scores, scores[:1])
+
+    def add_weights(self, codes: Ints, numbers: Floats, weights: Sequence[Floats]) -> None:
+        """Add rows to tables of which only the Gram matrix will be read."""
+        self.add(codes, numbers, weights[:1], weights)
+
+    def _further_kinds(self, scores: Sequence[Floats], weights: Sequence[Floats]) -> Floats:
+        """Return the further predictors' scores and weights as rows, by their kind less the first predictor's two."""
+        if self._recipe.n_kinds == 2:
+            return np.zeros((1, 0))
+        by_kind = {score_kind(k): score for k, score in enumerate(scores)}
+        by_kind |= {weight_kind(*pair): w for pair, w in zip(predictor_pairs(len(weights)), weights, strict=False)}
+        further = np.empty((self._recipe.n_kinds - 2, len(scores[0])))
+        for kind, row in enumerate(further, 2):
+            row[:] = by_kind.get(kind, 0)
+        return further
+
+    def add(self, codes: Ints, numbers: Floats, scores: Sequence[Floats], weights: Sequence[Floats]) -> None:
+        """Add rows with their K scores, and their weights in the order of `predictor_pairs`. Those left off are 0."""
+        recipe = self._recipe
+        score, weight = scores[0], weights[0]
+        rows = codes, numbers, score, weight, self._further_kinds(scores, weights)
         if recipe.banded:
             bands.accumulate(*rows, *recipe.for_bands(self._values))
         kernels.accumulate(*rows, recipe.tables[recipe.banded :], *recipe[1:4], *self._room, self._values)

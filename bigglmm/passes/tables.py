@@ -21,7 +21,7 @@ from bigglmm.linalg.indexing import compress_rows
 from bigglmm.passes.blocks import Planner, Product
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.passes.layout import Layout, Place
-from bigglmm.passes.sums import Recipe, TableEntries, TableSums
+from bigglmm.passes.sums import Recipe, TableEntries, TableSums, score_kind, weight_kind
 
 Keys = tuple[int, ...]
 
@@ -148,9 +148,9 @@ def _needs(layout: Layout, second: bool) -> Iterator[tuple[int, int, Keys, Produ
     """Of two keys the larger comes first, as the rows may be in its order."""
     numbers, rank = layout.numbered(), {place.key: (-len(place.columns), place.key) for place in layout.places}
     for s, one in enumerate(layout.places):
-        yield s, -1, (one.key,) if one.key >= 0 else (), (2 * one.predictor, numbers[s], -1)
+        yield s, -1, (one.key,) if one.key >= 0 else (), (score_kind(one.predictor), numbers[s], -1)
         for t, other in enumerate(layout.places[s:] if second else (), s):
-            (low, high), kind = sorted((numbers[s], numbers[t])), (1, 3, 4)[one.predictor + other.predictor]
+            (low, high), kind = sorted((numbers[s], numbers[t])), weight_kind(one.predictor, other.predictor)
             yield s, t, tuple(sorted({one.key, other.key} - {-1}, key=rank.__getitem__)), (kind, high, low)
 
 
@@ -227,4 +227,6 @@ def _recipe(tables: list[_ProductTable], length: int, stored: Container[int]) ->
     keyed = [table for table in tables if table.keys and table.cells * len(table.products) >= _LONG]
     key = max(keyed, key=lambda table: table.shape[0]).keys[0] if keyed else -1
     joined = np.concatenate(starts), np.concatenate(minors)
-    return Recipe(*shaped, *joined, length, np.array(block, np.int64).reshape(-1, 3).T, key if key in stored else -1)
+    n_kinds = max([2, *(kind + 1 for table in tables for kind, _, _ in table.products)])
+    blas = np.array(block, np.int64).reshape(-1, 3).T
+    return Recipe(*shaped, *joined, length, blas, key if key in stored else -1, n_kinds)

@@ -121,7 +121,7 @@ def _predict(value: object, base: str, place: str, spec: Specification) -> dict[
     quantile(table.get("alpha", 0.05))
     source = _near(table["data"], base, place, spec.source)
     formula, keep = spec.roles.formula, table.get("keep", [])
-    terms = *formula.fixed, *spec.roles.zero_terms
+    terms = *formula.fixed, *spec.roles.further_terms
     needed = columns_of(*(f.node for term in terms for f in term), *formula.offsets * table.get("offset", True))
     keep, random = [keep] if isinstance(keep, str) else keep, table.get("random", True)
     if not all(isinstance(name, str) for name in [*keep, *(random if isinstance(random, list) else ())]):

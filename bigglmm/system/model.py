@@ -143,7 +143,10 @@ class Model:
         for smooth, (k, curves) in zip(parts.smooths, self.smooths.items(), strict=False):
             starts = self.spans[k].start + curves.length * curves.block_of_level.astype(np.int32)
             local = (starts[:, None] + positions(curves.splines)[:, None]).reshape(len(smooth.values), -1)
-            places += [Place(smooth.key, value, 0.0, own) for value, own in zip(smooth.values, local, strict=True)]
+            places += [
+                Place(smooth.key, value, 0.0, own, smooth.term.predictor)
+                for value, own in zip(smooth.values, local, strict=True)
+            ]
             cells = np.indices((len(starts), *(spline.intervals for spline in curves.splines)))[1:]
             tables = [spline.table[own.ravel()] for spline, own in zip(curves.splines, cells, strict=True)]
             bases.append(
@@ -159,7 +162,7 @@ class Model:
         for random, structure, span in zip(parts.random, self.structures, self.spans, strict=False):
             for e, (value, shift) in enumerate(zip(random.values, structure.setting.shifts, strict=True)):
                 columns = (span.start + e * structure.size + structure.index).astype(np.int32)
-                places.append(Place(random.key, value, float(shift), columns))
+                places.append(Place(random.key, value, float(shift), columns, random.term.predictor))
         return Layout(places, self.n_sparse, self.n_dense, ridge=self.ridge, bases=bases)
 
     @property

@@ -72,14 +72,14 @@ def rougher(z: Floats, factored: Factored, a: Floats, region: SearchRegion, rows
 def higher_family_peak(problem: Problem, x: Floats, v: Floats) -> Floats | None:
     """Gives v with those of the family's rival parameters that fit the rows best at x; None if v's own do."""
     space, family = problem.space, problem.model.family
-    rivals = [np.append(v[: space.n_covariance], rival) for rival in family.rivals(space.psi(v))]
+    rivals = [np.append(v[: space.n_covariance], rival) for rival in family.hints.other_maxima(space.psi(v))]
     rivals = [rival for rival in rivals if np.array_equal(rival[space.is_fixed], v[space.is_fixed])]
     if not rivals:
         return None
 
     def density(parameters: Floats) -> float:
         psi = space.psi(parameters)
-        return float(problem.passes.density(x, psi)[0] + family.constant(problem.dataset.constants, psi)[0])
+        return float(problem.passes.density(x, psi)[0] + family.likelihood.constant(problem.dataset.constants, psi)[0])
 
     best = max([v, *rivals], key=density)
     return None if best is v else best

@@ -21,7 +21,8 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.ldl import SupernodalPattern
 from bigglmm.linalg.ordering import best_elimination
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.passes import ChunkedRows, NormalEquations, Passes
+from bigglmm.passes.normal_equations import NormalEquations
+from bigglmm.passes.passes import ChunkedRows, Passes
 from bigglmm.system.model import Model
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.system import System, solve
@@ -180,7 +181,7 @@ def settle_fixed_columns(
         passes, before = rows.passes(family, model.layout), null
         null = passes.working(np.zeros(model.layout.size), psi, level=level)
         aliases = _aliases(full, before, model, null.gram)
-    start = family.guess(dataset.sums.total / dataset.sums.weight, null.pearson / dataset.informative)
+    start = family.hints.start(dataset.sums.total / dataset.sums.weight, null.pearson / dataset.informative)
     if start is not None:
         null = passes.working(np.zeros(model.layout.size), space.unit_psi(start), level=level)
     if family.link.has_units:

@@ -57,13 +57,13 @@ def _least_share(model: Model, null: Gram, gram: Gram) -> tuple[float, Floats]:
 
 
 def is_suspect(model: Model, null: Gram, gram: Gram) -> bool:
-    return bool(model.n_dense and model.family.separates and _least_share(model, null, gram)[0] < _FADED)
+    return bool(model.n_dense and model.family.hints.refuses_separation and _least_share(model, null, gram)[0] < _FADED)
 
 
 def is_escaping(model: Model, null: Gram, gram: Gram, x: Floats, step: Floats, distance: float) -> bool:
     """Whether a short step hides a long way to go. Refuses once there is no doubt."""
     own, scale = step[~model.is_random], np.sqrt(null.diagonal)
-    if not model.family.separates or distance > 0.3 or not own.any():
+    if not model.family.hints.refuses_separation or distance > 0.3 or not own.any():
         return False
     if np.abs(own * scale).max() < 1e-3 * np.abs(x[~model.is_random] * scale)[np.abs(own * scale).argmax()]:
         return False
@@ -75,7 +75,11 @@ def is_escaping(model: Model, null: Gram, gram: Gram, x: Floats, step: Floats, d
 
 def refuse_if_gone(model: Model, null: Gram, gram: Gram, covariance: Floats) -> None:
     """One long step may carry a coefficient to where its score is rounding, which then looks like a maximum."""
-    if model.family.separates and model.family.is_glm and (covariance.diagonal() * null.XtWX.diagonal() > _LOST).any():
+    if (
+        model.family.hints.refuses_separation
+        and model.family.is_glm
+        and (covariance.diagonal() * null.XtWX.diagonal() > _LOST).any()
+    ):
         share, direction = _least_share(model, null, gram)
         if share < 1 / _LOST:
             raise _refusal(model, null, direction)
@@ -83,7 +87,7 @@ def refuse_if_gone(model: Model, null: Gram, gram: Gram, covariance: Floats) -> 
 
 def breakdown(model: Model, null: Gram, gram: Gram) -> BigGLMMError:
     """Why the system could not be solved."""
-    if model.n_dense and model.family.separates and np.isfinite(gram.XtWX).all():
+    if model.n_dense and model.family.hints.refuses_separation and np.isfinite(gram.XtWX).all():
         share, direction = _least_share(model, null, gram)
         if share < _GONE / 10:
             return _refusal(model, null, direction)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.passes.passes import NormalEquations
+from bigglmm.passes.normal_equations import NormalEquations
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.system import Factored, NewtonStep, System, SystemBlock, solve

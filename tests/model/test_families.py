@@ -1,5 +1,6 @@
 """The contract of every registered family, under every link and with every part for its zeros that it takes."""
 
+from itertools import combinations_with_replacement
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,21 +8,35 @@ import pytest
 from scipy import special
 
 from bigglmm.families import FAMILIES, make_family
-from bigglmm.families.base import Observed
+from bigglmm.families.likelihood import CellArrays
+from bigglmm.families.response import Observed
 from bigglmm.kernels import elementary, gammas
 from bigglmm.system.parameter_space import ParameterSpace
 from tests import laws
 
-ALL = [(name, link, part) for name, own in FAMILIES.items() for link in own.links for part in (None, *own.takes_zeros)]
+ALL = [
+    (name, link, part) for name, kind in FAMILIES.items() for link in kind.links for part in (None, *kind.takes_zeros)
+]
 LIKELY = [kind for kind in ALL if FAMILIES[kind[0]].has_likelihood]
 
 
-def observed(plain, mu, n, zeta, psi, seed=0):
-    y = plain.on(None, zeta).draw(np.random.default_rng(seed), mu, n, psi)
-    t, w, _, constants, extra = plain.rows(Observed(y, n if plain.takes_trials else None))
-    cells = SimpleNamespace(total=t, weight=w, within_ss=None, count=None, extra=np.array(extra))
-    own = {"family": plain.on(cells, zeta), "y": y, "n": n, "t": t, "w": w, "mu": mu, "zeta": zeta, "psi": psi}
-    return SimpleNamespace(cells=cells, constants=constants, **own)
+def observed(family, mu, n, further, psi, seed=0):
+    """Rows drawn from a family, each as one cell."""
+    distribution = family.distribution(further)
+    y = distribution.draw(np.random.default_rng(seed), mu, n, psi)
+    rows = family.response.prepare(Observed(y, n if family.takes_trials else None))
+    return SimpleNamespace(
+        family=family,
+        likelihood=family.likelihood,
+        distribution=distribution,
+        cells=CellArrays(rows.total, rows.weight, extra=np.array(rows.extra) if rows.extra else None),
+        constants=rows.constants,
+        etas=np.array([family.link.link(mu), *further]),
+        y=y,
+        n=n,
+        mu=mu,
+        psi=psi,
+    )
 
 
 def case(name, link, part=None):
@@ -29,14 +44,25 @@ def case(name, link, part=None):
     space = ParameterSpace((), family)
     mu, n = rng.uniform(0.15, 0.85, 40), rng.integers(1, 200, 40).astype(float)
     mu, n = (mu if family.means[1] == 1 else 150 * mu**4), n if family.takes_trials else np.ones(40)
-    return observed(family, mu, n, rng.normal(size=40), space.psi(space.start + 0.3)), family.link.link(mu)
+    return observed(family, mu, n, rng.normal(size=(family.n_predictors - 1, 40)), space.psi(space.start + 0.3))
 
 
-def log_likelihood(c, eta, psi):
+def log_likelihood(c, psi):
     """With its derivatives in psi."""
-    kernel = [c.family.derivatives(c.t, c.w, eta, psi, 0), *c.family.psi_derivatives(c.t, c.w, eta, psi)]
-    rest = c.family.cell_terms(c.t, c.w, None, None, psi) + c.family.constant(c.constants, psi)
-    return rest + [series[0].sum() for series in kernel]
+    parts = [c.likelihood.derivatives(c.cells, c.etas, psi, 0), *c.likelihood.psi_derivatives(c.cells, c.etas, psi)]
+    rest = c.likelihood.cell_terms(c.cells, psi) + c.likelihood.constant(c.constants, psi)
+    return rest + [part.value.sum() for part in parts]
+
+
+def partials_up_to(order, n_predictors):
+    """The predictors of every partial derivative of at most this order."""
+    return [index for k in range(order + 1) for index in combinations_with_replacement(range(n_predictors), k)]
+
+
+def moved(etas, k, step):
+    etas = etas.copy()
+    etas[k] += step
+    return etas
 
 
 def assert_slope(up, down, h, slope):
@@ -45,73 +71,77 @@ def assert_slope(up, down, h, slope):
 
 @pytest.mark.parametrize("kind", ALL, ids=str)
 def test_four_derivatives(kind):
-    c, eta = case(*kind)
-    h = 1e-5 * np.maximum(np.abs(eta), 0.1) if not c.family.link.has_units else 1e-5 * eta
-    here, up, down = (c.family.partials(c.t, c.w, eta + step, c.psi, 4) for step in (0, h, -h))
-    for j, series in enumerate(here):
-        assert len(series) == 5 - j
-        for k in range(4 - j):
-            assert_slope(up[j][k], down[j][k], h, series[k + 1])
-    np.testing.assert_allclose(c.family.third(c.t, c.w, eta, c.psi), here[0][3], rtol=1e-10, atol=1e-12)
+    c = case(*kind)
+    here = c.likelihood.derivatives(c.cells, c.etas, c.psi, 4)
+    assert len(here.series) == 5 and here.n_predictors == len(c.etas)
+    for k, eta in enumerate(c.etas):
+        h = 1e-5 * eta if c.family.link.has_units and k == 0 else 1e-5 * np.maximum(np.abs(eta), 0.1)
+        up, down = (c.likelihood.derivatives(c.cells, moved(c.etas, k, step), c.psi, 3) for step in (h, -h))
+        for index in partials_up_to(3, len(c.etas)):
+            assert_slope(up.partial(*index), down.partial(*index), h, here.partial(*index, k))
+    slopes = c.likelihood.weight_slopes(c.cells, c.etas, c.psi)
+    np.testing.assert_allclose(slopes, here.gradient(0, 0), rtol=1e-10, atol=1e-12)
     for order in range(4):
-        fewer = c.family.derivatives(c.t, c.w, eta, c.psi, order)
-        np.testing.assert_allclose(fewer, here[0][: order + 1], rtol=1e-10, atol=1e-11)
-    up, down = (c.family.on(c.cells, c.zeta + step).partials(c.t, c.w, eta, c.psi, 2) for step in (1e-5, -1e-5))
-    for j, series in enumerate(here[1:]):
-        assert_slope(up[j][0], down[j][0], 1e-5, series[0])
+        fewer = c.likelihood.derivatives(c.cells, c.etas, c.psi, order).series
+        np.testing.assert_allclose(fewer, here.series[: order + 1], rtol=1e-10, atol=1e-11)
 
 
 @pytest.mark.parametrize("kind", ALL, ids=str)
 def test_working_quantities(kind):
-    c, eta = case(*kind)
-    working = c.family.working(c.t, c.w, eta, c.psi)
-    (kernel, score, curvature), *more = c.family.partials(c.t, c.w, eta, c.psi, 2)
-    assert working.loglik == pytest.approx(kernel.sum()) and (working.total_weight > 0)[c.t != 0 if more else ...].all()
-    np.testing.assert_allclose(working.score, score, rtol=1e-9, atol=1e-9)
-    mean, variance = c.family.positive(40).moments(c.mu, c.n, c.psi)
-    assert working.pearson == pytest.approx(((c.y - mean) ** 2 / variance)[c.y != 0 if more else ...].sum())
-    assert c.family.is_canonical == (
-        c.family.is_glm and np.allclose(working.total_weight, -curvature, rtol=1e-9, atol=0)
-    )
-    if more:
-        slope, between, own = working.zeros
-        np.testing.assert_allclose(slope, more[0][0], rtol=1e-12)
-        assert (own > 0).all() and (working.total_weight * own >= between**2).all()
+    c = case(*kind)
+    working = c.likelihood.working(c.cells, c.etas, c.psi)
+    derivatives = c.likelihood.derivatives(c.cells, c.etas, c.psi, 2)
+    counted = c.y != 0 if c.family.zero_part else ...
+    assert working.loglik == pytest.approx(derivatives.value.sum()) and (working.weights[0] > 0)[counted].all()
+    np.testing.assert_allclose(working.scores[0], derivatives.partial(0), rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(working.scores[1:], derivatives.gradient()[1:], rtol=1e-12)
+    mean, variance = c.distribution.of_pearson_rows.moments(c.mu, c.n, c.psi)
+    assert working.pearson == pytest.approx(((c.y - mean) ** 2 / variance)[counted].sum())
+    are_observed = np.allclose(working.weights, derivatives.weights(), rtol=1e-9, atol=0)
+    assert c.family.is_canonical == (c.family.is_glm and are_observed)
+    if len(c.etas) == 2:
+        first, between, second = working.weights
+        assert (second > 0).all() and (first * second >= between**2).all()
     if c.family.has_dispersion:
         doubled = c.psi * np.append(2, np.ones(len(c.psi) - 1))
-        np.testing.assert_allclose(2 * c.family.derivatives(c.t, c.w, eta, doubled, 1)[1], score)
+        halved = c.likelihood.derivatives(c.cells, c.etas, doubled, 1).partial(0)
+        np.testing.assert_allclose(2 * halved, derivatives.partial(0))
 
 
 @pytest.mark.parametrize("kind", ALL, ids=str)
 def test_derivatives_in_each_parameter(kind):
-    c, eta = case(*kind)
-    found = c.family.psi_derivatives(c.t, c.w, eta, c.psi)
-    for series, step in zip(found, 1e-6 * np.eye(len(c.family.parameters)), strict=True):
-        up, down = (c.family.partials(c.t, c.w, eta, c.psi + h, 2) for h in (step, -step))
-        for (j, k), slope in zip([(0, 1), (0, 2), (1, 0)], series[1:], strict=False):
-            np.testing.assert_allclose(slope, (up[j][k] - down[j][k]) / 2e-6, rtol=1e-5, atol=1e-7)
+    c = case(*kind)
+    each = c.likelihood.psi_derivatives(c.cells, c.etas, c.psi)
+    for in_psi, step in zip(each, 1e-6 * np.eye(len(c.family.parameters)), strict=True):
+        up, down = (c.likelihood.derivatives(c.cells, c.etas, c.psi + h, 2) for h in (step, -step))
+        for index in partials_up_to(2, len(c.etas))[1:]:
+            difference = (up.partial(*index) - down.partial(*index)) / 2e-6
+            np.testing.assert_allclose(in_psi.partial(*index), difference, rtol=1e-5, atol=1e-7)
         if c.family.has_likelihood:
-            change = log_likelihood(c, eta, c.psi + step)[0] - log_likelihood(c, eta, c.psi - step)[0]
-            assert log_likelihood(c, eta, c.psi)[1:] @ step == pytest.approx(change / 2, rel=1e-5)
+            change = log_likelihood(c, c.psi + step)[0] - log_likelihood(c, c.psi - step)[0]
+            assert log_likelihood(c, c.psi)[1:] @ step == pytest.approx(change / 2, rel=1e-5)
 
 
 @pytest.mark.parametrize("kind", LIKELY, ids=str)
 def test_draws_have_the_declared_moments_and_weight(kind):
-    one, eta = case(*kind)
-    at = np.abs(one.mu - 2).argmin()
-    mu, n, zeta, eta = (np.full(200_000, own[at]) for own in (one.mu, one.n, one.zeta, eta))
-    c = observed(one.family, mu, n, zeta, one.psi, 1)
-    working, first = c.family.working(c.t, c.w, eta, c.psi), (mu[:1], n[:1], c.psi)
-    assert working.pearson / c.family.pearson_rows(c.constants, len(mu)) == pytest.approx(1, abs=0.03)
-    weight = working.total_weight[0] if c.family.is_glm else -c.family.derivatives(c.t, c.w, eta, c.psi, 2)[2].mean()
-    assert (working.score**2).mean() == pytest.approx(weight, rel=0.03)
-    family, level = c.family.on(None, zeta[:1]), np.sort(c.y)[150_000]
-    assert family.cdf(level[None], *first) == pytest.approx((c.y <= level).mean(), abs=0.005)
-    mean = family.expectation(eta[:1], c.psi, 0)[0] * np.exp(family.log_share())
-    assert mean * (n[0] if family.takes_trials else 1) == pytest.approx(family.moments(*first)[0])
-    assert family.moments(*first)[0] == pytest.approx(c.y.mean(), rel=0.02)
+    some = case(*kind)
+    family, rows = some.family, np.full(200_000, np.abs(some.mu - 2).argmin())
+    c = observed(family, some.mu[rows], some.n[rows], some.etas[1:, rows], some.psi, 1)
+    working = c.likelihood.working(c.cells, c.etas, c.psi)
+    assert working.pearson / c.likelihood.n_pearson_rows(c.constants, len(rows)) == pytest.approx(1, abs=0.03)
+    curvature = c.likelihood.derivatives(c.cells, c.etas, c.psi, 2).partial(0, 0)
+    weight = working.weights[0][0] if family.is_glm else -curvature.mean()
+    assert (working.scores[0] ** 2).mean() == pytest.approx(weight, rel=0.03)
+
+    distribution, eta, first = family.distribution(c.etas[1:, :1]), c.etas[0, :1], (c.mu[:1], c.n[:1], c.psi)
+    level = np.sort(c.y)[150_000]
+    assert distribution.cdf(level[None], *first) == pytest.approx((c.y <= level).mean(), abs=0.005)
+    mean = distribution.expectation(eta, c.psi, 0)[0] * np.exp(distribution.log_mean_factor())
+    assert mean * (c.n[0] if family.takes_trials else 1) == pytest.approx(distribution.moments(*first)[0])
+    assert distribution.mean_factor() == pytest.approx(np.exp(distribution.log_mean_factor()))
+    assert distribution.moments(*first)[0] == pytest.approx(c.y.mean(), rel=0.02)
     if family.has_zeros:
-        assert np.exp(family.log_zero(eta[:1], n[:1], c.psi, 0)[0]) == pytest.approx((c.y == 0).mean(), abs=0.005)
+        assert np.exp(distribution.log_zero(eta, c.n[:1], c.psi, 0)[0]) == pytest.approx((c.y == 0).mean(), abs=0.005)
 
 
 CONTRACT = [
@@ -124,24 +154,26 @@ CONTRACT = [
 
 @pytest.mark.parametrize("kind", LIKELY, ids=str)
 def test_against_scipy_and_the_expected_curvature(kind):
-    (c, eta), (name, _, part) = case(*kind), kind
+    c, (name, _, part) = case(*kind), kind
+    zeta = c.etas[1] if part else None
     family, mu, space = c.family, c.mu, ParameterSpace((), c.family)
     values = space.natural(space.start + 0.3)
-    llf, law = laws.log_density(name, part, c.y, mu, c.n, values, c.zeta).sum(), laws.law(name, mu, c.n, values)
-    assert log_likelihood(c, eta, c.psi)[0] == pytest.approx(llf, rel=1e-11)
+    llf, law = laws.log_density(name, part, c.y, mu, c.n, values, zeta).sum(), laws.law(name, mu, c.n, values)
+    assert log_likelihood(c, c.psi)[0] == pytest.approx(llf, rel=1e-11)
     if part is None:
-        np.testing.assert_allclose(family.cdf(c.y, mu, c.n, c.psi), law.cdf(c.y), rtol=1e-8)
-        np.testing.assert_allclose(family.kurtosis(mu, c.n, c.psi), law.stats("k"), rtol=1e-8)
+        np.testing.assert_allclose(c.distribution.cdf(c.y, mu, c.n, c.psi), law.cdf(c.y), rtol=1e-8)
+        np.testing.assert_allclose(c.distribution.kurtosis(mu, c.n, c.psi), law.stats("k"), rtol=1e-8)
     elif family.discrete:
         y = np.arange(6000)[:, None]
-        chances = np.exp(laws.log_density(name, part, y, mu, 1, values, c.zeta))
-        mean, variance = family.moments(mu, c.n, c.psi)
-        np.testing.assert_allclose(family.cdf(c.y, mu, c.n, c.psi), (chances * (y <= c.y)).sum(0), rtol=1e-8)
+        chances = np.exp(laws.log_density(name, part, y, mu, 1, values, zeta))
+        mean, variance = c.distribution.moments(mu, c.n, c.psi)
+        np.testing.assert_allclose(c.distribution.cdf(c.y, mu, c.n, c.psi), (chances * (y <= c.y)).sum(0), rtol=1e-8)
         fourth = (chances * (y - mean) ** 4).sum(0)
-        np.testing.assert_allclose(family.kurtosis(mu, c.n, c.psi), fourth / variance**2 - 3, rtol=1e-6)
+        np.testing.assert_allclose(c.distribution.kurtosis(mu, c.n, c.psi), fourth / variance**2 - 3, rtol=1e-6)
     if family.is_glm:
-        expected = -family.derivatives(c.w * mu, c.w, eta, c.psi, 2)[2]
-        np.testing.assert_allclose(family.working(c.t, c.w, eta, c.psi).total_weight, expected, rtol=1e-9)
+        at_the_mean = c.cells._replace(total=c.cells.weight * mu)
+        expected = c.likelihood.derivatives(at_the_mean, c.etas, c.psi, 2).weights()
+        np.testing.assert_allclose(c.likelihood.working(c.cells, c.etas, c.psi).weights, expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("power", [1.01, 1.1, 1.5, 1.9, 1.999])
@@ -149,16 +181,16 @@ def test_against_scipy_and_the_expected_curvature(kind):
 def test_tweedies_series_with_few_claims_and_with_very_many(phi, power):
     rng, psi = np.random.default_rng(0), np.array([phi, power])
     mu, n = np.exp(rng.normal(size=12)), np.ones(12)
-    c = observed(make_family("tweedie"), mu, n, None, psi)
-    law, found = laws.law("tweedie", mu, n, psi), log_likelihood(c, np.log(mu), psi)
+    c = observed(make_family("tweedie"), mu, n, [], psi)
+    law, found = laws.law("tweedie", mu, n, psi), log_likelihood(c, psi)
     assert found[0] == pytest.approx(law.logpdf(c.y).sum(), abs=1e-8)
-    np.testing.assert_allclose(c.family.cdf(c.y, mu, n, psi), law.cdf(c.y), atol=1e-9)
+    np.testing.assert_allclose(c.distribution.cdf(c.y, mu, n, psi), law.cdf(c.y), atol=1e-9)
     # In log(phi) and the power.
     steps, scale = np.diag([1e-4 * (power - 1), 1e-4 * min(power - 1, 10 * (2 - power))]), np.array([phi, 1])
-    information = c.family.shape_information(c.cells, np.log(mu), psi) * np.outer(scale, scale)
+    information = c.likelihood.shape_information(c.cells, c.etas, psi) * np.outer(scale, scale)
     for j, step in enumerate(steps):
         ends = [np.array([phi * np.exp(h[0]), power + h[1]]) for h in (step, -step)]
-        up, down = (log_likelihood(c, np.log(mu), at) * [1, at[0], 1] for at in ends)
+        up, down = (log_likelihood(c, at) * [1, at[0], 1] for at in ends)
         slopes = (up - down) / (2 * step[j])
         assert slopes[0] == pytest.approx(found[1 + j] * scale[j], rel=1e-4, abs=2e-3 if power > 1.99 else 1e-6)
         if power < 1.99:
@@ -167,7 +199,7 @@ def test_tweedies_series_with_few_claims_and_with_very_many(phi, power):
 
 @pytest.mark.parametrize("step", [1e-12, 1e-6, 0.01, 1, 1e4])
 def test_rising_logarithms_are_their_sums(step):
-    x, y = (own.ravel() for own in np.meshgrid([1e-6, 0.3, 40, 1e7], [0.0, 1, 2, 16, 17, 60, 5000]))
+    x, y = (grid.ravel() for grid in np.meshgrid([1e-6, 0.3, 40, 1e7], [0.0, 1, 2, 16, 17, 60, 5000]))
     j = np.arange(5000)[:, None]
     f, counted = x + j * step, j < y
     plain = [np.log(f), 1 / f, -1 / f**2, 2 / f**3, -6 / f**4]
@@ -182,14 +214,16 @@ def test_log_gamma_and_its_derivatives():
 
 
 def test_the_weight_that_a_mixture_loses():
-    c, eta = case("negative_binomial", "log", "zero_inflation")
+    c = case("negative_binomial", "log", "zero_inflation")
 
-    def lost(eta=eta, zeta=c.zeta, psi=c.psi):
-        return c.family.on(c.cells, zeta).missing(c.t, c.w, eta, psi)
+    def lost(etas=c.etas, psi=c.psi):
+        return c.likelihood.missing_weight(c.cells, etas, psi)
 
-    for slope, (name, at) in zip(lost()[1:], {"eta": eta, "zeta": c.zeta, "psi": c.psi}.items(), strict=True):
-        assert_slope(lost(**{name: at + 1e-6})[0], lost(**{name: at - 1e-6})[0], 1e-6, slope)
-    assert (lost()[0] >= c.family.derivatives(c.t, c.w, eta, c.psi, 2)[2]).all() and lost()[0].any()
+    for k, slope in enumerate(lost().in_etas):
+        assert_slope(lost(moved(c.etas, k, 1e-6)).value, lost(moved(c.etas, k, -1e-6)).value, 1e-6, slope)
+    assert_slope(lost(psi=c.psi + 1e-6).value, lost(psi=c.psi - 1e-6).value, 1e-6, lost().in_psi[0])
+    assert (lost().value >= c.likelihood.derivatives(c.cells, c.etas, c.psi, 2).partial(0, 0)).all()
+    assert lost().value.any()
 
 
 @pytest.mark.parametrize("name", FAMILIES)

@@ -64,8 +64,9 @@ def test_the_limits_of_a_small_sample_allow_for_its_dispersion():
 
 
 def test_the_doubt_in_the_zeros_part_counts():
-    zeros, rng = np.array([[-0.5], [1.0], [0.3]]), np.random.default_rng(0)
-    family, eta = make_family("poisson", zeros="zero_inflation"), Linear(np.array([3.0]), np.array([0.25]), zeros=zeros)
+    zeros = {"further": np.array([[-0.5]]), "further_covariance": np.array([[[0.3], [1.0]]])}
+    rng = np.random.default_rng(0)
+    family, eta = make_family("poisson", zeros="zero_inflation"), Linear(np.array([3.0]), np.array([0.25]), **zeros)
     found = limits(family, np.zeros(0), eta, np.ones(1), Z95)
     a, b = rng.multivariate_normal([3, -0.5], [[0.25, 0.3], [0.3, 1]], 2_000_000).T
     y = rng.poisson(np.exp(a)) * (rng.random(len(b)) > special.expit(b))
@@ -117,5 +118,5 @@ def test_a_tweedie_amount_of_countless_claims_is_all_but_normal():
     """A row whose predictor is hardly known has such means among its nodes, where the series would never end."""
     mu, psi = np.array([1e14, 1e17, 1e100]), np.array([2.0, 1.5])
     y = mu + np.sqrt(2 * mu**1.5) * np.array([1, 1, 1e20])
-    found = make_family("tweedie", None).cdf(y, mu, np.ones(3), psi)
+    found = make_family("tweedie", None).distribution().cdf(y, mu, np.ones(3), psi)
     np.testing.assert_allclose(found, stats.norm.cdf([1, 1, np.inf]), atol=1e-4)

@@ -21,7 +21,7 @@ from bigglmm.linalg.dense import block_diag
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.anderson import Anderson
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.passes import NormalEquations
+from bigglmm.passes.normal_equations import NormalEquations
 from bigglmm.system.problem import Problem
 from bigglmm.system.system import Factored, NewtonStep, Priors
 from bigglmm.system.working import STEP_LEVELS, average_information, expected_information
@@ -190,13 +190,15 @@ class Propagation:
             sweep = self._fixed_point(v, tol)
         factored, moments, (step, a, image) = sweep.factored, sweep.moments, sweep.newton
         psi, x = space.psi(v), sweep.x + step
-        terms, shapes = family.constant(problem.dataset.constants, psi), np.zeros(0)
+        terms, shapes = family.likelihood.constant(problem.dataset.constants, psi), np.zeros(0)
         if len(psi):
             sums = self.passes.run(tasks.family_terms, x, self.marginals(v, sweep.next_covariance))
             if not np.isfinite(sums).all():
                 raise NotPositive
             terms = terms + sums[: 1 + len(psi)]
-            shapes = sums[1 + len(psi) :] + family.constant_information(problem.dataset.constants, psi).ravel()
+            shapes = (
+                sums[1 + len(psi) :] + family.likelihood.constant_information(problem.dataset.constants, psi).ravel()
+            )
         height = moments.loglik + terms[0] + step @ (moments.score - image / 2)
         height -= (a @ x + factored.random.known_logdet) / 2
         directions = factored.priors.directions(a, x)

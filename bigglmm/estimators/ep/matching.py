@@ -17,9 +17,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Series
+from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Piece
 from bigglmm.families.base import Family
+from bigglmm.families.derivatives import predictor_pairs
+from bigglmm.families.likelihood import Etas, take_cells
 from bigglmm.kernels.moment_matching import match_moments
 from bigglmm.linalg.quadrature import normal_nodes
 
@@ -39,23 +41,22 @@ class Rule:
 
 
 class Tilted:
-    """The tilted distributions of some cells, whose linear predictors have these means and variances.
+    """The tilted distributions of some cells, given their K predictors' means and the variance of the first.
 
-    family, cells and eta hold every cell once for each node. weights is (cells, nodes). values is each cell's term of
+    cells and etas hold every cell once for each node. weights is (cells, nodes). values is each cell's term of
     the log-likelihood.
     """
 
-    def __init__(self, family: Family, piece: Piece, mean: Floats, variance: Floats, psi: Floats, rule: Rule) -> None:
+    def __init__(self, family: Family, piece: Piece, means: Etas, variance: Floats, psi: Floats, rule: Rule) -> None:
         self.z, self.sd = rule.nodes, np.sqrt(variance)
-        count, nodes = len(mean), len(rule.nodes)
+        count, nodes = len(variance), len(rule.nodes)
         rows = np.repeat(np.arange(count), nodes)
-        self.cells = piece._replace(codes=piece.codes[:0], values=piece.values[:0]).take(rows)
-        self.family = family.on(self.cells, None if family.zeta is None else family.zeta[rows])
-        self.eta = (mean[:, None] + self.sd[:, None] * self.z).ravel()
-        order = 2 if family.zeros else 1
-        self.partials: list[Series] = self.family.partials(self.cells.total, self.cells.weight, self.eta, psi, order)
+        self.cells = take_cells(piece, rows)
+        self.etas = [(means[0][:, None] + self.sd[:, None] * self.z).ravel(), *(mean[rows] for mean in means[1:])]
+        order = 2 if family.further_predictors else 1
+        self.derivatives = family.likelihood.derivatives(self.cells, self.etas, psi, order)
 
-        loglik, score = (self.by_cell(values) for values in self.partials[0][:2])
+        loglik, score = (self.by_cell(values) for values in self.derivatives.series[:2])
         middle = nodes // 2
         centre = loglik[:, middle]
         logs = loglik - centre[:, None] + rule.log_weights
@@ -89,17 +90,29 @@ class Tilted:
     @cached_property
     def site(self) -> tuple[Floats, Floats]:
         """The site's score and weight. They are the derivatives of `values` in m and, times -2, in h."""
-        score, slope = self.regression(self.partials[0][1])
+        score, slope = self.regression(self.derivatives.partial(0))
         return score, -slope
 
-    def zeros(self) -> list[Floats]:
-        """For a family with a part for its zeros: the score in zeta, the weight between eta and zeta, and zeta's."""
-        if not self.family.zeros:
-            return []
-        scores, curvatures = self.partials[1][0], self.partials[2][0]
-        score, slope = self.regression(scores)
-        unexplained = self.mean(scores**2) - score**2 - (slope * self.sd) ** 2
-        return [score, -slope, -self.mean(curvatures) - unexplained]
+    def scores_and_weights(self) -> tuple[list[Floats], list[Floats]]:
+        """Return the site's K scores, and its weights in the order of `predictor_pairs`."""
+        n_predictors = self.derivatives.n_predictors
+        at_nodes = self.derivatives.gradient()
+        first_score, first_weight = self.site
+        scores, slopes = [first_score], [-first_weight]
+        for values in at_nodes[1:]:
+            score, slope = self.regression(values)
+            scores.append(score)
+            slopes.append(slope)
+
+        def weight(j: int, k: int) -> Floats:
+            if j == 0:
+                return -slopes[k]
+            # The covariance of the two scores that their regressions on eta leave.
+            explained = scores[j] * scores[k] + slopes[j] * slopes[k] * self.sd**2
+            unexplained = self.mean(at_nodes[j] * at_nodes[k]) - explained
+            return -self.mean(self.derivatives.partial(j, k)) - unexplained
+
+        return scores, [weight(j, k) for j, k in predictor_pairs(n_predictors)]
 
     def cumulants(self) -> tuple[Floats, Floats]:
         """Each cell's skewness and excess kurtosis, which a normal distribution leaves out."""

@@ -11,6 +11,7 @@ from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk, Piece
 from bigglmm.estimators.ep.matching import Rule, Tilted
 from bigglmm.families.base import Family
+from bigglmm.families.likelihood import CellSums, Etas, squared_residuals
 from bigglmm.passes.layout import CodedCoefficients, linear
 from bigglmm.passes.passes import PassJob, visit
 from bigglmm.passes.sums import Accumulator, PassSums, TableEntries
@@ -31,41 +32,35 @@ class Marginals(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Some cells with their family, their centred covariates, and the mean of their linear predictor."""
+    """Some cells with their centred covariates, and the means of their linear predictors."""
 
-    family: Family
     piece: Piece
     numbers: Floats
-    eta: Floats
+    etas: Etas
     tilted: Tilted
 
 
 def _blocks(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Marginals) -> Iterator[Cells]:
     """Yield the cells of a chunk in blocks, with their tilted distributions."""
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        yield from _blocks_of(marginals, job, family, piece, numbers, eta)
+    for piece, numbers, etas in visit(chunk, job, x):
+        yield from _blocks_of(marginals, job, piece, numbers, etas)
 
 
-def _blocks_of(
-    marginals: Marginals, job: PassJob, family: Family, piece: Piece, numbers: Floats, eta: Floats
-) -> Iterator[Cells]:
+def _blocks_of(marginals: Marginals, job: PassJob, piece: Piece, numbers: Floats, etas: Etas) -> Iterator[Cells]:
     size = _BLOCK // len(marginals.rule.nodes)
     variance = np.maximum(job.full.leverage(piece.codes, numbers, marginals.covariance), marginals.least)
-    for first in range(0, len(eta), size):
+    for first in range(0, len(variance), size):
         rows = slice(first, first + size)
         block = piece._replace(values=numbers).take(rows)
-        bound = family.on(block, None if family.zeta is None else family.zeta[rows])
-        tilted = Tilted(bound, block, eta[rows], variance[rows], marginals.psi, marginals.rule)
-        yield Cells(bound, block, block.values, eta[rows], tilted)
+        means = [eta[rows] for eta in etas]
+        tilted = Tilted(job.family, block, means, variance[rows], marginals.psi, marginals.rule)
+        yield Cells(block, block.values, means, tilted)
 
 
-def site_scores(
-    marginals: Marginals, job: PassJob, family: Family, piece: Piece, numbers: Floats, eta: Floats
-) -> tuple[Floats, list[Floats]]:
-    """Return the cells' scores in eta and in zeta, averaged over the effects given the data."""
-    blocks = _blocks_of(marginals, job, family, piece, numbers, eta)
-    score, *zeros = np.hstack([[cells.tilted.site[0], *cells.tilted.zeros()[:1]] for cells in blocks])
-    return score, zeros
+def site_scores(marginals: Marginals, job: PassJob, piece: Piece, numbers: Floats, etas: Etas) -> list[Floats]:
+    """Return the cells' score in each predictor, averaged over the effects given the data."""
+    blocks = _blocks_of(marginals, job, piece, numbers, etas)
+    return list(np.hstack([cells.tilted.scores_and_weights()[0] for cells in blocks]))
 
 
 def sites(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Marginals) -> PassSums:
@@ -74,10 +69,11 @@ def sites(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Marginals
     The further sums are the log-likelihood's terms, the weights, the cells, and their squared variances.
     """
     tables, sums = Accumulator(job.full, chunk), np.zeros(4)
-    for _, piece, numbers, _, tilted in _blocks(chunk, job, x, marginals):
-        score, weight = tilted.site
+    for piece, numbers, _, tilted in _blocks(chunk, job, x, marginals):
+        scores, weights = tilted.scores_and_weights()
+        weight = weights[0]
         variance = tilted.sd**2
-        tables.add(piece.codes, numbers, score, weight, tilted.zeros())
+        tables.add(piece.codes, numbers, scores, weights)
         sums += tilted.values.sum() + weight @ variance / 2, weight.sum(), len(weight), variance @ variance
     return PassSums([tables.sums], sums)
 
@@ -86,12 +82,13 @@ def family_terms(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Ma
     """Sum the terms that are free of eta, then the score of each of psi, then the information on the shapes."""
     psi = marginals.psi
     terms, information = np.zeros(1 + len(psi)), np.zeros([len(psi) - job.family.has_dispersion] * 2)
-    for family, piece, _, eta, tilted in _blocks(chunk, job, x, marginals):
-        terms += family.cell_terms(piece.total, piece.weight, piece.within_ss, piece.count, psi)
-        derivatives = tilted.family.psi_derivatives(tilted.cells.total, tilted.cells.weight, tilted.eta, psi)
-        terms[1:] += [tilted.mean(series[0]).sum() for series in derivatives]
+    likelihood = job.family.likelihood
+    for piece, _, etas, tilted in _blocks(chunk, job, x, marginals):
+        terms += likelihood.cell_terms(piece, psi)
+        in_psi = likelihood.psi_derivatives(tilted.cells, tilted.etas, psi)
+        terms[1:] += [tilted.mean(derivative.value).sum() for derivative in in_psi]
         if len(information):
-            information += family.shape_information(piece, eta, psi)
+            information += likelihood.shape_information(piece, etas, psi)
     return np.append(terms, information)
 
 
@@ -109,24 +106,24 @@ def pairs(
     the third and the fourth cumulants, and the further sums are of their squares.
     """
     tables, squares = [Accumulator(job.scores, chunk), Accumulator(job.scores, chunk)], np.zeros(2)
-    for _, piece, numbers, _, tilted in _blocks(chunk, job, x, marginals):
+    for piece, numbers, _, tilted in _blocks(chunk, job, x, marginals):
         covariance = job.full.leverage(piece.codes, numbers, with_term)
         variance = np.maximum(linear(piece, numbers, variances, offset=False), marginals.least)
         correlation = np.clip(covariance / (tilted.sd * np.sqrt(variance)), -1, 1)
         for j, cumulant in enumerate(tilted.cumulants()):
             passed = cumulant * correlation ** (3 + j)
-            tables[j].add(piece.codes, numbers, passed, passed, [0 * passed] * bool(job.family.zeros))
+            tables[j].add_scores(piece.codes, numbers, [passed])
             squares[j] += passed @ passed
     return PassSums([table.sums for table in tables], squares)
 
 
-def squares_and_variances(family: Family, cells: Piece, eta: Floats, psi: Floats) -> tuple[Floats, Floats]:
+def squares_and_variances(family: Family, cells: CellSums, eta: Floats, psi: Floats) -> tuple[Floats, Floats]:
     """Return the numerator and the denominator of each cell's Pearson statistic. A hurdle's zeros have no numerator."""
     mean = family.link.inverse(eta)
-    squares = (cells.total - cells.weight * mean) ** 2 / cells.weight + (
-        0 if cells.within_ss is None else cells.within_ss
-    )
-    return squares * (cells.total != 0) if family.zeros else squares, family.plain.variance(mean, psi)
+    squares = squared_residuals(cells, mean)
+    if family.zero_part:
+        squares *= cells.total != 0
+    return squares, family.plain.distribution().variance(mean, psi)
 
 
 def pearson(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Marginals, least: float) -> Floats:
@@ -137,12 +134,13 @@ def pearson(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Margina
     single surprise can rule the sums.
     """
     sums, psi = np.zeros(2), marginals.psi
-    for family, piece, _, eta, tilted in _blocks(chunk, job, x, marginals):
-        squares, variances = map(tilted.mean, squares_and_variances(family, tilted.cells, tilted.eta, psi))
+    family, plain = job.family, job.family.plain.distribution()
+    for piece, _, (eta, *_), tilted in _blocks(chunk, job, x, marginals):
+        squares, variances = map(tilted.mean, squares_and_variances(family, tilted.cells, tilted.etas[0], psi))
         score, weight = tilted.site
         cavity_variance = tilted.sd**2 / np.clip(1 - weight * tilted.sd**2, 1e-3, 1)
         ends = (eta - cavity_variance * score + side * np.sqrt(cavity_variance) for side in (-1, 1))
-        predicted = sum(family.plain.variance(family.link.inverse(end), psi) for end in ends) / 2
+        predicted = sum(plain.variance(family.link.inverse(end), psi) for end in ends) / 2
         weights = 1 / (np.maximum(predicted, 0) + least)
         rows = (1 if piece.count is None else piece.count) * (squares > 0)
         sums += np.nansum(weights * squares), np.nansum(weights * rows * variances)

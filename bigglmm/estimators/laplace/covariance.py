@@ -44,7 +44,10 @@ def covariances(likelihood: Likelihood, best: Optimum[LaplacePoint]) -> Covarian
     share = 0.3 if point.factored.is_noisy else 1e-3 if large else 1e-2
     rare = model.n_effects < _FEW_EFFECTS * problem.dataset.informative
     known = np.arange(
-        p + problem.space.n_covariance if streamed and large and rare and model.family.informs else len(z), len(z)
+        p + problem.space.n_covariance
+        if streamed and large and rare and model.family.likelihood.has_observed_information
+        else len(z),
+        len(z),
     )
     steps = replace(region, fixed_positions=[*range(p), *known]).steps(
         z, information, share, 1e-3 if share > 0.1 else None

@@ -17,7 +17,7 @@ from bigglmm.estimators.laplace import tasks
 from bigglmm.estimators.laplace.mode import Mode, Search
 from bigglmm.linalg.dense import block_diag
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.passes.passes import NormalEquations
+from bigglmm.passes.normal_equations import NormalEquations
 from bigglmm.system.problem import Problem
 from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.system import Factored, Priors, solve
@@ -25,9 +25,9 @@ from bigglmm.system.working import STEP_LEVELS, average_information, expected_in
 
 _SHORT = 0.01  # of a parameter's room
 _SMALL_LEVERAGE = 0.02
-_STRIDE = (
-    2.0  # in zeta; a longer step could pass the maximum, to where the zeros' part is gone and nothing shows the way
-)
+# The longest step in a further predictor. A longer one could pass the maximum, to where a part for zeros is gone and
+# nothing shows the way back.
+_STRIDE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +177,7 @@ class Likelihood:
         c, *crossed = map(self.passes.scores.score, tables)
         if not (np.isfinite(sums).all() and np.isfinite(c).all()):  # so far out that a higher derivative overflows
             raise NotPositive
-        own = own + family.constant(self._constants, psi)
+        own = own + family.likelihood.constant(self._constants, psi)
         shift = solve(block, c)
         rest, directions = c - gram.times(shift), factored.priors.directions(a, mode)
         score = moments.score - image
@@ -187,7 +187,7 @@ class Likelihood:
         gradient = [(score + rest)[len(x) - self.p :], (a / 2 + rest) @ directions - factored.integrated.traces() / 2]
         gradient.append((own[1:] + [shift @ column for column in crossed]) * self.space.psi_slopes(psi))
         if len(shapes):
-            shapes = shapes + family.constant_information(self._constants, psi).ravel()
+            shapes = shapes + family.likelihood.constant_information(self._constants, psi).ravel()
         information = self.space.family_information(psi, self.problem.dataset.informative, shapes)
         point = LaplacePoint(
             float(value),
@@ -203,7 +203,9 @@ class Likelihood:
             is_rough,
             z[self.p :],
             a,
-            np.array(crossed).T * self.space.psi_slopes(psi) if crossed and family.informs else None,
+            np.array(crossed).T * self.space.psi_slopes(psi)
+            if crossed and family.likelihood.has_observed_information
+            else None,
         )
         self.x, self._last, self._point = x, moments, point
         return self.penalised(point)

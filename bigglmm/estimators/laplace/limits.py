@@ -53,7 +53,7 @@ def _with_the_family(
     if (
         not model.has_intercept
         or space.is_fixed[space.n_covariance :].any()
-        or not (way := model.family.escapes(point.psi))
+        or not (way := model.family.hints.path_to_limit(point.psi))
     ):
         return None
     (ones := np.zeros(len(point.x)))[~model.is_random] = glm(replace(survey, constant_eta=1.0), problem.dataset, 0)[0]

@@ -12,7 +12,8 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.line_search import backtrack
-from bigglmm.passes.passes import NormalEquations, Passes
+from bigglmm.passes.normal_equations import NormalEquations
+from bigglmm.passes.passes import Passes
 from bigglmm.system.system import Factored, Priors, System
 
 _TOL = 1e-7  # standard errors; the last step is then taken on the quadratic, and leaves the square of this

@@ -17,34 +17,30 @@ def adjustments(
     """Tables of c and of the score's derivative in each of psi; the cells' terms, psi's score; shapes' information."""
     tables, own = [Accumulator(job.scores, chunk) for _ in range(1 + len(psi))], np.zeros(1 + len(psi))
     information = np.zeros([len(psi) - job.family.has_dispersion] * 2)
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        t, w = piece.total, piece.weight
+    likelihood = job.family.likelihood
+    for piece, numbers, etas in visit(chunk, job, x):
         h = job.full.leverage(piece.codes, numbers, entries)
         h *= 0.5
-        thirds = (
-            [s[-1] for s in family.partials(t, w, eta, psi, 3)[:2]] if family.zeros else [family.third(t, w, eta, psi)]
-        )
+        thirds = likelihood.weight_slopes(piece, etas, psi)
         if temper:
-            _, *slopes = (temper * own for own in family.missing(t, w, eta, psi))
-            thirds = [third - slope for third, slope in zip(thirds, slopes, strict=False)]
-            own[1:] -= [h @ slope for slope in slopes[2:]]
-        c, *zeros = (h * third for third in thirds)
-        tables[0].add(piece.codes, numbers, c, c, zeros)
-        own += family.cell_terms(t, w, piece.within_ss, piece.count, psi)
-        for i, (kernel, score, curvature, *zeros) in enumerate(family.psi_derivatives(t, w, eta, psi), 1):
-            tables[i].add(piece.codes, numbers, score, score, zeros)
-            own[i] += kernel.sum() + h @ curvature
+            lost = likelihood.missing_weight(piece, etas, psi)
+            thirds = [third - temper * slope for third, slope in zip(thirds, lost.in_etas, strict=True)]
+            own[1:] -= [h @ (temper * slope) for slope in lost.in_psi]
+        tables[0].add_scores(piece.codes, numbers, [h * third for third in thirds])
+        own += likelihood.cell_terms(piece, psi)
+        for i, in_psi in enumerate(likelihood.psi_derivatives(piece, etas, psi), 1):
+            tables[i].add_scores(piece.codes, numbers, in_psi.gradient())
+            own[i] += in_psi.value.sum() + h @ in_psi.partial(0, 0)
         if len(information) and steers:
-            information += family.shape_information(piece, eta, psi)
+            information += likelihood.shape_information(piece, etas, psi)
     return PassSums([table.sums for table in tables], np.concatenate([own, information.ravel()]))
 
 
 def missing(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats) -> TableSums:
     """Tables of the weights that a mixture's zeros lose."""
     tables = Accumulator(job.full, chunk)
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        weight = family.missing(piece.total, piece.weight, eta, psi)[0]
-        tables.add(piece.codes, numbers, weight, weight, [np.zeros_like(eta)] * 3)
+    for piece, numbers, etas in visit(chunk, job, x):
+        tables.add_weights(piece.codes, numbers, [job.family.likelihood.missing_weight(piece, etas, psi).value])
     return tables.sums
 
 
@@ -53,23 +49,26 @@ def curvatures(
 ) -> PassSums:
     """Tables of the determinant's second derivative by row, and of the kernel's third."""
     second, skew = Accumulator(job.full, chunk), Accumulator(job.full, chunk)
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        found = family.partials(piece.total, piece.weight, eta, psi, 4)
-        h, shift = job.full.leverage(piece.codes, numbers, entries) / 2, linear(piece, numbers, v, offset=False)
-        both = [h * series[-1] + shift * series[-2] for series in found], [series[-2] for series in found]
-        for tables, (weight, *zeros) in zip((second, skew), both, strict=True):
-            tables.add(piece.codes, numbers, weight, weight, [*zeros[:1], *zeros])
+    for piece, numbers, etas in visit(chunk, job, x):
+        derivatives = job.family.likelihood.derivatives(piece, etas, psi, 4)
+        h = job.full.leverage(piece.codes, numbers, entries) / 2
+        shift = linear(piece, numbers, v, offset=False)
+        thirds = derivatives.hessian(0)
+        fourths = derivatives.hessian(0, 0)
+        weights = [h * fourth + shift * third for third, fourth in zip(thirds, fourths, strict=True)]
+        second.add_weights(piece.codes, numbers, weights)
+        skew.add_weights(piece.codes, numbers, thirds)
     return PassSums([second.sums, skew.sums], np.zeros(0))
 
 
 def skews(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, entries: TableEntries) -> PassSums:
     """Sum the tables of c alone. The further sums are of the weights w, and of the third derivative squared over w."""
     tables, sums = Accumulator(job.scores, chunk), np.zeros(2)
-    for family, piece, numbers, eta in visit(chunk, job, x):
+    likelihood = job.family.likelihood
+    for piece, numbers, etas in visit(chunk, job, x):
         half = job.full.leverage(piece.codes, numbers, entries) / 2
-        thirds = [series[-1] for series in family.partials(piece.total, piece.weight, eta, psi, 3)[:2]]
-        c, *zeros = (half * third for third in thirds)
-        tables.add(piece.codes, numbers, c, c, zeros)
-        weight = family.working(piece.total, piece.weight, eta, psi).weight
+        thirds = likelihood.weight_slopes(piece, etas, psi)
+        tables.add_scores(piece.codes, numbers, [half * third for third in thirds])
+        weight = likelihood.working(piece, etas, psi).weights[0]
         sums += weight.sum(), (thirds[0] ** 2 / np.maximum(weight, 1e-300)).sum()
     return PassSums([tables.sums], sums)

@@ -22,7 +22,8 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.line_search import backtrack
 from bigglmm.optimize.newton import Pairs, first_step, maximize, propose
 from bigglmm.passes.gram import Gram
-from bigglmm.passes.passes import NormalEquations, Passes
+from bigglmm.passes.normal_equations import NormalEquations
+from bigglmm.passes.passes import Passes
 from bigglmm.system import separation
 from bigglmm.system.journal import Journal
 from bigglmm.system.parameter_space import ParameterSpace

@@ -32,7 +32,7 @@ def fit_pql(problem: Problem, blocks: Blocks, journal: Journal, rough: float | N
     factored, estimated = point.factored, family.has_dispersion and not space.is_fixed[space.n_covariance]
     if family.is_linear:
         constant = (
-            family.constant(dataset.constants, space.unit_psi(v))[0]
+            family.likelihood.constant(dataset.constants, space.unit_psi(v))[0]
             + model.reml * model.n_coefficients * np.log(2 * np.pi) / 2
         )
         llf, llf_se, notes = log_likelihood(point.height + constant, factored)
@@ -44,7 +44,7 @@ def fit_pql(problem: Problem, blocks: Blocks, journal: Journal, rough: float | N
         llf = point.equations.loglik + point.gain * reached.converged
         if family.parameters or not reached.converged:
             llf = problem.passes.density(reached.x, space.psi(v))[0]
-        llf += family.constant(dataset.constants, space.psi(v))[0]
+        llf += family.likelihood.constant(dataset.constants, space.psi(v))[0]
     notes += probe_notes(point.factored, spread)
     solution = Solution(
         model,

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.passes.passes import NormalEquations
+from bigglmm.passes.normal_equations import NormalEquations
 from bigglmm.system.model import Model
 from bigglmm.system.parameter_space import ParameterSpace
 

@@ -30,8 +30,8 @@ class Shapes:
         space, own, psi = self._space, self._space.shapes, self._space.psi(v)
         score, information = self._passes.shapes(x, psi, covariance)
         first = int(space.family.has_dispersion)
-        score = score + space.family.constant(self._constants, psi)[1 + first :]
-        information = information + space.family.constant_information(self._constants, psi)
+        score = score + space.family.likelihood.constant(self._constants, psi)[1 + first :]
+        information = information + space.family.likelihood.constant_information(self._constants, psi)
         score = score * space.psi_slopes(psi)[own - space.n_covariance]
         information = space.family_information(psi, 1, information)[
             np.ix_(own - space.n_covariance, own - space.n_covariance)

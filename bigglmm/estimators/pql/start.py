@@ -13,6 +13,7 @@ from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.pql.coordinator import Coordinator, Reached
 from bigglmm.estimators.pql.pilot import pilot
+from bigglmm.families.derivatives import pair_index
 from bigglmm.families.parameters import Variance
 from bigglmm.passes.layout import CodedCoefficients
 from bigglmm.passes.passes import ChunkedRows, Passes, PassJob, visit
@@ -29,9 +30,10 @@ _PRIOR_PRECISION = 2.0  # as much information as eight binary rows at even odds
 
 def _weights(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, level: float) -> TableSums:
     tables = Accumulator(job.scores, chunk)
-    for family, piece, numbers, eta in visit(chunk, job, x):
-        _, _, weight, _, zeros = family.working(piece.total, piece.weight, eta + level, psi)
-        tables.add(piece.codes, numbers, weight, weight, zeros[1:2])
+    for piece, numbers, etas in visit(chunk, job, x):
+        etas[0] += level
+        weights = job.family.likelihood.working(piece, etas, psi).weights
+        tables.add_scores(piece.codes, numbers, [weights[pair_index(0, k)] for k in range(len(etas))])
     return tables.sums
 
 
@@ -139,6 +141,6 @@ def start(
             v[space.slices[k].start] = np.clip(guess[0], 0.01, 4)
         else:
             return x, v
-        if model.family.merge == "exposure":
+        if model.family.response.merge == "exposure":
             x[span] = b - b.mean() * model.structures[k].setting.centred
     return x, v

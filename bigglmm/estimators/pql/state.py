@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from bigglmm.arrays import Floats
-from bigglmm.passes.passes import NormalEquations
+from bigglmm.passes.normal_equations import NormalEquations
 from bigglmm.system.working import WorkingLikelihood, WorkingPoint
 
 

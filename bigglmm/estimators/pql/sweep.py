@@ -54,9 +54,10 @@ def _sums(chunk: Chunk, job: _Job, x: CodedCoefficients | None, step: CodedCoeff
         for piece, eta in _own_rows(chunk, job, x):
             numbers = numbers_of(piece.values, job.own)
             eta += linear(piece, numbers, step, offset=False)
-            kernel, score, weight, *_ = job.family.working(piece.total, piece.weight, eta, psi)
-            tables.add(piece.codes, numbers, score, weight)
-            total += kernel
+            # Pearson's statistic is not wanted, so the sums of squares within the cells are left out.
+            working = job.family.likelihood.working(piece._replace(within_ss=None), [eta], psi)
+            tables.add(piece.codes, numbers, working.scores, working.weights)
+            total += working.loglik
     return PassSums([tables.sums], total)
 
 
@@ -97,7 +98,7 @@ class _Step:
         size = max((len(place.columns) for place in self.layout.places if place.key == stage.key), default=1)
         self._count = partial(_counts, job=self.job, key=stage.key, size=size)
         self.read = rows.chunks.reduce(self._count)
-        self.collapses = collapse and family.merge == "exposure"
+        self.collapses = collapse and family.response.merge == "exposure"
 
     def _summaries(self, x: CodedCoefficients, rows: int) -> Chunk | None:
         segments = self.rows.chunks.reduce(_fold, self.job, x, self.keys, label="Block").merged().segments

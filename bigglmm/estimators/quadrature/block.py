@@ -12,9 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints, Series
+from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Piece
-from bigglmm.families.base import Family
+from bigglmm.families.derivatives import Derivatives
+from bigglmm.families.likelihood import CellSums, Etas, RowLikelihood, take_cells
 from bigglmm.kernels import quadrature as kernels
 from bigglmm.passes.layout import Layout, numbers_of
 from bigglmm.passes.sums import Accumulator, Recipe
@@ -42,14 +43,19 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """eta: at the modes. starts: of the groups' cells. tables: what the cells' own terms are added to."""
+    """etas: the K predictors at the modes. starts: of the groups' cells. tables: where the cells' terms go."""
 
     task: Task
-    family: Family
+    likelihood: RowLikelihood
     piece: Piece
-    eta: Floats
+    etas: Etas
     starts: Ints
     tables: Accumulator
+
+    @property
+    def eta(self) -> Floats:
+        """The predictor that the effects belong to."""
+        return self.etas[0]
 
     @cached_property
     def _group(self) -> Ints:
@@ -75,25 +81,29 @@ class Block:
         return self.task.L * self._z if len(self._z) == 1 else self.task.L.T @ self._z
 
     @cached_property
-    def _at_mode(self) -> list[Series]:
-        return self.family.partials(self.piece.total, self.piece.weight, self.eta, self.task.psi, 3)
+    def _at_mode(self) -> Derivatives:
+        return self.likelihood.derivatives(self.piece, self.etas, self.task.psi, 3)
 
     def _times(self, matrices: Floats) -> Floats:
         kernels.add_products(matrices, self._a, self._group, out := np.zeros((matrices.shape[1], len(self.eta))))
         return out
 
-    def _slabs(self, R: Floats) -> Iterator[tuple[slice, Family, Floats, Floats, Floats]]:
-        """Some of the nodes, with the family, t, w and eta of all the cells at each of them in turn."""
-        n, nodes, zeta = len(self.eta), self.task.nodes, self.family.zeta
-        reach, step, piece, family = self._times(R), max(_SLAB // n, 1), self.piece, self.family
+    def _slabs(self, R: Floats) -> Iterator[tuple[slice, CellSums, Etas]]:
+        """Yield some of the nodes, with all the cells and their predictors at each of them in turn."""
+        n, nodes = len(self.eta), self.task.nodes
+        loadings = self._times(R)
+        step = max(_SLAB // n, 1)
+        cells: CellSums = self.piece
+        further = self.etas[1:]
         for first in range(0, len(nodes), step):
-            own = nodes[at := slice(first, first + step)]
-            if len(own) * n != len(piece.total):
-                rows = np.tile(np.arange(n), len(own))
-                piece = self.piece._replace(codes=self.piece.codes[:0], values=self.piece.values[:0]).take(rows)
-                family = family.on(piece, None if zeta is None else zeta[rows])
-            eta = own * reach if len(reach) == 1 else own @ reach
-            yield at, family, piece.total, piece.weight, np.add(eta, self.eta, out=eta).ravel()
+            at = slice(first, first + step)
+            some = nodes[at]
+            if len(some) * n != len(cells.total):
+                rows = np.tile(np.arange(n), len(some))
+                cells = take_cells(self.piece, rows)
+                further = [eta[rows] for eta in self.etas[1:]]
+            eta = some * loadings if len(loadings) == 1 else some @ loadings
+            yield at, cells, [np.add(eta, self.eta, out=eta).ravel(), *further]
 
     @cached_property
     def _kept(self) -> list[tuple[slice, list[Floats]]]:
@@ -109,14 +119,14 @@ class Block:
         return means
 
     def _scores(self, R: Floats) -> Iterator[tuple[slice, list[Floats]]]:
-        """In eta, and in zeta."""
+        """Yield some of the nodes, with the K scores of all the cells at each."""
         yield from self._kept
-        for at, family, t, w, eta in () if self._kept else self._slabs(R):
-            yield at, [series[-1] for series in family.partials(t, w, eta, self.task.psi, 1)]
+        for at, cells, etas in () if self._kept else self._slabs(R):
+            yield at, self.likelihood.derivatives(cells, etas, self.task.psi, 1).gradient()
 
     def curvatures(self) -> tuple[Floats, ...]:
         """At the mode: the kernel, and its second and third derivatives in u."""
-        (value, _, second, third), d = self._at_mode[0], len(self._a)
+        (value, _, second, third), d = self._at_mode.series, len(self._a)
         values, seconds, thirds = (np.zeros((*[d] * order, len(self.starts) - 1)) for order in (0, 2, 3))
         values[0] = value.sum()  # only their sum matters
         kernels.add_curvatures(self._a, second, third, self._group, seconds, thirds)
@@ -125,13 +135,13 @@ class Block:
     def heights(self, R: Floats) -> tuple[Floats, ...]:
         """At each node: the kernel's gain on the mode, and its slope in b."""
         (K, d), n, groups = self.task.nodes.shape, len(self.eta), len(self.starts) - 1
-        gains, slopes, base = np.empty((K, groups)), np.empty((K, d, groups)), self._at_mode[0][0]
-        for at, family, t, w, eta in self._slabs(R):
-            found = family.partials(t, w, eta, self.task.psi, 1)
-            value, score = (own.reshape(-1, n) for own in found[0])
+        gains, slopes, base = np.empty((K, groups)), np.empty((K, d, groups)), self._at_mode.value
+        for at, cells, etas in self._slabs(R):
+            found = self.likelihood.derivatives(cells, etas, self.task.psi, 1)
+            value, score = (own.reshape(-1, n) for own in found.series)
             kernels.by_group(value, base, score, self._z, self._ends, gains[at], slopes[at])
             if K * n <= KEPT:
-                self._kept.append((at, [series[-1] for series in found]))
+                self._kept.append((at, found.gradient()))
         if not np.isfinite(gains.sum() + slopes.sum()):  # a node so far out that the density overflows has no weight
             lost = ~np.isfinite(gains + slopes.sum(1))
             gains[lost], slopes = -np.inf, np.where(lost[:, None], 0, slopes)
@@ -144,28 +154,31 @@ class Block:
         S and v are as in the Laplace likelihood, in u.
         """
         piece, psi, found, a = self.piece, self.task.psi, self._at_mode, self._a
-        image, moved = self._times(S), np.zeros((len(found[:2]), len(self.eta)))
-        for series, out in zip(found, moved, strict=False):
-            kernels.add_moves(a, image, v, self._group, series[-2], series[-1], out)
-        score, *zeros = map(np.add, self._mean(self._scores(R), shares), moved)
-        self.tables.add(piece.codes, self._numbers, score, score, zeros)
+        image, moved = self._times(S), np.zeros((len(self.etas), len(self.eta)))
+        for second, third, out in zip(found.gradient(0), found.gradient(0, 0), moved, strict=True):
+            kernels.add_moves(a, image, v, self._group, second, third, out)
+        scores = [mean + move for mean, move in zip(self._mean(self._scores(R), shares), moved, strict=True)]
+        self.tables.add_scores(piece.codes, self._numbers, scores)
         own, pulls = np.zeros((1 + len(psi), len(self.starts) - 1)), np.zeros(S.shape)
-        kernels.sum_pulls(self._z, image, mode, v, self._group, moved[0], found[0][1], found[0][2], pulls[:, :, 0])
-        own[:, 0] = self.family.cell_terms(piece.total, piece.weight, piece.within_ss, piece.count, psi)
+        kernels.sum_pulls(
+            self._z, image, mode, v, self._group, moved[0], found.series[1], found.series[2], pulls[:, :, 0]
+        )
+        own[:, 0] = self.likelihood.cell_terms(piece, psi)
         if len(psi):
-            slopes = ((at, [s[0] for s in f.psi_derivatives(t, w, eta, psi)]) for at, f, t, w, eta in self._slabs(R))
-            at_mode = self.family.psi_derivatives(piece.total, piece.weight, self.eta, psi)
-            for j, (mean, series) in enumerate(zip(self._mean(slopes, shares), at_mode, strict=True), 1):
-                kernels.add_moves(a, image, v, self._group, series[1], series[2], mean)
+            in_psi = self.likelihood.psi_derivatives
+            slopes = ((at, [d.value for d in in_psi(cells, etas, psi)]) for at, cells, etas in self._slabs(R))
+            at_mode = in_psi(piece, self.etas, psi)
+            for j, (mean, derivative) in enumerate(zip(self._mean(slopes, shares), at_mode, strict=True), 1):
+                kernels.add_moves(a, image, v, self._group, derivative.series[1], derivative.series[2], mean)
                 own[j, 0] += mean.sum()
         return pulls, own
 
     def informations(self, R: Floats, shares: Floats) -> tuple[Floats, ...]:
         """Adds the mean observed information to the tables, and gives the coefficients' score at each node."""
         piece, layout, psi = self.piece, self.task.layout, self.task.psi
-        seconds = ((at, [-s[-1] for s in f.partials(t, w, eta, psi, 2)]) for at, f, t, w, eta in self._slabs(R))
-        weight, *zeros = self._mean(seconds, shares)
-        self.tables.add(piece.codes, self._numbers, weight, weight, [*zeros[:1], *zeros])
+        derivatives = self.likelihood.derivatives
+        weights = ((at, derivatives(cells, etas, psi, 2).weights()) for at, cells, etas in self._slabs(R))
+        self.tables.add_weights(piece.codes, self._numbers, self._mean(weights, shares))
         out, n = np.zeros((len(shares), layout.size, shares.shape[1])), len(self.eta)
         for place in layout.places:
             columns = place.columns[piece.codes[place.key] if place.key >= 0 else np.zeros(n, int)]

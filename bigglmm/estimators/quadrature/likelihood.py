@@ -41,14 +41,17 @@ def _blocks(
     chunk: Chunk, job: PassJob, x: CodedCoefficients, task: Task, tables: Accumulator, wanted: Ints | None = None
 ) -> Iterator[tuple[Block, Ints]]:
     """With the codes of their groups. wanted: a run of the chunks' codes, if only those are."""
-    for family, piece, _, eta in visit(chunk, job, x, plain=True):
+    for piece, _, etas in visit(chunk, job, x, plain=True):
         codes = piece.codes[task.key]
-        first, last = (0, len(eta)) if wanted is None else np.searchsorted(codes, [wanted[0], wanted[-1] + 1])
+        first, last = (0, len(codes)) if wanted is None else np.searchsorted(codes, [wanted[0], wanted[-1] + 1])
         starts = first + run_starts(codes[first:last])
         for a, b in pairwise(cuts(starts - first, _at_once(task))) if last > first else ():
             own = piece.take(rows := slice(starts[a], starts[b]))
-            bound = family.on(own, None if family.zeta is None else family.zeta[rows])
-            yield Block(task, bound, own, eta[rows], starts[a : b + 1] - starts[a], tables), codes[starts[a:b]]
+            block_etas = [eta[rows] for eta in etas]
+            yield (
+                Block(task, job.family.likelihood, own, block_etas, starts[a : b + 1] - starts[a], tables),
+                codes[starts[a:b]],
+            )
 
 
 def _gathered(integral: Integral, found: Floats, codes: Ints) -> Any:
@@ -165,7 +168,7 @@ class Quadrature(Likelihood):
     def ruled(self, point: LaplacePoint) -> LaplacePoint:
         """With this rule's value and gradient."""
         (tables,), sums = self._integrate(point, integrals.gradient)
-        own = sums[: 1 + len(point.psi)] + self.model.family.constant(self._constants, point.psi)
+        own = sums[: 1 + len(point.psi)] + self.model.family.likelihood.constant(self._constants, point.psi)
         d, theta, first = int(np.sqrt(len(sums) - len(own))), np.zeros(self.space.n_covariance), 0
         for (L, slopes), at in zip(self._loadings(point.v), self.space.slices, strict=True):
             block = sums[len(own) :].reshape(d, d)[first : first + len(L), first : (first := first + len(L))]

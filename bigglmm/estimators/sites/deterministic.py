@@ -15,6 +15,7 @@ from bigglmm.estimators.sites.likelihood import SiteLikelihood, SitePoint
 from bigglmm.estimators.sites.mode import times
 from bigglmm.estimators.sites.problem import SiteFit, SiteProblem
 from bigglmm.estimators.sites.terms import Normals
+from bigglmm.families.likelihood import CellArrays
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Optimum, maximize
 from bigglmm.system.peaks import other_peaks
@@ -56,7 +57,8 @@ def _as_gaussian(problem: SiteProblem) -> SiteProblem:
     edge = (total == 0) | (family.takes_trials & (total == weight))  # only there does the link need a nudge
     mean = (total + edge / 2) / (weight + edge * family.takes_trials)
     level = family.link.link(mean)
-    precision = family.working(mean * weight, weight, level, problem.space.psi(problem.v0)).weight
+    cells = CellArrays(mean * weight, weight)
+    precision = family.likelihood.working(cells, [level], problem.space.psi(problem.v0)).weights[0]
     if problem.structure.term.options.get("nugget"):
         precision = np.full_like(precision, 1e7)
     response = level - family.link.link(expected / weight)

@@ -50,7 +50,7 @@ def laplace_gradient(normal: Normal) -> Floats:
     if space.is_fixed[space.n_covariance :].all():
         return np.concatenate([beta, theta, np.zeros(len(space) - len(theta))])
     assert isinstance(terms, Cells)
-    parts = terms.family.psi_derivatives(terms.total, terms.weight, normal.eta, normal.psi)
+    parts = [in_psi.series for in_psi in terms.family.likelihood.psi_derivatives(terms, [normal.eta], normal.psi)]
     slopes = [own.sum() + h @ curvature / 2 + shift[problem.site] @ score for own, score, curvature in parts]
     return np.concatenate([beta, theta, (slopes + terms.rest(normal.psi)[1:]) * space.psi_slopes(normal.psi)])
 
@@ -68,7 +68,7 @@ def scoring(normal: Normal) -> Floats:
         theta = directions @ (G @ directions.T) / 2
     own, terms = np.eye(len(normal.psi)), problem.terms
     if len(own) and isinstance(terms, Cells) and terms.count is not None:
-        shapes = terms.family.shape_information(terms, normal.eta, normal.psi)
+        shapes = terms.family.likelihood.shape_information(terms, [normal.eta], normal.psi)
         own = problem.space.family_information(normal.psi, terms.count.sum(), shapes)
     return block_diag(normal.information[: problem.p, : problem.p], theta, own)
 

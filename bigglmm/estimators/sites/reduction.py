@@ -156,16 +156,17 @@ def _summaries(
     """Its own are, by site, the counts and the change of the kernel at each shift, and last the density."""
     tables, sums = Accumulator(job.full, chunk), np.zeros((3 + len(shifts)) * len(variance) + 1)
     by_site = sums[:-1].reshape(-1, len(variance))
-    for family, piece, numbers, eta in visit(chunk, job, x, plain=True):
+    family, likelihood = job.family, job.family.likelihood
+    for piece, numbers, (eta,) in visit(chunk, job, x, plain=True):
         t, w, site = piece.total, piece.weight, sites[piece.codes[key]]
-        kernel, score, curvature, third = family.derivatives(t, w, eta, psi, 3)
+        kernel, score, curvature, third = likelihood.derivatives(piece, [eta], psi, 3).series
         # The score is averaged over the site's effect, as the likelihood would.
-        tables.add(piece.codes, numbers, score + variance[site] * third / 2, -curvature)
+        tables.add(piece.codes, numbers, [score + variance[site] * third / 2], [-curvature])
         for out, values in zip(by_site, (t, w, w * family.link.inverse(eta)), strict=False):
             add_by(site, values, out)
         for out, shift in zip(by_site[3:], shifts, strict=True):
-            add_by(site, family.derivatives(t, w, eta + shift[site], psi, 0)[0] - kernel, out)
-        sums[-1] += kernel.sum() + family.cell_terms(t, w, piece.within_ss, piece.count, psi)[0]
+            add_by(site, likelihood.derivatives(piece, [eta + shift[site]], psi, 0).value - kernel, out)
+        sums[-1] += kernel.sum() + likelihood.cell_terms(piece, psi)[0]
     return PassSums([tables.sums], sums)
 
 
@@ -191,7 +192,7 @@ def reduce(
     if not summarise:
         return _of_cells(*_read_cells(problem, k, x), **shared)
     space.is_fixed[space.n_covariance :], space.start[space.n_covariance :] = True, v[problem.space.n_covariance :]
-    exact = family.merge == "exposure"
+    exact = family.response.merge == "exposure"
     width = widen * np.maximum(7 * np.sqrt(variance), 0.75 * np.sqrt(model.unit))
     if family.link.has_units and not family.is_unbounded:
         width = widen * 7 * np.sqrt(variance)  # the mean must stay in its range
@@ -205,7 +206,7 @@ def reduce(
             f"Some sites' means come too near the edge of the {family.link.name} link's range. Leave method out."
         )
     by_site = sums[:-1].reshape(-1, structure.size)
-    constant, at = sums[-1] + family.constant(problem.dataset.constants, psi)[0], np.flatnonzero(by_site[1])
+    constant, at = sums[-1] + family.likelihood.constant(problem.dataset.constants, psi)[0], np.flatnonzero(by_site[1])
     if exact:
         terms = Cells(family, by_site[0, at], by_site[2, at], np.array([constant + by_site[2].sum()]))
     means = gram.ZtWX[span][at] / gram.diagonal[span][at, None]

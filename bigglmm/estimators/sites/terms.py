@@ -24,17 +24,14 @@ class Cells:
     count: Floats | None = None
     extra: Floats | None = None
 
-    def __post_init__(self) -> None:
-        vars(self)["family"] = self.family.on(self)
-
     def derivatives(self, eta: Floats, psi: Floats, order: int) -> Series:
         with np.errstate(all="ignore"):
-            return self.family.derivatives(self.total, self.weight, eta, psi, order)
+            return self.family.likelihood.derivatives(self, [eta], psi, order).series
 
     def rest(self, psi: Floats) -> Floats:
         """What does not depend on eta, and then its derivative in each of psi."""
-        own = self.family.cell_terms(self.total, self.weight, self.within_ss, self.count, psi)
-        return own + self.family.constant(self.constants, psi)
+        own = self.family.likelihood.cell_terms(self, psi)
+        return own + self.family.likelihood.constant(self.constants, psi)
 
     def covers(self, eta: Floats) -> bool:
         return True

@@ -79,7 +79,7 @@ def render(
     for name, (solution, _) in fits.items():
         roles = solution.model.design.roles
         formulas.append(
-            (name, roles.formula.text + (f"; {roles.zeros.argument} {roles.zeros.text}" if roles.zeros else ""))
+            (name, "; ".join([roles.formula.text, *(f"{further.name} {further.text}" for further in roles.further)]))
         )
     body = [
         "<header><h1>The models compared</h1></header>",

@@ -43,7 +43,7 @@ def named_columns(roles: Roles, show_levels: object) -> set[str]:
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise BigGLMMError(f"show_levels must be a term or a column, or a list of them, not {show_levels!r}.")
     known = {term.name: list(term.key_columns) for term in roles.formula.random}
-    for term in (*roles.formula.fixed, *roles.zero_terms):
+    for term in (*roles.formula.fixed, *roles.further_terms):
         known[term_name(term)] = columns_of(*(factor.node for factor in term))
     known |= {column: [column] for column in roles.columns}
     columns: set[str] = set()

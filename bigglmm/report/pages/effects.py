@@ -106,9 +106,10 @@ def _table(solution: Solution, at: Ints, ratio: str | None, footer: str = "") ->
     return f'<div class="estimates{" long" * (len(at) > _SEARCHED)}">{found}</div>'
 
 
-def _of_zeros(solution: Solution, at: Ints) -> Ints:
-    own = [slot.columns for slot in solution.model.design.parts.slots if slot.predictor]
-    return at[np.isin(solution.shown[at], np.concatenate(own))] if own else at[:0]
+def _of_predictor(solution: Solution, at: Ints, predictor: int) -> Ints:
+    """Return those of some reported coefficients that belong to one linear predictor."""
+    columns = [slot.columns for slot in solution.model.design.parts.slots if slot.predictor == predictor]
+    return at[np.isin(solution.shown[at], np.concatenate(columns))] if columns else at[:0]
 
 
 def _of_smooths(solution: Solution, at: Ints) -> Ints:
@@ -136,24 +137,31 @@ def effects(solution: Solution, disclosure: Disclosure) -> str:
         ratio = "rate ratio"
     scale = f"on the scale of the {family.link.name} link"
     how = f"Coefficients, each with its {ratio}" if ratio else f"Coefficients, {scale}"
-    at = np.setdiff1d(shown, np.append(_of_zeros(solution, shown), _of_smooths(solution, shown)))
+    at = np.setdiff1d(_of_predictor(solution, shown, 0), _of_smooths(solution, shown))
     text = f"{how}.{direction(family)} {_reading(solution, at, bool(ratio))}"
-    text += " They leave aside the part for zeros, which follows." * bool(family.zeros)
+    text += " They leave aside the part for zeros, which follows." * bool(family.zero_part)
     table = paragraph(text) + _table(solution, at, ratio, footer) if len(at) else ""
     return section("effects", "Effects", table + distributions.of_fixed_terms(solution, disclosure))
 
 
-def zeros(solution: Solution, disclosure: Disclosure) -> str:
-    own, at = solution.model.design.roles.zeros, _of_zeros(solution, listed(solution, disclosure)[0])
-    if own is None or not len(at):
-        return ""
-    what = (
-        "a structural zero, which the rest of the model has no part in"
-        if solution.model.family.is_mixture
-        else "a zero"
-    )
-    text = f"From {own.argument}={own.text!r}: the odds of {what}. A ratio above 1 means more zeros."
-    return section("zeros", "The part for zeros", paragraph(text) + _table(solution, at, "odds ratio"))
+def further_predictors(solution: Solution, disclosure: Disclosure) -> str:
+    """Return a section for each linear predictor after the first."""
+    family = solution.model.family
+    shown = listed(solution, disclosure)[0]
+    sections = []
+    for predictor, formula in enumerate(solution.model.design.roles.further, 1):
+        at = _of_predictor(solution, shown, predictor)
+        if not len(at):
+            continue
+        if formula.name == family.zero_part:
+            what = "a structural zero, which the rest of the model has no part in" if family.is_mixture else "a zero"
+            text = f"From {formula.name}={formula.text!r}: the odds of {what}. A ratio above 1 means more zeros."
+            body = paragraph(text) + _table(solution, at, "odds ratio")
+            sections.append(section("zeros", "The part for zeros", body))
+        else:
+            body = paragraph(f"Coefficients of the formula {formula.text!r}.") + _table(solution, at, None)
+            sections.append(section(f"predictor-{predictor}", f"The model of the {formula.name}", body))
+    return "".join(sections)
 
 
 def _means(solution: Solution, factors: list[Factor]) -> Iterator[str]:

@@ -201,7 +201,7 @@ def render(
     variances = paragraph(_VARIANCES * bool(model.terms)) + variances
     sections = [
         effects.effects(solution, disclosure),
-        effects.zeros(solution, disclosure),
+        effects.further_predictors(solution, disclosure),
         section("map", "Map", mapped),
         section("smooths", "Smooths", smooths),
         effects.marginal_means(solution, disclosure),

@@ -18,8 +18,8 @@ from bigglmm.design import opening, scan
 from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.setup import set_up
 from bigglmm.families import MEASURED
-from bigglmm.families.base import times
 from bigglmm.families.parameters import Variance
+from bigglmm.families.response import times
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.formula.nodes import Apply, Column, Node, columns_of
 from bigglmm.formula.terms import Factor, Term
@@ -59,7 +59,7 @@ def _wave(partition: Partition, model: Model, types: Types, where: Node | None) 
 
     total = _Wave.of(np.zeros((3, 0)))
     for _, observed in used_rows(partition, types, where, model):
-        rows = model.family.rows(observed)
+        rows = model.family.response.prepare(observed)
         copies = times(np.ones_like(rows.total), observed.freq)
         weights = copies if model.family.takes_trials else times(copies, observed.var)
         total += _Wave.of(np.array([rows.total, weights, rows.weight]))
@@ -92,7 +92,7 @@ def _have_same_sums(a: Solution, b: Solution) -> bool:
     """Compare the count of the rows, the sum of their responses, and that of their trials or weights."""
     families = a.model.family, b.model.family
     # The weight of a count may hold its offset, and successes may also be taken as plain counts.
-    weigh_alike = all(family.merge != "exposure" for family in families)
+    weigh_alike = all(family.response.merge != "exposure" for family in families)
     weigh_alike &= families[0].takes_trials == families[1].takes_trials
     totals = [[solution.nobs, *solution.accounting["sums"][: 2 if weigh_alike else 1]] for solution in (a, b)]
     # A standardised response sums to rounding, so its sum is judged beside its spread.
@@ -156,11 +156,11 @@ class Spans:
 
     def _rank(self, origin: Origin, terms: Sequence[Term]) -> tuple[int, float]:
         model, source = self._fits[0].solution.model, origin.rows(None, "compare")
-        family = MEASURED if model.family.zeros else model.family
+        family = MEASURED if model.family.further_predictors else model.family
         fixed = sorted({frozenset(term): term for term in terms}.values(), key=len)
         roles = model.design.roles
         roles = replace(
-            roles, cluster=None, zeros=None, formula=replace(roles.formula, fixed=tuple(fixed), random=(), smooths=())
+            roles, cluster=None, further=(), formula=replace(roles.formula, fixed=tuple(fixed), random=(), smooths=())
         )
         selection, where = opening.open_columns(source, roles.columns, roles.uses)
         request = scan.request_for(roles, selection, family, where, "drop", None)
@@ -232,11 +232,13 @@ def _held_edges(small: Solution, large: Solution) -> int | None:
 
 
 def _zero_edges(small: Model, large: Model, spans: Spans) -> int | None:
-    if small.family.zeros == large.family.zeros:
-        return 0 if spans(small.design.roles.zero_terms, large.design.roles.zero_terms) else None
+    if small.family.zero_part == large.family.zero_part:
+        terms_of_large = {further.name: further.terms for further in large.design.roles.further}
+        pairs = ((further.terms, terms_of_large.get(further.name, ())) for further in small.design.roles.further)
+        return 0 if all(spans(inner, outer) for inner, outer in pairs) else None
     return (
         1
-        if small.family.zeros is None and large.family.is_mixture and spans([()], large.design.roles.zero_terms)
+        if small.family.zero_part is None and large.family.is_mixture and spans([()], large.design.roles.further_terms)
         else None
     )
 

@@ -115,7 +115,7 @@ def cross_validate(solution: Solution, origin: Origin) -> pd.DataFrame:
 
     if family.takes_trials:
         found = np.array([by_level(score) for score in scores.binary_scores(total, weight, predicted)])
-    elif family.merge == "exposure":
+    elif family.response.merge == "exposure":
         variance = np.maximum(left_out.common_variance[seen], 1e-20)
         median = np.log(by_level(weight * predicted)) - variance / 2
         found = np.array(scores.count_scores(by_level(total), median, variance))

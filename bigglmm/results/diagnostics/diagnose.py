@@ -14,7 +14,8 @@ from bigglmm.arrays import Array, Bools, Floats
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
-from bigglmm.families.base import Family, Observed, select
+from bigglmm.families.base import Family
+from bigglmm.families.response import Observed
 from bigglmm.findings import Finding
 from bigglmm.findings.inference import family_options
 from bigglmm.formula.nodes import Node
@@ -97,7 +98,7 @@ class Judged:
 
     family: Family
     psi: Floats
-    zeta: Floats | None
+    further: Floats
     y: Floats
     n: Floats
     copies: Floats
@@ -112,21 +113,23 @@ class Judged:
     @classmethod
     def of(cls, batch: Batch, observed: Observed, predictor: Predictor) -> Judged:
         psi, linear = predictor.solution.psi, predictor(batch, Remarks())
-        family, eta = predictor.solution.model.family.on(None, linear.zeta), linear.eta
+        family, eta = predictor.solution.model.family, linear.eta
+        further = np.zeros((0, batch.n)) if linear.further is None else linear.further
+        distribution = family.distribution(further)
         y, n = held_out.response_and_size(batch, observed, predictor)
         mu, none = family.link.inverse(eta), None
         copies = np.ones(batch.n) if observed.freq is None else observed.freq
         with np.errstate(all="ignore"):
-            mean, spread = (np.where(np.isneginf(eta), 0, own) for own in family.moments(mu, n, psi))
+            mean, spread = (np.where(np.isneginf(eta), 0, own) for own in distribution.moments(mu, n, psi))
             expected, variance, given = mean, spread, linear.over_all_effects(family.link)
             if given.of_effects is not None:
-                averaged = moments_given_data(family, given.eta, given.of_effects, n, psi)
+                averaged = moments_given_data(distribution, given.eta, given.of_effects, n, psi)
                 expected, variance = np.where(np.isfinite(eta), averaged, (mean, spread))
             if family.has_zeros and family.has_likelihood:  # averaged over eta given the data
                 sd = np.sqrt(given.variance if given.of_effects is None else given.of_effects)
                 ends = (given.eta + side * sd for side in (-1, 1))
-                none = np.mean([np.exp(family.log_zero(end, n, psi, 0)[0]) for end in ends], axis=0)
-        return cls(family, psi, linear.zeta, y, n, copies, np.isfinite(eta), mu, mean, spread, expected, variance, none)
+                none = np.mean([np.exp(distribution.log_zero(end, n, psi, 0)[0]) for end in ends], axis=0)
+        return cls(family, psi, further, y, n, copies, np.isfinite(eta), mu, mean, spread, expected, variance, none)
 
     @property
     def weight(self) -> Floats | float:
@@ -135,8 +138,9 @@ class Judged:
     def totals(self) -> Totals:
         family, y, at, none = self.family, self.y, (self.mu, self.n, self.psi), self.chance_of_zero
         with np.errstate(all="ignore"):
-            judged, counted = family.positive(len(y)), np.where((y == 0) & bool(family.zeros), np.nan, 1)
-            centre, variance = (self.mean, self.spread) if judged is family else judged.moments(*at)
+            judged = family.distribution(self.further).of_pearson_rows
+            counted = np.where((y == 0) & bool(family.zero_part), np.nan, 1)
+            centre, variance = judged.moments(*at) if family.zero_part else (self.mean, self.spread)
             terms: list[Array | float] = [1.0, counted * (y - centre) ** 2 / variance]
             terms += [counted * (2 + judged.kurtosis(*at)), y < 0, y > 1, y == 0]
             terms += [0.0, 0.0] if none is None else [none, none * (1 - none)]
@@ -150,11 +154,11 @@ class Judged:
         if not (family := self.family).has_likelihood:
             return np.zeros((3, 0))
         keys, at = sampled(self.copies, self.live, rng)
-        own, y, rest = family.on(None, select(self.zeta, at)), self.y[at], (self.mu[at], self.n[at], self.psi)
+        own, y, rest = family.distribution(self.further[:, at]), self.y[at], (self.mu[at], self.n[at], self.psi)
         upper = own.cdf(y, *rest)
         lower = upper * (y != 0) if family.has_zeros else upper
         if family.discrete:
-            lower = own.cdf(y - family.step(self.n[at]), *rest)
+            lower = own.cdf(y - own.spacing(self.n[at]), *rest)
         residuals = ndtri(np.clip(lower + rng.random(len(at)) * (upper - lower), 1e-16, 1 - 1e-16))
         return np.array([keys, self.mean[at], residuals])
 
@@ -227,8 +231,8 @@ def _for_zeros(family: Family) -> str:
     if not family.discrete:
         amounts = "" if family.has_zeros else 'family="tweedie", or '
         return f'Try {amounts}family="gamma" with link="log" and hurdle="~ 1".'
-    if family.zeros:
-        return f"Add terms to {family.zeros}=" + f", or try {family_options(family.wider)}." * bool(family.wider)
+    if family.zero_part:
+        return f"Add terms to {family.zero_part}=" + f", or try {family_options(family.wider)}." * bool(family.wider)
     options = [f'{name}="~ 1"' for name in family.takes_zeros] + [family_options(family.wider)] * bool(family.wider)
     return f"Try {', '.join(options) or 'another random term'}."
 
@@ -271,7 +275,7 @@ def judge(solution: Solution, totals: Totals) -> dict[str, Test]:
     rows, zeros = totals.rows, totals.zeros
     # What was estimated has used up degrees of freedom.
     left = freedom if abs(rows - solution.nobs) <= 0.05 * rows and freedom > 0 else rows
-    left = max(min(left, rows - zeros if family.zeros else rows), 1)
+    left = max(min(left, rows - zeros if family.zero_part else rows), 1)
     z = (totals.pearson - left) / math.sqrt(max(totals.noise, 1e-300))
     tests = {"dispersion": _overdispersion(family, totals.pearson / left, z)} | _impossible_zeros(family, totals)
     if totals.variance > 0:
@@ -314,7 +318,7 @@ def _judge_held_out(solution: Solution, totals: held_out.Totals) -> dict[str, Te
     """Returns the tests of dispersion and of zeros."""
     family, pearson, zeros = solution.model.family, totals.pearson, totals.zeros
     # The family's own parameters have the noise of the fitted rows in them.
-    factor = 1 + totals.rows / max(solution.residuals.df, 1) if len(solution.psi) or family.zeros else 1
+    factor = 1 + totals.rows / max(solution.residuals.df, 1) if len(solution.psi) or family.further_predictors else 1
     z = _z(pearson, factor * pearson.noise + pearson.shared, True)
     tests = {"dispersion": _overdispersion(family, pearson.observed / max(pearson.expected, 1), z)}
     if zeros.noise > 0:
@@ -327,8 +331,8 @@ def _level(solution: Solution, totals: held_out.Totals, dispersion: float) -> Te
     """Returns the test of the responses' sum. dispersion: how much more they vary than the model says."""
     model, total = solution.model, totals.response
     shared, is_positive = total.shared, model.family.means[0] >= 0
-    # The draws leave out the errors of a part for zeros, and those that neighbouring levels have in common.
-    if model.family.zeros or not all(structure.independent for structure in model.structures):
+    # The draws leave out the errors of further predictors, and those that neighbouring levels have in common.
+    if model.family.further_predictors or not all(structure.independent for structure in model.structures):
         shared += total.noise * totals.rows / solution.nobs
     z = _z(total, (total.noise + shared) * max(dispersion, 1), is_positive)
     figures = {"observed": total.observed, "expected": total.expected, "z": z}

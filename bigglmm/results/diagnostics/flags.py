@@ -11,7 +11,7 @@ ALARM = 4.0  # standard deviations
 
 def share_of_df_used(solution: Solution, zeros: float) -> float:
     """The share of the rows' degrees of freedom that the estimates have used up."""
-    rows = solution.nobs - zeros * bool(solution.model.family.zeros)
+    rows = solution.nobs - zeros * bool(solution.model.family.zero_part)
     return float(np.clip(1 - solution.residuals.df / max(rows, 1), 0, 1))
 
 

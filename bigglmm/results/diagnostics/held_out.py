@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Array, Floats
-from bigglmm.families.base import Observed
 from bigglmm.families.links import Link
+from bigglmm.families.response import Observed
 from bigglmm.inference.conditional import variances_given_coefficients
 from bigglmm.io.rows.batches import Batch
 from bigglmm.io.rows.source import Source
@@ -33,7 +33,7 @@ from bigglmm.system.solution import Solution
 DRAWS = 32
 _ROWS = 2**14  # at a time, as each has a number for every draw and node
 _MANY_LEVELS = 50_000  # of a grouping, beyond which its table takes a level's rows to share all their error
-_TRUSTED = 2.0, 1.0  # the most variance of eta and of zeta for which the coefficients' errors are taken as normal
+_TRUSTED = 2.0, 1.0  # the most variance of eta, and of a further predictor, for which errors are taken as normal
 _NEAREST_POLE = 0.25  # of eta, to which the inverse link's nodes are held
 
 
@@ -89,19 +89,20 @@ def _statistics(mixture: Mixture, y: Floats, nodes: Floats, weights: Floats) -> 
     psi, shape, moves = mixture.psi, (len(nodes), len(y)), nodes[:, None]
     if not mixture.family.link.increasing:
         moves = np.fmax(moves, (_NEAREST_POLE - 1) * mixture.eta / mixture.sd)
-    family, mu, n = mixture.given(moves)
-    mean, variance = (moment.reshape(shape) for moment in family.moments(mu, n, psi))
+    family = mixture.family
+    distribution, mu, n = mixture.given(moves)
+    mean, variance = (moment.reshape(shape) for moment in distribution.moments(mu, n, psi))
     weight = 1.0 if family.takes_trials else mixture.n
     response = _Statistic(weight * y, weight * mean, weight**2 * variance)
 
     zero = np.zeros(shape)
     if family.has_zeros and family.has_likelihood:
-        zero = np.exp(family.log_zero(family.link.link(mu), n, psi, 0)[0]).reshape(shape)
+        zero = np.exp(distribution.log_zero(family.link.link(mu), n, psi, 0)[0]).reshape(shape)
     zeros = _Statistic((y == 0) * 1.0, zero, zero * (1 - zero))
 
     # With a part for zeros, only the other rows count towards the dispersion.
-    judged, chance, counts = family.positive(len(mu)), np.ones(shape), np.ones(len(y))
-    if family.zeros:
+    judged, chance, counts = distribution.of_pearson_rows, np.ones(shape), np.ones(len(y))
+    if family.zero_part:
         chance, counts = np.maximum(1 - zero, 1e-300), y != 0
         mean, variance = (moment.reshape(shape) for moment in judged.moments(mu, n, psi))
     kurtosis, share = judged.kurtosis(mu, n, psi).reshape(shape), weights[:, None] * chance / (weights @ chance)
@@ -128,12 +129,13 @@ def _about_its_mean(linear: Linear, link: Link) -> Linear:
         return given
     of_coefficients = np.clip(given.variance - given.of_effects, 0, _TRUSTED[0])
     eta = given.eta - of_coefficients / 2 if link.is_exponential else given.eta
-    zeros = given.zeros
-    if zeros is not None:
-        of_zeta = np.minimum(zeros[1], _TRUSTED[1])
-        kept = of_zeta / zeros[1] * of_coefficients / (given.variance - given.of_effects)
-        zeros = np.array([zeros[0], of_zeta, zeros[2] * np.sqrt(np.clip(np.nan_to_num(kept), 0, 1))])
-    return given._replace(eta=eta, variance=given.of_effects + of_coefficients, zeros=zeros)
+    covariance = given.further_covariance
+    if covariance is not None:
+        variances = np.einsum("kkn->kn", covariance[:, 1:])
+        of_first = of_coefficients / (given.variance - given.of_effects)
+        kept = np.vstack([of_first, np.minimum(variances, _TRUSTED[1]) / variances])
+        covariance = covariance * np.sqrt(np.clip(np.nan_to_num(kept[1:, None] * kept), 0, 1))
+    return given._replace(eta=eta, variance=given.of_effects + of_coefficients, further_covariance=covariance)
 
 
 def _standardised(draws: Floats) -> Floats:
@@ -180,7 +182,7 @@ class Comparison:
     def _pattern(self, entries: Entries) -> Floats:
         """Returns the draws of each row's error in eta, as (rows, draws) with a mean square of 1."""
         draws = np.zeros((entries.values.shape[1], DRAWS), np.float32)
-        for columns, values in zip(entries.columns, entries.on_side(0).astype(np.float32), strict=True):
+        for columns, values in zip(entries.columns, entries.of_predictor(0).astype(np.float32), strict=True):
             draws += values[:, None] * self.errors[columns]
         for term in entries.new:
             draws += self.effects.of_term(term, entries) * self.scales[term.term]
@@ -204,14 +206,22 @@ class Comparison:
         live = np.isfinite(linear.eta + linear.variance)
         copies = np.ones(batch.n) if observed.freq is None else observed.freq
         sd = np.sqrt(np.where(live, linear.variance, 0))
-        mixture = Mixture(solution.model.family, solution.psi, n, linear.eta + self.change, sd, linear.zeros)
+        mixture = Mixture(
+            solution.model.family,
+            solution.psi,
+            n,
+            linear.eta + self.change,
+            sd,
+            linear.further,
+            linear.further_covariance,
+        )
         nodes, weights = mixture.nodes()
         line = self._pattern(entries)
         bend = _standardised(line**2 - 1)
         weight = n * copies
         totals, columns = [[copies[live].sum(), weight[live].sum()]], []
         statistics = _statistics(mixture, y, nodes, weights)
-        counts = np.where((y == 0) & bool(solution.model.family.zeros), 0, copies)
+        counts = np.where((y == 0) & bool(solution.model.family.zero_part), 0, copies)
         for statistic, base in zip(statistics, (0, counts, 0), strict=True):
             # The statistic's mean moves with the error along a line, and by a remainder that is taken as a parabola.
             expected, slope = weights @ statistic.mean, (weights * nodes) @ statistic.mean
@@ -229,7 +239,9 @@ class Comparison:
         groups = by_level(batch, names, np.vstack([copies, response[:3], shared]))
         keys, at = sampled(copies, live, rng)
         mean = response[1] / (copies if solution.model.family.takes_trials else weight)
-        sample = np.array([mean, y, n, mixture.eta, sd, *(() if linear.zeros is None else linear.zeros)])
+        sample = np.array([mean, y, n, mixture.eta, sd])
+        if linear.further is not None and linear.further_covariance is not None:
+            sample = np.vstack([sample, linear.further, *linear.further_covariance])
         return Sums(np.concatenate(totals), groups, np.vstack([keys, sample[:, at]]), seen)
 
     def changed(self, change: float) -> Comparison:
@@ -243,8 +255,12 @@ def quantile_residuals(solution: Solution, sample: Floats, rng: np.random.Genera
     family = solution.model.family
     if not family.has_likelihood:
         return np.zeros((2, 0))
-    _, mean, y, n, eta, sd, *zeros = sample
-    mixture = Mixture(family, solution.psi, n, eta, sd, np.array(zeros) if zeros else None)
+    _, mean, y, n, eta, sd, *rest = sample
+    mixture = Mixture(family, solution.psi, n, eta, sd, None, None)
+    if rest:
+        further, covariance = np.split(np.array(rest), [family.n_predictors - 1])
+        covariance = covariance.reshape(len(further), family.n_predictors, len(y))
+        mixture = replace(mixture, further=further, further_covariance=covariance)
     residuals = np.empty(len(y))
     with np.errstate(all="ignore"):
         for rows, nodes in mixture.by_rule(np.ones(len(y), bool)):
@@ -252,6 +268,6 @@ def quantile_residuals(solution: Solution, sample: Floats, rng: np.random.Genera
             upper = some.cdf(y[rows], nodes)
             lower = upper * (y[rows] != 0) if family.has_zeros else upper
             if family.discrete:
-                lower = some.cdf(y[rows] - family.step(n[rows]), nodes)
+                lower = some.cdf(y[rows] - family.distribution().spacing(n[rows]), nodes)
             residuals[rows] = ndtri(np.clip(lower + rng.random(len(rows)) * (upper - lower), 1e-16, 1 - 1e-16))
     return np.array([mean, residuals])

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigglmm.arrays import Array, Bools, Floats, Series, totals
+from bigglmm.arrays import Array, Bools, Floats, totals
 from bigglmm.design import response
 from bigglmm.design.design import Design, Value
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.estimators.accuracy import MATTERS
-from bigglmm.families.links import LOGIT
+from bigglmm.families.derivatives import Derivatives
 from bigglmm.findings import Finding
 from bigglmm.findings.analysis import MarginOfGrouping, StepsLeftOut
 from bigglmm.findings.prediction import AliasedSlope
@@ -74,22 +74,25 @@ class _Sums:
         return _Sums(self.observations + other.observations, self.values + other.values, self.seen + other.seen)
 
 
-def _factors(solution: Solution, linear: Linear, psi: Floats, order: int) -> tuple[Series, Series]:
-    """Returns the mean as the product of a function of eta and one of zeta, each with its derivatives.
+def _mean_derivatives(solution: Solution, linear: Linear, psi: Floats, order: int) -> Derivatives:
+    """Returns the mean response with its derivatives in the K predictors.
 
-    The first is averaged over the effects whose variance is `linear.unseen`. Where eta is infinite, nothing moves it.
+    It is averaged over the effects whose variance is `linear.unseen`. Where eta is infinite, nothing moves it.
     """
-    eta, certain = linear.eta, np.isinf(linear.eta)
+    family, eta, certain = solution.model.family, linear.eta, np.isinf(linear.eta)
     series = expectation_of(solution, linear, psi, order)
     of_eta = [np.where(certain, (eta > 0) * (k == 0), term) for k, term in enumerate(series)]
-    if linear.zeta is None:
-        return of_eta, [np.ones_like(eta), *[np.zeros_like(eta)] * order]
-    of_zeta = LOGIT.mean(-np.where(certain, 0, linear.zeta), order)
-    return of_eta, [term * (-1) ** k for k, term in enumerate(of_zeta)]
+    distribution = family.distribution(() if linear.further is None else np.where(certain, 0, linear.further))
+
+    def mixed(in_eta: int, *in_further: int) -> Floats:
+        predictors = [k for k, times in enumerate(in_further, 1) for _ in range(times)]
+        return of_eta[in_eta] * distribution.mean_factor(*predictors)
+
+    return Derivatives([mixed(k) for k in range(order + 1)], family.n_predictors, mixed)
 
 
 def _add_gradient(solution: Solution, entries: Entries, values: Floats, weights: list[Floats], out: Floats) -> None:
-    """Adds the rows' entries to `out`, which is over all of x. `weights` has the rows' weights in eta and in zeta."""
+    """Adds the rows' entries to `out`, which is over all of x. `weights` has the rows' weights in each predictor."""
     for place, columns, value in zip(entries.places, entries.columns, values, strict=True):
         np.add.at(out, columns[columns >= 0], (value * weights[place.predictor])[columns >= 0])
     for term in entries.new:
@@ -114,12 +117,11 @@ def _add_mean(predictor: Predictor, batch: Batch, groups: Batch, counts: Floats,
     linear = predictor.linear(batch, entries, seen).over_all_effects(solution.model.family.link)
 
     def total(psi: Floats) -> Floats:
-        (b,), (a,) = _factors(solution, linear, psi, 0)
-        return counts @ (a * b)
+        return counts @ _mean_derivatives(solution, linear, psi, 0).value
 
-    b, a = _factors(solution, linear, solution.psi, 1)
+    mean = _mean_derivatives(solution, linear, solution.psi, 1)
     out[0] += total(solution.psi)
-    _add_gradient(solution, entries, entries.values, [counts * a[0] * b[1], counts * a[1] * b[0]], out[1 : 1 + size])
+    _add_gradient(solution, entries, entries.values, [counts * term for term in mean.gradient()], out[1 : 1 + size])
     out[1 + size :] += psi_slopes(solution, total)
 
 
@@ -174,7 +176,7 @@ def _widening(predictor: Predictor, entries: Entries, slopes: Floats) -> Floats:
     size = np.abs(of_effects).max()
     if not 0 < size < np.inf:
         return np.zeros(slopes.shape[1])
-    return size * predictor.averaged_covariance(entries, entries.on_side(0), of_effects / size)
+    return size * predictor.averaged_covariance(entries, entries.of_predictor(0), of_effects / size)
 
 
 def _add_slope(question: _Question, batch: Batch, counts: Floats, seen: Remarks, out: Floats) -> None:
@@ -185,7 +187,7 @@ def _add_slope(question: _Question, batch: Batch, counts: Floats, seen: Remarks,
         x[:-1] += solution.effect_means.skew.shift
     entries = predictor.encoder(batch, seen)
     linear = predictor.linear(batch, entries, seen).over_all_effects(solution.model.family.link)
-    values, speeds = np.zeros_like(entries.values), np.zeros((2, batch.n))
+    values, speeds = np.zeros_like(entries.values), np.zeros((solution.model.family.n_predictors, batch.n))
     speeds[0] = sum(slope(node, name, batch.values, {}, {}) for node in design.roles.formula.offsets)
     for s, place in enumerate(entries.places):
         if place.value >= 0:
@@ -197,23 +199,23 @@ def _add_slope(question: _Question, batch: Batch, counts: Floats, seen: Remarks,
             "such rows out with Source(where=)."
         )
     speeds[:, _lose_slope(solution, name, batch, entries, seen)] = np.nan
-    u, v = np.where(np.isinf(linear.eta), 0, speeds) * counts
+    weighted = np.where(np.isinf(linear.eta), 0, speeds) * counts
 
     widening = counts * _widening(predictor, entries, values)
 
     def total(psi: Floats) -> Floats:
-        b, a = _factors(solution, linear, psi, 2)
-        return u @ (a[0] * b[1]) + v @ (a[1] * b[0]) + widening @ (a[0] * b[2])
+        mean = _mean_derivatives(solution, linear, psi, 2)
+        return (weighted * mean.gradient()).sum() + widening @ mean.partial(0, 0)
 
     widens = bool(widening.any()) and solution.model.family.link.increasing
-    b, a = _factors(solution, linear, solution.psi, 3 if widens else 2)
-    bends = [u * a[0] * b[2] + v * a[1] * b[1], u * a[1] * b[1] + v * a[2] * b[0]]
+    mean = _mean_derivatives(solution, linear, solution.psi, 3 if widens else 2)
+    bends = [(weighted * mean.gradient(k)).sum(0) for k in range(mean.n_predictors)]
     if widens:
-        bends = [bends[0] + widening * a[0] * b[3], bends[1] + widening * a[1] * b[2]]
+        bends = [bend + widening * third for bend, third in zip(bends, mean.gradient(0, 0), strict=True)]
     gradient = out[1 : len(x)]
     out[0] += total(solution.psi)
     _add_gradient(solution, entries, entries.values, bends, gradient)
-    _add_gradient(solution, entries, values, [counts * a[0] * b[1], counts * a[1] * b[0]], gradient)
+    _add_gradient(solution, entries, values, [counts * term for term in mean.gradient()], gradient)
     out[len(x) :] += psi_slopes(solution, total)
 
 

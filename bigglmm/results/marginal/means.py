@@ -25,7 +25,7 @@ from bigglmm.results.marginal.reference_grid import Grid, find_factor
 from bigglmm.results.prediction import scales
 from bigglmm.results.prediction.entries import SPANNED
 from bigglmm.results.prediction.prediction import interval
-from bigglmm.results.prediction.predictor import CERTAIN, Linear
+from bigglmm.results.prediction.predictor import Linear
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
@@ -55,14 +55,14 @@ def _unknowable(solution: Solution, rows: sparse.csr_matrix) -> Bools:
 
 
 def _over_x(solution: Solution, grid: Grid) -> tuple[list[sparse.csr_matrix], list[sparse.csr_matrix]]:
-    """Returns the mean rows of eta and of zeta: over the columns of the design, and over all of x."""
+    """Returns the mean rows of each linear predictor: over the columns of the design, and over all of x."""
     model, size = solution.model, len(solution.coef)
-    sides = [_rows(grid, model.shifts, side) for side in (0, 1)]
+    sides = [_rows(grid, model.shifts, side) for side in range(model.family.n_predictors)]
     at = np.flatnonzero(model.positions >= 0)
     placing = sparse.csr_matrix((np.ones(len(at)), (at, model.positions[at])), (len(model.positions), size))
     made = set(model.layout.made)
     curves = (grid.rows(place, 0, size) for place in model.layout.places if place.value in made)
-    return sides, [sum(curves, sides[0] @ placing), sides[1] @ placing]
+    return sides, [sum(curves, sides[0] @ placing), *(side @ placing for side in sides[1:])]
 
 
 def _blocks(solution: Solution, rows: sparse.csr_matrix) -> Iterator[tuple[slice, Floats]]:
@@ -75,29 +75,31 @@ def _blocks(solution: Solution, rows: sparse.csr_matrix) -> Iterator[tuple[slice
 def _linear(solution: Solution, grid: Grid, sides: list[sparse.csr_matrix], over_x: list[sparse.csr_matrix]) -> Linear:
     """Returns the predictors of the mean rows that `_over_x` gives."""
     model, design, k = solution.model, solution.model.design, solution.space.n_covariance
-    (A, B), parts = over_x, []
-    for (_, a), (_, b) in zip(_blocks(solution, A), _blocks(solution, B), strict=True):
-        image, other = solution.covariance_times(a), solution.covariance_times(b)
-        parts.append([(a * image).sum(0), (b * other).sum(0), (a * other).sum(0)])
-    variance, *rest = np.hstack(parts)
-    eta, zeta = (
+    parts = []
+    for blocks in zip(*(_blocks(solution, rows) for rows in over_x), strict=True):
+        images = [solution.covariance_times(columns) for _, columns in blocks]
+        parts.append([[(columns * image).sum(0) for _, columns in blocks] for image in images])
+    covariance = np.concatenate(parts, axis=-1)
+    variance = covariance[0, 0]
+    eta, *further = (
         np.where(_unknowable(solution, side), np.nan, rows @ solution.coef)
         for side, rows in zip(sides, over_x, strict=True)
     )
-    eta = np.where(np.isnan(eta) & (zeta > CERTAIN), -np.inf, eta + sum(map(grid.mean, design.roles.formula.offsets)))
+    is_zero = np.isnan(eta) & model.family.distribution(further).is_certainly_zero()
+    eta = np.where(is_zero, -np.inf, eta + sum(map(grid.mean, design.roles.formula.offsets)))
     ends = np.zeros((2, len(eta)), bool)
     for labels, signs in design.infinite.items():
         ends |= np.array([grid.share(design.parts.key(labels), signs == sign) > 0 for sign in (-1, 1)])
     eta = np.where(ends.all(0), np.nan, np.where(ends[0], -np.inf, np.where(ends[1], np.inf, eta)))
     tied = None
     if model.n_further and (between := solution.uncertainty.cov_beta_theta) is not None:
-        tied = np.array([(rows[:, model.n_sparse :] @ between[:, k:]).T for rows in (A, B)])
+        tied = np.array([(rows[:, model.n_sparse :] @ between[:, k:]).T for rows in over_x])
     return Linear(
         eta,
         np.where(np.isfinite(eta), variance, np.nan),
-        None,
-        np.array([zeta, *rest]) if model.n_further else None,
-        tied,
+        further=np.array(further) if further else None,
+        further_covariance=covariance[1:] if further else None,
+        tied=tied,
     )
 
 

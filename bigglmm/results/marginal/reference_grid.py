@@ -27,7 +27,7 @@ from bigglmm.values.lexicon import as_arrow
 
 def fixed_factors(design: Design) -> list[Factor]:
     formula = design.roles.formula
-    terms = *formula.fixed, *design.roles.zero_terms, *(smooth.factors for smooth in formula.smooths)
+    terms = *formula.fixed, *design.roles.further_terms, *(smooth.factors for smooth in formula.smooths)
     return list(dict.fromkeys(factor for term in terms for factor in term))
 
 

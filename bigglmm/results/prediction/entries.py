@@ -79,7 +79,7 @@ class Entries(NamedTuple):
     """columns, values: (places, rows), the fixed places and the smooths' first, and -1 for no column.
     keys, labels: the codes.
 
-    unknowable: for eta and for zeta, the rows that no fitted rows span, so that it matters which column was dropped.
+    unknowable: for each predictor, the rows that no fitted rows span, so that it matters which column was dropped.
     """
 
     places: list[Place]
@@ -91,9 +91,9 @@ class Entries(NamedTuple):
     labels: dict[int, Ints]
     unknowable: Bools
 
-    def on_side(self, side: int) -> Floats:
-        """The values, with 0 for those of the other predictor."""
-        return self.values * np.array([place.predictor == side for place in self.places], float)[:, None]
+    def of_predictor(self, predictor: int) -> Floats:
+        """Return the values, with 0 for those of the other linear predictors."""
+        return self.values * np.array([place.predictor == predictor for place in self.places], float)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,7 @@ class Encoder:
         roles = self.solution.model.design.roles
         slopes = (term for k in self.random for term in roles.formula.random[k].effects)
         smooths = (smooth.factors for smooth in roles.formula.smooths)
-        return [factor for term in (*roles.formula.fixed, *smooths, *slopes, *roles.zero_terms) for factor in term]
+        return [factor for term in (*roles.formula.fixed, *smooths, *slopes, *roles.further_terms) for factor in term]
 
     def _codes(self, batch: Batch, seen: Remarks) -> tuple[dict[int, Ints], dict[Node, Floats]]:
         design, codes = self.solution.model.design, {}
@@ -226,12 +226,13 @@ class Encoder:
         return ids
 
     def _unknowable(self, n: int, keys: dict[int, Ints], known: dict[Node, Floats], codes: dict[int, Ints]) -> Bools:
-        solution, design, found = self.solution, self.solution.model.design, np.zeros((2, n), bool)
+        solution, design = self.solution, self.solution.model.design
+        found = np.zeros((solution.model.family.n_predictors, n), bool)
         for key, empty in solution.accounting["empty"]:
             if key in keys:
                 found[0] |= np.isin(keys[key], empty)
         if solution.setup.aliases is not None:
-            weights, total, size = np.append(solution.setup.aliases, 0), np.zeros((2, n)), np.ones((2, n))
+            weights, total, size = np.append(solution.setup.aliases, 0), np.zeros(found.shape), np.ones(found.shape)
             for slot, shift in zip(design.parts.slots, solution.model.shifts, strict=True):
                 value = 1 if slot.value < 0 else design.value(design.parts.values[slot.value], known, codes) - shift
                 total[slot.predictor] += (own := weights[slot.columns[keys.get(slot.key, 0)]] * value)

@@ -11,8 +11,9 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
-from bigglmm.families.base import Family, is_fractional
+from bigglmm.families.base import Family
 from bigglmm.families.links import Link
+from bigglmm.families.response import is_fractional
 from bigglmm.findings.prediction import MeanOutOfRange, NewLevelAtPole, NewLevelsAtZero
 from bigglmm.formula.nodes import Column, columns_of
 from bigglmm.inference.student import Student, t_quantile

@@ -12,6 +12,8 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.design import response
+from bigglmm.families.base import Family
+from bigglmm.families.distribution import ResponseDistribution
 from bigglmm.families.links import Link
 from bigglmm.findings.prediction import InestimableRows
 from bigglmm.formula.nodes import columns_of
@@ -33,7 +35,6 @@ _MANY = 12  # numeric columns, from which a product of matrices beats a loop
 _STACKED = 2**23  # numbers, up to which the variants' covariances are copied into one array
 _PREPARING = threading.Lock()
 _LEAST_SHARE = 0.1  # of a row's variance that its level's skew may leave, as that is a typical row's
-CERTAIN = 25.0  # log odds
 _BINS = 32  # of equal probability, into which a level's Monte Carlo draws are summarised
 
 
@@ -54,8 +55,10 @@ def _linear(columns: Ints, values: Floats, constant: Bools, x: Floats, posterior
 class Linear(NamedTuple):
     """shape: for a Monte Carlo fit, equally likely departures of each row's effect from its mean.
 
-    zeros: zeta, its variance, and its covariance with eta. tied: the covariances of eta and zeta with each of the
-    family's coordinates. unseen: the part of the variance that comes from new levels, given the fitted effects.
+    further: the predictors after the first, as (K - 1, rows). further_covariance: the covariance of each of those with
+    every predictor, as (K - 1, K, rows). tied: the covariances of the K predictors with each of the family's
+    coordinates.
+    unseen: the part of the variance that comes from new levels, given the fitted effects.
     skew: what to add to eta and to its variance for the moments of the mean given the data.
     of_effects: the variance that is left with the coefficients and the smooths held, if the mean is averaged over it.
     variants: eta and its variance under each variant of the reference distribution. The rows are the last axis of each.
@@ -64,16 +67,17 @@ class Linear(NamedTuple):
     eta: Floats
     variance: Floats
     shape: Floats | None = None
-    zeros: Floats | None = None
+    further: Floats | None = None
+    further_covariance: Floats | None = None
     tied: Floats | None = None
     unseen: Floats | None = None
     skew: Floats | None = None
     of_effects: Floats | None = None
     variants: Floats | None = None
 
-    @property
-    def zeta(self) -> Floats | None:
-        return None if self.zeros is None else self.zeros[0]
+    def distribution(self, family: Family) -> ResponseDistribution:
+        """Return the distribution of the rows' responses at their further predictors."""
+        return family.distribution(() if self.further is None else self.further)
 
     def take(self, rows: Ints | Bools | slice) -> Linear:
         return Linear(*(None if part is None else part[..., rows] for part in self))  # type: ignore[arg-type]
@@ -165,28 +169,45 @@ class Predictor:
 
     def linear(self, batch: Batch, entries: Entries, seen: Remarks) -> Linear:
         """Returns the predictors of some encoded rows, with their offsets."""
-        model, zeros, variants = self.solution.model, None, None
+        has_further, variants = self.solution.model.family.n_predictors > 1, None
         shape = self._shape(entries.columns, entries.fixed) if self.given_data and self.random else None
-        values = entries.on_side(0) if model.n_further else entries.values
+        values = entries.of_predictor(0) if has_further else entries.values
         eta, variance, unseen = out = self._moments(entries, values, shape)
-        if model.n_further:  # the variance of the sum of the two predictors gives their covariance
-            of_sum = self.sum(entries, entries.values, None)[1]
-            zeta, of_zeta = self.sum(entries._replace(new=[]), entries.on_side(1), None)
-            zeros = np.array([zeta, np.maximum(of_zeta, 0), (of_sum - variance - of_zeta) / 2])
+        further, further_covariance = self._further(entries, variance) if has_further else (None, None)
         if self.referred is not None:
             variants = self._under_variants(entries, values)
-        self._finish(batch, entries, out[:2], zeros, seen)
+        self._finish(batch, entries, out[:2], further, seen)
         return Linear(
             eta,
             np.maximum(variance, 0),
             shape=None if shape is None else shape.T,
-            zeros=zeros,
+            further=further,
+            further_covariance=further_covariance,
             tied=self._tied(entries),
             unseen=unseen,
             skew=self._skew(entries, values) if self.given_data else None,
             of_effects=self._of_effects(entries, values),
             variants=variants,
         )
+
+    def _further(self, entries: Entries, variance: Floats) -> tuple[Floats, Floats]:
+        """Return `Linear.further` and `Linear.further_covariance`, given the variance of the first predictor."""
+        n_predictors = self.solution.model.family.n_predictors
+        values = [entries.of_predictor(k) for k in range(n_predictors)]
+        fitted = entries._replace(new=[])  # new levels belong to the first predictor
+        means = np.zeros((n_predictors, len(variance)))
+        covariance = np.empty((n_predictors, n_predictors, len(variance)))
+        covariance[0, 0] = variance
+        for k in range(1, n_predictors):
+            means[k], covariance[k, k] = self.sum(fitted, values[k], None)
+            for j in range(k):  # the variance of the sum of two predictors gives their covariance
+                of_sum = self.sum(fitted if j else entries, values[j] + values[k], None)[1]
+                covariance[j, k] = covariance[k, j] = (of_sum - covariance[j, j] - covariance[k, k]) / 2
+        for k in range(1, n_predictors):
+            np.maximum(covariance[k, k], 0, out=covariance[k, k])
+            means[k, entries.unknowable[k]] = np.nan
+            covariance[k][:, entries.unknowable[k]] = np.nan
+        return means[1:], covariance[1:]
 
     @cached_property
     def _held(self) -> Predictor:
@@ -309,7 +330,7 @@ class Predictor:
     def _tied(self, entries: Entries) -> Floats | None:
         if (each := self._with_family) is None:
             return None
-        sides = map(entries.on_side, (0, 1))
+        sides = map(entries.of_predictor, range(self.solution.model.family.n_predictors))
         return np.array([[(values * x[entries.columns]).sum(0) for x in each] for values in sides])
 
     def _shape(self, columns: Ints, fixed: int) -> Floats | None:
@@ -368,14 +389,13 @@ class Predictor:
                 assert own_draws.draws is not None
                 shape[rows] = _bins(weights @ own_draws.draws)[ids]
 
-    def _finish(self, batch: Batch, entries: Entries, out: Floats, zeros: Floats | None, seen: Remarks) -> None:
+    def _finish(self, batch: Batch, entries: Entries, out: Floats, further: Floats | None, seen: Remarks) -> None:
         design, unknowable = self.solution.model.design, entries.unknowable
         out[:, unknowable[0]] = np.nan
         if self.offset and (offset := response.offset_of(batch, design.roles.formula.offsets)) is not None:
             out[0] += offset
-        if zeros is not None:  # where a zero is certain, the rest of the model has had no rows, and needs none
-            zeros[:, unknowable[1]] = np.nan
-            out[0, unknowable[0] & (zeros[0] > CERTAIN)] = -np.inf
+        if further is not None:  # where a zero is certain, the rest of the model has had no rows, and needs none
+            out[0, unknowable[0] & self.solution.model.family.distribution(further).is_certainly_zero()] = -np.inf
         # Levels were set aside in turn, so the first that a row has decides.
         for labels, signs in reversed(list(design.infinite.items())):
             sign = signs[entries.keys[design.parts.key(labels)]]

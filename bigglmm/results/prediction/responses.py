@@ -9,6 +9,7 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.families.base import Family
+from bigglmm.families.distribution import ResponseDistribution
 from bigglmm.families.links import LOGIT
 from bigglmm.linalg.quadrature import normal_nodes
 from bigglmm.results.prediction.predictor import Linear
@@ -30,29 +31,36 @@ def mean_in_range(family: Family, eta: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Mixture:
-    """n: as in `Family.draw`. zeros: as in `Linear`."""
+    """n: as in `ResponseDistribution`. further, further_covariance: as in `Linear`."""
 
     family: Family
     psi: Floats
     n: Floats
     eta: Floats
     sd: Floats
-    zeros: Floats | None
+    further: Floats | None
+    further_covariance: Floats | None
 
     def take(self, rows: Ints | Bools | slice) -> Mixture:
-        zeros = None if self.zeros is None else self.zeros[:, rows]
-        return replace(self, n=self.n[rows], eta=self.eta[rows], sd=self.sd[rows], zeros=zeros)
+        further = None if self.further is None else self.further[:, rows]
+        covariance = None if self.further_covariance is None else self.further_covariance[..., rows]
+        return Mixture(self.family, self.psi, self.n[rows], self.eta[rows], self.sd[rows], further, covariance)
 
-    def given(self, u: Floats) -> tuple[Family, Floats, Floats]:
-        """The family, the mean and n, all flat, where eta is u standard errors off. u: (nodes, rows)."""
-        family, eta = self.family, self.eta + u * self.sd
-        if self.zeros is not None:  # the distribution is linear in the chance of a zero, so its mean will do
-            zeta, own, shared = self.zeros
-            slope = np.where(self.sd > 0, shared / self.sd, 0)
-            zeta, rest = zeta + u * slope, np.sqrt(np.maximum(own - slope**2, 0))
-            share = sum(w * LOGIT.inverse(-zeta - node * rest) for node, w in zip(*normal_nodes(9), strict=True))
-            family = family.on(None, -LOGIT.link(np.clip(np.ravel(share), 0, 1)))
-        return family, mean_in_range(self.family, eta.ravel()), np.tile(self.n, len(u))
+    def _distribution_given(self, u: Floats) -> ResponseDistribution:
+        """Return the distribution over the errors that the further predictors have where eta's is u."""
+        if self.further is None or self.further_covariance is None:
+            return self.family.distribution()
+        means, sds = [], []
+        for k, (mean, covariance) in enumerate(zip(self.further, self.further_covariance, strict=True), 1):
+            slope = np.where(self.sd > 0, covariance[0] / self.sd, 0)
+            means.append((mean + u * slope).ravel())
+            sds.append(np.tile(np.sqrt(np.maximum(covariance[k] - slope**2, 0)), len(u)))
+        return self.family.distribution(means).averaged(np.array(sds))
+
+    def given(self, u: Floats) -> tuple[ResponseDistribution, Floats, Floats]:
+        """The distribution, the mean and n, all flat, where eta is u standard errors off. u: (nodes, rows)."""
+        eta = self.eta + u * self.sd
+        return self._distribution_given(u), mean_in_range(self.family, eta.ravel()), np.tile(self.n, len(u))
 
     def nodes(self) -> tuple[Floats, Floats]:
         """Returns Gauss-Hermite nodes and weights that are enough for the moments of every row."""
@@ -62,17 +70,18 @@ class Mixture:
     def moments(self) -> tuple[Floats, Floats]:
         """Under the inverse link there are none, and these are the delta method's."""
         if not self.family.link.increasing:
-            family, mu, n = self.given(np.zeros((1, 1)))
-            mean, variance = family.moments(mu, n, self.psi)
-            return mean, variance + (family.link.mean(self.eta, 1)[1] * self.sd) ** 2
+            distribution, mu, n = self.given(np.zeros((1, 1)))
+            mean, variance = distribution.moments(mu, n, self.psi)
+            return mean, variance + (self.family.link.mean(self.eta, 1)[1] * self.sd) ** 2
         nodes, weights = self.nodes()
-        family, mu, n = self.given(nodes[:, None])
-        means, variances = (own.reshape(len(nodes), -1) for own in family.moments(mu, n, self.psi))
+        distribution, mu, n = self.given(nodes[:, None])
+        means, variances = (own.reshape(len(nodes), -1) for own in distribution.moments(mu, n, self.psi))
         return (mean := weights @ means), weights @ (variances + (means - mean) ** 2)
 
     def _width(self, eta: Floats) -> Floats:
         """The change in eta that moves the mean by the response's standard deviation, or else bends the link."""
-        plain, scale = self.family.plain, self.n if self.family.takes_trials else 1
+        plain = self.family.distribution(() if self.further is None else self.further).plain
+        scale = self.n if self.family.takes_trials else 1
         sd, slope = (
             np.sqrt(plain.moments(mean_in_range(self.family, eta), self.n, self.psi)[1]),
             plain.link.mean(eta, 1)[1],
@@ -92,7 +101,7 @@ class Mixture:
 
     def _graded(self, y: Floats) -> tuple[Floats, Floats]:
         """A trapezoid rule in asinh of the distance from where the mean is y."""
-        family, half = self.family, self.family.step(self.n) / 2 * self.family.discrete
+        family, half = self.family, self.family.distribution().spacing(self.n) / 2 * self.family.discrete
         share = (y + half) / (self.n + 1) if family.takes_trials else y + half
         centre = np.clip(np.nan_to_num((family.link.link(share) - self.eta) / self.sd, nan=-_REACH), -_REACH, _REACH)
         width = np.clip(self._width(self.eta + centre * self.sd) / self.sd, 1e-4, 1)
@@ -104,8 +113,8 @@ class Mixture:
     def tail(self, y: Floats, upper: bool, nodes: int) -> Floats:
         """The chance of at most y, or of more. The graded rule is accurate only in the lesser of the two."""
         u, weights = self._graded(y) if nodes == _GRADED else (own[:, None] for own in normal_nodes(nodes))
-        family, mu, n = self.given(u)
-        below = family.cdf(np.tile(y, nodes), mu, n, self.psi).reshape(nodes, -1)
+        distribution, mu, n = self.given(u)
+        below = distribution.cdf(np.tile(y, nodes), mu, n, self.psi).reshape(nodes, -1)
         return (weights * (1 - below if upper else below)).sum(0)
 
     def cdf(self, y: Floats, nodes: int) -> Floats:
@@ -138,7 +147,7 @@ def _quantile(mixture: Mixture, mean: Floats, sd: Floats, z: float, nodes: int) 
     from scipy.special import ndtri
 
     family, count, scale = mixture.family, len(mean), _Scale(mixture.family)
-    step = family.step(mixture.n) if scale.discrete else np.ones(count)
+    step = family.distribution().spacing(mixture.n) if scale.discrete else np.ones(count)
 
     def gap(rows: Ints, y: Floats) -> Floats:
         chance = np.clip(mixture.take(rows).tail(y * step[rows], z > 0, nodes), 0, 1)
@@ -182,9 +191,11 @@ def limits(
         sd = np.sqrt(linear.variance + noise)
         return {"se": sd, "lower": linear.eta - z * widening * sd, "upper": linear.eta + z * widening * sd}
     out = np.full((3, len(n)), np.nan)
-    known = np.isfinite(linear.eta + linear.variance + (0 if linear.zeros is None else linear.zeros.sum(0))) & (n > 0)
-    n, psi = family.stand_in(n, psi)
-    whole = Mixture(family, psi, n, linear.eta, np.sqrt(linear.variance), linear.zeros)
+    known = np.isfinite(linear.eta + linear.variance) & (n > 0)
+    if linear.further is not None and linear.further_covariance is not None:
+        known &= np.isfinite(linear.further.sum(0) + linear.further_covariance.sum((0, 1)))
+    n, psi = family.distribution().stand_in(n, psi)
+    whole = Mixture(family, psi, n, linear.eta, np.sqrt(linear.variance), linear.further, linear.further_covariance)
     widened = replace(whole, sd=whole.sd * widening)
     with np.errstate(all="ignore"):
         certain = np.isinf(linear.eta)

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
 from bigglmm.arrays import Floats, Series
 from bigglmm.families.base import Family
+from bigglmm.families.distribution import ResponseDistribution
 from bigglmm.families.links import LOG, LOGIT, Link
 from bigglmm.linalg.quadrature import normal_nodes
 from bigglmm.results.prediction.predictor import Linear
 from bigglmm.system.solution import Solution
 
-Quantity = Callable[[Family, Floats, int], Series]
-"""From the family at some zeta, psi and an order, to a value for each row with its derivatives in eta."""
+Quantity = Callable[[ResponseDistribution, Floats, int], Series]
+"""From the rows' distribution, psi and an order, to a value for each row with its derivatives in eta."""
 
 _STEP = 1e-5
 _WIDE = 25.0  # the variance of eta beyond which Gauss-Hermite nodes lie too far apart, and even ones take over
@@ -34,30 +36,32 @@ def psi_slopes(solution: Solution, value: Callable[[Floats], Floats]) -> list[Fl
 
 def _carried(solution: Solution, linear: Linear, quantity: Quantity) -> tuple[Floats, Floats]:
     family, psi, k = solution.model.family, solution.psi, solution.space.n_covariance
-    value, slope = quantity(here := family.on(None, linear.zeta), psi, 1)
-    variance, across = slope**2 * linear.variance, np.zeros_like(slope)
-    if linear.zeros is not None:
-        zeta, own, covariance = linear.zeros
-        up, down = (quantity(family.on(None, zeta + step), psi, 0)[0] for step in (_STEP, -_STEP))
-        across = (up - down) / (2 * _STEP)
-        variance += across * (across * own + 2 * slope * covariance)
+    here = linear.distribution(family)
+    value, slope = quantity(here, psi, 1)
+    variance = slope**2 * linear.variance
+    gradient = [slope]
+    if linear.further is not None and linear.further_covariance is not None:
+        for step in _STEP * np.eye(len(linear.further))[:, :, None]:
+            up, down = (quantity(family.distribution(linear.further + side * step), psi, 0)[0] for side in (1, -1))
+            gradient.append((up - down) / (2 * _STEP))
+        for further_slope, covariance in zip(gradient[1:], linear.further_covariance, strict=True):
+            among_further = (np.array(gradient[1:]) * covariance[1:]).sum(0)
+            variance += further_slope * (among_further + 2 * slope * covariance[0])
     if linear.tied is not None:
         slopes = np.array(psi_slopes(solution, lambda at: quantity(here, at, 0)[0]))
-        shared = solution.uncertainty.cov_theta[k:, k:] @ slopes + 2 * (
-            slope * linear.tied[0] + across * linear.tied[1]
-        )
-        variance += (slopes * shared).sum(0)
+        with_predictors = (np.array(gradient)[:, None] * linear.tied).sum(0)
+        variance += (slopes * (solution.uncertainty.cov_theta[k:, k:] @ slopes + 2 * with_predictors)).sum(0)
     return value, np.maximum(variance, 0)
 
 
 def mean_of(solution: Solution, linear: Linear) -> tuple[Link, Linear]:
     """The mean response, on a scale that keeps its interval in range."""
-    if linear.zeros is None:
+    if not solution.model.family.has_mean_factor:
         return solution.model.family.link, linear
 
-    def log_mean(family: Family, psi: Floats, order: int) -> Series:
-        mean, *slope = family.expectation(linear.eta, psi, order)
-        return [np.log(mean) + family.log_share(), *(own / mean for own in slope)]
+    def log_mean(distribution: ResponseDistribution, psi: Floats, order: int) -> Series:
+        mean, *slope = distribution.expectation(linear.eta, psi, order)
+        return [np.log(mean) + distribution.log_mean_factor(), *(own / mean for own in slope)]
 
     with np.errstate(all="ignore"):
         value, variance = _carried(solution, linear, log_mean)
@@ -68,7 +72,7 @@ def mean_of(solution: Solution, linear: Linear) -> tuple[Link, Linear]:
 def chance_of_zero(solution: Solution, linear: Linear, n: Floats) -> tuple[Link, Linear]:
     with np.errstate(all="ignore"):
         log, variance = _carried(
-            solution, linear, lambda family, psi, order: family.log_zero(linear.eta, n, psi, order)
+            solution, linear, lambda distribution, psi, order: distribution.log_zero(linear.eta, n, psi, order)
         )
         rest, certain = -np.expm1(log), np.isinf(linear.eta)
         value = np.where(n == 0, np.inf, np.where(certain, -linear.eta, log - np.log(rest)))
@@ -113,15 +117,16 @@ def _averaged_expectation(family: Family, eta: Floats, unseen: Floats, psi: Floa
     link = family.link
     if not link.increasing:
         return _mean_of_inverse(link, eta, unseen, order)
-    if family.is_unbounded and not family.zeros and link.is_exponential:
+    if family.is_unbounded and not family.has_mean_factor and link.is_exponential:
         return link.mean(eta + unseen / 2, order)
-    return averaged(lambda moved: _in_range(family, family.expectation(moved, psi, order)), eta, unseen)
+    distribution = family.distribution()
+    return averaged(lambda moved: _in_range(family, distribution.expectation(moved, psi, order)), eta, unseen)
 
 
 def expectation_of(solution: Solution, linear: Linear, psi: Floats, order: int) -> Series:
-    """Returns `Family.expectation` at some rows, averaged over the effects of their new levels."""
+    """Returns `ResponseDistribution.expectation` at some rows, averaged over the effects of their new levels."""
     family, eta, unseen = solution.model.family, linear.eta, linear.unseen
-    series = family.expectation(eta, psi, order)
+    series = family.distribution().expectation(eta, psi, order)
     if unseen is None or family.is_linear or solution.effect_means.new_levels_at_zero:
         return series
     rows = np.flatnonzero((unseen > 0) & np.isfinite(eta))
@@ -135,8 +140,8 @@ def expectation_of(solution: Solution, linear: Linear, psi: Floats, order: int) 
 def mean_over_new_levels(solution: Solution, linear: Linear) -> tuple[Floats, Floats]:
     """Returns the mean response averaged over the effects of each row's new levels, and its standard error."""
 
-    def mean(family: Family, psi: Floats, order: int) -> Series:
-        return [term * np.exp(family.log_share()) for term in expectation_of(solution, linear, psi, order)]
+    def mean(distribution: ResponseDistribution, psi: Floats, order: int) -> Series:
+        return [term * np.exp(distribution.log_mean_factor()) for term in expectation_of(solution, linear, psi, order)]
 
     value, variance = _carried(solution, linear, mean)
     return value, np.sqrt(variance)
@@ -153,9 +158,9 @@ def chance_of_zero_over_new_levels(solution: Solution, linear: Linear, n: Floats
     unseen = linear.unseen
     assert unseen is not None
 
-    def chance(family: Family, psi: Floats, order: int) -> Series:
+    def chance(distribution: ResponseDistribution, psi: Floats, order: int) -> Series:
         def at(eta: Floats) -> Series:
-            log, *slope = family.log_zero(eta, n, psi, order)
+            log, *slope = distribution.log_zero(eta, n, psi, order)
             value = np.exp(np.fmin(log, 0))
             return [value, *(np.where((value > 0) & (value < 1), value * term, 0) for term in slope)]
 
@@ -174,40 +179,62 @@ def expectation(solution: Solution, linear: Linear) -> tuple[Floats, Floats]:
     given = linear.given_data()
     if given.of_effects is None:
         return _over_the_predictors(solution, given)
-    zeros = None if given.zeros is None else given.zeros * np.array([[1], [0], [0]])
-    mean, sd = _over_the_predictors(solution, given._replace(variance=given.of_effects, zeros=zeros))
+    no_errors = None if given.further_covariance is None else 0 * given.further_covariance
+    mean, sd = _over_the_predictors(solution, given._replace(variance=given.of_effects, further_covariance=no_errors))
     rest = given._replace(variance=np.maximum(given.variance - given.of_effects, 0), unseen=given.of_effects)
     return mean, np.hypot(sd, mean_over_new_levels(solution, rest)[1])
 
 
+Departure = tuple[Floats | float, float, Floats | float]
+"""A departure of eta from its mean, with its chance, and the factor that the further predictors then give the mean."""
+
+
+def _over_further(family: Family, eta: Floats, further: Floats, covariance: Floats) -> tuple[list[Departure], Floats]:
+    """Return the departures at Gauss-Hermite nodes of the further predictors, and the variance of eta in them."""
+    # The columns of a Cholesky factor of each row's covariance, with the first predictor eliminated last.
+    left = covariance.copy()
+    loadings, rules = [], []
+    for k in range(len(further)):
+        sd = np.sqrt(np.maximum(left[k, k + 1], 0))
+        loading = np.where(sd > 0, left[k] / sd, 0)
+        loading[0, ~np.isfinite(eta)] = 0
+        rules.append(_nodes(left[k, k + 1]) if sd.any() else [(0.0, 1.0)])
+        loadings.append(loading)
+        left -= loading[1:, None] * loading
+    departures: list[Departure] = []
+    for nodes in product(*rules):
+        points, weights = zip(*nodes, strict=True)
+        moves = np.tensordot(points, loadings, 1)
+        factor = np.exp(family.distribution(further + moves[1:]).log_mean_factor())
+        departures.append((moves[0], float(np.prod(weights)), factor))
+    return departures, (np.array(loadings)[:, 0] ** 2).sum(0)
+
+
 def _over_the_predictors(solution: Solution, linear: Linear) -> tuple[Floats, Floats]:
-    """Returns the mean and the standard deviation of the mean response, over all the variance of eta and zeta."""
+    """Returns the mean and the standard deviation of the mean response, over all the variance of its predictors."""
     family, psi = solution.model.family, solution.psi
-    eta, variance, shape, zeros = linear[:4]
-    variance = np.where(np.isfinite(eta), variance, 0)
-    if shape is None and zeros is None and family.link.is_exponential:
+    eta, shape, distribution = linear.eta, linear.shape, linear.distribution(family)
+    variance = np.where(np.isfinite(eta), linear.variance, 0)
+    if shape is None and not family.has_mean_factor and family.link.is_exponential:
         mean = np.exp(eta + variance / 2)
         return mean, mean * np.sqrt(np.expm1(variance))
-    # Each departure of eta has its chance, and the share of the rows that the zeros' part leaves.
-    departures: list[tuple[Floats | float, float, Floats | float]] = [(0.0, 1.0, 1.0)]
+    departures: list[Departure] = [(0.0, 1.0, 1.0)]
     if shape is not None:
         departures, variance = [(own, 1 / len(shape), 1.0) for own in shape], variance - shape.var(0)
-    elif zeros is not None:
-        zeta, sd = zeros[0], np.sqrt(zeros[1])
-        slope = np.where(np.isfinite(eta) & (sd > 0), zeros[2] / sd, 0)
-        nodes = _nodes(zeros[1]) if sd.any() else [(0.0, 1.0)]
-        departures = [(u * slope, w, np.exp(family.on(None, zeta + u * sd).log_share())) for u, w in nodes]
-        variance = variance - slope**2
+    elif family.has_mean_factor:
+        assert linear.further is not None and linear.further_covariance is not None
+        departures, explained = _over_further(family, eta, linear.further, linear.further_covariance)
+        variance = variance - explained
 
     def mean_at(at: Floats) -> Floats:
-        return family.link.inverse(at) if zeros is None else family.expectation(at, psi, 0)[0]
+        return distribution.expectation(at, psi, 0)[0] if family.has_mean_factor else family.link.inverse(at)
 
-    centre = mean_at(eta) * np.exp(family.on(None, linear.zeta).log_share())
+    centre = mean_at(eta) * np.exp(distribution.log_mean_factor())
     sd, first, second = np.sqrt(np.maximum(variance, 0)), np.zeros_like(eta), np.zeros_like(eta)
     for node, weight in _nodes(variance):
         for departure, chance, share in departures:
             gap = share * mean_at(eta + departure + node * sd) - centre
             first += weight * chance * gap
             second += weight * chance * gap * gap
-    mean = centre + first if zeros is None else np.where(np.isneginf(eta), 0, centre + first)
+    mean = np.where(np.isneginf(eta), 0, centre + first) if family.has_mean_factor else centre + first
     return mean, np.sqrt(np.maximum(second - first * first, 0))

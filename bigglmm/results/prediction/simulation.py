@@ -48,7 +48,7 @@ class Simulation:
         return with_sizes(self.predictor)
 
     def _means(self, batch: Batch, seen: Remarks) -> Floats:
-        """Returns the inverse link of each row's predictor, and below it any zeta."""
+        """Returns the inverse link of each row's predictor, and below it any further predictors."""
         family, entries = self.predictor.solution.model.family, self.predictor.encoder(batch, seen)
         linear = self.predictor.linear(batch, entries, seen)
         mean = family.link.inverse(linear.eta)
@@ -63,21 +63,23 @@ class Simulation:
                 beyond = is_new & (eta <= 0)
                 mean[beyond] = np.nan
                 seen.rows[DrawnBeyondPole()] += int(beyond.sum())
-        return mean[None] if linear.zeta is None else np.array([mean, linear.zeta])
+        return mean[None] if linear.further is None else np.vstack([mean, linear.further])
 
     def __call__(self, batch: Batch, seen: Remarks, position: tuple[int, int]) -> dict[str, Floats]:
         solution, family = self.predictor.solution, self.predictor.solution.model.family
         n, divisor = drawn_sizes(batch, self.predictor)
         with np.errstate(divide="ignore"):
-            mean, *zeta = np.hstack([self._means(run, seen) for run in self.predictor.runs(batch)])
+            mean, *further = np.hstack([self._means(run, seen) for run in self.predictor.runs(batch)])
         drawn, known = np.full(batch.n, np.nan), ~np.isnan(mean)
-        if zeta:
+        if family.zero_part:
             drawn[mean == 0] = 0
-            known &= (mean != 0) & ~np.isnan(zeta[0])
-            family = family.on(None, zeta[0][known])
+            known &= mean != 0
+        for predictor in further:
+            known &= ~np.isnan(predictor)
+        distribution = family.distribution([predictor[known] for predictor in further])
         rng = np.random.default_rng([self.seed, *position])
         try:
-            drawn[known] = family.draw(rng, mean[known], np.where(n > 0, n, 1)[known], solution.psi)
+            drawn[known] = distribution.draw(rng, mean[known], np.where(n > 0, n, 1)[known], solution.psi)
         except ValueError:
             raise BigGLMMError(
                 f"Some rows of {batch.place} have a mean outside the {family.name} family's range."

@@ -15,7 +15,7 @@ from bigglmm.arrays import Floats
 from bigglmm.design import response
 from bigglmm.design.opening import open_as_fitted, with_fitted_options
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.families.base import Observed
+from bigglmm.families.response import Observed
 from bigglmm.findings import Finding
 from bigglmm.findings.prediction import IncompleteRows
 from bigglmm.formula.evaluate import kind_of

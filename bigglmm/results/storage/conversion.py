@@ -12,9 +12,10 @@ from bigglmm.design.design import Design
 from bigglmm.design.transforms import LearnedTransform
 from bigglmm.design.variables import Conventions, Roles, Variables
 from bigglmm.estimators.catalog import METHODS
+from bigglmm.families import ZERO_PARTS
 from bigglmm.findings import StoredFinding
 from bigglmm.fitting import choices
-from bigglmm.fitting.specification import family_for, make_roles
+from bigglmm.fitting.specification import family_for, make_roles, with_predictors
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.results.storage import consistency
 from bigglmm.results.storage.schema import (
@@ -28,7 +29,6 @@ from bigglmm.results.storage.schema import (
     StoredNote,
     StoredRoles,
     StoredTerm,
-    StoredZeros,
 )
 from bigglmm.system.model import Model, settings
 from bigglmm.system.solution import ConditionalEffects, Solution
@@ -41,9 +41,6 @@ def to_stored(solution: Solution, control: Control) -> StoredFit:
     gram = solution.gram
     term_settings = [structure.setting for structure in model.structures]
     graphs = {name: graph for setting in term_settings for name, graph in setting.graphs.items()}
-    zeros = None
-    if roles.zeros:
-        zeros = StoredZeros(roles.zeros.argument, roles.zeros.text, model.ridge, model.limits)
     conditional = None
     if solution.conditional is not None:
         conditional = StoredConditional(
@@ -56,10 +53,12 @@ def to_stored(solution: Solution, control: Control) -> StoredFit:
         link=model.family.link.name,
         reml=model.reml,
         roles=StoredRoles(roles.trials, roles.freq_weights, roles.var_weights, roles.cluster),
-        zeros=zeros,
+        further={predictor.name: predictor.text for predictor in roles.further},
         control=asdict(replace(control, threads=None)),
         design=_stored_design(model.design),
-        model=StoredModel(model.shifts, model.dropped, model.wide, model.to_user, model.unit),
+        model=StoredModel(
+            model.shifts, model.dropped, model.wide, model.to_user, model.unit, model.ridge, model.limits
+        ),
         graphs=[(name, StoredGraph(graph.ids, graph.edges)) for name, graph in graphs.items()],
         terms=[
             StoredTerm(shifts=setting.shifts, scales=setting.scales, centred=setting.centred)
@@ -112,10 +111,9 @@ def _stored_design(design: Design) -> StoredDesign:
     )
 
 
-def written_roles(formula: str, columns: StoredRoles, zeros: StoredZeros | None) -> Roles:
-    """Return the roles as the user wrote them, without what the fit chose."""
-    part_for_zeros = {} if zeros is None else {zeros.argument: zeros.formula}
-    return make_roles(formula, *columns, **part_for_zeros)
+def written_roles(formula: str, columns: StoredRoles, further: dict[str, str]) -> Roles:
+    """Return the roles as the user wrote them, without what the fit chose or the family added."""
+    return make_roles(formula, *columns, **{name: text for name, text in further.items() if name in ZERO_PARTS})
 
 
 def to_solution(stored: StoredFit) -> Solution:
@@ -156,7 +154,9 @@ def to_solution(stored: StoredFit) -> Solution:
 
 
 def _model(stored: StoredFit) -> Model:
-    roles = choices.choose(written_roles(stored.formula, stored.roles, stored.zeros), stored.chosen)
+    roles = written_roles(stored.formula, stored.roles, stored.further)
+    family = family_for(roles, stored.family, stored.link)
+    roles = choices.choose(with_predictors(roles, family, stored.further), stored.chosen)
     design = _design(stored.design, roles)
     consistency.expect(design.parts.names == stored.design.names, "its columns are not those of its formula")
     graphs = {}
@@ -168,7 +168,7 @@ def _model(stored: StoredFit) -> Model:
         for setting, term in zip(settings(design, graphs, stored.model.unit), stored.terms, strict=True)
     ]
     return Model(
-        family=family_for(roles, stored.family, stored.link),
+        family=family,
         design=design,
         structures=structures,
         reml=stored.reml,
@@ -177,8 +177,8 @@ def _model(stored: StoredFit) -> Model:
         wide=stored.model.wide,
         to_user=stored.model.to_user,
         unit=stored.model.unit,
-        ridge=None if stored.zeros is None else stored.zeros.ridge,
-        limits=None if stored.zeros is None else stored.zeros.limits,
+        ridge=stored.model.ridge,
+        limits=stored.model.limits,
     )
 
 

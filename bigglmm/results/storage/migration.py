@@ -17,7 +17,7 @@ from bigglmm.design.variables import Roles
 from bigglmm.fitting import record
 from bigglmm.fitting.specification import family_for
 from bigglmm.results.storage.conversion import written_roles
-from bigglmm.results.storage.schema import StoredRoles, StoredZeros
+from bigglmm.results.storage.schema import StoredRoles
 from bigglmm.system.solution import Solution
 
 Saved = dict[str, Any]
@@ -39,9 +39,16 @@ def with_provenance(solution: Solution, control: Control) -> Solution:
     return replace(solution, provenance=record.inferred(solution, control))
 
 
+def _further(saved: Saved) -> dict[str, str]:
+    """Return the formula of the only further predictor that formats 1 to 4 can have, which is that of the zeros."""
+    if not saved["zeros"]:
+        return {}
+    argument, formula, _, _ = saved["zeros"]
+    return {argument: formula}
+
+
 def _roles(saved: Saved) -> Roles:
-    zeros = StoredZeros(*saved["zeros"]) if saved["zeros"] else None
-    return written_roles(saved["formula"], StoredRoles(*saved["roles"]), zeros)
+    return written_roles(saved["formula"], StoredRoles(*saved["roles"]), _further(saved))
 
 
 def _to_version_4(saved: Saved) -> None:
@@ -89,7 +96,9 @@ def _periods_from_the_range(saved: Saved, roles: Roles) -> Saved:
 
 
 def _to_version_5(saved: Saved) -> None:
-    """Sort the one dictionary of details into records, and give the findings codes."""
+    """Sort the one dictionary of details into records, list the further predictors, and give the findings codes."""
+    saved["further"] = _further(saved)
+    _, _, saved["model"]["ridge"], saved["model"]["limits"] = saved.pop("zeros") or [None] * 4
     details = saved.pop("details")
     saved["setup"] = {
         "seed": details["seed"],

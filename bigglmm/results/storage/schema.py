@@ -41,15 +41,6 @@ class StoredRoles(NamedTuple):
     cluster: str | None
 
 
-class StoredZeros(NamedTuple):
-    """The part for the zeros: the argument that gave it, its formula, and the model's `ridge` and `limits`."""
-
-    argument: str
-    formula: str
-    ridge: Floats | None
-    limits: Floats | None
-
-
 class StoredConventions(NamedTuple):
     """The categorical columns, each column's own and shown time zone, and the order of each one's levels."""
 
@@ -85,6 +76,8 @@ class StoredModel(Record, frozen=True):
     wide: Bools
     to_user: Floats
     unit: float
+    ridge: Floats | None
+    limits: Floats | None
 
 
 class StoredGraph(NamedTuple):
@@ -141,7 +134,8 @@ class StoredFit(Record, frozen=True, kw_only=True):
     link: str
     reml: bool
     roles: StoredRoles
-    zeros: StoredZeros | None
+    further: dict[str, str]
+    """The formula of each linear predictor after the first, by its name."""
     control: dict[str, Any]
     design: StoredDesign
     model: StoredModel

@@ -19,13 +19,14 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.catalog import (
     AUTO,
 )
-from bigglmm.families.base import Family, Observed
+from bigglmm.families.base import Family
 from bigglmm.families.parameters import REAL, Scale
+from bigglmm.families.response import Observed
 from bigglmm.findings import Finding
 from bigglmm.findings.analysis import ReplicatesFailed
 from bigglmm.fitting.reopening import Origin, reopen
 from bigglmm.fitting.solving import solve
-from bigglmm.passes.passes import ChunkedRows, bound, walk
+from bigglmm.passes.passes import ChunkedRows, further_predictors, walk
 from bigglmm.runtime import open_executor
 from bigglmm.runtime.memory_budget import available_bytes
 from bigglmm.system.journal import Journal
@@ -58,7 +59,7 @@ class _World:
 
 def _needs_rows(family: Family) -> bool:
     """Poisson and binomial cells can be drawn whole."""
-    return bool(family.parameters or family.zeros)
+    return bool(family.parameters or family.further_predictors)
 
 
 def _simulate(world: _World, x: Floats, psi: Floats, rng: np.random.Generator) -> tuple[list[Chunk], Floats]:
@@ -67,11 +68,12 @@ def _simulate(world: _World, x: Floats, psi: Floats, rng: np.random.Generator) -
     for chunk in world.chunks:
         for piece, numbers, eta in walk(chunk, layout.view, coefficients, plain=True):
             w, extra = piece.weight, []
-            total = y = bound(family, piece, numbers, coefficients).draw(rng, family.link.inverse(eta), w, psi)
+            distribution = family.distribution(further_predictors(family, piece, numbers, coefficients))
+            total = y = distribution.draw(rng, family.link.inverse(eta), w, psi)
             if not family.takes_trials:
                 total = y * w
             if _needs_rows(family):
-                rows = family.rows(Observed(y, w) if family.takes_trials else Observed(y, var=w))
+                rows = family.response.prepare(Observed(y, w) if family.takes_trials else Observed(y, var=w))
                 constants, extra = constants + rows.constants, list(rows.extra)
             parts = total, w, piece.offset, None, piece.count, *extra
             codes, values = ([Packed(row.copy()) for row in part] for part in (piece.codes, piece.values))

@@ -38,8 +38,8 @@ def at_estimates(
         raise BigGLMMError(
             f"{purpose} needs a family with a likelihood, and a spatial or grouping term with one effect a level."
         )
-    if model.n_further:
-        raise BigGLMMError(f"{purpose} is not for a model with {model.family.zeros}=. Use predict, or bootstrap.")
+    for predictor in model.family.further_predictors:
+        raise BigGLMMError(f"{purpose} is not for a model with {predictor.name}=. Use predict, or bootstrap.")
     assert origin.source is not None
     problem = reopen(solution, origin.source, origin.control, executor, seed, reml=False)
     for j, structure in enumerate(model.structures):
