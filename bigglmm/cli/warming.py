@@ -12,7 +12,7 @@ import numpy as np
 from bigglmm.arrays import totals
 from bigglmm.kernels import compiler
 from bigglmm.kernels import passes as kernels
-from bigglmm.linalg.constrained import analyse
+from bigglmm.linalg.analysis import analyse
 from bigglmm.linalg.products import multiply
 from bigglmm.runtime.threads import cores
 

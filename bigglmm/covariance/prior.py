@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints, totals
-from bigglmm.linalg.constrained import Constraints, analyse
+from bigglmm.linalg.analysis import analyse
+from bigglmm.linalg.constrained import Constraints
 from bigglmm.linalg.dense import cholesky
 from bigglmm.linalg.factor import Factorization, Pattern
 from bigglmm.linalg.indexing import compress_rows, find_positions, row_indices

@@ -34,7 +34,7 @@ _APART = 0.1  # of its distance: how far a candidate at the nearest sites' dista
 
 class _Pairs(Precision):
     def times(self, values: Floats, v: Floats) -> Floats:
-        regressions.multiply(self.i, self.j, values, np.ascontiguousarray(v), out := np.zeros(v.shape))
+        regressions.multiply_pairs(self.i, self.j, values, np.ascontiguousarray(v), out := np.zeros(v.shape))
         return out
 
 
@@ -59,7 +59,7 @@ class Root(NamedTuple):
     def solve(self, right: Floats, halves: tuple[bool, ...] = (True, False)) -> Floats:
         out = np.array(right, float, order="C")
         for transposed in halves:
-            regressions.sweep(self.sets, self.order, self.B, transposed, out)
+            regressions.solve_root(self.sets, self.order, self.B, transposed, out)
         return out
 
 
@@ -179,9 +179,9 @@ class Vecchia(SparseStructure):
         return np.ascontiguousarray(self._sets[self._maximin.order[ranks[:-1]], : width + 1]), np.diff(ranks) * 1.0
 
     def spans(self, sets: Ints, places: Floats | None = None) -> Floats:
-        """As `regressions.spans`. places: the first of each set, unless that is a site."""
+        """As `regressions.distances_within`. places: the first of each set, unless that is a site."""
         points, out = self.field.points, np.empty((len(sets), sets.shape[1] * (sets.shape[1] - 1) // 2))
-        regressions.spans(points[sets[:, 0]] if places is None else places, points, sets, out)
+        regressions.distances_within(points[sets[:, 0]] if places is None else places, points, sets, out)
         return out
 
     def precision_size(self) -> PrecisionSize:
@@ -203,7 +203,7 @@ class Vecchia(SparseStructure):
         """As in `pair_up`, with their distances."""
         slots = np.empty((self.size, (self.neighbours + 1) * (self.neighbours + 2) // 2), np.int32)
         pairs = np.empty((2, min(slots.size, self.size * (self.size + 1) // 2)), np.int32)
-        i, j = pairs = pairs[:, : regressions.pair_up(self._sets, slots, pairs)].copy()
+        i, j = pairs = pairs[:, : regressions.list_pairs(self._sets, slots, pairs)].copy()
         return slots, pairs, np.sqrt(sum((own.take(i) - own.take(j)) ** 2 for own in self.field.points.T.copy()))
 
     def entries(self) -> tuple[Ints, Ints]:
@@ -249,7 +249,7 @@ class Vecchia(SparseStructure):
         while found[0].shape[1] < self.size and (first := first // _THINNING) > _COARSE:
             found.append(self._maximin.among_first(first, places, _COARSE))
         sets = np.column_stack([np.zeros(len(places), np.int32), *found])
-        width = regressions.spread_out(places, self.field.points, found[0].shape[1], _APART, sets)
+        width = regressions.thin_sets(places, self.field.points, found[0].shape[1], _APART, sets)
         return np.ascontiguousarray(sets[:, :width])
 
     def krige(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:

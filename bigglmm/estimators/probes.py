@@ -44,5 +44,5 @@ def probe_notes(factored: Factored, covariance: Floats) -> list[Finding]:
             spread = block.factor.entrywise_inverse.error
             largest = float(moved.max(initial=0))
             is_serious = bool(largest > 0.5 or spread > _VAGUE)
-            return [ProbedTraces(block.factor.probes, largest, spread, is_serious)]
+            return [ProbedTraces(block.factor.n_probes, largest, spread, is_serious)]
     return []

@@ -27,7 +27,7 @@ _REORDER = {"reassoc", "contract", "nsz"}
 _ALLOCATING = {"empty", "zeros", "arange", "copy"}
 
 on_first_miss: list[Callable[[], None]] = []
-"""What to do when a kernel proves not to be in the cache."""
+"""The last of these is removed and called when a kernel proves not to be in the cache."""
 
 
 @cache
@@ -60,7 +60,7 @@ def _ingredients(function: FunctionType, seen: set[FunctionType]) -> Iterator[by
                 yield from _ingredients(callee, seen)
 
 
-class _Cache(FunctionCache):
+class _KernelCache(FunctionCache):
     """numba's cache on disk, with the release and a kernel's ingredients in the names of its files.
 
     numba itself looks only at the kernel's file, so after an upgrade it would run the old code of a callee. A full
@@ -73,13 +73,13 @@ class _Cache(FunctionCache):
             _file_digest(path)  # now, while the file is still the one that was imported
 
     def load_overload(self, signature: object, context: object) -> object:
-        found = None
+        compiled = None
         with suppress(OSError, EOFError, pickle.UnpicklingError):
             self._name_files()
-            found = super().load_overload(signature, context)
-        if found is None and on_first_miss:
+            compiled = super().load_overload(signature, context)
+        if compiled is None and on_first_miss:
             on_first_miss.pop()()
-        return found
+        return compiled
 
     def save_overload(self, signature: object, compiled: object) -> None:
         with suppress(OSError, EOFError, pickle.UnpicklingError):
@@ -87,7 +87,7 @@ class _Cache(FunctionCache):
             super().save_overload(signature, compiled)
 
     def _name_files(self) -> None:
-        """This waits for the first call, since a callee may be defined further down its file."""
+        """Name the cache's files. This waits for the first call, since a callee may be defined further down."""
         parts = [__version__.encode(), _file_digest(__file__), *_ingredients(self._py_func, set())]
         digest = hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
         self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}-{digest}", digest)
@@ -99,7 +99,7 @@ def _compile(function: F, **options: Any) -> F:
         options["_nrt"] = not _ALLOCATING.isdisjoint(function.__code__.co_names)
     compiled = numba.njit(**options)(function)
     with suppress(RuntimeError, OSError):  # there may be no writable place for a cache
-        compiled._cache = _Cache(function)
+        compiled._cache = _KernelCache(function)
     return compiled
 
 
@@ -109,15 +109,15 @@ def kernel(function: F) -> F:
 
 
 def vector_kernel(function: F) -> F:
-    """As `kernel`, for loops whose sums should use vector instructions."""
+    """Compile as `kernel` does, and let sums be reordered so that they use vector instructions."""
     return _compile(function, fastmath=_REORDER)
 
 
 def exact_kernel(function: F) -> F:
-    """As `kernel`, with fused multiply-adds but with the order of operations kept."""
+    """Compile as `kernel` does, with fused multiply-adds but with the order of operations kept."""
     return _compile(function, fastmath={"contract"})
 
 
 def inlined(function: F) -> F:
-    """A helper that becomes part of each kernel that calls it."""
+    """Compile a helper into each kernel that calls it, with that kernel's options."""
     return _compile(function, inline="always")

@@ -9,15 +9,21 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.kernels.compiler import exact_kernel, inlined
 
-_LN2_HIGH, _LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
+# log 2 in two parts, the first so short that its product with an exponent is exact.
+_LN2_HIGH = 0.693147180369123816490
+_LN2_LOW = 1.90821492927058770002e-10
 _SHIFTER = 1.5 * 2**52  # adding it leaves the nearest whole number in the low bits
-_EXP = tuple(1 / math.factorial(k) for k in range(16))
-_ATANH = tuple(2 / k for k in range(1, 32, 2))
+_EXPONENT_BIAS = 1023
+_MANTISSA_BITS = 52
+_UNDERFLOW = -708
+_OVERFLOW = 709
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(16))
+_ATANH_SERIES = tuple(2 / k for k in range(1, 32, 2))  # of 2 atanh(s) / s, in powers of s^2
 
 
 @inlined
 def _polynomial(c: tuple[float, ...], x: float) -> float:
-    """Of 16 coefficients, by Estrin's scheme, whose products do not wait for each other."""
+    """Return the sum of c[k] x^k over 16 coefficients, by Estrin's scheme, whose products run side by side."""
     x2 = x * x
     x4 = x2 * x2
     low = c[1] * x + (c[2] + c[3] * x) * x2 + (c[4] + c[5] * x + (c[6] + c[7] * x) * x2) * x4
@@ -27,18 +33,21 @@ def _polynomial(c: tuple[float, ...], x: float) -> float:
 
 @inlined
 def exp_of(x: float) -> float:
-    """Only within an `exact_kernel`, as reordering would undo the shift."""
+    """Return exp(x) as 2^k exp(x - k log 2). Call it only in an `exact_kernel`: reordering would undo the shift."""
     shifted = x * (1 / math.log(2)) + _SHIFTER
     k = shifted - _SHIFTER
-    total = _polynomial(_EXP, x - k * _LN2_HIGH - k * _LN2_LOW)
-    total *= np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
-    return 0.0 if x < -708 else np.inf if x > 709 else total
+    value = _polynomial(_EXP_SERIES, x - k * _LN2_HIGH - k * _LN2_LOW)
+    exponent = np.float64(shifted).view(np.int64) + _EXPONENT_BIAS
+    value *= np.int64(exponent << _MANTISSA_BITS).view(np.float64)
+    value = np.inf if x > _OVERFLOW else value
+    return 0.0 if x < _UNDERFLOW else value
 
 
 @inlined
 def log1p_of(x: float) -> float:
+    """Return log(1 + x) for x from 0 to 1, as 2 atanh(x / (2 + x))."""
     s = x / (2 + x)
-    return s * _polynomial(_ATANH, s * s)
+    return s * _polynomial(_ATANH_SERIES, s * s)
 
 
 @exact_kernel
@@ -58,10 +67,10 @@ def _log1p(x: Floats) -> Floats:
 
 
 def exp(x: Floats) -> Floats:
-    """Within 2 units in the last place from -708 to 709; 0 and infinity beyond."""
+    """Return exp(x), within 2 units in the last place from -708 to 709, and 0 or infinity beyond."""
     return _exp(x.ravel()).reshape(x.shape)
 
 
 def log1p_unit(x: Floats) -> Floats:
-    """log(1 + x) for x from 0 to 1."""
+    """Return log(1 + x) for x from 0 to 1."""
     return _log1p(x.ravel()).reshape(x.shape)

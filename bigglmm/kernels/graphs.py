@@ -1,4 +1,4 @@
-"""Connected components."""
+"""The connected components of a graph."""
 
 from __future__ import annotations
 
@@ -10,16 +10,19 @@ from bigglmm.kernels.compiler import kernel
 
 @kernel
 def component_roots(n: int, edges: Ints) -> Ints:
-    root = np.arange(n)
+    """Return the lowest node in the component of each of n nodes, by union-find. `edges` is (n_edges, 2)."""
+    parent = np.arange(n)
     for e in range(len(edges)):
         a, b = edges[e]
-        while root[a] != a:
-            root[a] = root[root[a]]
-            a = root[a]
-        while root[b] != b:
-            root[b] = root[root[b]]
-            b = root[b]
-        root[max(a, b)] = min(a, b)
+        # Go up from each end to its root, halving the path on the way.
+        while parent[a] != a:
+            parent[a] = parent[parent[a]]
+            a = parent[a]
+        while parent[b] != b:
+            parent[b] = parent[parent[b]]
+            b = parent[b]
+        parent[max(a, b)] = min(a, b)
+    # A parent is lower than its child, so it points at its root by the time that the child is reached.
     for i in range(n):
-        root[i] = root[root[i]]
-    return root
+        parent[i] = parent[parent[i]]
+    return parent

@@ -1,4 +1,8 @@
-"""Open-addressing hash tables that number rows, values and words."""
+"""Hash tables that number distinct rows, values and words in the order of their first appearance.
+
+All three probe linearly in a table of `slots`, whose length is a power of two and in which 0 is an empty slot. The
+hash multiplies by 2^64 over the golden ratio, so its high bits are the well-mixed ones.
+"""
 
 from __future__ import annotations
 
@@ -8,137 +12,180 @@ from bigglmm.arrays import GOLDEN, Array, Ints
 from bigglmm.kernels.compiler import kernel
 from bigglmm.kernels.instructions import prefetch
 
-_HALF = np.uint64(32)
-_RUN = 256
+_HALF = np.uint64(32)  # of the bits of a hash
+_LOW_HALF = np.uint64(0xFFFFFFFF)
+_RUN = 256  # rows whose slots are fetched together
+_AHEAD = 8  # words between the stages of a prefetch
 
 
 @kernel
 def _hash_rows(words: Ints, first: int, out: Array) -> None:
+    """Fill `out` with the hashes of the rows from `first` on."""
     out[:] = 0
     for j in range(len(words)):
-        row = words[j, first:]
+        column = words[j, first:]
         for i in range(len(out)):
-            h = out[i] ^ np.uint64(row[i])
-            out[i] = (h ^ (h >> _HALF)) * GOLDEN
+            mixed = out[i] ^ np.uint64(column[i])
+            out[i] = (mixed ^ (mixed >> _HALF)) * GOLDEN
     for i in range(len(out)):
         out[i] = (out[i] ^ (out[i] >> _HALF)) * GOLDEN
 
 
 @kernel
-def _follow_order(words: Ints, first: int, last: int, cells: Ints, n: int, cell: np.int64, ids: Ints) -> int:
-    """Numbers rows for as long as each is the cell after the last, as in a panel, or the same, as in sorted data."""
-    k, at = np.uint64(len(words)), np.uint64(cell)
-    for i in range(np.uint64(first), np.uint64(last)):
-        following, differ = min(at + np.uint64(1), np.uint64(n - 1)), 0
-        for j in range(k):
-            differ |= cells[following, j] ^ words[j, i]
-        if differ:
-            for j in range(k):
-                if cells[at, j] != words[j, i]:
+def _follow_order(words: Ints, first: int, end: int, cells: Ints, n_cells: int, cell: np.int64, ids: Ints) -> int:
+    """Number rows without hashing for as long as they follow a known order, and return the first that does not.
+
+    A row follows if it is the cell after that of the row before, as in a panel, or the same, as in sorted data.
+    """
+    width = np.uint64(len(words))
+    current = np.uint64(cell)
+    for i in range(np.uint64(first), np.uint64(end)):
+        following = min(current + np.uint64(1), np.uint64(n_cells - 1))
+        differences = 0
+        for j in range(width):
+            differences |= cells[following, j] ^ words[j, i]
+        if differences:
+            for j in range(width):
+                if cells[current, j] != words[j, i]:
                     return np.int64(i)  # type: ignore[return-value]
         else:
-            at = following
-        ids[i] = at
-    return last
+            current = following
+        ids[i] = current
+    return end
 
 
 @kernel
-def assign_cells(words: Ints, start: int, cells: Ints, n: int, slots: Array, ids: Ints) -> tuple[int, int]:
-    """Finds or adds the rows from `start` on, until `cells` is full. Returns the row reached, and n.
+def assign_cells(words: Ints, start: int, cells: Ints, n_cells: int, slots: Array, ids: Ints) -> tuple[int, int]:
+    """Fill `ids` with the cell of each row from `start` on, adding new cells until `cells` is full.
 
-    A slot holds a cell's number plus one in its low bits, and more of the hash in the rest.
+    `words` is (width, n_rows), and the first `n_cells` rows of `cells`, (capacity, width), are the distinct rows so
+    far. A slot holds a cell's number plus one in its low bits, and more of the hash, its tag, in the rest. Return the
+    row that was reached, and the new number of cells.
     """
-    k, m = words.shape
-    mask, one, cell = np.uint64(len(slots) - 1), np.uint64(1), 0
-    hashes, entries, touched = np.empty(_RUN, np.uint64), np.empty(_RUN, np.uint64), np.empty(_RUN, np.int64)
-    while start < m:
-        if n > 0:
-            start = _follow_order(words, start, m, cells, n, np.int64(cell), ids)
-        size = min(_RUN, m - start)
+    width, n_rows = words.shape
+    mask = np.uint64(len(slots) - 1)
+    one = np.uint64(1)
+    cell = 0
+    hashes = np.empty(_RUN, np.uint64)
+    first_entries = np.empty(_RUN, np.uint64)
+    touched = np.empty(_RUN, np.int64)
+    while start < n_rows:
+        if n_cells > 0:
+            start = _follow_order(words, start, n_rows, cells, n_cells, np.int64(cell), ids)
+        size = min(_RUN, n_rows - start)
         _hash_rows(words, start, hashes[:size])
+
         # Loads that do not wait for each other bring a run's slots, and then its cells, into the cache together.
         for r in range(size):
-            entries[r] = slots[(hashes[r] >> _HALF) & mask]
+            first_entries[r] = slots[(hashes[r] >> _HALF) & mask]
         for r in range(size):
-            guess = max(int(np.int64(entries[r] & mask)) - 1, 0)
-            touched[r] = cells[guess, 0] ^ cells[guess, k - 1]
+            likely_cell = max(int(np.int64(first_entries[r] & mask)) - 1, 0)
+            touched[r] = cells[likely_cell, 0] ^ cells[likely_cell, width - 1]
+
         for r in range(size):
-            i, slot, tag = start + r, (hashes[r] >> _HALF) & mask, hashes[r] & np.uint64(0xFFFFFFFF) & ~mask
+            i = start + r
+            slot = (hashes[r] >> _HALF) & mask
+            tag = hashes[r] & _LOW_HALF & ~mask
             while True:
                 entry = np.uint64(slots[slot])
                 if entry == 0:
-                    if n == len(cells):
-                        return i, n
-                    cell, n = n, n + 1
-                    for j in range(k):
+                    if n_cells == len(cells):
+                        return i, n_cells
+                    cell = n_cells
+                    n_cells += 1
+                    for j in range(width):
                         cells[cell, j] = words[j, i]
-                    slots[slot] = tag | np.uint64(n)
+                    slots[slot] = tag | np.uint64(n_cells)
                     break
                 if entry & ~mask == tag:
-                    cell, differ = np.int64((entry & mask) - one), 0  # type: ignore[assignment]
-                    for j in range(k):
-                        differ |= cells[cell, j] ^ words[j, i]
-                    if differ == 0:
+                    cell = np.int64((entry & mask) - one)  # type: ignore[assignment]
+                    differences = 0
+                    for j in range(width):
+                        differences |= cells[cell, j] ^ words[j, i]
+                    if differences == 0:
                         break
                 slot = (slot + one) & mask
             ids[i] = cell
         start += size
-    return m, n
+    return n_rows, n_cells
 
 
 @kernel
 def factorize_words(words: Ints, slots: Ints, shift: int, distinct: Ints, codes: Ints) -> int:
-    """The number of distinct words, or -1 if `distinct` cannot hold them."""
+    """Fill `distinct` with the distinct 64-bit words, and `codes` with each word's position there.
+
+    There are 2^(64 - shift) slots, and one holds a code plus one. Return the number of distinct words, or -1 if
+    `distinct` cannot hold them.
+    """
     mask = np.uint64(len(slots) - 1)
-    found, code, last = 0, 0, ~words[0]
+    n_distinct = 0
+    code = 0
+    previous = ~words[0]
     for i in range(len(words)):
         word = words[i]
-        if word != last:
+        if word != previous:
             bits = np.uint64(word)
-            slot = ((bits ^ (bits >> np.uint64(32))) * GOLDEN) >> np.uint64(shift)
+            slot = ((bits ^ (bits >> _HALF)) * GOLDEN) >> np.uint64(shift)
             while slots[slot] and distinct[np.uint32(slots[slot] - 1)] != word:
                 slot = (slot + np.uint64(1)) & mask
             if not slots[slot]:
-                if found == len(distinct):
+                if n_distinct == len(distinct):
                     return -1
-                distinct[found] = word
-                found += 1
-                slots[slot] = found
-            code, last = slots[slot] - 1, word
+                distinct[n_distinct] = word
+                n_distinct += 1
+                slots[slot] = n_distinct
+            code = slots[slot] - 1
+            previous = word
         codes[i] = code
-    return found
+    return n_distinct
 
 
 @kernel
 def number_words(
-    starts: Ints, text: Array, ends: Ints, store: Array, slots: Array, n: int, add: bool, out: Ints
+    starts: Ints, text: Array, ends: Ints, store: Array, slots: Array, n_known: int, add: bool, out: Ints
 ) -> int:
-    """A slot holds half of a word's hash, and its number plus 1. Gives the new count of words."""
-    mask, hashes = np.uint64(len(slots) - 1), np.empty(len(out), np.uint64)
+    """Fill `out` with the number of each word of text, and return the new count of known words.
+
+    Word i has the bytes text[starts[i] : starts[i + 1]], and known word k has store[ends[k] : ends[k + 1]]. A new word
+    is added if `add`, and otherwise gets -1. A slot holds a word's hash in its high half, and its number plus one.
+    """
+    mask = np.uint64(len(slots) - 1)
+    hashes = np.empty(len(out), np.uint64)
     for i in range(len(out)):
-        h = GOLDEN
+        mixed = GOLDEN
         for at in range(starts[i], starts[i + 1]):
-            h = (h ^ (h >> _HALF) ^ np.uint64(text[at])) * GOLDEN
-        hashes[i] = ((h ^ (h >> _HALF)) * GOLDEN) >> _HALF
+            mixed = (mixed ^ (mixed >> _HALF) ^ np.uint64(text[at])) * GOLDEN
+        hashes[i] = ((mixed ^ (mixed >> _HALF)) * GOLDEN) >> _HALF
+
     last = len(out) - 1
     for i in range(len(out)):
-        # A slot, its word's place and that word are three misses in turn, so each is sent for well ahead.
-        prefetch(slots, np.int64(hashes[min(i + 24, last)] & mask))
-        prefetch(ends, np.int64(np.uint32(slots[hashes[min(i + 16, last)] & mask])))
-        prefetch(store, ends[max(int(np.int64(np.uint32(slots[hashes[min(i + 8, last)] & mask]))) - 1, 0)])
-        first, size, slot, found = starts[i], starts[i + 1] - starts[i], hashes[i] & mask, -1
-        while found < 0 and slots[slot]:
+        # A slot, its word's place and that word are three cache misses in turn, so each is fetched well ahead.
+        prefetch(slots, np.int64(hashes[min(i + 3 * _AHEAD, last)] & mask))
+        entry_ahead = slots[hashes[min(i + 2 * _AHEAD, last)] & mask]
+        prefetch(ends, np.int64(np.uint32(entry_ahead)))
+        entry_ahead = slots[hashes[min(i + _AHEAD, last)] & mask]
+        prefetch(store, ends[max(int(np.int64(np.uint32(entry_ahead))) - 1, 0)])
+
+        first = starts[i]
+        size = starts[i + 1] - first
+        slot = hashes[i] & mask
+        number = -1
+        while number < 0 and slots[slot]:
             if slots[slot] >> _HALF == hashes[i]:
-                k, same = np.int64(np.uint32(slots[slot])) - 1, 0
+                k = np.int64(np.uint32(slots[slot])) - 1
                 if ends[k + 1] - ends[k] == size:
-                    while same < size and store[ends[k] + same] == text[first + same]:
-                        same += 1
-                    found = int(k) if same == size else -1
+                    n_same = 0
+                    while n_same < size and store[ends[k] + n_same] == text[first + n_same]:
+                        n_same += 1
+                    number = int(k) if n_same == size else -1
             slot = (slot + np.uint64(1)) & mask
-        if found < 0 and add:
+
+        if number < 0 and add:
+            number = n_known
+            n_known += 1
             for at in range(size):
-                store[ends[n] + at] = text[first + at]
-            ends[n + 1], found, n = ends[n] + size, n, n + 1
-            slots[slot] = hashes[i] << _HALF | np.uint64(n)
-        out[i] = found
-    return n
+                store[ends[number] + at] = text[first + at]
+            ends[n_known] = ends[number] + size
+            slots[slot] = hashes[i] << _HALF | np.uint64(n_known)
+        out[i] = number
+    return n_known

@@ -1,54 +1,58 @@
 """Machine instructions that numba does not choose by itself. They can only be called within a kernel.
 
 An array is contiguous, and a position counts from its first element, whatever its shape.
+
+Each instruction is a numba intrinsic: a function that gets the types of its arguments, and returns a signature with
+a function that writes LLVM's code for one call.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
-LANES = 8  # one cache line
-_WORD = ir.IntType(32)
+LANES = 8  # the floats in one cache line
+_INT32 = ir.IntType(32)
+_FOR_READING, _NEAREST_CACHE, _DATA_CACHE = 0, 3, 1  # the options of llvm.prefetch
 
 
-class _Writer(NamedTuple):
-    """The code of one call. Its methods take the call's arguments by their number."""
+class _VectorWriter:
+    """Writes operations on vectors of floats into the code of one call."""
 
-    context: Any
-    builder: Any
-    signature: Any
-    arguments: Any
+    def __init__(self, builder: Any) -> None:
+        self.builder = builder
 
-    def place(self, array: int, kind: Any) -> Any:
-        """Of the position that follows the array among the arguments."""
-        data = self.context.make_array(self.signature.args[array])(self.context, self.builder, self.arguments[array])
-        return self.builder.bitcast(self.builder.gep(data.data, [self.arguments[array + 1]]), kind.as_pointer())
+    def address(self, array: Any, at: Any, element_type: Any) -> Any:
+        """Return the address of array[at], as a pointer to the given type."""
+        return self.builder.bitcast(self.builder.gep(array, [at]), element_type.as_pointer())
 
-    def load(self, array: int, lanes: int) -> Any:
-        return self.builder.load(self.place(array, ir.VectorType(ir.DoubleType(), lanes)), align=8)
+    def load(self, array: Any, at: Any, lanes: int) -> Any:
+        """Return array[at : at + lanes] as a vector."""
+        return self.builder.load(self.address(array, at, ir.VectorType(ir.DoubleType(), lanes)), align=8)
 
-    def store(self, vector: Any, add: bool) -> None:
-        """In the first array."""
-        total = self.plus(self.load(0, vector.type.count), vector) if add else vector
-        self.builder.store(total, self.place(0, vector.type), align=8)
+    def store(self, array: Any, at: Any, vector: Any, *, add: bool) -> None:
+        """Write a vector to array[at:], or add it to what is there."""
+        if add:
+            vector = self.plus(self.load(array, at, vector.type.count), vector)
+        self.builder.store(vector, self.address(array, at, vector.type), align=8)
 
-    def pick(self, vector: Any, lanes: Iterable[int]) -> Any:
-        order = list(map(_WORD, lanes))
-        return self.builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_WORD, len(order)), order))
+    def take(self, vector: Any, lanes: Iterable[int]) -> Any:
+        """Return the vector of these lanes of another, which may repeat."""
+        order = list(map(_INT32, lanes))
+        return self.builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
-    def joined(self, values: list[Any]) -> Any:
+    def vector_of(self, values: list[Any]) -> Any:
         vector = ir.Constant(ir.VectorType(ir.DoubleType(), len(values)), None)
         for lane, value in enumerate(values):
-            vector = self.builder.insert_element(vector, value, _WORD(lane))
+            vector = self.builder.insert_element(vector, value, _INT32(lane))
         return vector
 
-    def repeated(self, argument: int, lanes: int) -> Any:
-        return self.pick(self.joined([self.arguments[argument]]), [0] * lanes)
+    def repeated(self, value: Any, lanes: int) -> Any:
+        return self.take(self.vector_of([value]), [0] * lanes)
 
     def plus(self, a: Any, b: Any) -> Any:
         return self.builder.fadd(a, b, flags=["contract"])
@@ -57,46 +61,66 @@ class _Writer(NamedTuple):
         return self.builder.fmul(a, b, flags=["contract"])
 
 
-def _typed(write: Callable[[_Writer], object], *types: Any) -> Any:
+def _implementation(write: Callable[..., None], *types: Any) -> Any:
+    """Return the signature and the generator of an intrinsic without a result.
+
+    `write` gets a `_VectorWriter` and then the call's arguments, each array as the address of its first element.
+    """
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        write(_Writer(context, builder, signature, arguments))
+        values = []
+        for argument_type, value in zip(signature.args, arguments, strict=True):
+            if isinstance(argument_type, numba.types.Array):
+                value = context.make_array(argument_type)(context, builder, value).data
+            values.append(value)
+        write(_VectorWriter(builder), *values)
 
     return numba.void(*types), generate
 
 
-def _of_tuple(add: bool) -> Callable[..., None]:
+def _tuple_instruction(*, add: bool) -> Callable[..., None]:
+    def write(writer: _VectorWriter, out: Any, at: Any, values: Any) -> None:
+        floats = [writer.builder.extract_value(values, lane) for lane in range(values.type.count)]
+        writer.store(out, at, writer.vector_of(floats), add=add)
+
     def instruction(_: object, out: Any, at: Any, values: Any) -> Any:
-        def write(w: _Writer) -> None:
-            w.store(w.joined([w.builder.extract_value(w.arguments[2], lane) for lane in range(len(values))]), add)
-
-        return _typed(write, out, at, values)
+        return _implementation(write, out, at, values)
 
     return intrinsic(instruction)
 
 
-add_at, put_at = _of_tuple(add=True), _of_tuple(add=False)
+add_at = _tuple_instruction(add=True)
 """`add_at(out, at, values)` adds a tuple of floats to out[at:], as one vector instruction."""
+put_at = _tuple_instruction(add=False)
+"""`put_at(out, at, values)` writes a tuple of floats to out[at:]."""
 
 
-def _scaled(lanes: int, add: bool) -> Callable[..., None]:
+def _scaled_instruction(lanes: int, *, add: bool) -> Callable[..., None]:
+    def write(writer: _VectorWriter, out: Any, at: Any, scale: Any, source: Any, start: Any) -> None:
+        product = writer.times(writer.repeated(scale, lanes), writer.load(source, start, lanes))
+        writer.store(out, at, product, add=add)
+
     def instruction(_: object, out: Any, at: Any, scale: Any, source: Any, start: Any) -> Any:
-        def write(w: _Writer) -> None:
-            w.store(w.times(w.repeated(2, lanes), w.load(3, lanes)), add)
-
-        return _typed(write, out, at, scale, source, start)
+        return _implementation(write, out, at, scale, source, start)
 
     return intrinsic(instruction)
 
 
-add_scaled, add_4_scaled, put_4_scaled = _scaled(LANES, add=True), _scaled(4, add=True), _scaled(4, add=False)
+add_scaled = _scaled_instruction(LANES, add=True)
 """`add_scaled(out, at, scale, source, start)` adds a multiple of `LANES` floats from source[start:] to out[at:]."""
+add_4_scaled = _scaled_instruction(4, add=True)
+"""`add_4_scaled` does the same with four floats."""
+put_4_scaled = _scaled_instruction(4, add=False)
+"""`put_4_scaled` writes those four in place of adding them."""
 
 
 def _add_outer(_: object, out: Any, at: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
-    def write(w: _Writer) -> None:
-        w.store(w.times(w.pick(w.load(2, 4), sorted([*range(4)] * 4)), w.pick(w.load(4, 4), [*range(4)] * 4)), add=True)
+    def write(writer: _VectorWriter, out: Any, at: Any, left: Any, i: Any, right: Any, j: Any) -> None:
+        rows = writer.take(writer.load(left, i, 4), [lane // 4 for lane in range(16)])
+        columns = writer.take(writer.load(right, j, 4), [lane % 4 for lane in range(16)])
+        writer.store(out, at, writer.times(rows, columns), add=True)
 
-    return _typed(write, out, at, left, i, right, j)
+    return _implementation(write, out, at, left, i, right, j)
 
 
 add_outer: Callable[..., None] = intrinsic(_add_outer)
@@ -104,14 +128,15 @@ add_outer: Callable[..., None] = intrinsic(_add_outer)
 
 
 def _put_cubics(_: object, out: Any, at: Any, t: Any, source: Any, start: Any) -> Any:
-    def write(w: _Writer) -> None:
-        powers = w.load(3, 16)
-        total = w.pick(powers, range(12, 16))
-        for first in (8, 4, 0):
-            total = w.plus(w.times(total, w.repeated(2, 4)), w.pick(powers, range(first, first + 4)))
-        w.store(total, add=False)
+    def write(writer: _VectorWriter, out: Any, at: Any, t: Any, source: Any, start: Any) -> None:
+        coefficients = writer.load(source, start, 16)
+        total = writer.take(coefficients, range(12, 16))
+        for power in (2, 1, 0):  # Horner's rule
+            product = writer.times(total, writer.repeated(t, 4))
+            total = writer.plus(product, writer.take(coefficients, range(4 * power, 4 * power + 4)))
+        writer.store(out, at, total, add=False)
 
-    return _typed(write, out, at, t, source, start)
+    return _implementation(write, out, at, t, source, start)
 
 
 put_cubics: Callable[..., None] = intrinsic(_put_cubics)
@@ -119,14 +144,13 @@ put_cubics: Callable[..., None] = intrinsic(_put_cubics)
 
 
 def _prefetch(_: object, array: Any, at: Any) -> Any:
-    def write(w: _Writer) -> None:
-        place = w.place(0, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [place.type, _WORD, _WORD, _WORD])
-        w.builder.call(
-            w.builder.module.declare_intrinsic("llvm.prefetch", [place.type], kind), [place, *map(_WORD, (0, 3, 1))]
-        )
+    def write(writer: _VectorWriter, array: Any, at: Any) -> None:
+        address = writer.address(array, at, ir.IntType(8))
+        function_type = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = writer.builder.module.declare_intrinsic("llvm.prefetch", [address.type], function_type)
+        writer.builder.call(function, [address, *map(_INT32, (_FOR_READING, _NEAREST_CACHE, _DATA_CACHE))])
 
-    return _typed(write, array, at)
+    return _implementation(write, array, at)
 
 
 prefetch: Callable[..., None] = intrinsic(_prefetch)

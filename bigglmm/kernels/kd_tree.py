@@ -1,4 +1,9 @@
-"""A k-d tree of points."""
+"""A k-d tree, for the maximin order of some points and the nearest among the first so many of that order.
+
+Node 1 is the root, and node i has the children 2i and 2i + 1. `points`, (n, d), are in the tree's order, and `ids` are
+their numbers. `ends`, (n_nodes, 2), is each node's run of points, and `boxes`, (n_nodes, d, 2), is its bounding box.
+All distances are squared, and every tie goes to the lower id.
+"""
 
 from __future__ import annotations
 
@@ -7,30 +12,47 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.kernels.compiler import inlined, kernel
 
-_DEEPEST = 128
+LOW, HIGH = range(2)  # the last axis of `ends` and of `boxes`
+_ROOT = 1
+_DEEPEST = 128  # nodes on the stack of a search
+# A linear congruential generator chooses the pivots, so that sorted points are no worst case.
+_MULTIPLIER, _INCREMENT, _MODULUS = 1103515245, 12345, 2**31
 
 
 @kernel
 def build_tree(points: Floats, ids: Ints, ends: Ints, boxes: Floats) -> None:
-    """Halves each node at the median of its longest side. Node i has the children 2i and 2i + 1."""
-    ends[1, 0], ends[1, 1] = 0, len(ids)
-    for node in range(1, len(ends)):
-        low, high, side = ends[node, 0], ends[node, 1] - 1, 0
+    """Halve each node at the median of its longest side, reordering `points` and `ids`, and fill the other two."""
+    ends[_ROOT, LOW] = 0
+    ends[_ROOT, HIGH] = len(ids)
+    for node in range(_ROOT, len(ends)):
+        low = ends[node, LOW]
+        high = ends[node, HIGH] - 1
+        side = 0
         for c in range(points.shape[1]):
-            least, most = np.inf, -np.inf
+            least = np.inf
+            most = -np.inf
             for p in range(low, high + 1):
-                least, most = min(least, points[p, c]), max(most, points[p, c])
-            boxes[node, c, 0], boxes[node, c, 1] = least, most
-            if most - least > boxes[node, side, 1] - boxes[node, side, 0]:
+                least = min(least, points[p, c])
+                most = max(most, points[p, c])
+            boxes[node, c, LOW] = least
+            boxes[node, c, HIGH] = most
+            if most - least > boxes[node, side, HIGH] - boxes[node, side, LOW]:
                 side = c
         if 2 * node >= len(ends):
             continue
-        middle, turn = (low + high + 1) // 2, node
-        ends[2 * node, 0], ends[2 * node, 1] = low, middle
-        ends[2 * node + 1, 0], ends[2 * node + 1, 1] = middle, high + 1
+        middle = (low + high + 1) // 2
+        ends[2 * node, LOW] = low
+        ends[2 * node, HIGH] = middle
+        ends[2 * node + 1, LOW] = middle
+        ends[2 * node + 1, HIGH] = high + 1
+
+        # Hoare's selection puts the median at `middle`.
+        state = node
         while low < high:
-            turn = (turn * 1103515245 + 12345) % 2147483648
-            pivot, a, b = points[low + turn % (high - low + 1), side], low, high
+            state = (state * _MULTIPLIER + _INCREMENT) % _MODULUS
+            pivot = points[low + state % (high - low + 1), side]
+            a = low
+            b = high
             while a <= b:
                 while points[a, side] < pivot:
                     a += 1
@@ -40,21 +62,25 @@ def build_tree(points: Floats, ids: Ints, ends: Ints, boxes: Floats) -> None:
                     ids[a], ids[b] = ids[b], ids[a]
                     for c in range(points.shape[1]):
                         points[a, c], points[b, c] = points[b, c], points[a, c]
-                    a, b = a + 1, b - 1
-            low, high = a if b < middle else low, b if middle < a else high
+                    a += 1
+                    b -= 1
+            if b < middle:
+                low = a
+            if middle < a:
+                high = b
 
 
 @inlined
-def _to_box(boxes: Floats, node: int, places: Floats, q: int) -> float:
+def _distance_to_box(boxes: Floats, node: int, places: Floats, q: int) -> float:
     total = 0.0
     for c in range(places.shape[1]):
-        gap = max(boxes[node, c, 0] - places[q, c], places[q, c] - boxes[node, c, 1], 0.0)
+        gap = max(boxes[node, c, LOW] - places[q, c], places[q, c] - boxes[node, c, HIGH], 0.0)
         total += gap * gap
     return total
 
 
 @inlined
-def _to_point(points: Floats, p: int, places: Floats, q: int) -> float:
+def _distance_to_point(points: Floats, p: int, places: Floats, q: int) -> float:
     total = 0.0
     for c in range(places.shape[1]):
         total += (points[p, c] - places[q, c]) ** 2
@@ -63,31 +89,47 @@ def _to_point(points: Floats, p: int, places: Floats, q: int) -> float:
 
 @kernel
 def rank_maximin(points: Floats, ids: Ints, ends: Ints, boxes: Floats, first: int, ranks: Ints) -> None:
-    """gaps: from each point to those that are taken. widest, top: the largest in each node, and whose it is."""
-    gaps, widest, top = np.empty(len(ids)), np.empty(len(ends)), np.zeros(len(ends), np.int64)
-    gaps[:], widest[:] = np.inf, np.inf
-    visited, taken = np.empty(len(ends), np.int64), first
+    """Fill `ranks` with each point's rank, from the point `first` on, taking next the furthest from all those taken."""
+    gaps = np.empty(len(ids))  # from each point to the nearest that is taken
+    widest_gap = np.empty(len(ends))  # within each node
+    furthest = np.zeros(len(ends), np.int64)  # the point that has that gap
+    visited = np.empty(len(ends), np.int64)
+    gaps[:] = np.inf
+    widest_gap[:] = np.inf
+    taken = first
     for rank in range(len(ids)):
-        ranks[taken], gaps[taken], visited[0], count, at = rank, -1.0, 1, 1, 0
-        while at < count:
-            node, at = visited[at], at + 1
+        ranks[taken] = rank
+        gaps[taken] = -1.0
+
+        # List, from the root down, the nodes in which the new point may narrow a gap.
+        visited[0] = _ROOT
+        n_visited = 1
+        at = 0
+        while at < n_visited:
+            node = visited[at]
+            at += 1
             for child in range(2 * node, min(2 * node + 2, len(ends))):
-                if _to_box(boxes, child, points, taken) <= widest[child]:
-                    visited[count], count = child, count + 1
-        for at in range(count - 1, -1, -1):
+                if _distance_to_box(boxes, child, points, taken) <= widest_gap[child]:
+                    visited[n_visited] = child
+                    n_visited += 1
+
+        # Update those from the leaves up.
+        for at in range(n_visited - 1, -1, -1):
             node = visited[at]
             if 2 * node >= len(ends):
-                best = ends[node, 0]
-                for p in range(best, ends[node, 1]):
-                    gaps[p] = min(gaps[p], _to_point(points, p, points, taken))
+                best = ends[node, LOW]
+                for p in range(best, ends[node, HIGH]):
+                    gaps[p] = min(gaps[p], _distance_to_point(points, p, points, taken))
                     if gaps[p] > gaps[best] or (gaps[p] == gaps[best] and ids[p] < ids[best]):
                         best = p
             else:
-                best, p = top[2 * node], top[2 * node + 1]
+                best = furthest[2 * node]
+                p = furthest[2 * node + 1]
                 if gaps[p] > gaps[best] or (gaps[p] == gaps[best] and ids[p] < ids[best]):
                     best = p
-            top[node], widest[node] = best, gaps[best]
-        taken = top[1]
+            furthest[node] = best
+            widest_gap[node] = gaps[best]
+        taken = furthest[_ROOT]
 
 
 @kernel
@@ -102,27 +144,45 @@ def find_nearest(
     before: Ints,
     out: Ints,
 ) -> None:
+    """Fill `out`, (n_places, k), with the ids of each place's nearest points, nearest first, and then with -1.
+
+    Place q may take only the points whose rank is below before[q]. `earliest` is the least rank in each node.
+    """
     k = out.shape[1]
-    gaps, stack, reach = np.empty(k), np.empty(_DEEPEST, np.int64), np.empty(_DEEPEST)
+    distances = np.empty(k)
+    stack = np.empty(_DEEPEST, np.int64)
+    stack_distances = np.empty(_DEEPEST)
     for q in range(len(places)):
-        gaps[:], out[q] = np.inf, -1
-        stack[0], reach[0], depth = 1, 0.0, 1
+        distances[:] = np.inf
+        out[q] = -1
+        stack[0] = _ROOT
+        stack_distances[0] = 0.0
+        depth = 1
         while depth:
             depth -= 1
             node = stack[depth]
-            if reach[depth] > gaps[k - 1] or earliest[node] >= before[q]:
+            if stack_distances[depth] > distances[k - 1] or earliest[node] >= before[q]:
                 continue
             if 2 * node < len(ends):
-                left, right = _to_box(boxes, 2 * node, places, q), _to_box(boxes, 2 * node + 1, places, q)
-                stack[depth], stack[depth + 1] = 2 * node + (left <= right), 2 * node + (left > right)
-                reach[depth], reach[depth + 1], depth = max(left, right), min(left, right), depth + 2
+                # The nearer child goes on top.
+                left = _distance_to_box(boxes, 2 * node, places, q)
+                right = _distance_to_box(boxes, 2 * node + 1, places, q)
+                stack[depth] = 2 * node + (left <= right)
+                stack_distances[depth] = max(left, right)
+                stack[depth + 1] = 2 * node + (left > right)
+                stack_distances[depth + 1] = min(left, right)
+                depth += 2
                 continue
-            for p in range(ends[node, 0], ends[node, 1]):
+            # Insert the leaf's points into the sorted list of the nearest.
+            for p in range(ends[node, LOW], ends[node, HIGH]):
                 if ranks[p] < before[q]:
-                    gap, at = _to_point(points, p, places, q), k
-                    while at and (gap < gaps[at - 1] or (gap == gaps[at - 1] and ids[p] < out[q, at - 1])):
+                    d = _distance_to_point(points, p, places, q)
+                    at = k
+                    while at and (d < distances[at - 1] or (d == distances[at - 1] and ids[p] < out[q, at - 1])):
                         at -= 1
                         if at + 1 < k:
-                            gaps[at + 1], out[q, at + 1] = gaps[at], out[q, at]
+                            distances[at + 1] = distances[at]
+                            out[q, at + 1] = out[q, at]
                     if at < k:
-                        gaps[at], out[q, at] = gap, ids[p]
+                        distances[at] = d
+                        out[q, at] = ids[p]

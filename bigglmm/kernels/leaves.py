@@ -1,4 +1,11 @@
-"""The leaves of a sparse factor."""
+"""The leaves of a sparse LDL' factor: single columns that wait for no other, and are its first supernodes.
+
+`first`, `starts`, `offsets` and `rows` describe the supernodes, as in `panels`. A leaf's entries lie in the factor
+just as its rows do in `rows`, with the pivot first.
+
+The leaves are taken together, one later column at a time, which then stays in the nearest cache. Those with an entry
+in row j are leaf[ends[j] : ends[j + 1]], and `position` says where in the factor each of those entries is.
+"""
 
 from __future__ import annotations
 
@@ -6,91 +13,109 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.kernels.compiler import kernel, vector_kernel
-from bigglmm.kernels.instructions import prefetch
+from bigglmm.kernels.instructions import LANES, prefetch
 
-_AHEAD = 6
+_AHEAD = 6  # entries between the fetching of a leaf and its use
 
 
 @kernel
-def _prefetch_leaf(starts: Ints, rows: Ints, leaf: Ints, place: Ints, e: int, x: Floats, z: Floats) -> None:
-    """The leaves of a column lie far apart, so each is sent for a few turns before its own."""
+def _prefetch_leaf(starts: Ints, rows: Ints, leaf: Ints, position: Ints, e: int, L: Floats, other: Floats) -> None:
+    """Start to fetch the leaf that comes a few entries after e, since the leaves of one row lie far apart."""
     if e + _AHEAD < len(leaf):
         j = np.uint64(leaf[np.uint64(e + _AHEAD)])
-        prefetch(x, starts[j])
-        for q in range(np.int64(place[np.uint64(e + _AHEAD)]), starts[j + np.uint64(1)], 8):
-            prefetch(x, q)
-            prefetch(z, q)
+        prefetch(L, starts[j])
+        for q in range(np.int64(position[np.uint64(e + _AHEAD)]), starts[j + np.uint64(1)], LANES):
+            prefetch(L, q)
+            prefetch(other, q)
             prefetch(rows, q)
 
 
 @kernel
 def eliminate_leaves(
-    first: Ints, starts: Ints, at: Ints, rows: Ints, ends: Ints, leaf: Ints, place: Ints, x: Floats, work: Floats
+    first: Ints,
+    starts: Ints,
+    offsets: Ints,
+    rows: Ints,
+    ends: Ints,
+    leaf: Ints,
+    position: Ints,
+    L: Floats,
+    update: Floats,
 ) -> None:
+    """Factor the leaves in place, and subtract their part from the later columns. `update` is a zero for each row."""
     for s in range(len(first) - 1):
         if ends[first[s + 1]] == ends[first[s]]:
             continue
-        w = first[s + 1] - first[s]
-        for c in range(w):
+        width = first[s + 1] - first[s]
+        for c in range(width):
+            # Add up what the leaves take from this column.
             for e in range(ends[first[s] + c], ends[first[s] + c + 1]):
-                j, p = np.uint64(leaf[np.uint64(e)]), np.uint64(place[np.uint64(e)])
-                _prefetch_leaf(starts, rows, leaf, place, e, x, x)
-                scale = x[p] / x[np.uint64(starts[j])]
+                j = np.uint64(leaf[np.uint64(e)])
+                p = np.uint64(position[np.uint64(e)])
+                _prefetch_leaf(starts, rows, leaf, position, e, L, L)
+                multiplier = L[p] / L[np.uint64(starts[j])]
                 for q in range(p, np.uint64(starts[j + np.uint64(1)])):
-                    work[np.uint32(rows[q])] += scale * x[q]
-                x[p] = scale
+                    update[np.uint32(rows[q])] += multiplier * L[q]
+                L[p] = multiplier
             for k in range(c, starts[s + 1] - starts[s]):
                 row = np.uint32(rows[np.uint64(starts[s] + k)])
-                x[np.uint64(at[s] + k * w + c)] -= work[row]
-                work[row] = 0.0
+                L[np.uint64(offsets[s] + k * width + c)] -= update[row]
+                update[row] = 0.0
 
 
 @vector_kernel
 def invert_leaves(
     first: Ints,
     starts: Ints,
-    at: Ints,
+    offsets: Ints,
     rows: Ints,
     ends: Ints,
     leaf: Ints,
-    place: Ints,
-    x: Floats,
-    work: Floats,
-    count: int,
-    z: Floats,
+    position: Ints,
+    L: Floats,
+    column: Floats,
+    n_leaves: int,
+    inverse: Floats,
 ) -> None:
-    for s in range(count, len(first) - 1):
-        w = first[s + 1] - first[s]
-        for c in range(w if ends[first[s + 1]] > ends[first[s]] else 0):
+    """Fill in the leaves' part of the selected inverse, whose later columns are done. `column` is space for one."""
+    for s in range(n_leaves, len(first) - 1):
+        if ends[first[s + 1]] == ends[first[s]]:
+            continue
+        width = first[s + 1] - first[s]
+        for c in range(width):
             for k in range(c, starts[s + 1] - starts[s]):
-                work[np.uint32(rows[np.uint64(starts[s] + k)])] = z[np.uint64(at[s] + k * w + c)]
+                column[np.uint32(rows[np.uint64(starts[s] + k)])] = inverse[np.uint64(offsets[s] + k * width + c)]
+            # Below its pivot, a leaf's inverse is minus the later inverse times its column of L.
             for e in range(ends[first[s] + c], ends[first[s] + c + 1]):
-                j, p = np.uint64(leaf[np.uint64(e)]), np.uint64(place[np.uint64(e)])
-                _prefetch_leaf(starts, rows, leaf, place, e, x, z)
-                entry, total = x[p], x[p] * work[first[s] + c]
+                j = np.uint64(leaf[np.uint64(e)])
+                p = np.uint64(position[np.uint64(e)])
+                _prefetch_leaf(starts, rows, leaf, position, e, L, inverse)
+                entry = L[p]
+                total = entry * column[first[s] + c]
                 for q in range(p + np.uint64(1), np.uint64(starts[j + np.uint64(1)])):
-                    known = work[np.uint32(rows[q])]
-                    total += known * x[q]
-                    z[q] -= known * entry
-                z[p] -= total
-    for i in range(count):
-        total = 1 / x[np.uint64(starts[i])]
+                    known = column[np.uint32(rows[q])]
+                    total += known * L[q]
+                    inverse[q] -= known * entry
+                inverse[p] -= total
+    for i in range(n_leaves):
+        total = 1 / L[np.uint64(starts[i])]
         for q in range(np.uint64(starts[i] + 1), np.uint64(starts[i + 1])):
-            total -= x[q] * z[q]
-        z[np.uint64(starts[i])] = total
+            total -= L[q] * inverse[q]
+        inverse[np.uint64(starts[i])] = total
 
 
 @vector_kernel
-def substitute_leaves(starts: Ints, nodes: Ints, count: int, back: bool, x: Floats, b: Floats) -> None:
-    """For one right side."""
-    for s in range(count):
-        p, end = np.uint64(starts[s]), np.uint64(starts[s + 1])
-        own = b[np.uint32(nodes[p])]
-        if back:
-            own /= x[p]
-            for q in range(p + np.uint64(1), end):
-                own -= x[q] * b[np.uint32(nodes[q])]
-            b[np.uint32(nodes[p])] = own
+def substitute_leaves(starts: Ints, unknowns: Ints, n_leaves: int, backward: bool, L: Floats, b: Floats) -> None:
+    """Substitute forward or backward through the leaves, in the vector b. `unknowns` is b's row for each of `rows`."""
+    for s in range(n_leaves):
+        pivot = np.uint64(starts[s])
+        end = np.uint64(starts[s + 1])
+        value = b[np.uint32(unknowns[pivot])]
+        if backward:
+            value /= L[pivot]
+            for q in range(pivot + np.uint64(1), end):
+                value -= L[q] * b[np.uint32(unknowns[q])]
+            b[np.uint32(unknowns[pivot])] = value
         else:
-            for q in range(p + np.uint64(1), end):
-                b[np.uint32(nodes[q])] -= x[q] * own
+            for q in range(pivot + np.uint64(1), end):
+                b[np.uint32(unknowns[q])] -= L[q] * value

@@ -1,4 +1,8 @@
-"""The binomial log-likelihood under the logit link."""
+"""The binomial log-likelihood under the logit link, without its constant.
+
+Everything is counted from the rarer outcome, whose odds are exp(-|eta|), so that nothing cancels where the
+probability is near 1.
+"""
 
 from __future__ import annotations
 
@@ -6,45 +10,54 @@ from bigglmm.arrays import Floats
 from bigglmm.kernels.compiler import exact_kernel, vector_kernel
 from bigglmm.kernels.elementary import exp_of, log1p_of
 
-
-@vector_kernel
-def logit_working(t: Floats, w: Floats, eta: Floats, e: Floats, log: Floats) -> tuple[float, float]:
-    """e is exp(-|eta|) and log is log1p(e). They are overwritten with the weight and the score."""
-    total, pearson = 0.0, 0.0
-    for i in range(len(t)):
-        large = 1.0 / (1.0 + e[i])
-        small = e[i] * large
-        # Counted from the rarer side, so that nothing cancels when the probability is near 1.
-        rare = w[i] - t[i] if eta[i] > 0 else t[i]
-        residual = rare - w[i] * small
-        weight = w[i] * small * large
-        total -= rare * abs(eta[i]) + w[i] * log[i]
-        pearson += residual * residual / (weight + 1e-300)
-        e[i] = weight
-        log[i] = -residual if eta[i] > 0 else residual
-    return total, pearson
+_TINY = 1e-300  # keeps a weight of 0 from giving 0 / 0
+_SECOND, _THIRD, _FOURTH = range(3)
 
 
 @vector_kernel
-def logit_third_derivative(w: Floats, eta: Floats, scale: float, e: Floats) -> None:
-    """e is exp(-|eta|), and is overwritten."""
-    for i in range(len(w)):
-        large = 1.0 / (1.0 + e[i])
-        e[i] = (scale if eta[i] > 0 else -scale) * w[i] * e[i] * (1 - e[i]) * large * large * large
+def logit_working(successes: Floats, trials: Floats, eta: Floats, odds: Floats, logs: Floats) -> tuple[float, float]:
+    """Return the log-likelihood and Pearson's statistic.
+
+    `odds` is exp(-|eta|) and is overwritten with the weights. `logs` is log1p(odds) and is overwritten with the score.
+    """
+    loglik = 0.0
+    pearson = 0.0
+    for i in range(len(successes)):
+        p_common = 1.0 / (1.0 + odds[i])
+        p_rare = odds[i] * p_common
+        n_rare = trials[i] - successes[i] if eta[i] > 0 else successes[i]
+        residual = n_rare - trials[i] * p_rare
+        weight = trials[i] * p_rare * p_common
+        loglik -= n_rare * abs(eta[i]) + trials[i] * logs[i]
+        pearson += residual * residual / (weight + _TINY)
+        odds[i] = weight
+        logs[i] = -residual if eta[i] > 0 else residual
+    return loglik, pearson
+
+
+@vector_kernel
+def logit_third_derivative(trials: Floats, eta: Floats, scale: float, odds: Floats) -> None:
+    """Overwrite `odds`, which is exp(-|eta|), with `scale` times the third derivative in eta."""
+    for i in range(len(trials)):
+        p_common = 1.0 / (1.0 + odds[i])
+        signed_scale = scale if eta[i] > 0 else -scale
+        odds[i] = signed_scale * trials[i] * odds[i] * (1 - odds[i]) * p_common * p_common * p_common
 
 
 @exact_kernel
-def logit_series(t: Floats, w: Floats, eta: Floats, value: Floats, score: Floats, higher: Floats) -> None:
-    """higher: for the second to fourth derivatives, or empty."""
-    for i in range(len(t)):
-        e = exp_of(-abs(eta[i]))
-        rare = w[i] - t[i] if eta[i] > 0 else t[i]
-        residual = rare - w[i] * e / (1.0 + e)
-        value[i] = -rare * abs(eta[i]) - w[i] * log1p_of(e)
+def logit_series(successes: Floats, trials: Floats, eta: Floats, loglik: Floats, score: Floats, higher: Floats) -> None:
+    """Fill in each cell's log-likelihood and score, and the next three derivatives if `higher` is (3, n), not empty."""
+    for i in range(len(successes)):
+        odds = exp_of(-abs(eta[i]))
+        n_rare = trials[i] - successes[i] if eta[i] > 0 else successes[i]
+        residual = n_rare - trials[i] * odds / (1.0 + odds)
+        loglik[i] = -n_rare * abs(eta[i]) - trials[i] * log1p_of(odds)
         score[i] = -residual if eta[i] > 0 else residual
     for i in range(higher.shape[1]):
-        e = exp_of(-abs(eta[i]))
-        large = 1.0 / (1.0 + e)
-        v = e * large * large
-        higher[0, i], higher[2, i] = -w[i] * v, w[i] * v * (6 * v - 1)
-        higher[1, i] = w[i] * v * (1 - e) * (large if eta[i] > 0 else -large)
+        odds = exp_of(-abs(eta[i]))
+        p_common = 1.0 / (1.0 + odds)
+        variance = odds * p_common * p_common
+        n = trials[i]
+        higher[_SECOND, i] = -n * variance
+        higher[_FOURTH, i] = n * variance * (6 * variance - 1)
+        higher[_THIRD, i] = n * variance * (1 - odds) * (p_common if eta[i] > 0 else -p_common)

@@ -1,6 +1,8 @@
-"""Compiled steps of a sparse LDL' factor, over runs of small supernodes. Large ones go to BLAS between the runs.
+"""The steps of a sparse LDL' factor, over runs of small supernodes. Large ones go to BLAS between the runs.
 
-A panel holds the pivots on its diagonal, and the unit factor below that.
+Supernode s has the columns from first[s], and the sorted rows from rows[starts[s]], which begin with those columns.
+Its panel, of those rows by those columns, is stored by rows from offsets[s]. It holds the pivots on its diagonal, and
+the unit factor below that. `supernode_of` is the supernode of each column. The selected inverse is stored as L is.
 """
 
 from __future__ import annotations
@@ -13,36 +15,49 @@ from bigglmm.kernels.search import bisect
 
 
 @kernel
-def locate(first: Ints, starts: Ints, at: Ints, rows: Ints, owner: Ints, a: Ints, b: Ints, out: Ints) -> None:
+def locate(
+    first: Ints, starts: Ints, offsets: Ints, rows: Ints, supernode_of: Ints, i: Ints, j: Ints, out: Ints
+) -> None:
+    """Fill `out` with where each entry (i, j) or its mirror image is stored, or with -1 if neither is."""
     for e in range(len(out)):
-        column, row = (a[e], b[e]) if a[e] < b[e] else (b[e], a[e])
-        s = owner[column]
-        inside = row < first[s + 1]
-        p = starts[s] + row - first[s] if inside else bisect(rows, starts[s], starts[s + 1], row)
-        out[e] = at[s] + (p - starts[s]) * (first[s + 1] - first[s]) + column - first[s] if rows[p] == row else -1
+        column = i[e] if i[e] < j[e] else j[e]
+        row = j[e] if i[e] < j[e] else i[e]
+        s = supernode_of[column]
+        is_in_square = row < first[s + 1]
+        p = starts[s] + row - first[s] if is_in_square else bisect(rows, starts[s], starts[s + 1], row)
+        width = first[s + 1] - first[s]
+        out[e] = offsets[s] + (p - starts[s]) * width + column - first[s] if rows[p] == row else -1
 
 
 @kernel
-def _places(first: Ints, starts: Ints, at: Ints, rows: Ints, owner: Ints, p: int, end: int, out: Ints) -> int:
-    """Of rows[p:end], the first few are columns of one later supernode. Returns their number.
+def _find_targets(
+    first: Ints, starts: Ints, offsets: Ints, rows: Ints, supernode_of: Ints, p: int, end: int, out: Ints
+) -> int:
+    """Return how many of rows[p:end], from the first on, are columns of one later supernode, and find them there.
 
     Entry (rows[p + k], rows[p + c]) of that supernode is then stored at out[k] + rows[p + c].
     """
-    s, count = owner[rows[p]], 0
-    width, q = first[s + 1] - first[s], starts[s]
+    s = supernode_of[rows[p]]
+    width = first[s + 1] - first[s]
+    n_columns = 0
+    q = starts[s]
     for k in range(end - p):
         row = rows[np.uint64(p + k)]
         if row < first[s + 1]:
-            q, count = starts[s] + row - first[s], count + 1
+            q = starts[s] + row - first[s]
+            n_columns += 1
         else:
             q = q + 1 if rows[np.uint64(q + 1)] == row else bisect(rows, q, starts[s + 1], row)
-        out[k] = at[s] + (q - starts[s]) * width - first[s]
-    return count
+        out[k] = offsets[s] + (q - starts[s]) * width - first[s]
+    return n_columns
 
 
 @vector_kernel
-def signed_root(square: Floats, first: int, end: int) -> bool:
-    """In place, the lower R for which it is RSR', where S is -1 from `first` to `end`; False if there is none."""
+def signed_cholesky(square: Floats, first: int, end: int) -> bool:
+    """Overwrite a lower triangle with the R for which it is RSR', and return whether there is one.
+
+    S is diagonal, with -1 from `first` to `end` and 1 elsewhere.
+    """
     for i in range(len(square)):
         for j in range(i + 1):
             total = square[i, j]
@@ -59,161 +74,210 @@ def signed_root(square: Floats, first: int, end: int) -> bool:
 def eliminate(
     first: Ints,
     starts: Ints,
-    at: Ints,
+    offsets: Ints,
     rows: Ints,
-    owner: Ints,
+    supernode_of: Ints,
     low: int,
     high: int,
-    x: Floats,
+    L: Floats,
     update: Floats,
-    least: Floats,
-    places: Ints,
+    least_pivots: Floats,
+    targets: Ints,
     end: int,
     beyond: Floats,
 ) -> None:
-    """Factors these supernodes in place, and takes each one's part from the later ones.
+    """Factor the supernodes from `low` up to `high` in place, and subtract each one's part from the later ones.
 
-    update: unless it is empty, the first is factored already, and this is its part.
-    least: unless it is empty, the pivot at or below which a column is removed, by making that pivot infinite.
-    beyond: stands for x in the supernodes from `end` on.
+    Unless `update` is empty, the first is factored already, and that is its part. Unless `least_pivots` is empty, a
+    column whose pivot is at or below its value there is removed, by making that pivot infinite. `targets` is space
+    for the rows of one supernode. `beyond` stands for L in the supernodes from `end` on.
     """
     for s in range(low, high):
-        w, h, o = first[s + 1] - first[s], starts[s + 1] - starts[s], at[s]
-        given = s == low and len(update) > 0
-        for c in range(0 if given else w):
-            pivot = x[o + c * w + c]
-            if len(least) and pivot <= least[first[s] + c]:
-                pivot = x[o + c * w + c] = np.inf
-            for k in range(h - 1, c, -1):
-                entry = x[np.uint64(o + k * w + c)] / pivot
-                for m in range(c + 1, w if k >= w else k + 1):
-                    x[np.uint64(o + k * w + m)] -= entry * x[np.uint64(o + m * w + c)]
-                x[np.uint64(o + k * w + c)] = entry
-        p = w
-        while p < h:
-            own = starts[s] + p
-            count = _places(first, starts, at, rows, owner, own, starts[s + 1], places)
-            into = x if owner[rows[own]] < end else beyond
-            for k in range(h - p):
-                base, n = places[k], k + 1 if k < count else count
-                if given:
+        width = first[s + 1] - first[s]
+        height = starts[s + 1] - starts[s]
+        offset = offsets[s]
+        is_factored = s == low and len(update) > 0
+
+        if not is_factored:
+            for c in range(width):
+                pivot = L[offset + c * width + c]
+                if len(least_pivots) and pivot <= least_pivots[first[s] + c]:
+                    pivot = np.inf
+                    L[offset + c * width + c] = pivot
+                # From the last row up, so that the rows above are not yet divided by the pivot.
+                for k in range(height - 1, c, -1):
+                    entry = L[np.uint64(offset + k * width + c)] / pivot
+                    for m in range(c + 1, width if k >= width else k + 1):
+                        L[np.uint64(offset + k * width + m)] -= entry * L[np.uint64(offset + m * width + c)]
+                    L[np.uint64(offset + k * width + c)] = entry
+
+        # Subtract L D L' over the rows below the square, from one later supernode at a time.
+        p = width
+        while p < height:
+            start = starts[s] + p
+            n_columns = _find_targets(first, starts, offsets, rows, supernode_of, start, starts[s + 1], targets)
+            later = L if supernode_of[rows[start]] < end else beyond
+            for k in range(height - p):
+                target = targets[k]
+                n = k + 1 if k < n_columns else n_columns
+                if is_factored:
                     for c in range(n):
-                        into[np.uint64(base + rows[np.uint64(own + c)])] -= update[p - w + k, np.uint64(p - w + c)]
+                        part = update[p - width + k, np.uint64(p - width + c)]
+                        later[np.uint64(target + rows[np.uint64(start + c)])] -= part
                     continue
-                for m in range(w):
-                    left = x[np.uint64(o + (p + k) * w + m)]
-                    scale = left * x[np.uint64(o + m * w + m)] if left != 0 else 0.0  # a pivot may be infinite
+                for m in range(width):
+                    left = L[np.uint64(offset + (p + k) * width + m)]
+                    # A removed column has zeros under an infinite pivot.
+                    scale = left * L[np.uint64(offset + m * width + m)] if left != 0 else 0.0
                     for c in range(n):
-                        other = x[np.uint64(o + (p + c) * w + m)]
-                        into[np.uint64(base + rows[np.uint64(own + c)])] -= scale * other
-            p += count
+                        right = L[np.uint64(offset + (p + c) * width + m)]
+                        later[np.uint64(target + rows[np.uint64(start + c)])] -= scale * right
+            p += n_columns
 
 
 @kernel
-def select(
+def invert(
     first: Ints,
     starts: Ints,
-    at: Ints,
+    offsets: Ints,
     rows: Ints,
-    owner: Ints,
+    supernode_of: Ints,
     low: int,
     high: int,
-    x: Floats,
-    z: Floats,
+    L: Floats,
+    inverse: Floats,
     block: Floats,
-    places: Ints,
+    targets: Ints,
 ) -> None:
-    """Fills these supernodes of the inverse z, which are 0 so far, from the later ones.
+    """Fill the supernodes from `low` up to `high` of the selected inverse, which are 0 so far, from the later ones.
 
-    block: unless it is empty, the first is left out, and this gets the inverse among its rows below the diagonal.
+    Unless `block` is empty, the first of them is left to BLAS, and `block` gets the lower triangle of the inverse
+    among its rows below the square. `targets` is space for the rows of one supernode.
     """
     for s in range(high - 1, low - 1, -1):
-        w, h, o = first[s + 1] - first[s], starts[s + 1] - starts[s], at[s]
-        wanted, p = s == low and len(block) > 0, w
-        while p < h:
-            own = starts[s] + p
-            count = _places(first, starts, at, rows, owner, own, starts[s + 1], places)
-            for k in range(h - p):
-                base, n = places[k], k + 1 if k < count else count
-                if wanted:
+        width = first[s + 1] - first[s]
+        height = starts[s + 1] - starts[s]
+        offset = offsets[s]
+        only_gathers = s == low and len(block) > 0
+
+        # Below the square, start from minus the later inverse times L, with one later supernode at a time.
+        p = width
+        while p < height:
+            start = starts[s] + p
+            n_columns = _find_targets(first, starts, offsets, rows, supernode_of, start, starts[s + 1], targets)
+            for k in range(height - p):
+                target = targets[k]
+                n = k + 1 if k < n_columns else n_columns
+                if only_gathers:
                     for c in range(n):
-                        block[p - w + k, np.uint64(p - w + c)] = z[np.uint64(base + rows[np.uint64(own + c)])]
+                        known = inverse[np.uint64(target + rows[np.uint64(start + c)])]
+                        block[p - width + k, np.uint64(p - width + c)] = known
                     continue
-                for m in range(w):
-                    entry, total = x[np.uint64(o + (p + k) * w + m)], 0.0
+                for m in range(width):
+                    entry = L[np.uint64(offset + (p + k) * width + m)]
+                    total = 0.0
                     for c in range(n):
-                        known, there = z[np.uint64(base + rows[np.uint64(own + c)])], np.uint64(o + (p + c) * w + m)
-                        total += known * x[there]
-                        z[there] -= known * entry if c != k else 0.0
-                    z[np.uint64(o + (p + k) * w + m)] -= total
-            p += count
-        for c in range(-1 if wanted else w - 1, -1, -1):
-            for k in range(h - 1, c - 1, -1):
-                total = 1 / x[o + c * w + c] if k == c else 0.0
-                for m in range(c + 1, w if k >= w else h):
-                    total -= z[np.uint64(o + (k * w + m if m < k else m * w + k))] * x[np.uint64(o + m * w + c)]
-                z[np.uint64(o + k * w + c)] += total
+                        known = inverse[np.uint64(target + rows[np.uint64(start + c)])]
+                        mirrored = np.uint64(offset + (p + c) * width + m)
+                        total += known * L[mirrored]
+                        inverse[mirrored] -= known * entry if c != k else 0.0
+                    inverse[np.uint64(offset + (p + k) * width + m)] -= total
+            p += n_columns
+        if only_gathers:
+            continue
+
+        # Takahashi's recurrence adds what comes from within the panel, from its last column to its first.
+        for c in range(width - 1, -1, -1):
+            for k in range(height - 1, c - 1, -1):
+                total = 1 / L[offset + c * width + c] if k == c else 0.0
+                for m in range(c + 1, width if k >= width else height):
+                    lower = k * width + m if m < k else m * width + k
+                    total -= inverse[np.uint64(offset + lower)] * L[np.uint64(offset + m * width + c)]
+                inverse[np.uint64(offset + k * width + c)] += total
 
 
 @vector_kernel
-def substitute(starts: Ints, at: Ints, first: Ints, nodes: Ints, low: int, high: int, x: Floats, b: Floats) -> None:
-    """Through these supernodes: forward, or if `high` is the lesser, back. nodes: the row of b for each of `rows`."""
-    n = b.shape[1]
-    for s in range(low, high):
-        w, o, own = first[s + 1] - first[s], at[s], starts[s]
-        for k in range(1, starts[s + 1] - own):
-            i = np.uint32(nodes[np.uint64(own + k)])
-            for c in range(k if k < w else w):
-                j, entry = np.uint32(nodes[np.uint64(own + c)]), x[np.uint64(o + k * w + c)]
-                if n == 1:
+def substitute(
+    first: Ints, starts: Ints, offsets: Ints, unknowns: Ints, begin: int, end: int, L: Floats, b: Floats
+) -> None:
+    """Substitute in b, (n, k), through the supernodes between `begin` and `end`.
+
+    If `begin` is the lesser it goes forward and solves with L. Otherwise it goes backward and solves with D L'.
+    `unknowns` is b's row for each of `rows`.
+    """
+    n_sides = b.shape[1]
+    for s in range(begin, end):
+        width = first[s + 1] - first[s]
+        offset = offsets[s]
+        start = starts[s]
+        for k in range(1, starts[s + 1] - start):
+            i = np.uint32(unknowns[np.uint64(start + k)])
+            for c in range(k if k < width else width):
+                j = np.uint32(unknowns[np.uint64(start + c)])
+                entry = L[np.uint64(offset + k * width + c)]
+                if n_sides == 1:
                     b[i, 0] -= entry * b[j, 0]
                 else:
-                    for m in range(n):
+                    for m in range(n_sides):
                         b[i, m] -= entry * b[j, m]
-    for s in range(low - 1, high - 1, -1):
-        w, o, own = first[s + 1] - first[s], at[s], starts[s]
-        for c in range(w):
-            j, entry = np.uint32(nodes[np.uint64(own + c)]), 1 / x[np.uint64(o + c * w + c)]
-            for m in range(n):
-                b[j, m] *= entry
-        for k in range(starts[s + 1] - own - 1, 0, -1):
-            i = np.uint32(nodes[np.uint64(own + k)])
-            for c in range(k if k < w else w):
-                j, entry = np.uint32(nodes[np.uint64(own + c)]), x[np.uint64(o + k * w + c)]
-                if n == 1:
+
+    for s in range(begin - 1, end - 1, -1):
+        width = first[s + 1] - first[s]
+        offset = offsets[s]
+        start = starts[s]
+        for c in range(width):
+            j = np.uint32(unknowns[np.uint64(start + c)])
+            reciprocal = 1 / L[np.uint64(offset + c * width + c)]
+            for m in range(n_sides):
+                b[j, m] *= reciprocal
+        for k in range(starts[s + 1] - start - 1, 0, -1):
+            i = np.uint32(unknowns[np.uint64(start + k)])
+            for c in range(k if k < width else width):
+                j = np.uint32(unknowns[np.uint64(start + c)])
+                entry = L[np.uint64(offset + k * width + c)]
+                if n_sides == 1:
                     b[j, 0] -= entry * b[i, 0]
                 else:
-                    for m in range(n):
+                    for m in range(n_sides):
                         b[j, m] -= entry * b[i, m]
 
 
 @vector_kernel
 def substitute_wide(
-    starts: Ints, at: Ints, first: Ints, nodes: Ints, low: int, high: int, x: Floats, b: Floats, own: Floats
+    first: Ints, starts: Ints, offsets: Ints, unknowns: Ints, begin: int, end: int, L: Floats, b: Floats, part: Floats
 ) -> None:
-    """The same for a few columns of b, with loops along the panels' rows. own: room for a supernode's part of b."""
-    for step in range(abs(high - low)):
-        s = low + step if low < high else low - 1 - step
-        w, h, o, start = first[s + 1] - first[s], starts[s + 1] - starts[s], at[s], starts[s]
-        if low < high:
-            for k in range(h):
-                i, row = np.uint32(nodes[np.uint64(start + k)]), np.uint64(o + k * w)
+    """Do what `substitute` does for a few columns of b, with the inner loops along the rows of wide panels.
+
+    `part`, (k, widest panel), is space for b at one supernode's columns.
+    """
+    for step in range(abs(end - begin)):
+        s = begin + step if begin < end else begin - 1 - step
+        width = first[s + 1] - first[s]
+        height = starts[s + 1] - starts[s]
+        offset = offsets[s]
+        start = starts[s]
+        if begin < end:
+            for k in range(height):
+                i = np.uint32(unknowns[np.uint64(start + k)])
+                row = np.uint64(offset + k * width)
                 for m in range(b.shape[1]):
                     total = 0.0
-                    for c in range(np.uint64(min(k, w))):
-                        total += x[row + c] * own[m, c]
+                    for c in range(np.uint64(min(k, width))):
+                        total += L[row + c] * part[m, c]
                     b[i, m] -= total
-                    if k < w:
-                        own[m, k] = b[i, m]
-            continue
-        for m in range(b.shape[1]):
-            for k in range(w):
-                own[m, k] = b[np.uint32(nodes[np.uint64(start + k)]), m] / x[np.uint64(o + k * w + k)]
-        for k in range(h - 1, -1, -1):
-            i, row = np.uint32(nodes[np.uint64(start + k)]), np.uint64(o + k * w)
+                    if k < width:
+                        part[m, k] = b[i, m]
+        else:
             for m in range(b.shape[1]):
-                if k < w:
-                    b[i, m] = own[m, k]
-                known = b[i, m]
-                for c in range(np.uint64(min(k, w))):
-                    own[m, c] -= x[row + c] * known
+                for k in range(width):
+                    pivot = L[np.uint64(offset + k * width + k)]
+                    part[m, k] = b[np.uint32(unknowns[np.uint64(start + k)]), m] / pivot
+            for k in range(height - 1, -1, -1):
+                i = np.uint32(unknowns[np.uint64(start + k)])
+                row = np.uint64(offset + k * width)
+                for m in range(b.shape[1]):
+                    if k < width:
+                        b[i, m] = part[m, k]
+                    known = b[i, m]
+                    for c in range(np.uint64(min(k, width))):
+                        part[m, c] -= L[row + c] * known

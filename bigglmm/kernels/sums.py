@@ -1,4 +1,4 @@
-"""Sums of values by a code."""
+"""Sums of the rows' values by a code."""
 
 from __future__ import annotations
 
@@ -7,34 +7,48 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.kernels.compiler import kernel
 
-
-@kernel
-def add_to_cells(ids: Ints, t: Floats, w: Floats, spread: Floats, count: Floats, sums: Floats) -> None:
-    """Squares are taken about a cell's first response, so that a large mean does not cancel them."""
-    for i in range(len(ids)):
-        cell = np.uint32(ids[i])
-        ratio = t[i] / w[i] if t[i] != 0 else 0.0
-        if sums[cell, 1] == 0:
-            sums[cell, 4] = ratio
-        gap = ratio - sums[cell, 4]
-        sums[cell, 0] += t[i]
-        sums[cell, 1] += w[i]
-        sums[cell, 2] += w[i] * gap * gap + (spread[i] if len(spread) else 0.0)
-        sums[cell, 3] += count[i] if len(count) else 1.0
+# The first columns of the sums of `add_to_cells`.
+CELL_TOTAL, CELL_WEIGHT, CELL_SQUARES, CELL_COUNT, CELL_FIRST_RESPONSE = range(5)
+# The columns of the sums of `add_to_bins`.
+BIN_ROWS, BIN_OBSERVED, BIN_EXPECTED, BIN_VARIANCE, BIN_WEIGHT = range(5)
 
 
 @kernel
 def add_by(ids: Ints, values: Floats, sums: Floats) -> None:
+    """Add each value to sums[id]."""
     for i in range(len(ids)):
         sums[np.uint32(ids[i])] += values[i]
 
 
 @kernel
-def add_to_bins(at: Ints, rows: Floats, t: Floats, expected: Floats, variance: Floats, w: Floats, sums: Floats) -> None:
-    for i in range(len(at)):
-        j = np.uint32(at[i])
-        sums[j, 0] += rows[i]
-        sums[j, 1] += t[i]
-        sums[j, 2] += expected[i]
-        sums[j, 3] += variance[i]
-        sums[j, 4] += w[i]
+def add_to_cells(ids: Ints, total: Floats, weight: Floats, squares: Floats, count: Floats, sums: Floats) -> None:
+    """Add rows to the sums of their cells, (n_cells, at least 5).
+
+    A row's response is its total over its weight. If it stands for several rows, `count` is their number and
+    `squares` their sum of squares about that response; either may be empty. A cell's squares are taken about its
+    first response, so that a large mean does not cancel them.
+    """
+    for i in range(len(ids)):
+        cell = np.uint32(ids[i])
+        response = total[i] / weight[i] if total[i] != 0 else 0.0
+        if sums[cell, CELL_WEIGHT] == 0:
+            sums[cell, CELL_FIRST_RESPONSE] = response
+        deviation = response - sums[cell, CELL_FIRST_RESPONSE]
+        sums[cell, CELL_TOTAL] += total[i]
+        sums[cell, CELL_WEIGHT] += weight[i]
+        sums[cell, CELL_SQUARES] += weight[i] * deviation * deviation + (squares[i] if len(squares) else 0.0)
+        sums[cell, CELL_COUNT] += count[i] if len(count) else 1.0
+
+
+@kernel
+def add_to_bins(
+    bins: Ints, n_rows: Floats, observed: Floats, expected: Floats, variance: Floats, weight: Floats, sums: Floats
+) -> None:
+    """Add what each cell observed and what the fit expects of it to its bin's row of `sums`, (n_bins, 5)."""
+    for i in range(len(bins)):
+        j = np.uint32(bins[i])
+        sums[j, BIN_ROWS] += n_rows[i]
+        sums[j, BIN_OBSERVED] += observed[i]
+        sums[j, BIN_EXPECTED] += expected[i]
+        sums[j, BIN_VARIANCE] += variance[i]
+        sums[j, BIN_WEIGHT] += weight[i]

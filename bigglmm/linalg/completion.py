@@ -16,19 +16,26 @@ from bigglmm.linalg.ldl import SupernodalPattern
 
 
 class CompletedInverse:
-    """inverse: on the pattern. known: columns U of a part UU' that reaches far, and so is kept out of it."""
+    """A covariance S, from its selected `inverse` on a pattern.
 
-    def __init__(self, pattern: SupernodalPattern, inverse: Floats, known: Floats) -> None:
-        self._pattern, self._inverse = pattern, inverse
-        self._known = np.zeros((len(pattern.rank), known.shape[1]))
-        self._known[pattern.rank[: len(known)]] = known
+    U, (n, k), gives a known part UU' of it that ties distant unknowns. That part is taken exactly, and only the rest
+    is completed.
+    """
+
+    def __init__(self, pattern: SupernodalPattern, inverse: Floats, U: Floats) -> None:
+        self._pattern = pattern
+        self._inverse = inverse
+        self._U = np.zeros((len(pattern.rank), U.shape[1]))  # by rank, with zeros for any constraints
+        self._U[pattern.rank[: len(U)]] = U
 
     def quadratic_forms(self, vectors: sparse.csr_matrix) -> Floats:
-        """g' S g, for each row g."""
-        pattern, shape = self._pattern, (vectors.shape[0], len(self._known))
-        own = sparse.csr_matrix((vectors.data.copy(), pattern.rank[vectors.indices], vectors.indptr.copy()), shape)
-        own.sum_duplicates()
-        entries = own.indptr.astype(np.int64), own.indices.astype(np.int32), own.data
-        most, out = int(np.diff(own.indptr).max(initial=0)), np.empty(shape[0])
-        completed_forms(*pattern.shape, self._inverse, self._known, *entries, most, out)
-        return out + ((own @ self._known) ** 2).sum(1)
+        """Return g'Sg for each row g."""
+        entries = vectors.data.copy(), self._pattern.rank[vectors.indices], vectors.indptr.copy()
+        ranked = sparse.csr_matrix(entries, (vectors.shape[0], len(self._U)))
+        ranked.sum_duplicates()  # this sorts each row too
+        ends = ranked.indptr.astype(np.int64)
+        ranks = ranked.indices.astype(np.int32)
+        longest = int(np.diff(ends).max(initial=0))
+        forms = np.empty(vectors.shape[0])
+        completed_forms(*self._pattern.supernodes, self._inverse, self._U, ends, ranks, ranked.data, longest, forms)
+        return forms + ((ranked @ self._U) ** 2).sum(1)

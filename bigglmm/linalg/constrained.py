@@ -1,25 +1,25 @@
-"""Sparse factors under linear constraints, and the choice of how to factor a pattern."""
+"""Sparse factors under linear constraints."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.linalg.factor import NotPositive, log_product
+from bigglmm.linalg.indexing import ranks
 from bigglmm.linalg.ldl import LDL, SupernodalPattern
-from bigglmm.linalg.ordering import best_elimination, eliminate_together
-from bigglmm.linalg.supernodes import Elimination, ranks
-
-_WIDEST = 24  # unknowns of a bundle, beyond which it may pay to cut through it
+from bigglmm.linalg.supernodes import CONSTRAINT, RELEASE, UNKNOWN, Elimination
 
 
 class Constraints(NamedTuple):
-    """rows: sparse and independent, spanning Q's null space. Adding `pin_weights` at the pins makes Q definite."""
+    """The constraints C u = 0 on a vector whose precision Q may be singular.
+
+    `rows` is C, (n_constraints, n). Its rows are independent, and span Q's null space. `pins` are as many elements of
+    u, such that adding `pin_weights` to their entries on the diagonal makes Q definite.
+    """
 
     rows: sparse.csr_matrix
     pins: Ints
@@ -27,108 +27,87 @@ class Constraints(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence[tuple[Constraints, int]], n: int) -> Constraints | None:
-        """Those of several terms, each with where its elements start."""
-        if not any(c.rows.shape[0] for c, _ in parts):
+        """Return the constraints on n elements, from those of several terms, each with where its elements start."""
+        if not any(part.rows.shape[0] for part, _ in parts):
             return None
-        moved = [(c.rows.tocsr(), start) for c, start in parts]
-        rows = [sparse.csr_matrix((r.data, r.indices + start, r.indptr), (r.shape[0], n)) for r, start in moved]
-        pins = np.concatenate([c.pins + start for c, start in parts])
-        return Constraints(sparse.vstack(rows).tocsr(), pins, np.concatenate([c.pin_weights for c, _ in parts]))
+        blocks = []
+        for part, start in parts:
+            rows = part.rows.tocsr()
+            blocks.append(sparse.csr_matrix((rows.data, rows.indices + start, rows.indptr), (rows.shape[0], n)))
+        pins = np.concatenate([part.pins + start for part, start in parts])
+        pin_weights = np.concatenate([part.pin_weights for part, _ in parts])
+        return Constraints(sparse.vstack(blocks).tocsr(), pins, pin_weights)
 
 
-class TooDense(Exception):
-    """A factor would take more work than was allowed."""
+def _bordered_order(order: Ints, rows: sparse.coo_matrix, pins: Ints) -> Ints:
+    """Return an order of the unknowns, the constraints and the pins' releases, numbered in that sequence.
 
-
-def analyse(
-    n: int,
-    i: Ints,
-    j: Ints,
-    constraints: Constraints | None = None,
-    budget: float = np.inf,
-    bundles: Ints | None = None,
-) -> DiagonalPattern | SupernodalPattern | BorderedPattern:
-    """The pattern of an exact factor. budget: its multiplications. bundles: as in `eliminate_together`."""
-    if constraints is not None and not constraints.rows.shape[0]:
-        constraints = None
-    if constraints is None and (i == j).all():
-        return DiagonalPattern(n)
-    orders = [] if bundles is None else [eliminate_together(i, j, bundles, budget)]
-    if bundles is None or np.bincount(bundles + 1)[1:].max() > _WIDEST:
-        orders.append(best_elimination(i, j, n, min([budget, *(own.work for own in orders)])))
-    if not (orders := [own for own in orders if own.work <= budget]):
-        raise TooDense
-    found = (
-        SupernodalPattern(own) if constraints is None else BorderedPattern(i, j, own.order, constraints)
-        for own in orders
-    )
-    return min(found, key=lambda pattern: pattern.work)
-
-
-class DiagonalPattern:
-    def __init__(self, n: int) -> None:
-        self.size = self.work = n
-
-    def locate(self, i: Ints, j: Ints) -> Ints:
-        return np.where(i == j, i, -1)
-
-    def factor(self, values: Floats) -> DiagonalFactor:
-        if not values.min(initial=1) > 0:
-            raise NotPositive
-        return DiagonalFactor(values)
-
-
-class DiagonalFactor:
-    def __init__(self, values: Floats) -> None:
-        self._values, self.inverse = values, 1 / values
-
-    @cached_property
-    def logdet(self) -> float:
-        return log_product(self._values)
-
-    def solve(self, right: Floats) -> Floats:
-        return right * self.inverse[:, None]
+    The unknowns keep their order. A constraint follows the last of its unknowns, and a pin's release follows the
+    last constraint on that pin.
+    """
+    rank = ranks(order)
+    constraint_rank = np.zeros(rows.shape[0], rank.dtype)
+    np.maximum.at(constraint_rank, rows.row, rank[rows.col])
+    release_rank = rank.copy()
+    np.maximum.at(release_rank, rows.col, constraint_rank[rows.row])
+    return np.argsort(np.concatenate([rank, constraint_rank, release_rank[pins]]), kind="stable")
 
 
 class BorderedPattern:
-    """The factor of a matrix under constraints, as one larger sparse matrix.
+    """The `Pattern` of a matrix H under constraints, as one larger sparse matrix, whose pattern is `direct`.
 
-    With H pinned, [[H + k E E', C', E], [C, 0, 0], [E', 0, 1/k]] has an inverse whose first block is the
-    constrained inverse of H: the second border imposes C u = 0, and the third takes the pins off again.
-    A constraint is eliminated as soon as its unknowns are, so one that holds few of them costs little.
+    With the pins' columns E and their weights k, [[H + k E E', C', E], [C, 0, 0], [E', 0, 1/k]] has an inverse whose
+    first block is the constrained inverse of H: the second border imposes C u = 0, and the third releases the pins.
+    A constraint is eliminated as soon as its unknowns are, so one that involves few of them costs little.
     """
 
     def __init__(self, i: Ints, j: Ints, order: Ints, constraints: Constraints) -> None:
-        rows, pins, pin_weights = constraints.rows.tocoo(), constraints.pins, constraints.pin_weights
-        n, m, rank = len(order), rows.shape[0], ranks(order)
-        free, after, freed = n + m + np.arange(len(pins)), np.zeros(m, rank.dtype), rank.copy()
-        np.maximum.at(after, rows.row, rank[rows.col])
-        np.maximum.at(freed, rows.col, after[rows.row])
-        order = np.argsort(np.concatenate([rank, after, freed[pins]]), kind="stable")
-        a, b = np.concatenate([rows.col, pins, pins, free]), np.concatenate([n + rows.row, pins, free, free])
-        stages = np.repeat(np.arange(3, dtype=np.int8), [n, m, len(pins)])
-        self.direct = SupernodalPattern(Elimination(np.append(i, a), np.append(j, b), order), stages)
-        self._at = self.direct.locate(a, b)
-        self._values = np.concatenate([rows.data, pin_weights, np.ones(len(pins)), 1 / pin_weights])
-        self.size, self.work, self.locate = self.direct.size, self.direct.work, self.direct.locate
+        rows = constraints.rows.tocoo()
+        pins = constraints.pins
+        n = len(order)
+        n_constraints = rows.shape[0]
+        releases = n + n_constraints + np.arange(len(pins))
+
+        # The entries of C', k E E', E and 1 / k.
+        border_i = np.concatenate([rows.col, pins, pins, releases])
+        border_j = np.concatenate([n + rows.row, pins, releases, releases])
+        weights = constraints.pin_weights
+        self._border_values = np.concatenate([rows.data, weights, np.ones(len(pins)), 1 / weights])
+
+        stages = np.repeat(np.array([UNKNOWN, CONSTRAINT, RELEASE], np.int8), [n, n_constraints, len(pins)])
+        elimination = Elimination(np.append(i, border_i), np.append(j, border_j), _bordered_order(order, rows, pins))
+        self.direct = SupernodalPattern(elimination, stages)
+        self._border_positions = self.direct.locate(border_i, border_j)
+        self.size = self.direct.size
+        self.work = self.direct.work
         self.height = self.direct.height
 
+    def locate(self, i: Ints, j: Ints) -> Ints:
+        return self.direct.locate(i, j)
+
     def factor(self, values: Floats) -> BorderedFactor:
-        values[self._at] += self._values
+        values[self._border_positions] += self._border_values
         return BorderedFactor(self.direct.factor(values))
 
 
 class BorderedFactor:
+    """The `Factorization` of a matrix under constraints, which hides the border."""
+
     def __init__(self, factor: LDL) -> None:
-        self._factor, self.invert = factor, factor.invert
+        self._factor = factor
 
     @property
     def logdet(self) -> float:
+        """That of H within the constraints, plus log |C C'|, less the logarithms of the pins' weights."""
         return self._factor.logdet
 
     @property
     def inverse(self) -> Floats:
         return self._factor.inverse
+
+    def invert(self) -> Floats:
+        """Return `inverse` without keeping it."""
+        return self._factor.invert()
 
     def solve(self, right: Floats) -> Floats:
         border = np.zeros((len(self._factor.pivots) - len(right), right.shape[1]))

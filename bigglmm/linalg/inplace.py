@@ -1,6 +1,7 @@
 """SciPy's BLAS and LAPACK, in place and without the GIL, which their Python wrappers hold.
 
-Every matrix is float64 and contiguous by columns, and a symmetric or triangular one is in its upper triangle.
+Every matrix is float64 and contiguous by columns, and a symmetric or triangular one is in its upper triangle. Fortran
+takes every argument by its address.
 """
 
 from __future__ import annotations
@@ -14,14 +15,22 @@ from scipy.linalg import cython_blas, cython_lapack
 
 from bigglmm.arrays import Floats
 
+_UPPER = b"U"
+_LEFT, _RIGHT = b"L", b"R"
+_PLAIN, _TRANSPOSED = b"N", b"T"
+_UNIT_DIAGONAL, _STORED_DIAGONAL = b"U", b"N"
+_SCALARS = {value: ctypes.pointer(ctypes.c_double(value)) for value in (-2.0, -1.0, 0.0, 1.0)}
+
 
 @cache
-def _routine(name: str, count: int) -> Callable[..., None]:
+def _routine(name: str, n_arguments: int) -> Callable[..., None]:
+    """Return a routine from among those that SciPy exports to Cython, as a function that releases the GIL."""
     capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
-    title = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-    get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    address = get(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, title)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address)
+    name_type = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    get_name = name_type(("PyCapsule_GetName", ctypes.pythonapi))
+    get_pointer = pointer_type(("PyCapsule_GetPointer", ctypes.pythonapi))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(get_pointer(capsule, get_name(capsule)))
 
 
 @cache
@@ -29,10 +38,8 @@ def _integer(value: int) -> object:
     return ctypes.pointer(ctypes.c_int(value))
 
 
-_NUMBERS = {value: ctypes.pointer(ctypes.c_double(value)) for value in (-2.0, -1.0, 0.0, 1.0)}
-
-
 def _matrix(a: Floats) -> tuple[int, object]:
+    """Return the two arguments that stand for a matrix: its address and its leading dimension."""
     assert a.flags.f_contiguous and a.dtype == np.float64
     return a.ctypes.data, _integer(len(a))
 
@@ -41,53 +48,54 @@ def _call(name: str, *arguments: object) -> None:
     _routine(name, len(arguments))(*arguments)
 
 
-def _triangular(name: str, a: Floats, *flags: bytes) -> bool:
-    _call(name, b"U", *flags, _integer(len(a)), *_matrix(a), ctypes.byref(failed := ctypes.c_int()))
-    return not failed.value
+def _call_on_triangle(name: str, a: Floats, *flags: bytes) -> bool:
+    """Call a LAPACK routine that overwrites one triangle, and return whether it succeeded."""
+    status = ctypes.c_int()
+    _call(name, _UPPER, *flags, _integer(len(a)), *_matrix(a), ctypes.byref(status))
+    return not status.value
 
 
-def root(a: Floats) -> bool:
-    """a becomes the R for which it is R'R, if there is one."""
-    return _triangular("dpotrf", a)
+def cholesky(a: Floats) -> bool:
+    """Overwrite a with the R for which it is R'R, and return whether there is one."""
+    return _call_on_triangle("dpotrf", a)
 
 
-def invert(r: Floats) -> None:
-    """R becomes its inverse."""
-    _triangular("dtrtri", r, b"N")
+def invert_triangle(r: Floats) -> None:
+    """Overwrite R with its inverse."""
+    _call_on_triangle("dtrtri", r, _STORED_DIAGONAL)
 
 
-def outer(r: Floats) -> None:
-    """R becomes RR'."""
-    _triangular("dlauum", r)
+def square_triangle(r: Floats) -> None:
+    """Overwrite R with RR'."""
+    _call_on_triangle("dlauum", r)
 
 
-def divide(r: Floats, b: Floats, transposed: bool = False, unit: bool = False) -> None:
-    """b becomes R^-1 b, or R'^-1 b. unit: whether R's diagonal is taken as 1."""
-    flags = b"L", b"U", b"T" if transposed else b"N", b"U" if unit else b"N"
-    _call("dtrsm", *flags, *map(_integer, b.shape), _NUMBERS[1], *_matrix(r), *_matrix(b))
+def solve_triangle(r: Floats, b: Floats, *, transposed: bool = False, unit_diagonal: bool = False) -> None:
+    """Overwrite b with R^-1 b, or with R'^-1 b."""
+    operation = _TRANSPOSED if transposed else _PLAIN
+    diagonal = _UNIT_DIAGONAL if unit_diagonal else _STORED_DIAGONAL
+    _call("dtrsm", _LEFT, _UPPER, operation, diagonal, *map(_integer, b.shape), _SCALARS[1], *_matrix(r), *_matrix(b))
 
 
-def square(scale: float, a: Floats, keep: float, c: Floats) -> None:
-    """c becomes scale a'a + keep c."""
-    _call("dsyrk", b"U", b"T", *map(_integer, a.shape[::-1]), _NUMBERS[scale], *_matrix(a), _NUMBERS[keep], *_matrix(c))
+def gram(a: Floats, out: Floats, *, scale: float = 1, add: bool = False) -> None:
+    """Write scale a'a to `out`, or add it."""
+    sizes = map(_integer, a.shape[::-1])
+    _call("dsyrk", _UPPER, _TRANSPOSED, *sizes, _SCALARS[scale], *_matrix(a), _SCALARS[float(add)], *_matrix(out))
 
 
-def times_symmetric(scale: float, b: Floats, s: Floats, c: Floats) -> None:
-    """c becomes scale b s."""
-    _call(
-        "dsymm",
-        b"R",
-        b"U",
-        *map(_integer, c.shape),
-        _NUMBERS[scale],
-        *_matrix(s),
-        *_matrix(b),
-        _NUMBERS[0],
-        *_matrix(c),
-    )
+def times_symmetric(b: Floats, s: Floats, out: Floats, *, scale: float) -> None:
+    """Write scale b s to `out`, where s is symmetric."""
+    sizes = map(_integer, out.shape)
+    _call("dsymm", _RIGHT, _UPPER, *sizes, _SCALARS[scale], *_matrix(s), *_matrix(b), _SCALARS[0], *_matrix(out))
 
 
-def product(scale: float, a: Floats, b: Floats, keep: float, c: Floats, inner: bool) -> None:
-    """c becomes scale a'b + keep c; or, if not inner, scale a b' + keep c."""
-    flags, sizes = (b"T", b"N") if inner else (b"N", b"T"), map(_integer, (*c.shape, a.shape[not inner]))
-    _call("dgemm", *flags, *sizes, _NUMBERS[scale], *_matrix(a), *_matrix(b), _NUMBERS[keep], *_matrix(c))
+def inner_product(a: Floats, b: Floats, out: Floats) -> None:
+    """Write a'b to `out`."""
+    sizes = map(_integer, (*out.shape, a.shape[0]))
+    _call("dgemm", _TRANSPOSED, _PLAIN, *sizes, _SCALARS[1], *_matrix(a), *_matrix(b), _SCALARS[0], *_matrix(out))
+
+
+def subtract_outer_product(a: Floats, b: Floats, out: Floats) -> None:
+    """Subtract a b' from `out`."""
+    sizes = map(_integer, (*out.shape, a.shape[1]))
+    _call("dgemm", _PLAIN, _TRANSPOSED, *sizes, _SCALARS[-1], *_matrix(a), *_matrix(b), _SCALARS[1], *_matrix(out))

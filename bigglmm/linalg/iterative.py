@@ -1,12 +1,13 @@
 """Systems whose factor would fill in: conjugate gradients, and the inverse and determinant from seeded probes.
 
 At unit diagonal the matrix is I + N. Whatever a short series in N gives is taken exactly, and so are the few
-directions in which that series fails. The probes have only the rest to estimate.
+directions in which that series fails. The probes have only the rest to estimate. They come in batches of `LANES`
+columns of random signs, and each batch has its own seed, so the results do not depend on the threads.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -17,28 +18,50 @@ from scipy import sparse
 from bigglmm.arrays import Bools, Floats, Ints, totals
 from bigglmm.kernels.instructions import LANES
 from bigglmm.kernels.sparse import add_outer_on_pattern, rescale_symmetric
-from bigglmm.linalg.constrained import Constraints, analyse
+from bigglmm.linalg.analysis import analyse
+from bigglmm.linalg.constrained import Constraints
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.indexing import compress_rows, find_positions, row_indices
-from bigglmm.linalg.krylov import descend, dots, inverse_root, logarithms
+from bigglmm.linalg.krylov import column_dots, conjugate_gradients, inverse_root, logarithms
 from bigglmm.linalg.products import multiply
-from bigglmm.linalg.schur import Schur, Split
+from bigglmm.linalg.schur import SchurComplement, SchurPattern
 
 T = TypeVar("T")
 
 _MOST_MEANS = 16
-_LOGDET_ERROR, _LOGDET_ROUNDS = 0.1, 8  # the standard error at which probing stops, and the most rounds of it
-_TYPICAL_BLUR, _MOST_BLUR = 0.015, 0.1  # the relative errors of standard errors at which drawing stops
-_DRAWS, _DRAWN_ENTRIES = (64, 1024), 2e9  # bounds on the most draws, which are fewer for a larger matrix
+_SOLVE_TOL = 1e-10  # the relative residual of a solve
+_PROBE_TOL = 1e-6  # that of a probe, whose sampling error is far larger
+_FEW_SIDES = 4  # right sides, up to which they are solved one by one and not padded to a batch
+_TINY = 1e-300
+
+# A trace's relative error falls with the square root of unknowns times probes, so each half aims at this product.
+_PROBED = 2**19
+_SMALL = 2000  # unknowns
+_MOST_BATCHES, _MOST_BATCHES_IF_SMALL = 32, 128  # in each half
+
+_LOGDET_ERROR = 0.1  # the standard error at which probing stops
+_LOGDET_ROUNDS = 8  # at most, of two batches each
+# The relative errors of standard errors at which drawing stops: the typical one of any term, and the largest of all.
+_TYPICAL_ERROR = 0.015
+_LARGEST_ERROR = 0.1
+# The most draws are this over the matrix's entries, within the bounds.
+_DRAWN_ENTRIES = 2e9
+_DRAW_BOUNDS = (64, 1024)
 
 
 class EstimatedInverse(NamedTuple):
+    """The `values` of an inverse on the pattern, and the typical relative `error` of a standard error from them."""
+
     values: Floats
     error: float
 
 
 class IterativePattern:
-    """means: runs of unknowns whose sums the data hardly tell apart, as those of crossed terms."""
+    """The `Pattern` of a symmetric (n, n) matrix with entries at (i, j), as its upper triangle by rows.
+
+    `means` are runs of unknowns whose sums the data hardly tell apart, as those of crossed terms. `last_solutions`
+    keeps the solution for each batch of probes, from which that of the next matrix starts.
+    """
 
     def __init__(
         self,
@@ -50,189 +73,236 @@ class IterativePattern:
         threads: int = 1,
         means: Sequence[slice] = (),
     ) -> None:
-        own = np.arange(n, dtype=np.int32)
-        self.starts, self.columns = compress_rows(np.append(np.minimum(i, j), own), np.append(np.maximum(i, j), own), n)
-        self.n, self.size, self.seed, self.threads = n, len(self.columns), seed, threads
+        diagonal = np.arange(n, dtype=np.int32)
+        self.starts, self.columns = compress_rows(
+            np.append(np.minimum(i, j), diagonal), np.append(np.maximum(i, j), diagonal), n
+        )
+        self.n = n
+        self.size = len(self.columns)
+        self.diagonal = self.starts[:-1]
         self.constraints = constraints
+        self.seed = seed
+        self.threads = threads
         self.means = means[:_MOST_MEANS]
-        # A trace's relative error falls with the square root of levels times probes.
-        self.probes = 2 * LANES * int(np.clip(2**19 // n // LANES, 1, 32 if n > 2000 else 128))
-        self.previous: dict[int, Floats] = {}
-        self.split = Split(self.starts, self.columns, self._apart(means))
+        most_batches = _MOST_BATCHES if n > _SMALL else _MOST_BATCHES_IF_SMALL
+        self.n_probes = 2 * LANES * int(np.clip(_PROBED // n // LANES, 1, most_batches))
+        self.last_solutions: dict[int, Floats] = {}
+        self.schur = SchurPattern(self.starts, self.columns, self._longest_independent(means))
 
-    def _apart(self, runs: Sequence[slice]) -> Bools:
-        """The longest run whose unknowns meet neither each other nor a constraint; none if that is all or nothing."""
+    def _longest_independent(self, runs: Sequence[slice]) -> Bools:
+        """Flag the longest run whose unknowns meet neither each other nor a constraint, unless it is one or all."""
         for run in sorted(runs, key=lambda run: run.start - run.stop):
-            (flags := np.zeros(self.n, bool))[run] = True
-            held = self.constraints is not None and flags[self.constraints.rows.indices].any()
-            own = self.columns[self.starts[run.start] : self.starts[run.start + flags.sum()]]
-            if not held and 1 < flags.sum() == flags[own].sum() < self.n:
-                return flags
+            in_run = np.zeros(self.n, bool)
+            in_run[run] = True
+            if self.constraints is not None and in_run[self.constraints.rows.indices].any():
+                continue
+            length = in_run.sum()
+            columns = self.columns[self.starts[run.start] : self.starts[run.start + length]]
+            is_diagonal = in_run[columns].sum() == length
+            if is_diagonal and 1 < length < self.n:
+                return in_run
         return np.zeros(self.n, bool)
 
     def locate(self, i: Ints, j: Ints) -> Ints:
         return find_positions(self.starts, self.columns, np.minimum(i, j), np.maximum(i, j))
 
     def factor(self, values: Floats) -> ConjugateGradients:
-        """Overwrites the values."""
         return ConjugateGradients(self, values)
 
-    def signs(self, group: int) -> Floats:
-        return np.random.default_rng([self.seed, group]).integers(0, 2, (self.n, LANES), np.int8) * 2.0 - 1
+    def random_signs(self, batch: int) -> Floats:
+        """Return the signs of a batch, (n, LANES), which are the same at every call."""
+        return np.random.default_rng([self.seed, batch]).integers(0, 2, (self.n, LANES), np.int8) * 2.0 - 1
 
-    def map(self, task: Callable[[int], T], stop: int, start: int = 0) -> list[T]:
+    def map(self, task: Callable[[int], T], numbers: Iterable[int]) -> list[T]:
+        """Return the task's result for each number, in order, from the pattern's threads."""
         with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(task, range(start, stop)))
-
-    def rescaled(self, values: Floats, scale: Floats) -> Floats:
-        rescale_symmetric(self.starts, self.columns, values, scale)
-        return values
+            return list(pool.map(task, numbers))
 
 
 class ConjugateGradients:
-    """Its `logdet` is NaN: an estimate would not quite agree with the traces, and so would mislead a search."""
+    """A `Factorization` without a factor. It overwrites the values with those of I + N, and works in that scale.
+
+    Its `logdet` is NaN: an estimate would not quite agree with the traces, and so would mislead a search.
+    """
 
     logdet = np.nan
 
     def __init__(self, pattern: IterativePattern, values: Floats) -> None:
-        self._pattern, self.probes, diagonal = pattern, pattern.probes, values[pattern.starts[:-1]]
+        self._pattern = pattern
+        self.n_probes = pattern.n_probes
+        diagonal = values[pattern.diagonal]
         if not (diagonal > 0).all():
             raise NotPositive
         self._scale = diagonal[:, None] ** -0.5
-        self._values, self._rows = pattern.rescaled(values, self._scale[:, 0]), None
-        self._schur = Schur(pattern.split, self._values)
+        self._values = self._rescaled(values)
+        self._schur = SchurComplement(pattern.schur, self._values)
+        self._C = None
         if pattern.constraints is not None:
-            self._rows = (pattern.constraints.rows @ sparse.diags(self._scale[:, 0])).tocsr()
-            self._rows_left = self._rows[:, pattern.split.left]
-            products = sparse.triu(self._rows @ self._rows.T).tocoo()
-            own = analyse(products.shape[0], products.row, products.col)
-            self._products = own.factor(totals(own.locate(products.row, products.col), products.data, own.size))
+            self._C = (pattern.constraints.rows @ sparse.diags(self._scale[:, 0])).tocsr()
+            self._C_kept = self._C[:, pattern.schur.kept]
+            CCt = sparse.triu(self._C @ self._C.T).tocoo()
+            small = analyse(CCt.shape[0], CCt.row, CCt.col)
+            self._CCt = small.factor(totals(small.locate(CCt.row, CCt.col), CCt.data, small.size))
+
+    def _rescaled(self, values: Floats) -> Floats:
+        """Scale entries in place. That takes the matrix to I + N, and the inverse of I + N to that of the matrix."""
+        rescale_symmetric(self._pattern.starts, self._pattern.columns, values, self._scale[:, 0])
+        return values
 
     def _times(self, b: Floats) -> Floats:
+        """Return (I + N) b."""
         return multiply(self._pattern.starts, self._pattern.columns, self._values, b)
 
     def _project(self, b: Floats) -> Floats:
-        """Onto the constraints: all the unknowns, or those that are left."""
-        if self._rows is None:
+        """Project columns onto the constraints. They have all the unknowns, or those that the complement keeps."""
+        if self._C is None:
             return b
-        rows = self._rows if len(b) == self._pattern.n else self._rows_left
-        return b - rows.T @ self._products.solve(rows @ b)
+        C = self._C if len(b) == self._pattern.n else self._C_kept
+        return b - C.T @ self._CCt.solve(C @ b)
+
+    def _complement_times(self, y: Floats) -> Floats:
+        return self._project(self._schur.times(y))
 
     def solve(self, right: Floats) -> Floats:
-        width = LANES if right.shape[1] > 4 else 1
-        groups = [right[:, c : c + width] * self._scale for c in range(0, right.shape[1], width)]
-        solved = self._pattern.map(lambda g: self._solve(groups[g], None, 1e-10), len(groups))
-        return np.hstack([right[:, :0], *solved]) * self._scale
+        width = LANES if right.shape[1] > _FEW_SIDES else 1
+        batches = [right[:, c : c + width] * self._scale for c in range(0, right.shape[1], width)]
+        solved = self._pattern.map(lambda k: self._solve_batch(batches[k], None, _SOLVE_TOL), range(len(batches)))
+        return np.hstack([right[:, :0], *solved]) * self._scale  # the first part serves if there are no columns
 
-    def _solve(self, b: Floats, start: Floats | None, tol: float) -> Floats:
-        if (k := b.shape[1]) not in (1, LANES):
-            return self._solve(np.pad(b, [(0, 0), (0, LANES - k)]), None, tol)[:, :k]
-        schur, b = self._schur, np.ascontiguousarray(self._project(b))
-        start = None if start is None else self._project(start[self._pattern.split.left])
-        right, goal = self._project(schur.reduce(b)), tol**2 * dots(b, b)
-        return schur.complete(b, descend(lambda y: self._project(schur.times(y)), right, start, goal))
+    def _solve_batch(self, b: Floats, start: Floats | None, tol: float) -> Floats:
+        """Return (I + N)^-1 b within the constraints, for at most `LANES` columns."""
+        width = b.shape[1]
+        if width not in (1, LANES):
+            return self._solve_batch(np.pad(b, [(0, 0), (0, LANES - width)]), None, tol)[:, :width]
+        b = np.ascontiguousarray(self._project(b))
+        if start is not None:
+            start = self._project(start[self._pattern.schur.kept])
+        reduced = self._project(self._schur.reduce(b))
+        kept = conjugate_gradients(self._complement_times, reduced, start, tol**2 * column_dots(b, b))
+        return self._schur.complete(b, kept)
 
     @cached_property
-    def _means(self) -> Floats:
-        """Orthonormal."""
-        columns = np.zeros((self._pattern.n, len(self._pattern.means)))
-        for c, span in enumerate(self._pattern.means):
-            columns[span, c] = 1 / self._scale[span, 0]
-        return columns / np.sqrt(dots(columns, columns))
+    def _mean_directions(self) -> Floats:
+        """The direction of each of the pattern's `means`, as orthonormal columns."""
+        directions = np.zeros((self._pattern.n, len(self._pattern.means)))
+        for c, run in enumerate(self._pattern.means):
+            directions[run, c] = 1 / self._scale[run, 0]
+        return directions / np.sqrt(column_dots(directions, directions))
 
-    def _probes(self, group: int) -> Floats:
-        signs = self._pattern.signs(group)
-        return signs - self._means @ (self._means.T @ signs)
+    def _probes(self, batch: int) -> Floats:
+        """Return a batch of random signs, less their parts along the directions that are taken exactly."""
+        signs = self._pattern.random_signs(batch)
+        return signs - self._mean_directions @ (self._mean_directions.T @ signs)
 
-    def _first_order(self) -> Floats:
-        """I - N."""
-        known = -self._values
-        known[self._pattern.starts[:-1]] = 1
-        return known
+    def _first_order_inverse(self) -> Floats:
+        """Return the entries of I - N."""
+        entries = -self._values
+        entries[self._pattern.diagonal] = 1
+        return entries
+
+    def _add_probed(self, z: Floats, batch: int, weight: float, entries: Floats) -> None:
+        """Add to `entries` the symmetric part of weight R z z', where R is what I - N leaves of the inverse."""
+        pattern = self._pattern
+        solved = self._solve_batch(z, pattern.last_solutions.get(batch), _PROBE_TOL)
+        pattern.last_solutions[batch] = solved
+        remainder = (solved - 2 * z + self._times(z)) * (weight / 2)
+        add_outer_on_pattern(pattern.starts, pattern.columns, z, remainder, entries)
 
     @cached_property
     def inverse_halves(self) -> tuple[Floats, Floats]:
-        """Two independent estimates of the inverse."""
-        pattern, groups = self._pattern, self._pattern.probes // LANES
+        """Two independent estimates of the inverse, from the even batches and from the odd."""
+        exact = self._first_order_inverse()
+        for c in range(len(self._pattern.means)):
+            # Negative numbers keep these directions' last solutions apart from the batches'.
+            self._add_probed(self._mean_directions[:, c : c + 1].copy(), -1 - c, 1.0, exact)
 
-        def add(z: Floats, group: int, share: float, sums: Floats) -> None:
-            solved = pattern.previous[group] = self._solve(z, pattern.previous.get(group), 1e-6)
-            rest = (solved - 2 * z + self._times(z)) * (share / 2)
-            add_outer_on_pattern(pattern.starts, pattern.columns, z, rest, sums)
+        def estimate(half: int) -> Floats:
+            entries = exact.copy()
+            batches = range(half, self._pattern.n_probes // LANES, 2)
+            for batch in batches:
+                self._add_probed(self._probes(batch), batch, 1 / (LANES * len(batches)), entries)
+            return self._rescaled(entries)
 
-        def half(which: int) -> Floats:
-            sums, mine = known.copy(), range(which, groups, 2)
-            for group in mine:
-                add(self._probes(group), group, 1 / (LANES * len(mine)), sums)
-            return pattern.rescaled(sums, self._scale[:, 0])
-
-        known = self._first_order()
-        for c in range(len(pattern.means)):
-            add(self._means[:, c : c + 1].copy(), -1 - c, 1.0, known)
-        first, second = pattern.map(half, 2)
-        return first, second
+        even, odd = self._pattern.map(estimate, range(2))
+        return even, odd
 
     @cached_property
     def inverse(self) -> Floats:
-        return (self.inverse_halves[0] + self.inverse_halves[1]) / 2
+        even, odd = self.inverse_halves
+        return (even + odd) / 2
 
-    def _blur(self, errors: Floats) -> tuple[float, bool]:
-        """From variances' relative errors: a standard error's typical one in the worst term, and if that will do."""
-        runs = [errors[run] for run in self._pattern.means] + [errors]
-        typical = max(float(np.sqrt(np.mean(own**2))) for own in runs) / 2
-        return typical, bool(typical < _TYPICAL_BLUR and np.abs(errors).max() / 2 < _MOST_BLUR)
+    def _judge(self, variance_errors: Floats) -> tuple[float, bool]:
+        """Return a standard error's typical relative error in the worst term, and whether the errors will do.
+
+        The relative error of a standard error is half that of its variance.
+        """
+        by_term = [variance_errors[run] for run in self._pattern.means] + [variance_errors]
+        typical = max(float(np.sqrt(np.mean(errors**2))) for errors in by_term) / 2
+        return typical, bool(typical < _TYPICAL_ERROR and np.abs(variance_errors).max() / 2 < _LARGEST_ERROR)
 
     @cached_property
     def entrywise_inverse(self) -> EstimatedInverse:
-        """An inverse whose single entries can be reported, and the typical error of a standard error from it.
+        """An inverse whose single entries can be reported.
 
-        Probes give good traces, but where levels lie in clusters they blur each entry with all its cluster's.
+        Probes give good traces, but where levels lie in clusters they mix each entry with all its cluster's.
         """
-        one, other = (half[self._pattern.starts[:-1]] for half in self.inverse_halves)
-        typical, enough = self._blur((one - other) / np.maximum(one + other, 1e-300).clip(np.abs(one - other)))
-        return EstimatedInverse(self.inverse, typical) if enough else EstimatedInverse(*self._drawn())
+        even, odd = (half[self._pattern.diagonal] for half in self.inverse_halves)
+        difference = even - odd
+        typical, is_enough = self._judge(difference / np.maximum(even + odd, _TINY).clip(np.abs(difference)))
+        return EstimatedInverse(self.inverse, typical) if is_enough else self._inverse_from_draws()
 
-    def _drawn(self) -> tuple[Floats, float]:
-        """The inverse is I - N + E[y y'], where y is each unknown's mean given the rest of a draw (Siden et al., 2018).
+    def _inverse_from_draws(self) -> EstimatedInverse:
+        """Estimate the inverse as I - N + E[y y'], where y is each unknown's mean given the rest of a draw.
 
-        A constrained unknown has no freedom of its own, and its y is the draw itself.
+        This follows Siden and others (2018). A constrained unknown has no freedom given the rest, so its y is the draw
+        itself, and I - N has no part in its entries.
         """
-        pattern, schur, held = self._pattern, self._schur, np.zeros(self._pattern.n, bool)
-        held[[] if self._rows is None else self._rows.indices] = True
-        known, sums, diagonal = self._first_order(), np.zeros((2, pattern.size)), pattern.starts[:-1]
-        if held.any():
-            known[held[row_indices(pattern.starts)] | held[pattern.columns]] = 0
+        pattern = self._pattern
+        exact = self._first_order_inverse()
+        is_constrained = np.zeros(pattern.n, bool)
+        if self._C is not None:
+            is_constrained[self._C.indices] = True
+            exact[is_constrained[row_indices(pattern.starts)] | is_constrained[pattern.columns]] = 0
+        sums = np.zeros((2, pattern.size))  # of 2 y y', apart for the two batches that run side by side
 
-        def add(group: int) -> None:
-            left = self._project((z := pattern.signs(group))[pattern.split.left])
-            x = schur.complete(z, inverse_root(lambda y: self._project(schur.times(y)), left))
-            x -= self._times(x) * ~held[:, None]
-            add_outer_on_pattern(pattern.starts, pattern.columns, x, x, sums[group % 2])
+        def add_draws(batch: int) -> None:
+            z = pattern.random_signs(batch)
+            y = self._schur.complete(z, inverse_root(self._complement_times, self._project(z[pattern.schur.kept])))
+            y -= self._times(y) * ~is_constrained[:, None]
+            add_outer_on_pattern(pattern.starts, pattern.columns, y, y, sums[batch % 2])
 
-        for groups in range(2, int(np.clip(_DRAWN_ENTRIES / pattern.size, *_DRAWS)) // LANES + 1, 2):
-            pattern.map(add, groups, groups - 2)
-            drawn = sums[:, diagonal].sum(0) / (2 * LANES * groups)
-            share = drawn / np.maximum(known[diagonal] + drawn, 1e-300)
-            typical, enough = self._blur(share * np.sqrt(2 / (LANES * groups)))
-            if enough:
+        most_draws = int(np.clip(_DRAWN_ENTRIES / pattern.size, *_DRAW_BOUNDS))
+        for n_batches in range(2, most_draws // LANES + 1, 2):
+            pattern.map(add_draws, range(n_batches - 2, n_batches))
+            n_draws = LANES * n_batches
+            drawn = sums[:, pattern.diagonal].sum(0) / (2 * n_draws)
+            drawn_share = drawn / np.maximum(exact[pattern.diagonal] + drawn, _TINY)
+            typical, is_enough = self._judge(drawn_share * np.sqrt(2 / n_draws))
+            if is_enough:
                 break
-        known += sums.sum(0) / (2 * LANES * groups)
-        return pattern.rescaled(known, self._scale[:, 0]), typical
+        exact += sums.sum(0) / (2 * n_draws)
+        return EstimatedInverse(self._rescaled(exact), typical)
 
-    def _logarithms(self, z: Floats) -> Floats:
-        """z' (log(I + N) - N + N^2 / 2) z for each column."""
-        off = self._times(z) - z
-        return dots(off, off / 2 - z) + logarithms(lambda y: self._project(self._times(y)), self._project(z))
+    def _log_remainders(self, z: Floats) -> Floats:
+        """Return z' (log(I + N) - N + N^2 / 2) z for each column."""
+        Nz = self._times(z) - z
+        return column_dots(Nz, Nz / 2 - z) + logarithms(lambda y: self._project(self._times(y)), self._project(z))
 
     def estimate_logdet(self) -> tuple[float, float]:
-        """As an exact factor under the same constraints would give it, and the estimate's standard error."""
-        pattern, found = self._pattern, np.zeros(0)
-        known = -2 * np.log(self._scale).sum() - (self._values @ self._values - pattern.n)
-        known += self._logarithms(self._means).sum() if pattern.means else 0
+        """Return the `logdet` of an exact factor under the same constraints, as an estimate and its standard error."""
+        pattern = self._pattern
+        # The scale has its part, tr(N) is 0, and tr(N^2) / 2 is the sum of squares above the diagonal.
+        exact = -2 * np.log(self._scale).sum() - (self._values @ self._values - pattern.n)
+        if pattern.means:
+            exact += self._log_remainders(self._mean_directions).sum()
         if pattern.constraints is not None:
-            known += self._products.logdet - np.log(pattern.constraints.pin_weights).sum()
+            exact += self._CCt.logdet - np.log(pattern.constraints.pin_weights).sum()
+
+        samples = np.zeros(0)
         for first in range(0, 2 * _LOGDET_ROUNDS, 2):
-            found = np.append(found, pattern.map(lambda group: self._logarithms(self._probes(group)), first + 2, first))
-            if (error := float(found.std(ddof=1) / np.sqrt(len(found)))) < _LOGDET_ERROR:
+            more = pattern.map(lambda batch: self._log_remainders(self._probes(batch)), range(first, first + 2))
+            samples = np.append(samples, more)
+            se = float(samples.std(ddof=1) / np.sqrt(len(samples)))
+            if se < _LOGDET_ERROR:
                 break
-        return float(known + found.mean()), error
+        return float(exact + samples.mean()), se

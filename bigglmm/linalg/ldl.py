@@ -1,6 +1,7 @@
 """Supernodal LDL' factors, and the selected inverse of Takahashi, Fagan and Chen (1973).
 
-Constraints make some pivots negative. Each comes after the unknowns that it holds, so no pivoting is needed.
+Runs of small supernodes go to compiled loops, and each large one between them to BLAS. Constraints make some pivots
+negative. Each comes after the unknowns that it involves, so no pivoting is needed.
 """
 
 from __future__ import annotations
@@ -11,184 +12,196 @@ from contextlib import AbstractContextManager
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.kernels import panels
-from bigglmm.linalg import inplace
 from bigglmm.linalg.factor import NotPositive, log_product
-from bigglmm.linalg.lanes import Lanes, split
+from bigglmm.linalg.indexing import ranks
+from bigglmm.linalg.large_panels import Panel, factor_panel, has_pivots_above, invert_panel
 from bigglmm.linalg.leaves import Leaves
-from bigglmm.linalg.supernodes import Elimination, ranks
+from bigglmm.linalg.scheduling import TreeSchedule, split_tree
+from bigglmm.linalg.supernodes import CONSTRAINT, UNKNOWN, Elimination
 
 _LARGE = 50_000  # multiplications of one supernode, from which BLAS repays the calls from Python
 _BLAS_GAIN = 20  # how many of its multiplications cost as much as one of a plain loop
-_NARROW = 48  # columns
-_FEW, _WIDE = 10, 8  # right sides, and the typical columns of a supernode, for which one compiled sweep is best
+# One compiled sweep along the panels' rows solves best for few right sides, if the typical supernode is wide.
+_FEW_SIDES = 10
+_WIDE = 8  # columns
 _SHARED = 3e7  # the work from which threads repay their turns at the GIL
-_NOTHING = np.empty((0, 0))
+_NO_BLOCK = np.empty((0, 0))
+_NO_LEAST_PIVOTS = np.empty(0)
 
 
-def _signed_root(square: Floats, negative: slice) -> None:
-    """In place, the upper R for which it is R'SR, where the signs S are -1 in one run and else 1."""
-    if negative.start == negative.stop:
-        if not inplace.root(square):
-            raise NotPositive
-        return
-    if len(square) <= _NARROW:
-        if not panels.signed_root(square.T, negative.start, negative.stop):
-            raise NotPositive
-        return
-    for sign, a, b in zip(
-        (1.0, -1.0, 1.0), (0, negative.start, negative.stop), (negative.start, negative.stop, len(square)), strict=True
-    ):
-        if a < b:
-            square[a:b, a:b], failed = lapack.dpotrf(sign * square[a:b, a:b], clean=False)
-            if failed:
-                raise NotPositive
-            if b < len(square):
-                square[a:b, b:] = side = blas.dtrsm(sign, square[a:b, a:b], square[a:b, b:], trans_a=True)
-                square[b:, b:] -= blas.dsyrk(sign, side, trans=True)
-
-
-def _square_in(room: Floats, n: int) -> Floats:
-    """Fresh memory for each supernode would cost a fault for every page."""
-    return room[: n * n].reshape(n, n)
-
-
-def _signed_square(rows: Floats, negative: slice, out: Floats) -> None:
-    """The upper triangle of rows' S rows."""
-    if negative.start < negative.stop and len(rows) <= _NARROW:  # one sweep costs less than half the arithmetic
-        (signed := rows.copy("F"))[negative] *= -1
-        inplace.product(1, rows, signed, 0, out, inner=True)
-        return
-    inplace.square(1, rows, 0, out)
-    if negative.start < negative.stop:
-        inplace.square(-2, rows[negative].copy("F"), 1, out)
-
-
-def _invert_square(square: Floats, negative: slice, out: Floats) -> None:
-    """From a panel's unit factor and its pivots."""
-    roots = np.sqrt(np.abs(square.diagonal()))
-    np.multiply(square, roots[:, None], out=out)
-    np.fill_diagonal(out, roots)
-    inplace.invert(out)
-    columns = np.triu(out[:, negative], -negative.start).T if negative.start < negative.stop else None
-    inplace.outer(out)
-    if columns is not None:
-        inplace.square(-2, np.asfortranarray(columns), 1, out)
+def _square_in(space: Floats, n: int) -> Floats:
+    """Return an (n, n) view of reused space. Fresh memory for each supernode would cost a fault for every page."""
+    return space[: n * n].reshape(n, n)
 
 
 class SupernodalPattern:
-    """stages: 0 for an unknown, 1 for a constraint, whose pivot is negative, and 2 for what must wait for those.
-    work: a factor's cost, as multiplications of a plain loop. reach: the most rows below a large supernode."""
+    """The `Pattern` of a sparse LDL' factor. `stages` gives each row's stage, if there are constraints.
+
+    Attributes:
+        order, rank: The unknowns in the order of elimination, and each one's position in it.
+        unknowns: The unknown for each of the supernodes' `rows`.
+        diagonal: Where each unknown's pivot is stored.
+        large: The supernodes that go to BLAS.
+        negative: For each of those, its columns that are constraints.
+        height: The most rows of any supernode.
+        largest_update: The most rows below the square of a large supernode.
+        work: The cost of a factor, as multiplications of a plain loop.
+    """
 
     def __init__(self, elimination: Elimination, stages: Ints | None = None) -> None:
-        stages = np.zeros(len(elimination.order), np.int8) if stages is None else stages
-        self.order, self.shape, leaves = elimination.supernodes(stages)
-        self.leaves = Leaves(self.shape, leaves) if leaves else None
-        self.rank, self.size, self.signs = (
-            ranks(self.order),
-            int(self.shape.at[-1]),
-            1 - 2 * (stages == 1).view(np.int8),
-        )
-        self.nodes = self.order.astype(np.int32)[self.shape.rows]
-        w, h = np.diff(self.shape.first).astype(float), np.diff(self.shape.starts).astype(float)
-        is_large = (w - 1) * h * h > _LARGE
-        self.large, self.height = np.flatnonzero(is_large).tolist(), int(h.max(initial=0))
-        self.reach = int((h - w)[is_large].max(initial=0))
-        # Of each large supernode: its columns before any constraint's, and with those.
-        counts = (np.add.reduceat(stages[self.order] < j, self.shape.first[:-1], dtype=int)[self.large] for j in (1, 2))
-        self.negative = (
-            dict(zip(self.large, map(slice, *(own.tolist() for own in counts)), strict=True)) if self.large else {}
-        )
-        costs = (w * (h * h - h * w + w * w / 3) / np.where(is_large, _BLAS_GAIN, 1) + h * h) / 2
-        self.work, self.lanes = float(costs.sum()), Lanes((), [range(leaves, len(w))])
-        self._costs = costs if self.work > _SHARED else None
-        self.diagonal = self.locate(*[np.arange(len(self.order))] * 2)
+        if stages is None:
+            stages = np.full(len(elimination.order), UNKNOWN, np.int8)
+        self.order, self.supernodes, self.n_leaves = elimination.supernodes(stages)
+        self.leaves = Leaves(self.supernodes, self.n_leaves) if self.n_leaves else None
+        self.rank = ranks(self.order)
+        self.size = int(self.supernodes.offsets[-1])
+        self.unknowns = self.order.astype(np.int32)[self.supernodes.rows]
+        self._signs = 1 - 2 * (stages == CONSTRAINT).view(np.int8)
 
-    def share_among_threads(self, threads: int, serial: Callable[[], AbstractContextManager[object]]) -> None:
-        """From now on among some threads, if that pays. serial: as in `Lanes`."""
-        first = self.leaves.count if self.leaves else 0
-        if threads > 1 and self._costs is not None and (found := split(self.shape, first, self._costs, threads)):
-            self.lanes = Lanes(*found, serial)
+        width = np.diff(self.supernodes.first).astype(float)
+        height = np.diff(self.supernodes.starts).astype(float)
+        is_large = (width - 1) * height * height > _LARGE
+        self.large = np.flatnonzero(is_large).tolist()
+        self.negative = self._negative_columns(stages)
+        self.height = int(height.max(initial=0))
+        self.largest_update = int((height - width)[is_large].max(initial=0))
+
+        # A supernode costs its arithmetic, and then the scattering of its update.
+        costs = width * (height * height - height * width + width * width / 3) / np.where(is_large, _BLAS_GAIN, 1)
+        costs = (costs + height * height) / 2
+        self.work = float(costs.sum())
+        self._costs = costs if self.work > _SHARED else None
+        self.schedule = TreeSchedule((), [range(self.n_leaves, self.supernodes.n)])
+        everything = np.arange(len(self.order))
+        self.diagonal = self.locate(everything, everything)
+
+    def _negative_columns(self, stages: Ints) -> dict[int, slice]:
+        if not self.large:
+            return {}
+        stages = stages[self.order]
+        firsts = self.supernodes.first[:-1]
+        starts = np.add.reduceat(stages < CONSTRAINT, firsts, dtype=int)[self.large].tolist()
+        stops = np.add.reduceat(stages <= CONSTRAINT, firsts, dtype=int)[self.large].tolist()
+        return {s: slice(start, stop) for s, start, stop in zip(self.large, starts, stops, strict=True)}
+
+    def share_among_threads(self, threads: int, serial_blas: Callable[[], AbstractContextManager[object]]) -> None:
+        """Factor and invert on several threads from now on, if that pays. `serial_blas` keeps BLAS to one meanwhile."""
+        if threads <= 1 or self._costs is None:
+            return
+        split = split_tree(self.supernodes, self.n_leaves, self._costs, threads)
+        if split is not None:
+            self.schedule = split._replace(serial_blas=serial_blas)
 
     def locate(self, i: Ints, j: Ints) -> Ints:
-        panels.locate(*self.shape, self.rank[i], self.rank[j], out := np.empty(len(i), np.int64))
+        out = np.empty(len(i), np.int64)
+        panels.locate(*self.supernodes, self.rank[i], self.rank[j], out)
         return out
 
-    def blocks(self, s: int, x: Floats) -> tuple[Floats, Floats]:
-        """A panel's square and the rest, transposed as BLAS takes them."""
-        width = self.shape.first[s + 1] - self.shape.first[s]
-        panel = x[self.shape.at[s] : self.shape.at[s + 1]].reshape(-1, width)
-        return panel[:width].T, panel[width:].T
-
-    def _factor_large(self, s: int, x: Floats, room: Floats) -> Floats:
-        """Returns its part of the later supernodes."""
-        (square, rest), negative, update = self.blocks(s, x), self.negative[s], _NOTHING
-        _signed_root(square, negative)
-        roots = square.diagonal().copy()
-        (signed := roots.copy())[negative] *= -1
-        if rest.size:
-            inplace.divide(square, rest, transposed=True)
-            _signed_square(rest, negative, (update := _square_in(room, rest.shape[1])).T)
-            rest /= signed[:, None]
-        square /= roots[:, None]
-        np.fill_diagonal(square, signed * roots)
-        return update
+    def panel(self, s: int, values: Floats) -> Panel:
+        """Return the views of supernode s in the values of a factor or of an inverse."""
+        width = self.supernodes.width(s)
+        rows = values[self.supernodes.offsets[s] : self.supernodes.offsets[s + 1]].reshape(-1, width)
+        return Panel(rows[:width].T, rows[width:].T)
 
     def large_in(self, run: range) -> list[int]:
+        """Return the large supernodes within a run."""
         return self.large[bisect_left(self.large, run.start) : bisect_left(self.large, run.stop)]
 
-    def _eliminate(self, runs: Sequence[range], x: Floats, least: Floats, apart: bool = False) -> Floats:
-        """apart: whether their part of the top is returned, panel after panel, and not taken from x."""
-        places, room, at, beyond = np.empty(self.height, np.int64), np.empty(self.reach**2), self.shape.at, x
-        if apart:
-            top, at = np.array([run.start for run in self.lanes.top], int), at.copy()
-            ends = np.append(0, np.cumsum(at[top + 1] - at[top]))
-            at[top], beyond = ends[:-1], np.zeros(ends[-1])
-        shape = self.shape._replace(at=at)
-        for run in runs:
-            low, update = run.start, _NOTHING
-            for s in self.large_in(run):
-                panels.eliminate(*shape, low, s, x, update, least, places, run.stop, beyond)
-                low, update = s, _NOTHING
-                if not len(least) or self._is_regular(s, x, least):
-                    update = self._factor_large(s, x, room)
-                    low += not len(update)
-            panels.eliminate(*shape, low, run.stop, x, update, least, places, run.stop, beyond)
-        return beyond
-
     def factor(self, values: Floats, drop: float = 0.0) -> LDL:
-        """Overwrites the values. A pivot below `drop` times its diagonal becomes infinite, removing its column."""
+        """Factor the matrix, overwriting its values.
+
+        A pivot of at most `drop` times its entry on the diagonal becomes infinite, which removes its column.
+        """
         if drop:
-            self._eliminate([range(len(self.shape.first) - 1)], values, drop * values[self.diagonal[self.order]])
+            least_pivots = drop * values[self.diagonal[self.order]]
+            self._eliminate([range(self.supernodes.n)], values, self.supernodes.offsets, values, least_pivots)
         else:
-            lanes, at, least = self.lanes, self.shape.at, np.empty(0)
             if self.leaves is not None:
                 self.leaves.eliminate(values)
-            for part in lanes.map(lambda j: self._eliminate(lanes.lanes[j], values, least, j > 0))[1:]:
-                for run in lanes.top:
-                    own, part = np.split(part, [at[run.stop] - at[run.start]])
-                    values[at[run.start] : at[run.stop]] += own
-            self._eliminate(lanes.top, values, least)
+            self._eliminate_subtrees(values)
+            self._eliminate(self.schedule.top, values, self.supernodes.offsets, values)
         factor = LDL(self, values)
-        if not (factor.pivots * self.signs > 0).all() and not self._has_inertia(factor.pivots):
+        if not self._has_right_signs(factor.pivots):
             raise NotPositive
         return factor
 
-    def _has_inertia(self, pivots: Floats) -> bool:
-        """Signed weights may leave a matrix positive only within its constraints. Some signs then change places."""
-        return bool((np.abs(pivots) > 0).all() and np.sign(pivots).sum() == self.signs.sum())
+    def _has_right_signs(self, pivots: Floats) -> bool:
+        """Return whether the pivots show a matrix that is positive definite within its constraints.
 
-    def _is_regular(self, s: int, x: Floats, least: Floats) -> bool:
-        root, failed = lapack.dpotrf(self.blocks(s, x)[0])
-        return not failed and bool((root.diagonal() ** 2 > least[self.shape.first[s] : self.shape.first[s + 1]]).all())
+        Signed weights may leave it so only there. Some signs then change places, but their counts stay.
+        """
+        if (pivots * self._signs > 0).all():
+            return True
+        return bool((np.abs(pivots) > 0).all() and np.sign(pivots).sum() == self._signs.sum())
+
+    def _eliminate_subtrees(self, values: Floats) -> None:
+        """Eliminate each thread's subtrees.
+
+        All of them update the top of the tree. The first thread does so in place, and each other in a copy of the
+        top's panels, which is added afterwards in a fixed order.
+        """
+        schedule = self.schedule
+        if not schedule.subtrees:
+            return
+        offsets = self.supernodes.offsets
+        top = np.array([run.start for run in schedule.top], int)
+        copy_ends = np.append(0, np.cumsum(offsets[top + 1] - offsets[top]))
+
+        def eliminate(thread: int) -> Floats:
+            if thread == 0:
+                self._eliminate(schedule.subtrees[thread], values, offsets, values)
+                return values
+            copy_offsets = offsets.copy()
+            copy_offsets[top] = copy_ends[:-1]
+            copy = np.zeros(copy_ends[-1])
+            self._eliminate(schedule.subtrees[thread], values, copy_offsets, copy)
+            return copy
+
+        for copy in schedule.map(eliminate)[1:]:
+            for k, s in enumerate(top):
+                values[offsets[s] : offsets[s + 1]] += copy[copy_ends[k] : copy_ends[k + 1]]
+
+    def _eliminate(
+        self,
+        runs: Sequence[range],
+        values: Floats,
+        offsets: Ints,
+        beyond: Floats,
+        least_pivots: Floats = _NO_LEAST_PIVOTS,
+    ) -> None:
+        """Factor some runs of supernodes in place. Those after a run are updated in `beyond`, at `offsets`."""
+        supernodes = self.supernodes._replace(offsets=offsets)
+        targets = np.empty(self.height, np.int64)
+        space = np.empty(self.largest_update**2)
+        for run in runs:
+            # The compiled loop starts by scattering the update of the large supernode before it, if there is one.
+            low = run.start
+            update = _NO_BLOCK
+            for s in self.large_in(run):
+                panels.eliminate(*supernodes, low, s, values, update, least_pivots, targets, run.stop, beyond)
+                panel = self.panel(s, values)
+                columns = slice(supernodes.first[s], supernodes.first[s + 1])
+                if len(least_pivots) and not has_pivots_above(panel, least_pivots[columns]):
+                    low = s  # only the compiled loop can remove a column
+                    update = _NO_BLOCK
+                else:
+                    update = _square_in(space, panel.rest.shape[1])
+                    factor_panel(panel, self.negative[s], update)
+                    low = s if update.size else s + 1
+            panels.eliminate(*supernodes, low, run.stop, values, update, least_pivots, targets, run.stop, beyond)
 
 
 class LDL:
+    """The `Factorization` of a sparse matrix. `pivots` is D, in the unknowns' original order."""
+
     def __init__(self, pattern: SupernodalPattern, values: Floats) -> None:
-        self._pattern, self._values, self.pivots = pattern, values, values[pattern.diagonal]
+        self._pattern = pattern
+        self._values = values
+        self.pivots = values[pattern.diagonal]
 
     @cached_property
     def logdet(self) -> float:
@@ -199,69 +212,91 @@ class LDL:
         return self.invert()
 
     def invert(self) -> Floats:
-        pattern, z = self._pattern, np.zeros(len(self._values))
-        self._select(pattern.lanes.top, z)
-        pattern.lanes.map(lambda j: self._select(pattern.lanes.lanes[j], z))
-        if pattern.leaves is not None:
-            pattern.leaves.select(self._values, z)
-        return z
+        """Return `inverse` without keeping it. It is filled from the top of the tree down."""
+        schedule = self._pattern.schedule
+        inverse = np.zeros(len(self._values))
+        self._invert_runs(schedule.top, inverse)
+        schedule.map(lambda thread: self._invert_runs(schedule.subtrees[thread], inverse))
+        if self._pattern.leaves is not None:
+            self._pattern.leaves.invert(self._values, inverse)
+        return inverse
 
-    def _select(self, runs: Sequence[range], z: Floats) -> None:
-        pattern, x = self._pattern, self._values
-        places, room = np.empty(pattern.height, np.int64), np.empty(pattern.reach**2)
+    def _invert_runs(self, runs: Sequence[range], inverse: Floats) -> None:
+        pattern = self._pattern
+        targets = np.empty(pattern.height, np.int64)
+        space = np.empty(pattern.largest_update**2)
         for run in reversed(runs):
             high = run.stop
             for s in reversed(pattern.large_in(run)):
-                (square, rest), (own, side) = pattern.blocks(s, x), pattern.blocks(s, z)
-                block = _square_in(room, rest.shape[1])
-                panels.select(*pattern.shape, s + (not rest.size), high, x, z, block, places)
-                _invert_square(square, pattern.negative[s], own)
-                if rest.size:
-                    inplace.divide(square, solved := rest.copy("F"), unit=True)
-                    inplace.times_symmetric(-1, solved, block.T, side)
-                    inplace.product(-1, solved, side, 1, own, inner=False)
+                # The compiled loop does the small supernodes above s, and then gathers what s needs of the inverse.
+                panel = pattern.panel(s, self._values)
+                later_inverse = _square_in(space, panel.rest.shape[1])
+                low = s if later_inverse.size else s + 1
+                panels.invert(*pattern.supernodes, low, high, self._values, inverse, later_inverse, targets)
+                invert_panel(panel, pattern.negative[s], later_inverse, pattern.panel(s, inverse))
                 high = s
-            panels.select(*pattern.shape, run.start, high, x, z, _NOTHING, places)
+            panels.invert(*pattern.supernodes, run.start, high, self._values, inverse, _NO_BLOCK, targets)
 
     def solve(self, right: Floats) -> Floats:
-        pattern, x, b = self._pattern, self._values, np.array(right, float, order="C")
-        first, starts, at = pattern.shape[:3]
-        if b.shape[1] <= _FEW and pattern.size > _WIDE * len(pattern.nodes):
-            ends, room = (0, len(first) - 1), np.empty((b.shape[1], pattern.height))
-            for low, high in (ends, ends[::-1]):
-                panels.substitute_wide(starts, at, first, pattern.nodes, low, high, x, b, room)
-            return b
-        large = [s for s in pattern.large if (at[s + 1] - at[s]) * b.shape[1] > _LARGE // 4]
-        if leaves := pattern.leaves if b.shape[1] == 1 else None:
-            leaves.substitute(pattern.nodes, False, x, b.reshape(-1))
-        runs = list(
-            zip([leaves.count if leaves else 0, *(s + 1 for s in large)], [*large, len(first) - 1], strict=True)
-        )
-        for low, s in runs:
-            panels.substitute(starts, at, first, pattern.nodes, low, s, x, b)
-            if s < len(first) - 1:
-                (square, rest), (own, later) = pattern.blocks(s, x), self._nodes(s)
-                b[own] = solved = blas.dtrsm(1.0, square, b[own], trans_a=True, diag=True)
-                b[later] -= rest.T @ solved
-        for low, s in reversed(runs):
-            if s < len(first) - 1:
-                (square, rest), (own, later) = pattern.blocks(s, x), self._nodes(s)
-                b[own] = blas.dtrsm(1.0, square, b[own] / square.diagonal()[:, None] - rest @ b[later], diag=True)
-            panels.substitute(starts, at, first, pattern.nodes, s, low, x, b)
-        if leaves:
-            leaves.substitute(pattern.nodes, True, x, b.reshape(-1))
+        pattern = self._pattern
+        b = np.array(right, float, order="C")
+        if b.shape[1] <= _FEW_SIDES and pattern.size > _WIDE * len(pattern.unknowns):
+            part = np.empty((b.shape[1], pattern.height))
+            panels.substitute_wide(*self._layout, 0, pattern.supernodes.n, self._values, b, part)
+            panels.substitute_wide(*self._layout, pattern.supernodes.n, 0, self._values, b, part)
+        elif b.shape[1] == 1 and pattern.leaves is not None:
+            pattern.leaves.substitute(pattern.unknowns, self._values, b.reshape(-1), backward=False)
+            self._substitute(pattern.n_leaves, b)
+            pattern.leaves.substitute(pattern.unknowns, self._values, b.reshape(-1), backward=True)
+        else:
+            self._substitute(0, b)
         return b
 
-    def _nodes(self, s: int) -> tuple[Ints, Ints]:
-        first, starts = self._pattern.shape[:2]
-        nodes = self._pattern.nodes[starts[s] : starts[s + 1]]
-        return nodes[: first[s + 1] - first[s]], nodes[first[s + 1] - first[s] :]
+    @property
+    def _layout(self) -> tuple[Ints, Ints, Ints, Ints]:
+        """The first arguments of the compiled substitutions."""
+        supernodes = self._pattern.supernodes
+        return supernodes.first, supernodes.starts, supernodes.offsets, self._pattern.unknowns
+
+    def _substitute(self, first: int, b: Floats) -> None:
+        """Substitute forward through the supernodes from `first` on, and then back."""
+        pattern = self._pattern
+        layout = self._layout
+        offsets = pattern.supernodes.offsets
+        large = [s for s in pattern.large if (offsets[s + 1] - offsets[s]) * b.shape[1] > _LARGE // 4]
+        # A run of small supernodes starts at each of these, and ends at the next large one or at the last of all.
+        lows = [first, *(s + 1 for s in large)]
+
+        for low, s in zip(lows, large, strict=False):
+            panels.substitute(*layout, low, s, self._values, b)
+            square, rest = pattern.panel(s, self._values)
+            columns, below = self._unknowns_of(s)
+            solved = blas.dtrsm(1.0, square, b[columns], trans_a=True, diag=True)
+            b[columns] = solved
+            b[below] -= rest.T @ solved
+        panels.substitute(*layout, lows[-1], pattern.supernodes.n, self._values, b)
+
+        panels.substitute(*layout, pattern.supernodes.n, lows[-1], self._values, b)
+        for low, s in zip(reversed(lows[:-1]), reversed(large), strict=True):
+            square, rest = pattern.panel(s, self._values)
+            columns, below = self._unknowns_of(s)
+            b[columns] = blas.dtrsm(1.0, square, b[columns] / square.diagonal()[:, None] - rest @ b[below], diag=True)
+            panels.substitute(*layout, s, low, self._values, b)
+
+    def _unknowns_of(self, s: int) -> tuple[Ints, Ints]:
+        """Return the unknowns of a supernode's columns, and those of its rows below the square."""
+        supernodes = self._pattern.supernodes
+        unknowns = self._pattern.unknowns[supernodes.starts[s] : supernodes.starts[s + 1]]
+        width = supernodes.width(s)
+        return unknowns[:width], unknowns[width:]
 
     def root_times(self, z: Floats) -> Floats:
-        """A vector whose covariance is the matrix, from a standard normal one."""
-        pattern, scaled = self._pattern, np.sqrt(self.pivots) * z
-        first, starts, at = pattern.shape[:3]
-        s = np.repeat(np.arange(len(first) - 1), np.diff(at))
-        k, c = np.divmod(np.arange(pattern.size) - at[s], np.diff(first)[s])
-        terms = np.where(k > c, self._values, 0) * scaled[pattern.nodes[starts[s] + c]]
-        return scaled + np.bincount(pattern.nodes[starts[s] + k], terms, len(z))
+        """Return L D^(1/2) z, whose covariance is the matrix if the vector z is standard normal."""
+        pattern = self._pattern
+        supernodes = pattern.supernodes
+        scaled = np.sqrt(self.pivots) * z
+        # Each stored entry's supernode, and its row and column within that panel.
+        s = np.repeat(np.arange(supernodes.n), np.diff(supernodes.offsets))
+        row, column = np.divmod(np.arange(pattern.size) - supernodes.offsets[s], np.diff(supernodes.first)[s])
+        terms = np.where(row > column, self._values, 0) * scaled[pattern.unknowns[supernodes.starts[s] + column]]
+        return scaled + np.bincount(pattern.unknowns[supernodes.starts[s] + row], terms, len(z))

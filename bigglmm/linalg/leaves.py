@@ -1,7 +1,6 @@
 """The columns of a factor that wait for no other, such as the finest of nested groups, or the larger of crossed ones.
 
-There may be millions. They are taken together, one later column at a time, which then stays in the nearest cache.
-Their entries lie in the values just as their rows do in `rows`, each column's pivot first.
+There may be millions, so they have loops of their own, which `kernels.leaves` describes.
 """
 
 from __future__ import annotations
@@ -15,18 +14,28 @@ from bigglmm.linalg.supernodes import Supernodes
 
 
 class Leaves:
-    def __init__(self, shape: Supernodes, count: int) -> None:
-        self.count, self._starts, size = count, shape.starts, shape.starts[count]
-        entries = np.arange(size, dtype=np.int32 if size < 2**31 else np.int64)
-        by_leaf = sparse.csr_matrix((entries, shape.rows[:size], shape.starts[: count + 1]), (count, len(shape.owner)))
-        later = by_leaf.tocsc()  # in which the leaves' own pivots come first
-        self._lists = *shape[:4], np.maximum(later.indptr, count), later.indices, later.data
+    """The first `n_leaves` supernodes of a factor, with their entries listed by rows."""
 
-    def eliminate(self, x: Floats) -> None:
-        eliminate_leaves(*self._lists, x, np.zeros(len(self._lists[4])))
+    def __init__(self, supernodes: Supernodes, n_leaves: int) -> None:
+        self._n_leaves = n_leaves
+        self._n_rows = len(supernodes.supernode_of)
+        self._starts = supernodes.starts
+        n_entries = supernodes.starts[n_leaves]
+        positions = np.arange(n_entries, dtype=np.int32 if n_entries < 2**31 else np.int64)
+        by_leaf = positions, supernodes.rows[:n_entries], supernodes.starts[: n_leaves + 1]
+        by_row = sparse.csr_matrix(by_leaf, (n_leaves, self._n_rows)).tocsc()
+        ends = np.maximum(by_row.indptr, n_leaves)  # this skips the leaves' pivots, which come first
+        self._layout = supernodes.first, supernodes.starts, supernodes.offsets, supernodes.rows
+        self._by_row = ends, by_row.indices, by_row.data
 
-    def select(self, x: Floats, z: Floats) -> None:
-        invert_leaves(*self._lists, x, np.empty(len(self._lists[4])), self.count, z)
+    def eliminate(self, values: Floats) -> None:
+        """Factor the leaves in place, and subtract their part from the later columns."""
+        eliminate_leaves(*self._layout, *self._by_row, values, np.zeros(self._n_rows))
 
-    def substitute(self, nodes: Ints, back: bool, x: Floats, b: Floats) -> None:
-        substitute_leaves(self._starts, nodes, self.count, back, x, b)
+    def invert(self, values: Floats, inverse: Floats) -> None:
+        """Fill in the leaves' part of the selected inverse, whose later columns are done."""
+        invert_leaves(*self._layout, *self._by_row, values, np.empty(self._n_rows), self._n_leaves, inverse)
+
+    def substitute(self, unknowns: Ints, values: Floats, b: Floats, *, backward: bool) -> None:
+        """Substitute through the leaves, in the vector b."""
+        substitute_leaves(self._starts, unknowns, self._n_leaves, backward, values, b)

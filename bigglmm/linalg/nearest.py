@@ -1,55 +1,86 @@
 """The maximin order of some points (Guinness, 2018), and the nearest among its first so many. Each takes n log n.
 
-Distances are between points rounded to a fine lattice, and ties go to the lower number. So the results hang
+Distances are between points rounded to a fine lattice, and ties go to the lower number. So the results depend
 neither on the units nor on the machine, and a stored fit finds its neighbours again.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.kernels.kd_tree import build_tree, find_nearest, rank_maximin
+from bigglmm.kernels.kd_tree import LOW, build_tree, find_nearest, rank_maximin
 
-_LEAF = 16
+_LEAF = 16  # points, at most
 _LATTICE = 2.0**30  # steps across the points
+_FURTHEST = 1e100  # steps, so that a squared distance stays finite
+
+
+class _KdTree(NamedTuple):
+    """A tree as `kernels.kd_tree` describes it. The second half of its nodes are the leaves."""
+
+    points: Floats
+    ids: Ints
+    ends: Ints
+    boxes: Floats
+
+    @classmethod
+    def of(cls, points: Floats) -> _KdTree:
+        """Build the tree of some points, which are reordered in place."""
+        n, dimensions = points.shape
+        n_nodes = 2 << ((n - 1) // _LEAF).bit_length()
+        ends = np.zeros((n_nodes, 2), np.int64)
+        tree = cls(points, np.arange(n, dtype=np.int32), ends, np.zeros((n_nodes, dimensions, 2)))
+        build_tree(*tree)
+        return tree
+
+    def most_central(self) -> int:
+        """Return the position of the point that is nearest to their mean."""
+        mean = self.points.astype(np.int64).sum(0) // len(self.points)  # whole numbers add alike on any machine
+        distances = ((self.points - mean) ** 2).sum(1)
+        tied = np.flatnonzero(distances == distances.min())
+        return tied[self.ids[tied].argmin()]
+
+    def least_in_nodes(self, values: Ints) -> Ints:
+        """Return the least value of the points within each node."""
+        least = np.zeros(len(self.ends), np.int32)
+        first = len(self.ends) // 2  # of the nodes at one depth
+        least[first:] = np.minimum.reduceat(values, self.ends[first:, LOW])
+        while first > 1:
+            least[first // 2 : first] = least[first : 2 * first].reshape(-1, 2).min(1)
+            first //= 2
+        return least
 
 
 class Maximin:
-    """order: from the most central point, each as far as can be from those before it."""
+    """An `order` of points, (n, d), from the most central one, with each as far as can be from those before it."""
 
     def __init__(self, points: Floats) -> None:
-        n, self._origin = len(points), points.min(0)
+        self._origin = points.min(0)
         self._step = float(np.linalg.norm(np.ptp(points, axis=0))) / _LATTICE
-        leaves = 1 << ((n - 1) // _LEAF).bit_length()
-        own, ids = self._rounded(points), np.arange(n, dtype=np.int32)
-        self._tree = own, ids, np.zeros((2 * leaves, 2), np.int64), np.zeros((2 * leaves, points.shape[1], 2))
-        build_tree(*self._tree)
-        central = ((own - own.astype(np.int64).sum(0) // n) ** 2).sum(1)
-        tied, self._ranks = np.flatnonzero(central == central.min()), np.empty(n, np.int32)
-        rank_maximin(*self._tree, tied[ids[tied].argmin()], self._ranks)
-        self.order = np.empty(n, np.int32)
-        self.order[self._ranks] = ids
-        self._earliest = np.zeros(2 * leaves, np.int32)
-        self._earliest[leaves:] = np.minimum.reduceat(self._ranks, self._tree[2][leaves:, 0])
-        while leaves := leaves // 2:
-            self._earliest[leaves : 2 * leaves] = self._earliest[2 * leaves : 4 * leaves].reshape(-1, 2).min(1)
+        self._tree = _KdTree.of(self._on_lattice(points))
+        self._ranks = np.empty(len(points), np.int32)
+        rank_maximin(*self._tree, self._tree.most_central(), self._ranks)
+        self._earliest = self._tree.least_in_nodes(self._ranks)
+        self.order = np.empty(len(points), np.int32)
+        self.order[self._ranks] = self._tree.ids
 
-    def _rounded(self, places: Floats) -> Floats:
-        return np.ascontiguousarray(np.rint(np.clip((places - self._origin) / self._step, -1e100, 1e100)))
+    def _on_lattice(self, places: Floats) -> Floats:
+        return np.ascontiguousarray(np.rint(np.clip((places - self._origin) / self._step, -_FURTHEST, _FURTHEST)))
 
-    def _search(self, places: Floats, before: Ints, count: int) -> Ints:
-        find_nearest(
-            *self._tree, self._ranks, self._earliest, places, before, out := np.empty((len(places), count), np.int32)
-        )
+    def _nearest(self, places: Floats, before: Ints, count: int) -> Ints:
+        out = np.empty((len(places), count), np.int32)
+        find_nearest(*self._tree, self._ranks, self._earliest, places, before, out)
         return out
 
     def earlier(self, count: int) -> Ints:
-        """For each point, the nearest of those before it, nearest first; then -1."""
+        """Return each point's nearest among those before it, as (n, count): nearest first, and then -1."""
         out = np.empty((len(self.order), count), np.int32)
-        out[self._tree[1]] = self._search(self._tree[0], self._ranks, count)
+        out[self._tree.ids] = self._nearest(self._tree.points, self._ranks, count)
         return out
 
-    def among_first(self, first: int, places: Floats, count: int) -> Ints:
-        """The same for other places, among the first so many points."""
-        return self._search(self._rounded(places), np.full(len(places), first, np.int32), count)
+    def among_first(self, n_first: int, places: Floats, count: int) -> Ints:
+        """Return the same for other places, among the first `n_first` points of the order."""
+        return self._nearest(self._on_lattice(places), np.full(len(places), n_first, np.int32), count)

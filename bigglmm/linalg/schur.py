@@ -1,9 +1,12 @@
-"""A matrix of unit diagonal with one large set of unknowns eliminated, where those do not meet each other.
+"""The Schur complement of a matrix of unit diagonal, after one large set of unknowns that do not meet each other.
 
-Conjugate gradients on what is left take half the steps, and each is one sweep over the entries.
+With those first, the matrix is [[I, B], [B', C]], and the complement is C - B'B. Conjugate gradients on it take half
+the steps, and each is one sweep over the entries.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,48 +16,73 @@ from bigglmm.kernels.sparse import schur_sweep
 from bigglmm.linalg.indexing import row_indices
 from bigglmm.linalg.products import multiply
 
+_SKIPPED = np.empty(0)
 
-class Split:
-    """gone: the unknowns to eliminate. B has their rows, and the others' columns."""
 
-    def __init__(self, starts: Ints, columns: Ints, gone: Bools) -> None:
-        self.gone, self.left = np.flatnonzero(gone), np.flatnonzero(~gone)
-        number = np.where(gone, np.cumsum(gone), np.cumsum(~gone)).astype(np.int32) - 1
+class _Submatrix(NamedTuple):
+    """A block compressed by rows, with the position of each of its entries among those of the whole matrix."""
+
+    starts: Ints
+    columns: Ints
+    positions: Ints
+
+    def filled(self, values: Floats) -> tuple[Ints, Ints, Floats]:
+        """Return its starts, columns and values, from the values of the whole matrix."""
+        return self.starts, self.columns, values.take(self.positions)
+
+
+class SchurPattern:
+    """The unknowns that are `eliminated` and those that are `kept`, with the patterns of B and C.
+
+    `starts` and `columns` give the whole matrix's upper triangle by rows.
+    """
+
+    def __init__(self, starts: Ints, columns: Ints, is_eliminated: Bools) -> None:
+        self.eliminated = np.flatnonzero(is_eliminated)
+        self.kept = np.flatnonzero(~is_eliminated)
+        number = np.where(is_eliminated, np.cumsum(is_eliminated), np.cumsum(~is_eliminated)).astype(np.int32) - 1
         rows = row_indices(starts)
-        mine, theirs = gone[rows], gone[columns]
+        row_goes = is_eliminated[rows]
+        column_goes = is_eliminated[columns]
 
-        def part(at: Ints, i: Ints, j: Ints, height: int) -> tuple[Ints, Ints, Ints]:
-            matrix = sparse.csr_matrix((at, (number[i], number[j])), (height, len(self.left)))
-            return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
+        def block(positions: Ints, i: Ints, j: Ints, n_rows: int) -> _Submatrix:
+            matrix = sparse.csr_matrix((positions, (number[i], number[j])), (n_rows, len(self.kept)))
+            return _Submatrix(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data)
 
-        at, side = np.flatnonzero(mine != theirs), mine[mine != theirs]
-        i, j = rows[at], columns[at]
-        self.B = part(at, np.where(side, i, j), np.where(side, j, i), len(self.gone))
-        at = np.flatnonzero(~mine & ~theirs)
-        self.rest = part(at, rows[at], columns[at], len(self.left))
+        positions = np.flatnonzero(row_goes != column_goes)
+        is_upright = row_goes[positions]  # the other entries of B are stored as those of B'
+        i = rows[positions]
+        j = columns[positions]
+        self.B = block(positions, np.where(is_upright, i, j), np.where(is_upright, j, i), len(self.eliminated))
+        positions = np.flatnonzero(~row_goes & ~column_goes)
+        self.C = block(positions, rows[positions], columns[positions], len(self.kept))
 
 
-class Schur:
-    """Its methods take 1 column, or `LANES`."""
+class SchurComplement:
+    """C - B'B for the matrix with these values. Its methods take 1 column, or `LANES`."""
 
-    def __init__(self, split: Split, values: Floats) -> None:
-        self._split, self._none = split, np.empty(0)
-        self._B, self._rest = ((starts, columns, values.take(at)) for starts, columns, at in (split.B, split.rest))
+    def __init__(self, pattern: SchurPattern, values: Floats) -> None:
+        self._pattern = pattern
+        self._B = pattern.B.filled(values)
+        self._C = pattern.C.filled(values)
 
     def times(self, y: Floats) -> Floats:
-        out = multiply(*self._rest, y)
+        """Return the complement times y."""
+        out = multiply(*self._C, y)
         schur_sweep(*self._B, np.empty(y.shape[1]), y.ravel(), out.reshape(-1), y.shape[1])
         return out
 
     def reduce(self, b: Floats) -> Floats:
-        """The right side of the unknowns that are left."""
-        out = b[self._split.left]
-        schur_sweep(*self._B, -b[self._split.gone].ravel(), self._none, out.reshape(-1), b.shape[1])
+        """Return the right side of the kept unknowns, from the right side b of the whole system."""
+        out = b[self._pattern.kept]
+        schur_sweep(*self._B, -b[self._pattern.eliminated].ravel(), _SKIPPED, out.reshape(-1), b.shape[1])
         return out
 
     def complete(self, b: Floats, y: Floats) -> Floats:
-        """The whole solution, from theirs."""
-        x, own = np.empty(b.shape), b[self._split.gone]
-        schur_sweep(*self._B, own.reshape(-1), y.ravel(), self._none, b.shape[1])
-        x[self._split.gone], x[self._split.left] = own, y
-        return x
+        """Return the whole solution for the right side b, from the solution y of the kept unknowns."""
+        eliminated = b[self._pattern.eliminated]
+        schur_sweep(*self._B, eliminated.reshape(-1), y.ravel(), _SKIPPED, b.shape[1])
+        solution = np.empty(b.shape)
+        solution[self._pattern.eliminated] = eliminated
+        solution[self._pattern.kept] = y
+        return solution

@@ -19,7 +19,8 @@ from bigglmm.covariance.base import SparseStructure
 from bigglmm.covariance.prior import Prior, SparsePrior, apply_loading
 from bigglmm.errors import BigGLMMError
 from bigglmm.kernels.latent import add_effects_covariance, add_latent_gram, list_latent_products, loading_gradient
-from bigglmm.linalg.constrained import BorderedFactor, BorderedPattern, Constraints, TooDense, analyse
+from bigglmm.linalg.analysis import TooDense, analyse
+from bigglmm.linalg.constrained import BorderedFactor, BorderedPattern, Constraints
 from bigglmm.linalg.factor import Factorization, Pattern
 from bigglmm.linalg.iterative import ConjugateGradients, IterativePattern
 from bigglmm.linalg.ldl import LDL, SupernodalPattern

@@ -8,7 +8,7 @@ import pytest
 from bigglmm.covariance import STRUCTURES, Setting, make_structure
 from bigglmm.formula import parse
 from bigglmm.io.graphs.graph import Graph, read_graph
-from bigglmm.linalg.constrained import analyse
+from bigglmm.linalg.analysis import analyse
 from tests import dense
 from tests.effects.test_structures import EDGES, IDS, SCALED, R
 

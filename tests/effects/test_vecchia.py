@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 from bigglmm.covariance import STRUCTURES, Setting, Vecchia, make_structure
 from bigglmm.formula import parse
+from bigglmm.linalg.analysis import analyse
 from bigglmm.linalg.completion import CompletedInverse
-from bigglmm.linalg.constrained import analyse
 from bigglmm.linalg.nearest import Maximin
 
 RNG = np.random.default_rng(0)
@@ -83,7 +83,7 @@ def test_only_above_5000_sites_does_the_default_approximate():
     points = np.random.default_rng(2).random((5001, 2))
     assert structure("matern(x, y)", points).neighbours == 10
     exact = structure("matern(x, y)", np.vstack([points[1:], points[1:9] + 1e-12]))
-    assert not isinstance(exact, Vecchia) and exact.size == 5000 and "neighbours=" in exact.notes[-1].text
+    assert not isinstance(exact, Vecchia) and exact.size == 5000 and "neighbours=" in exact.notes[-1].sentence()
 
 
 def test_a_crowd_of_all_but_equal_points_is_one_site():

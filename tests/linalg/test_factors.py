@@ -6,7 +6,8 @@ import pytest
 from scipy import linalg, optimize, sparse
 
 from bigglmm.linalg import ldl, ordering, supernodes
-from bigglmm.linalg.constrained import Constraints, TooDense, analyse
+from bigglmm.linalg.analysis import TooDense, analyse
+from bigglmm.linalg.constrained import Constraints
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.linalg.iterative import IterativePattern
 from bigglmm.linalg.krylov import inverse_root, logarithms
@@ -132,7 +133,7 @@ def test_conjugate_gradients_and_probes(kind):
     n, means = len(matrix), [slice(0, 400), slice(400, 520)] if kind == "crossed" else []
     pattern = IterativePattern(i, j, n, means=means)
     factor, inverse = pattern.factor(stored(pattern, matrix, i, j)), np.linalg.inv(matrix)
-    assert len(pattern.split.gone) == 400 * bool(means)
+    assert len(pattern.schur.eliminated) == 400 * bool(means)
     for columns in (1, 3, 21):
         np.testing.assert_allclose(factor.solve(np.eye(n)[:, :columns]), inverse[:, :columns], atol=1e-9)
     np.testing.assert_allclose(factor.inverse[pattern.starts[:-1]], inverse.diagonal(), rtol=0.03)
@@ -170,7 +171,7 @@ def test_single_entries_are_drawn_where_probes_blur_them(constrained):
     (variances := np.zeros(n))[i[i == j]] = exact[i == j]
 
     def drawn(threads):
-        (pattern := IterativePattern(i, j, n, held, threads=threads, means=runs)).probes = 16
+        (pattern := IterativePattern(i, j, n, held, threads=threads, means=runs)).n_probes = 16
         factor = pattern.factor(stored(pattern, matrix, i, j))
         return (
             factor.inverse[pattern.locate(i, j)],
@@ -236,5 +237,5 @@ def test_threads_give_the_same_factor_and_inverse(threads, constrained, monkeypa
         (values := np.zeros(pattern.size))[at] = matrix.data
         factor = pattern.factor(values)
         found.append([factor.logdet, *factor.inverse[at], *factor.solve(whole[:, :1].toarray())[:, 0]])
-    assert len(direct.lanes.lanes) == min(threads, 4)
+    assert len(direct.schedule.subtrees) == min(threads, 4)
     np.testing.assert_allclose(found[1], found[0], rtol=1e-10, atol=1e-13)
