@@ -20,7 +20,7 @@ UNCHECKED = """
 import sys; sys.argv[0] = "bigglmm"
 from bigglmm.cli import command
 from bigglmm.design import scan
-scan.room_for = lambda *sizes: 0
+scan.sample_size = lambda *sizes: 0
 command()
 """
 # From each move of the pointer until the frame after the one that shows it.

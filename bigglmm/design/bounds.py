@@ -6,6 +6,7 @@ These are lower bounds, which hold for every method. `estimators/sizing.py` has 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from bigglmm.arrays import Array
 from bigglmm.design.design import Design
 from bigglmm.design.tally import Tally, union
 from bigglmm.design.variables import Roles, Variables
+from bigglmm.design.words import LabelSize
 from bigglmm.errors import BigGLMMError
 from bigglmm.formula.functions import suffixes
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS, NARROW_TERM
@@ -42,7 +44,8 @@ def check_dense(count: int, limit: int) -> None:
 def check_formula(roles: Roles, limit: int) -> None:
     """Refuse a formula whose numbers and splines alone make too many columns."""
     terms = (*roles.formula.fixed, *roles.further_terms)
-    check_dense(sum(math.prod(len(suffixes(factor.node)) for factor in term) for term in terms), limit)
+    widths = [math.prod(len(suffixes(factor.node)) for factor in term) for term in terms]
+    check_dense(sum(widths), limit)
 
 
 def check_columns(design: Design, limit: int) -> None:
@@ -52,53 +55,66 @@ def check_columns(design: Design, limit: int) -> None:
 
 
 @dataclass(frozen=True)
-class Budget:
+class LevelBudget:
     """Combines what the reading finds, and stops it once the levels so far could not be fitted.
 
-    room: the bytes that were free within `limit` when the reading began. labels: the name of each.
-    costs: the bytes that a level of each label will need.
+    limit: the user's memory limit.
+    available: the bytes that were free within that limit when the reading began.
+    labels: the name of each label.
+    bytes_a_level: what a level of each label will need.
     """
 
     limit: int
-    room: int
+    available: int
     labels: tuple[str, ...]
-    costs: tuple[int, ...]
+    bytes_a_level: tuple[int, ...]
 
     @classmethod
-    def of(cls, roles: Roles, variables: Variables, limit: int) -> Budget:
+    def of(cls, roles: Roles, variables: Variables, limit: int) -> LevelBudget:
         labels = tuple(node.text for node in variables.labels)
-        grouping = {name for term in roles.formula.random for name in term.key_columns if len(term.key_columns) == 1}
-        costs = tuple(BYTES_AN_EFFECT if name in grouping else _BYTES_A_LEVEL for name in labels)
-        return cls(limit, memory_budget.available_bytes(limit), labels, costs)
+        with_effects = {term.key_columns[0] for term in roles.formula.random if len(term.key_columns) == 1}
+        bytes_a_level = tuple(BYTES_AN_EFFECT if name in with_effects else _BYTES_A_LEVEL for name in labels)
+        return cls(limit, memory_budget.available_bytes(limit), labels, bytes_a_level)
 
-    def _refusal(self, name: str, count: int, needed: int) -> BigGLMMError:
-        return BigGLMMError(
-            f"{name} has {count:,} levels or more, with which the model needs at least {format_bytes(needed)}, "
-            f"but memory_limit is {format_bytes(self.limit)} and leaves {format_bytes(self.room)} beside what the "
-            "process holds. Raise it, or merge levels."
-        )
+    def check(self, sizes: Sequence[LabelSize]) -> None:
+        """Refuse labels of these sizes, if they need more memory than is available."""
+        needs = []
+        for bytes_a_level, size in zip(self.bytes_a_level, sizes, strict=False):
+            needed = bytes_a_level * size.n_levels
+            if size.text_bytes:
+                needed += _BYTES_A_WORD * size.n_levels + 2 * size.text_bytes
+            needs.append(needed)
+        if sum(needs) > self.available:
+            largest = int(np.argmax(needs))
+            raise self._refusal(self.labels[largest], sizes[largest].n_levels, sum(needs))
 
-    def check(self, sizes: list[tuple[int, int]]) -> None:
-        """Refuse levels that need more than the room. sizes: of each label, its levels and the bytes of many words."""
-        needs = [
-            cost * count + (_BYTES_A_WORD * count + 2 * text if text else 0)
-            for cost, (count, text) in zip(self.costs, sizes, strict=False)
-        ]
-        if sum(needs) > self.room:
-            worst = int(np.argmax(needs))
-            raise self._refusal(self.labels[worst], sizes[worst][0], sum(needs))
-
-    def checked(self, tally: Tally) -> Tally:
-        """Return the tally, unless its levels need more than the room. Many words are in Arrow's buffers."""
-        self.check([(len(levels), 0 if isinstance(levels, np.ndarray) else levels.nbytes) for levels in tally.levels])
-        return tally
+    def check_tally(self, tally: Tally) -> None:
+        """Refuse a tally's levels, if they need more memory than is available."""
+        sizes = []
+        for levels in tally.levels:
+            text_bytes = 0 if isinstance(levels, np.ndarray) else levels.nbytes  # very many words are in Arrow
+            sizes.append(LabelSize(len(levels), text_bytes))
+        self.check(sizes)
 
     def add(self, a: Tally, b: Tally) -> Tally:
-        return self.checked(self.checked(a) + self.checked(b))
+        """Return the sum of two tallies. Each is checked first, since adding them takes memory too."""
+        self.check_tally(a)
+        self.check_tally(b)
+        both = a + b
+        self.check_tally(both)
+        return both
 
     def union(self, name: str, a: Array, b: Array) -> Array:
-        """Return the combinations that occur in either part of the rows, unless they need more than the room."""
+        """Return the combinations of levels that occur in either part of the rows, unless they are too many."""
         both = union(a, b)
-        if BYTES_AN_EFFECT * len(both) > self.room:
-            raise self._refusal(name, len(both), BYTES_AN_EFFECT * len(both))
+        needed = BYTES_AN_EFFECT * len(both)
+        if needed > self.available:
+            raise self._refusal(name, len(both), needed)
         return both
+
+    def _refusal(self, name: str, n_levels: int, needed: int) -> BigGLMMError:
+        return BigGLMMError(
+            f"{name} has {n_levels:,} levels or more, with which the model needs at least {format_bytes(needed)}, "
+            f"but memory_limit is {format_bytes(self.limit)} and leaves {format_bytes(self.available)} beside what the "
+            "process holds. Raise it, or merge levels."
+        )

@@ -16,11 +16,17 @@ from bigglmm.formula.names import in_formula
 from bigglmm.io.rows.values import local_times
 from bigglmm.values import dates
 
-_SIGNS = re.compile(r"^\(?[$\u20ac\u00a3\u00a5] ?|,(?=\d{3}\.)| ?[%\u20ac]$")  # of money and shares
+EXACT_FLOAT_LIMIT = 2**53
+"""Below this, float64 holds every whole number."""
+
+_MONEY_AND_PERCENT_SIGNS = re.compile(r"^\(?[$\u20ac\u00a3\u00a5] ?|,(?=\d{3}\.)| ?[%\u20ac]$")
+_MAX_DECIMAL_CLASSES = 10  # more distinct decimals than this are measurements, and not classes
+_MAX_NUMBERED_CLASSES = 20  # and likewise for whole numbers
+_RARE = 0.01  # the share of the rows up to which words among numbers are taken for slips
 
 
-def order_of(name: str, declared: Iterable[tuple[str, tuple[Hashable, ...]]]) -> tuple[Hashable, ...]:
-    """The one order that agrees with all that a column's files declare."""
+def declared_order(name: str, declared: Iterable[tuple[str, tuple[Hashable, ...]]]) -> tuple[Hashable, ...]:
+    """Return one order of a column's levels that agrees with all that its files declare. It is empty if none does."""
     sorter: graphlib.TopologicalSorter[Hashable] = graphlib.TopologicalSorter()
     for order in sorted(order for column, order in declared if column == name):
         for before, after in pairwise(order):
@@ -28,56 +34,74 @@ def order_of(name: str, declared: Iterable[tuple[str, tuple[Hashable, ...]]]) ->
     try:
         return tuple(sorter.static_order())
     except graphlib.CycleError as error:
+        _, cycle = error.args
         raise BigGLMMError(
-            f"The files declare different orders for the levels of {name!r} ({examples(error.args[1][:-1])}). "
+            f"The files declare different orders for the levels of {name!r} ({examples(cycle[:-1])}). "
             "Write them with one order, or none."
         ) from None
 
 
 def arrange(levels: Array, order: Sequence[Hashable]) -> Array:
-    """Sorted levels, in the order that their column declares if it does."""
-    if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all():
+    """Return sorted levels in their declared order, with any that it lacks last. Whole floats become integers."""
+    if levels.dtype.kind == "f" and (np.abs(levels) < EXACT_FLOAT_LIMIT).all() and (levels == np.rint(levels)).all():
         levels = levels.astype(np.int64)
     if not order or levels.dtype.kind == "M":
         return levels
-    rank = {level: i for i, level in enumerate(order)}
-    return levels[np.argsort([rank.get(level, len(rank)) for level in levels.tolist()], kind="stable")]
+    rank_of = {level: rank for rank, level in enumerate(order)}
+    ranks = [rank_of.get(level, len(rank_of)) for level in levels.tolist()]
+    return levels[np.argsort(ranks, kind="stable")]
 
 
-def zone_for(instants: Array, zone: str, is_series: bool) -> str:
-    """The zone in which to show some levels: their own, unless its clocks would merge them or upset a series."""
+def zone_for(instants: Array, zone: str, *, is_series: bool) -> str:
+    """Return the time zone whose clocks are to name some levels.
+
+    That is their own zone, unless a change of its clocks would merge two levels or upset the steps of a series.
+    """
     clock = local_times(instants, zone)
-    is_daily = len(np.unique(clock - clock.astype("datetime64[D]"))) == 1
-    if len(np.unique(clock)) == len(clock) and (is_daily or not is_series):
+    stay_distinct = len(np.unique(clock)) == len(clock)
+    times_of_day = np.unique(clock - clock.astype("datetime64[D]"))
+    if stay_distinct and (len(times_of_day) == 1 or not is_series):
         return zone
-    minutes = np.unique(clock - instants) / np.timedelta64(1, "m")
-    return dates.offset_name(int(minutes[0])) if len(minutes) == 1 else "UTC"
+    offsets = np.unique(clock - instants) / np.timedelta64(1, "m")
+    return dates.offset_name(int(offsets[0])) if len(offsets) == 1 else "UTC"
+
+
+def _is_amount(word: str) -> bool:
+    """Tell whether a word is a number, which may have the sign of a currency or a percentage."""
+    return is_numeral(_MONEY_AND_PERCENT_SIGNS.sub("", word))
 
 
 def looks_numeric(levels: Array) -> bool:
-    return levels.dtype == object and any(is_numeral(_SIGNS.sub("", word)) for word in levels)
+    """Tell whether some levels are text of which any is a number."""
+    return levels.dtype == object and any(map(_is_amount, levels))
 
 
 def refuse_stray_words(levels: Array, rows: Floats, name: str) -> None:
-    """For a text column that is used without C(). Classes such as 0, 1, 2, 3+ pass."""
-    numeral = np.array([is_numeral(_SIGNS.sub("", word)) for word in levels])
-    if numeral.all():  # amounts alone may well be classes
-        numeral = np.array([is_numeral(word) for word in levels])
-    numbers, words = int(numeral.sum()), levels[~numeral]
-    decimals = any(set(word) & {".", ","} for word in levels[numeral])
-    factor = f"If it is a factor, write C({in_formula(name)})."
+    """Refuse a column of text, used without C(), that seems meant to be numbers. Classes such as 0, 1, 2, 3+ pass.
+
+    `rows` holds the number of rows at each level.
+    """
+    is_number = np.array([_is_amount(word) for word in levels])
+    if is_number.all():  # amounts alone may well be classes
+        is_number = np.array([is_numeral(word) for word in levels])
+    n_numbers = int(is_number.sum())
+    words = levels[~is_number]
+    has_decimals = any("." in numeral or "," in numeral for numeral in levels[is_number])
+    remedy_if_factor = f"If it is a factor, write C({in_formula(name)})."
+
     if not len(words):
-        if decimals and numbers > 10:
+        if has_decimals and n_numbers > _MAX_DECIMAL_CLASSES:
             raise BigGLMMError(
                 f"Column {name!r} holds numbers stored as text, such as {examples(levels, 3)}. "
-                f'Store them as numbers, or give dtype={{"{name}": "number"}}. {factor}'
+                f'Store them as numbers, or give dtype={{"{name}": "number"}}. {remedy_if_factor}'
             )
-    elif (
-        (numbers > 20 and numbers > 4 * len(words))
-        or (decimals and numbers > 2 * len(words))
-        or (numbers > len(words) and rows[~numeral].sum() <= max(1, 0.01 * rows.sum()))
-    ):
+        return
+
+    many_numbers = n_numbers > _MAX_NUMBERED_CLASSES and n_numbers > 4 * len(words)
+    mostly_decimals = has_decimals and n_numbers > 2 * len(words)
+    words_are_rare = n_numbers > len(words) and rows[~is_number].sum() <= max(1, _RARE * rows.sum())
+    if many_numbers or mostly_decimals or words_are_rare:
         raise BigGLMMError(
             f"Column {name!r} holds numbers, but also the text {examples(words, 3)}. Correct that, or leave "
-            f"unknown values empty, or give Source(na_values=, dtype={{{name!r}: 'number'}}). {factor}"
+            f"unknown values empty, or give Source(na_values=, dtype={{{name!r}: 'number'}}). {remedy_if_factor}"
         )

@@ -16,47 +16,60 @@ from bigglmm.io.rows.types import kinds_of
 
 
 def open_columns(source: Source, columns: list[str], uses: Uses) -> tuple[Selection, Node | None]:
-    """Returns a model's columns, with those that the source's condition needs, and that condition."""
-    return _open(source, source.open(), columns, {name: uses.get(name, "number") for name in columns})
-
-
-def _open(source: Source, table: RowTable, columns: list[str], uses: Uses) -> tuple[Selection, Node | None]:
-    where = None if source.where is None else parse_condition(source.where)
-    columns = list(dict.fromkeys(columns + columns_of(where)))
-    require(columns, table.names(columns), table.description)
-    selection = table.select(columns, {name: use for name, use in uses.items() if name not in columns_of(where)})
-    if where is not None and (stateful_in(where) or kind_of(where, kinds_of(selection.types)) != "bool"):
-        raise BigGLMMError(f"where must be true or false for each row, as day >= 365, not {source.where!r}.")
-    return selection, where
-
-
-def with_fitted_options(design: Design, source: Source) -> tuple[Source, RowTable]:
-    """Other rows, with the fit's `dtype` and `na_values` if they have none of their own; and their table."""
-    table, given = source.open(), dict(design.variables.conventions.options)
-    if not given or any(source.column_options):
-        return source, table
-    named = [
-        name for option in ("dtype", "na_values") if isinstance(given.get(option), Mapping) for name in given[option]
-    ]
-    names = table.names([*design.roles.columns, *named])
-    for option in (name for name in ("dtype", "na_values") if isinstance(given.get(name), Mapping)):
-        given[option] = {column: own for column, own in given[option].items() if column in names}
-    own = {
-        name: value
-        for name, value in given.items()
-        if name not in ("decimal", "dayfirst") or (given.get("dtype") and getattr(source, name) is None)
-    }
-    return (source := replace(source, **own)), source.open()
+    """Return a model's columns, with those that the source's condition needs, and that condition."""
+    all_uses = {name: uses.get(name, "number") for name in columns}
+    return _select(source, source.open(), columns, all_uses)
 
 
 def open_as_fitted(
     design: Design, source: Source, columns: list[str], table: RowTable | None = None
 ) -> tuple[Selection, Node | None]:
-    """The same, for rows that a fit's design is to be applied to."""
-    kinds, uses = design.variables.kinds, design.roles.uses
-    uses = {
-        name: "text" if kind == "text" else uses.get(name, "number") for name, kind in kinds.items() if kind != "date"
+    """Return what `open_columns` does, for rows that a fit's design is to be applied to.
+
+    If `table` is given, it and the source must come from `with_fitted_options`.
+    """
+    fitted_uses = design.roles.uses
+    uses: Uses = {
+        name: "text" if kind == "text" else fitted_uses.get(name, "number")
+        for name, kind in design.variables.kinds.items()
+        if kind != "date"
     }
-    source, table = with_fitted_options(design, source) if table is None else (source, table)
-    selection, where = _open(source, table, columns, uses)
-    return replace(selection, types=design.variables.as_fitted(selection.types, design.roles)), where
+    if table is None:
+        source, table = with_fitted_options(design, source)
+    selection, where = _select(source, table, columns, uses)
+    types = design.variables.as_fitted(selection.types, design.roles)
+    return replace(selection, types=types), where
+
+
+def with_fitted_options(design: Design, source: Source) -> tuple[Source, RowTable]:
+    """Return a source with the fit's `dtype` and `na_values`, if it has none of its own, and its opened table."""
+    table = source.open()
+    options = dict(design.variables.conventions.options)
+    if not options or any(source.column_options):
+        return source, table
+
+    # An option that names a column which these rows lack would be refused.
+    by_column = [option for option in ("dtype", "na_values") if isinstance(options.get(option), Mapping)]
+    named = [column for option in by_column for column in options[option]]
+    present = table.names([*design.roles.columns, *named])
+    for option in by_column:
+        options[option] = {column: value for column, value in options[option].items() if column in present}
+
+    # These two describe a file, so they carry over only to serve `dtype`, and only if the source leaves them open.
+    for option in ("decimal", "dayfirst"):
+        if not options.get("dtype") or getattr(source, option) is not None:
+            options.pop(option, None)
+    source = replace(source, **options)
+    return source, source.open()
+
+
+def _select(source: Source, table: RowTable, columns: list[str], uses: Uses) -> tuple[Selection, Node | None]:
+    """Select some columns and those of the source's condition, whose types do not depend on the model's use."""
+    where = None if source.where is None else parse_condition(source.where)
+    tested = columns_of(where)
+    columns = list(dict.fromkeys(columns + tested))
+    require(columns, table.names(columns), table.description)
+    selection = table.select(columns, {name: use for name, use in uses.items() if name not in tested})
+    if where is not None and (stateful_in(where) or kind_of(where, kinds_of(selection.types)) != "bool"):
+        raise BigGLMMError(f"where must be true or false for each row, as day >= 365, not {source.where!r}.")
+    return selection, where

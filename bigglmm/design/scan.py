@@ -1,4 +1,8 @@
-"""From a source to a design and its chunks, reading the rows once."""
+"""From a source to a design and its chunks, reading the rows once.
+
+`read` stores the rows in their partitions' own codes, and settles the levels. `complete` then works on those stored
+cells alone: it learns the transforms, encodes the cells by the design, merges them, and sets infinite levels aside.
+"""
 
 from __future__ import annotations
 
@@ -11,28 +15,22 @@ from typing import TypedDict
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.design import bounds, encoding, levels, merging, transforms
-from bigglmm.design import group_sizes as groupings
-from bigglmm.design import sorting as grouping
+from bigglmm.design import bounds, encoding, group_sizes, infinite_levels, levels, remarks, sorting, transforms
 from bigglmm.design.chunk import Chunk
 from bigglmm.design.design import Design
-from bigglmm.design.reading import ReadRequest, collapsing_pays, read_partition
-from bigglmm.design.remarks import column_notes
-from bigglmm.design.reservoir import Reservoir, room_for
-from bigglmm.design.tally import Tally, in_order
+from bigglmm.design.encoding import ChunkSums
+from bigglmm.design.merging import CellMerger
+from bigglmm.design.reading import BREAK_EVEN_CELLS_A_ROW, ReadRequest, collapsing_pays, read_partition
+from bigglmm.design.reservoir import Reservoir, sample_size
+from bigglmm.design.tally import Tally, sorted_levels
+from bigglmm.design.transforms import LearnedTransform
 from bigglmm.design.variables import Conventions, Roles, Variables
-from bigglmm.errors import BigGLMMError, examples
+from bigglmm.errors import BigGLMMError
 from bigglmm.families import MEASURED
 from bigglmm.families.base import Family
-from bigglmm.findings import Finding, first_few
-from bigglmm.findings.columns import (
-    DoubtfulResponse,
-    DroppedRows,
-    FilterTellsTwinsApart,
-    InfiniteLevels,
-    SuccessLabel,
-    why_dropped,
-)
+from bigglmm.findings import Finding
+from bigglmm.findings.columns import why_dropped
+from bigglmm.formula.evaluate import States
 from bigglmm.formula.nodes import Apply, Column, Node, stateful_in, stateless_parts
 from bigglmm.formula.terms import Factor
 from bigglmm.io.rows.partitions import Selection
@@ -41,13 +39,21 @@ from bigglmm.io.rows.types import kinds_of
 from bigglmm.io.rows.values import local_times
 from bigglmm.runtime import Executor, Stored
 from bigglmm.runtime.executor import Combine, R
-from bigglmm.values.labels import spell
+
+_MANY_PARTITIONS = 8  # from which a trial on two of them spares all the others a vain attempt at collapsing
 
 
 class Accounting(TypedDict, total=False):
-    """What became of the rows. sums: their total and weight. empty: by key, the codes that no row has.
+    """What became of the rows. It is stored with the fit, under these names.
 
-    means: of the columns of numbers or dates that the terms use.
+    source: the description of the source, with its condition.
+    read, used: the number of rows that were read, and of those that were used.
+    dropped, missing: as in `Tally`.
+    cells: the number of cells that are fitted.
+    sums: the total of all the rows used, and the weight of those that are fitted.
+    empty: for each saturated key that has some, the codes that no fitted row has.
+    means: the mean of each column of numbers or dates that the terms use.
+    groupings: the sizes of the groupings' levels.
     """
 
     source: str
@@ -59,19 +65,22 @@ class Accounting(TypedDict, total=False):
     sums: list[float]
     empty: list[tuple[int, Ints]]
     means: list[tuple[str, float]]
-    groupings: groupings.Sizes
+    groupings: group_sizes.Sizes
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """nobs counts frequency weights. informative: the same, without the rows whose level is infinite.
+    """A design with its encoded chunks, ready to be fitted.
 
-    zeros: the responses that are 0. Without a reservoir, a fit gathers nothing for its checks.
+    nobs: the number of rows used, with their frequency weights.
+    informative: the same, without the rows whose level is infinite.
+    constants, zeros: as in `Tally`.
+    reservoir: a sample of the rows. Without one, a fit gathers nothing for its checks.
     """
 
     design: Design
     chunks: Stored
-    sums: encoding.ChunkSums
+    sums: ChunkSums
     nobs: float
     informative: float
     constants: Floats
@@ -82,75 +91,54 @@ class Dataset:
 
     @property
     def means(self) -> Floats:
-        return self.sums.values[1]
+        """The mean of each stored value, over the cells."""
+        return self.sums.moments.means
 
     @property
     def sds(self) -> Floats:
-        return np.sqrt(self.sums.values[2] / self.sums.values[0])
+        """The standard deviation of each stored value, over the cells."""
+        return np.sqrt(self.sums.moments.squares / self.sums.moments.n)
+
+
+def request_for(
+    roles: Roles, selection: Selection, family: Family, where: Node | None, missing: str, collapse: bool | None
+) -> ReadRequest:
+    """Return the request to read a model's variables from the selected columns."""
+    variables = Variables.of(roles, kinds_of(selection.types), Conventions.of(selection.types))
+    return ReadRequest(roles, variables, selection.types, family, where, missing, collapse)
+
+
+def scan(selection: Selection, request: ReadRequest, executor: Executor, source: Source) -> Dataset:
+    """Read the rows, and complete their design."""
+    raw_chunks, design, tally = read(selection, request, executor, source)
+    return complete(raw_chunks, design, tally, selection, request, executor, source)
 
 
 def read(
     selection: Selection, request: ReadRequest, executor: Executor, source: Source
 ) -> tuple[Stored, Design, Tally]:
-    """The rows in their partitions' own codes, and the design so far as levels settle it."""
+    """Return the rows as `RawChunk`s, the design so far as their levels settle it, and their tally."""
     bounds.check_formula(request.roles, executor.memory_limit)
-    if learning := stateful_in(request.roles.formula.outcome):
-        request = replace(request, states=_learn_response(learning, selection, request, executor, source))
-    if request.collapse is None and (n := len(selection.partitions)) >= 8:
-        trial = [selection.partitions[j] for j in (0, n // 2)]
-        request = request if any(executor.map(collapsing_pays, trial, request)) else replace(request, collapse=False)
-    budget = bounds.Budget.of(request.roles, request.variables, executor.memory_limit)
-    request = replace(request, room=room_for(len(request.types), len(selection.partitions)), budget=budget)
-    raws, tally = executor.load(read_partition, selection.partitions, request, combine=budget.add, label="Reading")
+    partitions = selection.partitions
+    if stateful_in(request.roles.formula.outcome):
+        request = replace(request, states=_learn_response(selection, request, executor, source))
+    if request.collapse is None and len(partitions) >= _MANY_PARTITIONS:
+        first_and_middle = [partitions[0], partitions[len(partitions) // 2]]
+        if not any(executor.map(collapsing_pays, first_and_middle, request)):
+            request = replace(request, collapse=False)
+
+    budget = bounds.LevelBudget.of(request.roles, request.variables, executor.memory_limit)
+    request = replace(request, sample_size=sample_size(len(request.types), len(partitions)), budget=budget)
+    raw_chunks, tally = executor.load(read_partition, partitions, request, combine=budget.add, label="Reading")
     if tally is None or not tally.cells:
-        reasons = why_dropped(+tally.dropped, tally.missing) if tally and tally.read else "it has none"
-        raise BigGLMMError(
-            (tally and tally.problems and tally.problems[0])
-            or f"No rows of {source.describe()} can be used: {reasons}. Check the data and the formula."
-        )
-    variables, found = request.variables, list(map(in_order, budget.checked(tally).levels))
-    zones, orders = dict(variables.conventions.zones), dict(variables.conventions.orders)
-    for name, own in request.types.items():
-        if own.zone and not own.shown and Column(name) in variables.labels:
-            j = variables.labels.index(Column(name))
-            zones[name] = own.zone, levels.zone_for(found[j], own.zone, name in request.roles.times)
-            found[j] = np.sort(local_times(found[j], zones[name][1]))
-            raws = raws.transform(encoding.in_zone, j, zones[name][1])[0]
-        if name in request.roles.ranked and own.kind == "text" and (order := levels.order_of(name, tally.orders)):
-            orders.setdefault(name, order)
-    arranged = [
-        levels.arrange(own, orders.get(node.text) or levels.order_of(node.text, tally.orders))
-        for node, own in zip(variables.labels, found, strict=True)
-    ]
-    variables = replace(
-        variables, conventions=replace(variables.conventions, zones=zones, orders=orders, options=source.value_options)
-    )
-    return raws, Design(request.roles, variables, arranged, dict(request.states)), tally
-
-
-def _learn_response(
-    nodes: list[Apply], selection: Selection, request: ReadRequest, executor: Executor, source: Source
-) -> dict[Apply, transforms.LearnedTransform]:
-    """The states of a response such as scale(y), from a reading of their own in which it is a term."""
-    formula = request.roles.formula
-    own = Factor(formula.outcome.text, formula.outcome)
-    plain = next(iter(stateless_parts(formula.outcome)))
-    roles = replace(request.roles, formula=replace(formula, outcome=plain, fixed=(*formula.fixed, (own,))))
-    variables = Variables.of(roles, request.variables.kinds, request.variables.conventions)
-    raws, design, _ = read(
-        selection, replace(request, roles=roles, variables=variables, family=MEASURED), executor, source
-    )
-    states = _learn(design, raws, nodes)
-    raws.release()
-    return states
-
-
-def scan(selection: Selection, request: ReadRequest, executor: Executor, source: Source) -> Dataset:
-    return complete(*read(selection, request, executor, source), selection, request, executor, source)
+        raise _no_usable_rows(tally or Tally(), source)
+    budget.check_tally(tally)
+    raw_chunks, design = _settle_levels(raw_chunks, tally, request, source)
+    return raw_chunks, design, tally
 
 
 def complete(
-    raws: Stored,
+    raw_chunks: Stored,
     design: Design,
     tally: Tally,
     selection: Selection,
@@ -158,130 +146,171 @@ def complete(
     executor: Executor,
     source: Source,
 ) -> Dataset:
-    check_levels(design, raws)
-    design = replace(design, states=_learn(design, raws, design.roles.stateful))
+    """Finish the design from what `read` returned, and encode the cells by it. The raw chunks are used up."""
+    check_levels(design, raw_chunks)
+    design = replace(design, states=_learn_transforms(design, raw_chunks, design.roles.stateful))
     bounds.check_columns(design, executor.memory_limit)
+    design = _with_observed_combinations(design, raw_chunks, executor)
+
+    shared_design = executor.share(design)
+    groupings = group_sizes.sizes_of(design, raw_chunks, shared_design)
+    chunks, sums = raw_chunks.transform(encoding.encode, shared_design, combine=operator.add, label="Encoding")
+    has_collapsed = sums.cells < BREAK_EVEN_CELLS_A_ROW * tally.rows
+    should_merge = has_collapsed if request.collapse is None else request.collapse
+    if should_merge and len(chunks) > 1:
+        chunks, sums = _merge_chunks(chunks, sums, request.family, executor)
+
+    remarks.refuse_rounded_ids(design)
+    notes = [*selection.notes, *remarks.row_notes(tally, design), *remarks.column_notes(tally, design, request.types)]
+    finite = infinite_levels.set_aside(design, chunks, sums, request.family)
+    return Dataset(
+        design=finite.design,
+        chunks=sorting.sort_by_largest_key(finite.chunks, finite.design, finite.sums.cells),
+        sums=finite.sums,
+        nobs=tally.nobs,
+        informative=tally.nobs - finite.n_rows_set_aside,
+        constants=np.asarray(tally.constants),
+        accounting=_accounting(source, tally, sums.total, finite.sums, groupings),
+        notes=notes + finite.notes,
+        zeros=tally.zeros,
+        reservoir=tally.reservoir,
+    )
+
+
+def check_levels(design: Design, raw_chunks: Stored) -> None:
+    """Refuse a column of text that became a factor only because a few words lie among its numbers."""
+    for factor in design.roles.factors:
+        if factor.categorical or factor.node not in design.variables.labels:
+            continue
+        label = design.label(factor.node)
+        if levels.looks_numeric(design.levels[label]):
+            rows = raw_chunks.reduce(encoding.level_rows, design, label)
+            levels.refuse_stray_words(design.levels[label], rows, factor.name)
+
+
+def _no_usable_rows(tally: Tally, source: Source) -> BigGLMMError:
+    if tally.problems:
+        return BigGLMMError(tally.problems[0])
+    reasons = why_dropped(+tally.dropped, tally.missing) if tally.read else "it has none"
+    return BigGLMMError(f"No rows of {source.describe()} can be used: {reasons}. Check the data and the formula.")
+
+
+def _settle_levels(raw_chunks: Stored, tally: Tally, request: ReadRequest, source: Source) -> tuple[Stored, Design]:
+    """Put each label's levels in their final order, and return the design that has them.
+
+    Instants that are levels become the clock times of one zone, in the design and in the chunks that are returned.
+    """
+    variables = request.variables
+    roles = request.roles
+    all_levels = [sorted_levels(values) for values in tally.levels]
+    zones = dict(variables.conventions.zones)
+    orders = dict(variables.conventions.orders)
+    for name, column in request.types.items():
+        if column.zone and not column.shown and Column(name) in variables.labels:
+            label = variables.labels.index(Column(name))
+            level_zone = levels.zone_for(all_levels[label], column.zone, is_series=name in roles.times)
+            zones[name] = column.zone, level_zone
+            all_levels[label] = np.sort(local_times(all_levels[label], level_zone))
+            raw_chunks, _ = raw_chunks.transform(encoding.in_zone, label, level_zone)
+        if name in roles.ranked and column.kind == "text":
+            declared = levels.declared_order(name, tally.orders)
+            if declared:
+                orders.setdefault(name, declared)
+
+    for label, node in enumerate(variables.labels):
+        order = orders.get(node.text) or levels.declared_order(node.text, tally.orders)
+        all_levels[label] = levels.arrange(all_levels[label], order)
+    conventions = replace(variables.conventions, zones=zones, orders=orders, options=source.value_options)
+    return raw_chunks, Design(roles, replace(variables, conventions=conventions), all_levels, dict(request.states))
+
+
+def _learn_response(
+    selection: Selection, request: ReadRequest, executor: Executor, source: Source
+) -> dict[Apply, LearnedTransform]:
+    """Learn the transforms of a response such as scale(y), from a reading of their own in which it is a term."""
+    formula = request.roles.formula
+    as_term = (Factor(formula.outcome.text, formula.outcome),)
+    untransformed = stateless_parts(formula.outcome)[0]
+    roles = replace(request.roles, formula=replace(formula, outcome=untransformed, fixed=(*formula.fixed, as_term)))
+    variables = Variables.of(roles, request.variables.kinds, request.variables.conventions)
+    first_request = replace(request, roles=roles, variables=variables, family=MEASURED)
+    raw_chunks, design, _ = read(selection, first_request, executor, source)
+    states = _learn_transforms(design, raw_chunks, stateful_in(formula.outcome))
+    raw_chunks.release()
+    return states
+
+
+def _learn_transforms(design: Design, raw_chunks: Stored, nodes: list[Apply]) -> dict[Apply, LearnedTransform]:
+    """Return the design's transforms, with those of these that it has not yet learned. Inner ones must come first."""
+    states = dict(design.states)
+    for node in nodes:
+        if node not in states:
+            reduce = partial(_reduce_over_cells, raw_chunks, node.arguments, design.variables.covariates, states)
+            states[node] = transforms.learn(node, reduce, states)
+    return states
+
+
+def _reduce_over_cells(
+    raw_chunks: Stored,
+    nodes: tuple[Node, ...],
+    covariates: tuple[Node, ...],
+    states: States,
+    f: Callable[[Floats, Floats], R],
+    combine: Combine[R],
+) -> R | None:
+    """Combine f(x, count) over all the cells, where x holds the values of some expressions."""
+    combine_chunks = partial(_combine_unless_none, combine)
+    return raw_chunks.reduce(encoding.reduce_expressions, nodes, covariates, states, f, combine, combine=combine_chunks)
+
+
+def _combine_unless_none(combine: Combine[R], a: R | None, b: R | None) -> R | None:
+    """Combine the results of two chunks, where None is that of a chunk without rows."""
+    if a is None:
+        return b
+    if b is None:
+        return a
+    return combine(a, b)
+
+
+def _with_observed_combinations(design: Design, raw_chunks: Stored, executor: Executor) -> Design:
+    """Return the design with the combinations of levels that occur, for each grouping of several columns."""
     for key in design.parts.keys:
         if key.observed:
-            budget = bounds.Budget.of(design.roles, design.variables, executor.memory_limit)
-            combine = partial(budget.union, ":".join(budget.labels[label] for label in key.labels))
-            found = raws.reduce(encoding.combinations, executor.share(design), key, combine=combine)
-            design = replace(design, observed={**design.observed, key.labels: found})
-    shared = executor.share(design)
-    sizes = groupings.sizes_of(design, raws, shared)
-    chunks, sums = raws.transform(encoding.encode, shared, combine=operator.add, label="Encoding")
-    if len(chunks) > 1 and request.collapse is not False and (request.collapse or sums.cells < 0.7 * tally.rows):
-        merged = chunks.reduce(merging.pile, request.family).merged().segments
-        if merged is not None:
-            chunks.release()
-            chunks = executor.keep(Chunk([segment]) for segment in merged)
-            sums = replace(sums, cells=Chunk(merged).n, nbytes=Chunk(merged).nbytes)
-    notes, total = (
-        [*selection.notes, *_notes(tally, design), *column_notes(design, request.types, tally.packed)],
-        sums.total,
-    )
-    design, chunks, sums, aside = _set_aside(design, chunks, sums, request.family, notes)
-    accounting: Accounting = {
-        "source": source.describe() + (f" where {source.where}" if source.where else ""),
+            budget = bounds.LevelBudget.of(design.roles, design.variables, executor.memory_limit)
+            name = ":".join(budget.labels[label] for label in key.labels)
+            union = partial(budget.union, name)
+            combinations = raw_chunks.reduce(encoding.combinations, executor.share(design), key, combine=union)
+            design = replace(design, observed={**design.observed, key.labels: combinations})
+    return design
+
+
+def _merge_chunks(chunks: Stored, sums: ChunkSums, family: Family, executor: Executor) -> tuple[Stored, ChunkSums]:
+    """Merge the cells that different chunks share. If they prove too many to merge, the chunks stay as they are."""
+    segments = chunks.reduce(CellMerger.of, family).merged().segments
+    if segments is None:
+        return chunks, sums
+    chunks.release()
+    merged = Chunk(segments)
+    return executor.keep(Chunk([segment]) for segment in segments), replace(sums, cells=merged.n, nbytes=merged.nbytes)
+
+
+def _accounting(
+    source: Source, tally: Tally, total: float, fitted: ChunkSums, groupings: group_sizes.Sizes
+) -> Accounting:
+    """Return the accounting. `total` is over all the rows used, and `fitted` leaves out those that are set aside."""
+    description = source.describe()
+    if source.where:
+        description += f" where {source.where}"
+    empty_codes = {key: np.flatnonzero(weights == 0) for key, (_, weights) in fitted.levels.items()}
+    return {
+        "source": description,
         "read": tally.read,
         "used": tally.rows,
         "dropped": dict(+tally.dropped),
         "missing": dict(tally.missing),
-        "cells": sums.cells,
-        "sums": [total, sums.weight],
+        "cells": fitted.cells,
+        "sums": [total, fitted.weight],
         "means": [(name, column_sum / tally.counted) for name, column_sum in tally.columns.items()],
-        "groupings": sizes,
-        "empty": [(key, codes) for key, pair in sums.levels.items() if len(codes := np.flatnonzero(pair[1] == 0))],
+        "groupings": groupings,
+        "empty": [(key, codes) for key, codes in empty_codes.items() if len(codes)],
     }
-    chunks = grouping.sort_by_largest_key(chunks, design, sums.cells)
-    counts = tally.nobs, tally.nobs - aside, np.asarray(tally.constants)
-    return Dataset(design, chunks, sums, *counts, accounting, notes, tally.zeros, tally.reservoir)
-
-
-def request_for(
-    roles: Roles,
-    selection: Selection,
-    family: Family,
-    where: Node | None,
-    missing: str,
-    collapse: bool | None,
-) -> ReadRequest:
-    variables = Variables.of(roles, kinds_of(selection.types), Conventions.of(selection.types))
-    return ReadRequest(roles, variables, selection.types, family, where, missing, collapse)
-
-
-def check_levels(design: Design, raws: Stored) -> None:
-    for factor in design.roles.factors:
-        if not factor.categorical and factor.node in design.variables.labels:
-            label = design.label(factor.node)
-            if levels.looks_numeric(design.levels[label]):
-                rows = raws.reduce(encoding.level_rows, design, label)
-                levels.refuse_stray_words(design.levels[label], rows, factor.name)
-
-
-def _skip_none(combine: Combine[R], a: R | None, b: R | None) -> R | None:
-    return b if a is None else a if b is None else combine(a, b)
-
-
-def _learn(design: Design, raws: Stored, nodes: list[Apply]) -> dict[Apply, transforms.LearnedTransform]:
-    states = dict(design.states)
-    for node in (node for node in nodes if node not in states):
-
-        def reduce(
-            f: Callable[[Floats, Floats], R], combine: Combine[R], own: tuple[Node, ...] = node.arguments
-        ) -> R | None:
-            arguments = own, design.variables.covariates, states, f, combine
-            return raws.reduce(encoding.over_argument, *arguments, combine=partial(_skip_none, combine))
-
-        states[node] = transforms.learn(node, reduce, states)
-    return states
-
-
-def _notes(tally: Tally, design: Design) -> list[Finding]:
-    notes: list[Finding] = []
-    if tally.read > tally.rows:
-        notes.append(DroppedRows(tally.read, tally.rows, dict(+tally.dropped), dict(tally.missing)))
-    for doubt, rows in tally.doubts.items():
-        if rows > tally.rows / 2:  # a few small batches may look so by chance
-            notes.append(DoubtfulResponse(design.roles.formula.response, doubt))
-    for pair in sorted(tally.passed_over)[:3]:
-        notes.append(FilterTellsTwinsApart(pair))
-    if tally.successes:
-        notes.append(SuccessLabel(design.roles.formula.response, first_few(sorted(tally.successes))))
-    return notes
-
-
-def _add_pairs(
-    a: tuple[encoding.ChunkSums, float], b: tuple[encoding.ChunkSums, float]
-) -> tuple[encoding.ChunkSums, float]:
-    return a[0] + b[0], a[1] + b[1]
-
-
-def _set_aside(
-    design: Design, chunks: Stored, sums: encoding.ChunkSums, family: Family, notes: list[Finding]
-) -> tuple[Design, Stored, encoding.ChunkSums, float]:
-    """Takes out the levels whose estimates are infinite, again and again since each may expose others."""
-    aside, parts = 0.0, design.parts
-    while True:
-        nothing = not sums.cells or (family.zero_part and not sums.total)
-        if nothing or family.response.infinite_side(np.array([sums.total]), np.array([sums.weight]))[0]:
-            cause = "never varies" if not aside else f"is wholly determined by {examples(parts.saturated.values())}"
-            raise BigGLMMError(
-                f"The response {design.roles.formula.response!r} {cause}: "
-                f"{'it has no events, or only successes' if not aside else 'that is complete separation'}, so "
-                "no estimate is finite. Check the response, or remove the term."
-            )
-        signs = {key: family.response.infinite_side(*pair).astype(np.int8) for key, pair in sums.levels.items()}
-        if not (signs := {key: sign for key, sign in signs.items() if sign.any()}):
-            return design, chunks, sums, aside
-        simplest = min(len(parts.keys[key].labels) for key in signs)
-        signs = {key: sign for key, sign in signs.items() if len(parts.keys[key].labels) == simplest}
-        infinite = dict(design.infinite)
-        for key, sign in signs.items():
-            infinite[parts.keys[key].labels] = infinite.get(parts.keys[key].labels, 0) + sign
-            for value in (-1, 1):
-                if len(codes := np.flatnonzero(sign == value)):
-                    names = map(":".join, zip(*map(spell, design.key_levels(key, codes[:6])), strict=True))
-                    notes.append(InfiniteLevels(parts.saturated[key], value, len(codes), first_few(names)))
-        chunks, (sums, rows) = chunks.transform(encoding.set_aside, design, signs, combine=_add_pairs)
-        design, aside = replace(design, infinite=infinite), aside + rows

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -13,162 +13,205 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.design.quantiles import Reduce, distinct_values, quantiles
 from bigglmm.errors import BigGLMMError
-from bigglmm.findings import Finding
-from bigglmm.findings.terms import BasisSizeTaken, CrowdedInterval, PeriodTaken
 from bigglmm.formula.evaluate import as_number
 from bigglmm.formula.names import in_formula
 from bigglmm.formula.nodes import Apply, Column
-from bigglmm.formula.smooths import FEWEST
+from bigglmm.formula.smooths import LEAST_K
 from bigglmm.formula.splines import Spline, positions, tensor
-from bigglmm.formula.terms import SmoothTerm
 from bigglmm.kernels.splines import add_spline_moments, local_values
 from bigglmm.values import cycles
 
 Learned = dict[str, Any]
-_CROWDED = 0.99  # of the rows
+"""What `learn_margin` or `learn_smooth` returns, which is stored with the fit."""
+
+_LEAST_KNOT_GAP = 1e-9  # as a share of the knots' range
+_N_MOMENTS = 4  # a B-spline is summed times 1, z, x and xz
 
 
 @lru_cache(64)
-def _spline(bs: str, knots: tuple[float, ...]) -> Spline:
+def _cached_spline(bs: str, knots: tuple[float, ...]) -> Spline:
     return Spline(bs, np.array(knots))
 
 
 def spline_of(margin: Mapping[str, Any]) -> Spline:
-    return _spline(margin["bs"], tuple(margin["knots"]))
+    """Return the spline of a learned margin. It is cached, so that its tables are made once."""
+    return _cached_spline(margin["bs"], tuple(margin["knots"]))
 
 
-def _wrapped(x: Floats, period: Sequence[float] | None) -> Floats:
-    if period is None or not (outside := (x < period[0]) | (x > period[1])).any():
-        return x
-    return np.where(outside, period[0] + (x - period[0]) % (period[1] - period[0]), x)
-
-
-def centred(x: Floats, centre: float, period: list[float] | None, order: int = 0, **_: object) -> Floats:
-    """A margin's value, in whose terms its knots are. It is the smooth's straight line too."""
-    return np.ones_like(x) if order else _wrapped(x, period) - centre
-
-
-def local(*xs: Floats, margins: list[Learned], order: int = 0, argument: int = 0, **_: object) -> Floats:
-    pairs = enumerate(zip(margins, xs, strict=True))
-    return tensor([spline_of(margin).local(x, order * (j == argument)) for j, (margin, x) in pairs])
-
-
-def _survey(low: float, period: list[float] | None, x: Floats, count: Floats) -> Floats:
-    return np.array([count.sum(), count @ (_wrapped(x, period) - low)])
+def size_of(margin: Mapping[str, Any]) -> int:
+    """Return the k that a learned margin has taken."""
+    n_knots = len(margin["knots"])
+    return n_knots + 2 if margin["bs"] == "ps" else n_knots
 
 
 def most_knots(bs: str, distinct: int | None) -> int:
     """Return the k that gives a coefficient to each distinct value. None stands for too many values to count."""
-    return sys.maxsize if distinct is None else distinct + (bs == "cc")  # a cycle's last knot is its first
+    if distinct is None:
+        return sys.maxsize
+    return distinct + 1 if bs == "cc" else distinct  # a cycle's last knot is its first
 
 
-def size_of(margin: Mapping[str, Any]) -> int:
-    """Return the k that a margin has taken."""
-    return len(margin["knots"]) + (2 if margin["bs"] == "ps" else 0)
+def centred(x: Floats, centre: float, period: list[float] | None, order: int = 0, **_: object) -> Floats:
+    """Return a margin's value, or its first derivative. The knots are on this scale, and so is the smooth's line."""
+    if order:
+        return np.ones_like(x)
+    return _wrapped(x, period) - centre
 
 
-def _size(node: Apply, distinct: int) -> int:
-    """Return the margin's k. One that the user did not give is lowered to what the values allow."""
-    k, bs, covariate = node.option("k"), node.option("bs"), node.arguments[0]
-    name = in_formula(covariate.name) if isinstance(covariate, Column) else covariate.text
-    most = most_knots(bs, distinct)
-    if k <= most:
-        return k
-    if node.option("grows") and most >= FEWEST[bs]:
-        return most
-    remedy = f"Give k={most} or less" if most >= FEWEST[bs] else f"Use C({name}), or a straight line"
-    raise BigGLMMError(f"{node.text} has k={k}, but {name} has only {distinct} distinct values. {remedy}.")
+def local(*xs: Floats, margins: list[Learned], order: int = 0, argument: int = 0, **_: object) -> Floats:
+    """Return a smooth's B-splines that are not 0, as (4^margins, rows), or their derivative in one margin."""
+    factors = []
+    for j, (margin, x) in enumerate(zip(margins, xs, strict=True)):
+        factors.append(spline_of(margin).local(x, order if j == argument else 0))
+    return tensor(factors)
+
+
+def _wrapped(x: Floats, period: Sequence[float] | None) -> Floats:
+    """Return the values with those outside a period moved into it, by whole cycles."""
+    if period is None:
+        return x
+    start, end = period
+    is_outside = (x < start) | (x > end)
+    if not is_outside.any():
+        return x
+    return np.where(is_outside, start + (x - start) % (end - start), x)
+
+
+def learn_margin(node: Apply, reduce: Reduce, low: float, high: float) -> Learned:
+    """Place the knots of one covariate, whose values run from low to high. The result has these keys:
+
+    bs: the basis.
+    centre: the mean of the rows.
+    knots: the knots, less that centre.
+    period: the two ends of a cycle, or None.
+    wraps: whether some values lie outside the period.
+    distinct: the number of distinct values, or None if they are very many.
+    """
+    period = _period(node, reduce, low, high)
+    wraps = period is not None and (low < period[0] or high > period[1])
+    if period is not None:
+        low, high = period
+    if wraps:
+        reduce = partial(_reduce_wrapped, reduce, period)
+
+    values = distinct_values(reduce, low, high)
+    n, total = reduce(partial(_count_and_sum, low), np.add)
+    centre = float(low + total / n)
+    knots = _place_knots(node, reduce, values, low, high) - centre
+    if not np.diff(knots).min() > _LEAST_KNOT_GAP * np.ptp(knots):
+        raise BigGLMMError(
+            f"Some knots of {node.text} all but coincide, as most of {node.arguments[0].text} lies in a tiny part of "
+            f"its range, from {low:g} to {high:g}. Correct its outliers, or smooth its logarithm or its rank."
+        )
+    return {
+        "bs": node.option("bs"),
+        "knots": knots.tolist(),
+        "centre": centre,
+        "period": period,
+        "wraps": bool(wraps),
+        "distinct": None if values is None else len(values),
+    }
 
 
 def _period(node: Apply, reduce: Reduce, low: float, high: float) -> list[float] | None:
     """Return the two ends of a cyclic margin: those that were given, or those of the cycle that its values fill."""
-    if given := node.option("period"):
-        return [float(as_number(end, node)) for end in given]
+    if node.option("period"):
+        return [float(as_number(end, node)) for end in node.option("period")]
     if node.option("bs") != "cc":
         return None
-    if period := cycles.recognise(low, high, distinct_values(reduce, low, high)):
-        return period
-    raise BigGLMMError(
-        f"{node.text} is cyclic, but {node.arguments[0].text} runs from {low:g} to {high:g}, which does not tell how "
-        "long its cycle is. Give the two values that are the same point of it, as period=[0, 24] for hours or "
-        "period=[0.5, 12.5] for months."
-    )
-
-
-def learn_margin(node: Apply, reduce: Reduce, low: float, high: float) -> Learned:
-    """Place the knots of one covariate, whose values run from low to high."""
-    bs, name = node.option("bs"), node.arguments[0].text
-    period = _period(node, reduce, low, high)
-    wraps = period is not None and (low < period[0] or high > period[1])
-    low, high = period or (low, high)
-
-    def within(f: Any, combine: Any) -> Any:
-        return reduce(partial(_on_the_circle, f, period), combine) if wraps else reduce(f, combine)
-
-    values = distinct_values(within, low, high)
-    k = node.option("k") if values is None else _size(node, len(values))
-    shares = np.linspace(0, 1, k)[1:-1]
-    if bs == "ps":
-        knots = np.linspace(low - (high - low) / 1000, high + (high - low) / 1000, k - 2)
-    elif values is None:
-        knots = np.array([low, *quantiles(within, shares, low, high, distinct=False), high])
-    else:
-        knots = np.array([low, *np.quantile(np.union1d(values, [low, high]), shares), high])
-    n, total = reduce(partial(_survey, low, period), np.add)
-    knots = knots - (centre := float(low + total / n))
-    if not np.diff(knots).min() > 1e-9 * np.ptp(knots):
+    period = cycles.recognise(low, high, distinct_values(reduce, low, high))
+    if period is None:
         raise BigGLMMError(
-            f"Some knots of {node.text} all but coincide, as most of {name} lies in a tiny part of its range, from "
-            f"{low:g} to {high:g}. Correct its outliers, or smooth its logarithm or its rank."
+            f"{node.text} is cyclic, but {node.arguments[0].text} runs from {low:g} to {high:g}, which does not tell "
+            "how long its cycle is. Give the two values that are the same point of it, as period=[0, 24] for hours or "
+            "period=[0.5, 12.5] for months."
         )
-    learned = {"bs": bs, "knots": knots.tolist(), "centre": centre, "period": period, "wraps": bool(wraps)}
-    return learned | {"distinct": None if values is None else len(values)}
+    return period
 
 
-def crowded(node: Apply, fullest: float) -> Finding | None:
-    """Equal intervals follow the range, and so may leave nearly all the rows to one cubic."""
-    if node.option("bs") != "ps" or node.option("k") <= 5 or fullest < _CROWDED:
-        return None
-    return CrowdedInterval(node.text, node.arguments[0].text)
+def _reduce_wrapped(reduce: Reduce, period: list[float] | None, f: Callable[..., Any], combine: Any) -> Any:
+    """Make a pass over the values as they are once wrapped into the period."""
+    return reduce(partial(_apply_to_wrapped, f, period), combine)
 
 
-def period_taken(node: Apply, learned: Learned) -> Finding | None:
-    """Say which period a cyclic curve took, if the formula gave none."""
-    if learned["bs"] != "cc" or node.option("period"):
-        return None
-    start, end = learned["period"]
-    return PeriodTaken(node.text, start, end)
-
-
-def size_taken(smooth: SmoothTerm, margins: list[Learned]) -> Finding | None:
-    """Say which k a smooth took, if the formula gave none."""
-    return BasisSizeTaken(smooth.name, tuple(map(size_of, margins))) if smooth.grows else None
-
-
-def _on_the_circle(f: Any, period: list[float] | None, x: Floats, count: Floats) -> Any:
+def _apply_to_wrapped(f: Callable[..., Any], period: list[float] | None, x: Floats, count: Floats) -> Any:
     return f(_wrapped(x, period), count)
 
 
-def _moments(margins: list[Learned], xs: Floats, count: Floats) -> Floats:
-    splines, xs = list(map(spline_of, margins)), np.atleast_2d(xs)
-    cells, values = np.zeros(len(count), np.int32), [np.ones((1, len(count)))] * 2
-    for j, (spline, x) in enumerate(zip(splines, xs, strict=True)):
-        cells, values[j] = cells * spline.intervals + (codes := spline.locate(x)), np.empty((4, len(x)))
-        local_values(spline.table, codes, x, values[j])
-    sums = np.zeros((math.prod(spline.intervals for spline in splines), 4 ** len(splines), 4))
-    add_spline_moments(cells, values[0], values[1], xs[0], xs[-1], np.require(count, None, ("C", "W")), sums)
-    return sums
+def _count_and_sum(origin: float, x: Floats, count: Floats) -> Floats:
+    """Return the number of rows, and their sum of x - origin."""
+    return np.array([count.sum(), count @ (x - origin)])
+
+
+def _place_knots(node: Apply, reduce: Reduce, values: Floats | None, low: float, high: float) -> Floats:
+    """Return the knots by mgcv's rules. `values` holds the distinct ones, or is None if they are very many.
+
+    A P-spline has even knots over a slightly wider range. The others have quantiles of the distinct values.
+    """
+    k = node.option("k") if values is None else _allowed_k(node, len(values))
+    if node.option("bs") == "ps":
+        margin = (high - low) / 1000
+        return np.linspace(low - margin, high + margin, k - 2)
+    shares = np.linspace(0, 1, k)[1:-1]
+    if values is None:
+        return np.array([low, *quantiles(reduce, shares, low, high, distinct=False), high])
+    return np.array([low, *np.quantile(np.union1d(values, [low, high]), shares), high])
+
+
+def _allowed_k(node: Apply, n_distinct: int) -> int:
+    """Return the margin's k. One that the user did not give is lowered to what the values allow."""
+    k = node.option("k")
+    bs = node.option("bs")
+    most = most_knots(bs, n_distinct)
+    if k <= most:
+        return k
+    if node.option("grows") and most >= LEAST_K[bs]:
+        return most
+    covariate = node.arguments[0]
+    name = in_formula(covariate.name) if isinstance(covariate, Column) else covariate.text
+    remedy = f"Give k={most} or less" if most >= LEAST_K[bs] else f"Use C({name}), or a straight line"
+    raise BigGLMMError(f"{node.text} has k={k}, but {name} has only {n_distinct} distinct values. {remedy}.")
 
 
 def learn_smooth(margins: list[Learned], reduce: Reduce) -> Learned:
-    """sums: over the rows, of each B-spline times each function that the penalty leaves free: 1, x; or 1, z, x, xz.
+    """Sum a smooth's B-splines over the rows, given what its margins have learned. The result has these keys:
 
+    margins: as they were given.
+    sums: for each B-spline, its sum times each function that the penalty leaves free: 1; or 1, x; or 1, z, x, xz.
     fullest: for each margin, the largest share of the rows in one interval.
     """
-    splines, by_cell = list(map(spline_of, margins)), reduce(partial(_moments, margins), np.add)
-    sums = np.zeros((math.prod(spline.size for spline in splines), 4))
+    splines = [spline_of(margin) for margin in margins]
+    by_cell = reduce(partial(_spline_moments, margins), np.add)
+    sums = np.zeros((math.prod(spline.size for spline in splines), _N_MOMENTS))
     np.add.at(sums, positions(splines).T, by_cell)
-    rows = by_cell[:, :, 0].sum(1).reshape(splines[0].intervals, -1)  # the B-splines add to one
-    fullest = [float(rows.sum(axis).max() / rows.sum()) for axis in (1, 0)[: len(splines)]]
-    free = 1 if splines[0].bs == "cc" else 2 ** len(splines)
-    return {"margins": margins, "sums": sums[:, :free].tolist(), "fullest": fullest}
+    n_free = 1 if splines[0].bs == "cc" else 2 ** len(splines)
+
+    # A row's B-splines add to 1, so their plain sums count the rows of each cell.
+    rows = by_cell[:, :, 0].sum(axis=1).reshape(splines[0].intervals, -1)
+    by_interval = [rows.sum(axis=1), rows.sum(axis=0)][: len(splines)]
+    fullest = [float(counts.max() / rows.sum()) for counts in by_interval]
+    return {"margins": margins, "sums": sums[:, :n_free].tolist(), "fullest": fullest}
+
+
+def _spline_moments(margins: list[Learned], xs: Floats, count: Floats) -> Floats:
+    """Return the sums of each cell's B-splines times 1, z, x and xz, as (cells, 4^margins, 4).
+
+    A cell is a combination of one interval of each margin. With one margin, z is x.
+    """
+    splines = [spline_of(margin) for margin in margins]
+    xs = np.atleast_2d(xs)
+    cells = np.zeros(len(count), np.int32)
+    bases = []
+    for spline, x in zip(splines, xs, strict=True):
+        intervals = spline.locate(x)
+        cells = cells * spline.intervals + intervals
+        basis = np.empty((4, len(x)))
+        local_values(spline.table, intervals, x, basis)
+        bases.append(basis)
+    if len(bases) == 1:
+        bases.append(np.ones((1, len(count))))
+
+    n_cells = math.prod(spline.intervals for spline in splines)
+    sums = np.zeros((n_cells, 4 ** len(splines), _N_MOMENTS))
+    add_spline_moments(cells, bases[0], bases[1], xs[0], xs[-1], np.require(count, requirements=("C", "W")), sums)
+    return sums

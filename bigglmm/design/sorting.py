@@ -2,134 +2,192 @@
 
 A pass then reads and writes that key's tables from end to end, and each chunk has only its own part of them.
 In any other order every row would wait for memory, and every chunk would return whole tables.
+
+The codes are counted in bins of equal width. Runs of bins with about equally many cells are the parts of a shuffle,
+and each part is then sorted by itself.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from bigglmm.arrays import Ints
-from bigglmm.design.chunk import FULL, Chunk, Segment, absences
+from bigglmm.design.chunk import CHUNK_BYTES, Chunk, ResponseColumns, Segment, even_step
 from bigglmm.design.columns import Packed, concatenate, narrow
 from bigglmm.design.design import Design
-from bigglmm.design.encoding import select
 from bigglmm.io.rows.partitions import BATCH
 from bigglmm.runtime import Stored
 
-LEAST_CELLS = 2**18
+LEAST_CELLS = 2**18  # fewer stay in the cache, whatever their order
 LEVELS_A_COLUMN = 3000  # moving a column costs about what so many levels lose in the passes
 _MOST_PARTS = 32  # tasks that exchange rows, each with all the others
-_BINS = 2**12
+_N_BINS = 2**12
+_SAMPLE_STEP = 13  # one row in so many is counted; a prime, so that it keeps in step with few periods
 _NEAR = 64  # codes, within which the next row finds its table in the cache
+_SORTED_ENOUGH = 0.1  # the share of jumps between rows below which they are left in their order
+_SORTING_BYTES_A_CELL = 24  # for its sort key and its place in the order
 
 
-def sort_by_largest_key(chunks: Stored, design: Design, cells: int) -> Stored:
-    """The same cells, in the order of the largest key if that will repay the moving."""
+@dataclass(frozen=True)
+class _CodeHistogram:
+    """Of a sample of the cells: how many lie in each bin of codes, and how many are far in code from the next cell."""
+
+    bins: Ints
+    n_jumps: int
+
+    def __add__(self, other: _CodeHistogram) -> _CodeHistogram:
+        return _CodeHistogram(self.bins + other.bins, self.n_jumps + other.n_jumps)
+
+    def parts(self, n_parts: int) -> Ints:
+        """Return the part of each bin, when the cells are cut into so many runs of about equal length."""
+        cells_before = np.cumsum(self.bins) - self.bins
+        parts = cells_before * n_parts // self.bins.sum()
+        return narrow(parts.clip(max=n_parts - 1), n_parts)
+
+
+@dataclass(frozen=True)
+class _ShufflePlan:
+    """Where a shuffle sends each cell. It goes by the first of `keys`, and ties are then sorted by the others."""
+
+    keys: list[int]
+    bin_width: int
+    part_of_bin: Ints
+    n_parts: int
+
+
+def sort_by_largest_key(chunks: Stored, design: Design, n_cells: int) -> Stored:
+    """Return the same cells, in the order of the key with most codes if that will repay the moving."""
     parts = design.parts
-    keys = sorted(range(len(parts.keys)), key=lambda key: -design.size(key))[:2]
-    key = keys[0] if keys else -1
-    if cells < LEAST_CELLS or design.size(key) < LEVELS_A_COLUMN * (len(parts.keys) + len(parts.values) + 2):
+    if not parts.keys or n_cells < LEAST_CELLS:
         return chunks
-    width, count = -(-design.size(key) // _BINS), min(len(chunks), _MOST_PARTS)
-    *bins, leaps = chunks.reduce(_survey, key, width)
-    if leaps < 0.1 * sum(bins):
+    keys = sorted(range(len(parts.keys)), key=design.size, reverse=True)[:2]
+    n_codes = design.size(keys[0])
+    n_columns = len(parts.keys) + len(parts.values) + 2  # with the total and the weight
+    if n_codes < LEVELS_A_COLUMN * n_columns:
         return chunks
-    return chunks.exchange(_split, _join, count, keys, width, _parts(bins, count), count, label="Sorting")
 
-
-def shuffle_by_key(chunks: Stored, key: int, size: int, cells: int, nbytes: int) -> Stored:
-    """The same cells, with those of a code in one chunk unless they are very many. It frees the old chunks."""
-    width, wanted = -(-size // _BINS), -(-(2 * nbytes + 24 * cells) // FULL)
-    first = min(max(wanted, len(chunks)), _MOST_PARTS)
-    second, meet = -(-wanted // first), len(chunks) <= first
-    part_of = _parts(list(chunks.reduce(_survey, key, width)[:-1]), first * second)
-    chunks = chunks.exchange(_split, _join, first, [key], width, part_of // second, first, label="Sorting")
-    if meet and second == 1:
+    bin_width = math.ceil(n_codes / _N_BINS)
+    histogram = chunks.reduce(_histogram, keys[0], bin_width)
+    if histogram.n_jumps < _SORTED_ENOUGH * histogram.bins.sum():
         return chunks
-    return chunks.exchange(_split, _join, second, [key], width, part_of % second, second, rounds=first, label="Sorting")
+    n_parts = min(len(chunks), _MOST_PARTS)
+    return _shuffle(chunks, _ShufflePlan(keys, bin_width, histogram.parts(n_parts), n_parts))
 
 
-def _parts(bins: list[int], count: int) -> Ints:
-    """For each bin, which of so many equal runs it lies in."""
-    return narrow(((np.cumsum(bins) - bins) * count // sum(bins)).clip(max=count - 1), count)
+def shuffle_by_key(chunks: Stored, key: int, n_codes: int, n_cells: int, nbytes: int) -> Stored:
+    """Return the same cells, with those of a code in one chunk unless they are very many. The old chunks are freed.
+
+    If more parts are needed than may exchange rows at once, each of the first parts is shuffled again.
+    """
+    bin_width = math.ceil(n_codes / _N_BINS)
+    n_needed = math.ceil(_bytes_to_sort(nbytes, n_cells) / CHUNK_BYTES)
+    n_outer = min(max(n_needed, len(chunks)), _MOST_PARTS)
+    n_inner = math.ceil(n_needed / n_outer)
+    one_shuffle_suffices = len(chunks) <= n_outer and n_inner == 1
+
+    part_of_bin = chunks.reduce(_histogram, key, bin_width).parts(n_outer * n_inner)
+    chunks = _shuffle(chunks, _ShufflePlan([key], bin_width, part_of_bin // n_inner, n_outer))
+    if one_shuffle_suffices:
+        return chunks
+    inner = _ShufflePlan([key], bin_width, part_of_bin % n_inner, n_inner)
+    return chunks.exchange(_split, _join, n_inner, inner, rounds=n_outer, label="Sorting")
 
 
-def _survey(chunk: Chunk, key: int, width: int) -> Ints:
-    """Of a sample of the rows: how many each bin of codes has, and last how many are far from the next row."""
-    counts = np.zeros(_BINS + 1, np.int64)
+def _shuffle(chunks: Stored, plan: _ShufflePlan) -> Stored:
+    return chunks.exchange(_split, _join, plan.n_parts, plan, label="Sorting")
+
+
+def _bytes_to_sort(nbytes: int, n_cells: int) -> int:
+    """Return the memory that sorting takes, for the cells, their copy and their order."""
+    return 2 * nbytes + _SORTING_BYTES_A_CELL * n_cells
+
+
+def _histogram(chunk: Chunk, key: int, bin_width: int) -> _CodeHistogram:
+    bins = np.zeros(_N_BINS, np.int64)
+    n_jumps = 0
     for segment in chunk.segments:
         codes = segment.codes[key].codes(segment.n)
-        counts[:-1] += np.bincount(codes[::13] // width, minlength=_BINS)
-        counts[-1] += np.count_nonzero(np.abs(codes[1::13] - codes[:-1:13]) > _NEAR)
-    return counts
+        bins += np.bincount(codes[::_SAMPLE_STEP] // bin_width, minlength=_N_BINS)
+        steps = codes[1::_SAMPLE_STEP] - codes[:-1:_SAMPLE_STEP]
+        n_jumps += int(np.count_nonzero(np.abs(steps) > _NEAR))
+    return _CodeHistogram(bins, n_jumps)
 
 
-def _split(chunk: Chunk, keys: list[int], width: int, part_of: Ints, count: int) -> Iterator[tuple[Chunk, None]]:
-    parts: list[list[Segment]] = [[] for _ in range(count)]
+def _split(chunk: Chunk, plan: _ShufflePlan) -> Iterator[tuple[Chunk, None]]:
+    """Return a chunk's cells for each part in turn."""
+    parts: list[list[Segment]] = [[] for _ in range(plan.n_parts)]
     for segment in chunk.segments:
-        own = part_of.take(segment.codes[keys[0]].codes(segment.n) // width)
-        order = np.argsort(own, kind="stable")
-        for part, rows in zip(parts, np.split(order, np.searchsorted(own[order], range(1, count))), strict=True):
-            part += [_plain(select(segment, rows))] if len(rows) else []
+        part_of_cell = plan.part_of_bin.take(segment.codes[plan.keys[0]].codes(segment.n) // plan.bin_width)
+        order = np.argsort(part_of_cell, kind="stable")
+        starts = np.searchsorted(part_of_cell[order], range(1, plan.n_parts))
+        for part, rows in zip(parts, np.split(order, starts), strict=True):
+            if len(rows):
+                # Each part would otherwise carry the whole of every table.
+                part.append(segment.take(rows).map(Packed.without_long_table, len(rows)))
     return ((Chunk(segments), None) for segments in parts)
 
 
-def _plain(segment: Segment) -> Segment:
-    """Without dictionaries that are longer than their rows, as each part would carry them whole."""
-
-    def plain(column: Packed) -> Packed:
-        return Packed(column.table.take(column.data)) if _is_long(column) else column  # type: ignore[union-attr, arg-type]
-
-    rest = [column and plain(column) for column in segment.rest]
-    return Segment(segment.n, list(map(plain, segment.codes)), list(map(plain, segment.values)), rest)
-
-
-def _is_long(column: Packed) -> bool:
-    return column.data is not None and column.table is not None and len(column.table) > len(column.data)
-
-
-def _join(parts: Iterable[Chunk], keys: list[int], *_: object) -> Iterator[tuple[Chunk, None]]:
-    waiting, size = list[Segment](), 0
-    for segment in (segment for part in parts for segment in part.segments):
-        if size > 1.5 * FULL:
-            yield _sorted(waiting, keys), None
-            waiting, size = [], 0
-        waiting.append(segment)
-        size += 2 * segment.nbytes + 24 * segment.n  # the rows, their copy and their order
-    yield _sorted(waiting, keys), None
+def _join(parts: Iterable[Chunk], plan: _ShufflePlan) -> Iterator[tuple[Chunk, None]]:
+    """Yield the cells that one part has received as a sorted chunk, or as several if they are far too many for one."""
+    waiting: list[Segment] = []
+    waiting_bytes = 0
+    for part in parts:
+        for segment in part.segments:
+            if waiting_bytes > 1.5 * CHUNK_BYTES:  # parts are only about equal, so some excess is allowed
+                yield _sorted_chunk(waiting, plan.keys), None
+                waiting = []
+                waiting_bytes = 0
+            waiting.append(segment)
+            waiting_bytes += _bytes_to_sort(segment.nbytes, segment.n)
+    yield _sorted_chunk(waiting, plan.keys), None
 
 
-def _sorted(segments: list[Segment], keys: list[int]) -> Chunk:
+def _sorted_chunk(segments: list[Segment], keys: list[int]) -> Chunk:
     if not segments:
         return Chunk([])
     whole = sort_segments(segments, keys)
-    step = -(-whole.n // -(-whole.n // BATCH))
-    return Chunk([select(whole, slice(first, first + step)) for first in range(0, whole.n, step)])
+    return Chunk(whole.split(even_step(whole.n, BATCH)))
 
 
 def sort_segments(segments: list[Segment], keys: list[int]) -> Segment:
-    order, *others = (np.concatenate([s.codes[k].codes(s.n) for s in segments], dtype=np.int64) for k in keys)
-    order -= order.min()
-    bits = len(order).bit_length()
-    for other in others:  # so that the cells of the two keys' table come in turn
-        if int(order.max()).bit_length() + (more := int(other.max()).bit_length()) + bits < 64:
-            order <<= more
-            order |= other
-    order <<= bits
-    order |= np.arange(len(order))
-    order.sort()  # several times as fast as a stable argsort
-    order &= 2**bits - 1
-    sizes = [segment.n for segment in segments]
+    """Return the cells of some segments as one, in the order of the first key, with ties in that of the others."""
+    order = _sorting_order(segments, keys)
+    lengths = [segment.n for segment in segments]
 
-    def joined(columns: Iterable[Packed]) -> Packed:
-        return concatenate(list(zip(columns, sizes, strict=True)), order)
+    def join_columns(columns: Sequence[Packed]) -> Packed:
+        return concatenate(columns, lengths, order)
 
-    codes = list(map(joined, zip(*(segment.codes for segment in segments), strict=True)))
-    values = list(map(joined, zip(*(segment.values for segment in segments), strict=True)))
-    rest = [
-        joined(column or Packed(None, np.full(1, absent)) for column in columns) if any(columns) else None
-        for columns, absent in zip(zip(*(s.rest for s in segments), strict=True), absences(), strict=False)
-    ]
-    return Segment(len(order), codes, values, rest)
+    codes = [join_columns(columns) for columns in zip(*(segment.codes for segment in segments), strict=True)]
+    values = [join_columns(columns) for columns in zip(*(segment.values for segment in segments), strict=True)]
+    response = ResponseColumns.join([segment.response for segment in segments], join_columns)
+    return Segment(len(order), codes, values, response)
+
+
+def _sorting_order(segments: list[Segment], keys: list[int]) -> Ints:
+    """Return the stable order of the cells by their keys.
+
+    Each cell's codes and position are packed into one integer, which sorts several times as fast as a stable argsort.
+    A further key only makes the cells of two keys' table come in turn, so it is left out if its bits do not fit.
+    """
+
+    def codes_of(key: int) -> Ints:
+        return np.concatenate([segment.codes[key].codes(segment.n) for segment in segments], dtype=np.int64)
+
+    packed = codes_of(keys[0])
+    packed -= packed.min()
+    position_bits = len(packed).bit_length()
+    for key in keys[1:]:
+        codes = codes_of(key)
+        code_bits = int(codes.max()).bit_length()
+        if int(packed.max()).bit_length() + code_bits + position_bits < 64:
+            packed <<= code_bits
+            packed |= codes
+    packed <<= position_bits
+    packed |= np.arange(len(packed))
+    packed.sort()
+    packed &= 2**position_bits - 1
+    return packed

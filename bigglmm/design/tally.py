@@ -5,30 +5,72 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Array, Floats
-from bigglmm.design.remarks import Packing
 from bigglmm.design.reservoir import Reservoir
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_LEVELS
 from bigglmm.linalg.indexing import distinct
+from bigglmm.values.dates import packed_scale
 from bigglmm.values.labels import spell
 from bigglmm.values.lexicon import Lexicon
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
+_MAX_PROBLEMS = 20
+
+
+class PackedDateRange(NamedTuple):
+    """Whether a column's numbers could be dates such as 202001: their `dates.packed_scale`, least and greatest."""
+
+    scale: int
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, numbers: Floats) -> PackedDateRange:
+        scale = packed_scale(numbers)
+        if not scale:
+            return cls(0, 0.0, 0.0)
+        return cls(scale, numbers.min(), numbers.max())
+
+    def join(self, other: PackedDateRange) -> PackedDateRange:
+        """Return the range of both sets of numbers, which are dates only if both are, in the same way."""
+        scale = self.scale if self.scale == other.scale else 0
+        return PackedDateRange(scale, min(self.low, other.low), max(self.high, other.high))
+
 
 @dataclass
 class Tally:
-    """What reading found. Tallies add."""
+    """What the reading of some rows found. The sum of two tallies is that of both sets of rows.
+
+    read, rows: the number of rows that were read, and of those that are used.
+    nobs: the rows used, with their frequency weights.
+    counted: the observations behind the rows, by their frequency weights, trials and variance weights.
+    cells: the number of cells into which the rows collapsed.
+    constants: the family's sums over the rows that do not depend on the parameters.
+    dropped: the number of rows that are not used, by reason.
+    missing: the number of missing values, by column.
+    successes: the words of the response that count as a success.
+    orders: the orders that the files declare, as pairs of a column and its levels.
+    levels: the distinct values of each label. They are sorted, unless they are very many words in an Arrow array.
+    problems: the messages of faults, if those are collected.
+    doubts: for each of the family's doubts about the response, the rows of the batches that raised it.
+    packed: for each column that is a covariate, whether its numbers look like dates.
+    passed_over: pairs of words that look alike, of which `where` selects only one.
+    columns: the sum of each numeric column over the `counted` observations.
+    zeros: the responses that are 0, with their frequency weights.
+    reservoir: a uniform sample of the rows.
+    """
 
     read: int = 0
     rows: int = 0
     nobs: float = 0.0
+    counted: float = 0.0
     cells: int = 0
     constants: Floats | float = 0.0
     dropped: Counter[str] = field(default_factory=Counter)
@@ -38,52 +80,50 @@ class Tally:
     levels: list[Array] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     doubts: Counter[str] = field(default_factory=Counter)
-    packed: dict[str, Packing] = field(default_factory=dict)
+    packed: dict[str, PackedDateRange] = field(default_factory=dict)
     passed_over: set[tuple[str, str]] = field(default_factory=set)
     columns: Counter[str] = field(default_factory=Counter)
     zeros: float = 0.0
     reservoir: Reservoir = field(default_factory=Reservoir)
-    counted: float = 0.0
-    """The observations behind the rows, by their copies, trials and weights. `columns` sums over those."""
 
     def __add__(self, other: Tally) -> Tally:
-        both = self.levels and other.levels
+        if self.levels and other.levels:
+            levels = [union(a, b) for a, b in zip(self.levels, other.levels, strict=True)]
+        else:  # a tally of no rows has no list of levels
+            levels = self.levels or other.levels
+        packed = dict(self.packed)
+        for name, dates in other.packed.items():
+            packed[name] = packed.get(name, dates).join(dates)
+        columns = self.columns.copy()
+        columns.update(other.columns)  # unlike +, this keeps the sums that are not positive
         return Tally(
-            self.read + other.read,
-            self.rows + other.rows,
-            self.nobs + other.nobs,
-            self.cells + other.cells,
-            self.constants + other.constants,
-            self.dropped + other.dropped,
-            self.missing + other.missing,
-            self.successes | other.successes,
-            self.orders | other.orders,
-            list(map(union, self.levels, other.levels)) if both else self.levels or other.levels,
-            list(dict.fromkeys(self.problems + other.problems))[:20],
-            self.doubts + other.doubts,
-            self.packed | {name: joined(self.packed.get(name, own), own) for name, own in other.packed.items()},
-            self.passed_over | other.passed_over,
-            Counter({name: self.columns[name] + other.columns[name] for name in [*self.columns, *other.columns]}),
-            self.zeros + other.zeros,
-            self.reservoir + other.reservoir,
-            self.counted + other.counted,
+            read=self.read + other.read,
+            rows=self.rows + other.rows,
+            nobs=self.nobs + other.nobs,
+            counted=self.counted + other.counted,
+            cells=self.cells + other.cells,
+            constants=self.constants + other.constants,
+            dropped=self.dropped + other.dropped,
+            missing=self.missing + other.missing,
+            successes=self.successes | other.successes,
+            orders=self.orders | other.orders,
+            levels=levels,
+            problems=list(dict.fromkeys(self.problems + other.problems))[:_MAX_PROBLEMS],
+            doubts=self.doubts + other.doubts,
+            packed=packed,
+            passed_over=self.passed_over | other.passed_over,
+            columns=columns,
+            zeros=self.zeros + other.zeros,
+            reservoir=self.reservoir + other.reservoir,
         )
 
 
-def joined(a: Packing, b: Packing) -> Packing:
-    return a[0] * (a[0] == b[0]), min(a[1], b[1]), max(a[2], b[2])
-
-
-def union(a: Array, b: Array) -> Array:
+def union(a: Array | pa.Array, b: Array | pa.Array) -> Array:
+    """Return the levels that are in either of two sets, which are as in `Tally.levels`."""
     if not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
-        few, many = (a, b) if isinstance(a, np.ndarray) else (b, a)
-        lexicon = Lexicon(few.tolist() if isinstance(few, np.ndarray) else (), len(a) + len(b))
-        for words in (many,) if isinstance(few, np.ndarray) else (a, b):
-            lexicon.add(words)
-        both = lexicon.words()
+        both = _union_of_many_words(a, b)
     elif (a.dtype == object) != (b.dtype == object):  # ids of which only some are too wide for numbers
-        a, b = np.array(spell(a), object), np.array(spell(b), object)
-        return union(np.sort(a), np.sort(b))
+        return union(np.sort(np.array(spell(a), object)), np.sort(np.array(spell(b), object)))
     elif len(a) == len(b) and (a == b).all():
         return a
     else:
@@ -93,6 +133,18 @@ def union(a: Array, b: Array) -> Array:
     return both
 
 
-def in_order(levels: Array | pa.Array) -> Array:
-    """Arrow orders words by their bytes, which in UTF-8 is Python's order."""
-    return levels if isinstance(levels, np.ndarray) else np.array(levels.sort().to_pylist(), object)
+def _union_of_many_words(a: Array | pa.Array, b: Array | pa.Array) -> pa.Array:
+    """Return the union of two sets of words, of which at least one is an Arrow array."""
+    python_words = [word for words in (a, b) if isinstance(words, np.ndarray) for word in words.tolist()]
+    lexicon = Lexicon(python_words, capacity=len(a) + len(b))
+    for words in (a, b):
+        if not isinstance(words, np.ndarray):
+            lexicon.add(words)
+    return lexicon.words()
+
+
+def sorted_levels(levels: Array | pa.Array) -> Array:
+    """Return a tally's levels as a sorted NumPy array. Arrow orders words by their bytes, which is Python's order."""
+    if isinstance(levels, np.ndarray):
+        return levels
+    return np.array(levels.sort().to_pylist(), object)

@@ -17,7 +17,7 @@ from bigglmm.io.rows.types import Type, Types
 
 @dataclass(frozen=True)
 class Roles:
-    """A formula, and the columns that the arguments beside it name."""
+    """A formula, the columns that the arguments beside it name, and the formulas of any further linear predictors."""
 
     formula: Formula
     trials: str | None = None
@@ -33,59 +33,81 @@ class Roles:
 
     @property
     def factors(self) -> list[Factor]:
-        terms = [*self.formula.fixed, *(term for random in self.formula.random for term in random.effects)]
-        terms += [*self.further_terms, *(smooth.factors for smooth in self.formula.smooths)]
+        """Every factor of every term, once. A stored fit has its labels in this order."""
+        terms = list(self.formula.fixed)
+        for random_term in self.formula.random:
+            terms += random_term.effects
+        terms += self.further_terms
+        terms += [smooth.factors for smooth in self.formula.smooths]
         return list(dict.fromkeys(factor for term in terms for factor in term))
+
+    @property
+    def _factor_nodes(self) -> list[Node]:
+        return [factor.node for factor in self.factors]
 
     @property
     def stateful(self) -> list[Apply]:
         """The transforms that learn from the rows, inner ones first. A stored fit has their states in this order."""
-        return stateful_in(*(factor.node for factor in self.factors), self.formula.outcome)
+        return stateful_in(*self._factor_nodes, self.formula.outcome)
 
     @property
     def groups(self) -> list[str]:
+        """The columns that give the random terms their levels."""
         return [name for term in self.formula.random for name in term.key_columns]
 
     @property
+    def groups_and_clusters(self) -> list[str]:
+        return [*self.groups, self.cluster] if self.cluster else self.groups
+
+    @property
     def times(self) -> set[str]:
+        """The columns that are the times of a series."""
         return {term.columns[0] for term in self.formula.simple if term.is_temporal}
 
     @property
     def uses(self) -> Uses:
-        places = {n for t in self.formula.simple if t.is_temporal or t.is_geostatistical for n in t.columns}
-        own = [factor.node for factor in self.factors if not (factor.categorical and isinstance(factor.node, Column))]
-        numbers = {*places, *columns_of(*own, self.formula.outcome, self.trials_node, *self.formula.offsets)}
-        numbers |= {*filter(None, [self.freq_weights, self.var_weights])}
-        groups = {*self.groups, *filter(None, [self.cluster])}
-        return {name: "label" if name in groups else "factor" for name in self.columns if name not in numbers}
+        """Whether each column that is not needed as a number is a "label", as a grouping is, or a "factor"."""
+        formula = self.formula
+        # In C(g), the column g is not read as a number. In C(g > 1) it is.
+        computed = [
+            factor.node for factor in self.factors if not (factor.categorical and isinstance(factor.node, Column))
+        ]
+        numbers = set(columns_of(*computed, formula.outcome, self.trials_node, *formula.offsets))
+        numbers.update(name for name in (self.freq_weights, self.var_weights) if name)
+        for term in formula.simple:
+            if term.is_temporal or term.is_geostatistical:
+                numbers.update(term.columns)
+        labels = set(self.groups_and_clusters)
+        return {name: "label" if name in labels else "factor" for name in self.columns if name not in numbers}
 
     @property
     def ranked(self) -> list[str]:
         """The columns whose order a comparison depends on."""
-        formula = self.formula
-        nodes = (
-            part for top in (formula.outcome, *formula.offsets, *(f.node for f in self.factors)) for part in walk(top)
-        )
-        return columns_of(*(node for node in nodes if getattr(node, "function", None) in ("<", "<=", ">", ">=")))
+        nodes = walk(self.formula.outcome, *self.formula.offsets, *self._factor_nodes)
+        comparisons = (node for node in nodes if isinstance(node, Apply) and node.function in ("<", "<=", ">", ">="))
+        return columns_of(*comparisons)
 
     @property
     def trials_node(self) -> Node | None:
+        """The expression of the trials, whether the argument or cbind() gives them."""
         return Column(self.trials) if self.trials else self.formula.trials
 
     @property
     def columns(self) -> list[str]:
-        formula = self.formula
-        used = columns_of(formula.outcome, self.trials_node, *(f.node for f in self.factors), *formula.offsets)
-        named = [self.freq_weights, self.var_weights, self.cluster]
-        return list(dict.fromkeys([*used, *self.groups, *filter(None, named)]))
+        """Every column that the model reads, once."""
+        in_expressions = columns_of(self.formula.outcome, self.trials_node, *self._factor_nodes, *self.formula.offsets)
+        in_arguments = [name for name in (self.freq_weights, self.var_weights, self.cluster) if name]
+        return list(dict.fromkeys([*in_expressions, *self.groups, *in_arguments]))
 
 
 @dataclass(frozen=True)
 class Conventions:
     """What the fitted rows' types said beyond their kinds, so that other rows are read alike.
 
-    categories: numbers and dates that are factors. zones: by column of instants, its own zone and that of its levels.
-    orders: of the words that the formula compares. options: as `Source.value_options`.
+    categories: the columns of numbers or dates that are factors.
+    zones: for each column of instants, its time zone and the one whose clocks name its levels.
+    orders: the order of the words of each ordered factor that the formula compares.
+    options: the source's `value_options`.
     """
 
     categories: Sequence[str] = ()
@@ -96,48 +118,74 @@ class Conventions:
     @classmethod
     def of(cls, types: Types) -> Conventions:
         return cls(
-            [name for name, own in types.items() if own.category],
-            {name: (own.zone, own.shown or "UTC") for name, own in types.items() if own.zone},
-            {name: own.order for name, own in types.items() if own.order},
+            categories=[name for name, column in types.items() if column.category],
+            zones={name: (column.zone, column.shown or "UTC") for name, column in types.items() if column.zone},
+            orders={name: column.order for name, column in types.items() if column.order},
         )
 
 
 @dataclass(frozen=True)
 class Variables:
-    """labels: what has levels. atoms: the numbers that a row alone determines, from which columns are made."""
+    """The expressions that are computed for each row as it is read.
+
+    labels: those that have levels: the categorical factors, the grouping columns and the clusters.
+    covariates: the numbers that a row alone determines, from which the numeric factors are made.
+    kinds: the kind of each column, as `kind_of` names it.
+    """
 
     labels: tuple[Node, ...]
     covariates: tuple[Node, ...]
     kinds: Mapping[str, str]
     conventions: Conventions
 
-    def is_categorical(self, factor: Factor) -> bool:
-        declared = isinstance(factor.node, Column) and factor.node.name in self.conventions.categories
-        return factor.categorical or declared or kind_of(factor.node, self.kinds) in ("text", "bool")
-
-    def as_fitted(self, types: Types, roles: Roles) -> dict[str, Type]:
-        """The types of other rows, in which the model's columns follow the fit's conventions."""
-        found, given = {name: own._replace(shown=own.zone) for name, own in types.items()}, self.conventions
-        for name in found.keys() & set(roles.columns):
-            zone, shown = given.zones.get(name, (None, None)) if found[name].kind == "date" else (None, None)
-            order = tuple(given.orders.get(name, ())) if name in roles.ranked else None
-            found[name] = found[name]._replace(category=name in given.categories, zone=zone, shown=shown, order=order)
-        return found
-
     @classmethod
     def of(cls, roles: Roles, kinds: Mapping[str, str], conventions: Conventions) -> Variables:
-        formula, blank = roles.formula, cls((), (), kinds, conventions)
-        labels = [factor.node for factor in roles.factors if blank.is_categorical(factor)]
-        for node in stateful_in(
-            formula.outcome if roles.trials_node else None, formula.trials, *formula.offsets, *labels
-        ):
+        """Return what a model reads from columns of these kinds, and refuse expressions that cannot be computed."""
+        formula = roles.formula
+        labels: list[Node] = []
+        covariates: list[Node] = []
+        for factor in roles.factors:
+            if _is_categorical(factor, kinds, conventions):
+                labels.append(factor.node)
+            else:
+                covariates += stateless_parts(factor.node)
+
+        successes = formula.outcome if roles.trials_node else None
+        misplaced = stateful_in(successes, formula.trials, *formula.offsets, *labels)
+        if misplaced:
             raise BigGLMMError(
-                f"{node.text} learns from the data, so it can be a numeric term or response, but not a count, an "
-                "offset or a factor. Make it a column of the data first."
+                f"{misplaced[0].text} learns from the data, so it can be a numeric term or response, but not a count, "
+                "an offset or a factor. Make it a column of the data first."
             )
         for expression in (formula.outcome, *formula.offsets):
-            kind_of(expression, kinds)
-        labels += [Column(name) for name in (*roles.groups, *filter(None, [roles.cluster]))]
-        numeric = [factor.node for factor in roles.factors if not blank.is_categorical(factor)]
-        atoms = [part for node in numeric for part in stateless_parts(node)]
-        return cls(tuple(dict.fromkeys(labels)), tuple(dict.fromkeys(atoms)), kinds, conventions)
+            kind_of(expression, kinds)  # refuses one that makes no sense for these columns
+
+        labels += [Column(name) for name in roles.groups_and_clusters]
+        return cls(tuple(dict.fromkeys(labels)), tuple(dict.fromkeys(covariates)), kinds, conventions)
+
+    def is_categorical(self, factor: Factor) -> bool:
+        return _is_categorical(factor, self.kinds, self.conventions)
+
+    def as_fitted(self, types: Types, roles: Roles) -> dict[str, Type]:
+        """Return the types of other rows, in which the model's columns follow the fit's conventions."""
+        conventions = self.conventions
+        model_columns = set(roles.columns)
+        ranked = roles.ranked
+        fitted = {}
+        for name, column in types.items():
+            if name not in model_columns:
+                fitted[name] = column._replace(shown=column.zone)
+                continue
+            zone = level_zone = None
+            if column.kind == "date" and name in conventions.zones:
+                zone, level_zone = conventions.zones[name]
+            order = tuple(conventions.orders.get(name, ())) if name in ranked else None
+            is_category = name in conventions.categories
+            fitted[name] = column._replace(category=is_category, zone=zone, shown=level_zone, order=order)
+        return fitted
+
+
+def _is_categorical(factor: Factor, kinds: Mapping[str, str], conventions: Conventions) -> bool:
+    """Tell whether a factor has levels: by C(), by its column's declared type, or as text or truth values."""
+    is_declared = isinstance(factor.node, Column) and factor.node.name in conventions.categories
+    return factor.categorical or is_declared or kind_of(factor.node, kinds) in ("text", "bool")

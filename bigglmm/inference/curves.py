@@ -11,7 +11,7 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints
 from bigglmm.covariance import Smooth
 from bigglmm.covariance.prior import SpectralPrior
-from bigglmm.design.design import SmoothDesign
+from bigglmm.design.parts import SmoothDesign
 from bigglmm.system.solution import Solution
 from bigglmm.system.system import solve
 

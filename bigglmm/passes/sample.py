@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.design.chunk import Chunk, Segment, absences
-from bigglmm.design.columns import Packed
-from bigglmm.design.encoding import select
+from bigglmm.design.chunk import Chunk, ResponseColumns, Segment
+from bigglmm.design.columns import Packed, constant
 from bigglmm.design.scan import Dataset
 from bigglmm.passes.layout import Layout
 from bigglmm.passes.passes import ChunkedRows
@@ -22,7 +23,7 @@ def _draw(chunk: Chunk, zeros: float, others: float) -> tuple[Chunk, None]:
     """Keeps rows with a total of 0, and the others, at these rates: rare events all stay."""
     parts = []
     for segment in chunk.segments:
-        total = segment.rest[0].floats(segment.n)  # type: ignore[union-attr]
+        total = segment.response.total.floats(segment.n)
         rng = np.random.default_rng([segment.n, zlib.crc32(total[:4096].tobytes())])
         picks = []
         for rate, wanted in ((zeros, True), (others, False)):
@@ -34,22 +35,31 @@ def _draw(chunk: Chunk, zeros: float, others: float) -> tuple[Chunk, None]:
             picks.append(rows[(total[rows] == 0) == wanted])
         weights = np.repeat([1 / min(zeros, 1), 1 / min(others, 1)], [len(rows) for rows in picks])
         if len(weights):
-            parts.append((select(segment, np.concatenate(picks)), weights))
+            parts.append((segment.take(np.concatenate(picks)), weights))
     if not parts:
         return Chunk([]), None
-    first = parts[0][0]
-    codes = [Packed(np.concatenate([s.codes[j].codes(s.n) for s, _ in parts])) for j in range(len(first.codes))]
-    values = [Packed(np.concatenate([s.values[j].floats(s.n) for s, _ in parts])) for j in range(len(first.values))]
-    weights = np.concatenate([w for _, w in parts])
+    weights = np.concatenate([weights for _, weights in parts])
+    return Chunk([_weighted_segment([segment for segment, _ in parts], weights)]), None
 
-    def column(j: int, default: float) -> np.ndarray:
-        return np.concatenate([np.full(s.n, default) if (c := s.rest[j]) is None else c.floats(s.n) for s, _ in parts])
 
-    t, w, _, *rest = (
-        Packed(column(j, own) * weights) for j, own in zip(range(len(first.rest)), absences(), strict=False)
+def _weighted_segment(segments: list[Segment], weights: Floats) -> Segment:
+    """Return some segments as one, in which each cell counts as many times as its weight says."""
+
+    def join_codes(columns: Sequence[Packed]) -> Packed:
+        return Packed(np.concatenate([column.codes(s.n) for column, s in zip(columns, segments, strict=True)]))
+
+    def join_floats(columns: Sequence[Packed]) -> Packed:
+        return Packed(np.concatenate([column.floats(s.n) for column, s in zip(columns, segments, strict=True)]))
+
+    n = len(weights)
+    codes = [join_codes(columns) for columns in zip(*(segment.codes for segment in segments), strict=True)]
+    values = [join_floats(columns) for columns in zip(*(segment.values for segment in segments), strict=True)]
+    joined = ResponseColumns.join([segment.response for segment in segments], join_floats)
+    sums = replace(
+        joined, offset=None, within_ss=joined.within_ss or constant(0.0), count=joined.count or constant(1.0)
     )
-    offset = None if first.rest[2] is None else Packed(column(2, 0))
-    return Chunk([Segment(len(weights), codes, values, [t, w, offset, *rest])]), None
+    weighted = sums.map(lambda column: Packed(column.floats(n) * weights))
+    return Segment(n, codes, values, replace(weighted, offset=joined.offset))
 
 
 def _extremes(chunk: Chunk, count: int) -> Floats:

@@ -60,7 +60,7 @@ def wide_slots(design: Design, least: int) -> Bools:
 
 def _offsets(chunk: Chunk, log: bool) -> Floats:
     sums = np.zeros(2)
-    for piece in chunk.pieces() if any(s.rest[2] is not None for s in chunk.segments) else ():
+    for piece in chunk.pieces() if any(s.response.offset is not None for s in chunk.segments) else ():
         assert piece.offset is not None
         sums += (
             piece.weight @ (np.exp(np.minimum(piece.offset, 600)) if log else piece.offset),

@@ -19,7 +19,7 @@ def test_the_samples_of_a_partitions_chunks_do_not_wait_for_its_end(tmp_path, mo
             made.append((weakref.ref(tally), tally.reservoir.seen))
             yield raw, tally
 
-    monkeypatch.setattr(reading, "FULL", 0)
+    monkeypatch.setattr(reading, "CHUNK_BYTES", 0)
     monkeypatch.setattr(scan, "read_partition", watched)
     bigglmm.fit("y ~ x", path, family="poisson", control={"collapse": False})
     assert len(made) > 4 and max(waiting) <= 2

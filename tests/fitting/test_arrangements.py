@@ -91,7 +91,7 @@ def test_rows_sorted_by_the_largest_key_give_the_same_fit(name, files, sorting, 
     assert_same_effects(fit(name, files), plain)
     assert len(exchanged) == 1 and len(exchanged[0]) >= 4
     monkeypatch.setattr(tables, "_DENSE_CELLS", 10)
-    monkeypatch.setattr(grouping, "FULL", 5000)
+    monkeypatch.setattr(grouping, "CHUNK_BYTES", 5000)
     sorts = watch(monkeypatch, grouping, "_sorted")
     assert_same_effects(fit(name, files), plain)
     assert len(sorts) > len(exchanged[0])  # each part became several chunks

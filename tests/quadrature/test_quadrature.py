@@ -110,9 +110,9 @@ def test_groups_may_be_parted_among_chunks_or_too_large_for_one(part, term, tmp_
     monkeypatch.setattr(Quadrature, "streams", lambda *_: True)
     monkeypatch.setattr(groups, "_FEW", 0)
     monkeypatch.setattr(grouping, "_MOST_PARTS", 2)  # so that they are dealt out twice
-    monkeypatch.setattr(grouping, "FULL", 9000)
+    monkeypatch.setattr(grouping, "CHUNK_BYTES", 9000)
     agrees()
-    monkeypatch.setattr(grouping, "FULL", 2**20)
+    monkeypatch.setattr(grouping, "CHUNK_BYTES", 2**20)
     monkeypatch.setattr(groups, "piece_rows", lambda _: 48)
     monkeypatch.setattr(block, "KEPT", 0)
     agrees()

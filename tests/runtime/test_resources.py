@@ -83,7 +83,7 @@ def test_a_task_that_works_in_parts_gives_the_same_fit(wide, monkeypatch):
         patch.setattr(predictor, "_MANY", 1000)
         expected = whole.predict(wide, keep="note")
     for module in (reading, encoding):
-        monkeypatch.setattr(module, "FULL", 50_000)
+        monkeypatch.setattr(module, "CHUNK_BYTES", 50_000)
     for module, rows in ((decoding, 700), (encoding, 300), (predictor, 250)):
         monkeypatch.setattr(module, "batch_rows", lambda width, rows=rows: rows)
     plain, bands = linear(WIDE, wide), []

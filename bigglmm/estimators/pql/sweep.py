@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints, totals
-from bigglmm.design.chunk import Chunk, Piece, Segment
+from bigglmm.design.chunk import Chunk, Piece, ResponseColumns, Segment
 from bigglmm.design.columns import Packed
 from bigglmm.design.merging import CellMerger
 from bigglmm.estimators.pql.blocks import Stage
@@ -68,8 +68,8 @@ def _fold(chunk: Chunk, job: _Job, x: CodedCoefficients, keys: set[int]) -> Cell
         codes = [Packed(row.copy()) if key in keys else zero for key, row in enumerate(piece.codes)]
         kept = [Packed(row.copy()) if value in values else zero for value, row in enumerate(piece.values)]
         exposure = np.maximum(piece.weight * np.exp(eta), 1e-300)
-        rest = [Packed(piece.total.copy()), Packed(exposure), None, None, None]
-        pile += CellMerger([Segment(len(eta), codes, kept, rest)], job.family)
+        response = ResponseColumns(total=Packed(piece.total.copy()), weight=Packed(exposure))
+        pile += CellMerger([Segment(len(eta), codes, kept, response)], job.family)
     return pile.merged()
 
 

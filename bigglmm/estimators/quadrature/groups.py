@@ -9,7 +9,6 @@ import numpy as np
 
 from bigglmm.arrays import Ints
 from bigglmm.design.chunk import Chunk, Segment, piece_rows
-from bigglmm.design.encoding import select
 from bigglmm.design.sorting import shuffle_by_key, sort_segments
 from bigglmm.linalg.indexing import distinct
 from bigglmm.runtime import Stored
@@ -67,12 +66,12 @@ def cuts(starts: Ints, size: int) -> Ints:
 
 def _keep(chunk: Chunk, key: int, parted: Ints, wanted: bool, most: int) -> tuple[Chunk, None]:
     masks = ((s, np.isin(s.codes[key].codes(s.n), parted) == wanted) for s in chunk.segments)
-    segments = [s if keep.all() else select(s, keep) for s, keep in masks if keep.any()]
+    segments = [s if keep.all() else s.take(keep) for s, keep in masks if keep.any()]
     if not segments:
         return Chunk([]), None
     whole: Segment = sort_segments(segments, [key])
     starts = run_starts(whole.codes[key].codes(whole.n))
-    return Chunk([select(whole, slice(a, b)) for a, b in pairwise(starts[cuts(starts, (_SHARES - 1) * most)])]), None
+    return Chunk([whole.take(slice(a, b)) for a, b in pairwise(starts[cuts(starts, (_SHARES - 1) * most)])]), None
 
 
 def _same(chunk: Chunk) -> tuple[Chunk, None]:
@@ -85,7 +84,7 @@ def _every(chunk: Chunk, key: int, stride: int) -> tuple[Chunk, None]:
     for segment in chunk.segments:
         keep = (segment.codes[key].codes(segment.n) * _GOLDEN) % 1 < 1 / stride
         if keep.any():
-            segments.append(select(segment, keep))
+            segments.append(segment.take(keep))
     return Chunk(segments), None
 
 

@@ -9,7 +9,7 @@ from html import escape
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.design.design import Slot
+from bigglmm.design.parts import Slot
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.reopening import Origin
 from bigglmm.formula.functions import is_basis

@@ -10,7 +10,8 @@ import numpy as np
 
 from bigglmm.arrays import Array, Bools, Floats, totals
 from bigglmm.design import response
-from bigglmm.design.design import Design, Value
+from bigglmm.design.design import Design
+from bigglmm.design.parts import Value
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.estimators.accuracy import MATTERS
 from bigglmm.families.derivatives import Derivatives

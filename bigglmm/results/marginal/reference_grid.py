@@ -15,7 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Array, Bools, Floats, Ints
-from bigglmm.design.design import Design, Slot
+from bigglmm.design.design import Design
+from bigglmm.design.parts import Slot
 from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.formula.evaluate import Text, evaluate, evaluate_number
 from bigglmm.formula.nodes import Column, Node, columns_of

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
-from bigglmm.design.chunk import Chunk, Segment
+from bigglmm.design.chunk import Chunk, ResponseColumns, Segment
 from bigglmm.design.columns import Packed
 from bigglmm.design.reservoir import Reservoir
 from bigglmm.design.scan import Dataset
@@ -75,9 +75,15 @@ def _simulate(world: _World, x: Floats, psi: Floats, rng: np.random.Generator) -
             if _needs_rows(family):
                 rows = family.response.prepare(Observed(y, w) if family.takes_trials else Observed(y, var=w))
                 constants, extra = constants + rows.constants, list(rows.extra)
-            parts = total, w, piece.offset, None, piece.count, *extra
+            response = ResponseColumns(
+                total=Packed(total.copy()),
+                weight=Packed(w.copy()),
+                offset=None if piece.offset is None else Packed(piece.offset.copy()),
+                count=None if piece.count is None else Packed(piece.count.copy()),
+                extra=tuple(Packed(column.copy()) for column in extra),
+            )
             codes, values = ([Packed(row.copy()) for row in part] for part in (piece.codes, piece.values))
-            segments.append(Segment(len(eta), codes, values, [None if p is None else Packed(p.copy()) for p in parts]))
+            segments.append(Segment(len(eta), codes, values, response))
     return [Chunk(segments)], constants if _needs_rows(family) else world.dataset.constants
 
 
