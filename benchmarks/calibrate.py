@@ -17,7 +17,7 @@ from scipy import stats
 import bigglmm
 from benchmarks.calibration import large, small
 from bigglmm.api.result import solution_of
-from bigglmm.results.analysis import smooths
+from bigglmm.results.tables.smooths import curve_on_grid, find_curves
 
 SETTINGS = small.SETTINGS | large.ONE_GROUPING | large.SEVERAL_TERMS
 TAIL = stats.norm.sf(3)  # the chance, on either side, that a right method fails one check
@@ -26,7 +26,7 @@ TAIL = stats.norm.sf(3)  # the chance, on either side, that a right method fails
 def band_coverage(fit, rows, name):
     """The share of a curve that lies within the band that `plot.smooth` draws."""
     solution = solution_of(fit)
-    (grid,), estimate, reach = smooths.values(solution, smooths.find(solution, f"s({name})")[0], 200)
+    (grid,), estimate, reach = curve_on_grid(solution, find_curves(solution, f"s({name})")[0], 200)
     truth = np.interp(grid, *rows.sort_values(name)[[name, f"f({name})"]].to_numpy().T)
     return (np.abs(estimate - truth) <= reach).mean()
 

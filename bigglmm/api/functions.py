@@ -15,7 +15,7 @@ from bigglmm.fitting.specification import specify
 from bigglmm.io.files.store import Location, Options
 from bigglmm.io.rows.source import as_source
 from bigglmm.results import storage
-from bigglmm.results.comparison import table as comparison
+from bigglmm.results.comparison.table import compare as compare_fits
 from bigglmm.results.fitted_model import FittedModel
 from bigglmm.runtime import open_executor
 from bigglmm.runtime.connection import refuse_closed
@@ -141,14 +141,17 @@ def compare(*fits: Fit, data: object = None) -> pd.DataFrame:
     """
     import pandas as pd
 
-    if len(fits) < 2 or not all(isinstance(one, Fit) for one in fits):
+    if len(fits) < 2 or not all(isinstance(each, Fit) for each in fits):
         raise BigGLMMError("compare takes two or more fits, as compare(small, large).")
-    given = [fitted(one) for one in fits]
-    if data is not None:
-        given = [FittedModel(own, replace(origin, source=as_source(data), stamp=None)) for own, origin in given]
-        for own, origin in given:
-            with origin.executor() as executor:
-                check_rows(own, origin, executor)
-    table, notes = comparison.compare(given)
+    models = [fitted(each) if data is None else _with_rows(fitted(each), data) for each in fits]
+    table, notes = compare_fits(models)
     warn(notes)
     return pd.DataFrame(table)
+
+
+def _with_rows(model: FittedModel, data: object) -> FittedModel:
+    """Return a fit that has `data` as its rows. Other rows than those that it was fitted to are refused."""
+    origin = replace(model.origin, source=as_source(data), stamp=None)
+    with origin.executor() as executor:
+        check_rows(model.solution, origin, executor)
+    return FittedModel(model.solution, origin)

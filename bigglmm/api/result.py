@@ -1,32 +1,34 @@
-"""The result that users hold."""
+"""The result that users hold. Each method checks its arguments, calls `results`, and issues the warnings."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bigglmm.api import origins
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
-from bigglmm.errors import BigGLMMError, one_name, suggest
+from bigglmm.errors import one_name
 from bigglmm.findings import Finding
-from bigglmm.fitting.reopening import Origin, check_rows
-from bigglmm.fitting.specification import as_control, check_seed
+from bigglmm.fitting.reopening import Origin
+from bigglmm.fitting.specification import check_seed
 from bigglmm.inference.curves import curves
 from bigglmm.io.files import outputs, store
 from bigglmm.io.graphs.graph import read_graph
-from bigglmm.io.rows.source import Source
-from bigglmm.limits import MAX_DENSE_COEFFICIENTS
 from bigglmm.report.summary import Summary
 from bigglmm.results import storage
-from bigglmm.results.analysis import tables
+from bigglmm.results.arguments import check_alpha, check_keep, normal_quantile
 from bigglmm.results.comparison.table import information_criteria
 from bigglmm.results.diagnostics.checks import with_checks
 from bigglmm.results.fitted_model import FittedModel
-from bigglmm.results.hypotheses import wald as hypotheses
+from bigglmm.results.hypotheses import wald
+from bigglmm.results.tables import coefficients
+from bigglmm.results.tables.csv_files import csv_files
+from bigglmm.results.terms import find_terms, level_index
 from bigglmm.runtime.memory import Limit
 from bigglmm.system.solution import Solution
 
@@ -41,24 +43,17 @@ if TYPE_CHECKING:
 
 
 def warn(notes: Iterable[Finding]) -> None:
-    """At the caller of the public function that calls this."""
+    """Issue those of the findings that are warnings, at the caller of the public function that calls this."""
     for note in notes:
         if note.warning:
             warnings.warn(note.as_warning(), stacklevel=3)
 
 
 def _frame(data: object, index: object = None, columns: object = None) -> pd.DataFrame:
+    """Return a frame with its own copy of the data, so that no change to it reaches the fit."""
     import pandas as pd
 
     return pd.DataFrame(data, index, columns, copy=True)
-
-
-def _kept(keep: object) -> list[str]:
-    """Returns the columns that `keep` names, one or several."""
-    names = list(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]
-    if not all(isinstance(name, str) for name in names):
-        raise BigGLMMError(f"keep must be a list of the names of columns, not {keep!r}.")
-    return list(map(str, names))
 
 
 class Fit:
@@ -87,18 +82,18 @@ class Fit:
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def _series(self, values: Floats) -> pd.Series:
+    def _by_coefficient(self, values: Floats) -> pd.Series:
         return _frame({"values": values}, self._solution.names)["values"].rename(None)
 
     @property
     def params(self) -> pd.Series:
         """The coefficients, by name."""
-        return self._series(self._solution.params)
+        return self._by_coefficient(self._solution.params)
 
     @property
     def bse(self) -> pd.Series:
         """Their standard errors."""
-        return self._series(self._solution.bse)
+        return self._by_coefficient(self._solution.bse)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -108,29 +103,21 @@ class Fit:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, by the normal distribution or by t, as the summary's heading says."""
-        return self._series(tables.coefficients(self._solution)["pvalue"])
+        return self._by_coefficient(coefficients.coefficient_table(self._solution)["pvalue"])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients' limits, in the columns 0 and 1."""
-        table = tables.coefficients(self._solution, alpha)
+        table = coefficients.coefficient_table(self._solution, alpha)
         return _frame({0: table["lower"], 1: table["upper"]}, table["name"])
 
     def cov_params(self, column: Any = None) -> pd.DataFrame | float:
         """The covariance of all the coefficients, or of those that `column` names or numbers."""
-        names, single = self._solution.names, np.ndim(column) == 0 and column is not None
-        known = {name: j for j, name in enumerate(names)} | {j: j % len(names) for j in range(-len(names), len(names))}
-        wanted = names if column is None else [column] if single else list(column)
-        for name in (name for name in wanted if not isinstance(name, Hashable) or name not in known):
-            raise BigGLMMError(f"There is no coefficient {name!r}.{suggest(str(name), names[:5000])}")
-        if len(at := [known[name] for name in wanted]) > MAX_DENSE_COEFFICIENTS:
-            raise BigGLMMError(
-                f"The covariance of {len(at):,} coefficients would take {8e-9 * len(at) ** 2:.1f} GB. Name at most "
-                f"{MAX_DENSE_COEFFICIENTS:,} of them with column=, or use bse."
-            )
-        picks = np.zeros((len(names), len(at)))
-        picks[at, np.arange(len(at))] = 1
-        matrix, labels = self._solution.contrasts(picks)[at], [names[j] for j in at]
-        return float(matrix[0, 0]) if single else _frame((matrix + matrix.T) / 2, labels, labels)
+        if column is not None and np.ndim(column) == 0:
+            _, covariance = coefficients.coefficient_covariance(self._solution, [column])
+            return float(covariance[0, 0])
+        wanted = self._solution.names if column is None else list(column)
+        names, covariance = coefficients.coefficient_covariance(self._solution, wanted)
+        return _frame(covariance, names, names)
 
     @property
     def method(self) -> str:
@@ -145,12 +132,12 @@ class Fit:
     @property
     def aic(self) -> float:
         """Akaike's criterion, which counts every estimated parameter. NaN without a likelihood."""
-        return information_criteria(self._solution)[0]
+        return information_criteria(self._solution).aic
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the log of `nobs`."""
-        return information_criteria(self._solution)[1]
+        return information_criteria(self._solution).bic
 
     @property
     def nobs(self) -> float:
@@ -171,26 +158,26 @@ class Fit:
     @property
     def variance(self) -> pd.DataFrame:
         """A row for each parameter of the random terms and the family, with its `se`, limits and `boundary`."""
-        return _frame(tables.variance_table(self._solution))
+        return _frame(coefficients.variance_table(self._solution))
 
     @property
     def edf(self) -> pd.Series:
         """Each smooth's effective degrees of freedom, with its straight line."""
-        found = curves(self._solution)
-        return _frame({"edf": np.array([own.edf for own in found])}, [own.name for own in found])["edf"]
+        fitted_curves = curves(self._solution)
+        names = [curve.name for curve in fitted_curves]
+        return _frame({"edf": np.array([curve.edf for curve in fitted_curves])}, names)["edf"]
 
     @property
     def plan(self) -> pd.DataFrame:
         """A row for each block: its columns, the rows or cells that it reads, and its pass."""
         rows = [{**block, "columns": list(block["columns"])} for block in self._solution.plan]
-        return _frame(tables.by_column(rows, ("columns", "rows", "pass")))
+        return _frame(coefficients.by_column(rows, ("columns", "rows", "pass")))
 
     @property
     def history(self) -> pd.DataFrame:
         """A row for each iteration."""
-        return _frame(
-            tables.by_column(self._solution.history, ("stage", "criterion", "score_norm", "passes", "seconds"))
-        )
+        columns = "stage", "criterion", "score_norm", "passes", "seconds"
+        return _frame(coefficients.by_column(self._solution.history, columns))
 
     @property
     def notes(self) -> list[str]:
@@ -203,15 +190,15 @@ class Fit:
 
     def t_test(self, r_matrix: object) -> ContrastResults:
         """Contrasts, as text such as "a - b = 0" or as a matrix."""
-        return hypotheses.t_test(self._solution, r_matrix)
+        return wald.t_test(self._solution, r_matrix)
 
     def wald_test(self, r_matrix: object, scalar: bool = True) -> ContrastResults:
         """A joint test, by chi-square or, where `pvalues` are by t, by F. `statistic` is always the chi-square."""
-        return hypotheses.wald_test(self._solution, r_matrix)
+        return wald.wald_test(self._solution, r_matrix)
 
     def wald_test_terms(self, scalar: bool = True) -> WaldTestResults:
         """A joint test of each fixed term and each smooth."""
-        return hypotheses.wald_test_terms(self._solution)
+        return wald.wald_test_terms(self._solution)
 
     def ranef(
         self, name: str | None = None, *, total: bool = False, ahead: int = 0, alpha: float | None = None
@@ -221,45 +208,32 @@ class Fit:
         total: whether to add the main effects of its columns. ahead: the steps of time to forecast.
         alpha: if given, the limits `lower` and `upper` are added.
         """
-        from bigglmm.results.analysis import totals
+        from bigglmm.results.tables import effects
 
-        k = totals.find_term(self._solution, None if name is None else one_name("name", name), total, ahead)
-        labels, estimate, se = totals.effects(self._solution, k, total, ahead)
-        index = tables.level_index(self._solution.model.structures[k], labels)
+        k = effects.find_effects_term(self._solution, name, total=total, ahead=ahead)
+        labels, estimate, se = effects.term_effects(self._solution, k, total=total, ahead=ahead)
         columns = {"estimate": estimate, "se": se}
         if alpha is not None:
-            _, (*_, reach) = totals.limits(self._solution, k, total, ahead, alpha)
-            columns |= {"lower": estimate - reach, "upper": estimate + reach}
-        return _frame(columns, index)
-
-    def _need_ratios(self, what: str) -> None:
-        if not (link := self._solution.model.family.link).multiplicative:
-            raise BigGLMMError(f"{what} need a log, logit or cloglog link, and this fit has the {link.name} link.")
+            half_width = effects.effect_intervals(self._solution, k, total=total, ahead=ahead, alpha=alpha).half_width
+            columns |= {"lower": estimate - half_width, "upper": estimate + half_width}
+        return _frame(columns, level_index(self._solution.model.structures[k], labels))
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Rate, odds or hazard ratios: the exponentials of the coefficients."""
-        self._need_ratios("Ratios")
-        table = tables.coefficients(self._solution, alpha)
-        with np.errstate(over="ignore"):
-            columns = {
-                "ratio": np.exp(table["estimate"]),
-                "lower": np.exp(table["lower"]),
-                "upper": np.exp(table["upper"]),
-            }
-        return _frame(columns | {"pvalue": table["pvalue"]}, table["name"])
+        return _frame(coefficients.ratio_table(self._solution, alpha), self._solution.names)
 
     def risks(
         self, name: str | None = None, exceed: float = 1, alpha: float = 0.05, *, total: bool = False, ahead: int = 0
     ) -> pd.DataFrame:
         """Each level's relative risk, the exponential of `ranef`, and the chance that it exceeds `exceed`."""
-        from bigglmm.results.analysis import totals
+        from bigglmm.results.tables import effects
 
-        self._need_ratios("Relative risks")
-        if not isinstance(exceed, int | float | np.number) or not 0 < exceed < np.inf:
-            raise BigGLMMError(f"exceed must be a relative risk above 0, such as 1.2, not {exceed!r}.")
-        k = totals.find_term(self._solution, None if name is None else one_name("name", name), total, ahead)
-        labels, limits = totals.limits(self._solution, k, total, ahead, alpha)
-        return _frame(tables.risks(*limits, exceed), tables.level_index(self._solution.model.structures[k], labels))
+        coefficients.require_ratio_link(self._solution, "Relative risks")
+        effects.check_risk_threshold(exceed)
+        k = effects.find_effects_term(self._solution, name, total=total, ahead=ahead)
+        intervals = effects.effect_intervals(self._solution, k, total=total, ahead=ahead, alpha=alpha)
+        table = effects.risk_table(intervals.estimate, intervals.scale, intervals.df, intervals.half_width, exceed)
+        return _frame(table, level_index(self._solution.model.structures[k], intervals.labels))
 
     def means(
         self,
@@ -294,10 +268,8 @@ class Fit:
 
         variable = one_name("variable", variable)
         source = self._origin.rows(data, "margins")
-        with self._origin.executor(client, memory_limit) as executor:
-            if data is None:
-                check_rows(self._solution, self._origin, executor)
-            result, notes = margins(self._solution, source, variable, alpha, data is None, executor)
+        with origins.executor_for_rows(fitted(self), data, client, memory_limit) as executor:
+            result, notes = margins(self._solution, source, variable, alpha, executor, are_fitted_rows=data is None)
         warn(notes)
         return result
 
@@ -326,27 +298,16 @@ class Fit:
         interval: with "prediction", `se`, `lower` and `upper` are for a new response, and not for the mean.
         storage_options: those of `out`, and of `data` if that is a path in the same store.
         """
-        from bigglmm.results.prediction import prediction, streaming
+        from bigglmm.results.prediction.prediction import Prediction
+        from bigglmm.results.prediction.streaming import compute_rows
 
-        tables.quantile(alpha)
-        solution, terms = self._solution.for_prediction(), tables.find_terms(self._solution, random)
-        compute = prediction.Prediction(solution, terms, bool(offset), kind, float(alpha), exceed, interval)
-        keep = _kept(keep)
-        source = self._rows(data, "predict", out, storage_options)
-        with self._origin.executor(client, memory_limit) as executor:
-            if data is None:
-                check_rows(self._solution, self._origin, executor)
-            result, notes = streaming.run(
-                self._solution,
-                source,
-                compute,
-                compute.columns,
-                compute.outputs,
-                keep,
-                out,
-                executor,
-                storage_options,
-            )
+        alpha = check_alpha(alpha)
+        terms = find_terms(self._solution, random)
+        prediction = Prediction(self._solution.for_prediction(), terms, bool(offset), kind, alpha, exceed, interval)
+        keep = check_keep(keep)
+        source = origins.source_for_output(self._origin, data, "predict", out, storage_options)
+        with origins.executor_for_rows(fitted(self), data, client, memory_limit) as executor:
+            result, notes = compute_rows(self._solution, source, prediction, keep, out, executor, storage_options)
         warn(notes)
         return result
 
@@ -364,32 +325,19 @@ class Fit:
 
         A fitted level keeps its effect. A new one has its effect drawn, and all its rows share that.
         """
-        from bigglmm.results.prediction import streaming
         from bigglmm.results.prediction.predictor import Predictor
         from bigglmm.results.prediction.simulation import Simulation
+        from bigglmm.results.prediction.streaming import compute_rows
 
-        predictor = Predictor(self._solution.for_prediction(), tables.find_terms(self._solution, random))
-        seed, keep = check_seed(seed), _kept(keep)
-        source = self._rows(data, "simulate", out, storage_options)
-        with self._origin.executor() as executor:
-            if data is None:
-                check_rows(self._solution, self._origin, executor)
-            compute = Simulation.of(predictor, source, seed, executor)
-            result, notes = streaming.run(
-                self._solution, source, compute, compute.columns, compute.outputs, keep, out, executor, storage_options
-            )
+        predictor = Predictor(self._solution.for_prediction(), find_terms(self._solution, random))
+        seed = check_seed(seed)
+        keep = check_keep(keep)
+        source = origins.source_for_output(self._origin, data, "simulate", out, storage_options)
+        with origins.executor_for_rows(fitted(self), data) as executor:
+            simulation = Simulation.of(predictor, source, seed, executor)
+            result, notes = compute_rows(self._solution, source, simulation, keep, out, executor, storage_options)
         warn(notes)
         return result
-
-    def _rows(self, data: object, purpose: str, out: store.Location | None, options: store.Options) -> Source:
-        from bigglmm.results.prediction import writing
-
-        source = self._origin.rows(data, purpose)
-        if out is not None:
-            writing.check_apart(out, [source, self._origin.source])
-        if options and source.paths and not source.storage_options:
-            return replace(source, storage_options=store.options_for(source.paths[0], options, [out] if out else []))
-        return source
 
     def diagnose(
         self,
@@ -410,26 +358,12 @@ class Fit:
         by = None if by is None else one_name("by", by)
         source = self._origin.rows(data, "diagnose")
         neighbours = None if graph is None else read_graph(graph, source)
-        with self._origin.executor(client, memory_limit) as executor:
-            if data is None:
-                check_rows(self._solution, self._origin, executor)
-            result, notes = diagnose(self._solution, source, by, neighbours, check_seed(seed), executor, data is None)
+        with origins.executor_for_rows(fitted(self), data, client, memory_limit) as executor:
+            result, notes = diagnose(
+                self._solution, source, by, neighbours, check_seed(seed), executor, are_fitted_rows=data is None
+            )
         warn(notes)
         return result
-
-    def _again(self, purpose: str, data: object, control: Control | None, client: object) -> Origin:
-        own = self._origin.control
-        control = own if control is None else as_control(control)
-        control = replace(control, fixed=own.fixed if control.fixed is None else control.fixed)
-        control = replace(control, start=None) if control.start is own.start else control
-        source = self._origin.rows(data, purpose)
-        return replace(
-            self._origin,
-            source=source,
-            stamp=self._origin.stamp if data is None else None,
-            control=control,
-            client=self._origin.client if client is None else client,
-        )
 
     def refine(
         self,
@@ -444,7 +378,7 @@ class Fit:
         """Fit again by another method, as a direct call would, and say how far each estimate moved."""
         from bigglmm.fitting.refinement import refine_fit
 
-        origin = self._again("refine", data, control, client)
+        origin = origins.origin_for_refit(self._origin, "refine", data, control, client)
         solution = refine_fit(self._solution, origin, method, reml, seed)
         warn(solution.notes)
         return Fit(solution, origin)
@@ -461,8 +395,9 @@ class Fit:
         """Draws of the effects given the data, at the estimates: `draws` from each chain."""
         from bigglmm.results.uncertainty.effect_draws import sample_effects
 
-        origin = self._again("sample", data, control, client)
-        origin = origin if draws is None else replace(origin, control=replace(origin.control, draws=draws))
+        origin = origins.origin_for_refit(self._origin, "sample", data, control, client)
+        if draws is not None:
+            origin = replace(origin, control=replace(origin.control, draws=draws))
         result, notes = sample_effects(self._solution, origin, seed)
         warn(notes)
         return result
@@ -471,9 +406,8 @@ class Fit:
         """The profile likelihood of a coefficient, of a parameter such as "range", or of a (term, parameter)."""
         from bigglmm.results.uncertainty.profile import profile_fit
 
-        result, notes = profile_fit(
-            self._solution, self._again("profile", data, None, None), parameter, tables.quantile(alpha)
-        )
+        origin = origins.origin_for_refit(self._origin, "profile", data)
+        result, notes = profile_fit(self._solution, origin, parameter, normal_quantile(alpha))
         warn(notes)
         return result
 
@@ -489,8 +423,9 @@ class Fit:
         """Estimates corrected for their bias by a parametric bootstrap, with intervals."""
         from bigglmm.results.uncertainty.bootstrap import bootstrap
 
-        tables.quantile(alpha)
-        result, notes = bootstrap(self._solution, self._again("bootstrap", data, None, client), replicates, alpha, seed)
+        check_alpha(alpha)
+        origin = origins.origin_for_refit(self._origin, "bootstrap", data, client=client)
+        result, notes = bootstrap(self._solution, origin, replicates, alpha, seed)
         warn(notes)
         return result
 
@@ -498,7 +433,7 @@ class Fit:
         """Each site predicted from all the others, at the estimates, with its scores."""
         from bigglmm.results.diagnostics.cross_validation import cross_validate
 
-        return cross_validate(self._solution, self._again("cross_validate", data, None, None))
+        return cross_validate(self._solution, origins.origin_for_refit(self._origin, "cross_validate", data))
 
     @property
     def plot(self) -> Plots:
@@ -506,9 +441,6 @@ class Fit:
         from bigglmm.report.plots import Plots
 
         return Plots(self._solution, self.diagnose)
-
-    def _options(self, given: store.Options, path: object) -> store.Options:
-        return given or (self._origin.source.options_for(path) if self._origin.source else None)
 
     def report(
         self,
@@ -528,38 +460,36 @@ class Fit:
         """
         from bigglmm.report.pages.page import render
 
-        storage.check_report(path, self._options(storage_options, path))
-        if isinstance(geometry, str) and store.is_url(geometry):
-            options, rows = store.options_for(geometry, storage_options, [path]), self._origin.source
-            # Options that came with local rows were meant for some other server than the map's.
-            if (
-                not options
-                and rows is not None
-                and (any(map(store.is_url, rows.paths or ())) or not store.is_web(geometry))
-            ):
-                options = rows.options_for(geometry)
-            geometry = Source(geometry, storage_options=options)
+        options = origins.output_options(self._origin, storage_options, path)
+        storage.check_report(path, options)
+        geometry = origins.geometry_with_options(self._origin, geometry, storage_options, path)
         page = render(self._solution, self._origin, geometry, ids, labels, show_levels)
-        store.write_bytes(path, page, self._options(storage_options, path))
+        store.write_bytes(path, page, options)
 
     def save(self, folder: store.Location, *, storage_options: store.Options = None) -> None:
         """Write the fit and its tables, all or nothing, in a new folder or over an earlier fit."""
-        storage.check_target(folder, self._options(storage_options, folder))
-        write(self, folder, self._options(storage_options, folder))
+        options = origins.output_options(self._origin, storage_options, folder)
+        storage.check_target(folder, options)
+        write(self, folder, options)
 
 
 def fitted(fit: Fit) -> FittedModel:
+    """Return what a fit holds, for the rest of the package."""
     return FittedModel(fit._solution, fit._origin)
 
 
 def solution_of(fit: Fit) -> Solution:
+    """Return a fit's solution, for the rest of the package."""
     return fit._solution
 
 
 def write_with_report(
     fit: Fit, folder: store.Location, options: store.Options, drawn: Sequence[object], more: Mapping[str, bytes]
 ) -> None:
-    """drawn: the report's geometry, ids and labels. more: files that are written only if the report is."""
+    """Write a fit's folder with its report, and with the files in `more` only if the report could be made.
+
+    `drawn` has the report's geometry, ids and labels.
+    """
     from bigglmm.report.pages.page import render
 
     files = {}
@@ -570,8 +500,9 @@ def write_with_report(
 
 
 def write(fit: Fit, folder: store.Location, options: store.Options, more: Mapping[str, bytes] | None = None) -> None:
+    """Write a fit, its tables and any further files, by their names, into a folder: all or nothing."""
     files = {
-        **tables.for_people(fit._solution, fit._origin.control.threads),
+        **csv_files(fit._solution, fit._origin.control.threads),
         **(more or {}),
         **storage.dump(with_checks(fit._solution), fit._origin.control),
     }

@@ -24,7 +24,7 @@ from bigglmm.io.rows.source import Source
 from bigglmm.pipeline import keys
 from bigglmm.report.naming import check_labels
 from bigglmm.report.pages.disclosure import named_columns
-from bigglmm.results.analysis.tables import quantile
+from bigglmm.results.arguments import check_alpha
 from bigglmm.results.prediction.prediction import check_choices
 from bigglmm.runtime import memory
 from bigglmm.runtime.connection import Scheduler
@@ -118,7 +118,7 @@ def _predict(value: object, base: str, place: str, spec: Specification) -> dict[
     for key in (key for key, kind in _PREDICT.items() if key in table and not isinstance(table[key], kind)):
         raise BigGLMMError(f"{key} of {place} cannot be {table[key]!r}.")
     check_choices(table.get("kind", "response"), table.get("interval", "mean"), f" of {place}")
-    quantile(table.get("alpha", 0.05))
+    check_alpha(table.get("alpha", 0.05))
     source = _near(table["data"], base, place, spec.source)
     formula, keep = spec.roles.formula, table.get("keep", [])
     terms = *formula.fixed, *spec.roles.further_terms

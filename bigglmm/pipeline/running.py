@@ -31,11 +31,10 @@ from bigglmm.pipeline.status import Status, now
 from bigglmm.report.pages import comparison as page
 from bigglmm.report.text import bullets, for_notebook
 from bigglmm.results import storage
-from bigglmm.results.analysis import tables
-from bigglmm.results.analysis.tables import Columns
 from bigglmm.results.comparison import table as comparison
 from bigglmm.results.fitted_model import FittedModel
 from bigglmm.results.prediction import writing
+from bigglmm.results.tables.csv_files import Columns, as_csv
 from bigglmm.runtime.connection import check_workers, connected, refuse_closed
 from bigglmm.runtime.executor import R
 from bigglmm.runtime.progress import Progress, as_progress
@@ -232,7 +231,7 @@ class _Run:
             wanted = {model.name: model.show_levels for model in pipeline.models}
             show_levels = {name: wanted[name.partition("/")[0]] for name in self.results}
             files = {
-                "comparison.csv": tables.as_csv(table),
+                "comparison.csv": as_csv(table),
                 "comparison.html": page.render(_fitted(self.results), self.results._compared, linked, show_levels),
                 _COMPARED: compared,
                 "run.json": json.dumps(record, indent=1).encode(),

@@ -15,8 +15,11 @@ from bigglmm.inference.curves import Fitted
 from bigglmm.report import drawing
 from bigglmm.report.drawing import Band, Chart
 from bigglmm.report.panels import find_levels, thinned, time_side, title
-from bigglmm.results.analysis import smooths, tables, totals
-from bigglmm.results.prediction.entries import coded
+from bigglmm.results.arguments import check_alpha
+from bigglmm.results.prediction.labels import code_label
+from bigglmm.results.tables.coefficients import coefficient_table
+from bigglmm.results.tables.effects import term_effects
+from bigglmm.results.tables.smooths import CurveOnGrid, curve_on_grid
 from bigglmm.system.solution import Solution
 from bigglmm.values.dates import DATE
 from bigglmm.values.labels import spell
@@ -34,7 +37,7 @@ def main_coefficients(solution: Solution, most: int) -> Ints:
 
 
 def coefficients(solution: Solution, shown: Ints) -> Chart:
-    table, names = tables.coefficients(solution), [solution.names[j] for j in shown]
+    table, names = coefficient_table(solution), [solution.names[j] for j in shown]
     reach = (table["upper"][shown] - table["lower"][shown]) / 2
     return Chart(partial(drawing.forest, names=names, estimate=solution.params[shown], reach=reach), "Coefficients")
 
@@ -76,9 +79,12 @@ def series(
     solution: Solution, k: int, levels: object = None, total: bool = False, ahead: int = 0, most: int | None = None
 ) -> Chart:
     """most: the points of each."""
-    structure, (labels, estimate, se) = solution.model.structures[k], totals.effects(solution, k, total, ahead)
+    structure, (labels, estimate, se) = (
+        solution.model.structures[k],
+        term_effects(solution, k, total=total, ahead=ahead),
+    )
     j = time_side(solution, structure) if structure.sides else len(labels) - 1
-    ids, names = coded(labels[1 - j] if len(labels) > 1 else np.zeros(len(estimate), int))
+    ids, names = code_label(labels[1 - j] if len(labels) > 1 else np.zeros(len(estimate), int))
     if levels is not None and len(labels) == 1:
         raise BigGLMMError(f"{structure.name} has one series, so there are no levels to choose among.")
     each, columns = [], structure.term.key_columns
@@ -97,7 +103,7 @@ def series(
     return Chart(draw, f"{structure.name} over time{some}.")
 
 
-def _covariates(solution: Solution, curve: Fitted, values: smooths.Values) -> list[tuple[str, Array]]:
+def _covariates(solution: Solution, curve: Fitted, values: CurveOnGrid) -> list[tuple[str, Array]]:
     """Each one's name, and its values as the user has them."""
     nodes, kinds = [margin.arguments[0] for margin in curve.smooth.term.margins], solution.model.design.variables.kinds
     return [
@@ -108,7 +114,7 @@ def _covariates(solution: Solution, curve: Fitted, values: smooths.Values) -> li
 
 def smooth(solution: Solution, curves: Sequence[Fitted], alpha: float = 0.05) -> Chart:
     """Some curves of one smooth, or one surface."""
-    tables.quantile(alpha)
+    check_alpha(alpha)
     own, band = curves[0].smooth, f"{100 * (1 - alpha):g}% band"
     by = own.term.by if not own.labels else None
     what = f"coefficient of {by.name}" if by else "effect"
@@ -116,14 +122,14 @@ def smooth(solution: Solution, curves: Sequence[Fitted], alpha: float = 0.05) ->
     if len(own.splines) > 1:
         if len(curves) > 1:
             raise BigGLMMError(f"A figure holds one surface. Name one of {examples([c.name for c in curves], 10)}.")
-        _, estimate, reach = values = smooths.values(solution, curves[0], _POINTS[1], alpha)
+        _, estimate, reach = values = curve_on_grid(solution, curves[0], _POINTS[1], alpha)
         (across, x), (up, y) = _covariates(solution, curves[0], values)
         legend = f"{what}; dotted where its {band} holds 0"
         draw = partial(drawing.surface, x=x, y=y, estimate=estimate, reach=reach, legend=legend)
         return Chart(partial(draw, titles=(across, up, name)), f"The surface {curves[0].name}.", True)
     each = []
     for curve in curves:
-        _, estimate, reach = values = smooths.values(solution, curve, max(_POINTS[0], 6 * own.length), alpha)
+        _, estimate, reach = values = curve_on_grid(solution, curve, max(_POINTS[0], 6 * own.length), alpha)
         ((across, x),) = _covariates(solution, curve, values)
         each.append(Band(f"{own.levels[own.curves.index(curve.name)]} (edf {curve.edf:.1f})", x, estimate, reach))
     key = (own.term.by.name if own.term.by else "") if 1 < len(curves) <= 12 else None

@@ -16,8 +16,8 @@ from bigglmm.io.rows.partitions import Partition
 from bigglmm.io.rows.source import Source
 from bigglmm.io.rows.types import Types
 from bigglmm.report.outlines import columns_in
-from bigglmm.results.prediction.entries import coded
-from bigglmm.results.prediction.streaming import complete_rows, open_rows
+from bigglmm.results.prediction.labels import code_label
+from bigglmm.results.prediction.reading import complete_rows, open_rows
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import Finder, spell, spell_one
 
@@ -80,10 +80,10 @@ def _in_partition(
     )
     finders = {name: Finder(own) for name, own in levels.items()}
     for batch in complete_rows(partition, types, where, [label, *levels]):
-        numbers, values = coded(label_of(batch, Column(label)))
+        numbers, values = code_label(label_of(batch, Column(label)))
         words = np.array(spell(values), object)
         for (name, find), labels, several in zip(finders.items(), *found, strict=True):
-            codes, ids = coded(label_of(batch, Column(name)))
+            codes, ids = code_label(label_of(batch, Column(name)))
             one = np.full(len(ids), -1)
             one[codes] = numbers
             differs = np.bincount(codes, one[codes] != numbers, len(ids)) > 0

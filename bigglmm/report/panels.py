@@ -11,7 +11,9 @@ from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.covariance import Structure
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.formula import RandomTerm
-from bigglmm.results.analysis import totals
+from bigglmm.results.tables.effects import term_effects
+from bigglmm.results.tables.effects_at_levels import main_effects
+from bigglmm.results.tables.forecast_levels import time_axis
 from bigglmm.system.solution import Solution
 from bigglmm.values.dates import from_words
 from bigglmm.values.labels import spell, spell_one
@@ -29,13 +31,13 @@ class Panel(NamedTuple):
 
 
 def title(solution: Solution, k: int, total: bool) -> str:
-    added = total and len(totals.main_effects(solution, k)) > 1
+    added = total and len(main_effects(solution, k)) > 1
     return solution.model.structures[k].name + ", with its main effects" * added
 
 
 def time_side(solution: Solution, product: Structure) -> int:
     """The side along which periods run: a time; else one over which no term has a graph, of dates, or of numbers."""
-    if found := totals.clock_of(solution, product):
+    if found := time_axis(solution, product):
         return found[0]
     areas = {term.columns for term in solution.model.design.roles.formula.simple if term.is_areal}
 
@@ -48,7 +50,7 @@ def time_side(solution: Solution, product: Structure) -> int:
 
 def panel_of(solution: Solution, k: int, total: bool, ahead: int) -> Panel:
     product = solution.model.structures[k]
-    j, (labels, *values) = time_side(solution, product), totals.effects(solution, k, total, ahead)
+    j, (labels, *values) = time_side(solution, product), term_effects(solution, k, total=total, ahead=ahead)
     series = product.sides[1 - j]
     times, *tables = (
         own.reshape(series.size, -1) if j else own.reshape(-1, series.size).T for own in (labels[j], *values)

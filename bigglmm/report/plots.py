@@ -14,7 +14,9 @@ from bigglmm.report import charts
 from bigglmm.report.drawing import Chart, plain
 from bigglmm.report.maps import draw_map, draw_periods
 from bigglmm.report.panels import panel_of
-from bigglmm.results.analysis import smooths, tables, totals
+from bigglmm.results.arguments import check_total_and_ahead
+from bigglmm.results.tables.smooths import find_curves
+from bigglmm.results.terms import find_term
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
@@ -51,7 +53,7 @@ class Plots:
 
     def _term(self, name: str | None, wanted: str, test: Callable[[Structure], bool]) -> int:
         structures = self._solution.model.terms
-        found = range(len(structures)) if name is None else [tables.find_term(self._solution, name)]
+        found = range(len(structures)) if name is None else [find_term(self._solution, name)]
         if (k := next((k for k in found if test(structures[k])), None)) is None:
             raise BigGLMMError(f"This figure needs {wanted}, which {name or 'the model'} does not have.")
         return k
@@ -78,7 +80,7 @@ class Plots:
 
     def smooth(self, name: str | None = None, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
         """A smooth's curves or its surface, with its band. name: as in the formula or in `edf`, or its covariate."""
-        return _drawn(charts.smooth(self._solution, smooths.find(self._solution, name), alpha), ax)
+        return _drawn(charts.smooth(self._solution, find_curves(self._solution, name), alpha), ax)
 
     def time(
         self,
@@ -90,7 +92,7 @@ class Plots:
         ahead: int = 0,
     ) -> Axes:
         """The series of a term in time: the first 10, or those of these levels. total, ahead: as in `ranef`."""
-        totals.check(total, ahead)
+        check_total_and_ahead(total, ahead)
         name = name or (self._interaction() if levels is not None or total else None)
         k = self._term(name, "a term in time", lambda own: bool(own.sides) or own.term.is_temporal)
         return _drawn(charts.series(self._solution, k, levels, total, ahead), ax)
@@ -114,9 +116,9 @@ class Plots:
         An interaction gives a list of maps, one for each period or for each in `at`. total, ahead: as in `ranef`.
         """
         solution, periodic = self._solution, at is not None or total or ahead
-        totals.check(total, ahead)
+        check_total_and_ahead(total, ahead)
         k = site_term(solution.model.design.roles.formula.random) if name is None and not periodic else None
-        k = tables.find_term(solution, name or self._interaction()) if k is None else k
+        k = find_term(solution, name or self._interaction()) if k is None else k
         if solution.model.structures[k].sides:
             import matplotlib.pyplot as plt
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Ints
 from bigglmm.families.base import Family
+from bigglmm.inference.reference import student_of_coefficients
 from bigglmm.report.text import Table, by_rows, column, for_notebook, pvalues
-from bigglmm.results.analysis import smooths, tables
 from bigglmm.results.comparison.table import information_criteria
+from bigglmm.results.hypotheses.smooth_tests import residual_df, smooth_test_table
+from bigglmm.results.tables.coefficients import coefficient_table, variance_table
 from bigglmm.system.solution import Solution
 
 _MOST_ROWS = 200
@@ -72,11 +74,11 @@ def first_levels(solution: Solution, room: int, wanted: Bools | None = None) -> 
 
 
 def _coefficients(solution: Solution, alpha: float) -> Table:
-    table, (shown, footer) = tables.coefficients(solution, alpha), first_levels(solution, _MOST_ROWS)
+    table, (shown, footer) = coefficient_table(solution, alpha), first_levels(solution, _MOST_ROWS)
     estimate, se, lower, upper = (
         column(table[name][shown], 4, table["se"][shown]) for name in ("estimate", "se", "lower", "upper")
     )
-    df = tables.coefficients_t(solution).df[shown]
+    df = student_of_coefficients(solution).df[shown]
     ratio, freedom = (
         ("t", [column(np.where(np.isnan(table["se"][shown]), np.nan, df), 1)]) if np.isfinite(df).any() else ("z", [])
     )
@@ -87,8 +89,8 @@ def _coefficients(solution: Solution, alpha: float) -> Table:
 
 
 def smooth_tests(solution: Solution) -> Table:
-    name, edf, df, statistic, pvalue = smooths.tests(solution).values()
-    test = "chi2" if np.isinf(smooths.residual_freedom(solution)) else "F"
+    name, edf, df, statistic, pvalue = smooth_test_table(solution).values()
+    test = "chi2" if np.isinf(residual_df(solution)) else "F"
     scaled = np.array(statistic) / (1 if test == "chi2" else np.maximum(df, 1))
     rows = by_rows(name, column(edf, 2), column(df, 2), column(scaled, 2), pvalues(pvalue))
     footer = "Each test is of the whole curve against 0, with its straight line unless that was dropped."
@@ -96,11 +98,13 @@ def smooth_tests(solution: Solution) -> Table:
 
 
 def variances(solution: Solution) -> Table:
-    table = tables.variance_table(solution)
+    table = variance_table(solution)
     errors = np.where(
         np.array(table["boundary"]), np.nan, np.fmin(np.array(table["se"]), np.abs(np.array(table["estimate"])))
     )
-    estimate, se, lower, upper = (column(np.array(table[name]), 4, errors) for name in tables.VARIANCE[2:6])
+    estimate, se, lower, upper = (
+        column(np.array(table[name]), 4, errors) for name in ("estimate", "se", "lower", "upper")
+    )
     states = zip(table["boundary"], solution.setup.is_fixed, se, strict=True)
     se = ["boundary" if boundary else "fixed" if fixed else own for boundary, fixed, own in states]
     rows = by_rows(*(list(map(str, table[name])) for name in ("term", "parameter")), estimate, se, lower, upper)

@@ -58,7 +58,7 @@ def test_the_error_is_the_delta_methods_over_coefficients_and_effects(monkeypatc
     covariance = np.linalg.inv(M.T @ (np.exp(M @ x)[:, None] * M) + np.diag(penalty))
     slope = (gradient(x=rows["x"] + 1e-5) - gradient(x=rows["x"] - 1e-5)) / 2e-5
     gradients = np.array([slope, *(gradient(g=level) - gradient(g="a") for level in "bc")])
-    monkeypatch.setattr(margins, "_NUMBERS", 1)  # a pass for each level
+    monkeypatch.setattr(margins, "_PASS_NUMBERS", 1)  # a pass for each level
     found = pd.concat([fit.margins("x"), fit.margins("g")])
     np.testing.assert_allclose(found["se"] ** 2, (gradients @ covariance * gradients).sum(1), rtol=1e-5)
 

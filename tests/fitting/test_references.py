@@ -8,7 +8,7 @@ import pytest
 
 import bigglmm
 from bigglmm.io.rows import partitions
-from bigglmm.results.analysis import smooths
+from bigglmm.results.hypotheses.smooth_tests import smooth_test_table
 from tests.conftest import DATA
 from tests.references import CASES, fit_case, r_name, rows_of, variances
 
@@ -125,12 +125,12 @@ def test_reference_interactions(case, shared, tmp_path):
 def test_the_tests_of_smooths_are_mgcvs(shared):
     """The figures are from summary.gam of mgcv 1.9-4, with bs="cr" for a plain s() and method="REML"."""
     formula, rows = "use ~ urban + livch + s(age, by=livch) + (1 | district)", shared / "contraception" / "rows.csv"
-    table = smooths.tests(bigglmm.fit(formula, rows, family="binomial", method="laplace", reml=True)._solution)
+    table = smooth_test_table(bigglmm.fit(formula, rows, family="binomial", method="laplace", reml=True)._solution)
     np.testing.assert_allclose(table["df"], [3.259419, 3.418835, 3.773568, 3.269663], rtol=1e-4)
     np.testing.assert_allclose(table["pvalue"][:3], [0.1353226, 0.04636812, 0.02551195], rtol=1e-3)
     formula = 'log(observed / expected) ~ s(pm10) + s(price, bs="ps") + te(jsa, expected)'
     fit = bigglmm.fit(formula, pd.read_csv(shared / "glasgow" / "rows.csv")[:150], family="gaussian", reml=True)
-    table = smooths.tests(fit._solution)
+    table = smooth_test_table(fit._solution)
     np.testing.assert_allclose(table["df"], [1.000009, 1.510683, 7.741014], rtol=1e-4)
     assert table["pvalue"][0] == pytest.approx(0.07507885, rel=1e-3)
     assert fit.params["Intercept"] == pytest.approx(-0.2439862, abs=1e-6)

@@ -7,7 +7,7 @@ from scipy import interpolate, stats
 from bigglmm.covariance import STRUCTURES
 from bigglmm.formula import parse
 from bigglmm.formula.splines import Spline, b_splines
-from bigglmm.results.analysis import smooths
+from bigglmm.results.hypotheses.smooth_tests import _weighted_tail
 from tests import dense
 from tests.helpers import refused
 
@@ -45,8 +45,10 @@ def test_the_tail_of_a_weighted_sum_of_squares(ones, residual):
     sums = np.append(np.ones(ones), [1.2, 0.1]) @ rng.chisquare(1, (ones + 2, n))
     sums /= 1 if np.isinf(residual) else rng.chisquare(residual, n) / residual
     for share in (0.5, 0.01):
-        assert smooths._tail(np.quantile(sums, 1 - share), ones, [1.2, 0.1], residual) == pytest.approx(share, rel=0.04)
-    assert smooths._tail(200, ones, [1, 1], np.inf) == pytest.approx(stats.chi2.sf(200, ones + 2))
+        assert _weighted_tail(np.quantile(sums, 1 - share), ones, [1.2, 0.1], residual) == pytest.approx(
+            share, rel=0.04
+        )
+    assert _weighted_tail(200, ones, [1, 1], np.inf) == pytest.approx(stats.chi2.sf(200, ones + 2))
 
 
 def test_names():

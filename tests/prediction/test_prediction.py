@@ -5,7 +5,7 @@ from scipy import linalg, stats
 from scipy.spatial.distance import cdist
 
 import bigglmm
-from bigglmm.results.prediction import predictor
+from bigglmm.results.prediction import combinations
 from bigglmm.system import posterior
 from tests import dense
 from tests.helpers import fit_car, lattice, refused, study
@@ -203,6 +203,6 @@ def test_reml_intervals_are_the_exact_t_of_a_balanced_design():
 def test_the_variants_give_the_same_limits_together_as_one_by_one(fit, monkeypatch):
     rows = ROWS.assign(h=ROWS["h"] + 3)
     together = fit.predict(rows, exceed=2)
-    monkeypatch.setattr(predictor, "_STACKED", 0)
+    monkeypatch.setattr(combinations, "_STACKED_NUMBERS", 0)
     pd.testing.assert_frame_equal(fit.predict(rows, exceed=2), together, rtol=1e-9)
     assert (np.log(together["upper"] / together["lower"]) > 2 * 1.96 * together["se"] / together["mean"]).mean() > 0.5

@@ -8,8 +8,8 @@ from scipy import special, stats
 import bigglmm
 from bigglmm.families import make_family
 from bigglmm.families.parameters import Z95
-from bigglmm.results.prediction.predictor import Linear
-from bigglmm.results.prediction.responses import limits
+from bigglmm.results.prediction.linear_predictor import FurtherPredictors, LinearPredictor
+from bigglmm.results.prediction.response_limits import response_limits
 from tests import laws
 from tests.helpers import command, grouped, linear, refused, study
 
@@ -24,7 +24,9 @@ def test_the_limits_are_the_mixtures_quantiles(name, sd):
     family, values = make_family(name, "log" if name == "gamma" else None), laws.VALUES[name]
     eta = np.array([-3, -0.4, 1.3] + [2.5 if laws.is_share(name) or name == "tweedie" else 8.0])
     n, scale = (40.0, 40.0) if family.takes_trials else (1.0, 1.0)
-    found = limits(family, np.array(PSI.get(name, values)), Linear(eta, np.full(4, sd**2)), np.full(4, n), Z95)
+    found = response_limits(
+        family, np.array(PSI.get(name, values)), LinearPredictor(eta, np.full(4, sd**2)), np.full(4, n), Z95
+    )
     thin = slice(None, None, 40 if name in ("tweedie", "beta_binomial") else 1)
     grid, weights = GRID[thin], WEIGHTS[thin] / WEIGHTS[thin].sum()
     for j, own in enumerate(eta):
@@ -64,10 +66,13 @@ def test_the_limits_of_a_small_sample_allow_for_its_dispersion():
 
 
 def test_the_doubt_in_the_zeros_part_counts():
-    zeros = {"further": np.array([[-0.5]]), "further_covariance": np.array([[[0.3], [1.0]]])}
+    zeros = FurtherPredictors(eta=np.array([[-0.5]]), covariance=np.array([[[0.3], [1.0]]]))
     rng = np.random.default_rng(0)
-    family, eta = make_family("poisson", zeros="zero_inflation"), Linear(np.array([3.0]), np.array([0.25]), **zeros)
-    found = limits(family, np.zeros(0), eta, np.ones(1), Z95)
+    family, eta = (
+        make_family("poisson", zeros="zero_inflation"),
+        LinearPredictor(np.array([3.0]), np.array([0.25]), zeros),
+    )
+    found = response_limits(family, np.zeros(0), eta, np.ones(1), Z95)
     a, b = rng.multivariate_normal([3, -0.5], [[0.25, 0.3], [0.3, 1]], 2_000_000).T
     y = rng.poisson(np.exp(a)) * (rng.random(len(b)) > special.expit(b))
     assert found["se"][0] == pytest.approx(y.std(), rel=3e-3)

@@ -15,7 +15,7 @@ import pytest
 import bigglmm
 from bigglmm.design import encoding, reading
 from bigglmm.io.rows import decoding
-from bigglmm.results.prediction import predictor
+from bigglmm.results.prediction import combinations, predictor
 from bigglmm.runtime import control_groups, memory, spill, threads
 from tests.helpers import assert_same, linear, refused
 from tests.runtime.jobs import study
@@ -80,7 +80,7 @@ def wide(tmp_path):
 def test_a_task_that_works_in_parts_gives_the_same_fit(wide, monkeypatch):
     whole = linear(WIDE, wide)
     with monkeypatch.context() as patch:
-        patch.setattr(predictor, "_MANY", 1000)
+        patch.setattr(combinations, "_MANY_COVARIATES", 1000)
         expected = whole.predict(wide, keep="note")
     for module in (reading, encoding):
         monkeypatch.setattr(module, "CHUNK_BYTES", 50_000)

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import bigglmm
-from bigglmm.results.analysis import tables
 from bigglmm.results.storage import FORMAT_VERSION
+from bigglmm.results.tables import csv_files
 from tests.helpers import fit_car, refused, study
 
 ROWS, STORED = study(), Path(__file__).parent / "stored"
@@ -130,7 +130,7 @@ def test_row33_users_text_stays_text(tmp_path):
 
 
 def test_the_table_of_effects_has_every_level_to_the_last_bit(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_LINES", 5)
+    monkeypatch.setattr(csv_files, "_BLOCK_LINES", 5)
     rows = ROWS.assign(h=ROWS["h"].replace({0: 'a,"b"', 1: "two\nlines", 2: "nan", 3: "-4", 4: "é"}).astype(str))
     fit = bigglmm.fit("y ~ x + (1 + x | h) + (1 | area) + (1 | g:t)", rows, family="poisson")
     fit.save(tmp_path)

@@ -13,9 +13,9 @@ from bigglmm.report.pages.effects import listed
 from bigglmm.report.pages.frame import document, section
 from bigglmm.report.pages.verdicts import flagged
 from bigglmm.report.text import Markup, Table, bullets, by_rows, column, pairs, paragraph, pvalues
-from bigglmm.results.analysis import tables
 from bigglmm.results.comparison.table import SideBySide
 from bigglmm.results.fitted_model import FittedModel
+from bigglmm.results.tables.coefficients import coefficient_table
 
 _MOST_ROWS = 300
 
@@ -48,7 +48,7 @@ def overview(compared: SideBySide, linked: Collection[str] = ()) -> Table:
 def _side_by_side(fits: Mapping[str, FittedModel], disclosures: list[Disclosure]) -> str:
     cells: dict[str, list[str]] = {}
     for j, (solution, _) in enumerate(fits.values()):
-        table, shown = tables.coefficients(solution), listed(solution, disclosures[j], _MOST_ROWS)[0]
+        table, shown = coefficient_table(solution), listed(solution, disclosures[j], _MOST_ROWS)[0]
         values = (column(table[name][shown], 4, table["se"][shown]) for name in ("estimate", "se"))
         for at, estimate, se in zip(shown, *values, strict=True):
             cells.setdefault(solution.names[at], [""] * len(fits))[j] = estimate + f" ({se})" * bool(se)

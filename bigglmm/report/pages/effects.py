@@ -19,9 +19,9 @@ from bigglmm.report.pages.disclosure import Disclosure
 from bigglmm.report.pages.frame import section
 from bigglmm.report.summary import direction, first_levels, ratio_name
 from bigglmm.report.text import Markup, Table, by_rows, column, decimals, paragraph, pvalues, ratios
-from bigglmm.results.analysis import tables
 from bigglmm.results.marginal import means
 from bigglmm.results.marginal.reference_grid import fixed_factors
+from bigglmm.results.tables.coefficients import coefficient_table
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import spell
 
@@ -87,7 +87,7 @@ def _reading(solution: Solution, at: Ints, ratio: bool) -> str:
 
 def _table(solution: Solution, at: Ints, ratio: str | None, footer: str = "") -> str:
     """What is no comparison, as an intercept, has neither a ratio nor a bar."""
-    table, parts = tables.coefficients(solution), solution.model.design.parts
+    table, parts = coefficient_table(solution), solution.model.design.parts
     bare = [own.columns[0] for own in parts.slots if own.key < 0 and own.value < 0] + _splines(solution)
     bare += [j for slot, _, levels in _baselines(solution) if not levels for j in slot.columns]
     names, errors = [solution.names[j] for j in at], table["se"][at]

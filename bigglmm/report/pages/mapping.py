@@ -21,8 +21,8 @@ from bigglmm.report.pages.sheets import EFFECT, Levels, Names, bounded, levels_o
 from bigglmm.report.panels import thinned
 from bigglmm.report.summary import direction, ratio_name
 from bigglmm.report.text import decimals
-from bigglmm.results.analysis import totals
-from bigglmm.results.prediction.entries import coded
+from bigglmm.results.prediction.labels import code_label
+from bigglmm.results.tables.effects_at_levels import effects_at_levels, main_effects
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import Finder, spell
 
@@ -40,19 +40,22 @@ def _over(solution: Solution, column: str) -> list[tuple[int, str | None]]:
     for k, own in enumerate(solution.model.terms):
         if column not in (keys := own.term.key_columns) or own.term.is_geostatistical:
             continue
-        count, others = len(coded(own.labels[keys.index(column)]).values), [name for name in keys if name != column]
+        count, others = (
+            len(code_label(own.labels[keys.index(column)]).values),
+            [name for name in keys if name != column],
+        )
         if count == own.size and not own.sides:  # its other columns are then ones that it is nested in
             found.append((k, EFFECT if own.term.has_slopes else None))
         elif len(others) == 1 and not own.term.has_slopes:
-            crossed = 3 * own.size > count * len(coded(own.labels[keys.index(others[0])]).values)
-            nested = len(coded(own.labels[keys.index(others[0])]).values) == own.size
+            crossed = 3 * own.size > count * len(code_label(own.labels[keys.index(others[0])]).values)
+            nested = len(code_label(own.labels[keys.index(others[0])]).values) == own.size
             found += [(k, others[0])] * ((crossed and not nested) or own.term.is_temporal)
     return sorted(found, key=lambda own: (own[1] in (None, EFFECT), -len(solution.model.terms[own[0]].labels)))
 
 
 def _levels(solution: Solution, column: str) -> Array:
     each = (solution.model.terms[k] for k, _ in _over(solution, column))
-    return max((coded(own.labels[own.term.key_columns.index(column)]).values for own in each), key=len)
+    return max((code_label(own.labels[own.term.key_columns.index(column)]).values for own in each), key=len)
 
 
 def locate(solution: Solution, geometry: object, ids: object, label: str | None) -> tuple[str, Outlines] | None:
@@ -75,7 +78,7 @@ def are_areas(solution: Solution, column: str, outlines: Outlines) -> bool:
 def _fewer_periods(levels: Levels, period: str) -> Levels:
     if len(levels.estimate) <= MAX_REPORTED:
         return levels
-    codes, times = coded(levels.keys[period])
+    codes, times = code_label(levels.keys[period])
     order = np.arange(len(times)) if times.dtype == object else np.argsort(times)
     kept = order[thinned(len(times), max(MAX_REPORTED * len(times) // len(codes), 2))]
     note = f"These are {len(kept):,} of the {len(times):,} periods. All are in ranef and random_effects.csv."
@@ -85,7 +88,7 @@ def _fewer_periods(levels: Levels, period: str) -> Levels:
 def _merged(outlines: Outlines) -> tuple[list[str], shapes.Shapes]:
     """In the order of the levels. An area may come in several features."""
     order = np.argsort(np.where(outlines.at < 0, outlines.at.max() + 1, outlines.at), kind="stable")
-    numbers = coded(np.array(outlines.ids, object)[order])
+    numbers = code_label(np.array(outlines.ids, object)[order])
     if not outlines.polygons:
         firsts = np.unique(numbers.codes, return_index=True)[1]
         return numbers.values.tolist(), shapes.points(outlines.points[order[firsts]], outlines.aspect)
@@ -102,16 +105,16 @@ def of_areas(solution: Solution, column: str, outlines: Outlines, names: Names, 
         return None
     (ids, drawn), views, seen = _merged(outlines), list[View](), set()
     find = Finder(np.array(ids, object))
-    sums = [(k, period, True) for k, period in terms if period != EFFECT and len(totals.main_effects(solution, k)) > 1]
+    sums = [(k, period, True) for k, period in terms if period != EFFECT and len(main_effects(solution, k)) > 1]
     for k, period, total in [*sums, *((k, period, False) for k, period in terms)]:
-        if (parts := tuple(totals.main_effects(solution, k)) if total else (k,)) in seen:
+        if (parts := tuple(main_effects(solution, k)) if total else (k,)) in seen:
             continue
         if period not in (None, EFFECT) and views and solution.model.terms[k].size > MAX_REPORTED // 4:
             continue  # its own levels would double a large page
         seen.add(parts)
         levels = levels_of(solution, k, total)
         levels = levels if period is None else _fewer_periods(levels, period)
-        codes, areas = coded(levels.keys[column])
+        codes, areas = code_label(levels.keys[column])
         sheet = sheet_of(solution, levels, names, find(areas)[codes])
         at = None if period is None else [own.name for own in sheet.words].index(period)
         views.append(View(sheet, sheet, None if total else k, at))
@@ -152,7 +155,7 @@ def of_field(solution: Solution, k: int, names: Names, with_sites: bool) -> Atla
     if field.term.options["lonlat"]:
         across, up = across.clip(-180, 360), up.clip(-90, 90)
     places = np.tile(across, len(up)), np.repeat(up, len(across))
-    _, b, se = totals.at_levels(solution, k, False, places)
+    _, b, se = effects_at_levels(solution, k, places)
     surface = Levels(field.name, dict(zip(columns, places, strict=True)), b, se, np.full(len(b), np.inf), Z95 * se)
     cells_sheet = sheet_of(solution, surface, {}, np.arange(len(b)))
     view, marked, remark = View(cells_sheet, cells_sheet, None), sites[:0], "Far from the sites"

@@ -15,9 +15,10 @@ from bigglmm.inference.evidence import checked_column
 from bigglmm.limits import MAX_REPORTED
 from bigglmm.report.summary import ratio_name
 from bigglmm.report.text import Table, by_rows, column, decimals, paragraph
-from bigglmm.results.analysis import tables, totals
 from bigglmm.results.diagnostics.checks import checks_of
-from bigglmm.results.prediction.entries import coded
+from bigglmm.results.prediction.labels import code_label
+from bigglmm.results.tables.effects import effect_intervals, risk_table
+from bigglmm.results.tables.effects_at_levels import main_effects
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import Finder, spell
 
@@ -29,7 +30,7 @@ _WRITTEN, _ENDS = 4000, 500  # rows that are there without scripts; and of a lon
 
 
 class Levels(NamedTuple):
-    """keys: by column, each row's level. The rest as `tables.effect_limits` gives it."""
+    """keys: by column, each row's level. The rest as `effect_intervals` gives it."""
 
     name: str
     keys: dict[str, Array]
@@ -45,12 +46,12 @@ class Levels(NamedTuple):
 
 
 def levels_of(solution: Solution, k: int, total: bool = False) -> Levels:
-    structure, (labels, (b, scale, df, reach)) = solution.model.terms[k], totals.limits(solution, k, total, 0, 0.05)
+    structure, (labels, b, scale, df, reach) = solution.model.terms[k], effect_intervals(solution, k, total=total)
     keys = dict(zip(structure.term.key_columns, labels, strict=True))
     if structure.term.has_slopes:
         keys = {name: np.repeat(own, structure.width) for name, own in keys.items()}
         keys[EFFECT] = np.tile(np.array(structure.setting.effects, object), structure.size)
-    name = " + ".join(solution.model.structures[j].name for j in (totals.main_effects(solution, k) if total else [k]))
+    name = " + ".join(solution.model.structures[j].name for j in (main_effects(solution, k) if total else [k]))
     note = "A slope's row is for one unit more of its number, beyond what the effects give all." * (EFFECT in keys)
     return Levels(name, keys, b, scale, np.broadcast_to(df, b.shape), reach, note)
 
@@ -125,7 +126,7 @@ class Sheet:
 
 
 def _words(name: str, values: Array, names: Names) -> Sequence[Words]:
-    distinct, codes = coded(values)[::-1] if values.dtype == object else np.unique(values, return_inverse=True)
+    distinct, codes = code_label(values)[::-1] if values.dtype == object else np.unique(values, return_inverse=True)
     ids = Words(name, spell(distinct), codes, values.dtype != object)
     return [ids, Words("label", [names[name].get(own, "") for own in ids.words], codes)] if name in names else [ids]
 
@@ -147,7 +148,7 @@ def _counts(solution: Solution, keys: Mapping[str, Array]) -> list[Numbers]:
 def sheet_of(solution: Solution, levels: Levels, names: Names, places: Ints | None = None) -> Sheet:
     ratio, b = ratio_name(solution.model.family), levels.estimate
     with np.errstate(over="ignore"):
-        *values, chance = tables.risks(b, levels.scale, levels.df, levels.reach, 1).values()
+        *values, chance = risk_table(b, levels.scale, levels.df, levels.reach, 1).values()
         values = [own.astype(np.float32) for own in (values if ratio else [b, b - levels.reach, b + levels.reach])]
     digits = min(max(decimals(np.median(levels.reach), 2), 2 if ratio else 0), 5 if ratio else 12)
     heads = ratio or "effect", "lower 95%", "upper 95%"

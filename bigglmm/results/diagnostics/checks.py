@@ -1,141 +1,190 @@
-"""The checks that a fit carries, from the evidence that it gathered. They need no second reading."""
+"""The checks that a fit carries for its report, from the evidence that it gathered. They need no second reading."""
 
 from __future__ import annotations
 
-from collections import Counter
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import astuple, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
-from bigglmm.design import response
+from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.errors import BigGLMMError
 from bigglmm.formula.nodes import Column
 from bigglmm.inference.evidence import checked_column
-from bigglmm.results.diagnostics import diagnose as diagnostics
-from bigglmm.results.diagnostics.diagnose import Judged, Totals
+from bigglmm.results.diagnostics.fitted_rows import FittedRows, FittedTotals, check_fitted_rows, predictor_given_data
 from bigglmm.results.diagnostics.flags import ALARM, share_of_df_used
+from bigglmm.results.diagnostics.moran import spatial_checks
+from bigglmm.results.prediction.reading import observe
 from bigglmm.system.records import Checks, RowEvidence, Test
 from bigglmm.system.solution import Solution
 
-GROUPS, QUANTILES = 10, 199
-_FEWEST = 15  # rows, and of those that are not 0, for each group
-_EXTREME = 3.2905  # one normal value in a thousand lies further out
-_SKEWED = 0.35
-_BENT = 0.05  # of the range of the groups' expected means
+_N_QUANTILES = 199  # of the residuals, that are kept for their chart
+_MOST_GROUPS = 10  # for the check of calibration
+_FEWEST_GROUPS = 3  # that can show a bend
+_GROUP_ROWS = 15  # at the least, and of those that are not 0
+_EXTREME_SHARE = 0.001  # of normal values, that lie beyond
+_EXTREME = 3.2905
+_CENTRAL_SHARE = 0.95  # of normal values, that lie within
+_CENTRAL = 1.96
+_LEAST_SHORTFALL = 0.02  # of that share, that is flagged
+_LEAST_SKEWNESS = 0.35  # that is flagged
+_LEAST_BEND = 0.05  # that is flagged, as a share of the range of the groups' expected means
+
+_computed: WeakKeyDictionary[Solution, Checks] = WeakKeyDictionary()
 
 
 def quantile_ranks(n: int, count: int) -> Ints:
-    """Of n ordered values, the places of so many: evenly spaced on a normal scale, so that the tails are all there."""
+    """Return `count` places among n ordered values, evenly spaced on a normal scale so that the tails are all there."""
     from scipy.special import ndtr, ndtri
 
-    end = ndtri(0.5 / n)
-    return (ndtr(np.linspace(end, -end, count)) * n).astype(int)
+    lowest = ndtri(0.5 / n)
+    return (ndtr(np.linspace(lowest, -lowest, count)) * n).astype(int)
 
 
-def _totals(solution: Solution, evidence: RowEvidence, rows: Judged) -> Totals:
-    """Of a sample, the zeros are expected by regression on the rows' means, whose sum over all rows is known."""
-    found, rate, family = rows.totals(), evidence.reservoir.rate, solution.model.family
+def _totals_of_all_rows(solution: Solution, evidence: RowEvidence, sample: FittedRows) -> FittedTotals:
+    """Return the totals over all the fitted rows, estimated from the sample where the fit does not know them.
+
+    The zeros are expected by regression on the rows' means, whose sum over all rows is known.
+    """
+    sums = sample.totals()
+    rate = evidence.reservoir.rate
     if rate == 1:
-        return found
-    count, _, expected = evidence.bins[:3].sum(1)
-    found = Totals(*(np.array(found) * count / found.rows))
-    pearson = solution.dispersion * solution.residuals.df / (solution.psi[0] if family.has_scale else 1)
-    found = found._replace(pearson=pearson, zeros=evidence.zeros)
-    if rows.chance_of_zero is None:
-        return found
-    none, root = np.where(rows.live, rows.chance_of_zero, rows.y == 0), np.sqrt(rows.copies)
-    X = np.column_stack([np.ones(len(none)), np.where(rows.live, rows.weight * rows.expected, 0)])
-    slopes = np.linalg.lstsq(X * root[:, None], none * root, rcond=None)[0]
-    error = (1 - rate) * ((rows.copies * (none - X @ slopes) / rate) ** 2).sum()
-    return found._replace(expected=slopes @ [solution.nobs, expected], variance=found.variance + error)
+        return sums
+    n_rows, _, expected_response, *_ = evidence.bins.sum(axis=1)
+    sums = FittedTotals(*(np.array(astuple(sums)) * n_rows / sums.n_rows).tolist())
+    model_dispersion = solution.psi[0] if solution.model.family.has_scale else 1
+    pearson = solution.dispersion * solution.residuals.df / model_dispersion
+    sums = replace(sums, pearson=float(pearson), n_zeros=float(evidence.zeros))
+    if sample.chance_of_zero is None:
+        return sums
+
+    chance_of_zero = np.where(sample.is_finite, sample.chance_of_zero, sample.y == 0)
+    means = np.where(sample.is_finite, sample.weights * sample.expected, 0)
+    X = np.column_stack([np.ones(len(means)), means])
+    root_copies = np.sqrt(sample.copies)
+    slopes = np.linalg.lstsq(X * root_copies[:, None], chance_of_zero * root_copies, rcond=None)[0]
+    sampling_variance = (1 - rate) * ((sample.copies * (chance_of_zero - X @ slopes) / rate) ** 2).sum()
+    return replace(
+        sums,
+        expected_zeros=float(slopes @ [solution.nobs, expected_response]),
+        zeros_variance=float(sums.zeros_variance + sampling_variance),
+    )
 
 
-def _residuals(values: Floats, spent: float) -> Test:
-    """Effects take up spread, and skew the rest by what they spend. So only long tails and more skew count."""
-    n, centred = len(values), values - values.mean()
-    extreme, skew = int((np.abs(values) > _EXTREME).sum()), (centred**3).mean() / max(centred.std(), 1e-30) ** 3
-    figures = {"rows": n, "within": (np.abs(values) < 1.96).mean(), "extreme": extreme, "skew": skew}
+def _check_residuals(residuals: Floats, share_of_df: float) -> Test:
+    """Return the check that quantile residuals are normal.
+
+    The effects take up variance, and skew the rest by the share of the degrees of freedom that they use. So only long
+    tails and more skew than that count.
+    """
+    n = len(residuals)
+    centred = residuals - residuals.mean()
+    skewness = (centred**3).mean() / max(centred.std(), 1e-30) ** 3
+    n_extreme = int((np.abs(residuals) > _EXTREME).sum())
+    central_share = (np.abs(residuals) < _CENTRAL).mean()
+    central_se = np.sqrt(_CENTRAL_SHARE * (1 - _CENTRAL_SHARE) / n)
+
     flag = ""
-    if extreme > 0.001 * n + ALARM * np.sqrt(0.001 * n) + 2:
+    if n_extreme > _EXTREME_SHARE * n + ALARM * np.sqrt(_EXTREME_SHARE * n) + 2:
         flag = (
-            f"Long tails: {extreme:,} of {n:,} residuals lie where one in a thousand should. Look for errors among "
+            f"Long tails: {n_extreme:,} of {n:,} residuals lie where one in a thousand should. Look for errors among "
             "the most extreme responses, and try a family with more spread."
         )
-    elif figures["within"] < 0.95 - max(ALARM * np.sqrt(0.95 * 0.05 / n), 0.02):
+    elif central_share < _CENTRAL_SHARE - max(ALARM * central_se, _LEAST_SHORTFALL):
         flag = "Too many residuals are large. Try a family with more spread, or another term."
-    elif abs(skew) > max(_SKEWED, ALARM * np.sqrt(6 / n)) + 2 * spent:
-        flag = f"Skewed residuals: their skewness is {skew:.2f}. Try another family, or transform the response."
+    elif abs(skewness) > max(_LEAST_SKEWNESS, ALARM * np.sqrt(6 / n)) + 2 * share_of_df:
+        flag = f"Skewed residuals: their skewness is {skewness:.2f}. Try another family, or transform the response."
+    figures = {"rows": n, "within": central_share, "extreme": n_extreme, "skew": skewness}
     return Test(figures={name: float(value) for name, value in figures.items()}, flag=flag)
 
 
-def _groups(bins: Floats, evidence: RowEvidence, solution: Solution) -> Floats:
-    """Runs of bins, each with as much to say: as many rows, or where there are zeros, as much expected."""
-    share = bins[2 if solution.model.family.has_zeros else 0]
-    count = np.clip(
-        min(solution.nobs - evidence.zeros * solution.model.family.has_zeros, bins[0].sum()) // _FEWEST, 1, GROUPS
-    )
-    group = ((np.cumsum(share) - share / 2) / share.sum() * count).astype(int).clip(0, GROUPS - 1)
-    return np.array([np.bincount(group, own, GROUPS) for own in (*bins, bins[0] * np.arange(len(share)))])
+def _group_bins(solution: Solution, evidence: RowEvidence) -> tuple[Floats, Floats]:
+    """Join the bins of the evidence into groups with as many rows, or where there are zeros, as much expected.
+
+    Return the groups' sums as the bins have them, and the sums of their rows' bin numbers.
+    """
+    rows, _, expected, *_ = evidence.bins
+    has_zeros = solution.model.family.has_zeros
+    information = expected if has_zeros else rows
+    n_informative = solution.nobs - evidence.zeros if has_zeros else solution.nobs
+    n_groups = np.clip(min(n_informative, rows.sum()) // _GROUP_ROWS, 1, _MOST_GROUPS)
+    midpoints = (np.cumsum(information) - information / 2) / information.sum()
+    group = (midpoints * n_groups).astype(int).clip(0, _MOST_GROUPS - 1)
+    sums = np.array([totals(group, quantity, _MOST_GROUPS) for quantity in evidence.bins])
+    return sums, totals(group, rows * np.arange(len(rows)), _MOST_GROUPS)
 
 
-def _calibration(groups: Floats, ratio: float) -> Test | None:
-    """Only a bend counts, as the effects' shrinkage leaves a level and a slope even in the true model."""
-    rows, observed, expected, variance, weight, place = groups[:, groups[3] > 0]
-    if len(rows) < 3:
-        return None
-    sd = np.sqrt(variance * np.fmax(ratio, 1))
-    X = np.column_stack([sd, sd * place / rows])
+def _check_calibration(groups: Floats, bin_numbers: Floats, dispersion: float) -> dict[str, Test]:
+    """Return the check "calibration" of observed against expected means, or none if the groups are too few.
+
+    Only a bend counts, as the effects' shrinkage leaves a level and a slope even in the true model.
+    """
+    _, _, _, variance, _ = groups
+    is_used = variance > 0
+    if is_used.sum() < _FEWEST_GROUPS:
+        return {}
+    rows, observed, expected, variance, weight = groups[:, is_used]
+    sd = np.sqrt(variance * np.fmax(dispersion, 1))
+    level_and_slope = np.column_stack([sd, sd * bin_numbers[is_used] / rows])
     z = (observed - expected) / sd
-    z -= X @ np.linalg.lstsq(X, z, rcond=None)[0]
-    gaps = np.abs(z * sd / weight) / max(np.ptp(expected / weight), 1e-300)
-    flag = (
-        "Misfit: observed and expected means bend apart as the fixed terms rise. Try a smooth of a covariate, as "
-        "s(x), an interaction, or another link."
-    )
-    figures = {"groups": float(len(z)), "z": float(np.abs(z).max())}
-    return Test(figures=figures, flag=flag * bool(((np.abs(z) > ALARM) & (gaps > _BENT)).any()))
+    z -= level_and_slope @ np.linalg.lstsq(level_and_slope, z, rcond=None)[0]
+    bend = np.abs(z * sd / weight) / max(np.ptp(expected / weight), 1e-300)
+
+    flag = ""
+    if ((np.abs(z) > ALARM) & (bend > _LEAST_BEND)).any():
+        flag = (
+            "Misfit: observed and expected means bend apart as the fixed terms rise. Try a smooth of a covariate, as "
+            "s(x), an interaction, or another link."
+        )
+    return {"calibration": Test(figures={"groups": float(len(z)), "z": float(np.abs(z).max())}, flag=flag)}
 
 
-def _made(solution: Solution, evidence: RowEvidence) -> Checks:
-    model, design, by = solution.model, solution.model.design, checked_column(solution.model)
-    batch = evidence.reservoir.batch(design.variables.conventions)
-    batch, observed = response.observe(batch, design.roles, model.family, Counter(), set(), design.states)
-    rows = Judged.of(batch, observed, diagnostics.with_all_effects(solution))
-    tests, quantiles = diagnostics.judge(solution, _totals(solution, evidence, rows)), np.zeros(0)
-    if len(values := rows.residuals(np.random.default_rng(0))[2]) > 1:
-        tests["residuals"] = _residuals(values, share_of_df_used(solution, evidence.zeros))
-        quantiles = np.sort(values)[quantile_ranks(len(values), QUANTILES)]
-    groups = _groups(evidence.bins, evidence, solution)
-    if (calibration := _calibration(groups, tests["dispersion"]["figures"]["ratio"])) is not None:
-        tests["calibration"] = calibration
-    graph = next((s.setting.graphs[by] for s in model.terms if by in s.setting.graphs), None)
-    if by is not None and graph is not None:
-        _, seen, expected, variance, _ = evidence.levels
-        levels = design.levels[design.label(Column(by))][: len(seen)]
-        tests |= diagnostics.spatial(graph, by, levels, (seen - expected) / np.sqrt(variance))
-    return Checks(tests=tests, n_sampled=batch.n, quantiles=quantiles, groups=groups[:5], levels=evidence.levels[:4])
+def _check_areas(solution: Solution, evidence: RowEvidence) -> dict[str, Test]:
+    """Return the check of Moran's I, if the checked column is one of areas."""
+    model = solution.model
+    column = checked_column(model)
+    graphs = [structure.setting.graphs[column] for structure in model.terms if column in structure.setting.graphs]
+    if column is None or not graphs:
+        return {}
+    _, observed, expected, variance, _ = evidence.levels
+    areas = model.design.levels[model.design.label(Column(column))][: len(observed)]
+    return spatial_checks(graphs[0], column, areas, (observed - expected) / np.sqrt(variance))
 
 
-_made_checks: WeakKeyDictionary[Solution, Checks] = WeakKeyDictionary()
+def _compute_checks(solution: Solution, evidence: RowEvidence) -> Checks:
+    model = solution.model
+    batch, observed = observe(evidence.reservoir.batch(model.design.variables.conventions), model)
+    sample = FittedRows(batch, observed, predictor_given_data(solution))
+    tests = check_fitted_rows(solution, _totals_of_all_rows(solution, evidence, sample))
+
+    _, residuals = sample.sample_residuals(np.random.default_rng(0)).quantities
+    quantiles = np.zeros(0)
+    if len(residuals) > 1:
+        tests["residuals"] = _check_residuals(residuals, share_of_df_used(solution, evidence.zeros))
+        quantiles = np.sort(residuals)[quantile_ranks(len(residuals), _N_QUANTILES)]
+
+    groups, bin_numbers = _group_bins(solution, evidence)
+    tests |= _check_calibration(groups, bin_numbers, tests["dispersion"]["figures"]["ratio"])
+    tests |= _check_areas(solution, evidence)
+    levels_without_weights = evidence.levels[:4]
+    return Checks(tests=tests, n_sampled=batch.n, quantiles=quantiles, groups=groups, levels=levels_without_weights)
 
 
 def checks_of(solution: Solution) -> Checks | None:
-    """Return a fit's checks, or None if its estimates are too wild to judge.
+    """Return the checks that were stored with a fit, or else those of its evidence. A wild fit may have none.
 
-    They are worked out on first need, as that may take longer than a small fit.
+    They are worked out when first needed, as that may take longer than a small fit, and are then remembered.
     """
     evidence = solution.evidence
     if evidence is None:
         return solution.checks
-    if solution not in _made_checks and np.isfinite(evidence.bins).all():
+    if solution not in _computed and np.isfinite(evidence.bins).all():
         with suppress(BigGLMMError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            _made_checks[solution] = _made(solution, evidence)
-    return _made_checks.get(solution)
+            _computed[solution] = _compute_checks(solution, evidence)
+    return _computed.get(solution)
 
 
 def with_checks(solution: Solution) -> Solution:
-    """Return a copy that holds its checks, to be stored or sent without the rows that they are made from."""
+    """Return a copy of the solution that holds its checks, to be stored or sent without its evidence."""
     return replace(solution, checks=checks_of(solution))

@@ -1,4 +1,4 @@
-"""Each site predicted from all the others."""
+"""Each site predicted from all the others, by taking its rows out of the normal approximation of the effects."""
 
 from __future__ import annotations
 
@@ -14,9 +14,11 @@ from bigglmm.estimators.sites.mode import find_mode
 from bigglmm.estimators.sites.problem import SiteProblem
 from bigglmm.estimators.sites.reduction import TooLarge, reduce_jointly
 from bigglmm.estimators.sites.terms import Cells
+from bigglmm.families.links import Link
 from bigglmm.fitting.reopening import Origin
-from bigglmm.results.analysis import tables
-from bigglmm.results.uncertainty.effect_draws import at_estimates
+from bigglmm.results.terms import level_index
+from bigglmm.results.uncertainty.sites import reopen_for_sites
+from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution, coef_in_layout
 
@@ -24,12 +26,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SITES_A_LEVEL = 10  # of any other term, from which one site has little say in that term's effects
+_LEAST_VARIANCE = 1e-20
+_LEAST_REMAINDER = 1e-12  # of the information along a direction, once a level's rows are taken out
 
 
 class _LeftOut(NamedTuple):
     """What the other levels say of each level of the term.
 
-    level: of each site of the small problem. mean, variance: of each site's effect, which sums all the terms'.
+    With several terms, a site of the small problem is a combination of their levels.
+
+    level: the term's level at each site. mean, variance: of each site's effect, which sums all the terms'.
     effect, effect_variance: of the term's effect at each level. common_variance: of a level's mean predictor.
     """
 
@@ -42,53 +48,93 @@ class _LeftOut(NamedTuple):
     common_variance: Floats
 
 
-def _of_one_term(small: SiteProblem, second_order: bool) -> _LeftOut:
+def _leave_out_of_one_term(small: SiteProblem, *, second_order: bool) -> _LeftOut:
     mean, variance = scores.without_each_site(find_mode(small, small.start), second_order)
     return _LeftOut(small, np.arange(small.q), mean, variance, mean, variance, variance)
 
 
-def _of_all_terms(small: SiteProblem, level: Ints, span: slice, second_order: bool) -> _LeftOut:
-    """Take each level's rows out of the normal approximation of all the effects, in its standard coordinates."""
+def _leave_out_of_all_terms(small: SiteProblem, level: Ints, span: slice, *, second_order: bool) -> _LeftOut:
+    """Take each level's rows out of the normal approximation of all the effects. `span` has the term's effects.
+
+    The work is in coordinates where the approximation is standard normal. The sites' effects and the term's are then
+    their roots times those coordinates, and a level's rows hold the part R'WR of the identity as their information.
+    """
     assert small.joint is not None
     normal = find_mode(small, small.start)
-    roots, effect_roots = normal.C.sites.values, normal.C.effects.values[span]
-    slope, skew = small.by_site(normal.l[1]), normal.skew * second_order
-    # In the mean, all sites pull by their skewness.
-    mean, effect = normal.b + normal.C @ skew, (normal.effects + normal.C.of_effects(skew))[span]
-    variance, effect_variance = normal.C.diagonal(), (effect_roots**2).sum(1)
-    common_variance, shift = effect_variance.copy(), mean - normal.b
+    site_roots = normal.C.sites.values
+    effect_roots = normal.C.effects.values[span]
+    score = small.by_site(normal.l[1])
+    _, _, expected_totals = small.counts
+
+    # The moments given all the rows. In the mean, all sites pull by their skewness.
+    skew = normal.skew if second_order else np.zeros_like(normal.b)
+    mean = normal.b + normal.C @ skew
+    shift = mean - normal.b
+    variance = normal.C.diagonal()
+    effect = (normal.effects + normal.C.of_effects(skew))[span]
+    effect_variance = (effect_roots**2).sum(axis=1)
+    common_variance = effect_variance.copy()
 
     order = np.argsort(level, kind="stable")
     for sites in np.split(order, np.flatnonzero(np.diff(level[order])) + 1):
-        j, root, weights = level[sites[0]], roots[sites], normal.K[sites]
-        _, singular, directions = np.linalg.svd(np.sqrt(weights)[:, None] * root, full_matrices=False)
-        growth = singular**2 / np.maximum(1 - singular**2, 1e-12)  # of the variance along each direction
-        pull = root.T @ (slope[sites] + skew[sites] - weights * shift[sites])
+        j = level[sites[0]]
+        R, W = site_roots[sites], normal.K[sites]
+
+        # Without the level, the covariance grows from I to (I - R'WR)^-1, along a few directions.
+        _, singular_values, directions = np.linalg.svd(np.sqrt(W)[:, None] * R, full_matrices=False)
+        growth = singular_values**2 / np.maximum(1 - singular_values**2, _LEAST_REMAINDER)
+
+        # The mean takes one Newton step, against the pull of the level's rows.
+        pull = R.T @ (score[sites] + skew[sites] - W * shift[sites])
         move = -pull - directions.T @ (growth * (directions @ pull))
-        shares = small.counts[2, sites] / small.counts[2, sites].sum()
-        rows = np.vstack([root, effect_roots[j], shares @ root])
-        variances = (rows**2).sum(1) + (rows @ directions.T) ** 2 @ growth
-        mean[sites] += root @ move
+        mean[sites] += R @ move
         effect[j] += effect_roots[j] @ move
-        variance[sites], effect_variance[j], common_variance[j] = variances[:-2], variances[-2], variances[-1]
+
+        shares = expected_totals[sites] / expected_totals[sites].sum()
+        roots = np.vstack([R, effect_roots[j], shares @ R])
+        variances = (roots**2).sum(axis=1) + (roots @ directions.T) ** 2 @ growth
+        variance[sites] = variances[: len(sites)]
+        effect_variance[j], common_variance[j] = variances[len(sites) :]
     return _LeftOut(small, level, mean, variance, effect, effect_variance, common_variance)
 
 
-def _left_out(problem: Problem, solution: Solution, k: int) -> _LeftOut:
-    model, x = problem.model, coef_in_layout(solution, problem.model)
+def _check_other_terms_are_coarse(model: Model, k: int) -> None:
+    """Refuse to hold the other terms' effects at their estimates, if single sites have had a say in those."""
+    term = model.structures[k]
+    for other in model.terms:
+        if other is not term and _SITES_A_LEVEL * other.size > term.size:
+            raise BigGLMMError(
+                f"The effects of {other.name} would keep what each site of {term.name} has told them, and the "
+                "rows are too many to take it out. Hold some sites out of a fit, and predict them."
+            ) from None
+
+
+def _leave_out(problem: Problem, solution: Solution, k: int) -> _LeftOut:
+    """Leave out each level of term k: from all the terms if they are small enough together, and else from it alone."""
+    model = problem.model
+    coef = coef_in_layout(solution, model)
     second_order = not solution.method.is_first_order
     if len(model.structures) > 1:
         try:
-            return _of_all_terms(*reduce_jointly(problem, k, x, solution.theta), model.spans[k], second_order)
+            small, level = reduce_jointly(problem, k, coef, solution.theta)
+            return _leave_out_of_all_terms(small, level, model.spans[k], second_order=second_order)
         except TooLarge:
-            term = model.structures[k]
-            for other in model.terms:
-                if other is not term and _SITES_A_LEVEL * other.size > term.size:
-                    raise BigGLMMError(
-                        f"The effects of {other.name} would keep what each site of {term.name} has told them, and the "
-                        "rows are too many to take it out. Hold some sites out of a fit, and predict them."
-                    ) from None
-    return _of_one_term(small_problem(problem, solution, k, x, solution.theta), second_order)
+            _check_other_terms_are_coarse(model, k)
+    return _leave_out_of_one_term(small_problem(problem, solution, k, coef, solution.theta), second_order=second_order)
+
+
+def _predict_cells(left_out: _LeftOut, link: Link) -> tuple[Floats, Floats, Floats]:
+    """Return the total, the weight and the predicted mean of each of the small problem's cells."""
+    small = left_out.small
+    if small.summarised:  # a site's rows are then taken at their mean
+        total, weight, fitted = small.counts[:, small.site]
+        eta = link.link(fitted / weight) + (left_out.mean - small.b0)[small.site]
+    else:
+        assert isinstance(small.terms, Cells)
+        total, weight = small.terms.total, small.terms.weight
+        eta = small.eta(small.beta0, left_out.mean)
+    variance = np.maximum(left_out.variance, _LEAST_VARIANCE)[small.site]
+    return total, weight, scores.mean_response(link.inverse, eta, variance)
 
 
 def cross_validate(solution: Solution, origin: Origin) -> pd.DataFrame:
@@ -96,32 +142,32 @@ def cross_validate(solution: Solution, origin: Origin) -> pd.DataFrame:
     import pandas as pd
 
     with origin.executor() as executor:
-        problem, k = at_estimates(solution, origin, executor, "cross_validate")
-        left_out = _left_out(problem, solution, k)
-    small, family, structure = left_out.small, solution.model.family, solution.model.structures[k]
-    if small.summarised:  # a site's rows are then taken at their mean
-        total, weight, fitted = small.counts[:, small.site]
-        eta = family.link.link(fitted / weight) + (left_out.mean - small.b0)[small.site]
-    else:
-        assert isinstance(small.terms, Cells)
-        total, weight, eta = small.terms.total, small.terms.weight, small.eta(small.beta0, left_out.mean)
-    predicted = scores.mean_response(family.link.inverse, eta, np.maximum(left_out.variance, 1e-20)[small.site])
+        problem, k = reopen_for_sites(solution, origin, executor, "cross_validate")
+        left_out = _leave_out(problem, solution, k)
+    family, structure = solution.model.family, solution.model.structures[k]
+    total, weight, predicted = _predict_cells(left_out, family.link)
 
-    level = left_out.level[small.site]
-    seen = np.flatnonzero(totals(level, weight, structure.size))
+    level_of_cell = left_out.level[left_out.small.site]
+    with_rows = np.flatnonzero(totals(level_of_cell, weight, structure.size))
 
     def by_level(values: Floats) -> Floats:
-        return totals(level, values, structure.size)[seen]
+        return totals(level_of_cell, values, structure.size)[with_rows]
 
+    observed = by_level(total)
+    expected = by_level(weight * predicted)
     if family.takes_trials:
-        found = np.array([by_level(score) for score in scores.binary_scores(total, weight, predicted)])
-    elif family.response.merge == "exposure":
-        variance = np.maximum(left_out.common_variance[seen], 1e-20)
-        median = np.log(by_level(weight * predicted)) - variance / 2
-        found = np.array(scores.count_scores(by_level(total), median, variance))
+        level_scores = [by_level(score) for score in scores.binary_scores(total, weight, predicted)]
+    elif family.response.merge == "exposure":  # a level's total is Poisson, with a lognormal mean
+        variance = np.maximum(left_out.common_variance[with_rows], _LEAST_VARIANCE)
+        level_scores = list(scores.count_scores(observed, np.log(expected) - variance / 2, variance))
     else:
-        found = np.full((3, len(seen)), np.nan)
-    columns = {"observed": by_level(total), "expected": by_level(weight * predicted)}
-    columns |= {"effect": left_out.effect[seen], "se": np.sqrt(np.maximum(left_out.effect_variance[seen], 1e-20))}
-    columns |= dict(zip(scores.Scores._fields, found, strict=True))
-    return pd.DataFrame(columns, tables.level_index(structure)[seen])
+        level_scores = [np.full(len(with_rows), np.nan) for _ in scores.Scores._fields]
+
+    columns = {
+        "observed": observed,
+        "expected": expected,
+        "effect": left_out.effect[with_rows],
+        "se": np.sqrt(np.maximum(left_out.effect_variance[with_rows], _LEAST_VARIANCE)),
+        **dict(zip(scores.Scores._fields, level_scores, strict=True)),
+    }
+    return pd.DataFrame(columns, level_index(structure)[with_rows])

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -11,64 +12,121 @@ from scipy import sparse
 from bigglmm.arrays import Array, Floats
 from bigglmm.design.reading import label_of
 from bigglmm.design.tally import union
+from bigglmm.families.response import Observed
 from bigglmm.formula.nodes import Column
 from bigglmm.io.rows.batches import Batch
-from bigglmm.results.prediction.entries import coded
+from bigglmm.results.diagnostics.residuals import RowSample
+from bigglmm.results.prediction.labels import code_label
 from bigglmm.results.prediction.remarks import Remarks
 from bigglmm.values.labels import Finder
 
-KEPT = 5000
-"""The rows in the sample of residuals."""
 
-ByLevel = dict[str, tuple[Array, Floats]]
-"""For each of some columns, its sorted levels and the sums of some quantities, as (quantities, levels)."""
+@dataclass(frozen=True)
+class AdditiveRecord:
+    """A record of sums over rows. Two of them add field by field."""
+
+    def __add__(self, other: Self) -> Self:
+        sums: dict[str, Any] = {
+            each.name: getattr(self, each.name) + getattr(other, each.name) for each in fields(self)
+        }
+        return replace(self, **sums)
+
+
+@dataclass(frozen=True)
+class RowTotals(AdditiveRecord):
+    """The sums over all of some rows, which begin with their number."""
+
+    n_rows: float
+
+
+T = TypeVar("T", bound=RowTotals)
+
+
+class LevelSums(NamedTuple):
+    """The sums over the rows of each level of a column, with the levels in order.
+
+    sums: (quantities, levels). The quantities are the number of rows, the observed response, the expected one, its
+    variance given the linear predictors, and then any roots of the variances that the predictors' errors add.
+    """
+
+    levels: Array
+    sums: Floats
+
+    @property
+    def n_rows(self) -> Floats:
+        return self.sums[0]
+
+    @property
+    def observed(self) -> Floats:
+        return self.sums[1]
+
+    @property
+    def expected(self) -> Floats:
+        return self.sums[2]
+
+    @property
+    def noise_variance(self) -> Floats:
+        return self.sums[3]
+
+    @property
+    def shared_variance(self) -> Floats:
+        return (self.sums[4:] ** 2).sum(axis=0)
+
+    def residuals(self) -> Floats:
+        """Return each level's Pearson residual."""
+        with np.errstate(all="ignore"):
+            return (self.observed - self.expected) / np.sqrt(self.noise_variance + self.shared_variance)
+
+    def merge(self, other: LevelSums) -> LevelSums:
+        """Return the sums over the rows of both."""
+        levels = union(self.levels, other.levels)
+        find = Finder(levels)
+        sums = np.zeros((len(self.sums), len(levels)))
+        for part in (self, other):
+            sums[:, find(part.levels)] += part.sums
+        return LevelSums(levels, sums)
 
 
 @dataclass
-class Sums:
-    """totals: over all rows. sample: a column for each of the rows with the least keys, which starts with the key."""
+class RowSums(Generic[T]):
+    """The sums over all of some rows, those by the levels of some columns, and a sample of the rows."""
 
-    totals: Floats
-    groups: ByLevel
-    sample: Floats
+    totals: T
+    by_level: dict[str, LevelSums]
+    sample: RowSample
     remarks: Remarks = field(default_factory=Remarks)
 
-    def __add__(self, other: Sums) -> Sums:
-        groups = self.groups | other.groups
-        for name in self.groups.keys() & other.groups.keys():
-            parts = self.groups[name], other.groups[name]
-            levels = union(parts[0][0], parts[1][0])
-            sums, find = np.zeros((len(parts[0][1]), len(levels))), Finder(levels)
-            for part_levels, values in parts:
-                sums[:, find(part_levels)] += values
-            groups[name] = levels, sums
-        sample = np.hstack([self.sample, other.sample])
-        sample = sample[:, np.argsort(sample[0])[:KEPT]]
-        return Sums(self.totals + other.totals, groups, sample, self.remarks + other.remarks)
+    def __add__(self, other: RowSums[T]) -> RowSums[T]:
+        by_level = self.by_level | other.by_level
+        for name in self.by_level.keys() & other.by_level.keys():
+            by_level[name] = self.by_level[name].merge(other.by_level[name])
+        return RowSums(
+            self.totals + other.totals, by_level, self.sample.merge(other.sample), self.remarks + other.remarks
+        )
 
 
-def added(first: Sums | None, second: Sums | None) -> Sums | None:
-    """Returns their sum, where None stands for a part without rows."""
-    return first + second if first and second else first or second
+BatchSummer = Callable[[Batch, Observed, Sequence[str], np.random.Generator], RowSums[T]]
+"""From a batch, its responses, the columns to sum by, and random numbers for the sample, to the batch's sums."""
 
 
-def by_level(batch: Batch, names: Sequence[str], quantities: Floats) -> ByLevel:
-    """Returns the sums of (quantities, rows) by the levels of each named column. The first quantity counts the rows."""
-    groups = {}
+def add_row_sums(first: RowSums[T] | None, second: RowSums[T] | None) -> RowSums[T] | None:
+    """Return their sum, where None stands for a part without rows."""
+    if first is None or second is None:
+        return first or second
+    return first + second
+
+
+def sums_by_level(batch: Batch, names: Sequence[str], quantities: Floats) -> dict[str, LevelSums]:
+    """Return the sums by the levels of each named column. `quantities` has those of `LevelSums`, for each row."""
+    by_level = {}
     for name in names:
-        known = batch.complete([name])
-        if known.any():
-            codes, levels = coded(label_of(batch.take(known), Column(name)))
-            members = sparse.csr_matrix((np.ones(len(codes)), (codes, np.flatnonzero(known))), (len(levels), batch.n))
-            sums = (members @ quantities.T).T
-            order = np.flatnonzero(sums[0])[np.argsort(levels[sums[0] > 0])]
-            groups[name] = levels[order], sums[:, order]
-    return groups
-
-
-def sampled(copies: Floats, live: Array, rng: np.random.Generator) -> tuple[Floats, Array]:
-    """Returns the least of some random keys, which give each copy of a live row the same chance, and their rows."""
-    keys = np.where(live, rng.exponential(size=len(live)) / copies, np.inf)
-    rows = np.argpartition(keys, min(KEPT, len(keys)) - 1)[:KEPT]
-    rows = rows[live[rows]]
-    return keys[rows], rows
+        has_level = batch.complete([name])
+        if not has_level.any():
+            continue
+        codes, levels = code_label(label_of(batch.take(has_level), Column(name)))
+        members = sparse.csr_matrix((np.ones(len(codes)), (codes, np.flatnonzero(has_level))), (len(levels), batch.n))
+        unordered = LevelSums(levels, (members @ quantities.T).T)
+        with_rows = np.flatnonzero(unordered.n_rows)
+        order = with_rows[np.argsort(levels[with_rows])]
+        by_level[name] = LevelSums(levels[order], unordered.sums[:, order])
+    return by_level

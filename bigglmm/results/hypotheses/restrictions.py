@@ -1,8 +1,14 @@
-"""Linear hypotheses, read from text or taken as matrices."""
+"""Linear hypotheses R beta = q, read from text or taken as matrices.
+
+The text is parsed by recursive descent. Each expression's value is a linear form: an array with a multiplier for each
+coefficient, and then a constant.
+"""
 
 from __future__ import annotations
 
 import re
+from collections import deque
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,89 +17,135 @@ from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, suggest
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_CONTINUES_NAME = re.compile(r"[\w\[:]")
+_SYMBOLS = "+-*/=,()"
+_MOST_SUGGESTED = 5000  # names, among which the closest to an unknown one is sought
 
 
-def _tokens(text: str, names: list[str]) -> list[str | Floats]:
-    """Symbols, and linear forms whose last element is their constant."""
-    present = sorted((j for j, name in enumerate(names) if name in text), key=lambda j: -len(names[j]))
-    tokens: list[str | Floats] = []
+class _NotLinear(Exception):
+    """The text is no list of linear equations."""
+
+
+def _tokenize(text: str, names: list[str]) -> deque[str | Floats]:
+    """Return the text's symbols, and the linear forms of its names and numbers. The longest name that fits wins."""
+    candidates = sorted((j for j, name in enumerate(names) if name in text), key=lambda j: -len(names[j]))
+    tokens: deque[str | Floats] = deque()
     while text := text.lstrip():
-        form, size = np.zeros(len(names) + 1), 1
-        named = (j for j in present if text.startswith(names[j]) and not re.match(r"[\w\[:]", text[len(names[j]) :]))
-        if (j := next(named, None)) is not None:
-            form[j], size = 1, len(names[j])
-        elif match := _NUMBER.match(text):
-            form[-1], size = float(match[0]), match.end()
-        elif text[0] not in "+-*/=,()":
+        named = [j for j in candidates if text.startswith(names[j]) and not _CONTINUES_NAME.match(text, len(names[j]))]
+        number = _NUMBER.match(text)
+        form = np.zeros(len(names) + 1)
+        if named:
+            form[named[0]] = 1
+            tokens.append(form)
+            text = text[len(names[named[0]]) :]
+        elif number:
+            form[-1] = float(number[0])
+            tokens.append(form)
+            text = text[number.end() :]
+        elif text[0] in _SYMBOLS:
+            tokens.append(text[0])
+            text = text[1:]
+        else:
             word = re.split(r"[\s=,+*]", text)[0]
-            raise BigGLMMError(f"The hypothesis has {word!r}, which is no coefficient.{suggest(word, names[:5000])}")
-        tokens.append(form if j is not None or match else text[0])
-        text = text[size:]
-    return tokens[::-1]
+            suggestion = suggest(word, names[:_MOST_SUGGESTED])
+            raise BigGLMMError(f"The hypothesis has {word!r}, which is no coefficient.{suggestion}")
+    return tokens
 
 
-def _accept(tokens: list[str | Floats], symbols: str) -> str:
-    return str(tokens.pop()) if tokens and isinstance(tokens[-1], str) and tokens[-1] in symbols else ""
+def _is_constant(form: Floats) -> bool:
+    return not form[:-1].any()
 
 
-def _operand(tokens: list[str | Floats]) -> Floats:
-    if sign := _accept(tokens, "+-"):
-        return _operand(tokens) * (1 if sign == "+" else -1)
-    if _accept(tokens, "("):
-        inner = _sum(tokens)
-        if _accept(tokens, ")"):
+class _HypothesisParser:
+    """Each method takes one part of the grammar off the front of the tokens, and returns its value."""
+
+    def __init__(self, tokens: deque[str | Floats]) -> None:
+        self._tokens = tokens
+
+    def equations(self) -> list[Floats]:
+        """Parse equations between commas, into forms that they set to 0. An expression by itself is set to 0."""
+        forms = []
+        while self._tokens:
+            sides = [self._sum()]
+            while self._accept("="):
+                self._accept("=")  # == means the same
+                sides.append(self._sum())
+            forms += [left - right for left, right in pairwise(sides)] or sides
+            if self._tokens and not self._accept(","):
+                raise _NotLinear
+        return forms
+
+    def _accept(self, symbols: str) -> str:
+        """Take and return the next token if it is one of these symbols, and otherwise return no text."""
+        if self._tokens and isinstance(self._tokens[0], str) and self._tokens[0] in symbols:
+            return str(self._tokens.popleft())
+        return ""
+
+    def _sum(self) -> Floats:
+        total = self._product()
+        while sign := self._accept("+-"):
+            term = self._product()
+            total = total + term if sign == "+" else total - term
+        return total
+
+    def _product(self) -> Floats:
+        product = self._operand()
+        while symbol := self._accept("*/"):
+            operand = self._operand()
+            if symbol == "*" and _is_constant(operand):
+                product = product * operand[-1]
+            elif symbol == "*" and _is_constant(product):
+                product = operand * product[-1]
+            elif symbol == "/" and _is_constant(operand) and operand[-1]:
+                product = product / operand[-1]
+            else:
+                raise _NotLinear
+        return product
+
+    def _operand(self) -> Floats:
+        if self._accept("+"):
+            return self._operand()
+        if self._accept("-"):
+            return -self._operand()
+        if self._accept("("):
+            inner = self._sum()
+            if not self._accept(")"):
+                raise _NotLinear
             return inner
-    elif tokens and not isinstance(tokens[-1], str):
-        return np.asarray(tokens.pop())
-    raise ValueError
+        if not self._tokens or isinstance(self._tokens[0], str):
+            raise _NotLinear
+        return np.asarray(self._tokens.popleft())
 
 
-def _sum(tokens: list[str | Floats]) -> Floats:
-    total, sign = np.zeros(1), "+"
-    while sign:
-        term = _operand(tokens)
-        while symbol := _accept(tokens, "*/"):
-            other = _operand(tokens)
-            if symbol == "*" and other[:-1].any():
-                term, other = other, term
-            if other[:-1].any() or (symbol == "/" and not other[-1]):
-                raise ValueError
-            term = term * other[-1] if symbol == "*" else term / other[-1]
-        total, sign = total + term * (1 if sign == "+" else -1), _accept(tokens, "+-")
-    return total
+def _from_texts(texts: list[str], names: list[str]) -> tuple[Floats, Floats]:
+    forms = []
+    for text in texts:
+        try:
+            forms += _HypothesisParser(_tokenize(text, names)).equations()
+        except (_NotLinear, RecursionError):
+            raise BigGLMMError(f'{text!r} is not a linear hypothesis. Write it as "a = 0, b - 2 * c = 1".') from None
+    matrix = np.array(forms).reshape(-1, len(names) + 1)
+    return matrix[:, :-1], -matrix[:, -1]
 
 
-def _parse(text: str, names: list[str]) -> list[Floats]:
-    tokens, rows = _tokens(text, names), []
+def _from_matrices(hypothesis: Any) -> tuple[Floats, Floats]:
     try:
-        while tokens:
-            sides = [_sum(tokens)]
-            while _accept(tokens, "="):
-                _accept(tokens, "=")
-                sides.append(_sum(tokens))
-            rows += [a - b for a, b in zip(sides, sides[1:], strict=False)] or sides
-            if tokens and not _accept(tokens, ","):
-                raise ValueError
-    except (ValueError, RecursionError):
-        raise BigGLMMError(f'{text!r} is not a linear hypothesis. Write it as "a = 0, b - 2 * c = 1".') from None
-    return rows
+        is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]) > 0
+        R, q = hypothesis if is_pair else (hypothesis, 0.0)
+        return np.atleast_2d(np.asarray(R, float)), np.asarray(q, float)
+    except (TypeError, ValueError):
+        raise BigGLMMError(
+            'A hypothesis is text, as "a = 0, b = c"; a list of such texts; or a matrix of numbers.'
+        ) from None
 
 
 def restrictions(hypothesis: Any, names: list[str]) -> tuple[Floats, Floats]:
-    """R and q of R beta = q, from text, a matrix, or a pair of them."""
+    """Return R and q, from text, a list of texts, the matrix R alone, or the pair (R, q)."""
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
-        rows = np.array([row for text in texts for row in _parse(text, names)]).reshape(-1, len(names) + 1)
-        R, q = rows[:, :-1], -rows[:, -1]
+        R, q = _from_texts(list(texts), names)
     else:
-        try:
-            is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
-            matrix, values = hypothesis if is_pair else (hypothesis, 0.0)
-            R, q = np.atleast_2d(np.asarray(matrix, float)), np.asarray(values, float)
-        except (TypeError, ValueError):
-            raise BigGLMMError(
-                'A hypothesis is text, as "a = 0, b = c"; a list of such texts; or a matrix of numbers.'
-            ) from None
+        R, q = _from_matrices(hypothesis)
     if R.shape[1] != len(names) or not len(R) or not R.any(axis=1).all() or np.size(q) not in (1, len(R)):
         raise BigGLMMError(f"A hypothesis needs rows of {len(names)} weights, one for each coefficient, not all 0.")
     return R, np.broadcast_to(np.ravel(q), len(R))

@@ -6,31 +6,33 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Floats, Ints
 from bigglmm.errors import BigGLMMError
 from bigglmm.inference import stored
 from bigglmm.inference.reference import student_of_columns
 from bigglmm.inference.student import Student
 from bigglmm.limits import MAX_DENSE_COEFFICIENTS
-from bigglmm.results.analysis import smooths
 from bigglmm.results.hypotheses.restrictions import restrictions
+from bigglmm.results.hypotheses.smooth_tests import residual_df, smooth_tests
 from bigglmm.system.solution import Solution
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+_RANK_TOLERANCE = 1e-12  # of the largest eigenvalue of the contrasts' correlation
 
-class _Joint(NamedTuple):
-    """statistic: Wald's, on the scale of a chi-square. It is referred to df times F if `df_denom` is finite."""
+
+class _JointTest(NamedTuple):
+    """Wald's statistic, on the scale of a chi-square. Over its df it is referred to F if `df_denom` is finite."""
 
     statistic: float
     pvalue: float
-    df: int
+    df_constraint: int
     df_denom: float
 
 
-def _contrast(solution: Solution, R: Floats) -> tuple[Floats, Floats]:
-    """Returns the estimates of the contrasts in the rows of R, and their covariance."""
+def _estimate_contrasts(solution: Solution, R: Floats) -> tuple[Floats, Floats]:
+    """Return the estimates of the contrasts in the rows of R, and their covariance."""
     used = R.any(axis=0)
     if not np.isfinite(solution.params[used]).all():
         raise BigGLMMError("The hypothesis uses an infinite coefficient, which has no Wald test. Leave it out.")
@@ -40,84 +42,107 @@ def _contrast(solution: Solution, R: Floats) -> tuple[Floats, Floats]:
     return R[:, used] @ solution.params[used], covariance
 
 
-def student_of(solution: Solution, R: Floats) -> Student:
-    """Returns the t of each contrast in the rows of R."""
+def student_of_contrasts(solution: Solution, R: Floats) -> Student:
+    """Return the t of each contrast in the rows of R."""
     if solution.uncertainty.coefficients_t is not None:
-        variances = _contrast(solution, R)[1].diagonal()
+        _, covariance = _estimate_contrasts(solution, R)
+        variances = covariance.diagonal()
         return Student(np.sqrt(variances), stored.freedom(solution, R, variances))
     used = R.any(axis=0)
     variances = np.einsum("ij,ji->i", R[:, used], solution.contrasts(R.T)[used])
     return student_of_columns(solution, solution.over_coef(R.T), variances)
 
 
-def _joint(solution: Solution, R: Floats, q: Floats | float) -> _Joint:
-    """With the denominator's degrees of freedom of Fai and Cornelius (1996), as lmerTest has them."""
+def _denominator_df(t_df: Floats) -> float:
+    """Return the df of the F whose mean is that of the squares of some t's. At 2 or fewer there is no mean to match."""
+    if t_df.min() <= 2:
+        return float(t_df.min())
+    return float(2 + 1 / np.mean(1 / (t_df - 2)))
+
+
+def _joint_test(solution: Solution, R: Floats, q: Floats | float) -> _JointTest:
+    """Test R beta = q, with the denominator's degrees of freedom of Fai and Cornelius (1996), as lmerTest does."""
     from scipy.special import chdtrc, fdtrc
 
-    effect, covariance = _contrast(solution, R)
+    estimates, covariance = _estimate_contrasts(solution, R)
     if not np.isfinite(covariance).all():
-        return _Joint(np.nan, np.nan, len(R), np.inf)
-    scale = np.sqrt(covariance.diagonal())
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    keep = values > 1e-12 * values.max()
-    independent = vectors[:, keep].T / scale
-    scales, each = student_of(solution, independent @ R)
+        return _JointTest(np.nan, np.nan, len(R), np.inf)
+
+    # Rotate the contrasts into uncorrelated ones, each of which has a t.
+    se = np.sqrt(covariance.diagonal())
+    eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(se, se))
+    kept = eigenvalues > _RANK_TOLERANCE * eigenvalues.max()
+    rotation = vectors[:, kept].T / se
+    scales, t_df = student_of_contrasts(solution, rotation @ R)
     if solution.uncertainty.coefficients_t is not None:
-        scales = np.sqrt(values[keep])
-    statistic, df = float((((independent @ (effect - q)) / scales) ** 2).sum()), int(keep.sum())
-    if np.isinf(each).all():
-        return _Joint(statistic, float(chdtrc(df, statistic)), df, np.inf)
-    # The F whose mean is that of the squares of these t's. At 2 or fewer there is no mean to match.
-    denominator = float(each.min() if each.min() <= 2 else 2 + 1 / np.mean(1 / (each - 2)))
-    return _Joint(statistic, float(fdtrc(df, denominator, statistic / df)), df, denominator)
+        scales = np.sqrt(eigenvalues[kept])
+
+    t_values = rotation @ (estimates - q) / scales
+    statistic = float((t_values**2).sum())
+    df = len(t_values)
+    if np.isinf(t_df).all():
+        return _JointTest(statistic, float(chdtrc(df, statistic)), df, np.inf)
+    df_denom = _denominator_df(t_df)
+    return _JointTest(statistic, float(fdtrc(df, df_denom, statistic / df)), df, df_denom)
 
 
 def t_test(solution: Solution, hypothesis: object) -> ContrastResults:
+    """Test each of a hypothesis's contrasts by itself."""
     from statsmodels.stats.contrast import ContrastResults
 
     R, q = restrictions(hypothesis, solution.names)
-    effect = _contrast(solution, R)[0]
-    sd, df = student_of(solution, R)
+    estimates, _ = _estimate_contrasts(solution, R)
+    scale, df = student_of_contrasts(solution, R)
+    t_values = (estimates - q) / scale
     if np.isinf(df).all():
-        return ContrastResults(effect=effect, statistic=(effect - q) / sd, sd=sd, df_denom=np.inf, distribution="norm")
-    result = ContrastResults(effect=effect, t=(effect - q) / sd, sd=sd, df_denom=df if len(df) > 1 else df[0])
+        return ContrastResults(effect=estimates, statistic=t_values, sd=scale, df_denom=np.inf, distribution="norm")
+    result = ContrastResults(effect=estimates, t=t_values, sd=scale, df_denom=df if len(df) > 1 else df[0])
     result.pvalue = np.squeeze(result.pvalue)
     return result
 
 
 def wald_test(solution: Solution, hypothesis: object) -> ContrastResults:
+    """Test a hypothesis's contrasts together."""
     from statsmodels.stats.contrast import ContrastResults
 
-    statistic, pvalue, df, denominator = _joint(solution, *restrictions(hypothesis, solution.names))
-    result = ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))
-    if np.isfinite(denominator):
-        result = ContrastResults(F=statistic / df, df_num=df, df_denom=denominator)
-        result.statistic, result.pvalue = statistic, pvalue
+    statistic, pvalue, df, df_denom = _joint_test(solution, *restrictions(hypothesis, solution.names))
+    if not np.isfinite(df_denom):
+        return ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))
+    result = ContrastResults(F=statistic / df, df_num=df, df_denom=df_denom)
+    result.statistic = statistic
+    result.pvalue = pvalue
     return result
 
 
+def _test_all_zero(solution: Solution, coefficients: Ints) -> _JointTest:
+    """Test that some of the reported coefficients are all 0. Too many of them get no test."""
+    if len(coefficients) > MAX_DENSE_COEFFICIENTS:
+        return _JointTest(np.nan, np.nan, len(coefficients), np.inf)
+    R = np.zeros((len(coefficients), len(solution.names)))
+    R[np.arange(len(coefficients)), coefficients] = 1
+    return _joint_test(solution, R, 0.0)
+
+
 def wald_test_terms(solution: Solution) -> WaldTestResults:
+    """Test each fixed term and each smooth. A smooth's straight line is tested with it, and not as a term."""
     import pandas as pd
     from statsmodels.stats.contrast import WaldTestResults
 
-    rows, parts = {}, solution.model.design.parts
+    parts = solution.model.design.parts
     lines = {line for smooth in parts.smooths for line in smooth.lines}
-    for term, span in (item for item in parts.terms.items() if item[0] not in lines):
-        own = np.flatnonzero(
-            (solution.shown >= span.start) & (solution.shown < span.stop) & np.isfinite(solution.params)
-        )
-        if 0 < len(own) <= MAX_DENSE_COEFFICIENTS:
-            R = np.zeros((len(own), len(solution.names)))
-            R[np.arange(len(own)), own] = 1
-            rows[term] = _joint(solution, R, 0.0)
-        elif len(own):
-            rows[term] = _Joint(np.nan, np.nan, len(own), np.inf)
-    for name, _, df, statistic, pvalue in zip(*smooths.tests(solution).values(), strict=True):
-        rows[name] = _Joint(statistic, pvalue, df, smooths.residual_freedom(solution))
-    table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "pvalue", "df_constraint", "df_denom"])
-    result = WaldTestResults(
-        None, "chi2", None, table=table.iloc[:, : 3 + int(np.isfinite(table.df_denom.astype(float)).any())]
-    )
-    if "df_denom" in result.table:  # releases of statsmodels keep the frame under either name
-        result.dframe = result._dframe = result.table.set_axis(["chi2", "P>F", "df constraint", "df denom"], axis=1)
+    tests = {}
+    for term, columns in parts.terms.items():
+        in_term = (solution.shown >= columns.start) & (solution.shown < columns.stop)
+        coefficients = np.flatnonzero(in_term & np.isfinite(solution.params))
+        if term not in lines and len(coefficients):
+            tests[term] = _test_all_zero(solution, coefficients)
+    for test in smooth_tests(solution):
+        tests[test.smooth] = _JointTest(test.statistic, test.pvalue, test.df, residual_df(solution))  # type: ignore[arg-type]
+
+    table = pd.DataFrame(list(tests.values()), list(tests), list(_JointTest._fields))
+    if not any(np.isfinite(test.df_denom) for test in tests.values()):
+        return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
+    result = WaldTestResults(None, "chi2", None, table=table)
+    # Releases of statsmodels keep the printed frame under either name.
+    result.dframe = result._dframe = table.set_axis(["chi2", "P>F", "df constraint", "df denom"], axis=1)
     return result

@@ -2,84 +2,102 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from bigglmm.arrays import Bools
+from bigglmm.arrays import Bools, Floats
 from bigglmm.formula.nodes import Node
-from bigglmm.results.marginal.reference_grid import Nest, fixed_factors
-from bigglmm.results.prediction.entries import SPANNED
+from bigglmm.results.marginal.reference_grid import NestedFactor, categorical_factors, levels_of
+from bigglmm.results.prediction.encoding import ALIAS_TOLERANCE
 from bigglmm.system.solution import Solution
 
 _MOST_PAIRS = 2**24  # of the levels of two factors that are searched for a nesting
+_ROUNDING = 1e-8
+
+
+class _Nesting(NamedTuple):
+    """The factors that one is nested within, and flags for the combinations of theirs and its levels that occur."""
+
+    within: tuple[Node, ...]
+    occurs: Bools
+
+
+def breaks_aliasing(product: Floats, magnitude: Floats) -> Bools:
+    """Flag the rows that are not estimable, given their products with the aliases' vector and their terms' sizes."""
+    return np.abs(product) > ALIAS_TOLERANCE * magnitude + _ROUNDING
 
 
 def _cells_with_rows(solution: Solution, nodes: tuple[Node, ...]) -> Bools | None:
-    """Flags the combinations of some factors' levels that have rows, if a term is their interaction. Else None."""
+    """Flag the combinations of some factors' levels that have rows. Return None if no term is their interaction."""
     design = solution.model.design
     labels = [design.label(node) for node in nodes]
     for key in design.parts.saturated:
-        found = design.parts.keys[key].labels if key >= 0 else ()
-        if sorted(found) == sorted(labels):
-            flags = np.ones(design.size(key), bool)
-            flags[dict(solution.accounting["empty"]).get(key, [])] = False
-            return flags.reshape(design.shape(design.parts.keys[key])).transpose([found.index(j) for j in labels])
+        key_labels = design.parts.keys[key].labels if key >= 0 else ()
+        if sorted(key_labels) == sorted(labels):
+            has_rows = np.ones(design.size(key), bool)
+            has_rows[dict(solution.accounting["empty"]).get(key, [])] = False
+            axes = [key_labels.index(label) for label in labels]
+            return has_rows.reshape(design.shape(design.parts.keys[key])).transpose(axes)
     return None
 
 
 def _estimable_pairs(solution: Solution, outer: Node, inner: Node) -> Bools:
-    """Flags the pairs of two factors' levels whose main effects together are estimable."""
+    """Flag the pairs of two factors' levels whose main effects together are estimable."""
     design = solution.model.design
+    outer_key, inner_key = (design.label(outer),), (design.label(inner),)
     assert solution.setup.aliases is not None
-    labels, weights = (design.label(outer), design.label(inner)), np.append(solution.setup.aliases, 0)
-    shape = [len(design.levels[label]) for label in labels]
-    total, size = np.zeros(shape), np.zeros(shape)
+    null_vector = np.append(solution.setup.aliases, 0)
+    shape = len(levels_of(design, outer)), len(levels_of(design, inner))
+    product = np.zeros(shape)
+    magnitude = np.zeros(shape)
     for slot in design.parts.slots:
-        used = design.parts.keys[slot.key].labels if slot.key >= 0 else ()
-        if slot.value < 0 and not slot.predictor and used in ((), labels[:1], labels[1:]):
-            part = weights[slot.columns][:, None] if used == labels[:1] else weights[slot.columns]
-            total, size = total + part, size + np.abs(part)
-    return np.abs(total) <= SPANNED * size + 1e-8
+        labels = design.parts.keys[slot.key].labels if slot.key >= 0 else ()
+        if slot.value < 0 and not slot.predictor and labels in ((), outer_key, inner_key):
+            part = null_vector[slot.columns][:, None] if labels == outer_key else null_vector[slot.columns]
+            product += part
+            magnitude += np.abs(part)
+    return ~breaks_aliasing(product, magnitude)
 
 
-def _by_formula(solution: Solution, node: Node, factors: list[Node]) -> tuple[tuple[Node, ...], Bools] | None:
-    """Finds the nest of a factor that the formula only ever has beside others, as b in a / b."""
+def _nesting_by_formula(solution: Solution, node: Node, factors: list[Node]) -> _Nesting | None:
+    """Find the nest of a factor that the formula only ever has beside others, as b in a / b."""
     terms = [{factor.node for factor in term} for term in solution.model.design.roles.formula.fixed]
-    with_it = [term for term in terms if node in term]
+    terms_with = [term for term in terms if node in term]
+    terms_without = [term for term in terms if node not in term]
     within = tuple(
         other
         for other in factors
-        if other != node
-        and all(other in term for term in with_it)
-        and any(other in term and node not in term for term in terms)
+        if all(other in term for term in terms_with) and any(other in term for term in terms_without)
     )
-    cells = _cells_with_rows(solution, (*within, node)) if within and with_it else None
-    return None if cells is None else (within, cells)
+    if not within or not terms_with:
+        return None
+    occurs = _cells_with_rows(solution, (*within, node))
+    return None if occurs is None else _Nesting(within, occurs)
 
 
-def _by_data(solution: Solution, node: Node, factors: list[Node]) -> tuple[tuple[Node, ...], Bools] | None:
-    """Finds the finest factor of which each level of this one has only a single level."""
-    design = solution.model.design
-    sizes = {other: len(design.levels[design.label(other)]) for other in factors}
-    coarser = [other for other in factors if 1 < sizes[other] < sizes[node]]
-    for outer in sorted(coarser, key=sizes.__getitem__, reverse=True):
-        cells = _cells_with_rows(solution, (outer, node))
-        if cells is None and solution.setup.aliases is not None and sizes[outer] * sizes[node] <= _MOST_PAIRS:
-            cells = _estimable_pairs(solution, outer, node)
-        if cells is not None and (cells.sum(0) == 1).all():
-            return (outer,), cells
+def _nesting_by_data(solution: Solution, node: Node, factors: list[Node]) -> _Nesting | None:
+    """Find the finest factor of which each level of this one has only a single level."""
+    n_levels = {other: len(levels_of(solution.model.design, other)) for other in factors}
+    coarser = [other for other in factors if 1 < n_levels[other] < n_levels[node]]
+    for outer in sorted(coarser, key=n_levels.__getitem__, reverse=True):
+        occurs = _cells_with_rows(solution, (outer, node))
+        if occurs is None and solution.setup.aliases is not None and n_levels[outer] * n_levels[node] <= _MOST_PAIRS:
+            occurs = _estimable_pairs(solution, outer, node)
+        if occurs is not None and (occurs.sum(axis=0) == 1).all():
+            return _Nesting((outer,), occurs)
     return None
 
 
-def find_nests(solution: Solution) -> list[Nest]:
-    """Returns the factors that are nested, by the formula or by the rows, with each level's share of its nest."""
-    design, nests = solution.model.design, []
-    categorical = (factor for factor in fixed_factors(design) if design.variables.is_categorical(factor))
-    factors = list(dict.fromkeys(factor.node for factor in categorical))
+def find_nested_factors(solution: Solution) -> list[NestedFactor]:
+    """Return the factors that are nested, by the formula or by the rows, with each level's share of its nest."""
+    factors = list(dict.fromkeys(factor.node for factor in categorical_factors(solution.model.design)))
+    nested = []
     for node in factors:
-        found = _by_formula(solution, node, factors) or _by_data(solution, node, factors)
-        if found is not None and not found[1].all():
-            within, cells = found
-            # A nest without rows keeps all its levels, so that a mean over it is unknown and not silently partial.
-            cells = cells | ~cells.any(-1, keepdims=True)
-            nests.append(Nest(node, within, cells / cells.sum(-1, keepdims=True)))
-    return nests
+        nesting = _nesting_by_formula(solution, node, factors) or _nesting_by_data(solution, node, factors)
+        if nesting is None or nesting.occurs.all():
+            continue
+        # A nest without rows keeps all its levels, so that a mean over it is unknown and not silently partial.
+        occurs = nesting.occurs | ~nesting.occurs.any(axis=-1, keepdims=True)
+        nested.append(NestedFactor(node, nesting.within, occurs / occurs.sum(axis=-1, keepdims=True)))
+    return nested

@@ -7,8 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,162 +23,225 @@ from bigglmm.passes.layout import Place
 from bigglmm.values.dates import DATE
 from bigglmm.values.lexicon import as_arrow
 
+_MICROSECONDS_A_DAY = 86400e6
+
 
 def fixed_factors(design: Design) -> list[Factor]:
+    """Return the factors and covariates of the fixed terms, any further predictors and the smooths, each once."""
     formula = design.roles.formula
     terms = *formula.fixed, *design.roles.further_terms, *(smooth.factors for smooth in formula.smooths)
     return list(dict.fromkeys(factor for term in terms for factor in term))
 
 
+def categorical_factors(design: Design) -> list[Factor]:
+    """Return those of `fixed_factors` that have levels."""
+    return [factor for factor in fixed_factors(design) if design.variables.is_categorical(factor)]
+
+
+def levels_of(design: Design, node: Node) -> Array:
+    """Return the fitted levels of a factor."""
+    return design.levels[design.label(node)]
+
+
 def find_factor(design: Design, name: object, argument: str) -> Factor:
-    """By its spelling in the formula, or its column."""
-    factors = [factor for factor in fixed_factors(design) if design.variables.is_categorical(factor)]
-    for factor in factors if isinstance(name, str) else ():
-        if "".join(str(name).split()) == "".join(factor.name.split()) or factor.node == Column(str(name)):
-            return factor
+    """Return the factor that an argument names, by its spelling in the formula or by its column."""
+    factors = categorical_factors(design)
+    if isinstance(name, str):
+        for factor in factors:
+            if "".join(name.split()) == "".join(factor.name.split()) or factor.node == Column(str(name)):
+                return factor
+
     names = [factor.name for factor in factors]
     if name in columns_of(*(factor.node for factor in fixed_factors(design))):
         remedy = f"For its slope use margins({name!r}); for its levels, fit it as C({name})."
+    elif names:
+        remedy = f"The factors are {examples(names, 10)}."
     else:
-        remedy = f"The factors are {examples(names, 10)}." if names else "The model has none."
+        remedy = "The model has none."
     raise BigGLMMError(
         f"{argument} is {name!r}, which is no factor of the fixed terms.{suggest(str(name), names)} {remedy}"
     )
 
 
-def column_at(design: Design, name: str, levels: Array, codes: Ints) -> Array | Text:
-    """A column as a batch would hold it."""
+def column_at_levels(design: Design, name: str, levels: Array, codes: Ints) -> Array | Text:
+    """Return `levels[codes]` as a batch would hold the column `name`."""
     if levels.dtype != object:
         return levels[codes]
     order = design.variables.conventions.orders.get(name)
     return Text(codes, as_arrow(levels.tolist()), order and tuple(order))  # type: ignore[arg-type]
 
 
-class Nest(NamedTuple):
-    """A factor that is nested in others. shares: by their levels and last its own, its weight within its nest."""
+class NestedFactor(NamedTuple):
+    """A factor that is nested within others.
+
+    shares: each level's weight within its nest, with an axis for each of the others and last one for its own levels.
+    """
 
     node: Node
     within: tuple[Node, ...]
     shares: Floats
 
 
-class _Points(NamedTuple):
-    """A part of the grid: each point's level of each factor that varies in it, and its weight."""
+class _Subgrid(NamedTuple):
+    """Some points of the grid: their codes of each factor that varies among them, and their weights."""
 
     codes: dict[Node, Ints]
     weights: Floats
 
+    @property
+    def size(self) -> int:
+        return len(self.weights)
 
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """kept: the factors that are not averaged over, the last varying fastest. means: of the numbers."""
 
-    design: Design
-    kept: Sequence[Node]
-    means: Mapping[str, float]
-    nests: Sequence[Nest] = ()
+def _grid_axes(design: Design, kept: Sequence[Node], means: Mapping[str, float]) -> dict[Node, Array]:
+    """Return the levels of all that varies over the grid.
 
-    @cached_property
-    def _axes(self) -> dict[Node, Array]:
-        """What varies over the grid. A condition, as I(x > 0), follows its columns where those are known."""
-        design, kinds = self.design, self.design.variables.kinds
-        factors = [factor for factor in fixed_factors(design) if design.variables.is_categorical(factor)]
-        axes: dict[Node, Array] = {Column(name): np.array([False, True]) for name in kinds if kinds[name] == "bool"}
-        for factor in sorted(factors, key=lambda factor: not isinstance(factor.node, Column)):
-            known = all(Column(name) in axes or name in self.means for name in columns_of(factor.node))
-            if isinstance(factor.node, Column) or factor.categorical or factor.node in self.kept or not known:
-                axes[factor.node] = design.levels[design.label(factor.node)]
-        return axes
+    A condition, as I(x > 0), follows its columns where those are known, and is otherwise an axis itself.
+    """
+    kinds = design.variables.kinds
+    axes: dict[Node, Array] = {Column(name): np.array([False, True]) for name in kinds if kinds[name] == "bool"}
+    plain_columns_first = sorted(categorical_factors(design), key=lambda factor: not isinstance(factor.node, Column))
+    for factor in plain_columns_first:
+        follows_columns = all(Column(name) in axes or name in means for name in columns_of(factor.node))
+        if isinstance(factor.node, Column) or factor.categorical or factor.node in kept or not follows_columns:
+            axes[factor.node] = levels_of(design, factor.node)
+    return axes
 
-    @cached_property
-    def codes(self) -> dict[Node, Ints]:
-        """Of the kept factors, in each row of the result."""
-        return self._cross(self.kept)
 
-    def _cross(self, nodes: Sequence[Node]) -> dict[Node, Ints]:
-        shape = [len(self._axes[node]) for node in nodes]
-        return dict(zip(nodes, np.indices(shape, np.int32).reshape(len(shape), math.prod(shape)), strict=True))
+class ReferenceGrid:
+    """Averages over the grid, with a result for each combination of the levels of the factors `kept`.
 
-    def _weighted(self, nodes: Sequence[Node]) -> _Points:
-        """Returns the combinations of some factors that exist, together with the factors that their weights need.
+    The last of those varies fastest, and `codes` has each one's level in each result. `means` has the value of each
+    column of numbers.
+    """
+
+    def __init__(
+        self, design: Design, kept: Sequence[Node], means: Mapping[str, float], nested: Sequence[NestedFactor] = ()
+    ) -> None:
+        self.design = design
+        self._kept = kept
+        self._means = means
+        self._nested = nested
+        self._axes = _grid_axes(design, kept, means)
+        shape = [len(self._axes[node]) for node in kept]
+        self.n_results = math.prod(shape)
+        self.codes = dict(zip(kept, np.indices(shape, np.int32).reshape(len(shape), self.n_results), strict=True))
+
+    def exists(self) -> Bools:
+        """Flag the results whose levels can occur together."""
+        points = self._subgrid(self._kept)
+        return self._average(points, np.ones(points.size)) > 0
+
+    def mean_rows(self, slot: Slot | Place, shift: float, n_columns: int) -> sparse.csr_matrix:
+        """Return a slot's part of the design's mean rows, as (results, columns). Its value is centred by `shift`."""
+        points, key_codes, values = self._encode(slot.key, slot.value)
+        return self._average_by_column(points, values - shift, slot.columns[key_codes], n_columns)
+
+    def share_flagged(self, key: int, flags: Array) -> Floats:
+        """Return the share of each result's points whose code of a key is flagged."""
+        points, key_codes, _ = self._encode(key, -1)
+        return self._average(points, flags[key_codes].astype(float))
+
+    def mean(self, node: Node) -> Floats:
+        """Return each result's mean of an expression."""
+        points, columns = self._columns(map(Column, columns_of(node)))
+        return self._average(points, np.broadcast_to(evaluate_number(node, columns, {}), points.size))
+
+    def _with_nests(self, nodes: Sequence[Node]) -> list[Node]:
+        """Return some factors, and after them the further ones that their weights need.
 
         Those are the nests of any nested factor, and the kept factors that are nested, as they imply their nests.
         """
-        needed = dict.fromkeys([*nodes, *(nest.node for nest in self.nests if nest.node in self.kept)])
-        for _ in self.nests:
-            needed |= dict.fromkeys(node for nest in self.nests if nest.node in needed for node in nest.within)
+        needed = dict.fromkeys([*nodes, *(nested.node for nested in self._nested if nested.node in self._kept)])
+        for _ in self._nested:  # a nest may be nested in turn
+            nests = [node for nested in self._nested if nested.node in needed for node in nested.within]
+            needed |= dict.fromkeys(nests)
+        return list(needed)
+
+    def _subgrid(self, nodes: Sequence[Node]) -> _Subgrid:
+        """Return the combinations of some factors that exist, crossed with the factors that their weights need."""
+        needed = self._with_nests(nodes)
         codes: dict[Node, Ints] = {}
-        weights, waiting = np.ones(1), [nest for nest in self.nests if nest.node in needed]
+        weights = np.ones(1)
         for node in reversed(needed):  # the nests first, so that the points stay few
-            count = len(self._axes[node])
-            codes = {other: np.repeat(column, count) for other, column in codes.items()}
-            codes[node] = np.tile(np.arange(count, dtype=np.int32), len(weights))
-            weights = np.repeat(weights, count)
-            ready = [nest for nest in waiting if codes.keys() >= {nest.node, *nest.within}]
-            waiting = [nest for nest in waiting if not codes.keys() >= {nest.node, *nest.within}]
-            for nest in ready:
-                weights = weights * nest.shares[tuple(codes[other] for other in (*nest.within, nest.node))]
-            codes = {other: column[weights > 0] for other, column in codes.items()}
-            weights = weights[weights > 0]
-        return _Points(codes, weights)
+            n_levels = len(self._axes[node])
+            codes = {other: np.repeat(column, n_levels) for other, column in codes.items()}
+            codes[node] = np.tile(np.arange(n_levels, dtype=np.int32), len(weights))
+            weights = np.repeat(weights, n_levels)
 
-    def exists(self) -> Bools:
-        """Flags the rows of the result whose levels can occur together."""
-        points = self._weighted(self.kept)
-        ones = np.ones(len(points.weights))
-        return self._average(points, ones, np.zeros(len(ones), int), 1).toarray()[:, 0] > 0
+            # A nested factor's shares apply as soon as the last of its factors has come in.
+            for nested in self._nested:
+                factors = (*nested.within, nested.node)
+                if node in factors and codes.keys() >= set(factors):
+                    weights = weights * nested.shares[tuple(codes[factor] for factor in factors)]
+            occurs = weights > 0
+            codes = {other: column[occurs] for other, column in codes.items()}
+            weights = weights[occurs]
+        return _Subgrid(codes, weights)
 
-    def _points(self, nodes: Iterable[Node]) -> tuple[_Points, dict[Node, Array | Text], int]:
-        """Returns the part of the grid that some expressions use, its columns, and its size."""
-        used = [own for node in nodes for own in ([node] if node in self._axes else map(Column, columns_of(node)))]
-        points = self._weighted([node for node in used if node in self._axes])
-        codes, n, known = points.codes, len(points.weights), dict[Node, Array | Text]()
-        for node in (node for node in used if isinstance(node, Column)):
-            if node in codes:
-                known[node] = column_at(self.design, node.name, self._axes[node], codes[node])
-            elif node.name not in self.means:
-                raise BigGLMMError(f"{node.name} has neither levels nor a mean in this model. Fit it as a factor too.")
-            elif self.design.variables.kinds[node.name] == "date":
-                known[node] = np.full(n, round(self.means[node.name] * 86400e6)).astype(DATE)
+    def _columns(self, nodes: Iterable[Node]) -> tuple[_Subgrid, dict[Node, Array | Text]]:
+        """Return the part of the grid that some expressions use, and their columns at its points."""
+        used: list[Node] = []
+        for node in nodes:
+            used += [node] if node in self._axes else map(Column, columns_of(node))
+        points = self._subgrid([node for node in used if node in self._axes])
+
+        columns: dict[Node, Array | Text] = {}
+        for node in used:
+            if not isinstance(node, Column):
+                continue
+            if node in points.codes:
+                columns[node] = column_at_levels(self.design, node.name, self._axes[node], points.codes[node])
             else:
-                known[node] = np.full(n, self.means[node.name])
-        return points, known, n
+                columns[node] = self._column_at_mean(node.name, points.size)
+        return points, columns
 
-    def _average(self, points: _Points, values: Floats, columns: Ints, width: int) -> sparse.csr_matrix:
-        """From values at some points to their means, by row of the result and by column."""
-        codes, weights = points
-        here, there, size = np.zeros(len(values), np.int64), np.zeros(len(self.codes[self.kept[0]]), np.int64), 1
-        for node in (node for node in self.kept if node in codes):
-            count = len(self._axes[node])
-            here, there, size = here * count + codes[node], there * count + self.codes[node], size * count
-        at = columns >= 0
-        shares = weights / np.bincount(here, weights, size)[here]
-        return sparse.csr_matrix(((values * shares)[at], (here[at], columns[at])), (size, width))[there]
+    def _column_at_mean(self, name: str, size: int) -> Array:
+        if name not in self._means:
+            raise BigGLMMError(f"{name} has neither levels nor a mean in this model. Fit it as a factor too.")
+        if self.design.variables.kinds[name] == "date":
+            return np.full(size, round(self._means[name] * _MICROSECONDS_A_DAY)).astype(DATE)
+        return np.full(size, self._means[name])
 
-    def _entries(self, key: int, value: int) -> tuple[_Points, Ints, Floats]:
-        design, parts = self.design, self.design.parts
-        labels = {label: design.variables.labels[label] for label in (parts.keys[key].labels if key >= 0 else ())}
-        numbers = [node for node, _ in (parts.values[value] if value >= 0 else ()) if not isinstance(node, int)]
-        points, known, n = self._points([*labels.values(), *map(Column, columns_of(*numbers))])
-        own = {
-            j: points.codes[node] if node in points.codes else design.finders[j](evaluate(node, known, {}))
-            for j, node in labels.items()
-        }
-        keys = design.key_codes(parts.keys[key], own, dict(known)) if key >= 0 else np.zeros(n, np.int32)
-        values = design.value_of(parts.values[value], known, own) if value >= 0 else np.ones(n)
-        return points, keys, np.where(keys >= 0, values, np.nan)
+    def _encode(self, key: int, value: int) -> tuple[_Subgrid, Ints, Floats]:
+        """Return the points that a key and a value of the design use, and their codes and values. -1 is for none."""
+        design = self.design
+        parts = design.parts
+        labels = parts.keys[key].labels if key >= 0 else ()
+        factors = {label: design.variables.labels[label] for label in labels}
+        covariates = [node for node, _ in parts.values[value] if not isinstance(node, int)] if value >= 0 else []
+        points, columns = self._columns([*factors.values(), *map(Column, columns_of(*covariates))])
 
-    def rows(self, slot: Slot | Place, shift: float, width: int) -> sparse.csr_matrix:
-        """A slot's part of the design's mean rows."""
-        points, keys, values = self._entries(slot.key, slot.value)
-        return self._average(points, values - shift, slot.columns[keys], width)
+        label_codes = {}
+        for label, node in factors.items():
+            if node in points.codes:
+                label_codes[label] = points.codes[node]
+            else:
+                label_codes[label] = design.finders[label](evaluate(node, columns, {}))
+        key_codes: Ints = np.zeros(points.size, np.int32)
+        if key >= 0:
+            key_codes = design.key_codes(parts.keys[key], label_codes, dict(columns))
+        values = design.value_of(parts.values[value], columns, label_codes) if value >= 0 else np.ones(points.size)
+        return points, key_codes, np.where(key_codes >= 0, values, np.nan)
 
-    def share(self, key: int, flags: Array) -> Floats:
-        """Of each row's points, those whose code of a key is flagged."""
-        points, keys, _ = self._entries(key, -1)
-        return self._average(points, flags[keys] * 1.0, 0 * keys, 1).toarray()[:, 0]
+    def _average(self, points: _Subgrid, values: Floats) -> Floats:
+        """Return each result's weighted mean of the values at some points."""
+        return self._average_by_column(points, values, np.zeros(points.size, int), 1).toarray()[:, 0]
 
-    def mean(self, node: Node) -> Floats:
-        points, known, n = self._points(map(Column, columns_of(node)))
-        values = np.broadcast_to(evaluate_number(node, known, {}), n)
-        return self._average(points, values, np.zeros(n, int), 1).toarray()[:, 0]
+    def _average_by_column(self, points: _Subgrid, values: Floats, columns: Ints, n_columns: int) -> sparse.csr_matrix:
+        """Return each result's weighted mean of the rows that have one value each, in a column or in none (-1)."""
+        # A cell is a combination of those kept factors that vary among the points.
+        cell_of_point = np.zeros(points.size, np.int64)
+        cell_of_result = np.zeros(self.n_results, np.int64)
+        n_cells = 1
+        for node in self._kept:
+            if node in points.codes:
+                n_levels = len(self._axes[node])
+                cell_of_point = cell_of_point * n_levels + points.codes[node]
+                cell_of_result = cell_of_result * n_levels + self.codes[node]
+                n_cells *= n_levels
+
+        shares = points.weights / np.bincount(cell_of_point, points.weights, n_cells)[cell_of_point]
+        has_column = columns >= 0
+        entries = (values * shares)[has_column], (cell_of_point[has_column], columns[has_column])
+        return sparse.csr_matrix(entries, (n_cells, n_columns))[cell_of_result]

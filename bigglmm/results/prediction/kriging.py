@@ -1,95 +1,144 @@
-"""Rows at new places of a large field. Their variance takes no solve, and no row's hangs on any other.
+"""Rows at new places of a large field. Their variance takes no solve, and no row's depends on any other.
 
-A row's predictor is g'u + t'r, where u is the latent of the sparse terms, and r the rest of x. Given r, u has the
-covariance H^-1, and moves with it by `moves`.
+A row's predictor is written as g'u + t'r. Here u holds the latent effects of the sparse terms, and r is the rest of
+`coef`. Given r, u has the covariance H^-1, and its mean moves with r by a matrix M. The row's variance is therefore
+g' H^-1 g + (t + M'g)' Var(r) (t + M'g), and the variance that the new place has given the fitted ones.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Floats, Ints
+from bigglmm.covariance.base import Approximation
 from bigglmm.linalg.completion import CompletedInverse
 from bigglmm.linalg.indexing import numbered
-from bigglmm.results.prediction.entries import New
+from bigglmm.results.prediction.encoding import NewLevels
+from bigglmm.results.terms import term_theta
 from bigglmm.system.solution import Solution
-from bigglmm.system.system import BorderedBlock
+from bigglmm.system.system import BorderedBlock, SparseBlock
 
-_SOLVED = 2000  # positions of x, up to which a solve for each place is cheap
-_NUMBERS = 2**21  # in a block of rows
+_MOST_SOLVED = 2000  # positions of coef, up to which a solve for each place is cheap
+_BLOCK_NUMBERS = 2**21  # in a block of rows
+_LEAST_ROW_NUMBERS = 200  # that a row is taken to need, however few its neighbours and coefficients
+_RANK_TOLERANCE = 1e-9  # of the largest variance of the terms' means
 
 
 def large_fields(solution: Solution) -> set[int]:
-    """The terms whose new places are predicted here. Monte Carlo draws give a covariance of their own."""
-    if len(solution.coef) <= _SOLVED or solution.conditional is not None:
+    """Return the terms whose new places are predicted here. Monte Carlo draws give a covariance of their own."""
+    if len(solution.coef) <= _MOST_SOLVED or solution.conditional is not None:
         return set()
-    return {k for k, own in enumerate(solution.model.structures) if own.approximation is not None}
+    return {k for k, structure in enumerate(solution.model.structures) if structure.approximation is not None}
 
 
-def _placed(weights: sparse.csr_matrix, start: int, width: int) -> sparse.csr_matrix:
+def variance_of_new_levels(remaining: Floats, slopes: Floats, codes: Ints) -> Floats:
+    """Return the variance that each row's new level has, given the fitted effects.
+
+    remaining: one covariance matrix of a level's effects, or else a variance for each level.
+    slopes: (effects, rows), the values that the effects multiply. codes: each row's level.
+    """
+    if remaining.ndim == 2:
+        return np.einsum("ai,ab,bi->i", slopes, remaining, slopes)
+    return remaining[codes]
+
+
+def _shifted(weights: sparse.csr_matrix, start: int, width: int) -> sparse.csr_matrix:
+    """Return the matrix of `width` columns that has `weights` from the column `start` on."""
     return sparse.csr_matrix((weights.data, weights.indices + start, weights.indptr), (weights.shape[0], width))
 
 
+def _latent_covariance(block: SparseBlock) -> CompletedInverse:
+    """Return H^-1, completed from its entries on the factor's pattern.
+
+    Terms compete for their common mean, which ties levels that are far apart. So the covariances with each term's mean
+    are solved for exactly, and only the rest is completed.
+    """
+    latent = block.latent
+    averaging = np.zeros((latent.n, len(latent.means)))
+    for j, span in enumerate(latent.means):
+        averaging[span, j] = 1 / (span.stop - span.start)
+    with_means = block.factor.solve(averaging)
+    variances, directions = np.linalg.eigh(averaging.T @ with_means)
+    kept = variances > _RANK_TOLERANCE * variances.max()
+    low_rank_root = with_means @ (directions[:, kept] / np.sqrt(variances[kept]))
+    assert latent.direct is not None
+    return CompletedInverse(latent.direct, block.factor.inverse, low_rank_root)
+
+
 class Kriging:
+    """What all the rows at new places of a solution's large fields have in common."""
+
     def __init__(self, solution: Solution) -> None:
-        self._solution, block, size = solution, solution.factored.inner, len(solution.coef)
+        self._solution = solution
+        block = solution.factored.inner
         while isinstance(block, BorderedBlock):
             block = block.base
-        latent, self._inner, self._loading = block.latent, block.size, block.loading()
+        self._n_sparse = block.size
+        self._loading = block.loading()
+        self._latent_starts = {k: span.start for k, _, span in block.latent.terms}
+        self._latent_covariance = _latent_covariance(block)
+
+        size = len(solution.coef)
         rest = np.eye(size, size - block.size, -block.size)
-        self._covariance = solution.posterior.times(rest)[block.size :]
-        self._moves = -block.factor.solve(self._loading.T @ solution.gram.times(rest)[: block.size])
-        # Terms vie for their common mean, which ties levels that are far apart.
-        means = np.zeros((latent.n, len(latent.means)))
-        for j, own in enumerate(latent.means):
-            means[own, j] = 1 / (own.stop - own.start)
-        images = block.factor.solve(means)
-        values, vectors = np.linalg.eigh(means.T @ images)
-        kept = values > 1e-9 * values.max()
-        known = images @ (vectors[:, kept] / np.sqrt(values[kept]))
-        assert latent.direct is not None
-        self._completed = CompletedInverse(latent.direct, block.factor.inverse, known)
-        self._starts, self._fields = {k: own.start for k, _, own in latent.terms}, {}
+        self._rest_covariance = solution.posterior.times(rest)[block.size :]
+        self._M = -block.factor.solve(self._loading.T @ solution.gram.times(rest)[: block.size])
+
+        self._fields: dict[int, Approximation] = {}
+        self._effects_without_nugget: dict[int, Floats] = {}
         for k in large_fields(solution):
-            field, b = solution.model.structures[k].approximation, solution.coef[solution.model.spans[k]]
+            field = solution.model.structures[k].approximation
             assert field is not None
-            self._fields[k] = field, field.without_nugget(self._theta(k), b[:, None])[:, 0]
+            b = solution.coef[solution.model.spans[k]]
+            self._fields[k] = field
+            self._effects_without_nugget[k] = field.without_nugget(term_theta(solution, k), b[:, None])[:, 0]
 
-    def _theta(self, k: int) -> Floats:
-        return self._solution.theta[self._solution.space.slices[k]]
-
-    def __call__(self, new: list[New], rows: Ints, columns: Ints, values: Floats) -> Floats:
-        """Returns these rows' estimate, its variance, and the part of that which the fitted effects leave open."""
-        most = max(200, len(self._covariance), *(2 * field.neighbours for field, _ in self._fields.values()))
-        rows = rows[order := np.lexsort([term.ids[rows] for term in new])]  # a place's rows then share its work
-        blocks = np.array_split(rows, min(-(-len(rows) * most // _NUMBERS), len(rows)))
+    def moments(self, new_levels: list[NewLevels], rows: Ints, columns: Ints, values: Floats) -> Floats:
+        """Return, as (3, rows), some rows' estimate, its variance, and the part that the fitted effects leave open."""
+        neighbours = [2 * field.neighbours for field in self._fields.values()]
+        row_numbers = max(_LEAST_ROW_NUMBERS, len(self._rest_covariance), *neighbours)
+        n_blocks = min(math.ceil(len(rows) * row_numbers / _BLOCK_NUMBERS), len(rows))
+        order = np.lexsort([new.codes[rows] for new in new_levels])  # a place's rows then share its work
+        blocks = np.array_split(rows[order], n_blocks)
         out = np.empty((3, len(rows)))
-        out[:, order] = np.hstack([self._block(new, own, columns[:, own], values[:, own]) for own in blocks])
+        out[:, order] = np.hstack(
+            [self._block_moments(new_levels, block, columns[:, block], values[:, block]) for block in blocks]
+        )
         return out
 
-    def _block(self, new: list[New], rows: Ints, columns: Ints, values: Floats) -> Floats:
-        model, x, n, size = self._solution.model, self._solution.coef, len(rows), len(self._moves)
+    def _block_moments(self, new_levels: list[NewLevels], rows: Ints, columns: Ints, values: Floats) -> Floats:
+        """Return `moments` for one block. The arrays `columns` and `values` hold only its rows."""
+        solution = self._solution
+        n_rows, n_coef, n_latent = len(rows), len(solution.coef), len(self._M)
         place, row = np.nonzero(columns >= 0)
-        c = sparse.csr_matrix((values[place, row], (row, columns[place, row])), (n, len(x)))
-        g, out = sparse.csr_matrix((n, size)), np.zeros((2, n))
-        for k, numbers, levels, slots in new:
-            if not len(at := np.flatnonzero(numbers[rows] >= 0)):
+        over_coef = sparse.csr_matrix((values[place, row], (row, columns[place, row])), (n_rows, n_coef))
+        g = sparse.csr_matrix((n_rows, n_latent))
+        kriged = np.zeros(n_rows)
+        new_level_variance = np.zeros(n_rows)
+
+        for new in new_levels:
+            k = new.term
+            at = np.flatnonzero(new.codes[rows] >= 0)
+            if not len(at):
                 continue
-            wanted, ids = numbered(numbers[rows[at]])
-            theta, levels = self._theta(k), tuple(column[wanted] for column in levels)
-            spread = sparse.csr_matrix((np.ones(len(at)), (at, ids)), (n, len(wanted)))
+            wanted, codes = numbered(new.codes[rows[at]])
+            levels = tuple(column[wanted] for column in new.levels)
+            theta = term_theta(solution, k)
+            incidence = sparse.csr_matrix((np.ones(len(at)), (at, codes)), (n_rows, len(wanted)))
             if k in self._fields:
-                field, smooth = self._fields[k]
-                weights, left = field.krige(theta, levels)
-                out[0, at] += (weights @ smooth)[ids]
-                g += spread @ _placed(sparse.csr_matrix(weights) * np.sqrt(theta[0]), self._starts[k], size)
+                weights, remaining = self._fields[k].krige(theta, levels)
+                kriged[at] += (weights @ self._effects_without_nugget[k])[codes]
+                sd = np.sqrt(theta[0])  # the latent field has a variance of 1
+                g += incidence @ _shifted(sparse.csr_matrix(weights) * sd, self._latent_starts[k], n_latent)
             else:
-                weights, left = model.structures[k].extend(theta, levels)
-                c += spread @ _placed(sparse.csr_matrix(weights), model.spans[k].start, len(x))
-            own = values[slots][:, at]
-            out[1, at] += np.einsum("ai,ab,bi->i", own, left, own) if left.ndim == 2 else left[ids]
-        g += c[:, : self._inner] @ self._loading
-        t = c[:, self._inner :].toarray() + g @ self._moves
-        inherited = self._completed.quadratic_forms(g) + np.einsum("ij,ij->i", t @ self._covariance, t)
-        return np.array([out[0] + c @ x, out[1] + inherited, out[1]])
+                weights, remaining = solution.model.structures[k].extend(theta, levels)
+                over_coef += incidence @ _shifted(sparse.csr_matrix(weights), solution.model.spans[k].start, n_coef)
+            new_level_variance[at] += variance_of_new_levels(remaining, values[new.places][:, at], codes)
+
+        g += over_coef[:, : self._n_sparse] @ self._loading
+        along_rest = over_coef[:, self._n_sparse :].toarray() + g @ self._M
+        of_rest = np.einsum("ij,ij->i", along_rest @ self._rest_covariance, along_rest)
+        inherited = self._latent_covariance.quadratic_forms(g) + of_rest
+        return np.array([kriged + over_coef @ solution.coef, new_level_variance + inherited, new_level_variance])

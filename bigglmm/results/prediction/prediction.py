@@ -1,4 +1,4 @@
-"""Predictions with their intervals."""
+"""The columns of `Fit.predict`: each row's mean, with its standard error and limits."""
 
 from __future__ import annotations
 
@@ -9,38 +9,34 @@ from numbers import Real
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.design import response
 from bigglmm.errors import BigGLMMError
 from bigglmm.families.base import Family
 from bigglmm.families.links import Link
-from bigglmm.families.response import is_fractional
 from bigglmm.findings.prediction import MeanOutOfRange, NewLevelAtPole, NewLevelsAtZero
-from bigglmm.formula.nodes import Column, columns_of
+from bigglmm.formula.nodes import columns_of
+from bigglmm.inference.conditional import typical_covariance
 from bigglmm.inference.student import Student, t_quantile
 from bigglmm.io.rows.batches import Batch
-from bigglmm.results.prediction import responses, scales
-from bigglmm.results.prediction.entries import Encoder
-from bigglmm.results.prediction.predictor import Linear, Predictor
+from bigglmm.results.prediction import averaging
+from bigglmm.results.prediction.delta_method import linked_chance_of_zero, linked_mean, wald_interval
+from bigglmm.results.prediction.encoding import RowEncoder
+from bigglmm.results.prediction.linear_predictor import LinearPredictor
+from bigglmm.results.prediction.predictor import Predictor
 from bigglmm.results.prediction.remarks import Remarks
+from bigglmm.results.prediction.response_limits import normal_noise, response_limits
+from bigglmm.results.prediction.sizes import new_response_sizes, size_columns
+from bigglmm.results.terms import all_terms
 from bigglmm.system.solution import Solution
 
 KINDS = ("response", "link", "expected", "prob-zero")
 INTERVALS = ("mean", "prediction")
 
-_ROWS = 2**13  # whose variants stay in the cache while their t is found
-
-
-def exceedance(link: Link | None, eta: Floats, error: Student, threshold: float) -> Floats:
-    """Returns the probability that the inverse link of each eta's true value exceeds the threshold."""
-    with np.errstate(all="ignore"):
-        level = threshold if link is None else link.link(np.array([threshold], float))[0]
-        if link is not None and (np.isnan(level) or (not link.increasing and threshold <= 0)):
-            return np.full_like(eta, threshold <= 0)
-        gap = (eta - level) * (1 if link is None or link.increasing else -1)
-        return np.where(np.isinf(eta), gap > 0, error.cdf(gap))
+_BLOCK_ROWS = 2**13  # whose variants stay in the cache while their t is found
+_RANGE_SLACK = 1e-9  # by which rounding may take a mean out of its range
 
 
 def check_choices(kind: object, interval: object, place: str = "") -> None:
+    """Refuse a kind or an interval that does not exist. `place` says where in a pipeline they were given."""
     for name, value, known in (("kind", kind, KINDS), ("interval", interval, INTERVALS)):
         if not isinstance(value, str) or value not in known:
             raise BigGLMMError(f"{name}{place} must be one of {', '.join(known)}, not {value!r}.")
@@ -48,28 +44,12 @@ def check_choices(kind: object, interval: object, place: str = "") -> None:
         raise BigGLMMError(f'A new response has no interval on the scale of kind="{kind}". Use kind="response".')
 
 
-def _per_standard_error(predictor: Predictor, linear: Linear) -> Student:
-    """Returns the reference distribution of each row's error over its standard error."""
-    blocks = (linear.take(slice(first, first + _ROWS)) for first in range(0, len(linear.eta), _ROWS))
-    scale, df = np.hstack([predictor.reference.student(rows.eta, rows.variance, rows.variants) for rows in blocks])  # type: ignore[arg-type]
-    with np.errstate(all="ignore"):
-        scale /= np.sqrt(linear.variance)
-    known = np.isfinite(scale)
-    return Student(np.where(known, scale, 1), np.where(known, df, np.inf))
-
-
-def _freedom_of_dispersion(solution: Solution) -> float:
-    """Returns the degrees of freedom of any estimated parameter that sets the whole of a response's variance."""
-    family = solution.model.family
-    is_estimated = len(solution.psi) and not solution.setup.is_fixed[solution.space.n_covariance]
-    if not is_estimated or (family.discrete and not family.has_scale) or solution.effect_means.new_levels_at_zero:
-        return np.inf
-    return max(solution.residuals.df, 1)
-
-
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Prediction:
-    """From a batch of rows to the columns of `Fit.predict`. random: the numbers of the terms to include."""
+    """Computes the predictions of batches of rows. The fields are the arguments of `Fit.predict`.
+
+    random: the numbers of the terms to include.
+    """
 
     solution: Solution
     random: tuple[int, ...]
@@ -90,150 +70,184 @@ class Prediction:
             raise BigGLMMError(f"The {family.name} family gives no chance of a zero. Fit counts, Tweedie or a hurdle.")
 
     @cached_property
-    def predictor(self) -> Predictor:
-        given_data = self.kind == "expected" or self.interval == "prediction"
-        tied = self.kind == "prob-zero" or bool(self.solution.model.n_further)
-        referred = tuple(range(len(self.solution.model.terms))) if self.interval == "prediction" else self.random
-        return Predictor(self.solution, self.random, self.offset, given_data, tied, referred)
+    def _predictor(self) -> Predictor:
+        is_of_new_response = self.interval == "prediction"
+        return Predictor(
+            self.solution,
+            self.random,
+            offset=self.offset,
+            given_data=self.kind == "expected" or is_of_new_response,
+            with_psi_covariance=self.kind == "prob-zero" or bool(self.solution.model.n_further),
+            reference_terms=all_terms(self.solution) if is_of_new_response else self.random,
+        )
 
     @cached_property
-    def _left_out(self) -> Encoder:
-        return Encoder(self.solution, self.predictor.left_out)
+    def _omitted_encoder(self) -> RowEncoder:
+        return RowEncoder(self.solution, self._predictor.omitted)
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that the rows must have."""
+        names = self._predictor.columns
+        if self.interval == "prediction" or self.kind == "prob-zero":
+            names += size_columns(self.solution.model)
+        if self.interval == "prediction":
+            names += columns_of(*(factor.node for factor in self._omitted_encoder.factors))
+        return list(dict.fromkeys(names))
 
     @property
     def outputs(self) -> list[str]:
-        return ["mean", "se", "lower", "upper", *([] if self.exceed is None else ["p_exceed"])]
+        """The columns that `compute` gives."""
+        names = ["mean", "se", "lower", "upper"]
+        return names if self.exceed is None else [*names, "p_exceed"]
 
-    @property
-    def columns(self) -> list[str]:
-        if self.interval == "prediction":
-            slopes = columns_of(*(factor.node for factor in self._left_out.factors))
-            return list(dict.fromkeys(with_sizes(self.predictor) + slopes))
-        return with_sizes(self.predictor) if self.kind == "prob-zero" else self.predictor.columns
-
-    def __call__(self, batch: Batch, seen: Remarks, position: tuple[int, int]) -> dict[str, Floats]:
-        solution, linear = self.solution, self.predictor(batch, seen)
-        error = _per_standard_error(self.predictor, linear)
-        link, scaled = None, linear
+    def compute(self, batch: Batch, remarks: Remarks, position: tuple[int, int]) -> dict[str, Floats]:
+        """Return the output columns for some complete rows."""
+        linear = self._predictor.predict(batch, remarks)
+        error = self._standardised_error(linear)
         if self.kind != "link":
-            linear = _within_range(solution.model.family, linear, seen)
-        if self.kind == "prob-zero":
-            link, scaled = scales.chance_of_zero(solution, linear, drawn_sizes(batch, self.predictor)[0])
-        elif self.kind != "link":
-            link, scaled = scales.mean_of(solution, linear)
-        out = interval(link, scaled, error.reach(self.alpha))
+            linear = _check_range(self.solution.model.family, linear, remarks)
+        link, linked = self._on_interval_scale(batch, linear)
+        columns = wald_interval(link, linked, error.reach(self.alpha))
+
         if self.kind == "expected":
             with np.errstate(all="ignore"):
-                out["mean"], sd = scales.expectation(solution, linear)
-            out["se"] = np.where(np.isinf(scaled.eta), out["se"], sd)
+                columns["mean"], sd = averaging.mean_given_data(self.solution, linear)
+            columns["se"] = np.where(np.isinf(linked.eta), columns["se"], sd)
         elif self.kind != "link":
-            self._average_new_levels(batch, linear, out, seen)
+            self._average_over_new_levels(batch, linear, columns, remarks)
         if self.interval == "prediction":
-            out |= self._of_new_responses(batch, linear, seen)
+            columns |= self._new_response_limits(batch, linear, remarks)
         if self.exceed is not None:
-            error = Student(error.scale * np.sqrt(scaled.variance), error.df)
-            out["p_exceed"] = exceedance(link, scaled.eta, error, self.exceed)
-        return out
+            error = Student(error.scale * np.sqrt(linked.variance), error.df)
+            columns["p_exceed"] = _chance_of_exceeding(link, linked.eta, error, self.exceed)
+        return columns
 
-    def _average_new_levels(self, batch: Batch, linear: Linear, out: dict[str, Floats], seen: Remarks) -> None:
-        """Replaces the mean and its standard error, in the rows that have new levels, by those over their effects."""
-        assert linear.unseen is not None
-        family = self.solution.model.family
-        rows = np.flatnonzero((linear.unseen > 0) & np.isfinite(linear.eta))
+    def _on_interval_scale(self, batch: Batch, linear: LinearPredictor) -> tuple[Link | None, LinearPredictor]:
+        """Return the link on whose scale the interval is symmetric, and what is predicted on that scale."""
+        if self.kind == "link":
+            return None, linear
+        if self.kind == "prob-zero":
+            return linked_chance_of_zero(self.solution, linear, new_response_sizes(batch, self.solution.model))
+        return linked_mean(self.solution, linear)
+
+    def _standardised_error(self, linear: LinearPredictor) -> Student:
+        """Return the reference distribution of each row's error over its standard error."""
+        blocks = []
+        for first in range(0, len(linear.eta), _BLOCK_ROWS):
+            block = linear.take(slice(first, first + _BLOCK_ROWS))
+            blocks.append(self._predictor.reference.student(block.eta, block.variance, block.variants))  # type: ignore[arg-type]
+        scale, df = np.hstack(blocks)
+        with np.errstate(all="ignore"):
+            scale /= np.sqrt(linear.variance)
+        is_known = np.isfinite(scale)
+        return Student(np.where(is_known, scale, 1), np.where(is_known, df, np.inf))
+
+    def _average_over_new_levels(
+        self, batch: Batch, linear: LinearPredictor, columns: dict[str, Floats], remarks: Remarks
+    ) -> None:
+        """Replace the mean and its standard error, in the rows that have new levels, by those over their effects."""
+        assert linear.new_level_variance is not None
+        solution = self.solution
+        family = solution.model.family
+        rows = np.flatnonzero((linear.new_level_variance > 0) & np.isfinite(linear.eta))
         if not len(rows) or family.is_linear:
             return
-        if self.solution.effect_means.new_levels_at_zero:
-            seen.rows[NewLevelsAtZero()] += len(rows)
+        if solution.effect_means.new_levels_at_zero:
+            remarks.rows[NewLevelsAtZero()] += len(rows)
             return
+
         with np.errstate(all="ignore"):
             if self.kind == "prob-zero":
-                n = drawn_sizes(batch, self.predictor)[0][rows]
-                mean, se = scales.chance_of_zero_over_new_levels(self.solution, linear.take(rows), n)
+                n = new_response_sizes(batch, solution.model)[rows]
+                mean, se = averaging.chance_of_zero_over_new_levels(solution, linear.take(rows), n)
             else:
-                mean, se = scales.mean_over_new_levels(self.solution, linear.take(rows))
-        out["mean"], out["se"] = out["mean"].copy(), out["se"].copy()
-        out["mean"][rows], out["se"][rows] = mean, se
+                mean, se = averaging.mean_over_new_levels(solution, linear.take(rows))
+        for name, averaged in (("mean", mean), ("se", se)):
+            columns[name] = columns[name].copy()  # under the identity link it is eta itself
+            columns[name][rows] = averaged
         if not family.link.increasing:
-            seen.rows[NewLevelAtPole()] += int(np.isnan(mean).sum())
+            remarks.rows[NewLevelAtPole()] += int(np.isnan(mean).sum())
 
-    def _of_new_responses(self, batch: Batch, linear: Linear, seen: Remarks) -> dict[str, Floats]:
-        """Returns `se`, `lower` and `upper` of a new response. A term that is left out has an unknown level."""
-        assert linear.variants is not None
-        family, n = self.solution.model.family, drawn_sizes(batch, self.predictor)[0]
-        slopes = [self._left_out.slopes(k, batch) for k in self.predictor.left_out]
+    @cached_property
+    def _omitted_covariances(self) -> list[list[Floats]]:
+        """Under the fit and then each variant, the covariance of each omitted term's effects at an unknown level."""
+        fits = [self.solution, *self._predictor.reference.variants]
+        return [[typical_covariance(fit, k) for k in self._predictor.omitted] for fit in fits]
+
+    def _omitted_variances(self, batch: Batch, remarks: Remarks) -> list[Floats | float]:
+        """Return what the omitted terms add to each row's variance, under the fit and then under each variant."""
+        slopes = [self._omitted_encoder.slopes(k, batch) for k in self._predictor.omitted]
         if slopes and self.solution.effect_means.new_levels_at_zero:
             slopes = [0 * values for values in slopes]
-            seen.rows[NewLevelsAtZero()] += batch.n
+            remarks.rows[NewLevelsAtZero()] += batch.n
+        variances = []
+        for covariances in self._omitted_covariances:
+            terms = zip(slopes, covariances, strict=True)
+            variances.append(sum((np.einsum("ai,ab,bi->i", z, covariance, z) for z, covariance in terms), 0.0))
+        return variances
 
-        def noise(predictor: Predictor) -> Floats | float:
-            """A normal response's own variance is estimated too, and so has a part in its t."""
-            return predictor.solution.psi[0] / np.where(n > 0, n, np.nan) if family.is_linear else 0.0
+    def _new_response_limits(self, batch: Batch, linear: LinearPredictor, remarks: Remarks) -> dict[str, Floats]:
+        """Return `se`, `lower` and `upper` of a new response. A term that is left out has an unknown level."""
+        assert linear.variants is not None
+        solution = self.solution
+        family = solution.model.family
+        n = new_response_sizes(batch, solution.model)
 
+        def noise(fit: Solution) -> Floats | float:
+            """Return a normal response's own variance, which is estimated too, and so has a part in its t."""
+            return normal_noise(fit.psi, n) if family.is_linear else 0.0
+
+        omitted, *omitted_by_variant = self._omitted_variances(batch, remarks)
         variants = linear.variants.copy()
-        for variant, predictor in zip(variants, self.predictor.variants, strict=True):
-            variant[1] += predictor.left_out_variance(slopes) + noise(predictor)
-        linear = linear._replace(variance=linear.variance + self.predictor.left_out_variance(slopes))
-        whole = linear._replace(variance=linear.variance + noise(self.predictor), variants=variants)
+        by_variant = zip(variants, self._predictor.reference.variants, omitted_by_variant, strict=True)
+        for (_, variance), fit, added in by_variant:
+            variance += added + noise(fit)
+        linear = linear._replace(variance=linear.variance + omitted)
+        with_noise = linear._replace(variance=linear.variance + noise(solution), variants=variants)
+
         z = float(t_quantile(np.inf, self.alpha))
-        widening = _per_standard_error(self.predictor, whole).reach(self.alpha) / z
+        widening = self._standardised_error(with_noise).reach(self.alpha) / z
         if family.is_linear:
-            return responses.limits(family, self.solution.psi, linear, n, z, widening)
+            return response_limits(family, solution.psi, linear, n, z, widening)
         # An estimated dispersion moves the limits out as far as it does a normal response's, eta's share included.
-        t = float(t_quantile(_freedom_of_dispersion(self.solution), self.alpha))
-        return responses.limits(family, self.solution.psi, linear.given_data(), n, t, np.maximum(widening * z / t, 1))
+        t = float(t_quantile(_dispersion_df(solution), self.alpha))
+        return response_limits(family, solution.psi, linear.given_data(), n, t, np.maximum(widening * z / t, 1))
 
 
-def _within_range(family: Family, linear: Linear, seen: Remarks) -> Linear:
+def _dispersion_df(solution: Solution) -> float:
+    """Return the degrees of freedom of any estimated parameter that sets the whole of a response's variance."""
+    family = solution.model.family
+    is_estimated = len(solution.psi) and not solution.setup.is_fixed[solution.space.n_covariance]
+    if not is_estimated or (family.discrete and not family.has_scale) or solution.effect_means.new_levels_at_zero:
+        return np.inf
+    return max(solution.residuals.df, 1)
+
+
+def _check_range(family: Family, linear: LinearPredictor, remarks: Remarks) -> LinearPredictor:
+    """Count the rows whose mean is out of the family's range, and return the predictor with NaN beyond a pole."""
     if family.is_unbounded:
         return linear
+    link = family.link
     with np.errstate(all="ignore"):
-        link, mu = family.link, family.link.inverse(linear.eta)
-    beyond = (mu < family.means[0] - 1e-9) | (mu > family.means[1] + 1e-9)
-    seen.rows[MeanOutOfRange(family.name, link.name)] += int(beyond.sum())
-    # Past the pole, not even the order holds.
-    return linear._replace(eta=np.where(beyond & (not link.increasing), np.nan, linear.eta))
+        mu = link.inverse(linear.eta)
+    lowest, highest = family.means
+    is_outside = (mu < lowest - _RANGE_SLACK) | (mu > highest + _RANGE_SLACK)
+    remarks.rows[MeanOutOfRange(family.name, link.name)] += int(is_outside.sum())
+    if link.increasing:
+        return linear
+    return linear._replace(eta=np.where(is_outside, np.nan, linear.eta))  # past the pole, not even the order holds
 
 
-def interval(link: Link | None, linear: Linear, z: Floats | float) -> dict[str, Floats]:
-    """Wald's, carried over by the inverse link if there is one."""
-    eta, se, certain = linear.eta, np.sqrt(linear.variance), np.isinf(linear.eta)
-    reach = z * np.where(certain, 0, se)
-    if link is None:
-        return {"mean": eta, "se": se, "lower": eta - reach, "upper": eta + reach}
+def _chance_of_exceeding(link: Link | None, eta: Floats, error: Student, threshold: float) -> Floats:
+    """Return the probability that the inverse link of each eta's true value exceeds the threshold."""
     with np.errstate(all="ignore"):
-        mean, lower, upper = map(link.inverse, (eta, eta - reach, eta + reach))
-        if not link.increasing:  # an interval that reaches eta = 0 is open above
-            lower, upper = upper, np.where((eta - reach <= 0) & (eta > 0), np.inf, lower)
-        sd = se * (mean if link.is_exponential else np.abs(link.mean(eta, 1)[1]))
-    return {"mean": mean, "se": np.where(certain & ~np.isnan(se), 0, sd), "lower": lower, "upper": upper}
-
-
-def with_sizes(predictor: Predictor) -> list[str]:
-    """The columns that a row's whole distribution needs."""
-    model = predictor.solution.model
-    roles = model.design.roles
-    own = (roles.trials_node if model.family.takes_trials else None) or (
-        roles.var_weights and Column(roles.var_weights)
-    )
-    return list(dict.fromkeys(predictor.columns + columns_of(own or None)))
-
-
-def drawn_sizes(batch: Batch, predictor: Predictor) -> tuple[Floats, Floats | float]:
-    """`sizes`, and what a draw is divided by."""
-    model = predictor.solution.model
-    roles = model.design.roles
-    if not model.family.takes_trials or roles.trials_node is not None or roles.var_weights is None:
-        return sizes(batch, predictor), 1.0
-    # A share has its trials as its weight. A weight that is no whole number belongs to a single trial.
-    w = response.nonnegative_values(batch, roles.var_weights)
-    assert w is not None
-    return (n := np.where(is_fractional(w) | (w == 0), 1, w)), n
-
-
-def sizes(batch: Batch, predictor: Predictor) -> Floats:
-    """What `Family.draw` calls n."""
-    model = predictor.solution.model
-    roles = model.design.roles
-    own = roles.trials_node if model.family.takes_trials else roles.var_weights
-    n = response.nonnegative_values(batch, own)
-    return np.ones(batch.n) if n is None else n
+        if link is None:
+            gap = eta - threshold
+        else:
+            linked_threshold = link.link(np.array([threshold], float))[0]
+            is_out_of_range = np.isnan(linked_threshold) or (not link.increasing and threshold <= 0)
+            if is_out_of_range:
+                return np.full_like(eta, threshold <= 0)
+            gap = eta - linked_threshold if link.increasing else linked_threshold - eta
+        return np.where(np.isinf(eta), gap > 0, error.cdf(gap))

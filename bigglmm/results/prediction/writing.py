@@ -21,7 +21,7 @@ from bigglmm.runtime.secrets import redact
 R = TypeVar("R")
 
 _MARK = "_bigglmm"  # empty, as readers of a folder skip only such files
-_MARK_IN_FILE = "bigglmm"
+_MARK_IN_FILE = "bigglmm"  # a key of a Parquet file's metadata
 _PARTS = f"part-{'[0-9]' * 6}.parquet"
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _OTHER_FORMATS = re.compile(r"\.(txt|xlsx?|ods|jsonl?|feather|arrow|orc|dta|sav|rds|pkl|html|gz|bz2|xz|zst|zip)$", re.I)
@@ -29,18 +29,20 @@ _OTHER_FORMATS = re.compile(r"\.(txt|xlsx?|ods|jsonl?|feather|arrow|orc|dta|sav|
 
 @contextmanager
 def _opened(path: str, mode: str, options: store.Options) -> Iterator[IO[bytes]]:
+    """Open a file, and turn a failure to open, read or write it into a refusal that names it."""
     verb = "write" if mode == "wb" else "read"
     try:
-        with ExitStack() as held:
+        with ExitStack() as stack:
             with store.refusing(verb, path, options):
                 place, name = store.locate(path, options)
-                file = held.enter_context(place.opened(name, mode))
+                file = stack.enter_context(place.opened(name, mode))
             yield file
     except OSError as error:
         raise store.explained(verb, path, options, error, "Check the place and its space.") from None
 
 
 def part_name(number: int) -> str:
+    """Return the name of the file that holds a partition's predictions."""
     return f"part-{number:06}.parquet"
 
 
@@ -70,16 +72,18 @@ def _for_csv(column: pa.ChunkedArray) -> pa.ChunkedArray:
         return column
     text = column.cast(pa.string())
     guarded = pc.replace_substring_regex(text, r"^( *[-=+@\t\r])", r"'\1")
-    return pc.if_else(pc.match_substring_regex(text, r"^[-+][0-9]*\.?[0-9]+$"), text, guarded)
+    is_signed_number = pc.match_substring_regex(text, r"^[-+][0-9]*\.?[0-9]+$")
+    return pc.if_else(is_signed_number, text, guarded)
 
 
 def _save_csv(tables: Iterator[pa.Table], empty: pa.Table, separator: str, path: str, options: store.Options) -> None:
+    """Write the header of `empty`, and then the tables."""
     from pyarrow import csv
 
     with _opened(path, "wb", options) as file:
         for number, table in enumerate(chain([empty], tables)):
             guarded = pa.table(list(map(_for_csv, table.columns)), table.column_names)
-            csv.write_csv(guarded, file, csv.WriteOptions(include_header=not number, delimiter=separator))
+            csv.write_csv(guarded, file, csv.WriteOptions(include_header=number == 0, delimiter=separator))
 
 
 def _read_parts(folder: str, names: list[str], options: store.Options) -> Iterator[pa.Table]:
@@ -108,23 +112,34 @@ def _receipt(path: str) -> str:
     return store.join(store.parent(target), f".{os.path.basename(bare_path(target))}.bigglmm")
 
 
-def _check_file(path: str, is_text: bool, options: store.Options) -> list[bytes]:
-    """Refuse a place that is neither free nor has a file that we wrote. Return the digest of a CSV file there."""
-    import pyarrow.parquet as pq
-
+def _check_csv_file(path: str, options: store.Options) -> list[bytes]:
+    """Refuse a place that is neither free nor has a CSV file that we wrote. Return the digest of any file there."""
     head = ownership.head_of(path, options)
-    is_ours, digests = head == b"", []
-    if head and is_text:
-        written = (store.read_if_present(_receipt(path), options) or b"").split()
+    digests = []
+    if head != b"":
+        written = (store.read_if_present(_receipt(path), options) or b"").split() if head else []
         digests = [_digest(path, options)] if written else []
-        is_ours = not set(digests).isdisjoint(written)
-    elif head:
-        with suppress(pa.ArrowException), _opened(path, "rb", options) as file:
-            is_ours = _MARK_IN_FILE.encode() in (pq.ParquetFile(file).metadata.metadata or {})
-    if not is_ours:
-        raise ownership.refusal(path, options)
+        if set(digests).isdisjoint(written):
+            raise ownership.refusal(path, options)
     ownership.check_link(path)
     return digests
+
+
+def _has_our_mark(path: str, options: store.Options) -> bool:
+    import pyarrow.parquet as pq
+
+    with suppress(pa.ArrowException), _opened(path, "rb", options) as file:
+        return _MARK_IN_FILE.encode() in (pq.ParquetFile(file).metadata.metadata or {})
+    return False
+
+
+def _check_parquet_file(path: str, options: store.Options) -> None:
+    """Refuse a place that is neither free nor has a Parquet file that we wrote."""
+    head = ownership.head_of(path, options)
+    is_free = head == b""
+    if not is_free and not (head and _has_our_mark(path, options)):
+        raise ownership.refusal(path, options)
+    ownership.check_link(path)
 
 
 def check_apart(out: store.Location, sources: Iterable[Source | None]) -> None:
@@ -154,40 +169,50 @@ def clear(folder: str, options: store.Options) -> None:
 
 
 def write(
-    out: str, count: int, write_parts: Callable[[str], R], empty: pa.Table, keep: Sequence[str], options: store.Options
+    out: str,
+    n_parts: int,
+    write_parts: Callable[[str], R],
+    empty: pa.Table,
+    keep: Sequence[str],
+    options: store.Options,
 ) -> R:
-    """Have `write_parts` put `count` Parquet files in a stage, make the output of them, and return what it returned.
+    """Have `write_parts` put `n_parts` Parquet files in a stage, make the output of them, and return what it returned.
 
-    The ending of `out` chooses the format. empty: a table with the output's columns. keep: those that are the input's.
+    The ending of `out` chooses the format. `empty` is a table with the output's columns, of which `keep` names those
+    that are the input's.
     """
     ending = os.path.splitext(out)[1].lower()
-    separator = _SEPARATORS.get(ending)
     is_folder = ownership.is_folder(out, options)
     if _OTHER_FORMATS.search(out) and not is_folder:
         raise BigGLMMError(
             f"Predictions cannot be written as {ending}. Give out a name that ends in .parquet, .csv or .tsv, or the "
             "name of a folder."
         )
-    is_single = separator is not None or (ending == ".parquet" and not is_folder)
-    parts = [part_name(number) for number in range(count)]
+    parts = [part_name(number) for number in range(n_parts)]
     with outputs.staging(out, options, beside=True) as stage:
-        if is_single:
-            earlier = _check_file(out, separator is not None, options)
-        else:
-            check_folder(out, options)
-        result = write_parts(stage.path)
-        stage.check(parts)
-        if is_single:
-            tables, whole = _read_parts(stage.path, parts, options), store.join(stage.path, "_whole")
-            if separator is None:
-                save_parquet(tables, empty, keep, whole, options)
-            else:
-                _save_csv(tables, empty, separator, whole, options)
-                # The earlier digest stays, since a kill may come before the file is moved.
-                store.write_bytes(_receipt(out), b"\n".join([*earlier, _digest(whole, options)]), options)
+        whole = store.join(stage.path, "_whole")
+
+        def stage_parts() -> R:
+            result = write_parts(stage.path)
+            stage.check(parts)
+            return result
+
+        if ending in _SEPARATORS:
+            earlier_digests = _check_csv_file(out, options)
+            result = stage_parts()
+            _save_csv(_read_parts(stage.path, parts, options), empty, _SEPARATORS[ending], whole, options)
+            # The earlier digest stays, since a kill may come before the file is moved.
+            store.write_bytes(_receipt(out), b"\n".join([*earlier_digests, _digest(whole, options)]), options)
+            store.move(whole, ownership.through_links(out), options)
+        elif ending == ".parquet" and not is_folder:
+            _check_parquet_file(out, options)
+            result = stage_parts()
+            save_parquet(_read_parts(stage.path, parts, options), empty, keep, whole, options)
             store.move(whole, ownership.through_links(out), options)
         else:
-            if not parts:
+            check_folder(out, options)
+            result = stage_parts()
+            if not parts:  # a reader of the folder still finds the columns
                 parts = [part_name(0)]
                 save_parquet(iter(()), empty, keep, store.join(stage.path, parts[0]), options)
             store.write_bytes(store.join(stage.path, _MARK), b"", options)

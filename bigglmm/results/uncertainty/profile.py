@@ -1,239 +1,184 @@
-"""The profile likelihood of one of a fit's parameters."""
+"""The profile likelihood of one of a fit's parameters: which one is meant, and in which likelihood it is traced."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.errors import BigGLMMError, examples, suggest
-from bigglmm.estimators.catalog import (
-    EP,
-    LAPLACE,
-    QUADRATURE,
-)
-from bigglmm.estimators.profile import Profile, trace_side
-from bigglmm.estimators.surfaces import Surface, profile_surface
-from bigglmm.families.base import Family
-from bigglmm.families.parameters import REAL
+from bigglmm.estimators.catalog import EP, LAPLACE, QUADRATURE
+from bigglmm.estimators.profile import Profile
+from bigglmm.estimators.surfaces import profile_surface
+from bigglmm.families.parameters import REAL, Scale
 from bigglmm.findings import Finding
 from bigglmm.findings.analysis import HigherMaximum
 from bigglmm.fitting.refinement import refit
 from bigglmm.fitting.reopening import Origin, reopen
-from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.newton import Known, Optimum, maximize
-from bigglmm.results.comparison import common_likelihood as likelihoods
+from bigglmm.results.comparison.likelihoods import (
+    LaplaceInaccurate,
+    has_closed_form,
+    refit_by_laplace_if_accurate,
+    with_family_fixed,
+)
 from bigglmm.results.fitted_model import FittedModel
+from bigglmm.results.uncertainty.profile_tracing import HIGHER, JumpGuard, ProfileTrace, trace_profile
 from bigglmm.system.problem import Problem
-from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.solution import Solution, coef_in_layout
 
-_HIGHER = 0.01  # the rise in the log-likelihood that makes another peak
-_MOST_PEAKS = 3
-_CLOSE, _JUMP = 0.1, 1e-3  # over so few standard errors, the slopes of a smooth log-likelihood give its rise this well
-_MOST_JUMPS = 10
-
-Side = tuple[list[tuple[float, float]], float | None]
-"""As `trace_side` gives it."""
+_MOST_SUGGESTED = 1000  # coefficients, among which the closest to an unknown name is sought
 
 
-def _find(solution: Solution, parameter: str | Sequence[str]) -> tuple[str, int | None, int | None]:
-    """Its name, and its place among the reported coefficients or in v."""
+class _ProfiledParameter(NamedTuple):
+    """A parameter's name, and either its place among the reported coefficients or its place in theta."""
+
+    name: str
+    coefficient: int | None = None
+    in_theta: int | None = None
+
+
+def _find_parameter(solution: Solution, parameter: str | Sequence[str]) -> _ProfiledParameter:
+    """Return the coefficient, the variance parameter or the pair (term, parameter) that the user named."""
     space = solution.space
-    names = [f"{p.name} of {term}" for p, term in zip(space.parameters, space.terms, strict=True)]
+    short_names = [each.name for each in space.parameters]
+    full_names = [f"{name} of {term}" for name, term in zip(short_names, space.terms, strict=True)]
     if isinstance(parameter, tuple | list) and len(parameter) == 2:
-        return names[i := space.find(parameter[0], parameter[1], "profile")], None, i
+        term, name = parameter
+        i = space.find(term, name, "profile")
+        return _ProfiledParameter(full_names[i], in_theta=i)
     if parameter in solution.names:
-        return parameter, solution.names.index(parameter), None
-    found = [i for i, p in enumerate(space.parameters) if parameter in (p.name, names[i])]
-    if len(found) > 1:
-        raise BigGLMMError(
-            f"Several terms have a {parameter}. Name one, as ({space.terms[found[0]]!r}, {parameter!r})."
-        )
-    if not found:
-        short = [p.name for p in space.parameters]
-        known = [
-            own if short.count(own) == 1 else whole for own, whole in zip(short, names, strict=True)
-        ] + solution.names[:1000]
-        raise BigGLMMError(
-            f"There is no parameter {parameter!r}.{suggest(str(parameter), known)} There are {examples(known, 12)}."
-        )
-    return names[found[0]], None, found[0]
+        return _ProfiledParameter(parameter, coefficient=solution.names.index(parameter))
+
+    spellings = list(zip(short_names, full_names, strict=True))
+    matches = [i for i, names in enumerate(spellings) if parameter in names]
+    if len(matches) == 1:
+        return _ProfiledParameter(full_names[matches[0]], in_theta=matches[0])
+    if matches:
+        example = f"({space.terms[matches[0]]!r}, {parameter!r})"
+        raise BigGLMMError(f"Several terms have a {parameter}. Name one, as {example}.")
+    known = [short if short_names.count(short) == 1 else full for short, full in spellings]
+    known += solution.names[:_MOST_SUGGESTED]
+    raise BigGLMMError(
+        f"There is no parameter {parameter!r}.{suggest(str(parameter), known)} There are {examples(known, 12)}."
+    )
 
 
-def _without(objective: Callable[[Floats], Known], z: Floats, region: SearchRegion, i: int) -> float:
-    """The best likelihood with a variance at 0 that leaves v[i] idle. The profile is never below it."""
-    space, p, best = region.space, region.n_beta, -np.inf
-    for j in np.flatnonzero(space.is_variance & ~space.is_fixed).tolist():
-        start = np.where(np.arange(len(z)) == p + j, space.lower[j], z)
-        alone = np.where(np.arange(len(space)) == j, space.lower[j], space.start)
-        if j != i and space.idle(alone)[i]:
-            with suppress(NotPositive):
-                best = max(
-                    best, maximize(objective, start, replace(region, fixed_positions=[p + j]), 1e-3, 60).point.value
-                )
-    return best
-
-
-def _is_at_pearsons(solution: Solution) -> bool:
-    """Tell whether a fit's dispersion is Pearson's, which with heavy tails is far above the likelihood's."""
+def _has_pearsons_dispersion(solution: Solution) -> bool:
+    """Return whether a fit's dispersion is Pearson's, which with heavy tails is far above the likelihood's."""
     family = solution.model.family
     if not solution.method.has_likelihood and family.has_dispersion and not family.is_linear:
         return True
     return solution.residuals.understatement is not None and solution.choice is not None
 
 
-def _with_a_likelihood(fit: FittedModel, i: int | None) -> tuple[FittedModel, list[Finding]]:
-    """Give a fit at the maximum of the likelihood in which to profile v[i], or a coefficient if i is None.
-
-    Second come the warnings of that fit, if it is a new one.
-    """
+def _at_maximum_likelihood(fit: FittedModel, parameter: _ProfiledParameter) -> FittedModel:
+    """Return the fit if it is at the maximum of a likelihood in which to profile the parameter, or else a refit."""
     solution, origin = fit
-    model, method = solution.model, solution.method
+    model = solution.model
     if not model.family.has_likelihood:
         raise BigGLMMError(f"A profile needs a likelihood, and {model.family.name} has none. Use conf_int.")
     most_accurate = QUADRATURE if model.takes_quadrature else EP
+    method = solution.method
     if method.is_monte_carlo:
         method = most_accurate
-    elif method.is_over_sites or not (method.has_likelihood or likelihoods.needs_no_approximation(solution)):
+    elif method.is_over_sites or not (method.has_likelihood or has_closed_form(solution)):
         method = LAPLACE
-    reml = model.reml and i is not None and method.ends_at_mode  # REML integrates the coefficients out
-    holds_family = _is_at_pearsons(solution) and (i is None or i < solution.space.n_covariance)
-    is_adapted = solution.is_adapted
-    if method == solution.method and reml == model.reml and not holds_family and not is_adapted:
-        return fit, []
-    if holds_family:
-        origin = likelihoods.holding_family(origin, solution, solution.psi[0])
+    reml = model.reml and parameter.in_theta is not None and method.ends_at_mode  # REML integrates coefficients out
+    is_of_family = parameter.in_theta is not None and parameter.in_theta >= solution.space.n_covariance
+    fixes_family = _has_pearsons_dispersion(solution) and not is_of_family
+    if method == solution.method and reml == model.reml and not fixes_family and not solution.is_adapted:
+        return fit
+
+    if fixes_family:
+        origin = with_family_fixed(origin, solution, solution.psi[0])
     if method != LAPLACE:
-        refitted = refit(solution, origin, method, reml)
-    else:
-        try:
-            refitted = likelihoods.by_laplace_if_accurate(solution, origin, reml)
-        except likelihoods.TooRough:
-            refitted = refit(solution, origin, most_accurate, reml=False)
-    return FittedModel(refitted, origin), [
-        note for note in refitted.notes if note.warning and note not in solution.notes
-    ]
+        return FittedModel(refit(solution, origin, method, reml), origin)
+    try:
+        return FittedModel(refit_by_laplace_if_accurate(solution, origin, reml=reml), origin)
+    except LaplaceInaccurate:
+        return FittedModel(refit(solution, origin, most_accurate, reml=False), origin)
 
 
-def _uncentred(problem: Problem, x: Floats, v: Floats, i: int | None) -> tuple[Problem, Floats, Floats]:
-    """Take the centres out of the slopes that v[i] belongs to, as the reported parameters are the uncentred ones."""
-    model, x, v = problem.model, x.copy(), v.copy()
-    for k, (structure, at) in enumerate(zip(model.structures, problem.space.slices, strict=True)):
-        if i is not None and at.start <= i < at.stop and structure.setting.shifts.any():
-            x[model.spans[k]] = (structure.reporting_matrix() @ x[model.spans[k]].reshape(structure.width, -1)).ravel()
-            v[at] = structure.natural(v[at])
-            problem = replace(problem, model=model.with_setting(k, shifts=0 * structure.setting.shifts))
-    return problem, x, np.clip(v, problem.space.lower, problem.space.upper)
+def _with_uncentred_slopes(solution: Solution, problem: Problem, i: int | None) -> tuple[Problem, Floats, Floats]:
+    """Return the problem, coef and theta without the centres of any slopes that theta[i] belongs to.
 
-
-def _refusing_jumps(objective: Callable[[Floats], Known], family: Family) -> Callable[[Floats], Known]:
-    """Give the same likelihood, which refuses once it has often jumped between points that are close.
-
-    It jumps wherever a node of an integral takes a row's mean out of its range, and no search ends on such steps.
+    The reported parameters are those of the uncentred slopes.
     """
-    earlier: tuple[Floats, Known] | None = None
-    jumps = 0
-
-    def watched(z: Floats) -> Known:
-        nonlocal earlier, jumps
-        point = objective(z)
-        if earlier is not None:
-            step, before = z - earlier[0], earlier[1]
-            unexplained = point.value - before.value - step @ (point.gradient + before.gradient) / 2
-            jumps += bool(step @ point.information @ step < _CLOSE**2 and abs(unexplained) > _JUMP)
-        if jumps > _MOST_JUMPS:
-            raise BigGLMMError(
-                f"Under the {family.link.name} link the effects take some means out of their range, so the likelihood "
-                "is too rough for a profile. Use conf_int, or fit with the logit link for a chance, and else the log."
-            )
-        earlier = z, point
-        return point
-
-    return watched
+    model = problem.model
+    coef = coef_in_layout(solution, model)
+    theta = solution.theta.copy()
+    for k, (structure, in_theta) in enumerate(zip(model.structures, problem.space.slices, strict=True)):
+        if i is not None and in_theta.start <= i < in_theta.stop and structure.setting.shifts.any():
+            span = model.spans[k]
+            coef[span] = (structure.reporting_matrix() @ coef[span].reshape(structure.width, -1)).ravel()
+            theta[in_theta] = structure.natural(theta[in_theta])
+            problem = replace(problem, model=model.with_setting(k, shifts=np.zeros_like(structure.setting.shifts)))
+    return problem, coef, np.clip(theta, problem.space.lower, problem.space.upper)
 
 
-def _trace(surface: Surface, start: Floats, se: float | None, root: float) -> tuple[Optimum[Known], list[Side]]:
-    """Find the maximum from a start, and follow the profile down both sides. se: of a coefficient."""
-    objective, region, _, at, restart = surface
-    best = maximize(objective, start, region, 1e-4, 100)
-    bounds, floor = (region.bounds[0][at], region.bounds[1][at]), -np.inf
-    if se is None:
-        se = min(1 / np.sqrt(max(float(best.point.information[at, at]), 1e-300)), (bounds[1] - bounds[0]) / 10)
-        se = min(se, 0.5) if region.space.is_logarithmic[at - region.n_beta] else se
-        floor = _without(objective, best.v, region, at - region.n_beta)
-    sides = []
-    for sign, bound in zip((-1, 1), bounds, strict=True):
-        restart()
-        sides.append(trace_side(objective, best.v, best.point.value, at, 0.5 * sign * se, bound, region, root, floor))
-    return best, sides
-
-
-def _from_the_top(surface: Surface, se: float | None, root: float) -> tuple[Optimum[Known], list[Side], float]:
-    """Trace the profile, and again from any higher peak that it comes upon. Last is how far that is above the fit."""
-    highest = -np.inf, surface.z
-
-    def watched(z: Floats) -> Known:
-        nonlocal highest
-        point = surface.objective(z)
-        highest = max(highest, (point.value, z), key=lambda pair: pair[0])
-        return point
-
-    best, sides = _trace(surface._replace(objective=watched), surface.z, se, root)
-    at_the_fit = best.point.value
-    for _ in range(_MOST_PEAKS):
-        if highest[0] < best.point.value + _HIGHER:
-            break
-        best, sides = _trace(surface._replace(objective=watched), highest[1], se, root)
-    return best, sides, best.point.value - at_the_fit
-
-
-def profile_fit(
-    solution: Solution, origin: Origin, parameter: str | Sequence[str], root: float
-) -> tuple[Profile, list[Finding]]:
-    """Profile a coefficient or a parameter, out to where the likelihood has fallen by root^2 / 2."""
-    import pandas as pd
-
-    name, j, i = _find(solution, parameter)
-    if i is not None and solution.setup.is_fixed[i]:
-        raise BigGLMMError(f"{name} was fixed, so it has no profile. Fit with it free.")
-    if i is not None:
-        solution.space.check_holdable(i)
-    (solution, origin), notes = _with_a_likelihood(FittedModel(solution, origin), i)
+def _check_maximum(solution: Solution, parameter: _ProfiledParameter) -> None:
+    """Refuse a fit that has no maximum to trace the parameter from."""
     term = solution.estimation.term_without_maximum
     if term is not None:
         raise BigGLMMError(
             f"A profile needs a maximum, and Laplace's likelihood has none in {term}. Leave method out of the fit."
         )
-    if j is not None and not np.isfinite(solution.params[j]):
-        raise BigGLMMError(f"{name} has no profile, as it is infinite.")
+    if parameter.coefficient is not None and not np.isfinite(solution.params[parameter.coefficient]):
+        raise BigGLMMError(f"{parameter.name} has no profile, as it is infinite.")
+
+
+def _as_profile(name: str, trace: ProfileTrace, scale: Scale, root: float) -> Profile:
+    """Return a trace on the parameter's own scale. A limit that was not reached is the end of its range."""
+    import pandas as pd
+
+    ends = []
+    for limit, end_of_range in zip(trace.limits, scale.ends, strict=True):
+        is_open = limit is None
+        ends.append((float(end_of_range if is_open else scale.value(np.array(limit))), is_open))
+    (lower, is_open_below), (upper, is_open_above) = sorted(ends)  # a scale may run backwards
+    coordinates, logliks = np.array(sorted(trace.points)).T
+    table = pd.DataFrame({"value": scale.value(coordinates), "llf": logliks}).sort_values("value", ignore_index=True)
+    estimate = float(scale.value(np.array(trace.estimate)))
+    cutoff = trace.loglik - root**2 / 2
+    return Profile(name, estimate, lower, upper, (is_open_below, is_open_above), table, cutoff, scale.logarithmic)
+
+
+def profile_fit(
+    solution: Solution, origin: Origin, name: str | Sequence[str], root: float
+) -> tuple[Profile, list[Finding]]:
+    """Profile a coefficient or a parameter, out to where the likelihood has fallen by root^2 / 2.
+
+    The warnings are those that a refit added, and any about a higher maximum.
+    """
+    parameter = _find_parameter(solution, name)
+    if parameter.in_theta is not None:
+        if solution.setup.is_fixed[parameter.in_theta]:
+            raise BigGLMMError(f"{parameter.name} was fixed, so it has no profile. Fit with it free.")
+        solution.space.check_holdable(parameter.in_theta)
+    maximum, origin = _at_maximum_likelihood(FittedModel(solution, origin), parameter)
+    notes = [note for note in maximum.notes if note.warning and note not in solution.notes]
+    _check_maximum(maximum, parameter)
 
     assert origin.source is not None
     with origin.executor() as executor:
-        problem = reopen(solution, origin.source, origin.control, executor)
+        problem = reopen(maximum, origin.source, origin.control, executor)
         if problem.system.is_iterative:
             raise BigGLMMError(
                 "This model's terms cross so widely that its likelihood comes from probes, which is too rough for a "
                 "profile. With so many levels the Wald interval is as good: use conf_int, or variance."
             )
-        problem, x, v = _uncentred(problem, coef_in_layout(solution, problem.model), solution.theta, i)
-        surface = profile_surface(problem, solution, x, v, j, i)
+        problem, coef, theta = _with_uncentred_slopes(maximum, problem, parameter.in_theta)
+        surface = profile_surface(problem, maximum, coef, theta, parameter.coefficient, parameter.in_theta)
         if not problem.model.family.is_unbounded:
-            surface = surface._replace(objective=_refusing_jumps(surface.objective, problem.model.family))
-        best, sides, rise = _from_the_top(surface, None if j is None else float(solution.bse[j]), root)
+            surface = surface._replace(objective=JumpGuard(surface.objective, problem.model.family))
+        se = None if parameter.coefficient is None else float(maximum.bse[parameter.coefficient])
+        trace, rise = trace_profile(surface, se, root)
 
-    scale = REAL if i is None else problem.space.scales[i]
-    ends = [
-        (edge, True) if limit is None else (float(scale.value(np.array(limit))), False)
-        for (_, limit), edge in zip(sides, scale.ends, strict=True)
-    ]
-    (lower, below), (upper, above) = sorted(ends)
-    values, heights = np.array(sorted({*sides[0][0], *sides[1][0]})).T
-    table = pd.DataFrame({"value": scale.value(values), "llf": heights}).sort_values("value", ignore_index=True)
-    estimate, cutoff = float(scale.value(best.v[surface.at])), best.point.value - root**2 / 2
-    if rise > _HIGHER:
-        notes.append(HigherMaximum(name, estimate, rise))
-    return Profile(name, estimate, float(lower), float(upper), (below, above), table, cutoff, scale.logarithmic), notes
+    scale = REAL if parameter.in_theta is None else problem.space.scales[parameter.in_theta]
+    profile = _as_profile(parameter.name, trace, scale, root)
+    if rise > HIGHER:
+        notes.append(HigherMaximum(parameter.name, profile.estimate, rise))
+    return profile, notes

@@ -1,1 +1,0 @@
-"""What is worked out from a solution: tables, tests, comparisons, profiles and diagnostics."""
