@@ -158,7 +158,7 @@ class Source:
         return self._as_wished(table)
 
     def _as_wished(self, table: RowTable) -> RowTable:
-        from bigglmm.io.rows.wished import WishedTable
+        from bigglmm.io.rows.retyped import WishedTable
 
         return (
             WishedTable(table, self.column_options, self.decimal, self.dayfirst) if any(self.column_options) else table
