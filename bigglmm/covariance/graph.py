@@ -51,7 +51,14 @@ class Neighbours:
 
     def join(self, levels: Array, column: str) -> Neighbours:
         """This graph, with ids of the data's type, and with any islands that an edge list could not name."""
-        absent = spell(levels[Finder(self.ids)(levels) < 0])
+        positions = Finder(self.ids)(levels)
+        is_known = positions >= 0
+        respelled = self.ids.copy()
+        if levels.dtype == object and respelled.dtype == object:
+            # The areas take the data's way of composing accents. Of two ways in the data, only one can be the area.
+            respelled[positions[is_known]] = levels[is_known]
+            is_known &= respelled[positions] == levels
+        absent = spell(levels[~is_known])
         if self.form == "matrix" and (absent or len(levels) != len(self.ids)):
             raise BigGLMMError(
                 f"A matrix does not say which value of {column!r} each of its rows is. "
@@ -59,7 +66,7 @@ class Neighbours:
             )
         notes = self.notes
         if absent:
-            loose = {fold_id(word): word for word in spell(self.ids)}
+            loose = {fold_id(word): word for word in spell(respelled)}
             near = next(((word, loose[fold_id(word)]) for word in absent if fold_id(word) in loose), None)
             head = f"{len(absent):,} of the {len(levels):,} values of {column!r} are not in the graph"
             if near or self.form != "edges" or 10 * len(absent) >= len(self.ids) + len(absent):
@@ -87,6 +94,6 @@ class Neighbours:
             notes = (*notes, TakenAsIslands(column, len(absent), len(levels), first_few(absent)))
         if levels.dtype.kind == "i" and (stray := [word for word in spell(self.ids) if not word.lstrip("-").isdigit()]):
             notes = (*notes, StrayAreas(column, first_few(stray)))
-        words = spell(self.ids) + absent
+        words = spell(respelled) + absent
         ids = np.array(words, object) if levels.dtype == object else as_levels(words)
         return Neighbours.of(ids, self.edges[:, 0], self.edges[:, 1], "named", notes)

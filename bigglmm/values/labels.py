@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -100,7 +101,12 @@ class Finder:
 
     @cached_property
     def _position_of_word(self) -> dict[str, int]:
-        return {word: position for position, word in enumerate(spell(self._levels))}
+        """The position of each level's spelling, with its accents composed as in text files, or apart."""
+        positions = {word: position for position, word in enumerate(spell(self._levels))}
+        for word in [word for word in positions if not word.isascii()]:
+            positions.setdefault(unicodedata.normalize("NFC", word), positions[word])
+            positions.setdefault(unicodedata.normalize("NFD", word), positions[word])
+        return positions
 
     @cached_property
     def _lexicon(self) -> tuple[Lexicon, Ints]:

@@ -145,7 +145,7 @@ def test_a_chain_with_weights_is_not_taken_for_numbered_rows():
 
 def test_a_doubtful_column_draws_a_warning_whose_remedy_works():
     table = LINKS.assign(river=(LINKS.src + LINKS.nbr) % 5 // 4)
-    assert "columns=['src', 'nbr', 'river']" in read_graph(table).notes[-1].text
+    assert "columns=['src', 'nbr', 'river']" in read_graph(table).notes[-1].sentence()
     assert edges(Graph(table, columns=["src", "nbr"])) == edges(LINKS)
     assert edges(Graph(table, columns=["src", "nbr", "river"])) == edges(LINKS[table.river > 0])
     rows = pd.DataFrame({"area": MATRIX.index, "y": noise(64)})

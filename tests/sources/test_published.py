@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 
 import bigglmm
 from bigglmm import Source
-from bigglmm.io.rows import delimited, ledger, totals
+from bigglmm.io.rows import dialect, sampling, screening
 from tests.helpers import assert_same, linear, noted, refused
 
 
@@ -107,7 +107,7 @@ def test_footers_of_any_kind_are_passed_over(footer, first, tmp_path):
 def test_a_footer_is_found_wherever_the_last_block_begins(tmp_path, monkeypatch):
     (path := tmp_path / "a.csv").write_text(towns().to_csv(index=False) + "Source: us\nNote: none\n")
     for size in range(300, 400, 7):
-        monkeypatch.setattr(delimited, "BLOCK", size)
+        monkeypatch.setattr(dialect, "BLOCK", size)
         assert_reads_as(path, towns())
 
 
@@ -152,7 +152,7 @@ def with_totals(kind):
     ["first", "by a name", "unnamed", "suppressed cells", "among the years", "both sexes", "subtotals", "marked"],
 )
 def test_totals_are_set_aside_wherever_they_stand(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "BLOCK", 600)
+    monkeypatch.setattr(dialect, "BLOCK", 600)
     (path := tmp_path / "a.csv").write_text(with_totals(kind).to_csv(index=False) + "Source: us\n")
     assert "set aside" in assert_reads_as(path, towns())
 
@@ -176,9 +176,12 @@ def test_a_last_line_of_means_is_refused_with_a_remedy_that_works(tmp_path):
     assert linear("cases ~ year", Source(path, where="`town` != 'Total'")).nobs == 60
 
 
-def test_rows_that_are_nearly_totals_are_refused(tmp_path):
+def test_totals_that_exceed_their_parts_are_set_aside_or_in_few_cells_refused(tmp_path):
     rows = with_totals("both sexes").replace("Both sexes", "Total").drop(columns="pop")
     rows.assign(cases=rows.cases + (rows.sex == "Total")).to_csv(path := tmp_path / "a.csv", index=False)
+    assert linear("cases ~ year", path).nobs == 60
+    few = rows[rows.town.isin(["town 0", "town 9", "town 20"])]
+    few.assign(cases=few.cases + 3 * (few.sex == "Total")).to_csv(path, index=False)
     with refused("'sex'", "'Total'", "where="):
         linear("cases ~ year", path)
 
@@ -261,9 +264,13 @@ def test_subtotals_are_set_aside_in_any_language(form, last, tmp_path):
 
 def test_subtotals_that_cannot_be_told_from_rows_are_refused(tmp_path):
     (path := tmp_path / "a.csv").write_text(with_subtotals("r{1},F,2019,{1},{2}\n", "Total"))
+    assert_reads_as(path, cantons())
+    regions = ("Aar", "Baar", "Cham", "Davos", "Elm", "Thun")
+    rows = pd.read_csv(path)
+    rows.loc[rows.area.str.startswith("r"), "area"] = regions
+    rows.loc[np.random.default_rng(0).permutation(len(rows))].to_csv(path, index=False)
     with refused("subtotals", "not in"):
         linear("cases ~ 1", path)
-    regions = tuple(f"r{size}" for size in cantons().groupby("area")["pop"].sum())
     assert linear("cases ~ 1", Source(path, where=f"area not in {regions}")).nobs == 36
 
 
@@ -313,7 +320,7 @@ def test_rows_that_sum_nothing_stay(tmp_path):
 @pytest.mark.parametrize("name", ["{}.csv", "sex={}/rows.csv"])
 @pytest.mark.parametrize("cells", [10**6, 3000])
 def test_a_file_of_totals_beside_the_others_is_set_aside(name, cells, tmp_path, monkeypatch):
-    monkeypatch.setattr(ledger, "_SAMPLE_CELLS", cells)
+    monkeypatch.setattr(sampling, "WHOLE_CELLS", cells)
     rows = cantons(30)
     for sex, group in with_margin(rows, "sex", "T").groupby("sex"):
         (path := tmp_path / name.format(sex)).parent.mkdir(exist_ok=True)
@@ -323,15 +330,15 @@ def test_a_file_of_totals_beside_the_others_is_set_aside(name, cells, tmp_path, 
 
 @pytest.mark.parametrize("by", [["sex", "year"], []])
 def test_totals_in_the_middle_of_a_large_file_are_found_and_no_other_file_is_added_up(by, tmp_path, monkeypatch):
-    monkeypatch.setattr(ledger, "_SAMPLE_CELLS", 6000)
-    monkeypatch.setattr(delimited, "BLOCK", 40_000)
+    monkeypatch.setattr(sampling, "WHOLE_CELLS", 6000)
+    monkeypatch.setattr(dialect, "BLOCK", 40_000)
     rows = cantons(200)
     sums = with_margin(rows, "area", "Helvetia")[len(rows) :]
     sums = sums if by else sums[:1].assign(pop=rows["pop"].sum(), cases=rows.cases.sum())
     pd.concat([rows[:4000], sums, rows[4000:]]).to_csv(path := tmp_path / "a.csv", index=False)
     assert_reads_as(path, rows)
     rows.to_csv(path, index=False)
-    monkeypatch.delattr(totals, "Search")
+    monkeypatch.delattr(screening, "_slices")
     assert_reads_as(path, rows)
 
 

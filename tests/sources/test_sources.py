@@ -15,7 +15,7 @@ import pytest
 
 import bigglmm
 from bigglmm import Source
-from bigglmm.io.rows import delimited, parquet
+from bigglmm.io.rows import dialect, parquet
 from tests.helpers import assert_same, fit_car, lattice, noted, refused, study
 
 ROWS = study()[["area", "t", "g", "x", "pop", "y"]]
@@ -123,7 +123,7 @@ def test_row05_one_file_or_many(tmp_path, clean, monkeypatch):
     "form", ["parquet", "csv", "gzip", "zip", "polars", "lazy", "arrow", "dask", "nullable", "indexed"]
 )
 def test_row10_every_form_gives_the_same_estimates(form, tmp_path, clean, monkeypatch):
-    monkeypatch.setattr(delimited, "BLOCK", 500)
+    monkeypatch.setattr(dialect, "BLOCK", 500)
     text = ROWS.to_csv(index=False).encode()
     (tmp_path / "rows.csv").write_bytes(text)
     (tmp_path / "rows.csv.gz").write_bytes(gzip.compress(text))

@@ -8,7 +8,7 @@ import pytest
 
 import bigglmm
 from bigglmm import BigGLMMWarning, Source
-from bigglmm.io.rows import delimited
+from bigglmm.io.rows import dialect
 from tests.helpers import assert_same, command, grouped, linear, noise, refused
 from tests.servers import local_cluster
 
@@ -54,7 +54,7 @@ DRESSES = {
 @pytest.mark.parametrize("sep", [",", ";"])
 @pytest.mark.parametrize("dress", DRESSES)
 def test_a_dressed_number_is_the_number(dress, sep, tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "BLOCK", 700)
+    monkeypatch.setattr(dialect, "BLOCK", 700)
     rows = grouped().assign(x=lambda d: (1000 * d.x).round(2).where(d.index != 3, 0)).sort_values("x", ascending=False)
     rows.assign(x=rows.x.map(DRESSES[dress])).to_csv(tmp_path / "rows.csv", sep=sep)
     assert_same(linear("y ~ x", tmp_path / "rows.csv"), linear("y ~ x", rows))
@@ -88,10 +88,10 @@ def test_namibia_beside_a_missing_country(tmp_path):
 
 
 def test_a_compressed_file_is_unpacked_once(tmp_path, monkeypatch):
-    rows, blocks, plain = grouped(), [], delimited.Dialect.blocks
+    rows, blocks, plain = grouped(), [], dialect.Dialect.blocks
     rows.to_csv(tmp_path / "rows.csv.gz")
-    monkeypatch.setattr(delimited, "BLOCK", 300)
-    monkeypatch.setattr(delimited.Dialect, "blocks", lambda self: blocks.append(1) or plain(self))
+    monkeypatch.setattr(dialect, "BLOCK", 300)
+    monkeypatch.setattr(dialect.Dialect, "blocks", lambda self: blocks.append(1) or plain(self))
     assert_same(fit := linear("y ~ x + (1 | g)", tmp_path / "rows.csv.gz"), linear("y ~ x + (1 | g)", rows))
     assert len(blocks) == 1
     with local_cluster() as client:

@@ -19,40 +19,43 @@ _DATE_LINES = (180.0, 20_037_508.342789244)  # in degrees, and in the metres of 
 
 
 class Touching(NamedTuple):
-    """bridged: how many of the pairs have a gap. missed: pairs with a wider one, which `remedy` would bridge."""
+    """The pairs (n, 2) of areas that come within the tolerance of each other.
+
+    n_bridged: how many of them have a gap. missed: pairs with a wider one, which `bridging_tolerance` would bridge.
+    """
 
     pairs: Ints
     tolerance: float
-    bridged: int
+    n_bridged: int
     missed: Ints
-    remedy: float
+    bridging_tolerance: float
 
 
 def _rounding(points: Floats, narrow: float) -> float:
-    """How far storing the coordinates can have moved a vertex from a line between two others."""
+    """Return how far storing the coordinates can have moved a vertex from a line between two others."""
     points = points[:: len(points) // 20_000 + 1]
     noise = 1e-14 * float(np.abs(points).max())
     for digits in range(13):
         if np.abs(points - points.round(digits)).max() <= noise:
-            # Coarse steps are the drawing's own grid.
-            return max(step, 100 * noise) if (step := 1.5 * 10.0**-digits) <= narrow else 100 * noise
+            step = 1.5 * 10.0**-digits  # a little over the diagonal of the grid of rounded points
+            return max(step, 100 * noise) if step <= narrow else 100 * noise  # a coarse grid is part of the drawing
     return 100 * noise
 
 
 def _snap(points: Floats, crs: Any) -> float:
-    """Returns a centimetre in the units of the coordinates. Without a system, their range tells if they are degrees."""
+    """Return a centimetre in the units of the coordinates. Without a system, their range tells if they are degrees."""
     if crs is None:
         return _SNAP / _DEGREE if (np.abs(points) <= [360, 90]).all() else _SNAP
     return _SNAP / _DEGREE if crs.is_geographic else _SNAP / crs.axis_info[0].unit_conversion_factor
 
 
-def _round_the_globe(polygons: Array, reach: float) -> tuple[Array, Ints]:
-    """Returns the polygons with a copy, one turn to the east, of each at the date line; and the area of each."""
+def _round_the_globe(polygons: Array, radius: float) -> tuple[Array, Ints]:
+    """Return the polygons with a copy, one turn to the east, of each at the date line; and the area of each."""
     west, _, east, _ = shapely.bounds(polygons).T
     areas = np.arange(len(polygons))
     for line in _DATE_LINES:
-        at_the_line = np.abs(west + line) <= reach
-        if at_the_line.any() and (np.abs(east - line) <= reach).any():
+        at_the_line = np.abs(west + line) <= radius
+        if at_the_line.any() and (np.abs(east - line) <= radius).any():
             turn = np.array([2 * line, 0])
             copies = shapely.transform(polygons[at_the_line], turn.__add__)
             return np.concatenate([polygons, copies]), np.concatenate([areas, areas[at_the_line]])
@@ -60,37 +63,50 @@ def _round_the_globe(polygons: Array, reach: float) -> tuple[Array, Ints]:
 
 
 def _between_areas(pairs: Ints, areas: Ints) -> Ints:
-    """Returns pairs of polygons as pairs of areas, each once."""
-    found = np.unique(np.sort(areas[pairs], axis=1), axis=0)
-    return found[found[:, 0] < found[:, 1]]
+    """Return pairs of polygons as pairs of areas, each once."""
+    distinct = np.unique(np.sort(areas[pairs], axis=1), axis=0)
+    return distinct[distinct[:, 0] < distinct[:, 1]]
+
+
+def _contacts(polygons: Array, tolerance: float | None, crs: Any) -> Touching:
+    """Return which of some shapely polygons touch, and which only run side by side."""
+    points = shapely.get_coordinates(polygons)
+    if not np.isfinite(points).all() or not len(points):
+        raise ValueError("they have no coordinates, or infinite ones")
+    narrow = _NARROW * float(np.median(np.sqrt(shapely.area(polygons))))
+    if tolerance is None:
+        allowed = max(_rounding(points, narrow), min(_snap(points, crs), narrow))
+        radius = max(allowed, narrow)
+    else:
+        allowed = radius = float(tolerance)
+    polygons, areas = _round_the_globe(polygons, max(radius, narrow))
+    boxes = shapely.box(*(shapely.bounds(polygons) + radius * np.array([-1, -1, 1, 1])).T)
+    candidates = shapely.STRtree(polygons).query(boxes).T
+    candidates = candidates[candidates[:, 0] < candidates[:, 1]]
+    shapely.prepare(polygons)
+    do_meet = shapely.intersects(*polygons[candidates.T])
+    meeting = candidates[do_meet]
+    near = candidates[~do_meet]
+    near = near[shapely.dwithin(*polygons[near.T], radius)]
+    gaps = shapely.distance(*polygons[near.T])
+    is_bridged = gaps <= allowed
+    apart = near[~is_bridged]
+    one_side, other_side = shapely.boundary(polygons[apart.T])
+    shared_lengths = shapely.length(shapely.intersection(one_side, shapely.buffer(other_side, radius, quad_segs=1)))
+    is_border = shared_lengths > _LONG * radius
+    pairs = _between_areas(np.vstack([meeting, near[is_bridged]]), areas)
+    return Touching(
+        pairs=pairs,
+        tolerance=allowed,
+        n_bridged=len(pairs) - len(_between_areas(meeting, areas)),
+        missed=_between_areas(apart[is_border], areas),
+        bridging_tolerance=1.1 * gaps[~is_bridged][is_border].max(initial=0),  # still enough once it is rounded
+    )
 
 
 def touching(shapes: Sequence[Mapping[str, object]], tolerance: float | None, crs: Any = None) -> Touching:
-    """Finds the pairs of polygons that are neighbours. crs: pyproj's coordinate system, if it is known."""
+    """Find the pairs of polygons that are neighbours. crs: pyproj's coordinate system, if it is known."""
     try:
-        polygons = np.array([shapely.geometry.shape(shape) for shape in shapes], object)
-        if not np.isfinite(points := shapely.get_coordinates(polygons)).all() or not len(points):
-            raise ValueError("they have no coordinates, or infinite ones")
-        narrow = _NARROW * float(np.median(np.sqrt(shapely.area(polygons))))
-        if tolerance is None:
-            allowed = max(_rounding(points, narrow), min(_snap(points, crs), narrow))
-            reach = max(allowed, narrow)
-        else:
-            allowed = reach = float(tolerance)
-        polygons, areas = _round_the_globe(polygons, max(reach, narrow))
-        boxes = shapely.box(*(shapely.bounds(polygons) + reach * np.array([-1, -1, 1, 1])).T)
-        pairs = shapely.STRtree(polygons).query(boxes).T
-        pairs = pairs[pairs[:, 0] < pairs[:, 1]]
-        shapely.prepare(polygons)
-        meet = shapely.intersects(*polygons[pairs.T])
-        apart = pairs[~meet][shapely.dwithin(*polygons[pairs[~meet].T], reach)]
-        gaps = shapely.distance(*polygons[apart.T])
-        a, b = shapely.boundary(polygons[apart[gaps > allowed].T])
-        beside = shapely.length(shapely.intersection(a, shapely.buffer(b, reach, quad_segs=1))) > _LONG * reach
+        return _contacts(np.array([shapely.geometry.shape(shape) for shape in shapes], object), tolerance, crs)
     except (shapely.errors.ShapelyError, ValueError, TypeError, KeyError, IndexError, OverflowError) as error:
         raise BigGLMMError(f"The polygons are not valid ({error}). Repair them, or export them again.") from None
-    exact = pairs[meet]
-    pairs = _between_areas(np.vstack([exact, apart[gaps <= allowed]]), areas)
-    missed = _between_areas(apart[gaps > allowed][beside], areas)
-    remedy = 1.1 * gaps[gaps > allowed][beside].max(initial=0)
-    return Touching(pairs, allowed, len(pairs) - len(_between_areas(exact, areas)), missed, remedy)

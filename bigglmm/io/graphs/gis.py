@@ -20,12 +20,12 @@ if TYPE_CHECKING:
 
 SUFFIXES = (".shp", ".gpkg", ".fgb", ".shp.zip")
 INSTALL = "Run: pip install 'bigglmm[geo]'"
-_BESIDE = {".shp": (".shx", ".dbf", ".prj", ".cpg"), ".dbf": (".cpg",)}
+_SIDECARS = {".shp": (".shx", ".dbf", ".prj", ".cpg"), ".dbf": (".cpg",)}
 
 
 @contextmanager
 def _on_disk(file: File) -> Iterator[str]:
-    """Yields a file's path, or that of a copy, since GDAL's own client would not understand fsspec's options."""
+    """Yield a file's path, or that of a copy, since GDAL's own client would not understand fsspec's options."""
     try:
         import geopandas  # noqa: F401
         import pyogrio  # noqa: F401
@@ -37,7 +37,7 @@ def _on_disk(file: File) -> Iterator[str]:
             return
         name, rest = store.split(file.path)
         stem, suffix = os.path.splitext(name)
-        for other in _BESIDE.get(suffix.lower(), ()):
+        for other in _SIDECARS.get(suffix.lower(), ()):
             beside = stem + (other.upper() if suffix.isupper() else other) + rest
             if store.exists(beside, file.options):
                 Path(folder, "areas" + other).write_bytes(store.read_bytes(beside, file.options))
@@ -47,6 +47,7 @@ def _on_disk(file: File) -> Iterator[str]:
 
 
 def _read_layer(path: str, name: str) -> pd.DataFrame:
+    """Return a file's one layer of polygons. name: what messages call the file."""
     import geopandas
     import pyogrio
 
@@ -68,8 +69,8 @@ def _read_layer(path: str, name: str) -> pd.DataFrame:
     return frame.reset_index(drop=True)
 
 
-def read_layers(files: list[File], is_parquet: bool) -> pd.DataFrame:
-    """Returns the polygons of some files as one GeoDataFrame."""
+def read_layers(files: list[File], *, is_parquet: bool) -> pd.DataFrame:
+    """Return the polygons of some files as one GeoDataFrame."""
     import pandas as pd
 
     frames = []
@@ -82,7 +83,7 @@ def read_layers(files: list[File], is_parquet: bool) -> pd.DataFrame:
 
 
 def read_tables(files: list[File]) -> pd.DataFrame:
-    """Returns the rows of some .dbf files as one frame."""
+    """Return the rows of some .dbf files as one frame."""
     import pandas as pd
 
     frames = []

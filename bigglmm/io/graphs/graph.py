@@ -39,29 +39,35 @@ class Graph:
         return f"Graph({as_source(self.source).describe()!r})"
 
     def __post_init__(self) -> None:
-        columns, gap = self.columns, self.tolerance
-        if columns is not None and not (
-            isinstance(columns, list | tuple) and len(set(map(str, columns))) == len(columns) in (2, 3)
-        ):
-            raise BigGLMMError(f'columns must name two or three columns, as ["from", "to"], not {columns!r}.')
-        if gap is not None and (isinstance(gap, bool) or not isinstance(gap, Real) or not 0 <= float(gap) < math.inf):
-            raise BigGLMMError(f"tolerance must be a distance of at least 0, not {gap!r}.")
+        if self.columns is not None and not _are_column_names(self.columns):
+            raise BigGLMMError(f'columns must name two or three columns, as ["from", "to"], not {self.columns!r}.')
+        if self.tolerance is not None and not _is_distance(self.tolerance):
+            raise BigGLMMError(f"tolerance must be a distance of at least 0, not {self.tolerance!r}.")
+
+
+def _are_column_names(columns: object) -> bool:
+    return isinstance(columns, list | tuple) and len(columns) in (2, 3) and len(set(map(str, columns))) == len(columns)
+
+
+def _is_distance(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
 
 
 def read_graph(graph: object, rows: Source | None = None) -> Neighbours:
-    """rows: whose storage options serve a graph in the same store."""
-    from bigglmm.io.graphs.links import links_of, settle
+    """Return a graph in any form, checked. rows: the source whose storage options serve a graph in the same store."""
+    from bigglmm.io.graphs.links import links_of
+    from bigglmm.io.graphs.validation import checked_graph
 
     graph = graph if isinstance(graph, Graph) else Graph(graph)
-    graph = graph if rows is None else replace(graph, source=rows.beside(graph.source))
-    if rows is not None and not rows.keep_default_na and (own := as_source(graph.source)).paths:
-        graph = replace(graph, source=replace(own, keep_default_na=False))  # NA is then an id in both
-    links, ids = links_of(graph.source, graph.ids, graph.columns, graph.tolerance)
-    return settle(links, ids, graph.symmetrize)
+    source = graph.source if rows is None else rows.beside(graph.source)
+    if rows is not None and not rows.keep_default_na and as_source(source).paths:
+        source = replace(as_source(source), keep_default_na=False)  # NA is then an id in both
+    links, ids = links_of(source, graph.ids, graph.columns, graph.tolerance)
+    return checked_graph(links, ids, symmetrize=graph.symmetrize)
 
 
 def graphs_by_column(graph: object, columns: Sequence[str], rows: Source | None = None) -> dict[str, Neighbours]:
-    """The graph of each column that an areal term uses."""
+    """Return the graph of each column that an areal term uses."""
     columns = list(dict.fromkeys(columns))
     if graph is None and columns:
         raise BigGLMMError(f"The areal term over {columns[0]!r} needs its neighbours. Give them as graph=.")

@@ -26,54 +26,66 @@ from bigglmm.values.labels import spell_one
 Shape = Mapping[str, Any]
 """A GeoJSON geometry."""
 
+_GIS_SIGNATURES = (b"SQLite format 3", b"\0\0\x27\x0a", b"fgb")  # of a GeoPackage, a shapefile and FlatGeobuf
+_BEFORE_JSON = b"\xef\xbb\xbf\xff\xfe\0 \t\r\n"  # byte-order marks and blanks, in any Unicode encoding
+
 
 def unpacked(file: File) -> bytes:
+    """Return the contents of a graph's file, unless they are too large."""
     with file.opened() as handle:
-        stream, data = text.decompressed(handle, file.name), io.BytesIO()
+        stream = text.decompressed(handle, file.name)
+        data = io.BytesIO()
         while block := stream.read(2**24):
-            if data.write(block) and data.tell() > MAX_GRAPH_BYTES:
+            data.write(block)
+            if data.tell() > MAX_GRAPH_BYTES:
                 raise BigGLMMError(f"{file.name} is larger than {MAX_GRAPH_BYTES:,} bytes, the limit for a graph.")
     return data.getvalue()
 
 
 def _format(source: Source) -> tuple[str, list[File]]:
-    """json, parquet or gis; empty if the files hold no polygons."""
+    """Return "json", "parquet" or "gis", or nothing if a source's files hold no polygons; and those files."""
     parquet, others = discover(source.paths or (), source.storage_options)
     with (parquet or others)[0].opened() as handle:
         if parquet:
             import pyarrow.parquet as pq
 
-            return "parquet" * (b"geo" in (pq.read_metadata(handle).metadata or {})), parquet
-        magic, name = handle.read(16), others[0].name.lower()
-        if magic.startswith((b"SQLite format 3", b"\0\0\x27\x0a", b"fgb")) or name.endswith(gis.SUFFIXES):
+            is_geoparquet = b"geo" in (pq.read_metadata(handle).metadata or {})
+            return "parquet" if is_geoparquet else "", parquet
+        magic = handle.read(16)
+        name = others[0].name.lower()
+        if magic.startswith(_GIS_SIGNATURES) or name.endswith(gis.SUFFIXES):
             return "gis", others
-        if magic.startswith(b"PK\3\4") and any(
-            n.lower().endswith(gis.SUFFIXES) for n in zipfile.ZipFile(handle).namelist()
-        ):
+        members = zipfile.ZipFile(handle).namelist() if magic.startswith(b"PK\3\4") else []
+        if any(member.lower().endswith(gis.SUFFIXES) for member in members):
             return "gis", others
         handle.seek(0)
         head = text.decompressed(handle, name).read(200)
-    return "json" * (len(others) == 1 and head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")), others
+    is_json = len(others) == 1 and head.lstrip(_BEFORE_JSON).startswith(b"{")
+    return "json" if is_json else "", others
 
 
 def holds_polygons(source: object) -> bool:
+    """Return whether an object, a text or a file holds polygons."""
     if type(source).__module__.startswith("geopandas"):
         return True
     if isinstance(source, Mapping):
         return source.get("type") == "FeatureCollection"
     if isinstance(source, str) and source.lstrip().startswith("{"):
         return True
-    return (origin := as_source(source)).paths is not None and bool(_format(origin)[0])
+    if as_source(source).paths is None:
+        return False
+    kind, _ = _format(as_source(source))
+    return bool(kind)
 
 
 def _loaded(source: Any) -> Any:
-    """Returns polygons from a file or from text as a GeoDataFrame or as GeoJSON's dicts, and others as they are."""
+    """Return polygons from a file or from text as a GeoDataFrame or as GeoJSON's dicts, and others as they are."""
     is_text = isinstance(source, str) and source.lstrip().startswith("{")
     if not is_text and as_source(source).paths:
         kind, files = _format(as_source(source))
         if kind in ("gis", "parquet"):
             return gis.read_layers(files, is_parquet=kind == "parquet")
-        source = text.decode(unpacked(files[0]), files[0].name)[0]
+        source, _ = text.decode(unpacked(files[0]), files[0].name)
     source = source.path if isinstance(source, Source) else source
     if not isinstance(source, str):
         return source
@@ -84,7 +96,7 @@ def _loaded(source: Any) -> Any:
 
 
 def _of_frame(frame: Any) -> Mapping[str, Any]:
-    """Returns a GeoDataFrame as GeoJSON. Its index is an id only if it has a name or is text, and so no row number."""
+    """Return a GeoDataFrame as GeoJSON. Its index is an id only if it has a name or is text, and so no row number."""
     name = frame.index.name
     if isinstance(name, str) and name not in getattr(frame, "columns", ()):
         frame = frame.reset_index(drop=False).set_index(frame.index)
@@ -96,6 +108,7 @@ def _of_frame(frame: Any) -> Mapping[str, Any]:
 
 
 def features_of(source: Any) -> list[Mapping[str, Any]]:
+    """Return polygons in any form as the features of GeoJSON."""
     source = _loaded(source)
     if hasattr(source, "reset_index") and hasattr(source, "__geo_interface__"):
         source = _of_frame(source)
@@ -109,7 +122,10 @@ def features_of(source: Any) -> list[Mapping[str, Any]]:
 
 
 def read_polygons(source: Any, ids: Any, known: Collection[str] = ()) -> tuple[list[object], list[Shape]]:
-    """ids: a property or a list. Without it, the one property that holds most of the `known` ids is taken."""
+    """Return the id and the shape of each polygon.
+
+    ids: a property or a list. Without it, the one property that holds most of the `known` ids is taken.
+    """
     features = features_of(source)
     rows = [dict(feature.get("properties") or {}) for feature in features]
     # A feature's own id is often its row number, so a property such as ID comes before it.
@@ -126,41 +142,47 @@ def read_polygons(source: Any, ids: Any, known: Collection[str] = ()) -> tuple[l
     shapes = [feature.get("geometry") or {} for feature in features]
     if len(areas) != len(shapes):
         raise BigGLMMError(f"There are {len(shapes):,} polygons but {len(areas):,} ids. Give one for each.")
-    if other := [a for a, s in zip(areas, shapes, strict=True) if s.get("type") not in ("Polygon", "MultiPolygon")]:
+    kinds = [shape.get("type") for shape in shapes]
+    other = [area for area, kind in zip(areas, kinds, strict=True) if kind not in ("Polygon", "MultiPolygon")]
+    if other:
         raise BigGLMMError(f"Areas {examples(other)} are not polygons. Correct or remove them.")
     return areas, shapes
 
 
 def _best_property(rows: list[dict[str, object]], known: set[str]) -> str | None:
+    """Return the property that holds most of the known ids, unless different ones hold as many."""
     columns = {name: tuple(spell_one(row.get(name)) for row in rows) for name in rows[0]}
-    found = {name: len(known & set(values)) for name, values in columns.items()}
-    best = [name for name, count in found.items() if count == max(found.values()) > 0]
+    n_known = {name: len(known & set(values)) for name, values in columns.items()}
+    best = [name for name, count in n_known.items() if count == max(n_known.values()) > 0]
     return best[0] if len({columns[name] for name in best}) == 1 else None
 
 
 def rings(shape: Shape) -> list[Floats]:
+    """Return the outlines and the holes of a shape, each as points (n, 2)."""
     parts = [shape["coordinates"]] if shape["type"] == "Polygon" else shape["coordinates"]
     return [np.array(ring, float)[:, :2] for part in parts for ring in part if len(ring)]
 
 
 def links_of(source: object, ids: object, tolerance: float | None) -> Links:
+    """Return the links between the polygons that touch."""
     source = _loaded(source)
     areas, shapes = read_polygons(source, ids)
     try:
         from bigglmm.io.graphs.borders import touching
     except ImportError:
         raise BigGLMMError(f"Finding neighbours from polygons needs shapely. {gis.INSTALL}") from None
-    found = touching(shapes, tolerance, getattr(source, "crs", None))
+    contacts = touching(shapes, tolerance, getattr(source, "crs", None))
     notes: list[Finding] = []
-    if found.bridged:
-        notes.append(GapsBridged(found.bridged, found.tolerance))
-    if len(found.missed):
-        a, b = found.missed[0]
+    if contacts.n_bridged:
+        notes.append(GapsBridged(contacts.n_bridged, contacts.tolerance))
+    if len(contacts.missed):
+        a, b = contacts.missed[0]
         raise BigGLMMError(
-            f"{len(found.missed):,} pairs of areas, such as {areas[a]!r} and {areas[b]!r}, run side by side without "
-            f"touching. To make them neighbours, give Graph(..., tolerance={found.remedy:.2g}); to keep them apart, "
-            f"tolerance={found.tolerance:.2g}."
+            f"{len(contacts.missed):,} pairs of areas, such as {areas[a]!r} and {areas[b]!r}, run side by side "
+            f"without touching. To make them neighbours, give Graph(..., tolerance={contacts.bridging_tolerance:.2g}); "
+            f"to keep them apart, tolerance={contacts.tolerance:.2g}."
         )
-    ends = ([areas[j] for j in end] for end in found.pairs.T)
-    reading = f"polygons, which are neighbours if they come within {found.tolerance:.2g} of each other"
-    return Links(next(ends), next(ends), areas, "named", directed=False, notes=notes, reading=reading)
+    starts = [areas[j] for j in contacts.pairs[:, 0]]
+    ends = [areas[j] for j in contacts.pairs[:, 1]]
+    reading = f"polygons, which are neighbours if they come within {contacts.tolerance:.2g} of each other"
+    return Links(starts, ends, areas, "named", directed=False, notes=notes, reading=reading)

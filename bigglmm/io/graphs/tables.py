@@ -5,50 +5,62 @@ from __future__ import annotations
 import csv
 import io
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from itertools import zip_longest
+from typing import Any
 
 import pyarrow as pa
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.findings import Finding
 from bigglmm.formula.evaluate import Text, is_numeral
-from bigglmm.io.graphs.layouts import Columns, Id, across, is_matrix, understand
+from bigglmm.io.graphs.id_columns import Columns, Id
+from bigglmm.io.graphs.layouts import links_across_columns, links_in_chosen_columns, links_in_table
+from bigglmm.io.graphs.matrices import is_matrix
 from bigglmm.io.graphs.neighbour_files import Links
-from bigglmm.io.rows import text
 from bigglmm.io.rows.files import discover
 from bigglmm.io.rows.frames import library_of
+from bigglmm.io.rows.header import squeeze
 from bigglmm.io.rows.partitions import RowTable, require
 from bigglmm.io.rows.source import Source
+from bigglmm.io.rows.text import MISSING
 from bigglmm.io.rows.values import to_column
 from bigglmm.values.labels import spell, spell_one
 
 _MOST_COLUMNS = 24  # that are tried singly, at a reading each
-_JUDGED = 2_000_000  # cells of a table's further columns that may be lists
+_MOST_RAGGED_CELLS = 2_000_000  # of lines of unequal lengths, once they are padded
+_LONGEST_RAGGED = 10**8  # characters
 
 
 def _select(table: RowTable, names: Sequence[str], notes: list[Finding]) -> Columns:
-    selection, found = table.select(names, dict.fromkeys(names, "label")), {name: list[Id]() for name in names}
-    for place, arrays in (batch for partition in selection.partitions for batch in partition.batches()):
-        for name, column in found.items():
-            values, gaps, _ = to_column(arrays[name], selection.types[name], name, place)
-            words = values.words()[values.codes].tolist() if isinstance(values, Text) else spell(values)
-            column += words if gaps is None else [None if gap else w for w, gap in zip(words, gaps, strict=True)]
+    """Return some columns with every value spelled as an id, and add to the notes."""
+    selection = table.select(names, dict.fromkeys(names, "label"))
+    columns: Columns = {name: [] for name in names}
+    for partition in selection.partitions:
+        for place, arrays in partition.batches():
+            for name, column in columns.items():
+                values, missing, _ = to_column(arrays[name], selection.types[name], name, place)
+                words = values.words()[values.codes].tolist() if isinstance(values, Text) else spell(values)
+                if missing is None:
+                    column += words
+                else:
+                    column += [None if is_missing else word for word, is_missing in zip(words, missing, strict=True)]
     notes += selection.notes
-    return found
+    return columns
 
 
-def _lists(source: Source, name: str) -> list[Id] | None:
-    """A column of lists, as the text of a cell would have them."""
+def _column_of_lists(source: Source, name: str) -> list[Id] | None:
+    """Return a column of lists as the text of a cell would have them, or None if it holds no lists."""
+    frame = source.path
     if source.paths is not None:
         import pyarrow.parquet as pq
 
         cells = []
-        for file in discover(source.paths, source.storage_options)[0]:
+        parquet, _ = discover(source.paths, source.storage_options)
+        for file in parquet:
             with file.opened() as handle:
                 cells += pq.read_table(handle, columns=[name])[name].to_pylist()
-    elif library_of(frame := source.path) in ("pandas", "polars", "arrow"):
+    elif library_of(frame) in ("pandas", "polars", "arrow"):
         cells = frame[name].to_pylist() if isinstance(frame, pa.Table | pa.RecordBatch) else frame[name].to_list()
     else:
         return None
@@ -58,21 +70,21 @@ def _lists(source: Source, name: str) -> list[Id] | None:
 
 
 def _without_repeated_headers(columns: Columns) -> Columns:
-    """Returns the rows less those that repeat the header, as where several files were joined into one."""
+    """Return the rows less those that repeat the header, as where several files were joined into one."""
     names = [name for name in columns if name]
     if len(names) < 2 or any(map(is_numeral, names)):
         return columns
     header = [name.casefold() for name in names]
-    repeats = {
-        i
-        for i, word in enumerate(columns[names[1]])
-        if word and word.casefold() == header[1]
-        if [(columns[name][i] or "").strip('\ufeff"').casefold() for name in names] == header
-    }
+
+    def is_header(i: int) -> bool:
+        return [(columns[name][i] or "").strip('\ufeff"').casefold() for name in names] == header
+
+    repeats = {i for i, word in enumerate(columns[names[1]]) if word and word.casefold() == header[1] and is_header(i)}
     return {name: [word for i, word in enumerate(column) if i not in repeats] for name, column in columns.items()}
 
 
 def _read(source: Source, table: RowTable, wanted: Sequence[str] | None, notes: list[Finding]) -> Columns:
+    """Return the wanted columns of a table, or else all that can be read."""
     if source.where is not None:
         raise BigGLMMError("where= does not apply to a graph. Filter the edge list first.")
     names = table.names(wanted or ())
@@ -82,76 +94,97 @@ def _read(source: Source, table: RowTable, wanted: Sequence[str] | None, notes: 
     try:
         return _without_repeated_headers(_select(table, names, notes))
     except BigGLMMError:
-        found: Columns = {}
+        columns: Columns = {}
     for j, name in enumerate(names[:_MOST_COLUMNS]):  # a further column may hold anything
         try:
-            found |= _select(table, [name], notes)
+            columns |= _select(table, [name], notes)
         except BigGLMMError:
-            if cells := _lists(source, name):
-                found[name] = cells
+            cells = _column_of_lists(source, name)
+            if cells:
+                columns[name] = cells
             elif j < 2 or wanted:
                 raise
-    return _without_repeated_headers(found)
+    return _without_repeated_headers(columns)
 
 
-def from_frame(source: Source, wanted: Sequence[str] | None) -> Links:
-    if library_of(frame := source.path) == "pandas" and wanted is None:
-        if frame.shape[0] == frame.shape[1] > 2 and sorted(map(spell_one, frame.index)) == sorted(
-            map(spell_one, frame.columns)
-        ):
-            frame = frame.rename_axis(index="_", columns=None)
-        named = [name for name in frame.index.names if isinstance(name, str) and name not in frame.columns]
-        if named and (frame.shape[1] == 1 or frame.shape[0] == frame.shape[1] > 2):  # the index holds ids
-            source = replace(source, path=frame.reset_index(named))
-    notes, table = list[Finding](), source.open()
-    links = understand(
-        _read(source, table, wanted and list(map(str, wanted)), notes), table.description, wanted is not None
-    )
+def _with_index_of_ids(frame: Any) -> Any:
+    """Return a pandas frame with its index as a column, if it is a matrix or a list whose index holds the ids."""
+    is_square = frame.shape[0] == frame.shape[1] > 2
+    indexed = frame
+    if is_square and sorted(map(spell_one, frame.index)) == sorted(map(spell_one, frame.columns)):
+        indexed = frame.rename_axis(index="_", columns=None)
+    named = [name for name in indexed.index.names if isinstance(name, str) and name not in frame.columns]
+    return indexed.reset_index(named) if named and (is_square or frame.shape[1] == 1) else frame
+
+
+def _with_notes(links: Links, notes: list[Finding]) -> Links:
     return replace(links, notes=[*dict.fromkeys(notes), *links.notes])
 
 
-def _ragged(content: str, source: Source) -> Links | None:
-    """An area and its neighbours on each line, with or without a header."""
-    missing = text.MISSING if source.keep_default_na else ("",)
-    with suppress(csv.Error):
-        for sep in [source.sep] if source.sep else [own for own in "\t;|, " if own in content][:1]:
-            lines = csv.reader(io.StringIO(text.squeeze(content) if sep == " " else content), delimiter=sep)
-            rows = [row for line in lines if any(row := [None if (w := f.strip()) in missing else w for f in line])]
-            if len(rows) * max(map(len, rows), default=0) > max(_JUDGED, 20 * len(content)):
-                return None
-            for own in (rows, rows[1:]):
-                columns = {str(j): list(column) for j, column in enumerate(zip_longest(*own))}
-                if len(columns) > 2 and (links := across(columns, source.describe(), certain=True)):
-                    return links
+def from_frame(source: Source, wanted: Sequence[str] | None) -> Links:
+    """Return the links of a table whose columns have names. wanted: the columns that the user chose."""
+    if library_of(source.path) == "pandas" and wanted is None:
+        source = replace(source, path=_with_index_of_ids(source.path))
+    notes: list[Finding] = []
+    table = source.open()
+    if wanted is None:
+        links = links_in_table(_read(source, table, None, notes), table.description)
+    else:
+        links = links_in_chosen_columns(_read(source, table, list(map(str, wanted)), notes), table.description)
+    return _with_notes(links, notes)
+
+
+def _from_ragged_lines(content: str, source: Source) -> Links | None:
+    """Return the links of a text with an area and its neighbours on each line, with or without a header."""
+    sep = source.sep or next((mark for mark in "\t;|, " if mark in content), None)
+    if sep is None or len(content) >= _LONGEST_RAGGED:
+        return None
+    missing = MISSING if source.keep_default_na else ("",)
+    try:
+        lines = csv.reader(io.StringIO(squeeze(content) if sep == " " else content), delimiter=sep)
+        rows = [[None if word in missing else word for word in map(str.strip, line)] for line in lines]
+    except csv.Error:
+        return None
+    rows = [row for row in rows if any(row)]
+    if len(rows) * max(map(len, rows), default=0) > max(_MOST_RAGGED_CELLS, 20 * len(content)):
+        return None
+    for body in (rows, rows[1:]):
+        columns = {str(j): list(column) for j, column in enumerate(zip_longest(*body))}
+        links = links_across_columns(columns, source.describe(), only_if_mutual=True) if len(columns) > 2 else None
+        if links is not None:
+            return links
     return None
 
 
 def from_text(source: Source, wanted: Sequence[str] | None, content: str | None) -> Links:
+    """Return the links of text files, which may lack a header. content: the text, if there is only one file."""
     if wanted is not None:
         names = list(map(str, wanted))
-        if all(map(str.isdigit, names)) and not set(names) <= set(source.open().names(names)):  # positions, from 0
-            return understand(_read(source, source.open(headed=False), names, []), source.describe(), True)
+        are_positions = all(map(str.isdigit, names)) and not set(names) <= set(source.open().names(names))
+        if are_positions:
+            return links_in_chosen_columns(_read(source, source.open(headed=False), names, []), source.describe())
         return from_frame(source, wanted)
-    if content is not None and len(content) < 50 * _JUDGED and (links := _ragged(content, source)):
+    links = None if content is None else _from_ragged_lines(content, source)
+    if links is not None:
         return links
-    notes, table = list[Finding](), source.open()
-    names = table.names()
-    filled = [name for name in names if name]
-    if len(filled) > len(set(filled)):  # which no header has, unless it is as `name, id, name, id`
+    notes: list[Finding] = []
+    table = source.open()
+    names = [name for name in table.names() if name]
+    if len(names) > len(set(names)):  # which no header has, unless it is as `name, id, name, id`
         columns = _read(source, source.open(headed=False), None, notes)
         later = {word for column in columns.values() for word in column[1:]}
-        if not any(is_numeral(name) or name in later for name in filled):
+        if not any(is_numeral(name) or name in later for name in names):
             columns = {name: column[1:] for name, column in columns.items()}
     else:
         columns = _read(source, table, None, notes)
         if _lacks_a_header(columns):
-            columns = _read(source, source.open(headed=False), None, notes := [])
-    links = understand(columns, table.description, False)
-    return replace(links, notes=[*dict.fromkeys(notes), *links.notes])
+            notes.clear()
+            columns = _read(source, source.open(headed=False), None, notes)
+    return _with_notes(links_in_table(columns, table.description), notes)
 
 
 def _lacks_a_header(columns: Columns) -> bool:
-    """Returns whether the names of a file's first columns are rather ids, and so its first link."""
+    """Return whether the names of a file's first columns are rather ids, and so its first link."""
     first = [name for name in columns if name][:2]
     if not first or is_matrix(columns):  # which has ids for names
         return False

@@ -28,8 +28,8 @@ PARQUET = (".parquet", ".parq", ".pq")
 COMPRESSED = (".gz", ".gzip", ".bz2", ".bzip2", ".xz", ".zst", ".zstd", ".zip")
 _DELIMITED = (".csv", ".tsv", ".tab")
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
-_PAPERS = re.compile(r"(readme|licen[cs]e|notice|changelog)\b")
-_SHUT = re.compile(  # rows that are packed in a way that we cannot open, or that are still on their way
+_DOCUMENTS = re.compile(r"(readme|licen[cs]e|notice|changelog)\b")
+_UNREADABLE = re.compile(  # rows that are packed in a way that we cannot open, or that are still on their way
     r".*\.(csv|tsv|tab|txt|dat|parquet|parq|pq)\.(lz4|lzo|lzma|snappy|sz|deflate|br|z|7z|rar|tar|tar\.\w+|tgz|gpg|"
     r"part|partial|crdownload|download)|.*\.(parquet|parq|pq)\.(gz|bz2|xz|zst|zip)"
 )
@@ -37,38 +37,48 @@ _OTHER_TABLES = re.compile(  # or the numbered pieces of one
     r"\.(xlsx?|ods|orc|avro|feather|arrow|jsonl|ndjson|psv|dta|sav|sas7bdat|rds|txt|dat|\d+)"
 )
 
-Key: TypeAlias = str | pa.Scalar | None
+KeyValue: TypeAlias = str | pa.Scalar | None
 """A Hive folder's value as it is spelled, or the typed value in a Delta table's log."""
 
 
 @dataclass(frozen=True)
 class File:
-    """listing: tells this look at the file from earlier ones. deleted: the rows that its table no longer holds."""
+    """A data file as it was listed.
+
+    keys: the columns that its folders or its table give. options: for its store.
+    listing: tells this look at the file from earlier ones. deleted: the rows that its table no longer holds.
+    """
 
     path: str = field(repr=False)
     stamp: Stamp
-    keys: Mapping[str, Key] = field(default_factory=dict)
+    keys: Mapping[str, KeyValue] = field(default_factory=dict)
     options: store.Options = field(default=None, repr=False)
     listing: str = field(default_factory=lambda: os.urandom(8).hex(), repr=False, compare=False)
     deleted: Ints | None = field(default=None, repr=False, compare=False)
 
     @property
+    def size(self) -> int | None:
+        """Its length in bytes, if its store has said."""
+        return None if self.stamp[0] is None else int(self.stamp[0])
+
+    @property
     def mark(self) -> tuple[object, ...]:
         """What changes whenever its rows do."""
-        return (
-            self.name,
-            self.stamp,
-            *([] if self.deleted is None else [hashlib.sha256(self.deleted.tobytes()).hexdigest()]),
-        )
+        if self.deleted is None:
+            return self.name, self.stamp
+        return self.name, self.stamp, hashlib.sha256(self.deleted.tobytes()).hexdigest()
 
     @property
     def origin(self) -> tuple[object, ...]:
         """Its mark, with any query that chose it. This may hold a secret, so keep only a digest of it."""
-        asked = [*unsigned_query(self.path), (self.options or {}).get("params")] if store.is_url(self.path) else []
-        return *self.mark, *filter(None, asked)
+        if not store.is_url(self.path):
+            return self.mark
+        query = [*unsigned_query(self.path), (self.options or {}).get("params")]
+        return *self.mark, *filter(None, query)
 
     @property
     def name(self) -> str:
+        """Its path without any secrets, for messages."""
         return redact(self.path, self.options) if store.is_url(self.path) or self.options else self.path
 
     @property
@@ -76,19 +86,18 @@ class File:
         """The file's name without its folders, in lower case."""
         return bare_path(self.path).rpartition("/")[2].lower()
 
-    def keys_as(self, wanted: Collection[str]) -> dict[str, Key]:
-        """Returns its keys, under the wanted spellings of their names."""
+    def keys_as(self, wanted: Collection[str]) -> dict[str, KeyValue]:
+        """Return its keys, under the wanted spellings of their names."""
         return dict(zip(respelled(list(self.keys), wanted), self.keys.values(), strict=True))
 
     @contextmanager
     def opened(self, ranges: Sequence[tuple[int, int]] = ()) -> Iterator[pa.NativeFile]:
-        """Refuses a file that is no longer the one that was listed. ranges: the bytes that will be read, if known."""
+        """Open it, or refuse if it has changed since it was listed. ranges: the bytes that will be read, if known."""
         with self.refusing():
             try:
                 is_copy = False
                 if store.is_url(self.path):
-                    size = None if self.stamp[0] is None else int(self.stamp[0])
-                    file, is_copy = remote.open_file(self.path, self.options, size, self.listing)
+                    file, is_copy = remote.open_file(self.path, self.options, self.size, self.listing)
                     file.expect(ranges)
                     handle = pa.PythonFile(file, mode="r")
                 else:
@@ -102,6 +111,7 @@ class File:
 
     @contextmanager
     def refusing(self) -> Iterator[None]:
+        """Turn any failure to read it into a refusal that names it."""
         try:
             yield
         except (BigGLMMError, MemoryError):
@@ -123,13 +133,13 @@ class File:
     def is_parquet(self) -> bool:
         if self.base_name.endswith(PARQUET):
             return True
-        if self.stamp[0] == 0:
+        if self.size == 0:
             return False
         with self.opened() as handle:
             return handle.read(4) == b"PAR1"
 
 
-class Found(NamedTuple):
+class DataFiles(NamedTuple):
     """The files behind some paths. others: those that are not read, though they may hold tables."""
 
     parquet: list[File]
@@ -138,7 +148,7 @@ class Found(NamedTuple):
 
 
 def _stamp_if_file(path: str, options: store.Options) -> Stamp | None:
-    """Returns None for a folder, and for a path where there is nothing."""
+    """Return a file's stamp, or None for a folder and for a path where there is nothing."""
     if not store.is_url(path):
         return stamp_of(path, None) if os.path.isfile(path) else None
     if bare_path(path).endswith("/"):
@@ -153,83 +163,84 @@ def _stamp_if_file(path: str, options: store.Options) -> Stamp | None:
 
 
 def _list(path: str, folders: Folders) -> dict[str, Stamp]:
-    """Returns the stamp of the file that a path names, or of each file in its folder or under its pattern."""
+    """Return the stamp of the file that a path names, or of each file in its folder or under its pattern."""
     top, pattern = split_pattern(path)
     stamp = None if pattern else _stamp_if_file(top, folders.options)
     return folders.walk(top, pattern) if stamp is None else {path: stamp}
 
 
-def _keys(path: str) -> dict[str, Key]:
+def _hive_keys(path: str) -> dict[str, KeyValue]:
     pairs = (folder.partition("=") for folder in bare_path(path).split("/")[:-1] if "=" in folder)
     return {unquote(key): None if value == _NULL_KEY else unquote(value) for key, _, value in pairs}
 
 
-def _natural(path: str) -> list[int | str]:
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]{1,18})", path))] + [
-        -1,
-        path,
-    ]
+def _natural_order(path: str) -> list[int | str]:
+    """Return a key that sorts part.2 before part.10, and breaks ties by the path itself."""
+    parts = re.split(r"([0-9]{1,18})", path)
+    return [*(int(part) if j % 2 else part for j, part in enumerate(parts)), -1, path]
 
 
-def _part(path: str, tables: lakes.Tables, is_named: bool) -> lakes.Part | None:
-    """Returns what is known of a file from where it lies, or None if it is in a table that has dropped it."""
+def _part(path: str, tables: lakes.TableFinder, *, is_named: bool) -> lakes.TablePart | None:
+    """Return what is known of a file from where it lies, or None if it is in a table that has dropped it."""
     # A link may lead into a table, and a table's own files may be links that lead out of it.
     for place in [path] if store.is_url(path) else [path, os.path.realpath(path)]:
-        log = tables.log_of(place, is_named)
+        log = tables.log_of(place, is_named=is_named)
         if log is not None:
             return log.parts.get(bare_path(place))
-    return lakes.Part(_keys(path))
+    return lakes.TablePart(_hive_keys(path))
 
 
 def _current_files(paths: Sequence[store.Location], options: store.Options) -> tuple[list[File], set[str]]:
-    """Returns each file once, less those that their table has dropped, and the paths that name a file outright."""
+    """Return each file once, less those that their table has dropped, and the paths that name a file outright."""
     store.require_one_server(options, paths)
     folders = Folders(options)
-    tables = lakes.Tables(folders)
+    tables = lakes.TableFinder(folders)
     files: dict[str, File] = {}
     named = set()
     for given in paths:
         path = store.absolute(given)
         with store.refusing("list", path, options):
             stamps = _list(path, folders)
-            parts = {found: _part(found, tables, is_named=found == path) for found in stamps}
+            parts = {listed: _part(listed, tables, is_named=listed == path) for listed in stamps}
         if not stamps:
-            raise BigGLMMError(redact(_nothing(os.fspath(given), path), options))
+            raise BigGLMMError(redact(_no_files_message(os.fspath(given), path), options))
         if path in stamps:
             named.add(path)
-        for found, part in parts.items():
+        for listed, part in parts.items():
             if part is not None:
-                identity = found if store.is_url(found) else os.path.realpath(found)
-                files.setdefault(identity, File(found, stamps[found], part.keys, options, deleted=part.deleted))
+                identity = listed if store.is_url(listed) else os.path.realpath(listed)
+                files.setdefault(identity, File(listed, stamps[listed], part.keys, options, deleted=part.deleted))
     if not files:
         raise BigGLMMError(
             f"{redact(paths[0], options)} is in a Delta table, but holds none of its current rows. Give the table's "
             "folder, or copy the files out of it."
         )
-    return sorted(files.values(), key=lambda file: _natural(file.path)), named
+    return sorted(files.values(), key=lambda file: _natural_order(file.path)), named
 
 
-def find_files(paths: Sequence[store.Location], options: store.Options) -> Found:
-    """Returns the files behind some paths by their kinds, each once and in a fixed order."""
+def find_files(paths: Sequence[store.Location], options: store.Options) -> DataFiles:
+    """Return the files behind some paths by their kinds, each once and in a fixed order."""
     files, named = _current_files(paths, options)
-    parquet, rest = list[File](), list[File]()
+    parquet: list[File] = []
+    rest: list[File] = []
     for file in files:
-        if file.path not in named and _SHUT.fullmatch(file.base_name) and not file.is_parquet():
+        if file.path not in named and _UNREADABLE.fullmatch(file.base_name) and not file.is_parquet():
             raise BigGLMMError(
                 f"{file.name} seems to hold rows, but is unfinished or packed in a way that cannot be read. Unpack it, "
                 "or name the other files with a pattern, such as folder/*.csv."
             )
         (parquet if file.is_parquet() else rest).append(file)
-    if parquet and all(file.stamp[0] == 0 for file in parquet):
+    if parquet and all(file.size == 0 for file in parquet):
         raise BigGLMMError(f"{parquet[0].name} is empty. Write it again.")
-    text, others = list[File](), list[File]()
+    text: list[File] = []
+    others: list[File] = []
     for file in rest:
         suffix = _suffix(file)
         if file.path in named and parquet:
-            raise mixed(parquet[0], file)
+            raise mixed_kinds(parquet[0], file)
         if file.path in named or suffix in _DELIMITED:
             text.append(file)
-        elif _PAPERS.match(file.base_name):
+        elif _DOCUMENTS.match(file.base_name):
             continue
         elif not parquet and suffix in ("", ".txt", ".dat"):
             text.append(file)
@@ -238,11 +249,11 @@ def find_files(paths: Sequence[store.Location], options: store.Options) -> Found
     if not parquet and not text:
         raise BigGLMMError(f"There is no Parquet or CSV file in {redact(paths[0], options)}. Check the path.")
     _refuse_copies([file for file in text if file.path not in named and not parquet])
-    return Found(parquet, text, others)
+    return DataFiles(parquet, text, others)
 
 
 def _refuse_copies(files: Sequence[File]) -> None:
-    """Refuses a folder that holds a file both packed and unpacked, since its rows would count twice."""
+    """Refuse a folder that holds a file both packed and unpacked, since its rows would count twice."""
     first: dict[str, File] = {}
     for file in files:
         stem, suffix = os.path.splitext(bare_path(file.path))
@@ -255,12 +266,12 @@ def _refuse_copies(files: Sequence[File]) -> None:
 
 
 def discover(paths: Sequence[store.Location], options: store.Options) -> tuple[list[File], list[File]]:
-    """Returns the Parquet files and the text files behind some paths."""
+    """Return the Parquet files and the text files behind some paths."""
     parquet, text, _ = find_files(paths, options)
     return parquet, text
 
 
-def mixed(parquet: File, text: File) -> BigGLMMError:
+def mixed_kinds(parquet: File, text: File) -> BigGLMMError:
     return BigGLMMError(
         f"The data mixes Parquet ({parquet.name}) and text ({text.name}). "
         "Name one kind with a pattern, such as folder/*.parquet."
@@ -268,12 +279,12 @@ def mixed(parquet: File, text: File) -> BigGLMMError:
 
 
 def _suffix(file: File) -> str:
-    """Returns the suffix that says what a file holds, which comes before any that says how it is packed."""
+    """Return the suffix that says what a file holds, which comes before any that says how it is packed."""
     stem, suffix = os.path.splitext(file.base_name)
     return os.path.splitext(stem)[1] if suffix in COMPRESSED else suffix
 
 
-def _nothing(given: str, path: str) -> str:
+def _no_files_message(given: str, path: str) -> str:
     if store.is_url(path) or glob.has_magic(path) or os.path.isdir(path):
         return f"There are no data files at {given}. Check the path."
     folder, name = os.path.split(path)
@@ -286,7 +297,7 @@ def empty_notes(files: Sequence[File]) -> list[Finding]:
 
 
 def unread_notes(files: Sequence[File]) -> list[Finding]:
-    """Returns a warning about the files of a folder that were not read, if there are any."""
+    """Return a warning about the files of a folder that were not read, if there are any."""
     if not files:
         return []
     return [UnreadFiles(first_few(file.name for file in files))]

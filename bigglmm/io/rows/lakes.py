@@ -1,4 +1,4 @@
-"""Tables whose folders hold files that are no longer theirs: Delta is read by its log, and others are refused."""
+"""TableFinder whose folders hold files that are no longer theirs: Delta is read by its log, and others are refused."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ from bigglmm.io.files import store
 from bigglmm.io.rows.walking import Folders, bare_path
 from bigglmm.runtime.secrets import redact
 
-_LOG, _HUDI, _ICEBERG = "_delta_log", ".hoodie", "metadata"
+_LOG = "_delta_log"
+_HUDI = ".hoodie"
+_ICEBERG = "metadata"
 _WEB_MARKS = {  # a server may have no index pages, so there the tables are known by these files
     _LOG: (f"{0:020}.json", "_last_checkpoint"),
     _HUDI: ("hoodie.properties",),
@@ -29,7 +31,7 @@ _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")  # in the name 
 _PREFIX = re.compile(r"[A-Za-z0-9]{1,6}")  # the random folders of delta.randomizeFilePrefixes
 
 
-class Part(NamedTuple):
+class TablePart(NamedTuple):
     """What a Delta table says of one of its files.
 
     keys: the value of each column that the file may lack. deleted: the numbers of the rows that it no longer holds.
@@ -40,13 +42,14 @@ class Part(NamedTuple):
 
 
 class DeltaLog(NamedTuple):
-    """parts: the current files, by their plain paths."""
+    """A Delta table's folder, and its current files by their bare paths."""
 
     home: str
-    parts: dict[str, Part]
+    parts: dict[str, TablePart]
 
 
 def unreadable(name: str, kind: str) -> BigGLMMError:
+    """Return the refusal of a kind of table."""
     return BigGLMMError(
         f"{name} is {kind}, whose Parquet files are not its current rows. "
         "Export those to Parquet, with Spark or DuckDB, or give a query over the table."
@@ -58,7 +61,7 @@ def has_mapped_columns(table: Any) -> bool:
 
 
 def _deleted_rows(table: Any) -> dict[str, Ints]:
-    """Returns the rows that deletion vectors mark, by each file's path within the table."""
+    """Return the rows that deletion vectors mark, by each file's path within the table."""
     if "deletionVectors" not in (table.protocol().reader_features or ()):
         return {}
     root = unquote(table.table_uri).rstrip("/") + "/"
@@ -70,11 +73,12 @@ def _deleted_rows(table: Any) -> dict[str, Ints]:
     return deleted
 
 
-def _parts(table: Any, name: str) -> dict[str, Part]:
-    """Returns a table's current files, by their paths within it."""
+def _parts(table: Any, name: str) -> dict[str, TablePart]:
+    """Return a table's current files, by their paths within it."""
     if has_mapped_columns(table):
         raise unreadable(name, "a Delta table with mapped columns")
-    added, deleted = pa.table(table.get_add_actions(flatten=True)), _deleted_rows(table)
+    added = pa.table(table.get_add_actions(flatten=True))
+    deleted = _deleted_rows(table)
     paths = [unquote(path) for path in added["path"].to_pylist()]
     is_outside = any(re.match(r"/|\.\./|\w+:/", path) for path in paths)
     if is_outside or deleted.keys() - set(paths):
@@ -85,60 +89,71 @@ def _parts(table: Any, name: str) -> dict[str, Part]:
     parts = {}
     for j, path in enumerate(paths):
         keys = {key: values[j] for key, values in partitions.items() if values[j].is_valid}
-        parts[path] = Part(missing | keys, deleted.get(path))
+        parts[path] = TablePart(missing | keys, deleted.get(path))
     return parts
 
 
-class Tables:
+class TableFinder:
     """Finds the table that a file belongs to, however the file was reached."""
 
     def __init__(self, folders: Folders) -> None:
-        self._folders, self._options = folders, folders.options
+        self._folders = folders
+        self._options = folders.options
         self._logs: dict[str, DeltaLog | None] = {}
         self._around: dict[tuple[str, bool, bool], DeltaLog | None] = {}
 
-    def log_of(self, path: str, is_named: bool) -> DeltaLog | None:
-        """Returns the log of the Delta table that a file lies in, or None. Other kinds of table are refused."""
+    def log_of(self, path: str, *, is_named: bool) -> DeltaLog | None:
+        """Return the log of the Delta table that a file lies in, or None. Other kinds of table are refused.
+
+        is_named: whether the user gave the file itself, and not a folder or a pattern.
+        """
         name = bare_path(path).rpartition("/")[2]
         has_uuid = bool(_UUID.search(name))
         if is_named and not name.endswith(".parquet"):
             return None
         may_ask = has_uuid or not is_named or not store.is_url(path)  # each question to a store takes time
-        question = store.parent(path), has_uuid, may_ask
+        folder = store.parent(path)
+        question = folder, has_uuid, may_ask
         if question not in self._around:
-            self._around[question] = self._nearest(*question)
+            self._around[question] = self._nearest(folder, has_uuid=has_uuid, may_ask=may_ask)
         return self._around[question]
 
-    def _nearest(self, folder: str, has_uuid: bool, may_ask: bool) -> DeltaLog | None:
-        """Looks upwards, through the folders that were listed and those that are named as parts of a table are."""
+    def _nearest(self, folder: str, *, has_uuid: bool, may_ask: bool) -> DeltaLog | None:
+        """Return the nearest log at or above a folder.
+
+        The search goes through the folders that were listed and, if the store may be asked, through those that are
+        named as the parts of a table are.
+        """
         is_first = True
         while may_ask or self._folders.listed(folder) is not None:
             if folder not in self._logs:
                 self._logs[folder] = self._log_in(folder)
-            name, above = bare_path(folder).rstrip("/").rpartition("/")[2], store.parent(folder)
-            is_top = len(bare_path(above)) >= len(bare_path(folder)) or (
-                bare_path(above).endswith("://") and "::" not in above
-            )
+            name = bare_path(folder).rstrip("/").rpartition("/")[2]
+            above = store.parent(folder)
+            is_server = bare_path(above).endswith("://") and "::" not in above
+            is_top = is_server or len(bare_path(above)) >= len(bare_path(folder))
             if self._logs[folder] is not None or is_top:
                 return self._logs[folder]
             is_prefix = is_first and has_uuid and bool(_PREFIX.fullmatch(name))
             may_ask = may_ask and ("=" in name or name == "data" or is_prefix)
-            folder, is_first = above, False
+            folder = above
+            is_first = False
         return None
 
     def _has(self, home: str, mark: str) -> bool:
-        """Returns whether a folder has the subfolder in which a kind of table keeps its records."""
+        """Return whether a folder has the subfolder in which a kind of table keeps its records."""
         entries = self._folders.listed(home)
         if entries is not None:
             return any(entry.name == mark and entry.is_folder for entry in entries)
         if store.is_web(home):
-            found = (self._folders.probe(store.join(home, mark, name)) for name in _WEB_MARKS[mark])
-            return any(info and info.get("mimetype") != "text/html" for info in found)
+            probed = (self._folders.probe(store.join(home, mark, name)) for name in _WEB_MARKS[mark])
+            return any(info and info.get("mimetype") != "text/html" for info in probed)
         if store.is_url(home):
             return (self._folders.probe(store.join(home, mark)) or {}).get("type") == "directory"
         return os.path.isdir(os.path.join(home, mark))
 
     def _log_in(self, home: str) -> DeltaLog | None:
+        """Return the log of the Delta table whose top is this folder, if it is one."""
         name = redact(home, self._options)
         if self._has(home, _HUDI):
             raise unreadable(name, "a Hudi table")
@@ -153,7 +168,7 @@ class Tables:
         top = bare_path(home) if bare_path(home).endswith("/") else bare_path(home) + "/"
         return DeltaLog(home, {top + path: part for path, part in parts.items()})
 
-    def _read_log(self, home: str, name: str) -> dict[str, Part]:
+    def _read_log(self, home: str, name: str) -> dict[str, TablePart]:
         try:
             from deltalake import DeltaTable
         except ImportError:
@@ -171,25 +186,25 @@ class Tables:
                 raise BigGLMMError(redact(message, self._options)) from None
 
     def _records(self, home: str) -> dict[str, str]:
-        """Returns the files of a table's log and its deletion vectors, by their paths within the table."""
-        found = {}
+        """Return the files of a table's log and its deletion vectors, by their paths within the table."""
+        records = {}
         try:
             log = self._folders.entries(store.join(home, _LOG))
         except FileNotFoundError:
             raise unreadable(redact(home, self._options), "a Delta table whose log cannot be listed") from None
         for entry in log:
             if re.fullmatch(r"\d{20}[\w.-]*\.(json|parquet)|_last_checkpoint", entry.name):
-                found[f"{_LOG}/{entry.name}"] = entry.path
+                records[f"{_LOG}/{entry.name}"] = entry.path
         for entry in self._folders.entries(home):
             if _VECTORS.fullmatch(entry.name):
-                found[entry.name] = entry.path
+                records[entry.name] = entry.path
             elif entry.is_folder and _PREFIX.fullmatch(entry.name):
                 vectors = [inner for inner in self._folders.entries(entry.path) if _VECTORS.fullmatch(inner.name)]
-                found |= {f"{entry.name}/{inner.name}": inner.path for inner in vectors}
-        return found
+                records |= {f"{entry.name}/{inner.name}": inner.path for inner in vectors}
+        return records
 
-    def _require_present(self, home: str, parts: dict[str, Part], name: str) -> None:
-        """Refuses a table whose log has a file that the listed folders lack."""
+    def _require_present(self, home: str, parts: dict[str, TablePart], name: str) -> None:
+        """Refuse a table whose log has a file that the listed folders lack."""
         inside: dict[str, dict[str, str] | None] = {}
         for path in parts:
             folder = home

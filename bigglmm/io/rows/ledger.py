@@ -1,240 +1,247 @@
-"""Adding up a table of text by the words in each column, so that `totals` can tell which rows are sums of others."""
+"""A table as labels and amounts, and the test of whether some of its rows are the sums of the others."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection
+from typing import Literal, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.io.rows import numerals, spelling
-from bigglmm.io.rows.margins import Row, numeric_columns
-from bigglmm.io.rows.text import MISSING
+from bigglmm.arrays import Array, Bools, Floats, Ints
+from bigglmm.io.rows.sampling import FILE, RowSample, as_numbers, has_two_decimals
 
-Fields = Sequence[pa.Array]
-"""Some rows, as a column of trimmed text for each field."""
+Label = str | float
+"""A value that marks rows. A missing one is the empty string."""
+Naming = Literal["total", "suggestive", "none"]
+"""Whether a label is one that only totals have, as `Total`; one that they often have, as `All ages`; or neither."""
 
-MOST_SHARE = 0.4  # of the rows, since a total is over two rows at least
-FOOT = 8  # rows at the end of a table that may be lines of summaries
-_MOST_MEASURES = 30  # columns whose sums are compared
-_MOST_WORDS = 50_000
-_SAMPLE_CELLS = 200_000
-
-
-def fields_of(table: pa.Table) -> list[pa.Array]:
-    return [spelling.clean(column.combine_chunks()).fill_null("") for column in table.columns]
+MOST_SHARE = 0.45  # of the rows that totals can be, since most are over two rows at least
+_MOST_AMOUNTS = 12
+_LARGEST_AMOUNT = 1e14  # larger numbers are ids, or times in microseconds
+_SUPPRESSED = 10  # the most that an office hides in a cell
+_LARGE_BY_CHANCE = 0.05  # that an ordinary row is about as large as many others together
+_MANY_PARTS = 8  # a row that is as large as so many others is remarkable in itself
 
 
-def _rows_at(fields: Fields, positions: Ints) -> list[Row]:
-    return list(map(list, zip(*(column.take(positions).to_pylist() for column in fields), strict=True)))
+class LabelColumn(NamedTuple):
+    """A column as each row's code into its sorted labels."""
+
+    codes: Ints
+    labels: list[Label]
 
 
-def measures_of(fields: Fields) -> list[int]:
-    """Returns the positions of the columns of numbers."""
-    spread = np.unique(np.linspace(0, len(fields[0]) - 1, 39).astype(np.int64))
-    return numeric_columns(_rows_at(fields, spread), MISSING)[:_MOST_MEASURES]
+class Amount(NamedTuple):
+    """A column that could be added up, in whole multiples of its unit. is_counted: it has at most two decimals."""
+
+    values: Floats
+    unit: float
+    is_counted: bool
 
 
-def _numbers(fields: pa.Array) -> Floats:
-    """Returns the fields as numbers, by the decimal mark that suits most of them. Any others count as 0."""
-    try:
-        numbers = fields.cast(pa.float64())
-    except pa.ArrowInvalid:
-        fits = {mark: pc.match_substring_regex(fields, numerals.FORMS[mark]) for mark in ".,"}
-        mark = max(fits, key=lambda mark: fits[mark].true_count)
-        numbers = numerals.to_floats(pc.if_else(fits[mark], fields, None), mark)
-    values = numbers.to_numpy(zero_copy_only=False)
-    return np.where(np.abs(values) < 1e100, values, 0.0)
+def _sums(codes: Ints, values: Array) -> Floats:
+    return np.asarray(np.bincount(codes, values), float)
 
 
-def _values(fields: Fields, measures: Sequence[int]) -> Floats:
-    return np.array([_numbers(fields[j]) for j in measures]).reshape(len(measures), len(fields[0])).T
+def _label_column(values: Array) -> LabelColumn | None:
+    """Return a column of text or of whole numbers as labels."""
+    if values.dtype == object:
+        words = sorted(set(values))
+        code_of = {word: code for code, word in enumerate(words)}
+        return LabelColumn(np.fromiter(map(code_of.__getitem__, values), np.int64, len(values)), words)
+    if (np.abs(values) >= 2**53).any() or (values > np.floor(values)).any():
+        return None
+    numbers, codes = np.unique(values, return_inverse=True)
+    labels = numbers.tolist()
+    if np.isnan(numbers[-1]):
+        labels[-1] = ""
+    return LabelColumn(codes, labels)
 
 
-@dataclass(frozen=True)
-class Levels:
-    """A column's words. Each has a row of `table`: its number of rows, each measure's sum, and its sum of squares."""
+def _amount(numbers: Floats) -> Amount | None:
+    """Return numbers as an amount, unless some are negative, all are at most 1, or they only number the rows."""
+    known = numbers[~np.isnan(numbers)]
+    if len(known) < 3 or known.min() < 0 or not 1 < known.max() < _LARGEST_AMOUNT or not np.diff(known, 2).any():
+        return None
+    is_counted = has_two_decimals(known)
+    unit = np.gcd.reduce(np.rint(100 * known).astype(np.int64)) / 100 if is_counted else 1e-7 * known.max()
+    return Amount(np.rint(numbers / unit), unit, is_counted)
 
-    words: pa.Array
-    table: Floats
+
+class Ledger:
+    """The columns of a sample that could mark totals, and those that could be added up. Whole numbers are both.
+
+    na_values: gives the numbers that stand for none in a column.
+    """
+
+    def __init__(self, sample: RowSample, na_values: Callable[[str], Collection[float]]) -> None:
+        self.sample = sample
+        self.weights = sample.weights
+        self.columns: dict[str, LabelColumn] = {}
+        self.amounts: dict[str, Amount] = {}
+        self._na_values = na_values
+        for name, values in sample.columns.items() if len(sample.weights) else ():
+            column = _label_column(values)
+            if column is not None:
+                self.columns[name] = column
+            if name != FILE and len(self.amounts) < _MOST_AMOUNTS:
+                self._add_amount(name, values, column)
+        known = [np.nan_to_num(amount.values) for amount in self.amounts.values()]
+        self.values = np.array(known).reshape(len(known), len(self.weights))  # (amounts, rows), 0 where missing
+
+    def _add_amount(self, name: str, values: Array, column: LabelColumn | None) -> None:
+        if values.dtype == object and column is not None:
+            words = np.array(column.labels, object)
+            if np.isnan(as_numbers(words[:: len(words) // 40 + 1])).mean() > 0.5:
+                return
+            values = as_numbers(words)[column.codes]
+        amount = _amount(np.where(np.isin(values, list(self._na_values(name))), np.nan, values))
+        if amount is not None:
+            self.amounts[name] = amount
+
+    def rows_with(self, name: str, labels: Collection[Label]) -> Bools:
+        """Return which rows have one of some labels in a column."""
+        column = self.columns[name]
+        wanted = set(labels)
+        return np.array([label in wanted for label in column.labels])[column.codes]
+
+    def without(self, rows: Bools) -> Ledger:
+        columns = {name: values[~rows] for name, values in self.sample.columns.items()}
+        return Ledger(RowSample(columns, self.weights[~rows]), self._na_values)
+
+    def sums_by(self, name: str) -> tuple[Floats, Floats]:
+        """Return the rows that have each label of a column (labels,), and their sums (amounts, labels)."""
+        codes = self.columns[name].codes
+        n_rows = _sums(codes, self.weights)
+        sums = [_sums(codes, values) for values in self.values]
+        return n_rows, np.array(sums, float).reshape(len(sums), len(n_rows))
+
+
+class Claim(NamedTuple):
+    """That the rows with some labels in a column are the sums of the other rows.
+
+    tiers: how many times over the other rows hold each case.
+    groups: for subtotals, the group of each row, or -1 for the rows of a higher tier.
+    """
+
+    column: str
+    labels: tuple[Label, ...]
+    naming: Naming = "none"
+    tiers: int = 1
+    groups: Ints | None = None
+
+
+def _cells(ledger: Ledger, claim: Claim, is_total: Bools, coverage: float) -> tuple[Ints, set[str]]:
+    """Return the cell of each row, as its year and age group, and the columns that make up the cells.
+
+    A column divides the cells if this share of the other rows still has a total in its cell. A column in which the
+    totals are about the sum of the rest holds counts, and is passed over.
+    """
+    cells = np.zeros(len(is_total), np.int64) if claim.groups is None else claim.groups + 1
+    part_weights = ledger.weights * ~is_total
+    is_additive = claim.tiers * ledger.values @ is_total > 0.75 * ledger.values @ ~is_total
+    counts = {name for name, adds_up in zip(ledger.amounts, is_additive, strict=True) if adds_up}
+    keys = set()
+    for name, column in ledger.columns.items():
+        if name == claim.column or name in counts:
+            continue
+        if coverage < 0.5 and np.bincount(cells[is_total]).max() == 1:
+            break
+        finer = np.unique(cells * len(column.labels) + column.codes, return_inverse=True)[1]
+        has_total = np.bincount(finer, is_total) > 0
+        if part_weights @ has_total[finer] > coverage * part_weights.sum():
+            cells = finer
+            keys.add(name)
+    return cells, keys
+
+
+def _are_few(n_totals: float, n_parts: float) -> bool:
+    return n_totals < MOST_SHARE * (n_totals + n_parts)
+
+
+def chance_of(ledger: Ledger, claim: Claim, coverage: float = 0.9) -> float:
+    """Return roughly the chance that ordinary rows would bear out a claim as well as these do; 1 if they do not.
+
+    coverage: the share of the other rows that the totals must cover.
+    """
+    is_total = ledger.rows_with(claim.column, claim.labels)
+    n_totals = float(ledger.weights @ is_total)
+    n_parts = float(ledger.weights @ ~is_total)
+    if not _are_few(claim.tiers * n_totals, n_parts) or n_parts < 2 * claim.tiers:
+        return 1.0
+    cells, keys = _cells(ledger, claim, is_total, coverage)
+    totals_by_cell = _sums(cells, ledger.weights * is_total)
+    parts_by_cell = _sums(cells, ledger.weights * ~is_total)
+    has_both = (totals_by_cell > 0) & (parts_by_cell > 0)
+    if not _are_few(claim.tiers * totals_by_cell[has_both].sum(), parts_by_cell[has_both].sum()):
+        return 1.0
+    has_one_total = bool(totals_by_cell[has_both].max() <= 1)
+    is_remarkable = has_one_total and n_parts >= _MANY_PARTS * n_totals
+    chances: dict[tuple[float, float], float] = {}
+    for name, amount in ledger.amounts.items():
+        is_label = name in keys or (name == claim.column and n_totals > 1)
+        # Weights often balance one group against the others. They have many decimals, unlike counts and money.
+        may_be_weights = not amount.is_counted and claim.naming == "none" and n_totals > 1
+        is_a_code = n_totals > 2 and np.ptp(amount.values[is_total]) == 0  # which may add up, as 1 + 2 = 3 does
+        if not (is_label or may_be_weights or is_a_code):
+            sums = _CellSums.of(amount.values, ledger.weights, cells, is_total, claim.tiers)
+            chances |= sums.chances(claim.naming, has_one_total=has_one_total, is_remarkable=is_remarkable)
+    chance = float(np.prod(list(chances.values())))
+    return chance * _LARGE_BY_CHANCE if is_remarkable and chance < 1 else chance
+
+
+class _CellSums(NamedTuple):
+    """One amount in the cells that have both a total and other rows, which are its parts.
+
+    n_hidden: the parts that are missing, or that the fullest cell has and this one lacks.
+    """
+
+    total: Floats
+    parts: Floats
+    largest_part: Floats
+    n_parts: Floats
+    n_hidden: Floats
 
     @classmethod
-    def of(cls, words: pa.Array, table: Floats) -> Levels:
-        """Adds up the rows of a table that have the same word."""
-        coded = words.dictionary_encode()
-        codes = np.asarray(coded.indices).astype(np.intp)
-        sums = [np.bincount(codes, column, len(coded.dictionary)) for column in table.T]
-        return cls(coded.dictionary, np.column_stack(sums))
+    def of(cls, values: Floats, weights: Floats, cells: Ints, is_total: Bools, tiers: int) -> _CellSums:
+        is_shown = ~is_total & ~np.isnan(values)
+        shown = np.where(is_shown, values, 0)
+        total = tiers * _sums(cells, np.where(is_total, values, 0))
+        parts = _sums(cells, shown)
+        n_parts = _sums(cells, weights * ~is_total)
+        largest_part = np.zeros(len(total))
+        np.maximum.at(largest_part, cells, shown)
+        usable = (_sums(cells, is_total) > 0) & (n_parts > 0) & (total + parts > 0)
+        n_hidden = n_parts[usable].max(initial=0) - _sums(cells, weights * is_shown)
+        return cls(total[usable], parts[usable], largest_part[usable], n_parts[usable], n_hidden[usable])
 
-    @property
-    def rows(self) -> Floats:
-        return self.table[:, 0]
+    def chances(self, naming: Naming, *, has_one_total: bool, is_remarkable: bool) -> dict[tuple[float, float], float]:
+        """Return the chance of each agreement between a total and its parts, or none if the amount is no sum.
 
-    @property
-    def sums(self) -> Floats:
-        return self.table[:, 1::2]
+        The keys are the numbers themselves, so that an agreement which is only repeated counts once.
+        """
+        excess = self.total - self.parts
+        rounding = np.minimum(np.sqrt(self.n_parts + 1), 0.01 * self.total)
+        is_complete = (self.n_hidden == 0) | (not has_one_total)
+        agrees = excess <= rounding + np.where(is_complete, 0, _SUPPRESSED * self.n_hidden)
+        is_close = np.zeros(len(excess), bool)
+        if naming != "none":  # an office may also count cases of unknown age or place in its totals
+            rounding = 0.01 * self.total
+            is_close = excess <= 0.05 * self.parts
+        if naming == "total" and has_one_total:
+            is_close |= agrees | (excess <= 0.05 * self.parts + _SUPPRESSED)
+        agrees |= is_close
+        if (excess < -rounding).any() or 2 * agrees[is_complete].sum() < is_complete.sum() or self._is_by_design():
+            return {}
+        # Two counts differ by the noise of a Poisson at least, and a row that dwarfs the others could be any size.
+        scatter = self.total if is_remarkable else np.sqrt(1 + 4 * self.total)
+        chances = np.minimum((1 + 2 * np.abs(excess)) / np.maximum(scatter, 1), np.where(is_close, 0.5, 1))
+        numbers = zip(self.total[agrees].tolist(), self.largest_part[agrees].tolist(), strict=True)
+        return dict(zip(numbers, chances[agrees].tolist(), strict=True))
 
-    @property
-    def varies(self) -> Bools:
-        """For each word and measure, whether the measure has several values among the word's rows."""
-        return self.rows[:, None] * self.table[:, 2::2] > (1 + 1e-10) * self.sums**2
-
-    @property
-    def is_binary(self) -> Bools:
-        """For each word and measure, whether the measure is only 0 or 1 among the word's rows."""
-        return self.table[:, 2::2] == self.sums
-
-    def matching(self, pattern: str) -> Levels:
-        return self.take(np.asarray(pc.indices_nonzero(pc.match_substring_regex(self.words, pattern))))
-
-    def take(self, positions: Ints) -> Levels:
-        return Levels(self.words.take(positions), self.table[positions])
-
-    def find(self, words: pa.Array) -> Ints:
-        """Returns the position of each word, or -1."""
-        return np.asarray(pc.index_in(words, self.words).fill_null(-1))
-
-    def rows_with(self, word: str) -> int:
-        position = self.find(pa.array([word]))[0]
-        return int(self.rows[position]) if position >= 0 else 0
-
-    def merged(self) -> Levels:
-        """Returns all the words as one."""
-        return Levels(self.words[:1], self.table.sum(0, keepdims=True))
-
-
-@dataclass(frozen=True)
-class Line:
-    """One row, with its values of the measures."""
-
-    row: Row
-    values: Floats
-
-
-@dataclass
-class Ledger:
-    """The sums of a table's columns of numbers, which are its measures.
-
-    kept: a pattern for the words that are still added up in a column that has too many, which is then `crowded`.
-    largest: for each measure, the row where it is largest. foot: the last rows.
-    """
-
-    measures: list[int]
-    kept: str
-    rows: int = 0
-    levels: dict[int, Levels] = field(default_factory=dict)
-    crowded: set[int] = field(default_factory=set)
-    largest: dict[int, Line] = field(default_factory=dict)
-    foot: list[Line] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        self.total = np.zeros(len(self.measures))
-        self.has_negatives = np.zeros(len(self.measures), bool)
-        self.has_many_decimals = np.zeros(len(self.measures), bool)
-
-    @property
-    def distinct(self) -> Floats:
-        """How many different values each measure has."""
-        return np.array([np.inf if j in self.crowded else len(self.levels[j].words) for j in self.measures])
-
-    def add(self, fields: Fields) -> None:
-        n = len(fields[0])
-        if not n:
-            return
-        values = _values(fields, self.measures)
-        self.rows += n
-        self.total += values.sum(0)
-        self.has_negatives |= (values < 0).any(0)
-        self.has_many_decimals |= (np.abs(values - values.round(2)) > 1e-6).any(0)
-
-        def lines(positions: Ints) -> Iterable[Line]:
-            return map(Line, _rows_at(fields, positions), values[positions])
-
-        self.foot = [*self.foot, *lines(np.arange(max(n - FOOT, 0), n))][-FOOT:]
-        for m, line in enumerate(lines(values.argmax(0))):
-            if m not in self.largest or line.values[m] > self.largest[m].values[m]:
-                self.largest[m] = line
-        table = np.ones((n, 1 + 2 * len(self.measures)), order="F")
-        table[:, 1::2], table[:, 2::2] = values, values**2
-        for j, column in enumerate(fields):
-            levels = Levels.of(column, table)
-            if j in self.levels:
-                before = self.levels[j]
-                words = pa.concat_arrays([before.words, levels.words])
-                levels = Levels.of(words, np.vstack([before.table, levels.table]))
-            if len(levels.words) > _MOST_WORDS or levels.table.size > 10 * _MOST_WORDS:
-                self.crowded.add(j)
-            self.levels[j] = levels.matching(f"{self.kept}|^$") if j in self.crowded else levels
-
-
-class Sample:
-    """The rows of some files with one header: all of them while they are few, and then a random share.
-
-    It tells cheaply whether large files are worth adding up. A total may be a single row, which a sample would miss,
-    so the rows with a number that is longer than any in the sample are kept too.
-    """
-
-    def __init__(self) -> None:
-        self.share = 1.0
-        self.tables: dict[str, list[pa.Table]] = {}
-        self._long: list[pa.Table] = []
-        self._longest: dict[int, int] | None = None
-        self._cells = self._long_cells = 0
-        self._random = np.random.default_rng(0)
-
-    def add(self, path: str, table: pa.Table) -> None:
-        if not len(table):
-            return
-        while self._cells + self.share * len(table) * table.num_columns > _SAMPLE_CELLS:
-            self._halve()
-        drawn = table
-        if self.share < 1:
-            count = self._random.binomial(len(table), self.share)
-            drawn = table.take(self._random.choice(len(table), count, replace=False))
-            self._keep_long_rows(table, drawn)
-        self.tables.setdefault(path, []).append(drawn)
-        self._cells += len(drawn) * table.num_columns
-
-    def _halve(self) -> None:
-        self.share /= 2
-        held = [table for tables in self.tables.values() for table in tables]
-        if held:
-            table = pa.concat_tables(held)
-            table = table.filter(self._random.random(len(table)) < 0.5).combine_chunks()
-            self.tables, self._cells = {"": [table]}, len(table) * table.num_columns
-
-    def _keep_long_rows(self, table: pa.Table, drawn: pa.Table) -> None:
-        if self._longest is None:
-            self._longest = dict.fromkeys(measures_of(fields_of(table[:200])), 0)
-        is_long = np.zeros(len(table), bool)
-        for j, longest in self._longest.items():
-            self._longest[j] = max(longest, pc.max(pc.binary_length(drawn[j])).as_py() or 0)
-            is_long |= pc.binary_length(table[j]).fill_null(0).to_numpy() > self._longest[j]
-        if is_long.any() and self._long_cells < _SAMPLE_CELLS:
-            self._long.append(table.take(np.flatnonzero(is_long)[:500]))
-            self._long_cells += len(self._long[-1]) * table.num_columns
-
-    def may_hold_totals(self) -> bool:
-        """Returns whether a minority of the rows, which share a word, may hold just half of a measure's sum."""
-        if self.share == 1:
-            return bool(self.tables)
-        drawn = pa.concat_tables([table for tables in self.tables.values() for table in tables])
-        if not len(drawn):
+    def _is_by_design(self) -> bool:
+        """Return whether all cells have one total, or divide it in one proportion, as doses and weights may."""
+        if len(self.total) < 3:
             return False
-        fields = fields_of(pa.concat_tables([drawn, *self._long]))
-        weights = np.ones(len(fields[0]))
-        weights[: len(drawn)] = 1 / self.share
-        values = _values(fields, measures_of(fields))
-        values = values[:, (values >= 0).all(0) & values.any(0)]
-        totals = weights @ values
-        errors = np.sqrt((weights * (weights - 1)) @ values**2)  # of the difference between a part and the rest
-        table = weights[:, None] * np.column_stack([np.ones(len(values)), values])
-        for column in fields:
-            sums = Levels.of(column, table).table
-            sums = sums[sums[:, 0] <= (MOST_SHARE + 0.02) * weights.sum(), 1:]
-            if ((np.abs(2 * sums - totals) <= 3.5 * errors + 1e-3 * totals) & (sums > 0.25 * totals)).any():
-                return True
-        return False
+        shares = self.largest_part / np.maximum(self.total, 1)
+        rounding = min(2e-3, 2 / max(self.total.min(), 1))
+        return bool(np.ptp(self.total) == 0 or np.ptp(shares) < rounding)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import csv
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 
 Row = list[str]
 
@@ -14,32 +13,34 @@ _HEADING = re.compile(
     r"källa|kilde|last updated|copyright|legend)\s*:|[-_=`*~]{3}|©|(出典|資料|注|来源|자료)\d?[:：)）]"
 )
 _UNIT = re.compile(r"[-\u2013%]|\(.*\)|\[.*\]")
-_SAMPLE = 40  # rows
+_SAMPLE = 40  # rows by which a column is judged
 
 
 def is_number(field: str) -> bool:
+    """Return whether a field looks like a number, in any format, or like a date."""
     return _NUMBER.fullmatch(field) is not None
 
 
 def has_numbers(row: Row) -> bool:
-    """Returns whether a row is plainly one of data: its first field is no heading, and its later ones have a number."""
+    """Return whether a row is plainly one of data: its first field is no heading, and its later ones have a number."""
     return any(map(is_number, row[2:])) and not _HEADING.match(row[0])
 
 
-def numeric_columns(rows: Sequence[Row], missing: Collection[str]) -> list[int]:
-    """Returns the columns in which most of the rows that have a value have a number or a date."""
-    found = []
-    for j, column in enumerate(zip(*rows[:: len(rows) // _SAMPLE + 1], strict=True)):
+def _numeric_columns(rows: Sequence[Row], missing: Collection[str]) -> list[int]:
+    """Return the columns in which most of the rows that have a value have a number or a date."""
+    sample = rows[:: len(rows) // _SAMPLE + 1]
+    numeric = []
+    for j, column in enumerate(zip(*sample, strict=True)):
         values = [field for field in column if field not in missing]
         if 2 * sum(map(is_number, values)) > len(values):
-            found.append(j)
-    return found
+            numeric.append(j)
+    return numeric
 
 
 def is_units(row: Row, below: Sequence[Row], missing: Collection[str]) -> bool:
-    """Returns whether the row under a header gives the columns' units, as in `,years,kg` or `-,-`."""
+    """Return whether the row under a header gives the columns' units, as in `,years,kg` or `-,-`."""
     below = [other for other in below if len(other) == len(row)]
-    numeric = numeric_columns(below, missing)
+    numeric = _numeric_columns(below, missing)
     words = {j: field for j, field in enumerate(row) if field not in missing}
     if len(below) < 3 or len(row) < 2 or not words.keys() & numeric:
         return False
@@ -48,58 +49,50 @@ def is_units(row: Row, below: Sequence[Row], missing: Collection[str]) -> bool:
     return all(not is_number(word) if j in numeric else _UNIT.fullmatch(word) for j, word in words.items())
 
 
-def rows_of(lines: Iterable[str], sep: str) -> list[tuple[int, Row]]:
-    """Returns the filled rows, each with the number of its last line."""
-    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
-    rows = []
-    try:
-        for row in reader:
-            fields = [field.strip() for field in row]
-            if any(fields):
-                rows.append((reader.line_num, fields))
-    except csv.Error:  # the rows so far are enough to judge by
-        pass
-    return rows
-
-
-def first_note(rows: Sequence[Row], width: int, missing: Collection[str], is_ended: bool) -> int | None:
-    """Returns which of a file's last rows begins the notes below its table, or None if there are none.
+def first_note(rows: Sequence[Row], width: int, missing: Collection[str], *, is_ended: bool) -> int | None:
+    """Return which of a file's last rows begins the notes below its table, or None if there are none.
 
     The notes come after the last row with a number, and begin with one that cannot be a row with gaps.
     is_ended: whether the file ends in a line break, which a file that was cut off does not.
     """
-    full = [row for row in rows if len(row) == width and sum(map(bool, row)) > 1 and not _HEADING.match(row[0])]
-    if width < 2 or not full:
+
+    def is_full(row: Row) -> bool:
+        return len(row) == width and sum(map(bool, row)) > 1 and not _HEADING.match(row[0])
+
+    full_rows = list(filter(is_full, rows))
+    if width < 2 or not full_rows:
         return None
-    numeric = numeric_columns(full, missing)
+    numeric = _numeric_columns(full_rows, missing)
     measured = [j for j in numeric if j > 0]
 
-    def is_data(row: Row) -> bool:
-        if len(row) != width or sum(map(bool, row)) < 2 or _HEADING.match(row[0]):
-            return False
-        return not measured or any(is_number(row[j]) for j in measured)
+    def has_measure(row: Row) -> bool:
+        return any(is_number(row[j]) for j in measured if j < len(row))
 
-    after = next((j + 1 for j in reversed(range(len(rows))) if is_data(rows[j])), len(rows))
-    labels = [row[0] for row in rows[:after]]
-    longest = max(len(label.split()) for label in labels)
-    has_colons = any(":" in label for label in labels)
+    data_ends = (
+        j + 1 for j in reversed(range(len(rows))) if is_full(rows[j]) and (not measured or has_measure(rows[j]))
+    )
+    end_of_data = next(data_ends, len(rows))
+    labels = [row[0] for row in rows[:end_of_data]]
+    most_words = max(len(label.split()) for label in labels)
+    labels_have_colons = any(":" in label for label in labels)
 
-    def is_note(row: Row, is_whole: bool) -> bool:
+    def is_note(row: Row, *, is_complete: bool) -> bool:
         filled = [field for field in row if field]
         if _HEADING.match(filled[0]) and not any(map(is_number, filled[2:])):
             return True
         if row[0] in missing or not any(map(str.isalpha, row[0])):
             return False
+        is_longer_than_labels = len(row[0].split()) > most_words + 1
         if len(row) != width:
             is_prose = len(filled) == 1 or len(" ".join(filled).split()) > len(filled) + 1
-            return is_whole and is_prose and not any(is_number(row[j]) for j in measured if j < len(row))
+            return (is_complete or is_longer_than_labels) and is_prose and not has_measure(row)
         if len(filled) > 1:
             return False
         # Spreadsheets pad a note to the table's width, so that it is like a row with only its first field.
-        is_marked = row[0][0] in "*#\u2020" or (":" in row[0] and not has_colons)
-        return 0 in numeric or is_marked or len(row[0].split()) > longest + 1
+        is_marked = row[0][0] in "*#\u2020" or (":" in row[0] and not labels_have_colons)
+        return 0 in numeric or is_marked or is_longer_than_labels
 
-    for j in range(after, len(rows)):
-        if is_note(rows[j], is_whole=is_ended or j < len(rows) - 1 or len(rows[j][0].split()) > longest + 1):
+    for j in range(end_of_data, len(rows)):
+        if is_note(rows[j], is_complete=is_ended or j < len(rows) - 1):
             return j
     return None

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import re
+import time
 from collections.abc import Mapping
 from numbers import Real
 from typing import NamedTuple
 
 from bigglmm.errors import BigGLMMError
 
-_NAMES = {
+_DTYPE_NAMES = {
     **dict.fromkeys(("text", "str", "string", "object"), "text"),
     **dict.fromkeys(("number", "float", "float32", "float64", "int", "int32", "int64"), "number"),
     **dict.fromkeys(("category", "factor"), "category"),
@@ -17,26 +19,29 @@ _NAMES = {
 }
 
 
-def _dtype(column: str, given: object) -> str:
-    name = str(getattr(given, "__name__", given))
-    if "%" in name:
-        from re import error
-        from time import strptime
+def _is_date_format(text: str) -> bool:
+    """Return whether `strptime` accepts a format, which it shows by faulting the date and not the format."""
+    try:
+        time.strptime("\0", text)
+    except (ValueError, re.error) as error:
+        return "does not match" in str(error)
+    return False
 
-        try:
-            strptime("\0", name)
-        except (ValueError, error) as fault:
-            if "does not match" in str(fault):
-                return name
-    if name.lower() not in _NAMES:
+
+def _checked_dtype(column: str, given: object) -> str:
+    """Return a dtype under its one name, or as the format of a date."""
+    name = str(getattr(given, "__name__", given))
+    if "%" in name and _is_date_format(name):
+        return name
+    if name.lower() not in _DTYPE_NAMES:
         raise BigGLMMError(
             f'The dtype of {column!r} must be "text", "number", "category", "date", "excel" or the form of a date, '
             f'as "%d/%m/%y", not {given!r}.'
         )
-    return _NAMES[name.lower()]
+    return _DTYPE_NAMES[name.lower()]
 
 
-def _values(given: object) -> tuple[object, ...]:
+def _checked_na_values(given: object) -> tuple[object, ...]:
     values = sorted(given, key=str) if isinstance(given, list | tuple | set | frozenset) else [given]
     if not all(isinstance(value, str | Real) for value in values):
         raise BigGLMMError(
@@ -45,21 +50,28 @@ def _values(given: object) -> tuple[object, ...]:
     return tuple(values)
 
 
-class Wishes(NamedTuple):
-    """everywhere: the missing values of every column."""
+class ColumnOptions(NamedTuple):
+    """What the user has said of the columns.
+
+    dtypes: by column. missing: the missing values by column. everywhere: the missing values of every column.
+    """
 
     dtypes: dict[str, str]
     missing: dict[str, tuple[object, ...]]
     everywhere: tuple[object, ...]
 
     @classmethod
-    def of(cls, dtype: object, na_values: object) -> Wishes:
+    def of(cls, dtype: object, na_values: object) -> ColumnOptions:
+        """Return the options of a `Source`, checked."""
         if not isinstance(dtype, Mapping | None):
             raise BigGLMMError('dtype must give a type by column, as {"code": "text"}.')
-        dtypes = {str(column): _dtype(column, given) for column, given in (dtype or {}).items()}
+        dtypes = {str(column): _checked_dtype(column, given) for column, given in (dtype or {}).items()}
         if isinstance(na_values, Mapping):
-            return cls(dtypes, {str(column): _values(given) for column, given in na_values.items()}, ())
-        return cls(dtypes, {}, () if na_values is None else _values(na_values))
+            missing = {str(column): _checked_na_values(given) for column, given in na_values.items()}
+            return cls(dtypes, missing, ())
+        everywhere = () if na_values is None else _checked_na_values(na_values)
+        return cls(dtypes, {}, everywhere)
 
     def missing_in(self, column: str) -> tuple[object, ...]:
+        """Return the values that the user has named as missing in a column."""
         return self.missing.get(column, self.everywhere)

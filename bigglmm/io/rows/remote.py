@@ -7,6 +7,7 @@ import threading
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING, Any
 
 from bigglmm.io.files.retries import retried
@@ -19,24 +20,47 @@ if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
 Fetch = Callable[[int, int], bytes]
+"""Returns the bytes of a file from a start to an end."""
 
 _HOLE = 2**13  # bytes between two ranges that are cheaper to fetch than a second request is
 _PIECE = 2**22  # the most bytes in a request, so that a long column comes over several connections
 _AHEAD = 2**25  # the most bytes that one reader has asked for and not yet used
-_MARKS = ("ETag", "etag", "generation", "mtime", "created", "Last-Modified", "LastModified", "last_modified", "CRC")
+_CONNECTIONS = 8
+_VERSION_KEYS = (
+    "ETag",
+    "etag",
+    "generation",
+    "mtime",
+    "created",
+    "Last-Modified",
+    "LastModified",
+    "last_modified",
+    "CRC",
+)
 
 
 def system_of(url: str, options: Options) -> tuple[AbstractFileSystem, str]:
+    """Return a URL's file system, which has forgotten its listings, and the URL's path within it."""
     system, name = file_system(url, options)
     system.invalidate_cache()
     return system, name
 
 
 def stamp_from(info: Mapping[str, Any]) -> Stamp:
+    """Return a file's size and its tag or time, from what its store says of it."""
     size = info.get("size")
     if size == 0 and "url" in info:  # a web server may say 0 of a file that it makes on request
         size = None
-    return size, str(next((info[key] for key in _MARKS if info.get(key)), ""))
+    return size, str(next((info[key] for key in _VERSION_KEYS if info.get(key)), ""))
+
+
+@dataclass
+class _PlannedRequest:
+    """A range of bytes to fetch in one request. n_unread: those of them that are wanted and have not been read."""
+
+    start: int
+    end: int
+    n_unread: int
 
 
 class Ranged(io.RawIOBase):
@@ -46,37 +70,44 @@ class Ranged(io.RawIOBase):
     """
 
     def __init__(self, fetch: Fetch, size: int, owners: object = None) -> None:
-        self._fetch, self._size, self._position, self._owners = fetch, size, 0, owners
-        self._planned: list[tuple[int, int]] = []
-        self._starts: list[int] = []
-        self._fetched: dict[int, Future[bytes]] = {}
-        self._left: list[int] = []
-        self._asked = 0
+        self._fetch = fetch
+        self._size = size
+        self._owners = owners
+        self._position = 0
+        self._planned: list[_PlannedRequest] = []
+        self._replies: dict[int, Future[bytes]] = {}  # by the request's place in the plan
+        self._n_sent = 0
         self._pool: ThreadPoolExecutor | None = None
 
     def expect(self, ranges: Sequence[tuple[int, int]]) -> None:
-        """Starts to fetch them, several at a time. Each byte is then dropped once it has been read."""
-        for start, end in sorted(ranges):
-            start, end = max(start, 0), min(end, self._size)  # a damaged footer may say anything
-            for first in range(start, end, _PIECE):
-                last, (a, b) = min(first + _PIECE, end), self._planned[-1] if self._planned else (-_PIECE, -_PIECE)
-                if first - b <= _HOLE and last - a <= _PIECE:
-                    self._planned[-1], self._left[-1] = (a, last), self._left[-1] + last - first
-                else:
-                    self._planned.append((first, last))
-                    self._left.append(last - first)
-        self._starts, self._pool = [start for start, _ in self._planned], ThreadPoolExecutor(8)
-        self._ask()
+        """Start to fetch some ranges, several at a time. Each byte is then dropped once it has been read."""
+        for range_start, range_end in sorted(ranges):
+            range_end = min(range_end, self._size)  # a damaged footer may say anything
+            for start in range(max(range_start, 0), range_end, _PIECE):
+                self._plan(start, min(start + _PIECE, range_end))
+        self._pool = ThreadPoolExecutor(_CONNECTIONS)
+        self._send()
 
-    def _ask(self) -> None:
-        held = sum(self._planned[j][1] - self._planned[j][0] for j in self._fetched)
-        while self._pool is not None and self._asked < len(self._planned) and held < _AHEAD:
-            start, end = self._planned[self._asked]
-            self._fetched[self._asked] = self._pool.submit(self._exactly, start, end)
-            self._asked, held = self._asked + 1, held + end - start
+    def _plan(self, start: int, end: int) -> None:
+        """Add a range to the last request if it lies close behind that, and otherwise as a new one."""
+        last = self._planned[-1] if self._planned else None
+        if last is not None and start - last.end <= _HOLE and end - last.start <= _PIECE:
+            last.end = end
+            last.n_unread += end - start
+        else:
+            self._planned.append(_PlannedRequest(start, end, end - start))
+
+    def _send(self) -> None:
+        """Send the next requests, until enough bytes are on their way or waiting to be read."""
+        n_ahead = sum(self._planned[j].end - self._planned[j].start for j in self._replies)
+        while self._pool is not None and self._n_sent < len(self._planned) and n_ahead < _AHEAD:
+            request = self._planned[self._n_sent]
+            self._replies[self._n_sent] = self._pool.submit(self._exactly, request.start, request.end)
+            self._n_sent += 1
+            n_ahead += request.end - request.start
 
     def _exactly(self, start: int, end: int) -> bytes:
-        """Fetches a range. Arrow would copy a longer reply past the end of its buffer, and crash."""
+        """Fetch a range. Arrow would copy a longer reply past the end of its buffer, and crash."""
         data = self._fetch(start, end)
         if len(data) == self._size:  # a store may ignore the range
             return data[start:end]
@@ -85,22 +116,29 @@ class Ranged(io.RawIOBase):
         return data
 
     def read(self, size: int | None = -1) -> bytes:
-        end, parts = self._size if size is None or size < 0 else min(self._position + size, self._size), []
-        while (at := self._position) < end:
-            j = bisect_right(self._starts, at) - 1
-            if j in self._fetched and at < self._planned[j][1]:
-                parts.append(self._fetched[j].result()[at - self._starts[j] : end - self._starts[j]])
-                self._left[j] -= len(parts[-1])
-                if self._left[j] <= 0:
-                    del self._fetched[j]
-                    self._ask()
-            else:
-                parts.append(self._exactly(at, end))
+        end = self._size if size is None or size < 0 else min(self._position + size, self._size)
+        parts = []
+        while self._position < end:
+            parts.append(self._next_part(end))
             self._position += len(parts[-1])
         return b"".join(parts)
 
+    def _next_part(self, end: int) -> bytes:
+        """Return the bytes from the present position to `end`, or as many of them as a planned reply holds."""
+        j = bisect_right(self._planned, self._position, key=lambda request: request.start) - 1
+        if j not in self._replies or self._position >= self._planned[j].end:
+            return self._exactly(self._position, end)
+        request = self._planned[j]
+        part = self._replies[j].result()[self._position - request.start : end - request.start]
+        request.n_unread -= len(part)
+        if request.n_unread <= 0:
+            del self._replies[j]
+            self._send()
+        return part
+
     def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}
+        self._position = origins[whence] + offset
         return self._position
 
     def tell(self) -> int:
@@ -118,6 +156,7 @@ class Ranged(io.RawIOBase):
 
 
 def _through(file: IO[bytes]) -> Fetch:
+    """Return a function that fetches ranges from one open file, one thread at a time."""
     lock = threading.Lock()
 
     def fetch(start: int, end: int) -> bytes:
@@ -129,7 +168,7 @@ def _through(file: IO[bytes]) -> Fetch:
 
 
 def open_file(url: str, options: Options, size: int | None, listing: str) -> tuple[Ranged, bool]:
-    """Returns the file, and whether it is a copy, which cannot change while it is read."""
+    """Return the file, and whether it is a copy, which cannot change while it is read."""
     system, name = system_of(url, options)
     if is_web(url):
         page = web_file(system, name, size, listing)

@@ -6,29 +6,39 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from bigglmm.io.rows.partitions import RowTable, Selection, Uses, require
-from bigglmm.io.rows.read_options import Wishes
+from bigglmm.io.rows.read_options import ColumnOptions
 from bigglmm.io.rows.types import NUMBERS, Cast, Type
 
 
-class WishedTable:
-    def __init__(self, table: RowTable, wishes: Wishes, decimal: str | None, dayfirst: bool | None) -> None:
-        self._table, self._wishes, self._text, self.description = table, wishes, (decimal, dayfirst), table.description
+class RetypedTable:
+    """Changes only the types of a table's selections. `values.to_column` converts each batch to them."""
+
+    def __init__(self, table: RowTable, options: ColumnOptions, decimal: str | None, dayfirst: bool | None) -> None:
+        self.description = table.description
+        self._table = table
+        self._options = options
+        self._decimal = decimal
+        self._dayfirst = dayfirst
 
     def names(self, wanted: Collection[str] = ()) -> list[str]:
         return self._table.names(wanted)
 
     def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
-        wanted = list(dict.fromkeys([*columns, *self._wishes.dtypes, *self._wishes.missing]))
-        require(wanted, self.names(wanted), self.description)
+        mentioned = list(dict.fromkeys([*columns, *self._options.dtypes, *self._options.missing]))
+        require(mentioned, self.names(mentioned), self.description)
         selection = self._table.select(columns, uses)
-        types = {name: self._type(name, own) for name, own in selection.types.items()}
+        types = {name: self._retyped(name, stored) for name, stored in selection.types.items()}
         return replace(selection, types=types)
 
-    def _type(self, name: str, own: Type) -> Type:
-        own, wish = own._replace(missing=self._wishes.missing_in(name)), self._wishes.dtypes.get(name)
-        if wish is None or wish == "category":
-            return own._replace(category=own.category or (wish is not None and own.kind not in ("text", "bool")))
-        kind = {"text": "text", "number": "float"}.get(wish, "date")
-        if kind == own.kind or (kind == "float" and own.kind in NUMBERS):
-            return own._replace(category=False, kind="integer" if own.kind == "bool" else own.kind)
-        return Type(kind, missing=own.missing, cast=Cast(wish, *self._text))
+    def _retyped(self, name: str, stored: Type) -> Type:
+        """Return the type as which a column is read, given the type that it has in the source."""
+        stored = stored._replace(missing=self._options.missing_in(name))
+        dtype = self._options.dtypes.get(name)
+        if dtype is None:
+            return stored
+        if dtype == "category":
+            return stored._replace(category=stored.category or stored.kind not in ("text", "bool"))
+        kind = {"text": "text", "number": "float"}.get(dtype, "date")
+        if kind == stored.kind or (kind == "float" and stored.kind in NUMBERS):
+            return stored._replace(category=False, kind="integer" if stored.kind == "bool" else stored.kind)
+        return Type(kind, missing=stored.missing, cast=Cast(dtype, self._decimal, self._dayfirst))

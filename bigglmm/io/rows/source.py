@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 from bigglmm.errors import BigGLMMError
 from bigglmm.io.files import store
 from bigglmm.io.files.store import Location, Options
-from bigglmm.io.rows.read_options import Wishes
+from bigglmm.io.rows.read_options import ColumnOptions
 from bigglmm.runtime.secrets import is_private, redact, remember_secrets
 
 if TYPE_CHECKING:
     from bigglmm.io.rows.partitions import RowTable
+    from bigglmm.io.rows.screening import SampledTable
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,38 +53,47 @@ class Source:
             raise BigGLMMError(f'decimal must be "." or ",", not {self.decimal!r}.')
         if self.dayfirst not in (None, True, False):
             raise BigGLMMError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
-        for name, kind in (("where", str), ("encoding", str), ("storage_options", Mapping)):
-            if not isinstance(getattr(self, name), kind | None):
-                raise BigGLMMError(f"{name} must be {'text' if kind is str else 'a dict'}.")
-
+        for name in ("where", "encoding"):
+            if not isinstance(getattr(self, name), str | None):
+                raise BigGLMMError(f"{name} must be text.")
+        if not isinstance(self.storage_options, Mapping | None):
+            raise BigGLMMError("storage_options must be a dict.")
         if self.keep_default_na not in (True, False):
             raise BigGLMMError(f"keep_default_na must be True or False, not {self.keep_default_na!r}.")
-        Wishes.of(self.dtype, self.na_values)
+        ColumnOptions.of(self.dtype, self.na_values)
 
     @property
-    def column_options(self) -> Wishes:
-        return Wishes.of(self.dtype, self.na_values)
+    def column_options(self) -> ColumnOptions:
+        """Its `dtype` and `na_values`, checked."""
+        return ColumnOptions.of(self.dtype, self.na_values)
+
+    @property
+    def _has_value_options(self) -> bool:
+        return any(self.column_options) or not self.keep_default_na
 
     @property
     def value_options(self) -> dict[str, Any]:
-        """The options that say what its values mean, as plain data. Empty unless it has any."""
-        dtypes, missing, everywhere = wishes = self.column_options
-        if not any(wishes) and self.keep_default_na:
+        """The options that say what its values mean, as plain data. It is empty unless there are any."""
+        if not self._has_value_options:
             return {}
-        own = {name: getattr(self, name) for name in ("keep_default_na", "decimal", "dayfirst")}
-        return own | {"dtype": dtypes, "na_values": missing or list(everywhere)}
+        options = self.column_options
+        return {
+            "keep_default_na": self.keep_default_na,
+            "decimal": self.decimal,
+            "dayfirst": self.dayfirst,
+            "dtype": options.dtypes,
+            "na_values": options.missing or list(options.everywhere),
+        }
 
     @property
     def reading_options(self) -> tuple[object, ...]:
         """The options that decide which rows and values it has."""
-        more = (
-            (self.column_options, self.keep_default_na) if any(self.column_options) or not self.keep_default_na else ()
-        )
-        return self.where, self.encoding, self.sep, self.decimal, self.dayfirst, *more
+        options = self.where, self.encoding, self.sep, self.decimal, self.dayfirst
+        return (*options, self.column_options, self.keep_default_na) if self._has_value_options else options
 
     @property
     def paths(self) -> list[Location] | None:
-        """None for a frame."""
+        """Its paths, or None if it is a frame."""
         paths = list(self.path) if isinstance(self.path, list | tuple) else [self.path]
         return paths if paths and all(isinstance(path, str | os.PathLike) for path in paths) else None
 
@@ -97,23 +107,27 @@ class Source:
         return f"Source({self.describe()!r})"
 
     def describe(self) -> str:
-        if (paths := self.paths) is None:
+        """Return what messages call it, without any secrets."""
+        paths = self.paths
+        if paths is None:
             return "a frame"
-        remember_secrets(os.fspath(paths[0]))
+        first = os.fspath(paths[0])
+        remember_secrets(first)
         more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
-        return redact(os.fspath(paths[0]), self.storage_options) + more
+        return redact(first, self.storage_options) + more
 
     def options_for(self, path: object) -> Options:
-        """Its storage options, if another path is in the store that they were given for."""
+        """Return its storage options, if another path is in the store that they were given for."""
         return store.options_for(path, self.storage_options, self.paths or ())
 
     def beside(self, other: object) -> object:
-        """A path as a source with the options that are its due. Anything else as it is."""
-        is_path = isinstance(other, str | os.PathLike) and store.is_url(other)
-        return Source(other, storage_options=self.options_for(other)) if is_path else other
+        """Return a URL as a source with any storage options that it shares, and anything else as it is."""
+        if isinstance(other, str | os.PathLike) and store.is_url(other):
+            return Source(other, storage_options=self.options_for(other))
+        return other
 
     def refuse_within(self, out: Location, names: Sequence[str] = ()) -> None:
-        """Refuses an output that would be among these rows the next time. names: its files, if it is a folder."""
+        """Refuse an output that would be among these rows the next time. names: its files, if it is a folder."""
         from bigglmm.io.rows.walking import would_find
 
         files = [store.join(store.absolute(out), name) for name in names] or [store.absolute(out)]
@@ -125,43 +139,55 @@ class Source:
                 )
 
     def anchored(self) -> Source:
-        """The same rows, whatever the working folder becomes."""
-        return self if self.paths is None else replace(self, path=[store.absolute(p) for p in self.paths])
+        """Return the same rows under absolute paths, which hold whatever the working folder becomes."""
+        if self.paths is None:
+            return self
+        return replace(self, path=[store.absolute(path) for path in self.paths])
 
-    def open(self, headed: bool = True) -> RowTable:
+    def open(self, *, headed: bool = True) -> RowTable:
+        """Return its table, without any totals. headed: whether the first row of a text file holds the names."""
+        from bigglmm.io.rows.retyped import RetypedTable
+
+        table = self._open_stored(headed=headed)
+        options = self.column_options
+        return RetypedTable(table, options, self.decimal, self.dayfirst) if any(options) else table
+
+    def _open_stored(self, *, headed: bool) -> RowTable:
+        """Return its table, with the types that the columns have in the source."""
         from bigglmm.io.rows.files import find_files
-        from bigglmm.io.rows.frames import FrameTable, library_of
-        from bigglmm.io.rows.streams import StreamTable, is_stream
+        from bigglmm.io.rows.screening import TableWithoutTotals
 
-        table: RowTable
-        if (paths := self.paths) is not None:
-            found = find_files(paths, self.storage_options)
-            if not found.parquet:
+        table: SampledTable
+        if self.paths is None:
+            table = self._open_object()
+        else:
+            files = find_files(self.paths, self.storage_options)
+            if not files.parquet:
                 from bigglmm.io.rows.delimited import DelimitedTable
 
-                return self._as_wished(DelimitedTable(found, self.describe(), self, headed))
+                return DelimitedTable(files, self.describe(), self, headed=headed)
             from bigglmm.io.rows.parquet import ParquetTable
 
-            table = ParquetTable(found, self.describe(), self.column_options.dtypes)
-        elif is_stream(self.path):
-            table = StreamTable(self.path)
-        elif library_of(self.path) is not None:
-            table = FrameTable(self.path, any(self.column_options))
-        else:
-            raise BigGLMMError(
-                "The data must be a path to Parquet or CSV, a list of them, a pandas, polars, Arrow or dask frame, "
-                f"an Arrow stream or a DuckDB query, not {type(self.path).__name__}."
-            )
-        for name in ("encoding", "sep", *(() if self.dtype else ("decimal", "dayfirst"))):
+            table = ParquetTable(files, self.describe(), self.column_options.dtypes)
+        only_for_text = ["encoding", "sep"] if self.dtype else ["encoding", "sep", "decimal", "dayfirst"]
+        for name in only_for_text:
             if getattr(self, name) is not None:
                 raise BigGLMMError(f"{name} is for text files, and {self.describe()} is not one. Leave it out.")
-        return self._as_wished(table)
+        return TableWithoutTotals(table, self.where, self.column_options)
 
-    def _as_wished(self, table: RowTable) -> RowTable:
-        from bigglmm.io.rows.retyped import WishedTable
+    def _open_object(self) -> SampledTable:
+        from bigglmm.io.rows.frames import DaskTable, FrameTable, library_of
+        from bigglmm.io.rows.streams import StreamTable, is_stream
 
-        return (
-            WishedTable(table, self.column_options, self.decimal, self.dayfirst) if any(self.column_options) else table
+        if is_stream(self.path):
+            return StreamTable(self.path)
+        if library_of(self.path) == "dask":
+            return DaskTable(self.path)
+        if library_of(self.path) is not None:
+            return FrameTable(self.path, may_be_mixed=any(self.column_options))
+        raise BigGLMMError(
+            "The data must be a path to Parquet or CSV, a list of them, a pandas, polars, Arrow or dask frame, "
+            f"an Arrow stream or a DuckDB query, not {type(self.path).__name__}."
         )
 
 

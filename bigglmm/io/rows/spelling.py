@@ -32,241 +32,289 @@ from bigglmm.io.rows.types import Type
 from bigglmm.io.rows.values import local_times
 from bigglmm.values import dates
 
-_PLAIN = numerals.FORMS | {"bool": r"^(?i:true|false)$"} | {form: dates.FORMS[form] for form in dates.DAYS}
+_PATTERNS = numerals.FORMS | {"bool": r"^(?i:true|false)$"} | {form: dates.FORMS[form] for form in dates.DAYS}
 _MARKS = {".", ","}
-_MOST_CODES = 20_000  # distinct spellings that are kept, to see whether two are one number
+_MOST_SPELLINGS = 20_000  # that are kept, to see whether two are one number
+_MOST_NUMBER_SPELLINGS = 300  # the same, in a block of a column that is used as a number
+_MOST_GRADES = 12
+_TRIAL = 50  # words on which a pattern is tried before the rest
+_DAY = 86_400 * 10**6  # microseconds
 
 
-class Reading(NamedTuple):
-    """A type, with its decimal mark or its form of date. dressed: as money or shares."""
+class TextFormat(NamedTuple):
+    """How a column is written.
+
+    form: its decimal mark or its form of date. has_units: it is money or shares. missing: the words that mean none.
+    """
 
     type: Type
     form: str = ""
-    dressed: bool = False
+    has_units: bool = False
+    missing: tuple[str, ...] = ()
 
 
-class Doubts(NamedTuple):
-    """What settles a column's doubts. usual: the decimal mark that the rest of the file allows."""
+class TextHints(NamedTuple):
+    """What settles an ambiguous column: the user's options, and the decimal mark that the rest of the file allows."""
 
     decimal: str | None
     dayfirst: bool | None
-    usual: str
-
-
-def clean(fields: pa.Array) -> pa.Array:
-    fields = pc.utf8_trim_whitespace(fields)
-    if pc.any(minus := pc.starts_with(fields, "\u2212")).as_py():  # a typesetter's minus sign
-        fields = pc.if_else(minus, pc.utf8_replace_slice(fields, 0, 1, "-"), fields)
-    quoted = pc.and_(pc.starts_with(fields, '"'), pc.ends_with(fields, '"'))  # a space came before the quote
-    if pc.any(quoted).as_py():
-        fields = pc.if_else(quoted, pc.utf8_slice_codeunits(fields, 1, -1), fields)
-    if pc.any(pc.starts_with(fields, '="')).as_py():  # how a code keeps its zeros in Excel
-        fields = pc.replace_substring_regex(fields, r'^="([^"]*)"$', r"\1")
-    return fields
-
-
-def _without(fields: pa.Array, missing: Iterable[str]) -> pa.Array:
-    return pc.if_else(pc.is_in(fields, pa.array(list(missing), pa.string())), None, fields)
+    usual_mark: str
 
 
 def _matching(words: pa.Array, patterns: set[str]) -> set[str]:
+    """Return those of some patterns that all the words match."""
+
     def matches(name: str) -> bool:
-        return all(pc.all(pc.match_substring_regex(part, _PLAIN[name])).as_py() for part in (words[:50], words))
+        return all(pc.all(pc.match_substring_regex(part, _PATTERNS[name])).as_py() for part in (words[:_TRIAL], words))
 
     # A number is nothing else, and the other patterns are slow to compile.
-    return set(filter(matches, numerals.FORMS.keys() & patterns)) or set(
-        filter(matches, patterns - numerals.FORMS.keys())
-    )
+    of_numbers = set(filter(matches, patterns & numerals.FORMS.keys()))
+    return of_numbers or set(filter(matches, patterns - numerals.FORMS.keys()))
 
 
 @dataclass
-class Evidence:
+class ColumnEvidence:
     """What a column's fields have shown so far.
 
-    missing: the words that mean none. markers: those of them that were seen, in quotes if `quoted`.
-    fits, dressed: the patterns that all fields match, as they stand and once undressed.
-    codes: its spellings, while they are few. offsets: the first and last instant with each offset on each day.
-    years, days: of dates with two-digit years. declared: whether the user gave it a dtype.
+    missing: the words that mean none. markers: those of them that were seen, in quotes if the column `is_quoted`.
+    patterns: those that all fields match. stripped_marks: the decimal marks that read all fields once their `units`
+    are stripped. spellings: its distinct words, while they are few. example: a field, with a mark if any has one.
+    offsets: the first and last instant with each offset from UTC on each day.
+    years, days: the years and the days of the month of dates with two-digit years.
     """
 
     missing: tuple[str, ...]
     use: Use = "number"
-    quoted: bool = False
-    declared: bool = False
+    is_quoted: bool = False
+    has_dtype: bool = False
     markers: set[str] = field(default_factory=set)
-    fits: set[str] = field(default_factory=lambda: set(_PLAIN))
-    dressed: set[str] = field(default_factory=lambda: set(_MARKS))
+    patterns: set[str] = field(default_factory=lambda: set(_PATTERNS))
+    stripped_marks: set[str] = field(default_factory=lambda: set(_MARKS))
     units: set[str] = field(default_factory=set)
-    codes: set[str] | None = field(default_factory=set)
+    spellings: set[str] | None = field(default_factory=set)
     offsets: dict[tuple[int, int], tuple[int, int]] = field(default_factory=dict)
     days: set[int] = field(default_factory=set)
     years: set[int] = field(default_factory=set)
     example: str | None = None
 
-    def add(self, fields: pa.Array) -> None:
-        words = pc.drop_null(pc.unique(fields))
-        self.markers |= set(words.filter(marked := pc.is_in(words, pa.array(self.missing))).to_pylist())
-        if not len(words := words.filter(pc.invert(marked))):
-            return
-        if self.codes is not None and (self.quoted or self.use != "number" or len(words) < 300):
-            self.codes |= set(words[: _MOST_CODES + 1].to_pylist())
-        self.codes = self.codes if self.codes and len(words) <= len(self.codes) <= _MOST_CODES else None
-        if not self.fits and not self.dressed:
-            return
-        self.fits = _matching(words, self.fits)
-        if self.marks:
-            self.dressed &= self.marks
-            self.units |= {""} if pc.any(pc.match_substring_regex(words, "[1-9]")).as_py() else set()
-        elif dressed := _matching(numerals.undress(words[:50]).digits, self.dressed):
-            bare = numerals.undress(words)
-            self.dressed, self.units = _matching(bare.digits, dressed), self.units | bare.units
-        else:
-            self.dressed = set()
-        for form in sorted(self.fits & dates.DAYS.keys())[:1]:
-            self._add_dates(words, form)
-        marked = words.filter(pc.match_substring_regex(words, "[.,/]"))
-        if len(marked) or self.example is None:
-            self.example = (marked if len(marked) else words)[0].as_py()
-
-    def _add_dates(self, words: pa.Array, form: str) -> None:
-        if "short" in form or pc.any(pc.match_substring_regex(words, r"(?i):\d\d.*[-+zct]")).as_py():
-            parsed = dates.parse(words, form)
-            instants, offsets = parsed.instants[parsed.zoned].view(np.int64), parsed.offsets[parsed.zoned]
-            table = pa.table({"offset": offsets, "day": instants // (86_400 * 10**6), "t": instants})
-            for row in (
-                table.group_by(["offset", "day"], use_threads=False).aggregate([("t", "min"), ("t", "max")]).to_pylist()
-            ):
-                first, last = self.offsets.get(key := (row["offset"], row["day"]), (row["t_min"], row["t_max"]))
-                self.offsets[key] = min(first, row["t_min"]), max(last, row["t_max"])
-            self.days |= set(
-                np.unique(parsed.clock.astype("datetime64[D]") - parsed.clock.astype("datetime64[M]"))
-                .astype(int)
-                .tolist()
-            )
-            self.years |= set((np.unique(parsed.clock.astype("datetime64[Y]")).astype(int) + 1970).tolist())
-
     @property
     def marks(self) -> set[str]:
-        return self.fits & _MARKS
+        """The decimal marks under which all fields are plain numbers."""
+        return self.patterns & _MARKS
 
-    def reading(self, column: str, place: str, doubts: Doubts, notes: list[Finding]) -> Reading:
+    def settle_as_text(self) -> None:
+        self.patterns = set()
+        self.stripped_marks = set()
+        self.example = ""
+
+    def add(self, fields: pa.Array) -> None:
+        words = pc.drop_null(pc.unique(fields))
+        is_marker = pc.is_in(words, pa.array(self.missing))
+        self.markers |= set(words.filter(is_marker).to_pylist())
+        words = words.filter(pc.invert(is_marker))
+        if not len(words):
+            return
+        self._add_spellings(words)
+        if not self.patterns and not self.stripped_marks:
+            return
+        self.patterns = _matching(words, self.patterns)
+        self._add_units(words)
+        date_forms = self.patterns & dates.DAYS.keys()
+        if date_forms:
+            self._add_dates(words, min(date_forms))
+        marked = words.filter(pc.match_substring_regex(words, "[.,/]"))
+        if len(marked):
+            self.example = marked[0].as_py()
+        elif self.example is None:
+            self.example = words[0].as_py()
+
+    def _add_spellings(self, words: pa.Array) -> None:
+        if self.spellings is None:
+            return
+        if self.is_quoted or self.use != "number" or len(words) < _MOST_NUMBER_SPELLINGS:
+            self.spellings |= set(words[: _MOST_SPELLINGS + 1].to_pylist())
+        if not len(words) <= len(self.spellings) <= _MOST_SPELLINGS:
+            self.spellings = None
+
+    def _add_units(self, words: pa.Array) -> None:
+        if self.marks:
+            self.stripped_marks &= self.marks
+            if pc.any(pc.match_substring_regex(words, "[1-9]")).as_py():
+                self.units.add("")
+            return
+        self.stripped_marks = _matching(numerals.strip_units(words[:_TRIAL]).digits, self.stripped_marks)
+        if self.stripped_marks:
+            stripped = numerals.strip_units(words)
+            self.stripped_marks = _matching(stripped.digits, self.stripped_marks)
+            self.units |= stripped.units
+
+    def _add_dates(self, words: pa.Array, form: str) -> None:
+        """Keep what is needed to judge two-digit years, and to find a zone that has the dates' offsets."""
+        if "short" not in form and not pc.any(pc.match_substring_regex(words, r"(?i):\d\d.*[-+zct]")).as_py():
+            return
+        parsed = dates.parse(words, form)
+        instants = parsed.instants[parsed.zoned].view(np.int64)
+        table = pa.table({"offset": parsed.offsets[parsed.zoned], "day": instants // _DAY, "t": instants})
+        extremes = table.group_by(["offset", "day"], use_threads=False).aggregate([("t", "min"), ("t", "max")])
+        for row in extremes.to_pylist():
+            key = row["offset"], row["day"]
+            first, last = self.offsets.get(key, (row["t_min"], row["t_max"]))
+            self.offsets[key] = min(first, row["t_min"]), max(last, row["t_max"])
+        days_of_month = parsed.clock.astype("datetime64[D]") - parsed.clock.astype("datetime64[M]")
+        self.days |= set(np.unique(days_of_month).astype(int).tolist())
+        self.years |= set((np.unique(parsed.clock.astype("datetime64[Y]")).astype(int) + 1970).tolist())
+
+    def format(self, column: str, place: str, hints: TextHints, notes: list[Finding]) -> TextFormat:
+        """Return how the column is written, now that all its fields have been seen, and add to the notes."""
         if self.example is None:
-            return Reading(Type("text" if self.use == "text" else ""))
-        if "integer" in self.fits:
-            return Reading(Type("integer"))
-        if "digits" in self.fits or self.use == "text":
-            return Reading(Type("text"))
-        if (number := self._number(column, place, doubts, notes)) is not None:
+            return TextFormat(Type("text" if self.use == "text" else ""))
+        if "integer" in self.patterns:
+            return TextFormat(Type("integer"))
+        if "digits" in self.patterns or self.use == "text":  # leading zeros, or too many digits for an integer
+            return TextFormat(Type("text"))
+        number = self._number_format(column, place, hints, notes)
+        if number is not None:
             return number
-        if "bool" in self.fits:
-            return Reading(Type("bool"))
-        if not (forms := self.fits & dates.DAYS.keys()):
-            return Reading(Type("text"))
-        if self.use != "number" and "short" in min(forms):  # these may be codes, and are the same groups anyway
-            return Reading(Type("text"))
-        if (form := dates.choose_form(forms, doubts.dayfirst)) is None:
+        if "bool" in self.patterns:
+            return TextFormat(Type("bool"))
+        return self._date_format(column, place, hints.dayfirst, notes) or TextFormat(Type("text"))
+
+    def _date_format(self, column: str, place: str, dayfirst: bool | None, notes: list[Finding]) -> TextFormat | None:
+        forms = self.patterns & dates.DAYS.keys()
+        if not forms or (self.use != "number" and "short" in min(forms)):  # those may be codes, and group alike anyway
+            return None
+        form = dates.choose_form(forms, dayfirst)
+        if form is None:
             raise BigGLMMError(
                 f"In column {column!r} of {place}, {self.example!r} could have the day or the month first. "
                 "Settle it with dayfirst=True or False, or write dates as 2020-01-31."
             )
         if "short" in form:
-            self._check_years(column, place, notes)
-        if doubts.dayfirst is not None and form.startswith("mdy" if doubts.dayfirst else "dmy"):
+            self._check_years(column, place)
+            notes.append(TwoDigitYears(column, min(self.years), max(self.years)))
+        if dayfirst is not None and form.startswith("mdy" if dayfirst else "dmy"):
             raise BigGLMMError(
-                f"The dates in column {column!r} of {place} contradict dayfirst={doubts.dayfirst}. Leave that out, or "
+                f"The dates in column {column!r} of {place} contradict dayfirst={dayfirst}. Leave that out, or "
                 f'give the form of this column, as dtype={{"{column}": "%m/%d/%Y"}}.'
             )
-        return Reading(Type("date", zone=self._zone(column, notes)), form)
+        return TextFormat(Type("date", zone=self._zone(column, notes)), form)
 
-    def _check_years(self, column: str, place: str, notes: list[Finding]) -> None:
-        """Refuses two-digit years that could be meant otherwise, unless the user has called the column a date."""
-        span = f"{min(self.years)} to {max(self.years)}"
+    def _check_years(self, column: str, place: str) -> None:
+        """Refuse two-digit years that could be meant otherwise, unless the user has called the column a date."""
         # Programs disagree on the century before 1969. And many years with few days suggest that the year is first.
         is_doubtful = min(self.years) < 1969 or len(self.years) > max(12, 3 * len(self.days))
-        if is_doubtful and not self.declared:
+        if is_doubtful and not self.has_dtype:
+            span = f"{min(self.years)} to {max(self.years)}"
             raise BigGLMMError(
                 f"Column {column!r} of {place} has two-digit years, which would be {span}. If that is right, give "
                 f'dtype={{"{column}": "date"}}. If not, write four digits, or give its form, as "%y/%m/%d", under '
                 "which years are 1969 to 2068."
             )
-        notes.append(TwoDigitYears(column, min(self.years), max(self.years)))
 
     def _zone(self, column: str, notes: list[Finding]) -> str | None:
-        """One whose clocks read as the column does. Any such serves as well as the true one."""
-        if len(offsets := {offset for offset, _ in self.offsets}) < 2:
-            return next(map(dates.offset_name, offsets), None)
+        """Return a zone whose clocks read as the column does. Any such serves as well as the true one."""
+        offsets = [offset for offset, _ in self.offsets]
+        if len(set(offsets)) < 2:
+            return dates.offset_name(offsets[0]) if offsets else None
         instants = np.array(list(self.offsets.values())).view(dates.DATE).T.ravel()
-        clocks = instants + np.tile([offset for offset, _ in self.offsets], 2).astype("timedelta64[m]")
+        clocks = instants + np.tile(offsets, 2).astype("timedelta64[m]")
         for zone in sorted(name for name in zoneinfo.available_timezones() if "/" in name):
             with suppress(pa.ArrowInvalid):
-                if all((local_times(instants[:n], zone) == clocks[:n]).all() for n in (2, None)):
+                if all((local_times(instants[:n], zone) == clocks[:n]).all() for n in (2, None)):  # most fail at once
                     return zone
         notes.append(SeveralTimeZones(column))
         return "UTC"
 
-    def _number(self, column: str, place: str, doubts: Doubts, notes: list[Finding]) -> Reading | None:
-        dressed = not self.marks
-        if self.use != "number" and not dressed and re.fullmatch(r"\d[.,]\d{4,5}E\+[1-9]\d", self.example or ""):
+    def _number_format(self, column: str, place: str, hints: TextHints, notes: list[Finding]) -> TextFormat | None:
+        """Return the format of a column whose fields look like numbers, though they may be codes; otherwise None."""
+        has_units = not self.marks
+        if self.use != "number":
+            if has_units:
+                return None
+            self._refuse_rounded_ids(column, place)
+            if self.use == "label" and "whole" not in self.patterns:
+                return TextFormat(Type("text"))
+        marks = (self.marks or self.stripped_marks) & ({hints.decimal} if hints.decimal else _MARKS)
+        if not marks:
+            return None
+        if has_units and self._are_grades():
+            notes.append(CodesLikeNegatives(column, in_formula(column), first_few(sorted(self.spellings or ()))))
+            return None
+        mark = self._decimal_mark(marks, column, place, hints.usual_mark)
+        if has_units:
+            self._require_one_unit(column, place)
+            notes.append(PerCent(column) if "%" in self.units else Amounts(column))
+            return TextFormat(Type("float"), mark, has_units=True)
+        pair = self._same_number(mark) if self.is_quoted or self.use != "number" else None
+        if pair is not None:
+            # 12 beside 12.0 is a writer's habit, where 250.0 beside 250.00 is two codes.
+            both_have_decimals = all(re.fullmatch(r"\d+[.,]\d+", word) for word in pair)
+            if self.is_quoted or "whole" not in self.patterns or both_have_decimals:
+                notes.append(SpellingsKeptApart(column, *pair))
+                return TextFormat(Type("text"))
+            notes.append(SpellingsOfOneNumber(column, *pair))
+        return TextFormat(Type("float"), mark)
+
+    def _refuse_rounded_ids(self, column: str, place: str) -> None:
+        if re.fullmatch(r"\d[.,]\d{4,5}E\+[1-9]\d", self.example or ""):
             raise BigGLMMError(
                 f"Column {column!r} of {place} holds ids such as {self.example}, which a spreadsheet has rounded, so "
                 f'that some may have merged. Export them again as text, or give dtype={{"{column}": "text"}}.'
             )
-        if self.use != "number" and (dressed or (self.use == "label" and "whole" not in self.fits)):
-            return Reading(Type("text")) if self.marks else None
-        if not (marks := (self.marks or self.dressed) & ({doubts.decimal} if doubts.decimal else _MARKS)):
-            return None
-        few = set("".join(self.codes)) if self.codes and len(self.codes) <= 12 else set()
-        if dressed and self.units <= {""} and few & set("(-") and not few & _MARKS:  # as grades 1, 1- and 2
-            notes.append(CodesLikeNegatives(column, in_formula(column), first_few(sorted(self.codes or ()))))
-            return None
-        if len(marks) == 2 and set(self.example or "") & marks:
-            usual = "." if self.units & {"$", "\u00a3"} and doubts.usual != "," else doubts.usual
-            if usual not in marks:
-                raise BigGLMMError(
-                    f"In column {column!r} of {place}, {self.example!r} could be a decimal or a number of "
-                    'thousands. Settle it with decimal="," or decimal=".".'
-                )
-            marks = {usual}
-        if dressed and len(self.units - ({""} if "%" not in self.units else set())) > 1:
+
+    def _are_grades(self) -> bool:
+        """Return whether the fields are a few codes such as 1, 1- and 2, which only look like accounts."""
+        if not self.spellings or len(self.spellings) > _MOST_GRADES or not self.units <= {""}:
+            return False
+        characters = set("".join(self.spellings))
+        return bool(characters & set("(-")) and not characters & _MARKS
+
+    def _decimal_mark(self, marks: set[str], column: str, place: str, usual: str) -> str:
+        """Return the one of some possible decimal marks that is meant, or refuse if nothing tells."""
+        if len(marks) == 1 or not set(self.example or "") & marks:
+            return max(marks)
+        if self.units & {"$", "\u00a3"} and usual != ",":
+            return "."
+        if usual not in marks:
+            raise BigGLMMError(
+                f"In column {column!r} of {place}, {self.example!r} could be a decimal or a number of "
+                'thousands. Settle it with decimal="," or decimal=".".'
+            )
+        return usual
+
+    def _require_one_unit(self, column: str, place: str) -> None:
+        units = self.units if "%" in self.units else self.units - {""}  # an amount may well lack its currency
+        if len(units) > 1:
             raise BigGLMMError(
                 f"Column {column!r} of {place} mixes the units {examples(sorted(self.units))}. Convert them to one, "
                 f"or write C({in_formula(column)}) if it is a factor."
             )
-        if dressed and "%" in self.units:
-            notes.append(PerCent(column))
-        elif dressed:
-            notes.append(Amounts(column))
-        if not dressed and (self.quoted or self.use != "number") and (pair := self._same_number(max(marks))):
-            # 12 beside 12.0 is a writer's habit, where 250.0 beside 250.00 is two codes.
-            if self.quoted or "whole" not in self.fits or all(re.fullmatch(r"\d+[.,]\d+", word) for word in pair):
-                notes.append(SpellingsKeptApart(column, pair[0], pair[1]))
-                return Reading(Type("text"))
-            notes.append(SpellingsOfOneNumber(column, pair[0], pair[1]))
-        return Reading(Type("float"), max(marks), dressed)
 
     def _same_number(self, mark: str) -> tuple[str, str] | None:
-        """Returns two spellings of one number, if there are any; those that both have decimals, if there are such."""
-        words = sorted(self.codes or ())
-        spellings: dict[float, list[str]] = {}
-        for word, number in zip(words, numerals.to_floats(pa.array(words, pa.string()), mark).to_pylist(), strict=True):
-            spellings.setdefault(number, []).append(word)
-        pairs = [(alike[-2], alike[-1]) for alike in spellings.values() if len(alike) > 1]
+        """Return two spellings of one number, if there are any; those that both have decimals, if there are such."""
+        words = sorted(self.spellings or ())
+        numbers = numerals.to_floats(pa.array(words, pa.string()), mark).to_pylist()
+        by_number: dict[float, list[str]] = {}
+        for word, number in zip(words, numbers, strict=True):
+            by_number.setdefault(number, []).append(word)
+        pairs = [(alike[-2], alike[-1]) for alike in by_number.values() if len(alike) > 1]
         return max(pairs, key=lambda pair: mark in pair[0], default=None)
 
-    def words_for_none(
-        self, column: str, reading: Reading, na_is_missing: bool, notes: list[Finding]
+    def missing_words(
+        self, column: str, column_type: Type, notes: list[Finding], *, na_is_missing: bool
     ) -> tuple[str, ...]:
-        """Returns the words that are missing in this column. Among words, a marker in quotes is a word too.
+        """Return the words that are missing in this column. Among words, a marker in quotes is a word too.
 
         na_is_missing: whether the user or the file's numbers show that NA marks a gap. Among codes it may be one.
         """
-        if reading.type.kind != "text" or not (seen := self.markers - {""}):
+        markers = self.markers - {""}
+        if column_type.kind != "text" or not markers:
             return self.missing
-        countries = bool(self.codes) and all(len(word) == 2 and word.isupper() for word in self.codes or ())
-        if self.quoted:
-            notes.append(QuotedMissingMarkers(column, first_few(sorted(seen))))
+        if self.is_quoted:
+            notes.append(QuotedMissingMarkers(column, first_few(sorted(markers))))
             return ("",)
-        if countries and "NA" in seen and not na_is_missing:
+        are_countries = bool(self.spellings) and all(len(word) == 2 and word.isupper() for word in self.spellings or ())
+        if are_countries and "NA" in markers and not na_is_missing:
             raise BigGLMMError(
                 f"In column {column!r}, NA could be missing or a code, as for Namibia. Settle it with "
                 'na_values=["NA"] or keep_default_na=False.'
@@ -274,20 +322,22 @@ class Evidence:
         return self.missing
 
 
-def usual_mark(columns: Iterable[Evidence], sep: str, own: Evidence) -> str:
-    """The decimal mark for a column such as 1.234, which alone could be either; empty if nothing tells."""
-    if sep == "," and "." in (own.example or ""):
+def usual_mark(columns: Iterable[ColumnEvidence], sep: str, ambiguous: ColumnEvidence) -> str:
+    """Return the decimal mark for a column such as 1.234, which alone could be either; empty if nothing tells."""
+    has_point = "." in (ambiguous.example or "")
+    if sep == "," and has_point:
         return "."
-    sure = {mark for column in columns if len(marks := column.marks or column.dressed) == 1 for mark in marks}
-    if len(sure) == 1:
-        return sure.pop()
-    if sep == ";":
-        return ""
-    return "." if sep == "," or "." in (own.example or "") else ""
+    possible = [column.marks or column.stripped_marks for column in columns]
+    certain = {min(marks) for marks in possible if len(marks) == 1}
+    if len(certain) == 1:
+        return certain.pop()
+    return "." if sep == "," or (has_point and sep != ";") else ""
 
 
-def convert(fields: pa.Array, reading: Reading, missing: Iterable[str], column: str, place: str) -> pa.Array:
-    fields, kind = _without(fields, missing), reading.type.kind
+def convert(fields: pa.Array, text_format: TextFormat, column: str, place: str) -> pa.Array:
+    """Return trimmed fields as the values that they spell."""
+    fields = pc.if_else(pc.is_in(fields, pa.array(list(text_format.missing), pa.string())), None, fields)
+    kind = text_format.type.kind
     if not kind:
         return pa.nulls(len(fields))
     if kind == "text":
@@ -296,14 +346,16 @@ def convert(fields: pa.Array, reading: Reading, missing: Iterable[str], column: 
         return pc.equal(pc.utf8_lower(fields), "true")
     if kind == "integer":
         return pc.utf8_ltrim(fields, "+").cast(pa.int64())
-    if kind == "float" and not reading.dressed:
-        return numerals.to_floats(fields, reading.form)
-    coded = fields.dictionary_encode()
+    if kind == "float" and not text_format.has_units:
+        return numerals.to_floats(fields, text_format.form)
+    coded = fields.dictionary_encode()  # what follows is slow, and so is done once for each distinct field
     if kind == "float":
-        bare = numerals.undress(coded.dictionary)
-        return numerals.to_floats(bare.digits, reading.form, bare.percent).take(coded.indices)
-    if (parsed := dates.parse(coded.dictionary, reading.form)).bad.any():
+        stripped = numerals.strip_units(coded.dictionary)
+        return numerals.to_floats(stripped.digits, text_format.form, stripped.is_percent).take(coded.indices)
+    parsed = dates.parse(coded.dictionary, text_format.form)
+    if parsed.bad.any():
         word = coded.dictionary[int(parsed.bad.argmax())].as_py()
         raise BigGLMMError(f"In column {column!r} of {place}, {word!r} is no date. Correct it.")
-    zone = reading.type.zone
-    return pa.array(parsed.instants if zone else parsed.clock).cast(pa.timestamp("us", zone)).take(coded.indices)
+    zone = text_format.type.zone
+    times = pa.array(parsed.instants if zone else parsed.clock)
+    return times.cast(pa.timestamp("us", zone)).take(coded.indices)

@@ -25,7 +25,7 @@ R = TypeVar("R")
 _REPEATS = 5  # of one name in a path; any more show links that lead in a circle
 
 
-class Entry(NamedTuple):
+class FolderEntry(NamedTuple):
     """A file or a folder within a folder. stamp: None if the listing does not give it."""
 
     name: str
@@ -35,7 +35,7 @@ class Entry(NamedTuple):
 
 
 def bare_path(path: str) -> str:
-    """Returns a path as its folders and its file are named: without a login, a query, escapes or an archive."""
+    """Return a path as its folders and its file are named: without a login, a query, escapes or an archive."""
     if not store.is_url(path):
         return path.replace(os.sep, "/")
     name, _ = store.split(path)
@@ -45,7 +45,7 @@ def bare_path(path: str) -> str:
 
 
 def details(url: str, options: store.Options) -> dict[str, Any]:
-    """Returns what the store says of a file now."""
+    """Return what the store says of a file now."""
     system, name = remote.system_of(url, options)
     try:
         return retried(system.info, name)
@@ -57,6 +57,7 @@ def details(url: str, options: store.Options) -> dict[str, Any]:
 
 
 def stamp_of(path: str, options: store.Options) -> Stamp:
+    """Return a file's size, and its time or tag, as they are now."""
     if store.is_url(path):
         return remote.stamp_from(details(path, options))
     status = os.stat(path)
@@ -64,29 +65,30 @@ def stamp_of(path: str, options: store.Options) -> Stamp:
 
 
 def is_index_page(info: dict[str, Any]) -> bool:
-    """Returns whether a web address led to a folder's page, as it does when the final slash is left out."""
+    """Return whether a web address led to a folder's page, as it does when the final slash is left out."""
     return info.get("mimetype") == "text/html" and urlsplit(info.get("url", "")).path.endswith("/")
 
 
-def _is_hidden(names: Sequence[str], is_folder: bool) -> bool:
-    """Returns whether a path below the top is a writer's record or unfinished work, and so holds no rows."""
+def _is_hidden(names: Sequence[str], *, is_folder: bool) -> bool:
+    """Return whether a path below the top is a writer's record or unfinished work, and so holds no rows."""
     folders = names if is_folder else names[:-1]
     if any(name.startswith(("_", ".")) and "=" not in name for name in folders):
         return True
     return not is_folder and (names[-1].startswith(("_", ".")) or names[-1].endswith((".crc", "$folder$")))
 
 
-def _matches(names: Sequence[str], pattern: Sequence[str], is_folder: bool) -> bool:
-    """Returns whether a path is at or below a match, or is a folder that may hold one."""
+def _matches(names: Sequence[str], pattern: Sequence[str], *, is_folder: bool) -> bool:
+    """Return whether a path is at or below a match, or is a folder that may hold one."""
     if not pattern or not names:
         return not pattern or is_folder
     if pattern[0] == "**":
-        return _matches(names, pattern[1:], is_folder) or _matches(names[1:], pattern, is_folder)
-    return fnmatch(names[0], pattern[0]) and _matches(names[1:], pattern[1:], is_folder)
+        matches_no_folder = _matches(names, pattern[1:], is_folder=is_folder)
+        return matches_no_folder or _matches(names[1:], pattern, is_folder=is_folder)
+    return fnmatch(names[0], pattern[0]) and _matches(names[1:], pattern[1:], is_folder=is_folder)
 
 
 def split_pattern(path: str) -> tuple[str, list[str]]:
-    """Returns the folder before any pattern, and the pattern's parts, one for each depth below it."""
+    """Return the folder before any pattern, and the pattern's parts, one for each depth below it."""
     is_url = store.is_url(path)
     name, rest = store.split(path) if is_url else (path.replace(os.sep, "/"), "")
     if is_url and "://" not in name:  # zip::rows.zip is the whole archive
@@ -106,7 +108,7 @@ def split_pattern(path: str) -> tuple[str, list[str]]:
 
 
 def would_find(path: str, file: str) -> bool:
-    """Returns whether reading a folder or a pattern would take in a file, which need not exist yet."""
+    """Return whether reading a folder or a pattern would take in a file, which need not exist yet."""
     top, pattern = split_pattern(path)
     spellings = [(top, file)]
     if not store.is_url(top) and not store.is_url(file):
@@ -115,7 +117,7 @@ def would_find(path: str, file: str) -> bool:
         above = bare_path(folder).rstrip("/") + "/"
         names = bare_path(place).removeprefix(above).split("/")
         is_below = bare_path(place).startswith(above) and "::" not in folder
-        if is_below and not _is_hidden(names, False) and _matches(names, pattern, False):
+        if is_below and not _is_hidden(names, is_folder=False) and _matches(names, pattern, is_folder=False):
             return True
     return False
 
@@ -125,65 +127,67 @@ class Folders:
 
     def __init__(self, options: store.Options) -> None:
         self.options = options
-        self._listed: dict[tuple[str, str], list[Entry]] = {}
+        self._listed: dict[tuple[str, str], list[FolderEntry]] = {}
 
     @staticmethod
     def _key(folder: str) -> tuple[str, str]:
         archive = folder.partition("::")[2] if store.is_url(folder) else ""
         return bare_path(folder).rstrip("/"), archive
 
-    def listed(self, folder: str) -> list[Entry] | None:
-        """Returns a folder's entries if it has been listed already."""
+    def listed(self, folder: str) -> list[FolderEntry] | None:
+        """Return a folder's entries if it has been listed already."""
         return self._listed.get(self._key(folder))
 
-    def entries(self, folder: str) -> list[Entry]:
-        found = self.listed(folder)
-        if found is None:
+    def entries(self, folder: str) -> list[FolderEntry]:
+        """Return a folder's entries, listing it unless that has been done."""
+        entries = self.listed(folder)
+        if entries is None:
             if store.is_web(folder):
-                found = self._on_the_web(folder)
+                entries = self._on_the_web(folder)
             elif store.is_url(folder):
-                found = self._in_a_store(folder)
+                entries = self._in_a_store(folder)
             else:
                 with os.scandir(folder) as names:
-                    found = [Entry(entry.name, os.path.normpath(entry.path), entry.is_dir()) for entry in names]
-            self._listed[self._key(folder)] = found
-        return found
+                    entries = [FolderEntry(entry.name, os.path.normpath(entry.path), entry.is_dir()) for entry in names]
+            self._listed[self._key(folder)] = entries
+        return entries
 
-    def _in_a_store(self, folder: str) -> list[Entry]:
+    def _in_a_store(self, folder: str) -> list[FolderEntry]:
         system, inner = file_system(folder, self.options)
         system.invalidate_cache(inner)
-        found = []
+        entries = []
         for info in retried(system.ls, inner, detail=True):
-            name, is_folder = info["name"].rstrip("/").rpartition("/")[2], info["type"] == "directory"
+            name = info["name"].rstrip("/").rpartition("/")[2]
+            is_folder = info["type"] == "directory"
             # A console or Hadoop makes a folder as an empty object, which is listed too.
             is_mark = not is_folder and info.get("size") == 0 and "." not in name
             if info["name"].strip("/") != inner.strip("/") and not is_mark:
                 if not is_folder and not system.async_impl:  # these may spell a time differently when they list
                     info = retried(system.info, info["name"])
-                found.append(Entry(name, store.join(folder, name), is_folder, remote.stamp_from(info)))
+                entries.append(FolderEntry(name, store.join(folder, name), is_folder, remote.stamp_from(info)))
             elif info.get("StorageClass") == "DIRECTORY" and info["name"] == f"{inner}/":
                 raise OSError(f"some of its keys have a doubled slash after {inner}, so give a list of them")
-        return found
+        return entries
 
-    def _on_the_web(self, folder: str) -> list[Entry]:
+    def _on_the_web(self, folder: str) -> list[FolderEntry]:
         address, query = store.split(folder)
         address = address.rstrip("/") + "/"
         system, _ = file_system(folder, self.options)
-        found: dict[str, Entry] = {}
-        for below, asked in web.index_page(system, address + query).items():
+        entries: dict[str, FolderEntry] = {}
+        for below, link_query in web.index_page(system, address + query).items():
             name = unquote(below).rstrip("/")
             if {"", ".", ".."} & set(name.split("/")):
                 continue
             is_folder = below.endswith("/")
             # Servers escape the sign in a Hive folder's name.
-            path = address + re.sub("%3[dD]", "=", below) + (f"?{asked}" if asked else query)
+            path = address + re.sub("%3[dD]", "=", below) + (f"?{link_query}" if link_query else query)
             if not is_folder and ("." not in name or "=" in name.rpartition("/")[2]):
                 is_folder = is_index_page(self.probe(path) or {})
-            found.setdefault(name, Entry(name, path, is_folder))
-        return list(found.values())
+            entries.setdefault(name, FolderEntry(name, path, is_folder))
+        return list(entries.values())
 
     def probe(self, url: str) -> dict[str, Any] | None:
-        """Returns the details of something that may well be absent, or that the user may not be allowed to see."""
+        """Return the details of something that may well be absent, or that the user may not be allowed to see."""
         try:
             return details(url, self.options)
         except Exception as error:  # each store's client raises its own
@@ -192,26 +196,27 @@ class Folders:
             return None
 
     def _each(self, action: Callable[[T], R], items: Iterable[T], top: str) -> list[R]:
-        """Applies an action to each item, several at a time where the store allows that."""
+        """Apply an action to each item, several at a time where the store allows that."""
         if not store.is_url(top) or "::" in top or not getattr(file_system(top, self.options)[0], "async_impl", False):
             return list(map(action, items))
         with ThreadPoolExecutor(16) as pool:  # the time goes in waiting
             return list(pool.map(action, items))
 
     def walk(self, top: str, pattern: Sequence[str]) -> dict[str, Stamp]:
-        """Returns the stamp of each file below a folder that matches the pattern; none if the folder is absent."""
+        """Return the stamp of each file below a folder that matches the pattern; none if the folder is absent."""
         try:
             self.entries(top)
         except (FileNotFoundError, NotADirectoryError):
             return {}
-        files: dict[tuple[str, ...], Entry] = {}
+        files: dict[tuple[str, ...], FolderEntry] = {}
         level: dict[tuple[str, ...], str] = {(): top}
         while level:
             deeper: dict[tuple[str, ...], str] = {}
             for above, entries in zip(level, self._each(self.entries, level.values(), top), strict=True):
                 for entry in entries:
                     names = (*above, *entry.name.split("/"))
-                    if _is_hidden(names, entry.is_folder) or not _matches(names, pattern, entry.is_folder):
+                    is_match = _matches(names, pattern, is_folder=entry.is_folder)
+                    if not is_match or _is_hidden(names, is_folder=entry.is_folder):
                         continue
                     if entry.is_folder and names.count(names[-1]) > _REPEATS:
                         raise OSError(f"its folder {entry.name!r} lies within itself, as when a link leads in a circle")

@@ -39,13 +39,14 @@ class _Reply(NamedTuple):
 
 
 def _spooled(stream: IO[bytes], files: ExitStack) -> IO[bytes]:
+    """Copy a stream to an unnamed file, which `files` closes."""
     file = files.enter_context(tempfile.TemporaryFile(prefix="bigglmm-"))  # noqa: SIM115
     shutil.copyfileobj(stream, file, 2**20)
     return file
 
 
 def _get(system: AbstractFileSystem, url: str, size: int | None) -> _Reply:
-    """Makes one request for the whole file. size: its length, if the server has stated that before."""
+    """Make one request for the whole file. size: its length, if the server has stated that before."""
     with ExitStack() as files:
         # Any size keeps fsspec from asking for one.
         with system.open(url, block_size=0, size=1, auto_decompress=False) as stream:
@@ -69,7 +70,7 @@ def _get(system: AbstractFileSystem, url: str, size: int | None) -> _Reply:
 
 
 def _download(system: AbstractFileSystem, url: str, size: int | None) -> _Reply:
-    """Fetches a whole file. If nothing else would show a cut, a second copy must be as long as the first."""
+    """Fetch a whole file. If nothing else would show a cut, a second copy must be as long as the first."""
     reply = _get(system, url, size)
     if not reply.is_complete:
         again = _get(system, url, size)
@@ -84,7 +85,8 @@ class WebFile:
     """A file that is read by ranges for as long as its server gives them, and otherwise from a temporary copy."""
 
     def __init__(self, system: AbstractFileSystem, url: str, size: int | None) -> None:
-        self._system, self._url = system, url
+        self._system = system
+        self._url = url
         self._lock = threading.Lock()
         self._copy: _Reply | None = None
         self.size = size or 0
@@ -97,7 +99,7 @@ class WebFile:
         return self._copy is not None
 
     def _range(self, start: int, end: int) -> bytes | None:
-        """Returns the bytes from `start` to `end`, or None if the server answers with anything else."""
+        """Return the bytes from `start` to `end`, or None if the server answers with anything else."""
         wanted = f"{start}-{end - 1}"
         headers = {**self._system.kwargs.get("headers", {}), "Range": f"bytes={wanted}", "Accept-Encoding": "identity"}
         with self._system.open(self._url, block_size=0, size=self.size, headers=headers) as stream:
@@ -106,13 +108,15 @@ class WebFile:
             is_wanted = stated in (None, f"bytes {wanted}/{self.size}", f"bytes {wanted}/*")
             if stream.r.status != 206 or is_encoded or not is_wanted:
                 return None
-            parts, left = [], end - start + 1  # one byte more shows a reply that is too long
-            while left and (part := stream.read(left)):
+            parts = []
+            n_unread = end - start + 1  # one byte more shows a reply that is too long
+            while n_unread and (part := stream.read(n_unread)):
                 parts.append(part)
-                left -= len(part)
-        return b"".join(parts) if left == 1 else None
+                n_unread -= len(part)
+        return b"".join(parts) if n_unread == 1 else None
 
     def fetch(self, start: int, end: int) -> bytes:
+        """Return the bytes from `start` to `end`, and make the copy if the server has stopped giving ranges."""
         data = None if self.is_copy else retried(self._range, start, end)
         if data is not None:
             return data
@@ -128,11 +132,13 @@ class WebFile:
 
 @lru_cache(64)
 def web_file(system: AbstractFileSystem, url: str, size: int | None, listing: str) -> WebFile:
-    """Returns the one `WebFile` of a listing, so that any copy is made once and no later listing uses it."""
+    """Return the one `WebFile` of a listing, so that any copy is made once and no later listing uses it."""
     return WebFile(system, url, size)
 
 
 class _Anchors(HTMLParser):
+    """Collects the links of a page, as absolute addresses."""
+
     def __init__(self, base: str) -> None:
         super().__init__()
         self.base = base
@@ -151,7 +157,7 @@ class _Anchors(HTMLParser):
 
 
 def index_page(system: AbstractFileSystem, url: str) -> dict[str, str]:
-    """Returns what a folder's page links to below itself: each relative path, still escaped, with its query."""
+    """Return what a folder's page links to below itself: each relative path, still escaped, with its query."""
     reply = retried(_download, system, url, None)
     with reply.file as file:
         if reply.size > _LONGEST_PAGE:
@@ -163,14 +169,14 @@ def index_page(system: AbstractFileSystem, url: str) -> dict[str, str]:
         anchors.feed(file.read().decode(errors="replace"))
     page = urlsplit(reply.url)
     folder = [unquote(name) for name in page.path.rstrip("/").split("/")]
-    found: dict[str, str] = {}
+    queries: dict[str, str] = {}
     for link in map(urlsplit, anchors.links):
         names = link.path.split("/")
         if link.hostname != page.hostname or [unquote(name) for name in names[: len(folder)]] != folder:
             continue
         below = "/".join(names[len(folder) :])
         if below:
-            found.setdefault(below, link.query)
+            queries.setdefault(below, link.query)
         elif _PAGING.search(link.query):
             raise OSError("its index runs over several pages, so give a list of the files' addresses")
-    return found
+    return queries

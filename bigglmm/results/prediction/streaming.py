@@ -18,6 +18,7 @@ from bigglmm.formula.nodes import Node, columns_of
 from bigglmm.io.files import store
 from bigglmm.io.rows.batches import Batch
 from bigglmm.io.rows.partitions import Partition
+from bigglmm.io.rows.screening import kept_rows
 from bigglmm.io.rows.source import Source
 from bigglmm.io.rows.types import Types
 from bigglmm.io.rows.values import apply_column_options, unwrapped
@@ -218,7 +219,8 @@ def compute_rows(
         frame, remarks = _to_frame(output, items, executor)
         is_of_pandas = type(source.path).__module__.startswith(("pandas", "geopandas"))
         if is_of_pandas and where is None:
-            frame.index = source.path.index
+            index = source.path.index
+            frame.index = index if len(frame) == len(index) else index[kept_rows(selection)]
         return frame, [*reading_warnings, *remarks.notes()]
 
     path = store.absolute(out)

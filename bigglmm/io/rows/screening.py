@@ -1,0 +1,313 @@
+"""Setting totals aside, in any source.
+
+A small table is searched whole. A large one is screened by samples, which rest on two facts: the row that is largest in
+a column of counts is a total if there are any, and totals hold a fixed share of that column's sum. Only a table that
+looks so is read once more, for a slice that is small enough to search.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from bigglmm.arrays import Array, Bools, Floats, Ints
+from bigglmm.findings import Finding
+from bigglmm.findings.files import TotalsSetAside
+from bigglmm.formula.expressions import parse_condition
+from bigglmm.formula.nodes import columns_of, compared_in
+from bigglmm.io.rows.ledger import MOST_SHARE, Label, Ledger
+from bigglmm.io.rows.partitions import Arrays, RowTable, Selection, Uses
+from bigglmm.io.rows.read_options import ColumnOptions
+from bigglmm.io.rows.sampling import FILE, FOOT, RowSample, as_numbers, joined, plain_values, sample_of
+from bigglmm.io.rows.totals import STATISTIC, SUBTOTAL, TOTAL, TotalsRule, TotalsSearch, is_called, shown_label
+from bigglmm.io.rows.types import Cast, Type
+from bigglmm.values.labels import spell_one
+
+Scan = Callable[[list[str]], Iterable[tuple[str, Arrays]]]
+"""Reads some columns of all the rows, as batches with the names of their files."""
+
+_ENOUGH = 30  # drawn rows from which a share can be estimated
+_TOP = 10  # the largest rows, which a nation's label fills
+_MOST_SUSPECTS = 4
+_SLICE_ROWS = 2**17
+
+
+def _has_label(values: Array, labels: Collection[Label]) -> Bools:
+    """Return which plain values are among some labels. A file may hold as numbers what another holds as text."""
+    if values.dtype == object:
+        words = set(map(spell_one, labels))
+        return np.fromiter(map(words.__contains__, values), bool, len(values))
+    numbers = as_numbers(np.array([spell_one(label) for label in labels], object))
+    return np.isin(values, numbers) | (np.isnan(values) & ("" in labels))
+
+
+def rows_of_totals(rules: Iterable[TotalsRule], place: str, arrays: Arrays) -> Bools:
+    """Return which rows of a batch the rules set aside."""
+    is_total = np.zeros(len(next(iter(arrays.values()))), bool)
+    for rule in rules:
+        values = plain_values(arrays[rule.column]) if rule.column in arrays else None
+        if values is not None:
+            is_total |= _has_label(values, rule.labels)
+        elif rule.column == FILE and place in rule.labels:
+            is_total[:] = True
+    return is_total
+
+
+class _Suspect(NamedTuple):
+    """A label that may mark totals. keys: the label in each of some other columns, which together cut a slice."""
+
+    column: str
+    label: Label
+    keys: dict[str, Label]
+
+
+def _holds_a_share(ledger: Ledger, name: str, values: Floats, top: Ints) -> bool:
+    """Return whether the rows that are labelled like the largest may hold as much of an amount as totals do.
+
+    top: the rows where the amount is largest, in rising order.
+    """
+    codes = ledger.columns[name].codes
+    weights = ledger.weights
+    has_label = codes == codes[top[-1]]
+    whole = weights @ values
+    row_share = weights @ has_label / weights.sum()
+    if not whole or row_share > MOST_SHARE:
+        return False
+    if np.count_nonzero(weights[has_label]) < _ENOUGH:
+        n_labels = len(ledger.columns[name].labels)
+        is_like_a_nation = has_label[top].sum() >= 3 and values[top[-1]] * weights.sum() > whole * n_labels / 5
+        is_subtotal = is_called(SUBTOTAL, name, ledger.columns[name].labels[codes[top[-1]]])
+        return bool(
+            ledger.sample.kind == "random" and (25 * values[top[-1]] > whole or is_like_a_nation or is_subtotal)
+        )
+    if np.ptp(values[has_label]) == 0:  # the label is the amount itself
+        return False
+    share = weights @ (values * has_label) / whole
+    size = share / row_share * (1 - row_share) / max(1 - share, 1e-9)  # its mean over the mean of the other rows
+    if ledger.sample.kind == "runs":  # which tell shares only roughly, but are needed where totals stand together
+        is_together = np.count_nonzero(np.diff(has_label)) < _ENOUGH
+        return bool(is_together and name != FILE and size > 1.5 and share > 0.3)
+    se = np.sqrt((weights * (weights - 1)) @ (values * (has_label - share)) ** 2) / whole
+    margin = 3.5 * se + 1e-3
+    is_half = -margin < share - 1 / 2 < margin + 0.02  # suppressed cells leave the totals a little more
+    is_top_tier = share > 1 / 2 or any(abs(share - 1 / n_tiers) < margin for n_tiers in (3, 4, 5))
+    return bool((is_half and size > 1.2) or (is_top_tier and size > 6))
+
+
+def _suspect_at(ledger: Ledger, name: str, row: int) -> _Suspect:
+    """Return a row's label, with those of its other labels that many rows without it share, as its year."""
+    column = ledger.columns[name]
+    in_slice = column.codes != column.codes[row]
+    keys = {}
+    is_alone = np.count_nonzero(~in_slice) == 1  # a grand total, which sums all years whatever its own may say
+    for key, other in () if is_alone else ledger.columns.items():
+        narrower = in_slice & (other.codes == other.codes[row])
+        is_large = ledger.weights @ in_slice > _SLICE_ROWS / 4
+        if is_large and key not in (name, FILE) and np.count_nonzero(ledger.weights[narrower]) >= _ENOUGH:
+            in_slice = narrower
+            keys[key] = other.labels[other.codes[row]]
+    return _Suspect(name, column.labels[column.codes[row]], keys)
+
+
+def _suspects(ledger: Ledger, model_columns: Collection[str]) -> Iterator[_Suspect]:
+    """Yield the labels that give reason to read a large table again. Most tables have none."""
+    counts = [
+        values
+        for (name, amount), values in zip(ledger.amounts.items(), ledger.values, strict=True)
+        if name in model_columns and amount.is_counted
+    ]
+    largest_rows = [np.argsort(values)[-_TOP:] for values in counts]
+    lone_rows = set()  # which have a label of their own in many columns, and need only one
+    for name in sorted(ledger.columns, key=lambda name: name in ledger.amounts):
+        column = ledger.columns[name]
+        for values, top in zip(counts, largest_rows, strict=True):
+            if top[-1] not in lone_rows and _holds_a_share(ledger, name, values, top):
+                yield _suspect_at(ledger, name, top[-1])
+                if np.count_nonzero(column.codes == column.codes[top[-1]]) == 1:
+                    lone_rows.add(top[-1])
+        for code in column.codes[-FOOT:]:
+            label = column.labels[code]
+            if is_called(f"{TOTAL}|{STATISTIC}", name, label) and ledger.weights @ (column.codes == code) == 0:
+                yield _Suspect(name, label, {})
+
+
+def _added_up(sample: RowSample, rows: Bools, suspect: _Suspect) -> RowSample:
+    """Return one row that stands for several, with their sums. It has the suspect's label if they do."""
+    columns = {}
+    for name, values in sample.columns.items():
+        some = values[rows]
+        if name == FILE or (name == suspect.column and _has_label(some, [suspect.label]).all()):
+            columns[name] = some[:1]
+        elif np.isnan(as_numbers(some[:_ENOUGH])).all():
+            columns[name] = np.array(["\0" if some.dtype == object else np.nan], some.dtype)
+        else:
+            columns[name] = np.array([np.nansum(as_numbers(some))])
+    return RowSample(columns, np.array([float(rows.sum())]))
+
+
+def _slices(scan: Scan, names: list[str], suspects: Sequence[_Suspect]) -> list[RowSample]:
+    """Read a table once, and return each suspect's slice. Rows that a slice has no room for are added up."""
+    pieces: list[list[RowSample]] = [[] for _ in suspects]
+    for place, arrays in scan(names):
+        for suspect, kept in zip(suspects, pieces, strict=True):
+            in_slice = np.ones(len(next(iter(arrays.values()))), bool)
+            for key, label in suspect.keys.items():
+                in_slice &= rows_of_totals([TotalsRule(key, (label,), 0)], place, arrays)
+            piece = sample_of(place, arrays, np.flatnonzero(in_slice))
+            is_full = sum(len(earlier.weights) for earlier in kept) > _SLICE_ROWS
+            if is_full and suspect.column in piece.columns:
+                has_label = _has_label(piece.columns[suspect.column], [suspect.label])
+                is_last = np.arange(len(has_label)) >= len(has_label) - FOOT
+                groups = [has_label & ~is_last, ~has_label & ~is_last]
+                kept += [_added_up(piece, rows, suspect) for rows in groups if rows.any()]
+                piece = sample_of(place, arrays, np.flatnonzero(in_slice)[-FOOT:])
+            kept.append(piece)
+    return list(map(joined, pieces))
+
+
+def find_totals(
+    samples: Iterable[RowSample],
+    scan: Scan,
+    model_columns: Sequence[str],
+    where: str | None,
+    options: ColumnOptions,
+    place: str,
+) -> list[TotalsRule]:
+    """Return the rules that set a table's totals aside, given either all its rows or some samples of them."""
+    compared: dict[str, set[str]] = {}
+    if where is not None:
+        condition = parse_condition(where)
+        compared = {name.casefold(): set() for name in columns_of(condition)}
+        for name, value in compared_in(condition):
+            compared[name.casefold()].add(spell_one(value))
+
+    def na_values(name: str) -> Floats:
+        return as_numbers(np.array([spell_one(value) for value in options.missing_in(name)], object))
+
+    suspects: dict[str, _Suspect] = {}
+    names: dict[str, None] = {}
+    for sample in samples:
+        ledger = Ledger(sample, na_values)
+        if sample.kind == "whole":
+            return TotalsSearch(compared, place).run(ledger)
+        names |= dict.fromkeys(name for name in sample.columns if name in ledger.columns or name in ledger.amounts)
+        for suspect in _suspects(ledger, model_columns):
+            suspects.setdefault(suspect.column, suspect)
+    chosen = list(suspects.values())[:_MOST_SUSPECTS]
+    slices = _slices(scan, [name for name in names if name != FILE], chosen) if chosen else []
+    rules = []
+    for suspect, rows in zip(chosen, slices, strict=True):
+        rules += TotalsSearch(compared, place, suspect.column).run(Ledger(rows, na_values))
+    return rules
+
+
+def notes_on(rules: Sequence[TotalsRule], place: str) -> list[Finding]:
+    """Return a note on each of the first rules."""
+    notes: list[Finding] = []
+    for rule in rules[:3]:
+        words = tuple(shown_label(rule.column, label) for label in rule.labels[:4])
+        notes.append(TotalsSetAside(place, None if rule.column == FILE else rule.column, words, int(rule.n_rows)))
+    return notes
+
+
+class SampledTable(RowTable, Protocol):
+    """A table with typed columns, which can give what `find_totals` needs."""
+
+    def samples(self, selection: Selection) -> list[RowSample]:
+        """Return all the rows of the `searched_columns` if they are few, and otherwise samples of them."""
+
+    def scan(self, columns: list[str]) -> Iterable[tuple[str, Arrays]]:
+        """Yield all the rows of those of some columns that can be read."""
+
+
+@dataclass(frozen=True)
+class PartitionWithoutTotals:
+    """A partition less its totals, and less any columns that were read only to tell them."""
+
+    partition: Any
+    rules: Sequence[TotalsRule]
+    columns: Sequence[str]
+
+    @property
+    def is_remote(self) -> bool:
+        return getattr(self.partition, "is_remote", False)
+
+    def batches(self) -> Iterator[tuple[str, Arrays]]:
+        for place, arrays in self.partition.batches():
+            is_kept = ~rows_of_totals(self.rules, place, arrays)
+            if is_kept.any():
+                mask = pa.array(is_kept)
+                yield place, {name: _filterable(arrays[name]).filter(mask) for name in self.columns}
+
+
+def _filterable(array: pa.Array) -> pa.Array:
+    return array.cast(pa.large_string()) if str(array.type) == "string_view" else array  # Arrow filters no views
+
+
+@dataclass(frozen=True)
+class _DeferredWithoutTotals(PartitionWithoutTotals):
+    """The same for a partition of a dask frame, which a cluster knows by `lazy`."""
+
+    lazy: object
+
+    def resolved(self, frame: object) -> PartitionWithoutTotals:
+        return PartitionWithoutTotals(self.partition.resolved(frame), self.rules, self.columns)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (replace(self.partition, lazy=None), self.rules, self.columns, self.lazy)
+
+
+def kept_rows(selection: Selection) -> Bools:
+    """Return which of a frame's rows remain in a selection from which totals were set aside."""
+    partitions = [partition for partition in selection.partitions if isinstance(partition, PartitionWithoutTotals)]
+    masks = [rows_of_totals(outer.rules, *batch) for outer in partitions for batch in outer.partition.batches()]
+    return ~np.concatenate(masks)
+
+
+class TableWithoutTotals:
+    """A typed table less its totals. Text files do this themselves, since a total may hide a column's type."""
+
+    def __init__(self, table: SampledTable, where: str | None, options: ColumnOptions) -> None:
+        self.description = table.description
+        self._table = table
+        self._where = where
+        self._options = options
+
+    def names(self, wanted: Collection[str] = ()) -> list[str]:
+        return self._table.names(wanted)
+
+    def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
+        selection = self._table.select(columns, uses)
+        samples = self._table.samples(selection)
+        rules = find_totals(samples, self._table.scan, columns, self._where, self._options, self.description)
+        if not rules:
+            return selection
+        marks: Uses = {rule.column: "mark" for rule in rules if rule.column not in (FILE, *columns)}
+        if marks:
+            selection = self._table.select([*columns, *marks], {**(uses or {}), **marks})
+        types = {name: selection.types[name] for name in columns}
+        for name in types.keys() & {rule.column for rule in rules}:
+            is_number = (uses or {}).get(name) == "number" and types[name].kind == "text"
+            if is_number and _are_whole_numbers(samples[0], name, rules):
+                types[name] = Type("float", cast=Cast("number", None, None))
+        partitions = [
+            _DeferredWithoutTotals(partition, rules, columns, partition.lazy)
+            if hasattr(partition, "lazy")
+            else PartitionWithoutTotals(partition, rules, columns)
+            for partition in selection.partitions
+        ]
+        stamp = None if selection.stamp is None else (selection.stamp, rules)
+        return Selection(types, partitions, stamp, [*notes_on(rules, self.description), *selection.notes])
+
+
+def _are_whole_numbers(sample: RowSample, name: str, rules: Sequence[TotalsRule]) -> bool:
+    """Return whether a column is text only for its totals, as years with a `Total` among them are."""
+    of_totals = {label for rule in rules if rule.column == name for label in rule.labels}
+    words = set(sample.columns.get(name, ())) - of_totals - {""}
+    has_words = not all(spell_one(label).isdecimal() for label in of_totals)
+    return has_words and bool(words) and all(re.fullmatch(r"0|[1-9]\d{0,14}", str(word)) for word in words)
