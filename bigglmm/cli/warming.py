@@ -47,10 +47,10 @@ def compile_kernels() -> None:
     empty = np.zeros((0, 8), np.int64)
     kernels.predictor(codes, numbers, empty, ones, ones)
     kernels.accumulate(
-        codes, numbers, ones, ones, numbers, empty, empty, empty.ravel(), codes[0], *kernels.room(), ones
+        codes, numbers, ones, ones, numbers, empty, empty, empty.ravel(), codes[0], *kernels.workspace(), ones
     )
     _compile_sparse_algebra()
-    kernels.gather(codes, numbers, empty, empty, empty.ravel(), codes[0], kernels.room()[0], ones, ones)
+    kernels.gather(codes, numbers, empty, empty, empty.ravel(), codes[0], kernels.workspace()[0], ones, ones)
 
 
 def _compile_sparse_algebra() -> None:

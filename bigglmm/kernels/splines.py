@@ -57,8 +57,9 @@ def de_boor(knots: Floats, degree: int, x: Floats, work: Floats, out: Floats) ->
     `work` has degree + 1 elements. A missing x gives NaN.
     """
     for i in range(len(x)):
-        interval = bisect(knots, degree, len(out), x[i])
-        work[0] = np.nan if x[i] != x[i] else 1.0
+        value = x[i]
+        interval = bisect(knots, degree, len(out), value)
+        work[0] = 1.0 if value == value else np.nan
         for d in range(1, degree + 1):
             # Each B-spline of one degree less gives a falling part to one of this degree, and a rising one to the next.
             rising = 0.0
@@ -66,8 +67,8 @@ def de_boor(knots: Floats, degree: int, x: Floats, work: Floats, out: Floats) ->
                 low = knots[np.uint64(interval + j + 1 - d)]
                 high = knots[np.uint64(interval + j + 1)]
                 share = work[j] / (high - low)
-                work[j] = rising + share * (high - x[i])
-                rising = share * (x[i] - low)
+                work[j] = rising + share * (high - value)
+                rising = share * (value - low)
             work[d] = rising
         for j in range(degree + 1):
             out[np.uint64(interval - degree + j), i] = work[j]

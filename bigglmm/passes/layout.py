@@ -239,6 +239,6 @@ def linear(
         kernels.predictor(piece.codes, numbers, coefficients.slots[predictor], coefficients.values, eta)
     smooths = coefficients.smooths
     if is_first and smooths is not None:
-        workspace = smooth_kernels.room(smooths.quads)
+        workspace = smooth_kernels.workspace(smooths.quads)
         smooth_kernels.predictor(piece.codes, numbers, *smooths, coefficients.curves, workspace, eta)
     return eta

@@ -63,9 +63,9 @@ class Recipe(NamedTuple):
         assert self.smooths is not None
         smooths, blocks = self.smooths
         rooms = (
-            *kernels.room(),
-            bands.room(smooths.quads),
-            bands.room(len(blocks.multipliers)),
+            *kernels.workspace(),
+            bands.workspace(smooths.quads),
+            bands.workspace(len(blocks.multipliers)),
             np.zeros((self.n_kinds, bands.RUN)),
         )
         return self.tables, self.starts, self.minors, *smooths, *blocks, *rooms, *last
@@ -73,9 +73,9 @@ class Recipe(NamedTuple):
     def leverage(self, codes: Ints, numbers: Floats, entries: TableEntries) -> Floats:
         h, tables = np.zeros(codes.shape[1]), self.tables[self.banded :][entries.tables[self.banded :]]
         if self.smooths is not None:
-            images = bands.room(self.smooths[0].quads)
+            images = bands.workspace(self.smooths[0].quads)
             bands.gather(codes, numbers, *self.for_bands(images, entries.values, h))
-        kernels.gather(codes, numbers, tables, entries.products, *self[2:4], kernels.room()[0], entries.values, h)
+        kernels.gather(codes, numbers, tables, entries.products, *self[2:4], kernels.workspace()[0], entries.values, h)
         if len(at := self.block[0]) and entries.values[at].any():
             numbers = numbers[: self.block[1].max() + 1]
             matrix = np.zeros((len(numbers), len(numbers) + 1))
@@ -134,7 +134,7 @@ class Accumulator:
         if recipe.key >= 0:
             self._recipe, spans = recipe.within(*chunk.extent(recipe.key) if chunk.segments else (0, 0))
         self._values = bands.aligned(self._recipe.length) if recipe.banded else np.zeros(self._recipe.length)
-        self._room = kernels.room()
+        self._room = kernels.workspace()
         self.sums = TableSums(recipe.length, [(spans, self._values)])
 
     def add_scores(self, codes: Ints, numbers: Floats, scores: Sequence[Floats]) -> None:
