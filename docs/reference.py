@@ -12,7 +12,7 @@ from bigglmm.estimators.mcmc.draws import Draws
 from bigglmm.estimators.profile import Profile
 from bigglmm.fitting.checking import Check
 from bigglmm.pipeline.keys import TABLES
-from bigglmm.pipeline.running import Results
+from bigglmm.pipeline.results import Results
 from bigglmm.report.plots import Plots
 from bigglmm.report.summary import Summary
 from bigglmm.results.diagnostics.diagnose import Diagnostics
@@ -137,8 +137,8 @@ def command_blocks():
 def pipeline_key_blocks():
     for title, keys in TABLES.items():
         names_by_meaning = {}
-        for name, meaning in keys.items():
-            names_by_meaning.setdefault(meaning, []).append(f"`{name}`")
+        for name, key in keys.items():
+            names_by_meaning.setdefault(key.meaning, []).append(f"`{name}`")
         yield f"### {title}"
         yield table("key", [f"| {', '.join(names)} | {meaning} |" for meaning, names in names_by_meaning.items()])
 

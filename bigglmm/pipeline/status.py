@@ -15,65 +15,79 @@ from bigglmm.runtime.progress import Advance, Progress
 from bigglmm.runtime.secrets import redact
 
 FILE = "status.json"
-_SECONDS = 2.0  # between writes while a step runs
+NOT_CONVERGED = "Not converged"
+"""How the last message of a run begins if any of its fits did not converge."""
+
+_SECONDS_BETWEEN_WRITES = 2.0  # while a step runs
 
 
 def now() -> str:
+    """Return the time in UTC, to the second."""
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 class Status(Progress):
-    """Passes progress on to `shown`, and keeps the latest in the file."""
+    """Passes progress on to `display`, and keeps the latest in the status file, with an id of this run."""
 
-    def __init__(self, out: str, options: store.Options, shown: Progress) -> None:
-        self._path, self._options, self._shown = store.join(out, FILE), options, shown
-        self._state: dict[str, str] = {"state": "running", "step": "", "message": ""}
-        self._due, self._run = 0.0, os.urandom(8).hex()
+    def __init__(self, out: str, options: store.Options, display: Progress) -> None:
+        self._path = store.join(out, FILE)
+        self._options = options
+        self._display = display
+        self._fields = {"state": "running", "step": "", "message": "", "run": os.urandom(8).hex()}
+        self._has_claimed_folder = False
+        self._next_write = 0.0
 
     def check_owner(self) -> None:
-        """The run that started last owns the folder. An earlier one stops, or their steps would be mixed."""
-        data = store.read_if_present(self._path, self._options) if "run" in self._state else None
-        if data is not None and self._run.encode() not in data:
+        """Stop this run if a later one has written the status file, since their steps would be mixed."""
+        if not self._has_claimed_folder:
+            return
+        content = store.read_if_present(self._path, self._options)
+        if content is not None and self._fields["run"].encode() not in content:
             raise BigGLMMError(
                 f"Another run has taken over {redact(store.parent(self._path), self._options)}. Give each its own out."
             )
 
-    def set(self, **state: str) -> None:
+    def set(self, **fields: str) -> None:
+        """Change any of `state`, `step` and `message`, and write the file now."""
         self.check_owner()
-        self._state["run"] = self._run
-        self._state |= {name: redact(value, self._options) for name, value in state.items()} | {"updated": now()}
-        self._due = time.monotonic() + _SECONDS
-        store.write_bytes(self._path, json.dumps(self._state, indent=1).encode(), self._options)
+        self._has_claimed_folder = True
+        for name, value in fields.items():
+            self._fields[name] = redact(value, self._options)
+        self._fields["updated"] = now()
+        self._next_write = time.monotonic() + _SECONDS_BETWEEN_WRITES
+        store.write_bytes(self._path, json.dumps(self._fields, indent=1).encode(), self._options)
 
-    def _mention(self, text: str) -> None:
-        if time.monotonic() > self._due:
+    def _set_message_if_due(self, text: str) -> None:
+        if time.monotonic() > self._next_write:
             with suppress(BigGLMMError):  # the work matters more than the news of it
                 self.set(message=text)
 
     def say(self, text: str) -> None:
-        self._shown.say(text)
-        self._mention(text)
+        self._display.say(text)
+        self._set_message_if_due(text)
 
     @contextmanager
     def bar(self, label: str | None, total: int) -> Iterator[Advance]:
-        with self._shown.bar(label, total) as shown:
-            done = 0
+        with self._display.bar(label, total) as advance_display:
+            n_done = 0
 
             def advance() -> None:
-                nonlocal done
-                done += 1
-                shown()
+                nonlocal n_done
+                n_done += 1
+                advance_display()
                 if label:
-                    self._mention(f"{label}: {done:,} of {total:,}")
+                    self._set_message_if_due(f"{label}: {n_done:,} of {total:,}")
 
             yield advance
 
 
 def read_status(out: store.Location, options: store.Options = None) -> dict[str, str]:
-    if (data := store.read_if_present(store.join(out, FILE), options)) is None:
+    """Return the `state`, `step` and `message` of the last run into a folder, and when they were `updated`."""
+    content = store.read_if_present(store.join(out, FILE), options)
+    if content is None:
         raise BigGLMMError(f"There is no {FILE} in {redact(out, options)}. Give the out folder of a pipeline.")
     try:
-        status = json.loads(data)
-        return {name: status[name] for name in ("state", "step", "message", "updated")}
+        fields = json.loads(content)
+        return {name: fields[name] for name in ("state", "step", "message", "updated")}
     except (ValueError, KeyError, TypeError):
         raise BigGLMMError(f"{FILE} in {redact(out, options)} is damaged. Run the pipeline again.") from None

@@ -131,7 +131,7 @@ def _finish_earlier_commit(backend: Backend, root: str) -> None:
         _finish_commit(backend, root, record)
 
 
-def settle(folder: Location, options: Options = None) -> None:
+def recover(folder: Location, options: Options = None) -> None:
     """Finish what a writer had committed when it died, and clear away what it had not."""
     with store.refusing("write", folder, options):
         backend, root = store.locate(ownership.through_links(folder), options)
@@ -283,7 +283,7 @@ def staging(target: Location, options: Options = None, beside: bool = False) -> 
     beside: keep it out of the target, whose readers would find it, unless the parent cannot be written.
     """
     target = ownership.through_links(target)
-    settle(target, options)
+    recover(target, options)
     with store.refusing("write", target, options):
         backend, root = store.locate(target, options)
     if beside and ownership.is_folder(target, options):
