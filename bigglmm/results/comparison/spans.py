@@ -59,7 +59,7 @@ class SpanTest:
         in_doubt = [term for term in inner if not _is_spanned_by_formula(term, outer)]
         if not in_doubt:
             return True
-        if not outer:
+        if not outer:  # the models are then surely not nested, whatever was in doubt before
             self.lacked_rows = False
             return False
         for origin in self._origins:
@@ -81,5 +81,5 @@ class SpanTest:
         request = scan.request_for(roles, selection, family, where, "drop", None)
         with origin.executor() as executor:
             dataset = scan.scan(selection, request, executor, source)
-            problem = set_up(dataset, family, None, executor, Control(), False, False)
+            problem = set_up(dataset, family, None, executor, Control(), exact=False, reml=False)
         return int((~problem.model.dropped).sum()), dataset.informative

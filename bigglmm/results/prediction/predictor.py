@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Floats, Ints
 from bigglmm.design import response
 from bigglmm.findings.prediction import InestimableRows
 from bigglmm.formula.nodes import columns_of
@@ -216,7 +216,7 @@ class Predictor:
             variance[is_fitted] += level_variance
         return mean, variance
 
-    def _fitted_levels(self, encoded: EncodedRows, k: int) -> np.ndarray:
+    def _fitted_levels(self, encoded: EncodedRows, k: int) -> Ints:
         """Return each row's number among the fitted levels of the included term k, which is negative for a new one."""
         model = self.solution.model
         place = encoded.n_fixed + sum(model.structures[j].width for j in self.random if j < k)
