@@ -59,7 +59,7 @@ def _run(args: Namespace, *, own_process: bool) -> int:
     trades_memory_for_speed = own_process and args.command == "fit" and args.memory_limit is None
     with warnings.catch_warnings(), ExitStack() as exits:
         if trades_memory_for_speed and args.out is not None and not args.no_report and args.threads != 1:
-            from bigglmm.report.easel import prepared
+            from bigglmm.report.chart_process import prepared
 
             exits.enter_context(prepared())  # now, while the imports below leave a core idle
         from bigglmm.cli import commands

@@ -1,10 +1,10 @@
-"""Every chart, drawn on matplotlib's axes from plain arrays. It imports little, as a helper process may draw."""
+"""Every chart, drawn on matplotlib's axes from plain arrays. It imports little, as a second process may draw."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,43 +13,55 @@ from bigglmm.arrays import Array, Floats
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-DIVERGING = "RdBu_r"
-_GUIDE = {"color": "0.7", "linewidth": 1}
-_LONGEST = 60  # characters of a title
+DIVERGING_COLOURS = "RdBu_r"
+_GUIDE_LINE: dict[str, Any] = {"color": "0.7", "linewidth": 1}
+_LONGEST_TITLE = 60  # characters
+_TITLE_END = 19  # characters that are kept at the end of a longer one
 
 
 class Chart(NamedTuple):
-    """draw: one of this module's functions with its arguments. beside: whether it has a scale beside its axes."""
+    """A chart with its caption. `draw` is one of this module's functions, with all its arguments but the axes."""
 
     draw: Callable[[Axes], object]
     caption: str
-    beside: bool = False
+    has_colour_bar: bool = False
 
 
-class Band(NamedTuple):
-    """reach: half its width."""
+class IntervalSeries(NamedTuple):
+    """Estimates along x, each with half the width of its interval."""
 
     label: str
     x: Array
     estimate: Floats
-    reach: Floats
+    half_width: Floats
+
+
+class Titles(NamedTuple):
+    """The titles of the two axes, and that of the chart."""
+
+    x: str
+    y: str
+    chart: str
 
 
 def plain(text: str) -> str:
-    """Keeps matplotlib from reading a user's text as mathematics, and a long one from leaving the figure."""
-    return (text if len(text) <= _LONGEST else f"{text[: _LONGEST - 20]}…{text[-19:]}").replace("$", r"\$")
+    """Return a user's text so that matplotlib reads no mathematics in it, and so that it stays within the figure."""
+    if len(text) > _LONGEST_TITLE:
+        text = f"{text[: _LONGEST_TITLE - _TITLE_END - 1]}…{text[-_TITLE_END:]}"
+    return text.replace("$", r"\$")
 
 
-def _titled(ax: Axes, across: str, up: str, title: str = "") -> None:
-    ax.set(xlabel=plain(across), ylabel=plain(up), title=plain(title))
+def _set_titles(ax: Axes, titles: Titles) -> None:
+    ax.set(xlabel=plain(titles.x), ylabel=plain(titles.y), title=plain(titles.chart))
 
 
-def _ticked(ax: Axes, x: Array) -> None:
-    """So that the ticks are dates or whole numbers, and do not run into each other."""
+def _set_ticks(ax: Axes, x: Array) -> None:
+    """Make the ticks dates or whole numbers if x is, and keep them from running into each other."""
     from matplotlib import dates, ticker
 
     if x.dtype.kind == "M":
-        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     elif x.dtype.kind in "iO":
         ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
@@ -57,73 +69,82 @@ def _ticked(ax: Axes, x: Array) -> None:
         ax.ticklabel_format(axis="x", useOffset=False)
 
 
-def forest(ax: Axes, *, names: Sequence[str], estimate: Floats, reach: Floats) -> None:
-    ax.axvline(0, **_GUIDE)  # type: ignore[arg-type]
-    ax.errorbar(estimate, range(len(names)), xerr=reach, fmt="o", markersize=4)
+def forest(ax: Axes, *, names: Sequence[str], estimate: Floats, half_width: Floats) -> None:
+    """Draw named estimates with their intervals, one beneath the other."""
+    ax.axvline(0, **_GUIDE_LINE)
+    ax.errorbar(estimate, range(len(names)), xerr=half_width, fmt="o", markersize=4)
     ax.set_yticks(range(len(names)), list(map(plain, names)))
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel="estimate, with 95% interval", ylabel="coefficient")
 
 
-def ranked(ax: Axes, *, band: Band) -> None:
-    ax.axhline(0, **_GUIDE)  # type: ignore[arg-type]
-    ax.errorbar(band.x, band.estimate, band.reach, fmt=".", ecolor="#b5cbe3")
-    _ticked(ax, band.x)
-    _titled(ax, "rank", "effect, with 95% interval", band.label)
+def caterpillar(ax: Axes, *, series: IntervalSeries) -> None:
+    """Draw effects with their intervals against their ranks."""
+    ax.axhline(0, **_GUIDE_LINE)
+    ax.errorbar(series.x, series.estimate, series.half_width, fmt=".", ecolor="#b5cbe3")
+    _set_ticks(ax, series.x)
+    _set_titles(ax, Titles("rank", "effect, with 95% interval", series.label))
 
 
 def bands(
-    ax: Axes, *, each: Sequence[Band], titles: tuple[str, str, str], legend: str | None, last: object = None
+    ax: Axes, *, lines: Sequence[IntervalSeries], titles: Titles, legend: str | None, last_fitted: Any = None
 ) -> None:
-    """titles: across, up and above. last: the place beyond which they are forecasts."""
-    for label, x, estimate, reach in each:
-        x = np.array([plain(word) for word in x], object) if x.dtype == object else x
-        (line,) = ax.plot(x, estimate, label=plain(label))
-        ax.fill_between(x, estimate - reach, estimate + reach, alpha=0.2, color=line.get_color(), linewidth=0)
+    """Draw lines with their bands. `legend` is its title, if there is one. Beyond `last_fitted` they are forecasts."""
+    for label, x, estimate, half_width in lines:
+        if x.dtype == object:
+            x = np.array([plain(word) for word in x], object)
+        [line] = ax.plot(x, estimate, label=plain(label))
+        ax.fill_between(x, estimate - half_width, estimate + half_width, alpha=0.2, color=line.get_color(), linewidth=0)
     if legend is not None:
-        ax.legend(title=plain(legend), fontsize="small", ncols=1 + (len(each) > 5))
-    if last is not None:
-        ax.axvline(last, color="0.5", linewidth=1, linestyle=":")  # type: ignore[arg-type]
-    _ticked(ax, each[0].x)
-    _titled(ax, *titles)
+        ax.legend(title=plain(legend), fontsize="small", ncols=2 if len(lines) > 5 else 1)
+    if last_fitted is not None:
+        ax.axvline(last_fitted, color="0.5", linewidth=1, linestyle=":")
+    _set_ticks(ax, lines[0].x)
+    _set_titles(ax, titles)
 
 
-def surface(
-    ax: Axes, *, x: Array, y: Array, estimate: Floats, reach: Floats, titles: tuple[str, str, str], legend: str
-) -> None:
-    most = max(float(np.abs(estimate).max()), 1e-12)
-    mesh = ax.pcolormesh(x, y, estimate.T, shading="gouraud", cmap=DIVERGING, vmin=-most, vmax=most, rasterized=True)
+def surface(ax: Axes, *, x: Array, y: Array, estimate: Floats, half_width: Floats, titles: Titles, legend: str) -> None:
+    """Draw a surface of shape (len(x), len(y)) in colours and contours, dotted where its band holds 0."""
+    largest = max(float(np.abs(estimate).max()), 1e-12)
+    mesh = ax.pcolormesh(
+        x, y, estimate.T, shading="gouraud", cmap=DIVERGING_COLOURS, vmin=-largest, vmax=largest, rasterized=True
+    )
     ax.clabel(ax.contour(x, y, estimate.T, colors="0.2", linewidths=0.6), fontsize=8)
-    ax.contourf(x, y, (np.abs(estimate) - reach).T, [-np.inf, 0], colors="none", hatches=[".."])
+    ax.contourf(x, y, (np.abs(estimate) - half_width).T, [-np.inf, 0], colors="none", hatches=[".."])
     ax.figure.colorbar(mesh, ax=ax, label=plain(legend))
-    _ticked(ax, x)
-    _titled(ax, *titles)
+    _set_ticks(ax, x)
+    _set_titles(ax, titles)
 
 
 def convergence(ax: Axes, *, stages: Sequence[str], scores: Floats) -> None:
+    """Draw the score of each iteration, with a line for each stage."""
+    iterations = np.arange(1, len(stages) + 1)
     for stage in dict.fromkeys(stages):
-        own = np.flatnonzero(np.array(stages) == stage)
-        ax.semilogy(own + 1, scores[own].clip(1e-12), "o-", label=stage)
-    _ticked(ax, np.arange(1))
+        in_stage = np.array(stages) == stage
+        ax.semilogy(iterations[in_stage], scores[in_stage].clip(1e-12), "o-", label=stage)
+    _set_ticks(ax, iterations)
     ax.set(xlabel="iteration", ylabel="score, in standard errors")
     ax.legend()
 
 
-def quantiles(ax: Axes, *, shares: Floats, values: Floats) -> None:
-    ax.axline((0, 0), slope=1, **_GUIDE)  # type: ignore[arg-type]
-    ax.plot([NormalDist().inv_cdf(share) for share in shares.tolist()], values, ".")
+def quantiles(ax: Axes, *, probabilities: Floats, residuals: Floats) -> None:
+    """Draw the residuals' quantiles at some probabilities against those of the normal distribution."""
+    ax.axline((0, 0), slope=1, **_GUIDE_LINE)
+    ax.plot([NormalDist().inv_cdf(probability) for probability in probabilities.tolist()], residuals, ".")
     ax.set(xlabel="normal quantile", ylabel="randomised quantile residual")
 
 
-def calibration(ax: Axes, *, expected: Floats, observed: Floats, reach: Floats, logarithmic: bool) -> None:
+def calibration(ax: Axes, *, expected: Floats, observed: Floats, half_width: Floats, logarithmic: bool) -> None:
+    """Draw the observed means of some groups of rows against the expected, with their intervals."""
     from matplotlib import ticker
 
-    ends = [expected.min(), expected.max()]
-    ax.plot(ends, ends, **_GUIDE)  # type: ignore[arg-type]
-    ax.errorbar(expected, observed, reach, fmt="o", markersize=4)
+    lowest, highest = expected.min(), expected.max()
+    ax.plot([lowest, highest], [lowest, highest], **_GUIDE_LINE)
+    ax.errorbar(expected, observed, half_width, fmt="o", markersize=4)
     if logarithmic:
         ax.set(xscale="log", yscale="log")
+        ticks_in_a_decade = (1, 3) if highest < 1e3 * lowest else (1,)
         for axis in (ax.xaxis, ax.yaxis):
-            axis.set_major_locator(ticker.LogLocator(subs=(1, 3) if ends[1] < 1e3 * ends[0] else (1,)))
+            axis.set_major_locator(ticker.LogLocator(subs=ticks_in_a_decade))
             axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
             axis.set_minor_locator(ticker.NullLocator())
     else:

@@ -1,8 +1,8 @@
-"""Values drawn over polygons, points or a surface."""
+"""The maps of `Fit.plot`: effects drawn by matplotlib over polygons, points or a surface."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,127 +10,151 @@ import numpy as np
 from bigglmm.arrays import Array, Floats
 from bigglmm.errors import BigGLMMError
 from bigglmm.formula import RandomTerm
-from bigglmm.report.drawing import DIVERGING, plain
+from bigglmm.report.drawing import DIVERGING_COLOURS, plain
 from bigglmm.report.outlines import read_outlines
-from bigglmm.report.panels import Panel, find_levels, thinned
+from bigglmm.report.panels import Panel, evenly_spaced, find_levels
 from bigglmm.report.summary import ratio_name
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import spell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.collections import Collection, PathCollection
+    from matplotlib.collections import Collection
     from matplotlib.figure import Figure
 
-    Painter = Callable[[Axes, Floats, dict[str, Any]], PathCollection]
-
-MARKED = 2000  # sites, beyond which their marks would hide the surface
+MOST_MARKED_SITES = 2000  # beyond which their marks would hide the surface
+# Beyond these numbers, outlines would hide the colours.
+_MOST_OUTLINED_POINTS = 1000
+_MOST_OUTLINED_POLYGONS = 3000
 _MOST_MAPS = 36
 
-
-def _surface(solution: Solution, k: int) -> tuple[Floats, Floats, Floats]:
-    structure = solution.model.structures[k]
-    cells = 100 if structure.size <= MARKED else 250
-    x, y = (np.linspace(column.min(), column.max(), cells) for column in structure.labels)
-    theta, b = solution.theta[solution.space.slices[k]], solution.coef[solution.model.spans[k]]
-    return x, y, structure.surface(theta, b, (np.tile(x, cells), np.repeat(y, cells))).reshape(cells, cells)
+ColourScale = dict[str, Any]
+"""The arguments `cmap` and `norm` of matplotlib."""
 
 
-def _style(effect: Floats) -> dict[str, Any]:
+def _colour_scale(effects: Floats) -> ColourScale:
+    """Return a scale that is symmetric about 0, and that the largest hundredth of the effects run off."""
     from matplotlib import colors
 
-    reach = max(float(np.quantile(np.abs(effect), 0.99)), 1e-6)
-    return {"cmap": DIVERGING, "norm": colors.Normalize(-reach, reach)}
+    limit = max(float(np.quantile(np.abs(effects), 0.99)), 1e-6)
+    return {"cmap": DIVERGING_COLOURS, "norm": colors.Normalize(-limit, limit)}
 
 
-def _painter(term: RandomTerm, levels: Array, geometry: object, ids: object) -> Painter:
-    """For a value at each of some levels, which are the areas of a term. The geometry is read once."""
-    from matplotlib.collections import PathCollection
-    from matplotlib.path import Path
+def _scatter(ax: Axes, x: Floats, y: Floats, effects: Floats, scale: ColourScale, *, outlined: bool) -> Collection:
+    size = np.clip(6e4 / max(len(x), 1), 1.5, 40)  # in square points, so that together they fill a part of the map
+    return ax.scatter(x, y, size, effects, edgecolors="0.3", linewidths=0.4 if outlined else 0.0, **scale)
 
-    _, at, polygons, points, _, aspect = read_outlines(geometry, ids, term.columns[0], levels)
-    paths, (x, y) = [Path.make_compound_path(*(Path(ring, closed=True) for ring in own)) for own in polygons], points.T
 
-    def paint(ax: Axes, effect: Floats, style: dict[str, Any]) -> PathCollection:
+class _AreaPainter:
+    """Draws a value for each of `levels`, which are the areas of a term. The geometry is read once."""
+
+    def __init__(self, term: RandomTerm, levels: Array, geometry: object, ids: object) -> None:
+        from matplotlib.path import Path
+
+        self._outlines = read_outlines(geometry, ids, term.columns[0], levels)
+        self._paths = [
+            Path.make_compound_path(*(Path(ring, closed=True) for ring in rings)) for rings in self._outlines.polygons
+        ]
+
+    def paint(self, ax: Axes, effects: Floats, scale: ColourScale) -> Collection:
+        from matplotlib.collections import PathCollection
+
+        levels = self._outlines.levels
+        is_fitted = levels >= 0
         ax.set_axis_off()
-        ax.set_aspect(aspect)
-        if not paths:
-            return _scatter(ax, x[at >= 0], y[at >= 0], effect[at[at >= 0]], style, outlined=len(x) < 1000)
-        few = len(paths) < 3000
-        drawn = PathCollection(paths, edgecolors="0.35", linewidths=0.3 * few, antialiased=few, **style)
-        drawn.set_array(np.ma.masked_where(at < 0, effect[at]))
-        ax.add_collection(drawn, autolim=False)
-        ax.update_datalim(np.concatenate([path.vertices for path in paths]))
+        ax.set_aspect(self._outlines.aspect)
+        if not self._paths:
+            x, y = self._outlines.points[is_fitted].T
+            return _scatter(ax, x, y, effects[levels[is_fitted]], scale, outlined=len(levels) < _MOST_OUTLINED_POINTS)
+        outlined = len(self._paths) < _MOST_OUTLINED_POLYGONS
+        width = 0.3 if outlined else 0.0
+        polygons = PathCollection(self._paths, edgecolors="0.35", linewidths=width, antialiased=outlined, **scale)
+        polygons.set_array(np.ma.masked_where(~is_fitted, effects[levels]))
+        ax.add_collection(polygons, autolim=False)
+        ax.update_datalim(np.concatenate([path.vertices for path in self._paths]))
         ax.autoscale_view()
-        return drawn
-
-    return paint
+        return polygons
 
 
-def _scale_bar(solution: Solution, drawn: Collection, **where: Any) -> None:
+def _add_colour_bar(solution: Solution, drawn: Collection, **placement: Any) -> None:
+    """Add the scale of the effects, which is marked in ratios if the link gives them."""
     assert drawn.figure is not None
-    bar, reach = drawn.figure.colorbar(drawn, extend="both", label="effect", **where), drawn.get_clim()[1]
-    if ratio := ratio_name(solution.model.family):
-        ticks = [float(f"{value:.{2 if reach > 0.2 else 4}g}") for value in np.exp(np.linspace(-0.9, 0.9, 5) * reach)]
+    bar = drawn.figure.colorbar(drawn, extend="both", label="effect", **placement)
+    ratio = ratio_name(solution.model.family)
+    if ratio:
+        _, limit = drawn.get_clim()
+        digits = 2 if limit > 0.2 else 4
+        ticks = [float(f"{value:.{digits}g}") for value in np.exp(np.linspace(-0.9, 0.9, 5) * limit)]
         bar.set_ticks(np.log(ticks).tolist(), labels=[f"{value:g}" for value in ticks])
         bar.set_label(ratio)
+
+
+def _kriged(solution: Solution, k: int) -> tuple[Floats, Floats, Floats]:
+    """Return the x and the y of a grid over the sites of field k, and the field on it in the shape (y, x)."""
+    field = solution.model.structures[k]
+    n_cells = 100 if field.size <= MOST_MARKED_SITES else 250  # along each side
+    x, y = (np.linspace(coordinate.min(), coordinate.max(), n_cells) for coordinate in field.labels)
+    theta = solution.theta[solution.space.slices[k]]
+    b = solution.coef[solution.model.spans[k]]
+    heights = field.surface(theta, b, (np.tile(x, n_cells), np.repeat(y, n_cells)))
+    return x, y, heights.reshape(n_cells, n_cells)
 
 
 def draw_map(
     ax: Axes, solution: Solution, k: int, geometry: object = None, ids: object = None, surface: bool = False
 ) -> None:
-    structure, effect = solution.model.structures[k], solution.effects(k)[0][0]
-    style = _style(effect)
+    """Draw term k over the areas of a geometry or, if it is a field, at its sites and perhaps as a surface."""
+    structure = solution.model.structures[k]
+    estimates, _ = solution.effects(k)
+    effects = estimates[0]
+    scale = _colour_scale(effects)
+    drawn: Collection
     if structure.term.is_geostatistical and geometry is None:
-        drawn: Collection
-        few = structure.size <= MARKED
+        has_few_sites = structure.size <= MOST_MARKED_SITES
         if surface:
-            drawn = ax.pcolormesh(*_surface(solution, k), shading="gouraud", rasterized=True, **style)
-        if few or not surface:
-            drawn = _scatter(ax, structure.labels[0], structure.labels[1], effect, style, outlined=few)
+            drawn = ax.pcolormesh(*_kriged(solution, k), shading="gouraud", rasterized=True, **scale)
+        if has_few_sites or not surface:
+            drawn = _scatter(ax, structure.labels[0], structure.labels[1], effects, scale, outlined=has_few_sites)
         ax.set(xlabel=plain(structure.term.columns[0]), ylabel=plain(structure.term.columns[1]), aspect="equal")
     elif geometry is None or len(structure.labels) > 1 or surface:
         raise BigGLMMError(
             f"A map of {structure.name} needs one id a level, and polygons or coordinates for those ids."
         )
     else:
-        drawn = _painter(structure.term, structure.labels[0], geometry, ids)(ax, effect, style)
-    _scale_bar(solution, drawn, cax=ax.inset_axes((1.03, 0.05, 0.025, 0.9)))
+        drawn = _AreaPainter(structure.term, structure.labels[0], geometry, ids).paint(ax, effects, scale)
+    _add_colour_bar(solution, drawn, cax=ax.inset_axes((1.03, 0.05, 0.025, 0.9)))
     ax.set_title(plain(structure.name))
+
+
+def _grid_of_axes(figure: Figure, n_maps: int) -> list[Axes]:
+    n_columns = math.ceil(math.sqrt(n_maps))
+    n_rows = math.ceil(n_maps / n_columns)
+    figure.set_size_inches(min(4 + 2.8 * n_columns, 14), min(5.5 * n_rows**0.5, 3.2 * n_rows + 2.3))
+    return [figure.add_subplot(n_rows, n_columns, j + 1) for j in range(n_maps)]
 
 
 def draw_periods(
     place: Axes | Figure, solution: Solution, panel: Panel, at: object, geometry: object, ids: object
 ) -> list[Axes]:
-    """A map for each period on one scale, or for those in `at`: in a figure, or one of them in some axes."""
+    """Draw a map for each period, or for those in `at`, on one scale. A figure takes several, and axes take one."""
     from matplotlib.axes import Axes
 
     if geometry is None:
         raise BigGLMMError(f"A map of {panel.name} needs polygons or coordinates for its areas. Give them as geometry.")
-    paint, style = _painter(panel.side, panel.series, geometry, ids), _style(panel.estimate)
-    periods = thinned(len(panel.times), _MOST_MAPS) if at is None else find_levels(panel.times, at, "at")
-    if not isinstance(place, Axes):
-        across = int(np.ceil(np.sqrt(len(periods))))
-        down = -(-len(periods) // across)
-        place.set_size_inches(min(4 + 2.8 * across, 14), min(5.5 * down**0.5, 3.2 * down + 2.3))
-        each = [place.add_subplot(down, across, j + 1) for j in range(len(periods))]
+    painter = _AreaPainter(panel.side, panel.series, geometry, ids)
+    scale = _colour_scale(panel.estimate)
+    periods = evenly_spaced(len(panel.times), _MOST_MAPS) if at is None else find_levels(panel.times, at, "at")
+    titles = spell(panel.times[periods])
+    if isinstance(place, Axes):
+        if len(periods) != 1:
+            raise BigGLMMError(f"ax= holds one map, and {panel.name} has one for each period. Choose one with at=.")
+        axes = [place]
+        titles = [f"{panel.name}, {titles[0]}"]
+    else:
+        axes = _grid_of_axes(place, len(periods))
         place.suptitle(plain(panel.name))
-    elif len(each := [place]) != len(periods):
-        raise BigGLMMError(f"ax= holds one map, and {panel.name} has one for each period. Choose one with at=.")
-    for ax, period, word in zip(each, periods, spell(panel.times[periods]), strict=True):
-        drawn = paint(ax, panel.estimate[:, period], style)
-        ax.set_title(plain(f"{panel.name}, {word}" if ax is place else word))
-    _scale_bar(solution, drawn, ax=each, shrink=0.7)
-    return each
-
-
-def _scatter(ax: Axes, x: Floats, y: Floats, values: Floats, style: dict[str, Any], outlined: bool) -> PathCollection:
-    return ax.scatter(
-        x,
-        y,
-        np.clip(6e4 / max(len(x), 1), 1.5, 40),
-        values,
-        edgecolors="0.3",
-        linewidths=0.4 * outlined,
-        **style,
-    )
+    for ax, period, title in zip(axes, periods, titles, strict=True):
+        drawn = painter.paint(ax, panel.estimate[:, period], scale)
+        ax.set_title(plain(title))
+    _add_colour_bar(solution, drawn, ax=axes, shrink=0.7)
+    return axes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,121 +21,176 @@ from bigglmm.results.prediction.reading import complete_rows, open_rows
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import Finder, spell, spell_one
 
+Labels = Mapping[str, Mapping[str, str]]
+"""The label to show, by column and then by id."""
+
+_NEARLY_ALL = 0.95  # of the ids and the levels together
+_MISSING_LABELS = ("None", "nan", "<NA>")
+
 
 def groupings(solution: Solution) -> list[str]:
-    """The columns of areas, and then those of other groups."""
-    terms = sorted(solution.model.design.roles.formula.simple, key=lambda term: not term.is_areal)
-    each = (term.key_columns[: -1 if term.is_temporal else None] for term in terms if not term.is_geostatistical)
-    times = solution.model.design.roles.times
-    return list(dict.fromkeys(name for own in each for name in own if name not in times))
+    """Return the columns of areas, and then those of other groups. Times and coordinates are neither."""
+    roles = solution.model.design.roles
+    columns: list[str] = []
+    for term in sorted(roles.formula.simple, key=lambda term: not term.is_areal):
+        if not term.is_geostatistical:
+            columns += term.key_columns[:-1] if term.is_temporal else term.key_columns
+    return [column for column in dict.fromkeys(columns) if column not in roles.times]
 
 
-def likeness(solution: Solution, column: str, ids: Array, name: object) -> tuple[bool, bool, bool, bool, float]:
-    """By which the groupings rank as the owner of some ids, since small numbers are the levels of many.
-
-    Whether it has any of them; is called as they are; has just them; is of areas; and their share in common.
-    """
+def _levels(solution: Solution, column: str) -> Array:
     design = solution.model.design
-    levels = design.levels[design.label(Column(column))]
-    both = int((Finder(ids)(levels) >= 0).sum())
-    share = both / (len(levels) + len(set(spell(ids))) - both)
-    areal = any(term.is_areal and term.columns[0] == column for term in design.roles.formula.simple)
-    return both > 0, name == column, share > 0.95, areal, share
+    return design.levels[design.label(Column(column))]
+
+
+class IdMatch(NamedTuple):
+    """How well some ids suit a grouping, since small numbers are the levels of many. A better match sorts higher.
+
+    `share` is that of the ids and the levels together which they have in common.
+    """
+
+    has_any: bool
+    has_their_name: bool
+    has_just_them: bool
+    is_of_areas: bool
+    share: float
+
+
+def _n_common(solution: Solution, column: str, ids: Array) -> int:
+    return int((Finder(ids)(_levels(solution, column)) >= 0).sum())
+
+
+def match_ids(solution: Solution, column: str, ids: Array, name: object) -> IdMatch:
+    """Return how well some ids, which are called `name`, suit the levels of a column."""
+    n_common = _n_common(solution, column, ids)
+    share = n_common / (len(_levels(solution, column)) + len(set(spell(ids))) - n_common)
+    terms = solution.model.design.roles.formula.simple
+    is_of_areas = any(term.is_areal and term.columns[0] == column for term in terms)
+    return IdMatch(n_common > 0, name == column, share > _NEARLY_ALL, is_of_areas, share)
 
 
 def check_labels(labels: object, source: Source | None, geometry: object) -> None:
-    """That a column of labels is somewhere."""
-    if labels is None or hasattr(labels, "items") and not hasattr(labels, "columns"):
+    """Refuse labels that are neither a mapping by id nor a column of the rows or of the geometry."""
+    is_mapping = hasattr(labels, "items") and not hasattr(labels, "columns")
+    if labels is None or is_mapping:
         return
     if not isinstance(labels, str):
         raise BigGLMMError(f"labels must name a column, or be a dict or Series by id, not {type(labels).__name__}.")
     known = [] if source is None else source.open().names([labels])
-    if labels not in known and labels not in (known := [*(() if geometry is None else columns_in(geometry)), *known]):
-        where = " or ".join(["the map"] * (geometry is not None) + ["the rows"] * (source is not None))
-        causes = [f"it is no column of {where}"] * bool(where) + ["a loaded fit holds no rows"] * (source is None)
-        others = f" Name one of {examples(known, 12)}, or give a dict by id." if known else " Give a dict by id."
-        raise BigGLMMError(f"labels is {labels!r}, but {', and '.join(causes)}.{suggest(labels, known)}{others}")
+    if labels not in known and geometry is not None:
+        known = [*columns_in(geometry), *known]
+    if labels in known:
+        return
+
+    places = [name for name, given in (("the map", geometry), ("the rows", source)) if given is not None]
+    causes = []
+    if places:
+        causes.append(f"it is no column of {' or '.join(places)}")
+    if source is None:
+        causes.append("a loaded fit holds no rows")
+    remedy = f"Name one of {examples(known, 12)}, or give a dict by id." if known else "Give a dict by id."
+    raise BigGLMMError(f"labels is {labels!r}, but {', and '.join(causes)}.{suggest(labels, known)} {remedy}")
 
 
-class _Found(NamedTuple):
-    """For each grouping: a label of each level, or None; and which of the levels have several."""
+class _LevelLabels(NamedTuple):
+    """For each level of one grouping: a label that its rows have, or None; and whether they have several."""
 
-    labels: list[Array]
-    several: list[Bools]
-
-    def joined(self, other: _Found) -> _Found:
-        labels, several = [], []
-        for a, b, many, more in zip(self.labels, other.labels, self.several, other.several, strict=True):
-            known = np.not_equal(a, np.array(None))
-            labels.append(np.where(known, a, b))
-            several.append(many | more | known & np.not_equal(b, np.array(None)) & (a != b))
-        return _Found(labels, several)
+    labels: Array
+    has_several: Bools
 
 
-def _in_partition(
+def _is_set(labels: Array) -> Bools:
+    return np.not_equal(labels, np.array(None))
+
+
+def _joined(first: list[_LevelLabels], second: list[_LevelLabels]) -> list[_LevelLabels]:
+    """Return what two partitions have together, for each grouping."""
+    joined = []
+    for a, b in zip(first, second, strict=True):
+        disagree = _is_set(a.labels) & _is_set(b.labels) & (a.labels != b.labels)
+        labels = np.where(_is_set(a.labels), a.labels, b.labels)
+        joined.append(_LevelLabels(labels, a.has_several | b.has_several | disagree))
+    return joined
+
+
+def _labels_in_partition(
     partition: Partition, types: Types, where: Node | None, label: str, levels: Mapping[str, Array]
-) -> _Found:
-    found = _Found(
-        [np.full(len(own), None) for own in levels.values()], [np.zeros(len(own), bool) for own in levels.values()]
-    )
-    finders = {name: Finder(own) for name, own in levels.items()}
+) -> list[_LevelLabels]:
+    """Return the values of the column `label` at the levels of each grouping in `levels`."""
+    results = [_LevelLabels(np.full(len(values), None), np.zeros(len(values), bool)) for values in levels.values()]
+    finders = [Finder(values) for values in levels.values()]
     for batch in complete_rows(partition, types, where, [label, *levels]):
-        numbers, values = code_label(label_of(batch, Column(label)))
-        words = np.array(spell(values), object)
-        for (name, find), labels, several in zip(finders.items(), *found, strict=True):
-            codes, ids = code_label(label_of(batch, Column(name)))
-            one = np.full(len(ids), -1)
-            one[codes] = numbers
-            differs = np.bincount(codes, one[codes] != numbers, len(ids)) > 0
-            at = find(ids)
-            at, own, differs = at[kept := (at >= 0) & (one >= 0)], words[one[kept]], differs[kept]
-            several[at] |= differs | np.not_equal(labels[at], np.array(None)) & (labels[at] != own)
-            labels[at] = own
-    return found
+        label_codes, distinct_labels = code_label(label_of(batch, Column(label)))
+        words = np.array(spell(distinct_labels), object)
+        for column, find, (labels, has_several) in zip(levels, finders, results, strict=True):
+            id_codes, ids = code_label(label_of(batch, Column(column)))
+            last_label = np.full(len(ids), -1)
+            last_label[id_codes] = label_codes
+            varies = np.bincount(id_codes, last_label[id_codes] != label_codes, len(ids)) > 0
+            positions = find(ids)
+            is_level = (positions >= 0) & (last_label >= 0)
+            positions = positions[is_level]
+            new = words[last_label[is_level]]
+            has_several[positions] |= varies[is_level] | (_is_set(labels[positions]) & (labels[positions] != new))
+            labels[positions] = new
+    return results
 
 
-def _from_rows(solution: Solution, origin: Origin, label: str, columns: Sequence[str]) -> dict[str, dict[str, str]]:
-    """They go with the grouping whose levels most often have one label each; of several, with the coarsest."""
-    design = solution.model.design
-    levels = {name: design.levels[design.label(Column(name))] for name in columns}
+def _from_rows(solution: Solution, origin: Origin, label: str, columns: Sequence[str]) -> Labels:
+    """Read a column of labels, and no other but the ids.
+
+    They go with the grouping whose levels most often have one label each. Of several such, it is the coarsest.
+    """
+    levels = {column: _levels(solution, column) for column in columns}
     selection, where = open_rows(solution, origin.rows(None, "labels"), columns, [label])
     with origin.executor() as executor:
         arguments = selection.types, where, label, executor.share(levels)
-        found = executor.fold(_in_partition, selection.partitions, *arguments, combine=_Found.joined, label="Labels")
-    assert found is not None
-    j = min(range(len(columns)), key=lambda j: (found.several[j].mean(), len(found.several[j])))
-    if found.several[j].mean() > 0.5:
+        results = executor.fold(_labels_in_partition, selection.partitions, *arguments, combine=_joined, label="Labels")
+    assert results is not None
+    by_column = dict(zip(columns, results, strict=True))
+    column = min(columns, key=lambda name: (by_column[name].has_several.mean(), len(levels[name])))
+    labels, has_several = by_column[column]
+    if has_several.mean() > 0.5:
         raise BigGLMMError(
             f"labels is {label!r}, which varies within the levels of {examples(columns)}. Name a column that has one "
             "value for each."
         )
-    return {
-        columns[j]: {a: b for a, b in zip(spell(levels[columns[j]]), found.labels[j], strict=True) if b is not None}
-    }
+    pairs = zip(spell(levels[column]), labels, strict=True)
+    return {column: {level: text for level, text in pairs if text is not None}}
 
 
-def names_for(solution: Solution, origin: Origin, labels: object, mapped: str | None) -> dict[str, dict[str, str]]:
-    """By column and id. labels: a column of the rows, of which only that and the ids are read; or a mapping by id."""
-    if labels is None or not (columns := groupings(solution)):
-        return {}
-    if isinstance(labels, str):
-        return _from_rows(solution, origin, labels, columns)
-    assert hasattr(labels, "items")
-    given = {spell_one(a): spell_one(b) for a, b in labels.items() if spell_one(b) not in ("None", "nan", "<NA>")}
-    ids, title = np.array(list(given), object), getattr(getattr(labels, "index", None), "name", None)
-    each = {name: likeness(solution, name, ids, title) for name in columns}
-    ranks = {name: (*own[:3], name == mapped, own[3]) for name, own in each.items()}
-    best = [name for name in columns if ranks[name] == max(ranks.values())]
-    if not ranks[best[0]][0]:
+def _from_mapping(solution: Solution, labels: Any, columns: Sequence[str], mapped: str | None) -> Labels:
+    """Give a dict or a Series of labels to the grouping that its ids suit best."""
+    given = {spell_one(key): spell_one(text) for key, text in labels.items() if spell_one(text) not in _MISSING_LABELS}
+    ids = np.array(list(given), object)
+    index_name = getattr(getattr(labels, "index", None), "name", None)
+    matches = {column: match_ids(solution, column, ids, index_name) for column in columns}
+    if not any(match.has_any for match in matches.values()):
         raise BigGLMMError(
             f"None of the labels' ids ({examples(given, 3)}) is a level of {examples(columns)}. Key them by id."
         )
-    # One that lacks many of the ids that another has is no rival.
-    design = solution.model.design
-    counts = [(Finder(ids)(design.levels[design.label(Column(name))]) >= 0).sum() for name in best]
-    if len(best := [name for name, count in zip(best, counts, strict=True) if count == max(counts)]) > 1:
+
+    def rank(column: str) -> tuple[int, ...]:
+        # The count comes last, so that a grouping which lacks ids that another has is no rival of it.
+        match = matches[column]
+        evidence = match.has_any, match.has_their_name, match.has_just_them, column == mapped, match.is_of_areas
+        return *evidence, _n_common(solution, column, ids)
+
+    ranks = {column: rank(column) for column in columns}
+    best = [column for column in columns if ranks[column] == max(ranks.values())]
+    if len(best) > 1:
         raise BigGLMMError(
             f"The labels' ids are levels of {examples(best)} alike. Give a Series whose index has the name of one, or "
             "name a column of the rows."
         )
     return {best[0]: given}
+
+
+def labels_for(solution: Solution, origin: Origin, labels: object, mapped: str | None) -> Labels:
+    """Return the labels from a column of the rows, or from a mapping by id. `mapped` is the column of any map."""
+    columns = groupings(solution)
+    if labels is None or not columns:
+        return {}
+    if isinstance(labels, str):
+        return _from_rows(solution, origin, labels, columns)
+    return _from_mapping(solution, labels, columns, mapped)

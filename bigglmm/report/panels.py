@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,65 +18,87 @@ from bigglmm.system.solution import Solution
 from bigglmm.values.dates import from_words
 from bigglmm.values.labels import spell, spell_one
 
+_MOST_QUOTED = 8  # levels, in a refusal
+
 
 class Panel(NamedTuple):
-    """side: the term over the series. estimate, se: (series, times)."""
+    """An interaction's effects. `side` is its term over the series, and `estimate` has the shape (series, times)."""
 
     name: str
     side: RandomTerm
     series: Array
     times: Array
     estimate: Floats
-    se: Floats
 
 
-def title(solution: Solution, k: int, total: bool) -> str:
-    added = total and len(main_effects(solution, k)) > 1
-    return solution.model.structures[k].name + ", with its main effects" * added
+def term_title(solution: Solution, k: int, total: bool) -> str:
+    """Return the name of term k, and with `total` whether other terms were added to it."""
+    name = solution.model.structures[k].name
+    if total and len(main_effects(solution, k)) > 1:
+        return f"{name}, with its main effects"
+    return name
 
 
 def time_side(solution: Solution, product: Structure) -> int:
-    """The side along which periods run: a time; else one over which no term has a graph, of dates, or of numbers."""
-    if found := time_axis(solution, product):
-        return found[0]
+    """Return the side of an interaction, 0 or 1, along which the periods run.
+
+    That is a term in time. Failing that it is one over which no term has a graph, then one of dates, then one of
+    numbers, and at last the second.
+    """
+    clock = time_axis(solution, product)
+    if clock:
+        return clock[0]
     areas = {term.columns for term in solution.model.design.roles.formula.simple if term.is_areal}
 
-    def likeness(j: int) -> tuple[bool, ...]:
+    def likeness_to_time(j: int) -> tuple[bool, ...]:
         side = product.sides[j]
-        return side.term.columns not in areas, side.labels[0].dtype.kind == "M", side.labels[0].dtype != object, bool(j)
+        dtype = side.labels[0].dtype
+        return side.term.columns not in areas, dtype.kind == "M", dtype.kind != "O", j == 1
 
-    return max(range(2), key=likeness)
+    return max(range(2), key=likeness_to_time)
 
 
 def panel_of(solution: Solution, k: int, total: bool, ahead: int) -> Panel:
+    """Return the effects of interaction k. `total` and `ahead` are as in `Fit.ranef`."""
     product = solution.model.structures[k]
-    j, (labels, *values) = time_side(solution, product), term_effects(solution, k, total=total, ahead=ahead)
-    series = product.sides[1 - j]
-    times, *tables = (
-        own.reshape(series.size, -1) if j else own.reshape(-1, series.size).T for own in (labels[j], *values)
-    )
-    return Panel(title(solution, k, total), series.term, series.labels[0], times[0], *tables)
+    time = time_side(solution, product)
+    series = product.sides[1 - time]
+    labels, estimate, _ = term_effects(solution, k, total=total, ahead=ahead)
+
+    def by_series(values: Array) -> Array:
+        return values.reshape(series.size, -1) if time == 1 else values.reshape(-1, series.size).T
+
+    times = by_series(labels[time])[0]
+    return Panel(term_title(solution, k, total), series.term, series.labels[0], times, by_series(estimate))
 
 
-def thinned(count: int, most: int) -> Ints:
+def evenly_spaced(count: int, most: int) -> Ints:
+    """Return up to `most` positions among `count`, from the first to the last."""
     return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(int))
 
 
-def find_levels(levels: Array, wanted: object, argument: str) -> Ints:
-    """The positions of one value or of several, however they are typed."""
+def find_levels(levels: Array, wanted: Any, argument: str) -> Ints:
+    """Return the positions among `levels` of one value or of several, however they are typed.
+
+    `argument` is the name by which a refusal calls `wanted`.
+    """
     words = spell(levels)
-    known = {word: j for j, word in enumerate(words)}
+    positions = {word: j for j, word in enumerate(words)}
 
-    def find(value: object) -> int:
+    def find(value: Any) -> int:
         if levels.dtype.kind == "M":
-            with suppress(ValueError, TypeError, IndexError):
-                spelled = from_words(np.array([value], object)) if isinstance(value, str) else None
-                time = np.datetime64(value) if spelled is None else spelled[0]  # type: ignore[call-overload]
-                return int(np.flatnonzero(levels == time)[0])
-        if (found := known.get(spell_one(value.item() if isinstance(value, np.generic) else value))) is None:
-            raise BigGLMMError(f"{argument} has {value!r}, which is none of {examples(words, 8)}. Choose among those.")
-        return found
+            with suppress(ValueError, TypeError, IndexError):  # it is no date, or not among these
+                parsed = from_words(np.array([value], object)) if isinstance(value, str) else None
+                date = np.datetime64(value) if parsed is None else parsed[0]
+                return int(np.flatnonzero(levels == date)[0])
+        word = spell_one(value.item() if isinstance(value, np.generic) else value)
+        if word not in positions:
+            raise BigGLMMError(
+                f"{argument} has {value!r}, which is none of {examples(words, _MOST_QUOTED)}. Choose among those."
+            )
+        return positions[word]
 
-    if not len(values := [wanted] if np.ndim(wanted) == 0 else list(wanted)):  # type: ignore[call-overload, arg-type]
-        raise BigGLMMError(f"{argument} is empty. Choose among {examples(words, 8)}.")
+    values = [wanted] if np.ndim(wanted) == 0 else list(wanted)
+    if not values:
+        raise BigGLMMError(f"{argument} is empty. Choose among {examples(words, _MOST_QUOTED)}.")
     return np.array([find(value) for value in values])

@@ -3,163 +3,213 @@
 from __future__ import annotations
 
 import textwrap
-from html import escape
 
 import numpy as np
 
 from bigglmm.arrays import Bools, Ints
 from bigglmm.families.base import Family
 from bigglmm.inference.reference import student_of_coefficients
-from bigglmm.report.text import Table, by_rows, column, for_notebook, pvalues
+from bigglmm.report.text import Table, by_rows, column, pvalues
 from bigglmm.results.comparison.table import information_criteria
 from bigglmm.results.hypotheses.smooth_tests import residual_df, smooth_test_table
 from bigglmm.results.tables.coefficients import coefficient_table, variance_table
+from bigglmm.system.records import Moves
 from bigglmm.system.solution import Solution
 
 _MOST_ROWS = 200
+_FIRST_LEVELS = 10  # that are listed of a term with too many
+_LEAST_WIDTH = 78  # characters
+_LONGEST_NAME = 30  # characters of a fact's name, to which the values are aligned
 
 
 def ratio_name(family: Family) -> str | None:
-    """What the exponential of an effect is. Amounts are no risks."""
-    return "ratio of means" if family.link.is_exponential and not family.discrete else family.link.ratio
+    """Return what the exponential of an effect is called, or None if it has no meaning. Amounts are no risks."""
+    if family.link.is_exponential and not family.discrete:
+        return "ratio of means"
+    return family.link.ratio
 
 
-def direction(family: Family) -> str:
-    return f" Under the {family.link.name} link, a positive effect lowers the mean." * (not family.link.increasing)
+def remarks_on_direction(family: Family) -> list[str]:
+    """Return a sentence for a link under which the mean falls as the linear predictor rises, and else none."""
+    if family.link.increasing:
+        return []
+    return [f"Under the {family.link.name} link, a positive effect lowers the mean."]
+
+
+def _method(solution: Solution) -> str:
+    model = solution.model
+    if not model.structures:
+        return "Maximum likelihood, REML" if model.reml else "Maximum likelihood"
+    title = solution.method.label
+    return f"{title}, REML" if model.reml else f"{title}, ML"
+
+
+def _plan(solution: Solution) -> str:
+    plan = solution.plan
+    fewest = min(block["rows"] for block in plan)
+    most = max(block["rows"] for block in plan)
+    count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    unit = "cells" if fewest < solution.accounting["used"] else "rows"
+    blocks = "1 block, reading"
+    if len(plan) > 1:
+        blocks = f"{len(plan):,} blocks in {plan[-1]['pass']} passes, each reading"
+    return f"{solution.estimation.blocks}: {blocks} {count} {unit}"
+
+
+def _likelihood_facts(solution: Solution) -> list[tuple[str, str]]:
+    if not np.isfinite(solution.llf):
+        return []
+    llf_se = solution.estimation.llf_se
+    error = "" if llf_se is None else f" (Monte Carlo error {llf_se:.2g})"
+    by_ml = "" if solution.llf_by is None else ", by ML"
+    aic, bic = information_criteria(solution)
+    return [("Log-Likelihood", f"{solution.llf:.3f}{error}{by_ml}"), ("AIC, BIC", f"{aic:.3f}, {bic:.3f}{by_ml}")]
 
 
 def facts(solution: Solution) -> list[tuple[str, str]]:
-    model, plan, estimation = solution.model, solution.plan, solution.estimation
-    reads = sorted({block["rows"] for block in plan})
-    each = f"{reads[0]:,}" if len(reads) == 1 else f"{reads[0]:,} to {reads[-1]:,}"
-    unit = "cells" if reads[0] < solution.accounting["used"] else "rows"
-    method = solution.method.label if model.structures else "Maximum likelihood"
-    blocks = (
-        "1 block, reading" if len(plan) == 1 else f"{len(plan):,} blocks in {plan[-1]['pass']} passes, each reading"
-    )
-    found = [
-        ("Formula", model.design.roles.formula.text),
+    """Return the names and values that head a summary. The formula is the first."""
+    model = solution.model
+    roles = model.design.roles
+    converged = "yes" if solution.converged else "NO"
+    pairs = [
+        ("Formula", roles.formula.text),
         ("Family", f"{model.family.title}, {model.family.link.name} link"),
-        ("Method", method + (", REML" if model.reml else ", ML" if model.structures else "")),
+        ("Method", _method(solution)),
         ("No. Observations", f"{solution.nobs:,.10g}" if solution.nobs < 1e10 else f"{solution.nobs:,.0f}"),
-        *((s.name, f"{s.size:,} levels") for s in model.terms),
-        ("Plan", f"{estimation.blocks}: {blocks} {each} {unit}"),
-        ("Converged", f"{'yes' if solution.converged else 'NO'}, after {len(solution.history)} iterations"),
+        *((term.name, f"{term.size:,} levels") for term in model.terms),
+        ("Plan", _plan(solution)),
+        ("Converged", f"{converged}, after {len(solution.history)} iterations"),
+        *_likelihood_facts(solution),
     ]
-    if np.isfinite(solution.llf):
-        error = f" (Monte Carlo error {estimation.llf_se:.2g})" if estimation.llf_se is not None else ""
-        by_ml = ", by ML" if solution.llf_by is not None else ""
-        found += [
-            ("Log-Likelihood", f"{solution.llf:.3f}{error}{by_ml}"),
-            ("AIC, BIC", "{:.3f}, {:.3f}".format(*information_criteria(solution)) + by_ml),
-        ]
     if np.isfinite(solution.dispersion):
-        found.append(("Pearson dispersion", f"{solution.dispersion:.4g}"))
-    if model.design.roles.cluster is not None:
-        found.append(("Covariance Type", f"robust, by {model.design.roles.cluster}"))
-    return found
+        pairs.append(("Pearson dispersion", f"{solution.dispersion:.4g}"))
+    if roles.cluster is not None:
+        pairs.append(("Covariance Type", f"robust, by {roles.cluster}"))
+    return pairs
 
 
-def first_levels(solution: Solution, room: int, wanted: Bools | None = None) -> tuple[Ints, str]:
-    """Return the wanted coefficients or, if they are many, the first of each term; and a sentence on the rest."""
-    at = np.arange(len(solution.names)) if wanted is None else np.flatnonzero(wanted)
-    if len(at) <= room:
-        return at, ""
-    terms = solution.model.design.parts.terms.values()
-    heads = [np.searchsorted(solution.shown[at], [span.start, span.stop]) for span in terms]
-    most = max(10, room // len(heads))
-    shown = np.concatenate([at[a : b if b - a <= most else a + 10] for a, b in heads])
-    hidden = len(at) - len(shown)
-    return shown, f"{hidden:,} more coefficients are in params and coefficients.csv." if hidden else ""
+def listed_coefficients(solution: Solution, most: int, wanted: Bools | None = None) -> tuple[Ints, str]:
+    """Return the numbers of the coefficients that get a row, and a sentence on those that get none.
+
+    If more than `most` are wanted, each term that takes more than its share gives only its first few.
+    """
+    candidates = np.arange(len(solution.names)) if wanted is None else np.flatnonzero(wanted)
+    if len(candidates) <= most:
+        return candidates, ""
+    spans = solution.model.design.parts.terms.values()
+    share = max(_FIRST_LEVELS, most // len(spans))
+    columns = solution.shown[candidates]
+    by_term = []
+    for span in spans:
+        start, stop = np.searchsorted(columns, [span.start, span.stop])
+        if stop - start > share:
+            stop = start + _FIRST_LEVELS
+        by_term.append(candidates[start:stop])
+    listed = np.concatenate(by_term)
+    n_hidden = len(candidates) - len(listed)
+    return listed, f"{n_hidden:,} more coefficients are in params and coefficients.csv." if n_hidden else ""
 
 
 def _coefficients(solution: Solution, alpha: float) -> Table:
-    table, (shown, footer) = coefficient_table(solution, alpha), first_levels(solution, _MOST_ROWS)
-    estimate, se, lower, upper = (
-        column(table[name][shown], 4, table["se"][shown]) for name in ("estimate", "se", "lower", "upper")
-    )
-    df = student_of_coefficients(solution).df[shown]
-    ratio, freedom = (
-        ("t", [column(np.where(np.isnan(table["se"][shown]), np.nan, df), 1)]) if np.isfinite(df).any() else ("z", [])
-    )
-    tests = column(table["z"][shown], 3), *freedom, pvalues(table["pvalue"][shown])
-    header = ["", "coef", "std err", ratio, *["df"] * len(freedom), f"P>|{ratio}|"]
-    rows = by_rows([table["name"][j] for j in shown], estimate, se, *tests, lower, upper)
-    return Table("Coefficients", [*header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows, 1, footer)
+    table = coefficient_table(solution, alpha)
+    listed, footer = listed_coefficients(solution, _MOST_ROWS)
+    se = table["se"][listed]
+    df = student_of_coefficients(solution).df[listed]
+    has_t = np.isfinite(df).any()
+    statistic = "t" if has_t else "z"
+
+    header = ["", "coef", "std err", statistic]
+    columns = [
+        [table["name"][j] for j in listed],
+        column(table["estimate"][listed], errors=se),
+        column(se, errors=se),
+        column(table["z"][listed], 3),
+    ]
+    if has_t:
+        header.append("df")
+        columns.append(column(np.where(np.isnan(se), np.nan, df), 1))
+    header += [f"P>|{statistic}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    columns += [
+        pvalues(table["pvalue"][listed]),
+        column(table["lower"][listed], errors=se),
+        column(table["upper"][listed], errors=se),
+    ]
+    return Table("Coefficients", header, by_rows(*columns), footer=footer)
 
 
 def smooth_tests(solution: Solution) -> Table:
+    """Return the table of the smooths' tests, which are F tests if the dispersion was estimated."""
     name, edf, df, statistic, pvalue = smooth_test_table(solution).values()
     test = "chi2" if np.isinf(residual_df(solution)) else "F"
-    scaled = np.array(statistic) / (1 if test == "chi2" else np.maximum(df, 1))
-    rows = by_rows(name, column(edf, 2), column(df, 2), column(scaled, 2), pvalues(pvalue))
+    divisor = 1 if test == "chi2" else np.maximum(df, 1)
+    rows = by_rows(name, column(edf, 2), column(df, 2), column(np.array(statistic) / divisor, 2), pvalues(pvalue))
     footer = "Each test is of the whole curve against 0, with its straight line unless that was dropped."
-    return Table("Smooths", ["", "edf", "test df", test, f"P>{test}"], rows, 1, footer)
+    return Table("Smooths", ["", "edf", "test df", test, f"P>{test}"], rows, footer=footer)
 
 
 def variances(solution: Solution) -> Table:
+    """Return the table of the variance parameters and of the family's."""
     table = variance_table(solution)
-    errors = np.where(
-        np.array(table["boundary"]), np.nan, np.fmin(np.array(table["se"]), np.abs(np.array(table["estimate"])))
-    )
-    estimate, se, lower, upper = (
-        column(np.array(table[name]), 4, errors) for name in ("estimate", "se", "lower", "upper")
-    )
-    states = zip(table["boundary"], solution.setup.is_fixed, se, strict=True)
-    se = ["boundary" if boundary else "fixed" if fixed else own for boundary, fixed, own in states]
-    rows = by_rows(*(list(map(str, table[name])) for name in ("term", "parameter")), estimate, se, lower, upper)
-    return Table("Variance components", ["", "", "estimate", "std err", "[0.025", "0.975]"], rows, 2)
+    # The decimals follow the standard errors, or an estimate that is smaller than its error.
+    sizes = np.where(table["boundary"], np.nan, np.fmin(table["se"], np.abs(table["estimate"])))
+    estimate, se, lower, upper = (column(table[name], errors=sizes) for name in ("estimate", "se", "lower", "upper"))
+    for i, is_fixed in enumerate(solution.setup.is_fixed):
+        if table["boundary"][i]:
+            se[i] = "boundary"
+        elif is_fixed:
+            se[i] = "fixed"
+    rows = by_rows(table["term"].tolist(), table["parameter"].tolist(), estimate, se, lower, upper)
+    return Table("Variance components", ["", "", "estimate", "std err", "[0.025", "0.975]"], rows, n_text=2)
 
 
-def moves(solution: Solution) -> Table:
-    moved = solution.moves
-    assert moved is not None
-    names, before, after, shift = zip(*moved.rows[:_MOST_ROWS], strict=True)
-    rows = by_rows(names, column(before, 4, solution.bse), column(after, 4, solution.bse), column(shift, 2))
-    header = ["", moved.method, solution.method.name, "moved (std err)"]
-    return Table(f"How far the estimates moved from {moved.method}", header, rows)
-
-
-def parts(solution: Solution, alpha: float) -> list[Table]:
-    more = {smooth_tests: solution.model.smooths, variances: solution.variance, moves: solution.moves}
-    return [_coefficients(solution, alpha), *(table(solution) for table, wanted in more.items() if wanted)]
+def moves_table(solution: Solution, moves: Moves) -> Table:
+    """Return the table of how far a refinement moved the estimates."""
+    names, before, after, shift = zip(*moves.rows[:_MOST_ROWS], strict=True)
+    rows = by_rows(names, column(before, errors=solution.bse), column(after, errors=solution.bse), column(shift, 2))
+    header = ["", moves.method, solution.method.name, "moved (std err)"]
+    return Table(f"How far the estimates moved from {moves.method}", header, rows)
 
 
 class Summary:
     """Prints as text, and shows as HTML in a notebook."""
 
     def __init__(self, solution: Solution, alpha: float = 0.05) -> None:
-        self._title = f"Generalized Linear {'Mixed ' * bool(solution.model.structures)}Model Results"
-        self._facts, self._tables, self._notes = facts(solution), parts(solution, alpha), solution.notes
+        kind = "Mixed Model" if solution.model.structures else "Model"
+        self._title = f"Generalized Linear {kind} Results"
+        self._facts = facts(solution)
+        self._notes = solution.notes
+        self._tables = [_coefficients(solution, alpha)]
+        if solution.model.smooths:
+            self._tables.append(smooth_tests(solution))
+        if solution.variance:
+            self._tables.append(variances(solution))
+        if solution.moves is not None:
+            self._tables.append(moves_table(solution, solution.moves))
 
     def as_text(self) -> str:
         """As `print` shows it."""
-        width = max(78, *(len(table.as_text()[0]) for table in self._tables))
-        indent = min(max(len(name) for name, _ in self._facts), 30) + 3
-        lines = [self._title.center(width).rstrip(), "=" * width]
+        width = max(_LEAST_WIDTH, *(len(table.as_text()[0]) for table in self._tables))
+        rule = "=" * width
+        lines = [self._title.center(width).rstrip(), rule]
+        indent = min(max(len(name) for name, _ in self._facts), _LONGEST_NAME) + 3
         for name, value in self._facts:
-            lines += textwrap.wrap(f"{name + ': ':<{indent}}{value}", width, subsequent_indent=" " * indent)
-        for table in self._tables:
-            lines += [
-                "=" * width,
-                *([table.title] if table is not self._tables[0] else []),
-                *table.as_text(width),
-            ]
-        lines.append("=" * width)
+            lines += textwrap.wrap(f"{name}: ".ljust(indent) + value, width, subsequent_indent=" " * indent)
+        coefficients, *others = self._tables
+        lines += [rule, *coefficients.as_text(width)]
+        for table in others:
+            lines += [rule, table.title, *table.as_text(width)]
+        lines.append(rule)
         for note in self._notes:
-            lines += textwrap.wrap(
-                f"{'Warning' if note.warning else 'Note'}: {note.sentence()}", width, subsequent_indent="  "
-            )
+            label = "Warning" if note.warning else "Note"
+            lines += textwrap.wrap(f"{label}: {note.sentence()}", width, subsequent_indent="  ")
         return "\n".join(lines)
 
     def as_html(self) -> str:
         """As a notebook shows it."""
-        head = Table("", [self._title, ""], [list(fact) for fact in self._facts], 2).as_html()
-        notes = "".join(
-            f"<li>{'<b>Warning:</b> ' * note.warning}{escape(note.sentence())}</li>" for note in self._notes
-        )
-        body = "".join(f"<h4>{escape(table.title)}</h4>{table.as_html()}" for table in self._tables)
-        return for_notebook(f"{head}{body}<ul>{notes}</ul>")
+        from bigglmm.report.templating import render
+
+        head = Table("", [self._title, ""], self._facts, n_text=2)
+        return render("summary.html", facts=head, tables=self._tables, notes=self._notes)
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html

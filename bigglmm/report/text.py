@@ -1,108 +1,146 @@
-"""Numbers and tables, as text and as HTML."""
+"""Numbers in columns, and tables of them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from html import escape
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-_MOST_DECIMALS, _LARGEST = 9, 1e10
+# Beyond either of these a column takes exponents.
+_MOST_DECIMALS = 9
+_LARGEST = 1e10
+
+_LARGEST_RATIO = 1_000_000
+_GAP = "  "  # between the columns of a printed table
 
 
 def decimals(scales: ArrayLike, digits: int) -> int:
-    """Enough to give the least of some positive numbers so many significant digits."""
-    own = np.abs(np.asarray(scales, float))
-    own = own[np.isfinite(own) & (own > 0)]
-    return max(digits - 1 - int(np.floor(np.log10(own.min()))), 0) if len(own) else 0
+    """Return the decimals that give the smallest of some numbers so many significant digits. Zeros do not count."""
+    sizes = np.abs(np.asarray(scales, float))
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    if not len(sizes):
+        return 0
+    exponent = int(np.floor(np.log10(sizes.min())))
+    return max(digits - 1 - exponent, 0)
 
 
 def column(values: ArrayLike, least: int = 4, errors: ArrayLike = ()) -> list[str]:
-    """In one format, with at least so many decimals, and three digits of the least of their errors."""
-    own, places = np.asarray(values, float), max(least, decimals(errors, 3))
-    wide = places > _MOST_DECIMALS or np.abs(own[np.isfinite(own)]).max(initial=0) >= _LARGEST
-    return [format(value, ".4e" if wide else f"z.{places}f") if value == value else "" for value in own.tolist()]
+    """Return numbers in one format, with `least` decimals or enough for three digits of the smallest of `errors`.
+
+    A NaN is left blank.
+    """
+    numbers = np.asarray(values, float)
+    places = max(least, decimals(errors, 3))
+    largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
+    style = ".4e" if places > _MOST_DECIMALS or largest >= _LARGEST else f"z.{places}f"
+    return ["" if math.isnan(number) else format(number, style) for number in numbers.tolist()]
 
 
 def ratios(values: ArrayLike, places: int) -> list[str]:
-    """A wild one is shown by a bound, and leaves the others their format."""
-    low = 10.0**-places
-    return [
-        ""
-        if value != value
-        else f"<{low:.{places}f}"
-        if 0 < value < low
-        else ">1000000"
-        if 1e6 < value < np.inf
-        else f"{value:.{places}f}"
-        for value in np.asarray(values, float).tolist()
-    ]
+    """Return ratios with so many decimals. A wild one is shown by a bound, which leaves the others their format."""
+    smallest = 10.0**-places
+
+    def spelled(ratio: float) -> str:
+        if math.isnan(ratio):
+            return ""
+        if 0 < ratio < smallest:
+            return f"<{smallest:.{places}f}"
+        if _LARGEST_RATIO < ratio < math.inf:
+            return f">{_LARGEST_RATIO}"
+        return f"{ratio:.{places}f}"
+
+    return [spelled(ratio) for ratio in np.asarray(values, float).tolist()]
 
 
 def pvalues(values: ArrayLike) -> list[str]:
-    return ["" if p != p else "<0.001" if p < 0.001 else f"{p:.3f}" for p in np.asarray(values, float).tolist()]
+    """Return p-values with three decimals. None is shown as 0."""
+
+    def spelled(pvalue: float) -> str:
+        if math.isnan(pvalue):
+            return ""
+        return "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
+
+    return [spelled(pvalue) for pvalue in np.asarray(values, float).tolist()]
 
 
-def by_rows(*columns: Sequence[str]) -> list[list[str]]:
+class IntervalBar(NamedTuple):
+    """An interval that a page draws in a cell. Each field is a place in per cent of the cell's width.
+
+    `zero` is None if no line is to mark it.
+    """
+
+    lower: float
+    upper: float
+    estimate: float
+    zero: float | None
+
+
+class Hyperlink(NamedTuple):
+    """A cell that leads to another page."""
+
+    text: str
+    href: str
+
+
+Cell = str | IntervalBar | Hyperlink
+
+
+def by_rows(*columns: Sequence[Cell]) -> list[list[Cell]]:
+    """Return the rows of some columns of equal length."""
     return [list(row) for row in zip(*columns, strict=True)]
-
-
-class Markup(str):
-    """HTML of our own making. Any other string is a user's text."""
-
-
-def html(text: str) -> str:
-    return text if isinstance(text, Markup) else escape(text)
-
-
-def bullets(items: Iterable[str]) -> str:
-    return f"<ul>{''.join(f'<li>{html(item)}</li>' for item in items)}</ul>"
-
-
-def paragraph(text: str) -> str:
-    return f"<p>{html(text)}</p>" * bool(text)
-
-
-def pairs(items: Iterable[tuple[str, str]]) -> str:
-    return f"<dl>{''.join(f'<dt>{html(name)}</dt><dd>{html(value)}</dd>' for name, value in items)}</dl>"
-
-
-def for_notebook(content: str) -> str:
-    """Keeps a notebook from reading a user's dollars as mathematics."""
-    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
 
 @dataclass(frozen=True)
 class Table:
-    """The first `text` columns are words, and the others numbers."""
+    """A table of formatted cells. Its first `n_text` columns are set to the left, and the others to the right."""
 
     title: str
     header: list[str]
-    rows: list[list[str]]
-    text: int = 1
+    rows: Sequence[Sequence[Cell]]
+    n_text: int = 1
     footer: str = ""
 
     def as_text(self, width: int = 0) -> list[str]:
-        lines = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in (self.header, *self.rows)]
-        sizes = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        sizes[0] += max(width - sum(sizes) - 2 * len(sizes) + 2, 0)
-        head, *body = (
-            "  ".join(
-                c.ljust(s) if j < self.text else c.rjust(s) for j, (c, s) in enumerate(zip(row, sizes, strict=True))
-            )
-            for row in lines
-        )
-        return [head, "-" * len(head), *(line.rstrip() for line in body), *filter(None, [self.footer])]
+        """Return the lines to print. The first column is widened to fill `width` characters."""
+        rows = [[_printable(str(cell)) for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+        natural_width = sum(widths) + len(_GAP) * (len(widths) - 1)
+        widths[0] += max(width - natural_width, 0)
+
+        def line(row: list[str]) -> str:
+            cells = [cell.ljust(widths[j]) if j < self.n_text else cell.rjust(widths[j]) for j, cell in enumerate(row)]
+            return _GAP.join(cells)
+
+        head = line(rows[0])
+        lines = [head, "-" * len(head), *(line(row).rstrip() for row in rows[1:])]
+        if self.footer:
+            lines.append(self.footer)
+        return lines
 
     def as_html(self) -> str:
-        """Notebooks set cells to the right, as the report does."""
-        sides = [' style="text-align:left"' * (j < self.text) for j in range(len(self.header))]
+        """Return the table as HTML."""
+        return _part("table", self)
 
-        def line(tag: str, row: list[str]) -> str:
-            return f"<tr>{''.join(f'<{tag}{s}>{html(c)}</{tag}>' for s, c in zip(sides, row, strict=True))}</tr>"
 
-        head, body = line("th", self.header), "".join(line("td", row) for row in self.rows)
-        table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
-        return f'<div class="scroll">{table}</div>{paragraph(self.footer)}'
+def _part(macro: str, value: object) -> str:
+    from bigglmm.report.templating import _environment
+
+    return str(getattr(_environment().get_template("parts.html").module, macro)(value))
+
+
+def bullets(items: Sequence[str]) -> str:
+    """Return a list as HTML."""
+    return _part("bullets", items)
+
+
+def for_notebook(content: str) -> str:
+    """Return HTML in which a notebook reads no mathematics."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+
+
+def _printable(cell: str) -> str:
+    return cell if cell.isprintable() else repr(cell)

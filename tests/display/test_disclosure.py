@@ -160,4 +160,4 @@ def test_no_id_comes_through_the_call_or_a_note(tmp_path):
 def test_no_id_comes_through_a_comparison_in_the_formula(term):
     rows = visits(30).assign(name=lambda frame: "NHS " + (frame["number"] % 100).astype(str))
     page = page_of(poisson(f"y ~ clinic + x:I(clinic == 'Clinic 2') + {term} + (1 | patient)", rows))
-    assert not ids_in(page) and "== &#x27;Clinic 2" in page
+    assert not ids_in(page) and "== &#39;Clinic 2" in page

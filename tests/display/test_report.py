@@ -13,8 +13,8 @@ import pytest
 import bigglmm
 from bigglmm.api.result import solution_of
 from bigglmm.cli import main
-from bigglmm.report import charts, easel
-from bigglmm.report.pages import mapping, shapes, sheets
+from bigglmm.report import chart_process, charts, svg
+from bigglmm.report.pages import level_tables, mapping, shapes
 from bigglmm.results.comparison import table as comparison
 from bigglmm.results.diagnostics.checks import checks_of
 from tests.conftest import ROOT
@@ -90,7 +90,7 @@ def test_a_flagged_check_says_what_to_do_and_is_named_at_the_top(written):
     page = written(bigglmm.fit("y ~ x", ROWS, family="poisson"))
     assert "Dispersion" in part(page, "warnings")
     assert re.search(r"Dispersion <span>Flagged.*?Try [^<]*negative_binomial", part(page, "checks"))
-    assert "Moran&#x27;s I <span>Does not apply" in page
+    assert "Moran&#39;s I <span>Does not apply" in page
 
 
 def test_a_loaded_fit_has_the_same_report(written, fit, tmp_path):
@@ -195,14 +195,14 @@ def test_the_effects_say_what_they_are_set_against(written):
 
 
 def test_too_many_levels_leave_the_extremes_or_fewer_periods(written, monkeypatch):
-    for module in (sheets, mapping):
+    for module in (level_tables, mapping):
         monkeypatch.setattr(module, "MAX_REPORTED", 100)
-    monkeypatch.setattr(sheets, "_WRITTEN", 20)
+    monkeypatch.setattr(level_tables, "_MOST_WRITTEN", 20)
     fit = fit_car(ROWS, "y ~ leroux(area):ar1(t)")
     page, risks = written(fit), np.sort(fit.risks()["risk"])[::-1]
     rows = cells(page[page.index('class="sheet"') :])[1:21]
     np.testing.assert_allclose([float(row[2]) for row in rows], [*risks[:10], *risks[-10:]], atol=0.0051)
-    monkeypatch.setattr(sheets, "_WRITTEN", 200)
+    monkeypatch.setattr(level_tables, "_MOST_WRITTEN", 200)
     assert "lowest 10 of 200" in page and "4 of the 8 periods" in written(fit, squares())
 
 
@@ -228,14 +228,14 @@ def test_a_helper_draws_what_this_process_would_and_may_fail(fit, monkeypatch):
     chart = charts.ranked(solution_of(fit), 0, 100)
 
     def drawn():
-        with easel.prepared():
-            (own := easel.Easel()).add(chart)
-            return own.drawn()
+        with chart_process.prepared():
+            page_charts = chart_process.PageCharts()
+            return [page_charts.svg_of(page_charts.add(chart))]
 
     with matplotlib.rc_context({"text.usetex": True, "font.size": 30}):
-        expected = [easel.as_svg(chart, 0)]
+        expected = [svg.as_svg(chart, 0)]
     with monkeypatch.context() as patch:
-        patch.delattr(easel, "as_svg")
+        patch.delattr(svg, "as_svg")
         assert drawn() == expected
     for broken in ("/bin/false", "/no/such/python"):
         monkeypatch.setattr(sys, "executable", broken)

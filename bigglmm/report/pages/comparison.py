@@ -3,92 +3,109 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from html import escape
 from urllib.parse import quote
 
 import numpy as np
 
 from bigglmm.report.pages.disclosure import Disclosure, named_columns
 from bigglmm.report.pages.effects import listed
-from bigglmm.report.pages.frame import document, section
 from bigglmm.report.pages.verdicts import flagged
-from bigglmm.report.text import Markup, Table, bullets, by_rows, column, pairs, paragraph, pvalues
+from bigglmm.report.text import Cell, Hyperlink, Table, by_rows, column, pvalues
 from bigglmm.results.comparison.table import SideBySide
 from bigglmm.results.fitted_model import FittedModel
 from bigglmm.results.tables.coefficients import coefficient_table
+from bigglmm.system.solution import Solution
 
-_MOST_ROWS = 300
+_MOST_ROWS = 300  # of each fit's coefficients
 
 
-def _gaps(compared: SideBySide) -> list[str]:
-    """Give each AIC less the least of those that it can be compared with."""
+def _aic_differences(compared: SideBySide) -> list[str]:
+    """Return each AIC less the least of those that it can be compared with, which is named unless that is all."""
     names = list(map(str, compared.table["model"]))
     aic = dict(zip(names, map(float, compared.table["aic"]), strict=True))
-    gaps: dict[str, str] = {}
+    n_with_aic = np.isfinite(list(aic.values())).sum()
+    differences = dict.fromkeys(names, "")
     for group in compared.groups:
-        best = min(group, key=aic.__getitem__)
-        origin = f" (from {best})" if len(group) < np.isfinite(list(aic.values())).sum() else ""
-        gaps |= {name: f"{aic[name] - aic[best]:.1f}{origin}" for name in group}
-    return [gaps.get(name, "") for name in names]
+        best = min(group, key=lambda name: aic[name])
+        reference = f" (from {best})" if len(group) < n_with_aic else ""
+        for name in group:
+            differences[name] = f"{aic[name] - aic[best]:.1f}{reference}"
+    return [differences[name] for name in names]
 
 
 def overview(compared: SideBySide, linked: Collection[str] = ()) -> Table:
-    """Give the table of the models. linked: the fits that have a report."""
+    """Return the table of the models. Those in `linked` have a report, to which their names lead."""
     table = compared.table
-    names = [
-        Markup(f'<a href="{quote(name)}/report.html">{escape(name)}</a>') if name in linked else name
-        for name in map(str, table["model"])
+    names: list[Cell] = [
+        Hyperlink(name, f"{quote(name)}/report.html") if name in linked else name for name in map(str, table["model"])
     ]
-    words = (list(map(str, table[name])) for name in ("family", "method", "df"))
-    llf, aic, bic = (column(np.array(table[name]), 1) for name in ("llf", "aic", "bic"))
-    rows = by_rows(names, *words, llf, aic, _gaps(compared), bic, pvalues(np.array(table["pvalue"])))
-    return Table("", ["model", "family", "method", "df", "llf", "AIC", "ΔAIC", "BIC", "p"], rows, 3)
+    family, method, df = (list(map(str, table[key])) for key in ("family", "method", "df"))
+    llf, aic, bic = (column(np.array(table[key]), 1) for key in ("llf", "aic", "bic"))
+    p = pvalues(np.array(table["pvalue"]))
+    rows = by_rows(names, family, method, df, llf, aic, _aic_differences(compared), bic, p)
+    return Table("", ["model", "family", "method", "df", "llf", "AIC", "ΔAIC", "BIC", "p"], rows, n_text=3)
 
 
-def _side_by_side(fits: Mapping[str, FittedModel], disclosures: list[Disclosure]) -> str:
+def for_notebook(compared: SideBySide) -> str:
+    """Return the table of the models and its remarks as HTML."""
+    from bigglmm.report import templating
+
+    return templating.render("overview.html", models=overview(compared), remarks=compared.remarks)
+
+
+def _coefficients(solutions: Mapping[str, Solution], disclosures: Mapping[str, Disclosure]) -> Table:
+    """Return a table with a row for each coefficient of any fit, and a column for each fit."""
     cells: dict[str, list[str]] = {}
-    for j, (solution, _) in enumerate(fits.values()):
-        table, shown = coefficient_table(solution), listed(solution, disclosures[j], _MOST_ROWS)[0]
-        values = (column(table[name][shown], 4, table["se"][shown]) for name in ("estimate", "se"))
-        for at, estimate, se in zip(shown, *values, strict=True):
-            cells.setdefault(solution.names[at], [""] * len(fits))[j] = estimate + f" ({se})" * bool(se)
-    text = "On the scale of each model's link, with standard errors. A report has them as ratios, with intervals."
-    return paragraph(text) + Table("", ["", *fits], [[name, *own] for name, own in cells.items()]).as_html()
+    for j, (name, solution) in enumerate(solutions.items()):
+        table = coefficient_table(solution)
+        shown, _ = listed(solution, disclosures[name], _MOST_ROWS)
+        errors = table["se"][shown]
+        estimates = column(table["estimate"][shown], errors=errors)
+        for i, estimate, se in zip(shown, estimates, column(errors, errors=errors), strict=True):
+            row = cells.setdefault(solution.names[i], [""] * len(solutions))
+            row[j] = f"{estimate} ({se})" if se else estimate
+    return Table("", ["", *solutions], [[name, *row] for name, row in cells.items()])
+
+
+def _warnings(solutions: Mapping[str, Solution], disclosures: Mapping[str, Disclosure]) -> list[str]:
+    """Return each fit's warnings and failed checks. If any fit's rows may be people's, none quotes from its rows."""
+    withholds = any(disclosure.withholds for disclosure in disclosures.values())
+    warnings = []
+    for name, solution in solutions.items():
+        for note in solution.notes:
+            if note.warning:
+                text = disclosures[name].note(note.sentence()) if withholds else note.sentence()
+                warnings.append(f"{name}: {text}")
+        failed = flagged(solution)
+        if failed:
+            warnings.append(f"{name}: flagged among its checks: {', '.join(failed)}.")
+    return warnings
+
+
+def _formula(solution: Solution) -> str:
+    roles = solution.model.design.roles
+    return "; ".join([roles.formula.text, *(f"{further.name} {further.text}" for further in roles.further)])
 
 
 def render(
     fits: Mapping[str, FittedModel], compared: SideBySide, linked: Collection[str], show_levels: Mapping[str, object]
 ) -> bytes:
-    """Return the page. show_levels: by fit, the terms whose levels the user wants shown."""
-    disclosures = [
-        Disclosure(solution, named_columns(solution.model.design.roles, show_levels.get(name)))
-        for name, (solution, _) in fits.items()
-    ]
-    models, notes, warnings = overview(compared, linked), compared.remarks, []
-    withholds = any(disclosure.withholds for disclosure in disclosures)
-    for (name, (solution, _)), disclosure in zip(fits.items(), disclosures, strict=True):
-        texts = [note.sentence() for note in solution.notes if note.warning]
-        warnings += [f"{name}: {disclosure.note(text) if withholds else text}" for text in texts]
-        failed = ", ".join(flagged(solution))
-        warnings += [f"{name}: flagged among its checks: {failed}."] * bool(failed)
-    text = (
-        "The lower its AIC, the better a model should predict; a gap under 2 says little. ΔAIC is from the best. "
-        "p tests a model against the one above it, where one lies within the other."
+    """Return the page. `show_levels` has, by fit, the terms whose levels the user wants shown."""
+    from bigglmm.report import templating
+
+    solutions = {name: fit.solution for name, fit in fits.items()}
+    disclosures = {
+        name: Disclosure(solution, named_columns(solution.model.design.roles, show_levels.get(name)))
+        for name, solution in solutions.items()
+    }
+    body = templating.render(
+        "comparison.html",
+        warnings=_warnings(solutions, disclosures),
+        models=overview(compared, linked),
+        remarks=compared.remarks,
+        formulas=[(name, _formula(solution)) for name, solution in solutions.items()],
+        coefficients=_coefficients(solutions, disclosures),
     )
-    formulas = []
-    for name, (solution, _) in fits.items():
-        roles = solution.model.design.roles
-        formulas.append(
-            (name, "; ".join([roles.formula.text, *(f"{further.name} {further.text}" for further in roles.further)]))
-        )
-    body = [
-        "<header><h1>The models compared</h1></header>",
-        section("warnings", "Warnings", bullets(warnings) * bool(warnings)),
-        section("models", "Models", paragraph(text) + models.as_html() + bullets(notes) * bool(notes)),
-        section("formulas", "Formulas", pairs(formulas)),
-        section("coefficients", "Coefficients", _side_by_side(fits, disclosures)),
-    ]
-    page = "".join(body)
-    for disclosure in disclosures:
-        page = disclosure.scrubbed_page(page)
-    return document("The models compared", page)
+    for disclosure in disclosures.values():
+        body = disclosure.scrubbed_page(body)
+    return templating.document("The models compared", body)

@@ -6,9 +6,11 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
-from html import escape, unescape
+from html import unescape
+from typing import NamedTuple
 
 import numpy as np
+from markupsafe import escape
 
 from bigglmm.arrays import Bools
 from bigglmm.design.group_sizes import areas_and_times
@@ -27,13 +29,18 @@ _WITHHELD = "…"
 # A formula may have one as a factor's reference.
 _OPENING = re.compile(r"""\[T\.|(?<![=(,\s])\[|['":]|ref\w* *= *|Treatment\(""")
 _CLOSING = re.compile(r"""['"\]:,)\\]""")
-_MARKS = r"(?:[\[(]|&#x27;|&quot;|=)"
+# Only a text with a bracket, an equals sign or a quote can hold an id. A page has the quotes as entities.
+_MARKS = r"(?:[\[(=]|&#39;|&#34;)"
 _TEXT_WITH_MARKS = re.compile(rf'(?<=>)[^<>]*{_MARKS}[^<>]*(?=<)|(?<= aria-label=")[^"]*{_MARKS}[^"]*(?=")')
+# A quoted word, unless it is the value of an argument, in a list or in a dict.
 _QUOTED = re.compile(r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|(?<![=\[{])"(?:[^"\\]|\\.)*")(?!\w)""")
+# The start of an absolute path, of a network share or of a URL.
 _PATH = re.compile(r"""(?<![^\s'"])(/\S|\\\\|[A-Za-z]:[\\/]|\w+(://|::))""")
+# The line of a fit's call that gives its rows, which follows that of the formula.
 _ROWS_IN_CALL = re.compile(r"(?m)\A(fit = bigglmm\.fit\(\n.*\n    ).*,$")
-_LIKE_AN_ID = re.compile(r"(?!\d{4}-)(?=.{5}).*\d{3}.*")  # but no date
-_LONGEST_ID = 300
+# Five characters or more with three digits in a row, but no date.
+_LIKE_AN_ID = re.compile(r"(?!\d{4}-)(?=.{5}).*\d{3}.*")
+_LONGEST_ID = 300  # characters
 _TELLING = 5  # characters, from which a text id is known as one without its column's name
 
 
@@ -58,21 +65,32 @@ def named_columns(roles: Roles, show_levels: object) -> set[str]:
     return columns
 
 
+class _GroupSizes(NamedTuple):
+    """The rows in the smallest level of a grouping, and in its median level."""
+
+    smallest: float
+    median: float
+
+
 class Disclosure:
     """Levels are shown for areas, for times, for the columns in `allowed`, and for groupings of many rows a level."""
 
     def __init__(self, solution: Solution, allowed: Iterable[str] = ()) -> None:
         self._solution = solution
-        self._design = design = solution.model.design
+        design = solution.model.design
+        self._design = design
         allowed = set(allowed)
         self._exempt = areas_and_times(design)
         self._exempt |= {j for j, node in enumerate(design.variables.labels) if set(columns_of(node)) <= allowed}
-        self._sizes = {tuple(labels): rows for labels, *rows in solution.accounting.get("groupings", ())}
+        self._sizes = {
+            tuple(labels): _GroupSizes(smallest, median)
+            for labels, smallest, median in solution.accounting["groupings"]
+        }
 
     def _has_many_rows(self, labels: tuple[int, ...]) -> bool:
-        """A grouping of too many levels was not counted, nor was any in a fit that an earlier release stored."""
-        smallest, median = self._sizes.get(labels, (0, 0))
-        return smallest >= LEAST_ROWS and median >= MEDIAN_ROWS
+        """Tell whether each level of a grouping has many rows. One that was not counted is taken to have few."""
+        sizes = self._sizes.get(labels)
+        return sizes is not None and sizes.smallest >= LEAST_ROWS and sizes.median >= MEDIAN_ROWS
 
     def shows_column(self, name: str) -> bool:
         """Tell whether the levels of a column of the random terms are shown, where it is a grouping by itself."""
@@ -91,13 +109,16 @@ class Disclosure:
     @cached_property
     def private_labels(self) -> set[int]:
         """The labels whose values are taken for ids: those of a withheld term, and factors of many small levels."""
-        terms = range(len(self._design.parts.random))
-        found = {self._grouping(k)[0] for k in terms if len(self._grouping(k)) == 1 and not self.shows_term(k)}
+        private: set[int] = set()
+        for k in range(len(self._design.parts.random)):
+            if len(self._grouping(k)) == 1 and not self.shows_term(k):
+                private.update(self._grouping(k))
         for label, levels in enumerate(self._design.levels):
-            median = self._sizes.get((label,), (0, self._solution.nobs / len(levels)))[1]
-            if len(levels) > MAX_LISTED or (len(levels) > FEW_LEVELS and median < MEDIAN_ROWS):
-                found.add(label)
-        return found - self._exempt
+            sizes = self._sizes.get((label,))
+            typical_size = self._solution.nobs / len(levels) if sizes is None else sizes.median
+            if len(levels) > MAX_LISTED or (len(levels) > FEW_LEVELS and typical_size < MEDIAN_ROWS):
+                private.add(label)
+        return private - self._exempt
 
     def shows_key(self, key: int) -> bool:
         """Tell whether the levels of a fixed term's or a smooth's key are shown. -1 stands for no key."""
@@ -119,17 +140,21 @@ class Disclosure:
         return {label: set(spell(self._design.levels[label])) for label in self.private_labels}
 
     def _mentions(self, text: str, label: int) -> bool:
+        """Tell whether a text names any column of a label."""
         columns = columns_of(self._design.variables.labels[label])
         return any(re.search(rf"(?<!\w){re.escape(column)}(?!\w)", text) for column in columns)
 
     def _is_id(self, word: str, text: str) -> bool:
-        """Small numbers and letters are the levels of many columns, so for those the text must name the column."""
+        """Tell whether a word of a text is a withheld id.
+
+        Small numbers and letters are the levels of many columns, so for those the text must name the column.
+        """
         parts = self._design.parts
         curves = {label for smooth in parts.smooths for label in parts.keys[smooth.key].labels}
-        spellings = word, word.encode("latin-1", "backslashreplace").decode("unicode_escape", "replace")
+        unescaped = word.encode("latin-1", "backslashreplace").decode("unicode_escape", "replace")
+        is_telling = len(word) >= _TELLING and " " in text
         for label, ids in self._ids.items():
-            is_telling = len(word) >= _TELLING and " " in text
-            if not ids.isdisjoint(spellings) and (is_telling or label in curves or self._mentions(text, label)):
+            if (word in ids or unescaped in ids) and (is_telling or label in curves or self._mentions(text, label)):
                 return True
         return False
 
@@ -162,10 +187,12 @@ class Disclosure:
     @cached_property
     def _literals(self) -> list[re.Pattern[str]]:
         """Patterns for the values with which the formula compares a column, where those could be ids."""
+        if not self.withholds:
+            return []
         variables = self._design.variables
         private = set(columns_of(*(variables.labels[label] for label in self.private_labels)))
         patterns = []
-        for column, value in compared_in(*variables.labels, *variables.covariates) if self.withholds else ():
+        for column, value in compared_in(*variables.labels, *variables.covariates):
             word = spell_one(value)
             if isinstance(value, str) and (column in private or word not in self._public):
                 spelled = r"\\*".join(["", *map(re.escape, word), ""])  # the call has it with escapes
@@ -177,10 +204,16 @@ class Disclosure:
     def note(self, text: str) -> str:
         """Return a note up to the first file that it names, and without the words that it quotes from the rows."""
         source = self._solution.accounting.get("source", "").partition(" where ")[0]
-        found = [_PATH.search(text), re.search(rf"(?<=in |of ){re.escape(source)}(?!\w)", text)]
-        end = min((match.start() for match in found if match), default=None)
-        text = text if end is None else text[:end] + _WITHHELD
-        return _QUOTED.sub(lambda quoted: quoted[0] if quoted[0][1:-1] in self._public else _WITHHELD, text)
+        files = [_PATH.search(text), re.search(rf"(?<=in |of ){re.escape(source)}(?!\w)", text)]
+        starts = [match.start() for match in files if match]
+        if starts:
+            text = text[: min(starts)] + _WITHHELD
+
+        def public_or_withheld(quoted: re.Match[str]) -> str:
+            word = quoted[0][1:-1]
+            return quoted[0] if word in self._public else _WITHHELD
+
+        return _QUOTED.sub(public_or_withheld, text)
 
     def notes(self, warnings: bool) -> list[str]:
         """Return the fit's warnings, or its other notes, as a report may give them."""
@@ -193,19 +226,27 @@ class Disclosure:
 
     def scrubbed(self, text: str) -> str:
         """Return a formula, a note or a name without the ids in it."""
-        for pattern in self._literals if re.search(r"[=!]=|\bin\b", text) else ():
-            text = pattern.sub(_WITHHELD, text)
-        pieces, done = [], 0
-        for start in (opening.end() for opening in _OPENING.finditer(text)):
-            ends = [closing.start() for closing in _CLOSING.finditer(text, start + 1, start + _LONGEST_ID)]
-            end = next((end for end in reversed(ends) if self._is_id(text[start:end], text)), None)
+        has_comparison = re.search(r"[=!]=|\bin\b", text)
+        if has_comparison:
+            for pattern in self._literals:
+                text = pattern.sub(_WITHHELD, text)
+        pieces = []
+        done = 0
+        for opening in _OPENING.finditer(text):
+            start = opening.end()
+            end = self._end_of_id(text, start)
             if end is not None and start >= done:
                 pieces += [text[done:start], _WITHHELD]
                 done = end
         return "".join([*pieces, text[done:]])
 
+    def _end_of_id(self, text: str, start: int) -> int | None:
+        """Return the end of the longest id that begins at `start`, or None if none does. An id may hold any mark."""
+        ends = [closing.start() for closing in _CLOSING.finditer(text, start + 1, start + _LONGEST_ID)]
+        return next((end for end in reversed(ends) if self._is_id(text[start:end], text)), None)
+
     def scrubbed_page(self, markup: str) -> str:
         """Return HTML with all its text scrubbed, so that no note needs to know of this."""
         if not self.withholds:
             return markup
-        return _TEXT_WITH_MARKS.sub(lambda found: escape(self.scrubbed(unescape(found[0]))), markup)
+        return _TEXT_WITH_MARKS.sub(lambda text: str(escape(self.scrubbed(unescape(text[0])))), markup)

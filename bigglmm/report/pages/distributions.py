@@ -1,4 +1,4 @@
-"""What a report gives of a term in place of its single levels."""
+"""What a report gives of a term in place of its single levels: the percentiles of their estimates."""
 
 from __future__ import annotations
 
@@ -9,45 +9,48 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.report.pages.disclosure import Disclosure
 from bigglmm.report.summary import ratio_name
-from bigglmm.report.text import Table, column, decimals, paragraph
+from bigglmm.report.text import Table, column, decimals
 from bigglmm.system.solution import Solution
 
-_SHARES = (0.025, 0.25, 0.5, 0.75, 0.975)
-_WHY = (
-    "The single levels of these terms are left out, since they may be people. Here are percentiles of their {}. To "
-    "list the levels of a term, name it in show_levels."
-)
+_PROBABILITIES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
-def _table(solution: Solution, estimates: Mapping[str, Floats]) -> str:
+def _percentiles(solution: Solution, estimates: Mapping[str, Floats]) -> Table | None:
+    """Return a row for each named set of estimates, as ratios if the link gives them."""
     if not estimates:
-        return ""
-    ratio, rows = ratio_name(solution.model.family), []
+        return None
+    rows = []
     for name, values in estimates.items():
-        percentiles = np.quantile(values, _SHARES, method="inverted_cdf")  # a level that was set aside is infinite
-        with np.errstate(over="ignore"):
-            cells = column(np.exp(percentiles), 3) if ratio else column(percentiles, decimals(percentiles[-1], 3))
+        # They are not interpolated, since a level that was set aside is infinite.
+        percentiles = np.quantile(values, _PROBABILITIES, method="inverted_cdf")
+        if ratio_name(solution.model.family):
+            with np.errstate(over="ignore"):
+                cells = column(np.exp(percentiles), 3)
+        else:
+            cells = column(percentiles, decimals(percentiles[-1], 3))
         rows.append([name, f"{len(values):,}", *cells])
-    header = ["", "levels", *(f"{100 * share:g}%" for share in _SHARES)]
-    what = f"estimates, each as its {ratio}" if ratio else "estimates"
-    return paragraph(_WHY.format(what)) + Table("", header, rows).as_html()
+    return Table("", ["", "levels", *(f"{100 * probability:g}%" for probability in _PROBABILITIES)], rows)
 
 
-def of_random_terms(solution: Solution, withheld: list[int]) -> str:
-    """Return the distribution of each effect of these random terms, as HTML."""
+def of_random_terms(solution: Solution, disclosure: Disclosure) -> Table | None:
+    """Return the distribution of each effect of the random terms whose levels are withheld, if any are."""
     estimates = {}
-    for k in withheld:
-        structure = solution.model.terms[k]
-        for effect, values in zip(structure.setting.effects, solution.effects(k)[0], strict=True):
-            estimates[f"{structure.name}, {effect}" if structure.term.has_slopes else structure.name] = values
-    return _table(solution, estimates)
+    for k, structure in enumerate(solution.model.terms):
+        if disclosure.shows_term(k):
+            continue
+        by_effect, _ = solution.effects(k)
+        for effect, values in zip(structure.setting.effects, by_effect, strict=True):
+            name = f"{structure.name}, {effect}" if structure.term.has_slopes else structure.name
+            estimates[name] = values
+    return _percentiles(solution, estimates)
 
 
-def of_fixed_terms(solution: Solution, disclosure: Disclosure) -> str:
-    """Return the distribution of each fixed term's withheld coefficients, as HTML."""
+def of_fixed_terms(solution: Solution, disclosure: Disclosure) -> Table | None:
+    """Return the distribution of each fixed term's withheld coefficients, if there are any."""
     estimates = {}
     for name, span in solution.model.design.parts.terms.items():
-        withheld = disclosure.withheld_coefficients & (span.start <= solution.shown) & (solution.shown < span.stop)
-        if withheld.any():
-            estimates[name] = solution.params[withheld]
-    return _table(solution, estimates)
+        is_in_term = (span.start <= solution.shown) & (solution.shown < span.stop)
+        is_withheld = disclosure.withheld_coefficients & is_in_term
+        if is_withheld.any():
+            estimates[name] = solution.params[is_withheld]
+    return _percentiles(solution, estimates)

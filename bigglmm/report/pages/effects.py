@@ -1,193 +1,258 @@
-"""The report's tables of the fixed terms: the effects, the part for the zeros, and marginal means."""
+"""The report's tables of the fixed terms: the coefficients of each linear predictor, and marginal means.
+
+Coefficients are named here by their numbers among the reported ones, and `solution.shown` gives their design columns.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from contextlib import suppress
-from html import escape
+from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
-from bigglmm.design.parts import Slot
+from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.errors import BigGLMMError
 from bigglmm.fitting.reopening import Origin
 from bigglmm.formula.functions import is_basis
 from bigglmm.formula.terms import Factor, term_name
-from bigglmm.report.pages import distributions
 from bigglmm.report.pages.disclosure import Disclosure
-from bigglmm.report.pages.frame import section
-from bigglmm.report.summary import direction, first_levels, ratio_name
-from bigglmm.report.text import Markup, Table, by_rows, column, decimals, paragraph, pvalues, ratios
+from bigglmm.report.summary import listed_coefficients, ratio_name, remarks_on_direction
+from bigglmm.report.text import Cell, IntervalBar, Table, by_rows, column, decimals, pvalues, ratios
 from bigglmm.results.marginal import means
 from bigglmm.results.marginal.reference_grid import fixed_factors
 from bigglmm.results.tables.coefficients import coefficient_table
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import spell
 
-_MOST_ROWS, _SEARCHED = 3000, 25
-_MOST_FACTORS, _MOST_LEVELS = 12, 60
+_MOST_ROWS = 3000
+# Marginal means are given for so many factors, of up to so many levels each.
+_MOST_FACTORS = 12
+_MOST_LEVELS = 60
+_BAR_MARGIN = 3  # per cent of a cell's width, at either side of the bars' scale
 
 
-def _bars(values: Floats, null: bool) -> list[str]:
-    """Each interval as a bar in its cell, on one scale. The few widest run off it. null: whether to mark 0."""
-    estimate, lower, upper = np.where(np.isfinite(values), values, np.nan)
-    if not (known := np.isfinite(estimate + lower + upper)).any():
-        return [""] * len(estimate)
-    reach = np.minimum((upper - lower)[known], 4 * np.median((upper - lower)[known]) + np.ptp(estimate[known])) / 2
-    low, high = np.sort(estimate[known] - reach), np.sort(estimate[known] + reach)
-    ends = np.array([low[len(low) // 100], high[-1 - len(high) // 100], *[0] * null])
-    places = (np.array([lower, upper, estimate, 0 * estimate]) - ends.min()) / (np.ptp(ends) or 1)
-    return [
-        Markup(f'<i class="bar" style="--a:{a:.1f}%;--b:{b:.1f}%;--e:{e:.1f}%{f";--o:{o:.1f}%" * null}"></i>' * shown)
-        for shown, (a, b, e, o) in zip(known.tolist(), (3 + 94 * places).clip(0, 100).T.tolist(), strict=True)
-    ]
+class ExplainedTable(NamedTuple):
+    """A table, with the paragraph that says how to read it."""
+
+    text: str
+    table: Table
 
 
-def _between(lower: list[str], upper: list[str]) -> list[str]:
-    return [f"{a} to {b}" * bool(a and b) for a, b in zip(lower, upper, strict=True)]
+class PredictorSection(NamedTuple):
+    """The page's section for a linear predictor after the first."""
+
+    id: str
+    title: str
+    coefficients: ExplainedTable
 
 
-def _baselines(solution: Solution) -> Iterator[tuple[Slot, str, list[str]]]:
-    """Of each factor's main effect: its slot, its name, and the levels that have no coefficient."""
+class MeansTables(NamedTuple):
+    """A table of means for each of some factors, with the factor as its title; and the names of the other factors."""
+
+    tables: list[Table]
+    left_out: list[str]
+
+
+class _MainEffect(NamedTuple):
+    """A factor's main effect. `baselines` are the levels that have no coefficient."""
+
+    name: str
+    columns: Ints
+    baselines: list[str]
+
+
+def _bars(estimate: Floats, lower: Floats, upper: Floats, *, mark_zero: bool) -> list[Cell]:
+    """Return each finite interval as a bar, all on one scale. The few widest run off it."""
+    is_finite = np.isfinite(estimate) & np.isfinite(lower) & np.isfinite(upper)
+    cells: list[Cell] = [""] * len(estimate)
+    if not is_finite.any():
+        return cells
+    estimate, lower, upper = estimate[is_finite], lower[is_finite], upper[is_finite]
+    widths = upper - lower
+    half_widths = np.minimum(widths, 4 * np.median(widths) + np.ptp(estimate)) / 2
+    n_outside = len(estimate) // 100
+    ends = [np.sort(estimate - half_widths)[n_outside], np.sort(estimate + half_widths)[-1 - n_outside]]
+    if mark_zero:
+        ends.append(0.0)
+
+    def place(value: float) -> float:
+        share = (value - min(ends)) / (max(ends) - min(ends) or 1)
+        return float(min(max(_BAR_MARGIN + (100 - 2 * _BAR_MARGIN) * share, 0), 100))
+
+    zero = place(0.0) if mark_zero else None
+    for j, row in enumerate(np.flatnonzero(is_finite)):
+        cells[row] = IntervalBar(place(lower[j]), place(upper[j]), place(estimate[j]), zero)
+    return cells
+
+
+def _intervals(lower: list[str], upper: list[str]) -> list[str]:
+    return [f"{low} to {high}" if low and high else "" for low, high in zip(lower, upper, strict=True)]
+
+
+def _main_effects(solution: Solution) -> list[_MainEffect]:
     design = solution.model.design
-    for slot in (own for own in design.parts.slots if own.key >= 0 and own.value < 0):
-        if len(labels := design.parts.keys[slot.key].labels) == 1:
-            (levels,) = design.key_levels(slot.key, np.flatnonzero(~np.isin(slot.columns, solution.shown)))
-            yield slot, design.variables.labels[labels[0]].text, spell(levels)
+    main_effects = []
+    for slot in design.parts.slots:
+        is_of_factors_alone = slot.key >= 0 and slot.value < 0
+        if is_of_factors_alone and len(design.parts.keys[slot.key].labels) == 1:
+            [label] = design.parts.keys[slot.key].labels
+            [levels] = design.key_levels(slot.key, np.flatnonzero(~np.isin(slot.columns, solution.shown)))
+            main_effects.append(_MainEffect(design.variables.labels[label].text, slot.columns, spell(levels)))
+    return main_effects
 
 
-def _splines(solution: Solution) -> list[int]:
-    formula, terms = solution.model.design.roles.formula, solution.model.design.parts.terms
-    curved = (term_name(own) for own in formula.fixed if any(is_basis(factor.node) for factor in own))
-    return [j for name in curved for j in terms.get(name, ())]
+def _basis_columns(solution: Solution) -> list[int]:
+    """Return the design columns of the terms that hold a spline or a polynomial."""
+    design = solution.model.design
+    terms = [term for term in design.roles.formula.fixed if any(is_basis(factor.node) for factor in term)]
+    return [j for term in terms for j in design.parts.terms.get(term_name(term), ())]
 
 
-def _reading(solution: Solution, at: Ints, ratio: bool) -> str:
-    """What its rows are comparisons of."""
-    design, shown = solution.model.design, solution.shown[at]
-    own = [(name, levels) for slot, name, levels in _baselines(solution) if np.isin(slot.columns, shown).any()]
-    against = "; ".join(f"{name} = {' or '.join(levels[:3])}" for name, levels in own if levels)
-    text = "A number's row is for one unit more of it, with the rest held."
-    text += f" A level's is against {against}." * bool(against)
-    text += "".join(
-        f" The rows of {name} are its levels' own, and no comparisons." for name, levels in own if not levels
-    )
-    if any(len(term) > 1 for term in design.roles.formula.fixed):
+def _is_comparison(solution: Solution, rows: Ints) -> Bools:
+    """Flag the coefficients that compare something: not an intercept, a basis, or a factor without a baseline."""
+    slots = solution.model.design.parts.slots
+    others = [slot.columns[0] for slot in slots if slot.key < 0 and slot.value < 0]
+    others += _basis_columns(solution)
+    others += [j for effect in _main_effects(solution) if not effect.baselines for j in effect.columns]
+    return ~np.isin(solution.shown[rows], others)
+
+
+def _how_to_read(solution: Solution, rows: Ints, ratio: str | None) -> list[str]:
+    """Return the sentences that say what these coefficients are comparisons of."""
+    roles = solution.model.design.roles
+    columns = solution.shown[rows]
+    factors = [effect for effect in _main_effects(solution) if np.isin(effect.columns, columns).any()]
+    baselines = [f"{factor.name} = {' or '.join(factor.baselines[:3])}" for factor in factors if factor.baselines]
+
+    sentences = ["A number's row is for one unit more of it, with the rest held."]
+    if baselines:
+        sentences.append(f"A level's is against {'; '.join(baselines)}.")
+    for factor in factors:
+        if not factor.baselines:
+            sentences.append(f"The rows of {factor.name} are its levels' own, and no comparisons.")
+    if any(len(term) > 1 for term in roles.formula.fixed):
         change = "multiplies the ratio" if ratio else "adds to the effect"
-        text += (
-            f" An interaction's {change} of one part at a value of the other, so a part's own is at the baseline or 0."
+        sentences.append(
+            f"An interaction's {change} of one part at a value of the other, so a part's own is at the baseline or 0."
         )
-    text += " The columns of a spline or a polynomial mean little alone." * bool(
-        np.isin(_splines(solution), shown).any()
-    )
-    text += f" An interval that crosses the line at {int(ratio)} is consistent with no effect."
-    return text + f" The intervals are robust, by {design.roles.cluster}." * (design.roles.cluster is not None)
+    if np.isin(_basis_columns(solution), columns).any():
+        sentences.append("The columns of a spline or a polynomial mean little alone.")
+    sentences.append(f"An interval that crosses the line at {1 if ratio else 0} is consistent with no effect.")
+    if roles.cluster is not None:
+        sentences.append(f"The intervals are robust, by {roles.cluster}.")
+    return sentences
 
 
-def _table(solution: Solution, at: Ints, ratio: str | None, footer: str = "") -> str:
-    """What is no comparison, as an intercept, has neither a ratio nor a bar."""
-    table, parts = coefficient_table(solution), solution.model.design.parts
-    bare = [own.columns[0] for own in parts.slots if own.key < 0 and own.value < 0] + _splines(solution)
-    bare += [j for slot, _, levels in _baselines(solution) if not levels for j in slot.columns]
-    names, errors = [solution.names[j] for j in at], table["se"][at]
-    values = np.array([table[name][at] for name in ("estimate", "lower", "upper")])
-    effects = np.where(np.isin(solution.shown[at], bare), np.nan, values)
-    estimate, lower, upper = (column(own, 4, errors) for own in values)
-    more = {"std err": column(errors, 4, errors)}
+def _table(solution: Solution, rows: Ints, ratio: str | None, footer: str = "") -> Table:
+    """Return the table of some coefficients. One that is no comparison has neither a ratio nor a bar."""
+    table = coefficient_table(solution)
+    se = table["se"][rows]
+    values = np.array([table[name][rows] for name in ("estimate", "lower", "upper")])
+    comparisons = np.where(_is_comparison(solution, rows), values, np.nan)
+
+    estimate, lower, upper = (column(numbers, errors=se) for numbers in values)
+    last_columns = {"std err": column(se, errors=se)}
     if ratio:
-        more = {"coefficient": estimate} | more
-        places = min(max(decimals(errors[~np.isnan(effects[0])], 1) + 1, 2), 6)
+        last_columns = {"coefficient": estimate} | last_columns
+        places = min(max(decimals(se[~np.isnan(comparisons[0])], 1) + 1, 2), 6)
         with np.errstate(over="ignore"):
-            estimate, lower, upper = (ratios(own, places) for own in np.exp(effects))
-    header = ["", ratio or "effect", "95% interval", "", "p", *more]
-    cells = estimate, _between(lower, upper), _bars(effects, True), pvalues(table["pvalue"][at]), *more.values()
-    found = Table("", header, by_rows(names, *cells), 1, footer).as_html()
-    return f'<div class="estimates{" long" * (len(at) > _SEARCHED)}">{found}</div>'
+            estimate, lower, upper = (ratios(numbers, places) for numbers in np.exp(comparisons))
+    cells = by_rows(
+        [solution.names[j] for j in rows],
+        estimate,
+        _intervals(lower, upper),
+        _bars(*comparisons, mark_zero=True),
+        pvalues(table["pvalue"][rows]),
+        *last_columns.values(),
+    )
+    return Table("", ["", ratio or "effect", "95% interval", "", "p", *last_columns], cells, footer=footer)
 
 
-def _of_predictor(solution: Solution, at: Ints, predictor: int) -> Ints:
-    """Return those of some reported coefficients that belong to one linear predictor."""
-    columns = [slot.columns for slot in solution.model.design.parts.slots if slot.predictor == predictor]
-    return at[np.isin(solution.shown[at], np.concatenate(columns))] if columns else at[:0]
+def _is_of_predictor(solution: Solution, rows: Ints, predictor: int) -> Bools:
+    columns = [j for slot in solution.model.design.parts.slots if slot.predictor == predictor for j in slot.columns]
+    return np.isin(solution.shown[rows], columns)
 
 
-def _of_smooths(solution: Solution, at: Ints) -> Ints:
+def _is_of_smooths(solution: Solution, rows: Ints) -> Bools:
     parts = solution.model.design.parts
-    return at[
-        np.isin(solution.shown[at], [j for own in parts.smooths for line in own.lines for j in parts.terms[line]])
-    ]
+    columns = [j for smooth in parts.smooths for line in smooth.lines for j in parts.terms[line]]
+    return np.isin(solution.shown[rows], columns)
 
 
-def listed(solution: Solution, disclosure: Disclosure, room: int = _MOST_ROWS) -> tuple[Ints, str]:
+def listed(solution: Solution, disclosure: Disclosure, most: int = _MOST_ROWS) -> tuple[Ints, str]:
     """Return the coefficients that get a row, and a sentence on those for which there is no room."""
-    return first_levels(solution, room, ~disclosure.withheld_coefficients)
+    return listed_coefficients(solution, most, ~disclosure.withheld_coefficients)
 
 
-def lines(solution: Solution, disclosure: Disclosure) -> str:
-    """The smooths' straight lines, which would mislead among the effects."""
-    at = _of_smooths(solution, listed(solution, disclosure)[0])
-    return _table(solution, at, None) if len(at) else ""
-
-
-def effects(solution: Solution, disclosure: Disclosure) -> str:
-    family, (shown, footer) = solution.model.family, listed(solution, disclosure)
-    ratio = ratio_name(family)
-    if family.link.is_exponential and family.discrete and not family.takes_trials:
-        ratio = "rate ratio"
-    scale = f"on the scale of the {family.link.name} link"
-    how = f"Coefficients, each with its {ratio}" if ratio else f"Coefficients, {scale}"
-    at = np.setdiff1d(_of_predictor(solution, shown, 0), _of_smooths(solution, shown))
-    text = f"{how}.{direction(family)} {_reading(solution, at, bool(ratio))}"
-    text += " They leave aside the part for zeros, which follows." * bool(family.zero_part)
-    table = paragraph(text) + _table(solution, at, ratio, footer) if len(at) else ""
-    return section("effects", "Effects", table + distributions.of_fixed_terms(solution, disclosure))
-
-
-def further_predictors(solution: Solution, disclosure: Disclosure) -> str:
-    """Return a section for each linear predictor after the first."""
+def of_main_part(solution: Solution, disclosure: Disclosure) -> ExplainedTable | None:
+    """Return the coefficients of the first linear predictor that are not of smooths, if there are any."""
     family = solution.model.family
-    shown = listed(solution, disclosure)[0]
+    rows, footer = listed(solution, disclosure)
+    rows = np.sort(rows[_is_of_predictor(solution, rows, 0) & ~_is_of_smooths(solution, rows)])
+    if not len(rows):
+        return None
+    are_counts = family.link.is_exponential and family.discrete and not family.takes_trials
+    ratio = "rate ratio" if are_counts else ratio_name(family)
+    scale = f"each with its {ratio}" if ratio else f"on the scale of the {family.link.name} link"
+    sentences = [f"Coefficients, {scale}.", *remarks_on_direction(family), *_how_to_read(solution, rows, ratio)]
+    if family.zero_part:
+        sentences.append("They leave aside the part for zeros, which follows.")
+    return ExplainedTable(" ".join(sentences), _table(solution, rows, ratio, footer))
+
+
+def of_further_predictors(solution: Solution, disclosure: Disclosure) -> list[PredictorSection]:
+    """Return a section for each linear predictor after the first that has coefficients to show."""
+    family = solution.model.family
+    all_rows, _ = listed(solution, disclosure)
     sections = []
     for predictor, formula in enumerate(solution.model.design.roles.further, 1):
-        at = _of_predictor(solution, shown, predictor)
-        if not len(at):
+        rows = all_rows[_is_of_predictor(solution, all_rows, predictor)]
+        if not len(rows):
             continue
         if formula.name == family.zero_part:
-            what = "a structural zero, which the rest of the model has no part in" if family.is_mixture else "a zero"
-            text = f"From {formula.name}={formula.text!r}: the odds of {what}. A ratio above 1 means more zeros."
-            body = paragraph(text) + _table(solution, at, "odds ratio")
-            sections.append(section("zeros", "The part for zeros", body))
+            event = "a structural zero, which the rest of the model has no part in" if family.is_mixture else "a zero"
+            text = f"From {formula.name}={formula.text!r}: the odds of {event}. A ratio above 1 means more zeros."
+            coefficients = ExplainedTable(text, _table(solution, rows, "odds ratio"))
+            sections.append(PredictorSection("zeros", "The part for zeros", coefficients))
         else:
-            body = paragraph(f"Coefficients of the formula {formula.text!r}.") + _table(solution, at, None)
-            sections.append(section(f"predictor-{predictor}", f"The model of the {formula.name}", body))
-    return "".join(sections)
+            text = f"Coefficients of the formula {formula.text!r}."
+            coefficients = ExplainedTable(text, _table(solution, rows, ratio=None))
+            sections.append(
+                PredictorSection(f"predictor-{predictor}", f"The model of the {formula.name}", coefficients)
+            )
+    return sections
 
 
-def _means(solution: Solution, factors: list[Factor]) -> Iterator[str]:
-    for factor in factors:
-        with suppress(BigGLMMError):  # as where a stored fit lacks the numbers' means
-            numbers = means.column_means(solution, Origin(), None)
-            (levels,), found, _ = means.means_of(solution, [factor], numbers, "response", 0.05)
-            values = np.array([found[name] for name in ("mean", "lower", "upper")])
-            values[1:, ~(found["se"] > 0)] = np.nan  # a level that was set aside has no interval
-            mean, lower, upper = (column(own, max(decimals(found["se"], 2), 1)) for own in values)
-            rows = by_rows(spell(levels), mean, _between(lower, upper), _bars(values, False))
-            table = Table("", [factor.name, "mean", "95% interval", ""], rows).as_html()
-            yield f'<div class="estimates" aria-label="Means by {escape(factor.name)}">{table}</div>'
+def of_straight_lines(solution: Solution, disclosure: Disclosure) -> Table | None:
+    """Return the coefficients of the smooths' straight lines, which would mislead among the effects."""
+    rows, _ = listed(solution, disclosure)
+    rows = rows[_is_of_smooths(solution, rows)]
+    return _table(solution, rows, ratio=None) if len(rows) else None
 
 
-def marginal_means(solution: Solution, disclosure: Disclosure) -> str:
+def _means_by(solution: Solution, factor: Factor) -> Table:
+    numbers = means.column_means(solution, Origin(), None)
+    [levels], table, _ = means.means_of(solution, [factor], numbers, "response", 0.05)
+    has_interval = table["se"] > 0  # a level that was set aside has none
+    values = table["mean"], *(np.where(has_interval, table[name], np.nan) for name in ("lower", "upper"))
+    places = max(decimals(table["se"], 2), 1)
+    mean, lower, upper = (column(numbers, places) for numbers in values)
+    rows = by_rows(spell(levels), mean, _intervals(lower, upper), _bars(*values, mark_zero=False))
+    return Table(factor.name, [factor.name, "mean", "95% interval", ""], rows)
+
+
+def marginal_means(solution: Solution, disclosure: Disclosure) -> MeansTables:
+    """Return the marginal means of the factors that have few levels, which may be shown."""
     design = solution.model.design
-    factors = [own for own in fixed_factors(design) if design.variables.is_categorical(own)]
-    public = [factor for factor in factors if design.label(factor.node) not in disclosure.private_labels]
-    few = [factor for factor in public if len(design.levels[design.label(factor.node)]) <= _MOST_LEVELS][:_MOST_FACTORS]
-    if not (found := "".join(_means(solution, few))):
-        return ""
-    text = (
-        "The mean response at each level of a factor. The other factors' levels count equally, numbers are at their "
-        "means (those in an offset too), and random effects are 0."
-    )
-    if others := [own.name for own in factors if own not in few]:
-        text += f" For {', '.join(others)}, use fit.means."
-    return section("means", "Marginal means", f'{paragraph(text)}<div class="figures">{found}</div>')
+    factors = [factor for factor in fixed_factors(design) if design.variables.is_categorical(factor)]
+
+    def suits(factor: Factor) -> bool:
+        label = design.label(factor.node)
+        return label not in disclosure.private_labels and len(design.levels[label]) <= _MOST_LEVELS
+
+    chosen = list(filter(suits, factors))[:_MOST_FACTORS]
+    by_factor = []
+    for factor in chosen:
+        with suppress(BigGLMMError):  # the means cannot be had, as when they would need the rows again
+            by_factor.append(_means_by(solution, factor))
+    return MeansTables(by_factor, [factor.name for factor in factors if factor not in chosen])

@@ -3,173 +3,258 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Array, Ints
+from bigglmm.arrays import Array, Floats
+from bigglmm.covariance import Structure
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.parameters import Z95
 from bigglmm.io.graphs.polygons import features_of
 from bigglmm.limits import MAX_REPORTED
-from bigglmm.report.maps import MARKED
-from bigglmm.report.naming import groupings, likeness
+from bigglmm.report.maps import MOST_MARKED_SITES
+from bigglmm.report.naming import Labels, groupings, match_ids
 from bigglmm.report.outlines import Outlines, aspect_of, has_polygons, ids_in, read_outlines
 from bigglmm.report.pages import shapes
-from bigglmm.report.pages.atlas import Atlas, View
 from bigglmm.report.pages.disclosure import Disclosure
-from bigglmm.report.pages.sheets import EFFECT, Levels, Names, bounded, levels_of, sheet_of
-from bigglmm.report.panels import thinned
-from bigglmm.report.summary import direction, ratio_name
+from bigglmm.report.pages.level_tables import EFFECT_COLUMN, LevelEffects, level_effects, table_of, within_limit
+from bigglmm.report.pages.report_map import MapView, ReportMap
+from bigglmm.report.panels import evenly_spaced
+from bigglmm.report.summary import ratio_name, remarks_on_direction
 from bigglmm.report.text import decimals
 from bigglmm.results.prediction.labels import code_label
 from bigglmm.results.tables.effects_at_levels import effects_at_levels, main_effects
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import Finder, spell
 
-_CELLS = (900, 12_000, 40_000)  # of a surface: the fewest, those of a small field, and those of a large one
-_KRIGING = 2e10  # multiplications that an exact field's surface may take
 _COVERED = 0.9  # of a grouping's levels, which a map must have to show that they are areas
+_NO_VARIATION = 1e-4  # a range of the effects, in the unit of the linear predictor
+# The cells of a field's surface.
+_FEWEST_CELLS = 900
+_CELLS_FOR_FEW_SITES = 12_000
+_CELLS_FOR_MANY_SITES = 40_000
+_MOST_CELLS_ALONG_A_SIDE = 600
+_KRIGING_WORK = 2e10  # multiplications that an exact field's surface may take
 
 
-def _over(solution: Solution, column: str) -> list[tuple[int, str | None]]:
-    """The terms that are maps of a column, each with what it has several maps of: periods, or slopes.
+class MappedColumn(NamedTuple):
+    """The column of the rows whose levels a geometry has, and that geometry."""
+
+    column: str
+    outlines: Outlines
+
+
+class _MappedTerm(NamedTuple):
+    """Term k has a map for each value of the column `varies_by`, which holds its periods or its slopes, or else one."""
+
+    k: int
+    varies_by: str | None
+
+    @property
+    def has_periods(self) -> bool:
+        return self.varies_by not in (None, EFFECT_COLUMN)
+
+
+def _distinct(structure: Structure, column: str) -> Array:
+    """Return the values that a term's levels have in one of its columns."""
+    return code_label(structure.labels[structure.term.key_columns.index(column)]).values
+
+
+def _terms_over(solution: Solution, column: str) -> list[_MappedTerm]:
+    """Return the terms that are maps of a column.
 
     Those with periods come first, and then the finer, whose sums hold the coarser.
     """
-    found: list[tuple[int, str | None]] = []
-    for k, own in enumerate(solution.model.terms):
-        if column not in (keys := own.term.key_columns) or own.term.is_geostatistical:
+    structures = solution.model.terms
+    terms = []
+    for k, structure in enumerate(structures):
+        term = structure.term
+        if column not in term.key_columns or term.is_geostatistical:
             continue
-        count, others = (
-            len(code_label(own.labels[keys.index(column)]).values),
-            [name for name in keys if name != column],
-        )
-        if count == own.size and not own.sides:  # its other columns are then ones that it is nested in
-            found.append((k, EFFECT if own.term.has_slopes else None))
-        elif len(others) == 1 and not own.term.has_slopes:
-            crossed = 3 * own.size > count * len(code_label(own.labels[keys.index(others[0])]).values)
-            nested = len(code_label(own.labels[keys.index(others[0])]).values) == own.size
-            found += [(k, others[0])] * ((crossed and not nested) or own.term.is_temporal)
-    return sorted(found, key=lambda own: (own[1] in (None, EFFECT), -len(solution.model.terms[own[0]].labels)))
+        n_areas = len(_distinct(structure, column))
+        others = [name for name in term.key_columns if name != column]
+        if n_areas == structure.size and not structure.sides:  # its other columns are then ones that it is nested in
+            terms.append(_MappedTerm(k, EFFECT_COLUMN if term.has_slopes else None))
+        elif len(others) == 1 and not term.has_slopes:
+            n_periods = len(_distinct(structure, others[0]))
+            is_crossed = 3 * structure.size > n_areas * n_periods  # a third of the combinations occur
+            is_nested = n_periods == structure.size
+            if (is_crossed and not is_nested) or term.is_temporal:
+                terms.append(_MappedTerm(k, others[0]))
+    return sorted(terms, key=lambda term: (not term.has_periods, -len(structures[term.k].labels)))
 
 
-def _levels(solution: Solution, column: str) -> Array:
-    each = (solution.model.terms[k] for k, _ in _over(solution, column))
-    return max((code_label(own.labels[own.term.key_columns.index(column)]).values for own in each), key=len)
+def _areas(solution: Solution, column: str) -> Array:
+    """Return a column's levels in the term that has most of them. A graph may have areas without rows."""
+    return max((_distinct(solution.model.terms[term.k], column) for term in _terms_over(solution, column)), key=len)
 
 
-def locate(solution: Solution, geometry: object, ids: object, label: str | None) -> tuple[str, Outlines] | None:
-    """The grouping whose ids the geometry most likely has."""
-    if geometry is None or not (columns := [own for own in groupings(solution) if _over(solution, own)]):
+def locate(solution: Solution, geometry: object, ids: object, label: str | None) -> MappedColumn | None:
+    """Return the grouping whose ids the geometry most likely has, or None if there is nothing to map."""
+    if geometry is None:
         return None
-    geometry, ranks = {"features": features_of(geometry)} if has_polygons(geometry) else geometry, {}
-    for column in columns if len(columns) > 1 else ():
-        with suppress(BigGLMMError):
-            ranks[column] = likeness(solution, column, *ids_in(geometry, ids, column, _levels(solution, column)))
-    column = max(ranks, key=ranks.__getitem__, default=columns[0])
-    return column, read_outlines(geometry, ids, column, _levels(solution, column), label)
+    columns = [column for column in groupings(solution) if _terms_over(solution, column)]
+    if not columns:
+        return None
+    if has_polygons(geometry):
+        geometry = {"features": features_of(geometry)}  # so that a file is read once
+    matches = {}
+    if len(columns) > 1:
+        for column in columns:
+            with suppress(BigGLMMError):  # the geometry has no ids for this one
+                values, name = ids_in(geometry, ids, column, _areas(solution, column))
+                matches[column] = match_ids(solution, column, values, name)
+    best = max(matches, key=lambda column: matches[column], default=columns[0])
+    return MappedColumn(best, read_outlines(geometry, ids, best, _areas(solution, best), label))
 
 
-def are_areas(solution: Solution, column: str, outlines: Outlines) -> bool:
+def are_areas(solution: Solution, mapped: MappedColumn) -> bool:
     """Tell whether the map has nearly all of a grouping's levels. Patients' numbers may match a few by chance."""
-    return len(np.unique(outlines.at[outlines.at >= 0])) >= _COVERED * len(_levels(solution, column))
+    levels = mapped.outlines.levels
+    return len(np.unique(levels[levels >= 0])) >= _COVERED * len(_areas(solution, mapped.column))
 
 
-def _fewer_periods(levels: Levels, period: str) -> Levels:
-    if len(levels.estimate) <= MAX_REPORTED:
-        return levels
-    codes, times = code_label(levels.keys[period])
-    order = np.arange(len(times)) if times.dtype == object else np.argsort(times)
-    kept = order[thinned(len(times), max(MAX_REPORTED * len(times) // len(codes), 2))]
-    note = f"These are {len(kept):,} of the {len(times):,} periods. All are in ranef and random_effects.csv."
-    return levels.only(np.flatnonzero(np.isin(codes, kept)), note)
+def _with_fewer_periods(effects: LevelEffects, column: str) -> LevelEffects:
+    """Return all the effects or, if a page cannot take so many, those of evenly spaced values of a column."""
+    if len(effects.estimate) <= MAX_REPORTED:
+        return effects
+    codes, periods = code_label(effects.keys[column])
+    order = np.arange(len(periods)) if periods.dtype == object else np.argsort(periods)
+    n_kept = max(MAX_REPORTED * len(periods) // len(codes), 2)
+    kept = order[evenly_spaced(len(periods), n_kept)]
+    note = f"These are {len(kept):,} of the {len(periods):,} periods. All are in ranef and random_effects.csv."
+    return effects.take(np.flatnonzero(np.isin(codes, kept)), note)
 
 
-def _merged(outlines: Outlines) -> tuple[list[str], shapes.Shapes]:
-    """In the order of the levels. An area may come in several features."""
-    order = np.argsort(np.where(outlines.at < 0, outlines.at.max() + 1, outlines.at), kind="stable")
-    numbers = code_label(np.array(outlines.ids, object)[order])
+def _shapes_by_id(outlines: Outlines) -> tuple[Array, shapes.MapShapes]:
+    """Return the map's distinct ids in the order of the levels, and a shape for each. An id may have several parts."""
+    unmatched_last = np.where(outlines.levels < 0, outlines.levels.max() + 1, outlines.levels)
+    order = np.argsort(unmatched_last, kind="stable")
+    codes, ids = code_label(np.array(outlines.ids, object)[order])
     if not outlines.polygons:
-        firsts = np.unique(numbers.codes, return_index=True)[1]
-        return numbers.values.tolist(), shapes.points(outlines.points[order[firsts]], outlines.aspect)
-    each: list[list[Array]] = [[] for _ in numbers.values]
-    for code, j in zip(numbers.codes.tolist(), order.tolist(), strict=True):
-        each[code] += outlines.polygons[j]
-    return numbers.values.tolist(), shapes.polygons(each, outlines.aspect)
+        _, firsts = np.unique(codes, return_index=True)
+        return ids, shapes.points(outlines.points[order[firsts]], outlines.aspect)
+    areas: list[list[Floats]] = [[] for _ in ids]
+    for code, feature in zip(codes.tolist(), order.tolist(), strict=True):
+        areas[code] += outlines.polygons[feature]
+    return ids, shapes.polygons(areas, outlines.aspect)
 
 
-def of_areas(solution: Solution, column: str, outlines: Outlines, names: Names, disclosure: Disclosure) -> Atlas | None:
-    """Return the map of the terms that may be shown, if any. Where several add up to a risk, their sum comes first."""
-    terms = [(k, period) for k, period in _over(solution, column) if disclosure.shows_term(k)]
+def _views(solution: Solution, column: str, terms: list[_MappedTerm], labels: Labels, ids: Array) -> list[MapView]:
+    """Return a view of each term over the shapes with these ids. Where several add up to a risk, the sum is first."""
+    summed = [term for term in terms if term.varies_by != EFFECT_COLUMN and len(main_effects(solution, term.k)) > 1]
+    is_ratio = bool(solution.model.family.link.ratio)
+    find_shape = Finder(ids)
+    views: list[MapView] = []
+    seen = set()
+    for is_sum, candidates in ((True, summed), (False, terms)):
+        for term in candidates:
+            parts = tuple(main_effects(solution, term.k)) if is_sum else (term.k,)
+            would_double_the_page = term.has_periods and views and solution.model.terms[term.k].size > MAX_REPORTED // 4
+            if parts in seen or would_double_the_page:
+                continue
+            seen.add(parts)
+            effects = level_effects(solution, term.k, total=is_sum)
+            if term.varies_by is not None:
+                effects = _with_fewer_periods(effects, term.varies_by)
+            codes, areas = code_label(effects.keys[column])
+            table = table_of(solution, effects, labels, find_shape(areas)[codes])
+            names = [text.name for text in table.text_columns]
+            period = None if term.varies_by is None else names.index(term.varies_by)
+            views.append(MapView(table, table, None if is_sum else term.k, is_ratio, period))
+    return views
+
+
+def of_areas(solution: Solution, mapped: MappedColumn, labels: Labels, disclosure: Disclosure) -> ReportMap | None:
+    """Return the map of the terms over a column that may be shown, or None if there are none."""
+    model, column = solution.model, mapped.column
+    terms = [term for term in _terms_over(solution, column) if disclosure.shows_term(term.k)]
     if not terms:
         return None
-    (ids, drawn), views, seen = _merged(outlines), list[View](), set()
-    find = Finder(np.array(ids, object))
-    sums = [(k, period, True) for k, period in terms if period != EFFECT and len(main_effects(solution, k)) > 1]
-    for k, period, total in [*sums, *((k, period, False) for k, period in terms)]:
-        if (parts := tuple(main_effects(solution, k)) if total else (k,)) in seen:
-            continue
-        if period not in (None, EFFECT) and views and solution.model.terms[k].size > MAX_REPORTED // 4:
-            continue  # its own levels would double a large page
-        seen.add(parts)
-        levels = levels_of(solution, k, total)
-        levels = levels if period is None else _fewer_periods(levels, period)
-        codes, areas = code_label(levels.keys[column])
-        sheet = sheet_of(solution, levels, names, find(areas)[codes])
-        at = None if period is None else [own.name for own in sheet.words].index(period)
-        views.append(View(sheet, sheet, None if total else k, at))
-    levels_, labels = _levels(solution, column), names.get(column, {})
-    idle = {
-        j: " ".join(filter(None, [ids[j], labels.get(ids[j])]))
-        for j in np.flatnonzero(Finder(levels_)(np.array(ids, object)) < 0).tolist()
-    }
-    text = f"What sets each {column} apart, after allowing for the effects above.{direction(solution.model.family)}"
-    if not np.ptp(views[0].sheet.numbers[0].values) > 1e-4 * np.sqrt(solution.model.unit):
-        text += " They hardly differ: the variance between them is about 0."
-    for own in (own for own in solution.model.terms if own.term.is_geostatistical):
-        text += f" That leaves out {own.name}, whose surface is in a report without a geometry."
-    text += f" Grey: {len(idle):,} on the map that the fit has no estimate for." * bool(idle)
-    if len(lost := levels_[find(levels_) < 0]):
-        text += f" The map lacks {len(lost):,} that the table has: {examples(spell(lost[:6]))}."
-    return Atlas(drawn, views, text, idle)
+    ids, map_shapes = _shapes_by_id(mapped.outlines)
+    views = _views(solution, column, terms, labels, ids)
+    areas = _areas(solution, column)
+    unfitted = {}
+    for shape in np.flatnonzero(Finder(areas)(ids) < 0).tolist():
+        label = labels.get(column, {}).get(ids[shape])
+        unfitted[shape] = f"{ids[shape]} {label}" if label else ids[shape]
+    unmapped = areas[Finder(ids)(areas) < 0]
+
+    sentences = [f"What sets each {column} apart, after allowing for the effects above."]
+    sentences += remarks_on_direction(model.family)
+    if not np.ptp(views[0].values.estimate.values) > _NO_VARIATION * np.sqrt(model.unit):
+        sentences.append("They hardly differ: the variance between them is about 0.")
+    for structure in model.terms:
+        if structure.term.is_geostatistical:
+            sentences.append(f"That leaves out {structure.name}, whose surface is in a report without a geometry.")
+    if unfitted:
+        sentences.append(f"Grey: {len(unfitted):,} on the map that the fit has no estimate for.")
+    if len(unmapped):
+        sentences.append(f"The map lacks {len(unmapped):,} that the table has: {examples(spell(unmapped[:6]))}.")
+    return ReportMap(map_shapes, views, " ".join(sentences), unfitted)
 
 
-def _borders(sites: Array, aspect: float, cells: float) -> tuple[Array, Array]:
-    """Of so many square cells around the sites."""
-    low, span = sites.min(0), np.ptp(sites, axis=0) * (1, aspect)
-    side = max(np.sqrt(span.prod() / cells), span.max() / 600) or 1.0
-    counts, steps = (span / side).astype(int) + 2, side / np.array([1, aspect])
-    starts = low + (span / (1, aspect) - counts * steps) / 2
-    return starts[0] + steps[0] * np.arange(counts[0] + 1), starts[1] + steps[1] * np.arange(counts[1] + 1)
+def _n_cells(solution: Solution, field: Structure) -> float:
+    n_cells: float = _CELLS_FOR_FEW_SITES if field.size <= MOST_MARKED_SITES else _CELLS_FOR_MANY_SITES
+    if field.dense:
+        n_cells = max(min(n_cells, _KRIGING_WORK / len(solution.coef) ** 2), _FEWEST_CELLS)
+    return n_cells
 
 
-def of_field(solution: Solution, k: int, names: Names, with_sites: bool) -> Atlas:
-    """Return the field kriged on a grid. Without its sites, which may be homes, the table is of the cells."""
-    field, columns = solution.model.terms[k], solution.model.terms[k].term.columns
-    sites, few = np.column_stack(field.labels).astype(float), field.size <= MARKED
-    degrees = field.term.options["lonlat"] or (columns[0].lower().startswith("lon") and np.abs(sites[:, 1]).max() <= 90)
-    aspect, cells = aspect_of(sites[:, 1]) if degrees else 1.0, float(_CELLS[1 if few else 2])
-    cells = max(min(cells, _KRIGING / len(solution.coef) ** 2), _CELLS[0]) if field.dense else cells
-    x, y = _borders(sites, aspect, cells)
-    across, up = ((own[1:] + own[:-1]).round(decimals(own[1] - own[0], 3)) / 2 for own in (x, y))
-    if field.term.options["lonlat"]:
-        across, up = across.clip(-180, 360), up.clip(-90, 90)
-    places = np.tile(across, len(up)), np.repeat(up, len(across))
+def _cell_borders(sites: Floats, aspect: float, n_cells: float) -> tuple[Floats, Floats]:
+    """Return the x and the y of the borders of about `n_cells` cells around the sites, which look square."""
+    stretch = np.array([1, aspect])
+    extent = np.ptp(sites, axis=0) * stretch
+    side = max(np.sqrt(extent.prod() / n_cells), extent.max() / _MOST_CELLS_ALONG_A_SIDE) or 1.0
+    counts = (extent / side).astype(int) + 2
+    steps = side / stretch
+    starts = sites.min(0) + (extent / stretch - counts * steps) / 2
+    x, y = (starts[j] + steps[j] * np.arange(counts[j] + 1) for j in range(2))
+    return x, y
+
+
+def _middles(borders: Floats) -> Floats:
+    """Return the cells' middles, rounded to three digits of a cell's width so that they are short to write."""
+    return (borders[1:] + borders[:-1]).round(decimals(borders[1] - borders[0], 3)) / 2
+
+
+def of_field(solution: Solution, k: int, labels: Labels, *, with_sites: bool) -> ReportMap:
+    """Return the map of field k, kriged on a grid. Without its sites, which may be homes, the table is of the cells."""
+    family = solution.model.family
+    field = solution.model.terms[k]
+    x_name, y_name = field.term.columns
+    sites = np.column_stack(field.labels).astype(float)
+    is_lonlat = field.term.options["lonlat"]
+    is_in_degrees = is_lonlat or (x_name.lower().startswith("lon") and np.abs(sites[:, 1]).max() <= 90)
+    aspect = aspect_of(sites[:, 1]) if is_in_degrees else 1.0
+    x_borders, y_borders = _cell_borders(sites, aspect, _n_cells(solution, field))
+    x, y = _middles(x_borders), _middles(y_borders)
+    if is_lonlat:
+        x, y = x.clip(-180, 360), y.clip(-90, 90)
+
+    places = np.tile(x, len(y)), np.repeat(y, len(x))
     _, b, se = effects_at_levels(solution, k, places)
-    surface = Levels(field.name, dict(zip(columns, places, strict=True)), b, se, np.full(len(b), np.inf), Z95 * se)
-    cells_sheet = sheet_of(solution, surface, {}, np.arange(len(b)))
-    view, marked, remark = View(cells_sheet, cells_sheet, None), sites[:0], "Far from the sites"
+    keys = dict(zip((x_name, y_name), places, strict=True))
+    surface = LevelEffects(field.name, keys, b, se, df=np.full(len(b), np.inf), half_width=Z95 * se)
+    cells = table_of(solution, surface, {}, np.arange(len(b)))
+
+    is_ratio = bool(family.link.ratio)
+    marks_sites = with_sites and field.size <= MOST_MARKED_SITES
     if with_sites:
-        levels = bounded(levels_of(solution, k))
-        row = np.searchsorted(y, levels.keys[columns[1]]) - 1
-        cell: Ints = row * len(across) + np.searchsorted(x, levels.keys[columns[0]]) - 1
-        view = View(cells_sheet, sheet_of(solution, levels, names, cell), k)
-        marked = sites if few else marked
-        remark = f"{'Dots mark' if few else 'The table has'} the sites. Far from those"
-    text = (
-        f"The field at the middle of each of {len(b):,} cells, after allowing for the effects above, with "
-        f"{columns[0]} from {across[0]:.10g} to {across[-1]:.10g} across and {columns[1]} from {up[0]:.10g} to "
-        f"{up[-1]:.10g} up. {remark} it falls back to "
-        f"{int(bool(ratio_name(solution.model.family)))}, and its uncertainty grows." + direction(solution.model.family)
-    )
-    return Atlas(shapes.grid(x, y, marked, aspect), [view], text, {})
+        effects = within_limit(level_effects(solution, k))
+        cell_x = np.searchsorted(x_borders, effects.keys[x_name]) - 1
+        cell_y = np.searchsorted(y_borders, effects.keys[y_name]) - 1
+        view = MapView(cells, table_of(solution, effects, labels, cell_y * len(x) + cell_x), k, is_ratio)
+        far_away = "Dots mark the sites. Far from those" if marks_sites else "The table has the sites. Far from those"
+    else:
+        view = MapView(cells, cells, None, is_ratio)
+        far_away = "Far from the sites"
+    sentences = [
+        f"The field at the middle of each of {len(b):,} cells, after allowing for the effects above, with {x_name} "
+        f"from {x[0]:.10g} to {x[-1]:.10g} across and {y_name} from {y[0]:.10g} to {y[-1]:.10g} up.",
+        f"{far_away} it falls back to {1 if ratio_name(family) else 0}, and its uncertainty grows.",
+        *remarks_on_direction(family),
+    ]
+    map_shapes = shapes.grid(x_borders, y_borders, sites if marks_sites else sites[:0], aspect)
+    return ReportMap(map_shapes, [view], " ".join(sentences), {})

@@ -1,180 +1,56 @@
-"""A fit's page, in the order in which a reader asks: warnings, what was found, the checks, how it was fitted."""
+"""A fit's page, in the order in which a reader asks: warnings, what was found, the checks, how it was fitted.
+
+This gathers what the page shows. `templates/fit.html` lays it out.
+"""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Iterator
-from html import escape
+from collections.abc import Iterator
 from itertools import groupby
-from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.fitting.reopening import Origin
-from bigglmm.inference.curves import curves
-from bigglmm.report import charts, summary
+from bigglmm.inference.curves import Fitted, curves
+from bigglmm.report import charts, summary, templating
+from bigglmm.report.chart_process import PageCharts, PendingChart
 from bigglmm.report.drawing import Chart
-from bigglmm.report.easel import Easel
-from bigglmm.report.naming import check_labels, names_for
-from bigglmm.report.outlines import Outlines
+from bigglmm.report.naming import Labels, check_labels, labels_for
 from bigglmm.report.pages import distributions, effects, mapping, verdicts
-from bigglmm.report.pages.atlas import Atlas
 from bigglmm.report.pages.disclosure import Disclosure, named_columns
-from bigglmm.report.pages.frame import document, section
-from bigglmm.report.pages.sheets import Names, Sheet, bounded, levels_of, sheet_of
-from bigglmm.report.text import Markup, Table, bullets, by_rows, column, pairs, paragraph
+from bigglmm.report.pages.level_tables import LevelTable, level_effects, table_of, within_limit
+from bigglmm.report.pages.mapping import MappedColumn
+from bigglmm.report.pages.report_map import ReportMap
+from bigglmm.report.text import Table, by_rows, column
 from bigglmm.results import storage
 from bigglmm.results.diagnostics.checks import checks_of
 from bigglmm.system.solution import Solution
 
 _MOST_CHARTS = 24  # of smooths, and of random terms
-_TOGETHER = 6  # curves in one chart
-_NO_MAP = (
-    "No term of the model has an effect for each area, so there is nothing to draw. A grouping of small levels, many "
-    "of which the map lacks, is drawn only if show_levels names it."
-)
-_NO_SOURCE = "Left out with its options, such as where, since they may name people. The saved fit has them."
-_VARIANCES = (
-    "How much areas, groups or times differ beyond the effects above. sigma2 is a term's variance, on the scale of "
-    "the link; a boundary is a limit of the model, as where a variance is 0."
-)
+_MOST_CURVES = 6  # in one chart
+_MOST_TIMES = 600  # in the chart of a series
+_MOST_RANKS = 150  # in the chart of a term's ranked effects
+_SOURCE_WITHHELD = "Left out with its options, such as where, since they may name people. The saved fit has them."
 
 
-def _figures(easel: Easel, each: Iterable[Chart]) -> str:
-    """With a mark where each drawing goes. No user's text has a `<`."""
-    found = "".join(
-        f"<figure><chart {easel.add(own)}><figcaption>{escape(own.caption)}</figcaption></figure>" for own in each
-    )
-    return f'<div class="figures">{found}</div>' * bool(found)
+class _SmoothsSection(NamedTuple):
+    """`has_more` says that some curves are not drawn for lack of room, and `withheld` names those of people."""
+
+    charts: list[PendingChart]
+    has_more: bool
+    withheld: list[str]
+    tests: Table
+    lines: Table | None
 
 
-def _smooths(solution: Solution, easel: Easel, disclosure: Disclosure) -> str:
-    if not (found := curves(solution)):
-        return ""
-    private = {
-        smooth.term.name for smooth in solution.model.design.parts.smooths if not disclosure.shows_key(smooth.key)
-    }
-    groups = []
-    for _, same in groupby((curve for curve in found if curve.smooth.name not in private), attrgetter("smooth.name")):
-        each = list(same)
-        groups += [each] if len(each) <= _TOGETHER and len(each[0].smooth.splines) == 1 else [[own] for own in each]
-    link = solution.model.family.link.name
-    text = f"Each curve is on the scale of the {link} link. Its edf says how much it bends: 1 is a straight line."
-    text += f" The first {_MOST_CHARTS} are drawn; for others, use fit.plot.smooth." * (len(groups) > _MOST_CHARTS)
-    for name in sorted(private):
-        text += f" The curves of {name} may be people's, and are drawn only if show_levels names their column."
-    drawn = _figures(easel, (charts.smooth(solution, own) for own in groups[:_MOST_CHARTS]))
-    lines = effects.lines(solution, disclosure)
-    straight = _folded("The coefficients of their straight lines", lines) if lines else ""
-    return paragraph(text) + drawn + summary.smooth_tests(solution).as_html() + straight
-
-
-def _term_charts(solution: Solution, disclosure: Disclosure) -> Iterator[Chart]:
-    """Yield each term's series or its ranked effects. Only the former name any level."""
-    for k, structure in enumerate(solution.model.terms[:_MOST_CHARTS]):
-        if structure.term.is_temporal and disclosure.shows_term(k):
-            yield charts.series(solution, k, most=600)
-        elif not structure.sides and not structure.term.is_geostatistical:
-            yield charts.ranked(solution, k, 150)
-
-
-def _atlas(
-    solution: Solution,
-    origin: Origin,
-    found: tuple[str, Outlines] | None,
-    geometry: object,
-    labels: object,
-    disclosure: Disclosure,
-) -> tuple[Atlas | None, Names]:
-    """Labels are looked for on the map first, as that takes no reading of the rows."""
-    if found and found[1].names and isinstance(labels, str | None):
-        names: Names = {found[0]: dict(zip(found[1].ids, found[1].names, strict=True))}
-    else:
-        check_labels(labels, origin.source, geometry if found else None)
-        names = names_for(solution, origin, labels, found[0] if found else None)
-    if found:
-        return mapping.of_areas(solution, *found, names, disclosure), names
-    for k, structure in enumerate(solution.model.terms):
-        if structure.term.is_geostatistical:
-            return mapping.of_field(solution, k, names, disclosure.shows_term(k)), names
-    return None, names
-
-
-def _map(solution: Solution, drawn: Atlas | None, sheets: list[Sheet], wanted: bool) -> str:
-    if drawn is None:
-        return paragraph(_NO_MAP) if wanted else ""
-    tables = []
-    for j, view in enumerate(drawn.views):
-        sheets += [view.sheet] * (view.sheet is not view.table) + [view.table]
-        tables.append(_folded(f"Every level of {view.table.name}", view.table.html(len(sheets) - 1), not j))
-    return drawn.html(bool(solution.model.family.link.ratio)) + "".join(tables)
-
-
-def _folded(title: str, content: str, opened: bool = False) -> str:
-    return f"<details{' open' * opened}><summary>{escape(title)}</summary>{content}</details>"
-
-
-def _levels(solution: Solution, drawn: Atlas | None, sheets: list[Sheet], names: Names, disclosure: Disclosure) -> str:
-    """Return a table of levels for each term that the map has none of, or else that term's distribution."""
-    mapped = [view.term for view in drawn.views] if drawn else []
-    tables, withheld = [], []
-    for k in range(len(solution.model.terms)):
-        if not disclosure.shows_term(k):
-            withheld.append(k)
-        elif k not in mapped:
-            sheet = sheet_of(solution, bounded(levels_of(solution, k)), names)
-            sheets.append(sheet)
-            tables.append(_folded(f"Every level of {sheet.name}", sheet.html(len(sheets) - 1), len(sheets) == 1))
-    return distributions.of_random_terms(solution, withheld) + "".join(tables)
-
-
-def _accounts(solution: Solution, disclosure: Disclosure) -> Iterator[tuple[str, str]]:
-    accounts = solution.accounting
-    yield "Source", _NO_SOURCE if disclosure.withholds else accounts["source"]
-    yield "Rows read", f"{accounts['read']:,}"
-    yield from ((f"Dropped: {reason}", f"{count:,}") for reason, count in accounts["dropped"].items())
-    yield from ((f"Missing in {name}", f"{count:,}") for name, count in accounts["missing"].items())
-    yield "Rows used", f"{accounts['used']:,}"
-    if accounts["cells"] < accounts["used"]:
-        yield "Collapsed to", f"{accounts['cells']:,} cells"
-
-
-def _method(solution: Solution, origin: Origin, easel: Easel, disclosure: Disclosure) -> str:
-    made, history = solution.provenance, solution.history
-    assert made is not None
-    versions = ", ".join(f"{name} {version}" for name, version in made.versions.items()) or "not stored with this fit"
-    parts = [pairs([*summary.facts(solution)[1:], *_accounts(solution, disclosure), ("Versions", versions)])]
-    notes = disclosure.notes(warnings=False)
-    if notes:
-        parts.append(f"<h3>Notes</h3>{bullets(notes)}")
-    if solution.moves:
-        parts.append(_folded((table := summary.moves(solution)).title, table.as_html()))
-    parts.append(_figures(easel, [charts.convergence(solution)] * (bool(history) and not solution.converged)))
-    if history:
-        criteria, seconds = (
-            column([row["criterion"] for row in history], 3),
-            column([row["seconds"] for row in history], 2),
-        )
-        scores = [f"{row['score_norm']:.1e}" if np.isfinite(row["score_norm"]) else "" for row in history]
-        rows = by_rows([f"{j} {row['stage']}" for j, row in enumerate(history, 1)], criteria, scores, seconds)
-        header = ["iteration", "criterion", "score, in std errs", "seconds"]
-        parts.append(_folded("Iterations", Table("", header, rows).as_html()))
-    return f"{''.join(parts)}<h3>To repeat it</h3><pre><code>{escape(disclosure.call(made.call))}</code></pre>"
-
-
-def _head(solution: Solution, sections: Iterable[str], disclosure: Disclosure) -> str:
-    formula, facts = solution.model.design.roles.formula, dict(summary.facts(solution)[:4])
-    about = f"{facts['Family']}; {facts['No. Observations']} observations; {facts['Method']}"
-    warnings = disclosure.notes(warnings=True)
-    if failed := verdicts.flagged(solution):
-        warnings.append(Markup(f'Flagged among <a href="#checks">the checks</a>: {escape(", ".join(failed))}.'))
-    links = (re.match(r'<section id="(\w+)"><h2>([^<]*)', own) for own in sections)
-    return (
-        f"<header><h1>Model of {escape(formula.response)}</h1><code>{escape(formula.text)}</code>{paragraph(about)}"
-        f"</header>{section('warnings', 'Warnings', bullets(warnings) * bool(warnings))}<nav>"
-        + "".join(f'<a href="#{own[1]}">{own[2]}</a>' for own in links if own)
-        + "</nav>"
-    )
+class _MethodSection(NamedTuple):
+    facts: list[tuple[str, str]]
+    notes: list[str]
+    moves: Table | None
+    charts: list[PendingChart]
+    iterations: Table | None
+    call: str
 
 
 def render(
@@ -186,37 +62,170 @@ def render(
     show_levels: object = None,
 ) -> bytes:
     """Return the page. The arguments are those of `Fit.report`."""
-    easel, sheets, model = Easel(), list[Sheet](), solution.model
+    model = solution.model
+    formula = model.design.roles.formula
     allowed = named_columns(model.design.roles, show_levels)
-    found = mapping.locate(solution, geometry, ids, labels if isinstance(labels, str) else None)
-    if found and (mapping.are_areas(solution, *found) or Disclosure(solution).shows_column(found[0])):
-        allowed.add(found[0])
+    mapped = mapping.locate(solution, geometry, ids, labels if isinstance(labels, str) else None)
+    if mapped and (mapping.are_areas(solution, mapped) or Disclosure(solution).shows_column(mapped.column)):
+        allowed.add(mapped.column)
     disclosure = Disclosure(solution, allowed)
-    # The charts come first, so that a helper can draw them while the rest is made.
-    smooths, terms = _smooths(solution, easel, disclosure), _figures(easel, _term_charts(solution, disclosure))
-    checks = _figures(easel, verdicts.charts_of(checks_of(solution)))
-    drawn, names = _atlas(solution, origin, found, geometry, labels, disclosure)
-    mapped = _map(solution, drawn, sheets, geometry is not None)
-    variances = summary.variances(solution).as_html() if solution.variance else ""
-    variances = paragraph(_VARIANCES * bool(model.terms)) + variances
-    sections = [
-        effects.effects(solution, disclosure),
-        effects.further_predictors(solution, disclosure),
-        section("map", "Map", mapped),
-        section("smooths", "Smooths", smooths),
-        effects.marginal_means(solution, disclosure),
-        section(
-            "variation",
-            "Random effects" if model.terms else "Variance components",
-            variances + terms + _levels(solution, drawn, sheets, names, disclosure),
-        ),
-        section("checks", "Checks", verdicts.verdicts(solution) + checks),
-        section("method", "How it was fitted", _method(solution, origin, easel, disclosure)),
-    ]
+
+    # The charts come first, so that a second process can draw them while the rest is made.
+    page_charts = PageCharts()
+    smooths = _smooths(solution, disclosure, page_charts)
+    term_charts = [page_charts.add(chart) for chart in _term_charts(solution, disclosure)]
+    check_charts = [page_charts.add(chart) for chart in verdicts.charts_of(checks_of(solution))]
+    method = _method(solution, disclosure, page_charts)
+
+    level_labels = _labels(solution, origin, mapped, geometry, labels)
+    report_map = _map(solution, mapped, level_labels, disclosure)
+    unmapped_levels = _unmapped_levels(solution, report_map, level_labels, disclosure)
+    level_tables = unmapped_levels if report_map is None else report_map.tables() + unmapped_levels
+
+    body = templating.render(
+        "fit.html",
+        formula=formula,
+        facts=dict(summary.facts(solution)),
+        link=model.family.link.name,
+        ratio=summary.ratio_name(model.family),
+        warnings=disclosure.notes(warnings=True),
+        flagged=verdicts.flagged(solution),
+        effects=effects.of_main_part(solution, disclosure),
+        withheld_coefficients=distributions.of_fixed_terms(solution, disclosure),
+        further_predictors=effects.of_further_predictors(solution, disclosure),
+        map=report_map,
+        has_geometry=geometry is not None,
+        smooths=smooths,
+        means=effects.marginal_means(solution, disclosure),
+        has_random_terms=bool(model.terms),
+        variances=summary.variances(solution) if solution.variance else None,
+        term_charts=term_charts,
+        withheld_levels=distributions.of_random_terms(solution, disclosure),
+        unmapped_levels=unmapped_levels,
+        level_tables=level_tables,
+        verdicts=verdicts.verdicts(solution),
+        caveats=verdicts.caveats(solution),
+        check_charts=check_charts,
+        method=method,
+        svg_of=page_charts.svg_of,
+    )
     data = {
-        "sheets": [own.data() for own in sheets],
-        "atlas": drawn and drawn.data(sheets, bool(model.family.link.ratio)),
+        "tables": [table.data() for table in level_tables],
+        "map": None if report_map is None else report_map.data(level_tables),
     }
-    body, svgs = disclosure.scrubbed_page(_head(solution, sections, disclosure) + "".join(sections)), easel.drawn()
-    body = re.sub(r"<chart (\d+)>", lambda mark: disclosure.scrubbed_page(svgs[int(mark[1])]), body)
-    return document(disclosure.scrubbed(model.design.roles.formula.text), body, data, storage.signature(solution))
+    title = disclosure.scrubbed(formula.text)
+    return templating.document(title, disclosure.scrubbed_page(body), data, storage.signature(solution))
+
+
+def _smooths(solution: Solution, disclosure: Disclosure, page_charts: PageCharts) -> _SmoothsSection | None:
+    fitted = curves(solution)
+    if not fitted:
+        return None
+    smooths = solution.model.design.parts.smooths
+    withheld = {smooth.term.name for smooth in smooths if not disclosure.shows_key(smooth.key)}
+    groups = _curves_by_chart([curve for curve in fitted if curve.smooth.name not in withheld])
+    return _SmoothsSection(
+        charts=[page_charts.add(charts.smooth(solution, group)) for group in groups[:_MOST_CHARTS]],
+        has_more=len(groups) > _MOST_CHARTS,
+        withheld=sorted(withheld),
+        tests=summary.smooth_tests(solution),
+        lines=effects.of_straight_lines(solution, disclosure),
+    )
+
+
+def _curves_by_chart(fitted: list[Fitted]) -> list[list[Fitted]]:
+    """Return the curves in groups. A smooth's curves share a chart if they are few, and are no surfaces."""
+    groups = []
+    for _, of_one_smooth in groupby(fitted, lambda curve: curve.smooth.name):
+        group = list(of_one_smooth)
+        if len(group) <= _MOST_CURVES and len(group[0].smooth.splines) == 1:
+            groups.append(group)
+        else:
+            groups += [[curve] for curve in group]
+    return groups
+
+
+def _term_charts(solution: Solution, disclosure: Disclosure) -> Iterator[Chart]:
+    """Yield each term's series or its ranked effects. Only the former name any level."""
+    for k, structure in enumerate(solution.model.terms[:_MOST_CHARTS]):
+        if structure.term.is_temporal and disclosure.shows_term(k):
+            yield charts.series(solution, k, most_points=_MOST_TIMES)
+        elif not structure.sides and not structure.term.is_geostatistical:
+            yield charts.ranked(solution, k, _MOST_RANKS)
+
+
+def _labels(
+    solution: Solution, origin: Origin, mapped: MappedColumn | None, geometry: object, labels: object
+) -> Labels:
+    """Return the levels' labels. They are looked for on the map first, as that takes no reading of the rows."""
+    if mapped is None:
+        check_labels(labels, origin.source, None)
+        return labels_for(solution, origin, labels, None)
+    if mapped.outlines.names and isinstance(labels, str | None):
+        return {mapped.column: dict(zip(mapped.outlines.ids, mapped.outlines.names, strict=True))}
+    check_labels(labels, origin.source, geometry)
+    return labels_for(solution, origin, labels, mapped.column)
+
+
+def _map(solution: Solution, mapped: MappedColumn | None, labels: Labels, disclosure: Disclosure) -> ReportMap | None:
+    """Return the map of the geometry's areas. Without a geometry it is that of the first field, if there is one."""
+    if mapped is not None:
+        return mapping.of_areas(solution, mapped, labels, disclosure)
+    for k, structure in enumerate(solution.model.terms):
+        if structure.term.is_geostatistical:
+            return mapping.of_field(solution, k, labels, with_sites=disclosure.shows_term(k))
+    return None
+
+
+def _unmapped_levels(
+    solution: Solution, report_map: ReportMap | None, labels: Labels, disclosure: Disclosure
+) -> list[LevelTable]:
+    """Return a table of levels for each term that may be shown, and that has none beneath the map."""
+    mapped_terms = [] if report_map is None else [view.term for view in report_map.views]
+    return [
+        table_of(solution, within_limit(level_effects(solution, k)), labels)
+        for k in range(len(solution.model.terms))
+        if disclosure.shows_term(k) and k not in mapped_terms
+    ]
+
+
+def _method(solution: Solution, disclosure: Disclosure, page_charts: PageCharts) -> _MethodSection:
+    provenance = solution.provenance
+    assert provenance is not None
+    versions = ", ".join(f"{name} {version}" for name, version in provenance.versions.items())
+    _, *facts = summary.facts(solution)  # the formula heads the page
+    facts += _row_counts(solution, disclosure)
+    facts.append(("Versions", versions or "not stored with this fit"))
+    shows_progress = solution.history and not solution.converged
+    return _MethodSection(
+        facts=facts,
+        notes=disclosure.notes(warnings=False),
+        moves=None if solution.moves is None else summary.moves_table(solution, solution.moves),
+        charts=[page_charts.add(charts.convergence(solution))] if shows_progress else [],
+        iterations=_iterations(solution) if solution.history else None,
+        call=disclosure.call(provenance.call),
+    )
+
+
+def _row_counts(solution: Solution, disclosure: Disclosure) -> Iterator[tuple[str, str]]:
+    accounting = solution.accounting
+    yield "Source", _SOURCE_WITHHELD if disclosure.withholds else accounting["source"]
+    yield "Rows read", f"{accounting['read']:,}"
+    for reason, count in accounting["dropped"].items():
+        yield f"Dropped: {reason}", f"{count:,}"
+    for name, count in accounting["missing"].items():
+        yield f"Missing in {name}", f"{count:,}"
+    yield "Rows used", f"{accounting['used']:,}"
+    if accounting["cells"] < accounting["used"]:
+        yield "Collapsed to", f"{accounting['cells']:,} cells"
+
+
+def _iterations(solution: Solution) -> Table:
+    history = solution.history
+    rows = by_rows(
+        [f"{number} {row['stage']}" for number, row in enumerate(history, 1)],
+        column([row["criterion"] for row in history], 3),
+        [f"{row['score_norm']:.1e}" if np.isfinite(row["score_norm"]) else "" for row in history],
+        column([row["seconds"] for row in history], 2),
+    )
+    return Table("", ["iteration", "criterion", "score, in std errs", "seconds"], rows)
