@@ -200,7 +200,7 @@ def reserve_for(problem: Problem, method: Method) -> int:
     term = _site_term(problem, method)
     if term is not None:
         check_sites(problem, term)
-    if "system" not in vars(problem):  # its patterns are still to be made, and they alone may be too large
+    if not problem.has_system:  # its patterns are still to be made, and they alone may be too large
         bulks = [bulk for bulk, _ in _bulky_terms(model)]
         patterns = _BYTES_AN_ENTRY * sum(bulk.n_entries for bulk in bulks)
         patterns += _BYTES_AN_ENTRY * len(problem.passes.tables.sparsity.columns)

@@ -1,66 +1,108 @@
-"""Arranging the products of the smooths' B-splines in the blocks that `bands` adds at once."""
+"""Arranging the products of the smooths' B-splines in the blocks that `kernels.smooth_passes` adds at once.
+
+A row's B-splines come in fours, called quads. A block is a quad times four multipliers, or times one.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.kernels.smooth_passes import Blocks
+from bigglmm.passes.sums import Product
 
-Product = tuple[int, int, int]
-"""(kind, number, number), the greater number first."""
-Multiplier = tuple[int, int]
+QUAD = 4
 
 
-class Planner:
-    """first: the number of the first B-spline."""
+class _Multiplier(NamedTuple):
+    """A score or a weight, by its kind, times one of a row's numbers."""
 
-    def __init__(self, first: int) -> None:
-        self._first = first
-        self._quads: dict[tuple[Multiplier, ...], int] = {}
-        self._tables: list[list[tuple[int, tuple[Multiplier, ...]]]] = []
+    kind: int
+    number: int
 
-    def _spline_quad(self, number: int) -> range:
-        return range(start := number - (number - self._first) % 4, start + 4)
 
-    def tables(self, products: Sequence[Product], roomy: bool) -> Iterator[list[Product]]:
-        """For those of one table that have a B-spline: a table of large blocks, and one of small, if either has any.
+class _SplineBlock(NamedTuple):
+    """The numbers of a quad of B-splines, and the one or four multipliers that it meets."""
 
-        roomy: whether it is so small that a block may as well have idle lanes.
-        """
-        wanted: dict[range, dict[Multiplier, None]] = {}
-        for kind, a, b in (product for product in products if product[1] >= self._first):
-            own = [(kind, number) for number in (self._spline_quad(b) if b >= self._first else [b])]
-            wanted.setdefault(self._spline_quad(a), {}).update(dict.fromkeys(own))
+    splines: range
+    multipliers: tuple[_Multiplier, ...]
+
+
+class BlockPlanner:
+    """Collects the blocks of the smooths' tables. The numbers from `first_spline` on are those of B-splines."""
+
+    def __init__(self, first_spline: int) -> None:
+        self._first_spline = first_spline
+        self._tables: list[list[_SplineBlock]] = []
+        self._multiplier_quads: dict[tuple[_Multiplier, ...], int] = {}
+
+    def _is_spline(self, number: int) -> bool:
+        return number >= self._first_spline
+
+    def _quad_index(self, number: int) -> int:
+        return (number - self._first_spline) // QUAD
+
+    def _quad_of(self, number: int) -> range:
+        """Return the numbers of the quad that a B-spline is in."""
+        start = self._first_spline + QUAD * self._quad_index(number)
+        return range(start, start + QUAD)
+
+    def _blocks_of(self, products: Sequence[Product], is_small: bool) -> list[_SplineBlock]:
+        """Return blocks that cover the products that have a B-spline."""
+        needed: dict[range, set[_Multiplier]] = {}
+        for kind, left, right in products:
+            if self._is_spline(left):
+                numbers = self._quad_of(right) if self._is_spline(right) else [right]
+                needed.setdefault(self._quad_of(left), set()).update(_Multiplier(kind, number) for number in numbers)
         blocks = []
-        for quad, found in wanted.items():
-            own = sorted(found, key=lambda multiplier: (multiplier[1] < self._first, multiplier))
-            own += own[-1:] * (-len(own) % 4 if roomy and len(own) % 4 > 1 else 0)
-            whole = len(own) // 4 * 4
-            blocks += [(quad, tuple(own[at : at + 4])) for at in range(0, whole, 4)] + [
-                (quad, (m,)) for m in own[whole:]
-            ]
-        for size in (4, 1):
-            if chosen := [(quad, own) for quad, own in blocks if len(own) == size]:
-                self._tables.append([((quad.start - self._first) // 4, own) for quad, own in chosen])
-                yield [(kind, a, b) for quad, own in chosen for kind, b in own for a in quad]
+        for splines, unordered in needed.items():
+            # The B-splines come first, so that their quads stay whole.
+            multipliers = sorted(unordered, key=lambda multiplier: (not self._is_spline(multiplier.number), multiplier))
+            if is_small and len(multipliers) % QUAD > 1:
+                multipliers += [multipliers[-1]] * (-len(multipliers) % QUAD)
+            n_in_quads = len(multipliers) // QUAD * QUAD
+            blocks += [_SplineBlock(splines, tuple(multipliers[at : at + QUAD])) for at in range(0, n_in_quads, QUAD)]
+            blocks += [_SplineBlock(splines, (multiplier,)) for multiplier in multipliers[n_in_quads:]]
+        return blocks
 
-    def _place(self, own: tuple[Multiplier, ...]) -> tuple[int, int]:
-        """The quad of some multipliers, and the lane of a single one."""
-        if len(own) == 4:
-            return self._quads.setdefault(own, len(self._quads)), -1
-        quad = next((quad for quad in self._quads if own[0] in quad), own * 4)
-        return self._quads.setdefault(quad, len(self._quads)), quad.index(own[0])
+    def tables(self, products: Sequence[Product], *, is_small: bool) -> Iterator[list[Product]]:
+        """Yield the products of new tables for those of one table that have a B-spline.
+
+        One is of blocks with four multipliers, and one of blocks with one, if there are any such. In a small table a
+        block may as well have idle lanes.
+        """
+        blocks = self._blocks_of(products, is_small)
+        for size in (QUAD, 1):
+            chosen = [block for block in blocks if len(block.multipliers) == size]
+            if chosen:
+                self._tables.append(chosen)
+                yield [
+                    Product(kind, spline, number)
+                    for splines, multipliers in chosen
+                    for kind, number in multipliers
+                    for spline in splines
+                ]
+
+    def _quad_and_lane(self, multipliers: tuple[_Multiplier, ...]) -> tuple[int, int]:
+        """Return the number of a quad that has these multipliers, and the lane of a single one or else -1."""
+        quads = self._multiplier_quads
+        if len(multipliers) == QUAD:
+            return quads.setdefault(multipliers, len(quads)), -1
+        (single,) = multipliers
+        quad = next((quad for quad in quads if single in quad), multipliers * QUAD)
+        return quads.setdefault(quad, len(quads)), quad.index(single)
 
     def blocks(self, order: Sequence[int]) -> Blocks:
-        """With the tables that were given in this order."""
-        rows = [
-            (t, 4 * len(own) * j, quad, *self._place(own))
-            for t, given in enumerate(order)
-            for j, (quad, own) in enumerate(self._tables[given])
-        ]
-        multipliers = [
-            [(-1, (own[0][1] - self._first) // 4)] * 4 if own[0][1] >= self._first else own for own in self._quads
-        ]
-        return Blocks(np.array(rows, np.int64), np.array(multipliers, np.int64))
+        """Return the blocks for the compiled loops, with the tables that were yielded put in this order."""
+        rows = []
+        for table, yielded in enumerate(order):
+            for j, (splines, multipliers) in enumerate(self._tables[yielded]):
+                start = QUAD * len(multipliers) * j
+                rows.append((table, start, self._quad_index(splines.start), *self._quad_and_lane(multipliers)))
+        quads = []
+        for quad in self._multiplier_quads:
+            number = quad[0].number
+            quads.append((_Multiplier(-1, self._quad_index(number)),) * QUAD if self._is_spline(number) else quad)
+        return Blocks(np.array(rows, np.int64), np.array(quads, np.int64))

@@ -8,38 +8,45 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigglmm.arrays import Floats
+from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk, ResponseColumns, Segment
 from bigglmm.design.columns import Packed, constant
 from bigglmm.design.scan import Dataset
 from bigglmm.passes.layout import Layout
 from bigglmm.passes.passes import ChunkedRows
 
-SAMPLE = 2**19
+SAMPLE = 2**19  # the fewest rows of a sample
 ROWS_AN_EFFECT = 200
+_MOST_SHARE = 1 / 4  # of the cells, beyond which a sample saves too little
+_RARE = 0.2  # a rate up to which rows are drawn with replacement, as that needs no random number for each
+_SEED_ROWS = 4096  # whose totals seed a segment's draws, so that those depend on the data alone
 
 
-def _draw(chunk: Chunk, zeros: float, others: float) -> tuple[Chunk, None]:
-    """Keeps rows with a total of 0, and the others, at these rates: rare events all stay."""
-    parts = []
+def _draw_rows(rng: np.random.Generator, n_rows: int, rate: float) -> Ints:
+    """Return the sorted numbers of the rows that are drawn at this rate."""
+    if rate >= 1:
+        return np.arange(n_rows)
+    if rate > _RARE:
+        return np.flatnonzero(rng.random(n_rows) < rate)
+    return np.sort(rng.integers(0, n_rows, rng.poisson(rate * n_rows)))
+
+
+def _draw(chunk: Chunk, zero_rate: float, other_rate: float) -> tuple[Chunk, None]:
+    """Keep the rows with a total of 0, and the others, at these rates, so that rare events can all stay."""
+    segments, weights = [], []
     for segment in chunk.segments:
         total = segment.response.total.floats(segment.n)
-        rng = np.random.default_rng([segment.n, zlib.crc32(total[:4096].tobytes())])
-        picks = []
-        for rate, wanted in ((zeros, True), (others, False)):
-            rows = np.flatnonzero(rng.random(segment.n) < rate) if 0.2 < rate < 1 else None
-            if rate >= 1:
-                rows = np.flatnonzero((total == 0) == wanted)
-            elif rows is None:
-                rows = np.sort(rng.integers(0, segment.n, rng.poisson(rate * segment.n)))
-            picks.append(rows[(total[rows] == 0) == wanted])
-        weights = np.repeat([1 / min(zeros, 1), 1 / min(others, 1)], [len(rows) for rows in picks])
-        if len(weights):
-            parts.append((segment.take(np.concatenate(picks)), weights))
-    if not parts:
+        rng = np.random.default_rng([segment.n, zlib.crc32(total[:_SEED_ROWS].tobytes())])
+        zeros = _draw_rows(rng, segment.n, zero_rate)
+        zeros = zeros[total[zeros] == 0]
+        others = np.flatnonzero(total) if other_rate >= 1 else _draw_rows(rng, segment.n, other_rate)
+        others = others[total[others] != 0]
+        if len(zeros) or len(others):
+            segments.append(segment.take(np.concatenate([zeros, others])))
+            weights.append(np.repeat([1 / min(zero_rate, 1), 1 / min(other_rate, 1)], [len(zeros), len(others)]))
+    if not segments:
         return Chunk([]), None
-    weights = np.concatenate([weights for _, weights in parts])
-    return Chunk([_weighted_segment([segment for segment, _ in parts], weights)]), None
+    return Chunk([_weighted_segment(segments, np.concatenate(weights))]), None
 
 
 def _weighted_segment(segments: list[Segment], weights: Floats) -> Segment:
@@ -64,10 +71,10 @@ def _weighted_segment(segments: list[Segment], weights: Floats) -> Segment:
 
 def _extremes(chunk: Chunk, count: int) -> Floats:
     """Return the greatest of each of `count` values, and below those the greatest of their negatives."""
-    found = np.full((2, count), -np.inf)
+    extremes = np.full((2, count), -np.inf)
     for piece in chunk.pieces(needed=()):
-        found = np.maximum(found, [piece.values.max(axis=1), -piece.values.min(axis=1)])
-    return found
+        extremes = np.maximum(extremes, [piece.values.max(axis=1), -piece.values.min(axis=1)])
+    return extremes
 
 
 def _greater(a: Floats, b: Floats) -> Floats:
@@ -80,17 +87,23 @@ def largest_entries(sample: ChunkedRows, layout: Layout, count: int) -> Floats:
     entries = np.ones(layout.size)
     for place in layout.places:
         if 0 <= place.value < count:
-            reach = max(highest[place.value] - place.shift, negated_lowest[place.value] + place.shift)
-            entries[place.columns[place.columns >= 0]] = reach
+            largest = max(highest[place.value] - place.shift, negated_lowest[place.value] + place.shift)
+            entries[place.columns[place.columns >= 0]] = largest
     return entries
 
 
 def draw_sample(dataset: Dataset, rows: ChunkedRows, discrete: bool, size: int, fixed: int) -> ChunkedRows | None:
-    """Enough rows for each of the model's `size` effects, or else of its fixed ones; None if that is a large share."""
-    cells = dataset.sums.cells
-    wanted = next((n for own in (size, fixed) if 4 * (n := max(SAMPLE, ROWS_AN_EFFECT * own)) <= cells), None)
-    if wanted is None:
+    """Return a sample with enough rows for each of the `size` entries of `coef`, or else for its `fixed` ones.
+
+    Return None if even that would be a large share of the cells. Of a discrete response, as many events are kept.
+    """
+    n_cells = dataset.sums.cells
+    candidates = (max(SAMPLE, ROWS_AN_EFFECT * n_columns) for n_columns in (size, fixed))
+    n_wanted = next((n_rows for n_rows in candidates if n_rows <= _MOST_SHARE * n_cells), None)
+    if n_wanted is None:
         return None
-    events = min(dataset.sums.total, cells) if discrete else cells
-    rates = wanted / cells, max(wanted / cells, wanted / max(events, 1))
-    return ChunkedRows(rows.chunks.transform(_draw, *rates, release=False)[0], rows.executor, wanted)
+    n_events = min(dataset.sums.total, n_cells) if discrete else n_cells
+    zero_rate = n_wanted / n_cells
+    other_rate = max(zero_rate, n_wanted / max(n_events, 1))
+    chunks, _ = rows.chunks.transform(_draw, zero_rate, other_rate, release=False)
+    return ChunkedRows(chunks, rows.executor, n_wanted)

@@ -1,4 +1,4 @@
-"""What a task adds its rows to, and what comes back from it."""
+"""What a task adds its rows to, and what comes back from it. `kernels.passes` describes the tables."""
 
 from __future__ import annotations
 
@@ -13,13 +13,14 @@ from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.design.chunk import Chunk
 from bigglmm.families.derivatives import predictor_pairs
 from bigglmm.kernels import passes as kernels
-from bigglmm.kernels import smooth_passes as bands
+from bigglmm.kernels import smooth_passes as smooth_kernels
 
 Spans = list[tuple[int, int]]
+"""Runs of the whole vector of a pass's sums, each as its start and its end."""
 
 
 def score_kind(k: int) -> int:
-    """Return the kind of the products with the k-th predictor's score, which the compiled loops know it by.
+    """Return the kind of the products with the k-th predictor's score, by which the compiled loops know it.
 
     Each predictor's score is followed by its weights with the predictors up to itself.
     """
@@ -31,8 +32,32 @@ def weight_kind(j: int, k: int) -> int:
     return score_kind(max(j, k)) + 1 + min(j, k)
 
 
+class Product(NamedTuple):
+    """A score or a weight, by its kind, times two of a row's numbers, of which the greater comes first."""
+
+    kind: int
+    left: int
+    right: int
+
+
+class BlasProducts(NamedTuple):
+    """The products without a key that one product of matrices makes.
+
+    at: where each is in the sums. left, right: its numbers. It is of the first score if `right` is -1, and otherwise of
+    the first weight.
+    """
+
+    at: Ints
+    left: Ints
+    right: Ints
+
+
 class TableEntries(NamedTuple):
-    """A matrix as the tables would hold it. tables, products: the recipe's, with those that are all 0 switched off."""
+    """A matrix S as the tables would hold it, from which `Recipe.leverage` gives m'S m for each row m.
+
+    tables: flags those of the recipe whose entries are not all 0. products: the recipe's, where those whose entries
+    are all 0 have been given the kind of a score, which the loop passes over.
+    """
 
     values: Floats
     tables: Bools
@@ -40,11 +65,12 @@ class TableEntries(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """The tables, as `kernels.accumulate` takes them.
+    """The tables of a pass, which lie one after the other in one vector of `length` sums.
 
-    block: (place in the sums, number, number) of the products that BLAS makes; with the score if the last is -1.
-    key: that whose tables are so long that a chunk keeps only its own part of them; -1 if none are.
-    banded: how many of the first tables are the smooths', with what `bands` needs for those.
+    tables, products, starts, minors: as the compiled loops take them. blas: the products that those leave to BLAS.
+    long_key: the key whose tables are so long that a chunk keeps only its part of them, or -1.
+    n_kinds: the number of kinds of score and weight that the products need.
+    n_banded: how many of the first tables are the smooths'. smooths: what their loops need.
     """
 
     tables: Ints
@@ -52,56 +78,75 @@ class Recipe(NamedTuple):
     starts: Ints
     minors: Ints
     length: int
-    block: Ints
-    key: int
+    blas: BlasProducts
+    long_key: int
     n_kinds: int
-    banded: int = 0
-    smooths: tuple[bands.Smooths, bands.Blocks] | None = None
+    n_banded: int = 0
+    smooths: tuple[smooth_kernels.Smooths, smooth_kernels.Blocks] | None = None
 
-    def for_bands(self, *last: Floats) -> tuple[Any, ...]:
-        """The arguments that both of its loops take, from the tables on, and then these."""
+    def smooth_arguments(self, *last: Floats) -> tuple[Any, ...]:
+        """Return the arguments that both loops of the smooths take, from the tables on, and then these."""
         assert self.smooths is not None
         smooths, blocks = self.smooths
-        rooms = (
+        workspaces = (
             *kernels.workspace(),
-            bands.workspace(smooths.quads),
-            bands.workspace(len(blocks.multipliers)),
-            np.zeros((self.n_kinds, bands.RUN)),
+            smooth_kernels.workspace(smooths.quads),
+            smooth_kernels.workspace(len(blocks.multipliers)),
+            np.zeros((self.n_kinds, smooth_kernels.RUN)),
         )
-        return self.tables, self.starts, self.minors, *smooths, *blocks, *rooms, *last
+        return self.tables, self.starts, self.minors, *smooths, *blocks, *workspaces, *last
 
     def leverage(self, codes: Ints, numbers: Floats, entries: TableEntries) -> Floats:
-        h, tables = np.zeros(codes.shape[1]), self.tables[self.banded :][entries.tables[self.banded :]]
+        """Return m'S m for each row m of the first predictor's design: its variance, if S is a covariance."""
+        h = np.zeros(codes.shape[1])
         if self.smooths is not None:
-            images = bands.workspace(self.smooths[0].quads)
-            bands.gather(codes, numbers, *self.for_bands(images, entries.values, h))
-        kernels.gather(codes, numbers, tables, entries.products, *self[2:4], kernels.workspace()[0], entries.values, h)
-        if len(at := self.block[0]) and entries.values[at].any():
-            numbers = numbers[: self.block[1].max() + 1]
-            matrix = np.zeros((len(numbers), len(numbers) + 1))
-            matrix[self.block[1], self.block[2]] = entries.values[at]
+            smooths, _ = self.smooths
+            images = smooth_kernels.workspace(smooths.quads)
+            smooth_kernels.gather(codes, numbers, *self.smooth_arguments(images, entries.values, h))
+        tables = self.tables[self.n_banded :][entries.tables[self.n_banded :]]
+        cells, _ = kernels.workspace()
+        kernels.gather(codes, numbers, tables, entries.products, self.starts, self.minors, cells, entries.values, h)
+        at, left, right = self.blas
+        if len(at) and entries.values[at].any():
+            numbers = numbers[: left.max() + 1]
+            matrix = np.zeros((len(numbers), len(numbers) + 1))  # the last column takes the score's products
+            matrix[left, right] = entries.values[at]
             h += np.einsum("ij,ij->j", matrix[:, :-1] @ numbers, numbers)
         return h
 
+    def _cells_within(self, table: Ints, low: int, high: int) -> tuple[int, int]:
+        """Return the first of a table's cells for a range of its major key's codes, and the end of those cells."""
+        index = table[kernels.TABLE_INDEX]
+        if index < 0:
+            return low * int(table[kernels.TABLE_N_MINORS]), high * int(table[kernels.TABLE_N_MINORS])
+        starts = self.starts[index:]
+        return int(starts[low] - starts[0]), int(starts[high] - starts[0])
+
     def within(self, low: int, high: int) -> tuple[Recipe, Spans]:
-        """For rows with these codes of the key; and where in the whole sums each of its tables lies."""
-        tables, block, spans, length = self.tables.copy(), self.block.copy(), [], 0
-        for table, end in zip(tables, [*self.tables[1:, 4].tolist(), self.length], strict=True):
-            major, _, width, place, start, _, count, _ = table.tolist()
-            if major == self.key:
-                own = self.starts[place:]
-                first, last = (low * width, high * width) if place < 0 else own[[low, high]] - own[0]
-                table[7], start, end = first, start + first * count, start + last * count
+        """Return the recipe for rows with this range of the long key's codes, and its tables' places in the whole."""
+        tables = self.tables.copy()
+        starts = self.tables[:, kernels.TABLE_START].tolist()
+        blas = self.blas
+        spans = []
+        length = 0
+        for table, start, end in zip(tables, starts, [*starts[1:], self.length], strict=True):
+            major = table[kernels.TABLE_MAJOR]
+            if major == self.long_key:
+                first, last = self._cells_within(table, low, high)
+                n_products = int(table[kernels.TABLE_N_PRODUCTS])
+                table[kernels.TABLE_FIRST_CELL] = first
+                start, end = start + first * n_products, start + last * n_products
             elif major < 0:
-                block[0] += length - start
+                blas = blas._replace(at=blas.at + (length - start))
             spans.append((start, end))
-            table[4], length = length, length + end - start
-        return self._replace(tables=tables, block=block, length=length), spans
+            table[kernels.TABLE_START] = length
+            length += end - start
+        return self._replace(tables=tables, blas=blas, length=length), spans
 
 
 @dataclass(frozen=True, eq=False)
 class TableSums:
-    """The tables of some chunks. parts: spans of them, and the values in those."""
+    """The tables of some chunks, whose whole vector has this length. parts: spans of it, with the values in those."""
 
     length: int
     parts: list[tuple[Spans, Floats]]
@@ -111,13 +156,19 @@ class TableSums:
         return sum(values.nbytes for _, values in self.parts)
 
     def __add__(self, other: TableSums) -> TableSums:
+        """The parts are only listed, until they would take twice the space of the whole."""
         both = TableSums(self.length, self.parts + other.parts)
-        return both if both.nbytes < 16 * self.length else TableSums(self.length, [([(0, self.length)], both.whole)])
+        if both.nbytes < 2 * self.length * np.dtype(float).itemsize:
+            return both
+        return TableSums(self.length, [([(0, self.length)], both.whole)])
 
     @cached_property
     def whole(self) -> Floats:
-        if len(self.parts) == 1 and len(self.parts[0][1]) == self.length:
-            return self.parts[0][1]
+        """The sum of the parts."""
+        if len(self.parts) == 1:
+            _, values = self.parts[0]
+            if len(values) == self.length:
+                return values
         whole = np.zeros(self.length)
         for spans, values in self.parts:
             for start, end in spans:
@@ -127,15 +178,31 @@ class TableSums:
 
 
 class Accumulator:
-    """The tables of one chunk, while its rows are added."""
+    """The tables of one chunk, while its rows are added. `sums` holds what has been added so far."""
 
     def __init__(self, recipe: Recipe, chunk: Chunk) -> None:
-        self._recipe, spans = recipe, [(0, recipe.length)]
-        if recipe.key >= 0:
-            self._recipe, spans = recipe.within(*chunk.extent(recipe.key) if chunk.segments else (0, 0))
-        self._values = bands.aligned(self._recipe.length) if recipe.banded else np.zeros(self._recipe.length)
-        self._room = kernels.workspace()
+        self._recipe = recipe
+        spans = [(0, recipe.length)]
+        if recipe.long_key >= 0:
+            low, high = chunk.extent(recipe.long_key) if chunk.segments else (0, 0)
+            self._recipe, spans = recipe.within(low, high)
+        length = self._recipe.length
+        self._values = smooth_kernels.aligned(length) if recipe.n_banded else np.zeros(length)
+        self._workspace = kernels.workspace()
         self.sums = TableSums(recipe.length, [(spans, self._values)])
+
+    def add(self, codes: Ints, numbers: Floats, scores: Sequence[Floats], weights: Sequence[Floats]) -> None:
+        """Add rows with their K scores, and their weights in the order of `predictor_pairs`. Those left off are 0."""
+        recipe = self._recipe
+        rows = codes, numbers, scores[0], weights[0], self._further_kinds(scores, weights)
+        if recipe.n_banded:
+            smooth_kernels.accumulate(*rows, *recipe.smooth_arguments(self._values))
+        tables = recipe.tables[recipe.n_banded :], recipe.products, recipe.starts, recipe.minors
+        kernels.accumulate(*rows, *tables, *self._workspace, self._values)
+        at, left, right = recipe.blas
+        if len(at):
+            numbers = numbers[: left.max() + 1]
+            self._values[at] += np.column_stack([_weighted_gram(numbers, weights[0]), numbers @ scores[0]])[left, right]
 
     def add_scores(self, codes: Ints, numbers: Floats, scores: Sequence[Floats]) -> None:
         """Add rows to tables of which only the score will be read."""
@@ -146,32 +213,21 @@ class Accumulator:
         self.add(codes, numbers, weights[:1], weights)
 
     def _further_kinds(self, scores: Sequence[Floats], weights: Sequence[Floats]) -> Floats:
-        """Return the further predictors' scores and weights as rows, by their kind less the first predictor's two."""
-        if self._recipe.n_kinds == 2:
+        """Return the further predictors' scores and weights as rows, in the order of their kinds."""
+        n_further = self._recipe.n_kinds - kernels.FURTHER
+        if not n_further:
             return np.zeros((1, 0))
         by_kind = {score_kind(k): score for k, score in enumerate(scores)}
-        by_kind |= {weight_kind(*pair): w for pair, w in zip(predictor_pairs(len(weights)), weights, strict=False)}
-        further = np.empty((self._recipe.n_kinds - 2, len(scores[0])))
-        for kind, row in enumerate(further, 2):
+        pairs = predictor_pairs(len(weights))  # which are at least as many as the weights
+        by_kind |= {weight_kind(j, k): weight for (j, k), weight in zip(pairs, weights, strict=False)}
+        further = np.empty((n_further, len(scores[0])))
+        for kind, row in enumerate(further, kernels.FURTHER):
             row[:] = by_kind.get(kind, 0)
         return further
 
-    def add(self, codes: Ints, numbers: Floats, scores: Sequence[Floats], weights: Sequence[Floats]) -> None:
-        """Add rows with their K scores, and their weights in the order of `predictor_pairs`. Those left off are 0."""
-        recipe = self._recipe
-        score, weight = scores[0], weights[0]
-        rows = codes, numbers, score, weight, self._further_kinds(scores, weights)
-        if recipe.banded:
-            bands.accumulate(*rows, *recipe.for_bands(self._values))
-        kernels.accumulate(*rows, recipe.tables[recipe.banded :], *recipe[1:4], *self._room, self._values)
-        if self._recipe.block.size:
-            at, a, b = self._recipe.block
-            numbers = numbers[: a.max() + 1]
-            self._values[at] += np.column_stack([_products(numbers, weight), numbers @ score])[a, b]
 
-
-def _products(numbers: Floats, weight: Floats) -> Floats:
-    """Where no weight is negative, the product of a matrix with itself takes half the work."""
+def _weighted_gram(numbers: Floats, weight: Floats) -> Floats:
+    """Return the weighted products of some numbers. Without a negative weight, symmetry saves half the work."""
     if not weight.min() >= 0:
         return (numbers * weight) @ numbers.T
     scaled = numbers * np.sqrt(weight)
@@ -179,7 +235,7 @@ def _products(numbers: Floats, weight: Floats) -> Floats:
 
 
 class PassSums(NamedTuple):
-    """A task's result: some tables, and some numbers of its own."""
+    """A task's result: some tables, and some further sums."""
 
     tables: list[TableSums]
     scalars: Floats

@@ -1,39 +1,47 @@
-"""The sums that a pass keeps, and how they become a score and a Gram matrix.
+"""The tables that a pass keeps, and how their sums become a score and a Gram matrix.
 
-Two slots meet in a table over their keys' codes, which sums the product of their numbers. A sum over fewer
-keys is a margin of such a table, so each product is added only to tables that no other one covers.
+Two places meet in a table over their keys' codes, which sums the product of their numbers. A sum over fewer keys is a
+margin of such a table, so each product is added only to tables that no other one covers.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import filterfalse
+from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.kernels.passes import transfer
+from bigglmm.kernels import passes as kernels
 from bigglmm.kernels.smooth_passes import Blocks
 from bigglmm.linalg.indexing import compress_rows
-from bigglmm.passes.blocks import Planner, Product
+from bigglmm.passes.blocks import QUAD, BlockPlanner
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.passes.layout import Layout, Place
-from bigglmm.passes.sums import Recipe, TableEntries, TableSums, score_kind, weight_kind
+from bigglmm.passes.sums import BlasProducts, Product, Recipe, TableEntries, TableSums, score_kind, weight_kind
 
 Keys = tuple[int, ...]
+ObservedPairs = Callable[[int, int], Ints]
+"""From two keys a and b to the sorted numbers code_a * size_b + code_b of their codes that occur together."""
 
-_DENSE_CELLS = 2**22
+_DENSE_CELLS = 2**22  # beyond which a table has only the cells that occur
 _CHEAP_CELLS = 2**12  # a table that stays in cache
 _MARGIN_CELLS = 2**16  # the largest table that also serves through its margins
 _BLOCK_PRODUCTS = 21  # of two numbers without a key, as six covariates have, from which BLAS is quicker
 _LONG = 2**17  # numbers in the tables of one key, from which a chunk returns only its part
+_MOST_INT32 = 2**30  # positions, up to which the links are 32-bit
 
 
 @dataclass(eq=False)
 class _ProductTable:
+    """A table over no, one or two keys, with the products that each of its cells sums.
+
+    observed: the cells that rows have, if only those are read. start: where the table begins in the sums.
+    """
+
     keys: Keys
     shape: tuple[int, ...]
     observed: Ints | None
@@ -41,192 +49,310 @@ class _ProductTable:
     start: int = 0
 
     @property
-    def compressed(self) -> bool:
+    def is_compressed(self) -> bool:
         return self.observed is not None and math.prod(self.shape) > _DENSE_CELLS
 
     @property
-    def cells(self) -> int:
-        return len(self.observed) if self.observed is not None and self.compressed else math.prod(self.shape)
+    def n_cells(self) -> int:
+        return len(self.observed) if self.observed is not None and self.is_compressed else math.prod(self.shape)
+
+    @property
+    def length(self) -> int:
+        return self.n_cells * len(self.products)
 
     @cached_property
-    def places(self) -> dict[Product, int]:
+    def position_in_cell(self) -> dict[Product, int]:
         return {product: j for j, product in enumerate(self.products)}
 
     @cached_property
-    def _read(self) -> tuple[Ints, dict[int, Ints]]:
-        numbers = np.arange(self.cells) if self.observed is None else self.observed
-        codes = np.divmod(numbers, self.shape[1]) if len(self.keys) == 2 else (numbers,)
-        cells = np.arange(self.cells) if self.compressed else numbers
-        return self.start + cells * len(self.products), dict(zip(self.keys, codes, strict=False))
+    def _cell_starts(self) -> Ints:
+        """Where each cell that is read begins in the sums."""
+        cells = np.arange(self.n_cells) if self.observed is None or self.is_compressed else self.observed
+        return self.start + cells * len(self.products)
 
-    def at(self, product: Product, kind: type) -> Ints:
-        """Where a product's sums are."""
-        return np.add(self._read[0], self.places[product], dtype=kind, casting="unsafe")
+    @cached_property
+    def _codes(self) -> dict[int, Ints]:
+        """The codes of both keys in each cell that is read."""
+        cells = np.arange(self.n_cells) if self.observed is None else self.observed
+        return dict(zip(self.keys, np.divmod(cells, self.shape[1]), strict=True))
+
+    def sums_of(self, product: Product, dtype: type) -> Ints:
+        """Return where a product's sum is in each cell that is read."""
+        return np.add(self._cell_starts, self.position_in_cell[product], dtype=dtype, casting="unsafe")
 
     def columns(self, place: Place) -> Ints:
-        """The position in x that a slot has in each cell."""
+        """Return the position in `coef` that a place has in each cell that is read."""
         if place.key < 0:
-            return place.columns.repeat(len(self._read[0]))
-        return place.columns if len(self.keys) == 1 else place.columns.take(self._read[1][place.key])
+            return place.columns.repeat(len(self._cell_starts))
+        return place.columns if len(self.keys) == 1 else place.columns.take(self._codes[place.key])
+
+
+class _Need(NamedTuple):
+    """A sum that is needed, over some keys. It is a place's score if `other` is -1, and else two places' weight."""
+
+    place: int
+    other: int
+    keys: Keys
+    product: Product
+
+
+Homes = dict[tuple[Keys, Product], _ProductTable]
+"""The table from which each needed sum is read."""
+
+
+class _Links(NamedTuple):
+    """Each of the tables' sums at a source is added to an array's entry at its target."""
+
+    sources: Ints
+    targets: Ints
+
+    def forward(self, sums: Floats, size: int) -> Floats:
+        return kernels.transfer((self.sources, self.targets), sums, size)
+
+    def backward(self, entries: Floats, size: int) -> Floats:
+        """Return the adjoint of `forward`, which gives each sum the entries that it is added to."""
+        return kernels.transfer((self.targets, self.sources), entries, size)
 
 
 class ProductTables:
-    """pairs(a, b): the sorted numbers a * size + b of the codes of two keys that occur together."""
+    """The recipe of a layout's tables, and the links from their sums to the score and the Gram matrix.
 
-    def __init__(self, layout: Layout, pairs: Callable[[int, int], Ints] | None) -> None:
-        """Without `pairs`, only the score is kept."""
+    Without `pairs`, only the score is kept.
+    """
+
+    def __init__(self, layout: Layout, pairs: ObservedPairs | None) -> None:
         self.layout = layout
-        needs = list(_needs(layout, second=pairs is not None))
-        tables, home = _choose(layout, needs, pairs)
-        (banded, blocks), length = _banded(layout, tables, home) if layout.bases else ([], None), 0
+        needs = list(_needs(layout, with_gram=pairs is not None))
+        tables, homes = _choose_tables(layout, needs, pairs)
+        banded, blocks = _move_splines(layout, tables, homes) if layout.bases else ([], None)
         tables = banded + [table for table in tables if table.products]
-        for table in tables:
-            table.start, length = length, length + table.cells * len(table.products)
-        self.recipe = _recipe(tables, length, {place.key for place in layout.places} - {j.key for j in layout.joined})
+        self.recipe = _recipe(layout, tables)
         if layout.smooths is not None and blocks is not None:
-            self.recipe = self.recipe._replace(banded=len(banded), smooths=(layout.smooths, blocks))
-        m, p = layout.n_sparse, layout.n_dense
-        kind: type[np.integer] = np.int32 if layout.size * p + 4 * length < 2**30 else np.int64
-        none: Ints = np.zeros(0, kind)
-        firsts, outer, inner = ([[none] * n] for n in (2, 2, 3))
-        self._sparse = np.zeros(len(tables), bool), np.multiply(self.recipe.products, [0, 1, 1], dtype=np.int64)
-        least = [place.columns.min(initial=0) for place in layout.places]
-        sparse = {s for s, place in enumerate(layout.places) if layout.is_sparse(place)}
-        for s, t, keys, product in needs:
-            table = home[keys, product]
-            at, i = table.at(product, kind), table.columns(layout.places[s])
-            if t < 0:
-                firsts.append(_where(i >= 0, at, i) if least[s] < 0 else [at, i])
+            self.recipe = self.recipe._replace(n_banded=len(banded), smooths=(layout.smooths, blocks))
+
+        # As in `TableEntries`, for a matrix that is 0 outside ZtWZ.
+        self._tables_of_ZtWZ = np.zeros(len(tables), bool)
+        self._products_of_ZtWZ = self.recipe.products.copy()
+        self._products_of_ZtWZ[:, kernels.PRODUCT_KIND] = kernels.SCORE
+        self._link(needs, tables, homes)
+
+    def _mark_in_ZtWZ(self, row: int, position_in_cell: int) -> None:
+        self._tables_of_ZtWZ[row] = True
+        product = self.recipe.tables[row, kernels.TABLE_FIRST_PRODUCT] + position_in_cell
+        self._products_of_ZtWZ[product, kernels.PRODUCT_KIND] = kernels.WEIGHT
+
+    def _link(self, needs: list[_Need], tables: list[_ProductTable], homes: Homes) -> None:
+        """Find the links to the score, to ZtWZ with its pattern, and to the dense columns of the upper triangle."""
+        places, n_sparse, n_dense = self.layout.places, self.layout.n_sparse, self.layout.n_dense
+        is_small = self.layout.size * n_dense + 4 * self.recipe.length < _MOST_INT32
+        dtype: type[np.integer] = np.int32 if is_small else np.int64
+        has_gaps = [place.columns.min(initial=0) < 0 for place in places]
+        is_sparse = [self.layout.is_sparse(place) for place in places]
+        empty: Ints = np.zeros(0, dtype)
+        to_score = [[empty, empty]]
+        to_dense = [[empty, empty]]
+        to_sparse = [[empty, empty, empty]]
+        for place, other, keys, product in needs:
+            table = homes[keys, product]
+            at = table.sums_of(product, dtype)
+            i = table.columns(places[place])
+            if other < 0:
+                to_score.append(_where(i >= 0, at, i) if has_gaps[place] else [at, i])
                 continue
-            j = table.columns(layout.places[t])
-            low, high = (i, j) if s == t else (np.minimum(i, j), np.maximum(i, j))
-            if min(least[s], least[t]) < 0:
+            j = table.columns(places[other])
+            low, high = (i, j) if place == other else (np.minimum(i, j), np.maximum(i, j))
+            if has_gaps[place] or has_gaps[other]:
                 at, low, high = _where(low >= 0, at, low, high)
-            if s in sparse and t in sparse:
-                inner.append(_where(high < m, at, low, high))
-                row = tables.index(table)
-                self._sparse[0][row], self._sparse[1][self.recipe.tables[row, 5] + table.places[product], 0] = True, 1
-                at, low, high = _where(high >= m, at, low, high)
-            outer.append([at, low.astype(kind, copy=False) * p + (high - m)])
-        self._score, self._outer, (at, i, j) = (_joined(parts, kind) for parts in (firsts, outer, inner))
-        own, off = np.arange(m, dtype=kind), i != j
-        self.sparsity = Sparsity(*compress_rows(np.append(i[off], own), np.append(j[off], own), m))
-        self._inner = [at, self.sparsity.locate(i, j).astype(kind)]
+            if is_sparse[place] and is_sparse[other]:
+                to_sparse.append(_where(high < n_sparse, at, low, high))
+                self._mark_in_ZtWZ(tables.index(table), table.position_in_cell[product])
+                at, low, high = _where(high >= n_sparse, at, low, high)
+            to_dense.append([at, low.astype(dtype, copy=False) * n_dense + (high - n_sparse)])
+
+        self._to_score = _Links(*_concatenated(to_score, dtype))
+        self._to_dense = _Links(*_concatenated(to_dense, dtype))
+        at, i, j = _concatenated(to_sparse, dtype)
+        diagonal = np.arange(n_sparse, dtype=dtype)
+        is_off = i != j
+        self.sparsity = Sparsity(
+            *compress_rows(np.append(i[is_off], diagonal), np.append(j[is_off], diagonal), n_sparse)
+        )
+        self._to_sparse = _Links(at, self.sparsity.locate(i, j).astype(dtype))
 
     def score(self, sums: TableSums) -> Floats:
-        return transfer(self._score, sums.whole, self.layout.size)
+        return self._to_score.forward(sums.whole, self.layout.size)
 
     def gram(self, sums: TableSums) -> Gram:
-        m, p = self.layout.n_sparse, self.layout.n_dense
-        inner = transfer(self._inner, sums.whole, len(self.sparsity.columns))
-        outer = transfer(self._outer, sums.whole, (m + p) * p).reshape(m + p, p)
-        corner = outer[m:] + outer[m:].T
-        corner.flat[:: p + 1] /= 2
-        return Gram(self.sparsity, inner, outer[:m], corner)
+        size, n_sparse, n_dense = self.layout.size, self.layout.n_sparse, self.layout.n_dense
+        ZtWZ = self._to_sparse.forward(sums.whole, len(self.sparsity.columns))
+        upper = self._to_dense.forward(sums.whole, size * n_dense).reshape(size, n_dense)
+        XtWX = upper[n_sparse:] + upper[n_sparse:].T
+        XtWX.flat[:: n_dense + 1] /= 2
+        return Gram(self.sparsity, ZtWZ, upper[:n_sparse], XtWX)
 
     def entries(self, matrix: Gram) -> TableEntries:
-        """The entries with which `Recipe.leverage` gives m' S m for each row m, from S on the Gram's pattern."""
-        inner = 2 * matrix.ZtWZ
-        inner[self.sparsity.starts[:-1]] /= 2
-        entries = transfer(self._inner[::-1], inner, self.recipe.length)
+        """Return a matrix on the Gram's pattern as `Recipe.leverage` takes it. An entry off the diagonal is two."""
+        sparse = 2 * matrix.ZtWZ
+        sparse[self.sparsity.starts[:-1]] /= 2
+        values = self._to_sparse.backward(sparse, self.recipe.length)
         if not matrix.XtWX.any():
-            return TableEntries(entries, *self._sparse)
-        outer = 2 * np.concatenate([matrix.ZtWX, matrix.XtWX - np.diag(matrix.XtWX.diagonal() / 2)])
-        entries += transfer(self._outer[::-1], outer.ravel(), self.recipe.length)
-        return TableEntries(entries, self._sparse[0] | True, self.recipe.products)
+            return TableEntries(values, self._tables_of_ZtWZ, self._products_of_ZtWZ)
+        dense = 2 * np.concatenate([matrix.ZtWX, matrix.XtWX - np.diag(matrix.XtWX.diagonal() / 2)])
+        values += self._to_dense.backward(dense.ravel(), self.recipe.length)
+        return TableEntries(values, np.ones(len(self.recipe.tables), bool), self.recipe.products)
 
 
 def _where(keep: Bools, *arrays: Ints) -> list[Ints]:
+    """Return the flagged entries of some arrays, without a copy if that is all of them."""
     return list(arrays) if keep.all() else [array[keep] for array in arrays]
 
 
-def _joined(parts: list[list[Ints]], kind: type) -> list[Ints]:
-    return [np.concatenate(own, dtype=kind) for own in zip(*parts, strict=True)]
+def _concatenated(parts: list[list[Ints]], dtype: type) -> list[Ints]:
+    """Return the concatenation of the parts' first arrays, of their second arrays, and so on."""
+    return [np.concatenate(arrays, dtype=dtype) for arrays in zip(*parts, strict=True)]
 
 
-def _needs(layout: Layout, second: bool) -> Iterator[tuple[int, int, Keys, Product]]:
-    """Of two keys the larger comes first, as the rows may be in its order."""
-    numbers, rank = layout.numbered(), {place.key: (-len(place.columns), place.key) for place in layout.places}
-    for s, one in enumerate(layout.places):
-        yield s, -1, (one.key,) if one.key >= 0 else (), (score_kind(one.predictor), numbers[s], -1)
-        for t, other in enumerate(layout.places[s:] if second else (), s):
-            (low, high), kind = sorted((numbers[s], numbers[t])), weight_kind(one.predictor, other.predictor)
-            yield s, t, tuple(sorted({one.key, other.key} - {-1}, key=rank.__getitem__)), (kind, high, low)
+def _needs(layout: Layout, *, with_gram: bool) -> Iterator[_Need]:
+    """Yield the sums that the score needs, and those that the Gram matrix does if it is wanted."""
+    numbers = layout.numbered()
+    sizes = layout.key_sizes
+
+    def keys_of(*places: Place) -> Keys:
+        """The larger key comes first, as the rows may be in its order."""
+        return tuple(sorted({place.key for place in places} - {-1}, key=lambda key: (-sizes[key], key)))
+
+    for s, place in enumerate(layout.places):
+        yield _Need(s, -1, keys_of(place), Product(score_kind(place.predictor), numbers[s], -1))
+        if with_gram:
+            for t, other in enumerate(layout.places[s:], s):
+                kind = weight_kind(place.predictor, other.predictor)
+                product = Product(kind, max(numbers[s], numbers[t]), min(numbers[s], numbers[t]))
+                yield _Need(s, t, keys_of(place, other), product)
 
 
-def _choose(
-    layout: Layout, needs: Sequence[tuple[int, int, Keys, Product]], pairs: Callable[[int, int], Ints] | None
-) -> tuple[list[_ProductTable], dict[tuple[Keys, Product], _ProductTable]]:
-    sizes = {place.key: len(place.columns) for place in layout.places}
-    inner = {place.key for place in layout.places if layout.is_sparse(place)}
-    curved = {basis.key for basis in layout.bases}
+def _empty_tables(layout: Layout, needs: Sequence[_Need], pairs: ObservedPairs | None) -> dict[Keys, _ProductTable]:
+    """Return a table without products for each set of keys that a sum is needed over."""
+    sizes = layout.key_sizes
+    sparse_keys = {place.key for place in layout.places if layout.is_sparse(place)}
+    smooth_keys = {basis.key for basis in layout.bases}
+    tables = {}
+    for keys in dict.fromkeys(need.keys for need in needs):
+        shape = tuple(sizes[key] for key in keys)
+        only_observed = len(keys) == 2 and (set(keys) <= sparse_keys or math.prod(shape) > _DENSE_CELLS)
+        # The smooths' part of the system is dense, so there a small table's empty cells cost nothing.
+        if smooth_keys.intersection(keys) and math.prod(shape) <= _MARGIN_CELLS:
+            only_observed = False
+        tables[keys] = _ProductTable(keys, shape, pairs(*keys) if pairs and only_observed else None, [])
+    return tables
+
+
+def _choose_tables(
+    layout: Layout, needs: Sequence[_Need], pairs: ObservedPairs | None
+) -> tuple[list[_ProductTable], Homes]:
+    """Put each product in as few tables as give all the sums of it that are needed."""
+    tables = _empty_tables(layout, needs, pairs)
+    cheap = [table for table in tables.values() if len(table.keys) == 2 and table.n_cells <= _CHEAP_CELLS]
     wanted: dict[Product, dict[Keys, None]] = {}
-    tables: dict[Keys, _ProductTable] = {}
-    for _, _, keys, product in needs:
-        wanted.setdefault(product, {})[keys] = None
-        if keys not in tables:
-            shape = tuple(sizes[key] for key in keys)
-            sparse = len(keys) == 2 and (set(keys) <= inner or shape[0] * shape[1] > _DENSE_CELLS)
-            # The smooths' part of the system is dense, so there a small table's empty cells cost nothing.
-            sparse &= not (curved.intersection(keys) and math.prod(shape) <= _MARGIN_CELLS)
-            tables[keys] = _ProductTable(keys, shape, pairs(*keys) if pairs and sparse else None, [])
-    home: dict[tuple[Keys, Product], _ProductTable] = {}
-    cheap = [table for table in tables.values() if len(table.keys) == 2 and table.cells <= _CHEAP_CELLS]
-    for product, sets in wanted.items():
+    for need in needs:
+        wanted.setdefault(need.product, {})[need.keys] = None
+
+    homes: Homes = {}
+    for product, key_sets in wanted.items():
         used: list[_ProductTable] = []
-        for keys in sorted(sets, key=len, reverse=True):
-            covering = [t for t in used if set(keys) <= set(t.keys) and t.cells <= _MARGIN_CELLS]
-            if not covering:
-                left = {k[0] for k in sets if len(k) == 1 and not any(k[0] in t.keys for t in used)}
-                shared = (t for t in cheap if len(keys) == 1 and keys[0] in t.keys and set(t.keys) <= left)
-                covering = [next(shared, tables[keys])]
-                covering[0].products.append(product)
-                used += covering
-            home[keys, product] = min(covering, key=lambda table: table.cells)
-    return [table for table in tables.values() if table.products], home
+        for keys in sorted(key_sets, key=len, reverse=True):
+            covering = [table for table in used if set(keys) <= set(table.keys) and table.n_cells <= _MARGIN_CELLS]
+            if covering:
+                homes[keys, product] = min(covering, key=lambda table: table.n_cells)
+                continue
+            home = tables[keys]
+            if len(keys) == 1:  # one cheap table of two keys serves for the sums over each of them
+                unserved = {key for other in key_sets if len(other) == 1 for key in other}
+                unserved -= {key for table in used for key in table.keys}
+                home = next((table for table in cheap if keys[0] in table.keys and set(table.keys) <= unserved), home)
+            home.products.append(product)
+            used.append(home)
+            homes[keys, product] = home
+    return [table for table in tables.values() if table.products], homes
 
 
-def _banded(
-    layout: Layout, tables: list[_ProductTable], home: dict[tuple[Keys, Product], _ProductTable]
-) -> tuple[list[_ProductTable], Blocks]:
-    """Moves the products of the smooths' B-splines to tables of their own, in blocks."""
-    planner, moved = Planner(len(layout.shifted)), dict[tuple[_ProductTable, Product], _ProductTable]()
-    found = []
+def _move_splines(layout: Layout, tables: list[_ProductTable], homes: Homes) -> tuple[list[_ProductTable], Blocks]:
+    """Move the products of the smooths' B-splines to new tables, and return those with their blocks."""
+    planner = BlockPlanner(first_spline=len(layout.shifted))
+    banded = []
+    moved: dict[tuple[_ProductTable, Product], _ProductTable] = {}
     for table in tables:
-        for products in planner.tables(table.products, roomy=table.cells <= _CHEAP_CELLS):
-            found.append(replace(table, products=products))
-            moved |= {(table, product): found[-1] for product in products}
+        for products in planner.tables(table.products, is_small=table.n_cells <= _CHEAP_CELLS):
+            banded.append(replace(table, products=products))
+            moved |= {(table, product): banded[-1] for product in products}
         table.products = [product for product in table.products if (table, product) not in moved]
-    home |= {need: moved.get((table, need[1]), table) for need, table in home.items()}
-    order = sorted(range(len(found)), key=lambda t: len(found[t].products) % 16 > 0)  # those of whole cache lines first
-    return [found[t] for t in order], planner.blocks(order)
+    for (keys, product), table in homes.items():
+        homes[keys, product] = moved.get((table, product), table)
+    # The tables whose cells are whole cache lines come first, so that they stay aligned.
+    order = sorted(range(len(banded)), key=lambda t: len(banded[t].products) % QUAD**2 > 0)
+    return [banded[t] for t in order], planner.blocks(order)
 
 
-def _recipe(tables: list[_ProductTable], length: int, stored: Container[int]) -> Recipe:
-    rows: list[tuple[int, ...]] = []
+def _suits_blas(product: Product) -> bool:
+    """Tell whether a product is the first weight times two numbers, or the first score times one."""
+    if product.kind == kernels.WEIGHT:
+        return product.right >= 0
+    return product.kind == kernels.SCORE and product.left >= 0
+
+
+def _leave_to_blas(table: _ProductTable) -> list[Product]:
+    """Move the products that BLAS is to make to the end of a table's list, and return them."""
+    if table.keys:
+        return []
+    products = [product for product in table.products if _suits_blas(product)]
+    if sum(product.kind == kernels.WEIGHT for product in products) < _BLOCK_PRODUCTS:
+        return []
+    table.products = [product for product in table.products if not _suits_blas(product)] + products
+    return products
+
+
+def _long_key(layout: Layout, tables: list[_ProductTable]) -> int:
+    """Return the largest major key of the long tables, if the chunks hold its codes, and otherwise -1."""
+    long = [table for table in tables if table.keys and table.length >= _LONG]
+    if not long:
+        return -1
+    key = max(long, key=lambda table: table.shape[0]).keys[0]
+    return -1 if any(joined.key == key for joined in layout.joined) else key
+
+
+def _recipe(layout: Layout, tables: list[_ProductTable]) -> Recipe:
+    """Lay the tables out one after the other, and describe them for the compiled loops."""
+    records = np.zeros((len(tables), kernels.TABLE_COLUMNS), np.int64)
     products: list[Product] = []
-    starts, minors = [np.zeros(0, np.int64)], [np.zeros(0, np.int32)]
-    block: list[Product] = []
-    for table in tables:
-        place, own = -1, table.products
-        if not table.keys and sum(b >= 0 and kind == 1 for kind, _, b in own) >= _BLOCK_PRODUCTS:
-            theirs = [(kind, a, b) for kind, a, b in own if (b >= 0 and kind == 1) or (a >= 0 and not kind)]
-            own = list(filterfalse(set(theirs).__contains__, own))
-            table.products = own + theirs
-            block = [(table.start + j, a, b) for j, (_, a, b) in enumerate(theirs, len(own))]
-        if table.observed is not None and table.compressed:
-            place = sum(map(len, starts))
+    blas: list[tuple[int, int, int]] = []
+    starts = [np.zeros(0, np.int64)]
+    minors = [np.zeros(0, np.int32)]
+    length = 0
+    for record, table in zip(records, tables, strict=True):
+        table.start = length
+        length += table.length
+        by_blas = _leave_to_blas(table)
+        n_looped = len(table.products) - len(by_blas)
+        blas += [(at, product.left, product.right) for at, product in enumerate(by_blas, table.start + n_looped)]
+
+        record[kernels.TABLE_MAJOR] = table.keys[0] if table.keys else -1
+        record[kernels.TABLE_MINOR] = table.keys[1] if len(table.keys) == 2 else -1
+        record[kernels.TABLE_N_MINORS] = table.shape[1] if len(table.keys) == 2 else 1
+        record[kernels.TABLE_INDEX] = sum(map(len, starts)) if table.is_compressed else -1
+        record[kernels.TABLE_START] = table.start
+        record[kernels.TABLE_FIRST_PRODUCT] = len(products)
+        record[kernels.TABLE_N_PRODUCTS] = n_looped
+        products += table.products[:n_looped]
+        if table.observed is not None and table.is_compressed:
             major, minor = np.divmod(table.observed, table.shape[1])
             starts.append(np.searchsorted(major, np.arange(table.shape[0] + 1)) + sum(map(len, minors)))
             minors.append(minor.astype(np.int32))
-        first, second = (*table.keys, -1, -1)[:2]
-        width = table.shape[1] if second >= 0 else 1
-        rows.append((first, second, width, place, table.start, len(products), len(own), 0))
-        products += own
-    shaped = np.array(rows, np.int64).reshape(-1, 8), np.array(products, np.int64).reshape(-1, 3)
-    keyed = [table for table in tables if table.keys and table.cells * len(table.products) >= _LONG]
-    key = max(keyed, key=lambda table: table.shape[0]).keys[0] if keyed else -1
-    joined = np.concatenate(starts), np.concatenate(minors)
-    n_kinds = max([2, *(kind + 1 for table in tables for kind, _, _ in table.products)])
-    blas = np.array(block, np.int64).reshape(-1, 3).T
-    return Recipe(*shaped, *joined, length, blas, key if key in stored else -1, n_kinds)
+    return Recipe(
+        tables=records,
+        products=np.array(products, np.int64).reshape(-1, len(Product._fields)),
+        starts=np.concatenate(starts),
+        minors=np.concatenate(minors),
+        length=length,
+        blas=BlasProducts(*np.array(blas, np.int64).reshape(-1, len(BlasProducts._fields)).T),
+        long_key=_long_key(layout, tables),
+        n_kinds=max([kernels.FURTHER, *(product.kind + 1 for table in tables for product in table.products)]),
+    )

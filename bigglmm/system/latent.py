@@ -1,14 +1,15 @@
-"""The sparse part of the system, H = Lambda' A Lambda + Q, over the latent u of all sparse terms.
+"""The sparse stage of the system, H = Lambda' A Lambda + Q, over the latent effects u of all sparse terms.
 
-Wide fixed columns take part with Lambda = 1 and Q = 0. Every entry of H is a sum of products of one entry of A
-and two of Lambda; the list of those is made once, and serves the matrix, its derivatives and its inverse.
+A is the Gram matrix, the effects are b = Lambda u, and Q is the precision of u. Wide fixed columns take part with
+Lambda = 1 and Q = 0. Every entry of H is a sum of products of one entry of A and two of Lambda. The list of those is
+made once, and serves the matrix, its derivatives and its inverse. Lambda's distinct values are called L.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +17,9 @@ from scipy import sparse
 from bigglmm import limits
 from bigglmm.arrays import Floats, Ints
 from bigglmm.covariance.base import SparseStructure
-from bigglmm.covariance.prior import Prior, SparsePrior, apply_loading
+from bigglmm.covariance.prior import SparsePrior, apply_loading
 from bigglmm.errors import BigGLMMError
-from bigglmm.kernels.latent import add_effects_covariance, add_latent_gram, list_latent_products, loading_gradient
+from bigglmm.kernels import latent as kernels
 from bigglmm.linalg.analysis import TooDense, analyse
 from bigglmm.linalg.constrained import BorderedFactor, BorderedPattern, Constraints
 from bigglmm.linalg.factor import Factorization, Pattern
@@ -27,187 +28,280 @@ from bigglmm.linalg.ldl import LDL, SupernodalPattern
 from bigglmm.passes.gram import Gram, Sparsity
 from bigglmm.runtime.threads import limit_threads
 from bigglmm.system.model import Model
+from bigglmm.system.priors import Priors
+
+
+class SolverOptions(NamedTuple):
+    """exact: whether a true factor is worth much more work than conjugate gradients. seed: that of their probes."""
+
+    exact: bool
+    seed: int
+    threads: int
+
+
+class LatentTerm(NamedTuple):
+    """A sparse term: its number among the model's structures, its positions in `coef`, and its positions in u."""
+
+    number: int
+    span: slice
+    latents: slice
+
+
+class _LatentProducts(NamedTuple):
+    """The products that make up Lambda' A Lambda, as `kernels.latent` describes them."""
+
+    source: Ints
+    target: Ints
+    left: Ints
+    right: Ints
+    diagonals: Ints
+
+
+def _length(run: slice) -> int:
+    return run.stop - run.start
+
+
+def _list_products(sparsity: Sparsity, parts: Ints) -> Ints:
+    """Return the five rows that `list_latent_products` fills. A first call counts them."""
+    count = kernels.list_latent_products(sparsity.starts, sparsity.columns, parts, np.empty((5, 0), np.int32))
+    table = np.empty((5, count), np.int32)
+    kernels.list_latent_products(sparsity.starts, sparsity.columns, parts, table)
+    return table
+
+
+def _diagonals(is_on_source: np.ndarray, is_on_target: np.ndarray) -> Ints:
+    """Return the code that says on which of the diagonals of A and of H each product lies."""
+    codes = np.full(len(is_on_source), kernels.ON_NO_DIAGONAL, np.uint8)
+    codes[is_on_source] = kernels.ON_SOURCE_DIAGONAL
+    codes[is_on_target] = kernels.ON_TARGET_DIAGONAL
+    codes[is_on_source & is_on_target] = kernels.ON_BOTH_DIAGONALS
+    return codes
 
 
 class Latent:
-    """wide: whether the wide columns take part. exact: whether a factor is worth much more work.
+    """The pattern of H, and where its entries come from. `with_wide` says whether the wide columns take part.
 
-    means: the runs of u that are each one effect over all its levels.
+    size: the positions of `coef` that it covers. n: the length of u. terms: the sparse terms.
+    wide_span: the wide columns that take part, which end u. means: the runs of u that are one effect over its levels.
+    diagonal: if Lambda is diagonal, the entry of L that each position has, as a column.
+    prior_at: for each term, where the entries of its Q lie among those of H.
     """
 
-    def __init__(self, model: Model, sparsity: Sparsity, wide: bool, exact: bool, seed: int, threads: int) -> None:
-        self.size, self.terms, self.means = model.wide_span.stop, [], list[slice]()
-        parts = np.zeros((self.size, 4), np.int32)
-        self.n, loadings, rows, columns, held = 0, 1, [], [], []
-        for k, (structure, span) in enumerate(zip(model.structures, model.spans, strict=True)):
-            if isinstance(structure, SparseStructure):
-                effect, level = np.divmod(np.arange(span.stop - span.start), structure.size)
-                parts[span] = structure.latent, self.n, structure.size, loadings
-                parts[span, 1] += level
-                parts[span, 3] += effect * structure.latent
-                system = structure.system
-                rows.append(system.i + self.n)
-                columns.append(system.j + self.n)
-                held += [] if system.constraints is None else [(system.constraints, self.n)]
-                self.terms.append((k, span, slice(self.n, self.n + system.n)))
-                firsts = range(self.n, self.n + system.n, structure.size)
-                self.means += [slice(first, first + structure.size) for first in firsts]
-                self.n, loadings = self.n + system.n, loadings + structure.width * structure.latent
-        self.flat = model.wide_span if wide else slice(0, 0)
-        parts[self.flat, 0], parts[self.flat, 1] = 1, self.n + np.arange(self.flat.stop - self.flat.start)
-        if self.flat.stop > self.flat.start:
-            self.means.append(slice(self.n, self.n + self.flat.stop - self.flat.start))
-        self.n += self.flat.stop - self.flat.start
-        # Where Lambda is diagonal, which entry of L each position has.
-        self.diagonal = parts[:, 3:].astype(np.intp) if (parts[:, 0] == 1).all() else None
-        table = np.empty(
-            (5, list_latent_products(sparsity.starts, sparsity.columns, parts, np.empty((5, 0), np.int32))), np.int32
-        )
-        list_latent_products(sparsity.starts, sparsity.columns, parts, table)
-        source, u, v, left, right = table
-        i, j = np.concatenate([u, *rows], dtype=np.int32), np.concatenate([v, *columns], dtype=np.int32)
-        alone = len(self.terms) + (self.flat.stop > self.flat.start) <= 1 and int(model.wide.sum()) <= 1
-        joined = Constraints.join(held, self.n)
-        self.pattern = self._stiffly(model, i, j, joined) or self._analyse(i, j, joined, alone, exact, seed, threads)
+    def __init__(self, model: Model, sparsity: Sparsity, options: SolverOptions, *, with_wide: bool) -> None:
+        self.size = model.wide_span.stop
+        self.wide_span = model.wide_span if with_wide else slice(0, 0)
+        self.n = 0
+        self.terms: list[LatentTerm] = []
+        self.means: list[slice] = []
+        self._structures: list[SparseStructure] = []
+        parts = self._number_latents(model)
+        is_diagonal = (parts[:, kernels.PART_N_LATENTS] == 1).all()
+        self.diagonal = parts[:, [kernels.PART_LOADING]].astype(np.intp) if is_diagonal else None
+
+        source, u, v, left, right = _list_products(sparsity, parts)
+        pairs = list(zip(self._structures, self.terms, strict=True))
+        prior_rows = [structure.system.i + term.latents.start for structure, term in pairs]
+        prior_columns = [structure.system.j + term.latents.start for structure, term in pairs]
+        i = np.concatenate([u, *prior_rows], dtype=np.int32)
+        j = np.concatenate([v, *prior_columns], dtype=np.int32)
+        self.pattern = self._analyse(model, i, j, options)
         if self.direct is not None:
-            self.direct.share_among_threads(threads, partial(limit_threads, 1))
-        # 0: on both diagonals; 1: on A's alone; 2: on neither; 3: on H's alone
-        off = sparsity.rows[source] != sparsity.columns[source]
-        twice = np.where(off, 2 + (u == v), u != v).astype(np.uint8)
-        target = self.pattern.locate(u, v).astype(np.int32)
-        self.products = source.copy(), target, left.astype(np.uint16), right.astype(np.uint16), twice
-        self.prior_at = [self.pattern.locate(a, b) for a, b in zip(rows, columns, strict=True)]
+            self.direct.share_among_threads(options.threads, partial(limit_threads, 1))
+
+        self.products = _LatentProducts(
+            source=source.copy(),  # so that the rest of the table can go
+            target=self.pattern.locate(u, v).astype(np.int32),
+            left=left.astype(np.uint16),
+            right=right.astype(np.uint16),
+            diagonals=_diagonals(sparsity.rows[source] == sparsity.columns[source], u == v),
+        )
+        self.prior_at = [self.pattern.locate(a, b) for a, b in zip(prior_rows, prior_columns, strict=True)]
+
+    def _number_latents(self, model: Model) -> Ints:
+        """Give the terms and the wide columns their runs of u, and return the `parts` that the loops take."""
+        parts = np.zeros((self.size, 4), np.int32)
+        n_loadings = 1  # the first of L is the 1 of the wide columns
+        for number, (structure, span) in enumerate(zip(model.structures, model.spans, strict=True)):
+            if not isinstance(structure, SparseStructure):
+                continue
+            effect, level = np.divmod(np.arange(_length(span)), structure.size)
+            parts[span, kernels.PART_N_LATENTS] = structure.latent
+            parts[span, kernels.PART_FIRST_LATENT] = self.n + level
+            parts[span, kernels.PART_STRIDE] = structure.size
+            parts[span, kernels.PART_LOADING] = n_loadings + effect * structure.latent
+            end = self.n + structure.system.n
+            self._structures.append(structure)
+            self.terms.append(LatentTerm(number, span, slice(self.n, end)))
+            self.means += [slice(first, first + structure.size) for first in range(self.n, end, structure.size)]
+            self.n = end
+            n_loadings += structure.width * structure.latent
+        n_wide = _length(self.wide_span)
+        if n_wide:
+            parts[self.wide_span, kernels.PART_N_LATENTS] = 1
+            parts[self.wide_span, kernels.PART_FIRST_LATENT] = self.n + np.arange(n_wide)
+            self.means.append(slice(self.n, self.n + n_wide))
+            self.n += n_wide
+        return parts
+
+    def _constraints(self) -> Constraints | None:
+        """Return the linear constraints of all the terms on u."""
+        pairs = zip(self._structures, self.terms, strict=True)
+        each = [(structure.system.constraints, term.latents.start) for structure, term in pairs]
+        return Constraints.join([(of_term, first) for of_term, first in each if of_term is not None], self.n)
+
+    def _analyse(self, model: Model, i: Ints, j: Ints, options: SolverOptions) -> Pattern:
+        """Return the pattern of a factor of H, or that of conjugate gradients if a factor would take too long."""
+        constraints = self._constraints()
+        if model.ill_conditioned_term is not None:
+            return self._analyse_ill_conditioned(model, model.ill_conditioned_term, i, j, constraints)
+        has_one_term = len(self.terms) + bool(_length(self.wide_span)) <= 1 and int(model.wide.sum()) <= 1
+        most_work = limits.LIKELIHOOD_DIRECT_WORK if options.exact else limits.DIRECT_WORK
+        with suppress(TooDense):
+            return analyse(self.n, i, j, constraints, np.inf if has_one_term else most_work)
+        return IterativePattern(i, j, self.n, constraints, options.seed, options.threads, self.means)
+
+    def _analyse_ill_conditioned(
+        self, model: Model, number: int, i: Ints, j: Ints, constraints: Constraints | None
+    ) -> Pattern:
+        """Return the pattern of a factor whatever it costs, as conjugate gradients would not converge on this term."""
+        structure = model.structures[number]
+        assert isinstance(structure, SparseStructure)
+        bundles = None
+        if structure.bundles is not None:
+            bundles = np.full(self.n, -1)
+            bundles[next(term.latents for term in self.terms if term.number == number)] = structure.bundles
+        try:
+            return analyse(self.n, i, j, constraints, limits.ILL_CONDITIONED_WORK, bundles)
+        except TooDense:
+            raise BigGLMMError(f"{structure.name} is too large to be solved. {structure.advice_if_too_large}") from None
 
     @property
     def is_huge(self) -> bool:
+        """Whether its factor is too large for two to be kept at once."""
         return self.pattern.size > limits.HUGE_FACTOR and self.direct is not None
 
     @property
     def direct(self) -> SupernodalPattern | None:
         """The supernodes of its factor, if it has any."""
-        found = self.pattern.direct if isinstance(self.pattern, BorderedPattern) else self.pattern
-        return found if isinstance(found, SupernodalPattern) else None
-
-    def _stiffly(self, model: Model, i: Ints, j: Ints, held: Constraints | None) -> Pattern | None:
-        if (k := model.ill_conditioned_term) is None:
-            return None
-        largest, bundles = model.structures[k], None
-        assert isinstance(largest, SparseStructure)
-        if largest.bundles is not None:
-            bundles = np.full(self.n, -1)
-            bundles[next(own for term, _, own in self.terms if term == k)] = largest.bundles
-        try:
-            return analyse(self.n, i, j, held, limits.ILL_CONDITIONED_WORK, bundles)
-        except TooDense:
-            raise BigGLMMError(f"{largest.name} is too large to be solved. {largest.advice_if_too_large}") from None
-
-    def _analyse(
-        self, i: Ints, j: Ints, held: Constraints | None, alone: bool, exact: bool, seed: int, threads: int
-    ) -> Pattern:
-        budget = limits.LIKELIHOOD_DIRECT_WORK if exact else limits.DIRECT_WORK
-        with suppress(TooDense):
-            return analyse(self.n, i, j, held, np.inf if alone else budget)
-        return IterativePattern(i, j, self.n, held, seed, threads, self.means)
+        pattern = self.pattern.direct if isinstance(self.pattern, BorderedPattern) else self.pattern
+        return pattern if isinstance(pattern, SupernodalPattern) else None
 
 
 class SparseBlock:
-    """C = (A + D^-1)^-1 over the first `size` positions of x, with zeros for those that take no part."""
+    """C = (A + D^-1)^-1 over the first `size` positions of `coef`, with zeros for those that take no part."""
 
-    def __init__(self, latent: Latent, gram: Gram, priors: Sequence[Prior], slices: Sequence[slice]) -> None:
-        self.latent, self.gram, self.size, self._slices = latent, gram, latent.size, slices
-        self._priors = [prior for prior in priors if isinstance(prior, SparsePrior)]
+    def __init__(self, latent: Latent, gram: Gram, priors: Priors) -> None:
+        self.latent = latent
+        self.gram = gram
+        self.size = latent.size
+        self._slices = priors.slices
+        self._n_parameters = priors.n_parameters
+        self._priors = [prior for prior in priors.each if isinstance(prior, SparsePrior)]
         self._L = np.concatenate([[1.0], *(prior.L.ravel() for prior in self._priors)])
-        self._factor: Factorization | None = self._factored()
-        self._scale = None if latent.diagonal is None else self._L.take(latent.diagonal)
+        self._factor: Factorization | None = self._factorize()
+        self._diagonal_loading = None if latent.diagonal is None else self._L.take(latent.diagonal)
 
-    def _factored(self) -> Factorization:
+    def _factorize(self) -> Factorization:
         H = np.zeros(self.latent.pattern.size)
-        add_latent_gram(*self.latent.products, self.gram.ZtWZ, self._L, H)
+        kernels.add_latent_gram(*self.latent.products, self.gram.ZtWZ, self._L, H)
         for prior, at in zip(self._priors, self.latent.prior_at, strict=True):
             np.add.at(H, at, prior.Q)
         return self.latent.pattern.factor(H)
 
     @property
     def factor(self) -> Factorization:
-        if (own := self._factor) is None:
-            own = self._factor = self._factored()
-        return own
+        """The factor of H, which is made again if it has been released."""
+        factor = self._factor  # read once, as another thread may release it
+        if factor is None:
+            factor = self._factor = self._factorize()
+        return factor
 
     def release_factor(self) -> None:
-        """Lets a huge factor go, until it is next asked for."""
+        """Let a huge factor go until it is next asked for."""
         if self.latent.is_huge:
             self._factor = None
 
     @cached_property
     def logdet(self) -> float:
-        """log |I + D A|; NaN under conjugate gradients."""
+        """log |I + D A|, which is NaN under conjugate gradients."""
         return self.factor.logdet + self.known_logdet
 
     @cached_property
     def known_logdet(self) -> float:
-        """All of that but the sparse factor's."""
+        """All of `logdet` but the factor's part."""
         return -sum(prior.factor.logdet for prior in self._priors)
 
-    def solve(self, v: Floats) -> Floats:
-        if not self.latent.n:
-            return np.zeros((self.size, v.shape[1]))
-        if self._scale is not None:
-            u = self.factor.solve(self._scale * v[: self.size])
-            return np.multiply(u, self._scale, out=u)
-        terms, flat = list(zip(self._priors, self.latent.terms, strict=True)), self.latent.flat
-        u, out = np.empty((self.latent.n, v.shape[1])), np.empty((self.size, v.shape[1]))
-        last = len(u) - (flat.stop - flat.start)
-        for prior, (_, span, own) in terms:
-            apply_loading(prior.L.T, v[span], u[own])
-        u[last:] = v[flat]
+    def solve(self, right: Floats) -> Floats:
+        """Return C times some columns, as Lambda H^-1 Lambda' times them."""
+        latent = self.latent
+        if not latent.n:
+            return np.zeros((self.size, right.shape[1]))
+        if self._diagonal_loading is not None:
+            u = self.factor.solve(self._diagonal_loading * right[: self.size])
+            return np.multiply(u, self._diagonal_loading, out=u)
+
+        first_wide = latent.n - _length(latent.wide_span)
+        u = np.empty((latent.n, right.shape[1]))
+        for prior, term in zip(self._priors, latent.terms, strict=True):
+            apply_loading(prior.L.T, right[term.span], u[term.latents])
+        u[first_wide:] = right[latent.wide_span]
         u = self.factor.solve(u)
-        for prior, (_, span, own) in terms:
-            apply_loading(prior.L, u[own], out[span])
-        out[terms[-1][1][1].stop if terms else 0 :] = 0
-        out[flat] = u[last:]
+
+        out = np.empty((self.size, right.shape[1]))
+        for prior, term in zip(self._priors, latent.terms, strict=True):
+            apply_loading(prior.L, u[term.latents], out[term.span])
+        end_of_terms = latent.terms[-1].span.stop if latent.terms else 0
+        out[end_of_terms:] = 0
+        out[latent.wide_span] = u[first_wide:]
         return out
 
     def loading(self) -> sparse.csr_matrix:
-        """Lambda."""
-        terms, flat = self.latent.terms, self.latent.flat
-        pairs = zip(self._priors, terms, strict=True)
-        parts = [sparse.kron(own.L, sparse.identity((at.stop - at.start) // len(own.L))) for own, (_, at, _) in pairs]
-        wide = sparse.eye(self.size - terms[-1][1].stop, flat.stop - flat.start)
-        return sparse.block_diag([*parts, wide], "csr")
+        """Return Lambda."""
+        pairs = zip(self._priors, self.latent.terms, strict=True)
+        blocks = [sparse.kron(prior.L, sparse.identity(_length(term.span) // len(prior.L))) for prior, term in pairs]
+        wide = sparse.eye(self.size - self.latent.terms[-1].span.stop, _length(self.latent.wide_span))
+        return sparse.block_diag([*blocks, wide], "csr")
 
     def entries(self, sharp: bool = False) -> Floats:
-        """C on the pattern of the Gram's inner block. sharp: whether each entry matters, and not only their sums."""
+        """Return C on the pattern of ZtWZ. `sharp` says that each entry matters, and not only sums of many."""
         if self.latent.is_huge:
-            return self._selected[0].copy()
+            entries, _ = self._entries_and_traces
+            return entries.copy()
         factor = self.factor
-        return self._entries(
-            factor.entrywise_inverse.values if sharp and isinstance(factor, ConjugateGradients) else factor.inverse
-        )
+        if sharp and isinstance(factor, ConjugateGradients):
+            return self._entries_from(factor.entrywise_inverse.values)
+        return self._entries_from(factor.inverse)
 
-    def _entries(self, inverse: Floats) -> Floats:
-        add_effects_covariance(*self.latent.products, self._L, inverse, C := np.zeros(len(self.gram.ZtWZ)))
-        return C
+    def _entries_from(self, inverse: Floats) -> Floats:
+        """Return C on the pattern of ZtWZ, from the inverse of H on its pattern."""
+        entries = np.zeros(len(self.gram.ZtWZ))
+        kernels.add_effects_covariance(*self.latent.products, self._L, inverse, entries)
+        return entries
 
     @cached_property
-    def _selected(self) -> tuple[Floats, Floats]:
+    def _entries_and_traces(self) -> tuple[Floats, Floats]:
         """All that a fit needs of an inverse that is too large to keep."""
         assert isinstance(self.factor, LDL | BorderedFactor)
-        return self._entries(inverse := self.factor.invert()), self.traces(inverse)
+        inverse = self.factor.invert()
+        return self._entries_from(inverse), self.traces(inverse)
 
     def traces(self, inverse: Floats | None = None) -> Floats:
-        """The derivative of `logdet` in each covariance parameter."""
-        out = np.zeros(self._slices[-1].stop if self._slices else 0)
+        """Return the derivative of `logdet` in each covariance parameter, from the factor's inverse of H or another."""
+        out = np.zeros(self._n_parameters)
         if not self._priors:
             return out
         if inverse is None and self.latent.is_huge:
-            return self._selected[1].copy()
-        S, start = self.factor.inverse if inverse is None else inverse, 1
-        by_loading = loading_gradient(*self.latent.products, self.gram.ZtWZ, self._L, S)
-        for prior, at, (k, _, _) in zip(self._priors, self.latent.prior_at, self.latent.terms, strict=True):
-            own = out[self._slices[k]]
+            _, traces = self._entries_and_traces
+            return traces.copy()
+        if inverse is None:
+            inverse = self.factor.inverse
+        in_loadings = kernels.loading_gradient(*self.latent.products, self.gram.ZtWZ, self._L, inverse)
+        start = 1
+        for prior, at, term in zip(self._priors, self.latent.prior_at, self.latent.terms, strict=True):
+            of_term = out[self._slices[term.number]]
             for i, dL in prior.dL.items():
-                own[i] += by_loading[start : start + dL.size] @ dL.ravel()
+                of_term[i] += in_loadings[start : start + dL.size] @ dL.ravel()
             for i in prior.dQ:
-                own[i] += prior.trace_difference(i, S[at])
+                of_term[i] += prior.trace_difference(i, inverse[at])
             start += prior.L.size
         return out

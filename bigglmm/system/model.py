@@ -1,11 +1,16 @@
-"""The specification of a fit: family, columns and covariance structures, with x laid out over them."""
+"""The specification of a fit: its family, columns and covariance structures, with `coef` laid out over them.
+
+`coef` holds, in this order: the sparse random terms, the wide fixed columns, the dense random terms, the smooths, and
+the dense coefficients. All but the last are the `n_sparse` columns of Z, whose Gram matrix is stored sparsely, and the
+last are the `n_dense` columns of X. Those of X are in the order of the linear predictors that they belong to.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +18,7 @@ from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.covariance import Setting, Smooth, Structure, make_structure
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.design import Design
+from bigglmm.design.parts import SmoothDesign
 from bigglmm.families.base import Family
 from bigglmm.formula.nodes import Column
 from bigglmm.formula.splines import positions
@@ -21,15 +27,25 @@ from bigglmm.limits import MAX_NODES
 from bigglmm.passes.layout import Basis, Layout, Place
 
 
+class _Arrangement(NamedTuple):
+    """The positions in `coef` of each structure's effects, and of the wide columns."""
+
+    spans: list[slice]
+    wide_span: slice
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
-    """x holds the sparse random terms, the wide fixed columns, the dense random terms, the smooths, then the other p
-    columns. structures: of the random terms, and then of the smooths.
+    """A model, apart from its rows and from the values of its parameters.
 
-    shifts: the centre taken from the value of each fixed slot. to_user: undoes it, for the last p of x.
-    dropped: the aliased columns of the design. wide: the slots whose columns are treated as sparse.
-    ridge: as in `Layout`. limits: for as many of the last coefficients, the infinity that each has reached; 0 if it is
-    finite, and NaN if it no longer matters.
+    shifts: the centre that is taken from the value of each fixed slot.
+    dropped: the aliased columns of the design. wide: the slots with so many columns that they count as part of Z.
+    to_user: the matrix that undoes the centring of the dense coefficients.
+    unit: the size of a variance of the linear predictor that matters.
+    structures: those of the random terms, and then those of the smooths.
+    ridge: as in `Layout`.
+    limits: for as many of the last coefficients, the infinity that each has reached; 0 if it is finite, and NaN if it
+    no longer matters.
     """
 
     family: Family
@@ -45,30 +61,39 @@ class Model:
     limits: Floats | None = None
 
     @cached_property
-    def _wide_columns(self) -> Bools:
-        flags = np.zeros(len(self.dropped) + 1, bool)
-        for slot, wide in zip(self.design.parts.slots, self.wide, strict=True):
-            flags[slot.columns] = wide
+    def _is_wide_column(self) -> Bools:
+        flags = np.zeros(len(self.dropped) + 1, bool)  # the last takes the column -1
+        for slot, is_wide in zip(self.design.parts.slots, self.wide, strict=True):
+            flags[slot.columns] = is_wide
         return flags[:-1] & ~self.dropped
 
     @cached_property
-    def _arrangement(self) -> tuple[list[slice], slice]:
-        spans, end = {}, 0
-        for dense in (False, True):
-            if dense:
-                wide = slice(end, end := end + int(self._wide_columns.sum()))
-            for k, structure in enumerate(self.structures):
-                if structure.dense == dense:
-                    spans[k] = slice(end, end := end + structure.width * structure.size)
-        return [spans[k] for k in range(len(spans))], wide
+    def _arrangement(self) -> _Arrangement:
+        lengths = [structure.width * structure.size for structure in self.structures]
+        sparse = [k for k, structure in enumerate(self.structures) if not structure.dense]
+        dense = [k for k, structure in enumerate(self.structures) if structure.dense]
+        lengths.append(int(self._is_wide_column.sum()))
+        wide = len(self.structures)
+        spans = [slice(0)] * len(lengths)
+        start = 0
+        for k in [*sparse, wide, *dense]:
+            spans[k] = slice(start, start + lengths[k])
+            start += lengths[k]
+        return _Arrangement(spans[:wide], spans[wide])
 
     @property
     def spans(self) -> list[slice]:
-        return self._arrangement[0]
+        """The positions in `coef` of each structure's effects, by effect and then by level."""
+        return self._arrangement.spans
 
     @property
     def wide_span(self) -> slice:
-        return self._arrangement[1]
+        return self._arrangement.wide_span
+
+    @cached_property
+    def smooth_span(self) -> slice:
+        """The positions of all the smooths."""
+        return slice(min((self.spans[k].start for k in self.smooths), default=self.n_sparse), self.n_sparse)
 
     @property
     def terms(self) -> list[Structure]:
@@ -77,159 +102,178 @@ class Model:
 
     @property
     def smooths(self) -> dict[int, Smooth]:
+        """The smooths, by their numbers among the structures."""
         return {k: cast(Smooth, structure) for k, structure in enumerate(self.structures) if structure.is_smooth}
 
     @cached_property
-    def smooth_span(self) -> slice:
-        return slice(min((self.spans[k].start for k in self.smooths), default=self.n_sparse), self.n_sparse)
-
-    @cached_property
     def n_sparse(self) -> int:
+        """The number of columns of Z."""
         return max(span.stop for span in (*self.spans, self.wide_span))
 
     @cached_property
     def n_dense(self) -> int:
-        return int((~self.dropped).sum() - self._wide_columns.sum())
+        """The number of columns of X."""
+        return self.n_coefficients - int(self._is_wide_column.sum())
 
     @cached_property
     def n_further(self) -> int:
-        """The coefficients of the zeros, which end x. REML does not integrate them out, as they may have no bound."""
+        """The number of the further predictors' coefficients, which end `coef`.
+
+        REML does not integrate them out, as they may have no bound.
+        """
         columns = (slot.columns[slot.columns >= 0] for slot in self.design.parts.slots if slot.predictor)
-        return sum(int((~self.dropped[own]).sum()) for own in columns)
+        return sum(int((~self.dropped[of_slot]).sum()) for of_slot in columns)
+
+    @cached_property
+    def n_coefficients(self) -> int:
+        """The number of fixed columns, wide and dense."""
+        return int((~self.dropped).sum())
+
+    @cached_property
+    def n_effects(self) -> int:
+        """The number of the random terms' and the smooths' effects."""
+        return self.n_sparse + self.n_dense - self.n_coefficients
+
+    @property
+    def effects_per_row(self) -> int:
+        """The number of random effects that a row has."""
+        return sum(structure.width for structure in self.terms)
 
     @cached_property
     def is_random(self) -> Bools:
-        """Which positions of x are random effects."""
+        """Which positions of `coef` have a prior."""
         flags = np.arange(self.n_sparse + self.n_dense) < self.n_sparse
         flags[self.wide_span] = False
         return flags
 
     @cached_property
     def is_systematic(self) -> Bools:
-        """Which are coefficients, or the smooths' effects: what an estimate for the population is made of."""
+        """Which positions are coefficients or a smooth's effects, of which an estimate for the population is made."""
         flags = ~self.is_random
         flags[self.smooth_span] = True
         return flags
 
-    def effects(self, x: Floats) -> Floats:
-        """With zeros in place of the coefficients."""
-        b = x.copy()
-        b[self.wide_span] = b[self.n_sparse :] = 0
-        return b
-
-    @cached_property
-    def n_coefficients(self) -> int:
-        return int((~self.dropped).sum())
-
-    @cached_property
-    def n_effects(self) -> int:
-        return self.n_sparse + self.n_dense - self.n_coefficients
-
     @cached_property
     def positions(self) -> Ints:
-        """Of each column of the design in x; -1 if it was dropped."""
+        """The position in `coef` of each column of the design, or -1 if it was dropped."""
         at = np.full(len(self.dropped), -1, np.int32)
-        at[self._wide_columns] = np.arange(self.wide_span.start, self.wide_span.stop)
-        at[~self._wide_columns & ~self.dropped] = self.n_sparse + np.arange(self.n_dense)
+        at[self._is_wide_column] = np.arange(self.wide_span.start, self.wide_span.stop)
+        at[~self._is_wide_column & ~self.dropped] = self.n_sparse + np.arange(self.n_dense)
         return at
+
+    def _fixed_places(self) -> list[Place]:
+        position_of = np.append(self.positions, np.int32(-1))
+        places = (
+            Place(slot.key, slot.value, float(shift), position_of[slot.columns], slot.predictor)
+            for slot, shift in zip(self.design.parts.slots, self.shifts, strict=True)
+        )
+        return [place for place in places if (place.columns >= 0).any()]
+
+    def _smooth_layout(self, design: SmoothDesign, k: int) -> tuple[list[Place], Basis]:
+        """Return a place for each of the B-splines that a row has in the k-th structure, and their basis."""
+        smooth = self.smooths[k]
+        curve_starts = self.spans[k].start + smooth.length * smooth.block_of_level.astype(np.int32)
+        # By B-spline, and by the key's code, which is a curve and an interval of each margin.
+        columns = (curve_starts[:, None] + positions(smooth.splines)[:, None]).reshape(len(design.values), -1)
+        places = [
+            Place(design.key, value, 0.0, of_value, design.term.predictor)
+            for value, of_value in zip(design.values, columns, strict=True)
+        ]
+        intervals = np.indices((len(curve_starts), *(spline.intervals for spline in smooth.splines)))[1:]
+        tables = [spline.table[interval.ravel()] for spline, interval in zip(smooth.splines, intervals, strict=True)]
+        by_quad = columns.reshape(-1, 4, columns.shape[1]).transpose(0, 2, 1)
+        return places, Basis(design.key, design.margins, design.by, design.values, tables, by_quad)
+
+    def _random_places(self) -> list[Place]:
+        places = []
+        for random, structure, span in zip(self.design.parts.random, self.structures, self.spans, strict=False):
+            for effect, (value, shift) in enumerate(zip(random.values, structure.setting.shifts, strict=True)):
+                columns = (span.start + effect * structure.size + structure.index).astype(np.int32)
+                places.append(Place(random.key, value, float(shift), columns, random.term.predictor))
+        return places
 
     @cached_property
     def layout(self) -> Layout:
-        parts, at = self.design.parts, np.append(self.positions, np.int32(-1))
-        pairs = zip(parts.slots, self.shifts, strict=True)
-        fixed = (Place(s.key, s.value, float(c), at[s.columns], s.predictor) for s, c in pairs)
-        places = [place for place in fixed if (place.columns >= 0).any()]
+        """The places of the fixed columns, then of the smooths, and last of the random terms."""
+        places = self._fixed_places()
         bases = []
-        for smooth, (k, curves) in zip(parts.smooths, self.smooths.items(), strict=False):
-            starts = self.spans[k].start + curves.length * curves.block_of_level.astype(np.int32)
-            local = (starts[:, None] + positions(curves.splines)[:, None]).reshape(len(smooth.values), -1)
-            places += [
-                Place(smooth.key, value, 0.0, own, smooth.term.predictor)
-                for value, own in zip(smooth.values, local, strict=True)
-            ]
-            cells = np.indices((len(starts), *(spline.intervals for spline in curves.splines)))[1:]
-            tables = [spline.table[own.ravel()] for spline, own in zip(curves.splines, cells, strict=True)]
-            bases.append(
-                Basis(
-                    smooth.key,
-                    smooth.margins,
-                    smooth.by,
-                    smooth.values,
-                    tables,
-                    local.reshape(-1, 4, local.shape[1]).transpose(0, 2, 1),
-                )
-            )
-        for random, structure, span in zip(parts.random, self.structures, self.spans, strict=False):
-            for e, (value, shift) in enumerate(zip(random.values, structure.setting.shifts, strict=True)):
-                columns = (span.start + e * structure.size + structure.index).astype(np.int32)
-                places.append(Place(random.key, value, float(shift), columns, random.term.predictor))
+        for design, k in zip(self.design.parts.smooths, self.smooths, strict=False):
+            of_smooth, basis = self._smooth_layout(design, k)
+            places += of_smooth
+            bases.append(basis)
+        places += self._random_places()
         return Layout(places, self.n_sparse, self.n_dense, ridge=self.ridge, bases=bases)
 
     @property
-    def effects_per_row(self) -> int:
-        """The random effects that a row has."""
-        return sum(structure.width for structure in self.terms)
-
-    @property
     def takes_quadrature(self) -> bool:
-        grouped = is_one_grouping(self.design.roles.formula.penalised)
-        return grouped and self.effects_per_row <= len(MAX_NODES) and self.family.is_unbounded
+        """Whether the likelihood is a product of integrals over the few effects of each group."""
+        is_grouped = is_one_grouping(self.design.roles.formula.penalised)
+        return is_grouped and self.effects_per_row <= len(MAX_NODES) and self.family.is_unbounded
 
     @property
     def is_coarse(self) -> bool:
+        """Whether any structure's likelihood is known only roughly."""
         return any(structure.is_coarse for structure in self.structures)
 
     @cached_property
     def ill_conditioned_term(self) -> int | None:
-        """The largest of the stiff terms, if there is any."""
-        found = (k for k, own in enumerate(self.terms) if own.ill_conditioned)
-        return max(found, key=lambda k: self.structures[k].size, default=None)
+        """The number of the largest of the ill-conditioned terms, if there is any."""
+        numbers = (k for k, structure in enumerate(self.terms) if structure.ill_conditioned)
+        return max(numbers, key=lambda k: self.structures[k].size, default=None)
 
     @property
     def has_intercept(self) -> bool:
-        """Whether the fixed columns span a constant."""
-        return any(slot.value < 0 and not slot.predictor for slot in self.design.parts.slots)
+        """Whether the fixed columns of the first predictor span a constant."""
+        return any(slot.value < 0 and slot.predictor == 0 for slot in self.design.parts.slots)
 
-    def coefficients(self, x: Floats) -> Floats:
-        """In the user's units, by column of the design; NaN where dropped."""
-        return np.concatenate([x[: self.n_sparse], self.to_user @ x[self.n_sparse :], [np.nan]])[self.positions]
+    def effects(self, coef: Floats) -> Floats:
+        """Return `coef` with zeros in place of the coefficients."""
+        b = coef.copy()
+        b[self.wide_span] = 0
+        b[self.n_sparse :] = 0
+        return b
+
+    def coefficients(self, coef: Floats) -> Floats:
+        """Return the coefficients in the user's units, by column of the design, with NaN for those dropped."""
+        return np.concatenate([coef[: self.n_sparse], self.to_user @ coef[self.n_sparse :], [np.nan]])[self.positions]
 
     def unbounded(self) -> Floats:
-        """`limits`, by column of the design."""
-        own = np.zeros(0) if self.limits is None else self.limits
-        return np.concatenate([np.zeros(self.n_sparse + self.n_dense - len(own)), own, [0]])[self.positions]
+        """Return `limits` by column of the design."""
+        limits = np.zeros(0) if self.limits is None else self.limits
+        return np.concatenate([np.zeros(self.n_sparse + self.n_dense - len(limits)), limits, [0]])[self.positions]
 
     def term_at(self, position: int) -> str:
+        """Return the name of the fixed term that has a position in `coef`."""
         column = int(np.flatnonzero(self.positions == position)[0])
         return next(name for name, columns in self.design.parts.terms.items() if column in columns)
 
     def with_setting(self, k: int, **changes: object) -> Model:
-        changed = make_structure(replace(self.structures[k].setting, **changes))  # type: ignore[arg-type]
-        return replace(self, structures=[changed if j == k else s for j, s in enumerate(self.structures)])
+        """Return the model with some fields of the k-th structure's `Setting` changed."""
+        structures = list(self.structures)
+        structures[k] = make_structure(replace(structures[k].setting, **changes))  # type: ignore[arg-type]
+        return replace(self, structures=structures)
 
 
 def join_graphs(design: Design, graphs: Mapping[str, Neighbours]) -> dict[str, Neighbours]:
+    """Return the graphs, each joined to the levels of its column."""
     labels = [node.text for node in design.variables.labels]
     return {name: graph.join(design.levels[labels.index(name)], name) for name, graph in graphs.items()}
 
 
 def settings(design: Design, graphs: Mapping[str, Neighbours], unit: float = 1.0) -> list[Setting]:
-    """For each random term and then each smooth, with its values neither centred nor scaled."""
+    """Return the setting of each random term and then of each smooth, with its values neither centred nor scaled."""
 
-    def plain(term: RandomTerm, levels: tuple[Array, ...]) -> Setting:
-        sides = tuple(plain(side, (design.levels[design.label(Column(side.columns[0]))],)) for side in term.sides)
+    def of_term(term: RandomTerm, levels: tuple[Array, ...]) -> Setting:
+        sides = tuple(of_term(side, (design.levels[design.label(Column(side.columns[0]))],)) for side in term.sides)
         return Setting(term, levels, unit, graphs[term.columns[0]] if term.is_areal else None, sides=sides)
 
-    found = [
-        replace(
-            plain(random.term, design.key_levels(random.key)),
-            effects=random.names,
-            shifts=np.zeros(len(random.values)),
-            scales=np.ones(len(random.values)),
-        )
-        for random in design.parts.random
-    ]
-    for term, *_, levels, _ in design.parts.smooths:
-        splines, sums = design.splines(term.margins), np.array(design.states[term.basis].learned["sums"])
-        found.append(Setting(term, () if levels is None else (levels,), unit, splines=splines, sums=sums))
-    return found
+    each = []
+    for random in design.parts.random:
+        setting = of_term(random.term, design.key_levels(random.key))
+        n_values = len(random.values)
+        each.append(replace(setting, effects=random.names, shifts=np.zeros(n_values), scales=np.ones(n_values)))
+    for smooth in design.parts.smooths:
+        levels = () if smooth.levels is None else (smooth.levels,)
+        sums = np.array(design.states[smooth.term.basis].learned["sums"])
+        each.append(Setting(smooth.term, levels, unit, splines=design.splines(smooth.term.margins), sums=sums))
+    return each

@@ -1,12 +1,13 @@
-"""The joint covariance of effects and coefficients at a solution.
+"""The joint covariance of the effects and the coefficients at a solution.
 
-Given the coefficients, the rest of x has covariance C and moves with them by -F. So the whole is
+Given the dense coefficients, the rest of `coef` has the covariance C, and it moves with them by -F. So the whole is
 C + T Sigma T' with T = [-F; I], where Sigma is the coefficients' reported covariance.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
@@ -15,112 +16,146 @@ from bigglmm.kernels.row_forms import row_products
 from bigglmm.system.system import Factored
 
 _DENSE = 1500  # effects up to which C is formed
-_COLUMNS = 2**22  # numbers in one block of solves
+_BLOCK_NUMBERS = 2**22  # in one block of solves
 
 
 class Posterior:
-    """own: a term's span with its covariance from Monte Carlo draws, dense or as a diagonal, in place of C's.
+    """The covariance of all of `coef`, given Sigma as `covariance`.
 
-    sharp: as in `SparseBlock.entries`.
+    replaced: a term's span with a better covariance than C has for it, dense or as a diagonal. The term is then taken
+    as independent of the others, given the coefficients. sharp: as in `SparseBlock.entries`.
     """
 
     def __init__(
-        self, factored: Factored, covariance: Floats, own: tuple[slice, Floats] | None = None, sharp: bool = True
+        self, factored: Factored, covariance: Floats, replaced: tuple[slice, Floats] | None = None, sharp: bool = True
     ) -> None:
+        self._factored = factored
+        self._replaced = replaced
         self._sharp = sharp
-        self._factored, self._own, self.n_sparse, self.covariance = factored, own, factored.gram.n_sparse, covariance
+        self.n_sparse = factored.gram.n_sparse
+        self.covariance = covariance
+        self._level_variances: dict[tuple[int, bytes], Floats] = {}
 
-    @cached_property
+    @property
     def _F(self) -> Floats:
         return self._factored.joint.F
 
     @cached_property
     def border(self) -> Floats:
-        """The covariance of all of x with its last p."""
+        """The covariance of all of `coef` with the dense coefficients."""
         return np.vstack([-self._F @ self.covariance, self.covariance])
 
     @cached_property
     def dense(self) -> Floats:
-        """The covariance of all of x with the smooths and the last p, which every row has some of."""
+        """The covariance of all of `coef` with the smooths and the dense coefficients, which every row has some of."""
         span = self._factored.model.smooth_span
         if span.start == span.stop:
             return self.border
-        return np.hstack([self.times(np.eye(len(self.border), span.stop - span.start, -span.start)), self.border])
+        of_smooths = np.eye(len(self.border), span.stop - span.start, -span.start)
+        return np.hstack([self.times(of_smooths), self.border])
 
-    def _conditional(self, v: Floats) -> Floats:
-        if self._own is None:
-            return self._factored.inner.solve(v)
-        span, own = self._own
-        rest = v.copy()
+    def _conditional_times(self, columns: Floats) -> Floats:
+        """Return C times some columns."""
+        if self._replaced is None:
+            return self._factored.inner.solve(columns)
+        span, covariance = self._replaced
+        rest = columns.copy()
         rest[span] = 0
         out = self._factored.inner.solve(rest)
-        out[span] = own @ v[span] if own.ndim == 2 else own[:, None] * v[span]
+        out[span] = covariance @ columns[span] if covariance.ndim == 2 else covariance[:, None] * columns[span]
         return out
 
-    def times(self, v: Floats) -> Floats:
-        """The product with columns over all of x."""
-        out = self.border @ (v[self.n_sparse :] - self._F.T @ v[: self.n_sparse])
-        out[: self.n_sparse] += self._conditional(v[: self.n_sparse])
+    def times(self, columns: Floats) -> Floats:
+        """Return the product with some columns over all of `coef`."""
+        top, bottom = columns[: self.n_sparse], columns[self.n_sparse :]
+        out = self.border @ (bottom - self._F.T @ top)
+        out[: self.n_sparse] += self._conditional_times(top)
         return out
 
     @cached_property
-    def _entries(self) -> Floats:
+    def _conditional_entries(self) -> Floats:
+        """C on the pattern of ZtWZ. Of a replaced term it has only the diagonal."""
         entries = self._factored.inner.entries(self._sharp)
-        if self._own is not None:
-            (span, own), sparsity = self._own, self._factored.gram.sparsity
-            inside = [(span.start <= at) & (at < span.stop) for at in (sparsity.rows, sparsity.columns)]
-            entries[inside[0] | inside[1]] = 0
-            entries[sparsity.starts[span]] = own.diagonal() if own.ndim == 2 else own
+        if self._replaced is not None:
+            span, covariance = self._replaced
+            sparsity = self._factored.gram.sparsity
+            for positions in (sparsity.rows, sparsity.columns):
+                entries[(span.start <= positions) & (positions < span.stop)] = 0
+            entries[sparsity.starts[span]] = covariance.diagonal() if covariance.ndim == 2 else covariance
         return entries
 
     @cached_property
     def variances(self) -> Floats:
-        own = self._entries[self._factored.gram.sparsity.starts[:-1]] - np.einsum(
-            "ij,ij->i", self.border[: self.n_sparse], self._F
-        )
-        return np.maximum(np.append(own, self.covariance.diagonal()), 0)
+        """The variance of each entry of `coef`."""
+        conditional = self._conditional_entries[self._factored.gram.sparsity.starts[:-1]]
+        of_sparse = conditional - np.einsum("ij,ij->i", self.border[: self.n_sparse], self._F)
+        return np.maximum(np.append(of_sparse, self.covariance.diagonal()), 0)
 
     @cached_property
     def _whole(self) -> Floats:
-        return self._conditional(np.eye(self.n_sparse)) - self.border[: self.n_sparse] @ self._F.T
+        """The covariance of the first `n_sparse` positions, as a dense matrix."""
+        return self._conditional_times(np.eye(self.n_sparse)) - self.border[: self.n_sparse] @ self._F.T
+
+    def _solved_entries(self, i: Ints, j: Ints) -> Floats:
+        """Return entries of C that are off its pattern, by solving for the columns of whichever side has fewer."""
+        of_columns, of_rows = sorted((i, j), key=lambda side: len(np.unique(side)))
+        columns, numbers = np.unique(of_columns, return_inverse=True)
+        width = max(_BLOCK_NUMBERS // self.n_sparse, 1)
+        out = np.empty(len(i))
+        for start in range(0, len(columns), width):
+            block = columns[start : start + width]
+            right = np.zeros((self.n_sparse, len(block)))
+            right[block, np.arange(len(block))] = 1
+            in_block = (numbers >= start) & (numbers < start + width)
+            out[in_block] = self._conditional_times(right)[of_rows[in_block], numbers[in_block] - start]
+        return out
 
     def between(self, i: Ints, j: Ints) -> Floats:
-        """The covariances of pairs among the first m of x."""
+        """Return the covariances of pairs among the first `n_sparse` positions."""
         at = self._factored.gram.sparsity.locate(i, j)
-        if self.n_sparse <= _DENSE and (self._own is not None or (at < 0).any()):
+        unseen = np.flatnonzero(at < 0)  # pairs that no fitted row had
+        if self.n_sparse <= _DENSE and (self._replaced is not None or len(unseen)):
             return self._whole[i, j]
-        out = self._entries[at]
-        if len(rest := np.flatnonzero(at < 0)):  # pairs that no fitted row had: solve for the fewer columns
-            a, b = sorted((i[rest], j[rest]), key=lambda side: len(np.unique(side)))
-            columns, ids = np.unique(a, return_inverse=True)
-            width = max(_COLUMNS // self.n_sparse, 1)
-            for start in range(0, len(columns), width):
-                right = np.zeros((self.n_sparse, len(columns[start : start + width])))
-                right[columns[start : start + width], np.arange(right.shape[1])] = 1
-                mine = (ids >= start) & (ids < start + width)
-                out[rest[mine]] = self._conditional(right)[b[mine], ids[mine] - start]
+        out = self._conditional_entries[at]
+        if len(unseen):
+            out[unseen] = self._solved_entries(i[unseen], j[unseen])
         return out - row_products(self.border, self._F, i, j)
+
+    def level_variances(self, span: slice, matrix: Floats) -> Floats:
+        """Return the variances of a matrix times the effects of each level of a term, as (effects, levels)."""
+        at = np.arange(span.start, span.stop).reshape(len(matrix), -1)
+        if (matrix == np.eye(len(matrix))).all():
+            return self.variances[at]
+        key = span.start, matrix.tobytes()
+        if key not in self._level_variances:  # a report asks for them several times
+            variances = matrix**2 @ self.variances[at]
+            for a, b in combinations(range(len(at)), 2):
+                variances += np.outer(2 * matrix[:, a] * matrix[:, b], self.between(at[a], at[b]))
+            self._level_variances[key] = variances
+        return self._level_variances[key].copy()
 
 
 class SandwichPosterior(Posterior):
     """The same beside a sandwich, where the levels of a wide factor cross the clusters.
 
-    `influence` is a root of the robust covariance of all of x. What lies within one cluster has a score of 0 there, and
-    keeps its variance under the model as well; `is_within` flags those among the first m of x.
+    `influence` is a root of the robust covariance of all of `coef`. What lies within one cluster has a score of 0
+    there, and keeps its variance under the model as well; `is_within` flags those among the first `n_sparse`.
     """
 
     def __init__(self, factored: Factored, covariance: Floats, influence: Floats, is_within: Bools) -> None:
         super().__init__(factored, covariance)
-        self._influence, self._is_within = np.ascontiguousarray(influence), is_within
+        self._influence = np.ascontiguousarray(influence)
+        self._is_within = is_within
         self._model_based = Posterior(factored, np.zeros_like(covariance))
 
     @cached_property
     def border(self) -> Floats:
         return self._influence @ self._influence[self.n_sparse :].T
 
-    def times(self, v: Floats) -> Floats:
-        out, is_within = self._influence @ (self._influence.T @ v), self._is_within[:, None]
-        out[: self.n_sparse] += is_within * self._conditional(is_within * v[: self.n_sparse])
+    def times(self, columns: Floats) -> Floats:
+        out = self._influence @ (self._influence.T @ columns)
+        is_within = self._is_within[:, None]
+        out[: self.n_sparse] += is_within * self._conditional_times(is_within * columns[: self.n_sparse])
         return out
 
     @cached_property

@@ -1,9 +1,9 @@
-"""A model joined to its rows: what every method works on."""
+"""A model joined to its rows, which is what every method works on."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,13 +18,17 @@ from bigglmm.system.rank_deficiency import NullModel
 from bigglmm.system.records import Setup
 from bigglmm.system.system import System
 
+_COARSE_TOLERANCE = 300  # times the usual one; probes leave an error far above that, as do some structures
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)
 class Problem:
-    """exact: whether the method has a likelihood, and so prefers a true factor.
+    """A model with its rows and its control. Its passes and its system are made when they are first needed.
 
+    Its fields are not to be changed: `but` gives another problem.
+    exact: whether the method has a likelihood, and so prefers a true factor to conjugate gradients.
     floor: the dispersion that stands for 0. may_take_reml: whether the choice between ML and REML is left open.
-    penalty: what is added to the log-likelihood at v, with its gradient.
+    penalty: gives what is added to the log-likelihood at theta, with its gradient.
     """
 
     model: Model
@@ -37,20 +41,19 @@ class Problem:
     floor: float = 0.0
     may_take_reml: bool = False
     penalty: Callable[[Floats], tuple[float, Floats]] | None = None
+    _passes: Passes | None = field(default=None, init=False, repr=False)
+    _system: System | None = field(default=None, init=False, repr=False)
 
     def but(self, **changes: Any) -> Problem:
-        """The same rows and columns under another model or control. What has been worked out is kept if it holds."""
+        """Return the problem of the same rows and columns with some fields changed. What still holds is shared."""
         other = replace(self, **changes)
-        vars(other)["passes"] = self.passes
-        same_terms = list(other.model.structures) == list(self.model.structures)
-        if same_terms and (other.exact == self.exact or (other.exact and not self.system.is_iterative)):
+        other._passes = self.passes
+        if list(other.model.structures) != list(self.model.structures):
+            return other
+        if other.exact == self.exact or (other.exact and not self.system.is_iterative):
             reml = other.model.reml
-            vars(other)["system"] = self.system if reml == self.system.model.reml else self.system.with_reml(reml)
+            other._system = self.system if reml == self.system.model.reml else self.system.with_reml(reml)
         return other
-
-    @cached_property
-    def space(self) -> ParameterSpace:
-        return ParameterSpace(self.model.structures, self.model.family, self.control.fixed, self.floor)
 
     @property
     def setup(self) -> Setup:
@@ -59,17 +62,31 @@ class Problem:
         return Setup(self.seed, self.space.is_fixed.tolist(), self.floor, aliases)
 
     @cached_property
-    def passes(self) -> Passes:
-        return self.rows.passes(self.model.family, self.model.layout)
+    def space(self) -> ParameterSpace:
+        return ParameterSpace(self.model.structures, self.model.family, self.control.fixed, self.floor)
 
-    @cached_property
+    @property
+    def passes(self) -> Passes:
+        if self._passes is None:
+            self._passes = self.rows.passes(self.model.family, self.model.layout)
+        return self._passes
+
+    @property
+    def has_system(self) -> bool:
+        """Whether its system has been made, and so already takes its memory."""
+        return self._system is not None
+
+    @property
     def system(self) -> System:
-        system = System(self.model, self.passes.tables.sparsity, self.exact, self.seed, self.rows.executor.threads)
-        if system.densest < limits.THREADED_ORDER:
-            self.rows.executor.serial_algebra()
-        return system
+        if self._system is None:
+            executor = self.rows.executor
+            self._system = System(self.model, self.passes.tables.sparsity, self.exact, self.seed, executor.threads)
+            if self._system.largest_dense_order < limits.THREADED_ORDER:
+                executor.serial_algebra()
+        return self._system
 
     @property
     def tol(self) -> float:
-        """Probes leave an error far above the usual tolerance, as do some structures."""
-        return self.control.tol * (300 if self.system.is_iterative or self.model.is_coarse else 1)
+        """The tolerance of the estimates, in standard errors."""
+        is_coarse = self.system.is_iterative or self.model.is_coarse
+        return self.control.tol * (_COARSE_TOLERANCE if is_coarse else 1)

@@ -16,7 +16,7 @@ from bigglmm.system.system import Factored, System
 class Restriction:
     """Cox and Reid's (1987) adjustment, -log |X'V^-1 X| / 2, as a function of the variances.
 
-    V holds the working weights of `gram`, which were taken at `v`. As they stay the same, the adjustment does not
+    V holds the working weights of `gram`, which were taken at `theta`. As they stay the same, the adjustment does not
     depend on the coefficients, which therefore still maximise the marginal likelihood.
     """
 
@@ -25,21 +25,26 @@ class Restriction:
     gram: Gram
     theta: Floats
 
-    def __call__(self, v: Floats) -> tuple[float, Floats]:
+    def __call__(self, theta: Floats) -> tuple[float, Floats]:
         """Return the adjustment and its gradient."""
-        space, scaled = self.space, self.space.family.has_scale
-        ratio = space.psi(self.theta)[0] / space.psi(v)[0] if scaled else 1.0
-        return restriction(self.system.factor(v, self.gram.scaled(ratio)), space, v)
+        gram = self.gram
+        if self.space.family.has_scale:
+            gram = gram.scaled(self.space.psi(self.theta)[0] / self.space.psi(theta)[0])
+        return restriction(self.system.factor(theta, gram), self.space, theta)
 
 
-def restriction(factored: Factored, space: ParameterSpace, v: Floats) -> tuple[float, Floats]:
-    """Return the adjustment and its gradient from the factors at v."""
+def restriction(factored: Factored, space: ParameterSpace, theta: Floats) -> tuple[float, Floats]:
+    """Return the adjustment and its gradient from the factors at theta."""
     model = factored.model
-    whole, effects = factored.restricted, factored.random
-    count = model.n_coefficients - model.n_further
-    logdet = whole.logdet - effects.logdet if model.wide.any() else whole.known_logdet - effects.known_logdet
-    gradient = np.zeros(len(v))
-    gradient[: space.n_covariance] = (effects.traces() - whole.traces()) / 2
+    with_beta = factored.restricted
+    without_beta = factored.random
+    if model.wide.any():
+        logdet = with_beta.logdet - without_beta.logdet
+    else:  # the two share their sparse factor, whose determinant need not be known
+        logdet = with_beta.known_logdet - without_beta.known_logdet
+    n_integrated = model.n_coefficients - model.n_further
+    gradient = np.zeros(len(theta))
+    gradient[: space.n_covariance] = (without_beta.traces() - with_beta.traces()) / 2
     if space.family.has_scale:  # V is homogeneous in the variances and the dispersion together
-        gradient[space.n_covariance] = count / 2 - np.where(space.is_variance, v, 0) @ gradient
-    return (count * np.log(2 * np.pi) - logdet) / 2, gradient
+        gradient[space.n_covariance] = n_integrated / 2 - np.where(space.is_variance, theta, 0) @ gradient
+    return (n_integrated * np.log(2 * np.pi) - logdet) / 2, gradient

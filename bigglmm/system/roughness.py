@@ -1,5 +1,7 @@
-"""Other peaks of a smooth's variance. A curve that is all ripples gains nothing until it may be rough enough for
-them, so the likelihood can fall for several powers of ten before it rises.
+"""Other maxima of the likelihood in a smooth's variance.
+
+A curve that is all fine detail gains nothing until it may be rough enough for that, so the likelihood can fall for
+several powers of ten before it rises.
 """
 
 from __future__ import annotations
@@ -11,46 +13,60 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.covariance.prior import SpectralPrior
-from bigglmm.system.system import Factored, solve
+from bigglmm.system.blocks import solve
+from bigglmm.system.system import Factored
 
-_TRIED = 8  # variances for each power of ten
+_TRIED_A_DECADE = 8  # variances for each power of ten
+_LOWEST = 1e-4  # of a variance's start, from which it is tried if it is lower
+_LEAST_RATIO = 1e-9  # whose logarithm is taken
 
 
-class Rise(NamedTuple):
-    """gain: in the working model's log-likelihood, where v[i] alone takes this value."""
+class RougherMaximum(NamedTuple):
+    """The working model's log-likelihood has a maximum, and gains so much, where theta[i] alone takes this value."""
 
     gain: float
     i: int
     value: float
 
 
-def _along(factored: Factored, a: Floats, root: Floats, span: slice, more: Floats) -> tuple[Floats, Floats]:
-    """With `more` times root root' added to the prior: the fall in the squares, and the rise in the determinant."""
+def _gains(factored: Factored, a: Floats, root: Floats, span: slice, added: Floats, n_rows: float) -> Floats:
+    """Return the gain in the log-likelihood from adding each of `added` times root root' to a term's covariance."""
     columns = np.zeros((len(a), root.shape[1]))
     columns[span] = root
     image = factored.gram.times(columns)
     information, vectors = np.linalg.eigh(columns.T @ image - image.T @ solve(factored.joint, image))
-    scale = np.maximum(1 + np.outer(more, information.clip(0)), 1e-9)
-    return more * ((a @ columns @ vectors) ** 2 / scale).sum(1), np.log(scale).sum(1)
+    inflation = np.maximum(1 + np.outer(added, information.clip(0)), _LEAST_RATIO)
+    fall_in_squares = added * ((a @ columns @ vectors) ** 2 / inflation).sum(1)
+    if np.isfinite(n_rows):  # the dispersion falls with the squares
+        fall_in_squares = -n_rows * np.log1p(-np.minimum(fall_in_squares / n_rows, 1 - _LEAST_RATIO))
+    return (fall_in_squares - np.log(inflation).sum(1)) / 2
 
 
-def rises(factored: Factored, a: Floats, v: Floats, rows: float) -> Iterator[Rise]:
-    """The best other peak of each curve, from the one factor. a: the dual. rows: those that tell the dispersion."""
+def _best_other_maximum(gains: Floats, *, starts_at_estimate: bool) -> int | None:
+    """Return the index of the highest local maximum, other than the one that the first values already lead to."""
+    maxima = [n for n in range(2, len(gains) - 1) if gains[n - 1] < gains[n] >= gains[n + 1]]
+    if maxima and starts_at_estimate:
+        first_fall = np.flatnonzero(np.diff(gains) < 0)[0]
+        maxima = [n for n in maxima if n > first_fall]
+    return max(maxima, key=lambda n: gains[n], default=None)
+
+
+def rises(factored: Factored, a: Floats, theta: Floats, n_rows: float) -> Iterator[RougherMaximum]:
+    """Yield the best other maximum of each curve that has one, all from the one factor.
+
+    `a` is the dual D^-1 b. `n_rows` is the number of rows that tell the dispersion, or infinity if that is known.
+    """
     for k, smooth in factored.model.smooths.items():
-        prior, at = factored.priors.each[k], factored.priors.slices[k]
+        prior = factored.priors.each[k]
         assert isinstance(prior, SpectralPrior)
-        for level, j in enumerate(range(0, len(smooth.parameters), len(smooth.splines))):
-            own, sigma2 = slice(level * smooth.rank, (level + 1) * smooth.rank), v[at.start + j]
-            low, high = max(sigma2, smooth.parameters[j].start * 1e-4), smooth.parameters[j].upper
-            values = np.geomspace(low, high, int(_TRIED * np.log10(max(high / low, 1))) + 2)
-            root = prior.basis[:, own] * np.sqrt(prior.variances[own] / sigma2)
-            squares, logdet = _along(factored, a, root, factored.model.spans[k], values - sigma2)
-            if np.isfinite(rows):  # the dispersion falls with the squares
-                squares = -rows * np.log1p(-np.minimum(squares / rows, 1 - 1e-9))
-            gains = (squares - logdet) / 2
-            falls = np.flatnonzero(np.diff(gains) < 0)
-            peaks = [n for n in range(2, len(gains) - 1) if gains[n - 1] < gains[n] >= gains[n + 1]]
-            peaks = [n for n in peaks if n > falls[0] or sigma2 < low]
-            if peaks:
-                best = max(peaks, key=lambda n: gains[n])
-                yield Rise(float(gains[best]), at.start + j, float(values[best]))
+        for curve, j in enumerate(range(0, len(smooth.parameters), len(smooth.splines))):
+            i = factored.priors.slices[k].start + j
+            low = max(theta[i], smooth.parameters[j].start * _LOWEST)
+            high = smooth.parameters[j].upper
+            values = np.geomspace(low, high, int(_TRIED_A_DECADE * np.log10(max(high / low, 1))) + 2)
+            components = slice(curve * smooth.rank, (curve + 1) * smooth.rank)
+            root = prior.basis[:, components] * np.sqrt(prior.variances[components] / theta[i])
+            gains = _gains(factored, a, root, factored.model.spans[k], values - theta[i], n_rows)
+            best = _best_other_maximum(gains, starts_at_estimate=theta[i] >= low)
+            if best is not None:
+                yield RougherMaximum(float(gains[best]), i, float(values[best]))

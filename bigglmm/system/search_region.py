@@ -1,4 +1,7 @@
-"""Where a search may go among the parameters, and their covariance where it ends."""
+"""Where a search may go among the parameters, and their covariance where it ends.
+
+A search is over z, which holds `n_beta` unbounded coefficients and then theta.
+"""
 
 from __future__ import annotations
 
@@ -19,15 +22,26 @@ from bigglmm.system.parameter_space import ParameterSpace
 
 T = TypeVar("T", np.float64, np.bool_)
 
-_FLAT, _RIDGE = 1e-7, 1e-2  # least eigenvalues of the information, scaled to a unit diagonal
+# Least eigenvalues of the information, scaled to a unit diagonal. Between the two the likelihood has a ridge.
+_FLAT = 1e-7
+_RIDGE = 1e-2
+# The steps of central and of forward differences, in standard errors.
+_CENTRAL_STEP = 0.01
+_FORWARD_STEP = 0.001
+# Information that is only rounding shows as a vast squared error: over that with the other parameters known, or over
+# the square of a variance's size.
+_MOST_INFLATION = 1e13
+_MOST_RELATIVE_VARIANCE = 1e8
 
 
 @dataclass(frozen=True, eq=False)
 class SearchRegion:
-    """Where an optimiser may go with p unbounded coefficients followed by v. held: positions that stay.
+    """The bounds of z, and those of one step in it.
 
-    strides: the longest step of each coefficient, if they have any. pace: the same upwards for a variance that matters,
-    in its logarithm, and either way for a parameter that is one.
+    fixed_positions: the positions in z that stay where they are, beside those that the user holds.
+    strides: the longest step of each coefficient, if they have any.
+    pace: the longest step in the logarithm of a parameter: upwards for a variance that matters, and either way for a
+    parameter whose coordinate is a logarithm.
     """
 
     space: ParameterSpace
@@ -36,152 +50,191 @@ class SearchRegion:
     strides: Floats | None = None
     pace: float | None = None
 
+    def _over_z(self, of_theta: NDArray[T], of_beta: float) -> NDArray[T]:
+        """Return a new array over z, from one over theta and a value for all the coefficients."""
+        return np.concatenate([np.full(self.n_beta, of_beta), of_theta]) if self.n_beta else of_theta.copy()
+
+    def _with_fixed_positions(self, of_theta: Bools) -> Bools:
+        flags = self._over_z(of_theta, of_beta=False)
+        flags[list(self.fixed_positions)] = True
+        return flags
+
     @property
     def cones(self) -> Sequence[Ints]:
+        """The positions that form covariance matrices, of which these coordinates have none."""
         return ()
 
     @cached_property
     def straightened(self) -> ReparameterizedRegion | None:
-        held = self._pad(self.space.is_fixed, False)
-        held[list(self.fixed_positions)] = True
-        places = (self.n_beta + np.arange(at.start, at.stop) for at in self.space.slices)
-        pairs = zip(places, (structure.reparameterization for structure in self.space.structures), strict=True)
-        charts = [(at, chart) for at, chart in pairs if chart is not None and not held[at].any()]
-        return ReparameterizedRegion(self, charts) if charts else None
+        """The same region in the better coordinates of those structures that have any and are wholly free."""
+        is_fixed = self._with_fixed_positions(self.space.is_fixed)
+        parts = []
+        for structure, at in zip(self.space.structures, self.space.slices, strict=True):
+            positions = self.n_beta + np.arange(at.start, at.stop)
+            if structure.reparameterization is not None and not is_fixed[positions].any():
+                parts.append((positions, structure.reparameterization))
+        return ReparameterizedRegion(self, parts) if parts else None
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
-        return self._pad(self.space.lower, -np.inf), self._pad(self.space.upper, np.inf)
-
-    def _pad(self, values: NDArray[T], fill: float) -> NDArray[T]:
-        return np.concatenate([np.full(self.n_beta, fill), values]) if self.n_beta else values.copy()
+        return self._over_z(self.space.lower, -np.inf), self._over_z(self.space.upper, np.inf)
 
     def still(self, z: Floats) -> Bools:
-        flags = self._pad(self.space.is_fixed | self.space.idle(z[self.n_beta :]), False)
-        if len(self.fixed_positions):
-            flags[list(self.fixed_positions)] = True
-        return flags
-
-    def reach(self, z: Floats, se: Floats) -> tuple[Floats, Floats]:
-        space, v, se = self.space, z[self.n_beta :], se[self.n_beta :]
-        reaches = [p.scale.step_bounds(v[i], se[i], p) for i, p in enumerate(space.parameters)]
-        low, high = np.array(reaches).reshape(-1, 2).T
-        if self.pace:
-            low = np.where(space.is_logarithmic, np.maximum(low, v - self.pace), low)
-            most = np.where(space.is_variance, v + self.pace * np.maximum(v, space.start), np.inf)
-            high = np.minimum(high, np.where(space.is_logarithmic, v + self.pace, most))
-        low, high = (
-            self._pad(np.maximum(low, space.lower), -np.inf),
-            self._pad(np.minimum(high, space.upper), np.inf),
-        )
-        if self.strides is not None:
-            low[: self.n_beta], high[: self.n_beta] = z[: self.n_beta] - self.strides, z[: self.n_beta] + self.strides
-        still = self.still(z)
-        return np.where(still, z, low), np.where(still, z, high)
-
-    def escapes(self, z: Floats) -> list[Floats]:
-        space, own = self.space, np.arange(len(z))
-        idle = [
-            i
-            for i in np.flatnonzero(space.idle(z[self.n_beta :]) & ~space.is_fixed)
-            if i + self.n_beta not in self.fixed_positions
-        ]
-        return [np.where(own == self.n_beta + i, value, z) for i in idle for value in space.parameters[i].grid]
+        """Flag the positions that a step from z does not move: those that are fixed, or have no effect there."""
+        return self._with_fixed_positions(self.space.is_fixed | self.space.idle(z[self.n_beta :]))
 
     def interior(self, z: Floats) -> Bools:
-        return ~self.still(z) & ~self._pad(self.space.on_boundary(z[self.n_beta :]), False)
+        """Flag the positions that are free, and not on a boundary."""
+        return ~self.still(z) & ~self._over_z(self.space.on_boundary(z[self.n_beta :]), of_beta=False)
 
-    def steps(self, z: Floats, information: Floats, share: float = 0.01, most: float | None = None) -> Floats:
-        """Columns to difference along: a share of a standard error, but at most that, or `most`, of the room."""
-        room = np.minimum(z - self.bounds[0], self.bounds[1] - z)
-        room = np.where(self._pad(self.space.is_logarithmic, False), 1, 3 * room) * (most or share)
-        se, inside = 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)), self.interior(z)
-        columns, correlations = np.diag(share * se)[:, inside], (information * se * se[:, None])[np.ix_(inside, inside)]
+    def _theta_step_bounds(self, theta: Floats, se: Floats) -> tuple[Floats, Floats]:
+        space = self.space
+        each = [parameter.scale.step_bounds(theta[i], se[i], parameter) for i, parameter in enumerate(space.parameters)]
+        low, high = np.array(each).reshape(-1, 2).T
+        if self.pace:
+            low = np.where(space.is_logarithmic, np.maximum(low, theta - self.pace), low)
+            of_variances = np.where(space.is_variance, theta + self.pace * np.maximum(theta, space.start), np.inf)
+            high = np.minimum(high, np.where(space.is_logarithmic, theta + self.pace, of_variances))
+        return np.maximum(low, space.lower), np.minimum(high, space.upper)
+
+    def reach(self, z: Floats, se: Floats) -> tuple[Floats, Floats]:
+        """Return the bounds of one step from z, given its rough standard errors."""
+        low, high = self._theta_step_bounds(z[self.n_beta :], se[self.n_beta :])
+        low = self._over_z(low, -np.inf)
+        high = self._over_z(high, np.inf)
+        if self.strides is not None:
+            low[: self.n_beta] = z[: self.n_beta] - self.strides
+            high[: self.n_beta] = z[: self.n_beta] + self.strides
+        stays = self.still(z)
+        return np.where(stays, z, low), np.where(stays, z, high)
+
+    def escapes(self, z: Floats) -> list[Floats]:
+        """Return points as good as z, from which there may be a way up: other values of what has no effect at z."""
+        points = []
+        for i in np.flatnonzero(self.space.idle(z[self.n_beta :]) & ~self.space.is_fixed):
+            position = self.n_beta + i
+            if position not in self.fixed_positions:
+                points += [np.where(np.arange(len(z)) == position, value, z) for value in self.space.parameters[i].grid]
+        return points
+
+    def steps(self, z: Floats, information: Floats, share: float = _CENTRAL_STEP, most: float | None = None) -> Floats:
+        """Return columns to difference along, one for each interior position.
+
+        Each is a share of a standard error. None is longer than that share, or than `most` if it is given, of a
+        coordinate's length scale, which is 1 in a logarithm and otherwise three times the way to a bound.
+        """
+        lower, upper = self.bounds
+        is_logarithmic = self._over_z(self.space.is_logarithmic, of_beta=False)
+        longest = np.where(is_logarithmic, 1, 3 * np.minimum(z - lower, upper - z)) * (most or share)
+        inside = self.interior(z)
+        se = 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
+        columns = np.diag(share * se)[:, inside]
+        correlations = (information * se * se[:, None])[np.ix_(inside, inside)]
         if inside.any() and np.isfinite(correlations).all():
             values, vectors = np.linalg.eigh(correlations)
-            if _FLAT < values[0] < _RIDGE:  # steps across a ridge would lose its own curvature to their error
+            if _FLAT < values[0] < _RIDGE:  # steps across a ridge would lose its curvature to their error
                 columns = columns @ (vectors / np.sqrt(values))
-        return columns / np.maximum(np.abs(columns[inside] / room[inside, None]).max(0, initial=0), 1)
+        excess = np.abs(columns[inside] / longest[inside, None]).max(0, initial=0)
+        return columns / np.maximum(excess, 1)
 
     def hessian(
-        self, gradient: Callable[[Floats], Floats], z: Floats, information: Floats, at: Floats | None = None
+        self, gradient: Callable[[Floats], Floats], z: Floats, information: Floats, at_z: Floats | None = None
     ) -> Floats:
-        """Minus the Hessian among the interior coordinates, and `information` elsewhere. at: as in `differenced`."""
-        inside, steps = self.interior(z), self.steps(z, information, 0.01 if at is None else 0.001)
-        block = np.linalg.solve(steps[inside].T, differenced(gradient, z, steps, at)[inside].T)
+        """Return minus the Hessian among the interior positions, and the diagonal of `information` elsewhere.
+
+        Given the gradient at z, it takes forward differences, and otherwise central ones.
+        """
+        inside = self.interior(z)
+        steps = self.steps(z, information, _CENTRAL_STEP if at_z is None else _FORWARD_STEP)
+        block = np.linalg.solve(steps[inside].T, differenced(gradient, z, steps, at_z)[inside].T)
         hessian = np.diag(information.diagonal())
         hessian[np.ix_(inside, inside)] = (block + block.T) / 2
         return hessian
 
     def covariance(self, z: Floats, information: Floats) -> Floats:
-        """With zeros for what is held or on a boundary. Raises NotPositive away from a maximum."""
-        inside, covariance = np.ix_(*[self.interior(z)] * 2), np.zeros_like(information)
-        block = information[inside]
-        covariance[inside] = invert(block)[0]
-        # Information that is only rounding shows as a vast error, beside its diagonal or a variance's own scale.
-        inflation = covariance[inside].diagonal() * block.diagonal()
-        if (inflation > 1e13).any() or (inflation * self.vagueness(z, information)[self.interior(z)] > 1e8).any():
+        """Return the inverse information, with zeros outside the interior. Raise NotPositive away from a maximum."""
+        inside = self.interior(z)
+        block = information[np.ix_(inside, inside)]
+        inverse, _ = invert(block)
+        inflation = inverse.diagonal() * block.diagonal()
+        relative_variance = inflation * self.vagueness(z, information)[inside]
+        if (inflation > _MOST_INFLATION).any() or (relative_variance > _MOST_RELATIVE_VARIANCE).any():
             raise NotPositive
+        covariance = np.zeros_like(information)
+        covariance[np.ix_(inside, inside)] = inverse
         return covariance
 
     def vagueness(self, z: Floats, information: Floats) -> Floats:
-        """Each variance's squared error, were the others known, over its own scale's square. 0 for the rest."""
-        scale = self._pad(np.where(self.space.is_variance, z[self.n_beta :] + self.space.start, np.inf), np.inf)
-        return 1 / (np.maximum(np.abs(information.diagonal()), 1e-200) * scale**2)
+        """Return each variance's squared error, were the others known, over the square of its size; 0 for the rest."""
+        size = self._over_z(np.where(self.space.is_variance, z[self.n_beta :] + self.space.start, np.inf), np.inf)
+        return 1 / (np.maximum(np.abs(information.diagonal()), 1e-200) * size**2)
 
 
 @dataclass(frozen=True, eq=False)
 class ReparameterizedRegion:
-    """A region in its structures' charts. z are the region's coordinates, and w these."""
+    """A region in coordinates w, in which its structures' likelihoods are nearer to a quadratic than in z.
+
+    parts: the positions of each such structure's parameters, with their reparameterization.
+    """
 
     region: SearchRegion
-    charts: Sequence[tuple[Ints, Reparameterization]]
+    parts: Sequence[tuple[Ints, Reparameterization]]
     straightened = None
 
     @property
     def cones(self) -> Sequence[Ints]:
-        return [at for at, chart in self.charts if chart.is_conic]
+        """The positions that form covariance matrices."""
+        return [at for at, part in self.parts if part.is_conic]
 
     @cached_property
     def plainer(self) -> ReparameterizedRegion | None:
-        """The same with the charts of covariance matrices alone, which are exact; None if it has no others."""
-        conic = [(at, chart) for at, chart in self.charts if chart.is_conic]
-        return ReparameterizedRegion(self.region, conic) if len(conic) < len(self.charts) else None
+        """The same with only the coordinates of covariance matrices, which are exact; None if it has no others."""
+        conic = [(at, part) for at, part in self.parts if part.is_conic]
+        return ReparameterizedRegion(self.region, conic) if len(conic) < len(self.parts) else None
 
     def straighten(self, z: Floats) -> Floats:
+        """Return w at z."""
         w = z.copy()
-        for at, chart in self.charts:
-            w[at] = chart.from_theta(z[at])
+        for at, part in self.parts:
+            w[at] = part.from_theta(z[at])
         return w
 
     def bend(self, w: Floats) -> Floats:
-        z, (low, high) = w.copy(), self.region.bounds
-        for at, chart in self.charts:
-            z[at] = np.clip(chart.to_theta(w[at]), low[at], high[at])
+        """Return z at w, within its bounds."""
+        lower, upper = self.region.bounds
+        z = w.copy()
+        for at, part in self.parts:
+            z[at] = np.clip(part.to_theta(w[at]), lower[at], upper[at])
         return z
 
     def slopes(self, z: Floats) -> Floats:
-        slopes = np.eye(len(z))
-        for at, chart in self.charts:
-            slopes[np.ix_(at, at)] = np.linalg.inv(chart.jacobian(z[at]))
-        return slopes
+        """Return dz / dw."""
+        jacobian = np.eye(len(z))
+        for at, part in self.parts:
+            jacobian[np.ix_(at, at)] = np.linalg.inv(part.jacobian(z[at]))
+        return jacobian
 
     def reach(self, w: Floats, se: Floats) -> tuple[Floats, Floats]:
-        z, factors, plain = self.bend(w), np.ones(len(w)), [(at, c) for at, c in self.charts if not c.is_conic]
-        for at, chart in plain:
-            factors[at] = chart.jacobian(z[at]).diagonal()
+        """Return the bounds of one step from w. Those of a covariance matrix are left to its cone."""
+        z = self.bend(w)
+        rescaled = [(at, part) for at, part in self.parts if not part.is_conic]
+        factors = np.ones(len(w))
+        for at, part in rescaled:
+            factors[at] = part.jacobian(z[at]).diagonal()
         low, high = self.region.reach(z, se / factors)
-        for at, _ in plain:
-            low[at[0]] *= low[at[0]] > self.region.bounds[0][at[0]]
+        lower, _ = self.region.bounds
+        for at, _ in rescaled:
+            variance = at[0]
+            if low[variance] <= lower[variance]:  # the factor changes along the step, and must not lift the floor
+                low[variance] = 0
         for at in self.cones:
-            low[at], high[at] = -np.inf, np.inf
+            low[at] = -np.inf
+            high[at] = np.inf
         return low * factors, high * factors
 
     def escapes(self, w: Floats) -> list[Floats]:
-        """A cone needs none: its gradient shows every way out."""
-        z, inside = self.bend(w), np.concatenate([np.zeros(0, int), *self.cones])
-        return [
-            self.straighten(other)
-            for other in self.region.escapes(z)
-            if (other == z)[inside].all() and (other != z).any()
-        ]
+        """Return the region's, but for those within a cone, whose gradient shows every way out."""
+        z = self.bend(w)
+        in_cones = np.concatenate([np.zeros(0, int), *self.cones])
+        points = (other for other in self.region.escapes(z) if (other == z)[in_cones].all() and (other != z).any())
+        return [self.straighten(other) for other in points]

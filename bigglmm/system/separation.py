@@ -1,7 +1,8 @@
 """Telling convergence from a coefficient on its way to infinity.
 
-Under separation the steps stay long while the information along them dies away, so the score in standard
-errors falls to 0 just as it does at a maximum.
+Under separation the steps stay long while the information along them dies away, so the score in standard errors falls
+to 0 just as it does at a maximum. Throughout, `null` is the Gram matrix of the fixed columns at a constant predictor,
+and `gram` is the model's at the present estimates.
 """
 
 from __future__ import annotations
@@ -14,88 +15,106 @@ from bigglmm.formula.terms import term_name
 from bigglmm.passes.gram import Gram
 from bigglmm.system.model import Model
 
-# Shares of the information at a constant predictor: a linear predictor 9 beyond it, and one 18 beyond it.
-_FADED, _GONE = 1e-4, 1e-8
+# Shares of the information at a constant predictor, which are left where the linear predictor is 9 and 18 beyond it.
+_FADED = 1e-4
+_GONE = 1e-8
 _LOST = 1e12  # a variance, over that at a constant predictor, from which the information is rounding
+# Lengths of a step in standard errors: one that may hide a long way, and one that would pass for convergence.
+_SHORT_STEP = 0.3
+_FINAL_STEP = 3e-5
+_LEAST_MOVE = 1e-3  # of a coefficient; one that moves less has settled
+_MOST_COLUMNS = 20  # whose terms are named
+_LEAST_PART = 0.01  # of the largest column's part in a direction, below which a column is not named
 _OUTLIER = (
     ' A far outlier in the covariate of a smooth does this too: correct it, smooth the logarithm, or use bs="cr".'
 )
 
 
 def _terms_along(model: Model, null: Gram, direction: Floats) -> list[str]:
+    """Return the terms, but for the intercept, that have a part in a direction of the coefficients, largest first."""
     size = np.abs(direction) * np.sqrt(null.diagonal)
-    positions, order = np.flatnonzero(~model.is_random), np.argsort(-size)[:20]
-    terms = dict.fromkeys(model.term_at(positions[j]) for j in order if size[j] > 0.01 * size.max())
+    positions = np.flatnonzero(~model.is_random)
+    largest = [j for j in np.argsort(-size)[:_MOST_COLUMNS] if size[j] > _LEAST_PART * size.max()]
+    terms = dict.fromkeys(model.term_at(positions[j]) for j in largest)
     return [term for term in terms if term != "Intercept"]
 
 
-def _refusal(model: Model, null: Gram, *directions: Floats) -> BigGLMMError:
-    """Names the terms of the first direction that has any."""
-    terms = next(filter(None, (_terms_along(model, null, own) for own in directions)), ["Intercept"])
+def _remedy(model: Model, names: list[str]) -> str:
+    """Return what the user can do about the terms that separate the response."""
     design = model.design
-    factors = [term for term in design.roles.formula.fixed if term_name(term) in terms]
-    if {line for smooth in design.parts.smooths for line in smooth.lines} >= set(terms):
-        remedy = "Remove the smooth, or those rows." + _OUTLIER
-    elif len(terms) > 1 and all(design.variables.is_categorical(factor) for term in factors for factor in term):
-        joined = ":".join(dict.fromkeys(factor.name for term in factors for factor in term))
-        remedy = f"Merge some levels, or add the term {joined}, whose cells without events are then set aside."
-    elif len(terms) == 1 and len(factors[0]) == 1 and not design.variables.is_categorical(factors[0][0]):
-        remedy = f"Remove the term. If it has few values, write C({terms[0]}), and those rows are set aside."
-    else:
-        remedy = "Remove one of these terms, or those rows."
+    is_categorical = design.variables.is_categorical
+    terms = [term for term in design.roles.formula.fixed if term_name(term) in names]
+    if {line for smooth in design.parts.smooths for line in smooth.lines} >= set(names):
+        return "Remove the smooth, or those rows." + _OUTLIER
+    if len(names) > 1 and all(is_categorical(factor) for term in terms for factor in term):
+        joined = ":".join(dict.fromkeys(factor.name for term in terms for factor in term))
+        return f"Merge some levels, or add the term {joined}, whose cells without events are then set aside."
+    if len(names) == 1 and len(terms[0]) == 1 and not is_categorical(terms[0][0]):
+        return f"Remove the term. If it has few values, write C({names[0]}), and those rows are set aside."
+    return "Remove one of these terms, or those rows."
+
+
+def _refusal(model: Model, null: Gram, *directions: Floats) -> BigGLMMError:
+    """Return the error that names the terms of the first direction that has any."""
+    names = next(filter(None, (_terms_along(model, null, direction) for direction in directions)), ["Intercept"])
+    together = " together" if len(names) > 1 else ""
     return BigGLMMError(
-        f"The response is separated by {examples(terms)}{' together' * (len(terms) > 1)}: some rows are predicted "
-        f"perfectly as the coefficients grow without limit, so they have no estimate. {remedy}"
+        f"The response is separated by {examples(names)}{together}: some rows are predicted "
+        f"perfectly as the coefficients grow without limit, so they have no estimate. {_remedy(model, names)}"
     )
 
 
-def _least_share(model: Model, null: Gram, gram: Gram) -> tuple[float, Floats]:
-    """The least share of its information at a constant predictor that any combination of the last p still has."""
-    root = np.linalg.inv(np.linalg.cholesky(null.XtWX))
-    values, vectors = np.linalg.eigh(root @ gram.XtWX @ root.T)
-    return values[0], np.append(np.zeros(null.n_sparse), root.T @ vectors[:, 0])
+def _least_share(null: Gram, gram: Gram) -> tuple[float, Floats]:
+    """Return the least share of its information that a combination of the dense coefficients keeps, and which it is."""
+    whitening = np.linalg.inv(np.linalg.cholesky(null.XtWX))
+    values, vectors = np.linalg.eigh(whitening @ gram.XtWX @ whitening.T)
+    return values[0], np.append(np.zeros(null.n_sparse), whitening.T @ vectors[:, 0])
 
 
 def is_suspect(model: Model, null: Gram, gram: Gram) -> bool:
-    return bool(model.n_dense and model.family.hints.refuses_separation and _least_share(model, null, gram)[0] < _FADED)
+    """Tell whether the information on some combination of the coefficients has faded."""
+    return bool(model.n_dense and model.family.hints.refuses_separation and _least_share(null, gram)[0] < _FADED)
 
 
-def is_escaping(model: Model, null: Gram, gram: Gram, x: Floats, step: Floats, distance: float) -> bool:
-    """Whether a short step hides a long way to go. Refuses once there is no doubt."""
-    own, scale = step[~model.is_random], np.sqrt(null.diagonal)
-    if not model.family.hints.refuses_separation or distance > 0.3 or not own.any():
+def is_escaping(model: Model, null: Gram, gram: Gram, coef: Floats, step: Floats, distance: float) -> bool:
+    """Tell whether a step of `distance` standard errors hides a long way to go, and refuse once there is no doubt."""
+    beta_step = step[~model.is_random]
+    if not model.family.hints.refuses_separation or distance > _SHORT_STEP or not beta_step.any():
         return False
-    if np.abs(own * scale).max() < 1e-3 * np.abs(x[~model.is_random] * scale)[np.abs(own * scale).argmax()]:
+    beta = coef[~model.is_random]
+    scale = np.sqrt(null.diagonal)
+    moves = np.abs(beta_step * scale)
+    if moves.max() < _LEAST_MOVE * np.abs(beta * scale)[moves.argmax()]:
         return False
-    left = (step @ gram.times(step)) / (own @ null.times(own))
-    if left < _GONE and distance < 3e-5:
-        raise _refusal(model, null, own, x[~model.is_random])
-    return bool(left < _FADED)
+    share = (step @ gram.times(step)) / (beta_step @ null.times(beta_step))
+    if share < _GONE and distance < _FINAL_STEP:
+        raise _refusal(model, null, beta_step, beta)
+    return bool(share < _FADED)
 
 
 def refuse_if_gone(model: Model, null: Gram, gram: Gram, covariance: Floats) -> None:
-    """One long step may carry a coefficient to where its score is rounding, which then looks like a maximum."""
-    if (
-        model.family.hints.refuses_separation
-        and model.family.is_glm
-        and (covariance.diagonal() * null.XtWX.diagonal() > _LOST).any()
-    ):
-        share, direction = _least_share(model, null, gram)
+    """Refuse a coefficient that one long step took to where its score is rounding, which looks like a maximum."""
+    if not (model.family.hints.refuses_separation and model.family.is_glm):
+        return
+    if (covariance.diagonal() * null.XtWX.diagonal() > _LOST).any():
+        share, direction = _least_share(null, gram)
         if share < 1 / _LOST:
             raise _refusal(model, null, direction)
 
 
 def breakdown(model: Model, null: Gram, gram: Gram) -> BigGLMMError:
-    """Why the system could not be solved."""
+    """Return the error that says why the system could not be solved."""
     if model.n_dense and model.family.hints.refuses_separation and np.isfinite(gram.XtWX).all():
-        share, direction = _least_share(model, null, gram)
+        share, direction = _least_share(null, gram)
         if share < _GONE / 10:
             return _refusal(model, null, direction)
     return singular(model)
 
 
 def singular(model: Model) -> BigGLMMError:
+    """Return the error for a singular system whose cause is not separation."""
+    of_smooths = _OUTLIER if model.design.parts.smooths else ""
     return BigGLMMError(
         "The information on the coefficients is singular: a fixed term repeats a random one, or the response is "
-        "fitted exactly. Remove a term." + _OUTLIER * bool(model.design.parts.smooths)
+        f"fitted exactly. Remove a term.{of_smooths}"
     )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 
@@ -42,7 +41,7 @@ from bigglmm.system.system import Factored, System
 class ConditionalEffects:
     """One term's effects given the data and the estimates, where a method knows better than the mode does.
 
-    Their mean is in x. covariance: dense, or a diagonal. draws: (effects, draws).
+    Their mean is in `coef`. term: its number. covariance: dense, or a diagonal. draws: (effects, draws).
     """
 
     term: int
@@ -52,8 +51,10 @@ class ConditionalEffects:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """gram: the data's information on x. covariance: of the last p of x, as reported.
+    """The estimates of a model, with all that its results are worked out from.
 
+    coef: all effects and coefficients, as `Model` lays them out. theta: the coordinates of `ParameterSpace`.
+    gram: the data's information on `coef`. covariance: that of the dense coefficients, as it is reported.
     df: the parameters that AIC counts. dispersion: Pearson's statistic over its degrees of freedom.
     The records from `setup` on are explained in `records`. Those with a default are added after the estimation.
     mark: None if the rows have left none. choice: None if the user named the method. moves: those of a refinement.
@@ -88,12 +89,13 @@ class Solution:
     provenance: Provenance | None = None
     conditional: ConditionalEffects | None = None
     known_factors: Factored | None = None
-    """The factors of `gram` at v, if the solver has them."""
+    """The factors of `gram` at theta, if the solver has them."""
     evidence: RowEvidence | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        """Without its factors, which are made again, and without any rows."""
-        return {own.name: getattr(self, own.name) for own in fields(self)} | {"known_factors": None, "evidence": None}
+        """Leave out its factors, which are made again, and any rows."""
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return state | {"known_factors": None, "evidence": None}
 
     @property
     def is_adapted(self) -> bool:
@@ -115,32 +117,39 @@ class Solution:
 
     @cached_property
     def factored(self) -> Factored:
+        """The system at the estimates."""
         if self.known_factors is not None:
             return self.known_factors
         system = System(self.model, self.gram.sparsity, self.method.has_likelihood, self.setup.seed)
         try:
             factored = system.factor(self.theta, self.gram)
-            factored.joint.covariance  # noqa: B018
+            _ = factored.joint.covariance  # a failure shows here, and not at some later use
             return factored
         except NotPositive:
             raise BigGLMMError("The fit's precision matrix is not positive, so it is damaged. Fit again.") from None
 
     @cached_property
     def _reported(self) -> Posterior:
+        """The covariance of all of `coef` that goes with the coefficients' reported one."""
         sandwich = self.uncertainty.sandwich
         if sandwich is not None and sandwich.influence is not None and sandwich.seen_in is not None:
             is_within = np.ones(self.model.n_sparse, bool)
             is_within[self.model.wide_span] = sandwich.seen_in <= 1
             return SandwichPosterior(self.factored, self.covariance, sandwich.influence, is_within)
-        own = self.conditional
-        return Posterior(self.factored, self.covariance, (self.model.spans[own.term], own.covariance) if own else None)
+        if self.conditional is None:
+            return Posterior(self.factored, self.covariance)
+        replaced = self.model.spans[self.conditional.term], self.conditional.covariance
+        return Posterior(self.factored, self.covariance, replaced)
 
     @cached_property
     def posterior(self) -> Posterior:
-        """With smooths it holds the variances, as what their lines would inherit from those hangs on the basis."""
-        model = self.model
-        holds = model.smooths and self.method.holds_variances_for_smooths and not model.n_further
-        return Posterior(self.factored, self.factored.joint.covariance) if holds else self._reported
+        """The covariance of all of `coef`, for predictions and effects.
+
+        With smooths it takes the variances as known, as what their lines would inherit from those hangs on the basis.
+        """
+        if self.model.smooths and self.method.holds_variances_for_smooths and not self.model.n_further:
+            return Posterior(self.factored, self.factored.joint.covariance)
+        return self._reported
 
     @cached_property
     def shown(self) -> np.ndarray:
@@ -153,13 +162,14 @@ class Solution:
 
     @cached_property
     def params(self) -> Floats:
+        """The reported coefficients, in the user's units. Those without a finite estimate have their limits."""
         model = self.model
         values = np.where(model.unbounded() != 0, model.unbounded(), model.coefficients(self.coef))
         return np.where(model.dropped, infinite_columns(model.design), values)[self.shown]
 
     @cached_property
     def _places(self) -> Ints:
-        """Of the reported coefficients in x; -1 for those without a standard error."""
+        """The position in `coef` of each reported coefficient, or -1 for one without a standard error."""
         return np.where(self.model.unbounded() != 0, -1, self.model.positions)[self.shown]
 
     @property
@@ -171,89 +181,88 @@ class Solution:
 
     @cached_property
     def bse(self) -> Floats:
-        model = self.model
-        inner = self._reported.variances[: model.n_sparse] if self._has_wide_errors else np.full(model.n_sparse, np.nan)
-        own = np.einsum("ij,ij->i", model.to_user @ self.covariance, model.to_user)
-        return np.sqrt(np.concatenate([inner, own, [np.nan]]))[self._places]
+        """The standard errors of `params`."""
+        n_sparse, to_user = self.model.n_sparse, self.model.to_user
+        of_sparse = self._reported.variances[:n_sparse] if self._has_wide_errors else np.full(n_sparse, np.nan)
+        of_dense = np.einsum("ij,ij->i", to_user @ self.covariance, to_user)
+        return np.sqrt(np.concatenate([of_sparse, of_dense, [np.nan]]))[self._places]
 
     def over_coef(self, matrix: Floats) -> Floats:
-        """Returns the combinations of the reported coefficients in the columns of `matrix` as combinations of x."""
-        model = self.model
-        columns = np.zeros((model.n_sparse + model.n_dense + 1, matrix.shape[1]))
+        """Return the combinations of the reported coefficients in the columns of `matrix` as combinations of `coef`."""
+        dense = slice(self.model.n_sparse, -1)
+        columns = np.zeros((len(self.coef) + 1, matrix.shape[1]))  # the last row takes those without a position
         columns[self._places] = matrix
-        columns[model.n_sparse : -1] = model.to_user.T @ columns[model.n_sparse : -1]
+        columns[dense] = self.model.to_user.T @ columns[dense]
         return columns[:-1]
 
     def contrasts(self, matrix: Floats) -> Floats:
-        """The covariance of all the reported coefficients with the combinations in the columns of `matrix`."""
-        model, at = self.model, self._places
-        v = self.over_coef(matrix)
-        out = np.full((len(v) + 1, v.shape[1]), np.nan)
-        if self._has_wide_errors:
-            out[:-1] = self._reported.times(v)
-        else:
-            out[model.n_sparse : -1] = self.covariance @ v[model.n_sparse :]
-            out[:, v[: model.n_sparse].any(0)] = np.nan
-        out[model.n_sparse : -1] = model.to_user @ out[model.n_sparse : -1]
-        out[:, matrix[at < 0].any(0)] = np.nan
-        return out[at]
+        """Return the covariance of all the reported coefficients with the combinations in the columns of `matrix`.
 
-    def covariance_times(self, v: Floats) -> Floats:
-        """Returns the covariance of all of x times some columns. For coefficients alone it may give only their rows."""
-        m = self.model.n_sparse
-        if not v[:m].any():
-            return np.vstack([v[:m], self.covariance @ v[m:]])
-        product = self.posterior.times(v)
+        It is NaN for whatever involves a coefficient without a standard error.
+        """
+        n_sparse = self.model.n_sparse
+        dense = slice(n_sparse, -1)
+        columns = self.over_coef(matrix)
+        out = np.full((len(columns) + 1, columns.shape[1]), np.nan)
+        if self._has_wide_errors:
+            out[:-1] = self._reported.times(columns)
+        else:
+            out[dense] = self.covariance @ columns[n_sparse:]
+            out[:, columns[:n_sparse].any(0)] = np.nan
+        out[dense] = self.model.to_user @ out[dense]
+        out[:, matrix[self._places < 0].any(0)] = np.nan
+        return out[self._places]
+
+    def covariance_times(self, columns: Floats) -> Floats:
+        """Return the covariance of `coef` times some columns. For dense coefficients alone it gives only their rows."""
+        n_sparse = self.model.n_sparse
+        if not columns[:n_sparse].any():
+            return np.vstack([columns[:n_sparse], self.covariance @ columns[n_sparse:]])
+        product = self.posterior.times(columns)
         if not self._has_wide_errors:
-            product[:, v[self.model.wide_span].any(0)] = np.nan
+            product[:, columns[self.model.wide_span].any(0)] = np.nan
         return product
 
     def for_prediction(self) -> Solution:
-        """A second-order method predicts from the effects' mean, which is not quite their mode."""
+        """Return the solution to predict from. A second-order method takes the effects' mean, and not their mode."""
         shift = self.effect_means.shift
         return self if shift is None else replace(self, coef=self.coef + shift, known_factors=self.factored)
 
     def effects(self, k: int) -> tuple[Floats, Floats]:
-        """A term's estimates and standard errors, as (effects, levels)."""
-        if k not in self._effects:
-            self._effects[k] = self._effects_of(k)
-        return self._effects[k][0].copy(), self._effects[k][1].copy()
-
-    @cached_property
-    def _effects(self) -> dict[int, tuple[Floats, Floats]]:
-        return {}
-
-    def _effects_of(self, k: int) -> tuple[Floats, Floats]:
+        """Return the k-th structure's estimates and standard errors as they are reported, each as (effects, levels)."""
         structure, span = self.model.structures[k], self.model.spans[k]
-        at, matrix = np.arange(span.start, span.stop).reshape(structure.width, -1), structure.reporting_matrix()
-        variances = self.posterior.variances[at]
-        if (matrix != np.eye(len(matrix))).any():
-            variances = matrix**2 @ variances
-            for a, b in combinations(range(len(at)), 2):
-                variances += np.outer(2 * matrix[:, a] * matrix[:, b], self.posterior.between(at[a], at[b]))
-        estimates = matrix @ self.coef[at]
-        if (line := self.trend(k)) is not None:
-            values, slope = line
+        matrix = structure.reporting_matrix()
+        estimates = matrix @ self.coef[span].reshape(structure.width, -1)
+        variances = self.posterior.level_variances(span, matrix)
+        trend = self.trend(k)
+        if trend is not None:
+            values, slope = trend
             estimates = estimates + values * (slope @ self.coef[self.model.n_sparse :])
-            shared = self.posterior.border[span] @ slope
-            variances = variances + 2 * values * shared + values**2 * (slope @ self.posterior.covariance @ slope)
+            with_slope = self.posterior.border[span] @ slope
+            variances = variances + 2 * values * with_slope + values**2 * (slope @ self.posterior.covariance @ slope)
         return estimates, np.sqrt(np.maximum(variances, 0))
 
     def trend(self, k: int) -> tuple[Floats, Floats] | None:
-        """The part of a term that the fixed columns hold: its value at each level, and its slope in the last p of x."""
+        """Return the line of the k-th structure that a fixed column holds, if one does.
+
+        That is the column's value at each level, and its slope as a combination of the dense coefficients.
+        """
         model, structure = self.model, self.model.structures[k]
-        if (values := structure.trend()) is None:
+        values = structure.trend()
+        if values is None:
             return None
-        own = structure.fixed_terms(structure.term)[0]
-        columns = model.design.parts.terms[term_name(next(t for t in model.design.roles.formula.fixed if t == own))]
+        line = structure.fixed_terms(structure.term)[0]
+        as_written = next(term for term in model.design.roles.formula.fixed if term == line)
+        columns = model.design.parts.terms[term_name(as_written)]
         at = model.positions[columns.start] - model.n_sparse
         return (values, model.to_user[at]) if at >= 0 and len(columns) == 1 else None
 
 
 def coef_in_layout(solution: Solution, model: Model) -> Floats:
-    """A solution's x in the layout of the same model reopened."""
-    old, x = solution.model, np.zeros(model.layout.size)
-    x[model.positions[~model.dropped]] = solution.coef[old.positions[~old.dropped]]
+    """Return a solution's `coef` in the layout of the same model, set up again from its rows."""
+    old = solution.model
+    coef = np.zeros(model.layout.size)
+    coef[model.positions[~model.dropped]] = solution.coef[old.positions[~old.dropped]]
     for before, after in zip(old.spans, model.spans, strict=True):
-        x[after] = solution.coef[before]
-    return x
+        coef[after] = solution.coef[before]
+    return coef

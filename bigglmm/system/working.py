@@ -1,7 +1,8 @@
-"""The likelihood of PQL's working linear model, ML or REML, from the moments of one pass.
+"""The likelihood of PQL's working linear model, ML or REML, from the normal equations of one pass.
 
-With a = Z'V^-1 (Y - X beta), its gradient in theta_i is (a' D_i a - d log|V| / d theta_i) / 2. V is homogeneous
-in the variances and the dispersion together, which gives every derivative in the dispersion from the others.
+With a = Z'V^-1 (Y - X beta), its gradient in theta_i is (a' D_i a - d log|V| / d theta_i) / 2, where D_i is the
+derivative of the effects' covariance. V is homogeneous in the variances and the dispersion together, which gives every
+derivative in the dispersion from the others.
 """
 
 from __future__ import annotations
@@ -13,38 +14,49 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.passes.normal_equations import NormalEquations
+from bigglmm.system.blocks import SystemBlock, solve
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.search_region import SearchRegion
-from bigglmm.system.system import Factored, NewtonStep, System, SystemBlock, solve
+from bigglmm.system.system import Factored, NewtonStep, System
 
 STEP_LEVELS = 100
 """Up to this many effects, steps use the expected information; beyond it, the average information."""
 EXACT_LEVELS = 700
 """The same for standard errors, which beyond it come from differences of the gradient."""
+_MOST_EXACT_NUMBERS = 10 * EXACT_LEVELS**2  # in the expected information's matrices, of which each curve has one
 _FORWARD_LEVELS = 20_000  # of every term; the criterion is then so near a quadratic that one side gives four digits
 
 
 def average_information(factored: Factored, block: SystemBlock, directions: Floats) -> Floats:
+    """Return a' D_i G D_j a / 2, where the `directions` are the D_i a, and G is Z'V^-1 Z less the block's part."""
     image = factored.gram.times(directions)
     return (directions.T @ image - image.T @ solve(block, image)) / 2
 
 
-def expected_information(factored: Factored, k: int) -> Floats:
-    """tr(G D_i G D_j) / 2, where G = Z'V^-1 Z, or Z'PZ for REML."""
-    random = np.flatnonzero(factored.model.is_random)
-    columns = np.zeros((len(factored.model.is_random), len(random)))
-    columns[random, np.arange(len(random))] = 1
+def expected_information(factored: Factored, n_covariance: int) -> Floats:
+    """Return tr(G D_i G D_j) / 2, where G = Z'V^-1 Z, or Z'PZ for REML."""
+    effects = np.flatnonzero(factored.model.is_random)
+    columns = np.zeros((len(factored.model.is_random), len(effects)))
+    columns[effects, np.arange(len(effects))] = 1
     image = factored.gram.times(columns)
-    G, products = image - factored.gram.times(solve(factored.integrated, image)), np.zeros((k, *image.shape))
+    G = image - factored.gram.times(solve(factored.integrated, image))
+    products = np.zeros((n_covariance, *image.shape))
     for i, span, product in factored.priors.derivatives(G):
         products[i, span] = product
-    products = products[:, random]
-    return products.reshape(k, len(random) ** 2) @ products.transpose(0, 2, 1).reshape(k, len(random) ** 2).T / 2
+    products = products[:, effects]
+    flat = n_covariance, len(effects) ** 2
+    return products.reshape(flat) @ products.transpose(0, 2, 1).reshape(flat).T / 2
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class WorkingLikelihood:
-    """moments: at x, with a dispersion of 1. profiled: whether the coefficients follow theta or stay at x."""
+    """The working model's log-likelihood, as a function from theta to a `WorkingPoint`.
+
+    equations: those at `coef`, with a dispersion of 1. nobs: the informative rows.
+    profiled: whether the coefficients follow theta, or stay at `coef`.
+    newton: whether the points' information is the observed one.
+    known: a point that the next call may ask for again, if the caller has put one there.
+    """
 
     system: System
     space: ParameterSpace
@@ -54,46 +66,61 @@ class WorkingLikelihood:
     profiled: bool = True
     newton: bool = False
     known: list[WorkingPoint] = field(default_factory=list)
-    """A point that the next call may ask for again."""
 
-    def __call__(self, v: Floats) -> WorkingPoint:
-        if self.known and np.array_equal((point := self.known.pop()).v, v):
-            return point
-        return WorkingPoint(self, v)
+    def __call__(self, theta: Floats) -> WorkingPoint:
+        if self.known:
+            point = self.known.pop()
+            if np.array_equal(point.v, theta):
+                return point
+        return WorkingPoint(self, theta)
 
     @cached_property
-    def pull(self) -> Floats:
+    def gram_times_b(self) -> Floats:
+        """The Gram matrix times the effects of `coef`, which every point's step needs."""
         return self.equations.gram.times(self.system.model.effects(self.coef))
 
     @property
     def region(self) -> SearchRegion:
-        """The family's shapes are no part of the working model."""
+        """Where theta may go. The family's shapes are no part of the working model."""
         return SearchRegion(self.space, fixed_positions=self.space.shapes.tolist())
 
 
 class WorkingPoint:
-    def __init__(self, working: WorkingLikelihood, v: Floats) -> None:
-        self._working, self.v, space, model = working, v, working.space, working.system.model
-        self._scaled = space.family.has_dispersion
-        self.equations = moments = (
-            working.equations.scaled(1 / space.dispersion(v)) if self._scaled else working.equations
-        )
-        self.factored = factored = working.system.factor(v, moments.gram)
-        self.blur = factored.priors.blur
-        self._block = factored.joint if working.profiled else factored.random
-        pull = working.pull / space.dispersion(v) if self._scaled else working.pull
-        self.step, self.a, self.image = factored.newton(self._block, working.coef, moments.score, pull)
-        self.gain = float(self.step @ moments.score - self.step @ self.image / 2)
+    """The working model at one theta, with its mode.
+
+    equations: the working likelihood's, at this dispersion. step, a, image: the `NewtonStep` to the mode.
+    gain: that of the rows' log-likelihood over the step. penalty: b'D^-1 b at the mode.
+    """
+
+    def __init__(self, working: WorkingLikelihood, theta: Floats) -> None:
+        space, model = working.space, working.system.model
+        self._working = working
+        self._n_covariance = space.n_covariance
+        self._has_dispersion = space.family.has_dispersion
+        self.v = theta
+        self.equations = working.equations
+        gram_times_b = working.gram_times_b
+        if self._has_dispersion:
+            self.equations = self.equations.scaled(1 / space.dispersion(theta))
+            gram_times_b = gram_times_b / space.dispersion(theta)
+        self.factored = working.system.factor(theta, self.equations.gram)
+        self.blur = self.factored.priors.blur
+        self._block = self.factored.joint if working.profiled else self.factored.random
+
+        score = self.equations.score
+        self.step, self.a, self.image = self.factored.newton(self._block, working.coef, score, gram_times_b)
+        self.gain = float(self.step @ score - self.step @ self.image / 2)
         self.penalty = float(self.a @ (working.coef + self.step))
-        self._n = working.nobs - model.reml * model.n_coefficients
-        self._squares = self.penalty - 2 * self.gain + self._scaled * moments.pearson
-        self._variances = np.where(space.is_variance, v, 0)[: space.n_covariance]
+        # The penalised sum of squares. Without a dispersion, its part that is free of theta is left out.
+        self._squares = self.penalty - 2 * self.gain + (self.equations.pearson if self._has_dispersion else 0.0)
+        self._residual_df = working.nobs - (model.n_coefficients if model.reml else 0)
+        self._variances = np.where(space.is_variance, theta, 0)[: space.n_covariance]
 
     @cached_property
     def height(self) -> float:
         """Its value, but for the sparse factor's determinant."""
-        scale = self._working.nobs * self.v[self._working.space.n_covariance] if self._scaled else 0.0
-        return -(self.factored.integrated.known_logdet + scale + self._squares) / 2
+        of_dispersion = self._working.nobs * self.v[self._n_covariance] if self._has_dispersion else 0.0
+        return -(self.factored.integrated.known_logdet + of_dispersion + self._squares) / 2
 
     @property
     def value(self) -> float:
@@ -101,6 +128,7 @@ class WorkingPoint:
 
     @cached_property
     def directions(self) -> Floats:
+        """The columns D_i a."""
         return self.factored.priors.directions(self.a, self._working.coef + self.step)
 
     @cached_property
@@ -109,76 +137,90 @@ class WorkingPoint:
 
     @cached_property
     def gradient(self) -> Floats:
-        own = (self.a @ self.directions - self._traces) / 2
-        dispersion = [(self._squares - self._n) / 2 - self._variances @ own] * self._scaled
-        return np.concatenate([own, dispersion, np.zeros(len(self._working.space.shapes))])
+        gradient = np.zeros(len(self.v))
+        of_structures = (self.a @ self.directions - self._traces) / 2
+        gradient[: self._n_covariance] = of_structures
+        if self._has_dispersion:
+            gradient[self._n_covariance] = (self._squares - self._residual_df) / 2 - self._variances @ of_structures
+        return gradient
 
-    def _complete(self, block: Floats, halves: Floats, total: float) -> Floats:
-        """The information on all of v, from that on the structures' parameters. The shapes, being held, get 1."""
-        if self._scaled:
-            side = halves - block @ self._variances
-            block = np.block([[block, side[:, None]], [side, total - self._variances @ (halves + side)]])
-        whole = np.eye(len(self.v))
-        whole[: len(block), : len(block)] = block
-        return whole
+    def _over_theta(self, block: Floats, with_scale: Floats, of_scale: float) -> Floats:
+        """Return the information on all of theta, from that on the structures' parameters. The shapes get 1.
+
+        `with_scale` and `of_scale` are the information on the log of a factor that multiplies all of V: between that
+        and the structures' parameters, and on it alone.
+        """
+        if self._has_dispersion:
+            side = with_scale - block @ self._variances
+            corner = of_scale - self._variances @ (with_scale + side)
+            block = np.block([[block, side[:, None]], [side, corner]])
+        information = np.eye(len(self.v))
+        information[: len(block), : len(block)] = block
+        return information
 
     def average(self) -> Floats:
+        """Return the average of the observed and the expected information."""
         block = average_information(self.factored, self._block, self.directions)
-        return self._complete(block, self.a @ self.directions / 2, self._squares / 2)
+        return self._over_theta(block, self.a @ self.directions / 2, self._squares / 2)
 
     def expected(self) -> Floats:
-        return self._complete(
-            expected_information(self.factored, self._working.space.n_covariance), self._traces / 2, self._n / 2
-        )
+        """Return the expected information."""
+        block = expected_information(self.factored, self._n_covariance)
+        return self._over_theta(block, self._traces / 2, self._residual_df / 2)
+
+    def observed(self) -> Floats:
+        """Return the observed information, by differences of the gradient."""
+        working = self._working
+        fewest_levels = min((structure.size for structure in working.space.structures), default=0)
+        gradient_here = self.gradient if fewest_levels > _FORWARD_LEVELS else None
+        scoring = self.scoring
+        self._block.release_factor()
+        return working.region.hessian(lambda theta: working(theta).gradient, self.v, scoring, gradient_here)
 
     @cached_property
     def scoring(self) -> Floats:
+        """The information that a scoring step takes."""
         return self.expected() if self.factored.model.n_effects <= STEP_LEVELS else self.average()
-
-    def unprojected(self, bound: bool) -> Floats:
-        """About the diagonal of the information, were the coefficients known; or a bound that needs no inverse."""
-        own = self.scoring.diagonal().copy()
-        space = self._working.space
-        # A variance's effects then have at least the trace that the random block gives them, shared among all.
-        count, variances = self.factored.model.n_effects, space.is_variance[: space.n_covariance]
-        traces = (
-            count / np.where(variances, self.v[: space.n_covariance], np.inf)
-            if bound
-            else self.factored.random.traces()
-        )
-        own[: space.n_covariance] = np.maximum(own[: space.n_covariance], (traces * variances) ** 2 / (2 * count))
-        return own
-
-    def observed(self) -> Floats:
-        working = self._working
-        here = self.gradient if min((s.size for s in working.space.structures), default=0) > _FORWARD_LEVELS else None
-        scoring = self.scoring
-        self._block.release_factor()
-        return working.region.hessian(lambda v: working(v).gradient, self.v, scoring, here)
 
     @cached_property
     def information(self) -> Floats:
         return self.observed() if self._working.newton else self.scoring
 
     def final_information(self) -> Floats:
+        """Return the information from which the standard errors come."""
         if self.factored.is_noisy:
             return self.scoring
-        model, k = self.factored.model, self._working.space.n_covariance
-        dear = model.smooths and k * model.n_effects**2 > 10 * EXACT_LEVELS**2  # a matrix for each curve
-        return self.expected() if model.n_effects <= EXACT_LEVELS and not dear else self.observed()
+        model = self.factored.model
+        is_expensive = model.smooths and self._n_covariance * model.n_effects**2 > _MOST_EXACT_NUMBERS
+        return self.expected() if model.n_effects <= EXACT_LEVELS and not is_expensive else self.observed()
+
+    def unprojected(self, bound: bool) -> Floats:
+        """Return about the diagonal that the information would have if the coefficients were known.
+
+        A variance's effects then have at least the trace that the random block gives them, shared among all. With
+        `bound`, that trace is replaced by its upper bound, which needs no inverse.
+        """
+        k, n_effects = self._n_covariance, self.factored.model.n_effects
+        is_variance = self._working.space.is_variance[:k]
+        traces = n_effects / np.where(is_variance, self.v[:k], np.inf) if bound else self.factored.random.traces()
+        diagonal = self.scoring.diagonal().copy()
+        diagonal[:k] = np.maximum(diagonal[:k], (traces * is_variance) ** 2 / (2 * n_effects))
+        return diagonal
 
     @cached_property
     def joint(self) -> NewtonStep:
-        """In all of x."""
+        """The step to the mode in all of `coef`."""
         if self._working.profiled:
             return NewtonStep(self.step, self.a, self.image)
         return self.factored.newton(self.factored.joint, self._working.coef, self.equations.score)
 
-    def towards(self, v: Floats) -> NewtonStep:
-        """`joint` at other parameters, to first order. A dispersion acts as all the variances together do."""
-        k, gram, (step, a, image) = self._working.space.n_covariance, self.equations.gram, self.joint
-        scale = v[k] - self.v[k] if self._scaled else 0.0
-        way = self.directions @ ((v - self.v)[:k] - self._variances * scale)
-        way -= solve(self.factored.joint, gram.times(way))
-        moved = gram.times(way)
-        return NewtonStep(step + way, (a - self.factored.model.effects(moved)) * np.exp(-scale), image + moved)
+    def towards(self, theta: Floats) -> NewtonStep:
+        """Return `joint` at another theta, to first order. A dispersion acts as all the variances together do."""
+        k, gram = self._n_covariance, self.equations.gram
+        step, a, image = self.joint
+        log_scale = theta[k] - self.v[k] if self._has_dispersion else 0.0
+        move = self.directions @ ((theta - self.v)[:k] - self._variances * log_scale)
+        move -= solve(self.factored.joint, gram.times(move))
+        moved_image = gram.times(move)
+        moved_a = (a - self.factored.model.effects(moved_image)) * np.exp(-log_scale)
+        return NewtonStep(step + move, moved_a, image + moved_image)

@@ -133,7 +133,7 @@ def test_a_large_field_is_drawn(large):
 def test_the_ways_of_saving_factors_change_no_result(y, family, surveyed, monkeypatch):
     fits = []
     for dear, huge in ((np.inf, np.inf), (0, 0)):
-        monkeypatch.setattr(system, "_DEAR", dear)
+        monkeypatch.setattr(system, "_EXPENSIVE_WORK", dear)
         monkeypatch.setattr(limits, "HUGE_FACTOR", huge)
         formula = f"{y} ~ x + (1 | h) + matern(east, north, neighbours=8)"
         fits.append(bigglmm.fit(formula, surveyed[0], family=family, method="pql"))
@@ -149,7 +149,7 @@ def test_no_huge_factor_waits_while_another_is_inverted(surveyed, monkeypatch):
         counts.append(len(live))
         return invert(factor)
 
-    monkeypatch.setattr(system, "_DEAR", 0)
+    monkeypatch.setattr(system, "_EXPENSIVE_WORK", 0)
     monkeypatch.setattr(limits, "HUGE_FACTOR", 0)
     monkeypatch.setattr(LDL, "invert", counted)
     bigglmm.fit("y ~ x + exponential(east, north, neighbours=8)", surveyed[0], family="poisson")

@@ -15,7 +15,7 @@ from bigglmm.estimators.sites.problem import SiteProblem
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.line_search import backtrack
-from bigglmm.system.system import diagonal_update
+from bigglmm.system.blocks import diagonal_update
 
 Matrix = Any
 """Over the sites: a dense array, a vector that stands for a diagonal, or one of the operators of `joint`."""
