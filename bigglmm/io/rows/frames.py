@@ -16,7 +16,7 @@ from bigglmm.arrays import Ints
 from bigglmm.errors import BigGLMMError
 from bigglmm.io.rows import sampling
 from bigglmm.io.rows.partitions import Arrays, Selection, Uses, deserialized, partition_rows, require, serialized, split
-from bigglmm.io.rows.sampling import RowSample, RowSampler, joined, sample_of, searched_columns
+from bigglmm.io.rows.sampling import RowSampler, TableSample, joined, sample_of, searched_columns
 from bigglmm.io.rows.types import Type, type_of, widen
 from bigglmm.runtime.spill import Extent, SpillFile
 from bigglmm.values.labels import spell_one
@@ -126,7 +126,7 @@ def _readable(frame: Any, columns: Sequence[str], rows: Ints | slice) -> Arrays:
     return arrays
 
 
-def _sample_of_frame(frame: Any, columns: Sequence[str], model: pa.Table) -> RowSample:
+def _sample_of_frame(frame: Any, columns: Sequence[str], model: pa.Table) -> TableSample:
     """Return the rows of a frame in memory, or a draw from them. model: the model's columns, already converted."""
     if len(frame) * len(columns) <= sampling.WHOLE_CELLS:
         return sample_of(PLACE, _readable(frame, columns, slice(None)))
@@ -143,7 +143,7 @@ def _sample_of_frame(frame: Any, columns: Sequence[str], model: pa.Table) -> Row
     return sample_of(PLACE, arrays, weights=np.concatenate(weights))._replace(kind="random")
 
 
-def _sample_of_partition(frame: pd.DataFrame, columns: Sequence[str], model_columns: Sequence[str]) -> RowSample:
+def _sample_of_partition(frame: pd.DataFrame, columns: Sequence[str], model_columns: Sequence[str]) -> TableSample:
     return _sample_of_frame(frame, columns, pa.table(_readable(frame, model_columns, slice(None))))
 
 
@@ -258,7 +258,7 @@ class FrameTable:
         slices = [Slice(table.slice(start, size)) for start in range(0, len(table), size)]
         return Selection(types_of(table.schema), slices)
 
-    def samples(self, selection: Selection) -> list[RowSample]:
+    def samples(self, selection: Selection) -> list[TableSample]:
         tables = [partition.table for partition in selection.partitions if isinstance(partition, Slice)]
         if not tables:
             return []
@@ -325,7 +325,7 @@ class DaskTable:
         partitions = [Deferred(tuple(columns), _marks(uses), lazy, j, local) for j, lazy in enumerate(delayed)]
         return Selection(types, partitions)
 
-    def samples(self, selection: Selection) -> list[RowSample]:
+    def samples(self, selection: Selection) -> list[TableSample]:
         """Sample a few partitions where they are computed, and the others too if these show the frame to be small."""
         import dask
 

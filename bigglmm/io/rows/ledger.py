@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Array, Bools, Floats, Ints
-from bigglmm.io.rows.sampling import FILE, RowSample, as_numbers, has_two_decimals
+from bigglmm.io.rows.sampling import FILE, TableSample, as_numbers, has_two_decimals
 
 Label = str | float
 """A value that marks rows. A missing one is the empty string."""
@@ -73,7 +73,7 @@ class Ledger:
     na_values: gives the numbers that stand for none in a column.
     """
 
-    def __init__(self, sample: RowSample, na_values: Callable[[str], Collection[float]]) -> None:
+    def __init__(self, sample: TableSample, na_values: Callable[[str], Collection[float]]) -> None:
         self.sample = sample
         self.weights = sample.weights
         self.columns: dict[str, LabelColumn] = {}
@@ -106,7 +106,7 @@ class Ledger:
 
     def without(self, rows: Bools) -> Ledger:
         columns = {name: values[~rows] for name, values in self.sample.columns.items()}
-        return Ledger(RowSample(columns, self.weights[~rows]), self._na_values)
+        return Ledger(TableSample(columns, self.weights[~rows]), self._na_values)
 
     def sums_by(self, name: str) -> tuple[Floats, Floats]:
         """Return the rows that have each label of a column (labels,), and their sums (amounts, labels)."""

@@ -22,7 +22,7 @@ from bigglmm.io.rows.decoding import INT96, decode, read_footer
 from bigglmm.io.rows.files import DataFiles, File, empty_notes, mixed_kinds, unread_notes
 from bigglmm.io.rows.keys import key_array, key_types
 from bigglmm.io.rows.partitions import Arrays, Selection, Uses, partition_rows, require, respelled
-from bigglmm.io.rows.sampling import RowSample, RowSampler, has_two_decimals, joined, sample_of, searched_columns
+from bigglmm.io.rows.sampling import RowSampler, TableSample, has_two_decimals, joined, sample_of, searched_columns
 from bigglmm.io.rows.types import Type, type_of, widen
 
 _LONGEST = 2**23  # rows; a longer row group is shared out, though each reader must decode up to its part
@@ -334,7 +334,7 @@ class ParquetTable:
                     return int(maxima.argmax())
         return None
 
-    def samples(self, selection: Selection) -> list[RowSample]:
+    def samples(self, selection: Selection) -> list[TableSample]:
         """Return all the rows if they are few. Of many, return a draw from the row group that the footers show to
         have the largest count, and the first rows of a few others. A model without counts needs none.
         """
@@ -367,7 +367,7 @@ class ParquetTable:
             layout, group = groups[j]
             with layout.file.opened() as handle:
                 runs += [sample_of(*batch) for batch in layout.first_rows(columns, group, _RUN_ROWS).read(handle, keys)]
-        return [sampler.sample().standing_for(n_rows), joined(runs)._replace(kind="runs")]
+        return [sampler.sample().standing_for(n_rows), joined(runs).standing_for(n_rows)._replace(kind="runs")]
 
     def scan(self, columns: list[str]) -> Iterator[tuple[str, Arrays]]:
         keys = key_types(self._files.parquet, columns)

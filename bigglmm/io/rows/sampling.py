@@ -13,7 +13,7 @@ from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.errors import BigGLMMError
 from bigglmm.formula.evaluate import Text
 from bigglmm.io.rows.partitions import Arrays
-from bigglmm.io.rows.types import type_of
+from bigglmm.io.rows.types import Type, type_of
 from bigglmm.io.rows.values import to_column
 from bigglmm.values.labels import spell_one
 
@@ -29,7 +29,7 @@ _THOUSANDS = re.compile(r"[.,' \u00a0\u202f](?=\d{3}(?!\d))")
 _GROUPED = re.compile(r"\d{1,3}([.,]\d{3})*|\D*")
 
 
-class RowSample(NamedTuple):
+class TableSample(NamedTuple):
     """Some rows in their table's order.
 
     columns: floats with NaN where they are missing, or strings that are empty there.
@@ -41,9 +41,9 @@ class RowSample(NamedTuple):
     weights: Floats
     kind: Literal["whole", "random", "runs"] = "whole"
 
-    def standing_for(self, n_rows: float) -> RowSample:
+    def standing_for(self, n_rows: float) -> TableSample:
         """Return a part of a table as if it were a random draw from all its rows."""
-        return RowSample(self.columns, self.weights * n_rows / max(self.weights.sum(), 1), "random")
+        return TableSample(self.columns, self.weights * n_rows / max(self.weights.sum(), 1), "random")
 
 
 def searched_columns(names: Sequence[str], model_columns: Sequence[str]) -> list[str]:
@@ -53,7 +53,7 @@ def searched_columns(names: Sequence[str], model_columns: Sequence[str]) -> list
 
 
 def plain_values(array: pa.Array, rows: Ints | None = None) -> Array | None:
-    """Return some rows of a column as in `RowSample.columns`, or None if its type is neither numbers nor text."""
+    """Return some rows of a column as in `TableSample.columns`, or None if its type is neither numbers nor text."""
     if rows is not None and pa.types.is_string(array.type):  # so that only these rows are encoded
         positions = pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(rows.astype(np.int64))])
         return plain_values(array.take(positions))
@@ -98,20 +98,20 @@ def has_two_decimals(numbers: Floats) -> bool:
         return not (np.abs(numbers - numbers.round(2)) > 1e-6).any()
 
 
-def sample_of(place: str, arrays: Arrays, rows: Ints | None = None, weights: Floats | None = None) -> RowSample:
+def sample_of(place: str, arrays: Arrays, rows: Ints | None = None, weights: Floats | None = None) -> TableSample:
     """Return some rows of a batch, by default all of them, each standing for itself."""
     n_rows = len(next(iter(arrays.values()), ())) if rows is None else len(rows)
     converted = {name: plain_values(array, rows) for name, array in arrays.items()}
     columns = {name: values for name, values in converted.items() if values is not None}
     columns[FILE] = np.array([place], object).repeat(n_rows)
-    return RowSample(columns, np.ones(n_rows) if weights is None else weights)
+    return TableSample(columns, np.ones(n_rows) if weights is None else weights)
 
 
-def joined(samples: Sequence[RowSample]) -> RowSample:
+def joined(samples: Sequence[TableSample]) -> TableSample:
     """Return samples end to end, in the columns that they all have."""
     samples = [sample for sample in samples if len(sample.weights)]
     if not samples:
-        return RowSample({}, np.zeros(0))
+        return TableSample({}, np.zeros(0))
     columns = {}
     for name in samples[0].columns:
         parts = [sample.columns[name] for sample in samples if name in sample.columns]
@@ -119,7 +119,7 @@ def joined(samples: Sequence[RowSample]) -> RowSample:
             parts = [part if part.dtype == object else _spelled(part) for part in parts]
         if len(parts) == len(samples):
             columns[name] = np.concatenate(parts)
-    return RowSample(columns, np.concatenate([sample.weights for sample in samples]))
+    return TableSample(columns, np.concatenate([sample.weights for sample in samples]))
 
 
 def _spelled(numbers: Floats) -> Array:
@@ -136,7 +136,7 @@ class RowSampler:
     def __init__(self, model_columns: Sequence[str]) -> None:
         self._model_columns = model_columns
         self._waiting: list[tuple[str, Arrays]] = []
-        self._drawn: list[RowSample] = []
+        self._drawn: list[TableSample] = []
         self._n_cells = 0
         self._n_rows = 0
         self._largest: dict[str, Floats] | None = None
@@ -149,7 +149,7 @@ class RowSampler:
             place, arrays = self._waiting.pop(0)
             self._drawn.append(sample_of(place, arrays, *self.draw(arrays)))
 
-    def sample(self) -> RowSample:
+    def sample(self) -> TableSample:
         if self._drawn:
             return joined(self._drawn)._replace(kind="random")
         return joined([sample_of(place, arrays) for place, arrays in self._waiting])
@@ -190,5 +190,7 @@ def _sizes(array: pa.Array) -> Array:
     """Return what ranks a column's rows by size. For numbers in text their length will do, and needs no parsing."""
     if pa.types.is_string(array.type):
         return np.diff(np.frombuffer(array.buffers()[1], np.int32, len(array) + 1, 4 * array.offset))
+    if pa.types.is_signed_integer(array.type) and not array.null_count:  # as most counts are, which then need no copy
+        return np.asarray(to_column(array, Type("integer"), "", "").values)
     values = plain_values(array)
     return np.zeros(0) if values is None or values.dtype == object else values

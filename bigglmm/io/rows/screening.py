@@ -18,14 +18,16 @@ import pyarrow as pa
 from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.findings import Finding
 from bigglmm.findings.files import TotalsSetAside
+from bigglmm.formula.evaluate import Text
 from bigglmm.formula.expressions import parse_condition
 from bigglmm.formula.nodes import columns_of, compared_in
 from bigglmm.io.rows.ledger import MOST_SHARE, Label, Ledger
 from bigglmm.io.rows.partitions import Arrays, RowTable, Selection, Uses
 from bigglmm.io.rows.read_options import ColumnOptions
-from bigglmm.io.rows.sampling import FILE, FOOT, RowSample, as_numbers, joined, plain_values, sample_of
+from bigglmm.io.rows.sampling import FILE, FOOT, TableSample, as_numbers, joined, plain_values, sample_of
 from bigglmm.io.rows.totals import STATISTIC, SUBTOTAL, TOTAL, TotalsRule, TotalsSearch, is_called, shown_label
-from bigglmm.io.rows.types import Cast, Type
+from bigglmm.io.rows.types import Cast, Type, is_text
+from bigglmm.io.rows.values import to_column
 from bigglmm.values.labels import spell_one
 
 Scan = Callable[[list[str]], Iterable[tuple[str, Arrays]]]
@@ -33,6 +35,8 @@ Scan = Callable[[list[str]], Iterable[tuple[str, Arrays]]]
 
 _ENOUGH = 30  # drawn rows from which a share can be estimated
 _TOP = 10  # the largest rows, which a nation's label fills
+_RUN_SHARE = 0.1  # of a sample of runs, which one whole run exceeds
+_LONE_SHARE = 0.04  # of a large table's sum, which one row holds only if it is among a few totals
 _MOST_SUSPECTS = 4
 _SLICE_ROWS = 2**17
 
@@ -46,13 +50,24 @@ def _has_label(values: Array, labels: Collection[Label]) -> Bools:
     return np.isin(values, numbers) | (np.isnan(values) & ("" in labels))
 
 
+def _rows_with(array: pa.Array, labels: Collection[Label]) -> Bools:
+    """Return which rows of a column have one of some labels. Each distinct word is compared once."""
+    stored = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+    if is_text(stored) and array.null_count < len(array):
+        text, missing, _ = to_column(array, Type("text"), "", "the data")
+        assert isinstance(text, Text)
+        has_label = _has_label(np.array([word.strip() for word in text.words()], object), labels)[text.codes]
+        return has_label if missing is None else np.where(missing, "" in labels, has_label)
+    values = plain_values(array)
+    return np.zeros(len(array), bool) if values is None else _has_label(values, labels)
+
+
 def rows_of_totals(rules: Iterable[TotalsRule], place: str, arrays: Arrays) -> Bools:
     """Return which rows of a batch the rules set aside."""
     is_total = np.zeros(len(next(iter(arrays.values()))), bool)
     for rule in rules:
-        values = plain_values(arrays[rule.column]) if rule.column in arrays else None
-        if values is not None:
-            is_total |= _has_label(values, rule.labels)
+        if rule.column in arrays:
+            is_total |= _rows_with(arrays[rule.column], rule.labels)
         elif rule.column == FILE and place in rule.labels:
             is_total[:] = True
     return is_total
@@ -78,21 +93,26 @@ def _holds_a_share(ledger: Ledger, name: str, values: Floats, top: Ints) -> bool
     row_share = weights @ has_label / weights.sum()
     if not whole or row_share > MOST_SHARE:
         return False
-    if np.count_nonzero(weights[has_label]) < _ENOUGH:
-        n_labels = len(ledger.columns[name].labels)
-        is_like_a_nation = has_label[top].sum() >= 3 and values[top[-1]] * weights.sum() > whole * n_labels / 5
+    is_rare = np.count_nonzero(weights[has_label]) < _ENOUGH
+    is_random = ledger.sample.kind == "random"
+    largest = values[top[-1]]
+    if is_rare and is_random:
         is_subtotal = is_called(SUBTOTAL, name, ledger.columns[name].labels[codes[top[-1]]])
-        return bool(
-            ledger.sample.kind == "random" and (25 * values[top[-1]] > whole or is_like_a_nation or is_subtotal)
-        )
-    if np.ptp(values[has_label]) == 0:  # the label is the amount itself
+        if is_subtotal or largest > _LONE_SHARE * whole:
+            return True
+    if np.ptp(values[has_label]) == 0:  # the label is the amount itself, or settles it
         return False
+    if is_rare:
+        # A nation's rows are the largest, and are as large as those of all other labels together, once for each tier.
+        mean_of_one_tier = whole / weights.sum() * len(ledger.columns[name].labels) / 5
+        return bool(is_random and has_label[top].sum() >= 3 and largest > mean_of_one_tier)
     share = weights @ (values * has_label) / whole
     size = share / row_share * (1 - row_share) / max(1 - share, 1e-9)  # its mean over the mean of the other rows
     if ledger.sample.kind == "runs":  # which tell shares only roughly, but are needed where totals stand together
-        is_together = np.count_nonzero(np.diff(has_label)) < _ENOUGH
-        return bool(is_together and name != FILE and size > 1.5 and share > 0.3)
-    se = np.sqrt((weights * (weights - 1)) @ (values * (has_label - share)) ** 2) / whole
+        n_stretches = np.count_nonzero(np.diff(has_label, prepend=False) & has_label)
+        fills_runs = has_label.mean() / n_stretches > _RUN_SHARE
+        return bool(fills_runs and name != FILE and size > 1.5 and share > 0.35)
+    se = np.sqrt((weights * np.maximum(weights - 1, 0)) @ (values * (has_label - share)) ** 2) / whole
     margin = 3.5 * se + 1e-3
     is_half = -margin < share - 1 / 2 < margin + 0.02  # suppressed cells leave the totals a little more
     is_top_tier = share > 1 / 2 or any(abs(share - 1 / n_tiers) < margin for n_tiers in (3, 4, 5))
@@ -136,7 +156,7 @@ def _suspects(ledger: Ledger, model_columns: Collection[str]) -> Iterator[_Suspe
                 yield _Suspect(name, label, {})
 
 
-def _added_up(sample: RowSample, rows: Bools, suspect: _Suspect) -> RowSample:
+def _added_up(sample: TableSample, rows: Bools, suspect: _Suspect) -> TableSample:
     """Return one row that stands for several, with their sums. It has the suspect's label if they do."""
     columns = {}
     for name, values in sample.columns.items():
@@ -147,17 +167,18 @@ def _added_up(sample: RowSample, rows: Bools, suspect: _Suspect) -> RowSample:
             columns[name] = np.array(["\0" if some.dtype == object else np.nan], some.dtype)
         else:
             columns[name] = np.array([np.nansum(as_numbers(some))])
-    return RowSample(columns, np.array([float(rows.sum())]))
+    return TableSample(columns, np.array([float(rows.sum())]))
 
 
-def _slices(scan: Scan, names: list[str], suspects: Sequence[_Suspect]) -> list[RowSample]:
+def _slices(scan: Scan, names: list[str], suspects: Sequence[_Suspect]) -> list[TableSample]:
     """Read a table once, and return each suspect's slice. Rows that a slice has no room for are added up."""
-    pieces: list[list[RowSample]] = [[] for _ in suspects]
+    pieces: list[list[TableSample]] = [[] for _ in suspects]
     for place, arrays in scan(names):
         for suspect, kept in zip(suspects, pieces, strict=True):
             in_slice = np.ones(len(next(iter(arrays.values()))), bool)
             for key, label in suspect.keys.items():
-                in_slice &= rows_of_totals([TotalsRule(key, (label,), 0)], place, arrays)
+                if key in arrays:
+                    in_slice &= _rows_with(arrays[key], [label])
             piece = sample_of(place, arrays, np.flatnonzero(in_slice))
             is_full = sum(len(earlier.weights) for earlier in kept) > _SLICE_ROWS
             if is_full and suspect.column in piece.columns:
@@ -171,7 +192,7 @@ def _slices(scan: Scan, names: list[str], suspects: Sequence[_Suspect]) -> list[
 
 
 def find_totals(
-    samples: Iterable[RowSample],
+    samples: Iterable[TableSample],
     scan: Scan,
     model_columns: Sequence[str],
     where: str | None,
@@ -218,7 +239,7 @@ def notes_on(rules: Sequence[TotalsRule], place: str) -> list[Finding]:
 class SampledTable(RowTable, Protocol):
     """A table with typed columns, which can give what `find_totals` needs."""
 
-    def samples(self, selection: Selection) -> list[RowSample]:
+    def samples(self, selection: Selection) -> list[TableSample]:
         """Return all the rows of the `searched_columns` if they are few, and otherwise samples of them."""
 
     def scan(self, columns: list[str]) -> Iterable[tuple[str, Arrays]]:
@@ -305,7 +326,7 @@ class TableWithoutTotals:
         return Selection(types, partitions, stamp, [*notes_on(rules, self.description), *selection.notes])
 
 
-def _are_whole_numbers(sample: RowSample, name: str, rules: Sequence[TotalsRule]) -> bool:
+def _are_whole_numbers(sample: TableSample, name: str, rules: Sequence[TotalsRule]) -> bool:
     """Return whether a column is text only for its totals, as years with a `Total` among them are."""
     of_totals = {label for rule in rules if rule.column == name for label in rule.labels}
     words = set(sample.columns.get(name, ())) - of_totals - {""}

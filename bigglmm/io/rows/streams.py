@@ -25,7 +25,7 @@ from bigglmm.io.rows.partitions import (
     serialized,
     split,
 )
-from bigglmm.io.rows.sampling import RowSample, RowSampler, searched_columns
+from bigglmm.io.rows.sampling import RowSampler, TableSample, searched_columns
 from bigglmm.runtime.secrets import redact
 from bigglmm.runtime.spill import Extent, SpillFile
 
@@ -231,7 +231,7 @@ class StreamTable:
         self._latest = spool
         return Selection(types_of(pa.schema(map(spool.schema.field, columns))), spool.partitions(columns))
 
-    def samples(self, selection: Selection) -> list[RowSample]:
+    def samples(self, selection: Selection) -> list[TableSample]:
         """Return the sample of the rows that were spooled and, of a query, its first rows in further columns."""
         assert self._latest is not None
         spooled = self._latest.sampler.sample()

@@ -68,12 +68,14 @@ def _runs(sums: Floats) -> Ints | None:
 
     The sum of group g is marked as ~g. A sum of several whole runs, as a nation's, is a group of its own.
     """
+    if not (sums[1:] == sums.cumsum()[:-1]).any():  # no first run ends
+        return None
     groups = []
     boundaries = {0.0}
     running = 0.0
     boundary = 0.0
     largest = sums.max()
-    for value in sums:
+    for value in sums.tolist():
         if value > 0 and running - value in boundaries:
             n_groups = len(boundaries)
             groups.append(~(n_groups - 1) if running > boundary else ~len(sums))
