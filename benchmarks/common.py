@@ -1,4 +1,8 @@
-"""What the benchmarks share: cached workloads, the floor, and the measurement of a whole process."""
+"""What the benchmarks share: cached workloads, the floor, and the measurement of a whole process.
+
+The floor is the time that decoding the `nsw` workload takes. Times are also given as multiples of it, which depend
+less on the machine than seconds do.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +14,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +28,7 @@ NSW_COLUMNS = ("y", "group", "dow", "seifa", "dens", "pop", "area")
 
 
 def bench_dir() -> Path:
-    """Where workloads are cached: BIGGLMM_BENCH_DIR, or scratch/bench in the checkout."""
+    """Return the folder in which workloads are cached: BIGGLMM_BENCH_DIR, or scratch/bench in the checkout."""
     folder = Path(os.environ.get("BIGGLMM_BENCH_DIR", ROOT / "scratch" / "bench"))
     folder.mkdir(parents=True, exist_ok=True)
     return folder
@@ -42,7 +47,8 @@ class Workload:
 
     @property
     def graph(self) -> Path | None:
-        return next((path for name in ("graph.gal", "edges.csv") if (path := self.folder / name).exists()), None)
+        candidates = [self.folder / "graph.gal", self.folder / "edges.csv"]
+        return next((path for path in candidates if path.exists()), None)
 
     def count(self) -> int:
         import pyarrow.parquet as pq
@@ -50,22 +56,26 @@ class Workload:
         return sum(pq.read_metadata(file).num_rows for file in self.rows.rglob("*.parquet"))
 
     def arguments(self) -> dict[str, Any]:
-        """For `bigglmm.fit(**arguments)`."""
+        """Return the arguments of `bigglmm.fit` for this study."""
         names = ("formula", "family", "trials", "method", "reml", "zero_inflation")
-        model = {name: self.study[name] for name in names if self.study.get(name)}
-        return model | {"data": str(self.rows)} | ({"graph": str(self.graph)} if self.graph else {})
+        arguments = {name: self.study[name] for name in names if self.study.get(name)}
+        arguments["data"] = str(self.rows)
+        if self.graph:
+            arguments["graph"] = str(self.graph)
+        return arguments
 
     def command(self, *flags: object) -> list[str]:
-        """The `bigglmm fit` command for this study."""
+        """Return the `bigglmm fit` command for this study, with further flags."""
         arguments = self.arguments()
         command = [*BIGGLMM, "fit", arguments.pop("formula"), arguments.pop("data")]
-        named = {name.replace("_", "-"): value for name, value in arguments.items()}
-        options = (f"--{name}" if value is True else f"--{name}={value}" for name, value in named.items())
-        return [*command, *options, *map(str, flags)]
+        for name, value in arguments.items():
+            flag = "--" + name.replace("_", "-")
+            command.append(flag if value is True else f"{flag}={value}")
+        return [*command, *map(str, flags)]
 
 
 def workload(kind: str, areas: int | None = None, days: int | None = None, seed: int = 0) -> Workload:
-    """A workload, simulated on first use in a process of its own. By default it has its full size."""
+    """Return a workload, which another process simulates on first use. By default it has its full size."""
     options = {"areas": areas, "days": days, "seed": seed or None}
     given = {name: value for name, value in options.items() if value is not None}
     folder = bench_dir() / "-".join([kind, *(f"{name}{value}" for name, value in given.items())])
@@ -77,28 +87,52 @@ def workload(kind: str, areas: int | None = None, days: int | None = None, seed:
 
 
 def floor(rows: Path | None = None) -> float:
-    """Seconds for pyarrow to decode the model's columns of `nsw` on one thread, dictionaries kept; best of three."""
+    """Return the seconds in which pyarrow decodes the model's columns of `nsw` on one thread, at the best of three.
+
+    Dictionaries are kept as they are.
+    """
     import pyarrow.parquet as pq
 
     files = sorted((rows or workload("nsw").rows).rglob("*.parquet"))
 
-    def decode() -> float:
-        start = time.perf_counter()
+    def decode() -> None:
         for name in files:
             with pq.ParquetFile(name, read_dictionary=NSW_COLUMNS, pre_buffer=False) as file:
                 for group in range(file.num_row_groups):
                     file.read_row_group(group, columns=NSW_COLUMNS, use_threads=False)
-        return time.perf_counter() - start
 
-    return min(decode() for _ in range(3))
+    return min(seconds_for(decode) for _ in range(3))
+
+
+def timed(function: Callable[..., Any], *args: object, **kwargs: object) -> tuple[Any, float]:
+    """Return the result of a call, and the seconds that it took."""
+    started = time.perf_counter()
+    result = function(*args, **kwargs)
+    return result, time.perf_counter() - started
+
+
+def seconds_for(function: Callable[..., Any], *args: object, **kwargs: object) -> float:
+    _, seconds = timed(function, *args, **kwargs)
+    return seconds
+
+
+def run_parts(parts: Mapping[str, Callable[[float], object]]) -> None:
+    """Measure the floor, and give it to each part that the command line names, or to all."""
+    floor_seconds = floor()
+    print(machine())
+    print(f"One floor, with pyarrow {version('pyarrow')}: {floor_seconds:.2f} s")
+    for name in sys.argv[1:] or parts:
+        parts[name](floor_seconds)
 
 
 @dataclass(frozen=True)
 class Measurement:
+    """What a whole process took, and what it printed."""
+
     wall: float  # seconds
     cpu: float  # seconds, user and system, of all threads
-    peak: int  # bytes in memory
-    code: int
+    peak: int  # the most bytes in memory
+    code: int  # of its exit
     stdout: str
     stderr: str
 
@@ -130,31 +164,40 @@ def measure(command: Sequence[object], env: Mapping[str, str] | None = None, che
     if not figures or (check and done.returncode):
         raise RuntimeError(f"{' '.join(map(str, command))} exited with {done.returncode}:\n{done.stderr}")
     wall, cpu, peak = map(float, figures)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return Measurement(wall, cpu, int(peak) * unit, done.returncode, done.stdout, done.stderr)
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return Measurement(wall, cpu, int(peak) * bytes_per_unit, done.returncode, done.stdout, done.stderr)
 
 
-def best_of(runs: int, command: Sequence[object]) -> Measurement:
-    """The quickest run, with the largest peak."""
-    found = [measure(command) for _ in range(runs)]
-    return replace(min(found, key=lambda run: run.wall), peak=max(run.peak for run in found))
+def quickest(runs: Sequence[Measurement]) -> Measurement:
+    return min(runs, key=lambda run: run.wall)
+
+
+def best_of(n_runs: int, command: Sequence[object]) -> Measurement:
+    """Return the quickest of some runs of a command, with the largest peak of any."""
+    runs = [measure(command) for _ in range(n_runs)]
+    return replace(quickest(runs), peak=max(run.peak for run in runs))
 
 
 def reported(output: str) -> dict[str, Any]:
-    """What a peer's script printed, as "name value" or "name key value"."""
+    """Return the figures that a peer's script printed, in lines of "name value" or "name key value"."""
     figures: dict[str, Any] = {}
-    own = (line for line in output.splitlines() if not line.startswith("["))  # GPBoost's own remarks
-    for name, *keys, value in filter(None, map(str.split, own)):
-        (figures.setdefault(name, {}) if keys else figures)[keys[0] if keys else name] = float(value)
+    for line in output.splitlines():
+        if not line.strip() or line.startswith("["):  # GPBoost's remarks begin with a bracket
+            continue
+        name, *keys, value = line.split()
+        if keys:
+            figures.setdefault(name, {})[keys[0]] = float(value)
+        else:
+            figures[name] = float(value)
     return figures
 
 
 def machine() -> str:
-    """One line on the hardware, to go with any figure."""
+    """Return one line on the hardware, to go with any figure."""
     import psutil
 
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    name = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())
-    memory = psutil.virtual_memory().total / 1e9
-    return f"{name}, {os.cpu_count()} cores, {memory:.0f} GB, Python {platform.python_version()}"
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    processor = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())
+    gigabytes = psutil.virtual_memory().total / 1e9
+    return f"{processor}, {os.cpu_count()} cores, {gigabytes:.0f} GB, Python {platform.python_version()}"

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import shapes
-from benchmarks.common import ROOT, bench_dir, machine, measure, workload
+from benchmarks.common import ROOT, bench_dir, machine, measure, quickest, workload
 
 ROWS = 2_000_000
 SHAPES = [
@@ -26,14 +26,16 @@ SHAPES = [
     ("crossed", {"rows": 200_000, "levels": 4000}),
     ("walks", {"rows": 8000, "areas": 400}),
 ]
-_PATIENCE = 90  # seconds
-_WITH_ALARM = f"import os, signal, sys; signal.alarm({_PATIENCE}); os.execv(sys.argv[1], sys.argv[1:])"
+_TIMEOUT = 90  # seconds
+_WITH_ALARM = f"import os, signal, sys; signal.alarm({_TIMEOUT}); os.execv(sys.argv[1], sys.argv[1:])"
+_LARGEST_GAP = 0.05  # standard errors, between estimates that agree
 
 
 def unpacked(commit):
-    """Kept, so that its kernels are compiled only once."""
+    """Return a folder with the package at a commit. It is kept, so that its kernels are compiled only once."""
     sha = subprocess.check_output(["git", "-C", ROOT, "rev-parse", commit], text=True).strip()
-    if not (folder := bench_dir() / f"commit-{sha}").exists():
+    folder = bench_dir() / f"commit-{sha}"
+    if not folder.exists():
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", sha, "bigglmm"])
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
@@ -41,33 +43,42 @@ def unpacked(commit):
 
 
 def run(study, tree, out):
-    """None if it takes too long."""
+    """Return the measurement of a fit by the package in this tree, or None if it takes too long."""
     env = {"PYTHONPATH": str(tree), "PYTHONSAFEPATH": "1"}
     done = measure([sys.executable, "-c", _WITH_ALARM, *study.command("--out", out)], env, check=False)
-    if done.code not in (0, 256 - signal.SIGALRM):
+    if done.code == 256 - signal.SIGALRM:
+        return None
+    if done.code != 0:
         raise SystemExit(f"{tree} fails on {study.folder.name}:\n{done.stderr}")
-    return None if done.code else done
+    return done
 
 
-def agree(study, trees, count):
-    outs, runs = [bench_dir() / f"fit-compare-{j}" for j in range(2)], [[], []]
-    for _ in range(count):
-        for tree, out, own in zip(trees, outs, runs, strict=True):
-            if None not in own:
-                own.append(run(study, tree, out))
-    if None in runs[0] + runs[1]:
-        times = (f"over {_PATIENCE}" if None in own else f"{min(one.wall for one in own):.1f}" for own in runs)
-        print(f"{study.folder.name}: {' s against '.join(times)} s", flush=True)
-        return None not in runs[0]
-    ours, theirs = (min(own, key=lambda one: one.wall) for own in runs)
-    a, b = (pd.read_csv(out / "coefficients.csv") for out in outs)
-    gap = np.abs((a["estimate"] - b["estimate"]) / a["se"]).max()
+def agree(study, trees, n_runs):
+    """Fit a study with our tree and theirs in turn, print the comparison, and tell whether ours passes."""
+    outs = [bench_dir() / f"fit-compare-{side}" for side in range(2)]
+    our_runs = []
+    their_runs = []
+    for _ in range(n_runs):
+        for tree, out, runs in zip(trees, outs, (our_runs, their_runs), strict=True):
+            if None not in runs:
+                runs.append(run(study, tree, out))
+    if None in our_runs + their_runs:
+        print(f"{study.folder.name}: {_best_time(our_runs)} s against {_best_time(their_runs)} s", flush=True)
+        return None not in our_runs
+    ours = quickest(our_runs)
+    theirs = quickest(their_runs)
+    our_table, their_table = (pd.read_csv(out / "coefficients.csv") for out in outs)
+    gap = np.abs((our_table["estimate"] - their_table["estimate"]) / our_table["se"]).max()
     print(
         f"{study.folder.name}: {ours.wall:.1f} s against {theirs.wall:.1f} s; {ours.wall / theirs.wall:.2f} times the "
         f"time, {ours.peak / theirs.peak:.2f} times the memory; estimates within {gap:.4f} se",
         flush=True,
     )
-    return gap < 0.05
+    return gap < _LARGEST_GAP
+
+
+def _best_time(runs):
+    return f"over {_TIMEOUT}" if None in runs else f"{quickest(runs).wall:.1f}"
 
 
 def main():
@@ -77,15 +88,15 @@ def main():
     parser.add_argument("--runs", type=int, default=3, help="of each side; the first may compile")
     arguments = parser.parse_args()
     print(machine())
-    both = ROOT, unpacked(arguments.commit)
-    for tree in both:  # Under PYTHONDONTWRITEBYTECODE, a tree without bytecode would lose time in every run.
+    trees = (ROOT, unpacked(arguments.commit))
+    for tree in trees:  # Under PYTHONDONTWRITEBYTECODE, a tree without bytecode would lose time in every run.
         compileall.compile_dir(tree / "bigglmm", quiet=1)
     if arguments.workloads:
         studies = [workload(kind) for kind in ("nsw", "daily", "logit")]
     else:
         studies = [shapes.study(name, **sizes) for name, sizes in SHAPES]
         studies += [workload(kind, days=days) for kind, days in (("nsw", 365), ("daily", 365), ("logit", 200))]
-    passed = [agree(study, both, arguments.runs) for study in studies]
+    passed = [agree(study, trees, arguments.runs) for study in studies]
     return not all(passed)
 
 

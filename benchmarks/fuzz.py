@@ -29,31 +29,16 @@ from bigglmm.io.graphs.graph import read_graph
 from bigglmm.pipeline.reading import read_pipeline
 from bigglmm.results import storage
 
+# What is put into a text to damage it.
 WORDS = [
     *"\"\n\r\t ;,|()[]{}=`'~+-*/:^%$.#\\<>!&0",
     *("-1", "9" * 25, "9" * 400, "1e308", "1e-320", "nan", "inf", "NA", "True", "None", "null", "[]", "{}", '""', "c("),
     *("\0", "\x1a", "\ufeff", "\u2212", "\u00b2", "\u0663", "\uff11", "\u00e9", "\u20ac", "\u2028", "sep=;\n"),
     *("2020-02-30", "0000-01-01", "9999-12-31", "31/12/69", "25:61", "+99:99", "Jan", "PM", "202013", "%d", "%Q"),
-    *(
-        "x",
-        "g",
-        "t",
-        "d",
-        "z",
-        "k",
-        " in ",
-        " and ",
-        "not ",
-        "log(",
-        "C(",
-        "I(",
-        "bs(",
-        "ar1(",
-        "offset(",
-        "by=",
-        "df=",
-    ),
+    *"xgtdzk",
+    *(" in ", " and ", "not ", "log(", "C(", "I(", "bs(", "ar1(", "offset(", "by=", "df="),
 ]
+# The sound inputs that are damaged.
 FORMULAS = [
     "cbind(y, n - y) ~ C(g, ref='a') * bs(x, df=4) + I(x ^ 2 > 1) + (1 + x || g) - 1",
     "y ~ poly(x, 2) + scale(t):g + offset(log(n)) + ar1(t, by=g, step=1) + (1 | g/k)",
@@ -111,52 +96,91 @@ PIPELINE = {
         }
     },
 }
+# What replaces a part of a table or a list.
 VALUES = [0, -1, 2, 10**18, 0.5, 1e300, True, "", "x", "g", "rows.csv", [], [[]], [1], ["x", 2], {}, {"a": 1}, [{}]]
+# The formulas of the stored fits, with their other arguments.
+STORED_MODELS = [
+    ("y ~ bs(x, df=4) + g + icar(t)", {"family": "poisson", "graph": [(j, j + 1) for j in range(4)]}),
+    ("y ~ k + I(k > 'low') + ar1(z) + (1 + x | g)", {"family": "poisson"}),
+    ("y ~ exponential(x, t)", {"family": "poisson"}),
+    ("y ~ x + k + (1 | g)", {"family": "negative_binomial", "zero_inflation": "~ k", "method": "quadrature"}),
+]
+TWO_PART_MODEL = 3
+
+_PATH_OUT_OF_FOLDER = re.compile(r"(?<!tcp)://|::|\\u|[\"']\s*[/~*]|\.\.|[\"']\.[\"'/]")
+_SLOW_SECONDS = 20
+_MOST_BYTES = 2**32
 
 
 @cache
 def rows():
-    rng, at = np.random.default_rng(0), np.arange(40)
-    start, levels = pd.Timestamp("2020-01-01"), ["low", "mid", "high"]
-    table = {
-        "y": rng.integers(0, 4, 40),
-        "n": 5,
-        "x": rng.normal(size=40),
-        "g": rng.choice(list("abc"), 40),
-        "t": at % 5,
-    }
-    table |= {"k": pd.Categorical(np.resize(levels, 40), levels, True), "d": start + pd.to_timedelta(at % 7, "D")}
-    return pd.DataFrame(table).assign(z=(start + pd.to_timedelta(at % 9, "h")).tz_localize("Europe/Berlin"))
+    """Return a small table with a column of each type."""
+    rng = np.random.default_rng(0)
+    n_rows = 40
+    index = np.arange(n_rows)
+    start = pd.Timestamp("2020-01-01")
+    levels = ["low", "mid", "high"]
+    return pd.DataFrame(
+        {
+            "y": rng.integers(0, 4, n_rows),
+            "n": 5,
+            "x": rng.normal(size=n_rows),
+            "g": rng.choice(list("abc"), n_rows),
+            "t": index % 5,
+            "k": pd.Categorical(np.resize(levels, n_rows), levels, ordered=True),
+            "d": start + pd.to_timedelta(index % 7, "D"),
+            "z": (start + pd.to_timedelta(index % 9, "h")).tz_localize("Europe/Berlin"),
+        }
+    )
 
 
 def damaged(rng, text):
-    parts = re.findall(r"\w+|.", text, re.S) if rng.random() < 0.7 else list(text)
-    if rng.random() < 0.5:  # a word for a word keeps the syntax, and so gets further
-        words = [j for j, part in enumerate(parts) if part.isalnum()]
-        for j in rng.sample(words, min(len(words), rng.choice([1, 1, 2]))):
-            parts[j] = rng.choice([parts[rng.choice(words)], rng.choice([w for w in WORDS if w[-1].isalnum()])])
-        return "".join(parts)
-    for _ in range(rng.choice([1, 1, 1, 2, 2, 3, 6])):
-        at, size = rng.randrange(len(parts) + 1), rng.choice([0, 1, 1, 1, 2, 8])
-        copied = parts[(other := rng.randrange(len(parts) + 1)) : other + rng.choice([1, 1, 4, 30])]
-        parts[at : at + size] = rng.choice(
-            [[], [rng.choice(WORDS)], [rng.choice(WORDS)], copied, copied * rng.choice([2, 300])]
-        )
-    return "".join(parts)
+    """Return the text with a few of its words or characters changed."""
+    pieces = re.findall(r"\w+|.", text, re.S) if rng.random() < 0.7 else list(text)
+    if rng.random() < 0.5:
+        _replace_words(rng, pieces)
+    else:
+        for _ in range(rng.choice([1, 1, 1, 2, 2, 3, 6])):
+            _splice(rng, pieces)
+    return "".join(pieces)
+
+
+def _replace_words(rng, pieces):
+    """Put a word for a word, which keeps the syntax and so gets further into the parser."""
+    positions = [position for position, piece in enumerate(pieces) if piece.isalnum()]
+    foreign_words = [word for word in WORDS if word[-1].isalnum()]
+    n_replaced = min(len(positions), rng.choice([1, 1, 2]))
+    for position in rng.sample(positions, n_replaced):
+        pieces[position] = rng.choice([pieces[rng.choice(positions)], rng.choice(foreign_words)])
+
+
+def _splice(rng, pieces):
+    """Replace a run of pieces by nothing, by a foreign word, or by copies of another run."""
+    start = rng.randrange(len(pieces) + 1)
+    length = rng.choice([0, 1, 1, 1, 2, 8])
+    source = rng.randrange(len(pieces) + 1)
+    copied = pieces[source : source + rng.choice([1, 1, 4, 30])]
+    replacements = [[], [rng.choice(WORDS)], [rng.choice(WORDS)], copied, copied * rng.choice([2, 300])]
+    pieces[start : start + length] = rng.choice(replacements)
 
 
 def encoded(rng, text):
+    """Return the text as bytes, which are now and then in another encoding, compressed or corrupt."""
     data = text.encode(rng.choice(["utf-8"] * 8 + ["utf-16", "cp1252"]), "replace")
-    data = gzip.compress(data, mtime=0) if rng.random() < 0.1 else data
-    at = rng.randrange(len(data) + 1)
-    return data if rng.random() < 0.9 else data[:at] + rng.randbytes(2) + data[at + rng.choice([2, 1000]) :]
+    if rng.random() < 0.1:
+        data = gzip.compress(data, mtime=0)
+    position = rng.randrange(len(data) + 1)
+    if rng.random() < 0.9:
+        return data
+    return data[:position] + rng.randbytes(2) + data[position + rng.choice([2, 1000]) :]
 
 
 def altered(rng, tree, values=VALUES):
-    """With one of its parts replaced or removed."""
+    """Return a copy of nested dicts and lists in which one part is replaced or removed."""
     if not isinstance(tree, dict | list) or not tree or rng.random() < 0.08:
         return damaged(rng, tree) if isinstance(tree, str) and rng.random() < 0.5 else rng.choice(values)
-    tree, key = tree.copy(), rng.choice(list(tree) if isinstance(tree, dict) else range(len(tree)))
+    tree = tree.copy()
+    key = rng.choice(list(tree) if isinstance(tree, dict) else range(len(tree)))
     tree[key] = altered(rng, tree[key], values)
     if rng.random() < 0.05:
         del tree[key]
@@ -164,9 +188,15 @@ def altered(rng, tree, values=VALUES):
 
 
 def toml(value):
+    """Return a value as inline TOML."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{json.dumps(key)} = {toml(part)}" for key, part in value.items()) + "}"
-    return f"[{', '.join(map(toml, value))}]" if isinstance(value, list) else json.dumps(value)
+    if isinstance(value, list):
+        return f"[{', '.join(map(toml, value))}]"
+    return json.dumps(value)
+
+
+# Each of the cases below takes a generator and an empty folder, and tells whether its damaged input was read.
 
 
 def formulas(rng, folder):
@@ -180,25 +210,26 @@ def zeros(rng, folder):
 
 
 def where(rng, folder):
-    return bigglmm.check(
-        "y ~ 1", bigglmm.Source(rows(), where=damaged(rng, rng.choice(CONDITIONS))), family="poisson"
-    ).ok
+    source = bigglmm.Source(rows(), where=damaged(rng, rng.choice(CONDITIONS)))
+    return bigglmm.check("y ~ 1", source, family="poisson").ok
 
 
 def text(rng, folder):
-    (path := folder / "a.csv").write_bytes(encoded(rng, damaged(rng, rng.choice(TEXTS))))
+    path = folder / "a.csv"
+    path.write_bytes(encoded(rng, damaged(rng, rng.choice(TEXTS))))
     formula = rng.choice(["y ~ x + (1 | g) + (1 | d)", "y ~ C(x) + g", "y ~ d", "y ~ ar1(d)"])
     return bigglmm.check(formula, bigglmm.Source(path, **rng.choice(OPTIONS)), family="poisson").ok
 
 
 def neighbours(rng, folder):
     name = rng.choice(list(GRAPHS))
-    if name == "g.geojson" and rng.random() < 0.7:
+    is_geojson = name == "g.geojson"
+    if is_geojson and rng.random() < 0.7:
         content = json.dumps(altered(rng, json.loads(GRAPHS[name]), [*VALUES, None]))
     else:
         content = damaged(rng, GRAPHS[name])
     (folder / name).write_bytes(encoded(rng, content))
-    graph = read_graph(bigglmm.Graph(folder / name, "id" if name == "g.geojson" else None))
+    graph = read_graph(bigglmm.Graph(folder / name, "id" if is_geojson else None))
     assert len(graph.ids) > graph.edges.max(initial=-1)
     return True
 
@@ -206,68 +237,90 @@ def neighbours(rng, folder):
 def pipelines(rng, folder):
     rows().to_csv(folder / "rows.csv")
     (folder / "links.csv").write_text("a,b\n0,1\n1,2\n")
-    top = altered(rng, PIPELINE) if (is_toml := rng.random() < 0.8) else PIPELINE
-    content = "".join(f"{key} = {toml(part)}\n" for key, part in top.items()) if isinstance(top, dict) else str(top)
-    content = content if is_toml else damaged(rng, content)
-    if re.search(r"(?<!tcp)://|::|\\u|[\"']\s*[/~*]|\.\.|[\"']\.[\"'/]", content):
-        return False  # a path that may lead out of the folder
+    is_valid_toml = rng.random() < 0.8
+    content = _toml_file(altered(rng, PIPELINE)) if is_valid_toml else damaged(rng, _toml_file(PIPELINE))
+    if _PATH_OUT_OF_FOLDER.search(content):
+        return False
     (folder / "p.toml").write_bytes(encoded(rng, content))
     return bool(read_pipeline(folder / "p.toml").models)
 
 
+def _toml_file(top):
+    if not isinstance(top, dict):
+        return str(top)
+    return "".join(f"{key} = {toml(value)}\n" for key, value in top.items())
+
+
+def fits(rng, folder):
+    return _load_damaged_fit(rng, folder, rng.randrange(TWO_PART_MODEL))
+
+
+def two_parts(rng, folder):
+    return _load_damaged_fit(rng, folder, TWO_PART_MODEL)
+
+
 @cache
 def stored(number):
-    formula = ["y ~ bs(x, df=4) + g + icar(t)", "y ~ k + I(k > 'low') + ar1(z) + (1 + x | g)", "y ~ exponential(x, t)"]
-    options = {"graph": [(j, j + 1) for j in range(4)]} if number == 0 else {}
-    if number == 3:
-        formula.append("y ~ x + k + (1 | g)")
-        options = {"family": "negative_binomial", "zero_inflation": "~ k", "method": "quadrature"}
+    """Return the text of the index and the bytes of the arrays of one stored fit."""
+    formula, options = STORED_MODELS[number]
     with tempfile.TemporaryDirectory() as folder:
-        bigglmm.fit(formula[number], rows(), **{"family": "poisson"} | options).save(folder)
+        bigglmm.fit(formula, rows(), **options).save(folder)
         return Path(folder, storage.INDEX).read_text(), Path(folder, storage.ARRAYS).read_bytes()
 
 
-def fits(rng, folder, number=None):
-    """Most get a new checksum, or none would be read beyond it."""
-    (index, arrays), choice = stored(number or rng.randrange(3)), rng.random()
+def _load_damaged_fit(rng, folder, number):
+    """Most damaged fits get a new checksum, or none would be read beyond it."""
+    index, arrays = stored(number)
+    choice = rng.random()
     if choice < 0.2:
-        index, arrays = damaged(rng, index), arrays if choice < 0.1 else arrays[: rng.randrange(len(arrays))]
+        index = damaged(rng, index)
+        if choice >= 0.1:
+            arrays = arrays[: rng.randrange(len(arrays))]
     else:
-        index = json.loads(index)
+        content = json.loads(index)
         if choice < 0.6:
-            index["fit"] = altered(rng, index["fit"], [*VALUES, None])
+            content["fit"] = altered(rng, content["fit"], [*VALUES, None])
         else:
-            loaded, file = dict(np.load(io.BytesIO(arrays))), io.BytesIO()
-            own = loaded[name := rng.choice(list(loaded))]
-            loaded[name] = rng.choice([own[:-1], own[::-1], own[None], own.astype(str), np.zeros_like(own), own[:0]])
-            np.savez(file, **loaded)
-            arrays = file.getvalue()
-        index = json.dumps(index | {"sha256": storage.checksum(index, arrays)})
+            arrays = _with_one_array_altered(rng, arrays)
+        index = json.dumps(content | {"sha256": storage.checksum(content, arrays)})
     (folder / storage.INDEX).write_bytes(index.encode())
     (folder / storage.ARRAYS).write_bytes(arrays)
     fit = bigglmm.load(folder)
     return bool(str(fit.summary()) and len(fit.predict(rows())))
 
 
-def two_parts(rng, folder):
-    return fits(rng, folder, 3)
+def _with_one_array_altered(rng, npz):
+    arrays = dict(np.load(io.BytesIO(npz)))
+    name = rng.choice(list(arrays))
+    array = arrays[name]
+    arrays[name] = rng.choice(
+        [array[:-1], array[::-1], array[None], array.astype(str), np.zeros_like(array), array[:0]]
+    )
+    file = io.BytesIO()
+    np.savez(file, **arrays)
+    return file.getvalue()
 
 
-PARSERS = {own.__name__: own for own in (formulas, zeros, where, text, neighbours, pipelines, fits, two_parts)}
+PARSERS = {case.__name__: case for case in (formulas, zeros, where, text, neighbours, pipelines, fits, two_parts)}
 
 
 def attempt(name, seed):
-    """What became of a case: read, refused, or the fault."""
+    """Return what became of a case: "read", "refused", or the fault, with its place on the first line."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         try:
-            outcome = "read" if PARSERS[name](random.Random(f"{name} {seed}"), Path(folder)) else "refused"
+            was_read = PARSERS[name](random.Random(f"{name} {seed}"), Path(folder))
         except bigglmm.BigGLMMError:
-            outcome = "refused"
+            was_read = False
         except Exception as error:
-            frames = traceback.extract_tb(error.__traceback__)
-            last = [frame for frame in frames if f"{os.sep}bigglmm{os.sep}" in frame.filename][-1:] or frames[-1:]
-            outcome = f"{type(error).__name__} at {Path(last[0].filename).name}:{last[0].lineno}\n{str(error)[:150]}"
-    return outcome
+            return _describe_fault(error)
+    return "read" if was_read else "refused"
+
+
+def _describe_fault(error):
+    frames = traceback.extract_tb(error.__traceback__)
+    our_frames = [frame for frame in frames if f"{os.sep}bigglmm{os.sep}" in frame.filename]
+    last = (our_frames or frames)[-1]
+    return f"{type(error).__name__} at {Path(last.filename).name}:{last.lineno}\n{str(error)[:150]}"
 
 
 def main():
@@ -276,21 +329,30 @@ def main():
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--cases", type=int, help="of each parser")
     parser.add_argument("--seed", type=int, default=0, help="the first")
-    a = parser.parse_args()
-    resource.setrlimit(resource.RLIMIT_DATA, (2**32, 2**32))
-    counts, seen, end = {name: Counter() for name in a.parsers or PARSERS}, set(), time.monotonic() + a.seconds
-    for seed in itertools.islice(itertools.count(a.seed), a.cases):
-        for name, own in counts.items():
-            started, outcome = time.process_time(), attempt(name, seed)
-            outcome = outcome if time.process_time() - started < 20 else f"slow, and {outcome}"
-            own[outcome if outcome in ("read", "refused") else "faults"] += 1
-            if outcome not in ("read", "refused") and (place := outcome.split("\n")[0]) not in seen:
-                seen.add(place)
+    args = parser.parse_args()
+    resource.setrlimit(resource.RLIMIT_DATA, (_MOST_BYTES, _MOST_BYTES))
+    counts_by_parser = {name: Counter() for name in args.parsers or PARSERS}
+    fault_places = set()
+    deadline = time.monotonic() + args.seconds
+    for seed in itertools.islice(itertools.count(args.seed), args.cases):
+        for name, counts in counts_by_parser.items():
+            started = time.process_time()
+            outcome = attempt(name, seed)
+            if time.process_time() - started >= _SLOW_SECONDS:
+                outcome = f"slow, and {outcome}"
+            if outcome in ("read", "refused"):
+                counts[outcome] += 1
+                continue
+            counts["faults"] += 1
+            place, _, _ = outcome.partition("\n")
+            if place not in fault_places:
+                fault_places.add(place)
                 print(f"{name}, seed {seed}: {' '.join(outcome.split())}", flush=True)
-        if time.monotonic() > end:
+        if time.monotonic() > deadline:
             break
-    print(*(f"{name}: {dict(own)}" for name, own in counts.items()), sep="\n")
-    return bool(seen)
+    for name, counts in counts_by_parser.items():
+        print(f"{name}: {dict(counts)}")
+    return bool(fault_places)
 
 
 if __name__ == "__main__":

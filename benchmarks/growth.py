@@ -4,17 +4,16 @@ Exits with 1 if a step's time grows half as much again as the rows or the factor
 """
 
 import sys
-import time
 import warnings
 
 import pandas as pd
 
 import bigglmm
 from benchmarks import shapes
-from benchmarks.common import machine
+from benchmarks.common import machine, seconds_for, timed
 from bigglmm.system.system import System
 
-# The shape, what stays, and what grows, at the smaller size.
+# For each case: the shape, the sizes that stay, and those that grow, before they have grown.
 SIZES = {
     "groups": ("patients", {}, {"groups": 100_000, "rows": 500_000}),
     "groups with slopes": ("slopes", {}, {"groups": 50_000, "rows": 300_000}),
@@ -29,41 +28,42 @@ SIZES = {
 _TOO_SHORT = 0.05  # seconds, below which a ratio is noise
 
 
-def timed(study):
-    """Seconds for each step, the best of two; and the multiplications of one factor."""
-    rows, best = pd.read_parquet(study.rows / "0.parquet"), {}
-    steps = {
-        "summary": lambda fit: str(fit.summary()),
-        "risks": lambda fit: (fit.ranef if study.study["family"] == "gaussian" else fit.risks)(
-            fit.variance["term"].iloc[0]
-        ),
-        "predict": lambda fit: fit.predict(rows),
+def time_steps(study, rows):
+    """Return the fit of a study, and the seconds of each step of a user's work."""
+    fit, fit_seconds = timed(bigglmm.fit, **study.arguments())
+    effects_of = fit.ranef if study.study["family"] == "gaussian" else fit.risks
+    return fit, {
+        "fit": fit_seconds,
+        "summary": seconds_for(lambda: str(fit.summary())),
+        "risks": seconds_for(effects_of, fit.variance["term"].iloc[0]),
+        "predict": seconds_for(fit.predict, rows),
     }
-    for _ in range(2):
-        started = time.perf_counter()
-        fit = bigglmm.fit(**study.arguments())
-        times = {"fit": time.perf_counter() - started}
-        for name, step in steps.items():
-            started = time.perf_counter()
-            step(fit)
-            times[name] = time.perf_counter() - started
-        best = {name: min(seconds, best.get(name, seconds)) for name, seconds in times.items()}
+
+
+def cost(study):
+    """Return the seconds of each step, at the best of two runs, and the multiplications of one factorization."""
+    rows = pd.read_parquet(study.rows / "0.parquet")
+    _, first = time_steps(study, rows)
+    fit, second = time_steps(study, rows)
+    best = {step: min(first[step], second[step]) for step in first}
     if not fit.converged:
         raise SystemExit(f"{study.folder.name} did not converge")
     return best, System(fit._solution.model, fit._solution.gram.sparsity, exact=True).work
 
 
 def grows_well(name):
-    shape, same, sizes = SIZES[name]
-    (small, less), (large, more) = (
-        timed(shapes.study(shape, **same, **{key: size * times for key, size in sizes.items()})) for times in (1, 10)
-    )
-    allowed = 1.5 * max(10, more / less)
-    steep = [step for step in small if large[step] > max(allowed * small[step], _TOO_SHORT)]
-    each = ", ".join(f"{step} {large[step] / small[step]:.1f} ({large[step]:.2f} s)" for step in small)
-    verdict = f"; too steep: {', '.join(steep)}" * bool(steep)
-    print(f"{name}: arithmetic {more / less:.1f} times; {each}{verdict}", flush=True)
-    return not steep
+    """Print how the time of each step grows in one case, and tell whether all are within what is allowed."""
+    shape, constant_sizes, sizes = SIZES[name]
+    tenfold = {key: 10 * size for key, size in sizes.items()}
+    small, small_work = cost(shapes.study(shape, **constant_sizes, **sizes))
+    large, large_work = cost(shapes.study(shape, **constant_sizes, **tenfold))
+    work_ratio = large_work / small_work
+    allowed_ratio = 1.5 * max(10, work_ratio)
+    too_steep = [step for step in small if large[step] > max(allowed_ratio * small[step], _TOO_SHORT)]
+    ratios = ", ".join(f"{step} {large[step] / small[step]:.1f} ({large[step]:.2f} s)" for step in small)
+    verdict = f"; too steep: {', '.join(too_steep)}" if too_steep else ""
+    print(f"{name}: arithmetic {work_ratio:.1f} times; {ratios}{verdict}", flush=True)
+    return not too_steep
 
 
 if __name__ == "__main__":

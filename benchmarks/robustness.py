@@ -23,9 +23,14 @@ from benchmarks.generator import SUITES, TERMS, generate
 from bigglmm.estimators.catalog import method_named, suits
 
 METHODS = ("auto", "pql", "laplace", "quadrature")
+_QUADRATURE_TERMS = ("(1 | g)", "(x | g)", "(x || g)")
+_LEAST_CONVERGED = 0.995  # the share of the fits by each method
+_LLF_TOLERANCE = 0.01
 
 
 class Outcome(NamedTuple):
+    """What became of a fit. Its state is "converged", "not converged", "refused" or "traceback"."""
+
     state: str
     message: str = ""
     llf: float = float("nan")
@@ -34,6 +39,7 @@ class Outcome(NamedTuple):
 
 
 def attempt(model, method, reml=False):
+    """Fit a generated model by one method, and return the outcome."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("ignore", bigglmm.BigGLMMWarning)
@@ -45,19 +51,27 @@ def attempt(model, method, reml=False):
             return Outcome("refused", str(error))
         except Exception:
             return Outcome("traceback", traceback.format_exc())
-    state = "converged" if fit.converged else "not converged"
-    return Outcome(state, "" if fit.converged else fit.notes[0], fit.llf, int(fit.history.passes.sum()), fit.method)
+    return Outcome(
+        state="converged" if fit.converged else "not converged",
+        message="" if fit.converged else fit.notes[0],
+        llf=fit.llf,
+        passes=int(fit.history.passes.sum()),
+        ended_on=fit.method,
+    )
 
 
 def attempts(seed, reml=False, suite="plain"):
+    """Return the outcome of a seed's model by the default, and by each named method that applies to it."""
     model = generate(seed, suite)
-    grouped = model.term in ("(1 | g)", "(x | g)", "(x || g)") and not reml
-    named = [method for method in METHODS[1 : 4 if grouped else 3] if suits(method_named(method), model.family)]
+    candidates = ["pql", "laplace"]
+    if model.term in _QUADRATURE_TERMS and not reml:
+        candidates.append("quadrature")
+    named = [method for method in candidates if suits(method_named(method), model.family)]
     return {method: attempt(model, method, reml) for method in ["auto", *named]}
 
 
 def peer_maxima(rscript, seeds, suite):
-    """By seed and peer, where the peer gave no warning."""
+    """Return the seed, the peer and the log-likelihood of each fit in R that gave no warning."""
     with tempfile.TemporaryDirectory() as folder:
         listed = []
         for model in (generate(seed, suite) for seed in seeds):
@@ -69,16 +83,29 @@ def peer_maxima(rscript, seeds, suite):
         return json.loads(Path(folder, "maxima.json").read_text())
 
 
-def compare(found, maxima, suite):
-    gaps = []
-    for row in maxima:
-        ours = found[row["seed"]]["laplace"]
-        gaps.append(row["llf"] - ours.llf)
-        if not gaps[-1] <= 0.01:
-            print(f"{generate(row['seed'], suite)}: {gaps[-1]:.4f} below {row['peer']}")
-    below = sum(not gap <= 0.01 for gap in gaps)
-    print(f"{len(gaps)} clean peer fits: {below} above ours by 0.01, {sum(gap < -0.01 for gap in gaps)} below")
-    return not below
+def reaches_maxima(outcomes_by_seed, maxima, suite):
+    """Print where Laplace ends below a peer's maximum, and tell whether it never does."""
+    n_higher = 0
+    n_lower = 0
+    for peer_fit in maxima:
+        gap = peer_fit["llf"] - outcomes_by_seed[peer_fit["seed"]]["laplace"].llf
+        if not gap <= _LLF_TOLERANCE:  # also if our fit failed, and the gap is NaN
+            n_higher += 1
+            print(f"{generate(peer_fit['seed'], suite)}: {gap:.4f} below {peer_fit['peer']}")
+        elif gap < -_LLF_TOLERANCE:
+            n_lower += 1
+    print(f"{len(maxima)} clean peer fits: {n_higher} above ours by {_LLF_TOLERANCE}, {n_lower} below")
+    return n_higher == 0
+
+
+def converges_often_enough(method, outcomes):
+    """Print how a method's fits ended, and tell whether that passes."""
+    if not outcomes:
+        return True
+    states = Counter(outcome.state for outcome in outcomes)
+    passes = sorted(outcome.passes for outcome in outcomes)
+    print(f"{method}: {dict(states)}; median passes {passes[len(passes) // 2]}, most {passes[-1]}")
+    return states["converged"] >= _LEAST_CONVERGED * len(outcomes) and not states["traceback"]
 
 
 def main():
@@ -88,25 +115,22 @@ def main():
     parser.add_argument("--suite", choices=SUITES, default="plain")
     parser.add_argument("--reml", action="store_true")
     parser.add_argument("--peers", metavar="RSCRIPT", help="an Rscript that has glmmTMB, lme4 and jsonlite")
-    a = parser.parse_args()
-    seeds, counts = range(a.seed, a.seed + a.models), {method: Counter() for method in METHODS}
+    args = parser.parse_args()
+    seeds = range(args.seed, args.seed + args.models)
     with ProcessPoolExecutor() as pool:
-        found = dict(zip(seeds, pool.map(partial(attempts, reml=a.reml, suite=a.suite), seeds), strict=True))
-    for seed, outcomes in found.items():
+        results = pool.map(partial(attempts, reml=args.reml, suite=args.suite), seeds)
+        outcomes_by_seed = dict(zip(seeds, results, strict=True))
+    outcomes_by_method = {method: [] for method in METHODS}
+    for seed, outcomes in outcomes_by_seed.items():
         for method, outcome in outcomes.items():
-            counts[method][outcome.state] += 1
+            outcomes_by_method[method].append(outcome)
             if outcome.state != "converged":
-                print(f"{generate(seed, a.suite)}, {method}, {outcome.state}: {outcome.message}")
-    for method, own in counts.items():
-        if not own:
-            continue
-        passes = sorted(outcomes[method].passes for outcomes in found.values() if method in outcomes)
-        print(f"{method}: {dict(own)}; median passes {passes[len(passes) // 2]}, most {passes[-1]}")
-    print(f"auto ended on {dict(Counter(outcomes['auto'].ended_on for outcomes in found.values()))}")
-    good = all(own["converged"] >= 0.995 * own.total() and not own["traceback"] for own in counts.values())
-    if a.peers and not a.reml:
-        good &= compare(found, peer_maxima(a.peers, seeds, a.suite), a.suite)
-    return 0 if good else 1
+                print(f"{generate(seed, args.suite)}, {method}, {outcome.state}: {outcome.message}")
+    passed = [converges_often_enough(method, outcomes) for method, outcomes in outcomes_by_method.items()]
+    print(f"auto ended on {dict(Counter(outcome.ended_on for outcome in outcomes_by_method['auto']))}")
+    if args.peers and not args.reml:
+        passed.append(reaches_maxima(outcomes_by_seed, peer_maxima(args.peers, seeds, args.suite), args.suite))
+    return 0 if all(passed) else 1
 
 
 if __name__ == "__main__":

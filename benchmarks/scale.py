@@ -1,101 +1,117 @@
 """Full size, past the memory limit, and on workers: python -m benchmarks.scale [methods predict billion workers]."""
 
+import math
 import shutil
-import sys
 import tempfile
-import time
 
 import numpy as np
 import pyarrow.parquet as pq
 
 import bigglmm
-from benchmarks.common import BIGGLMM, bench_dir, best_of, floor, machine, measure, workload
+from benchmarks.common import BIGGLMM, bench_dir, best_of, measure, run_parts, seconds_for, timed, workload
+
+_LOGIT_ROWS_PER_DAY = 591 * 20
+_DISK_BYTES_PER_ROW = 45  # of logit, with its encoded copy
 
 
-def show(name, run, unit):
-    print(f"{name}: {run} ({run.wall / unit:.1f} floors)", flush=True)
+def show(name, run, floor_seconds):
+    print(f"{name}: {run} ({run.wall / floor_seconds:.1f} floors)", flush=True)
 
 
-def methods(unit):
+def methods(floor_seconds):
     for kind in ("nsw", "logit"):
-        show(f"{kind}, Laplace", best_of(2, workload(kind).command("--method=laplace")), unit)
-    show(
-        "nsw, negative binomial, 1GB",
-        best_of(2, workload("nsw").command("--family=negative_binomial", "--memory-limit=1GB")),
-        unit,
-    )
-    show("daily, support", measure(workload("daily").command("--blocks=support")), unit)
+        show(f"{kind}, Laplace", best_of(2, workload(kind).command("--method=laplace")), floor_seconds)
+    negative_binomial = workload("nsw").command("--family=negative_binomial", "--memory-limit=1GB")
+    show("nsw, negative binomial, 1GB", best_of(2, negative_binomial), floor_seconds)
+    show("daily, support", measure(workload("daily").command("--blocks=support")), floor_seconds)
 
 
-def predict(unit):
-    study, fit, out = workload("nsw"), bench_dir() / "fit-nsw", bench_dir() / "predictions"
+def predict(floor_seconds):
+    """Predict nsw, and compare that with only reading its rows and writing as many predictions."""
+    study = workload("nsw")
+    fit = bench_dir() / "fit-nsw"
+    out = bench_dir() / "predictions"
     measure(study.command("--out", fit))
-    run, alone = best_of(2, [*BIGGLMM, "predict", fit, study.rows, "--out", out]), 0.0
+    run = best_of(2, [*BIGGLMM, "predict", fit, study.rows, "--out", out])
+    io_seconds = floor_seconds
     with tempfile.TemporaryDirectory(dir=bench_dir()) as folder:
         for part in sorted(out.glob("*.parquet")):
-            table, started = pq.read_table(part), time.perf_counter()
-            pq.write_table(table, f"{folder}/part", use_dictionary=False, write_statistics=False)
-            alone += time.perf_counter() - started
-    show("predicting nsw", run, unit)
+            table = pq.read_table(part)
+            io_seconds += seconds_for(
+                pq.write_table, table, f"{folder}/part", use_dictionary=False, write_statistics=False
+            )
+    show("predicting nsw", run, floor_seconds)
     print(
-        f"  {run.wall / (alone + unit):.2f} times reading the input and writing the output on one thread "
-        f"({alone + unit:.1f} s)"
+        f"  {run.wall / io_seconds:.2f} times reading the input and writing the output on one thread "
+        f"({io_seconds:.1f} s)"
     )
 
 
-def billion(unit):
-    """Distinct rows of logit, as many as the disk holds with their encoded copy; and the first 120 million."""
-    each = 591 * 20  # rows a day
-    kept = [int(folder.name.removeprefix("logit-days")) for folder in bench_dir().glob("logit-days*")]
-    days = max([*kept, min(-(-(10**9) // each), shutil.disk_usage(bench_dir()).free // (45 * each))])
-    study, rates = workload("logit", days=days), []
-    files, command = sorted(study.rows.glob("*.parquet")), study.command("--memory-limit=1GB")
-    ends = np.cumsum([pq.read_metadata(file).num_rows for file in files])
-    at = command.index(str(study.rows))
-    for n in (min(np.searchsorted(ends, 120e6) + 1, len(files)), len(files)):
-        run = measure([*command[:at], *files[:n], *command[at + 1 :]])
-        show(f"logit, {ends[n - 1]:,} rows, 1GB", run, unit)
-        rates.append(run.wall / ends[n - 1])
-    print(f"  time a row, the larger over the smaller: {rates[1] / rates[0]:.2f}")
+def billion(floor_seconds):
+    """Fit a billion distinct rows of logit, or as many as the disk holds, and also their first 120 million."""
+    cached_days = [int(folder.name.removeprefix("logit-days")) for folder in bench_dir().glob("logit-days*")]
+    wanted_days = math.ceil(10**9 / _LOGIT_ROWS_PER_DAY)
+    affordable_days = shutil.disk_usage(bench_dir()).free // (_DISK_BYTES_PER_ROW * _LOGIT_ROWS_PER_DAY)
+    study = workload("logit", days=max([*cached_days, min(wanted_days, affordable_days)]))
+    files = sorted(study.rows.glob("*.parquet"))
+    cumulative_rows = np.cumsum([pq.read_metadata(file).num_rows for file in files])
+    command = study.command("--memory-limit=1GB")
+    data_position = command.index(str(study.rows))
+
+    def seconds_per_row(n_files):
+        run = measure([*command[:data_position], *files[:n_files], *command[data_position + 1 :]])
+        n_rows = cumulative_rows[n_files - 1]
+        show(f"logit, {n_rows:,} rows, 1GB", run, floor_seconds)
+        return run.wall / n_rows
+
+    smaller = seconds_per_row(min(np.searchsorted(cumulative_rows, 120e6) + 1, len(files)))
+    larger = seconds_per_row(len(files))
+    print(f"  time a row, the larger over the smaller: {larger / smaller:.2f}")
 
 
-def workers(unit):
+def record_traffic():
+    """Return a list that gets the chunks, the bytes sent out and the bytes returned of each pass on a cluster."""
     import cloudpickle
-    from distributed import Client, LocalCluster
 
     from bigglmm.runtime.cluster import ClusterStored
     from bigglmm.runtime.memory import estimate_nbytes
 
-    study, seconds, traffic, plain = workload("daily"), {}, [], ClusterStored._apply
+    traffic = []
+    apply = ClusterStored._apply
 
-    def counted(self, fn, args, combine, label):
-        result = plain(self, fn, args, combine, label)
-        if label == "Pass" and len(self) > 1:
-            traffic.append((len(self), len(cloudpickle.dumps(args[1:])), estimate_nbytes(result)))
+    def apply_and_record(stored, function, args, combine, label):
+        result = apply(stored, function, args, combine, label)
+        if label == "Pass" and len(stored) > 1:
+            traffic.append((len(stored), len(cloudpickle.dumps(args[1:])), estimate_nbytes(result)))
         return result
 
-    ClusterStored._apply = counted
-    for count in (1, 2):
-        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
-            times = []
-            for _ in range(3):
-                started = time.perf_counter()
-                fit = bigglmm.fit(**study.arguments(), client=client)
-                times.append(time.perf_counter() - started)
-        seconds[count] = min(times)
+    ClusterStored._apply = apply_and_record
+    return traffic
+
+
+def fit_on_workers(study, n_workers):
+    """Fit three times on a new cluster, and return the last fit and the seconds of the quickest."""
+    from distributed import Client, LocalCluster
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=n_workers, **options) as cluster, Client(cluster) as client:
+        runs = [timed(bigglmm.fit, **study.arguments(), client=client) for _ in range(3)]
+    last_fit, _ = runs[-1]
+    return last_fit, min(seconds for _, seconds in runs)
+
+
+def workers(floor_seconds):
+    study = workload("daily")
+    traffic = record_traffic()
+    _, on_one = fit_on_workers(study, 1)
+    fit, on_two = fit_on_workers(study, 2)
+    print(f"daily on 1 and 2 workers: {on_one:.1f} and {on_two:.1f} s, {on_one / on_two:.2f} times as fast")
+    n_chunks, bytes_out, bytes_back = max(traffic, key=sum)  # the start's passes and the report's are lighter
     print(
-        f"daily on 1 and 2 workers: {seconds[1]:.1f} and {seconds[2]:.1f} s, {seconds[1] / seconds[2]:.2f} times "
-        "as fast"
-    )
-    chunks, out, back = max(traffic, key=sum)  # The start's passes and the report's are lighter than the fit's.
-    print(
-        f"  a pass: {chunks} chunks; {out:,} bytes out to each worker; {back:,} bytes from each chunk; "
+        f"  a pass: {n_chunks} chunks; {bytes_out:,} bytes out to each worker; {bytes_back:,} bytes from each chunk; "
         f"{np.median(fit.history['seconds'][1:]):.2f} s"
     )
 
 
 if __name__ == "__main__":
-    print(machine(), f"\nOne floor: {(unit := floor()):.2f} s")
-    for part in sys.argv[1:] or ("methods", "predict", "billion", "workers"):
-        globals()[part](unit)
+    run_parts({"methods": methods, "predict": predict, "billion": billion, "workers": workers})

@@ -1,4 +1,7 @@
-"""Simulated studies of ordinary shapes, each in ten files of rows in no particular order."""
+"""Simulated studies of ordinary shapes, each in ten files of rows in no particular order.
+
+Each function in `SHAPES` takes a generator and some sizes, draws the study's effects, and returns a `Shape`.
+"""
 
 import json
 import shutil
@@ -17,7 +20,12 @@ FILES = 10
 
 @dataclass
 class Shape:
-    """draw(rng, n) gives the columns of n rows. truth: some coefficients, and variances as "sigma2 of term"."""
+    """A study whose rows are yet to be drawn.
+
+    model: the arguments of `fit`.
+    draw: a function of a generator and n, which returns the columns of n rows.
+    truth: some true coefficients by name, and variance parameters as "sigma2 of term".
+    """
 
     model: dict
     draw: object
@@ -27,49 +35,62 @@ class Shape:
 
 
 def binary(rng, eta):
+    """Return 0 or 1 for each log odds."""
     return (rng.logistic(size=len(eta)) < eta).astype(np.int8)
 
 
+def costs(rng, mu, phi, power=1.5):
+    """Return Tweedie amounts with these means, as Poisson sums of gamma claims."""
+    claims = rng.poisson(mu ** (2 - power) / (phi * (2 - power)))
+    return rng.gamma(claims * (2 - power) / (power - 1), phi * (power - 1) * mu ** (power - 1))
+
+
 def areas_of(rng, areas, components=1):
-    """The edges of a map in some separate parts, and a Leroux field on it."""
+    """Return the edges of a map in some separate parts, and a Leroux field on it."""
     size = areas // components
-    edges = np.vstack([planar_graph(rng, size)[1] + part * size for part in range(components)])
+    edges_by_part = []
+    for part in range(components):
+        _, edges = planar_graph(rng, size)
+        edges_by_part.append(edges + part * size)
+    edges = np.vstack(edges_by_part)
     return edges, leroux_draw(rng, size * components, edges, SIGMA2, LAMBDA)
 
 
 def covariates(rng, groups=2000, columns=30):
-    b, beta = rng.normal(0, 0.5, groups), np.linspace(-0.2, 0.2, columns)
+    """Binary rows with many numeric covariates and one grouping."""
+    b = rng.normal(0, 0.5, groups)
+    beta = np.linspace(-0.2, 0.2, columns)
 
     def draw(rng, n):
-        x, g = rng.normal(size=(columns, n)), rng.integers(0, groups, n)
-        return {"y": binary(rng, -1 + beta @ x + b[g]), "g": g} | {f"x{j}": own for j, own in enumerate(x)}
+        x = rng.normal(size=(columns, n))
+        g = rng.integers(0, groups, n)
+        return {"y": binary(rng, -1 + beta @ x + b[g]), "g": g} | {f"x{j}": x[j] for j in range(columns)}
 
     formula = "y ~ " + " + ".join(f"x{j}" for j in range(columns)) + " + (1 | g)"
     return Shape({"formula": formula, "family": "binomial"}, draw, {"x0": -0.2, "sigma2 of (1 | g)": 0.25})
 
 
-def costs(rng, mu, phi, power=1.5):
-    """Tweedie amounts."""
-    claims = rng.poisson(mu ** (2 - power) / (phi * (2 - power)))
-    return rng.gamma(claims * (2 - power) / (power - 1), phi * (power - 1) * mu ** (power - 1))
-
-
 def tariff(rng, areas=3000, amounts=False):
+    """An insurer's claims or their amounts, with eight rating factors, a curve of age and a field over areas."""
     edges, b = areas_of(rng, areas)
-    effects = [rng.normal(0, 0.2, size) for size in (2, 3, 5, 8, 12, 20, 30, 50)]
+    effects_by_factor = [rng.normal(0, 0.2, n_levels) for n_levels in (2, 3, 5, 8, 12, 20, 30, 50)]
 
     def draw(rng, n):
-        area, age, exposure = rng.integers(0, areas, n), rng.uniform(18, 90, n), rng.uniform(0.05, 1, n)
-        rows, eta = {"area": area, "age": age, "exposure": exposure}, -2 + b[area] + ((age - 55) / 40) ** 2
-        for j, own in enumerate(effects):
-            codes = rng.integers(0, len(own), n).astype(np.int32)
-            rows[f"f{j}"] = pa.DictionaryArray.from_arrays(codes, [f"c{k:02}" for k in range(len(own))])
-            eta += own[codes]
+        area = rng.integers(0, areas, n)
+        age = rng.uniform(18, 90, n)
+        exposure = rng.uniform(0.05, 1, n)
+        rows = {"area": area, "age": age, "exposure": exposure}
+        eta = -2 + b[area] + ((age - 55) / 40) ** 2
+        for j, effects in enumerate(effects_by_factor):
+            codes = rng.integers(0, len(effects), n).astype(np.int32)
+            rows[f"f{j}"] = pa.DictionaryArray.from_arrays(codes, [f"c{k:02}" for k in range(len(effects))])
+            eta += effects[codes]
         mu = exposure * np.exp(eta)
         return rows | {"y": costs(rng, 2000 * mu, 200) if amounts else rng.poisson(mu)}
 
     formula = "y ~ f0 + f1 + f2 * f3 + f4 + f5 + f6 + f7 + bs(age, df=6) + offset(log(exposure)) + leroux(area)"
-    truth = {"f0[T.c01]": effects[0][1] - effects[0][0], "sigma2 of leroux(area)": SIGMA2}
+    reference_effect, other_effect = effects_by_factor[0]
+    truth = {"f0[T.c01]": other_effect - reference_effect, "sigma2 of leroux(area)": SIGMA2}
     if amounts:
         model = {"formula": formula, "family": "tweedie", "method": "laplace"}
         return Shape(model, draw, truth | {"power of tweedie": 1.5, "dispersion of tweedie": 200}, edges=edges)
@@ -81,124 +102,157 @@ def zeros(rng, groups=2000, amounts=False):
     b = rng.normal(0, 0.5, groups)
 
     def draw(rng, n):
-        x, z, f, g = rng.normal(size=n), rng.normal(size=n), rng.integers(0, 5, n), rng.integers(0, groups, n)
-        mu, rows = (
-            np.exp(0.5 + 0.3 * x - 0.2 * z + 0.1 * f + b[g]),
-            {"x": x, "z": z, "f": np.array([*"abcde"])[f], "g": g},
-        )
+        x = rng.normal(size=n)
+        z = rng.normal(size=n)
+        f = rng.integers(0, 5, n)
+        g = rng.integers(0, groups, n)
+        mu = np.exp(0.5 + 0.3 * x - 0.2 * z + 0.1 * f + b[g])
+        rows = {"x": x, "z": z, "f": np.array([*"abcde"])[f], "g": g}
         if amounts:
             return rows | {"y": costs(rng, mu, 2)}
-        return rows | {"y": rng.poisson(mu * rng.gamma(2, 0.5, n)) * (rng.logistic(size=n) > -1 + 0.5 * z)}
+        counts = rng.poisson(mu * rng.gamma(2, 0.5, n))
+        is_structural_zero = rng.logistic(size=n) <= -1 + 0.5 * z
+        return rows | {"y": np.where(is_structural_zero, 0, counts)}
 
     model = {"family": "tweedie"} if amounts else {"family": "negative_binomial", "zero_inflation": "~ z"}
     model |= {"formula": "y ~ x + z + f + (1 | g)", "method": "laplace"}
-    return Shape(model, draw, {"x": 0.3, "sigma2 of (1 | g)": 0.25}, 200_000)
+    return Shape(model, draw, {"x": 0.3, "sigma2 of (1 | g)": 0.25}, rows=200_000)
 
 
 def slopes(rng, groups=1_000_000):
+    """Gaussian rows with a correlated intercept and slope for each group."""
     b = rng.multivariate_normal([0, 0], [[1, 0.2], [0.2, 0.25]], groups).T
 
     def draw(rng, n):
-        x, g = rng.normal(size=n), rng.integers(0, groups, n)
+        x = rng.normal(size=n)
+        g = rng.integers(0, groups, n)
         return {"y": 2 + b[0, g] + (0.3 + b[1, g]) * x + rng.normal(size=n), "x": x, "g": g}
 
     model = {"formula": "y ~ x + (1 + x | g)", "family": "gaussian", "reml": True}
     return Shape(model, draw, {"x": 0.3, "sigma2[x] of (1 + x | g)": 0.25})
 
 
-def groups_of(family, formula, effects, codes, **model):
-    """A slope, and an intercept for each of some columns. codes(rng, n): those columns."""
+def with_intercepts(family, formula, effects, draw_groups):
+    """Return a shape with one covariate, and the given `effects` of some groupings.
+
+    `draw_groups(rng, n)` returns the columns of those groupings.
+    """
 
     def draw(rng, n):
-        x, rows = rng.normal(size=n), codes(rng, n)
-        eta = -1 + 0.3 * x + sum(b[rows[name]] for name, b in effects.items())
-        return rows | {"x": x, "y": binary(rng, eta) if family == "binomial" else rng.poisson(np.exp(eta))}
+        x = rng.normal(size=n)
+        groups = draw_groups(rng, n)
+        eta = -1 + 0.3 * x + sum(b[groups[name]] for name, b in effects.items())
+        return groups | {"x": x, "y": binary(rng, eta) if family == "binomial" else rng.poisson(np.exp(eta))}
 
-    return Shape({"formula": formula, "family": family, "method": "laplace", **model}, draw, {"x": 0.3})
+    return Shape({"formula": formula, "family": family, "method": "laplace"}, draw, {"x": 0.3})
 
 
 def patients(rng, groups=1_000_000, text=False, exact=False):
+    """Binary rows in small groups, whose ids may be `text`. `exact` asks for quadrature."""
     effects = {"g": rng.normal(0, 0.8, groups)}
-    shape = groups_of("binomial", "y ~ x + (1 | g)", effects, lambda rng, n: {"g": rng.integers(0, groups, n)})
+    shape = with_intercepts("binomial", "y ~ x + (1 | g)", effects, lambda rng, n: {"g": rng.integers(0, groups, n)})
     if exact:
-        shape.model["method"], shape.truth["sigma2 of (1 | g)"] = "quadrature", 0.64
+        shape.model["method"] = "quadrature"
+        shape.truth["sigma2 of (1 | g)"] = 0.64
     if text:
-        ids, numbered = pa.array([f"P{j * 7919 % 10**9:09}" for j in range(groups)]), shape.draw
-        shape.draw = lambda rng, n: (rows := numbered(rng, n)) | {"g": ids.take(rows["g"])}
+        ids = pa.array([f"P{j * 7919 % 10**9:09}" for j in range(groups)])
+        draw_with_numbers = shape.draw
+
+        def draw(rng, n):
+            rows = draw_with_numbers(rng, n)
+            return rows | {"g": ids.take(rows["g"])}
+
+        shape.draw = draw
     return shape
 
 
 def nested(rng, groups=1_000_000):
-    def codes(rng, n):
-        return {"c": (c := rng.integers(0, groups, n)), "b": c // 100, "a": c * 100 // groups}
+    """Counts in three nested groupings."""
+
+    def draw_groups(rng, n):
+        c = rng.integers(0, groups, n)
+        return {"c": c, "b": c // 100, "a": c * 100 // groups}
 
     effects = {"a": rng.normal(0, 0.3, 100), "b": rng.normal(0, 0.4, groups // 100), "c": rng.normal(0, 0.5, groups)}
-    return groups_of("poisson", "y ~ x + (1 | a) + (1 | b) + (1 | c)", effects, codes)
+    return with_intercepts("poisson", "y ~ x + (1 | a) + (1 | b) + (1 | c)", effects, draw_groups)
 
 
 def crossed(rng, levels=200_000, rows=10_000_000):
+    """Binary rows in two crossed groupings."""
     effects = {"a": rng.normal(0, 0.5**0.5, levels), "b": rng.normal(0, 0.5, levels // 10)}
 
-    def codes(rng, n):
+    def draw_groups(rng, n):
         return {name: rng.integers(0, len(b), n) for name, b in effects.items()}
 
-    shape = groups_of("binomial", "y ~ x + (1 | a) + (1 | b)", effects, codes)
+    shape = with_intercepts("binomial", "y ~ x + (1 | a) + (1 | b)", effects, draw_groups)
     shape.rows = rows
     return shape
 
 
 def over_time(rng, formula, areas, weeks, components=1, order=1):
-    """Counts with an effect of each area, of each week, and a walk or noise within each area."""
+    """Return counts with an effect of each area, of each week, and within each area a walk of some order, or noise."""
     edges, b = areas_of(rng, areas, components)
-    own = rng.normal(0, (0.2, 0.2 * (20 / weeks) ** 0.5, 0.05 * (20 / weeks) ** 1.5)[order], (len(b), weeks))
+    # The steps shrink with their number, so that a walk's range does not grow.
+    step_sd_by_order = (0.2, 0.2 * (20 / weeks) ** 0.5, 0.05 * (20 / weeks) ** 1.5)
+    within_areas = rng.normal(0, step_sd_by_order[order], (len(b), weeks))
     for _ in range(order):
-        own = own.cumsum(1)
-        own -= own.mean(1)[:, None]
-    eta = b[:, None] + 0.3 * np.sin(np.arange(weeks) / 8) + own
+        within_areas = within_areas.cumsum(1)
+        within_areas -= within_areas.mean(1)[:, None]
+    eta = b[:, None] + 0.3 * np.sin(np.arange(weeks) / 8) + within_areas
 
     def draw(rng, n):
-        area, week, x = rng.integers(0, len(b), n), rng.integers(0, weeks, n), rng.normal(size=n)
+        area = rng.integers(0, len(b), n)
+        week = rng.integers(0, weeks, n)
+        x = rng.normal(size=n)
         return {"y": rng.poisson(np.exp(0.3 * x + eta[area, week])), "x": x, "area": area, "week": week}
 
-    areal = any(name in formula for name in ("bym2", "icar", "leroux"))
+    needs_graph = any(name in formula for name in ("bym2", "icar", "leroux"))
     model = {"formula": formula, "family": "poisson", "method": "laplace"}
-    return Shape(model, draw, {"x": 0.3}, edges=edges if areal else None)
+    return Shape(model, draw, {"x": 0.3}, edges=edges if needs_graph else None)
 
 
 def weekly(rng, areas=3000):
-    return over_time(rng, "y ~ x + bym2(area) + rw2(week) + (1 | area:week)", areas, 104, order=0)
+    """Counts by area over two years of weeks."""
+    return over_time(rng, "y ~ x + bym2(area) + rw2(week) + (1 | area:week)", areas, weeks=104, order=0)
 
 
 def walks(rng, order=1, areas=2000, steps=20, rows=40_000):
-    shape = over_time(rng, f"y ~ x + (1 | area) + rw{order}(week, by=area)", areas, steps, order=order)
+    """Counts with a random walk in each area."""
+    shape = over_time(rng, f"y ~ x + (1 | area) + rw{order}(week, by=area)", areas, weeks=steps, order=order)
     shape.rows = rows
     return shape
 
 
 def maps(rng, term="leroux", areas=3000, components=1):
-    return over_time(rng, f"y ~ x + {term}(area)", areas, 1, components, order=0)
+    """Counts with one areal term."""
+    return over_time(rng, f"y ~ x + {term}(area)", areas, weeks=1, components=components, order=0)
 
 
 def factor(rng, levels=50_000):
-    shape, effects = maps(rng, areas=591), rng.normal(0, 0.3, levels)
+    """Counts with a fixed factor of very many levels beside an areal term."""
+    areal = maps(rng, areas=591)
+    effects = rng.normal(0, 0.3, levels)
 
     def draw(rng, n):
-        rows, f = shape.draw(rng, n), rng.integers(0, levels, n)
+        rows = areal.draw(rng, n)
+        f = rng.integers(0, levels, n)
         return rows | {"f": f, "y": rng.poisson(np.exp(effects[f])) + rows["y"]}
 
-    return Shape({"formula": "y ~ x + C(f) + leroux(area)", "family": "poisson"}, draw, {}, edges=shape.edges)
+    return Shape({"formula": "y ~ x + C(f) + leroux(area)", "family": "poisson"}, draw, {}, edges=areal.edges)
 
 
 def smooths(rng, areas=500):
-    b = rng.normal(0, 0.3, areas)
+    """Counts with three curves, a surface and one grouping."""
+    area_effects = rng.normal(0, 0.3, areas)
 
     def draw(rng, n):
-        (a, u, v), area = rng.random((3, n)), rng.integers(0, areas, n)
-        rows = {"a": a, "b": rng.normal(size=n), "c": rng.gamma(4, size=n), "u": u, "v": v, "area": area}
-        eta = (
-            0.4 * np.sin(5 * a) + 0.3 * np.tanh(rows["b"]) + 0.3 * np.log1p(rows["c"]) + 0.5 * np.sin(2 * u + 2 * u * v)
-        )
-        return rows | {"y": rng.poisson(np.exp(-1.5 + eta + b[area]))}
+        a, u, v = rng.random((3, n))
+        area = rng.integers(0, areas, n)
+        b = rng.normal(size=n)
+        c = rng.gamma(4, size=n)
+        curves = 0.4 * np.sin(5 * a) + 0.3 * np.tanh(b) + 0.3 * np.log1p(c) + 0.5 * np.sin(2 * u + 2 * u * v)
+        y = rng.poisson(np.exp(-1.5 + curves + area_effects[area]))
+        return {"a": a, "b": b, "c": c, "u": u, "v": v, "area": area, "y": y}
 
     model = {"formula": "y ~ s(a) + s(b) + s(c) + te(u, v) + (1 | area)", "family": "poisson", "reml": True}
     return Shape(model, draw, {"sigma2 of (1 | area)": 0.09})
@@ -206,16 +260,19 @@ def smooths(rng, areas=500):
 
 def spacetime(rng, areas=2000, periods=20, events=10):
     """Knorr-Held's type IV, with one count for each area and period."""
-    edges = planar_graph(rng, areas)[1]
+    _, edges = planar_graph(rng, areas)
+    # A Leroux field whose share is almost 1 is intrinsic, once it is centred.
     fields = np.array([leroux_draw(rng, areas, edges, 1, 1 - 1e-9) for _ in range(periods + 1)])
     fields -= fields.mean(1, keepdims=True)
-    both = 0.1 * fields[1:].cumsum(0)
-    b = 0.5 * fields[0] + rng.normal(0, 0.1, (periods, 1)).cumsum(0) + both - both.mean(0)
-    cells = iter(np.array_split(rng.permutation(areas * periods), FILES))
+    interaction = 0.1 * fields[1:].cumsum(0)
+    trend = rng.normal(0, 0.1, (periods, 1)).cumsum(0)
+    b = 0.5 * fields[0] + trend + interaction - interaction.mean(0)
+    cells_by_file = iter(np.array_split(rng.permutation(areas * periods), FILES))
 
     def draw(rng, _):
-        period, area = np.divmod(next(cells), areas)
-        x, expected = rng.normal(size=len(area)), rng.gamma(4, events / 4, len(area))
+        period, area = np.divmod(next(cells_by_file), areas)
+        x = rng.normal(size=len(area))
+        expected = rng.gamma(4, events / 4, len(area))
         y = rng.poisson(expected * np.exp(0.2 * x + b[period, area]))
         return {"y": y, "x": x, "expected": expected, "area": area, "period": period}
 
@@ -224,49 +281,71 @@ def spacetime(rng, areas=2000, periods=20, events=10):
     return Shape({"formula": formula, "family": "poisson", "method": "laplace"}, draw, truth, areas * periods, edges)
 
 
-def addresses(rng, sites=500_000, nodes=3000, reach=0.03):
-    """An exact draw of an exponential field, by Fourier's transform on a torus, at some nodes of its fine grid."""
-    side = nodes + round(12 * reach * nodes)
-    steps = np.minimum(np.arange(side), side - np.arange(side)) / nodes
-    spectrum = np.fft.rfft2(0.5 * np.exp(-np.hypot(steps[:, None], steps) / reach)).real
-    field = np.fft.irfft2(np.fft.rfft2(rng.normal(size=(side, side))) * np.sqrt(np.maximum(spectrum, 0)), (side, side))
+def addresses(rng, sites=500_000, nodes=3000, field_range=0.03):
+    """Counts at some nodes of a fine grid, on which an exponential field is drawn exactly by circulant embedding."""
+    torus_side = nodes + round(12 * field_range * nodes)
+    distances = np.minimum(np.arange(torus_side), torus_side - np.arange(torus_side)) / nodes
+    spectrum = np.fft.rfft2(0.5 * np.exp(-np.hypot(distances[:, None], distances) / field_range)).real
+    torus = (torus_side, torus_side)
+    b = np.fft.irfft2(np.fft.rfft2(rng.normal(size=torus)) * np.sqrt(np.maximum(spectrum, 0)), torus)
     east, north = np.divmod(rng.choice(nodes * nodes, sites, replace=False), nodes)
 
     def draw(rng, n):
-        at, x = rng.integers(0, sites, n), rng.normal(size=n)
-        y = rng.poisson(np.exp(-1 + 0.2 * x + field[east[at], north[at]]))
-        return {"y": y, "x": x, "east": east[at] / nodes, "north": north[at] / nodes}
+        site = rng.integers(0, sites, n)
+        x = rng.normal(size=n)
+        y = rng.poisson(np.exp(-1 + 0.2 * x + b[east[site], north[site]]))
+        return {"y": y, "x": x, "east": east[site] / nodes, "north": north[site] / nodes}
 
     term = "exponential(east, north, neighbours=10)"
-    truth = {"Intercept": -1, "x": 0.2, f"sigma2 of {term}": 0.5, f"range of {term}": reach}
-    return Shape({"formula": f"y ~ x + {term}", "family": "poisson"}, draw, truth, 20 * sites)
+    truth = {"Intercept": -1, "x": 0.2, f"sigma2 of {term}": 0.5, f"range of {term}": field_range}
+    return Shape({"formula": f"y ~ x + {term}", "family": "poisson"}, draw, truth, rows=20 * sites)
 
 
-SHAPES = {make.__name__: make for make in (covariates, tariff, slopes, patients, nested, weekly, crossed, walks)}
-SHAPES |= {"maps": maps, "factor": factor, "zeros": zeros, "smooths": smooths, "spacetime": spacetime}
-SHAPES |= {"addresses": addresses}
+SHAPES = {
+    shape.__name__: shape
+    for shape in (
+        covariates,
+        tariff,
+        slopes,
+        patients,
+        nested,
+        weekly,
+        crossed,
+        walks,
+        maps,
+        factor,
+        zeros,
+        smooths,
+        spacetime,
+        addresses,
+    )
+}
 
 
 def farthest(fit, truth):
-    """The estimate that is most standard errors from its truth: how many, and its name."""
-    found = {name: (fit.params[name], fit.bse[name]) for name in truth if name in fit.params}
-    found |= {f"{row.parameter} of {row.term}": (row.estimate, row.se) for row in fit.variance.itertuples()}
-    return max((abs(found[name][0] - value) / found[name][1], name) for name, value in truth.items())
+    """Return the most standard errors by which any estimate misses its truth, and that estimate's name."""
+    estimates = {name: (fit.params[name], fit.bse[name]) for name in truth if name in fit.params}
+    estimates |= {f"{row.parameter} of {row.term}": (row.estimate, row.se) for row in fit.variance.itertuples()}
+    gaps = []
+    for name, true_value in truth.items():
+        estimate, se = estimates[name]
+        gaps.append((abs(estimate - true_value) / se, name))
+    return max(gaps)
 
 
 def study(name, rows=None, **sizes):
-    """A shape on disk, simulated on first use. It names its method, so that any two releases do the same work."""
+    """Return a shape on disk, simulated on first use. It names its method, so that all releases do the same work."""
     given = sizes | ({"rows": rows} if rows else {})
     folder = bench_dir() / "-".join([name, *(f"{key}{value}" for key, value in given.items())])
     if not (folder / "truth.json").exists():
         print(f"simulating {folder}", file=sys.stderr)
         shutil.rmtree(folder, ignore_errors=True)
         (folder / "rows").mkdir(parents=True)
-        shape = SHAPES[name](rng := np.random.default_rng(1), **sizes)
+        rng = np.random.default_rng(1)
+        shape = SHAPES[name](rng, **sizes)
+        rows_per_file = (rows or shape.rows) // FILES
         for part in range(FILES):
-            pq.write_table(
-                pa.table(shape.draw(rng, (rows or shape.rows) // FILES)), folder / "rows" / f"{part}.parquet"
-            )
+            pq.write_table(pa.table(shape.draw(rng, rows_per_file)), folder / "rows" / f"{part}.parquet")
         if shape.edges is not None:
             np.savetxt(folder / "edges.csv", shape.edges, "%d", ",", header="from,to", comments="")
         (folder / "truth.json").write_text(json.dumps({"method": "pql"} | shape.model | {"truth": shape.truth}))

@@ -9,7 +9,8 @@ import tabmat
 from glum import GeneralizedLinearRegressor
 from scipy import sparse
 
-folder, sigma2, share = sys.argv[1], float(sys.argv[2]), float(sys.argv[3])
+folder = sys.argv[1]
+sigma2, share = map(float, sys.argv[2:])
 rows = pd.read_parquet(f"{folder}/rows", columns=["y", "pop", "group", "dow", "area", "seifa", "dens", "x"])
 group, dow, area = (pd.Categorical(rows[name]) for name in ("group", "dow", "area"))
 slopes = sparse.csr_matrix((rows["seifa"], group.codes, np.arange(len(rows) + 1))).tocsc()
@@ -22,7 +23,9 @@ X = tabmat.SplitMatrix(
         tabmat.CategoricalMatrix(area),
     ]
 )
-q, edges = len(area.categories), pd.read_csv(f"{folder}/edges.csv").to_numpy() - 1
+q = len(area.categories)
+edges = pd.read_csv(f"{folder}/edges.csv").to_numpy() - 1
+# The penalty on the last q coefficients is the precision of the Leroux field.
 R = np.zeros((q, q))
 R[edges[:, 0], edges[:, 1]] = R[edges[:, 1], edges[:, 0]] = -1
 penalty = np.zeros((X.shape[1], X.shape[1]))
@@ -31,7 +34,8 @@ trials = rows["pop"].to_numpy(float)
 share_of_successes = rows["y"].to_numpy() / trials
 # Its default tolerance stops several standard errors short on so many rows.
 model = GeneralizedLinearRegressor(family="binomial", alpha=1 / trials.sum(), l1_ratio=0, P2=penalty, gradient_tol=1e-7)
-wall, processor = time.perf_counter(), time.process_time()
+wall = time.perf_counter()
+processor = time.process_time()
 model.fit(X, share_of_successes, sample_weight=trials)
 print("seconds", time.perf_counter() - wall)
 print("processor", time.process_time() - processor)

@@ -9,7 +9,8 @@ import pandas as pd
 
 rows = pd.read_parquet(sys.argv[1])
 X = np.column_stack([np.ones(len(rows)), rows["x"]])
-started, processor = time.perf_counter(), time.process_time()
+started = time.perf_counter()
+processor = time.process_time()
 model = gpboost.GPModel(group_data=rows[["a", "b"]].to_numpy(), likelihood="bernoulli_logit")
 model.fit(rows["y"].to_numpy(float), X)
 print("seconds", time.perf_counter() - started, "\nprocessor", time.process_time() - processor)

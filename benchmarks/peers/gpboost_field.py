@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 path, response, fixed, place, family = sys.argv[1:]
-rows, linear = pd.read_parquet(path), family == "gaussian"
-train, test = rows[~rows["test"]], rows[rows["test"]]
+rows = pd.read_parquet(path)
+linear = family == "gaussian"
+train = rows[~rows["test"]]
+test = rows[rows["test"]]
 
 
 def design(part):
@@ -25,11 +27,13 @@ model = gpboost.GPModel(
 )
 model.fit(train[response].to_numpy(float), design(train))
 middle = time.perf_counter()
-found = model.predict(gp_coords_pred=test[place.split(",")].to_numpy(float), X_pred=design(test), predict_var=linear)
+test_sites = test[place.split(",")].to_numpy(float)
+predicted = model.predict(gp_coords_pred=test_sites, X_pred=design(test), predict_var=linear)
 print("seconds", middle - started, "\npredicting", time.perf_counter() - middle)
-y, mean = test[response].to_numpy(float), found["mu"]
+y = test[response].to_numpy(float)
+mean = predicted["mu"]
 if linear:
     print("RMSE", np.sqrt(np.mean((y - mean) ** 2)))
-    print("coverage", np.mean(np.abs(y - mean) <= 1.959964 * np.sqrt(found["var"])))
+    print("coverage", np.mean(np.abs(y - mean) <= 1.959964 * np.sqrt(predicted["var"])))
 else:
     print("log_loss", -np.mean(np.where(y == 1, np.log(mean), np.log1p(-mean))))
