@@ -3,7 +3,7 @@ BIN = .venv/bin
 # pip takes many minutes to reconcile the S3 client with its test server.
 INSTALL = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable
 
-.PHONY: demo test test-oldest lint bench calibrate reference
+.PHONY: demo quick test test-oldest lint bench calibrate reference
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv
@@ -20,6 +20,10 @@ $(BIN)/uv:
 
 demo: .venv/.base
 	$(BIN)/bigglmm demo
+
+# Leaves out the tests that are marked slow, and takes two cases of each of the others.
+quick: .venv/.test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --quick
 
 test: .venv/.test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

@@ -1,4 +1,5 @@
 import os
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -9,13 +10,30 @@ DATA = ROOT.parent / "shared" / "data"
 os.environ.update(MPLBACKEND="Agg", AWS_EC2_METADATA_DISABLED="true")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out slow tests, and take two cases of each other one")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Under --quick, keep the first and the middle one of each test's cases that are not marked slow."""
+    if not config.getoption("--quick"):
+        return
+    cases_by_test = defaultdict(list)
+    for item in items:
+        if not item.get_closest_marker("slow"):
+            cases_by_test[item.path, item.originalname].append(item)
+    kept = {case for cases in cases_by_test.values() for case in (cases[0], cases[len(cases) // 2])}
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
+
+
 @pytest.fixture(scope="module", autouse=True)
 def one_core_each(request):
     """BLAS's threads wait on each other where the other tests have the second core. The runtime's tests keep them."""
     import scipy.linalg  # noqa: F401
     from threadpoolctl import threadpool_limits
 
-    shares = "PYTEST_XDIST_WORKER" in os.environ and request.path.parent.name not in ("runtime", "linalg")
+    shares = "PYTEST_XDIST_WORKER" in os.environ and request.path.parent.name not in ("runtime", "linalg", "files")
     with threadpool_limits(1 if shares else None, "blas"):
         yield
 

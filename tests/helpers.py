@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -44,15 +45,32 @@ def linear(formula, data, **options):
     return bigglmm.fit(formula, data, family="gaussian", **options)
 
 
-def unremarked(formula, data, **options):
-    """The fit, or None if it is refused or draws a warning."""
+@contextmanager
+def may_warn(*kinds):
+    """Let findings of these kinds be issued as warnings. Any other warning of ours still fails the test.
+
+    Use it as a decorator of a test or a fixture, or in a `with`. It is for warnings that are right but beside the
+    point: the counts of `study`, for one, are overdispersed under any model that leaves out some of their effects.
+    A test that is about a warning asserts it with `pytest.warns`.
+    """
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            fit = bigglmm.fit(formula, data, **options)
-        except bigglmm.BigGLMMError:
-            return None
-    return None if any(issubclass(w.category, bigglmm.BigGLMMWarning) for w in caught) else fit
+        warnings.simplefilter("always", bigglmm.BigGLMMWarning)
+        yield
+    for warning in caught:
+        if not (isinstance(warning.message, bigglmm.BigGLMMWarning) and warning.message.finding.is_a(*kinds)):
+            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+
+
+@contextmanager
+def warns_of(kind):
+    """Expect a finding of this kind to be issued as a warning, and no other that an outer `may_warn` does not allow."""
+    with pytest.warns(bigglmm.BigGLMMWarning) as caught:
+        yield
+    findings = [warning.message.finding for warning in caught if isinstance(warning.message, bigglmm.BigGLMMWarning)]
+    assert any(finding.is_a(kind) for finding in findings), findings
+    for finding in findings:
+        if not finding.is_a(kind):
+            warnings.warn(finding.as_warning(), stacklevel=3)
 
 
 def grouped():

@@ -52,13 +52,13 @@ def law(name, mu, n, values):
 def log_density(name, part, y, mu, n, values, zeta=None):
     plain = law(name, mu, n, values)
     counts = hasattr(plain, "logpmf")
-    own = plain.logpmf(y) if counts else plain.logpdf(y + (y == 0) * bool(part))
+    log_base = plain.logpmf(y) if counts else plain.logpdf(y + (y == 0) * bool(part))
     if part is None:
-        return own
+        return log_base
     zero, rest = special.log_expit(zeta), special.log_expit(-zeta)
     if part == "zero_inflation":
-        return np.where(y == 0, np.logaddexp(zero, rest + own), rest + own)
-    return np.where(y == 0, zero, rest + own - (np.log(-np.expm1(plain.logpmf(0))) if counts else 0))
+        return np.where(y == 0, np.logaddexp(zero, rest + log_base), rest + log_base)
+    return np.where(y == 0, zero, rest + log_base - (np.log(-np.expm1(plain.logpmf(0))) if counts else 0))
 
 
 VALUES = {

@@ -1,7 +1,6 @@
 """The shared reference fits, in this package's terms."""
 
 import json
-import warnings
 
 import pandas as pd
 
@@ -45,9 +44,7 @@ def fit_case(case, **options):
         "method": case["method"].split("_")[0],
         "reml": case["method"].endswith("reml"),
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bigglmm.BigGLMMWarning)
-        return bigglmm.fit(formula, rows_of(case), **arguments | options)
+    return bigglmm.fit(formula, rows_of(case), **arguments | options)
 
 
 def case_named(name):

@@ -108,7 +108,7 @@ def as_csv(rows):
 def local_cluster(workers=1, processes=False, **options):
     from distributed import Client, LocalCluster
 
-    own = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    own |= {"worker_dashboard_address": "127.0.0.1:0", "threads_per_worker": 1, "processes": processes}
-    with LocalCluster(n_workers=workers, **own, **options) as cluster, Client(cluster) as client:
+    settings = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    settings |= {"worker_dashboard_address": "127.0.0.1:0", "threads_per_worker": 1, "processes": processes}
+    with LocalCluster(n_workers=workers, **settings, **options) as cluster, Client(cluster) as client:
         yield client

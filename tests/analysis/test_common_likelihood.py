@@ -10,8 +10,10 @@ import bigglmm
 from bigglmm import fit
 from bigglmm.api.result import fitted
 from bigglmm.covariance import geostatistical
+from bigglmm.findings.estimators import EstimatorBiased, QuadratureNodes
+from bigglmm.findings.inference import FlatCriterion, HeavyTails, Overdispersion
 from bigglmm.results.comparison import table as comparison
-from tests.helpers import grouped_counts, refused
+from tests.helpers import grouped_counts, may_warn, refused
 
 
 def binary_triples():
@@ -20,6 +22,7 @@ def binary_triples():
     return rows.assign(y=rng.binomial(1, expit(rows["x"] + rng.normal(0, 2, 500)[g])))
 
 
+@may_warn(EstimatorBiased)
 def test_compare_does_not_test_a_laplace_likelihood_against_a_quadrature_one():
     """With both by quadrature, pure noise has a ratio of 0.035 and p = 0.85. The gap between methods is no evidence."""
     rows = binary_triples()
@@ -35,6 +38,7 @@ def two_denominators():
     return rows.assign(invited=rows["examined"] + 5, y=rng.binomial(rows["examined"], rng.beta(3, 3, 600)))
 
 
+@may_warn(Overdispersion)
 def test_compare_refuses_binomial_fits_with_other_trials():
     """Successes out of other trials are other data, so their likelihoods have no ratio (docs/methods.md)."""
     rows = two_denominators()
@@ -88,6 +92,7 @@ COUNTS = grouped_counts()
         ([("(1 | g)", "sml"), ("x + (1 | g)", "quadrature")], ["sml", "quadrature"]),
     ],
 )
+@may_warn(Overdispersion)
 def test_the_most_accurate_method_that_serves_all_is_used(models, expected):
     table = bigglmm.compare(*(counts(*model) for model in models))
     assert list(table["method"]) == expected and np.isfinite(table["pvalue"][1])
@@ -95,6 +100,7 @@ def test_the_most_accurate_method_that_serves_all_is_used(models, expected):
     np.testing.assert_allclose(table["llf"], direct, rtol=0, atol=1e-6)
 
 
+@may_warn(QuadratureNodes)
 def test_a_rule_of_few_nodes_is_not_taken_for_the_exact_likelihood():
     rows, options = binary_triples(), {"family": "binomial", "method": "quadrature"}
     rough = fit("y ~ x + (1 | g)", rows, control={"nodes": 2}, **options)
@@ -117,7 +123,7 @@ def test_reml_is_kept_for_the_same_span_and_else_gives_way_to_ml(family):
         np.testing.assert_allclose(bigglmm.compare(*fits(True, small, large))["llf"], same["llf"], atol=1e-5, rtol=0)
     for large in (("x + h + (1 | g)", COUNTS), ("x + (1 | g) + (1 | h)", COUNTS.assign(x=COUNTS.x**3))):
         table = bigglmm.compare(*fits(True, small, large))
-        assert list(table["method"]) == ["laplace"] * 2 or family == "gaussian"
+        assert list(table["method"]) == ["pql" if family == "gaussian" else "laplace"] * 2
         np.testing.assert_allclose(table["llf"], [one.llf for one in fits(False, small, large)], atol=1e-6, rtol=0)
 
 
@@ -133,6 +139,7 @@ def test_loaded_fits_need_their_rows_only_for_a_refit(tmp_path):
     pd.testing.assert_frame_equal(bigglmm.compare(small, by_pql, data=COUNTS), bigglmm.compare(small, large))
 
 
+@may_warn(EstimatorBiased, Overdispersion)
 def test_fits_side_by_side_are_compared_within_their_groups():
     fits = {
         "plain": counts("x", "pql"),
@@ -163,6 +170,7 @@ def test_default_fits_are_compared_by_the_most_accurate_method_that_any_ended_on
     )
 
 
+@may_warn(FlatCriterion)
 def test_fields_whose_neighbours_were_chosen_get_the_larger_number(monkeypatch):
     monkeypatch.setattr(geostatistical, "MAX_SITES", 50)
     rng = np.random.default_rng(0)
@@ -180,6 +188,7 @@ def test_fields_whose_neighbours_were_chosen_get_the_larger_number(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["auto", "laplace"])
+@may_warn(HeavyTails)
 def test_heavy_tails_are_no_evidence_of_random_effects(method):
     rng, found = np.random.default_rng(1), []
     for _ in range(4):
@@ -206,7 +215,6 @@ def test_a_gamma_glm_is_compared_at_its_maximum_and_not_at_pearsons_dispersion()
         assert -1e-3 < table["llf"][1] - table["llf"][0] < 5
 
 
-@pytest.mark.filterwarnings("ignore:The levels of the random terms hold little")
 def test_a_refit_goes_beyond_laplace_where_that_is_not_accurate():
     rows = binary_triples()
     fits = [fit(f"y ~ {terms} + (1 | g)", rows, family="binomial", method="pql") for terms in ("x", "x + noise")]

@@ -9,7 +9,8 @@ from scipy import stats
 
 import bigglmm
 from bigglmm import BigGLMMWarning
-from tests.helpers import grouped_counts, linear, refused, unremarked
+from bigglmm.findings.columns import InfiniteLevels, TwinLevels
+from tests.helpers import grouped_counts, linear, may_warn, refused
 
 
 def claim_sizes():
@@ -104,19 +105,20 @@ def test_another_response_or_other_rows_with_the_same_sum_are_refused():
     ):
         with refused("different rows or responses"):
             bigglmm.compare(*pair)
-    for own in (rows[::-1], rows.assign(h=rows.h**2)):
-        assert np.isfinite(bigglmm.compare(fit, linear("y ~ x + h", own)).pvalue[1])
+    for other_rows in (rows[::-1], rows.assign(h=rows.h**2)):
+        assert np.isfinite(bigglmm.compare(fit, linear("y ~ x + h", other_rows)).pvalue[1])
 
 
 def test_the_advice_on_heavy_tails_works():
     rows, options = claim_sizes(), {"family": "gamma", "link": "log"}
     robust = bigglmm.fit("cost ~ noise0 + (1 | g)", rows, method="laplace", robust="g", **options)
-    advised = unremarked("cost ~ noise0 + (1 | g)", rows, **options)
+    advised = bigglmm.fit("cost ~ noise0 + (1 | g)", rows, **options)
     assert advised.bse["noise0"] == pytest.approx(robust.bse["noise0"], rel=0.3)
     rows["cost"] = np.random.default_rng(0).gamma(0.5, size=len(rows))
-    assert unremarked("cost ~ noise0 + (1 | g)", rows, method="laplace", **options) is not None
+    assert bigglmm.fit("cost ~ noise0 + (1 | g)", rows, method="laplace", **options).converged  # without a warning
 
 
+@may_warn(InfiniteLevels, TwinLevels)
 def test_a_level_without_events_is_a_degree_of_freedom():
     rows = pd.DataFrame({"f": list("aaaabbbbcccc"), "y": [1, 0, 2, 0, 1, 1, 0, 1, 0, 0, 0, 0]})
     right = smf.glm("y ~ f", rows, family=sm.families.Poisson()).fit()

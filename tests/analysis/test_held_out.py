@@ -6,8 +6,10 @@ import pytest
 from scipy import stats
 
 import bigglmm
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.inference import Overdispersion
 from tests import laws
-from tests.helpers import lattice, refused, study
+from tests.helpers import lattice, may_warn, refused, study
 from tests.sites.test_several_terms import readmissions
 
 
@@ -84,6 +86,7 @@ def test_a_few_large_new_groups_pass():
         assert not fit.diagnose(data=rows[g // 2 == first // 2]).flags
 
 
+@may_warn(EstimatorBiased)
 def test_times_ahead_pass_until_their_level_leaps():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"area": np.tile(np.arange(1, 65), 24), "t": np.repeat(np.arange(24), 64)})
@@ -96,6 +99,7 @@ def test_times_ahead_pass_until_their_level_leaps():
     assert named(fit.diagnose(data=rows.assign(y=rng.poisson(2.5 * np.exp(eta)))[ahead])) == ["Change of level"]
 
 
+@may_warn(EstimatorBiased)
 def test_new_sites_pass_until_their_level_leaps():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(rng.random((400, 2)), columns=["east", "north"])
@@ -117,6 +121,7 @@ def test_a_pattern_over_independent_areas_is_still_found():
 
 
 @pytest.mark.parametrize("method", ["pql", "laplace", "quadrature"])
+@may_warn(EstimatorBiased)
 def test_the_zeros_of_sparse_fitted_counts_have_a_z_that_agrees_with_their_flag(method):
     rng, g = np.random.default_rng(0), np.arange(9000) // 3
     rows = pd.DataFrame({"g": g, "y": rng.poisson(np.exp(rng.normal(-0.7, 1, 3000)[g]))})
@@ -156,7 +161,8 @@ def test_nor_has_it_however_it_is_given(response, options):
 
 
 @pytest.mark.parametrize("call", ["diagnose", "risks", "ranef", "means", "margins"])
-def test_a_list_of_names_is_taken_or_refused_by_name(call):
+@may_warn(Overdispersion)
+def test_a_list_of_one_name_is_taken_and_a_longer_one_is_refused(call):
     fit = bigglmm.fit("y ~ g + (1 | h) + (1 | area)", study(), family="poisson", method="pql")
     method, name = getattr(fit, call), "g" if call in ("means", "margins") else "h"
     for given in ([name], (name,), pd.Index([name]), np.array([name])):

@@ -8,7 +8,8 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import bigglmm
-from tests.helpers import fit_car, grouped, linear, study
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import fit_car, grouped, linear, may_warn, study
 
 
 @pytest.mark.parametrize("reml", [False, True])
@@ -62,6 +63,7 @@ def test_least_squares_has_its_exact_tests(method):
 
 
 @pytest.mark.parametrize("reml", [False, True])
+@may_warn(Overdispersion)
 def test_all_tests_of_a_spatial_fit_agree(reml, tmp_path):
     fit_car(study(), reml=reml).save(tmp_path)
     fit = bigglmm.load(tmp_path)
@@ -73,6 +75,7 @@ def test_all_tests_of_a_spatial_fit_agree(reml, tmp_path):
     assert nearly == pytest.approx(fit.conf_int().loc["Intercept"].to_numpy(), rel=1e-4)
 
 
+@may_warn(Overdispersion)
 def test_by_ml_a_leroux_model_has_the_intervals_of_reml():
     ml, reml = (fit_car(study(), reml=reml) for reml in (False, True))
     widths = [np.diff(fit.conf_int()).ravel() for fit in (ml, reml)]

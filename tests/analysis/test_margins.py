@@ -6,9 +6,11 @@ import pytest
 from scipy.special import expit
 
 import bigglmm
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.inference import Overdispersion
 from bigglmm.results.marginal import margins
 from tests import dense
-from tests.helpers import linear, refused, study
+from tests.helpers import linear, may_warn, refused, study
 
 
 def test_margins_error_allows_for_the_effects_moving_against_the_intercept():
@@ -34,6 +36,7 @@ def test_a_margin_has_the_standard_error_of_its_estimate():
     assert margin["se"] == pytest.approx(np.sqrt(rows["y"].sum()) / 2000, rel=0.25)
 
 
+@may_warn(Overdispersion)
 def test_the_error_is_the_delta_methods_over_coefficients_and_effects(monkeypatch):
     rows = study(300)
     fit = bigglmm.fit("y ~ x + g + (1 + x || h)", rows, family="poisson", method="pql", control={"tol": 1e-9})
@@ -101,6 +104,7 @@ def sparse_pairs(family):
 
 
 @pytest.mark.parametrize("method", ["quadrature", "ep"])
+@may_warn(EstimatorBiased)
 def test_the_margin_of_sparse_counts_is_the_coefficient_times_their_mean(method):
     """At the shrunken effects it is a quarter too low."""
     rows = sparse_pairs("poisson")
@@ -111,6 +115,7 @@ def test_the_margin_of_sparse_counts_is_the_coefficient_times_their_mean(method)
     assert margin["se"] == pytest.approx(right, rel=0.1)
 
 
+@may_warn(EstimatorBiased)
 def test_a_random_slope_moves_the_mean_given_the_data_by_its_variance_too():
     rng, g = np.random.default_rng(0), np.arange(2000) // 4
     rows = pd.DataFrame({"g": g, "x": rng.uniform(-1, 1, 2000)})

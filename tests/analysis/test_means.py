@@ -7,7 +7,10 @@ import pandas as pd
 import pytest
 
 import bigglmm
-from tests.helpers import linear, refused, study
+from bigglmm.findings.columns import AliasedColumns, InfiniteLevels
+from bigglmm.findings.inference import Overdispersion
+from bigglmm.findings.prediction import SplineExtrapolated
+from tests.helpers import linear, may_warn, refused, study
 
 ROWS = study().assign(
     k=lambda rows: rows.h % 2,
@@ -24,6 +27,7 @@ ROWS = study().assign(
         "C(g, ref='c') + C(k) + I(x > 0) + I(pop * (g == 'a')) + I(n * flag) + scale(x):pop",
     ],
 )
+@may_warn(Overdispersion)
 def test_means_average_the_grid(terms):
     fit = bigglmm.fit(f"y ~ {terms} + (1 | h)", ROWS, family="poisson", freq_weights="n")
     grid = pd.DataFrame(product("abc", [0, 1], [False, True]), columns=["g", "k", "flag"])
@@ -58,6 +62,7 @@ def test_means_of_a_wide_factor():
     )
 
 
+@may_warn(AliasedColumns, InfiniteLevels, Overdispersion)
 def test_a_mean_over_an_empty_or_an_infinite_cell():
     rows = ROWS[(ROWS.g != "a") | (ROWS.k == 0)]
     fit = bigglmm.fit("y ~ g * C(k) + x", rows.assign(y=rows.y * ((rows.g != "b") | (rows.k == 0))), family="poisson")
@@ -66,7 +71,8 @@ def test_a_mean_over_an_empty_or_an_infinite_cell():
     assert np.isnan(found.estimate["a"]) and found.estimate["b"] == -np.inf and found.loc["c"].notna().all()
 
 
-def test_a_loaded_fit_has_its_means_or_asks_for_the_rows(tmp_path):
+@may_warn(Overdispersion)
+def test_a_loaded_fit_has_its_means_and_asks_for_the_rows_for_margins(tmp_path):
     fit = bigglmm.fit("y ~ g + log(pop)", ROWS, family="poisson")
     fit.save(tmp_path)
     pd.testing.assert_frame_equal((loaded := bigglmm.load(tmp_path)).means("g"), fit.means("g"))
@@ -85,6 +91,7 @@ def test_a_loaded_fit_has_its_means_or_asks_for_the_rows(tmp_path):
         ("r ~ cr(log(pop), df=3) + g + I(2^pop - sin(pop) % 2) + exp(-pop):x", {"family": "gamma"}),
     ],
 )
+@may_warn(AliasedColumns, Overdispersion, SplineExtrapolated)
 def test_margins_go_through_every_term(formula, options):
     rows = ROWS.assign(pop=ROWS["pop"] + ROWS.h / 12 + ROWS.t / 100)
     fit = bigglmm.fit(formula, rows, **options)
@@ -97,6 +104,7 @@ def test_margins_go_through_every_term(formula, options):
     assert fit.margins("g").estimate.to_dict() == pytest.approx({g: mean(g=g) - mean(g="a") for g in "bc"})
 
 
+@may_warn(Overdispersion)
 def test_margins_weigh_copies_and_take_the_fitted_rows():
     rows = ROWS.assign(y=ROWS.y.where(ROWS.t > 0))
     weighted = bigglmm.fit("y ~ x + C(k)", rows, family="poisson", freq_weights="n")
@@ -108,7 +116,8 @@ def test_margins_weigh_copies_and_take_the_fitted_rows():
     np.testing.assert_allclose([found.estimate, found.se], [straight.params[1:], straight.bse[1:]])
 
 
-def test_what_cannot_be_asked():
+@may_warn(Overdispersion)
+def test_means_and_margins_that_make_no_sense_are_refused():
     fit = bigglmm.fit("y ~ g + x + I(x > 0) + sqrt(t) + (1 | h)", ROWS, family="poisson")
     for call, words in [
         (lambda: fit.means("x"), ["margins('x')", "C(x)"]),
@@ -124,6 +133,7 @@ def test_what_cannot_be_asked():
         fit.margins("x")
 
 
+@may_warn(AliasedColumns)
 def test_an_aliased_column_has_no_slope_of_its_own():
     fit = linear("w ~ x + twice + t + I(2 * t) + pop", ROWS.assign(twice=2 * ROWS.x))
     for name in ("x", "twice"):
@@ -141,6 +151,7 @@ def plots():
     return rows.assign(y=(rng.normal(size=45) + (rows.zone == "impact")).round(2))
 
 
+@may_warn(AliasedColumns)
 def test_means_average_a_nested_factor_within_its_nest():
     means = linear("y ~ (zone / area) * year", plots()).means("zone", by="year")
     # emmeans(fit, ~ zone | year), and the cells' means by hand
@@ -151,6 +162,7 @@ def test_means_average_a_nested_factor_within_its_nest():
 @pytest.mark.parametrize(
     "terms", ["zone / area + year", "zone + area + year", "year + area + zone", "zone * area + year"]
 )
+@may_warn(AliasedColumns)
 def test_a_nesting_is_found_however_the_formula_has_it(terms):
     rows = plots()
     fit, areas = linear(f"y ~ {terms}", rows), rows.groupby(["zone", "area"])["y"].mean()
@@ -161,6 +173,7 @@ def test_a_nesting_is_found_however_the_formula_has_it(terms):
     np.testing.assert_allclose(fit.means("year").estimate, by_year)
 
 
+@may_warn(AliasedColumns)
 def test_nests_within_nests_may_use_the_same_labels_again():
     cells = [("a", 1, 1), ("a", 1, 2), ("a", 2, 1), ("b", 1, 1), ("b", 1, 2), ("b", 1, 3)]
     rows = pd.DataFrame(cells * 3, columns=["state", "county", "town"]).astype(str)
@@ -171,6 +184,7 @@ def test_nests_within_nests_may_use_the_same_labels_again():
     np.testing.assert_allclose(linear("y ~ state / county / town", rows).means("state").estimate, right)
 
 
+@may_warn(Overdispersion)
 def test_a_table_without_rows_keeps_its_types():
     table = bigglmm.fit("y ~ x", ROWS, family="poisson").variance
     assert table.empty and list(table.term + " " + table.parameter) == []

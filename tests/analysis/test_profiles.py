@@ -6,7 +6,8 @@ import pytest
 from scipy.special import expit
 
 import bigglmm
-from tests.helpers import refused
+from bigglmm.findings.inference import HeavyTails
+from tests.helpers import may_warn, refused
 
 
 def binary_groups():
@@ -45,6 +46,7 @@ def test_a_profile_allows_for_heavy_tails(family, terms):
     assert profile.upper - profile.lower == pytest.approx(2 * 1.96 * by_moments, rel=0.1)
 
 
+@may_warn(HeavyTails)
 def test_a_bootstrap_does_not_draw_too_little_spread_for_heavy_tails():
     arguments, options = ("cost ~ x + (1 | g)", claims()), {"family": "gamma", "link": "log"}
     with refused("heavier tails", "Leave method out"):
@@ -59,7 +61,6 @@ def test_a_bootstrap_that_loses_its_extreme_replicates_is_refused():
         bigglmm.fit("y ~ x", rows, family="binomial").bootstrap(30)
 
 
-@pytest.mark.filterwarnings("error::bigglmm.BigGLMMWarning")
 def test_the_profile_of_a_default_fit_takes_an_accurate_likelihood_by_itself(shared):
     rows, formula = pd.read_csv(shared / "bacteria" / "rows.csv"), "y ~ trt + late + (1 | id)"
     found, right = (
@@ -69,7 +70,6 @@ def test_the_profile_of_a_default_fit_takes_an_accurate_likelihood_by_itself(sha
     assert (found.lower, found.upper) == pytest.approx((right.lower, right.upper), rel=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore::bigglmm.BigGLMMWarning")
 def test_a_likelihood_that_jumps_at_the_end_of_the_links_range_has_no_profile():
     rng, g = np.random.default_rng(0), np.arange(600) // 3
     rows = pd.DataFrame({"g": g, "x": rng.normal(size=600)})

@@ -8,9 +8,11 @@ from scipy import stats
 
 import bigglmm
 from bigglmm import BigGLMMError, BigGLMMWarning
-from tests.helpers import grouped, linear
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import grouped, linear, may_warn
 
 
+@may_warn(Overdispersion)
 def test_cbind_takes_a_constant():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"x": rng.normal(size=100), "s": rng.integers(1, 10, 100)})

@@ -6,7 +6,10 @@ import pytest
 
 import bigglmm
 from bigglmm import BigGLMMWarning, Control
-from tests.helpers import CAR, assert_same, fit_car, lattice, noted, refused, study
+from bigglmm.findings.columns import AliasedColumns
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import CAR, assert_same, fit_car, lattice, may_warn, noted, refused, study
 
 ROWS = study()
 
@@ -20,7 +23,8 @@ def changed(column, value, at=7):
 @pytest.mark.parametrize(
     "term", ["scale(x)", "poly(x, 2)", "bs(x, df=5)", "cr(x, df=3, constraints='center')", "poly(scale(x), 2):g"]
 )
-def test_row06_state_is_learned_over_all_rows_and_frozen(term, tmp_path):
+@may_warn(Overdispersion)
+def test_state_is_learned_over_all_rows_and_frozen(term, tmp_path):
     (tmp_path / "rows").mkdir()
     for j, at in enumerate(np.array_split(np.argsort(ROWS["x"].to_numpy()), 4)):
         ROWS.iloc[at].to_parquet(tmp_path / "rows" / f"{j}.parquet")
@@ -31,7 +35,8 @@ def test_row06_state_is_learned_over_all_rows_and_frozen(term, tmp_path):
 
 
 @pytest.mark.parametrize("column", ["y", "x", "g", "area", "pop", "n"])
-def test_row07_missing_values(column):
+@may_warn(Overdispersion)
+def test_rows_with_missing_values_are_dropped_and_counted(column):
     rows = changed(column, np.nan)
     assert_same(fit := fit_car(rows, var_weights="n"), fit_car(ROWS.drop(7), var_weights="n"))
     assert noted(fit, f"{column}: 1")
@@ -43,7 +48,8 @@ def test_row07_missing_values(column):
             fit_car(changed(column, np.inf), var_weights="n")
 
 
-def test_row08_aliased_columns_are_dropped_and_named():
+@may_warn(AliasedColumns, Overdispersion)
+def test_aliased_columns_are_dropped_and_named():
     rows = ROWS.assign(x2=3e-9 * ROWS["x"], g=pd.Categorical(ROWS["g"], list("abcd")), k=ROWS["t"] % 2)
     with pytest.warns(BigGLMMWarning, match="'x2'"):
         assert_same(fit_car(rows, CAR + " + x2"), fit_car(ROWS))
@@ -55,7 +61,8 @@ def test_row08_aliased_columns_are_dropped_and_named():
         fit.predict(rows)
 
 
-def test_row08_a_slope_by_an_aliased_factor():
+@may_warn(AliasedColumns, Overdispersion)
+def test_a_slope_by_an_aliased_factor_is_fitted():
     rows = ROWS.assign(copy=ROWS["g"].str.upper(), z=ROWS["x"] + 50)
     fit, expected = (
         bigglmm.fit(formula, rows, family="poisson") for formula in ("y ~ g + copy + copy:z", "y ~ g + g:z")
@@ -63,7 +70,8 @@ def test_row08_a_slope_by_an_aliased_factor():
     np.testing.assert_allclose(fit.params, expected.params, rtol=1e-7)
 
 
-def test_row09_large_and_narrow_covariates():
+@may_warn(Overdispersion)
+def test_large_and_narrow_covariates_lose_no_digits():
     rows = ROWS.assign(
         big=1e9 + ROWS["x"].round(0), year=2000 + ROWS["t"], flat=(1000 + ROWS["h"] / 1024).astype("float32")
     )
@@ -76,7 +84,7 @@ def test_row09_large_and_narrow_covariates():
 
 
 @pytest.mark.parametrize("method", ["pql", "laplace"])
-def test_row09_the_units_of_a_response_and_of_a_random_slope(method):
+def test_the_units_of_a_response_and_of_a_random_slope_only_rescale_the_fit(method):
     plain = bigglmm.fit("w ~ x + (1 + x | h)", ROWS, family="gaussian", method=method)
     for scale, shift in ((1e6, 1e9), (1e-7, 0)):
         fit = bigglmm.fit(
@@ -94,7 +102,8 @@ def test_row09_the_units_of_a_response_and_of_a_random_slope(method):
         )
 
 
-def test_row16_impossible_rows():
+@may_warn(Overdispersion)
+def test_impossible_rows_are_refused_and_empty_ones_dropped():
     empty = changed("pop", 0, ROWS.index[ROWS["y"] == 0][:3])
     assert_same(fit := fit_car(empty), fit_car(empty[empty["pop"] > 0]))
     assert noted(fit, "3 with exposure 0")
@@ -112,7 +121,8 @@ def test_row16_impossible_rows():
     "options",
     [{}, {"family": "negative_binomial"}, *({"method": m} for m in ("laplace", "transform", "la2a", "sml", "mcemg"))],
 )
-def test_row17_doubling_every_exposure_moves_only_the_intercept(options):
+@may_warn(Overdispersion)
+def test_doubling_every_exposure_moves_only_the_intercept(options):
     doubled = ROWS.assign(pop=2 * ROWS["pop"])
     a, b = fit_car(ROWS, **options), fit_car(doubled, **options)
     np.testing.assert_allclose(b.params - a.params, [-np.log(2), 0, 0, 0], atol=1e-5)
@@ -125,7 +135,8 @@ def test_row17_doubling_every_exposure_moves_only_the_intercept(options):
 
 @pytest.mark.parametrize("method", ["pql", "laplace"])
 @pytest.mark.parametrize("level", ["a", "c"])
-def test_row18_a_level_with_no_events(level, method, tmp_path):
+@may_warn(Overdispersion)
+def test_a_level_with_no_events_is_infinite_and_leaves_the_other_estimates(level, method, tmp_path):
     rows = ROWS.assign(y=ROWS["y"] * (ROWS["g"] != level) * (ROWS["area"] != 3))
     with pytest.warns(BigGLMMWarning, match=f"no events.*'{level}'"):
         fit_car(rows, method=method).save(tmp_path)
@@ -145,7 +156,7 @@ def test_row18_a_level_with_no_events(level, method, tmp_path):
         ("I(y * (x < 1)) ~ level + I((x >= 1) * x)", "poisson"),
     ],
 )
-def test_row18_separation_by_a_number_is_refused(formula, family):
+def test_separation_by_a_number_is_refused(formula, family):
     with refused("separated", "x"):
         bigglmm.fit(formula, ROWS, family=family)
 
@@ -160,7 +171,8 @@ def test_an_outlier_is_not_separation():
 @pytest.mark.parametrize(
     "term", ["(1 | area)", "leroux(area)", "bym2(area)", "ar1(area)", "(1 + x | area)", "matern(area, north)"]
 )
-def test_row19_no_variation_between_groups(term, method):
+@may_warn(Overdispersion)
+def test_no_variation_between_groups_gives_a_variance_of_zero(term, method):
     rows = ROWS[:40].drop(columns=["area", "north"]).merge(ROWS[["area", "north"]].drop_duplicates(), how="cross")
     fit = fit_car(rows, f"y ~ x + {term}", method=method, graph=lattice() if term[:3] in "ler bym" else None)
     first = fit.variance.iloc[0]
@@ -169,7 +181,7 @@ def test_row19_no_variation_between_groups(term, method):
 
 
 @pytest.mark.parametrize("method", ["pql", "laplace"])
-def test_row19_lambda_at_zero_and_counts_that_are_poisson(method):
+def test_lambda_at_zero_and_an_infinite_size_are_boundaries(method):
     rows = ROWS.assign(y=np.random.default_rng(0).binomial(12, np.where(ROWS["area"] % 2, 0.2, 0.6)))
     fit = fit_car(rows, "y ~ x + leroux(area)", family="negative_binomial", method=method)
     assert list(fit.variance["boundary"]) == [False, True, True] and list(fit.variance["estimate"][1:]) == [0, np.inf]
@@ -180,7 +192,7 @@ def test_row19_lambda_at_zero_and_counts_that_are_poisson(method):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("method", ["pql", "laplace"])
-def test_row20_repeated_rows_raise_no_alarm(method):
+def test_repeated_rows_raise_no_alarm(method):
     fit = fit_car(
         pd.concat([ROWS] * 1000), "s ~ x + (1 | h) + leroux(area)", family="binomial", trials="n", method=method
     )
@@ -188,13 +200,14 @@ def test_row20_repeated_rows_raise_no_alarm(method):
 
 
 @pytest.mark.parametrize("method", ["pql", "laplace"])
-def test_row20_an_iteration_limit(method):
+@may_warn(Overdispersion)
+def test_a_fit_that_meets_its_iteration_limit_says_so(method):
     with pytest.warns(BigGLMMWarning, match="did not converge"):
         fit = fit_car(ROWS, method=method, control=Control(max_iter=1))
     assert not fit.converged and np.isfinite(fit.params).all() and "NO" in str(fit.summary())
 
 
-def test_row21_binary_pairs():
+def test_pql_on_binary_pairs_warns_of_its_bias_and_has_no_likelihood():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(
         {"id": np.repeat(np.arange(2000), 2), "y": rng.logistic(np.repeat(rng.normal(0, 1.5, 2000), 2)) > 0}
@@ -204,8 +217,10 @@ def test_row21_binary_pairs():
     assert np.isnan([fit.llf, fit.aic, fit.bic]).all() and "AIC" not in str(fit.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["(1 | a:b)", "C(id) + (1 | h)"])
-def test_row22_fifty_thousand_levels(term, tmp_path, new_process):
+@may_warn(EstimatorBiased)
+def test_fifty_thousand_levels_are_fitted(term, tmp_path, new_process):
     rng, ids = np.random.default_rng(0), np.repeat(np.arange(50_000), 3)
     rows = pd.DataFrame(
         {
@@ -232,7 +247,7 @@ def test_row22_fifty_thousand_levels(term, tmp_path, new_process):
             bigglmm.fit(formula + more, rows, method=method, **options)
 
 
-def test_row33_a_formula_is_never_executed(tmp_path):
+def test_a_formula_is_never_executed(tmp_path):
     for term in (
         "__import__('os').mkdir('{}')",
         "I(__import__('os').mkdir('{}'))",

@@ -7,11 +7,12 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from benchmarks.browser import chromium
 
 import bigglmm
-from benchmarks.browser import chromium
+from bigglmm.findings.inference import Overdispersion
 from tests.graphs.test_graphs import squares
-from tests.helpers import fit_car, study
+from tests.helpers import fit_car, may_warn, study
 
 ROWS = study(1500)
 MARKUP = [
@@ -28,8 +29,8 @@ NAMES = {a: MARKUP[a - 1] if a <= len(MARKUP) else f"Town {chr(91 - a)}" for a i
 def browser():
     if not shutil.which("chromium"):
         (pytest.fail if os.environ.get("BIGGLMM_NO_SKIPS") else pytest.skip)("chromium is not installed")
-    with chromium() as own:
-        yield own
+    with chromium() as launched:
+        yield launched
 
 
 @pytest.fixture
@@ -48,7 +49,10 @@ def visit(browser, tmp_path):
         page.on("pageerror", lambda error: heard.append(str(error)))
         page.on("dialog", lambda dialog: (heard.append(dialog.message), dialog.dismiss()))
         page.on(
-            "request", lambda own: own.url.endswith(".html") and own.is_navigation_request() or heard.append(own.url)
+            "request",
+            lambda request: (
+                request.url.endswith(".html") and request.is_navigation_request() or heard.append(request.url)
+            ),
         )
         page.goto(path.as_uri())
         return page
@@ -56,7 +60,7 @@ def visit(browser, tmp_path):
     yield open_report
     for context in contexts:
         context.close()
-    assert not [own for own in heard if not own.startswith("data:")]
+    assert not [request for request in heard if not request.startswith("data:")]
 
 
 @pytest.fixture(scope="module")
@@ -100,6 +104,7 @@ def assert_follows_legend(page, values):
     assert len(set(colours)) == len(colours) and len(set(fills(page))) > 2
 
 
+@may_warn(Overdispersion)
 def test_pointing_gives_an_areas_name_risk_interval_and_chance(visit, fit):
     page = visit(fit, squares(), labels=NAMES)
     for area in (7, 19):
@@ -111,6 +116,7 @@ def test_pointing_gives_an_areas_name_risk_interval_and_chance(visit, fit):
     assert page.locator(".tip").is_hidden()
 
 
+@pytest.mark.slow
 def test_the_keyboard_reaches_every_area(visit, fit):
     page = visit(fit, squares())
     page.get_by_label("Risk", exact=True).focus()
@@ -128,7 +134,7 @@ def test_the_keyboard_reaches_every_area(visit, fit):
     assert told(page)[0] == "area 14"
 
 
-def test_it_zooms_and_moves(visit, fit):
+def test_the_map_zooms_and_moves(visit, fit):
     page = visit(fit, squares())
     page.get_by_label("Zoom in").hover()
     before = shape(page, 13).bounding_box()
@@ -145,6 +151,7 @@ def test_it_zooms_and_moves(visit, fit):
     assert [after["x"], after["width"]] == pytest.approx([before["x"], before["width"]], abs=1)
 
 
+@may_warn(Overdispersion)
 def test_each_layer_colours_the_areas_as_its_legend_says(visit):
     # Not a Leroux field, whose mean is so uncertain here that all intervals are about equally wide.
     fit = fit_car(ROWS, "y ~ x + offset(log(pop)) + icar(area)")
@@ -155,6 +162,8 @@ def test_each_layer_colours_the_areas_as_its_legend_says(visit):
         assert_follows_legend(page, values)
 
 
+@pytest.mark.slow
+@may_warn(Overdispersion)
 def test_the_period_and_the_term_can_be_chosen(visit, panel):
     page, totals = visit(panel, squares()), panel.risks(total=True)
     for period in (0, 5):
@@ -191,6 +200,7 @@ def test_the_table_is_searched_sorted_and_linked_with_the_map(visit, fit):
     assert page.locator("tr.chosen td").first.inner_text() == "22" and len(lines(page)) == 25
 
 
+@pytest.mark.slow
 def test_a_long_table_brings_the_row_that_is_wanted(visit):
     rng = np.random.default_rng(0)
     places = pd.DataFrame({"g": np.arange(6400), "x": np.arange(6400) // 80, "y": np.arange(6400) % 80})
@@ -200,21 +210,22 @@ def test_a_long_table_brings_the_row_that_is_wanted(visit):
     page.locator(".sheet .scroll").evaluate("box => box.scrollTop = box.scrollHeight")
     page.locator(".sheet tbody tr").nth(1000).wait_for()
     shape(page, 5001).click()
-    box, row = (page.locator(own).bounding_box() for own in (".sheet .scroll", "tr.chosen"))
+    box, row = (page.locator(selector).bounding_box() for selector in (".sheet .scroll", "tr.chosen"))
     assert page.locator("tr.chosen td").first.inner_text() == "5000" and 0 < row["y"] - box["y"] < box["height"]
     with page.expect_download() as saved:
         page.get_by_role("button", name="Save as CSV").click()
     assert list(pd.read_csv(saved.value.path())["g"]) == list(range(6400))
 
 
+@may_warn(Overdispersion)
 def test_markup_stays_text_in_the_page_and_the_csv(visit):
     name = "<b onclick='x'>$a_$"
     rows = ROWS.assign(**{name: ROWS["area"].map(NAMES)}, g=ROWS["g"].map(dict(zip("abc", MARKUP, strict=False))))
     fit = bigglmm.fit(f"y ~ g + (1 | `{name}`)", rows, family="poisson")
     areas = list(fit.risks().index)
-    page = visit(fit, squares(), list(NAMES.values()), labels={own: own[::-1] for own in MARKUP})
+    page = visit(fit, squares(), list(NAMES.values()), labels={label: label[::-1] for label in MARKUP})
     assert page.locator("script").count() == 2 and not page.locator("img, [onclick], [onerror]").count()
-    assert all(own in page.locator("#effects").inner_text() for own in fit.params.index)
+    assert all(label in page.locator("#effects").inner_text() for label in fit.params.index)
     for text in MARKUP:
         shape(page, areas.index(text) + 1).hover()
         assert page.locator(".tip b").all_text_contents() == [text[::-1], f"{name} {text}"]
@@ -223,10 +234,14 @@ def test_markup_stays_text_in_the_page_and_the_csv(visit):
     with open(saved.value.path(), encoding="utf-8-sig", newline="") as file:
         header, *saved = csv.reader(file)
     risks = fit.risks()
-    assert header[0] == name and [row[0] for row in saved] == ["'" * own.startswith("=") + own for own in risks.index]
+    assert header[0] == name and [row[0] for row in saved] == [
+        "'" * label.startswith("=") + label for label in risks.index
+    ]
     np.testing.assert_allclose(np.array([row[2:6] for row in saved], float), risks, rtol=1e-6, atol=1e-30)
 
 
+@pytest.mark.slow
+@may_warn(Overdispersion)
 def test_a_field_is_a_surface_of_what_predict_gives(visit):
     fit = bigglmm.fit("y ~ offset(log(pop)) + exponential(east, north)", ROWS, family="poisson")
     page = visit(fit)
@@ -235,10 +250,11 @@ def test_a_field_is_a_surface_of_what_predict_gives(visit):
     risk = np.exp(fit.predict(place, kind="link", offset=False)["mean"][0] - fit.params["Intercept"])
     assert float(told(page)[1].split()[-1]) == pytest.approx(risk, abs=0.0051)
     page.locator(".sheet tbody tr").first.hover()
-    found = [float(own.split()[1]) for own in told(page)[0].split(", ")]
+    found = [float(part.split()[1]) for part in told(page)[0].split(", ")]
     assert found == pytest.approx(list(map(float, lines(page)[0][:2])), abs=0.03)
 
 
+@pytest.mark.slow
 def test_it_is_whole_without_scripts_and_in_print(visit, fit):
     live, still = (visit(fit, squares(), labels=NAMES, scripts=scripts) for scripts in (True, False))
     assert lines(still) == lines(live) and fills(still) == fills(live)
@@ -254,19 +270,21 @@ def test_nothing_is_wider_than_a_phone(visit, panel):
     assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
+@may_warn(Overdispersion)
 def test_many_coefficients_can_be_searched(visit):
     page = visit(bigglmm.fit("y ~ C(area) + g", ROWS, family="poisson"))
     page.get_by_label("Search the coefficients").fill("t.17")
     assert page.locator("#effects tbody tr:visible td:first-child").all_inner_texts() == ["C(area)[T.17]"]
 
 
+@may_warn(Overdispersion)
 def test_a_pipelines_page_leads_to_its_reports(visit, tmp_path):
     ROWS.to_parquet(tmp_path / "rows.parquet")
     models = {
         "plain": {"formula": "y ~ x", "report": False},
         "größer": {"formula": "y ~ x + (1 | h)", "refine": "laplace"},
     }
-    models = {name: own | {"family": "poisson"} for name, own in models.items()}
+    models = {name: model | {"family": "poisson"} for name, model in models.items()}
     bigglmm.run({"out": tmp_path / "out", "data": {"path": tmp_path / "rows.parquet"}, "models": models})
     page = visit(tmp_path / "out" / "comparison.html")
     assert page.get_by_role("link").all_inner_texts() == ["größer", "größer/laplace"]

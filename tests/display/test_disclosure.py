@@ -5,14 +5,18 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-
-import bigglmm
 from bigglmm.api.result import fitted
 from bigglmm.cli import main
 from bigglmm.report.pages.page import render
+
+import bigglmm
+from bigglmm.findings.columns import AliasedColumns, InfiniteLevels
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.files import TotalsSetAside
+from bigglmm.findings.inference import InfiniteCoefficients, OnBoundary, Overdispersion
 from tests.display.test_report import cells, part
 from tests.graphs.test_graphs import squares
-from tests.helpers import fit_car, refused, study
+from tests.helpers import fit_car, may_warn, refused, study
 
 
 def visits(patients=150, each=6):
@@ -53,12 +57,14 @@ def poisson(formula, rows, **options):
         "exponential(east, north)",
     ],
 )
+@may_warn(AliasedColumns, EstimatorBiased, InfiniteLevels, OnBoundary, Overdispersion)
 def test_no_id_is_anywhere_in_the_page(terms):
     page = page_of(poisson(f"y ~ x + {terms}", visits()))
     assert not ids_in(page)
     assert "percentiles" in page and "show_levels" in page
 
 
+@may_warn(InfiniteCoefficients, Overdispersion)
 def test_a_curve_or_a_slope_for_each_person_and_their_zeros_name_nobody():
     rows = visits(36, 18)[12 * 18 :]
     assert not ids_in(page_of(poisson("y ~ x:C(number)", rows)))
@@ -66,6 +72,7 @@ def test_a_curve_or_a_slope_for_each_person_and_their_zeros_name_nobody():
     assert not ids_in(page_of(poisson("y ~ x", visits(30), hurdle="~ patient", method="laplace")))
 
 
+@may_warn(EstimatorBiased)
 def test_a_withheld_term_gets_its_distribution_beside_the_levels_of_a_large_grouping(tmp_path):
     fit = poisson("y ~ x + (1 | clinic) + (1 | patient)", visits())
     fit.save(tmp_path)
@@ -93,6 +100,7 @@ def test_a_grouping_is_shown_if_its_levels_are_few_and_each_is_large(sizes, is_s
     assert bool(ids_in(page_of(poisson("y ~ (1 | g)", rows)))) == is_shown
 
 
+@may_warn(EstimatorBiased)
 def test_areas_times_and_a_small_experiments_treatments_are_shown():
     rows = study(50).assign(day=lambda frame: np.datetime64("2020-01-01") + frame["t"].to_numpy())
     page = page_of(fit_car(rows, "y ~ C(h) + leroux(area) + (1 | day)", method="pql"))
@@ -100,12 +108,14 @@ def test_areas_times_and_a_small_experiments_treatments_are_shown():
     assert "Every level of (1 | area)" in page_of(poisson("y ~ (1 | area)", rows), squares())
 
 
+@may_warn(EstimatorBiased)
 def test_a_map_that_matches_a_few_patients_numbers_does_not_make_them_areas():
     rows = visits()
     page = page_of(poisson("y ~ (1 | id)", rows.assign(id=rows["number"] - 770_000)), squares())
     assert "Every level" not in page and "nothing to draw" in page
 
 
+@may_warn(EstimatorBiased, Overdispersion)
 def test_a_filter_by_id_and_labels_are_withheld_too():
     rows = visits().assign(name=lambda frame: "NHS name " + frame["number"].astype(str))
     fit = poisson("y ~ x + (1 | patient)", bigglmm.Source(rows, where='patient != "NHS\'00020"'))
@@ -118,6 +128,7 @@ def test_a_filter_by_id_and_labels_are_withheld_too():
     ("terms", "name"),
     [("(1 | patient)", "(1|patient)"), ("(1 | clinic/patient)", ["patient"]), ("C(patient)", "C(patient)")],
 )
+@may_warn(EstimatorBiased, InfiniteLevels)
 def test_a_term_that_the_user_names_is_shown(terms, name):
     fit = poisson(f"y ~ x + {terms}", visits())
     assert "00149" in page_of(fit, show_levels=name)
@@ -125,6 +136,7 @@ def test_a_term_that_the_user_names_is_shown(terms, name):
         page_of(fit, show_levels="patent")
 
 
+@may_warn(InfiniteLevels)
 def test_the_method_the_command_and_a_pipeline_withhold_ids_unless_they_are_named(tmp_path, capsys):
     rows, formula = visits(30), "y ~ x + patient + (0 + x | number)"
     rows.to_parquet(path := tmp_path / "rows.parquet")
@@ -140,6 +152,8 @@ def test_the_method_the_command_and_a_pipeline_withhold_ids_unless_they_are_name
     assert main([*command, "--show-levels=patent"]) == 2 and "'patient'" in capsys.readouterr().err
 
 
+@pytest.mark.slow
+@may_warn(EstimatorBiased, TotalsSetAside)
 def test_no_id_comes_through_the_call_or_a_note(tmp_path):
     rows = visits(30)[["patient", "number", "x", "y"]].replace({"patient": {"'": " "}}, regex=True)
     for patient, group in rows.groupby("patient"):
@@ -157,6 +171,7 @@ def test_no_id_comes_through_the_call_or_a_note(tmp_path):
 @pytest.mark.parametrize(
     "term", ['I(patient == "NHS\'00020")', "I(number in (770020, 770021))", "I(x * (name != 'NHS 20'))"]
 )
+@may_warn(EstimatorBiased)
 def test_no_id_comes_through_a_comparison_in_the_formula(term):
     rows = visits(30).assign(name=lambda frame: "NHS " + (frame["number"] % 100).astype(str))
     page = page_of(poisson(f"y ~ clinic + x:I(clinic == 'Clinic 2') + {term} + (1 | patient)", rows))

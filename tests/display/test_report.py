@@ -9,19 +9,21 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-
-import bigglmm
 from bigglmm.api.result import solution_of
 from bigglmm.cli import main
 from bigglmm.report import chart_process, charts, svg
 from bigglmm.report.pages import level_tables, mapping, shapes
 from bigglmm.results.comparison import table as comparison
 from bigglmm.results.diagnostics.checks import checks_of
+
+import bigglmm
+from bigglmm.findings.columns import AliasedColumns, InfiniteLevels
+from bigglmm.findings.inference import Overdispersion
 from tests.conftest import ROOT
 from tests.graphs.test_graphs import squares
-from tests.helpers import CAR, command, fit_car, lattice, refused, study
+from tests.helpers import CAR, command, fit_car, lattice, may_warn, refused, study
 
-ROWS = study(1500).assign(town=lambda own: "Town " + own["area"].astype(str), club=lambda own: own["h"] + 100)
+ROWS = study(1500).assign(town=lambda rows: "Town " + rows["area"].astype(str), club=lambda rows: rows["h"] + 100)
 
 
 @pytest.fixture
@@ -44,13 +46,14 @@ def part(page, name):
 
 def cells(page):
     rows = re.findall(r"<tr>(.*?)</tr>", page)
-    return [[html.unescape(own) for own in re.findall(r"<t[dh]\b[^>]*>(.*?)</t[dh]>", row)] for row in rows]
+    return [[html.unescape(cell) for cell in re.findall(r"<t[dh]\b[^>]*>(.*?)</t[dh]>", row)] for row in rows]
 
 
 def numbers(*texts):
     return [float(word) for text in texts for word in text.split(" to ")]
 
 
+@may_warn(AliasedColumns, Overdispersion)
 def test_findings_come_after_warnings_and_before_checks_and_method(written):
     fit = fit_car(ROWS, "y ~ g + s(x) + I(2 * pop) + pop + leroux(area)", hurdle="~ x", method="laplace")
     page = written(fit, squares())
@@ -74,6 +77,7 @@ def test_findings_come_after_warnings_and_before_checks_and_method(written):
         ("w ~ x + g", {"family": "gaussian"}, "effect"),
     ],
 )
+@may_warn(Overdispersion)
 def test_effects_are_ratios_where_the_link_gives_them(written, formula, options, name):
     page = written(fit := bigglmm.fit(formula, ROWS, **options))
     header, _, *rows = cells(part(page, "effects"))
@@ -86,6 +90,7 @@ def test_effects_are_ratios_where_the_link_gives_them(written, formula, options,
     )
 
 
+@may_warn(Overdispersion)
 def test_a_flagged_check_says_what_to_do_and_is_named_at_the_top(written):
     page = written(bigglmm.fit("y ~ x", ROWS, family="poisson"))
     assert "Dispersion" in part(page, "warnings")
@@ -99,7 +104,7 @@ def test_a_loaded_fit_has_the_same_report(written, fit, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "index", sorted((ROOT / "tests" / "storage" / "stored").rglob("fit.json")), ids=lambda own: own.parent.name
+    "index", sorted((ROOT / "tests" / "storage" / "stored").rglob("fit.json")), ids=lambda path: path.parent.name
 )
 def test_a_fit_of_any_release_has_a_report(written, index):
     page = written(fit := bigglmm.load(index.parent))
@@ -145,6 +150,7 @@ def test_labels_come_from_the_map_the_rows_or_a_mapping(written, fit):
             written(fit, polygons, labels=labels)
 
 
+@may_warn(Overdispersion)
 def test_an_areas_risk_is_the_sum_of_its_terms_and_gaps_are_told(written):
     fit, polygons = fit_car(ROWS, "y ~ x + icar(area) + (1 | area)"), squares()
     polygons["features"][0]["properties"]["code"] = 99
@@ -164,6 +170,7 @@ def test_an_areas_risk_is_the_sum_of_its_terms_and_gaps_are_told(written):
         ("(1 | h) + (1 + x | area)", "(1 + x | area)", False),
     ],
 )
+@may_warn(Overdispersion)
 def test_the_map_is_of_the_grouping_that_has_its_ids(written, terms, shown, total):
     fit = bigglmm.fit(f"y ~ x + {terms}", ROWS.assign(region=ROWS["area"] // 6 + 1), family="poisson")
     risks = fit.risks(shown, total=total)["risk"]
@@ -174,6 +181,7 @@ def test_the_map_is_of_the_grouping_that_has_its_ids(written, terms, shown, tota
         )
 
 
+@may_warn(Overdispersion)
 def test_labels_that_suit_two_groupings_alike_are_refused(written):
     fit, labels = bigglmm.fit("y ~ (1 | h) + (1 | area)", ROWS, family="poisson"), pd.Series({1: "Ulm", 2: "Aalen"})
     with refused("alike", "Series"):
@@ -182,6 +190,7 @@ def test_labels_that_suit_two_groupings_alike_are_refused(written):
         assert [row[0] for row in cells(page) if "label" in row] == ["area"]
 
 
+@may_warn(InfiniteLevels, Overdispersion)
 def test_the_effects_say_what_they_are_set_against(written):
     def effects(formula, rows=ROWS, **options):
         page = part(written(bigglmm.fit(formula, rows, **{"family": "poisson"} | options)), "effects")
@@ -190,10 +199,11 @@ def test_the_effects_say_what_they_are_set_against(written):
     assert "= b." in effects('y ~ C(g, ref="b")')[0]
     assert "against g = b." in effects("y ~ g", ROWS.assign(y=ROWS["y"] * (ROWS["g"] != "a")))[0]
     page, compared = effects("y ~ 0 + g + poly(level, 2) + x", robust="h")
-    assert compared == ["x"] and all(own in page for own in ("no comparisons", "polynomial", "robust, by h"))
+    assert compared == ["x"] and all(words in page for words in ("no comparisons", "polynomial", "robust, by h"))
     assert "lowers the mean" in effects("r ~ x", family="gamma")[0]
 
 
+@may_warn(Overdispersion)
 def test_too_many_levels_leave_the_extremes_or_fewer_periods(written, monkeypatch):
     for module in (level_tables, mapping):
         monkeypatch.setattr(module, "MAX_REPORTED", 100)
@@ -210,13 +220,13 @@ def test_simplifying_keeps_the_corners_that_matter_on_both_sides_of_a_border():
     u = np.linspace(0, 1, 2001)
     border = np.rint(np.column_stack([30 * np.sin(90 * u) + 4000 * np.sin(9 * u), 20_000 * u])).astype(int)
     rings = [
-        np.vstack([own, far])
-        for own, far in ((border, [[-9000, 20_000], [-9000, 0]]), (border[::-1], [[9000, 0], [9000, 20_000]]))
+        np.vstack([outline, far])
+        for outline, far in ((border, [[-9000, 20_000], [-9000, 0]]), (border[::-1], [[9000, 0], [9000, 20_000]]))
     ]
     points, ring = shapes.simplified(np.vstack(rings), np.repeat([0, 1], 2003), 200)
 
-    def area(own):
-        return abs(own[:, 0] @ np.roll(own[:, 1], 1) - own[:, 1] @ np.roll(own[:, 0], 1)) / 2
+    def area(outline):
+        return abs(outline[:, 0] @ np.roll(outline[:, 1], 1) - outline[:, 1] @ np.roll(outline[:, 0], 1)) / 2
 
     assert len(points) <= 204 and [area(points[ring == j]) for j in (0, 1)] == pytest.approx(
         list(map(area, rings)), 1e-3
@@ -242,6 +252,8 @@ def test_a_helper_draws_what_this_process_would_and_may_fail(fit, monkeypatch):
         assert drawn() == expected
 
 
+@pytest.mark.slow
+@may_warn(Overdispersion)
 def test_the_command_and_a_pipeline_take_labels_and_keep_the_fit_of_a_bad_map(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     ROWS.to_parquet("rows.parquet")
@@ -251,7 +263,7 @@ def test_the_command_and_a_pipeline_take_labels_and_keep_the_fit_of_a_bad_map(tm
     model = {"formula": fitting[1], "family": "poisson", "labels": "town"}
     pipeline = {"out": "results", "data": {"path": "rows.parquet"}, "models": {"a": model}}
     bigglmm.run(pipeline)
-    for page in ((tmp_path / own / "report.html").read_text("utf-8") for own in ("out", "results/a")):
+    for page in ((tmp_path / folder / "report.html").read_text("utf-8") for folder in ("out", "results/a")):
         assert "Town 17" in page and "Dispersion <span>" in page and page.count("<svg") == 3
     assert bigglmm.run(pipeline | {"models": {"a": model | {"labels": {"17": "Ulm"}}}}).steps[0]["state"] == "run"
     (tmp_path / "map.csv").write_text("id,x,y\nnowhere,1,2\n")
@@ -260,6 +272,7 @@ def test_the_command_and_a_pipeline_take_labels_and_keep_the_fit_of_a_bad_map(tm
     assert bigglmm.load("results/b").converged
 
 
+@may_warn(Overdispersion)
 def test_a_comparison_sets_only_comparable_models_against_each_other(tmp_path, monkeypatch):
     ROWS.to_parquet(tmp_path / "rows.parquet")
     models = {
@@ -268,7 +281,7 @@ def test_a_comparison_sets_only_comparable_models_against_each_other(tmp_path, m
         "c": {"formula": "s ~ x"},
         "d": {"formula": "y ~ (1 | h)"},
     }
-    models = {name: own | {"family": "poisson", "report": False} for name, own in models.items()}
+    models = {name: model | {"family": "poisson", "report": False} for name, model in models.items()}
     results = bigglmm.run({"out": tmp_path / "out", "data": {"path": tmp_path / "rows.parquet"}, "models": models})
     aic = pd.Series({"a": results["a"].aic, "b": results["b"].aic, "d": results["d"].refine("laplace").aic})
     gaps = [f"{gap:.1f} (from {aic.idxmin()})" for gap in aic - aic.min()]
@@ -283,6 +296,7 @@ def test_a_comparison_sets_only_comparable_models_against_each_other(tmp_path, m
 
 
 @pytest.mark.parametrize("unit", [1, 300, 1e9, 1e-12])
+@may_warn(Overdispersion)
 def test_each_column_of_the_summary_has_one_format_and_enough_digits(unit):
     fit = fit_car(ROWS.assign(x=ROWS["x"] * unit), "y ~ x + g", graph=None)
     header, *rows = (row for row in cells(fit.summary().as_html()) if len(row) == 7)
@@ -292,6 +306,7 @@ def test_each_column_of_the_summary_has_one_format_and_enough_digits(unit):
     np.testing.assert_allclose([float(row[2]) for row in rows], fit.bse, rtol=0.005)
 
 
+@may_warn(Overdispersion)
 def test_a_t_is_headed_t_and_an_f_f():
     def header(formula, **options):
         return " ".join(str(fit_car(ROWS, formula, **options).summary()).split())

@@ -4,11 +4,11 @@ from itertools import product
 
 import numpy as np
 import pytest
-
 from bigglmm.covariance import STRUCTURES, Setting, make_structure
 from bigglmm.formula import parse
 from bigglmm.io.graphs.graph import Graph, read_graph
 from bigglmm.linalg.analysis import analyse
+
 from tests import dense
 from tests.effects.test_structures import EDGES, IDS, SCALED, R
 
@@ -40,7 +40,7 @@ def build(left, right, steps=STEPS):
 
 
 @pytest.mark.parametrize(("left", "right"), PAIRS)
-def test_covariance_derivatives_and_draws(left, right):
+def test_the_covariance_its_derivatives_and_its_draws_agree_with_dense_algebra(left, right):
     structure, theta, covariance = build(left, right)
     prior, identity = structure.prior(theta), np.eye(structure.size)
     np.testing.assert_allclose(prior.times(identity), covariance(theta), atol=1e-10)

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg, special
-from scipy.spatial.distance import cdist
-
 from bigglmm.covariance import STRUCTURES, Setting, make_structure
 from bigglmm.covariance.clock import Clock
 from bigglmm.families.parameters import VARIANCE
 from bigglmm.formula import parse
 from bigglmm.io.graphs.graph import Graph, read_graph
+from scipy import linalg, special
+from scipy.spatial.distance import cdist
+
 from tests import dense
 from tests.helpers import refused
 
@@ -94,7 +94,7 @@ def test_every_registered_structure_keeps_the_contract(keyword):
 
 
 @pytest.mark.parametrize("text", CASES)
-def test_covariance_derivatives_and_draws(text):
+def test_the_covariance_its_derivatives_and_its_draws_agree_with_dense_algebra(text):
     structure, theta, covariance = build(text), np.array(CASES[text][0], float), CASES[text][1]
     prior, identity = structure.prior(theta), np.eye(structure.size * structure.width)
     np.testing.assert_allclose(prior.times(identity), covariance(theta), atol=1e-10)

@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
-from scipy.spatial.distance import cdist
-
 from bigglmm.covariance import STRUCTURES, Setting, Vecchia, make_structure
 from bigglmm.formula import parse
 from bigglmm.linalg.analysis import analyse
 from bigglmm.linalg.completion import CompletedInverse
 from bigglmm.linalg.nearest import Maximin
+from scipy import sparse
+from scipy.spatial.distance import cdist
 
 RNG = np.random.default_rng(0)
 LAYOUTS = {
@@ -30,10 +29,12 @@ def test_the_order_is_maximin_and_the_neighbours_are_the_nearest_earlier(layout)
     neighbours, slack = found.earlier(7), 3e-9 * distances.max()
     assert sorted(found.order) == list(range(len(points)))
     for rank, site in list(enumerate(found.order))[1:]:
-        earlier, own = found.order[:rank], neighbours[site][: min(rank, 7)]
+        earlier, nearest = found.order[:rank], neighbours[site][: min(rank, 7)]
         assert distances[site, earlier].min() >= distances[:, earlier].min(1).max() - slack
-        assert set(own) <= set(earlier) and len(set(own)) == len(own) and (neighbours[site][rank:] == -1).all()
-        np.testing.assert_allclose(distances[site, own], np.sort(distances[site, earlier])[:7], rtol=0, atol=slack)
+        assert (
+            set(nearest) <= set(earlier) and len(set(nearest)) == len(nearest) and (neighbours[site][rank:] == -1).all()
+        )
+        np.testing.assert_allclose(distances[site, nearest], np.sort(distances[site, earlier])[:7], rtol=0, atol=slack)
     places, first = points[:20] + 0.01, found.order[:50]
     gaps = np.take_along_axis(cdist(places, points), found.among_first(50, places, 3), 1)
     np.testing.assert_allclose(gaps, np.sort(cdist(places, points[first]))[:, :3], rtol=0, atol=slack)
@@ -55,9 +56,9 @@ def by_definition(field, theta):
         Maximin(field.field.points),
     )
     B = np.eye(field.size)
-    for site, own in enumerate(order.earlier(field.neighbours)):
-        own = own[own >= 0]
-        B[site, own] = -np.linalg.solve(R[np.ix_(own, own)], R[own, site])
+    for site, nearest in enumerate(order.earlier(field.neighbours)):
+        nearest = nearest[nearest >= 0]
+        B[site, nearest] = -np.linalg.solve(R[np.ix_(nearest, nearest)], R[nearest, site])
         B[site] /= np.sqrt(B[site] @ R[site])
     return theta[0] * np.linalg.inv(B.T @ B) + theta[2:].sum() * np.eye(field.size)
 
@@ -102,7 +103,7 @@ def test_a_completed_form_has_the_largest_determinant_and_is_exact_on_a_clique()
         np.random.default_rng(4),
     )
     for chosen in (np.arange(60), pattern.order[-6:], np.sort(rng.choice(144, 30, replace=False))):
-        known = pattern.locate(*(own.ravel() for own in np.meshgrid(chosen, chosen))).reshape(len(chosen), -1) >= 0
+        known = pattern.locate(*(axis.ravel() for axis in np.meshgrid(chosen, chosen))).reshape(len(chosen), -1) >= 0
         a, b = np.triu_indices(len(chosen))
         g = np.zeros((len(a), 144))
         g[:, chosen] = 1e-30  # so that all take part in each form

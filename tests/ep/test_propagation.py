@@ -3,10 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
-
-import bigglmm
-from bigglmm import Control
 from bigglmm.api.result import solution_of
 from bigglmm.estimators.ep.likelihood import Propagation
 from bigglmm.estimators.ep.matching import Rule
@@ -14,8 +10,13 @@ from bigglmm.fitting.reopening import reopen
 from bigglmm.io.rows import partitions
 from bigglmm.kernels.moment_matching import match_moments
 from bigglmm.runtime import open_executor
+from scipy import special, stats
+
+import bigglmm
+from bigglmm import Control
+from bigglmm.findings.inference import Overdispersion
 from tests import dense, laws
-from tests.helpers import assert_same, fit_car, lattice, study
+from tests.helpers import assert_same, fit_car, lattice, may_warn, study
 from tests.servers import local_cluster
 
 
@@ -53,6 +54,7 @@ def textbook_probit(signs, mean, covariance):
     return sites + (special.log_ndtr(z) - overlaps).sum(), centre
 
 
+@pytest.mark.slow
 def test_a_binary_field_is_the_maximum_of_the_textbook_likelihood():
     rng = np.random.default_rng(3)
     rows = pd.DataFrame({"east": np.sort(rng.uniform(0, 10, 120)), "north": rng.uniform(0, 10, 120)})
@@ -126,6 +128,8 @@ def test_it_measures_its_own_error_in_small_groups():
     )
 
 
+@pytest.mark.slow
+@may_warn(Overdispersion)
 def test_files_threads_and_a_cluster_give_the_same_fit(tmp_path, monkeypatch):
     rows, formula = study(), "y ~ x + offset(log(pop)) + leroux(area) + (1 | h)"
     rows["x"] += np.linspace(0, 0.01, len(rows))  # so that no two rows merge
@@ -139,6 +143,7 @@ def test_files_threads_and_a_cluster_give_the_same_fit(tmp_path, monkeypatch):
         assert fit_car(tmp_path, formula, method="ep", client=client).params.equals(split.params)
 
 
+@may_warn(Overdispersion)
 def test_a_wide_factor_gives_the_fit_of_its_dense_columns(monkeypatch):
     rows, formula = study(), "y ~ x + C(h) + offset(log(pop)) + leroux(area)"
     options = {"family": "poisson", "graph": lattice(), "method": "ep"}

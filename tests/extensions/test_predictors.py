@@ -192,5 +192,5 @@ def test_three_predictors_beside_a_smooth_carry_their_errors_into_a_prediction(c
 
 @pytest.mark.parametrize("kind", [("heteroscedastic", "identity"), ("choice", "log")], ids=str)
 def test_the_derivatives_keep_their_contract(kind):
-    contract.test_four_derivatives(kind)
-    contract.test_working_quantities(kind)
+    contract.test_four_derivatives_agree_with_differences(kind)
+    contract.test_the_working_quantities_follow_from_the_likelihood(kind)

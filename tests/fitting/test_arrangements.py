@@ -5,9 +5,6 @@ from contextlib import nullcontext
 import numpy as np
 import pandas as pd
 import pytest
-
-import bigglmm
-from bigglmm import Control, limits
 from bigglmm.design import sorting as grouping
 from bigglmm.design import words
 from bigglmm.estimators import sizing
@@ -17,7 +14,13 @@ from bigglmm.passes import passes, tables
 from bigglmm.runtime import memory
 from bigglmm.runtime.local import LocalStored
 from bigglmm.values.lexicon import Lexicon
-from tests.helpers import assert_same, noted, refused
+
+import bigglmm
+from bigglmm import Control, limits
+from bigglmm.findings.columns import AliasedColumns
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import assert_same, may_warn, noted, refused
 from tests.servers import local_cluster
 
 
@@ -26,7 +29,7 @@ def wards(n=6000, seed=0):
     rng = np.random.default_rng(seed)
     rows = pd.DataFrame({"patient": rng.integers(0, 600, n), "doctor": rng.integers(0, 40, n)})
     rows["ward"], rows["hospital"] = rows.patient // 10, (rows.patient // 60).map("h{}".format)
-    rows["a"], rows["b"], rows["c"] = (rng.choice(list(own), n) for own in ("pq", "rst", "uvwx"))
+    rows["a"], rows["b"], rows["c"] = (rng.choice(list(result), n) for result in ("pq", "rst", "uvwx"))
     rows["x"], rows["pop"], rows["k"] = rng.normal(size=n), rng.uniform(1, 3, n), rng.integers(1, 4, n)
     b = rng.normal(0, 0.4, (5, 600))
     eta = 0.3 * rows.x + b[0, rows.patient] + b[1, rows.patient] * rows.x + b[2, rows.ward] + b[3, rows.doctor]
@@ -68,7 +71,7 @@ def assert_same_effects(a, b):
 def watch(monkeypatch, owner, name):
     """The results of its calls."""
     results, plain = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *args, **more: results.append(own := plain(*args, **more)) or own)
+    monkeypatch.setattr(owner, name, lambda *args, **more: results.append(result := plain(*args, **more)) or result)
     return results
 
 
@@ -84,6 +87,7 @@ def sorting(monkeypatch):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@may_warn(EstimatorBiased, Overdispersion)
 def test_rows_sorted_by_the_largest_key_give_the_same_fit(name, files, sorting, monkeypatch):
     plain = fit(name, files)
     sorting()
@@ -97,6 +101,8 @@ def test_rows_sorted_by_the_largest_key_give_the_same_fit(name, files, sorting, 
     assert len(sorts) > len(exchanged[0])  # each part became several chunks
 
 
+@pytest.mark.slow
+@may_warn(Overdispersion)
 def test_sorting_gives_the_same_bits_on_disk_on_one_thread_and_on_a_cluster(files, sorting, monkeypatch):
     sorting()
     held = fit("nested", files)
@@ -105,7 +111,7 @@ def test_sorting_gives_the_same_bits_on_disk_on_one_thread_and_on_a_cluster(file
         others.append(fit("nested", files, client=client))
     monkeypatch.setattr(memory, "resident", lambda: 10**9)
     others.append(fit("nested", files, memory_limit="1GB"))
-    assert all(own.params.equals(held.params) and own.variance.equals(held.variance) for own in others)
+    assert all(other.params.equals(held.params) and other.variance.equals(held.variance) for other in others)
 
 
 def test_a_level_with_most_of_the_rows_leaves_parts_empty(files, sorting, tmp_path):
@@ -118,6 +124,7 @@ def test_a_level_with_most_of_the_rows_leaves_parts_empty(files, sorting, tmp_pa
 
 
 @pytest.mark.parametrize("name", ["nested", "factors"])
+@may_warn(Overdispersion)
 def test_keys_that_carry_or_join_others_give_the_same_fit(name, files, monkeypatch):
     plain = fit(name, files)
     monkeypatch.setattr(passes, "MANY_CELLS", 0)
@@ -126,6 +133,7 @@ def test_keys_that_carry_or_join_others_give_the_same_fit(name, files, monkeypat
     assert len({place.key for place in layouts[-1].places} - {-1}) == {"nested": 1, "factors": 2}[name]
 
 
+@may_warn(Overdispersion)
 def test_one_row_in_another_file_undoes_a_nesting(files, sorting, tmp_path, monkeypatch):
     for file in files.iterdir():
         rows = pd.read_parquet(file)
@@ -150,10 +158,12 @@ def test_a_gaussian_fit_from_one_pass_is_that_from_many(level, noise, monkeypatc
     assert spared.llf == pytest.approx(plain.llf, abs=1e-4) and len(counted) - many < many / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "family", "reml"),
     [("s", "binomial", False), ("y", "negative_binomial", True), ("w", "gaussian", True)],
 )
+@may_warn(EstimatorBiased)
 def test_laplace_by_conjugate_gradients_is_near_the_exact_fit_and_says_how_near(response, family, reml, monkeypatch):
     rows, options = wards(), {"family": family, "method": "laplace", "reml": reml}
     exact = bigglmm.fit(formula := f"{response} ~ x + (1 | patient) + (1 | doctor)", rows, **options)
@@ -172,13 +182,14 @@ def test_laplace_by_conjugate_gradients_is_near_the_exact_fit_and_says_how_near(
         probed.profile(("(1 | doctor)", "sigma2"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", [False, True])
 def test_very_many_text_ids_give_the_fit_of_few(cluster, tmp_path, monkeypatch):
     rows = wards()
     rows["patient"] = rows.patient.map(lambda j: f"{'éZ患a'[j % 4]}{'0' * (j % 11)}{j * 7 % 600}")
     small = rows.patient < "a"  # one file with few ids, which Python numbers, and others with many
-    for part, own in enumerate([rows[small][:30], rows[small][30:], rows[~small][:2000], rows[~small][2000:]]):
-        own.to_parquet(tmp_path / f"{part}.parquet", use_dictionary=part != 2, row_group_size=700)
+    for part, some_rows in enumerate([rows[small][:30], rows[small][30:], rows[~small][:2000], rows[~small][2000:]]):
+        some_rows.to_parquet(tmp_path / f"{part}.parquet", use_dictionary=part != 2, row_group_size=700)
     monkeypatch.setattr(partitions, "BATCH", 500)
     plain = fit("slopes", tmp_path)
     monkeypatch.setattr(words, "MANY_WORDS", 20)
@@ -189,6 +200,7 @@ def test_very_many_text_ids_give_the_fit_of_few(cluster, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("aliased", ["", " + I(f % 2)"])
+@may_warn(AliasedColumns, EstimatorBiased, Overdispersion)
 def test_a_factor_beside_very_many_groups_is_the_same_in_the_sparse_part(aliased, monkeypatch):
     rows, formula = wards().assign(f=np.arange(6000) % 60), f"y ~ x + C(f){aliased} + (1 | patient)"
     plain = bigglmm.fit(formula, rows, family="poisson", method="pql")
@@ -199,6 +211,7 @@ def test_a_factor_beside_very_many_groups_is_the_same_in_the_sparse_part(aliased
     assert_same(sparse.refine("laplace"), plain.refine("laplace"), 1e-5)
 
 
+@may_warn(EstimatorBiased)
 def test_conjugate_gradients_may_find_the_way_for_an_exact_factor(monkeypatch):
     arguments = {"formula": "s ~ x + (1 | patient) + (1 | doctor)", "data": wards(), "family": "binomial"}
     plain = bigglmm.fit(**arguments, method="laplace")

@@ -5,11 +5,13 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-
-import bigglmm
 from bigglmm.covariance import STRUCTURES
 from bigglmm.formula import parse
-from tests.helpers import lattice, linear, noted, refused, study
+
+import bigglmm
+from bigglmm.findings.columns import AliasedColumns
+from bigglmm.findings.terms import TooFewKnots
+from tests.helpers import lattice, linear, may_warn, noted, refused, study
 
 
 def growth():
@@ -44,6 +46,7 @@ def test_each_difference_curve_is_that_of_its_levels_indicator(tmp_path):
     assert loaded.refine("laplace", data=rows).llf == pytest.approx(same.llf)
 
 
+@may_warn(TooFewKnots)
 def test_residuals_are_judged_by_their_own_levels_curve():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"x": rng.random(3000), "f": pd.Categorical(rng.choice(list("abc"), 3000), ordered=True)})
@@ -52,6 +55,7 @@ def test_residuals_are_judged_by_their_own_levels_curve():
     assert noted(fit, "too small for s(x):f[c]") and not noted(fit, "too small for s(x):f[b]")
 
 
+@may_warn(AliasedColumns)
 def test_without_a_shared_curve_or_within_c_every_level_has_a_curve():
     assert list(linear("y ~ sex + s(age, by=sex)", growth()).edf.index) == ["s(age):sex[f]", "s(age):sex[m]"]
     assert len(linear("y ~ sex + s(age) + s(age, by=C(sex))", growth()).edf) == 3

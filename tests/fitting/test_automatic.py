@@ -5,13 +5,15 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from bigglmm.api.result import solution_of
+from bigglmm.estimators import accuracy
 from scipy import spatial, special, stats
 from scipy.special import expit
 
 import bigglmm
-from bigglmm.api.result import solution_of
-from bigglmm.estimators import accuracy
-from tests.helpers import assert_same, noted, refused
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.inference import HeavyTails
+from tests.helpers import assert_same, may_warn, noted, refused
 
 
 def groups(count, each, sd, intercept=-0.5, family="binomial", seed=0):
@@ -127,6 +129,7 @@ def test_the_recorded_call_repeats_the_fit(rows, family):
 
 
 @pytest.mark.parametrize("method", ["quadrature", "ep"])
+@may_warn(EstimatorBiased)
 def test_robust_errors_in_small_groups_are_the_models_where_that_is_true(method):
     rows = groups(4000, 4, 1.2)
     plain = bigglmm.fit("y ~ x + (1 | g)", rows, family="binomial", method=method)
@@ -281,6 +284,7 @@ def test_tweedie_errors_hold_with_lognormal_claims():
     assert noted(fit, "heavier tails") and not noted(fit, "was fixed") and fit.variance.se.notna().all()
 
 
+@may_warn(HeavyTails)
 def test_a_gamma_hurdle_gives_no_credibility_to_zones_drawn_at_random():
     rng, n = np.random.default_rng(0), 20_000
     book = pd.DataFrame({"cost": rng.lognormal(6, 1.2, n) * (rng.random(n) < 0.3), "zone": rng.integers(200, size=n)})

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-
-import bigglmm
 from bigglmm.design import scan
 from bigglmm.fitting import estimation, knots, refits
 from bigglmm.io.files.checkpoint import Checkpoint
-from tests.helpers import assert_same, linear, noted, refused
+
+import bigglmm
+from bigglmm.findings.inference import Overdispersion
+from bigglmm.findings.terms import BasisSizeUnsettled, TooFewKnots
+from tests.helpers import assert_same, linear, may_warn, noted, refused
 from tests.servers import local_cluster
 
 
@@ -71,6 +73,7 @@ def test_every_kind_of_smooth_grows_until_its_band_covers(term, truth):
 
 
 @pytest.mark.parametrize("bs", ["cr", "ps"])
+@may_warn(BasisSizeUnsettled)
 def test_the_long_intervals_of_a_skewed_covariate_make_a_curve_grow(bs):
     rng = np.random.default_rng(0)
     x = rng.lognormal(size=1000)
@@ -78,6 +81,7 @@ def test_the_long_intervals_of_a_skewed_covariate_make_a_curve_grow(bs):
     assert int(size(linear(f'y ~ s(x, bs="{bs}")', rows))) > 10
 
 
+@may_warn(TooFewKnots)
 def test_a_curve_with_enough_knots_is_fitted_once_and_a_given_k_stays(monkeypatch):
     fits = calls_of(monkeypatch, estimation, "solve")
     gentle = counts(300).assign(y=lambda rows: np.random.default_rng(1).poisson(np.exp(1 + np.sin(3 * rows.x))))
@@ -97,6 +101,7 @@ def test_k_follows_the_distinct_values_down_and_up():
         assert size(fit) == str(values) and not noted(fit, "not settled")
 
 
+@may_warn(Overdispersion)
 def test_overdispersion_is_not_taken_for_a_curve():
     rng = np.random.default_rng(0)
     x = rng.random(3000)
@@ -104,6 +109,7 @@ def test_overdispersion_is_not_taken_for_a_curve():
     assert size(bigglmm.fit("y ~ s(x)", rows, family="poisson")) == "10"
 
 
+@may_warn(BasisSizeUnsettled)
 def test_a_limit_that_is_reached_while_the_curve_moves_is_named(monkeypatch):
     monkeypatch.setattr(knots, "MAX_BASIS", 15)
     fit = bigglmm.fit("y ~ s(x)", counts(), family="poisson")
@@ -123,6 +129,7 @@ def test_a_size_that_memory_cannot_hold_is_refused(monkeypatch):
         bigglmm.fit("y ~ s(x)", counts(), family="poisson")
 
 
+@pytest.mark.slow
 def test_the_size_does_not_depend_on_where_the_rows_are_kept(monkeypatch, tmp_path):
     rows, readings = counts(30_000), calls_of(monkeypatch, scan, "read")
     fit = bigglmm.fit("y ~ s(x)", rows, family="poisson")
@@ -136,6 +143,7 @@ def test_the_size_does_not_depend_on_where_the_rows_are_kept(monkeypatch, tmp_pa
     assert_same(bigglmm.fit("y ~ s(x)", stream, family="poisson"), fit)
 
 
+@pytest.mark.slow
 def test_later_analyses_keep_the_size(tmp_path):
     rows = counts(30_000)
     fit = bigglmm.fit("y ~ s(x)", rows, family="poisson")
@@ -150,6 +158,7 @@ def test_later_analyses_keep_the_size(tmp_path):
     np.testing.assert_allclose(fit.bootstrap(30).se.iloc[1], fit.bse.iloc[1], rtol=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
 def test_a_fit_resumes_from_any_of_its_sizes(share, monkeypatch, tmp_path):
     rows, save, saves = counts(), Checkpoint.save, calls_of(monkeypatch, Checkpoint, "save")

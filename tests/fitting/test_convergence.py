@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from bigglmm.estimators.laplace.mode import Search
 
 import bigglmm
-from bigglmm.estimators.laplace.mode import Search
-from tests.helpers import study
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import may_warn, study
 
 
 def test_pql_converges_for_gamma_with_a_large_variance():
@@ -39,6 +41,7 @@ def test_ar1_finds_its_highest_peak():
     assert bigglmm.fit("y ~ 1 + ar1(t)", rows, family="gaussian", method="laplace").llf > -97.545  # at rho = -0.99
 
 
+@may_warn(EstimatorBiased)
 def test_laplace_finds_the_mode_where_some_rows_curve_upwards():
     rng = np.random.default_rng(0)
     g = np.repeat(range(300), rng.choice([1, 2, 3], 300, p=[0.6, 0.3, 0.1]))
@@ -49,7 +52,7 @@ def test_laplace_finds_the_mode_where_some_rows_curve_upwards():
     assert list(fit.params) == pytest.approx([20.2989, 2.6732], abs=0.005)
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning")
+@may_warn(Overdispersion)
 def test_a_step_of_the_mode_that_overflows_is_given_up_quietly(monkeypatch):
     def fitted():
         return bigglmm.fit("y ~ x + (1 | h)", study(), family="poisson", method="laplace")

@@ -2,11 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy import linalg
-from scipy.spatial.distance import cdist
-
-import bigglmm
-from bigglmm import Control, limits
 from bigglmm.estimators.laplace.likelihood import Likelihood
 from bigglmm.estimators.pql.blocks import stages
 from bigglmm.estimators.pql.sweep import Sweeper
@@ -14,8 +9,14 @@ from bigglmm.fitting.reopening import reopen
 from bigglmm.passes import tables
 from bigglmm.runtime import open_executor
 from bigglmm.system.working import WorkingLikelihood
+from scipy import linalg
+from scipy.spatial.distance import cdist
+
+import bigglmm
+from bigglmm import Control, limits
+from bigglmm.findings.inference import Overdispersion
 from tests import dense
-from tests.helpers import CAR, assert_same, fit_car, lattice, noted, refused, study
+from tests.helpers import CAR, assert_same, fit_car, lattice, may_warn, noted, refused, study
 
 ROWS = study(300)
 R = dense.laplacian(lattice(), np.arange(1, 26))
@@ -56,7 +57,8 @@ def fit_terms(terms, **options):
 
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("terms", MODELS)
-def test_pql_and_its_predictions(terms, reml):
+@may_warn(Overdispersion)
+def test_pql_and_its_predictions_agree_with_dense_algebra(terms, reml):
     fit, X = fit_terms(terms, reml=reml, control=Control(tol=1e-9))
     Z, covariance = MODELS[terms]
     beta, b, theta, joint, information = dense.pql(COUNTS, X, Z, covariance, 0.97 * fit.variance["estimate"], reml)
@@ -71,14 +73,16 @@ def test_pql_and_its_predictions(terms, reml):
     if "exponential" not in terms:
         first = fit.ranef(fit.variance["term"][0])
         order = np.arange(len(first)).reshape(-1, first.index.nlevels).T.ravel()
-        own = np.eye(len(first), len(joint), len(beta))
+        selector = np.eye(len(first), len(joint), len(beta))
         if "rw2" in terms:  # with its trend
-            own[:, list(X.columns).index("t")] = np.arange(len(first)) - (len(first) - 1) / 2
-        np.testing.assert_allclose(first["estimate"].to_numpy()[order], own @ np.append(beta, b), atol=1e-7)
-        np.testing.assert_allclose(first["se"].to_numpy()[order], np.sqrt((own @ joint @ own.T).diagonal()), atol=1e-7)
+            selector[:, list(X.columns).index("t")] = np.arange(len(first)) - (len(first) - 1) / 2
+        np.testing.assert_allclose(first["estimate"].to_numpy()[order], selector @ np.append(beta, b), atol=1e-7)
+        np.testing.assert_allclose(
+            first["se"].to_numpy()[order], np.sqrt((selector @ joint @ selector.T).diagonal()), atol=1e-7
+        )
 
 
-def test_binomial_pql():
+def test_binomial_pql_agrees_with_dense_algebra():
     fit = fit_car(ROWS, "cbind(s, n - s) ~ x * g + leroux(area)", family="binomial", method="pql")
     density = dense.binomial(ROWS["s"].to_numpy(), ROWS["n"].to_numpy())
     beta, _, theta, _, _ = dense.pql(
@@ -89,7 +93,8 @@ def test_binomial_pql():
 
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("terms", MODELS)
-def test_laplace(terms, reml):
+@may_warn(Overdispersion)
+def test_laplace_agrees_with_dense_algebra(terms, reml):
     fit, X = fit_terms(terms, method="laplace", reml=reml)
     (Z, covariance), X, p = MODELS[terms], X.to_numpy(), 0 if reml else len(fit.params)
     scale = np.append(fit.bse[:p], fit.variance["se"])
@@ -139,6 +144,7 @@ def test_gradients_and_hessians_are_those_of_their_criteria(formula, options, re
 
 
 @pytest.mark.parametrize("collapse", [False, True])
+@may_warn(Overdispersion)
 def test_one_plain_sweep_is_the_papers_11_and_12(collapse):
     rows = study(3000)
     fit, blocks = fit_car(rows, method="pql"), [["g"], ["Intercept", "x"]]
@@ -185,6 +191,7 @@ def test_robust_errors_of_a_mixed_model():
         {"robust": "area"},
     ],
 )
+@may_warn(Overdispersion)
 def test_a_wide_factor_gives_the_dense_answer(options, monkeypatch):
     formula = "y ~ x + C(h) + offset(log(pop)) + (1 | area)"
     plain = bigglmm.fit(formula, ROWS, family="poisson", **options)
@@ -206,7 +213,9 @@ def test_compressed_tables_give_the_same_sums(monkeypatch):
     assert_same(fit_terms("leroux(area) + (1 + x | h) + (1 | t)", method="laplace")[0], plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", ["(1 | area) + (1 | h)", "icar(area) + (1 | h)", "leroux(area) + (1 | h:g)"])
+@may_warn(Overdispersion)
 def test_probes_come_near_the_exact_fit(terms, monkeypatch):
     exact = fit_terms(terms)[0]
     monkeypatch.setattr(limits, "DIRECT_WORK", 0)

@@ -4,20 +4,23 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import optimize, stats
-from scipy.stats import chi2
-
-import bigglmm
 from benchmarks.generator import generate
-from bigglmm import Control
 from bigglmm.estimators.laplace import covariance
 from bigglmm.estimators.laplace.likelihood import Likelihood
 from bigglmm.fitting.reopening import reopen
 from bigglmm.io.rows import partitions
 from bigglmm.passes import sample
 from bigglmm.runtime import open_executor
+from scipy import optimize, stats
+from scipy.stats import chi2
+
+import bigglmm
+from bigglmm import Control
+from bigglmm.findings.columns import AliasedColumns
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.inference import FlatCriterion, HeavyTails, InfiniteCoefficients, Overdispersion
 from tests import dense, laws
-from tests.helpers import assert_same, command, flags, lattice, noted, refused
+from tests.helpers import assert_same, command, flags, lattice, may_warn, noted, refused
 from tests.servers import local_cluster
 
 every_model = pytest.mark.parametrize(("name", "part"), laws.MODELS)
@@ -34,7 +37,7 @@ def dense_laplace(name, part, rows, z, start):
     sigma2, g, b, h = z[k], rows.g.to_numpy(), start.copy(), 0.02 * np.arange(-2, 3)
     for _ in range(4):
         found = laws.row_densities(name, part, rows, z[:k], z[k + 1 :], b[g] + h[:, None])
-        f = np.array([np.bincount(g, own) for own in found])
+        f = np.array([np.bincount(g, row_values) for row_values in found])
         slope, curvature = np.array([[1, -8, 0, 8, -1], [1, -16, 30, -16, 1]]) @ f / [[12 * 0.02], [12 * 0.02**2]]
         value = f[2].sum() - (b @ b / sigma2 + np.log1p(sigma2 * curvature).sum()) / 2
         b += (slope - b / sigma2) / (curvature + 1 / sigma2)
@@ -57,6 +60,7 @@ def test_the_fit_is_the_maximum_of_a_dense_likelihood(name, part):
 
 @every_model
 @pytest.mark.parametrize("reml", [False, True])
+@may_warn(EstimatorBiased)
 def test_gradients_are_those_of_the_criterion(name, part, reml):
     fit, rows = fitted(name, part, " + ar1(g) + (0 + x | n)", reml=reml)
     with open_executor() as executor:
@@ -80,7 +84,9 @@ def test_with_many_rows_a_group_the_familys_own_information_will_do(name, part, 
     fit = bigglmm.fit("y ~ x + (1 | g)", rows, **options)
     monkeypatch.setattr(covariance, "_DIFFERENCED", 0)
     monkeypatch.setattr(
-        covariance, "differenced", lambda *own, f=covariance.differenced: counts.append(own[2].shape[1]) or f(*own)
+        covariance,
+        "differenced",
+        lambda *arguments, f=covariance.differenced: counts.append(arguments[2].shape[1]) or f(*arguments),
     )
     counts = []
     other = bigglmm.fit("y ~ x + (1 | g)", rows, **options)
@@ -118,11 +124,12 @@ def test_collapsing_copies_and_samples_change_nothing(name, part, tmp_path, monk
 
 
 @pytest.mark.parametrize(("name", "part"), [("tweedie", None), ("gamma", "hurdle")])
+@may_warn(HeavyTails)
 def test_a_variance_weight_divides_the_dispersion(name, part):
     rows, options = laws.drawn(name, part, 1500)
     fit = bigglmm.fit("y ~ x", rows, **options, var_weights="n", control={"collapse": True})
     mu, zeta = np.exp(fit.params.iloc[0] + fit.params["x"] * rows.x), fit.params.iloc[-2] + fit.params.iloc[-1] * rows.x
-    columns = (own.to_numpy() for own in (rows.y, mu, rows.n, fit.variance.estimate, zeta))
+    columns = (column.to_numpy() for column in (rows.y, mu, rows.n, fit.variance.estimate, zeta))
     assert fit.converged and fit.llf == pytest.approx(laws.log_density(name, part, *columns).sum(), abs=1e-7)
 
 
@@ -149,7 +156,8 @@ def test_tweedie_with_a_fixed_power_is_statsmodels_glm():
 
 
 @every_model
-def test_pql_works_or_names_laplace(name, part):
+@may_warn(Overdispersion)
+def test_pql_fits_tweedie_with_random_terms_and_names_laplace_for_the_other_families(name, part):
     alone, exact = fitted(name, part, "", method="pql")[0], fitted(name, part, "")[0]
     assert (
         alone.llf == pytest.approx(exact.llf, abs=1e-7) and (abs(alone.params - exact.params) < 1e-4 * exact.bse).all()
@@ -162,6 +170,7 @@ def test_pql_works_or_names_laplace(name, part):
         assert fit.converged and (abs(fit.variance.estimate - exact.variance.estimate) < 0.2 * exact.variance.se).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["negative_binomial_1", "tweedie", "beta", "beta_binomial"])
 def test_the_methods_over_the_sites_agree_with_quadrature(name):
     exact, fit = fitted(name, method="quadrature")[0], fitted(name, method="sml")[0]
@@ -192,23 +201,25 @@ def test_without_excess_zeros_the_plain_fit_is_on_a_flagged_boundary(zeros, opti
 
 
 @pytest.mark.parametrize("level", "ab")
+@may_warn(AliasedColumns, InfiniteCoefficients)
 def test_a_level_that_is_all_zeros_or_has_none(level):
     rows, options = laws.drawn("negative_binomial", "hurdle")
-    own, options = rows.f == level, options | {"hurdle": "~ f"}
-    for y, chance in ((rows.y * ~own, 1), (rows.y + own * (rows.y == 0), 0)):
+    in_level, options = rows.f == level, options | {"hurdle": "~ f"}
+    for y, chance in ((rows.y * ~in_level, 1), (rows.y + in_level * (rows.y == 0), 0)):
         fit = bigglmm.fit("y ~ f + x + (1 | g)", rows.assign(y=y), **options)
         assert fit.converged and noted(fit, "boundary", "hurdle_") and np.isfinite(fit.bse["x"])
-        shares = np.where(own, chance, (y == 0).groupby(rows.f).transform("mean"))
+        shares = np.where(in_level, chance, (y == 0).groupby(rows.f).transform("mean"))
         np.testing.assert_allclose(fit.predict(rows, "prob-zero")["mean"], shares, atol=1e-6)
-        assert (fit.predict(rows)["mean"][own] < 1e-9).all() == chance and fit.predict(rows)["mean"].notna().all()
+        assert (fit.predict(rows)["mean"][in_level] < 1e-9).all() == chance and fit.predict(rows)["mean"].notna().all()
 
 
+@may_warn(FlatCriterion)
 def test_without_overdispersion_the_plain_family_is_on_a_flagged_boundary():
     rows = laws.drawn("binomial", sd=0)[0]
     rows["y"] = (rows.n / 2 + rows.x).round()
     for name, plain, value in (("negative_binomial_1", "poisson", 0), ("beta_binomial", "binomial", np.inf)):
         options = {"trials": "n"} if value else {}
-        fit, other = (bigglmm.fit("y ~ x", rows, family=own, **options) for own in (name, plain))
+        fit, other = (bigglmm.fit("y ~ x", rows, family=family, **options) for family in (name, plain))
         assert (
             fit.converged and fit.variance.boundary[0] and fit.variance.estimate[0] == value and noted(fit, "boundary")
         )
@@ -262,6 +273,7 @@ def test_the_zeros_do_not_hide_that_large_counts_are_overdispersed(part):
 
 
 @pytest.mark.parametrize(("name", "part"), [("poisson", "zero_inflation"), ("beta", None), ("tweedie", None)])
+@may_warn(EstimatorBiased)
 def test_laplace_warns_where_quadrature_would_move_it(name, part):
     rows, options = laws.drawn(name, part, 4000, groups=3000, sd=1)
     fit = bigglmm.fit(laws.fixed_part(name) + " + (1 | g)", rows, **options)
@@ -275,6 +287,8 @@ def test_laplace_warns_where_quadrature_would_move_it(name, part):
     assert not noted(fitted(name, part)[0], "biased")
 
 
+@pytest.mark.slow
+@may_warn(EstimatorBiased, FlatCriterion)
 def test_a_mixture_whose_approximation_has_a_pole_is_tempered_and_says_so():
     model = generate(555, "further")
     with pytest.warns(bigglmm.BigGLMMWarning, match="tempered"):
@@ -316,7 +330,7 @@ def test_a_response_out_of_range_is_refused_with_a_family_that_takes_it(family, 
         ({"family": "beta_binomial"}, ["trials="]),
     ],
 )
-def test_options_that_make_no_sense(options, words):
+def test_options_that_make_no_sense_are_refused_by_fit_and_by_check(options, words):
     arguments = "y ~ x + (1 | g)", laws.drawn("poisson", "hurdle")[0]
     options = {"family": "poisson", "method": "laplace"} | options
     with refused(*words):
@@ -324,6 +338,7 @@ def test_options_that_make_no_sense(options, words):
     assert any(words[0] in problem for problem in bigglmm.check(*arguments, **options).problems)
 
 
+@pytest.mark.slow
 def test_robust_errors_are_statsmodels():
     rows = laws.drawn("poisson", "zero_inflation")[0]
     fit, X = bigglmm.fit("y ~ x", rows, family="poisson", zero_inflation="~ x", robust="g"), sm.add_constant(rows.x)
@@ -334,7 +349,8 @@ def test_robust_errors_are_statsmodels():
     np.testing.assert_allclose(np.roll(fit.bse, 2) ** 2, (sums**2).sum(0) * 20 / 19 * 399 / 396, rtol=1e-3)
 
 
-def test_comparing_profiling_and_bootstrapping():
+@pytest.mark.slow
+def test_further_families_can_be_compared_profiled_and_bootstrapped():
     fit, rows = fitted("negative_binomial", "zero_inflation")
     formula, options = laws.fixed_part("poisson") + " + (1 | g)", {"family": "negative_binomial", "method": "laplace"}
     plain, constant, hurdle = (
@@ -351,6 +367,7 @@ def test_comparing_profiling_and_bootstrapping():
         fit.sample()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "part"), [("negative_binomial_1", "zero_inflation"), ("beta", None), ("tweedie", None)]
 )
@@ -365,7 +382,7 @@ def test_the_command_a_pipeline_and_a_cluster_give_the_same_fit(name, part, tmp_
     }
     fit = bigglmm.fit(**options)
     done = command(
-        "fit", *flags({key.replace("_", "-"): own for key, own in options.items()}), "--out", tmp_path / "fit"
+        "fit", *flags({key.replace("_", "-"): value for key, value in options.items()}), "--out", tmp_path / "fit"
     )
     assert done.returncode == 0 and name in (tmp_path / "fit" / "report.html").read_text(), done.stderr
     piped = bigglmm.run({"out": str(tmp_path / "out"), "models": {"a": options}})["a"]

@@ -2,22 +2,28 @@
 
 import numpy as np
 import pytest
-
-import bigglmm
 from benchmarks.generator import SUITES, generate
 from benchmarks.robustness import attempts
+
+import bigglmm
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.inference import OnBoundary, Overdispersion
+from bigglmm.findings.terms import TooFewKnots
+from tests.helpers import may_warn
 
 
 def seeds(first, step):
     return [(suite, seed) for suite, cases in SUITES.items() for seed in range(first, len(cases), step)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suite", SUITES)
 def test_the_seeds_reach_every_case(suite):
     models = (generate(seed, suite) for seed in range(7, 7 + len(SUITES[suite])))
     assert len({(m.family.title, m.options["link"], m.term) for m in models}) == len(SUITES[suite])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suite", "seed"), seeds(0, 3))
 def test_every_method_converges(suite, seed):
     for outcome in attempts(seed, seed % 4 == 0, suite).values():
@@ -30,7 +36,9 @@ def in_files(rows, folder):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suite", "seed"), seeds(1, 19))
+@may_warn(EstimatorBiased, OnBoundary, Overdispersion, TooFewKnots)
 def test_what_should_not_matter_does_not(suite, seed, tmp_path):
     model = generate(seed, suite)
     rows, method = (

@@ -9,8 +9,6 @@ from scipy import special, stats
 
 import bigglmm
 
-pytestmark = pytest.mark.filterwarnings("ignore::bigglmm.BigGLMMWarning")
-
 
 def test_tweedie_on_counts_ends_at_the_peak_that_its_own_power_has():
     rng, box = np.random.default_rng(0), np.repeat(np.arange(120), 8)

@@ -9,8 +9,11 @@ from scipy import linalg
 
 import bigglmm
 from bigglmm import limits
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.inference import Overdispersion
+from bigglmm.findings.prediction import NoKnownIds
 from tests import dense
-from tests.helpers import assert_same, fit_car, lattice, noted, refused, study
+from tests.helpers import assert_same, fit_car, lattice, may_warn, noted, refused, study
 from tests.servers import local_cluster
 
 # Three components, of which area 25 is an island. Area 7 and step 3 have no rows.
@@ -28,10 +31,11 @@ def fitted(terms, rows=ROWS, **options):
 
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("order", [1, 2])
+@may_warn(EstimatorBiased, Overdispersion)
 def test_the_likelihood_is_the_dense_one(order, reml):
     fit = fitted(f"icar(area) + icar(area):rw{order}(t)", method="laplace", reml=reml)
     X, Z = np.column_stack([ROWS.x**0, ROWS.x]), dense.indicators((ROWS.area - 1) * 8 + ROWS.t, range(200))
-    parts = [np.kron(INTRINSIC, own) for own in (np.ones((8, 8)), dense.walk(8, order))]
+    parts = [np.kron(INTRINSIC, in_time) for in_time in (np.ones((8, 8)), dense.walk(8, order))]
 
     def llf(logs):
         D = np.tensordot(fit.variance.estimate * np.exp(logs), parts, 1)
@@ -50,6 +54,8 @@ def test_the_likelihood_is_the_dense_one(order, reml):
     np.testing.assert_allclose(effects @ np.vander(np.arange(8), order), 0, atol=1e-9)
 
 
+@pytest.mark.slow
+@may_warn(EstimatorBiased, Overdispersion)
 def test_other_spellings_of_the_same_model():
     assert_same(fitted("iid(area):rw1(t)", graph=None), fitted("rw1(t, by=area)", graph=None))
     assert_same(fitted("iid(area):iid(t)", graph=None), fitted("(1 | area:t)", graph=None))
@@ -60,6 +66,8 @@ def test_other_spellings_of_the_same_model():
     )
 
 
+@pytest.mark.slow
+@may_warn(EstimatorBiased, Overdispersion)
 def test_a_cluster_and_conjugate_gradients_agree(monkeypatch):
     terms = "icar(area) + icar(area):iid(t)"
     exact = fitted(terms)
@@ -74,7 +82,9 @@ def test_a_cluster_and_conjugate_gradients_agree(monkeypatch):
     ).all() and stated < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", ["rw1(t)", "rw2(t)", "ar1(t)"])
+@may_warn(Overdispersion)
 def test_totals_and_forecasts_are_those_of_predict(time):
     fit = fit_car(ROWS, f"y ~ 0 + leroux(area) + {time} + leroux(area):{time}", graph=GRAPH, reml=True)
     total = fit.ranef(total=True, ahead=3)
@@ -92,15 +102,18 @@ def test_totals_and_forecasts_are_those_of_predict(time):
     assert (upper > total.estimate + 1.9599 * total.se).all()
 
 
+@may_warn(EstimatorBiased, Overdispersion)
 def test_a_walks_forecast_has_its_last_value_and_a_growing_variance():
     fit = fitted("icar(area):rw1(t)")
-    estimate, se = (own.to_numpy().reshape(25, 10) for _, own in fit.ranef(ahead=2).items())
+    estimate, se = (column.to_numpy().reshape(25, 10) for _, column in fit.ranef(ahead=2).items())
     np.testing.assert_allclose(estimate[:, 9], estimate[:, 7])
     np.testing.assert_allclose(
         se[:, 9] ** 2 - se[:, 7] ** 2, 2 * fit.variance.estimate[0] * INTRINSIC.diagonal(), atol=1e-12
     )
 
 
+@pytest.mark.slow
+@may_warn(Overdispersion)
 def test_maps_series_reports_and_storage(tmp_path):
     rows = ROWS.assign(t=np.datetime64("2020-01-06") + 7 * ROWS.t.to_numpy())
     fitted("leroux(area) + rw1(t):icar(area)", rows).save(tmp_path)
@@ -127,11 +140,13 @@ def test_maps_series_reports_and_storage(tmp_path):
             call()
 
 
+@may_warn(Overdispersion)
 def test_a_simpler_interaction_is_tested_within_a_richer():
     small, large = (fitted(terms, method="laplace") for terms in ("leroux(area):iid(t)", "leroux(area):ar1(t)"))
     assert bigglmm.compare(small, large)["lr_df"].iloc[1] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "words"), [(3000, "at least"), (150, "about")])
 def test_one_too_large_for_memory_is_refused(steps, words, new_process):
     rows = pd.DataFrame({"area": np.arange(400) + 1, "t": np.arange(400) % 2 * (steps - 1), "y": np.arange(400) % 3})
@@ -139,7 +154,9 @@ def test_one_too_large_for_memory_is_refused(steps, words, new_process):
         fit_car(rows, "y ~ icar(area):rw1(t)", graph=lattice(20), memory_limit="1GB")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("main", ["s(t, k=5)", "s(log(t + 1), k=4)", "te(t, area, k=3)", "s(t, k=4, by=area)"])
+@may_warn(Overdispersion)
 def test_a_total_includes_a_smooth_main_effect(main):
     fit = fit_car(ROWS, f"y ~ 0 + x + {main} + icar(area) + icar(area):rw1(t)", graph=GRAPH)
     total = fit.ranef("t:area", total=True)
@@ -147,6 +164,7 @@ def test_a_total_includes_a_smooth_main_effect(main):
     np.testing.assert_allclose(total[["estimate", "se"]], predicted[["mean", "se"]], rtol=1e-6, atol=1e-9)
 
 
+@may_warn(EstimatorBiased, NoKnownIds, Overdispersion)
 def test_an_independent_side_takes_its_steps_from_the_main_effect():
     rows = ROWS.assign(t=pd.PeriodIndex.from_ordinals(ROWS.t + 200, freq="Q").to_timestamp())
     assert noted(fitted("rw1(t)", rows, graph=None), 'step="quarter"')
@@ -159,11 +177,12 @@ def test_an_independent_side_takes_its_steps_from_the_main_effect():
     assert fit.plot.map(PLACES, at="2020Q3").get_title().endswith("2020-07-01")
 
 
+@may_warn(EstimatorBiased)
 def test_the_joint_modes_bias_in_the_intercept_is_told():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"g": np.arange(3000), "y": rng.poisson(10 * rng.lognormal(0, 0.3, 3000))})
     options = {"family": "poisson", "method": "laplace"}
-    ml, reml = (bigglmm.fit("y ~ (1 | g)", rows, reml=own, **options) for own in (False, True))
+    ml, reml = (bigglmm.fit("y ~ (1 | g)", rows, reml=is_reml, **options) for is_reml in (False, True))
     (note,) = (note for note in reml.notes if "likely to be biased" in note)
     bias = (reml.params.iloc[0] - ml.params.iloc[0]) / ml.bse.iloc[0]
     assert float(note.split("about ")[1].split()[0]) == pytest.approx(bias, rel=0.1)

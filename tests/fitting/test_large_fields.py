@@ -5,21 +5,25 @@ import weakref
 import numpy as np
 import pandas as pd
 import pytest
+from bigglmm.linalg.ldl import LDL
+from bigglmm.results.prediction import kriging
+from bigglmm.system import system
 from scipy import special
 from scipy.spatial.distance import cdist
 
 import bigglmm
 from bigglmm import limits
-from bigglmm.linalg.ldl import LDL
-from bigglmm.results.prediction import kriging
-from bigglmm.system import system
+from bigglmm.findings.estimators import EstimatorBiased, ExpansionBiased, FalseMaximum
+from bigglmm.findings.inference import Overdispersion
+from bigglmm.findings.prediction import SmoothExtrapolated
 from tests import references
-from tests.helpers import assert_same, lattice, noted, parameter, refused, study
+from tests.helpers import assert_same, lattice, may_warn, noted, parameter, refused, study
 
-ROWS = study(700, side=7).assign(lon=lambda own: own["east"] + 176, lat=lambda own: own["north"] + 50)
+ROWS = study(700, side=7).assign(lon=lambda rows: rows["east"] + 176, lat=lambda rows: rows["north"] + 50)
 NEW = ROWS.head(30).assign(**{name: ROWS[name].head(30) + np.arange(30) % 3 * 0.3 for name in ("east", "lon")})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -30,20 +34,22 @@ NEW = ROWS.head(30).assign(**{name: ROWS[name].head(30) + np.arange(30) % 3 * 0.
         ("y ~ x + matern(east, north{})", {"family": "poisson", "zero_inflation": "~ 1", "method": "laplace"}),
     ],
 )
+@may_warn(Overdispersion)
 def test_with_every_earlier_site_it_is_the_exact_fit(formula, options):
-    exact, found = (bigglmm.fit(formula.format(own), ROWS, **options) for own in ("", ", neighbours=48"))
+    exact, found = (bigglmm.fit(formula.format(option), ROWS, **options) for option in ("", ", neighbours=48"))
     assert_same(found, exact, 1e-6)
     np.testing.assert_allclose([found.llf, *found.variance["se"]], [exact.llf, *exact.variance["se"]], rtol=1e-5)
     np.testing.assert_allclose(found.predict(NEW), exact.predict(NEW), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [case["name"] for case in references.CASES if case["data"] in ("rongelap", "gambia")])
 def test_thirty_neighbours_are_within_a_tenth_of_an_error_of_the_references(name, shared, monkeypatch):
     case, term = references.case_named(name), references._term
     exact = references.fit_case(case)
     # Near sites screen far ones badly in a spherical field: with 30, this one's range is 0.21 errors off.
     option = f"neighbours={40 if name == 'rongelap_poisson_spherical_nugget_laplace' else 30}"
-    monkeypatch.setattr(references, "_term", lambda own: term(own).replace("nugget=", f"{option}, nugget="))
+    monkeypatch.setattr(references, "_term", lambda random: term(random).replace("nugget=", f"{option}, nugget="))
     fit = references.fit_case(case)
     assert noted(fit, option)
     assert (np.abs(fit.params - exact.params) < 0.1 * exact.bse).all()
@@ -76,6 +82,7 @@ def large(surveyed):
     return bigglmm.fit(formula, surveyed[0], family="poisson", method="laplace")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -84,6 +91,7 @@ def large(surveyed):
         ("w ~ C(f) + (1 + x | h) + exponential(east, north, neighbours=10)", {"family": "gaussian", "reml": True}),
     ],
 )
+@may_warn(Overdispersion, SmoothExtrapolated)
 def test_kriging_without_solves_is_kriging_with_them(formula, options, surveyed, monkeypatch):
     fit = bigglmm.fit(formula, surveyed[0], graph=lattice() if "icar" in formula else None, **options)
     new = pd.concat([surveyed[1].assign(t=surveyed[1]["t"] + 2, h=surveyed[1]["h"] + 1), surveyed[0][:20]])
@@ -94,6 +102,7 @@ def test_kriging_without_solves_is_kriging_with_them(formula, options, surveyed,
     assert 0 < np.abs(found["se"] / solved["se"] - 1).max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_smooth_field_over_very_close_sites_does_not_chase_rounding():
     x = np.random.default_rng(0).random(30_000)
     rows = pd.DataFrame({"y": np.arange(len(x)) % 3, "x": x, "z": x**2})
@@ -101,11 +110,13 @@ def test_a_smooth_field_over_very_close_sites_does_not_chase_rounding():
     assert fit.converged and noted(fit, "Rounding") and parameter(fit, "sigma2")["estimate"] < 1e-4
 
 
+@pytest.mark.slow
+@may_warn(Overdispersion)
 def test_kriging_is_near_the_exact_fields_even_in_a_gap(surveyed):
     control = {"fixed": {"exponential(east, north)": {"sigma2": 0.6, "range": 0.15}}}
     large, exact = (
-        bigglmm.fit(f"y ~ x + exponential(east, north{own})", surveyed[0], family="poisson", control=control)
-        for own in (", neighbours=10", "")
+        bigglmm.fit(f"y ~ x + exponential(east, north{option})", surveyed[0], family="poisson", control=control)
+        for option in (", neighbours=10", "")
     )
     a, b = (fit.predict(surveyed[1], kind="link") for fit in (large, exact))
     assert np.sqrt(np.mean(((a["mean"] - b["mean"]) / b["se"]) ** 2)) < 0.08
@@ -113,6 +124,7 @@ def test_kriging_is_near_the_exact_fields_even_in_a_gap(surveyed):
     assert noted(exact, "exact", "neighbours=") and noted(large, "Vecchia", "neighbours=10")
 
 
+@pytest.mark.slow
 def test_a_place_is_predicted_alike_in_any_company_and_after_loading(large, surveyed, tmp_path):
     whole = large.predict(new := surveyed[1])
     np.testing.assert_allclose(large.predict(new[5:6]), whole[5:6], rtol=1e-10)
@@ -123,13 +135,16 @@ def test_a_place_is_predicted_alike_in_any_company_and_after_loading(large, surv
     np.testing.assert_allclose(found.loc[whole.index], whole, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_large_field_is_drawn(large):
     mesh = large.plot.surface().collections[0]
     assert np.ptp(mesh.get_array()) > 0.8 * np.ptp(large.ranef("exponential(east, north)")["estimate"])
     assert len(large.plot.variogram().lines) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("y", "family"), [("y", "poisson"), ("y", "quasipoisson"), ("w", "gaussian")])
+@may_warn(EstimatorBiased)
 def test_the_ways_of_saving_factors_change_no_result(y, family, surveyed, monkeypatch):
     fits = []
     for dear, huge in ((np.inf, np.inf), (0, 0)):
@@ -141,6 +156,7 @@ def test_the_ways_of_saving_factors_change_no_result(y, family, surveyed, monkey
     np.testing.assert_allclose(*(fit.variance["se"] for fit in fits), rtol=1e-4)
 
 
+@may_warn(Overdispersion)
 def test_no_huge_factor_waits_while_another_is_inverted(surveyed, monkeypatch):
     live, counts, invert = weakref.WeakSet(), [], LDL.invert
 
@@ -156,6 +172,7 @@ def test_no_huge_factor_waits_while_another_is_inverted(surveyed, monkeypatch):
     assert len(counts) > 10 and set(counts) == {1}  # through PQL, its measured error, and expectation propagation
 
 
+@pytest.mark.slow
 def test_a_cluster_fits_and_predicts_the_same(large, surveyed):
     from distributed import Client
 
@@ -170,7 +187,7 @@ def test_only_likelihoods_of_one_approximation_are_compared():
         return bigglmm.fit(f"w ~ {terms}", ROWS, family="gaussian")
 
     none, few, more, exact = map(
-        fit, ["x", *(f"x + matern(east, north{own})" for own in (", neighbours=5", ", neighbours=9", ""))]
+        fit, ["x", *(f"x + matern(east, north{option})" for option in (", neighbours=5", ", neighbours=9", ""))]
     )
     for fits in ((few, more), (few, exact), (none, few, more)):
         with refused("different approximations", "neighbours=5"):
@@ -204,7 +221,9 @@ def log_loss(y, chance):
     return -np.mean(np.log(np.where(y == 1, chance, 1 - chance)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", ["", ", neighbours=10", ", nugget=True"])
+@may_warn(EstimatorBiased, FalseMaximum)
 def test_no_fit_ends_on_the_false_peak(more):
     warned = []
     for rows, new in map(presences, range(6)):
@@ -217,13 +236,15 @@ def test_no_fit_ends_on_the_false_peak(more):
     assert any(warned) and ("nugget" in more or not all(warned))
 
 
+@pytest.mark.slow
+@may_warn(EstimatorBiased, FalseMaximum)
 def test_rare_counts_stay_off_it_too_and_a_held_field_is_counted():
     rng = np.random.default_rng(1)
     rows = pd.DataFrame(rng.uniform(0, 100, (1500, 2)), columns=["a", "b"])
     rows["y"] = rng.poisson(np.exp(-3.5 + 1.5 * rng.normal(size=1500)))
     plain, fit = (
-        bigglmm.fit(f"y ~ {own}", rows, family="poisson", method="laplace")
-        for own in ("1", "exponential(a, b, neighbours=10)")
+        bigglmm.fit(f"y ~ {term}", rows, family="poisson", method="laplace")
+        for term in ("1", "exponential(a, b, neighbours=10)")
     )
     assert noted(fit, "false peak") and not noted(fit, "was fixed")
     assert 0.5 < fit.predict(rows.assign(a=rows["a"] + 0.5), kind="expected")["mean"].mean() / rows["y"].mean() < 3
@@ -233,6 +254,7 @@ def test_rare_counts_stay_off_it_too_and_a_held_field_is_counted():
         fit.profile("Intercept")
 
 
+@may_warn(ExpansionBiased)
 def test_an_expansion_warns_of_sites_with_a_few_events(surveyed):
     rows = surveyed[0][:500:2]
     assert noted(
@@ -240,6 +262,7 @@ def test_an_expansion_warns_of_sites_with_a_few_events(surveyed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pql", "laplace"])
 @pytest.mark.parametrize("layout", ["plane", "line", "pairs"])
 def test_a_smooth_field_over_awkward_sites_is_near_the_exact_one(layout, method):
@@ -252,10 +275,11 @@ def test_a_smooth_field_over_awkward_sites_is_near_the_exact_one(layout, method)
     fit = bigglmm.fit("y ~ matern(a, b, neighbours=20)", rows, family="poisson", method=method)
     held = {"fixed": {"matern(a, b)": dict(zip(fit.variance["parameter"], fit.variance["estimate"], strict=True))}}
     exact = bigglmm.fit("y ~ matern(a, b)", rows, family="poisson", method=method, control=held)
-    found, expected = (own.predict(rows, kind="link") for own in (fit, exact))
+    found, expected = (model.predict(rows, kind="link") for model in (fit, exact))
     assert fit.converged and np.sqrt((((found["mean"] - expected["mean"]) / expected["se"]) ** 2).mean()) < 0.25
 
 
+@pytest.mark.slow
 def test_rounding_decides_nothing_in_a_smooth_field_over_pairs_of_sites():
     rng = np.random.default_rng(0)
     a, b = rng.uniform(0, 100, (2, 1100))
@@ -272,7 +296,9 @@ def test_rounding_decides_nothing_in_a_smooth_field_over_pairs_of_sites():
         assert ((fit.variance["estimate"] - first.variance["estimate"]).abs() < 0.03 * first.variance["se"]).all()
 
 
-def test_hemlock(shared):
+@pytest.mark.slow
+@may_warn(EstimatorBiased)
+def test_the_hemlock_field_has_its_reference_range_and_predicts_new_sites(shared):
     rows = pd.read_parquet(shared / "hemlock" / "rows.parquet")
     formula, options = (
         "present ~ MIN + MAX + SUP + WIP + AET + DEF + exponential(x, y{})",

@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import bigglmm
-from tests.helpers import assert_same, linear, noise, noted, refused
+from bigglmm.findings.columns import AliasedColumns
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import assert_same, linear, may_warn, noise, noted, refused
 
 
 def seasonal_ratio(first, last):
@@ -177,6 +179,7 @@ def test_an_island_under_icar_has_its_own_risk():
     assert found["lower"].iloc[0] <= 250 <= found["upper"].iloc[0]
 
 
+@may_warn(Overdispersion)
 def test_an_island_has_its_own_trend_unless_it_is_held_at_zero(tmp_path):
     rows = pd.merge(with_an_island(), pd.DataFrame({"t": range(4)}), how="cross")
     rows["y"] = np.random.default_rng(1).poisson(rows.y * np.exp(0.3 * (rows.t - 1.5) * (rows.area >= 30)))
@@ -191,6 +194,7 @@ def test_an_island_has_its_own_trend_unless_it_is_held_at_zero(tmp_path):
         assert_same(bigglmm.load(tmp_path).refine("laplace", data=rows), fit.refine("laplace"))
 
 
+@may_warn(AliasedColumns, Overdispersion)
 def test_a_fit_of_format_3_keeps_the_readings_that_it_had(tmp_path):
     """It has an island at 0, a cycle from 1 to 12, a curve for each ordered level, and months as plain numbers."""
     folder = Path(__file__).parent / "earlier_readings"

@@ -5,18 +5,23 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-
-import bigglmm
 from bigglmm.io.rows import partitions
 from bigglmm.results.hypotheses.smooth_tests import smooth_test_table
+
+import bigglmm
+from bigglmm.findings.columns import AliasedColumns
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.inference import Overdispersion
+from bigglmm.findings.terms import TooFewKnots
 from tests.conftest import DATA
+from tests.helpers import may_warn
 from tests.references import CASES, fit_case, r_name, rows_of, variances
 
 BOUNDED = ("lambda", "phi", "rho", "correlation")
 
 
 @pytest.mark.parametrize("case", CASES or [None], ids=lambda case: case and case["name"])
-def test_reference_fit(case, shared):
+def test_a_fit_agrees_with_its_reference(case, shared):
     fit = fit_case(case)
     pql = case["method"].startswith("pql")
     assert fit.converged
@@ -67,7 +72,8 @@ def scattered(case, folder, **more):
 
 
 @listed("families.json")
-def test_reference_fit_of_a_further_family_or_by_quadrature(case, shared, tmp_path):
+@may_warn(EstimatorBiased, Overdispersion)
+def test_further_families_and_quadrature_agree_with_their_references(case, shared, tmp_path):
     expect, nodes = case["expect"], 25 if case["options"]["method"] == "quadrature" else None
     fit, se = scattered(case, tmp_path, control={"nodes": nodes}), pd.Series(expect["bse"])
     assert (
@@ -88,9 +94,9 @@ def test_chosen_nodes_reach_the_exact_maximum(shared):
 
 
 @listed("means.json")
-def test_reference_means_and_margins(case, shared, tmp_path):
+def test_means_and_margins_agree_with_their_references(case, shared, tmp_path):
     found, expect = getattr(scattered(case, tmp_path), case["call"])(**case["arguments"]), case["expect"]
-    assert [list(own) if isinstance(own, tuple) else own for own in found.index] == expect["index"]
+    assert [list(label) if isinstance(label, tuple) else label for label in found.index] == expect["index"]
     assert ((found.estimate - expect["estimate"]).abs() < 0.005 * found.se).all()
     np.testing.assert_allclose(found.se, expect["se"], rtol=0.005)
 
@@ -112,13 +118,17 @@ def holds_with_smooths_or_interactions(case, folder, se_tol):
     np.testing.assert_allclose(predicted["se"], link["se"], rtol=0.001 if fit.method == "pql" else se_tol)
 
 
+@pytest.mark.slow
 @listed("smooths.json")
-def test_reference_smooths(case, shared, tmp_path):
+@may_warn(AliasedColumns, Overdispersion, TooFewKnots)
+def test_smooths_agree_with_their_references(case, shared, tmp_path):
     holds_with_smooths_or_interactions(case, tmp_path, 0.01)
 
 
+@pytest.mark.slow
 @listed("spacetime.json")
-def test_reference_interactions(case, shared, tmp_path):
+@may_warn(EstimatorBiased)
+def test_interactions_agree_with_their_references(case, shared, tmp_path):
     holds_with_smooths_or_interactions(case, tmp_path, 0.03)
 
 

@@ -8,9 +8,15 @@ import pytest
 from scipy.special import expit
 
 from bigglmm import fit
-from tests.helpers import assert_same, grouped_counts
+from bigglmm.findings.columns import AliasedColumns, InfiniteLevels
+from bigglmm.findings.estimators import EstimatorBiased, FalseMaximum
+from bigglmm.findings.inference import InfiniteCoefficients, Overdispersion
+from bigglmm.findings.terms import TooFewKnots
+from tests.helpers import assert_same, grouped_counts, may_warn
 
 
+@pytest.mark.slow
+@may_warn(EstimatorBiased, FalseMaximum)
 def test_refine_of_a_field_with_one_rare_binary_row_a_site():
     """It is the fit that method="laplace" gives, and not an AssertionError."""
     rng = np.random.default_rng(1)
@@ -30,6 +36,7 @@ def slightly_inflated(seed):
     )
 
 
+@may_warn(InfiniteCoefficients)
 def test_refine_frees_an_inflation_that_the_first_method_put_at_minus_infinity():
     """The exact likelihood's maximum, by method="quadrature", is -521.769 at an inflate_Intercept of -3.94."""
     model = slightly_inflated(0)
@@ -39,6 +46,7 @@ def test_refine_frees_an_inflation_that_the_first_method_put_at_minus_infinity()
 
 
 @pytest.mark.parametrize("method", ["laplace", "quadrature"])
+@may_warn(AliasedColumns, InfiniteLevels)
 def test_a_refined_fit_has_the_notes_and_the_infinite_levels_of_the_direct_one(method):
     rows = grouped_counts().assign(y=lambda d: d.y * (d.h > 0), twice=lambda d: 2 * d.x)
     model = functools.partial(fit, "y ~ x + twice + C(h) + (1 | g)", rows, family="poisson")
@@ -47,6 +55,7 @@ def test_a_refined_fit_has_the_notes_and_the_infinite_levels_of_the_direct_one(m
     assert refined.notes == direct.notes and refined.llf == direct.llf
 
 
+@may_warn(EstimatorBiased)
 def test_a_refined_fit_does_not_depend_on_where_the_first_one_started():
     rng, g = np.random.default_rng(3), np.repeat(np.arange(100), 2)
     rows = pd.DataFrame({"g": g, "y": rng.binomial(1, expit(-1.5 + rng.normal(0, 1, 100)[g]))})
@@ -55,6 +64,7 @@ def test_a_refined_fit_does_not_depend_on_where_the_first_one_started():
     assert_same(first.refine("quadrature"), model(method="quadrature"))
 
 
+@may_warn(Overdispersion, TooFewKnots)
 def test_a_refinement_chooses_k_as_the_direct_call_does():
     rng = np.random.default_rng(0)
     x = rng.random(1500)

@@ -3,10 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg
-
-import bigglmm
-from bigglmm import Control, limits
 from bigglmm.api.result import solution_of
 from bigglmm.design import quantiles
 from bigglmm.design import sorting as grouping
@@ -16,8 +12,17 @@ from bigglmm.inference.curves import curves
 from bigglmm.io.rows import partitions
 from bigglmm.passes import passes, sample, tables
 from bigglmm.runtime import open_executor
+from scipy import linalg
+
+import bigglmm
+from bigglmm import Control, limits
+from bigglmm.findings.columns import AliasedColumns
+from bigglmm.findings.convergence import NotConverged
+from bigglmm.findings.inference import FlatCriterion, Overdispersion
+from bigglmm.findings.prediction import SmoothExtrapolated
+from bigglmm.findings.terms import CrowdedInterval, LevelMeansMissing, TooFewKnots
 from tests import dense
-from tests.helpers import assert_same, command, lattice, linear, noted, refused, study
+from tests.helpers import assert_same, command, lattice, linear, may_warn, noted, refused, study
 from tests.servers import local_cluster
 
 
@@ -60,6 +65,7 @@ def columns(term, at):
         "te(u, v, k=[5, 4])",
     ],
 )
+@may_warn(SmoothExtrapolated)
 def test_a_fit_is_the_dense_reml_fit(term):
     y = (ROWS.w + np.cos(ROWS.v / 2)).to_numpy()  # bent in both, as the dense search cannot reach a boundary
     fit, (X, penalties) = linear(f"w ~ {term}", ROWS.assign(w=y), reml=True), columns(term, ROWS)
@@ -90,6 +96,7 @@ def test_a_fit_is_the_dense_reml_fit(term):
         ("y ~ s(u, k=5) + bym2(area):ar1(t) + icar(area):rw2(t)", {"family": "poisson", "graph": lattice()}),
     ],
 )
+@may_warn(NotConverged)
 def test_gradients_are_those_of_the_criterion(formula, options, reml):
     fit = bigglmm.fit(formula, ROWS, method="laplace", reml=reml, control={"max_iter": 2}, **options)
     with open_executor() as executor:
@@ -123,6 +130,8 @@ def test_what_spares_a_large_fit_does_not_change_it(method, monkeypatch, tmp_pat
     assert_same(whole(tmp_path, method=method), plain, 1e-5)
 
 
+@pytest.mark.slow
+@may_warn(Overdispersion, TooFewKnots)
 def test_plans_weights_clusters_and_iterative_solves_agree(monkeypatch):
     plain = whole()
     assert_same(whole(blocks="support"), plain, 1e-5)
@@ -168,6 +177,7 @@ def test_a_surface_and_a_varying_coefficient_are_drawn_whole():
         fit.plot.smooth()
 
 
+@may_warn(SmoothExtrapolated)
 def test_smooths_are_part_of_the_fixed_model():
     fit = whole()
     assert list(fit.ranef().index) == list(range(1, 26))
@@ -199,6 +209,7 @@ def test_a_margin_has_the_curves_error():
         ("s(t, k={})", "cos(2 * t)", 8),
     ],
 )
+@may_warn(TooFewKnots)
 def test_too_few_knots_draw_a_warning(term, wave, larger):
     rows = bent(3000)
     rows["w"] = rows.eval(wave) + np.random.default_rng(1).normal(0, 0.7, len(rows))
@@ -206,6 +217,8 @@ def test_too_few_knots_draw_a_warning(term, wave, larger):
     assert not noted(linear(f"w ~ {term.format(larger)}", rows), "too small")
 
 
+@pytest.mark.slow
+@may_warn(TooFewKnots)
 def test_noise_draws_no_such_warning_and_unmodelled_clusters_seldom_do():
     warned = 0
     for seed in range(30):
@@ -219,7 +232,8 @@ def test_noise_draws_no_such_warning_and_unmodelled_clusters_seldom_do():
     assert warned <= 3
 
 
-def test_notes_and_refusals():
+@may_warn(AliasedColumns, LevelMeansMissing)
+def test_a_doubtful_smooth_draws_a_note_and_an_impossible_one_is_refused():
     assert noted(linear("w ~ s(u, by=g)", ROWS), "Add g")
     assert noted(linear("w ~ u + s(u)", ROWS), "aliased", "s(u)[linear]")
     assert noted(linear('w ~ s(v, bs="cc", period=[0, 2])', ROWS), "wrap round")
@@ -237,7 +251,9 @@ def test_notes_and_refusals():
             linear(formula, ROWS, **options)
 
 
-def test_analyses_that_fit_again():
+@pytest.mark.slow
+@may_warn(Overdispersion)
+def test_a_fit_with_smooths_can_be_compared_profiled_bootstrapped_and_refined():
     small, large = (
         bigglmm.fit(f"y ~ {term} + (1 | area)", ROWS, family="poisson", method="laplace") for term in ("u", "s(u)")
     )
@@ -250,6 +266,7 @@ def test_analyses_that_fit_again():
     assert len(large.diagnose().table) == 25
 
 
+@pytest.mark.slow
 def test_the_command_stores_reports_and_predicts(tmp_path):
     ROWS.to_parquet(tmp_path / "rows.parquet")
     done = command(
@@ -265,6 +282,7 @@ def test_the_command_stores_reports_and_predicts(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["pql", "laplace"])
+@may_warn(TooFewKnots)
 def test_ripples_are_found_beyond_a_fall_in_the_likelihood(method):
     rng = np.random.default_rng(3)
     rows = pd.DataFrame(rng.random((500, 2)), columns=["u", "v"])
@@ -279,6 +297,7 @@ def test_ripples_are_found_beyond_a_fall_in_the_likelihood(method):
 
 
 @pytest.mark.parametrize("bs", ["cr", "ps"])
+@may_warn(CrowdedInterval, TooFewKnots)
 def test_a_skewed_covariate_hides_no_misfit(bs):
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -288,24 +307,28 @@ def test_a_skewed_covariate_hides_no_misfit(bs):
         assert not noted(linear(f'w ~ s(log(x), bs="{bs}", k=40)', rows, reml=True), "seems too small")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("far", "seed"), [(99, 0), (999, 2), (9999, 0)])
-def test_a_far_outlier_is_fitted_or_named(far, seed):
+@may_warn(CrowdedInterval, FlatCriterion, Overdispersion, TooFewKnots)
+def test_a_far_outlier_is_fitted_by_the_default_basis_and_named_with_a_p_spline(far, seed):
     rng = np.random.default_rng(seed)
     x = np.append(10 * rng.random(999), far)
     rows = pd.DataFrame({"x": x, "y": rng.poisson(np.exp(1 + np.sin(x))) * (x < 99)})
     assert bigglmm.fit("y ~ s(x)", rows, family="poisson", reml=True).edf.iloc[0] > 6
 
-    def said(own, options):
-        try:
-            return " ".join(str(bigglmm.fit('y ~ s(x, bs="ps")', own, family="poisson", **options).summary()).split())
-        except bigglmm.BigGLMMError as error:  # rounding decides whether such a system can be solved
-            return str(error)
+    def summary(data, options):
+        return " ".join(str(bigglmm.fit('y ~ s(x, bs="ps")', data, family="poisson", **options).summary()).split())
 
     for options in ({"method": "pql"}, {"method": "pql", "reml": True}, {"method": "laplace"}):
-        assert "far outlier" in said(rows, options)
-        assert "far outlier" not in said(rows[:-1], options)
+        assert "far outlier" not in summary(rows[:-1], options)
+        if far > 99 and "reml" in options:  # the information is singular to rounding
+            with refused("far outlier"):
+                summary(rows, options)
+        else:
+            assert "far outlier" in summary(rows, options)
 
 
+@may_warn(CrowdedInterval)
 def test_a_p_spline_with_nearly_all_its_rows_in_one_interval_warns():
     rows = ROWS.assign(far=np.where(np.arange(len(ROWS)) < 5, 30 + np.arange(len(ROWS)), ROWS.u))
     assert noted(linear('w ~ s(far, bs="ps")', rows), "one of the equal intervals")
@@ -345,8 +368,8 @@ def test_what_the_band_adds_is_the_change_over_a_standard_error_of_the_smoothnes
             solution_of(bigglmm.fit("y ~ s(x)", rows, family="gaussian", reml=True, control={"fixed": fixed}))
         )[0]
 
-    (own,), low, high = curves(solution_of(fit)), curve(-1e-3), curve(1e-3)
+    (fitted_curve,), low, high = curves(solution_of(fit)), curve(-1e-3), curve(1e-3)
     moved = (high.coefficients - low.coefficients) / 2e-3
-    np.testing.assert_allclose(own.unsure, 2 * np.outer(moved, moved), rtol=1e-3, atol=1e-9)
-    np.testing.assert_allclose(own.shifts[0], (high.covariance - low.covariance) / 2e-3, rtol=1e-3, atol=1e-8)
+    np.testing.assert_allclose(fitted_curve.unsure, 2 * np.outer(moved, moved), rtol=1e-3, atol=1e-9)
+    np.testing.assert_allclose(fitted_curve.shifts[0], (high.covariance - low.covariance) / 2e-3, rtol=1e-3, atol=1e-8)
     assert not low.unsure.any()

@@ -3,13 +3,14 @@
 import numpy as np
 import pyarrow as pa
 import pytest
-
-import bigglmm
 from bigglmm.estimators.pql import iteration
 from bigglmm.passes import sample
+
+import bigglmm
 from tests.helpers import assert_same, refused
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pql", "laplace"])
 def test_a_few_small_levels_do_not_derail_a_large_fit(method):
     """Ten levels have four rows each, one a success, so every estimate is finite. In reverse order these rows fit."""

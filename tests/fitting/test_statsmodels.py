@@ -5,12 +5,13 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from bigglmm.design import quantiles
 
 import bigglmm
 from bigglmm import Control
-from bigglmm.design import quantiles
+from bigglmm.findings.inference import Overdispersion
 from tests import dense
-from tests.helpers import assert_same, study
+from tests.helpers import assert_same, may_warn, study
 
 ROWS = study(800).assign(flag=lambda rows: rows["t"] > 3, hit=lambda rows: (rows["s"] > 2) * 1)
 links, families = sm.families.links, sm.families
@@ -32,7 +33,9 @@ links, families = sm.families.links, sm.families
     ],
 )
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
-def test_glm(response, family, weights):
+@may_warn(Overdispersion)
+@pytest.mark.filterwarnings("ignore:divide by zero:RuntimeWarning:statsmodels.genmod.families.links")
+def test_a_glm_agrees_with_statsmodels(response, family, weights):
     formula = f"{response} ~ g * x"
     ours = bigglmm.fit(formula, ROWS, family=family, **{weights: "n"} if weights else {})
     theirs = smf.glm(formula, ROWS, family=family, **{weights: ROWS["n"]} if weights else {}).fit(
@@ -51,7 +54,7 @@ def test_glm(response, family, weights):
     ("family", "response", "theirs"), [("quasipoisson", "y", families.Poisson()), ("gamma", "r", families.Gamma())]
 )
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
-def test_quasi_and_robust_errors(family, response, theirs):
+def test_quasi_and_robust_errors_agree_with_statsmodels(family, response, theirs):
     model = smf.glm(f"{response} ~ g + x + level", ROWS, family=theirs)
     for robust, options in (
         (None, {"scale": "X2"}),
@@ -61,7 +64,7 @@ def test_quasi_and_robust_errors(family, response, theirs):
         np.testing.assert_allclose(ours.cov_params(), model.fit(tol=1e-13, **options).cov_params(), rtol=1e-5)
 
 
-def test_negative_binomial():
+def test_a_negative_binomial_fit_agrees_with_statsmodels():
     theirs = smf.negativebinomial("y ~ g + x", ROWS, exposure=ROWS["pop"]).fit(
         method="newton", disp=0, start_params=[0, 0, 0, 0, 0.3]
     )
@@ -74,7 +77,7 @@ def test_negative_binomial():
 
 @pytest.mark.parametrize("method", ["pql", "laplace"])
 @pytest.mark.parametrize("reml", [False, True])
-def test_linear_mixed_model(reml, method):
+def test_a_linear_mixed_model_agrees_with_statsmodels(reml, method):
     ours = bigglmm.fit("w ~ g + x + (1 + x | h)", ROWS, family="gaussian", reml=reml, method=method)
     theirs = smf.mixedlm("w ~ g + x", ROWS, groups="h", re_formula="~x").fit(reml=reml, method="bfgs", gtol=1e-9)
     G = theirs.cov_re.to_numpy()
@@ -138,7 +141,8 @@ def test_a_knot_at_an_end_is_refused_with_its_cause(term, remedy):
         bigglmm.fit(f"w ~ {term}", rows, family="gaussian")
 
 
-def test_hypotheses():
+@may_warn(Overdispersion)
+def test_tests_of_hypotheses_agree_with_statsmodels():
     ours, theirs = (
         bigglmm.fit("y ~ g * x", ROWS, family="poisson"),
         smf.glm("y ~ g * x", ROWS, family=families.Poisson()).fit(tol=1e-13),
@@ -168,6 +172,7 @@ def test_hypotheses():
         ("r ~ g", {"family": "gamma", "link": "log", "var_weights": "pop"}),
     ],
 )
+@may_warn(Overdispersion)
 def test_collapsing_and_frequency_weights_change_no_figure(formula, options, method):
     copies = ROWS.loc[ROWS.index.repeat(ROWS["t"] % 3 + 1)]
     formula, options = f"{formula} + (1 | h)", options | {"method": method}

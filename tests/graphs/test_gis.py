@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from bigglmm.io.graphs.graph import read_graph
 
 import bigglmm
 from bigglmm import Graph
-from bigglmm.io.graphs.graph import read_graph
 from tests.helpers import linear, refused
 from tests.sources.sites import study
 

@@ -3,13 +3,14 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from bigglmm.io.graphs.graph import read_graph
 from scipy import sparse
 
 import bigglmm
 from bigglmm import BigGLMMWarning, Graph
-from bigglmm.io.graphs.graph import read_graph
+from bigglmm.findings.inference import Overdispersion
 from tests import dense
-from tests.helpers import assert_same, fit_car, lattice, noted, refused, study
+from tests.helpers import assert_same, fit_car, lattice, may_warn, noted, refused, study
 
 ROWS, EDGES = study(), lattice()
 LISTS = {
@@ -44,7 +45,7 @@ def squares():
         ("germany.graph", 544, 1416),
     ],
 )
-def test_real_files(name, areas, edges, shared):
+def test_real_files_have_their_known_areas_and_edges(name, areas, edges, shared):
     graph = read_graph(Graph(shared / "graphs" / name, symmetrize=name.endswith("GWT")))
     assert (len(graph.ids), len(graph.edges)) == (areas, edges)
 
@@ -62,7 +63,8 @@ def test_the_scottish_files_give_one_graph(shared):
         read_graph(shared / "graphs" / "baltk4.GWT")
 
 
-def test_row11_every_form_is_joined_by_id(clean, tmp_path):
+@may_warn(Overdispersion)
+def test_every_form_is_joined_by_id(clean, tmp_path):
     order = np.random.default_rng(0).permutation(25)
     EDGES.to_csv(tmp_path / "bare.csv", index=False, header=False)
     EDGES.to_parquet(tmp_path / "edges.parquet")
@@ -90,7 +92,8 @@ def test_row11_every_form_is_joined_by_id(clean, tmp_path):
     assert texts.ranef().loc["12", "estimate"] == pytest.approx(clean.ranef().loc[12, "estimate"])
 
 
-def test_row11_ids_that_are_not_in_the_graph():
+@may_warn(Overdispersion)
+def test_ids_that_are_not_in_the_graph_are_named():
     with refused("'01'", "'1'", "padding"):
         fit_car(ROWS.assign(area=ROWS["area"].map("{:02}".format)))
     with refused("'26'", "not in the graph"):
@@ -101,7 +104,8 @@ def test_row11_ids_that_are_not_in_the_graph():
         assert_same(fit_car(rows), fit_car(rows, graph=LISTS | {99: []}))
 
 
-def test_row12_positional_forms(clean, tmp_path):
+@may_warn(Overdispersion)
+def test_a_graph_by_position_needs_its_ids(clean, tmp_path):
     path = tmp_path / "g.graph"
     lines = [f"{a - 1} {len(LISTS[a])} {' '.join(str(b - 1) for b in LISTS[a])}" for a in range(1, 26)]
     path.write_text("\n".join(["25", *lines]))
@@ -120,7 +124,8 @@ def test_row12_positional_forms(clean, tmp_path):
             read_graph(path)
 
 
-def test_row13_islands_and_components():
+@may_warn(Overdispersion)
+def test_each_component_sums_to_zero_and_islands_are_named():
     graph = {a: [b for b in others if 25 not in (a, b) and (a <= 10) == (b <= 10)] for a, others in LISTS.items()}
     fit = fit_car(ROWS, 'y ~ icar(area, islands="zero")', graph=graph)
     b = fit.ranef()["estimate"]
@@ -130,7 +135,8 @@ def test_row13_islands_and_components():
         assert abs(fit_car(ROWS, f"y ~ {term}", graph=graph).ranef()["estimate"][25]) > 0.01
 
 
-def test_row14_an_area_with_no_rows_stays_in_the_field(clean):
+@may_warn(Overdispersion)
+def test_an_area_with_no_rows_stays_in_the_field(clean):
     fit = fit_car(ROWS[ROWS["area"] != 13])
     effects, share = fit.ranef(), fit.variance["estimate"][1]
     assert effects["estimate"][13] == pytest.approx(share * effects["estimate"][LISTS[13]].sum() / (1 + 3 * share))
@@ -138,7 +144,8 @@ def test_row14_an_area_with_no_rows_stays_in_the_field(clean):
     assert np.isfinite(fit.predict(ROWS[ROWS["area"] == 13])).all().all()
 
 
-def test_row15_repeats_loops_and_one_sided_links(clean):
+@may_warn(Overdispersion)
+def test_repeats_and_loops_are_ignored_and_one_sided_links_refused(clean):
     messy = pd.concat([EDGES, EDGES[:9].set_axis(["to", "from"], axis=1), pd.DataFrame({"from": [3], "to": [3]})])
     assert_same(fit_car(ROWS, graph=messy), clean)
     assert_same(fit_car(ROWS, graph=Graph(MATRIX / MATRIX.sum(1)[:, None], range(1, 26))), clean)
@@ -151,7 +158,8 @@ def test_polygons_that_share_a_point_are_neighbours():
     assert len(read_graph(Graph(squares(), ids="code")).edges) == 40 + 32
 
 
-def test_two_graphs():
+@may_warn(Overdispersion)
+def test_two_terms_may_each_have_a_graph():
     chain = {t: [u for u in (t - 1, t + 1) if 0 <= u < 8] for t in range(8)}
     fit = fit_car(ROWS, "y ~ leroux(area) + icar(t)", graph={"area": EDGES, "t": chain})
     assert_same(fit, fit_car(ROWS, "y ~ leroux(area) + rw1(t)"))

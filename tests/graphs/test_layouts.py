@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from bigglmm.io.graphs.graph import read_graph
 
 import bigglmm
 from bigglmm import Graph
-from bigglmm.io.graphs.graph import read_graph
-from tests.helpers import command, linear, noise, refused, unremarked
+from tests.helpers import command, linear, noise, refused
 from tests.servers import website
 
 SIDE = 8
@@ -76,8 +76,8 @@ def test_areas_that_share_a_border_but_no_corner_are_neighbours(rounded):
     rows = pd.DataFrame({"area": range(64), "y": np.random.default_rng(0).poisson(risk)})
     graph = bigglmm.Graph(geopandas.GeoDataFrame({"code": range(64)}, geometry=shapes), ids="code")
     right = bigglmm.fit("y ~ icar(area)", rows, family="poisson", graph=links)
-    fit = (unremarked if rounded else bigglmm.fit)("y ~ icar(area)", rows, family="poisson", graph=graph)
-    assert fit is None or list(fit.variance.estimate) == pytest.approx(list(right.variance.estimate))
+    fit = bigglmm.fit("y ~ icar(area)", rows, family="poisson", graph=graph)
+    assert list(fit.variance.estimate) == pytest.approx(list(right.variance.estimate))
 
 
 def edges(graph, names=str):
@@ -158,6 +158,7 @@ def squares(gap=0.0):
     return geopandas.GeoDataFrame({"code": MATRIX.index}, geometry=shapes, crs=3857)
 
 
+@pytest.mark.slow
 def test_polygons_in_any_file_give_a_graph_and_a_map(tmp_path):
     areas, rows = squares(), pd.DataFrame({"area": MATRIX.index, "y": noise(64)})
     areas.to_parquet(tmp_path / "areas.parquet")
@@ -196,6 +197,7 @@ def test_edge_lists_as_r_and_spreadsheets_leave_them(tmp_path):
         areal(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [["from", "to", "weight"], ["p", "q", "r"]])
 def test_a_small_weighted_graph_is_its_first_two_columns(names):
     for seed in range(300):

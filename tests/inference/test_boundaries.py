@@ -7,8 +7,9 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import bigglmm
-from bigglmm import BigGLMMError
-from tests.helpers import grouped, linear, noted, parameter, unremarked
+from bigglmm.findings.convergence import MeansAtRangeEnd, NotConverged
+from bigglmm.findings.inference import OnBoundary
+from tests.helpers import grouped, linear, may_warn, noted, parameter, refused, warns_of
 
 METHODS = ["pql", "laplace"]
 
@@ -41,34 +42,27 @@ def test_a_growth_curve_with_autoregressive_errors(seed, lme):
     assert fit.converged and fit.llf == pytest.approx(lme, abs=1e-3)  # nlme::lme with corAR1: the dispersion is 0
 
 
-def test_a_dispersion_of_zero_is_not_refused_as_outside_a_range_that_holds_it():
+def test_a_dispersion_can_be_fixed_at_zero():
     rows = grouped().assign(t=np.tile(range(10), 20))
-    try:
-        linear("y ~ ar1(t, by=g)", rows, control={"fixed": {"family": {"dispersion": 0}}})
-    except BigGLMMError as error:
-        assert "[0," not in str(error)
+    fit = linear("y ~ ar1(t, by=g)", rows, control={"fixed": {"family": {"dispersion": 0}}})
+    assert fit.converged and parameter(fit, "dispersion").estimate == 0
 
 
 def test_a_risk_that_reaches_one_under_the_log_link_is_a_boundary():
     rng = np.random.default_rng(2)
     rows = pd.DataFrame({"x": rng.uniform(size=400)})
     rows["y"] = rng.binomial(1, stats.logistic.cdf(-2 + 6 * rows.x))
-    try:
+    with warns_of(MeansAtRangeEnd):
         fit = bigglmm.fit("y ~ x", rows, family="binomial", link="log")
-    except BigGLMMError as error:
-        assert "link" in str(error)
-        return
-    if fit.converged:
-        assert list(fit.params) == pytest.approx([-0.9874, 0.9874], abs=0.002)  # the maximum with every risk at most 1
-    else:  # the cause is the boundary, and ten times the iterations do not reach it
-        assert not any("max_iter" in note for note in fit.notes)
+    assert fit.converged
+    assert list(fit.params) == pytest.approx([-0.9874, 0.9874], abs=0.002)  # the maximum with every risk at most 1
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_limit_of_ar1_is_the_random_walk(method):
     rng, t = np.random.default_rng(0), np.repeat(np.arange(12), 10)
     rows = pd.DataFrame({"t": t, "y": rng.poisson(np.exp(1 + (0.15 + 0.1 * rng.normal(size=12)).cumsum()[t]))})
-    ar1, walk = (unremarked(f"y ~ {f}(t)", rows, family="poisson", reml=True, method=method) for f in ("ar1", "rw1"))
+    ar1, walk = (bigglmm.fit(f"y ~ {f}(t)", rows, family="poisson", reml=True, method=method) for f in ("ar1", "rw1"))
     assert parameter(ar1, "rho").boundary and noted(ar1, "random walk")
     np.testing.assert_allclose([ar1.params, ar1.bse], [walk.params, walk.bse], rtol=1e-3)
     np.testing.assert_allclose(ar1.ranef(), walk.ranef(), atol=1e-3)
@@ -81,7 +75,7 @@ def test_without_a_residual_ar1_is_generalised_least_squares(method, control):
     rows = pd.DataFrame(
         {"g": np.repeat(range(25), 8), "t": t, "y": rng.normal(size=(25, 8)).cumsum(1).cumsum(1).ravel()}
     )
-    fit = unremarked("y ~ t + ar1(t, by=g)", rows, family="gaussian", method=method, control=control)
+    fit = bigglmm.fit("y ~ t + ar1(t, by=g)", rows, family="gaussian", method=method, control=control)
     sigma2, rho, dispersion = fit.variance.estimate
     V = np.kron(np.eye(25), sigma2 * rho ** np.abs(t[:8, None] - t[:8]))
     exact = smf.gls("y ~ t", rows, sigma=V).fit()
@@ -90,6 +84,7 @@ def test_without_a_residual_ar1_is_generalised_least_squares(method, control):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@may_warn(OnBoundary)
 def test_a_response_that_is_constant_within_groups_is_said_to_be(method):
     rows = grouped().assign(y=lambda d: np.sin(d.g))
     fit = linear("y ~ 1 + (1 | g)", rows, method=method)
@@ -103,9 +98,13 @@ def test_a_mean_at_the_end_of_its_range_is_blamed_on_the_link(family, link, term
     rng = np.random.default_rng(2)
     rows = pd.DataFrame({"x": rng.uniform(size=400), "g": np.arange(400) % 10})
     rows["y"] = rng.binomial(1, stats.logistic.cdf(-6 + 12 * rows.x))
-    try:
-        said = bigglmm.fit(f"y ~ {terms}", rows, family=family, link=link, method=method).notes
-    except BigGLMMError as error:
-        said = [str(error)]
-    assert f"{link} link" in said[0] and "max_iter" not in said[0]
+    options = {"family": family, "link": link, "method": method}
+    if method == "laplace" and (link, terms) != ("log", "x"):  # in these there is no proper mode
+        with refused("no Laplace approximation") as refusal:
+            bigglmm.fit(f"y ~ {terms}", rows, **options)
+        said = str(refusal.value)
+    else:
+        with may_warn(MeansAtRangeEnd, NotConverged):
+            said = bigglmm.fit(f"y ~ {terms}", rows, **options).notes[0]
+    assert f"{link} link" in said and "max_iter" not in said
     assert bigglmm.fit(f"y ~ {terms}", rows, family=family, method=method).converged

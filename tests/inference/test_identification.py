@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
-import statsmodels.formula.api as smf
 
 import bigglmm
 from bigglmm import BigGLMMError
-from tests.helpers import grouped, grouped_counts, noted, refused, unremarked
+from bigglmm.findings.columns import AliasedColumns, InfiniteLevels
+from bigglmm.findings.inference import FlatCriterion
+from tests.helpers import grouped, grouped_counts, may_warn, noted, refused, warns_of
 
 
 def test_two_waves_cannot_give_three_covariances_and_a_dispersion():
@@ -16,7 +16,8 @@ def test_two_waves_cannot_give_three_covariances_and_a_dispersion():
         rng, g, t = np.random.default_rng(seed), np.repeat(range(100), 2), np.tile([0, 1], 100)
         y = rng.normal(size=100)[g] + 0.7 * rng.normal(size=100)[g] * t + 0.3 * t + 0.6 * rng.normal(size=200)
         rows = pd.DataFrame({"g": g, "t": t, "y": y})
-        assert unremarked("y ~ t + (t | g)", rows, family="gaussian", method="laplace") is None
+        with warns_of(FlatCriterion):
+            bigglmm.fit("y ~ t + (t | g)", rows, family="gaussian", method="laplace")
 
 
 @pytest.mark.parametrize(("formula", "family"), [("yes ~ x", "binomial"), ("count ~ rare + (1 | g)", "poisson")])
@@ -26,7 +27,7 @@ def test_laplace_refuses_separation_as_pql_does(formula, family):
         {"g": np.repeat(range(20), 5), "x": rng.normal(size=100), "rare": (np.arange(100) % 10 == 0) * 1}
     )
     rows = rows.assign(yes=(rows.x > 0) * 1, count=rng.poisson(2, 100) * (1 - rows.rare))
-    with pytest.raises(BigGLMMError):
+    with refused("separated"):
         bigglmm.fit(formula, rows, family=family, method="laplace")
 
 
@@ -43,17 +44,15 @@ def test_an_exact_fit_is_named():
         bigglmm.fit("y ~ 0 + g", pd.DataFrame({"y": [1.0, 2] * 3, "g": list("ababab")}), family="gaussian")
 
 
-def test_separation_by_two_factors_together_leaves_the_other_coefficients():
+def test_separation_by_two_factors_together_is_refused_with_both_their_names():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"a": rng.choice(list("abcdef"), 600), "b": rng.choice(list("abcdef"), 600)})
     rows = rows.assign(x=rng.normal(size=600)).query("a < 'd' or b >= 'd'")
     live = (rows.a < "d") == (rows.b < "d")  # every level has events, but the rows that join the two halves have none
     rows = rows.assign(y=rng.poisson(np.exp(1 + 0.4 * rows.x)) * live)
-    right = smf.glm("y ~ x + a + b", rows[live], family=sm.families.Poisson()).fit().params["x"]
-    try:
-        assert bigglmm.fit("y ~ x + a + b", rows, family="poisson").params["x"] == pytest.approx(right, abs=1e-4)
-    except BigGLMMError as error:
-        assert "C()" not in str(error)  # they are factors already
+    with refused("separated by 'b', 'a' together", "a:b") as refusal:
+        bigglmm.fit("y ~ x + a + b", rows, family="poisson")
+    assert "C()" not in str(refusal.value)  # they are factors already
 
 
 @pytest.mark.parametrize("method", ["pql", "laplace"])
@@ -67,6 +66,7 @@ def test_separation_by_two_factors_together_leaves_the_other_coefficients():
         ("y ~ x + (1 | g) + (1 | h) + (1 | row)", "poisson", set()),
     ],
 )
+@may_warn(FlatCriterion)
 def test_exactly_the_unidentified_parameters_are_named(formula, family, named, method, reml):
     rows = grouped_counts().assign(row=range(600), twin=lambda d: d.g + 100)
     fit = bigglmm.fit(formula, rows, family=family, method=method, reml=reml)
@@ -76,6 +76,7 @@ def test_exactly_the_unidentified_parameters_are_named(formula, family, named, m
 
 
 @pytest.mark.parametrize("method", ["pql", "laplace", "la1", "la2b", "sml"])
+@may_warn(AliasedColumns, InfiniteLevels)
 def test_the_advice_on_separation_works(method):
     rows = grouped_counts().assign(rare=lambda d: (d.index % 20 == 0) * 1, a=lambda d: d.h % 4, b=lambda d: d.g % 4)
     rows["few"] = rows.y * (1 - rows.rare)

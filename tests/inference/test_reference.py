@@ -5,15 +5,16 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special, stats
-
-import bigglmm
 from benchmarks.generator import generate
 from bigglmm.api.result import solution_of
 from bigglmm.inference import linearised, plausible
 from bigglmm.inference.reference import reference_of
 from bigglmm.inference.student import mixture_quantile, t_quantile
-from tests.helpers import fit_car, linear, study
+from scipy import optimize, special, stats
+
+import bigglmm
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import fit_car, linear, may_warn, study
 
 
 def lattice(side):
@@ -119,7 +120,7 @@ def test_a_leroux_fields_mean_and_parameters_have_the_intervals_of_dense_algebra
     np.testing.assert_allclose(limits[0], ends, rtol=0.06)
 
 
-@pytest.mark.filterwarnings("ignore::bigglmm.BigGLMMWarning")
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "pql"}])
 def test_risks_of_a_leroux_field_cover_by_default(options):
     """95% of the true risks, in data from the very model. The Monte Carlo error is about 2.5 points."""
@@ -135,7 +136,6 @@ def test_risks_of_a_leroux_field_cover_by_default(options):
     assert np.mean(shares) > 0.89
 
 
-@pytest.mark.filterwarnings("ignore::bigglmm.BigGLMMWarning")
 @pytest.mark.parametrize("method", ["laplace", "quadrature"])
 def test_the_working_likelihood_peaks_at_the_methods_own_variance(method):
     rng, g = np.random.default_rng(0), np.repeat(np.arange(200), 4)
@@ -156,7 +156,6 @@ def test_the_priors_information_is_the_expected_one(most, rtol, monkeypatch):
     np.testing.assert_allclose(found / scale, right / scale, atol=rtol)
 
 
-@pytest.mark.filterwarnings("ignore::bigglmm.BigGLMMWarning")
 def test_the_average_keeps_clear_of_a_pole_that_signed_weights_make():
     model = generate(50213, "penalised")  # its working likelihood has one as rho falls and sigma2 rises
     fit = bigglmm.fit(model.formula, model.rows, method="laplace", reml=True, **model.options)
@@ -170,6 +169,7 @@ def test_well_known_variances_cost_nothing():
 
 
 @pytest.mark.parametrize("name", ["area", "h"])
+@may_warn(Overdispersion)
 def test_a_large_system_has_nearly_the_intervals_of_a_small_one(name, monkeypatch):
     small = fit_car(study(), "y ~ x + offset(log(pop)) + leroux(area) + (1 | h)", method="pql", reml=True)
     stored = pickle.dumps(small)
@@ -180,6 +180,7 @@ def test_a_large_system_has_nearly_the_intervals_of_a_small_one(name, monkeypatc
     np.testing.assert_allclose(half_width(large.ranef(name, alpha=0.05)), expected[1], rtol=0.3)
 
 
+@may_warn(Overdispersion)
 def test_a_stored_fit_has_the_same_intervals(tmp_path):
     fit = fit_car(study())
     fit.save(tmp_path)
@@ -188,7 +189,6 @@ def test_a_stored_fit_has_the_same_intervals(tmp_path):
             pd.testing.assert_frame_equal(table(other), table(fit), rtol=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore:The Pearson dispersion")
 def test_risks_do_not_widen_as_the_estimate_of_lambda_nears_1():
     """REML and ML put lambda at 0.98 and 0.66 here, but the same values are plausible under both."""
     by_reml, by_ml = (fit_car(study(1500), reml=reml) for reml in (True, False))

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
-
 from bigglmm.kernels import counts, logit, quadrature, samplers, tweedie
+from scipy import special, stats
 
 
 def test_the_logits_derivatives():

@@ -3,8 +3,6 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from scipy import linalg, optimize, sparse
-
 from bigglmm.linalg import ldl, ordering, supernodes
 from bigglmm.linalg.analysis import TooDense, analyse
 from bigglmm.linalg.constrained import Constraints
@@ -15,6 +13,7 @@ from bigglmm.linalg.ldl import SupernodalPattern
 from bigglmm.linalg.ordering import best_elimination
 from bigglmm.optimize.newton import bounded_step
 from bigglmm.workloads import planar_graph
+from scipy import linalg, optimize, sparse
 
 
 def system(n=80, seed=0):
@@ -59,7 +58,7 @@ def way(request, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["scattered", "map", "crossed", "nested", "pairs"])
-def test_ldl_against_dense_algebra(kind, way):
+def test_ldl_agrees_with_dense_algebra(kind, way):
     matrix, i, j = shaped(kind)
     pattern, n = SupernodalPattern(best_elimination(i, j, len(matrix))), len(matrix)
     factor, inverse = pattern.factor(stored(pattern, matrix, i, j)), np.linalg.inv(matrix)
@@ -95,8 +94,11 @@ def walks(series, steps=6):
     """Second-order walks that share an effect for each step, as a matrix, its pattern and its constraints."""
     differences, t = np.diff(np.eye(steps), 2, axis=0), np.arange(steps) - (steps - 1) / 2
     Z = sparse.hstack([sparse.identity(series * steps), sparse.kron(np.ones((series, 1)), np.eye(steps))])
-    own = sparse.kron(sparse.identity(series), differences.T @ differences)
-    matrix = sparse.block_diag([own, np.eye(steps)]) + Z.T @ sparse.diags(np.arange(series * steps) % 5 // 4 * 1.0) @ Z
+    walk_precision = sparse.kron(sparse.identity(series), differences.T @ differences)
+    matrix = (
+        sparse.block_diag([walk_precision, np.eye(steps)])
+        + Z.T @ sparse.diags(np.arange(series * steps) % 5 // 4 * 1.0) @ Z
+    )
     rows = sparse.kron(sparse.identity(series), [np.ones(steps) / steps**0.5, t / np.linalg.norm(t)])
     pins = (steps * np.arange(series)[:, None] + [0, steps - 1]).ravel()
     held = Constraints(sparse.hstack([rows, np.zeros((2 * series, steps))]).tocsr(), pins, np.full(len(pins), 0.5))
@@ -127,8 +129,9 @@ def test_a_map_is_ordered_with_little_fill_on_any_platform(has_metis, monkeypatc
     assert best_elimination(*edges.T, 12_000, 1e9).work < 1.5e7  # by degree it is a thousand times that
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["scattered", "crossed"])
-def test_conjugate_gradients_and_probes(kind):
+def test_conjugate_gradients_and_probes_come_near_dense_algebra(kind):
     matrix, i, j = shaped(kind)
     n, means = len(matrix), [slice(0, 400), slice(400, 520)] if kind == "crossed" else []
     pattern = IterativePattern(i, j, n, means=means)
@@ -139,13 +142,16 @@ def test_conjugate_gradients_and_probes(kind):
     np.testing.assert_allclose(factor.inverse[pattern.starts[:-1]], inverse.diagonal(), rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constrained", [False, True])
 def test_a_probed_determinant_is_unbiased_and_knows_its_error(constrained):
     matrix, i, j, held = walks(30) if constrained else (*shaped("crossed"), None)
     matrix = matrix.toarray() if constrained else matrix
-    exact = (own := analyse(len(matrix), i, j, held)).factor(stored(own, matrix, i, j)).logdet
+    exact = (analysed := analyse(len(matrix), i, j, held)).factor(stored(analysed, matrix, i, j)).logdet
     patterns = (IterativePattern(i, j, len(matrix), held, seed, means=[slice(0, 180)]) for seed in range(30))
-    found, errors = np.array([own.factor(stored(own, matrix, i, j)).estimate_logdet() for own in patterns]).T
+    found, errors = np.array(
+        [analysed.factor(stored(analysed, matrix, i, j)).estimate_logdet() for analysed in patterns]
+    ).T
     z = (found - exact) / errors
     assert abs(z.mean()) < 0.6 and 0.6 < z.std() < 1.5
 
@@ -162,12 +168,13 @@ def communities(count=40):
     return matrix, *sparse.triu(matrix).nonzero(), None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constrained", [False, True])
 def test_single_entries_are_drawn_where_probes_blur_them(constrained):
     matrix, i, j, held = walks(400) if constrained else communities()
     n, matrix = matrix.shape[0], matrix.toarray()
     runs = [slice(0, 2400), slice(2400, n)] if constrained else [slice(0, 1600), slice(1600, n)]
-    exact = (own := analyse(n, i, j, held)).factor(stored(own, matrix, i, j)).inverse[own.locate(i, j)]
+    exact = (analysed := analyse(n, i, j, held)).factor(stored(analysed, matrix, i, j)).inverse[analysed.locate(i, j)]
     (variances := np.zeros(n))[i[i == j]] = exact[i == j]
 
     def drawn(threads):
@@ -194,6 +201,7 @@ def test_functions_of_a_matrix_against_its_eigenvalues():
     np.testing.assert_allclose(logarithms(matrix.dot, z), np.log(values) @ (vectors.T @ z) ** 2, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_fill_is_foreseen_for_crossed_terms_but_not_for_nested_ones():
     rng, fine = np.random.default_rng(0), np.repeat(np.arange(5000), 6)
     with pytest.raises(TooDense):

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-
 from bigglmm.covariance.reparameterization import CovarianceEntries
 from bigglmm.families.parameters import CORRELATION, Parameter, variance
 from bigglmm.optimize.cones import as_matrix, conic_maximum, places
 from bigglmm.optimize.line_search import backtrack
 from bigglmm.optimize.newton import Known, maximize
+
 from tests import dense
 
 

@@ -5,13 +5,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import special
-
 from bigglmm.families import FAMILIES, make_family
 from bigglmm.families.likelihood import CellArrays
 from bigglmm.families.response import Observed
 from bigglmm.kernels import elementary, gammas
 from bigglmm.system.parameter_space import ParameterSpace
+from scipy import special
+
 from tests import laws
 
 ALL = [
@@ -70,7 +70,7 @@ def assert_slope(up, down, h, slope):
 
 
 @pytest.mark.parametrize("kind", ALL, ids=str)
-def test_four_derivatives(kind):
+def test_four_derivatives_agree_with_differences(kind):
     c = case(*kind)
     here = c.likelihood.derivatives(c.cells, c.etas, c.psi, 4)
     assert len(here.series) == 5 and here.n_predictors == len(c.etas)
@@ -87,7 +87,7 @@ def test_four_derivatives(kind):
 
 
 @pytest.mark.parametrize("kind", ALL, ids=str)
-def test_working_quantities(kind):
+def test_the_working_quantities_follow_from_the_likelihood(kind):
     c = case(*kind)
     working = c.likelihood.working(c.cells, c.etas, c.psi)
     derivatives = c.likelihood.derivatives(c.cells, c.etas, c.psi, 2)
@@ -109,7 +109,7 @@ def test_working_quantities(kind):
 
 
 @pytest.mark.parametrize("kind", ALL, ids=str)
-def test_derivatives_in_each_parameter(kind):
+def test_derivatives_in_each_parameter_agree_with_differences(kind):
     c = case(*kind)
     each = c.likelihood.psi_derivatives(c.cells, c.etas, c.psi)
     for in_psi, step in zip(each, 1e-6 * np.eye(len(c.family.parameters)), strict=True):
@@ -145,9 +145,9 @@ def test_draws_have_the_declared_moments_and_weight(kind):
 
 
 CONTRACT = [
-    test_four_derivatives,
-    test_working_quantities,
-    test_derivatives_in_each_parameter,
+    test_four_derivatives_agree_with_differences,
+    test_the_working_quantities_follow_from_the_likelihood,
+    test_derivatives_in_each_parameter_agree_with_differences,
     test_draws_have_the_declared_moments_and_weight,
 ]
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pyarrow as pa
 import pytest
-
 from bigglmm.values.labels import Finder
 from bigglmm.values.lexicon import MANY_WORDS, Lexicon
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import interpolate, stats
-
 from bigglmm.covariance import STRUCTURES
 from bigglmm.formula import parse
 from bigglmm.formula.splines import Spline, b_splines
 from bigglmm.results.hypotheses.smooth_tests import _weighted_tail
+from scipy import interpolate, stats
+
 from tests import dense
 from tests.helpers import refused
 
@@ -23,20 +23,24 @@ def both(bs, k=8):
 @pytest.mark.parametrize("bs", ["cr", "ps", "cc"])
 @pytest.mark.parametrize("k", [4, 9])
 def test_the_prior_of_the_curve_is_the_penalty(bs, k):
-    (own, basis, penalty), at = both(bs, k), X if bs == "cc" else np.append(X, [-3, 40])
-    vectors, values = own.spectrum
-    ours, theirs = own.dense(at) @ vectors[:, values > 0], basis(at)
+    (spline, basis, penalty), at = both(bs, k), X if bs == "cc" else np.append(X, [-3, 40])
+    vectors, values = spline.spectrum
+    ours, theirs = spline.dense(at) @ vectors[:, values > 0], basis(at)
     ours, theirs = ours / values[values > 0] @ ours.T, theirs @ np.linalg.pinv(penalty, 1e-11, True) @ theirs.T
     np.testing.assert_allclose(ours / ours.trace(), theirs / theirs.trace(), atol=1e-8)
-    free = own.dense(at) @ vectors[:, values == 0]
+    free = spline.dense(at) @ vectors[:, values == 0]
     assert np.linalg.matrix_rank(np.column_stack([free, at**0, at ** (bs != "cc")]), 1e-8) == free.shape[1]
 
 
 @pytest.mark.parametrize("bs", ["cr", "ps"])
-def test_slopes_and_the_line(bs):
-    own, at = both(bs)[0], np.append(X, [-3, 40])
-    np.testing.assert_allclose(own.dense(at, 1), (own.dense(at + 1e-7) - own.dense(at - 1e-7)) / 2e-7, atol=1e-5)
-    np.testing.assert_allclose(own.dense(at) @ np.column_stack([own.line**0, own.line]), np.column_stack([at**0, at]))
+def test_slopes_agree_with_differences_and_the_line_is_reproduced(bs):
+    spline, at = both(bs)[0], np.append(X, [-3, 40])
+    np.testing.assert_allclose(
+        spline.dense(at, 1), (spline.dense(at + 1e-7) - spline.dense(at - 1e-7)) / 2e-7, atol=1e-5
+    )
+    np.testing.assert_allclose(
+        spline.dense(at) @ np.column_stack([spline.line**0, spline.line]), np.column_stack([at**0, at])
+    )
 
 
 @pytest.mark.parametrize(("ones", "residual"), [(0, np.inf), (1, np.inf), (5, np.inf), (3, 12)])
@@ -51,7 +55,7 @@ def test_the_tail_of_a_weighted_sum_of_squares(ones, residual):
     assert _weighted_tail(200, ones, [1, 1], np.inf) == pytest.approx(stats.chi2.sf(200, ones + 2))
 
 
-def test_names():
+def test_smooths_and_random_terms_get_their_standard_names():
     formula = parse("y ~ s(log(x), k=5) + te(x, z, k=c(3, 4), by=C(g)) + bym2(a) * ar1(t) + ar1(t):bym2(a)", STRUCTURES)
     assert [term.name for term in formula.smooths] == ["s(log(x))", "te(x, z):C(g)"]
     assert [term.name for term in formula.random] == ["bym2(a)", "ar1(t)", "bym2(a):ar1(t)"]
@@ -80,7 +84,7 @@ def test_names():
         ("icar(a):x", "cannot be part of an interaction"),
     ],
 )
-def test_refusals(term, words):
+def test_a_smooth_with_wrong_arguments_is_refused(term, words):
     with refused(words):
         parse(f"y ~ {term}", STRUCTURES)
 

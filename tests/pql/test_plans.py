@@ -4,16 +4,19 @@ import itertools
 
 import numpy as np
 import pytest
+from bigglmm.passes import sample
 
 import bigglmm
 from bigglmm import Control
-from bigglmm.passes import sample
-from tests.helpers import assert_same, fit_car, noted, refused, study
+from bigglmm.findings.convergence import NotConverged
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import assert_same, fit_car, may_warn, noted, refused, study
 from tests.references import case_named, fit_case
 
 ROWS = study()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["nsw", "daily", "logit"])
 def test_plans_agree_on_the_workloads(kind, studies):
     joint, support = bigglmm.fit(**studies[kind]), bigglmm.fit(**studies[kind], blocks="support")
@@ -35,6 +38,7 @@ def test_plans_agree_on_real_data(name, shared):
 
 
 @pytest.mark.parametrize("reml", [False, True])
+@may_warn(Overdispersion)
 def test_strategies_that_share_a_criterion_meet(reml):
     expected = fit_car(ROWS, reml=reml)
     for step, profiled in itertools.product(("fisher", "newton"), (True, False)):
@@ -42,6 +46,7 @@ def test_strategies_that_share_a_criterion_meet(reml):
 
 
 @pytest.mark.parametrize("accelerate", [True, False])
+@may_warn(NotConverged, Overdispersion)
 def test_the_criterion_never_falls_at_fixed_variances(accelerate):
     control = Control(fixed={"leroux(area)": {"sigma2": 0.3, "lambda": 0.5}}, accelerate=accelerate, max_iter=15)
     fit = fit_car(ROWS, blocks="support", control=control)
@@ -50,6 +55,7 @@ def test_the_criterion_never_falls_at_fixed_variances(accelerate):
     assert (np.diff(fit.history["criterion"]) > -1e-9).all()
 
 
+@may_warn(Overdispersion)
 def test_a_start_from_a_sample_changes_nothing(studies, monkeypatch):
     options = studies["daily"] | {
         "formula": "y ~ dow + pm + offset(log(pop)) + leroux(area)",
@@ -74,6 +80,7 @@ def test_bad_blocks_are_refused_by_name(blocks, words):
         fit_car(ROWS, blocks=blocks)
 
 
+@may_warn(Overdispersion)
 def test_lambda_fixed_at_one_is_the_intrinsic_model():
     fixed = fit_car(ROWS, control=Control(fixed={"leroux(area)": {"lambda": 1}}), method="laplace")
     intrinsic = fit_car(ROWS, "y ~ x + g + offset(log(pop)) + icar(area)", method="laplace")

@@ -9,8 +9,6 @@ import bigglmm
 from tests import laws
 from tests.helpers import lattice
 
-pytestmark = pytest.mark.filterwarnings("ignore::bigglmm.BigGLMMWarning")
-
 GRID = np.linspace(-7, 7, 141)
 PRIOR = stats.norm.pdf(GRID)
 
@@ -35,6 +33,7 @@ def assert_near(found, right, largest):
     assert found.sum() == pytest.approx(right.sum(), rel=largest / 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "part", "method"),
     [

@@ -3,16 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+from bigglmm.covariance import joint
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import bigglmm
-from bigglmm.covariance import joint
+from bigglmm.findings.inference import Overdispersion
 from tests import dense, laws
-from tests.helpers import lattice, refused, study
+from tests.helpers import lattice, may_warn, refused, study
 from tests.storage.test_storage import STORED
-
-pytestmark = pytest.mark.filterwarnings("ignore:No id of")
 
 ROWS = study()
 GRID = np.linspace(-9, 9, 1801)
@@ -201,6 +200,7 @@ def test_the_draws_of_new_series_have_the_variance_that_is_predicted(term):
     np.testing.assert_allclose((draws**2).mean(1), structure.extend(theta, levels).variance, rtol=0.12)
 
 
+@may_warn(Overdispersion)
 def test_a_forecasts_mean_grows_with_its_variance(tmp_path):
     bigglmm.fit("y ~ rw1(t)", ROWS, family="poisson", method="pql").save(tmp_path)
     fit, ahead = bigglmm.load(tmp_path), np.array([0, 1, 30])

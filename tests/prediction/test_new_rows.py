@@ -8,7 +8,10 @@ import pytest
 
 import bigglmm
 from bigglmm import BigGLMMError, BigGLMMWarning
-from tests.helpers import grouped_counts, refused
+from bigglmm.findings.columns import AliasedColumns
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.prediction import InestimableRows
+from tests.helpers import grouped_counts, may_warn, refused
 
 
 def with_ids(spelling):
@@ -45,6 +48,7 @@ def test_respelled_ids_are_read_as_the_fitted_ones(spelling, ids):
 
 
 @pytest.mark.parametrize("term", ["(1 + x | g)", "(1 | g:h)", "ar1(h, by=g)", "iid(g):rw1(h)"])
+@may_warn(EstimatorBiased)
 def test_every_term_and_every_use_of_new_rows_reads_respelled_ids(term, tmp_path):
     rows, stripped = with_ids("{:03d}".format), with_ids(int)
     bigglmm.fit(f"y ~ x + {term}", rows, family="poisson", method="pql").save(tmp_path)
@@ -80,6 +84,7 @@ def test_predict_takes_the_random_terms_to_include():
         fit.predict(rows, random="none")
 
 
+@may_warn(AliasedColumns, InestimableRows)
 def test_an_empty_cell_has_no_prediction():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(
@@ -97,6 +102,7 @@ def test_new_groups_warn_only_if_none_is_known():
         fit.predict(pd.DataFrame({"g": [1, 100]}))
 
 
+@may_warn(AliasedColumns, InestimableRows)
 def test_a_row_that_breaks_an_alias_has_no_prediction():
     rows = grouped_counts().assign(twice=lambda d: 2 * d.x + 1, half=lambda d: d.h // 4)
     fit = bigglmm.fit("y ~ x + twice + C(h) + C(half) + (1 | g)", rows, family="poisson")

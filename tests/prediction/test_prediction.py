@@ -1,14 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+from bigglmm.results.prediction import combinations
+from bigglmm.system import posterior
 from scipy import linalg, stats
 from scipy.spatial.distance import cdist
 
 import bigglmm
-from bigglmm.results.prediction import combinations
-from bigglmm.system import posterior
+from bigglmm.findings.inference import Overdispersion
+from bigglmm.findings.prediction import NoKnownIds
 from tests import dense
-from tests.helpers import fit_car, lattice, refused, study
+from tests.helpers import fit_car, lattice, may_warn, refused, study
 
 ROWS = study()
 
@@ -38,7 +40,8 @@ def test_new_places_times_groups_and_pairs_against_dense_algebra(most, monkeypat
     np.testing.assert_allclose(predicted["se"], np.sqrt(np.einsum("ij,jk,ik->i", M, joint, M)), atol=1e-8)
 
 
-def test_scales_intervals_and_exceedance(fit):
+@may_warn(Overdispersion)
+def test_scales_intervals_and_exceedance_agree_with_each_other(fit):
     link, response = fit.predict(ROWS, kind="link", alpha=0.1), fit.predict(ROWS, alpha=0.1, exceed=3)
     np.testing.assert_allclose(response[["mean", "lower", "upper"]], np.exp(link[["mean", "lower", "upper"]]))
     for limit, chance in (("lower", 0.95), ("mean", 0.5), ("upper", 0.05)):
@@ -53,6 +56,7 @@ def test_scales_intervals_and_exceedance(fit):
         assert fit.risks("area", exceed=risks[limit].iloc[0])["p_exceed"].iloc[0] == pytest.approx(chance)
 
 
+@may_warn(Overdispersion)
 def test_with_known_variances_the_intervals_are_normal_ones():
     fit = bigglmm.fit("y ~ x + offset(log(pop))", ROWS, family="poisson")
     link, response = fit.predict(ROWS, kind="link", alpha=0.1), fit.predict(ROWS, exceed=3)
@@ -84,7 +88,8 @@ def test_a_linear_models_prediction_interval_is_students():
     np.testing.assert_allclose(found[["lower", "upper"]], expected[["obs_ci_lower", "obs_ci_upper"]], rtol=1e-6)
 
 
-def test_row25_new_rows(fit):
+@may_warn(NoKnownIds, Overdispersion)
+def test_new_rows_are_predicted_and_unknown_levels_of_a_factor_refused(fit):
     new, old = ROWS.drop(columns="y").assign(pop=10 * ROWS["pop"]), fit.predict(ROWS)
     np.testing.assert_allclose(fit.predict(new), 10 * old)
     assert (fit.predict(new.assign(pop=0)) == 0).all().all()
@@ -129,6 +134,7 @@ def simulated(kind, seed=0):
 @pytest.mark.parametrize(
     ("kind", "flag"), [("spread", "Overdispersion"), ("zeros", "Excess zeros"), ("spatial", "Spatial")]
 )
+@may_warn(Overdispersion)
 def test_diagnostics_flag_what_is_wrong(kind, flag):
     checks = bigglmm.fit("y ~ x + (1 | area)", simulated(kind), family="poisson").diagnose("area", graph=lattice(10))
     assert any(found.startswith(flag) for found in checks.flags) and flag in str(checks)

@@ -3,15 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
-
-import bigglmm
 from bigglmm.families import make_family
 from bigglmm.families.parameters import Z95
 from bigglmm.results.prediction.linear_predictor import FurtherPredictors, LinearPredictor
 from bigglmm.results.prediction.response_limits import response_limits
+from scipy import special, stats
+
+import bigglmm
+from bigglmm.findings.estimators import EstimatorBiased
 from tests import laws
-from tests.helpers import command, grouped, linear, refused, study
+from tests.helpers import command, grouped, linear, may_warn, refused, study
 
 GRID = np.linspace(-8, 8, 16001)
 WEIGHTS = stats.norm.pdf(GRID) / stats.norm.pdf(GRID).sum()
@@ -29,8 +30,8 @@ def test_the_limits_are_the_mixtures_quantiles(name, sd):
     )
     thin = slice(None, None, 40 if name in ("tweedie", "beta_binomial") else 1)
     grid, weights = GRID[thin], WEIGHTS[thin] / WEIGHTS[thin].sum()
-    for j, own in enumerate(eta):
-        law = laws.law(name, laws.mean_of(name, own + sd * grid), np.full(len(grid), n), values)
+    for j, row_eta in enumerate(eta):
+        law = laws.law(name, laws.mean_of(name, row_eta + sd * grid), np.full(len(grid), n), values)
         if name != "tweedie":
             mean, variance = law.stats("mv")
             total = weights @ (variance + (mean - weights @ mean) ** 2)
@@ -44,7 +45,9 @@ def test_the_limits_are_the_mixtures_quantiles(name, sd):
                 assert weights @ law.cdf(np.full(len(grid), y)) == pytest.approx(chance, abs=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "part"), [*laws.MODELS, ("poisson", None), ("binomial", None), ("gamma", None)])
+@may_warn(EstimatorBiased)
 def test_new_rows_of_known_and_new_groups_are_covered(name, part):
     rows, options = laws.drawn(name, part, size=12000, groups=1200)
     held = (rows.index % 3 == 0) | rows["g"].isin(rows["g"].unique()[:200])

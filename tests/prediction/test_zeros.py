@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from bigglmm.system.records import EffectMeans
 from scipy import special, stats
 
 import bigglmm
-from bigglmm.system.records import EffectMeans
+from bigglmm.findings.inference import Overdispersion
 from tests import dense, laws
-from tests.helpers import refused
+from tests.helpers import may_warn, refused
 
 WITH_ZEROS = [model for model in laws.MODELS if model[0] != "beta"]
 
@@ -25,6 +26,7 @@ def mean_and_zero(name, part, rows, z):
 
 
 @pytest.mark.parametrize(("name", "part"), WITH_ZEROS)
+@may_warn(Overdispersion)
 def test_means_zeros_and_margins_have_the_errors_of_all_parameters(name, part):
     rows, options = laws.drawn(name, part)
     fit, k = bigglmm.fit(laws.fixed_part(name), rows, **options), 6 if part else 4
@@ -111,6 +113,7 @@ def test_simulated_rows_pass_the_checks_and_give_the_fit_back(name, part):
         (("tweedie", None), "gaussian", ['family="tweedie"']),
     ],
 )
+@may_warn(Overdispersion)
 def test_diagnose_recommends_a_family(truth, fitted, words):
     rows, options = laws.drawn(*truth, 3000)
     flags = bigglmm.fit("y ~ x + (1 | g)", rows, family=fitted, trials=options.get("trials")).diagnose().flags

@@ -8,12 +8,13 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
-
-import bigglmm
 from bigglmm.cli import main
 from bigglmm.design import opening
+
+import bigglmm
+from bigglmm.findings.inference import Overdispersion
 from tests.conftest import ROOT
-from tests.helpers import CAR, command, fit_car, flags, lattice, refused, study
+from tests.helpers import CAR, command, fit_car, flags, lattice, may_warn, refused, study
 
 
 @pytest.fixture
@@ -28,7 +29,8 @@ def fitting(formula=CAR, data="rows.parquet"):
     return [formula, data, "--family", "poisson", "--graph", "edges.csv", "--out", "out"]
 
 
-def test_fit_then_predict(here):
+@may_warn(Overdispersion)
+def test_the_command_predicts_from_the_fit_that_it_saved(here):
     done = command("fit", *fitting(), "--refine", "la2b", "--fixed", '{"leroux(area)": {"lambda": 0.5}}')
     expected = fit_car(study(), control=bigglmm.Control(fixed={"leroux(area)": {"lambda": 0.5}})).refine("la2b")
     assert done.returncode == 0 and "pql 1" in done.stderr and done.stdout.strip() == str(expected.summary()).strip()
@@ -77,7 +79,7 @@ def test_the_workloads_truth_is_recovered(kind, studies, tmp_path):
     assert set(truth.index) == set(fit.params.index) and ((fit.params - truth).abs() / fit.bse).max() < 4
 
 
-def test_demo(capsys):
+def test_the_demo_runs(capsys):
     assert main(["demo", "--areas", "40", "--days", "400"]) == 0
     assert "truth" in capsys.readouterr().out
 
@@ -119,6 +121,7 @@ predict = {{ data = "new.parquet", keep = ["area"] }}
 """
 
 
+@may_warn(Overdispersion)
 def test_only_what_changed_is_run_again(here, monkeypatch):
     def ran(text=PIPELINE, encoding="utf-8"):
         (here / "p.toml").write_text(text, encoding, newline="\r\n")

@@ -4,11 +4,11 @@ import ast
 from graphlib import CycleError, TopologicalSorter
 
 import pytest
-
 from bigglmm.covariance import STRUCTURES
 from bigglmm.estimators.catalog import METHODS
 from bigglmm.families import FAMILIES
 from bigglmm.families.links import LINKS
+
 from tests.conftest import ROOT
 
 SOURCES = {
@@ -57,7 +57,7 @@ def circle(sources):
 
 def against_the_flow(sources):
     pairs = [(a, b, a.split(".")[1], b.split(".")[1]) for a, found in imports(sources).items() for b in found]
-    return [(a, b) for a, b, own, other in pairs if own != other and RANKS[other] >= max(RANKS[own], 1)]
+    return [(a, b) for a, b, package, other in pairs if package != other and RANKS[other] >= max(RANKS[package], 1)]
 
 
 def test_no_modules_import_each_other_in_a_circle():
@@ -69,6 +69,7 @@ def test_imports_follow_the_flow():
     assert not against_the_flow(SOURCES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [
@@ -85,7 +86,7 @@ def test_an_import_counts_wherever_it_stands(line):
 
 
 NAMES = {*FAMILIES, *LINKS, *STRUCTURES}
-CLASSES = {own.__name__ for own in (*FAMILIES.values(), *map(type, LINKS.values()), *STRUCTURES.values())}
+CLASSES = {kind.__name__ for kind in (*FAMILIES.values(), *map(type, LINKS.values()), *STRUCTURES.values())}
 
 
 def asked_by_name(text):
@@ -103,7 +104,7 @@ def asked_by_name(text):
             case ast.Dict():
                 return filter(None, node.keys)
             case ast.Tuple() | ast.List() | ast.Set():
-                return [own for own in node.elts if isinstance(own, ast.Constant)]
+                return [element for element in node.elts if isinstance(element, ast.Constant)]
             case ast.Call(func=ast.Name("isinstance" | "issubclass") | ast.Attribute(attr="startswith" | "endswith")):
                 return node.args
         return []

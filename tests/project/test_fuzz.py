@@ -3,12 +3,12 @@
 from collections import Counter
 
 import pytest
-
 from benchmarks.fuzz import PARSERS, attempt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parser", PARSERS)
-def test_damaged_input_is_read_or_refused(parser):
+def test_damaged_input_raises_nothing_but_a_refusal(parser):
     outcomes = Counter(attempt(parser, seed) for seed in range(400))
     assert outcomes.keys() <= {"read", "refused"} and outcomes["read"] > 20 and outcomes["refused"] > 20
 

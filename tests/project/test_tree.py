@@ -8,12 +8,14 @@ import sys
 import sysconfig
 
 import pytest
-
 from bigglmm.cli import main
+
+from bigglmm.findings.inference import Overdispersion
 from tests.conftest import ROOT
-from tests.helpers import flags
+from tests.helpers import flags, may_warn
 
 
+@pytest.mark.slow
 def test_a_fit_from_parquet_imports_no_heavy_library(studies, tmp_path):
     script = (
         "import sys; from bigglmm.cli import main; main(sys.argv[1:], own_process=True); print({'pandas', "
@@ -33,10 +35,12 @@ def examples(page, language):
 
 
 def commands(page):
-    """The shell's examples. `make` runs this suite itself, and `test_demo` has its other target."""
+    """The shell's examples. `make` runs this suite itself, and `test_the_demo_runs` has its other target."""
     lines = "".join(examples(page, "sh")).replace("\\\n", " ").splitlines()
     found = [shlex.split(line, comments=True) for line in lines]
-    assert all(words[0] == "bigglmm" or words in (["make", "demo"], ["make", "test"]) for words in found)
+    assert all(
+        words[0] == "bigglmm" or words in (["make", "demo"], ["make", "quick"], ["make", "test"]) for words in found
+    )
     small = ["--areas=30", "--days=400"]
     return [words[1:] + small * (words[1] == "simulate") for words in found if words[0] == "bigglmm"]
 
@@ -44,6 +48,7 @@ def commands(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.name
 )
+@may_warn(Overdispersion)
 def test_the_manuals_examples_run(page, studies, tmp_path, monkeypatch):
     """A page's commands and then its Python run in turn, beside a small nsw study."""
     assert set(re.findall(r"```(\w+)", page.read_text("utf-8"))) <= {"python", "sh", "toml", "text"}
@@ -66,7 +71,9 @@ def test_the_manuals_links_lead_somewhere():
 
     links = [(page, *link) for page in PAGES for link in re.findall(r"\]\(([^)#]*)#?([^)]*)", page.read_text("utf-8"))]
     targets = [(page.parent / path if path else page, heading) for page, path, heading in links]
-    assert targets and not [own for own in targets if not own[0].exists() or own[1] and own[1] not in headings(own[0])]
+    assert targets and not [
+        target for target in targets if not target[0].exists() or target[1] and target[1] not in headings(target[0])
+    ]
 
 
 def test_the_reference_is_that_of_the_source():
@@ -74,6 +81,7 @@ def test_the_reference_is_that_of_the_source():
     assert runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]() == written, "Run: make reference"
 
 
+@pytest.mark.slow
 def test_a_wheel_and_a_git_url_install_the_same_working_package(tmp_path):
     def run(*command):
         done = subprocess.run(list(map(str, command)), cwd=tmp_path, capture_output=True, text=True)

@@ -3,18 +3,20 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
-
-import bigglmm
-from bigglmm import Control
 from bigglmm.design import sorting as grouping
 from bigglmm.estimators.quadrature import block, groups, nodes
 from bigglmm.estimators.quadrature.likelihood import Quadrature
 from bigglmm.fitting.reopening import reopen
 from bigglmm.io.rows import partitions
 from bigglmm.runtime import open_executor
+from scipy import special
+
+import bigglmm
+from bigglmm import Control
+from bigglmm.findings.convergence import NotConverged
+from bigglmm.findings.estimators import EstimatorBiased
 from tests import dense, laws
-from tests.helpers import assert_same, noted, refused
+from tests.helpers import assert_same, may_warn, noted, refused
 from tests.servers import local_cluster
 
 
@@ -60,7 +62,7 @@ def test_the_effects_are_their_exact_means_and_variances():
     np.testing.assert_allclose(fit._solution.conditional.covariance, (shares * (b - means) ** 2).sum(0), rtol=1e-3)
 
 
-def test_with_a_correlated_slope():
+def test_the_likelihood_of_a_correlated_slope_is_that_on_a_grid():
     fit, rows = fitted("binomial", term="(1 + x | g)")
     a, b, r = fit.variance.estimate
     root = np.linalg.cholesky([[a, r * (a * b) ** 0.5], [r * (a * b) ** 0.5, b]])
@@ -72,6 +74,7 @@ def test_with_a_correlated_slope():
 @pytest.mark.parametrize(
     ("name", "part"), [("binomial", None), ("tweedie", None), ("negative_binomial", "zero_inflation")]
 )
+@may_warn(NotConverged)
 def test_the_gradient_is_that_of_the_rule_and_one_node_is_laplace(name, part, term):
     fit, rows = fitted(name, part, term, method="laplace", control={"max_iter": 2})
     with open_executor() as executor:
@@ -86,11 +89,14 @@ def test_the_gradient_is_that_of_the_rule_and_one_node_is_laplace(name, part, te
 
 
 def test_three_gaussian_effects_need_no_more_than_laplace():
-    exact, laplace = (fitted("gaussian", term="(1 + x + pop || g)", method=own)[0] for own in ("quadrature", "laplace"))
+    exact, laplace = (
+        fitted("gaussian", term="(1 + x + pop || g)", method=method)[0] for method in ("quadrature", "laplace")
+    )
     assert_same(exact, laplace, 1e-4)
     assert exact.llf == pytest.approx(laplace.llf, abs=1e-7) and noted(exact, "3 nodes")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("part", "term"), [(None, "(1 + x | g)"), ("zero_inflation", "(1 | g)")])
 def test_groups_may_be_parted_among_chunks_or_too_large_for_one(part, term, tmp_path, monkeypatch):
     whole, rows = fitted("negative_binomial", part, term, control={"nodes": 11})
@@ -98,7 +104,9 @@ def test_groups_may_be_parted_among_chunks_or_too_large_for_one(part, term, tmp_
         rows[j::5].to_parquet(tmp_path / f"{j}.parquet")
     monkeypatch.setattr(partitions, "BATCH", 50)
     parted, arrange = [], groups.arrange
-    monkeypatch.setattr(nodes, "arrange", lambda problem: parted.append(len((own := arrange(problem)).codes)) or own)
+    monkeypatch.setattr(
+        nodes, "arrange", lambda problem: parted.append(len((arranged := arrange(problem)).codes)) or arranged
+    )
 
     def agrees(**more):
         fit = fitted("negative_binomial", part, term, tmp_path, control={"nodes": 11, "collapse": False}, **more)[0]
@@ -124,13 +132,15 @@ def test_with_many_groups_fewer_nodes_give_the_same_errors(monkeypatch):
     fit = bigglmm.fit("y ~ x + (1 | g)", rows, **options | {"method": "quadrature"})
     monkeypatch.setattr(nodes, "_MANY", 0)
     used, plain = [], Quadrature.for_differences
-    monkeypatch.setattr(Quadrature, "for_differences", lambda self, *own: used.append(self.fewer) or plain(self, *own))
+    monkeypatch.setattr(
+        Quadrature, "for_differences", lambda self, *arguments: used.append(self.fewer) or plain(self, *arguments)
+    )
     other = bigglmm.fit("y ~ x + (1 | g)", rows, **options | {"method": "quadrature"})
     np.testing.assert_allclose([*other.bse, *other.variance.se], [*fit.bse, *fit.variance.se], rtol=2e-3)
     assert used[0] < fit._solution.estimation.n_nodes
 
 
-def test_on_a_cluster(tmp_path, monkeypatch):
+def test_a_cluster_gives_the_same_fit(tmp_path, monkeypatch):
     whole, rows = fitted("binomial")
     for j in range(3):
         rows[j::3].to_parquet(tmp_path / f"{j}.parquet")
@@ -141,12 +151,14 @@ def test_on_a_cluster(tmp_path, monkeypatch):
         assert_same(fitted("binomial", rows=tmp_path, client=client, control={"collapse": False})[0], whole, 1e-5)
 
 
+@may_warn(EstimatorBiased)
 def test_a_biased_fit_names_it_and_is_refined_by_it(tmp_path):
     rng, g = np.random.default_rng(0), np.arange(800) // 2
     rows = pd.DataFrame({"g": g, "x": rng.normal(size=800)})
     rows["y"] = rng.logistic(size=800) < rows.x + 2 * rng.normal(size=400)[g]
     fits = [
-        bigglmm.fit("y ~ x + (1 | g)", rows, family="binomial", method=own) for own in ("pql", "laplace", "quadrature")
+        bigglmm.fit("y ~ x + (1 | g)", rows, family="binomial", method=method)
+        for method in ("pql", "laplace", "quadrature")
     ]
     assert all(noted(fit, "biased", 'method="quadrature"') for fit in fits[:2]) and not noted(fits[2], "biased")
     assert_same(fits[0].refine("quadrature"), fits[2], 1e-4)
@@ -171,7 +183,7 @@ def test_a_biased_fit_names_it_and_is_refined_by_it(tmp_path):
         ("(1 | g)", {"control": {"nodes": 0}}, ["nodes"]),
     ],
 )
-def test_refusals(term, options, words):
+def test_models_that_quadrature_cannot_fit_are_refused(term, options, words):
     with refused(*words):
         fitted("poisson", term=term, **options)
     report = bigglmm.check(

@@ -51,8 +51,10 @@ class Cluster(ExitStack):
         wait_for(lambda: listening(port))
 
     def add_worker(self, **options):
-        own = ["--nthreads", 1, "--no-nanny", "--memory-limit", "3GB", "--local-directory", self._folder]
-        return self.enter_context(process(BIN / "dask", "worker", self.address, *own, *QUIET, *self._flags, **options))
+        worker_flags = ["--nthreads", 1, "--no-nanny", "--memory-limit", "3GB", "--local-directory", self._folder]
+        return self.enter_context(
+            process(BIN / "dask", "worker", self.address, *worker_flags, *QUIET, *self._flags, **options)
+        )
 
 
 @pytest.fixture

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from bigglmm.runtime.progress import Progress
 from distributed import Client
 
 import bigglmm
 from bigglmm import Control
-from bigglmm.runtime.progress import Progress
 from tests.conftest import ROOT
 from tests.helpers import assert_same, command, fit_car, flags, refused, study
 from tests.runtime.conftest import BIN, Cluster, free_port, listening, process, wait_for
@@ -23,7 +23,8 @@ def identical(a, b):
     return a.params.equals(b.params) and a.bse.equals(b.bse) and a.variance.equals(b.variance)
 
 
-def test_row27_any_number_of_workers_gives_the_same_bits(cluster, studies):
+@pytest.mark.slow
+def test_any_number_of_workers_gives_the_same_bits(cluster, studies):
     options = studies["daily"] | {"method": "laplace"}
     local, rows = bigglmm.fit(**options), study()
     assert identical(local, bigglmm.fit(**options, control=Control(threads=1)))
@@ -45,7 +46,7 @@ def test_row27_any_number_of_workers_gives_the_same_bits(cluster, studies):
             fit_car(rows.assign(y=-1), client=client)
 
 
-def test_row28_a_worker_dies_in_a_pass(cluster, studies):
+def test_a_fit_survives_a_worker_that_dies_in_a_pass(cluster, studies):
     workers, local = [cluster.add_worker(), cluster.add_worker()], bigglmm.fit(**studies["daily"])
 
     class Killer(Progress):
@@ -73,7 +74,7 @@ def test_another_version_and_an_absent_scheduler_are_named(cluster, tmp_path):
         fit_car(study(), client=address)
 
 
-def test_tls(tmp_path, studies):
+def test_a_cluster_with_tls_serves_a_fit(tmp_path, studies):
     key, cert = tmp_path / "key.pem", tmp_path / "cert.pem"
     making = [
         "openssl",

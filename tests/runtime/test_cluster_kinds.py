@@ -8,11 +8,12 @@ import time
 from contextlib import suppress
 
 import dask.dataframe as dd
-import fsspec
+import pytest
 from distributed import Client, LocalCluster
 
 import bigglmm
-from bigglmm import BigGLMMError
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import may_warn, refused
 from tests.runtime.jobs import fit, pipeline, study
 from tests.servers import local_cluster, wait_for
 
@@ -36,6 +37,7 @@ def test_a_persisted_dask_frame_takes_a_checkpoint(tmp_path):
         assert fit(client.persist(dd.from_pandas(study(), 3)), checkpoint=tmp_path / "state").nobs == 600
 
 
+@may_warn(Overdispersion)
 def test_a_shuffled_dask_frame_is_not_made_again_for_each_partition(tmp_path):
     def part(j):
         (tmp_path / os.urandom(8).hex()).touch()
@@ -51,24 +53,24 @@ def test_a_second_cluster_in_one_process_can_spill():
             assert fit(study(), memory_limit="123MB").nobs == 600
 
 
-def test_a_current_client_that_is_asynchronous_gives_no_stray_error():
+def test_a_current_client_that_is_asynchronous_is_passed_over():
     async def cell():
-        own = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "processes": False}
-        own |= {"worker_dashboard_address": "127.0.0.1:0", "n_workers": 1, "asynchronous": True}
-        async with LocalCluster(**own) as cluster, Client(cluster, asynchronous=True):
-            with suppress(BigGLMMError):
-                fit(study())
+        settings = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "processes": False}
+        settings |= {"worker_dashboard_address": "127.0.0.1:0", "n_workers": 1, "asynchronous": True}
+        async with LocalCluster(**settings) as cluster, Client(cluster, asynchronous=True):
+            assert fit(study()).nobs == 600
 
     asyncio.run(cell())
 
 
-def test_predictions_that_stay_on_the_workers_are_not_a_success():
+@pytest.mark.slow
+def test_predictions_that_stay_on_the_workers_are_refused():
     model = fit(study())
-    with local_cluster(processes=True), suppress(BigGLMMError):
+    with local_cluster(processes=True), refused("memory://unshared"):
         model.predict(study(), out="memory://unshared")  # each process has its own
-        assert fsspec.filesystem("memory").glob("/unshared/*.parquet")
 
 
+@pytest.mark.slow
 def test_a_failed_job_keeps_secrets_out_of_the_workers_log(tmp_path):
     study().assign(y=-1).to_parquet(tmp_path / "rows.parquet")
     job = pipeline(tmp_path / "out", {"path": str(tmp_path / "rows.parquet"), "storage_options": {"key": "dummy-hush"}})

@@ -10,17 +10,20 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import threadpoolctl
-
-import bigglmm
-from bigglmm import Control, Source
 from bigglmm.io.files import retries
 from bigglmm.runtime import memory, spill
 from bigglmm.runtime.progress import Progress
+
+import bigglmm
+from bigglmm import Control, Source
+from bigglmm.findings.convergence import NotConverged
+from bigglmm.findings.inference import Overdispersion
 from tests.conftest import ROOT
-from tests.helpers import assert_same, command, fit_car, flags, noted, refused, study
+from tests.helpers import assert_same, command, fit_car, flags, may_warn, noted, refused, study
 from tests.runtime.conftest import BIN, free_port, listening, process, wait_for
 
 
+@pytest.mark.slow
 def test_rows_beyond_the_limit_are_spilled_or_read_again(studies, monkeypatch, tmp_path):
     plain, written, write = bigglmm.fit(**studies["daily"]), [], spill.SpillFile.write
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
@@ -37,6 +40,7 @@ def test_rows_beyond_the_limit_are_spilled_or_read_again(studies, monkeypatch, t
     assert again.params.equals(plain.params) and noted(again, "No space", "read again")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sent", "method"), [(signal.SIGKILL, "pql"), (signal.SIGINT, "laplace")])
 def test_an_interrupted_fit_resumes(sent, method, studies, tmp_path):
     options = studies["daily"] | {"method": method, "blocks": "support"}
@@ -53,6 +57,7 @@ def test_an_interrupted_fit_resumes(sent, method, studies, tmp_path):
         bigglmm.fit(**options | {"data": pd.read_parquet(options["data"])}, checkpoint=tmp_path / "state")
 
 
+@may_warn(NotConverged, Overdispersion)
 def test_a_checkpoint_knows_a_frames_values(tmp_path):
     rows = study()
     assert not fit_car(rows, checkpoint=tmp_path / "state", control=Control(max_iter=1)).converged
@@ -61,7 +66,8 @@ def test_a_checkpoint_knows_a_frames_values(tmp_path):
         fit_car(rows.assign(x=rows["x"].mask(rows.index == 599, 5)), checkpoint=tmp_path / "state")
 
 
-def test_row29_one_thread_budget_restored_afterwards():
+@may_warn(Overdispersion)
+def test_a_fit_keeps_to_one_thread_budget_and_restores_it():
     def counts():
         return [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"] + [
             pa.cpu_count()
@@ -77,7 +83,8 @@ def test_row29_one_thread_budget_restored_afterwards():
     assert during == {1} and counts() == before
 
 
-def test_row30_cold_processes_at_once_with_or_without_a_cache(tmp_path):
+@pytest.mark.slow
+def test_cold_processes_run_at_once_with_and_without_a_cache(tmp_path):
     shutil.copytree(ROOT / "bigglmm", tmp_path / "bigglmm", ignore=shutil.ignore_patterns("__pycache__"))
     for folder in [path for path in (tmp_path / "bigglmm").rglob("") if path.is_dir()]:
         (folder / "__pycache__").touch()  # a file in its place stops even root from writing there
@@ -102,6 +109,7 @@ def s3():
         yield system, options
 
 
+@pytest.mark.slow
 def test_rows_graphs_and_outputs_in_an_object_store(s3, studies, monkeypatch):
     (system, options), local = s3, bigglmm.fit(**studies["nsw"])
     system.put(os.path.dirname(studies["nsw"]["data"]), "bucket/study", recursive=True)

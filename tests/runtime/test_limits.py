@@ -11,11 +11,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from bigglmm.runtime import memory
 
 import bigglmm
 from bigglmm import BigGLMMError
-from bigglmm.runtime import memory
-from tests.helpers import refused
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import may_warn, refused
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -56,15 +57,18 @@ def patients(count, rows_each, as_text):
     return {"y": y, "x": x, "id": [f"patient-{one:012}" for one in g.tolist()] if as_text else g}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_text", [False, True], ids=["numbers", "text"])
 def test_many_groups_are_refused_within_the_memory_limit(as_text, tmp_path):
     assert outcome("y ~ x + (1 | id)", patients(425_000, 3, as_text), tmp_path, method="laplace")
 
 
+@pytest.mark.slow
 def test_too_many_text_ids_are_refused_before_the_memory_limit_is_passed(tmp_path):
     assert "levels or more" in outcome("y ~ x + (1 | id)", patients(2_000_000, 1, True), tmp_path)
 
 
+@pytest.mark.slow
 def test_long_ids_are_refused_within_one_row_group(tmp_path):
     columns = {"y": np.arange(10**6) % 3, "id": [f"{number:064x}" for number in range(10**6)]}
     assert "levels or more" in outcome("y ~ (1 | id)", columns, tmp_path)
@@ -80,6 +84,7 @@ def test_a_large_field_is_refused_within_the_memory_limit(tmp_path):
     assert "27,000 sites" in outcome("y ~ exponential(e, n)", field(27_000), tmp_path, method="laplace")
 
 
+@pytest.mark.slow
 def test_what_the_process_already_holds_counts(tmp_path):
     arguments = "y ~ x + (1 | id)", patients(120_000, 3, False), tmp_path, 650
     assert outcome(*arguments, method="laplace") is None
@@ -115,6 +120,7 @@ def generated(kind, scale, rng):
 KINDS = ["text ids", "quadrature", "the default", "crossed", "exact field", "field by neighbours"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_generated_models_are_refused_early_or_stay_within_their_limits(kind, tmp_path):
     """One is a little under the size that the limit allows, and one well above it."""
@@ -128,6 +134,7 @@ def test_generated_models_are_refused_early_or_stay_within_their_limits(kind, tm
     assert outcome(formula, columns, tmp_path, 550, **options) is not None
 
 
+@may_warn(Overdispersion)
 def test_a_frame_of_predictions_beyond_the_limit_is_refused(monkeypatch, tmp_path):
     fit = bigglmm.fit("y ~ x", pd.DataFrame(patients(100, 3, False)), family="poisson", method="pql")
     rows = pa.table({"x": np.zeros(2_000_000)})

@@ -10,10 +10,10 @@ import pyarrow.csv
 import pyarrow.dataset
 import pyarrow.parquet as pq
 import pytest
-
-import bigglmm
 from bigglmm.cli import main
 from bigglmm.pipeline.status import read_status
+
+import bigglmm
 from tests.helpers import linear, refused
 from tests.runtime.jobs import fit, pipeline, study
 from tests.servers import moto, website
@@ -233,11 +233,11 @@ def test_a_pipeline_knows_what_in_its_folder_is_not_its_own(tmp_path):
     rows, out = str(tmp_path / "0.parquet"), tmp_path / "out"
     job = pipeline(out, {"path": rows}, report=False, refine="laplace", predict={"data": rows})
     bigglmm.run(job)
-    own = pd.read_parquet(out / "a" / "predictions")
+    predictions = pd.read_parquet(out / "a" / "predictions")
     fit(study(1)).predict(rows, out=out / "a" / "predictions")
     (abandoned := out / "_checkpoints" / f"a-{'0' * 16}.npz").touch()
     assert [step["state"] for step in bigglmm.run(job).steps] == ["skipped", "skipped", "run"]
-    pd.testing.assert_frame_equal(pd.read_parquet(out / "a" / "predictions"), own)
+    pd.testing.assert_frame_equal(pd.read_parquet(out / "a" / "predictions"), predictions)
     assert not abandoned.exists() and not read_status(out)["message"]
     with pytest.warns(bigglmm.BigGLMMWarning, match="a/laplace, a/predictions"):
         bigglmm.run(pipeline(out, {"path": str(tmp_path / "1.parquet")}, report=False))

@@ -15,12 +15,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import threadpoolctl
+from bigglmm.linalg import ordering
+from bigglmm.runtime.threads import limit_threads
 from scipy import sparse
 
 import bigglmm
 from bigglmm import BigGLMMWarning
-from bigglmm.linalg import ordering
-from bigglmm.runtime.threads import limit_threads
 from tests.helpers import grouped, linear
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -31,6 +31,7 @@ def catches(pid, number):
     return int(mask, 16) >> (number - 1) & 1
 
 
+@pytest.mark.slow
 @on_linux
 def test_ordering_the_sites_takes_over_no_signal(tmp_path):
     """METIS takes over SIGABRT and SIGTERM while it runs, and a stop at that time would crash the command."""

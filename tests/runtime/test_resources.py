@@ -11,12 +11,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-
-import bigglmm
 from bigglmm.design import encoding, reading
 from bigglmm.io.rows import decoding
 from bigglmm.results.prediction import combinations, predictor
 from bigglmm.runtime import control_groups, memory, spill, threads
+
+import bigglmm
 from tests.helpers import assert_same, linear, refused
 from tests.runtime.jobs import study
 from tests.servers import local_cluster
@@ -28,6 +28,7 @@ def peak_of(code, folder):
     return int(subprocess.check_output([sys.executable, "-c", code], cwd=folder)) * 1024 / 1e6
 
 
+@pytest.mark.slow
 def test_the_memory_limit_holds_with_forty_covariates(tmp_path):
     rng = np.random.default_rng(0)
     rows = pa.table({f"x{j}": rng.random(2**20) for j in range(41)})
@@ -36,6 +37,7 @@ def test_the_memory_limit_holds_with_forty_covariates(tmp_path):
     assert peak_of(f"bigglmm.fit({formula!r}, 'rows.parquet', family='gaussian', memory_limit='650MB')", tmp_path) < 650
 
 
+@pytest.mark.slow
 def test_rows_make_room_for_a_large_models_matrices(tmp_path):
     rng, n = np.random.default_rng(0), 1_200_000
     rows = {f"x{j}": rng.normal(size=n) for j in range(20)} | {"f": rng.integers(0, 30, n)}
@@ -49,15 +51,17 @@ def test_rows_make_room_for_a_large_models_matrices(tmp_path):
     assert peak_of(code, tmp_path) < 1000 * float(enough)
 
 
+@pytest.mark.slow
 def test_a_full_disk_under_the_kernels_cache_does_not_stop_a_fit(tmp_path):
     study().to_csv(tmp_path / "rows.csv", index=False)
     code = "import bigglmm, resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)); "
     code += "bigglmm.fit('y ~ x', 'rows.csv', family='gaussian')"
-    own = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
-    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=own, capture_output=True, text=True)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-300:]
 
 
+@pytest.mark.slow
 def test_a_limit_too_small_is_refused_with_one_that_holds(tmp_path):
     study().to_parquet(tmp_path / "rows.parquet")
     with refused("200 MB", "least", "500 MB"):
@@ -77,6 +81,7 @@ def wide(tmp_path):
     return tmp_path / "rows.parquet"
 
 
+@pytest.mark.slow
 def test_a_task_that_works_in_parts_gives_the_same_fit(wide, monkeypatch):
     whole = linear(WIDE, wide)
     with monkeypatch.context() as patch:
@@ -88,7 +93,9 @@ def test_a_task_that_works_in_parts_gives_the_same_fit(wide, monkeypatch):
         monkeypatch.setattr(module, "batch_rows", lambda width, rows=rows: rows)
     plain, bands = linear(WIDE, wide), []
     monkeypatch.setattr(memory, "task_workspace", lambda: 10**6)
-    monkeypatch.setattr(decoding, "_joined", lambda own, join=decoding._joined: bands.append(len(own)) or join(own))
+    monkeypatch.setattr(
+        decoding, "_joined", lambda arrays, join=decoding._joined: bands.append(len(arrays)) or join(arrays)
+    )
     assert_same(banded := linear(WIDE, wide), whole)
     assert min(bands) > 3 and banded.params.equals(plain.params)
     pd.testing.assert_frame_equal(whole.predict(wide, keep="note"), expected, rtol=1e-10)
@@ -103,6 +110,7 @@ def test_a_task_that_works_in_parts_gives_the_same_fit(wide, monkeypatch):
     assert linear(WIDE, wide, memory_limit="1GB").params.equals(plain.params)
 
 
+@pytest.mark.slow
 def test_the_limit_holds_where_the_long_text_is_all_together(tmp_path):
     notes = pa.array(["s"] * 500_000 + [f"{j}{'a' * 8000}" for j in range(30_000)])
     pq.write_table(pa.table({"y": np.arange(len(notes)) % 7, "note": notes}), tmp_path / "rows.parquet")
@@ -157,6 +165,7 @@ def test_a_size_in_a_message_can_be_given_as_a_limit(size, text):
     assert memory.parse_limit(text) == pytest.approx(size, rel=0.005)
 
 
+@pytest.mark.slow
 def test_the_helper_compiles_only_what_a_fit_uses():
     """Its made-up arguments must have the types of a fit's, or its work is wasted."""
     code = """
@@ -165,8 +174,8 @@ from bigglmm.cli import warming
 from tests.helpers import fit_car, study
 
 def compiled():
-    kernels = [own for own in gc.get_objects() if isinstance(own, numba.core.dispatcher.Dispatcher)]
-    return {(own.py_func.__name__, str(types)) for own in kernels for types in own.signatures}
+    kernels = [loop for loop in gc.get_objects() if isinstance(loop, numba.core.dispatcher.Dispatcher)]
+    return {(loop.py_func.__name__, str(types)) for loop in kernels for types in loop.signatures}
 
 fit_car(study(), method="laplace")
 used = compiled()

@@ -5,10 +5,10 @@ import ssl
 import urllib.error
 
 import pytest
+from bigglmm.io.files import retries, store
 from botocore.exceptions import ClientError, EndpointConnectionError, NoCredentialsError
 from s3fs.errors import translate_boto_error
 
-from bigglmm.io.files import retries, store
 from tests.helpers import refused
 from tests.servers import website
 

@@ -10,8 +10,9 @@ from scipy.spatial.distance import cdist
 
 import bigglmm
 from bigglmm import BigGLMMWarning, Control
+from bigglmm.findings.estimators import EstimatorBiased, ExpansionBiased
 from tests import dense
-from tests.helpers import noted, refused
+from tests.helpers import may_warn, noted, refused
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(80)
 INVERSE = {"logit": special.expit, "probit": special.ndtr}
@@ -58,13 +59,16 @@ def check_methods(rows, terms, link, runs):
         assert "moved" in str(fit.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["logit", "probit"])
-def test_binary_pairs(link):
+@may_warn(EstimatorBiased)
+def test_binary_pairs_get_the_exact_estimates(link):
     check_methods(pairs(link), "1", link, [("sml", 0, 20), ("mcemg", 1, 0.02), *[("saem", 2, 8)] * (link == "probit")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["logit", "probit"])
-def test_bacteria(link, shared):
+def test_the_bacteria_data_get_the_exact_estimates(link, shared):
     runs = [*itertools.product(("sml", "mcemg"), (0, 1), (None, 15)), *[("saem", 0, 0.02)] * (link == "probit")]
     check_methods(pd.read_csv(shared / "bacteria" / "rows.csv"), "trt + late", link, runs)
 
@@ -95,7 +99,7 @@ def fit_few(link="logit", fixed=None, **options):
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
 @pytest.mark.parametrize(("sampler", "link"), [("laplace", "logit"), ("zhang", "logit"), ("gibbs", "probit")])
-def test_each_samplers_moments(sampler, link, seed):
+def test_each_sampler_has_the_exact_moments(sampler, link, seed):
     fit, (b, prior) = fit_few(link), field_grid(0.8, 0.6, 21)
     weights = field_weights(fit.params.iloc[0], b, prior, link)
     mean, order = weights @ b / weights.sum(), np.argsort(FEW["x"].to_numpy())
@@ -105,6 +109,8 @@ def test_each_samplers_moments(sampler, link, seed):
     assert (np.abs(table["sd"] / sd - 1) < 4 / np.sqrt(table["ess"])).all()
 
 
+@pytest.mark.slow
+@may_warn(ExpansionBiased)
 def test_second_order_beats_first_for_likelihood_and_prediction():
     new, (b, prior), errors = pd.DataFrame({"x": [0.1, 0], "y": [0.1, 0]}), field_grid(0.8, 0.6, 21), {}
     H = cdist(FEW[["x", "y"]], FEW[["x", "y"]])
@@ -129,8 +135,9 @@ def test_second_order_beats_first_for_likelihood_and_prediction():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reml", [False, True])
-def test_saem_on_a_field(reml):
+def test_saem_converges_on_a_field(reml):
     betas = np.linspace(-7, 7, 57)
 
     def curve(sigma2, betas):
@@ -168,6 +175,7 @@ def test_bad_mixing_is_not_reported_as_converged():
         fit.refine("saem")
 
 
+@pytest.mark.slow
 def test_one_seed_one_result_and_draws_for_arviz():
     import arviz
 

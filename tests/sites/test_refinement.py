@@ -3,13 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+from bigglmm.estimators.sites import reduction
 from scipy import optimize, stats
 
 import bigglmm
 from bigglmm import BigGLMMWarning, Control
-from bigglmm.estimators.sites import reduction
+from bigglmm.findings.estimators import SummarisedBySite
+from bigglmm.findings.inference import Overdispersion
 from tests import dense
-from tests.helpers import fit_car, lattice, noted, refused, study
+from tests.helpers import fit_car, lattice, may_warn, noted, refused, study
 
 ROWS = study()
 
@@ -81,6 +83,7 @@ def test_the_transformation_estimate_is_gaussian_maximum_likelihood():
         ("y ~ x + g + level + offset(log(pop)) + bym2(area)", {"family": "poisson", "graph": lattice()}),
     ],
 )
+@may_warn(Overdispersion, SummarisedBySite)
 def test_summaries_by_site_lose_next_to_nothing(formula, options, monkeypatch):
     rows = study(6000)
     full, start = bigglmm.fit(formula, rows, method="laplace", **options), bigglmm.fit(formula, rows, **options)
@@ -110,6 +113,7 @@ def test_other_terms_and_families_can_be_refined(formula, tmp_path):
     np.testing.assert_allclose(exact.predict(ROWS), second.predict(ROWS), rtol=0.1)
 
 
+@may_warn(SummarisedBySite)
 def test_summaries_hold_a_size_at_laplaces_estimate_whatever_the_first_fit(monkeypatch):
     options = {"family": "negative_binomial", "graph": lattice()}
     first, laplace = (
@@ -123,6 +127,7 @@ def test_summaries_hold_a_size_at_laplaces_estimate_whatever_the_first_fit(monke
 
 
 @pytest.mark.parametrize("parameter", ["Intercept", "x", "sigma2"])
+@may_warn(Overdispersion)
 def test_profile_limits_against_a_dense_profile(parameter):
     rows = ROWS[:200].assign(x=ROWS["x"] + 3)
     fit = bigglmm.fit("y ~ x + (1 | h)", rows, family="poisson", method="laplace")
@@ -156,6 +161,7 @@ def test_profiles_of_slopes_and_of_a_size():
 @pytest.mark.parametrize(
     ("first", "reml", "by"), [("pql", False, "laplace"), ("pql", True, "laplace"), ("sml", False, "quadrature")]
 )
+@may_warn(Overdispersion)
 def test_a_profile_gets_its_likelihood_by_itself(first, reml, by, parameter):
     formula, rows = "y ~ x + (1 | h)", ROWS[:200]
     found = bigglmm.fit(formula, rows, family="poisson", method=first, reml=reml).profile(parameter)
@@ -168,6 +174,7 @@ def test_a_quasi_family_has_no_profile():
         bigglmm.fit("y ~ x", ROWS, family="quasipoisson").profile("x")
 
 
+@may_warn(Overdispersion)
 def test_the_bootstrap_finds_the_known_bias_of_a_variance():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(
@@ -212,7 +219,8 @@ def test_cross_validation_is_near_a_refit_without_the_site(family):
     np.testing.assert_allclose(found[["brier", "spherical", "logarithmic"]], expected, rtol=1e-3)
 
 
-def test_row23_points_that_coincide_are_one_site():
+@may_warn(Overdispersion)
+def test_points_that_coincide_are_one_site():
     rows = ROWS.assign(east=ROWS["east"] + 1e-12 * (ROWS.index % 3 == 0))
     fit, plain = (bigglmm.fit("y ~ matern(east, north, nu=2.5)", data, family="poisson") for data in (rows, ROWS))
     assert len(fit.ranef()) == 25
@@ -220,7 +228,8 @@ def test_row23_points_that_coincide_are_one_site():
     np.testing.assert_allclose(fit.predict(rows.assign(east=rows["east"] + 1e-7)), plain.predict(ROWS), rtol=1e-4)
 
 
-def test_row24_longitudes_wrap_and_far_points_warn():
+@may_warn(Overdispersion)
+def test_longitudes_wrap_and_far_points_warn():
     formula, degrees = (
         "y ~ exponential(east, north, lonlat=True)",
         ROWS.assign(east=ROWS["east"] / 10, north=ROWS["north"] / 10),

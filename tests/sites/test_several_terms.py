@@ -3,16 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
-
-import bigglmm
-from bigglmm import fit
 from bigglmm.api.result import fitted
 from bigglmm.estimators.sites import reduction
 from bigglmm.estimators.sites.mode import find_mode
 from bigglmm.fitting.reopening import reopen
 from bigglmm.system.solution import coef_in_layout
-from tests.helpers import lattice, refused, study
+from scipy.special import expit
+
+import bigglmm
+from bigglmm import fit
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import lattice, may_warn, refused, study
 
 NESTED = "y ~ 1 + (1 | hospital/patient)"
 ROWS = study(300)
@@ -50,6 +52,8 @@ def variance(fit, term, parameter="sigma2"):
     return table[(table["term"] == term) & (table["parameter"] == parameter)].iloc[0]
 
 
+@pytest.mark.slow
+@may_warn(EstimatorBiased)
 def test_a_refinement_does_not_depend_on_the_order_of_the_terms():
     """The patients' variance is 2.25. With the patients written first, the same model gives 1.77."""
     rows = readmissions(0, hospitals=10, patients=40, visits=3, patient_sd=1.5)
@@ -73,6 +77,7 @@ def test_a_refinement_does_not_depend_on_the_order_of_the_terms():
         ("bym2(area) + icar(area):rw1(t)", False),
     ],
 )
+@may_warn(Overdispersion)
 def test_the_terms_together_have_the_laplace_likelihood_of_the_engine(terms, reml):
     graph = lattice() if "area" in terms else None
     solution, origin = fitted(fit(f"y ~ x + {terms}", ROWS, family="poisson", graph=graph, method="laplace", reml=reml))
@@ -84,7 +89,9 @@ def test_the_terms_together_have_the_laplace_likelihood_of_the_engine(terms, rem
     np.testing.assert_allclose(normal.effects, solution.coef[: solution.model.n_sparse], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sml", "mcemg"])
+@may_warn(Overdispersion)
 def test_crossed_terms_with_many_events_end_near_laplace_and_not_at_their_start(method):
     formula, options = "y ~ x + (1 | h) + (1 | t)", {"family": "poisson"}
     laplace = fit(formula, ROWS, method="laplace", **options)
@@ -96,6 +103,7 @@ def test_crossed_terms_with_many_events_end_near_laplace_and_not_at_their_start(
 
 
 @pytest.mark.parametrize("method", ["sml", "mcemg"])
+@may_warn(Overdispersion)
 def test_a_term_without_variance_stays_at_zero(method):
     rows = ROWS.assign(y=ROWS["y"] // 3)
     rows = pd.concat([rows.assign(copy=copy) for copy in range(3)])  # so that the copies cannot differ
@@ -105,6 +113,7 @@ def test_a_term_without_variance_stays_at_zero(method):
     assert found.variance["estimate"][0] == pytest.approx(alone.variance["estimate"][0], rel=0.02)
 
 
+@may_warn(Overdispersion)
 def test_what_cannot_take_the_terms_together_refuses(monkeypatch):
     first = fit("y ~ x + (1 | h) + (1 | t)", ROWS, family="poisson", method="pql")
     with refused("la2b", "one random term", "sml"):

@@ -6,10 +6,10 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from bigglmm.cli import main
 
 import bigglmm
 from bigglmm import BigGLMMError, Source
-from bigglmm.cli import main
 from tests.helpers import linear, refused
 from tests.sources.sites import as_csv, python, study, upload, website
 
@@ -30,6 +30,7 @@ def test_a_pickled_fit_holds_no_storage_options():
     assert b"dummy-token" not in pickle.dumps(fit)
 
 
+@pytest.mark.slow
 def test_the_command_does_not_show_the_signature_of_a_map(tmp_path):
     study().to_parquet(tmp_path / "rows.parquet")
     with website({}) as site:

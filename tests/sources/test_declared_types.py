@@ -51,6 +51,7 @@ def test_a_stream_that_was_read_in_part_is_not_fitted_in_part():
         linear("y ~ x", stream)
 
 
+@pytest.mark.slow
 def test_pandas_periods_in_parquet_are_not_plain_numbers(tmp_path):
     rows = study().assign(month=pd.period_range("2015-01", periods=60, freq="M"))
     rows.to_parquet(tmp_path / "rows.parquet")

@@ -6,11 +6,12 @@ import zipfile
 from urllib.parse import quote
 
 import pytest
+from bigglmm.io.files import retries
 
 import bigglmm
 from bigglmm import Source
-from bigglmm.io.files import retries
-from tests.helpers import linear, noted, refused
+from bigglmm.findings.files import UnreadFiles
+from tests.helpers import linear, may_warn, noted, refused
 from tests.sources.sites import Site, as_csv, files_in, pipeline, study, upload, website
 
 
@@ -141,6 +142,7 @@ def test_a_file_that_would_lose_or_repeat_rows_is_refused(name, cause, tmp_path)
     assert linear("y ~ x", f"{tmp_path}/*.csv").nobs == 60
 
 
+@may_warn(UnreadFiles)
 def test_a_csv_beside_parquet_is_refused_if_it_may_hold_further_rows(tmp_path):
     study().to_parquet(tmp_path / "2019.parquet")
     study().to_csv(tmp_path / "2019.csv")

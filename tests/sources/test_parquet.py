@@ -12,7 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import bigglmm
-from tests.helpers import linear, noise, noted, refused
+from bigglmm.findings.columns import DroppedRows
+from tests.helpers import linear, may_warn, noise, noted, refused
 from tests.servers import moto
 
 
@@ -71,6 +72,7 @@ def test_an_empty_part_is_passed_over(tmp_path):
     assert noted(fit := linear("y ~ 1", tmp_path), "part-0.parquet") and fit.nobs == 50
 
 
+@may_warn(DroppedRows)
 def test_a_delta_table_keeps_its_schema(tmp_path):
     from deltalake import write_deltalake
 
@@ -98,6 +100,7 @@ def deletion_vector(rows):
     return {"storageType": "i", "pathOrInlineDv": text, "sizeInBytes": len(data), "cardinality": len(rows)}
 
 
+@pytest.mark.slow
 def test_rows_under_a_deletion_vector_are_gone(tmp_path, monkeypatch):
     from deltalake import WriterProperties, write_deltalake
 

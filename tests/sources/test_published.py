@@ -8,11 +8,13 @@ import pyarrow as pa
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from bigglmm.io.rows import dialect, sampling, screening
 
 import bigglmm
 from bigglmm import Source
-from bigglmm.io.rows import dialect, sampling, screening
-from tests.helpers import assert_same, linear, noted, refused
+from bigglmm.findings.files import TotalsSetAside
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import assert_same, linear, may_warn, noted, refused
 
 
 def visits():
@@ -27,6 +29,7 @@ def assert_fits_as_the_table(path, formula, rows):
     assert result.nobs == len(rows) and result.params.to_dict() == pytest.approx(right.params.to_dict(), rel=1e-5)
 
 
+@may_warn(Overdispersion)
 def test_notes_below_the_table_are_passed_over(tmp_path):
     path, rows = tmp_path / "export.txt", visits()
     path.write_text(rows.to_csv(sep="\t", index=False) + '"---"\n"Table: visits by year"\n"Drawn on a Monday"\n"---"\n')
@@ -57,6 +60,7 @@ def test_a_header_without_rows_is_refused_by_name(tmp_path):
         bigglmm.fit("cases ~ sex + income + date + offset(log(population)) + (1 | town)", str(path), family="poisson")
 
 
+@may_warn(Overdispersion)
 def test_a_header_in_capitals_gives_the_same_fit(tmp_path):
     """Oracle, SAS and Snowflake export names so. Only two columns that differ in case alone are ambiguous."""
     path, rows = tmp_path / "export.csv", visits()
@@ -157,6 +161,7 @@ def test_totals_are_set_aside_wherever_they_stand(kind, tmp_path, monkeypatch):
     assert "set aside" in assert_reads_as(path, towns())
 
 
+@may_warn(Overdispersion, TotalsSetAside)
 def test_totals_stay_for_a_user_whose_condition_names_them(tmp_path):
     with_totals("both sexes").to_csv(path := tmp_path / "a.csv", index=False)
     for where, n in (("sex == 'Both sexes'", 30), ("sex != 'Both sexes'", 60), ("sex != 'F'", 30)):
@@ -236,6 +241,7 @@ def test_totals_are_known_by_their_sums_under_any_name(label, dropped, tmp_path)
     assert "set aside" in assert_reads_as(tmp_path / "a.csv", rows)
 
 
+@may_warn(TotalsSetAside)
 def test_a_condition_decides_only_for_the_column_in_which_it_names_a_total(tmp_path):
     with_margin(with_margin(cantons(), "sex", "Total"), "area", "Total").to_csv(path := tmp_path / "a.csv", index=False)
     conditions = {"area != 'Total'": 36, "sex == 'Total'": 18, "sex == 'Total' and area in ('Total', 'x')": 3}
@@ -256,6 +262,7 @@ def with_subtotals(form, last):
     ("form", "last"),
     [("{} Ergebnis", "Gesamtergebnis"), ("{} Result", "Grand Total"), ("Jumlah {}", "Semua"), ("All of it", "Total")],
 )
+@may_warn(TotalsSetAside)
 def test_subtotals_are_set_aside_in_any_language(form, last, tmp_path):
     (path := tmp_path / "a.csv").write_text(with_subtotals(form.replace("{}", "{0}") + ",,,{1},{2}\n", last))
     assert_reads_as(path, cantons())

@@ -4,16 +4,17 @@ import threading
 import tomllib
 
 import pytest
-
-import bigglmm
 from bigglmm.io.files import retries
 from bigglmm.io.rows import remote
+
+import bigglmm
 from tests.conftest import ROOT
 from tests.helpers import assert_same, linear, refused
 from tests.servers import scripted
 from tests.sources.sites import Site, as_csv, python, study, website
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["csv", "parquet"])
 def test_a_whole_file_in_reply_to_a_range_is_not_taken_for_that_range(kind):
     class Fickle(Site):
@@ -46,7 +47,7 @@ def test_a_slow_download_is_not_cut_off_while_it_flows(monkeypatch):
         assert linear("y ~ x", bigglmm.Source(f"{site.url}/rows.csv", storage_options=unshared)).nobs == 60
 
 
-def test_a_plain_install_reads_a_web_address_or_names_what_it_lacks():
+def test_web_addresses_need_no_extra_and_a_missing_client_is_named():
     with website({"/rows.csv": as_csv(study())}) as site:
         check = f"bigglmm.check('y ~ x', '{site.url}/rows.csv', family='gaussian')"
         said = python("-c", f"import sys; sys.modules['aiohttp'] = None; import bigglmm; print({check})").stdout

@@ -12,11 +12,12 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from bigglmm.io.rows import dialect, parquet
 
 import bigglmm
 from bigglmm import Source
-from bigglmm.io.rows import dialect, parquet
-from tests.helpers import assert_same, fit_car, lattice, noted, refused, study
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import assert_same, fit_car, lattice, may_warn, noted, refused, study
 
 ROWS = study()[["area", "t", "g", "x", "pop", "y"]]
 
@@ -40,7 +41,8 @@ def pieces(rows, count):
     return [rows.iloc[at] for at in np.array_split(np.arange(len(rows)), count)]
 
 
-def test_row01_dictionaries_are_joined_by_value(tmp_path, clean):
+@may_warn(Overdispersion)
+def test_dictionaries_are_joined_by_value(tmp_path, clean):
     first = (ROWS["g"] == "b") | ((ROWS["g"] == "a") & (ROWS["t"] < 4))
     parts = [
         ROWS[keep].assign(g=lambda r, order=order: pd.Categorical(r["g"], order))
@@ -49,6 +51,7 @@ def test_row01_dictionaries_are_joined_by_value(tmp_path, clean):
     assert_same(fit_car(write(tmp_path, parts)), clean)
 
 
+@may_warn(Overdispersion)
 def test_a_declared_order_sets_the_reference(tmp_path):
     ordered = ROWS.assign(g=pd.Categorical(ROWS["g"], ["c", "unused", "a", "b"], ordered=True))
     for data in (
@@ -59,7 +62,8 @@ def test_a_declared_order_sets_the_reference(tmp_path):
         assert list(fit_car(data).params.index) == ["Intercept", "g[T.a]", "g[T.b]", "x"]
 
 
-def test_row02_hive_keys(tmp_path):
+@may_warn(Overdispersion)
+def test_hive_keys_become_columns(tmp_path):
     keys = ["01", "1", "2A001", "a%20b%2Fc", "__HIVE_DEFAULT_PARTITION__"]
     write(tmp_path, pieces(ROWS, 5), [f"year={2020 + j % 2}/k={key}/0.parquet" for j, key in enumerate(keys)])
     fit = bigglmm.fit("y ~ k", tmp_path, family="poisson")
@@ -69,7 +73,8 @@ def test_row02_hive_keys(tmp_path):
     assert bigglmm.fit("y ~ x", Source(tmp_path, where="year == 2021 or k == '01'"), family="poisson").nobs == 360
 
 
-def test_row03_every_data_file_once_and_nothing_else(tmp_path, clean):
+@may_warn(Overdispersion)
+def test_every_data_file_is_read_once_and_nothing_else(tmp_path, clean):
     write(
         tmp_path,
         [*pieces(ROWS, 3), ROWS, ROWS, ROWS],
@@ -81,7 +86,8 @@ def test_row03_every_data_file_once_and_nothing_else(tmp_path, clean):
         assert_same(fit_car(data), clean)
 
 
-def test_row04_types_are_widened(tmp_path):
+@may_warn(Overdispersion)
+def test_types_are_widened(tmp_path):
     rows = ROWS.assign(
         x=ROWS["x"].round(0) / 2, flag=ROWS["t"] > 3, day=[datetime.date(2020, 1, 1 + t) for t in ROWS["t"]]
     )
@@ -98,7 +104,7 @@ def test_row04_types_are_widened(tmp_path):
     assert fit.params["day"] == pytest.approx(fit_car(rows, formula.replace("day", "t")).params["t"])
 
 
-def test_row04_what_cannot_be_widened_is_refused_by_name(tmp_path):
+def test_what_cannot_be_widened_is_refused_by_name(tmp_path):
     with refused("'x'", "text", "part.1.parquet"):
         fit_car(write(tmp_path, [ROWS, ROWS.astype({"x": str})]))
     with refused("'pop'", "part.1.parquet"):
@@ -108,7 +114,8 @@ def test_row04_what_cannot_be_widened_is_refused_by_name(tmp_path):
         fit_car(tmp_path)
 
 
-def test_row05_one_file_or_many(tmp_path, clean, monkeypatch):
+@may_warn(Overdispersion)
+def test_one_file_and_many_give_the_same_fit(tmp_path, clean, monkeypatch):
     assert_same(fit_car(write(tmp_path / "many", pieces(ROWS, 300))), clean)
     monkeypatch.setattr(parquet, "_LONGEST", 170)
     monkeypatch.setattr(parquet, "partition_rows", lambda total: 100)
@@ -122,7 +129,8 @@ def test_row05_one_file_or_many(tmp_path, clean, monkeypatch):
 @pytest.mark.parametrize(
     "form", ["parquet", "csv", "gzip", "zip", "polars", "lazy", "arrow", "dask", "nullable", "indexed"]
 )
-def test_row10_every_form_gives_the_same_estimates(form, tmp_path, clean, monkeypatch):
+@may_warn(Overdispersion)
+def test_every_form_gives_the_same_estimates(form, tmp_path, clean, monkeypatch):
     monkeypatch.setattr(dialect, "BLOCK", 500)
     text = ROWS.to_csv(index=False).encode()
     (tmp_path / "rows.csv").write_bytes(text)
@@ -164,7 +172,8 @@ TEXTS = {
 
 
 @pytest.mark.parametrize("style", TEXTS)
-def test_row31_text_as_people_save_it(style, tmp_path):
+@may_warn(Overdispersion)
+def test_text_is_read_however_people_save_it(style, tmp_path):
     rows = ROWS.assign(g=ROWS["g"].replace("b", "bé"), area=ROWS["area"].map("{:03}".format)).rename(
         columns={"pop": "at risk"}
     )
@@ -190,7 +199,7 @@ def column_of(tmp_path, fields, sep=",", **options):
     ]
 
 
-def test_row31_spellings_and_true_ambiguity(tmp_path):
+def test_usual_spellings_are_read_and_true_ambiguity_is_refused(tmp_path):
     assert column_of(tmp_path, ["1.234,5", "NA", "-2"], ";") == [1234.5, None, -2]
     assert column_of(tmp_path, ["\u22121.5", "1e3"]) == [-1.5, 1000]
     assert column_of(tmp_path, ['"1,234,567"', "3"]) == [1234567, 3]
@@ -209,14 +218,15 @@ def test_row31_spellings_and_true_ambiguity(tmp_path):
     assert column_of(tmp_path, ["1.234", "12"], ";", decimal=",") == [1234, 12]
 
 
-def test_row31_a_legacy_byte_far_into_the_file(tmp_path):
+@may_warn(Overdispersion)
+def test_a_legacy_byte_far_into_the_file_is_decoded(tmp_path):
     rows = pd.concat([ROWS] * 120).assign(g=lambda r: np.where(np.arange(len(r)) > 71_900, "é", r["g"]))
     rows.to_csv(tmp_path / "rows.csv", index=False, encoding="cp1252")
     assert "g[T.é]" in fit_car(tmp_path / "rows.csv").params
 
 
 @pytest.mark.parametrize("column", ["x", "pop", "y"])
-def test_row32_a_stray_word_is_refused(column, tmp_path):
+def test_a_stray_word_is_refused(column, tmp_path):
     rows = ROWS.astype({column: str})
     rows.loc[17, column] = "unknown"
     rows.to_csv(tmp_path / "rows.csv", index=False)
@@ -226,13 +236,13 @@ def test_row32_a_stray_word_is_refused(column, tmp_path):
 
 
 @pytest.mark.parametrize("words", [("no", "yes"), (False, True), ("FALSE", "TRUE")])
-def test_row32_a_yes_or_no_response(words):
+def test_a_response_of_yes_and_no_is_binary(words):
     fit = bigglmm.fit("hit ~ x", ROWS.assign(hit=[words[y > 2] for y in ROWS["y"]]), family="binomial")
     assert_same(fit, bigglmm.fit("I(y > 2) ~ x", ROWS, family="binomial"))
     assert noted(fit, str(words[1]), "success")
 
 
-def test_row28_a_changed_file_is_refused_by_name(tmp_path):
+def test_a_changed_file_is_refused_by_name(tmp_path):
     selection = Source(write(tmp_path, [ROWS])).open().select(["y"])
     write(tmp_path, [ROWS[:100]])
     with refused("part.0.parquet", "changed"):

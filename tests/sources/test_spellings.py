@@ -5,11 +5,12 @@ import csv
 import numpy as np
 import pandas as pd
 import pytest
+from bigglmm.io.rows import dialect
 
 import bigglmm
 from bigglmm import BigGLMMWarning, Source
-from bigglmm.io.rows import dialect
-from tests.helpers import assert_same, command, grouped, linear, noise, refused
+from bigglmm.findings.columns import DroppedRows
+from tests.helpers import assert_same, command, grouped, linear, may_warn, noise, refused
 from tests.servers import local_cluster
 
 
@@ -68,12 +69,15 @@ def test_mixed_units_are_refused(values, tmp_path):
     assert len(linear("y ~ C(x)", tmp_path / "rows.csv").params) == 3
 
 
+@may_warn(DroppedRows)
 def test_quotes_around_everything_say_nothing(tmp_path):
     rows = grouped().assign(c=np.resize(["north", "south", None], 200), x=lambda d: d.x.where(d.g > 0))
     rows.to_csv(tmp_path / "rows.csv", quoting=csv.QUOTE_ALL, na_rep="NA")
     assert_same(linear("y ~ x + c", tmp_path / "rows.csv"), linear("y ~ x + c", rows))
 
 
+@pytest.mark.slow
+@may_warn(DroppedRows)
 def test_namibia_beside_a_missing_country(tmp_path):
     fields = np.resize(['"NA"', '"ZA"', "NA", '"BW"'], 200)
     (path := tmp_path / "rows.csv").write_text("c,y\n" + "".join(map("{},{}\n".format, fields, noise(200))))

@@ -78,8 +78,11 @@ def members_only(request):
 
 def test_the_token_for_the_rows_is_not_sent_to_the_graphs_server():
     edges = as_csv(pd.DataFrame({"from": range(19), "to": range(1, 20)}))
-    with website({"/rows.csv": as_csv(study())}, refusal=members_only) as own, website({"/edges.csv": edges}) as public:
-        rows = Source(f"{own.url}/rows.csv", storage_options=TOKEN)
+    with (
+        website({"/rows.csv": as_csv(study())}, refusal=members_only) as private,
+        website({"/edges.csv": edges}) as public,
+    ):
+        rows = Source(f"{private.url}/rows.csv", storage_options=TOKEN)
         bigglmm.fit("y ~ leroux(g)", rows, family="poisson", graph=f"{public.url}/edges.csv")
         assert set(public.seen) == {None}
 
@@ -117,8 +120,8 @@ def test_a_refusal_is_named_without_the_secret_in_its_address():
 
 def test_the_token_for_the_rows_goes_to_no_other_server_of_a_pipeline(tmp_path):
     files = {"/rows.csv": as_csv(study()), "/edges.csv": as_csv(pd.DataFrame({"a": range(19), "b": range(1, 20)}))}
-    with website(files, refusal=members_only) as own, website(files) as public:
-        data, elsewhere = {"path": f"{own.url}/rows.csv", "storage_options": TOKEN}, f"{public.url}/rows.csv"
+    with website(files, refusal=members_only) as private, website(files) as public:
+        data, elsewhere = {"path": f"{private.url}/rows.csv", "storage_options": TOKEN}, f"{public.url}/rows.csv"
         job = pipeline(tmp_path, data, report=False, predict={"data": elsewhere}, graph=f"{public.url}/edges.csv")
         job["models"]["a"]["formula"] = "y ~ leroux(g)"
         job["models"]["b"] = {"formula": FORMULA, "family": "poisson", "report": False, "data": {"path": elsewhere}}

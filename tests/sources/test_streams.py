@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.compute
 import pyarrow.dataset
 import pytest
+from bigglmm.io.rows import streams
 
 import bigglmm
-from bigglmm.io.rows import streams
 from tests.helpers import assert_same, grouped, linear, refused
 from tests.servers import local_cluster
 

@@ -7,7 +7,7 @@ import pytest
 
 import bigglmm
 from bigglmm import BigGLMMWarning, Source
-from tests.helpers import assert_same, linear, noise, noted, refused, unremarked
+from tests.helpers import assert_same, linear, noise, noted, refused
 
 
 def test_a_time_is_an_instant_whatever_its_zone():
@@ -40,8 +40,8 @@ def test_months_packed_into_numbers_do_not_leap_at_new_year(form):
     rng, k = np.random.default_rng(0), np.repeat(range(60), 4)
     months = pd.date_range("2015-01-01", periods=60, freq="MS").strftime(form).astype(int)
     rows = pd.DataFrame({"t": months[k], "y": 0.3 * rng.normal(size=60).cumsum()[k] + 0.3 * rng.normal(size=240)})
-    fit = unremarked("y ~ ar1(t)", rows, family="gaussian")
-    assert fit is None or fit.llf == pytest.approx(-105.1479, abs=1e-3)  # dense, with a month as the step
+    fit = bigglmm.fit("y ~ ar1(t)", rows, family="gaussian")
+    assert fit.llf == pytest.approx(-105.1479, abs=1e-3)  # dense, with a month as the step
 
 
 def series(times):
@@ -49,6 +49,7 @@ def series(times):
     return pd.DataFrame({"k": k, "t": times[k], "y": np.sin(k / 4) + noise(len(k))})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", [None, "UTC", "Europe/Berlin", "+05:30"])
 @pytest.mark.parametrize(
     ("step", "name"), [("D", "a day"), ("h", "an hour"), ("15min", "15 minutes"), ("20ms", "0.02 s")]
@@ -93,7 +94,7 @@ def test_a_date_without_a_zone_meets_an_instant_on_its_own_clock():
 def test_the_spellings_of_statistical_programs(form, tmp_path):
     rows = series(pd.date_range("1999-12-20", periods=90, freq="7h"))
     rows.to_csv(tmp_path / "rows.csv", date_format=form)
-    assert_same(unremarked("y ~ t", tmp_path / "rows.csv", family="gaussian"), linear("y ~ t", rows))
+    assert_same(bigglmm.fit("y ~ t", tmp_path / "rows.csv", family="gaussian"), linear("y ~ t", rows))
 
 
 @pytest.mark.parametrize("form", ["%Y-%m", "%Ym%m", "%b-%y", "%B %Y", "%b%Y", "%m/%Y", "%d%b%Y"])

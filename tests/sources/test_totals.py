@@ -9,10 +9,10 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from bigglmm.io.rows import frames, sampling, screening
 
 import bigglmm
 from bigglmm import BigGLMMWarning, Source
-from bigglmm.io.rows import frames, sampling, screening
 from tests.helpers import assert_same, linear, refused
 from tests.servers import local_cluster
 

@@ -15,8 +15,9 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import bigglmm
-from bigglmm import BigGLMMError, BigGLMMWarning, Source
-from tests.helpers import assert_same, grouped, linear, noise, refused, unremarked
+from bigglmm import BigGLMMWarning, Source
+from bigglmm.findings.columns import DroppedRows, TwinLevels
+from tests.helpers import assert_same, grouped, linear, may_warn, noise, refused, warns_of
 
 
 def test_a_categorical_of_numbers_is_a_factor():
@@ -32,7 +33,7 @@ def test_an_ordered_factor_compares_by_its_order():
 
 @pytest.mark.parametrize("twins", [("Male", "male"), ("Cear\u00e1", "Ceara\u0301")])
 def test_levels_that_look_the_same_draw_a_warning(twins):
-    with pytest.warns(BigGLMMWarning):
+    with warns_of(TwinLevels):
         linear("y ~ c", pd.DataFrame({"c": np.resize([*twins, "other"], 120), "y": noise(120)}))
 
 
@@ -49,15 +50,12 @@ def test_an_id_of_any_type_names_a_group(kind, tmp_path):
     assert linear("y ~ (1 | g)", tmp_path / "rows.parquet").llf == pytest.approx(linear("y ~ (1 | g)", rows).llf)
 
 
-def test_a_128_bit_id_names_a_group_or_is_refused_by_name():
+def test_a_128_bit_id_names_a_group():
     import polars as pl
 
     rows = grouped().rename(columns={"g": "household"})
     wide = pl.from_pandas(rows).with_columns(pl.col("household").cast(pl.Int128))
-    try:
-        assert linear("y ~ (1 | household)", wide).llf == pytest.approx(linear("y ~ (1 | household)", rows).llf)
-    except BigGLMMError as error:
-        assert "household" in str(error)
+    assert linear("y ~ (1 | household)", wide).llf == pytest.approx(linear("y ~ (1 | household)", rows).llf)
 
 
 def test_a_duration_is_a_number():
@@ -186,13 +184,14 @@ def test_a_fit_remembers_the_order_that_it_compared_by(tmp_path):
 )
 def test_twins_are_shown(twin):
     rows = grouped().assign(g=lambda d: d.g.map(lambda g: {0: "St Marys", 1: twin}.get(g, f"a{g}")))
-    with pytest.warns(BigGLMMWarning) as caught:
+    with pytest.warns(BigGLMMWarning, match="differ only") as caught:
         assert len(linear("y ~ (1 | g)", rows).ranef()) == 20
     assert repr(twin) in str(caught[0].message) and "'St Marys'" in str(caught[0].message)
-    assert unremarked("y ~ (1 | g)", rows[rows.g != twin], family="gaussian")
+    assert bigglmm.fit("y ~ (1 | g)", rows[rows.g != twin], family="gaussian").converged
 
 
 @pytest.mark.parametrize("form", ["frame", "parquet", "csv"])
+@may_warn(DroppedRows)
 def test_the_user_names_types_and_missing_values(form, tmp_path):
     rows = grouped().assign(day=lambda d: pd.Timestamp("2020-12-25") + pd.to_timedelta(d.g, "D"))
     rows = rows.assign(x=rows.x.round(2), k=rows.g % 3)
@@ -225,4 +224,4 @@ def test_a_twin_that_a_condition_passes_over_draws_a_warning():
     rows = grouped().assign(sex=np.resize(["Male", "male", "Female"], 200))
     with pytest.warns(BigGLMMWarning, match="'Male' and 'male'"):
         linear("y ~ x", Source(rows, where="sex == 'Male'"))
-    assert unremarked("y ~ x", Source(rows, where="sex in ['Male', 'male']"), family="gaussian")
+    assert bigglmm.fit("y ~ x", Source(rows, where="sex in ['Male', 'male']"), family="gaussian").converged

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from urllib.parse import quote
 
 import pytest
+from bigglmm.io.files import retries
 
 import bigglmm
 from bigglmm import Source
-from bigglmm.io.files import retries
 from tests.helpers import refused
 from tests.runtime.jobs import fit, pipeline, study
 from tests.servers import as_csv, scripted, website
@@ -33,7 +33,7 @@ def no_waiting(monkeypatch):
     [(SIZED, {}, HALF, WHOLE), (SIZED, SIZED, HALF, WHOLE), (PACKED, PACKED, UNENDED, gzip.compress(WHOLE))],
     ids=["a length in HEAD alone", "a length", "gzip"],
 )
-def test_a_reply_that_is_cut_off_is_fetched_again_or_refused(head, headers, cut, whole):
+def test_a_reply_that_is_cut_off_is_fetched_again_and_refused_if_it_stays_so(head, headers, cut, whole):
     def answer(request):
         if request.command == "HEAD":
             return 200, head, b""
@@ -57,7 +57,7 @@ def folders(broken=None, status=404):
         if path in PARTS:
             return 200, {"Content-Type": "text/csv"}, PARTS[path]
         top = path.rstrip("/") + "/"
-        names = {"".join(own.removeprefix(top).partition("/")[:2]) for own in PARTS if own.startswith(top)}
+        names = {"".join(part.removeprefix(top).partition("/")[:2]) for part in PARTS if part.startswith(top)}
         page = "".join(f'<a href="{name}">' for name in ["?C=N;O=D", "./", "../", "/", "_gone/", *names])
         return 200 if names else 404, {"Content-Type": "text/html"}, page.encode()
 
@@ -118,6 +118,8 @@ def test_credentials_of_any_form_reach_their_server_and_no_other(form, kind):
 
     with (
         website({"/a.csv": WHOLE, "/a.zip": zipped()}, refusal=lambda request: 400 * known(request)) as other,
-        scripted(lambda request: (302 if known(request) else 401, {"Location": other.url + request.path}, b"")) as own,
+        scripted(
+            lambda request: (302 if known(request) else 401, {"Location": other.url + request.path}, b"")
+        ) as private,
     ):
-        assert fit(Source(form.format(own.url), storage_options=options)).nobs == 600
+        assert fit(Source(form.format(private.url), storage_options=options)).nobs == 600

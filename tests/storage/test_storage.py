@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-
-import bigglmm
 from bigglmm.results.storage import FORMAT_VERSION
 from bigglmm.results.tables import csv_files
-from tests.helpers import fit_car, refused, study
+
+import bigglmm
+from bigglmm.findings.inference import Overdispersion
+from bigglmm.findings.prediction import NewLevelsAtZero, SmoothExtrapolated
+from tests.helpers import fit_car, may_warn, refused, study
 
 ROWS, STORED = study(), Path(__file__).parent / "stored"
 
@@ -27,7 +29,8 @@ def test_every_format_has_stored_fits():
     assert {folder.parent.name for folder in STORED.glob("v*/*")} == {f"v{j + 1}" for j in range(FORMAT_VERSION)}
 
 
-@pytest.mark.parametrize("folder", sorted(STORED.glob("v*/*")), ids=lambda own: f"{own.parent.name}-{own.name}")
+@pytest.mark.parametrize("folder", sorted(STORED.glob("v*/*")), ids=lambda path: f"{path.parent.name}-{path.name}")
+@may_warn(SmoothExtrapolated)
 def test_a_fit_of_every_format_predicts_as_it_did(folder):
     version = int(folder.parent.name[1:])
     assert json.loads((folder / "fit.json").read_text())["format_version"] == version
@@ -39,6 +42,7 @@ def test_a_fit_of_every_format_predicts_as_it_did(folder):
 
 
 @pytest.mark.parametrize("name", ["v1/terms", "v2/hurdle", "v3/smooths"])
+@may_warn(NewLevelsAtZero, SmoothExtrapolated)
 def test_an_older_fit_saved_over_itself_is_of_the_newest_format_and_gives_the_same(name, tmp_path):
     folder, before = shutil.copytree(STORED / name, tmp_path / "fit"), bigglmm.load(STORED / name)
     before.save(folder)
@@ -47,6 +51,7 @@ def test_an_older_fit_saved_over_itself_is_of_the_newest_format_and_gives_the_sa
     pd.testing.assert_frame_equal(bigglmm.load(folder).predict(rows), before.predict(rows))
 
 
+@may_warn(Overdispersion)
 def test_a_loaded_fit_gives_the_same_figures(tmp_path):
     rows = ROWS.assign(day=np.datetime64("2020-01-06") + 7 * ROWS["t"].to_numpy(), flag=ROWS["h"] > 5)
     fit = fit_car(
@@ -71,7 +76,8 @@ def test_a_loaded_fit_gives_the_same_figures(tmp_path):
         fit.params = 0
 
 
-def test_row26_the_size_does_not_grow_with_the_rows(saved, tmp_path):
+@may_warn(Overdispersion)
+def test_the_size_does_not_grow_with_the_rows(saved, tmp_path):
     fit_car(study(200_000)).save(tmp_path / "large")
     assert (tmp_path / "large" / "arrays.npz").stat().st_size == (saved / "arrays.npz").stat().st_size
     assert (tmp_path / "large" / "fit.json").stat().st_size < 2 * (saved / "fit.json").stat().st_size
@@ -82,18 +88,21 @@ def test_row26_the_size_does_not_grow_with_the_rows(saved, tmp_path):
 @pytest.mark.parametrize(
     "damage", [lambda data: data[:-40], lambda data: data[:900] + data[900:].replace(b"1", b"2", 1), lambda data: b"[]"]
 )
+@may_warn(Overdispersion)
 def test_damage_is_refused(saved, name, damage):
     (saved / name).write_bytes(damage((saved / name).read_bytes()))
     with refused("damaged"):
         bigglmm.load(saved)
 
 
+@may_warn(Overdispersion)
 def test_a_newer_format_is_refused(saved):
     (saved / "fit.json").write_text(json.dumps({"format_version": FORMAT_VERSION + 1}))
     with refused("newer", "Upgrade"):
         bigglmm.load(saved)
 
 
+@may_warn(Overdispersion)
 def test_save_is_all_or_nothing_and_spares_other_folders(saved, monkeypatch):
 
     before, other, moves = (
@@ -116,7 +125,8 @@ def test_save_is_all_or_nothing_and_spares_other_folders(saved, monkeypatch):
     assert bigglmm.load(saved).nobs == 300
 
 
-def test_row33_users_text_stays_text(tmp_path):
+@may_warn(Overdispersion)
+def test_users_text_stays_text(tmp_path):
     rows = ROWS.assign(
         g=ROWS["g"].replace({"a": "!", "b": "=1+1", "c": "<script>x</script>"}), h=ROWS["h"].map("@{}$^$".format)
     )
@@ -129,6 +139,7 @@ def test_row33_users_text_stays_text(tmp_path):
         assert {row["level"][:2] for row in csv.DictReader(file)} == {"'@"}
 
 
+@may_warn(Overdispersion)
 def test_the_table_of_effects_has_every_level_to_the_last_bit(tmp_path, monkeypatch):
     monkeypatch.setattr(csv_files, "_BLOCK_LINES", 5)
     rows = ROWS.assign(h=ROWS["h"].replace({0: 'a,"b"', 1: "two\nlines", 2: "nan", 3: "-4", 4: "é"}).astype(str))
@@ -142,4 +153,4 @@ def test_the_table_of_effects_has_every_level_to_the_last_bit(tmp_path, monkeypa
             level, effect = key if "x" in term else (":".join(map(str, key)) if ":" in term else str(key), "Intercept")
             expected[term, level, effect] = row["estimate"], row["se"]
     assert len(lines) == len(expected)
-    assert {tuple(own.values())[:3]: (float(own["estimate"]), float(own["se"])) for own in lines} == expected
+    assert {tuple(line.values())[:3]: (float(line["estimate"]), float(line["se"])) for line in lines} == expected
