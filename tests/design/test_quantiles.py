@@ -4,6 +4,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
+
 from bigglmm.design import quantiles
 
 SHARES = np.array([0, 0.01, 0.25, 0.5, 2 / 3, 1])

@@ -4,9 +4,9 @@ import weakref
 
 import numpy as np
 import pandas as pd
-from bigglmm.design import reading, scan
 
 import bigglmm
+from bigglmm.design import reading, scan
 
 
 def test_the_samples_of_a_partitions_chunks_do_not_wait_for_its_end(tmp_path, monkeypatch):

@@ -1,13 +1,14 @@
 """A family with three predictors that all meet in each row: a choice of 0, 1, 2 or 3 by the baseline-category logit."""
 
 import numpy as np
+from scipy import special
+
 from bigglmm.families.base import Family
 from bigglmm.families.derivatives import Derivatives
 from bigglmm.families.distribution import ResponseDistribution
 from bigglmm.families.likelihood import RowLikelihood, WorkingValues
 from bigglmm.families.response import ResponseRules
 from bigglmm.families.traits import FurtherPredictor
-from scipy import special
 
 VALUES = np.arange(4.0)[:, None]
 

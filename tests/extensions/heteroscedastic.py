@@ -1,13 +1,14 @@
 """A family with two predictors that the package does not have: Gaussian, with a log-linear dispersion."""
 
 import numpy as np
+from scipy import special
+
 from bigglmm.families.base import Family
 from bigglmm.families.derivatives import Derivatives
 from bigglmm.families.distribution import ResponseDistribution
 from bigglmm.families.gaussian import GaussianResponse
 from bigglmm.families.likelihood import RowLikelihood, WorkingValues, row_counts, squared_residuals
 from bigglmm.families.traits import FurtherPredictor
-from scipy import special
 
 
 class HeteroscedasticLikelihood(RowLikelihood):

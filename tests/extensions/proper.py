@@ -1,6 +1,7 @@
 """A structure that the package does not have: the proper CAR, with precision (D - alpha W) / sigma2."""
 
 import numpy as np
+
 from bigglmm.covariance.areal import Areal
 from bigglmm.families.parameters import SHARE, Parameter
 from bigglmm.formula.functions import flag

@@ -1,12 +1,13 @@
 """A family that the package does not have: Student's t, with two parameters, and weights that can be negative."""
 
 import numpy as np
+from scipy import special, stats
+
 from bigglmm.families.base import Family
 from bigglmm.families.distribution import ResponseDistribution
 from bigglmm.families.likelihood import MeanLikelihood, WorkingValues, squared_residuals
 from bigglmm.families.parameters import LOG, Parameter
 from bigglmm.families.response import ResponseRules, weighted_rows
-from scipy import special, stats
 
 
 class StudentResponse(ResponseRules):

@@ -8,11 +8,11 @@ from scipy import optimize, stats
 import bigglmm
 from bigglmm import covariance as effects
 from bigglmm import families
-from tests.effects import test_structures as structures
+from tests.covariance import test_structures as structures
 from tests.extensions.proper import Proper
 from tests.extensions.student import Student
+from tests.families import test_families as family_contract
 from tests.helpers import refused
-from tests.model import test_families as family_contract
 
 SIDE = 5
 GRID = np.arange(SIDE * SIDE).reshape(SIDE, SIDE)

@@ -9,7 +9,7 @@ import bigglmm
 from bigglmm import families
 from tests.extensions.choices import Choice, log_chances
 from tests.extensions.heteroscedastic import Heteroscedastic
-from tests.model import test_families as contract
+from tests.families import test_families as contract
 
 N_GROUPS = 20
 FORMULA = "y ~ x + (1 | g)"

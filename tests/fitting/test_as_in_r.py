@@ -5,12 +5,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from bigglmm.covariance import STRUCTURES
-from bigglmm.formula import parse
 
 import bigglmm
+from bigglmm.covariance import STRUCTURES
 from bigglmm.findings.columns import AliasedColumns
 from bigglmm.findings.terms import TooFewKnots
+from bigglmm.formula import parse
 from tests.helpers import lattice, linear, may_warn, noted, refused, study
 
 

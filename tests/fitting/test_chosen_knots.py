@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from bigglmm.design import scan
-from bigglmm.fitting import estimation, knots, refits
-from bigglmm.io.files.checkpoint import Checkpoint
 
 import bigglmm
+from bigglmm.design import scan
 from bigglmm.findings.inference import Overdispersion
 from bigglmm.findings.terms import BasisSizeUnsettled, TooFewKnots
+from bigglmm.fitting import estimation, knots, refits
+from bigglmm.io.files.checkpoint import Checkpoint
 from tests.helpers import assert_same, linear, may_warn, noted, refused
 from tests.servers import local_cluster
 

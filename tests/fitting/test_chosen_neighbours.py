@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+
+import bigglmm
 from bigglmm.api.result import solution_of
 from bigglmm.covariance import geostatistical
 from bigglmm.fitting import neighbours
-
-import bigglmm
 from tests.helpers import assert_same, linear, noted
 
 

@@ -2,19 +2,19 @@
 
 import numpy as np
 import pytest
-from bigglmm.estimators.laplace.likelihood import Likelihood
-from bigglmm.estimators.pql.blocks import stages
-from bigglmm.estimators.pql.sweep import Sweeper
-from bigglmm.fitting.reopening import reopen
-from bigglmm.passes import tables
-from bigglmm.runtime import open_executor
-from bigglmm.system.working import WorkingLikelihood
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
 import bigglmm
 from bigglmm import Control, limits
+from bigglmm.estimators.laplace.likelihood import Likelihood
+from bigglmm.estimators.pql.blocks import stages
+from bigglmm.estimators.pql.sweep import Sweeper
 from bigglmm.findings.inference import Overdispersion
+from bigglmm.fitting.reopening import reopen
+from bigglmm.passes import tables
+from bigglmm.runtime import open_executor
+from bigglmm.system.working import WorkingLikelihood
 from tests import dense
 from tests.helpers import CAR, assert_same, fit_car, lattice, may_warn, noted, refused, study
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from benchmarks.generator import SUITES, generate
-from benchmarks.robustness import attempts
 
 import bigglmm
+from benchmarks.generator import SUITES, generate
+from benchmarks.robustness import attempts
 from bigglmm.findings.estimators import EstimatorBiased
 from bigglmm.findings.inference import OnBoundary, Overdispersion
 from bigglmm.findings.terms import TooFewKnots

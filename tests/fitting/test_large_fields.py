@@ -5,9 +5,6 @@ import weakref
 import numpy as np
 import pandas as pd
 import pytest
-from bigglmm.linalg.ldl import LDL
-from bigglmm.results.prediction import kriging
-from bigglmm.system import system
 from scipy import special
 from scipy.spatial.distance import cdist
 
@@ -16,6 +13,9 @@ from bigglmm import limits
 from bigglmm.findings.estimators import EstimatorBiased, ExpansionBiased, FalseMaximum
 from bigglmm.findings.inference import Overdispersion
 from bigglmm.findings.prediction import SmoothExtrapolated
+from bigglmm.linalg.ldl import LDL
+from bigglmm.results.prediction import kriging
+from bigglmm.system import system
 from tests import references
 from tests.helpers import assert_same, lattice, may_warn, noted, parameter, refused, study
 

@@ -5,14 +5,14 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from bigglmm.io.rows import partitions
-from bigglmm.results.hypotheses.smooth_tests import smooth_test_table
 
 import bigglmm
 from bigglmm.findings.columns import AliasedColumns
 from bigglmm.findings.estimators import EstimatorBiased
 from bigglmm.findings.inference import Overdispersion
 from bigglmm.findings.terms import TooFewKnots
+from bigglmm.io.rows import partitions
+from bigglmm.results.hypotheses.smooth_tests import smooth_test_table
 from tests.conftest import DATA
 from tests.helpers import may_warn
 from tests.references import CASES, fit_case, r_name, rows_of, variances

@@ -3,24 +3,24 @@
 import numpy as np
 import pandas as pd
 import pytest
-from bigglmm.api.result import solution_of
-from bigglmm.design import quantiles
-from bigglmm.design import sorting as grouping
-from bigglmm.estimators.laplace.likelihood import Likelihood
-from bigglmm.fitting.reopening import reopen
-from bigglmm.inference.curves import curves
-from bigglmm.io.rows import partitions
-from bigglmm.passes import passes, sample, tables
-from bigglmm.runtime import open_executor
 from scipy import linalg
 
 import bigglmm
 from bigglmm import Control, limits
+from bigglmm.api.result import solution_of
+from bigglmm.design import quantiles
+from bigglmm.design import sorting as grouping
+from bigglmm.estimators.laplace.likelihood import Likelihood
 from bigglmm.findings.columns import AliasedColumns
 from bigglmm.findings.convergence import NotConverged
 from bigglmm.findings.inference import FlatCriterion, Overdispersion
 from bigglmm.findings.prediction import SmoothExtrapolated
 from bigglmm.findings.terms import CrowdedInterval, LevelMeansMissing, TooFewKnots
+from bigglmm.fitting.reopening import reopen
+from bigglmm.inference.curves import curves
+from bigglmm.io.rows import partitions
+from bigglmm.passes import passes, sample, tables
+from bigglmm.runtime import open_executor
 from tests import dense
 from tests.helpers import assert_same, command, lattice, linear, may_warn, noted, refused, study
 from tests.servers import local_cluster

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from bigglmm.design import quantiles
 
 import bigglmm
 from bigglmm import Control
+from bigglmm.design import quantiles
 from bigglmm.findings.inference import Overdispersion
 from tests import dense
 from tests.helpers import assert_same, may_warn, study

@@ -5,15 +5,15 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.generator import generate
-from bigglmm.api.result import solution_of
-from bigglmm.inference import linearised, plausible
-from bigglmm.inference.reference import reference_of
-from bigglmm.inference.student import mixture_quantile, t_quantile
 from scipy import optimize, special, stats
 
 import bigglmm
+from benchmarks.generator import generate
+from bigglmm.api.result import solution_of
 from bigglmm.findings.inference import Overdispersion
+from bigglmm.inference import linearised, plausible
+from bigglmm.inference.reference import reference_of
+from bigglmm.inference.student import mixture_quantile, t_quantile
 from tests.helpers import fit_car, linear, may_warn, study
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from bigglmm.inference import robust
 from scipy import linalg, stats
 
 import bigglmm
 from bigglmm import limits
+from bigglmm.inference import robust
 from tests import dense
 from tests.helpers import linear, noted, study
 

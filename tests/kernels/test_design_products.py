@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from bigglmm.kernels import latent, passes, row_forms, smooth_passes, splines
 from scipy import sparse
 from scipy.interpolate import BSpline
+
+from bigglmm.kernels import latent, passes, row_forms, smooth_passes, splines
 
 N = 1500  # rows, which is more than one run of each loop
 

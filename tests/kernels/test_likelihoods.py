@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from bigglmm.kernels import counts, logit, quadrature, samplers, tweedie
 from scipy import special, stats
+
+from bigglmm.kernels import counts, logit, quadrature, samplers, tweedie
 
 
 def test_the_logits_derivatives():

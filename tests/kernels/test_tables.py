@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from bigglmm.kernels import columns, graphs, hashing, search, sums
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+
+from bigglmm.kernels import columns, graphs, hashing, search, sums
 
 
 def in_order_of_appearance(rows):

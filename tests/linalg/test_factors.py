@@ -3,6 +3,8 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
+from scipy import linalg, optimize, sparse
+
 from bigglmm.linalg import ldl, ordering, supernodes
 from bigglmm.linalg.analysis import TooDense, analyse
 from bigglmm.linalg.constrained import Constraints
@@ -13,7 +15,6 @@ from bigglmm.linalg.ldl import SupernodalPattern
 from bigglmm.linalg.ordering import best_elimination
 from bigglmm.optimize.newton import bounded_step
 from bigglmm.workloads import planar_graph
-from scipy import linalg, optimize, sparse
 
 
 def system(n=80, seed=0):

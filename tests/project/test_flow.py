@@ -4,11 +4,11 @@ import ast
 from graphlib import CycleError, TopologicalSorter
 
 import pytest
+
 from bigglmm.covariance import STRUCTURES
 from bigglmm.estimators.catalog import METHODS
 from bigglmm.families import FAMILIES
 from bigglmm.families.links import LINKS
-
 from tests.conftest import ROOT
 
 SOURCES = {

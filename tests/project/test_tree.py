@@ -8,8 +8,8 @@ import sys
 import sysconfig
 
 import pytest
-from bigglmm.cli import main
 
+from bigglmm.cli import main
 from bigglmm.findings.inference import Overdispersion
 from tests.conftest import ROOT
 from tests.helpers import flags, may_warn

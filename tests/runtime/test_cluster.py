@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from bigglmm.runtime.progress import Progress
 from distributed import Client
 
 import bigglmm
 from bigglmm import Control
+from bigglmm.runtime.progress import Progress
 from tests.conftest import ROOT
 from tests.helpers import assert_same, command, fit_car, flags, refused, study
 from tests.runtime.conftest import BIN, Cluster, free_port, listening, process, wait_for

@@ -10,14 +10,14 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import threadpoolctl
-from bigglmm.io.files import retries
-from bigglmm.runtime import memory, spill
-from bigglmm.runtime.progress import Progress
 
 import bigglmm
 from bigglmm import Control, Source
 from bigglmm.findings.convergence import NotConverged
 from bigglmm.findings.inference import Overdispersion
+from bigglmm.io.files import retries
+from bigglmm.runtime import memory, spill
+from bigglmm.runtime.progress import Progress
 from tests.conftest import ROOT
 from tests.helpers import assert_same, command, fit_car, flags, may_warn, noted, refused, study
 from tests.runtime.conftest import BIN, free_port, listening, process, wait_for

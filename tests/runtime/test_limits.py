@@ -11,11 +11,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from bigglmm.runtime import memory
 
 import bigglmm
 from bigglmm import BigGLMMError
 from bigglmm.findings.inference import Overdispersion
+from bigglmm.runtime import memory
 from tests.helpers import may_warn, refused
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

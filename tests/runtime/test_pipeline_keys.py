@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from bigglmm.pipeline.reading import read_pipeline
 
+from bigglmm.pipeline.reading import read_pipeline
 from tests.helpers import refused
 from tests.runtime.jobs import pipeline, study
 

@@ -15,12 +15,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import threadpoolctl
-from bigglmm.linalg import ordering
-from bigglmm.runtime.threads import limit_threads
 from scipy import sparse
 
 import bigglmm
 from bigglmm import BigGLMMWarning
+from bigglmm.linalg import ordering
+from bigglmm.runtime.threads import limit_threads
 from tests.helpers import grouped, linear
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -11,12 +11,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+
+import bigglmm
 from bigglmm.design import encoding, reading
 from bigglmm.io.rows import decoding
 from bigglmm.results.prediction import combinations, predictor
 from bigglmm.runtime import control_groups, memory, spill, threads
-
-import bigglmm
 from tests.helpers import assert_same, linear, refused
 from tests.runtime.jobs import study
 from tests.servers import local_cluster

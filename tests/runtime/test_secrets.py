@@ -2,9 +2,9 @@
 
 import pandas as pd
 import pytest
-from bigglmm.cli import main
 
 import bigglmm
+from bigglmm.cli import main
 from tests.helpers import grouped, linear, refused
 from tests.servers import Handler, as_csv, local_cluster, website
 
