@@ -1,4 +1,8 @@
-"""Whether a smooth has too few knots: the residuals then still follow its covariate, between the knots."""
+"""Whether a smooth has too few knots.
+
+If it has, the residuals still follow its covariate between the knots. One pass sums them in narrow bins along the
+covariate, and the check asks whether neighbouring bins agree in sign, or are larger than chance allows.
+"""
 
 from __future__ import annotations
 
@@ -25,114 +29,176 @@ from bigglmm.passes.passes import PassJob, visit, walk
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 
-_BINS = (192, 24)  # along a curve, and along each side of a surface; at least four for each interval
-_SAMPLED = 2**15  # rows that place the bins
-_SURE, _LIKELY = 3.5, 2.0  # standard deviations of the agreement between neighbouring bins
-_MISFIT = 5.0  # of the bins' squares, on the normal scale
-_SPENT = 0.75  # of the edf that k allows
+_CURVE_BINS = 192
+_SURFACE_BINS = 24  # along each side
+_BINS_PER_INTERVAL = 4  # at least, between two knots
+_SAMPLED_ROWS = 2**15  # from which the bins' edges are taken
+_SURE_AGREEMENT = 3.5  # standard deviations
+_LIKELY_AGREEMENT = 2.0
+_CLEAR_MISFIT = 5.0  # standard deviations of the bins' mean square
+_MOST_OF_THE_EDF = 0.75  # as a share of the edf that k allows
 
 
-class _Grid(NamedTuple):
-    """shape: the levels of `by`, and the bins along each margin. edges: where those start."""
+class _SmoothBins(NamedTuple):
+    """The bins of one smooth.
+
+    shape: the number of levels of `by`, and then the number of bins along each margin.
+    edges: for each margin, the values at which its bins start.
+    """
 
     shape: tuple[int, ...]
     edges: list[Floats]
 
 
 @dataclass(frozen=True)
-class _Rows:
-    rows: list[Floats]
+class _MarginSample:
+    """Some rows' values of the smooths' covariates, as a list of (margins, rows) arrays. Adding joins the lists."""
 
-    def __add__(self, other: _Rows) -> _Rows:
-        return _Rows(self.rows + other.rows)
+    blocks: list[Floats]
 
-
-def _margins(job: PassJob, numbers: Floats, basis: Basis) -> list[Floats]:
-    return [numbers[job.view.shifted.index((margin, 0.0))] for margin in basis.margins]
-
-
-def _some(chunk: Chunk, job: PassJob, x: CodedCoefficients, bases: Sequence[Basis], stride: int) -> _Rows:
-    """Every so many rows of all the margins."""
-    each = (
-        [own for basis in bases for own in _margins(job, numbers, basis)] for _, numbers, _ in walk(chunk, job.view, x)
-    )
-    return _Rows([np.array([own[::stride] for own in margins]) for margins in each])
-
-
-def _grids(problem: Problem, solution: Solution) -> Iterator[_Grid]:
-    """Bins of about as many rows each, wherever the knots are."""
-    passes, bases = problem.passes, solution.model.layout.bases
-    passes = passes if problem.null_model is None else passes.over(problem.null_model.passes.rows)
-    rows = iter(np.sort(np.hstack(passes.run(_some, solution.coef, bases, passes.rows.cells // _SAMPLED + 1).rows)))
-    for smooth in solution.model.smooths.values():
-        counts = [max(_BINS[len(smooth.splines) - 1], 4 * spline.intervals) for spline in smooth.splines]
-        edges = [distinct(own[np.arange(n) * len(own) // n]) for n, own in zip(counts, rows, strict=False)]
-        yield _Grid((len(smooth.block_of_level), *counts), edges)
-
-
-def _residuals(
-    chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, bases: Sequence[Basis], grids: Sequence[_Grid]
-) -> Floats:
-    """The score and the weight of each bin, smooth after smooth."""
-    sums = [np.zeros((2, math.prod(grid.shape))) for grid in grids]
-    for piece, numbers, etas in visit(chunk, job, x):
-        working = job.family.likelihood.working(piece, etas, psi)
-        score, weight = working.scores[0], working.weights[0]
-        for basis, (shape, edges), out in zip(bases, grids, sums, strict=True):
-            bins = piece.codes[basis.key] // np.int32(len(basis.tables[0]) // shape[0])
-            for own, starts, count in zip(_margins(job, numbers, basis), edges, shape[1:], strict=True):
-                subdivide_bins(starts, own, count, bins)
-            by = numbers[job.view.shifted.index((basis.by, 0.0))] if basis.by >= 0 else None
-            add_by(bins, score if by is None else score * by, out[0])
-            add_by(bins, weight if by is None else weight * by**2, out[1])
-    return np.hstack(sums)
-
-
-def _scales(bins: Floats) -> Iterator[Floats]:
-    """Standardised residuals, with NaN for an empty bin: in these bins, and in ones twice and four times as wide."""
-    for width in (1, 2, 4):
-        shape = [size for n in bins.shape[1:] for size in (n // width, width)]
-        score, weight = bins.reshape(2, *shape).sum(tuple(range(2, len(shape) + 1, 2)))
-        z = score / np.sqrt(np.where(weight > 0, weight, np.nan))
-        yield z[~np.isnan(z)] if z.ndim == 1 else z
-
-
-def _agreement(z: Floats) -> float:
-    """Of neighbours. It is on the scale of their own products, so that no dispersion or clustering inflates it."""
-    products = np.concatenate([(own[1:] * own[:-1]).ravel() for own in (z, z.T)[: z.ndim]])
-    return float(np.nansum(products) / np.sqrt(np.nansum(products**2) + 1e-300))
-
-
-def _is_too_stiff(curve: Fitted, bins: Floats, dispersion: float) -> bool:
-    scales = list(_scales(bins))
-    agreement, n = max(map(_agreement, scales)), int(np.isfinite(scales[0]).sum())
-    if n <= curve.most + 1:  # there is a coefficient for every value
-        return False
-    misfit = max(
-        (np.cbrt(np.nanmean(z**2) / dispersion) - 1) * np.sqrt(4.5 * np.isfinite(z).sum()) for z in scales
-    )  # Wilson and Hilferty's root
-    return agreement > _SURE or bool(misfit > _MISFIT and (agreement > _LIKELY or curve.edf > _SPENT * curve.most))
-
-
-def _too_few(solution: Solution, smooth: Smooth, curve: Fitted) -> TooFewKnots:
-    learned = [solution.model.design.states[margin].learned for margin in smooth.term.margins]
-    sizes = tuple(size_of(margin) for margin in learned)
-    larger = tuple(min(2 * size_of(margin), most_knots(margin["bs"], margin["distinct"])) for margin in learned)
-    return TooFewKnots(smooth.name, curve.name, learned[0]["bs"], sizes, larger, curve.edf, curve.most)
+    def __add__(self, other: _MarginSample) -> _MarginSample:
+        return _MarginSample(self.blocks + other.blocks)
 
 
 def too_few_knots(problem: Problem, solution: Solution, last: LastPass) -> Iterator[Finding]:
-    smooths, family = list(solution.model.smooths.values()), solution.model.family
+    """Yield a finding for each curve whose residuals show that its basis is too small."""
+    smooths = list(solution.model.smooths.values())
     if not smooths or not solution.converged:
         return
-    grids, fitted = list(_grids(problem, solution)), iter(curves(solution))
-    sums = problem.passes.run(_residuals, solution.coef, last.psi, solution.model.layout.bases, grids)
-    dispersion = last.moments.pearson / max(solution.residuals.df, 1) if family.is_glm else np.inf
-    dispersion = max(dispersion, problem.floor * 1e3, 1e-300) if family.has_dispersion else max(dispersion, 1)
-    for smooth, (shape, _) in zip(smooths, grids, strict=True):
-        mine, sums = np.split(sums, [math.prod(shape)], axis=1)
-        by_level = mine.reshape(2, *shape).swapaxes(0, 1)
+    all_bins = _place_bins(problem, solution)
+    remaining_curves = iter(curves(solution))
+    sums = problem.passes.run(_sum_residuals, solution.coef, last.psi, solution.model.layout.bases, all_bins)
+    dispersion = _residual_dispersion(problem, solution, last)
+    for smooth, bins in zip(smooths, all_bins, strict=True):
+        of_smooth, sums = np.split(sums, [math.prod(bins.shape)], axis=1)
+        by_level = of_smooth.reshape(2, *bins.shape).swapaxes(0, 1)
         has_curve = smooth.block_of_level < len(smooth.curves)
-        for bins, curve in zip(by_level[has_curve], fitted, strict=False):
-            if _is_too_stiff(curve, bins, dispersion):
-                yield _too_few(solution, smooth, curve)
+        for of_curve, curve in zip(by_level[has_curve], remaining_curves, strict=False):
+            if _misses_structure(curve, of_curve, dispersion):
+                yield _finding(solution, smooth, curve)
+
+
+def _residual_dispersion(problem: Problem, solution: Solution, last: LastPass) -> float:
+    """Return the variance that a bin's standardised residual has by chance, or infinity if that is not known."""
+    family = solution.model.family
+    if not family.is_glm:
+        return np.inf
+    pearson = last.moments.pearson / max(solution.residuals.df, 1)
+    if family.has_dispersion:  # the residuals of an exact fit are rounding errors, and show nothing
+        return max(pearson, problem.floor * 1e3, 1e-300)
+    return max(pearson, 1)
+
+
+def _margin_values(job: PassJob, numbers: Floats, basis: Basis) -> list[Floats]:
+    """Return a piece's values of each covariate of a smooth."""
+    return [numbers[job.view.shifted.index((margin, 0.0))] for margin in basis.margins]
+
+
+def _sample_margins(
+    chunk: Chunk, job: PassJob, coef: CodedCoefficients, bases: Sequence[Basis], stride: int
+) -> _MarginSample:
+    """Return the covariates of all the smooths in one of every `stride` rows of a chunk."""
+    blocks = []
+    for _, numbers, _ in walk(chunk, job.view, coef):
+        margins = [values for basis in bases for values in _margin_values(job, numbers, basis)]
+        blocks.append(np.array([values[::stride] for values in margins]))
+    return _MarginSample(blocks)
+
+
+def _place_bins(problem: Problem, solution: Solution) -> list[_SmoothBins]:
+    """Return each smooth's bins. They hold about equal numbers of rows, wherever the knots are."""
+    passes = problem.passes
+    if problem.null_model is not None:
+        passes = passes.over(problem.null_model.passes.rows)
+    stride = passes.rows.cells // _SAMPLED_ROWS + 1
+    sample = passes.run(_sample_margins, solution.coef, solution.model.layout.bases, stride)
+    sorted_margins = iter(np.sort(np.hstack(sample.blocks)))
+
+    all_bins = []
+    for smooth in solution.model.smooths.values():
+        fewest = _CURVE_BINS if len(smooth.splines) == 1 else _SURFACE_BINS
+        counts = [max(fewest, _BINS_PER_INTERVAL * spline.intervals) for spline in smooth.splines]
+        edges = []
+        for count in counts:
+            values = next(sorted_margins)
+            edges.append(distinct(values[np.arange(count) * len(values) // count]))
+        all_bins.append(_SmoothBins((len(smooth.block_of_level), *counts), edges))
+    return all_bins
+
+
+def _sum_residuals(
+    chunk: Chunk,
+    job: PassJob,
+    coef: CodedCoefficients,
+    psi: Floats,
+    bases: Sequence[Basis],
+    all_bins: Sequence[_SmoothBins],
+) -> Floats:
+    """Return a chunk's sums of the score and of the weight in each bin, as (2, the bins of smooth after smooth)."""
+    all_sums = [np.zeros((2, math.prod(bins.shape))) for bins in all_bins]
+    for piece, numbers, etas in visit(chunk, job, coef):
+        working = job.family.likelihood.working(piece, etas, psi)
+        for basis, bins, sums in zip(bases, all_bins, all_sums, strict=True):
+            n_levels, *counts = bins.shape
+            # A cell's code is its level of `by` and then its interval, so this leaves the level.
+            bin_of_cell = piece.codes[basis.key] // np.int32(len(basis.tables[0]) // n_levels)
+            for values, edges, count in zip(_margin_values(job, numbers, basis), bins.edges, counts, strict=True):
+                subdivide_bins(edges, values, count, bin_of_cell)
+            score = working.scores[0]
+            weight = working.weights[0]
+            if basis.by >= 0:
+                multiplier = numbers[job.view.shifted.index((basis.by, 0.0))]
+                score = score * multiplier
+                weight = weight * multiplier**2
+            add_by(bin_of_cell, score, sums[0])
+            add_by(bin_of_cell, weight, sums[1])
+    return np.hstack(all_sums)
+
+
+def _standardised_residuals(sums: Floats, width: int) -> Floats:
+    """Return score / sqrt(weight) in runs of `width` bins along each margin. `sums` is (2, bins along each margin).
+
+    An empty run is left out of a curve, and is NaN in a surface.
+    """
+    shape = [size for count in sums.shape[1:] for size in (count // width, width)]
+    within_runs = tuple(range(2, len(shape) + 1, 2))
+    score, weight = sums.reshape(2, *shape).sum(within_runs)
+    residuals = score / np.sqrt(np.where(weight > 0, weight, np.nan))
+    return residuals[~np.isnan(residuals)] if residuals.ndim == 1 else residuals
+
+
+def _agreement(residuals: Floats) -> float:
+    """Return the sum of the products of neighbouring residuals, in standard deviations.
+
+    The scale comes from those products themselves, so that no dispersion or clustering inflates the result.
+    """
+    along_each_margin = [residuals] if residuals.ndim == 1 else [residuals, residuals.T]
+    products = np.concatenate([(rows[1:] * rows[:-1]).ravel() for rows in along_each_margin])
+    return float(np.nansum(products) / np.sqrt(np.nansum(products**2) + 1e-300))
+
+
+def _misfit(residuals: Floats, dispersion: float) -> float:
+    """Return the excess of the residuals' mean square, in standard deviations of Wilson and Hilferty's cube root."""
+    cube_root = np.cbrt(np.nanmean(residuals**2) / dispersion)
+    return float((cube_root - 1) * np.sqrt(4.5 * np.isfinite(residuals).sum()))
+
+
+def _misses_structure(curve: Fitted, sums: Floats, dispersion: float) -> bool:
+    """Return whether the residuals follow a curve's covariate, at the bins' width or at twice or four times that."""
+    by_width = [_standardised_residuals(sums, width) for width in (1, 2, 4)]
+    if np.isfinite(by_width[0]).sum() <= curve.most + 1:  # there is a coefficient for every value
+        return False
+    agreement = max(_agreement(residuals) for residuals in by_width)
+    if agreement > _SURE_AGREEMENT:
+        return True
+    misfit = max(_misfit(residuals, dispersion) for residuals in by_width)
+    is_nearly_unpenalised = curve.edf > _MOST_OF_THE_EDF * curve.most
+    return misfit > _CLEAR_MISFIT and (agreement > _LIKELY_AGREEMENT or is_nearly_unpenalised)
+
+
+def _finding(solution: Solution, smooth: Smooth, curve: Fitted) -> TooFewKnots:
+    """Return the finding on a curve, with the next sizes of its basis to try."""
+    margins = [solution.model.design.states[margin].learned for margin in smooth.term.margins]
+    sizes = tuple(size_of(margin) for margin in margins)
+    larger = tuple(min(2 * size_of(margin), most_knots(margin["bs"], margin["distinct"])) for margin in margins)
+    return TooFewKnots(smooth.name, curve.name, margins[0]["bs"], sizes, larger, curve.edf, curve.most)

@@ -1,4 +1,4 @@
-"""Each curve of a smooth, with its penalised part and its lines joined again."""
+"""Each curve of a smooth, with its penalised part and its unpenalised lines joined again."""
 
 from __future__ import annotations
 
@@ -15,14 +15,20 @@ from bigglmm.design.parts import SmoothDesign
 from bigglmm.system.solution import Solution
 from bigglmm.system.system import solve
 
+_CUBIC_SUPPORT = 4  # the B-splines that are not 0 in one interval
+
 
 class Fitted(NamedTuple):
-    """coefficients: of its B-splines, with their covariance, and the rows' own information on them.
-    edf: its share of tr(F), where F = (M'WM + S)^-1 M'WM. df: of tr(2 F - F F), which allows for its bias.
-    most: its edf without a penalty. unsure: what its smoothness, being estimated, adds to their mean squared error.
-    shifts: the changes of their covariance over a standard error of the smoothness, in each independent direction.
-    The last two give the band of a fit of format version 3. positions, weights: the coefficients are x at those
-    positions, times those weights.
+    """One fitted curve or surface, over its q B-splines. F is (M'WM + S)^-1 M'WM, where S is the penalty.
+
+    coefficients, (q,), and covariance, (q, q): those of the B-splines.
+    information, (q, q): the rows' information on them, without the penalty.
+    edf: the curve's share of tr(F). df: its share of tr(2 F - F F), which allows for its bias.
+    most: the edf that it would have without a penalty.
+    smoothing_covariance, (q, q): what estimating the smoothness adds to the coefficients' mean squared error.
+    covariance_changes, (directions, q, q): how their covariance changes over a standard error of the smoothness, in
+        each independent direction. This and the last serve the bands of tabulated t's; see `stored`.
+    positions, (n,), and weights, (n, q): the coefficients are `coef[positions] @ weights`.
     """
 
     name: str
@@ -33,68 +39,113 @@ class Fitted(NamedTuple):
     edf: float
     df: float
     most: int
-    unsure: Floats
-    shifts: Floats
+    smoothing_covariance: Floats
+    covariance_changes: Floats
     positions: Ints
     weights: Floats
 
     @property
     def ranges(self) -> Floats:
-        """Of each margin: from the first to the last of the intervals in which this curve has rows."""
-        splines, found = self.smooth.splines, []
-        used = (self.information.diagonal() > 0).reshape([spline.size for spline in splines])
+        """For each margin, the ends of the intervals in which this curve has rows, as (margins, 2)."""
+        splines = self.smooth.splines
+        has_rows = (self.information.diagonal() > 0).reshape([spline.size for spline in splines])
+        ranges = []
         for j, spline in enumerate(splines):
-            at = np.flatnonzero(used.any(tuple(set(range(used.ndim)) - {j})))
-            whole = spline.bs == "cc" or len(at) < 4
-            found.append(spline.knots[[0, -1] if whole else [min(at[0], spline.intervals - 1), max(at[-1] - 2, 1)]])
-        return np.array(found)
+            other_margins = tuple(axis for axis in range(has_rows.ndim) if axis != j)
+            used = np.flatnonzero(has_rows.any(other_margins))
+            if spline.bs == "cc" or len(used) < _CUBIC_SUPPORT:
+                ranges.append(spline.knots[[0, -1]])
+            else:
+                # Interval i has the B-splines i to i + 3, and ends at knot i + 1.
+                first = min(used[0], spline.intervals - 1)
+                last = max(used[-1] - 2, 1)
+                ranges.append(spline.knots[[first, last]])
+        return np.array(ranges)
 
 
-_known: WeakKeyDictionary[Solution, list[Fitted]] = WeakKeyDictionary()
+class _SmoothnessChanges(NamedTuple):
+    """What a standard error of a smooth's parameters changes, in each independent direction.
+
+    basis, (effects, components): the components in which the smooth's prior is diagonal.
+    variances, (directions, components): the changes of those components' variances.
+    coef, (length of coef, directions): the changes of all the effects and coefficients.
+    """
+
+    basis: Floats
+    variances: Floats
+    coef: Floats
 
 
-def _changes(solution: Solution, k: int) -> tuple[SpectralPrior, Floats, Floats]:
-    """Over a standard error of smooth k's parameters, in each independent direction: of its variances, and of x."""
-    prior, span, at = solution.factored.priors.each[k], solution.model.spans[k], solution.space.slices[k]
-    assert isinstance(prior, SpectralPrior)
-    values, vectors = np.linalg.eigh(np.nan_to_num(solution.uncertainty.cov_theta[at, at]))
-    changes = (vectors * np.sqrt(values.clip(0))).T @ prior.slopes
-    components, directions = (
-        np.linalg.lstsq(prior.basis, solution.coef[span])[0],
-        np.zeros((len(solution.coef), len(values))),
-    )
-    directions[span] = prior.basis @ (changes * components / prior.variances).T
-    return prior, changes, directions - solve(solution.factored.joint, solution.gram.times(directions))
-
-
-def _curves(solution: Solution, design: SmoothDesign, smooth: Smooth, k: int) -> Iterator[Fitted]:
-    model, joint, gram = solution.model, solution.factored.joint, solution.gram
-    first, (prior, changes, moves) = model.spans[k].start, _changes(solution, k)
-    for level, name in enumerate(smooth.curves):
-        own = slice(first + level * smooth.length, first + (level + 1) * smooth.length)
-        whole = np.eye(len(solution.coef), smooth.length, -own.start)
-        image = gram.times(whole)
-        F = solve(joint, image)
-        edf, squares = F[own].trace(), solve(joint, gram.times(F))[own].trace()
-        at = model.positions[[model.design.parts.terms[line][level] for line in design.lines]]
-        whole[at[at >= 0]], lines = smooth.lines.T[: len(at)][at >= 0], int((at >= 0).sum())
-        covariance = whole.T @ solution.posterior.times(whole)
-        counts = float(lines + edf), float(lines + 2 * edf - squares), lines + smooth.rank
-        # Twice: once for the curve's own variation, and once as its covariance is too small on average at an estimate
-        # (Kackar and Harville, 1984; Prasad and Rao, 1990).
-        unsure = 2 * (moved := whole.T @ moves) @ moved.T
-        left = prior.basis.T @ (whole - gram.times(solve(joint, whole)))[model.spans[k]]
-        shifts = np.array([left.T @ (own[:, None] * left) for own in changes])
-        used = np.flatnonzero(whole.any(1))
-        yield Fitted(
-            name, smooth, solution.coef @ whole, covariance, image[own], *counts, unsure, shifts, used, whole[used]
-        )
+_CURVES: WeakKeyDictionary[Solution, list[Fitted]] = WeakKeyDictionary()
 
 
 def curves(solution: Solution) -> list[Fitted]:
-    if solution not in _known:
+    """Return the curves of all of a fit's smooths, in order. They are worked out once for each fit."""
+    if solution not in _CURVES:
         model = solution.model
-        pairs = zip(model.design.parts.smooths, model.smooths.items(), strict=True)
-        found = [own for design, (k, smooth) in pairs for own in _curves(solution, design, smooth, k)]
-        _known[solution] = found
-    return _known[solution]
+        fitted: list[Fitted] = []
+        for design, (k, smooth) in zip(model.design.parts.smooths, model.smooths.items(), strict=True):
+            fitted += _curves_of_smooth(solution, design, smooth, k)
+        _CURVES[solution] = fitted
+    return _CURVES[solution]
+
+
+def _smoothness_changes(solution: Solution, k: int) -> _SmoothnessChanges:
+    """Return the changes, to first order, that the uncertainty of the parameters of structure k makes."""
+    prior = solution.factored.priors.each[k]
+    assert isinstance(prior, SpectralPrior)
+    span = solution.model.spans[k]
+    part = solution.space.slices[k]
+
+    eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(solution.uncertainty.cov_theta[part, part]))
+    variances = (eigenvectors * np.sqrt(eigenvalues.clip(0))).T @ prior.slopes
+
+    # Each component would grow in proportion to its variance, were it not for the data.
+    components = np.linalg.lstsq(prior.basis, solution.coef[span])[0]
+    growth = np.zeros((len(solution.coef), len(eigenvalues)))
+    growth[span] = prior.basis @ (variances * components / prior.variances).T
+    coef = growth - solve(solution.factored.joint, solution.gram.times(growth))
+    return _SmoothnessChanges(prior.basis, variances, coef)
+
+
+def _curves_of_smooth(solution: Solution, design: SmoothDesign, smooth: Smooth, k: int) -> Iterator[Fitted]:
+    """Yield the curves of the smooth that is structure k: one, or one for each level of `by`."""
+    model = solution.model
+    joint = solution.factored.joint
+    gram = solution.gram
+    span = model.spans[k]
+    changes = _smoothness_changes(solution, k)
+    for level, name in enumerate(smooth.curves):
+        penalised = slice(span.start + level * smooth.length, span.start + (level + 1) * smooth.length)
+        to_splines = np.eye(len(solution.coef), smooth.length, -penalised.start)
+        information = gram.times(to_splines)
+        F = solve(joint, information)
+        trace = F[penalised].trace()
+        trace_of_square = solve(joint, gram.times(F))[penalised].trace()
+
+        # The lines are fixed columns, of which some may have been dropped as aliased.
+        line_positions = model.positions[[model.design.parts.terms[line][level] for line in design.lines]]
+        is_kept = line_positions >= 0
+        n_lines = int(is_kept.sum())
+        to_splines[line_positions[is_kept]] = smooth.lines.T[: len(line_positions)][is_kept]
+
+        moves = to_splines.T @ changes.coef
+        by_component = changes.basis.T @ (to_splines - gram.times(solve(joint, to_splines)))[span]
+        covariance_changes = [by_component.T @ (change[:, None] * by_component) for change in changes.variances]
+        positions = np.flatnonzero(to_splines.any(1))
+        yield Fitted(
+            name=name,
+            smooth=smooth,
+            coefficients=solution.coef @ to_splines,
+            covariance=to_splines.T @ solution.posterior.times(to_splines),
+            information=information[penalised],
+            edf=float(n_lines + trace),
+            df=float(n_lines + 2 * trace - trace_of_square),
+            most=n_lines + smooth.rank,
+            # Twice: once for the curve's variation, and once as its covariance is too small on average at an
+            # estimate (Kackar and Harville, 1984; Prasad and Rao, 1990).
+            smoothing_covariance=2 * moves @ moves.T,
+            covariance_changes=np.array(covariance_changes),
+            positions=positions,
+            weights=to_splines[positions],
+        )

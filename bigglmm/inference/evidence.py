@@ -10,7 +10,7 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Chunk
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.formula.nodes import Column
-from bigglmm.inference.conditional import RowVariances, for_a_pass, moments_given_data
+from bigglmm.inference.conditional import RowVariances, moments_given_data, predictors_given_data
 from bigglmm.kernels.sums import add_to_bins
 from bigglmm.passes.layout import CodedCoefficients, linear
 from bigglmm.passes.passes import PassJob, visit
@@ -19,88 +19,126 @@ from bigglmm.system.problem import Problem
 from bigglmm.system.records import RowEvidence
 from bigglmm.system.solution import Solution
 
-_BINS, _REACH = 512, 5.0  # over so many standard deviations either way
+_N_BINS = 512
+_HALF_RANGE = 5.0  # of the bins, in standard deviations of the predictor
+_N_SUMS = 5  # the rows, the response, its mean, its variance and the weights
 _MOST_GROUPS = 20_000  # more have too few rows each to judge, and their sums would slow the pass
 
 
-class _Bins(NamedTuple):
-    """Of eta without the effects, as those would sort the rows by their own responses."""
+class _PredictorBins(NamedTuple):
+    """Equal bins of eta without its offset and effects, which would sort the rows by their responses.
+
+    effects: what is to be taken off eta, if the model has random terms. low: where the first bin starts.
+    """
 
     effects: CodedCoefficients | None
     low: float
     width: float
 
 
+class _CheckedLevels(NamedTuple):
+    """The key by which the checked column is summed, or -1 if it is not, and the column's level at each code."""
+
+    key: int
+    level_of_code: Ints
+
+
+def gather(problem: Problem, solution: Solution, last: LastPass) -> RowEvidence:
+    """Sum the responses beside their means given the data, by the size of the predictor and by area or group."""
+    coef, variances = predictors_given_data(problem.passes, solution)
+    bins = _predictor_bins(problem, solution, coef, last)
+    sums = problem.passes.run(_sum_responses, coef, solution.psi, variances, bins, _checked_levels(solution.model))
+    return RowEvidence(problem.dataset.reservoir, problem.dataset.zeros, sums[:_N_BINS].T, sums[_N_BINS:].T)
+
+
 def checked_column(model: Model) -> str | None:
-    """The areas, or else the first grouping."""
-    areal = [name for structure in model.terms for name in structure.setting.graphs]
-    return next(iter([*areal, *(own.term.columns[0] for own in model.structures if own.independent)]), None)
+    """Return the column by whose levels a fit is checked: the areas, or else the first grouping."""
+    areas = [name for structure in model.terms for name in structure.setting.graphs]
+    groupings = [structure.term.columns[0] for structure in model.structures if structure.independent]
+    return next(iter(areas + groupings), None)
 
 
-def _levels(model: Model) -> tuple[int, Ints]:
-    """The smallest key that has the checked column, and its level at each code; -1 if none is to be summed."""
-    design, name = model.design, checked_column(model)
+def _checked_levels(model: Model) -> _CheckedLevels:
+    """Return the smallest key that holds the checked column, with that column's levels."""
+    design = model.design
+    name = checked_column(model)
     label = -1 if name is None else design.label(Column(name))
-    keys = [own.key for own in design.parts.random if label in design.parts.keys[own.key].labels]
-    if not keys or (len(design.levels[label]) > _MOST_GROUPS and not any(s.setting.graphs for s in model.terms)):
-        return -1, np.zeros(0, np.int32)
+    keys = [term.key for term in design.parts.random if label in design.parts.keys[term.key].labels]
+    has_areas = any(structure.setting.graphs for structure in model.terms)
+    if not keys or (len(design.levels[label]) > _MOST_GROUPS and not has_areas):
+        return _CheckedLevels(-1, np.zeros(0, np.int32))
     key = min(keys, key=design.size)
-    return key, design.finders[label](design.key_levels(key)[design.parts.keys[key].labels.index(label)])
+    ids = design.key_levels(key)[design.parts.keys[key].labels.index(label)]
+    return _CheckedLevels(key, design.finders[label](ids))
 
 
-def _sums(
+def _predictor_bins(problem: Problem, solution: Solution, coef: Floats, last: LastPass) -> _PredictorBins:
+    """Return bins over the fixed predictor, whose standard deviation comes from the last pass's Gram matrix."""
+    model = solution.model
+    slopes = solution.coef * model.is_systematic
+    slopes[len(slopes) - model.n_further :] = 0
+
+    # The columns are centred, so the intercept is the predictor's middle.
+    centre = 0.0
+    intercept = model.design.parts.terms.get("Intercept")
+    if intercept and model.positions[intercept.start] >= 0:
+        position = model.positions[intercept.start]
+        centre = slopes[position]
+        slopes[position] = 0
+    with np.errstate(all="ignore"):
+        sd = float(np.sqrt(slopes @ last.moments.gram.times(slopes) / last.moments.total_weight))
+    if not sd > 0:
+        sd = 1.0
+
+    effects = None
+    if model.terms:
+        effects = problem.passes.layout.coefficients(coef * ~model.is_systematic)._replace(smooths=None)
+    return _PredictorBins(effects, centre - _HALF_RANGE * sd, 2 * _HALF_RANGE * sd / _N_BINS)
+
+
+def _bin_numbers(eta: Floats, bins: _PredictorBins) -> Ints:
+    """Return the bin of each value, and overwrite `eta`. The outer bins take what lies beyond them."""
+    eta -= bins.low
+    eta /= bins.width
+    np.fmax(eta, 0, out=eta)
+    np.fmin(eta, _N_BINS - 1, out=eta)
+    return eta.astype(np.int32)
+
+
+def _sum_responses(
     chunk: Chunk,
     job: PassJob,
-    x: CodedCoefficients,
+    coef: CodedCoefficients,
     psi: Floats,
     variances: RowVariances | None,
-    bins: _Bins,
-    key: int,
-    levels: Ints,
+    bins: _PredictorBins,
+    levels: _CheckedLevels,
 ) -> Floats:
-    sums = np.zeros((_BINS + levels.max(initial=-1) + 1, 5))
-    job = job._replace(view=job.view._replace(keys=job.view.keys | {key}))
+    """Return a chunk's sums as in `RowEvidence`, with a row for each bin and then for each checked level."""
+    n_levels = levels.level_of_code.max(initial=-1) + 1
+    sums = np.zeros((_N_BINS + n_levels, _N_SUMS))
+    job = job._replace(view=job.view._replace(keys=job.view.keys | {levels.key}))
     family = job.family
-    for piece, numbers, (eta, *further) in visit(chunk, job, x):
+    for piece, numbers, (eta, *further) in visit(chunk, job, coef):
         distribution = family.distribution(further)
-        t, w = piece.total, piece.weight
-        rows = np.ones(len(t)) if piece.count is None else piece.count
-        n = w if piece.count is None else w / rows
+        n_rows = np.ones(len(eta)) if piece.count is None else piece.count
+        row_weight = piece.weight if piece.count is None else piece.weight / n_rows
         if variances is None:
-            mean, variance = distribution.moments(family.link.inverse(eta), n, psi)
+            mean, variance = distribution.moments(family.link.inverse(eta), row_weight, psi)
         else:
-            mean, variance = moments_given_data(distribution, eta, variances.of(job, piece, numbers), n, psi)
-        scale, square = (rows, rows) if family.takes_trials else (w, w * n)
-        columns = rows, t, scale * mean, square * variance, w
+            mean, variance = moments_given_data(distribution, eta, variances.of(job, piece, numbers), row_weight, psi)
+
+        # A cell's total is the sum of its rows' successes, or else of their responses times their weights.
+        if family.takes_trials:
+            columns = n_rows, piece.total, n_rows * mean, n_rows * variance, piece.weight
+        else:
+            columns = n_rows, piece.total, piece.weight * mean, piece.weight * row_weight * variance, piece.weight
+
         if bins.effects is not None:
             eta -= linear(piece, numbers, bins.effects)
         elif piece.offset is not None:
             eta -= piece.offset
-        eta -= bins.low
-        eta /= bins.width
-        add_to_bins(np.fmin(np.fmax(eta, 0, out=eta), _BINS - 1, out=eta).astype(np.int32), *columns, sums)
-        if key >= 0:
-            add_to_bins(levels.take(piece.codes[key], mode="clip"), *columns, sums[_BINS:])
+        add_to_bins(_bin_numbers(eta, bins), *columns, sums)
+        if levels.key >= 0:
+            add_to_bins(levels.level_of_code.take(piece.codes[levels.key], mode="clip"), *columns, sums[_N_BINS:])
     return sums
-
-
-def _bins(problem: Problem, solution: Solution, x: Floats, last: LastPass) -> _Bins:
-    """Their range comes from the last pass's Gram matrix. The columns are centred, so the intercept is its middle."""
-    model, fixed = solution.model, solution.coef * solution.model.is_systematic
-    fixed[len(fixed) - model.n_further :], centre = 0, 0.0
-    if (own := model.design.parts.terms.get("Intercept")) and (at := model.positions[own.start]) >= 0:
-        centre, fixed[at] = fixed[at], 0
-    with np.errstate(all="ignore"):
-        sd = float(np.sqrt(fixed @ last.moments.gram.times(fixed) / last.moments.total_weight))
-    sd, effects = sd if sd > 0 else 1.0, None
-    if model.terms:
-        effects = problem.passes.layout.coefficients(x * ~model.is_systematic)._replace(smooths=None)
-    return _Bins(effects, centre - _REACH * sd, 2 * _REACH * sd / _BINS)
-
-
-def gather(problem: Problem, solution: Solution, last: LastPass) -> RowEvidence:
-    """Sums the responses beside their means given the data."""
-    x, variances = for_a_pass(problem.passes, solution)
-    bins = _bins(problem, solution, x, last)
-    sums = problem.passes.run(_sums, x, solution.psi, variances, bins, *_levels(solution.model))
-    return RowEvidence(problem.dataset.reservoir, problem.dataset.zeros, sums[:_BINS].T, sums[_BINS:].T)

@@ -6,66 +6,28 @@ wide factor is first regressed out of X. Its leverage is the same matrix where t
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.design.chunk import Chunk
+from bigglmm.design.chunk import Chunk, Piece
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.kernels.row_forms import add_cluster_grams
 from bigglmm.passes.layout import CodedCoefficients, Place
 from bigglmm.passes.passes import Passes, PassJob, visit
 from bigglmm.system.system import Factored
 
-_SLIGHT = 1 / 500  # of a leverage's trace, below which a cluster's own residuals are as good as independent ones
-_NUMBERS = 2**21  # in all the matrices that one task sums
+_SLIGHT_TRACE = 1 / 500  # of a leverage, below which a cluster's residuals are as good as independent ones
+_MOST_NUMBERS = 2**21  # in all the matrices that one task sums
 
 
-class _Columns(NamedTuple):
-    """The fixed places of the design. first: the position of the first dense column in x.
+class ClusterLeverages(NamedTuple):
+    """The leverages of the influential clusters, for p dense coefficients.
 
-    cluster: the clusters' key. wide_start: the first wide column's position. regression: F's rows at those columns.
-    """
-
-    places: list[Place]
-    first: int
-    cluster: int
-    wide_start: int
-    regression: Floats
-
-
-_Piece = tuple[Ints, tuple[Ints, Floats, Ints, Floats]]
-
-
-def _pieces(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, design: _Columns) -> Iterator[_Piece]:
-    """Yields each piece's clusters, and the first four arguments of `add_cluster_grams`."""
-    sides = np.array([place.predictor for place in design.places], np.int64)
-    for piece, _, etas in visit(chunk, job, x, plain=True):
-        weights = np.array(job.family.likelihood.working(piece, etas, psi).weights)
-        columns, values = np.empty((len(sides), len(etas[0])), np.int64), np.empty((len(sides), len(etas[0])))
-        for s, place in enumerate(design.places):
-            columns[s] = place.columns[piece.codes[place.key] if place.key >= 0 else 0]
-            values[s] = 1 if place.value < 0 else piece.values[place.value] - place.shift
-        yield piece.codes[design.cluster], (columns, values, sides, weights)
-
-
-def _cluster_sums(
-    chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, design: _Columns, targets: Ints, covariance: Floats
-) -> Floats:
-    """Returns what `add_cluster_grams` sums over a chunk. `targets` gives each cluster's place among the sums."""
-    size = 1 if len(covariance) else design.regression.shape[1]
-    out = np.zeros((int(targets.max()) + 1, size, size))
-    for clusters, rows in _pieces(chunk, job, x, psi, design):
-        add_cluster_grams(*rows, targets[clusters], design.first, design.wide_start, design.regression, covariance, out)
-    return out
-
-
-class Leverages(NamedTuple):
-    """root: a matrix whose product with its transpose is the model's covariance of the coefficients.
-
-    clusters: the codes of those whose leverage is not slight. matrices: for each, root' X'V^-1 X root over its rows.
+    root, (p, p): a matrix whose product with its transpose is the model's covariance of the coefficients.
+    clusters: the codes of the clusters whose leverage is not slight.
+    matrices, (clusters, p, p): for each of those, root' X'V^-1 X root over its rows.
     """
 
     root: Floats
@@ -73,40 +35,125 @@ class Leverages(NamedTuple):
     matrices: Floats
 
 
-def leverages(factored: Factored, passes: Passes, last: LastPass, dispersion: float, owners: Ints) -> Leverages:
-    """Returns the leverages of the influential clusters, in one pass, or in two if they must first be found.
+class _ClusteredDesign(NamedTuple):
+    """What a task needs to form the rows of X.
 
-    `factored` holds the expected weights of the last pass. `owners` gives the cluster of each of the first m of x that
-    is a random effect, and otherwise -1.
+    places: those of the fixed columns. cluster_key: the key whose codes are the clusters.
+    dense_start, wide_start: the positions in coef of the first dense column and of the first wide one.
+    regression, (wide columns, p): the regression of the dense columns on the wide ones.
     """
-    model, joint, p = factored.model, factored.joint, factored.model.n_dense
-    places = model.layout.places[: len(model.layout.places) - model.effects_per_row]
-    regression = np.ascontiguousarray(joint.F[model.wide_span])
-    design = _Columns(list(places), model.n_sparse, model.design.parts.cluster, model.wide_span.start, regression)
-    count = model.design.size(design.cluster)
-    covariance = np.ascontiguousarray(joint.covariance)
+
+    places: list[Place]
+    cluster_key: int
+    dense_start: int
+    wide_start: int
+    regression: Floats
+
+
+def leverages(
+    factored: Factored, passes: Passes, last: LastPass, dispersion: float, cluster_of_effect: Ints
+) -> ClusterLeverages:
+    """Return the leverages of the influential clusters, in one pass, or in two if those must first be found.
+
+    `factored` holds the expected weights of the last pass. `cluster_of_effect` gives the cluster of each sparse
+    position of coef that is a random effect, and otherwise -1.
+    """
+    model = factored.model
+    p = model.n_dense
+    design = _clustered_design(factored)
+    n_clusters = model.design.size(design.cluster_key)
+    covariance = np.ascontiguousarray(factored.joint.covariance)
     root = np.linalg.cholesky(covariance).astype(np.float64)
 
-    residual = np.vstack([np.zeros((model.n_sparse, p)), np.eye(p)])
-    residual[model.wide_span] = -regression
-    effects = np.flatnonzero(owners >= 0)
-    cross, taken, owners = factored.gram.times(residual)[effects] @ root, joint.F[effects] @ root, owners[effects]
+    # The effects take X'WZ (Z'WZ + Q)^-1 Z'WX. Each has a row of either factor, and lies within one cluster.
+    without_wide = np.vstack([np.zeros((model.n_sparse, p)), np.eye(p)])
+    without_wide[model.wide_span] = -design.regression
+    effects = np.flatnonzero(cluster_of_effect >= 0)
+    cluster_of_effect = cluster_of_effect[effects]
+    ZtWX = factored.gram.times(without_wide)[effects] @ root
+    F = factored.joint.F[effects] @ root
 
-    clusters, most = np.arange(count), max(_NUMBERS // p**2, 1)
-    if count > min(most, 1 / _SLIGHT):
-        traces = passes.run(_cluster_sums, last.x, last.psi, design, clusters, covariance).ravel() / dispersion
-        traces -= np.bincount(owners, np.einsum("ij,ij->i", cross, taken), count)
-        largest = np.argsort(-traces.round(6), kind="stable")[:most]  # rounded, so that equal ones stay in order
-        clusters = np.sort(largest[traces[largest] > _SLIGHT])
+    clusters = np.arange(n_clusters)
+    most_clusters = max(_MOST_NUMBERS // p**2, 1)
+    if n_clusters > min(most_clusters, 1 / _SLIGHT_TRACE):
+        traces = passes.run(_sum_by_cluster, last.x, last.psi, design, clusters, covariance).ravel() / dispersion
+        traces -= np.bincount(cluster_of_effect, np.einsum("ij,ij->i", ZtWX, F), n_clusters)
+        largest = np.argsort(-traces.round(6), kind="stable")[:most_clusters]  # rounded, so that ties stay in order
+        clusters = np.sort(largest[traces[largest] > _SLIGHT_TRACE])
     if not len(clusters):
-        return Leverages(root, clusters, np.zeros((0, p, p)))
+        return ClusterLeverages(root, clusters, np.zeros((0, p, p)))
 
-    targets = np.full(count, -1)
-    targets[clusters] = np.arange(len(clusters))
-    matrices = root.T @ passes.run(_cluster_sums, last.x, last.psi, design, targets, np.zeros((0, 0))) @ root
+    slot_of_cluster = np.full(n_clusters, -1)
+    slot_of_cluster[clusters] = np.arange(len(clusters))
+    no_covariance = np.zeros((0, 0))
+    matrices = root.T @ passes.run(_sum_by_cluster, last.x, last.psi, design, slot_of_cluster, no_covariance) @ root
     matrices /= dispersion
-    order = np.argsort(targets[owners], kind="stable")
-    ends = np.searchsorted(targets[owners][order], np.arange(len(clusters) + 1))
-    for matrix, start, end in zip(matrices, ends, ends[1:], strict=False):
-        matrix -= cross[order[start:end]].T @ taken[order[start:end]]
-    return Leverages(root, clusters, (matrices + matrices.transpose(0, 2, 1)) / 2)
+    _subtract_by_slot(matrices, slot_of_cluster[cluster_of_effect], ZtWX, F)
+    return ClusterLeverages(root, clusters, (matrices + matrices.transpose(0, 2, 1)) / 2)
+
+
+def _clustered_design(factored: Factored) -> _ClusteredDesign:
+    model = factored.model
+    n_fixed_places = len(model.layout.places) - model.effects_per_row
+    return _ClusteredDesign(
+        places=list(model.layout.places[:n_fixed_places]),
+        cluster_key=model.design.parts.cluster,
+        dense_start=model.n_sparse,
+        wide_start=model.wide_span.start,
+        regression=np.ascontiguousarray(factored.joint.F[model.wide_span]),
+    )
+
+
+def _subtract_by_slot(matrices: Floats, slots: Ints, left: Floats, right: Floats) -> None:
+    """Subtract from each matrix, in place, left' right over the rows that have its slot."""
+    order = np.argsort(slots, kind="stable")
+    bounds = np.searchsorted(slots[order], np.arange(len(matrices) + 1))
+    for slot, matrix in enumerate(matrices):
+        rows = order[bounds[slot] : bounds[slot + 1]]
+        matrix -= left[rows].T @ right[rows]
+
+
+def _fixed_entries(piece: Piece, places: list[Place]) -> tuple[Ints, Floats]:
+    """Return the positions in coef and the values of the cells' entries in X, each as (places, cells)."""
+    shape = len(places), len(piece.total)
+    positions = np.empty(shape, np.int64)
+    values = np.empty(shape)
+    for j, place in enumerate(places):
+        positions[j] = place.columns[piece.codes[place.key] if place.key >= 0 else 0]
+        values[j] = 1 if place.value < 0 else piece.values[place.value] - place.shift
+    return positions, values
+
+
+def _sum_by_cluster(
+    chunk: Chunk,
+    job: PassJob,
+    coef: CodedCoefficients,
+    psi: Floats,
+    design: _ClusteredDesign,
+    slot_of_cluster: Ints,
+    covariance: Floats,
+) -> Floats:
+    """Return a chunk's X'WX for each cluster that has a slot, as (slots, p, p).
+
+    If `covariance` is not empty, return only the traces of its products with those, as (slots, 1, 1).
+    """
+    size = 1 if len(covariance) else design.regression.shape[1]
+    sums = np.zeros((int(slot_of_cluster.max()) + 1, size, size))
+    predictors = np.array([place.predictor for place in design.places], np.int64)
+    for piece, _, etas in visit(chunk, job, coef, plain=True):
+        weights = np.array(job.family.likelihood.working(piece, etas, psi).weights)
+        positions, values = _fixed_entries(piece, design.places)
+        slots = slot_of_cluster[piece.codes[design.cluster_key]]
+        add_cluster_grams(
+            positions,
+            values,
+            predictors,
+            weights,
+            slots,
+            design.dense_start,
+            design.wide_start,
+            design.regression,
+            covariance,
+            sums,
+        )
+    return sums

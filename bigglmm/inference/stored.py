@@ -55,8 +55,8 @@ def of_curve(curve: Fitted, rows: Floats) -> Student:
     def quadratic_forms(matrix: Floats) -> Floats:
         return np.einsum("ai,ai->i", rows, matrix @ rows)
 
-    variance = np.maximum(quadratic_forms(curve.covariance + curve.unsure), 1e-150)
-    relative_variance = sum((quadratic_forms(shift) / variance) ** 2 for shift in curve.shifts)
+    variance = np.maximum(quadratic_forms(curve.covariance + curve.smoothing_covariance), 1e-150)
+    relative_variance = sum((quadratic_forms(change) / variance) ** 2 for change in curve.covariance_changes)
     return Student(np.sqrt(variance), 2 / np.clip(relative_variance, 2 / NORMAL, 1))
 
 

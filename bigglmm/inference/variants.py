@@ -1,4 +1,4 @@
-"""A fit as it would be at other plausible values of its variance parameters."""
+"""A fit as it would be at other plausible values of its variance parameters. Each such fit is a variant."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.estimators.catalog import PQL
-from bigglmm.inference import linearised, plausible
+from bigglmm.inference import linearised
+from bigglmm.inference.parameter_line import ParameterLine
+from bigglmm.inference.posterior_walk import PosteriorNodes
+from bigglmm.inference.shape_profile import Limits, ShapeProfile
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.records import EffectMeans, Estimation, Uncertainty
@@ -18,15 +21,16 @@ from bigglmm.system.solution import Solution
 from bigglmm.system.system import Factored
 from bigglmm.system.working import WorkingPoint
 
-_FAR = 72  # degrees of freedom: six standard errors from a bound, beyond which a posterior is taken as normal
-_NUDGE, _LARGE_NUDGE = 1e-4, 1e-2  # of a standard error; the second outlasts the error of an iterative solve
+_FAR_FROM_BOUNDS = 72  # degrees of freedom: six standard errors, beyond which a posterior is taken as normal
+_DIFFERENCE_STEP = 1e-4  # of a standard error
+_LARGE_DIFFERENCE_STEP = 1e-2  # which outlasts the error of an iterative solve
 
 
-class Average(NamedTuple):
-    """The fits over which one parameter is averaged, by their numbers, and their weights.
+class ParameterAverage(NamedTuple):
+    """The variants over which one parameter is averaged, by their numbers, and their weights.
 
-    tangent: for a parameter that governs a field's mean, the numbers of the fit at REML's estimate and of one that has
-    moved from there by the nudge. They give Satterthwaite's interval, which the average may not exceed.
+    tangent: for a parameter that governs a field's mean, the numbers of the variant at REML's estimate and of one a
+        small step from there. They give Satterthwaite's interval, which the average may not exceed.
     """
 
     members: Ints
@@ -34,31 +38,36 @@ class Average(NamedTuple):
     tangent: tuple[int, int] | None = None
 
 
-class Varied(NamedTuple):
-    """fits: the first is the working model at the fit's own values, from which the others' changes are measured.
+class Variants(NamedTuple):
+    """The variants of a fit, and what each is for.
 
-    centre: the number of the one at REML's values. averages: one for each parameter that is averaged over.
-    nudged: the numbers of those that have moved by `nudge` standard errors in each independent direction of the others.
-    limits: as in `plausible.Nodes`. has_shapes: whether any parameter that is averaged over is a shape.
+    fits: the first is the working model at the fit's estimates, from which the others' changes are measured.
+    centre: the number of the one at REML's variances and the shapes' posterior medians.
+    averages: one for each parameter that is averaged over.
+    stepped: the numbers of those that lie `step` standard errors from the centre, in each independent direction of
+        the variances that are not averaged over.
+    limits: those of the parameters whose profile likelihood was traced on the way.
+    is_floor_at_centre: whether an interval may be narrower than its reported standard error implies, if the error at
+        the centre is smaller. The reported one grows without bound as the estimate of a lambda or a rho nears 1.
     """
 
     fits: list[Solution]
     centre: int
-    averages: list[Average]
-    nudged: list[int]
-    nudge: float
-    limits: dict[int, tuple[float, float]]
-    has_shapes: bool
+    averages: list[ParameterAverage]
+    stepped: list[int]
+    step: float
+    limits: Limits
+    is_floor_at_centre: bool
 
 
-def working_fit(solution: Solution, factored: Factored, x: Floats, v: Floats) -> Solution:
-    """Returns the fit of a working model. It has no reference distribution of its own."""
+def working_fit(solution: Solution, factored: Factored, coef: Floats, theta: Floats) -> Solution:
+    """Return a solution that holds the fit of a working model. It has no reference distribution itself."""
     return replace(
         solution,
         model=factored.model,
         method=PQL,
-        coef=x,
-        theta=v,
+        coef=coef,
+        theta=theta,
         gram=factored.gram,
         covariance=factored.joint.covariance,
         estimation=Estimation(solution.estimation.blocks, distance=0.0),
@@ -70,140 +79,194 @@ def working_fit(solution: Solution, factored: Factored, x: Floats, v: Floats) ->
     )
 
 
-def _through_the_mean(solution: Solution, space: ParameterSpace) -> Bools:
-    """Flags the parameters of large fields with a variance above 0, whose doubt lies all in the field's mean.
+def _acts_through_a_mean(solution: Solution, space: ParameterSpace) -> Bools:
+    """Flag the parameters of large fields with a variance above 0, whose doubt lies all in the field's mean.
 
     So many effects fix every combination of the parameters that governs the differences between them.
     """
     flags = linearised.large_fields(solution, space)
-    is_zero = space.on_boundary(linearised.data_of(solution).centre) & space.is_variance
-    for at in space.slices:
-        flags[at] &= not is_zero[at.start]
+    is_zero_variance = space.on_boundary(linearised.data_of(solution).centre) & space.is_variance
+    for part in space.slices:
+        if is_zero_variance[part.start]:
+            flags[part] = False
     return flags
 
 
-def fields_cancel(solution: Solution, random: Collection[int]) -> bool:
-    """Returns whether nothing is in doubt but the means of some terms, which cancel against the intercept."""
-    data, space = linearised.data_of(solution), linearised.space_of(solution, solution.model)
-    cancels = _through_the_mean(solution, space)
-    for k, at in enumerate(space.slices):
-        cancels[at] &= k in random
-    return not (linearised.doubtful(solution, space, data.centre, data.covariance) & ~cancels).any()
+def fields_cancel(solution: Solution, terms: Collection[int]) -> bool:
+    """Return whether nothing is in doubt but the means of some of these terms, which cancel against the intercept."""
+    data = linearised.data_of(solution)
+    space = linearised.space_of(solution, solution.model)
+    cancels = _acts_through_a_mean(solution, space)
+    for k, part in enumerate(space.slices):
+        if k not in terms:
+            cancels[part] = False
+    is_doubtful = linearised.doubtful(solution, space, data.centre, data.covariance)
+    return not (is_doubtful & ~cancels).any()
 
 
-class Variants:
-    """Finds the plausible values of a fit's variance parameters, and the working model's fit at each."""
+def find_variants(solution: Solution, *, with_effects: bool) -> Variants:
+    """Return the variants for combinations that hold random effects, or for those of the coefficients alone.
+
+    Both average over the shapes. The first average over the variances too, and the second take derivatives in those.
+    """
+    plausible = _PlausibleValues(solution)
+    centre, nodes, profiles = plausible.shape_nodes()
+    limits: Limits = {}
+    if with_effects:
+        nodes |= {i: plausible.nodes_along_line(centre, i) for i in plausible.variances}
+    else:
+        for profile in profiles:
+            limits |= profile.limits(exact=not plausible.data.is_plain_average)
+
+    fits = _VariantFits(solution, plausible, centre.v, with_effects=with_effects)
+    step = _LARGE_DIFFERENCE_STEP if plausible.is_large else _DIFFERENCE_STEP
+    averages = []
+    for i, rule in nodes.items():
+        members = np.array([fits.add(theta, i) for theta in rule.thetas])
+        tangent = None
+        if plausible.has_tangent(i):
+            tangent = fits.add(plausible.at_reml.v, i), fits.add(plausible.step_from_reml(i, step), i)
+        averages.append(ParameterAverage(members, rule.weights, tangent))
+
+    stepped = []
+    if not with_effects:
+        directions = plausible.standard_steps(centre.v)
+        stepped = [fits.add(centre.v + step * directions[i], i) for i in plausible.variances if i in directions]
+    is_floor_at_centre = bool(plausible.shapes) and not plausible.data.is_plain_average
+    return Variants(fits.fits, fits.centre, averages, stepped, step, limits, is_floor_at_centre)
+
+
+class _PlausibleValues:
+    """The values of theta that a fit's working model allows.
+
+    shapes, variances: the positions in theta of the doubtful ones of each kind.
+    df: each parameter's equivalent degrees of freedom. at_reml: the working likelihood at REML's estimate.
+    """
 
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.data = solution, linearised.data_of(solution)
-        self.likelihood = linearised.likelihood_of(solution, self.data)
-        self.working = linearised.working_model(solution, self.data, False)
-        self.space, self.is_large = self.likelihood.space, linearised.is_large(solution)
-        centre, covariance = self.data.centre, self.data.covariance
-        self.freedom = linearised.freedom_of(self.space, centre, covariance)
-        self.doubtful = linearised.doubtful(solution, self.space, centre, covariance)
-        self.shapes = linearised.shapes_of(self.space) & self.doubtful
-        # The doubtful shapes come first, and then the other doubtful ones. Each is followed by those after it.
-        free = np.flatnonzero(np.isfinite(self.freedom))
-        self.order: list[int] = free[np.lexsort([~self.shapes[free], ~self.doubtful[free]])].tolist()
-        self.at_centre = self.likelihood(linearised.settled(self.space, centre))
-        self.overstatement = linearised.overstatement(solution, self.at_centre, covariance)
-        self.fits = [working_fit(solution, solution.factored, self.data.mode, solution.theta)]
+        self.data = linearised.data_of(solution)
+        self._likelihood = linearised.likelihood_of(solution, self.data)
+        self.space = self._likelihood.space
+        self.is_large = linearised.is_large(solution)
+        self.df = linearised.equivalent_df(self.space, self.data.centre, self.data.covariance)
+        self.at_reml = self._likelihood(linearised.within_bounds(self.space, self.data.centre))
+        self._overstatement = linearised.overstatement(solution, self.at_reml, self.data.covariance)
+        self._is_quadratic = self.is_large | linearised.large_fields(solution, self.space)
 
-    def find(self, with_effects: bool) -> Varied:
-        """Averages over the shapes. The variances are averaged over for effects, and nudged for coefficients."""
-        point, nodes = self._average_shapes()
-        is_unmoved = self.working.system.model.structures is self.solution.model.structures
-        if not (is_unmoved and np.array_equal(point.v, self.solution.theta)):
-            self.fits.append(self._fit_at(point.v))
-        centre = len(self.fits) - 1
-        variances = [i for i in self.order if self.doubtful[i] and not self.shapes[i]]
-        if with_effects:
-            nodes |= {i: self._nodes(point, i) for i in variances}
-        # Where only the coefficients' covariance matters, a large system keeps no further factors. Nor can a huge one
-        # afford them for a term with few levels, each of which then holds so much data that the same is true.
-        is_field = _through_the_mean(self.solution, self.space)
-        is_slim = is_field | (self.is_large and not with_effects and not self.solution.model.wide.any())
-        is_slim |= self.solution.factored.system.latent.is_huge & (self.freedom > 1)
+        is_doubtful = linearised.doubtful(solution, self.space, self.data.centre, self.data.covariance)
+        is_shape = linearised.shapes_of(self.space)
+        self.shapes: list[int] = np.flatnonzero(is_doubtful & is_shape).tolist()
+        self.variances: list[int] = np.flatnonzero(is_doubtful & ~is_shape).tolist()
+        well_known: list[int] = np.flatnonzero(np.isfinite(self.df) & ~is_doubtful).tolist()
+        self._order = self.shapes + self.variances + well_known
 
-        def add(v: Floats, i: int) -> int:
-            if np.array_equal(v, point.v):
-                return centre
-            try:
-                fit = self._fit_at(v)
-            except NotPositive:  # signed weights leave no working model there
-                return centre
-            if is_slim[i]:
-                for_new_levels = np.where((np.arange(len(v)) == i) & ~is_field, v, self.fits[centre].theta)
-                fit = replace(self.fits[centre], covariance=fit.covariance, theta=for_new_levels)
-            self.fits.append(fit)
-            return len(self.fits) - 1
-
-        nudge = _LARGE_NUDGE if self.is_large else _NUDGE
-        averages = []
-        for i, rule in nodes.items():
-            members, tangent = np.array([add(v, i) for v in rule.points]), None
-            if self.shapes[i] and self._governs_a_bounded_mean(i):
-                tangent = add(self.at_centre.v, i), add(self._nudged_from_estimate(i, nudge), i)
-            averages.append(Average(members, rule.weights, tangent))
-        limits = {i: ends for rule in nodes.values() for i, ends in rule.limits.items()}
-        directions = {} if with_effects else self._directions(point.v)
-        nudged = [add(point.v + nudge * directions[i], i) for i in variances if i in directions]
-        return Varied(self.fits, centre, averages, nudged, nudge, limits, bool(self.shapes.any()))
-
-    def _average_shapes(self) -> tuple[WorkingPoint, dict[int, plausible.Nodes]]:
-        """Returns the point at which each doubtful shape is at its posterior median, and the nodes of each."""
-        point, nodes = self.at_centre, {}
-        for i in (i for i in self.order if self.shapes[i]):
-            nodes[i] = self._nodes(point, i)
-            median = nodes[i].points[len(nodes[i].points) // 2]
+    def shape_nodes(self) -> tuple[WorkingPoint, dict[int, PosteriorNodes], list[ShapeProfile]]:
+        """Return the point with each doubtful shape at its posterior median, their nodes, and any profiles traced."""
+        point = self.at_reml
+        nodes = {}
+        profiles = []
+        for i in self.shapes:
+            if self.df[i] < _FAR_FROM_BOUNDS and not self._is_quadratic[i]:
+                profiles.append(ShapeProfile(self._likelihood, point, i, self._followers(i)))
+                nodes[i] = profiles[-1].nodes()
+            else:
+                nodes[i] = self.nodes_along_line(point, i)
+            median = nodes[i].thetas[len(nodes[i].thetas) // 2]
             if not np.array_equal(median, point.v):
-                point = self.likelihood(median)
-        return point, nodes
+                point = self._likelihood(median)
+        return point, nodes, profiles
 
-    def _nodes(self, point: WorkingPoint, i: int) -> plausible.Nodes:
-        later = np.array(self.order[self.order.index(i) + 1 :], int)
-        is_near = self.freedom[i] < _FAR
-        is_quadratic = self.is_large or linearised.large_fields(self.solution, self.space)[i]
-        if is_near and self.shapes[i] and not is_quadratic:
-            return plausible.profiled_nodes(self.likelihood, point, i, later)
-        followers = later[~self.space.on_boundary(point.v)[later]]
-        line = plausible.Line(self.likelihood, point, i, followers, self.overstatement[i])
-        if not is_near:
+    def nodes_along_line(self, point: WorkingPoint, i: int) -> PosteriorNodes:
+        """Return the nodes of parameter i about a point, by the cheapest rule that suits it."""
+        line = self._line(point, i)
+        if self.df[i] >= _FAR_FROM_BOUNDS:
             return line.normal_nodes()
-        return line.truncated_nodes() if is_quadratic else line.walked_nodes()
+        if self._is_quadratic[i]:
+            return line.truncated_nodes()
+        return line.traced_nodes()
 
-    def _governs_a_bounded_mean(self, i: int) -> bool:
-        """Returns whether parameter i is one like Leroux's lambda, and is estimated short of 1."""
-        terms = zip(self.space.structures, self.space.slices, strict=True)
-        structure, at = next(pair for pair in terms if i < pair[1].stop)
-        governs_mean = structure.parameters[i - at.start].name == structure.unbinds_mean
-        return governs_mean and self.at_centre.v[i] < self.space.upper[i]
+    def has_tangent(self, i: int) -> bool:
+        """Return whether parameter i is one like Leroux's lambda, and is estimated short of 1."""
+        if i not in self.shapes or self.data.is_plain_average:
+            return False
+        structure, part = linearised.term_of(self.space, i)
+        governs_mean = structure.parameters[i - part.start].name == structure.unbinds_mean
+        return governs_mean and self.at_reml.v[i] < self.space.upper[i]
 
-    def _nudged_from_estimate(self, i: int, nudge: float) -> Floats:
-        """Returns REML's estimates with parameter i moved by so many standard errors, away from its nearer bound."""
-        later = np.array(self.order[self.order.index(i) + 1 :], int)
-        followers = later[~self.space.on_boundary(self.at_centre.v)[later]]
-        line = plausible.Line(self.likelihood, self.at_centre, i, followers, self.overstatement[i])
-        return line.at(np.copysign(nudge / np.sqrt(line.information), line.ends.sum()))
+    def step_from_reml(self, i: int, step: float) -> Floats:
+        """Return REML's estimate with parameter i moved by `step` standard errors, away from its nearer bound."""
+        line = self._line(self.at_reml, i)
+        return line.theta_at(np.copysign(step / np.sqrt(line.information), line.bounds.sum()))
 
-    def _directions(self, v: Floats) -> dict[int, Floats]:
-        """Returns a standard error of each parameter given those before it, with the moves of those after it.
+    def standard_steps(self, theta: Floats) -> dict[int, Floats]:
+        """Return for each parameter a step of one standard error given those before it, which its followers share.
 
         A variance on its boundary has none, as in lmerTest: the model is then the one without its term.
         """
-        space, centre, covariance = self.space, self.data.centre, self.data.covariance
-        is_inside = (covariance.diagonal() > 0) & ~space.on_boundary(centre) & ~space.on_boundary(v)
-        inside = [i for i in self.order if is_inside[i]]
+        space = self.space
+        estimate = self.data.centre
+        covariance = self.data.covariance
+        is_inside = (covariance.diagonal() > 0) & ~space.on_boundary(estimate) & ~space.on_boundary(theta)
+        inside = [i for i in self._order if is_inside[i]]
         se = np.sqrt(covariance.diagonal()[inside])
-        root = np.linalg.cholesky(covariance[np.ix_(inside, inside)] / np.outer(se, se) + 1e-12 * np.eye(len(inside)))
+        correlation = covariance[np.ix_(inside, inside)] / np.outer(se, se)
+        root = np.linalg.cholesky(correlation + 1e-12 * np.eye(len(inside)))
         # A variance has moved with its term's shape, and its error is taken to have moved in proportion.
-        growth = np.divide(v, centre, out=np.ones(len(v)), where=space.is_variance)
-        directions = np.zeros((len(v), len(inside)))
-        directions[inside] = (se * growth[inside])[:, None] * root
-        return dict(zip(inside, directions.T, strict=True))
+        growth = np.divide(theta, estimate, out=np.ones(len(theta)), where=space.is_variance & is_inside)
+        steps = np.zeros((len(theta), len(inside)))
+        steps[inside] = (se * growth[inside])[:, None] * root
+        return dict(zip(inside, steps.T, strict=True))
 
-    def _fit_at(self, v: Floats) -> Solution:
-        space = self.working.space
-        point = self.working(np.where(space.is_fixed, v, np.clip(v, space.lower, space.upper)))
-        return working_fit(self.solution, point.factored, self.working.coef + point.step, point.v)
+    def _followers(self, i: int) -> Ints:
+        """Return the parameters that follow i to their maximum: those that are averaged over later, or never."""
+        return np.array(self._order[self._order.index(i) + 1 :], int)
+
+    def _line(self, point: WorkingPoint, i: int) -> ParameterLine:
+        followers = self._followers(i)
+        inside = followers[~self.space.on_boundary(point.v)[followers]]
+        return ParameterLine(self._likelihood, point, i, inside, self._overstatement[i])
+
+
+class _VariantFits:
+    """The growing list of a fit's variants. It starts with those at the fit's estimates and at the centre."""
+
+    def __init__(self, solution: Solution, plausible: _PlausibleValues, centre: Floats, *, with_effects: bool) -> None:
+        self._solution = solution
+        self._centre_theta = centre
+        self._working = linearised.working_model(solution, plausible.data, centred=False)
+        self.fits = [working_fit(solution, solution.factored, plausible.data.mode, solution.theta)]
+        has_fitted_form = self._working.system.model.structures is solution.model.structures
+        if not (has_fitted_form and np.array_equal(centre, solution.theta)):
+            self.fits.append(self._fit_at(centre))
+        self.centre = len(self.fits) - 1
+
+        # Where only the coefficients' covariance matters, a large system keeps no further factors. Nor can a huge one
+        # afford them for a term with few levels, each of which then holds so much data that the same is true.
+        self._is_of_field = _acts_through_a_mean(solution, plausible.space)
+        self._shares_factors = self._is_of_field.copy()
+        if plausible.is_large and not with_effects and not solution.model.wide.any():
+            self._shares_factors[:] = True
+        if solution.factored.system.latent.is_huge:
+            self._shares_factors |= plausible.df > 1
+
+    def add(self, theta: Floats, i: int) -> int:
+        """Add the variant at a theta that is reached by moving parameter i, and return its number."""
+        if np.array_equal(theta, self._centre_theta):
+            return self.centre
+        try:
+            fit = self._fit_at(theta)
+        except NotPositive:  # signed weights leave no working model there
+            return self.centre
+        if self._shares_factors[i]:
+            at_centre = self.fits[self.centre]
+            for_new_levels = at_centre.theta.copy()
+            if not self._is_of_field[i]:
+                for_new_levels[i] = theta[i]
+            fit = replace(at_centre, covariance=fit.covariance, theta=for_new_levels)
+        self.fits.append(fit)
+        return len(self.fits) - 1
+
+    def _fit_at(self, theta: Floats) -> Solution:
+        space = self._working.space
+        point = self._working(np.where(space.is_fixed, theta, np.clip(theta, space.lower, space.upper)))
+        return working_fit(self._solution, point.factored, self._working.coef + point.step, point.v)

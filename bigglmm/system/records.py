@@ -106,6 +106,8 @@ class Linearised(Record, frozen=True):
     pearson: its residual sum of squares there.
     rows: the number of informative rows.
     centre, (k,), and covariance, (k, k): REML's estimate of theta, and that estimate's covariance.
+    is_plain_average: whether intervals take the average over the shapes without its cap, and never fall below the
+        reported standard error's, and whether a variance's limits beside a shape are a quadratic's.
     """
 
     mode: Floats
@@ -114,6 +116,7 @@ class Linearised(Record, frozen=True):
     rows: float
     centre: Floats
     covariance: Floats
+    is_plain_average: bool = False
 
 
 class BellMcCaffrey(Record, frozen=True):

@@ -370,6 +370,8 @@ def test_what_the_band_adds_is_the_change_over_a_standard_error_of_the_smoothnes
 
     (fitted_curve,), low, high = curves(solution_of(fit)), curve(-1e-3), curve(1e-3)
     moved = (high.coefficients - low.coefficients) / 2e-3
-    np.testing.assert_allclose(fitted_curve.unsure, 2 * np.outer(moved, moved), rtol=1e-3, atol=1e-9)
-    np.testing.assert_allclose(fitted_curve.shifts[0], (high.covariance - low.covariance) / 2e-3, rtol=1e-3, atol=1e-8)
-    assert not low.unsure.any()
+    np.testing.assert_allclose(fitted_curve.smoothing_covariance, 2 * np.outer(moved, moved), rtol=1e-3, atol=1e-9)
+    np.testing.assert_allclose(
+        fitted_curve.covariance_changes[0], (high.covariance - low.covariance) / 2e-3, rtol=1e-3, atol=1e-8
+    )
+    assert not low.smoothing_covariance.any()

@@ -11,7 +11,7 @@ import bigglmm
 from benchmarks.generator import generate
 from bigglmm.api.result import solution_of
 from bigglmm.findings.inference import Overdispersion
-from bigglmm.inference import linearised, plausible
+from bigglmm.inference import linearised, shape_profile
 from bigglmm.inference.reference import reference_of
 from bigglmm.inference.student import mixture_quantile, t_quantile
 from tests.helpers import fit_car, linear, may_warn, study
@@ -115,9 +115,11 @@ def test_a_leroux_fields_mean_and_parameters_have_the_intervals_of_dense_algebra
 
     limits, slack = fit.variance[["lower", "upper"]].to_numpy(), stats.chi2.isf(0.05, 1) + 2 * (profile - profile.max())
     np.testing.assert_allclose(limits[1], share[slack > 0][[0, -1]], atol=0.03)
-    reach = np.sqrt(slack[slack > 0] * 2 / 63)
-    ends = (sigma2[slack > 0] * np.exp(-reach)).min(), (sigma2[slack > 0] * np.exp(reach)).max()
-    np.testing.assert_allclose(limits[0], ends, rtol=0.06)
+    variances = np.geomspace(0.1, 5, 1000)
+    ratios = sigma2[::10, None] / variances
+    deviances = 63 * (ratios - 1 - np.log(ratios))
+    is_inside = (deviances < slack[::10, None]).any(0)
+    np.testing.assert_allclose(limits[0], variances[is_inside][[0, -1]], rtol=0.01)
 
 
 @pytest.mark.slow
@@ -147,11 +149,11 @@ def test_the_working_likelihood_peaks_at_the_methods_own_variance(method):
 
 @pytest.mark.parametrize(("most", "rtol"), [(200, 1e-6), (0, 0.15)])
 def test_the_priors_information_is_the_expected_one(most, rtol, monkeypatch):
-    monkeypatch.setattr(plausible, "_EXACT_EFFECTS", most)
+    monkeypatch.setattr(shape_profile, "_EXACT_EFFECTS", most)
     solution = solution_of(linear("w ~ x + leroux(area) + (1 | h)", study(), graph=np.add(lattice(5)[0], 1), reml=True))
     working = linearised.likelihood_of(solution, solution.uncertainty.linearised)
     point = working(np.array([0.3, 0.7, 0.2, 0.1]))
-    found, right = plausible.expected_information(point, working.space, working.nobs), point.expected()
+    found, right = shape_profile.expected_information(point, working.space, working.nobs), point.expected()
     scale = np.sqrt(np.outer(right.diagonal(), right.diagonal()))
     np.testing.assert_allclose(found / scale, right / scale, atol=rtol)
 

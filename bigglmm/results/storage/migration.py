@@ -153,10 +153,11 @@ def _estimation(details: Saved) -> Saved:
 
 
 def _uncertainty(details: Saved) -> Saved:
+    linearised = details.get("linearised")
     return {
         "cov_theta": details["spread"],
         "cov_beta_theta": details.get("between"),
-        "linearised": details.get("linearised"),
+        "linearised": None if linearised is None else linearised | {"is_plain_average": True},
         "residual_t": details.get("residual_t"),
         "sandwich": _sandwich(details.get("sandwich")),
         "coefficients_t": _named(details.get("t"), "df", "factor"),
