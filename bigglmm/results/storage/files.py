@@ -15,10 +15,10 @@ from bigglmm.control import Control
 from bigglmm.errors import BigGLMMError
 from bigglmm.families import FAMILIES
 from bigglmm.io.files import outputs, store
+from bigglmm.io.files.serialization import flatten, restore
 from bigglmm.results.storage import conversion, migration
 from bigglmm.results.storage.consistency import expect
 from bigglmm.results.storage.schema import FORMAT_VERSION, StoredFit
-from bigglmm.results.storage.serialization import flatten, restore
 from bigglmm.runtime.secrets import redact
 from bigglmm.system.solution import Solution
 from bigglmm.version import __version__
