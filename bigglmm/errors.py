@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
+_MOST_EXAMPLES = 5
+
 
 class BigGLMMError(Exception):
     """A refusal. The message names the cause and the remedy."""
@@ -21,9 +23,10 @@ class BigGLMMWarning(UserWarning):
 
 
 def one_name(argument: str, given: object) -> str:
-    """Returns the name that an argument gives, as text or as a list of one. Anything else is refused."""
-    is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes)
-    names = list(islice(given, 6)) if is_list else [given]  # type: ignore[call-overload]
+    """Return the name that an argument gives, as text or as a list of one. Anything else is refused."""
+    names = [given]
+    if isinstance(given, Iterable) and not isinstance(given, str | bytes):
+        names = list(islice(given, _MOST_EXAMPLES + 1))
     if len(names) == 1 and isinstance(names[0], str):
         return str(names[0])
     if len(names) > 1 and all(isinstance(name, str) for name in names):
@@ -32,7 +35,7 @@ def one_name(argument: str, given: object) -> str:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence, with its leading space, naming the closest known word; empty if none is close."""
+    """Return a sentence, with its leading space, that names the closest known word, or nothing if none is close."""
     folded = {name.casefold(): name for name in known}
     close = difflib.get_close_matches(word.casefold(), folded, n=1)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
@@ -45,7 +48,9 @@ def quote_pair(a: str, b: str) -> str:
     return f"{a!r} and {b!r}"
 
 
-def examples(items: Iterable[object], most: int = 5) -> str:
-    """The first few items, quoted, for a message."""
-    head = [repr(str(item)) for item in islice(items, most + 1)]
-    return ", ".join(head[:most]) + (", ..." if len(head) > most else "")
+def examples(items: Iterable[object], most: int = _MOST_EXAMPLES) -> str:
+    """Return the first few items in quotes, for a message. Dots show that there are more."""
+    quoted = [repr(str(item)) for item in islice(items, most + 1)]
+    if len(quoted) > most:
+        quoted[most] = "..."
+    return ", ".join(quoted)

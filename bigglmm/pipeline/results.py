@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 from bigglmm.api.result import Fit, fitted
 from bigglmm.report.pages import comparison as page
-from bigglmm.report.text import bullets, for_notebook
 from bigglmm.results.comparison import table as comparison
 from bigglmm.results.fitted_model import FittedModel
 from bigglmm.results.tables.csv_files import Columns
@@ -38,7 +37,7 @@ class Results(dict[str, Fit]):
         return pd.DataFrame(self.table()).set_index("model")
 
     def _repr_html_(self) -> str:
-        return for_notebook(page.overview(self._compared).as_html() + bullets(self._compared.remarks))
+        return page.for_notebook(self._compared)
 
 
 def model_of(fit_name: str) -> str:

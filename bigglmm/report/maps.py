@@ -12,7 +12,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.formula import RandomTerm
 from bigglmm.report.drawing import DIVERGING_COLOURS, plain
 from bigglmm.report.outlines import read_outlines
-from bigglmm.report.panels import Panel, evenly_spaced, find_levels
+from bigglmm.report.panels import PanelEffects, evenly_spaced, find_levels
 from bigglmm.report.summary import ratio_name
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import spell
@@ -134,7 +134,7 @@ def _grid_of_axes(figure: Figure, n_maps: int) -> list[Axes]:
 
 
 def draw_periods(
-    place: Axes | Figure, solution: Solution, panel: Panel, at: object, geometry: object, ids: object
+    place: Axes | Figure, solution: Solution, panel: PanelEffects, at: object, geometry: object, ids: object
 ) -> list[Axes]:
     """Draw a map for each period, or for those in `at`, on one scale. A figure takes several, and axes take one."""
     from matplotlib.axes import Axes

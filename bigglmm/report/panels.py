@@ -21,7 +21,7 @@ from bigglmm.values.labels import spell, spell_one
 _MOST_QUOTED = 8  # levels, in a refusal
 
 
-class Panel(NamedTuple):
+class PanelEffects(NamedTuple):
     """An interaction's effects. `side` is its term over the series, and `estimate` has the shape (series, times)."""
 
     name: str
@@ -58,7 +58,7 @@ def time_side(solution: Solution, product: Structure) -> int:
     return max(range(2), key=likeness_to_time)
 
 
-def panel_of(solution: Solution, k: int, total: bool, ahead: int) -> Panel:
+def panel_of(solution: Solution, k: int, total: bool, ahead: int) -> PanelEffects:
     """Return the effects of interaction k. `total` and `ahead` are as in `Fit.ranef`."""
     product = solution.model.structures[k]
     time = time_side(solution, product)
@@ -69,7 +69,7 @@ def panel_of(solution: Solution, k: int, total: bool, ahead: int) -> Panel:
         return values.reshape(series.size, -1) if time == 1 else values.reshape(-1, series.size).T
 
     times = by_series(labels[time])[0]
-    return Panel(term_title(solution, k, total), series.term, series.labels[0], times, by_series(estimate))
+    return PanelEffects(term_title(solution, k, total), series.term, series.labels[0], times, by_series(estimate))
 
 
 def evenly_spaced(count: int, most: int) -> Ints:

@@ -121,26 +121,6 @@ class Table:
             lines.append(self.footer)
         return lines
 
-    def as_html(self) -> str:
-        """Return the table as HTML."""
-        return _part("table", self)
-
-
-def _part(macro: str, value: object) -> str:
-    from bigglmm.report.templating import _environment
-
-    return str(getattr(_environment().get_template("parts.html").module, macro)(value))
-
-
-def bullets(items: Sequence[str]) -> str:
-    """Return a list as HTML."""
-    return _part("bullets", items)
-
-
-def for_notebook(content: str) -> str:
-    """Return HTML in which a notebook reads no mathematics."""
-    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
-
 
 def _printable(cell: str) -> str:
     return cell if cell.isprintable() else repr(cell)

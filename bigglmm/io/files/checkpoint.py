@@ -13,10 +13,10 @@ import numpy as np
 
 from bigglmm.errors import BigGLMMError
 from bigglmm.io.files import store
+from bigglmm.io.files.serialization import flatten, restore
 from bigglmm.runtime.secrets import redact
 
-FORMAT = 1
-_ARRAY = "__array__"
+FORMAT = 2
 
 
 class Checkpoint:
@@ -43,10 +43,7 @@ class Checkpoint:
         remedy = "Delete it to start afresh, or give another checkpoint."
         try:
             with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-                saved = json.loads(
-                    arrays["state"].tobytes(),
-                    object_hook=lambda item: arrays[item[_ARRAY]] if _ARRAY in item else item,
-                )
+                saved = restore(json.loads(arrays["state"].tobytes()), arrays)
             version, fingerprint, state = saved["format"], dict(saved["fingerprint"]), saved["state"]
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             raise BigGLMMError(f"{shown} is not a bigglmm checkpoint, or is damaged. {remedy}") from None
@@ -63,16 +60,8 @@ class Checkpoint:
         """Keep JSON values and NumPy arrays, nested in any way. Tuples come back as lists."""
         arrays: dict[str, Any] = {}
 
-        def set_aside(value: object) -> object:
-            if isinstance(value, np.generic):
-                return value.item()
-            if not isinstance(value, np.ndarray) or value.dtype.hasobject:
-                raise TypeError(f"A checkpoint cannot hold {type(value).__name__}.")
-            arrays[name := f"array{len(arrays)}"] = value
-            return {_ARRAY: name}
-
         saved = {"format": FORMAT, "fingerprint": self._fingerprint, "state": dict(state)}
-        text = json.dumps(saved, default=set_aside)
+        text = json.dumps(flatten(saved, arrays))
         file = io.BytesIO()
         np.savez(file, state=np.frombuffer(text.encode(), np.uint8), **arrays)
         store.write_bytes(self.path, file.getvalue(), self._options)
