@@ -90,6 +90,15 @@ def test_a_large_table_is_read_again_only_if_it_has_totals(source, kind, tmp_pat
     assert sorted(cases_in(SOURCES[source](table, tmp_path))) == sorted(rows.cases)
 
 
+def test_groups_that_take_turns_in_a_large_file_are_no_reason_to_read_it_again(tmp_path, monkeypatch):
+    """The first rows of each row group then hold only some groups, of which one has most of the cases."""
+    monkeypatch.setattr(sampling, "WHOLE_CELLS", 20_000)
+    monkeypatch.delattr(screening, "_slices")
+    group = np.arange(160_000) // 500 % 8
+    rows = pd.DataFrame({"group": group, "cases": np.random.default_rng(0).poisson(np.where(group == 2, 30, 10))})
+    assert len(cases_in(saved(rows, tmp_path / "a.parquet", row_group_size=20_000))) == len(rows)
+
+
 def test_a_total_over_more_rows_than_a_slice_holds_is_set_aside(monkeypatch):
     monkeypatch.setattr(frames, "_SCANNED_ROWS", 1000)
     monkeypatch.setattr(sampling, "WHOLE_CELLS", 2000)
