@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,9 +12,10 @@ from bigglmm.findings.columns import AliasedColumns
 from bigglmm.io.files.serialization import flatten, restore
 from bigglmm.results import storage
 from bigglmm.system.records import TabulatedT
+from tests.conftest import ROOT
 from tests.helpers import refused
 
-STORED = Path(__file__).parent / "stored"
+STORED = ROOT / "tests" / "storage" / "stored"
 
 
 def altered(name, folder, alter):
