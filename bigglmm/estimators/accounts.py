@@ -6,38 +6,50 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigglmm.arrays import Floats
 from bigglmm.design.scan import Dataset
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 
 
-def with_accounts(problem: Problem, solution: Solution, last: LastPass, spread: Floats) -> Solution:
+def _effective_df(problem: Problem, solution: Solution) -> float:
+    """Return the effects' degrees of freedom, tr(C Z'WZ), which is the sum of each variance times its trace."""
+    if not solution.model.structures:
+        return 0.0
+    space = problem.space
+    variances = np.where(space.is_variance, solution.theta, 0)[: space.n_covariance]
+    return float(variances @ solution.factored.integrated.traces())
+
+
+def _glm_deviance(problem: Problem, solution: Solution, last: LastPass) -> float | None:
+    """Return the deviance of a GLM with a dispersion, but for a constant. Other models have none."""
+    model = solution.model
+    if not model.family.has_dispersion or model.structures:
+        return None
+    if model.family.is_linear:
+        return last.equations.pearson
+    return -2 * problem.passes.density(solution.coef, last.psi)[0]
+
+
+def with_accounts(problem: Problem, solution: Solution, last: LastPass) -> Solution:
     """Add the counts of rows and of degrees of freedom, and Pearson's dispersion."""
-    dataset, space, model = problem.dataset, problem.space, solution.model
-    p, effective = int((~model.dropped).sum()), 0.0
-    if model.structures:  # the effects' degrees of freedom: tr(C A) = sum of variance times its trace
-        effective = float(
-            np.where(space.is_variance, solution.theta, 0)[: space.n_covariance] @ solution.factored.integrated.traces()
-        )
-    rows = model.family.likelihood.n_pearson_rows(dataset.constants, dataset.informative)
-    # A mixture's zeros, which Pearson's statistic leaves out, have a share in the effects.
-    left = rows - (p - model.n_further) - effective * (rows / dataset.informative if model.family.is_mixture else 1)
-    infinite = sum(int(np.count_nonzero(signs)) for signs in model.design.infinite.values())  # estimated all the same
-    deviance = None
-    if model.family.has_dispersion and not model.structures:
-        linear = model.family.is_linear
-        deviance = last.moments.pearson if linear else -2 * problem.passes.density(solution.coef, last.psi)[0]
+    dataset, model, family = problem.dataset, solution.model, solution.model.family
+    n_rows = family.likelihood.n_pearson_rows(dataset.constants, dataset.informative)
+    effective_df = _effective_df(problem, solution)
+    if family.is_mixture:  # its zeros, which Pearson's statistic leaves out, have a share in the effects
+        effective_df *= n_rows / dataset.informative
+    residual_df = n_rows - (model.n_coefficients - model.n_further) - effective_df
+    n_infinite = sum(int(np.count_nonzero(signs)) for signs in model.design.infinite.values())  # estimated all the same
     return replace(
         solution,
-        df=p + infinite + int((~space.is_fixed).sum()),
+        df=model.n_coefficients + n_infinite + int((~problem.space.is_fixed).sum()),
         nobs=dataset.nobs,
-        dispersion=last.moments.pearson * model.family.pearson_scale(last.psi) / left if left > 0.5 else np.nan,
+        dispersion=last.equations.pearson * family.pearson_scale(last.psi) / residual_df
+        if residual_df > 0.5
+        else np.nan,
         accounting=dataset.accounting,
         setup=problem.setup,
-        uncertainty=solution.uncertainty.but(cov_theta=spread),
-        residuals=solution.residuals.but(df=left, deviance=deviance),
+        residuals=solution.residuals.but(df=residual_df, deviance=_glm_deviance(problem, solution, last)),
         mark=last.mark,
     )
 
@@ -50,11 +62,17 @@ def may_understate(solution: Solution) -> bool:
 
 
 def ratio_by_chance(solution: Solution, dataset: Dataset) -> float:
-    """Return the largest ratio of Pearson's dispersion to the likelihood's that is slight, or could be chance."""
-    left = solution.residuals.df
-    mean, weight = np.array([[dataset.sums.total / dataset.sums.weight], [dataset.sums.weight / dataset.nobs]])
+    """Return the largest ratio of Pearson's dispersion to the likelihood's that is slight, or could be chance.
+
+    That is a tenth more than 1, and three standard errors. With ten degrees of freedom or fewer, any ratio could be.
+    """
+    residual_df = solution.residuals.df
+    if not residual_df > 10:
+        return np.inf
+    mean = np.array([dataset.sums.total / dataset.sums.weight])
+    weight = np.array([dataset.sums.weight / dataset.nobs])
     kurtosis = solution.model.family.distribution().of_pearson_rows.kurtosis(mean, weight, solution.psi)[0]
-    return float(1.1 + 3 * np.sqrt(kurtosis / left)) if left > 10 else np.inf
+    return float(1.1 + 3 * np.sqrt(kurtosis / residual_df))
 
 
 def understatement(solution: Solution, dataset: Dataset) -> float | None:
@@ -64,6 +82,6 @@ def understatement(solution: Solution, dataset: Dataset) -> float | None:
     """
     if not may_understate(solution) or solution.setup.is_fixed[solution.space.n_covariance]:
         return None
-    rows = solution.model.family.likelihood.n_pearson_rows(dataset.constants, dataset.informative)
-    ratio = solution.dispersion / solution.psi[0] * solution.residuals.df / rows
+    n_rows = solution.model.family.likelihood.n_pearson_rows(dataset.constants, dataset.informative)
+    ratio = solution.dispersion / solution.psi[0] * solution.residuals.df / n_rows
     return float(ratio) if ratio > ratio_by_chance(solution, dataset) else None

@@ -14,17 +14,19 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.estimators.candidate import Candidate
-from bigglmm.estimators.ep.likelihood import Propagation
+from bigglmm.estimators.catalog import LAPLACE
+from bigglmm.estimators.ep.likelihood import WarmStartedPropagation
 from bigglmm.estimators.laplace import tasks
-from bigglmm.estimators.laplace.likelihood import LaplacePoint, Likelihood
-from bigglmm.estimators.quadrature import nodes
+from bigglmm.estimators.laplace.likelihood import LaplacePoint, WarmStartedLaplace
 from bigglmm.estimators.quadrature.groups import arrange
-from bigglmm.estimators.quadrature.likelihood import Quadrature
+from bigglmm.estimators.quadrature.likelihood import WarmStartedQuadrature
+from bigglmm.estimators.quadrature.nodes import node_counts
 from bigglmm.families.base import Family
 from bigglmm.findings import Finding
 from bigglmm.findings.estimators import EstimatorBiased
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.newton import Known, first_step
+from bigglmm.optimize.newton import first_step
+from bigglmm.optimize.protocols import Quadratic
 from bigglmm.passes.gram import Gram
 from bigglmm.system.posterior import Posterior
 from bigglmm.system.problem import Problem
@@ -34,38 +36,48 @@ from bigglmm.system.system import solve
 
 MATTERS = 0.25
 """The move of an estimate, in standard errors, from which a fit is not accurate enough."""
+
+HOPELESS = 2 * MATTERS
+"""A foreseen error from which an estimator is not even tried."""
+
 _SLIGHT = 0.05  # standard errors that may be added to an error unmeasured
 _SAMPLED_GROUPS = 30_000
 _ROWS_AN_EFFECT = 20  # that a sample of the rows must have
 
 
-class Gap(NamedTuple):
-    """Another criterion less the candidate's: the step that it asks of x at the same v, and its gradient in v."""
+class CriterionGap(NamedTuple):
+    """Another criterion less the candidate's: the step that it asks of coef at the same theta, and its gradient."""
 
     step: Floats
     gradient: Floats
 
-    def less(self, other: Gap) -> Gap:
-        return Gap(self.step - other.step, self.gradient - other.gradient)
+    def less(self, other: CriterionGap) -> CriterionGap:
+        return CriterionGap(self.step - other.step, self.gradient - other.gradient)
 
 
 class FirstOrder(NamedTuple):
-    """What Laplace adds to PQL, with two sums of the same pass.
+    """What Laplace adds to PQL, with two sums of the same pass."""
 
-    steepness is the mean square of the rows' third derivative over their second, and weight is their total weight.
-    """
-
-    gap: Gap
+    gap: CriterionGap
     steepness: float
-    weight: float
+    """The mean square of the rows' third derivative over their second."""
+    total_weight: float
 
 
 class Accuracy:
     """Measures the gaps between estimators at one candidate. Each is worked out once, when it is first needed."""
 
     def __init__(self, candidate: Candidate) -> None:
-        self.candidate, self.solution, self.problem = candidate, candidate.solution, candidate.problem
-        self.model, self.factored = self.solution.model, self.solution.factored
+        self.candidate = candidate
+        self.problem = candidate.problem
+        self.solution = candidate.solution
+        self.model = self.solution.model
+        self.factored = self.solution.factored
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the likelihood has a closed form, so that every estimator gives it."""
+        return self.model.family.is_linear or not self.model.structures
 
     def of_pql(self) -> float:
         """Return PQL's error. It leaves out how the determinant moves with the effects, and all that Laplace does."""
@@ -73,72 +85,80 @@ class Accuracy:
             return 0.0
         if not self.model.family.link.has_units and self._pql_bound < MATTERS:
             return self._pql_bound
-        if self._laplace_bound < _SLIGHT or self._best is None:
-            return self.length(self._first_order.gap) + min(self._laplace_bound, _SLIGHT)
-        return self.length(self._best)
+        if self._laplace_bound < _SLIGHT or self._gap_to_best is None:
+            return self._length(self._first_order.gap) + min(self._laplace_bound, _SLIGHT)
+        return self._length(self._gap_to_best)
 
-    def of_laplace(self, is_joint_mode: bool = False) -> float:
-        """Return the Laplace approximation's error, at its own candidate or as foreseen at another's."""
+    def of_laplace(self, *, is_joint_mode: bool) -> float:
+        """Return the Laplace approximation's error, at its candidate or as foreseen at another estimator's."""
         if self.is_exact or not self.model.terms:
             return 0.0
-        is_its_own = self.solution.method.name == Likelihood.method
-        if is_its_own and np.isinf(self.candidate.error):  # it was tempered or held, so it is no maximum
-            return np.inf if self._best is None else max(self.length(self._best), 2 * MATTERS)
-        if self._laplace_bound < _SLIGHT or self._best is None:
+        is_at_laplace = self.solution.method == LAPLACE
+        if is_at_laplace and np.isinf(self.candidate.error):  # it was tempered or had a field fixed: it is no maximum
+            return np.inf if self._gap_to_best is None else max(self._length(self._gap_to_best), HOPELESS)
+        if self._laplace_bound < _SLIGHT or self._gap_to_best is None:
             if not is_joint_mode:
                 return self._laplace_bound
             # The joint mode's coefficients are as far from the marginal likelihood's as PQL's are.
-            return self._laplace_bound + self.length(
-                Gap(self._first_order.gap.step, np.zeros(len(self.solution.theta)))
-            )
-        if is_its_own:
-            return self.length(self._best)
+            in_coefficients = CriterionGap(self._first_order.gap.step, np.zeros(len(self.solution.theta)))
+            return self._laplace_bound + self._length(in_coefficients)
+        if is_at_laplace:
+            return self._length(self._gap_to_best)
         if self._laplace is None:
             return np.inf
-        return self.length(self._best.less(self._gap_of(self._laplace)))
+        return self._length(self._gap_to_best.less(self._gap_to(self._laplace.gradient)))
 
     def of_maximum_likelihood(self) -> float:
         """Return how far REML would move the variances of a candidate by ML."""
-        gradient = restriction(self.factored, self.problem.space, self.solution.theta)[1]
-        return self.length(Gap(np.zeros(len(self.solution.coef)), gradient), with_dispersion=True)
+        gap = CriterionGap(np.zeros(len(self.solution.coef)), self._reml_gradient())
+        return self._length(gap, with_dispersion=True)
 
-    @property
-    def is_exact(self) -> bool:
-        return self.model.family.is_linear or not self.model.structures
+    def _reml_gradient(self) -> Floats:
+        """Return the gradient in theta of what REML adds to the likelihood."""
+        return restriction(self.factored, self.problem.space, self.solution.theta)[1]
 
-    def length(self, gap: Gap, with_dispersion: bool = False) -> float:
+    def _length(self, gap: CriterionGap, *, with_dispersion: bool = False) -> float:
         """Return the largest move of any coefficient or parameter that a gap asks for, in its standard errors."""
-        candidate, model, space, v = self.candidate, self.model, self.problem.space, self.solution.theta
-        held = np.flatnonzero(candidate.flat).tolist()
-        if model.family.has_dispersion and self.solution.method.name == "pql" and not with_dispersion:
-            held.append(
-                space.n_covariance
-            )  # Pearson's dispersion differs from the likelihood's by chance, and is as good
-        region = SearchRegion(space, fixed_positions=held)
-        gradient = np.where(region.still(v), 0, gap.gradient)
-        covariance = np.nan_to_num(candidate.covariance)
-        lengths = [_largest((covariance @ gradient)[~region.still(v)], covariance.diagonal()[~region.still(v)])]
-        on_edge = ~region.still(v) & ~region.interior(v)
-        if on_edge.any():  # there it counts only if it leads away from the boundary
-            point = Known(np.nan, gradient + np.where(on_edge, candidate.gradient, 0), candidate.information)
-            lengths.append(first_step(point, v, region)[1])
-        if model.terms:  # beside smooths alone, the coefficients belong with the curves at their joint mode
-            step = model.to_user @ (gap.step[model.n_sparse :] + np.nan_to_num(candidate.between) @ gradient)
-            variances = np.einsum("ij,ij->i", model.to_user @ self.solution.covariance, model.to_user)
-            lengths.append(_largest(step, variances))
-        if model.terms and model.wide.any() and gap.step.any():
-            variances = Posterior(self.factored, self.solution.covariance, sharp=False).variances
-            lengths.append(_largest(gap.step[model.wide_span], variances[model.wide_span]))
+        candidate, space, theta = self.candidate, self.problem.space, self.solution.theta
+        left_out = np.flatnonzero(candidate.is_flat).tolist()
+        if self.model.family.has_dispersion and not self.solution.method.has_likelihood and not with_dispersion:
+            left_out.append(space.n_covariance)  # Pearson's differs from the likelihood's by chance, and is as good
+        region = SearchRegion(space, fixed_positions=left_out)
+        is_free = ~region.fixed_at(theta)
+        gradient = np.where(is_free, gap.gradient, 0)
+        cov_theta = np.nan_to_num(candidate.cov_theta)
+        lengths = [_largest((cov_theta @ gradient)[is_free], cov_theta.diagonal()[is_free])]
+        on_boundary = is_free & ~region.interior(theta)
+        if on_boundary.any():  # there a gap counts only if it leads away from the boundary
+            point = Quadratic(np.nan, gradient + np.where(on_boundary, candidate.gradient, 0), candidate.information)
+            lengths.append(first_step(point, theta, region).distance)
+        if self.model.terms:  # beside smooths alone, the coefficients belong with the curves at their joint mode
+            lengths += self._coefficients_lengths(gap.step, gradient)
         return float(max(lengths))
 
-    @cached_property
-    def _covariance(self) -> Floats:
-        """Of the effects given the data and the coefficients, on the pattern of the Gram matrix."""
-        return self.factored.random.entries()
+    def _coefficients_lengths(self, step: Floats, gradient: Floats) -> list[float]:
+        """Return the largest move among the dense coefficients, and among any wide factor's, in standard errors."""
+        model, covariance = self.model, self.solution.covariance
+        moves = model.to_user @ (step[model.n_sparse :] + np.nan_to_num(self.candidate.cov_beta_theta) @ gradient)
+        lengths = [_largest(moves, np.einsum("ij,ij->i", model.to_user @ covariance, model.to_user))]
+        if model.wide.any() and step.any():
+            variances = Posterior(self.factored, covariance, sharp=False).variances
+            lengths.append(_largest(step[model.wide_span], variances[model.wide_span]))
+        return lengths
 
     @cached_property
-    def _variances(self) -> Floats:
-        return self._covariance[self.solution.gram.sparsity.starts[:-1]]
+    def _effects_covariance(self) -> Floats:
+        """The effects' covariance given the data and the coefficients, on the pattern of the Gram matrix."""
+        return self.factored.random.entries()
+
+    def _data_shares(self, span: slice) -> Floats:
+        """Return the share of each effect's precision that its rows give. Over its level's weight, that is about h."""
+        gram = self.solution.gram
+        return np.abs(gram.diagonal[span]) * self._effects_covariance[gram.sparsity.starts[:-1][span]]
+
+    def _level_weights(self, width: int, span: slice) -> Floats:
+        """Return the total weight of each effect's level, which the Gram matrix has for the level's first effect."""
+        return np.tile(np.abs(self.solution.gram.diagonal[span]).reshape(width, -1)[0], width)
 
     @cached_property
     def _pql_bound(self) -> float:
@@ -146,27 +166,15 @@ class Accuracy:
 
         That bounds the step of `_first_order` if no third derivative exceeds the second, as under a canonical link.
         """
-        if not self._has_intercepts:
+        parts = self.model.design.parts
+        # Only if each term's first effect has no covariate does the Gram matrix hold its levels' weights.
+        if any(term.values[0] >= 0 for term in parts.random) or any(curve.by >= 0 for curve in parts.smooths):
             return np.inf
         total = 0.0
         for structure, span in zip(self.model.structures, self.model.spans, strict=True):
-            weights = self._weights(structure.width, span)
-            total += np.sqrt((self._shares(span) ** 2 / np.maximum(weights, 1e-300)).sum())
+            weights = self._level_weights(structure.width, span)
+            total += np.sqrt((self._data_shares(span) ** 2 / np.maximum(weights, 1e-300)).sum())
         return float(total / 2 if self.model.family.is_canonical else total)
-
-    def _shares(self, span: slice) -> Floats:
-        """The share of each effect's precision that its own rows give. Over its level's weight, that is about h."""
-        return np.abs(self.solution.gram.diagonal[span]) * self._variances[span]
-
-    def _weights(self, width: int, span: slice) -> Floats:
-        """The total weight of each effect's level, which its first effect holds."""
-        return np.tile(np.abs(self.solution.gram.diagonal[span]).reshape(width, -1)[0], width)
-
-    @property
-    def _has_intercepts(self) -> bool:
-        """Whether each term's first effect has no covariate, so that the Gram matrix holds its levels' weights."""
-        parts = self.model.design.parts
-        return all(term.values[0] < 0 for term in parts.random) and all(curve.by < 0 for curve in parts.smooths)
 
     @cached_property
     def _laplace_bound(self) -> float:
@@ -175,12 +183,15 @@ class Accuracy:
         A level with the variance h given the data, of whose precision the prior gives the share s, adds terms of the
         order of h. They move its term's variance by the order of s h, and the coefficients by that of h^(3/2).
         """
-        steepness = self._first_order.steepness if self.model.family.link.has_units else 1.0
+        model = self.model
+        steepness = self._first_order.steepness if model.family.link.has_units else 1.0
         total = 0.0
-        for term, span, part in zip(self.model.terms, self.model.spans, self.model.design.parts.random, strict=False):
-            shares = np.minimum(self._shares(span), 1)
+        for term, span, part in zip(model.terms, model.spans, model.design.parts.random, strict=False):
+            shares = np.minimum(self._data_shares(span), 1)
             has_intercept = part.values[0] < 0
-            weights = self._weights(term.width, span) if has_intercept else self._first_order.weight / term.size
+            weights = (
+                self._level_weights(term.width, span) if has_intercept else self._first_order.total_weight / term.size
+            )
             h = steepness * shares / np.maximum(weights, 1e-300)
             total += np.sqrt((h**2 * np.maximum((1 - shares) ** 2, h * shares)).sum())
         return float(total / 2)
@@ -188,36 +199,32 @@ class Accuracy:
     @cached_property
     def _first_order(self) -> FirstOrder:
         """The terms of these sums hardly vary, so a sample of the rows gives them as well as all do."""
-        problem, gram = self.problem, self.solution.gram
-        passes = problem.passes
-        if problem.null_model is not None and problem.null_model.passes.rows.cells >= _ROWS_AN_EFFECT * len(
-            self.solution.coef
-        ):
-            passes = passes.over(problem.null_model.passes.rows)
-        covariance = Gram(gram.sparsity, self._covariance, gram.ZtWX[:0], np.zeros_like(gram.XtWX))
-        totals = passes.run(tasks.skews, self.solution.coef, self.solution.psi, passes.tables.entries(covariance))
-        score = passes.scores.score(totals.tables[0])
+        problem, solution, gram = self.problem, self.solution, self.solution.gram
+        passes, null_model = problem.passes, problem.null_model
+        if null_model is not None and null_model.passes.rows.cells >= _ROWS_AN_EFFECT * len(solution.coef):
+            passes = passes.over(null_model.passes.rows)
+        covariance = Gram(gram.sparsity, self._effects_covariance, gram.ZtWX[:0], np.zeros_like(gram.XtWX))
+        sums = passes.run(tasks.skews, solution.coef, solution.psi, passes.tables.entries(covariance))
+        score = passes.scores.score(sums.tables[0])
         step = solve(self.factored.joint, score)
-        gradient = np.zeros(len(self.solution.theta))
+        gradient = np.zeros(len(solution.theta))
         gradient[: problem.space.n_covariance] = (score - gram.times(step)) @ self.candidate.directions
-        weight, squares = totals.scalars
-        return FirstOrder(Gap(step, gradient), float(squares / weight), float(weight))
+        total_weight, squares = sums.scalars
+        return FirstOrder(CriterionGap(step, gradient), float(squares / total_weight), float(total_weight))
 
     @cached_property
-    def _by_ml(self) -> Problem:
+    def _problem_by_ml(self) -> Problem:
         return self.problem.but(model=replace(self.model, reml=False), penalty=None)
 
     @cached_property
     def _gradient_by_ml(self) -> Floats:
-        """The candidate's gradient in v, without what REML adds to it."""
-        if not self.model.reml:
-            return self.candidate.gradient
-        return self.candidate.gradient - restriction(self.factored, self.problem.space, self.solution.theta)[1]
+        """The candidate's gradient in theta, without what REML adds to it."""
+        return self.candidate.gradient - self._reml_gradient() if self.model.reml else self.candidate.gradient
 
     @cached_property
     def _laplace(self) -> LaplacePoint | None:
-        likelihood = Likelihood(self._by_ml, self.solution.coef)
-        likelihood.steers = False
+        """Laplace's approximation at the candidate, or None if it has no value there."""
+        likelihood = WarmStartedLaplace(self._problem_by_ml, self.solution.coef, needs_information=False)
         self.factored.release_factor()
         try:
             point = likelihood(likelihood.pack(self.solution.coef, self.solution.theta))
@@ -226,46 +233,51 @@ class Accuracy:
         point.factored.release_factor()
         return point
 
-    def _gap_of(self, point: LaplacePoint, more: Floats | float = 0.0) -> Gap:
-        """The gap of a likelihood in the last p of x and v, whose gradient is the point's and `more`."""
-        score, gradient = np.split(point.gradient + more, [self.model.n_dense])
-        step = np.append(np.zeros(self.model.n_sparse), self.factored.joint.covariance @ score)
-        # The coefficients follow v, and so pass their score on to it.
-        moves = np.nan_to_num(self.candidate.between) @ np.linalg.pinv(np.nan_to_num(self.candidate.covariance))
-        return Gap(step, gradient + score @ moves - self._gradient_by_ml)
+    def _gap_to(self, gradient: Floats) -> CriterionGap:
+        """Return the gap to a likelihood that has this gradient in the dense coefficients and then theta."""
+        candidate = self.candidate
+        in_beta, in_theta = np.split(gradient, [self.model.n_dense])
+        step = np.append(np.zeros(self.model.n_sparse), self.factored.joint.covariance @ in_beta)
+        # The coefficients follow theta, and so pass their score on to it.
+        slopes = np.nan_to_num(candidate.cov_beta_theta) @ np.linalg.pinv(np.nan_to_num(candidate.cov_theta))
+        return CriterionGap(step, in_theta + in_beta @ slopes - self._gradient_by_ml)
 
     @cached_property
-    def _best(self) -> Gap | None:
-        """The gap of the best estimator that applies; None if that has no value here."""
-        model, x, v = self.model, self.solution.coef, self.solution.theta
+    def _gap_to_best(self) -> CriterionGap | None:
+        """The gap to the best estimator that applies, or None if that has no value here."""
+        model, coef, theta = self.model, self.solution.coef, self.solution.theta
         if model.takes_quadrature and not model.wide.any() and self._laplace is not None:
-            return self._by_quadrature(self._laplace)
+            return self._gap_to_quadrature(self._laplace)
         self.factored.release_factor()
         try:
-            point = Propagation(self._by_ml, x, v)(v, max(self._laplace_bound, 1) / 50)
+            point = WarmStartedPropagation(self._problem_by_ml, coef, theta)(theta, max(self._laplace_bound, 1) / 50)
         except NotPositive:
             return None
-        return Gap(point.x - x, point.gradient - self._gradient_by_ml)
+        return CriterionGap(point.coef - coef, point.gradient - self._gradient_by_ml)
 
-    def _by_quadrature(self, point: LaplacePoint) -> Gap:
-        """What more nodes add to the Laplace approximation's one, from a sample of the groups if they are many."""
+    def _gap_to_quadrature(self, point: LaplacePoint) -> CriterionGap:
+        """Add to Laplace's gradient what more nodes add to one, from a sample of the groups if they are many."""
         stride = max(self.model.structures[0].size // _SAMPLED_GROUPS, 1)
-        groups = arrange(self._by_ml, stride)
+        groups = arrange(self._problem_by_ml, stride)
+
+        def gradient(n_nodes: int) -> Floats:
+            return WarmStartedQuadrature(self._problem_by_ml, point.coef, groups, n_nodes).integrated(point).gradient
+
         try:
-            counts = 1, nodes.ladder(self.model, None)[1]
-            one, many = (Quadrature(self._by_ml, point.x, groups, count).ruled(point).gradient for count in counts)
+            by_one_node = gradient(1)
+            by_many = gradient(node_counts(self.model, None)[1])
         finally:
             groups.release()
-        return self._gap_of(point, stride * (many - one))
+        return self._gap_to(point.gradient + stride * (by_many - by_one_node))
 
 
 def _largest(steps: Floats, variances: Floats) -> float:
-    """The largest of some steps in standard errors, among the estimates that have one."""
-    known = variances > 0
-    return float((np.abs(steps[known]) / np.sqrt(variances[known])).max(initial=0))
+    """Return the largest of some steps in standard errors, among the estimates that have one."""
+    has_se = variances > 0
+    return float((np.abs(steps[has_se]) / np.sqrt(variances[has_se])).max(initial=0))
 
 
-def warning(title: str, error: float, family: Family, better: str | None) -> list[Finding]:
+def bias_warning(title: str, error: float, family: Family, better: str | None) -> list[Finding]:
     """Warn of an error that matters. `better` is the method that would be more accurate, if there is one."""
     if not MATTERS < error < np.inf:
         return []

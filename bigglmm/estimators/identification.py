@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,26 +11,33 @@ from bigglmm.arrays import Bools, Floats
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.search_region import SearchRegion
 
-# Of a parameter's information. An exact dependence leaves rounding, and the weakest real designs about 1e-5.
 DEPENDENT = 1e-9
+"""The share of a parameter's information under which it depends on the others. An exact dependence leaves only
+rounding, and the weakest real designs about 1e-5."""
 
 
-def estimable(region: SearchRegion, z: Floats, information: Floats) -> tuple[Floats, Bools]:
-    """The covariance of the estimates, and which of v lie where the criterion is flat. Those are taken as known."""
-    flat_ones, p = np.zeros(len(z), bool), region.n_beta
+def estimable(region: SearchRegion, parameters: Floats, information: Floats) -> tuple[Floats, Bools]:
+    """Return the covariance of the estimates, and flag those of theta in which the criterion is flat.
+
+    The flat parameters are taken as known. If that does not make the information positive, the covariance is NaN.
+    """
+    n_beta = region.n_beta
+    is_flat = np.zeros(len(parameters), bool)
     while True:
-        held = replace(region, fixed_positions=[*region.fixed_positions, *np.flatnonzero(flat_ones)])
-        try:
-            return held.covariance(z, information), flat_ones[p:]
-        except NotPositive:
-            inside = np.flatnonzero(held.interior(z))
-        own, block = inside[inside >= p], information[np.ix_(inside, inside)]
-        if not len(own) or not np.isfinite(block).all():
-            flat_ones[own] = True
-            return np.full_like(information, np.nan), flat_ones[p:]
+        rest = replace(region, fixed_positions=[*region.fixed_positions, *np.flatnonzero(is_flat)])
+        with suppress(NotPositive):
+            return rest.covariance(parameters, information), is_flat[n_beta:]
+        interior = np.flatnonzero(rest.interior(parameters))
+        in_theta = interior[interior >= n_beta]
+        block = information[np.ix_(interior, interior)]
+        if not len(in_theta) or not np.isfinite(block).all():
+            is_flat[in_theta] = True
+            return np.full_like(information, np.nan), is_flat[n_beta:]
         scale = np.sqrt(np.maximum(np.abs(block.diagonal()), 1e-300))
-        values, vectors = np.linalg.eigh(block / np.outer(scale, scale))
-        shares = vectors[inside >= p, 0] ** 2
-        if values[0] > DEPENDENT:  # no dependence, so one variance has next to no information of its own
-            shares = (region.vagueness(z, information)[own] >= region.vagueness(z, information)[own].max()) * 1.0
-        flat_ones[own[shares >= 1e-3 * shares.max()]] = True
+        eigenvalues, vectors = np.linalg.eigh(block / np.outer(scale, scale))
+        if eigenvalues[0] > DEPENDENT:  # no dependence, so one variance has next to no information by itself
+            vagueness = region.vagueness(parameters, information)[in_theta]
+            is_flat[in_theta[vagueness >= vagueness.max()]] = True
+        else:  # those that take part in the flattest direction
+            shares = vectors[interior >= n_beta, 0] ** 2
+            is_flat[in_theta[shares >= 1e-3 * shares.max()]] = True

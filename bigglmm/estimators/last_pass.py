@@ -1,4 +1,4 @@
-"""The last pass of a fit, from which the rest of inference needs no other."""
+"""The last pass of a fit, from which inference needs no other."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Piece
+from bigglmm.families.base import Family
 from bigglmm.families.likelihood import Etas
 from bigglmm.passes.normal_equations import NormalEquations
 from bigglmm.passes.passes import Passes, PassJob
@@ -21,28 +22,35 @@ CellScores = Callable[[PassJob, Piece, Floats, Etas], Sequence[Floats]]
 
 @dataclass(frozen=True, eq=False)
 class LastPass:
-    """moments: with expected weights at x and psi, whose dispersion is 1. nobs: the informative rows.
+    """The normal equations with expected weights at coef and psi, whose dispersion is 1."""
 
-    exact: the moments with observed weights, if the others only steer, and so depend on how the rows merged.
-    scores: what gives the cells' scores, if those of the family at x are not the marginal likelihood's.
-    """
-
-    x: Floats
+    coef: Floats
     psi: Floats
-    moments: NormalEquations
+    equations: NormalEquations
     nobs: float
+    """The number of informative rows."""
     exact: NormalEquations | None = None
+    """The equations with observed weights, if the others only steer, and so depend on how the rows merged."""
     scores: CellScores | None = None
+    """What gives the cells' scores, if those of the family at coef are not the marginal likelihood's."""
 
     @classmethod
-    def take(cls, passes: Passes, x: Floats, psi: Floats, nobs: float) -> LastPass:
-        return cls(x, psi, passes.working(x, psi), nobs, None if passes.family.is_glm else passes.observed(x, psi))
+    def take(cls, passes: Passes, coef: Floats, psi: Floats, nobs: float) -> LastPass:
+        equations = passes.working(coef, psi)
+        exact = None if passes.family.is_glm else passes.observed(coef, psi)
+        return cls(coef, psi, equations, nobs, exact)
 
     @property
     def mark(self) -> RowsMark:
         """What the same rows give again in any order, merged or not, and other rows do not."""
-        moments = self.exact or self.moments
-        return RowsMark(self.x, self.psi, moments.score, moments.gram.diagonal)
+        equations = self.exact or self.equations
+        return RowsMark(self.coef, self.psi, equations.score, equations.gram.diagonal)
 
     def working(self, system: System, space: ParameterSpace) -> WorkingLikelihood:
-        return WorkingLikelihood(system, space, self.moments, self.x, self.nobs)
+        """Return the likelihood of the working linear model of this pass."""
+        return WorkingLikelihood(system, space, self.equations, self.coef, self.nobs)
+
+
+def observed_weights_serve(family: Family) -> bool:
+    """Tell whether a pass with observed weights is also the one with expected weights at a dispersion of 1."""
+    return family.is_canonical and not family.has_dispersion

@@ -2,126 +2,132 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 from bigglmm import limits
-from bigglmm.control import Blocks
 from bigglmm.estimators.accuracy import Accuracy
 from bigglmm.estimators.candidate import Candidate
-from bigglmm.estimators.catalog import METHODS
-from bigglmm.estimators.ep.fit import fit_ep, with_marginal_scores
-from bigglmm.estimators.laplace.fit import fit_laplace, near_enough
+from bigglmm.estimators.catalog import EP, LAPLACE, PQL, QUADRATURE
+from bigglmm.estimators.ep.fit import with_marginal_scores
+from bigglmm.estimators.marginal import fit_by_ep, fit_by_laplace
 from bigglmm.estimators.pql.fit import fit_pql
-from bigglmm.estimators.pql.iteration import iterate
+from bigglmm.estimators.pql.iteration import find_fixed_point
+from bigglmm.estimators.pql.stopping import Goal
 from bigglmm.estimators.setup import carried_over, under, with_dense_coefficients
 from bigglmm.estimators.sizing import reserve_for
-from bigglmm.system.journal import Journal
+from bigglmm.estimators.start import FitRun, Start
+from bigglmm.system.method import Method
 from bigglmm.system.problem import Problem
 from bigglmm.system.restriction import Restriction
+from bigglmm.system.solution import Solution
 
 
 class Estimator(Protocol):
-    """name is the value of `method=`, and title is what messages call it."""
+    """A function from a problem and a start to a candidate, with a measure of its error."""
 
-    name: str
+    method: Method
     title: str
-    needs_likelihood: bool
+    """What messages call it."""
 
     def applies(self, problem: Problem) -> bool:
         """Tell whether it can fit the problem."""
 
-    def fit(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
+    def fit(self, problem: Problem, earlier: Candidate | None, run: FitRun) -> Candidate:
         """Fit the problem by ML or REML, as its model says, from an earlier candidate if there is one."""
 
     def error(self, accuracy: Accuracy) -> float:
         """Return its distance from the exact estimates in standard errors, as far as that shows at a candidate."""
 
 
-class PQL:
-    name, title = "pql", "PQL"
-    needs_likelihood = False
+def start_from(solution: Solution, problem: Problem) -> Start:
+    """Return a solution of the same terms as a start for a problem."""
+    return Start(carried_over(solution, problem.model), problem.space.started(solution.theta, None), solution.plan)
+
+
+class PenalisedQuasiLikelihood:
+    method = PQL
+    title = "PQL"
 
     def applies(self, problem: Problem) -> bool:
         return problem.model.family.is_glm
 
-    def fit(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
-        if start is not None:  # at the very point of its last pass, which then need not be taken again
-            journal.saved[self.name] = {"x": start.last.x, "v": problem.space.started(start.solution.theta, None)}
-        return fit_pql(problem, blocks, journal)
+    def fit(self, problem: Problem, earlier: Candidate | None, run: FitRun) -> Candidate:
+        start = None
+        if earlier is not None:  # at the very point of its last pass, which then need not be taken again
+            start = Start(earlier.last.coef, problem.space.started(earlier.solution.theta, None))
+        return fit_pql(problem, run, Goal.final(problem), start)
 
     def error(self, accuracy: Accuracy) -> float:
         return accuracy.of_pql()
 
 
-class MarginalEstimator:
+class MarginalEstimator(ABC):
     """One that maximises a marginal likelihood. Under REML that gets Cox and Reid's adjustment at the ML fit."""
 
-    name: str
-    needs_likelihood = True
+    method: Method
 
-    def maximise(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
+    @abstractmethod
+    def maximise(self, problem: Problem, earlier: Candidate | None, run: FitRun) -> Candidate:
         """Maximise the likelihood, with the problem's penalty if it has one."""
-        raise NotImplementedError
 
-    def fit(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
+    def fit(self, problem: Problem, earlier: Candidate | None, run: FitRun) -> Candidate:
         if not problem.model.reml:
-            return self.maximise(problem, start, blocks, journal)
-        if start is None or start.solution.method.name != self.name or start.solution.model.reml:
-            start = self.maximise(under(problem, reml=False), start, blocks, journal)
-        restricted = under(start.problem, reml=True)
-        penalty = Restriction(restricted.system, restricted.space, start.solution.gram, start.solution.theta)
-        marginal = restricted.but(model=replace(restricted.model, reml=False), penalty=penalty)
-        candidate = self.maximise(marginal, start, blocks, journal)
-        final = candidate.problem.but(model=replace(candidate.problem.model, reml=True), penalty=None)
-        factored = final.system.factor(candidate.solution.theta, candidate.solution.gram)
-        return replace(
-            candidate, problem=final, solution=replace(candidate.solution, model=final.model, known_factors=factored)
-        )
+            return self.maximise(problem, earlier, run)
+        if earlier is None or earlier.solution.method != self.method or earlier.solution.model.reml:
+            earlier = self.maximise(under(problem, reml=False), earlier, run)
+        restricted = under(earlier.problem, reml=True)
+        penalty = Restriction(restricted.system, restricted.space, earlier.solution.gram, earlier.solution.theta)
+        adjusted = restricted.but(model=replace(restricted.model, reml=False), penalty=penalty)
+        candidate = self.maximise(adjusted, earlier, run)
+        reported = candidate.problem.but(model=replace(candidate.problem.model, reml=True), penalty=None)
+        factored = reported.system.factor(candidate.solution.theta, candidate.solution.gram)
+        return replace(candidate, problem=reported).with_solution(model=reported.model, known_factors=factored)
 
 
 @dataclass
 class Laplace(MarginalEstimator):
-    """at_joint_mode: whether REML integrates the coefficients out as it does the effects, as in glmmTMB and mgcv."""
-
     at_joint_mode: bool
-    name, title = "laplace", "the Laplace approximation"
+    """Whether REML integrates the coefficients out as it does the effects, as in glmmTMB and mgcv."""
+
+    method = LAPLACE
+    title = "the Laplace approximation"
 
     def applies(self, problem: Problem) -> bool:
         """Beside a wide factor it would move each coefficient itself, which expectation propagation need not."""
         return not (problem.model.wide.any() and problem.model.family.is_glm)
 
-    def _is_joint(self, problem: Problem) -> bool:
+    def _integrates_coefficients(self, problem: Problem) -> bool:
         return problem.model.reml and (self.at_joint_mode or not problem.model.terms)
 
-    def fit(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
-        if self._is_joint(problem):
-            return self.maximise(problem, start, blocks, journal)
-        return super().fit(problem, start, blocks, journal)
+    def fit(self, problem: Problem, earlier: Candidate | None, run: FitRun) -> Candidate:
+        if self._integrates_coefficients(problem):
+            return self.maximise(problem, earlier, run)
+        return super().fit(problem, earlier, run)
 
-    def maximise(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
+    def maximise(self, problem: Problem, earlier: Candidate | None, run: FitRun) -> Candidate:
         problem = problem.but(exact=True) if problem.model.reml else with_dense_coefficients(problem)
-        reserve_for(problem, METHODS[self.name])
-        if start is None:
-            return fit_laplace(problem, blocks, journal, method=self.name)
-        x, v = carried_over(start.solution, problem.model), problem.space.started(start.solution.theta, None)
-        return fit_laplace(problem, blocks, journal, (x, v, start.solution.plan), self.name)
+        reserve_for(problem, self.method)
+        start = None if earlier is None else start_from(earlier.solution, problem)
+        return fit_by_laplace(problem, self.method, run, start)
 
     def error(self, accuracy: Accuracy) -> float:
-        return accuracy.of_laplace(self._is_joint(accuracy.problem))
+        return accuracy.of_laplace(is_joint_mode=self._integrates_coefficients(accuracy.problem))
 
 
 class AdaptiveQuadrature(Laplace):
-    name, title = "quadrature", "adaptive quadrature"
+    method = QUADRATURE
+    title = "adaptive quadrature"
 
     def applies(self, problem: Problem) -> bool:
         model = problem.model
         return model.takes_quadrature and len(model.design.parts.names) <= limits.MAX_DENSE_COEFFICIENTS
 
-    def maximise(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
+    def maximise(self, problem: Problem, earlier: Candidate | None, run: FitRun) -> Candidate:
         if problem.model.n_further and problem.penalty is None:
-            start = None  # another likelihood may have left coefficients of the zeros at infinity
-        candidate = super().maximise(problem, start, blocks, journal)
+            earlier = None  # another likelihood may have left coefficients of the zeros at infinity
+        candidate = super().maximise(problem, earlier, run)
         return candidate if problem.model.design.roles.cluster is None else with_marginal_scores(candidate)
 
     def error(self, accuracy: Accuracy) -> float:
@@ -129,43 +135,45 @@ class AdaptiveQuadrature(Laplace):
 
 
 class ExpectationPropagation(MarginalEstimator):
-    name, title = "ep", "expectation propagation"
+    method = EP
+    title = "expectation propagation"
 
     def applies(self, problem: Problem) -> bool:
         return bool(problem.model.structures)
 
-    def maximise(self, problem: Problem, start: Candidate | None, blocks: Blocks, journal: Journal) -> Candidate:
-        family, problem = problem.model.family, problem.but(exact=True)
-        reserve_for(problem, METHODS[self.name])
-        if start is None and family.is_glm:
-            reached, plan = iterate(problem, blocks, journal, near_enough(problem))
-            x, v = reached.x, reached.v
-        else:
-            start = start or BY_NAME["laplace"].fit(problem, None, blocks, journal)
-            if start.problem.model.ridge is not None and problem.model.ridge is None:
-                problem = start.problem.but(control=problem.control)  # it holds the zeros' infinite coefficients
-            x, v, plan = carried_over(start.solution, problem.model), start.solution.theta, start.solution.plan
-        name = "auto" if not family.is_glm else blocks if isinstance(blocks, str) else "given"
-        return fit_ep(problem, x, problem.space.started(v, None), plan, name, journal)
+    def maximise(self, problem: Problem, earlier: Candidate | None, run: FitRun) -> Candidate:
+        problem = problem.but(exact=True)
+        reserve_for(problem, self.method)
+        if earlier is None and problem.model.family.is_glm:
+            return fit_by_ep(problem, run, find_fixed_point(problem, run, Goal.start(problem)).as_start())
+        earlier = earlier or ESTIMATORS[LAPLACE].fit(problem, None, run)
+        if earlier.problem.model.ridge is not None and problem.model.ridge is None:
+            problem = earlier.problem.but(control=problem.control)  # it holds the zeros' infinite coefficients
+        return fit_by_ep(problem, run, start_from(earlier.solution, problem))
 
     def error(self, accuracy: Accuracy) -> float:
-        return accuracy.candidate.error if accuracy.solution.method.name == self.name else 0.0
+        return accuracy.candidate.error if accuracy.solution.method == self.method else 0.0
 
 
-BY_NAME: dict[str, Estimator] = {
-    estimator.name: estimator
-    for estimator in (PQL(), Laplace(at_joint_mode=True), AdaptiveQuadrature(False), ExpectationPropagation())
+ESTIMATORS: dict[Method, Estimator] = {
+    PQL: PenalisedQuasiLikelihood(),
+    LAPLACE: Laplace(at_joint_mode=True),
+    QUADRATURE: AdaptiveQuadrature(at_joint_mode=False),
+    EP: ExpectationPropagation(),
 }
+"""The estimator of each named method over all rows."""
+
 ADJUSTED_LAPLACE = Laplace(at_joint_mode=False)
+"""The automatic method's Laplace approximation, whose coefficients maximise the marginal likelihood under REML too."""
 
 
-def ladder(problem: Problem) -> list[Estimator]:
-    """Return the estimators that apply, the cheapest first. Beside a wide factor, quadrature is the dearest."""
-    last = ("ep", "quadrature") if problem.model.wide.any() else ("quadrature", "ep")
-    estimators = [BY_NAME["pql"], ADJUSTED_LAPLACE, *(BY_NAME[name] for name in last)]
+def cheapest_first(problem: Problem) -> list[Estimator]:
+    """Return the estimators that apply, by their cost. Beside a wide factor, quadrature is the most expensive."""
+    last_two = (EP, QUADRATURE) if problem.model.wide.any() else (QUADRATURE, EP)
+    estimators = [ESTIMATORS[PQL], ADJUSTED_LAPLACE, *(ESTIMATORS[method] for method in last_two)]
     return [estimator for estimator in estimators if estimator.applies(problem)]
 
 
-def most_accurate(problem: Problem) -> Estimator:
-    """Return the most accurate estimator for a model with random terms."""
-    return BY_NAME["quadrature" if BY_NAME["quadrature"].applies(problem) else "ep"]
+def most_accurate(problem: Problem) -> Method:
+    """Return the most accurate method over all rows for a model with random terms."""
+    return QUADRATURE if ESTIMATORS[QUADRATURE].applies(problem) else EP

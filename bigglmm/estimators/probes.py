@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bigglmm.arrays import Floats
@@ -11,38 +13,43 @@ from bigglmm.linalg.iterative import ConjugateGradients
 from bigglmm.system.latent import SparseBlock
 from bigglmm.system.system import Factored
 
-_BLURRED = 1.0  # an error in the log-likelihood that could turn a comparison
-_VAGUE = 0.05  # a relative error in standard errors that a reader would notice
+_SERIOUS_LOGLIK_ERROR = 1.0  # which could turn a comparison
+_SERIOUS_MOVE = 0.5  # of a variance, in standard errors
+_SERIOUS_SE_ERROR = 0.05  # a relative error in standard errors that a reader would notice
 
 
-def log_likelihood(height: float, factored: Factored) -> tuple[float, float | None, list[Finding]]:
-    """Return the log-likelihood, its standard error if it comes from probes, and the note on that.
+class LogLikelihood(NamedTuple):
+    """A log-likelihood, with its standard error and the note on that if its determinant comes from probes."""
 
-    The first argument is all of it but for the sparse factor's determinant.
-    """
-    if not isinstance(factor := factored.integrated.factor, ConjugateGradients):
-        return height - factor.logdet / 2, None, []
-    logdet, error = factor.estimate_logdet()
-
-    return (
-        height - logdet / 2,
-        error / 2,
-        [ProbedDeterminant(error / 2, is_serious=bool(error / 2 > _BLURRED))],
-    )
+    value: float
+    se: float | None
+    notes: list[Finding]
 
 
-def probe_notes(factored: Factored, covariance: Floats) -> list[Finding]:
-    """How far two independent halves of the probes disagree. covariance: of v."""
+def log_likelihood(partial_loglik: float, factored: Factored) -> LogLikelihood:
+    """Complete a log-likelihood by the determinant of the sparse factor."""
+    factor = factored.integrated.factor
+    if not isinstance(factor, ConjugateGradients):
+        return LogLikelihood(partial_loglik - factor.logdet / 2, None, [])
+    logdet, logdet_se = factor.estimate_logdet()
+    se = logdet_se / 2
+    note = ProbedDeterminant(se, is_serious=bool(se > _SERIOUS_LOGLIK_ERROR))
+    return LogLikelihood(partial_loglik - logdet / 2, se, [note])
+
+
+def probe_notes(factored: Factored, cov_theta: Floats) -> list[Finding]:
+    """Say how far two independent halves of the probes disagree, if there are probes."""
     for block in (factored.inner, factored.random):
         while not isinstance(block, SparseBlock):
             block = block.base
-        if isinstance(block.factor, ConjugateGradients):
-            a, b = block.factor.inverse_halves
-            gap = (block.traces(a) - block.traces(b)) / 4
-            k = len(gap)
-            moved = np.abs(covariance[:k, :k] @ gap) / np.sqrt(np.maximum(covariance.diagonal()[:k], 1e-300))
-            spread = block.factor.entrywise_inverse.error
-            largest = float(moved.max(initial=0))
-            is_serious = bool(largest > 0.5 or spread > _VAGUE)
-            return [ProbedTraces(block.factor.n_probes, largest, spread, is_serious)]
+        if not isinstance(block.factor, ConjugateGradients):
+            continue
+        first_half, second_half = block.factor.inverse_halves
+        gradient_error = (block.traces(first_half) - block.traces(second_half)) / 4
+        k = len(gradient_error)
+        moves = np.abs(cov_theta[:k, :k] @ gradient_error) / np.sqrt(np.maximum(cov_theta.diagonal()[:k], 1e-300))
+        largest_move = float(moves.max(initial=0))
+        se_error = block.factor.entrywise_inverse.error
+        is_serious = bool(largest_move > _SERIOUS_MOVE or se_error > _SERIOUS_SE_ERROR)
+        return [ProbedTraces(block.factor.n_probes, largest_move, se_error, is_serious)]
     return []

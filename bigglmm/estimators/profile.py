@@ -4,20 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.newton import Point, maximize
+from bigglmm.optimize.newton import NewtonSettings, maximize
+from bigglmm.optimize.protocols import Point
 from bigglmm.system.search_region import SearchRegion
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_MOST_STEPS = 40
+_MAX_STEPS = 40
+_MAX_REFINEMENTS = 20
+_ROOT_STEP = 0.4  # the rise in the root of the deviance at which each step aims
+_ROOT_TOL = 1e-3
+_AT_EACH_VALUE = NewtonSettings(tol=1e-3, max_steps=60)
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,8 @@ class Profile:
 
     def __repr__(self) -> str:
         lower, upper = (
-            f"{end:.6g}{' (open)' * flag}" for end, flag in zip((self.lower, self.upper), self.open, strict=True)
+            f"{end:.6g} (open)" if is_open else f"{end:.6g}"
+            for end, is_open in zip((self.lower, self.upper), self.open, strict=True)
         )
         return f"<Profile of {self.parameter}: {self.estimate:.6g}, from {lower} to {upper}>"
 
@@ -56,9 +62,30 @@ class Profile:
         return ax
 
 
+class _OnProfile(NamedTuple):
+    """A value of the parameter, and the root of the deviance there."""
+
+    value: float
+    root: float
+
+
+def _crossing(visit: Callable[[float], _OnProfile], inside: _OnProfile, outside: _OnProfile, root: float) -> float:
+    """Return the value between two at which the deviance has this root. That is nearly straight in the parameter."""
+    for _ in range(_MAX_REFINEMENTS):
+        share = np.clip((root - inside.root) / (outside.root - inside.root), 0.02, 0.98)
+        between = visit(inside.value + (outside.value - inside.value) * share)
+        if abs(between.root - root) < _ROOT_TOL:
+            break
+        if between.root < root:
+            inside = between
+        else:
+            outside = between
+    return float(between.value)
+
+
 def trace_side(
     objective: Callable[[Floats], Point],
-    z: Floats,
+    parameters: Floats,
     top: float,
     i: int,
     step: float,
@@ -67,36 +94,35 @@ def trace_side(
     root: float,
     floor: float = -np.inf,
 ) -> tuple[list[tuple[float, float]], float | None]:
-    """Points of the profile of z[i] towards `bound`, and where sqrt(2 * its fall) is `root`; None if nowhere.
+    """Follow the profile of parameter i from its maximum `top` towards `bound`, beginning with this step.
 
-    floor: a likelihood that is reached at every value of z[i], on a ridge that a local search may not find.
+    Returns the values with their log-likelihoods, and the value at which the root of the deviance is `root`, or None
+    if it is nowhere. `floor` is a likelihood that is reached at every value, on a ridge that a search may not find.
     """
-    held, points = replace(region, fixed_positions=[i]), [(z[i], top)]
+    others = replace(region, fixed_positions=[i])
+    points = [(parameters[i], top)]
 
-    def fall(value: float) -> float:
-        nonlocal z
-        optimum = maximize(objective, np.where(np.arange(len(z)) == i, value, z), held, 1e-3, 60)
-        z = optimum.v
-        points.append((value, max(optimum.point.value, floor)))
-        return float(np.sqrt(2 * max(top - points[-1][1], 0)))
+    def visit(value: float) -> _OnProfile:
+        nonlocal parameters
+        start = parameters.copy()
+        start[i] = value
+        optimum = maximize(objective, start, others, _AT_EACH_VALUE)
+        parameters = optimum.parameters
+        loglik = max(optimum.point.value, floor)
+        points.append((value, loglik))
+        return _OnProfile(value, float(np.sqrt(2 * max(top - loglik, 0))))
 
-    a, fa = z[i], 0.0
-    for _ in range(_MOST_STEPS):
-        if a == bound:
+    last = _OnProfile(parameters[i], 0.0)
+    for _ in range(_MAX_STEPS):
+        if last.value == bound:
             break
-        b = min(a + step, bound) if step > 0 else max(a + step, bound)
         try:
-            fb = fall(b)
+            further = visit(min(last.value + step, bound) if step > 0 else max(last.value + step, bound))
         except NotPositive:
             step /= 3
             continue
-        if fb >= root:
-            for _ in range(20):  # the signed root is nearly straight, so false position is quick
-                c = a + (b - a) * np.clip((root - fa) / (fb - fa), 0.02, 0.98)
-                if abs((fc := fall(c)) - root) < 1e-3:
-                    break
-                a, fa, b, fb = (c, fc, b, fb) if fc < root else (a, fa, c, fc)
-            return points, float(c)
-        step *= np.clip(0.4 / max(abs(fb - fa), 1e-3), 0.5, 1.6)
-        a, fa = b, fb
+        if further.root >= root:
+            return points, _crossing(visit, last, further, root)
+        step *= np.clip(_ROOT_STEP / max(abs(further.root - last.root), _ROOT_TOL), 0.5, 1.6)
+        last = further
     return points, None

@@ -9,80 +9,96 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.estimators.catalog import (
-    EP,
-)
-from bigglmm.estimators.ep.holding import Holding
-from bigglmm.estimators.ep.likelihood import Propagation
-from bigglmm.estimators.laplace.fit import likelihood_of
-from bigglmm.optimize.newton import Known
+from bigglmm.estimators.catalog import EP
+from bigglmm.estimators.ep.holding import ConstrainedPropagation
+from bigglmm.estimators.ep.likelihood import WarmStartedPropagation
+from bigglmm.estimators.laplace.likelihood import WarmStartedLaplace
+from bigglmm.estimators.quadrature.nodes import first_rule
+from bigglmm.optimize.protocols import Quadratic
 from bigglmm.system.problem import Problem
 from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.solution import Solution
 
-_FIXED_POINT = 1e-5  # standard errors, to which expectation propagation settles at each point
+_FIXED_POINT_TOL = 1e-5  # standard errors, to which expectation propagation settles at each point
 
 
 class Surface(NamedTuple):
-    """A likelihood as a function of z, of which z[at] is profiled. restart: forgets where its last call was."""
+    """A likelihood as a function of some parameters, of which the one at position `at` is profiled."""
 
-    objective: Callable[[Floats], Known]
+    objective: Callable[[Floats], Quadratic]
     region: SearchRegion
-    z: Floats
+    start: Floats
+    """The parameters of the fit."""
     at: int
     restart: Callable[[], None]
-
-
-def _of_laplace(problem: Problem, solution: Solution, x: Floats, v: Floats, j: int | None, i: int | None) -> Surface:
-    """Give the surface of Laplace's likelihood or of a quadrature, for coefficient j or for v[i]."""
-    model, estimation = problem.model, solution.estimation
-    likelihood = likelihood_of(problem, x, solution.method.name, estimation.n_nodes, estimation.temper)
-    z = likelihood.pack(x, v)
-    to_centred = np.eye(len(z))
-    if j is None:
-        assert i is not None
-        at = likelihood.p + i
-    else:  # the user's coefficient takes the place of its centred one
-        at = int(model.positions[solution.shown[j]]) - model.n_sparse
-        to_centred[at, : model.n_dense] = 2 * to_centred[at, : model.n_dense] - model.to_user[at]
-        z[at] = model.to_user[at] @ z[: model.n_dense]
-
-    def objective(z: Floats) -> Known:
-        point = likelihood(to_centred @ z)
-        return Known(point.value, to_centred.T @ point.gradient, to_centred.T @ point.information @ to_centred)
-
-    return Surface(objective, likelihood.region, z, at, partial(likelihood.restart, x))
-
-
-def _of_propagation(
-    problem: Problem, solution: Solution, x: Floats, v: Floats, j: int | None, i: int | None
-) -> Surface:
-    """Give the surface of expectation propagation, which itself maximises over the coefficients that are not held."""
-    model, contrast = problem.model, np.zeros(len(x))
-    if j is not None:
-        position = int(model.positions[solution.shown[j]])
-        contrast[position] = 1
-        if position >= model.n_sparse:
-            contrast[model.n_sparse :] = model.to_user[position - model.n_sparse]
-    propagation = Propagation(problem, x, v) if j is None else Holding(problem, x, v, contrast)
-    first = propagation(v, _FIXED_POINT)
-    propagation.suit(first)
-    restart = partial(propagation.resume, first)
-    if isinstance(propagation, Holding):
-        held = partial(propagation.at, tol=_FIXED_POINT)
-        return Surface(held, SearchRegion(problem.space, 1), np.append(contrast @ x, v), 0, restart)
-
-    def objective(v: Floats) -> Known:
-        point = propagation(v, _FIXED_POINT)
-        return Known(point.value, point.gradient, point.information)
-
-    assert i is not None
-    return Surface(objective, SearchRegion(problem.space), v, i, restart)
+    """Makes the objective forget where its last call was."""
 
 
 def profile_surface(
     problem: Problem, solution: Solution, coef: Floats, theta: Floats, j: int | None, i: int | None
 ) -> Surface:
-    """Return the solution's likelihood, arranged for a profile of reported coefficient j or of theta[i]."""
-    make = _of_propagation if solution.method == EP else _of_laplace
-    return make(problem, solution, coef, theta, j, i)
+    """Return the solution's likelihood, arranged for a profile of reported coefficient j, or else of theta[i]."""
+    position = None if j is None else int(problem.model.positions[solution.shown[j]])
+    if solution.method == EP:
+        if position is not None:
+            return _propagation_in_coefficient(problem, coef, theta, position)
+        assert i is not None
+        return _propagation_in_theta(problem, coef, theta, i)
+    likelihood = WarmStartedLaplace(problem, coef, temper=solution.estimation.temper)
+    if solution.method.has_nodes:
+        likelihood = first_rule(problem, coef, solution.estimation.n_nodes)
+    return _laplace_surface(likelihood, coef, theta, position, i)
+
+
+def _laplace_surface(
+    likelihood: WarmStartedLaplace, coef: Floats, theta: Floats, position: int | None, i: int | None
+) -> Surface:
+    """Return the surface of Laplace's likelihood or of a quadrature, for the coefficient at a position or theta[i]."""
+    model = likelihood.model
+    start = likelihood.pack(coef, theta)
+    to_centred = np.eye(len(start))
+    if position is None:
+        assert i is not None
+        at = likelihood.n_beta + i
+    else:  # the user's coefficient takes the place of its centred one
+        at = position - model.n_sparse
+        to_centred[at, : model.n_dense] = 2 * to_centred[at, : model.n_dense] - model.to_user[at]
+        start[at] = model.to_user[at] @ start[: model.n_dense]
+
+    def objective(parameters: Floats) -> Quadratic:
+        point = likelihood(to_centred @ parameters)
+        return Quadratic(point.value, to_centred.T @ point.gradient, to_centred.T @ point.information @ to_centred)
+
+    return Surface(objective, likelihood.region, start, at, partial(likelihood.restart, coef))
+
+
+def _settled(propagation: WarmStartedPropagation, theta: Floats) -> Callable[[], None]:
+    """Find the fixed point at theta and choose the nodes there. Return what resumes from that point."""
+    point = propagation(theta, _FIXED_POINT_TOL)
+    propagation.resume_with_enough_nodes(point)
+    return partial(propagation.resume, point)
+
+
+def _propagation_in_theta(problem: Problem, coef: Floats, theta: Floats, i: int) -> Surface:
+    """Return the surface of expectation propagation, which itself maximises over the coefficients."""
+    propagation = WarmStartedPropagation(problem, coef, theta)
+
+    def objective(theta: Floats) -> Quadratic:
+        point = propagation(theta, _FIXED_POINT_TOL)
+        return Quadratic(point.value, point.gradient, point.information)
+
+    return Surface(objective, SearchRegion(problem.space), theta, i, _settled(propagation, theta))
+
+
+def _propagation_in_coefficient(problem: Problem, coef: Floats, theta: Floats, position: int) -> Surface:
+    """Return the same with the user's coefficient at a position in coef as the first parameter."""
+    model = problem.model
+    contrast = np.zeros(len(coef))
+    if position < model.n_sparse:
+        contrast[position] = 1
+    else:
+        contrast[model.n_sparse :] = model.to_user[position - model.n_sparse]
+    propagation = ConstrainedPropagation(problem, coef, theta, contrast)
+    objective = partial(propagation.at, tol=_FIXED_POINT_TOL)
+    start = np.append(contrast @ coef, theta)
+    return Surface(objective, SearchRegion(problem.space, 1), start, 0, _settled(propagation, theta))

@@ -17,7 +17,7 @@ from bigglmm.estimators.catalog import (
     method_named,
     sets_up_for_likelihood,
 )
-from bigglmm.estimators.quadrature.nodes import ladder
+from bigglmm.estimators.quadrature.nodes import node_counts
 from bigglmm.estimators.setup import set_up
 from bigglmm.estimators.sizing import reserve_for
 from bigglmm.families import ZERO_PARTS, make_family
@@ -150,7 +150,7 @@ def _check_rows(
             options["reml"],
         )
         if method.has_nodes and is_one_grouping(roles.formula.penalised):
-            ladder(problem.model, control.nodes)
+            node_counts(problem.model, control.nodes)
         assert problem.null_model is not None
         model = problem.model
         facts["Coefficients"] = f"{(~model.dropped).sum():,}, and {model.dropped.sum():,} aliased"

@@ -10,6 +10,7 @@ from bigglmm.estimators.catalog import (
     sets_up_for_likelihood,
 )
 from bigglmm.estimators.setup import set_up
+from bigglmm.estimators.start import Start
 from bigglmm.fitting import knots, neighbours, record
 from bigglmm.fitting.refits import Reading, Rounds, carried_to
 from bigglmm.fitting.solving import solve
@@ -48,7 +49,9 @@ def estimate(
         return set_up(dataset, spec.family, graphs, executor, control, exact, spec.reml, spec.seed)
 
     def solve_from(problem: Problem, last: Solution | None) -> Solution:
-        start = None if last is None else (carried_to(last, problem.model), problem.space.started(last.theta, None))
+        start = (
+            None if last is None else Start(carried_to(last, problem.model), problem.space.started(last.theta, None))
+        )
         return solve(problem, spec.method, spec.blocks, rounds.begin(), start)
 
     dataset = reading.dataset(reading.design.roles)

@@ -10,14 +10,10 @@ from bigglmm.arrays import Array
 from bigglmm.control import Control
 from bigglmm.design import opening, scan
 from bigglmm.errors import BigGLMMError
-from bigglmm.estimators.setup import leaves_mean
-from bigglmm.estimators.sizing import choose_wide
+from bigglmm.estimators.setup import problem_of
 from bigglmm.fitting.specification import check_seed, digest
 from bigglmm.io.rows.files import discover
 from bigglmm.io.rows.source import Source
-from bigglmm.limits import THREADED_ORDER
-from bigglmm.linalg.dense import block_diag
-from bigglmm.passes.passes import ChunkedRows
 from bigglmm.runtime import Executor, open_executor
 from bigglmm.runtime.connection import is_closed
 from bigglmm.runtime.memory import Limit
@@ -133,22 +129,9 @@ def reopen(
     ]
     if not (same and all(np.array_equal(a, b) for a, b in pairs)):
         raise _other_rows(source, dataset.nobs, solution)
-    if model.wide.any() and (dense or not (model.reml if reml is None else reml)):
-        columns = choose_wide(old, dense=True)
-        at, to_user = (
-            model.positions[model.positions >= 0] - model.wide_span.start,
-            block_diag(np.eye(model.n_sparse - model.wide_span.start), model.to_user),
-        )
-        model = replace(model, wide=columns, to_user=to_user[np.ix_(at, at)])
-    model = replace(model, reml=model.reml if reml is None else reml)
-    for k, structure in enumerate(model.structures):
-        if structure.setting.centred != (centred := leaves_mean(structure.term, model, control)):
-            model = model.with_setting(k, centred=centred)
-    if model.n_dense + sum(s.size for s in model.structures if not s.term.is_iid) < THREADED_ORDER:
-        executor.serial_algebra()
     seed = solution.setup.seed if seed is None else check_seed(seed)
-    rows = ChunkedRows(dataset.chunks, executor, dataset.sums.cells)
-    problem = Problem(model, dataset, rows, control, True, seed, floor=solution.setup.floor)
+    reml = model.reml if reml is None else reml
+    problem = problem_of(solution, dataset, executor, control, seed, reml=reml, dense=dense)
     if not _give_the_same_sums(solution, problem):
         raise _other_rows(source, dataset.nobs, solution)
     return problem

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigglmm.arrays import Floats
 from bigglmm.control import Blocks
 from bigglmm.estimators.candidate import Unfinished
 from bigglmm.estimators.dispatch import fit_over_rows
 from bigglmm.estimators.sizing import reserve_for
+from bigglmm.estimators.start import FitRun, Start
 from bigglmm.inference.finish import finish
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.journal import Journal
@@ -23,16 +23,14 @@ from bigglmm.system.solution import Solution
 
 def finished(fit: Unfinished, journal: Journal) -> Solution:
     """Return an estimator's solution with all that is reported of it."""
-    return finish(fit.problem, fit.solution, journal, fit.last, fit.covariance, fit.flat)
+    return finish(fit.problem, fit.solution, journal, fit.last, fit.is_flat)
 
 
-def solve(
-    problem: Problem, method: Method, blocks: Blocks, journal: Journal, guess: tuple[Floats, Floats] | None = None
-) -> Solution:
-    """Fit a problem by a method. `guess` is a start for the effects and coefficients, and one for the parameters."""
+def solve(problem: Problem, method: Method, blocks: Blocks, journal: Journal, guess: Start | None = None) -> Solution:
+    """Fit a problem by a method. `guess` is where PQL starts, in place of a GLM."""
     reserve_for(problem, method)
     try:
-        solution = finished(fit_over_rows(problem, method, blocks, journal, guess), journal)
+        solution = finished(fit_over_rows(problem, method, FitRun(blocks, journal, guess)), journal)
         return solve_over_sites(problem, solution, method, journal) if method.is_over_sites else solution
     except (NotPositive, np.linalg.LinAlgError):
         raise singular(problem.model) from None

@@ -83,7 +83,7 @@ def _residual_dispersion(problem: Problem, solution: Solution, last: LastPass) -
     family = solution.model.family
     if not family.is_glm:
         return np.inf
-    pearson = last.moments.pearson / max(solution.residuals.df, 1)
+    pearson = last.equations.pearson / max(solution.residuals.df, 1)
     if family.has_dispersion:  # the residuals of an exact fit are rounding errors, and show nothing
         return max(pearson, problem.floor * 1e3, 1e-300)
     return max(pearson, 1)

@@ -86,7 +86,7 @@ def _predictor_bins(problem: Problem, solution: Solution, coef: Floats, last: La
         centre = slopes[position]
         slopes[position] = 0
     with np.errstate(all="ignore"):
-        sd = float(np.sqrt(slopes @ last.moments.gram.times(slopes) / last.moments.total_weight))
+        sd = float(np.sqrt(slopes @ last.equations.gram.times(slopes) / last.equations.total_weight))
     if not sd > 0:
         sd = 1.0
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigglmm.arrays import Bools, Floats
+from bigglmm.arrays import Bools
 from bigglmm.estimators.accounts import understatement, with_accounts
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.findings import Finding, warnings_first
@@ -22,20 +22,17 @@ from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 
 
-def finish(
-    problem: Problem, solution: Solution, journal: Journal, last: LastPass, cov_theta: Floats, is_flat: Bools
-) -> Solution:
+def finish(problem: Problem, solution: Solution, journal: Journal, last: LastPass, is_flat: Bools) -> Solution:
     """Return an estimator's solution with all that is reported of it.
 
-    `cov_theta` is the estimator's covariance of theta, and `is_flat` flags the parameters in which it found its
-    criterion flat.
+    `is_flat` flags the parameters in which the estimator found its criterion flat.
     """
     dataset = problem.dataset
     if solution.model.smooths:  # all that is reported of them needs this, so a fit without it is refused now
         solution.factored.joint.covariance  # noqa: B018
     solution = settle_means(problem, solution)
     solution = _without_unidentified_errors(problem, solution, last, is_flat)
-    solution = with_accounts(problem, replace(solution, history=journal.history), last, cov_theta)
+    solution = with_accounts(problem, replace(solution, history=journal.history), last)
 
     if solution.model.design.roles.cluster is not None:
         solution, on_intervals = robust.sandwich(problem, solution, last)

@@ -52,7 +52,7 @@ def _ordinary_point(problem: Problem, last: LastPass, theta: Floats) -> Floats:
     space = problem.space
     ordinary = np.where(space.is_fixed, theta, space.start)
     if space.family.has_dispersion and not space.is_fixed[space.n_covariance]:
-        ordinary[space.n_covariance] = np.log(problem.system.model.unit * last.moments.total_weight / last.nobs)
+        ordinary[space.n_covariance] = np.log(problem.system.model.unit * last.equations.total_weight / last.nobs)
     return ordinary
 
 

@@ -14,7 +14,7 @@ from bigglmm.findings import Finding
 from bigglmm.findings.inference import StudentIntervals
 from bigglmm.inference import linearised
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.newton import maximize
+from bigglmm.optimize.newton import NewtonSettings, maximize
 from bigglmm.system.parameter_space import Estimate, ParameterSpace
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import Linearised
@@ -78,7 +78,7 @@ def _centred_at_reml(solution: Solution, data: Linearised) -> tuple[Linearised, 
         point = likelihood(start)
         covariance = data.covariance
     else:
-        optimum = maximize(likelihood, start, likelihood.region, _reml_tolerance(solution), _MOST_STEPS)
+        optimum = maximize(likelihood, start, likelihood.region, NewtonSettings(_reml_tolerance(solution), _MOST_STEPS))
         point = optimum.point
         covariance = estimable(likelihood.region, point.v, point.scoring)[0]
         if optimum.distance > _NEAR_ENOUGH or not np.isfinite(covariance).all():

@@ -76,7 +76,7 @@ def leverages(
     clusters = np.arange(n_clusters)
     most_clusters = max(_MOST_NUMBERS // p**2, 1)
     if n_clusters > min(most_clusters, 1 / _SLIGHT_TRACE):
-        traces = passes.run(_sum_by_cluster, last.x, last.psi, design, clusters, covariance).ravel() / dispersion
+        traces = passes.run(_sum_by_cluster, last.coef, last.psi, design, clusters, covariance).ravel() / dispersion
         traces -= np.bincount(cluster_of_effect, np.einsum("ij,ij->i", ZtWX, F), n_clusters)
         largest = np.argsort(-traces.round(6), kind="stable")[:most_clusters]  # rounded, so that ties stay in order
         clusters = np.sort(largest[traces[largest] > _SLIGHT_TRACE])
@@ -86,7 +86,7 @@ def leverages(
     slot_of_cluster = np.full(n_clusters, -1)
     slot_of_cluster[clusters] = np.arange(len(clusters))
     no_covariance = np.zeros((0, 0))
-    matrices = root.T @ passes.run(_sum_by_cluster, last.x, last.psi, design, slot_of_cluster, no_covariance) @ root
+    matrices = root.T @ passes.run(_sum_by_cluster, last.coef, last.psi, design, slot_of_cluster, no_covariance) @ root
     matrices /= dispersion
     _subtract_by_slot(matrices, slot_of_cluster[cluster_of_effect], ZtWX, F)
     return ClusterLeverages(root, clusters, (matrices + matrices.transpose(0, 2, 1)) / 2)

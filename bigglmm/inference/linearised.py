@@ -108,8 +108,8 @@ def linearise(solution: Solution, last: LastPass) -> Linearised:
     factored = solution.factored
     space = space_of(solution, model)
     dispersion = space.dispersion(theta)
-    step, score, _ = factored.newton(factored.joint, last.x, last.moments.score / dispersion)
-    mode = last.x + step
+    step, score, _ = factored.newton(factored.joint, last.coef, last.equations.score / dispersion)
+    mode = last.coef + step
 
     # At a maximum, the effects' sum of squares for each variance equals its expectation.
     variances = np.where(space.is_variance, theta, 0)[: space.n_covariance]

@@ -111,7 +111,7 @@ def _scores_by_cluster(solution: Solution, passes: Passes, last: LastPass) -> Gr
         places.append(place._replace(columns=np.where(place.columns < 0, -1, place.columns + n_clusters)))
     layout = Layout(places, n_clusters + fixed.size - model.n_dense, model.n_dense)
     tables = passes.rows.tables(layout)
-    coef = solution.coef if last.scores is None else last.x
+    coef = solution.coef if last.scores is None else last.coef
     return tables.gram(passes.run(_sum_scores, coef, solution.psi, layout.shifted, tables.recipe, last.scores))
 
 
@@ -132,7 +132,7 @@ def _small_sample_correction(
     if not model.n_dense:
         return None
     dispersion = solution.space.dispersion(solution.theta)
-    expected = solution.factored.system.factor(solution.theta, last.moments.gram.scaled(1 / dispersion))
+    expected = solution.factored.system.factor(solution.theta, last.equations.gram.scaled(1 / dispersion))
     influential = leverages(expected, problem.passes, last, dispersion, _cluster_of_effect(model, problem.rows))
     if not len(influential.clusters):
         return None

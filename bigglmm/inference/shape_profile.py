@@ -16,7 +16,7 @@ from bigglmm.inference.parameter_line import regress_followers
 from bigglmm.inference.posterior_walk import POLE, PosteriorNodes, WalkPoint, interpolate, walk_both_ways, walked_nodes
 from bigglmm.linalg.dense import make_positive
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.newton import Optimum, maximize
+from bigglmm.optimize.newton import NewtonSettings, Optimum, maximize
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.system import solve
 from bigglmm.system.working import WorkingLikelihood, WorkingPoint
@@ -56,7 +56,7 @@ class ShapeProfile:
             nearest = self._nearest(value)
             optimum = self._maximum_given(self._i, value, nearest.theta, self._followers, _FINE_TOL)
             is_pole = not optimum.point.value <= self._start_loglik + POLE
-            thetas.append(nearest.theta if is_pole else optimum.v)
+            thetas.append(nearest.theta if is_pole else optimum.parameters)
         return PosteriorNodes(np.array(thetas), weights)
 
     def limits(self, *, exact: bool) -> Limits:
@@ -101,7 +101,7 @@ class ShapeProfile:
         with suppress(NotPositive):
             for _ in range(_MOST_CORRECTIONS):
                 optimum = self._maximum_given(j, limit, theta, free, _FINE_TOL)
-                theta = optimum.v
+                theta = optimum.parameters
                 deviance = 2 * (best_loglik - optimum.point.value) - optimum.distance**2
                 fall = -optimum.point.gradient[j] * limit  # of the log-likelihood, in the logarithm of the variance
                 if not (deviance > 0 and sign * fall > 0):
@@ -122,7 +122,7 @@ class ShapeProfile:
         theta[i] = value
         fixed = np.setdiff1d(np.arange(len(theta)), free).tolist()
         region = replace(self._likelihood.region, fixed_positions=fixed)
-        return maximize(self._likelihood, theta, region, tol, _MOST_STEPS)
+        return maximize(self._likelihood, theta, region, NewtonSettings(tol, _MOST_STEPS))
 
     def _evaluate(self, value: float, start: Floats) -> WalkPoint:
         optimum = self._maximum_given(self._i, value, start, self._followers, _ROUGH_TOL)

@@ -1,355 +1,330 @@
-"""Maximising within bounds, by scoring steps that the gradients seen so far correct."""
+"""Maximising within bounds, by scoring steps that the gradients seen so far correct.
+
+The length of a step is measured in standard errors, as the root of the gain that its slope promises.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import cycle, permutations
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.linalg.dense import make_positive
+from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.cones import as_matrix, conic_maximum
+from bigglmm.optimize.line_search import Armijo, line_search
+from bigglmm.optimize.protocols import FeasibleRegion, Point, Quadratic, SearchCoordinates
+from bigglmm.optimize.steps import FAR, Proposal, SecantPairs, propose
 
-Pairs = Sequence[tuple[Floats, Floats]]
+P = TypeVar("P", bound=Point)
 
-_MEMORY = 12  # pairs of gradients; about the parameters of a large covariance model
-_FAR = 2.0  # standard errors, beyond which the criterion is no quadratic
-_CUBIC = 0.02  # of a step's curvature; its ends' own then differ from that by less than a quarter
+_ANY_GAIN = Armijo(sufficient=1e-4, cut_if_undefined=0.2, min_share=1e-6)
+_MEMORY = 12  # secant pairs; about the parameters of a large covariance model
+_CUBIC = 0.02  # of a step's curvature; that at its ends then differs from it by less than a quarter
+_MAX_ESCAPES = 3
+
 _ROUNDING = 1e-4  # a step of fewer standard errors than this that will not shrink is noise
-# The worst system allowed, a second-order walk of 20,000 steps, blurs its criterion by this share, and its
-# maximum by this many standard errors.
-_BLUR, _NOISE = 1e-7, 1e-2
-_BRINK, _DROP = 0.05, 0.02  # a step of fewer standard errors that loses more than this has gone over a cliff
-_MOST_NOISE = 0.1  # standard errors; a longer step is never put down to rounding, whatever is measured
+# The worst system allowed, a second-order walk of 20,000 steps, has rounding errors of this share of its criterion,
+# and of this many standard errors in its maximum.
+_WORST_RELATIVE_ERROR = 1e-7
+_WORST_NOISE = 1e-2
+_MAX_NOISE = 0.1  # standard errors; a longer step is never put down to rounding, whatever is measured
 _NUDGE = 1e-6  # of a step; over so short a way, only rounding changes a gradient
-_WATCHED, _MOST_CUT = 8, 4  # if more than four of the last eight steps had to be cut, the search is crawling
-_SPIKE = 30  # times the least gradient so far, at which a search is on its way up a pole
 
-
-class Point(Protocol):
-    """It may have a `blur`: the rounding in its value, below which no gain is sought."""
-
-    @property
-    def value(self) -> float:
-        """NaN if only the gradient is known."""
-
-    @property
-    def gradient(self) -> Floats: ...
-
-    @property
-    def information(self) -> Floats:
-        """Near minus the Hessian."""
-
-
-class Region(Protocol):
-    @property
-    def cones(self) -> Sequence[Ints]:
-        """The positions that form covariance matrices."""
-
-    @property
-    def straightened(self) -> Straightened | None:
-        """The same region in better coordinates, if it has any."""
-
-    def reach(self, v: Floats, se: Floats) -> tuple[Floats, Floats]:
-        """The bounds of the next step; equal to v where it is held."""
-
-    def escapes(self, v: Floats) -> list[Floats]:
-        """Points as good as v, from which there may be a way up."""
-
-
-class Straightened(Region, Protocol):
-    @property
-    def plainer(self) -> Straightened | None:
-        """The same without the coordinates that only guess at the shape of a ridge; None if it has no such."""
-
-    def straighten(self, v: Floats) -> Floats: ...
-
-    def bend(self, w: Floats) -> Floats: ...
-
-    def slopes(self, v: Floats) -> Floats:
-        """dv / dw."""
+# A step of fewer standard errors than the first, which loses more than the second, has gone over a cliff.
+_CLIFF_WIDTH = 0.05
+_CLIFF_DROP = 0.02
+_POLE = 30  # times the shortest step so far, at which a search is on its way up a pole
+# If more than four of the last eight steps had to be cut, the search is crawling.
+_WATCHED_STEPS = 8
+_MAX_CUTS = 4
 
 
 @dataclass(frozen=True)
-class Known:
-    value: float
-    gradient: Floats
-    information: Floats
+class NewtonSettings:
+    """How a search runs. It has converged when its next step would be under `tol` standard errors."""
 
-
-P = TypeVar("P", bound=Point)
+    tol: float
+    max_steps: int
+    secant_pairs: SecantPairs = ()
+    """Those of a search that this one continues."""
+    max_cliffs: int = 0
+    """How often it may go over a cliff, where the objective rises to one and has its maxima beyond."""
+    stops_if_crawling: bool = False
 
 
 @dataclass(frozen=True)
 class Optimum(Generic[P]):
-    """distance: the step that the gradient still asks for, in standard errors. pairs: as in `propose`."""
+    """Where a search ended. `distance` is the step that the gradient still asks for, in standard errors."""
 
-    v: Floats
+    parameters: Floats
     point: P
     distance: float
     converged: bool
-    pairs: Pairs = ()
+    secant_pairs: SecantPairs = ()
+    n_steps: int = 0
+    was_crawling: bool = False
 
 
-class _Climb(NamedTuple, Generic[P]):
-    """Where a search ended, after how many steps, and whether it gave up because it was crawling."""
-
-    best: Optimum[P]
-    steps: int
-    crawled: bool = False
+def value_of(optimum: Optimum[P]) -> float:
+    """Return the objective at an optimum, by which the results of several searches are ranked."""
+    return optimum.point.value
 
 
-class _Seen(Generic[P]):
-    """A point of the objective, with its derivatives in w."""
+@dataclass
+class _StepHistory:
+    """How the steps of a search have shrunk, and which of them the line search had to cut."""
 
-    def __init__(self, v: Floats, point: P, slopes: Floats) -> None:
-        self.v, self.point, self.value, self._slopes = v, point, point.value, slopes
-        self.gradient, self.blur = point.gradient @ slopes, getattr(point, "blur", 0.0)
+    shortest: float = np.inf
+    n_stalled: int = 0
+    """The steps since one was a tenth shorter than all before it."""
+    was_cut: list[bool] = field(default_factory=list)
 
-    @cached_property
-    def information(self) -> Floats:
-        return self._slopes.T @ self.point.information @ self._slopes
+    def record(self, distance: float) -> None:
+        if distance < 0.9 * self.shortest:
+            self.shortest = distance
+            self.n_stalled = 0
+        else:
+            self.n_stalled += 1
 
+    def is_crawling(self, distance: float) -> bool:
+        return distance > _MAX_NOISE and sum(self.was_cut[-_WATCHED_STEPS:]) > _MAX_CUTS
 
-def bounded_step(information: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
-    """The maximum of a quadratic for steps between `low` and `high`, by active sets."""
-    scale = np.sqrt(np.maximum(information.diagonal(), 1e-300))
-    matrix, g, low, high = information / np.outer(scale, scale), gradient / scale, low * scale, high * scale
-    if ((low <= (step := np.linalg.solve(matrix, g))) & (step <= high)).all():
-        return step / scale
-    step = np.zeros(len(g))
-    free: Bools = ((g > 0) | (low < 0)) & ((g < 0) | (high > 0)) & (low < high)
-    for _ in range(4 * len(g) + 4):
-        move = np.zeros(len(g))
-        move[free] = np.linalg.solve(matrix[np.ix_(free, free)], (g - matrix @ step)[free])
-        with np.errstate(all="ignore"):
-            room = np.where(move != 0, np.where(move > 0, high - step, low - step) / move, np.inf)
-        if len(g) and room[j := room.argmin()] < 1:
-            step += max(room[j], 0) * move
-            step[j], free[j] = high[j] if move[j] > 0 else low[j], False
-            continue
-        step += move
-        slope = g - matrix @ step
-        pull = np.where(~free & np.where(slope > 0, step < high, step > low), np.abs(slope), 0)
-        if pull.max(initial=0) <= 1e-12:
-            break
-        free[pull.argmax()] = True
-    return step / scale
+    def is_nearing_a_pole(self, distance: float) -> bool:
+        return distance > _POLE * max(self.shortest, 1) or (distance > FAR / 4 and self.n_stalled > _MEMORY)
+
+    def is_plainly_noise(self, distance: float) -> bool:
+        return (distance < _ROUNDING and self.n_stalled >= 3) or (distance < _WORST_NOISE and self.n_stalled >= _MEMORY)
+
+    @property
+    def is_worth_measuring_noise(self) -> bool:
+        return self.n_stalled > 0 and self.n_stalled % _MEMORY == 0
 
 
-def propose(v: Floats, point: Point, region: Region, pairs: Pairs) -> tuple[Floats, float]:
-    """Where the quadratic model has its maximum, and how many standard errors off. pairs: steps, and their effects."""
-    information = point.information
-    low, high = region.reach(v, 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300)))
-    free = low < high
-    matrix = make_positive(information[free][:, free])
-    for s, y in pairs:
-        s, y = s[free], y[free]
-        image = matrix @ s
-        if (curvature := s @ image) > 0:
-            if s @ y < 0.1 * curvature:  # Powell's damping keeps the matrix positive
-                y = image + (y - image) * 0.9 * curvature / (curvature - s @ y)
-            matrix = matrix + y[:, None] * y / (s @ y) - image[:, None] * image / curvature
-    if pairs:
-        matrix = make_positive(matrix)
-    target = v.copy()
-    target[free] += bounded_step(matrix, point.gradient[free], (low - v)[free], (high - v)[free])
-    if any(np.linalg.eigvalsh(as_matrix(target[at]))[0] < 0 for at in region.cones):
-        cones = [np.cumsum(free)[at] - 1 for at in region.cones]
-        target[free] = conic_maximum(matrix, point.gradient[free], v[free], low[free], high[free], cones)
-        if point.gradient @ (target - v) > _FAR**2:  # a poor first step would switch effects off
-            target = v + 0.9 * (target - v)
-    slack = 1e-9 * np.abs(target - v)  # to land on a bound exactly
-    target = np.where(target <= low + slack, low, np.where(target >= high - slack, high, target))
-    rounding = sum(1e-14 * np.abs(point.gradient[at]) @ np.abs(v[at]) for at in region.cones)
-    gain = float(point.gradient @ (target - v)) - getattr(point, "blur", 0.0)
-    return target, float(np.sqrt(max(gain - rounding, 0)))
+class _NewtonSearch(Generic[P]):
+    """The state of one search, in one set of coordinates."""
 
+    def __init__(
+        self, objective: Callable[[Floats], P], start: Floats, region: FeasibleRegion, settings: NewtonSettings
+    ) -> None:
+        self.objective = objective
+        self.region = region
+        self.settings = settings
+        self.parameters = start
+        self.point = objective(start)
+        self.secant_pairs = settings.secant_pairs
+        self.history = _StepHistory()
+        self.cliffs_left = settings.max_cliffs
+        self.escapes_left = _MAX_ESCAPES
 
-def _search(
-    objective: Callable[[Floats], P], v: Floats, point: P, target: Floats, rise: float, leap: bool
-) -> tuple[Floats, P] | None:
-    """leap: whether to go over a cliff."""
-    share = 1.0
-    blur = getattr(point, "blur", 0.0)
-    hidden = 1e-5 + _BLUR * abs(point.value) + 2 * blur
-    while share > 1e-6:
-        trial = target if share == 1 else v + share * (target - v)
+    def run(self, report: Callable[[Floats, P, float], None] | None) -> Optimum[P]:
+        """Take quasi-Newton steps until the next is below the tolerance, or is lost in rounding."""
+        settings, history = self.settings, self.history
+        for n_steps in range(settings.max_steps + 1):
+            may_step = n_steps < settings.max_steps
+            proposal = self._propose()
+            distance = proposal.distance
+            if settings.stops_if_crawling and may_step and history.is_crawling(distance):
+                return Optimum(self.parameters, self.point, distance, False, n_steps=n_steps, was_crawling=True)
+            if report is not None:
+                report(self.parameters, self.point, distance)
+            history.record(distance)
+            if settings.max_cliffs and history.is_nearing_a_pole(distance):
+                break
+            converged = self._has_converged(proposal)
+            if not converged and may_step:
+                if self._step(proposal):
+                    continue
+                if self.secant_pairs:  # the corrections may have misled, so the information is tried alone
+                    self.secant_pairs = ()
+                    continue
+                converged = distance < _WORST_NOISE or self._is_measured_noise(proposal)
+            if not (converged and may_step and self._escape()):
+                return Optimum(self.parameters, self.point, distance, converged, self.secant_pairs, n_steps)
+        return Optimum(self.parameters, self.point, distance, False, n_steps=n_steps)
+
+    def _propose(self) -> Proposal:
         try:
-            with np.errstate(over="ignore", invalid="ignore"):  # a step that goes so far is not finite, and is cut
-                new = objective(trial)
-            gain = new.value - point.value
-            # Where rounding hides the gain, the slopes at the two ends give it.
-            if np.isnan(point.value) or (abs(gain) < hidden and share * rise < max(1e-3, 10 * blur)):
-                gain = share * (rise + float(new.gradient @ (target - v))) / 2
-            over = leap and share**2 * rise < _BRINK**2 and gain < -_DROP
-            if (over or gain > 1e-4 * share * rise) and np.isfinite(new.gradient).all():
-                return trial, new
-            share *= np.clip(share * rise / (2 * (share * rise - gain)), 0.1, 0.5) if np.isfinite(gain) else 0.2
+            with np.errstate(over="raise"):
+                return propose(self.parameters, self.point, self.region, self.secant_pairs)
+        except (np.linalg.LinAlgError, FloatingPointError):  # at a pole, the corrections swamp the information
+            raise NotPositive from None
+
+    def _has_converged(self, proposal: Proposal) -> bool:
+        if proposal.distance < self.settings.tol or self.history.is_plainly_noise(proposal.distance):
+            return True
+        return self.history.is_worth_measuring_noise and self._is_measured_noise(proposal)
+
+    def _is_measured_noise(self, proposal: Proposal) -> bool:
+        """Tell whether the rounding in the gradient, measured at three close points, could ask for so long a step."""
+        if not proposal.distance < _MAX_NOISE:
+            return False
+        step = proposal.target - self.parameters
+        try:
+            gradients = [self.objective(self.parameters + count * _NUDGE * step).gradient for count in (1, 2, 3)]
         except NotPositive:
-            share *= 0.2
-    return None
+            return False
+        errors = [Quadratic(np.nan, one - other, self.point.information) for one, other in permutations(gradients, 2)]
+        return proposal.distance < max(propose(self.parameters, error, self.region).distance for error in errors)
+
+    def _gain(self, new: P, proposal: Proposal, share: float) -> float:
+        """Return the gain at a share of a step. It is infinite over a cliff, so that the line search accepts that."""
+        point, slope = self.point, proposal.distance**2
+        gain = new.value - point.value
+        hidden_gain = 1e-5 + _WORST_RELATIVE_ERROR * abs(point.value) + 2 * point.rounding_error
+        is_hidden = abs(gain) < hidden_gain and share * slope < max(1e-3, 10 * point.rounding_error)
+        if np.isnan(point.value) or is_hidden:  # the slopes at the two ends give it
+            gain = share * (slope + float(new.gradient @ (proposal.target - self.parameters))) / 2
+        if self.cliffs_left and share**2 * slope < _CLIFF_WIDTH**2 and gain < -_CLIFF_DROP:
+            gain = np.inf
+        if gain >= _ANY_GAIN.sufficient * share * slope and not np.isfinite(new.gradient).all():
+            return np.nan
+        return gain
+
+    def _step(self, proposal: Proposal) -> bool:
+        """Go as far towards the target as gains enough, and tell whether any share of the way did."""
+        full_step = proposal.target - self.parameters
+
+        def trial(share: float) -> tuple[tuple[Floats, P] | None, float]:
+            parameters = proposal.target if share == 1 else self.parameters + share * full_step
+            try:
+                with np.errstate(over="ignore", invalid="ignore"):  # a step that goes so far is not finite, and is cut
+                    new = self.objective(parameters)
+                return (parameters, new), self._gain(new, proposal, share)
+            except NotPositive:
+                return None, np.nan
+
+        accepted = line_search(trial, proposal.distance**2, _ANY_GAIN)
+        if accepted is None or accepted[0] is None:
+            return False
+        parameters, point = accepted[0]
+        if self.cliffs_left and point.value < self.point.value - _CLIFF_DROP:
+            self.cliffs_left -= 1
+            self._restart(parameters, point)
+            return True
+        step = parameters - self.parameters
+        was_cut = bool(np.abs(step).sum() < 0.6 * np.abs(full_step).sum())
+        self.history.was_cut.append(was_cut)
+        if proposal.distance < FAR or was_cut or _is_quadratic(step, self.point, point):
+            self.secant_pairs = [*self.secant_pairs[1 - _MEMORY :], (step, self.point.gradient - point.gradient)]
+        else:
+            self.secant_pairs = ()
+        self.parameters = parameters
+        self.point = point
+        return True
+
+    def _escape(self) -> bool:
+        """Move to a point as good as this one from which the objective still rises, and tell whether there was one."""
+        if not self.escapes_left:
+            return False
+        for parameters in self.region.escapes(self.parameters):
+            point = self.objective(parameters)
+            if propose(parameters, point, self.region).distance > max(self.settings.tol, 1e-3):
+                self.escapes_left -= 1
+                self._restart(parameters, point)
+                return True
+        return False
+
+    def _restart(self, parameters: Floats, point: P) -> None:
+        """Go on from a point of which the earlier steps say nothing."""
+        self.parameters = parameters
+        self.point = point
+        self.secant_pairs = ()
+        self.history.shortest = np.inf
 
 
 def _is_quadratic(step: Floats, start: Point, end: Point) -> bool:
-    """Whether the slopes at its ends give a step's gain. With many rows that holds far beyond a few standard errors."""
-    before, after = float(start.gradient @ step), float(end.gradient @ step)
+    """Tell whether the slopes at a step's ends give its gain. With many rows they do, over many standard errors."""
+    before = float(start.gradient @ step)
+    after = float(end.gradient @ step)
     return abs(end.value - start.value - (before + after) / 2) < _CUBIC * (before - after)
+
+
+class _ReparameterizedPoint(Generic[P]):
+    """The `original` point at some `parameters`, with its derivatives in the coordinates of a search."""
+
+    def __init__(self, parameters: Floats, original: P, coordinates: SearchCoordinates) -> None:
+        self.parameters = parameters
+        self.original = original
+        self._jacobian = coordinates.jacobian(parameters)
+        self.value = original.value
+        self.gradient = original.gradient @ self._jacobian
+        self.rounding_error = original.rounding_error
+
+    @cached_property
+    def information(self) -> Floats:
+        return self._jacobian.T @ self.original.information @ self._jacobian
+
+
+def _maximize_in(
+    coordinates: SearchCoordinates,
+    objective: Callable[[Floats], P],
+    start: Floats,
+    settings: NewtonSettings,
+    report: Callable[[Floats, P, float], None] | None,
+) -> Optimum[P]:
+    """Search in other coordinates w, and return the result in those of the objective."""
+    first_w = coordinates.from_parameters(start)
+
+    def objective_in_w(w: Floats) -> _ReparameterizedPoint[P]:
+        parameters = coordinates.to_parameters(w)
+        if w is first_w and np.allclose(parameters, start, rtol=1e-14, atol=0):
+            parameters = start  # to the last digit, as the objective may remember that point
+        return _ReparameterizedPoint(parameters, objective(parameters), coordinates)
+
+    def report_in_w(_: Floats, point: _ReparameterizedPoint[P], distance: float) -> None:
+        if report is not None:
+            report(point.parameters, point.original, distance)
+
+    best = _NewtonSearch(objective_in_w, first_w, coordinates, settings).run(report_in_w)
+    return Optimum(
+        best.point.parameters,
+        best.point.original,
+        best.distance,
+        best.converged,
+        best.secant_pairs,
+        best.n_steps,
+        best.was_crawling,
+    )
 
 
 def maximize(
     objective: Callable[[Floats], P],
-    v: Floats,
-    region: Region,
-    tol: float,
-    most: int,
+    start: Floats,
+    region: FeasibleRegion,
+    settings: NewtonSettings,
     report: Callable[[Floats, P, float], None] | None = None,
-    pairs: Pairs = (),
-    leaps: int = 0,
 ) -> Optimum[P]:
-    """Takes at most `most` steps. `report` sees each point that is reached. pairs: of a search that this continues.
+    """Return the local maximum of an objective that a search from `start` reaches within a region.
 
-    leaps: how often it may go over a cliff, where the objective rises to one and has its maxima beyond.
+    `report` is told the parameters, the point and the next step's length wherever the search arrives. The objective
+    raises NotPositive where it has no value, and the step to there is then cut.
     """
-    chart = region.straightened
-    if chart is None:
-        return _climb(objective, v, region, tol, most, report, pairs, leaps, False).best
-
+    preferred = region.reparameterized
+    if preferred is None:
+        return _NewtonSearch(objective, start, region, settings).run(report)
+    if preferred.exact_part is None:
+        return _maximize_in(preferred, objective, start, settings, report)
     # Coordinates that straighten a ridge where it is expected bend one that lies elsewhere, and the search then
     # crawls. So it changes between them and the plain ones whenever it does.
-    charts = [chart] if chart.plainer is None else [chart, chart.plainer]
-    for current in cycle(charts):
-        best, steps, crawled = _climb_in(current, objective, v, tol, most, report, pairs, leaps, len(charts) > 1)
-        if not crawled:
+    settings = replace(settings, stops_if_crawling=True)
+    for coordinates in cycle([preferred, preferred.exact_part]):
+        best = _maximize_in(coordinates, objective, start, settings, report)
+        if not best.was_crawling:
             break
-        v, most, pairs = best.v, most - steps, ()
-    return best if current is chart else replace(best, pairs=())
+        start = best.parameters
+        settings = replace(settings, max_steps=settings.max_steps - best.n_steps, secant_pairs=())
+    return best if coordinates is preferred else replace(best, secant_pairs=())
 
 
-def _climb_in(
-    chart: Straightened,
-    objective: Callable[[Floats], P],
-    v: Floats,
-    tol: float,
-    most: int,
-    report: Callable[[Floats, P, float], None] | None,
-    pairs: Pairs,
-    leaps: int,
-    may_leave: bool,
-) -> _Climb[P]:
-    """Climbs in the coordinates of a chart, and gives the result in those of the objective."""
-    start = chart.straighten(v)
-
-    def straight(w: Floats) -> _Seen[P]:
-        at = v if w is start and np.allclose(chart.bend(w), v, rtol=1e-14, atol=0) else chart.bend(w)
-        return _Seen(at, objective(at), chart.slopes(at))
-
-    def told(_: Floats, seen: _Seen[P], distance: float) -> None:
-        if report is not None:
-            report(seen.v, seen.point, distance)
-
-    best, steps, crawled = _climb(straight, start, chart, tol, most, told, pairs, leaps, may_leave)
-    return _Climb(Optimum(best.point.v, best.point.point, best.distance, best.converged, best.pairs), steps, crawled)
-
-
-def first_step(point: Point, v: Floats, region: Region) -> tuple[Floats, float]:
-    """As `propose`, in the region's best coordinates."""
-    if (chart := region.straightened) is None:
-        return propose(v, point, region, [])
-    target, distance = propose(chart.straighten(v), _Seen(v, point, chart.slopes(v)), chart, [])
-    return chart.bend(target), distance
-
-
-def _noise(objective: Callable[[Floats], P], v: Floats, point: P, target: Floats, region: Region) -> float:
-    """Measures how long a step, in standard errors, the rounding in the gradient could ask for by itself."""
-    try:
-        gradients = [objective(v + count * _NUDGE * (target - v)).gradient for count in (1, 2, 3)]
-    except NotPositive:
-        return 0.0
-    errors = (one - other for one, other in permutations(gradients, 2))
-    return max(propose(v, Known(np.nan, error, point.information), region, [])[1] for error in errors)
-
-
-def _way_out(objective: Callable[[Floats], P], v: Floats, region: Region, tol: float) -> tuple[Floats, P] | None:
-    """Finds a point as good as v from which the objective still rises, if there is one."""
-    for other in region.escapes(v):
-        point = objective(other)
-        if propose(other, point, region, [])[1] > max(tol, 1e-3):
-            return other, point
-    return None
-
-
-def _climb(
-    objective: Callable[[Floats], P],
-    v: Floats,
-    region: Region,
-    tol: float,
-    most: int,
-    report: Callable[[Floats, P, float], None] | None,
-    pairs: Pairs,
-    leaps: int,
-    may_leave: bool,
-) -> _Climb[P]:
-    """Takes quasi-Newton steps until the next is below `tol` or lost in rounding. may_leave: whether to end a crawl."""
-    point = objective(v)
-    shortest, stalled, escapes, rugged = np.inf, 0, 3, leaps > 0
-    cuts: list[bool] = []
-    for steps in range(most + 1):
-        try:
-            with np.errstate(over="raise"):
-                target, distance = propose(v, point, region, pairs)
-        except (np.linalg.LinAlgError, FloatingPointError):  # at a pole, the corrections swamp the information
-            raise NotPositive from None
-        if may_leave and steps < most and distance > _MOST_NOISE and sum(cuts[-_WATCHED:]) > _MOST_CUT:
-            return _Climb(Optimum(v, point, distance, False), steps, crawled=True)
-        if report is not None:
-            report(v, point, distance)
-
-        shortest, stalled = (distance, 0) if distance < 0.9 * shortest else (shortest, stalled + 1)
-        if rugged and (distance > _SPIKE * max(shortest, 1) or (distance > _FAR / 4 and stalled > _MEMORY)):
-            break
-        done = distance < tol or (distance < _ROUNDING and stalled >= 3) or (distance < _NOISE and stalled >= 12)
-        if not done and stalled and not stalled % _MEMORY and distance < _MOST_NOISE:
-            done = distance < _noise(objective, v, point, target, region)
-
-        found = None
-        if not done and steps < most:
-            found = _search(objective, v, point, target, distance**2, leaps > 0)
-            if found is None and pairs:
-                pairs = []
-                continue
-            if found is None:
-                done = distance < _NOISE or (
-                    distance < _MOST_NOISE and distance < _noise(objective, v, point, target, region)
-                )
-        if found is not None and leaps and found[1].value < point.value - _DROP:
-            (v, point), pairs, shortest, leaps = found, [], np.inf, leaps - 1
-            continue
-        if found is not None:
-            step = found[0] - v
-            cuts.append(bool(np.abs(step).sum() < 0.6 * np.abs(target - v).sum()))
-            near = distance < _FAR or cuts[-1] or _is_quadratic(step, point, found[1])
-            pairs = [*pairs[1 - _MEMORY :], (step, point.gradient - found[1].gradient)] if near else []
-            v, point = found
-            continue
-
-        found = _way_out(objective, v, region, tol) if done and escapes and steps < most else None
-        if found is None:
-            return _Climb(Optimum(v, point, distance, done, pairs), steps)
-        (v, point), pairs, shortest, escapes = found, [], np.inf, escapes - 1
-    return _Climb(Optimum(v, point, distance, False), steps)
-
-
-def differenced(
-    gradient: Callable[[Floats], Floats], v: Floats, directions: Floats, at: Floats | None = None
-) -> Floats:
-    """Minus the change of the gradient along each column: central, or forward from its value `at` v."""
-    columns = [
-        at - gradient(v + d) if at is not None else (gradient(v - d) - gradient(v + d)) / 2 for d in directions.T
-    ]
-    return np.array(columns).reshape(directions.shape[1], len(v)).T
+def first_step(point: Point, parameters: Floats, region: FeasibleRegion) -> Proposal:
+    """Return the step that `maximize` would propose first from a point."""
+    coordinates = region.reparameterized
+    if coordinates is None:
+        return propose(parameters, point, region)
+    w = coordinates.from_parameters(parameters)
+    target, distance = propose(w, _ReparameterizedPoint(parameters, point, coordinates), coordinates)
+    return Proposal(coordinates.to_parameters(target), distance)

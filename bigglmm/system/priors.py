@@ -15,7 +15,7 @@ class Priors:
     """The priors of a model's structures.
 
     each: the prior of each structure. spans: its positions in `coef`. slices: its positions in theta.
-    blur: the rounding error that they put into a log-likelihood.
+    rounding_error: the error that they put into a log-likelihood.
     """
 
     def __init__(self, model: Model, slices: Sequence[slice], theta: Floats) -> None:
@@ -23,7 +23,7 @@ class Priors:
         self.slices = slices
         pairs = zip(model.structures, slices, strict=True)
         self.each: list[Prior] = [structure.prior(theta[at]) for structure, at in pairs]
-        self.blur = sum(prior.rounding_error for prior in self.each)
+        self.rounding_error = sum(prior.rounding_error for prior in self.each)
 
     def __iter__(self) -> Iterator[tuple[Prior, slice, slice]]:
         """Yield each prior with its positions in `coef` and in theta."""

@@ -17,7 +17,7 @@ from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.covariance.reparameterization import Reparameterization
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.newton import differenced
+from bigglmm.optimize.differences import differenced_information
 from bigglmm.system.parameter_space import ParameterSpace
 
 T = TypeVar("T", np.float64, np.bool_)
@@ -65,7 +65,7 @@ class SearchRegion:
         return ()
 
     @cached_property
-    def straightened(self) -> ReparameterizedRegion | None:
+    def reparameterized(self) -> ReparameterizedRegion | None:
         """The same region in the better coordinates of those structures that have any and are wholly free."""
         is_fixed = self._with_fixed_positions(self.space.is_fixed)
         parts = []
@@ -79,13 +79,13 @@ class SearchRegion:
     def bounds(self) -> tuple[Floats, Floats]:
         return self._over_z(self.space.lower, -np.inf), self._over_z(self.space.upper, np.inf)
 
-    def still(self, z: Floats) -> Bools:
+    def fixed_at(self, z: Floats) -> Bools:
         """Flag the positions that a step from z does not move: those that are fixed, or have no effect there."""
         return self._with_fixed_positions(self.space.is_fixed | self.space.idle(z[self.n_beta :]))
 
     def interior(self, z: Floats) -> Bools:
         """Flag the positions that are free, and not on a boundary."""
-        return ~self.still(z) & ~self._over_z(self.space.on_boundary(z[self.n_beta :]), of_beta=False)
+        return ~self.fixed_at(z) & ~self._over_z(self.space.on_boundary(z[self.n_beta :]), of_beta=False)
 
     def _theta_step_bounds(self, theta: Floats, se: Floats) -> tuple[Floats, Floats]:
         space = self.space
@@ -97,7 +97,7 @@ class SearchRegion:
             high = np.minimum(high, np.where(space.is_logarithmic, theta + self.pace, of_variances))
         return np.maximum(low, space.lower), np.minimum(high, space.upper)
 
-    def reach(self, z: Floats, se: Floats) -> tuple[Floats, Floats]:
+    def step_bounds(self, z: Floats, se: Floats) -> tuple[Floats, Floats]:
         """Return the bounds of one step from z, given its rough standard errors."""
         low, high = self._theta_step_bounds(z[self.n_beta :], se[self.n_beta :])
         low = self._over_z(low, -np.inf)
@@ -105,7 +105,7 @@ class SearchRegion:
         if self.strides is not None:
             low[: self.n_beta] = z[: self.n_beta] - self.strides
             high[: self.n_beta] = z[: self.n_beta] + self.strides
-        stays = self.still(z)
+        stays = self.fixed_at(z)
         return np.where(stays, z, low), np.where(stays, z, high)
 
     def escapes(self, z: Floats) -> list[Floats]:
@@ -146,9 +146,8 @@ class SearchRegion:
         """
         inside = self.interior(z)
         steps = self.steps(z, information, _CENTRAL_STEP if at_z is None else _FORWARD_STEP)
-        block = np.linalg.solve(steps[inside].T, differenced(gradient, z, steps, at_z)[inside].T)
         hessian = np.diag(information.diagonal())
-        hessian[np.ix_(inside, inside)] = (block + block.T) / 2
+        hessian[np.ix_(inside, inside)] = differenced_information(gradient, z, steps, inside, at_z)
         return hessian
 
     def covariance(self, z: Floats, information: Floats) -> Floats:
@@ -179,7 +178,7 @@ class ReparameterizedRegion:
 
     region: SearchRegion
     parts: Sequence[tuple[Ints, Reparameterization]]
-    straightened = None
+    reparameterized = None
 
     @property
     def cones(self) -> Sequence[Ints]:
@@ -187,19 +186,19 @@ class ReparameterizedRegion:
         return [at for at, part in self.parts if part.is_conic]
 
     @cached_property
-    def plainer(self) -> ReparameterizedRegion | None:
+    def exact_part(self) -> ReparameterizedRegion | None:
         """The same with only the coordinates of covariance matrices, which are exact; None if it has no others."""
         conic = [(at, part) for at, part in self.parts if part.is_conic]
         return ReparameterizedRegion(self.region, conic) if len(conic) < len(self.parts) else None
 
-    def straighten(self, z: Floats) -> Floats:
+    def from_parameters(self, z: Floats) -> Floats:
         """Return w at z."""
         w = z.copy()
         for at, part in self.parts:
             w[at] = part.from_theta(z[at])
         return w
 
-    def bend(self, w: Floats) -> Floats:
+    def to_parameters(self, w: Floats) -> Floats:
         """Return z at w, within its bounds."""
         lower, upper = self.region.bounds
         z = w.copy()
@@ -207,21 +206,21 @@ class ReparameterizedRegion:
             z[at] = np.clip(part.to_theta(w[at]), lower[at], upper[at])
         return z
 
-    def slopes(self, z: Floats) -> Floats:
+    def jacobian(self, z: Floats) -> Floats:
         """Return dz / dw."""
         jacobian = np.eye(len(z))
         for at, part in self.parts:
             jacobian[np.ix_(at, at)] = np.linalg.inv(part.jacobian(z[at]))
         return jacobian
 
-    def reach(self, w: Floats, se: Floats) -> tuple[Floats, Floats]:
+    def step_bounds(self, w: Floats, se: Floats) -> tuple[Floats, Floats]:
         """Return the bounds of one step from w. Those of a covariance matrix are left to its cone."""
-        z = self.bend(w)
+        z = self.to_parameters(w)
         rescaled = [(at, part) for at, part in self.parts if not part.is_conic]
         factors = np.ones(len(w))
         for at, part in rescaled:
             factors[at] = part.jacobian(z[at]).diagonal()
-        low, high = self.region.reach(z, se / factors)
+        low, high = self.region.step_bounds(z, se / factors)
         lower, _ = self.region.bounds
         for at, _ in rescaled:
             variance = at[0]
@@ -234,7 +233,7 @@ class ReparameterizedRegion:
 
     def escapes(self, w: Floats) -> list[Floats]:
         """Return the region's, but for those within a cone, whose gradient shows every way out."""
-        z = self.bend(w)
+        z = self.to_parameters(w)
         in_cones = np.concatenate([np.zeros(0, int), *self.cones])
         points = (other for other in self.region.escapes(z) if (other == z)[in_cones].all() and (other != z).any())
-        return [self.straighten(other) for other in points]
+        return [self.from_parameters(other) for other in points]

@@ -169,7 +169,7 @@ class Factored:
     @property
     def is_noisy(self) -> bool:
         """Whether short differences of a gradient would be lost in its error."""
-        return self.system.is_iterative or self.priors.blur > _NOISY
+        return self.system.is_iterative or self.priors.rounding_error > _NOISY
 
     def covariance(self) -> Gram:
         """Return the covariance of what is integrated over, on the Gram matrix's pattern, with 0 for the rest."""

@@ -7,7 +7,7 @@ derivative in the dispersion from the others.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -55,7 +55,6 @@ class WorkingLikelihood:
     equations: those at `coef`, with a dispersion of 1. nobs: the informative rows.
     profiled: whether the coefficients follow theta, or stay at `coef`.
     newton: whether the points' information is the observed one.
-    known: a point that the next call may ask for again, if the caller has put one there.
     """
 
     system: System
@@ -65,13 +64,8 @@ class WorkingLikelihood:
     nobs: float
     profiled: bool = True
     newton: bool = False
-    known: list[WorkingPoint] = field(default_factory=list)
 
     def __call__(self, theta: Floats) -> WorkingPoint:
-        if self.known:
-            point = self.known.pop()
-            if np.array_equal(point.v, theta):
-                return point
         return WorkingPoint(self, theta)
 
     @cached_property
@@ -104,7 +98,7 @@ class WorkingPoint:
             self.equations = self.equations.scaled(1 / space.dispersion(theta))
             gram_times_b = gram_times_b / space.dispersion(theta)
         self.factored = working.system.factor(theta, self.equations.gram)
-        self.blur = self.factored.priors.blur
+        self.rounding_error = self.factored.priors.rounding_error
         self._block = self.factored.joint if working.profiled else self.factored.random
 
         score = self.equations.score

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bigglmm
-from bigglmm.estimators.laplace.mode import Search
+from bigglmm.estimators.laplace.mode import ModeSearch
 from bigglmm.findings.estimators import EstimatorBiased
 from bigglmm.findings.inference import Overdispersion
 from tests.helpers import may_warn, study
@@ -65,6 +65,6 @@ def test_a_step_of_the_mode_that_overflows_is_given_up_quietly(monkeypatch):
         spoilt.append(search)
         return here._replace(step=here.step * 1e200, image=here.image * 1e200)
 
-    calm, newton, searches, spoilt = fitted(), Search._newton, [], []
-    monkeypatch.setattr(Search, "_newton", wild)
+    calm, newton, searches, spoilt = fitted(), ModeSearch._newton, [], []
+    monkeypatch.setattr(ModeSearch, "_newton", wild)
     assert fitted().llf == pytest.approx(calm.llf, abs=1e-8) and spoilt

@@ -6,6 +6,7 @@ import pytest
 
 import bigglmm
 from bigglmm.estimators.pql import iteration
+from bigglmm.estimators.start import Start
 from bigglmm.passes import sample
 from tests.helpers import assert_same, refused
 
@@ -61,7 +62,7 @@ def test_a_fit_that_its_start_derails_starts_again_on_all_rows(monkeypatch):
     def wild(problem, survey):
         x = np.zeros(problem.model.layout.size)
         x[-1] = -800
-        return x, problem.space.start
+        return Start(x, problem.space.start)
 
     arguments = {"formula": "y ~ x + C(kind) + (1 | g)", "family": "binomial", "method": "pql"}
     plain = bigglmm.fit(data=with_rare_levels(False), **arguments)

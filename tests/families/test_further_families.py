@@ -11,7 +11,7 @@ import bigglmm
 from benchmarks.generator import generate
 from bigglmm import Control
 from bigglmm.estimators.laplace import covariance
-from bigglmm.estimators.laplace.likelihood import Likelihood
+from bigglmm.estimators.laplace.likelihood import WarmStartedLaplace
 from bigglmm.findings.columns import AliasedColumns
 from bigglmm.findings.estimators import EstimatorBiased
 from bigglmm.findings.inference import FlatCriterion, HeavyTails, InfiniteCoefficients, Overdispersion
@@ -21,6 +21,7 @@ from bigglmm.passes import sample
 from bigglmm.runtime import open_executor
 from tests import dense, laws
 from tests.helpers import assert_same, command, flags, lattice, may_warn, noted, refused
+from tests.passes.test_arrangements import watch
 from tests.servers import local_cluster
 
 every_model = pytest.mark.parametrize(("name", "part"), laws.MODELS)
@@ -65,7 +66,7 @@ def test_gradients_are_those_of_the_criterion(name, part, reml):
     fit, rows = fitted(name, part, " + ar1(g) + (0 + x | n)", reml=reml)
     with open_executor() as executor:
         problem, x = reopen(fit._solution, bigglmm.Source(rows), Control(), executor), fit._solution.coef
-        likelihood = Likelihood(problem, x, 0.3 * (part == "zero_inflation" and name != "poisson"))
+        likelihood = WarmStartedLaplace(problem, x, temper=0.3 * (part == "zero_inflation" and name != "poisson"))
         z = likelihood.pack(0.9 * x, problem.space.start * 0.9 + 0.01)
         slopes = dense.gradient(lambda at: likelihood(at).value, z, 1e-5)
         np.testing.assert_allclose(likelihood(z).gradient, slopes, rtol=2e-4, atol=2e-4)
@@ -74,7 +75,7 @@ def test_gradients_are_those_of_the_criterion(name, part, reml):
 @pytest.mark.parametrize(("name", "part"), [("negative_binomial", "zero_inflation"), ("poisson", "hurdle")])
 def test_one_pass_gives_the_hessian_that_differences_do(name, part, monkeypatch):
     fit, _ = fitted(name, part)
-    monkeypatch.setattr(Likelihood, "streams", lambda *_: False)
+    monkeypatch.setattr(WarmStartedLaplace, "has_direct_hessian", lambda *_, **__: False)
     np.testing.assert_allclose(fitted(name, part)[0].cov_params(), fit.cov_params(), rtol=1e-3, atol=1e-6)
 
 
@@ -82,16 +83,11 @@ def test_one_pass_gives_the_hessian_that_differences_do(name, part, monkeypatch)
 def test_with_many_rows_a_group_the_familys_own_information_will_do(name, part, monkeypatch):
     rows, options = laws.drawn(name, part, 24_000)
     fit = bigglmm.fit("y ~ x + (1 | g)", rows, **options)
-    monkeypatch.setattr(covariance, "_DIFFERENCED", 0)
-    monkeypatch.setattr(
-        covariance,
-        "differenced",
-        lambda *arguments, f=covariance.differenced: counts.append(arguments[2].shape[1]) or f(*arguments),
-    )
-    counts = []
+    monkeypatch.setattr(covariance, "_MAX_DIFFERENCED", 0)
+    slopes = watch(monkeypatch, covariance, "differenced_jacobian")
     other = bigglmm.fit("y ~ x + (1 | g)", rows, **options)
     np.testing.assert_allclose([*other.bse, *other.variance.se], [*fit.bse, *fit.variance.se], rtol=3e-3)
-    assert counts == [1]
+    assert [differenced.shape[1] for differenced in slopes] == [1]
 
 
 def test_under_reml_a_hurdle_is_still_a_logistic_regression():

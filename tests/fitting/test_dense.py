@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 import bigglmm
 from bigglmm import Control, limits
-from bigglmm.estimators.laplace.likelihood import Likelihood
-from bigglmm.estimators.pql.blocks import stages
+from bigglmm.estimators.laplace.likelihood import WarmStartedLaplace
+from bigglmm.estimators.pql.blocks import stages_of
 from bigglmm.estimators.pql.sweep import Sweeper
 from bigglmm.findings.inference import Overdispersion
 from bigglmm.fitting.reopening import reopen
@@ -122,7 +122,7 @@ def test_gradients_and_hessians_are_those_of_their_criteria(formula, options, re
     fit = fit_car(ROWS, formula, reml=reml, **options)
     with open_executor() as executor:
         problem, x = reopen(fit._solution, bigglmm.Source(ROWS), Control(), executor), fit._solution.coef
-        v, likelihood = problem.space.start * 0.9 + 0.01, Likelihood(problem, x)
+        v, likelihood = problem.space.start * 0.9 + 0.01, WarmStartedLaplace(problem, x)
         z = likelihood.pack(x, v)
         np.testing.assert_allclose(
             likelihood(z).gradient, dense.gradient(lambda at: likelihood(at).value, z, 1e-4), rtol=2e-4, atol=2e-4
@@ -155,7 +155,7 @@ def test_one_plain_sweep_is_the_papers_11_and_12(collapse):
         model, x, v = problem.model, 0.8 * fit._solution.coef, fit._solution.theta
         beta, b = model.coefficients(x), x[:25].copy()
         x = Sweeper(
-            stages(model, blocks), model.layout, model.family, problem.rows, len(rows), collapse, repeat=False
+            stages_of(model, blocks), model.layout, model.family, problem.rows, len(rows), collapse, repeat=False
         ).sweep(x, problem.space.unit_psi(v))
         factored = problem.system.factor(v, (moments := problem.passes.working(x, problem.space.unit_psi(v))).gram)
         x += factored.newton(factored.random, x, moments.score)[0]

@@ -10,7 +10,7 @@ from bigglmm import Control, limits
 from bigglmm.api.result import solution_of
 from bigglmm.design import quantiles
 from bigglmm.design import sorting as grouping
-from bigglmm.estimators.laplace.likelihood import Likelihood
+from bigglmm.estimators.laplace.likelihood import WarmStartedLaplace
 from bigglmm.findings.columns import AliasedColumns
 from bigglmm.findings.convergence import NotConverged
 from bigglmm.findings.inference import FlatCriterion, Overdispersion
@@ -101,7 +101,7 @@ def test_gradients_are_those_of_the_criterion(formula, options, reml):
     fit = bigglmm.fit(formula, ROWS, method="laplace", reml=reml, control={"max_iter": 2}, **options)
     with open_executor() as executor:
         problem, x = reopen(fit._solution, bigglmm.Source(ROWS), Control(), executor), fit._solution.coef
-        likelihood = Likelihood(problem, x)
+        likelihood = WarmStartedLaplace(problem, x)
         z = likelihood.pack(x, problem.space.start * 0.9 + 0.01)
         slopes = dense.gradient(lambda at: likelihood(at).value, z, 1e-6)
         np.testing.assert_allclose(likelihood(z).gradient, slopes, rtol=1e-4, atol=1e-4)

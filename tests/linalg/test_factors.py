@@ -13,7 +13,7 @@ from bigglmm.linalg.iterative import IterativePattern
 from bigglmm.linalg.krylov import inverse_root, logarithms
 from bigglmm.linalg.ldl import SupernodalPattern
 from bigglmm.linalg.ordering import best_elimination
-from bigglmm.optimize.newton import bounded_step
+from bigglmm.optimize.steps import bounded_step
 from bigglmm.workloads import planar_graph
 
 

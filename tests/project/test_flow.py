@@ -163,3 +163,12 @@ def test_only_the_estimators_know_the_names_of_the_methods():
 @pytest.mark.parametrize("line", ["fit.method == 'pql'", "method in ('ep', 'sml')", "spec.method != 'auto'"])
 def test_the_name_of_a_method_counts_however_it_is_asked_for(line):
     assert methods_asked_by_name(line)
+
+
+def test_no_likelihood_calls_back_into_pql():
+    graph = imports(SOURCES)
+    folders = tuple(f"bigglmm.estimators.{folder}." for folder in ("laplace", "quadrature", "ep"))
+    reached = {name for name in graph if name.startswith(folders)}
+    while further := set().union(*(graph[name] for name in reached)) - reached:
+        reached |= further
+    assert not [name for name in reached if name.startswith("bigglmm.estimators.pql.")]

@@ -1,4 +1,4 @@
-"""Expectation propagation with one combination of the coefficients held, as a profile likelihood needs."""
+"""Expectation propagation with one combination of the coefficients fixed, as a profile likelihood needs."""
 
 from __future__ import annotations
 
@@ -7,35 +7,38 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.estimators.ep.likelihood import Propagation, Sweep
+from bigglmm.estimators.ep.likelihood import SitesPass, WarmStartedPropagation
 from bigglmm.linalg.dense import block_diag
-from bigglmm.optimize.newton import Known
+from bigglmm.optimize.protocols import Quadratic
 from bigglmm.passes.gram import Gram
 from bigglmm.system.problem import Problem
 from bigglmm.system.system import NewtonStep, Priors, solve
 
 
-class Holding(Propagation):
-    """Finds fixed points at which `contrast @ x` has a given value, by Newton's steps under that constraint."""
+class ConstrainedPropagation(WarmStartedPropagation):
+    """Finds fixed points at which `contrast @ coef` has a given value, by Newton's steps under that constraint."""
 
-    def __init__(self, problem: Problem, x: Floats, v: Floats, contrast: Floats) -> None:
-        super().__init__(problem, x, v)
-        self._contrast, self._value = contrast, float(contrast @ x)
+    def __init__(self, problem: Problem, coef: Floats, theta: Floats, contrast: Floats) -> None:
+        super().__init__(problem, coef, theta)
+        self._contrast = contrast
+        self._value = float(contrast @ coef)
 
-    def _sweep(self, v: Floats, priors: Priors, x: Floats, covariance: Floats, safe: Gram) -> Sweep:
-        sweep = super()._sweep(v, priors, x, covariance, safe)
-        direction = solve(sweep.factored.joint, self._contrast)
-        gap = self._value - self._contrast @ (x + sweep.newton.step)
-        step = sweep.newton.step + direction * gap / (self._contrast @ direction)
-        image = sweep.moments.gram.times(step)
-        return replace(sweep, newton=NewtonStep(step, self.problem.model.effects(sweep.moments.score - image), image))
+    def _pass(self, theta: Floats, priors: Priors, coef: Floats, covariance: Floats, safe: Gram) -> SitesPass:
+        free = super()._pass(theta, priors, coef, covariance, safe)
+        direction = solve(free.factored.joint, self._contrast)
+        gap = self._value - self._contrast @ (coef + free.newton.step)
+        step = free.newton.step + direction * gap / (self._contrast @ direction)
+        image = free.equations.gram.times(step)
+        dual = self.problem.model.effects(free.equations.score - image)
+        return replace(free, newton=NewtonStep(step, dual, image))
 
-    def at(self, z: Floats, tol: float) -> Known:
-        """Give the likelihood at z, which is the held value and then v."""
-        self._value = float(z[0])
-        point = self(z[1:], tol)
-        sweep, contrast = point.sweep, self._contrast
-        # What the step leaves of the coefficients' score is the contrast times the slope in the held value.
-        slope = contrast @ (sweep.moments.score - sweep.newton.image) / (contrast @ contrast)
-        variance = contrast @ solve(sweep.factored.joint, contrast)
-        return Known(point.value, np.append(slope, point.gradient), block_diag(np.eye(1) / variance, point.information))
+    def at(self, parameters: Floats, tol: float) -> Quadratic:
+        """Return the likelihood at some parameters, which are the combination's value and then theta."""
+        self._value = float(parameters[0])
+        point = self(parameters[1:], tol)
+        last, contrast = point.last, self._contrast
+        # What the step leaves of the coefficients' score is the contrast times the slope in its value.
+        slope = contrast @ (last.equations.score - last.newton.image) / (contrast @ contrast)
+        variance = contrast @ solve(last.factored.joint, contrast)
+        information = block_diag(np.eye(1) / variance, point.information)
+        return Quadratic(point.value, np.append(slope, point.gradient), information)

@@ -27,62 +27,70 @@ from bigglmm.linalg.quadrature import normal_nodes
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class HermiteRule:
     """Gauss-Hermite nodes for a standard normal, and the logarithms of their weights."""
 
     nodes: Floats
     log_weights: Floats
 
     @classmethod
-    def of(cls, count: int) -> Rule:
-        """The rule with an even number of nodes."""
-        nodes, weights = normal_nodes(count)
+    def of(cls, n_nodes: int) -> HermiteRule:
+        """Return the rule with this even number of nodes."""
+        nodes, weights = normal_nodes(n_nodes)
         return cls(nodes, np.log(weights))
 
 
 class Tilted:
     """The tilted distributions of some cells, given their K predictors' means and the variance of the first.
 
-    cells and etas hold every cell once for each node. weights is (cells, nodes). values is each cell's term of
-    the log-likelihood.
+    `cells` and `etas` hold every cell once for each node. `weights`, (cells, nodes), are the nodes' probabilities.
+    `values` is each cell's term of the log-likelihood.
     """
 
-    def __init__(self, family: Family, piece: Piece, means: Etas, variance: Floats, psi: Floats, rule: Rule) -> None:
-        self.z, self.sd = rule.nodes, np.sqrt(variance)
-        count, nodes = len(variance), len(rule.nodes)
-        rows = np.repeat(np.arange(count), nodes)
-        self.cells = take_cells(piece, rows)
-        self.etas = [(means[0][:, None] + self.sd[:, None] * self.z).ravel(), *(mean[rows] for mean in means[1:])]
+    def __init__(
+        self, family: Family, piece: Piece, means: Etas, variance: Floats, psi: Floats, rule: HermiteRule
+    ) -> None:
+        self.z = rule.nodes
+        self.sd = np.sqrt(variance)
+        n_cells, n_nodes = len(variance), len(rule.nodes)
+        repeats = np.repeat(np.arange(n_cells), n_nodes)
+        self.cells = take_cells(piece, repeats)
+        self.etas = [(means[0][:, None] + self.sd[:, None] * self.z).ravel(), *(mean[repeats] for mean in means[1:])]
         order = 2 if family.further_predictors else 1
         self.derivatives = family.likelihood.derivatives(self.cells, self.etas, psi, order)
 
-        loglik, score = (self.by_cell(values) for values in self.derivatives.series[:2])
-        middle = nodes // 2
-        centre = loglik[:, middle]
-        logs = loglik - centre[:, None] + rule.log_weights
-        logs[np.isnan(logs)] = -np.inf  # a node so far out that the density overflows has no weight
-        below, above = score[:, middle - 1] * self.sd, score[:, middle] * self.sd
-        a, b = (below + above) / 2, (below - above) / (2 * self.z[middle])
-        self.weights, self.values = np.empty((count, nodes)), np.empty(count)
-        match_moments(logs, self.z, a, b, self.weights, self.values)
-        self.values += centre
+        loglik, score = (self._by_cell(values) for values in self.derivatives.series[:2])
+        middle = n_nodes // 2
+        central_loglik = loglik[:, middle]
+        log_weights = loglik - central_loglik[:, None] + rule.log_weights
+        log_weights[np.isnan(log_weights)] = -np.inf  # a node so far out that the density overflows has no weight
+        # The search starts from the quadratic that has the slopes at the two central nodes.
+        slope_below = score[:, middle - 1] * self.sd
+        slope_above = score[:, middle] * self.sd
+        a = (slope_below + slope_above) / 2
+        b = (slope_below - slope_above) / (2 * self.z[middle])
+        self.weights = np.empty((n_cells, n_nodes))
+        self.values = np.empty(n_cells)
+        match_moments(log_weights, self.z, a, b, self.weights, self.values)
+        self.values += central_loglik
 
-    def by_cell(self, values: Floats) -> Floats:
+    def _by_cell(self, values: Floats) -> Floats:
         """Arrange values at all the nodes as (cells, nodes)."""
         return values.reshape(len(self.sd), len(self.z))
 
     def _weighted(self, values: Floats) -> Floats:
-        products = self.weights * self.by_cell(values)
+        """Multiply values by their nodes' probabilities. One without any counts as 0, even if it is not finite."""
+        products = self.weights * self._by_cell(values)
         if not np.isfinite(products.sum()):
             products[self.weights == 0] = 0
         return products
 
     def mean(self, values: Floats) -> Floats:
-        """Each cell's mean of a function that is given at all the nodes."""
+        """Return each cell's mean of a function that is given at all the nodes."""
         return self._weighted(values).sum(1)
 
     def regression(self, values: Floats) -> tuple[Floats, Floats]:
-        """Each cell's mean of such a function, and its slope on eta."""
+        """Return each cell's mean of such a function, and its slope on eta."""
         products = self._weighted(values)
         mean = products.sum(1)
         return mean, (products @ self.z - mean * (self.weights @ self.z)) / self.sd
@@ -95,7 +103,6 @@ class Tilted:
 
     def scores_and_weights(self) -> tuple[list[Floats], list[Floats]]:
         """Return the site's K scores, and its weights in the order of `predictor_pairs`."""
-        n_predictors = self.derivatives.n_predictors
         at_nodes = self.derivatives.gradient()
         first_score, first_weight = self.site
         scores, slopes = [first_score], [-first_weight]
@@ -112,8 +119,8 @@ class Tilted:
             unexplained = self.mean(at_nodes[j] * at_nodes[k]) - explained
             return -self.mean(self.derivatives.partial(j, k)) - unexplained
 
-        return scores, [weight(j, k) for j, k in predictor_pairs(n_predictors)]
+        return scores, [weight(j, k) for j, k in predictor_pairs(self.derivatives.n_predictors)]
 
     def cumulants(self) -> tuple[Floats, Floats]:
-        """Each cell's skewness and excess kurtosis, which a normal distribution leaves out."""
+        """Return each cell's skewness and excess kurtosis, which a normal distribution leaves out."""
         return self.weights @ self.z**3, self.weights @ self.z**4 - 3

@@ -1,4 +1,4 @@
-"""The passes of expectation propagation. Each takes the effects' mean, and their covariance as `TableEntries`."""
+"""The passes of expectation propagation. Each takes the effects' mean as coef, and their covariance in `Marginals`."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.design.chunk import Chunk, Piece
-from bigglmm.estimators.ep.matching import Rule, Tilted
+from bigglmm.estimators.ep.matching import HermiteRule, Tilted
 from bigglmm.families.base import Family
 from bigglmm.families.likelihood import CellSums, Etas, squared_residuals
 from bigglmm.passes.layout import CodedCoefficients, linear
@@ -20,19 +20,17 @@ _BLOCK = 2**16  # cells times nodes, so that a block's arrays stay in the cache
 
 
 class Marginals(NamedTuple):
-    """What every cell's tilted distribution follows from, beside the mean of its linear predictor.
-
-    least: the variance that stands for 0, at which the nodes still differ beyond rounding.
-    """
+    """What every cell's tilted distribution follows from, beside the mean of its linear predictor."""
 
     psi: Floats
     covariance: TableEntries
-    rule: Rule
-    least: float
+    rule: HermiteRule
+    least_variance: float
+    """The variance that stands for 0, at which the nodes still differ beyond rounding."""
 
 
-class Cells(NamedTuple):
-    """Some cells with their centred covariates, and the means of their linear predictors."""
+class _TiltedCells(NamedTuple):
+    """Some cells with their centred covariates, the means of their linear predictors, and their distributions."""
 
     piece: Piece
     numbers: Floats
@@ -40,21 +38,22 @@ class Cells(NamedTuple):
     tilted: Tilted
 
 
-def _blocks(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Marginals) -> Iterator[Cells]:
+def _blocks(chunk: Chunk, job: PassJob, coef: CodedCoefficients, marginals: Marginals) -> Iterator[_TiltedCells]:
     """Yield the cells of a chunk in blocks, with their tilted distributions."""
-    for piece, numbers, etas in visit(chunk, job, x):
+    for piece, numbers, etas in visit(chunk, job, coef):
         yield from _blocks_of(marginals, job, piece, numbers, etas)
 
 
-def _blocks_of(marginals: Marginals, job: PassJob, piece: Piece, numbers: Floats, etas: Etas) -> Iterator[Cells]:
-    size = _BLOCK // len(marginals.rule.nodes)
-    variance = np.maximum(job.full.leverage(piece.codes, numbers, marginals.covariance), marginals.least)
-    for first in range(0, len(variance), size):
-        rows = slice(first, first + size)
+def _blocks_of(marginals: Marginals, job: PassJob, piece: Piece, numbers: Floats, etas: Etas) -> Iterator[_TiltedCells]:
+    """Yield the same for one piece."""
+    block_size = _BLOCK // len(marginals.rule.nodes)
+    variance = np.maximum(job.full.leverage(piece.codes, numbers, marginals.covariance), marginals.least_variance)
+    for first in range(0, len(variance), block_size):
+        rows = slice(first, first + block_size)
         block = piece._replace(values=numbers).take(rows)
         means = [eta[rows] for eta in etas]
         tilted = Tilted(job.family, block, means, variance[rows], marginals.psi, marginals.rule)
-        yield Cells(block, block.values, means, tilted)
+        yield _TiltedCells(block, block.values, means, tilted)
 
 
 def site_scores(marginals: Marginals, job: PassJob, piece: Piece, numbers: Floats, etas: Etas) -> list[Floats]:
@@ -63,31 +62,33 @@ def site_scores(marginals: Marginals, job: PassJob, piece: Piece, numbers: Float
     return list(np.hstack([cells.tilted.scores_and_weights()[0] for cells in blocks]))
 
 
-def sites(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Marginals) -> PassSums:
-    """Sum the sites' scores and weights into tables.
+def sites(chunk: Chunk, job: PassJob, coef: CodedCoefficients, marginals: Marginals) -> PassSums:
+    """Sum the sites' score and Gram matrix.
 
-    The further sums are the log-likelihood's terms, the weights, the cells, and their squared variances.
+    The scalars are the log-likelihood's terms, the weights, the number of cells, and their squared variances.
     """
-    tables, sums = Accumulator(job.full, chunk), np.zeros(4)
-    for piece, numbers, _, tilted in _blocks(chunk, job, x, marginals):
+    tables = Accumulator(job.full, chunk)
+    scalars = np.zeros(4)
+    for piece, numbers, _, tilted in _blocks(chunk, job, coef, marginals):
         scores, weights = tilted.scores_and_weights()
-        weight = weights[0]
-        variance = tilted.sd**2
         tables.add(piece.codes, numbers, scores, weights)
-        sums += tilted.values.sum() + weight @ variance / 2, weight.sum(), len(weight), variance @ variance
-    return PassSums([tables.sums], sums)
+        variance = tilted.sd**2
+        loglik = tilted.values.sum() + weights[0] @ variance / 2
+        scalars += loglik, weights[0].sum(), len(variance), variance @ variance
+    return PassSums([tables.sums], scalars)
 
 
-def family_terms(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Marginals) -> Floats:
+def family_terms(chunk: Chunk, job: PassJob, coef: CodedCoefficients, marginals: Marginals) -> Floats:
     """Sum the terms that are free of eta, then the score of each of psi, then the information on the shapes."""
-    psi = marginals.psi
-    terms, information = np.zeros(1 + len(psi)), np.zeros([len(psi) - job.family.has_dispersion] * 2)
-    likelihood = job.family.likelihood
-    for piece, _, etas, tilted in _blocks(chunk, job, x, marginals):
+    likelihood, psi = job.family.likelihood, marginals.psi
+    terms = np.zeros(1 + len(psi))
+    n_shapes = len(psi) - job.family.has_dispersion
+    information = np.zeros((n_shapes, n_shapes))
+    for piece, _, etas, tilted in _blocks(chunk, job, coef, marginals):
         terms += likelihood.cell_terms(piece, psi)
         in_psi = likelihood.psi_derivatives(tilted.cells, tilted.etas, psi)
         terms[1:] += [tilted.mean(derivative.value).sum() for derivative in in_psi]
-        if len(information):
+        if n_shapes:
             information += likelihood.shape_information(piece, etas, psi)
     return np.append(terms, information)
 
@@ -95,7 +96,7 @@ def family_terms(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Ma
 def pairs(
     chunk: Chunk,
     job: PassJob,
-    x: CodedCoefficients,
+    coef: CodedCoefficients,
     marginals: Marginals,
     with_term: TableEntries,
     variances: CodedCoefficients,
@@ -103,45 +104,52 @@ def pairs(
     """Sum, by level of one term, the cumulants that its cells pass on to that level's effect.
 
     `with_term` gives each cell's covariance with its effect, and `variances` that effect's variance. The tables are of
-    the third and the fourth cumulants, and the further sums are of their squares.
+    the third and the fourth cumulants, and the scalars are of their squares.
     """
-    tables, squares = [Accumulator(job.scores, chunk), Accumulator(job.scores, chunk)], np.zeros(2)
-    for piece, numbers, _, tilted in _blocks(chunk, job, x, marginals):
+    tables = [Accumulator(job.scores, chunk), Accumulator(job.scores, chunk)]
+    squares = np.zeros(2)
+    for piece, numbers, _, tilted in _blocks(chunk, job, coef, marginals):
         covariance = job.full.leverage(piece.codes, numbers, with_term)
-        variance = np.maximum(linear(piece, numbers, variances, offset=False), marginals.least)
+        variance = np.maximum(linear(piece, numbers, variances, offset=False), marginals.least_variance)
         correlation = np.clip(covariance / (tilted.sd * np.sqrt(variance)), -1, 1)
         for j, cumulant in enumerate(tilted.cumulants()):
-            passed = cumulant * correlation ** (3 + j)
-            tables[j].add_scores(piece.codes, numbers, [passed])
-            squares[j] += passed @ passed
+            passed_on = cumulant * correlation ** (3 + j)
+            tables[j].add_scores(piece.codes, numbers, [passed_on])
+            squares[j] += passed_on @ passed_on
     return PassSums([table.sums for table in tables], squares)
 
 
 def squares_and_variances(family: Family, cells: CellSums, eta: Floats, psi: Floats) -> tuple[Floats, Floats]:
     """Return the numerator and the denominator of each cell's Pearson statistic. A hurdle's zeros have no numerator."""
-    mean = family.link.inverse(eta)
-    squares = squared_residuals(cells, mean)
+    mu = family.link.inverse(eta)
+    squares = squared_residuals(cells, mu)
     if family.zero_part:
         squares *= cells.total != 0
-    return squares, family.plain.distribution().variance(mean, psi)
+    return squares, family.plain.distribution().variance(mu, psi)
 
 
-def pearson(chunk: Chunk, job: PassJob, x: CodedCoefficients, marginals: Marginals, least: float) -> Floats:
+def _predicted_variance(family: Family, tilted: Tilted, eta: Floats, psi: Floats) -> Floats:
+    """Return the variance of each cell's response as the other cells predict it, by two nodes of the cavity."""
+    score, weight = tilted.site
+    cavity_variance = tilted.sd**2 / np.clip(1 - weight * tilted.sd**2, 1e-3, 1)
+    cavity_mean = eta - cavity_variance * score
+    distribution = family.plain.distribution()
+    means = (family.link.inverse(cavity_mean + side * np.sqrt(cavity_variance)) for side in (-1, 1))
+    return np.maximum(sum(distribution.variance(mu, psi) for mu in means) / 2, 0)
+
+
+def pearson(chunk: Chunk, job: PassJob, coef: CodedCoefficients, marginals: Marginals, least: float) -> Floats:
     """Sum the squared residuals, and the variances that they should equal, both averaged over the effects.
 
     A cell is weighted by the reciprocal of the variance that the other cells predict for it. With any weight that
-    depended on its own response, the two sums would not have the same mean. The variance `least` is added, so that no
+    depended on its response, the two sums would not have the same mean. The variance `least` is added, so that no
     single surprise can rule the sums.
     """
-    sums, psi = np.zeros(2), marginals.psi
-    family, plain = job.family, job.family.plain.distribution()
-    for piece, _, (eta, *_), tilted in _blocks(chunk, job, x, marginals):
+    family, psi = job.family, marginals.psi
+    sums = np.zeros(2)
+    for piece, _, etas, tilted in _blocks(chunk, job, coef, marginals):
         squares, variances = map(tilted.mean, squares_and_variances(family, tilted.cells, tilted.etas[0], psi))
-        score, weight = tilted.site
-        cavity_variance = tilted.sd**2 / np.clip(1 - weight * tilted.sd**2, 1e-3, 1)
-        ends = (eta - cavity_variance * score + side * np.sqrt(cavity_variance) for side in (-1, 1))
-        predicted = sum(plain.variance(family.link.inverse(end), psi) for end in ends) / 2
-        weights = 1 / (np.maximum(predicted, 0) + least)
-        rows = (1 if piece.count is None else piece.count) * (squares > 0)
-        sums += np.nansum(weights * squares), np.nansum(weights * rows * variances)
+        weights = 1 / (_predicted_variance(family, tilted, etas[0], psi) + least)
+        n_rows = np.where(squares > 0, 1 if piece.count is None else piece.count, 0)
+        sums += np.nansum(weights * squares), np.nansum(weights * n_rows * variances)
     return sums

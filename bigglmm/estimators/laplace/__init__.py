@@ -1,1 +1,1 @@
-"""Laplace-type estimators on a site problem."""
+"""The Laplace approximation over streamed rows: its mode, its likelihood, and the search for its maximum."""

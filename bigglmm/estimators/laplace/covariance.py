@@ -7,85 +7,141 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Bools, Floats
+from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.estimators.identification import estimable
-from bigglmm.estimators.laplace.likelihood import LaplacePoint, Likelihood
+from bigglmm.estimators.laplace.likelihood import LaplacePoint, WarmStartedLaplace
 from bigglmm.linalg.dense import invert, make_positive
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.newton import Optimum, differenced
+from bigglmm.optimize.differences import differenced_jacobian
+from bigglmm.optimize.newton import Optimum
 
-_DIFFERENCED = 3e6  # cells times coefficients, up to which every row of the Hessian comes from differences
+_MAX_DIFFERENCED = 3e6  # cells times coefficients, up to which every row of the Hessian comes from central differences
 _FEW_EFFECTS = 1e-3  # a row; the determinant then has about as small a share in the family's information
+# The steps of the differences, in standard errors.
+_CENTRAL_STEP = 1e-2
+_FORWARD_STEP = 1e-3
+_NOISY_STEP = 0.3
 
 
-class Covariances(NamedTuple):
-    """Of the last p of x; of v; and between the two. flat: those of v in which the likelihood is."""
+class LaplaceCovariances(NamedTuple):
+    """The covariances of the dense coefficients, of theta, and between the two; and where the likelihood is flat."""
 
-    coefficients: Floats
-    spread: Floats
-    between: Floats
-    flat: Bools
+    beta: Floats
+    theta: Floats
+    beta_theta: Floats
+    is_flat: Bools
 
 
-def _conditional(point: LaplacePoint) -> Floats:
-    """Of the coefficients, given v."""
+class _Hessian(NamedTuple):
+    """Minus the Hessian, and the derivative of the dense coefficients' mode in the parameters that were `moved`."""
+
+    matrix: Floats
+    moved: Ints
+    mode_slopes: Floats
+
+
+def _covariance_given_theta(point: LaplacePoint) -> Floats:
+    """Return the coefficients' covariance, were theta known."""
     try:
         return point.factored.joint.covariance
     except NotPositive:
         return invert(make_positive(point.factored.joint.information))[0]
 
 
-def covariances(likelihood: Likelihood, best: Optimum[LaplacePoint]) -> Covariances:
-    problem, z, point, p, region = likelihood.problem, best.v, best.point, likelihood.p, likelihood.region
-    model, information, conditional = problem.model, point.information, _conditional(point)
-    large = (problem.dataset.sums.cells * likelihood.cost + problem.system.work / 50) * (p + 1) > _DIFFERENCED
-    large |= model.is_coarse
-    streamed = likelihood.streams(point, large)
-    share = 0.3 if point.factored.is_noisy else 1e-3 if large else 1e-2
-    rare = model.n_effects < _FEW_EFFECTS * problem.dataset.informative
-    known = np.arange(
-        p + problem.space.n_covariance
-        if streamed and large and rare and model.family.likelihood.has_observed_information
-        else len(z),
-        len(z),
-    )
-    steps = replace(region, fixed_positions=[*range(p), *known]).steps(
-        z, information, share, 1e-3 if share > 0.1 else None
-    )
-    if p and not streamed:  # along directions of one standard error, however correlated the coefficients are
-        root = np.linalg.cholesky(conditional[-p:, -p:]) * share
-        if region.strides is not None:  # the zeros' standard errors may be far longer than their likelihood is straight
-            root /= np.maximum(np.abs(root / region.strides[:, None]).max(0) / share, 1)
-        steps = np.hstack([np.vstack([root, np.zeros((len(z) - p, p))]), steps])
-    modes, (other, start) = [], likelihood.for_differences(point)
+def _is_large(likelihood: WarmStartedLaplace) -> bool:
+    """Tell whether values are so expensive that differences are one-sided, and are spared where they can be."""
+    problem = likelihood.problem
+    cost = problem.dataset.sums.cells * likelihood.cost + problem.system.work / 50
+    return cost * (likelihood.n_beta + 1) > _MAX_DIFFERENCED or problem.model.is_coarse
 
-    def gradient(at: Floats) -> Floats:
-        other.resume(start)
-        modes.append((found := other(at)).x[model.n_sparse :])
-        return found.gradient
 
-    inside = np.flatnonzero(region.interior(z))
-    moved = np.setdiff1d(inside[p if streamed else 0 :], known)
-    hessian = np.diag(information.diagonal())
-    hessian[:, known] = information[:, known]
+def _beta_steps(likelihood: WarmStartedLaplace, point: LaplacePoint, share: float) -> Floats:
+    """Return steps of a share of a standard error, however correlated the coefficients are, as columns."""
+    n_beta, longest = likelihood.n_beta, likelihood.region.strides
+    root = np.linalg.cholesky(_covariance_given_theta(point)[-n_beta:, -n_beta:]) * share
+    if longest is not None:  # the zeros' standard errors may be far longer than their likelihood is straight
+        root /= np.maximum(np.abs(root / longest[:, None]).max(0) / share, 1)
+    return np.vstack([root, np.zeros((len(point.theta), n_beta))])
+
+
+def _slopes(
+    likelihood: WarmStartedLaplace, optimum: Optimum[LaplacePoint], steps: Floats, moved: Ints, *, forward: bool
+) -> Floats:
+    """Return the derivatives of the gradient, and below them of the dense coefficients' mode, in the moved parameters.
+
+    They are NaN if the likelihood has no value at the end of a step.
+    """
+    n_sparse = likelihood.model.n_sparse
+    shape = len(optimum.parameters) + likelihood.model.n_dense, len(moved)
+    if not len(moved):
+        return np.zeros(shape)
+    cheaper, centre = likelihood.for_differences(optimum.point)
+
+    def measure(point: LaplacePoint) -> Floats:
+        return np.append(point.gradient, point.coef[n_sparse:])
+
+    def measure_at(parameters: Floats) -> Floats:
+        cheaper.resume(centre)
+        return measure(cheaper(parameters))
+
     try:
-        changes = differenced(gradient, z, steps, start.gradient if large else None)
+        return differenced_jacobian(measure_at, optimum.parameters, steps, moved, measure(centre) if forward else None)
     except NotPositive:
-        changes = np.full_like(steps, np.nan)
-    hessian[np.ix_(inside, moved)] = np.linalg.solve(steps[moved].T, changes[inside].T).T
-    hessian[np.ix_(moved, known)] = hessian[np.ix_(known, moved)].T
-    if streamed:
-        hessian[:p, :p], hessian[p:, :p] = likelihood.coefficient_hessian(point), hessian[:p, p:].T
-    elif model.ridge is not None and (n := min(p, len(model.ridge))):
-        hessian[p - n : p, p - n : p] += model.ridge[-n:, -n:]
-    covariance, flat = estimable(region, z, (hessian + hessian.T) / 2)
-    if not np.isfinite(covariance).all() or not len(inside):
-        return Covariances(conditional, covariance[p:, p:], np.zeros((model.n_dense, len(z) - p)), flat)
+        return np.full(shape, np.nan)
+
+
+def _hessian(likelihood: WarmStartedLaplace, optimum: Optimum[LaplacePoint]) -> _Hessian:
+    """Return minus the Hessian, from differences of the gradient wherever a pass does not give it directly."""
+    problem, model, region, n_beta = likelihood.problem, likelihood.model, likelihood.region, likelihood.n_beta
+    parameters, point = optimum.parameters, optimum.point
+    information = point.information
+    is_large = _is_large(likelihood)
+    is_beta_direct = likelihood.has_direct_hessian(point, is_large=is_large)
+    has_few_effects = model.n_effects < _FEW_EFFECTS * problem.dataset.informative
+    is_family_direct = (
+        is_beta_direct and is_large and has_few_effects and model.family.likelihood.has_observed_information
+    )
+    direct = np.arange(n_beta + problem.space.n_covariance, len(parameters)) if is_family_direct else np.zeros(0, int)
+
+    of_theta = replace(region, fixed_positions=[*range(n_beta), *direct])
+    if point.factored.is_noisy:  # long steps, but short beside the length over which the likelihood changes its shape
+        share = _NOISY_STEP
+        steps = of_theta.steps(parameters, information, share, _FORWARD_STEP)
+    else:
+        share = _FORWARD_STEP if is_large else _CENTRAL_STEP
+        steps = of_theta.steps(parameters, information, share)
+    if n_beta and not is_beta_direct:
+        steps = np.hstack([_beta_steps(likelihood, point, share), steps])
+    interior = np.flatnonzero(region.interior(parameters))
+    moved = np.setdiff1d(interior[n_beta:] if is_beta_direct else interior, direct)
+    slopes = _slopes(likelihood, optimum, steps, moved, forward=is_large)
+
+    matrix = np.diag(information.diagonal())
+    matrix[:, direct] = information[:, direct]
+    matrix[np.ix_(interior, moved)] = -slopes[interior]
+    matrix[np.ix_(moved, direct)] = matrix[np.ix_(direct, moved)].T
+    if is_beta_direct:
+        matrix[:n_beta, :n_beta] = likelihood.beta_hessian(point)
+        matrix[n_beta:, :n_beta] = matrix[:n_beta, n_beta:].T
+    elif model.ridge is not None and n_beta:
+        n = min(n_beta, len(model.ridge))
+        matrix[n_beta - n : n_beta, n_beta - n : n_beta] += model.ridge[-n:, -n:]
+    return _Hessian((matrix + matrix.T) / 2, moved, slopes[len(parameters) :])
+
+
+def covariances(likelihood: WarmStartedLaplace, optimum: Optimum[LaplacePoint]) -> LaplaceCovariances:
+    """Return the covariances of the estimates at a maximum."""
+    model, region, n_beta, point = likelihood.model, likelihood.region, likelihood.n_beta, optimum.point
+    given_theta = _covariance_given_theta(point)
+    hessian = _hessian(likelihood, optimum)
+    whole, is_flat = estimable(region, optimum.parameters, hessian.matrix)
+    cov_theta = whole[n_beta:, n_beta:]
+    if not np.isfinite(whole).all() or not region.interior(optimum.parameters).any():
+        return LaplaceCovariances(given_theta, cov_theta, np.zeros((model.n_dense, len(point.theta))), is_flat)
     if not model.reml:
-        return Covariances(covariance[:p, :p], covariance[p:, p:], covariance[:p, p:], flat)
-    # What REML integrates out follows z, and inherits its uncertainty.
-    ends = np.array(modes).T
-    moves = ends - point.x[model.n_sparse :, None] if large else (ends[:, 1::2] - ends[:, ::2]) / 2
-    slopes = np.linalg.solve(steps[moved].T, moves.T).T
-    between, own = slopes @ covariance[moved], point.factored.covariance().XtWX if p else conditional
-    return Covariances(own + between[:, moved] @ slopes.T, covariance[p:, p:], between[:, p:], flat)
+        return LaplaceCovariances(whole[:n_beta, :n_beta], cov_theta, whole[:n_beta, n_beta:], is_flat)
+    # What REML integrates out follows the parameters, and inherits their uncertainty.
+    with_parameters = hessian.mode_slopes @ whole[hessian.moved]
+    given_parameters = point.factored.covariance().XtWX if n_beta else given_theta
+    cov_beta = given_parameters + with_parameters[:, hessian.moved] @ hessian.mode_slopes.T
+    return LaplaceCovariances(cov_beta, cov_theta, with_parameters[:, n_beta:], is_flat)

@@ -1,7 +1,8 @@
 """Where the Laplace approximation of a field rises though the likelihood does not.
 
 A site with a rare event or none says only that its effect is not high. With a vast variance its posterior is half a
-normal, which the approximation takes for a whole one. So it has a peak there, with no range, far above any true one.
+normal, which the approximation takes for a whole one. So it has a false peak there, with no range, far above any true
+maximum.
 """
 
 from __future__ import annotations
@@ -12,32 +13,38 @@ from bigglmm.arrays import Bools, Floats
 from bigglmm.estimators.laplace.likelihood import LaplacePoint
 from bigglmm.system.model import Model
 
-# The median variance of a site's effect given the data. Its odds are then unknown to 20,000 times; and where the link
-# does not bound the mean, that is 150 times its mode.
-_VAGUE, _VAGUE_RATE = 25.0, 10.0
+# The median variance of a site's effect given the data. At the first, its odds are unknown to 20,000 times. The second
+# is for a link that does not bound the mean, which is then 150 times its mode.
+_VAGUE_ODDS = 25.0
+_VAGUE_RATE = 10.0
 
 
 class FalsePeak(Exception):
-    """A search is on its way up one. term: its number."""
+    """A search is on its way up the false peak of the term with this number."""
 
     def __init__(self, term: int) -> None:
         self.term = term
 
 
 def fields_at_risk(model: Model) -> list[int]:
-    risky = model.family.has_zeros and not model.family.link.has_units
-    return [k for k, own in enumerate(model.terms) if risky and own.term.is_geostatistical]
+    """Return the numbers of the terms that may have a false peak."""
+    if not model.family.has_zeros or model.family.link.has_units:
+        return []
+    return [k for k, structure in enumerate(model.terms) if structure.term.is_geostatistical]
 
 
 def is_vague(model: Model, variances: Floats) -> bool:
-    return bool(np.median(variances) > (_VAGUE_RATE if model.family.link.is_exponential else _VAGUE))
+    """Tell whether sites with these variances are as vague as at a false peak."""
+    return bool(np.median(variances) > (_VAGUE_RATE if model.family.link.is_exponential else _VAGUE_ODDS))
 
 
-def check(point: LaplacePoint, held: Bools) -> None:
-    """held: which of v the user has fixed. A term whose variances all are stays where it was put."""
-    factored = point.factored
-    for k in fields_at_risk(factored.model):
-        at, span = factored.priors.slices[k], factored.model.spans[k]
-        large = is_vague(factored.model, point.v[at][::2].sum()) and not held[at][::2].all()
-        if large and is_vague(factored.model, factored.random.entries()[factored.gram.sparsity.starts[span]]):
+def watch_for_false_peak(point: LaplacePoint, is_fixed: Bools) -> None:
+    """Raise FalsePeak if a point is on one. A term whose variances the user has all fixed stays where it was put."""
+    factored, model = point.factored, point.factored.model
+    for k in fields_at_risk(model):
+        at = factored.priors.slices[k]
+        variances = slice(at.start, at.stop, 2)  # the field's and any nugget's, with the range between them
+        if is_fixed[variances].all() or not is_vague(model, point.theta[variances].sum()):
+            continue
+        if is_vague(model, factored.random.entries()[factored.gram.sparsity.starts[model.spans[k]]]):
             raise FalsePeak(k)

@@ -1,243 +1,289 @@
 """The Laplace approximation to the likelihood, with its exact gradient, over streamed rows.
 
-Let S be the covariance of what is integrated out, and h = m'S m each row's leverage. The determinant moves
-with the mode through c = M'(h l''') / 2, so with v = S c one more pass gives every derivative.
+Let M = [Z X], S the covariance of what is integrated out, and h = m'S m the leverage of the row m. The determinant
+moves with the mode through c = M'(h l''') / 2, so with the shift S c one more pass gives every derivative.
 """
 
 from __future__ import annotations
 
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.estimators.catalog import LAPLACE
 from bigglmm.estimators.laplace import tasks
-from bigglmm.estimators.laplace.mode import Mode, Search
+from bigglmm.estimators.laplace.mode import Mode, ModeSearch, Visited
+from bigglmm.estimators.points import LikelihoodPoint
 from bigglmm.linalg.dense import block_diag
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.passes.normal_equations import NormalEquations
 from bigglmm.system.problem import Problem
 from bigglmm.system.search_region import SearchRegion
+from bigglmm.system.solution import ConditionalEffects
 from bigglmm.system.system import Factored, Priors, solve
-from bigglmm.system.working import STEP_LEVELS, average_information, expected_information
 
-_SHORT = 0.01  # of a parameter's room
+_SHORT = 0.01  # of a parameter's length scale, within which the mode follows its tangent
 _SMALL_LEVERAGE = 0.02
-# The longest step in a further predictor. A longer one could pass the maximum, to where a part for zeros is gone and
-# nothing shows the way back.
-_STRIDE = 2.0
+# In the predictor of the zeros. A longer step could pass the maximum, to where that part is gone and nothing shows the
+# way back.
+_LONGEST_STEP = 2.0
 
 
-@dataclass(frozen=True, eq=False)
-class LaplacePoint:
-    """x: the mode, one short `step` from the moments. shift: v, by which the mean of the effects differs from it.
+@dataclass(eq=False, kw_only=True)
+class LaplacePoint(LikelihoodPoint):
+    """The approximation at some parameters. Its `coef` is the mode, one short `step` beyond the last pass."""
 
-    height: the log-likelihood, but for the sparse factor's determinant. a: the dual, D^-1 b.
-    crossed: the score's derivative in each of the family's coordinates, if it has their observed information.
-    """
-
-    height: float
-    gradient: Floats
-    x: Floats
     psi: Floats
-    moments: NormalEquations
-    factored: Factored
-    directions: Floats
-    shift: Floats
-    own_information: Floats
+    equations: NormalEquations
+    """Those of the last pass."""
     step: Floats
     is_rough: bool
-    v: Floats
-    a: Floats
-    crossed: Floats | None
+    """Whether that step is longer than the mode's tolerance."""
+    dual: Floats
+    """D^-1 b at the mode."""
+    shift: Floats
+    """S c, by which the mean of the effects differs from their mode."""
+    score_slopes: Floats | None
+    """The derivative of the score in each of the family's parameters, if it has their observed information."""
 
     @property
     def value(self) -> float:
-        return self.height - self.factored.integrated.factor.logdet / 2
-
-    @property
-    def blur(self) -> float:
-        return self.factored.priors.blur
+        return self.partial_loglik - self.factored.integrated.factor.logdet / 2
 
     @cached_property
     def information(self) -> Floats:
-        factored, model = self.factored, self.factored.model
-        if model.n_effects <= STEP_LEVELS:
-            theta = expected_information(factored, self.directions.shape[1])
-        else:
-            try:
-                theta = average_information(factored, factored.joint, self.directions)
-            except NotPositive:
-                theta = average_information(factored, factored.integrated, self.directions)
-        matrix = block_diag(beta := self._outer(), theta, self.own_information)
-        if self.crossed is not None:
-            moved, p, own = solve(factored.integrated, self.crossed), len(beta), slice(len(beta) + len(theta), None)
-            matrix[:p, own] = (factored.gram.times(moved) - self.crossed)[len(moved) - p :]
-            matrix[own, :p] = matrix[:p, own].T
-            matrix[own, own] -= self.crossed.T @ moved
+        """On the coefficients that are not integrated out, and then on theta. It is good enough to steer by."""
+        factored = self.factored
+        on_covariance = self.covariance_information()
+        on_beta = self._beta_information()
+        matrix = block_diag(on_beta, on_covariance, self.family_information)
+        if self.score_slopes is not None:  # the mode follows the family's parameters
+            n_beta = len(on_beta)
+            in_psi = slice(n_beta + len(on_covariance), None)
+            mode_slopes = solve(factored.integrated, self.score_slopes)
+            matrix[:n_beta, in_psi] = (factored.gram.times(mode_slopes) - self.score_slopes)[
+                len(mode_slopes) - n_beta :
+            ]
+            matrix[in_psi, :n_beta] = matrix[:n_beta, in_psi].T
+            matrix[in_psi, in_psi] -= self.score_slopes.T @ mode_slopes
         return matrix
 
-    def _outer(self) -> Floats:
-        """The information on the coefficients that are not integrated out."""
+    def _beta_information(self) -> Floats:
+        """Return the information on the coefficients that are not integrated out."""
         model = self.factored.model
         if model.reml and not model.n_further:
             return np.zeros((0, 0))
-        whole, n = self.factored.joint.information, (model.n_dense - model.n_further) * model.reml
-        return whole[n:, n:] - whole[n:, :n] @ np.linalg.solve(whole[:n, :n], whole[:n, n:]) if n else whole
+        whole = self.factored.joint.information
+        n = model.n_dense - model.n_further if model.reml else 0  # those that are
+        if not n:
+            return whole
+        return whole[n:, n:] - whole[n:, :n] @ np.linalg.solve(whole[:n, :n], whole[:n, n:])
 
 
-class Likelihood:
-    """A function of z: the last p of x, which are the coefficients that are not integrated out, and then v.
+class _DeterminantSums(NamedTuple):
+    """What the pass over the leverages gives."""
 
-    steers: whether its points need their information. temper: the share of a mixture's missing weights that the
-    determinant gets back, which keeps it from 0.
+    c: Floats
+    score_slopes: list[Floats]
+    """The derivative of the score in each of psi."""
+    constant: float
+    """The terms of the log-likelihood that are free of eta."""
+    psi_score: Floats
+    """The score in psi, with the mode fixed."""
+    shape_information: Floats
+
+
+class WarmStartedLaplace:
+    """Laplace's likelihood, which keeps the mode of each call and seeks the next one from there.
+
+    Its parameters are the last `n_beta` coefficients, which are those that are not integrated out, and then theta. The
+    first search for the mode starts at `coef`. `temper` is the share of a mixture's missing weights that the
+    determinant gets back, which keeps it from 0. Without `needs_information`, the points' information on the family's
+    shapes is not worked out.
     """
 
-    method = "laplace"
-    steers = True
+    method = LAPLACE
+    n_nodes: int | None = None
 
-    def __init__(self, problem: Problem, x: Floats, temper: float = 0.0) -> None:
-        self.problem, self.x, self.model, self.temper = problem, x, problem.model, temper
-        self.passes, self.system, self.space = problem.passes, problem.system, problem.space
-        self._constants, self.p = (
-            problem.dataset.constants,
-            self.model.n_further if self.model.reml else self.model.n_dense,
-        )
-        self._last: NormalEquations | None = None
+    def __init__(self, problem: Problem, coef: Floats, *, temper: float = 0.0, needs_information: bool = True) -> None:
+        self.problem = problem
+        self.model = problem.model
+        self.space = problem.space
+        self.passes = problem.passes
+        self.system = problem.system
+        self.temper = temper
+        self.needs_information = needs_information
+        self.n_beta = self.model.n_further if self.model.reml else self.model.n_dense
+        self.coef = coef
+        self._equations: NormalEquations | None = None  # at coef
         self._point: LaplacePoint | None = None
 
     @property
     def cost(self) -> float:
-        """Of a value, in passes over the cells."""
+        """The cost of a value, in passes over the cells."""
         return 1
-
-    def for_differences(self, point: LaplacePoint) -> tuple[Likelihood, LaplacePoint]:
-        """One whose Hessian is as good, with its own of this point."""
-        (own := copy(self)).steers = False
-        return own, point
-
-    def of(self, problem: Problem, x: Floats) -> Likelihood:
-        """The same kind of likelihood, for another model of the same rows."""
-        return Likelihood(problem, x, self.temper)
 
     @cached_property
     def region(self) -> SearchRegion:
+        """Where the parameters may go. The coefficients of the zeros take only short steps."""
         if not self.model.n_further:
-            return SearchRegion(self.space, self.p)
-        strides, dataset = np.full(len(self.x) + 1, np.inf), self.problem.dataset
-        for place in (place for place in self.model.layout.places if place.predictor):
-            size = 1 if place.value < 0 else np.hypot(dataset.sds, dataset.means - place.shift)[place.value]
-            strides[place.columns] = _STRIDE / max(size, 1e-300)
-        return SearchRegion(self.space, self.p, strides=strides[len(self.x) - self.p : -1])
+            return SearchRegion(self.space, self.n_beta)
+        dataset = self.problem.dataset
+        longest = np.full(len(self.coef) + 1, np.inf)  # the dropped columns, at position -1, go to the spare end
+        for place in self.model.layout.places:
+            if place.predictor:
+                size = 1 if place.value < 0 else np.hypot(dataset.sds, dataset.means - place.shift)[place.value]
+                longest[place.columns] = _LONGEST_STEP / max(size, 1e-300)
+        return SearchRegion(self.space, self.n_beta, strides=longest[len(self.coef) - self.n_beta : -1])
 
-    def pack(self, x: Floats, v: Floats) -> Floats:
-        return np.append(x[len(x) - self.p :], v)
+    def pack(self, coef: Floats, theta: Floats) -> Floats:
+        """Return the parameters at some coef and theta."""
+        return np.append(coef[len(coef) - self.n_beta :], theta)
 
-    def restart(self, x: Floats, moments: NormalEquations | None = None) -> None:
-        """Seek the next mode from this one."""
-        self.x, self._last, self._point = x, moments, None
+    def for_problem(self, problem: Problem, coef: Floats) -> WarmStartedLaplace:
+        """Return the same kind of likelihood, for another model of the same rows."""
+        return WarmStartedLaplace(problem, coef, temper=self.temper)
+
+    def for_differences(self, point: LaplacePoint) -> tuple[WarmStartedLaplace, LaplacePoint]:
+        """Return a cheaper likelihood whose Hessian is as good, with its version of this point."""
+        return WarmStartedLaplace(self.problem, point.coef, temper=self.temper, needs_information=False), point
+
+    def restart(self, coef: Floats, equations: NormalEquations | None = None) -> None:
+        """Seek the next mode from coef, at which the normal equations may be known."""
+        self.coef = coef
+        self._equations = equations
+        self._point = None
 
     def resume(self, point: LaplacePoint) -> None:
         """Seek the next mode from that of an earlier call."""
-        self.x, self._last, self._point = point.x - point.step, point.moments, point
+        self.restart(point.coef - point.step, point.equations)
+        self._point = point
 
-    def _foretell(self, z: Floats) -> tuple[Floats, Floats] | None:
-        """The mode and its dual along their tangent, where the terms' parameters have moved little."""
-        point, k, v = self._point, self.space.n_covariance, z[self.p :]
-        if point is None or not (np.abs(v - point.v) <= _SHORT * self.space.length_scales(point.v))[:k].all():
+    def _forecast(self, beta: Floats, theta: Floats) -> tuple[Floats, Floats] | None:
+        """Return the mode and its dual along their tangent, if theta has moved little, and not at all in psi."""
+        point, k = self._point, self.space.n_covariance
+        if point is None:
             return None
-        if (v[k:] != point.v[k:]).any():
+        change = theta - point.theta
+        if not (np.abs(change) <= _SHORT * self.space.length_scales(point.theta))[:k].all() or change[k:].any():
             return None
-        way = point.directions @ (v - point.v)[:k]
-        way[len(way) - self.p :] += z[: self.p] - point.x[len(way) - self.p :]
-        way += point.step - solve(point.factored.integrated, point.moments.gram.times(way))
-        return self.x + way, self.model.effects(point.moments.score - point.moments.gram.times(way))
+        gram, first_beta = point.equations.gram, len(point.coef) - self.n_beta
+        way = point.directions @ change[:k]
+        way[first_beta:] += beta - point.coef[first_beta:]
+        way += point.step - solve(point.factored.integrated, gram.times(way))
+        return self.coef + way, self.model.effects(point.equations.score - gram.times(way))
 
-    def _mode(self, z: Floats, rough: bool) -> Mode:
-        v, guess = z[self.p :], self._foretell(z)
+    def _mode(self, beta: Floats, theta: Floats, *, rough: bool) -> Mode:
+        forecast = self._forecast(beta, theta)
         self._point = None  # its factors may be large
-        search = Search(self.passes, self.system, Priors(self.model, self.space.slices, v), v, self.space.psi(v), guess)
-        x = np.concatenate([self.x[: len(self.x) - self.p], z[: self.p]])
-        return search.find(x, None if self._last is None else (self.x, self._last), rough)
+        priors = Priors(self.model, self.space.slices, theta)
+        search = ModeSearch(self.passes, self.system, priors, theta, self.space.psi(theta))
+        coef = np.concatenate([self.coef[: len(self.coef) - self.n_beta], beta])
+        earlier = None if self._equations is None else Visited(self.coef, self._equations)
+        return search.find(coef, earlier, forecast, rough=rough)
 
-    def __call__(self, z: Floats, rough: bool = False) -> LaplacePoint:
-        """rough: whether the mode need only be found to a small share of its move since the last call."""
-        model, family, psi = self.model, self.model.family, self.space.psi(z[self.p :])
-        x, moments, factored, step, a, image, is_rough = self._mode(z, rough)
-        mode = x + step
-        gram, block = moments.gram, factored.integrated
-        if self.temper:
-            more = self.passes.tables.gram(self.passes.run(tasks.missing, x, psi))
-            factored = self.system.factor(z[self.p :], gram.plus(more, self.temper), factored.priors)
-        entries = self.passes.tables.entries(factored.covariance())
-        tables, sums = self.passes.run(tasks.adjustments, mode, psi, entries, self.temper, self.steers)
-        own, shapes = sums[: 1 + len(psi)], sums[1 + len(psi) :]
-        c, *crossed = map(self.passes.scores.score, tables)
-        if not (np.isfinite(sums).all() and np.isfinite(c).all()):  # so far out that a higher derivative overflows
+    def _tempered(self, mode: Mode, theta: Floats, psi: Floats) -> Factored:
+        """Return the factors with a share of the weights that a mixture's zeros lose."""
+        missing = self.passes.tables.gram(self.passes.run(tasks.missing, mode.coef, psi))
+        return self.system.factor(theta, mode.equations.gram.plus(missing, self.temper), mode.factored.priors)
+
+    def _determinant_sums(self, coef: Floats, psi: Floats, factored: Factored) -> _DeterminantSums:
+        """Take the pass that needs the rows' leverages."""
+        family, constants = self.model.family, self.problem.dataset.constants
+        covariance = self.passes.tables.entries(factored.covariance())
+        tables, scalars = self.passes.run(tasks.adjustments, coef, psi, covariance, self.temper, self.needs_information)
+        c, *score_slopes = map(self.passes.scores.score, tables)
+        if not (np.isfinite(scalars).all() and np.isfinite(c).all()):  # so far out that a higher derivative overflows
             raise NotPositive
-        own = own + family.likelihood.constant(self._constants, psi)
-        shift = solve(block, c)
-        rest, directions = c - gram.times(shift), factored.priors.directions(a, mode)
-        score = moments.score - image
-        integrated = model.reml * (model.n_coefficients - model.n_further)
-        value = moments.loglik + step @ ((moments.score + score) / 2 + c) + own[0]
-        value -= (a @ mode + factored.integrated.known_logdet - integrated * np.log(2 * np.pi)) / 2
-        gradient = [(score + rest)[len(x) - self.p :], (a / 2 + rest) @ directions - factored.integrated.traces() / 2]
-        gradient.append((own[1:] + [shift @ column for column in crossed]) * self.space.psi_slopes(psi))
-        if len(shapes):
-            shapes = shapes + family.likelihood.constant_information(self._constants, psi).ravel()
-        information = self.space.family_information(psi, self.problem.dataset.informative, shapes)
+        terms, shape_information = np.split(scalars, [1 + len(psi)])
+        terms = terms + family.likelihood.constant(constants, psi)
+        if len(shape_information):
+            shape_information = shape_information + family.likelihood.constant_information(constants, psi).ravel()
+        return _DeterminantSums(c, score_slopes, terms[0], terms[1:], shape_information)
+
+    def __call__(self, parameters: Floats, rough: bool = False) -> LaplacePoint:
+        """Return the likelihood and its gradient. If `rough`, the mode is found only to a small share of its move."""
+        model, space = self.model, self.space
+        beta, theta = np.split(parameters, [self.n_beta])
+        psi = space.psi(theta)
+        mode = self._mode(beta, theta, rough=rough)
+        equations, step, dual = mode.equations, mode.step, mode.dual
+        coef = mode.coef + step
+        factored = self._tempered(mode, theta, psi) if self.temper else mode.factored
+        sums = self._determinant_sums(coef, psi, factored)
+        shift = solve(mode.factored.integrated, sums.c)
+        score = equations.score - mode.image
+
+        # The last, short step to the mode is taken on the quadratic.
+        loglik = equations.loglik + step @ ((equations.score + score) / 2 + sums.c) + sums.constant
+        n_integrated = model.n_coefficients - model.n_further if model.reml else 0
+        loglik -= (dual @ coef + factored.integrated.known_logdet - n_integrated * np.log(2 * np.pi)) / 2
+
+        through_mode = sums.c - equations.gram.times(shift)
+        directions = factored.priors.directions(dual, coef)
+        in_beta = (score + through_mode)[len(coef) - self.n_beta :]
+        in_covariance = (dual / 2 + through_mode) @ directions - factored.integrated.traces() / 2
+        in_psi = (sums.psi_score + [shift @ column for column in sums.score_slopes]) * space.psi_slopes(psi)
+        has_observed_information = sums.score_slopes and model.family.likelihood.has_observed_information
         point = LaplacePoint(
-            float(value),
-            np.concatenate(gradient),
-            mode,
-            psi,
-            moments,
-            factored,
-            directions,
-            shift,
-            information,
-            step,
-            is_rough,
-            z[self.p :],
-            a,
-            np.array(crossed).T * self.space.psi_slopes(psi)
-            if crossed and family.likelihood.has_observed_information
-            else None,
+            theta=theta,
+            coef=coef,
+            factored=factored,
+            partial_loglik=float(loglik),
+            gradient=np.concatenate([in_beta, in_covariance, in_psi]),
+            directions=directions,
+            family_information=space.family_information(psi, self.problem.dataset.informative, sums.shape_information),
+            psi=psi,
+            equations=equations,
+            step=step,
+            is_rough=mode.is_rough,
+            dual=dual,
+            shift=shift,
+            score_slopes=np.array(sums.score_slopes).T * space.psi_slopes(psi) if has_observed_information else None,
         )
-        self.x, self._last, self._point = x, moments, point
+        self.restart(mode.coef, equations)
+        self._point = point
         return self.penalised(point)
 
     def penalised(self, point: LaplacePoint) -> LaplacePoint:
         """Add the problem's penalty, if it has one, to a point's value and gradient."""
         if self.problem.penalty is None:
             return point
-        value, gradient = self.problem.penalty(point.v)
-        return replace(point, height=point.height + value, gradient=point.gradient + np.pad(gradient, (self.p, 0)))
+        value, in_theta = self.problem.penalty(point.theta)
+        gradient = point.gradient + np.pad(in_theta, (self.n_beta, 0))
+        return replace(point, partial_loglik=point.partial_loglik + value, gradient=gradient)
 
-    def coefficient_hessian(self, point: LaplacePoint) -> Floats:
-        """Minus the Hessian in the coefficients, in one pass.
+    def reported_effects(self, point: LaplacePoint) -> tuple[Floats, ConditionalEffects | None]:
+        """Return coef as it is reported, and the effects' variances if they are better known than at the mode."""
+        return point.coef, None
 
-        Its last term, tr(S A_j S A_k) / 2, keeps only the diagonals of S and A_j, so it is exact for one
-        independent term and otherwise good to a share of the mean leverage.
-        """
-        passes, factored, m = self.passes, point.factored, self.model.n_sparse
-        covariance = factored.covariance()
-        entries, shift = passes.tables.entries(covariance), passes.layout.coefficients(point.shift)
-        second, third = map(passes.tables.gram, passes.run(tasks.curvatures, point.x, point.psi, entries, shift).tables)
-        J = np.vstack([-factored.joint.F, np.eye(self.p)])
-        moved = third.times(J)[:m] * covariance.diagonal[:m, None]
-        return factored.joint.information - J.T @ second.times(J) - moved.T @ moved / 2
-
-    def streams(self, point: LaplacePoint, large: bool) -> bool:
-        """Whether `coefficient_hessian` is to be used. large: whether differences would be dear."""
-        if self.model.reml or self.temper or not self.p:
+    def has_direct_hessian(self, point: LaplacePoint, *, is_large: bool) -> bool:
+        """Tell whether `beta_hessian` is to be used. `is_large` is whether differences would be expensive."""
+        if self.model.reml or self.temper or not self.n_beta:
             return False
-        if [structure.term.is_iid for structure in self.model.structures] in ([], [True]):
+        structures = self.model.structures
+        if len(structures) <= 1 and all(structure.term.is_iid for structure in structures):
             return True
-        if not large or self.p <= 2:
+        if not is_large or self.n_beta <= 2:
             return False
-        S, A = point.factored.covariance(), point.moments.gram
-        return float(2 * S.ZtWZ @ A.ZtWZ - S.diagonal @ A.diagonal) < _SMALL_LEVERAGE * point.moments.total_weight
+        S, gram = point.factored.covariance(), point.equations.gram
+        weighted_leverage = float(2 * S.ZtWZ @ gram.ZtWZ - S.diagonal @ gram.diagonal)
+        return weighted_leverage < _SMALL_LEVERAGE * point.equations.total_weight
+
+    def beta_hessian(self, point: LaplacePoint) -> Floats:
+        """Return minus the Hessian in the coefficients, from one pass.
+
+        Its last term, tr(S A_j S A_k) / 2, keeps only the diagonals of S and of the Gram matrix's derivatives A_j. So
+        it is exact for one independent term, and otherwise good to a share of the mean leverage.
+        """
+        passes, factored, n_sparse = self.passes, point.factored, self.model.n_sparse
+        S = factored.covariance()
+        shift = passes.layout.coefficients(point.shift)
+        sums = passes.run(tasks.curvatures, point.coef, point.psi, passes.tables.entries(S), shift)
+        second, third = map(passes.tables.gram, sums.tables)
+        mode_slopes = np.vstack([-factored.joint.F, np.eye(self.n_beta)])
+        SA = third.times(mode_slopes)[:n_sparse] * S.diagonal[:n_sparse, None]
+        return factored.joint.information - mode_slopes.T @ second.times(mode_slopes) - SA.T @ SA / 2

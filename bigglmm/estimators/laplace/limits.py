@@ -8,95 +8,136 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
 
 from bigglmm.arrays import Floats
-from bigglmm.estimators.laplace.likelihood import LaplacePoint, Likelihood
-from bigglmm.estimators.pql.start import glm
+from bigglmm.estimators.constant_fit import constant_coefficients
+from bigglmm.estimators.laplace.likelihood import LaplacePoint, WarmStartedLaplace
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import Optimum
+from bigglmm.system.model import Model
 from bigglmm.system.rank_deficiency import NullModel
 
 _FADED = 1e-3  # of the information at a constant predictor
 _PUSH = 3  # times the way already come, which is 8 or more in the predictor
-_SMALL, _LARGE = 1e-6, 0.2  # of the largest coefficient's part in those directions
+# Of the largest coefficient's part in the faded directions: from which another has a part, and a clear sign.
+_HAS_A_PART = 1e-6
+_HAS_A_SIGN = 0.2
 
 
-def _faded(point: LaplacePoint, null: Floats) -> Floats:
-    """Directions of unit information at a constant predictor, the faintest first."""
-    values, vectors = eigh(point.moments.gram.XtWX[-len(null) :, -len(null) :], null)
-    order = np.argsort(np.abs(values))
-    return vectors[:, order[np.abs(values[order]) < _FADED]]
+class LimitingModel(NamedTuple):
+    """The likelihood with further directions held at infinity, and its parameters there."""
+
+    likelihood: WarmStartedLaplace
+    parameters: Floats
 
 
-def _limits(likelihood: Likelihood, null: Floats, ridge: Floats, way: Floats) -> Floats:
-    """In the user's coefficients. One that takes no clear side may be anything."""
-    to_user, inverse = likelihood.model.to_user[-len(way) :, -len(way) :], np.linalg.inv(null)
-    held, scale = to_user @ inverse @ ridge, np.sqrt(np.einsum("ij,ij->i", to_user @ inverse, to_user))
-    part, moved = np.sqrt(np.abs(np.einsum("ij,ij->i", held @ inverse, to_user))) / scale, held @ way / scale
-    side = np.where(np.abs(moved) > _LARGE * np.abs(moved).max(), np.copysign(np.inf, moved), np.nan)
-    return np.where(part > _SMALL * part.max(), side, 0)
-
-
-def _gain(here: LaplacePoint, there: LaplacePoint) -> float:
-    """Under probes there is no value, but the determinant hardly moves where the information has gone."""
-    return there.height - here.height if np.isnan(there.value) else there.value - here.value
-
-
-def _with_the_family(
-    likelihood: Likelihood, best: Optimum[LaplacePoint], survey: NullModel, slack: float
-) -> tuple[Likelihood, Floats] | None:
-    """Where the intercept goes to infinity in step with the family's parameters, which then end on their bound."""
-    problem, p, point, model, space = likelihood.problem, likelihood.p, best.point, likelihood.model, likelihood.space
-    if (
-        not model.has_intercept
-        or space.is_fixed[space.n_covariance :].any()
-        or not (way := model.family.hints.path_to_limit(point.psi))
-    ):
+def limiting_model(likelihood: WarmStartedLaplace, optimum: Optimum[LaplacePoint]) -> LimitingModel | None:
+    """Return the limiting model towards which a search is heading, or None if its maximum is not that way."""
+    null_model = likelihood.problem.null_model
+    if null_model is None or not likelihood.model.n_further:
         return None
-    (ones := np.zeros(len(point.x)))[~model.is_random] = glm(replace(survey, constant_eta=1.0), problem.dataset, 0)[0]
-    before = np.zeros(p) if model.limits is None else model.limits
-    limits = np.where(np.abs(model.to_user @ ones[model.n_sparse :])[-p:] > _SMALL, -np.inf, before)
-    if abs(way[-1][1]) < 1 and np.array_equal(limits, before, equal_nan=True):  # it is there, and says so
+    return _limit_with_the_family(likelihood, optimum, null_model) or _faded_limit(likelihood, optimum, null_model)
+
+
+def _is_no_lower(here: LaplacePoint, there: LaplacePoint, slack: float) -> bool:
+    """Compare two points. Under probes there is no value, but the determinant hardly moves where information fades."""
+    gain = there.partial_loglik - here.partial_loglik if np.isnan(there.value) else there.value - here.value
+    return gain > -slack
+
+
+def _slack(point: LaplacePoint) -> float:
+    """Return the loss in the log-likelihood that may be rounding."""
+    return 1e-6 + 1e-12 * abs(point.partial_loglik)
+
+
+def _limit_with_the_family(
+    likelihood: WarmStartedLaplace, optimum: Optimum[LaplacePoint], null_model: NullModel
+) -> LimitingModel | None:
+    """Try the intercept at minus infinity, in step with the family's parameters, which then end on their bound."""
+    model, space, n_beta = likelihood.model, likelihood.space, likelihood.n_beta
+    if not model.has_intercept or space.is_fixed[space.n_covariance :].any():
         return None
+    path = model.family.hints.path_to_limit(optimum.point.psi)
+    if not path:
+        return None
+    ones = np.zeros(len(optimum.point.coef))  # the coefficients that add 1 to every row
+    ones[~model.is_random] = constant_coefficients(replace(null_model, constant_eta=1.0))
+    known_limits = np.zeros(n_beta) if model.limits is None else model.limits
+    has_a_part = np.abs(model.to_user @ ones[model.n_sparse :])[-n_beta:] > _HAS_A_PART
+    limits = np.where(has_a_part, -np.inf, known_limits)
+    _, last_shift = path[-1]
+    if abs(last_shift) < 1 and np.array_equal(limits, known_limits, equal_nan=True):  # it is there, and says so
+        return None
+    point = optimum.point
     with suppress(NotPositive):
-        for psi, shift in way:
-            likelihood.restart(x := best.point.x + shift * ones)
-            z = likelihood.pack(x, np.append(best.point.v[: space.n_covariance], psi))
-            if not _gain(point, point := likelihood(z)) > -slack:
+        for family_parameters, shift in path:
+            coef = optimum.point.coef + shift * ones
+            likelihood.restart(coef)
+            parameters = likelihood.pack(coef, np.append(optimum.parameters[: space.n_covariance], family_parameters))
+            further = likelihood(parameters)
+            if not _is_no_lower(point, further, _slack(optimum.point)):
                 break
+            point = further
         else:
-            model = replace(model, ridge=np.zeros((p, p)) if model.ridge is None else model.ridge, limits=limits)
-            return likelihood.of(replace(problem, model=model), point.x), z
-    likelihood.resume(best.point)
+            ridge = np.zeros((n_beta, n_beta)) if model.ridge is None else model.ridge
+            problem = replace(likelihood.problem, model=replace(model, ridge=ridge, limits=limits))
+            return LimitingModel(likelihood.for_problem(problem, point.coef), parameters)
+    likelihood.resume(optimum.point)
     return None
 
 
-def beyond(likelihood: Likelihood, best: Optimum[LaplacePoint]) -> tuple[Likelihood, Floats] | None:
-    """The likelihood with further directions held at infinity, and z there; None if its maximum is not that way."""
-    problem, p = likelihood.problem, likelihood.p
-    if problem.null_model is None or not problem.model.n_further:
+def _faded_directions(point: LaplacePoint, null_information: Floats) -> Floats:
+    """Return the directions whose information has faded, the faintest first, each with a null information of 1."""
+    n_beta = len(null_information)
+    shares, directions = eigh(point.equations.gram.XtWX[-n_beta:, -n_beta:], null_information)
+    order = np.argsort(np.abs(shares))
+    return directions[:, order[np.abs(shares[order]) < _FADED]]
+
+
+def _infinities(model: Model, null_information: Floats, ridge: Floats, way: Floats) -> Floats:
+    """Return the limit of each of the user's coefficients, when a ridge holds the end of this way from the origin.
+
+    It is 0 for one that stays finite. One that takes no clear side may be anything, and gets NaN.
+    """
+    to_user = model.to_user[-len(way) :, -len(way) :]
+    null_covariance = np.linalg.inv(null_information)
+    projection = to_user @ null_covariance @ ridge
+    se = np.sqrt(np.einsum("ij,ij->i", to_user @ null_covariance, to_user))
+    parts = np.sqrt(np.abs(np.einsum("ij,ij->i", projection @ null_covariance, to_user))) / se
+    moves = projection @ way / se
+    sides = np.where(np.abs(moves) > _HAS_A_SIGN * np.abs(moves).max(), np.copysign(np.inf, moves), np.nan)
+    limits = np.where(parts > _HAS_A_PART * parts.max(), sides, 0)
+    return limits if model.limits is None else np.where(limits == 0, model.limits, limits)
+
+
+def _faded_limit(
+    likelihood: WarmStartedLaplace, optimum: Optimum[LaplacePoint], null_model: NullModel
+) -> LimitingModel | None:
+    """Try all the faded directions far out, and then fewer and fewer of the faintest."""
+    model, n_beta = likelihood.model, likelihood.n_beta
+    null_information = null_model.equations.gram.XtWX[-n_beta:, -n_beta:]
+    faded = _faded_directions(optimum.point, null_information)
+    if not faded.size:
         return None
-    null, slack = problem.null_model.equations.gram.XtWX[-p:, -p:], 1e-6 + 1e-12 * abs(best.point.height)
-    if (found := _with_the_family(likelihood, best, problem.null_model, slack)) is not None:
-        return found
-    if not (faded := _faded(best.point, null)).size:
-        return None
-    origin = glm(problem.null_model, problem.dataset, 0)[0][-p:]
-    for k in range(faded.shape[1], 0, -1):
-        step, z = _PUSH * faded[:, :k] @ (faded[:, :k].T @ null @ (best.v[:p] - origin)), best.v.copy()
-        z[:p] += step
+    origin = constant_coefficients(null_model)[-n_beta:]
+    way_so_far = optimum.parameters[:n_beta] - origin
+    for count in range(faded.shape[1], 0, -1):
+        parameters = optimum.parameters.copy()
+        parameters[:n_beta] += _PUSH * faded[:, :count] @ (faded[:, :count].T @ null_information @ way_so_far)
         with suppress(NotPositive):
-            likelihood.resume(best.point)
-            there = likelihood(z)
-            if _gain(best.point, there) > -slack and (held := null @ _faded(there, null)[:, :k]).size:
-                ridge = held @ held.T + (0 if problem.model.ridge is None else problem.model.ridge)
-                limits = _limits(likelihood, null, ridge, z[:p] - origin)
-                if (known := problem.model.limits) is not None:
-                    limits = np.where(limits == 0, known, limits)
-                model = replace(problem.model, ridge=ridge, limits=limits)
-                return likelihood.of(replace(problem, model=model), there.x), z
-    likelihood.resume(best.point)
+            likelihood.resume(optimum.point)
+            there = likelihood(parameters)
+            if not _is_no_lower(optimum.point, there, _slack(optimum.point)):
+                continue
+            root = null_information @ _faded_directions(there, null_information)[:, :count]
+            if root.size:
+                ridge = root @ root.T + (0 if model.ridge is None else model.ridge)
+                limits = _infinities(model, null_information, ridge, parameters[:n_beta] - origin)
+                problem = replace(likelihood.problem, model=replace(model, ridge=ridge, limits=limits))
+                return LimitingModel(likelihood.for_problem(problem, there.coef), parameters)
+    likelihood.resume(optimum.point)
     return None

@@ -1,4 +1,4 @@
-"""The mode of the effects at given parameters, over streamed rows."""
+"""The mode of the effects at given parameters, by PIRLS over streamed rows."""
 
 from __future__ import annotations
 
@@ -11,115 +11,166 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.line_search import backtrack
+from bigglmm.optimize.line_search import step_towards_mode
+from bigglmm.optimize.mode import ModeTolerance, pirls
 from bigglmm.passes.normal_equations import NormalEquations
 from bigglmm.passes.passes import Passes
 from bigglmm.system.system import Factored, Priors, System
 
-_TOL = 1e-7  # standard errors; the last step is then taken on the quadratic, and leaves the square of this
+# The last step is taken on the quadratic, and leaves the square of the tolerance. A step under the noise cannot
+# overshoot.
+_TOLERANCE = ModeTolerance(tol=1e-7, noise=1e-4)
 _ROUGH = 2e-3  # of the way that the mode has come, which a search that is still moving may leave untravelled
-_ROUNDING = 1e-4  # a step this short cannot overshoot, and is noise if it is not half the last
-_BLENDS = (0.01, 0.03, 0.1, 0.3)
-_MOST_STEPS = 100  # Newton's method needs about ten
+_EXPECTED_SHARES = (0.01, 0.03, 0.1, 0.3)  # of the expected weights in a blend with the observed, tried in turn
 
 
 class Mode(NamedTuple):
-    """The mode is x + step, where the dual D^-1 b is a. The moments and their factors are at x.
+    """The mode is coef + step. The equations and their factors are those at coef."""
 
-    image: the Gram times the step. is_rough: whether that step is longer than the tolerance.
-    """
-
-    x: Floats
-    moments: NormalEquations
+    coef: Floats
+    equations: NormalEquations
     factored: Factored
     step: Floats
-    a: Floats
+    dual: Floats
+    """D^-1 b at the mode."""
     image: Floats
+    """The Gram matrix times the step."""
     is_rough: bool = False
+    """Whether the step is longer than the tolerance."""
+
+
+class Visited(NamedTuple):
+    """A point at which a pass was taken, with the dual D^-1 b there if that is known."""
+
+    coef: Floats
+    equations: NormalEquations
+    dual: Floats | None = None
+
+
+class _PirlsStep(NamedTuple):
+    """A step from a visited point, with what the line search needs; see `step_towards_mode`."""
+
+    mode: Mode
+    dual_at_start: Floats | None
+    is_newton: bool
+    """Whether it has the observed weights, and not the expected or a blend."""
+    loglik: float
+    slope: float
+    curvature: float
+    penalty: float
+    length: float
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class ModeSearch:
+    """The search at one value of the parameters."""
+
     passes: Passes
     system: System
     priors: Priors
-    v: Floats
+    theta: Floats
     psi: Floats
-    guess: tuple[Floats, Floats] | None = None
-    """The mode and its dual, if they can be foretold without a factor."""
 
-    def _newton(self, x: Floats, moments: NormalEquations) -> Mode:
-        factored = self.system.factor(self.v, moments.gram, self.priors)
-        return Mode(x, moments, factored, *factored.newton(factored.integrated, x, moments.score))
+    def find(
+        self, coef: Floats, earlier: Visited | None, forecast: tuple[Floats, Floats] | None, *, rough: bool
+    ) -> Mode:
+        """Return the mode, or raise NotPositive if there is no proper one.
 
-    def _start(
-        self, x: Floats, last: tuple[Floats, NormalEquations] | None
-    ) -> tuple[Floats, NormalEquations, Floats | None]:
-        """Where the last quadratic puts the mode; else x; else no effects at all. With the dual, if it is known."""
-        for start, dual in self._starts(x, last):
-            if (moments := self.passes.observed(start, self.psi)).is_finite:
-                return start, moments, dual
+        `coef` has the coefficients that are not integrated out, and effects to fall back on. `earlier` is the last
+        pass of an earlier search. `forecast` is the mode and its dual, if they can be foreseen without a factor. A
+        `rough` mode is found only to a small share of its move since that search.
+        """
+        near = 0.0
+
+        def start() -> Visited:
+            nonlocal near
+            first = self._first_in_range(self._starts(coef, earlier, forecast))
+            if rough and earlier is not None:
+                squared_way = abs((first.coef - earlier.coef) ** 2 @ earlier.equations.gram.diagonal) / len(coef)
+                near = _ROUGH * min(float(np.sqrt(squared_way)), 1)
+            return first
+
+        def is_near_enough(step: _PirlsStep) -> bool:
+            return step.length < near and step.is_newton
+
+        step, converged = pirls(start(), self._solve, self._advance, _TOLERANCE, is_near_enough)
+        if not step.is_newton:  # the observed curvature is not positive here, so this is a saddle
+            raise NotPositive
+        return step.mode._replace(is_rough=not converged)
+
+    def _starts(
+        self, coef: Floats, earlier: Visited | None, forecast: tuple[Floats, Floats] | None
+    ) -> Iterator[tuple[Floats, Floats | None]]:
+        """Yield starts with their duals: where the earlier quadratic puts the mode; coef; and no effects at all."""
+        if forecast is not None:
+            yield forecast
+        elif earlier is not None:
+            with suppress(NotPositive):
+                gram = earlier.equations.gram
+                factored = self.system.factor(self.theta, gram, self.priors)
+                score = earlier.equations.score - gram.times(coef - earlier.coef)
+                step, dual, _ = factored.newton(factored.integrated, coef, score)
+                yield coef + step, dual
+        yield coef, None
+        yield np.where(self.system.model.is_random, 0, coef), np.zeros(len(coef))
+
+    def _first_in_range(self, starts: Iterator[tuple[Floats, Floats | None]]) -> Visited:
+        for coef, dual in starts:
+            equations = self.passes.observed(coef, self.psi)
+            if equations.is_finite:
+                return Visited(coef, equations, dual)
         raise NotPositive
 
-    def _starts(self, x: Floats, last: tuple[Floats, NormalEquations] | None) -> Iterator[tuple[Floats, Floats | None]]:
-        if self.guess is not None:
-            yield self.guess
-        elif last is not None:
-            with suppress(NotPositive):
-                at, moments = last
-                factored = self.system.factor(self.v, moments.gram, self.priors)
-                step, a, _ = factored.newton(factored.integrated, x, moments.score - moments.gram.times(x - at))
-                yield x + step, a
-        yield x, None
-        yield np.where(self.system.model.is_random, 0, x), np.zeros(len(x))
+    def _newton(self, coef: Floats, equations: NormalEquations) -> Mode:
+        factored = self.system.factor(self.theta, equations.gram, self.priors)
+        return Mode(coef, equations, factored, *factored.newton(factored.integrated, coef, equations.score))
 
-    def _direction(self, x: Floats, moments: NormalEquations, dual: Floats | None) -> tuple[Mode, bool]:
-        """Newton's step, or Fisher's where rows that curve upwards spoil it; and whether it is Newton's."""
-        if self.passes.family.is_canonical:
-            return self._newton(x, moments), True
+    def _direction(self, here: Visited) -> tuple[Mode, bool]:
+        """Return Newton's step, or Fisher's where rows that curve upwards spoil it; and whether it is Newton's."""
+        coef, observed, dual = here
+        family = self.passes.family
+        if family.is_canonical:
+            return self._newton(coef, observed), True
         with suppress(NotPositive):
-            here = self._newton(x, moments)
-            if dual is not None or here.step @ here.image > -(_ROUNDING**2):
-                return here, True
-        safe = self.passes.working(x, self.psi)
-        # Near a saddle the safe weights would crawl, so no more of them is taken than the system needs.
-        for share in _BLENDS if dual is not None and not self.passes.family.is_glm else ():
-            with suppress(NotPositive):
-                return self._newton(
-                    x, replace(moments, gram=moments.gram.scaled(1 - share).plus(safe.gram, share))
-                ), False
-        return self._newton(x, safe), False
+            mode = self._newton(coef, observed)
+            if dual is not None or mode.step @ mode.image > -(_TOLERANCE.noise**2):
+                return mode, True
+        expected = self.passes.working(coef, self.psi)
+        if dual is not None and not family.is_glm:
+            # Near a saddle the expected weights would crawl, so no more of them is taken than the system needs.
+            for share in _EXPECTED_SHARES:
+                with suppress(NotPositive):
+                    blend = observed.gram.scaled(1 - share).plus(expected.gram, share)
+                    return self._newton(coef, replace(observed, gram=blend)), False
+        return self._newton(coef, expected), False
 
-    def find(self, x: Floats, last: tuple[Floats, NormalEquations] | None = None, rough: bool = False) -> Mode:
-        """last: the point and the moments of an earlier search. Raises NotPositive if there is no proper mode."""
-        (x, moments, dual), before, near = self._start(x, last), np.inf, 0.0
-        if rough and last is not None:
-            way = x - last[0]
-            near = _ROUGH * min(float(np.sqrt(abs(way**2 @ last[1].gram.diagonal) / len(x))), 1)
-        for _ in range(_MOST_STEPS):
-            with np.errstate(over="ignore", invalid="ignore"):
-                here, is_newton = self._direction(x, moments, dual)
-                kernel, slope, curvature = here.moments.along(here.step, here.image)
-                penalty = 0.0 if dual is None else max(float((here.a - dual) @ here.step), 0)
-            if not np.isfinite(slope + curvature + penalty):  # no share of such a step is worth trying
-                break
-            # Signed weights may cancel, and then only the penalty shows how long the step is.
-            length = float(np.sqrt(max(abs(curvature), penalty * self.passes.family.is_mixture) / max(len(x), 1)))
-            if length < _TOL or before < 2 * length < _ROUNDING:
-                if not is_newton:
-                    break
-                return here
-            if length < near and is_newton:
-                return here._replace(is_rough=True)
+    def _solve(self, here: Visited) -> _PirlsStep:
+        with np.errstate(over="ignore", invalid="ignore"):
+            mode, is_newton = self._direction(here)
+            loglik, slope, curvature = mode.equations.along(mode.step, mode.image)
+            penalty = 0.0 if here.dual is None else max(float((mode.dual - here.dual) @ mode.step), 0)
+        squared_length = abs(curvature)
+        if self.passes.family.is_mixture:  # signed weights may cancel, and then only the penalty shows the length
+            squared_length = max(squared_length, penalty)
+        is_finite = np.isfinite(slope + curvature + penalty)
+        length = float(np.sqrt(squared_length / max(len(here.coef), 1))) if is_finite else np.nan
+        return _PirlsStep(mode, here.dual, is_newton, loglik, slope, curvature, penalty, length)
 
-            def trial(share: float, here: Mode = here) -> tuple[NormalEquations, float]:
-                found = self.passes.observed(here.x + share * here.step, self.psi)
-                return found, found.loglik if found.is_finite else np.nan
+    def _advance(self, step: _PirlsStep) -> Visited | None:
+        mode = step.mode
 
-            taken = backtrack(trial, kernel, slope, np.inf if length < _ROUNDING else curvature, penalty)
-            if taken is None:
-                break
-            moments, share = taken
-            dual = here.a if share == 1 else None if dual is None else dual + share * (here.a - dual)
-            x, before = x + share * here.step, length
-        raise NotPositive
+        def trial(share: float) -> tuple[NormalEquations, float]:
+            equations = self.passes.observed(mode.coef + share * mode.step, self.psi)
+            return equations, equations.loglik if equations.is_finite else np.nan
+
+        curvature = np.inf if step.length < _TOLERANCE.noise else step.curvature
+        accepted = step_towards_mode(trial, step.loglik, step.slope, curvature, step.penalty)
+        if accepted is None:
+            return None
+        equations, share = accepted
+        dual = step.dual_at_start
+        if share == 1:
+            dual = mode.dual
+        elif dual is not None:
+            dual = dual + share * (mode.dual - dual)
+        return Visited(mode.coef + share * mode.step, equations, dual)

@@ -1,4 +1,7 @@
-"""The passes that the Laplace likelihood needs beside those for the mode."""
+"""The passes that the Laplace likelihood needs beside those for the mode.
+
+Each but `missing` takes S, the covariance of what is integrated out, from which a row has its leverage h.
+"""
 
 from __future__ import annotations
 
@@ -12,63 +15,78 @@ from bigglmm.passes.sums import Accumulator, PassSums, TableEntries, TableSums
 
 
 def adjustments(
-    chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, entries: TableEntries, temper: float, steers: bool
+    chunk: Chunk,
+    job: PassJob,
+    coef: CodedCoefficients,
+    psi: Floats,
+    S: TableEntries,
+    temper: float,
+    needs_information: bool,
 ) -> PassSums:
-    """Tables of c and of the score's derivative in each of psi; the cells' terms, psi's score; shapes' information."""
-    tables, own = [Accumulator(job.scores, chunk) for _ in range(1 + len(psi))], np.zeros(1 + len(psi))
-    information = np.zeros([len(psi) - job.family.has_dispersion] * 2)
+    """Sum what the gradient needs.
+
+    The tables are of c = M'(h l''') / 2, and then of the score's derivative in each of psi. The scalars are the terms
+    that are free of eta, the score in each of psi, and then the flattened information on the shapes.
+    """
     likelihood = job.family.likelihood
-    for piece, numbers, etas in visit(chunk, job, x):
-        h = job.full.leverage(piece.codes, numbers, entries)
-        h *= 0.5
+    c = Accumulator(job.scores, chunk)
+    score_slopes = [Accumulator(job.scores, chunk) for _ in psi]
+    terms = np.zeros(1 + len(psi))
+    n_shapes = len(psi) - job.family.has_dispersion
+    information = np.zeros((n_shapes, n_shapes))
+    for piece, numbers, etas in visit(chunk, job, coef):
+        half_h = job.full.leverage(piece.codes, numbers, S)
+        half_h *= 0.5
         thirds = likelihood.weight_slopes(piece, etas, psi)
         if temper:
             lost = likelihood.missing_weight(piece, etas, psi)
             thirds = [third - temper * slope for third, slope in zip(thirds, lost.in_etas, strict=True)]
-            own[1:] -= [h @ (temper * slope) for slope in lost.in_psi]
-        tables[0].add_scores(piece.codes, numbers, [h * third for third in thirds])
-        own += likelihood.cell_terms(piece, psi)
-        for i, in_psi in enumerate(likelihood.psi_derivatives(piece, etas, psi), 1):
-            tables[i].add_scores(piece.codes, numbers, in_psi.gradient())
-            own[i] += in_psi.value.sum() + h @ in_psi.partial(0, 0)
-        if len(information) and steers:
+            terms[1:] -= [half_h @ (temper * slope) for slope in lost.in_psi]
+        c.add_scores(piece.codes, numbers, [half_h * third for third in thirds])
+        terms += likelihood.cell_terms(piece, psi)
+        for i, in_psi in enumerate(likelihood.psi_derivatives(piece, etas, psi)):
+            score_slopes[i].add_scores(piece.codes, numbers, in_psi.gradient())
+            terms[1 + i] += in_psi.value.sum() + half_h @ in_psi.partial(0, 0)
+        if n_shapes and needs_information:
             information += likelihood.shape_information(piece, etas, psi)
-    return PassSums([table.sums for table in tables], np.concatenate([own, information.ravel()]))
+    return PassSums([table.sums for table in (c, *score_slopes)], np.concatenate([terms, information.ravel()]))
 
 
-def missing(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats) -> TableSums:
-    """Tables of the weights that a mixture's zeros lose."""
+def missing(chunk: Chunk, job: PassJob, coef: CodedCoefficients, psi: Floats) -> TableSums:
+    """Sum the Gram matrix of the weights that a mixture's zeros lose."""
     tables = Accumulator(job.full, chunk)
-    for piece, numbers, etas in visit(chunk, job, x):
+    for piece, numbers, etas in visit(chunk, job, coef):
         tables.add_weights(piece.codes, numbers, [job.family.likelihood.missing_weight(piece, etas, psi).value])
     return tables.sums
 
 
 def curvatures(
-    chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, entries: TableEntries, v: CodedCoefficients
+    chunk: Chunk, job: PassJob, coef: CodedCoefficients, psi: Floats, S: TableEntries, shift: CodedCoefficients
 ) -> PassSums:
-    """Tables of the determinant's second derivative by row, and of the kernel's third."""
-    second, skew = Accumulator(job.full, chunk), Accumulator(job.full, chunk)
-    for piece, numbers, etas in visit(chunk, job, x):
+    """Sum two Gram matrices: of the determinant's second derivative by row, and of the log-likelihood's third."""
+    of_determinant = Accumulator(job.full, chunk)
+    of_thirds = Accumulator(job.full, chunk)
+    for piece, numbers, etas in visit(chunk, job, coef):
         derivatives = job.family.likelihood.derivatives(piece, etas, psi, 4)
-        h = job.full.leverage(piece.codes, numbers, entries) / 2
-        shift = linear(piece, numbers, v, offset=False)
+        half_h = job.full.leverage(piece.codes, numbers, S) / 2
+        eta_shift = linear(piece, numbers, shift, offset=False)
         thirds = derivatives.hessian(0)
         fourths = derivatives.hessian(0, 0)
-        weights = [h * fourth + shift * third for third, fourth in zip(thirds, fourths, strict=True)]
-        second.add_weights(piece.codes, numbers, weights)
-        skew.add_weights(piece.codes, numbers, thirds)
-    return PassSums([second.sums, skew.sums], np.zeros(0))
+        weights = [half_h * fourth + eta_shift * third for third, fourth in zip(thirds, fourths, strict=True)]
+        of_determinant.add_weights(piece.codes, numbers, weights)
+        of_thirds.add_weights(piece.codes, numbers, thirds)
+    return PassSums([of_determinant.sums, of_thirds.sums], np.zeros(0))
 
 
-def skews(chunk: Chunk, job: PassJob, x: CodedCoefficients, psi: Floats, entries: TableEntries) -> PassSums:
-    """Sum the tables of c alone. The further sums are of the weights w, and of the third derivative squared over w."""
-    tables, sums = Accumulator(job.scores, chunk), np.zeros(2)
+def skews(chunk: Chunk, job: PassJob, coef: CodedCoefficients, psi: Floats, S: TableEntries) -> PassSums:
+    """Sum the tables of c alone. The scalars are of the weights w, and of the third derivative squared over w."""
     likelihood = job.family.likelihood
-    for piece, numbers, etas in visit(chunk, job, x):
-        half = job.full.leverage(piece.codes, numbers, entries) / 2
+    c = Accumulator(job.scores, chunk)
+    scalars = np.zeros(2)
+    for piece, numbers, etas in visit(chunk, job, coef):
+        half_h = job.full.leverage(piece.codes, numbers, S) / 2
         thirds = likelihood.weight_slopes(piece, etas, psi)
-        tables.add_scores(piece.codes, numbers, [half * third for third in thirds])
-        weight = likelihood.working(piece, etas, psi).weights[0]
-        sums += weight.sum(), (thirds[0] ** 2 / np.maximum(weight, 1e-300)).sum()
-    return PassSums([tables.sums], sums)
+        c.add_scores(piece.codes, numbers, [half_h * third for third in thirds])
+        weights = likelihood.working(piece, etas, psi).weights[0]
+        scalars += weights.sum(), (thirds[0] ** 2 / np.maximum(weights, 1e-300)).sum()
+    return PassSums([c.sums], scalars)

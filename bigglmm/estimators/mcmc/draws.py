@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,32 +19,43 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from numpy.typing import DTypeLike
 
-LEAST_ESS, MOST_RHAT = 100, 1.1
+LEAST_ESS = 100
+MOST_RHAT = 1.1
+_BLOCK = 2**21  # numbers worked on at once
+
+
+def _mixing_of_halves(halves: Floats) -> tuple[Floats, Floats]:
+    """Return what `mixing` does, for chains that have already been split in two."""
+    n_halves, n, _ = halves.shape
+    means = halves.mean(1)
+    spectrum = np.fft.rfft(halves - means[:, None], 2 * n, axis=1)
+    autocovariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(0), axis=0)[:n] / n
+    within = autocovariance[0] * n / (n - 1) + 1e-300
+    total = autocovariance[0] + means.var(0, ddof=1) + 1e-300
+    autocorrelation = 1 - (within - autocovariance) / total
+    # The sums of successive pairs of lags are positive and falling, and are made so where noise has spoilt that.
+    pair_sums = autocorrelation[: n // 2 * 2].reshape(n // 2, 2, -1).sum(1)
+    pair_sums = np.maximum(np.minimum.accumulate(pair_sums), 0)
+    n_draws = n * n_halves
+    autocorrelation_time = np.maximum(2 * pair_sums.sum(0) - 1, 1 / np.log10(n_draws))
+    return n_draws / autocorrelation_time, np.sqrt(total / within)
 
 
 def mixing(values: Floats) -> tuple[Floats, Floats]:
-    """The effective sample size, by Geyer's (1992) monotone sequence, and split R-hat, of (chains, draws, k)."""
+    """Return the effective sample size, by Geyer's (1992) monotone sequence, and split R-hat, of (chains, draws, k)."""
     n = values.shape[1] // 2
     if n < 2:
         return np.zeros(values.shape[2]), np.full(values.shape[2], np.inf)
-    found = []
-    for block in np.array_split(values, -(-values.size // 2**21), axis=2):
-        halves = np.concatenate([block[:, :n], block[:, n : 2 * n]])
-        means = halves.mean(1)
-        spectrum = np.fft.rfft(halves - means[:, None], 2 * n, axis=1)
-        covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(0), axis=0)[:n] / n
-        within = covariance[0] * n / (n - 1) + 1e-300
-        total = covariance[0] + means.var(0, ddof=1) + 1e-300
-        correlation = 1 - (within - covariance) / total
-        pairs = np.maximum(np.minimum.accumulate(correlation[: n // 2 * 2].reshape(n // 2, 2, -1).sum(1)), 0)
-        size = n * len(halves)
-        found.append([size / np.maximum(2 * pairs.sum(0) - 1, 1 / np.log10(size)), np.sqrt(total / within)])
-    return tuple(np.hstack(found))
+    blocks = np.array_split(values, math.ceil(values.size / _BLOCK), axis=2)
+    ess, rhat = np.hstack([_mixing_of_halves(np.concatenate([block[:, :n], block[:, n : 2 * n]])) for block in blocks])
+    return ess, rhat
 
 
 def poor_mixing(ess: Floats, rhat: Floats, sampler: str) -> list[Finding]:
+    """Warn if chains with these effective sample sizes and R-hats have mixed too badly to be trusted."""
     # Among very many sites a few estimates are off by chance.
-    least, most = np.quantile(ess, 0.001, method="lower"), np.quantile(rhat, 0.999, method="higher")
+    least = np.quantile(ess, 0.001, method="lower")
+    most = np.quantile(rhat, 0.999, method="higher")
     if least >= LEAST_ESS and most <= MOST_RHAT:
         return []
     return [PoorMixing(float(least), float(most), LEAST_ESS, MOST_RHAT, is_default_sampler=sampler == "laplace")]

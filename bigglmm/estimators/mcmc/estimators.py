@@ -1,221 +1,292 @@
-"""Maximum likelihood for the small problem by Monte Carlo: MCEMG, SAEM and simulated likelihood."""
+"""Maximum likelihood for the small problem by Monte Carlo: MCEMG, SAEM and simulated likelihood.
+
+Steps and Monte Carlo errors are in standard errors of the estimates.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
+from bigglmm.estimators.catalog import MCEMG, SAEM, SML
 from bigglmm.estimators.mcmc import importance
 from bigglmm.estimators.mcmc.draws import mixing, poor_mixing
-from bigglmm.estimators.mcmc.importance import BATCHES, LEAST_WEIGHTS
+from bigglmm.estimators.mcmc.importance import BATCHES, LEAST_WEIGHTS, WeightedDraws
 from bigglmm.estimators.mcmc.samplers import Chains, choose_sampler
-from bigglmm.estimators.mcmc.whitening import Frame
-from bigglmm.estimators.sites.likelihood import SiteLikelihood, SitePoint
-from bigglmm.estimators.sites.mode import Normal, find_mode
+from bigglmm.estimators.mcmc.whitening import Whitening
+from bigglmm.estimators.sites.deterministic import ReportIteration
+from bigglmm.estimators.sites.likelihood import SitePoint, WarmStartedSiteLikelihood
+from bigglmm.estimators.sites.mode import NormalApproximation, find_mode
 from bigglmm.estimators.sites.problem import SiteFit, SiteProblem
 from bigglmm.findings import Finding
-from bigglmm.findings.convergence import FewImportanceWeights, MonteCarloError, MonteCarloNotConverged, PoorMixing
+from bigglmm.findings.convergence import FewImportanceWeights, MonteCarloError, MonteCarloNotConverged
 from bigglmm.linalg.dense import make_positive
-from bigglmm.optimize.newton import Known, Optimum, maximize, propose
+from bigglmm.optimize.newton import NewtonSettings, maximize
+from bigglmm.optimize.protocols import Quadratic
+from bigglmm.optimize.steps import propose
 from bigglmm.runtime import Executor
+from bigglmm.system.method import Method
 from bigglmm.system.records import MonteCarloAccuracy
 
 CHAINS = 4
-_GOAL = 0.03  # the Monte Carlo error that is aimed at, in standard errors
+"""The number of chains, unless the user gives one."""
+
+_GOAL = 0.03  # the Monte Carlo error that is aimed at
 _TOLERABLE = 0.25
-_NUMBERS = 2e7  # in all the draws that are held at once
-_AVERAGED = 20  # iterations of SAEM with a falling step
+_MAX_NUMBERS = 2e7  # in all the draws that are in memory at once
+_FIRST_NUMBERS = 4e6  # in the draws of an E-step, at first
+_MIN_DRAWS = 640
+_MAX_FIRST_DRAWS = 4000
+_MAX_CHAIN_DRAWS = 32_000
+_MAX_WEIGHTED_DRAWS = 64_000
+_MAX_REPORTED_DRAWS = 8000
+_MAX_STEPS = 60
+_MAX_SETTLING_STEPS = 15
+_AVERAGED_STEPS = 20  # of SAEM, with a falling step
+_LEAST_INFORMATION = 0.05  # of the scoring matrix, in any direction
+
+
+class _NoisyStep(NamedTuple):
+    """Where Newton's step leads, its length, and its Monte Carlo error."""
+
+    target: Floats
+    distance: float
+    error: float
+
+
+class _Estimated(NamedTuple):
+    """The estimates, with their Monte Carlo error and the last point that was evaluated on the way to them."""
+
+    parameters: Floats
+    point: SitePoint
+    error: float
+    converged: bool
+    weighted: WeightedDraws | None = None
+    """The draws that gave the likelihood, if it was maximised on a single set."""
+
+
+def _noisy_step(point: SitePoint, information: Floats) -> _NoisyStep:
+    """Return Newton's step from a point. The batches' versions of the gradient give its error."""
+    region = point.problem.region
+    target, distance = propose(point.parameters, Quadratic(np.nan, point.gradient, information), region)
+    moves = region.interior(point.parameters) | (target != point.parameters)
+    noise = (point.gradients[:, 1:] - point.gradients[:, :1])[moves]
+    squares = abs(np.sum(noise * np.linalg.solve(information[np.ix_(moves, moves)], noise)))
+    return _NoisyStep(target, distance, float(np.sqrt(squares / (BATCHES * (BATCHES - 1)))))
+
+
+def _safe_information(point: SitePoint) -> Floats:
+    """Return Louis's information to step by, kept from falling far below the scoring matrix."""
+    root = np.linalg.cholesky(make_positive(point.information))
+    shares, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, point.observed_information).T))
+    directions = root @ vectors
+    return (directions * np.maximum(np.abs(shares), _LEAST_INFORMATION)) @ directions.T
 
 
 class MonteCarlo:
+    """One run of a Monte Carlo method. It keeps its chains, its last mode, and the draws that it has found it needs."""
+
     def __init__(
         self,
         problem: SiteProblem,
-        method: str,
+        method: Method,
         control: Control,
         seed: int,
         executor: Executor,
-        report: Callable[[float, float], None],
+        report: ReportIteration,
     ) -> None:
-        self.problem, self.method, self.control, self.seed, self._report = problem, method, control, seed, report
-        self._executor, self._near = executor, find_mode(problem, problem.start)
-        sampler = choose_sampler(problem, control.sampler, prefer_gibbs=method == "saem")
-        self.chains = Chains(sampler, control.chains or CHAINS, seed, executor)
+        self._problem = problem
+        self._method = method
+        self._control = control
+        self._seed = seed
+        self._executor = executor
+        self._report = report
+        self._last_mode = find_mode(problem, problem.start)
+        sampler = choose_sampler(problem, control.sampler, prefer_gibbs=method == SAEM)
+        self._chains = Chains(sampler, control.chains or CHAINS, seed, executor)
         # More sites average their errors, so each needs fewer draws.
-        self._most = max(int(_NUMBERS / problem.q), 640)
-        self.draws = control.draws or int(np.clip(4e6 / problem.q, 640, 4000))
-        self._notes: list[Finding] = []
+        self._max_draws = max(int(_MAX_NUMBERS / problem.n_sites), _MIN_DRAWS)
+        self._n_draws = control.draws or int(np.clip(_FIRST_NUMBERS / problem.n_sites, _MIN_DRAWS, _MAX_FIRST_DRAWS))
 
-    def _mode(self, z: Floats) -> Normal:
-        self._near = find_mode(self.problem, z, self._near)
-        return self._near
+    def fit(self, start: Floats) -> SiteFit:
+        """Return the fit from some parameters."""
+        estimate = {MCEMG: self._mcemg, SAEM: self._saem, SML: self._sml}[self._method]
+        return self._completed(estimate(start))
 
-    def _sample(self, normal: Normal, n: int, chains: Chains | None = None) -> tuple[Frame, Floats]:
-        frame, chains = Frame.of(normal), chains or self.chains
-        return frame, chains.run(normal, frame, BATCHES * -(-n // (BATCHES * len(chains))))
+    def _mode(self, parameters: Floats) -> NormalApproximation:
+        self._last_mode = find_mode(self._problem, parameters, self._last_mode)
+        return self._last_mode
 
-    def _expectation(self, z: Floats, n: int) -> SitePoint:
-        """An E-step: the point's gradient is the mean score of the complete data."""
-        normal = self._mode(z)
-        return SitePoint(
-            SiteLikelihood(self.problem, importance.from_chains(*self._sample(normal, n)), normal), z, normal
-        )
+    def _sample(self, normal: NormalApproximation, n_draws: int, chains: Chains) -> tuple[Whitening, Floats]:
+        """Return at least so many draws of z, of which every chain has a multiple of the number of batches."""
+        whitening = Whitening.of(normal)
+        draws_a_chain = BATCHES * math.ceil(n_draws / (BATCHES * len(chains)))
+        return whitening, chains.run(normal, whitening, draws_a_chain)
 
-    def _step(self, point: SitePoint, matrix: Floats) -> tuple[Floats, float, float]:
-        """Where Newton's step leads, its length and its Monte Carlo error, both in standard errors."""
-        region = self.problem.region
-        target, distance = propose(point.z, Known(np.nan, point.gradient, matrix), region, [])
-        inside = region.interior(point.z) | (target != point.z)
-        noise = (point.gradients[:, 1:] - point.gradients[:, :1])[inside]
-        error = np.sqrt(
-            abs(np.sum(noise * np.linalg.solve(matrix[np.ix_(inside, inside)], noise))) / (BATCHES * (BATCHES - 1))
-        )
-        return target, distance, float(error)
+    def _e_step(self, parameters: Floats, n_draws: int) -> SitePoint:
+        """Return a point whose gradient is the mean score of the complete data."""
+        normal = self._mode(parameters)
+        return SitePoint(parameters, normal, importance.from_chains(*self._sample(normal, n_draws, self._chains)))
 
-    def _approach(self, z: Floats, n: int) -> tuple[Floats, Floats, int]:
-        """Full steps with few draws, until they are lost in their noise. Also gives Louis's information there."""
-        for used in range(1, self.control.max_iter + 1):
-            point = self._expectation(z, n)
-            target, distance, error = self._step(point, matrix := make_positive(point.information))
-            if distance < 2 + 2 * error:
-                target, distance, error = self._step(point, matrix := _blend(point))
-            self._report(point.value, distance)
-            z = target
-            if distance < 0.2 + 2 * error or used >= 60:
+    def _approach(self, parameters: Floats, n_draws: int) -> tuple[Floats, Floats, int]:
+        """Take full steps with few draws, until they are lost in their noise.
+
+        Returns the parameters, the information there, and the iterations that are left.
+        """
+        for iteration in range(1, min(self._control.max_iter, _MAX_STEPS) + 1):  # noqa: B007
+            point = self._e_step(parameters, n_draws)
+            information = make_positive(point.information)
+            step = _noisy_step(point, information)
+            if step.distance < 2 + 2 * step.error:  # near enough for Louis's information to be worth its cost
+                information = _safe_information(point)
+                step = _noisy_step(point, information)
+            self._report(parameters, point, step.distance)
+            parameters = step.target
+            if step.distance < 0.2 + 2 * step.error:
                 break
-        return z, matrix, self.control.max_iter - used
+        return parameters, information, self._control.max_iter - iteration
 
-    def _settle(self, z: Floats, left: int) -> tuple[SitePoint, Floats, float, bool]:
-        """Stops once a step is within its Monte Carlo error, and takes more draws while that is above the goal."""
-        for used in range(max(min(left, 15), 1)):
-            point = self._expectation(z, self.draws)
-            z, distance, error = self._step(point, _blend(point))
-            self._report(point.value, distance)
-            if error > _GOAL and self.control.draws is None and self.draws < min(self._most, 32000):
-                self.draws = int(min(self.draws * np.clip((error / _GOAL) ** 2, 2, 8), self._most, 32000))
+    def _settle(self, parameters: Floats, iterations_left: int) -> _Estimated:
+        """Step until a step is within its Monte Carlo error, with more draws while that is above the goal."""
+        max_draws = min(self._max_draws, _MAX_CHAIN_DRAWS)
+        for iteration in range(max(min(iterations_left, _MAX_SETTLING_STEPS), 1)):
+            point = self._e_step(parameters, self._n_draws)
+            parameters, distance, error = _noisy_step(point, _safe_information(point))
+            self._report(point.parameters, point, distance)
+            if error > _GOAL and self._control.draws is None and self._n_draws < max_draws:
+                self._n_draws = int(min(self._n_draws * np.clip((error / _GOAL) ** 2, 2, 8), max_draws))
             elif distance < 0.05 + 3 * error:
-                return point, z, error, used < left
-        return point, z, error, False
+                return _Estimated(parameters, point, error, converged=iteration < iterations_left)
+        return _Estimated(parameters, point, error, converged=False)
 
-    def mcemg(self, z: Floats) -> SiteFit:
-        z, _, left = self._approach(z, max(self.draws // 4, 1))
-        return self._finish(*self._settle(z, left))
+    def _mcemg(self, start: Floats) -> _Estimated:
+        """Take a Newton step after each E-step (Zhang, 2002)."""
+        parameters, _, iterations_left = self._approach(start, max(self._n_draws // 4, 1))
+        return self._settle(parameters, iterations_left)
 
-    def saem(self, z: Floats) -> SiteFit:
-        """The running mean of the E-steps' quadratics is maximised exactly, so a step is 1 / k of Newton's."""
-        n = max(self.draws // 8, 1)
-        z, matrix, left = self._approach(z, n)
-        for k in range(1, min(_AVERAGED, left) + 1):
-            target, distance, _ = self._step(point := self._expectation(z, n), matrix)
-            self._report(point.value, distance)
-            z = z + (target - z) / k
-        point, last, error, done = self._settle(z, left - _AVERAGED)
-        if np.array_equal(point.z, z):  # the last E-step counts for its share of the draws
-            share = self.draws / (self.draws + n * _AVERAGED)
-            edge = self.problem.space.on_boundary(last[self.problem.p :]).any()
-            last, error = last if edge else z + share * (last - z), error * np.sqrt(share)
-        return self._finish(point, last, error, done)
+    def _saem(self, start: Floats) -> _Estimated:
+        """Maximise the running mean of the E-steps' quadratics exactly, so that step k is 1 / k of Newton's."""
+        n_draws = max(self._n_draws // 8, 1)
+        averaged, information, iterations_left = self._approach(start, n_draws)
+        for k in range(1, min(_AVERAGED_STEPS, iterations_left) + 1):
+            point = self._e_step(averaged, n_draws)
+            step = _noisy_step(point, information)
+            self._report(averaged, point, step.distance)
+            averaged = averaged + (step.target - averaged) / k
+        settled = self._settle(averaged, iterations_left - _AVERAGED_STEPS)
+        if not np.array_equal(settled.point.parameters, averaged):
+            return settled
+        # One E-step was enough, so it counts only for its share of all the draws.
+        share = self._n_draws / (self._n_draws + n_draws * _AVERAGED_STEPS)
+        parameters = settled.parameters
+        if not self._problem.space.on_boundary(parameters[self._problem.n_beta :]).any():
+            parameters = averaged + share * (parameters - averaged)
+        return settled._replace(parameters=parameters, error=settled.error * np.sqrt(share))
 
-    def _proposals(self, normal: Normal, size: int) -> importance.Weighted:
+    def _proposals(self, normal: NormalApproximation, n_draws: int) -> WeightedDraws:
         """Draw from Laplace's approximation. Several terms share a weight, so their proposal is first adapted."""
-        weighted = importance.from_laplace(Frame.of(normal), size, np.random.default_rng([self.seed, 0]))
-        if self.problem.joint is None:
+        weighted = importance.from_laplace(Whitening.of(normal), n_draws, np.random.default_rng([self._seed, 0]))
+        if self._problem.joint is None:
             return weighted
-        return importance.adapted(weighted, normal, np.random.default_rng([self.seed, 0, size]))
+        return importance.adapted(weighted, normal, np.random.default_rng([self._seed, 0, n_draws]))
 
-    def _weighted(self, normal: Normal) -> tuple[importance.Weighted, float]:
-        frame = Frame.of(normal)
-        n = self.control.draws if self.method == "sml" else None
-        most = min(self._most, 64000)
-        size = n or (4000 if frame.count < frame.size else 512)
+    def _enough_proposals(self, normal: NormalApproximation) -> WeightedDraws:
+        """Draw as many as the user gave for simulated likelihood, or else more and more while that is of use."""
+        if self._method == SML and self._control.draws:
+            return self._proposals(normal, self._control.draws)
+        whitening = Whitening.of(normal)
+        max_draws = min(self._max_draws, _MAX_WEIGHTED_DRAWS)
+        n_draws = _MAX_FIRST_DRAWS if whitening.n_groups < whitening.size else 512  # stratified draws need be few
         while True:
-            weighted = self._proposals(normal, min(size, n or most))
-            effective = weighted.effective_size(normal)
-            if n or size >= most or effective < 5 or effective >= min(2000, size / 4):
-                return weighted, effective
-            size *= 4
+            weighted = self._proposals(normal, min(n_draws, max_draws))
+            effective_size = weighted.effective_size(normal)
+            is_hopeless = effective_size < 5
+            if n_draws >= max_draws or is_hopeless or effective_size >= min(2000, n_draws / 4):
+                return weighted
+            n_draws *= 4
 
-    def _maximize(self, weighted: importance.Weighted, z: Floats) -> tuple[Optimum[SitePoint], float]:
-        """Give the maximum of the likelihood that some weighted draws simulate, and its Monte Carlo error."""
+    def _maximize(self, weighted: WeightedDraws, start: Floats) -> _Estimated:
+        """Return the maximum of the likelihood that some weighted draws simulate."""
+        problem = self._problem
+        likelihood = WarmStartedSiteLikelihood(problem, weighted, self._last_mode)
+        settings = NewtonSettings(1e-3 if problem.joint is None else _GOAL / 5, min(self._control.max_iter, _MAX_STEPS))
+        best = maximize(likelihood, start, problem.region, settings, self._report)
+        error = _noisy_step(best.point, _safe_information(best.point)).error
+        return _Estimated(best.parameters, best.point, error, best.converged, weighted)
 
-        def report(_: Floats, point: SitePoint, distance: float) -> None:
-            self._report(point.value, distance)
-
-        likelihood = SiteLikelihood(self.problem, weighted, self._near)
-        tol = 1e-3 if self.problem.joint is None else _GOAL / 5
-        best = maximize(likelihood, z, self.problem.region, tol, min(self.control.max_iter, 60), report)
-        return best, self._step(best.point, _blend(best.point))[2]
-
-    def sml(self, z: Floats) -> SiteFit:
+    def _sml(self, start: Floats) -> _Estimated:
         """Maximise the likelihood that one set of weighted draws gives."""
-        normal = self._mode(z)
-        if self.problem.joint is None or self.control.draws:
-            weighted = self._weighted(normal)[0]
-            best, error = self._maximize(weighted, z)
-            return self._finish(best.point, best.v, error, best.converged, weighted)
-
-        # Several terms make every value dear, so the draws start few, and grow only as far as their error asks.
-        size, most = min(1000, self._most), min(self._most, 64000)
+        normal = self._mode(start)
+        if self._problem.joint is None or self._control.draws:
+            return self._maximize(self._enough_proposals(normal), start)
+        # Several terms make every value expensive, so the draws start few, and grow only as far as their error asks.
+        max_draws = min(self._max_draws, _MAX_WEIGHTED_DRAWS)
+        n_draws = min(1000, max_draws)
         while True:
-            weighted = self._proposals(normal, size)
-            best, error = self._maximize(weighted, z)
-            z, normal = best.v, self._mode(best.v)
-            effective = weighted.effective_size(normal)
-            if size >= most or (error <= _GOAL and effective >= LEAST_WEIGHTS):
-                return self._finish(best.point, z, error, best.converged, weighted)
-            size = int(min(size * np.clip(1.5 * (error / _GOAL) ** 2, 2, 4), most))
+            weighted = self._proposals(normal, n_draws)
+            estimated = self._maximize(weighted, start)
+            start = estimated.parameters
+            normal = self._mode(start)
+            if n_draws >= max_draws or (estimated.error <= _GOAL and weighted.effective_size(normal) >= LEAST_WEIGHTS):
+                return estimated
+            n_draws = int(min(n_draws * np.clip(1.5 * (estimated.error / _GOAL) ** 2, 2, 4), max_draws))
 
-    def _finish(self, point: SitePoint, z: Floats, error: float, done: bool, weighted: Any = None) -> SiteFit:
-        problem, notes, normal = self.problem, self._notes, self._mode(z)
-        covariance, spread = point.covariances()
-        weighted = weighted or self._weighted(normal)[0]
-        correction, effective = weighted(normal), weighted.effective_size(normal)
+    def _posterior_of_beta(
+        self, normal: NormalApproximation, theta: Floats
+    ) -> tuple[NormalApproximation, Floats, list[Finding]]:
+        """Under REML, return the mode at beta's posterior mean, beta's posterior covariance, and any note on mixing."""
+        whitening, Z = self._sample(normal, self._n_draws, self._chains)
+        notes = poor_mixing(*mixing(Z.T.reshape(len(self._chains), -1, len(Z))), self._chains.sampler)
+        betas, _ = whitening.effects(Z)
+        at_mean = find_mode(replace(self._problem, reml=False), np.append(betas.mean(1), theta), normal)
+        return at_mean, np.atleast_2d(np.cov(betas)), notes
+
+    def _completed(self, estimated: _Estimated) -> SiteFit:
+        """Add the covariances, the log-likelihood from weighted draws, and draws of the effects at the estimates."""
+        problem, error, converged = self._problem, estimated.error, estimated.converged
+        theta = estimated.parameters[problem.n_beta :]
+        normal = self._mode(estimated.parameters)
+        cov_beta, cov_theta = estimated.point.covariances()
+        weighted = estimated.weighted or self._enough_proposals(normal)
+        correction = weighted(normal)
+        effective_size = weighted.effective_size(normal)
         llf = normal.value + correction[0]
-        if effective < LEAST_WEIGHTS:
-            failed = self.method == "sml"
-            notes.append(FewImportanceWeights(effective, LEAST_WEIGHTS, is_fatal=failed))
-            llf, done = np.nan, done and not failed
-        elif not done or error > _TOLERABLE:
+        notes: list[Finding] = []
+        if effective_size < LEAST_WEIGHTS:
+            notes.append(FewImportanceWeights(effective_size, LEAST_WEIGHTS, is_fatal=self._method == SML))
+            llf = np.nan
+            converged = converged and self._method != SML
+        elif not converged or error > _TOLERABLE:
             notes.append(MonteCarloNotConverged(error))
-        chains, size = self.chains, min(self.draws, 8000) if self.method != "sml" else min(2000, self._most)
-        if problem.reml:  # beta is integrated out, so its estimate and covariance are its posterior's
-            frame, Z = self._sample(normal, self.draws)
-            notes += poor_mixing(*mixing(Z.T.reshape(len(chains), -1, len(Z))), chains.sampler)
-            betas = frame.effects(Z)[0]
-            covariance, chains = np.atleast_2d(np.cov(betas)), Chains("laplace", len(chains), self.seed, self._executor)
-            normal = find_mode(replace(problem, reml=False), np.append(betas.mean(1), z), normal)
-        frame, Z = self._sample(normal, size, chains)
-        b = frame.effects(Z)[1]
+
+        chains = self._chains
+        mixing_notes: list[Finding] = []
+        if problem.reml:
+            normal, cov_beta, mixing_notes = self._posterior_of_beta(normal, theta)
+            chains = Chains("laplace", len(chains), self._seed, self._executor)
+        n_draws = min(2000, self._max_draws) if self._method == SML else min(self._n_draws, _MAX_REPORTED_DRAWS)
+        whitening, Z = self._sample(normal, n_draws, chains)
+        _, b = whitening.effects(Z)
         ess, rhat = mixing(b.T.reshape(len(chains), -1, len(b)))
-        notes += poor_mixing(ess, rhat, chains.sampler)
-        mixed = not any(note.is_a(PoorMixing) for note in notes)
-        notes.append(MonteCarloError(error, self.chains.sampler, float(ess.min()), float(rhat.max())))
-        covered = problem.covers(normal.beta, b)
-        converged = bool(done and mixed and error <= _TOLERABLE)
+        mixing_notes += poor_mixing(ess, rhat, chains.sampler)
+        accuracy = MonteCarloError(error, self._chains.sampler, float(ess.min()), float(rhat.max()))
         return SiteFit(
-            normal.beta,
-            z[problem.p :],
-            covariance,
-            spread,
-            frame.mode,
-            llf,
-            converged,
-            covered,
-            b.mean(1) - frame.mode,
-            b,
-            notes,
-            llf_se=importance.error_of(correction),
-            monte_carlo=MonteCarloAccuracy(error, effective),
+            beta=normal.beta,
+            theta=theta,
+            cov_beta=cov_beta,
+            cov_theta=cov_theta,
+            mode=whitening.mode,
+            llf=llf,
+            converged=bool(converged and not mixing_notes and error <= _TOLERABLE),
+            is_covered=problem.covers(normal.beta, b),
+            shift=b.mean(1) - whitening.mode,
+            draws=b,
+            notes=[*notes, *mixing_notes, accuracy],
+            llf_se=importance.standard_error(correction),
+            monte_carlo=MonteCarloAccuracy(error, effective_size),
         )
-
-
-def _blend(point: SitePoint) -> Floats:
-    """Louis's information to step by, kept from falling far below the scoring matrix."""
-    root = np.linalg.cholesky(make_positive(point.information))
-    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, point.observed).T))
-    return (root @ vectors * np.maximum(np.abs(values), 0.05)) @ (root @ vectors).T

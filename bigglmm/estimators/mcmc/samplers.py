@@ -1,166 +1,247 @@
-"""Chains of draws from the effects given the data. Each gives z, in the frame of the Laplace approximation."""
+"""Chains of draws from the effects given the data. Each gives z, the coordinates of the Laplace approximation."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints, totals
+from bigglmm.arrays import Floats, totals
 from bigglmm.covariance.prior import DensePrior
 from bigglmm.errors import BigGLMMError
-from bigglmm.estimators.mcmc.whitening import Frame
-from bigglmm.estimators.sites.mode import Normal, times
+from bigglmm.estimators.mcmc.whitening import Whitening
+from bigglmm.estimators.sites.mode import NormalApproximation, times
 from bigglmm.estimators.sites.problem import SiteProblem
-from bigglmm.estimators.sites.terms import Cells, Normals
+from bigglmm.estimators.sites.terms import CellDensity, NormalDensity
 from bigglmm.kernels import samplers as kernels
 from bigglmm.linalg.dense import cholesky, invert
 from bigglmm.runtime import Executor
 
 GIBBS_TRIALS = 20_000
 """The most trials for which the latent-variable Gibbs sampler is SAEM's default; it also wants few a site."""
-_GIBBS_TRIALS_A_SITE, _GIBBS_SWEEPS = 10, 4
-_WARM_UP = {"laplace": 40, "zhang": 500, "gibbs": 30}
+
+_MAX_GIBBS_TRIALS = 100 * GIBBS_TRIALS
+_GIBBS_TRIALS_A_SITE = 10
+_GIBBS_SWEEPS = 4  # for each draw that is kept
+_MAX_LEAPFROG_STEPS = 64
+_MAX_WARM_UPS = 7  # enough to double the leapfrog steps up to their limit
+_START_SD = 1.3  # chains start more widely than their target, so that R-hat can tell if they do not mix
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     """Where a chain is, and the leapfrog steps that it has found it needs."""
 
     z: Floats
-    steps: int = 2
+    n_leapfrog_steps: int = 2
 
 
-def _hamiltonian(frame: Frame, state: State, n: int, rng: np.random.Generator, _: None) -> tuple[Floats, float]:
-    draws, root = rng.normal(size=(n, frame.size)), frame.root
-    noise = rng.uniform(0.8, 1.3, n) * np.pi / 2, rng.exponential(size=(n, frame.count))
-    band = np.ascontiguousarray(root.values), root.firsts, root.lengths
-    shared = frame.table, frame.shape, *band, np.ascontiguousarray(frame.J), frame.site, frame.site_groups, frame.groups
-    return draws, kernels.hamiltonian(state.z.copy(), *shared, state.steps, *noise, draws)
+class Sampler(Protocol):
+    """The moves of a chain at one value of the parameters."""
+
+    warm_up: int
+    """The draws that a new chain discards."""
+    whitening: Whitening
+
+    def draw(self, state: ChainState, n_draws: int, rng: np.random.Generator) -> tuple[Floats, float]:
+        """Return draws of z in rows, and the share of the moves that were accepted."""
+
+    def needs_shorter_steps(self, acceptance: float) -> bool:
+        """Tell whether a warm-up with this acceptance is to be made again with twice the leapfrog steps."""
 
 
-def _zhang(frame: Frame, state: State, n: int, rng: np.random.Generator, Q: Floats) -> tuple[Floats, float]:
-    draws, b = rng.normal(size=(n, frame.size)), frame.effects(state.z[:, None])[1][:, 0].copy()
-    rate = kernels.single_site(
-        b, frame.mode, frame.table, frame.shape[:, 0].copy(), Q, rng.exponential(size=draws.shape), draws
-    )
-    return frame.whiten(frame.beta[:, None], draws.T).T, rate
+class _HamiltonianSampler:
+    """Moves all sites at once, along about a quarter of an orbit of the Laplace approximation."""
 
+    warm_up = 40
 
-@dataclass(frozen=True, eq=False)
-class _Latent:
-    """The probit model with a normal latent value for every trial (Albert and Chib, 1993)."""
+    def __init__(self, normal: NormalApproximation, whitening: Whitening) -> None:
+        self.whitening = whitening
 
-    unit: Ints
-    sign: Floats
-    X: Floats
-    offset: Floats
-    site: Ints
-    C: Floats
-    root: Floats
-    F: Floats
-    outer: Floats
-
-    @classmethod
-    def of(cls, normal: Normal) -> _Latent:
-        problem, terms = normal.problem, normal.problem.terms
-        assert isinstance(terms, Cells)
-        counts = np.rint(np.column_stack([terms.total, terms.weight - terms.total])).astype(int).ravel()
-        unit, sign = (
-            np.repeat(np.arange(len(counts)) // 2, counts),
-            np.repeat(np.resize([1.0, -1.0], len(counts)), counts),
+    def draw(self, state: ChainState, n_draws: int, rng: np.random.Generator) -> tuple[Floats, float]:
+        whitening, root = self.whitening, self.whitening.root
+        draws = rng.normal(size=(n_draws, whitening.size))  # the momenta, which the kernel overwrites with the draws
+        angles = rng.uniform(0.8, 1.3, n_draws) * np.pi / 2
+        thresholds = rng.exponential(size=(n_draws, whitening.n_groups))
+        acceptance = kernels.hamiltonian(
+            state.z.copy(),
+            whitening.table,
+            whitening.shape,
+            np.ascontiguousarray(root.values),
+            root.firsts,
+            root.lengths,
+            np.ascontiguousarray(whitening.J),
+            whitening.site,
+            whitening.site_groups,
+            whitening.groups,
+            state.n_leapfrog_steps,
+            angles,
+            thresholds,
+            draws,
         )
+        return draws, acceptance
+
+    def needs_shorter_steps(self, acceptance: float) -> bool:
+        return acceptance < (0.9 if self.whitening.n_groups > 1 else 0.7)
+
+
+class _SingleSiteSampler:
+    """Proposes one site at a time from its conditional prior (Zhang, 2002)."""
+
+    warm_up = 500
+
+    def __init__(self, normal: NormalApproximation, whitening: Whitening) -> None:
+        assert isinstance(normal.prior, DensePrior)
+        self.whitening = whitening
+        D = normal.prior.covariance
+        self._precision = invert(D + 1e-10 * np.diag(D.diagonal()))[0] if D.ndim == 2 else 1 / D[:, None]
+
+    def draw(self, state: ChainState, n_draws: int, rng: np.random.Generator) -> tuple[Floats, float]:
+        whitening = self.whitening
+        draws = rng.normal(size=(n_draws, whitening.size))  # the proposals' noise, overwritten with the draws of b
+        thresholds = rng.exponential(size=draws.shape)
+        _, b = whitening.effects(state.z[:, None])
+        sd = whitening.shape[:, 0].copy()
+        acceptance = kernels.single_site(
+            b[:, 0].copy(), whitening.mode, whitening.table, sd, self._precision, thresholds, draws
+        )
+        return whitening.whiten(whitening.beta[:, None], draws.T).T, acceptance
+
+    def needs_shorter_steps(self, acceptance: float) -> bool:
+        return False
+
+
+class _LatentNormalSampler:
+    """Gibbs sampling of the probit model, with a normal latent value for every trial (Albert and Chib, 1993)."""
+
+    warm_up = 30
+
+    def __init__(self, normal: NormalApproximation, whitening: Whitening) -> None:
+        problem, cells = normal.problem, normal.problem.density
+        assert isinstance(cells, CellDensity)
+        self.whitening = whitening
+        # Each cell's successes and then its failures, which give every trial its cell and its latent value's sign.
+        counts = np.rint(np.column_stack([cells.total, cells.weight - cells.total])).astype(int).ravel()
+        self._cell = np.repeat(np.arange(len(counts)) // 2, counts)
+        self._sign = np.repeat(np.resize([1.0, -1.0], len(counts)), counts)
+        self._X = problem.X
+        self._site = problem.site
+        self._offset = problem.eta(normal.beta, 0 * normal.b)
         # Given the latent values the model is linear, with a unit of information from each trial.
-        linear = Normals(np.zeros(len(terms.weight)), terms.weight)
-        given = Normal.at(replace(problem, terms=linear), normal.prior, normal.psi, normal.beta, normal.b)
-        outer = cholesky(invert(given.information)[0], 0) if problem.reml else np.zeros((len(normal.beta), 0))
-        root = cholesky(given.C) if given.C.ndim == 2 else np.sqrt(given.C)
-        return cls(
-            unit, sign, problem.X, problem.eta(normal.beta, 0 * normal.b), problem.site, given.C, root, given.F, outer
-        )
+        linear = replace(problem, density=NormalDensity(np.zeros(len(cells.weight)), cells.weight))
+        given = NormalApproximation.at(linear, normal.prior, normal.psi, normal.beta, normal.b)
+        self._C = given.C
+        self._F = given.F
+        self._root = cholesky(given.C) if given.C.ndim == 2 else np.sqrt(given.C)
+        self._beta_root = cholesky(invert(given.information)[0], 0) if problem.reml else np.zeros((len(normal.beta), 0))
+
+    def _sweep(self, beta_move: Floats, b: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Draw the latent values, and given those the coefficients' move from their mode, and the effects."""
+        from scipy.special import log_ndtr, ndtri_exp
+
+        eta = (self._offset + self._X @ beta_move + b[self._site])[self._cell]
+        latent = eta - self._sign * ndtri_exp(log_ndtr(self._sign * eta) - rng.exponential(size=len(eta)))
+        by_cell = totals(self._cell, latent - self._offset[self._cell], len(self._offset))
+        by_site = totals(self._site, by_cell, len(b))
+        score = self._X.T @ by_cell - self._F.T @ by_site
+        beta_move = self._beta_root @ (self._beta_root.T @ score + rng.normal(size=self._beta_root.shape[1]))
+        b = times(self._C, by_site) - self._F @ beta_move + times(self._root, rng.normal(size=len(b)))
+        return beta_move, b
+
+    def draw(self, state: ChainState, n_draws: int, rng: np.random.Generator) -> tuple[Floats, float]:
+        whitening = self.whitening
+        beta, b = (column[:, 0] for column in whitening.effects(state.z[:, None]))
+        beta_move = beta - whitening.beta
+        draws = []
+        for _ in range(n_draws):
+            for _ in range(_GIBBS_SWEEPS):
+                beta_move, b = self._sweep(beta_move, b, rng)
+            draws.append(np.append(whitening.beta + beta_move, b))
+        return whitening.whiten(*np.split(np.array(draws).T, [len(beta)])).T, 1.0
+
+    def needs_shorter_steps(self, acceptance: float) -> bool:
+        return False
 
 
-def _gibbs(frame: Frame, state: State, n: int, rng: np.random.Generator, latent: _Latent) -> tuple[Floats, float]:
-    from scipy.special import log_ndtr, ndtri_exp
-
-    beta, b = (part[:, 0] for part in frame.effects(state.z[:, None]))
-    move, kept = beta - frame.beta, []
-    for sweep in range(1, n * _GIBBS_SWEEPS + 1):
-        eta = (latent.offset + latent.X @ move + b[latent.site])[latent.unit]
-        values = eta - latent.sign * ndtri_exp(log_ndtr(latent.sign * eta) - rng.exponential(size=len(eta)))
-        sums = totals(latent.unit, values - latent.offset[latent.unit], len(latent.offset))
-        by_site = totals(latent.site, sums, len(b))
-        score = latent.X.T @ sums - latent.F.T @ by_site
-        move = latent.outer @ (latent.outer.T @ score + rng.normal(size=latent.outer.shape[1]))
-        b = times(latent.C, by_site) - latent.F @ move + times(latent.root, rng.normal(size=len(b)))
-        if not sweep % _GIBBS_SWEEPS:
-            kept.append(np.append(frame.beta + move, b))
-    return frame.whiten(*np.split(np.array(kept).T, [len(move)])).T, 1.0
+_SAMPLERS: dict[str, Callable[[NormalApproximation, Whitening], Sampler]] = {
+    "laplace": _HamiltonianSampler,
+    "zhang": _SingleSiteSampler,
+    "gibbs": _LatentNormalSampler,
+}
 
 
-_SAMPLERS: dict[str, Callable[..., tuple[Floats, float]]] = {"laplace": _hamiltonian, "zhang": _zhang, "gibbs": _gibbs}
-
-
-def _chain(
-    item: tuple[list[int], State | None], name: str, frame: Frame, extra: _Latent | None, n: int
-) -> tuple[Floats, float, State]:
-    rng, state, sampler = np.random.default_rng(item[0]), item[1], _SAMPLERS[name]
-    warm = _WARM_UP[name] if state is None else max(_WARM_UP[name] // 4, 10)
-    state = state or State(1.3 * rng.normal(size=frame.size))  # spread out, so that R-hat can tell
-    for _ in range(7):
-        draws, rate = sampler(frame, state, warm, rng, extra)
-        slow = name == "laplace" and rate < (0.9 if frame.count > 1 else 0.7) and state.steps < 64
-        state = State(draws[-1].copy(), state.steps * (1 + slow))
-        if not slow:
+def _run_chain(
+    seed_and_state: tuple[list[int], ChainState | None], sampler: Sampler, n_draws: int
+) -> tuple[Floats, float, ChainState]:
+    """Warm a chain up, and return its draws in rows, their acceptance, and where it ends."""
+    seed, state = seed_and_state
+    rng = np.random.default_rng(seed)
+    if state is None:
+        n_discarded = sampler.warm_up
+        state = ChainState(_START_SD * rng.normal(size=sampler.whitening.size))
+    else:  # the parameters have moved only a little since its last draws
+        n_discarded = max(sampler.warm_up // 4, 10)
+    for _ in range(_MAX_WARM_UPS):
+        draws, acceptance = sampler.draw(state, n_discarded, rng)
+        state = state._replace(z=draws[-1].copy())
+        if not sampler.needs_shorter_steps(acceptance) or state.n_leapfrog_steps >= _MAX_LEAPFROG_STEPS:
             break
-    draws, rate = sampler(frame, state, n, rng, extra)
-    return draws, rate, State(draws[-1].copy(), state.steps)
+        state = state._replace(n_leapfrog_steps=2 * state.n_leapfrog_steps)
+    draws, acceptance = sampler.draw(state, n_draws, rng)
+    return draws, acceptance, state._replace(z=draws[-1].copy())
+
+
+def _has_latent_trials(problem: SiteProblem) -> bool:
+    """Tell whether a problem is a probit model whose cells have whole numbers of successes and trials."""
+    cells = problem.density
+    if not problem.space.family.has_latent_normal or not isinstance(cells, CellDensity):
+        return False
+    return not (np.append(cells.total, cells.weight) % 1).any()
 
 
 def choose_sampler(problem: SiteProblem, asked: str | None, prefer_gibbs: bool = False) -> str:
-    family, terms = problem.space.family, problem.terms
+    """Return the name of the sampler that the user asked for, if it applies, or else of the default."""
     if problem.joint is not None:
         if asked not in (None, "laplace"):
             raise BigGLMMError(f"The {asked} sampler takes one random term, and this model has more. Use 'laplace'.")
         return "laplace"
-    probit = family.has_latent_normal  # which draws the same latent normals
-    latent = probit and isinstance(terms, Cells) and not (np.append(terms.total, terms.weight) % 1).any()
-    trials = problem.counts[1].sum()
-    if asked == "gibbs" and not (latent and trials <= 100 * GIBBS_TRIALS):
+    _, trials, _ = problem.counts
+    is_latent = _has_latent_trials(problem)
+    if asked == "gibbs" and not (is_latent and trials.sum() <= _MAX_GIBBS_TRIALS):
         raise BigGLMMError(
-            f"The gibbs sampler is for probit models of at most {100 * GIBBS_TRIALS:,} trials. Use 'laplace'."
+            f"The gibbs sampler is for probit models of at most {_MAX_GIBBS_TRIALS:,} trials. Use 'laplace'."
         )
     if asked == "zhang" and (problem.reml or problem.structure.intrinsic or problem.structure.setting.centred):
         raise BigGLMMError(
             "The zhang sampler needs a proper prior, which REML and intrinsic terms lack. Use 'laplace'."
         )
-    few = latent and trials <= min(GIBBS_TRIALS, _GIBBS_TRIALS_A_SITE * np.count_nonzero(problem.counts[1]))
-    return asked or ("gibbs" if prefer_gibbs and few else "laplace")
+    has_few_trials = trials.sum() <= min(GIBBS_TRIALS, _GIBBS_TRIALS_A_SITE * np.count_nonzero(trials))
+    return asked or ("gibbs" if prefer_gibbs and is_latent and has_few_trials else "laplace")
 
 
 class Chains:
-    """Each call goes on from where the last ended. A chain's seed is its own, so workers make no difference."""
+    """Chains that go on from where their last run ended. Each has its seed, so workers make no difference."""
 
-    def __init__(self, sampler: str, count: int, seed: int, executor: Executor) -> None:
-        self.sampler, self._seed, self._executor = sampler, seed, executor
-        self._states: list[State | None] = [None] * count
-        self._round, self.acceptance = 0, np.nan
+    def __init__(self, sampler: str, n_chains: int, seed: int, executor: Executor) -> None:
+        self.sampler = sampler
+        self.acceptance = np.nan
+        self._seed = seed
+        self._executor = executor
+        self._states: list[ChainState | None] = [None] * n_chains
+        self._n_runs = 0
 
     def __len__(self) -> int:
         return len(self._states)
 
-    def run(self, normal: Normal, frame: Frame, n: int) -> Floats:
-        """(elements of z, chains times n), chain after chain."""
-        extra: _Latent | Floats | None = _Latent.of(normal) if self.sampler == "gibbs" else None
-        if self.sampler == "zhang":
-            assert isinstance(normal.prior, DensePrior)
-            D = normal.prior.covariance
-            extra = invert(D + 1e-10 * np.diag(D.diagonal()))[0] if D.ndim == 2 else 1 / D[:, None]
-        self._round += 1
-        items = [([self._seed, self._round, chain], state) for chain, state in enumerate(self._states)]
-        passes = self._executor.passes
-        draws, rates, states = zip(*self._executor.map(_chain, items, self.sampler, frame, extra, n), strict=True)
-        self._executor.passes = passes  # no row was read
-        self._states, self.acceptance = list(states), float(np.mean(rates))
+    def run(self, normal: NormalApproximation, whitening: Whitening, n_draws: int) -> Floats:
+        """Return so many draws of z from each chain, as columns, chain after chain."""
+        sampler = _SAMPLERS[self.sampler](normal, whitening)
+        self._n_runs += 1
+        items = [([self._seed, self._n_runs, chain], state) for chain, state in enumerate(self._states)]
+        n_passes = self._executor.passes
+        draws, acceptances, states = zip(*self._executor.map(_run_chain, items, sampler, n_draws), strict=True)
+        self._executor.passes = n_passes  # no row was read
+        self._states = list(states)
+        self.acceptance = float(np.mean(acceptances))
         return np.ascontiguousarray(np.vstack(draws).T)

@@ -14,12 +14,15 @@ from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.system.model import Model
 from bigglmm.system.parameter_space import same_term
 
+_NAMED_PLANS = ("auto", "support")
+_MAX_QUOTED = 20
+
 
 @dataclass(frozen=True)
-class Stage:
-    """Blocks of positions in x that no row shares, so that one pass serves them all.
+class SweepStage:
+    """Blocks of positions in coef that no row shares, so that one pass serves them all.
 
-    key: if the blocks are codes of one key, that key, with each block's code.
+    If the blocks are the codes of one key, `key` is that key and `codes` has each block's code.
     """
 
     blocks: list[Ints]
@@ -27,59 +30,80 @@ class Stage:
     codes: Sequence[int] = ()
 
 
+def _is_block(block: object) -> bool:
+    """Tell whether something is a term's name, or a list of such names."""
+    return isinstance(block, str) or (isinstance(block, list | tuple) and all(isinstance(name, str) for name in block))
+
+
+def _term_named(name: str, terms: list[str]) -> str:
+    """Return the term that a user means, who may write 1 for the intercept, or an interaction the other way round."""
+    spellings = {name, "Intercept" if name == "1" else name, ":".join(reversed(name.split(":")))}
+    for term in terms:
+        if any(same_term(term, spelling) for spelling in spellings):
+            return term
+    raise BigGLMMError(
+        f"blocks names {name!r}, which is no term of the model.{suggest(name, terms)} "
+        f"Its terms are {examples(terms, _MAX_QUOTED)}."
+    )
+
+
 def check_blocks(blocks: object, fixed: Sequence[str], random: Sequence[str]) -> str | list[list[str]]:
-    """The plan's name, or the fixed terms of each block. The random terms are one block, and need no mention."""
-    if isinstance(blocks, str) and blocks in ("auto", "support"):
+    """Return the plan's name, or the fixed terms of each block. The random terms are one block, and need no mention."""
+    if isinstance(blocks, str) and blocks in _NAMED_PLANS:
         return blocks
-    if not isinstance(blocks, list | tuple) or not all(
-        isinstance(block, str) or (isinstance(block, list | tuple) and all(isinstance(n, str) for n in block))
-        for block in blocks
-    ):
+    if not isinstance(blocks, list | tuple) or not all(map(_is_block, blocks)):
         raise BigGLMMError(
             f'blocks must be "auto", "support", or lists of terms, as [["Intercept", "x"], ["g"]], not {blocks!r}.'
         )
-    seen: list[str] = []
-    lists = []
+    seen: set[str] = set()
+    plan = []
     for block in blocks:
+        fixed_terms = []
         for name in [block] if isinstance(block, str) else block:
-            spellings = {name, "Intercept" if name == "1" else name, ":".join(name.split(":")[::-1])}
-            term = next((t for t in (*fixed, *random) if any(same_term(t, s) for s in spellings)), None)
-            if term is None:
-                raise BigGLMMError(
-                    f"blocks names {name!r}, which is no term of the model.{suggest(name, [*fixed, *random])} "
-                    f"Its terms are {examples([*fixed, *random], 20)}."
-                )
+            term = _term_named(name, [*fixed, *random])
             if term in seen:
                 raise BigGLMMError(f"blocks names {term!r} more than once. Put each term in one block.")
-            seen.append(term)
-        lists.append(
-            [term for term in seen[len(seen) - (1 if isinstance(block, str) else len(block)) :] if term in fixed]
-        )
-    if omitted := [term for term in fixed if term not in seen and term != "Intercept"]:
-        raise BigGLMMError(f"blocks omits {examples(omitted, 20)}. Put each fixed term in one block.")
-    return ([["Intercept"]] if "Intercept" in fixed and "Intercept" not in seen else []) + [b for b in lists if b]
+            seen.add(term)
+            if term in fixed:
+                fixed_terms.append(term)
+        if fixed_terms:
+            plan.append(fixed_terms)
+    omitted = [term for term in fixed if term not in seen and term != "Intercept"]
+    if omitted:
+        raise BigGLMMError(f"blocks omits {examples(omitted, _MAX_QUOTED)}. Put each fixed term in one block.")
+    if "Intercept" in fixed and "Intercept" not in seen:
+        plan.insert(0, ["Intercept"])
+    return plan
 
 
-def stages(model: Model, blocks: Blocks) -> list[Stage]:
-    """None for `auto`: sparse rows make the joint step as cheap as a sweep, so every block is merged."""
+def stages_of(model: Model, blocks: Blocks) -> list[SweepStage]:
+    """Return the stages of a sweep. `auto` has none, since sparse rows make the joint step as cheap as a sweep."""
     if blocks == "auto":
         return []
     if blocks == "support":
         return _by_support(model.design, model.positions)
-    terms = model.design.parts.terms
-    found = (np.concatenate([model.positions[terms[name].start : terms[name].stop] for name in b]) for b in blocks)
-    return [Stage([at[at >= 0]]) for at in found if (at >= 0).any()]
+    columns = model.design.parts.terms
+    stages = []
+    for block in blocks:
+        positions = np.concatenate([model.positions[columns[name].start : columns[name].stop] for name in block])
+        if (positions >= 0).any():
+            stages.append(SweepStage([positions[positions >= 0]]))
+    return stages
 
 
-def _by_support(design: Design, positions: Ints) -> list[Stage]:
-    """Section 2.4: columns with the same non-zero rows are a block. A number counts as non-zero in every row."""
-    at = np.append(positions, -1)
-    by_key: dict[int, list[Ints]] = {}
+def _by_support(design: Design, positions: Ints) -> list[SweepStage]:
+    """Return the plan of Guha and Ryan's section 2.4, in which columns with the same non-zero rows are a block.
+
+    A number counts as non-zero in every row.
+    """
+    positions = np.append(positions, -1)  # for the codes that have no column
+    slots_by_key: dict[int, list[Ints]] = {}
     for slot in design.parts.slots:
-        by_key.setdefault(slot.key, []).append(at[slot.columns])
-    found = []
-    for key, columns in sorted(by_key.items(), key=lambda item: item[0] < 0):
-        blocks = {code: row[row >= 0] for code, row in enumerate(np.array(columns).T) if (row >= 0).any()}
+        slots_by_key.setdefault(slot.key, []).append(positions[slot.columns])
+    stages = []
+    for key in sorted(slots_by_key, key=lambda key: key < 0):  # the columns without a factor come last
+        by_code = np.array(slots_by_key[key]).T
+        blocks = {code: block[block >= 0] for code, block in enumerate(by_code) if (block >= 0).any()}
         if blocks:
-            found.append(Stage(list(blocks.values()), key, list(blocks)))
-    return found
+            stages.append(SweepStage(list(blocks.values()), key, list(blocks)))
+    return stages

@@ -11,61 +11,75 @@ from collections import deque
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
-from bigglmm.estimators.pql.state import State, Update
+from bigglmm.estimators.pql.state import Iterate, Update
+from bigglmm.optimize.anderson import mixing_weights
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.search_region import SearchRegion
 
 _MEMORY = 5  # updates; older ones describe the iteration somewhere else
 _BRISK = 0.2  # while each update is below this share of the last, nine of them gain six digits without help
 _LINEAR = 1.0  # standard errors within which the linear model may be trusted beyond the points that gave it
-_LEAST = 0.05  # of its update, that a step must go forward: enough to still a swing of 19 to 1
-_RIDGE = 1e-8  # relative; successive updates are often all but parallel
+_LEAST_PROGRESS = 0.05  # of its update, that a step must go forward: enough to calm a swing of 19 to 1
 
 
 class Damping:
-    """lagging: those of v that an update moves by one step, and not to their maximum. The others follow x."""
+    """Remembers the last updates, each as one vector of coef and then theta.
+
+    `lagging` are the positions in theta that an update moves by one step, and not to their maximum. Only those are
+    mixed, as the others follow the effects.
+    """
 
     def __init__(self, space: ParameterSpace, lagging: Ints) -> None:
-        self._region, self._space, self._lagging = SearchRegion(space), space, np.isin(np.arange(len(space)), lagging)
-        self._seen: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
-        self._before, self._mixing = np.inf, False
+        self._space = space
+        self._region = SearchRegion(space)
+        self._lags = np.isin(np.arange(len(space)), lagging)
+        self._ends: deque[Floats] = deque(maxlen=_MEMORY)
+        self._moves: deque[Floats] = deque(maxlen=_MEMORY)
+        self._last_distance = np.inf
+        self._is_mixing = False
 
-    def target(self, state: State, update: Update) -> tuple[Floats, Floats]:
-        """The step in x, and the next v."""
-        n = len(state.x)
-        if self._mixing and update.distance > 2 * self._before:  # the model misled, so only its last point is kept
-            self._seen = deque([self._seen[-1]], maxlen=_MEMORY)
-        self._seen.append((np.append(state.x + update.step, update.v), np.append(update.step, update.v - state.v)))
-        self._mixing = len(self._seen) > 1 and (self._mixing or update.distance > _BRISK * self._before)
-        self._before = update.distance
-        if not self._mixing:
-            return update.step, update.v
-        change = self._correction(update, n)
+    def target(self, iterate: Iterate, update: Update) -> tuple[Floats, Floats]:
+        """Return the step in the effects and coefficients, and the next theta."""
+        if self._is_mixing and update.distance > 2 * self._last_distance:  # the model misled; its last point is kept
+            self._ends = deque([self._ends[-1]], maxlen=_MEMORY)
+            self._moves = deque([self._moves[-1]], maxlen=_MEMORY)
+        self._ends.append(np.append(iterate.coef + update.step, update.theta))
+        self._moves.append(np.append(update.step, update.theta - iterate.theta))
+        is_slow = update.distance > _BRISK * self._last_distance
+        self._is_mixing = len(self._ends) > 1 and (self._is_mixing or is_slow)
+        self._last_distance = update.distance
+        if not self._is_mixing:
+            return update.step, update.theta
+
         # A variance on its bound stays there, and none is sent there by extrapolation.
-        low, high = self._region.reach(update.v, np.zeros(len(update.v)))
-        v = np.where(self._mixed(update), np.clip(update.v + change[n:], low, high), update.v)
-        return update.step + change[:n], v
+        is_mixed = self._lags & ~self._space.on_boundary(update.theta)
+        low, high = self._region.step_bounds(update.theta, np.zeros(len(update.theta)))
+        in_coef, in_theta = np.split(self._correction(update, is_mixed), [len(iterate.coef)])
+        theta = np.where(is_mixed, np.clip(update.theta + in_theta, low, high), update.theta)
+        return update.step + in_coef, theta
 
-    def _mixed(self, update: Update) -> Bools:
-        return self._lagging & ~self._space.on_boundary(update.v)
+    def _correction(self, update: Update, is_mixed: Bools) -> Floats:
+        """Return what to add to the end of the last update."""
+        ends = np.array(self._ends).T
+        moves = np.array(self._moves).T
+        gram = update.point.equations.gram
+        on_theta = (update.information * is_mixed)[:, None]
 
-    def _correction(self, update: Update, n: int) -> Floats:
-        """To the last update's end, in x and then v."""
-        ends, moves = (np.array(part).T for part in zip(*self._seen, strict=True))
-        gram, own = update.point.equations.gram, (update.information * self._mixed(update))[:, None]
+        def inner_products(columns: Floats) -> Floats:
+            """Return the products among some columns in the metric of the information."""
+            in_coef, in_theta = np.split(columns, [len(update.step)])
+            return in_coef.T @ gram.times(np.ascontiguousarray(in_coef)) + in_theta.T @ (on_theta * in_theta)
 
-        def squares(columns: Floats) -> Floats:
-            return columns[:n].T @ gram.times(np.ascontiguousarray(columns[:n])) + columns[n:].T @ (own * columns[n:])
-
-        products = squares(np.hstack([moves[:, -1:] - moves[:, :-1], moves[:, -1:]]))
-        matrix, side = products[:-1, :-1], products[:-1, -1]
-        length = max(products[-1, -1], 1e-300)
+        products = inner_products(np.hstack([moves[:, -1:] - moves[:, :-1], moves[:, -1:]]))
+        among_differences = products[:-1, :-1]
+        with_last = products[:-1, -1]
+        squared_length = max(products[-1, -1], 1e-300)
         if update.distance > _LINEAR:  # far out, only between the ends of two updates that oppose each other
-            share = min(side[-1] / matrix[-1, -1], 1 - _LEAST) if side[-1] > length else 0.0
+            are_opposed = with_last[-1] > squared_length
+            share = min(with_last[-1] / among_differences[-1, -1], 1 - _LEAST_PROGRESS) if are_opposed else 0.0
             return share * (ends[:, -2] - ends[:, -1])
-        weights = np.linalg.solve(matrix + np.diag(_RIDGE * matrix.diagonal() + 1e-300), side)
-        change = (ends[:, :-1] - ends[:, -1:]) @ weights
-        own, forward = squares(np.column_stack([change, moves[:, -1]]))[0] / length
-        if 1 + forward < _LEAST:  # the model's fixed point repels, as when a coefficient is on its way to infinity
-            return 0 * change
-        return change * min(1, _LINEAR / max(update.distance * np.sqrt(abs(own)), 1e-300))
+        correction = (ends[:, :-1] - ends[:, -1:]) @ mixing_weights(among_differences, with_last, ridge=1e-8)
+        squared_size, forward = inner_products(np.column_stack([correction, moves[:, -1]]))[0] / squared_length
+        if 1 + forward < _LEAST_PROGRESS:  # the model's fixed point repels, as on a coefficient's way to infinity
+            return 0 * correction
+        return correction * min(1, _LINEAR / max(update.distance * np.sqrt(abs(squared_size)), 1e-300))

@@ -6,62 +6,87 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigglmm.control import Blocks
+from bigglmm.arrays import Floats
 from bigglmm.estimators.candidate import Candidate
 from bigglmm.estimators.catalog import PQL
 from bigglmm.estimators.identification import estimable
 from bigglmm.estimators.last_pass import LastPass
-from bigglmm.estimators.pql.iteration import iterate
-from bigglmm.estimators.probes import log_likelihood, probe_notes
-from bigglmm.findings import Finding
-from bigglmm.system.journal import Journal
+from bigglmm.estimators.pql.iteration import find_fixed_point
+from bigglmm.estimators.pql.state import FixedPoint
+from bigglmm.estimators.pql.stopping import Goal
+from bigglmm.estimators.probes import LogLikelihood, log_likelihood, probe_notes
+from bigglmm.estimators.start import FitRun, Start
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import Estimation, Uncertainty
 from bigglmm.system.solution import Solution
+from bigglmm.system.working import WorkingPoint
 
 
-def fit_pql(problem: Problem, blocks: Blocks, journal: Journal, rough: float | None = None) -> Candidate:
-    """Iterate to PQL's fixed point, and add the covariances. With `rough`, stop so many standard errors short."""
-    model, dataset, space, family = problem.model, problem.dataset, problem.space, problem.model.family
-    reached, plan = iterate(problem, blocks, journal, rough or problem.tol)
-    point, v, llf, notes, llf_se = reached.point, reached.v.copy(), np.nan, list[Finding](), None
-    information = point.final_information() if space.n_covariance and not rough else point.scoring.copy()
-    information[np.ix_(space.shapes, space.shapes)] = reached.shape_information
-    spread, flat = estimable(replace(reached.working.region, fixed_positions=()), v, information)
-    last = LastPass(reached.working.coef, reached.psi, reached.working.equations, dataset.informative)
-    factored, estimated = point.factored, family.has_dispersion and not space.is_fixed[space.n_covariance]
-    if family.is_linear:
-        constant = (
-            family.likelihood.constant(dataset.constants, space.unit_psi(v))[0]
-            + model.reml * model.n_coefficients * np.log(2 * np.pi) / 2
-        )
-        llf, llf_se, notes = log_likelihood(point.height + constant, factored)
-    if estimated and not model.structures:  # as every GLM program has it
-        left = dataset.informative - (~model.dropped).sum()
-        v[space.n_covariance] = np.log(max(last.moments.pearson / left, problem.floor))
-        factored = reached.working(v).factored
-    if family.has_likelihood and not model.structures and not model.reml and np.isnan(llf):
-        llf = point.equations.loglik + point.gain * reached.converged
-        if family.parameters or not reached.converged:
-            llf = problem.passes.density(reached.x, space.psi(v))[0]
-        llf += family.likelihood.constant(dataset.constants, space.psi(v))[0]
-    notes += probe_notes(point.factored, spread)
+def fit_pql(problem: Problem, run: FitRun, goal: Goal, start: Start | None = None) -> Candidate:
+    """Iterate to PQL's fixed point, and add the covariances."""
+    model, space, dataset = problem.model, problem.space, problem.dataset
+    fit = find_fixed_point(problem, run, goal, start)
+    working, point = fit.last.working, fit.last.point
+    theta = fit.theta.copy()
+    factored = point.factored
+    last = LastPass(working.coef, fit.last_psi, working.equations, dataset.informative)
+
+    information = point.final_information() if space.n_covariance and not goal.is_start else point.scoring.copy()
+    information[np.ix_(space.shapes, space.shapes)] = fit.shape_information
+    cov_theta, is_flat = estimable(replace(working.region, fixed_positions=()), theta, information)
+
+    loglik = _linear_loglik(problem, point, theta) if model.family.is_linear else LogLikelihood(np.nan, None, [])
+    if not model.structures:
+        if model.family.has_dispersion and not space.is_fixed[space.n_covariance]:  # as every GLM program has it
+            residual_df = dataset.informative - model.n_coefficients
+            theta[space.n_covariance] = np.log(max(working.equations.pearson / residual_df, problem.floor))
+            factored = working(theta).factored
+        if model.family.has_likelihood and not model.reml and np.isnan(loglik.value):
+            loglik = loglik._replace(value=_glm_loglik(problem, fit, theta))
+
     solution = Solution(
-        model,
-        PQL,
-        reached.x,
-        v,
-        factored.gram,
-        factored.joint.covariance,
-        space.table(v, spread),
-        reached.converged,
-        problem.setup,
-        Estimation(blocks if isinstance(blocks, str) else "given", float(reached.distance), llf_se),
-        Uncertainty(spread),
-        float(llf),
-        plan=plan,
-        notes=notes,
+        model=model,
+        method=PQL,
+        coef=fit.coef,
+        theta=theta,
+        gram=factored.gram,
+        covariance=factored.joint.covariance,
+        variance=space.table(theta, cov_theta),
+        converged=fit.converged,
+        setup=problem.setup,
+        estimation=Estimation(run.plan_name(model.family), float(fit.last.distance), loglik.se),
+        uncertainty=Uncertainty(cov_theta),
+        llf=float(loglik.value),
+        plan=fit.plan,
+        notes=loglik.notes + probe_notes(point.factored, cov_theta),
         known_factors=factored,
     )
-    between = np.zeros((model.n_dense, len(v)))  # in a linear model the coefficients and the variances are orthogonal
-    return Candidate(problem, solution, last, spread, flat, point.gradient, point.scoring, between, point.directions)
+    return Candidate(
+        problem,
+        solution,
+        last,
+        is_flat,
+        gradient=point.gradient,
+        information=point.scoring,
+        cov_beta_theta=np.zeros((model.n_dense, len(theta))),  # in a linear model the two are orthogonal
+        directions=point.directions,
+    )
+
+
+def _linear_loglik(problem: Problem, point: WorkingPoint, theta: Floats) -> LogLikelihood:
+    """Return a linear model's log-likelihood, which is its working model's."""
+    model = problem.model
+    constant = model.family.likelihood.constant(problem.dataset.constants, problem.space.unit_psi(theta))[0]
+    if model.reml:
+        constant += model.n_coefficients * np.log(2 * np.pi) / 2
+    return log_likelihood(point.height + constant, point.factored)
+
+
+def _glm_loglik(problem: Problem, fit: FixedPoint, theta: Floats) -> float:
+    """Return a GLM's log-likelihood. It takes a pass only if the last one's quadratic does not give it."""
+    family, psi = problem.model.family, problem.space.psi(theta)
+    if family.parameters or not fit.converged:
+        loglik = problem.passes.density(fit.coef, psi)[0]
+    else:
+        loglik = fit.last.point.equations.loglik + fit.last.point.gain
+    return loglik + family.likelihood.constant(problem.dataset.constants, psi)[0]

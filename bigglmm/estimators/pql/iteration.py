@@ -1,167 +1,196 @@
-"""From a problem to PQL's fixed point: the start, the plan and the search for other peaks."""
+"""From a problem to PQL's fixed point: the start, the plan of blocks, and the search for other maxima."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Blocks, Control
 from bigglmm.errors import BigGLMMError
-from bigglmm.estimators.pql.blocks import stages
-from bigglmm.estimators.pql.coordinator import Coordinator, Reached
-from bigglmm.estimators.pql.start import constant_start, shrunk, start
+from bigglmm.estimators.catalog import PQL
+from bigglmm.estimators.constant_fit import constant_coefficients
+from bigglmm.estimators.other_maxima import HIGHER, better_family_parameters, n_rounds, other_starts, rougher_smooths
+from bigglmm.estimators.pql.blocks import stages_of
+from bigglmm.estimators.pql.loop import PQLLoop
+from bigglmm.estimators.pql.start import first_start, shrunk
+from bigglmm.estimators.pql.state import FixedPoint, Update
+from bigglmm.estimators.pql.stopping import Goal
 from bigglmm.estimators.pql.sweep import Sweeper
+from bigglmm.estimators.start import FitRun, Start
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.newton import maximize
-from bigglmm.passes.gram import Gram
+from bigglmm.optimize.multistart import multistart
+from bigglmm.optimize.newton import NewtonSettings, maximize
 from bigglmm.passes.sample import ROWS_AN_EFFECT
-from bigglmm.system import separation
 from bigglmm.system.journal import Journal
-from bigglmm.system.peaks import higher_family_peak, other_peaks, rougher
 from bigglmm.system.problem import Problem
 from bigglmm.system.rank_deficiency import NullModel
 from bigglmm.system.records import PlanRow
+from bigglmm.system.working import WorkingPoint
 
-_STEERED = 4  # iterations for a family whose working weights only steer, as Newton's method then does better
-
-
-def _most(problem: Problem, iterations: int) -> int:
-    return iterations if problem.model.family.is_glm else min(iterations, _STEERED)
+_SAMPLE_ITERATIONS = 12
+_ON_THE_WORKING_MODEL = NewtonSettings(tol=1e-3, max_steps=30)
 
 
-def _on_a_sample(problem: Problem, survey: NullModel) -> tuple[Floats, Floats] | None:
-    """Return x and v from a rough fit to the survey's sample, or None if that does not converge."""
-    model, space, control, dataset = problem.model, problem.space, problem.control, problem.dataset
-    sample = survey.passes.rows
-    suffices = sample.cells >= ROWS_AN_EFFECT * model.layout.size  # or it serves for the fixed part alone
-    passes = problem.passes.over(sample) if suffices else problem.passes
-    x, v = start(model, space, survey, passes, dataset)
-    v = space.started(v, control.start)
-    if not suffices:
-        return x, v
-    coordinator = Coordinator(passes, problem.system, space, control, dataset, survey.equations.gram)
-    quiet = Journal(problem.rows.executor, quiet=True)
-    reached = coordinator.run(x, v, 1.0, _most(problem, 12), quiet, "start")
-    if model.family.is_glm and not reached.converged:
+def find_fixed_point(
+    problem: Problem, run: FitRun, goal: Goal, start: Start | None = None, *, seek_other_maxima: bool = True
+) -> FixedPoint:
+    """Return PQL's fixed point, at the highest maximum of the working model that is found."""
+    model, null_model = problem.model, problem.null_model
+    assert null_model is not None
+    sweeper = _sweeper(problem, run.blocks)
+    loop = PQLLoop(
+        problem.passes,
+        problem.system,
+        problem.space,
+        problem.control,
+        problem.dataset,
+        null_model.equations.gram,
+        sweeper,
+    )
+
+    def iterate_from(start: Start) -> FixedPoint:
+        return loop.run(start, goal, run.journal, PQL.name)
+
+    fit = _first_run(problem, null_model, iterate_from, start or _resumed(run), goal)
+    _refuse_exact_fit(problem, fit.theta)
+    theta = better_family_parameters(problem, fit.coef, fit.theta)
+    if theta is not None:
+        fit = iterate_from(Start(fit.coef, theta))
+    for attempt in range(n_rounds(model) if seek_other_maxima else 0):
+        if model.family.is_glm and not fit.converged:
+            break
+        theta = _higher_maximum(problem, fit.last, smooths_only=attempt > 0)
+        if theta is None:
+            break
+        fit = iterate_from(Start(fit.coef, theta))
+    return replace(fit, plan=_plan(problem, sweeper))
+
+
+def _sweeper(problem: Problem, blocks: Blocks) -> Sweeper | None:
+    """Return what sweeps the blocks of a plan, or None if all the coefficients move together."""
+    model, control = problem.model, problem.control
+    stages = stages_of(model, blocks) if model.family.is_glm else []
+    if not stages:
         return None
-    origin = np.zeros(model.layout.size)
-    origin[~model.is_random] = constant_start(survey, dataset)
-    return shrunk(reached, origin, problem.system, sample, dataset), reached.v
+    return Sweeper(
+        stages,
+        model.layout,
+        model.family,
+        problem.rows,
+        problem.dataset.sums.cells,
+        collapse=control.collapse is not False,
+        repeat=control.accelerate,
+    )
 
 
-def _on_all_rows(problem: Problem, survey: NullModel) -> tuple[Floats, Floats]:
-    """Return a start for x and v that owes nothing to a sample."""
-    if survey.passes.rows is not problem.rows:
-        passes = survey.passes.over(problem.rows)
-        null = passes.working(np.zeros(passes.layout.size), survey.psi, level=survey.constant_eta)
-        survey = replace(survey, passes=passes, equations=null, glm_estimates=None)
-    x, v = start(problem.model, problem.space, survey, problem.passes, problem.dataset)
-    return x, problem.space.started(v, problem.control.start)
+def _resumed(run: FitRun) -> Start | None:
+    """Return where an earlier run of the same fit got to, or else the run's guess."""
+    saved = run.journal.saved.get(PQL.name)
+    return run.guess if saved is None else Start(saved["x"], saved["v"])
 
 
-def _first_run(problem: Problem, coordinator: Coordinator, tol: float, most: int, journal: Journal) -> Reached:
-    """Iterate from the checkpoint, or from a sample's estimates, or else from a start on all rows.
+def _first_run(
+    problem: Problem,
+    null_model: NullModel,
+    iterate_from: Callable[[Start], FixedPoint],
+    start: Start | None,
+    goal: Goal,
+) -> FixedPoint:
+    """Iterate from the given start, or from a sample's estimates, or else from a start on all rows.
 
     A sample only saves time. It may be separated where the whole is not, so a run that starts from it and is refused
     or does not converge is made again without it.
     """
-    survey, family = problem.null_model, problem.model.family
-    assert survey is not None
-    is_sampled = survey.passes.rows is not problem.rows and family.is_unbounded  # or other rows may be out of range
-    is_cut_short = most < Control().max_iter  # by the user, or because the run only steers
-    first: tuple[Floats, Floats] | None
-    try:
-        if "pql" in journal.saved:
-            first = journal.saved["pql"]["x"], journal.saved["pql"]["v"]
-        else:
-            first = _on_a_sample(problem, survey) if is_sampled else None
-    except (BigGLMMError, NotPositive):
-        first = None
-    if first is not None:
-        try:
-            reached = coordinator.run(*first, tol, most, journal, "pql")
-            if reached.converged or is_cut_short or not is_sampled:
-                return reached
-        except BigGLMMError:
-            if not is_sampled:
-                raise
-    return coordinator.run(*_on_all_rows(problem, survey), tol, most, journal, "pql")
+    # Under a link that bounds the predictor, a sample's estimates may put other rows out of range.
+    is_sampled = null_model.passes.rows is not problem.rows and problem.model.family.is_unbounded
+    if not is_sampled:
+        return iterate_from(start or _on_all_rows(problem, null_model))
+    if start is None:
+        with suppress(BigGLMMError, NotPositive):
+            start = _on_a_sample(problem, null_model)
+    if start is not None:
+        with suppress(BigGLMMError):
+            fit = iterate_from(start)
+            is_cut_short = goal.max_iter < Control().max_iter  # by the user, or because the run only steers
+            if fit.converged or is_cut_short:
+                return fit
+    return iterate_from(_on_all_rows(problem, null_model))
 
 
-def _refuse_exact(problem: Problem, v: Floats) -> None:
+def _on_a_sample(problem: Problem, null_model: NullModel) -> Start | None:
+    """Return a start from a rough fit to the null model's sample, or None if that does not converge."""
+    model, dataset = problem.model, problem.dataset
+    sample = null_model.passes.rows
+    if sample.cells < ROWS_AN_EFFECT * model.layout.size:  # it serves for the fixed part alone
+        return first_start(problem, null_model, problem.passes)
+    passes = problem.passes.over(sample)
+    start = first_start(problem, null_model, passes)
+    loop = PQLLoop(passes, problem.system, problem.space, problem.control, dataset, null_model.equations.gram)
+    goal = Goal.crude_start(problem, _SAMPLE_ITERATIONS)
+    fit = loop.run(start, goal, Journal(problem.rows.executor, quiet=True), "start")
+    if model.family.is_glm and not fit.converged:
+        return None
+    origin = np.zeros(model.layout.size)
+    origin[~model.is_random] = constant_coefficients(null_model)
+    return Start(shrunk(fit, origin, problem.system, sample, dataset), fit.theta)
+
+
+def _on_all_rows(problem: Problem, null_model: NullModel) -> Start:
+    """Return a start that owes nothing to a sample."""
+    if null_model.passes.rows is not problem.rows:
+        passes = null_model.passes.over(problem.rows)
+        equations = passes.working(np.zeros(passes.layout.size), null_model.psi, level=null_model.constant_eta)
+        null_model = replace(null_model, passes=passes, equations=equations, glm_estimates=None)
+    return first_start(problem, null_model, problem.passes)
+
+
+def _refuse_exact_fit(problem: Problem, theta: Floats) -> None:
+    """Refuse a fit whose dispersion and variances have all gone to 0."""
     space, model = problem.space, problem.model
-    if (
-        not model.family.has_dispersion
-        or space.is_fixed[space.n_covariance]
-        or v[space.n_covariance] > space.lower[space.n_covariance]
-    ):
+    at = space.n_covariance
+    if not model.family.has_dispersion or space.is_fixed[at] or theta[at] > space.lower[at]:
         return
-    if (v <= np.maximum(space.lower, problem.floor))[space.is_variance].all():
+    if (theta <= np.maximum(space.lower, problem.floor))[space.is_variance].all():
         raise BigGLMMError(
             f"The fixed terms fit {model.design.roles.formula.response!r} exactly, which leaves no dispersion and no "
             "standard errors. Remove the term that repeats the response."
         )
 
 
-def iterate(
-    problem: Problem, blocks: Blocks, journal: Journal, tol: float, peaks: bool = True
-) -> tuple[Reached, list[PlanRow]]:
-    """The fixed point, and the plan that led to it."""
-    model, control, dataset = problem.model, problem.control, problem.dataset
-    assert problem.null_model is not None
-    sweeper, most = None, _most(problem, control.max_iter) if tol > 0.1 else control.max_iter
-    if model.family.is_glm and (found := stages(model, blocks)):
-        options = dataset.sums.cells, control.collapse is not False, control.accelerate
-        sweeper = Sweeper(found, model.layout, model.family, problem.rows, *options)
-    coordinator = Coordinator(
-        problem.passes, problem.system, problem.space, control, dataset, problem.null_model.equations.gram, sweeper
-    )
-    reached = _first_run(problem, coordinator, tol, most, journal)
-    _refuse_exact(problem, reached.v)
-    rival = higher_family_peak(problem, reached.x, reached.v)
-    if rival is not None:
-        reached = coordinator.run(reached.x, rival, tol, most, journal, "pql")
-    # Once one curve has taken its ripples out of the residuals, another's may show.
-    for again in range(max(min(len(model.smooths), 3), 1) if peaks else 0):
-        if (model.family.is_glm and not reached.converged) or (v := _higher(problem, reached, not again)) is None:
-            break
-        reached = coordinator.run(reached.x, v, tol, most, journal, "pql")
-    return reached, _plan(problem, sweeper)
-
-
-def _higher(problem: Problem, reached: Reached, everywhere: bool) -> Floats | None:
-    """A higher peak of the working model, if there is one. everywhere: whether to look beyond the smooths."""
-    working, best = reached.working, reached.point
-    rough = rougher(best.v, best.factored, best.a, working.region, working.nobs)
+def _higher_maximum(problem: Problem, last: Update, *, smooths_only: bool) -> Floats | None:
+    """Return the parameters of a higher maximum of the last working model, or None if none is found."""
+    working, point = last.working, last.point
+    rougher = rougher_smooths(point.v, point.factored, point.a, working.region, working.nobs)
     if problem.system.is_iterative:  # which gives no values to compare
-        return next((v for gain, v in rough if gain > 0), None)
-    starts = other_peaks(working, best.v, best, working.region, problem.model.family.is_linear) if everywhere else []
-    for v in [*starts, *(v for _, v in rough)]:
-        with suppress(NotPositive):
-            best = max(best, maximize(working, v, working.region, 1e-3, 30).point, key=lambda point: point.value)
-    return best.v if best.value > reached.point.value + 1e-4 else None
+        return next((prospect.parameters for prospect in rougher if prospect.value > 0), None)
+    starts = []
+    if not smooths_only:
+        starts = other_starts(working, point.v, point, working.region, leave_boundary=problem.model.family.is_linear)
+    starts += [prospect.parameters for prospect in rougher]
 
+    def search(theta: Floats) -> WorkingPoint:
+        return maximize(working, theta, working.region, _ON_THE_WORKING_MODEL).point
 
-def judge_separation(problem: Problem, gram: Gram | None) -> None:
-    """For the other methods: PQL is run to its end, where it refuses separation, if a coefficient has lost its
-    information in `gram`, or the method broke down without one.
-    """
-    survey = problem.null_model
-    if survey is not None and (gram is None or separation.is_suspect(problem.model, survey.equations.gram, gram)):
-        iterate(problem, "auto", Journal(problem.rows.executor, quiet=True), 1e-6, peaks=False)
+    best = multistart(search, starts, attrgetter("value"), point)
+    return best.v if best.value > point.value + HIGHER else None
 
 
 def _plan(problem: Problem, sweeper: Sweeper | None) -> list[PlanRow]:
-    model, cells = problem.model, problem.dataset.sums.cells
-    names = np.empty(model.layout.size + 1, object)
+    """Return the table of which columns each pass of an iteration updates, and from how many rows."""
+    model, n_cells = problem.model, problem.dataset.sums.cells
+    names = np.empty(model.layout.size + 1, object)  # the dropped columns, at position -1, go to the spare end
     names[model.positions] = model.design.parts.names
     terms = [structure.name for structure in model.structures]
     if sweeper is None:
-        return [{"pass": 1, "columns": [*names[:-1][~model.is_random], *terms], "rows": cells}]
+        return [{"pass": 1, "columns": [*names[:-1][~model.is_random], *terms], "rows": n_cells}]
     plan: list[PlanRow] = [
-        {"pass": number, "columns": list(names[block]), "rows": read} for number, block, read in sweeper.blocks()
+        {"pass": number, "columns": list(names[block]), "rows": n_read} for number, block, n_read in sweeper.blocks()
     ]
-    return plan + ([{"pass": plan[-1]["pass"] + 1, "columns": terms, "rows": cells}] if terms else [])
+    if terms:
+        plan.append({"pass": plan[-1]["pass"] + 1, "columns": terms, "rows": n_cells})
+    return plan

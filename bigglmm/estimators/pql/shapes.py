@@ -5,44 +5,61 @@ from __future__ import annotations
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.optimize.newton import Known, propose
+from bigglmm.optimize.protocols import Quadratic
+from bigglmm.optimize.steps import Proposal, propose
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.passes import Passes
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.search_region import SearchRegion
 
-# The secant may scale the information within these factors. Beyond them it shows the other estimates' own moves.
-_FLATTEST, _STEEPEST = 0.15, 3.0
+# The secant may scale the information within these factors. Beyond them it shows the moves of the other estimates.
+_FLATTEST = 0.15
+_STEEPEST = 3.0
 
 
-class Shapes:
-    """One step of scoring at a time. information: on the shapes, as of the last step."""
+class ShapeScoring:
+    """Takes one step of scoring in the shapes at a time. `information` is that on them, as of the last step."""
 
     def __init__(self, passes: Passes, space: ParameterSpace, constants: Floats) -> None:
-        self._passes, self._space, self._constants = passes, space, constants
+        self._passes = passes
+        self._space = space
+        self._constants = constants
         self._region = SearchRegion(space, fixed_positions=range(len(space) - len(space.shapes)))
-        self._last: tuple[Floats, Floats] | None = None
+        self._last_shapes: Floats | None = None
+        self._last_score = np.zeros(len(space.shapes))
         self.are_free = not space.is_fixed[space.shapes].all()
         self.information = np.eye(len(space.shapes))
 
-    def step(self, x: Floats, v: Floats, covariance: Gram) -> tuple[Floats, float]:
-        """The next v, and its distance in standard errors. covariance: of what is integrated out."""
-        space, own, psi = self._space, self._space.shapes, self._space.psi(v)
-        score, information = self._passes.shapes(x, psi, covariance)
-        first = int(space.family.has_dispersion)
-        score = score + space.family.likelihood.constant(self._constants, psi)[1 + first :]
-        information = information + space.family.likelihood.constant_information(self._constants, psi)
-        score = score * space.psi_slopes(psi)[own - space.n_covariance]
-        information = space.family_information(psi, 1, information)[
-            np.ix_(own - space.n_covariance, own - space.n_covariance)
-        ]
-        if self._last is not None and (moved := v[own] - self._last[0]).any():
-            # The other estimates follow the shapes, and so flatten the criterion along the last step.
-            image = information @ moved
-            ratio = moved @ (self._last[1] - score) / (moved @ image)
-            factor = np.clip(ratio, _FLATTEST, _STEEPEST) if ratio > 0 else 0.5
-            information = information + (factor - 1) * np.outer(image, image) / (moved @ image)
-        self._last, self.information = (v[own], score), information
-        gradient, whole = np.zeros(len(v)), np.eye(len(v))
-        gradient[own], whole[np.ix_(own, own)] = score, information
-        return propose(v, Known(np.nan, gradient, whole), self._region, [])
+    def _derivatives(self, coef: Floats, theta: Floats, covariance: Gram) -> tuple[Floats, Floats]:
+        """Return the score and the information of the shapes on the search's scale, from one pass."""
+        space, family = self._space, self._space.family
+        psi = space.psi(theta)
+        in_psi = space.shapes - space.n_covariance
+        score, information = self._passes.shapes(coef, psi, covariance)
+        score = score + family.likelihood.constant(self._constants, psi)[1:][in_psi]
+        information = information + family.likelihood.constant_information(self._constants, psi)
+        information = space.family_information(psi, 1, information)[np.ix_(in_psi, in_psi)]
+        return score * space.psi_slopes(psi)[in_psi], information
+
+    def _flattened(self, information: Floats, shapes: Floats, score: Floats) -> Floats:
+        """Correct the information by the secant. The other estimates follow the shapes, and so flatten it."""
+        if self._last_shapes is None or np.array_equal(shapes, self._last_shapes):
+            return information
+        step = shapes - self._last_shapes
+        image = information @ step
+        ratio = step @ (self._last_score - score) / (step @ image)
+        factor = np.clip(ratio, _FLATTEST, _STEEPEST) if ratio > 0 else 0.5
+        return information + (factor - 1) * np.outer(image, image) / (step @ image)
+
+    def step(self, coef: Floats, theta: Floats, covariance: Gram) -> Proposal:
+        """Return the next theta. `covariance` is that of what is integrated out, on the Gram matrix's pattern."""
+        shapes = self._space.shapes
+        score, information = self._derivatives(coef, theta, covariance)
+        self.information = self._flattened(information, theta[shapes], score)
+        self._last_shapes = theta[shapes]
+        self._last_score = score
+        gradient = np.zeros(len(theta))
+        gradient[shapes] = score
+        on_theta = np.eye(len(theta))
+        on_theta[np.ix_(shapes, shapes)] = self.information
+        return propose(theta, Quadratic(np.nan, gradient, on_theta), self._region)

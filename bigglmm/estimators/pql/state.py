@@ -1,37 +1,60 @@
-"""Where PQL's iteration is, and where one update would take it."""
+"""Where PQL's iteration is, where one update would take it, and where it ends."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bigglmm.arrays import Floats
+from bigglmm.estimators.start import Start
 from bigglmm.passes.normal_equations import NormalEquations
+from bigglmm.system.records import PlanRow
 from bigglmm.system.working import WorkingLikelihood, WorkingPoint
 
 
 @dataclass(frozen=True, eq=False)
-class State:
-    """moments: of the pass at x, with a dispersion of 1. dual: D^-1 b as the last steps left it, for the record."""
+class Iterate:
+    """The effects and coefficients, the parameters, and the normal equations there at a dispersion of 1."""
 
-    x: Floats
-    v: Floats
-    moments: NormalEquations
+    coef: Floats
+    theta: Floats
+    equations: NormalEquations
     dual: Floats | None = None
+    """D^-1 b as the last steps left it, which gives the penalty for the journal."""
 
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """The working model at a state, and its maximum: `point` in the variances, and x + step.
-
-    v: point.v, with the family's shapes moved too. distance: the length of it all, in standard errors.
-    settled: whether the search for the variances ended, and was not cut short. information: on each of v alone.
-    """
+    """The working linear model at an iterate, and the way to its maximum."""
 
     working: WorkingLikelihood
     point: WorkingPoint
-    v: Floats
+    """The working model at its maximum in the variances."""
+    theta: Floats
+    """The point's parameters, with the family's shapes moved too."""
     step: Floats
+    """In the effects and coefficients."""
     dual: Floats
+    """D^-1 b at the end of the step."""
     distance: float
-    settled: bool
+    """The length of it all, in standard errors."""
+    is_settled: bool
+    """Whether the search for the variances ended, and was not cut short."""
     information: Floats
+    """On each parameter by itself, if it is one that moves by a single step."""
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPoint:
+    """Where the iteration ended. The working model of its `last` update was made one short step before `coef`."""
+
+    coef: Floats
+    theta: Floats
+    converged: bool
+    last: Update
+    last_psi: Floats
+    """The family's parameters in the pass of that update, with a dispersion of 1."""
+    shape_information: Floats
+    plan: list[PlanRow] = field(default_factory=list)
+
+    def as_start(self) -> Start:
+        return Start(self.coef, self.theta, self.plan)

@@ -1,13 +1,14 @@
 """The sums that quadrature needs of the cells of some groups.
 
-A group's effects are b = L u with u standard normal, and a cell's loadings are z, so eta moves by a'u where a = L'z.
-Its nodes are u = mode + R n. Arrays by group have the groups as their last axis, and add over parts of a group.
+A group has d effects b = L u, with u standard normal. A cell's covariates for them are z, so its eta moves by a'u,
+where a = L'z. The group's nodes are u = mode + R n, for the nodes n of the rule. Arrays by group have the groups as
+their last axis, and add over parts of a group.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -21,168 +22,203 @@ from bigglmm.passes.layout import Layout, numbers_of
 from bigglmm.passes.sums import Accumulator, Recipe
 
 _SLAB = 2**15  # cells times nodes in one call of the family
-KEPT = 2**21  # the same, up to which the scores at the nodes are kept, and not found again
+MAX_KEPT = 2**21
+"""The cells times nodes up to which the scores at the nodes are kept, and not found again."""
+
+AtNodes = Iterator[tuple[slice, list[Floats]]]
+"""Runs of the nodes, each with some functions of all the cells at each of those nodes in turn."""
 
 
 @dataclass(frozen=True)
-class Task:
-    """What a pass gives every block. effects: the value and the shift of each of z. nodes: (nodes, effects).
-
-    layout, recipe: of the coefficients alone. width: the numbers that a group has at each node.
-    """
+class QuadratureJob:
+    """What a pass gives every block."""
 
     key: int
+    """The key of the groups."""
     effects: list[tuple[int, float]]
+    """The covariate and the centre of each of z; the covariate is -1 for an intercept."""
     L: Floats
     psi: Floats
     nodes: Floats
+    """Those of the rule, (nodes, d)."""
     layout: Layout
+    """That of the coefficients alone, as is the recipe."""
     recipe: Recipe
     width: int
+    """How many numbers a group has at each node."""
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    """etas: the K predictors at the modes. starts: of the groups' cells. tables: where the cells' terms go."""
+@dataclass(eq=False)
+class GroupBlock:
+    """The cells of some groups, in order. `starts` has where each group begins, and where the last ends."""
 
-    task: Task
+    job: QuadratureJob
     likelihood: RowLikelihood
     piece: Piece
     etas: Etas
+    """The K predictors at the modes. The effects belong to the first."""
     starts: Ints
     tables: Accumulator
+    """Where the cells' terms for the coefficients are added."""
+    _kept_scores: list[tuple[slice, list[Floats]]] = field(default_factory=list)
 
     @property
-    def eta(self) -> Floats:
-        """The predictor that the effects belong to."""
-        return self.etas[0]
+    def n_cells(self) -> int:
+        return len(self.etas[0])
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.starts) - 1
 
     @cached_property
     def _group(self) -> Ints:
-        return np.arange(len(self.starts) - 1, dtype=np.int32).repeat(np.diff(self.starts))
+        """The group of each cell."""
+        return np.arange(self.n_groups, dtype=np.int32).repeat(np.diff(self.starts))
 
     @cached_property
     def _ends(self) -> Ints:
-        """Twice each cell's group, plus 1 unless it is its last."""
-        (ends := 2 * self._group + 1)[self.starts[1:] - 1] -= 1
+        """Twice each cell's group, plus 1 unless it is the group's last."""
+        ends = 2 * self._group + 1
+        ends[self.starts[1:] - 1] -= 1
         return ends
 
     @cached_property
     def _numbers(self) -> Floats:
-        return numbers_of(self.piece.values, self.task.layout.shifted)
+        return numbers_of(self.piece.values, self.job.layout.shifted)
+
+    def _covariate(self, value: int, shift: float) -> Floats:
+        return np.ones(self.n_cells) if value < 0 else self.piece.values[value] - shift
 
     @cached_property
     def _z(self) -> Floats:
-        values, ones = self.piece.values, np.ones(len(self.eta))
-        return np.array([ones if value < 0 else values[value] - shift for value, shift in self.task.effects])
+        return np.array([self._covariate(value, shift) for value, shift in self.job.effects])
 
     @cached_property
     def _a(self) -> Floats:
-        return self.task.L * self._z if len(self._z) == 1 else self.task.L.T @ self._z
+        return self.job.L * self._z if len(self._z) == 1 else self.job.L.T @ self._z
 
     @cached_property
     def _at_mode(self) -> Derivatives:
-        return self.likelihood.derivatives(self.piece, self.etas, self.task.psi, 3)
+        return self.likelihood.derivatives(self.piece, self.etas, self.job.psi, 3)
 
-    def _times(self, matrices: Floats) -> Floats:
-        kernels.add_products(matrices, self._a, self._group, out := np.zeros((matrices.shape[1], len(self.eta))))
-        return out
+    def _times_a(self, matrices: Floats) -> Floats:
+        """Return the product of each cell's a with its group's matrix, as (d, cells)."""
+        products = np.zeros((matrices.shape[1], self.n_cells))
+        kernels.add_products(matrices, self._a, self._group, products)
+        return products
 
     def _slabs(self, R: Floats) -> Iterator[tuple[slice, CellSums, Etas]]:
-        """Yield some of the nodes, with all the cells and their predictors at each of them in turn."""
-        n, nodes = len(self.eta), self.task.nodes
-        loadings = self._times(R)
-        step = max(_SLAB // n, 1)
+        """Yield runs of the nodes, with all the cells and their predictors at each of those nodes in turn."""
+        loadings = self._times_a(R)
+        run_length = max(_SLAB // self.n_cells, 1)
         cells: CellSums = self.piece
         further = self.etas[1:]
-        for first in range(0, len(nodes), step):
-            at = slice(first, first + step)
-            some = nodes[at]
-            if len(some) * n != len(cells.total):
-                rows = np.tile(np.arange(n), len(some))
-                cells = take_cells(self.piece, rows)
-                further = [eta[rows] for eta in self.etas[1:]]
-            eta = some * loadings if len(loadings) == 1 else some @ loadings
-            yield at, cells, [np.add(eta, self.eta, out=eta).ravel(), *further]
+        for first in range(0, len(self.job.nodes), run_length):
+            run = slice(first, first + run_length)
+            nodes = self.job.nodes[run]
+            if len(nodes) * self.n_cells != len(cells.total):
+                repeats = np.tile(np.arange(self.n_cells), len(nodes))
+                cells = take_cells(self.piece, repeats)
+                further = [eta[repeats] for eta in self.etas[1:]]
+            eta = nodes * loadings if len(loadings) == 1 else nodes @ loadings
+            eta += self.etas[0]
+            yield run, cells, [eta.ravel(), *further]
 
-    @cached_property
-    def _kept(self) -> list[tuple[slice, list[Floats]]]:
-        return []
-
-    def _mean(self, found: Iterator[tuple[slice, list[Floats]]], shares: Floats) -> list[Floats]:
-        """Of each of some functions of a cell, over its group's nodes."""
+    def _means(self, at_nodes: AtNodes, probabilities: Floats) -> list[Floats]:
+        """Return each cell's mean of some functions over its group's nodes."""
         means: list[Floats] = []
-        for at, functions in found:
-            means = means or [np.zeros(len(self.eta)) for _ in functions]
-            for values, out in zip(functions, means, strict=True):
-                kernels.add_means(values.reshape(-1, len(out)), shares[at], self._group, out)
+        for run, functions in at_nodes:
+            means = means or [np.zeros(self.n_cells) for _ in functions]
+            for values, mean in zip(functions, means, strict=True):
+                kernels.add_means(values.reshape(-1, self.n_cells), probabilities[run], self._group, mean)
         return means
 
-    def _scores(self, R: Floats) -> Iterator[tuple[slice, list[Floats]]]:
-        """Yield some of the nodes, with the K scores of all the cells at each."""
-        yield from self._kept
-        for at, cells, etas in () if self._kept else self._slabs(R):
-            yield at, self.likelihood.derivatives(cells, etas, self.task.psi, 1).gradient()
+    def _scores(self, R: Floats) -> AtNodes:
+        """Yield the cells' K scores at the nodes."""
+        if self._kept_scores:
+            yield from self._kept_scores
+            return
+        for run, cells, etas in self._slabs(R):
+            yield run, self.likelihood.derivatives(cells, etas, self.job.psi, 1).gradient()
+
+    def _psi_scores(self, R: Floats) -> AtNodes:
+        """Yield the cells' scores in each of psi at the nodes."""
+        for run, cells, etas in self._slabs(R):
+            yield run, [in_psi.value for in_psi in self.likelihood.psi_derivatives(cells, etas, self.job.psi)]
+
+    def _weights(self, R: Floats) -> AtNodes:
+        """Yield the cells' observed weights at the nodes."""
+        for run, cells, etas in self._slabs(R):
+            yield run, self.likelihood.derivatives(cells, etas, self.job.psi, 2).weights()
 
     def curvatures(self) -> tuple[Floats, ...]:
-        """At the mode: the kernel, and its second and third derivatives in u."""
-        (value, _, second, third), d = self._at_mode.series, len(self._a)
-        values, seconds, thirds = (np.zeros((*[d] * order, len(self.starts) - 1)) for order in (0, 2, 3))
-        values[0] = value.sum()  # only their sum matters
+        """Return the log-likelihood at the mode, and its second and third derivatives in u."""
+        value, _, second, third = self._at_mode.series
+        d = len(self._a)
+        loglik = np.zeros(self.n_groups)
+        loglik[0] = value.sum()  # only the sum over the groups matters
+        seconds = np.zeros((d, d, self.n_groups))
+        thirds = np.zeros((d, d, d, self.n_groups))
         kernels.add_curvatures(self._a, second, third, self._group, seconds, thirds)
-        return values, seconds, thirds
+        return loglik, seconds, thirds
 
-    def heights(self, R: Floats) -> tuple[Floats, ...]:
-        """At each node: the kernel's gain on the mode, and its slope in b."""
-        (K, d), n, groups = self.task.nodes.shape, len(self.eta), len(self.starts) - 1
-        gains, slopes, base = np.empty((K, groups)), np.empty((K, d, groups)), self._at_mode.value
-        for at, cells, etas in self._slabs(R):
-            found = self.likelihood.derivatives(cells, etas, self.task.psi, 1)
-            value, score = (own.reshape(-1, n) for own in found.series)
-            kernels.by_group(value, base, score, self._z, self._ends, gains[at], slopes[at])
-            if K * n <= KEPT:
-                self._kept.append((at, found.gradient()))
+    def gains(self, R: Floats) -> tuple[Floats, ...]:
+        """Return the log-likelihood's gain on the mode at each node, (nodes, groups), and its slope in b there."""
+        n_nodes, d = self.job.nodes.shape
+        gains = np.empty((n_nodes, self.n_groups))
+        slopes = np.empty((n_nodes, d, self.n_groups))
+        at_mode = self._at_mode.value
+        for run, cells, etas in self._slabs(R):
+            derivatives = self.likelihood.derivatives(cells, etas, self.job.psi, 1)
+            value, score = (values.reshape(-1, self.n_cells) for values in derivatives.series)
+            kernels.by_group(value, at_mode, score, self._z, self._ends, gains[run], slopes[run])
+            if n_nodes * self.n_cells <= MAX_KEPT:
+                self._kept_scores.append((run, derivatives.gradient()))
         if not np.isfinite(gains.sum() + slopes.sum()):  # a node so far out that the density overflows has no weight
-            lost = ~np.isfinite(gains + slopes.sum(1))
-            gains[lost], slopes = -np.inf, np.where(lost[:, None], 0, slopes)
+            overflows = ~np.isfinite(gains + slopes.sum(1))
+            gains[overflows] = -np.inf
+            slopes = np.where(overflows[:, None], 0, slopes)
         return gains, slopes
 
-    def gradients(self, R: Floats, shares: Floats, mode: Floats, S: Floats, v: Floats) -> tuple[Floats, ...]:
-        """Adds the score in the coefficients to the tables. Gives that in L which the nodes' moves cause; and the
-        cells' terms with the score in psi. Both count only as sums over the groups.
+    def gradients(self, R: Floats, probabilities: Floats, mode: Floats, S: Floats, shift: Floats) -> tuple[Floats, ...]:
+        """Add the score in the coefficients to the tables, and return two more parts of the gradient.
 
-        S and v are as in the Laplace likelihood, in u.
+        The first is the score in L that the moves of the nodes cause. The second has the terms that are free of eta,
+        and then the score in psi. Both count only as sums over the groups. S and `shift` take the places in u that
+        they have in the Laplace likelihood.
         """
-        piece, psi, found, a = self.piece, self.task.psi, self._at_mode, self._a
-        image, moved = self._times(S), np.zeros((len(self.etas), len(self.eta)))
-        for second, third, out in zip(found.gradient(0), found.gradient(0, 0), moved, strict=True):
-            kernels.add_moves(a, image, v, self._group, second, third, out)
-        scores = [mean + move for mean, move in zip(self._mean(self._scores(R), shares), moved, strict=True)]
+        piece, psi, at_mode, a, group = self.piece, self.job.psi, self._at_mode, self._a, self._group
+        Sa = self._times_a(S)
+        through_nodes = np.zeros((len(self.etas), self.n_cells))
+        for second, third, out in zip(at_mode.gradient(0), at_mode.gradient(0, 0), through_nodes, strict=True):
+            kernels.add_moves(a, Sa, shift, group, second, third, out)
+        mean_scores = self._means(self._scores(R), probabilities)
+        scores = [mean + move for mean, move in zip(mean_scores, through_nodes, strict=True)]
         self.tables.add_scores(piece.codes, self._numbers, scores)
-        own, pulls = np.zeros((1 + len(psi), len(self.starts) - 1)), np.zeros(S.shape)
-        kernels.sum_pulls(
-            self._z, image, mode, v, self._group, moved[0], found.series[1], found.series[2], pulls[:, :, 0]
-        )
-        own[:, 0] = self.likelihood.cell_terms(piece, psi)
-        if len(psi):
-            in_psi = self.likelihood.psi_derivatives
-            slopes = ((at, [d.value for d in in_psi(cells, etas, psi)]) for at, cells, etas in self._slabs(R))
-            at_mode = in_psi(piece, self.etas, psi)
-            for j, (mean, derivative) in enumerate(zip(self._mean(slopes, shares), at_mode, strict=True), 1):
-                kernels.add_moves(a, image, v, self._group, derivative.series[1], derivative.series[2], mean)
-                own[j, 0] += mean.sum()
-        return pulls, own
 
-    def informations(self, R: Floats, shares: Floats) -> tuple[Floats, ...]:
-        """Adds the mean observed information to the tables, and gives the coefficients' score at each node."""
-        piece, layout, psi = self.piece, self.task.layout, self.task.psi
-        derivatives = self.likelihood.derivatives
-        weights = ((at, derivatives(cells, etas, psi, 2).weights()) for at, cells, etas in self._slabs(R))
-        self.tables.add_weights(piece.codes, self._numbers, self._mean(weights, shares))
-        out, n = np.zeros((len(shares), layout.size, shares.shape[1])), len(self.eta)
+        in_L = np.zeros(S.shape)
+        _, first, second, _ = at_mode.series
+        kernels.sum_pulls(self._z, Sa, mode, shift, group, through_nodes[0], first, second, in_L[:, :, 0])
+
+        terms = np.zeros((1 + len(psi), self.n_groups))
+        terms[:, 0] = self.likelihood.cell_terms(piece, psi)
+        if len(psi):
+            psi_at_mode = self.likelihood.psi_derivatives(piece, self.etas, psi)
+            psi_scores = self._means(self._psi_scores(R), probabilities)
+            for j, (score, derivative) in enumerate(zip(psi_scores, psi_at_mode, strict=True), 1):
+                kernels.add_moves(a, Sa, shift, group, derivative.series[1], derivative.series[2], score)
+                terms[j, 0] += score.sum()
+        return in_L, terms
+
+    def informations(self, R: Floats, probabilities: Floats) -> tuple[Floats, ...]:
+        """Add the mean observed information to the tables, and return the score as (nodes, coefficients, groups)."""
+        piece, layout = self.piece, self.job.layout
+        self.tables.add_weights(piece.codes, self._numbers, self._means(self._weights(R), probabilities))
+        by_node = np.zeros((len(probabilities), layout.size, self.n_groups))
         for place in layout.places:
-            columns = place.columns[piece.codes[place.key] if place.key >= 0 else np.zeros(n, int)]
-            values = np.ones(n) if place.value < 0 else piece.values[place.value] - place.shift
-            for at, scores in self._scores(R):
-                kernels.add_scores(scores[place.predictor].reshape(-1, n), values, columns, self._group, out[at])
-        return (out,)
+            columns = place.columns[piece.codes[place.key] if place.key >= 0 else np.zeros(self.n_cells, int)]
+            covariate = self._covariate(place.value, place.shift)
+            for run, scores in self._scores(R):
+                score = scores[place.predictor].reshape(-1, self.n_cells)
+                kernels.add_scores(score, covariate, columns, self._group, by_node[run])
+        return (by_node,)

@@ -1,7 +1,9 @@
-"""The rows arranged so that a task has whole groups, and can integrate them without a word to any other."""
+"""The rows arranged so that a task has whole groups, and can integrate them without any other."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,95 +16,106 @@ from bigglmm.linalg.indexing import distinct
 from bigglmm.runtime import Stored
 from bigglmm.system.problem import Problem
 
-_SHARES = 8  # a whole group takes at most one of so many shares of a piece
-_GOLDEN = (5**0.5 - 1) / 2
-_FEW = 256  # groups in several chunks, up to which they are not worth bringing together
+_GROUPS_A_PIECE = 8  # a whole group takes at most one of so many shares of a piece
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # whose multiples fall most evenly
+_FEW_SHARED = 256  # groups in several chunks, up to which they are not worth bringing together
 
 
-class Groups(NamedTuple):
-    """whole: segments that are each one piece of whole groups, in order.
-
-    parted: the cells, in order within each segment, of the other groups, whose codes are `codes`.
-    """
+class ArrangedGroups(NamedTuple):
+    """A copy of the rows, in the order of their groups."""
 
     whole: Stored
+    """Segments that are each one piece of whole groups."""
     parted: Stored
+    """The cells of the other groups, in order within each segment."""
     codes: Ints
+    """Those of the other groups."""
 
     def release(self) -> None:
         self.whole.release()
         self.parted.release()
 
 
-class _Census(NamedTuple):
-    """The groups that were seen; those in several chunks; and those too large for a piece."""
+@dataclass(frozen=True, eq=False)
+class _Census:
+    """The codes of the groups that were seen, of those in several chunks, and of those too large for a piece."""
 
     seen: Ints
     shared: Ints
     large: Ints
 
-    def __add__(self, other: _Census) -> _Census:  # type: ignore[override]
+    def __add__(self, other: _Census) -> _Census:
         both = np.sort(np.concatenate([self.seen, other.seen]), kind="stable")
-        again = np.append(False, both[1:] == both[:-1])[: len(both)]
-        shared = distinct(np.concatenate([self.shared, other.shared, both[again]]))
-        return _Census(both[~again], shared, np.union1d(self.large, other.large))
+        is_repeat = np.append(False, both[1:] == both[:-1])[: len(both)]
+        shared = distinct(np.concatenate([self.shared, other.shared, both[is_repeat]]))
+        return _Census(both[~is_repeat], shared, np.union1d(self.large, other.large))
 
 
-def _census(chunk: Chunk, key: int, most: int) -> _Census:
-    codes = np.concatenate([np.zeros(0, np.int32), *(s.codes[key].codes(s.n) for s in chunk.segments)])
-    counts = np.bincount(codes - (low := codes.min() if len(codes) else 0))
-    return _Census(np.flatnonzero(counts) + low, np.zeros(0, np.int64), np.flatnonzero(counts > most) + low)
+def _codes_of(segment: Segment, key: int) -> Ints:
+    return segment.codes[key].codes(segment.n)
+
+
+def _census(chunk: Chunk, key: int, max_cells: int) -> _Census:
+    codes = np.concatenate([np.zeros(0, np.int32), *(_codes_of(segment, key) for segment in chunk.segments)])
+    lowest = codes.min() if len(codes) else 0
+    counts = np.bincount(codes - lowest)
+    return _Census(np.flatnonzero(counts) + lowest, np.zeros(0, np.int64), np.flatnonzero(counts > max_cells) + lowest)
 
 
 def run_starts(codes: Ints) -> Ints:
-    """Where each run of equal codes starts, and where the last ends."""
+    """Return where each run of equal codes starts, and where the last ends."""
     return np.concatenate([[0], np.flatnonzero(codes[1:] != codes[:-1]) + 1, [len(codes)]])
 
 
 def cuts(starts: Ints, size: int) -> Ints:
-    """Which of the runs' starts to cut at, so that a part exceeds `size` by less than one run."""
+    """Return which of the runs' starts to cut at, so that a part exceeds `size` by less than one run."""
     return np.unique(np.append(np.searchsorted(starts, np.arange(0, starts[-1], size)), len(starts) - 1))
 
 
-def _keep(chunk: Chunk, key: int, parted: Ints, wanted: bool, most: int) -> tuple[Chunk, None]:
-    masks = ((s, np.isin(s.codes[key].codes(s.n), parted) == wanted) for s in chunk.segments)
-    segments = [s if keep.all() else s.take(keep) for s, keep in masks if keep.any()]
+def _sorted_groups(chunk: Chunk, key: int, codes: Ints, max_cells: int, *, invert: bool) -> tuple[Chunk, None]:
+    """Keep the groups with these codes, or with `invert` the others, in order and cut between groups into pieces."""
+    segments = []
+    for segment in chunk.segments:
+        keep = np.isin(_codes_of(segment, key), codes, invert=invert)
+        if keep.any():
+            segments.append(segment if keep.all() else segment.take(keep))
     if not segments:
         return Chunk([]), None
-    whole: Segment = sort_segments(segments, [key])
-    starts = run_starts(whole.codes[key].codes(whole.n))
-    return Chunk([whole.take(slice(a, b)) for a, b in pairwise(starts[cuts(starts, (_SHARES - 1) * most)])]), None
+    in_order = sort_segments(segments, [key])
+    starts = run_starts(_codes_of(in_order, key))
+    ends = starts[cuts(starts, (_GROUPS_A_PIECE - 1) * max_cells)]
+    return Chunk([in_order.take(slice(a, b)) for a, b in pairwise(ends)]), None
 
 
-def _same(chunk: Chunk) -> tuple[Chunk, None]:
+def _unchanged(chunk: Chunk) -> tuple[Chunk, None]:
     return chunk, None
 
 
-def _every(chunk: Chunk, key: int, stride: int) -> tuple[Chunk, None]:
+def _sampled_groups(chunk: Chunk, key: int, stride: int) -> tuple[Chunk, None]:
     """Keep the rows of one group in `stride`, by a multiplicative hash, so that no order of the ids shows through."""
     segments = []
     for segment in chunk.segments:
-        keep = (segment.codes[key].codes(segment.n) * _GOLDEN) % 1 < 1 / stride
+        keep = (_codes_of(segment, key) * _GOLDEN_RATIO) % 1 < 1 / stride
         if keep.any():
             segments.append(segment.take(keep))
     return Chunk(segments), None
 
 
-def arrange(problem: Problem, stride: int = 1) -> Groups:
+def arrange(problem: Problem, stride: int = 1) -> ArrangedGroups:
     """Arrange a copy of the rows; with a `stride`, only those of one group in so many."""
     design, sums, chunks = problem.model.design, problem.dataset.sums, problem.rows.chunks
-    key, most = design.parts.random[0].key, piece_rows(len(design.parts.values)) // _SHARES
-    is_copy = stride > 1
+    key = design.parts.random[0].key
+    max_cells = piece_rows(len(design.parts.values)) // _GROUPS_A_PIECE
+    is_copy = stride > 1  # only a copy may be released as it is read
     if is_copy:
-        chunks = chunks.transform(_every, key, stride, release=False)[0]
-    census = chunks.reduce(_census, key, most)
-    if len(census.shared) > _FEW:
-        chunks = chunks.transform(_same, release=is_copy)[0]
-        chunks, is_copy = (
-            shuffle_by_key(chunks, key, design.size(key), sums.cells // stride, sums.nbytes // stride),
-            True,
-        )
-        census = chunks.reduce(_census, key, most)
+        chunks, _ = chunks.transform(_sampled_groups, key, stride, release=False)
+    census = chunks.reduce(_census, key, max_cells)
+    if len(census.shared) > _FEW_SHARED:
+        chunks, _ = chunks.transform(_unchanged, release=is_copy)
+        chunks = shuffle_by_key(chunks, key, design.size(key), sums.cells // stride, sums.nbytes // stride)
+        is_copy = True
+        census = chunks.reduce(_census, key, max_cells)
     codes = np.union1d(census.shared, census.large)
-    parted = chunks.transform(_keep, key, codes, True, most, release=False)[0]
-    return Groups(chunks.transform(_keep, key, codes, False, most, release=is_copy)[0], parted, codes)
+    parted, _ = chunks.transform(partial(_sorted_groups, invert=False), key, codes, max_cells, release=False)
+    whole, _ = chunks.transform(partial(_sorted_groups, invert=True), key, codes, max_cells, release=is_copy)
+    return ArrangedGroups(whole, parted, codes)

@@ -1,43 +1,46 @@
 """Each group's integral, and its derivatives, from the sums of its cells.
 
 The nodes follow the mode and the curvature, and so does the gradient: it is that of the rule, however few its nodes.
-With one node, S is the inverse curvature, and all is as in the Laplace approximation.
+With one node, S is the inverse curvature, and all is as in the Laplace approximation. In the subscripts, k is a node,
+g a group, j a coefficient, and a, b and c are effects.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import product
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from bigglmm.arrays import Floats
-from bigglmm.estimators.quadrature.block import Block, Task
+from bigglmm.arrays import Floats, Ints
+from bigglmm.estimators.quadrature.block import GroupBlock, QuadratureJob
 from bigglmm.kernels.elementary import exp
 from bigglmm.linalg.quadrature import normal_nodes
 
-
-class Ask(Protocol):
-    def __call__(self, stage: Callable[..., tuple[Floats, ...]], *arrays: Floats) -> tuple[Floats, ...]:
-        """What a method of `Block` gives for all the cells of some groups."""
+BlockMethod = Callable[..., tuple[Floats, ...]]
 
 
-class Rule(NamedTuple):
-    """logs: of the weights, over the normal density."""
+class GroupSums(Protocol):
+    def __call__(self, method: BlockMethod, *arrays: Floats) -> tuple[Floats, ...]:
+        """Return what a method of `GroupBlock` gives for all the cells of some groups, wherever those are."""
+
+
+class ProductRule(NamedTuple):
+    """The Gauss-Hermite nodes in several effects, and the logarithms of their weights over the normal density."""
 
     nodes: Floats
-    logs: Floats
+    log_weights: Floats
 
     @classmethod
-    def of(cls, count: int, effects: int) -> Rule:
-        nodes, weights = normal_nodes(count)
-        at = np.array(list(product(range(count), repeat=effects)))
-        return cls(nodes[at], (np.log(weights) + nodes**2 / 2)[at].sum(1))
+    def of(cls, n_nodes: int, n_effects: int) -> ProductRule:
+        nodes, weights = normal_nodes(n_nodes)
+        grid = np.array(list(product(range(n_nodes), repeat=n_effects)))
+        return cls(nodes[grid], (np.log(weights) + nodes**2 / 2)[grid].sum(1))
 
 
 def _inverse_root(H: Floats) -> Floats:
-    """The upper triangular R with R'HR = I, by Gram and Schmidt."""
+    """Return each group's upper triangular R with R'HR = I, by Gram and Schmidt."""
     R = np.zeros_like(H)
     for j in range(len(H)):
         R[j, j] = 1
@@ -47,46 +50,83 @@ def _inverse_root(H: Floats) -> Floats:
     return R
 
 
-class _Posterior:
-    """shares: each node's in its group's integral."""
+class _AdaptedNodes:
+    """Each group's nodes u, centred on its mode and scaled by R, with their probabilities given the data.
 
-    def __init__(self, ask: Ask, rule: Rule, mode: Floats) -> None:
-        base, second, self.third = ask(Block.curvatures)
+    `slopes` is the log-likelihood's derivative in b at each node, and `third` its third in u at the mode. `loglik` is
+    the sum of the logarithms of the groups' integrals.
+    """
+
+    def __init__(self, sums: GroupSums, rule: ProductRule, mode: Floats) -> None:
+        at_mode, second, self.third = sums(GroupBlock.curvatures)
         self.R = _inverse_root(np.eye(len(mode))[:, :, None] - second)
-        logs, self.slopes = ask(Block.heights, self.R)
+        logs, self.slopes = sums(GroupBlock.gains, self.R)
         self.u = mode + np.einsum("abg,kb->kag", self.R, rule.nodes)
-        logs += rule.logs[:, None] - np.einsum("kag,kag->kg", self.u, self.u) / 2
-        self.shares = exp(logs - (top := logs.max(0)))
-        self.shares /= (total := self.shares.sum(0))
-        self.value = float((base + top + np.log(total * self.R.diagonal().prod(1))).sum())
+        logs += rule.log_weights[:, None] - np.einsum("kag,kag->kg", self.u, self.u) / 2
+        largest = logs.max(0)
+        self.probabilities = exp(logs - largest)
+        total = self.probabilities.sum(0)
+        self.probabilities /= total
+        self.loglik = float((at_mode + largest + np.log(total * self.R.diagonal().prod(1))).sum())
 
 
-def gradient(ask: Ask, task: Task, rule: Rule, mode: Floats) -> Floats:
-    """The log-likelihood but for the family's constant, and its slopes in psi and in L."""
-    at, d = _Posterior(ask, rule, mode), len(mode)
-    R, slopes = at.R, at.slopes * at.shares[:, None]
-    forces = np.einsum("ab,kag->kbg", task.L, slopes) - at.u * at.shares[:, None]
-    B = np.einsum("cag,cbg->abg", R, np.einsum("kcg,kb->cbg", forces, rule.nodes)) + np.eye(d)[:, :, None]
+def _value_and_gradient(sums: GroupSums, job: QuadratureJob, rule: ProductRule, mode: Floats) -> Floats:
+    """Return the log-likelihood but for the family's constant, its slopes in psi, and those in the entries of L."""
+    nodes = _AdaptedNodes(sums, rule, mode)
+    R, d = nodes.R, len(mode)
+    in_b = nodes.slopes * nodes.probabilities[:, None]
+    in_u = np.einsum("ab,kag->kbg", job.L, in_b) - nodes.u * nodes.probabilities[:, None]
+
+    # S carries a change of the curvature to the integral, through R. Only the upper triangle of R moves.
+    B = np.einsum("cag,cbg->abg", R, np.einsum("kcg,kb->cbg", in_u, rule.nodes)) + np.eye(d)[:, :, None]
     B = np.where(np.triu(np.ones((d, d), bool))[:, :, None], B, B.transpose(1, 0, 2))
     S = np.einsum("acg,bcg->abg", np.einsum("abg,bcg->acg", R, B), R, order="C")
-    pull = forces.sum(0) + np.einsum("abg,abcg->cg", S, at.third) / 2
-    v = np.einsum("abg,bg->ag", R, np.einsum("abg,ag->bg", R, pull), order="C")
-    loadings, own = (sums.sum(-1) for sums in ask(Block.gradients, R, at.shares, mode, S, v))
-    own[0] += at.value
-    return np.append(own, loadings + np.einsum("kag,kbg->ab", slopes, at.u))
+
+    # The shift carries a change of the score to the integral, through the mode.
+    in_mode = in_u.sum(0) + np.einsum("abg,abcg->cg", S, nodes.third) / 2
+    shift = np.einsum("abg,bg->ag", R, np.einsum("abg,ag->bg", R, in_mode), order="C")
+
+    in_L, terms = (part.sum(-1) for part in sums(GroupBlock.gradients, R, nodes.probabilities, mode, S, shift))
+    terms[0] += nodes.loglik
+    return np.append(terms, in_L + np.einsum("kag,kbg->ab", in_b, nodes.u))
 
 
-def missing_information(ask: Ask, task: Task, rule: Rule, mode: Floats) -> Floats:
-    """The variance of the coefficients' score given the data (Louis, 1982)."""
-    at = _Posterior(ask, rule, mode)
-    (scores,) = ask(Block.informations, at.R, at.shares)
-    scores -= np.einsum("kjg,kg->jg", scores, at.shares)
-    scores *= np.sqrt(at.shares)[:, None]
+def _missing_information(sums: GroupSums, job: QuadratureJob, rule: ProductRule, mode: Floats) -> Floats:
+    """Return the flattened variance of the coefficients' score given the data (Louis, 1982)."""
+    nodes = _AdaptedNodes(sums, rule, mode)
+    (scores,) = sums(GroupBlock.informations, nodes.R, nodes.probabilities)
+    scores -= np.einsum("kjg,kg->jg", scores, nodes.probabilities)
+    scores *= np.sqrt(nodes.probabilities)[:, None]
     return np.tensordot(scores, scores, ((0, 2), (0, 2))).ravel()
 
 
-def moments(ask: Ask, task: Task, rule: Rule, mode: Floats) -> Floats:
-    """Of each group's one effect, given the data: its mean and its variance."""
-    at = _Posterior(ask, rule, mode)
-    mean = ((b := task.L[0, 0] * at.u[:, 0]) * at.shares).sum(0)
-    return np.array([mean, ((b - mean) ** 2 * at.shares).sum(0)])
+def _moments(sums: GroupSums, job: QuadratureJob, rule: ProductRule, mode: Floats) -> Floats:
+    """Return the mean and the variance of each group's one effect given the data, as two rows."""
+    nodes = _AdaptedNodes(sums, rule, mode)
+    b = job.L[0, 0] * nodes.u[:, 0]
+    mean = (b * nodes.probabilities).sum(0)
+    return np.array([mean, ((b - mean) ** 2 * nodes.probabilities).sum(0)])
+
+
+class Integral(NamedTuple):
+    """Something that a pass integrates over the effects of every group."""
+
+    of_groups: Callable[[GroupSums, QuadratureJob, ProductRule, Floats], Floats]
+    is_by_group: bool = False
+    """Whether it has a column for each group, and is not their sum."""
+    sums_gram: bool = False
+    """Whether it adds a Gram matrix of the coefficients to the tables, and not only a score."""
+
+    def empty(self) -> Any:
+        """Return its total over no groups."""
+        return [] if self.is_by_group else np.zeros(1)
+
+    def summand(self, sums: GroupSums, job: QuadratureJob, rule: ProductRule, modes: Floats, codes: Ints) -> Any:
+        """Return what the groups with these codes add to the total: a sum, or a list of columns under their codes."""
+        result = self.of_groups(sums, job, rule, modes.take(codes, 1))
+        return [np.vstack([codes, result])] if self.is_by_group else result
+
+
+VALUE_AND_GRADIENT = Integral(_value_and_gradient)
+MISSING_INFORMATION = Integral(_missing_information, sums_gram=True)
+MOMENTS = Integral(_moments, is_by_group=True)

@@ -2,195 +2,170 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import math
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints
+from bigglmm.arrays import Floats
 from bigglmm.covariance.base import SparseStructure
-from bigglmm.design.chunk import Chunk
-from bigglmm.estimators.laplace.likelihood import LaplacePoint, Likelihood
-from bigglmm.estimators.quadrature import integrals
-from bigglmm.estimators.quadrature.block import KEPT, Block, Task
-from bigglmm.estimators.quadrature.groups import Groups, cuts, run_starts
-from bigglmm.estimators.quadrature.integrals import Ask, Rule
+from bigglmm.estimators.catalog import QUADRATURE
+from bigglmm.estimators.laplace.likelihood import LaplacePoint, WarmStartedLaplace
+from bigglmm.estimators.quadrature.block import QuadratureJob
+from bigglmm.estimators.quadrature.groups import ArrangedGroups
+from bigglmm.estimators.quadrature.integrals import (
+    MISSING_INFORMATION,
+    MOMENTS,
+    VALUE_AND_GRADIENT,
+    Integral,
+    ProductRule,
+)
+from bigglmm.estimators.quadrature.tasks import integrate
 from bigglmm.linalg.dense import block_diag
-from bigglmm.passes.layout import CodedCoefficients
-from bigglmm.passes.passes import PassJob, visit
-from bigglmm.passes.sums import Accumulator, PassSums, TableSums
+from bigglmm.passes.sums import TableSums
 from bigglmm.passes.tables import ProductTables
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import ConditionalEffects
 
-Integral = Callable[[Ask, Task, Rule, Floats], Floats]
-Stage = Callable[..., tuple[Floats, ...]]
-
-_LEAST, _ENOUGH = 5, 8  # nodes, from which the effects' variances are good enough to report, and for the information
+_NODES_FOR_VARIANCES = 5  # from which the effects' variances are good enough to report
+_NODES_FOR_INFORMATION = 8  # from which Louis's information is as good as differences
 
 
-def _at_once(task: Task) -> int:
-    """The cells, or the groups, whose numbers at every node may be held together."""
-    return max(KEPT // 2 // (len(task.nodes) * task.width), 1)
+class _LastCall(NamedTuple):
+    parameters: Floats
+    n_nodes: int
+    point: LaplacePoint
 
 
-def _blocks(
-    chunk: Chunk, job: PassJob, x: CodedCoefficients, task: Task, tables: Accumulator, wanted: Ints | None = None
-) -> Iterator[tuple[Block, Ints]]:
-    """With the codes of their groups. wanted: a run of the chunks' codes, if only those are."""
-    for piece, _, etas in visit(chunk, job, x, plain=True):
-        codes = piece.codes[task.key]
-        first, last = (0, len(codes)) if wanted is None else np.searchsorted(codes, [wanted[0], wanted[-1] + 1])
-        starts = first + run_starts(codes[first:last])
-        for a, b in pairwise(cuts(starts - first, _at_once(task))) if last > first else ():
-            own = piece.take(rows := slice(starts[a], starts[b]))
-            block_etas = [eta[rows] for eta in etas]
-            yield (
-                Block(task, job.family.likelihood, own, block_etas, starts[a : b + 1] - starts[a], tables),
-                codes[starts[a:b]],
-            )
+class WarmStartedQuadrature(WarmStartedLaplace):
+    """The likelihood with `n_nodes` for each effect of a group. It keeps its last point, as well as the mode.
 
+    `hessian_nodes` is as many as the Hessian needs, if that is known to be fewer.
+    """
 
-def _gathered(integral: Integral, found: Floats, codes: Ints) -> Any:
-    """What adds up over the groups: a sum, or a list of the results by group under their codes."""
-    return [np.vstack([codes, found])] if integral is integrals.moments else found
+    method = QUADRATURE
+    n_nodes: int
 
-
-def _whole(
-    chunk: Chunk, job: PassJob, x: CodedCoefficients, task: Task, integral: Integral, rule: Rule, modes: Floats
-) -> PassSums:
-    tables = Accumulator(task.recipe, chunk)
-    own: Any = [] if integral is integrals.moments else np.zeros(1)
-    for block, codes in _blocks(chunk, job, x, task, tables):
-
-        def ask(stage: Stage, *arrays: Floats, block: Block = block) -> tuple[Floats, ...]:
-            return stage(block, *arrays)
-
-        own = own + _gathered(integral, integral(ask, task, rule, modes.take(codes, 1)), codes)
-    return PassSums([tables.sums], own)
-
-
-def _parted(
-    chunk: Chunk, job: PassJob, x: CodedCoefficients, task: Task, wanted: Ints, stage: Stage, arrays: tuple[Floats, ...]
-) -> tuple[TableSums, list[Floats]]:
-    tables, sums = Accumulator(task.recipe, chunk), list[Floats]()
-    for block, codes in _blocks(chunk, job, x, task, tables, wanted):
-        at = np.searchsorted(wanted, codes)
-        found = stage(block, *(array.take(at, -1) for array in arrays))
-        sums = sums or [np.zeros((*own.shape[:-1], len(wanted))) for own in found]
-        for total, own in zip(sums, found, strict=True):
-            total[..., at] += own
-    return tables.sums, sums
-
-
-def _add(a: tuple[TableSums, list[Floats]], b: tuple[TableSums, list[Floats]]) -> tuple[TableSums, list[Floats]]:
-    return a[0] + b[0], list(map(np.add, a[1], b[1])) or a[1] or b[1]
-
-
-class Quadrature(Likelihood):
-    """nodes: for each effect of a group. fewer: as many as the Hessian needs, if that is known."""
-
-    method = "quadrature"
-    fewer: int | None = None
-
-    def __init__(self, problem: Problem, x: Floats, groups: Groups, nodes: int) -> None:
-        super().__init__(problem, x)
-        self.groups, self.nodes = groups, nodes
-        self._known: tuple[Floats, int, LaplacePoint] | None = None
+    def __init__(
+        self, problem: Problem, coef: Floats, groups: ArrangedGroups, n_nodes: int, *, needs_information: bool = True
+    ) -> None:
+        super().__init__(problem, coef, needs_information=needs_information)
+        self.groups = groups
+        self.n_nodes = n_nodes
+        self.hessian_nodes: int | None = None
+        self._last_call: _LastCall | None = None
 
     @property
     def cost(self) -> float:
-        return self.nodes**self.model.effects_per_row / 3
+        return self.n_nodes**self.model.effects_per_row / 3
 
-    def of(self, problem: Problem, x: Floats) -> Quadrature:
-        return Quadrature(problem, x, self.groups, self.nodes)
+    def with_nodes(self, n_nodes: int, hessian_nodes: int | None = None) -> WarmStartedQuadrature:
+        """Return the likelihood by another rule, which goes on from this one's last call."""
+        other = copy(self)
+        other.n_nodes = n_nodes
+        other.hessian_nodes = self.hessian_nodes or hessian_nodes
+        return other
 
-    def for_differences(self, point: LaplacePoint) -> tuple[Likelihood, LaplacePoint]:
-        own = Quadrature(self.problem, point.x, self.groups, self.fewer or self.nodes)
-        own.steers = False
-        return own, point if own.nodes == self.nodes else own.ruled(point)
+    def for_problem(self, problem: Problem, coef: Floats) -> WarmStartedQuadrature:
+        return WarmStartedQuadrature(problem, coef, self.groups, self.n_nodes)
+
+    def for_differences(self, point: LaplacePoint) -> tuple[WarmStartedLaplace, LaplacePoint]:
+        n_nodes = self.hessian_nodes or self.n_nodes
+        cheaper = WarmStartedQuadrature(self.problem, point.coef, self.groups, n_nodes, needs_information=False)
+        return cheaper, point if n_nodes == self.n_nodes else cheaper.integrated(point)
 
     @cached_property
-    def _scores(self) -> ProductTables:
-        """Of the coefficients alone."""
+    def _score_tables(self) -> ProductTables:
+        """The tables for the score of the coefficients alone."""
         model = self.model
-        return ProductTables(
-            replace(
-                model.layout.restricted(model.n_sparse + np.arange(model.n_dense)), n_sparse=0, n_dense=model.n_dense
-            ),
-            None,
-        )
+        layout = model.layout.restricted(model.n_sparse + np.arange(model.n_dense))
+        return ProductTables(replace(layout, n_sparse=0, n_dense=model.n_dense), None)
 
     @cached_property
-    def _full(self) -> ProductTables:
-        return self.problem.rows.tables(self._scores.layout)
+    def _gram_tables(self) -> ProductTables:
+        """The same for their Gram matrix."""
+        return self.problem.rows.tables(self._score_tables.layout)
 
-    def _loadings(self, v: Floats) -> list[tuple[Floats, dict[int, Floats]]]:
+    def _loadings(self, theta: Floats) -> list[tuple[Floats, dict[int, Floats]]]:
+        """Return each term's block of L, with its derivative in each of the term's parameters."""
         terms = zip(self.model.structures, self.space.slices, strict=True)
-        return [structure.loading(v[at]) for structure, at in terms if isinstance(structure, SparseStructure)]
+        return [structure.loading(theta[at]) for structure, at in terms if isinstance(structure, SparseStructure)]
 
-    def _integrate(self, point: LaplacePoint, integral: Integral) -> PassSums:
-        model, job, x = self.model, self.passes.job, self.passes.layout.coefficients(point.x)
-        L = block_diag(*(own for own, _ in self._loadings(point.v)))
-        rule, modes = Rule.of(self.nodes, len(L)), L.T @ point.a[: model.n_sparse].reshape(len(L), -1)
-        effects = [(place.value, place.shift) for place in model.layout.places[-len(L) :]]
-        full = integral is integrals.missing_information
-        fixed = self._full.recipe if full else self._scores.recipe, model.n_dense if full else len(L)
-        task = Task(model.design.parts.random[0].key, effects, L, point.psi, rule.nodes, self._scores.layout, *fixed)
-        (tables,), own = self.groups.whole.reduce(_whole, job, x, task, integral, rule, modes, label="Quadrature")
-        for first in range(0, len(self.groups.codes), _at_once(task)):
-            codes = self.groups.codes[first : first + _at_once(task)]
+    def _integrate(self, point: LaplacePoint, integral: Integral) -> tuple[TableSums, Any]:
+        model = self.model
+        L = block_diag(*(loading for loading, _ in self._loadings(point.theta)))
+        d = len(L)
+        rule = ProductRule.of(self.n_nodes, d)
+        modes = L.T @ point.dual[: model.n_sparse].reshape(d, -1)
+        job = QuadratureJob(
+            key=model.design.parts.random[0].key,
+            effects=[(place.value, place.shift) for place in model.layout.places[-d:]],
+            L=L,
+            psi=point.psi,
+            nodes=rule.nodes,
+            layout=self._score_tables.layout,
+            recipe=(self._gram_tables if integral.sums_gram else self._score_tables).recipe,
+            width=model.n_dense if integral.sums_gram else d,
+        )
+        return integrate(self.groups, self.passes, point.coef, job, integral, rule, modes)
 
-            def ask(stage: Stage, *arrays: Floats, codes: Ints = codes) -> tuple[Floats, ...]:
-                nonlocal tables
-                more, sums = self.groups.parted.reduce(_parted, job, x, task, codes, stage, arrays, combine=_add)
-                tables += more
-                return tuple(sums)
-
-            with np.errstate(all="ignore"):
-                own = own + _gathered(integral, integral(ask, task, rule, modes.take(codes, 1)), codes)
-        return PassSums([tables], own)
-
-    def __call__(self, z: Floats, rough: bool = False) -> LaplacePoint:
+    def __call__(self, parameters: Floats, rough: bool = False) -> LaplacePoint:
         # A rule is first tried where the last one ended, and its search then starts there.
-        known, self._known = self._known, None
-        if known is None or (known[0] != z).any() or (known[2].is_rough and not rough):
-            del known
-            point = self.ruled(super().__call__(z, rough))
+        last, self._last_call = self._last_call, None
+        if last is None or (last.parameters != parameters).any() or (last.point.is_rough and not rough):
+            del last  # its factors may be large
+            point = self.integrated(super().__call__(parameters, rough))
         else:
-            point = known[2] if known[1] == self.nodes else self.ruled(known[2])
-        self._known = z.copy(), self.nodes, point
+            point = last.point if last.n_nodes == self.n_nodes else self.integrated(last.point)
+        self._last_call = _LastCall(parameters.copy(), self.n_nodes, point)
         return point
 
-    def ruled(self, point: LaplacePoint) -> LaplacePoint:
-        """With this rule's value and gradient."""
-        (tables,), sums = self._integrate(point, integrals.gradient)
-        own = sums[: 1 + len(point.psi)] + self.model.family.likelihood.constant(self._constants, point.psi)
-        d, theta, first = int(np.sqrt(len(sums) - len(own))), np.zeros(self.space.n_covariance), 0
-        for (L, slopes), at in zip(self._loadings(point.v), self.space.slices, strict=True):
-            block = sums[len(own) :].reshape(d, d)[first : first + len(L), first : (first := first + len(L))]
-            theta[at] = [np.vdot(block, slopes[i]) for i in range(len(slopes))]
-        parts = self._scores.score(tables), theta, own[1:] * self.space.psi_slopes(point.psi)
-        height = own[0] + point.height - point.value
-        return self.penalised(replace(point, height=height, gradient=np.concatenate(parts)))
+    def _covariance_gradient(self, theta: Floats, in_L: Floats) -> Floats:
+        """Return the gradient in the covariance parameters, from that in the entries of L."""
+        gradient = np.zeros(self.space.n_covariance)
+        first = 0
+        for (loading, slopes), at in zip(self._loadings(theta), self.space.slices, strict=True):
+            effects = slice(first, first + len(loading))
+            gradient[at] = [np.vdot(in_L[effects, effects], slopes[i]) for i in range(len(slopes))]
+            first = effects.stop
+        return gradient
 
-    def conditional(self, point: LaplacePoint) -> tuple[Floats, ConditionalEffects | None]:
-        """x with the effects' means in place of their modes, and their variances, if there is one effect a group."""
-        if self.model.n_sparse > (size := self.model.structures[0].size) or self.nodes < _LEAST:
-            return point.x, None
-        codes, means, variances = np.hstack(list(self._integrate(point, integrals.moments).scalars))
-        x, at = point.x.copy(), codes.astype(np.intp)
-        spread = np.full(size, point.v[0])  # a group may have no rows left
-        x[at], spread[at] = means, variances
-        return x, ConditionalEffects(0, spread)
+    def integrated(self, point: LaplacePoint) -> LaplacePoint:
+        """Return a point of Laplace's approximation, or of another rule, with this rule's value and gradient."""
+        tables, sums = self._integrate(point, VALUE_AND_GRADIENT)
+        terms, in_L = np.split(sums, [1 + len(point.psi)])
+        terms = terms + self.model.family.likelihood.constant(self.problem.dataset.constants, point.psi)
+        in_beta = self._score_tables.score(tables)
+        in_covariance = self._covariance_gradient(point.theta, in_L.reshape(math.isqrt(len(in_L)), -1))
+        in_psi = terms[1:] * self.space.psi_slopes(point.psi)
+        # The point's value will take off the sparse factor's determinant, which a quadrature has no use for.
+        partial_loglik = terms[0] + point.partial_loglik - point.value
+        gradient = np.concatenate([in_beta, in_covariance, in_psi])
+        return self.penalised(replace(point, partial_loglik=partial_loglik, gradient=gradient))
 
-    def streams(self, point: LaplacePoint, large: bool) -> bool:
-        return large and self.p > 2 and self.nodes >= _ENOUGH
+    def reported_effects(self, point: LaplacePoint) -> tuple[Floats, ConditionalEffects | None]:
+        """Return the effects' means in place of their modes, with their variances, if a group has one effect."""
+        n_groups = self.model.structures[0].size
+        if self.model.n_sparse > n_groups or self.n_nodes < _NODES_FOR_VARIANCES:
+            return point.coef, None
+        _, columns = self._integrate(point, MOMENTS)
+        codes, means, variances = np.hstack(columns)
+        seen = codes.astype(np.intp)
+        coef = point.coef.copy()
+        coef[seen] = means
+        all_variances = np.full(n_groups, point.theta[0])  # a group may have no rows left
+        all_variances[seen] = variances
+        return coef, ConditionalEffects(0, all_variances)
 
-    def coefficient_hessian(self, point: LaplacePoint) -> Floats:
-        (tables,), missing = self._integrate(point, integrals.missing_information)
-        hessian = self._full.gram(tables).XtWX - missing.reshape(self.p, self.p)
-        return hessian if (ridge := self.model.ridge) is None else hessian + np.pad(ridge, (self.p - len(ridge), 0))
+    def has_direct_hessian(self, point: LaplacePoint, *, is_large: bool) -> bool:
+        return is_large and self.n_beta > 2 and self.n_nodes >= _NODES_FOR_INFORMATION
+
+    def beta_hessian(self, point: LaplacePoint) -> Floats:
+        """Return Louis's (1982) information on the coefficients: the complete data's, less what is missing."""
+        tables, missing = self._integrate(point, MISSING_INFORMATION)
+        hessian = self._gram_tables.gram(tables).XtWX - missing.reshape(self.n_beta, self.n_beta)
+        ridge = self.model.ridge
+        return hessian if ridge is None else hessian + np.pad(ridge, (self.n_beta - len(ridge), 0))

@@ -1,90 +1,91 @@
-"""The deterministic estimators of a small problem."""
+"""The deterministic estimators of a small problem: the transformation, and the expansions."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.control import Control
+from bigglmm.estimators.catalog import LA1, LA2A, LA2B, TRANSFORM
+from bigglmm.estimators.other_maxima import other_starts
 from bigglmm.estimators.sites import expansions
-from bigglmm.estimators.sites.likelihood import SiteLikelihood, SitePoint
+from bigglmm.estimators.sites.likelihood import Correction, SitePoint, WarmStartedSiteLikelihood
 from bigglmm.estimators.sites.mode import times
 from bigglmm.estimators.sites.problem import SiteFit, SiteProblem
-from bigglmm.estimators.sites.terms import Normals
+from bigglmm.estimators.sites.terms import NormalDensity
 from bigglmm.families.likelihood import CellArrays
-from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.newton import Optimum, maximize
-from bigglmm.system.peaks import other_peaks
+from bigglmm.optimize.multistart import multistart
+from bigglmm.optimize.newton import NewtonSettings, Optimum, maximize, value_of
+from bigglmm.system.method import Method
 
-Report = Callable[[float, float], None]
-"""Told each iteration's criterion, and its score in standard errors."""
+ReportIteration = Callable[[Floats, SitePoint, float], None]
+"""Is told each iteration's parameters, its point, and its score in standard errors."""
 
-_SEARCHED = 400  # sites up to which other peaks of the range are sought again
-
-
-def climb(
-    likelihood: SiteLikelihood, z: Floats, tol: float, most: int, report: Report | None = None
-) -> Optimum[SitePoint]:
-    def told(_: Floats, point: SitePoint, distance: float) -> None:
-        if report is not None:
-            report(point.value, distance)
-
-    return maximize(likelihood, z, likelihood.problem.region, tol, most, told)
+_SEARCHED_SITES = 400  # up to which other maxima in the range are sought again
+_ROUGHLY = NewtonSettings(tol=1e-2, max_steps=60)
+_EXACT_PRECISION = 1e7  # of a transformed response whose noise is left to the nugget
+_CORRECTIONS: dict[Method, Correction] = {LA1: expansions.la1, LA2A: expansions.la2a, LA2B: expansions.la2b}
 
 
 def laplace_maximum(problem: SiteProblem, starts: list[Floats]) -> Optimum[SitePoint]:
-    """Roughly, from each start and from the other peaks of the range."""
-    likelihood, found = SiteLikelihood(problem), []
-    for z in starts:
-        with suppress(NotPositive):
-            found.append(climb(likelihood, z, 1e-2, 60))
-    if not found:
-        raise NotPositive
-    best = max(found, key=lambda optimum: optimum.point.value)
-    for z in other_peaks(likelihood, best.v, best.point, problem.region, False) if problem.q <= _SEARCHED else ():
-        with suppress(NotPositive):
-            best = max(best, climb(likelihood, z, 1e-2, 60), key=lambda optimum: optimum.point.value)
-    return best
+    """Return the highest maximum of Laplace's likelihood, roughly, from each start and from others along the range."""
+    likelihood = WarmStartedSiteLikelihood(problem)
+
+    def search(start: Floats) -> Optimum[SitePoint]:
+        return maximize(likelihood, start, problem.region, _ROUGHLY)
+
+    best = multistart(search, starts, value_of)
+    if problem.n_sites > _SEARCHED_SITES:
+        return best
+    others = other_starts(likelihood, best.parameters, best.point, problem.region, leave_boundary=False)
+    return multistart(search, others, value_of, best)
 
 
-def _as_gaussian(problem: SiteProblem) -> SiteProblem:
-    """Each site's transformed response, taken as normal. A nugget absorbs its noise, as in the paper."""
-    family, (total, weight, expected) = problem.space.family, problem.counts[:, problem.site]
-    edge = (total == 0) | (family.takes_trials & (total == weight))  # only there does the link need a nudge
-    mean = (total + edge / 2) / (weight + edge * family.takes_trials)
-    level = family.link.link(mean)
-    cells = CellArrays(mean * weight, weight)
-    precision = family.likelihood.working(cells, [level], problem.space.psi(problem.v0)).weights[0]
+def _transformed(problem: SiteProblem) -> SiteProblem:
+    """Take each site's transformed response as normal. A nugget absorbs its noise, as in the paper."""
+    family = problem.space.family
+    total, weight, expected = problem.counts[:, problem.site]
+    # Only where a site has no events, or no failures, does the link need a half added.
+    is_extreme = (total == 0) | (family.takes_trials & (total == weight))
+    mean = (total + is_extreme / 2) / (weight + is_extreme if family.takes_trials else weight)
+    eta = family.link.link(mean)
     if problem.structure.term.options.get("nugget"):
-        precision = np.full_like(precision, 1e7)
-    response = level - family.link.link(expected / weight)
-    return replace(problem, terms=Normals(response, precision))
+        precision = np.full_like(eta, _EXACT_PRECISION)
+    else:
+        cells = CellArrays(mean * weight, weight)
+        precision = family.likelihood.working(cells, [eta], problem.space.psi(problem.theta0)).weights[0]
+    return replace(problem, density=NormalDensity(eta - family.link.link(expected / weight), precision))
 
 
 def transformation_start(problem: SiteProblem) -> Floats:
-    """For a summarised problem."""
-    return laplace_maximum(_as_gaussian(problem), [problem.start]).v
+    """Return the transformation's rough estimates of a summarised problem."""
+    return laplace_maximum(_transformed(problem), [problem.start]).parameters
 
 
-def estimate(problem: SiteProblem, method: str, control: Control, report: Report, starts: list[Floats]) -> SiteFit:
-    """method: laplace, transform, la1, la2a or la2b."""
-    problem = _as_gaussian(problem) if method == "transform" else problem
+def fit_deterministic(
+    problem: SiteProblem, method: Method, control: Control, report: ReportIteration, starts: list[Floats]
+) -> SiteFit:
+    """Fit by the transformation or by an expansion, from Laplace's maximum. `starts` are further starts for that."""
+    if method == TRANSFORM:
+        problem = _transformed(problem)
     rough = laplace_maximum(problem, [problem.start, *starts])
-    likelihood = SiteLikelihood(problem, getattr(expansions, method, None), rough.point.normal)
-    best = climb(likelihood, rough.v, 10 * control.tol, control.max_iter, report)
+    likelihood = WarmStartedSiteLikelihood(problem, _CORRECTIONS.get(method), rough.point.normal)
+    settings = NewtonSettings(10 * control.tol, control.max_iter)
+    best = maximize(likelihood, rough.parameters, problem.region, settings, report)
     normal = best.point.normal
+    cov_beta, cov_theta = best.point.covariances()
     return SiteFit(
-        normal.beta,
-        best.v[problem.p :],
-        *best.point.covariances(),
-        normal.b,
-        np.nan if method == "transform" else best.point.value,
-        best.converged,
-        problem.terms.covers(normal.eta),
-        times(normal.C, normal.skew) if method in ("la2a", "la2b") else None,
+        beta=normal.beta,
+        theta=best.parameters[problem.n_beta :],
+        cov_beta=cov_beta,
+        cov_theta=cov_theta,
+        mode=normal.b,
+        llf=np.nan if method == TRANSFORM else best.point.value,
+        converged=best.converged,
+        is_covered=problem.density.covers(normal.eta),
+        shift=times(normal.C, normal.skew) if method in (LA2A, LA2B) else None,
         distance=best.distance,
     )

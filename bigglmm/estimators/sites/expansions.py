@@ -2,65 +2,94 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.covariance.prior import DensePrior
-from bigglmm.estimators.sites.mode import Normal, diagonal, times
+from bigglmm.estimators.sites.mode import NormalApproximation, diagonal, times
 from bigglmm.linalg.dense import invert
-from bigglmm.linalg.factor import NotPositive
+from bigglmm.optimize.mode import ModeTolerance, pirls
+
+_TOLERANCE = ModeTolerance(tol=1e-10, max_steps=200)
+_MAX_HALVINGS = 40
 
 
-def la2b(normal: Normal) -> float:
-    """Their (21)."""
-    third, fourth, h = *(normal.problem.by_site(term) for term in normal.l[3:]), diagonal(normal.C)
+def la2b(normal: NormalApproximation) -> float:
+    """Return the terms of their (21)."""
+    third, fourth = (normal.problem.by_site(values) for values in normal.derivatives[3:])
+    h = diagonal(normal.C)
     return float(fourth @ h**2 / 8 + third**2 @ h**3 / 12 + normal.skew @ times(normal.C, normal.skew) / 2)
 
 
-def _separate_modes(normal: Normal, precision: Floats) -> tuple[Floats, list[Floats]]:
-    """Their (26): each site's mode under its own diagonal element of the precision, with the derivatives there."""
-    problem, z = normal.problem, normal.b
+class _SeparateEffects(NamedTuple):
+    """The sites' effects, and each site's log-density with its first four derivatives there."""
 
-    def at(z: Floats) -> list[Floats]:
-        return [problem.by_site(term) for term in problem.terms.derivatives(problem.eta(normal.beta, z), normal.psi, 4)]
+    b: Floats
+    derivatives: list[Floats]
 
-    f = at(z)
-    for _ in range(200):
-        curvature = precision + np.abs(f[2])
-        step = (f[1] - precision * z) / curvature
-        if np.abs(step * np.sqrt(curvature)).max() < 1e-10 or np.abs(step).max() < 1e-14:
-            return z, f
-        for _ in range(40):
-            trial = at(z + step)
-            worse = ~(trial[0] - f[0] - precision * step * (z + step / 2) >= -1e-9 - 1e-12 * np.abs(f[0]))
-            if not worse.any():
+
+class _SeparateSteps(NamedTuple):
+    """Each site's Newton step from some effects, and the length of the longest."""
+
+    start: _SeparateEffects
+    steps: Floats
+    length: float
+
+
+def _separate_modes(normal: NormalApproximation, precision: Floats) -> _SeparateEffects:
+    """Return their (26): each site's mode under its diagonal element of the precision alone."""
+    problem = normal.problem
+
+    def at(b: Floats) -> _SeparateEffects:
+        by_unit = problem.density.derivatives(problem.eta(normal.beta, b), normal.psi, 4)
+        return _SeparateEffects(b, [problem.by_site(values) for values in by_unit])
+
+    def solve(here: _SeparateEffects) -> _SeparateSteps:
+        curvature = precision + np.abs(here.derivatives[2])
+        steps = (here.derivatives[1] - precision * here.b) / curvature
+        is_rounding = np.abs(steps).max() < 1e-14
+        return _SeparateSteps(here, steps, 0.0 if is_rounding else np.abs(steps * np.sqrt(curvature)).max())
+
+    def advance(solved: _SeparateSteps) -> _SeparateEffects:
+        """Halve the step of each site that loses by it. The sites are separate problems, so each has its share."""
+        b, loglik, steps = solved.start.b, solved.start.derivatives[0], solved.steps
+        for _ in range(_MAX_HALVINGS):
+            trial = at(b + steps)
+            gains = trial.derivatives[0] - loglik - precision * steps * (b + steps / 2)
+            loses = ~(gains >= -1e-9 - 1e-12 * np.abs(loglik))
+            if not loses.any():
                 break
-            step = np.where(worse, step / 2, step)
-        z, f = z + step, trial
-    raise NotPositive
+            steps = np.where(loses, steps / 2, steps)
+        return trial
+
+    last, _ = pirls(at(normal.b), solve, advance, _TOLERANCE)
+    return last.start
 
 
-def _separate(normal: Normal, second_order: bool) -> float:
+def _separate_expansion(normal: NormalApproximation, *, second_order: bool) -> float:
+    """Return their (25), or its first four terms, less the Laplace log-likelihood."""
     assert isinstance(normal.prior, DensePrior)
     D, problem = normal.prior.covariance, normal.problem
     Q, logdet = invert(D) if D.ndim == 2 else (1 / D, float(np.log(D).sum()))
-    z, f = _separate_modes(normal, diagonal(Q))
-    xi, pull = diagonal(Q) - f[2], times(Q, z)
-    value = f[0].sum() - (logdet + z @ pull + np.log(xi).sum()) / 2
+    b, (loglik, _, second, third, fourth) = _separate_modes(normal, diagonal(Q))
+    xi = diagonal(Q) - second
+    Qb = times(Q, b)
+    value = loglik.sum() - (logdet + b @ Qb + np.log(xi).sum()) / 2
     if second_order:
-        others = diagonal(Q) * z - pull
+        others = diagonal(Q) * b - Qb
         # The paper prints the third derivative in the term with 1/8; it is the fourth.
-        value += (
-            others**2 / (2 * xi) + others * f[3] / (2 * xi**2) + f[4] / (8 * xi**2) + 5 * f[3] ** 2 / (24 * xi**3)
-        ).sum()
-    return float(value + problem.held(normal.beta)[0] + problem.terms.rest(normal.psi)[0] - normal.value)
+        terms = others**2 / (2 * xi) + others * third / (2 * xi**2) + fourth / (8 * xi**2) + 5 * third**2 / (24 * xi**3)
+        value += terms.sum()
+    return float(value + problem.within_loglik(normal.beta) + problem.density.constant(normal.psi)[0] - normal.value)
 
 
-def la1(normal: Normal) -> float:
-    """The first four terms of their (25)."""
-    return _separate(normal, second_order=False)
+def la1(normal: NormalApproximation) -> float:
+    """Return the first four terms of their (25)."""
+    return _separate_expansion(normal, second_order=False)
 
 
-def la2a(normal: Normal) -> float:
-    """Their (25)."""
-    return _separate(normal, second_order=True)
+def la2a(normal: NormalApproximation) -> float:
+    """Return all of their (25)."""
+    return _separate_expansion(normal, second_order=True)

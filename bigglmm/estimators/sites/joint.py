@@ -18,22 +18,21 @@ from scipy.linalg import lapack
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.covariance import Structure
-from bigglmm.covariance.prior import Prior
 from bigglmm.linalg.dense import cholesky
 from bigglmm.linalg.factor import NotPositive
 
 
-@dataclass(frozen=True, eq=False)
-class Band:
+@dataclass(eq=False)
+class BandMatrix:
     """A matrix whose row i is 0 but in `lengths[i]` columns from `firsts[i]` on, which begin row i of `values`."""
 
     values: Floats
     firsts: Ints
     lengths: Ints
-    columns: int
+    n_columns: int
 
     @classmethod
-    def of_root(cls, root: Floats) -> Band:
+    def of_root(cls, root: Floats) -> BandMatrix:
         """Wrap a lower triangle, or a vector that stands for a diagonal."""
         rows = np.arange(len(root))
         if root.ndim == 1:
@@ -42,20 +41,21 @@ class Band:
 
     @cached_property
     def matrix(self) -> Floats | sparse.csr_matrix:
-        rows, width = self.values.shape
-        if width == self.columns:
+        """The same in a form that can multiply."""
+        n_rows, width = self.values.shape
+        if width == self.n_columns:
             return self.values
-        indices = np.minimum(self.firsts[:, None] + np.arange(width), self.columns - 1)  # the padding holds zeros
-        starts = width * np.arange(rows + 1)
-        return sparse.csr_matrix((self.values.ravel(), indices.ravel(), starts), (rows, self.columns))
+        indices = np.minimum(self.firsts[:, None] + np.arange(width), self.n_columns - 1)  # the padding has zeros
+        starts = width * np.arange(n_rows + 1)
+        return sparse.csr_matrix((self.values.ravel(), indices.ravel(), starts), (n_rows, self.n_columns))
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
-    """The sites' covariance given the data, C = T T'. sites: T. effects: E."""
+class SiteCovariance:
+    """The sites' covariance given the data, C = T T', where `sites` is T and `effects` is E."""
 
-    sites: Band
-    effects: Band
+    sites: BandMatrix
+    effects: BandMatrix
     ndim = 2
 
     def __matmul__(self, vectors: Floats) -> Floats:
@@ -70,11 +70,11 @@ class Posterior:
 
 
 @dataclass(frozen=True, eq=False)
-class Marginal:
+class ResponsePrecision:
     """The precision of the sites' working responses, G = K - K C K."""
 
     K: Floats
-    C: Posterior
+    C: SiteCovariance
     ndim = 2
 
     def __matmul__(self, vectors: Floats) -> Floats:
@@ -82,47 +82,57 @@ class Marginal:
         return K * (vectors - self.C @ (K * vectors))
 
 
-@dataclass(frozen=True, eq=False)
-class Joint:
-    """Z: (sites, effects). spans, slices: of each structure, among the effects and among the parameters."""
+@dataclass(eq=False)
+class JointTerms:
+    """All the terms with their Z, (sites, effects). `spans` and `slices` place each among the effects and in theta."""
 
     Z: sparse.csr_matrix
     structures: Sequence[Structure]
     spans: Sequence[slice]
     slices: Sequence[slice]
 
+    def _prior_links(self) -> sparse.csr_matrix:
+        """Return a graph that links each effect to the first of those that it depends on under the prior."""
+        n_effects = self.Z.shape[1]
+        firsts = np.arange(n_effects)
+        for structure, span in zip(self.structures, self.spans, strict=True):
+            blocks = np.zeros(1) if structure.setting.centred else structure.blocks  # a common mean ties them together
+            _, first_of_block, block = np.unique(blocks, return_index=True, return_inverse=True)
+            firsts[span] = span.start + np.resize(first_of_block[block], span.stop - span.start)
+        return sparse.csr_matrix((np.ones(n_effects), (np.arange(n_effects), firsts)), (n_effects, n_effects))
+
     @cached_property
     def groups(self) -> Ints:
         """The independent group of each effect."""
         from scipy.sparse.csgraph import connected_components
 
-        count = self.Z.shape[1]
-        leaders = np.arange(count)
-        for structure, span in zip(self.structures, self.spans, strict=True):
-            blocks = np.zeros(1) if structure.setting.centred else structure.blocks  # a common mean ties them together
-            _, first, block = np.unique(blocks, return_index=True, return_inverse=True)
-            leaders[span] = span.start + np.resize(first[block], span.stop - span.start)
-        by_prior = sparse.csr_matrix((np.ones(count), (np.arange(count), leaders)), (count, count))
-        groups = connected_components(abs(self.Z.T) @ abs(self.Z) + by_prior, directed=False)[1]
-        sizes = np.bincount(groups)
+        n_groups, groups = connected_components(abs(self.Z.T) @ abs(self.Z) + self._prior_links(), directed=False)
         # Every group is padded to the size of the largest, which must not cost more than one group of all would.
-        return groups.astype(np.int64) if len(sizes) * sizes.max() ** 2 < count**2 else np.zeros(count, np.int64)
+        if n_groups * np.bincount(groups).max() ** 2 < len(groups) ** 2:
+            return groups.astype(np.int64)
+        return np.zeros(len(groups), np.int64)
 
     @cached_property
     def sizes(self) -> Ints:
+        """The number of effects in each group."""
         return np.bincount(self.groups)
 
     @cached_property
+    def _group_starts(self) -> Ints:
+        return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
     def site_groups(self) -> Ints:
-        """The group of each site. One that no effect reaches may lie in any."""
-        return self.groups[np.append(self.Z.indices, 0)[self.Z.indptr[:-1]]]
+        """The group of each site. One without any effect may lie in any."""
+        first_effects = np.append(self.Z.indices, 0)[self.Z.indptr[:-1]]
+        return self.groups[first_effects]
 
     @cached_property
     def ranks(self) -> Ints:
         """The place of each effect within its group."""
         order = np.argsort(self.groups, kind="stable")
         ranks = np.empty_like(order)
-        ranks[order] = np.arange(len(order)) - np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
+        ranks[order] = np.arange(len(order)) - np.repeat(self._group_starts, self.sizes)
         return ranks
 
     @cached_property
@@ -137,13 +147,13 @@ class Joint:
         return sparse.csr_matrix((self.Z.data, self.places[self.Z.indices], self.Z.indptr), shape)
 
     @property
-    def numbers(self) -> int:
+    def n_numbers(self) -> int:
         """The entries of the largest array that a factor takes."""
         return max(self.padded.shape) * int(self.sizes.max())
 
-    def band(self, values: Floats, groups: Ints) -> Band:
+    def band(self, values: Floats, groups: Ints) -> BandMatrix:
         """Wrap rows that each lie within one group. Their columns are the standard normals, group after group."""
-        return Band(values, (np.cumsum(self.sizes) - self.sizes)[groups], self.sizes[groups], len(self.groups))
+        return BandMatrix(values, self._group_starts[groups], self.sizes[groups], len(self.groups))
 
 
 def _root(covariance: Floats) -> Floats:
@@ -153,41 +163,42 @@ def _root(covariance: Floats) -> Floats:
 
 
 class JointPrior:
-    """The distribution of all the effects at v. roots: R, as (groups, size, size)."""
+    """The distribution of all the effects at theta. `roots` is R, as (groups, size, size)."""
 
-    def __init__(self, joint: Joint, v: Floats) -> None:
-        self.joint, size = joint, joint.sizes.max()
-        self.each: list[Prior] = [one.prior(v[at]) for one, at in zip(joint.structures, joint.slices, strict=True)]
+    def __init__(self, joint: JointTerms, theta: Floats) -> None:
+        self.joint = joint
+        self.priors = [term.prior(theta[at]) for term, at in zip(joint.structures, joint.slices, strict=True)]
+        size = joint.sizes.max()
         self.roots = np.zeros((len(joint.sizes), size, size))
-        for structure, prior, span in zip(joint.structures, self.each, joint.spans, strict=True):
+        for structure, prior, span in zip(joint.structures, self.priors, joint.spans, strict=True):
             groups, ranks = joint.groups[span], joint.ranks[span]
             if structure.term.is_iid:
                 self.roots[groups, ranks, ranks] = np.sqrt(prior.times(np.ones((len(ranks), 1)))[:, 0])
-                continue
-            root = _root(prior.times(np.eye(len(ranks))))
-            i, j = np.nonzero(np.tril(groups[:, None] == groups))
-            self.roots[groups[i], ranks[i], ranks[j]] = root[i, j]
+            else:
+                root = _root(prior.times(np.eye(len(ranks))))
+                i, j = np.nonzero(np.tril(groups[:, None] == groups))
+                self.roots[groups[i], ranks[i], ranks[j]] = root[i, j]
 
     def derivatives_times(self, vector: Floats) -> list[Floats]:
         """Multiply by the derivative of the sites' covariance in each parameter."""
-        Z, found = self.joint.Z, []
+        Z = self.joint.Z
         by_effect = Z.T @ vector
-        for prior, span in zip(self.each, self.joint.spans, strict=True):
-            found += [Z[:, span] @ product[:, 0] for product in prior.derivatives_times(by_effect[span, None])]
-        return found
+        return [
+            Z[:, span] @ product[:, 0]
+            for prior, span in zip(self.priors, self.joint.spans, strict=True)
+            for product in prior.derivatives_times(by_effect[span, None])
+        ]
 
-    def update(self, K: Floats) -> tuple[Posterior, Marginal, float]:
-        """Give C, G and log |I + R'Z'KZR|."""
-        joint, roots, size = self.joint, self.roots, self.roots.shape[1]
-        information = joint.padded.T @ sparse.diags(K) @ joint.padded
-        image = (information @ roots.reshape(-1, size)).reshape(roots.shape)
+    def given_data(self, K: Floats) -> tuple[SiteCovariance, ResponsePrecision, float]:
+        """Return C, G and log |I + R'Z'KZR|, for sites with the curvatures K."""
+        joint, R = self.joint, self.roots
+        size = R.shape[1]
+        ZtKZ = joint.padded.T @ sparse.diags(K) @ joint.padded
+        ZtKZR = (ZtKZ @ R.reshape(-1, size)).reshape(R.shape)
         try:
-            factors = np.linalg.cholesky(np.eye(size) + roots.transpose(0, 2, 1) @ image)
+            L = np.linalg.cholesky(np.eye(size) + R.transpose(0, 2, 1) @ ZtKZR)
         except np.linalg.LinAlgError:
             raise NotPositive from None
-        pairs = zip(factors, roots, strict=True)
-        effects = np.vstack([lapack.dtrtrs(factor, root.T, lower=True)[0].T for factor, root in pairs])
-        C = Posterior(
-            joint.band(joint.padded @ effects, joint.site_groups), joint.band(effects[joint.places], joint.groups)
-        )
-        return C, Marginal(K, C), 2 * float(np.log(factors.diagonal(axis1=1, axis2=2)).sum())
+        E = np.vstack([lapack.dtrtrs(factor, root.T, lower=True)[0].T for factor, root in zip(L, R, strict=True)])
+        C = SiteCovariance(joint.band(joint.padded @ E, joint.site_groups), joint.band(E[joint.places], joint.groups))
+        return C, ResponsePrecision(K, C), 2 * float(np.log(L.diagonal(axis1=1, axis2=2)).sum())

@@ -1,7 +1,7 @@
 """A small problem's Laplace likelihood, plus whatever correction a method adds to it.
 
 Laplace's gradient is exact. A correction is smooth and small, so it is differenced, along the few directions of
-beta that reach the sites.
+beta that bear on the sites.
 """
 
 from __future__ import annotations
@@ -10,189 +10,251 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats
 from bigglmm.covariance.prior import DensePrior
 from bigglmm.estimators.identification import estimable
-from bigglmm.estimators.sites.mode import Normal, diagonal, find_mode, times
+from bigglmm.estimators.sites.mode import NormalApproximation, diagonal, find_mode, times
 from bigglmm.estimators.sites.problem import SiteProblem
-from bigglmm.estimators.sites.terms import Cells
+from bigglmm.estimators.sites.terms import CellDensity
 from bigglmm.linalg.dense import block_diag, invert
-from bigglmm.optimize.newton import differenced
+from bigglmm.optimize.differences import differenced_information
 
-Correction = Callable[[Normal], float | Floats]
+Correction = Callable[[NormalApproximation], float | Floats]
 """Gives a number, or an array of it and then independent replicates of it."""
 
-_EXPECTED = 300  # sites up to which the expected information is formed
-_OFF_THE_BOUND = 0.1  # standard errors
-_CROSSED = 12  # directions whose mixed second differences are taken
+_FEW_SITES = 300  # up to which the expected information is formed, and differences are central
+_MAX_CROSSED = 12  # directions whose mixed second differences are taken
+# The steps of the differences, in standard errors.
+_GRADIENT_STEP = 2e-3
+_CURVATURE_STEP = 0.03
+_LAPLACE_STEP = 0.01
+_OFF_THE_BOUND = 0.1
 
 
-def _derivatives(normal: Normal, v: Floats) -> list[Floats]:
-    return normal.prior.derivatives_times(v)
+def laplace_gradient(normal: NormalApproximation) -> Floats:
+    """Return the gradient of one term's Laplace likelihood by ML, in beta and then theta."""
+    problem, prior, space = normal.problem, normal.prior, normal.problem.space
+    assert isinstance(prior, DensePrior)
+    _, score, _, third, _ = normal.derivatives
+    h = diagonal(normal.C)[problem.site]
+    shift = times(normal.C, normal.skew)
 
+    in_beta = problem.X.T @ (score + h * third / 2) + problem.within_score(normal.beta)
+    in_beta -= normal.ZtWX.T @ (shift + normal.step.b)
 
-def laplace_gradient(normal: Normal) -> Floats:
-    """For ML, in beta and v."""
-    problem, series, C = normal.problem, normal.l, normal.C
-    assert isinstance(normal.prior, DensePrior)
-    h, shift = diagonal(C)[problem.site], times(C, normal.skew)
-    beta = problem.X.T @ (series[1] + h * series[3] / 2) + problem.held(normal.beta)[1]
-    beta -= normal.cross.T @ (shift + normal.step[1])
-    traces = [diagonal(normal.G).sum() if d is None else np.vdot(normal.G, d) for d in normal.prior.derivatives]
-    theta = (
-        np.array(_derivatives(normal, normal.a)) @ (normal.a / 2 + normal.skew - normal.K * shift)
-        - np.array(traces) / 2
-    )
-    space, terms = problem.space, problem.terms
+    traces = np.array([diagonal(normal.G).sum() if dD is None else np.vdot(normal.G, dD) for dD in prior.derivatives])
+    directions = np.array(prior.derivatives_times(normal.dual))
+    in_covariance = directions @ (normal.dual / 2 + normal.skew - normal.K * shift) - traces / 2
     if space.is_fixed[space.n_covariance :].all():
-        return np.concatenate([beta, theta, np.zeros(len(space) - len(theta))])
-    assert isinstance(terms, Cells)
-    parts = [in_psi.series for in_psi in terms.family.likelihood.psi_derivatives(terms, [normal.eta], normal.psi)]
-    slopes = [own.sum() + h @ curvature / 2 + shift[problem.site] @ score for own, score, curvature in parts]
-    return np.concatenate([beta, theta, (slopes + terms.rest(normal.psi)[1:]) * space.psi_slopes(normal.psi)])
+        return np.concatenate([in_beta, in_covariance, np.zeros(len(normal.psi))])
+
+    cells = problem.density
+    assert isinstance(cells, CellDensity)
+    in_psi = []
+    for derivative in cells.family.likelihood.psi_derivatives(cells, [normal.eta], normal.psi):
+        of_loglik, of_score, of_curvature = derivative.series
+        in_psi.append(of_loglik.sum() + h @ of_curvature / 2 + shift[problem.site] @ of_score)
+    in_family = (in_psi + cells.constant(normal.psi)[1:]) * space.psi_slopes(normal.psi)
+    return np.concatenate([in_beta, in_covariance, in_family])
 
 
-def scoring(normal: Normal) -> Floats:
-    """Fisher's information, or the average information, of the Gaussian model that matches the mode."""
+def scoring_information(normal: NormalApproximation) -> Floats:
+    """Return Fisher's information, or the average information, of the Gaussian model that matches the mode."""
     problem, G = normal.problem, normal.G
     if G.ndim == 1:
-        theta = np.array([[G @ G / 2]])
-    elif problem.q <= _EXPECTED and problem.joint is None:
-        products = np.array(_derivatives(normal, G))
-        theta = np.einsum("iab,jba->ij", products, products) / 2
+        on_covariance = np.array([[G @ G / 2]])
+    elif problem.n_sites <= _FEW_SITES and problem.joint is None:
+        products = np.array(normal.prior.derivatives_times(G))
+        on_covariance = np.einsum("iab,jba->ij", products, products) / 2
     else:
-        directions = np.array(_derivatives(normal, normal.a))
-        theta = directions @ (G @ directions.T) / 2
-    own, terms = np.eye(len(normal.psi)), problem.terms
-    if len(own) and isinstance(terms, Cells) and terms.count is not None:
-        shapes = terms.family.likelihood.shape_information(terms, [normal.eta], normal.psi)
-        own = problem.space.family_information(normal.psi, terms.count.sum(), shapes)
-    return block_diag(normal.information[: problem.p, : problem.p], theta, own)
+        directions = np.array(normal.prior.derivatives_times(normal.dual))
+        on_covariance = directions @ (G @ directions.T) / 2
+    on_family = np.eye(len(normal.psi))
+    cells = problem.density
+    if len(normal.psi) and isinstance(cells, CellDensity) and cells.count is not None:
+        on_shapes = cells.family.likelihood.shape_information(cells, [normal.eta], normal.psi)
+        on_family = problem.space.family_information(normal.psi, cells.count.sum(), on_shapes)
+    return block_diag(normal.information[: problem.n_beta, : problem.n_beta], on_covariance, on_family)
 
 
-@dataclass(frozen=True, eq=False)
+class _DifferenceSteps(NamedTuple):
+    """Steps in the parameters as columns, theta's first.
+
+    A change along a step, times its column of `duals`, is that step's part in the gradient.
+    """
+
+    steps: Floats
+    duals: Floats
+    is_one_sided: Bools
+
+
+@dataclass(eq=False)
 class SitePoint:
-    likelihood: SiteLikelihood
-    z: Floats
-    normal: Normal
+    """The corrected likelihood at some parameters, whose mode is `normal`."""
 
-    def _added(self, normal: Normal) -> Floats:
-        """All that is differenced. Where Laplace's gradient has no formula, its value is differenced too."""
-        correction = self.likelihood.correction
-        added = np.atleast_1d(correction(normal) if correction else 0.0)
-        return added if normal.problem.has_gradient else added + normal.value
+    parameters: Floats
+    normal: NormalApproximation
+    correction: Correction | None
+    rounding_error = 0.0
+
+    @property
+    def problem(self) -> SiteProblem:
+        return self.normal.problem
+
+    @property
+    def _needs_differences(self) -> bool:
+        return self.correction is not None or not self.problem.has_gradient
+
+    def _differenced_part(self, normal: NormalApproximation) -> Floats:
+        """Return the correction and its replicates. Where Laplace's gradient has no formula, its value is added."""
+        correction = np.atleast_1d(self.correction(normal) if self.correction else 0.0)
+        return correction if self.problem.has_gradient else correction + normal.value
 
     @cached_property
-    def _here(self) -> Floats:
-        return self._added(self.normal)
+    def _part_here(self) -> Floats:
+        return self._differenced_part(self.normal)
 
-    def _near(self, step: Floats) -> Floats:
-        return self._added(find_mode(self.normal.problem, self.z + step, self.normal))
+    def _part_after(self, step: Floats) -> Floats:
+        return self._differenced_part(find_mode(self.problem, self.parameters + step, self.normal))
 
     @property
     def value(self) -> float:
-        return float(self._here[0] + (self.normal.value if self.normal.problem.has_gradient else 0))
+        return float(self._part_here[0] + (self.normal.value if self.problem.has_gradient else 0))
 
     @cached_property
     def information(self) -> Floats:
-        return scoring(self.normal)
+        return scoring_information(self.normal)
+
+    @property
+    def _beta_root(self) -> Floats:
+        """Directions of beta that are one standard error long and uncorrelated, as columns."""
+        if not self.problem.n_beta:
+            return np.zeros((0, 0))
+        return np.asarray(np.linalg.cholesky(invert(self.normal.information)[0]), float)
 
     @cached_property
-    def _basis(self) -> tuple[Floats, Floats]:
-        """Directions of beta, one standard error long and those that act most on the sites first; and their duals."""
-        problem, normal = self.normal.problem, self.normal
-        if not problem.p:
-            return np.zeros((0, 0)), np.zeros((0, 0))
-        root = np.linalg.cholesky(invert(normal.information)[0])
-        shares, vectors = np.linalg.eigh(root.T @ problem.information @ root)
+    def _beta_basis(self) -> tuple[Floats, Floats]:
+        """Such directions, with those that act most on the sites first and those that hardly do left out; and duals."""
+        problem, normal, root = self.problem, self.normal, self._beta_root
+        if not problem.n_beta:
+            return root, root
+        within_shares, vectors = np.linalg.eigh(root.T @ problem.information @ root)
         if not problem.summarised:
-            means = normal.cross / normal.K[:, None] @ root
-            vectors = np.linalg.eigh(-means.T @ times(normal.G, means))[1]
-        directions = (root @ vectors)[:, shares < 1 - 1e-3]
+            means = normal.site_means @ root
+            _, vectors = np.linalg.eigh(-means.T @ times(normal.G, means))
+        directions = (root @ vectors)[:, within_shares < 1 - 1e-3]
         return directions, normal.information @ directions
 
-    def _steps(self, share: float) -> tuple[Floats, Floats, Bools]:
-        """Steps as columns, theta's first; the dual of each; and which can only go one way."""
-        problem, region, p = self.normal.problem, self.normal.problem.region, self.normal.problem.p
-        space, v, se = problem.space, self.z[p:], 1 / np.sqrt(np.maximum(self.information.diagonal()[p:], 1e-300))
-        below, above = v - space.lower, space.upper - v
-        size = np.minimum(
-            share * np.where(space.is_logarithmic, np.minimum(se, 1), se), share * np.maximum(below, above)
-        )
-        near = np.minimum(below, above)
-        lone = near < 0.01 * size
+    def _theta_steps(self, share: float) -> tuple[Floats, Bools]:
+        """Return a step in each of theta that stays within its bounds, and flag those that can only go one way."""
+        problem, space = self.problem, self.problem.space
+        theta = self.parameters[problem.n_beta :]
+        se = 1 / np.sqrt(np.maximum(self.information.diagonal()[problem.n_beta :], 1e-300))
+        to_lower = theta - space.lower
+        to_upper = space.upper - theta
+        size = share * np.minimum(np.where(space.is_logarithmic, np.minimum(se, 1), se), np.maximum(to_lower, to_upper))
+        to_nearer = np.minimum(to_lower, to_upper)
+        is_one_sided = to_nearer < 0.01 * size
         # Beside other terms, a draw moves with the root of a variance, so a short step from 0 would magnify its noise.
-        outwards = _OFF_THE_BOUND / share if problem.joint is not None and self.likelihood.correction else 0.1
-        size = np.where(lone, outwards * size * np.where(below < above, 1, -1), np.minimum(size, 0.3 * near))
-        free = ~region.still(self.z)[p:]
-        directions, duals = self._basis
-        steps, weights = (
-            block_diag(directions * share, np.diag(size)[:, free]),
-            block_diag(duals / share, np.diag(1 / size)[:, free]),
-        )
-        order = np.roll(np.arange(steps.shape[1]), free.sum())
-        return steps[:, order], weights[:, order], np.append(lone[free], np.zeros(directions.shape[1], bool))
+        factor = _OFF_THE_BOUND / share if problem.joint is not None and self.correction else 0.1
+        inwards = factor * size * np.where(to_lower < to_upper, 1, -1)
+        return np.where(is_one_sided, inwards, np.minimum(size, 0.3 * to_nearer)), is_one_sided
+
+    def _steps(self, share: float) -> _DifferenceSteps:
+        """Return steps of this share of a standard error."""
+        sizes, is_one_sided = self._theta_steps(share)
+        is_free = ~self.problem.region.fixed_at(self.parameters)[self.problem.n_beta :]
+        directions, duals = self._beta_basis
+        steps = block_diag(directions * share, np.diag(sizes)[:, is_free])
+        duals = block_diag(duals / share, np.diag(1 / sizes)[:, is_free])
+        theta_first = np.roll(np.arange(steps.shape[1]), is_free.sum())
+        is_one_sided = np.append(is_one_sided[is_free], np.zeros(directions.shape[1], bool))
+        return _DifferenceSteps(steps[:, theta_first], duals[:, theta_first], is_one_sided)
 
     @cached_property
     def gradients(self) -> Floats:
-        """Columns: the gradient, then its replicates."""
-        problem = self.normal.problem
-        out = np.zeros((len(self.z), len(self._here)))
-        if problem.has_gradient:
-            out += laplace_gradient(self.normal)[:, None]
-        if self.likelihood.correction or not problem.has_gradient:
-            for step, dual, lone in zip(*(part.T for part in self._steps(2e-3)), strict=True):
-                change = self._near(step) - self._here if lone else (self._near(step) - self._near(-step)) / 2
-                out += np.outer(dual, change)
-        return out
+        """The gradient and then its replicates, as columns."""
+        gradients = np.zeros((len(self.parameters), len(self._part_here)))
+        if self.problem.has_gradient:
+            gradients += laplace_gradient(self.normal)[:, None]
+        if self._needs_differences:
+            steps, duals, is_one_sided = self._steps(_GRADIENT_STEP)
+            for step, dual, one_sided in zip(steps.T, duals.T, is_one_sided, strict=True):
+                ahead = self._part_after(step)
+                change = ahead - self._part_here if one_sided else (ahead - self._part_after(-step)) / 2
+                gradients += np.outer(dual, change)
+        return gradients
 
     @property
     def gradient(self) -> Floats:
         return self.gradients[:, 0]
 
+    def _laplace_information(self, interior: Bools) -> Floats:
+        """Return minus the Hessian of Laplace's likelihood among the interior parameters, from its exact gradient."""
+        problem = self.problem
+        of_theta = replace(problem.region, fixed_positions=range(problem.n_beta))
+        theta_steps = of_theta.steps(self.parameters, self.information, _LAPLACE_STEP)
+        beta_steps = np.vstack([self._beta_root * _LAPLACE_STEP, np.zeros((len(problem.space), problem.n_beta))])
+        steps = np.hstack([beta_steps, theta_steps])
+
+        def gradient(parameters: Floats) -> Floats:
+            return laplace_gradient(find_mode(problem, parameters, self.normal))
+
+        if problem.n_sites <= _FEW_SITES:
+            return differenced_information(gradient, self.parameters, steps, interior)
+        # One-sided differences need shorter steps.
+        return differenced_information(gradient, self.parameters, steps / 20, interior, laplace_gradient(self.normal))
+
+    def _part_hessian(self) -> Floats:
+        """Return the Hessian of the differenced part, from second differences of its values."""
+        all_steps = self._steps(_CURVATURE_STEP)
+        steps = all_steps.steps[:, ~all_steps.is_one_sided].T
+        duals = all_steps.duals[:, ~all_steps.is_one_sided]
+
+        def second_difference(step: Floats) -> float:
+            return self._part_after(step)[0] + self._part_after(-step)[0] - 2 * self._part_here[0]
+
+        along_each = np.array([second_difference(step) for step in steps])
+        second = np.diag(along_each)
+        for i, j in combinations(range(min(len(steps), _MAX_CROSSED)), 2):
+            second[i, j] = second[j, i] = (second_difference(steps[i] + steps[j]) - along_each[i] - along_each[j]) / 2
+        return duals @ second @ duals.T
+
     @cached_property
-    def observed(self) -> Floats:
-        """Minus the Hessian among the interior parameters. With Monte Carlo draws, Louis's (1982) information."""
-        problem, region, p = self.normal.problem, self.normal.problem.region, self.normal.problem.p
-        inside, hessian = region.interior(self.z), np.diag(self.information.diagonal())
-        hessian[np.ix_(inside, inside)] = 0
-        if problem.has_gradient:
-            steps = replace(region, fixed_positions=range(p)).steps(self.z, self.information)
-            root = np.linalg.cholesky(invert(self.normal.information)[0]) * 0.01 if p else np.zeros((0, 0))
-            steps = np.hstack([np.vstack([root, np.zeros((len(self.z) - p, p))]), steps])
-            at = laplace_gradient(self.normal) if problem.q > _EXPECTED else None
-            steps = steps if at is None else steps / 20
-            changes = differenced(lambda z: laplace_gradient(find_mode(problem, z, self.normal)), self.z, steps, at)
-            block = np.linalg.solve(steps[inside].T, changes[inside].T)
-            hessian[np.ix_(inside, inside)] = (block + block.T) / 2
-        if self.likelihood.correction or not problem.has_gradient:
-            steps, duals, lone = self._steps(0.03)
-            steps, duals = steps[:, ~lone].T, duals[:, ~lone]
-            both = np.array([self._near(step)[0] + self._near(-step)[0] for step in steps]) - 2 * self._here[0]
-            second = np.diag(both)
-            for i, j in combinations(range(min(len(steps), _CROSSED)), 2):
-                total = self._near(steps[i] + steps[j])[0] + self._near(-steps[i] - steps[j])[0] - 2 * self._here[0]
-                second[i, j] = second[j, i] = (total - both[i] - both[j]) / 2
-            hessian -= duals @ second @ duals.T
-            weak = inside & (hessian.diagonal() == 0)
-            hessian[weak, weak] = self.information.diagonal()[weak]
-        return hessian
+    def observed_information(self) -> Floats:
+        """Minus the Hessian among the interior parameters. With Monte Carlo draws, it is Louis's (1982) information."""
+        interior = self.problem.region.interior(self.parameters)
+        matrix = np.diag(self.information.diagonal())
+        matrix[np.ix_(interior, interior)] = self._laplace_information(interior) if self.problem.has_gradient else 0
+        if self._needs_differences:
+            matrix -= self._part_hessian()
+            was_not_moved = interior & (matrix.diagonal() == 0)
+            matrix[was_not_moved, was_not_moved] = self.information.diagonal()[was_not_moved]
+        return matrix
 
     def covariances(self) -> tuple[Floats, Floats]:
-        """Of beta and of v. Where the criterion is flat, the diagonal is NaN."""
-        problem, p = self.normal.problem, self.normal.problem.p
-        whole, flat = estimable(problem.region, self.z, self.observed)
-        own = whole[:p, :p] if p and np.isfinite(whole).all() else invert(self.normal.information)[0]
-        return own, whole[p:, p:] + np.diag(np.where(flat, np.nan, 0))
+        """Return the covariances of beta and of theta. Where the criterion is flat, the diagonal is NaN."""
+        n_beta = self.problem.n_beta
+        whole, is_flat = estimable(self.problem.region, self.parameters, self.observed_information)
+        is_usable = n_beta and np.isfinite(whole).all()
+        cov_beta = whole[:n_beta, :n_beta] if is_usable else invert(self.normal.information)[0]
+        return cov_beta, whole[n_beta:, n_beta:] + np.diag(np.where(is_flat, np.nan, 0))
 
 
-class SiteLikelihood:
-    def __init__(self, problem: SiteProblem, correction: Correction | None = None, near: Normal | None = None) -> None:
-        self.problem, self.correction, self._near = problem, correction, near
+class WarmStartedSiteLikelihood:
+    """The corrected likelihood, which keeps the mode of each call and seeks the next one from there."""
 
-    def __call__(self, z: Floats) -> SitePoint:
-        self._near = find_mode(self.problem, z, self._near)
-        return SitePoint(self, z, self._near)
+    def __init__(
+        self, problem: SiteProblem, correction: Correction | None = None, near: NormalApproximation | None = None
+    ) -> None:
+        self.problem = problem
+        self._correction = correction
+        self._last_mode = near
+
+    def __call__(self, parameters: Floats) -> SitePoint:
+        self._last_mode = find_mode(self.problem, parameters, self._last_mode)
+        return SitePoint(parameters, self._last_mode, self._correction)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,25 +14,40 @@ from bigglmm.estimators.sites.joint import JointPrior
 from bigglmm.estimators.sites.problem import SiteProblem
 from bigglmm.linalg.dense import invert
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.line_search import backtrack
+from bigglmm.optimize.line_search import step_towards_mode
+from bigglmm.optimize.mode import ModeTolerance, pirls
 from bigglmm.system.blocks import diagonal_update
 
-Matrix = Any
-"""Over the sites: a dense array, a vector that stands for a diagonal, or one of the operators of `joint`."""
+SiteMatrix = Any
+"""A matrix over the sites: a dense array, a vector that stands for a diagonal, or one of the operators of `joint`."""
+
+_TOLERANCE = ModeTolerance(tol=1e-10, noise=1e-6)  # fine enough for the likelihood to be differenced
+_SAFE_STEP = 1e-4  # standard errors; a shorter step cannot overshoot
+_LEAST_CURVATURE = 1e-12
 
 
-def times(matrix: Matrix, v: Floats) -> Floats:
-    """For a matrix that may be its diagonal alone."""
-    return matrix @ v if matrix.ndim == 2 else matrix * v if v.ndim == 1 else matrix[:, None] * v
+def times(matrix: SiteMatrix, vectors: Floats) -> Floats:
+    """Multiply a vector or some columns by a matrix that may be its diagonal alone."""
+    if matrix.ndim == 2:
+        return matrix @ vectors
+    return matrix * vectors if vectors.ndim == 1 else matrix[:, None] * vectors
 
 
-def diagonal(matrix: Matrix) -> Floats:
+def diagonal(matrix: SiteMatrix) -> Floats:
     return matrix.diagonal() if matrix.ndim == 2 else matrix
 
 
-@dataclass(frozen=True, eq=False)
-class Normal:
-    """At beta and b: the units' derivatives l, the sites' curvature K, C = (D^-1 + K)^-1 and G = (D + K^-1)^-1."""
+class SiteStep(NamedTuple):
+    """Newton's step in beta, which is 0 unless that is integrated out, and in b; with D^-1 b at its end."""
+
+    beta: Floats
+    b: Floats
+    dual: Floats
+
+
+@dataclass(eq=False)
+class NormalApproximation:
+    """The second-order expansion at beta and b, where the sites' effects have the prior covariance D."""
 
     problem: SiteProblem
     prior: DensePrior | JointPrior
@@ -40,111 +55,156 @@ class Normal:
     beta: Floats
     b: Floats
     eta: Floats
-    l: Series  # noqa: E741
+    derivatives: Series
+    """The units' log-density, and its first four derivatives in eta."""
     K: Floats
-    C: Matrix
-    G: Matrix
+    """The sites' curvature, which is minus the sum of the second derivatives."""
+    C: SiteMatrix
+    """(D^-1 + K)^-1, the covariance of the effects given the data."""
+    G: SiteMatrix
+    """(D + K^-1)^-1, the precision of the sites' working responses."""
     logdet: float
+    """log |I + D K|."""
 
     @classmethod
-    def at(cls, problem: SiteProblem, prior: DensePrior | JointPrior, psi: Floats, beta: Floats, b: Floats) -> Normal:
+    def at(
+        cls, problem: SiteProblem, prior: DensePrior | JointPrior, psi: Floats, beta: Floats, b: Floats
+    ) -> NormalApproximation:
         eta = problem.eta(beta, b)
-        series = problem.terms.derivatives(eta, psi, 4)
-        curvature = -problem.by_site(series[2])
-        if not np.isfinite(series[0].sum() + curvature.sum()):
+        derivatives = problem.density.derivatives(eta, psi, 4)
+        curvature = -problem.by_site(derivatives[2])
+        if not np.isfinite(derivatives[0].sum() + curvature.sum()):
             raise NotPositive
         if isinstance(prior, JointPrior):
-            K = np.maximum(curvature, 1e-12)
-            return cls(problem, prior, psi, beta, b, eta, series, K, *prior.update(K))
+            K = np.maximum(curvature, _LEAST_CURVATURE)
+            return cls(problem, prior, psi, beta, b, eta, derivatives, K, *prior.given_data(K))
         D = prior.covariance
-        K = np.maximum(curvature, 1e-12 / np.maximum(diagonal(D), 1))
-        update = (
-            diagonal_update(D, K) if D.ndim == 2 else (D / (1 + D * K), K / (1 + D * K), float(np.log1p(D * K).sum()))
-        )
-        return cls(problem, prior, psi, beta, b, eta, series, K, *update)
+        K = np.maximum(curvature, _LEAST_CURVATURE / np.maximum(diagonal(D), 1))
+        if D.ndim == 2:
+            C, G, logdet = diagonal_update(D, K)
+        else:
+            C = D / (1 + D * K)
+            G = K / (1 + D * K)
+            logdet = float(np.log1p(D * K).sum())
+        return cls(problem, prior, psi, beta, b, eta, derivatives, K, C, G, logdet)
+
+    @property
+    def site_score(self) -> Floats:
+        """The derivative of the log-density in each site's effect."""
+        return self.problem.by_site(self.derivatives[1])
+
+    @property
+    def beta_score(self) -> Floats:
+        """The same in the coefficients."""
+        return self.problem.X.T @ self.derivatives[1] + self.problem.within_score(self.beta)
 
     @cached_property
-    def cross(self) -> Floats:
-        return -self.problem.by_site(self.problem.X * self.l[2][:, None])
+    def ZtWX(self) -> Floats:
+        return -self.problem.by_site(self.problem.X * self.derivatives[2][:, None])
+
+    @property
+    def site_means(self) -> Floats:
+        """The weighted means of the fixed columns by site."""
+        return self.ZtWX / self.K[:, None]
 
     @cached_property
     def F(self) -> Floats:
-        return times(self.C, self.cross)
+        """Minus the derivative of the effects' mode in beta."""
+        return times(self.C, self.ZtWX)
 
     @cached_property
     def information(self) -> Floats:
         """On beta, with b integrated out. Its parts within and between sites are kept apart, so nothing cancels."""
-        problem, means = self.problem, self.cross / self.K[:, None]
-        within = problem.X - means[problem.site]
-        return problem.information - within.T @ (within * self.l[2][:, None]) + means.T @ times(self.G, means)
+        problem, means = self.problem, self.site_means
+        deviations = problem.X - means[problem.site]
+        within = problem.information - deviations.T @ (deviations * self.derivatives[2][:, None])
+        return within + means.T @ times(self.G, means)
 
     @cached_property
-    def step(self) -> tuple[Floats, Floats, Floats]:
-        """Newton's step in beta and in b, and the dual a = D^-1 b at its end."""
-        problem, slope = self.problem, self.problem.by_site(self.l[1])
-        target, move = self.b + slope / self.K, np.zeros(len(self.beta))
-        if problem.reml:
-            means = self.cross / self.K[:, None]
-            score = problem.X.T @ self.l[1] + problem.held(self.beta)[1] - means.T @ (slope - times(self.G, target))
-            move = invert(self.information)[0] @ score
-            target = target - means @ move
-        return move, times(self.C, self.K * target) - self.b, times(self.G, target)
+    def step(self) -> SiteStep:
+        score = self.site_score
+        working_response = self.b + score / self.K
+        in_beta = np.zeros(len(self.beta))
+        if self.problem.reml:
+            means = self.site_means
+            profile_score = self.beta_score - means.T @ (score - times(self.G, working_response))
+            in_beta = invert(self.information)[0] @ profile_score
+            working_response = working_response - means @ in_beta
+        return SiteStep(in_beta, times(self.C, self.K * working_response) - self.b, times(self.G, working_response))
 
     @property
-    def a(self) -> Floats:
-        return self.step[2]
+    def dual(self) -> Floats:
+        """D^-1 b at the mode."""
+        return self.step.dual
 
     @property
     def effects(self) -> Floats:
-        """The mode of the terms' effects. With one term, they are the sites' own."""
+        """The mode of the terms' effects. With one term, they are those of the sites."""
         if self.problem.joint is None:
             return self.b
-        return self.C.of_effects(self.K * self.b + self.problem.by_site(self.l[1]))
+        return self.C.of_effects(self.K * self.b + self.site_score)
 
     @cached_property
     def skew(self) -> Floats:
-        """c, where C c is the distance from the mode to the mean, to second order."""
-        return diagonal(self.C) * self.problem.by_site(self.l[3]) / 2
+        """The vector c for which C c is the distance from the mode to the mean, to second order."""
+        return diagonal(self.C) * self.problem.by_site(self.derivatives[3]) / 2
 
     @cached_property
     def value(self) -> float:
-        """The Laplace log-likelihood."""
-        problem = self.problem
-        value = self.l[0].sum() + problem.held(self.beta)[0] + problem.terms.rest(self.psi)[0]
-        # The last, tiny step is taken on the quadratic model.
-        slope, step = problem.by_site(self.l[1]), self.step[1]
-        value += step @ (slope - self.K * step / 2 + self.skew) - (self.a @ (self.b + step) + self.logdet) / 2
+        """The Laplace log-likelihood. The last, tiny step is taken on the quadratic model."""
+        problem, step = self.problem, self.step
+        value = self.derivatives[0].sum() + problem.within_loglik(self.beta) + problem.density.constant(self.psi)[0]
+        gain = step.b @ (self.site_score - self.K * step.b / 2 + self.skew)
+        value += gain - (step.dual @ (self.b + step.b) + self.logdet) / 2
         if problem.reml:
-            value += self.step[0] @ (problem.X.T @ self.l[1] + problem.held(self.beta)[1])
+            value += step.beta @ self.beta_score
             value += (len(self.beta) * np.log(2 * np.pi) - invert(self.information)[1]) / 2
         return float(value)
 
 
-def _kernel_after(normal: Normal, change: Floats, share: float) -> tuple[None, float]:
-    with np.errstate(all="ignore"):
-        return None, normal.problem.terms.derivatives(normal.eta + share * change, normal.psi, 0)[0].sum()
+class _MeasuredStep(NamedTuple):
+    """The Newton step of an approximation: its change in eta, the curvature along it, and its length."""
+
+    normal: NormalApproximation
+    change: Floats
+    curvature: float
+    length: float
 
 
-def find_mode(problem: SiteProblem, z: Floats, near: Normal | None = None) -> Normal:
-    """At the parameters z, starting from the mode at others."""
-    v, p = z[problem.p :], problem.p
+def _solve(normal: NormalApproximation) -> _MeasuredStep:
+    problem, step = normal.problem, normal.step
+    change = problem.X @ step.beta + step.b[problem.site]
+    curvature = float(np.abs(normal.derivatives[2]) @ change**2 + step.beta @ problem.information @ step.beta)
+    return _MeasuredStep(normal, change, curvature, np.sqrt(curvature / problem.n_sites))
+
+
+def _advance(measured: _MeasuredStep) -> NormalApproximation | None:
+    normal, change, curvature, length = measured
+
+    def trial(share: float) -> tuple[None, float]:
+        with np.errstate(all="ignore"):
+            return None, normal.problem.density.derivatives(normal.eta + share * change, normal.psi, 0)[0].sum()
+
+    share = 1.0
+    if length > _SAFE_STEP:
+        loglik, score = normal.derivatives[:2]
+        accepted = step_towards_mode(trial, loglik.sum(), float(score @ change), curvature)
+        if accepted is None:
+            return None
+        _, share = accepted
+    beta = normal.beta + share * normal.step.beta
+    b = normal.b + share * normal.step.b
+    return NormalApproximation.at(normal.problem, normal.prior, normal.psi, beta, b)
+
+
+def find_mode(problem: SiteProblem, parameters: Floats, near: NormalApproximation | None = None) -> NormalApproximation:
+    """Return the approximation at the mode for some parameters, starting from the mode `near` for others."""
     beta, b = (problem.beta0, problem.b0) if near is None else (near.beta, near.b)
-    if p and near is not None:
-        b = b - near.F @ (z[:p] - beta)
-    prior, psi, before = problem.prior(v), problem.space.psi(v), np.inf
-    normal = Normal.at(problem, prior, psi, z[:p] if p else beta, b)
-    for _ in range(100):
-        move, step, _ = normal.step
-        change = problem.X @ move + step[problem.site]
-        curvature = float(np.abs(normal.l[2]) @ change**2 + move @ problem.information @ move)
-        length = np.sqrt(curvature / problem.q)
-        if length < 1e-10 or before < 2 * length < 1e-6:
-            return normal
-        before, share = length, 1.0
-        if length > 1e-4:  # a shorter step cannot overshoot
-            kernel = partial(_kernel_after, normal, change)
-            if (taken := backtrack(kernel, normal.l[0].sum(), float(normal.l[1] @ change), curvature)) is None:
-                raise NotPositive
-            share = taken[1]
-        normal = Normal.at(problem, prior, psi, normal.beta + share * move, normal.b + share * step)
-    raise NotPositive
+    theta = parameters[problem.n_beta :]
+    if problem.n_beta:
+        if near is not None:
+            b = b - near.F @ (parameters[: problem.n_beta] - beta)
+        beta = parameters[: problem.n_beta]
+    prior, psi = problem.prior(theta), problem.space.psi(theta)
+    step, _ = pirls(NormalApproximation.at(problem, prior, psi, beta, b), _solve, _advance, _TOLERANCE)
+    return step.normal

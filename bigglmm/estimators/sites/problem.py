@@ -11,24 +11,23 @@ from scipy import sparse
 from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.covariance import Structure
 from bigglmm.covariance.prior import DensePrior
-from bigglmm.estimators.sites.joint import Joint, JointPrior
-from bigglmm.estimators.sites.terms import Cells, Interpolants, Normals
+from bigglmm.estimators.sites.joint import JointPrior, JointTerms
+from bigglmm.estimators.sites.terms import CellDensity, InterpolatedDensity, NormalDensity
 from bigglmm.findings import Finding
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.records import MonteCarloAccuracy
 from bigglmm.system.search_region import SearchRegion
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, kw_only=True)
 class SiteProblem:
-    """Unit i has eta = offset + X (beta - beta0) + b[site]. To that is added a quadratic in beta - beta0.
+    """Unit i has eta = offset + X (beta - beta0) + b[site], where beta0, b0 and theta0 are where the rows were read.
 
-    The quadratic, `score` and `information`, stands for what varies within sites once their rows are summarised.
-    counts: by site, the total, the weight, and the total that beta0 and b0 expect.
-    joint: all the terms, if there are several. `structure` is then only the one that names the problem.
+    To the units' log-density is added a quadratic in beta - beta0, with this `score` and `information`. It stands for
+    what varies within sites once their rows are summarised.
     """
 
-    terms: Cells | Interpolants | Normals
+    density: CellDensity | InterpolatedDensity | NormalDensity
     X: Floats
     offset: Floats
     site: Ints
@@ -36,92 +35,101 @@ class SiteProblem:
     space: ParameterSpace
     beta0: Floats
     b0: Floats
-    v0: Floats
+    theta0: Floats
     score: Floats
     information: Floats
     counts: Floats
+    """Three rows by site: the total response, the weight, and the total that beta0 and b0 expect."""
     summarised: bool
-    reml: bool = False
-    joint: Joint | None = None
+    reml: bool
+    joint: JointTerms | None = None
+    """All the terms, if there are several. `structure` is then only the one that names the problem."""
 
     @property
-    def q(self) -> int:
+    def n_sites(self) -> int:
         return len(self.b0)
 
     @property
-    def has_gradient(self) -> bool:
-        """Whether there is a formula for the gradient of its Laplace likelihood, which is else differenced."""
-        return not self.reml and self.joint is None
-
-    @property
-    def p(self) -> int:
-        """The coefficients that are parameters, and not integrated out."""
+    def n_beta(self) -> int:
+        """The number of coefficients that are parameters, and are not integrated out. They come before theta."""
         return 0 if self.reml else len(self.beta0)
 
     @property
+    def has_gradient(self) -> bool:
+        """Whether there is a formula for the gradient of its Laplace likelihood, which is otherwise differenced."""
+        return not self.reml and self.joint is None
+
+    @property
     def region(self) -> SearchRegion:
-        return SearchRegion(self.space, self.p)
+        return SearchRegion(self.space, self.n_beta)
 
     @property
     def start(self) -> Floats:
-        return np.append(self.beta0[: self.p], self.v0)
+        """The parameters at which the rows were read."""
+        return np.append(self.beta0[: self.n_beta], self.theta0)
 
     @property
     def is_independent(self) -> bool:
+        """Whether the sites' effects are independent, so that every matrix over them is kept as its diagonal."""
         return self.joint is None and self.structure.term.is_iid
 
     @cached_property
-    def _members(self) -> sparse.csr_matrix:
-        n = len(self.site)
-        return sparse.csr_matrix((np.ones(n), (self.site, np.arange(n))), (self.q, n))
+    def _units_of_sites(self) -> sparse.csr_matrix:
+        n_units = len(self.site)
+        return sparse.csr_matrix((np.ones(n_units), (self.site, np.arange(n_units))), (self.n_sites, n_units))
 
     def by_site(self, values: Floats) -> Floats:
-        """Sums over the first axis."""
-        return totals(self.site, values, self.q) if values.ndim == 1 else self._members @ values
+        """Sum the units' values, which are along the first axis, by site."""
+        return totals(self.site, values, self.n_sites) if values.ndim == 1 else self._units_of_sites @ values
 
     def eta(self, beta: Floats, b: Floats) -> Floats:
         return self.offset + self.X @ (beta - self.beta0) + b[self.site]
 
     def covers(self, beta: Floats, draws: Floats) -> bool:
         """Tell whether draws of the effects, in columns, all stay where the summaries of the rows hold."""
-        ends = (draws.min(1), draws.max(1)) if self.summarised else ()
-        return all(self.terms.covers(self.eta(beta, end)) for end in ends)
+        if not self.summarised:
+            return True
+        return all(self.density.covers(self.eta(beta, extreme)) for extreme in (draws.min(1), draws.max(1)))
 
-    def held(self, beta: Floats) -> tuple[float, Floats]:
-        """The quadratic and its gradient."""
-        slope = self.score - self.information @ (beta - self.beta0)
-        return float((beta - self.beta0) @ (self.score + slope)) / 2, slope
+    def within_score(self, beta: Floats) -> Floats:
+        """Return the gradient of the quadratic that stands for what varies within sites."""
+        return self.score - self.information @ (beta - self.beta0)
 
-    def prior(self, v: Floats) -> DensePrior | JointPrior:
-        """For independent sites, the covariance is its diagonal alone."""
+    def within_loglik(self, beta: Floats) -> float:
+        """Return the value of that quadratic."""
+        return float((beta - self.beta0) @ (self.score + self.within_score(beta))) / 2
+
+    def prior(self, theta: Floats) -> DensePrior | JointPrior:
+        """Return the distribution of the sites' effects."""
         if self.joint is not None:
-            return JointPrior(self.joint, v)
+            return JointPrior(self.joint, theta)
         if self.is_independent:
-            return DensePrior(np.full(self.q, v[0]), lambda: [None])
-        prior = self.structure.prior(v[: self.space.n_covariance])
+            return DensePrior(np.full(self.n_sites, theta[0]), lambda: [None])
+        prior = self.structure.prior(theta[: self.space.n_covariance])
         if isinstance(prior, DensePrior):
             return prior
-        return DensePrior(prior.times(np.eye(self.q)), lambda: prior.derivatives_times(np.eye(self.q)))
+        return DensePrior(prior.times(np.eye(self.n_sites)), lambda: prior.derivatives_times(np.eye(self.n_sites)))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SiteFit:
-    """covariance, spread: of beta and of v. mode: of the effects, and `shift` to their mean, if that is known.
-
-    draws: of the effects given the data, in columns. covered: whether every predictor stayed within its interpolant.
-    The last three are as in `Estimation`.
-    """
+    """The estimates of a small problem. The last three fields are as in `Estimation`."""
 
     beta: Floats
-    v: Floats
-    covariance: Floats
-    spread: Floats
+    theta: Floats
+    cov_beta: Floats
+    cov_theta: Floats
+    """Its diagonal is NaN where the criterion is flat."""
     mode: Floats
+    """That of the effects."""
     llf: float
     converged: bool
-    covered: bool = True
+    is_covered: bool
+    """Whether every predictor stayed within its interpolant."""
     shift: Floats | None = None
+    """From the effects' mode to their mean, if that is known."""
     draws: Floats | None = None
+    """Of the effects given the data, in columns."""
     notes: list[Finding] = field(default_factory=list)
     distance: float | None = None
     llf_se: float | None = None

@@ -2,70 +2,89 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.estimators.sites.mode import Normal, diagonal, times
+from bigglmm.estimators.sites.mode import NormalApproximation, diagonal, times
 from bigglmm.linalg.quadrature import normal_nodes
 
 _NODES, _WEIGHTS = normal_nodes(40)
-_COUNTS = 400  # at which the squares of a count's probabilities are summed
+_N_COUNTS = 400  # at which the squares of a count's probabilities are summed
+_SITES_AT_ONCE = 200
+_NEWTON_STEPS = 60
 
 
-class Scores(NamedTuple):
+class PredictiveScores(NamedTuple):
     brier: Floats
     spherical: Floats
     logarithmic: Floats
 
 
-def without_each_site(normal: Normal, second_order: bool) -> tuple[Floats, Floats]:
-    """The mean and variance of each site's effect given the other sites: its own Gaussian term is taken out."""
+def without_each_site(normal: NormalApproximation, second_order: bool) -> tuple[Floats, Floats]:
+    """Return the mean and the variance of each site's effect given the others, with its Gaussian term taken out."""
     h = diagonal(normal.C)
-    left = normal.G / normal.K if normal.G.ndim == 1 else normal.G.diagonal() / normal.K  # 1 - K h
-    mean = normal.b - h / left * normal.a
+    others_share = diagonal(normal.G) / normal.K  # of its precision: 1 - K h, without the cancellation
+    variance = h / others_share
+    mean = normal.b - variance * normal.dual
     if second_order:
-        mean = mean + (times(normal.C, normal.skew) - h * normal.skew) / left
-    return mean, h / left
+        mean = mean + (times(normal.C, normal.skew) - h * normal.skew) / others_share
+    return mean, variance
 
 
-def binary_scores(successes: Floats, trials: Floats, p: Floats) -> Scores:
-    """The Brier, spherical and logarithmic scores, each summed over some trials."""
+def binary_scores(successes: Floats, trials: Floats, p: Floats) -> PredictiveScores:
+    """Return the scores of a predicted chance p, each summed over some trials."""
     failures = trials - successes
     brier = 2 * (successes * (1 - p) ** 2 + failures * p**2)
     spherical = -(successes * p + failures * (1 - p)) / np.hypot(p, 1 - p)
-    return Scores(brier, spherical, -successes * np.log(p) - failures * np.log1p(-p))
+    return PredictiveScores(brier, spherical, -successes * np.log(p) - failures * np.log1p(-p))
 
 
-def mean_response(inverse: Callable[[Floats], Floats], eta: Floats, variance: Floats) -> Floats:
-    return sum((w * inverse(eta + n * np.sqrt(variance)) for n, w in zip(_NODES, _WEIGHTS, strict=True)), 0 * variance)
+def mean_response(inverse_link: Callable[[Floats], Floats], eta: Floats, variance: Floats) -> Floats:
+    """Return the mean of the inverse link over a normal predictor."""
+    sd = np.sqrt(variance)
+    mean = np.zeros_like(sd)
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        mean += weight * inverse_link(eta + node * sd)
+    return mean
 
 
-def _poisson_lognormal(k: Floats, mean: Floats, variance: Floats) -> Floats:
-    """log P(count = k), by quadrature about the mode."""
+def _poisson_lognormal(count: Floats, mean: Floats, variance: Floats) -> Floats:
+    """Return the log-probability of a Poisson count whose log mean is normal, by quadrature about the mode."""
     from scipy.special import gammaln, logsumexp
 
-    mode = np.maximum(mean, np.log(k + 0.5))  # Newton's steps from above never overshoot
-    for _ in range(60):
-        mode = mode + (k - np.exp(mode) - (mode - mean) / variance) / (np.exp(mode) + 1 / variance)
+    mode = np.maximum(mean, np.log(count + 0.5))  # Newton's steps from above never overshoot, so they need no search
+    for _ in range(_NEWTON_STEPS):
+        mode = mode + (count - np.exp(mode) - (mode - mean) / variance) / (np.exp(mode) + 1 / variance)
     sd = 1 / np.sqrt(np.exp(mode) + 1 / variance)
-    logs = [
-        k * (eta := mode + sd * node) - np.exp(eta) - (eta - mean) ** 2 / (2 * variance) + node**2 / 2
-        for node in _NODES
-    ]
-    return logsumexp(np.array(logs).T, b=_WEIGHTS, axis=-1).T + np.log(sd / np.sqrt(variance)) - gammaln(k + 1)
+
+    def log_integrand(node: float) -> Floats:
+        eta = mode + sd * node
+        return count * eta - np.exp(eta) - (eta - mean) ** 2 / (2 * variance) + node**2 / 2
+
+    logs = np.array([log_integrand(node) for node in _NODES])
+    return logsumexp(logs.T, b=_WEIGHTS, axis=-1).T + np.log(sd / np.sqrt(variance)) - gammaln(count + 1)
 
 
-def count_scores(count: Floats, mean: Floats, variance: Floats) -> Scores:
-    """The same scores for a Poisson count whose log mean is normal."""
-    log, squares = _poisson_lognormal(count, mean, variance), np.zeros(len(count))
-    for at in np.array_split(np.arange(len(count)), -(-len(count) // 200)):
-        low, high = (np.exp(mean[at] + side * np.sqrt(variance[at])) for side in (-5, 4))
-        low, high = np.floor(np.maximum(low - 6 * np.sqrt(low), 0)), high + 6 * np.sqrt(high) + 10
-        step = np.ceil((high - low) / _COUNTS)
-        squares[at] = step * np.exp(
-            2 * _poisson_lognormal(low + np.outer(np.arange(_COUNTS), step), mean[at], variance[at])
-        ).sum(0)
-    return Scores(1 - 2 * np.exp(log) + squares, -np.exp(log) / np.sqrt(squares), -log)
+def _squared_probabilities(mean: Floats, variance: Floats) -> Floats:
+    """Return the sum of the squares of such a count's probabilities, on an even grid over all the likely counts."""
+    low_rate = np.exp(mean - 5 * np.sqrt(variance))
+    high_rate = np.exp(mean + 4 * np.sqrt(variance))
+    lowest = np.floor(np.maximum(low_rate - 6 * np.sqrt(low_rate), 0))
+    highest = high_rate + 6 * np.sqrt(high_rate) + 10
+    spacing = np.ceil((highest - lowest) / _N_COUNTS)
+    counts = lowest + np.outer(np.arange(_N_COUNTS), spacing)
+    return spacing * np.exp(2 * _poisson_lognormal(counts, mean, variance)).sum(0)
+
+
+def count_scores(count: Floats, mean: Floats, variance: Floats) -> PredictiveScores:
+    """Return the scores of Poisson counts whose log mean is predicted as normal."""
+    log_probability = _poisson_lognormal(count, mean, variance)
+    probability = np.exp(log_probability)
+    squares = np.zeros(len(count))
+    for sites in np.array_split(np.arange(len(count)), math.ceil(len(count) / _SITES_AT_ONCE)):
+        squares[sites] = _squared_probabilities(mean[sites], variance[sites])
+    return PredictiveScores(1 - 2 * probability + squares, -probability / np.sqrt(squares), -log_probability)

@@ -1,4 +1,9 @@
-"""The log-density of a small problem's units, as a function of each one's linear predictor."""
+"""The log-density of a small problem's units, as a function of each one's linear predictor.
+
+A unit is a cell, or all the rows of a site once they are summarised. Each density has three methods. `derivatives`
+gives the log-density and its derivatives in eta up to an order, where eta may have leading axes. `constant` gives what
+does not depend on eta, and then that part's derivative in each of psi. `covers` tells whether it holds at some eta.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +18,8 @@ from bigglmm.families.base import Family
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
-    """Exact: cells of a family. Predictors may have leading axes."""
+class CellDensity:
+    """The exact density of some cells of a family. `constants` are the dataset's sums for the family's constant."""
 
     family: Family
     total: Floats
@@ -28,71 +33,75 @@ class Cells:
         with np.errstate(all="ignore"):
             return self.family.likelihood.derivatives(self, [eta], psi, order).series
 
-    def rest(self, psi: Floats) -> Floats:
-        """What does not depend on eta, and then its derivative in each of psi."""
-        own = self.family.likelihood.cell_terms(self, psi)
-        return own + self.family.likelihood.constant(self.constants, psi)
+    def constant(self, psi: Floats) -> Floats:
+        return self.family.likelihood.cell_terms(self, psi) + self.family.likelihood.constant(self.constants, psi)
 
     def covers(self, eta: Floats) -> bool:
         return True
 
 
 @dataclass(frozen=True, eq=False)
-class Normals:
+class NormalDensity:
     """Normal values of known precision, which stand in for the responses."""
 
     mean: Floats
     precision: Floats
 
     def derivatives(self, eta: Floats, psi: Floats, order: int) -> Series:
-        residual, zero = self.mean - eta, np.zeros_like(eta)
-        slope = self.precision * residual
-        return [-slope * residual / 2, slope, zero - self.precision, zero, zero][: order + 1]
+        residual = self.mean - eta
+        score = self.precision * residual
+        zero = np.zeros_like(eta)
+        return [-score * residual / 2, score, zero - self.precision, zero, zero][: order + 1]
 
-    def rest(self, psi: Floats) -> Floats:
+    def constant(self, psi: Floats) -> Floats:
         return np.zeros(1 + len(psi))
 
     def covers(self, eta: Floats) -> bool:
         return True
 
 
-@dataclass(frozen=True, eq=False)
-class Interpolants:
-    """Each site's rows as a Chebyshev series in its predictor, good within `width` of 0."""
+@dataclass(eq=False)
+class InterpolatedDensity:
+    """Each site's rows as a Chebyshev series in its predictor, good within `width` of 0.
+
+    `coefficients` is (degree + 1, sites). `at_zero` is the log-likelihood of all rows where every predictor is 0.
+    """
 
     coefficients: Floats
     width: Floats
-    constant: float
+    at_zero: float
 
     @staticmethod
-    def nodes(count: int) -> Floats:
-        return chebyshev.chebpts1(count)
+    def nodes(n_nodes: int) -> Floats:
+        """Return the shares of the width at which the series is to be fitted."""
+        return chebyshev.chebpts1(n_nodes)
 
     @classmethod
-    def through(cls, values: Floats, width: Floats, constant: float) -> Interpolants:
-        return cls(chebyshev.chebfit(cls.nodes(len(values)), values, len(values) - 1).astype(float), width, constant)
+    def through(cls, values: Floats, width: Floats, at_zero: float) -> InterpolatedDensity:
+        """Return the series through values at the nodes, (nodes, sites)."""
+        return cls(chebyshev.chebfit(cls.nodes(len(values)), values, len(values) - 1).astype(float), width, at_zero)
 
     @cached_property
-    def _series(self) -> list[Floats]:
-        return [chebyshev.chebder(self.coefficients, k) / self.width**k for k in range(5)]
+    def _derivative_series(self) -> list[Floats]:
+        return [chebyshev.chebder(self.coefficients, order) / self.width**order for order in range(5)]
 
     def derivatives(self, eta: Floats, psi: Floats, order: int) -> Series:
         """Beyond the interval a parabola guides searches back. `covers` tells whether a result relied on it."""
         inside = np.clip(eta, -self.width, self.width)
         beyond = eta - inside
-        count = max(order, 2 * bool(beyond.any())) + 1
-        out = [
+        needed_order = max(order, 2) if beyond.any() else order
+        derivatives = [
             np.asarray(chebyshev.chebval(inside / self.width, series, tensor=False), float)
-            for series in self._series[:count]
+            for series in self._derivative_series[: needed_order + 1]
         ]
         if beyond.any():
-            curvature = np.minimum(out[2], 0)
-            out[0] += beyond * (out[1] + beyond * curvature / 2)
-            out[1] += beyond * curvature
-        return out[: order + 1]
+            curvature = np.minimum(derivatives[2], 0)
+            derivatives[0] += beyond * (derivatives[1] + beyond * curvature / 2)
+            derivatives[1] += beyond * curvature
+        return derivatives[: order + 1]
 
-    def rest(self, psi: Floats) -> Floats:
-        return np.append(self.constant, np.zeros(len(psi)))
+    def constant(self, psi: Floats) -> Floats:
+        return np.append(self.at_zero, np.zeros(len(psi)))
 
     def covers(self, eta: Floats) -> bool:
         return bool((np.abs(eta) <= self.width).all())

@@ -9,11 +9,10 @@ import numpy as np
 from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.sites import scores
-from bigglmm.estimators.sites.fit import small_problem
 from bigglmm.estimators.sites.mode import find_mode
 from bigglmm.estimators.sites.problem import SiteProblem
-from bigglmm.estimators.sites.reduction import TooLarge, reduce_jointly
-from bigglmm.estimators.sites.terms import Cells
+from bigglmm.estimators.sites.reduction import TooLarge, reduce_jointly, small_problem
+from bigglmm.estimators.sites.terms import CellDensity
 from bigglmm.families.links import Link
 from bigglmm.fitting.reopening import Origin
 from bigglmm.results.terms import level_index
@@ -50,7 +49,7 @@ class _LeftOut(NamedTuple):
 
 def _leave_out_of_one_term(small: SiteProblem, *, second_order: bool) -> _LeftOut:
     mean, variance = scores.without_each_site(find_mode(small, small.start), second_order)
-    return _LeftOut(small, np.arange(small.q), mean, variance, mean, variance, variance)
+    return _LeftOut(small, np.arange(small.n_sites), mean, variance, mean, variance, variance)
 
 
 def _leave_out_of_all_terms(small: SiteProblem, level: Ints, span: slice, *, second_order: bool) -> _LeftOut:
@@ -63,7 +62,7 @@ def _leave_out_of_all_terms(small: SiteProblem, level: Ints, span: slice, *, sec
     normal = find_mode(small, small.start)
     site_roots = normal.C.sites.values
     effect_roots = normal.C.effects.values[span]
-    score = small.by_site(normal.l[1])
+    score = small.by_site(normal.derivatives[1])
     _, _, expected_totals = small.counts
 
     # The moments given all the rows. In the mean, all sites pull by their skewness.
@@ -130,8 +129,8 @@ def _predict_cells(left_out: _LeftOut, link: Link) -> tuple[Floats, Floats, Floa
         total, weight, fitted = small.counts[:, small.site]
         eta = link.link(fitted / weight) + (left_out.mean - small.b0)[small.site]
     else:
-        assert isinstance(small.terms, Cells)
-        total, weight = small.terms.total, small.terms.weight
+        assert isinstance(small.density, CellDensity)
+        total, weight = small.density.total, small.density.weight
         eta = small.eta(small.beta0, left_out.mean)
     variance = np.maximum(left_out.variance, _LEAST_VARIANCE)[small.site]
     return total, weight, scores.mean_response(link.inverse, eta, variance)
@@ -161,13 +160,13 @@ def cross_validate(solution: Solution, origin: Origin) -> pd.DataFrame:
         variance = np.maximum(left_out.common_variance[with_rows], _LEAST_VARIANCE)
         level_scores = list(scores.count_scores(observed, np.log(expected) - variance / 2, variance))
     else:
-        level_scores = [np.full(len(with_rows), np.nan) for _ in scores.Scores._fields]
+        level_scores = [np.full(len(with_rows), np.nan) for _ in scores.PredictiveScores._fields]
 
     columns = {
         "observed": observed,
         "expected": expected,
         "effect": left_out.effect[with_rows],
         "se": np.sqrt(np.maximum(left_out.effect_variance[with_rows], _LEAST_VARIANCE)),
-        **dict(zip(scores.Scores._fields, level_scores, strict=True)),
+        **dict(zip(scores.PredictiveScores._fields, level_scores, strict=True)),
     }
     return pd.DataFrame(columns, level_index(structure)[with_rows])

@@ -11,11 +11,10 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.mcmc.draws import Draws, poor_mixing
 from bigglmm.estimators.mcmc.estimators import CHAINS
 from bigglmm.estimators.mcmc.samplers import Chains, choose_sampler
-from bigglmm.estimators.mcmc.whitening import Frame
-from bigglmm.estimators.sites.fit import small_problem
+from bigglmm.estimators.mcmc.whitening import Whitening
 from bigglmm.estimators.sites.mode import find_mode
 from bigglmm.estimators.sites.problem import SiteProblem
-from bigglmm.estimators.sites.reduction import TooLarge, reduce_jointly
+from bigglmm.estimators.sites.reduction import TooLarge, reduce_jointly, small_problem
 from bigglmm.findings import Finding
 from bigglmm.fitting.reopening import Origin
 from bigglmm.linalg.dense import cholesky
@@ -44,11 +43,11 @@ def _run_chains(problem: Problem, small: SiteProblem) -> tuple[Floats, Chains]:
     control, executor = problem.control, problem.rows.executor
     chains = Chains(choose_sampler(small, control.sampler), control.chains or CHAINS, problem.seed, executor)
     n_draws = control.draws or _DEFAULT_DRAWS
-    n_effects = small.q if small.joint is None else problem.model.n_sparse
+    n_effects = small.n_sites if small.joint is None else problem.model.n_sparse
     _check_memory(len(chains) * n_draws * n_effects, executor)
     normal = find_mode(small, small.start)
-    frame = Frame.of(normal)
-    _, effects = frame.effects(chains.run(normal, frame, n_draws))
+    whitening = Whitening.of(normal)
+    _, effects = whitening.effects(chains.run(normal, whitening, n_draws))
     return effects, chains
 
 

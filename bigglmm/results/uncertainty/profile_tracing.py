@@ -15,7 +15,8 @@ from bigglmm.estimators.profile import trace_side
 from bigglmm.estimators.surfaces import Surface
 from bigglmm.families.base import Family
 from bigglmm.linalg.factor import NotPositive
-from bigglmm.optimize.newton import Known, maximize
+from bigglmm.optimize.newton import NewtonSettings, maximize
+from bigglmm.optimize.protocols import Quadratic
 
 HIGHER = 0.01
 """The rise in the log-likelihood that makes another maximum."""
@@ -31,7 +32,7 @@ _CLOSE = 0.1  # standard errors, over which the slopes of a smooth log-likelihoo
 _JUMP = 1e-3  # to within this
 _MOST_JUMPS = 10
 
-Objective = Callable[[Floats], Known]
+Objective = Callable[[Floats], Quadratic]
 
 
 class ProfileTrace(NamedTuple):
@@ -56,10 +57,10 @@ class JumpGuard:
     def __init__(self, objective: Objective, family: Family) -> None:
         self._objective = objective
         self._link_name = family.link.name
-        self._previous: tuple[Floats, Known] | None = None
+        self._previous: tuple[Floats, Quadratic] | None = None
         self._n_jumps = 0
 
-    def __call__(self, parameters: Floats) -> Known:
+    def __call__(self, parameters: Floats) -> Quadratic:
         point = self._objective(parameters)
         if self._previous is not None:
             previous_parameters, previous = self._previous
@@ -84,7 +85,7 @@ class _HighestSeen:
         self.loglik = -np.inf
         self.parameters = start
 
-    def __call__(self, parameters: Floats) -> Known:
+    def __call__(self, parameters: Floats) -> Quadratic:
         point = self._objective(parameters)
         if point.value > self.loglik:
             self.loglik = point.value
@@ -110,7 +111,7 @@ def _floor_of_profile(surface: Surface, maximum: Floats) -> float:
         start[region.n_beta + j] = space.lower[j]
         with suppress(NotPositive):
             at_zero = replace(region, fixed_positions=[region.n_beta + j])
-            optimum = maximize(surface.objective, start, at_zero, _FLOOR_TOLERANCE, _FLOOR_STEPS)
+            optimum = maximize(surface.objective, start, at_zero, NewtonSettings(_FLOOR_TOLERANCE, _FLOOR_STEPS))
             floor = max(floor, optimum.point.value)
     return floor
 
@@ -118,8 +119,8 @@ def _floor_of_profile(surface: Surface, maximum: Floats) -> float:
 def _trace_from(surface: Surface, start: Floats, se: float | None, root: float) -> ProfileTrace:
     """Find the maximum from a start, and follow the profile down both sides."""
     objective, region, at = surface.objective, surface.region, surface.at
-    optimum = maximize(objective, start, region, _MAXIMUM_TOLERANCE, _MAXIMUM_STEPS)
-    maximum, loglik = optimum.v, optimum.point.value
+    optimum = maximize(objective, start, region, NewtonSettings(_MAXIMUM_TOLERANCE, _MAXIMUM_STEPS))
+    maximum, loglik = optimum.parameters, optimum.point.value
     lowest, highest = (bounds[at] for bounds in region.bounds)
     floor = -np.inf
     if se is None:  # a variance parameter's steps follow the curvature, within a tenth of its range
@@ -144,9 +145,9 @@ def trace_profile(surface: Surface, se: float | None, root: float) -> tuple[Prof
 
     Return it, and how far its maximum is above the fit's. `se` is that of a coefficient, or None for a part of theta.
     """
-    highest = _HighestSeen(surface.objective, surface.z)
+    highest = _HighestSeen(surface.objective, surface.start)
     surface = surface._replace(objective=highest)
-    trace = _trace_from(surface, surface.z, se, root)
+    trace = _trace_from(surface, surface.start, se, root)
     fitted_loglik = trace.loglik
     for _ in range(_MOST_RESTARTS):
         if highest.loglik < trace.loglik + HIGHER:

@@ -14,6 +14,8 @@ from bigglmm.design.reservoir import Reservoir
 from bigglmm.design.scan import Dataset
 from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.catalog import AUTO
+from bigglmm.estimators.setup import problem_of_simulation
+from bigglmm.estimators.start import Start
 from bigglmm.families.base import Family
 from bigglmm.families.response import Observed
 from bigglmm.fitting.solving import solve
@@ -24,7 +26,6 @@ from bigglmm.system.method import Method
 from bigglmm.system.model import Model
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.problem import Problem
-from bigglmm.system.rank_deficiency import NullModel
 from bigglmm.system.solution import Solution, coef_in_layout
 
 
@@ -142,21 +143,10 @@ def _draw_problem(
     chunk, constants = _draw_responses(population, coef, space.psi(theta), rng)
     rows = ChunkedRows(executor.keep([chunk]), executor, chunk.n)
 
-    glm = replace(model, structures=(), reml=False)
-    passes = rows.passes(model.family, glm.layout)
-    equations = passes.working(coef[~model.is_random], space.unit_psi(theta))
-    null_model = NullModel(
-        glm, passes, constant_eta=0.0, equations=equations, start=theta[space.n_covariance :], notes=[]
-    )
-    return Problem(
-        model,
-        replace(population.dataset, constants=constants),
-        rows,
-        population.control,
-        exact=population.method.has_likelihood,
-        seed=number,
-        null_model=null_model,
-        floor=population.floor,
+    dataset = replace(population.dataset, constants=constants)
+    truth = Start(coef, theta)
+    return problem_of_simulation(
+        model, dataset, rows, population.control, population.method, number, population.floor, truth
     )
 
 
@@ -166,7 +156,7 @@ def fit_replicate(number: int, population: BootstrapPopulation) -> Floats | None
     space = population.space
     with open_executor(client=False, threads=1) as executor:
         coef = _draw_effects(population, space, rng)
-        start = coef, np.clip(population.theta, space.lower, space.upper)
+        start = Start(coef, np.clip(population.theta, space.lower, space.upper))
         try:
             problem = _draw_problem(population, space, coef, number, rng, executor)
             solution = solve(problem, population.method, "auto", Journal(executor, quiet=True), start)

@@ -8,8 +8,8 @@ from scipy import special, stats
 import bigglmm
 from bigglmm import Control
 from bigglmm.api.result import solution_of
-from bigglmm.estimators.ep.likelihood import Propagation
-from bigglmm.estimators.ep.matching import Rule
+from bigglmm.estimators.ep.likelihood import WarmStartedPropagation
+from bigglmm.estimators.ep.matching import HermiteRule
 from bigglmm.findings.inference import Overdispersion
 from bigglmm.fitting.reopening import reopen
 from bigglmm.io.rows import partitions
@@ -21,7 +21,7 @@ from tests.servers import local_cluster
 
 
 def test_the_matched_weights_have_a_mean_of_0_and_a_variance_of_1():
-    rng, rule = np.random.default_rng(0), Rule.of(20)
+    rng, rule = np.random.default_rng(0), HermiteRule.of(20)
     eta = rng.normal(0, 2, (50, 1)) + rng.uniform(0.01, 2, (50, 1)) * rule.nodes
     logs = rng.poisson(2, (50, 1)) * eta - np.exp(eta) + rule.log_weights
     weights, values = np.empty_like(logs), np.empty(50)
@@ -107,7 +107,7 @@ def test_the_gradient_is_that_of_the_value(name, part):
     fit = bigglmm.fit(f"{laws.fixed_part(name)} + (1 | g) + (1 | h)", rows, **options | {"method": "laplace"})
     solution = solution_of(fit)
     with open_executor(False, threads=1) as executor:
-        propagation = Propagation(
+        propagation = WarmStartedPropagation(
             reopen(solution, bigglmm.Source(rows), Control(), executor), solution.coef, solution.theta
         )
         v = solution.theta + 0.05

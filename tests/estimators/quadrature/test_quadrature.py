@@ -9,7 +9,7 @@ import bigglmm
 from bigglmm import Control
 from bigglmm.design import sorting as grouping
 from bigglmm.estimators.quadrature import block, groups, nodes
-from bigglmm.estimators.quadrature.likelihood import Quadrature
+from bigglmm.estimators.quadrature.likelihood import WarmStartedQuadrature
 from bigglmm.findings.convergence import NotConverged
 from bigglmm.findings.estimators import EstimatorBiased
 from bigglmm.fitting.reopening import reopen
@@ -83,8 +83,8 @@ def test_the_gradient_is_that_of_the_rule_and_one_node_is_laplace(name, part, te
         z = likelihood.pack(x, problem.space.start * 0.9 + 0.1)
         slopes = dense.gradient(lambda at: likelihood(at).value, z, 1e-5)
         np.testing.assert_allclose(likelihood(z).gradient, slopes, rtol=2e-4, atol=2e-4)
-        likelihood.nodes = 1
-        one, laplace = likelihood(z), super(Quadrature, likelihood).__call__(z)
+        likelihood = likelihood.with_nodes(1)
+        one, laplace = likelihood(z), super(WarmStartedQuadrature, likelihood).__call__(z)
         np.testing.assert_allclose([one.value, *one.gradient], [laplace.value, *laplace.gradient], rtol=1e-7, atol=1e-6)
 
 
@@ -115,14 +115,14 @@ def test_groups_may_be_parted_among_chunks_or_too_large_for_one(part, term, tmp_
         np.testing.assert_allclose(fit.ranef(), whole.ranef(), rtol=2e-3, atol=1e-4)
 
     agrees()
-    monkeypatch.setattr(Quadrature, "streams", lambda *_: True)
-    monkeypatch.setattr(groups, "_FEW", 0)
+    monkeypatch.setattr(WarmStartedQuadrature, "has_direct_hessian", lambda *_, **__: True)
+    monkeypatch.setattr(groups, "_FEW_SHARED", 0)
     monkeypatch.setattr(grouping, "_MOST_PARTS", 2)  # so that they are dealt out twice
     monkeypatch.setattr(grouping, "CHUNK_BYTES", 9000)
     agrees()
     monkeypatch.setattr(grouping, "CHUNK_BYTES", 2**20)
     monkeypatch.setattr(groups, "piece_rows", lambda _: 48)
-    monkeypatch.setattr(block, "KEPT", 0)
+    monkeypatch.setattr(block, "MAX_KEPT", 0)
     agrees()
     assert parted[0] > 50 and parted[1] == 0 and parted[2] == (rows.g.value_counts() > 6).sum() > 0
 
@@ -130,10 +130,12 @@ def test_groups_may_be_parted_among_chunks_or_too_large_for_one(part, term, tmp_
 def test_with_many_groups_fewer_nodes_give_the_same_errors(monkeypatch):
     rows, options = laws.drawn("binomial", size=12_000, groups=4000, sd=1.2)
     fit = bigglmm.fit("y ~ x + (1 | g)", rows, **options | {"method": "quadrature"})
-    monkeypatch.setattr(nodes, "_MANY", 0)
-    used, plain = [], Quadrature.for_differences
+    monkeypatch.setattr(nodes, "_MANY_GROUPS", 0)
+    used, plain = [], WarmStartedQuadrature.for_differences
     monkeypatch.setattr(
-        Quadrature, "for_differences", lambda self, *arguments: used.append(self.fewer) or plain(self, *arguments)
+        WarmStartedQuadrature,
+        "for_differences",
+        lambda self, *arguments: used.append(self.hessian_nodes) or plain(self, *arguments),
     )
     other = bigglmm.fit("y ~ x + (1 | g)", rows, **options | {"method": "quadrature"})
     np.testing.assert_allclose([*other.bse, *other.variance.se], [*fit.bse, *fit.variance.se], rtol=2e-3)
@@ -145,7 +147,7 @@ def test_a_cluster_gives_the_same_fit(tmp_path, monkeypatch):
     for j in range(3):
         rows[j::3].to_parquet(tmp_path / f"{j}.parquet")
     monkeypatch.setattr(partitions, "BATCH", 50)
-    monkeypatch.setattr(groups, "_FEW", 0)
+    monkeypatch.setattr(groups, "_FEW_SHARED", 0)
     monkeypatch.setattr(grouping, "_MOST_PARTS", 2)
     with local_cluster(2) as client:
         assert_same(fitted("binomial", rows=tmp_path, client=client, control={"collapse": False})[0], whole, 1e-5)
