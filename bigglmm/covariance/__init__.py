@@ -5,7 +5,7 @@ from __future__ import annotations
 from bigglmm.covariance import areal, geostatistical, grouped, temporal
 from bigglmm.covariance.base import Approximation, Setting, Structure
 from bigglmm.covariance.geostatistical import Field
-from bigglmm.covariance.product import Product
+from bigglmm.covariance.product import Interaction
 from bigglmm.covariance.smooth import Smooth
 from bigglmm.covariance.vecchia import Vecchia, field_of
 from bigglmm.findings.terms import SlowExactField
@@ -14,7 +14,7 @@ __all__ = [
     "STRUCTURES",
     "Approximation",
     "Field",
-    "Product",
+    "Interaction",
     "Setting",
     "Smooth",
     "Structure",
@@ -24,12 +24,13 @@ __all__ = [
     "register",
 ]
 
-_SLOW = 1000  # sites of an exact field
+_SLOW = 1000  # sites of an exact field, beyond which a note suggests the approximation
 
 STRUCTURES: dict[str, type[Structure]] = {}
 
 
 def register(*structures: type[Structure]) -> None:
+    """Let formulas name these structures by their keywords."""
     STRUCTURES.update({structure.keyword: structure for structure in structures})
 
 
@@ -39,15 +40,17 @@ register(geostatistical.Exponential, geostatistical.Matern, geostatistical.Spher
 
 
 def make_structure(setting: Setting) -> Structure:
+    """Build a term's structure. A field is approximated if the user asks for that, or if its sites are many."""
     if setting.sides:
-        return Product(setting, *map(make_structure, setting.sides))
+        return Interaction(setting, *map(make_structure, setting.sides))
     if setting.splines:
         return Smooth(setting)
     assert issubclass(setting.term.kind, Structure)
     structure = setting.term.kind(setting)
     if not isinstance(structure, Field):
         return structure
-    if neighbours := structure.neighbours(setting.term, structure.size):
+    neighbours = structure.neighbours(setting.term, structure.size)
+    if neighbours:
         return Vecchia(structure, neighbours)
     if structure.size > _SLOW:
         structure.notes.append(SlowExactField(structure.name, structure.size))

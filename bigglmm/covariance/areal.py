@@ -1,4 +1,7 @@
-"""Conditional autoregressions on a neighbour graph. R is the degrees less the adjacency."""
+"""Conditional autoregressions on a neighbour graph. R is the degrees on the diagonal, less the adjacency matrix.
+
+A precision's entries are the diagonal, and then the edges.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ from scipy import sparse
 
 from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.covariance.base import Extension, Setting, SparseStructure
-from bigglmm.covariance.prior import Precision
+from bigglmm.covariance.precision import PrecisionPattern
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.parameters import SHARE, Parameter, variance
 from bigglmm.findings import first_few
@@ -18,16 +21,23 @@ from bigglmm.formula.functions import Option, flag
 from bigglmm.linalg.constrained import Constraints
 from bigglmm.values.labels import Finder, spell
 
+_NEARLY_INTRINSIC = 1 - 1e-7  # the largest lambda of a precision that must stay definite
+_LEAST_SHARE = 1e-10  # of either part of BYM2, whose loading has no derivative at 0
+_TRIED_LAMBDAS = (0.1, 0.5, 0.9)
+_TINY = 1e-300
 
-def sum_to_zero(groups: Ints, held: Bools, n: int) -> Constraints:
-    """One constraint for each group of the held elements."""
-    members = np.flatnonzero(held)
-    _, first, ids, sizes = np.unique(groups[members], return_index=True, return_inverse=True, return_counts=True)
-    rows = sparse.csr_matrix((1 / np.sqrt(sizes[ids]), (ids, members)), (len(sizes), n))
+
+def sum_to_zero(groups: Ints, is_constrained: Bools, n: int) -> Constraints:
+    """Return constraints on n elements: the flagged ones sum to 0 in each group, whose first is its pin."""
+    members = np.flatnonzero(is_constrained)
+    _, first, group, sizes = np.unique(groups[members], return_index=True, return_inverse=True, return_counts=True)
+    rows = sparse.csr_matrix((1 / np.sqrt(sizes[group]), (group, members)), (len(sizes), n))
     return Constraints(rows, members[first], np.ones(len(sizes)))
 
 
 class Areal(SparseStructure):
+    """A structure whose levels are all the areas of a graph, with or without rows. Its blocks are the components."""
+
     arguments = ("area",)
     domain = "areas"
 
@@ -40,22 +50,34 @@ class Areal(SparseStructure):
             raise BigGLMMError(
                 f"The graph of {self.name} has no edges. {causes or 'For independent areas use (1 | area).'}"
             )
-        self.labels, self.size, self.blocks = (graph.ids,), len(graph.ids), graph.components
+        self.labels = (graph.ids,)
+        self.size = len(graph.ids)
+        self.blocks = graph.components
         self._finder = Finder(graph.ids)
         self.index = self._finder(setting.levels[0])
-        self.islands = graph.degrees == 0
-        self.R = np.append(graph.degrees.astype(float), -np.ones(len(graph.edges)))
+        degrees = graph.degrees
+        self.is_island = degrees == 0
+        self.R = np.append(degrees.astype(float), -np.ones(len(graph.edges)))
         self.parameters = [variance("sigma2", setting.unit)]
+
         self.notes += graph.notes
-        if parts := int(self.blocks.max()):
-            islands = spell(graph.ids[self.islands])
-            self.notes.append(GraphComponents(self.name, parts + 1, len(islands), first_few(islands)))
-        if empty := self.size - len(self.index):
-            self.notes.append(AreasWithoutRows(self.name, empty))
+        n_components = int(self.blocks.max()) + 1
+        if n_components > 1:
+            islands = spell(graph.ids[self.is_island])
+            self.notes.append(GraphComponents(self.name, n_components, len(islands), first_few(islands)))
+        if self.size > len(self.index):
+            self.notes.append(AreasWithoutRows(self.name, self.size - len(self.index)))
+
+    def _graph_entries(self) -> tuple[Ints, Ints]:
+        diagonal = np.arange(self.size)
+        return np.append(diagonal, self.graph.edges[:, 0]), np.append(diagonal, self.graph.edges[:, 1])
+
+    def _on_diagonal(self, values: Floats | Bools) -> Floats:
+        """Return the entries of a diagonal matrix."""
+        return np.append(values, np.zeros(len(self.graph.edges)))
 
     def entries(self) -> tuple[Ints, Ints]:
-        own = np.arange(self.size)
-        return np.append(own, self.graph.edges[:, 0]), np.append(own, self.graph.edges[:, 1])
+        return self._graph_entries()
 
     def locate(self, levels: tuple[Array, ...]) -> Ints:
         return self._finder(levels[0])
@@ -67,16 +89,18 @@ class Areal(SparseStructure):
         )
 
     @cached_property
-    def scaled(self) -> Floats:
-        """R with unit geometric mean variance in each component (Sorbye and Rue, 2014), and 1 for an island."""
-        i, j = Areal.entries(self)
-        values = self.R + np.append(self.islands, np.zeros(len(self.graph.edges)))
-        system = Precision(self.size, i, j, sum_to_zero(self.blocks, ~self.islands, self.size))
-        logs = np.bincount(self.blocks, np.log(system.variances(values))) / np.bincount(self.blocks)
-        return values * np.exp(logs)[self.blocks[i]]
+    def scaled_R(self) -> Floats:
+        """R scaled to a geometric mean variance of 1 in each component (Sorbye and Rue, 2014), and 1 for an island."""
+        i, j = self._graph_entries()
+        values = self.R + self._on_diagonal(self.is_island)
+        pattern = PrecisionPattern(self.size, i, j, sum_to_zero(self.blocks, ~self.is_island, self.size))
+        mean_logs = np.bincount(self.blocks, np.log(pattern.variances(values))) / np.bincount(self.blocks)
+        return values * np.exp(mean_logs)[self.blocks[i]]
 
 
 class Leroux(Areal):
+    """Q = (1 - lambda) I + lambda R. theta is sigma2 and lambda."""
+
     keyword = "leroux"
     contains = {"iid": 1}
     unbinds_mean = "lambda"
@@ -84,39 +108,49 @@ class Leroux(Areal):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         # At lambda = 1 the mean of every component is free, and the intercept can stand in for only one.
-        most = 1.0 if setting.centred and not self.blocks.any() else 1 - 1e-7
-        ends = (
+        is_connected = not self.blocks.any()
+        upper = 1.0 if setting.centred and is_connected else _NEARLY_INTRINSIC
+        at_ends = (
             "The areas are independent.",
             "The fit is the intrinsic model's: the effects sum to zero, as otherwise the intercept's variance is "
             "unbounded.",
         )
-        self.parameters.append(Parameter("lambda", SHARE, 0.0, most, 0.5, (0.0, 0.5, 0.9, 0.99), at_ends=ends))
-        self._identity = np.append(np.ones(self.size), np.zeros(len(self.graph.edges)))
+        grid = (0.0, 0.5, 0.9, 0.99)
+        self.parameters.append(
+            Parameter("lambda", SHARE, lower=0.0, upper=upper, start=0.5, grid=grid, at_ends=at_ends)
+        )
+        self._identity = self._on_diagonal(np.ones(self.size))
 
     def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
-        return (1 - theta[1]) * self._identity + theta[1] * self.R, {1: self.R - self._identity}
+        lambda_ = theta[1]
+        return (1 - lambda_) * self._identity + lambda_ * self.R, {1: self.R - self._identity}
 
     def constraints(self) -> Constraints | None:
-        everything = np.ones(self.size, bool)
-        return sum_to_zero(everything, everything, self.size) if self.setting.centred else None
+        if not self.setting.centred:
+            return None
+        return sum_to_zero(np.zeros(self.size, int), np.ones(self.size, bool), self.size)
 
     def mean_is_unbounded(self, theta: Floats) -> bool:
         return theta[1] >= 1
 
     def start_from_effects(self, b: Floats) -> Floats | None:
-        """Guha and Ryan's Corollary 2.4: maximise log|C| - q log(b'Cb), here on a grid."""
-        options = []
-        for share in (0.1, 0.5, 0.9):
-            values = self.precision(np.array([1, share]))[0]
-            squares = float(b @ self.system.times(values, b[:, None])[:, 0]) + 1e-300
-            options.append(
-                (self.system.factor(values).logdet - self.size * np.log(squares), squares / self.size, share)
-            )
-        return np.array(max(options)[1:])
+        """Maximise log |Q| - size log(b'Qb), as in Guha and Ryan's Corollary 2.4, but on a grid of lambda."""
+        pattern = self.precision_pattern
+        candidates = []
+        for lambda_ in _TRIED_LAMBDAS:
+            Q, _ = self.precision(np.array([1, lambda_]))
+            squares = float(b @ pattern.times(Q, b[:, None])[:, 0]) + _TINY
+            criterion = pattern.factor(Q).logdet - self.size * np.log(squares)
+            candidates.append((criterion, squares / self.size, lambda_))
+        _, sigma2, lambda_ = max(candidates)
+        return np.array([sigma2, lambda_])
 
 
 class Intrinsic(Areal):
-    """An island has an independent effect of variance sigma2, unless islands="zero" holds it at 0, as WinBUGS does."""
+    """Q = R, with effects that sum to 0 in each component. theta is sigma2.
+
+    An island has an independent effect of variance sigma2, unless islands="zero" fixes it at 0, as WinBUGS does.
+    """
 
     keyword = "icar"
     options = {
@@ -127,21 +161,24 @@ class Intrinsic(Areal):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self._free = self.islands & (self.term.options["islands"] == "free")
-        if self.islands.any():
-            self.notes.append(IslandEffects(self.name, is_free=bool(self._free.any())))
+        self._is_free = self.is_island & (self.term.options["islands"] == "free")
+        if self.is_island.any():
+            self.notes.append(IslandEffects(self.name, is_free=bool(self._is_free.any())))
 
     def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
         if self.term.options["scale"]:
-            return self.scaled, {}
-        return self.R + np.append(self._free, np.zeros(len(self.graph.edges))), {}
+            return self.scaled_R, {}
+        return self.R + self._on_diagonal(self._is_free), {}
 
     def constraints(self) -> Constraints | None:
-        return sum_to_zero(self.blocks, ~self._free, self.size)
+        return sum_to_zero(self.blocks, ~self._is_free, self.size)
 
 
 class BYM2(Areal):
-    """Riebler, Sorbye, Simpson and Rue (2016). u is the scaled intrinsic field, then an independent one."""
+    """The model of Riebler, Sorbye, Simpson and Rue (2016). u is the scaled intrinsic field, then an independent one.
+
+    theta is sigma2, and the share phi of it that the intrinsic field has.
+    """
 
     keyword = "bym2"
     contains = {"iid": 1, "icar": 1}
@@ -149,19 +186,22 @@ class BYM2(Areal):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self.parameters.append(Parameter("phi", SHARE, 1e-10, 1 - 1e-10, 0.5, (0.001, 0.999)))
+        phi = Parameter("phi", SHARE, lower=_LEAST_SHARE, upper=1 - _LEAST_SHARE, start=0.5, grid=(0.001, 0.999))
+        self.parameters.append(phi)
 
     def entries(self) -> tuple[Ints, Ints]:
-        (i, j), own = super().entries(), self.size + np.arange(self.size)
-        return np.append(i, own), np.append(j, own)
+        i, j = self._graph_entries()
+        independent = self.size + np.arange(self.size)
+        return np.append(i, independent), np.append(j, independent)
 
     def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
-        return np.append(self.scaled, np.ones(self.size)), {}
+        return np.append(self.scaled_R, np.ones(self.size)), {}
 
     def constraints(self) -> Constraints | None:
-        return sum_to_zero(self.blocks, ~self.islands, 2 * self.size)
+        return sum_to_zero(self.blocks, ~self.is_island, 2 * self.size)
 
     def loading(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
-        shares = np.array([[theta[1], 1 - theta[1]]])
-        L = np.sqrt(theta[0] * shares)
-        return L, {0: L / (2 * theta[0]), 1: L / (2 * shares) * [1, -1]}
+        sigma2, phi = theta
+        shares = np.array([[phi, 1 - phi]])
+        L = np.sqrt(sigma2 * shares)
+        return L, {0: L / (2 * sigma2), 1: L / (2 * shares) * [1, -1]}

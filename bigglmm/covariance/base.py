@@ -3,6 +3,9 @@
 A term's effects b are stored effect by effect, each over all its levels. A sparse structure writes them as
 b = (L(theta) x I) u, where u has the sparse precision Q(theta) and may be constrained. A variance of 0 is then
 an ordinary point. A dense structure gives the covariance itself.
+
+theta is the structure's parameters on the search's scale, and the first is a variance. An argument `levels` names
+some levels, fitted or new, by an array of values for each of the term's key columns.
 """
 
 from __future__ import annotations
@@ -18,7 +21,8 @@ from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.covariance.graph import Neighbours
-from bigglmm.covariance.prior import Precision, Prior, SparsePrior
+from bigglmm.covariance.precision import PrecisionPattern
+from bigglmm.covariance.prior import Prior, SparsePrior
 from bigglmm.covariance.reparameterization import Reparameterization
 from bigglmm.families.parameters import Parameter
 from bigglmm.findings import Finding
@@ -26,17 +30,21 @@ from bigglmm.formula.splines import Spline
 from bigglmm.formula.terms import Kind, RandomTerm
 from bigglmm.linalg.constrained import Constraints
 
-_BLOCK_WEIGHTS = 2**22
+_BLOCK_WEIGHTS = 2**22  # weights on the fitted levels that are made at one time
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
     """What a structure is built from.
 
-    levels: for each of the term's key columns, its value at each code. unit: the scale of eta's variance.
-    effects, shifts, scales: the name, centre and scale of each value that varies between groups.
-    centred: whether the effects' mean is left to the intercept. sides: of an interaction.
-    splines, sums: of a smooth, as `design.smooths` learns them.
+    Attributes:
+        levels: For each of the term's key columns, its value at each code of the design.
+        unit: The scale of eta's variance, which sets the variances' starts and bounds.
+        graph: The neighbours, for a term over areas.
+        effects, shifts, scales: The name, centre and scale of each value whose effect varies between groups.
+        centred: Whether the effects' mean is left to the intercept.
+        sides: The settings of an interaction's two sides.
+        splines, sums: A smooth's margins, and the sums over the rows of its B-splines times each unpenalised function.
     """
 
     term: RandomTerm
@@ -53,18 +61,22 @@ class Setting:
 
     @property
     def graphs(self) -> dict[str, Neighbours]:
-        return {own.term.columns[0]: own.graph for own in self.sides or [self] if own.graph is not None}
+        """The graph of the term or of its sides, by the column of the areas."""
+        return {part.term.columns[0]: part.graph for part in self.sides or [self] if part.graph is not None}
 
 
 class Extension(NamedTuple):
-    """Effects at other levels: weights (levels, size) on the fitted ones, and the variance that is left."""
+    """The effects at new levels, given the fitted ones.
+
+    Their means are `weights`, (n_new, size), times the fitted effects, and `variance` is what those leave open.
+    """
 
     weights: Floats | sparse.csr_matrix
     variance: Floats
 
 
 class PrecisionSize(NamedTuple):
-    """size: in words. entries: of one triangle of the precision. fill: about those of its factor, if that is known."""
+    """A term's size in words, the entries of one triangle of its precision, and about those of its factor or 0."""
 
     description: str
     n_entries: int
@@ -99,7 +111,7 @@ class Approximation(Protocol):
         """Whether the range's likelihood is a narrow ridge with one maximum, and each step along it is expensive."""
 
     def krige(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
-        """Return sparse kriging weights on the field without its nugget, and the variance that is left."""
+        """Return sparse kriging weights on the field without its nugget. No place's depend on any other place."""
 
     def without_nugget(self, theta: Floats, b: Floats) -> Floats:
         """Return what columns of effects, (size, k), imply of the field alone."""
@@ -116,51 +128,63 @@ class Approximation(Protocol):
 
 
 class Structure(Kind, ABC):
-    """size: the levels of the field, which may exceed those in the data. index: the level of each code.
+    """The distribution of one term's effects. Code outside this package asks it what it can do, and not its class.
 
-    labels: for each key column, its value at each level. blocks: levels of different blocks are independent.
-    reparameterization: where the search goes while none of the parameters is held.
-    ill_conditioned: whether conjugate gradients would crawl on it, so that the system always has an exact factor.
-    is_coarse: whether it is an approximation whose own error is far above the usual tolerance.
+    Attributes:
+        size: The number of levels, which may exceed that in the data.
+        width: The number of effects at each level.
+        index: The level of each code of the design.
+        labels: For each key column, its value at each level.
+        blocks: A number for each level, such that levels of different blocks are independent.
+        parameters: What each element of theta is.
+        sides: The two structures of which an interaction is the product. Any other term has none.
+        is_smooth: Whether it is the penalised part of a smooth, which is reported with the fixed model.
+        ill_conditioned: Whether conjugate gradients would crawl on it, so that the system always has an exact factor.
+        is_coarse: Whether it is an approximation whose error is far above the usual tolerance.
+        reparameterization: The coordinates in which the search goes while none of the parameters is fixed.
     """
 
-    width = 1
-    is_smooth = False
-    sides: tuple[SparseStructure, ...] = ()
-    ill_conditioned = is_coarse = False
-    reparameterization: Reparameterization | None = None
     size: int
+    width = 1
     index: Ints
     labels: tuple[Array, ...]
     blocks: Ints
     parameters: list[Parameter]
+    sides: tuple[SparseStructure, ...] = ()
+    is_smooth = False
+    ill_conditioned = False
+    is_coarse = False
+    reparameterization: Reparameterization | None = None
 
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.term, self.name = setting, setting.term, setting.term.name
+        self.setting = setting
+        self.term = setting.term
+        self.name = setting.term.name
         self.notes: list[Finding] = []
 
     @abstractmethod
-    def prior(self, theta: Floats) -> Prior: ...
+    def prior(self, theta: Floats) -> Prior:
+        """Return the distribution of the effects."""
 
     @abstractmethod
     def locate(self, levels: tuple[Array, ...]) -> Ints:
-        """The level of each of some rows; -1 for a new one."""
+        """Return the position of each of some levels among the fitted ones, or -1 for a new one."""
 
     @abstractmethod
     def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
-        """For new levels. With several effects, `variance` is their covariance, the same for all."""
-
-    def surface(self, theta: Floats, b: Floats, levels: tuple[Array, ...]) -> Floats:
-        """The effects at new levels, given the fitted ones."""
-        return self.extend(theta, levels).weights @ b
+        """Return the distribution at new levels. With several effects, `variance` is the covariance that all share."""
 
     @property
     def approximation(self) -> Approximation | None:
         """The nearest-neighbour approximation by which the term is fitted, if it has one."""
         return None
 
+    def surface(self, theta: Floats, b: Floats, levels: tuple[Array, ...]) -> Floats:
+        """Return the mean effects at new levels, given the fitted effects b."""
+        return self.extend(theta, levels).weights @ b
+
     def multipliers_of_fitted(self, theta: Floats, levels: tuple[Array, ...], amounts: Floats) -> Floats:
-        """Return the multipliers of the fitted effects in a weighted sum of the predictions at new levels."""
+        """Return the multipliers of the fitted effects in the sum of `amounts` times `surface`."""
         total = np.zeros(self.size)
         step = max(_BLOCK_WEIGHTS // self.size, 1)
         for start in range(0, len(amounts), step):
@@ -173,42 +197,46 @@ class Structure(Kind, ABC):
         raise TypeError(f"{self.name} is not a term in time.")
 
     def natural(self, theta: Floats) -> Floats:
-        """The parameters as they are reported."""
-        return np.array([p.scale.value(t) for p, t in zip(self.parameters, theta, strict=True)])
+        """Return the parameters as they are reported."""
+        pairs = zip(self.parameters, theta, strict=True)
+        return np.array([parameter.scale.value(coordinate) for parameter, coordinate in pairs])
 
     def idle(self, theta: Floats) -> list[int]:
-        """The parameters that have no effect here, because a variance is 0."""
+        """Return the positions of the parameters that have no effect at theta, because a variance is 0."""
         return list(range(1, len(theta))) if theta[0] <= self.parameters[0].lower else []
 
     def mean_is_unbounded(self, theta: Floats) -> bool:
-        """Whether the variance of the effects' mean has no bound here, so that only an intercept can hold it."""
+        """Return whether the effects' mean has an infinite variance at theta, so that an intercept must absorb it."""
         return False
 
     def describe_boundary(self, theta: Floats) -> str:
-        """What the term has become, if that is more than `Parameter.at_ends` can say."""
+        """Return what the term has become on a boundary, if that is more than `Parameter.at_ends` can say."""
         return ""
 
     def start_from_effects(self, b: Floats) -> Floats | None:
-        """A starting theta from crude effects."""
+        """Return a starting theta from crude effects, if the structure has a way to find one."""
         return None
 
     def trend(self) -> Floats | None:
-        """At each level, the centred value of the fixed term that the structure brought into the model."""
+        """Return each level's centred value of the fixed term that the structure brought into the model, if any."""
         return None
 
     def reporting_matrix(self) -> Floats:
-        """The matrix that turns a level's stored effects into the user's."""
+        """Return the matrix, (width, width), that turns a level's stored effects into the user's."""
         return np.eye(self.width)
 
 
 class SparseStructure(Structure):
-    """latent: the elements of u for each level. smaller: the remedy, for one that may be too large."""
+    """A structure whose effects are b = (L x I) u. By default u is standard normal, and L is the root of the variance.
+
+    `latent` is the number of elements of u at each level. `advice_if_too_large` is the remedy that a refusal offers.
+    """
 
     latent = 1
     advice_if_too_large = ""
 
     def precision_size(self) -> PrecisionSize | None:
-        """For one whose precision may take far more memory than its levels. It need not exist yet."""
+        """Return the size of a precision that may take far more memory than the levels, without building it."""
         return None
 
     @property
@@ -217,12 +245,12 @@ class SparseStructure(Structure):
         return None
 
     def entries(self) -> tuple[Ints, Ints]:
-        """The pattern of one triangle of Q."""
-        own = np.arange(self.size * self.latent)
-        return own, own
+        """Return the rows and columns of one triangle of Q, with the whole diagonal and each entry once."""
+        diagonal = np.arange(self.size * self.latent)
+        return diagonal, diagonal
 
     def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
-        """Q on its pattern, and its derivative in each parameter on which it depends."""
+        """Return Q at its `entries`, and its derivative in each parameter on which it depends."""
         return self._ones, {}
 
     @cached_property
@@ -230,20 +258,17 @@ class SparseStructure(Structure):
         return np.ones(self.size * self.latent)
 
     def constraints(self) -> Constraints | None:
+        """Return the constraints on u, whose rows are orthonormal."""
         return None
 
     def loading(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
-        """L, and its derivative in each parameter on which it depends."""
+        """Return L, (width, latent), and its derivative in each parameter on which it depends."""
         sigma = np.sqrt(theta[:1])[None]
         return sigma, {0: 0.5 / sigma}
 
     @cached_property
-    def system(self) -> Precision:
-        return Precision(self.size * self.latent, *self.entries(), self.constraints())
+    def precision_pattern(self) -> PrecisionPattern:
+        return PrecisionPattern(self.size * self.latent, *self.entries(), self.constraints())
 
     def prior(self, theta: Floats) -> SparsePrior:
-        return SparsePrior(self.system, *self.loading(theta), *self.precision(theta), len(theta))
-
-
-def no_weights(rows: int, size: int) -> sparse.csr_matrix:
-    return sparse.csr_matrix((rows, size))
+        return SparsePrior(self.precision_pattern, *self.loading(theta), *self.precision(theta), len(theta))

@@ -1,4 +1,7 @@
-"""Stationary fields over points: sigma2 R(distance / range) + nugget I."""
+"""Stationary fields over points, with the covariance sigma2 R(distance / range) + nugget I.
+
+theta is sigma2, the logarithm of the range, and then the nugget if there is one.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,8 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.covariance.base import Extension, Setting, Structure
-from bigglmm.covariance.graph import Neighbours
+from bigglmm.covariance.correlations import matern, spherical
+from bigglmm.covariance.graph import connected_components
 from bigglmm.covariance.prior import DensePrior
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.parameters import LOG, Parameter, variance
@@ -22,50 +26,55 @@ from bigglmm.limits import MAX_NEIGHBOURS, MAX_SITES, NEIGHBOURS
 from bigglmm.linalg.dense import cholesky
 
 _EARTH = 6371.0088  # mean radius, km
-_CROWD = 30
+# Points are one site if they are nearer than these shares of the sites' extent, or of the largest coordinate.
+_SAME_IN_EXTENT = 1e-9
+_SAME_IN_ROUNDING = 1e-15
+_CROWD = 30  # points at one site, beyond which their pairs are not listed
+_TINY = 1e-300
+_TRIED_RANGES, _TRIED_RANGES_IF_RUGGED = 5, 24
+_PLACES = 200  # whose correlations with the sites are made at one time
+CACHED_NUMBERS = 2**16  # that stay in cache
+KRIGING_JITTER = 1e-12  # of the variance
 
 
-def matern(nu: float, h: Floats, slope: bool) -> Floats:
-    if nu in (0.5, 1.5, 2.5):
-        decay = np.exp(-np.minimum(h, 300))  # further out, subnormal numbers would slow every product
-        decay[h > 80] = 0
-        if nu == 0.5:
-            return h * decay if slope else decay
-        if nu == 1.5:
-            return (h * h if slope else 1 + h) * decay
-        return (h * h * (1 + h) / 3 if slope else 1 + h + h * h / 3) * decay
-    from scipy.special import kve
-
-    with np.errstate(all="ignore"):
-        logs = (nu + slope) * np.log(h) - h + np.log(kve(nu - slope, h)) + (1 - nu) * np.log(2) - math.lgamma(nu)
-        return np.where(np.isfinite(logs), np.exp(logs) * (logs > -80), (h < 1) * (1.0 - slope))
+def nugget_of(theta: Floats) -> float:
+    """Return a field's nugget, which is 0 if it has none."""
+    return theta[2:].sum()
 
 
-def _coinciding(points: Floats, close: Ints, within: float) -> Ints:
-    """The site of each point. close: those that have another within reach."""
+def _merge_coinciding(points: Floats, close: Ints, within: float) -> Ints:
+    """Return the site of each point. `close` are the points that have another `within` that distance."""
     from scipy.spatial import KDTree
 
-    cells = np.floor(points[close] / max(within / 2, 1e-300))
+    cells = np.floor(points[close] / max(within / 2, _TINY))
     _, first, cell, counts = np.unique(cells, return_index=True, return_inverse=True, return_counts=True, axis=0)
-    # A crowd is tied to one of its own, as its pairs would be too many.
-    leaders = np.where(counts[cell.ravel()] > _CROWD, close[first[cell.ravel()]], close)
-    own = close[leaders == close]
-    pairs = own[KDTree(points[own]).query_pairs(within, output_type="ndarray")]
-    return Neighbours(np.arange(len(points)), np.vstack([pairs, np.column_stack([leaders, close])])).components
+    cell = cell.ravel()
+    # A crowd in one small cell is tied to its first point, as its pairs would be too many.
+    leaders = np.where(counts[cell] > _CROWD, close[first[cell]], close)
+    searched = close[leaders == close]
+    pairs = searched[KDTree(points[searched]).query_pairs(within, output_type="ndarray")]
+    return connected_components(len(points), np.vstack([pairs, np.column_stack([leaders, close])]))
 
 
-def _is_count(value: object) -> bool:
+def _is_neighbour_count(value: object) -> bool:
     return value is None or (type(value) is int and 1 <= value <= MAX_NEIGHBOURS)
 
 
 class Field(Structure):
-    """rugged: whether its likelihood has many peaks in the range, however many the sites."""
+    """A field over sites, which are the distinct points of the data, with a dense covariance.
+
+    Attributes:
+        points: The sites, (size, 2), or (size, 3) on the Earth.
+        extent: The diagonal of their bounding box.
+        spacing: The median distance from a site to its nearest.
+        rugged: Whether the likelihood has many maxima in the range, however many the sites.
+    """
 
     arguments = ("x", "y")
     options = {
         "nugget": flag(False),
         "lonlat": flag(False),
-        "neighbours": Option(None, _is_count, f"a whole number from 1 to {MAX_NEIGHBOURS:,}"),
+        "neighbours": Option(None, _is_neighbour_count, f"a whole number from 1 to {MAX_NEIGHBOURS:,}"),
     }
     domain = "points"
     dense = True
@@ -73,64 +82,79 @@ class Field(Structure):
 
     @staticmethod
     def neighbours(term: RandomTerm, sites: int) -> int | None:
-        """Of Vecchia's approximation; None if the field is to be exact."""
+        """Return the neighbours of Vecchia's approximation for so many sites, or None if the field is to be exact."""
         return term.options.get("neighbours") or (NEIGHBOURS if sites > MAX_SITES else None)
 
     @classmethod
     def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
-        apart = {"nugget": 0, "neighbours": 0, "grown": 0}
-        if other.kind is not cls or {**other.options, **apart} != {**term.options, **apart}:
+        ignored = {"nugget": 0, "neighbours": 0, "grown": 0}
+        if other.kind is not cls or {**other.options, **ignored} != {**term.options, **ignored}:
             return None
-        added = int(term.options["nugget"]) - int(other.options["nugget"])
-        return added if added >= 0 else None
+        added_nuggets = int(term.options["nugget"]) - int(other.options["nugget"])
+        return added_nuggets if added_nuggets >= 0 else None
 
     @abstractmethod
-    def decay(self, h: Floats, slope: bool) -> Floats:
-        """R(h), or with `slope` its derivative in the logarithm of the range, -h R'(h)."""
+    def decay(self, h: Floats, *, derivative: bool) -> Floats:
+        """Return R(h), or its derivative in the logarithm of the range, -h R'(h)."""
 
     @property
-    def reach(self) -> float:
+    def range_share(self) -> float:
         """The range, as a share of the distance at which little correlation is left."""
         return 1.0
 
     @property
-    def power(self) -> float:
-        """Of the distance, with which the variance grows that near sites leave of each other."""
+    def increment_power(self) -> float:
+        """The power of the distance with which the variance grows that near sites leave of each other."""
         return 1.0
 
     def __init__(self, setting: Setting) -> None:
         from scipy.spatial import KDTree
 
         super().__init__(setting)
-        self._nugget = self.term.options["nugget"]
         points = self.embed(setting.levels)
         self.extent = float(np.linalg.norm(np.ptp(points, axis=0)))
-        self._same = max(1e-9 * self.extent, 1e-15 * np.abs(points).max())
+        self._same_site = max(_SAME_IN_EXTENT * self.extent, _SAME_IN_ROUNDING * np.abs(points).max())
         self._tree = KDTree(points)
-        nearest = self._tree.query(points, 2)[0][:, 1]
-        self.index = _coinciding(points, np.flatnonzero(nearest <= self._same), self._same)
-        first = np.unique(self.index, return_index=True)[1]
-        self.points, self.size = points[first], len(first)
-        self.labels, self.blocks = tuple(column[first] for column in setting.levels), np.zeros(self.size, np.int64)
+        gaps = self._gaps_to_nearest(points)
+
+        self.index = _merge_coinciding(points, np.flatnonzero(gaps <= self._same_site), self._same_site)
+        _, first = np.unique(self.index, return_index=True)
+        self.points = points[first]
+        self.size = len(first)
+        self.labels = tuple(column[first] for column in setting.levels)
+        self.blocks = np.zeros(self.size, np.int64)
         if self.size < 3:
             raise BigGLMMError(f"{self.name} has {self.size} sites, and a field needs at least 3. Remove the term.")
         if self.size < len(points):
             self.notes.append(CoincidingSites(self.name, len(points) - self.size))
             self._tree = KDTree(self.points)
-            nearest = self._tree.query(self.points, 2)[0][:, 1]
-        reach, self.spacing = self.reach, float(np.median(nearest))
-        low, high = np.log(reach * 2 * self.spacing), np.log(reach * self.extent)
-        grid = np.linspace(min(low, high - 1), high, 24 if self.rugged else 5)
-        bounds = np.log(reach * nearest.min() / 5), np.log(100 * self.extent)
-        self.parameters = [
-            variance("sigma2", setting.unit),
-            Parameter("range", LOG, *bounds, grid.mean(), tuple(grid), multimodal=True),
-        ]
-        if self._nugget:
+            gaps = self._gaps_to_nearest(self.points)
+
+        self.spacing = float(np.median(gaps))
+        self.parameters = [variance("sigma2", setting.unit), self._range_parameter(gaps.min())]
+        if self.term.options["nugget"]:
             self.parameters.append(variance("nugget", setting.unit)._replace(start=0.1 * setting.unit))
+        self._last_root: tuple[Floats, Floats] | None = None
+
+    def _gaps_to_nearest(self, points: Floats) -> Floats:
+        """Return the distance from each of the tree's points to its nearest other."""
+        distances, _ = self._tree.query(points, 2)
+        return distances[:, 1]
+
+    def _range_parameter(self, shortest_gap: float) -> Parameter:
+        """Return the range, with a grid of correlations that extend from two spacings to across the sites.
+
+        At its bounds even the nearest sites are independent, or the furthest are all but equal.
+        """
+        low = np.log(self.range_share * 2 * self.spacing)
+        high = np.log(self.range_share * self.extent)
+        grid = np.linspace(min(low, high - 1), high, _TRIED_RANGES_IF_RUGGED if self.rugged else _TRIED_RANGES)
+        lower = np.log(self.range_share * shortest_gap / 5)
+        upper = np.log(100 * self.extent)
+        return Parameter("range", LOG, lower=lower, upper=upper, start=grid.mean(), grid=tuple(grid), multimodal=True)
 
     def embed(self, levels: tuple[Array, ...]) -> Floats:
-        """Points whose straight distances are the model's: planar, or chords of the Earth."""
+        """Return points whose straight distances are the model's: planar ones, or chords of the Earth."""
         for name, column in zip(self.term.columns, levels, strict=True):
             if column.dtype.kind not in "iuf":
                 raise BigGLMMError(f"The coordinate {name!r} must be numbers, not {examples(column[:3])}.")
@@ -142,62 +166,93 @@ class Field(Structure):
                 f"With lonlat=True, {self.name} takes longitude and then latitude, in degrees, but they reach "
                 f"{np.abs(x).max():g} and {np.abs(y).max():g}. Check their order and units."
             )
-        x, y = np.radians(x), np.radians(y)
+        x = np.radians(x)
+        y = np.radians(y)
         return _EARTH * np.column_stack([np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), np.sin(y)])
 
-    def between(self, points: Floats) -> Floats:
+    def distances_from(self, places: Floats) -> Floats:
+        """Return the distances from embedded places to the sites, as (n_places, size)."""
         from scipy.spatial.distance import cdist
 
-        return cdist(points, self.points)
+        return cdist(places, self.points)
 
     @cached_property
     def distances(self) -> Floats:
-        return self.between(self.points)
+        """The distances between the sites."""
+        return self.distances_from(self.points)
 
-    def correlation(self, theta: Floats, distances: Floats, slope: bool = False) -> Floats:
-        return self.decay(distances * np.exp(-theta[1]), slope)
+    def correlation(self, theta: Floats, distances: Floats, *, derivative: bool = False) -> Floats:
+        """Return the correlation at some distances, or its derivative in the logarithm of the range."""
+        return self.decay(distances * np.exp(-theta[1]), derivative=derivative)
+
+    def correlation_in_runs(self, theta: Floats, distances: Floats, *, derivative: bool = False) -> Floats:
+        """Return `correlation` for very many distances, a run at a time, so that its temporaries stay in cache."""
+        out = np.empty(distances.size)
+        flat = distances.ravel()
+        for first in range(0, len(out), CACHED_NUMBERS):
+            run = slice(first, first + CACHED_NUMBERS)
+            out[run] = self.correlation(theta, flat[run], derivative=derivative)
+        return out.reshape(distances.shape)
+
+    def increment_share(self, log_range: float) -> tuple[float, float]:
+        """Return about the share of a site's variance that its nearest sites leave, and the derivative of that."""
+        ratio = np.exp(log_range) / self.spacing
+        power = self.increment_power
+        return (1 + ratio) ** -power, -power * ratio * (1 + ratio) ** (-power - 1)
 
     def prior(self, theta: Floats) -> DensePrior:
         R = self.correlation(theta, self.distances)
         covariance = theta[0] * R
-        covariance.flat[:: self.size + 1] += theta[2:].sum()
+        covariance[np.diag_indices(self.size)] += nugget_of(theta)
 
         def derivatives() -> list[Floats | None]:
-            return [R, theta[0] * self.correlation(theta, self.distances, slope=True), None][: len(theta)]
+            in_range = theta[0] * self.correlation(theta, self.distances, derivative=True)
+            return [R, in_range, None] if self.term.options["nugget"] else [R, in_range]
 
         return DensePrior(covariance, derivatives)
 
     def idle(self, theta: Floats) -> list[int]:
-        return super().idle(theta)[:1]
+        """Return the range if sigma2 is 0. The nugget still has its effect then."""
+        return [1] if theta[0] <= self.parameters[0].lower else []
 
     def locate(self, levels: tuple[Array, ...]) -> Ints:
         distance, nearest = self._tree.query(self.embed(levels))
-        return np.where(distance <= self._same, nearest, -1)
+        return np.where(distance <= self._same_site, nearest, -1)
 
     def far(self, levels: tuple[Array, ...]) -> int:
-        """How many points lie further from every site than the sites do from each other."""
-        return int((self._tree.query(self.embed(levels))[0] > self.extent).sum())
-
-    def surface(self, theta: Floats, b: Floats, levels: tuple[Array, ...]) -> Floats:
-        a, places = cho_solve((self._root(theta), True), b), self.embed(levels)
-        runs = np.array_split(places, -(-len(places) // 200))
-        return theta[0] * np.concatenate([self.correlation(theta, self.between(run)) @ a for run in runs])
+        """Count the points that lie further from every site than the sites do from each other."""
+        distance, _ = self._tree.query(self.embed(levels))
+        return int((distance > self.extent).sum())
 
     def _root(self, theta: Floats) -> Floats:
-        known, root = getattr(self, "_kriging", (None, np.zeros(0)))
-        if known is None or not np.array_equal(known, theta):
-            self._kriging = known, root = theta.copy(), cholesky(self.prior(theta).covariance, 1e-12)
+        """Return the covariance's Cholesky factor. The last is kept, as prediction comes in many batches."""
+        last = self._last_root  # one reading, as other threads may replace it
+        if last is not None:
+            last_theta, root = last
+            if np.array_equal(last_theta, theta):
+                return root
+        root = cholesky(self.prior(theta).covariance, KRIGING_JITTER)
+        self._last_root = theta.copy(), root
         return root
 
+    def surface(self, theta: Floats, b: Floats, levels: tuple[Array, ...]) -> Floats:
+        solved = cho_solve((self._root(theta), True), b)
+        places = self.embed(levels)
+        runs = np.array_split(places, math.ceil(len(places) / _PLACES))
+        return theta[0] * np.concatenate([self.correlation(theta, self.distances_from(run)) @ solved for run in runs])
+
     def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
-        """Kriging. A new site has a nugget of its own."""
-        root, covariance = self._root(theta), theta[0] * self.correlation(theta, self.between(self.embed(levels)))
-        half = solve_triangular(root, covariance.T, lower=True, check_finite=False)
-        weights = solve_triangular(root, half, lower=True, trans="T", check_finite=False).T
-        return Extension(weights, np.maximum(theta[0] + theta[2:].sum() - (half * half).sum(0), 0))
+        """Krige. A new site has a new nugget."""
+        root = self._root(theta)
+        covariance = theta[0] * self.correlation(theta, self.distances_from(self.embed(levels)))
+        whitened = solve_triangular(root, covariance.T, lower=True, check_finite=False)
+        weights = solve_triangular(root, whitened, lower=True, trans="T", check_finite=False).T
+        return Extension(weights, np.maximum(theta[0] + nugget_of(theta) - (whitened * whitened).sum(0), 0))
 
 
 class Exponential(Field):
+    """The Matern field of smoothness nu = 1/2."""
+
     keyword = "exponential"
 
     @property
@@ -205,26 +260,29 @@ class Exponential(Field):
         return self.term.options.get("nu", 0.5)
 
     @property
-    def reach(self) -> float:
+    def range_share(self) -> float:
         return 1 / math.sqrt(8 * self.nu + 4)
 
     @property
-    def power(self) -> float:
+    def increment_power(self) -> float:
         return min(2 * self.nu, 5)  # beyond that, rounding leaves more
 
-    def decay(self, h: Floats, slope: bool) -> Floats:
-        return matern(self.nu, h, slope)
+    def decay(self, h: Floats, *, derivative: bool) -> Floats:
+        return matern(self.nu, h, derivative=derivative)
 
 
 class Matern(Exponential):
+    """The Matern field of a smoothness nu that the user gives."""
+
     keyword = "matern"
     options = {"nu": Option(1.5, lambda value: is_number(value) and value > 0, "a number above 0"), **Field.options}
 
 
 class Spherical(Field):
+    """The field whose correlation ends at the range."""
+
     keyword = "spherical"
     rugged = True
 
-    def decay(self, h: Floats, slope: bool) -> Floats:
-        h = np.minimum(h, 1)
-        return 1.5 * h * (1 - h * h) if slope else 1 - h * (1.5 - 0.5 * h * h)
+    def decay(self, h: Floats, *, derivative: bool) -> Floats:
+        return spherical(h, derivative=derivative)

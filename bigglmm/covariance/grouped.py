@@ -6,30 +6,34 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.covariance.base import Extension, Setting, SparseStructure, no_weights
-from bigglmm.covariance.reparameterization import CovarianceEntries, lower_root
+from bigglmm.covariance.base import Extension, Setting, SparseStructure
+from bigglmm.covariance.reparameterization import CovarianceEntries, complex_step_derivatives, lower_root
 from bigglmm.errors import BigGLMMError
 from bigglmm.families.parameters import CORRELATION, Parameter, variance
 from bigglmm.formula import RandomTerm
 from bigglmm.values.labels import CombinationFinder
 
-_MOST_CORRELATED = 1 - 1e-10
+_MOST_CORRELATED = 1 - 1e-10  # stands for 1
 
 
 class Independent(SparseStructure):
+    """One independent effect for each group, as in (1 | g). theta is their variance."""
+
     keyword = "iid"
     independent = True
 
     @classmethod
     def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
-        """A term with fewer effects is judged by the covariances that each leaves free, which takes their columns."""
+        # A term with fewer effects is judged by the covariances that each leaves free, which takes their columns.
         return super().becomes(term, other) if other.effects == term.effects else None
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self.labels, self.size = setting.levels, len(setting.levels[0])
+        self.labels = setting.levels
+        self.size = len(setting.levels[0])
         self.index = self.blocks = np.arange(self.size)
         self.parameters = [variance("sigma2", setting.unit)]
         if self.size < 2:
@@ -43,14 +47,18 @@ class Independent(SparseStructure):
         return self._finder(levels)
 
     def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
-        return Extension(no_weights(len(levels[0]), self.size), np.full(len(levels[0]), theta[0]))
+        n_new = len(levels[0])
+        return Extension(sparse.csr_matrix((n_new, self.size)), np.full(n_new, theta[0]))
 
     def start_from_effects(self, b: Floats) -> Floats | None:
         return np.array([b.var()])
 
 
 class Slopes(Independent):
-    """theta: the variances and partial correlations of the effects of the centred values."""
+    """Several effects for each group, as in (x | g). They multiply the centred values.
+
+    theta is their variances, and then their partial correlations as in `lower_root`, unless they are uncorrelated.
+    """
 
     keyword = "slopes"
 
@@ -60,13 +68,20 @@ class Slopes(Independent):
         self.width = self.latent = len(names)
         self._pairs = list(combinations(range(self.width), 2)) if self.term.options["correlated"] else []
         self.parameters = [
-            variance(f"sigma2[{name}]", setting.unit / spread**2)
-            for name, spread in zip(names, setting.scales, strict=True)
+            variance(f"sigma2[{name}]", setting.unit / scale**2)
+            for name, scale in zip(names, setting.scales, strict=True)
         ]
-        partial = Parameter("", CORRELATION, -_MOST_CORRELATED, _MOST_CORRELATED, 0.0, (-0.999, 0.999, 0.0))
-        self.parameters += [
-            partial._replace(name=f"corr[{names[a]},{names[b]}]", holdable=a == 0) for a, b in self._pairs
-        ]
+        for a, b in self._pairs:
+            correlation = Parameter(
+                f"corr[{names[a]},{names[b]}]",
+                CORRELATION,
+                lower=-_MOST_CORRELATED,
+                upper=_MOST_CORRELATED,
+                start=0.0,
+                grid=(-0.999, 0.999, 0.0),
+                holdable=a == 0,  # only with the first effect is the partial correlation the plain one
+            )
+            self.parameters.append(correlation)
         if self._pairs:
             self.reparameterization = CovarianceEntries(self.parameters, self.width)
 
@@ -74,12 +89,11 @@ class Slopes(Independent):
         return lower_root(theta, self.width)
 
     def loading(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
-        steps = 1e-60j * np.eye(len(theta))  # a complex step differentiates exactly
-        return self._root(theta), {i: self._root(theta + step).imag * 1e60 for i, step in enumerate(steps)}
+        return self._root(theta), dict(enumerate(complex_step_derivatives(self._root, theta)))
 
     def reporting_matrix(self) -> Floats:
         matrix = np.eye(self.width)
-        matrix[0] -= self.setting.shifts
+        matrix[0] -= self.setting.shifts  # the user's intercept is at values of 0, and the stored one at their centres
         return matrix
 
     def natural(self, theta: Floats) -> Floats:
@@ -89,24 +103,25 @@ class Slopes(Independent):
         return np.append(sd**2, [covariance[a, b] / sd[a] / sd[b] for a, b in self._pairs])
 
     def describe_boundary(self, theta: Floats) -> str:
-        if not (np.abs(np.delete(theta, self.idle(theta))[self.width :]) >= _MOST_CORRELATED).any():
+        correlations = np.delete(theta, self.idle(theta))[self.width :]
+        if not (np.abs(correlations) >= _MOST_CORRELATED).any():
             return ""
         return f"The covariance of {self.name} is singular: some of its effects are combinations of the others."
 
     def idle(self, theta: Floats) -> list[int]:
-        zero = [theta[j] <= self.parameters[j].lower for j in range(self.width)]
-        spent = [False] * self.width  # wholly explained by earlier effects
+        is_zero = [theta[j] <= self.parameters[j].lower for j in range(self.width)]
+        is_explained = [False] * self.width  # wholly, by earlier effects
         idle = []
         for i, (a, b) in enumerate(self._pairs, self.width):
-            if zero[a] or zero[b] or spent[b]:
+            if is_zero[a] or is_zero[b] or is_explained[b]:
                 idle.append(i)
             elif abs(theta[i]) >= _MOST_CORRELATED:
-                spent[b] = True
+                is_explained[b] = True
         return idle
 
     def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
         root = self._root(theta)
-        return Extension(no_weights(len(levels[0]), self.size), root @ root.T)
+        return Extension(sparse.csr_matrix((len(levels[0]), self.size)), root @ root.T)
 
     def start_from_effects(self, b: Floats) -> Floats | None:
         return None

@@ -1,4 +1,4 @@
-"""The Kronecker product of two sparse precisions. All that a prior needs of it comes from the sides' own factors."""
+"""The Kronecker product of two sparse precisions. All that a prior needs of it comes from the sides' factors."""
 
 from __future__ import annotations
 
@@ -9,110 +9,151 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Floats, Ints
-from bigglmm.covariance.prior import Precision, SparsePrior
+from bigglmm.covariance.precision import PrecisionPattern
+from bigglmm.covariance.prior import SparsePrior
 from bigglmm.linalg.constrained import Constraints
 from bigglmm.linalg.factor import Factorization
 
-_NONE = np.zeros(0, np.int64)
+
+def _constraints_of(side: PrecisionPattern) -> Constraints:
+    """Return a side's constraints, as an empty set if it has none."""
+    return side.constraints or Constraints(sparse.csr_matrix((0, side.n)), np.zeros(0, np.int64), np.zeros(0))
 
 
-def _held(side: Precision) -> Constraints:
-    return side.constraints or Constraints(sparse.csr_matrix((0, side.n)), _NONE, np.zeros(0))
+def _joint_constraints(
+    sides: tuple[PrecisionPattern, PrecisionPattern], elements: Ints, diagonals: tuple[Floats, Floats]
+) -> tuple[Constraints | None, float]:
+    """Return the product's constraints, and what their scale adds to the logarithm of a factor's determinant.
+
+    The product's null space is each side's null space with anything of the other side. What those two sets of
+    constraints have in common is left out of the smaller set, at the pins of the larger, so that the larger's can
+    each be eliminated early.
+    """
+    first, second = sides
+    if first.constraints is None and second.constraints is None:
+        return None, 0.0
+    if len(_constraints_of(first).pins) * second.n > len(_constraints_of(second).pins) * first.n:
+        return _joint_constraints((second, first), elements.T, diagonals[::-1])
+    fewer = _constraints_of(first)
+    more = _constraints_of(second)
+    unpinned = np.setdiff1d(np.arange(second.n), more.pins)
+
+    stacked = sparse.vstack(
+        [
+            sparse.kron(sparse.identity(first.n), more.rows, "coo"),
+            sparse.kron(fewer.rows, sparse.identity(second.n, format="csr")[unpinned], "coo"),
+        ]
+    ).tocoo()
+    rows = sparse.csr_matrix((stacked.data, (stacked.row, elements.ravel()[stacked.col])), stacked.shape)
+    pins = np.append(elements[:, more.pins], elements[np.ix_(fewer.pins, unpinned)])
+    pin_weights = np.append(
+        np.outer(diagonals[0], more.pin_weights), np.outer(fewer.pin_weights, diagonals[1][unpinned])
+    )
+
+    # A factor under constraints has log |C C'| less the logarithms of the pins' weights in its determinant.
+    logdet_CCt = 0.0
+    if len(fewer.pins):
+        at_pins = more.rows[:, more.pins]
+        gram = sparse.triu(at_pins @ at_pins.T).tocoo()
+        gram_pattern = PrecisionPattern(len(more.pins), gram.row, gram.col, None)
+        logdet_CCt = len(fewer.pins) * gram_pattern.factor(gram.data).logdet
+    return Constraints(rows, pins, pin_weights), logdet_CCt - float(np.log(pin_weights).sum())
 
 
-class Kronecker(Precision):
-    """places: (left, right), where each pair of the sides' elements lies in u. typical: the diagonal of each side.
+class KroneckerPattern(PrecisionPattern):
+    """The pattern of the product of two sides' precisions.
 
-    Its null space is each side's null space with anything of the other. What the two have in common is left out of
-    the fewer constraints, at the pins of the others, so that those can each be eliminated early.
+    `elements`, (left.n, right.n), says where each pair of the sides' elements lies in u. `diagonals` has a typical
+    diagonal of each side, which scales the weights of the pins.
     """
 
-    def __init__(self, left: Precision, right: Precision, places: Ints, typical: tuple[Floats, Floats]) -> None:
-        self.sides, self.places = (left, right), places
-        off, own = np.flatnonzero(left.i != left.j), np.arange(len(right.i))
-        mirrored = np.flatnonzero(right.i != right.j)
-        a = np.append(np.repeat(np.arange(len(left.i)), len(own)), np.repeat(off, len(mirrored)))
-        b = np.append(np.tile(own, len(left.i)), np.tile(mirrored, len(off)))
-        straight = np.arange(len(a)) < len(left.i) * len(own)
-        i = places[left.i[a], np.where(straight, right.i[b], right.j[b])]
-        j = places[left.j[a], np.where(straight, right.j[b], right.i[b])]
-        self._entries, self.offset = (a.astype(np.int32), b.astype(np.int32)), 0.0
-        super().__init__(places.size, i, j, self._constraints(typical))
-
-    def _constraints(self, typical: tuple[Floats, Floats]) -> Constraints | None:
-        (few, many), places = self.sides, self.places
-        if few.constraints is None and many.constraints is None:
-            return None
-        if len(_held(few).pins) * many.n > len(_held(many).pins) * few.n:
-            few, many, places, typical = many, few, places.T, typical[::-1]
-        a, b = _held(few), _held(many)
-        rest = np.setdiff1d(np.arange(many.n), b.pins)
-        both = sparse.vstack(
-            [
-                sparse.kron(sparse.identity(few.n), b.rows, "coo"),
-                sparse.kron(a.rows, sparse.identity(many.n, format="csr")[rest], "coo"),
-            ]
-        ).tocoo()
-        rows = sparse.csr_matrix((both.data, (both.row, places.ravel()[both.col])), both.shape)
-        pins = np.append(places[:, b.pins], places[np.ix_(a.pins, rest)])
-        pin_weights = np.append(np.outer(typical[0], b.pin_weights), np.outer(a.pin_weights, typical[1][rest]))
-        # A factor under constraints has log |C C'| less the logarithms of the pins' pin_weights in its determinant.
-        square = sparse.triu(b.rows[:, b.pins] @ b.rows[:, b.pins].T).tocoo()
-        products = Precision(len(b.pins), square.row, square.col, None).factor(square.data).logdet if len(a.pins) else 0
-        self.offset = len(a.pins) * products - float(np.log(pin_weights).sum())
-        return Constraints(rows, pins, pin_weights)
+    def __init__(
+        self, left: PrecisionPattern, right: PrecisionPattern, elements: Ints, diagonals: tuple[Floats, Floats]
+    ) -> None:
+        self.sides = left, right
+        self._elements = elements
+        # Every entry of the left meets every entry of the right. If both lie off their diagonals, it also meets that
+        # entry's mirror image.
+        n_left = len(left.i)
+        n_right = len(right.i)
+        left_off = np.flatnonzero(left.i != left.j)
+        right_off = np.flatnonzero(right.i != right.j)
+        a = np.append(np.repeat(np.arange(n_left), n_right), np.repeat(left_off, len(right_off)))
+        b = np.append(np.tile(np.arange(n_right), n_left), np.tile(right_off, len(left_off)))
+        is_mirrored = np.arange(len(a)) >= n_left * n_right
+        i = elements[left.i[a], np.where(is_mirrored, right.j[b], right.i[b])]
+        j = elements[left.j[a], np.where(is_mirrored, right.i[b], right.j[b])]
+        self._left_entries = a.astype(np.int32)
+        self._right_entries = b.astype(np.int32)
+        constraints, self.logdet_offset = _joint_constraints(self.sides, elements, diagonals)
+        super().__init__(elements.size, i, j, constraints)
 
     @cached_property
-    def at(self) -> Ints:
+    def positions(self) -> Ints:
+        """A `_KroneckerFactor` gives its inverse in the order of the entries."""
         return np.arange(len(self.i))
 
     def values(self, left: Floats, right: Floats) -> Floats:
-        """On its pattern, from the sides' on theirs."""
-        return left.take(self._entries[0]) * right.take(self._entries[1])
+        """Return the entries of the product of two matrices, each given at its side's entries."""
+        return left.take(self._left_entries) * right.take(self._right_entries)
 
     def apply(self, left: Callable[[Floats], Floats], right: Callable[[Floats], Floats], u: Floats) -> Floats:
-        """The product of two operators, each on the columns of its side."""
-        (a, b), out = self.places.shape, np.empty(u.shape)
-        half = left(u[self.places].reshape(a, -1)).reshape(a, b, -1).transpose(1, 0, 2)
-        out[self.places.T] = right(half.reshape(b, -1)).reshape(b, a, -1)
+        """Return the Kronecker product of two operators times u, (n, k). Each takes the columns of its side."""
+        n_left, n_right = self._elements.shape
+        half = left(u[self._elements].reshape(n_left, -1)).reshape(n_left, n_right, -1).transpose(1, 0, 2)
+        out = np.empty(u.shape)
+        out[self._elements.T] = right(half.reshape(n_right, -1)).reshape(n_right, n_left, -1)
         return out
 
     def project(self, u: Floats) -> Floats:
-        return self.apply(self.sides[0].project, self.sides[1].project, u)
+        left, right = self.sides
+        return self.apply(left.project, right.project, u)
 
 
-class _Factor:
-    def __init__(self, system: Kronecker, left: Factorization, right: Factorization) -> None:
-        self._system, self._factors = system, (left, right)
+class _KroneckerFactor:
+    """The `Factorization` of the product, from those of its sides."""
+
+    def __init__(self, pattern: KroneckerPattern, left: Factorization, right: Factorization) -> None:
+        self._pattern = pattern
+        self._left = left
+        self._right = right
 
     @cached_property
     def logdet(self) -> float:
-        sides, total = self._system.sides, self._system.offset
-        for side, factor, other in zip(sides, self._factors, sides[::-1], strict=True):
-            total += (other.n - len(_held(other).pins)) * (factor.logdet + float(np.log(_held(side).pin_weights).sum()))
+        """What a factor of the whole would give. Each side's determinant counts for the rank of the other side."""
+        left, right = self._pattern.sides
+        total = self._pattern.logdet_offset
+        for side, factor, other in ((left, self._left, right), (right, self._right, left)):
+            other_rank = other.n - len(_constraints_of(other).pins)
+            total += other_rank * (factor.logdet + float(np.log(_constraints_of(side).pin_weights).sum()))
         return total
 
     @cached_property
     def inverse(self) -> Floats:
-        pairs = zip(self._factors, self._system.sides, strict=True)
-        return self._system.values(*(factor.inverse[side.at] for factor, side in pairs))
+        left, right = self._pattern.sides
+        return self._pattern.values(self._left.inverse[left.positions], self._right.inverse[right.positions])
 
     def solve(self, right: Floats) -> Floats:
-        return self._system.apply(self._factors[0].solve, self._factors[1].solve, right)
+        return self._pattern.apply(self._left.solve, self._right.solve, right)
 
 
 class KroneckerPrior(SparsePrior):
-    """theta: the variance, and then each side's other parameters. The sides' priors have a variance of 1."""
+    """The product of two priors of variance 1. theta is its variance, and then each side's other parameters."""
 
-    def __init__(self, system: Kronecker, variance: float, left: SparsePrior, right: SparsePrior) -> None:
-        self._kronecker, self._sides, sigma, before = system, (left, right), np.sqrt(variance), left.count - 1
+    def __init__(self, pattern: KroneckerPattern, variance: float, left: SparsePrior, right: SparsePrior) -> None:
+        self._kronecker = pattern
+        self._left = left
+        self._right = right
+        shift = left.n_parameters - 1  # from a parameter's position on the right to that in theta
+        sigma = np.sqrt(variance)
         L = sigma * np.kron(left.L, right.L)
-        dL = {0: L / (2 * variance)} | {i: sigma * np.kron(own, right.L) for i, own in left.dL.items() if i}
-        dL |= {before + i: sigma * np.kron(left.L, own) for i, own in right.dL.items() if i}
-        dQ = {i: system.values(own, right.Q) for i, own in left.dQ.items()}
-        dQ |= {before + i: system.values(left.Q, own) for i, own in right.dQ.items()}
-        super().__init__(system, L, dL, system.values(left.Q, right.Q), dQ, before + right.count)
+        dL = {0: L / (2 * variance)}
+        dL |= {i: sigma * np.kron(derivative, right.L) for i, derivative in left.dL.items() if i > 0}
+        dL |= {shift + i: sigma * np.kron(left.L, derivative) for i, derivative in right.dL.items() if i > 0}
+        dQ = {i: pattern.values(derivative, right.Q) for i, derivative in left.dQ.items()}
+        dQ |= {shift + i: pattern.values(left.Q, derivative) for i, derivative in right.dQ.items()}
+        super().__init__(pattern, L, dL, pattern.values(left.Q, right.Q), dQ, shift + right.n_parameters)
 
     @cached_property
     def factor(self) -> Factorization:
-        return _Factor(self._kronecker, self._sides[0].factor, self._sides[1].factor)
+        return _KroneckerFactor(self._kronecker, self._left.factor, self._right.factor)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,28 +12,46 @@ from bigglmm.errors import BigGLMMError, examples
 from bigglmm.values import dates
 from bigglmm.values.labels import spell
 
-SECONDS, MINUTES, HOURS = "yyyymmddhhmmss", "yyyymmddhhmm", "yyyymmddhh"
-DAYS, YEAR_DAYS, MONTHS, WEEKS = "yyyymmdd", "yyyyddd", "yyyymm", "yyyyww"
-QUARTERS, PADDED_QUARTERS = "yyyyq", "yyyyqq"
+SECONDS = "yyyymmddhhmmss"
+MINUTES = "yyyymmddhhmm"
+HOURS = "yyyymmddhh"
+DAYS = "yyyymmdd"
+YEAR_DAYS = "yyyyddd"
+MONTHS = "yyyymm"
+WEEKS = "yyyyww"
+QUARTERS = "yyyyq"
+PADDED_QUARTERS = "yyyyqq"
 ONE_YEAR = "periods of one year"
 """Numbers from 201901 to 201912 may be months, weeks or plain. That matters only for a time in another year."""
 
+
+class _TwoDigits(NamedTuple):
+    """Two digits that follow an `outer` form, whose unit is `outer_unit`. They count in `unit`, from `first`."""
+
+    outer: str
+    outer_unit: str
+    unit: str
+    first: int
+
+
+# What one year adds to a number of each form.
 _YEAR = {
     form: 10 ** (len(form) - 4)
     for form in (SECONDS, MINUTES, HOURS, DAYS, YEAR_DAYS, MONTHS, WEEKS, PADDED_QUARTERS, QUARTERS)
 }
-# The forms that add two digits to another: that form, its unit, the digits' unit, and the value that they start from.
+# The forms that add two digits to another.
 _NESTED = {
-    SECONDS: (MINUTES, "m", "s", 0),
-    MINUTES: (HOURS, "h", "m", 0),
-    HOURS: (DAYS, "D", "h", 0),
-    DAYS: (MONTHS, "M", "D", 1),
+    SECONDS: _TwoDigits(MINUTES, "m", "s", 0),
+    MINUTES: _TwoDigits(HOURS, "h", "m", 0),
+    HOURS: _TwoDigits(DAYS, "D", "h", 0),
+    DAYS: _TwoDigits(MONTHS, "M", "D", 1),
 }
 _EPOCHS = {
     "Excel's days": dates.EXCEL_EPOCH.astype("datetime64[D]"),
     "SAS's or Stata's days": np.datetime64("1960-01-01"),
     "R's days": np.datetime64("1970-01-01"),
 }
+_DAY_COUNTS = (5000, 80_000)  # numbers between these may be days since one of those epochs
 _FIRST, _LAST = 1800, 2200  # the years that numbers are taken for
 _YEARS = np.arange(1000, 3001)  # those whose weeks can be counted
 
@@ -48,12 +67,14 @@ def _since(times: Array, start: str, unit: str) -> Ints:
 
 
 def _to_dates(form: str, numbers: Ints) -> Array:
+    """Return the dates for which numbers stand, in any form but WEEKS and ONE_YEAR. Digits too large carry over."""
     if form in _EPOCHS:
         return _EPOCHS[form] + numbers.astype("timedelta64[D]")
     year, rest = np.divmod(numbers, _YEAR[form])
     if form in _NESTED:
-        outer, _, unit, first = _NESTED[form]
-        return _to_dates(outer, numbers // 100) + (numbers % 100 - first).astype(f"timedelta64[{unit}]")
+        digits = _NESTED[form]
+        within = (numbers % 100 - digits.first).astype(f"timedelta64[{digits.unit}]")
+        return _to_dates(digits.outer, numbers // 100) + within
     if form == YEAR_DAYS:
         return _start(year, "D") + (rest - 1).astype("timedelta64[D]")
     months = rest - 1 if form == MONTHS else 3 * (rest - 1)
@@ -61,11 +82,12 @@ def _to_dates(form: str, numbers: Ints) -> Array:
 
 
 def _from_dates(form: str, times: Array) -> Ints:
+    """Return the numbers that spell some dates in a form, which undoes `_to_dates`."""
     if form in _EPOCHS:
         return (times.astype("datetime64[D]") - _EPOCHS[form]).astype(np.int64)
     if form in _NESTED:
-        outer, outer_unit, unit, first = _NESTED[form]
-        return 100 * _from_dates(outer, times) + _since(times, outer_unit, unit) + first
+        digits = _NESTED[form]
+        return 100 * _from_dates(digits.outer, times) + _since(times, digits.outer_unit, digits.unit) + digits.first
     year = times.astype("datetime64[Y]").astype(np.int64) + 1970
     periods = _since(times, "Y", "D" if form == YEAR_DAYS else "M")
     if form in (QUARTERS, PADDED_QUARTERS):
@@ -78,6 +100,7 @@ def _weeks_before(numbers: Ints) -> Ints:
 
     Calendars differ in which years have a week 53, so the numbers decide where they show it, and ISO 8601 elsewhere.
     """
+    # Week 1 is the one with 4 January, and day 0 of NumPy is a Thursday.
     fourth = _start(np.append(_YEARS, _YEARS[-1] + 1), "D").astype(np.int64) + 3
     mondays = fourth - (fourth + 3) % 7
     lengths = np.diff(mondays) // 7
@@ -90,7 +113,7 @@ def _weeks_before(numbers: Ints) -> Ints:
 class Packing:
     """A way to turn a column's numbers into dates, or into a count of weeks, and back.
 
-    year: that of the first number. weeks: as `_weeks_before` gives them.
+    `year` is that of the first number, if two digits follow it. `weeks` are as `_weeks_before` gives them.
     """
 
     column: str
@@ -100,6 +123,7 @@ class Packing:
 
     @classmethod
     def of(cls, column: str, form: str, numbers: Array) -> Packing:
+        """Return the packing of a column that has these numbers."""
         return cls(column, form, int(numbers.min()) // 100, _weeks_before(numbers))
 
     def step(self, given: int | str | None) -> int | str | None:
@@ -114,6 +138,7 @@ class Packing:
         return numbers if self.form == ONE_YEAR else _to_dates(self.form, numbers).astype(dates.DATE)
 
     def pack(self, times: Array) -> Ints:
+        """Return the numbers that stand for some unpacked times."""
         if self.form == WEEKS:
             at = np.searchsorted(self.weeks, times, "right") - 1
             return 100 * _YEARS[at] + times - self.weeks[at] + 1
@@ -144,11 +169,13 @@ class Packing:
 
 
 def _fits(form: str, numbers: Ints) -> bool:
+    """Tell whether sorted numbers are all times in a form, and in plausible years."""
     years = numbers[[0, -1]] // _YEAR[form]
     return years[0] >= _FIRST and years[1] <= _LAST and bool(Packing.of("", form, numbers).spells(numbers).all())
 
 
 def _doubtful(column: str, numbers: Ints, periods: Ints) -> BigGLMMError:
+    """Return the refusal of years with periods whose number in a year cannot be told."""
     return BigGLMMError(
         f"The time {column!r} looks like years with periods from {periods[0]} to {periods[-1]}, as {numbers[-1]}, "
         'which leap by an amount that cannot be told. Give step="quarter", "month" or "week" if they are those, '
@@ -171,7 +198,8 @@ def _one_digit(column: str, numbers: Ints, step: str | None) -> str | None:
     seen = np.unique(periods)
     if years[0] < _FIRST or years[-1] > _LAST or seen[0] == 0 or (years[0] == years[-1] and step is None):
         return None
-    if step is None and 1 < len(seen) == seen[-1] != 4 and len(numbers) >= 2 * len(seen):
+    are_other_periods = 1 < len(seen) == seen[-1] != 4  # every one from 1 to some last, which is not 4
+    if step is None and are_other_periods and len(numbers) >= 2 * len(seen):
         raise _doubtful(column, numbers, seen)
     return QUARTERS if seen[-1] <= 4 else None
 
@@ -185,8 +213,10 @@ def _two_digits(column: str, numbers: Ints, step: str | None) -> str | None:
     if step == "week" and seen[0] > 0:
         return WEEKS
     if step is not None:
-        padded = step == "quarter" and _fits(PADDED_QUARTERS, numbers) and len(seen) > 1 and 1 in np.diff(seen)
-        return PADDED_QUARTERS if padded else MONTHS if _fits(MONTHS, numbers) else None
+        # Quarters that are dated by a month have no two periods in a row.
+        if step == "quarter" and _fits(PADDED_QUARTERS, numbers) and 1 in np.diff(seen):
+            return PADDED_QUARTERS
+        return MONTHS if _fits(MONTHS, numbers) else None
     if years[0] == years[-1]:
         return ONE_YEAR if seen[0] > 0 else None
     if seen[0] == 0 and len(seen) < 12:  # these are round numbers
@@ -200,7 +230,7 @@ def _two_digits(column: str, numbers: Ints, step: str | None) -> str | None:
 
 def _day_numbers(numbers: Ints) -> str | None:
     """Return the program by whose count of days the numbers are all the first, or all the last, of a month."""
-    if len(numbers) < 4 or not 5000 < numbers[0] < numbers[-1] < 80_000:
+    if len(numbers) < 4 or not _DAY_COUNTS[0] < numbers[0] < numbers[-1] < _DAY_COUNTS[1]:
         return None
     for form in _EPOCHS:
         days = _to_dates(form, numbers)

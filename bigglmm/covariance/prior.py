@@ -1,217 +1,190 @@
-"""A term's distribution at one theta."""
+"""A term's distribution at one theta: its effects are normal, with mean 0 and the covariance D."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Floats, Ints, totals
-from bigglmm.linalg.analysis import analyse
-from bigglmm.linalg.constrained import Constraints
+from bigglmm.arrays import Floats, totals
+from bigglmm.covariance.precision import IdentityFactor, PrecisionPattern
 from bigglmm.linalg.dense import cholesky
-from bigglmm.linalg.factor import Factorization, Pattern
-from bigglmm.linalg.indexing import compress_rows, find_positions, row_indices
+from bigglmm.linalg.factor import Factorization
 from bigglmm.linalg.ldl import SupernodalPattern
 from bigglmm.linalg.ordering import best_elimination
-from bigglmm.linalg.products import multiply
 
-_RUN = 2**13  # BLAS clears its result before it adds to it, so that should stay in cache
-
-
-class IdentityFactor(NamedTuple):
-    """The factor of a Q that is the identity. It solves without a copy."""
-
-    inverse: Floats
-    logdet: float = 0.0
-
-    def solve(self, right: Floats) -> Floats:
-        return right
-
-
-class Precision:
-    """The pattern of a Q, with the factor that was last made of it."""
-
-    def __init__(self, n: int, i: Ints, j: Ints, constraints: Constraints | None) -> None:
-        self.n, self.i, self.j, self.constraints = n, i, j, constraints
-        self._last: tuple[Floats, Factorization] | None = None
-
-    @cached_property
-    def twice(self) -> Floats:
-        return np.where(self.i == self.j, 1.0, 2.0)
-
-    @cached_property
-    def pattern(self) -> Pattern:
-        return analyse(self.n, self.i, self.j, self.constraints)
-
-    @cached_property
-    def at(self) -> Ints:
-        return self.pattern.locate(self.i, self.j)
-
-    @cached_property
-    def _by_rows(self) -> tuple[Ints, Ints, Ints]:
-        low, high = np.minimum(self.i, self.j).astype(np.int32), np.maximum(self.i, self.j).astype(np.int32)
-        starts, columns = compress_rows(low, high, self.n)
-        assert len(row_indices(starts)) == len(low), "each entry of Q is given once, with the whole diagonal"
-        return starts, columns, np.argsort(find_positions(starts, columns, low, high))
-
-    def times(self, values: Floats, v: Floats) -> Floats:
-        starts, columns, order = self._by_rows
-        return multiply(starts, columns, values[order], np.ascontiguousarray(v))
-
-    def factor(self, values: Floats) -> Factorization:
-        last = self._last
-        if last is None or not (last[0] is values or np.array_equal(last[0], values)):
-            if len(values) == self.n and self.constraints is None and (values == 1).all():
-                last = self._last = values, IdentityFactor(values)
-            else:
-                last = self._last = values, self.pattern.factor(totals(self.at, values, self.pattern.size))
-        return last[1]
-
-    def project(self, u: Floats) -> Floats:
-        """Onto the constraints."""
-        held = self.constraints
-        return u if held is None else u - held.rows.T @ (held.rows @ u)
-
-    def variances(self, values: Floats) -> Floats:
-        own = np.arange(self.n)
-        return self.factor(values).inverse[self.pattern.locate(own, own)]
+_RUN = 2**13  # columns of one product: BLAS clears its result before it adds to it, so that should stay in cache
 
 
 class Prior(ABC):
-    """rounding_error: the rounding that its precision leaves in a log-likelihood, where that could mislead a search."""
+    """Products with D and its derivatives. An argument v is (n_effects, k), with a column for each vector.
+
+    `rounding_error` is what its precision leaves in a log-likelihood, where that could mislead a search.
+    """
 
     rounding_error = 0.0
 
     @abstractmethod
     def times(self, v: Floats) -> Floats:
-        """D v, where D is the covariance of the effects and v has a column for each vector."""
+        """Return D v."""
 
     @abstractmethod
     def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
-        """dD/dtheta_i v, for each i. image: D v, if it is known."""
+        """Return dD/dtheta_i v for each i. `image` is D v, if the caller knows it."""
 
     def derivative_traces(self, v: Floats, middle: Floats) -> Floats:
-        """tr(middle v' dD/dtheta_i v), for each i."""
+        """Return tr(middle v' dD/dtheta_i v) for each i. `middle` is symmetric, (k, k)."""
         weighted = v @ middle
         return np.array([np.vdot(weighted, product) for product in self.derivatives_times(v)])
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator) -> Floats: ...
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """Return one draw of the effects."""
 
 
 def apply_loading(matrix: Floats, v: Floats, out: Floats | None = None) -> Floats:
-    """(matrix x I) v."""
+    """Return (matrix x I) v, in `out` if that is given. v has a block of rows for each column of the small matrix."""
     if matrix.size == 1:
         return np.multiply(matrix[0, 0], v, out=out)
-    levels = len(v) // matrix.shape[1]
-    out = np.empty((len(matrix) * levels, v.shape[1])) if out is None else out
-    rows, own = v.reshape(matrix.shape[1], levels * v.shape[1]), out.reshape(len(matrix), levels * v.shape[1])
-    for first in range(0, rows.shape[1], _RUN):
-        np.matmul(matrix, rows[:, first : first + _RUN], out=own[:, first : first + _RUN])
+    n_results, n_sources = matrix.shape
+    n_levels = len(v) // n_sources
+    if out is None:
+        out = np.empty((n_results * n_levels, v.shape[1]))
+    length = n_levels * v.shape[1]
+    sources = v.reshape(n_sources, length)
+    results = out.reshape(n_results, length)
+    for first in range(0, length, _RUN):
+        np.matmul(matrix, sources[:, first : first + _RUN], out=results[:, first : first + _RUN])
     return out
 
 
 class SparsePrior(Prior):
+    """D = Lambda Q^-1 Lambda', with Lambda = L x I, and the inverse taken within the constraints.
+
+    dL and dQ hold the derivatives in those parameters on which L and Q depend. None moves both.
+    """
+
     def __init__(
         self,
-        system: Precision,
+        pattern: PrecisionPattern,
         L: Floats,
         dL: dict[int, Floats],
         Q: Floats,
         dQ: dict[int, Floats],
-        count: int,
+        n_parameters: int,
     ) -> None:
-        self.system, self.L, self.dL, self.Q, self.dQ, self.count = system, L, dL, Q, dQ, count
+        self.pattern = pattern
+        self.L = L
+        self.dL = dL
+        self.Q = Q
+        self.dQ = dQ
+        self.n_parameters = n_parameters
 
     @cached_property
     def factor(self) -> Factorization:
-        return self.system.factor(self.Q)
+        return self.pattern.factor(self.Q)
 
     def trace_difference(self, i: int, S: Floats) -> float:
-        """tr((S - Q^-1) dQ/dtheta_i), for an S on Q's pattern."""
-        return float((S - self.factor.inverse[self.system.at]) @ (self.dQ[i] * self.system.twice))
+        """Return tr((S - Q^-1) dQ/dtheta_i), for a symmetric S that is given at Q's entries."""
+        return float((S - self.factor.inverse[self.pattern.positions]) @ (self.dQ[i] * self.pattern.multiplicity))
+
+    def _latent(self, L: Floats, v: Floats) -> Floats:
+        """Return Q^-1 (L x I)' v."""
+        return self.factor.solve(apply_loading(L.T, v))
 
     def times(self, v: Floats) -> Floats:
-        return apply_loading(self.L, self.factor.solve(apply_loading(self.L.T, v)))
+        return apply_loading(self.L, self._latent(self.L, v))
 
     def derivative_traces(self, v: Floats, middle: Floats) -> Floats:
-        u, out, (width, latent) = self.factor.solve(apply_loading(self.L.T, v)), np.zeros(self.count), self.L.shape
+        width, latent = self.L.shape
+        u = self._latent(self.L, v)
         weighted = u @ middle
+        # The trace's derivative in each entry of L is twice one of these products.
         products = np.array([[a @ b for b in weighted.reshape(latent, -1)] for a in v.reshape(width, -1)])
+        traces = np.zeros(self.n_parameters)
         for i, dL in self.dL.items():
-            out[i] = 2 * np.vdot(dL, products)
+            traces[i] = 2 * np.vdot(dL, products)
         for i, dQ in self.dQ.items():
-            out[i] -= np.vdot(weighted, self.system.times(dQ, u))
-        return out
+            traces[i] -= np.vdot(weighted, self.pattern.times(dQ, u))
+        return traces
 
     def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
+        L = self.L
         if isinstance(self.factor, IdentityFactor) and not self.dQ:
-            return [apply_loading(self.dL[i] @ self.L.T + self.L @ self.dL[i].T, v) for i in range(self.count)]
+            return [apply_loading(self.dL[i] @ L.T + L @ self.dL[i].T, v) for i in range(self.n_parameters)]
         # A long walk's Q is so ill conditioned that solving with it would lose the digits that the image has.
-        if image is not None and self.L.size == 1 and self.system.constraints is not None:
-            u = image / self.L[0, 0]
+        if image is not None and L.size == 1 and self.pattern.constraints is not None:
+            u = image / L[0, 0]
         else:
-            u = self.factor.solve(apply_loading(self.L.T, v))
+            u = self._latent(L, v)
         products = []
-        for i in range(self.count):
+        for i in range(self.n_parameters):
             if i in self.dQ:
-                products.append(-apply_loading(self.L, self.factor.solve(self.system.times(self.dQ[i], u))))
-            elif self.L.size == 1:
+                products.append(-apply_loading(L, self.factor.solve(self.pattern.times(self.dQ[i], u))))
+            elif L.size == 1:
                 products.append(2 * apply_loading(self.dL[i], u))
             else:
-                products.append(
-                    apply_loading(self.dL[i], u)
-                    + apply_loading(self.L, self.factor.solve(apply_loading(self.dL[i].T, v)))
-                )
+                products.append(apply_loading(self.dL[i], u) + apply_loading(L, self._latent(self.dL[i], v)))
         return products
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """Pinned to be proper, and then projected onto the constraints."""
-        system, held = self.system, self.system.constraints
-        pattern = SupernodalPattern(best_elimination(system.i, system.j, system.n))
-        values = totals(pattern.locate(system.i, system.j), self.Q, pattern.size)
-        if held is not None:
-            values[pattern.locate(held.pins, held.pins)] += held.pin_weights
-        factor = pattern.factor(values)
-        u = factor.solve(factor.root_times(rng.normal(size=system.n))[:, None])
-        return apply_loading(self.L, system.project(u))[:, 0]
+        """Return a draw. u is drawn with the pins, which make Q definite, and then projected onto the constraints."""
+        entries = self.pattern
+        pinned = SupernodalPattern(best_elimination(entries.i, entries.j, entries.n))
+        values = totals(pinned.locate(entries.i, entries.j), self.Q, pinned.size)
+        if entries.constraints is not None:
+            pins = entries.constraints.pins
+            values[pinned.locate(pins, pins)] += entries.constraints.pin_weights
+        factor = pinned.factor(values)
+        u = factor.solve(factor.root_times(rng.normal(size=entries.n))[:, None])
+        return apply_loading(self.L, entries.project(u))[:, 0]
 
 
 class DensePrior(Prior):
+    """D as a matrix. `derivatives` is a function, as they are not always needed."""
+
     def __init__(self, covariance: Floats, derivatives: Callable[[], Sequence[Floats | None]]) -> None:
-        self.covariance, self._derivatives = covariance, derivatives
+        self.covariance = covariance
+        self._derivatives = derivatives
 
     @cached_property
     def derivatives(self) -> Sequence[Floats | None]:
-        """None stands for the identity."""
+        """The derivative of D in each parameter. None stands for the identity."""
         return self._derivatives()
 
     def times(self, v: Floats) -> Floats:
         return self.covariance @ v
 
     def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
-        return [v if d is None else d @ v for d in self.derivatives]
+        return [v if derivative is None else derivative @ v for derivative in self.derivatives]
 
     def draw(self, rng: np.random.Generator) -> Floats:
         return cholesky(self.covariance) @ rng.normal(size=len(self.covariance))
 
 
 class SpectralPrior(Prior):
-    """D = basis diag(variances) basis', which may be singular. slopes: of the variances, a row for each of theta."""
+    """D = basis diag(variances) basis', which may be singular.
+
+    `slopes`, (n_parameters, n_components), are the derivatives of the variances.
+    """
 
     def __init__(self, basis: Floats, variances: Floats, slopes: Floats) -> None:
-        self.basis, self.variances, self.slopes = basis, variances, slopes
+        self.basis = basis
+        self.variances = variances
+        self.slopes = slopes
 
     def times(self, v: Floats) -> Floats:
         return self.basis @ (self.variances[:, None] * (self.basis.T @ v))
 
     def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
-        own = self.basis.T @ v
-        return [self.basis[:, at] @ (row[at, None] * own[at]) for row in self.slopes for at in [np.flatnonzero(row)]]
+        components = self.basis.T @ v
+        products = []
+        for slopes in self.slopes:
+            moving = np.flatnonzero(slopes)
+            products.append(self.basis[:, moving] @ (slopes[moving, None] * components[moving]))
+        return products
 
     def draw(self, rng: np.random.Generator) -> Floats:
         return self.basis @ (np.sqrt(self.variances) * rng.normal(size=len(self.variances)))

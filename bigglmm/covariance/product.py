@@ -2,47 +2,77 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from bigglmm.arrays import Array, Floats, Ints, totals
+from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.covariance.base import Extension, PrecisionSize, Setting, SparseStructure, Structure
-from bigglmm.covariance.kronecker import Kronecker, KroneckerPrior
+from bigglmm.covariance.kronecker import KroneckerPattern, KroneckerPrior
 from bigglmm.errors import BigGLMMError
-from bigglmm.families.parameters import variance
+from bigglmm.families.parameters import Parameter, variance
 from bigglmm.formula.terms import Crossing
 from bigglmm.limits import MAX_LEVELS
-from bigglmm.linalg.indexing import distinct
+from bigglmm.linalg.indexing import distinct, row_indices
 
-_COLUMNS = 2**21  # numbers in a block of solves
+_BLOCK = 2**21  # numbers in a block of solves
+# A side's mean may have at most 100 times the variance of an effect, since the sides' condition numbers multiply.
+_LEAST_MEAN_PRECISION = 0.01
 
 
-def _diagonal(side: SparseStructure) -> Floats:
-    """Of its precision at the start, with 1 for an element that a constraint alone holds."""
-    system, values = side.system, side.precision(np.array([p.start for p in side.parameters]))[0]
-    diagonal = totals(system.i, values * (system.i == system.j), system.n)
+def _typical_diagonal(side: SparseStructure) -> Floats:
+    """Return the diagonal of a side's precision at its start, with 1 for an element that only a constraint fixes."""
+    Q, _ = side.precision(np.array([parameter.start for parameter in side.parameters]))
+    diagonal = side.precision_pattern.diagonal(Q)
     return np.where(diagonal > 0, diagonal, 1)
 
 
-def _carried(side: SparseStructure, theta: Floats, values: Array) -> tuple[sparse.csr_matrix, Floats, Floats]:
-    """For some levels, fitted or new: their weights on the fitted ones, the variance that those give, and the rest."""
+class _SideExtension(NamedTuple):
+    """Some levels of one side: their `weights` on the fitted ones, the variance that those explain, and the rest."""
+
+    weights: sparse.csr_matrix
+    explained: Floats
+    residual: Floats
+
+
+def _extend_side(side: SparseStructure, theta: Floats, values: Array) -> _SideExtension:
+    """Return the extension of a side to some values of its column, which may be fitted, new or repeated."""
     wanted = distinct(values)
-    at, left = side.locate((wanted,)), np.zeros(len(wanted))
-    old, new = np.flatnonzero(at >= 0), np.flatnonzero(at < 0)
-    weights = sparse.csr_matrix((np.ones(len(old)), (old, at[old])), (len(wanted), side.size))
+    fitted_level = side.locate((wanted,))
+    old = np.flatnonzero(fitted_level >= 0)
+    new = np.flatnonzero(fitted_level < 0)
+    weights = sparse.csr_matrix((np.ones(len(old)), (old, fitted_level[old])), (len(wanted), side.size))
+    residual = np.zeros(len(wanted))
     if len(new):
-        own, left[new] = side.extend(theta, (wanted[new],))
-        weights += sparse.identity(len(wanted), format="csr")[:, new] @ sparse.csr_matrix(own)
-    prior, step = side.prior(theta), max(_COLUMNS // side.size, 1)
+        extension = side.extend(theta, (wanted[new],))
+        residual[new] = extension.variance
+        weights += sparse.identity(len(wanted), format="csr")[:, new] @ sparse.csr_matrix(extension.weights)
+
+    prior = side.prior(theta)
+    step = max(_BLOCK // side.size, 1)
     blocks = (weights[first : first + step].toarray().T for first in range(0, len(wanted), step))
-    given, ids = np.concatenate([(own * prior.times(own)).sum(0) for own in blocks]), np.searchsorted(wanted, values)
-    return weights[ids], given[ids], left[ids]
+    explained = np.concatenate([(block * prior.times(block)).sum(0) for block in blocks])
+    at = np.searchsorted(wanted, values)
+    return _SideExtension(weights[at], explained[at], residual[at])
 
 
-class Product(Crossing, SparseStructure):
-    """Every level of one side meets every level of the other, with or without rows. The right one's vary fastest."""
+def _kron_by_rows(A: sparse.csr_matrix, B: sparse.csr_matrix) -> sparse.csr_matrix:
+    """Return the matrix whose every row is the Kronecker product of that row of A and of B."""
+    rows = row_indices(A.indptr)
+    pairs = B[rows].tocoo()  # a row of B for each entry of A
+    columns = A.indices[pairs.row].astype(np.int64) * B.shape[1] + pairs.col
+    shape = A.shape[0], A.shape[1] * B.shape[1]
+    return sparse.csr_matrix((A.data[pairs.row] * pairs.data, (rows[pairs.row], columns)), shape)
+
+
+class Interaction(Crossing, SparseStructure):
+    """Every level of one side meets every level of the other, with or without rows. The right one's vary fastest.
+
+    theta is one variance, and then each side's other parameters.
+    """
 
     advice_if_too_large = (
         "Use fewer periods (a longer step=) or larger areas, or make one side independent, as iid(area):rw1(t)."
@@ -51,7 +81,9 @@ class Product(Crossing, SparseStructure):
     def __init__(self, setting: Setting, left: Structure, right: Structure) -> None:
         super().__init__(setting)
         assert isinstance(left, SparseStructure) and isinstance(right, SparseStructure)
-        self.sides, self.size, self.latent = (left, right), left.size * right.size, left.latent * right.latent
+        self.sides = left, right
+        self.size = left.size * right.size
+        self.latent = left.latent * right.latent
         if self.size > MAX_LEVELS:
             raise BigGLMMError(
                 f"{self.name} has {left.size:,} by {right.size:,} levels, and the limit is {MAX_LEVELS:,} in all. "
@@ -60,60 +92,73 @@ class Product(Crossing, SparseStructure):
         self.ill_conditioned = not any(side.term.is_iid for side in self.sides)
         self.labels = np.repeat(left.labels[0], right.size), np.tile(right.labels[0], left.size)
         self.blocks = np.add.outer(left.blocks * (right.blocks.max() + 1), right.blocks).ravel()
-        self.index, self.notes = self.locate(setting.levels), left.notes + right.notes
-        usual = variance("sigma2", setting.unit)
-        share = left.parameters[0].start * right.parameters[0].start / usual.start**2
-        upper = max(usual.upper, *(side.parameters[0].upper for side in self.sides))
-        self.parameters = [variance("sigma2", setting.unit * share)._replace(upper=upper)]
-        shared = {p.name for p in left.parameters} & {p.name for p in right.parameters}
-        for side in self.sides:
-            for own in side.parameters[1:]:
-                unbinds, suffix = own.name == side.unbinds_mean, f"[{side.term.columns[0]}]" * (own.name in shared)
-                own = own._replace(name=own.name + suffix, at_ends=("", ""))
-                if unbinds:
-                    # Its mean then has 100 times the variance, and the sides' condition numbers multiply.
-                    other = self.sides[side is left].term.columns[0]
-                    text = f"What all levels of {side.term.columns[0]} share is better left to a term over {other}."
-                    own = own._replace(upper=1 - 0.01 / side.size, at_ends=("", text))
-                self.parameters.append(own)
+        self.index = self.locate(setting.levels)
+        self.notes = left.notes + right.notes
+        self.parameters = [self._variance(), *self._parameters_of(left, right), *self._parameters_of(right, left)]
+
+    def _variance(self) -> Parameter:
+        """Return sigma2. Each side scales its start as it does that of its variance, as a long walk does."""
+        left, right = (side.parameters[0] for side in self.sides)
+        usual = variance("sigma2", self.setting.unit)
+        share = left.start * right.start / usual.start**2
+        return variance("sigma2", self.setting.unit * share)._replace(upper=max(usual.upper, left.upper, right.upper))
+
+    @staticmethod
+    def _parameters_of(side: SparseStructure, other: SparseStructure) -> Iterator[Parameter]:
+        """Yield a side's parameters beside its variance. A name that both sides have gets the side's column."""
+        column = side.term.columns[0]
+        taken = {parameter.name for parameter in other.parameters}
+        for parameter in side.parameters[1:]:
+            name = f"{parameter.name}[{column}]" if parameter.name in taken else parameter.name
+            if parameter.name == side.unbinds_mean:
+                advice = f"What all levels of {column} share is better left to a term over {other.term.columns[0]}."
+                yield parameter._replace(name=name, upper=1 - _LEAST_MEAN_PRECISION / side.size, at_ends=("", advice))
+            else:
+                yield parameter._replace(name=name, at_ends=("", ""))
 
     def precision_size(self) -> PrecisionSize:
-        left, right = (2 * len(side.system.i) - side.system.n for side in self.sides)
-        size = " by ".join(f"{side.size:,}" for side in self.sides)
-        return PrecisionSize(f"{size} levels", (left * right + self.size * self.latent) // 2)
+        left, right = self.sides
+        # The entries of each side's whole matrix.
+        n_left, n_right = (2 * len(side.precision_pattern.i) - side.precision_pattern.n for side in self.sides)
+        return PrecisionSize(
+            f"{left.size:,} by {right.size:,} levels", (n_left * n_right + self.size * self.latent) // 2
+        )
 
-    def _thetas(self, theta: Floats) -> tuple[Floats, Floats]:
-        """Each side's, at a variance of 1."""
-        first = len(self.sides[0].parameters)
-        return np.append(1, theta[1:first]), np.append(1, theta[first:])
+    def side_thetas(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return each side's theta, with a variance of 1."""
+        n_left = len(self.sides[0].parameters)
+        return np.append(1, theta[1:n_left]), np.append(1, theta[n_left:])
 
     @cached_property
-    def system(self) -> Kronecker:
+    def precision_pattern(self) -> KroneckerPattern:
         left, right = self.sides
-        grid = np.arange(self.size * self.latent, dtype=np.int32).reshape(left.latent, right.latent, left.size, -1)
-        places = grid.transpose(0, 2, 1, 3).reshape(left.system.n, right.system.n)
-        return Kronecker(left.system, right.system, places, (_diagonal(left), _diagonal(right)))
+        # u goes by both sides' latents and then by both sides' levels, and each side's by its latent and then level.
+        positions = np.arange(self.size * self.latent, dtype=np.int32)
+        grid = positions.reshape(left.latent, right.latent, left.size, right.size).transpose(0, 2, 1, 3)
+        elements = grid.reshape(left.precision_pattern.n, right.precision_pattern.n)
+        diagonals = _typical_diagonal(left), _typical_diagonal(right)
+        return KroneckerPattern(left.precision_pattern, right.precision_pattern, elements, diagonals)
 
     @property
     def bundles(self) -> Ints:
-        """For each of u, its level of the larger side. A factor does well to keep those of one together."""
+        """For each element of u, its level of the larger side."""
         left, right = self.sides
-        return np.tile(np.divmod(np.arange(self.size), right.size)[left.size < right.size], self.latent)
+        left_level, right_level = np.divmod(np.arange(self.size), right.size)
+        return np.tile(right_level if left.size < right.size else left_level, self.latent)
 
     def prior(self, theta: Floats) -> KroneckerPrior:
-        priors = (side.prior(own) for side, own in zip(self.sides, self._thetas(theta), strict=True))
-        return KroneckerPrior(self.system, theta[0], *priors)
+        left, right = self.sides
+        left_theta, right_theta = self.side_thetas(theta)
+        return KroneckerPrior(self.precision_pattern, theta[0], left.prior(left_theta), right.prior(right_theta))
 
     def locate(self, levels: tuple[Array, ...]) -> Ints:
-        a, b = (side.locate((own,)).astype(np.int64) for side, own in zip(self.sides, levels, strict=True))
-        return np.where((a < 0) | (b < 0), -1, a * self.sides[1].size + b)
+        left, right = self.sides
+        left_level = left.locate(levels[:1]).astype(np.int64)
+        right_level = right.locate(levels[1:]).astype(np.int64)
+        return np.where((left_level < 0) | (right_level < 0), -1, left_level * right.size + right_level)
 
     def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
-        (A, given_a, left_a), (B, given_b, left_b) = map(_carried, self.sides, self._thetas(theta), levels)
-        rows = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
-        pairs = B[rows].tocoo()
-        columns = A.indices[pairs.row].astype(np.int64) * B.shape[1] + pairs.col
-        weights = sparse.csr_matrix(
-            (A.data[pairs.row] * pairs.data, (rows[pairs.row], columns)), (A.shape[0], self.size)
-        )
-        return Extension(weights, theta[0] * (left_a * left_b + left_a * given_b + given_a * left_b))
+        left, right = map(_extend_side, self.sides, self.side_thetas(theta), levels)
+        # The product of the sides' whole variances, less that of their explained parts.
+        residual = left.residual * right.residual + left.residual * right.explained + left.explained * right.residual
+        return Extension(_kron_by_rows(left.weights, right.weights), theta[0] * residual)

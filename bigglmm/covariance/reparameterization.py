@@ -1,4 +1,4 @@
-"""Other coordinates for a structure's parameters, in which the search goes straight where theta's would bend."""
+"""Other coordinates w for a structure's parameters, in which the search goes straight where theta's would bend."""
 
 from __future__ import annotations
 
@@ -15,32 +15,44 @@ from bigglmm.optimize.cones import as_matrix, places
 
 
 class Reparameterization(Protocol):
-    """is_conic: whether w is a covariance matrix. If not, each of w is bounded as that of theta is."""
+    """A map between theta and w.
+
+    If `is_conic`, w holds the entries of a covariance matrix. Otherwise each element of w is bounded as theta's is.
+    """
 
     is_conic: ClassVar[bool]
 
     def from_theta(self, theta: Floats) -> Floats:
-        """w. A variance at its floor is 0 there."""
+        """Return w. A variance at its floor is 0 there."""
 
     def to_theta(self, w: Floats) -> Floats:
-        """theta, which the caller holds within its bounds."""
+        """Return theta, which the caller must keep within its bounds."""
 
     def jacobian(self, theta: Floats) -> Floats:
-        """dw / dtheta."""
+        """Return dw / dtheta, with a row for each element of w."""
+
+
+def complex_step_derivatives(function: Callable[[Array], Array], theta: Floats) -> list[Floats]:
+    """Return a function's derivative in each element of theta. A tiny imaginary step gives it without cancellation."""
+    return [function(theta + step).imag * 1e60 for step in 1e-60j * np.eye(len(theta))]
 
 
 def lower_root(theta: Array, width: int) -> Array:
-    """The Cholesky factor of a covariance, from its variances and then any partial correlations."""
-    root, left = np.zeros((width, width), theta.dtype), np.ones(width, theta.dtype)
+    """Return the Cholesky factor of a covariance, from its `width` variances and then any partial correlations.
+
+    The partial correlation of effects a < b is given the effects before a. They come in the order of (a, b).
+    """
+    root = np.zeros((width, width), theta.dtype)
+    unexplained_sd = np.ones(width, theta.dtype)
     for (a, b), partial in zip(combinations(range(width), 2), theta[width:], strict=False):
-        root[b, a] = partial * left[b]
-        left[b] *= np.sqrt((1 - partial) * (1 + partial))
-    return np.sqrt(theta[:width])[:, None] * (root + np.diag(left))
+        root[b, a] = partial * unexplained_sd[b]
+        unexplained_sd[b] *= np.sqrt((1 - partial) * (1 + partial))
+    return np.sqrt(theta[:width])[:, None] * (root + np.diag(unexplained_sd))
 
 
 @dataclass(frozen=True)
 class CovarianceEntries:
-    """The entries of the matrix, in which the model is linear.
+    """The variances and covariances of `width` effects, in which the model is linear.
 
     At a singular matrix some correlations have no effect, so a search in those stalls short of the maximum.
     """
@@ -54,35 +66,45 @@ class CovarianceEntries:
         return (root @ root.T)[places(len(theta))]
 
     def from_theta(self, theta: Floats) -> Floats:
-        exact = [
-            (t if t > p.lower else 0) if j < self.width else t if abs(t) < p.upper else np.sign(t)
-            for j, (t, p) in enumerate(zip(theta, self.parameters, strict=True))
-        ]
-        return self._entries(np.array(exact, float))
+        # The bounds stand for a variance of exactly 0, and a correlation of exactly 1 or -1.
+        exact = np.array(theta, float)
+        for k, parameter in enumerate(self.parameters):
+            if k < self.width:
+                exact[k] = theta[k] if theta[k] > parameter.lower else 0
+            else:
+                exact[k] = theta[k] if abs(theta[k]) < parameter.upper else np.sign(theta[k])
+        return self._entries(exact)
 
     def to_theta(self, w: Floats) -> Floats:
-        n, theta, most = self.width, np.zeros(len(w)), self.parameters[-1].upper
-        theta[:n], left = w[:n], as_matrix(w)
-        live = w[:n] > [p.lower for p in self.parameters[:n]]
-        i, j = places(len(w))
-        for a in range(n):
-            for e in np.flatnonzero((i == a) & (j > a) & live[a] & live[j]):
-                theta[e] = left[a, j[e]] / np.sqrt(left[a, a] * left[j[e], j[e]])
-                live[j[e]] = abs(theta[e]) < most  # or nothing of that effect is left to explain
-            if live[a]:
-                left = left - np.outer(left[a], left[a]) / left[a, a]
+        width = self.width
+        rows, columns = places(len(w))
+        most_correlated = self.parameters[-1].upper
+        theta = np.zeros(len(w))
+        theta[:width] = w[:width]
+        # The covariance given the effects so far, and whether each effect has any variance left in it.
+        conditional = as_matrix(w)
+        varies = w[:width] > [parameter.lower for parameter in self.parameters[:width]]
+        for a in range(width):
+            if not varies[a]:
+                continue
+            for k in np.flatnonzero((rows == a) & (columns > a) & varies[columns]):
+                b = columns[k]
+                theta[k] = conditional[a, b] / np.sqrt(conditional[a, a] * conditional[b, b])
+                varies[b] = abs(theta[k]) < most_correlated
+            conditional = conditional - np.outer(conditional[a], conditional[a]) / conditional[a, a]
         return theta
 
     def jacobian(self, theta: Floats) -> Floats:
-        return np.array([self._entries(theta + step).imag * 1e60 for step in 1e-60j * np.eye(len(theta))]).T
+        return np.array(complex_step_derivatives(self._entries, theta)).T
 
 
 @dataclass(frozen=True)
 class IncrementVariance:
-    """The variance times a share that depends on the second parameter, and then the others as they are.
+    """The variance times a share that depends on the second parameter, and then the other parameters as they are.
 
-    As the correlation reaches across all the data, the variance grows without limit while that of near
-    differences, which is all that the data show, stays the same. share: its value and its derivative.
+    As the correlation extends across all the data, the variance grows without limit while that of near differences,
+    which is all that the data show, stays the same. `share` returns its value and its derivative. `floor` is the
+    variance that stands for 0.
     """
 
     floor: float
@@ -90,12 +112,16 @@ class IncrementVariance:
     is_conic: ClassVar[bool] = False
 
     def from_theta(self, theta: Floats) -> Floats:
-        return np.append(theta[0] * self.share(theta[1])[0] * (theta[0] > self.floor), theta[1:])
+        share, _ = self.share(theta[1])
+        return np.append(theta[0] * share if theta[0] > self.floor else 0.0, theta[1:])
 
     def to_theta(self, w: Floats) -> Floats:
-        return np.append(w[0] / self.share(w[1])[0], w[1:])
+        share, _ = self.share(w[1])
+        return np.append(w[0] / share, w[1:])
 
     def jacobian(self, theta: Floats) -> Floats:
-        slopes = np.eye(len(theta))
-        slopes[0, :2] = np.array([1, theta[0]]) * self.share(theta[1])
-        return slopes
+        share, derivative = self.share(theta[1])
+        jacobian = np.eye(len(theta))
+        jacobian[0, 0] = share
+        jacobian[0, 1] = theta[0] * derivative
+        return jacobian

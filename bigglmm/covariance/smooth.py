@@ -12,21 +12,36 @@ from bigglmm.covariance.prior import SpectralPrior
 from bigglmm.errors import BigGLMMError
 from bigglmm.families.parameters import SHARE, Parameter, variance
 from bigglmm.findings.terms import DifferenceCurves
+from bigglmm.formula.splines import Spline
 from bigglmm.formula.terms import Curve, SmoothTerm
 from bigglmm.linalg.dense import block_diag
 from bigglmm.values.labels import spell
 
-_ROUGHEST = 1e14  # the variance falls on the smoothest components, so one that is all ripples needs a vast one
+_ROUGHEST = 1e14  # the variance falls on the smoothest components, so a curve that is all ripples needs a vast one
+_LEAST_SHARE = 1e-12  # of a surface's variance, for either margin
+_RCOND = 1e-12  # an unpenalised function that the rows show less of than this is taken as absent
+_TINY = 1e-300
+
+
+def _unpenalised_of(spline: Spline) -> Floats:
+    """Return the B-splines' coefficients of 1 and of x, as columns. A cycle has only the first."""
+    constant = np.ones((spline.size, 1))
+    return constant if spline.bs == "cc" else np.column_stack([constant, spline.line])
 
 
 class Smooth(Curve, Structure):
-    """Its effects are the B-splines' coefficients, curve after curve. theta: for each curve its variance, and for a
-    surface the first margin's share of that. With a variance for each margin, 0 in both would be a kink.
-    In the eigenvectors of the margins' penalties, a component's precision is the sum of eigenvalue over variance.
+    """A smooth, whose effects are the B-splines' coefficients, curve after curve. A surface counts as one curve.
 
-    block_of_level: for each level of `by`, which run of `length` effects is its curve. The first level of an ordered
-    factor has no curve, so its run comes last, and the prior holds it at 0.
-    basis, eigenvalues: the penalised components of one curve, and each margin's penalty on them.
+    theta holds each curve's variance, followed for a surface by the first margin's share of it. With a variance for
+    each margin, 0 in both would be a kink. In the eigenvectors of the margins' penalties, a component's precision is
+    the sum over the margins of eigenvalue over variance.
+
+    Attributes:
+        curves, levels: The name of each curve, and its level of `by`.
+        block_of_level: For each level of `by`, which run of `length` effects is its curve. The first level of an
+            ordered factor has no curve, so its run comes last, and the prior fixes it at 0.
+        basis: The penalised components of one curve, (length, rank).
+        eigenvalues: Each margin's penalty on those, (n_margins, rank).
     """
 
     term: SmoothTerm
@@ -35,70 +50,99 @@ class Smooth(Curve, Structure):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         assert setting.sums is not None
-        self.splines, self.labels, self._sums = setting.splines, setting.levels, setting.sums
-        self.levels = spell(setting.levels[0]) if setting.levels else [""]
-        blocks = len(self.levels)
-        skipped = int(self.term.by is not None and self.term.by.skips_first)
-        self.levels = self.levels[skipped:]
-        self.block_of_level = np.roll(np.arange(blocks), skipped)
-        self.curves = [f"{self.name}[{word}]" for word in self.levels] if setting.levels else [self.name]
+        self.splines = setting.splines
+        self.labels = setting.levels
+        self._sums = setting.sums
+
+        all_levels = spell(setting.levels[0]) if setting.levels else [""]
+        n_skipped = int(self.term.by is not None and self.term.by.skips_first)
+        self.levels = all_levels[n_skipped:]
+        self.block_of_level = np.roll(np.arange(len(all_levels)), n_skipped)
+        self.curves = [f"{self.name}[{level}]" for level in self.levels] if setting.levels else [self.name]
+        if n_skipped:
+            self.notes.append(DifferenceCurves(self.name, all_levels[0]))
+
         vectors, values = zip(*(spline.spectrum for spline in self.splines), strict=True)
         eigenvalues = np.array([grid.ravel() for grid in np.meshgrid(*values, indexing="ij")])
-        penalised = eigenvalues.any(0)
-        self.eigenvalues = eigenvalues[:, penalised]
-        self.basis = self._apart(reduce(np.kron, vectors)[:, penalised])
+        is_penalised = eigenvalues.any(0)
+        self.eigenvalues = eigenvalues[:, is_penalised]
+        self.basis = self._orthogonalised(reduce(np.kron, vectors)[:, is_penalised])
         self.length, self.rank = self.basis.shape
-        self._bases = np.pad(block_diag(*[self.basis] * len(self.curves)), [(0, skipped * self.length), (0, 0)])
+        self._bases = np.pad(block_diag(*[self.basis] * len(self.curves)), [(0, n_skipped * self.length), (0, 0)])
         self.size = len(self._bases)
         self.index = self.blocks = np.zeros(self.size, np.int64)
-        self.parameters = [parameter for level in range(len(self.curves)) for parameter in self._parameters(level)]
-        if skipped:
-            first = spell(setting.levels[0])[0]
-            self.notes.append(DifferenceCurves(self.name, first))
 
-    def _parameters(self, level: int) -> list[Parameter]:
-        curve, which = self.curves[level], f"[{self.levels[level]}]" * bool(self.labels)
-        unit, names = self.setting.unit / self.setting.scales[0] ** 2, [m.arguments[0].text for m in self.term.margins]
-        flat = f"{curve} is {'flat' if self.splines[0].bs == 'cc' else 'straight'} in {' and in '.join(names)}."
-        found = [variance(f"sigma2{which}", unit)._replace(upper=_ROUGHEST * unit, at_ends=(flat, ""))]
-        if len(names) == 1:
-            return found
-        ends = f"{curve} is straight in {names[0]}.", f"{curve} is straight in {names[1]}."
-        grid = (1e-12, 0.1, 0.5, 0.9, 1 - 1e-12)
-        return [*found, Parameter(f"phi{which}", SHARE, grid[0], grid[-1], 0.5, grid, at_ends=ends)]
+        self.parameters = []
+        for curve, level in zip(self.curves, self.levels, strict=True):
+            self.parameters += self._parameters_of(curve, f"[{level}]" if setting.levels else "")
+
+    @property
+    def _is_surface(self) -> bool:
+        return len(self.splines) > 1
+
+    def _parameters_of(self, curve: str, suffix: str) -> list[Parameter]:
+        """Return the parameters of one curve, whose names end in the suffix."""
+        unit = self.setting.unit / self.setting.scales[0] ** 2
+        covariates = [margin.arguments[0].text for margin in self.term.margins]
+        shape = "flat" if self.splines[0].bs == "cc" else "straight"
+        at_zero = f"{curve} is {shape} in {' and in '.join(covariates)}."
+        sigma2 = variance(f"sigma2{suffix}", unit)._replace(upper=_ROUGHEST * unit, at_ends=(at_zero, ""))
+        if not self._is_surface:
+            return [sigma2]
+        phi = Parameter(
+            f"phi{suffix}",
+            SHARE,
+            lower=_LEAST_SHARE,
+            upper=1 - _LEAST_SHARE,
+            start=0.5,
+            grid=(_LEAST_SHARE, 0.1, 0.5, 0.9, 1 - _LEAST_SHARE),
+            at_ends=(f"{curve} is straight in {covariates[0]}.", f"{curve} is straight in {covariates[1]}."),
+        )
+        return [sigma2, phi]
+
+    @property
+    def _unpenalised(self) -> Floats:
+        """The B-splines' coefficients of what has no penalty, as columns: 1 and x, or on a surface 1, z, x and xz."""
+        margins = [_unpenalised_of(spline) for spline in self.splines]
+        return np.asarray(np.kron(*margins), float) if self._is_surface else margins[0]
 
     @property
     def lines(self) -> Floats:
-        """The B-splines' coefficients of the term's lines, and last of a constant."""
-        free, sums = self._free, self._sums.sum(0)
-        centred = free[:, 1:] - sums[1:] / sums[0]
-        return np.column_stack([centred[:, [1, 0, 2]] if len(self.splines) > 1 else centred, free[:, 0]])
+        """The B-splines' coefficients of the term's centred lines, and last of a constant, as columns."""
+        unpenalised = self._unpenalised
+        sums = self._sums.sum(0)  # the B-splines add up to 1, so these are the functions' sums over the rows
+        centred = unpenalised[:, 1:] - sums[1:] / sums[0]
+        if self._is_surface:
+            centred = centred[:, [1, 0, 2]]  # x, z, xz
+        return np.column_stack([centred, unpenalised[:, 0]])
 
-    @property
-    def _free(self) -> Floats:
-        """The B-splines' coefficients of what has no penalty: 1, x; or 1, z, x, xz."""
-        own = (np.column_stack([np.ones(s.size), s.line])[:, : 1 if s.bs == "cc" else 2] for s in self.splines)
-        return reduce(np.kron, own)
+    def _orthogonalised(self, basis: Floats) -> Floats:
+        """Return a basis made orthogonal, over the rows, to what has no penalty.
 
-    def _apart(self, basis: Floats) -> Floats:
-        """Orthogonal over the rows to what is free. So it sums to zero, and the lines are those of least squares."""
-        scale = np.sqrt(np.abs(self._sums * self._free).sum(0) + 1e-300)
-        free, sums = self._free / scale, self._sums / scale
-        return basis - free @ np.linalg.lstsq(sums.T @ free, sums.T @ basis, 1e-12)[0]
+        So a curve sums to zero, and its lines are those of least squares.
+        """
+        scale = np.sqrt(np.abs(self._sums * self._unpenalised).sum(0) + _TINY)
+        unpenalised = self._unpenalised / scale
+        sums = self._sums / scale
+        coefficients, *_ = np.linalg.lstsq(sums.T @ unpenalised, sums.T @ basis, _RCOND)
+        return basis - unpenalised @ coefficients
 
     def prior(self, theta: Floats) -> SpectralPrior:
-        variances, slopes = [], []
+        variances = []
+        slopes = []
         for sigma2, *phi in theta.reshape(len(self.curves), -1):
             shares = np.array([*phi, 1 - sum(phi)])[:, None]
-            relative = 1 / (self.eigenvalues / shares).sum(0)
-            by_share = sigma2 * self.eigenvalues * (relative / shares) ** 2
-            variances.append(sigma2 * relative)
-            slopes.append(np.vstack([relative, by_share[:-1] - by_share[-1]]))
+            relative_variances = 1 / (self.eigenvalues / shares).sum(0)
+            in_shares = sigma2 * self.eigenvalues * (relative_variances / shares) ** 2
+            in_phi = in_shares[:-1] - in_shares[-1]
+            variances.append(sigma2 * relative_variances)
+            slopes.append(np.vstack([relative_variances, in_phi]))
         return SpectralPrior(self._bases, np.concatenate(variances), block_diag(*slopes))
 
     def idle(self, theta: Floats) -> list[int]:
-        shares = range(1, len(theta), 2) if len(self.splines) > 1 else ()
-        return [i for i in shares if theta[i - 1] <= self.parameters[i - 1].lower]
+        if not self._is_surface:
+            return []
+        return [i + 1 for i in range(0, len(theta), 2) if theta[i] <= self.parameters[i].lower]
 
     def locate(self, levels: tuple[Array, ...]) -> Ints:
         raise BigGLMMError(f"{self.name} is a smooth, and has no levels.")

@@ -12,7 +12,7 @@ from bigglmm.arrays import Array, Floats, Ints, totals
 from bigglmm.covariance.base import Extension, Setting, SparseStructure
 from bigglmm.covariance.clock import STEPS, Clock
 from bigglmm.covariance.packing import ONE_YEAR
-from bigglmm.covariance.prior import Precision
+from bigglmm.covariance.precision import PrecisionPattern
 from bigglmm.covariance.reparameterization import IncrementVariance
 from bigglmm.errors import BigGLMMError
 from bigglmm.families.parameters import CORRELATION, Parameter, variance
@@ -34,14 +34,27 @@ _STEP = Option(
     'a whole number above 0, or for dates "second", "minute", "hour", "day", "week", "month", "quarter" or "year"',
 )
 
+# Correlations across the shortest gap of an autoregression: the largest allowed, and those tried, from -0.99 to 0.99.
+_MOST_CORRELATED = 1 - 1e-5
+_TRIED_CORRELATIONS = np.tanh(np.linspace(-2.6, 2.6, 17))
+# The upper bounds of sigma2, in the unit of eta's variance. A walk's steps may be as large as any other effect, and an
+# autoregression that tends to a walk has their variance over 1 - rho^2.
+_LARGEST_WALK = 1e6
+_LARGEST_AUTOREGRESSION = 1e9
+_MOST_SECOND_ORDER_STEPS = 20_000  # a longer second-order walk is singular in float64
 
-def _innovation(rho: float) -> tuple[float, float]:
-    """1 - rho, to which a step's variance is proportional near 1, and its derivative."""
+
+def _innovation_share(rho: float) -> tuple[float, float]:
+    """Return 1 - rho, to which a step's variance is proportional near 1, and its derivative."""
     return 1 - rho, -1.0
 
 
 class Temporal(SparseStructure):
-    """Levels are sorted by series, which is `blocks`, and then by `steps`."""
+    """A structure over times, whose levels are sorted by series and then by time.
+
+    `groups` are the values of `by`, and `blocks` has each level's series among those. `steps` has each level's time,
+    counted by the `clock` from 0 up to `span`.
+    """
 
     arguments = ("t",)
     options = {"by": _BY, "step": _STEP}
@@ -72,54 +85,74 @@ class Temporal(SparseStructure):
     def next_times(self, count: int) -> Array:
         return self.clock.times(self.span + np.arange(count))
 
-    def _place(self, levels: tuple[Array, ...]) -> tuple[Ints, Ints]:
+    def series_and_steps(self, levels: tuple[Array, ...]) -> tuple[Ints, Ints]:
+        """Return each level's series, or -1 for a new one, and its step, which may lie outside the span."""
         steps = self.clock.steps(levels[-1])
-        return (self._finder(levels[0]).astype(np.int64) if len(levels) > 1 else np.zeros_like(steps)), steps
+        series = self._finder(levels[0]).astype(np.int64) if len(levels) > 1 else np.zeros_like(steps)
+        return series, steps
 
-    def _settle(self, numbers: Ints) -> None:
-        self._numbers, self.size = numbers, len(numbers)
-        self.blocks, self.steps = np.divmod(numbers, self.span)
+    def _set_levels(self, keys: Ints) -> None:
+        """Make these the levels, each given as series * span + step, in rising order."""
+        self._keys = keys
+        self.size = len(keys)
+        self.blocks, self.steps = np.divmod(keys, self.span)
         self.index = self.locate(self.setting.levels)
-        self.labels = (self.groups[self.blocks], self.clock.times(self.steps))[-len(self.setting.levels) :]
+        times = self.clock.times(self.steps)
+        self.labels = (self.groups[self.blocks], times) if len(self.setting.levels) > 1 else (times,)
 
     def locate(self, levels: tuple[Array, ...]) -> Ints:
-        series, steps = self._place(levels)
-        at = np.searchsorted(self._numbers, series * self.span + steps).clip(max=self.size - 1)
+        series, steps = self.series_and_steps(levels)
+        at = np.searchsorted(self._keys, series * self.span + steps).clip(max=self.size - 1)
         return np.where((self.blocks[at] == series) & (self.steps[at] == steps), at, -1)
+
+    def _weights_on_two(self, weights: Floats, fitted: Ints) -> sparse.csr_matrix:
+        """Return the matrix of an `Extension` in which each new level rests on two fitted ones. Both are (2, n_new)."""
+        n_new = weights.shape[1]
+        return sparse.csr_matrix((weights.ravel(), (np.tile(np.arange(n_new), 2), fitted.ravel())), (n_new, self.size))
 
 
 class Autoregression(Temporal):
-    """Only the times that occur are levels: across a gap of d steps the correlation is rho^d."""
+    """A stationary first-order autoregression. theta is its marginal variance sigma2, and rho.
+
+    Only the times that occur are levels: across a gap of d steps the correlation is rho^d.
+    """
 
     keyword = "ar1"
     contains = {"iid": 0}
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        series, steps = self._place(setting.levels)
-        self._settle(distinct(series * self.span + steps))
-        self._links = np.flatnonzero(np.diff(self.blocks) == 0)
+        series, steps = self.series_and_steps(setting.levels)
+        self._set_levels(distinct(series * self.span + steps))
+        self._links = np.flatnonzero(np.diff(self.blocks) == 0)  # the levels that have a next one in their series
         if not len(self._links):
             raise BigGLMMError(f"No series of {self.name} has two times, so rho cannot be estimated. Use (1 | g).")
         self._gaps = np.diff(self.steps)[self._links]
-        most, start = (1 - 1e-5) ** (1 / self._gaps.min()), 0.5 ** (1 / np.median(self._gaps))
-        least = -most if (self._gaps % 2).any() else 0.0  # even gaps cannot tell the sign
-        tried = np.tanh(np.linspace(-2.6, 2.6, 17))  # correlations across the shortest gap, from -0.99 to 0.99
-        grid = tuple(rho for r in tried if (rho := np.sign(r) * abs(r) ** (1 / self._gaps.min())) >= least)
-        # A walk's steps may be as large as any other effect, and its variance is theirs over 1 - rho^2.
-        sigma2 = variance("sigma2", setting.unit)._replace(upper=1e9 * setting.unit)
-        self.parameters = [sigma2, Parameter("rho", CORRELATION, least, most, start, grid, multimodal=True)]
+        sigma2 = variance("sigma2", setting.unit)._replace(upper=_LARGEST_AUTOREGRESSION * setting.unit)
+        self.parameters = [sigma2, self._rho_parameter()]
         if len(self.groups) == 1:  # several series tend instead to an intercept each, of finite variance
-            self.reparameterization = IncrementVariance(sigma2.lower, _innovation)
+            self.reparameterization = IncrementVariance(sigma2.lower, _innovation_share)
+
+    def _rho_parameter(self) -> Parameter:
+        """Return rho, which starts at a correlation of a half across the typical gap."""
+        power = 1 / self._gaps.min()
+        upper = _MOST_CORRELATED**power
+        lower = -upper if (self._gaps % 2).any() else 0.0  # even gaps cannot tell the sign
+        tried = [np.sign(correlation) * abs(correlation) ** power for correlation in _TRIED_CORRELATIONS]
+        grid = tuple(rho for rho in tried if rho >= lower)
+        start = 0.5 ** (1 / np.median(self._gaps))
+        return Parameter("rho", CORRELATION, lower=lower, upper=upper, start=start, grid=grid, multimodal=True)
 
     def mean_is_unbounded(self, theta: Floats) -> bool:
-        return len(self.groups) == 1 and theta[0] > self.parameters[0].lower and theta[1] >= self.parameters[1].upper
+        sigma2, rho = theta
+        return len(self.groups) == 1 and sigma2 > self.parameters[0].lower and rho >= self.parameters[1].upper
 
     def describe_boundary(self, theta: Floats) -> str:
         if not self.setting.centred:
             return ""
+        sigma2, rho = theta
         return (
-            f"{self.name} has become a random walk, whose steps have variance {theta[0] * (1 - theta[1] ** 2):.6g}. "
+            f"{self.name} has become a random walk, whose steps have variance {sigma2 * (1 - rho**2):.6g}. "
             "Its effects sum to zero, and sigma2 itself has no bound. rw1 fits that model directly."
         )
 
@@ -127,36 +160,47 @@ class Autoregression(Temporal):
         if not self.setting.centred:
             return None
         rows = sparse.csr_matrix(np.full((1, self.size), self.size**-0.5))
-        return Constraints(rows, np.zeros(1, np.int64), np.array([1 / (1 - self.parameters[1].upper ** 2)]))
+        step_precision = 1 / (1 - self.parameters[1].upper ** 2)
+        return Constraints(rows, np.zeros(1, np.int64), np.array([step_precision]))
 
     def entries(self) -> tuple[Ints, Ints]:
-        own = np.arange(self.size)
-        return np.append(own, self._links), np.append(own, self._links + 1)
+        diagonal = np.arange(self.size)
+        return np.append(diagonal, self._links), np.append(diagonal, self._links + 1)
+
+    def _at_both_ends(self, values: Floats) -> Floats:
+        """Return each level's sum of the values of its links."""
+        return totals(self._links, values, self.size) + totals(self._links + 1, values, self.size)
 
     def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
-        r, slope = theta[1] ** self._gaps, self._gaps * theta[1] ** (self._gaps - 1)
-        inverse = 1 / ((1 - r) * (1 + r))
-
-        def spread(own: Floats) -> Floats:
-            return totals(self._links, own, self.size) + totals(self._links + 1, own, self.size)
-
-        derivative = np.append(spread(2 * r * slope * inverse**2), -(1 + r * r) * slope * inverse**2)
-        return np.append(1 + spread(r * r * inverse), -r * inverse), {1: derivative}
+        rho = theta[1]
+        r = rho**self._gaps  # the correlation across each link
+        dr = self._gaps * rho ** (self._gaps - 1)
+        step_precision = 1 / ((1 - r) * (1 + r))
+        Q = np.append(1 + self._at_both_ends(r * r * step_precision), -r * step_precision)
+        dQ = np.append(self._at_both_ends(2 * r * dr * step_precision**2), -(1 + r * r) * dr * step_precision**2)
+        return Q, {1: dQ}
 
     def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
-        series, steps = self._place(levels)
-        after = np.searchsorted(self._numbers, series * self.span + steps.clip(0, self.span))
-        sides = np.array([after - 1, after])
-        at = sides.clip(0, self.size - 1)
-        a, b = np.where((sides == at) & (self.blocks[at] == series), theta[1] ** np.abs(self.steps[at] - steps), 0)
-        joint = 1 - (a * b) ** 2
-        weights = np.append(a * (1 - b * b) / joint, b * (1 - a * a) / joint)
-        matrix = sparse.csr_matrix((weights, (np.tile(np.arange(len(steps)), 2), at.ravel())), (len(steps), self.size))
-        return Extension(matrix, theta[0] * (1 - a * a) * (1 - b * b) / joint)
+        """Regress each new level on the fitted ones just before and just after it in its series."""
+        sigma2, rho = theta
+        series, steps = self.series_and_steps(levels)
+        following = np.searchsorted(self._keys, series * self.span + steps.clip(0, self.span))
+        wanted = np.array([following - 1, following])
+        fitted = wanted.clip(0, self.size - 1)
+        exists = (wanted == fitted) & (self.blocks[fitted] == series)
+        before, after = np.where(exists, rho ** np.abs(self.steps[fitted] - steps), 0)  # the two correlations
+        determinant = 1 - (before * after) ** 2
+        weights = np.array([before * (1 - after * after), after * (1 - before * before)]) / determinant
+        variances = sigma2 * (1 - before * before) * (1 - after * after) / determinant
+        return Extension(self._weights_on_two(weights, fitted), variances)
 
 
 class RandomWalk(Temporal):
-    """Every step from the first to the last is a level of every series."""
+    """A walk whose differences of some `order` are independent. theta is their variance, unless scale=True.
+
+    Every step from the first to the last is a level of every series. Each series is constrained to have no part in
+    the polynomials below that order, which are the null space of its precision R.
+    """
 
     keyword = "rw1"
     options = {**Temporal.options, "scale": flag(False)}
@@ -168,32 +212,39 @@ class RandomWalk(Temporal):
         n = self.span
         if n <= self.order:
             raise BigGLMMError(f"{self.name} needs at least {self.order + 1} steps of time, and has {n}.")
-        most = MAX_STEPS if self.order == 1 else 20_000  # a longer second-order walk is singular in float64
+        most = MAX_STEPS if self.order == 1 else _MOST_SECOND_ORDER_STEPS
         if n > most or n * len(self.groups) > MAX_LEVELS:
             raise BigGLMMError(
                 f"{self.name} spans {n:,} steps in {len(self.groups):,} series; the limits are {most:,} steps and "
                 f"{MAX_LEVELS:,} levels. Give a longer step=, or store dates as dates."
             )
-        self._settle(np.arange(n * len(self.groups)))
+        self._set_levels(np.arange(n * len(self.groups)))
         stencil = [-1.0, 1.0] if self.order == 1 else [1.0, -2.0, 1.0]
         differences = sparse.diags(stencil, range(self.order + 1), (n - self.order, n))
         self._R = sparse.triu(differences.T @ differences).tocoo()
-        self._typical = n / 6 if self.order == 1 else max(n**3 / 420, 0.1)
+        # About the mean variance of a constrained walk with unit differences.
+        self._typical_variance = n / 6 if self.order == 1 else max(n**3 / 420, 0.1)
         self._scale = float(np.exp(np.log(self._variances).mean())) if self.term.options["scale"] else 1.0
-        self.parameters = [variance("sigma2", setting.unit * self._scale / self._typical)]
-        self.parameters[0] = self.parameters[0]._replace(upper=1e6 * setting.unit * max(self._scale, 1))
+        sigma2 = variance("sigma2", setting.unit * self._scale / self._typical_variance)
+        self.parameters = [sigma2._replace(upper=_LARGEST_WALK * setting.unit * max(self._scale, 1))]
+
+    def _one_series(self) -> PrecisionPattern:
+        """Return the pattern of R for one series."""
+        return PrecisionPattern(self.span, self._R.row, self._R.col, self._constraints(n_series=1, scale=1.0))
 
     @cached_property
     def _variances(self) -> Floats:
-        system = Precision(self.span, self._R.row, self._R.col, self._held(1, 1.0))
-        return system.variances(self._R.data)
+        """The variance at each step of a walk with unit differences."""
+        return self._one_series().variances(self._R.data)
 
-    def _held(self, series: int, scale: float) -> Constraints:
+    def _constraints(self, n_series: int, scale: float) -> Constraints:
+        """Return the constraints of some series with the precision scale R. Their ends are the pins."""
         t = np.arange(self.span) - (self.span - 1) / 2
-        basis = np.array([np.ones(self.span), t][: self.order])
-        rows = sparse.kron(sparse.identity(series), basis / np.linalg.norm(basis, axis=1)[:, None], "csr")
-        pins = (self.span * np.arange(series)[:, None] + [0, self.span - 1][: self.order]).ravel()
-        return Constraints(rows, pins, np.full(len(pins), scale / self._typical))
+        polynomials = np.array([np.ones(self.span), t][: self.order])
+        rows = sparse.kron(sparse.identity(n_series), polynomials / np.linalg.norm(polynomials, axis=1)[:, None], "csr")
+        ends = [0, self.span - 1][: self.order]
+        pins = (self.span * np.arange(n_series)[:, None] + ends).ravel()
+        return Constraints(rows, pins, np.full(len(pins), scale / self._typical_variance))
 
     def entries(self) -> tuple[Ints, Ints]:
         starts = self.span * np.arange(len(self.groups))[:, None]
@@ -203,35 +254,44 @@ class RandomWalk(Temporal):
         return np.tile(self._R.data * self._scale, len(self.groups)), {}
 
     def constraints(self) -> Constraints | None:
-        return self._held(len(self.groups), self._scale)
+        return self._constraints(len(self.groups), self._scale)
+
+    def difference_variance(self, theta: Floats) -> float:
+        """Return the variance of the walk's differences."""
+        return theta[0] / self._scale
 
     def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
-        """The walk goes on from its nearer end. A new series has mean 0 and the prior's variance."""
-        series, steps = self._place(levels)
+        """Continue the walk from its nearer end. A new series has mean 0 and the prior's variance."""
+        series, steps = self.series_and_steps(levels)
+        is_known = series >= 0
         end = steps.clip(0, self.span - 1)
-        h, known = np.abs(steps - end).astype(float), series >= 0
-        slope = h * (self.order == 2)
-        inner = (end - np.sign(steps - end)).clip(0, self.span - 1)
-        weights = np.append(1 + slope, -slope)
-        rows, columns = np.tile(np.arange(len(steps)), 2), np.append(end, inner)
-        left = h if self.order == 1 else h * (h + 1) * (2 * h + 1) / 6
-        if not known.all():
-            system = Precision(self.span, self._R.row, self._R.col, self._held(1, 1.0))
-            between = system.factor(self._R.data).inverse[system.pattern.locate(end, inner)]
-            own = (1 + slope) ** 2 * self._variances[end] + slope**2 * self._variances[inner]
-            left = left + ~known * (own - 2 * slope * (1 + slope) * between)
-        columns = columns + np.tile(series.clip(0) * self.span, 2)
-        matrix = sparse.csr_matrix((weights * np.tile(known, 2), (rows, columns)), (len(steps), self.size))
-        return Extension(matrix, theta[0] / self._scale * left)
+        inner = (end - np.sign(steps - end)).clip(0, self.span - 1)  # the step before that end
+        h = np.abs(steps - end).astype(float)
+        # The forecast is the end plus `slope` times the last difference.
+        if self.order == 1:
+            slope = np.zeros(len(h))
+            variances = h
+        else:
+            slope = h
+            variances = h * (h + 1) * (2 * h + 1) / 6
+        if not is_known.all():
+            between = self._one_series().covariances(self._R.data, end, inner)
+            of_forecast = (1 + slope) ** 2 * self._variances[end] + slope**2 * self._variances[inner]
+            of_forecast -= 2 * slope * (1 + slope) * between
+            variances = variances + np.where(is_known, 0, of_forecast)
+        weights = np.array([1 + slope, -slope]) * is_known
+        fitted = np.array([end, inner]) + series.clip(0) * self.span
+        return Extension(self._weights_on_two(weights, fitted), self.difference_variance(theta) * variances)
 
 
 class SecondOrderWalk(RandomWalk):
+    """The walk of the second order. It has no straight line, and so brings one into the fixed terms."""
+
     keyword = "rw2"
     order = 2
 
     @classmethod
     def fixed_terms(cls, term: RandomTerm) -> tuple[Term, ...]:
-        """The walk itself has no straight line."""
         return ((Factor(term.columns[0], Column(term.columns[0])),),)
 
     def trend(self) -> Floats | None:

@@ -7,5 +7,5 @@ A kernel takes and fills plain arrays, and imports nothing of the models. Four h
 - An argument that is not wanted is an empty array and not None, so that one compiled version serves every call.
 - Results go into arrays that the caller made, since a kernel that allocates must count references.
 - Each function is compiled apart, at a fixed cost on the first run, so the steps of a long kernel are marked by
-  comments and are not functions of their own.
+  comments and are not separate functions.
 """

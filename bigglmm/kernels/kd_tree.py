@@ -80,7 +80,8 @@ def _distance_to_box(boxes: Floats, node: int, places: Floats, q: int) -> float:
 
 
 @inlined
-def _distance_to_point(points: Floats, p: int, places: Floats, q: int) -> float:
+def squared_distance(points: Floats, p: int, places: Floats, q: int) -> float:
+    """Return the squared distance between points[p] and places[q]."""
     total = 0.0
     for c in range(places.shape[1]):
         total += (points[p, c] - places[q, c]) ** 2
@@ -119,7 +120,7 @@ def rank_maximin(points: Floats, ids: Ints, ends: Ints, boxes: Floats, first: in
             if 2 * node >= len(ends):
                 best = ends[node, LOW]
                 for p in range(best, ends[node, HIGH]):
-                    gaps[p] = min(gaps[p], _distance_to_point(points, p, points, taken))
+                    gaps[p] = min(gaps[p], squared_distance(points, p, points, taken))
                     if gaps[p] > gaps[best] or (gaps[p] == gaps[best] and ids[p] < ids[best]):
                         best = p
             else:
@@ -176,7 +177,7 @@ def find_nearest(
             # Insert the leaf's points into the sorted list of the nearest.
             for p in range(ends[node, LOW], ends[node, HIGH]):
                 if ranks[p] < before[q]:
-                    d = _distance_to_point(points, p, places, q)
+                    d = squared_distance(points, p, places, q)
                     at = k
                     while at and (d < distances[at - 1] or (d == distances[at - 1] and ids[p] < out[q, at - 1])):
                         at -= 1

@@ -11,6 +11,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats, Ints
 from bigglmm.kernels.compiler import inlined, kernel, vector_kernel
+from bigglmm.kernels.kd_tree import squared_distance
 
 JITTER = 1e-9
 """This is added to each correlation of a site with itself. A smooth field's regressions would otherwise be singular."""
@@ -172,19 +173,11 @@ def distances_within(places: Floats, points: Floats, sets: Ints, out: Floats) ->
         out[s, e:] = 0
 
 
-@inlined
-def _squared_distance(a: Floats, i: int, b: Floats, j: int) -> float:
-    total = 0.0
-    for c in range(a.shape[1]):
-        total += (a[i, c] - b[j, c]) ** 2
-    return total
-
-
 @kernel
 def _is_apart(points: Floats, site: int, others: Ints, least: float) -> bool:
     """Return whether a site's squared distance from each of some others exceeds `least`."""
     q = len(others)
-    while q and _squared_distance(points, site, points, others[q - 1]) > least:
+    while q and squared_distance(points, site, points, others[q - 1]) > least:
         q -= 1
     return q == 0
 
@@ -199,11 +192,11 @@ def thin_sets(places: Floats, points: Floats, n_nearest: int, apart: float, sets
     width = 1
     close = n_nearest if n_nearest < _CLOSE else _CLOSE
     for s in range(len(sets)):
-        near = _squared_distance(places, s, points, sets[s, close])
+        near = squared_distance(places, s, points, sets[s, close])
         size = n_nearest + 1
         for p in range(n_nearest + 1, _set_size(sets, s)):
             site = sets[s, p]
-            far = _squared_distance(places, s, points, site)
+            far = squared_distance(places, s, points, site)
             least = far * min(apart * apart * far / near, _WIDEST_SCREEN)
             if _is_apart(points, site, sets[s, 1:size], least):
                 sets[s, size] = site

@@ -1,7 +1,7 @@
 """A program that gives METIS's nested dissection of a graph. `ordering.py` runs it, with its input and output piped.
 
 While METIS works it takes over SIGTERM and SIGABRT, and a signal then crashes a process that has other threads. So
-it gets a process of its own, which imports as little as it can.
+it gets a separate process, which imports as little as it can.
 """
 
 import pickle

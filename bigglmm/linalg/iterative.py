@@ -2,7 +2,7 @@
 
 At unit diagonal the matrix is I + N. Whatever a short series in N gives is taken exactly, and so are the few
 directions in which that series fails. The probes have only the rest to estimate. They come in batches of `LANES`
-columns of random signs, and each batch has its own seed, so the results do not depend on the threads.
+columns of random signs, and each batch is seeded apart, so the results do not depend on the threads.
 """
 
 from __future__ import annotations

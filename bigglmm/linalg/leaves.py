@@ -1,6 +1,6 @@
 """The columns of a factor that wait for no other, such as the finest of nested groups, or the larger of crossed ones.
 
-There may be millions, so they have loops of their own, which `kernels.leaves` describes.
+There may be millions, so they have special loops, which `kernels.leaves` describes.
 """
 
 from __future__ import annotations

@@ -10,7 +10,7 @@ from bigglmm.arrays import Ints
 from bigglmm.kernels.symbolic import count_columns, list_rows, merge_columns
 from bigglmm.linalg.indexing import compress_rows, ranks
 
-_MANY_LEAVES = 4000  # from which leaves are worth their own loops
+_MANY_LEAVES = 4000  # from which leaves are worth special loops
 
 # The stages in which the columns of one supernode are eliminated. A constraint has a negative pivot, and the release
 # of a pin must wait for the constraints.

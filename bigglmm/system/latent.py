@@ -100,8 +100,8 @@ class Latent:
 
         source, u, v, left, right = _list_products(sparsity, parts)
         pairs = list(zip(self._structures, self.terms, strict=True))
-        prior_rows = [structure.system.i + term.latents.start for structure, term in pairs]
-        prior_columns = [structure.system.j + term.latents.start for structure, term in pairs]
+        prior_rows = [structure.precision_pattern.i + term.latents.start for structure, term in pairs]
+        prior_columns = [structure.precision_pattern.j + term.latents.start for structure, term in pairs]
         i = np.concatenate([u, *prior_rows], dtype=np.int32)
         j = np.concatenate([v, *prior_columns], dtype=np.int32)
         self.pattern = self._analyse(model, i, j, options)
@@ -129,7 +129,7 @@ class Latent:
             parts[span, kernels.PART_FIRST_LATENT] = self.n + level
             parts[span, kernels.PART_STRIDE] = structure.size
             parts[span, kernels.PART_LOADING] = n_loadings + effect * structure.latent
-            end = self.n + structure.system.n
+            end = self.n + structure.precision_pattern.n
             self._structures.append(structure)
             self.terms.append(LatentTerm(number, span, slice(self.n, end)))
             self.means += [slice(first, first + structure.size) for first in range(self.n, end, structure.size)]
@@ -146,7 +146,7 @@ class Latent:
     def _constraints(self) -> Constraints | None:
         """Return the linear constraints of all the terms on u."""
         pairs = zip(self._structures, self.terms, strict=True)
-        each = [(structure.system.constraints, term.latents.start) for structure, term in pairs]
+        each = [(structure.precision_pattern.constraints, term.latents.start) for structure, term in pairs]
         return Constraints.join([(of_term, first) for of_term, first in each if of_term is not None], self.n)
 
     def _analyse(self, model: Model, i: Ints, j: Ints, options: SolverOptions) -> Pattern:

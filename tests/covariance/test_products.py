@@ -50,7 +50,7 @@ def test_the_covariance_its_derivatives_and_its_draws_agree_with_dense_algebra(l
         def __init__(self, j):
             self.normal = lambda size: np.eye(size)[j]
 
-    root = np.array([prior.draw(Unit(j)) for j in range(structure.system.n)])
+    root = np.array([prior.draw(Unit(j)) for j in range(structure.precision_pattern.n)])
     np.testing.assert_allclose(root.T @ root, covariance(theta), atol=1e-8)
 
 
@@ -58,7 +58,7 @@ def test_the_covariance_its_derivatives_and_its_draws_agree_with_dense_algebra(l
 @pytest.mark.parametrize(("left", "right"), PAIRS)
 def test_the_sides_factors_give_what_the_whole_factor_would(left, right, steps):
     structure, theta, _ = build(left, right, steps)
-    prior, system = structure.prior(theta), structure.system
+    prior, system = structure.prior(theta), structure.precision_pattern
     pattern = analyse(system.n, system.i, system.j, system.constraints, bundles=structure.bundles)
     at = pattern.locate(system.i, system.j)
     whole = pattern.factor(np.bincount(at, prior.Q, pattern.size))
