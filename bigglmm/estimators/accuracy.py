@@ -28,11 +28,11 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import first_step
 from bigglmm.optimize.protocols import Quadratic
 from bigglmm.passes.gram import Gram
+from bigglmm.system.blocks import solve
 from bigglmm.system.posterior import Posterior
 from bigglmm.system.problem import Problem
 from bigglmm.system.restriction import restriction
 from bigglmm.system.search_region import SearchRegion
-from bigglmm.system.system import solve
 
 MATTERS = 0.25
 """The move of an estimate, in standard errors, from which a fit is not accurate enough."""

@@ -12,9 +12,10 @@ from bigglmm.families.derivatives import pair_index
 from bigglmm.passes.layout import CodedCoefficients
 from bigglmm.passes.passes import PassJob, visit
 from bigglmm.passes.sums import Accumulator, TableSums
+from bigglmm.system.blocks import solve
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.rank_deficiency import NullModel
-from bigglmm.system.system import System, solve
+from bigglmm.system.system import System
 
 
 def _weight_sums(chunk: Chunk, job: PassJob, coef: CodedCoefficients, psi: Floats, level: float) -> TableSums:

@@ -36,13 +36,13 @@ class FamilyTraits:
     canonical: str | None = None
     """The link, if any, under which the observed and the expected weights are equal."""
     parameters: tuple[Parameter, ...] = ()
-    """Its own parameters, which `psi` holds in this order: a logarithmic one as its value, others as coordinates."""
+    """Its parameters, which `psi` holds in this order: a logarithmic one as its value, others as coordinates."""
     further_predictors: tuple[FurtherPredictor, ...] = ()
 
     has_dispersion: bool = False
     """Whether its first parameter divides the log-likelihood's part in eta, and so joins PQL's working model.
 
-    Any other parameter is called a shape, and PQL updates it by its own score.
+    Any other parameter is called a shape, and PQL updates it by its score.
     """
     has_likelihood: bool = True
     is_glm: bool = True

@@ -12,8 +12,8 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.covariance import Smooth
 from bigglmm.covariance.prior import SpectralPrior
 from bigglmm.design.parts import SmoothDesign
+from bigglmm.system.blocks import solve
 from bigglmm.system.solution import Solution
-from bigglmm.system.system import solve
 
 _CUBIC_SUPPORT = 4  # the B-splines that are not 0 in one interval
 

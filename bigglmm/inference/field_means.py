@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from bigglmm.arrays import Floats
+from bigglmm.system.blocks import solve
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
-from bigglmm.system.system import System, solve
+from bigglmm.system.system import System
 
 
 def settle_means(problem: Problem, solution: Solution) -> Solution:

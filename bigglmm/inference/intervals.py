@@ -80,13 +80,13 @@ def _centred_at_reml(solution: Solution, data: Linearised) -> tuple[Linearised, 
     else:
         optimum = maximize(likelihood, start, likelihood.region, NewtonSettings(_reml_tolerance(solution), _MOST_STEPS))
         point = optimum.point
-        covariance = estimable(likelihood.region, point.v, point.scoring)[0]
+        covariance = estimable(likelihood.region, point.theta, point.scoring)[0]
         if optimum.distance > _NEAR_ENOUGH or not np.isfinite(covariance).all():
             return data, solution.variance
         widening = np.sqrt(linearised.overstatement(solution, likelihood(start), data.covariance))
         covariance = covariance * np.outer(widening, widening)
     rows = _variance_limits(solution, likelihood.space, point, covariance)
-    return data.but(centre=point.v, covariance=covariance), rows
+    return data.but(centre=point.theta, covariance=covariance), rows
 
 
 def _reml_tolerance(solution: Solution) -> float:
@@ -103,8 +103,8 @@ def _variance_limits(
 ) -> list[Estimate]:
     """Return the table of variances, with limits about REML's estimates that allow for few degrees of freedom."""
     rows = list(solution.variance)
-    reml_rows = space.table(point.v, covariance)
-    for i in np.flatnonzero(linearised.doubtful(solution, space, point.v, covariance)).tolist():
+    reml_rows = space.table(point.theta, covariance)
+    for i in np.flatnonzero(linearised.doubtful(solution, space, point.theta, covariance)).tolist():
         by_reml = reml_rows[i]
         if not (rows[i]["se"] > 0 and by_reml["se"] > 0):
             continue
@@ -145,6 +145,6 @@ def _mean_square_df(space: ParameterSpace, point: WorkingPoint, covariance: Floa
         mean_square = traces[i] / (2 * information[i, i])
         return float(2 * mean_square**2 / covariance[i, i])
     # A slope's reported variance mixes the term's parameters, so it takes the degrees of freedom of their common scale.
-    variances = np.where(space.is_variance, point.v, 0)[part]
+    variances = np.where(space.is_variance, point.theta, 0)[part]
     on_common_scale = 2 * variances @ information[part, part] @ variances
     return float((variances @ traces[part]) ** 2 / on_common_scale / structure.width)

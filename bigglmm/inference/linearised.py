@@ -185,7 +185,7 @@ def overstatement(solution: Solution, point: WorkingPoint, covariance: Floats) -
     It takes the working weights as known, though in small groups they move with the variances. `covariance` is the
     estimator's at the point, which allows for that.
     """
-    ratios = np.ones(len(point.v))
+    ratios = np.ones(len(point.theta))
     if not solution.method.has_likelihood or solution.model.family.is_linear:
         return ratios
     estimated = np.flatnonzero(covariance.diagonal() > 0)

@@ -52,8 +52,8 @@ class ParameterLine:
         space = likelihood.space
 
         traces = np.append(point.factored.integrated.traces(), np.zeros(len(space) - space.n_covariance))
-        mean_squares = np.maximum(traces / np.maximum(2 * point.scoring.diagonal(), 1e-200), point.v)
-        mean_squares = np.minimum(mean_squares, np.maximum(space.upper, point.v))
+        mean_squares = np.maximum(traces / np.maximum(2 * point.scoring.diagonal(), 1e-200), point.theta)
+        mean_squares = np.minimum(mean_squares, np.maximum(space.upper, point.theta))
         self._scales = np.where(space.is_variance, mean_squares, 1)
 
         slopes, information = regress_followers(point.scoring * np.outer(self._scales, self._scales), i, followers)
@@ -61,7 +61,7 @@ class ParameterLine:
         self.slope = float((point.gradient * self._scales)[self._moving] @ self._direction) / overstatement
         self.information = information / overstatement
 
-        bounds = (np.array([space.lower[i], space.upper[i]]) - point.v[i]) / self._scales[i]
+        bounds = (np.array([space.lower[i], space.upper[i]]) - point.theta[i]) / self._scales[i]
         self.bounds = np.log(np.maximum(1 + bounds, 1e-12)) if space.is_variance[i] else bounds
 
     def theta_at(self, distance: float) -> Floats:
@@ -70,7 +70,7 @@ class ParameterLine:
         moving = self._moving
         moves = distance * self._direction
         moves = np.where(space.is_variance[moving], np.expm1(np.minimum(moves, _LARGEST_EXPONENT)), moves)
-        theta = self._point.v.copy()
+        theta = self._point.theta.copy()
         theta[moving] = np.clip(theta[moving] + self._scales[moving] * moves, space.lower[moving], space.upper[moving])
         return theta
 
@@ -96,7 +96,7 @@ class ParameterLine:
 
         # On a boundary the likelihood falls by its slope, and sooner than its curvature says.
         longest_step = min(1.0, 2 / max(abs(self.slope), 1e-9))
-        start = WalkPoint(0.0, self._point.v, self._point.value / self._overstatement, self.information)
+        start = WalkPoint(0.0, self._point.theta, self._point.value / self._overstatement, self.information)
         points = walk_both_ways(evaluate, start, self.bounds, longest_step, _STEP_GROWTH)
         return self._nodes_at(*walked_nodes(points))
 

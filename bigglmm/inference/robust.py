@@ -22,11 +22,11 @@ from bigglmm.passes.gram import Gram
 from bigglmm.passes.layout import CodedCoefficients, Layout, Place, numbers_of
 from bigglmm.passes.passes import ChunkedRows, Passes, PassJob, visit
 from bigglmm.passes.sums import Accumulator, Recipe, TableSums
+from bigglmm.system.blocks import solve
 from bigglmm.system.model import Model
 from bigglmm.system.problem import Problem
 from bigglmm.system.records import BellMcCaffrey, Sandwich
 from bigglmm.system.solution import Solution
-from bigglmm.system.system import solve
 
 _FULL_LEVERAGE = 1 - 1e-6  # a leverage above this is 1: the cluster alone determines that combination
 _STORED_LEVERAGE = 1 / 100  # a cluster with less in every direction leaves at least 100 degrees of freedom

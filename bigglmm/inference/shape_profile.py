@@ -17,8 +17,8 @@ from bigglmm.inference.posterior_walk import POLE, PosteriorNodes, WalkPoint, in
 from bigglmm.linalg.dense import make_positive
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.newton import NewtonSettings, Optimum, maximize
+from bigglmm.system.blocks import solve
 from bigglmm.system.parameter_space import ParameterSpace
-from bigglmm.system.system import solve
 from bigglmm.system.working import WorkingLikelihood, WorkingPoint
 
 Limits = dict[int, tuple[float, float]]
@@ -131,13 +131,13 @@ class ShapeProfile:
     def _walk_point(self, point: WorkingPoint, remaining_gain: float) -> WalkPoint:
         """Return the record of a point whose log-likelihood the followers could still raise by `remaining_gain`."""
         space = self._likelihood.space
-        inside = self._followers[~space.on_boundary(point.v)[self._followers]]
+        inside = self._followers[~space.on_boundary(point.theta)[self._followers]]
         information = expected_information(point, space, self._likelihood.nobs)
         se = np.zeros(len(space))
         if len(inside):
             se[inside] = np.sqrt(np.linalg.inv(make_positive(information[np.ix_(inside, inside)])).diagonal())
         _, on_shape = regress_followers(information, self._i, inside)
-        return WalkPoint(float(point.v[self._i]), point.v, point.value + remaining_gain, on_shape, se)
+        return WalkPoint(float(point.theta[self._i]), point.theta, point.value + remaining_gain, on_shape, se)
 
 
 def expected_information(point: WorkingPoint, space: ParameterSpace, n_rows: float) -> Floats:
@@ -167,7 +167,7 @@ def expected_information(point: WorkingPoint, space: ParameterSpace, n_rows: flo
     information = np.eye(len(space))
     information[:k, :k] = block
     if space.family.has_dispersion:  # V is homogeneous in the variances and the dispersion together
-        variances = np.where(space.is_variance, point.v, 0)[:k]
+        variances = np.where(space.is_variance, point.theta, 0)[:k]
         half_traces = DG @ probes.ravel() / 2
         with_dispersion = half_traces - block @ variances
         information[k, :k] = with_dispersion

@@ -14,9 +14,10 @@ from bigglmm.arrays import Floats
 from bigglmm.inference.curves import Fitted
 from bigglmm.inference.student import NORMAL, Student
 from bigglmm.linalg.factor import NotPositive
+from bigglmm.system.blocks import solve
 from bigglmm.system.records import TabulatedT
 from bigglmm.system.solution import Solution
-from bigglmm.system.system import Factored, solve
+from bigglmm.system.system import Factored
 
 _FIELD_MEAN_SHARE = 0.02  # the share of a variance from which what a field's mean adds sets the degrees of freedom
 _MANY_EFFECTS = 5000  # from which one-sided differences are taken

@@ -118,20 +118,20 @@ def find_variants(solution: Solution, *, with_effects: bool) -> Variants:
         for profile in profiles:
             limits |= profile.limits(exact=not plausible.data.is_plain_average)
 
-    fits = _VariantFits(solution, plausible, centre.v, with_effects=with_effects)
+    fits = _VariantFits(solution, plausible, centre.theta, with_effects=with_effects)
     step = _LARGE_DIFFERENCE_STEP if plausible.is_large else _DIFFERENCE_STEP
     averages = []
     for i, rule in nodes.items():
         members = np.array([fits.add(theta, i) for theta in rule.thetas])
         tangent = None
         if plausible.has_tangent(i):
-            tangent = fits.add(plausible.at_reml.v, i), fits.add(plausible.step_from_reml(i, step), i)
+            tangent = fits.add(plausible.at_reml.theta, i), fits.add(plausible.step_from_reml(i, step), i)
         averages.append(ParameterAverage(members, rule.weights, tangent))
 
     stepped = []
     if not with_effects:
-        directions = plausible.standard_steps(centre.v)
-        stepped = [fits.add(centre.v + step * directions[i], i) for i in plausible.variances if i in directions]
+        directions = plausible.standard_steps(centre.theta)
+        stepped = [fits.add(centre.theta + step * directions[i], i) for i in plausible.variances if i in directions]
     is_floor_at_centre = bool(plausible.shapes) and not plausible.data.is_plain_average
     return Variants(fits.fits, fits.centre, averages, stepped, step, limits, is_floor_at_centre)
 
@@ -172,7 +172,7 @@ class _PlausibleValues:
             else:
                 nodes[i] = self.nodes_along_line(point, i)
             median = nodes[i].thetas[len(nodes[i].thetas) // 2]
-            if not np.array_equal(median, point.v):
+            if not np.array_equal(median, point.theta):
                 point = self._likelihood(median)
         return point, nodes, profiles
 
@@ -191,7 +191,7 @@ class _PlausibleValues:
             return False
         structure, part = linearised.term_of(self.space, i)
         governs_mean = structure.parameters[i - part.start].name == structure.unbinds_mean
-        return governs_mean and self.at_reml.v[i] < self.space.upper[i]
+        return governs_mean and self.at_reml.theta[i] < self.space.upper[i]
 
     def step_from_reml(self, i: int, step: float) -> Floats:
         """Return REML's estimate with parameter i moved by `step` standard errors, away from its nearer bound."""
@@ -223,7 +223,7 @@ class _PlausibleValues:
 
     def _line(self, point: WorkingPoint, i: int) -> ParameterLine:
         followers = self._followers(i)
-        inside = followers[~self.space.on_boundary(point.v)[followers]]
+        inside = followers[~self.space.on_boundary(point.theta)[followers]]
         return ParameterLine(self._likelihood, point, i, inside, self._overstatement[i])
 
 
@@ -269,4 +269,4 @@ class _VariantFits:
     def _fit_at(self, theta: Floats) -> Solution:
         space = self._working.space
         point = self._working(np.where(space.is_fixed, theta, np.clip(theta, space.lower, space.upper)))
-        return working_fit(self._solution, point.factored, self._working.coef + point.step, point.v)
+        return working_fit(self._solution, point.factored, self._working.coef + point.step, point.theta)

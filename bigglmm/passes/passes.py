@@ -93,7 +93,7 @@ def _working_sums(
         if added_eta is not None:
             etas[0] += added_eta
         loglik, scores, weights, pearson = likelihood.working(piece, etas, psi)
-        if added_eta is not None:  # the scores of the quadratic, back at the model's own eta
+        if added_eta is not None:  # the scores of the quadratic, back at the model's eta
             scores = [score + weights[pair_index(0, k)] * added_eta for k, score in enumerate(scores)]
         tables.add(piece.codes, numbers, scores, weights)
         previous = loglik if previous_psi is None else likelihood.derivatives(piece, etas, previous_psi, 0).value.sum()

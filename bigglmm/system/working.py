@@ -91,7 +91,7 @@ class WorkingPoint:
         self._working = working
         self._n_covariance = space.n_covariance
         self._has_dispersion = space.family.has_dispersion
-        self.v = theta
+        self.theta = theta
         self.equations = working.equations
         gram_times_b = working.gram_times_b
         if self._has_dispersion:
@@ -111,14 +111,14 @@ class WorkingPoint:
         self._variances = np.where(space.is_variance, theta, 0)[: space.n_covariance]
 
     @cached_property
-    def height(self) -> float:
+    def partial_loglik(self) -> float:
         """Its value, but for the sparse factor's determinant."""
-        of_dispersion = self._working.nobs * self.v[self._n_covariance] if self._has_dispersion else 0.0
+        of_dispersion = self._working.nobs * self.theta[self._n_covariance] if self._has_dispersion else 0.0
         return -(self.factored.integrated.known_logdet + of_dispersion + self._squares) / 2
 
     @property
     def value(self) -> float:
-        return self.height - self.factored.integrated.factor.logdet / 2
+        return self.partial_loglik - self.factored.integrated.factor.logdet / 2
 
     @cached_property
     def directions(self) -> Floats:
@@ -131,7 +131,7 @@ class WorkingPoint:
 
     @cached_property
     def gradient(self) -> Floats:
-        gradient = np.zeros(len(self.v))
+        gradient = np.zeros(len(self.theta))
         of_structures = (self.a @ self.directions - self._traces) / 2
         gradient[: self._n_covariance] = of_structures
         if self._has_dispersion:
@@ -148,7 +148,7 @@ class WorkingPoint:
             side = with_scale - block @ self._variances
             corner = of_scale - self._variances @ (with_scale + side)
             block = np.block([[block, side[:, None]], [side, corner]])
-        information = np.eye(len(self.v))
+        information = np.eye(len(self.theta))
         information[: len(block), : len(block)] = block
         return information
 
@@ -169,7 +169,7 @@ class WorkingPoint:
         gradient_here = self.gradient if fewest_levels > _FORWARD_LEVELS else None
         scoring = self.scoring
         self._block.release_factor()
-        return working.region.hessian(lambda theta: working(theta).gradient, self.v, scoring, gradient_here)
+        return working.region.hessian(lambda theta: working(theta).gradient, self.theta, scoring, gradient_here)
 
     @cached_property
     def scoring(self) -> Floats:
@@ -196,7 +196,7 @@ class WorkingPoint:
         """
         k, n_effects = self._n_covariance, self.factored.model.n_effects
         is_variance = self._working.space.is_variance[:k]
-        traces = n_effects / np.where(is_variance, self.v[:k], np.inf) if bound else self.factored.random.traces()
+        traces = n_effects / np.where(is_variance, self.theta[:k], np.inf) if bound else self.factored.random.traces()
         diagonal = self.scoring.diagonal().copy()
         diagonal[:k] = np.maximum(diagonal[:k], (traces * is_variance) ** 2 / (2 * n_effects))
         return diagonal
@@ -212,8 +212,8 @@ class WorkingPoint:
         """Return `joint` at another theta, to first order. A dispersion acts as all the variances together do."""
         k, gram = self._n_covariance, self.equations.gram
         step, a, image = self.joint
-        log_scale = theta[k] - self.v[k] if self._has_dispersion else 0.0
-        move = self.directions @ ((theta - self.v)[:k] - self._variances * log_scale)
+        log_scale = theta[k] - self.theta[k] if self._has_dispersion else 0.0
+        move = self.directions @ ((theta - self.theta)[:k] - self._variances * log_scale)
         move -= solve(self.factored.joint, gram.times(move))
         moved_image = gram.times(move)
         moved_a = (a - self.factored.model.effects(moved_image)) * np.exp(-log_scale)

@@ -1,5 +1,7 @@
 """Families with two and three linear predictors, each one file, agree with dense references once registered."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -111,6 +113,15 @@ def test_two_predictors_are_stored_and_reported(measurements, fit, tmp_path):
     assert "dispersion_z" in str(loaded.summary())
     loaded.report(tmp_path / "report.html")
     assert "The model of the dispersion" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_the_layout_says_which_predictor_each_term_belongs_to(fit):
+    model = fit._solution.model
+    assert [place.predictor for place in model.layout.places] == [0, 0, 1, 1, 0]
+    roles = model.design.roles
+    formula = replace(roles.formula, random=tuple(replace(term, predictor=1) for term in roles.formula.random))
+    moved = replace(model, design=replace(model.design, roles=replace(roles, formula=formula)))
+    assert [place.predictor for place in moved.layout.places] == [0, 0, 1, 1, 1]
 
 
 def choice_etas(rows, beta):

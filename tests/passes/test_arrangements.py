@@ -96,7 +96,7 @@ def test_rows_sorted_by_the_largest_key_give_the_same_fit(name, files, sorting, 
     assert len(exchanged) == 1 and len(exchanged[0]) >= 4
     monkeypatch.setattr(tables, "_DENSE_CELLS", 10)
     monkeypatch.setattr(grouping, "CHUNK_BYTES", 5000)
-    sorts = watch(monkeypatch, grouping, "_sorted")
+    sorts = watch(monkeypatch, grouping, "_sorted_chunk")
     assert_same_effects(fit(name, files), plain)
     assert len(sorts) > len(exchanged[0])  # each part became several chunks
 
@@ -128,7 +128,7 @@ def test_a_level_with_most_of_the_rows_leaves_parts_empty(files, sorting, tmp_pa
 def test_keys_that_carry_or_join_others_give_the_same_fit(name, files, monkeypatch):
     plain = fit(name, files)
     monkeypatch.setattr(passes, "MANY_CELLS", 0)
-    layouts = watch(monkeypatch, passes, "carried")
+    layouts = watch(monkeypatch, passes, "with_fewer_keys")
     assert_same_effects(fit(name, files), plain)
     assert len({place.key for place in layouts[-1].places} - {-1}) == {"nested": 1, "factors": 2}[name]
 
@@ -141,7 +141,7 @@ def test_one_row_in_another_file_undoes_a_nesting(files, sorting, tmp_path, monk
         rows.to_parquet(tmp_path / file.name)
     plain = fit("nested", tmp_path)
     monkeypatch.setattr(passes, "MANY_CELLS", 0)
-    layouts = watch(monkeypatch, passes, "carried")
+    layouts = watch(monkeypatch, passes, "with_fewer_keys")
     assert_same_effects(fit("nested", tmp_path), plain)
     assert len({place.key for place in layouts[-1].places} - {-1}) == 2
 
@@ -151,7 +151,7 @@ def test_a_gaussian_fit_from_one_pass_is_that_from_many(level, noise, monkeypatc
     rows = wards()
     effects = np.random.default_rng(1).normal(size=(2, 600))[:, rows.patient]
     rows["w"] = level + effects[0] + effects[1] * rows.x + noise * np.random.default_rng(2).normal(size=len(rows))
-    counted = watch(monkeypatch, passes, "_working")
+    counted = watch(monkeypatch, passes, "_working_sums")
     plain, many = fit("slopes", rows), len(counted)
     monkeypatch.setattr(passes, "MANY_CELLS", 0)
     assert_same(spared := fit("slopes", rows), plain, 1e-5)

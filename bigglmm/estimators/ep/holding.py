@@ -11,8 +11,10 @@ from bigglmm.estimators.ep.likelihood import SitesPass, WarmStartedPropagation
 from bigglmm.linalg.dense import block_diag
 from bigglmm.optimize.protocols import Quadratic
 from bigglmm.passes.gram import Gram
+from bigglmm.system.blocks import solve
+from bigglmm.system.priors import Priors
 from bigglmm.system.problem import Problem
-from bigglmm.system.system import NewtonStep, Priors, solve
+from bigglmm.system.system import NewtonStep
 
 
 class ConstrainedPropagation(WarmStartedPropagation):

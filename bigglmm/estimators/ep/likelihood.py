@@ -24,8 +24,9 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.optimize.anderson import Anderson
 from bigglmm.passes.gram import Gram
 from bigglmm.passes.normal_equations import NormalEquations
+from bigglmm.system.priors import Priors
 from bigglmm.system.problem import Problem
-from bigglmm.system.system import Factored, NewtonStep, Priors
+from bigglmm.system.system import Factored, NewtonStep
 
 # The nodes that serve up to each typical variance of a cell's linear predictor.
 _NODES_BY_VARIANCE = ((0.03, 8), (0.3, 12), (1.5, 20), (6.0, 40), (np.inf, 80))

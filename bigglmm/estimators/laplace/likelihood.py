@@ -20,10 +20,12 @@ from bigglmm.estimators.points import LikelihoodPoint
 from bigglmm.linalg.dense import block_diag
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.passes.normal_equations import NormalEquations
+from bigglmm.system.blocks import solve
+from bigglmm.system.priors import Priors
 from bigglmm.system.problem import Problem
 from bigglmm.system.search_region import SearchRegion
 from bigglmm.system.solution import ConditionalEffects
-from bigglmm.system.system import Factored, Priors, solve
+from bigglmm.system.system import Factored
 
 _SHORT = 0.01  # of a parameter's length scale, within which the mode follows its tangent
 _SMALL_LEVERAGE = 0.02

@@ -15,7 +15,8 @@ from bigglmm.optimize.line_search import step_towards_mode
 from bigglmm.optimize.mode import ModeTolerance, pirls
 from bigglmm.passes.normal_equations import NormalEquations
 from bigglmm.passes.passes import Passes
-from bigglmm.system.system import Factored, Priors, System
+from bigglmm.system.priors import Priors
+from bigglmm.system.system import Factored, System
 
 # The last step is taken on the quadratic, and leaves the square of the tolerance. A step under the noise cannot
 # overshoot.

@@ -79,7 +79,7 @@ def _linear_loglik(problem: Problem, point: WorkingPoint, theta: Floats) -> LogL
     constant = model.family.likelihood.constant(problem.dataset.constants, problem.space.unit_psi(theta))[0]
     if model.reml:
         constant += model.n_coefficients * np.log(2 * np.pi) / 2
-    return log_likelihood(point.height + constant, point.factored)
+    return log_likelihood(point.partial_loglik + constant, point.factored)
 
 
 def _glm_loglik(problem: Problem, fit: FixedPoint, theta: Floats) -> float:

@@ -165,19 +165,21 @@ def _refuse_exact_fit(problem: Problem, theta: Floats) -> None:
 def _higher_maximum(problem: Problem, last: Update, *, smooths_only: bool) -> Floats | None:
     """Return the parameters of a higher maximum of the last working model, or None if none is found."""
     working, point = last.working, last.point
-    rougher = rougher_smooths(point.v, point.factored, point.a, working.region, working.nobs)
+    rougher = rougher_smooths(point.theta, point.factored, point.a, working.region, working.nobs)
     if problem.system.is_iterative:  # which gives no values to compare
         return next((prospect.parameters for prospect in rougher if prospect.value > 0), None)
     starts = []
     if not smooths_only:
-        starts = other_starts(working, point.v, point, working.region, leave_boundary=problem.model.family.is_linear)
+        starts = other_starts(
+            working, point.theta, point, working.region, leave_boundary=problem.model.family.is_linear
+        )
     starts += [prospect.parameters for prospect in rougher]
 
     def search(theta: Floats) -> WorkingPoint:
         return maximize(working, theta, working.region, _ON_THE_WORKING_MODEL).point
 
     best = multistart(search, starts, attrgetter("value"), point)
-    return best.v if best.value > point.value + HIGHER else None
+    return best.theta if best.value > point.value + HIGHER else None
 
 
 def _plan(problem: Problem, sweeper: Sweeper | None) -> list[PlanRow]:

@@ -18,12 +18,13 @@ from bigglmm.families.parameters import Variance
 from bigglmm.passes.normal_equations import NormalEquations
 from bigglmm.passes.passes import ChunkedRows, Passes
 from bigglmm.passes.sample import largest_entries
+from bigglmm.system.blocks import solve
 from bigglmm.system.journal import Journal
 from bigglmm.system.model import Model
 from bigglmm.system.parameter_space import ParameterSpace
 from bigglmm.system.problem import Problem
 from bigglmm.system.rank_deficiency import NullModel
-from bigglmm.system.system import System, solve
+from bigglmm.system.system import System
 
 _PRIOR_PRECISION = 2.0  # as much information as eight binary rows at even odds
 _GLM_TOL = 3.0  # standard errors
@@ -47,7 +48,7 @@ def shrunk(fit: FixedPoint, origin: Floats, system: System, sample: ChunkedRows,
     ZtWZ = gram.ZtWZ.copy()
     ZtWZ[gram.sparsity.starts[:-1]] += precision[: gram.n_sparse]
     with_prior = replace(gram, ZtWZ=ZtWZ, XtWX=gram.XtWX + np.diag(precision[gram.n_sparse :]))
-    return fit.coef + solve(system.factor(point.v, with_prior).joint, precision * (origin - fit.coef))
+    return fit.coef + solve(system.factor(point.theta, with_prior).joint, precision * (origin - fit.coef))
 
 
 def rough_glm(null_model: NullModel, dataset: Dataset) -> tuple[Floats, Floats]:

@@ -47,7 +47,7 @@ def _starting_with(working: WorkingLikelihood, point: WorkingPoint) -> Callable[
     def objective(theta: Floats) -> WorkingPoint:
         if known:
             first = known.pop()
-            if np.array_equal(first.v, theta):
+            if np.array_equal(first.theta, theta):
                 return first
             del first  # its factors are large
         return working(theta)
@@ -112,7 +112,7 @@ class Updater:
             del point
         variances = self._next_variances(objective, working.region, theta, last_distance)
         step, dual, _ = variances.point.joint
-        return self._with_shapes(working, variances, variances.point.v, step, dual)
+        return self._with_shapes(working, variances, variances.point.theta, step, dual)
 
     def _with_shapes(
         self, working: WorkingLikelihood, variances: _Variances, theta: Floats, step: Floats, dual: Floats

@@ -18,8 +18,9 @@ from bigglmm.linalg.completion import CompletedInverse
 from bigglmm.linalg.indexing import numbered
 from bigglmm.results.prediction.encoding import NewLevels
 from bigglmm.results.terms import term_theta
+from bigglmm.system.blocks import BorderedBlock
 from bigglmm.system.solution import Solution
-from bigglmm.system.system import BorderedBlock, SparseBlock
+from bigglmm.system.system import SparseBlock
 
 _MOST_SOLVED = 2000  # positions of coef, up to which a solve for each place is cheap
 _BLOCK_NUMBERS = 2**21  # in a block of rows

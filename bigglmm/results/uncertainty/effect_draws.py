@@ -21,9 +21,9 @@ from bigglmm.linalg.dense import cholesky
 from bigglmm.results.terms import level_index
 from bigglmm.results.uncertainty.sites import reopen_for_sites
 from bigglmm.runtime import Executor
+from bigglmm.system.blocks import solve
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution, coef_in_layout
-from bigglmm.system.system import solve
 
 _DEFAULT_DRAWS = 1000  # from each chain
 _MEMORY_SHARE = 0.25  # of the limit, that one array may take
