@@ -5,7 +5,8 @@ from graphlib import CycleError, TopologicalSorter
 
 import pytest
 
-from bigglmm.covariance import STRUCTURES
+from bigglmm.covariance import STRUCTURES, Structure
+from bigglmm.covariance.base import SparseStructure
 from bigglmm.estimators.catalog import METHODS
 from bigglmm.families import FAMILIES
 from bigglmm.families.links import LINKS
@@ -85,8 +86,14 @@ def test_an_import_counts_wherever_it_stands(line):
     assert against_the_flow(sources) == [("bigglmm.report.plots", "bigglmm.api.result")]
 
 
+def descendants(kind):
+    return {descendant for child in kind.__subclasses__() for descendant in (child, *descendants(child))}
+
+
+# Smooths, interactions and approximate fields have no keyword, and count too. Being sparse is part of the contract.
+STRUCTURE_CLASSES = descendants(Structure) - {SparseStructure}
 NAMES = {*FAMILIES, *LINKS, *STRUCTURES}
-CLASSES = {kind.__name__ for kind in (*FAMILIES.values(), *map(type, LINKS.values()), *STRUCTURES.values())}
+CLASSES = {kind.__name__ for kind in (*FAMILIES.values(), *map(type, LINKS.values()), *STRUCTURE_CLASSES)}
 
 
 def asked_by_name(text):
@@ -130,6 +137,9 @@ def test_only_the_model_knows_the_names_of_its_parts():
         "WALKS = ['rw1']",
         "{'log': 1}.get(link.name)",
         "isinstance(structure, Leroux)",
+        "isinstance(structure, Smooth)",
+        "isinstance(structure, Interaction | Vecchia)",
+        "issubclass(term.kind, Field)",
         "term.kind is BYM2",
         "name.startswith('ar1')",
         "match name:\n    case 'gamma': pass",
@@ -172,3 +182,9 @@ def test_no_likelihood_calls_back_into_pql():
     while further := set().union(*(graph[name] for name in reached)) - reached:
         reached |= further
     assert not [name for name in reached if name.startswith("bigglmm.estimators.pql.")]
+
+
+def test_only_the_kernels_are_compiled():
+    compiling = {name for name, imported in imports(SOURCES).items() if "bigglmm.kernels.compiler" in imported}
+    # The command starts a second process when a kernel is missing from the cache.
+    assert {name for name in compiling if name.split(".")[1] != "kernels"} == {"bigglmm.cli.warming"}
