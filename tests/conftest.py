@@ -1,4 +1,5 @@
 import os
+import sys
 from collections import defaultdict
 from pathlib import Path
 
@@ -36,6 +37,14 @@ def one_core_each(request):
     shares = "PYTEST_XDIST_WORKER" in os.environ and request.path.parent.name not in ("runtime", "linalg", "files")
     with threadpool_limits(1 if shares else None, "blas"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def figures_are_closed():
+    """matplotlib warns of too many open figures, and would blame a test for those that earlier ones left."""
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.fixture(scope="session")

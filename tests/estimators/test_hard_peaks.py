@@ -8,8 +8,13 @@ import pytest
 from scipy import special, stats
 
 import bigglmm
+from bigglmm.findings.columns import InfiniteLevels
+from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.inference import FlatCriterion, OnBoundary
+from tests.helpers import may_warn
 
 
+@may_warn(OnBoundary)
 def test_tweedie_on_counts_ends_at_the_peak_that_its_own_power_has():
     rng, box = np.random.default_rng(0), np.repeat(np.arange(120), 8)
     rows = pd.DataFrame({"lake": box // 10, "box": box, "x": rng.normal(size=960)})
@@ -33,6 +38,7 @@ def test_a_hurdle_with_linear_variance_converges_on_very_skewed_counts():
     assert result.llf >= -1480.62  # glmmTMB 1.1.14, truncated_nbinom1: -1480.61
 
 
+@may_warn(FlatCriterion, InfiniteLevels, OnBoundary)
 def test_thirty_binary_rows_with_a_factors_slopes_end_in_a_fit():
     rows = pd.read_csv(Path(__file__).with_name("binary_slopes.csv"), engine="pyarrow")
     result = bigglmm.fit("y ~ x + f + (f | g)", rows, family="binomial", method="laplace")
@@ -43,6 +49,7 @@ def test_thirty_binary_rows_with_a_factors_slopes_end_in_a_fit():
 @pytest.mark.parametrize(
     ("terms", "method"), [("", "laplace"), ("+ (1 | box)", "quadrature"), ("", "pql"), ("+ (1 | box)", "pql")]
 )
+@may_warn(EstimatorBiased, OnBoundary)
 def test_tweedie_on_multiples_of_one_size_finds_that_size(terms, method, size):
     rng, box = np.random.default_rng(0), np.repeat(np.arange(60), 8)
     rows = pd.DataFrame({"box": box, "x": rng.normal(size=480)})

@@ -7,8 +7,9 @@ import pytest
 import bigglmm
 from bigglmm.api.result import solution_of
 from bigglmm.covariance import geostatistical
+from bigglmm.findings.terms import NeighboursUnsettled
 from bigglmm.fitting import neighbours
-from tests.helpers import assert_same, linear, noted
+from tests.helpers import assert_same, linear, may_warn, noted
 
 
 def smooth_field(n, reach=0.07):
@@ -37,6 +38,7 @@ def test_the_default_neighbours_give_a_smooth_fields_standard_errors():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@may_warn(NeighboursUnsettled)
 def test_the_foreseen_move_is_that_of_a_fit(family, few_sites, monkeypatch):
     rows, moves, foresee = smooth_field(1100, 0.15), [], neighbours.foreseen_move
     if family == "poisson":
@@ -66,6 +68,7 @@ def test_a_loaded_and_a_refined_fit_keep_the_neighbours(few_sites, tmp_path):
     assert taken(loaded.refine("laplace", data=rows)) == taken(fit)
 
 
+@may_warn(NeighboursUnsettled)
 def test_a_limit_that_is_reached_while_the_answer_moves_is_named(few_sites, monkeypatch):
     rows = smooth_field(1100, 0.15)
     monkeypatch.setattr(neighbours, "MOST_LINKS", 25_000)

@@ -7,7 +7,8 @@ import numpy as np
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import fit_car, lattice, study
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import fit_car, lattice, may_warn, study
 
 ROWS = study(200)
 SEEDED = {"derandomize": True, "deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
@@ -21,6 +22,7 @@ SEEDED = {"derandomize": True, "deadline": None, "database": None, "suppress_hea
     st.sampled_from(["frame", "parquet", "csv"]),
     st.sampled_from(["pql", "laplace"]),
 )
+@may_warn(Overdispersion)
 def test_order_partitions_names_units_and_form_change_nothing(tmp_path_factory, seed, files, power, form, method):
     rng, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("rows")
     names = dict(zip(range(1, 26), (f"é {j}" for j in rng.permutation(25)), strict=True))

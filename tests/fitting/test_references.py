@@ -9,6 +9,7 @@ import pytest
 import bigglmm
 from bigglmm.findings.columns import AliasedColumns
 from bigglmm.findings.estimators import EstimatorBiased
+from bigglmm.findings.graphs import TakenAsIslands
 from bigglmm.findings.inference import Overdispersion
 from bigglmm.findings.terms import TooFewKnots
 from bigglmm.io.rows import partitions
@@ -21,6 +22,7 @@ BOUNDED = ("lambda", "phi", "rho", "correlation")
 
 
 @pytest.mark.parametrize("case", CASES or [None], ids=lambda case: case and case["name"])
+@may_warn(EstimatorBiased, Overdispersion, TakenAsIslands)
 def test_a_fit_agrees_with_its_reference(case, shared):
     fit = fit_case(case)
     pql = case["method"].startswith("pql")

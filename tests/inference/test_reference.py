@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 import bigglmm
 from benchmarks.generator import generate
 from bigglmm.api.result import solution_of
+from bigglmm.findings.estimators import EstimatorBiased
 from bigglmm.findings.inference import Overdispersion
 from bigglmm.inference import linearised, shape_profile
 from bigglmm.inference.reference import reference_of
@@ -139,6 +140,7 @@ def test_risks_of_a_leroux_field_cover_by_default(options):
 
 
 @pytest.mark.parametrize("method", ["laplace", "quadrature"])
+@may_warn(EstimatorBiased)
 def test_the_working_likelihood_peaks_at_the_methods_own_variance(method):
     rng, g = np.random.default_rng(0), np.repeat(np.arange(200), 4)
     rows = pd.DataFrame({"g": g, "y": rng.binomial(1, special.expit(1.5 * rng.normal(size=200)[g]))})
@@ -191,6 +193,7 @@ def test_a_stored_fit_has_the_same_intervals(tmp_path):
             pd.testing.assert_frame_equal(table(other), table(fit), rtol=1e-8)
 
 
+@may_warn(Overdispersion)
 def test_risks_do_not_widen_as_the_estimate_of_lambda_nears_1():
     """REML and ML put lambda at 0.98 and 0.66 here, but the same values are plausible under both."""
     by_reml, by_ml = (fit_car(study(1500), reml=reml) for reml in (True, False))

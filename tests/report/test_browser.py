@@ -64,11 +64,13 @@ def visit(browser, tmp_path):
 
 
 @pytest.fixture(scope="module")
+@may_warn(Overdispersion)
 def fit():
     return fit_car(ROWS)
 
 
 @pytest.fixture(scope="module")
+@may_warn(Overdispersion)
 def panel():
     return fit_car(ROWS, "y ~ x + offset(log(pop)) + leroux(area) + rw1(t) + iid(area):iid(t)")
 
@@ -104,7 +106,6 @@ def assert_follows_legend(page, values):
     assert len(set(colours)) == len(colours) and len(set(fills(page))) > 2
 
 
-@may_warn(Overdispersion)
 def test_pointing_gives_an_areas_name_risk_interval_and_chance(visit, fit):
     page = visit(fit, squares(), labels=NAMES)
     for area in (7, 19):
@@ -163,7 +164,6 @@ def test_each_layer_colours_the_areas_as_its_legend_says(visit):
 
 
 @pytest.mark.slow
-@may_warn(Overdispersion)
 def test_the_period_and_the_term_can_be_chosen(visit, panel):
     page, totals = visit(panel, squares()), panel.risks(total=True)
     for period in (0, 5):

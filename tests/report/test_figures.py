@@ -3,17 +3,21 @@ import numpy as np
 import pytest
 
 import bigglmm
-from tests.helpers import fit_car, refused, study
+from bigglmm.findings.columns import AliasedColumns
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import fit_car, may_warn, refused, study
 from tests.io.graphs.test_graphs import squares
 
 ROWS = study()
 
 
 @pytest.fixture(scope="module")
+@may_warn(AliasedColumns, Overdispersion)
 def fit():
     return fit_car(ROWS, "y ~ x + g + I(2 * x) + leroux(area) + rw1(t) + (1 | h)")
 
 
+@may_warn(Overdispersion)
 def test_figures_return_axes_with_the_fits_numbers(fit):
     assert list(fit.plot().lines[1].get_xdata()) == list(fit.params[1:])
     assert list(fit.plot.ranef("h").lines[1].get_ydata()) == sorted(fit.ranef("h")["estimate"])

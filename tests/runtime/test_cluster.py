@@ -13,9 +13,10 @@ from distributed import Client
 
 import bigglmm
 from bigglmm import Control
+from bigglmm.findings.inference import Overdispersion
 from bigglmm.runtime.progress import Progress
 from tests.conftest import ROOT
-from tests.helpers import assert_same, command, fit_car, flags, refused, study
+from tests.helpers import assert_same, command, fit_car, flags, may_warn, refused, study
 from tests.runtime.conftest import BIN, Cluster, free_port, listening, process, wait_for
 
 
@@ -24,6 +25,7 @@ def identical(a, b):
 
 
 @pytest.mark.slow
+@may_warn(Overdispersion)
 def test_any_number_of_workers_gives_the_same_bits(cluster, studies):
     options = studies["daily"] | {"method": "laplace"}
     local, rows = bigglmm.fit(**options), study()

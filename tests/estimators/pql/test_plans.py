@@ -8,6 +8,7 @@ import pytest
 import bigglmm
 from bigglmm import Control
 from bigglmm.findings.convergence import NotConverged
+from bigglmm.findings.estimators import EstimatorBiased
 from bigglmm.findings.inference import Overdispersion
 from bigglmm.passes import sample
 from tests.helpers import assert_same, fit_car, may_warn, noted, refused, study
@@ -33,6 +34,7 @@ def test_plans_agree_on_the_workloads(kind, studies):
 @pytest.mark.parametrize(
     "name", ["glasgow_leroux_pql_reml", "pennlc_binomial_icar_pql_ml", "epil_pql_ml_dispersion", "epil_negbin_laplace"]
 )
+@may_warn(EstimatorBiased, Overdispersion)
 def test_plans_agree_on_real_data(name, shared):
     assert_same(fit_case(case_named(name), blocks="support"), fit_case(case_named(name)), 1e-4)
 

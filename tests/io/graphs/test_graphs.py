@@ -20,6 +20,7 @@ MATRIX = (dense.laplacian(EDGES, np.arange(1, 26)) < 0) * 1
 
 
 @pytest.fixture(scope="module")
+@may_warn(Overdispersion)
 def clean():
     return fit_car(ROWS)
 

@@ -23,6 +23,7 @@ ROWS = study()[["area", "t", "g", "x", "pop", "y"]]
 
 
 @pytest.fixture(scope="module")
+@may_warn(Overdispersion)
 def clean():
     return fit_car(ROWS)
 

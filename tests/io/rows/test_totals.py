@@ -12,8 +12,9 @@ import pytest
 
 import bigglmm
 from bigglmm import BigGLMMWarning, Source
+from bigglmm.findings.files import TotalsSetAside
 from bigglmm.io.rows import frames, sampling, screening
-from tests.helpers import assert_same, linear, refused
+from tests.helpers import assert_same, linear, may_warn, refused
 from tests.servers import local_cluster
 
 
@@ -125,6 +126,7 @@ def test_tiers_are_told_by_their_codes_their_places_or_a_column(layout, nation):
     assert sorted(cases_in(table)) == sorted(rows.cases)
 
 
+@may_warn(TotalsSetAside)
 def test_a_condition_may_choose_a_tier_by_another_column():
     table = with_tiers(districts())
     table["tier"] = table.area.str.len().map({4: "region", 5: "district", 9: "nation"})

@@ -215,6 +215,7 @@ def test_a_gamma_glm_is_compared_at_its_maximum_and_not_at_pearsons_dispersion()
         assert -1e-3 < table["llf"][1] - table["llf"][0] < 5
 
 
+@may_warn(EstimatorBiased)
 def test_a_refit_goes_beyond_laplace_where_that_is_not_accurate():
     rows = binary_triples()
     fits = [fit(f"y ~ {terms} + (1 | g)", rows, family="binomial", method="pql") for terms in ("x", "x + noise")]

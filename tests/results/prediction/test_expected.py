@@ -6,14 +6,17 @@ import pytest
 from scipy import special, stats
 
 import bigglmm
+from bigglmm.findings.columns import InfiniteLevels
+from bigglmm.findings.estimators import EstimatorBiased
 from tests import laws
-from tests.helpers import lattice
+from tests.helpers import lattice, may_warn
 
 GRID = np.linspace(-7, 7, 141)
 PRIOR = stats.norm.pdf(GRID)
 
 
 @pytest.mark.parametrize("method", ["pql", "laplace", "quadrature"])
+@may_warn(EstimatorBiased)
 def test_the_expected_count_given_the_data_is_the_conditional_mean(method):
     """For an area with no case it is one integral, taken here at the fit's own estimates."""
     rng = np.random.default_rng(0)
@@ -46,6 +49,7 @@ def assert_near(found, right, largest):
         ("poisson", "hurdle", "quadrature"),
     ],
 )
+@may_warn(EstimatorBiased)
 def test_it_is_so_in_other_families_and_from_a_loaded_fit(name, part, method, tmp_path):
     rows, options = laws.drawn(name, part, size=1500, groups=500, sd=0.9)
     bigglmm.fit(laws.fixed_part(name) + " + (1 | g)", rows, **options | {"method": method}).save(tmp_path)
@@ -62,6 +66,7 @@ def test_it_is_so_in_other_families_and_from_a_loaded_fit(name, part, method, tm
     assert_near(fit.predict(rows, "expected")["mean"], (weights * means).sum(1) / weights.sum(1), 0.04)
 
 
+@may_warn(EstimatorBiased)
 def test_it_is_so_for_persons_within_households():
     rng, person = np.random.default_rng(0), np.arange(1200)
     rows = pd.DataFrame({"person": person, "home": person // 3})
@@ -118,6 +123,7 @@ def test_nor_does_a_smooth_that_falls_away_among_zeros_raise_it(terms):
     assert expected.sum() == pytest.approx(rows["y"].sum(), rel=0.02) and expected[x > 7].max() < 1e-3
 
 
+@may_warn(InfiniteLevels)
 def test_the_levels_of_a_wide_factor_are_held_as_other_coefficients_are():
     rng, row = np.random.default_rng(0), np.arange(3600)
     rows = pd.DataFrame({"f": row // 6, "g": rng.integers(900, size=3600)})

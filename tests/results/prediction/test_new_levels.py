@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 import bigglmm
 from bigglmm.covariance import joint
 from bigglmm.findings.inference import Overdispersion
+from bigglmm.findings.prediction import NoKnownIds
 from tests import dense, laws
 from tests.helpers import lattice, may_warn, refused, study
 from tests.results.storage.test_storage import STORED
@@ -43,6 +44,7 @@ def test_a_prediction_interval_without_the_groups_covers_new_responses():
     assert rows["count"].between(found["lower"], found["upper"]).mean() > 0.93
 
 
+@may_warn(NoKnownIds)
 def test_a_term_that_is_left_out_of_a_prediction_interval_has_a_new_level():
     fit = bigglmm.fit("w ~ (1 + x | h) + (1 | area)", ROWS, family="gaussian", method="pql")
     found = fit.predict(ROWS[["x", "area"]], random=["area"], interval="prediction")
@@ -63,6 +65,7 @@ def test_a_prediction_interval_without_a_correlated_term_covers_the_responses_at
 @pytest.mark.parametrize(
     ("link", "inverse"), [("logit", special.expit), ("probit", special.ndtr), ("cloglog", stats.gumbel_l.cdf)]
 )
+@may_warn(NoKnownIds)
 def test_the_chances_of_a_new_group_with_a_slope_are_integrals(link, inverse):
     fit = bigglmm.fit("s ~ x + (1 + x | h)", ROWS, family="binomial", trials="n", link=link, method="laplace")
     x, (a, b, r) = np.array([-30, -2, 0, 3]), fit.variance["estimate"]
@@ -74,6 +77,7 @@ def test_the_chances_of_a_new_group_with_a_slope_are_integrals(link, inverse):
     np.testing.assert_allclose(fit.predict(new[1:], "prob-zero")["mean"], WEIGHTS @ (1 - chance[:, 1:]) ** 3, atol=1e-4)
 
 
+@may_warn(NoKnownIds)
 def test_a_new_group_under_the_inverse_link_has_a_mean_only_far_from_the_pole():
     rng, g = np.random.default_rng(0), np.arange(4000) // 20
     rows = pd.DataFrame({"g": g, "x": rng.random(4000)})
@@ -86,6 +90,7 @@ def test_a_new_group_under_the_inverse_link_has_a_mean_only_far_from_the_pole():
     assert found[0] == pytest.approx(WEIGHTS[near] @ (1 / eta[near]), rel=1e-4) and np.isnan(found[1])
 
 
+@may_warn(NoKnownIds)
 def test_new_groups_are_simulated_with_the_spread_that_is_predicted_for_them():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"g": np.repeat(np.arange(50), 20)})
@@ -101,6 +106,7 @@ def test_new_groups_are_simulated_with_the_spread_that_is_predicted_for_them():
     [("poisson", "hurdle"), ("negative_binomial", "zero_inflation"), ("gamma", "hurdle"), ("tweedie", None)]
     + [("beta_binomial", None)],
 )
+@may_warn(NoKnownIds)
 def test_simulated_new_groups_have_the_predicted_mean_and_zeros(name, part):
     rows, options = laws.drawn(name, part, 600, groups=40, sd=0.9)
     fit = bigglmm.fit(laws.fixed_part(name) + " + (1 | g)", rows, **options)
@@ -117,6 +123,7 @@ def nearly_exact(formula, rows, **options):
 
 
 @pytest.mark.parametrize("term", ["(1 + x | h)", "rw1(t)", "ar1(t, by=h)", "exponential(east, north)"])
+@may_warn(NoKnownIds)
 def test_the_rows_of_a_new_level_share_its_effect_across_files(term, tmp_path):
     fit, simulate = nearly_exact(f"w ~ {term}", ROWS, method="pql")
     new = pd.DataFrame({"h": np.arange(30) % 3 + 20, "t": np.arange(30) + 8, "x": 0.5, "east": np.arange(30) / 7})
@@ -128,6 +135,7 @@ def test_the_rows_of_a_new_level_share_its_effect_across_files(term, tmp_path):
     assert np.abs(alone - simulate(new, seed=4)).max() > 0.05
 
 
+@may_warn(NoKnownIds)
 def test_a_new_groups_effects_depend_on_the_seed_and_its_id_alone():
     fit, simulate = nearly_exact("w ~ (1 + x | h)", ROWS, method="pql")
     new = pd.DataFrame({"h": np.repeat(np.arange(100, 5100), 2), "x": np.tile([0.0, 1.0], 5000)})
@@ -210,6 +218,7 @@ def test_a_forecasts_mean_grows_with_its_variance(tmp_path):
         fit.simulate(pd.DataFrame({"t": [10**12]}))
 
 
+@may_warn(NoKnownIds)
 def test_a_fit_of_an_earlier_format_keeps_its_predictions_of_new_levels():
     folder = STORED / "v3" / "vecchia"
     fit, new = bigglmm.load(folder), pd.read_csv(folder / "expected.csv").assign(h=99)

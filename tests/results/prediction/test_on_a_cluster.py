@@ -5,9 +5,11 @@ import pytest
 from distributed import Client
 
 import bigglmm
-from tests.helpers import study
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import may_warn, study
 
 
+@may_warn(Overdispersion)
 def test_new_levels_have_the_same_limits_draws_and_checks(tmp_path):
     rows = study(900)
     for part in range(3):

@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import bigglmm
+from bigglmm.findings.estimators import EstimatorBiased
 from bigglmm.findings.inference import HeavyTails
 from tests.helpers import may_warn, refused
 
@@ -70,6 +71,7 @@ def test_the_profile_of_a_default_fit_takes_an_accurate_likelihood_by_itself(sha
     assert (found.lower, found.upper) == pytest.approx((right.lower, right.upper), rel=1e-3)
 
 
+@may_warn(EstimatorBiased)
 def test_a_likelihood_that_jumps_at_the_end_of_the_links_range_has_no_profile():
     rng, g = np.random.default_rng(0), np.arange(600) // 3
     rows = pd.DataFrame({"g": g, "x": rng.normal(size=600)})
