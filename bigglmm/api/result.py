@@ -214,8 +214,8 @@ class Fit:
         labels, estimate, se = effects.term_effects(self._solution, k, total=total, ahead=ahead)
         columns = {"estimate": estimate, "se": se}
         if alpha is not None:
-            half_width = effects.effect_intervals(self._solution, k, total=total, ahead=ahead, alpha=alpha).half_width
-            columns |= {"lower": estimate - half_width, "upper": estimate + half_width}
+            intervals = effects.effect_intervals(self._solution, k, total=total, ahead=ahead, alpha=alpha)
+            columns |= {"lower": intervals.lower, "upper": intervals.upper}
         return _frame(columns, level_index(self._solution.model.structures[k], labels))
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -231,8 +231,10 @@ class Fit:
         coefficients.require_ratio_link(self._solution, "Relative risks")
         effects.check_risk_threshold(exceed)
         k = effects.find_effects_term(self._solution, name, total=total, ahead=ahead)
-        intervals = effects.effect_intervals(self._solution, k, total=total, ahead=ahead, alpha=alpha)
-        table = effects.risk_table(intervals.estimate, intervals.scale, intervals.df, intervals.half_width, exceed)
+        intervals = effects.effect_intervals(
+            self._solution, k, total=total, ahead=ahead, alpha=alpha, threshold=np.log(exceed)
+        )
+        table = effects.risk_table(intervals)
         return _frame(table, level_index(self._solution.model.structures[k], intervals.labels))
 
     def means(

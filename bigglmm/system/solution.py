@@ -42,11 +42,13 @@ class ConditionalEffects:
     """One term's effects given the data and the estimates, where a method knows better than the mode does.
 
     Their mean is in `coef`. term: its number. covariance: dense, or a diagonal. draws: (effects, draws).
+    cumulants, (2, effects): their skewness and their excess kurtosis, beside a diagonal covariance.
     """
 
     term: int
     covariance: Floats
     draws: Floats | None = None
+    cumulants: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

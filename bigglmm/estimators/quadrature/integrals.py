@@ -101,11 +101,16 @@ def _missing_information(sums: GroupSums, job: QuadratureJob, rule: ProductRule,
 
 
 def _moments(sums: GroupSums, job: QuadratureJob, rule: ProductRule, mode: Floats) -> Floats:
-    """Return the mean and the variance of each group's one effect given the data, as two rows."""
+    """Return the mean, variance, skewness and excess kurtosis of each group's one effect given the data, as rows."""
     nodes = _AdaptedNodes(sums, rule, mode)
-    b = job.L[0, 0] * nodes.u[:, 0]
-    mean = (b * nodes.probabilities).sum(0)
-    return np.array([mean, ((b - mean) ** 2 * nodes.probabilities).sum(0)])
+    mean = (nodes.u[:, 0] * nodes.probabilities).sum(0)
+    departures = nodes.u[:, 0] - mean
+    weighted_squares = departures**2 * nodes.probabilities
+    variance = weighted_squares.sum(0)
+    skewness = (weighted_squares * departures).sum(0) / variance**1.5
+    kurtosis = (weighted_squares * departures**2).sum(0) / variance**2 - 3
+    sd = job.L[0, 0]  # of the effects, of which u are the spherical ones
+    return np.array([sd * mean, sd**2 * variance, np.sign(sd) * skewness, kurtosis])
 
 
 class Integral(NamedTuple):

@@ -152,13 +152,15 @@ class WarmStartedQuadrature(WarmStartedLaplace):
         if self.model.n_sparse > n_groups or self.n_nodes < _NODES_FOR_VARIANCES:
             return point.coef, None
         _, columns = self._integrate(point, MOMENTS)
-        codes, means, variances = np.hstack(columns)
+        codes, means, variances, *cumulants = np.hstack(columns)
         seen = codes.astype(np.intp)
         coef = point.coef.copy()
         coef[seen] = means
         all_variances = np.full(n_groups, point.theta[0])  # a group may have no rows left
         all_variances[seen] = variances
-        return coef, ConditionalEffects(0, all_variances)
+        all_cumulants = np.zeros((2, n_groups))
+        all_cumulants[:, seen] = cumulants
+        return coef, ConditionalEffects(0, all_variances, cumulants=all_cumulants)
 
     def has_direct_hessian(self, point: LaplacePoint, *, is_large: bool) -> bool:
         return is_large and self.n_beta > 2 and self.n_nodes >= _NODES_FOR_INFORMATION

@@ -17,7 +17,7 @@ from bigglmm.report.summary import ratio_name
 from bigglmm.report.text import Table, by_rows, column, decimals
 from bigglmm.results.diagnostics.checks import checks_of
 from bigglmm.results.prediction.labels import code_label
-from bigglmm.results.tables.effects import effect_intervals, risk_table
+from bigglmm.results.tables.effects import effect_intervals
 from bigglmm.results.tables.effects_at_levels import main_effects
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import Finder, spell
@@ -31,30 +31,30 @@ class LevelEffects(NamedTuple):
     """Effects with their 95% intervals, one to a row.
 
     keys: by column, each row's level.
-    scale, df: those of each estimate's t distribution.
+    p_exceed: the chance that each effect is above 0.
     note: what a reader must know of these rows.
     """
 
     name: str
     keys: dict[str, Array]
     estimate: Floats
-    scale: Floats
-    df: Floats
-    half_width: Floats
+    lower: Floats
+    upper: Floats
+    p_exceed: Floats
     note: str = ""
 
     def take(self, rows: Ints, note: str) -> LevelEffects:
         """Return some of the rows, with a note that says which."""
         keys = {name: levels[rows] for name, levels in self.keys.items()}
         return LevelEffects(
-            self.name, keys, self.estimate[rows], self.scale[rows], self.df[rows], self.half_width[rows], note
+            self.name, keys, self.estimate[rows], self.lower[rows], self.upper[rows], self.p_exceed[rows], note
         )
 
 
 def level_effects(solution: Solution, k: int, total: bool = False) -> LevelEffects:
     """Return the effects of term k. With `total`, those of its main effects are added."""
     structure = solution.model.terms[k]
-    labels, estimate, scale, df, half_width = effect_intervals(solution, k, total=total)
+    labels, estimate, lower, upper, p_exceed = effect_intervals(solution, k, total=total)
     keys = dict(zip(structure.term.key_columns, labels, strict=True))
     note = ""
     if structure.term.has_slopes:
@@ -63,7 +63,7 @@ def level_effects(solution: Solution, k: int, total: bool = False) -> LevelEffec
         note = "A slope's row is for one unit more of its number, beyond what the effects give all."
     terms = main_effects(solution, k) if total else [k]
     name = " + ".join(solution.model.structures[j].name for j in terms)
-    return LevelEffects(name, keys, estimate, scale, np.broadcast_to(df, estimate.shape), half_width, note)
+    return LevelEffects(name, keys, estimate, lower, upper, p_exceed, note)
 
 
 def _extremes(values: Floats, count: int) -> Ints:
@@ -193,14 +193,13 @@ def _response_totals(solution: Solution, keys: Mapping[str, Array]) -> list[Numb
 def table_of(solution: Solution, effects: LevelEffects, labels: Labels, shapes: Ints | None = None) -> LevelTable:
     """Return the table of some effects. Its numbers are in single precision, which halves the page."""
     ratio = ratio_name(solution.model.family)
-    b, half_width = effects.estimate, effects.half_width
-    risks = risk_table(b, effects.scale, effects.df, half_width, 1)
-    digits = decimals(np.median(half_width), 2)
+    estimate, lower, upper = effects.estimate, effects.lower, effects.upper
+    digits = decimals(np.median(upper - lower) / 2, 2)
     if ratio:
-        estimate, lower, upper = risks["risk"], risks["lower"], risks["upper"]
+        with np.errstate(over="ignore"):
+            estimate, lower, upper = np.exp([estimate, lower, upper])
         digits = min(max(digits, 2), 5)
     else:
-        estimate, lower, upper = b, b - half_width, b + half_width
         digits = min(digits, 12)
 
     def numbers(name: str, values: Floats, digits: int) -> NumberColumn:
@@ -213,7 +212,7 @@ def table_of(solution: Solution, effects: LevelEffects, labels: Labels, shapes: 
         estimate=numbers(ratio or "effect", estimate, digits),
         lower=numbers("lower 95%", lower, digits),
         upper=numbers("upper 95%", upper, digits),
-        exceedance=numbers("chance above 1" if ratio else "chance above 0", risks["p_exceed"], 3),
+        exceedance=numbers("chance above 1" if ratio else "chance above 0", effects.p_exceed, 3),
         totals=_response_totals(solution, effects.keys),
         note=effects.note,
         shapes=shapes,

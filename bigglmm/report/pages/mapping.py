@@ -11,6 +11,7 @@ from bigglmm.arrays import Array, Floats
 from bigglmm.covariance import Structure
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.parameters import Z95
+from bigglmm.inference.student import Student
 from bigglmm.io.graphs.polygons import features_of
 from bigglmm.limits import MAX_REPORTED
 from bigglmm.report.maps import MOST_MARKED_SITES
@@ -236,7 +237,7 @@ def of_field(solution: Solution, k: int, labels: Labels, *, with_sites: bool) ->
     places = np.tile(x, len(y)), np.repeat(y, len(x))
     _, b, se = effects_at_levels(solution, k, places)
     keys = dict(zip((x_name, y_name), places, strict=True))
-    surface = LevelEffects(field.name, keys, b, se, df=np.full(len(b), np.inf), half_width=Z95 * se)
+    surface = LevelEffects(field.name, keys, b, b - Z95 * se, b + Z95 * se, Student.normal(se).cdf(b))
     cells = table_of(solution, surface, {}, np.arange(len(b)))
 
     is_ratio = bool(family.link.ratio)

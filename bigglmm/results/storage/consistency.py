@@ -181,3 +181,6 @@ def _check_effects(solution: Solution) -> None:
         size = model.structures[conditional.term].size
         expect(conditional.covariance.shape in ((size,), (size, size)), "its draws are broken")
         expect(conditional.draws is None or len(conditional.draws) == size, "its draws are broken")
+        if conditional.cumulants is not None:
+            _expect_shape(conditional.cumulants, 2, size)
+            _expect_shape(conditional.covariance, size)

@@ -44,7 +44,10 @@ def to_stored(solution: Solution, control: Control) -> StoredFit:
     conditional = None
     if solution.conditional is not None:
         conditional = StoredConditional(
-            solution.conditional.term, solution.conditional.covariance, solution.conditional.draws
+            solution.conditional.term,
+            solution.conditional.covariance,
+            solution.conditional.draws,
+            solution.conditional.cumulants,
         )
     return StoredFit(
         formula=roles.formula.text,

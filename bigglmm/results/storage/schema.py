@@ -106,11 +106,12 @@ class StoredGram(NamedTuple):
 
 
 class StoredConditional(NamedTuple):
-    """One term's covariance given the data, and draws of its effects if there are any."""
+    """One term's covariance given the data, and its effects' draws or higher cumulants if there are any."""
 
     term: int
     covariance: Floats
     draws: Floats | None
+    cumulants: Floats | None = None
 
 
 class StoredNote(Record, frozen=True):

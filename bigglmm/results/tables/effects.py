@@ -10,7 +10,7 @@ from bigglmm.arrays import Array, Floats
 from bigglmm.errors import BigGLMMError, one_name
 from bigglmm.inference import stored
 from bigglmm.inference.reference import reference_of, student_of
-from bigglmm.inference.student import Student
+from bigglmm.inference.skewed_t import SkewedT, with_skew
 from bigglmm.results.arguments import check_alpha, check_total_and_ahead
 from bigglmm.results.tables.effects_at_levels import EffectEstimates, effects_at_levels
 from bigglmm.results.tables.forecast_levels import levels_ahead
@@ -19,16 +19,16 @@ from bigglmm.system.solution import Solution
 
 
 class EffectIntervals(NamedTuple):
-    """A term's estimates by level, the scale and the degrees of freedom of their t, and their intervals' half widths.
+    """A term's estimates by level, their limits, and the chance that each effect exceeds a threshold.
 
     labels: the levels, as an array for each of the term's key columns.
     """
 
     labels: tuple[Array, ...]
     estimate: Floats
-    scale: Floats
-    df: Floats
-    half_width: Floats
+    lower: Floats
+    upper: Floats
+    p_exceed: Floats
 
 
 def find_effects_term(solution: Solution, name: str | None, *, total: object, ahead: object) -> int:
@@ -60,9 +60,9 @@ def term_effects(solution: Solution, k: int, *, total: bool = False, ahead: int 
 
 
 def effect_intervals(
-    solution: Solution, k: int, *, total: bool = False, ahead: int = 0, alpha: float = 0.05
+    solution: Solution, k: int, *, total: bool = False, ahead: int = 0, alpha: float = 0.05, threshold: float = 0.0
 ) -> EffectIntervals:
-    """Return the effects of `term_effects` with the t that allows for the estimated variances."""
+    """Return the effects of `term_effects` with limits that allow for the estimated variances."""
     check_alpha(alpha)
     labels, estimate, se = term_effects(solution, k, total=total, ahead=ahead)
 
@@ -77,7 +77,8 @@ def effect_intervals(
         student = stored.of_effects(solution, k, se)
     else:
         student = student_of(solution, estimates_and_variances, with_effects=True)
-    return EffectIntervals(labels, estimate, student.scale, student.df, student.reach(alpha))
+    errors = SkewedT(student) if ahead else with_skew(solution, k, student)
+    return EffectIntervals(labels, estimate, *errors.limits(estimate, alpha), errors.chance_above(estimate, threshold))
 
 
 def check_risk_threshold(exceed: object) -> None:
@@ -86,16 +87,12 @@ def check_risk_threshold(exceed: object) -> None:
         raise BigGLMMError(f"exceed must be a relative risk above 0, such as 1.2, not {exceed!r}.")
 
 
-def risk_table(b: Floats, scale: Floats, df: Floats, half_width: Floats, exceed: float) -> dict[str, Floats]:
-    """Return the relative risks exp(b), their limits, and the chance that each exceeds the threshold.
-
-    The other arrays are those of `EffectIntervals`.
-    """
-    p_exceed = Student(scale, df).cdf(b - np.log(exceed))
+def risk_table(intervals: EffectIntervals) -> dict[str, Floats]:
+    """Return the relative risks exp(b), their limits, and the chance that each exceeds its threshold."""
     with np.errstate(over="ignore"):
         return {
-            "risk": np.exp(b),
-            "lower": np.exp(b - half_width),
-            "upper": np.exp(b + half_width),
-            "p_exceed": p_exceed,
+            "risk": np.exp(intervals.estimate),
+            "lower": np.exp(intervals.lower),
+            "upper": np.exp(intervals.upper),
+            "p_exceed": intervals.p_exceed,
         }
