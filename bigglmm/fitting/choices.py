@@ -18,6 +18,7 @@ from bigglmm.formula.terms import Choices, SmoothTerm
 from bigglmm.values import dates
 
 Choice = tuple[str, dict[str, Any]]
+"""The name of a term, and the options that were chosen for it."""
 
 
 def choose(roles: Roles, choices: Choices) -> Roles:
@@ -31,13 +32,14 @@ def choose(roles: Roles, choices: Choices) -> Roles:
 
 
 def settle_readings(design: Design, tally: Tally) -> Design:
-    """Decide how a new fit reads its packed times and its ordered factors."""
-    _refuse_smooths_that_leap(design.roles.formula, tally)
+    """Return the design with the choice of how a new fit reads its packed times and its ordered factors."""
+    _refuse_smooths_of_packed_dates(design.roles.formula, tally)
     choices = dict([*_packed_times(design), *_ordered_factors(design, tally)])
     return replace(design, roles=choose(design.roles, choices))
 
 
 def _packed_times(design: Design) -> Iterator[Choice]:
+    """Yield the form of each temporal term whose times are dates packed into numbers, as 202012 before 202101."""
     for term in design.roles.formula.random:
         for name, part in term.named_parts.items():
             if not part.is_temporal:
@@ -56,9 +58,11 @@ def _packed_times(design: Design) -> Iterator[Choice]:
             yield name, {"packed": form}
 
 
-def _refuse_smooths_that_leap(formula: Formula, tally: Tally) -> None:
+def _refuse_smooths_of_packed_dates(formula: Formula, tally: Tally) -> None:
+    """Refuse a smooth of dates that are packed into numbers, if those leap at the end of a month or a year."""
     for smooth in formula.smooths:
-        for covariate in (margin.arguments[0] for margin in smooth.margins):
+        for margin in smooth.margins:
+            covariate = margin.arguments[0]
             name = covariate.text
             if isinstance(covariate, Column) and name in tally.packed and dates.packed_dates_leap(*tally.packed[name]):
                 raise BigGLMMError(
@@ -70,15 +74,19 @@ def _refuse_smooths_that_leap(formula: Formula, tally: Tally) -> None:
 def _has_shared_curve(formula: Formula, smooth: SmoothTerm) -> bool:
     """Tell whether other terms give the smooth's covariates an effect that all the levels of its `by` share."""
     covariates = set(columns_of(*smooth.margins))
-    others = [columns_of(*(factor.node for factor in term)) for term in formula.fixed]
-    others += [columns_of(*other.margins) for other in formula.smooths if other.by is None]
-    others += [list(term.key_columns) for term in formula.random if not term.kind.independent]
-    by = columns_of(smooth.by.node if smooth.by else None)
-    return covariates <= {name for columns in others if set(by).isdisjoint(columns) for name in columns}
+    columns_by_term = [columns_of(*(factor.node for factor in term)) for term in formula.fixed]
+    columns_by_term += [columns_of(*other.margins) for other in formula.smooths if other.by is None]
+    columns_by_term += [list(term.key_columns) for term in formula.random if not term.kind.independent]
+    by_columns = set(columns_of(smooth.by.node if smooth.by else None))
+    shared = {name for columns in columns_by_term if by_columns.isdisjoint(columns) for name in columns}
+    return covariates <= shared
 
 
 def _ordered_factors(design: Design, tally: Tally) -> Iterator[Choice]:
-    """Without a shared curve there is nothing to differ from, and the first level keeps a curve like the others."""
+    """Yield the smooths by an ordered factor whose curves are, as in mgcv, differences from the first level's.
+
+    Without a shared curve there is nothing to differ from, and the first level keeps a curve like the others.
+    """
     formula = design.roles.formula
     ordered = {name for name, _ in tally.orders}
     for smooth in formula.smooths:

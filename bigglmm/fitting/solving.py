@@ -20,6 +20,8 @@ from bigglmm.system.records import Moves
 from bigglmm.system.separation import singular
 from bigglmm.system.solution import Solution
 
+_MOST_MOVES = 200  # that are recorded, of which those of the variance parameters come first
+
 
 def finished(fit: Unfinished, journal: Journal) -> Solution:
     """Return an estimator's solution with all that is reported of it."""
@@ -45,11 +47,17 @@ def solve_over_sites(problem: Problem, start: Solution, method: Method, journal:
 
 
 def with_moves(before: Solution, after: Solution) -> Solution:
-    """Record how far each estimate has moved, in its new standard errors."""
-    pairs = zip(before.variance, after.variance, strict=True)
-    rows = [(f"{a['parameter']} of {a['term']}", a["estimate"], b["estimate"], b["se"]) for a, b in pairs]
-    rows += zip(after.names, before.params.tolist(), after.params.tolist(), after.bse.tolist(), strict=True)
-    moved = [
-        (name, old, new, round((new - old) / se, 2) + 0.0 if se > 0 else np.nan) for name, old, new, se in rows[:200]
+    """Return the later solution with a record of how far each estimate has moved, in its new standard errors."""
+    rows = [
+        (f"{old['parameter']} of {old['term']}", old["estimate"], new["estimate"], new["se"])
+        for old, new in zip(before.variance, after.variance, strict=True)
     ]
-    return replace(after, moves=Moves(before.method.name, moved))
+    rows += zip(after.names, before.params.tolist(), after.params.tolist(), after.bse.tolist(), strict=True)
+    moves = [(name, old, new, _in_standard_errors(new - old, se)) for name, old, new, se in rows[:_MOST_MOVES]]
+    return replace(after, moves=Moves(before.method.name, moves))
+
+
+def _in_standard_errors(change: float, se: float) -> float:
+    if not se > 0:
+        return np.nan
+    return round(change / se, 2) + 0.0  # adding 0 turns -0.0 into 0.0

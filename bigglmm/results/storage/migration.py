@@ -14,7 +14,7 @@ import numpy as np
 from bigglmm.control import Control
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.variables import Roles
-from bigglmm.fitting import record
+from bigglmm.fitting import provenance
 from bigglmm.fitting.specification import family_for
 from bigglmm.results.storage.conversion import written_roles
 from bigglmm.results.storage.schema import StoredRoles
@@ -36,7 +36,7 @@ def with_provenance(solution: Solution, control: Control) -> Solution:
     """Return a migrated solution with the call that repeats it. Where none was stored, only the model can tell it."""
     if solution.provenance is not None:
         return solution
-    return replace(solution, provenance=record.inferred(solution, control))
+    return replace(solution, provenance=provenance.inferred(solution, control))
 
 
 def _further(saved: Saved) -> dict[str, str]:
