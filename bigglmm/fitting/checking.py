@@ -145,9 +145,11 @@ def _check_rows(
     report.facts["Cells"] = f"{n_cells:,} ({tally.rows / n_cells:.3g} rows a cell after collapsing)"
     has_all_graphs = len(joined_graphs) == len(set(specification.areal_columns(roles)))
     notes = list(dataset.notes)
-    with report._collecting_refusal():
-        usable_graphs = joined_graphs if has_all_graphs else None
-        notes += _check_model(report, dataset, family, usable_graphs, control, options, executor)
+    # The family that stands in for a refused one has no further predictors, so it cannot set up a model with some.
+    if len(roles.further) == len(family.further_predictors):
+        with report._collecting_refusal():
+            usable_graphs = joined_graphs if has_all_graphs else None
+            notes += _check_model(report, dataset, family, usable_graphs, control, options, executor)
     report.notes += dict.fromkeys(note.sentence() for note in notes)
 
 

@@ -20,6 +20,8 @@ from tests.io.files.bucket import OPTIONS, bucket_in_memory
 from tests.runtime.jobs import fit, in_parts, pipeline, study
 from tests.servers import moto
 
+pytestmark = pytest.mark.slow
+
 DISK_WRITES = {"os.rename", "os.remove", "os.mkdir", "os.rmdir", "ctypes.dlsym"}  # the last comes before renameat2
 
 
