@@ -12,7 +12,7 @@ from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.base import Family
 from bigglmm.families.response import Observed, OutOfRange, PreparedRows
 from bigglmm.formula.evaluate import States, Text, as_number, evaluate, evaluate_number
-from bigglmm.formula.nodes import Apply, Column, Node
+from bigglmm.formula.nodes import Column, Node, argument_of_log
 from bigglmm.io.rows.batches import Batch
 
 _SUCCESS_WORDS = {"yes", "y", "true", "t", "success", "1"}
@@ -98,9 +98,9 @@ def offset_of(batch: Batch, nodes: tuple[Node, ...]) -> Floats | None:
 
 def _exposure(batch: Batch, offsets: tuple[Node, ...]) -> Floats | None:
     """Return x if the one offset is log(x) and x is positive, which saves a logarithm and an exponential a row."""
-    if len(offsets) != 1 or not isinstance(offsets[0], Apply) or offsets[0].function != "log":
+    argument = argument_of_log(offsets[0]) if len(offsets) == 1 else None
+    if argument is None:
         return None
-    argument = offsets[0].arguments[0]
     values = np.broadcast_to(evaluate_number(argument, batch.values, {}), batch.n)
     if values.min() > _LEAST_EXPOSURE and (argument in batch.finite or _all_finite(values)):
         return values

@@ -64,6 +64,13 @@ def level_time(node: Node) -> Apply:
     return Apply("shown", (node,))
 
 
+def argument_of_log(node: Node) -> Node | None:
+    """Return x if the node is log(x), and otherwise None."""
+    if isinstance(node, Apply) and node.function == "log":
+        return node.arguments[0]
+    return None
+
+
 def walk(*nodes: Node | None) -> Iterator[Node]:
     """Yield every node of some expressions, with the arguments before what is applied to them."""
     for node in nodes:

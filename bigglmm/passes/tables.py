@@ -100,7 +100,7 @@ Homes = dict[tuple[Keys, Product], _ProductTable]
 """The table from which each needed sum is read."""
 
 
-class _Links(NamedTuple):
+class _Additions(NamedTuple):
     """Each of the tables' sums at a source is added to an array's entry at its target."""
 
     sources: Ints
@@ -169,15 +169,15 @@ class ProductTables:
                 at, low, high = _where(high >= n_sparse, at, low, high)
             to_dense.append([at, low.astype(dtype, copy=False) * n_dense + (high - n_sparse)])
 
-        self._to_score = _Links(*_concatenated(to_score, dtype))
-        self._to_dense = _Links(*_concatenated(to_dense, dtype))
+        self._to_score = _Additions(*_concatenated(to_score, dtype))
+        self._to_dense = _Additions(*_concatenated(to_dense, dtype))
         at, i, j = _concatenated(to_sparse, dtype)
         diagonal = np.arange(n_sparse, dtype=dtype)
         is_off = i != j
         self.sparsity = Sparsity(
             *compress_rows(np.append(i[is_off], diagonal), np.append(j[is_off], diagonal), n_sparse)
         )
-        self._to_sparse = _Links(at, self.sparsity.locate(i, j).astype(dtype))
+        self._to_sparse = _Additions(at, self.sparsity.locate(i, j).astype(dtype))
 
     def score(self, sums: TableSums) -> Floats:
         return self._to_score.forward(sums.whole, self.layout.size)
