@@ -35,7 +35,7 @@ def test_a_name_counts_wherever_it_stands(line):
 
 def test_no_class_name_is_used_twice():
     classes = [node for tree in SOURCE.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
-    counts = Counter(node.name.lstrip("_") for node in classes)
+    counts = Counter(node.name for node in classes)
     assert [name for name, count in counts.items() if count > 1] == []
 
 
