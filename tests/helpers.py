@@ -126,3 +126,10 @@ def parameter(fit, name):
 
 def noise(n):
     return np.random.default_rng(0).normal(size=n)
+
+
+def watch(monkeypatch, owner, name):
+    """Return a list that gathers the results of all calls of a function."""
+    results, plain = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args, **more: results.append(result := plain(*args, **more)) or result)
+    return results

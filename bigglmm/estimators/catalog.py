@@ -13,7 +13,12 @@ from bigglmm.system.method import Method
 AUTO = Method(name="auto", label="Automatic", is_automatic=True)
 PQL = Method(name="pql", label="PQL", has_likelihood=False, is_first_order=True, ends_at_mode=True)
 LAPLACE = Method(
-    name="laplace", label="Laplace", is_first_order=True, ends_at_mode=True, holds_variances_for_smooths=True
+    name="laplace",
+    label="Laplace",
+    may_be_too_rough=True,
+    is_first_order=True,
+    ends_at_mode=True,
+    holds_variances_for_smooths=True,
 )
 QUADRATURE = Method(
     name="quadrature", label="Adaptive quadrature", is_exact=True, has_nodes=True, adjusts_for_reml=True

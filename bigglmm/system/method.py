@@ -18,6 +18,8 @@ class Method:
     has_likelihood: bool = True
     """Whether it maximises a marginal likelihood, with observed weights. PQL does not: it iterates on a working linear
     model with expected weights, and takes Pearson's dispersion."""
+    may_be_too_rough: bool = False
+    """Whether its likelihood is the cheap one that serves every model, which a refit takes only if it is accurate."""
     is_exact: bool = False
     """Whether its likelihood tends to the exact one with more nodes or draws."""
     has_nodes: bool = False

@@ -20,8 +20,7 @@ from bigglmm.io.rows import partitions
 from bigglmm.passes import sample
 from bigglmm.runtime import open_executor
 from tests import dense, laws
-from tests.helpers import assert_same, command, flags, lattice, may_warn, noted, refused
-from tests.passes.test_arrangements import watch
+from tests.helpers import assert_same, command, flags, lattice, may_warn, noted, refused, watch
 from tests.servers import local_cluster
 
 every_model = pytest.mark.parametrize(("name", "part"), laws.MODELS)

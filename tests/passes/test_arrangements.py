@@ -20,7 +20,7 @@ from bigglmm.passes import passes, tables
 from bigglmm.runtime import memory
 from bigglmm.runtime.local import LocalStored
 from bigglmm.values.lexicon import Lexicon
-from tests.helpers import assert_same, may_warn, noted, refused
+from tests.helpers import assert_same, may_warn, noted, refused, watch
 from tests.servers import local_cluster
 
 
@@ -66,13 +66,6 @@ def assert_same_effects(a, b):
     pd.testing.assert_frame_equal(a.ranef("patient"), b.ranef("patient"), rtol=1e-4, atol=1e-5)
     if a.method == "laplace":
         assert a.llf == pytest.approx(b.llf, abs=1e-6)
-
-
-def watch(monkeypatch, owner, name):
-    """The results of its calls."""
-    results, plain = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *args, **more: results.append(result := plain(*args, **more)) or result)
-    return results
 
 
 @pytest.fixture

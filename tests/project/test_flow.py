@@ -150,7 +150,10 @@ def test_a_name_counts_however_it_is_asked_for(line):
 
 
 def methods_asked_by_name(text):
-    """The lines that spell a method's name. Other options also take "auto", and a sampler is called "laplace"."""
+    """The lines that spell a method's name, or compare with a method.
+
+    Other options also take "auto", and a sampler is called "laplace".
+    """
     names = set(METHODS) - {"auto"}
     lines = set()
     for node in ast.walk(ast.parse(text)):
@@ -160,8 +163,11 @@ def methods_asked_by_name(text):
             and "sampler" not in text.splitlines()[node.lineno - 1]
         ):
             lines.add(node.lineno)
-        if isinstance(node, ast.Compare) and "method" in ast.unparse(node) and "'auto'" in ast.unparse(node):
-            lines.add(node.lineno)
+        if isinstance(node, ast.Compare):
+            constants = {getattr(inner, "id", None) for inner in ast.walk(node)} & {name.upper() for name in METHODS}
+            spelled = ast.unparse(node)
+            if constants or ("method" in spelled and "'auto'" in spelled):
+                lines.add(node.lineno)
     return sorted(lines)
 
 
@@ -170,7 +176,9 @@ def test_only_the_estimators_know_the_names_of_the_methods():
     assert not {name: lines for name, text in outside.items() if (lines := methods_asked_by_name(text))}
 
 
-@pytest.mark.parametrize("line", ["fit.method == 'pql'", "method in ('ep', 'sml')", "spec.method != 'auto'"])
+@pytest.mark.parametrize(
+    "line", ["fit.method == 'pql'", "method in ('ep', 'sml')", "spec.method != 'auto'", "method == LAPLACE"]
+)
 def test_the_name_of_a_method_counts_however_it_is_asked_for(line):
     assert methods_asked_by_name(line)
 

@@ -119,7 +119,7 @@ def _by_ml(fit: FittedModel, title: str, method: Method, n_neighbours: float, *,
         )
 
     origin = replace(origin, control=replace(origin.control, nodes=None))
-    if method == LAPLACE and check_laplace:
+    if method.may_be_too_rough and check_laplace:
         refitted = refit_by_laplace_if_accurate(solution, origin, reml=False, roles=roles)
     else:
         refitted = refit(solution, origin, method, reml=False, roles=roles)

@@ -47,7 +47,7 @@ def refit_by_laplace_if_accurate(
 
     The error is not measured if the user named that method, or if no better one serves the model.
     """
-    was_named = solution.method == LAPLACE and solution.choice is None
+    was_named = solution.method.may_be_too_rough and solution.choice is None
     if was_named or has_closed_form(solution) or not serves(EP, solution, origin):
         return refit(solution, origin, LAPLACE, reml, roles=roles)
     with origin.executor() as executor, suppress(Breakdown, NotPositive):

@@ -94,7 +94,7 @@ def _at_maximum_likelihood(fit: FittedModel, parameter: _ProfiledParameter) -> F
 
     if fixes_family:
         origin = with_family_fixed(origin, solution, solution.psi[0])
-    if method != LAPLACE:
+    if not method.may_be_too_rough:
         return FittedModel(refit(solution, origin, method, reml), origin)
     try:
         return FittedModel(refit_by_laplace_if_accurate(solution, origin, reml=reml), origin)
