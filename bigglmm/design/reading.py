@@ -181,6 +181,8 @@ class _ChunkBuilder:
             batch = batch.take(batch.meets(request.where))
             tally.dropped["not selected by where"] += n_before - batch.n
 
+        if batch.missing:  # a row of weight 0 need not have a response, or anything else
+            batch = response.without_zero_weights(batch, request.roles, tally.dropped)
         missing = {name: int(batch.missing[name].sum()) for name in request.roles.columns if name in batch.missing}
         if missing:
             if request.missing == "raise":
@@ -363,8 +365,8 @@ def _all_faults(batch: Batch, builder: _ChunkBuilder) -> list[str]:
     roles = builder.request.roles
     checks: list[Callable[[], object]] = [
         *(partial(response.finite_values, batch, node) for node in builder.request.variables.covariates),
-        partial(response.nonnegative_values, batch, roles.freq_weights),
-        partial(response.nonnegative_values, batch, roles.var_weights),
+        partial(response.nonnegative_values, batch, roles.freq_node),
+        partial(response.nonnegative_values, batch, roles.var_node),
         partial(response.offset_of, batch, roles.formula.offsets),
         partial(builder.add_labels_only, batch),
     ]

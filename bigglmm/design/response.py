@@ -12,7 +12,7 @@ from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.base import Family
 from bigglmm.families.response import Observed, OutOfRange, PreparedRows
 from bigglmm.formula.evaluate import States, Text, as_number, evaluate, evaluate_number
-from bigglmm.formula.nodes import Column, Node, argument_of_log
+from bigglmm.formula.nodes import Column, Node, argument_of_log, columns_of
 from bigglmm.io.rows.batches import Batch
 
 _SUCCESS_WORDS = {"yes", "y", "true", "t", "success", "1"}
@@ -29,13 +29,16 @@ def observe(
     The other rows are counted in `dropped`, by reason. Words of the response that mean success go into `successes`.
     """
     formula = roles.formula
+    batch = without_zero_weights(batch, roles, dropped)
+    if not batch.n:
+        return batch, Observed(y=np.empty(0), trials=None, offset=None, freq=None, var=None, exposure=None)
     exposure = _exposure(batch, formula.offsets) if family.response.merge == "exposure" else None
     observed = Observed(
         y=_outcome(batch, formula.outcome, family, successes, states),
         trials=nonnegative_values(batch, roles.trials_node),
         offset=offset_of(batch, formula.offsets) if exposure is None else None,
-        freq=nonnegative_values(batch, roles.freq_weights),
-        var=nonnegative_values(batch, roles.var_weights),
+        freq=nonnegative_values(batch, roles.freq_node),
+        var=nonnegative_values(batch, roles.var_node),
         exposure=exposure,
     )
     uninformative = _uninformative_rows(batch, observed, roles, family)
@@ -46,6 +49,18 @@ def observe(
         dropped[reason] += int((rows & keep).sum())
         keep &= ~rows
     return batch.take(keep), Observed._make(None if column is None else column[keep] for column in observed)
+
+
+def without_zero_weights(batch: Batch, roles: Roles, dropped: Counter[str]) -> Batch:
+    """Return the rows whose weights are not 0, and count the others in `dropped`. A missing weight is not 0."""
+    for node in roles.weight_nodes:
+        is_known = batch.complete(columns_of(node))
+        is_zero = np.zeros(batch.n, bool)
+        is_zero[is_known] = evaluate_number(node, batch.take(is_known).values, {}) == 0
+        if is_zero.any():
+            dropped[f"weight 0 in {node.text!r}"] += int(is_zero.sum())
+            batch = batch.take(~is_zero)
+    return batch
 
 
 def rows_of(observed: Observed, roles: Roles, family: Family, place: str) -> PreparedRows:
@@ -146,9 +161,6 @@ def _means_success(word: str) -> bool:
 def _uninformative_rows(batch: Batch, observed: Observed, roles: Roles, family: Family) -> dict[str, Bools]:
     """Return the rows that say nothing about the model, by reason. A row with events and no exposure is refused."""
     by_reason: dict[str, Bools] = {}
-    for name, weights in ((roles.freq_weights, observed.freq), (roles.var_weights, observed.var)):
-        if weights is not None and not weights.all():
-            by_reason[f"weight 0 in {name!r}"] = weights == 0
     if observed.trials is not None and not observed.trials.all():
         by_reason["no trials"] = (observed.trials == 0) & (observed.y == 0)
     if observed.offset is None or _all_finite(observed.offset):

@@ -30,6 +30,7 @@ from bigglmm.families import MEASURED
 from bigglmm.families.base import Family
 from bigglmm.findings import Finding
 from bigglmm.findings.columns import why_dropped
+from bigglmm.formula.bands import is_cut
 from bigglmm.formula.evaluate import States
 from bigglmm.formula.nodes import Apply, Column, Node, stateful_in, stateless_parts
 from bigglmm.formula.terms import Factor
@@ -218,7 +219,10 @@ def _settle_levels(raw_chunks: Stored, tally: Tally, request: ReadRequest, sourc
                 orders.setdefault(name, declared)
 
     for label, node in enumerate(variables.labels):
-        order = orders.get(node.text) or levels.declared_order(node.text, tally.orders)
+        if is_cut(node):
+            order = node.option("labels")
+        else:
+            order = orders.get(node.text) or levels.declared_order(node.text, tally.orders)
         all_levels[label] = levels.arrange(all_levels[label], order)
     conventions = replace(variables.conventions, zones=zones, orders=orders, options=source.value_options)
     return raw_chunks, Design(roles, replace(variables, conventions=conventions), all_levels, dict(request.states))

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+from bigglmm.design.weights import weights_node
 from bigglmm.errors import BigGLMMError
 from bigglmm.formula import Formula
+from bigglmm.formula.bands import is_cut
 from bigglmm.formula.evaluate import kind_of
 from bigglmm.formula.nodes import Apply, Column, Node, columns_of, stateful_in, stateless_parts, walk
 from bigglmm.formula.terms import Factor, PredictorFormula, Term
@@ -17,7 +20,10 @@ from bigglmm.io.rows.types import Type, Types
 
 @dataclass(frozen=True)
 class Roles:
-    """A formula, the columns that the arguments beside it name, and the formulas of any further linear predictors."""
+    """A formula, the columns that the arguments beside it name, and the formulas of any further linear predictors.
+
+    Each of the weights is a column's name, or an expression within I().
+    """
 
     formula: Formula
     trials: str | None = None
@@ -73,7 +79,7 @@ class Roles:
             factor.node for factor in self.factors if not (factor.categorical and isinstance(factor.node, Column))
         ]
         numbers = set(columns_of(*computed, formula.outcome, self.trials_node, *formula.offsets))
-        numbers.update(name for name in (self.freq_weights, self.var_weights) if name)
+        numbers.update(columns_of(*self.weight_nodes))
         for term in formula.simple:
             if term.is_temporal or term.is_geostatistical:
                 numbers.update(term.columns)
@@ -83,7 +89,7 @@ class Roles:
     @property
     def ranked(self) -> list[str]:
         """The columns whose order a comparison depends on."""
-        nodes = walk(self.formula.outcome, *self.formula.offsets, *self._factor_nodes)
+        nodes = walk(self.formula.outcome, *self.formula.offsets, *self._factor_nodes, *self.weight_nodes)
         comparisons = (node for node in nodes if isinstance(node, Apply) and node.function in ("<", "<=", ">", ">="))
         return columns_of(*comparisons)
 
@@ -92,11 +98,26 @@ class Roles:
         """The expression of the trials, whether the argument or cbind() gives them."""
         return Column(self.trials) if self.trials else self.formula.trials
 
+    @cached_property
+    def freq_node(self) -> Node | None:
+        """The expression of the frequency weights."""
+        return weights_node(self.freq_weights)
+
+    @cached_property
+    def var_node(self) -> Node | None:
+        """The expression of the variance weights."""
+        return weights_node(self.var_weights)
+
+    @property
+    def weight_nodes(self) -> list[Node]:
+        """The expressions of those weights that the model has."""
+        return [node for node in (self.freq_node, self.var_node) if node is not None]
+
     @property
     def columns(self) -> list[str]:
         """Every column that the model reads, once."""
         in_expressions = columns_of(self.formula.outcome, self.trials_node, *self._factor_nodes, *self.formula.offsets)
-        in_arguments = [name for name in (self.freq_weights, self.var_weights, self.cluster) if name]
+        in_arguments = columns_of(*self.weight_nodes, Column(self.cluster) if self.cluster else None)
         return list(dict.fromkeys([*in_expressions, *self.groups, *in_arguments]))
 
 
@@ -145,6 +166,8 @@ class Variables:
         labels: list[Node] = []
         covariates: list[Node] = []
         for factor in roles.factors:
+            if is_cut(factor.node):
+                kind_of(factor.node, kinds)  # refuses breaks that do not suit the column
             if _is_categorical(factor, kinds, conventions):
                 labels.append(factor.node)
             else:
@@ -157,7 +180,7 @@ class Variables:
                 f"{misplaced[0].text} learns from the data, so it can be a numeric term or response, but not a count, "
                 "an offset or a factor. Make it a column of the data first."
             )
-        for expression in (formula.outcome, *formula.offsets):
+        for expression in (formula.outcome, *formula.offsets, *roles.weight_nodes):
             kind_of(expression, kinds)  # refuses one that makes no sense for these columns
 
         labels += [Column(name) for name in roles.groups_and_clusters]

@@ -129,6 +129,7 @@ def _check_rows(
     executor: Executor,
 ) -> None:
     """Read the rows and report on them. If they have no problem, go on to the model."""
+    roles = specification.with_weight_expressions(roles, source)
     selection, where = opening.open_columns(source, roles.columns, roles.uses)
     request = scan.request_for(roles, selection, family, where, options["missing"], control.collapse)
     request = replace(request, problems=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from numbers import Integral
@@ -12,6 +13,7 @@ from bigglmm.control import Blocks, Control
 from bigglmm.covariance import STRUCTURES
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.variables import Roles
+from bigglmm.design.weights import mark_as_expression, may_be_expression, parse_weights
 from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.estimators.catalog import cheapest_for, check_method, method_named
 from bigglmm.estimators.pql.blocks import check_blocks
@@ -19,6 +21,7 @@ from bigglmm.families import ZERO_PARTS, held_by, make_family
 from bigglmm.families.base import Family
 from bigglmm.families.traits import FurtherPredictor
 from bigglmm.fitting.provenance import spell_graphs
+from bigglmm.formula.nodes import columns_of
 from bigglmm.formula.parser import parse, parse_terms
 from bigglmm.formula.terms import PredictorFormula, term_name
 from bigglmm.io.graphs.graph import graphs_by_column
@@ -98,7 +101,7 @@ def specify(
     control = as_control(control)
     model_family = family_for(roles, family, link)
     source = as_source(data)
-    roles = with_predictors(roles, model_family)
+    roles = with_weight_expressions(with_predictors(roles, model_family), source)
     control = with_fixed_by_family(control, family, model_family)
     checks = option_checks(
         roles, model_family, control, method=method, reml=reml, blocks=blocks, missing=missing, seed=seed
@@ -168,6 +171,24 @@ def make_roles(
         (predictor,) = ZERO_PARTS[argument].further_predictors
         roles = replace(roles, further=(_predictor_formula(roles, predictor, text),))
     return roles
+
+
+def with_weight_expressions(roles: Roles, source: Source) -> Roles:
+    """Return the roles with those weights marked as expressions that look like one, and are no column's name."""
+    weights = {"freq_weights": roles.freq_weights, "var_weights": roles.var_weights}
+    doubtful = {argument: text for argument, text in weights.items() if text and may_be_expression(text)}
+    if not doubtful:
+        return roles
+    wanted = [*roles.columns]  # a stream is sampled by the columns that are first asked for
+    for text in doubtful.values():
+        with suppress(BigGLMMError):  # it may yet be a column's name
+            wanted += columns_of(parse_weights(text))
+    present = source.open().names(wanted)
+    for argument, text in doubtful.items():
+        if text not in present:
+            parse_weights(text)  # refuses it as the user wrote it
+            weights[argument] = mark_as_expression(text)
+    return replace(roles, freq_weights=weights["freq_weights"], var_weights=weights["var_weights"])
 
 
 def _predictor_formula(roles: Roles, predictor: FurtherPredictor, text: str) -> PredictorFormula:

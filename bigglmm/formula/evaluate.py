@@ -12,9 +12,10 @@ import numpy as np
 from bigglmm.arrays import Array, Bools, Floats, Index, Ints
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.formula.expressions import read_date
-from bigglmm.formula.functions import ELEMENTWISE
+from bigglmm.formula.functions import ELEMENTWISE, PAIRWISE
 from bigglmm.formula.nodes import Apply, Column, Literal, Node, local_time
 from bigglmm.values.dates import INFINITE_DAYS
+from bigglmm.values.lexicon import as_arrow
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -32,6 +33,7 @@ _ARITHMETIC: dict[str, np.ufunc] = {
     "**": np.power,
     "negative": np.negative,
     **ELEMENTWISE,
+    **PAIRWISE,
 }
 _LOGIC: dict[str, np.ufunc] = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
 _COMPARISONS: dict[str, Callable[..., Any]] = {
@@ -91,6 +93,9 @@ def kind_of(node: Node, kinds: Mapping[str, str]) -> str:
         for value in node.option("values"):
             _check_comparable(node, (node.arguments[0], Literal(value)), kinds)
         return "bool"
+    if node.function == "cut":
+        _check_breaks(node, argument_kinds[0])
+        return "text"
     if node.function in _COMPARISONS:
         _check_comparable(node, node.arguments, kinds)
         return "bool"
@@ -109,6 +114,17 @@ def kind_of(node: Node, kinds: Mapping[str, str]) -> str:
                 "`backquotes`, and a date is written without quotes."
             )
     return "number"
+
+
+def _check_breaks(node: Apply, kind: str) -> None:
+    """Refuse bands of a column of dates whose breaks are numbers, and the reverse."""
+    argument = node.arguments[0]
+    has_date_breaks = isinstance(node.option("breaks")[0], np.datetime64)
+    if isinstance(argument, Column) and has_date_breaks != (kind == "date"):
+        raise BigGLMMError(
+            f"In {node.text}, {argument.text} holds {KIND_NAMES[kind]}. Cut numbers at numbers, and dates at dates, "
+            "as [2020-01-31]."
+        )
 
 
 def _check_comparable(node: Apply, sides: tuple[Node, ...], kinds: Mapping[str, str]) -> None:
@@ -183,6 +199,8 @@ def evaluate(node: Node, known: Mapping[Node, Operand], states: States) -> Any:
         return node.value
     if isinstance(node, Column) or node in known:
         return known[node]
+    if node.function == "cut":
+        return _evaluate_cut(node, known, states)
     values = [evaluate(argument, known, states) for argument in node.arguments]
     values = _align_time_zones(node, values, known)
     values = [value.numbers() if isinstance(value, Digits) else value for value in values]
@@ -194,6 +212,21 @@ def evaluate(node: Node, known: Mapping[Node, Operand], states: States) -> Any:
     function = _ARITHMETIC.get(node.function) or states[node]
     with np.errstate(all="ignore"):  # callers refuse what is not finite, and show the row's values
         return function(*numbers)
+
+
+def _evaluate_cut(node: Apply, known: Mapping[Node, Operand], states: States) -> Text:
+    """Return each row's band. It agrees with a comparison of the row with each break."""
+    argument = node.arguments[0]
+    value = known[local_time(argument)] if local_time(argument) in known else evaluate(argument, known, states)
+    numbers = as_number(value, argument)
+    if np.isnan(numbers).any():
+        raise BigGLMMError(f"{argument.text} is undefined for some rows. Correct or remove them.")
+    breaks = np.array([as_number(end, node) for end in node.option("breaks")])
+    if getattr(value, "dtype", None) == np.float32:  # whose 0.1 must lie on the break 0.1
+        with np.errstate(over="ignore"):
+            breaks = breaks.astype(np.float32)
+    bands = np.searchsorted(breaks, numbers, side="left" if node.option("right") else "right")
+    return Text(bands.astype(np.int32), as_arrow(node.option("labels")), node.option("labels"))
 
 
 def _align_time_zones(node: Apply, values: list[Operand], known: Mapping[Node, Operand]) -> list[Operand]:

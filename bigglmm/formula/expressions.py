@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.formula import functions
+from bigglmm.formula import bands, functions
 from bigglmm.formula.functions import is_number
 from bigglmm.formula.nodes import Apply, Column, Literal, Node
 from bigglmm.formula.tokens import FormulaError, Token, Tokens
@@ -93,8 +93,12 @@ def _apply(
     for argument in arguments:
         if functions.is_basis(argument):
             raise tokens.error(f"{argument.text} gives several columns, so it must be a term of its own")
+        if bands.is_cut(argument):
+            raise tokens.error(f"{argument.text} is a factor, so it cannot go inside an expression")
         if is_list(argument):
-            raise tokens.error("A list can only follow `in` or knots=", tokens.items[start])
+            raise tokens.error(
+                "A list can only follow `in` or knots=, or give the breaks of cut()", tokens.items[start]
+            )
     return Apply(function, arguments, tuple((options or {}).items()), tokens.text_since(start), depth)
 
 
@@ -219,7 +223,7 @@ def _parse_call(tokens: Tokens, start: int, name: str) -> Node:
     """Parse a call whose name has been taken."""
     if name == "c":  # R's spelling of a list
         return _parse_list(tokens, tokens.take(), [])
-    if name not in (*functions.ELEMENTWISE, *functions.TRANSFORMS, "I", "Q", "date"):
+    if name not in (*functions.ELEMENTWISE, *functions.PAIRWISE, *functions.TRANSFORMS, "cut", "I", "Q", "date"):
         raise functions.unknown_function(name, tokens.term_keywords)
     positional, keywords = parse_arguments(tokens)
     if not positional:
@@ -230,6 +234,12 @@ def _parse_call(tokens: Tokens, start: int, name: str) -> Node:
     if name in functions.TRANSFORMS:
         options = functions.transform_options(name, positional, keywords)
         return _apply(tokens, start, name, argument, options=options)
+    if name == "cut":
+        return _apply(tokens, start, name, argument, options=bands.cut_options(positional, keywords))
+    if name in functions.PAIRWISE:
+        if len(positional) != 2 or keywords:
+            raise FormulaError(f"{name}() takes two values, as {name}(x, 50)")
+        return _apply(tokens, start, name, *positional)
     functions.bind_options(name, {}, positional[1:], keywords)  # the others have no options, so this refuses any
     if name == "I":
         return argument

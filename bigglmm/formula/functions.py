@@ -67,6 +67,8 @@ ELEMENTWISE: dict[str, np.ufunc] = {
     "ceil": np.ceil,
 }
 
+PAIRWISE: dict[str, np.ufunc] = {"minimum": np.minimum, "maximum": np.maximum}
+
 # These functions learn from the data. Their options are in patsy's order, so that they may be given by position.
 TRANSFORMS: dict[str, dict[str, Option]] = {
     "center": {},
@@ -90,7 +92,10 @@ TRANSFORMS: dict[str, dict[str, Option]] = {
 }
 SYNONYMS = {
     "standardize": "scale",
-    **{f"{module}.{name}": name for name in ELEMENTWISE for module in ("np", "numpy")},
+    "pmin": "minimum",
+    "pmax": "maximum",
+    "pd.cut": "cut",
+    **{f"{module}.{name}": name for name in (*ELEMENTWISE, *PAIRWISE) for module in ("np", "numpy")},
 }
 
 _HINTS = {
@@ -105,7 +110,7 @@ _HINTS = {
     "ln": "The natural logarithm is log(x).",
     "ifelse": "Use arithmetic on a comparison, as I((x > 0) * x).",
     "interaction": "An interaction is written a:b.",
-    "cut": "Make the classes a column of the data, or use comparisons, as I(x > 10).",
+    **dict.fromkeys(("min", "max", "clip", "np.clip"), "A cap is written minimum(x, 80), and a floor maximum(x, 18)."),
     **dict.fromkeys(("as.numeric", "as.integer"), "A comparison becomes a number as I(1 * (x > 0))."),
     "as.Date": 'A date is written date("2020-01-31").',
     **dict.fromkeys(("Sum", "Helmert", "Diff", "Poly"), "Factors have treatment coding only."),
@@ -120,7 +125,7 @@ def unknown_function(name: str, term_keywords: Collection[str] = ()) -> FormulaE
         return FormulaError(f"{name}() is a term, and cannot go inside an expression.")
     if name in _HINTS:
         return FormulaError(f"There is no function {name}(). {_HINTS[name]}")
-    known = ["C", "I", "offset", *ELEMENTWISE, *TRANSFORMS, *term_keywords]
+    known = ["C", "I", "offset", "cut", *ELEMENTWISE, *PAIRWISE, *TRANSFORMS, *term_keywords]
     return FormulaError(f"There is no function {name}().{suggest(name, known)} The functions are {', '.join(known)}.")
 
 

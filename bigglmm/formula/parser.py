@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 from bigglmm.formula import algebra, random, smooths
 from bigglmm.formula.algebra import TermList, TermSum
+from bigglmm.formula.bands import is_cut
 from bigglmm.formula.expressions import is_list, parse_arguments, parse_atom, parse_expression
 from bigglmm.formula.functions import Option, bind_options, is_basis, unknown_function
 from bigglmm.formula.nodes import Apply, Column, Literal, Node, columns_of
@@ -222,7 +223,7 @@ def _parse_covariate(tokens: Tokens) -> Factor:
             "A constant is not a term. Arithmetic goes inside I(), as I(2 * x), and a column name that "
             "holds spaces or starts with a digit in `backquotes`"
         )
-    return Factor(node.text if is_backquoted else tokens.text_since(start), node)
+    return Factor(node.text if is_backquoted else tokens.text_since(start), node, categorical=is_cut(node))
 
 
 def _parse_offset(tokens: Tokens) -> Node:
@@ -292,4 +293,5 @@ def _parse_by(tokens: Tokens) -> Factor:
     node = _one_column(parse_expression(tokens))
     if isinstance(node, Literal) and isinstance(node.value, str):
         node = Column(node.value)
-    return Factor(node.text if isinstance(node, Column) else tokens.text_since(start), node)
+    name = node.text if isinstance(node, Column) else tokens.text_since(start)
+    return Factor(name, node, categorical=is_cut(node))

@@ -21,6 +21,9 @@ _PARTIALS: dict[str, tuple[Derivative, ...]] = {
     "/": (lambda a, b: 1 / b, lambda a, b: -a / b**2),
     "%": (lambda a, b: 1, lambda a, b: -(a // b)),
     "**": (lambda a, b: b * a ** (b - 1), lambda a, b: a**b * np.log(a)),
+    # At the corner, these are the derivatives from above.
+    "minimum": (lambda a, b: 1.0 * (a < b), lambda a, b: 1.0 * (b < a)),
+    "maximum": (lambda a, b: 1.0 * (a >= b), lambda a, b: 1.0 * (b >= a)),
     "negative": (lambda a: -1,),
     "log": (lambda a: 1 / a,),
     "log2": (lambda a: 1 / (a * np.log(2)),),

@@ -175,7 +175,7 @@ def _cautions(solution: Solution, name: str, *, is_slope: bool) -> list[Finding]
 def _weight_columns(solution: Solution, source: Source) -> tuple[Node, ...]:
     """Return those of the model's copies, weights and trials that the source has."""
     roles = solution.model.design.roles
-    nodes: list[Node] = [Column(name) for name in (roles.freq_weights, roles.var_weights) if name is not None]
+    nodes = roles.weight_nodes
     if roles.trials_node is not None:
         nodes.append(roles.trials_node)
     if not nodes:

@@ -17,12 +17,12 @@ def size_columns(model: Model) -> list[str]:
     roles = model.design.roles
     if model.family.takes_trials and roles.trials_node is not None:
         return columns_of(roles.trials_node)
-    return [roles.var_weights] if roles.var_weights else []
+    return columns_of(roles.var_node)
 
 
 def _stated_sizes(batch: Batch, model: Model) -> Floats:
     roles = model.design.roles
-    n = response.nonnegative_values(batch, roles.trials_node if model.family.takes_trials else roles.var_weights)
+    n = response.nonnegative_values(batch, roles.trials_node if model.family.takes_trials else roles.var_node)
     return np.ones(batch.n) if n is None else n
 
 
@@ -36,7 +36,7 @@ def new_response_sizes(batch: Batch, model: Model) -> Floats:
     """Return the n of a new response at each row. A share's weight that is no whole number belongs to one trial."""
     if not is_share(model):
         return _stated_sizes(batch, model)
-    weights = response.nonnegative_values(batch, model.design.roles.var_weights)
+    weights = response.nonnegative_values(batch, model.design.roles.var_node)
     assert weights is not None
     return np.where(is_fractional(weights) | (weights == 0), 1, weights)
 

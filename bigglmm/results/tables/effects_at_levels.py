@@ -65,7 +65,8 @@ def _smooth_entries(solution: Solution, j: int, levels: Mapping[str, Array]) -> 
     by = smooth.term.by
     by_level = np.zeros(len(cells), int)
     if by is not None and smooth.labels:
-        by_level = design.finders[design.label(by.node)](np.asarray(evaluate(by.node, given, design.states)))
+        codes, words = code_label(evaluate(by.node, given, design.states))
+        by_level = design.finders[design.label(by.node)](words)[codes]
     elif by is not None:
         basis_values = basis_values * evaluate_number(by.node, given, design.states)
     has_curve = by_level >= 0
