@@ -115,24 +115,25 @@ def _cheapest_null_model(
 def _structures(model: Model, dataset: Dataset, graphs: Mapping[str, Neighbours], control: Control) -> list[Structure]:
     """Return the structures of the random terms and then of the smooths, with their covariates centred and scaled."""
     parts = dataset.design.parts
-    covariates = [*(random.values for random in parts.random), *((smooth.by,) for smooth in parts.smooths)]
+    covariates_by_term = [*(random.values for random in parts.random), *((smooth.by,) for smooth in parts.smooths)]
     structures = []
-    for setting, values in zip(settings(dataset.design, graphs, model.unit), covariates, strict=True):
+    for setting, covariates in zip(settings(dataset.design, graphs, model.unit), covariates_by_term, strict=True):
         term = setting.term
-        # An intercept is covariate -1, which takes the appended mean and standard deviation.
-        means = np.append(dataset.means, 0)[list(values)]
-        sds = np.append(dataset.sds, 1)[list(values)]
+        # Covariates are given by their numbers. An intercept is -1, which takes the appended mean and sd.
+        means = np.append(dataset.means, 0)[list(covariates)]
+        sds = np.append(dataset.sds, 1)[list(covariates)]
         # Centring leaves the model the same only if the intercept varies too, and freely.
         is_free = not named(control.fixed, term.name) and not named(control.start, term.name)
-        shifts = means if term.options.get("correlated") and values[0] < 0 and is_free else np.zeros(len(values))
-        scales = np.hypot(sds, means - shifts)
+        has_correlated_intercept = term.options.get("correlated") and covariates[0] < 0
+        shifts = means if has_correlated_intercept and is_free else np.zeros(len(covariates))
+        scales = np.hypot(sds, means - shifts)  # each covariate's root mean square about its shift
         scales = np.where(scales > 0, scales, 1)
-        centred = _leaves_mean(term, model, control)
-        structures.append(make_structure(replace(setting, shifts=shifts, scales=scales, centred=centred)))
+        has_centred_effects = _leaves_mean_to_intercept(term, model, control)
+        structures.append(make_structure(replace(setting, shifts=shifts, scales=scales, centred=has_centred_effects)))
     return structures
 
 
-def _leaves_mean(term: RandomTerm, model: Model, control: Control) -> bool:
+def _leaves_mean_to_intercept(term: RandomTerm, model: Model, control: Control) -> bool:
     """Tell whether a field leaves its mean to the intercept, which keeps REML finite where that mean has no bound."""
     name = term.kind.unbinds_mean
     return name is not None and model.has_intercept and (model.reml or named(control.fixed, term.name).get(name) == 1)
@@ -158,7 +159,7 @@ def _model_under(model: Model, control: Control, reml: bool) -> Model:
     """Return a model under REML or under ML, with its fields' means where that criterion needs them."""
     model = replace(model, reml=reml)
     for k, structure in enumerate(model.structures):
-        centred = _leaves_mean(structure.term, model, control)
+        centred = _leaves_mean_to_intercept(structure.term, model, control)
         if structure.setting.centred != centred:
             model = model.with_setting(k, centred=centred)
     return model

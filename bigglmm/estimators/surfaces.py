@@ -23,13 +23,13 @@ _FIXED_POINT_TOL = 1e-5  # standard errors, to which expectation propagation set
 
 
 class Surface(NamedTuple):
-    """A likelihood as a function of some parameters, of which the one at position `at` is profiled."""
+    """A likelihood as a function of some parameters, of which the one at position `profiled` is profiled."""
 
     objective: Callable[[Floats], Quadratic]
     region: SearchRegion
     start: Floats
     """The parameters of the fit."""
-    at: int
+    profiled: int
     restart: Callable[[], None]
     """Makes the objective forget where its last call was."""
 
@@ -59,20 +59,20 @@ def _laplace_surface(
     to_centred = np.eye(len(start))
     if position is None:
         assert i is not None
-        at = likelihood.n_beta + i
+        profiled = likelihood.n_beta + i
     else:  # the user's coefficient takes the place of its centred one
-        at = position - model.n_sparse
-        to_centred[at, : model.n_dense] = 2 * to_centred[at, : model.n_dense] - model.to_user[at]
-        start[at] = model.to_user[at] @ start[: model.n_dense]
+        profiled = position - model.n_sparse
+        to_centred[profiled, : model.n_dense] = 2 * to_centred[profiled, : model.n_dense] - model.to_user[profiled]
+        start[profiled] = model.to_user[profiled] @ start[: model.n_dense]
 
     def objective(parameters: Floats) -> Quadratic:
         point = likelihood(to_centred @ parameters)
         return Quadratic(point.value, to_centred.T @ point.gradient, to_centred.T @ point.information @ to_centred)
 
-    return Surface(objective, likelihood.region, start, at, partial(likelihood.restart, coef))
+    return Surface(objective, likelihood.region, start, profiled, partial(likelihood.restart, coef))
 
 
-def _settled(propagation: WarmStartedPropagation, theta: Floats) -> Callable[[], None]:
+def _restart_at_fixed_point(propagation: WarmStartedPropagation, theta: Floats) -> Callable[[], None]:
     """Find the fixed point at theta and choose the nodes there. Return what resumes from that point."""
     point = propagation(theta, _FIXED_POINT_TOL)
     propagation.resume_with_enough_nodes(point)
@@ -87,11 +87,11 @@ def _propagation_in_theta(problem: Problem, coef: Floats, theta: Floats, i: int)
         point = propagation(theta, _FIXED_POINT_TOL)
         return Quadratic(point.value, point.gradient, point.information)
 
-    return Surface(objective, SearchRegion(problem.space), theta, i, _settled(propagation, theta))
+    return Surface(objective, SearchRegion(problem.space), theta, i, _restart_at_fixed_point(propagation, theta))
 
 
 def _propagation_in_coefficient(problem: Problem, coef: Floats, theta: Floats, position: int) -> Surface:
-    """Return the same with the user's coefficient at a position in coef as the first parameter."""
+    """Return the surface of expectation propagation in the user's coefficient at a position in coef, and theta."""
     model = problem.model
     contrast = np.zeros(len(coef))
     if position < model.n_sparse:
@@ -99,6 +99,7 @@ def _propagation_in_coefficient(problem: Problem, coef: Floats, theta: Floats, p
     else:
         contrast[model.n_sparse :] = model.to_user[position - model.n_sparse]
     propagation = ConstrainedPropagation(problem, coef, theta, contrast)
-    objective = partial(propagation.at, tol=_FIXED_POINT_TOL)
+    objective = partial(propagation.evaluate, tol=_FIXED_POINT_TOL)
     start = np.append(contrast @ coef, theta)
-    return Surface(objective, SearchRegion(problem.space, 1), start, 0, _settled(propagation, theta))
+    region = SearchRegion(problem.space, n_beta=1)
+    return Surface(objective, region, start, profiled=0, restart=_restart_at_fixed_point(propagation, theta))

@@ -28,6 +28,7 @@ class BetaResponse(ResponseRules):
     takes_weights = False
 
     def prepare(self, observed: Observed) -> PreparedRows:
+        """Refuse a response outside (0, 1), and return the rows with log(y) and log(1 - y) as their extra sums."""
         y, freq = observed.y, observed.freq
         if y.min() <= 0 or y.max() >= 1:
             problem = "and a beta response lies strictly between 0 and 1"

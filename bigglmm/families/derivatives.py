@@ -55,7 +55,8 @@ class Derivatives:
     """The partial derivatives of a function of each cell's K predictors, up to some total order.
 
     series: the function and its derivatives in the first predictor alone, up to that order.
-    mixed: gives any other derivative when it is asked for. Its K arguments are the orders in each predictor.
+    mixed: gives any other derivative when it is asked for. Its K arguments are the orders in each predictor, so
+        `mixed(2, 1)` is twice in the first and once in the second. It is not asked for what `series` holds.
     """
 
     def __init__(self, series: Series, n_predictors: int = 1, mixed: Callable[..., Floats] | None = None) -> None:

@@ -20,7 +20,11 @@ from bigglmm.families.traits import FamilyTraits
 
 
 class ResponseDistribution(ABC):
-    """The distribution of the responses of some rows. `further` holds their predictors after the first."""
+    """The distribution of the responses of some rows.
+
+    `further[k]` holds the values of further predictor k at those rows, on its linear scale. `further` is empty where
+    the rows do not matter, as for `expectation`, `spacing` and `stand_in`, so those must not read it.
+    """
 
     def __init__(self, family: FamilyTraits, further: Sequence[Floats] | Floats = ()) -> None:
         self.family = family

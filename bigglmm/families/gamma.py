@@ -17,7 +17,7 @@ class GammaResponse(ResponseRules):
     merge = "weights"
 
     def prepare(self, observed: Observed) -> PreparedRows:
-        """The constants are minus the sum of log(y), and the sum of log(y) times the variance weight."""
+        """Return the rows, with two constants: minus the sum of log(y), and its sum times the variance weights."""
         y = observed.y
         if y.min(initial=1) <= 0:
             problem = "and a gamma response must be positive"

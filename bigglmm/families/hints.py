@@ -36,5 +36,5 @@ class SearchHints:
         return []
 
     def truncated_path_to_limit(self, psi: Floats) -> PathToLimit:
-        """Return the same for the family's positive responses alone, as under a hurdle."""
+        """Return `path_to_limit` for the family's positive responses alone, as under a hurdle."""
         return []

@@ -82,7 +82,8 @@ def squared_residuals(cells: CellSums, mu: Floats) -> Floats:
 class WorkingValues(NamedTuple):
     """What a step of iteratively reweighted least squares needs of some cells.
 
-    loglik, pearson: the sums of their log-likelihood and of Pearson's statistic.
+    loglik: the sum of `derivatives(...).value`, and so without `cell_terms` and `constant`.
+    pearson: the sum over their rows of the squared residual over its variance; see `squared_residuals`.
     scores: K arrays over the cells. weights: the expected weights, in the order of `predictor_pairs`.
     """
 
@@ -104,7 +105,11 @@ class MissingWeight(NamedTuple):
 
 
 class RowLikelihood(ABC):
-    """The log-likelihood of cells with K predictors. `derivatives` and `working` are all that a family must give."""
+    """The log-likelihood of cells with K predictors. `derivatives` and `working` are all that a family must give.
+
+    A family with `parameters` gives `psi_derivatives` too. `distribution` is made without further predictors, so only
+    those of its methods that do not read them can be used here.
+    """
 
     def __init__(self, family: FamilyTraits, distribution: ResponseDistribution) -> None:
         self.family = family
@@ -113,7 +118,10 @@ class RowLikelihood(ABC):
 
     @abstractmethod
     def derivatives(self, cells: CellSums, etas: Etas, psi: Floats, order: int) -> Derivatives:
-        """Return the part of each cell's log-likelihood that depends on the predictors, up to an order of 4."""
+        """Return the part of each cell's log-likelihood that depends on the predictors, with its derivatives.
+
+        They are needed up to the total order `order`, which is at most 4.
+        """
 
     @abstractmethod
     def working(self, cells: CellSums, etas: Etas, psi: Floats) -> WorkingValues:
@@ -138,7 +146,10 @@ class RowLikelihood(ABC):
         return np.zeros(1 + len(psi))
 
     def constant(self, constants: Floats, psi: Floats) -> Floats:
-        """Return the rest of the log-likelihood, and then its derivative in each of psi."""
+        """Return the rest of the log-likelihood, and then its derivative in each of psi.
+
+        `constants` are those of `PreparedRows`, summed over all rows. By default the first is added as it is.
+        """
         return np.append(constants[0], np.zeros(len(psi)))
 
     def n_pearson_rows(self, constants: Floats, n_rows: float) -> float:
@@ -153,15 +164,15 @@ class RowLikelihood(ABC):
     def shape_information(self, cells: CellSums, etas: Etas, psi: Floats) -> Floats:
         """Return a matrix near the information on the shapes, which steers the search. By default it is observed."""
 
-        def score(at: Floats) -> Floats:
-            sums = [derivative.value.sum() for derivative in self.psi_derivatives(cells, etas, at)]
-            return sums + self.cell_terms(cells, at)[1:]
+        def score(trial_psi: Floats) -> Floats:
+            sums = [derivative.value.sum() for derivative in self.psi_derivatives(cells, etas, trial_psi)]
+            return sums + self.cell_terms(cells, trial_psi)[1:]
 
         return self._information_from(score, psi)
 
     def constant_information(self, constants: Floats, psi: Floats) -> Floats:
         """Return the part of the information on the shapes that comes from `constant`."""
-        return self._information_from(lambda at: self.constant(constants, at)[1:], psi)
+        return self._information_from(lambda trial_psi: self.constant(constants, trial_psi)[1:], psi)
 
     def _information_from(self, score: Callable[[Floats], Floats], psi: Floats) -> Floats:
         """Return minus the derivative of a score in the shapes, by forward differences as psi may be at its floor."""

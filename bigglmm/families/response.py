@@ -44,8 +44,10 @@ class Observed(NamedTuple):
 class PreparedRows(NamedTuple):
     """Rows in the form that the likelihood takes.
 
-    constants: sums over the rows that the likelihood needs and cells cannot give. They add across batches.
-    extra: further columns that add when rows merge.
+    constants: sums over the rows that the likelihood needs and cells cannot give. They add across batches, and
+        go to `RowLikelihood.constant`.
+    extra: further columns that add when rows merge, such as log(y) times the frequency weight. The likelihood finds
+        their sums in `cells.extra`.
     """
 
     total: Floats
@@ -96,6 +98,9 @@ def per_row(values: Floats, count: Floats | None) -> Floats:
 
 class ResponseRules:
     """Which responses a family accepts, and which rows merge. By default it accepts any.
+
+    By default, too, rows with equal covariates and offsets merge. That is exact only if the part of a row's
+    log-likelihood that depends on the predictors is linear in the sums that a cell keeps.
 
     takes_weights: whether variance weights have a meaning. needs_trials: whether the trials must be given.
     """

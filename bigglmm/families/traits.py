@@ -15,9 +15,9 @@ from bigglmm.families.parameters import Parameter
 class FurtherPredictor(NamedTuple):
     """A linear predictor after the first.
 
-    name: what it is called, which for one that the user gives a formula is that argument of `fit`.
+    name: what it is called. For a part for the zeros, this is the argument of `fit` that gives its formula.
     prefix: what the names of its terms and coefficients begin with.
-    formula: its terms, unless the user gives others.
+    formula: its terms. A new predictor gets no argument of `fit` by being declared, so these are then the only ones.
     scales_mean: whether the mean response depends on it, through `ResponseDistribution.log_mean_factor`.
     """
 
@@ -28,7 +28,10 @@ class FurtherPredictor(NamedTuple):
 
 
 class FamilyTraits:
-    """The declarations of a family, under one link. The link is that of the first linear predictor."""
+    """The declarations of a family, under one link. Only `name` and `links` have no default.
+
+    The link is that of the first linear predictor. The family's parts get any further predictors on their linear scale.
+    """
 
     name: str
     links: tuple[str, ...]
@@ -48,7 +51,7 @@ class FamilyTraits:
     is_glm: bool = True
     """Whether it has one predictor and a score that is linear in the response, which PQL rests on.
 
-    If not, its working weights only steer the search.
+    If not, its working weights only steer the search. A family with further predictors must itself set this to False.
     """
     is_mixture: bool = False
     """Whether a response may come from either of two parts.

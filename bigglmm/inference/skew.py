@@ -107,13 +107,18 @@ def _find_skew(passes: Passes, solution: Solution, k: int) -> Skew:
 
 
 def _integrate_levels(passes: Passes, solution: Solution, k: int, sums: _LeverageSums | None, score: Floats) -> Floats:
-    """Return `Skew.levels` of term k, and add to `score`, in place, what would move its levels to their means.
+    """Integrate each weakly determined level of term k, and return its corrections to the normal approximation.
 
-    `sums` is None if a row has no other effect than that of its level.
+    The result is `Skew.levels`, (2, levels): what to add to the mean, and to the variance, of the predictor of a
+    level's rows. It is 0 for the other levels. The score that would move the levels to their means is added to `score`
+    in place. `sums` is None if a row has no other effect than that of its level.
     """
     gram = solution.gram
     positions = first_effects(solution, k)
     levels = np.zeros((2, len(positions)))
+    mean_corrections, variance_corrections = levels
+
+    # Only the levels with rows, and with enough variance given the data, are skewed enough to matter.
     if sums is None:
         variance = variances_given_coefficients(solution)[positions] * (gram.diagonal[positions] != 0)
     else:
@@ -126,13 +131,16 @@ def _integrate_levels(passes: Passes, solution: Solution, k: int, sums: _Leverag
     variance = variance[weak]
 
     moments = level_moments(passes, solution, positions, variance)
-    reported = variance if solution.conditional is None else solution.conditional.covariance[weak]
-    levels[0, weak] = moments.normal_mean - moments.mean
-    levels[1, weak] = moments.normal_variance - reported
+    reported_variance = variance if solution.conditional is None else solution.conditional.covariance[weak]
+    mean_corrections[weak] = moments.normal_mean - moments.mean
+    variance_corrections[weak] = moments.normal_variance - reported_variance
+
+    # A score s moves a level by its variance times s.
     if sums is None:
         score[positions] = moments.mean / variance
     else:
         # A level's score is shared among its rows by their weights, and so reaches their other effects too.
+        # The part that is due to the third derivatives is in `score` already.
         beyond_the_third = moments.mean / variance - variance * sums.third[positions] / 2
         per_weight = np.zeros(len(score))
         per_weight[positions] = beyond_the_third / gram.diagonal[positions]

@@ -1,4 +1,8 @@
-"""Newton's method for the mode of the effects, which is penalised iteratively reweighted least squares (PIRLS)."""
+"""Newton's method for the mode of the effects, which is penalised iteratively reweighted least squares (PIRLS).
+
+This is only the loop. Its callers give the least squares and the step halving: `estimators.laplace.mode` over streamed
+rows, and `estimators.sites.mode` over the sites of a small problem.
+"""
 
 from __future__ import annotations
 

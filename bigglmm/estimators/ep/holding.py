@@ -34,7 +34,7 @@ class ConstrainedPropagation(WarmStartedPropagation):
         dual = self.problem.model.effects(free.equations.score - image)
         return replace(free, newton=NewtonStep(step, dual, image))
 
-    def at(self, parameters: Floats, tol: float) -> Quadratic:
+    def evaluate(self, parameters: Floats, tol: float) -> Quadratic:
         """Return the likelihood at some parameters, which are the combination's value and then theta."""
         self._value = float(parameters[0])
         point = self(parameters[1:], tol)

@@ -1,4 +1,7 @@
-"""The fit by Laplace's approximation: from a start to the maximum, and from the maximum to a candidate."""
+"""The fit by Laplace's approximation: from a start to the maximum, and from the maximum to a candidate.
+
+The approximation itself is in `likelihood`, and Newton's search of it in `search`. This module chooses how to search.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +37,7 @@ class SearchStrategy(NamedTuple):
     """What the size of a problem allows."""
 
     cheap_problem: Problem
-    """The same under conjugate gradients if those should find the way, and otherwise the problem itself."""
+    """The problem under conjugate gradients if those should lead the search, and otherwise the problem itself."""
     has_few_effects: bool
     """Whether other maxima are sought on the likelihood, and not on the working model of the start."""
 

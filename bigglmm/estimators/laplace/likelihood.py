@@ -1,5 +1,12 @@
 """The Laplace approximation to the likelihood, with its exact gradient, over streamed rows.
 
+With b at its mode, l the rows' log-likelihood and W their observed weights there, the approximation is
+
+    l - b'D^-1 b / 2 - log|I + D Z'WZ| / 2.
+
+`WarmStartedLaplace.__call__` works it out, but for the sparse factor's share of the determinant, which
+`LaplacePoint.value` adds when it is asked for. Under REML the first predictor's coefficients are integrated out with b.
+
 Let M = [Z X], S the covariance of what is integrated out, and h = m'S m the leverage of the row m. The determinant
 moves with the mode through c = M'(h l''') / 2, so with the shift S c one more pass gives every derivative.
 """
@@ -40,7 +47,7 @@ class LaplacePoint(LikelihoodPoint):
 
     psi: Floats
     equations: NormalEquations
-    """Those of the last pass."""
+    """The normal equations of the last pass."""
     step: Floats
     is_rough: bool
     """Whether that step is longer than the mode's tolerance."""
@@ -57,7 +64,7 @@ class LaplacePoint(LikelihoodPoint):
 
     @cached_property
     def information(self) -> Floats:
-        """On the coefficients that are not integrated out, and then on theta. It is good enough to steer by."""
+        """The rough information that steers the search: on the coefficients not integrated out, and then on theta."""
         factored = self.factored
         on_covariance = self.covariance_information()
         on_beta = self._beta_information()
@@ -66,9 +73,8 @@ class LaplacePoint(LikelihoodPoint):
             n_beta = len(on_beta)
             in_psi = slice(n_beta + len(on_covariance), None)
             mode_slopes = solve(factored.integrated, self.score_slopes)
-            matrix[:n_beta, in_psi] = (factored.gram.times(mode_slopes) - self.score_slopes)[
-                len(mode_slopes) - n_beta :
-            ]
+            first_beta = len(mode_slopes) - n_beta
+            matrix[:n_beta, in_psi] = (factored.gram.times(mode_slopes) - self.score_slopes)[first_beta:]
             matrix[in_psi, :n_beta] = matrix[:n_beta, in_psi].T
             matrix[in_psi, in_psi] -= self.score_slopes.T @ mode_slopes
         return matrix
@@ -173,10 +179,10 @@ class WarmStartedLaplace:
         if not (np.abs(change) <= _SHORT * self.space.length_scales(point.theta))[:k].all() or change[k:].any():
             return None
         gram, first_beta = point.equations.gram, len(point.coef) - self.n_beta
-        way = point.directions @ change[:k]
-        way[first_beta:] += beta - point.coef[first_beta:]
-        way += point.step - solve(point.factored.integrated, gram.times(way))
-        return self.coef + way, self.model.effects(point.equations.score - gram.times(way))
+        move = point.directions @ change[:k]
+        move[first_beta:] += beta - point.coef[first_beta:]
+        move += point.step - solve(point.factored.integrated, gram.times(move))
+        return self.coef + move, self.model.effects(point.equations.score - gram.times(move))
 
     def _mode(self, beta: Floats, theta: Floats, *, rough: bool) -> Mode:
         forecast = self._forecast(beta, theta)
@@ -211,24 +217,30 @@ class WarmStartedLaplace:
         model, space = self.model, self.space
         beta, theta = np.split(parameters, [self.n_beta])
         psi = space.psi(theta)
+
+        # Find the mode by PIRLS.
         mode = self._mode(beta, theta, rough=rough)
         equations, step, dual = mode.equations, mode.step, mode.dual
         coef = mode.coef + step
+
+        # One more pass gives the derivatives of the determinant.
         factored = self._tempered(mode, theta, psi) if self.temper else mode.factored
         sums = self._determinant_sums(coef, psi, factored)
         shift = solve(mode.factored.integrated, sums.c)
         score = equations.score - mode.image
 
-        # The last, short step to the mode is taken on the quadratic.
+        # The value is l at the mode, whose last, short step is taken on the quadratic, less penalty and determinant.
         loglik = equations.loglik + step @ ((equations.score + score) / 2 + sums.c) + sums.constant
         n_integrated = model.n_coefficients - model.n_further if model.reml else 0
         loglik -= (dual @ coef + factored.integrated.known_logdet - n_integrated * np.log(2 * np.pi)) / 2
 
+        # The gradient has a direct part, and a part through the mode, on which only the determinant depends.
         through_mode = sums.c - equations.gram.times(shift)
         directions = factored.priors.directions(dual, coef)
         in_beta = (score + through_mode)[len(coef) - self.n_beta :]
         in_covariance = (dual / 2 + through_mode) @ directions - factored.integrated.traces() / 2
         in_psi = (sums.psi_score + [shift @ column for column in sums.score_slopes]) * space.psi_slopes(psi)
+
         has_observed_information = sums.score_slopes and model.family.likelihood.has_observed_information
         point = LaplacePoint(
             theta=theta,

@@ -1,4 +1,8 @@
-"""The mode of the effects at given parameters, by PIRLS over streamed rows."""
+"""The mode of the effects at given parameters, by PIRLS over streamed rows.
+
+A pass gives the score and the weights W at b. `_solve` finds the step from (Z'WZ + D^-1) step = score - D^-1 b, and
+`_advance` takes as much of it as gains enough. Under REML the coefficients that are integrated out move with b.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ from bigglmm.system.system import Factored, System
 # The last step is taken on the quadratic, and leaves the square of the tolerance. A step under the noise cannot
 # overshoot.
 _TOLERANCE = ModeTolerance(tol=1e-7, noise=1e-4)
-_ROUGH = 2e-3  # of the way that the mode has come, which a search that is still moving may leave untravelled
+_ROUGH = 2e-3  # the error that a rough mode may have, as a share of its move since the last search
 _EXPECTED_SHARES = (0.01, 0.03, 0.1, 0.3)  # of the expected weights in a blend with the observed, tried in turn
 
 
@@ -81,18 +85,18 @@ class ModeSearch:
         pass of an earlier search. `forecast` is the mode and its dual, if they can be foreseen without a factor. A
         `rough` mode is found only to a small share of its move since that search.
         """
-        near = 0.0
+        rough_tol = 0.0
 
         def start() -> Visited:
-            nonlocal near
+            nonlocal rough_tol
             first = self._first_in_range(self._starts(coef, earlier, forecast))
             if rough and earlier is not None:
-                squared_way = abs((first.coef - earlier.coef) ** 2 @ earlier.equations.gram.diagonal) / len(coef)
-                near = _ROUGH * min(float(np.sqrt(squared_way)), 1)
+                squared_move = abs((first.coef - earlier.coef) ** 2 @ earlier.equations.gram.diagonal) / len(coef)
+                rough_tol = _ROUGH * min(float(np.sqrt(squared_move)), 1)
             return first
 
         def is_near_enough(step: _PirlsStep) -> bool:
-            return step.length < near and step.is_newton
+            return step.length < rough_tol and step.is_newton
 
         step, converged = pirls(start(), self._solve, self._advance, _TOLERANCE, is_near_enough)
         if not step.is_newton:  # the observed curvature is not positive here, so this is a saddle
@@ -116,6 +120,7 @@ class ModeSearch:
         yield np.where(self.system.model.is_random, 0, coef), np.zeros(len(coef))
 
     def _first_in_range(self, starts: Iterator[tuple[Floats, Floats | None]]) -> Visited:
+        """Return the first start at which the log-likelihood is finite, or raise NotPositive if there is none."""
         for coef, dual in starts:
             equations = self.passes.observed(coef, self.psi)
             if equations.is_finite:
@@ -123,6 +128,7 @@ class ModeSearch:
         raise NotPositive
 
     def _newton(self, coef: Floats, equations: NormalEquations) -> Mode:
+        """Solve the penalised weighted least squares that these normal equations pose at coef."""
         factored = self.system.factor(self.theta, equations.gram, self.priors)
         return Mode(coef, equations, factored, *factored.newton(factored.integrated, coef, equations.score))
 
@@ -146,6 +152,7 @@ class ModeSearch:
         return self._newton(coef, expected), False
 
     def _solve(self, here: Visited) -> _PirlsStep:
+        """Return the step from a point, with its length and with the slope and curvature along it."""
         with np.errstate(over="ignore", invalid="ignore"):
             mode, is_newton = self._direction(here)
             loglik, slope, curvature = mode.equations.along(mode.step, mode.image)
@@ -158,6 +165,7 @@ class ModeSearch:
         return _PirlsStep(mode, here.dual, is_newton, loglik, slope, curvature, penalty, length)
 
     def _advance(self, step: _PirlsStep) -> Visited | None:
+        """Return the point at as much of a step as gains enough, or None if no share does. Each trial takes a pass."""
         mode = step.mode
 
         def trial(share: float) -> tuple[NormalEquations, float]:

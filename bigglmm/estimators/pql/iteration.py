@@ -152,8 +152,12 @@ def _on_all_rows(problem: Problem, null_model: NullModel) -> Start:
 def _refuse_exact_fit(problem: Problem, theta: Floats) -> None:
     """Refuse a fit whose dispersion and variances have all gone to 0."""
     space, model = problem.space, problem.model
-    at = space.n_covariance
-    if not model.family.has_dispersion or space.is_fixed[at] or theta[at] > space.lower[at]:
+    i_dispersion = space.n_covariance
+    if (
+        not model.family.has_dispersion
+        or space.is_fixed[i_dispersion]
+        or theta[i_dispersion] > space.lower[i_dispersion]
+    ):
         return
     if (theta <= np.maximum(space.lower, problem.floor))[space.is_variance].all():
         raise BigGLMMError(
@@ -163,10 +167,14 @@ def _refuse_exact_fit(problem: Problem, theta: Floats) -> None:
 
 
 def _higher_maximum(problem: Problem, last: Update, *, smooths_only: bool) -> Floats | None:
-    """Return the parameters of a higher maximum of the last working model, or None if none is found."""
+    """Return the parameters of a higher maximum of the last working model, or None if none is found.
+
+    The searches start where a smooth is much rougher and, unless `smooths_only`, at other values of each parameter.
+    """
     working, point = last.working, last.point
     rougher = rougher_smooths(point.theta, point.factored, point.a, working.region, working.nobs)
-    if problem.system.is_iterative:  # which gives no values to compare
+    if problem.system.is_iterative:
+        # Conjugate gradients give no likelihoods to compare. A prospect's value is its predicted gain, which decides.
         return next((prospect.parameters for prospect in rougher if prospect.value > 0), None)
     starts = []
     if not smooths_only:

@@ -58,15 +58,20 @@ class PQLLoop:
                 update = updater.of_effects_alone(iterate)
                 iterate = self._step(iterate, update, Damping(space, space.shapes)) or iterate
             for iteration in range(1, goal.max_iter + 1):
+                # Maximise the working linear model in the variances, and solve it for the effects and coefficients.
                 if not model.family.is_linear:
                     update = None  # its factors are large, and only a linear model can use them again
                 update = updater.update(iterate, rule.distance)
                 psi = space.unit_psi(iterate.theta)
+
+                # Stop if that hardly moves them.
                 is_escaping = self._is_escaping(iterate, update)
                 if rule.is_met(update) and not is_escaping:
                     self._record_the_end(iterate, update, journal, stage)
                     coef = iterate.coef + update.step
                     return FixedPoint(coef, update.theta, True, update, psi, updater.shapes.information)
+
+                # Step towards the solution. The pass at the step's end gives the next working model.
                 next_iterate = self._step(iterate, update, damping)
                 if next_iterate is None:
                     journal.record(stage, np.nan, update.distance)
@@ -81,6 +86,7 @@ class PQLLoop:
         return FixedPoint(iterate.coef, iterate.theta, False, update, psi, updater.shapes.information)
 
     def _sweep_and_pass(self, coef: Floats, theta: Floats, dual: Floats | None = None) -> Iterate:
+        """Sweep the blocks of coefficients, if there are several, and take the pass that gives the working model."""
         psi = self.space.unit_psi(theta)
         if self.sweeper is not None:
             coef = self.sweeper.sweep(coef, psi)

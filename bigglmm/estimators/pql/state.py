@@ -32,7 +32,7 @@ class Update:
     theta: Floats
     """The point's parameters, with the family's shapes moved too."""
     step: Floats
-    """In the effects and coefficients."""
+    """The step in the effects and coefficients."""
     dual: Floats
     """D^-1 b at the end of the step."""
     distance: float
@@ -40,7 +40,7 @@ class Update:
     is_settled: bool
     """Whether the search for the variances ended, and was not cut short."""
     information: Floats
-    """On each parameter by itself, if it is one that moves by a single step."""
+    """The information on each parameter by itself, if it is one that moves by a single step."""
 
 
 @dataclass(frozen=True, eq=False)

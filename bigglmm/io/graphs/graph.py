@@ -67,7 +67,7 @@ def read_graph(graph: object, rows: Source | None = None) -> Neighbours:
 
 
 def graphs_by_column(graph: object, columns: Sequence[str], rows: Source | None = None) -> dict[str, Neighbours]:
-    """Return the graph of each column that an areal term uses."""
+    """Return the graph of each column that an areal term uses. `rows` is the data's source, for its storage options."""
     columns = list(dict.fromkeys(columns))
     if graph is None and columns:
         raise BigGLMMError(f"The areal term over {columns[0]!r} needs its neighbours. Give them as graph=.")

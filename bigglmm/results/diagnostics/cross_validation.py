@@ -53,42 +53,49 @@ def _leave_out_of_one_term(small: SiteProblem, *, second_order: bool) -> _LeftOu
 
 
 def _leave_out_of_all_terms(small: SiteProblem, level: Ints, span: slice, *, second_order: bool) -> _LeftOut:
-    """Take each level's rows out of the normal approximation of all the effects. `span` has the term's effects.
+    """Take each level's rows out of the normal approximation of all the effects.
+
+    `small` is the problem reduced to sites, `level` is the term's level at each site, and `span` has the positions of
+    the term's effects among all.
 
     The work is in coordinates where the approximation is standard normal. The sites' effects and the term's are then
     their roots times those coordinates, and a level's rows hold the part R'WR of the identity as their information.
+    R has the roots of the level's sites, and W their weights.
     """
     assert small.joint is not None
     normal = find_mode(small, small.start)
-    site_roots = normal.C.sites.values
-    effect_roots = normal.C.effects.values[span]
-    score = small.by_site(normal.derivatives[1])
+    covariance, site_weights = normal.C, normal.K
+    site_roots = covariance.sites.values
+    effect_roots = covariance.effects.values[span]
+    score = normal.site_score
     _, _, expected_totals = small.counts
 
-    # The moments given all the rows. In the mean, all sites pull by their skewness.
+    # The moments given all the rows. To the second order, each site's skewness acts as a further score.
     skew = normal.skew if second_order else np.zeros_like(normal.b)
-    mean = normal.b + normal.C @ skew
+    mean = normal.b + covariance @ skew
     shift = mean - normal.b
-    variance = normal.C.diagonal()
-    effect = (normal.effects + normal.C.of_effects(skew))[span]
+    variance = covariance.diagonal()
+    effect = (normal.effects + covariance.of_effects(skew))[span]
     effect_variance = (effect_roots**2).sum(axis=1)
     common_variance = effect_variance.copy()
 
     order = np.argsort(level, kind="stable")
     for sites in np.split(order, np.flatnonzero(np.diff(level[order])) + 1):
         j = level[sites[0]]
-        R, W = site_roots[sites], normal.K[sites]
+        R = site_roots[sites]
+        W = site_weights[sites]
 
         # Without the level, the covariance grows from I to (I - R'WR)^-1, along a few directions.
         _, singular_values, directions = np.linalg.svd(np.sqrt(W)[:, None] * R, full_matrices=False)
         growth = singular_values**2 / np.maximum(1 - singular_values**2, _LEAST_REMAINDER)
 
-        # The mean takes one Newton step, against the pull of the level's rows.
-        pull = R.T @ (score[sites] + skew[sites] - W * shift[sites])
-        move = -pull - directions.T @ (growth * (directions @ pull))
+        # The mean takes one Newton step, which undoes the score of the level's rows at the mean.
+        level_score = R.T @ (score[sites] + skew[sites] - W * shift[sites])
+        move = -level_score - directions.T @ (growth * (directions @ level_score))
         mean[sites] += R @ move
         effect[j] += effect_roots[j] @ move
 
+        # The variances are those of the level's sites, of its effect, and of its sites' mean by expected totals.
         shares = expected_totals[sites] / expected_totals[sites].sum()
         roots = np.vstack([R, effect_roots[j], shares @ R])
         variances = (roots**2).sum(axis=1) + (roots @ directions.T) ** 2 @ growth

@@ -100,7 +100,7 @@ def _floor_of_profile(surface: Surface, maximum: Floats) -> float:
     """
     region = surface.region
     space = region.space
-    profiled = surface.at - region.n_beta
+    profiled = surface.profiled - region.n_beta
     floor = -np.inf
     for j in np.flatnonzero(space.is_variance & ~space.is_fixed).tolist():
         only_j_at_zero = space.start.copy()
@@ -118,15 +118,15 @@ def _floor_of_profile(surface: Surface, maximum: Floats) -> float:
 
 def _trace_from(surface: Surface, start: Floats, se: float | None, root: float) -> ProfileTrace:
     """Find the maximum from a start, and follow the profile down both sides."""
-    objective, region, at = surface.objective, surface.region, surface.at
+    objective, region, position = surface.objective, surface.region, surface.profiled
     optimum = maximize(objective, start, region, NewtonSettings(_MAXIMUM_TOLERANCE, _MAXIMUM_STEPS))
     maximum, loglik = optimum.parameters, optimum.point.value
-    lowest, highest = (bounds[at] for bounds in region.bounds)
+    lowest, highest = (bounds[position] for bounds in region.bounds)
     floor = -np.inf
     if se is None:  # a variance parameter's steps follow the curvature, within a tenth of its range
-        se = 1 / np.sqrt(max(float(optimum.point.information[at, at]), 1e-300))
+        se = 1 / np.sqrt(max(float(optimum.point.information[position, position]), 1e-300))
         se = min(se, (highest - lowest) / 10)
-        if region.space.is_logarithmic[at - region.n_beta]:
+        if region.space.is_logarithmic[position - region.n_beta]:
             se = min(se, _MOST_LOG_SE)
         floor = _floor_of_profile(surface, maximum)
 
@@ -134,10 +134,10 @@ def _trace_from(surface: Surface, start: Floats, se: float | None, root: float) 
     limits = []
     for step, bound in ((-_FIRST_STEP * se, lowest), (_FIRST_STEP * se, highest)):
         surface.restart()
-        side, limit = trace_side(objective, maximum, loglik, at, step, bound, region, root, floor)
+        side, limit = trace_side(objective, maximum, loglik, position, step, bound, region, root, floor)
         points.update(side)
         limits.append(limit)
-    return ProfileTrace(maximum[at], loglik, points, limits)
+    return ProfileTrace(maximum[position], loglik, points, limits)
 
 
 def trace_profile(surface: Surface, se: float | None, root: float) -> tuple[ProfileTrace, float]:
