@@ -73,11 +73,12 @@ def _limit_with_the_family(
     if abs(last_shift) < 1 and np.array_equal(limits, known_limits, equal_nan=True):  # it is there, and says so
         return None
     point = optimum.point
+    covariance_parameters = point.theta[: space.n_covariance]
     with suppress(NotPositive):
         for family_parameters, shift in path:
             coef = optimum.point.coef + shift * ones
             likelihood.restart(coef)
-            parameters = likelihood.pack(coef, np.append(optimum.parameters[: space.n_covariance], family_parameters))
+            parameters = likelihood.pack(coef, np.append(covariance_parameters, family_parameters))
             further = likelihood(parameters)
             if not _is_no_lower(point, further, _slack(optimum.point)):
                 break
