@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
-_MOST_EXAMPLES = 5
+_MAX_EXAMPLES = 5
 
 
 class BigGLMMError(Exception):
@@ -26,7 +26,7 @@ def one_name(argument: str, given: object) -> str:
     """Return the name that an argument gives, as text or as a list of one. Anything else is refused."""
     names = [given]
     if isinstance(given, Iterable) and not isinstance(given, str | bytes):
-        names = list(islice(given, _MOST_EXAMPLES + 1))
+        names = list(islice(given, _MAX_EXAMPLES + 1))
     if len(names) == 1 and isinstance(names[0], str):
         return str(names[0])
     if len(names) > 1 and all(isinstance(name, str) for name in names):
@@ -48,9 +48,9 @@ def quote_pair(a: str, b: str) -> str:
     return f"{a!r} and {b!r}"
 
 
-def examples(items: Iterable[object], most: int = _MOST_EXAMPLES) -> str:
+def examples(items: Iterable[object], limit: int = _MAX_EXAMPLES) -> str:
     """Return the first few items in quotes, for a message. Dots show that there are more."""
-    quoted = [repr(str(item)) for item in islice(items, most + 1)]
-    if len(quoted) > most:
-        quoted[most] = "..."
+    quoted = [repr(str(item)) for item in islice(items, limit + 1)]
+    if len(quoted) > limit:
+        quoted[limit] = "..."
     return ", ".join(quoted)

@@ -15,7 +15,7 @@ from bigglmm.kernels import vecchia as kernels
 from bigglmm.limits import NEIGHBOURS
 from bigglmm.linalg.nearest import Maximin
 
-_MOST_SAMPLED = 4000  # sets
+_MAX_SAMPLED = 4000  # sets
 _SITES_PER_SAMPLED = 10
 _THINNING = 4  # from one scale of a new place's candidates to the next
 _CANDIDATES = 20  # at each of the coarser scales
@@ -67,7 +67,7 @@ class NeighbourSets:
         They come from all along the order, and most densely from its start, whose sets span long distances.
         """
         neighbours = min(self.neighbours, NEIGHBOURS)
-        n_sampled = min(self.n_sites // _SITES_PER_SAMPLED, _MOST_SAMPLED)
+        n_sampled = min(self.n_sites // _SITES_PER_SAMPLED, _MAX_SAMPLED)
         shares = np.linspace(0, 1, n_sampled + 1) ** 2
         ranks = np.unique((neighbours + shares * (self.n_sites - neighbours)).astype(int))
         sets = self.sets[self.maximin.order[ranks[:-1]], : neighbours + 1]

@@ -20,7 +20,7 @@ from bigglmm.kernels import vecchia as kernels
 
 _NEGLIGIBLE = 1e-4  # of the increments' variance, below which the noise counts as none
 _LEAST = 1e-3  # of a variance: a part that starts lower would be switched off by the search
-_LEAST_DISPERSION = 1e-12  # of the crude effects' variance
+_MIN_DISPERSION = 1e-12  # of the crude effects' variance
 _TINY = 1e-100
 _START_VARIANCE = 0.5
 _START_SD = 0.3
@@ -58,7 +58,7 @@ class NoisyField:
         theta = np.array([np.exp(log_variance) * self._unit / share, log_range, *nuggets])
         if self._within is None:
             return theta, 1.0
-        return theta, self._unit * sds[-1] ** 2 * self._typical_weight + _LEAST_DISPERSION * self._unit
+        return theta, self._unit * sds[-1] ** 2 * self._typical_weight + _MIN_DISPERSION * self._unit
 
     def _deviance(self, w: Floats) -> float:
         """Return minus twice the log-likelihood, for each site."""

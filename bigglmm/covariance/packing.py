@@ -140,8 +140,8 @@ class Packing:
     def pack(self, times: Array) -> Ints:
         """Return the numbers that stand for some unpacked times."""
         if self.form == WEEKS:
-            at = np.searchsorted(self.weeks, times, "right") - 1
-            return 100 * _YEARS[at] + times - self.weeks[at] + 1
+            year = np.searchsorted(self.weeks, times, "right") - 1
+            return 100 * _YEARS[year] + times - self.weeks[year] + 1
         return times if self.form == ONE_YEAR else _from_dates(self.form, times)
 
     def spells(self, numbers: Array) -> Bools:

@@ -31,8 +31,8 @@ class Prior(ABC):
         """Return D v."""
 
     @abstractmethod
-    def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
-        """Return dD/dtheta_i v for each i. `image` is D v, if the caller knows it."""
+    def derivatives_times(self, v: Floats, Dv: Floats | None = None) -> list[Floats]:
+        """Return dD/dtheta_i v for each i. `Dv` is D v, if the caller knows it."""
 
     def derivative_traces(self, v: Floats, middle: Floats) -> Floats:
         """Return tr(middle v' dD/dtheta_i v) for each i. `middle` is symmetric, (k, k)."""
@@ -110,13 +110,13 @@ class SparsePrior(Prior):
             traces[i] -= np.vdot(weighted, self.pattern.times(dQ, u))
         return traces
 
-    def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
+    def derivatives_times(self, v: Floats, Dv: Floats | None = None) -> list[Floats]:
         L = self.L
         if isinstance(self.factor, IdentityFactor) and not self.dQ:
             return [apply_loading(self.dL[i] @ L.T + L @ self.dL[i].T, v) for i in range(self.n_parameters)]
-        # A long walk's Q is so ill conditioned that solving with it would lose the digits that the image has.
-        if image is not None and L.size == 1 and self.pattern.constraints is not None:
-            u = image / L[0, 0]
+        # A long walk's Q is so ill conditioned that solving with it would lose the digits that D v has.
+        if Dv is not None and L.size == 1 and self.pattern.constraints is not None:
+            u = Dv / L[0, 0]
         else:
             u = self._latent(L, v)
         products = []
@@ -157,7 +157,7 @@ class DensePrior(Prior):
     def times(self, v: Floats) -> Floats:
         return self.covariance @ v
 
-    def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
+    def derivatives_times(self, v: Floats, Dv: Floats | None = None) -> list[Floats]:
         return [v if derivative is None else derivative @ v for derivative in self.derivatives]
 
     def draw(self, rng: np.random.Generator) -> Floats:
@@ -178,7 +178,7 @@ class SpectralPrior(Prior):
     def times(self, v: Floats) -> Floats:
         return self.basis @ (self.variances[:, None] * (self.basis.T @ v))
 
-    def derivatives_times(self, v: Floats, image: Floats | None = None) -> list[Floats]:
+    def derivatives_times(self, v: Floats, Dv: Floats | None = None) -> list[Floats]:
         components = self.basis.T @ v
         products = []
         for slopes in self.slopes:

@@ -27,7 +27,7 @@ from bigglmm.linalg.factor import Factorization
 _LARGE = 1000  # sites
 # Rounding errors of the log-likelihood: one that is ignored, and the most that is excused.
 _IGNORED_ROUNDING = 1e-6
-_MOST_ROUNDING = 1e-2
+_MAX_ROUNDING = 1e-2
 # As measured for sites spread over a plane, for each site and neighbour: the entries of Q, and those of its factor for
 # each doubling of the sites.
 _ENTRIES = 2.3
@@ -91,7 +91,7 @@ class VecchiaPrior(SparsePrior):
         self._factor = factor
         rounding_error = np.finfo(float).eps * np.vdot(factor.B, factor.B)  # the second is the trace of Q
         if rounding_error > _IGNORED_ROUNDING:
-            self.rounding_error = min(float(rounding_error), _MOST_ROUNDING)
+            self.rounding_error = min(float(rounding_error), _MAX_ROUNDING)
 
     @cached_property
     def factor(self) -> Factorization:

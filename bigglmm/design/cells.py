@@ -14,7 +14,7 @@ from bigglmm.kernels.sums import add_by, add_to_cells
 N_CELL_SUMS = 5
 """The numbers that `add_to_cells` keeps for a cell: total, weight, squares, count and the first response."""
 
-_LEAST_CAPACITY = 16
+_MIN_CAPACITY = 16
 _ABSENT = np.empty(0)  # stands for None in a kernel
 
 
@@ -33,7 +33,7 @@ class _RowIndex:
 
     def __init__(self, width: int, capacity: int) -> None:
         self.n = 0
-        self._allocate(width, max(capacity, _LEAST_CAPACITY))
+        self._allocate(width, max(capacity, _MIN_CAPACITY))
 
     def _allocate(self, width: int, capacity: int) -> None:
         self._rows = np.empty((capacity, width), np.int64)

@@ -220,12 +220,12 @@ def _piece(codes: NDArray[np.int32], values: Floats, response: ResponseColumns, 
     )
 
 
-def piece_rows(n_values: int, most: int = _PIECE_ROWS) -> int:
+def piece_rows(n_values: int, max_rows: int = _PIECE_ROWS) -> int:
     """Return the most cells that a piece with so many values has. A segment that is no longer is one piece."""
-    return rows_within(_PIECE_BYTES, 8 * n_values, most)
+    return rows_within(_PIECE_BYTES, 8 * n_values, max_rows)
 
 
-def even_step(n: int, most: int) -> int:
-    """Return the length of the fewest runs of at most `most` that cover n rows, with no short one at the end."""
-    n_runs = math.ceil(n / most)
+def even_step(n: int, max_rows: int) -> int:
+    """Return the length of the fewest runs of at most `max_rows` that cover n rows, with no short one at the end."""
+    n_runs = math.ceil(n / max_rows)
     return math.ceil(n / n_runs)

@@ -123,16 +123,16 @@ def _seldom_repeat(words: Ints) -> bool:
     return n_repeats < len(sample) ** 2 / (2 * min(_HOPELESS_VALUES, len(words)))
 
 
-def factorize(words: Ints, most: int | None = None, *, only_if_repeated: bool = False) -> Packed | None:
-    """Return int64 words as codes into a table of the distinct ones, or None if those are more than `most`.
+def factorize(words: Ints, max_distinct: int | None = None, *, only_if_repeated: bool = False) -> Packed | None:
+    """Return int64 words as codes into a table of the distinct ones, or None if those are more than `max_distinct`.
 
     With `only_if_repeated`, also return None if a sample shows that they seldom repeat.
     """
     words = np.require(words, requirements=("C", "W"))
-    most = most or len(words)
+    max_distinct = max_distinct or len(words)
     codes = np.empty(len(words), np.int32)
     # Most columns have few values, so small hash tables are tried first.
-    for capacity in sorted({min(most, _CACHED_VALUES), min(most, _MAX_TABLE), most}):
+    for capacity in sorted({min(max_distinct, _CACHED_VALUES), min(max_distinct, _MAX_TABLE), max_distinct}):
         if only_if_repeated and capacity > _CACHED_VALUES and _seldom_repeat(words):
             break
         hash_bits = (3 * capacity).bit_length()  # at most a third of the slots are used

@@ -61,7 +61,7 @@ class Design:
 
     @cached_property
     def _combination_finders(self) -> dict[tuple[int, ...], Finder]:
-        """The same for the observed combinations. Each is made when it is first needed."""
+        """The finders of the observed combinations of labels. Each is made when it is first needed."""
         return {}
 
     def splines(self, margins: Sequence[Apply]) -> list[Spline]:
@@ -93,7 +93,10 @@ class Design:
             codes = np.arange(self.size(key))
         combinations = self.observed[definition.labels][codes] if definition.observed else codes
         label_codes = np.unravel_index(combinations, self.shape(definition))
-        return tuple(self.levels[label][at] for label, at in zip(definition.labels, label_codes, strict=True))
+        return tuple(
+            self.levels[label][codes_of_label]
+            for label, codes_of_label in zip(definition.labels, label_codes, strict=True)
+        )
 
     def combine(self, key: Key, codes: Codes) -> Ints:
         """Return one number for each row's combination of a key's labels, or -1 if the code of one of them is."""

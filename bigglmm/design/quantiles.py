@@ -20,7 +20,7 @@ from bigglmm.linalg.indexing import distinct as sorted_distinct
 Reduce = Callable[[Callable[[Floats, Floats], Any], Callable[[Any, Any], Any]], Any]
 """One pass: `reduce(f, combine)` combines f(x, count) over all the cells, where count is the rows behind each x."""
 
-_MOST_DISTINCT = 2**20  # values that are ever gathered in one place
+_MAX_DISTINCT = 2**20  # values that are ever gathered in one place
 _FEW = 2**17  # rows that are worth sorting
 _SAMPLE_BITS = 7  # one distinct value in 2^7 is in the sample that estimates their number
 _SAMPLE_SLACK = 2**17  # values by which that estimate may pass the limit by chance, beyond a quarter of it
@@ -60,7 +60,7 @@ def distinct_values(reduce: Reduce, low: float, high: float) -> Floats | None:
     """Return the distinct values from low to high in order, or None if they are more than 2^20."""
     # A sample of the values, whatever their rows, shows without sorting them all that they are far too many.
     sample = reduce(partial(_sample_of_distinct, low, high), _union)
-    if sample is _Overflow.TOO_MANY or len(sample) * 2**_SAMPLE_BITS > 1.25 * _MOST_DISTINCT + _SAMPLE_SLACK:
+    if sample is _Overflow.TOO_MANY or len(sample) * 2**_SAMPLE_BITS > 1.25 * _MAX_DISTINCT + _SAMPLE_SLACK:
         return None
     values = reduce(partial(_distinct_within, low, high), _union)
     return None if values is _Overflow.TOO_MANY else values
@@ -81,7 +81,7 @@ def _union(a: Floats | _Overflow, b: Floats | _Overflow) -> Floats | _Overflow:
     if a is _Overflow.TOO_MANY or b is _Overflow.TOO_MANY:
         return _Overflow.TOO_MANY
     both = sorted_distinct(np.concatenate([a, b]), runs=True)
-    return both if len(both) <= _MOST_DISTINCT else _Overflow.TOO_MANY
+    return both if len(both) <= _MAX_DISTINCT else _Overflow.TOO_MANY
 
 
 def _float_bits(x: Floats) -> Ints:
@@ -146,7 +146,7 @@ def _members(bins: _PrefixBins, x: Floats, count: Floats) -> Floats:
 
 
 def _join_members(a: Floats | _Overflow, b: Floats | _Overflow) -> Floats | _Overflow:
-    if a is _Overflow.TOO_MANY or b is _Overflow.TOO_MANY or a.shape[1] + b.shape[1] > _MOST_DISTINCT:
+    if a is _Overflow.TOO_MANY or b is _Overflow.TOO_MANY or a.shape[1] + b.shape[1] > _MAX_DISTINCT:
         return _Overflow.TOO_MANY
     return np.hstack([a, b])
 

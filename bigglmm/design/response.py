@@ -18,7 +18,7 @@ from bigglmm.io.rows.batches import Batch
 _SUCCESS_WORDS = {"yes", "y", "true", "t", "success", "1"}
 _FAILURE_WORDS = {"no", "n", "false", "f", "failure", "0"}
 _FEW_OUTCOMES = 4  # a text response with more words than this is unlikely to be meant as success and failure
-_LEAST_EXPOSURE = 1e-300  # that is used directly; a smaller one goes through its logarithm and is checked there
+_MIN_EXPOSURE = 1e-300  # that is used directly; a smaller one goes through its logarithm and is checked there
 
 
 def observe(
@@ -117,7 +117,7 @@ def _exposure(batch: Batch, offsets: tuple[Node, ...]) -> Floats | None:
     if argument is None:
         return None
     values = np.broadcast_to(evaluate_number(argument, batch.values, {}), batch.n)
-    if values.min() > _LEAST_EXPOSURE and (argument in batch.finite or _all_finite(values)):
+    if values.min() > _MIN_EXPOSURE and (argument in batch.finite or _all_finite(values)):
         return values
     return None
 

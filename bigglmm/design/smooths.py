@@ -16,7 +16,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.formula.evaluate import as_number
 from bigglmm.formula.names import in_formula
 from bigglmm.formula.nodes import Apply, Column
-from bigglmm.formula.smooths import LEAST_K
+from bigglmm.formula.smooths import MIN_K
 from bigglmm.formula.splines import Spline, positions, tensor
 from bigglmm.kernels.splines import add_spline_moments, local_values
 from bigglmm.values import cycles
@@ -24,7 +24,7 @@ from bigglmm.values import cycles
 Learned = dict[str, Any]
 """What `learn_margin` or `learn_smooth` returns, which is stored with the fit."""
 
-_LEAST_KNOT_GAP = 1e-9  # as a share of the knots' range
+_MIN_KNOT_GAP = 1e-9  # as a share of the knots' range
 _N_MOMENTS = 4  # a B-spline is summed times 1, z, x and xz
 
 
@@ -44,7 +44,7 @@ def size_of(margin: Mapping[str, Any]) -> int:
     return n_knots + 2 if margin["bs"] == "ps" else n_knots
 
 
-def most_knots(bs: str, distinct: int | None) -> int:
+def max_knots(bs: str, distinct: int | None) -> int:
     """Return the k that gives a coefficient to each distinct value. None stands for too many values to count."""
     if distinct is None:
         return sys.maxsize
@@ -98,7 +98,7 @@ def learn_margin(node: Apply, reduce: Reduce, low: float, high: float) -> Learne
     n, total = reduce(partial(_count_and_sum, low), np.add)
     centre = float(low + total / n)
     knots = _place_knots(node, reduce, values, low, high) - centre
-    if not np.diff(knots).min() > _LEAST_KNOT_GAP * np.ptp(knots):
+    if not np.diff(knots).min() > _MIN_KNOT_GAP * np.ptp(knots):
         raise BigGLMMError(
             f"Some knots of {node.text} all but coincide, as most of {node.arguments[0].text} lies in a tiny part of "
             f"its range, from {low:g} to {high:g}. Correct its outliers, or smooth its logarithm or its rank."
@@ -162,14 +162,14 @@ def _allowed_k(node: Apply, n_distinct: int) -> int:
     """Return the margin's k. One that the user did not give is lowered to what the values allow."""
     k = node.option("k")
     bs = node.option("bs")
-    most = most_knots(bs, n_distinct)
-    if k <= most:
+    max_k = max_knots(bs, n_distinct)
+    if k <= max_k:
         return k
-    if node.option("grows") and most >= LEAST_K[bs]:
-        return most
+    if node.option("grows") and max_k >= MIN_K[bs]:
+        return max_k
     covariate = node.arguments[0]
     name = in_formula(covariate.name) if isinstance(covariate, Column) else covariate.text
-    remedy = f"Give k={most} or less" if most >= LEAST_K[bs] else f"Use C({name}), or a straight line"
+    remedy = f"Give k={max_k} or less" if max_k >= MIN_K[bs] else f"Use C({name}), or a straight line"
     raise BigGLMMError(f"{node.text} has k={k}, but {name} has only {n_distinct} distinct values. {remedy}.")
 
 

@@ -22,9 +22,9 @@ from bigglmm.design.design import Design
 from bigglmm.io.rows.partitions import BATCH
 from bigglmm.runtime import Stored
 
-LEAST_CELLS = 2**18  # fewer stay in the cache, whatever their order
+MIN_CELLS = 2**18  # fewer stay in the cache, whatever their order
 LEVELS_A_COLUMN = 3000  # moving a column costs about what so many levels lose in the passes
-_MOST_PARTS = 32  # tasks that exchange rows, each with all the others
+_MAX_PARTS = 32  # tasks that exchange rows, each with all the others
 _N_BINS = 2**12
 _SAMPLE_STEP = 13  # one row in so many is counted; a prime, so that it keeps in step with few periods
 _NEAR = 64  # codes, within which the next row finds its table in the cache
@@ -34,7 +34,7 @@ _SORTING_BYTES_A_CELL = 24  # for its sort key and its place in the order
 
 @dataclass(frozen=True)
 class _CodeHistogram:
-    """Of a sample of the cells: how many lie in each bin of codes, and how many are far in code from the next cell."""
+    """The counts of sampled cells in each bin of codes, and of those that are far in code from the next cell."""
 
     bins: Ints
     n_jumps: int
@@ -62,7 +62,7 @@ class _ShufflePlan:
 def sort_by_largest_key(chunks: Stored, design: Design, n_cells: int) -> Stored:
     """Return the same cells, in the order of the key with most codes if that will repay the moving."""
     parts = design.parts
-    if not parts.keys or n_cells < LEAST_CELLS:
+    if not parts.keys or n_cells < MIN_CELLS:
         return chunks
     keys = sorted(range(len(parts.keys)), key=design.size, reverse=True)[:2]
     n_codes = design.size(keys[0])
@@ -74,7 +74,7 @@ def sort_by_largest_key(chunks: Stored, design: Design, n_cells: int) -> Stored:
     histogram = chunks.reduce(_histogram, keys[0], bin_width)
     if histogram.n_jumps < _SORTED_ENOUGH * histogram.bins.sum():
         return chunks
-    n_parts = min(len(chunks), _MOST_PARTS)
+    n_parts = min(len(chunks), _MAX_PARTS)
     return _shuffle(chunks, _ShufflePlan(keys, bin_width, histogram.parts(n_parts), n_parts))
 
 
@@ -85,7 +85,7 @@ def shuffle_by_key(chunks: Stored, key: int, n_codes: int, n_cells: int, nbytes:
     """
     bin_width = math.ceil(n_codes / _N_BINS)
     n_needed = math.ceil(_bytes_to_sort(nbytes, n_cells) / CHUNK_BYTES)
-    n_outer = min(max(n_needed, len(chunks)), _MOST_PARTS)
+    n_outer = min(max(n_needed, len(chunks)), _MAX_PARTS)
     n_inner = math.ceil(n_needed / n_outer)
     one_shuffle_suffices = len(chunks) <= n_outer and n_inner == 1
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from numpy.typing import DTypeLike
 
-_LEAST_WORD = -(2**63)
+_MIN_WORD = -(2**63)
 _DTYPES: dict[str, DTypeLike] = {"f": np.float64, "b": np.bool_, "M": DATE}
 
 
@@ -66,9 +66,9 @@ class LabelEncoder:
     def _word_of_digits(self, digits: str) -> int:
         """Return a whole number as its own word. Those beyond 64 bits take the least words, which no id has."""
         number = int(digits)
-        if _LEAST_WORD <= number < -_LEAST_WORD:
+        if _MIN_WORD <= number < -_MIN_WORD:
             return number
-        return _LEAST_WORD + self._number_of_text.setdefault(digits, len(self._number_of_text))
+        return _MIN_WORD + self._number_of_text.setdefault(digits, len(self._number_of_text))
 
     def _number_texts(self, texts: pa.Array) -> Ints:
         """Return the number of each text, and enter those that are new."""
@@ -90,7 +90,7 @@ class LabelEncoder:
         if self._dtype is object:
             return np.array(list(self._number_of_text), object)[words]
         if self._number_of_text:  # some whole numbers are too wide for 64 bits, so all become text
-            too_wide = {_LEAST_WORD + number: digits for digits, number in self._number_of_text.items()}
+            too_wide = {_MIN_WORD + number: digits for digits, number in self._number_of_text.items()}
             return np.array([too_wide.get(word) or str(word) for word in words.tolist()], object)
         if self._dtype is np.bool_:
             return words.astype(bool)

@@ -154,7 +154,10 @@ def _unbounded_terms(candidate: Candidate) -> Bools:
     has_no_end = np.array([np.isinf(scale.ends).any() for scale in space.scales], bool)
     is_rising = has_no_end & ~space.is_fixed & ~space.idle(theta) & (theta >= space.upper)
     terms = zip(space.structures, space.slices, strict=True)
-    return np.array([is_rising[at].any() or structure.mean_is_unbounded(theta[at]) for structure, at in terms], bool)
+    return np.array(
+        [is_rising[in_theta].any() or structure.mean_is_unbounded(theta[in_theta]) for structure, in_theta in terms],
+        bool,
+    )
 
 
 def _with_the_choice(candidate: Candidate, attempts: Attempts, plain: Attempt) -> Candidate:

@@ -44,7 +44,7 @@ class Candidate(Unfinished):
     """A fit over all rows, with what is needed to measure its error. It has p dense coefficients and k parameters."""
 
     gradient: Floats
-    """That of the estimator's criterion in theta."""
+    """The gradient of the estimator's criterion in theta."""
     information: Floats
     """Its (k, k) information on theta, which is only good enough to steer by."""
     cov_beta_theta: Floats

@@ -33,7 +33,7 @@ _SETTLED = 0.1  # of the dispersion's standard error
 _MAX_TRIED = 12  # dispersions; three are usual
 _LONGEST_STEP = 1.0  # in the logarithm of the dispersion
 _SLOPES = (-3, -0.1)  # the range in which the secant of that logarithm's gap is believed
-_LEAST_VARIANCE = 0.1  # of the variance at the mean response
+_MIN_VARIANCE = 0.1  # of the variance at the mean response
 _SMALL_LEVELS = 0.05  # of the residual degrees of freedom, from which the effects take too many
 _FAR_APART = 4.0  # standard errors
 
@@ -93,7 +93,7 @@ def _averaged_pearson(candidate: Candidate) -> float:
     except NotPositive:
         return _plain_pearson(candidate)
     mean = np.array([problem.dataset.sums.total / problem.dataset.sums.weight])
-    least = _LEAST_VARIANCE * model.family.plain.distribution().variance(mean, solution.psi)[0]
+    least = _MIN_VARIANCE * model.family.plain.distribution().variance(mean, solution.psi)[0]
     squares, variances = problem.passes.run(tasks.pearson, point.coef, propagation.marginals_at(point), least)
     n_rows = _n_pearson_rows(problem)
     return float(solution.psi[0] * squares / variances * n_rows / (n_rows - model.n_coefficients + model.n_further))

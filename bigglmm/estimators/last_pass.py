@@ -42,7 +42,7 @@ class LastPass:
 
     @property
     def mark(self) -> RowsMark:
-        """What the same rows give again in any order, merged or not, and other rows do not."""
+        """The sums that the same rows give again in any order, merged or not, and that other rows do not."""
         equations = self.exact or self.equations
         return RowsMark(self.coef, self.psi, equations.score, equations.gram.diagonal)
 

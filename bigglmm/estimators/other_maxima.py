@@ -51,9 +51,8 @@ def _rough_profile(
     """Return points along parameter i in order, each roughly maximised over the rest. `parameters` is among them."""
     grid = np.array(region.space.parameters[i - region.n_beta].grid)
     grid = grid[:: math.ceil(len(grid) / _MAX_GRID)]
-    grid = grid[
-        (grid - parameters[i]) ** 2 * best.information[i, i] < 40 * _HOPELESS
-    ]  # the quadratic overstates a fall
+    squared_distance = (grid - parameters[i]) ** 2 * best.information[i, i]  # in standard errors
+    grid = grid[squared_distance < 40 * _HOPELESS]  # the quadratic overstates a fall
     upwards = grid[grid > parameters[i] + _SAME_VALUE]
     downwards = grid[grid < parameters[i] - _SAME_VALUE][::-1]
     others = replace(region, fixed_positions=[*region.fixed_positions, i])

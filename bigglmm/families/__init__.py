@@ -57,7 +57,7 @@ def _names_of(family: object, link: str | None) -> tuple[object, str | None]:
     return _statsmodels_name(family), its_link
 
 
-def held_by(family: object) -> dict[str, float]:
+def parameters_fixed_by(family: object) -> dict[str, float]:
     """Return the parameters that a statsmodels family object fixes."""
     return {"power": family.var_power} if hasattr(family, "var_power") else {}
 

@@ -16,7 +16,7 @@ from bigglmm.kernels.elementary import exp, log1p_unit
 from bigglmm.kernels.logit import logit_series, logit_third_derivative, logit_working
 
 _SHARES = "If it is a share, name its trials with var_weights=, and not with trials= or cbind()"
-_MOST_TRIALS = 1e9  # of the binomial that stands in for a quasibinomial
+_MAX_TRIALS = 1e9  # of the binomial that stands in for a quasibinomial
 
 
 def _log_binomial_coefficients(observed: Observed) -> float:
@@ -149,7 +149,7 @@ class QuasiBinomialDistribution(BinomialDistribution):
     """A binomial whose trials are divided by the dispersion stands in for it."""
 
     def stand_in(self, n: Floats, psi: Floats) -> tuple[Floats, Floats]:
-        return np.clip(np.rint(n / psi[0]), 1, _MOST_TRIALS), np.ones(1)
+        return np.clip(np.rint(n / psi[0]), 1, _MAX_TRIALS), np.ones(1)
 
 
 class Binomial(Family):

@@ -15,7 +15,7 @@ from bigglmm.families.response import Observed, PreparedRows, ResponseRules, tim
 
 class GaussianResponse(ResponseRules):
     def prepare(self, observed: Observed) -> PreparedRows:
-        """The constants are half the sum of the log variance weights, and the number of rows."""
+        """Return the rows, with two constants: half the sum of the log variance weights, and the number of rows."""
         copies = times(np.ones_like(observed.y), observed.freq)
         half_log_weights = 0.0 if observed.var is None else 0.5 * copies @ np.log(observed.var)
         constants = np.array([half_log_weights, copies.sum()])

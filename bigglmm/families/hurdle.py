@@ -26,7 +26,7 @@ from bigglmm.families.two_part import (
 from bigglmm.kernels.elementary import exp
 
 _LOWEST_ETA = -100.0  # the log of a mean whose fourth power a float still holds
-_LEAST_POSITIVE_CHANCE = 1e-9  # below which the plain distribution function rounds to 1
+_MIN_POSITIVE_CHANCE = 1e-9  # below which the plain distribution function rounds to 1
 _LARGEST_COUNT = 2.0**40  # that is drawn
 
 
@@ -136,7 +136,7 @@ class HurdleDistribution(TwoPartDistribution):
     def _resolvable_mean(self, mu: Floats, psi: Floats) -> Floats:
         """Raise a mean at which hardly any count is positive. Their distribution no longer moves with it there."""
         mu = self._floored_mean(mu)
-        return mu * np.maximum(_LEAST_POSITIVE_CHANCE / self._positive_chance_at(mu, psi), 1)
+        return mu * np.maximum(_MIN_POSITIVE_CHANCE / self._positive_chance_at(mu, psi), 1)
 
     def positive_factor(self, mu: Floats, psi: Floats) -> Floats:
         return LOGIT.inverse(-self.zeta) / self._positive_chance_at(mu, psi)

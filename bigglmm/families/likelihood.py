@@ -26,7 +26,7 @@ TINY = 1e-300
 """What stands for a variance or a weight of 0 in a denominator."""
 
 _RELATIVE_STEP = 1e-5  # of a parameter, in a difference of its score
-_LEAST_SIZE = 1e-3  # that a parameter counts as for that step
+_MIN_SIZE = 1e-3  # that a parameter counts as for that step
 
 Etas = Sequence[Floats]
 """The K linear predictors of some cells."""
@@ -177,7 +177,7 @@ class RowLikelihood(ABC):
     def _information_from(self, score: Callable[[Floats], Floats], psi: Floats) -> Floats:
         """Return minus the derivative of a score in the shapes, by forward differences as psi may be at its floor."""
         first_shape = int(self.family.has_dispersion)
-        steps = np.diag(_RELATIVE_STEP * np.maximum(np.abs(psi), _LEAST_SIZE))[first_shape:]
+        steps = np.diag(_RELATIVE_STEP * np.maximum(np.abs(psi), _MIN_SIZE))[first_shape:]
         at_psi = score(psi)
         matrix = np.array([(at_psi - score(psi + step))[first_shape:] / step.sum() for step in steps])
         return (matrix + matrix.T).reshape(len(steps), len(steps)) / 2

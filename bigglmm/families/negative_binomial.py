@@ -28,7 +28,7 @@ from bigglmm.families.response import (
 from bigglmm.kernels.counts import negative_binomial_psi_score, negative_binomial_rising
 from bigglmm.kernels.elementary import exp
 
-_MOST_PSI = 1e6  # below a size of 1e-6 nearly every count is 0
+_MAX_PSI = 1e6  # below a size of 1e-6 nearly every count is 0
 _FAR_PSI = 10  # beyond which a truncated count may be on its way to the logarithmic series
 
 
@@ -110,14 +110,14 @@ class NegativeBinomialHints(SearchHints):
         """As the size goes to 0 with mu / size held, the positive counts become the logarithmic series."""
         if not (self.family.link.is_exponential and psi[0] > _FAR_PSI):
             return []
-        path = [min(10 * psi[0], _MOST_PSI), _MOST_PSI]
+        path = [min(10 * psi[0], _MAX_PSI), _MAX_PSI]
         return [(np.array([value]), math.log(psi[0] / value)) for value in path]
 
 
 class NegativeBinomial(Family):
     name = "negative_binomial"
     links = ("log", "identity", "inverse")
-    parameters = (Parameter("size", RECIPROCAL, FLOOR, _MOST_PSI, 0.1, at_ends=("The counts are Poisson.", "")),)
+    parameters = (Parameter("size", RECIPROCAL, FLOOR, _MAX_PSI, 0.1, at_ends=("The counts are Poisson.", "")),)
     contains = {"poisson": 1}
     discrete = True
     wider = ("negative_binomial_1",)

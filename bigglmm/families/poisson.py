@@ -28,7 +28,7 @@ from bigglmm.kernels.elementary import exp
 
 _SMALL_LOG_FACTORIALS = np.array([math.lgamma(k + 1.0) for k in range(256)])
 _ROUNDING = 1e-9  # by which a rate times its exposure may fall short of a whole count
-_LEAST_OVERDISPERSION = 1 + 1e-6  # below which the count is taken as Poisson
+_MIN_OVERDISPERSION = 1 + 1e-6  # below which the count is taken as Poisson
 
 
 def log_factorial(y: Floats) -> Floats:
@@ -137,7 +137,7 @@ class QuasiPoissonDistribution(PoissonDistribution):
     def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
         from scipy.special import betaincc
 
-        if psi[0] < _LEAST_OVERDISPERSION:
+        if psi[0] < _MIN_OVERDISPERSION:
             return super().cdf(y, mu, n, psi)
         count = np.floor(y * n + _ROUNDING)
         size = mu * n / (psi[0] - 1)

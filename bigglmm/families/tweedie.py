@@ -25,9 +25,9 @@ from bigglmm.kernels.tweedie import tweedie_series, tweedie_working
 
 _POWER_RANGE = 1.01, 1.999  # nearer to 1 the density has a spike at each multiple of phi, and nearer to 2 it cancels
 _START_POWER = 1.5
-_LEAST_START = 1e-9  # of phi, relative to the unit that the mean gives it
+_MIN_START = 1e-9  # of phi, relative to the unit that the mean gives it
 _SPIKED_POWER = 1.1  # below which the density has a bump for each number of claims
-_MOST_CLAIMS_A_SIZE = 12  # claims to one size of amount, beyond which the bumps of a few amounts have merged
+_MAX_CLAIMS_A_SIZE = 12  # claims to one size of amount, beyond which the bumps of a few amounts have merged
 _COUNTLESS = 1e8  # claims, from which their sum is gamma to five digits, and their Poisson chances cancel
 
 
@@ -171,7 +171,7 @@ class TweedieDistribution(ResponseDistribution):
 
 class TweedieHints(SearchHints):
     def start(self, mean: float, pearson: float) -> Floats | None:
-        phi = max(pearson, _LEAST_START * mean ** (2 - _START_POWER))
+        phi = max(pearson, _MIN_START * mean ** (2 - _START_POWER))
         return np.array([np.log(phi), _START_POWER])
 
     def other_maxima(self, psi: Floats) -> list[Floats]:
@@ -179,7 +179,7 @@ class TweedieHints(SearchHints):
         phi, p = psi
         if p > _SPIKED_POWER:
             return []
-        return [np.array([np.log(multiple * phi), p]) for multiple in range(2, _MOST_CLAIMS_A_SIZE + 1)]
+        return [np.array([np.log(multiple * phi), p]) for multiple in range(2, _MAX_CLAIMS_A_SIZE + 1)]
 
 
 class Tweedie(Family):

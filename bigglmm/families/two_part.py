@@ -30,7 +30,7 @@ from bigglmm.linalg.quadrature import normal_nodes
 
 _CERTAIN = 25.0  # the zeta from which a zero counts as certain
 _N_NODES = 9  # over the error of zeta
-_LEAST_VARIANCE = 1e-12  # of the plain family's; the variance cancels where every count is 1
+_MIN_VARIANCE = 1e-12  # of the plain family's; the variance cancels where every count is 1
 
 
 class TwoPartFamily(Family):
@@ -73,7 +73,7 @@ class TwoPartResponse(ResponseRules):
         self.takes_weights = not family.discrete
 
     def prepare(self, observed: Observed) -> PreparedRows:
-        """The constants are the plain family's for the positive rows, and then the number of those rows."""
+        """Return the rows, with the plain family's constants for the positive rows, and then the number of those."""
         positive = np.flatnonzero(observed.y != 0)
         freq = select(observed.freq, positive)
         of_positives = self.plain.prepare(Observed(observed.y[positive], freq=freq, var=select(observed.var, positive)))
@@ -138,7 +138,7 @@ class TwoPartDistribution(ResponseDistribution):
         factor = self.positive_factor(mu, psi)
         within = factor * self.plain.moments(mu, n, psi)[1]
         between = factor * (1 - factor) * mu * mu
-        return factor * mu, np.maximum(within + between, _LEAST_VARIANCE * within)
+        return factor * mu, np.maximum(within + between, _MIN_VARIANCE * within)
 
     def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
         factor = self.positive_factor(mu, psi)
@@ -164,7 +164,7 @@ class TwoPartDistribution(ResponseDistribution):
         return self.zeta > _CERTAIN
 
     def averaged(self, sds: Floats) -> ResponseDistribution:
-        """The distribution is linear in p0, so that at the mean of p0 is exact."""
+        """Return the distribution at the mean of p0, which is exact because the distribution is linear in p0."""
         nodes, weights = normal_nodes(_N_NODES)
         shares = (
             weight * LOGIT.inverse(-self.zeta - node * sds[0]) for node, weight in zip(nodes, weights, strict=True)

@@ -25,7 +25,7 @@ from bigglmm.families.two_part import (
 )
 from bigglmm.kernels.elementary import exp, log1p_unit
 
-_MOST_MISSING = 0.9  # the most of a zero's information that the working weights take as missing
+_MAX_MISSING = 0.9  # the most of a zero's information that the working weights take as missing
 
 
 def _softplus(x: Floats) -> Series:
@@ -113,7 +113,7 @@ class InflatedLikelihood(TwoPartLikelihood):
         F = _softplus(l0 - zeta[zeros])
         eta_weight[zeros] *= F[1]
         singular_at = 1 / (l0_slope**2 / eta_weight[zeros] + 1 / zeta_weight[zeros])
-        missing = _MOST_MISSING * np.fmin(cells.weight[zeros] * F[2], singular_at)
+        missing = _MAX_MISSING * np.fmin(cells.weight[zeros] * F[2], singular_at)
         eta_weight[zeros] -= missing * l0_slope**2
         zeta_weight[zeros] -= missing
 

@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from bigglmm.errors import BigGLMMWarning
 
-MOST_QUOTED = 20  # no sentence quotes more examples than this
+MAX_QUOTED = 20  # no sentence quotes more examples than this
 
 
 class Finding(Struct, frozen=True, eq=False):
@@ -78,7 +78,7 @@ class StoredFinding(Finding, frozen=True):
 
 def first_few(items: Iterable[object]) -> tuple[str, ...]:
     """Return as many of the items as a sentence may quote, and one more to show that the list goes on."""
-    return tuple(str(item) for item in islice(items, MOST_QUOTED + 1))
+    return tuple(str(item) for item in islice(items, MAX_QUOTED + 1))
 
 
 def warnings_first(findings: Iterable[Finding]) -> list[Finding]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bigglmm.errors import examples, quote_pair
-from bigglmm.findings.base import MOST_QUOTED, Caution, Finding
+from bigglmm.findings.base import MAX_QUOTED, Caution, Finding
 
 MISSING_VALUES = "missing values"  # the reason under which rows with gaps are counted
 _MANY_MISSING = 0.25  # the share of the rows from which their loss is a warning
@@ -167,7 +167,7 @@ class AliasedColumns(Caution, frozen=True):
     def sentence(self) -> str:
         return (
             f"Dropped {self.n_columns:,} aliased columns, which are empty or spanned by others: "
-            f"{examples(self.names, MOST_QUOTED)}."
+            f"{examples(self.names, MAX_QUOTED)}."
         )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.covariance import Smooth
 from bigglmm.covariance.prior import SpectralPrior
-from bigglmm.design.smooths import Learned, most_knots, size_of
+from bigglmm.design.smooths import Learned, max_knots, size_of
 from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.accuracy import MATTERS
 from bigglmm.families.parameters import Z95
@@ -26,7 +26,7 @@ from bigglmm.inference.curves import Fitted, curves
 from bigglmm.limits import MAX_BASIS, MAX_MARGIN
 from bigglmm.system.solution import Solution
 
-MOST_SPLINES = 2500
+MAX_SPLINES = 2500
 """The B-splines of all smooths together, beyond which none grows. Their algebra is dense."""
 _DATA_SHARE = 0.6  # the data's share in the curvature at a knot, from which finer knots may matter
 _STRAIGHT_EDF = 0.1  # beyond a curve's line; below it the prior is so tight that such a share is rounding error
@@ -97,7 +97,7 @@ def _next_sizes(solution: Solution, moves: dict[str, float]) -> tuple[Sizes, Obs
     sizes: Sizes = {}
     obstacles: Obstacles = {}
     smooths = solution.model.smooths
-    n_spare_splines = MOST_SPLINES - sum(smooth.size for smooth in smooths.values())
+    n_spare_splines = MAX_SPLINES - sum(smooth.size for smooth in smooths.values())
     growing = [index for index, smooth in smooths.items() if smooth.name in moves]
     for index in sorted(growing, key=lambda index: (smooths[index].size, smooths[index].name)):
         smooth = smooths[index]
@@ -109,9 +109,9 @@ def _next_sizes(solution: Solution, moves: dict[str, float]) -> tuple[Sizes, Obs
         needs_more = _margins_needing_knots(solution, index, is_moving=is_moving, can_grow=doubled_k > k)
         next_k = np.where(needs_more, doubled_k, k)
         n_added = _n_added_splines(smooth, next_k - k)
-        has_more_values = np.array([_most_knots(margin) > limit for margin in margins])
+        has_more_values = np.array([_max_knots(margin) > limit for margin in margins])
         if n_added > max(n_spare_splines, 0):
-            obstacles[smooth.name] = f"twice as many would take the smooths past {MOST_SPLINES:,} coefficients"
+            obstacles[smooth.name] = f"twice as many would take the smooths past {MAX_SPLINES:,} coefficients"
         elif n_added:
             sizes[smooth.name] = next_k.tolist()
             n_spare_splines -= n_added
@@ -125,15 +125,15 @@ def _margins(solution: Solution, smooth: Smooth) -> list[Learned]:
     return [solution.model.design.states[margin].learned for margin in smooth.term.margins]
 
 
-def _most_knots(margin: Learned) -> int:
+def _max_knots(margin: Learned) -> int:
     """Return the largest k that the distinct values of a margin's covariate allow."""
-    return most_knots(margin["bs"], margin["distinct"])
+    return max_knots(margin["bs"], margin["distinct"])
 
 
 def _doubled_k(margin: Learned, limit: int) -> int:
     """Return a margin's next k, which is the same if it has reached the limit or its distinct values."""
     k = size_of(margin)
-    largest_k = min(limit, _most_knots(margin))
+    largest_k = min(limit, _max_knots(margin))
     return largest_k if 3 * k > largest_k else 2 * k  # a short last step would show no move, whatever is missing
 
 
@@ -185,7 +185,7 @@ def curvature_shares(solution: Solution, index: int) -> list[float]:
     variances_by_curve = prior.variances.reshape(len(fitted_curves), -1)
     shares = [0.0] * len(smooth.splines)
     for curve, component_variances in zip(fitted_curves, variances_by_curve, strict=True):
-        n_unpenalised = curve.most - smooth.rank
+        n_unpenalised = curve.max_edf - smooth.rank
         if curve.edf - n_unpenalised < _STRAIGHT_EDF:
             continue
         for margin in range(len(shares)):

@@ -25,11 +25,11 @@ from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 from bigglmm.system.working import WorkingLikelihood
 
-MOST_NEIGHBOURS = 160
-MOST_LINKS = 2_500_000
+MAX_NEIGHBOURS = 160
+MAX_LINKS = 2_500_000
 """A field's sites times its neighbours, beyond which they do not grow. Each link takes about a kilobyte."""
 _SE_TOLERANCE = 0.025  # the relative change in a standard error that does not matter; later doublings add as much again
-_LEAST_DECAY = 1.5  # each doubling moves less than the last by this factor, which spares the most expensive evaluation
+_MIN_DECAY = 1.5  # each doubling moves less than the last by this factor, which spares the most expensive evaluation
 
 
 class Move(NamedTuple):
@@ -61,7 +61,7 @@ def grow(problem: Problem, solution: Solution, make_problem: MakeProblem, solve:
             break
         n_neighbours = 2 * fields[0].neighbours
         n_links = n_neighbours * sum(field.size for field in fields)
-        if n_neighbours > MOST_NEIGHBOURS or n_links > MOST_LINKS:
+        if n_neighbours > MAX_NEIGHBOURS or n_links > MAX_LINKS:
             return replace(solution, notes=[*(_unsettled(field, move) for field in fields), *solution.notes])
         larger = _with_neighbours(problem, fields, n_neighbours, make_problem)
         move = foreseen_move(problem, larger, solution)
@@ -70,7 +70,7 @@ def grow(problem: Problem, solution: Solution, make_problem: MakeProblem, solve:
         problem.rows.executor.progress.say(f"Fitting again with neighbours={n_neighbours}")
         solution = solve(larger, solution)
         problem = larger
-        if move.excess <= _LEAST_DECAY:
+        if move.excess <= _MIN_DECAY:
             break
     return solution
 

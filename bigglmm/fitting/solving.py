@@ -20,7 +20,7 @@ from bigglmm.system.records import Moves
 from bigglmm.system.separation import singular
 from bigglmm.system.solution import Solution
 
-_MOST_MOVES = 200  # that are recorded, of which those of the variance parameters come first
+_MAX_MOVES = 200  # that are recorded, of which those of the variance parameters come first
 
 
 def finished(fit: Unfinished, journal: Journal) -> Solution:
@@ -53,7 +53,7 @@ def with_moves(before: Solution, after: Solution) -> Solution:
         for old, new in zip(before.variance, after.variance, strict=True)
     ]
     rows += zip(after.names, before.params.tolist(), after.params.tolist(), after.bse.tolist(), strict=True)
-    moves = [(name, old, new, _in_standard_errors(new - old, se)) for name, old, new, se in rows[:_MOST_MOVES]]
+    moves = [(name, old, new, _in_standard_errors(new - old, se)) for name, old, new, se in rows[:_MAX_MOVES]]
     return replace(after, moves=Moves(before.method.name, moves))
 
 

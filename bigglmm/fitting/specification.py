@@ -17,7 +17,7 @@ from bigglmm.design.weights import mark_as_expression, may_be_expression, parse_
 from bigglmm.errors import BigGLMMError, suggest
 from bigglmm.estimators.catalog import cheapest_for, check_method, method_named
 from bigglmm.estimators.pql.blocks import check_blocks
-from bigglmm.families import ZERO_PARTS, held_by, make_family
+from bigglmm.families import ZERO_PARTS, make_family, parameters_fixed_by
 from bigglmm.families.base import Family
 from bigglmm.families.traits import FurtherPredictor
 from bigglmm.fitting.provenance import spell_graphs
@@ -221,7 +221,7 @@ def family_for(roles: Roles | None, family: object, link: str | None) -> Family:
 
 def with_fixed_by_family(control: Control, given_family: object, family: Family) -> Control:
     """Return the control with the parameters that a statsmodels family object fixes, unless it fixes any of them."""
-    fixed_by_object = held_by(given_family)
+    fixed_by_object = parameters_fixed_by(given_family)
     if not fixed_by_object or named(control.fixed, family.name) or named(control.fixed, "family"):
         return control
     return replace(control, fixed={**(control.fixed or {}), family.name: fixed_by_object})

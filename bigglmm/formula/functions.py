@@ -36,13 +36,13 @@ def flag(default: bool) -> Option:
     return Option(default, lambda value: isinstance(value, bool), "True or False")
 
 
-def whole_number(default: int | None, least: int, most: int) -> Option:
-    """Return an option that is a whole number from `least` to `most`."""
+def whole_number(default: int | None, lowest: int, highest: int) -> Option:
+    """Return an option that is a whole number from `lowest` to `highest`."""
 
     def accepts(value: object) -> bool:
-        return type(value) is int and least <= value <= most
+        return type(value) is int and lowest <= value <= highest
 
-    return Option(default, accepts, f"a whole number from {least} to {most}")
+    return Option(default, accepts, f"a whole number from {lowest} to {highest}")
 
 
 def _is_list_of_knots(value: object) -> bool:
@@ -72,18 +72,22 @@ PAIRWISE: dict[str, np.ufunc] = {"minimum": np.minimum, "maximum": np.maximum}
 # These functions learn from the data. Their options are in patsy's order, so that they may be given by position.
 TRANSFORMS: dict[str, dict[str, Option]] = {
     "center": {},
-    "scale": {"center": flag(default=True), "rescale": flag(default=True), "ddof": whole_number(0, least=0, most=1)},
-    "poly": {"degree": whole_number(1, least=1, most=20), "raw": flag(default=False)},
+    "scale": {
+        "center": flag(default=True),
+        "rescale": flag(default=True),
+        "ddof": whole_number(0, lowest=0, highest=1),
+    },
+    "poly": {"degree": whole_number(1, lowest=1, highest=20), "raw": flag(default=False)},
     "bs": {
-        "df": whole_number(None, least=1, most=MAX_BASIS),
+        "df": whole_number(None, lowest=1, highest=MAX_BASIS),
         "knots": _KNOTS,
-        "degree": whole_number(3, least=0, most=10),
+        "degree": whole_number(3, lowest=0, highest=10),
         "include_intercept": flag(default=False),
         "lower_bound": _BOUND,
         "upper_bound": _BOUND,
     },
     "cr": {
-        "df": whole_number(None, least=1, most=MAX_BASIS),
+        "df": whole_number(None, lowest=1, highest=MAX_BASIS),
         "knots": _KNOTS,
         "lower_bound": _BOUND,
         "upper_bound": _BOUND,

@@ -14,7 +14,7 @@ from bigglmm.formula.tokens import FormulaError
 from bigglmm.limits import MAX_BASIS, MAX_MARGIN
 
 KEYWORDS = ("s", "te")
-LEAST_K = {"cr": 3, "ps": 4, "cc": 4}
+MIN_K = {"cr": 3, "ps": 4, "cc": 4}
 """The bases, by mgcv's names, each with the least k that it allows."""
 
 _HINTS_FOR_OTHER_BASES = {
@@ -36,15 +36,15 @@ def _is_period(value: Any) -> bool:
 def _is_tensor_k(value: object) -> bool:
     """Tell whether a value is one k for both margins of te(), or one for each."""
     sizes = value if isinstance(value, tuple) and len(value) == 2 else (value,)
-    return all(map(whole_number(None, least=LEAST_K["cr"], most=MAX_MARGIN).accepts, sizes))
+    return all(map(whole_number(None, lowest=MIN_K["cr"], highest=MAX_MARGIN).accepts, sizes))
 
 
 # The parser reads `by` itself. It is listed so that messages name it among the options.
 _BY = Option(None, bool, "a column")
 _OPTIONS = {
     "s": {
-        "k": whole_number(10, least=LEAST_K["cr"], most=MAX_BASIS),
-        "bs": Option("cr", lambda value: value in LEAST_K, '"cr", "ps" or "cc"'),
+        "k": whole_number(10, lowest=MIN_K["cr"], highest=MAX_BASIS),
+        "bs": Option("cr", lambda value: value in MIN_K, '"cr", "ps" or "cc"'),
         "period": Option(None, _is_period, "its start and then its end, as [0, 366]"),
         "by": _BY,
     },
@@ -78,8 +78,8 @@ def smooth_term(
     bs = options["bs"] if keyword == "s" else "cr"
     period = options.get("period")
     sizes = options["k"] if isinstance(options["k"], tuple) else [options["k"]] * len(covariates)
-    if min(sizes) < LEAST_K[bs]:
-        raise FormulaError(f'With bs="{bs}", k must be at least {LEAST_K[bs]}')
+    if min(sizes) < MIN_K[bs]:
+        raise FormulaError(f'With bs="{bs}", k must be at least {MIN_K[bs]}')
     if period is not None and bs != "cc":
         raise FormulaError('period is for a cyclic curve. Add bs="cc"')
     return _assemble(covariates, sizes, bs, period, by, grows="k" not in keywords)

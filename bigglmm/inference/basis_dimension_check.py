@@ -16,7 +16,7 @@ import numpy as np
 from bigglmm.arrays import Floats
 from bigglmm.covariance import Smooth
 from bigglmm.design.chunk import Chunk
-from bigglmm.design.smooths import most_knots, size_of
+from bigglmm.design.smooths import max_knots, size_of
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.findings import Finding
 from bigglmm.findings.terms import TooFewKnots
@@ -36,7 +36,7 @@ _SAMPLED_ROWS = 2**15  # from which the bins' edges are taken
 _SURE_AGREEMENT = 3.5  # standard deviations
 _LIKELY_AGREEMENT = 2.0
 _CLEAR_MISFIT = 5.0  # standard deviations of the bins' mean square
-_MOST_OF_THE_EDF = 0.75  # as a share of the edf that k allows
+_HIGH_EDF_SHARE = 0.75  # as a share of the edf that k allows
 
 
 class _SmoothBins(NamedTuple):
@@ -186,13 +186,13 @@ def _misfit(residuals: Floats, dispersion: float) -> float:
 def _misses_structure(curve: Fitted, sums: Floats, dispersion: float) -> bool:
     """Return whether the residuals follow a curve's covariate, at the bins' width or at twice or four times that."""
     by_width = [_standardised_residuals(sums, width) for width in (1, 2, 4)]
-    if np.isfinite(by_width[0]).sum() <= curve.most + 1:  # there is a coefficient for every value
+    if np.isfinite(by_width[0]).sum() <= curve.max_edf + 1:  # there is a coefficient for every value
         return False
     agreement = max(_agreement(residuals) for residuals in by_width)
     if agreement > _SURE_AGREEMENT:
         return True
     misfit = max(_misfit(residuals, dispersion) for residuals in by_width)
-    is_nearly_unpenalised = curve.edf > _MOST_OF_THE_EDF * curve.most
+    is_nearly_unpenalised = curve.edf > _HIGH_EDF_SHARE * curve.max_edf
     return misfit > _CLEAR_MISFIT and (agreement > _LIKELY_AGREEMENT or is_nearly_unpenalised)
 
 
@@ -200,5 +200,5 @@ def _finding(solution: Solution, smooth: Smooth, curve: Fitted) -> TooFewKnots:
     """Return the finding on a curve, with the next sizes of its basis to try."""
     margins = [solution.model.design.states[margin].learned for margin in smooth.term.margins]
     sizes = tuple(size_of(margin) for margin in margins)
-    larger = tuple(min(2 * size_of(margin), most_knots(margin["bs"], margin["distinct"])) for margin in margins)
-    return TooFewKnots(smooth.name, curve.name, margins[0]["bs"], sizes, larger, curve.edf, curve.most)
+    larger = tuple(min(2 * size_of(margin), max_knots(margin["bs"], margin["distinct"])) for margin in margins)
+    return TooFewKnots(smooth.name, curve.name, margins[0]["bs"], sizes, larger, curve.edf, curve.max_edf)

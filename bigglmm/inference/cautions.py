@@ -25,9 +25,9 @@ from bigglmm.system.solution import Solution
 
 _NEGLIGIBLE_STEP = 1e-3  # standard errors
 _FEW_ITERATIONS = 30  # too few to tell a search that is stuck from one that is slow
-_LEAST_INFORMATION = 5.0  # at the median site, for an expansion in its reciprocal to hold
+_MIN_INFORMATION = 5.0  # at the median site, for an expansion in its reciprocal to hold
 _LARGEST_VARIANCE = 0.25  # of a site's effect given its data, for the same
-_LEAST_RESIDUAL_DF = 10  # from which Pearson's dispersion is judged
+_MIN_RESIDUAL_DF = 10  # from which Pearson's dispersion is judged
 _HARMLESS_DISPERSION = 1.3
 _BEYOND_CHANCE = 6  # standard errors
 
@@ -148,7 +148,7 @@ def _about_expansions(solution: Solution) -> list[Finding]:
         information = solution.gram.diagonal[observed]
         # Only the share of a level's precision that its rows give is expanded; the prior's is exactly normal.
         rows_share = np.minimum(information * variances, 1)
-        if np.mean(variances * rows_share) > _LARGEST_VARIANCE or np.median(information) < _LEAST_INFORMATION:
+        if np.mean(variances * rows_share) > _LARGEST_VARIANCE or np.median(information) < _MIN_INFORMATION:
             findings.append(ExpansionBiased(structure.name, solution.method.name))
     return findings
 
@@ -164,7 +164,7 @@ def _about_dispersion(solution: Solution, dataset: Dataset) -> list[Finding]:
 
     residual_df = solution.residuals.df
     is_binary = family.takes_trials and dataset.sums.weight <= dataset.informative
-    if not family.wider or family.parameters or is_binary or not residual_df > _LEAST_RESIDUAL_DF:
+    if not family.wider or family.parameters or is_binary or not residual_df > _MIN_RESIDUAL_DF:
         return []
     # Rare counts make Pearson's statistic noisy: a row's term has variance 2 + 1 / mean.
     n_rows = family.likelihood.n_pearson_rows(dataset.constants, dataset.informative)

@@ -14,7 +14,7 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Piece
 from bigglmm.families.distribution import ResponseDistribution
 from bigglmm.families.traits import FamilyTraits
-from bigglmm.inference.held import with_coefficients_held
+from bigglmm.inference.held import with_coefficients_known
 from bigglmm.linalg.quadrature import normal_nodes
 from bigglmm.passes.layout import CodedCoefficients, linear
 from bigglmm.passes.passes import Passes, PassJob
@@ -155,7 +155,7 @@ def predictors_given_data(passes: Passes, solution: Solution) -> tuple[Floats, R
         coef[first_effects(solution, k)] += added_means
         variances[first_effects(solution, k)] = added_variances
 
-    given_beta = with_coefficients_held(solution)
+    given_beta = with_coefficients_known(solution)
     if model.effects_per_row > 1 or k < 0:
         covariance = passes.tables.entries(given_beta.factored.covariance())
         return coef, RowVariances(passes.layout.coefficients(variances), covariance)

@@ -24,7 +24,7 @@ class Fitted(NamedTuple):
     coefficients, (q,), and covariance, (q, q): those of the B-splines.
     information, (q, q): the rows' information on them, without the penalty.
     edf: the curve's share of tr(F). df: its share of tr(2 F - F F), which allows for its bias.
-    most: the edf that it would have without a penalty.
+    max_edf: the edf that it would have without a penalty.
     smoothing_covariance, (q, q): what estimating the smoothness adds to the coefficients' mean squared error.
     covariance_changes, (directions, q, q): how their covariance changes over a standard error of the smoothness, in
         each independent direction. This and the last serve the bands of tabulated t's; see `stored`.
@@ -38,7 +38,7 @@ class Fitted(NamedTuple):
     information: Floats
     edf: float
     df: float
-    most: int
+    max_edf: int
     smoothing_covariance: Floats
     covariance_changes: Floats
     positions: Ints
@@ -141,7 +141,7 @@ def _curves_of_smooth(solution: Solution, design: SmoothDesign, smooth: Smooth, 
             information=information[penalised],
             edf=float(n_lines + trace),
             df=float(n_lines + 2 * trace - trace_of_square),
-            most=n_lines + smooth.rank,
+            max_edf=n_lines + smooth.rank,
             # Twice: once for the curve's variation, and once as its covariance is too small on average at an
             # estimate (Kackar and Harville, 1984; Prasad and Rao, 1990).
             smoothing_covariance=2 * moves @ moves.T,

@@ -22,7 +22,7 @@ from bigglmm.system.solution import Solution
 _N_BINS = 512
 _HALF_RANGE = 5.0  # of the bins, in standard deviations of the predictor
 _N_SUMS = 5  # the rows, the response, its mean, its variance and the weights
-_MOST_GROUPS = 20_000  # more have too few rows each to judge, and their sums would slow the pass
+_MAX_GROUPS = 20_000  # more have too few rows each to judge, and their sums would slow the pass
 
 
 class _PredictorBins(NamedTuple):
@@ -65,7 +65,7 @@ def _checked_levels(model: Model) -> _CheckedLevels:
     label = -1 if name is None else design.label(Column(name))
     keys = [term.key for term in design.parts.random if label in design.parts.keys[term.key].labels]
     has_areas = any(structure.setting.graphs for structure in model.terms)
-    if not keys or (len(design.levels[label]) > _MOST_GROUPS and not has_areas):
+    if not keys or (len(design.levels[label]) > _MAX_GROUPS and not has_areas):
         return _CheckedLevels(-1, np.zeros(0, np.int32))
     key = min(keys, key=design.size)
     ids = design.key_levels(key)[design.parts.keys[key].labels.index(label)]

@@ -24,7 +24,7 @@ _NODES_UP_TO_VARIANCE = {0.3: 5, 0.8: 10, 1.5: 15, np.inf: 25}
 _NODES_PER_PASS = 5  # each takes a table as large as coef
 _LEVELS_PER_BLOCK = 2**13
 _IMPOSSIBLE = -1e30  # the log-density of a row whose mean has left the family's range
-_MOST_TILTS = 30
+_MAX_TILTS = 30
 _CENTRED = 1e-4  # standard deviations
 
 
@@ -152,7 +152,7 @@ def _with_zero_mean(nodes: Floats, log_weights: Floats) -> Floats:
     The parabola's slope is the score only at a mode. About a mean it is the slope that leaves the mean where it is.
     """
     chances = _normalised(log_weights)
-    for _ in range(_MOST_TILTS):
+    for _ in range(_MAX_TILTS):
         mean = nodes @ chances
         if np.abs(mean).max() < _CENTRED:
             break

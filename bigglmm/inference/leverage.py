@@ -19,7 +19,7 @@ from bigglmm.passes.passes import Passes, PassJob, visit
 from bigglmm.system.system import Factored
 
 _SLIGHT_TRACE = 1 / 500  # of a leverage, below which a cluster's residuals are as good as independent ones
-_MOST_NUMBERS = 2**21  # in all the matrices that one task sums
+_MAX_NUMBERS = 2**21  # in all the matrices that one task sums
 
 
 class ClusterLeverages(NamedTuple):
@@ -74,11 +74,11 @@ def leverages(
     F = factored.joint.F[effects] @ root
 
     clusters = np.arange(n_clusters)
-    most_clusters = max(_MOST_NUMBERS // p**2, 1)
-    if n_clusters > min(most_clusters, 1 / _SLIGHT_TRACE):
+    max_clusters = max(_MAX_NUMBERS // p**2, 1)
+    if n_clusters > min(max_clusters, 1 / _SLIGHT_TRACE):
         traces = passes.run(_sum_by_cluster, last.coef, last.psi, design, clusters, covariance).ravel() / dispersion
         traces -= np.bincount(cluster_of_effect, np.einsum("ij,ij->i", ZtWX, F), n_clusters)
-        largest = np.argsort(-traces.round(6), kind="stable")[:most_clusters]  # rounded, so that ties stay in order
+        largest = np.argsort(-traces.round(6), kind="stable")[:max_clusters]  # rounded, so that ties stay in order
         clusters = np.sort(largest[traces[largest] > _SLIGHT_TRACE])
     if not len(clusters):
         return ClusterLeverages(root, clusters, np.zeros((0, p, p)))

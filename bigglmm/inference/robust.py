@@ -30,7 +30,7 @@ from bigglmm.system.solution import Solution
 
 _FULL_LEVERAGE = 1 - 1e-6  # a leverage above this is 1: the cluster alone determines that combination
 _STORED_LEVERAGE = 1 / 100  # a cluster with less in every direction leaves at least 100 degrees of freedom
-_MOST_NUMBERS = 2**23  # in the clusters' influence on the levels of a wide factor
+_MAX_NUMBERS = 2**23  # in the clusters' influence on the levels of a wide factor
 
 
 def sandwich(problem: Problem, solution: Solution, last: LastPass) -> tuple[Solution, list[Finding]]:
@@ -185,7 +185,7 @@ def _wide_influence(solution: Solution, score_table: Gram, scores: Floats, stata
     if not len(crossed):
         return Sandwich(seen_in=seen_in)
     n_scores = len(crossed) + model.n_dense
-    if len(solution.coef) * min(n_clusters, n_scores) > _MOST_NUMBERS:
+    if len(solution.coef) * min(n_clusters, n_scores) > _MAX_NUMBERS:
         return None
 
     from scipy import sparse

@@ -17,7 +17,7 @@ from bigglmm.inference.variants import working_fit
 from bigglmm.system.records import BellMcCaffrey
 from bigglmm.system.solution import Solution
 
-_MOST_VARIANTS = 40  # coefficients, beyond which predictions all take the fewest degrees of freedom that any has
+_MAX_VARIANTS = 40  # coefficients, beyond which predictions all take the fewest degrees of freedom that any has
 _BLOCK_NUMBERS = 2**20  # in the arrays for one block of combinations
 
 
@@ -41,7 +41,7 @@ class RobustReference:
         if correction is None:
             return []
         fit = working_fit(solution, solution.factored, solution.coef, solution.theta)
-        if solution.model.n_dense > _MOST_VARIANTS:
+        if solution.model.n_dense > _MAX_VARIANTS:
             return [replace(fit, covariance=solution.covariance), replace(fit, covariance=correction.covariance)]
         return [replace(fit, coef=np.ascontiguousarray(change)) for change in self._unit_changes.T]
 
@@ -50,7 +50,7 @@ class RobustReference:
         if not len(others):
             return Student.normal(np.sqrt(variance))
         estimates, variances = np.array(others).transpose(1, 0, 2)
-        if self._solution.model.n_dense <= _MOST_VARIANTS:
+        if self._solution.model.n_dense <= _MAX_VARIANTS:
             return self.of_multipliers(np.nan_to_num(estimates), variance)
         reported, corrected = variances
         scale = np.sqrt(np.maximum(variance + corrected - reported, 0))

@@ -29,7 +29,7 @@ _FINE_TOL = 0.1
 _MOST_STEPS = 12  # of a search for the followers' maximum
 _STEP_GROWTH = 1.1
 _FEWEST_STEPS = 5  # across a bounded shape's range
-_MOST_CORRECTIONS = 3  # of a variance's limit
+_MAX_CORRECTIONS = 3  # of a variance's limit
 _LONGEST_CORRECTION = 0.5  # of its logarithm
 _EXACT_EFFECTS = 400
 _N_PROBES = 48
@@ -99,7 +99,7 @@ class ShapeProfile:
         """Return the lower or upper limit of variance j, by Newton's method on the root of its profile deviance."""
         free = np.append(self._i, self._followers[self._followers != j])
         with suppress(NotPositive):
-            for _ in range(_MOST_CORRECTIONS):
+            for _ in range(_MAX_CORRECTIONS):
                 optimum = self._maximum_given(j, limit, theta, free, _FINE_TOL)
                 theta = optimum.parameters
                 deviance = 2 * (best_loglik - optimum.point.value) - optimum.distance**2
@@ -151,8 +151,8 @@ def expected_information(point: WorkingPoint, space: ParameterSpace, n_rows: flo
     probes = _trace_probes(factored.model.is_random)
 
     def times_G(columns: Floats) -> Floats:
-        image = factored.gram.times(columns)
-        return image - factored.gram.times(solve(factored.integrated, image))
+        gram_columns = factored.gram.times(columns)
+        return gram_columns - factored.gram.times(solve(factored.integrated, gram_columns))
 
     def times_each_D(columns: Floats) -> Floats:
         products = np.zeros((k, *columns.shape))

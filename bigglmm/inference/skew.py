@@ -23,7 +23,7 @@ from bigglmm.inference.conditional import (
     typical_covariance,
     variances_given_coefficients,
 )
-from bigglmm.inference.held import with_coefficients_held
+from bigglmm.inference.held import with_coefficients_known
 from bigglmm.inference.level_integrals import has_closed_form, level_moments
 from bigglmm.passes.layout import CodedCoefficients
 from bigglmm.passes.passes import Passes, PassJob, visit
@@ -32,7 +32,7 @@ from bigglmm.system.records import Skew
 from bigglmm.system.solution import Solution
 
 _NEGLIGIBLE_VARIANCE = 1e-6  # as `WEAK`, for a sum over many levels, in which half a percent may be many errors
-_LEAST_NET_WEIGHT = 0.2  # of a level's signed weights, as a share of their absolute sum
+_MIN_NET_WEIGHT = 0.2  # of a level's signed weights, as a share of their absolute sum
 
 
 class _LeverageSums(NamedTuple):
@@ -63,7 +63,7 @@ def skew_of(passes: Passes, solution: Solution) -> Skew | None:
     has_laplaces_modes = solution.method.has_likelihood and not holds_means(solution)
     if takes_no_pass or has_laplaces_modes or _has_weak_effects(solution):
         with np.errstate(all="ignore"):
-            skew = _find_skew(passes, with_coefficients_held(solution), k)
+            skew = _find_skew(passes, with_coefficients_known(solution), k)
         if np.isfinite(skew.shift).all() and np.isfinite(skew.levels).all():  # a diverged fit's may not be
             return skew
     n_levels = model.terms[k].size if k >= 0 else 0
@@ -80,7 +80,7 @@ def _has_weak_effects(solution: Solution) -> bool:
         suspects = positions[(information != 0) & (information < 1 / WEAK)]
         if not len(suspects):
             continue
-        variances = variances_given_coefficients(with_coefficients_held(solution))[suspects]
+        variances = variances_given_coefficients(with_coefficients_known(solution))[suspects]
         if (variances * squared_scale > WEAK).any():
             return True
     return False
@@ -160,7 +160,7 @@ def _shared_variances(solution: Solution, positions: Ints, sums: _LeverageSums) 
     bound = 1 / (np.maximum(information, 0) + 1 / prior_variance)
     mean_leverage = sums.weighted_leverage[positions] / sums.weight[positions]
     # A mixture's weights may cancel, and then they say nothing of how its rows are shared among the other terms.
-    is_usable = information > _LEAST_NET_WEIGHT * sums.weight[positions]
+    is_usable = information > _MIN_NET_WEIGHT * sums.weight[positions]
     return np.where(is_usable, np.fmin(mean_leverage, bound), 0)
 
 

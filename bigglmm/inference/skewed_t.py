@@ -12,7 +12,7 @@ from bigglmm.system.solution import Solution
 
 _FURTHEST = 3.0  # quantile of t, beyond which the expansion fails, and so its correction grows no more
 _NEWTON_STEPS = 6
-_LEAST_SLOPE = 0.5  # that a step of Newton's method trusts
+_MIN_SLOPE = 0.5  # that a step of Newton's method trusts
 
 
 class SkewedT(NamedTuple):
@@ -40,7 +40,7 @@ class SkewedT(NamedTuple):
         standardised = np.divide(threshold - estimate, scale, out=np.zeros(len(scale)), where=scale > 0)
         t = standardised
         for _ in range(_NEWTON_STEPS):
-            slope = np.maximum(1 + self._correction_slope(t), _LEAST_SLOPE)
+            slope = np.maximum(1 + self._correction_slope(t), _MIN_SLOPE)
             t = t - (t + self._correction(t) - standardised) / slope
         return self.student.cdf(estimate - threshold + scale * self._correction(t))
 

@@ -17,7 +17,7 @@ MATCHED_ALPHA = 0.05
 """The two-sided tail at which a t has exactly the quantile of the mixture that it stands for."""
 _SLIGHT_SCATTER = 0.01  # a squared coefficient of variation
 _TABLE_SIZE = 4097  # quantiles, beyond which they are interpolated, as each takes microseconds
-_MOST_NEWTON_STEPS = 50
+_MAX_NEWTON_STEPS = 50
 
 
 def df_from_reciprocal(reciprocal: Floats) -> Floats:
@@ -111,7 +111,7 @@ def _squared_quantiles_by_newton(variances: Floats, weights: Floats) -> Floats:
     from scipy.special import erfc
 
     squared_quantiles = t_quantile(np.inf, MATCHED_ALPHA) ** 2 * variances.min(0)
-    for _ in range(_MOST_NEWTON_STEPS):
+    for _ in range(_MAX_NEWTON_STEPS):
         exponent = squared_quantiles / (2 * variances)
         root = np.sqrt(exponent)
         tail = weights @ erfc(root)

@@ -98,7 +98,7 @@ class BorderedFactor:
 
     @property
     def logdet(self) -> float:
-        """That of H within the constraints, plus log |C C'|, less the logarithms of the pins' weights."""
+        """The log determinant of H within the constraints, plus log |C C'|, less the logs of the pins' weights."""
         return self._factor.logdet
 
     @property

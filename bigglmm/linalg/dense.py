@@ -9,7 +9,7 @@ from bigglmm.arrays import Bools, Floats
 from bigglmm.linalg.factor import NotPositive
 
 _TINY = 1e-300  # stands for a size of 0
-_LEAST_DIAGONAL = 1e-150  # the product of two such entries does not underflow
+_MIN_DIAGONAL = 1e-150  # the product of two such entries does not underflow
 _JITTER_GROWTH = (1, 1e2, 1e4)
 
 
@@ -70,14 +70,14 @@ def make_positive(matrix: Floats, floor: float = 1e-9) -> Floats:
     if not len(matrix):
         return matrix
     diagonal = matrix.diagonal()
-    if diagonal.min() > _LEAST_DIAGONAL:
+    if diagonal.min() > _MIN_DIAGONAL:
         # This has a factor just if all those eigenvalues exceed the floor, and that is far cheaper to find out.
         lowered = matrix.copy()
         np.fill_diagonal(lowered, diagonal * (1 - floor))
         _, failed = lapack.dpotrf(lowered.T, overwrite_a=True)
         if not failed:
             return matrix
-    scale = np.sqrt(np.maximum(np.abs(diagonal), _LEAST_DIAGONAL))
+    scale = np.sqrt(np.maximum(np.abs(diagonal), _MIN_DIAGONAL))
     values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
     return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T * np.outer(scale, scale)
 

@@ -28,7 +28,7 @@ from bigglmm.linalg.schur import SchurComplement, SchurPattern
 
 T = TypeVar("T")
 
-_MOST_MEANS = 16
+_MAX_MEANS = 16
 _SOLVE_TOL = 1e-10  # the relative residual of a solve
 _PROBE_TOL = 1e-6  # that of a probe, whose sampling error is far larger
 _FEW_SIDES = 4  # right sides, up to which they are solved one by one and not padded to a batch
@@ -37,7 +37,7 @@ _TINY = 1e-300
 # A trace's relative error falls with the square root of unknowns times probes, so each half aims at this product.
 _PROBED = 2**19
 _SMALL = 2000  # unknowns
-_MOST_BATCHES, _MOST_BATCHES_IF_SMALL = 32, 128  # in each half
+_MAX_BATCHES, _MAX_BATCHES_IF_SMALL = 32, 128  # in each half
 
 _LOGDET_ERROR = 0.1  # the standard error at which probing stops
 _LOGDET_ROUNDS = 8  # at most, of two batches each
@@ -83,9 +83,9 @@ class IterativePattern:
         self.constraints = constraints
         self.seed = seed
         self.threads = threads
-        self.means = means[:_MOST_MEANS]
-        most_batches = _MOST_BATCHES if n > _SMALL else _MOST_BATCHES_IF_SMALL
-        self.n_probes = 2 * LANES * int(np.clip(_PROBED // n // LANES, 1, most_batches))
+        self.means = means[:_MAX_MEANS]
+        max_batches = _MAX_BATCHES if n > _SMALL else _MAX_BATCHES_IF_SMALL
+        self.n_probes = 2 * LANES * int(np.clip(_PROBED // n // LANES, 1, max_batches))
         self.last_solutions: dict[int, Floats] = {}
         self.schur = SchurPattern(self.starts, self.columns, self._longest_independent(means))
 
@@ -271,8 +271,8 @@ class ConjugateGradients:
             y -= self._times(y) * ~is_constrained[:, None]
             add_outer_on_pattern(pattern.starts, pattern.columns, y, y, sums[batch % 2])
 
-        most_draws = int(np.clip(_DRAWN_ENTRIES / pattern.size, *_DRAW_BOUNDS))
-        for n_batches in range(2, most_draws // LANES + 1, 2):
+        max_draws = int(np.clip(_DRAWN_ENTRIES / pattern.size, *_DRAW_BOUNDS))
+        for n_batches in range(2, max_draws // LANES + 1, 2):
             pattern.map(add_draws, range(n_batches - 2, n_batches))
             n_draws = LANES * n_batches
             drawn = sums[:, pattern.diagonal].sum(0) / (2 * n_draws)

@@ -16,10 +16,10 @@ from bigglmm.linalg.supernodes import Supernodes
 
 T = TypeVar("T")
 
-_MOST_THREADS = 4  # each but the first needs a copy of the top
+_MAX_THREADS = 4  # each but the first needs a copy of the top
 _UNEVEN = 1.15  # the largest load of a thread over their mean
-_MOST_TOP = 200  # supernodes
-_MOST_SUBTREES = 2000
+_MAX_TOP = 200  # supernodes
+_MAX_SUBTREES = 2000
 
 
 class TreeSchedule(NamedTuple):
@@ -86,12 +86,12 @@ def split_tree(supernodes: Supernodes, first: int, costs: Floats, threads: int) 
     subtrees: list[_Subtree] = []
     top: list[int] = []
     opened = n  # at first, the parent of the roots
-    while len(top) < _MOST_TOP and len(subtrees) <= _MOST_SUBTREES:
+    while len(top) < _MAX_TOP and len(subtrees) <= _MAX_SUBTREES:
         for child in np.flatnonzero(parent == opened).tolist():
             heapq.heappush(subtrees, _Subtree(-cost[child], child))
         if not subtrees:
             break
-        loads = _share_out(subtrees, min(threads, _MOST_THREADS))
+        loads = _share_out(subtrees, min(threads, _MAX_THREADS))
         if max(loads).cost < _UNEVEN * np.mean([load.cost for load in loads]):
             runs = [[range(first + lowest[s], first + s + 1) for s in sorted(load.roots)] for load in loads]
             return TreeSchedule(runs, [range(first + s, first + s + 1) for s in sorted(top)])

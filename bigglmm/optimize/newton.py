@@ -50,7 +50,7 @@ class NewtonSettings:
     tol: float
     max_steps: int
     secant_pairs: SecantPairs = ()
-    """Those of a search that this one continues."""
+    """The secant pairs of a search that this one continues."""
     max_cliffs: int = 0
     """How often it may go over a cliff, where the objective rises to one and has its maxima beyond."""
     stops_if_crawling: bool = False

@@ -61,7 +61,7 @@ class SearchCoordinates(FeasibleRegion, Protocol):
 
     @property
     def exact_part(self) -> SearchCoordinates | None:
-        """The same without the coordinates that only guess at the shape of a ridge, or None if it has no such."""
+        """The region without the coordinates that only guess at the shape of a ridge, or None if it has no such."""
 
     def from_parameters(self, parameters: Floats, /) -> Floats:
         """Return w at some parameters."""

@@ -65,13 +65,13 @@ def _active_set_step(matrix: Floats, gradient: Floats, low: Floats, high: Floats
 
 def _bfgs_update(matrix: Floats, s: Floats, y: Floats) -> Floats:
     """Return the matrix corrected so that it takes the step s to the fall y in the gradient."""
-    image = matrix @ s
-    curvature = s @ image
+    predicted_y = matrix @ s
+    curvature = s @ predicted_y
     if not curvature > 0:
         return matrix
     if s @ y < 0.1 * curvature:  # Powell's damping keeps the matrix positive
-        y = image + (y - image) * 0.9 * curvature / (curvature - s @ y)
-    return matrix + y[:, None] * y / (s @ y) - image[:, None] * image / curvature
+        y = predicted_y + (y - predicted_y) * 0.9 * curvature / (curvature - s @ y)
+    return matrix + y[:, None] * y / (s @ y) - predicted_y[:, None] * predicted_y / curvature
 
 
 def _snapped(target: Floats, parameters: Floats, low: Floats, high: Floats) -> Floats:

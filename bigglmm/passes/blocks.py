@@ -63,7 +63,9 @@ class BlockPlanner:
             if is_small and len(multipliers) % QUAD > 1:
                 multipliers += [multipliers[-1]] * (-len(multipliers) % QUAD)
             n_in_quads = len(multipliers) // QUAD * QUAD
-            blocks += [_SplineBlock(splines, tuple(multipliers[at : at + QUAD])) for at in range(0, n_in_quads, QUAD)]
+            blocks += [
+                _SplineBlock(splines, tuple(multipliers[first : first + QUAD])) for first in range(0, n_in_quads, QUAD)
+            ]
             blocks += [_SplineBlock(splines, (multiplier,)) for multiplier in multipliers[n_in_quads:]]
         return blocks
 

@@ -25,7 +25,7 @@ Substitutes = Mapping[int, tuple[int, Ints]]
 """For some keys: another key to look up in its place, and the first's code at each of that one's."""
 
 _JOINED_SIZES = 64, 256  # the least and the greatest limit on the codes of a joined key
-_MOST_CELLS = 2**17  # of the table of a joined key with the largest key
+_MAX_CELLS = 2**17  # of the table of a joined key with the largest key
 _ROWS_A_CELL = 64  # that such a table should have
 _LARGEST_BESIDE_JOINED = 2**15  # codes of a key, beyond which its tables with joined keys would be too large
 _HEAD = 2048  # rows, which refute most pairs
@@ -33,10 +33,10 @@ _HEAD = 2048  # rows, which refute most pairs
 
 def _enter_rows(table: Ints, fine: Ints, coarse: Ints) -> bool:
     """Enter some rows' coarse codes by their fine codes, and tell whether each fine code still has only one."""
-    at = fine.astype(np.intp)
-    before = table.take(at)
-    table[at] = coarse
-    return not (((before >= 0) & (before != coarse)).any() or (table.take(at) != coarse).any())
+    index = fine.astype(np.intp)
+    before = table.take(index)
+    table[index] = coarse
+    return not (((before >= 0) & (before != coarse)).any() or (table.take(index) != coarse).any())
 
 
 def _nesting_in_chunk(chunk: Chunk, sizes: list[int]) -> Nesting:
@@ -89,12 +89,12 @@ def _without_nested_keys(layout: Layout, nesting: Nesting, sizes: list[int]) -> 
     return _substituted(layout, substitutes)
 
 
-def _packed(keys: set[int], sizes: list[int], most_codes: int) -> list[list[int]]:
+def _packed(keys: set[int], sizes: list[int], max_codes: int) -> list[list[int]]:
     """Return the keys in groups of at most so many combinations, by putting each in the first that can take it."""
     groups: list[list[int]] = []
     for key in sorted(keys, key=lambda key: (-sizes[key], key)):
         for group in groups:
-            if math.prod(sizes[member] for member in group) * sizes[key] <= most_codes:
+            if math.prod(sizes[member] for member in group) * sizes[key] <= max_codes:
                 group.append(key)
                 break
         else:
@@ -108,12 +108,12 @@ def _with_joined_keys(layout: Layout, sizes: list[int], n_cells: int) -> Layout:
     largest = max((sizes[key] for key in used), default=1)
     if largest > _LARGEST_BESIDE_JOINED:
         return layout
-    most_codes = np.clip(min(_MOST_CELLS, n_cells // _ROWS_A_CELL) // largest, *_JOINED_SIZES)
+    max_codes = np.clip(min(_MAX_CELLS, n_cells // _ROWS_A_CELL) // largest, *_JOINED_SIZES)
     # The sparse part must not gain the entries of combinations that no row has.
     joinable = used - {place.key for place in layout.places if layout.is_sparse(place)}
     joined: list[Joined] = []
     substitutes: dict[int, tuple[int, Ints]] = {}
-    for group in _packed(joinable, sizes, most_codes):
+    for group in _packed(joinable, sizes, max_codes):
         if len(group) > 1:
             new = Joined(len(sizes) + len(joined), tuple(group), tuple(sizes[key] for key in group))
             joined.append(new)

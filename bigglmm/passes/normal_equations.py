@@ -31,19 +31,22 @@ class NormalEquations:
         with np.errstate(all="ignore"):
             return bool(np.isfinite(self.loglik + self.total_weight + self.score.sum()))
 
-    def along(self, step: Floats, image: Floats | None = None) -> tuple[float, float, float]:
-        """Return the log-likelihood, its slope and minus its curvature along a step. `image` is the Gram times it."""
-        if image is None:
-            image = self.gram.times(step)
-        return self.loglik, float(self.score @ step), float(step @ image)
+    def along(self, step: Floats, gram_step: Floats | None = None) -> tuple[float, float, float]:
+        """Return the log-likelihood, its slope and minus its curvature along a step.
+
+        `gram_step` is the Gram matrix times the step, if that is known.
+        """
+        if gram_step is None:
+            gram_step = self.gram.times(step)
+        return self.loglik, float(self.score @ step), float(step @ gram_step)
 
     def moved(self, step: Floats) -> NormalEquations:
-        """Return those at the end of a step, for a log-likelihood that is quadratic."""
-        image = self.gram.times(step)
-        gain = float(step @ self.score - step @ image / 2)
+        """Return the equations at the end of a step, for a log-likelihood that is quadratic."""
+        gram_step = self.gram.times(step)
+        gain = float(step @ self.score - step @ gram_step / 2)
         loglik = self.loglik + gain
         pearson = self.pearson - 2 * gain
-        return NormalEquations(self.score - image, self.gram, loglik, pearson, self.total_weight, loglik)
+        return NormalEquations(self.score - gram_step, self.gram, loglik, pearson, self.total_weight, loglik)
 
     def scaled(self, factor: float) -> NormalEquations:
         """Return those of the log-likelihood times a factor, as when the dispersion is divided by it."""

@@ -32,7 +32,7 @@ from bigglmm.runtime.memory_budget import available_bytes
 
 BYTES_A_PAIR = 300  # of two keys' codes, from the tables to the factor's pattern
 MANY_CELLS = 2**17  # from which a pass costs enough to be worth arranging, or sparing
-_LEAST_UNCANCELLED = 1e-3  # the least share of a sum of squares that may be left by subtraction
+_MIN_UNCANCELLED = 1e-3  # the least share of a sum of squares that may be left by subtraction
 
 
 class PassJob(NamedTuple):
@@ -102,7 +102,7 @@ def _working_sums(
 
 
 def _observed_sums(chunk: Chunk, job: PassJob, coefficients: CodedCoefficients, psi: Floats) -> PassSums:
-    """Sum the same with the observed weights, and with 0 for Pearson's statistic."""
+    """Sum the scores and the observed weights. The scalars are those of `_working_sums`, with 0 for Pearson's."""
     tables = Accumulator(job.full, chunk)
     scalars = np.zeros(4)
     for piece, numbers, etas in visit(chunk, job, coefficients):
@@ -151,12 +151,12 @@ def _pairs_in_chunk(chunk: Chunk, a: int, b: int, b_size: int) -> Ints:
     return np.flatnonzero(np.bincount(pairs)) if has_few_values else distinct(pairs)
 
 
-def _merge_pairs(most_bytes: int, first: Ints, second: Ints) -> Ints:
+def _merge_pairs(max_bytes: int, first: Ints, second: Ints) -> Ints:
     """Return the union of two sorted lists of pairs, and refuse one that the memory could not take."""
     both = np.concatenate([first, second])
     if len(first) and len(second) and first[-1] >= second[0]:  # not if the rows are in the first key's order
         both = distinct(both, runs=True)
-    if len(both) * BYTES_A_PAIR > most_bytes:
+    if len(both) * BYTES_A_PAIR > max_bytes:
         raise BigGLMMError(
             f"Two terms of the model meet in more than {len(both):,} pairs of levels, which needs at least "
             f"{format_bytes(len(both) * BYTES_A_PAIR)}. Raise memory_limit, or merge levels."
@@ -276,7 +276,7 @@ class Passes:
             taken_coef, taken_psi, taken = self._quadratic
             ratio = self.family.dispersion(taken_psi) / self.family.dispersion(psi)
             equations = taken.moved(coef - taken_coef).scaled(ratio)
-            if equations.pearson / equations.total_weight > _LEAST_UNCANCELLED * taken.pearson / taken.total_weight:
+            if equations.pearson / equations.total_weight > _MIN_UNCANCELLED * taken.pearson / taken.total_weight:
                 return equations
         equations = self.normal_equations(self.run(_working_sums, coef, psi, None, None))
         self._quadratic = _TakenPass(coef.copy(), psi, equations)

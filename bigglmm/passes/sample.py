@@ -17,7 +17,7 @@ from bigglmm.passes.passes import ChunkedRows
 
 SAMPLE = 2**19  # the fewest rows of a sample
 ROWS_AN_EFFECT = 200
-_MOST_SHARE = 1 / 4  # of the cells, beyond which a sample saves too little
+_MAX_SHARE = 1 / 4  # of the cells, beyond which a sample saves too little
 _RARE = 0.2  # a rate up to which rows are drawn with replacement, as that needs no random number for each
 _SEED_ROWS = 4096  # whose totals seed a segment's draws, so that those depend on the data alone
 
@@ -99,7 +99,7 @@ def draw_sample(dataset: Dataset, rows: ChunkedRows, discrete: bool, size: int, 
     """
     n_cells = dataset.sums.cells
     candidates = (max(SAMPLE, ROWS_AN_EFFECT * n_columns) for n_columns in (size, fixed))
-    n_wanted = next((n_rows for n_rows in candidates if n_rows <= _MOST_SHARE * n_cells), None)
+    n_wanted = next((n_rows for n_rows in candidates if n_rows <= _MAX_SHARE * n_cells), None)
     if n_wanted is None:
         return None
     n_events = min(dataset.sums.total, n_cells) if discrete else n_cells

@@ -43,11 +43,11 @@ class Product(NamedTuple):
 class BlasProducts(NamedTuple):
     """The products without a key that one product of matrices makes.
 
-    at: where each is in the sums. left, right: its numbers. It is of the first score if `right` is -1, and otherwise of
-    the first weight.
+    in_sums: where each is in the sums. left, right: its numbers. It is of the first score if `right` is -1, and
+    otherwise of the first weight.
     """
 
-    at: Ints
+    in_sums: Ints
     left: Ints
     right: Ints
 
@@ -106,11 +106,11 @@ class Recipe(NamedTuple):
         tables = self.tables[self.n_banded :][entries.tables[self.n_banded :]]
         cells, _ = kernels.workspace()
         kernels.gather(codes, numbers, tables, entries.products, self.starts, self.minors, cells, entries.values, h)
-        at, left, right = self.blas
-        if len(at) and entries.values[at].any():
+        in_sums, left, right = self.blas
+        if len(in_sums) and entries.values[in_sums].any():
             numbers = numbers[: left.max() + 1]
             matrix = np.zeros((len(numbers), len(numbers) + 1))  # the last column takes the score's products
-            matrix[left, right] = entries.values[at]
+            matrix[left, right] = entries.values[in_sums]
             h += np.einsum("ij,ij->j", matrix[:, :-1] @ numbers, numbers)
         return h
 
@@ -137,7 +137,7 @@ class Recipe(NamedTuple):
                 table[kernels.TABLE_FIRST_CELL] = first
                 start, end = start + first * n_products, start + last * n_products
             elif major < 0:
-                blas = blas._replace(at=blas.at + (length - start))
+                blas = blas._replace(in_sums=blas.in_sums + (length - start))
             spans.append((start, end))
             table[kernels.TABLE_START] = length
             length += end - start
@@ -199,10 +199,12 @@ class Accumulator:
             smooth_kernels.accumulate(*rows, *recipe.smooth_arguments(self._values))
         tables = recipe.tables[recipe.n_banded :], recipe.products, recipe.starts, recipe.minors
         kernels.accumulate(*rows, *tables, *self._workspace, self._values)
-        at, left, right = recipe.blas
-        if len(at):
+        in_sums, left, right = recipe.blas
+        if len(in_sums):
             numbers = numbers[: left.max() + 1]
-            self._values[at] += np.column_stack([_weighted_gram(numbers, weights[0]), numbers @ scores[0]])[left, right]
+            self._values[in_sums] += np.column_stack([_weighted_gram(numbers, weights[0]), numbers @ scores[0]])[
+                left, right
+            ]
 
     def add_scores(self, codes: Ints, numbers: Floats, scores: Sequence[Floats]) -> None:
         """Add rows to tables of which only the score will be read."""

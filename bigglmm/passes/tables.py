@@ -32,7 +32,7 @@ _CHEAP_CELLS = 2**12  # a table that stays in cache
 _MARGIN_CELLS = 2**16  # the largest table that also serves through its margins
 _BLOCK_PRODUCTS = 21  # of two numbers without a key, as six covariates have, from which BLAS is quicker
 _LONG = 2**17  # numbers in the tables of one key, from which a chunk returns only its part
-_MOST_INT32 = 2**30  # positions, up to which the links are 32-bit
+_MAX_INT32 = 2**30  # positions, up to which the links are 32-bit
 
 
 @dataclass(eq=False)
@@ -144,7 +144,7 @@ class ProductTables:
     def _link(self, needs: list[_Need], tables: list[_ProductTable], homes: Homes) -> None:
         """Find the links to the score, to ZtWZ with its pattern, and to the dense columns of the upper triangle."""
         places, n_sparse, n_dense = self.layout.places, self.layout.n_sparse, self.layout.n_dense
-        is_small = self.layout.size * n_dense + 4 * self.recipe.length < _MOST_INT32
+        is_small = self.layout.size * n_dense + 4 * self.recipe.length < _MAX_INT32
         dtype: type[np.integer] = np.int32 if is_small else np.int64
         has_gaps = [place.columns.min(initial=0) < 0 for place in places]
         is_sparse = [self.layout.is_sparse(place) for place in places]
@@ -154,30 +154,30 @@ class ProductTables:
         to_sparse = [[empty, empty, empty]]
         for place, other, keys, product in needs:
             table = homes[keys, product]
-            at = table.sums_of(product, dtype)
+            in_sums = table.sums_of(product, dtype)
             i = table.columns(places[place])
             if other < 0:
-                to_score.append(_where(i >= 0, at, i) if has_gaps[place] else [at, i])
+                to_score.append(_where(i >= 0, in_sums, i) if has_gaps[place] else [in_sums, i])
                 continue
             j = table.columns(places[other])
             low, high = (i, j) if place == other else (np.minimum(i, j), np.maximum(i, j))
             if has_gaps[place] or has_gaps[other]:
-                at, low, high = _where(low >= 0, at, low, high)
+                in_sums, low, high = _where(low >= 0, in_sums, low, high)
             if is_sparse[place] and is_sparse[other]:
-                to_sparse.append(_where(high < n_sparse, at, low, high))
+                to_sparse.append(_where(high < n_sparse, in_sums, low, high))
                 self._mark_in_ZtWZ(tables.index(table), table.position_in_cell[product])
-                at, low, high = _where(high >= n_sparse, at, low, high)
-            to_dense.append([at, low.astype(dtype, copy=False) * n_dense + (high - n_sparse)])
+                in_sums, low, high = _where(high >= n_sparse, in_sums, low, high)
+            to_dense.append([in_sums, low.astype(dtype, copy=False) * n_dense + (high - n_sparse)])
 
         self._to_score = _Additions(*_concatenated(to_score, dtype))
         self._to_dense = _Additions(*_concatenated(to_dense, dtype))
-        at, i, j = _concatenated(to_sparse, dtype)
+        in_sums, i, j = _concatenated(to_sparse, dtype)
         diagonal = np.arange(n_sparse, dtype=dtype)
         is_off = i != j
         self.sparsity = Sparsity(
             *compress_rows(np.append(i[is_off], diagonal), np.append(j[is_off], diagonal), n_sparse)
         )
-        self._to_sparse = _Additions(at, self.sparsity.locate(i, j).astype(dtype))
+        self._to_sparse = _Additions(in_sums, self.sparsity.locate(i, j).astype(dtype))
 
     def score(self, sums: TableSums) -> Floats:
         return self._to_score.forward(sums.whole, self.layout.size)
@@ -332,7 +332,9 @@ def _recipe(layout: Layout, tables: list[_ProductTable]) -> Recipe:
         length += table.length
         by_blas = _leave_to_blas(table)
         n_looped = len(table.products) - len(by_blas)
-        blas += [(at, product.left, product.right) for at, product in enumerate(by_blas, table.start + n_looped)]
+        blas += [
+            (in_sums, product.left, product.right) for in_sums, product in enumerate(by_blas, table.start + n_looped)
+        ]
 
         record[kernels.TABLE_MAJOR] = table.keys[0] if table.keys else -1
         record[kernels.TABLE_MINOR] = table.keys[1] if len(table.keys) == 2 else -1

@@ -16,9 +16,9 @@ from bigglmm.results.tables.coefficients import coefficient_table, variance_tabl
 from bigglmm.system.records import Moves
 from bigglmm.system.solution import Solution
 
-_MOST_ROWS = 200
+_MAX_ROWS = 200
 _FIRST_LEVELS = 10  # that are listed of a term with too many
-_LEAST_WIDTH = 78  # characters
+_MIN_WIDTH = 78  # characters
 _LONGEST_NAME = 30  # characters of a fact's name, to which the values are aligned
 
 
@@ -47,8 +47,8 @@ def _method(solution: Solution) -> str:
 def _plan(solution: Solution) -> str:
     plan = solution.plan
     fewest = min(block["rows"] for block in plan)
-    most = max(block["rows"] for block in plan)
-    count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    largest = max(block["rows"] for block in plan)
+    count = f"{largest:,}" if fewest == largest else f"{fewest:,} to {largest:,}"
     unit = "cells" if fewest < solution.accounting["used"] else "rows"
     blocks = "1 block, reading"
     if len(plan) > 1:
@@ -88,16 +88,16 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
     return pairs
 
 
-def listed_coefficients(solution: Solution, most: int, wanted: Bools | None = None) -> tuple[Ints, str]:
+def listed_coefficients(solution: Solution, limit: int, wanted: Bools | None = None) -> tuple[Ints, str]:
     """Return the numbers of the coefficients that get a row, and a sentence on those that get none.
 
-    If more than `most` are wanted, each term that takes more than its share gives only its first few.
+    If more than `limit` are wanted, each term that takes more than its share gives only its first few.
     """
     candidates = np.arange(len(solution.names)) if wanted is None else np.flatnonzero(wanted)
-    if len(candidates) <= most:
+    if len(candidates) <= limit:
         return candidates, ""
     spans = solution.model.design.parts.terms.values()
-    share = max(_FIRST_LEVELS, most // len(spans))
+    share = max(_FIRST_LEVELS, limit // len(spans))
     columns = solution.shown[candidates]
     by_term = []
     for span in spans:
@@ -112,7 +112,7 @@ def listed_coefficients(solution: Solution, most: int, wanted: Bools | None = No
 
 def _coefficients(solution: Solution, alpha: float) -> Table:
     table = coefficient_table(solution, alpha)
-    listed, footer = listed_coefficients(solution, _MOST_ROWS)
+    listed, footer = listed_coefficients(solution, _MAX_ROWS)
     se = table["se"][listed]
     df = student_of_coefficients(solution).df[listed]
     has_t = np.isfinite(df).any()
@@ -164,7 +164,7 @@ def variances(solution: Solution) -> Table:
 
 def moves_table(solution: Solution, moves: Moves) -> Table:
     """Return the table of how far a refinement moved the estimates."""
-    names, before, after, shift = zip(*moves.rows[:_MOST_ROWS], strict=True)
+    names, before, after, shift = zip(*moves.rows[:_MAX_ROWS], strict=True)
     rows = by_rows(names, column(before, errors=solution.bse), column(after, errors=solution.bse), column(shift, 2))
     header = ["", moves.method, solution.method.name, "moved (std err)"]
     return Table(f"How far the estimates moved from {moves.method}", header, rows)
@@ -188,7 +188,7 @@ class Summary:
 
     def as_text(self) -> str:
         """As `print` shows it."""
-        width = max(_LEAST_WIDTH, *(len(table.as_text()[0]) for table in self._tables))
+        width = max(_MIN_WIDTH, *(len(table.as_text()[0]) for table in self._tables))
         rule = "=" * width
         lines = [self._title.center(width).rstrip(), rule]
         indent = min(max(len(name) for name, _ in self._facts), _LONGEST_NAME) + 3

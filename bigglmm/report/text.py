@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 # Beyond either of these a column takes exponents.
-_MOST_DECIMALS = 9
+_MAX_DECIMALS = 9
 _LARGEST = 1e10
 
 _LARGEST_RATIO = 1_000_000
@@ -36,7 +36,7 @@ def column(values: ArrayLike, least: int = 4, errors: ArrayLike = ()) -> list[st
     numbers = np.asarray(values, float)
     places = max(least, decimals(errors, 3))
     largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
-    style = ".4e" if places > _MOST_DECIMALS or largest >= _LARGEST else f"z.{places}f"
+    style = ".4e" if places > _MAX_DECIMALS or largest >= _LARGEST else f"z.{places}f"
     return ["" if math.isnan(number) else format(number, style) for number in numbers.tolist()]
 
 

@@ -54,11 +54,14 @@ def task_workspace() -> int:
     return _workspace.get()
 
 
-def rows_within(size: int, width: float, most: int) -> int:
-    """Return the largest power of two of rows, of `width` bytes each, that fit in `size` bytes: from 16 to `most`."""
+def rows_within(size: int, width: float, max_rows: int) -> int:
+    """Return the largest power of two of rows, of `width` bytes each, that fit in `size` bytes.
+
+    It is at least 16, and at most `max_rows`.
+    """
     n_rows = max(int(size // max(width, 1)), _FEWEST_ROWS)
     power_of_two = 2 ** (n_rows.bit_length() - 1)
-    return min(power_of_two, most)
+    return min(power_of_two, max_rows)
 
 
 def parse_limit(limit: object) -> int:

@@ -129,9 +129,9 @@ class BorderedBlock:
         out = self.base.traces()
         if len(out) and self.base.size:
             dual = self._cross - self.gram.times(self.F)[: self.base.size]  # D^-1 F
-            for prior, span, at in self.priors:
+            for prior, span, in_theta in self.priors:
                 if span.stop <= len(dual):
-                    out[at] -= prior.derivative_traces(dual[span], self.covariance)
+                    out[in_theta] -= prior.derivative_traces(dual[span], self.covariance)
         return out
 
 
@@ -214,7 +214,7 @@ class DenseBlock(BorderedBlock):
     def __init__(self, base: SparseBlock, gram: Gram, priors: Priors, stop: int) -> None:
         start = base.size
         super().__init__(base, gram, priors, _cross_block(gram, start, stop))
-        self._terms = [(prior, span, at) for prior, span, at in priors if isinstance(prior, DensePrior)]
+        self._terms = [(prior, span, in_theta) for prior, span, in_theta in priors if isinstance(prior, DensePrior)]
         covariances = [prior.covariance for prior, _, _ in self._terms]
         sigma = covariances[0] if len(covariances) == 1 else block_diag(*covariances)
         weights = gram.ZtWZ[_is_among(gram, start, stop)]
@@ -228,11 +228,13 @@ class DenseBlock(BorderedBlock):
 
     def traces(self) -> Floats:
         out = super().traces()
-        for prior, span, at in self._terms:
+        for prior, span, in_theta in self._terms:
             within = slice(span.start - self.base.size, span.stop - self.base.size)
             G = self._G[within, within]
             # A derivative of None stands for the identity.
-            out[at] = [G.trace() if derivative is None else np.vdot(G, derivative) for derivative in prior.derivatives]
+            out[in_theta] = [
+                G.trace() if derivative is None else np.vdot(G, derivative) for derivative in prior.derivatives
+            ]
         return out
 
 
@@ -241,7 +243,7 @@ class SmoothBlock(BorderedBlock):
 
     def __init__(self, base: SystemBlock, gram: Gram, priors: Priors) -> None:
         super().__init__(base, gram, priors, _cross_block(gram, base.size, gram.n_sparse))
-        self._terms = [(prior, at) for prior, _, at in priors if isinstance(prior, SpectralPrior)]
+        self._terms = [(prior, in_theta) for prior, _, in_theta in priors if isinstance(prior, SpectralPrior)]
         root = block_diag(*(prior.basis * np.sqrt(prior.variances) for prior, _ in self._terms))
         K = root.T @ self._information() @ root
         inverse, logdet = invert(np.eye(len(K)) + K)
@@ -252,9 +254,9 @@ class SmoothBlock(BorderedBlock):
     def traces(self) -> Floats:
         out = super().traces()
         start = 0
-        for prior, at in self._terms:
+        for prior, in_theta in self._terms:
             edf = self._edf[start : start + len(prior.variances)]
-            out[at] = prior.slopes @ (edf / prior.variances)
+            out[in_theta] = prior.slopes @ (edf / prior.variances)
             start += len(edf)
         return out
 

@@ -145,7 +145,7 @@ class ParameterSpace:
         return np.exp(coordinates, where=self.is_logarithmic[self.n_covariance :], out=coordinates.copy())
 
     def unit_psi(self, theta: Floats) -> Floats:
-        """Return the same with a dispersion of 1, at which PQL takes its passes."""
+        """Return the family's parameters with a dispersion of 1, at which PQL takes its passes."""
         psi = self.psi(theta)
         if self.family.has_dispersion:
             psi[0] = 1
@@ -174,7 +174,7 @@ class ParameterSpace:
         """Return the values that are reported."""
         pairs = zip(self.structures, self.slices, strict=True)
         of_family = [self.scales[i].value(theta[i]) for i in range(self.n_covariance, len(self))]
-        return np.concatenate([*(structure.natural(theta[at]) for structure, at in pairs), of_family])
+        return np.concatenate([*(structure.natural(theta[in_theta]) for structure, in_theta in pairs), of_family])
 
     def length_scales(self, theta: Floats) -> Floats:
         """Return the lengths over which the criterion may change shape: 1 in a logarithm, else the way to a bound."""
@@ -183,10 +183,10 @@ class ParameterSpace:
     def idle(self, theta: Floats) -> Bools:
         """Flag the parameters that have no effect at theta, as the range of a field whose variance is 0."""
         flags = np.zeros(len(theta), bool)
-        for structure, at in zip(self.structures, self.slices, strict=True):
-            numbers = structure.idle(theta[at])
+        for structure, in_theta in zip(self.structures, self.slices, strict=True):
+            numbers = structure.idle(theta[in_theta])
             if numbers:
-                flags[at][numbers] = True
+                flags[in_theta][numbers] = True
         return flags
 
     def on_boundary(self, theta: Floats) -> Bools:

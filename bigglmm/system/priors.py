@@ -22,7 +22,7 @@ class Priors:
         self.spans = model.spans
         self.slices = slices
         pairs = zip(model.structures, slices, strict=True)
-        self.each: list[Prior] = [structure.prior(theta[at]) for structure, at in pairs]
+        self.each: list[Prior] = [structure.prior(theta[in_theta]) for structure, in_theta in pairs]
         self.rounding_error = sum(prior.rounding_error for prior in self.each)
 
     def __iter__(self) -> Iterator[tuple[Prior, slice, slice]]:
@@ -33,20 +33,20 @@ class Priors:
     def n_parameters(self) -> int:
         return self.slices[-1].stop if self.slices else 0
 
-    def derivatives(self, columns: Floats, image: Floats | None = None) -> Iterator[tuple[int, slice, Floats]]:
+    def derivatives(self, columns: Floats, D_columns: Floats | None = None) -> Iterator[tuple[int, slice, Floats]]:
         """Yield each parameter's number i, its term's span, and dD/dtheta_i times the columns within that span.
 
-        The columns may stop short of the last terms, which are then left out. `image` is D times them, if known.
+        The columns may stop short of the last terms, which are then left out. `D_columns` is D times them, if known.
         """
-        for prior, span, at in self:
+        for prior, span, in_theta in self:
             if span.stop <= len(columns):
-                products = prior.derivatives_times(columns[span], None if image is None else image[span])
-                for i, product in enumerate(products, at.start):
+                products = prior.derivatives_times(columns[span], None if D_columns is None else D_columns[span])
+                for i, product in enumerate(products, in_theta.start):
                     yield i, span, product
 
-    def directions(self, a: Floats, b: Floats) -> Floats:
-        """Return dD/dtheta_i a for each parameter, as columns, where b = D a."""
-        out = np.zeros((len(a), self.n_parameters))
-        for i, span, product in self.derivatives(a[:, None], b[:, None]):
+    def directions(self, dual: Floats, b: Floats) -> Floats:
+        """Return dD/dtheta_i times the dual D^-1 b for each parameter, as columns."""
+        out = np.zeros((len(dual), self.n_parameters))
+        for i, span, product in self.derivatives(dual[:, None], b[:, None]):
             out[span, i] = product[:, 0]
         return out

@@ -165,10 +165,12 @@ def _still_centrable(centred: dict[int, Indicators], check: _RankCheck) -> dict[
 def _to_user(model: Model, centred: dict[int, Indicators]) -> Floats:
     """Return the matrix that turns the dense coefficients of the centred columns into the user's."""
     matrix = np.eye(model.n_dense + 1)  # the last row and column take what belongs to dropped columns
-    at = np.where(model.dropped, model.n_dense, model.positions - model.n_sparse)
+    dense_positions = np.where(model.dropped, model.n_dense, model.positions - model.n_sparse)
     for number, indicators in centred.items():
         columns = model.design.parts.slots[number].columns
-        matrix[np.ix_(at[indicators.columns], at[columns[columns >= 0]])] -= model.shifts[number] * indicators.weights
+        matrix[np.ix_(dense_positions[indicators.columns], dense_positions[columns[columns >= 0]])] -= (
+            model.shifts[number] * indicators.weights
+        )
     return matrix[:-1, :-1].copy()
 
 

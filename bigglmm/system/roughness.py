@@ -18,7 +18,7 @@ from bigglmm.system.system import Factored
 
 _TRIED_A_DECADE = 8  # variances for each power of ten
 _LOWEST = 1e-4  # of a variance's start, from which it is tried if it is lower
-_LEAST_RATIO = 1e-9  # whose logarithm is taken
+_MIN_RATIO = 1e-9  # whose logarithm is taken
 
 
 class RougherMaximum(NamedTuple):
@@ -29,16 +29,18 @@ class RougherMaximum(NamedTuple):
     value: float
 
 
-def _gains(factored: Factored, a: Floats, root: Floats, span: slice, added: Floats, n_rows: float) -> Floats:
+def _gains(factored: Factored, dual: Floats, root: Floats, span: slice, added: Floats, n_rows: float) -> Floats:
     """Return the gain in the log-likelihood from adding each of `added` times root root' to a term's covariance."""
-    columns = np.zeros((len(a), root.shape[1]))
+    columns = np.zeros((len(dual), root.shape[1]))
     columns[span] = root
-    image = factored.gram.times(columns)
-    information, vectors = np.linalg.eigh(columns.T @ image - image.T @ solve(factored.joint, image))
-    inflation = np.maximum(1 + np.outer(added, information.clip(0)), _LEAST_RATIO)
-    fall_in_squares = added * ((a @ columns @ vectors) ** 2 / inflation).sum(1)
+    gram_columns = factored.gram.times(columns)
+    information, vectors = np.linalg.eigh(
+        columns.T @ gram_columns - gram_columns.T @ solve(factored.joint, gram_columns)
+    )
+    inflation = np.maximum(1 + np.outer(added, information.clip(0)), _MIN_RATIO)
+    fall_in_squares = added * ((dual @ columns @ vectors) ** 2 / inflation).sum(1)
     if np.isfinite(n_rows):  # the dispersion falls with the squares
-        fall_in_squares = -n_rows * np.log1p(-np.minimum(fall_in_squares / n_rows, 1 - _LEAST_RATIO))
+        fall_in_squares = -n_rows * np.log1p(-np.minimum(fall_in_squares / n_rows, 1 - _MIN_RATIO))
     return (fall_in_squares - np.log(inflation).sum(1)) / 2
 
 
@@ -51,10 +53,10 @@ def _best_other_maximum(gains: Floats, *, starts_at_estimate: bool) -> int | Non
     return max(maxima, key=lambda n: gains[n], default=None)
 
 
-def rises(factored: Factored, a: Floats, theta: Floats, n_rows: float) -> Iterator[RougherMaximum]:
+def rises(factored: Factored, dual: Floats, theta: Floats, n_rows: float) -> Iterator[RougherMaximum]:
     """Yield the best other maximum of each curve that has one, all from the one factor.
 
-    `a` is the dual D^-1 b. `n_rows` is the number of rows that tell the dispersion, or infinity if that is known.
+    `dual` is D^-1 b. `n_rows` is the number of rows that tell the dispersion, or infinity if that is known.
     """
     for k, smooth in factored.model.smooths.items():
         prior = factored.priors.each[k]
@@ -66,7 +68,7 @@ def rises(factored: Factored, a: Floats, theta: Floats, n_rows: float) -> Iterat
             values = np.geomspace(low, high, int(_TRIED_A_DECADE * np.log10(max(high / low, 1))) + 2)
             components = slice(curve * smooth.rank, (curve + 1) * smooth.rank)
             root = prior.basis[:, components] * np.sqrt(prior.variances[components] / theta[i])
-            gains = _gains(factored, a, root, factored.model.spans[k], values - theta[i], n_rows)
+            gains = _gains(factored, dual, root, factored.model.spans[k], values - theta[i], n_rows)
             best = _best_other_maximum(gains, starts_at_estimate=theta[i] >= low)
             if best is not None:
                 yield RougherMaximum(float(gains[best]), i, float(values[best]))

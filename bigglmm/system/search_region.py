@@ -30,8 +30,8 @@ _CENTRAL_STEP = 0.01
 _FORWARD_STEP = 0.001
 # Information that is only rounding shows as a vast squared error: over that with the other parameters known, or over
 # the square of a variance's size.
-_MOST_INFLATION = 1e13
-_MOST_RELATIVE_VARIANCE = 1e8
+_MAX_INFLATION = 1e13
+_MAX_RELATIVE_VARIANCE = 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +69,8 @@ class SearchRegion:
         """The same region in the better coordinates of those structures that have any and are wholly free."""
         is_fixed = self._with_fixed_positions(self.space.is_fixed)
         parts = []
-        for structure, at in zip(self.space.structures, self.space.slices, strict=True):
-            positions = self.n_beta + np.arange(at.start, at.stop)
+        for structure, in_theta in zip(self.space.structures, self.space.slices, strict=True):
+            positions = self.n_beta + np.arange(in_theta.start, in_theta.stop)
             if structure.reparameterization is not None and not is_fixed[positions].any():
                 parts.append((positions, structure.reparameterization))
         return ReparameterizedRegion(self, parts) if parts else None
@@ -117,15 +117,17 @@ class SearchRegion:
                 points += [np.where(np.arange(len(z)) == position, value, z) for value in self.space.parameters[i].grid]
         return points
 
-    def steps(self, z: Floats, information: Floats, share: float = _CENTRAL_STEP, most: float | None = None) -> Floats:
+    def steps(
+        self, z: Floats, information: Floats, share: float = _CENTRAL_STEP, max_share: float | None = None
+    ) -> Floats:
         """Return columns to difference along, one for each interior position.
 
-        Each is a share of a standard error. None is longer than that share, or than `most` if it is given, of a
-        coordinate's length scale, which is 1 in a logarithm and otherwise three times the way to a bound.
+        Each is a share of a standard error. None is longer than that share, or than `max_share` if it is given, of
+        a coordinate's length scale, which is 1 in a logarithm and otherwise three times the way to a bound.
         """
         lower, upper = self.bounds
         is_logarithmic = self._over_z(self.space.is_logarithmic, of_beta=False)
-        longest = np.where(is_logarithmic, 1, 3 * np.minimum(z - lower, upper - z)) * (most or share)
+        longest = np.where(is_logarithmic, 1, 3 * np.minimum(z - lower, upper - z)) * (max_share or share)
         inside = self.interior(z)
         se = 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
         columns = np.diag(share * se)[:, inside]
@@ -157,7 +159,7 @@ class SearchRegion:
         inverse, _ = invert(block)
         inflation = inverse.diagonal() * block.diagonal()
         relative_variance = inflation * self.vagueness(z, information)[inside]
-        if (inflation > _MOST_INFLATION).any() or (relative_variance > _MOST_RELATIVE_VARIANCE).any():
+        if (inflation > _MAX_INFLATION).any() or (relative_variance > _MAX_RELATIVE_VARIANCE).any():
             raise NotPositive
         covariance = np.zeros_like(information)
         covariance[np.ix_(inside, inside)] = inverse
@@ -183,52 +185,52 @@ class ReparameterizedRegion:
     @property
     def cones(self) -> Sequence[Ints]:
         """The positions that form covariance matrices."""
-        return [at for at, part in self.parts if part.is_conic]
+        return [positions for positions, part in self.parts if part.is_conic]
 
     @cached_property
     def exact_part(self) -> ReparameterizedRegion | None:
-        """The same with only the coordinates of covariance matrices, which are exact; None if it has no others."""
-        conic = [(at, part) for at, part in self.parts if part.is_conic]
+        """The region with only the coordinates of covariance matrices, which are exact; None if it has no others."""
+        conic = [(positions, part) for positions, part in self.parts if part.is_conic]
         return ReparameterizedRegion(self.region, conic) if len(conic) < len(self.parts) else None
 
     def from_parameters(self, z: Floats) -> Floats:
         """Return w at z."""
         w = z.copy()
-        for at, part in self.parts:
-            w[at] = part.from_theta(z[at])
+        for positions, part in self.parts:
+            w[positions] = part.from_theta(z[positions])
         return w
 
     def to_parameters(self, w: Floats) -> Floats:
         """Return z at w, within its bounds."""
         lower, upper = self.region.bounds
         z = w.copy()
-        for at, part in self.parts:
-            z[at] = np.clip(part.to_theta(w[at]), lower[at], upper[at])
+        for positions, part in self.parts:
+            z[positions] = np.clip(part.to_theta(w[positions]), lower[positions], upper[positions])
         return z
 
     def jacobian(self, z: Floats) -> Floats:
         """Return dz / dw."""
         jacobian = np.eye(len(z))
-        for at, part in self.parts:
-            jacobian[np.ix_(at, at)] = np.linalg.inv(part.jacobian(z[at]))
+        for positions, part in self.parts:
+            jacobian[np.ix_(positions, positions)] = np.linalg.inv(part.jacobian(z[positions]))
         return jacobian
 
     def step_bounds(self, w: Floats, se: Floats) -> tuple[Floats, Floats]:
         """Return the bounds of one step from w. Those of a covariance matrix are left to its cone."""
         z = self.to_parameters(w)
-        rescaled = [(at, part) for at, part in self.parts if not part.is_conic]
+        rescaled = [(positions, part) for positions, part in self.parts if not part.is_conic]
         factors = np.ones(len(w))
-        for at, part in rescaled:
-            factors[at] = part.jacobian(z[at]).diagonal()
+        for positions, part in rescaled:
+            factors[positions] = part.jacobian(z[positions]).diagonal()
         low, high = self.region.step_bounds(z, se / factors)
         lower, _ = self.region.bounds
-        for at, _ in rescaled:
-            variance = at[0]
+        for positions, _ in rescaled:
+            variance = positions[0]
             if low[variance] <= lower[variance]:  # the factor changes along the step, and must not lift the floor
                 low[variance] = 0
-        for at in self.cones:
-            low[at] = -np.inf
-            high[at] = np.inf
+        for positions in self.cones:
+            low[positions] = -np.inf
+            high[positions] = np.inf
         return low * factors, high * factors
 
     def escapes(self, w: Floats) -> list[Floats]:

@@ -22,9 +22,9 @@ _LOST = 1e12  # a variance, over that at a constant predictor, from which the in
 # Lengths of a step in standard errors: one that may hide a long way, and one that would pass for convergence.
 _SHORT_STEP = 0.3
 _FINAL_STEP = 3e-5
-_LEAST_MOVE = 1e-3  # of a coefficient; one that moves less has settled
-_MOST_COLUMNS = 20  # whose terms are named
-_LEAST_PART = 0.01  # of the largest column's part in a direction, below which a column is not named
+_MIN_MOVE = 1e-3  # of a coefficient; one that moves less has settled
+_MAX_COLUMNS = 20  # whose terms are named
+_MIN_PART = 0.01  # of the largest column's part in a direction, below which a column is not named
 _OUTLIER = (
     ' A far outlier in the covariate of a smooth does this too: correct it, smooth the logarithm, or use bs="cr".'
 )
@@ -34,7 +34,7 @@ def _terms_along(model: Model, null: Gram, direction: Floats) -> list[str]:
     """Return the terms, but for the intercept, that have a part in a direction of the coefficients, largest first."""
     size = np.abs(direction) * np.sqrt(null.diagonal)
     positions = np.flatnonzero(~model.is_random)
-    largest = [j for j in np.argsort(-size)[:_MOST_COLUMNS] if size[j] > _LEAST_PART * size.max()]
+    largest = [j for j in np.argsort(-size)[:_MAX_COLUMNS] if size[j] > _MIN_PART * size.max()]
     terms = dict.fromkeys(model.term_at(positions[j]) for j in largest)
     return [term for term in terms if term != "Intercept"]
 
@@ -84,7 +84,7 @@ def is_escaping(model: Model, null: Gram, gram: Gram, coef: Floats, step: Floats
     beta = coef[~model.is_random]
     scale = np.sqrt(null.diagonal)
     moves = np.abs(beta_step * scale)
-    if moves.max() < _LEAST_MOVE * np.abs(beta * scale)[moves.argmax()]:
+    if moves.max() < _MIN_MOVE * np.abs(beta * scale)[moves.argmax()]:
         return False
     share = (step @ gram.times(step)) / (beta_step @ null.times(beta_step))
     if share < _GONE and distance < _FINAL_STEP:

@@ -26,11 +26,11 @@ _BLAS_SPEEDUP = 10  # of dense algebra over such a loop
 
 
 class NewtonStep(NamedTuple):
-    """A step in `coef`. a: the dual D^-1 b of the effects at its end. image: the Gram matrix times the step."""
+    """A step in `coef`, with the dual D^-1 b of the effects at its end, and the Gram matrix times the step."""
 
     step: Floats
-    a: Floats
-    image: Floats
+    dual: Floats
+    gram_step: Floats
 
 
 class System:
@@ -193,12 +193,12 @@ class Factored:
             gram_times_b = self.gram.times(b)
         step = solve(block, score + gram_times_b)
         step -= b
-        image = self.gram.times(step)
+        gram_step = self.gram.times(step)
         if b @ gram_times_b > _INTERPOLATING:
-            refinement = self._refinement(block, b + step, score - image)
+            refinement = self._refinement(block, b + step, score - gram_step)
             step = step + refinement
-            image = image + self.gram.times(refinement)
-        return NewtonStep(step, self.model.effects(score - image), image)
+            gram_step = gram_step + self.gram.times(refinement)
+        return NewtonStep(step, self.model.effects(score - gram_step), gram_step)
 
     def _refinement(self, block: SystemBlock, coef: Floats, score: Floats) -> Floats:
         """Return what rounding has left of a step, which the Gram magnifies where effects all but interpolate the rows.

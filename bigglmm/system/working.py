@@ -1,8 +1,8 @@
 """The likelihood of PQL's working linear model, ML or REML, from the normal equations of one pass.
 
-With a = Z'V^-1 (Y - X beta), its gradient in theta_i is (a' D_i a - d log|V| / d theta_i) / 2, where D_i is the
-derivative of the effects' covariance. V is homogeneous in the variances and the dispersion together, which gives every
-derivative in the dispersion from the others.
+With the dual a = Z'V^-1 (Y - X beta), its gradient in theta_i is (a' D_i a - d log|V| / d theta_i) / 2, where D_i is
+the derivative of the effects' covariance. V is homogeneous in the variances and the dispersion together, which gives
+every derivative in the dispersion from the others.
 """
 
 from __future__ import annotations
@@ -22,15 +22,15 @@ from bigglmm.system.system import Factored, NewtonStep, System
 STEP_LEVELS = 100
 """Up to this many effects, steps use the expected information; beyond it, the average information."""
 EXACT_LEVELS = 700
-"""The same for standard errors, which beyond it come from differences of the gradient."""
-_MOST_EXACT_NUMBERS = 10 * EXACT_LEVELS**2  # in the expected information's matrices, of which each curve has one
+"""Up to this many effects, standard errors use the expected information; beyond it, differences of the gradient."""
+_MAX_EXACT_NUMBERS = 10 * EXACT_LEVELS**2  # in the expected information's matrices, of which each curve has one
 _FORWARD_LEVELS = 20_000  # of every term; the criterion is then so near a quadratic that one side gives four digits
 
 
 def average_information(factored: Factored, block: SystemBlock, directions: Floats) -> Floats:
     """Return a' D_i G D_j a / 2, where the `directions` are the D_i a, and G is Z'V^-1 Z less the block's part."""
-    image = factored.gram.times(directions)
-    return (directions.T @ image - image.T @ solve(block, image)) / 2
+    gram_directions = factored.gram.times(directions)
+    return (directions.T @ gram_directions - gram_directions.T @ solve(block, gram_directions)) / 2
 
 
 def expected_information(factored: Factored, n_covariance: int) -> Floats:
@@ -38,9 +38,9 @@ def expected_information(factored: Factored, n_covariance: int) -> Floats:
     effects = np.flatnonzero(factored.model.is_random)
     columns = np.zeros((len(factored.model.is_random), len(effects)))
     columns[effects, np.arange(len(effects))] = 1
-    image = factored.gram.times(columns)
-    G = image - factored.gram.times(solve(factored.integrated, image))
-    products = np.zeros((n_covariance, *image.shape))
+    gram_columns = factored.gram.times(columns)
+    G = gram_columns - factored.gram.times(solve(factored.integrated, gram_columns))
+    products = np.zeros((n_covariance, *gram_columns.shape))
     for i, span, product in factored.priors.derivatives(G):
         products[i, span] = product
     products = products[:, effects]
@@ -82,7 +82,7 @@ class WorkingLikelihood:
 class WorkingPoint:
     """The working model at one theta, with its mode.
 
-    equations: the working likelihood's, at this dispersion. step, a, image: the `NewtonStep` to the mode.
+    equations: the working likelihood's, at this dispersion. step, dual, gram_step: the `NewtonStep` to the mode.
     gain: that of the rows' log-likelihood over the step. penalty: b'D^-1 b at the mode.
     """
 
@@ -102,9 +102,9 @@ class WorkingPoint:
         self._block = self.factored.joint if working.profiled else self.factored.random
 
         score = self.equations.score
-        self.step, self.a, self.image = self.factored.newton(self._block, working.coef, score, gram_times_b)
-        self.gain = float(self.step @ score - self.step @ self.image / 2)
-        self.penalty = float(self.a @ (working.coef + self.step))
+        self.step, self.dual, self.gram_step = self.factored.newton(self._block, working.coef, score, gram_times_b)
+        self.gain = float(self.step @ score - self.step @ self.gram_step / 2)
+        self.penalty = float(self.dual @ (working.coef + self.step))
         # The penalised sum of squares. Without a dispersion, its part that is free of theta is left out.
         self._squares = self.penalty - 2 * self.gain + (self.equations.pearson if self._has_dispersion else 0.0)
         self._residual_df = working.nobs - (model.n_coefficients if model.reml else 0)
@@ -112,7 +112,7 @@ class WorkingPoint:
 
     @cached_property
     def partial_loglik(self) -> float:
-        """Its value, but for the sparse factor's determinant."""
+        """The log-likelihood, but for the sparse factor's determinant."""
         of_dispersion = self._working.nobs * self.theta[self._n_covariance] if self._has_dispersion else 0.0
         return -(self.factored.integrated.known_logdet + of_dispersion + self._squares) / 2
 
@@ -123,7 +123,7 @@ class WorkingPoint:
     @cached_property
     def directions(self) -> Floats:
         """The columns D_i a."""
-        return self.factored.priors.directions(self.a, self._working.coef + self.step)
+        return self.factored.priors.directions(self.dual, self._working.coef + self.step)
 
     @cached_property
     def _traces(self) -> Floats:
@@ -132,7 +132,7 @@ class WorkingPoint:
     @cached_property
     def gradient(self) -> Floats:
         gradient = np.zeros(len(self.theta))
-        of_structures = (self.a @ self.directions - self._traces) / 2
+        of_structures = (self.dual @ self.directions - self._traces) / 2
         gradient[: self._n_covariance] = of_structures
         if self._has_dispersion:
             gradient[self._n_covariance] = (self._squares - self._residual_df) / 2 - self._variances @ of_structures
@@ -155,7 +155,7 @@ class WorkingPoint:
     def average(self) -> Floats:
         """Return the average of the observed and the expected information."""
         block = average_information(self.factored, self._block, self.directions)
-        return self._over_theta(block, self.a @ self.directions / 2, self._squares / 2)
+        return self._over_theta(block, self.dual @ self.directions / 2, self._squares / 2)
 
     def expected(self) -> Floats:
         """Return the expected information."""
@@ -185,7 +185,7 @@ class WorkingPoint:
         if self.factored.is_noisy:
             return self.scoring
         model = self.factored.model
-        is_expensive = model.smooths and self._n_covariance * model.n_effects**2 > _MOST_EXACT_NUMBERS
+        is_expensive = model.smooths and self._n_covariance * model.n_effects**2 > _MAX_EXACT_NUMBERS
         return self.expected() if model.n_effects <= EXACT_LEVELS and not is_expensive else self.observed()
 
     def unprojected(self, bound: bool) -> Floats:
@@ -205,16 +205,16 @@ class WorkingPoint:
     def joint(self) -> NewtonStep:
         """The step to the mode in all of `coef`."""
         if self._working.profiled:
-            return NewtonStep(self.step, self.a, self.image)
+            return NewtonStep(self.step, self.dual, self.gram_step)
         return self.factored.newton(self.factored.joint, self._working.coef, self.equations.score)
 
     def towards(self, theta: Floats) -> NewtonStep:
         """Return `joint` at another theta, to first order. A dispersion acts as all the variances together do."""
         k, gram = self._n_covariance, self.equations.gram
-        step, a, image = self.joint
+        step, dual, gram_step = self.joint
         log_scale = theta[k] - self.theta[k] if self._has_dispersion else 0.0
         move = self.directions @ ((theta - self.theta)[:k] - self._variances * log_scale)
         move -= solve(self.factored.joint, gram.times(move))
-        moved_image = gram.times(move)
-        moved_a = (a - self.factored.model.effects(moved_image)) * np.exp(-log_scale)
-        return NewtonStep(step + move, moved_a, image + moved_image)
+        gram_move = gram.times(move)
+        moved_dual = (dual - self.factored.model.effects(gram_move)) * np.exp(-log_scale)
+        return NewtonStep(step + move, moved_dual, gram_step + gram_move)

@@ -63,7 +63,7 @@ def test_a_step_of_the_mode_that_overflows_is_given_up_quietly(monkeypatch):
         if search is first or spoilt:
             return here
         spoilt.append(search)
-        return here._replace(step=here.step * 1e200, image=here.image * 1e200)
+        return here._replace(step=here.step * 1e200, gram_step=here.gram_step * 1e200)
 
     calm, newton, searches, spoilt = fitted(), ModeSearch._newton, [], []
     monkeypatch.setattr(ModeSearch, "_newton", wild)

@@ -114,7 +114,7 @@ def test_a_limit_that_is_reached_while_the_curve_moves_is_named(monkeypatch):
     monkeypatch.setattr(knots, "MAX_BASIS", 15)
     fit = bigglmm.fit("y ~ s(x)", counts(), family="poisson")
     assert size(fit) == "15" and noted(fit, "s(x) has not settled", "k=15", "the limit", "still moved")
-    monkeypatch.setattr(knots, "MOST_SPLINES", 12)
+    monkeypatch.setattr(knots, "MAX_SPLINES", 12)
     assert noted(bigglmm.fit("y ~ s(x)", counts(), family="poisson"), "not settled", "past 12 coefficients")
 
 

@@ -44,7 +44,7 @@ def test_the_foreseen_move_is_that_of_a_fit(family, few_sites, monkeypatch):
     if family == "poisson":
         rows["y"] = np.random.default_rng(1).poisson(np.exp(1 + rows.y))
     monkeypatch.setattr(neighbours, "foreseen_move", lambda *given: moves.append(foresee(*given)) or moves[-1])
-    monkeypatch.setattr(neighbours, "MOST_NEIGHBOURS", 20)
+    monkeypatch.setattr(neighbours, "MAX_NEIGHBOURS", 20)
     few, more, _ = (
         bigglmm.fit(f"y ~ a + matern(a, b, nu=2.5{k})", rows, family=family, method="pql")
         for k in (", neighbours=10", ", neighbours=20", "")
@@ -71,7 +71,7 @@ def test_a_loaded_and_a_refined_fit_keep_the_neighbours(few_sites, tmp_path):
 @may_warn(NeighboursUnsettled)
 def test_a_limit_that_is_reached_while_the_answer_moves_is_named(few_sites, monkeypatch):
     rows = smooth_field(1100, 0.15)
-    monkeypatch.setattr(neighbours, "MOST_LINKS", 25_000)
+    monkeypatch.setattr(neighbours, "MAX_LINKS", 25_000)
     assert noted(linear("y ~ a + matern(a, b, nu=2.5)", rows), "stopped at neighbours=20", "still moved")
-    monkeypatch.setattr(neighbours, "MOST_LINKS", 15_000)
+    monkeypatch.setattr(neighbours, "MAX_LINKS", 15_000)
     assert noted(linear("y ~ a + matern(a, b, nu=2.5)", rows), "stopped at neighbours=10", "not measured")

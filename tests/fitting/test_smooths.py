@@ -120,11 +120,11 @@ def test_what_spares_a_large_fit_does_not_change_it(method, monkeypatch, tmp_pat
     small = [(partitions, "BATCH", 700), (passes, "MANY_CELLS", 0), (tables, "_LONG", 1), (tables, "_DENSE_CELLS", 50)]
     small += [
         (tables, "_MARGIN_CELLS", 50),
-        (grouping, "LEAST_CELLS", 0),
+        (grouping, "MIN_CELLS", 0),
         (grouping, "LEVELS_A_COLUMN", 0),
         (grouping, "_NEAR", 0),
     ]
-    small += [(sample, "SAMPLE", 700), (sample, "ROWS_AN_EFFECT", 1), (quantiles, "_MOST_DISTINCT", 100)]
+    small += [(sample, "SAMPLE", 700), (sample, "ROWS_AN_EFFECT", 1), (quantiles, "_MAX_DISTINCT", 100)]
     for change in small:
         monkeypatch.setattr(*change)
     assert_same(whole(tmp_path, method=method), plain, 1e-5)

@@ -124,7 +124,7 @@ def test_poly_is_orthonormal():
 
 
 def test_quantiles_of_very_many_values_are_exact(monkeypatch):
-    monkeypatch.setattr(quantiles, "_MOST_DISTINCT", 10)
+    monkeypatch.setattr(quantiles, "_MAX_DISTINCT", 10)
     ours = bigglmm.fit("w ~ bs(I(level * r), df=7)", ROWS, family="gaussian")
     np.testing.assert_allclose(
         ours.params, np.linalg.lstsq(dense.design("bs(I(level * r), df=7)", ROWS), ROWS["w"])[0], atol=1e-8

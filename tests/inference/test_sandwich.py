@@ -94,7 +94,7 @@ def test_a_wide_factors_levels_have_the_dense_robust_errors(cluster, monkeypatch
 
 def test_levels_too_many_for_robust_errors_get_none(monkeypatch):
     monkeypatch.setattr(limits, "WIDE_TERM", 5)
-    monkeypatch.setattr(robust, "_MOST_NUMBERS", 10)
+    monkeypatch.setattr(robust, "_MAX_NUMBERS", 10)
     with pytest.warns(bigglmm.BigGLMMWarning, match="no standard errors"):
         fit = bigglmm.fit("w ~ x + C(h)", ROWS, family="gaussian", robust="area")
     assert fit.bse.notna().to_dict() == {name: name in ("Intercept", "x") for name in fit.params.index}

@@ -71,7 +71,7 @@ def assert_same_effects(a, b):
 @pytest.fixture
 def sorting(monkeypatch):
     def switch_on():
-        monkeypatch.setattr(grouping, "LEAST_CELLS", 0)
+        monkeypatch.setattr(grouping, "MIN_CELLS", 0)
         monkeypatch.setattr(grouping, "LEVELS_A_COLUMN", 1)
         monkeypatch.setattr(tables, "_LONG", 100)
 

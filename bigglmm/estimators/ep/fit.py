@@ -44,7 +44,7 @@ class PropagationMaximum(NamedTuple):
     beta_slopes: Floats
     """The derivatives of the dense coefficients, (p, k)."""
     neglected_slopes: Floats
-    """Those of what the likelihood leaves out for each random term, (terms, k)."""
+    """The derivatives of what the likelihood leaves out for each random term, (terms, k)."""
 
 
 class _TooFewNodes(Exception):
@@ -118,11 +118,11 @@ def _with_derivatives(propagation: WarmStartedPropagation, optimum: Optimum[Prop
     steps = region.steps(theta, scoring, share, _STEP)
     point.factored.release_factor()
 
-    def measure(at: Floats) -> Floats:
+    def measure(trial_theta: Floats) -> Floats:
         """Return the gradient, the coefficients, and what the likelihood leaves out, as one vector."""
         propagation.resume(point)
-        length = float(np.sqrt(abs((at - theta) @ scoring @ (at - theta)))) or share
-        near = propagation(at, 1e-3 * length)
+        length = float(np.sqrt(abs((trial_theta - theta) @ scoring @ (trial_theta - theta)))) or share
+        near = propagation(trial_theta, 1e-3 * length)
         return np.concatenate([near.gradient, near.coef[model.n_sparse :], propagation.pair_corrections(near)])
 
     slopes = np.zeros((len(theta) + model.n_dense + len(model.terms), len(theta)))

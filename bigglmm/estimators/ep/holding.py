@@ -30,9 +30,9 @@ class ConstrainedPropagation(WarmStartedPropagation):
         direction = solve(free.factored.joint, self._contrast)
         gap = self._value - self._contrast @ (coef + free.newton.step)
         step = free.newton.step + direction * gap / (self._contrast @ direction)
-        image = free.equations.gram.times(step)
-        dual = self.problem.model.effects(free.equations.score - image)
-        return replace(free, newton=NewtonStep(step, dual, image))
+        gram_step = free.equations.gram.times(step)
+        dual = self.problem.model.effects(free.equations.score - gram_step)
+        return replace(free, newton=NewtonStep(step, dual, gram_step))
 
     def evaluate(self, parameters: Floats, tol: float) -> Quadratic:
         """Return the likelihood at some parameters, which are the combination's value and then theta."""
@@ -40,7 +40,7 @@ class ConstrainedPropagation(WarmStartedPropagation):
         point = self(parameters[1:], tol)
         last, contrast = point.last, self._contrast
         # What the step leaves of the coefficients' score is the contrast times the slope in its value.
-        slope = contrast @ (last.equations.score - last.newton.image) / (contrast @ contrast)
+        slope = contrast @ (last.equations.score - last.newton.gram_step) / (contrast @ contrast)
         variance = contrast @ solve(last.factored.joint, contrast)
         information = block_diag(np.eye(1) / variance, point.information)
         return Quadratic(point.value, np.append(slope, point.gradient), information)

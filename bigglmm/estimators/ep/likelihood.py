@@ -31,7 +31,7 @@ from bigglmm.system.system import Factored, NewtonStep
 # The nodes that serve up to each typical variance of a cell's linear predictor.
 _NODES_BY_VARIANCE = ((0.03, 8), (0.3, 12), (1.5, 20), (6.0, 40), (np.inf, 80))
 _FIRST_NODES = 12
-_LEAST_VARIANCE = 1e-14
+_MIN_VARIANCE = 1e-14
 _MAX_PASSES = 200  # about ten are usual
 _ROUNDING = 1e-2  # standard errors; an update this short that has stopped shrinking is noise
 _PATIENCE = 4  # passes without a gain of a tenth, after which it has stopped
@@ -57,7 +57,7 @@ class SitesPass:
     def distance(self) -> float:
         """The length of its update, which bounds the error of any estimate in standard errors."""
         change = self.equations.gram.ZtWZ * (self.next_covariance - self.covariance)
-        return float(np.sqrt(abs(self.newton.step @ self.newton.image) + change @ change / 2))
+        return float(np.sqrt(abs(self.newton.step @ self.newton.gram_step) + change @ change / 2))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -112,7 +112,7 @@ class WarmStartedPropagation:
         matrix = Gram(
             tables.sparsity, covariance, np.zeros((0, model.n_dense)), np.zeros((model.n_dense, model.n_dense))
         )
-        return tasks.Marginals(self.space.psi(theta), tables.entries(matrix), self.rule, _LEAST_VARIANCE * model.unit)
+        return tasks.Marginals(self.space.psi(theta), tables.entries(matrix), self.rule, _MIN_VARIANCE * model.unit)
 
     def marginals_at(self, point: PropagationPoint) -> tasks.Marginals:
         """Return what a pass needs to work with the cells' tilted distributions at a fixed point."""
@@ -205,11 +205,11 @@ class WarmStartedPropagation:
         with np.errstate(all="ignore"):  # a trial step may leave the family's range, which the sums then show
             last = self._fixed_point(theta, tol)
         factored, equations = last.factored, last.equations
-        step, dual, image = last.newton
+        step, dual, gram_step = last.newton
         psi = space.psi(theta)
         coef = last.coef + step
         terms, shape_information = self._family_sums(theta, coef, last.next_covariance)
-        loglik = equations.loglik + terms[0] + step @ (equations.score - image / 2)
+        loglik = equations.loglik + terms[0] + step @ (equations.score - gram_step / 2)
         loglik -= (dual @ coef + factored.random.known_logdet) / 2
         directions = factored.priors.directions(dual, coef)
         gradient = np.append((dual @ directions - factored.random.traces()) / 2, terms[1:] * space.psi_slopes(psi))

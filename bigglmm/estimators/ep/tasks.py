@@ -45,7 +45,7 @@ def _blocks(chunk: Chunk, job: PassJob, coef: CodedCoefficients, marginals: Marg
 
 
 def _blocks_of(marginals: Marginals, job: PassJob, piece: Piece, numbers: Floats, etas: Etas) -> Iterator[_TiltedCells]:
-    """Yield the same for one piece."""
+    """Yield the cells of one piece in blocks, with their tilted distributions."""
     block_size = _BLOCK // len(marginals.rule.nodes)
     variance = np.maximum(job.full.leverage(piece.codes, numbers, marginals.covariance), marginals.least_variance)
     for first in range(0, len(variance), block_size):

@@ -227,7 +227,7 @@ class WarmStartedLaplace:
         factored = self._tempered(mode, theta, psi) if self.temper else mode.factored
         sums = self._determinant_sums(coef, psi, factored)
         shift = solve(mode.factored.integrated, sums.c)
-        score = equations.score - mode.image
+        score = equations.score - mode.gram_step
 
         # The value is l at the mode, whose last, short step is taken on the quadratic, less penalty and determinant.
         loglik = equations.loglik + step @ ((equations.score + score) / 2 + sums.c) + sums.constant

@@ -38,7 +38,7 @@ class Mode(NamedTuple):
     step: Floats
     dual: Floats
     """D^-1 b at the mode."""
-    image: Floats
+    gram_step: Floats
     """The Gram matrix times the step."""
     is_rough: bool = False
     """Whether the step is longer than the tolerance."""
@@ -140,7 +140,7 @@ class ModeSearch:
             return self._newton(coef, observed), True
         with suppress(NotPositive):
             mode = self._newton(coef, observed)
-            if dual is not None or mode.step @ mode.image > -(_TOLERANCE.noise**2):
+            if dual is not None or mode.step @ mode.gram_step > -(_TOLERANCE.noise**2):
                 return mode, True
         expected = self.passes.working(coef, self.psi)
         if dual is not None and not family.is_glm:
@@ -155,7 +155,7 @@ class ModeSearch:
         """Return the step from a point, with its length and with the slope and curvature along it."""
         with np.errstate(over="ignore", invalid="ignore"):
             mode, is_newton = self._direction(here)
-            loglik, slope, curvature = mode.equations.along(mode.step, mode.image)
+            loglik, slope, curvature = mode.equations.along(mode.step, mode.gram_step)
             penalty = 0.0 if here.dual is None else max(float((mode.dual - here.dual) @ mode.step), 0)
         squared_length = abs(curvature)
         if self.passes.family.is_mixture:  # signed weights may cancel, and then only the penalty shows the length

@@ -70,7 +70,7 @@ class _RecordedSearch:
         return maximize(objective, start, self.likelihood.region, settings, self._report)
 
 
-def _holding_limits(
+def _search_with_limits(
     search: _RecordedSearch, start: Floats, settings: NewtonSettings, *, is_final: bool
 ) -> tuple[_RecordedSearch, Optimum[LaplacePoint]]:
     """Search, and again in the limiting model whenever a coefficient of the zeros proves to be on its way to infinity.
@@ -102,11 +102,11 @@ def _nearest_maximum(
     tol = 10 * problem.tol  # the next step is added to nothing, so the tolerance is that of the estimates themselves
     if problem.model.n_further:  # a search that crawls may be on its way to a limit, which is tried before it goes on
         settings = NewtonSettings(max(_FADING, tol), min(max_iter, _PATIENCE), secant_pairs)
-        search, optimum = _holding_limits(search, start, settings, is_final=False)
+        search, optimum = _search_with_limits(search, start, settings, is_final=False)
         if not optimum.converged and settings.max_steps == max_iter:
             return LocalMaximum(search.likelihood, optimum)
         start, secant_pairs = optimum.parameters, optimum.secant_pairs
-    search, optimum = _holding_limits(search, start, NewtonSettings(tol, max_iter, secant_pairs), is_final=True)
+    search, optimum = _search_with_limits(search, start, NewtonSettings(tol, max_iter, secant_pairs), is_final=True)
     return LocalMaximum(search.likelihood, optimum)
 
 

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from numpy.typing import DTypeLike
 
-LEAST_ESS = 100
-MOST_RHAT = 1.1
+MIN_ESS = 100
+MAX_RHAT = 1.1
 _BLOCK = 2**21  # numbers worked on at once
 
 
@@ -54,11 +54,13 @@ def mixing(values: Floats) -> tuple[Floats, Floats]:
 def poor_mixing(ess: Floats, rhat: Floats, sampler: str) -> list[Finding]:
     """Warn if chains with these effective sample sizes and R-hats have mixed too badly to be trusted."""
     # Among very many sites a few estimates are off by chance.
-    least = np.quantile(ess, 0.001, method="lower")
-    most = np.quantile(rhat, 0.999, method="higher")
-    if least >= LEAST_ESS and most <= MOST_RHAT:
+    lowest_ess = np.quantile(ess, 0.001, method="lower")
+    highest_rhat = np.quantile(rhat, 0.999, method="higher")
+    if lowest_ess >= MIN_ESS and highest_rhat <= MAX_RHAT:
         return []
-    return [PoorMixing(float(least), float(most), LEAST_ESS, MOST_RHAT, is_default_sampler=sampler == "laplace")]
+    return [
+        PoorMixing(float(lowest_ess), float(highest_rhat), MIN_ESS, MAX_RHAT, is_default_sampler=sampler == "laplace")
+    ]
 
 
 @dataclass(frozen=True, eq=False)

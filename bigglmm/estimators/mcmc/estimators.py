@@ -16,7 +16,7 @@ from bigglmm.control import Control
 from bigglmm.estimators.catalog import MCEMG, SAEM, SML
 from bigglmm.estimators.mcmc import importance
 from bigglmm.estimators.mcmc.draws import mixing, poor_mixing
-from bigglmm.estimators.mcmc.importance import BATCHES, LEAST_WEIGHTS, WeightedDraws
+from bigglmm.estimators.mcmc.importance import BATCHES, MIN_WEIGHTS, WeightedDraws
 from bigglmm.estimators.mcmc.samplers import Chains, choose_sampler
 from bigglmm.estimators.mcmc.whitening import Whitening
 from bigglmm.estimators.sites.deterministic import ReportIteration
@@ -48,7 +48,7 @@ _MAX_REPORTED_DRAWS = 8000
 _MAX_STEPS = 60
 _MAX_SETTLING_STEPS = 15
 _AVERAGED_STEPS = 20  # of SAEM, with a falling step
-_LEAST_INFORMATION = 0.05  # of the scoring matrix, in any direction
+_MIN_INFORMATION = 0.05  # of the scoring matrix, in any direction
 
 
 class _NoisyStep(NamedTuple):
@@ -85,7 +85,7 @@ def _safe_information(point: SitePoint) -> Floats:
     root = np.linalg.cholesky(make_positive(point.information))
     shares, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, point.observed_information).T))
     directions = root @ vectors
-    return (directions * np.maximum(np.abs(shares), _LEAST_INFORMATION)) @ directions.T
+    return (directions * np.maximum(np.abs(shares), _MIN_INFORMATION)) @ directions.T
 
 
 class MonteCarlo:
@@ -232,7 +232,7 @@ class MonteCarlo:
             estimated = self._maximize(weighted, start)
             start = estimated.parameters
             normal = self._mode(start)
-            if n_draws >= max_draws or (estimated.error <= _GOAL and weighted.effective_size(normal) >= LEAST_WEIGHTS):
+            if n_draws >= max_draws or (estimated.error <= _GOAL and weighted.effective_size(normal) >= MIN_WEIGHTS):
                 return estimated
             n_draws = int(min(n_draws * np.clip(1.5 * (estimated.error / _GOAL) ** 2, 2, 4), max_draws))
 
@@ -257,8 +257,8 @@ class MonteCarlo:
         effective_size = weighted.effective_size(normal)
         llf = normal.value + correction[0]
         notes: list[Finding] = []
-        if effective_size < LEAST_WEIGHTS:
-            notes.append(FewImportanceWeights(effective_size, LEAST_WEIGHTS, is_fatal=self._method == SML))
+        if effective_size < MIN_WEIGHTS:
+            notes.append(FewImportanceWeights(effective_size, MIN_WEIGHTS, is_fatal=self._method == SML))
             llf = np.nan
             converged = converged and self._method != SML
         elif not converged or error > _TOLERABLE:

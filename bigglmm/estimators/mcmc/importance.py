@@ -15,7 +15,7 @@ from bigglmm.kernels.elementary import exp
 BATCHES = 8
 """Runs of draws that are taken as independent, whose scatter gives every Monte Carlo error."""
 
-LEAST_WEIGHTS = 50
+MIN_WEIGHTS = 50
 """The effective sample size below which importance weights are not trusted."""
 
 _WIDER = 1.5  # times the variance that Laplace's lacks, as it is a skewed distribution's long tail that spoils weights
@@ -87,7 +87,7 @@ def adapted(pilot: WeightedDraws, normal: NormalApproximation, rng: np.random.Ge
     weights, _ = pilot.weights(normal)
     weights /= weights.sum(1, keepdims=True)
     effective_size = 1 / (weights**2).sum(1)
-    trust = (effective_size / (effective_size + LEAST_WEIGHTS))[groups]  # few good draws say little of the moments
+    trust = (effective_size / (effective_size + MIN_WEIGHTS))[groups]  # few good draws say little of the moments
     mean = np.einsum("ij,ij->i", weights[groups], pilot.Z)
     variance = np.einsum("ij,ij->i", weights[groups], pilot.Z**2) - mean**2
     sd = np.sqrt(1 + trust * np.maximum(variance - 1, 0) * _WIDER)

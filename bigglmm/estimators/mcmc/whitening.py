@@ -53,7 +53,7 @@ class Whitening:
     """
 
     mode: Floats
-    """That of the terms' effects, which with one term are the sites'."""
+    """The mode of the terms' effects, which with one term are the sites'."""
     effect_root: BandMatrix
     """A root of their covariance given the data and the coefficients."""
     F: Floats
@@ -66,7 +66,7 @@ class Whitening:
     J: Floats
     """The derivative of each row's predictor in the further elements of z."""
     site: Ints
-    """That of each row."""
+    """The site of each row."""
     groups: Ints
     """The independent group of each element of z."""
     site_groups: Ints
@@ -77,6 +77,7 @@ class Whitening:
 
     @classmethod
     def of(cls, normal: NormalApproximation) -> Whitening:
+        """Return the map under which a normal approximation is the standard normal distribution of z."""
         problem, C, joint = normal.problem, normal.C, normal.problem.joint
         if joint is None:
             root = effect_root = BandMatrix.of_root(cholesky(C) if C.ndim == 2 else np.sqrt(C))

@@ -19,7 +19,7 @@ from bigglmm.system.search_region import SearchRegion
 _MEMORY = 5  # updates; older ones describe the iteration somewhere else
 _BRISK = 0.2  # while each update is below this share of the last, nine of them gain six digits without help
 _LINEAR = 1.0  # standard errors within which the linear model may be trusted beyond the points that gave it
-_LEAST_PROGRESS = 0.05  # of its update, that a step must go forward: enough to calm a swing of 19 to 1
+_MIN_PROGRESS = 0.05  # of its update, that a step must go forward: enough to calm a swing of 19 to 1
 
 
 class Damping:
@@ -76,10 +76,10 @@ class Damping:
         squared_length = max(products[-1, -1], 1e-300)
         if update.distance > _LINEAR:  # far out, only between the ends of two updates that oppose each other
             are_opposed = with_last[-1] > squared_length
-            share = min(with_last[-1] / among_differences[-1, -1], 1 - _LEAST_PROGRESS) if are_opposed else 0.0
+            share = min(with_last[-1] / among_differences[-1, -1], 1 - _MIN_PROGRESS) if are_opposed else 0.0
             return share * (ends[:, -2] - ends[:, -1])
         correction = (ends[:, :-1] - ends[:, -1:]) @ mixing_weights(among_differences, with_last, ridge=1e-8)
         squared_size, forward = inner_products(np.column_stack([correction, moves[:, -1]]))[0] / squared_length
-        if 1 + forward < _LEAST_PROGRESS:  # the model's fixed point repels, as on a coefficient's way to infinity
+        if 1 + forward < _MIN_PROGRESS:  # the model's fixed point repels, as on a coefficient's way to infinity
             return 0 * correction
         return correction * min(1, _LINEAR / max(update.distance * np.sqrt(abs(squared_size)), 1e-300))

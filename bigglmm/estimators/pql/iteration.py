@@ -172,7 +172,7 @@ def _higher_maximum(problem: Problem, last: Update, *, smooths_only: bool) -> Fl
     The searches start where a smooth is much rougher and, unless `smooths_only`, at other values of each parameter.
     """
     working, point = last.working, last.point
-    rougher = rougher_smooths(point.theta, point.factored, point.a, working.region, working.nobs)
+    rougher = rougher_smooths(point.theta, point.factored, point.dual, working.region, working.nobs)
     if problem.system.is_iterative:
         # Conjugate gradients give no likelihoods to compare. A prospect's value is its predicted gain, which decides.
         return next((prospect.parameters for prospect in rougher if prospect.value > 0), None)

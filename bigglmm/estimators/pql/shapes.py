@@ -46,10 +46,10 @@ class ShapeScoring:
         if self._last_shapes is None or np.array_equal(shapes, self._last_shapes):
             return information
         step = shapes - self._last_shapes
-        image = information @ step
-        ratio = step @ (self._last_score - score) / (step @ image)
+        predicted_fall = information @ step
+        ratio = step @ (self._last_score - score) / (step @ predicted_fall)
         factor = np.clip(ratio, _FLATTEST, _STEEPEST) if ratio > 0 else 0.5
-        return information + (factor - 1) * np.outer(image, image) / (step @ image)
+        return information + (factor - 1) * np.outer(predicted_fall, predicted_fall) / (step @ predicted_fall)
 
     def step(self, coef: Floats, theta: Floats, covariance: Gram) -> Proposal:
         """Return the next theta. `covariance` is that of what is integrated out, on the Gram matrix's pattern."""

@@ -34,7 +34,7 @@ class _StageJob(NamedTuple):
     all_values: list[tuple[int, float]]
     """The covariates of the whole model, each with its centre."""
     stage_values: list[tuple[int, float]]
-    """The same for the stage's columns."""
+    """The covariates of the stage's columns, each with its centre."""
     touched: dict[int, Bools]
     """By key, the codes whose rows the stage reads. It is empty if the stage reads all."""
     recipe: Recipe

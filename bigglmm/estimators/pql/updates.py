@@ -167,5 +167,5 @@ class Updater:
         """Return a step's length in standard errors: the largest over the coefficients, or the typical over all."""
         se = np.sqrt(point.factored.joint.covariance.diagonal())
         largest = (np.abs(step[self._system.model.n_sparse :]) / se).max(initial=0)
-        typical = np.sqrt(abs(step @ point.joint.image) / max(len(step), 1))
+        typical = np.sqrt(abs(step @ point.joint.gram_step) / max(len(step), 1))
         return max(float(largest), float(typical))

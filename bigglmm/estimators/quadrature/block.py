@@ -40,9 +40,9 @@ class QuadratureJob:
     L: Floats
     psi: Floats
     nodes: Floats
-    """Those of the rule, (nodes, d)."""
+    """The nodes of the rule, (nodes, d)."""
     layout: Layout
-    """That of the coefficients alone, as is the recipe."""
+    """The layout of the coefficients alone. The recipe is for them alone too."""
     recipe: Recipe
     width: int
     """How many numbers a group has at each node."""

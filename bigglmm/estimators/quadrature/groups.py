@@ -29,7 +29,7 @@ class ArrangedGroups(NamedTuple):
     parted: Stored
     """The cells of the other groups, in order within each segment."""
     codes: Ints
-    """Those of the other groups."""
+    """The codes of the other groups."""
 
     def release(self) -> None:
         self.whole.release()

@@ -86,15 +86,20 @@ class WarmStartedQuadrature(WarmStartedLaplace):
 
     @cached_property
     def _gram_tables(self) -> ProductTables:
-        """The same for their Gram matrix."""
+        """The tables for the Gram matrix of the coefficients alone."""
         return self.problem.rows.tables(self._score_tables.layout)
 
     def _loadings(self, theta: Floats) -> list[tuple[Floats, dict[int, Floats]]]:
         """Return each term's block of L, with its derivative in each of the term's parameters."""
         terms = zip(self.model.structures, self.space.slices, strict=True)
-        return [structure.loading(theta[at]) for structure, at in terms if isinstance(structure, SparseStructure)]
+        return [
+            structure.loading(theta[in_theta])
+            for structure, in_theta in terms
+            if isinstance(structure, SparseStructure)
+        ]
 
     def _integrate(self, point: LaplacePoint, integral: Integral) -> tuple[TableSums, Any]:
+        """Take a pass that sums an integral over every group's nodes, which lie about the point's modes."""
         model = self.model
         L = block_diag(*(loading for loading, _ in self._loadings(point.theta)))
         d = len(L)
@@ -127,9 +132,9 @@ class WarmStartedQuadrature(WarmStartedLaplace):
         """Return the gradient in the covariance parameters, from that in the entries of L."""
         gradient = np.zeros(self.space.n_covariance)
         first = 0
-        for (loading, slopes), at in zip(self._loadings(theta), self.space.slices, strict=True):
+        for (loading, slopes), in_theta in zip(self._loadings(theta), self.space.slices, strict=True):
             effects = slice(first, first + len(loading))
-            gradient[at] = [np.vdot(in_L[effects, effects], slopes[i]) for i in range(len(slopes))]
+            gradient[in_theta] = [np.vdot(in_L[effects, effects], slopes[i]) for i in range(len(slopes))]
             first = effects.stop
         return gradient
 

@@ -42,7 +42,7 @@ def _separate_modes(normal: NormalApproximation, precision: Floats) -> _Separate
     """Return their (26): each site's mode under its diagonal element of the precision alone."""
     problem = normal.problem
 
-    def at(b: Floats) -> _SeparateEffects:
+    def evaluate(b: Floats) -> _SeparateEffects:
         by_unit = problem.density.derivatives(problem.eta(normal.beta, b), normal.psi, 4)
         return _SeparateEffects(b, [problem.by_site(values) for values in by_unit])
 
@@ -56,7 +56,7 @@ def _separate_modes(normal: NormalApproximation, precision: Floats) -> _Separate
         """Halve the step of each site that loses by it. The sites are separate problems, so each has its share."""
         b, loglik, steps = solved.start.b, solved.start.derivatives[0], solved.steps
         for _ in range(_MAX_HALVINGS):
-            trial = at(b + steps)
+            trial = evaluate(b + steps)
             gains = trial.derivatives[0] - loglik - precision * steps * (b + steps / 2)
             loses = ~(gains >= -1e-9 - 1e-12 * np.abs(loglik))
             if not loses.any():
@@ -64,7 +64,7 @@ def _separate_modes(normal: NormalApproximation, precision: Floats) -> _Separate
             steps = np.where(loses, steps / 2, steps)
         return trial
 
-    last, _ = pirls(at(normal.b), solve, advance, _TOLERANCE)
+    last, _ = pirls(evaluate(normal.b), solve, advance, _TOLERANCE)
     return last.start
 
 

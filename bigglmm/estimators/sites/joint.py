@@ -41,7 +41,7 @@ class BandMatrix:
 
     @cached_property
     def matrix(self) -> Floats | sparse.csr_matrix:
-        """The same in a form that can multiply."""
+        """The matrix as a dense or sparse array, which can multiply."""
         n_rows, width = self.values.shape
         if width == self.n_columns:
             return self.values
@@ -167,7 +167,9 @@ class JointPrior:
 
     def __init__(self, joint: JointTerms, theta: Floats) -> None:
         self.joint = joint
-        self.priors = [term.prior(theta[at]) for term, at in zip(joint.structures, joint.slices, strict=True)]
+        self.priors = [
+            term.prior(theta[in_theta]) for term, in_theta in zip(joint.structures, joint.slices, strict=True)
+        ]
         size = joint.sizes.max()
         self.roots = np.zeros((len(joint.sizes), size, size))
         for structure, prior, span in zip(joint.structures, self.priors, joint.spans, strict=True):

@@ -23,7 +23,7 @@ SiteMatrix = Any
 
 _TOLERANCE = ModeTolerance(tol=1e-10, noise=1e-6)  # fine enough for the likelihood to be differenced
 _SAFE_STEP = 1e-4  # standard errors; a shorter step cannot overshoot
-_LEAST_CURVATURE = 1e-12
+_MIN_CURVATURE = 1e-12
 
 
 def times(matrix: SiteMatrix, vectors: Floats) -> Floats:
@@ -70,16 +70,17 @@ class NormalApproximation:
     def at(
         cls, problem: SiteProblem, prior: DensePrior | JointPrior, psi: Floats, beta: Floats, b: Floats
     ) -> NormalApproximation:
+        """Return the expansion at beta and b. Raise NotPositive if the log-density is not finite there."""
         eta = problem.eta(beta, b)
         derivatives = problem.density.derivatives(eta, psi, 4)
         curvature = -problem.by_site(derivatives[2])
         if not np.isfinite(derivatives[0].sum() + curvature.sum()):
             raise NotPositive
         if isinstance(prior, JointPrior):
-            K = np.maximum(curvature, _LEAST_CURVATURE)
+            K = np.maximum(curvature, _MIN_CURVATURE)
             return cls(problem, prior, psi, beta, b, eta, derivatives, K, *prior.given_data(K))
         D = prior.covariance
-        K = np.maximum(curvature, _LEAST_CURVATURE / np.maximum(diagonal(D), 1))
+        K = np.maximum(curvature, _MIN_CURVATURE / np.maximum(diagonal(D), 1))
         if D.ndim == 2:
             C, G, logdet = diagonal_update(D, K)
         else:
@@ -95,7 +96,7 @@ class NormalApproximation:
 
     @property
     def beta_score(self) -> Floats:
-        """The same in the coefficients."""
+        """The derivative of the log-density in the coefficients."""
         return self.problem.X.T @ self.derivatives[1] + self.problem.within_score(self.beta)
 
     @cached_property
@@ -114,7 +115,10 @@ class NormalApproximation:
 
     @cached_property
     def information(self) -> Floats:
-        """On beta, with b integrated out. Its parts within and between sites are kept apart, so nothing cancels."""
+        """The information on beta, with b integrated out.
+
+        Its parts within and between sites are kept apart, so nothing cancels.
+        """
         problem, means = self.problem, self.site_means
         deviations = problem.X - means[problem.site]
         within = problem.information - deviations.T @ (deviations * self.derivatives[2][:, None])
@@ -179,6 +183,7 @@ def _solve(normal: NormalApproximation) -> _MeasuredStep:
 
 
 def _advance(measured: _MeasuredStep) -> NormalApproximation | None:
+    """Return the expansion at as much of a step as gains enough, or None if no share does."""
     normal, change, curvature, length = measured
 
     def trial(share: float) -> tuple[None, float]:

@@ -121,15 +121,15 @@ class SiteFit:
     cov_theta: Floats
     """Its diagonal is NaN where the criterion is flat."""
     mode: Floats
-    """That of the effects."""
+    """The mode of the effects."""
     llf: float
     converged: bool
     is_covered: bool
     """Whether every predictor stayed within its interpolant."""
     shift: Floats | None = None
-    """From the effects' mode to their mean, if that is known."""
+    """The step from the effects' mode to their mean, if that is known."""
     draws: Floats | None = None
-    """Of the effects given the data, in columns."""
+    """Draws of the effects given the data, in columns."""
     notes: list[Finding] = field(default_factory=list)
     distance: float | None = None
     llf_se: float | None = None

@@ -28,13 +28,13 @@ from bigglmm.system.parameter_space import ParameterSpace, entries_for
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 
-MOST_CELLS = 50_000
+MAX_CELLS = 50_000
 """Up to this many cells are kept as they are; ten times as many where sites hold few each."""
 
 _FEW_CELLS_A_SITE = 20
-_MOST_NUMBERS = 10**7  # in the kept cells' columns
+_MAX_NUMBERS = 10**7  # in the kept cells' columns
 _INTERPOLATED_SDS = 7  # of a site's effect, to either side
-_LEAST_WIDTH = 0.75  # in the predictor
+_MIN_WIDTH = 0.75  # in the predictor
 _N_COUNTS = 3  # the rows of `SiteProblem.counts`
 
 
@@ -45,8 +45,8 @@ class TooLarge(BigGLMMError):
 def keeps_cells(problem: Problem, k: int) -> bool:
     """Tell whether term k's small problem has the cells themselves, and not summaries of them by site."""
     n_cells = problem.dataset.sums.cells
-    limit = max(MOST_CELLS, min(_FEW_CELLS_A_SITE * problem.model.structures[k].size, 10 * MOST_CELLS))
-    return n_cells <= limit and n_cells * problem.model.n_dense <= _MOST_NUMBERS
+    limit = max(MAX_CELLS, min(_FEW_CELLS_A_SITE * problem.model.structures[k].size, 10 * MAX_CELLS))
+    return n_cells <= limit and n_cells * problem.model.n_dense <= _MAX_NUMBERS
 
 
 def _max_levels(structure: Structure) -> int:
@@ -155,7 +155,7 @@ def _join_terms(problem: Problem, coef: Floats) -> tuple[JointTerms, Ints]:
     model, n_cells = problem.model, problem.dataset.sums.cells
     smooths = model.smooth_span
     n_columns = model.n_dense + model.effects_per_row + smooths.stop - smooths.start
-    if n_cells > 10 * MOST_CELLS or n_cells * n_columns > _MOST_NUMBERS:
+    if n_cells > 10 * MAX_CELLS or n_cells * n_columns > _MAX_NUMBERS:
         raise _too_large(problem, f"cannot then summarise the {n_cells:,} cells")
     for structure, span in zip(model.structures, model.spans, strict=True):
         if span.stop - span.start > _max_levels(structure):
@@ -244,7 +244,7 @@ def _interpolation(model: Model, k: int, variance: Floats, widen: float) -> tupl
     """Return the half-width of each site's interval, and the nodes as shares of that."""
     width = _INTERPOLATED_SDS * np.sqrt(variance)
     if model.family.is_unbounded or not model.family.link.has_units:  # or else the mean must stay in its range
-        width = np.maximum(width, _LEAST_WIDTH * np.sqrt(model.unit))
+        width = np.maximum(width, _MIN_WIDTH * np.sqrt(model.unit))
     width = widen * width
     widest = width[distinct(model.structures[k].index)].max() / np.sqrt(model.unit)
     n_nodes = next(count for limit, count in ((1, 17), (4, 25), (np.inf, 49)) if not widest > limit)
@@ -287,7 +287,8 @@ def _summarised(
 
     # The columns' site means stay in the predictor, and their deviations from those go into the quadratic.
     means = gram.ZtWX[span][seen] / gram.diagonal[span][seen, None]
-    score, observed = passes.tables.score(tables), passes.tables.gram(tables)
+    score = passes.tables.score(tables)
+    observed = passes.tables.gram(tables)
     with_means = means.T @ observed.ZtWX[span][seen]
     of_means = means.T @ (means * observed.diagonal[span][seen, None])
     return SiteProblem(

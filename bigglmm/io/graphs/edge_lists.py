@@ -29,7 +29,7 @@ Ends = tuple[str, str]
 
 _FLAG = re.compile(r"(?i).*(adj|neigh|nbr|contig|link|touch|border|connect|weight).*|w|wij|value|freq|edge|0")
 _FROM = re.compile(r"(?i)(from|source|src|origin|orig|focal|start|child)[ _.]?(id)?|i|a|u|(id|node|area)[ _.]?1")
-_MOST_COLUMNS = 12  # among which the ids are sought
+_MAX_COLUMNS = 12  # among which the ids are sought
 _SHORT = 15  # rows, up to which small weights may well look like ids
 
 
@@ -64,7 +64,7 @@ def _worth_as_ids(column: Sequence[Id]) -> tuple[int, bool]:
 
 def _find_ends(columns: Columns, place: str, notes: list[Finding]) -> Ends:
     """Return the two columns of ids, which are the first two unless there is good reason."""
-    names = list(columns)[:_MOST_COLUMNS]
+    names = list(columns)[:_MAX_COLUMNS]
     first, second = names[:2]
     is_called_from = _FROM.fullmatch(first) is not None
     if len(names) == 2 or (is_called_from and overlap(columns[first], columns[second])):

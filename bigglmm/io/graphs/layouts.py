@@ -23,7 +23,7 @@ from bigglmm.io.graphs.id_columns import (
 from bigglmm.io.graphs.matrices import links_in_matrix, resembles_a_matrix
 from bigglmm.io.graphs.neighbour_files import Links
 
-_MOST_COLUMNS = 8  # among which a column of lists is sought
+_MAX_COLUMNS = 8  # among which a column of lists is sought
 _WIDE = 12  # columns; more that are named by numbers are a matrix's
 
 
@@ -41,7 +41,7 @@ def _mutual_share(links: Links) -> float:
 
 def _links_in_cells(columns: Columns, place: str) -> Links | None:
     """Find an area on each row with its neighbours listed in one cell, if a fair share of them list it too."""
-    for key, name in permutations(list(columns)[:_MOST_COLUMNS], 2):
+    for key, name in permutations(list(columns)[:_MAX_COLUMNS], 2):
         areas = columns[key]
         lists = split_cells(columns[name], set(areas)) if names_areas(areas) else None
         if lists is not None:

@@ -27,8 +27,8 @@ from bigglmm.io.rows.text import MISSING
 from bigglmm.io.rows.values import to_column
 from bigglmm.values.labels import spell, spell_one
 
-_MOST_COLUMNS = 24  # that are tried singly, at a reading each
-_MOST_RAGGED_CELLS = 2_000_000  # of lines of unequal lengths, once they are padded
+_MAX_COLUMNS = 24  # that are tried singly, at a reading each
+_MAX_RAGGED_CELLS = 2_000_000  # of lines of unequal lengths, once they are padded
 _LONGEST_RAGGED = 10**8  # characters
 
 
@@ -95,7 +95,7 @@ def _read(source: Source, table: RowTable, wanted: Sequence[str] | None, notes: 
         return _without_repeated_headers(_select(table, names, notes))
     except BigGLMMError:
         columns: Columns = {}
-    for j, name in enumerate(names[:_MOST_COLUMNS]):  # a further column may hold anything
+    for j, name in enumerate(names[:_MAX_COLUMNS]):  # a further column may hold anything
         try:
             columns |= _select(table, [name], notes)
         except BigGLMMError:
@@ -146,7 +146,7 @@ def _from_ragged_lines(content: str, source: Source) -> Links | None:
     except csv.Error:
         return None
     rows = [row for row in rows if any(row)]
-    if len(rows) * max(map(len, rows), default=0) > max(_MOST_RAGGED_CELLS, 20 * len(content)):
+    if len(rows) * max(map(len, rows), default=0) > max(_MAX_RAGGED_CELLS, 20 * len(content)):
         return None
     for body in (rows, rows[1:]):
         columns = {str(j): list(column) for j, column in enumerate(zip_longest(*body))}

@@ -15,7 +15,7 @@ from bigglmm.io.rows.types import Types
 from bigglmm.io.rows.values import local_times, to_column
 from bigglmm.values.twins import fold
 
-_MOST_WORDS = 5000  # of a batch's column, beyond which they are ids, and too slow to compare with a condition's
+_MAX_WORDS = 5000  # of a batch's column, beyond which they are ids, and too slow to compare with a condition's
 
 
 def _literals_of(node: Node) -> Iterable[object]:
@@ -106,7 +106,7 @@ class Batch:
         named = {fold(word): word for word in literals if isinstance(word, str)}
         pairs = set()
         for column in map(self.values.get, comparison.arguments):
-            if named and isinstance(column, Text) and len(column.dictionary) <= _MOST_WORDS:
+            if named and isinstance(column, Text) and len(column.dictionary) <= _MAX_WORDS:
                 for word in filter(None, column.words()):
                     folded = fold(word)
                     if folded in named:

@@ -66,14 +66,14 @@ def _costs(
     return costs
 
 
-def _bands(costs: dict[str, _DecodingCost], most_bytes: int) -> list[list[str]]:
+def _bands(costs: dict[str, _DecodingCost], max_bytes: int) -> list[list[str]]:
     """Return the columns in runs whose readers together fit in so many bytes."""
     bands: list[list[str]] = []
     free_bytes = 0
     for name, cost in costs.items():
         if cost.reader_bytes > free_bytes or not bands:
             bands.append([])
-            free_bytes = most_bytes
+            free_bytes = max_bytes
         bands[-1].append(name)
         free_bytes -= cost.reader_bytes
     return bands
@@ -100,9 +100,9 @@ def decode(
     """Yield some rows of some row groups. text: the columns that may come as dictionaries."""
     footer = read_footer(handle, footer)
     costs = _costs(footer, groups, names, text)
-    most_rows = min(batch_rows(sum(cost.width for cost in costs.values())), max(rows.stop, 1))
+    max_rows = min(batch_rows(sum(cost.width for cost in costs.values())), max(rows.stop, 1))
     is_heavy = any(cost.is_heavy for cost in costs.values())
-    step = min(most_rows, _FEW) if is_heavy else most_rows
+    step = min(max_rows, _FEW) if is_heavy else max_rows
 
     def batches_of(band: list[str]) -> Batches:
         file = pq.ParquetFile(
@@ -132,10 +132,10 @@ def decode(
                 return
         yield from batches_of(names)
 
-    return all_columns() if step == most_rows else _gathered(all_columns(), most_rows)
+    return all_columns() if step == max_rows else _gathered(all_columns(), max_rows)
 
 
-def _gathered(small: Batches, most_rows: int) -> Batches:
+def _gathered(small: Batches, max_rows: int) -> Batches:
     """Join small batches until they have so many rows, or their text is heavy."""
     while True:
         parts: list[Arrays] = []
@@ -145,7 +145,7 @@ def _gathered(small: Batches, most_rows: int) -> Batches:
             parts.append(arrays)
             n_rows += n_more
             n_bytes += bytes_of(*(array for array in arrays.values() if not pa.types.is_dictionary(array.type)))
-            if n_rows >= most_rows or n_bytes > _HEAVY // 2:
+            if n_rows >= max_rows or n_bytes > _HEAVY // 2:
                 break
         if not parts:
             return

@@ -27,7 +27,7 @@ BLOCK = 2**23  # bytes
 HEAD = 2**20  # bytes in which the encoding and the header are sought
 _LONGEST_ROW = 2**26  # bytes
 _TAIL = 2**16  # bytes at the end of a file in which notes are sought
-_MOST_QUOTED_LINES = 1000  # that one field may span
+_MAX_QUOTED_LINES = 1000  # that one field may span
 _READ_IN_PLACE = ("ascii", "utf-8", text.LEGACY)  # their bytes can be cut at any line break
 _END_OF_FILE = text.END_OF_FILE.encode()
 
@@ -120,7 +120,7 @@ class Dialect:
         last_line_end = data.rfind(newline) + 1
         end = last_line_end
         n_quotes = data.count(b'"', 0, end)
-        for _ in range(_MOST_QUOTED_LINES):
+        for _ in range(_MAX_QUOTED_LINES):
             if end and not n_quotes % 2:
                 return end
             earlier = data.rfind(newline, 0, max(end - 1, 0)) + 1

@@ -73,7 +73,7 @@ def first_note(rows: Sequence[Row], width: int, missing: Collection[str], *, is_
     )
     end_of_data = next(data_ends, len(rows))
     labels = [row[0] for row in rows[:end_of_data]]
-    most_words = max(len(label.split()) for label in labels)
+    max_words = max(len(label.split()) for label in labels)
     labels_have_colons = any(":" in label for label in labels)
 
     def is_note(row: Row, *, is_complete: bool) -> bool:
@@ -82,7 +82,7 @@ def first_note(rows: Sequence[Row], width: int, missing: Collection[str], *, is_
             return True
         if row[0] in missing or not any(map(str.isalpha, row[0])):
             return False
-        is_longer_than_labels = len(row[0].split()) > most_words + 1
+        is_longer_than_labels = len(row[0].split()) > max_words + 1
         if len(row) != width:
             is_prose = len(filled) == 1 or len(" ".join(filled).split()) > len(filled) + 1
             return (is_complete or is_longer_than_labels) and is_prose and not has_measure(row)

@@ -26,7 +26,7 @@ from bigglmm.io.rows.sampling import RowSampler, TableSample, has_two_decimals, 
 from bigglmm.io.rows.types import Type, type_of, widen
 
 _LONGEST = 2**23  # rows; a longer row group is shared out, though each reader must decode up to its part
-_MOST_SEARCHED_GROUPS = 256  # more are sampled however small they are, since each costs an opening
+_MAX_SEARCHED_GROUPS = 256  # more are sampled however small they are, since each costs an opening
 _SAMPLED_ROWS = 2**20  # of the row group that has the largest count
 _ENOUGH_ROWS = 2**14  # to which a smaller one is made up from its neighbours
 _RUNS = 8  # row groups whose first rows are sampled
@@ -212,9 +212,9 @@ class _FileLayout(NamedTuple):
         unordered = [written for written in stored if written in self.unordered]
         return RowSpan(self.file, stored, text, unordered, self.footer)
 
-    def first_rows(self, columns: Sequence[str], group: int, most: int) -> RowSpan:
+    def first_rows(self, columns: Sequence[str], group: int, max_rows: int) -> RowSpan:
         """Return the first rows of a row group."""
-        stop = min(self.group_rows[group], most)
+        stop = min(self.group_rows[group], max_rows)
         return self.span(columns)._replace(groups=(group,), stop=stop, before=sum(self.group_rows[:group]))
 
 
@@ -311,14 +311,14 @@ class ParquetTable:
         notes += unread_notes([*self._files.text, *self._files.others])
         return Selection(types, partitions, [file.mark for file in files], notes)
 
-    def _searched(self, model_columns: Sequence[str], most_bytes: int) -> list[str]:
+    def _searched(self, model_columns: Sequence[str], max_bytes: int) -> list[str]:
         """Return the columns in which to seek totals, less those that the first file shows to be heavy or unusable."""
         first = self._filled[0]
         columns = searched_columns(self.names(model_columns), model_columns)
         usable = {*model_columns, *first.file.keys_as(columns)}
         for name, chunks in first.chunks([name for name in columns if name not in usable]).items():
             size = sum(chunk.total_compressed_size - 500 for chunk in chunks)  # less what even an empty one takes
-            if size <= most_bytes * sum(first.group_rows):
+            if size <= max_bytes * sum(first.group_rows):
                 with suppress(BigGLMMError, KeyError):
                     first.span([name])
                     usable.add(name)
@@ -344,7 +344,7 @@ class ParquetTable:
         if not groups:
             return []
         n_columns = len(searched_columns(self.names(model_columns), model_columns))
-        if n_rows * n_columns <= sampling.WHOLE_CELLS and len(groups) <= _MOST_SEARCHED_GROUPS:
+        if n_rows * n_columns <= sampling.WHOLE_CELLS and len(groups) <= _MAX_SEARCHED_GROUPS:
             return [joined([sample_of(*batch) for batch in self.scan(self._searched(model_columns, _PROSE_BYTES))])]
         searched = searched_columns(model_columns, model_columns)
         numbers = [name for name in searched if selection.types[name].kind in ("integer", "float")]

@@ -34,9 +34,9 @@ from bigglmm.values import dates
 
 _PATTERNS = numerals.FORMS | {"bool": r"^(?i:true|false)$"} | {form: dates.FORMS[form] for form in dates.DAYS}
 _MARKS = {".", ","}
-_MOST_SPELLINGS = 20_000  # that are kept, to see whether two are one number
-_MOST_NUMBER_SPELLINGS = 300  # the same, in a block of a column that is used as a number
-_MOST_GRADES = 12
+_MAX_SPELLINGS = 20_000  # that are kept, to see whether two are one number
+_MAX_NUMBER_SPELLINGS = 300  # the same, in a block of a column that is used as a number
+_MAX_GRADES = 12
 _TRIAL = 50  # words on which a pattern is tried before the rest
 _DAY = 86_400 * 10**6  # microseconds
 
@@ -131,9 +131,9 @@ class ColumnEvidence:
     def _add_spellings(self, words: pa.Array) -> None:
         if self.spellings is None:
             return
-        if self.is_quoted or self.use != "number" or len(words) < _MOST_NUMBER_SPELLINGS:
-            self.spellings |= set(words[: _MOST_SPELLINGS + 1].to_pylist())
-        if not len(words) <= len(self.spellings) <= _MOST_SPELLINGS:
+        if self.is_quoted or self.use != "number" or len(words) < _MAX_NUMBER_SPELLINGS:
+            self.spellings |= set(words[: _MAX_SPELLINGS + 1].to_pylist())
+        if not len(words) <= len(self.spellings) <= _MAX_SPELLINGS:
             self.spellings = None
 
     def _add_units(self, words: pa.Array) -> None:
@@ -264,7 +264,7 @@ class ColumnEvidence:
 
     def _are_grades(self) -> bool:
         """Return whether the fields are a few codes such as 1, 1- and 2, which only look like accounts."""
-        if not self.spellings or len(self.spellings) > _MOST_GRADES or not self.units <= {""}:
+        if not self.spellings or len(self.spellings) > _MAX_GRADES or not self.units <= {""}:
             return False
         characters = set("".join(self.spellings))
         return bool(characters & set("(-")) and not characters & _MARKS

@@ -127,8 +127,8 @@ def _times(array: pa.Array) -> Array:
     unit = getattr(array.type, "unit", "D" if array.type == pa.date32() else "ms")
     ticks = _view(array).astype(np.int64)
     if unit != "ns":  # or a database's infinity would wrap round
-        most = INFINITE_DAYS * _IN_A_DAY.get(unit, 1)
-        np.clip(ticks, -most, most, out=ticks)
+        limit = INFINITE_DAYS * _IN_A_DAY.get(unit, 1)
+        np.clip(ticks, -limit, limit, out=ticks)
     return ticks.view(f"datetime64[{unit}]").astype(DATE, copy=False)
 
 

@@ -16,7 +16,7 @@ from bigglmm.results.fitted_model import FittedModel
 from bigglmm.results.tables.coefficients import coefficient_table
 from bigglmm.system.solution import Solution
 
-_MOST_ROWS = 300  # of each fit's coefficients
+_MAX_ROWS = 300  # of each fit's coefficients
 
 
 def _aic_differences(compared: SideBySide) -> list[str]:
@@ -58,7 +58,7 @@ def _coefficients(solutions: Mapping[str, Solution], disclosures: Mapping[str, D
     cells: dict[str, list[str]] = {}
     for j, (name, solution) in enumerate(solutions.items()):
         table = coefficient_table(solution)
-        shown, _ = listed(solution, disclosures[name], _MOST_ROWS)
+        shown, _ = listed(solution, disclosures[name], _MAX_ROWS)
         errors = table["se"][shown]
         estimates = column(table["estimate"][shown], errors=errors)
         for i, estimate, se in zip(shown, estimates, column(errors, errors=errors), strict=True):

@@ -24,10 +24,10 @@ from bigglmm.results.tables.coefficients import coefficient_table
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import spell
 
-_MOST_ROWS = 3000
+_MAX_ROWS = 3000
 # Marginal means are given for so many factors, of up to so many levels each.
-_MOST_FACTORS = 12
-_MOST_LEVELS = 60
+_MAX_FACTORS = 12
+_MAX_LEVELS = 60
 _BAR_MARGIN = 3  # per cent of a cell's width, at either side of the bars' scale
 
 
@@ -179,9 +179,9 @@ def _is_of_smooths(solution: Solution, rows: Ints) -> Bools:
     return np.isin(solution.shown[rows], columns)
 
 
-def listed(solution: Solution, disclosure: Disclosure, most: int = _MOST_ROWS) -> tuple[Ints, str]:
+def listed(solution: Solution, disclosure: Disclosure, limit: int = _MAX_ROWS) -> tuple[Ints, str]:
     """Return the coefficients that get a row, and a sentence on those for which there is no room."""
-    return listed_coefficients(solution, most, ~disclosure.withheld_coefficients)
+    return listed_coefficients(solution, limit, ~disclosure.withheld_coefficients)
 
 
 def of_main_part(solution: Solution, disclosure: Disclosure) -> ExplainedTable | None:
@@ -248,9 +248,9 @@ def marginal_means(solution: Solution, disclosure: Disclosure) -> MeansTables:
 
     def suits(factor: Factor) -> bool:
         label = design.label(factor.node)
-        return label not in disclosure.private_labels and len(design.levels[label]) <= _MOST_LEVELS
+        return label not in disclosure.private_labels and len(design.levels[label]) <= _MAX_LEVELS
 
-    chosen = list(filter(suits, factors))[:_MOST_FACTORS]
+    chosen = list(filter(suits, factors))[:_MAX_FACTORS]
     by_factor = []
     for factor in chosen:
         with suppress(BigGLMMError):  # the means cannot be had, as when they would need the rows again

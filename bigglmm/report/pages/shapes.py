@@ -11,8 +11,8 @@ from bigglmm.arrays import Bools, Floats, Ints
 
 _SIDE = 60_000  # units along the map's longer side, so that a coordinate has 16 bits
 _MARGIN = 0.005  # of that side
-_MOST_CORNERS = 700_000
-_MOST_OUTLINED = 5000  # shapes
+_MAX_CORNERS = 700_000
+_MAX_OUTLINED = 5000  # shapes
 # Two irrational numbers, whose combination gives each place a fraction that no other has.
 _TIE_BREAKER = np.array([0.7548776662466927, 0.5698402909980532])
 
@@ -79,13 +79,13 @@ def _slightest_corners(points: Ints, ring: Ints, n_excess: int) -> Bools:
     return is_local_minimum & (area <= np.partition(area, n_excess)[n_excess])
 
 
-def simplified(points: Ints, ring: Ints, most: int) -> tuple[Ints, Ints]:
-    """Return about `most` corners, with their rings. Every ring keeps three corners, or as many as differ."""
+def simplified(points: Ints, ring: Ints, max_points: int) -> tuple[Ints, Ints]:
+    """Return about `max_points` corners, with their rings. Every ring keeps three corners, or as many as differ."""
     is_kept = (points != points[_ring_neighbours(ring).before]).any(1)
     is_kept[_first_corners(ring)] |= np.bincount(ring, is_kept) == 0  # a ring that has shrunk to a point
     points, ring = points[is_kept], ring[is_kept]
-    while len(points) > 1.02 * most:  # the last few would take many rounds
-        is_dropped = _slightest_corners(points, ring, len(points) - most)
+    while len(points) > 1.02 * max_points:  # the last few would take many rounds
+        is_dropped = _slightest_corners(points, ring, len(points) - max_points)
         if not is_dropped.any():
             break
         points, ring = points[~is_dropped], ring[~is_dropped]
@@ -110,7 +110,7 @@ def polygons(areas: list[list[Floats]], aspect: float) -> MapShapes:
     n_rings = np.array([len(area) for area in areas])
     corners, size = _on_the_page(np.concatenate(rings), aspect, _MARGIN)
     ring_of_corner: Ints = np.repeat(np.arange(len(rings)), [len(ring) for ring in rings])
-    corners, ring_of_corner = simplified(corners, ring_of_corner, _MOST_CORNERS)
+    corners, ring_of_corner = simplified(corners, ring_of_corner, _MAX_CORNERS)
     starts = np.searchsorted(ring_of_corner, np.arange(len(rings) + 1))
 
     ring_paths = _ring_paths(corners, starts)
@@ -122,7 +122,7 @@ def polygons(areas: list[list[Floats]], aspect: float) -> MapShapes:
     high = np.maximum.reduceat(corners, starts[:-1])
     by_area_and_size = np.lexsort([(high - low).prod(1), np.repeat(np.arange(len(areas)), n_rings)])
     largest = by_area_and_size[ends - 1]
-    return MapShapes(paths, (low[largest] + high[largest]) // 2, size, is_tiled=len(areas) > _MOST_OUTLINED)
+    return MapShapes(paths, (low[largest] + high[largest]) // 2, size, is_tiled=len(areas) > _MAX_OUTLINED)
 
 
 def points(places: Floats, aspect: float) -> MapShapes:
@@ -132,7 +132,7 @@ def points(places: Floats, aspect: float) -> MapShapes:
     half_circle = f"a{radius} {radius} 0 1 0"
     disc = f"{half_circle} {2 * radius} 0{half_circle}-{2 * radius} 0z"
     paths = [f"M{x - radius} {y}{disc}" for x, y in centres.tolist()]
-    return MapShapes(paths, centres, size, is_tiled=len(places) > _MOST_OUTLINED)
+    return MapShapes(paths, centres, size, is_tiled=len(places) > _MAX_OUTLINED)
 
 
 def grid(x: Floats, y: Floats, sites: Floats, aspect: float) -> MapShapes:

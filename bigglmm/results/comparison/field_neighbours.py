@@ -48,10 +48,10 @@ def _describe(n_neighbours: float) -> str:
 
 def neighbours_obstacle(first: Solution, second: Solution) -> str | None:
     """Say how two fits' approximations of a field differ for good, if they do. A model without a field suits any."""
-    most = most_neighbours([first, second])
+    largest = most_neighbours([first, second])
 
     def counts_after_refit(solution: Solution) -> set[float]:
-        return {max(_n_neighbours(field), most if _may_grow(field) else 0) for field in _fields(solution)}
+        return {max(_n_neighbours(field), largest if _may_grow(field) else 0) for field in _fields(solution)}
 
     only_first = counts_after_refit(first) - counts_after_refit(second)
     only_second = counts_after_refit(second) - counts_after_refit(first)

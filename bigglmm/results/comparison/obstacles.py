@@ -23,7 +23,7 @@ def obstacle(first: FittedModel, second: FittedModel) -> str | None:
 
 
 def obstacle_in_models(first: Solution, second: Solution) -> str | None:
-    """Say the same of two fits that are known to have the same rows."""
+    """Say why two fits that are known to have the same rows cannot be compared, or return None if they can."""
     a, b = first.model.family, second.model.family
     if a.discrete != b.discrete:
         return "one gives probabilities and the other a density. Compare counts with counts"

@@ -20,16 +20,16 @@ from bigglmm.system.records import Checks, RowEvidence, Test
 from bigglmm.system.solution import Solution
 
 _N_QUANTILES = 199  # of the residuals, that are kept for their chart
-_MOST_GROUPS = 10  # for the check of calibration
+_MAX_GROUPS = 10  # for the check of calibration
 _FEWEST_GROUPS = 3  # that can show a bend
 _GROUP_ROWS = 15  # at the least, and of those that are not 0
 _EXTREME_SHARE = 0.001  # of normal values, that lie beyond
 _EXTREME = 3.2905
 _CENTRAL_SHARE = 0.95  # of normal values, that lie within
 _CENTRAL = 1.96
-_LEAST_SHORTFALL = 0.02  # of that share, that is flagged
-_LEAST_SKEWNESS = 0.35  # that is flagged
-_LEAST_BEND = 0.05  # that is flagged, as a share of the range of the groups' expected means
+_MIN_SHORTFALL = 0.02  # of that share, that is flagged
+_MIN_SKEWNESS = 0.35  # that is flagged
+_MIN_BEND = 0.05  # that is flagged, as a share of the range of the groups' expected means
 
 _computed: WeakKeyDictionary[Solution, Checks] = WeakKeyDictionary()
 
@@ -91,9 +91,9 @@ def _check_residuals(residuals: Floats, share_of_df: float) -> Test:
             f"Long tails: {n_extreme:,} of {n:,} residuals lie where one in a thousand should. Look for errors among "
             "the most extreme responses, and try a family with more spread."
         )
-    elif central_share < _CENTRAL_SHARE - max(ALARM * central_se, _LEAST_SHORTFALL):
+    elif central_share < _CENTRAL_SHARE - max(ALARM * central_se, _MIN_SHORTFALL):
         flag = "Too many residuals are large. Try a family with more spread, or another term."
-    elif abs(skewness) > max(_LEAST_SKEWNESS, ALARM * np.sqrt(6 / n)) + 2 * share_of_df:
+    elif abs(skewness) > max(_MIN_SKEWNESS, ALARM * np.sqrt(6 / n)) + 2 * share_of_df:
         flag = f"Skewed residuals: their skewness is {skewness:.2f}. Try another family, or transform the response."
     figures = {"rows": n, "within": central_share, "extreme": n_extreme, "skew": skewness}
     return Test(figures={name: float(value) for name, value in figures.items()}, flag=flag)
@@ -108,11 +108,11 @@ def _group_bins(solution: Solution, evidence: RowEvidence) -> tuple[Floats, Floa
     has_zeros = solution.model.family.has_zeros
     information = expected if has_zeros else rows
     n_informative = solution.nobs - evidence.zeros if has_zeros else solution.nobs
-    n_groups = np.clip(min(n_informative, rows.sum()) // _GROUP_ROWS, 1, _MOST_GROUPS)
+    n_groups = np.clip(min(n_informative, rows.sum()) // _GROUP_ROWS, 1, _MAX_GROUPS)
     midpoints = (np.cumsum(information) - information / 2) / information.sum()
-    group = (midpoints * n_groups).astype(int).clip(0, _MOST_GROUPS - 1)
-    sums = np.array([totals(group, quantity, _MOST_GROUPS) for quantity in evidence.bins])
-    return sums, totals(group, rows * np.arange(len(rows)), _MOST_GROUPS)
+    group = (midpoints * n_groups).astype(int).clip(0, _MAX_GROUPS - 1)
+    sums = np.array([totals(group, quantity, _MAX_GROUPS) for quantity in evidence.bins])
+    return sums, totals(group, rows * np.arange(len(rows)), _MAX_GROUPS)
 
 
 def _check_calibration(groups: Floats, bin_numbers: Floats, dispersion: float) -> dict[str, Test]:
@@ -132,7 +132,7 @@ def _check_calibration(groups: Floats, bin_numbers: Floats, dispersion: float) -
     bend = np.abs(z * sd / weight) / max(np.ptp(expected / weight), 1e-300)
 
     flag = ""
-    if ((np.abs(z) > ALARM) & (bend > _LEAST_BEND)).any():
+    if ((np.abs(z) > ALARM) & (bend > _MIN_BEND)).any():
         flag = (
             "Misfit: observed and expected means bend apart as the fixed terms rise. Try a smooth of a covariate, as "
             "s(x), an interaction, or another link."

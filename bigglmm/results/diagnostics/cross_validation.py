@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SITES_A_LEVEL = 10  # of any other term, from which one site has little say in that term's effects
-_LEAST_VARIANCE = 1e-20
-_LEAST_REMAINDER = 1e-12  # of the information along a direction, once a level's rows are taken out
+_MIN_VARIANCE = 1e-20
+_MIN_REMAINDER = 1e-12  # of the information along a direction, once a level's rows are taken out
 
 
 class _LeftOut(NamedTuple):
@@ -87,7 +87,7 @@ def _leave_out_of_all_terms(small: SiteProblem, level: Ints, span: slice, *, sec
 
         # Without the level, the covariance grows from I to (I - R'WR)^-1, along a few directions.
         _, singular_values, directions = np.linalg.svd(np.sqrt(W)[:, None] * R, full_matrices=False)
-        growth = singular_values**2 / np.maximum(1 - singular_values**2, _LEAST_REMAINDER)
+        growth = singular_values**2 / np.maximum(1 - singular_values**2, _MIN_REMAINDER)
 
         # The mean takes one Newton step, which undoes the score of the level's rows at the mean.
         level_score = R.T @ (score[sites] + skew[sites] - W * shift[sites])
@@ -139,7 +139,7 @@ def _predict_cells(left_out: _LeftOut, link: Link) -> tuple[Floats, Floats, Floa
         assert isinstance(small.density, CellDensity)
         total, weight = small.density.total, small.density.weight
         eta = small.eta(small.beta0, left_out.mean)
-    variance = np.maximum(left_out.variance, _LEAST_VARIANCE)[small.site]
+    variance = np.maximum(left_out.variance, _MIN_VARIANCE)[small.site]
     return total, weight, scores.mean_response(link.inverse, eta, variance)
 
 
@@ -164,7 +164,7 @@ def cross_validate(solution: Solution, origin: Origin) -> pd.DataFrame:
     if family.takes_trials:
         level_scores = [by_level(score) for score in scores.binary_scores(total, weight, predicted)]
     elif family.response.merge == "exposure":  # a level's total is Poisson, with a lognormal mean
-        variance = np.maximum(left_out.common_variance[with_rows], _LEAST_VARIANCE)
+        variance = np.maximum(left_out.common_variance[with_rows], _MIN_VARIANCE)
         level_scores = list(scores.count_scores(observed, np.log(expected) - variance / 2, variance))
     else:
         level_scores = [np.full(len(with_rows), np.nan) for _ in scores.PredictiveScores._fields]
@@ -173,7 +173,7 @@ def cross_validate(solution: Solution, origin: Origin) -> pd.DataFrame:
         "observed": observed,
         "expected": expected,
         "effect": left_out.effect[with_rows],
-        "se": np.sqrt(np.maximum(left_out.effect_variance[with_rows], _LEAST_VARIANCE)),
+        "se": np.sqrt(np.maximum(left_out.effect_variance[with_rows], _MIN_VARIANCE)),
         **dict(zip(scores.PredictiveScores._fields, level_scores, strict=True)),
     }
     return pd.DataFrame(columns, level_index(structure)[with_rows])

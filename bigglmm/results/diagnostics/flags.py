@@ -15,7 +15,7 @@ ALARM = 4.0
 TINY_VARIANCE = 1e-300
 """What stands for a variance of 0 in a division."""
 
-_LEAST_OVERDISPERSION = 1.05  # ratio that is flagged, however sure it is
+_MIN_OVERDISPERSION = 1.05  # ratio that is flagged, however sure it is
 
 
 def share_of_df_used(solution: Solution, n_zeros: float) -> float:
@@ -55,7 +55,7 @@ def remedy_for_zeros(family: Family) -> str:
 def dispersion_check(family: Family, ratio: float, z: float) -> Test:
     """Return the check that the residuals vary `ratio` times as much as they should, which is z from 1."""
     flag = ""
-    if z > ALARM and ratio > _LEAST_OVERDISPERSION:
+    if z > ALARM and ratio > _MIN_OVERDISPERSION:
         remedy = family_options(family.wider) if family.wider else "another family"
         flag = (
             f"Overdispersion: the residuals vary {ratio:.3g} times as much as the model says. Try {remedy}, or another "

@@ -38,9 +38,9 @@ from bigglmm.system.solution import Solution
 _N_DRAWS = 32
 _RUN_ROWS = 2**14  # at a time, as each has a number for every draw and node
 _MANY_LEVELS = 50_000  # of a grouping, beyond which its table takes a level's rows to share all their error
-_MOST_ETA_VARIANCE = 2.0  # for which the coefficients' errors are taken as normal
-_MOST_FURTHER_VARIANCE = 1.0  # the same, of a further predictor
-_MOST_RELATIVE_SE = 1.5  # of a term's variance, that its draws allow for
+_MAX_ETA_VARIANCE = 2.0  # for which the coefficients' errors are taken as normal
+_MAX_FURTHER_VARIANCE = 1.0  # the same, of a further predictor
+_MAX_RELATIVE_SE = 1.5  # of a term's variance, that its draws allow for
 _NEAREST_POLE = 0.25  # of eta, to which the inverse link's nodes are held
 
 
@@ -177,13 +177,13 @@ def _with_limited_errors(linear: LinearPredictor, link: Link) -> LinearPredictor
     if given.effects_variance is None or link.has_units:
         return given
     of_coefficients = given.variance - given.effects_variance
-    limited = np.clip(of_coefficients, 0, _MOST_ETA_VARIANCE)
+    limited = np.clip(of_coefficients, 0, _MAX_ETA_VARIANCE)
     eta = given.eta - limited / 2 if link.is_exponential else given.eta
 
     further = given.further
     if further is not None:  # each covariance shrinks as the two standard deviations do
         variances = np.einsum("kkn->kn", further.covariance[:, 1:])
-        kept_shares = np.vstack([limited / of_coefficients, np.minimum(variances, _MOST_FURTHER_VARIANCE) / variances])
+        kept_shares = np.vstack([limited / of_coefficients, np.minimum(variances, _MAX_FURTHER_VARIANCE) / variances])
         shrinkage = np.sqrt(np.clip(np.nan_to_num(kept_shares[1:, None] * kept_shares), 0, 1))
         further = FurtherPredictors(further.eta, further.covariance * shrinkage)
     return given._replace(eta=eta, variance=given.effects_variance + limited, further=further)
@@ -221,7 +221,7 @@ def _draw_sd_factors(solution: Solution, rng: np.random.Generator) -> Floats:
     variances = [solution.space.slices[k].start for k in terms]  # each term's first parameter
     se = np.sqrt(solution.uncertainty.cov_theta.diagonal()[variances])
     relative_se = se / np.maximum(solution.theta[variances], 1e-300)
-    sd_of_log = np.minimum(np.nan_to_num(relative_se), _MOST_RELATIVE_SE)[:, None] / 2
+    sd_of_log = np.minimum(np.nan_to_num(relative_se), _MAX_RELATIVE_SE)[:, None] / 2
     return np.exp(sd_of_log * rng.normal(size=(len(terms), _N_DRAWS)))
 
 

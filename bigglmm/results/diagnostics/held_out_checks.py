@@ -15,7 +15,7 @@ from bigglmm.system.solution import Solution
 
 _DRIFTED = 2.0  # standard deviations of the level, beyond which the other checks are made about the rows' own level
 _AT_LEVEL = 0.5  # standard deviations of the noise, within which the search for that level ends
-_MOST_READINGS = 4  # in that search
+_MAX_READINGS = 4  # in that search
 _SLOPE_RANGE = 0.1, 2.0  # that its secants are held to; the slope is 1 under the log link
 _MATERIAL = 0.01  # the least change of level that is flagged, as a share of a mean that cannot be negative
 
@@ -85,7 +85,7 @@ def _at_observed_level(link: Link, totals: HeldOutTotals, read: ShiftedReading) 
     """Return the totals under the shift of eta that makes the responses' sum the expected one, found by secants."""
     shift = 0.0
     slope = 1.0
-    for _ in range(_MOST_READINGS):
+    for _ in range(_MAX_READINGS):
         gap = _gap_in_eta(link, totals)
         z = _z_score(totals.response, totals.response.noise_variance, is_positive=False)
         if not math.isfinite(gap) or abs(z) < _AT_LEVEL:

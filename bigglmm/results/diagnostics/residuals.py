@@ -12,7 +12,7 @@ from bigglmm.families.base import Family
 
 SAMPLE_SIZE = 5000
 
-_LEAST_TAIL = 1e-16  # which keeps every residual finite
+_MIN_TAIL = 1e-16  # which keeps every residual finite
 
 
 class RowSample(NamedTuple):
@@ -50,4 +50,4 @@ def quantile_residuals(
     else:
         less = at_most
     uniform = less + rng.random(len(y)) * (at_most - less)
-    return ndtri(np.clip(uniform, _LEAST_TAIL, 1 - _LEAST_TAIL))
+    return ndtri(np.clip(uniform, _MIN_TAIL, 1 - _MIN_TAIL))

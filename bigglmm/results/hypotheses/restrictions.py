@@ -19,7 +19,7 @@ from bigglmm.errors import BigGLMMError, suggest
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _CONTINUES_NAME = re.compile(r"[\w\[:]")
 _SYMBOLS = "+-*/=,()"
-_MOST_SUGGESTED = 5000  # names, among which the closest to an unknown one is sought
+_MAX_SUGGESTED = 5000  # names, among which the closest to an unknown one is sought
 
 
 class _NotLinear(Exception):
@@ -47,7 +47,7 @@ def _tokenize(text: str, names: list[str]) -> deque[str | Floats]:
             text = text[1:]
         else:
             word = re.split(r"[\s=,+*]", text)[0]
-            suggestion = suggest(word, names[:_MOST_SUGGESTED])
+            suggestion = suggest(word, names[:_MAX_SUGGESTED])
             raise BigGLMMError(f"The hypothesis has {word!r}, which is no coefficient.{suggestion}")
     return tokens
 

@@ -13,7 +13,7 @@ from bigglmm.system.solution import Solution
 
 _N_NODES = 48  # along each of the two directions of `_weighted_tail`
 _RANK_TOLERANCE = 1e-14  # of the largest variance
-_LEAST_FRACTION = 1e-6  # of a rank, below which it counts as whole
+_MIN_FRACTION = 1e-6  # of a rank, below which it counts as whole
 
 
 class SmoothTest(NamedTuple):
@@ -65,7 +65,7 @@ def _fractional_rank_test(values: Floats, covariance: Floats, rank: float, df_re
     whole, fraction = divmod(min(max(rank, 1), n_usable), 1)
     k = int(whole)
     statistic = float(z[:k] @ z[:k])
-    if k == n_usable or fraction < _LEAST_FRACTION:
+    if k == n_usable or fraction < _MIN_FRACTION:
         return statistic, float(_chi_square_tail(statistic, k, df_resid))
 
     # The last whole component and the next one share the fraction of the rank.

@@ -12,7 +12,7 @@ from bigglmm.results.marginal.reference_grid import NestedFactor, categorical_fa
 from bigglmm.results.prediction.encoding import ALIAS_TOLERANCE
 from bigglmm.system.solution import Solution
 
-_MOST_PAIRS = 2**24  # of the levels of two factors that are searched for a nesting
+_MAX_PAIRS = 2**24  # of the levels of two factors that are searched for a nesting
 _ROUNDING = 1e-8
 
 
@@ -82,7 +82,7 @@ def _nesting_by_data(solution: Solution, node: Node, factors: list[Node]) -> _Ne
     coarser = [other for other in factors if 1 < n_levels[other] < n_levels[node]]
     for outer in sorted(coarser, key=n_levels.__getitem__, reverse=True):
         occurs = _cells_with_rows(solution, (outer, node))
-        if occurs is None and solution.setup.aliases is not None and n_levels[outer] * n_levels[node] <= _MOST_PAIRS:
+        if occurs is None and solution.setup.aliases is not None and n_levels[outer] * n_levels[node] <= _MAX_PAIRS:
             occurs = _estimable_pairs(solution, outer, node)
         if occurs is not None and (occurs.sum(axis=0) == 1).all():
             return _Nesting((outer,), occurs)

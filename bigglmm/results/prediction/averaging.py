@@ -17,9 +17,9 @@ from bigglmm.results.prediction.delta_method import delta_method
 from bigglmm.results.prediction.linear_predictor import FurtherPredictors, LinearPredictor, distribution_at
 from bigglmm.system.solution import Solution
 
-_MOST_HERMITE_VARIANCE = 25.0  # of eta, beyond which Gauss-Hermite nodes lie too far apart, and even ones take over
-_MOST_HERMITE_NODES = 120
-_MOST_EVEN_NODES = 2001
+_MAX_HERMITE_VARIANCE = 25.0  # of eta, beyond which Gauss-Hermite nodes lie too far apart, and even ones take over
+_MAX_HERMITE_NODES = 120
+_MAX_EVEN_NODES = 2001
 _EVEN_RANGE = 8  # standard deviations to either side
 _NEAR_POLE = 3.0  # standard deviations of a new level's effect, within which the inverse link leaves it no mean
 _FAR_FROM_POLE = 100.0  # the same, beyond which Taylor's series is exact
@@ -28,10 +28,10 @@ _FAR_FROM_POLE = 100.0  # the same, beyond which Taylor's series is exact
 def _normal_rule(variance: Floats) -> list[tuple[float, float]]:
     """Return nodes and weights for a standard normal, enough for a link at the largest of some variances of eta."""
     largest = float(np.nan_to_num(variance).max(initial=0))
-    if largest <= _MOST_HERMITE_VARIANCE:
-        n_nodes = int(min(12 + 20 * largest, _MOST_HERMITE_NODES))
+    if largest <= _MAX_HERMITE_VARIANCE:
+        n_nodes = int(min(12 + 20 * largest, _MAX_HERMITE_NODES))
         return list(zip(*normal_nodes(n_nodes), strict=True))
-    n_nodes = int(min(4 * _EVEN_RANGE * np.sqrt(largest), _MOST_EVEN_NODES))  # two to each unit of eta
+    n_nodes = int(min(4 * _EVEN_RANGE * np.sqrt(largest), _MAX_EVEN_NODES))  # two to each unit of eta
     nodes = np.linspace(-_EVEN_RANGE, _EVEN_RANGE, n_nodes)
     weights = np.exp(-(nodes**2) / 2)
     return list(zip(nodes, weights / weights.sum(), strict=True))
@@ -75,7 +75,9 @@ def _average_expectation(family: Family, eta: Floats, variance: Floats, psi: Flo
     if family.is_unbounded and not family.has_mean_factor and link.is_exponential:
         return link.mean(eta + variance / 2, order)
     distribution = family.distribution()
-    return _average(lambda at: _clip_to_range(family, distribution.expectation(at, psi, order)), eta, variance)
+    return _average(
+        lambda eta_at_node: _clip_to_range(family, distribution.expectation(eta_at_node, psi, order)), eta, variance
+    )
 
 
 def expectation_over_new_levels(solution: Solution, linear: LinearPredictor, psi: Floats, order: int) -> Series:
@@ -200,8 +202,12 @@ def _moments_of_mean(solution: Solution, linear: LinearPredictor) -> tuple[Float
 
     distribution = distribution_at(family, linear.further)
 
-    def mean_at(at: Floats) -> Floats:
-        return distribution.expectation(at, psi, 0)[0] if family.has_mean_factor else family.link.inverse(at)
+    def mean_at(eta_at_node: Floats) -> Floats:
+        return (
+            distribution.expectation(eta_at_node, psi, 0)[0]
+            if family.has_mean_factor
+            else family.link.inverse(eta_at_node)
+        )
 
     # The moments are taken about the mean at the estimates, so that the variance does not cancel.
     centre = mean_at(eta) * np.exp(distribution.log_mean_factor())

@@ -20,7 +20,7 @@ _STEEPNESS_BOUNDS = (0.1, 0.6)
 _HERMITE_NODES = (3, 9)
 _GRADED_NODES = 40
 _GRADED_RANGE = 7.0  # standard errors to either side
-_LEAST_GRADED_WIDTH = 1e-4  # standard errors
+_MIN_GRADED_WIDTH = 1e-4  # standard errors
 _BLOCK_ROWS = 2**12
 _LARGEST_MEAN = 1e100  # whose square and cube are still finite
 
@@ -113,7 +113,7 @@ class ResponseMixture:
             mu = mu / (self.n + 1)
         centre = np.nan_to_num((family.link.link(mu) - self.eta) / self.sd, nan=-_GRADED_RANGE)
         centre = np.clip(centre, -_GRADED_RANGE, _GRADED_RANGE)
-        width = np.clip(self._width(self.eta + centre * self.sd) / self.sd, _LEAST_GRADED_WIDTH, 1)
+        width = np.clip(self._width(self.eta + centre * self.sd) / self.sd, _MIN_GRADED_WIDTH, 1)
 
         first = np.arcsinh((-_GRADED_RANGE - centre) / width)
         last = np.arcsinh((_GRADED_RANGE - centre) / width)

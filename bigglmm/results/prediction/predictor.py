@@ -13,7 +13,7 @@ from bigglmm.design import response
 from bigglmm.findings.prediction import InestimableRows
 from bigglmm.formula.nodes import columns_of
 from bigglmm.inference.conditional import WEAK, averages_over_effects, stays_at_modes
-from bigglmm.inference.held import with_coefficients_held
+from bigglmm.inference.held import with_coefficients_known
 from bigglmm.inference.reference import Reference, reference_of
 from bigglmm.inference.robust_reference import RobustReference
 from bigglmm.io.rows.batches import Batch
@@ -133,7 +133,7 @@ class Predictor:
 
     @cached_property
     def _given_coefficients(self) -> RowCombinations:
-        return RowCombinations(with_coefficients_held(self.solution))
+        return RowCombinations(with_coefficients_known(self.solution))
 
     def _further_predictors(self, encoded: EncodedRows, first_variance: Floats) -> FurtherPredictors:
         """Return the predictors after the first, given the variance of that. Inestimable rows get NaN."""

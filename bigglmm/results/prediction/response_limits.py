@@ -15,7 +15,7 @@ from bigglmm.results.prediction.mixture import ResponseMixture
 _TOLERANCE = 1e-7  # in the normal quantile of a limit's chance
 _NARROWEST_BRACKET = 1e-12  # relative to the limit
 _MOST_STEPS = 200
-_MOST_DOUBLINGS = 30  # of the longest step that is allowed
+_MAX_DOUBLINGS = 30  # of the longest step that is allowed
 _SECANT_STEPS = 8  # after which every other step halves the bracket
 
 
@@ -100,7 +100,7 @@ def _quantile(mixture: ResponseMixture, mean: Floats, sd: Floats, z: float, n_no
 
         # The next point is a secant step of limited length, or the middle of the bracket.
         inverse_slope = (u - last_u[rows]) / (gap - last_excess[rows])
-        stride = typical_step[rows] * 2.0 ** min(iteration, _MOST_DOUBLINGS)
+        stride = typical_step[rows] * 2.0 ** min(iteration, _MAX_DOUBLINGS)
         secant = u - np.clip(gap * np.where(inverse_slope > 0, inverse_slope, stride), -2 * stride, 2 * stride)
         u_low = scale.transform(low[rows])
         u_high = scale.transform(high[rows])

@@ -23,7 +23,7 @@ _VARIANCE_TYPES = {
     "upper": float,
     "boundary": bool,
 }
-_MOST_SUGGESTED = 5000  # names, among which the closest to an unknown one is sought
+_MAX_SUGGESTED = 5000  # names, among which the closest to an unknown one is sought
 
 
 def by_column(rows: Sequence[Mapping[str, object]], names: Sequence[str]) -> dict[str, list[object]]:
@@ -77,7 +77,7 @@ def coefficient_covariance(solution: Solution, wanted: Sequence[Any]) -> tuple[l
     position_of |= {j: j % len(names) for j in range(-len(names), len(names))}
     for name in wanted:
         if not isinstance(name, Hashable) or name not in position_of:
-            raise BigGLMMError(f"There is no coefficient {name!r}.{suggest(str(name), names[:_MOST_SUGGESTED])}")
+            raise BigGLMMError(f"There is no coefficient {name!r}.{suggest(str(name), names[:_MAX_SUGGESTED])}")
     positions = [position_of[name] for name in wanted]
     if len(positions) > MAX_DENSE_COEFFICIENTS:
         raise BigGLMMError(

@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 Columns = Mapping[str, Sequence[object] | Array]
 
 _BLOCK_LINES = 2**15
-_MOST_THREADS = 2
-_MOST_WAITING_BLOCKS = 4
+_MAX_THREADS = 2
+_MAX_WAITING_BLOCKS = 4
 _FORMULA = re.compile(r" *[-=+@\t\r]")  # a spreadsheet would run text that starts so
 _NEEDS_ESCAPING = re.compile(rf'[,"\r\n\ud800-\udfff]|\0{_FORMULA.pattern}')  # in words that each follow a NUL
 
@@ -103,8 +103,8 @@ def effects_csv(solution: Solution, threads: int | None) -> bytes:
                 block = slice(first, first + _BLOCK_LINES)
                 tasks.append(partial(_effect_lines, structure, effect, block, estimates, errors))
     parts = [b"term,level,effect,estimate,se"]
-    n_threads = min(threads or cores(), _MOST_THREADS)
-    run_in_order(lambda i: tasks[i](), len(tasks), parts.append, n_threads, lambda: _MOST_WAITING_BLOCKS)
+    n_threads = min(threads or cores(), _MAX_THREADS)
+    run_in_order(lambda i: tasks[i](), len(tasks), parts.append, n_threads, lambda: _MAX_WAITING_BLOCKS)
     return b"".join([*parts, b"\r\n"])
 
 

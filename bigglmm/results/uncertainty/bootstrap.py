@@ -22,7 +22,7 @@ from bigglmm.system.solution import Solution
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_FAILED = 0.1  # of the replicates; those that cannot be fitted are the extreme ones
+_MAX_FAILED = 0.1  # of the replicates; those that cannot be fitted are the extreme ones
 _TOLERANCE = 1e-4  # of a replicate's fit, which is far below the bootstrap's own error
 _CELL_BYTES = 200  # that a replicate takes for each cell
 
@@ -103,7 +103,7 @@ def bootstrap(
     n_replicates = int(replicates)
     draws = np.array(_fit_replicates(solution, origin, n_replicates, seed))
     n_failed = n_replicates - len(draws)
-    if len(draws) < max(2, (1 - _MOST_FAILED) * n_replicates):
+    if len(draws) < max(2, (1 - _MAX_FAILED) * n_replicates):
         raise BigGLMMError(
             f"{n_failed} of the {n_replicates} replicates could not be fitted, as their responses are "
             "separated or do not converge. The rest would understate the spread. Use profile, or simplify the model."

@@ -29,7 +29,7 @@ from bigglmm.results.uncertainty.profile_tracing import HIGHER, JumpGuard, Profi
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution, coef_in_layout
 
-_MOST_SUGGESTED = 1000  # coefficients, among which the closest to an unknown name is sought
+_MAX_SUGGESTED = 1000  # coefficients, among which the closest to an unknown name is sought
 
 
 class _ProfiledParameter(NamedTuple):
@@ -60,7 +60,7 @@ def _find_parameter(solution: Solution, parameter: str | Sequence[str]) -> _Prof
         example = f"({space.terms[matches[0]]!r}, {parameter!r})"
         raise BigGLMMError(f"Several terms have a {parameter}. Name one, as {example}.")
     known = [short if short_names.count(short) == 1 else full for short, full in spellings]
-    known += solution.names[:_MOST_SUGGESTED]
+    known += solution.names[:_MAX_SUGGESTED]
     raise BigGLMMError(
         f"There is no parameter {parameter!r}.{suggest(str(parameter), known)} There are {examples(known, 12)}."
     )

@@ -21,16 +21,16 @@ from bigglmm.optimize.protocols import Quadratic
 HIGHER = 0.01
 """The rise in the log-likelihood that makes another maximum."""
 
-_MOST_RESTARTS = 3
+_MAX_RESTARTS = 3
 _MAXIMUM_TOLERANCE = 1e-4  # standard errors
 _MAXIMUM_STEPS = 100
 _FLOOR_TOLERANCE = 1e-3
 _FLOOR_STEPS = 60
 _FIRST_STEP = 0.5  # standard errors
-_MOST_LOG_SE = 0.5  # that is taken for a parameter on the log scale
+_MAX_LOG_SE = 0.5  # that is taken for a parameter on the log scale
 _CLOSE = 0.1  # standard errors, over which the slopes of a smooth log-likelihood give its rise
 _JUMP = 1e-3  # to within this
-_MOST_JUMPS = 10
+_MAX_JUMPS = 10
 
 Objective = Callable[[Floats], Quadratic]
 
@@ -68,7 +68,7 @@ class JumpGuard:
             unexplained = point.value - previous.value - step @ (point.gradient + previous.gradient) / 2
             if step @ point.information @ step < _CLOSE**2 and abs(unexplained) > _JUMP:
                 self._n_jumps += 1
-        if self._n_jumps > _MOST_JUMPS:
+        if self._n_jumps > _MAX_JUMPS:
             raise BigGLMMError(
                 f"Under the {self._link_name} link the effects take some means out of their range, so the likelihood "
                 "is too rough for a profile. Use conf_int, or fit with the logit link for a chance, and else the log."
@@ -127,7 +127,7 @@ def _trace_from(surface: Surface, start: Floats, se: float | None, root: float) 
         se = 1 / np.sqrt(max(float(optimum.point.information[position, position]), 1e-300))
         se = min(se, (highest - lowest) / 10)
         if region.space.is_logarithmic[position - region.n_beta]:
-            se = min(se, _MOST_LOG_SE)
+            se = min(se, _MAX_LOG_SE)
         floor = _floor_of_profile(surface, maximum)
 
     points = set()
@@ -149,7 +149,7 @@ def trace_profile(surface: Surface, se: float | None, root: float) -> tuple[Prof
     surface = surface._replace(objective=highest)
     trace = _trace_from(surface, surface.start, se, root)
     fitted_loglik = trace.loglik
-    for _ in range(_MOST_RESTARTS):
+    for _ in range(_MAX_RESTARTS):
         if highest.loglik < trace.loglik + HIGHER:
             break
         trace = _trace_from(surface, highest.parameters, se, root)

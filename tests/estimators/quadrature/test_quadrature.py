@@ -117,7 +117,7 @@ def test_groups_may_be_parted_among_chunks_or_too_large_for_one(part, term, tmp_
     agrees()
     monkeypatch.setattr(WarmStartedQuadrature, "has_direct_hessian", lambda *_, **__: True)
     monkeypatch.setattr(groups, "_FEW_SHARED", 0)
-    monkeypatch.setattr(grouping, "_MOST_PARTS", 2)  # so that they are dealt out twice
+    monkeypatch.setattr(grouping, "_MAX_PARTS", 2)  # so that they are dealt out twice
     monkeypatch.setattr(grouping, "CHUNK_BYTES", 9000)
     agrees()
     monkeypatch.setattr(grouping, "CHUNK_BYTES", 2**20)
@@ -148,7 +148,7 @@ def test_a_cluster_gives_the_same_fit(tmp_path, monkeypatch):
         rows[j::3].to_parquet(tmp_path / f"{j}.parquet")
     monkeypatch.setattr(partitions, "BATCH", 50)
     monkeypatch.setattr(groups, "_FEW_SHARED", 0)
-    monkeypatch.setattr(grouping, "_MOST_PARTS", 2)
+    monkeypatch.setattr(grouping, "_MAX_PARTS", 2)
     with local_cluster(2) as client:
         assert_same(fitted("binomial", rows=tmp_path, client=client, control={"collapse": False})[0], whole, 1e-5)
 

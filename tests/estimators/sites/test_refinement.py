@@ -87,7 +87,7 @@ def test_the_transformation_estimate_is_gaussian_maximum_likelihood():
 def test_summaries_by_site_lose_next_to_nothing(formula, options, monkeypatch):
     rows = study(6000)
     full, start = bigglmm.fit(formula, rows, method="laplace", **options), bigglmm.fit(formula, rows, **options)
-    monkeypatch.setattr(reduction, "MOST_CELLS", 10)
+    monkeypatch.setattr(reduction, "MAX_CELLS", 10)
     for method in ("la2b", "mcemg"):
         fit = start.refine(method)
         assert fit.converged and noted(fit, "summarised") and fit.history["passes"].sum() <= 3
@@ -119,8 +119,8 @@ def test_summaries_hold_a_size_at_laplaces_estimate_whatever_the_first_fit(monke
     first, laplace = (
         bigglmm.fit("y ~ x + icar(area)", ROWS, method=method, **options) for method in ("pql", "laplace")
     )
-    monkeypatch.setattr(reduction, "MOST_CELLS", 10)
-    monkeypatch.setattr(reduction, "_MOST_NUMBERS", 10)
+    monkeypatch.setattr(reduction, "MAX_CELLS", 10)
+    monkeypatch.setattr(reduction, "_MAX_NUMBERS", 10)
     fit = first.refine("la2b")
     assert noted(fit, "size at Laplace's estimate")
     np.testing.assert_allclose(*(one.variance.loc[1, ["estimate", "se"]].astype(float) for one in (fit, laplace)), 1e-3)

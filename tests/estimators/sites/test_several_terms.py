@@ -120,7 +120,7 @@ def test_what_cannot_take_the_terms_together_refuses(monkeypatch):
         first.refine("la2b")
     with refused("zhang", "one random term"):
         first.refine("mcemg", control={"sampler": "zhang"})
-    monkeypatch.setattr(reduction, "MOST_CELLS", 10)
+    monkeypatch.setattr(reduction, "MAX_CELLS", 10)
     with refused("together", "Leave method out"):
         first.refine("sml")
 
@@ -134,7 +134,7 @@ def test_draws_of_one_term_allow_for_the_others(together, monkeypatch):
     by_h, by_t, dispersion = result.variance["estimate"]
     covariance = np.linalg.inv(Z.T @ Z / dispersion + np.diag(np.repeat([1 / by_h, 1 / by_t], [12, 8])))
     if not together:
-        monkeypatch.setattr(reduction, "MOST_CELLS", 20)
+        monkeypatch.setattr(reduction, "MAX_CELLS", 20)
     draws = result.sample(2000).values.reshape(-1, 12)
     assert draws.mean(1).var() == pytest.approx(covariance[:12, :12].mean(), rel=0.06)
     np.testing.assert_allclose(draws.var(0), covariance.diagonal()[:12], rtol=0.08)
