@@ -58,7 +58,7 @@ class Areal(SparseStructure):
         degrees = graph.degrees
         self.is_island = degrees == 0
         self.R = np.append(degrees.astype(float), -np.ones(len(graph.edges)))
-        self.parameters = [variance("sigma2", setting.unit)]
+        self.parameters = [variance("sigma2", setting.effect_unit)]
 
         self.notes += graph.notes
         n_components = int(self.blocks.max()) + 1

@@ -60,6 +60,11 @@ class Setting:
     sums: Floats | None = None
 
     @property
+    def effect_unit(self) -> float:
+        """The scale of the variance of the first effect. That of a slope in x is in units of 1 / x^2."""
+        return self.unit / self.scales[0] ** 2
+
+    @property
     def graphs(self) -> dict[str, Neighbours]:
         """The graph of the term or of its sides, by the column of the areas."""
         return {part.term.columns[0]: part.graph for part in self.sides or [self] if part.graph is not None}

@@ -131,9 +131,9 @@ class Field(Structure):
             gaps = self._gaps_to_nearest(self.points)
 
         self.spacing = float(np.median(gaps))
-        self.parameters = [variance("sigma2", setting.unit), self._range_parameter(gaps.min())]
+        self.parameters = [variance("sigma2", setting.effect_unit), self._range_parameter(gaps.min())]
         if self.term.options["nugget"]:
-            self.parameters.append(variance("nugget", setting.unit)._replace(start=0.1 * setting.unit))
+            self.parameters.append(variance("nugget", setting.effect_unit)._replace(start=0.1 * setting.effect_unit))
         self._last_root: tuple[Floats, Floats] | None = None
 
     def _gaps_to_nearest(self, points: Floats) -> Floats:

@@ -35,7 +35,7 @@ class Independent(SparseStructure):
         self.labels = setting.levels
         self.size = len(setting.levels[0])
         self.index = self.blocks = np.arange(self.size)
-        self.parameters = [variance("sigma2", setting.unit)]
+        self.parameters = [variance("sigma2", setting.effect_unit)]
         if self.size < 2:
             raise BigGLMMError(f"{self.name} has only one group, which gives no variance. Remove the term.")
 

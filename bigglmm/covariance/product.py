@@ -101,7 +101,8 @@ class Interaction(Crossing, SparseStructure):
         left, right = (side.parameters[0] for side in self.sides)
         usual = variance("sigma2", self.setting.unit)
         share = left.start * right.start / usual.start**2
-        return variance("sigma2", self.setting.unit * share)._replace(upper=max(usual.upper, left.upper, right.upper))
+        upper = max(usual.upper, left.upper, right.upper) / self.setting.scales[0] ** 2
+        return variance("sigma2", self.setting.effect_unit * share)._replace(upper=upper)
 
     @staticmethod
     def _parameters_of(side: SparseStructure, other: SparseStructure) -> Iterator[Parameter]:

@@ -20,7 +20,7 @@ from bigglmm.findings import Finding
 from bigglmm.findings.terms import PackedTimes, TimeStep
 from bigglmm.formula.evaluate import as_number
 from bigglmm.formula.functions import Option, flag
-from bigglmm.formula.nodes import Column
+from bigglmm.formula.nodes import Apply, Column, Literal
 from bigglmm.formula.terms import Factor, RandomTerm, Term
 from bigglmm.limits import MAX_LEVELS, MAX_STEPS
 from bigglmm.linalg.constrained import Constraints
@@ -128,7 +128,7 @@ class Autoregression(Temporal):
         if not len(self._links):
             raise BigGLMMError(f"No series of {self.name} has two times, so rho cannot be estimated. Use (1 | g).")
         self._gaps = np.diff(self.steps)[self._links]
-        sigma2 = variance("sigma2", setting.unit)._replace(upper=_LARGEST_AUTOREGRESSION * setting.unit)
+        sigma2 = variance("sigma2", setting.effect_unit)._replace(upper=_LARGEST_AUTOREGRESSION * setting.effect_unit)
         self.parameters = [sigma2, self._rho_parameter()]
         if len(self.groups) == 1:  # several series tend instead to an intercept each, of finite variance
             self.reparameterization = IncrementVariance(sigma2.lower, _innovation_share)
@@ -225,8 +225,8 @@ class RandomWalk(Temporal):
         # About the mean variance of a constrained walk with unit differences.
         self._typical_variance = n / 6 if self.order == 1 else max(n**3 / 420, 0.1)
         self._scale = float(np.exp(np.log(self._variances).mean())) if self.term.options["scale"] else 1.0
-        sigma2 = variance("sigma2", setting.unit * self._scale / self._typical_variance)
-        self.parameters = [sigma2._replace(upper=_LARGEST_WALK * setting.unit * max(self._scale, 1))]
+        sigma2 = variance("sigma2", setting.effect_unit * self._scale / self._typical_variance)
+        self.parameters = [sigma2._replace(upper=_LARGEST_WALK * setting.effect_unit * max(self._scale, 1))]
 
     def _one_series(self) -> PrecisionPattern:
         """Return the pattern of R for one series."""
@@ -292,7 +292,11 @@ class SecondOrderWalk(RandomWalk):
 
     @classmethod
     def fixed_terms(cls, term: RandomTerm) -> tuple[Term, ...]:
-        return ((Factor(term.columns[0], Column(term.columns[0])),),)
+        time = Factor(term.columns[0], Column(term.columns[0]))
+        if time not in term.slope:
+            return ((time, *term.slope),)
+        square = Apply("**", (time.node, Literal(2)), text=f"{time.name} ^ 2")
+        return ((Factor(f"I({square.text})", square), *(factor for factor in term.slope if factor != time)),)
 
     def trend(self) -> Floats | None:
         times = as_number(self.labels[-1], Column(self.term.columns[0]))

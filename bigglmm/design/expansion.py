@@ -141,6 +141,11 @@ class _PartsBuilder:
             parts.slots.append(Slot(parts.key(labels), value, columns.ravel(), predictor))
 
     def add_random_term(self, term: RandomTerm) -> None:
+        for factor in filter(self._variables.is_categorical, term.slope):
+            raise BigGLMMError(
+                f"The slope of {term.name} must be a number, and {factor.name} is a factor. Make a condition a number "
+                f'as I(1 * (g == "a")), or give each level its own effects as {term.structure_name}:iid(g).'
+            )
         key = self.parts.key([self._label(Column(name)) for name in term.key_columns], observed=True)
         values: list[int] = []
         names = []

@@ -94,6 +94,14 @@ def site_term(terms: Sequence[RandomTerm]) -> int | None:
     return min(eligible, key=lambda k: _site_rank(terms[k]), default=None)
 
 
+def leading_term(terms: Sequence[RandomTerm]) -> int | None:
+    """Return the `site_term`, or else the first structure with a slope. Its sites are then the distinct rows of Z."""
+    k = site_term(terms)
+    if k is not None:
+        return k
+    return next((k for k, term in enumerate(terms) if term.slope), None)
+
+
 def suits(method: Method, family: Family) -> bool:
     """Tell whether a method can fit a family, given suitable random terms."""
     if method == AUTO:
@@ -124,11 +132,13 @@ def _family_obstacle(method: Method, family: Family) -> str | None:
 
 def _site_obstacle(method: Method, terms: Sequence[RandomTerm], family: Family, reml: bool, robust: bool) -> str | None:
     """Say why a method over the sites does not apply to a model, or return None if it does."""
-    k = site_term(terms)
+    k = leading_term(terms)
     if k is None:
         return "it needs a spatial or grouping term with one effect a level"
     if len(terms) > 1 and not method.is_monte_carlo:
         return "it takes one random term or smooth, and no other"
+    if terms[k].slope and not method.is_monte_carlo:
+        return f"it needs an effect that all the rows of a site share, and {terms[k].name} is a slope"
     if robust:
         return "it has no robust standard errors"
     if not suits(method, family):

@@ -134,9 +134,14 @@ def _structures(model: Model, dataset: Dataset, graphs: Mapping[str, Neighbours]
 
 
 def _leaves_mean_to_intercept(term: RandomTerm, model: Model, control: Control) -> bool:
-    """Tell whether a field leaves its mean to the intercept, which keeps REML finite where that mean has no bound."""
+    """Tell whether a field leaves its mean to the intercept, which keeps REML finite where that mean has no bound.
+
+    The intercept of a field of slopes is the coefficient of their covariate.
+    """
     name = term.kind.unbinds_mean
-    return name is not None and model.has_intercept and (model.reml or named(control.fixed, term.name).get(name) == 1)
+    if name is None or not model.holds_mean_of(term):
+        return False
+    return model.reml or named(control.fixed, term.name).get(name) == 1
 
 
 def _with_floor(model: Model, dataset: Dataset, null_model: NullModel) -> tuple[NullModel, float]:

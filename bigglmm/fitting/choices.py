@@ -76,7 +76,8 @@ def _has_shared_curve(formula: Formula, smooth: SmoothTerm) -> bool:
     covariates = set(columns_of(*smooth.margins))
     columns_by_term = [columns_of(*(factor.node for factor in term)) for term in formula.fixed]
     columns_by_term += [columns_of(*other.margins) for other in formula.smooths if other.by is None]
-    columns_by_term += [list(term.key_columns) for term in formula.random if not term.kind.independent]
+    shared_structures = (term for term in formula.random if not term.kind.independent and not term.slope)
+    columns_by_term += [list(term.key_columns) for term in shared_structures]
     by_columns = set(columns_of(smooth.by.node if smooth.by else None))
     shared = {name for columns in columns_by_term if by_columns.isdisjoint(columns) for name in columns}
     return covariates <= shared

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from bigglmm.formula import random
 from bigglmm.formula.nodes import Node
-from bigglmm.formula.terms import INTERCEPT, Factor, Kinds, RandomTerm, SmoothTerm, Term, term_name
+from bigglmm.formula.terms import INTERCEPT, Factor, Kinds, RandomTerm, SmoothTerm, Term
 from bigglmm.formula.tokens import FormulaError
 from bigglmm.limits import MAX_INTERACTION, MAX_TERMS
 
@@ -86,6 +86,9 @@ def interact(left: TermList, right: TermList) -> TermList:
     """Return left:right."""
     if left.is_only_random and right.is_only_random:
         return TermList(penalised=_random_interactions(left, right))
+    slopes = _varying_slopes(left, right)
+    if slopes:
+        return TermList(intercept=_last_intercept(left, right), penalised=slopes)
     left_terms, right_terms = fixed_operands(left, right)
     return TermList(_products(left_terms, right_terms), _last_intercept(left, right))
 
@@ -94,6 +97,10 @@ def cross(left: TermList, right: TermList) -> TermList:
     """Return left * right, which is left + right + left:right."""
     if left.is_only_random and right.is_only_random:
         return TermList(penalised=left.penalised + right.penalised + _random_interactions(left, right))
+    slopes = _varying_slopes(left, right)
+    if slopes:
+        structures = left.penalised + right.penalised + slopes
+        return TermList(left.fixed + right.fixed, _last_intercept(left, right), penalised=structures)
     left_terms, right_terms = fixed_operands(left, right)
     terms = left_terms + right_terms + _products(left_terms, right_terms)
     return TermList(_unique(terms), _last_intercept(left, right))
@@ -131,24 +138,21 @@ def group_by(effects: TermList, groups: TermList, kinds: Kinds, *, correlated: b
 
 def fixed_operands(left: TermList, right: TermList) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
     """Return the fixed terms on the two sides of an operator, and refuse anything else there."""
-    for side, other in ((left, right), (right, left)):
+    for side in (left, right):
         if side.intercept is not None and not side.fixed:
             raise FormulaError("0 and 1 cannot be part of an interaction. Arithmetic goes inside I(), as I(1 / x)")
-        if side.penalised and not isinstance(side.penalised[0], SmoothTerm) and other.fixed:
-            raise FormulaError(_random_times_fixed(side.penalised[0], term_name(other.fixed[0])))
     return left.only_fixed("part of this interaction"), right.only_fixed("part of this interaction")
 
 
-def _random_times_fixed(term: RandomTerm, covariate: str) -> str:
-    """Return the message that says what can be written in place of a random term times a fixed one."""
-    text = f"{term.name} cannot be part of an interaction with the fixed term {covariate}"
-    if term.is_geostatistical:
-        return f"{text}. A slope that varies over space is written te({', '.join(term.columns)}, by={covariate})"
-    grouping = ":".join(term.columns)
-    text += f". A slope for each level, without their correlation, is written (0 + {covariate} | {grouping})"
-    if term.has_bar or term.sides:
-        return text
-    return f"{text}. It can be crossed with another structure, as {term.name}:rw1(t) or {term.name}:iid(g)"
+def _varying_slopes(left: TermList, right: TermList) -> tuple[RandomTerm, ...]:
+    """Return each structure on one side with each fixed term of the other as its slope, if the sides are such."""
+    for structures, covariates in ((left, right), (right, left)):
+        if structures.is_only_random and covariates.fixed:
+            slopes = covariates.only_fixed("part of this interaction")
+            if len(structures.penalised) * len(slopes) > MAX_TERMS:
+                raise FormulaError(_TOO_MANY_TERMS)
+            return tuple(random.with_slope(term, slope) for term in structures.penalised for slope in slopes)
+    return ()
 
 
 def _last_intercept(left: TermList, right: TermList) -> bool | None:

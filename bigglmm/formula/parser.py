@@ -17,10 +17,10 @@ from typing import NamedTuple
 from bigglmm.formula import algebra, random, smooths
 from bigglmm.formula.algebra import TermList, TermSum
 from bigglmm.formula.bands import is_cut
-from bigglmm.formula.expressions import is_list, parse_arguments, parse_atom, parse_expression
+from bigglmm.formula.expressions import CallArguments, is_list, parse_arguments, parse_atom, parse_expression
 from bigglmm.formula.functions import Option, bind_options, is_basis, unknown_function
 from bigglmm.formula.nodes import Apply, Column, Literal, Node, columns_of
-from bigglmm.formula.terms import Choices, Factor, Formula, Kinds, SmoothTerm, Term
+from bigglmm.formula.terms import Choices, Factor, Formula, Kinds, RandomTerm, SmoothTerm, Term
 from bigglmm.formula.tokens import FormulaError, Tokens
 from bigglmm.limits import MAX_INTERACTION
 
@@ -67,12 +67,13 @@ def parse(text: str, kinds: Kinds, chosen: Choices | None = None) -> Formula:
     # Whatever a penalty leaves free is estimated as a fixed term.
     fixed = list(right.with_intercept())
     for term in random_terms:
-        fixed += term.kind.fixed_terms(term)
+        fixed += [line for line in term.kind.fixed_terms(term) if set(line) not in map(set, fixed)]
     for smooth in smooth_terms:
         fixed += smooth.lines
 
     covariates = [factor.node for term in fixed for factor in term]
     covariates += [margin.arguments[0] for smooth in smooth_terms for margin in smooth.margins]
+    covariates += [factor.node for term in random_terms for factor in term.slope]
     if outcome in covariates:
         raise tokens.error(f"The response {response} is also among the terms. Remove it from them", first)
     return Formula(
@@ -191,8 +192,7 @@ def _parse_primary(tokens: _FormulaTokens) -> TermList:
             if token.text in smooths.KEYWORDS:
                 return TermList(penalised=(_parse_smooth(tokens),))
             if token.text in tokens.term_keywords:
-                kind = tokens.kinds[tokens.take().text]
-                return TermList(penalised=(random.structured_term(kind, *parse_arguments(tokens)),))
+                return TermList(penalised=(_parse_structure(tokens),))
         return _main_effect(_parse_covariate(tokens))
 
 
@@ -268,25 +268,39 @@ def _parse_categorical(tokens: Tokens) -> Factor:
     return Factor(tokens.text_since(start), node, categorical=True, reference=reference, by_position=has_treatment)
 
 
-def _parse_smooth(tokens: Tokens) -> SmoothTerm:
-    """Parse s(...) or te(...)."""
+def _parse_structure(tokens: _FormulaTokens) -> RandomTerm:
+    """Parse a random term that is written as a call, such as leroux(area, slope=x)."""
     keyword = tokens.take().text
-    by: Factor | None = None
-
-    def parse_by() -> Node:
-        nonlocal by
-        by = _parse_by(tokens)
-        if not columns_of(by.node):
-            raise FormulaError(f"by of {keyword}() must be a column")
-        return by.node
-
-    covariates, keywords = parse_arguments(tokens, {"by": parse_by})
-    keywords.pop("by", None)
-    return smooths.smooth_term(keyword, covariates, keywords, by)
+    arguments, slope = _parse_arguments_with_factor(tokens, keyword, "slope")
+    term = random.structured_term(tokens.kinds[keyword], *arguments)
+    return random.with_slope(term, (slope,)) if slope else term
 
 
-def _parse_by(tokens: Tokens) -> Factor:
-    """Parse the value of a smooth's `by`: C(g), an expression, or a column's name in quotes."""
+def _parse_smooth(tokens: Tokens) -> SmoothTerm:
+    """Parse s(...), te(...) or ti(...)."""
+    keyword = tokens.take().text
+    arguments, by = _parse_arguments_with_factor(tokens, keyword, "by")
+    return smooths.smooth_term(keyword, *arguments, by)
+
+
+def _parse_arguments_with_factor(tokens: Tokens, keyword: str, option: str) -> tuple[CallArguments, Factor | None]:
+    """Parse the arguments of a call, and return apart from them the factor that one of its options gives, if any."""
+    factor: Factor | None = None
+
+    def parse_option() -> Node:
+        nonlocal factor
+        factor = _parse_factor_option(tokens)
+        if not columns_of(factor.node):
+            raise FormulaError(f"{option} of {keyword}() must be a column")
+        return factor.node
+
+    arguments = parse_arguments(tokens, {option: parse_option})
+    arguments.keywords.pop(option, None)
+    return arguments, factor
+
+
+def _parse_factor_option(tokens: Tokens) -> Factor:
+    """Parse the value of `by` or `slope`: C(g), an expression, or a column's name in quotes."""
     if tokens.peek().text == "C" and tokens.peek(1).text == "(":
         return _parse_categorical(tokens)
     start = tokens.index

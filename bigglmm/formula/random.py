@@ -7,10 +7,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from bigglmm.errors import BigGLMMError
-from bigglmm.formula.functions import bind_options
+from bigglmm.formula.functions import Option, bind_options, is_basis
 from bigglmm.formula.nodes import Column, Literal, Node
-from bigglmm.formula.terms import INTERCEPT, Choices, Crossing, Kind, Kinds, RandomTerm, Term, term_name
+from bigglmm.formula.terms import INTERCEPT, Choices, Crossing, Factor, Kind, Kinds, RandomTerm, Term, term_name
 from bigglmm.formula.tokens import FormulaError
+
+# The parser reads `slope` itself. It is listed so that messages name it among the options.
+_SLOPE = Option(None, bool, "a column")
 
 
 def structured_term(kind: type[Kind], positional: Sequence[Node], keywords: Mapping[str, Node]) -> RandomTerm:
@@ -26,11 +29,33 @@ def structured_term(kind: type[Kind], positional: Sequence[Node], keywords: Mapp
     by = keywords.get("by")
     if isinstance(by, Column):  # options are constants, so the column is kept by its name
         keywords = {**keywords, "by": Literal(by.name)}
-    options = bind_options(keyword, kind.options, (), keywords)
+    options = bind_options(keyword, {**kind.options, "slope": _SLOPE}, (), keywords)
+    del options["slope"]
     term = RandomTerm(f"{keyword}({', '.join(columns)})", kind, columns, options)
     if len(set(term.key_columns)) < len(term.key_columns):
         raise FormulaError(f"{keyword}() was given the same column twice")
     return term
+
+
+def with_slope(term: RandomTerm, factors: tuple[Factor, ...]) -> RandomTerm:
+    """Return a structure whose effects multiply some further factors, as in leroux(area):x."""
+    if not factors:
+        return term
+    if term.has_bar:
+        covariate = term_name(factors)
+        raise FormulaError(
+            f"{term.name} cannot be part of an interaction with the fixed term {covariate}. A slope for each level "
+            f"is written (0 + {covariate} | {':'.join(term.columns)})"
+        )
+    for factor in factors:
+        if is_basis(factor.node):
+            raise FormulaError(f"The slope of {term.name} must be one number, and {factor.name} gives several")
+    slope = tuple(dict.fromkeys(term.slope + factors))
+    return replace(term, name=f"{term.structure_name}:{term_name(slope)}", effects=(slope,))
+
+
+def _without_slope(term: RandomTerm) -> RandomTerm:
+    return replace(term, name=term.structure_name, effects=(INTERCEPT,))
 
 
 def grouped_term(effects: tuple[Term, ...], group: Term, kinds: Kinds, *, correlated: bool) -> RandomTerm:
@@ -64,7 +89,10 @@ def crossed_term(left: RandomTerm, right: RandomTerm) -> RandomTerm:
             raise FormulaError(f"In an interaction {side.name} takes no by=, as the other side gives its series")
     if left.columns == right.columns:
         raise FormulaError(f"Both sides of {left.name}:{right.name} are over the same column")
-    return RandomTerm(f"{left.name}:{right.name}", Crossing, left.columns + right.columns, sides=(left, right))
+    slope = left.slope + right.slope  # it belongs to the whole interaction
+    left, right = _without_slope(left), _without_slope(right)
+    crossed = RandomTerm(f"{left.name}:{right.name}", Crossing, left.columns + right.columns, sides=(left, right))
+    return with_slope(crossed, slope)
 
 
 def with_choices(term: RandomTerm, chosen: Choices) -> RandomTerm:
@@ -81,14 +109,16 @@ def without_repeats(terms: Sequence[RandomTerm]) -> tuple[RandomTerm, ...]:
     """
     unique: dict[object, RandomTerm] = {}
     for term in terms:
-        identity = frozenset(term.columns) if term.is_iid else frozenset(term.parts)
-        unique.setdefault(identity, term)
+        structure = _without_slope(term) if term.slope else term
+        identity = frozenset(structure.columns) if structure.is_iid else frozenset(structure.parts)
+        unique.setdefault((identity, frozenset(term.slope)), term)
 
     name_counts = Counter(term.name for term in unique.values())
     named = []
     for term in unique.values():
         if name_counts[term.name] > 1 and term.options.get("by"):
-            term = replace(term, name=f"{term.name[:-1]}, by={term.options['by']})")
+            slope_suffix = term.name.removeprefix(term.structure_name)
+            term = replace(term, name=f"{term.structure_name[:-1]}, by={term.options['by']}){slope_suffix}")
         named.append(term)
     check_names_differ(named)
     return tuple(named)

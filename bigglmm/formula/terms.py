@@ -133,7 +133,7 @@ class RandomTerm:
     name: its name in `Fit.variance`.
     columns: the grouping columns, or (area,), (time,) or (x, y).
     options: the value of each of its kind's options.
-    effects: the terms whose coefficients vary between groups.
+    effects: the terms whose coefficients vary between groups. A structure has one: the intercept, or its slope.
     sides: the two terms of an interaction, if it is one.
     predictor: the number of the linear predictor that it belongs to. A formula gives only the first such terms.
     """
@@ -178,6 +178,25 @@ class RandomTerm:
     @property
     def has_slopes(self) -> bool:
         return self.effects != (INTERCEPT,)
+
+    @property
+    def slope(self) -> Term:
+        """What a structure's one effect multiplies, as x does in leroux(area):x. It is empty for any other term."""
+        return INTERCEPT if self.has_bar else self.effects[0]
+
+    @property
+    def lists_effects(self) -> bool:
+        """Whether tables of its levels must say which effect a row is for, as those of (1 + x | g) must."""
+        return self.has_bar and self.has_slopes
+
+    @property
+    def structure_name(self) -> str:
+        """Its name without its slope."""
+        return self.name.removesuffix(f":{term_name(self.slope)}") if self.slope else self.name
+
+    def has_effects_of(self, other: RandomTerm) -> bool:
+        """Tell whether the effects of two terms multiply the same values."""
+        return list(map(set, self.effects)) == list(map(set, other.effects))
 
     @property
     def is_iid(self) -> bool:

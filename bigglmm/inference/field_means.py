@@ -16,12 +16,12 @@ from bigglmm.system.system import System
 def settle_means(problem: Problem, solution: Solution) -> Solution:
     """Return the solution in the form in which it is reported. Its fitted values do not change.
 
-    A term's effects then sum to zero if, and only if, their mean has no bound and an intercept can hold it.
+    A term's effects then sum to zero if, and only if, their mean has no bound and a coefficient can hold it.
     """
     model = solution.model
     coef = solution.coef.copy()
     for k, (structure, part) in enumerate(zip(model.structures, problem.space.slices, strict=True)):
-        centred = model.has_intercept and structure.mean_is_unbounded(solution.theta[part])
+        centred = structure.mean_is_unbounded(solution.theta[part]) and model.holds_mean_of(structure.term)
         if centred == structure.setting.centred:
             continue
         model = model.with_setting(k, centred=centred)
@@ -39,7 +39,7 @@ def settle_means(problem: Problem, solution: Solution) -> Solution:
 
 
 def _unit_intercept(solution: Solution, k: int) -> Floats:
-    """Return the coef whose fixed part adds 1 to every row, as adding 1 to each effect of term k does."""
+    """Return the coef whose fixed part adds to every row what adding 1 to each effect of term k does."""
     model = solution.model
     gram = solution.gram
     ones = np.zeros(len(solution.coef))

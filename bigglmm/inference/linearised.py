@@ -151,9 +151,10 @@ def working_model(solution: Solution, data: Linearised, *, centred: bool | None)
     """
     as_fitted = replace(solution.model, reml=True)
     model = as_fitted
-    if centred is not None and model.has_intercept:
+    if centred is not None:
         for k, structure in enumerate(as_fitted.structures):
-            if structure.setting.centred != centred and _estimates_its_mean(solution, k):
+            is_open = _estimates_its_mean(solution, k) and model.holds_mean_of(structure.term)
+            if is_open and structure.setting.centred != centred:
                 model = model.with_setting(k, centred=centred)
 
     if model is as_fitted:

@@ -60,7 +60,7 @@ def ranked(solution: Solution, k: int, most: int) -> Chart:
     """Return the chart of term k's first effect by rank, at up to `most` evenly spaced ranks."""
     structure = solution.model.structures[k]
     estimate, se = (values[0] for values in solution.effects(k))
-    name = f"{structure.name}, {structure.setting.effects[0]}" if structure.term.has_slopes else structure.name
+    name = f"{structure.name}, {structure.setting.effects[0]}" if structure.term.lists_effects else structure.name
     ranks = evenly_spaced(len(estimate), most)
     levels = np.argsort(estimate)[ranks]
     line = IntervalSeries(name, ranks + 1, estimate[levels], Z95 * se[levels])

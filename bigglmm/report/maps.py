@@ -12,8 +12,9 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.formula import RandomTerm
 from bigglmm.report.drawing import DIVERGING_COLOURS, plain
 from bigglmm.report.outlines import read_outlines
-from bigglmm.report.panels import PanelEffects, evenly_spaced, find_levels
+from bigglmm.report.panels import PanelEffects, evenly_spaced, find_levels, term_title
 from bigglmm.report.summary import ratio_name
+from bigglmm.results.tables.effects import term_effects
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import spell
 
@@ -101,12 +102,18 @@ def _kriged(solution: Solution, k: int) -> tuple[Floats, Floats, Floats]:
 
 
 def draw_map(
-    ax: Axes, solution: Solution, k: int, geometry: object = None, ids: object = None, surface: bool = False
+    ax: Axes,
+    solution: Solution,
+    k: int,
+    geometry: object = None,
+    ids: object = None,
+    *,
+    surface: bool = False,
+    total: bool = False,
 ) -> None:
     """Draw term k over the areas of a geometry or, if it is a field, at its sites and perhaps as a surface."""
     structure = solution.model.structures[k]
-    estimates, _ = solution.effects(k)
-    effects = estimates[0]
+    effects = term_effects(solution, k, total=True).estimate if total else solution.effects(k)[0][0]
     scale = _colour_scale(effects)
     drawn: Collection
     if structure.term.is_geostatistical and geometry is None:
@@ -123,7 +130,7 @@ def draw_map(
     else:
         drawn = _AreaPainter(structure.term, structure.labels[0], geometry, ids).paint(ax, effects, scale)
     _add_colour_bar(solution, drawn, cax=ax.inset_axes((1.03, 0.05, 0.025, 0.9)))
-    ax.set_title(plain(structure.name))
+    ax.set_title(plain(term_title(solution, k, total)))
 
 
 def _grid_of_axes(figure: Figure, n_maps: int) -> list[Axes]:

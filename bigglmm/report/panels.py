@@ -33,7 +33,10 @@ class PanelEffects(NamedTuple):
 
 def term_title(solution: Solution, k: int, total: bool) -> str:
     """Return the name of term k, and with `total` whether other terms were added to it."""
-    name = solution.model.structures[k].name
+    term = solution.model.structures[k].term
+    name = term.name
+    if total and term.slope:
+        return f"{name}, as the whole slope"
     if total and len(main_effects(solution, k)) > 1:
         return f"{name}, with its main effects"
     return name

@@ -149,10 +149,11 @@ class Plots:
             panel = panel_of(solution, k, total, ahead)
             maps = draw_periods(ax or plt.figure(layout="constrained"), solution, panel, at, geometry, ids)
             return maps[0] if ax or _is_one_value(at) else maps
-        if wants_periods:
+        is_whole_slope = total and bool(solution.model.structures[k].term.slope)
+        if at is not None or ahead or (total and not is_whole_slope):
             raise BigGLMMError("at=, total= and ahead= are for the maps of an interaction, as icar(area):rw1(t).")
         ax = _axes(ax, _MAP_HEIGHT)
-        draw_map(ax, solution, k, geometry, ids)
+        draw_map(ax, solution, k, geometry, ids, total=total)
         return ax
 
     def surface(self, name: str | None = None, ax: Axes | None = None) -> Axes:

@@ -10,7 +10,7 @@ import numpy as np
 from bigglmm.arrays import Array, Floats
 from bigglmm.covariance import Structure
 from bigglmm.errors import BigGLMMError, examples, one_name, suggest
-from bigglmm.formula.terms import RandomTerm
+from bigglmm.formula.terms import RandomTerm, term_name
 from bigglmm.system.parameter_space import same_term
 from bigglmm.system.solution import Solution
 
@@ -36,6 +36,14 @@ def _reversed_interaction(term: RandomTerm) -> Sequence[str]:
     return [":".join(term.columns[::-1])] if term.sides else []
 
 
+def _with_slope(term: RandomTerm) -> Sequence[str]:
+    if not term.slope:
+        return []
+    slope = term_name(term.slope)
+    as_option = f"{term.structure_name[:-1]}, slope={slope})"
+    return [as_option, as_option.replace(", slope", ",slope"), *(f"{name}:{slope}" for name in _joined_columns(term))]
+
+
 def _single_columns(term: RandomTerm) -> Sequence[str]:
     return term.key_columns
 
@@ -43,7 +51,7 @@ def _single_columns(term: RandomTerm) -> Sequence[str]:
 def _terms_named(structures: Sequence[Structure], name: str | None) -> list[int]:
     """Return the numbers of the terms that match a name by the closest kind of spelling. None matches all."""
     matches = [k for k, structure in enumerate(structures) if name is None or same_term(structure.name, name)]
-    for spellings in (_joined_columns, _reversed_interaction, _single_columns):
+    for spellings in (_joined_columns, _reversed_interaction, _with_slope, _single_columns):
         if not matches:
             matches = [k for k, structure in enumerate(structures) if name in spellings(structure.term)]
     return matches
@@ -58,6 +66,8 @@ def find_term(solution: Solution, name: str | None) -> int:
         hint = " For a smooth, use plot.smooth." if solution.model.smooths else ""
         raise BigGLMMError(f"The model has no random term.{hint}")
     matches = _terms_named(structures, name)
+    if name is not None and len(matches) > 1:  # a column stands for its plain structure before its slopes
+        matches = [k for k in matches if not structures[k].term.slope] or matches
     if len(matches) == 1:
         return matches[0]
 
@@ -100,13 +110,13 @@ def find_terms(solution: Solution, random: object) -> tuple[int, ...]:
 def level_index(structure: Structure, labels: Sequence[Array] = ()) -> pd.Index:
     """Return an index of a term's levels by the user's ids, or of the levels in `labels` if those are given.
 
-    A term with slopes has a row for each effect of each level, and a further part of the index that names the effect.
+    A term such as (1 + x | g) has a row for each effect of each level, which a further part of the index names.
     """
     import pandas as pd
 
     arrays = [np.repeat(column, structure.width) for column in labels or structure.labels]
     names = list(structure.term.key_columns)
-    if structure.term.has_slopes:
+    if structure.term.lists_effects:
         arrays.append(np.tile(structure.setting.effects, structure.size))
         names.append("effect")
     if len(names) == 1:

@@ -226,6 +226,12 @@ class Model:
         """Whether the fixed columns of the first predictor span a constant."""
         return any(slot.value < 0 and slot.predictor == 0 for slot in self.design.parts.slots)
 
+    def holds_mean_of(self, term: RandomTerm) -> bool:
+        """Tell whether the fixed columns span what a random term's first effect multiplies: a constant, or a slope."""
+        parts = self.design.parts
+        value = next(random.values[0] for random in parts.random if random.term.name == term.name)
+        return any(slot.value == value and slot.predictor == 0 for slot in parts.slots)
+
     def effects(self, coef: Floats) -> Floats:
         """Return `coef` with zeros in place of the coefficients."""
         b = coef.copy()

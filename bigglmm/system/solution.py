@@ -254,7 +254,7 @@ class Solution:
         if values is None:
             return None
         line = structure.fixed_terms(structure.term)[0]
-        as_written = next(term for term in model.design.roles.formula.fixed if term == line)
+        as_written = next(term for term in model.design.roles.formula.fixed if set(term) == set(line))
         columns = model.design.parts.terms[term_name(as_written)]
         at = model.positions[columns.start] - model.n_sparse
         return (values, model.to_user[at]) if at >= 0 and len(columns) == 1 else None

@@ -106,17 +106,6 @@ def test_a_zero_within_brackets_acts_on_the_whole_formula(written, expanded):
     assert (found.fixed, found.random) == (right.fixed, right.random)
 
 
-@pytest.mark.parametrize(
-    ("term", "remedy"),
-    [
-        ("icar(area):t", "(0 + t | area)"),
-        ("t * leroux(area)", "leroux(area):rw1(t)"),
-        ("x:(1 | h)", "(0 + x | h)"),
-        ("matern(east, north):x", "te(east, north, by=x)"),
-    ],
-)
-def test_a_spatial_slope_is_not_refused_with_a_false_rule(term, remedy):
-    """Random terms can be part of an interaction, as in icar(area):rw1(t)."""
-    with refused("with the fixed term", remedy) as refusal:
-        bigglmm.fit(f"y ~ t + icar(area) + {term}", study(), family="poisson", graph=lattice())
-    assert "random term cannot be part of an interaction" not in str(refusal.value)
+def test_a_grouping_times_a_covariate_is_refused_with_its_spelling():
+    with refused("with the fixed term", "(0 + x | h)"):
+        bigglmm.fit("y ~ t + icar(area) + x:(1 | h)", study(), family="poisson", graph=lattice())

@@ -134,6 +134,13 @@ def test_interactions_agree_with_their_references(case, shared, tmp_path):
     holds_with_smooths_or_interactions(case, tmp_path, 0.03)
 
 
+@pytest.mark.slow
+@listed("varying.json")
+@may_warn(EstimatorBiased, Overdispersion, TakenAsIslands)
+def test_varying_slopes_agree_with_their_references(case, shared, tmp_path):
+    holds_with_smooths_or_interactions(case, tmp_path, 0.03)
+
+
 def test_the_tests_of_smooths_are_mgcvs(shared):
     """The figures are from summary.gam of mgcv 1.9-4, with bs="cr" for a plain s() and method="REML"."""
     formula, rows = "use ~ urban + livch + s(age, by=livch) + (1 | district)", shared / "contraception" / "rows.csv"

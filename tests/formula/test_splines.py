@@ -81,7 +81,9 @@ def test_smooths_and_random_terms_get_their_standard_names():
         ("icar(a):rw1(a)", "same column"),
         ("matern(x, z):ar1(t)", "cannot be a side"),
         ("(1 | a):ar1(t)", "iid(g)"),
-        ("icar(a):x", "cannot be part of an interaction"),
+        ("icar(a):bs(x, df=4)", "must be one number"),
+        ("icar(a, slope=2)", "must be a column"),
+        ("icar(a):y", "response"),
     ],
 )
 def test_a_smooth_with_wrong_arguments_is_refused(term, words):

@@ -44,7 +44,8 @@ def watch_for_false_peak(point: LaplacePoint, is_fixed: Bools) -> None:
     for k in fields_at_risk(model):
         at = factored.priors.slices[k]
         variances = slice(at.start, at.stop, 2)  # the field's and any nugget's, with the range between them
-        if is_fixed[variances].all() or not is_vague(model, point.theta[variances].sum()):
+        squared_scale = model.structures[k].setting.scales[0] ** 2  # of what a slope multiplies
+        if is_fixed[variances].all() or not is_vague(model, squared_scale * point.theta[variances].sum()):
             continue
-        if is_vague(model, factored.random.entries()[factored.gram.sparsity.starts[model.spans[k]]]):
+        if is_vague(model, squared_scale * factored.random.entries()[factored.gram.sparsity.starts[model.spans[k]]]):
             raise FalsePeak(k)

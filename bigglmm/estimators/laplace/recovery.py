@@ -153,7 +153,8 @@ def with_unbounded_means_centred(maximum: LocalMaximum) -> LocalMaximum:
     problem, point = maximum.likelihood.problem, maximum.point
     model = problem.model
     for k, (structure, at) in enumerate(zip(model.structures, problem.space.slices, strict=True)):
-        if model.has_intercept and structure.mean_is_unbounded(point.theta[at]) and not structure.setting.centred:
+        is_left_to_intercept = structure.mean_is_unbounded(point.theta[at]) and model.holds_mean_of(structure.term)
+        if is_left_to_intercept and not structure.setting.centred:
             model = model.with_setting(k, centred=True)
     if model is problem.model:
         return maximum

@@ -51,7 +51,7 @@ def variogram_start(field: Field, b: Floats) -> Floats:
     variogram = empirical(field, b)
     root_weights = np.sqrt(variogram.n_pairs)
     response = variogram.semivariance * root_weights
-    least_sill = max(0.05 * b.var(), 1e-4 * field.setting.unit)
+    least_sill = max(0.05 * b.var(), 1e-4 * field.setting.effect_unit)
     fits = []
     for log_range in field.parameters[1].grid:
         of_field = 1 - field.correlation(np.array([1, log_range]), variogram.distance)

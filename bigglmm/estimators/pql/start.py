@@ -108,8 +108,9 @@ def _with_largest_term_started(problem: Problem, passes: Passes, coef: Floats, t
     """Start one term from its crude effects: the largest of the large fields, or else of the random intercepts."""
     model, space = problem.model, problem.space
     structures = model.structures
-    large_fields = [k for k, term in enumerate(structures) if term.approximation and term.approximation.is_large]
     intercepts = [k for k, part in enumerate(model.design.parts.random) if part.values == (-1,) and not part.term.sides]
+    approximations = {k: structures[k].approximation for k in intercepts}
+    large_fields = [k for k, field in approximations.items() if field and field.is_large]
     if not large_fields and (not intercepts or model.family.link.has_units):
         return Start(coef, theta)
     k = max(large_fields or intercepts, key=lambda k: structures[k].size)

@@ -12,7 +12,7 @@ from bigglmm.arrays import Floats
 from bigglmm.covariance import field_of
 from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.candidate import Unfinished
-from bigglmm.estimators.catalog import LA1, LA2A, LA2B, LAPLACE, TRANSFORM, site_term, suits
+from bigglmm.estimators.catalog import LA1, LA2A, LA2B, LAPLACE, TRANSFORM, leading_term, suits
 from bigglmm.estimators.diagnosis import refuse_if_separated
 from bigglmm.estimators.laplace.false_peaks import fields_at_risk, is_vague
 from bigglmm.estimators.last_pass import LastPass, observed_weights_serve
@@ -48,7 +48,7 @@ def fit_over_sites(problem: Problem, solution: Solution, method: Method, journal
     model = problem.model
     if model.wide.any():
         raise BigGLMMError(f"{method} with REML cannot take a fixed factor of so many levels. Make it a random term.")
-    if len(model.structures) == 1:
+    if len(model.structures) == 1 and not model.structures[0].term.slope:
         small, fit = _of_one_term(problem, solution, method, journal)
     else:  # which only the Monte Carlo methods take
         start = _start(problem, solution)
@@ -72,7 +72,7 @@ def explaining_breakdown(problem: Problem, method: Method) -> Iterator[None]:
 
 
 def _site_term(model: Model) -> int:
-    k = site_term(model.design.roles.formula.random)
+    k = leading_term(model.design.roles.formula.random)
     assert k is not None
     return k
 
@@ -134,7 +134,7 @@ def _estimate(problem: Problem, small: SiteProblem, method: Method, journal: Jou
 
 def _monte_carlo_start(model: Model, small: SiteProblem, starts: list[Floats]) -> Floats:
     """Return the parameters at Laplace's maximum, unless that is a field's false peak."""
-    is_field = small.structure.term.is_geostatistical
+    is_field = small.structure.term.is_geostatistical and not small.structure.term.slope
     if is_field and small.joint is None:
         theta = np.append(
             variogram_start(field_of(small.structure), small.b0), small.theta0[small.space.n_covariance :]

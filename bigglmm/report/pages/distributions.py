@@ -40,7 +40,7 @@ def of_random_terms(solution: Solution, disclosure: Disclosure) -> Table | None:
             continue
         by_effect, _ = solution.effects(k)
         for effect, values in zip(structure.setting.effects, by_effect, strict=True):
-            name = f"{structure.name}, {effect}" if structure.term.has_slopes else structure.name
+            name = f"{structure.name}, {effect}" if structure.term.lists_effects else structure.name
             estimates[name] = values
     return _percentiles(solution, estimates)
 

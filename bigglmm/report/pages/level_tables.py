@@ -57,9 +57,10 @@ def level_effects(solution: Solution, k: int, total: bool = False) -> LevelEffec
     labels, estimate, lower, upper, p_exceed = effect_intervals(solution, k, total=total)
     keys = dict(zip(structure.term.key_columns, labels, strict=True))
     note = ""
-    if structure.term.has_slopes:
+    if structure.term.lists_effects:
         keys = {name: np.repeat(levels, structure.width) for name, levels in keys.items()}
         keys[EFFECT_COLUMN] = np.tile(np.array(structure.setting.effects, object), structure.size)
+    if structure.term.has_slopes:
         note = "A slope's row is for one unit more of its number, beyond what the effects give all."
     terms = main_effects(solution, k) if total else [k]
     name = " + ".join(solution.model.structures[j].name for j in terms)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from bigglmm.arrays import Array, Floats
 from bigglmm.covariance import Structure
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.parameters import Z95
+from bigglmm.formula.terms import term_name
 from bigglmm.inference.student import Student
 from bigglmm.io.graphs.polygons import features_of
 from bigglmm.limits import MAX_REPORTED
@@ -65,7 +67,8 @@ def _distinct(structure: Structure, column: str) -> Array:
 def _terms_over(solution: Solution, column: str) -> list[_MappedTerm]:
     """Return the terms that are maps of a column.
 
-    Those with periods come first, and then the finer, whose sums hold the coarser.
+    Structures with a slope come last. Otherwise those with periods come first, and then the finer, whose sums hold the
+    coarser.
     """
     structures = solution.model.terms
     terms = []
@@ -76,14 +79,19 @@ def _terms_over(solution: Solution, column: str) -> list[_MappedTerm]:
         n_areas = len(_distinct(structure, column))
         others = [name for name in term.key_columns if name != column]
         if n_areas == structure.size and not structure.sides:  # its other columns are then ones that it is nested in
-            terms.append(_MappedTerm(k, EFFECT_COLUMN if term.has_slopes else None))
-        elif len(others) == 1 and not term.has_slopes:
+            terms.append(_MappedTerm(k, EFFECT_COLUMN if term.lists_effects else None))
+        elif len(others) == 1 and not term.lists_effects:
             n_periods = len(_distinct(structure, others[0]))
             is_crossed = 3 * structure.size > n_areas * n_periods  # a third of the combinations occur
             is_nested = n_periods == structure.size
             if (is_crossed and not is_nested) or term.is_temporal:
                 terms.append(_MappedTerm(k, others[0]))
-    return sorted(terms, key=lambda term: (not term.has_periods, -len(structures[term.k].labels)))
+
+    def rank(mapped: _MappedTerm) -> tuple[int, ...]:
+        structure = structures[mapped.k]
+        return bool(structure.term.slope), not mapped.has_periods, -len(structure.labels)
+
+    return sorted(terms, key=rank)
 
 
 def _areas(solution: Solution, column: str) -> Array:
@@ -144,7 +152,8 @@ def _shapes_by_id(outlines: Outlines) -> tuple[Array, shapes.MapShapes]:
 
 def _views(solution: Solution, column: str, terms: list[_MappedTerm], labels: Labels, ids: Array) -> list[MapView]:
     """Return a view of each term over the shapes with these ids. Where several add up to a risk, the sum is first."""
-    summed = [term for term in terms if term.varies_by != EFFECT_COLUMN and len(main_effects(solution, term.k)) > 1]
+    intercepts = [term for term in terms if not solution.model.terms[term.k].term.has_slopes]
+    summed = [term for term in intercepts if len(main_effects(solution, term.k)) > 1]
     is_ratio = bool(solution.model.family.link.ratio)
     find_shape = Finder(ids)
     views: list[MapView] = []
@@ -167,6 +176,16 @@ def _views(solution: Solution, column: str, terms: list[_MappedTerm], labels: La
     return views
 
 
+def _remarks_on_slopes(structures: Sequence[Structure]) -> list[str]:
+    """Return a sentence on each of some mapped terms that has a slope."""
+    return [
+        f"{structure.name} shows how the effect of one unit more of {term_name(structure.term.slope)} departs from "
+        "the one that all share."
+        for structure in structures
+        if structure.term.slope
+    ]
+
+
 def of_areas(solution: Solution, mapped: MappedColumn, labels: Labels, disclosure: Disclosure) -> ReportMap | None:
     """Return the map of the terms over a column that may be shown, or None if there are none."""
     model, column = solution.model, mapped.column
@@ -183,8 +202,11 @@ def of_areas(solution: Solution, mapped: MappedColumn, labels: Labels, disclosur
     unmapped = areas[Finder(ids)(areas) < 0]
 
     sentences = [f"What sets each {column} apart, after allowing for the effects above."]
+    sentences += _remarks_on_slopes([model.terms[term.k] for term in terms])
     sentences += remarks_on_direction(model.family)
-    if not np.ptp(views[0].values.estimate.values) > _NO_VARIATION * np.sqrt(model.unit):
+    first = model.terms[terms[0].k]
+    unit = first.setting.effect_unit if first.term.slope else model.unit
+    if not np.ptp(views[0].values.estimate.values) > _NO_VARIATION * np.sqrt(unit):
         sentences.append("They hardly differ: the variance between them is about 0.")
     for structure in model.terms:
         if structure.term.is_geostatistical:
@@ -220,10 +242,37 @@ def _middles(borders: Floats) -> Floats:
     return (borders[1:] + borders[:-1]).round(decimals(borders[1] - borders[0], 3)) / 2
 
 
-def of_field(solution: Solution, k: int, labels: Labels, *, with_sites: bool) -> ReportMap:
-    """Return the map of field k, kriged on a grid. Without its sites, which may be homes, the table is of the cells."""
-    family = solution.model.family
+class _CellGrid(NamedTuple):
+    """The middles of the cells of a field's map along each axis, and their borders."""
+
+    x: Floats
+    y: Floats
+    x_borders: Floats
+    y_borders: Floats
+
+
+def _field_view(solution: Solution, k: int, grid: _CellGrid, labels: Labels, *, with_sites: bool) -> MapView:
+    """Return field k kriged on a grid. Without its sites, which may be homes, the table is of the cells."""
     field = solution.model.terms[k]
+    x_name, y_name = field.term.columns
+    places = np.tile(grid.x, len(grid.y)), np.repeat(grid.y, len(grid.x))
+    _, b, se = effects_at_levels(solution, k, places)
+    keys = dict(zip((x_name, y_name), places, strict=True))
+    surface = LevelEffects(field.name, keys, b, b - Z95 * se, b + Z95 * se, Student.normal(se).cdf(b))
+    cells = table_of(solution, surface, {}, np.arange(len(b)))
+    is_ratio = bool(solution.model.family.link.ratio)
+    if not with_sites:
+        return MapView(cells, cells, None, is_ratio)
+    effects = within_limit(level_effects(solution, k))
+    cell_x = np.searchsorted(grid.x_borders, effects.keys[x_name]) - 1
+    cell_y = np.searchsorted(grid.y_borders, effects.keys[y_name]) - 1
+    return MapView(cells, table_of(solution, effects, labels, cell_y * len(grid.x) + cell_x), k, is_ratio)
+
+
+def of_fields(solution: Solution, numbers: Sequence[int], labels: Labels, *, with_sites: bool) -> ReportMap:
+    """Return the map of some fields over the same coordinates, with a view of each."""
+    family = solution.model.family
+    field = solution.model.terms[numbers[0]]
     x_name, y_name = field.term.columns
     sites = np.column_stack(field.labels).astype(float)
     is_lonlat = field.term.options["lonlat"]
@@ -234,28 +283,20 @@ def of_field(solution: Solution, k: int, labels: Labels, *, with_sites: bool) ->
     if is_lonlat:
         x, y = x.clip(-180, 360), y.clip(-90, 90)
 
-    places = np.tile(x, len(y)), np.repeat(y, len(x))
-    _, b, se = effects_at_levels(solution, k, places)
-    keys = dict(zip((x_name, y_name), places, strict=True))
-    surface = LevelEffects(field.name, keys, b, b - Z95 * se, b + Z95 * se, Student.normal(se).cdf(b))
-    cells = table_of(solution, surface, {}, np.arange(len(b)))
+    grid = _CellGrid(x, y, x_borders, y_borders)
+    views = [_field_view(solution, k, grid, labels, with_sites=with_sites) for k in numbers]
 
-    is_ratio = bool(family.link.ratio)
     marks_sites = with_sites and field.size <= MOST_MARKED_SITES
     if with_sites:
-        effects = within_limit(level_effects(solution, k))
-        cell_x = np.searchsorted(x_borders, effects.keys[x_name]) - 1
-        cell_y = np.searchsorted(y_borders, effects.keys[y_name]) - 1
-        view = MapView(cells, table_of(solution, effects, labels, cell_y * len(x) + cell_x), k, is_ratio)
         far_away = "Dots mark the sites. Far from those" if marks_sites else "The table has the sites. Far from those"
     else:
-        view = MapView(cells, cells, None, is_ratio)
         far_away = "Far from the sites"
     sentences = [
-        f"The field at the middle of each of {len(b):,} cells, after allowing for the effects above, with {x_name} "
-        f"from {x[0]:.10g} to {x[-1]:.10g} across and {y_name} from {y[0]:.10g} to {y[-1]:.10g} up.",
+        f"The field at the middle of each of {len(x) * len(y):,} cells, after allowing for the effects above, "
+        f"with {x_name} from {x[0]:.10g} to {x[-1]:.10g} across and {y_name} from {y[0]:.10g} to {y[-1]:.10g} up.",
         f"{far_away} it falls back to {1 if ratio_name(family) else 0}, and its uncertainty grows.",
+        *_remarks_on_slopes([solution.model.terms[k] for k in numbers]),
         *remarks_on_direction(family),
     ]
     map_shapes = shapes.grid(x_borders, y_borders, sites if marks_sites else sites[:0], aspect)
-    return ReportMap(map_shapes, [view], " ".join(sentences), {})
+    return ReportMap(map_shapes, views, " ".join(sentences), {})

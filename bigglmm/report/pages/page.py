@@ -168,13 +168,16 @@ def _labels(
 
 
 def _map(solution: Solution, mapped: MappedColumn | None, labels: Labels, disclosure: Disclosure) -> ReportMap | None:
-    """Return the map of the geometry's areas. Without a geometry it is that of the first field, if there is one."""
+    """Return the map of the geometry's areas. Without a geometry it is that of the first field and its slopes."""
     if mapped is not None:
         return mapping.of_areas(solution, mapped, labels, disclosure)
-    for k, structure in enumerate(solution.model.terms):
-        if structure.term.is_geostatistical:
-            return mapping.of_field(solution, k, labels, with_sites=disclosure.shows_term(k))
-    return None
+    terms = solution.model.design.roles.formula.random
+    fields = [k for k, term in enumerate(terms) if term.is_geostatistical]
+    if not fields:
+        return None
+    first, *others = sorted(fields, key=lambda k: bool(terms[k].slope))
+    slopes = [k for k in others if terms[k].slope and terms[k].columns == terms[first].columns]
+    return mapping.of_fields(solution, [first, *slopes], labels, with_sites=disclosure.shows_term(first))
 
 
 def _unmapped_levels(

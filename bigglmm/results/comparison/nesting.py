@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 from bigglmm.covariance import Structure
 from bigglmm.families.parameters import Variance
 from bigglmm.formula.nodes import Apply, Node
-from bigglmm.formula.terms import Factor, Formula, Term
+from bigglmm.formula.terms import Factor, Formula, RandomTerm, Term
 from bigglmm.results.comparison.spans import INTERCEPT, SpanTest
 from bigglmm.system.model import Model
 from bigglmm.system.solution import Solution
@@ -39,6 +39,15 @@ def _of_independent_terms(inner: Sequence[Structure], outer: Sequence[Structure]
     return None
 
 
+def _boundary_if_becomes(outer: RandomTerm, inner: RandomTerm) -> int | None:
+    """Count for one term that becomes another. A structure's slope must be the same in both."""
+    if not outer.has_effects_of(inner):
+        return None
+    if outer.slope and inner.has_bar:  # (0 + x | g) is iid(g):x
+        return outer.kind.contains.get("iid")
+    return outer.kind.becomes(outer, inner)
+
+
 def _of_terms_over_one_key(inner: list[Structure], outer: list[Structure], spans: SpanTest) -> int | None:
     """Count for the terms that the two models have over the same columns."""
     n_boundary = 0
@@ -53,7 +62,7 @@ def _of_terms_over_one_key(inner: list[Structure], outer: list[Structure], spans
     # Each other term takes the one of the larger model that becomes it with the fewest parameters on a boundary.
     unmatched = list(outer)
     for structure in inner:
-        counts = [candidate.term.kind.becomes(candidate.term, structure.term) for candidate in unmatched]
+        counts = [_boundary_if_becomes(candidate.term, structure.term) for candidate in unmatched]
         matches = [(count, j) for j, count in enumerate(counts) if count is not None]
         if not matches:
             return None

@@ -22,6 +22,7 @@ from bigglmm.results.prediction.encoding import ALIAS_TOLERANCE, EncodedRows
 from bigglmm.results.prediction.mean_sums import MeanSums, add_means, add_weighted_rows, mean_derivatives
 from bigglmm.results.prediction.predictor import Predictor
 from bigglmm.results.prediction.remarks import Remarks
+from bigglmm.results.terms import term_theta
 from bigglmm.system.solution import Solution
 
 
@@ -101,6 +102,13 @@ def _predictor_slopes(
     for place, columns, value_slope in zip(encoded.places, encoded.columns, design_slopes, strict=True):
         if place.value >= 0:
             slopes[place.predictor] += value_slope * coef[columns]
+    for new in encoded.new_levels:  # a slope at a new time or place is predicted from the fitted ones
+        structure = solution.model.structures[new.term]
+        if structure.term.slope:
+            effects = structure.surface(
+                term_theta(solution, new.term), coef[solution.model.spans[new.term]], new.levels
+            )
+            slopes[0] += design_slopes[new.places.start] * effects[new.codes] * (new.codes >= 0)
     return slopes
 
 

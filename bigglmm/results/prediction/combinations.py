@@ -37,11 +37,15 @@ class RowMoments(NamedTuple):
 
 
 class _LevelCombinations(NamedTuple):
-    """One term's new levels as combinations of `coef`, in columns, with the rows that have them and their codes."""
+    """One term's new levels as combinations of `coef`, in columns, with the rows that have them and their codes.
+
+    `slope` is the value that the effect multiplies in each of those rows.
+    """
 
     rows: Ints
     codes: Ints
     weights: Floats
+    slope: Floats
 
 
 def binned_departures(draws: Floats) -> Floats:
@@ -187,16 +191,18 @@ class RowCombinations:
             over_coef = np.zeros((len(solution.coef), len(wanted)))
             over_coef[span] = weights.T
             covariance = solution.posterior.times(over_coef)
-            estimate[rows] += (weights @ solution.coef[span])[codes]
+            slope = values[new.places.start, rows]  # it is 1 unless the effects multiply a covariate
+            estimate[rows] += slope * (weights @ solution.coef[span])[codes]
             with_places = np.where(columns[:, rows] < 0, 0, covariance[columns[:, rows], codes])
             with_rest = (with_places * values[:, rows]).sum(axis=0)
-            variance[rows] += np.einsum("ij,ji->i", weights, covariance[span])[codes] + 2 * with_rest
+            variance[rows] += slope**2 * np.einsum("ij,ji->i", weights, covariance[span])[codes] + 2 * slope * with_rest
 
             # Its covariance with what the new levels of other terms inherit.
             for other in earlier_terms:
                 shared_rows, in_other, in_this = np.intersect1d(other.rows, rows, return_indices=True)
-                variance[shared_rows] += 2 * (other.weights.T @ covariance)[other.codes[in_other], codes[in_this]]
-            earlier_terms.append(_LevelCombinations(rows, codes, over_coef))
+                between = (other.weights.T @ covariance)[other.codes[in_other], codes[in_this]]
+                variance[shared_rows] += 2 * other.slope[in_other] * slope[in_this] * between
+            earlier_terms.append(_LevelCombinations(rows, codes, over_coef, slope))
 
             sampled = solution.conditional
             if departures is not None and sampled is not None and sampled.term == new.term:

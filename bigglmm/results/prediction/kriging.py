@@ -43,7 +43,7 @@ def variance_of_new_levels(remaining: Floats, slopes: Floats, codes: Ints) -> Fl
     """
     if remaining.ndim == 2:
         return np.einsum("ai,ab,bi->i", slopes, remaining, slopes)
-    return remaining[codes]
+    return remaining[codes] * slopes[0] ** 2
 
 
 def _shifted(weights: sparse.csr_matrix, start: int, width: int) -> sparse.csr_matrix:
@@ -127,10 +127,11 @@ class Kriging:
             wanted, codes = numbered(new.codes[rows[at]])
             levels = tuple(column[wanted] for column in new.levels)
             theta = term_theta(solution, k)
-            incidence = sparse.csr_matrix((np.ones(len(at)), (at, codes)), (n_rows, len(wanted)))
+            slope = values[new.places.start, at]
+            incidence = sparse.csr_matrix((slope, (at, codes)), (n_rows, len(wanted)))
             if k in self._fields:
                 weights, remaining = self._fields[k].krige(theta, levels)
-                kriged[at] += (weights @ self._effects_without_nugget[k])[codes]
+                kriged[at] += slope * (weights @ self._effects_without_nugget[k])[codes]
                 sd = np.sqrt(theta[0])  # the latent field has a variance of 1
                 g += incidence @ _shifted(sparse.csr_matrix(weights) * sd, self._latent_starts[k], n_latent)
             else:

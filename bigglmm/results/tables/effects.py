@@ -54,7 +54,7 @@ def term_effects(solution: Solution, k: int, *, total: bool = False, ahead: int 
     if not total and not ahead:
         estimates, errors = solution.effects(k)
         return EffectEstimates(structure.labels, estimates.T.ravel(), errors.T.ravel())
-    if structure.term.has_slopes:
+    if structure.term.lists_effects:
         raise BigGLMMError(f"total= and ahead= are for terms with one effect a level, and not for {structure.name}.")
     return effects_at_levels(solution, k, levels_ahead(solution, structure, ahead), total=total)
 

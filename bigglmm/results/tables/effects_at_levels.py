@@ -14,7 +14,7 @@ from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.formula.evaluate import Operand, as_number, evaluate, evaluate_number
 from bigglmm.formula.nodes import Column, Node, columns_of
 from bigglmm.formula.splines import positions, tensor
-from bigglmm.formula.terms import RandomTerm, SmoothTerm
+from bigglmm.formula.terms import INTERCEPT, RandomTerm, SmoothTerm, Term, term_name
 from bigglmm.passes.layout import Place
 from bigglmm.results.prediction.combinations import RowCombinations
 from bigglmm.results.prediction.encoding import EncodedRows, locate_effects
@@ -44,10 +44,10 @@ def _columns_of_term(term: RandomTerm) -> set[str]:
 
 
 def main_effects(solution: Solution, k: int) -> list[int]:
-    """Return the numbers of term k, and of the smooths and the terms without slopes over some of its columns."""
+    """Return the numbers of term k, and of the smooths and terms over some of its columns that have its slope."""
     terms = [structure.term for structure in solution.model.structures]
     columns = _columns_of_term(terms[k])
-    return [j for j, term in enumerate(terms) if _columns_of_term(term) <= columns and not term.has_slopes]
+    return [j for j, term in enumerate(terms) if _columns_of_term(term) <= columns and term.has_effects_of(terms[k])]
 
 
 def _smooth_entries(solution: Solution, j: int, levels: Mapping[str, Array]) -> Iterator[_LevelEntries]:
@@ -80,7 +80,9 @@ def _smooth_entries(solution: Solution, j: int, levels: Mapping[str, Array]) -> 
         yield _LevelEntries(columns, (in_basis[basis_numbers] * basis_values).sum(axis=0) * has_curve)
 
 
-def _trend_entries(solution: Solution, j: int, levels: Mapping[str, Array]) -> Iterator[_LevelEntries]:
+def _trend_entries(
+    solution: Solution, j: int, levels: Mapping[str, Array], *, centred: bool
+) -> Iterator[_LevelEntries]:
     """Yield the entry of term j's straight line if that is among the coefficients, as a second-order walk's is."""
     trend = solution.trend(j)
     if trend is None:
@@ -88,22 +90,33 @@ def _trend_entries(solution: Solution, j: int, levels: Mapping[str, Array]) -> I
     centred_times, slope = trend
     structure = solution.model.structures[j]
     time = Column(structure.term.columns[0])
-    centre = as_number(structure.labels[-1], time)[0] - centred_times[0]
+    centre = as_number(structure.labels[-1], time)[0] - centred_times[0] if centred else 0.0
     values = as_number(levels[time.name], time) - centre
     position = solution.model.n_sparse + int(np.abs(slope).argmax())
     yield _LevelEntries(np.full(len(values), position), values)
 
 
-def _encode_levels(solution: Solution, included: list[int], levels: Mapping[str, Array], n_levels: int) -> EncodedRows:
-    """Return, as a row for each level, the sum of the effects of the structures `included`."""
+def _coefficient_entries(solution: Solution, slope: Term, n_levels: int) -> Iterator[_LevelEntries]:
+    """Yield the entry of the coefficient of a structure's slope, if the fixed terms have one."""
+    model = solution.model
+    for term in model.design.roles.formula.fixed:
+        if set(term) == set(slope):
+            for position in model.positions[model.design.parts.terms[term_name(term)]]:
+                yield _LevelEntries(np.full(n_levels, position), np.ones(n_levels))
+
+
+def _encode_levels(
+    solution: Solution, included: list[int], levels: Mapping[str, Array], n_levels: int, slope: Term
+) -> EncodedRows:
+    """Return, as a row for each level, the sum of the structures `included`, and of the coefficient of any `slope`."""
     model = solution.model
     terms = [j for j in included if j not in model.smooths]
-    entries: list[_LevelEntries] = []
+    entries = list(_coefficient_entries(solution, slope, n_levels)) if slope else []
     for j in included:
         if j in model.smooths:
             entries += _smooth_entries(solution, j, levels)
     for j in terms:
-        entries += _trend_entries(solution, j, levels)
+        entries += _trend_entries(solution, j, levels, centred=not slope)
     n_fixed = len(entries)
 
     new_levels = []
@@ -128,9 +141,13 @@ def _encode_levels(solution: Solution, included: list[int], levels: Mapping[str,
 
 
 def effects_at_levels(solution: Solution, k: int, labels: tuple[Array, ...], *, total: bool = False) -> EffectEstimates:
-    """Return term k's effects at some levels, which may be new ones. With `total` its main effects are added."""
-    levels = dict(zip(solution.model.structures[k].term.key_columns, labels, strict=True))
+    """Return term k's effects at some levels, which may be new ones. With `total` its main effects are added.
+
+    The total of a slope also has the coefficient of its covariate, and so is each level's whole slope.
+    """
+    term = solution.model.structures[k].term
+    levels = dict(zip(term.key_columns, labels, strict=True))
     included = main_effects(solution, k) if total else [k]
-    encoded = _encode_levels(solution, included, levels, len(labels[0]))
+    encoded = _encode_levels(solution, included, levels, len(labels[0]), term.slope if total else INTERCEPT)
     moments = RowCombinations(solution).moments(encoded, encoded.values)
     return EffectEstimates(labels, moments.estimate, np.sqrt(np.maximum(moments.variance, 0)))
