@@ -71,6 +71,7 @@ def test_not_converging_exits_3_and_keeps_the_last_state(here, capsys):
     assert "did not converge" in capsys.readouterr().err and not bigglmm.load("out").converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["nsw", "daily", "logit"])
 def test_the_workloads_truth_is_recovered(kind, studies, tmp_path):
     assert main(["fit", *flags(studies[kind]), "--out", str(tmp_path)]) == 0
@@ -84,6 +85,7 @@ def test_the_demo_runs(capsys):
     assert "truth" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nsw", "logit", "geostatistical"])
 def test_the_example_pipelines_equal_the_python_calls(name, studies, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -148,6 +148,7 @@ def test_a_beta_model_with_groups_is_fitted_without_naming_a_method():
     assert list(fit.params) == pytest.approx([-3.06899, 0.1748], abs=1e-3)  # glmmTMB 1.1.14
 
 
+@pytest.mark.slow
 def test_a_field_with_zero_inflation_is_fitted_without_naming_a_method():
     rng, n = np.random.default_rng(0), 150
     rows = pd.DataFrame({"lon": rng.uniform(-116, -110, n), "lat": rng.uniform(49, 54, n)})
@@ -213,6 +214,7 @@ def hospitals():
     return bigglmm.fit(NESTED, rows, family="binomial")
 
 
+@pytest.mark.slow
 def test_the_default_fit_of_patients_within_hospitals_covers_the_patients_variance(hospitals):
     patients = variance(hospitals, "(1 | hospital:patient)")
     assert abs(patients["estimate"] - 1.0) < 4 * patients["se"]
@@ -246,6 +248,7 @@ def maps():
     return [silently(formula, rows, family="poisson", graph=edges) for rows, edges in map(disease_map, range(5))]
 
 
+@pytest.mark.slow
 def test_the_default_keeps_the_unstructured_part_of_bym2_beside_an_interaction(maps):
     """The true phi is 0.69. PQL gives 0.54 to 0.91 for these maps, and Laplace 1."""
     assert np.median([variance(fit, "bym2(area)", "phi")["estimate"] for fit in maps]) < 0.9

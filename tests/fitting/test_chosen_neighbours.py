@@ -29,6 +29,7 @@ def few_sites(monkeypatch):
     monkeypatch.setattr(geostatistical, "MAX_SITES", 100)
 
 
+@pytest.mark.slow
 def test_the_default_neighbours_give_a_smooth_fields_standard_errors():
     """The reference is neighbours=30, which at 700 sites was within 1% of the exact field's errors."""
     rows = smooth_field(5100)
@@ -37,6 +38,7 @@ def test_the_default_neighbours_give_a_smooth_fields_standard_errors():
     assert noted(found, f"neighbours={taken(found)}") and not noted(found, "stopped at")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @may_warn(NeighboursUnsettled)
 def test_the_foreseen_move_is_that_of_a_fit(family, few_sites, monkeypatch):
@@ -57,6 +59,7 @@ def test_the_foreseen_move_is_that_of_a_fit(family, few_sites, monkeypatch):
     assert moves[0].errors == pytest.approx((more.bse / few.bse - 1).abs().max(), rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_loaded_and_a_refined_fit_keep_the_neighbours(few_sites, tmp_path):
     rows = smooth_field(1100, 0.15)
     fit = linear("y ~ a + matern(a, b, nu=2.5)", rows, method="pql")
@@ -68,6 +71,7 @@ def test_a_loaded_and_a_refined_fit_keep_the_neighbours(few_sites, tmp_path):
     assert taken(loaded.refine("laplace", data=rows)) == taken(fit)
 
 
+@pytest.mark.slow
 @may_warn(NeighboursUnsettled)
 def test_a_limit_that_is_reached_while_the_answer_moves_is_named(few_sites, monkeypatch):
     rows = smooth_field(1100, 0.15)

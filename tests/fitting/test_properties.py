@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -14,6 +15,7 @@ ROWS = study(200)
 SEEDED = {"derandomize": True, "deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 
 
+@pytest.mark.slow
 @settings(max_examples=25, **SEEDED)
 @given(
     st.integers(0, 2**32),
@@ -78,6 +80,7 @@ assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 1.2e6 * (1024 if sys
 """
 
 
+@pytest.mark.slow
 def test_limits_are_refused_within_caps_on_memory_and_processor_time(tmp_path):
     cap = (
         "import resource; resource.setrlimit(resource.RLIMIT_CPU, (120, 120)); "

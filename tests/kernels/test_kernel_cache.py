@@ -24,6 +24,7 @@ def output_of(script, folder):
     return subprocess.check_output([sys.executable, "-c", script], env=env, cwd=folder, text=True)
 
 
+@pytest.mark.slow
 def test_an_upgrade_does_not_run_the_kernels_of_the_release_before(package, tmp_path):
     """numba judges a cached kernel by its own file alone, and pip leaves the cache in place."""
     grouped().to_parquet(tmp_path / "rows.parquet")
@@ -35,6 +36,7 @@ def test_an_upgrade_does_not_run_the_kernels_of_the_release_before(package, tmp_
     assert "data loaded" not in output_of(script, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_kernel_follows_its_callees_and_constants_and_no_other_file(package, tmp_path):
     def define(name, imports, result):
         head = f"from bigglmm.kernels.compiler import kernel\nfrom bigglmm{imports}\n"

@@ -48,6 +48,7 @@ def test_any_number_of_workers_gives_the_same_bits(cluster, studies):
             fit_car(rows.assign(y=-1), client=client)
 
 
+@pytest.mark.slow
 def test_a_fit_survives_a_worker_that_dies_in_a_pass(cluster, studies):
     workers, local = [cluster.add_worker(), cluster.add_worker()], bigglmm.fit(**studies["daily"])
 
@@ -66,6 +67,7 @@ def test_a_fit_survives_a_worker_that_dies_in_a_pass(cluster, studies):
         assert len(client.nthreads()) == 1
 
 
+@pytest.mark.slow
 def test_another_version_and_an_absent_scheduler_are_named(cluster, tmp_path):
     (tmp_path / "old" / "bigglmm").mkdir(parents=True)
     (tmp_path / "old" / "bigglmm" / "__init__.py").write_text("__version__ = '0.0.1'")
@@ -76,6 +78,7 @@ def test_another_version_and_an_absent_scheduler_are_named(cluster, tmp_path):
         fit_car(study(), client=address)
 
 
+@pytest.mark.slow
 def test_a_cluster_with_tls_serves_a_fit(tmp_path, studies):
     key, cert = tmp_path / "key.pem", tmp_path / "cert.pem"
     making = [
@@ -110,6 +113,7 @@ def expected_of(job):
     return bigglmm.fit(formula, job / "studies/nsw/rows", family="poisson", graph=job / "studies/nsw/graph.gal")
 
 
+@pytest.mark.slow
 def test_a_submitted_job_outlives_its_submitter(cluster, job, studies):
     shutil.copytree(os.path.dirname(studies["nsw"]["data"]), job / "studies" / "nsw")
     cluster.add_worker()
@@ -120,6 +124,7 @@ def test_a_submitted_job_outlives_its_submitter(cluster, job, studies):
     assert_same(bigglmm.load(job / "results/cluster/base"), expected_of(job), 1e-11)
 
 
+@pytest.mark.slow
 def test_the_compose_files_commands_as_plain_processes(job):
     services, port = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"], free_port()
     assert [p.split(":")[0] for service in services.values() for p in service.get("ports", ())] == ["127.0.0.1"]

@@ -8,6 +8,7 @@ from bigglmm.values.labels import Finder
 from bigglmm.values.lexicon import MANY_WORDS, Lexicon
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [pa.string(), pa.large_string()])
 def test_words_are_numbered_as_they_first_come(kind):
     rng, known = np.random.default_rng(0), {"first": 0, "": 1}

@@ -142,6 +142,7 @@ def test_with_many_groups_fewer_nodes_give_the_same_errors(monkeypatch):
     assert used[0] < fit._solution.estimation.n_nodes
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_fit(tmp_path, monkeypatch):
     whole, rows = fitted("binomial")
     for j in range(3):

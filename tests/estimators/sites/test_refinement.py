@@ -174,6 +174,7 @@ def test_a_quasi_family_has_no_profile():
         bigglmm.fit("y ~ x", ROWS, family="quasipoisson").profile("x")
 
 
+@pytest.mark.slow
 @may_warn(Overdispersion)
 def test_the_bootstrap_finds_the_known_bias_of_a_variance():
     rng = np.random.default_rng(0)

@@ -27,6 +27,7 @@ def patients_in_clinics():
     return pd.DataFrame({"patient": patient, "clinic": clinic, "x": x, "y": y})
 
 
+@pytest.mark.slow
 def test_simulated_likelihood_with_two_terms_reaches_the_maximum():
     """By nested numerical integration over both effects, x is 1.23 and the variances are 1.70 and 6.5."""
     found = fit("y ~ x + (1 | clinic) + (1 | patient)", patients_in_clinics(), family="binomial", method="sml")

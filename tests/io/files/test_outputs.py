@@ -50,6 +50,7 @@ def overlap(one, other, step):
     second.join()
 
 
+@pytest.mark.slow
 def test_a_kill_during_save_leaves_the_old_fit_or_the_new(tmp_path):
     old, new = fit(study(0)), fit(study(1))
     for step in itertools.count():
@@ -59,6 +60,7 @@ def test_a_kill_during_save_leaves_the_old_fit_or_the_new(tmp_path):
         assert bigglmm.load(folder).params["x"] in (old.params["x"], new.params["x"])
 
 
+@pytest.mark.slow
 def test_a_pipeline_clears_away_the_rows_of_a_killed_prediction(tmp_path):
     fit(rows := str(in_parts(tmp_path / "rows"))).predict()
     job = pipeline(out := tmp_path / "out", {"path": rows}, report=False, predict={"data": rows})
@@ -67,6 +69,7 @@ def test_a_pipeline_clears_away_the_rows_of_a_killed_prediction(tmp_path):
     assert sum(pq.read_metadata(file).num_rows for file in out.rglob("*.parquet")) == 1800
 
 
+@pytest.mark.slow
 def test_a_pipelines_old_predictions_never_stand_beside_its_new_fit(tmp_path, monkeypatch):
     rows = str(in_parts(tmp_path / "rows"))
     job = pipeline(out := tmp_path / "out", {"path": rows}, report=False, predict={"data": rows})
@@ -79,6 +82,7 @@ def test_a_pipelines_old_predictions_never_stand_beside_its_new_fit(tmp_path, mo
     assert bigglmm.run(job)["a"].predict(rows).equals(pd.read_parquet(out / "a" / "predictions"))
 
 
+@pytest.mark.slow
 def test_two_predictions_into_one_folder_are_never_mixed(tmp_path):
     models, rows = [fit(study(0)), fit(study(1))], in_parts(tmp_path / "rows")
     whole = [model.predict(rows) for model in models]
@@ -88,6 +92,7 @@ def test_two_predictions_into_one_folder_are_never_mixed(tmp_path):
         assert any(map(pd.read_parquet(out).equals, whole))
 
 
+@pytest.mark.slow
 def test_polars_reads_a_pipelines_predictions(tmp_path):
     import polars
 
@@ -102,6 +107,7 @@ def s3():
         yield made
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("earlier", [False, True])
 def test_a_save_to_s3_that_was_cut_off_can_be_made_again(s3, earlier, monkeypatch):
     options, model, call, left = s3[1], fit(study()), s3fs.S3FileSystem._call_s3, [np.inf]
@@ -125,6 +131,7 @@ def test_a_save_to_s3_that_was_cut_off_can_be_made_again(s3, earlier, monkeypatc
         assert bigglmm.load(url, storage_options=options).params.equals(model.params)
 
 
+@pytest.mark.slow
 def test_a_pipelines_predictions_go_to_the_store_of_out(s3):
     with moto() as (results, theirs):
         s3[0].pipe("bucket/rows.parquet", study().to_parquet())
@@ -134,6 +141,7 @@ def test_a_pipelines_predictions_go_to_the_store_of_out(s3):
         assert results.glob("bucket/out/a/predictions/*.parquet") and not s3[0].find("bucket/out")
 
 
+@pytest.mark.slow
 def test_two_saves_into_one_folder_leave_one_whole(tmp_path):
     models = [fit(study(0)), fit(study(1))]
     for step in range(0, 12, 2):
@@ -143,6 +151,7 @@ def test_two_saves_into_one_folder_leave_one_whole(tmp_path):
         assert pd.read_csv(tmp_path / str(step) / "coefficients.csv").estimate[1] == pytest.approx(slope)
 
 
+@pytest.mark.slow
 def test_a_users_file_among_predictions_stays(tmp_path):
     model, rows = fit(study()), in_parts(tmp_path / "rows")
     model.predict(rows, out=tmp_path / "out")
@@ -151,6 +160,7 @@ def test_a_users_file_among_predictions_stays(tmp_path):
     assert (tmp_path / "out" / "_notes").read_text() == "mine" and len(pd.read_parquet(tmp_path / "out")) == 600
 
 
+@pytest.mark.slow
 def test_a_record_cannot_name_what_is_outside_its_folder(tmp_path):
     (model := fit(study())).save(tmp_path / "fit")
     (tmp_path / "precious").touch()

@@ -9,6 +9,7 @@ from bigglmm.findings.inference import Overdispersion
 from tests.helpers import may_warn, study
 
 
+@pytest.mark.slow
 @may_warn(Overdispersion)
 def test_new_levels_have_the_same_limits_draws_and_checks(tmp_path):
     rows = study(900)
