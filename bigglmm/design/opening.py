@@ -41,9 +41,12 @@ def open_as_fitted(
     return replace(selection, types=types), where
 
 
-def with_fitted_options(design: Design, source: Source) -> tuple[Source, RowTable]:
-    """Return a source with the fit's `dtype` and `na_values`, if it has none of its own, and its opened table."""
-    table = source.open()
+def with_fitted_options(design: Design, source: Source, *, needs_names: bool = False) -> tuple[Source, RowTable]:
+    """Return a source with the fit's `dtype` and `na_values`, if it has none of its own, and its opened table.
+
+    needs_names: see `Source.open`.
+    """
+    table = source.open(needs_names=needs_names)
     options = dict(design.variables.conventions.options)
     if not options or any(source.column_options):
         return source, table
@@ -60,7 +63,7 @@ def with_fitted_options(design: Design, source: Source) -> tuple[Source, RowTabl
         if not options.get("dtype") or getattr(source, option) is not None:
             options.pop(option, None)
     source = replace(source, **options)
-    return source, source.open()
+    return source, source.open(needs_names=needs_names)
 
 
 def _select(source: Source, table: RowTable, columns: list[str], uses: Uses) -> tuple[Selection, Node | None]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -27,9 +27,11 @@ from bigglmm.findings.columns import (
     SingleLevel,
     SuccessLabel,
 )
+from bigglmm.findings.files import LevelCalledTotal
 from bigglmm.findings.terms import BasisSizeTaken, CrowdedInterval, LevelMeansMissing, PeriodTaken, ValuesWrapRound
-from bigglmm.formula.nodes import Apply, Column
+from bigglmm.formula.nodes import Apply, Column, columns_of
 from bigglmm.formula.terms import Factor
+from bigglmm.io.rows.totals import TOTAL, is_called
 from bigglmm.io.rows.types import Types
 from bigglmm.values import dates
 from bigglmm.values.labels import spell
@@ -38,6 +40,7 @@ from bigglmm.values.twins import twins
 _MAX_FILTER_NOTES = 3
 _FEW_DATES = 12  # so few may well be meant as a factor
 _LEVELS_TRIED_AS_DATES = 200
+_LEVELS_READ_FOR_TOTALS = 100_000  # more are ids of people or policies, and would take long to read
 _CROWDED = 0.99  # the share of the rows in one interval from which a P-spline has wasted the others
 _SMALL_K = 5  # up to which a P-spline has so few intervals that one cubic is about what was asked for
 
@@ -76,6 +79,17 @@ def column_notes(tally: Tally, design: Design, types: Types) -> Iterator[Finding
         if packed is not None and dates.packed_dates_leap(*packed):
             period = "year" if packed.scale == dates.PACKED_MONTH else "month"
             yield PackedDates(name, packed.low, packed.high, period)
+
+
+def notes_on_totals(design: Design, sampled_words: Mapping[str, set[str]]) -> Iterator[Finding]:
+    """Yield a finding for each column that has a level such as `Total` which the search for totals has not seen."""
+    for node, levels in zip(design.variables.labels, design.levels, strict=True):
+        name = next(iter(columns_of(node)), "")
+        if name in sampled_words and levels.dtype == object and 1 < len(levels) <= _LEVELS_READ_FOR_TOTALS:
+            unseen = (level for level in levels if isinstance(level, str) and level.strip() not in sampled_words[name])
+            word = next((level for level in unseen if is_called(TOTAL, name, level.strip())), None)
+            if word is not None:
+                yield LevelCalledTotal(name, word)
 
 
 def refuse_rounded_ids(design: Design) -> None:

@@ -163,6 +163,7 @@ def complete(
 
     remarks.refuse_rounded_ids(design)
     notes = [*selection.notes, *remarks.row_notes(tally, design), *remarks.column_notes(tally, design, request.types)]
+    notes += remarks.notes_on_totals(design, selection.sampled_words)
     finite = infinite_levels.set_aside(design, chunks, sums, request.family)
     return Dataset(
         design=finite.design,

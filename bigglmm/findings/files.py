@@ -63,6 +63,19 @@ class TotalsSetAside(Finding, frozen=True):
         return f"{what} set aside: in {self.place}, {column} is {examples(self.words, 3)}."
 
 
+class LevelCalledTotal(Caution, frozen=True):
+    """A large table has a level such as `Total` in rows that its sample for totals did not hold."""
+
+    column: str
+    word: str
+
+    def sentence(self) -> str:
+        return (
+            f"{self.column!r} has the value {self.word!r}, whose rows were fitted like any others. "
+            f'If they are totals, give where="`{self.column}` != {self.word!r}".'
+        )
+
+
 class MixedDecimalMarks(Finding, frozen=True):
     column: str
 

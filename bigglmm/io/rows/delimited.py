@@ -21,7 +21,7 @@ from bigglmm.io.rows.header import Header
 from bigglmm.io.rows.keys import key_array, key_types
 from bigglmm.io.rows.partitions import Arrays, Selection, Uses, deserialized, require, serialized, split
 from bigglmm.io.rows.sampling import RowSampler, searched_columns
-from bigglmm.io.rows.screening import find_totals, notes_on
+from bigglmm.io.rows.screening import find_totals, notes_on, sampled_words
 from bigglmm.io.rows.spelling import ColumnEvidence, TextFormat, TextHints
 from bigglmm.io.rows.types import Type, widen
 from bigglmm.runtime.spill import Extent, SpillFile
@@ -102,6 +102,7 @@ class _FirstReading:
         self.dialects: list[Dialect] = []
         self.partitions: list[TextPartition] = []
         self.notes: list[Finding] = []
+        self.sampled_words: dict[str, set[str]] = {}
         self.sampler = RowSampler(list(evidence))
         self._searched = searched
         self._file: SpillFile | None = None
@@ -175,13 +176,15 @@ class DelimitedTable:
     """Some text files, read by the options of a `Source`.
 
     headed: whether the first row holds names. If not, the columns are named 0, 1 and so on.
+    needs_names: see `Source.open`.
     """
 
-    def __init__(self, files: DataFiles, description: str, source: Any, *, headed: bool = True) -> None:
+    def __init__(self, files: DataFiles, description: str, source: Any, *, headed: bool, needs_names: bool) -> None:
         self.description = description
         self._files = files
         self._source = source
         self._headed = headed
+        self._needs_names = needs_names
         self._missing = text.MISSING if source.keep_default_na else ("",)
 
     @cached_property
@@ -231,11 +234,15 @@ class DelimitedTable:
         reading = self._read(dialects, stored, uses, searched_columns(_names_of(dialects[0], stored), stored))
         scan = partial(_scan, reading.dialects)
         samples = [reading.sampler.sample()]
-        rules = find_totals(samples, scan, stored, source.where, source.column_options, self.description)
+        rules = find_totals(
+            samples, scan, stored, source.where, source.column_options, self.description, needs_names=self._needs_names
+        )
+        words = sampled_words(samples, stored)
         if rules:
             dialects = [replace(dialect, totals=tuple(rules)) for dialect in reading.dialects]
             reading = self._read(dialects, stored, uses, searched=())
             reading.notes = [*notes_on(rules, self.description), *reading.notes]
+        reading.sampled_words = words
         return reading
 
     def _marks_by_separator(self, reading: _FirstReading, name: str) -> dict[str, str]:
@@ -311,7 +318,7 @@ class DelimitedTable:
             for partition in reading.partitions or [TextPartition(dialects[0], [0])]
         ]
         stamp = [(file.name, file.stamp) for file in self._files.text], formats, reading.dialects[0].totals
-        return Selection(types, partitions, stamp, notes)
+        return Selection(types, partitions, stamp, notes, reading.sampled_words)
 
 
 def _names_of(dialect: Dialect, wanted: Collection[str]) -> list[str]:

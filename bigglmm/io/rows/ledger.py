@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection
 from typing import Literal, NamedTuple
 
@@ -20,6 +21,8 @@ _MOST_AMOUNTS = 12
 _LARGEST_AMOUNT = 1e14  # larger numbers are ids, or times in microseconds
 _SUPPRESSED = 10  # the most that an office hides in a cell
 _LARGE_BY_CHANCE = 0.05  # that an ordinary row is about as large as many others together
+_AGREEMENT = 0.01  # the chance below which an amount counts as a sum by itself
+_MOST_CELLS = 0.9  # the share of the cells in which an amount must be a sum, or a mean, to suit a total
 _MANY_PARTS = 8  # a row that is as large as so many others is remarkable in itself
 
 
@@ -106,7 +109,7 @@ class Ledger:
 
     def without(self, rows: Bools) -> Ledger:
         columns = {name: values[~rows] for name, values in self.sample.columns.items()}
-        return Ledger(TableSample(columns, self.weights[~rows]), self._na_values)
+        return Ledger(TableSample(columns, self.weights[~rows], self.sample.kind), self._na_values)
 
     def sums_by(self, name: str) -> tuple[Floats, Floats]:
         """Return the rows that have each label of a column (labels,), and their sums (amounts, labels)."""
@@ -128,6 +131,20 @@ class Claim(NamedTuple):
     naming: Naming = "none"
     tiers: int = 1
     groups: Ints | None = None
+
+
+class Evidence(NamedTuple):
+    """What the rows say of a claim.
+
+    chance: roughly, that ordinary rows would bear it out as well as these do; 1 if they do not.
+    is_disputed: at most one amount is a sum, and another is neither the sum of its parts nor among them, as a mean is.
+        So it is where the controls of a study are as many as its cases, and their events are not.
+    is_contradicted: that other amount is a count of about the size of the sum, so it is no code or confidence limit.
+    """
+
+    chance: float
+    is_disputed: bool = False
+    is_contradicted: bool = False
 
 
 def _cells(ledger: Ledger, claim: Claim, is_total: Bools, coverage: float) -> tuple[Ints, set[str]]:
@@ -158,8 +175,8 @@ def _are_few(n_totals: float, n_parts: float) -> bool:
     return n_totals < MOST_SHARE * (n_totals + n_parts)
 
 
-def chance_of(ledger: Ledger, claim: Claim, coverage: float = 0.9) -> float:
-    """Return roughly the chance that ordinary rows would bear out a claim as well as these do; 1 if they do not.
+def evidence_for(ledger: Ledger, claim: Claim, coverage: float = 0.9) -> Evidence:
+    """Compare the rows that are claimed to be totals with the sums of the others, in each amount and cell.
 
     coverage: the share of the other rows that the totals must cover.
     """
@@ -167,29 +184,41 @@ def chance_of(ledger: Ledger, claim: Claim, coverage: float = 0.9) -> float:
     n_totals = float(ledger.weights @ is_total)
     n_parts = float(ledger.weights @ ~is_total)
     if not _are_few(claim.tiers * n_totals, n_parts) or n_parts < 2 * claim.tiers:
-        return 1.0
+        return Evidence(1.0)
     cells, keys = _cells(ledger, claim, is_total, coverage)
     totals_by_cell = _sums(cells, ledger.weights * is_total)
     parts_by_cell = _sums(cells, ledger.weights * ~is_total)
     has_both = (totals_by_cell > 0) & (parts_by_cell > 0)
     if not _are_few(claim.tiers * totals_by_cell[has_both].sum(), parts_by_cell[has_both].sum()):
-        return 1.0
+        return Evidence(1.0)
     has_one_total = bool(totals_by_cell[has_both].max() <= 1)
     is_remarkable = has_one_total and n_parts >= _MANY_PARTS * n_totals
     chances: dict[tuple[float, float], float] = {}
+    n_sums = 0
+    is_disputed = False
+    is_contradicted = False
     for name, amount in ledger.amounts.items():
         is_label = name in keys or (name == claim.column and n_totals > 1)
         # Weights often balance one group against the others. They have many decimals, unlike counts and money.
         may_be_weights = not amount.is_counted and claim.naming == "none" and n_totals > 1
         is_a_code = n_totals > 2 and np.ptp(amount.values[is_total]) == 0  # which may add up, as 1 + 2 = 3 does
-        if not (is_label or may_be_weights or is_a_code):
-            sums = _CellSums.of(amount.values, ledger.weights, cells, is_total, claim.tiers)
-            chances |= sums.chances(claim.naming, has_one_total=has_one_total, is_remarkable=is_remarkable)
-    chance = float(np.prod(list(chances.values())))
-    return chance * _LARGE_BY_CHANCE if is_remarkable and chance < 1 else chance
+        if is_label or is_a_code:
+            continue
+        sums = _AmountByCell.of(amount.values, ledger.weights, cells, is_total, claim.tiers)
+        if not may_be_weights:
+            agreements = sums.chances(claim.naming, has_one_total=has_one_total, is_remarkable=is_remarkable)
+            n_sums += math.prod(chance for key, chance in agreements.items() if key not in chances) < _AGREEMENT
+            chances |= agreements
+        if name != claim.column and not sums.suits_a_total(claim.tiers, has_one_total=has_one_total):
+            is_disputed = True
+            is_contradicted |= amount.unit >= 1 and 0.5 * sums.parts.sum() < sums.total.sum() < 2 * sums.parts.sum()
+    chance = math.prod(chances.values())
+    if is_remarkable and chance < 1:
+        chance *= _LARGE_BY_CHANCE
+    return Evidence(chance) if n_sums > 1 else Evidence(chance, is_disputed, is_contradicted)
 
 
-class _CellSums(NamedTuple):
+class _AmountByCell(NamedTuple):
     """One amount in the cells that have both a total and other rows, which are its parts.
 
     n_hidden: the parts that are missing, or that the fullest cell has and this one lacks.
@@ -197,12 +226,13 @@ class _CellSums(NamedTuple):
 
     total: Floats
     parts: Floats
+    smallest_part: Floats
     largest_part: Floats
     n_parts: Floats
     n_hidden: Floats
 
     @classmethod
-    def of(cls, values: Floats, weights: Floats, cells: Ints, is_total: Bools, tiers: int) -> _CellSums:
+    def of(cls, values: Floats, weights: Floats, cells: Ints, is_total: Bools, tiers: int) -> _AmountByCell:
         is_shown = ~is_total & ~np.isnan(values)
         shown = np.where(is_shown, values, 0)
         total = tiers * _sums(cells, np.where(is_total, values, 0))
@@ -210,9 +240,25 @@ class _CellSums(NamedTuple):
         n_parts = _sums(cells, weights * ~is_total)
         largest_part = np.zeros(len(total))
         np.maximum.at(largest_part, cells, shown)
+        smallest_part = largest_part.copy()
+        np.minimum.at(smallest_part, cells[is_shown], values[is_shown])
         usable = (_sums(cells, is_total) > 0) & (n_parts > 0) & (total + parts > 0)
         n_hidden = n_parts[usable].max(initial=0) - _sums(cells, weights * is_shown)
-        return cls(total[usable], parts[usable], largest_part[usable], n_parts[usable], n_hidden[usable])
+        return cls(*(field[usable] for field in (total, parts, smallest_part, largest_part, n_parts, n_hidden)))
+
+    def suits_a_total(self, tiers: int, *, has_one_total: bool) -> bool:
+        """Return whether the totals are the sums of their parts, or else lie among them, as means and rates do.
+
+        Cells in which the total is empty or a part is hidden say nothing.
+        """
+        is_known = (self.total > 0) & ((self.n_hidden == 0) | (not has_one_total))
+        is_sum = np.abs(self.total - self.parts) <= self._rounding()
+        is_mean = (tiers * self.smallest_part <= self.total) & (self.total <= tiers * self.largest_part)
+        return bool(max(is_sum[is_known].sum(), is_mean[is_known].sum()) >= _MOST_CELLS * is_known.sum())
+
+    def _rounding(self) -> Floats:
+        """Return by how much a total may differ from its parts because each was rounded."""
+        return np.minimum(np.sqrt(self.n_parts + 1), 0.01 * self.total)
 
     def chances(self, naming: Naming, *, has_one_total: bool, is_remarkable: bool) -> dict[tuple[float, float], float]:
         """Return the chance of each agreement between a total and its parts, or none if the amount is no sum.
@@ -220,7 +266,7 @@ class _CellSums(NamedTuple):
         The keys are the numbers themselves, so that an agreement which is only repeated counts once.
         """
         excess = self.total - self.parts
-        rounding = np.minimum(np.sqrt(self.n_parts + 1), 0.01 * self.total)
+        rounding = self._rounding()
         is_complete = (self.n_hidden == 0) | (not has_one_total)
         agrees = excess <= rounding + np.where(is_complete, 0, _SUPPRESSED * self.n_hidden)
         is_close = np.zeros(len(excess), bool)
@@ -230,7 +276,9 @@ class _CellSums(NamedTuple):
         if naming == "total" and has_one_total:
             is_close |= agrees | (excess <= 0.05 * self.parts + _SUPPRESSED)
         agrees |= is_close
-        if (excess < -rounding).any() or 2 * agrees[is_complete].sum() < is_complete.sum() or self._is_by_design():
+        if (excess < -rounding).any() or 2 * agrees[is_complete].sum() < is_complete.sum():
+            return {}
+        if len(excess) >= (2 if naming == "none" else 3) and self._is_by_design():
             return {}
         # Two counts differ by the noise of a Poisson at least, and a row that dwarfs the others could be any size.
         scatter = self.total if is_remarkable else np.sqrt(1 + 4 * self.total)
@@ -240,8 +288,6 @@ class _CellSums(NamedTuple):
 
     def _is_by_design(self) -> bool:
         """Return whether all cells have one total, or divide it in one proportion, as doses and weights may."""
-        if len(self.total) < 3:
-            return False
         shares = self.largest_part / np.maximum(self.total, 1)
         rounding = min(2e-3, 2 / max(self.total.min(), 1))
         return bool(np.ptp(self.total) == 0 or np.ptp(shares) < rounding)

@@ -48,6 +48,8 @@ class Selection:
     stamp: object = None
     """What changes when the rows do; None if only the rows themselves can tell."""
     notes: list[Finding] = field(default_factory=list)
+    sampled_words: dict[str, set[str]] = field(default_factory=dict)
+    """The words of each column that the search for totals has seen. It is empty if the search saw all the rows."""
 
     def fingerprint(self) -> str:
         """Return a digest that changes when the rows do. Without a stamp, they are all read for it."""

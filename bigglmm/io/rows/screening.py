@@ -25,7 +25,16 @@ from bigglmm.io.rows.ledger import MOST_SHARE, Label, Ledger
 from bigglmm.io.rows.partitions import Arrays, RowTable, Selection, Uses
 from bigglmm.io.rows.read_options import ColumnOptions
 from bigglmm.io.rows.sampling import FILE, FOOT, TableSample, as_numbers, joined, plain_values, sample_of
-from bigglmm.io.rows.totals import STATISTIC, SUBTOTAL, TOTAL, TotalsRule, TotalsSearch, is_called, shown_label
+from bigglmm.io.rows.totals import (
+    STATISTIC,
+    SUBTOTAL,
+    SUGGESTIVE,
+    TOTAL,
+    TotalsRule,
+    TotalsSearch,
+    is_called,
+    shown_label,
+)
 from bigglmm.io.rows.types import Cast, Type, is_text
 from bigglmm.io.rows.values import to_column
 from bigglmm.values.labels import spell_one
@@ -37,6 +46,8 @@ _ENOUGH = 30  # drawn rows from which a share can be estimated
 _TOP = 10  # the largest rows, which a nation's label fills
 _RUN_SHARE = 0.1  # of a sample of runs, which one whole run exceeds
 _LONE_SHARE = 0.04  # of a large table's sum, which one row holds only if it is among a few totals
+_LARGER = 1.4  # times the mean of all rows, which a total of even two usual rows exceeds
+_MOST_READ = 200  # labels of a column, the largest, that are read for words such as Total
 _MOST_SUSPECTS = 4
 _SLICE_ROWS = 2**17
 
@@ -119,16 +130,45 @@ def _holds_a_share(ledger: Ledger, name: str, values: Floats, top: Ints) -> bool
     return bool((is_half and size > 1.2) or (is_top_tier and size > 6))
 
 
-def _suspect_at(ledger: Ledger, name: str, row: int) -> _Suspect:
-    """Return a row's label, with those of its other labels that many rows without it share, as its year."""
+def _spelled_as_totals(ledger: Ledger, name: str, values: Floats, top: Ints) -> Iterator[_Suspect]:
+    """Yield the large labels that are spelled as totals are, however small a share of an amount they hold.
+
+    Such is a word as `Total`, or the code of a region that several others extend, as DE11 and DE12 do DE1.
+    """
+    codes, labels = ledger.columns[name]
+    if not isinstance(labels[0], str):
+        return
+    means = np.bincount(codes, values) / np.bincount(codes)
+    largest = np.argsort(-means)[:_MOST_READ]
+    for code in largest[means[largest] > _LARGER * values.mean()]:
+        if is_called(SUGGESTIVE, name, labels[code]):
+            rows = np.flatnonzero(codes == code)
+            # One line alone in a slice would be compared with all of it, though it may sum only one year.
+            yield _suspect_at(ledger, name, rows[values[rows].argmax()], n_labelled=min(len(rows), 2))
+
+    def is_extended(code: int) -> bool:
+        following = labels[code + 1 : code + 3]  # the labels are sorted
+        return labels[code] != "" and sum(str(label).startswith(str(labels[code])) for label in following) == 2
+
+    if name != FILE and all(map(is_extended, codes[top])):
+        yield _suspect_at(ledger, name, top[-1])
+
+
+def _suspect_at(ledger: Ledger, name: str, row: int, n_labelled: int = 1) -> _Suspect:
+    """Return a row's label, with those of its other labels that many rows without it share, as its year.
+
+    n_labelled: the fewest drawn rows with the label that must share them too.
+    """
     column = ledger.columns[name]
-    in_slice = column.codes != column.codes[row]
+    has_label = column.codes == column.codes[row]
+    in_slice = np.ones(len(has_label), bool)
     keys = {}
-    is_alone = np.count_nonzero(~in_slice) == 1  # a grand total, which sums all years whatever its own may say
+    is_alone = np.count_nonzero(has_label) == 1  # a grand total, which sums all years whatever its own may say
     for key, other in () if is_alone else ledger.columns.items():
         narrower = in_slice & (other.codes == other.codes[row])
-        is_large = ledger.weights @ in_slice > _SLICE_ROWS / 4
-        if is_large and key not in (name, FILE) and np.count_nonzero(ledger.weights[narrower]) >= _ENOUGH:
+        is_large = ledger.weights @ (in_slice & ~has_label) > _SLICE_ROWS / 4
+        has_parts = np.count_nonzero(ledger.weights[narrower & ~has_label]) >= _ENOUGH
+        if is_large and key not in (name, FILE) and has_parts and (narrower & has_label).sum() >= n_labelled:
             in_slice = narrower
             keys[key] = other.labels[other.codes[row]]
     return _Suspect(name, column.labels[column.codes[row]], keys)
@@ -150,6 +190,7 @@ def _suspects(ledger: Ledger, model_columns: Collection[str]) -> Iterator[_Suspe
                 yield _suspect_at(ledger, name, top[-1])
                 if np.count_nonzero(column.codes == column.codes[top[-1]]) == 1:
                     lone_rows.add(top[-1])
+            yield from _spelled_as_totals(ledger, name, values, top)
         for code in column.codes[-FOOT:]:
             label = column.labels[code]
             if is_called(f"{TOTAL}|{STATISTIC}", name, label) and ledger.weights @ (column.codes == code) == 0:
@@ -198,8 +239,13 @@ def find_totals(
     where: str | None,
     options: ColumnOptions,
     place: str,
+    *,
+    needs_names: bool = False,
 ) -> list[TotalsRule]:
-    """Return the rules that set a table's totals aside, given either all its rows or some samples of them."""
+    """Return the rules that set a table's totals aside, given either all its rows or some samples of them.
+
+    needs_names: see `Source.open`.
+    """
     compared: dict[str, set[str]] = {}
     if where is not None:
         condition = parse_condition(where)
@@ -210,21 +256,55 @@ def find_totals(
     def na_values(name: str) -> Floats:
         return as_numbers(np.array([spell_one(value) for value in options.missing_in(name)], object))
 
-    suspects: dict[str, _Suspect] = {}
-    names: dict[str, None] = {}
-    for sample in samples:
-        ledger = Ledger(sample, na_values)
-        if sample.kind == "whole":
-            return TotalsSearch(compared, place).run(ledger)
-        names |= dict.fromkeys(name for name in sample.columns if name in ledger.columns or name in ledger.amounts)
-        for suspect in _suspects(ledger, model_columns):
-            suspects.setdefault(suspect.column, suspect)
-    chosen = list(suspects.values())[:_MOST_SUSPECTS]
-    slices = _slices(scan, [name for name in names if name != FILE], chosen) if chosen else []
-    rules = []
-    for suspect, rows in zip(chosen, slices, strict=True):
-        rules += TotalsSearch(compared, place, suspect.column).run(Ledger(rows, na_values))
+    search = TotalsSearch(compared, place, needs_names=needs_names)
+    ledgers = [Ledger(sample, na_values) for sample in samples]
+    if ledgers and ledgers[0].sample.kind == "whole":
+        return search.run(ledgers[0])
+    searched = dict.fromkeys(name for ledger in ledgers for name in ledger.sample.columns)
+    names = [name for name in searched if any(name in ledger.columns or name in ledger.amounts for ledger in ledgers)]
+    rules: list[TotalsRule] = []
+    # Larger totals hide smaller ones, as a nation's hide those of both sexes. So look again once they are gone.
+    while chosen := _chosen_suspects(ledgers, model_columns, rules):
+        slices = _slices(scan, [name for name in names if name != FILE], chosen)
+        further = []
+        for suspect, rows in zip(chosen, slices, strict=True):
+            further += search.run(Ledger(rows, na_values), suspect.column)
+        if not further:
+            break
+        rules += further
+        ledgers = [_without_totals(ledger, further) for ledger in ledgers]
     return rules
+
+
+def _chosen_suspects(
+    ledgers: Sequence[Ledger], model_columns: Collection[str], rules: Sequence[TotalsRule]
+) -> list[_Suspect]:
+    """Return the first suspect of each of a few columns whose totals are not yet known."""
+    settled = {rule.column for rule in rules}
+    suspects: dict[str, _Suspect] = {}
+    for ledger in ledgers:
+        for suspect in _suspects(ledger, model_columns):
+            if suspect.column not in settled:
+                suspects.setdefault(suspect.column, suspect)
+    return list(suspects.values())[:_MOST_SUSPECTS]
+
+
+def _without_totals(ledger: Ledger, rules: Sequence[TotalsRule]) -> Ledger:
+    is_total = np.zeros(len(ledger.weights), bool)
+    for rule in rules:
+        if rule.column in ledger.sample.columns:
+            is_total |= _has_label(ledger.sample.columns[rule.column], rule.labels)
+    return ledger.without(is_total)
+
+
+def sampled_words(samples: Sequence[TableSample], columns: Iterable[str]) -> dict[str, set[str]]:
+    """Return the words that the search has seen in some columns of text, or nothing if it saw the whole table."""
+    words: dict[str, set[str]] = {}
+    if not any(sample.kind == "whole" for sample in samples):
+        for name in columns:
+            parts = [sample.columns[name] for sample in samples if name in sample.columns]
+            words[name] = {word for part in parts if part.dtype == object for word in part}
+    return words
 
 
 def notes_on(rules: Sequence[TotalsRule], place: str) -> list[Finding]:
@@ -293,11 +373,12 @@ def kept_rows(selection: Selection) -> Bools:
 class TableWithoutTotals:
     """A typed table less its totals. Text files do this themselves, since a total may hide a column's type."""
 
-    def __init__(self, table: SampledTable, where: str | None, options: ColumnOptions) -> None:
+    def __init__(self, table: SampledTable, where: str | None, options: ColumnOptions, *, needs_names: bool) -> None:
         self.description = table.description
         self._table = table
         self._where = where
         self._options = options
+        self._needs_names = needs_names
 
     def names(self, wanted: Collection[str] = ()) -> list[str]:
         return self._table.names(wanted)
@@ -305,9 +386,18 @@ class TableWithoutTotals:
     def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
         selection = self._table.select(columns, uses)
         samples = self._table.samples(selection)
-        rules = find_totals(samples, self._table.scan, columns, self._where, self._options, self.description)
+        rules = find_totals(
+            samples,
+            self._table.scan,
+            columns,
+            self._where,
+            self._options,
+            self.description,
+            needs_names=self._needs_names,
+        )
+        words = sampled_words(samples, columns)
         if not rules:
-            return selection
+            return replace(selection, sampled_words=words)
         marks: Uses = {rule.column: "mark" for rule in rules if rule.column not in (FILE, *columns)}
         if marks:
             selection = self._table.select([*columns, *marks], {**(uses or {}), **marks})
@@ -323,7 +413,7 @@ class TableWithoutTotals:
             for partition in selection.partitions
         ]
         stamp = None if selection.stamp is None else (selection.stamp, rules)
-        return Selection(types, partitions, stamp, [*notes_on(rules, self.description), *selection.notes])
+        return Selection(types, partitions, stamp, [*notes_on(rules, self.description), *selection.notes], words)
 
 
 def _are_whole_numbers(sample: TableSample, name: str, rules: Sequence[TotalsRule]) -> bool:

@@ -144,15 +144,19 @@ class Source:
             return self
         return replace(self, path=[store.absolute(path) for path in self.paths])
 
-    def open(self, *, headed: bool = True) -> RowTable:
-        """Return its table, without any totals. headed: whether the first row of a text file holds the names."""
+    def open(self, *, headed: bool = True, needs_names: bool = False) -> RowTable:
+        """Return its table, without any totals.
+
+        headed: whether the first row of a text file holds the names.
+        needs_names: whether it is taken to have totals only if some are called so, as `Total` or `All ages`.
+        """
         from bigglmm.io.rows.retyped import RetypedTable
 
-        table = self._open_stored(headed=headed)
+        table = self._open_stored(headed=headed, needs_names=needs_names)
         options = self.column_options
         return RetypedTable(table, options, self.decimal, self.dayfirst) if any(options) else table
 
-    def _open_stored(self, *, headed: bool) -> RowTable:
+    def _open_stored(self, *, headed: bool, needs_names: bool) -> RowTable:
         """Return its table, with the types that the columns have in the source."""
         from bigglmm.io.rows.files import find_files
         from bigglmm.io.rows.screening import TableWithoutTotals
@@ -165,7 +169,7 @@ class Source:
             if not files.parquet:
                 from bigglmm.io.rows.delimited import DelimitedTable
 
-                return DelimitedTable(files, self.describe(), self, headed=headed)
+                return DelimitedTable(files, self.describe(), self, headed=headed, needs_names=needs_names)
             from bigglmm.io.rows.parquet import ParquetTable
 
             table = ParquetTable(files, self.describe(), self.column_options.dtypes)
@@ -173,7 +177,7 @@ class Source:
         for name in only_for_text:
             if getattr(self, name) is not None:
                 raise BigGLMMError(f"{name} is for text files, and {self.describe()} is not one. Leave it out.")
-        return TableWithoutTotals(table, self.where, self.column_options)
+        return TableWithoutTotals(table, self.where, self.column_options, needs_names=needs_names)
 
     def _open_object(self) -> SampledTable:
         from bigglmm.io.rows.frames import DaskTable, FrameTable, library_of

@@ -1,22 +1,23 @@
 """The search for lines of totals, which would count every case twice. `docs/inputs.md` defines them.
 
-Each step makes claims that some labels mark totals, and `ledger.chance_of` tests them. A word such as `Total` only
-lessens the proof that is asked for. The rows of an accepted claim are removed, and the search begins again.
+Each step makes claims that some labels mark totals, and `ledger.evidence_for` tests them. A word such as `Total`
+only lessens the proof that is asked for. The rows of an accepted claim are removed, and the search begins again.
 """
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.io.rows.ledger import MOST_SHARE, Claim, Label, Ledger, Naming, chance_of
+from bigglmm.io.rows.ledger import MOST_SHARE, Claim, Label, Ledger, Naming, evidence_for
 from bigglmm.io.rows.sampling import FILE, FOOT
 from bigglmm.values.labels import spell_one
 
@@ -27,7 +28,7 @@ _WORDS = (
 _FOOTNOTE = r"( ?[*¹²³†]+| ?[(\[]?[0-9a-z][)\]])?"
 TOTAL = rf"^((grand|overall) )?({_WORDS})( g[eé]n[eé]ral| geral)?{_FOOTNOTE}[:.]?$"  # only a total is called so
 SUBTOTAL = rf"(^|[ ,(_-])({_WORDS})($|[ ,:()*¹²³†_-])"
-_SUGGESTIVE = rf"{SUBTOTAL}|{TOTAL}|^(all|alle|both|overall|ensemble|persons|ambos|todos|tous)($| )"
+SUGGESTIVE = rf"{SUBTOTAL}|{TOTAL}|^(all|alle|both|overall|ensemble|persons|ambos|todos|tous)($| )"
 STATISTIC = (
     r"^((grand|overall) )?(average|avg|mean|median|min(imum)?|max(imum)?|std|sd|count|(gesamt)?mittelwert|"
     r"durchschnitt|moyenne|media|média|promedio|gemiddelde?|of which|thereof|davon|darunter|dont|di cui|waarvan|heraf|"
@@ -35,6 +36,8 @@ STATISTIC = (
 )
 _ACCEPTED: dict[Naming, float] = {"total": 0.05, "suggestive": 0.01, "none": 1e-3}  # chances
 _ACCEPTED_STRICTLY = 1e-5  # for claims that ordinary rows have many ways of meeting
+_CERTAIN = 1e-6  # the chance below which the first totals of a table need no telling name
+_MOST_LISTED = 20  # labels in a remedy
 _MOST_KINDS = 30  # of totals in one table
 _MOST_TIERS = 4  # below the highest
 _MOST_NAMED = 2000  # labels of a column, the largest, that are read for words such as Total
@@ -93,23 +96,28 @@ class TotalsSearch:
     """Finds the totals in a ledger.
 
     compared: the values with which the user's condition compares each of its columns, by their names in lower case.
-    only: the one column in which to look, if the ledger is a slice that was cut for it.
+    needs_names: whether the first totals that are found must be called so, or be blank.
     """
 
-    def __init__(self, compared: Mapping[str, set[str]], place: str, only: str | None = None) -> None:
+    def __init__(self, compared: Mapping[str, set[str]], place: str, *, needs_names: bool) -> None:
         self._compared = compared
         self._place = place
-        self._only = only
+        self._needs_names = needs_names
+        self._has_totals = False
 
-    def run(self, ledger: Ledger) -> list[TotalsRule]:
-        """Return the rules for the rows to set aside. Totals that the condition names are left for it to decide."""
+    def run(self, ledger: Ledger, only: str | None = None) -> list[TotalsRule]:
+        """Return the rules for the rows to set aside. Totals that the condition names are left for it to decide.
+
+        only: the one column in which to look, if the ledger is a slice that was cut for it.
+        """
         rules = []
         highest: list[tuple[Ledger, Claim]] = []
         for _ in range(_MOST_KINDS):
             tiered = {claim.column for _, claim in highest}
-            claim = self._next_claim(ledger, tiered) if len(ledger.weights) > 2 else None
+            claim = self._next_claim(ledger, tiered, only) if len(ledger.weights) > 2 else None
             if claim is None:
                 break
+            self._has_totals = True
             if claim.tiers > 1:
                 highest.append((ledger, claim))
             is_total = ledger.rows_with(claim.column, claim.labels)
@@ -138,13 +146,13 @@ class TotalsSearch:
                         named.update(column.labels[code] for code in np.unique(column.codes[rows]))
         return tuple(label for label in claim.labels if label not in named)
 
-    def _next_claim(self, ledger: Ledger, tiered: set[str]) -> Claim | None:
+    def _next_claim(self, ledger: Ledger, tiered: set[str], only: str | None) -> Claim | None:
         """Return the first claim that the rows bear out, trying the plainest kinds first.
 
         tiered: the columns that are known to have further tiers, since the rows are a multiple of a total in them.
         """
         names = [name for name, column in ledger.columns.items() if len(column.labels) > 1]
-        names = [name for name in names if self._only in (None, name)]
+        names = [name for name in names if only in (None, name)]
         names.sort(key=lambda name: name in ledger.amounts)  # a word tells a user more than a number does
         sums = {name: ledger.sums_by(name) for name in names}
         for name in names:
@@ -153,17 +161,64 @@ class TotalsSearch:
         doubtful = []
         for name in names:
             for claim in _named_claims(ledger, name, *sums[name]):
-                chance = min(chance_of(ledger, claim), chance_of(ledger, claim, coverage=0))
+                chance = min(evidence_for(ledger, claim).chance, evidence_for(ledger, claim, coverage=0).chance)
                 if chance < _ACCEPTED[claim.naming]:
                     return claim
                 if claim.naming == "total" and chance < 1:
                     doubtful.append(claim)
-        for propose in (_halves, _subtotals, _tiers):
-            for name in names:
-                for claim in propose(ledger, name, *sums[name]):
-                    if chance_of(ledger, claim) < _accepted_chance(ledger, claim, tiered):
-                        return claim
-        return self._settle_doubts(ledger, names, doubtful)
+        claims = (
+            claim
+            for propose in (_halves, _subtotals, _regions_by_code, _tiers)
+            for name in names
+            for claim in propose(ledger, name, *sums[name])
+        )
+        return self._first_sum(ledger, claims, tiered) or self._settle_doubts(ledger, names, doubtful)
+
+    def _first_sum(self, ledger: Ledger, claims: Iterable[Claim], tiered: set[str]) -> Claim | None:
+        """Return the first claim that its numbers prove, or else refuse the first that they leave in doubt.
+
+        A design or a coincidence may make an ordinary group the sum of the others. So unless the table has other
+        totals, or the label or the user's condition points to them, the proof must be overwhelming.
+        """
+        doubtful = []
+        judged = set()  # rows get no second hearing under another column's labels, such as their own counts
+        for claim in claims:
+            is_total = ledger.rows_with(claim.column, claim.labels)
+            evidence = evidence_for(ledger, claim)
+            if evidence.chance >= _accepted_chance(ledger, claim, tiered) or is_total.tobytes() in judged:
+                continue
+            judged.add(is_total.tobytes())
+            if self._has_totals or claim.naming != "none" or claim.labels == ("",):
+                return claim
+            if self._needs_names or (evidence.is_contradicted and evidence.chance >= _CERTAIN):
+                continue
+            if evidence.chance < _CERTAIN and not evidence.is_disputed:
+                return claim
+            if not self._unnamed(ledger, claim, is_total):
+                return claim
+            doubtful.append(claim)
+        if doubtful:
+            raise BigGLMMError(self._question_about(ledger, doubtful[0]))
+        return None
+
+    def _question_about(self, ledger: Ledger, claim: Claim) -> str:
+        """Return the refusal of rows that may or may not be totals, with the remedy for each case."""
+        words = [shown_label(claim.column, label) for label in claim.labels]
+        if claim.column == FILE:
+            return (
+                f"In {self._place}, the file {examples(words)} holds about the sum of the others. If it is a summary, "
+                "list the other files. If not, read the files into one frame."
+            )
+        labels = ledger.columns[claim.column].labels
+        are_numbers = all(re.fullmatch(r"|0|-?[1-9]\d*", spell_one(label)) for label in labels)  # also in a text file
+        literals = words if are_numbers else list(map(repr, words))
+        listed = ", ".join(literals if len(literals) <= _MOST_LISTED else [*literals[:_MOST_LISTED], "..."])
+        without = f"`{claim.column}` not in ({listed})"
+        return (
+            f"In {self._place}, the rows in which {claim.column!r} is {examples(words)} hold about the sum of the "
+            f'others. If they are totals, give where="{without}". '
+            f'If not, give where="{without} or `{claim.column}` in ({listed})".'
+        )
 
     def _summaries(self, ledger: Ledger, name: str) -> Iterator[Claim]:
         """Yield the lines at the foot of a file that are a mean or the like, or that stand below its total."""
@@ -246,10 +301,10 @@ def _accepted_chance(ledger: Ledger, claim: Claim, tiered: set[str]) -> float:
     is_a_block = len(claim.labels) > 1 and claim.groups is None
     if is_a_block:
         return _ACCEPTED["total"] if claim.column in tiered else _ACCEPTED_STRICTLY
-    is_one_row = ledger.rows_with(claim.column, claim.labels).sum() == 1
-    may_be_an_outlier = is_one_row and claim.column in ledger.amounts and claim.labels != ("",)
+    are_single_rows = ledger.rows_with(claim.column, claim.labels).sum() == len(claim.labels)
+    may_be_outliers = are_single_rows and claim.column in ledger.amounts and claim.labels != ("",)
     is_unnamed_top = claim.tiers > 1 and claim.naming == "none"
-    return _ACCEPTED_STRICTLY if may_be_an_outlier or is_unnamed_top else _ACCEPTED["none"]
+    return _ACCEPTED_STRICTLY if may_be_outliers or is_unnamed_top else _ACCEPTED["none"]
 
 
 def _named_claims(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> Iterator[Claim]:
@@ -261,7 +316,7 @@ def _named_claims(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> It
     other_means = (sums.sum(1, keepdims=True) - sums) / (n_rows.sum() - n_rows)
     sizes = (means / np.maximum(other_means, 1e-9)).max(0)
     largest = np.argsort(-sizes, kind="stable")[:_MOST_NAMED]
-    named = [code for code in largest if is_called(_SUGGESTIVE, name, labels[code])]
+    named = [code for code in largest if is_called(SUGGESTIVE, name, labels[code])]
     if sum(is_called(SUBTOTAL, name, labels[code]) for code in named) > 1:
         yield Claim(name, tuple(label for label in labels if is_called(SUBTOTAL, name, label)), "suggestive")
     for code in named[:_MOST_KINDS]:
@@ -302,6 +357,31 @@ def _subtotals(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> Itera
                 yield Claim(name, labels, groups=groups[column.codes])
 
 
+def _regions_by_code(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> Iterator[Claim]:
+    """Yield the codes that others extend, as DE11 and DE12 do DE1, if each of the other codes extends one.
+
+    Unlike runs of exact sums, these survive suppressed cells, and districts that happen to have equal counts.
+    """
+    codes, labels = ledger.columns[name]
+    if name == FILE or not isinstance(labels[0], str) or labels[0] == "":
+        return
+    words = list(map(str, labels))
+    is_region = np.array([following.startswith(word) for word, following in pairwise(words)] + [False])
+    if not (sums @ is_region > 0.9 * sums @ ~is_region).any():
+        return
+    groups = np.full(len(words), -1)
+    enclosing: list[int] = []  # the regions that hold the present code, from the largest
+    for code, word in enumerate(words):
+        enclosing = [region for region in enclosing if word.startswith(words[region])]
+        if is_region[code]:
+            enclosing.append(code)
+        elif enclosing:
+            groups[[code, enclosing[-1]]] = enclosing[-1]
+        else:
+            return
+    yield Claim(name, tuple(labels[code] for code in np.flatnonzero(is_region)), groups=groups[codes])
+
+
 def _tiers(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> Iterator[Claim]:
     """Yield a label of which the other rows hold a multiple, and then a block of labels that is a tier by itself."""
     labels = ledger.columns[name].labels
@@ -309,7 +389,7 @@ def _tiers(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> Iterator[
     for tiers in range(2, _MOST_TIERS + 1):
         fits = ((whole - sums <= 1.01 * tiers * sums) & (whole - sums > 0.9 * tiers * sums)).any(0)
         for code in np.flatnonzero(fits & (2 * tiers * n_rows <= n_rows.sum() - n_rows)):
-            naming: Naming = "suggestive" if is_called(_SUGGESTIVE, name, labels[code]) else "none"
+            naming: Naming = "suggestive" if is_called(SUGGESTIVE, name, labels[code]) else "none"
             yield Claim(name, (labels[code],), naming, tiers)
     for order in _orders(ledger, name) if len(n_rows) > 3 else ():
         running = sums[:, order].cumsum(1)

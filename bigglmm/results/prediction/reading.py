@@ -9,6 +9,7 @@ from bigglmm.design import response
 from bigglmm.design.opening import open_as_fitted, with_fitted_options
 from bigglmm.errors import BigGLMMError
 from bigglmm.families.response import Observed
+from bigglmm.findings.files import TotalsSetAside
 from bigglmm.formula.evaluate import kind_of
 from bigglmm.formula.nodes import Node, columns_of
 from bigglmm.io.rows.batches import Batch
@@ -27,7 +28,9 @@ def open_rows(
     A needed column of a kind that the formula cannot use is refused.
     """
     design = solution.model.design
-    source, table = with_fitted_options(design, source)
+    # New rows often add up by design, as scenarios do, and have no response to show that they are ordinary.
+    had_totals = any(note.is_a(TotalsSetAside) for note in solution.notes)
+    source, table = with_fitted_options(design, source, needs_names=not had_totals)
     columns = list(dict.fromkeys([*needed, *keep])) or table.names()[:1]  # some column must count the rows
     selection, where = open_as_fitted(design, source, columns, table)
 

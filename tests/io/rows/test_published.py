@@ -181,6 +181,7 @@ def test_a_last_line_of_means_is_refused_with_a_remedy_that_works(tmp_path):
     assert linear("cases ~ year", Source(path, where="`town` != 'Total'")).nobs == 60
 
 
+@may_warn(TotalsSetAside)
 def test_totals_that_exceed_their_parts_are_set_aside_or_in_few_cells_refused(tmp_path):
     rows = with_totals("both sexes").replace("Both sexes", "Total").drop(columns="pop")
     rows.assign(cases=rows.cases + (rows.sex == "Total")).to_csv(path := tmp_path / "a.csv", index=False)

@@ -1,6 +1,7 @@
 """Lines of totals in every kind of source, small or large, and ordinary rows that only resemble them."""
 
 import itertools
+import re
 
 import dask.dataframe as dd
 import duckdb
@@ -11,10 +12,11 @@ import pyarrow as pa
 import pytest
 
 import bigglmm
-from bigglmm import BigGLMMWarning, Source
-from bigglmm.findings.files import TotalsSetAside
+from bigglmm import BigGLMMError, BigGLMMWarning, Source
+from bigglmm.findings.files import LevelCalledTotal, TotalsSetAside
 from bigglmm.io.rows import frames, sampling, screening
-from tests.helpers import assert_same, linear, may_warn, refused
+from tests.helpers import assert_same, linear, may_warn, refused, warns_of
+from tests.io.rows.ordinary_tables import DESIGNS, scenarios
 from tests.servers import local_cluster
 
 
@@ -201,3 +203,77 @@ def test_designs_in_which_one_arm_is_the_sum_of_the_others_stay():
     rows = pd.MultiIndex.from_product([range(40), [1, 2, 3]], names=["person", "arm"]).to_frame(index=False)
     kilograms = np.random.default_rng(0).integers(50, 100, 40)
     assert len(cases_in(rows.assign(cases=rows.arm * kilograms[rows.person]))) == len(rows)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_ordinary_tables_lose_no_row_and_are_refused_only_where_a_design_makes_a_sum(design):
+    n_refused = 0
+    for seed in range(100):
+        table = DESIGNS[design](np.random.default_rng(seed))
+        try:
+            selection = Source(table).open().select([table.columns[-1]])
+        except BigGLMMError:
+            n_refused += 1
+        else:
+            assert not selection.notes, seed
+    assert n_refused <= {"frequency_matched": 65, "shared_control": 5}.get(design, 0)
+
+
+@pytest.mark.parametrize("groups", [["control", "a", "b"], [0, 1, 2]])
+@pytest.mark.parametrize("source", ["csv", "pandas"])
+def test_controls_as_many_as_the_cases_are_refused_with_two_remedies_that_work(source, groups, tmp_path):
+    rng = np.random.default_rng(0)
+    subtypes = rng.integers(50, 500, (10, 2))
+    n = np.column_stack([subtypes.sum(1), subtypes]).ravel()
+    rows = pd.DataFrame({"stratum": np.repeat(range(10), 3), "g": groups * 10, "n": n, "cases": rng.binomial(n, 0.2)})
+    data = SOURCES[source](rows, tmp_path)
+    with pytest.raises(BigGLMMError, match="about the sum") as refusal:
+        linear("cases ~ 1", data)
+    without, keeping = re.findall('where="(.*?)"', str(refusal.value))
+    assert linear("cases ~ 1", Source(data, where=without)).nobs == 20
+    fit = linear("cases ~ n", Source(data, where=keeping))
+    assert fit.nobs == len(fit.predict(rows.drop(columns="cases"))) == 30
+
+
+def test_new_rows_that_add_up_all_get_a_prediction():
+    fit = linear("cases ~ spending", districts().rename(columns={"pop": "spending"}))
+    for seed in range(20):
+        new_rows = scenarios(np.random.default_rng(seed))
+        assert fit.predict(new_rows).index.equals(new_rows.index)
+
+
+@may_warn(TotalsSetAside)
+def test_a_fit_that_had_totals_of_any_name_sets_them_aside_when_refined_or_loaded(tmp_path):
+    rows = districts()
+    table = TOTALS["a block"](rows)
+    fit = bigglmm.fit("cases ~ offset(log(pop)) + (1 | area)", table, family="poisson")
+    fit.save(tmp_path / "fit")
+    for later in (fit, fit.refine("laplace"), fit.refine("la1"), bigglmm.load(tmp_path / "fit")):
+        assert len(later.predict(table)) == len(rows)
+
+
+@pytest.mark.parametrize("kind", ["in one year", "regions alone", "below larger totals"])
+@pytest.mark.parametrize("source", ["csv", "parquet", "pandas"])
+def test_totals_that_hold_a_small_share_of_a_large_table_are_set_aside(source, kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(sampling, "WHOLE_CELLS", 20_000)
+    monkeypatch.setattr(screening, "_SLICE_ROWS", 4000)
+    rows = districts(n_regions=200, n_years=15)
+    both_sexes = pd.concat([rows, summed(rows, sex="X")])
+    tables = {
+        "in one year": [rows, summed(rows[rows.year == 2001], sex="Total")],
+        "regions alone": [rows, summed(rows, area=rows.area.str[:-1])],
+        "below larger totals": [both_sexes, summed(both_sexes, area="Ruritania")],
+    }
+    table = pd.concat(tables[kind]).sort_values(["area", "year"], ignore_index=True)
+    assert sorted(cases_in(SOURCES[source](table, tmp_path))) == sorted(rows.cases)
+
+
+def test_a_level_called_total_that_no_sample_showed_gets_a_warning(monkeypatch):
+    monkeypatch.setattr(sampling, "WHOLE_CELLS", 20_000)
+    rows = districts(n_regions=200, n_years=15)
+    table = pd.concat([rows[:2700], summed(rows[:30], sex="Total"), rows[2700:]], ignore_index=True)
+    frame = dd.from_pandas(table, 10)
+    with warns_of(LevelCalledTotal):
+        linear("cases ~ sex", frame)
+    assert linear("cases ~ sex", Source(frame, where="`sex` != 'Total'")).nobs == len(rows)
+    assert not linear("cases ~ sex", rows.replace({"sex": {"M": "Total"}})).notes
