@@ -36,6 +36,8 @@ STATISTIC = (
 )
 _ACCEPTED: dict[Naming, float] = {"total": 0.05, "suggestive": 0.01, "none": 1e-3}  # chances
 _ACCEPTED_STRICTLY = 1e-5  # for claims that ordinary rows have many ways of meeting
+_TIER_TOLERANCE = 0.1  # relative, by which suppressed cells may leave tiers short of their total
+_SEVERAL_TIERS = 1.5  # times the total: halfway between the sum of one tier and that of two
 _CERTAIN = 1e-6  # the chance below which the first totals of a table need no telling name
 _MOST_LISTED = 20  # labels in a remedy
 _MOST_KINDS = 30  # of totals in one table
@@ -274,26 +276,38 @@ class TotalsSearch:
             )
         return None
 
+    def _condition_chooses_a_tier(self, ledger: Ledger, claim: Claim) -> bool:
+        """Return whether the condition tests a property of the claim's labels, as their tier, beyond the total's."""
+        is_total = ledger.rows_with(claim.column, claim.labels)
+        codes, labels = ledger.columns[claim.column]
+        for name, column in ledger.columns.items():
+            compared = self._compared.get(name.casefold())
+            of_the_total = {spell_one(column.labels[code]) for code in np.unique(column.codes[is_total])}
+            if compared is None or compared == of_the_total:
+                continue
+            n_pairs = len(np.unique(codes * len(column.labels) + column.codes))
+            if n_pairs == len(labels):  # each of the claim's labels has one value in this column
+                return True
+        return False
+
     def _require_one_tier(self, before: Ledger, claim: Claim, remaining: Ledger) -> None:
         """Refuse rows that still add up to a multiple of their total, unless the condition chooses among them."""
+        if self._condition_chooses_a_tier(before, claim):
+            return
         is_total = before.rows_with(claim.column, claim.labels)
-        codes = before.columns[claim.column].codes
-        for name, column in before.columns.items():
-            of_the_total = {spell_one(column.labels[code]) for code in np.unique(column.codes[is_total])}
-            if self._compared.get(name.casefold(), of_the_total) != of_the_total:
-                n_pairs = len(np.unique(codes * len(column.labels) + column.codes))
-                if n_pairs == codes.max() + 1:  # it is a property of the labels, as their tier or their name
-                    return
         for name, values in zip(before.amounts, before.values, strict=True):
             total = values @ is_total
-            if name in remaining.amounts and np.isclose(claim.tiers * total, values @ ~is_total, rtol=0.1):
-                left = remaining.amounts[name]
-                if np.nansum(left.values) * left.unit > 1.5 * total * before.amounts[name].unit:
-                    word = shown_label(claim.column, claim.labels[0])
-                    raise BigGLMMError(
-                        f"The rows of {self._place} add up to a multiple of its line {word!r}, so some of them are "
-                        f"subtotals. Leave those out with where=, as \"`{claim.column}` not in ('North', 'South')\"."
-                    )
+            was_a_multiple = np.isclose(claim.tiers * total, values @ ~is_total, rtol=_TIER_TOLERANCE)
+            if name not in remaining.amounts or not was_a_multiple:
+                continue
+            amount = remaining.amounts[name]
+            remaining_sum = np.nansum(amount.values) * amount.unit
+            if remaining_sum > _SEVERAL_TIERS * total * before.amounts[name].unit:
+                word = shown_label(claim.column, claim.labels[0])
+                raise BigGLMMError(
+                    f"The rows of {self._place} add up to a multiple of its line {word!r}, so some of them are "
+                    f"subtotals. Leave those out with where=, as \"`{claim.column}` not in ('North', 'South')\"."
+                )
 
 
 def _accepted_chance(ledger: Ledger, claim: Claim, tiered: set[str]) -> float:
