@@ -29,6 +29,7 @@ def fitting(formula=CAR, data="rows.parquet"):
     return [formula, data, "--family", "poisson", "--graph", "edges.csv", "--out", "out"]
 
 
+@pytest.mark.slow
 @may_warn(Overdispersion)
 def test_the_command_predicts_from_the_fit_that_it_saved(here):
     done = command("fit", *fitting(), "--refine", "la2b", "--fixed", '{"leroux(area)": {"lambda": 0.5}}')
@@ -123,6 +124,7 @@ predict = {{ data = "new.parquet", keep = ["area"] }}
 """
 
 
+@pytest.mark.slow
 @may_warn(Overdispersion)
 def test_only_what_changed_is_run_again(here, monkeypatch):
     def ran(text=PIPELINE, encoding="utf-8"):

@@ -128,6 +128,7 @@ def test_the_recorded_call_repeats_the_fit(rows, family):
     assert_same(names["fit"], fit, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["quadrature", "ep"])
 @may_warn(EstimatorBiased)
 def test_robust_errors_in_small_groups_are_the_models_where_that_is_true(method):

@@ -173,6 +173,7 @@ def test_the_methods_over_the_sites_agree_with_quadrature(name):
     assert len(fit.cross_validate()) == 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zeros", ["~ 1", "~ f"])
 @pytest.mark.parametrize(
     "options", [{"method": "laplace"}, {"method": "quadrature"}, {"method": "laplace", "reml": True}]
@@ -267,6 +268,7 @@ def test_the_zeros_do_not_hide_that_large_counts_are_overdispersed(part):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "part"), [("poisson", "zero_inflation"), ("beta", None), ("tweedie", None)])
 @may_warn(EstimatorBiased)
 def test_laplace_warns_where_quadrature_would_move_it(name, part):

@@ -156,6 +156,7 @@ def test_the_ways_of_saving_factors_change_no_result(y, family, surveyed, monkey
     np.testing.assert_allclose(*(fit.variance["se"] for fit in fits), rtol=1e-4)
 
 
+@pytest.mark.slow
 @may_warn(Overdispersion)
 def test_no_huge_factor_waits_while_another_is_inverted(surveyed, monkeypatch):
     live, counts, invert = weakref.WeakSet(), [], LDL.invert
@@ -254,6 +255,7 @@ def test_rare_counts_stay_off_it_too_and_a_held_field_is_counted():
         fit.profile("Intercept")
 
 
+@pytest.mark.slow
 @may_warn(ExpansionBiased)
 def test_an_expansion_warns_of_sites_with_a_few_events(surveyed):
     rows = surveyed[0][:500:2]

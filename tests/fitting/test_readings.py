@@ -179,6 +179,7 @@ def test_an_island_under_icar_has_its_own_risk():
     assert found["lower"].iloc[0] <= 250 <= found["upper"].iloc[0]
 
 
+@pytest.mark.slow
 @may_warn(Overdispersion)
 def test_an_island_has_its_own_trend_unless_it_is_held_at_zero(tmp_path):
     rows = pd.merge(with_an_island(), pd.DataFrame({"t": range(4)}), how="cross")

@@ -111,6 +111,7 @@ def whole(data=ROWS, **options):
     return bigglmm.fit(WHOLE, data, **{"family": "poisson", "method": "pql", "reml": True} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pql", "laplace"])
 def test_what_spares_a_large_fit_does_not_change_it(method, monkeypatch, tmp_path):
     rows = bent(3000)

@@ -233,6 +233,7 @@ def test_a_matrix_need_be_positive_only_within_its_constraints(weight, proper):
             pattern.factor(stored(pattern, matrix, i, j))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("threads", "constrained"), [(2, False), (2, True), (3, True), (16, False)])
 def test_threads_give_the_same_factor_and_inverse(threads, constrained, monkeypatch):
     monkeypatch.setattr(ldl, "_SHARED", 0)

@@ -79,6 +79,7 @@ def sorting(monkeypatch):
     return switch_on
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @may_warn(EstimatorBiased, Overdispersion)
 def test_rows_sorted_by_the_largest_key_give_the_same_fit(name, files, sorting, monkeypatch):
@@ -192,6 +193,7 @@ def test_very_many_text_ids_give_the_fit_of_few(cluster, tmp_path, monkeypatch):
     assert found and list(many.ranef("patient").index.unique(0)) == sorted(set(rows.patient))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("aliased", ["", " + I(f % 2)"])
 @may_warn(AliasedColumns, EstimatorBiased, Overdispersion)
 def test_a_factor_beside_very_many_groups_is_the_same_in_the_sparse_part(aliased, monkeypatch):
@@ -204,6 +206,7 @@ def test_a_factor_beside_very_many_groups_is_the_same_in_the_sparse_part(aliased
     assert_same(sparse.refine("laplace"), plain.refine("laplace"), 1e-5)
 
 
+@pytest.mark.slow
 @may_warn(EstimatorBiased)
 def test_conjugate_gradients_may_find_the_way_for_an_exact_factor(monkeypatch):
     arguments = {"formula": "s ~ x + (1 | patient) + (1 | doctor)", "data": wards(), "family": "binomial"}

@@ -122,6 +122,7 @@ def asked_by_name(text):
 HOMES = ("formula", "families", "covariance")
 
 
+@pytest.mark.slow
 def test_only_the_model_knows_the_names_of_its_parts():
     outside = {name: text for name, text in SOURCES.items() if name.split(".")[1] not in HOMES}
     # Two of the demonstration's data sets are named after the model that made them.

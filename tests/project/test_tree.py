@@ -45,6 +45,7 @@ def commands(page):
     return [words[1:] + small * (words[1] == "simulate") for words in found if words[0] == "bigglmm"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.name
 )

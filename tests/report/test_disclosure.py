@@ -136,6 +136,7 @@ def test_a_term_that_the_user_names_is_shown(terms, name):
         page_of(fit, show_levels="patent")
 
 
+@pytest.mark.slow
 @may_warn(InfiniteLevels)
 def test_the_method_the_command_and_a_pipeline_withhold_ids_unless_they_are_named(tmp_path, capsys):
     rows, formula = visits(30), "y ~ x + patient + (0 + x | number)"

@@ -32,6 +32,7 @@ def test_an_adaptive_cluster_starts_from_no_workers():
         assert len(done) == 2
 
 
+@pytest.mark.slow
 def test_a_persisted_dask_frame_takes_a_checkpoint(tmp_path):
     with local_cluster() as client:
         assert fit(client.persist(dd.from_pandas(study(), 3)), checkpoint=tmp_path / "state").nobs == 600
@@ -47,6 +48,7 @@ def test_a_shuffled_dask_frame_is_not_made_again_for_each_partition(tmp_path):
     assert len(list(tmp_path.iterdir())) <= 4 * 12
 
 
+@pytest.mark.slow
 def test_a_second_cluster_in_one_process_can_spill():
     for _ in range(2):
         with local_cluster():

@@ -80,6 +80,7 @@ def field(sites):
     return {"y": rng.poisson(np.exp(1 + np.sin(9 * e) * np.cos(7 * n))), "e": e, "n": n}
 
 
+@pytest.mark.slow
 def test_a_large_field_is_refused_within_the_memory_limit(tmp_path):
     assert "27,000 sites" in outcome("y ~ exponential(e, n)", field(27_000), tmp_path, method="laplace")
 

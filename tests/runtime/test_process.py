@@ -46,6 +46,7 @@ def test_ordering_the_sites_takes_over_no_signal(tmp_path):
     assert child.returncode == 0
 
 
+@pytest.mark.slow
 def test_a_report_in_another_thread_does_not_silence_a_fits_warnings(tmp_path):
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"y": rng.poisson(2, 600), "x": rng.normal(size=600), "g": rng.integers(20, size=600)})

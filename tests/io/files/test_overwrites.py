@@ -41,6 +41,7 @@ def test_predictions_and_simulations_replace_their_own(model, tmp_path):
         assert len(pd.read_parquet(tmp_path / f"{name}.parquet")[name]) == 50
 
 
+@pytest.mark.slow
 def test_predictions_in_a_store_spare_their_input_and_make_no_bucket(model):
     with moto() as (system, options):
         system.pipe("bucket/a.parquet", study().to_parquet())
@@ -141,6 +142,7 @@ def test_simulated_rows_do_not_replace_real_ones_with_the_same_columns(model, na
     assert (tmp_path / name).read_bytes() == before
 
 
+@pytest.mark.slow
 def test_predictions_do_not_hide_a_folder_of_rows_in_a_store(model):
     with moto() as (system, options):
         system.pipe("bucket/rows.parquet/part.0.parquet", study().to_parquet())  # as Spark and dask name a folder

@@ -50,6 +50,7 @@ def test_an_area_that_one_link_spells_otherwise_is_not_silently_another_area():
         bigglmm.fit("y ~ icar(area)", rows, family="poisson", graph=links)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["areas.shp", "areas.gpkg"])
 def test_a_file_of_polygons_is_a_graph(name, tmp_path):
     import geopandas
@@ -114,6 +115,7 @@ def more_layouts(links):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [int, "Ward {}".format, "{:03}".format])
 @pytest.mark.parametrize("layout", more_layouts(LINKS))
 def test_more_layouts_as_frames_and_files(layout, names, tmp_path):
@@ -128,6 +130,7 @@ def test_more_layouts_as_frames_and_files(layout, names, tmp_path):
         assert edges(form) == expected, form
 
 
+@pytest.mark.slow
 def test_tables_without_a_header_or_with_an_index(tmp_path):
     (tmp_path / "ragged.csv").write_text("".join(f"{a},{','.join(map(str, b))}\n" for a, b in LISTS.items()))
     MATRIX.to_csv(tmp_path / "bare.csv", header=False, index=False)
@@ -221,6 +224,7 @@ def assert_is_the_grid(path):
     assert len(graph.ids) == len(right.ids) and len(graph.edges) == len(right.edges)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Total", "n"])
 @pytest.mark.parametrize("margins", ["row", "column", "row and column"])
 @pytest.mark.parametrize("prefix", ["", "A"])

@@ -46,6 +46,7 @@ def test_a_password_in_a_url_does_not_become_a_column():
     assert "dummyhush" not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_options_under_their_protocol_may_serve_a_list(s3, tmp_path):
     (tmp_path / "a.csv").write_bytes(as_csv(study()))
     with website({"/b.csv": as_csv(study(seed=1))}) as site:

@@ -31,6 +31,7 @@ def commit(table, version, lines):
     (table / "_delta_log" / f"{version:020}.json").write_text("\n".join(map(json.dumps, lines)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["cached", "web", "archive", "listed"])
 def test_a_delta_table_is_read_by_its_log_however_it_is_reached(way, s3, tmp_path):
     table = overwritten_table(tmp_path / "table")

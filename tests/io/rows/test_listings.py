@@ -15,6 +15,7 @@ from tests.helpers import linear, may_warn, noted, refused
 from tests.io.rows.sites import Site, as_csv, files_in, pipeline, study, upload, website
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "failure", [("403 Forbidden", "AccessDenied"), ("503 Slow Down", "SlowDown")], ids=lambda f: f[1]
 )

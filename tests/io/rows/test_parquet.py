@@ -33,6 +33,7 @@ def test_a_delta_table_is_read_as_it_stands(tmp_path):
     assert linear("y ~ 1", tmp_path).params["Intercept"] == pytest.approx(noise(100).mean() + 10)
 
 
+@pytest.mark.slow
 def test_a_delta_tables_deleted_rows_are_gone_however_it_is_named(tmp_path):
     from deltalake import DeltaTable, write_deltalake
 

@@ -108,6 +108,7 @@ def test_footers_of_any_kind_are_passed_over(footer, first, tmp_path):
         assert "below the table" in assert_reads_as(tmp_path / name, rows)
 
 
+@pytest.mark.slow
 def test_a_footer_is_found_wherever_the_last_block_begins(tmp_path, monkeypatch):
     (path := tmp_path / "a.csv").write_text(towns().to_csv(index=False) + "Source: us\nNote: none\n")
     for size in range(300, 400, 7):
@@ -336,6 +337,7 @@ def test_a_file_of_totals_beside_the_others_is_set_aside(name, cells, tmp_path, 
     assert_reads_as(tmp_path, rows.sort_values("sex", kind="stable").drop(columns="sex"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [["sex", "year"], []])
 def test_totals_in_the_middle_of_a_large_file_are_found_and_no_other_file_is_added_up(by, tmp_path, monkeypatch):
     monkeypatch.setattr(sampling, "WHOLE_CELLS", 6000)

@@ -47,6 +47,7 @@ def test_a_slow_download_is_not_cut_off_while_it_flows(monkeypatch):
         assert linear("y ~ x", bigglmm.Source(f"{site.url}/rows.csv", storage_options=unshared)).nobs == 60
 
 
+@pytest.mark.slow
 def test_web_addresses_need_no_extra_and_a_missing_client_is_named():
     with website({"/rows.csv": as_csv(study())}) as site:
         check = f"bigglmm.check('y ~ x', '{site.url}/rows.csv', family='gaussian')"

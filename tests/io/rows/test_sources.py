@@ -115,6 +115,7 @@ def test_what_cannot_be_widened_is_refused_by_name(tmp_path):
         fit_car(tmp_path)
 
 
+@pytest.mark.slow
 @may_warn(Overdispersion)
 def test_one_file_and_many_give_the_same_fit(tmp_path, clean, monkeypatch):
     assert_same(fit_car(write(tmp_path / "many", pieces(ROWS, 300))), clean)

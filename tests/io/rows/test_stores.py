@@ -29,6 +29,7 @@ def test_a_folder_that_was_made_in_the_s3_console_is_read(s3):
     assert fit(Source("s3://bucket/made", storage_options=options)).nobs == 600
 
 
+@pytest.mark.slow
 def test_a_few_columns_in_s3_cost_less_than_the_whole_file(s3, monkeypatch):
     (system, options), rng, fetched = s3, np.random.default_rng(0), []
     rows = study(n=400_000).assign(**{f"other{j}": rng.normal(size=400_000) for j in range(6)})
@@ -45,6 +46,7 @@ def test_a_few_columns_in_s3_cost_less_than_the_whole_file(s3, monkeypatch):
     assert sum(fetched) < len(stored)  # the model's columns are a twentieth of it
 
 
+@pytest.mark.slow
 def test_a_server_that_is_busy_for_a_second_is_tried_again():
     requests, since = itertools.count(), []
 
@@ -118,6 +120,7 @@ def test_a_refusal_is_named_without_the_secret_in_its_address():
     assert "dummy-hush" not in str(caught.value) and len(site.seen) <= 2
 
 
+@pytest.mark.slow
 def test_the_token_for_the_rows_goes_to_no_other_server_of_a_pipeline(tmp_path):
     files = {"/rows.csv": as_csv(study()), "/edges.csv": as_csv(pd.DataFrame({"a": range(19), "b": range(1, 20)}))}
     with website(files, refusal=members_only) as private, website(files) as public:

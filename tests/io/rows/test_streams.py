@@ -29,6 +29,7 @@ STREAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", STREAMS)
 def test_a_stream_is_read_in_parts_and_again(kind, monkeypatch):
     monkeypatch.setattr(streams, "_SMALL", 500)

@@ -113,6 +113,7 @@ TABLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TABLE)
 def test_every_type_as_a_number_a_factor_and_an_id(kind, tmp_path):
     rows, (make, slope) = grouped(), TABLE[kind]

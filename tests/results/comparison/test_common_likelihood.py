@@ -170,6 +170,7 @@ def test_default_fits_are_compared_by_the_most_accurate_method_that_any_ended_on
     )
 
 
+@pytest.mark.slow
 @may_warn(FlatCriterion)
 def test_fields_whose_neighbours_were_chosen_get_the_larger_number(monkeypatch):
     monkeypatch.setattr(geostatistical, "MAX_SITES", 50)
@@ -187,6 +188,7 @@ def test_fields_whose_neighbours_were_chosen_get_the_larger_number(monkeypatch):
     assert np.isfinite(table["pvalue"][1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "laplace"])
 @may_warn(HeavyTails)
 def test_heavy_tails_are_no_evidence_of_random_effects(method):

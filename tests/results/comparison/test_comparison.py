@@ -20,6 +20,7 @@ def claim_sizes():
     return pd.DataFrame({"cost": rng.lognormal(6, 1.4, 5000), "g": rng.integers(60, size=5000), **noise})
 
 
+@pytest.mark.slow
 def test_compare_does_not_find_noise_in_a_gamma_model():
     rows, options = claim_sizes(), {"family": "gamma", "link": "log"}
     empty = bigglmm.fit("cost ~ 1", rows, **options)

@@ -113,6 +113,7 @@ def test_a_poorly_determined_chance_of_a_zero_does_not_lower_what_is_expected(sh
     assert level["expected"] == pytest.approx(level["observed"], rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", ["s(x)", "s(x) + (1 | g)"])
 def test_nor_does_a_smooth_that_falls_away_among_zeros_raise_it(terms):
     rng, x, g = np.random.default_rng(0), np.linspace(0, 10, 600), np.arange(600) % 150

@@ -108,6 +108,7 @@ def test_new_rows_are_predicted_and_unknown_levels_of_a_factor_refused(fit):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["folder", "one.parquet"])
 def test_streaming_keeps_order_and_columns(fit, name, tmp_path):
     many = ROWS.sample(300_000, replace=True, random_state=0).reset_index(drop=True)

@@ -25,6 +25,7 @@ def mean_and_zero(name, part, rows, z):
     return mu * (special.expit(-z[4] - z[5] * rows.x.to_numpy()) if part else 1), zero
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "part"), WITH_ZEROS)
 @may_warn(Overdispersion)
 def test_means_zeros_and_margins_have_the_errors_of_all_parameters(name, part):

@@ -17,6 +17,7 @@ def binary_groups():
     return pd.DataFrame({"g": g, "x": x, "y": rng.binomial(1, expit(x - 2 + rng.normal(0, 1.2, 100)[g]))})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parameter", ["Intercept", "x", "sigma2"])
 def test_the_profile_of_expectation_propagation_falls_as_a_held_fit_does(parameter):
     rows, options = binary_groups().assign(one=1.0), {"family": "binomial", "method": "ep"}
