@@ -16,6 +16,7 @@ ROWS = study()
 
 
 @pytest.fixture(scope="module")
+@may_warn(Overdispersion)
 def fit():
     return fit_car(ROWS, "y ~ x + g + offset(log(pop)) + leroux(area) + (1 | h)")
 
@@ -40,7 +41,6 @@ def test_new_places_times_groups_and_pairs_against_dense_algebra(most, monkeypat
     np.testing.assert_allclose(predicted["se"], np.sqrt(np.einsum("ij,jk,ik->i", M, joint, M)), atol=1e-8)
 
 
-@may_warn(Overdispersion)
 def test_scales_intervals_and_exceedance_agree_with_each_other(fit):
     link, response = fit.predict(ROWS, kind="link", alpha=0.1), fit.predict(ROWS, alpha=0.1, exceed=3)
     np.testing.assert_allclose(response[["mean", "lower", "upper"]], np.exp(link[["mean", "lower", "upper"]]))
