@@ -29,6 +29,19 @@ def _unpenalised_of(spline: Spline) -> Floats:
     return constant if spline.bs == "cc" else np.column_stack([constant, spline.line])
 
 
+def _centred_spectrum(spline: Spline, sums: Floats) -> tuple[Floats, Floats]:
+    """Return `Spline.spectrum` for the curves that sum to zero over the rows, given the B-splines' sums there.
+
+    As in mgcv, the constraint is absorbed by an orthogonal matrix, on which the other margin's penalty depends. One
+    eigenvalue is 0, and its vector is the centred line.
+    """
+    vectors, eigenvalues = spline.spectrum
+    _, _, rotation = np.linalg.svd((sums @ vectors)[None])
+    centred = rotation[1:].T
+    _, singular_values, right_vectors = np.linalg.svd(np.sqrt(eigenvalues)[:, None] * centred)
+    return vectors @ centred @ right_vectors.T, np.append(singular_values[:-1] ** 2, 0)
+
+
 class Smooth(Curve, Structure):
     """A smooth, whose effects are the B-splines' coefficients, curve after curve. A surface counts as one curve.
 
@@ -62,7 +75,7 @@ class Smooth(Curve, Structure):
         if n_skipped:
             self.notes.append(DifferenceCurves(self.name, all_levels[0]))
 
-        vectors, values = zip(*(spline.spectrum for spline in self.splines), strict=True)
+        vectors, values = zip(*self._spectra(), strict=True)
         eigenvalues = np.array([grid.ravel() for grid in np.meshgrid(*values, indexing="ij")])
         is_penalised = eigenvalues.any(0)
         self.eigenvalues = eigenvalues[:, is_penalised]
@@ -79,6 +92,15 @@ class Smooth(Curve, Structure):
     @property
     def _is_surface(self) -> bool:
         return len(self.splines) > 1
+
+    def _spectra(self) -> list[tuple[Floats, Floats]]:
+        """Return the eigenvectors and the eigenvalues of each margin's penalty."""
+        if not self.term.is_pure_interaction:
+            return [spline.spectrum for spline in self.splines]
+        first, second = self.splines
+        # A row's B-splines of one margin add up to 1, so summing over those leaves the sums of the other's.
+        sums = self._sums[:, 0].reshape(first.size, second.size)
+        return [_centred_spectrum(first, sums.sum(1)), _centred_spectrum(second, sums.sum(0))]
 
     def _parameters_of(self, curve: str, suffix: str) -> list[Parameter]:
         """Return the parameters of one curve, whose names end in the suffix."""
@@ -110,6 +132,8 @@ class Smooth(Curve, Structure):
     def lines(self) -> Floats:
         """The B-splines' coefficients of the term's centred lines, and last of a constant, as columns."""
         unpenalised = self._unpenalised
+        if self.term.is_pure_interaction:
+            return unpenalised[:, [3, 0]]  # xz, which is not centred
         sums = self._sums.sum(0)  # the B-splines add up to 1, so these are the functions' sums over the rows
         centred = unpenalised[:, 1:] - sums[1:] / sums[0]
         if self._is_surface:
@@ -119,11 +143,12 @@ class Smooth(Curve, Structure):
     def _orthogonalised(self, basis: Floats) -> Floats:
         """Return a basis made orthogonal, over the rows, to what has no penalty.
 
-        So a curve sums to zero, and its lines are those of least squares.
+        So a curve sums to zero, and its lines are those of least squares. A pure interaction has only xz.
         """
         scale = np.sqrt(np.abs(self._sums * self._unpenalised).sum(0) + _TINY)
-        unpenalised = self._unpenalised / scale
-        sums = self._sums / scale
+        included = slice(-1, None) if self.term.is_pure_interaction else slice(None)
+        unpenalised = (self._unpenalised / scale)[:, included]
+        sums = (self._sums / scale)[:, included]
         coefficients, *_ = np.linalg.lstsq(sums.T @ unpenalised, sums.T @ basis, _RCOND)
         return basis - unpenalised @ coefficients
 

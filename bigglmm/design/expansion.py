@@ -57,12 +57,13 @@ def _numeric_by(smooth: SmoothTerm, variables: Variables) -> Factor | None:
 def _main_effects_of_by(smooths: Sequence[SmoothTerm], fixed: Sequence[Term], variables: Variables) -> dict[str, Term]:
     """Return the fixed terms that varying coefficients bring, by the name of the first smooth that needs each.
 
-    A varying coefficient is not centred, so it brings its number's main effect, unless the formula has it.
+    A varying coefficient is not centred, so it brings its number's main effect, unless the formula has it. As in
+    mgcv, ti() never has a constant.
     """
     main_effects: dict[str, Term] = {}
     for smooth in smooths:
         by = _numeric_by(smooth, variables)
-        if by is not None and (by,) not in (*fixed, *main_effects.values()):
+        if by is not None and smooth.keyword != "ti" and (by,) not in (*fixed, *main_effects.values()):
             main_effects[smooth.name] = (by,)
     return main_effects
 

@@ -199,7 +199,7 @@ def curvature_shares(solution: Solution, index: int) -> list[float]:
 def _second_derivatives(smooth: Smooth, margin: int) -> Floats:
     """Return the matrix that takes a curve's B-spline coefficients to its second derivatives at a margin's inner knots.
 
-    For a surface they are those of its mean, and of its slope, across the other margin.
+    For a surface they are those of its mean, and of its slope, across the other margin. A pure interaction has no mean.
     """
     factors = []
     for axis, spline in enumerate(smooth.splines):
@@ -208,7 +208,8 @@ def _second_derivatives(smooth: Smooth, margin: int) -> Floats:
         else:
             across = np.linspace(-1, 1, len(spline.knots))
             mean_and_slope = np.array([np.ones_like(across), across])
-            factors.append(mean_and_slope @ spline.dense(spline.knots))
+            contrasts = mean_and_slope[1:] if smooth.term.is_pure_interaction else mean_and_slope
+            factors.append(contrasts @ spline.dense(spline.knots))
     return np.asarray(factors[0] if len(factors) == 1 else np.kron(*factors), float)
 
 

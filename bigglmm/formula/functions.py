@@ -106,7 +106,7 @@ _HINTS = {
     **dict.fromkeys(("factor", "as.factor", "ordered", "as.character"), "A factor is written C(x)."),
     "relevel": 'The reference level is chosen with C(x, ref="a").',
     **dict.fromkeys(("lo", "pspline"), "A penalised curve is written s(x)."),
-    **dict.fromkeys(("ti", "t2"), "A smooth surface is written te(x, z), which holds its own main effects."),
+    "t2": "A smooth surface is written te(x, z), or s(x) + s(z) + ti(x, z).",
     **dict.fromkeys(("ns", "rcs"), 'A natural cubic spline is written cr(x, df=4, constraints="center").'),
     "f": "Name the structure itself, as (1 | g), bym2(area) or rw2(t).",
     **dict.fromkeys(("besag", "car"), "The intrinsic CAR effect is written icar(area)."),

@@ -13,7 +13,7 @@ from bigglmm.formula.terms import Curve, Factor, SmoothTerm, Term
 from bigglmm.formula.tokens import FormulaError
 from bigglmm.limits import MAX_BASIS, MAX_MARGIN
 
-KEYWORDS = ("s", "te")
+KEYWORDS = ("s", "te", "ti")
 MIN_K = {"cr": 3, "ps": 4, "cc": 4}
 """The bases, by mgcv's names, each with the least k that it allows."""
 
@@ -34,7 +34,7 @@ def _is_period(value: Any) -> bool:
 
 
 def _is_tensor_k(value: object) -> bool:
-    """Tell whether a value is one k for both margins of te(), or one for each."""
+    """Tell whether a value is one k for both margins of te() or ti(), or one for each."""
     sizes = value if isinstance(value, tuple) and len(value) == 2 else (value,)
     return all(map(whole_number(None, lowest=MIN_K["cr"], highest=MAX_MARGIN).accepts, sizes))
 
@@ -54,13 +54,16 @@ _OPTIONS = {
         "by": _BY,
     },
 }
+_OPTIONS["ti"] = _OPTIONS["te"]
 
 
 def _check_covariates(keyword: str, covariates: Sequence[Node]) -> None:
     if keyword == "s" and len(covariates) != 1:
         raise FormulaError("s() takes one covariate, with its options by name, as s(x, k=10). A surface is te(x, z)")
-    if keyword == "te" and not len(set(covariates)) == len(covariates) == 2:
-        raise FormulaError("te() takes two different covariates, with its options by name, as te(x, z, k=5)")
+    if len(covariates) not in (1, 2) or len(set(covariates)) < len(covariates):
+        raise FormulaError(
+            f"{keyword}() takes one covariate or two different ones, with its options by name, as {keyword}(x, z, k=5)"
+        )
     for node in covariates:
         if not columns_of(node) or is_basis(node):
             raise FormulaError(f"{keyword}() needs a column of numbers or dates, without quotes, and not {node.text}")
@@ -78,11 +81,13 @@ def smooth_term(
     bs = options["bs"] if keyword == "s" else "cr"
     period = options.get("period")
     sizes = options["k"] if isinstance(options["k"], tuple) else [options["k"]] * len(covariates)
+    if len(sizes) != len(covariates):
+        raise FormulaError(f"This {keyword}() has one covariate, so k must be one number")
     if min(sizes) < MIN_K[bs]:
         raise FormulaError(f'With bs="{bs}", k must be at least {MIN_K[bs]}')
     if period is not None and bs != "cc":
         raise FormulaError('period is for a cyclic curve. Add bs="cc"')
-    return _assemble(covariates, sizes, bs, period, by, grows="k" not in keywords)
+    return _assemble(keyword, covariates, sizes, bs, period, by, grows="k" not in keywords)
 
 
 def with_choices(term: SmoothTerm, choices: Mapping[str, Any]) -> SmoothTerm:
@@ -94,14 +99,20 @@ def with_choices(term: SmoothTerm, choices: Mapping[str, Any]) -> SmoothTerm:
     by = term.by
     if by and choices.get("ordered"):
         by = replace(by, skips_first=True)
-    return _assemble(covariates, sizes, first_margin.option("bs"), period, by, grows=term.grows)
+    return _assemble(term.keyword, covariates, sizes, first_margin.option("bs"), period, by, grows=term.grows)
 
 
 def _assemble(
-    covariates: Sequence[Node], sizes: Sequence[int], bs: str, period: object, by: Factor | None, *, grows: bool
+    keyword: str,
+    covariates: Sequence[Node],
+    sizes: Sequence[int],
+    bs: str,
+    period: object,
+    by: Factor | None,
+    *,
+    grows: bool,
 ) -> SmoothTerm:
     """Return the smooth of some covariates, with a margin for each and the fixed terms that its penalty leaves free."""
-    keyword = "s" if len(covariates) == 1 else "te"
     call = f"{keyword}({', '.join(node.text for node in covariates)})"
     name = f"{call}:{by.name}" if by else call
 
@@ -112,21 +123,30 @@ def _assemble(
     )
 
     lines: list[Term] = []
-    for label, node in _unpenalised_functions(margins, bs, name).items():
+    for label, node in _unpenalised_functions(keyword, margins, bs, name).items():
         factor = Factor(f"{call}[{label}]", node)
         lines.append((factor, by) if by else (factor,))
     return SmoothTerm(
-        name, Curve, (), basis=Apply("smooth", margins, text=name), by=by, lines=tuple(lines), grows=grows
+        name,
+        Curve,
+        (),
+        basis=Apply("smooth", margins, text=name),
+        by=by,
+        lines=tuple(lines),
+        grows=grows,
+        keyword=keyword,
     )
 
 
-def _unpenalised_functions(margins: tuple[Apply, ...], bs: str, name: str) -> dict[str, Apply]:
+def _unpenalised_functions(keyword: str, margins: tuple[Apply, ...], bs: str, name: str) -> dict[str, Apply]:
     """Return the null space of the penalty apart from the constant, by the labels of its coefficients."""
     if len(margins) == 1:
         return {} if bs == "cc" else {"linear": margins[0]}
     x, z = (margin.arguments[0].text for margin in margins)
-    product = Apply("center", (Apply("*", margins, text=name),), text=name)
-    return {x: margins[0], z: margins[1], f"{x}:{z}": product}
+    product = Apply("*", margins, text=name)
+    if keyword == "ti":  # its margins are centred, and their products are not
+        return {f"{x}:{z}": product}
+    return {x: margins[0], z: margins[1], f"{x}:{z}": Apply("center", (product,), text=name)}
 
 
 def without_repeats(terms: Sequence[SmoothTerm]) -> tuple[SmoothTerm, ...]:

@@ -218,12 +218,19 @@ class SmoothTerm(RandomTerm):
     by: the number that multiplies the curve, or the factor whose levels each have one.
     lines: what the penalty leaves free, as fixed terms.
     grows: whether k is left to the fit.
+    keyword: "s", "te" or "ti".
     """
 
     basis: Apply
     by: Factor | None
     lines: tuple[Term, ...]
     grows: bool = False
+    keyword: str = "s"
+
+    @property
+    def is_pure_interaction(self) -> bool:
+        """Whether it is a surface without the main effects of its margins, as ti(x, z) is."""
+        return self.keyword == "ti" and len(self.margins) > 1
 
     @property
     def factors(self) -> Term:
@@ -243,7 +250,8 @@ class SmoothTerm(RandomTerm):
     @property
     def without_sizes(self) -> tuple[object, ...]:
         """All that defines the smooth, apart from its k."""
-        return self.by, [(margin.arguments, margin.option("bs"), margin.option("period")) for margin in self.margins]
+        margins = [(margin.arguments, margin.option("bs"), margin.option("period")) for margin in self.margins]
+        return self.by, self.is_pure_interaction, margins
 
 
 def is_one_grouping(terms: Sequence[RandomTerm]) -> bool:

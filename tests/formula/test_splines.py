@@ -75,6 +75,8 @@ def test_smooths_and_random_terms_get_their_standard_names():
         ("s(x) + s(x, k=5)", "twice"),
         ("s(y)", "response"),
         ("te(x, x)", "two different"),
+        ("ti(x, z, w)", "two different"),
+        ("te(x, k=[4, 5])", "one number"),
         ("log(s(x))", "cannot go inside"),
         ("icar(a):rw1(t):ar1(u)", "two sides"),
         ("icar(a):rw1(t, by=g)", "no by="),
