@@ -275,6 +275,40 @@ class Fit:
         warn(notes)
         return result
 
+    def totals(
+        self,
+        data: object = None,
+        by: str | Sequence[str] | None = None,
+        weights: str | None = None,
+        versus: Mapping[str, object] | None = None,
+        average: bool = False,
+        ratio: bool = False,
+        draws: int | None = None,
+        seed: int = 0,
+        alpha: float = 0.05,
+        *,
+        client: object = None,
+        memory_limit: Limit = None,
+    ) -> pd.DataFrame:
+        """The sum of the rows' means, with its `se` and limits, for each level of `by` or in the one row "all".
+
+        weights: a column or an expression that multiplies each row's mean. A binomial mean is that of one trial.
+        versus: other values of some columns, as {"pm10": 10}. The sum with those is subtracted. None sets a grouping's
+            effects to 0.
+        average: whether to divide by the sum of the weights. ratio: whether to divide by the sum under `versus`.
+        draws: if given, the columns are so many joint draws of the totals, which `seed` decides.
+        """
+        from bigglmm.results.totals.request import check_totals
+        from bigglmm.results.totals.table import totals_table
+
+        roles = self._solution.model.design.roles
+        request = check_totals(roles, by, weights, versus, average, ratio, draws, seed, alpha)
+        source = self._origin.rows(data, "totals")
+        with origins.executor_for_rows(fitted(self), data, client, memory_limit) as executor:
+            result, notes = totals_table(self._solution, source, request, executor, are_fitted_rows=data is None)
+        warn(notes)
+        return result
+
     def predict(
         self,
         data: object = None,

@@ -194,6 +194,29 @@ def _add_predict_arguments(command: argparse.ArgumentParser) -> None:
     _add_resource_flags(command, has_memory_limit=True)
 
 
+def _add_totals_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("fit", metavar="DIR", help="a saved fit")
+    command.add_argument("data", nargs="+", help=_DATA_HELP)
+    command.add_argument("--out", help="a .csv, .tsv or .parquet file, or a folder; without it, CSV is printed")
+    command.add_argument(
+        "--by", action="extend", nargs="+", default=[], metavar="COLUMN", help="give a total for each of their levels"
+    )
+    command.add_argument("--weights", metavar="COLUMN", help="or an expression, which multiplies each row's mean")
+    command.add_argument(
+        "--versus",
+        type=_parse_json,
+        metavar="JSON",
+        help="""subtract the total at other values, as '{"pm10": 10}'; null sets a grouping's effects to 0""",
+    )
+    command.add_argument("--average", action="store_true", help="divide by the sum of the weights")
+    command.add_argument("--ratio", action="store_true", help="divide by the total under --versus")
+    command.add_argument("--draws", type=int, metavar="N", help="give so many joint draws of the totals")
+    command.add_argument("--seed", type=int, default=0, help="of the draws")
+    command.add_argument("--alpha", type=float, default=0.05, help="the chance that an interval leaves out")
+    _add_reading_flags(command)
+    _add_resource_flags(command, has_memory_limit=True)
+
+
 def _add_pipeline_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("pipeline", metavar="PIPELINE.toml", help="its data, models and outputs")
     _add_resource_flags(command, has_memory_limit=False)
@@ -219,6 +242,7 @@ _COMMANDS = (
     ("fit", "fit a model", _add_fit_arguments),
     ("check", "list every problem of a model's inputs, without fitting", _add_fit_arguments),
     ("predict", "predict new rows from a saved fit", _add_predict_arguments),
+    ("totals", "sum the means of some rows under a saved fit", _add_totals_arguments),
     ("run", "run a pipeline", _add_pipeline_arguments),
     ("submit", "leave a pipeline running on a cluster", _add_pipeline_arguments),
     ("status", "show how far a pipeline has come", _add_status_arguments),

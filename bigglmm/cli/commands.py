@@ -40,6 +40,7 @@ _MODEL_FLAGS = (
     "hurdle",
 )
 _PREDICT_FLAGS = ("kind", "interval", "random", "offset", "alpha", "exceed", "out")
+_TOTALS_FLAGS = ("weights", "versus", "average", "ratio", "draws", "seed", "alpha")
 
 
 def fit(args: Namespace) -> int:
@@ -70,15 +71,29 @@ def check(args: Namespace) -> int:
 
 
 def predict(args: Namespace) -> int:
-    from bigglmm.fitting.reopening import Origin
-    from bigglmm.results import storage
-
     source = _source(args)
-    solution, control = storage.load(args.fit, _options_for(args, args.fit))
-    origin = Origin(control=control, client=_scheduler(args), memory_limit=args.memory_limit, progress=args.progress)
     flags = {name: getattr(args, name) for name in _PREDICT_FLAGS}
     keep = [name for names in args.keep for name in names.split(",")]
-    bigglmm.Fit(solution, origin).predict(source, **flags, keep=keep, storage_options=_options_for(args, args.out))
+    _saved_fit(args).predict(source, **flags, keep=keep, storage_options=_options_for(args, args.out))
+    return ExitCode.DONE
+
+
+def totals(args: Namespace) -> int:
+    from bigglmm.results.prediction.writing import check_apart
+    from bigglmm.results.tables.csv_files import as_csv
+    from bigglmm.results.totals.output import with_levels_as_columns, write_totals
+
+    source = _source(args)
+    if args.out is not None:
+        check_apart(args.out, [source])
+    flags = {name: getattr(args, name) for name in _TOTALS_FLAGS}
+    by = [name for names in args.by for name in names.split(",")]
+    table = _saved_fit(args).totals(source, by, **flags)
+    if args.out is None:
+        columns = {str(name): column.tolist() for name, column in with_levels_as_columns(table).items()}
+        print(as_csv(columns).decode().replace("\r\n", "\n"), end="")
+    else:
+        write_totals(table, args.out, _options_for(args, args.out))
     return ExitCode.DONE
 
 
@@ -172,6 +187,16 @@ def _source(args: Namespace) -> Source:
         others = [getattr(args, name, None) for name in ("fit", "out", "map", "checkpoint", "graph_ids")]
         store.require_one_server(args.storage_options, [*graphs, *others])
     return source
+
+
+def _saved_fit(args: Namespace) -> bigglmm.Fit:
+    """Return the fit in the folder that the command names, with the command's resources."""
+    from bigglmm.fitting.reopening import Origin
+    from bigglmm.results import storage
+
+    solution, control = storage.load(args.fit, _options_for(args, args.fit))
+    origin = Origin(control=control, client=_scheduler(args), memory_limit=args.memory_limit, progress=args.progress)
+    return bigglmm.Fit(solution, origin)
 
 
 def _options_for(args: Namespace, path: object) -> store.Options:

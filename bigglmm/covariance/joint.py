@@ -1,7 +1,8 @@
-"""Joint draws of a correlated term's effects at new times or places, given its effects at the fitted ones.
+"""The joint distribution of a correlated term's effects at new times or places, given those at the fitted ones.
 
 The term is drawn from its prior at the fitted and the new levels together. What the fitted levels of that draw do not
-predict of the new ones has just the distribution that is wanted (Journel and Huijbregts, 1978).
+predict of the new ones has just the distribution that is wanted (Journel and Huijbregts, 1978). A sum of that
+remainder is a combination of the prior's effects, and so the prior also gives its variance.
 """
 
 from __future__ import annotations
@@ -14,9 +15,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_banded
 
-from bigglmm.arrays import Array, Floats, Ints
+from bigglmm.arrays import Array, Floats, Ints, totals
 from bigglmm.covariance.base import SparseStructure, Structure
-from bigglmm.covariance.geostatistical import KRIGING_JITTER
+from bigglmm.covariance.geostatistical import KRIGING_JITTER, Field
 from bigglmm.covariance.prior import apply_loading
 from bigglmm.covariance.product import Interaction
 from bigglmm.covariance.temporal import Autoregression, RandomWalk, Temporal
@@ -38,11 +39,13 @@ class _PriorRoot(NamedTuple):
     """A square root of the prior covariance over the fitted levels and some wanted ones.
 
     `times` takes standard normal numbers, (n_normals, n_draws), to effects. `fitted` and `wanted` are the rows of
-    those levels in the result.
+    those levels in the result. `transposed` multiplies by the root's transpose.
     """
 
     n_normals: int
     times: Callable[[Floats], Floats]
+    transposed: Callable[[Floats], Floats]
+    n_levels: int
     fitted: Ints
     wanted: Ints
 
@@ -66,7 +69,11 @@ def _number_new(numbers: Ints, values: Array, n_known: int) -> Ints:
 def _group_root(structure: Structure, theta: Floats, levels: Levels) -> _PriorRoot:
     wanted = _number_new(structure.locate(levels), levels[0], structure.size)
     n_levels = max(structure.size, int(wanted.max(initial=0)) + 1)
-    return _PriorRoot(n_levels, lambda z: np.sqrt(theta[0]) * z, np.arange(structure.size), wanted)
+
+    def times(z: Floats) -> Floats:
+        return np.sqrt(theta[0]) * z
+
+    return _PriorRoot(n_levels, times, times, n_levels, np.arange(structure.size), wanted)
 
 
 def _series_and_steps(structure: Temporal, levels: Levels) -> tuple[Ints, Ints]:
@@ -89,7 +96,10 @@ def _autoregression_root(structure: Autoregression, theta: Floats, levels: Level
     def times(z: Floats) -> Floats:
         return solve_banded((1, 0), bands, innovation_sd[:, None] * z)
 
-    return _PriorRoot(len(steps), times, *np.split(rows.ravel(), [structure.size]))
+    def transposed(v: Floats) -> Floats:
+        return innovation_sd[:, None] * solve_banded((0, 1), np.array([-correlation, bands[0]]), v)
+
+    return _PriorRoot(len(steps), times, transposed, len(steps), *np.split(rows.ravel(), [structure.size]))
 
 
 def _walk_root(structure: RandomWalk, theta: Floats, levels: Levels) -> _PriorRoot:
@@ -99,17 +109,29 @@ def _walk_root(structure: RandomWalk, theta: Floats, levels: Levels) -> _PriorRo
     length = int(steps.max()) - first + 1
     n_series = int(series.max()) + 1
 
+    sd = np.sqrt(structure.difference_variance(theta))
+    # Over the fitted steps a walk has no mean, and one of the second order no slope either.
+    polynomial = np.vander((np.arange(length) + first) / structure.span, structure.order)
+    fitted = slice(-first, structure.span - first)
+    regression = np.linalg.pinv(polynomial[fitted])
+
     def times(z: Floats) -> Floats:
-        paths = np.sqrt(structure.difference_variance(theta)) * z.reshape(n_series, length, -1)
+        paths = sd * z.reshape(n_series, length, -1)
         for _ in range(structure.order):
             paths = np.cumsum(paths, axis=1)
-        # Over the fitted steps a walk has no mean, and one of the second order no slope either.
-        polynomial = np.vander((np.arange(length) + first) / structure.span, structure.order)
-        fitted = slice(-first, structure.span - first)
-        paths -= polynomial @ (np.linalg.pinv(polynomial[fitted]) @ paths[:, fitted])
+        paths -= polynomial @ (regression @ paths[:, fitted])
         return paths.reshape(z.shape)
 
-    return _PriorRoot(n_series * length, times, *np.split(series * length + steps - first, [structure.size]))
+    def transposed(v: Floats) -> Floats:
+        paths = sd * v.reshape(n_series, length, -1)
+        paths[:, fitted] -= regression.T @ (polynomial.T @ paths)
+        for _ in range(structure.order):
+            paths = np.cumsum(paths[:, ::-1], axis=1)[:, ::-1]
+        return paths.reshape(v.shape)
+
+    n_levels = n_series * length
+    rows = np.split(series * length + steps - first, [structure.size])
+    return _PriorRoot(n_levels, times, transposed, n_levels, *rows)
 
 
 def _graph_root(structure: SparseStructure, theta: Floats, levels: Levels) -> _PriorRoot:
@@ -132,7 +154,11 @@ def _graph_root(structure: SparseStructure, theta: Floats, levels: Levels) -> _P
     def times(z: Floats) -> Floats:
         return apply_loading(prior.L, prior.factor.solve(noise @ z))
 
-    return _PriorRoot(noise.shape[1], times, np.arange(structure.size), structure.locate(levels))
+    def transposed(v: Floats) -> Floats:
+        return noise.T @ prior.factor.solve(apply_loading(prior.L.T, v))
+
+    fitted = np.arange(structure.size)
+    return _PriorRoot(noise.shape[1], times, transposed, structure.size, fitted, structure.locate(levels))
 
 
 def _prior_root(structure: Structure, theta: Floats, levels: Levels) -> _PriorRoot:
@@ -149,7 +175,7 @@ def _prior_root(structure: Structure, theta: Floats, levels: Levels) -> _PriorRo
 def _check_memory(structure: Structure, needed: float, memory_limit: int) -> None:
     if needed > memory_limit:
         raise BigGLMMError(
-            f"Drawing {structure.name} at all the new times or places of these rows needs {needed / 1e9:,.1f} GB. "
+            f"{structure.name} at all the new times or places of these rows needs {needed / 1e9:,.1f} GB. "
             "Give fewer of them, or nearer ones, or raise memory_limit."
         )
 
@@ -163,14 +189,19 @@ def _series_draws(
     return _PriorDraws(effects[root.fitted], effects[root.wanted])
 
 
-def _product_draws(
-    structure: Interaction, theta: Floats, levels: Levels, rng: np.random.Generator, n_draws: int, memory_limit: int
-) -> _PriorDraws:
-    """Draw a matrix of normal numbers at a time, and multiply it by each side's root along one axis."""
+def _side_roots(structure: Interaction, theta: Floats, levels: Levels) -> tuple[_PriorRoot, _PriorRoot]:
     left_theta, right_theta = structure.side_thetas(theta)
     left_theta[0] = theta[0]  # the left side takes the whole variance
     left = _prior_root(structure.sides[0], left_theta, levels[:1])
     right = _prior_root(structure.sides[1], right_theta, levels[1:])
+    return left, right
+
+
+def _product_draws(
+    structure: Interaction, theta: Floats, levels: Levels, rng: np.random.Generator, n_draws: int, memory_limit: int
+) -> _PriorDraws:
+    """Draw a matrix of normal numbers at a time, and multiply it by each side's root along one axis."""
+    left, right = _side_roots(structure, theta, levels)
     n_numbers = left.n_normals * right.n_normals + structure.size * n_draws
     _check_memory(structure, _BYTES_A_NUMBER * n_numbers, memory_limit)
     fitted = np.empty((structure.size, n_draws))
@@ -183,20 +214,24 @@ def _product_draws(
     return _PriorDraws(fitted, new)
 
 
-def _field_draws(
-    structure: Structure, theta: Floats, levels: Levels, rng: np.random.Generator, n_draws: int, memory_limit: int
-) -> _PriorDraws:
-    """Draw from a field of the same kind over the fitted sites and the new places."""
+def _field_with_places(structure: Structure, levels: Levels, n_draws: int, memory_limit: int) -> Field:
+    """Return a field of the same kind over the fitted sites and the new places, whose `index` has them in turn."""
     field = field_of(structure)
     places = tuple(np.append(fitted, new) for fitted, new in zip(field.labels, levels, strict=True))
     _check_memory(structure, len(places[0]) * (_BYTES_A_SITE + _BYTES_A_NUMBER * n_draws), memory_limit)
-    whole = type(field)(replace(field.setting, levels=places))
+    return type(field)(replace(field.setting, levels=places))
+
+
+def _field_draws(
+    structure: Structure, theta: Floats, levels: Levels, rng: np.random.Generator, n_draws: int, memory_limit: int
+) -> _PriorDraws:
+    whole = _field_with_places(structure, levels, n_draws, memory_limit)
     if whole.size <= _EXACT_SITES:
         effects = cholesky(whole.prior(theta).covariance, KRIGING_JITTER) @ rng.normal(size=(whole.size, n_draws))
     else:
         prior = Vecchia(whole, _NEIGHBOURS).prior(theta)
         effects = np.column_stack([prior.draw(rng) for _ in range(n_draws)])
-    return _PriorDraws(effects[whole.index[: field.size]], effects[whole.index[field.size :]])
+    return _PriorDraws(effects[whole.index[: structure.size]], effects[whole.index[structure.size :]])
 
 
 def _conditional_mean(structure: Structure, theta: Floats, levels: Levels) -> Callable[[Floats], Floats]:
@@ -230,3 +265,52 @@ def draw_given(
     else:
         draws = _series_draws(structure, *arguments)
     return draws.new + predict(given - draws.fitted)
+
+
+def _prior_variance(
+    structure: Structure, theta: Floats, levels: Levels, memory_limit: int
+) -> Callable[[Floats], float]:
+    """Return the function from multipliers of the fitted levels and then the new ones to their sum's prior variance."""
+    if isinstance(structure, Interaction):
+        left, right = _side_roots(structure, theta, levels)
+        _check_memory(structure, _BYTES_A_NUMBER * left.n_normals * right.n_normals, memory_limit)
+        fitted_cells = left.fitted[:, None] * right.n_levels + right.fitted
+        cells = np.append(fitted_cells, left.wanted * right.n_levels + right.wanted)
+
+        def of_product(multipliers: Floats) -> float:
+            grid = totals(cells, multipliers, left.n_levels * right.n_levels).reshape(left.n_levels, -1)
+            return float((right.transposed(np.ascontiguousarray(left.transposed(grid).T)) ** 2).sum())
+
+        return of_product
+
+    if structure.term.is_geostatistical:
+        whole = _field_with_places(structure, levels, 1, memory_limit)
+        prior = (whole if whole.size <= _EXACT_SITES else Vecchia(whole, _NEIGHBOURS)).prior(theta)
+
+        def of_field(multipliers: Floats) -> float:
+            by_site = totals(whole.index, multipliers, whole.size)[:, None]
+            return float(np.vdot(by_site, prior.times(by_site)))
+
+        return of_field
+
+    root = _prior_root(structure, theta, levels)
+    _check_memory(structure, _BYTES_A_NUMBER * root.n_normals, memory_limit)
+    rows = np.append(root.fitted, root.wanted)
+    return lambda multipliers: float((root.transposed(totals(rows, multipliers, root.n_levels)[:, None]) ** 2).sum())
+
+
+def variances_given(
+    structure: Structure,
+    theta: Floats,
+    levels: Levels,
+    amounts: sparse.csr_matrix,
+    inherited: sparse.csr_matrix,
+    memory_limit: int,
+) -> Floats:
+    """Return the variances of some sums of the effects at new levels, given the fitted effects.
+
+    amounts: (sums, new levels). inherited: (sums, fitted levels), the multipliers of the fitted effects in their means.
+    """
+    prior_variance = _prior_variance(structure, theta, levels, memory_limit)
+    remainders = sparse.hstack([-inherited, amounts], "csr")
+    return np.array([prior_variance(remainder.toarray()[0]) for remainder in remainders])

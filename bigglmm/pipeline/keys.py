@@ -48,6 +48,7 @@ FIT_ARGUMENTS = (
 )
 _AS_IN_FIT = "as in [`fit`](#fit)"
 _AS_IN_PREDICT = "as in `fit.predict`"
+_AS_IN_TOTALS = "as in `fit.totals`"
 
 TOP = {
     "out": PipelineKey(
@@ -74,6 +75,7 @@ MODEL = {
     "progress": PipelineKey("accepted, as `fit` has it; the run's own setting decides"),
     "refine": PipelineKey("a method to refine the fit by, into a folder of that name within the model's"),
     "predict": PipelineKey("rows to predict, from the refined fit if there is one, into `predictions/`"),
+    "totals": PipelineKey("sums of means, into `totals.csv`; or such tables by name, each into `totals-NAME.csv`"),
     "report": PipelineKey("`false` to write no report", bool, "true or false"),
     "map": PipelineKey("polygons, or a table of id, x and y, for the report's map"),
     "map_ids": PipelineKey("the property of the polygons that holds their ids"),
@@ -90,6 +92,22 @@ PREDICT = {
     "exceed": PipelineKey(_AS_IN_PREDICT, int | float, "a number"),
     "keep": PipelineKey(_AS_IN_PREDICT, str | list[str], "a name in quotes, or a list of them"),
 }
+TOTALS = {
+    "data": PipelineKey("a path, or a table with the keys of `[data]`; by default the fitted rows"),
+    "by": PipelineKey(_AS_IN_TOTALS, str | list[str], "a name in quotes, or a list of them"),
+    "weights": PipelineKey(_AS_IN_TOTALS, str, "a name or an expression in quotes"),
+    "versus": PipelineKey(_AS_IN_TOTALS, dict[str, Any], "a table, as {pm10 = 10}"),
+    "without": PipelineKey(
+        "groupings whose effects `versus` sets to 0, since TOML has no `None`",
+        str | list[str],
+        "a name in quotes, or a list of them",
+    ),
+    "average": PipelineKey(_AS_IN_TOTALS, bool, "true or false"),
+    "ratio": PipelineKey(_AS_IN_TOTALS, bool, "true or false"),
+    "draws": PipelineKey(_AS_IN_TOTALS, int, "a whole number"),
+    "seed": PipelineKey(_AS_IN_TOTALS, int, "a whole number"),
+    "alpha": PipelineKey(_AS_IN_TOTALS, float, "a number"),
+}
 TABLES = {
     "At the top": TOP,
     "`[data]`": SOURCE,
@@ -97,6 +115,7 @@ TABLES = {
     "`[models.NAME]`": MODEL,
     "A model's `graph`, if it is a table; or such tables by column": GRAPH,
     "A model's `predict`": PREDICT,
+    "A model's `totals`": TOTALS,
 }
 
 

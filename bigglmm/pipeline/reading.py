@@ -28,6 +28,7 @@ from bigglmm.report.naming import check_labels
 from bigglmm.report.pages.disclosure import named_columns
 from bigglmm.results.arguments import check_alpha
 from bigglmm.results.prediction.prediction import check_choices
+from bigglmm.results.totals.request import check_totals, columns_of_mean
 from bigglmm.runtime import memory
 from bigglmm.runtime.connection import Scheduler
 from bigglmm.runtime.memory import Limit
@@ -48,6 +49,7 @@ class PipelineModel:
     spec: Specification
     refine: str | None
     predict: dict[str, Any] | None
+    totals: dict[str, dict[str, Any]]  # the arguments of `Fit.totals`, by their file's name without its ending
     report: bool
     map: str | None
     map_ids: object
@@ -168,6 +170,7 @@ def _read_model(
         spec=spec,
         refine=table.get("refine"),
         predict=predict,
+        totals=_read_all_totals(table["totals"], base, f"totals of {place}", spec) if "totals" in table else {},
         report=table.get("report", True),
         map=map_path,
         map_ids=table.get("map_ids"),
@@ -208,6 +211,32 @@ def _read_predict(value: object, base: str, place: str, spec: Specification) -> 
     columns += [keep] if isinstance(keep, str) else keep
     _require_columns(source, columns)
     return table | {"data": source}
+
+
+def _read_all_totals(value: object, base: str, place: str, spec: Specification) -> dict[str, dict[str, Any]]:
+    """Return the arguments of `Fit.totals` by the name of their output, from one table or from tables by name."""
+    if not isinstance(value, Mapping) or not value:
+        return {"totals": _read_totals(value, base, place, spec)}
+    are_named = all(name not in keys.TOTALS and isinstance(table, Mapping) for name, table in value.items())
+    if not are_named:
+        return {"totals": _read_totals(value, base, place, spec)}
+    if not all(map(_MODEL_NAME.fullmatch, value)):
+        raise BigGLMMError(f"The names of {place} become those of files, so use letters, digits, - and _.")
+    return {f"totals-{name}": _read_totals(table, base, f"{name} of {place}", spec) for name, table in value.items()}
+
+
+def _read_totals(value: object, base: str, place: str, spec: Specification) -> dict[str, Any]:
+    """Return the arguments of `Fit.totals`, once its rows are known to have the columns that it will need."""
+    table = checked_table(value, place, keys.TOTALS)
+    without = table.pop("without", [])
+    if without:
+        table["versus"] = table.get("versus", {}) | dict.fromkeys([without] if isinstance(without, str) else without)
+    data = table.pop("data", None)
+    request = check_totals(spec.roles, **table)
+    source = spec.source if data is None else _read_other_source(data, base, place, spec.source)
+    weights = columns_of(*request.weight_nodes(spec.roles, source))
+    _require_columns(source, [*columns_of_mean(spec.roles), *request.by, *weights])
+    return table if data is None else table | {"data": source}
 
 
 def _require_columns(source: Source, columns: list[str]) -> None:
@@ -278,6 +307,9 @@ def _require_one_server(top: Mapping[str, Any], base: str) -> None:
         if not isinstance(data, Mapping):
             data = {"path": data}
         beside_rows = [model.get(key) for key in ("graph", "map", "checkpoint", "predict")]
+        totals = model.get("totals")
+        if isinstance(totals, Mapping):  # one table, or several by name
+            beside_rows += [table.get("data") for table in (totals, *totals.values()) if isinstance(table, Mapping)]
         if "storage_options" in data:
             rows = data.get("path", shared_data.get("path"))
             _check_options_of_local_rows(data["storage_options"], rows, beside_rows, base)

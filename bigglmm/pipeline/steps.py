@@ -36,6 +36,7 @@ from bigglmm.results import storage
 from bigglmm.results.comparison import table as comparison
 from bigglmm.results.prediction import writing
 from bigglmm.results.tables.csv_files import as_csv
+from bigglmm.results.totals.output import write_totals
 from bigglmm.runtime.connection import refuse_closed
 from bigglmm.runtime.executor import R
 from bigglmm.runtime.progress import as_progress
@@ -49,6 +50,7 @@ PREDICTIONS_RECEIPT = "_predictions.json"
 PREDICTIONS_LISTING = "_predictions.parts"
 
 _FIT_RECEIPT = "step.json"
+_TOTALS_FILE = re.compile(r"totals(-[\w-]+)?\.csv")
 _CHECKPOINTS = "_checkpoints"
 _CHECKPOINT_DIGITS = 16  # of the digest in a checkpoint's name
 _RECORDED_LIBRARIES = ("dask", "distributed", "numba", "numpy", "pyarrow", "scipy")
@@ -129,6 +131,8 @@ class PipelineRun:
             fit = self._refine_step(model.refine, inputs_digest, model, origin, fit)
         if model.predict is not None:
             self._predict_step(model.name, inputs_digest, fit, model.predict)
+        for name, arguments in model.totals.items():
+            self._totals_step(f"{model.name}/{name}", inputs_digest, fit, arguments)
         self._find_stale_outputs(model)
 
     def _step(
@@ -179,6 +183,8 @@ class PipelineRun:
             fit = Fit(solve(), origin)
             if model.predict is not None:  # the last fit's predictions must never be taken for this one's
                 writing.clear(self._path(model.name, PREDICTIONS), self._options)
+            for totals_name in model.totals:  # and nor must its totals
+                self._remove_totals(f"{model.name}/{totals_name}")
             if model.report:
                 report_arguments = (model.spec.source.beside(model.map), model.map_ids, model.labels, model.show_levels)
                 write_with_report(fit, folder, self._options, report_arguments, {_FIT_RECEIPT: receipt})
@@ -225,6 +231,43 @@ class PipelineRun:
         inputs_digest = digest((fit_digest, _source_record(arguments["data"]), other_arguments))
         self._step(f"{model_name}/{PREDICTIONS}", inputs_digest, receipt_path, reuse, work)
 
+    def _totals_paths(self, name: str) -> tuple[str, str, str]:
+        """Return the paths of a table of totals, of its receipt, and of the digest of what was written."""
+        model_name, _, stem = name.partition("/")
+        table, receipt, mark = (
+            self._path(model_name, file) for file in (f"{stem}.csv", f"_{stem}.json", f"_{stem}.sum")
+        )
+        return table, receipt, mark
+
+    def _has_intact_totals(self, name: str) -> bool:
+        """Return whether a table of totals is there just as a run wrote it."""
+        path, _, digest_path = self._totals_paths(name)
+        content = store.read_if_present(path, self._options)
+        return content is not None and store.read_if_present(digest_path, self._options) == digest(content).encode()
+
+    def _remove_totals(self, name: str) -> None:
+        if self._has_intact_totals(name):
+            for path in self._totals_paths(name):
+                store.remove(path, self._options)
+
+    def _totals_step(self, name: str, fit_digest: str, fit: Fit, arguments: Mapping[str, Any]) -> None:
+        path, receipt_path, digest_path = self._totals_paths(name)
+
+        def reuse() -> None:
+            if not self._has_intact_totals(name):
+                raise BigGLMMError("An output is missing.")
+
+        def work(receipt: bytes) -> None:
+            store.remove(receipt_path, self._options)
+            write_totals(fit.totals(**arguments), path, self._options)
+            self._status.check_owner()
+            store.write_bytes(digest_path, digest(store.read_bytes(path, self._options)).encode(), self._options)
+            store.write_bytes(receipt_path, receipt, self._options)
+
+        rows = _source_record(arguments["data"]) if "data" in arguments else None
+        other_arguments = repr({key: value for key, value in arguments.items() if key != "data"})
+        self._step(name, digest((fit_digest, rows, other_arguments)), receipt_path, reuse, work)
+
     def _remove_checkpoints(self, model_name: str) -> None:
         """Remove a model's checkpoints: that of this run, and those of runs that were given up."""
         pattern = re.compile(rf"{re.escape(model_name)}-[0-9a-f]{{{_CHECKPOINT_DIGITS}}}\.npz")
@@ -238,7 +281,8 @@ class PipelineRun:
         if model.predict is None:
             not_asked_for.add(PREDICTIONS)
         for name in store.list_folder(self._path(model.name), self._options):
-            if name in not_asked_for:
+            is_stale_totals = _TOTALS_FILE.fullmatch(name) and name.removesuffix(".csv") not in model.totals
+            if name in not_asked_for or is_stale_totals:
                 self._stale_outputs.append(f"{model.name}/{name}")
 
     def _compare(self) -> bytes:

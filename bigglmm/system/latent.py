@@ -196,15 +196,15 @@ class SparseBlock:
         self.size = latent.size
         self._slices = priors.slices
         self._n_parameters = priors.n_parameters
-        self._priors = [prior for prior in priors.each if isinstance(prior, SparsePrior)]
-        self._L = np.concatenate([[1.0], *(prior.L.ravel() for prior in self._priors)])
+        self.sparse_priors = [prior for prior in priors.each if isinstance(prior, SparsePrior)]
+        self._L = np.concatenate([[1.0], *(prior.L.ravel() for prior in self.sparse_priors)])
         self._factor: Factorization | None = self._factorize()
         self._diagonal_loading = None if latent.diagonal is None else self._L.take(latent.diagonal)
 
     def _factorize(self) -> Factorization:
         H = np.zeros(self.latent.pattern.size)
         kernels.add_latent_gram(*self.latent.products, self.gram.ZtWZ, self._L, H)
-        for prior, at in zip(self._priors, self.latent.prior_at, strict=True):
+        for prior, at in zip(self.sparse_priors, self.latent.prior_at, strict=True):
             np.add.at(H, at, prior.Q)
         return self.latent.pattern.factor(H)
 
@@ -229,7 +229,7 @@ class SparseBlock:
     @cached_property
     def known_logdet(self) -> float:
         """All of `logdet` but the factor's part."""
-        return -sum(prior.factor.logdet for prior in self._priors)
+        return -sum(prior.factor.logdet for prior in self.sparse_priors)
 
     def solve(self, right: Floats) -> Floats:
         """Return C times some columns, as Lambda H^-1 Lambda' times them."""
@@ -242,13 +242,13 @@ class SparseBlock:
 
         first_wide = latent.n - _length(latent.wide_span)
         u = np.empty((latent.n, right.shape[1]))
-        for prior, term in zip(self._priors, latent.terms, strict=True):
+        for prior, term in zip(self.sparse_priors, latent.terms, strict=True):
             apply_loading(prior.L.T, right[term.span], u[term.latents])
         u[first_wide:] = right[latent.wide_span]
         u = self.factor.solve(u)
 
         out = np.empty((self.size, right.shape[1]))
-        for prior, term in zip(self._priors, latent.terms, strict=True):
+        for prior, term in zip(self.sparse_priors, latent.terms, strict=True):
             apply_loading(prior.L, u[term.latents], out[term.span])
         end_of_terms = latent.terms[-1].span.stop if latent.terms else 0
         out[end_of_terms:] = 0
@@ -257,7 +257,7 @@ class SparseBlock:
 
     def loading(self) -> sparse.csr_matrix:
         """Return Lambda."""
-        pairs = zip(self._priors, self.latent.terms, strict=True)
+        pairs = zip(self.sparse_priors, self.latent.terms, strict=True)
         blocks = [sparse.kron(prior.L, sparse.identity(_length(term.span) // len(prior.L))) for prior, term in pairs]
         wide = sparse.eye(self.size - self.latent.terms[-1].span.stop, _length(self.latent.wide_span))
         return sparse.block_diag([*blocks, wide], "csr")
@@ -288,7 +288,7 @@ class SparseBlock:
     def traces(self, inverse: Floats | None = None) -> Floats:
         """Return the derivative of `logdet` in each covariance parameter, from the factor's inverse of H or another."""
         out = np.zeros(self._n_parameters)
-        if not self._priors:
+        if not self.sparse_priors:
             return out
         if inverse is None and self.latent.is_huge:
             _, traces = self._entries_and_traces
@@ -297,7 +297,7 @@ class SparseBlock:
             inverse = self.factor.inverse
         in_loadings = kernels.loading_gradient(*self.latent.products, self.gram.ZtWZ, self._L, inverse)
         start = 1
-        for prior, at, term in zip(self._priors, self.latent.prior_at, self.latent.terms, strict=True):
+        for prior, at, term in zip(self.sparse_priors, self.latent.prior_at, self.latent.terms, strict=True):
             of_term = out[self._slices[term.number]]
             for i, dL in prior.dL.items():
                 of_term[i] += in_loadings[start : start + dL.size] @ dL.ravel()

@@ -10,9 +10,12 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.kernels.row_forms import row_products
+from bigglmm.system.normal_draws import Sampler, block_sampler, bordered_sampler, dense_sampler
+from bigglmm.system.quadratic_forms import block_forms, dense_forms
 from bigglmm.system.system import Factored
 
 _DENSE = 1500  # effects up to which C is formed
@@ -71,6 +74,45 @@ class Posterior:
         out = self.border @ (bottom - self._F.T @ top)
         out[: self.n_sparse] += self._conditional_times(top)
         return out
+
+    def multipliers(self, rows: sparse.csr_matrix) -> Floats:
+        """Return how much each row's combination of `coef` moves with each dense coefficient, as the effects follow."""
+        return rows[:, self.n_sparse :].toarray() - rows[:, : self.n_sparse] @ self._F
+
+    def _conditional_forms(self, rows: sparse.csr_matrix) -> Floats:
+        """Return a' C a for each row a."""
+        if self._replaced is None:
+            return block_forms(self._factored.inner, rows)
+        span, covariance = self._replaced
+        is_kept = np.ones(self.n_sparse)
+        is_kept[span] = 0
+        of_rest = block_forms(self._factored.inner, rows @ sparse.diags(is_kept))
+        if covariance.ndim == 1:
+            return of_rest + rows[:, span].power(2) @ covariance
+        return of_rest + dense_forms(rows[:, span].toarray(), covariance)
+
+    def quadratic_forms(self, rows: sparse.csr_matrix) -> Floats:
+        """Return the variance of the combination of `coef` in each row of a sparse matrix."""
+        return self._conditional_forms(rows[:, : self.n_sparse]) + dense_forms(self.multipliers(rows), self.covariance)
+
+    def _conditional_sampler(self) -> Sampler:
+        """Return the sampler of C."""
+        of_all = block_sampler(self._factored.inner)
+        if self._replaced is None:
+            return of_all
+        span, covariance = self._replaced
+        of_term = dense_sampler(covariance)
+
+        def draw(rng: np.random.Generator, count: int) -> Floats:
+            draws = of_all(rng, count)
+            draws[span] = of_term(rng, count)
+            return draws
+
+        return draw
+
+    def sampler(self) -> Sampler:
+        """Return the function that draws errors of all of `coef` from the normal distribution of this covariance."""
+        return bordered_sampler(self._conditional_sampler(), self._F, self.covariance)
 
     @cached_property
     def _conditional_entries(self) -> Floats:
@@ -157,6 +199,20 @@ class SandwichPosterior(Posterior):
         is_within = self._is_within[:, None]
         out[: self.n_sparse] += is_within * self._conditional_times(is_within * columns[: self.n_sparse])
         return out
+
+    def quadratic_forms(self, rows: sparse.csr_matrix) -> Floats:
+        within = rows[:, : self.n_sparse] @ sparse.diags(self._is_within.astype(float))
+        return ((rows @ self._influence) ** 2).sum(axis=1) + self._conditional_forms(within)
+
+    def sampler(self) -> Sampler:
+        conditional = self._conditional_sampler()
+
+        def draw(rng: np.random.Generator, count: int) -> Floats:
+            draws = self._influence @ rng.normal(size=(self._influence.shape[1], count))
+            draws[: self.n_sparse] += self._is_within[:, None] * conditional(rng, count)
+            return draws
+
+        return draw
 
     @cached_property
     def variances(self) -> Floats:
