@@ -120,6 +120,7 @@ class _TrueModel:
 
 
 def _draw_true_model(kind: str, n_areas: int, seed: int) -> _TrueModel:
+    """Draw a study's graph, field, covariates and populations, and set its true coefficients."""
     rng = np.random.default_rng([seed, 0])
     points, edges = planar_graph(rng, n_areas)
     b = leroux_draw(rng, n_areas, edges, SIGMA2, LAMBDA)

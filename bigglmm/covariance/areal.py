@@ -22,7 +22,7 @@ from bigglmm.linalg.constrained import Constraints
 from bigglmm.values.labels import Finder, spell
 
 _NEARLY_INTRINSIC = 1 - 1e-7  # the largest lambda of a precision that must stay definite
-_LEAST_SHARE = 1e-10  # of either part of BYM2, whose loading has no derivative at 0
+_MIN_SHARE = 1e-10  # of either part of BYM2, whose loading has no derivative at 0
 _TRIED_LAMBDAS = (0.1, 0.5, 0.9)
 _TINY = 1e-300
 
@@ -186,7 +186,7 @@ class BYM2(Areal):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        phi = Parameter("phi", SHARE, lower=_LEAST_SHARE, upper=1 - _LEAST_SHARE, start=0.5, grid=(0.001, 0.999))
+        phi = Parameter("phi", SHARE, lower=_MIN_SHARE, upper=1 - _MIN_SHARE, start=0.5, grid=(0.001, 0.999))
         self.parameters.append(phi)
 
     def entries(self) -> tuple[Ints, Ints]:

@@ -16,7 +16,7 @@ from bigglmm.families.parameters import CORRELATION, Parameter, variance
 from bigglmm.formula import RandomTerm
 from bigglmm.values.labels import CombinationFinder
 
-_MOST_CORRELATED = 1 - 1e-10  # stands for 1
+_MAX_CORRELATION = 1 - 1e-10  # stands for 1
 
 
 class Independent(SparseStructure):
@@ -75,8 +75,8 @@ class Slopes(Independent):
             correlation = Parameter(
                 f"corr[{names[a]},{names[b]}]",
                 CORRELATION,
-                lower=-_MOST_CORRELATED,
-                upper=_MOST_CORRELATED,
+                lower=-_MAX_CORRELATION,
+                upper=_MAX_CORRELATION,
                 start=0.0,
                 grid=(-0.999, 0.999, 0.0),
                 holdable=a == 0,  # only with the first effect is the partial correlation the plain one
@@ -104,7 +104,7 @@ class Slopes(Independent):
 
     def describe_boundary(self, theta: Floats) -> str:
         correlations = np.delete(theta, self.idle(theta))[self.width :]
-        if not (np.abs(correlations) >= _MOST_CORRELATED).any():
+        if not (np.abs(correlations) >= _MAX_CORRELATION).any():
             return ""
         return f"The covariance of {self.name} is singular: some of its effects are combinations of the others."
 
@@ -115,7 +115,7 @@ class Slopes(Independent):
         for i, (a, b) in enumerate(self._pairs, self.width):
             if is_zero[a] or is_zero[b] or is_explained[b]:
                 idle.append(i)
-            elif abs(theta[i]) >= _MOST_CORRELATED:
+            elif abs(theta[i]) >= _MAX_CORRELATION:
                 is_explained[b] = True
         return idle
 

@@ -18,7 +18,7 @@ from bigglmm.linalg.dense import block_diag
 from bigglmm.values.labels import spell
 
 _ROUGHEST = 1e14  # the variance falls on the smoothest components, so a curve that is all ripples needs a vast one
-_LEAST_SHARE = 1e-12  # of a surface's variance, for either margin
+_MIN_SHARE = 1e-12  # of a surface's variance, for either margin
 _RCOND = 1e-12  # an unpenalised function that the rows show less of than this is taken as absent
 _TINY = 1e-300
 
@@ -114,10 +114,10 @@ class Smooth(Curve, Structure):
         phi = Parameter(
             f"phi{suffix}",
             SHARE,
-            lower=_LEAST_SHARE,
-            upper=1 - _LEAST_SHARE,
+            lower=_MIN_SHARE,
+            upper=1 - _MIN_SHARE,
             start=0.5,
-            grid=(_LEAST_SHARE, 0.1, 0.5, 0.9, 1 - _LEAST_SHARE),
+            grid=(_MIN_SHARE, 0.1, 0.5, 0.9, 1 - _MIN_SHARE),
             at_ends=(f"{curve} is straight in {covariates[0]}.", f"{curve} is straight in {covariates[1]}."),
         )
         return [sigma2, phi]

@@ -35,13 +35,13 @@ _STEP = Option(
 )
 
 # Correlations across the shortest gap of an autoregression: the largest allowed, and those tried, from -0.99 to 0.99.
-_MOST_CORRELATED = 1 - 1e-5
+_MAX_CORRELATION = 1 - 1e-5
 _TRIED_CORRELATIONS = np.tanh(np.linspace(-2.6, 2.6, 17))
 # The upper bounds of sigma2, in the unit of eta's variance. A walk's steps may be as large as any other effect, and an
 # autoregression that tends to a walk has their variance over 1 - rho^2.
 _LARGEST_WALK = 1e6
 _LARGEST_AUTOREGRESSION = 1e9
-_MOST_SECOND_ORDER_STEPS = 20_000  # a longer second-order walk is singular in float64
+_MAX_SECOND_ORDER_STEPS = 20_000  # a longer second-order walk is singular in float64
 
 
 def _innovation_share(rho: float) -> tuple[float, float]:
@@ -102,8 +102,8 @@ class Temporal(SparseStructure):
 
     def locate(self, levels: tuple[Array, ...]) -> Ints:
         series, steps = self.series_and_steps(levels)
-        at = np.searchsorted(self._keys, series * self.span + steps).clip(max=self.size - 1)
-        return np.where((self.blocks[at] == series) & (self.steps[at] == steps), at, -1)
+        position = np.searchsorted(self._keys, series * self.span + steps).clip(max=self.size - 1)
+        return np.where((self.blocks[position] == series) & (self.steps[position] == steps), position, -1)
 
     def _weights_on_two(self, weights: Floats, fitted: Ints) -> sparse.csr_matrix:
         """Return the matrix of an `Extension` in which each new level rests on two fitted ones. Both are (2, n_new)."""
@@ -136,7 +136,7 @@ class Autoregression(Temporal):
     def _rho_parameter(self) -> Parameter:
         """Return rho, which starts at a correlation of a half across the typical gap."""
         power = 1 / self._gaps.min()
-        upper = _MOST_CORRELATED**power
+        upper = _MAX_CORRELATION**power
         lower = -upper if (self._gaps % 2).any() else 0.0  # even gaps cannot tell the sign
         tried = [np.sign(correlation) * abs(correlation) ** power for correlation in _TRIED_CORRELATIONS]
         grid = tuple(rho for rho in tried if rho >= lower)
@@ -212,10 +212,10 @@ class RandomWalk(Temporal):
         n = self.span
         if n <= self.order:
             raise BigGLMMError(f"{self.name} needs at least {self.order + 1} steps of time, and has {n}.")
-        most = MAX_STEPS if self.order == 1 else _MOST_SECOND_ORDER_STEPS
-        if n > most or n * len(self.groups) > MAX_LEVELS:
+        max_steps = MAX_STEPS if self.order == 1 else _MAX_SECOND_ORDER_STEPS
+        if n > max_steps or n * len(self.groups) > MAX_LEVELS:
             raise BigGLMMError(
-                f"{self.name} spans {n:,} steps in {len(self.groups):,} series; the limits are {most:,} steps and "
+                f"{self.name} spans {n:,} steps in {len(self.groups):,} series; the limits are {max_steps:,} steps and "
                 f"{MAX_LEVELS:,} levels. Give a longer step=, or store dates as dates."
             )
         self._set_levels(np.arange(n * len(self.groups)))

@@ -15,7 +15,7 @@ from bigglmm.estimators.marginal import fit_by_ep, fit_by_laplace
 from bigglmm.estimators.pql.fit import fit_pql
 from bigglmm.estimators.pql.iteration import find_fixed_point
 from bigglmm.estimators.pql.stopping import Goal
-from bigglmm.estimators.setup import carried_over, under, with_dense_coefficients
+from bigglmm.estimators.setup import coef_for_model, under, with_dense_coefficients
 from bigglmm.estimators.sizing import reserve_for
 from bigglmm.estimators.start import FitRun, Start
 from bigglmm.system.method import Method
@@ -43,7 +43,7 @@ class Estimator(Protocol):
 
 def start_from(solution: Solution, problem: Problem) -> Start:
     """Return a solution of the same terms as a start for a problem."""
-    return Start(carried_over(solution, problem.model), problem.space.started(solution.theta, None), solution.plan)
+    return Start(coef_for_model(solution, problem.model), problem.space.started(solution.theta, None), solution.plan)
 
 
 class PenalisedQuasiLikelihood:

@@ -212,7 +212,7 @@ def with_dense_coefficients(problem: Problem) -> Problem:
     return replace(dense, model=model, may_take_reml=problem.may_take_reml, penalty=problem.penalty)
 
 
-def carried_over(solution: Solution, model: Model) -> Floats:
+def coef_for_model(solution: Solution, model: Model) -> Floats:
     """Return a solution's coef for a model of the same terms, whose columns may be arranged and centred otherwise."""
     before = solution.model
     if np.array_equal(before.wide, model.wide):

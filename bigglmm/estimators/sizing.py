@@ -88,8 +88,8 @@ def cheaper_wide(design: Design, n_cells: int) -> Bools:
     effects_a_group = sum(len(random.values) for random in parts.random)
     least_width = max(_DENSE_NUMBERS // (n_groups * effects_a_group), 4 * n_cells // n_groups, limits.NARROW_TERM)
     flags = wide_slots(design, min(least_width, limits.WIDE_TERM))
-    most_work = effects_a_group * n_groups * (flags.sum() * n_cells / n_groups) ** 2
-    return flags if most_work < limits.DIRECT_WORK / 2 else usual  # it must not lead to conjugate gradients
+    max_work = effects_a_group * n_groups * (flags.sum() * n_cells / n_groups) ** 2
+    return flags if max_work < limits.DIRECT_WORK / 2 else usual  # it must not lead to conjugate gradients
 
 
 def _count_splines(design: Design) -> int:

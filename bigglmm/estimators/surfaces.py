@@ -10,7 +10,7 @@ import numpy as np
 
 from bigglmm.arrays import Floats
 from bigglmm.estimators.catalog import EP
-from bigglmm.estimators.ep.holding import ConstrainedPropagation
+from bigglmm.estimators.ep.constrained import ConstrainedPropagation
 from bigglmm.estimators.ep.likelihood import WarmStartedPropagation
 from bigglmm.estimators.laplace.likelihood import WarmStartedLaplace
 from bigglmm.estimators.quadrature.nodes import first_rule

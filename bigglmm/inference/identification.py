@@ -13,7 +13,7 @@ from bigglmm.estimators.last_pass import LastPass
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.problem import Problem
 
-_LEAST_SHARE = 1e-6  # of a parameter's square in a flat direction, below which it takes no part
+_MIN_SHARE = 1e-6  # of a parameter's square in a flat direction, below which it takes no part
 
 
 def unidentified(problem: Problem, last: LastPass, theta: Floats) -> Bools:
@@ -61,4 +61,4 @@ def _in_flat_directions(information: Floats, scale: Floats) -> Bools:
     root = np.sqrt(scale)  # taken first, as the product of two tiny scales is 0
     eigenvalues, eigenvectors = np.linalg.eigh(information / np.outer(root, root))
     flat = eigenvectors[:, eigenvalues <= DEPENDENT]
-    return (flat**2).sum(1) > _LEAST_SHARE
+    return (flat**2).sum(1) > _MIN_SHARE

@@ -23,7 +23,7 @@ from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.parameter_space import Estimate
 from bigglmm.system.solution import Solution
 
-_LEAST_SHARE = 0.01  # of the working model's variance; a reported one that is smaller is of another quantity
+_MIN_SHARE = 0.01  # of the working model's variance; a reported one that is smaller is of another quantity
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ def _t_over_variants(variants: Variants, reported: Floats, estimates: Floats, va
     # The estimator's variance may exceed the working model's, by what the latter leaves out, or fall short of it.
     working = variances[0]
     excess = np.maximum(reported - working, 0)
-    share = np.where((reported < working) & (reported > _LEAST_SHARE * working), reported / working, 1)
+    share = np.where((reported < working) & (reported > _MIN_SHARE * working), reported / working, 1)
     mse = share * variances + excess + (estimates - estimates[0]) ** 2
 
     total, reciprocal_df = _average_over_parameters(variants, mse)

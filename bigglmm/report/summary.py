@@ -111,6 +111,7 @@ def listed_coefficients(solution: Solution, limit: int, wanted: Bools | None = N
 
 
 def _coefficients(solution: Solution, alpha: float) -> Table:
+    """Return the table of coefficients, with a column of degrees of freedom if any are finite."""
     table = coefficient_table(solution, alpha)
     listed, footer = listed_coefficients(solution, _MAX_ROWS)
     se = table["se"][listed]

@@ -185,6 +185,7 @@ class LocalExecutor(Executor):
         *,
         oversubscribe: bool,
     ) -> object:
+        """Run tasks on as many threads as the workspace allows. Return their results combined, or else as a list."""
         total_workspace = self._task_threads * self._cache.workspace
         wanted_threads = 2 * self._task_threads if oversubscribe else self._task_threads
         allowed_threads = min(wanted_threads, total_workspace // memory.WORKSPACE)

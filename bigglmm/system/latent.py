@@ -155,9 +155,9 @@ class Latent:
         if model.ill_conditioned_term is not None:
             return self._analyse_ill_conditioned(model, model.ill_conditioned_term, i, j, constraints)
         has_one_term = len(self.terms) + bool(_length(self.wide_span)) <= 1 and int(model.wide.sum()) <= 1
-        most_work = limits.LIKELIHOOD_DIRECT_WORK if options.exact else limits.DIRECT_WORK
+        max_work = limits.LIKELIHOOD_DIRECT_WORK if options.exact else limits.DIRECT_WORK
         with suppress(TooDense):
-            return analyse(self.n, i, j, constraints, np.inf if has_one_term else most_work)
+            return analyse(self.n, i, j, constraints, np.inf if has_one_term else max_work)
         return IterativePattern(i, j, self.n, constraints, options.seed, options.threads, self.means)
 
     def _analyse_ill_conditioned(
@@ -204,8 +204,8 @@ class SparseBlock:
     def _factorize(self) -> Factorization:
         H = np.zeros(self.latent.pattern.size)
         kernels.add_latent_gram(*self.latent.products, self.gram.ZtWZ, self._L, H)
-        for prior, at in zip(self.sparse_priors, self.latent.prior_at, strict=True):
-            np.add.at(H, at, prior.Q)
+        for prior, entries in zip(self.sparse_priors, self.latent.prior_at, strict=True):
+            np.add.at(H, entries, prior.Q)
         return self.latent.pattern.factor(H)
 
     @property
@@ -297,11 +297,11 @@ class SparseBlock:
             inverse = self.factor.inverse
         in_loadings = kernels.loading_gradient(*self.latent.products, self.gram.ZtWZ, self._L, inverse)
         start = 1
-        for prior, at, term in zip(self.sparse_priors, self.latent.prior_at, self.latent.terms, strict=True):
+        for prior, entries, term in zip(self.sparse_priors, self.latent.prior_at, self.latent.terms, strict=True):
             of_term = out[self._slices[term.number]]
             for i, dL in prior.dL.items():
                 of_term[i] += in_loadings[start : start + dL.size] @ dL.ravel()
             for i in prior.dQ:
-                of_term[i] += prior.trace_difference(i, inverse[at])
+                of_term[i] += prior.trace_difference(i, inverse[entries])
             start += prior.L.size
         return out

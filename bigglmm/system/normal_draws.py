@@ -22,7 +22,7 @@ from bigglmm.system.latent import SparseBlock
 Sampler = Callable[[np.random.Generator, int], Floats]
 """From a generator and a count to so many centred draws, in columns."""
 
-_MOST_DENSE = 500  # positions of the sparse stage, up to which its covariance is formed
+_MAX_DENSE = 500  # positions of the sparse stage, up to which its covariance is formed
 _RIDGE = 1e-12  # of H's diagonal, since H is definite only within its constraints
 _DEGREE = 100  # of the polynomial that stands for a square root. Its square is off by about 1 / degree^2 of the range.
 
@@ -54,7 +54,7 @@ def block_sampler(block: SystemBlock) -> Sampler:
     """Return the sampler of the block's C."""
     if isinstance(block, BorderedBlock):
         return bordered_sampler(block_sampler(block.base), block.F, block.covariance)
-    if block.size <= _MOST_DENSE:
+    if block.size <= _MAX_DENSE:
         return dense_sampler(block.solve(np.eye(block.size)))
     loading = block.loading() if block.latent.terms else sparse.identity(block.size, format="csr")
     H = _latent_precision(block, loading)

@@ -154,25 +154,25 @@ class Posterior:
 
     def between(self, i: Ints, j: Ints) -> Floats:
         """Return the covariances of pairs among the first `n_sparse` positions."""
-        at = self._factored.gram.sparsity.locate(i, j)
-        unseen = np.flatnonzero(at < 0)  # pairs that no fitted row had
+        positions = self._factored.gram.sparsity.locate(i, j)
+        unseen = np.flatnonzero(positions < 0)  # pairs that no fitted row had
         if self.n_sparse <= _DENSE and (self._replaced is not None or len(unseen)):
             return self._whole[i, j]
-        out = self._conditional_entries[at]
+        out = self._conditional_entries[positions]
         if len(unseen):
             out[unseen] = self._solved_entries(i[unseen], j[unseen])
         return out - row_products(self.border, self._F, i, j)
 
     def level_variances(self, span: slice, matrix: Floats) -> Floats:
         """Return the variances of a matrix times the effects of each level of a term, as (effects, levels)."""
-        at = np.arange(span.start, span.stop).reshape(len(matrix), -1)
+        positions = np.arange(span.start, span.stop).reshape(len(matrix), -1)
         if (matrix == np.eye(len(matrix))).all():
-            return self.variances[at]
+            return self.variances[positions]
         key = span.start, matrix.tobytes()
         if key not in self._level_variances:  # a report asks for them several times
-            variances = matrix**2 @ self.variances[at]
-            for a, b in combinations(range(len(at)), 2):
-                variances += np.outer(2 * matrix[:, a] * matrix[:, b], self.between(at[a], at[b]))
+            variances = matrix**2 @ self.variances[positions]
+            for a, b in combinations(range(len(positions)), 2):
+                variances += np.outer(2 * matrix[:, a] * matrix[:, b], self.between(positions[a], positions[b]))
             self._level_variances[key] = variances
         return self._level_variances[key].copy()
 

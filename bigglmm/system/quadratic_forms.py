@@ -18,7 +18,7 @@ from bigglmm.system.latent import SparseBlock
 
 _BLOCK_NUMBERS = 2**21  # in one block of solves
 _FEW_SOLVES = 64  # which cost no more than the selected inverse or the search for independent effects
-_MOST_LOOKED_UP = 6  # entries of a combination whose pairs are looked up
+_MAX_LOOKED_UP = 6  # entries of a combination whose pairs are looked up
 
 
 def dense_forms(rows: Floats, covariance: Floats) -> Floats:
@@ -54,7 +54,7 @@ def _sparse_forms(block: SparseBlock, rows: sparse.csr_matrix) -> Floats:
 def _looked_up_forms(block: SparseBlock, rows: sparse.csr_matrix) -> tuple[Floats, Bools]:
     """Return the forms of the short rows whose pairs are all on the pattern of ZtWZ, and flags of the other rows."""
     lengths = np.diff(rows.indptr)
-    is_left = lengths > _MOST_LOOKED_UP
+    is_left = lengths > _MAX_LOOKED_UP
     forms = np.zeros(len(lengths))
     if is_left.all():
         return forms, is_left

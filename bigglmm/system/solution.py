@@ -256,8 +256,8 @@ class Solution:
         line = structure.fixed_terms(structure.term)[0]
         as_written = next(term for term in model.design.roles.formula.fixed if set(term) == set(line))
         columns = model.design.parts.terms[term_name(as_written)]
-        at = model.positions[columns.start] - model.n_sparse
-        return (values, model.to_user[at]) if at >= 0 and len(columns) == 1 else None
+        dense_position = model.positions[columns.start] - model.n_sparse
+        return (values, model.to_user[dense_position]) if dense_position >= 0 and len(columns) == 1 else None
 
 
 def coef_in_layout(solution: Solution, model: Model) -> Floats:

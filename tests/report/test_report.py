@@ -207,12 +207,12 @@ def test_the_effects_say_what_they_are_set_against(written):
 def test_too_many_levels_leave_the_extremes_or_fewer_periods(written, monkeypatch):
     for module in (level_tables, mapping):
         monkeypatch.setattr(module, "MAX_REPORTED", 100)
-    monkeypatch.setattr(level_tables, "_MOST_WRITTEN", 20)
+    monkeypatch.setattr(level_tables, "_MAX_WRITTEN", 20)
     fit = fit_car(ROWS, "y ~ leroux(area):ar1(t)")
     page, risks = written(fit), np.sort(fit.risks()["risk"])[::-1]
     rows = cells(page[page.index('class="sheet"') :])[1:21]
     np.testing.assert_allclose([float(row[2]) for row in rows], [*risks[:10], *risks[-10:]], atol=0.0051)
-    monkeypatch.setattr(level_tables, "_MOST_WRITTEN", 200)
+    monkeypatch.setattr(level_tables, "_MAX_WRITTEN", 200)
     assert "lowest 10 of 200" in page and "4 of the 8 periods" in written(fit, squares())
 
 

@@ -35,7 +35,7 @@ _MIN_VARIANCE = 1e-14
 _MAX_PASSES = 200  # about ten are usual
 _ROUNDING = 1e-2  # standard errors; an update this short that has stopped shrinking is noise
 _PATIENCE = 4  # passes without a gain of a tenth, after which it has stopped
-_LEAST_SHARE = 1e-3  # of an update
+_MIN_SHARE = 1e-3  # of an update
 _SAFE_SHARES = (0.0, 0.5, 0.9)  # of the last pass's weights, tried in turn where negative weights spoil the system
 
 
@@ -182,7 +182,7 @@ class WarmStartedPropagation:
                 mixer.forget()
             elif last.distance < best.distance:
                 best = last
-            if share < _LEAST_SHARE:
+            if share < _MIN_SHARE:
                 break
         raise NotPositive
 

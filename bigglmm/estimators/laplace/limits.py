@@ -99,17 +99,17 @@ def _faded_directions(point: LaplacePoint, null_information: Floats) -> Floats:
     return directions[:, order[np.abs(shares[order]) < _FADED]]
 
 
-def _infinities(model: Model, null_information: Floats, ridge: Floats, way: Floats) -> Floats:
+def _infinities(model: Model, null_information: Floats, ridge: Floats, move: Floats) -> Floats:
     """Return the limit of each of the user's coefficients, when a ridge holds the end of this way from the origin.
 
     It is 0 for one that stays finite. One that takes no clear side may be anything, and gets NaN.
     """
-    to_user = model.to_user[-len(way) :, -len(way) :]
+    to_user = model.to_user[-len(move) :, -len(move) :]
     null_covariance = np.linalg.inv(null_information)
     projection = to_user @ null_covariance @ ridge
     se = np.sqrt(np.einsum("ij,ij->i", to_user @ null_covariance, to_user))
     parts = np.sqrt(np.abs(np.einsum("ij,ij->i", projection @ null_covariance, to_user))) / se
-    moves = projection @ way / se
+    moves = projection @ move / se
     sides = np.where(np.abs(moves) > _HAS_A_SIGN * np.abs(moves).max(), np.copysign(np.inf, moves), np.nan)
     limits = np.where(parts > _HAS_A_PART * parts.max(), sides, 0)
     return limits if model.limits is None else np.where(limits == 0, model.limits, limits)
@@ -125,10 +125,10 @@ def _faded_limit(
     if not faded.size:
         return None
     origin = constant_coefficients(null_model)[-n_beta:]
-    way_so_far = optimum.parameters[:n_beta] - origin
+    move_so_far = optimum.parameters[:n_beta] - origin
     for count in range(faded.shape[1], 0, -1):
         parameters = optimum.parameters.copy()
-        parameters[:n_beta] += _PUSH * faded[:, :count] @ (faded[:, :count].T @ null_information @ way_so_far)
+        parameters[:n_beta] += _PUSH * faded[:, :count] @ (faded[:, :count].T @ null_information @ move_so_far)
         with suppress(NotPositive):
             likelihood.resume(optimum.point)
             there = likelihood(parameters)

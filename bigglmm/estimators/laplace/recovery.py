@@ -152,8 +152,10 @@ def with_unbounded_means_centred(maximum: LocalMaximum) -> LocalMaximum:
     """Leave to the intercept the mean of any term in which that has lost its bound, as the standard errors need."""
     problem, point = maximum.likelihood.problem, maximum.point
     model = problem.model
-    for k, (structure, at) in enumerate(zip(model.structures, problem.space.slices, strict=True)):
-        is_left_to_intercept = structure.mean_is_unbounded(point.theta[at]) and model.holds_mean_of(structure.term)
+    for k, (structure, in_theta) in enumerate(zip(model.structures, problem.space.slices, strict=True)):
+        is_left_to_intercept = structure.mean_is_unbounded(point.theta[in_theta]) and model.holds_mean_of(
+            structure.term
+        )
         if is_left_to_intercept and not structure.setting.centred:
             model = model.with_setting(k, centred=True)
     if model is problem.model:

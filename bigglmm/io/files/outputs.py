@@ -219,6 +219,7 @@ class StagingFolder:
             store.write_bytes(ownership.through_links(f"{self._root}/{name}"), data)
 
     def _commit(self, names: Sequence[str], stale: Collection[str], links: Collection[str]) -> None:
+        """Put the staged files in place under the lock, and remove the old ones that match a `stale` pattern."""
         backend = self.backend
         root = self._root
 

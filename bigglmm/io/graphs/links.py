@@ -91,6 +91,7 @@ def _from_matrix(matrix: Any) -> Links:
 
 
 def _from_file(source: Source, columns: Sequence[str] | None) -> Links:
+    """Read the links from a table, or from a file in one of the formats for neighbours."""
     assert source.paths is not None
     parquet, files = discover(source.paths, source.storage_options)
     if parquet:

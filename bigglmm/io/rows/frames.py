@@ -50,6 +50,7 @@ def _arrow_of_pandas(frame: pd.DataFrame, columns: Sequence[str], mixed: Collect
 
 
 def _arrow_of_series(values: pd.Series, name: str, *, may_be_mixed: bool) -> pa.Array:
+    """Return a pandas column as an Arrow array. If it `may_be_mixed`, numbers among text become text."""
     import pandas as pd
 
     values = pd.Series(values, copy=False)

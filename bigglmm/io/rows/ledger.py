@@ -16,13 +16,13 @@ Label = str | float
 Naming = Literal["total", "suggestive", "none"]
 """Whether a label is one that only totals have, as `Total`; one that they often have, as `All ages`; or neither."""
 
-MOST_SHARE = 0.45  # of the rows that totals can be, since most are over two rows at least
-_MOST_AMOUNTS = 12
+MAX_SHARE = 0.45  # of the rows that totals can be, since most are over two rows at least
+_MAX_AMOUNTS = 12
 _LARGEST_AMOUNT = 1e14  # larger numbers are ids, or times in microseconds
 _SUPPRESSED = 10  # the most that an office hides in a cell
 _LARGE_BY_CHANCE = 0.05  # that an ordinary row is about as large as many others together
 _AGREEMENT = 0.01  # the chance below which an amount counts as a sum by itself
-_MOST_CELLS = 0.9  # the share of the cells in which an amount must be a sum, or a mean, to suit a total
+_MAX_CELLS = 0.9  # the share of the cells in which an amount must be a sum, or a mean, to suit a total
 _MANY_PARTS = 8  # a row that is as large as so many others is remarkable in itself
 
 
@@ -86,7 +86,7 @@ class Ledger:
             column = _label_column(values)
             if column is not None:
                 self.columns[name] = column
-            if name != FILE and len(self.amounts) < _MOST_AMOUNTS:
+            if name != FILE and len(self.amounts) < _MAX_AMOUNTS:
                 self._add_amount(name, values, column)
         known = [np.nan_to_num(amount.values) for amount in self.amounts.values()]
         self.values = np.array(known).reshape(len(known), len(self.weights))  # (amounts, rows), 0 where missing
@@ -172,7 +172,7 @@ def _cells(ledger: Ledger, claim: Claim, is_total: Bools, coverage: float) -> tu
 
 
 def _are_few(n_totals: float, n_parts: float) -> bool:
-    return n_totals < MOST_SHARE * (n_totals + n_parts)
+    return n_totals < MAX_SHARE * (n_totals + n_parts)
 
 
 def evidence_for(ledger: Ledger, claim: Claim, coverage: float = 0.9) -> Evidence:
@@ -254,7 +254,7 @@ class _AmountByCell(NamedTuple):
         is_known = (self.total > 0) & ((self.n_hidden == 0) | (not has_one_total))
         is_sum = np.abs(self.total - self.parts) <= self._rounding()
         is_mean = (tiers * self.smallest_part <= self.total) & (self.total <= tiers * self.largest_part)
-        return bool(max(is_sum[is_known].sum(), is_mean[is_known].sum()) >= _MOST_CELLS * is_known.sum())
+        return bool(max(is_sum[is_known].sum(), is_mean[is_known].sum()) >= _MAX_CELLS * is_known.sum())
 
     def _rounding(self) -> Floats:
         """Return by how much a total may differ from its parts because each was rounded."""

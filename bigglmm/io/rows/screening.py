@@ -21,7 +21,7 @@ from bigglmm.findings.files import TotalsSetAside
 from bigglmm.formula.evaluate import Text
 from bigglmm.formula.expressions import parse_condition
 from bigglmm.formula.nodes import columns_of, compared_in
-from bigglmm.io.rows.ledger import MOST_SHARE, Label, Ledger
+from bigglmm.io.rows.ledger import MAX_SHARE, Label, Ledger
 from bigglmm.io.rows.partitions import Arrays, RowTable, Selection, Uses
 from bigglmm.io.rows.read_options import ColumnOptions
 from bigglmm.io.rows.sampling import FILE, FOOT, TableSample, as_numbers, joined, plain_values, sample_of
@@ -47,8 +47,8 @@ _TOP = 10  # the largest rows, which a nation's label fills
 _RUN_SHARE = 0.1  # of a sample of runs, which one whole run exceeds
 _LONE_SHARE = 0.04  # of a large table's sum, which one row holds only if it is among a few totals
 _LARGER = 1.4  # times the mean of all rows, which a total of even two usual rows exceeds
-_MOST_READ = 200  # labels of a column, the largest, that are read for words such as Total
-_MOST_SUSPECTS = 4
+_MAX_READ = 200  # labels of a column, the largest, that are read for words such as Total
+_MAX_SUSPECTS = 4
 _SLICE_ROWS = 2**17
 
 
@@ -102,7 +102,7 @@ def _holds_a_share(ledger: Ledger, name: str, values: Floats, top: Ints) -> bool
     has_label = codes == codes[top[-1]]
     whole = weights @ values
     row_share = weights @ has_label / weights.sum()
-    if not whole or row_share > MOST_SHARE:
+    if not whole or row_share > MAX_SHARE:
         return False
     is_rare = np.count_nonzero(weights[has_label]) < _ENOUGH
     is_random = ledger.sample.kind == "random"
@@ -139,7 +139,7 @@ def _spelled_as_totals(ledger: Ledger, name: str, values: Floats, top: Ints) -> 
     if not isinstance(labels[0], str):
         return
     means = np.bincount(codes, values) / np.bincount(codes)
-    largest = np.argsort(-means)[:_MOST_READ]
+    largest = np.argsort(-means)[:_MAX_READ]
     for code in largest[means[largest] > _LARGER * values.mean()]:
         if is_called(SUGGESTIVE, name, labels[code]):
             rows = np.flatnonzero(codes == code)
@@ -286,7 +286,7 @@ def _chosen_suspects(
         for suspect in _suspects(ledger, model_columns):
             if suspect.column not in settled:
                 suspects.setdefault(suspect.column, suspect)
-    return list(suspects.values())[:_MOST_SUSPECTS]
+    return list(suspects.values())[:_MAX_SUSPECTS]
 
 
 def _without_totals(ledger: Ledger, rules: Sequence[TotalsRule]) -> Ledger:

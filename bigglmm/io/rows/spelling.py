@@ -180,6 +180,7 @@ class ColumnEvidence:
         return self._date_format(column, place, hints.dayfirst, notes) or TextFormat(Type("text"))
 
     def _date_format(self, column: str, place: str, dayfirst: bool | None, notes: list[Finding]) -> TextFormat | None:
+        """Return the format of a column of dates, or None if it is not one. Refuse an order that is in doubt."""
         forms = self.patterns & dates.DAYS.keys()
         if not forms or (self.use != "number" and "short" in min(forms)):  # those may be codes, and group alike anyway
             return None

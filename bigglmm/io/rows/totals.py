@@ -17,7 +17,7 @@ import numpy as np
 
 from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.errors import BigGLMMError, examples
-from bigglmm.io.rows.ledger import MOST_SHARE, Claim, Label, Ledger, Naming, evidence_for
+from bigglmm.io.rows.ledger import MAX_SHARE, Claim, Label, Ledger, Naming, evidence_for
 from bigglmm.io.rows.sampling import FILE, FOOT
 from bigglmm.values.labels import spell_one
 
@@ -39,11 +39,11 @@ _ACCEPTED_STRICTLY = 1e-5  # for claims that ordinary rows have many ways of mee
 _TIER_TOLERANCE = 0.1  # relative, by which suppressed cells may leave tiers short of their total
 _SEVERAL_TIERS = 1.5  # times the total: halfway between the sum of one tier and that of two
 _CERTAIN = 1e-6  # the chance below which the first totals of a table need no telling name
-_MOST_LISTED = 20  # labels in a remedy
-_MOST_KINDS = 30  # of totals in one table
-_MOST_TIERS = 4  # below the highest
-_MOST_NAMED = 2000  # labels of a column, the largest, that are read for words such as Total
-_LEAST_SUM = 50  # below which numbers too often add up by chance
+_MAX_LISTED = 20  # labels in a remedy
+_MAX_KINDS = 30  # of totals in one table
+_MAX_TIERS = 4  # below the highest
+_MAX_NAMED = 2000  # labels of a column, the largest, that are read for words such as Total
+_MIN_SUM = 50  # below which numbers too often add up by chance
 
 
 class TotalsRule(NamedTuple):
@@ -114,7 +114,7 @@ class TotalsSearch:
         """
         rules = []
         highest: list[tuple[Ledger, Claim]] = []
-        for _ in range(_MOST_KINDS):
+        for _ in range(_MAX_KINDS):
             tiered = {claim.column for _, claim in highest}
             claim = self._next_claim(ledger, tiered, only) if len(ledger.weights) > 2 else None
             if claim is None:
@@ -214,7 +214,7 @@ class TotalsSearch:
         labels = ledger.columns[claim.column].labels
         are_numbers = all(re.fullmatch(r"|0|-?[1-9]\d*", spell_one(label)) for label in labels)  # also in a text file
         literals = words if are_numbers else list(map(repr, words))
-        listed = ", ".join(literals if len(literals) <= _MOST_LISTED else [*literals[:_MOST_LISTED], "..."])
+        listed = ", ".join(literals if len(literals) <= _MAX_LISTED else [*literals[:_MAX_LISTED], "..."])
         without = f"`{claim.column}` not in ({listed})"
         return (
             f"In {self._place}, the rows in which {claim.column!r} is {examples(words)} hold about the sum of the "
@@ -236,7 +236,7 @@ class TotalsSearch:
                     yield Claim(name, tuple(label for label in labels if is_called(STATISTIC, name, label)))
                 continue
             multiples = np.outer([1, 2, 3] if len(above) > FOOT else [1], ledger.values[:, first])
-            agrees = np.isclose(multiples, ledger.values[:, above].sum(1), rtol=1e-4) & (multiples >= _LEAST_SUM)
+            agrees = np.isclose(multiples, ledger.values[:, above].sum(1), rtol=1e-4) & (multiples >= _MIN_SUM)
             below = tuple(label for label in labels[1:] if label != "")
             if not below or not agrees.any() or ledger.rows_with(name, below)[above].any():
                 continue
@@ -329,11 +329,11 @@ def _named_claims(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> It
     means = sums / n_rows
     other_means = (sums.sum(1, keepdims=True) - sums) / (n_rows.sum() - n_rows)
     sizes = (means / np.maximum(other_means, 1e-9)).max(0)
-    largest = np.argsort(-sizes, kind="stable")[:_MOST_NAMED]
+    largest = np.argsort(-sizes, kind="stable")[:_MAX_NAMED]
     named = [code for code in largest if is_called(SUGGESTIVE, name, labels[code])]
     if sum(is_called(SUBTOTAL, name, labels[code]) for code in named) > 1:
         yield Claim(name, tuple(label for label in labels if is_called(SUBTOTAL, name, label)), "suggestive")
-    for code in named[:_MOST_KINDS]:
+    for code in named[:_MAX_KINDS]:
         if sizes[code] > 1.1:
             yield Claim(name, (labels[code],), "total" if is_called(TOTAL, name, labels[code]) else "suggestive")
 
@@ -341,7 +341,7 @@ def _named_claims(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> It
 def _halves(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> Iterator[Claim]:
     """Yield the labels of any name whose few rows hold about as much as all the others."""
     holds_half = (sums > 0.9 * (sums.sum(1, keepdims=True) - sums)).any(0)
-    for code in np.flatnonzero(holds_half & (n_rows <= MOST_SHARE * n_rows.sum())):
+    for code in np.flatnonzero(holds_half & (n_rows <= MAX_SHARE * n_rows.sum())):
         yield Claim(name, (ledger.columns[name].labels[code],))
 
 
@@ -400,7 +400,7 @@ def _tiers(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> Iterator[
     """Yield a label of which the other rows hold a multiple, and then a block of labels that is a tier by itself."""
     labels = ledger.columns[name].labels
     whole = sums.sum(1, keepdims=True)
-    for tiers in range(2, _MOST_TIERS + 1):
+    for tiers in range(2, _MAX_TIERS + 1):
         fits = ((whole - sums <= 1.01 * tiers * sums) & (whole - sums > 0.9 * tiers * sums)).any(0)
         for code in np.flatnonzero(fits & (2 * tiers * n_rows <= n_rows.sum() - n_rows)):
             naming: Naming = "suggestive" if is_called(SUGGESTIVE, name, labels[code]) else "none"
@@ -423,7 +423,7 @@ def _foot_lines(ledger: Ledger, name: str) -> Iterator[tuple[Ints, int]]:
     positions = np.arange(len(files))
     file_of_row = np.searchsorted(stops, positions, side="right")
     is_elsewhere = np.bincount(column.codes, positions < stops[file_of_row] - FOOT) > 0
-    for row in np.flatnonzero(~is_elsewhere[column.codes])[:_MOST_NAMED]:
+    for row in np.flatnonzero(~is_elsewhere[column.codes])[:_MAX_NAMED]:
         if is_called(f"{TOTAL}|{STATISTIC}", name, column.labels[column.codes[row]]):
             rows = np.flatnonzero(file_of_row == file_of_row[row])
             if row - rows[0] >= 2 and (column.codes[rows] == column.codes[row]).sum() == 1:

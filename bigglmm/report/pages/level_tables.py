@@ -23,7 +23,7 @@ from bigglmm.system.solution import Solution
 from bigglmm.values.labels import Finder, spell
 
 EFFECT_COLUMN = "effect of"  # the column that tells a term's slopes apart
-_MOST_WRITTEN = 4000  # rows that are in the page without scripts
+_MAX_WRITTEN = 4000  # rows that are in the page without scripts
 _WRITTEN_AT_EACH_END = 500  # of a longer table
 
 
@@ -79,7 +79,7 @@ def within_limit(effects: LevelEffects) -> LevelEffects:
     n_rows = len(effects.estimate)
     if n_rows <= MAX_REPORTED:
         return effects
-    count = _MOST_WRITTEN // 2
+    count = _MAX_WRITTEN // 2
     note = f"These are the highest and the lowest {count:,} of {n_rows:,}. All are in ranef and random_effects.csv."
     return effects.take(_extremes(effects.estimate, count), note)
 
@@ -148,7 +148,7 @@ class LevelTable:
     def written(self) -> Table:
         """Return the rows that a reader without scripts sees: all of them, or else the highest and the lowest."""
         rows: Ints = np.arange(self.n_rows)
-        if self.n_rows > _MOST_WRITTEN:
+        if self.n_rows > _MAX_WRITTEN:
             rows = _extremes(self.estimate.values, _WRITTEN_AT_EACH_END)
         header = [text.name for text in self.text_columns] + [numbers.name for numbers in self._number_columns]
         cells = [[text.words[code] for code in text.codes[rows].tolist()] for text in self.text_columns]

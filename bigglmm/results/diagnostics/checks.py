@@ -153,6 +153,7 @@ def _check_areas(solution: Solution, evidence: RowEvidence) -> dict[str, Test]:
 
 
 def _compute_checks(solution: Solution, evidence: RowEvidence) -> Checks:
+    """Run the checks of the fitted rows, the residuals, the calibration and the areas on what the fit kept."""
     model = solution.model
     batch, observed = observe(evidence.reservoir.batch(model.design.variables.conventions), model)
     sample = FittedRows(batch, observed, predictor_given_data(solution))

@@ -279,6 +279,7 @@ class HeldOutComparison:
     def _sum_run(
         self, batch: Batch, observed: Observed, names: Sequence[str], rng: np.random.Generator
     ) -> RowSums[HeldOutTotals]:
+        """Compare held-out rows with their predictive distributions. Return the totals, sums by level and a sample."""
         model = self.predictor.solution.model
         family = model.family
         y, n = response_and_size(batch, observed, model)

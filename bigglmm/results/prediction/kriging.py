@@ -24,7 +24,7 @@ from bigglmm.system.system import SparseBlock
 
 _MOST_SOLVED = 2000  # positions of coef, up to which a solve for each place is cheap
 _BLOCK_NUMBERS = 2**21  # in a block of rows
-_LEAST_ROW_NUMBERS = 200  # that a row is taken to need, however few its neighbours and coefficients
+_MIN_ROW_NUMBERS = 200  # that a row is taken to need, however few its neighbours and coefficients
 _RANK_TOLERANCE = 1e-9  # of the largest variance of the terms' means
 
 
@@ -99,7 +99,7 @@ class Kriging:
     def moments(self, new_levels: list[NewLevels], rows: Ints, columns: Ints, values: Floats) -> Floats:
         """Return, as (3, rows), some rows' estimate, its variance, and the part that the fitted effects leave open."""
         neighbours = [2 * field.neighbours for field in self._fields.values()]
-        row_numbers = max(_LEAST_ROW_NUMBERS, len(self._rest_covariance), *neighbours)
+        row_numbers = max(_MIN_ROW_NUMBERS, len(self._rest_covariance), *neighbours)
         n_blocks = min(math.ceil(len(rows) * row_numbers / _BLOCK_NUMBERS), len(rows))
         order = np.lexsort([new.codes[rows] for new in new_levels])  # a place's rows then share its work
         blocks = np.array_split(rows[order], n_blocks)
@@ -121,23 +121,23 @@ class Kriging:
 
         for new in new_levels:
             k = new.term
-            at = np.flatnonzero(new.codes[rows] >= 0)
-            if not len(at):
+            new_rows = np.flatnonzero(new.codes[rows] >= 0)
+            if not len(new_rows):
                 continue
-            wanted, codes = numbered(new.codes[rows[at]])
+            wanted, codes = numbered(new.codes[rows[new_rows]])
             levels = tuple(column[wanted] for column in new.levels)
             theta = term_theta(solution, k)
-            slope = values[new.places.start, at]
-            incidence = sparse.csr_matrix((slope, (at, codes)), (n_rows, len(wanted)))
+            slope = values[new.places.start, new_rows]
+            incidence = sparse.csr_matrix((slope, (new_rows, codes)), (n_rows, len(wanted)))
             if k in self._fields:
                 weights, remaining = self._fields[k].krige(theta, levels)
-                kriged[at] += slope * (weights @ self._effects_without_nugget[k])[codes]
+                kriged[new_rows] += slope * (weights @ self._effects_without_nugget[k])[codes]
                 sd = np.sqrt(theta[0])  # the latent field has a variance of 1
                 g += incidence @ _shifted(sparse.csr_matrix(weights) * sd, self._latent_starts[k], n_latent)
             else:
                 weights, remaining = solution.model.structures[k].extend(theta, levels)
                 over_coef += incidence @ _shifted(sparse.csr_matrix(weights), solution.model.spans[k].start, n_coef)
-            new_level_variance[at] += variance_of_new_levels(remaining, values[new.places][:, at], codes)
+            new_level_variance[new_rows] += variance_of_new_levels(remaining, values[new.places][:, new_rows], codes)
 
         g += over_coef[:, : self._n_sparse] @ self._loading
         along_rest = over_coef[:, self._n_sparse :].toarray() + g @ self._M

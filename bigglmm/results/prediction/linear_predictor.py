@@ -12,7 +12,7 @@ from bigglmm.families.base import Family
 from bigglmm.families.distribution import ResponseDistribution
 from bigglmm.families.links import Link
 
-_LEAST_SHARE = 0.1  # of a row's variance that its level's skew may leave, as the skew is that of a typical row
+_MIN_SHARE = 0.1  # of a row's variance that its level's skew may leave, as the skew is that of a typical row
 
 
 class FurtherPredictors(NamedTuple):
@@ -76,7 +76,7 @@ class LinearPredictor(NamedTuple):
         if self.skew_mean is None or self.skew_variance is None:
             return self
         averaged_over = self.variance if self.effects_variance is None else self.effects_variance
-        added = np.maximum(self.skew_variance, (_LEAST_SHARE - 1) * averaged_over)
+        added = np.maximum(self.skew_variance, (_MIN_SHARE - 1) * averaged_over)
         return self._replace(
             eta=self.eta + self.skew_mean,
             variance=self.variance + added,

@@ -63,6 +63,7 @@ def check_solution(solution: Solution) -> None:
 
 
 def _check_design(design: Design) -> None:
+    """Refuse a stored design whose columns, levels, transforms or options do not fit together."""
     expect(set(design.variables.kinds.values()) <= {"number", "text", "bool", "date"}, "its columns have no kinds")
     expect(set(design.roles.columns) <= design.variables.kinds.keys(), "it lacks columns")
     expect(len(design.levels) == len(design.variables.labels), "it lacks levels")
@@ -132,6 +133,7 @@ def _check_gram(gram: Gram, model: Model) -> None:
 
 
 def _check_uncertainty(solution: Solution) -> None:
+    """Refuse stored covariances and reference distributions whose shapes are not those of the model."""
     model, uncertainty = solution.model, solution.uncertainty
     k = len(solution.space)
     _expect_shape(uncertainty.cov_theta, k, k)

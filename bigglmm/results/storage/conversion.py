@@ -157,6 +157,7 @@ def to_solution(stored: StoredFit) -> Solution:
 
 
 def _model(stored: StoredFit) -> Model:
+    """Rebuild the model from a stored fit's formula, design, graphs and settings."""
     roles = written_roles(stored.formula, stored.roles, stored.further)
     family = family_for(roles, stored.family, stored.link)
     roles = choices.choose(with_predictors(roles, family, stored.further), stored.chosen)

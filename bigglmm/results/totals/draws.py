@@ -31,7 +31,7 @@ from bigglmm.system.normal_draws import Sampler, dense_sampler
 from bigglmm.system.solution import Solution
 
 _PASS_NUMBERS = 2**22  # in the draws of the effects for one reading of the rows
-_MOST_DRAWS_A_PASS = 4096
+_MAX_DRAWS_A_PASS = 4096
 
 
 class _DrawnErrors(NamedTuple):
@@ -146,7 +146,7 @@ def draw_totals(
     n_draws, seed = request.draws, request.seed
     shared_rows = executor.share(summed)
     draws = np.zeros((*totals.value.shape, n_draws))
-    draws_a_pass = int(np.clip(_PASS_NUMBERS // len(solution.coef), 1, _MOST_DRAWS_A_PASS))
+    draws_a_pass = int(np.clip(_PASS_NUMBERS // len(solution.coef), 1, _MAX_DRAWS_A_PASS))
     for start in range(0, n_draws, draws_a_pass):
         of_pass = draws[:, :, start : start + draws_a_pass]
         errors = _draw_errors(solution, sampler, totals, [seed, start], of_pass.shape[2], executor.memory_limit)

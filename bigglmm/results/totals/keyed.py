@@ -65,7 +65,7 @@ class KeyedSums(NamedTuple):
 class RunningSums:
     """The sum of the tables that are added to it. They wait until they outweigh it, so that merging stays linear."""
 
-    _LEAST_WAITING = 2**22  # bytes
+    _MIN_WAITING = 2**22  # bytes
 
     def __init__(self) -> None:
         self._parts: list[KeyedSums] = []
@@ -74,7 +74,7 @@ class RunningSums:
     def add(self, part: KeyedSums) -> None:
         self._parts.append(part)
         self._waiting_bytes += part.nbytes
-        if self._waiting_bytes > max(self._parts[0].nbytes, self._LEAST_WAITING):
+        if self._waiting_bytes > max(self._parts[0].nbytes, self._MIN_WAITING):
             self.total()
 
     @property

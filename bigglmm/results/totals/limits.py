@@ -21,11 +21,11 @@ from bigglmm.results.totals.request import TotalsRequest
 from bigglmm.results.totals.variance import TotalErrors, Totals, VarianceParts
 
 _N_NODES = 24
-_MOST_MATCHING_STEPS = 50
+_MAX_MATCHING_STEPS = 50
 _MATCHING_TOLERANCE = 1e-7  # on the link's scale
-_LEAST_MATCHED_SD = 1e-3  # on the link's scale, below which the delta method is exact to six digits
+_MIN_MATCHED_SD = 1e-3  # on the link's scale, below which the delta method is exact to six digits
 _LARGEST_SD = 8.0  # on the link's scale, at which a probability is all but 0 or 1
-_MOST_CURVED_VARIANCE = 1.0  # of the coefficients, beyond which the tails of their normal approximation mean nothing
+_MAX_CURVED_VARIANCE = 1.0  # of the coefficients, beyond which the tails of their normal approximation mean nothing
 _N_ANGLES = 72  # of the circle on which a contrast's limits are sought, which finds them to 0.1% of their distance
 
 
@@ -93,8 +93,8 @@ def _matched_normal(link: Link, value: Floats, weight: Floats, parts: VariancePa
     sd = np.minimum(_quotient(wanted_sd, slope), _LARGEST_SD)
 
     nodes, weights = normal_nodes(_N_NODES)
-    active = np.flatnonzero(sd > _LEAST_MATCHED_SD)
-    for _ in range(_MOST_MATCHING_STEPS):
+    active = np.flatnonzero(sd > _MIN_MATCHED_SD)
+    for _ in range(_MAX_MATCHING_STEPS):
         if not len(active):
             break
         at_nodes, slopes = link.mean(centre[active] + nodes[:, None] * sd[active], 1)
@@ -117,7 +117,7 @@ def _matched_normal(link: Link, value: Floats, weight: Floats, parts: VariancePa
 def _second_order_of_coefficients(total: LinkedNormal) -> Floats:
     """Return what the link's curvature adds to a total's variance through the coefficients, beside random effects."""
     _, slope, curvature = total.link.mean(total.centre, 2)
-    variance = np.minimum(total.coefficients_variance, _MOST_CURVED_VARIANCE)
+    variance = np.minimum(total.coefficients_variance, _MAX_CURVED_VARIANCE)
     return (total.slope * _quotient(curvature, slope)) ** 2 * variance * (variance / 2 + total.averaged_variance)
 
 

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 _COPIES_OF_SUMS = 4  # that a thread has while it merges them
 _COPIES_OF_DRAWS = 6  # as sparse tables that are merged, as an array, and as a frame
 _PARTS_OF_A_SHARD = 4
-_MOST_SHARDS = 4**5  # beyond which it is a single level that is too large
+_MAX_SHARDS = 4**5  # beyond which it is a single level that is too large
 
 
 def _bytes_for_sums(executor: Executor) -> int:
@@ -55,7 +55,7 @@ def _totals_by_shard(
         if sums.tables is None:
             if not may_split:
                 raise BigGLMMError("These totals are too many to draw within memory_limit. Raise it, or ask for fewer.")
-            if not summed.by or shard.modulus >= _MOST_SHARDS:
+            if not summed.by or shard.modulus >= _MAX_SHARDS:
                 raise BigGLMMError(
                     f"One total has so many effects that its sums take more than the {format_bytes(most_bytes)} that "
                     "memory_limit leaves for them. Raise it, or give by= to split the rows."

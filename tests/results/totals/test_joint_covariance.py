@@ -48,14 +48,14 @@ def test_forms_and_draws_have_the_joint_covariance(terms, options, monkeypatch):
         forms = solution.posterior.quadratic_forms(sparse.csr_matrix(rows[:count]))
         np.testing.assert_allclose(forms, exact[:count], rtol=1e-6, atol=1e-12)
     for most_dense in (0, size):
-        monkeypatch.setattr(normal_draws, "_MOST_DENSE", most_dense)
+        monkeypatch.setattr(normal_draws, "_MAX_DENSE", most_dense)
         draws = solution.posterior.sampler()(rng, 1500)
         np.testing.assert_allclose((rows @ draws).std(axis=1), np.sqrt(exact), rtol=0.08, atol=1e-5)
 
 
 def test_conjugate_gradients_give_forms_and_draws_too(monkeypatch):
     monkeypatch.setattr(limits, "DIRECT_WORK", 0)
-    monkeypatch.setattr(normal_draws, "_MOST_DENSE", 0)
+    monkeypatch.setattr(normal_draws, "_MAX_DENSE", 0)
     solution = solved("(1 | h) + (1 | area) + (1 | t)")
     assert solution.factored.system.is_iterative
     rng = np.random.default_rng(0)
