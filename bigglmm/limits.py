@@ -31,7 +31,8 @@ MAX_NODES = (201, 65, 25)  # of the quadrature along each effect, for groups wit
 MAX_GRAPH_BYTES = 2_000_000_000
 
 # Tables of results.
-MAX_MEANS = 20_000  # rows of `means`
+MAX_MEANS = 20_000  # rows of `means` or of `curve`
+MAX_SCORED = 5_000  # levels of `by` in `score`
 MAX_CONTRASTED = 1_000  # levels of a factor in `margins`
 MAX_REPORTED = 250_000  # levels of a term in a report
 

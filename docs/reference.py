@@ -16,12 +16,14 @@ from bigglmm.pipeline.results import Results
 from bigglmm.report.plots import Plots
 from bigglmm.report.summary import Summary
 from bigglmm.results.diagnostics.diagnose import Diagnostics
+from bigglmm.results.pricing.score import Score
 
 PAGE = Path(__file__).with_suffix(".md")
 RETURNED = {
     "fit.plot": Plots,
     "fit.summary()": Summary,
     "fit.diagnose()": Diagnostics,
+    "fit.score()": Score,
     "fit.profile()": Profile,
     "fit.sample()": Draws,
     "check()": Check,

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from bigglmm.estimators.profile import Profile
     from bigglmm.report.plots import Plots
     from bigglmm.results.diagnostics.diagnose import Diagnostics
+    from bigglmm.results.pricing.score import Score
 
 
 def warn(notes: Iterable[Finding]) -> None:
@@ -161,6 +162,14 @@ class Fit:
         return _frame(coefficients.variance_table(self._solution))
 
     @property
+    def icc(self) -> pd.DataFrame:
+        """Each random term's share of the variance on the latent scale, with its `se` and 95% limits."""
+        from bigglmm.results.tables.icc import icc_table
+
+        names = [structure.name for structure in self._solution.model.terms]
+        return _frame(icc_table(self._solution), names).rename_axis("term")
+
+    @property
     def edf(self) -> pd.Series:
         """Each smooth's effective degrees of freedom, with its straight line."""
         fitted_curves = curves(self._solution)
@@ -243,16 +252,103 @@ class Fit:
         by: str | None = None,
         kind: str = "link",
         *,
+        at: Mapping[str, object] | None = None,
+        pairwise: bool = False,
         alpha: float = 0.05,
         data: object = None,
     ) -> pd.DataFrame:
         """Each level's marginal mean: the other factors averaged equally, the numbers at their means, no effects.
 
+        at: other values of numbers, or the only levels of factors. Several are averaged unless `by` names their column.
+        pairwise: whether to give each pair's difference, with limits and a `pvalue` by Tukey's adjustment.
         data: the rows, if this is a loaded fit that does not hold those means.
         """
-        from bigglmm.results.marginal.means import marginal_means
+        from bigglmm.results.marginal import means, pairs, settings
 
-        result, notes = marginal_means(self._solution, self._origin, one_name("factor", factor), by, kind, alpha, data)
+        means.check_choices(kind, pairwise)
+        design = self._solution.model.design
+        values = settings.read_settings(design, at, "at")
+        factors = means.find_factors(design, one_name("factor", factor), by, values)
+        numbers = means.column_means(self._solution, self._origin, data)
+        make_table = pairs.pairwise_means if pairwise else means.marginal_means
+        result, notes = make_table(self._solution, factors, numbers, kind, alpha, values)
+        warn(notes)
+        return result
+
+    def curve(
+        self, name: str, at: object = None, reference: object = None, *, alpha: float = 0.05, data: object = None
+    ) -> pd.DataFrame:
+        """A smooth, or all the terms of one number, on the scale of the link: `estimate`, `se`, `lower` and `upper`.
+
+        name: a column, or a smooth or a spline as the formula has it.
+        at: its values, by default 100 over the fitted range. For a surface, a dict of them by covariate.
+        reference: a value at which the curve is 0, and has no error. Without one the curve is centred.
+        data: the rows, if this is a loaded fit that does not hold the range.
+        """
+        from bigglmm.results.marginal.curve import curve_table
+
+        name = one_name("name", name)
+        result, notes = curve_table(self._solution, self._origin, name, at, reference, check_alpha(alpha), data)
+        warn(notes)
+        return result
+
+    def relativities(
+        self,
+        data: object = None,
+        *,
+        at: Mapping[str, object] | None = None,
+        reference: Mapping[str, object] | None = None,
+        random: bool | Sequence[str] = True,
+        alpha: float = 0.05,
+        client: object = None,
+        memory_limit: Limit = None,
+    ) -> pd.DataFrame:
+        """The rating table, by term and level. The product of a risk's rows is its rate, or under the logit its odds.
+
+        data: the rows whose `exposure` is summed, by default the fitted ones.
+        at: the grids of some numbers, by name. reference: the bases of some factors or numbers, by name.
+        random: whether to list the random terms, or a list of those to list.
+        """
+        from bigglmm.results.marginal.settings import read_settings
+        from bigglmm.results.pricing.rating_factors import rating_factors
+        from bigglmm.results.pricing.relativities import rating_table
+
+        solution, origin = fitted(self)
+        coefficients.require_ratio_link(solution, "Relativities")
+        alpha = check_alpha(alpha)
+        terms = find_terms(solution, random)
+        grids = read_settings(solution.model.design, at, "at")
+        bases = read_settings(solution.model.design, reference, "reference")
+        factors = rating_factors(solution, origin, data, grids, bases)
+        if data is None and origin.source is None:
+            result, notes = rating_table(solution, factors, terms, alpha, rows=None)
+        else:
+            with origins.executor_for_rows(fitted(self), data, client, memory_limit) as executor:
+                rows = origin.rows(data, "relativities"), executor
+                result, notes = rating_table(solution, factors, terms, alpha, rows)
+        warn(notes)
+        return result
+
+    def score(
+        self,
+        data: object = None,
+        by: str | None = None,
+        *,
+        random: bool | Sequence[str] = True,
+        client: object = None,
+        memory_limit: Limit = None,
+    ) -> Score:
+        """How well the fit predicts any rows: deviance, log score, actual over expected, Gini, and a table of lift.
+
+        by: a column, whose levels each get those figures too. random: as for `predict`.
+        """
+        from bigglmm.results.pricing.score import score
+
+        by = None if by is None else one_name("by", by)
+        terms = find_terms(self._solution, random)
+        source = self._origin.rows(data, "score")
+        with origins.executor_for_rows(fitted(self), data, client, memory_limit) as executor:
+            result, notes = score(self._solution, source, by, terms, executor)
         warn(notes)
         return result
 

@@ -217,6 +217,78 @@ def _add_totals_arguments(command: argparse.ArgumentParser) -> None:
     _add_resource_flags(command, has_memory_limit=True)
 
 
+def _parse_values(text: str) -> object:
+    """Return JSON, or the numbers or dates between commas."""
+    if text.lstrip().startswith(("[", "{")):
+        return _parse_json(text)
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        return text.split(",")
+
+
+def _add_table_flags(command: argparse.ArgumentParser, *, has_alpha: bool = True) -> None:
+    command.add_argument("--out", metavar="FILE", help="a .csv, .tsv or .parquet file; without it, CSV is printed")
+    if has_alpha:
+        command.add_argument("--alpha", type=float, default=0.05, help="the chance that an interval leaves out")
+
+
+def _add_flags_with_rows(command: argparse.ArgumentParser) -> None:
+    _add_reading_flags(command)
+    _add_resource_flags(command, has_memory_limit=True)
+
+
+def _add_curve_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("fit", metavar="DIR", help="a saved fit")
+    command.add_argument("name", help="a column, a smooth or a spline")
+    command.add_argument("--at", type=_parse_values, metavar="LIST", help="its values, as --at=20,40,60; or JSON")
+    command.add_argument("--reference", type=_parse_values, metavar="VALUE", help="at which the curve is 0; or JSON")
+    command.add_argument("--data", nargs="+", default=[], help="the fitted rows, if the fit does not hold their range")
+    _add_table_flags(command)
+    _add_flags_with_rows(command)
+
+
+def _add_means_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("fit", metavar="DIR", help="a saved fit")
+    command.add_argument("factor", help="whose levels get a mean")
+    command.add_argument("--by", nargs="+", metavar="FACTOR", help="within each level of these")
+    command.add_argument("--kind", default="link", help="link or response")
+    command.add_argument("--at", type=_parse_json, metavar="JSON", help="""other values, as '{"age": 50}'""")
+    command.add_argument("--pairwise", action="store_true", help="compare each pair, with Tukey's adjustment")
+    command.add_argument("--data", nargs="+", default=[], help="the fitted rows, if the fit does not hold their means")
+    _add_table_flags(command)
+    _add_flags_with_rows(command)
+
+
+def _add_relativities_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("fit", metavar="DIR", help="a saved fit")
+    command.add_argument("data", nargs="*", help="the rows whose exposure is summed")
+    command.add_argument("--at", type=_parse_json, metavar="JSON", help="""grids, as '{"age": [20, 40, 60]}'""")
+    command.add_argument("--reference", type=_parse_json, metavar="JSON", help="""bases, as '{"age": 40}'""")
+    command.add_argument("--random", action=_SWITCH, default=True, help="list the random terms")
+    _add_table_flags(command)
+    _add_flags_with_rows(command)
+
+
+def _add_score_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("fit", metavar="DIR", help="a saved fit")
+    command.add_argument("data", nargs="+", help=_DATA_HELP)
+    command.add_argument("--by", metavar="COLUMN", help="score each of its levels")
+    command.add_argument("--random", action=_SWITCH, default=True, help="include the random effects")
+    command.add_argument("--lift", metavar="FILE", help="a file for the table of lift")
+    _add_table_flags(command, has_alpha=False)
+    _add_flags_with_rows(command)
+
+
+def _add_icc_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("fit", metavar="DIR", help="a saved fit")
+    _add_table_flags(command, has_alpha=False)
+    command.add_argument("--storage-options", type=_parse_json, metavar="JSON", help="for fsspec")
+    # It reads no rows.
+    command.set_defaults(data=[], memory_limit=None, progress=False)
+    command.set_defaults(scheduler=None, tls_ca_file=None, tls_cert=None, tls_key=None)
+
+
 def _add_pipeline_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("pipeline", metavar="PIPELINE.toml", help="its data, models and outputs")
     _add_resource_flags(command, has_memory_limit=False)
@@ -243,6 +315,11 @@ _COMMANDS = (
     ("check", "list every problem of a model's inputs, without fitting", _add_fit_arguments),
     ("predict", "predict new rows from a saved fit", _add_predict_arguments),
     ("totals", "sum the means of some rows under a saved fit", _add_totals_arguments),
+    ("curve", "give a smooth or a spline of a saved fit as numbers", _add_curve_arguments),
+    ("means", "give a saved fit's marginal means, or compare them", _add_means_arguments),
+    ("relativities", "give a saved fit's rating table", _add_relativities_arguments),
+    ("score", "score a saved fit on any rows", _add_score_arguments),
+    ("icc", "give each random term's share of a saved fit's variance", _add_icc_arguments),
     ("run", "run a pipeline", _add_pipeline_arguments),
     ("submit", "leave a pipeline running on a cluster", _add_pipeline_arguments),
     ("status", "show how far a pipeline has come", _add_status_arguments),

@@ -21,6 +21,8 @@ from bigglmm.runtime.progress import as_progress
 from bigglmm.runtime.secrets import redact, remember_secrets
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from bigglmm.system.solution import Solution
 
 # The flags that are arguments of `fit`, or of `Fit.predict`, just as they are.
@@ -95,6 +97,70 @@ def totals(args: Namespace) -> int:
     else:
         write_totals(table, args.out, _options_for(args, args.out))
     return ExitCode.DONE
+
+
+def curve(args: Namespace) -> int:
+    saved, rows = _fit_and_rows(args, args.out)
+    _show_table(args, saved.curve(args.name, args.at, args.reference, alpha=args.alpha, data=rows), args.out)
+    return ExitCode.DONE
+
+
+def means(args: Namespace) -> int:
+    saved, rows = _fit_and_rows(args, args.out)
+    flags = {name: getattr(args, name) for name in ("by", "kind", "at", "pairwise", "alpha")}
+    _show_table(args, saved.means(args.factor, **flags, data=rows), args.out)
+    return ExitCode.DONE
+
+
+def relativities(args: Namespace) -> int:
+    saved, rows = _fit_and_rows(args, args.out)
+    flags = {name: getattr(args, name) for name in ("at", "reference", "random", "alpha")}
+    _show_table(args, saved.relativities(rows, **flags), args.out)
+    return ExitCode.DONE
+
+
+def score(args: Namespace) -> int:
+    saved, rows = _fit_and_rows(args, args.out, args.lift)
+    result = saved.score(rows, args.by, random=args.random)
+    _show_table(args, result.table, args.out)
+    if args.out is None and args.lift is None:
+        print()
+    _show_table(args, result.lift, args.lift)
+    return ExitCode.DONE
+
+
+def icc(args: Namespace) -> int:
+    saved, _ = _fit_and_rows(args, args.out)
+    _show_table(args, saved.icc, args.out)
+    return ExitCode.DONE
+
+
+def _fit_and_rows(args: Namespace, *outs: str | None) -> tuple[bigglmm.Fit, Source | None]:
+    """Return the saved fit, and any rows. Places that cannot take the command's tables are refused first."""
+    from bigglmm.results.prediction import writing
+
+    rows = _source(args) if args.data else None
+    files = [out for out in outs if out is not None]
+    if not any(map(store.is_url, args.data)):
+        store.require_one_server(args.storage_options, [args.fit, *files])
+    if len(set(map(store.absolute, files))) < len(files):
+        raise BigGLMMError("--out and --lift name the same file. Give two names.")
+    for out in files:
+        if not writing.is_single_file(out):
+            raise BigGLMMError("A table is written as one file. Give a name that ends in .csv, .tsv or .parquet.")
+        writing.check_apart(out, [rows])
+        writing.check_file(store.absolute(out), _options_for(args, out))
+    return _saved_fit(args), rows
+
+
+def _show_table(args: Namespace, table: pd.DataFrame, out: str | None) -> None:
+    """Write a table to a file, or print it as CSV if there is none."""
+    from bigglmm.results.tables.frame_files import as_csv_text, write_frame
+
+    if out is None:
+        print(as_csv_text(table), end="")
+    else:
+        write_frame(table, out, _options_for(args, out))
 
 
 def run(args: Namespace) -> int:

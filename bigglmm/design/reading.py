@@ -16,7 +16,7 @@ from bigglmm.design.bounds import LevelBudget
 from bigglmm.design.cells import CellTable, ResponseSums
 from bigglmm.design.chunk import CHUNK_BYTES, Chunk, ResponseColumns, Segment
 from bigglmm.design.columns import Packed, factorize, incompressible, pack, pack_all
-from bigglmm.design.tally import PackedDateRange, Tally
+from bigglmm.design.tally import PackedDateRange, Ranges, Tally, join_ranges
 from bigglmm.design.transforms import LearnedTransform
 from bigglmm.design.variables import Roles, Variables
 from bigglmm.design.words import LabelEncoder
@@ -24,7 +24,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.families.base import Family
 from bigglmm.families.response import Observed
 from bigglmm.findings.columns import MISSING_VALUES
-from bigglmm.formula.evaluate import Text, evaluate, evaluate_number
+from bigglmm.formula.evaluate import Text, as_number, evaluate, evaluate_number
 from bigglmm.formula.nodes import Apply, Column, Node, columns_of, level_time
 from bigglmm.io.rows.batches import Batch
 from bigglmm.io.rows.partitions import Partition
@@ -267,6 +267,7 @@ class _ChunkBuilder:
         observations = np.prod(multipliers, axis=0) if multipliers else None
         tally.counted += batch.n if observations is None else float(observations.sum())
         tally.columns.update(_column_sums(batch, self.request, observations))
+        tally.ranges = join_ranges(tally.ranges, _column_ranges(batch, self.request))
 
         if self.request.sample_size:
             is_zero = observed.y == 0
@@ -353,6 +354,19 @@ def _column_sums(batch: Batch, request: ReadRequest, observations: Floats | None
             with np.errstate(all="ignore"):
                 sums[name] = float(values.sum() if observations is None else values @ observations)
     return sums
+
+
+def _column_ranges(batch: Batch, request: ReadRequest) -> Ranges:
+    """Return the least and the greatest value of each column that a term uses as a number, for curves' grids."""
+    ranges = {}
+    for name in columns_of(*request.variables.covariates):
+        values = batch.values[Column(name)]
+        if request.variables.kinds[name] in ("number", "date") and batch.n:
+            if isinstance(values, Text):
+                values = as_number(values, Column(name))
+            low, high = as_number(np.array([values.min(), values.max()]), Column(name))
+            ranges[name] = float(low), float(high)
+    return ranges
 
 
 def _is_continuous(words: Ints, n: int) -> bool:

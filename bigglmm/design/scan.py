@@ -54,6 +54,7 @@ class Accounting(TypedDict, total=False):
     sums: the total of all the rows used, and the weight of those that are fitted.
     empty: for each saturated key that has some, the codes that no fitted row has.
     means: the mean of each column of numbers or dates that the terms use.
+    ranges: the least and the greatest value of each of those, apart from the offsets'. Earlier fits lack them.
     groupings: the sizes of the groupings' levels.
     """
 
@@ -66,6 +67,7 @@ class Accounting(TypedDict, total=False):
     sums: list[float]
     empty: list[tuple[int, Ints]]
     means: list[tuple[str, float]]
+    ranges: list[tuple[str, float, float]]
     groupings: group_sizes.Sizes
 
 
@@ -316,6 +318,7 @@ def _accounting(
         "cells": fitted.cells,
         "sums": [total, fitted.weight],
         "means": [(name, column_sum / tally.counted) for name, column_sum in tally.columns.items()],
+        "ranges": [(name, low, high) for name, (low, high) in tally.ranges.items()],
         "groupings": groupings,
         "empty": [(key, codes) for key, codes in empty_codes.items() if len(codes)],
     }

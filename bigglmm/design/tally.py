@@ -44,6 +44,19 @@ class PackedDateRange(NamedTuple):
         return PackedDateRange(scale, min(self.low, other.low), max(self.high, other.high))
 
 
+Ranges = dict[str, tuple[float, float]]
+"""The least and the greatest value of some columns, by their names."""
+
+
+def join_ranges(first: Ranges, second: Ranges) -> Ranges:
+    """Return the ranges over two sets of rows."""
+    joined = first | second
+    for name in first.keys() & second.keys():
+        ends = *first[name], *second[name]
+        joined[name] = min(ends), max(ends)
+    return joined
+
+
 @dataclass
 class Tally:
     """What the reading of some rows found. The sum of two tallies is that of both sets of rows.
@@ -63,6 +76,7 @@ class Tally:
     packed: for each column that is a covariate, whether its numbers look like dates.
     passed_over: pairs of words that look alike, of which `where` selects only one.
     columns: the sum of each numeric column over the `counted` observations.
+    ranges: those of the columns that the terms use as numbers.
     zeros: the responses that are 0, with their frequency weights.
     reservoir: a uniform sample of the rows.
     """
@@ -83,6 +97,7 @@ class Tally:
     packed: dict[str, PackedDateRange] = field(default_factory=dict)
     passed_over: set[tuple[str, str]] = field(default_factory=set)
     columns: Counter[str] = field(default_factory=Counter)
+    ranges: Ranges = field(default_factory=dict)
     zeros: float = 0.0
     reservoir: Reservoir = field(default_factory=Reservoir)
 
@@ -113,6 +128,7 @@ class Tally:
             packed=packed,
             passed_over=self.passed_over | other.passed_over,
             columns=columns,
+            ranges=join_ranges(self.ranges, other.ranges),
             zeros=self.zeros + other.zeros,
             reservoir=self.reservoir + other.reservoir,
         )

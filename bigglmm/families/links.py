@@ -39,6 +39,7 @@ class Link(ABC):
     increasing: whether the mean increases with eta. A link that does not has a pole at eta = 0.
     multiplicative: whether exp(coefficient) is a ratio. ratio: what maps and reports call exp(effect).
     is_exponential: whether the mean is exp(eta). has_units: whether eta takes the units of the response.
+    latent_variance: if the inverse link is a distribution function, the variance of that distribution.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Link(ABC):
     ratio: str | None = None
     is_exponential = False
     has_units = False
+    latent_variance: float | None = None
 
     @abstractmethod
     def link(self, mu: Floats) -> Floats:
@@ -139,6 +141,7 @@ class _SymmetricLink(Link):
 
 class LogitLink(_SymmetricLink):
     name = "logit"
+    latent_variance = np.pi**2 / 3
     multiplicative = True
     ratio = "odds ratio"
 
@@ -164,6 +167,7 @@ class LogitLink(_SymmetricLink):
 
 class ProbitLink(_SymmetricLink):
     name = "probit"
+    latent_variance = 1.0
 
     def link(self, mu: Floats) -> Floats:
         from scipy.special import ndtri
@@ -192,6 +196,7 @@ class ProbitLink(_SymmetricLink):
 
 class CloglogLink(Link):
     name = "cloglog"
+    latent_variance = np.pi**2 / 6
     multiplicative = True
     ratio = "hazard ratio"
 

@@ -94,3 +94,45 @@ class StepsLeftOut(Caution, frozen=True):
 
     def sentence(self) -> str:
         return f"The slope leaves out the steps that {examples(self.factors)} take in {self.column}."
+
+
+class InestimablePairs(Caution, frozen=True):
+    n_pairs: int
+
+    def sentence(self) -> str:
+        return (
+            f"{self.n_pairs:,} of these pairs hold a mean that is infinite, or that averages over a combination of "
+            "levels that no fitted row had, and so have no interval."
+        )
+
+
+class InestimableCurve(Caution, frozen=True):
+    n_points: int
+
+    def sentence(self) -> str:
+        return (
+            f"{self.n_points:,} points of this curve are NaN, since its terms are aliased with others there. A "
+            "reference value may settle them."
+        )
+
+
+class BeyondFittedRange(Caution, frozen=True):
+    column: str
+
+    def sentence(self) -> str:
+        return f"Some of these values of {self.column} lie outside its fitted range, where the curve is extrapolated."
+
+
+class ArbitraryRelativities(Caution, frozen=True):
+    terms: tuple[str, ...]
+
+    def sentence(self) -> str:
+        return (
+            f"Some relativities of {examples(self.terms)} depend on which aliased column was dropped. Only their "
+            "products, for combinations that the fitted rows had, have a meaning."
+        )
+
+
+class ExposureUnknown(Caution, frozen=True):
+    def sentence(self) -> str:
+        return "A loaded fit holds no rows, so the exposures are NaN. For those, give the rows as data=."

@@ -76,6 +76,11 @@ MODEL = {
     "refine": PipelineKey("a method to refine the fit by, into a folder of that name within the model's"),
     "predict": PipelineKey("rows to predict, from the refined fit if there is one, into `predictions/`"),
     "totals": PipelineKey("sums of means, into `totals.csv`; or such tables by name, each into `totals-NAME.csv`"),
+    "curve": PipelineKey("a name, a table or a list of them, for `tables/curve_NAME.csv`"),
+    "means": PipelineKey("a factor, a table or a list of them, for `tables/means_FACTOR.csv`"),
+    "relativities": PipelineKey("`true` or a table, for `tables/relativities.csv`"),
+    "score": PipelineKey("`true` or a table, for `tables/score.csv` and `tables/lift.csv`"),
+    "icc": PipelineKey("`true` for `tables/icc.csv`", bool, "true or false"),
     "report": PipelineKey("`false` to write no report", bool, "true or false"),
     "map": PipelineKey("polygons, or a table of id, x and y, for the report's map"),
     "map_ids": PipelineKey("the property of the polygons that holds their ids"),
@@ -84,6 +89,7 @@ MODEL = {
 }
 PREDICT = {
     "data": PipelineKey("a path, or a table with the keys of `[data]`", is_required=True),
+    "out": PipelineKey("one .csv, .tsv or .parquet file, in place of the folder `predictions/`"),
     "kind": PipelineKey(_AS_IN_PREDICT, str, "a name in quotes"),
     "interval": PipelineKey(_AS_IN_PREDICT, str, "a name in quotes"),
     "random": PipelineKey(_AS_IN_PREDICT, bool | list[str], "true, false or a list of names in quotes"),
@@ -108,6 +114,30 @@ TOTALS = {
     "seed": PipelineKey(_AS_IN_TOTALS, int, "a whole number"),
     "alpha": PipelineKey(_AS_IN_TOTALS, float, "a number"),
 }
+_RANDOM_TYPE = bool | list[str], "true, false or a list of names in quotes"
+_OTHER_ROWS = PipelineKey("a path, or a table with the keys of `[data]`; by default the model's rows")
+RESULT_TABLES: dict[str, dict[str, PipelineKey]] = {
+    "curve": {
+        "name": PipelineKey("as in `fit.curve`", str, "a name in quotes", is_required=True),
+        **{name: PipelineKey("as in `fit.curve`") for name in ("at", "reference", "alpha")},
+    },
+    "means": {
+        "factor": PipelineKey("as in `fit.means`", str, "a name in quotes", is_required=True),
+        "pairwise": PipelineKey("as in `fit.means`", bool, "true or false"),
+        **{name: PipelineKey("as in `fit.means`") for name in ("by", "kind", "at", "alpha")},
+    },
+    "relativities": {
+        "data": _OTHER_ROWS,
+        "random": PipelineKey("as in `fit.relativities`", *_RANDOM_TYPE),
+        **{name: PipelineKey("as in `fit.relativities`") for name in ("at", "reference", "alpha")},
+    },
+    "score": {
+        "data": _OTHER_ROWS,
+        "by": PipelineKey("as in `fit.score`", str, "a name in quotes"),
+        "random": PipelineKey("as in `fit.score`", *_RANDOM_TYPE),
+    },
+    "icc": {},
+}
 TABLES = {
     "At the top": TOP,
     "`[data]`": SOURCE,
@@ -115,6 +145,7 @@ TABLES = {
     "`[models.NAME]`": MODEL,
     "A model's `graph`, if it is a table; or such tables by column": GRAPH,
     "A model's `predict`": PREDICT,
+    **{f"A model's `{method}`": table for method, table in RESULT_TABLES.items() if table},
     "A model's `totals`": TOTALS,
 }
 

@@ -24,10 +24,12 @@ from bigglmm.io.rows.partitions import require
 from bigglmm.io.rows.source import Source
 from bigglmm.pipeline import keys
 from bigglmm.pipeline.keys import checked_table
+from bigglmm.pipeline.tables import TableCall, read_calls
 from bigglmm.report.naming import check_labels
 from bigglmm.report.pages.disclosure import named_columns
 from bigglmm.results.arguments import check_alpha
 from bigglmm.results.prediction.prediction import check_choices
+from bigglmm.results.prediction.writing import is_single_file
 from bigglmm.results.totals.request import check_totals, columns_of_mean
 from bigglmm.runtime import memory
 from bigglmm.runtime.connection import Scheduler
@@ -41,8 +43,8 @@ _MODEL_NAME = re.compile(r"[^\W_][\w-]*")
 class PipelineModel:
     """A checked `[models.NAME]` table.
 
-    `spec` has the arguments of `fit`, and `predict` those of `Fit.predict`. The other fields are the keys of their
-    names, with absolute paths.
+    `spec` has the arguments of `fit`, and `predict` those of `Fit.predict`. `tables` has the calls that fill its folder
+    of tables. The other fields are the keys of their names, with absolute paths.
     """
 
     name: str
@@ -50,6 +52,7 @@ class PipelineModel:
     refine: str | None
     predict: dict[str, Any] | None
     totals: dict[str, dict[str, Any]]  # the arguments of `Fit.totals`, by their file's name without its ending
+    tables: list[TableCall]
     report: bool
     map: str | None
     map_ids: object
@@ -171,6 +174,7 @@ def _read_model(
         refine=table.get("refine"),
         predict=predict,
         totals=_read_all_totals(table["totals"], base, f"totals of {place}", spec) if "totals" in table else {},
+        tables=_read_tables(table, base, place, spec),
         report=table.get("report", True),
         map=map_path,
         map_ids=table.get("map_ids"),
@@ -210,7 +214,24 @@ def _read_predict(value: object, base: str, place: str, spec: Specification) -> 
     keep = table.get("keep", [])
     columns += [keep] if isinstance(keep, str) else keep
     _require_columns(source, columns)
+    if "out" in table:
+        table["out"] = _read_path(table["out"], base, f"out of {place}")
+        if not is_single_file(table["out"]):
+            raise BigGLMMError(f"out of {place} must end in .csv, .tsv or .parquet. For a folder, leave it out.")
     return table | {"data": source}
+
+
+def _read_tables(model: Mapping[str, Any], base: str, place: str, spec: Specification) -> list[TableCall]:
+    """Return the calls that make a model's tables, once their rows are known to have the columns that they need."""
+    calls = read_calls(model, place)
+    for method, arguments, _ in calls:
+        columns = [arguments["by"]] if method == "score" and "by" in arguments else []
+        if "data" in arguments:
+            arguments["data"] = _read_other_source(arguments["data"], base, f"{method} of {place}", spec.source)
+            columns += replace(spec.roles, cluster=None).columns
+        if columns:
+            _require_columns(arguments.get("data", spec.source), columns)
+    return calls
 
 
 def _read_all_totals(value: object, base: str, place: str, spec: Specification) -> dict[str, dict[str, Any]]:
@@ -306,7 +327,7 @@ def _require_one_server(top: Mapping[str, Any], base: str) -> None:
         data = model.get("data", {})
         if not isinstance(data, Mapping):
             data = {"path": data}
-        beside_rows = [model.get(key) for key in ("graph", "map", "checkpoint", "predict")]
+        beside_rows = [model.get(key) for key in ("graph", "map", "checkpoint", "predict", "score", "relativities")]
         totals = model.get("totals")
         if isinstance(totals, Mapping):  # one table, or several by name
             beside_rows += [table.get("data") for table in (totals, *totals.values()) if isinstance(table, Mapping)]
@@ -335,5 +356,5 @@ def _paths_without_options(value: object, base: str) -> list[str]:
     if not isinstance(value, Mapping) or value.get("storage_options"):
         return []
     # A table that has none of these keys is one of graphs by column.
-    path_keys = [key for key in ("source", "data", "path") if key in value] or list(value)
+    path_keys = [key for key in ("source", "data", "path", "out") if key in value] or list(value)
     return _paths_without_options([value[key] for key in path_keys], base)

@@ -77,15 +77,36 @@ def _read_and_check(pipeline: object) -> Pipeline:
     top_files = ["comparison.csv", "comparison.html", steps.STORED_COMPARISON, "run.json", status.FILE]
     ownership.check_names(checked.out, top_files, options)
     _refuse_outputs_among_rows(checked)
+    _check_single_files(checked)
     for model in checked.models:
         folder = store.join(checked.out, model.name)
-        storage.check_target(folder, options, expected=(*METHODS, steps.PREDICTIONS), report=model.report)
+        subfolders = (*METHODS, steps.RESULT_TABLES, steps.PREDICTIONS)
+        storage.check_target(folder, options, expected=subfolders, report=model.report)
         if model.predict is not None:
             ownership.check_names(folder, [steps.PREDICTIONS_RECEIPT, steps.PREDICTIONS_LISTING], options)
             writing.check_folder(store.join(folder, steps.PREDICTIONS), options)
+        if model.tables:
+            ownership.check_names(folder, [steps.TABLES_RECEIPT], options)
         if model.refine is not None:
             storage.check_target(store.join(folder, model.refine), options, report=model.report)
     return checked
+
+
+def _check_single_files(pipeline: Pipeline) -> None:
+    """Refuse files of predictions or of tables that would replace the user's or each other, or be read as rows."""
+    paths = []
+    sources = []
+    for model in pipeline.models:
+        calls = [model.predict or {}, *(call.arguments for call in model.tables)]
+        sources += [model.spec.source, *(arguments.get("data") for arguments in calls)]
+        paths += [arguments["out"] for arguments in calls if "out" in arguments]
+        folder = store.join(store.join(pipeline.out, model.name), steps.RESULT_TABLES)
+        paths += [store.join(folder, name) for call in model.tables for name in call.files]
+    if len(set(paths)) < len(paths):
+        raise BigGLMMError("Two outputs of the pipeline are the same file. Give each predict another out.")
+    for path in paths:
+        writing.check_apart(path, sources)
+        writing.check_file(path, store.options_for(path, pipeline.storage_options, [pipeline.out]))
 
 
 def _refuse_outputs_among_rows(pipeline: Pipeline) -> None:

@@ -1,7 +1,8 @@
 """Running a pipeline's steps, except those whose inputs have not changed.
 
-A model has up to three steps: its fit, its refinement and its predictions. With its outputs each step writes a receipt,
-a small file with the digest of all its inputs. It is skipped if the receipt is the same and the outputs are whole.
+A model's steps are its fit, its refinement, its predictions, its totals and its tables. With its outputs each step
+writes a receipt, a small file with the digest of all its inputs. It is skipped if the receipt is the same and the
+outputs are whole.
 """
 
 from __future__ import annotations
@@ -31,11 +32,13 @@ from bigglmm.io.rows.source import Source
 from bigglmm.pipeline.reading import Pipeline, PipelineModel
 from bigglmm.pipeline.results import Results, fitted_models, model_of
 from bigglmm.pipeline.status import NOT_CONVERGED, Status, now
+from bigglmm.pipeline.tables import TABLE_FILE, make_tables
 from bigglmm.report.pages import comparison as page
 from bigglmm.results import storage
 from bigglmm.results.comparison import table as comparison
 from bigglmm.results.prediction import writing
 from bigglmm.results.tables.csv_files import as_csv
+from bigglmm.results.tables.frame_files import write_frame
 from bigglmm.results.totals.output import write_totals
 from bigglmm.runtime.connection import refuse_closed
 from bigglmm.runtime.executor import R
@@ -48,6 +51,8 @@ PREDICTIONS = "predictions"
 # These two are beside the folder of predictions, within which they would trouble the readers of Parquet.
 PREDICTIONS_RECEIPT = "_predictions.json"
 PREDICTIONS_LISTING = "_predictions.parts"
+RESULT_TABLES = "tables"
+TABLES_RECEIPT = "_tables.json"
 
 _FIT_RECEIPT = "step.json"
 _TOTALS_FILE = re.compile(r"totals(-[\w-]+)?\.csv")
@@ -107,6 +112,10 @@ class PipelineRun:
     def _path(self, *names: str) -> str:
         return store.join(self._pipeline.out, *names)
 
+    def _options_for(self, path: str) -> store.Options:
+        """Return the storage options of the pipeline's `out`, if a path is in the same store."""
+        return store.options_for(path, self._options, [self._pipeline.out])
+
     def _run_model(self, model: PipelineModel, rows: SourceRecord) -> None:
         spec = model.spec
         origin = Origin(
@@ -119,9 +128,8 @@ class PipelineRun:
         inputs_digest = digest((estimates_digest, spec.control.max_iter, _report_inputs(model)))
 
         def solve() -> Solution:
-            checkpoint_options = store.options_for(checkpoint, self._options, [self._pipeline.out])
             with origin.executor() as executor:
-                return estimate(spec, executor, checkpoint, checkpoint_options)
+                return estimate(spec, executor, checkpoint, self._options_for(checkpoint))
 
         fit = self._fit_step(model.name, inputs_digest, model, origin, solve)
         if fit.converged:
@@ -133,6 +141,8 @@ class PipelineRun:
             self._predict_step(model.name, inputs_digest, fit, model.predict)
         for name, arguments in model.totals.items():
             self._totals_step(f"{model.name}/{name}", inputs_digest, fit, arguments)
+        if model.tables:
+            self._tables_step(model, inputs_digest, fit)
         self._find_stale_outputs(model)
 
     def _step(
@@ -183,6 +193,10 @@ class PipelineRun:
             fit = Fit(solve(), origin)
             if model.predict is not None:  # the last fit's predictions must never be taken for this one's
                 writing.clear(self._path(model.name, PREDICTIONS), self._options)
+                if "out" in model.predict:
+                    writing.remove_file(model.predict["out"], self._options_for(model.predict["out"]))
+            if model.tables:
+                self._remove_tables(model.name)
             for totals_name in model.totals:  # and nor must its totals
                 self._remove_totals(f"{model.name}/{totals_name}")
             if model.report:
@@ -206,13 +220,16 @@ class PipelineRun:
         return self._fit_step(f"{model.name}/{method}", inputs_digest, model, origin, solve)
 
     def _predict_step(self, model_name: str, fit_digest: str, fit: Fit, arguments: Mapping[str, Any]) -> None:
-        folder = self._path(model_name, PREDICTIONS)
+        out = arguments.get("out", self._path(model_name, PREDICTIONS))
+        options = self._options_for(out)
         receipt_path = self._path(model_name, PREDICTIONS_RECEIPT)
         listing_path = self._path(model_name, PREDICTIONS_LISTING)
 
         def listing() -> bytes:
             """Return the names and stamps of the parts, which show whether anything else has written there."""
-            parquet_files, _ = discover([folder], self._options)
+            parquet_files, text_files = discover([out], options)
+            if "out" in arguments:
+                return repr({"file": [file.stamp for file in parquet_files or text_files]}).encode()
             stamps = {os.path.basename(file.name): file.stamp for file in parquet_files}
             return repr({name: stamp for name, stamp in stamps.items() if name.startswith("part-")}).encode()
 
@@ -222,7 +239,7 @@ class PipelineRun:
 
         def work(receipt: bytes) -> None:
             store.remove(receipt_path, self._options)
-            fit.predict(**arguments, out=folder, storage_options=self._options)
+            fit.predict(**{**arguments, "out": out}, storage_options=options)
             self._status.check_owner()
             store.write_bytes(listing_path, listing(), self._options)
             store.write_bytes(receipt_path, receipt, self._options)
@@ -268,6 +285,37 @@ class PipelineRun:
         other_arguments = repr({key: value for key, value in arguments.items() if key != "data"})
         self._step(name, digest((fit_digest, rows, other_arguments)), receipt_path, reuse, work)
 
+    def _tables_step(self, model: PipelineModel, fit_digest: str, fit: Fit) -> None:
+        folder = self._path(model.name, RESULT_TABLES)
+        receipt_path = self._path(model.name, TABLES_RECEIPT)
+
+        def reuse() -> None:
+            paths = [store.join(folder, name) for call in model.tables for name in call.files]
+            if not all(writing.is_our_file(path, self._options) for path in paths):
+                raise BigGLMMError("An output is missing.")
+
+        def work(receipt: bytes) -> None:
+            self._remove_tables(model.name)
+            for call in model.tables:
+                for name, frame in make_tables(fit, call, model.name).items():
+                    self._status.check_owner()
+                    write_frame(frame, store.join(folder, name), self._options)
+            store.write_bytes(receipt_path, receipt, self._options)
+
+        calls = []
+        for method, arguments, _ in model.tables:
+            rows = {"data": _source_record(arguments["data"])} if "data" in arguments else {}
+            calls.append((method, arguments | rows))
+        self._step(f"{model.name}/{RESULT_TABLES}", digest((fit_digest, calls)), receipt_path, reuse, work)
+
+    def _remove_tables(self, model_name: str) -> None:
+        """Remove the tables that we wrote for a model, so that none is taken for a later fit's."""
+        store.remove(self._path(model_name, TABLES_RECEIPT), self._options)
+        folder = self._path(model_name, RESULT_TABLES)
+        for name in store.list_folder(folder, self._options):
+            if TABLE_FILE.fullmatch(name):
+                writing.remove_file(store.join(folder, name), self._options)
+
     def _remove_checkpoints(self, model_name: str) -> None:
         """Remove a model's checkpoints: that of this run, and those of runs that were given up."""
         pattern = re.compile(rf"{re.escape(model_name)}-[0-9a-f]{{{_CHECKPOINT_DIGITS}}}\.npz")
@@ -276,10 +324,12 @@ class PipelineRun:
                 store.remove(self._path(_CHECKPOINTS, name), self._options)
 
     def _find_stale_outputs(self, model: PipelineModel) -> None:
-        """Take note of refinements and predictions in a model's folder that the pipeline no longer asks for."""
+        """Take note of the outputs in a model's folder that the pipeline no longer asks for."""
         not_asked_for = {method for method in METHODS if method != model.refine}
-        if model.predict is None:
+        if model.predict is None or "out" in model.predict:
             not_asked_for.add(PREDICTIONS)
+        if not model.tables:
+            not_asked_for.add(RESULT_TABLES)
         for name in store.list_folder(self._path(model.name), self._options):
             is_stale_totals = _TOTALS_FILE.fullmatch(name) and name.removesuffix(".csv") not in model.totals
             if name in not_asked_for or is_stale_totals:

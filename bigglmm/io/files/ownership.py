@@ -28,7 +28,8 @@ BEGINNINGS = {
     "comparison.csv": rb"model,formula,family,method,[^\n]*\r\n",
     "_comparison.json": rb'\{"[0-9a-f]{64}": ',
     "_predictions.json": rb'\{"inputs": "[0-9a-f]',
-    "_predictions.parts": rb"\{('part-|\})",
+    "_tables.json": rb'\{"inputs": "[0-9a-f]',
+    "_predictions.parts": rb"\{('part-|'file': |\})",
     "run.json": rb'\{\n "started": "[^"]*",\n "seconds": ',
     "status.json": rb'\{\n "state": "\w*",\n "step": ',
 }

@@ -20,6 +20,7 @@ from bigglmm.formula.evaluate import Text, evaluate, evaluate_number
 from bigglmm.formula.nodes import Column, Node, columns_of
 from bigglmm.formula.terms import Factor
 from bigglmm.passes.layout import Place
+from bigglmm.results.prediction.labels import code_label
 from bigglmm.values.dates import DATE
 from bigglmm.values.lexicon import as_arrow
 
@@ -43,15 +44,22 @@ def levels_of(design: Design, node: Node) -> Array:
     return design.levels[design.label(node)]
 
 
-def find_factor(design: Design, name: object, argument: str) -> Factor:
-    """Return the factor that an argument names, by its spelling in the formula or by its column."""
-    factors = categorical_factors(design)
+def factor_named(design: Design, name: object) -> Factor | None:
+    """Return the factor that has this spelling in the formula or is this column, if there is one."""
     if isinstance(name, str):
-        for factor in factors:
+        for factor in categorical_factors(design):
             if "".join(name.split()) == "".join(factor.name.split()) or factor.node == Column(str(name)):
                 return factor
+    return None
 
-    names = [factor.name for factor in factors]
+
+def find_factor(design: Design, name: object, argument: str) -> Factor:
+    """Return the factor that an argument names, and refuse a name that is none."""
+    named = factor_named(design, name)
+    if named is not None:
+        return named
+
+    names = [factor.name for factor in categorical_factors(design)]
     if name in columns_of(*(factor.node for factor in fixed_factors(design))):
         remedy = f"For its slope use margins({name!r}); for its levels, fit it as C({name})."
     elif names:
@@ -61,6 +69,11 @@ def find_factor(design: Design, name: object, argument: str) -> Factor:
     raise BigGLMMError(
         f"{argument} is {name!r}, which is no factor of the fixed terms.{suggest(str(name), names)} {remedy}"
     )
+
+
+def as_dates(days: Floats) -> Array:
+    """Return numbers of days since 1970 as dates."""
+    return np.rint(days * _MICROSECONDS_A_DAY).astype(np.int64).astype(DATE)
 
 
 def column_at_levels(design: Design, name: str, levels: Array, codes: Ints) -> Array | Text:
@@ -93,17 +106,23 @@ class _Subgrid(NamedTuple):
         return len(self.weights)
 
 
-def _grid_axes(design: Design, kept: Sequence[Node], means: Mapping[str, float]) -> dict[Node, Array]:
-    """Return the levels of all that varies over the grid.
+def _grid_axes(
+    design: Design, kept: Sequence[Node], means: Mapping[str, float], numbers: Mapping[str, Array]
+) -> dict[Node, Array]:
+    """Return the levels or the values of all that varies over the grid, which includes the factors `kept`.
 
-    A condition, as I(x > 0), follows its columns where those are known, and is otherwise an axis itself.
+    A condition, as I(x > 0), follows its columns where those are known, and is otherwise an axis itself. One in C()
+    follows them only if `numbers` sets them all.
     """
     kinds = design.variables.kinds
     axes: dict[Node, Array] = {Column(name): np.array([False, True]) for name in kinds if kinds[name] == "bool"}
+    axes |= {Column(name): values for name, values in numbers.items()}
     plain_columns_first = sorted(categorical_factors(design), key=lambda factor: not isinstance(factor.node, Column))
     for factor in plain_columns_first:
         follows_columns = all(Column(name) in axes or name in means for name in columns_of(factor.node))
-        if isinstance(factor.node, Column) or factor.categorical or factor.node in kept or not follows_columns:
+        if factor.categorical:
+            follows_columns = all(name in numbers for name in columns_of(factor.node))
+        if isinstance(factor.node, Column) or factor.node in kept or not follows_columns:
             axes[factor.node] = levels_of(design, factor.node)
     return axes
 
@@ -112,20 +131,32 @@ class ReferenceGrid:
     """Averages over the grid, with a result for each combination of the levels of the factors `kept`.
 
     The last of those varies fastest, and `codes` has each one's level in each result. `means` has the value of each
-    column of numbers.
+    column of numbers, unless `numbers` gives it others, which then count as its levels. `levels` flags, for some
+    factors, the only levels that the grid has.
     """
 
     def __init__(
-        self, design: Design, kept: Sequence[Node], means: Mapping[str, float], nested: Sequence[NestedFactor] = ()
+        self,
+        design: Design,
+        kept: Sequence[Node],
+        means: Mapping[str, float],
+        nested: Sequence[NestedFactor] = (),
+        numbers: Mapping[str, Array] | None = None,
+        levels: Mapping[Node, Bools] | None = None,
     ) -> None:
         self.design = design
         self._kept = kept
         self._means = means
         self._nested = nested
-        self._axes = _grid_axes(design, kept, means)
+        self._levels = levels or {}
+        self._axes = _grid_axes(design, [*kept, *self._levels], means, numbers or {})
         shape = [len(self._axes[node]) for node in kept]
         self.n_results = math.prod(shape)
         self.codes = dict(zip(kept, np.indices(shape, np.int32).reshape(len(shape), self.n_results), strict=True))
+
+    def values_of(self, node: Node) -> Array:
+        """Return each result's level or value of one of the factors `kept`."""
+        return self._axes[node][self.codes[node]]
 
     def exists(self) -> Bools:
         """Flag the results whose levels can occur together."""
@@ -164,10 +195,10 @@ class ReferenceGrid:
         codes: dict[Node, Ints] = {}
         weights = np.ones(1)
         for node in reversed(needed):  # the nests first, so that the points stay few
-            n_levels = len(self._axes[node])
-            codes = {other: np.repeat(column, n_levels) for other, column in codes.items()}
-            codes[node] = np.tile(np.arange(n_levels, dtype=np.int32), len(weights))
-            weights = np.repeat(weights, n_levels)
+            levels = np.arange(len(self._axes[node]), dtype=np.int32)[self._levels.get(node, slice(None))]
+            codes = {other: np.repeat(column, len(levels)) for other, column in codes.items()}
+            codes[node] = np.tile(levels, len(weights))
+            weights = np.repeat(weights, len(levels))
 
             # A nested factor's shares apply as soon as the last of its factors has come in.
             for nested in self._nested:
@@ -200,7 +231,7 @@ class ReferenceGrid:
         if name not in self._means:
             raise BigGLMMError(f"{name} has neither levels nor a mean in this model. Fit it as a factor too.")
         if self.design.variables.kinds[name] == "date":
-            return np.full(size, round(self._means[name] * _MICROSECONDS_A_DAY)).astype(DATE)
+            return as_dates(np.full(size, self._means[name]))
         return np.full(size, self._means[name])
 
     def _encode(self, key: int, value: int) -> tuple[_Subgrid, Ints, Floats]:
@@ -217,7 +248,8 @@ class ReferenceGrid:
             if node in points.codes:
                 label_codes[label] = points.codes[node]
             else:
-                label_codes[label] = design.finders[label](evaluate(node, columns, {}))
+                codes, words = code_label(evaluate(node, columns, {}))
+                label_codes[label] = design.finders[label](words)[codes]
         key_codes: Ints = np.zeros(points.size, np.int32)
         if key >= 0:
             key_codes = design.key_codes(parts.keys[key], label_codes, dict(columns))

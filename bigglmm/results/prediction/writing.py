@@ -142,11 +142,42 @@ def _check_parquet_file(path: str, options: store.Options) -> None:
     ownership.check_link(path)
 
 
+def is_single_file(out: store.Location) -> bool:
+    """Tell whether a name asks for one file, and not for a folder."""
+    return os.fspath(out).lower().endswith((".parquet", *_SEPARATORS))
+
+
+def check_file(path: str, options: store.Options) -> None:
+    """Refuse the place of a single file, unless it is free or has one that we wrote."""
+    if path.lower().endswith(tuple(_SEPARATORS)):
+        _check_csv_file(path, options)
+    else:
+        _check_parquet_file(path, options)
+
+
+def is_our_file(path: str, options: store.Options) -> bool:
+    """Tell whether a path has a single file that we wrote, and that nobody has changed."""
+    if not is_single_file(path) or not ownership.head_of(path, options):
+        return False
+    try:
+        check_file(path, options)
+    except BigGLMMError:
+        return False
+    return True
+
+
+def remove_file(path: str, options: store.Options) -> None:
+    """Remove a single file if it is ours."""
+    if is_our_file(path, options):
+        receipt = _receipt(path)
+        store.remove(ownership.through_links(path), options)
+        store.remove(receipt, options)
+
+
 def check_apart(out: store.Location, sources: Iterable[Source | None]) -> None:
     """Refuse predictions that would be among the rows of any of these sources."""
-    is_single = os.fspath(out).lower().endswith((".parquet", *_SEPARATORS))
     for source in filter(None, sources):
-        source.refuse_within(out, [] if is_single else [part_name(0)])
+        source.refuse_within(out, [] if is_single_file(out) else [part_name(0)])
 
 
 def check_folder(folder: str, options: store.Options) -> None:

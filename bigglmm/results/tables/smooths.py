@@ -67,7 +67,7 @@ def find_curves(solution: Solution, name: str | None) -> list[Fitted]:
     raise BigGLMMError(f"{problem}.{suggestion} Name one of {examples(names, 10)}.")
 
 
-def _student_of_curve(solution: Solution, curve: Fitted, basis: Floats) -> Student:
+def student_of_curve(solution: Solution, curve: Fitted, basis: Floats) -> Student:
     """Return the t of a curve at some points, whose B-splines are the columns of `basis`."""
     if solution.uncertainty.linearised is None:
         return stored.of_curve(curve, basis)
@@ -89,7 +89,7 @@ def curve_on_grid(solution: Solution, curve: Fitted, n_points: int, alpha: float
     grid = [axis.ravel() for axis in np.meshgrid(*centred_axes, indexing="ij")]
     basis = tensor([spline.dense(x).T for spline, x in zip(smooth.splines, grid, strict=True)])
     estimate = curve.coefficients @ basis
-    half_width = _student_of_curve(solution, curve, basis).reach(alpha)
+    half_width = student_of_curve(solution, curve, basis).reach(alpha)
 
     centres = [solution.model.design.states[margin].learned["centre"] for margin in smooth.term.margins]
     axes = [axis + centre for axis, centre in zip(centred_axes, centres, strict=True)]
