@@ -7,6 +7,7 @@ from bigglmm.covariance.base import Approximation, Setting, Structure
 from bigglmm.covariance.geostatistical import Field
 from bigglmm.covariance.product import Interaction
 from bigglmm.covariance.smooth import Smooth
+from bigglmm.covariance.space_time import space_time_field
 from bigglmm.covariance.vecchia import Vecchia, field_of
 from bigglmm.findings.terms import SlowExactField
 
@@ -41,6 +42,10 @@ register(geostatistical.Exponential, geostatistical.Matern, geostatistical.Spher
 
 def make_structure(setting: Setting) -> Structure:
     """Build a term's structure. A field is approximated if the user asks for that, or if its sites are many."""
+    if setting.sides and setting.term.has_field:
+        space, time = setting.sides
+        assert issubclass(space.term.kind, Field)
+        return space_time_field(setting, space.term.kind(space), make_structure(time))
     if setting.sides:
         return Interaction(setting, *map(make_structure, setting.sides))
     if setting.splines:

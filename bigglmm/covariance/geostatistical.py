@@ -42,6 +42,14 @@ def nugget_of(theta: Floats) -> float:
     return theta[2:].sum()
 
 
+def distinct_points(x: Array, y: Array) -> tuple[tuple[Array, ...], Ints]:
+    """Return the pairs of coordinates that occur, as two arrays, and the number of each given pair among them."""
+    _, x_codes = np.unique(x, return_inverse=True)
+    y_values, y_codes = np.unique(y, return_inverse=True)
+    _, first, codes = np.unique(x_codes * len(y_values) + y_codes, return_index=True, return_inverse=True)
+    return (x[first], y[first]), codes
+
+
 def _merge_coinciding(points: Floats, close: Ints, within: float) -> Ints:
     """Return the site of each point. `close` are the points that have another `within` that distance."""
     from scipy.spatial import KDTree

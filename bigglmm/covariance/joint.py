@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from scipy.linalg import solve_banded
 
 from bigglmm.arrays import Array, Floats, Ints, totals
 from bigglmm.covariance.base import SparseStructure, Structure
-from bigglmm.covariance.geostatistical import KRIGING_JITTER, Field
+from bigglmm.covariance.geostatistical import KRIGING_JITTER, Field, distinct_points
 from bigglmm.covariance.prior import apply_loading
 from bigglmm.covariance.product import Interaction
 from bigglmm.covariance.temporal import Autoregression, RandomWalk, Temporal
@@ -161,6 +162,20 @@ def _graph_root(structure: SparseStructure, theta: Floats, levels: Levels) -> _P
     return _PriorRoot(noise.shape[1], times, transposed, structure.size, fitted, structure.locate(levels))
 
 
+def _field_root(structure: Structure, theta: Floats, levels: Levels, memory_limit: int) -> _PriorRoot:
+    """Return the root of a field that is the side of an interaction, and so has no nugget."""
+    places, codes = distinct_points(*levels)
+    whole = _field_with_places(structure, places, 1, memory_limit)
+    fitted, wanted = np.split(whole.index, [structure.size])
+    if whole.size <= _EXACT_SITES:
+        root = cholesky(whole.prior(theta).covariance, KRIGING_JITTER)
+        return _PriorRoot(whole.size, root.dot, root.T.dot, whole.size, fitted, wanted[codes])
+    approximation = Vecchia(whole, _NEIGHBOURS)
+    times = partial(approximation.root_times, theta, transposed=False)
+    transposed = partial(approximation.root_times, theta, transposed=True)
+    return _PriorRoot(whole.size, times, transposed, whole.size, fitted, wanted[codes])
+
+
 def _prior_root(structure: Structure, theta: Floats, levels: Levels) -> _PriorRoot:
     if structure.independent:
         return _group_root(structure, theta, levels)
@@ -189,11 +204,16 @@ def _series_draws(
     return _PriorDraws(effects[root.fitted], effects[root.wanted])
 
 
-def _side_roots(structure: Interaction, theta: Floats, levels: Levels) -> tuple[_PriorRoot, _PriorRoot]:
+def _side_roots(
+    structure: Interaction, theta: Floats, levels: Levels, memory_limit: int
+) -> tuple[_PriorRoot, _PriorRoot]:
     left_theta, right_theta = structure.side_thetas(theta)
     left_theta[0] = theta[0]  # the left side takes the whole variance
-    left = _prior_root(structure.sides[0], left_theta, levels[:1])
-    right = _prior_root(structure.sides[1], right_theta, levels[1:])
+    if structure.term.has_field:
+        left = _field_root(structure.sides[0], left_theta, levels[:-1], memory_limit)
+    else:
+        left = _prior_root(structure.sides[0], left_theta, levels[:-1])
+    right = _prior_root(structure.sides[1], right_theta, levels[-1:])
     return left, right
 
 
@@ -201,7 +221,7 @@ def _product_draws(
     structure: Interaction, theta: Floats, levels: Levels, rng: np.random.Generator, n_draws: int, memory_limit: int
 ) -> _PriorDraws:
     """Draw a matrix of normal numbers at a time, and multiply it by each side's root along one axis."""
-    left, right = _side_roots(structure, theta, levels)
+    left, right = _side_roots(structure, theta, levels, memory_limit)
     n_numbers = left.n_normals * right.n_normals + structure.size * n_draws
     _check_memory(structure, _BYTES_A_NUMBER * n_numbers, memory_limit)
     fitted = np.empty((structure.size, n_draws))
@@ -236,7 +256,7 @@ def _field_draws(
 
 def _conditional_mean(structure: Structure, theta: Floats, levels: Levels) -> Callable[[Floats], Floats]:
     """Return the function from columns of fitted effects to the new levels' means given those."""
-    if not structure.term.is_geostatistical:
+    if not structure.term.has_field:
         weights = structure.extend(theta, levels).weights
         return lambda effects: weights @ effects
     approximation = structure.approximation
@@ -272,7 +292,7 @@ def _prior_variance(
 ) -> Callable[[Floats], float]:
     """Return the function from multipliers of the fitted levels and then the new ones to their sum's prior variance."""
     if isinstance(structure, Interaction):
-        left, right = _side_roots(structure, theta, levels)
+        left, right = _side_roots(structure, theta, levels, memory_limit)
         _check_memory(structure, _BYTES_A_NUMBER * left.n_normals * right.n_normals, memory_limit)
         fitted_cells = left.fitted[:, None] * right.n_levels + right.fitted
         cells = np.append(fitted_cells, left.wanted * right.n_levels + right.wanted)

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.covariance.base import Extension, PrecisionSize, Setting, SparseStructure, Structure
+from bigglmm.covariance.geostatistical import distinct_points
 from bigglmm.covariance.kronecker import KroneckerPattern, KroneckerPrior
 from bigglmm.errors import BigGLMMError
 from bigglmm.families.parameters import Parameter, variance
@@ -38,24 +39,38 @@ class _SideExtension(NamedTuple):
     residual: Floats
 
 
-def _extend_side(side: SparseStructure, theta: Floats, values: Array) -> _SideExtension:
-    """Return the extension of a side to some values of its column, which may be fitted, new or repeated."""
-    wanted = distinct(values)
-    fitted_level = side.locate((wanted,))
-    old = np.flatnonzero(fitted_level >= 0)
-    new = np.flatnonzero(fitted_level < 0)
-    weights = sparse.csr_matrix((np.ones(len(old)), (old, fitted_level[old])), (len(wanted), side.size))
-    residual = np.zeros(len(wanted))
-    if len(new):
-        extension = side.extend(theta, (wanted[new],))
-        residual[new] = extension.variance
-        weights += sparse.identity(len(wanted), format="csr")[:, new] @ sparse.csr_matrix(extension.weights)
+def _distinct_levels(levels: tuple[Array, ...]) -> tuple[tuple[Array, ...], Ints]:
+    """Return each of a side's levels once, and the number of each given level among those."""
+    if len(levels) > 1:
+        return distinct_points(*levels)
+    values = distinct(levels[0])
+    return (values,), np.searchsorted(values, levels[0])
 
+
+def _explained_variances(side: SparseStructure, theta: Floats, weights: sparse.csr_matrix) -> Floats:
+    """Return the prior variance of each row's combination of a side's fitted levels."""
     prior = side.prior(theta)
     step = max(_BLOCK // side.size, 1)
-    blocks = (weights[first : first + step].toarray().T for first in range(0, len(wanted), step))
-    explained = np.concatenate([(block * prior.times(block)).sum(0) for block in blocks])
-    at = np.searchsorted(wanted, values)
+    blocks = (weights[first : first + step].toarray().T for first in range(0, weights.shape[0], step))
+    return np.concatenate([(block * prior.times(block)).sum(0) for block in blocks])
+
+
+def _extend_side(side: SparseStructure, theta: Floats, levels: tuple[Array, ...]) -> _SideExtension:
+    """Return the extension of a side to some of its levels, which may be fitted, new or repeated."""
+    wanted, at = _distinct_levels(levels)
+    fitted_level = side.locate(wanted)
+    n_wanted = len(fitted_level)
+    old = np.flatnonzero(fitted_level >= 0)
+    new = np.flatnonzero(fitted_level < 0)
+    weights = sparse.csr_matrix((np.ones(len(old)), (old, fitted_level[old])), (n_wanted, side.size))
+    residual = np.zeros(n_wanted)
+    if len(new):
+        extension = side.extend(theta, tuple(column[new] for column in wanted))
+        residual[new] = extension.variance
+        weights += sparse.identity(n_wanted, format="csr")[:, new] @ sparse.csr_matrix(extension.weights)
+
+    # A field has the same variance everywhere, which spares a solve for each place.
+    explained = theta[0] - residual if side.term.is_geostatistical else _explained_variances(side, theta, weights)
     return _SideExtension(weights[at], explained[at], residual[at])
 
 
@@ -71,7 +86,7 @@ def _kron_by_rows(A: sparse.csr_matrix, B: sparse.csr_matrix) -> sparse.csr_matr
 class Interaction(Crossing, SparseStructure):
     """Every level of one side meets every level of the other, with or without rows. The right one's vary fastest.
 
-    theta is one variance, and then each side's other parameters.
+    theta is one variance, and then each side's other parameters. The right side has the last key column.
     """
 
     advice_if_too_large = (
@@ -90,7 +105,7 @@ class Interaction(Crossing, SparseStructure):
                 + self.advice_if_too_large
             )
         self.ill_conditioned = not any(side.term.is_iid for side in self.sides)
-        self.labels = np.repeat(left.labels[0], right.size), np.tile(right.labels[0], left.size)
+        self.labels = *(np.repeat(column, right.size) for column in left.labels), np.tile(right.labels[0], left.size)
         self.blocks = np.add.outer(left.blocks * (right.blocks.max() + 1), right.blocks).ravel()
         self.index = self.locate(setting.levels)
         self.notes = left.notes + right.notes
@@ -154,12 +169,12 @@ class Interaction(Crossing, SparseStructure):
 
     def locate(self, levels: tuple[Array, ...]) -> Ints:
         left, right = self.sides
-        left_level = left.locate(levels[:1]).astype(np.int64)
-        right_level = right.locate(levels[1:]).astype(np.int64)
+        left_level = left.locate(levels[:-1]).astype(np.int64)
+        right_level = right.locate(levels[-1:]).astype(np.int64)
         return np.where((left_level < 0) | (right_level < 0), -1, left_level * right.size + right_level)
 
     def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
-        left, right = map(_extend_side, self.sides, self.side_thetas(theta), levels)
+        left, right = map(_extend_side, self.sides, self.side_thetas(theta), (levels[:-1], levels[-1:]))
         # The product of the sides' whole variances, less that of their explained parts.
         residual = left.residual * right.residual + left.residual * right.explained + left.explained * right.residual
         return Extension(_kron_by_rows(left.weights, right.weights), theta[0] * residual)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from bigglmm.arrays import Array, Floats, Ints
-from bigglmm.covariance.base import Extension, NoisyFit, PrecisionSize, SparseStructure
+from bigglmm.covariance.base import Extension, NoisyFit, PrecisionSize, SparseStructure, Structure
 from bigglmm.covariance.geostatistical import CACHED_NUMBERS, Field, nugget_of
 from bigglmm.covariance.neighbour_sets import NeighbourSets
 from bigglmm.covariance.noisy_field import NoisyField
@@ -33,6 +33,12 @@ _MAX_ROUNDING = 1e-2
 _ENTRIES = 2.3
 _FACTOR_ENTRIES = 1.4
 _PAIRS_PER_ENTRY = 30  # numbers in the lists of the sets' pairs that take as much memory as one entry of Q
+
+
+def rounding_error_of(trace: float) -> float:
+    """Return the rounding error that a field's precision with this trace leaves in a log-likelihood."""
+    error = float(np.finfo(float).eps * trace)
+    return min(error, _MAX_ROUNDING) if error > _IGNORED_ROUNDING else 0.0
 
 
 class _PairPattern(PrecisionPattern):
@@ -76,8 +82,12 @@ class VecchiaFactor(NamedTuple):
 
     def draw(self, rng: np.random.Generator, n: int) -> Floats:
         """Return one column of n elements that has the precision Q."""
-        u = rng.normal(size=(n, 1))
-        self._solve_in_place(u, transposed=False)
+        return self.root_times(rng.normal(size=(n, 1)), transposed=False)
+
+    def root_times(self, v: Floats, *, transposed: bool) -> Floats:
+        """Multiply some columns by B^-1, which is a root of the covariance, or by its transpose."""
+        u = np.array(v, float, order="C")
+        self._solve_in_place(u, transposed=transposed)
         return u
 
 
@@ -89,9 +99,7 @@ class VecchiaPrior(SparsePrior):
     ) -> None:
         super().__init__(pattern, L, dL, factor.Q, {1: factor.dQ}, n_parameters)
         self._factor = factor
-        rounding_error = np.finfo(float).eps * np.vdot(factor.B, factor.B)  # the second is the trace of Q
-        if rounding_error > _IGNORED_ROUNDING:
-            self.rounding_error = min(float(rounding_error), _MAX_ROUNDING)
+        self.rounding_error = rounding_error_of(trace=float(np.vdot(factor.B, factor.B)))
 
     @cached_property
     def factor(self) -> Factorization:
@@ -134,7 +142,7 @@ class Vecchia(SparseStructure):
 
     def __reduce__(self) -> tuple[object, ...]:
         """Send only the field to a worker, which finds the neighbours again if it needs them."""
-        return Vecchia, (self.field, self.neighbours)
+        return type(self), (self.field, self.neighbours)
 
     @property
     def approximation(self) -> Vecchia:
@@ -194,8 +202,12 @@ class Vecchia(SparseStructure):
         L = np.sqrt(theta[::2])[None]  # of sigma2, and of any nugget
         return L, {2 * part: np.eye(self.latent)[part] / (2 * L) for part in range(self.latent)}
 
-    def prior(self, theta: Floats) -> VecchiaPrior:
+    def prior(self, theta: Floats) -> SparsePrior:
         return VecchiaPrior(self.precision_pattern, *self.loading(theta), self._factor(theta), len(theta))
+
+    def root_times(self, theta: Floats, v: Floats, *, transposed: bool) -> Floats:
+        """Multiply some columns by a root of the covariance of a field without a nugget, or by its transpose."""
+        return np.sqrt(theta[0]) * self._factor(theta).root_times(v, transposed=transposed)
 
     def idle(self, theta: Floats) -> list[int]:
         return self.field.idle(theta)
@@ -258,8 +270,9 @@ class Vecchia(SparseStructure):
         return self.without_nugget(theta, on_field[:, None])[:, 0]
 
 
-def field_of(structure: object) -> Field:
-    """Return the exact field of a term over coordinates, however it is fitted."""
-    field = structure.field if isinstance(structure, Vecchia) else structure
+def field_of(structure: Structure) -> Field:
+    """Return the exact field of a term over coordinates or of its interaction, however it is fitted."""
+    in_space = structure.sides[0] if structure.sides else structure
+    field = getattr(in_space, "field", in_space)
     assert isinstance(field, Field)
     return field

@@ -80,19 +80,31 @@ def crossed_term(left: RandomTerm, right: RandomTerm) -> RandomTerm:
     for side in (left, right):
         if side.sides:
             raise FormulaError("An interaction of random terms has two sides, as icar(area):rw1(t)")
-        if side.kind.dense or side.has_bar:
+        if side.has_bar:
             raise FormulaError(
-                f"{side.name} cannot be a side of an interaction. Those are terms over areas or times, or iid(g), "
-                "as icar(area):rw1(t)"
+                f"{side.name} cannot be a side of an interaction. Those are terms over areas, points or times, or "
+                "iid(g), as icar(area):rw1(t)"
             )
         if side.options.get("by"):
             raise FormulaError(f"In an interaction {side.name} takes no by=, as the other side gives its series")
-    if left.columns == right.columns:
+    if not set(left.columns).isdisjoint(right.columns):
         raise FormulaError(f"Both sides of {left.name}:{right.name} are over the same column")
     slope = left.slope + right.slope  # it belongs to the whole interaction
     left, right = _without_slope(left), _without_slope(right)
-    crossed = RandomTerm(f"{left.name}:{right.name}", Crossing, left.columns + right.columns, sides=(left, right))
-    return with_slope(crossed, slope)
+    name = f"{left.name}:{right.name}"
+    if right.is_geostatistical:
+        left, right = right, left
+    if left.is_geostatistical:
+        _check_sides_of_field(left, right)
+    return with_slope(RandomTerm(name, Crossing, left.columns + right.columns, sides=(left, right)), slope)
+
+
+def _check_sides_of_field(field: RandomTerm, other: RandomTerm) -> None:
+    if other.is_geostatistical or other.is_areal:
+        raise FormulaError(f"{field.name} can be crossed with a term in time or with iid(g), as {field.name}:ar1(t)")
+    if field.options["nugget"]:
+        cells = ":".join(field.columns + other.columns)
+        raise FormulaError(f"In an interaction {field.name} takes no nugget. Add one as the term (1 | {cells})")
 
 
 def with_choices(term: RandomTerm, chosen: Choices) -> RandomTerm:

@@ -134,7 +134,7 @@ class RandomTerm:
     columns: the grouping columns, or (area,), (time,) or (x, y).
     options: the value of each of its kind's options.
     effects: the terms whose coefficients vary between groups. A structure has one: the intercept, or its slope.
-    sides: the two terms of an interaction, if it is one.
+    sides: the two terms of an interaction, if it is one. A field is the first, however it was written.
     predictor: the number of the linear predictor that it belongs to. A formula gives only the first such terms.
     """
 
@@ -153,10 +153,13 @@ class RandomTerm:
 
     @property
     def named_parts(self) -> dict[str, RandomTerm]:
-        """The term itself, or its two sides, under names that no other part of the formula has."""
+        """The term itself, or its two sides, under names that no other part of the formula has.
+
+        A field has the name of the whole term, by which its neighbours are chosen.
+        """
         if not self.sides:
             return {self.name: self}
-        return {f"{side.name} in {self.name}": side for side in self.sides}
+        return {self.name if side.is_geostatistical else f"{side.name} in {self.name}": side for side in self.sides}
 
     @property
     def is_areal(self) -> bool:
@@ -169,6 +172,11 @@ class RandomTerm:
     @property
     def is_geostatistical(self) -> bool:
         return self.kind.domain == "points"
+
+    @property
+    def has_field(self) -> bool:
+        """Whether it is a field over points, or a field's interaction. Its first two columns are then coordinates."""
+        return self.parts[0].is_geostatistical
 
     @property
     def has_bar(self) -> bool:

@@ -98,6 +98,18 @@ def calibration(groups: Floats) -> Chart:
     return Chart(draw, caption)
 
 
+def _site_names(x: Array, y: Array) -> Array:
+    return np.array([f"{east:.12g}, {north:.12g}" for east, north in zip(x.tolist(), y.tolist(), strict=True)], object)
+
+
+def _coordinates_of(sites: object) -> Floats:
+    """Return one pair of coordinates, or a list of pairs, as (2, sites)."""
+    pairs = np.atleast_2d(np.asarray(sites))
+    if pairs.shape[1:] != (2,) or pairs.dtype.kind not in "iuf":
+        raise BigGLMMError(f"The levels of a field are its sites, as levels=[(3.5, 20), (4, 18)], and not {sites!r}.")
+    return pairs.T
+
+
 def series(
     solution: Solution,
     k: int,
@@ -112,7 +124,13 @@ def series(
     has_several = len(labels) > 1
     if levels is not None and not has_several:
         raise BigGLMMError(f"{structure.name} has one series, so there are no levels to choose among.")
+    columns = structure.term.key_columns
     time = time_side(solution, structure) if structure.sides else len(labels) - 1
+    last_fitted = structure.labels[-1 if time else 0].max() if ahead else None
+    if structure.term.has_field:  # a site's two coordinates are its one name
+        labels = _site_names(*labels[:2]), labels[2]
+        columns = ", ".join(columns[:2]), columns[2]
+        levels = None if levels is None else _site_names(*_coordinates_of(levels))
     codes, names = code_label(labels[1 - time] if has_several else np.zeros(len(estimate), int))
     chosen = np.arange(min(len(names), _MOST_SERIES)) if levels is None else find_levels(names, levels, "levels")
 
@@ -122,13 +140,12 @@ def series(
         rows = rows[evenly_spaced(len(rows), most_points or len(rows))]
         [name] = spell(names[code : code + 1])
         lines.append(IntervalSeries(name, labels[time][rows], estimate[rows], Z95 * se[rows]))
-    columns = structure.term.key_columns
     draw = partial(
         drawing.bands,
         lines=lines,
         titles=Titles(columns[time], "effect, with 95% interval", term_title(solution, k, total)),
         legend=columns[1 - time] if has_several else None,
-        last_fitted=structure.labels[time].max() if ahead else None,
+        last_fitted=last_fitted,
     )
     which = f", for {len(lines)} of its {len(names):,} series" if len(lines) < len(names) else ""
     return Chart(draw, f"{structure.name} over time{which}.")

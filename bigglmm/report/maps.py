@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigglmm.arrays import Array, Floats
+from bigglmm.covariance import field_of
 from bigglmm.errors import BigGLMMError
 from bigglmm.formula import RandomTerm
 from bigglmm.report.drawing import DIVERGING_COLOURS, plain
@@ -77,6 +78,18 @@ class _AreaPainter:
         return polygons
 
 
+class _SitePainter:
+    """Draws a value at each site of a field."""
+
+    def __init__(self, term: RandomTerm, sites: tuple[Array, ...]) -> None:
+        self._columns = term.columns
+        self._x, self._y = sites
+
+    def paint(self, ax: Axes, effects: Floats, scale: ColourScale) -> Collection:
+        ax.set(xlabel=plain(self._columns[0]), ylabel=plain(self._columns[1]), aspect="equal")
+        return _scatter(ax, self._x, self._y, effects, scale, outlined=len(effects) <= MOST_MARKED_SITES)
+
+
 def _add_colour_bar(solution: Solution, drawn: Collection, **placement: Any) -> None:
     """Add the scale of the effects, which is marked in ratios if the link gives them."""
     assert drawn.figure is not None
@@ -90,15 +103,35 @@ def _add_colour_bar(solution: Solution, drawn: Collection, **placement: Any) -> 
         bar.set_label(ratio)
 
 
-def _kriged(solution: Solution, k: int) -> tuple[Floats, Floats, Floats]:
-    """Return the x and the y of a grid over the sites of field k, and the field on it in the shape (y, x)."""
-    field = solution.model.structures[k]
+def _kriged(solution: Solution, k: int, period: Array | None = None) -> tuple[Floats, Floats, Floats]:
+    """Return the x and the y of a grid over the sites of field k, and the field on it in the shape (y, x).
+
+    For a field that changes in time, `period` holds one time.
+    """
+    structure = solution.model.structures[k]
+    field = field_of(structure)
     n_cells = 100 if field.size <= MOST_MARKED_SITES else 250  # along each side
     x, y = (np.linspace(coordinate.min(), coordinate.max(), n_cells) for coordinate in field.labels)
     theta = solution.theta[solution.space.slices[k]]
     b = solution.coef[solution.model.spans[k]]
-    heights = field.surface(theta, b, (np.tile(x, n_cells), np.repeat(y, n_cells)))
+    times = () if period is None else (np.repeat(period, n_cells**2),)
+    heights = structure.surface(theta, b, (np.tile(x, n_cells), np.repeat(y, n_cells), *times))
     return x, y, heights.reshape(n_cells, n_cells)
+
+
+def draw_surface_at(ax: Axes, solution: Solution, k: int, at: object) -> None:
+    """Draw a field that changes in time, kriged at the period `at` or else at the last."""
+    structure = solution.model.structures[k]
+    times = structure.sides[1].labels[0]
+    period = times[-1:] if at is None else times[find_levels(times, at, "at")]
+    if len(period) != 1:
+        raise BigGLMMError("A surface is of one period. Give one value as at=, or use plot.map for several.")
+    scale = _colour_scale(solution.coef[solution.model.spans[k]])
+    drawn = ax.pcolormesh(*_kriged(solution, k, period), shading="gouraud", rasterized=True, **scale)
+    x_name, y_name, _ = structure.term.columns
+    title = f"{structure.name}, {spell(period)[0]}"
+    ax.set(xlabel=plain(x_name), ylabel=plain(y_name), title=plain(title), aspect="equal")
+    _add_colour_bar(solution, drawn, cax=ax.inset_axes((1.03, 0.05, 0.025, 0.9)))
 
 
 def draw_map(
@@ -146,9 +179,15 @@ def draw_periods(
     """Draw a map for each period, or for those in `at`, on one scale. A figure takes several, and axes take one."""
     from matplotlib.axes import Axes
 
-    if geometry is None:
+    painter: _SitePainter | _AreaPainter
+    if panel.side.is_geostatistical:
+        if geometry is not None:
+            raise BigGLMMError(f"{panel.name} is drawn at its sites. Leave the geometry out.")
+        painter = _SitePainter(panel.side, panel.series)
+    elif geometry is None:
         raise BigGLMMError(f"A map of {panel.name} needs polygons or coordinates for its areas. Give them as geometry.")
-    painter = _AreaPainter(panel.side, panel.series, geometry, ids)
+    else:
+        painter = _AreaPainter(panel.side, panel.series[0], geometry, ids)
     scale = _colour_scale(panel.estimate)
     periods = evenly_spaced(len(panel.times), _MOST_MAPS) if at is None else find_levels(panel.times, at, "at")
     titles = spell(panel.times[periods])

@@ -22,11 +22,14 @@ _MOST_QUOTED = 8  # levels, in a refusal
 
 
 class PanelEffects(NamedTuple):
-    """An interaction's effects. `side` is its term over the series, and `estimate` has the shape (series, times)."""
+    """An interaction's effects. `side` is its term over the series, and `estimate` has the shape (series, times).
+
+    `series` has an array for each column of that side.
+    """
 
     name: str
     side: RandomTerm
-    series: Array
+    series: tuple[Array, ...]
     times: Array
     estimate: Floats
 
@@ -48,6 +51,8 @@ def time_side(solution: Solution, product: Structure) -> int:
     That is a term in time. Failing that it is one over which no term has a graph, then one of dates, then one of
     numbers, and at last the second.
     """
+    if product.term.has_field:
+        return 1
     clock = time_axis(solution, product)
     if clock:
         return clock[0]
@@ -71,8 +76,8 @@ def panel_of(solution: Solution, k: int, total: bool, ahead: int) -> PanelEffect
     def by_series(values: Array) -> Array:
         return values.reshape(series.size, -1) if time == 1 else values.reshape(-1, series.size).T
 
-    times = by_series(labels[time])[0]
-    return PanelEffects(term_title(solution, k, total), series.term, series.labels[0], times, by_series(estimate))
+    times = by_series(labels[-1] if time == 1 else labels[0])[0]
+    return PanelEffects(term_title(solution, k, total), series.term, series.labels, times, by_series(estimate))
 
 
 def evenly_spaced(count: int, most: int) -> Ints:

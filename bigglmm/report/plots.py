@@ -12,7 +12,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.catalog import site_term
 from bigglmm.report import charts
 from bigglmm.report.drawing import Chart, plain
-from bigglmm.report.maps import draw_map, draw_periods
+from bigglmm.report.maps import draw_map, draw_periods, draw_surface_at
 from bigglmm.report.panels import panel_of
 from bigglmm.results.arguments import check_total_and_ahead
 from bigglmm.results.tables.smooths import find_curves
@@ -69,9 +69,6 @@ class Plots:
             if suits(terms[k]):
                 return k
         raise BigGLMMError(f"This figure needs {needed}, which {name or 'the model'} does not have.")
-
-    def _find_field(self, name: str | None) -> int:
-        return self._find_term(name, "a term over coordinates", lambda structure: structure.term.is_geostatistical)
 
     def _first_interaction(self) -> str | None:
         return next((structure.name for structure in self._solution.model.terms if structure.sides), None)
@@ -156,11 +153,19 @@ class Plots:
         draw_map(ax, solution, k, geometry, ids, total=total)
         return ax
 
-    def surface(self, name: str | None = None, ax: Axes | None = None) -> Axes:
-        """The kriged field, with its sites if they are few."""
-        k = self._find_field(name)
+    def surface(self, name: str | None = None, ax: Axes | None = None, *, at: object = None) -> Axes:
+        """The kriged field, with its sites if they are few. at: the period of one that changes, by default the last."""
+        if at is None:
+            k = self._find_term(name, "a term over coordinates", lambda structure: structure.term.has_field)
+        else:
+            k = self._find_term(
+                name, "a field in time", lambda structure: structure.term.has_field and bool(structure.sides)
+            )
         ax = _axes(ax, _MAP_HEIGHT)
-        draw_map(ax, self._solution, k, surface=True)
+        if self._solution.model.structures[k].sides:
+            draw_surface_at(ax, self._solution, k, at)
+        else:
+            draw_map(ax, self._solution, k, surface=True)
         return ax
 
     def variogram(self, name: str | None = None, ax: Axes | None = None) -> Axes:
@@ -168,7 +173,7 @@ class Plots:
         from bigglmm.estimators.mcmc.variogram import empirical, theoretical
 
         solution = self._solution
-        k = self._find_field(name)
+        k = self._find_term(name, "a term over coordinates alone", lambda structure: structure.term.is_geostatistical)
         field = field_of(solution.model.structures[k])
         distance, semivariance, _ = empirical(field, solution.coef[solution.model.spans[k]])
         grid = np.linspace(0, distance.max(), 200)[1:]

@@ -16,6 +16,7 @@ import numpy as np
 
 from bigglmm.arrays import Array, Bools, Floats, Ints
 from bigglmm.covariance import Setting, Smooth, Structure, make_structure
+from bigglmm.covariance.geostatistical import distinct_points
 from bigglmm.covariance.graph import Neighbours
 from bigglmm.design.design import Design
 from bigglmm.design.parts import SmoothDesign
@@ -269,8 +270,14 @@ def join_graphs(design: Design, graphs: Mapping[str, Neighbours]) -> dict[str, N
 def settings(design: Design, graphs: Mapping[str, Neighbours], unit: float = 1.0) -> list[Setting]:
     """Return the setting of each random term and then of each smooth, with its values neither centred nor scaled."""
 
+    def levels_of_side(side: RandomTerm, levels: tuple[Array, ...]) -> tuple[Array, ...]:
+        if side.is_geostatistical:
+            sites, _ = distinct_points(*levels[:2])
+            return sites
+        return (design.levels[design.label(Column(side.columns[0]))],)
+
     def of_term(term: RandomTerm, levels: tuple[Array, ...]) -> Setting:
-        sides = tuple(of_term(side, (design.levels[design.label(Column(side.columns[0]))],)) for side in term.sides)
+        sides = tuple(of_term(side, levels_of_side(side, levels)) for side in term.sides)
         return Setting(term, levels, unit, graphs[term.columns[0]] if term.is_areal else None, sides=sides)
 
     each = []

@@ -91,6 +91,9 @@ def test_slopes_at_new_places_and_times_are_dense_kriging(rows, options, monkeyp
     predicted = fit.predict(new)
     np.testing.assert_allclose(predicted["mean"], rest @ fit.params + weights @ rows.w, atol=1e-6)
     np.testing.assert_allclose(predicted["se"], np.sqrt(variance.diagonal()), rtol=0.01)
+    total = fit.totals(new)
+    assert total.estimate.iloc[0] == pytest.approx(predicted["mean"].sum())
+    assert total.se.iloc[0] == pytest.approx(np.sqrt(variance.sum()), rel=0.02)
     rise = fit.predict(new.assign(x=new.x + 1))["mean"] - predicted["mean"]
     assert fit.margins("x", data=new).estimate.iloc[0] == pytest.approx(rise.mean())
 

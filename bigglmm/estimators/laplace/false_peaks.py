@@ -30,7 +30,7 @@ def fields_at_risk(model: Model) -> list[int]:
     """Return the numbers of the terms that may have a false peak."""
     if not model.family.has_zeros or model.family.link.has_units:
         return []
-    return [k for k, structure in enumerate(model.terms) if structure.term.is_geostatistical]
+    return [k for k, structure in enumerate(model.terms) if structure.term.has_field]
 
 
 def is_vague(model: Model, variances: Floats) -> bool:
@@ -43,7 +43,8 @@ def watch_for_false_peak(point: LaplacePoint, is_fixed: Bools) -> None:
     factored, model = point.factored, point.factored.model
     for k in fields_at_risk(model):
         at = factored.priors.slices[k]
-        variances = slice(at.start, at.stop, 2)  # the field's and any nugget's, with the range between them
+        stop = at.start + 1 if model.structures[k].sides else at.stop  # an interaction has no nugget
+        variances = slice(at.start, stop, 2)  # the field's and any nugget's, with the range between them
         squared_scale = model.structures[k].setting.scales[0] ** 2  # of what a slope multiplies
         if is_fixed[variances].all() or not is_vague(model, squared_scale * point.theta[variances].sum()):
             continue

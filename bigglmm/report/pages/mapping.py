@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Array, Floats
-from bigglmm.covariance import Structure
+from bigglmm.covariance import Structure, field_of
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.parameters import Z95
 from bigglmm.formula.terms import term_name
@@ -38,6 +38,7 @@ _FEWEST_CELLS = 900
 _CELLS_FOR_FEW_SITES = 12_000
 _CELLS_FOR_MANY_SITES = 40_000
 _MOST_CELLS_ALONG_A_SIDE = 600
+_MOST_KRIGED_PERIODS = 8  # of a field that changes in time
 _KRIGING_WORK = 2e10  # multiplications that an exact field's surface may take
 
 
@@ -74,7 +75,7 @@ def _terms_over(solution: Solution, column: str) -> list[_MappedTerm]:
     terms = []
     for k, structure in enumerate(structures):
         term = structure.term
-        if column not in term.key_columns or term.is_geostatistical:
+        if column not in term.key_columns or term.has_field:
             continue
         n_areas = len(_distinct(structure, column))
         others = [name for name in term.key_columns if name != column]
@@ -209,7 +210,7 @@ def of_areas(solution: Solution, mapped: MappedColumn, labels: Labels, disclosur
     if not np.ptp(views[0].values.estimate.values) > _NO_VARIATION * np.sqrt(unit):
         sentences.append("They hardly differ: the variance between them is about 0.")
     for structure in model.terms:
-        if structure.term.is_geostatistical:
+        if structure.term.has_field:
             sentences.append(f"That leaves out {structure.name}, whose surface is in a report without a geometry.")
     if unfitted:
         sentences.append(f"Grey: {len(unfitted):,} on the map that the fit has no estimate for.")
@@ -219,6 +220,8 @@ def of_areas(solution: Solution, mapped: MappedColumn, labels: Labels, disclosur
 
 
 def _n_cells(solution: Solution, field: Structure) -> float:
+    if field.sides:  # each cell is kriged at several times
+        return _FEWEST_CELLS
     n_cells: float = _CELLS_FOR_FEW_SITES if field.size <= MOST_MARKED_SITES else _CELLS_FOR_MANY_SITES
     if field.dense:
         n_cells = max(min(n_cells, _KRIGING_WORK / len(solution.coef) ** 2), _FEWEST_CELLS)
@@ -254,13 +257,24 @@ class _CellGrid(NamedTuple):
 def _field_view(solution: Solution, k: int, grid: _CellGrid, labels: Labels, *, with_sites: bool) -> MapView:
     """Return field k kriged on a grid. Without its sites, which may be homes, the table is of the cells."""
     field = solution.model.terms[k]
-    x_name, y_name = field.term.columns
-    places = np.tile(grid.x, len(grid.y)), np.repeat(grid.y, len(grid.x))
+    x_name, y_name = field.term.columns[:2]
+    places: tuple[Array, ...] = np.tile(grid.x, len(grid.y)), np.repeat(grid.y, len(grid.x))
+    n_cells = len(places[0])
+    note = ""
+    if field.sides:
+        times = field.sides[1].labels[0]
+        kept = times[evenly_spaced(len(times), _MOST_KRIGED_PERIODS)]
+        places = *(np.tile(column, len(kept)) for column in places), np.repeat(kept, n_cells)
+        if len(kept) < len(times):
+            note = f"These are {len(kept):,} of the {len(times):,} periods. plot.surface draws any."
     _, b, se = effects_at_levels(solution, k, places)
-    keys = dict(zip((x_name, y_name), places, strict=True))
-    surface = LevelEffects(field.name, keys, b, b - Z95 * se, b + Z95 * se, Student.normal(se).cdf(b))
-    cells = table_of(solution, surface, {}, np.arange(len(b)))
+    keys = dict(zip(field.term.columns, places, strict=True))
+    surface = LevelEffects(field.name, keys, b, b - Z95 * se, b + Z95 * se, Student.normal(se).cdf(b), note)
+    cells = table_of(solution, surface, {}, np.arange(len(b)) % n_cells)
     is_ratio = bool(solution.model.family.link.ratio)
+    if field.sides:
+        names = [text.name for text in cells.text_columns]
+        return MapView(cells, cells, None, is_ratio, names.index(field.term.columns[-1]))
     if not with_sites:
         return MapView(cells, cells, None, is_ratio)
     effects = within_limit(level_effects(solution, k))
@@ -272,13 +286,15 @@ def _field_view(solution: Solution, k: int, grid: _CellGrid, labels: Labels, *, 
 def of_fields(solution: Solution, numbers: Sequence[int], labels: Labels, *, with_sites: bool) -> ReportMap:
     """Return the map of some fields over the same coordinates, with a view of each."""
     family = solution.model.family
-    field = solution.model.terms[numbers[0]]
+    structures = [solution.model.terms[k] for k in numbers]
+    field = field_of(structures[0])
     x_name, y_name = field.term.columns
     sites = np.column_stack(field.labels).astype(float)
     is_lonlat = field.term.options["lonlat"]
     is_in_degrees = is_lonlat or (x_name.lower().startswith("lon") and np.abs(sites[:, 1]).max() <= 90)
     aspect = aspect_of(sites[:, 1]) if is_in_degrees else 1.0
-    x_borders, y_borders = _cell_borders(sites, aspect, _n_cells(solution, field))
+    n_cells = min(_n_cells(solution, structure) for structure in structures)
+    x_borders, y_borders = _cell_borders(sites, aspect, n_cells)
     x, y = _middles(x_borders), _middles(y_borders)
     if is_lonlat:
         x, y = x.clip(-180, 360), y.clip(-90, 90)
@@ -287,7 +303,7 @@ def of_fields(solution: Solution, numbers: Sequence[int], labels: Labels, *, wit
     views = [_field_view(solution, k, grid, labels, with_sites=with_sites) for k in numbers]
 
     marks_sites = with_sites and field.size <= MOST_MARKED_SITES
-    if with_sites:
+    if marks_sites or (with_sites and not structures[0].sides):
         far_away = "Dots mark the sites. Far from those" if marks_sites else "The table has the sites. Far from those"
     else:
         far_away = "Far from the sites"
@@ -295,7 +311,7 @@ def of_fields(solution: Solution, numbers: Sequence[int], labels: Labels, *, wit
         f"The field at the middle of each of {len(x) * len(y):,} cells, after allowing for the effects above, "
         f"with {x_name} from {x[0]:.10g} to {x[-1]:.10g} across and {y_name} from {y[0]:.10g} to {y[-1]:.10g} up.",
         f"{far_away} it falls back to {1 if ratio_name(family) else 0}, and its uncertainty grows.",
-        *_remarks_on_slopes([solution.model.terms[k] for k in numbers]),
+        *_remarks_on_slopes(structures),
         *remarks_on_direction(family),
     ]
     map_shapes = shapes.grid(x_borders, y_borders, sites if marks_sites else sites[:0], aspect)

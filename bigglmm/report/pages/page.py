@@ -168,16 +168,19 @@ def _labels(
 
 
 def _map(solution: Solution, mapped: MappedColumn | None, labels: Labels, disclosure: Disclosure) -> ReportMap | None:
-    """Return the map of the geometry's areas. Without a geometry it is that of the first field and its slopes."""
+    """Return the map of the geometry's areas, or without a geometry that of the first field, its slopes and periods."""
     if mapped is not None:
         return mapping.of_areas(solution, mapped, labels, disclosure)
     terms = solution.model.design.roles.formula.random
-    fields = [k for k, term in enumerate(terms) if term.is_geostatistical]
+    # The slider of a field's interaction names the other side's levels, which may be withheld.
+    fields = [k for k, term in enumerate(terms) if term.has_field]
+    fields = [k for k in fields if not terms[k].sides or disclosure.shows_column(terms[k].columns[-1])]
     if not fields:
         return None
-    first, *others = sorted(fields, key=lambda k: bool(terms[k].slope))
-    slopes = [k for k in others if terms[k].slope and terms[k].columns == terms[first].columns]
-    return mapping.of_fields(solution, [first, *slopes], labels, with_sites=disclosure.shows_term(first))
+    first, *others = sorted(fields, key=lambda k: (bool(terms[k].slope), bool(terms[k].sides)))
+    varying = [k for k in others if terms[k].slope or terms[k].sides]
+    beside = [k for k in varying if terms[k].columns[:2] == terms[first].columns[:2]]
+    return mapping.of_fields(solution, [first, *beside], labels, with_sites=disclosure.shows_term(first))
 
 
 def _unmapped_levels(

@@ -13,7 +13,7 @@ from bigglmm.system.solution import Solution
 
 
 def _fields(solution: Solution) -> list[Structure]:
-    return [structure for structure in solution.model.terms if structure.term.is_geostatistical]
+    return [structure for structure in solution.model.terms if structure.term.has_field]
 
 
 def _n_neighbours(field: Structure) -> float:

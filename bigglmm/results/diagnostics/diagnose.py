@@ -170,7 +170,7 @@ def _residuals_about_level(sums: LevelSums) -> Floats:
 
 
 def _is_spatial(model: Model) -> bool:
-    return any(structure.setting.graphs or structure.term.is_geostatistical for structure in model.terms)
+    return any(structure.setting.graphs or structure.term.has_field for structure in model.terms)
 
 
 def _as_diagnostics(checks: dict[str, Test], table: pd.DataFrame, sample: Floats) -> Diagnostics:

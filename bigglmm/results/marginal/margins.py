@@ -116,8 +116,8 @@ def _coordinate_ranges(solution: Solution) -> dict[str, float]:
     """Return the coordinates of the model's fields, each with the range of its sites."""
     ranges = {}
     for structure in solution.model.terms:
-        if structure.term.is_geostatistical:
-            for name, values in zip(structure.term.key_columns, structure.labels, strict=True):
+        if structure.term.has_field:
+            for name, values in zip(structure.term.key_columns[:2], structure.labels[:2], strict=True):
                 ranges[name] = float(np.ptp(values)) or 1.0
     return ranges
 

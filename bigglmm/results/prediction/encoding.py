@@ -202,8 +202,8 @@ class RowEncoder:
             if new is None:
                 continue
             new_levels.append(new)
-            if structure.term.is_geostatistical:
-                remarks.rows[FarFromSites(structure.name)] += field_of(structure).far(new.levels)
+            if structure.term.has_field:
+                remarks.rows[FarFromSites(structure.name)] += field_of(structure).far(new.levels[:2])
         return new_levels
 
     def _respell(self, name: str, ids: Array, remarks: Remarks) -> Array:

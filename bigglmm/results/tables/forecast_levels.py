@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigglmm.arrays import Array
+from bigglmm.arrays import Array, Ints
 from bigglmm.covariance import Structure
 from bigglmm.errors import BigGLMMError
 from bigglmm.limits import MAX_LEVELS
@@ -31,10 +31,10 @@ def time_axis(solution: Solution, structure: Structure) -> TimeAxis | None:
         return TimeAxis(len(structure.labels) - 1, structure)
     sides = structure.sides
     for candidates in (sides, solution.model.terms):
-        for column in reversed(range(len(sides))):
+        for side in reversed(sides):
             for candidate in candidates:
-                if candidate.term.is_temporal and candidate.term.columns == sides[column].term.columns:
-                    return TimeAxis(column, candidate)
+                if candidate.term.is_temporal and candidate.term.columns == side.term.columns:
+                    return TimeAxis(structure.term.columns.index(side.term.columns[0]), candidate)
     return None
 
 
@@ -46,8 +46,13 @@ def levels_ahead(solution: Solution, structure: Structure, ahead: int) -> tuple[
     if axis is None:
         raise BigGLMMError(f"ahead= is for a term in time, and {structure.name} is none. Name one that is.")
 
-    has_series = len(structure.labels) > 1
-    series = code_label(structure.labels[1 - axis.column]).codes if has_series else np.zeros(structure.size, int)
+    series: Ints
+    if structure.term.has_field:
+        series = np.arange(structure.size) // structure.sides[1].size
+    elif len(structure.labels) > 1:
+        series = code_label(structure.labels[1 - axis.column]).codes
+    else:
+        series = np.zeros(structure.size, int)
     _, first_of_series = np.unique(series, return_index=True)
     if len(first_of_series) * ahead > MAX_LEVELS:
         raise BigGLMMError(f"ahead={ahead} would give more than {MAX_LEVELS:,} levels, which is the limit. Lower it.")

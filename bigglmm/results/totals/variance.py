@@ -130,7 +130,7 @@ class Totals(NamedTuple):
         model = solution.model
         numbers_a_total = len(solution.coef) - model.wide_span.stop + 1  # the dense terms, smooths and coefficients
         for series in self.series:
-            if model.structures[series.term].term.is_geostatistical:
+            if model.structures[series.term].term.has_field:
                 numbers_a_total += model.structures[series.term].size
         if solution.conditional is not None and solution.conditional.covariance.ndim == 2:
             numbers_a_total += len(solution.conditional.covariance)
@@ -162,7 +162,7 @@ def _inherit(solution: Solution, series: NewLevelSeries, amounts: Sequence[spars
     structure = solution.model.structures[series.term]
     theta = term_theta(solution, series.term)
     field = structure.approximation
-    has_dense_weights = structure.term.is_geostatistical and field is None
+    has_dense_weights = structure.term.has_field and field is None
     step = max(_BLOCK_NUMBERS // (structure.size if has_dense_weights else _SPARSE_WEIGHTS), 1)
     by_level = [matrix.tocsc() for matrix in amounts]
     multipliers = [sparse.csr_matrix((matrix.shape[0], structure.size)) for matrix in amounts]
