@@ -28,6 +28,7 @@ from bigglmm.results.marginal.settings import (
     as_column,
     as_numbers,
     column_ranges,
+    finite_range,
     number_columns,
     read_column_values,
     read_values,
@@ -75,7 +76,7 @@ class _CurveTable(NamedTuple):
 
 def is_beyond(values: Floats, low: float, high: float) -> bool:
     """Tell whether any of some values lies outside a range."""
-    slack = _ROUNDING * (high - low)
+    slack = _ROUNDING * (high - low) if np.isfinite(high - low) else 0.0
     return bool(values.min() < low - slack or values.max() > high + slack)
 
 
@@ -237,9 +238,7 @@ def _column_table(
         values = read_column_values(design, given[column], column, "at")
     else:
         ranges = column_ranges(solution, origin, data, "a curve without at=")
-        if column not in ranges:
-            raise BigGLMMError(f"The model has {column} only in bands. Use relativities(), or give values with at=.")
-        values = as_column(design, column, np.linspace(*ranges[column], _CURVE_POINTS))
+        values = as_column(design, column, np.linspace(*finite_range(ranges, column), _CURVE_POINTS))
     n_values = len(values)
     if references:
         reference_value = read_column_values(design, references[column], column, "reference")

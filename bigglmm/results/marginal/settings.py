@@ -56,6 +56,15 @@ def column_ranges(solution: Solution, origin: Origin, data: object, purpose: str
     return {name: (low, high) for name, low, high in ranges}
 
 
+def finite_range(ranges: Mapping[str, tuple[float, float]], name: str) -> tuple[float, float]:
+    """Return the range that a column's grid is to span. A cap in the formula lets a column have infinite values."""
+    if name not in ranges:
+        raise BigGLMMError(f"The model has {name} only in bands. Use relativities(), or give values with at=.")
+    if not np.isfinite(ranges[name]).all():
+        raise BigGLMMError(f"{name} has infinite values, so no grid spans it. Give its values with at=.")
+    return ranges[name]
+
+
 def number_columns(design: Design) -> list[str]:
     """Return the columns of numbers or dates that the fixed terms, smooths and offsets use, and that have no levels."""
     names = columns_of(*(factor.node for factor in fixed_factors(design)), *design.roles.formula.offsets)

@@ -25,6 +25,7 @@ from bigglmm.results.marginal.settings import (
     as_column,
     as_numbers,
     column_ranges,
+    finite_range,
     number_columns,
     round_grid,
 )
@@ -129,7 +130,9 @@ def _number_factors(
     means = column_means(solution, origin, data, purpose) if set(names) - set(bases) else {}
     factors = []
     for name in names:
-        grid = grids[name] if name in grids else as_column(design, name, round_grid(*ranges[name], _MOST_STEPS))
+        grid = grids.get(name)
+        if grid is None:
+            grid = as_column(design, name, round_grid(*finite_range(ranges, name), _MOST_STEPS))
         grid = np.union1d(grid, bases.get(name, grid))
         centre = as_numbers(bases[name])[0] if name in bases else means[name]
         base = int(np.abs(as_numbers(grid) - centre).argmin())

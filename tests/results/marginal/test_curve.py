@@ -84,6 +84,16 @@ def test_surfaces_dates_and_the_part_for_zeros():
     assert fit.curve("hurdle_age", 41, 40).estimate.iloc[0] == pytest.approx(fit.params["hurdle_age"])
 
 
+def test_a_capped_column_with_infinite_values_needs_its_grid():
+    rows = ROWS.assign(power=ROWS.power.where(ROWS.power < 190, np.inf))
+    fit = bigglmm.fit("cost ~ minimum(power, 150)", rows, family="gamma", link="log")
+    assert fit.curve("power", 180, 150).estimate.iloc[0] == 0
+    with refused("infinite values", "at="):
+        fit.curve("power")
+    with refused("infinite values", "at="):
+        fit.relativities()
+
+
 def test_warnings_and_refusals():
     fit = linear("w ~ use + s(age) + log(power)", ROWS)
     for name in ("age", "power"):

@@ -131,6 +131,20 @@ def test_a_claim_that_was_called_impossible_has_an_infinite_loss():
     assert list(np.isinf(fit.score(ROWS, "fuel").table.deviance)) == [False, True, False]
 
 
+@pytest.mark.slow
+def test_a_cluster_gives_the_same_scores_and_exposures(tmp_path):
+    from distributed import Client
+
+    fit = bigglmm.fit("claims ~ poly(age, 2) + fuel + offset(log(years)) + (1 | zone)", ROWS, family="poisson")
+    for part in range(3):
+        ROWS[part::3].to_parquet(tmp_path / f"{part}.parquet")
+    with Client(processes=False, protocol="tcp", host="127.0.0.1", n_workers=1, dashboard_address=None) as client:
+        score = fit.score(tmp_path, "fuel", client=client)
+        table = fit.relativities(tmp_path, client=client)
+    pd.testing.assert_frame_equal(score.table, fit.score(by="fuel").table)
+    pd.testing.assert_frame_equal(table, fit.relativities())
+
+
 def test_refusals():
     fit = fitted("poisson")
     with refused("claims"):
