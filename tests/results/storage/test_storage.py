@@ -20,6 +20,7 @@ ROWS, STORED = study(), ROOT / "tests" / "storage" / "stored"
 
 
 @pytest.fixture
+@may_warn(Overdispersion)
 def saved(tmp_path):
     fit_car(ROWS).save(tmp_path / "fit")
     return tmp_path / "fit"
