@@ -38,7 +38,7 @@ MAX_REPORTED = 250_000  # levels of a term in a report
 
 # A grouping's levels may be people. Past any of the next three limits, a report lists them only if the user names it.
 MAX_LISTED = 2_000  # levels
-LEAST_ROWS = 10  # of its smallest level
+MIN_ROWS = 10  # of its smallest level
 MEDIAN_ROWS = 20  # of its median level
 FEW_LEVELS = 20
 """A fixed factor with up to so many levels is taken for treatments or classes, however few its rows."""

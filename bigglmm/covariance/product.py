@@ -21,7 +21,7 @@ from bigglmm.linalg.indexing import distinct, row_indices
 
 _BLOCK = 2**21  # numbers in a block of solves
 # A side's mean may have at most 100 times the variance of an effect, since the sides' condition numbers multiply.
-_LEAST_MEAN_PRECISION = 0.01
+_MIN_MEAN_PRECISION = 0.01
 
 
 def _typical_diagonal(side: SparseStructure) -> Floats:
@@ -57,7 +57,7 @@ def _explained_variances(side: SparseStructure, theta: Floats, weights: sparse.c
 
 def _extend_side(side: SparseStructure, theta: Floats, levels: tuple[Array, ...]) -> _SideExtension:
     """Return the extension of a side to some of its levels, which may be fitted, new or repeated."""
-    wanted, at = _distinct_levels(levels)
+    wanted, positions = _distinct_levels(levels)
     fitted_level = side.locate(wanted)
     n_wanted = len(fitted_level)
     old = np.flatnonzero(fitted_level >= 0)
@@ -71,7 +71,7 @@ def _extend_side(side: SparseStructure, theta: Floats, levels: tuple[Array, ...]
 
     # A field has the same variance everywhere, which spares a solve for each place.
     explained = theta[0] - residual if side.term.is_geostatistical else _explained_variances(side, theta, weights)
-    return _SideExtension(weights[at], explained[at], residual[at])
+    return _SideExtension(weights[positions], explained[positions], residual[positions])
 
 
 def _kron_by_rows(A: sparse.csr_matrix, B: sparse.csr_matrix) -> sparse.csr_matrix:
@@ -128,7 +128,7 @@ class Interaction(Crossing, SparseStructure):
             name = f"{parameter.name}[{column}]" if parameter.name in taken else parameter.name
             if parameter.name == side.unbinds_mean:
                 advice = f"What all levels of {column} share is better left to a term over {other.term.columns[0]}."
-                yield parameter._replace(name=name, upper=1 - _LEAST_MEAN_PRECISION / side.size, at_ends=("", advice))
+                yield parameter._replace(name=name, upper=1 - _MIN_MEAN_PRECISION / side.size, at_ends=("", advice))
             else:
                 yield parameter._replace(name=name, at_ends=("", ""))
 

@@ -13,7 +13,7 @@ from bigglmm.estimators.candidate import Breakdown, Candidate
 from bigglmm.estimators.catalog import LAPLACE
 from bigglmm.estimators.diagnosis import refuse_if_separated, unrecorded_pql, without_a_mode
 from bigglmm.estimators.ep.fit import ep_candidate, maximize_ep
-from bigglmm.estimators.laplace.false_peaks import FalsePeak
+from bigglmm.estimators.laplace.false_maxima import FalseMaximumError
 from bigglmm.estimators.laplace.fit import laplace_candidate, laplace_last_pass, maximize_laplace, strategy_for
 from bigglmm.estimators.laplace.recovery import with_unbounded_means_centred
 from bigglmm.estimators.last_pass import LastPass
@@ -45,8 +45,8 @@ def fit_by_laplace(problem: Problem, method: Method, run: FitRun, start: Start |
     try:
         try:
             maximum = search(problem, start, strategy, run.journal)
-        except FalsePeak as false_peak:
-            return _with_field_fixed(problem, false_peak.term, run)
+        except FalseMaximumError as false_maximum:
+            return _with_field_fixed(problem, false_maximum.term, run)
     except NotPositive:
         raise without_a_mode(problem) from None
     if model.reml:

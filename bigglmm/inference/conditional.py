@@ -14,7 +14,7 @@ from bigglmm.arrays import Floats, Ints
 from bigglmm.design.chunk import Piece
 from bigglmm.families.distribution import ResponseDistribution
 from bigglmm.families.traits import FamilyTraits
-from bigglmm.inference.held import with_coefficients_known
+from bigglmm.inference.known_coefficients import with_coefficients_known
 from bigglmm.linalg.quadrature import normal_nodes
 from bigglmm.passes.layout import CodedCoefficients, linear
 from bigglmm.passes.passes import Passes, PassJob

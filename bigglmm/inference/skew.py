@@ -23,7 +23,7 @@ from bigglmm.inference.conditional import (
     typical_covariance,
     variances_given_coefficients,
 )
-from bigglmm.inference.held import with_coefficients_known
+from bigglmm.inference.known_coefficients import with_coefficients_known
 from bigglmm.inference.level_integrals import has_closed_form, level_moments
 from bigglmm.passes.layout import CodedCoefficients
 from bigglmm.passes.passes import Passes, PassJob, visit

@@ -27,14 +27,14 @@ from bigglmm.values.labels import spell
 _CURVE_POINTS = 200  # at least
 _POINTS_FOR_A_SPLINE = 6
 _SURFACE_POINTS = 50  # along each side
-_MOST_SERIES = 10  # that are drawn if the user names none
-_MOST_IN_A_LEGEND = 12
+_MAX_SERIES = 10  # that are drawn if the user names none
+_MAX_IN_A_LEGEND = 12
 _WIDE_RANGE = 20  # the ratio of the largest expected mean to the smallest, from which the axes are logarithmic
 _MICROSECONDS_A_DAY = 86400e6
 
 
-def main_coefficients(solution: Solution, most: int) -> Ints:
-    """Return the numbers of up to `most` finite coefficients other than the intercept, or else that of the first.
+def main_coefficients(solution: Solution, limit: int) -> Ints:
+    """Return the numbers of up to `limit` finite coefficients other than the intercept, or else that of the first.
 
     The levels of wide factors are the first to be left out.
     """
@@ -44,7 +44,7 @@ def main_coefficients(solution: Solution, most: int) -> Ints:
     if not len(candidates):
         return np.arange(len(solution.names))[:1]
     by_priority = candidates[np.argsort(is_wide[candidates], kind="stable")]
-    return np.sort(by_priority[:most])
+    return np.sort(by_priority[:limit])
 
 
 def coefficients(solution: Solution, shown: Ints) -> Chart:
@@ -56,15 +56,15 @@ def coefficients(solution: Solution, shown: Ints) -> Chart:
     return Chart(draw, "Coefficients")
 
 
-def ranked(solution: Solution, k: int, most: int) -> Chart:
-    """Return the chart of term k's first effect by rank, at up to `most` evenly spaced ranks."""
+def ranked(solution: Solution, k: int, limit: int) -> Chart:
+    """Return the chart of term k's first effect by rank, at up to `limit` evenly spaced ranks."""
     structure = solution.model.structures[k]
     estimate, se = (values[0] for values in solution.effects(k))
     name = f"{structure.name}, {structure.setting.effects[0]}" if structure.term.lists_effects else structure.name
-    ranks = evenly_spaced(len(estimate), most)
+    ranks = evenly_spaced(len(estimate), limit)
     levels = np.argsort(estimate)[ranks]
     line = IntervalSeries(name, ranks + 1, estimate[levels], Z95 * se[levels])
-    which = f"{most:,} of the {len(estimate):,}" if len(estimate) > most else "The"
+    which = f"{limit:,} of the {len(estimate):,}" if len(estimate) > limit else "The"
     caption = f"{which} levels of {name}, from the lowest to the highest."
     return Chart(partial(drawing.caterpillar, series=line), caption)
 
@@ -116,7 +116,7 @@ def series(
     levels: object = None,
     total: bool = False,
     ahead: int = 0,
-    most_points: int | None = None,
+    max_points: int | None = None,
 ) -> Chart:
     """Return the chart of term k over time, with a line for each of `levels` or else for its first few series."""
     structure = solution.model.structures[k]
@@ -132,12 +132,12 @@ def series(
         columns = ", ".join(columns[:2]), columns[2]
         levels = None if levels is None else _site_names(*_coordinates_of(levels))
     codes, names = code_label(labels[1 - time] if has_several else np.zeros(len(estimate), int))
-    chosen = np.arange(min(len(names), _MOST_SERIES)) if levels is None else find_levels(names, levels, "levels")
+    chosen = np.arange(min(len(names), _MAX_SERIES)) if levels is None else find_levels(names, levels, "levels")
 
     lines = []
     for code in chosen:
         rows = np.flatnonzero(codes == code)
-        rows = rows[evenly_spaced(len(rows), most_points or len(rows))]
+        rows = rows[evenly_spaced(len(rows), max_points or len(rows))]
         [name] = spell(names[code : code + 1])
         lines.append(IntervalSeries(name, labels[time][rows], estimate[rows], Z95 * se[rows]))
     draw = partial(
@@ -214,7 +214,7 @@ def _curves(solution: Solution, curves: Sequence[Fitted], alpha: float) -> Chart
     title = name if len(curves) > 1 else f"{name}, edf {first.edf:.1f}"
     titles = Titles(x_name, f"{_height_name(first)}, with {_band_name(alpha)}", title)
     legend = None
-    if 1 < len(curves) <= _MOST_IN_A_LEGEND:
+    if 1 < len(curves) <= _MAX_IN_A_LEGEND:
         legend = structure.term.by.name if structure.term.by else ""
     draw = partial(drawing.bands, lines=lines, titles=titles, legend=legend)
     return Chart(draw, f"{name}, with its {_band_name(alpha)}.")

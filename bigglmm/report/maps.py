@@ -24,11 +24,11 @@ if TYPE_CHECKING:
     from matplotlib.collections import Collection
     from matplotlib.figure import Figure
 
-MOST_MARKED_SITES = 2000  # beyond which their marks would hide the surface
+MAX_MARKED_SITES = 2000  # beyond which their marks would hide the surface
 # Beyond these numbers, outlines would hide the colours.
-_MOST_OUTLINED_POINTS = 1000
-_MOST_OUTLINED_POLYGONS = 3000
-_MOST_MAPS = 36
+_MAX_OUTLINED_POINTS = 1000
+_MAX_OUTLINED_POLYGONS = 3000
+_MAX_MAPS = 36
 
 ColourScale = dict[str, Any]
 """The arguments `cmap` and `norm` of matplotlib."""
@@ -67,8 +67,8 @@ class _AreaPainter:
         ax.set_aspect(self._outlines.aspect)
         if not self._paths:
             x, y = self._outlines.points[is_fitted].T
-            return _scatter(ax, x, y, effects[levels[is_fitted]], scale, outlined=len(levels) < _MOST_OUTLINED_POINTS)
-        outlined = len(self._paths) < _MOST_OUTLINED_POLYGONS
+            return _scatter(ax, x, y, effects[levels[is_fitted]], scale, outlined=len(levels) < _MAX_OUTLINED_POINTS)
+        outlined = len(self._paths) < _MAX_OUTLINED_POLYGONS
         width = 0.3 if outlined else 0.0
         polygons = PathCollection(self._paths, edgecolors="0.35", linewidths=width, antialiased=outlined, **scale)
         polygons.set_array(np.ma.masked_where(~is_fitted, effects[levels]))
@@ -87,7 +87,7 @@ class _SitePainter:
 
     def paint(self, ax: Axes, effects: Floats, scale: ColourScale) -> Collection:
         ax.set(xlabel=plain(self._columns[0]), ylabel=plain(self._columns[1]), aspect="equal")
-        return _scatter(ax, self._x, self._y, effects, scale, outlined=len(effects) <= MOST_MARKED_SITES)
+        return _scatter(ax, self._x, self._y, effects, scale, outlined=len(effects) <= MAX_MARKED_SITES)
 
 
 def _add_colour_bar(solution: Solution, drawn: Collection, **placement: Any) -> None:
@@ -110,7 +110,7 @@ def _kriged(solution: Solution, k: int, period: Array | None = None) -> tuple[Fl
     """
     structure = solution.model.structures[k]
     field = field_of(structure)
-    n_cells = 100 if field.size <= MOST_MARKED_SITES else 250  # along each side
+    n_cells = 100 if field.size <= MAX_MARKED_SITES else 250  # along each side
     x, y = (np.linspace(coordinate.min(), coordinate.max(), n_cells) for coordinate in field.labels)
     theta = solution.theta[solution.space.slices[k]]
     b = solution.coef[solution.model.spans[k]]
@@ -150,7 +150,7 @@ def draw_map(
     scale = _colour_scale(effects)
     drawn: Collection
     if structure.term.is_geostatistical and geometry is None:
-        has_few_sites = structure.size <= MOST_MARKED_SITES
+        has_few_sites = structure.size <= MAX_MARKED_SITES
         if surface:
             drawn = ax.pcolormesh(*_kriged(solution, k), shading="gouraud", rasterized=True, **scale)
         if has_few_sites or not surface:
@@ -189,7 +189,7 @@ def draw_periods(
     else:
         painter = _AreaPainter(panel.side, panel.series[0], geometry, ids)
     scale = _colour_scale(panel.estimate)
-    periods = evenly_spaced(len(panel.times), _MOST_MAPS) if at is None else find_levels(panel.times, at, "at")
+    periods = evenly_spaced(len(panel.times), _MAX_MAPS) if at is None else find_levels(panel.times, at, "at")
     titles = spell(panel.times[periods])
     if isinstance(place, Axes):
         if len(periods) != 1:

@@ -18,7 +18,7 @@ from bigglmm.system.solution import Solution
 from bigglmm.values.dates import from_words
 from bigglmm.values.labels import spell, spell_one
 
-_MOST_QUOTED = 8  # levels, in a refusal
+_MAX_QUOTED = 8  # levels, in a refusal
 
 
 class PanelEffects(NamedTuple):
@@ -80,9 +80,9 @@ def panel_of(solution: Solution, k: int, total: bool, ahead: int) -> PanelEffect
     return PanelEffects(term_title(solution, k, total), series.term, series.labels, times, by_series(estimate))
 
 
-def evenly_spaced(count: int, most: int) -> Ints:
-    """Return up to `most` positions among `count`, from the first to the last."""
-    return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(int))
+def evenly_spaced(count: int, limit: int) -> Ints:
+    """Return up to `limit` positions among `count`, from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, min(limit, count)).round().astype(int))
 
 
 def find_levels(levels: Array, wanted: Any, argument: str) -> Ints:
@@ -102,11 +102,11 @@ def find_levels(levels: Array, wanted: Any, argument: str) -> Ints:
         word = spell_one(value.item() if isinstance(value, np.generic) else value)
         if word not in positions:
             raise BigGLMMError(
-                f"{argument} has {value!r}, which is none of {examples(words, _MOST_QUOTED)}. Choose among those."
+                f"{argument} has {value!r}, which is none of {examples(words, _MAX_QUOTED)}. Choose among those."
             )
         return positions[word]
 
     values = [wanted] if np.ndim(wanted) == 0 else list(wanted)
     if not values:
-        raise BigGLMMError(f"{argument} is empty. Choose among {examples(words, _MOST_QUOTED)}.")
+        raise BigGLMMError(f"{argument} is empty. Choose among {examples(words, _MAX_QUOTED)}.")
     return np.array([find(value) for value in values])

@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from bigglmm.results.diagnostics.diagnose import Diagnostics
 
 KINDS = ("coefficients", "ranef", "convergence", "residuals", "time", "map", "surface", "variogram", "smooth")
-_MOST_COEFFICIENTS = 80
-_MOST_RANKS = 1000
+_MAX_COEFFICIENTS = 80
+_MAX_RANKS = 1000
 # In inches.
 _WIDTH = 6.8
 _CHART_HEIGHT = 4.2
@@ -75,13 +75,13 @@ class Plots:
 
     def coefficients(self, ax: Axes | None = None) -> Axes:
         """Up to 80 estimates with their 95% intervals."""
-        shown = charts.main_coefficients(self._solution, _MOST_COEFFICIENTS)
+        shown = charts.main_coefficients(self._solution, _MAX_COEFFICIENTS)
         return _draw(charts.coefficients(self._solution, shown), ax, height=1.4 + 0.2 * len(shown))
 
     def ranef(self, name: str | None = None, ax: Axes | None = None) -> Axes:
         """A term's effects by rank, with their 95% intervals."""
         k = self._find_term(name, "a random term", lambda structure: True)
-        return _draw(charts.ranked(self._solution, k, _MOST_RANKS), ax)
+        return _draw(charts.ranked(self._solution, k, _MAX_RANKS), ax)
 
     def convergence(self, ax: Axes | None = None) -> Axes:
         """The score at each iteration."""

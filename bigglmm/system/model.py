@@ -157,10 +157,10 @@ class Model:
     @cached_property
     def positions(self) -> Ints:
         """The position in `coef` of each column of the design, or -1 if it was dropped."""
-        at = np.full(len(self.dropped), -1, np.int32)
-        at[self._is_wide_column] = np.arange(self.wide_span.start, self.wide_span.stop)
-        at[~self._is_wide_column & ~self.dropped] = self.n_sparse + np.arange(self.n_dense)
-        return at
+        positions = np.full(len(self.dropped), -1, np.int32)
+        positions[self._is_wide_column] = np.arange(self.wide_span.start, self.wide_span.stop)
+        positions[~self._is_wide_column & ~self.dropped] = self.n_sparse + np.arange(self.n_dense)
+        return positions
 
     def _fixed_places(self) -> list[Place]:
         position_of = np.append(self.positions, np.int32(-1))

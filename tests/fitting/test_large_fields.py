@@ -96,7 +96,7 @@ def test_kriging_without_solves_is_kriging_with_them(formula, options, surveyed,
     fit = bigglmm.fit(formula, surveyed[0], graph=lattice() if "icar" in formula else None, **options)
     new = pd.concat([surveyed[1].assign(t=surveyed[1]["t"] + 2, h=surveyed[1]["h"] + 1), surveyed[0][:20]])
     found = fit.predict(new, kind="link")
-    monkeypatch.setattr(kriging, "_MOST_SOLVED", np.inf)
+    monkeypatch.setattr(kriging, "_MAX_SOLVED", np.inf)
     solved = fit.predict(new, kind="link")
     np.testing.assert_allclose(found["mean"], solved["mean"], atol=1e-9)
     assert 0 < np.abs(found["se"] / solved["se"] - 1).max() < 0.02

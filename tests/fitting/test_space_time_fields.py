@@ -97,7 +97,7 @@ def test_the_approximation_is_near_the_exact_field(rows, new, time, monkeypatch)
     formula = f"y ~ exponential(x, z):{time}(year)"
     dense = linear(formula, rows, reml=False)
     monkeypatch.setattr(space_time, "_MAX_EXACT_ENTRIES", 0)
-    monkeypatch.setattr(kriging, "_MOST_SOLVED", 0)
+    monkeypatch.setattr(kriging, "_MAX_SOLVED", 0)
     fit = linear(formula, rows, reml=False)
     assert noted(fit, "Vecchia") and fit.llf == pytest.approx(dense.llf, abs=0.5)
     predicted, expected = fit.predict(new), dense.predict(new)

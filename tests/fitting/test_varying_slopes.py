@@ -72,7 +72,7 @@ def test_independent_slopes_are_those_of_a_bar(rows, method):
 
 @pytest.mark.parametrize("options", ["", ", neighbours=24"])
 def test_slopes_at_new_places_and_times_are_dense_kriging(rows, options, monkeypatch):
-    monkeypatch.setattr(kriging, "_MOST_SOLVED", 0)
+    monkeypatch.setattr(kriging, "_MAX_SOLVED", 0)
     fit = linear(f"w ~ x + exponential(east, north{options}):x + ar1(t):x + (1 | area)", rows, reml=True)
     field, reach, series, rho, groups, noise = fit.variance.estimate
     new = rows[:9].assign(east=lambda d: d.east + 0.3, t=lambda d: d.t + 4, x=lambda d: 2 * d.x)

@@ -13,9 +13,9 @@ from bigglmm import limits
 from bigglmm.arrays import Floats
 from bigglmm.estimators.candidate import Candidate
 from bigglmm.estimators.laplace.covariance import covariances
-from bigglmm.estimators.laplace.false_peaks import FalsePeak
+from bigglmm.estimators.laplace.false_maxima import FalseMaximumError
 from bigglmm.estimators.laplace.likelihood import LaplacePoint, WarmStartedLaplace
-from bigglmm.estimators.laplace.recovery import before_false_peak, highest_maximum, mixture_maximum
+from bigglmm.estimators.laplace.recovery import before_false_maximum, highest_maximum, mixture_maximum
 from bigglmm.estimators.laplace.search import LocalMaximum, local_maximum, resumed
 from bigglmm.estimators.last_pass import LastPass, observed_weights_serve
 from bigglmm.estimators.probes import log_likelihood, probe_notes
@@ -65,7 +65,7 @@ def _cheaper(problem: Problem) -> Problem:
 def maximize_laplace(problem: Problem, start: Start, strategy: SearchStrategy, journal: Journal) -> LocalMaximum:
     """Return the highest maximum of Laplace's approximation that is found from a start.
 
-    Raises FalsePeak if a field has only a false one, and NotPositive if the effects have no mode.
+    Raises FalseMaximumError if a field has only a false one, and NotPositive if the effects have no mode.
     """
     model = problem.model
     likelihood = WarmStartedLaplace(problem, start.coef)
@@ -77,8 +77,8 @@ def maximize_laplace(problem: Problem, start: Start, strategy: SearchStrategy, j
             maximum = mixture_maximum(problem, likelihood.coef, parameters, journal, restart=strategy.has_few_effects)
         else:
             maximum = local_maximum(likelihood, parameters, journal)
-    except FalsePeak as false_peak:
-        maximum = before_false_peak(problem, start, false_peak.term, journal)
+    except FalseMaximumError as false_maximum:
+        maximum = before_false_maximum(problem, start, false_maximum.term, journal)
     return highest_maximum(maximum, journal) if strategy.has_few_effects else maximum
 
 

@@ -10,7 +10,7 @@ from operator import attrgetter
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.estimators.laplace.false_peaks import FalsePeak, watch_for_false_peak
+from bigglmm.estimators.laplace.false_maxima import FalseMaximumError, watch_for_false_maximum
 from bigglmm.estimators.laplace.likelihood import LaplacePoint, WarmStartedLaplace
 from bigglmm.estimators.laplace.search import LocalMaximum, local_maximum
 from bigglmm.estimators.other_maxima import HIGHER, n_rounds, other_starts, rougher_smooths
@@ -77,8 +77,8 @@ def _least_tempered(
     return best
 
 
-def before_false_peak(problem: Problem, start: Start, k: int, journal: Journal) -> LocalMaximum:
-    """Return any maximum that a search stepped over on its way to the false peak of term k, or raise FalsePeak.
+def before_false_maximum(problem: Problem, start: Start, k: int, journal: Journal) -> LocalMaximum:
+    """Return any maximum that a search passed on its way to the false one of term k, or raise FalseMaximumError.
 
     It goes in short steps, from the start's range and from a long one.
     """
@@ -90,7 +90,7 @@ def before_false_peak(problem: Problem, start: Start, k: int, journal: Journal) 
         thetas[-1][log_range] = space.parameters[log_range].grid[-2]
 
     def report(_: Floats, point: LaplacePoint, distance: float) -> None:
-        watch_for_false_peak(point, space.is_fixed)
+        watch_for_false_maximum(point, space.is_fixed)
 
     def search(theta: Floats) -> LocalMaximum:
         likelihood = WarmStartedLaplace(problem, start.coef)
@@ -98,16 +98,20 @@ def before_false_peak(problem: Problem, start: Start, k: int, journal: Journal) 
         objective = partial(likelihood, rough=True)
         near = maximize(objective, likelihood.pack(start.coef, theta), region, _IN_SHORT_STEPS, report)
         if not near.converged:
-            raise FalsePeak(k)
+            raise FalseMaximumError(k)
         return local_maximum(likelihood, near.parameters, journal, secant_pairs=near.secant_pairs)
 
     with suppress(NotPositive):
         best = multistart(
-            search, thetas, _converged_then_highest, suffices=attrgetter("converged"), failures=(NotPositive, FalsePeak)
+            search,
+            thetas,
+            _converged_then_highest,
+            suffices=attrgetter("converged"),
+            failures=(NotPositive, FalseMaximumError),
         )
         if best.converged:
             return best
-    raise FalsePeak(k)
+    raise FalseMaximumError(k)
 
 
 def highest_maximum(maximum: LocalMaximum, journal: Journal, rough_tol: float | None = None) -> LocalMaximum:
@@ -145,7 +149,7 @@ def _highest_from(
 
     # A mixture's search that has not converged may be on its way up a pole.
     rank = _converged_then_highest if is_mixture else attrgetter("point.value")
-    return multistart(search, starts, rank, maximum, polish=polish, failures=(NotPositive, FalsePeak))
+    return multistart(search, starts, rank, maximum, polish=polish, failures=(NotPositive, FalseMaximumError))
 
 
 def with_unbounded_means_centred(maximum: LocalMaximum) -> LocalMaximum:

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.estimators.laplace.false_peaks import watch_for_false_peak
+from bigglmm.estimators.laplace.false_maxima import watch_for_false_maximum
 from bigglmm.estimators.laplace.likelihood import LaplacePoint, WarmStartedLaplace
 from bigglmm.estimators.laplace.limits import limiting_model
 from bigglmm.estimators.other_maxima import better_family_parameters
@@ -45,7 +45,7 @@ class LocalMaximum:
 
 
 class _RecordedSearch:
-    """Newton's search of one likelihood, which records its iterations and watches for a false peak."""
+    """Newton's search of one likelihood, which records its iterations and watches for a false maximum."""
 
     def __init__(self, likelihood: WarmStartedLaplace, journal: Journal) -> None:
         self.likelihood = likelihood
@@ -59,7 +59,7 @@ class _RecordedSearch:
         return self.likelihood(parameters, rough)
 
     def _report(self, parameters: Floats, point: LaplacePoint, distance: float) -> None:
-        watch_for_false_peak(point, self.likelihood.space.is_fixed)
+        watch_for_false_maximum(point, self.likelihood.space.is_fixed)
         self.journal.record(self.likelihood.method.name, point.value, distance, x=point.coef, z=parameters)
         if self._is_mixture:
             self._last_accepted = point

@@ -14,7 +14,7 @@ from bigglmm.errors import BigGLMMError
 from bigglmm.estimators.candidate import Unfinished
 from bigglmm.estimators.catalog import LA1, LA2A, LA2B, LAPLACE, TRANSFORM, leading_term, suits
 from bigglmm.estimators.diagnosis import refuse_if_separated
-from bigglmm.estimators.laplace.false_peaks import fields_at_risk, is_vague
+from bigglmm.estimators.laplace.false_maxima import fields_at_risk, is_vague
 from bigglmm.estimators.last_pass import LastPass, observed_weights_serve
 from bigglmm.estimators.marginal import fit_by_laplace
 from bigglmm.estimators.mcmc.estimators import MonteCarlo
@@ -133,7 +133,7 @@ def _estimate(problem: Problem, small: SiteProblem, method: Method, journal: Jou
 
 
 def _monte_carlo_start(model: Model, small: SiteProblem, starts: list[Floats]) -> Floats:
-    """Return the parameters at Laplace's maximum, unless that is a field's false peak."""
+    """Return the parameters at Laplace's maximum, unless that is a field's false maximum."""
     is_field = small.structure.term.is_geostatistical and not small.structure.term.slope
     if is_field and small.joint is None:
         theta = np.append(
@@ -141,8 +141,8 @@ def _monte_carlo_start(model: Model, small: SiteProblem, starts: list[Floats]) -
         )
         starts = [*starts, np.append(small.beta0[: small.n_beta], small.space.started(theta, None))]
     best = laplace_maximum(small, [small.start, *starts])
-    is_false_peak = is_field and fields_at_risk(model) and is_vague(model, diagonal(best.point.normal.C))
-    return small.start if is_false_peak else best.parameters
+    is_false_maximum = is_field and fields_at_risk(model) and is_vague(model, diagonal(best.point.normal.C))
+    return small.start if is_false_maximum else best.parameters
 
 
 def _note_on_summaries(problem: Problem, small: SiteProblem, method: Method) -> Finding:

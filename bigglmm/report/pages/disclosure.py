@@ -19,7 +19,7 @@ from bigglmm.errors import BigGLMMError, examples, suggest
 from bigglmm.formula.expressions import parse_condition
 from bigglmm.formula.nodes import Column, columns_of, compared_in
 from bigglmm.formula.terms import term_name
-from bigglmm.limits import FEW_LEVELS, LEAST_ROWS, MAX_LISTED, MEDIAN_ROWS
+from bigglmm.limits import FEW_LEVELS, MAX_LISTED, MEDIAN_ROWS, MIN_ROWS
 from bigglmm.system.parameter_space import same_term
 from bigglmm.system.solution import Solution
 from bigglmm.values.labels import spell, spell_one
@@ -90,7 +90,7 @@ class Disclosure:
     def _has_many_rows(self, labels: tuple[int, ...]) -> bool:
         """Tell whether each level of a grouping has many rows. One that was not counted is taken to have few."""
         sizes = self._sizes.get(labels)
-        return sizes is not None and sizes.smallest >= LEAST_ROWS and sizes.median >= MEDIAN_ROWS
+        return sizes is not None and sizes.smallest >= MIN_ROWS and sizes.median >= MEDIAN_ROWS
 
     def shows_column(self, name: str) -> bool:
         """Tell whether the levels of a column of the random terms are shown, where it is a grouping by itself."""

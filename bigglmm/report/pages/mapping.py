@@ -16,7 +16,7 @@ from bigglmm.formula.terms import term_name
 from bigglmm.inference.student import Student
 from bigglmm.io.graphs.polygons import features_of
 from bigglmm.limits import MAX_REPORTED
-from bigglmm.report.maps import MOST_MARKED_SITES
+from bigglmm.report.maps import MAX_MARKED_SITES
 from bigglmm.report.naming import Labels, groupings, match_ids
 from bigglmm.report.outlines import Outlines, aspect_of, has_polygons, ids_in, read_outlines
 from bigglmm.report.pages import shapes
@@ -37,8 +37,8 @@ _NO_VARIATION = 1e-4  # a range of the effects, in the unit of the linear predic
 _FEWEST_CELLS = 900
 _CELLS_FOR_FEW_SITES = 12_000
 _CELLS_FOR_MANY_SITES = 40_000
-_MOST_CELLS_ALONG_A_SIDE = 600
-_MOST_KRIGED_PERIODS = 8  # of a field that changes in time
+_MAX_CELLS_ALONG_A_SIDE = 600
+_MAX_KRIGED_PERIODS = 8  # of a field that changes in time
 _KRIGING_WORK = 2e10  # multiplications that an exact field's surface may take
 
 
@@ -222,7 +222,7 @@ def of_areas(solution: Solution, mapped: MappedColumn, labels: Labels, disclosur
 def _n_cells(solution: Solution, field: Structure) -> float:
     if field.sides:  # each cell is kriged at several times
         return _FEWEST_CELLS
-    n_cells: float = _CELLS_FOR_FEW_SITES if field.size <= MOST_MARKED_SITES else _CELLS_FOR_MANY_SITES
+    n_cells: float = _CELLS_FOR_FEW_SITES if field.size <= MAX_MARKED_SITES else _CELLS_FOR_MANY_SITES
     if field.dense:
         n_cells = max(min(n_cells, _KRIGING_WORK / len(solution.coef) ** 2), _FEWEST_CELLS)
     return n_cells
@@ -232,7 +232,7 @@ def _cell_borders(sites: Floats, aspect: float, n_cells: float) -> tuple[Floats,
     """Return the x and the y of the borders of about `n_cells` cells around the sites, which look square."""
     stretch = np.array([1, aspect])
     extent = np.ptp(sites, axis=0) * stretch
-    side = max(np.sqrt(extent.prod() / n_cells), extent.max() / _MOST_CELLS_ALONG_A_SIDE) or 1.0
+    side = max(np.sqrt(extent.prod() / n_cells), extent.max() / _MAX_CELLS_ALONG_A_SIDE) or 1.0
     counts = (extent / side).astype(int) + 2
     steps = side / stretch
     starts = sites.min(0) + (extent / stretch - counts * steps) / 2
@@ -263,7 +263,7 @@ def _field_view(solution: Solution, k: int, grid: _CellGrid, labels: Labels, *, 
     note = ""
     if field.sides:
         times = field.sides[1].labels[0]
-        kept = times[evenly_spaced(len(times), _MOST_KRIGED_PERIODS)]
+        kept = times[evenly_spaced(len(times), _MAX_KRIGED_PERIODS)]
         places = *(np.tile(column, len(kept)) for column in places), np.repeat(kept, n_cells)
         if len(kept) < len(times):
             note = f"These are {len(kept):,} of the {len(times):,} periods. plot.surface draws any."
@@ -302,7 +302,7 @@ def of_fields(solution: Solution, numbers: Sequence[int], labels: Labels, *, wit
     grid = _CellGrid(x, y, x_borders, y_borders)
     views = [_field_view(solution, k, grid, labels, with_sites=with_sites) for k in numbers]
 
-    marks_sites = with_sites and field.size <= MOST_MARKED_SITES
+    marks_sites = with_sites and field.size <= MAX_MARKED_SITES
     if marks_sites or (with_sites and not structures[0].sides):
         far_away = "Dots mark the sites. Far from those" if marks_sites else "The table has the sites. Far from those"
     else:

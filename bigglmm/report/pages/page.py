@@ -27,10 +27,10 @@ from bigglmm.results import storage
 from bigglmm.results.diagnostics.checks import checks_of
 from bigglmm.system.solution import Solution
 
-_MOST_CHARTS = 24  # of smooths, and of random terms
-_MOST_CURVES = 6  # in one chart
-_MOST_TIMES = 600  # in the chart of a series
-_MOST_RANKS = 150  # in the chart of a term's ranked effects
+_MAX_CHARTS = 24  # of smooths, and of random terms
+_MAX_CURVES = 6  # in one chart
+_MAX_TIMES = 600  # in the chart of a series
+_MAX_RANKS = 150  # in the chart of a term's ranked effects
 _SOURCE_WITHHELD = "Left out with its options, such as where, since they may name people. The saved fit has them."
 
 
@@ -125,8 +125,8 @@ def _smooths(solution: Solution, disclosure: Disclosure, page_charts: PageCharts
     withheld = {smooth.term.name for smooth in smooths if not disclosure.shows_key(smooth.key)}
     groups = _curves_by_chart([curve for curve in fitted if curve.smooth.name not in withheld])
     return _SmoothsSection(
-        charts=[page_charts.add(charts.smooth(solution, group)) for group in groups[:_MOST_CHARTS]],
-        has_more=len(groups) > _MOST_CHARTS,
+        charts=[page_charts.add(charts.smooth(solution, group)) for group in groups[:_MAX_CHARTS]],
+        has_more=len(groups) > _MAX_CHARTS,
         withheld=sorted(withheld),
         tests=summary.smooth_tests(solution),
         lines=effects.of_straight_lines(solution, disclosure),
@@ -138,7 +138,7 @@ def _curves_by_chart(fitted: list[Fitted]) -> list[list[Fitted]]:
     groups = []
     for _, of_one_smooth in groupby(fitted, lambda curve: curve.smooth.name):
         group = list(of_one_smooth)
-        if len(group) <= _MOST_CURVES and len(group[0].smooth.splines) == 1:
+        if len(group) <= _MAX_CURVES and len(group[0].smooth.splines) == 1:
             groups.append(group)
         else:
             groups += [[curve] for curve in group]
@@ -147,11 +147,11 @@ def _curves_by_chart(fitted: list[Fitted]) -> list[list[Fitted]]:
 
 def _term_charts(solution: Solution, disclosure: Disclosure) -> Iterator[Chart]:
     """Yield each term's series or its ranked effects. Only the former name any level."""
-    for k, structure in enumerate(solution.model.terms[:_MOST_CHARTS]):
+    for k, structure in enumerate(solution.model.terms[:_MAX_CHARTS]):
         if structure.term.is_temporal and disclosure.shows_term(k):
-            yield charts.series(solution, k, most_points=_MOST_TIMES)
+            yield charts.series(solution, k, max_points=_MAX_TIMES)
         elif not structure.sides and not structure.term.is_geostatistical:
-            yield charts.ranked(solution, k, _MOST_RANKS)
+            yield charts.ranked(solution, k, _MAX_RANKS)
 
 
 def _labels(

@@ -19,7 +19,7 @@ from bigglmm.results.marginal.reference_grid import ReferenceGrid
 from bigglmm.system.solution import Solution
 
 _BLOCK_NUMBERS = 2**22  # in a block of rows over all of coef
-_MOST_CONTRASTS = 500  # whose whole covariance is formed at once
+_MAX_CONTRASTS = 500  # whose whole covariance is formed at once
 
 
 class GridRows(NamedTuple):
@@ -133,7 +133,7 @@ def _tabulated_students(solution: Solution, rows: GridRows, variance: Floats) ->
     R = rows.uncentred[:, solution.shown]
     uses_infinite = abs(R) @ ~np.isfinite(solution.params) != 0
     usable = np.flatnonzero((variance > 0) & ~uses_infinite)
-    block_size = max(min(_BLOCK_NUMBERS // len(solution.coef), _MOST_CONTRASTS), 1)
+    block_size = max(min(_BLOCK_NUMBERS // len(solution.coef), _MAX_CONTRASTS), 1)
     for first in range(0, len(usable), block_size):
         block = usable[first : first + block_size]
         yield block, student_of_contrasts(solution, R[block].toarray())

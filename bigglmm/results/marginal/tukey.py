@@ -22,7 +22,7 @@ _NORMAL_NODES = np.linspace(-9, 33, 421)  # for the largest mean, which lies nea
 _N_SCALE_NODES = 301
 _BLOCK_PAIRS = 2**10
 _KNOWN_DF = 1e10  # stands for infinitely many
-_MOST_QUANTILES = 65  # that are solved for, beyond which they are interpolated
+_MAX_QUANTILES = 65  # that are solved for, beyond which they are interpolated
 
 
 @lru_cache(8)
@@ -83,9 +83,9 @@ def _quantile(alpha: float, n_means: int, df: float) -> float:
 def tukey_quantiles(alpha: float, n_means: int, df: Floats) -> Floats:
     """Return, for each of some degrees of freedom, the value that the statistic exceeds with probability alpha."""
     reciprocals, position = np.unique(1 / np.minimum(df, _KNOWN_DF), return_inverse=True)
-    if len(reciprocals) <= _MOST_QUANTILES:
+    if len(reciprocals) <= _MAX_QUANTILES:
         return np.array([_quantile(alpha, n_means, 1 / reciprocal) for reciprocal in reciprocals])[position]
     # The logarithm of the quantile is nearly a straight line in 1 / df.
-    nodes = np.linspace(0, reciprocals[-1], _MOST_QUANTILES).clip(1 / _KNOWN_DF)
+    nodes = np.linspace(0, reciprocals[-1], _MAX_QUANTILES).clip(1 / _KNOWN_DF)
     log_quantiles = np.log([_quantile(alpha, n_means, 1 / node) for node in nodes])
     return np.exp(CubicSpline(nodes, log_quantiles)(reciprocals))[position]

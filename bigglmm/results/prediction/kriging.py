@@ -22,7 +22,7 @@ from bigglmm.system.blocks import BorderedBlock
 from bigglmm.system.solution import Solution
 from bigglmm.system.system import SparseBlock
 
-_MOST_SOLVED = 2000  # positions of coef, up to which a solve for each place is cheap
+_MAX_SOLVED = 2000  # positions of coef, up to which a solve for each place is cheap
 _BLOCK_NUMBERS = 2**21  # in a block of rows
 _MIN_ROW_NUMBERS = 200  # that a row is taken to need, however few its neighbours and coefficients
 _RANK_TOLERANCE = 1e-9  # of the largest variance of the terms' means
@@ -30,7 +30,7 @@ _RANK_TOLERANCE = 1e-9  # of the largest variance of the terms' means
 
 def large_fields(solution: Solution) -> set[int]:
     """Return the terms whose new places are predicted here. Monte Carlo draws give a covariance of their own."""
-    if len(solution.coef) <= _MOST_SOLVED or solution.conditional is not None:
+    if len(solution.coef) <= _MAX_SOLVED or solution.conditional is not None:
         return set()
     return {k for k, structure in enumerate(solution.model.structures) if structure.approximation is not None}
 

@@ -13,7 +13,7 @@ from bigglmm.design import response
 from bigglmm.findings.prediction import InestimableRows
 from bigglmm.formula.nodes import columns_of
 from bigglmm.inference.conditional import WEAK, averages_over_effects, stays_at_modes
-from bigglmm.inference.held import with_coefficients_known
+from bigglmm.inference.known_coefficients import with_coefficients_known
 from bigglmm.inference.reference import Reference, reference_of
 from bigglmm.inference.robust_reference import RobustReference
 from bigglmm.io.rows.batches import Batch

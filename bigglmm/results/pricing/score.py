@@ -35,8 +35,8 @@ from bigglmm.system.solution import Solution
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_BINS = 2**16  # of the predicted rates of all the rows, or of one level
-_MOST_BINS_OF_LEVELS = 2**19  # of all the levels together, which then take 17 MB
+_MAX_BINS = 2**16  # of the predicted rates of all the rows, or of one level
+_MAX_BINS_OF_LEVELS = 2**19  # of all the levels together, which then take 17 MB
 _LIFT_GROUPS = 10
 
 
@@ -119,9 +119,9 @@ class _ScoreSums:
         for level, sums in other.by_level.items():
             by_level[level] = by_level[level].merge(sums) if level in by_level else sums
         _check_levels(len(by_level))
-        most_bins = min(_MOST_BINS_OF_LEVELS // max(len(by_level), 1), _MOST_BINS)
+        most_bins = min(_MAX_BINS_OF_LEVELS // max(len(by_level), 1), _MAX_BINS)
         return _ScoreSums(
-            overall and overall.coarsened(_MOST_BINS),
+            overall and overall.coarsened(_MAX_BINS),
             {level: sums.coarsened(most_bins) for level, sums in by_level.items()},
             self.remarks + other.remarks,
         )

@@ -18,7 +18,7 @@ from scipy import sparse
 from bigglmm.arrays import Floats, Ints, totals
 from bigglmm.covariance.joint import variances_given
 from bigglmm.inference.conditional import typical_covariance
-from bigglmm.inference.held import with_coefficients_known
+from bigglmm.inference.known_coefficients import with_coefficients_known
 from bigglmm.results.terms import term_theta
 from bigglmm.results.totals.keyed import KeyedSums, Keys, locate_keys, number_keys, summing_matrix, take_keys
 from bigglmm.results.totals.series import is_curved, n_series_terms
@@ -28,7 +28,7 @@ from bigglmm.system.solution import Solution
 
 _BLOCK_NUMBERS = 2**21  # in a dense array for one block of levels
 _SPARSE_WEIGHTS = 100  # about those of one place of a large field
-_LEAST_NUMBERS = 16  # that a total is taken to need, however few the coefficients
+_MIN_NUMBERS = 16  # that a total is taken to need, however few the coefficients
 
 
 class VarianceParts(NamedTuple):
@@ -134,7 +134,7 @@ class Totals(NamedTuple):
                 numbers_a_total += model.structures[series.term].size
         if solution.conditional is not None and solution.conditional.covariance.ndim == 2:
             numbers_a_total += len(solution.conditional.covariance)
-        length = max(_BLOCK_NUMBERS // max(numbers_a_total, _LEAST_NUMBERS), 1)
+        length = max(_BLOCK_NUMBERS // max(numbers_a_total, _MIN_NUMBERS), 1)
         return [self._run(start, start + length) for start in range(0, len(self.weight), length)]
 
     def _run(self, start: int, stop: int) -> Totals:
