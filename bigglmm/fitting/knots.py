@@ -22,7 +22,7 @@ from bigglmm.findings.terms import BasisSizeUnsettled, TooFewKnots, spell_sizes
 from bigglmm.fitting.choices import choose
 from bigglmm.fitting.moves import largest_move_outside_smooths
 from bigglmm.fitting.refits import MakeProblem, RereadableRows, Solve, change_basis
-from bigglmm.inference.curves import Fitted, curves
+from bigglmm.inference.curves import FittedCurve, curves
 from bigglmm.limits import MAX_BASIS, MAX_MARGIN
 from bigglmm.system.solution import Solution
 
@@ -226,7 +226,7 @@ def _largest_move(before: Solution, after: Solution, name: str) -> float:
     return max(other_move, *curve_moves)
 
 
-def _curve_move(before: Fitted, after: Fitted, overdispersion: float) -> float:
+def _curve_move(before: FittedCurve, after: FittedCurve, overdispersion: float) -> float:
     """Return how far a curve or its band has moved, in its standard errors, as a root mean square over its rows.
 
     Where the rows vary more than their family allows, more knots chase that noise. Its part of the move is left out.

@@ -20,7 +20,7 @@ from bigglmm.design.smooths import max_knots, size_of
 from bigglmm.estimators.last_pass import LastPass
 from bigglmm.findings import Finding
 from bigglmm.findings.terms import TooFewKnots
-from bigglmm.inference.curves import Fitted, curves
+from bigglmm.inference.curves import FittedCurve, curves
 from bigglmm.kernels.splines import subdivide_bins
 from bigglmm.kernels.sums import add_by
 from bigglmm.linalg.indexing import distinct
@@ -183,7 +183,7 @@ def _misfit(residuals: Floats, dispersion: float) -> float:
     return float((cube_root - 1) * np.sqrt(4.5 * np.isfinite(residuals).sum()))
 
 
-def _misses_structure(curve: Fitted, sums: Floats, dispersion: float) -> bool:
+def _misses_structure(curve: FittedCurve, sums: Floats, dispersion: float) -> bool:
     """Return whether the residuals follow a curve's covariate, at the bins' width or at twice or four times that."""
     by_width = [_standardised_residuals(sums, width) for width in (1, 2, 4)]
     if np.isfinite(by_width[0]).sum() <= curve.max_edf + 1:  # there is a coefficient for every value
@@ -196,7 +196,7 @@ def _misses_structure(curve: Fitted, sums: Floats, dispersion: float) -> bool:
     return misfit > _CLEAR_MISFIT and (agreement > _LIKELY_AGREEMENT or is_nearly_unpenalised)
 
 
-def _finding(solution: Solution, smooth: Smooth, curve: Fitted) -> TooFewKnots:
+def _finding(solution: Solution, smooth: Smooth, curve: FittedCurve) -> TooFewKnots:
     """Return the finding on a curve, with the next sizes of its basis to try."""
     margins = [solution.model.design.states[margin].learned for margin in smooth.term.margins]
     sizes = tuple(size_of(margin) for margin in margins)

@@ -18,7 +18,7 @@ from bigglmm.system.solution import Solution
 _CUBIC_SUPPORT = 4  # the B-splines that are not 0 in one interval
 
 
-class Fitted(NamedTuple):
+class FittedCurve(NamedTuple):
     """One fitted curve or surface, over its q B-splines. F is (M'WM + S)^-1 M'WM, where S is the penalty.
 
     coefficients, (q,), and covariance, (q, q): those of the B-splines.
@@ -76,14 +76,14 @@ class _SmoothnessChanges(NamedTuple):
     coef: Floats
 
 
-_CURVES: WeakKeyDictionary[Solution, list[Fitted]] = WeakKeyDictionary()
+_CURVES: WeakKeyDictionary[Solution, list[FittedCurve]] = WeakKeyDictionary()
 
 
-def curves(solution: Solution) -> list[Fitted]:
+def curves(solution: Solution) -> list[FittedCurve]:
     """Return the curves of all of a fit's smooths, in order. They are worked out once for each fit."""
     if solution not in _CURVES:
         model = solution.model
-        fitted: list[Fitted] = []
+        fitted: list[FittedCurve] = []
         for design, (k, smooth) in zip(model.design.parts.smooths, model.smooths.items(), strict=True):
             fitted += _curves_of_smooth(solution, design, smooth, k)
         _CURVES[solution] = fitted
@@ -108,7 +108,7 @@ def _smoothness_changes(solution: Solution, k: int) -> _SmoothnessChanges:
     return _SmoothnessChanges(prior.basis, variances, coef)
 
 
-def _curves_of_smooth(solution: Solution, design: SmoothDesign, smooth: Smooth, k: int) -> Iterator[Fitted]:
+def _curves_of_smooth(solution: Solution, design: SmoothDesign, smooth: Smooth, k: int) -> Iterator[FittedCurve]:
     """Yield the curves of the smooth that is structure k: one, or one for each level of `by`."""
     model = solution.model
     joint = solution.factored.joint
@@ -133,7 +133,7 @@ def _curves_of_smooth(solution: Solution, design: SmoothDesign, smooth: Smooth, 
         by_component = changes.basis.T @ (to_splines - gram.times(solve(joint, to_splines)))[span]
         covariance_changes = [by_component.T @ (change[:, None] * by_component) for change in changes.variances]
         positions = np.flatnonzero(to_splines.any(1))
-        yield Fitted(
+        yield FittedCurve(
             name=name,
             smooth=smooth,
             coefficients=solution.coef @ to_splines,

@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.inference.curves import Fitted
+from bigglmm.inference.curves import FittedCurve
 from bigglmm.inference.student import NORMAL, Student
 from bigglmm.linalg.factor import NotPositive
 from bigglmm.system.blocks import solve
@@ -50,7 +50,7 @@ def of_effects(solution: Solution, k: int, se: Floats) -> Student:
     return Student(se * table.factor[span], table.df[span])
 
 
-def of_curve(curve: Fitted, rows: Floats) -> Student:
+def of_curve(curve: FittedCurve, rows: Floats) -> Student:
     """Return the t of a smooth's curve at some points, whose B-splines are the columns of `rows`."""
 
     def quadratic_forms(matrix: Floats) -> Floats:

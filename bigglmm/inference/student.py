@@ -58,7 +58,7 @@ class Student(NamedTuple):
     def normal(cls, se: Floats) -> Student:
         return cls(se, np.full(np.shape(se), np.inf))
 
-    def reach(self, alpha: float) -> Floats:
+    def half_width(self, alpha: float) -> Floats:
         """Return half the width of each interval of level 1 - alpha."""
         return self.scale * t_quantile(self.df, alpha)
 

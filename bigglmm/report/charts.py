@@ -11,7 +11,7 @@ from bigglmm.arrays import Array, Floats, Ints
 from bigglmm.errors import BigGLMMError, examples
 from bigglmm.families.parameters import Z95
 from bigglmm.formula.evaluate import kind_of
-from bigglmm.inference.curves import Fitted
+from bigglmm.inference.curves import FittedCurve
 from bigglmm.report import drawing
 from bigglmm.report.drawing import Chart, IntervalSeries, Titles
 from bigglmm.report.panels import evenly_spaced, find_levels, term_title, time_side
@@ -151,7 +151,7 @@ def series(
     return Chart(draw, f"{structure.name} over time{which}.")
 
 
-def smooth(solution: Solution, curves: Sequence[Fitted], alpha: float = 0.05) -> Chart:
+def smooth(solution: Solution, curves: Sequence[FittedCurve], alpha: float = 0.05) -> Chart:
     """Return the chart of some curves of one smooth, or of one surface."""
     check_alpha(alpha)
     if len(curves[0].smooth.splines) == 1:
@@ -166,13 +166,13 @@ def _band_name(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}% band"
 
 
-def _height_name(curve: Fitted) -> str:
+def _height_name(curve: FittedCurve) -> str:
     """Return what a curve's height is: an effect, or the coefficient of the number that it multiplies."""
     by = curve.smooth.term.by
     return f"coefficient of {by.name}" if by and not curve.smooth.labels else "effect"
 
 
-def _covariates(solution: Solution, curve: Fitted, axes: Sequence[Floats]) -> list[tuple[str, Array]]:
+def _covariates(solution: Solution, curve: FittedCurve, axes: Sequence[Floats]) -> list[tuple[str, Array]]:
     """Return the name of each covariate of a curve, with its values on `axes` as the user has them."""
     covariates: list[tuple[str, Array]] = []
     for margin, values in zip(curve.smooth.term.margins, axes, strict=True):
@@ -184,7 +184,7 @@ def _covariates(solution: Solution, curve: Fitted, axes: Sequence[Floats]) -> li
     return covariates
 
 
-def _surface(solution: Solution, curve: Fitted, alpha: float) -> Chart:
+def _surface(solution: Solution, curve: FittedCurve, alpha: float) -> Chart:
     axes, estimate, half_width = curve_on_grid(solution, curve, _SURFACE_POINTS, alpha)
     (x_name, x), (y_name, y) = _covariates(solution, curve, axes)
     draw = partial(
@@ -199,7 +199,7 @@ def _surface(solution: Solution, curve: Fitted, alpha: float) -> Chart:
     return Chart(draw, f"The surface {curve.name}.", has_colour_bar=True)
 
 
-def _curves(solution: Solution, curves: Sequence[Fitted], alpha: float) -> Chart:
+def _curves(solution: Solution, curves: Sequence[FittedCurve], alpha: float) -> Chart:
     first = curves[0]
     structure = first.smooth
     n_points = max(_CURVE_POINTS, _POINTS_FOR_A_SPLINE * structure.length)

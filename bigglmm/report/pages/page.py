@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigglmm.fitting.reopening import Origin
-from bigglmm.inference.curves import Fitted, curves
+from bigglmm.inference.curves import FittedCurve, curves
 from bigglmm.report import charts, summary, templating
 from bigglmm.report.chart_process import PageCharts, PendingChart
 from bigglmm.report.drawing import Chart
@@ -133,7 +133,7 @@ def _smooths(solution: Solution, disclosure: Disclosure, page_charts: PageCharts
     )
 
 
-def _curves_by_chart(fitted: list[Fitted]) -> list[list[Fitted]]:
+def _curves_by_chart(fitted: list[FittedCurve]) -> list[list[FittedCurve]]:
     """Return the curves in groups. A smooth's curves share a chart if they are few, and are no surfaces."""
     groups = []
     for _, of_one_smooth in groupby(fitted, lambda curve: curve.smooth.name):

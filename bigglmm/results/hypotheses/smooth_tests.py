@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigglmm.arrays import Floats
-from bigglmm.inference.curves import Fitted, curves
+from bigglmm.inference.curves import FittedCurve, curves
 from bigglmm.system.solution import Solution
 
 _N_NODES = 48  # along each of the two directions of `_weighted_tail`
@@ -77,7 +77,7 @@ def _fractional_rank_test(values: Floats, covariance: Floats, rank: float, df_re
     return statistic, sum(pvalues) / 2
 
 
-def _test_curve(solution: Solution, curve: Fitted) -> SmoothTest:
+def _test_curve(solution: Solution, curve: FittedCurve) -> SmoothTest:
     """Test the curve's values at the rows, weighted as the fit weighs them."""
     eigenvalues, vectors = np.linalg.eigh(curve.information)
     root = (vectors * np.sqrt(eigenvalues.clip(0))).T

@@ -19,7 +19,7 @@ from bigglmm.fitting.reopening import Origin
 from bigglmm.formula.nodes import Apply, Column, columns_of
 from bigglmm.formula.splines import tensor
 from bigglmm.formula.terms import Factor, Term, term_name
-from bigglmm.inference.curves import Fitted, curves
+from bigglmm.inference.curves import FittedCurve, curves
 from bigglmm.limits import MAX_MEANS
 from bigglmm.results.marginal.grid_rows import estimates, grid_rows, interval_columns
 from bigglmm.results.marginal.means import column_means, index_of, title_of
@@ -110,7 +110,7 @@ def _is_of_dates(design: Design, margin: Apply) -> bool:
     return isinstance(covariate, Column) and design.variables.kinds[covariate.name] == "date"
 
 
-def _basis_at(design: Design, curve: Fitted, points: Sequence[Array]) -> Floats:
+def _basis_at(design: Design, curve: FittedCurve, points: Sequence[Array]) -> Floats:
     """Return a curve's B-splines at some points, as (B-splines, points). `points` has each covariate's values."""
     by_margin = []
     for margin, spline, values in zip(curve.smooth.term.margins, curve.smooth.splines, points, strict=True):
@@ -118,7 +118,7 @@ def _basis_at(design: Design, curve: Fitted, points: Sequence[Array]) -> Floats:
     return tensor(by_margin)
 
 
-def _smooth_table(solution: Solution, curve: Fitted, at: object, reference: object, alpha: float) -> _CurveTable:
+def _smooth_table(solution: Solution, curve: FittedCurve, at: object, reference: object, alpha: float) -> _CurveTable:
     """Return one curve or surface of a smooth. One that multiplies a number is given where that is 1."""
     design = solution.model.design
     margins = curve.smooth.term.margins
@@ -155,12 +155,14 @@ def _smooth_table(solution: Solution, curve: Fitted, at: object, reference: obje
         basis = basis - _basis_at(design, curve, reference_point)
     estimate = curve.coefficients @ basis
     se = np.sqrt(np.maximum(np.einsum("ai,ai->i", basis, curve.covariance @ basis), 0))
-    half_width = np.where(se > 0, student_of_curve(solution, curve, basis).reach(alpha), 0)
+    half_width = np.where(se > 0, student_of_curve(solution, curve, basis).half_width(alpha), 0)
     columns = {"estimate": estimate, "se": se, "lower": estimate - half_width, "upper": estimate + half_width}
     return _CurveTable(dict(zip(names, points, strict=True)), columns, extrapolated)
 
 
-def _smooth_tables(solution: Solution, named: list[Fitted], at: object, reference: object, alpha: float) -> _CurveTable:
+def _smooth_tables(
+    solution: Solution, named: list[FittedCurve], at: object, reference: object, alpha: float
+) -> _CurveTable:
     """Return some curves of one smooth, one after the other. If a factor gives each its own, it labels them."""
     design = solution.model.design
     smooth = named[0].smooth
@@ -183,7 +185,7 @@ def _terms_using(design: Design, column: str, predictor: int) -> list[FixedTerm]
     return [term for term in terms if column in columns_of(*(factor.node for factor in term.factors))]
 
 
-def _only_smooth(solution: Solution, column: str) -> list[Fitted]:
+def _only_smooth(solution: Solution, column: str) -> list[FittedCurve]:
     """Return the curves of a smooth of just this column, if no other term uses the column; and otherwise none."""
     design = solution.model.design
     names = {name for term in _terms_using(design, column, 0) for name in term.names}

@@ -143,5 +143,5 @@ def interval_columns(solution: Solution, rows: GridRows, estimate: Floats, alpha
     """Return the columns `estimate`, `se`, `lower` and `upper` of the rows. One that is not finite has no error."""
     variance = np.where(np.isfinite(estimate), np.maximum(covariances(solution, rows, rows), 0), np.nan)
     se = np.sqrt(variance)
-    half_width = se * standardised_errors(solution, rows, variance).reach(alpha)
+    half_width = se * standardised_errors(solution, rows, variance).half_width(alpha)
     return {"estimate": estimate, "se": se, "lower": estimate - half_width, "upper": estimate + half_width}

@@ -107,7 +107,7 @@ def means_of(
     grid = grid_of(solution, factors, numbers, at)
     eta_rows = grid_rows(solution, grid)
     linear = predict_on_grid(solution, grid, eta_rows)
-    multipliers = standardised_errors(solution, eta_rows, linear.variance).reach(check_alpha(alpha))
+    multipliers = standardised_errors(solution, eta_rows, linear.variance).half_width(check_alpha(alpha))
     link, linked = (None, linear) if kind == "link" else linked_mean(solution, linear)
 
     exists = grid.exists()

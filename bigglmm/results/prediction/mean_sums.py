@@ -152,4 +152,4 @@ def estimate_sums(solution: Solution, sums: MeanSums, alpha: float) -> SumEstima
 
     variance = np.where(is_known, np.maximum(variance, 0), np.nan)
     student = student_of_columns(solution, in_coef, variance, all_terms(solution))
-    return SumEstimates(sums.value, np.sqrt(variance), student.reach(alpha))
+    return SumEstimates(sums.value, np.sqrt(variance), student.half_width(alpha))

@@ -108,7 +108,7 @@ class Prediction:
         if self.kind != "link":
             linear = _check_range(self.solution.model.family, linear, remarks)
         link, linked = self._on_interval_scale(batch, linear)
-        columns = wald_interval(link, linked, error.reach(self.alpha))
+        columns = wald_interval(link, linked, error.half_width(self.alpha))
 
         if self.kind == "expected":
             with np.errstate(all="ignore"):
@@ -207,7 +207,7 @@ class Prediction:
         with_noise = linear._replace(variance=linear.variance + noise(solution), variants=variants)
 
         z = float(t_quantile(np.inf, self.alpha))
-        widening = self._standardised_error(with_noise).reach(self.alpha) / z
+        widening = self._standardised_error(with_noise).half_width(self.alpha) / z
         if family.is_linear:
             return response_limits(family, solution.psi, linear, n, z, widening)
         # An estimated dispersion moves the limits out as far as it does a normal response's, eta's share included.

@@ -36,7 +36,7 @@ def coefficient_table(solution: Solution, alpha: float = 0.05) -> dict[str, Any]
     check_alpha(alpha)
     estimate, se = solution.params, solution.bse
     student = student_of_coefficients(solution)
-    half_width = student.reach(alpha)
+    half_width = student.half_width(alpha)
     with np.errstate(all="ignore"):
         z = estimate / se
     return {

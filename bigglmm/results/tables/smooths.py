@@ -11,7 +11,7 @@ from bigglmm.errors import BigGLMMError, examples, one_name, suggest
 from bigglmm.formula.nodes import columns_of
 from bigglmm.formula.splines import tensor
 from bigglmm.inference import stored
-from bigglmm.inference.curves import Fitted, curves
+from bigglmm.inference.curves import FittedCurve, curves
 from bigglmm.inference.reference import student_of
 from bigglmm.inference.student import Student
 from bigglmm.system.parameter_space import same_term
@@ -26,22 +26,22 @@ class CurveOnGrid(NamedTuple):
     half_width: Floats
 
 
-def _full_names(curve: Fitted) -> list[str]:
+def _full_names(curve: FittedCurve) -> list[str]:
     return [curve.name, curve.smooth.term.name]
 
 
-def _short_names(curve: Fitted) -> list[str]:
+def _short_names(curve: FittedCurve) -> list[str]:
     """Return the smooth's covariates as they were written, and its name without any `by`."""
     term = curve.smooth.term
     covariates = ", ".join(margin.arguments[0].text for margin in term.margins)
     return [covariates, term.name.removesuffix(f":{term.by.name}") if term.by else term.name]
 
 
-def _column_names(curve: Fitted) -> list[str]:
+def _column_names(curve: FittedCurve) -> list[str]:
     return [", ".join(columns_of(*curve.smooth.term.margins))]
 
 
-def _curves_named(fitted: list[Fitted], name: str) -> list[Fitted]:
+def _curves_named(fitted: list[FittedCurve], name: str) -> list[FittedCurve]:
     """Return the curves that match a name by the closest kind of spelling."""
     for spellings in (_full_names, _short_names, _column_names):
         matches = [curve for curve in fitted if any(same_term(spelling, name) for spelling in spellings(curve))]
@@ -50,7 +50,7 @@ def _curves_named(fitted: list[Fitted], name: str) -> list[Fitted]:
     return []
 
 
-def find_curves(solution: Solution, name: str | None) -> list[Fitted]:
+def find_curves(solution: Solution, name: str | None) -> list[FittedCurve]:
     """Return the curves of one smooth, by its name or its covariate, or one of them by its name in `edf`."""
     if name is not None:
         name = one_name("name", name)
@@ -67,7 +67,7 @@ def find_curves(solution: Solution, name: str | None) -> list[Fitted]:
     raise BigGLMMError(f"{problem}.{suggestion} Name one of {examples(names, 10)}.")
 
 
-def student_of_curve(solution: Solution, curve: Fitted, basis: Floats) -> Student:
+def student_of_curve(solution: Solution, curve: FittedCurve, basis: Floats) -> Student:
     """Return the t of a curve at some points, whose B-splines are the columns of `basis`."""
     if solution.uncertainty.linearised is None:
         return stored.of_curve(curve, basis)
@@ -82,14 +82,14 @@ def student_of_curve(solution: Solution, curve: Fitted, basis: Floats) -> Studen
     return student_of(solution, estimates_and_variances, with_effects=True)
 
 
-def curve_on_grid(solution: Solution, curve: Fitted, n_points: int, alpha: float = 0.05) -> CurveOnGrid:
+def curve_on_grid(solution: Solution, curve: FittedCurve, n_points: int, alpha: float = 0.05) -> CurveOnGrid:
     """Return a curve at so many points along each covariate. One that multiplies a number is given where that is 1."""
     smooth = curve.smooth
     centred_axes = [np.linspace(lowest, highest, n_points) for lowest, highest in curve.ranges]
     grid = [axis.ravel() for axis in np.meshgrid(*centred_axes, indexing="ij")]
     basis = tensor([spline.dense(x).T for spline, x in zip(smooth.splines, grid, strict=True)])
     estimate = curve.coefficients @ basis
-    half_width = student_of_curve(solution, curve, basis).reach(alpha)
+    half_width = student_of_curve(solution, curve, basis).half_width(alpha)
 
     centres = [solution.model.design.states[margin].learned["centre"] for margin in smooth.term.margins]
     axes = [axis + centre for axis, centre in zip(centred_axes, centres, strict=True)]

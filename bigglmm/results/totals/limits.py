@@ -203,7 +203,7 @@ def estimate_totals(
     parts = errors.parts(multipliers)
     se = np.sqrt(parts.whole)
     student = reference.student(estimate, parts.whole, errors.under_variants(multipliers, reference.variants))
-    half_width = student.reach(request.alpha)
+    half_width = student.half_width(request.alpha)
     radius = _quotient(half_width, se)
 
     link = _link_of_totals(family)
