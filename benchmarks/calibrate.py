@@ -15,11 +15,12 @@ import pandas as pd
 from scipy import stats
 
 import bigglmm
-from benchmarks.calibration import large, small
+from benchmarks.calibration import large, small, totals
 from bigglmm.api.result import solution_of
 from bigglmm.results.tables.smooths import curve_on_grid, find_curves
 
-SETTINGS = small.SETTINGS | large.ONE_GROUPING | large.SEVERAL_TERMS
+SMALL = small.SETTINGS | totals.SETTINGS
+SETTINGS = SMALL | large.ONE_GROUPING | large.SEVERAL_TERMS
 TAIL = stats.norm.sf(3)  # the chance, on either side, that a right method fails one check
 
 
@@ -51,6 +52,7 @@ def replicate(setting, seed):
             records.append(("average", "risks", ((risks.lower <= truth) & (truth <= risks.upper)).mean(), np.nan))
     for kind, name in zip(("average", "fixed curve"), study.curves, strict=False):
         records.append((kind, f"band of s({name})", band_coverage(fit, study.rows, name), np.nan))
+    records += totals.coverage_of_totals(fit, study)
     method = fit.method + (" REML" if solution_of(fit).model.reml else "")
     return method, fit.converged, any("standard errors" in str(warning.message) for warning in caught), records
 
@@ -80,7 +82,7 @@ def report(setting, results):
     for (kind, name), part in table.astype({"covered": float}).groupby(["kind", "name"], sort=False):
         off = is_off(kind, part.covered)
         line = f"  {name}: covers {100 * part.covered.mean():.1f} ({100 * part.covered.sem():.1f})"
-        if setting not in small.SETTINGS and kind != "average":
+        if setting not in SMALL and kind != "average":
             off |= abs(part.z.mean()) > 3 / np.sqrt(part.z.count())
             line += f", mean error {part.z.mean():.2f} standard errors"
         # Small groups beside other terms have no exact estimator, and there a fit that is off must say so.
@@ -100,7 +102,7 @@ def main():
     arguments, passed = parser.parse_args(), []
     with ProcessPoolExecutor(arguments.processes) as pool:
         for setting in arguments.settings or SETTINGS:
-            count = arguments.sets if setting in small.SETTINGS else arguments.large_sets
+            count = arguments.sets if setting in SMALL else arguments.large_sets
             count //= 4 if setting == "sparse-spacetime" else 1  # its fits take ten times as long as the others
             seeds = range(arguments.seed, arguments.seed + count)
             results = pool.map(partial(replicate, setting), seeds, chunksize=max(count // 80, 1))
