@@ -67,3 +67,34 @@ def sum_rows_by_level(
                 sums[entry_after[column] - 1] += values[s, i] * weight[i]
         first = ends[level]
     starts[n_levels] = n_entries
+
+
+@kernel
+def sum_rows_in_table(
+    columns: Ints,
+    values: Floats,
+    predictors: Ints,
+    weights: Floats,
+    levels: Ints,
+    n_columns: int,
+    starts: Ints,
+    indices: Ints,
+    sums: Floats,
+) -> None:
+    """Do what `sum_rows_by_level` does through a dense table. If that is small, reading the rows in order is faster."""
+    n_levels = len(starts) - 1
+    table = np.zeros((n_levels, n_columns))
+    for i in range(len(levels)):
+        for s in range(len(columns)):
+            if columns[s, i] >= 0:
+                table[levels[i], columns[s, i]] += values[s, i] * weights[predictors[s], i]
+
+    n_entries = 0
+    for level in range(n_levels):
+        starts[level] = n_entries
+        for column in range(n_columns):
+            if table[level, column] != 0:
+                indices[n_entries] = column
+                sums[n_entries] = table[level, column]
+                n_entries += 1
+    starts[n_levels] = n_entries

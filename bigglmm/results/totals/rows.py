@@ -12,6 +12,7 @@ from bigglmm.arrays import Bools, Floats, Ints
 from bigglmm.design import response
 from bigglmm.design.reading import label_of
 from bigglmm.findings.totals import RowsNotSummed
+from bigglmm.formula.evaluate import Text
 from bigglmm.formula.nodes import Column, Node, columns_of
 from bigglmm.io.rows.batches import Batch
 from bigglmm.io.rows.partitions import Partition, batch_rows
@@ -113,7 +114,11 @@ class SummedRows:
         """Return the rows' codes and their levels. Without `by` there is one."""
         if not self.by:
             return np.zeros(batch.n, np.int32), (np.zeros(1, np.int64),)
-        return combine_labels([code_label(label_of(batch, Column(name))) for name in self.by])
+        columns = [label_of(batch, Column(name)) for name in self.by]
+        labels = [code_label(column) for column in columns]
+        if len(columns) == 1 and not isinstance(columns[0], Text):  # only a dictionary can have words that no row has
+            return labels[0].codes, (labels[0].values,)
+        return combine_labels(labels)
 
 
 def _slice_of(batch: Batch, rows: slice) -> Batch:

@@ -13,7 +13,7 @@ from scipy import sparse
 from bigglmm.arrays import Floats, totals
 from bigglmm.findings.prediction import NewLevelAtPole, NewLevelsAtZero
 from bigglmm.io.rows.partitions import Partition
-from bigglmm.kernels.row_sums import sum_rows_by_level
+from bigglmm.kernels.row_sums import sum_rows_by_level, sum_rows_in_table
 from bigglmm.results.prediction.delta_method import psi_gradient
 from bigglmm.results.prediction.encoding import EncodedRows, NewLevels
 from bigglmm.results.prediction.labels import CodedLabel, combine_labels
@@ -37,7 +37,7 @@ TableName = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class LevelSums:
+class SumsOfRows:
     """The sums over some rows.
 
     tables: for each scenario, the sums of the means by the levels of `by`. For each term that has new levels, the
@@ -67,7 +67,8 @@ def _coef_gradient(solution: Solution, rows: WeightedRows, encoded: EncodedRows,
     indices = np.empty(capacity, np.int32)
     sums = np.empty(capacity)
     design = encoded.columns, encoded.values, predictors_of_places(encoded)
-    sum_rows_by_level(*design, slopes * rows.weights, rows.codes.astype(np.int32), shape[1], starts, indices, sums)
+    loop = sum_rows_in_table if shape[0] * shape[1] <= encoded.columns.size else sum_rows_by_level
+    loop(*design, slopes * rows.weights, rows.codes.astype(np.int32), shape[1], starts, indices, sums)
     return sparse.csr_matrix((sums[: starts[-1]], indices[: starts[-1]], starts), shape)
 
 
@@ -114,7 +115,7 @@ def _scenario_sums(
             remarks.rows[NewLevelAtPole()] += int(np.isnan(mean[is_new]).sum())
 
 
-def _sum_partition(partition: Partition, summed: SummedRows, shard: Shard, most_bytes: int) -> LevelSums:
+def _sum_partition(partition: Partition, summed: SummedRows, shard: Shard, most_bytes: int) -> SumsOfRows:
     running: dict[TableName, RunningSums] = defaultdict(RunningSums)
     remarks = Remarks()
     remarks_on_altered = Remarks()
@@ -125,29 +126,29 @@ def _sum_partition(partition: Partition, summed: SummedRows, shard: Shard, most_
                 for k, table in _scenario_sums(summed.solution, rows, scenario.means(rows.batch, noticed), noticed):
                     running[j, k].add(table)
         if sum(sums.merged_bytes for sums in running.values()) > most_bytes:
-            return LevelSums(None, Remarks())
+            return SumsOfRows(None, Remarks())
     remarks.rows |= remarks_on_altered.rows  # the greater count, since they are the same rows
     remarks_on_altered.rows.clear()
-    return LevelSums({name: sums.total() for name, sums in running.items()}, remarks + remarks_on_altered)
+    return SumsOfRows({name: sums.total() for name, sums in running.items()}, remarks + remarks_on_altered)
 
 
-def _add_sums(most_bytes: int, first: LevelSums, second: LevelSums) -> LevelSums:
+def _add_sums(most_bytes: int, first: SumsOfRows, second: SumsOfRows) -> SumsOfRows:
     if first.tables is None or second.tables is None:
-        return LevelSums(None, Remarks())
+        return SumsOfRows(None, Remarks())
     tables = first.tables | second.tables
     for name in first.tables.keys() & second.tables.keys():
         tables[name] = KeyedSums.merge([first.tables[name], second.tables[name]])
     if sum(table.nbytes for table in tables.values()) > most_bytes:
-        return LevelSums(None, Remarks())
-    return LevelSums(tables, first.remarks + second.remarks)
+        return SumsOfRows(None, Remarks())
+    return SumsOfRows(tables, first.remarks + second.remarks)
 
 
 def sum_rows(
     summed: SummedRows, partitions: Sequence[Partition], shard: Shard, most_bytes: int, executor: Executor
-) -> LevelSums:
+) -> SumsOfRows:
     """Read the rows, and return the sums of a shard's levels unless they take more than so many bytes."""
     arguments = executor.share(summed), shard, most_bytes
     sums = executor.fold(
         _sum_partition, partitions, *arguments, combine=partial(_add_sums, most_bytes), label="Summing"
     )
-    return sums or LevelSums({}, Remarks())
+    return sums or SumsOfRows({}, Remarks())

@@ -11,7 +11,7 @@ from bigglmm.api.result import solution_of
 from bigglmm.covariance.joint import draw_given, variances_given
 from bigglmm.findings.estimators import EstimatorBiased
 from bigglmm.findings.inference import Overdispersion
-from bigglmm.kernels.row_sums import add_linear_forms, sum_rows_by_level
+from bigglmm.kernels.row_sums import add_linear_forms, sum_rows_by_level, sum_rows_in_table
 from bigglmm.results.terms import term_theta
 from bigglmm.system import normal_draws
 from tests.helpers import lattice, may_warn, study
@@ -84,7 +84,8 @@ def test_sums_over_new_levels_have_the_variance_of_their_draws(term):
     np.testing.assert_allclose((amounts @ draws).std(axis=1), np.sqrt(variances), rtol=0.07)
 
 
-def test_the_loops_over_rows_are_products_with_the_design():
+@pytest.mark.parametrize("sum_rows", [sum_rows_by_level, sum_rows_in_table])
+def test_the_loops_over_rows_are_products_with_the_design(sum_rows):
     rng = np.random.default_rng(0)
     columns, values = rng.integers(-1, 7, (3, 50)).astype(np.int32), rng.normal(size=(3, 50))
     predictors, levels = np.array([0, 1, 0]), rng.integers(0, 4, 50).astype(np.int32)
@@ -96,6 +97,6 @@ def test_the_loops_over_rows_are_products_with_the_design():
     add_linear_forms(columns, values, predictors, coef, etas)
     np.testing.assert_allclose(etas, design @ coef)
     starts, indices, sums = np.empty(6, np.int32), np.empty(35, np.int32), np.empty(35)
-    sum_rows_by_level(columns, values, predictors, weights, levels, 7, starts, indices, sums)
+    sum_rows(columns, values, predictors, weights, levels, 7, starts, indices, sums)
     expected = np.eye(5)[levels].T @ (weights[:, :, None] * design).sum(axis=0)
     np.testing.assert_allclose(sparse.csr_matrix((sums, indices, starts), (5, 7)).toarray(), expected)

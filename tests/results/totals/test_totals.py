@@ -138,7 +138,16 @@ def test_a_standardised_ratio_is_the_relative_risk(counts):
     assert_like_draws(counts, None, by="area", versus={"area": None}, ratio=True)
 
 
-@pytest.mark.parametrize("term", ["icar(area) * rw1(t)", "ar1(t, by=h)", "exponential(east, north)"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "icar(area) * rw1(t)",
+        "ar1(t, by=h)",
+        "exponential(east, north)",
+        "exponential(east, north):ar1(t)",
+        "rw1(t, slope=x)",
+    ],
+)
 def test_new_times_and_places_share_their_effects(term):
     fit = fitted(f"y ~ x + offset(log(pop)) + {term}", data=ROWS.query("t < 6 and area > 5"), method="pql")
     assert_like_draws(fit, ROWS.query("t >= 6 or area <= 5"), by="g")
