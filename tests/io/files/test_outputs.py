@@ -17,6 +17,8 @@ import s3fs
 
 import bigglmm
 from bigglmm import BigGLMMError
+from bigglmm.findings.inference import Overdispersion
+from tests.helpers import may_warn
 from tests.runtime.jobs import fit, in_parts, pipeline, study
 from tests.servers import moto, wait_for
 
@@ -70,6 +72,7 @@ def test_a_pipeline_clears_away_the_rows_of_a_killed_prediction(tmp_path):
 
 
 @pytest.mark.slow
+@may_warn(Overdispersion)
 def test_a_pipelines_old_predictions_never_stand_beside_its_new_fit(tmp_path, monkeypatch):
     rows = str(in_parts(tmp_path / "rows"))
     job = pipeline(out := tmp_path / "out", {"path": rows}, report=False, predict={"data": rows})
