@@ -13,7 +13,10 @@ from bigglmm.system.solution import Solution
 
 
 def _effective_df(problem: Problem, solution: Solution) -> float:
-    """Return the effects' degrees of freedom, tr(C Z'WZ), which is the sum of each variance times its trace."""
+    """Return the effects' effective degrees of freedom, the trace of their covariance given the data times Z'WZ.
+
+    That equals the sum, over the variances, of each times the log determinant's derivative in it.
+    """
     if not solution.model.structures:
         return 0.0
     space = problem.space

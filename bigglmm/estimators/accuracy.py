@@ -90,7 +90,10 @@ class Accuracy:
         return self._length(self._gap_to_best)
 
     def of_laplace(self, *, is_joint_mode: bool) -> float:
-        """Return the Laplace approximation's error, at its candidate or as foreseen at another estimator's."""
+        """Return the Laplace approximation's error, at its candidate or as foreseen at another estimator's.
+
+        `is_joint_mode` is whether it takes the coefficients at their joint mode with the effects, as its REML does.
+        """
         if self.is_exact or not self.model.terms:
             return 0.0
         is_at_laplace = self.solution.method == LAPLACE
@@ -152,7 +155,10 @@ class Accuracy:
         return self.factored.random.entries()
 
     def _data_shares(self, span: slice) -> Floats:
-        """Return the share of each effect's precision that its rows give. Over its level's weight, that is about h."""
+        """Return the share of each effect's precision that its rows give, for the effects at `span` in coef.
+
+        Divided by the level's total weight, that is about the variance which the effect adds to a row's predictor.
+        """
         gram = self.solution.gram
         return np.abs(gram.diagonal[span]) * self._effects_covariance[gram.sparsity.starts[:-1][span]]
 
@@ -198,7 +204,10 @@ class Accuracy:
 
     @cached_property
     def _first_order(self) -> FirstOrder:
-        """The terms of these sums hardly vary, so a sample of the rows gives them as well as all do."""
+        """What Laplace's determinant adds to PQL's step in coef and to its gradient in theta, from one pass.
+
+        The terms of these sums hardly vary, so a sample of the rows gives them as well as all do.
+        """
         problem, solution, gram = self.problem, self.solution, self.solution.gram
         passes, null_model = problem.passes, problem.null_model
         if null_model is not None and null_model.passes.rows.cells >= _ROWS_AN_EFFECT * len(solution.coef):
@@ -256,7 +265,11 @@ class Accuracy:
         return CriterionGap(point.coef - coef, point.gradient - self._gradient_by_ml)
 
     def _gap_to_quadrature(self, point: LaplacePoint) -> CriterionGap:
-        """Add to Laplace's gradient what more nodes add to one, from a sample of the groups if they are many."""
+        """Return the gap to a quadrature, given Laplace's approximation at the candidate.
+
+        Its gradient is Laplace's, plus the difference between a rule of many nodes and a rule of one. If the groups are
+        many, that difference is scaled up from a sample of them.
+        """
         stride = max(self.model.structures[0].size // _SAMPLED_GROUPS, 1)
         groups = arrange(self._problem_by_ml, stride)
 

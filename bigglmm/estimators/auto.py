@@ -72,6 +72,7 @@ def _try_in_turn(problem: Problem, earlier: Candidate | None, run: FitRun) -> At
     earlier = earlier or _rough_pql(problem, run)
     accuracy = Accuracy(earlier) if earlier is not None and earlier.problem is problem else None
     for estimator in cheapest_first(problem):
+        # Skip an estimator whose error, as foreseen at the last fit, is far too large.
         if accuracy is not None:
             foreseen = estimator.error(accuracy)
             if foreseen > HOPELESS:
@@ -92,6 +93,7 @@ def _try_in_turn(problem: Problem, earlier: Candidate | None, run: FitRun) -> At
         if (converged and attempt.error <= MATTERS) or was_cut_short:
             return Attempts(attempt, errors)
         earlier = attempt.first
+    # None was accurate enough, so the least wrong is taken. If none gave a fit at all, PQL is the last resort.
     if not attempts:
         if breakdown is not None and not problem.model.family.is_glm:
             raise breakdown
@@ -161,7 +163,11 @@ def _unbounded_terms(candidate: Candidate) -> Bools:
 
 
 def _with_the_choice(candidate: Candidate, attempts: Attempts, plain: Attempt) -> Candidate:
-    """Add the record of the choice. `plain` is the best attempt at the likelihood's dispersion."""
+    """Add the record of the choice. `plain` is the best attempt at the likelihood's dispersion.
+
+    The record has each estimator's error, whether the fit was adapted from the named method's plain one, and which
+    method gave the log-likelihood if another fit did.
+    """
     model, estimator = candidate.solution.model, attempts.best.estimator
     steps = [EstimatorError(tried.method.name, float(error)) for tried, error in attempts.errors]
     is_quasi = estimator.method.has_likelihood and not model.family.has_likelihood

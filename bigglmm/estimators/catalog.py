@@ -75,7 +75,7 @@ def sets_up_for_likelihood(method: Method, family: Family) -> bool:
 
 
 def _site_rank(term: RandomTerm) -> int:
-    """Return a term's place in the order of preference of `site_term`."""
+    """Return a term's rank as the source of the sites: 0 over coordinates, 1 areas, 2 times, and 3 plain groups."""
     if term.is_geostatistical:
         return 0
     if term.is_iid:

@@ -12,7 +12,10 @@ from bigglmm.system.model import Model
 
 
 def levels_and_clusters(model: Model, rows: ChunkedRows, k: int) -> tuple[Ints, Ints]:
-    """Return the pairs of a level of random term k and a cluster that some row has."""
+    """Return the pairs of a level of random term k and a cluster that some row has.
+
+    They are two arrays of equal length, the levels and the clusters, with an entry for each pair.
+    """
     design = model.design
     term_key, cluster_key = design.parts.random[k].key, design.parts.cluster
     if term_key == cluster_key:
@@ -32,6 +35,7 @@ def check_nesting(model: Model, rows: ChunkedRows) -> None:
         raise BigGLMMError(f"robust={name!r} has one cluster, and a sandwich needs many. Choose another column.")
     for k, structure in enumerate(model.structures):
         levels, clusters = levels_and_clusters(model, rows, k)
+        # A block is a set of levels whose effects depend on each other, and each must lie within one cluster.
         blocks = structure.blocks[levels]
         n_pairs = len(distinct(blocks.astype(np.int64) * n_clusters + clusters))
         if n_pairs > len(distinct(blocks)):

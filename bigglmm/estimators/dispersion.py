@@ -29,7 +29,7 @@ from bigglmm.system.parameter_space import same_term
 from bigglmm.system.problem import Problem
 from bigglmm.system.solution import Solution
 
-_SETTLED = 0.1  # of the dispersion's standard error
+_SETTLED = 0.1  # the search ends at a step under this share of the dispersion's standard error
 _MAX_TRIED = 12  # dispersions; three are usual
 _LONGEST_STEP = 1.0  # in the logarithm of the dispersion
 _SLOPES = (-3, -0.1)  # the range in which the secant of that logarithm's gap is believed
@@ -44,6 +44,7 @@ def is_given(problem: Problem) -> bool:
 
 
 def _accounted(candidate: Candidate) -> Solution:
+    """Return a candidate's solution with its degrees of freedom and Pearson's dispersion filled in."""
     return with_accounts(candidate.problem, candidate.solution, candidate.last)
 
 
@@ -139,9 +140,11 @@ def _pearson_moments(chunk: Chunk, job: PassJob, coef: CodedCoefficients, psi: F
 def _variance_of_logarithm(candidate: Candidate) -> float:
     """Return the variance of the logarithm of Pearson's dispersion, from the scatter of the cells' terms."""
     solution = candidate.solution
-    tt, tn, nn, total, n_rows = candidate.problem.passes.run(_pearson_moments, solution.coef, solution.psi)
+    term_squares, terms_by_rows, row_squares, total, n_rows = candidate.problem.passes.run(
+        _pearson_moments, solution.coef, solution.psi
+    )
     mean = total / n_rows
-    return float(max((tt - 2 * mean * tn + mean**2 * nn) / total**2, 1 / n_rows))
+    return float(max((term_squares - 2 * mean * terms_by_rows + mean**2 * row_squares) / total**2, 1 / n_rows))
 
 
 def _with_dispersion_fixed(problem: Problem, candidate: Candidate, dispersion: float) -> Problem:
@@ -177,23 +180,26 @@ def _widened_covariance(candidate: Candidate) -> Floats:
     """
     passes, solution = candidate.problem.passes, candidate.solution
     joint = solution.factored.joint
+    # Take from each fixed column its regression F on the effects, and sum the excess over what is left.
     columns = np.vstack([-joint.F, np.eye(solution.model.n_dense)])
     excess = columns.T @ passes.tables.gram(passes.run(_excess_sums, solution.coef, solution.psi)).times(columns)
+    # Where the information is the identity, the sandwich adds the excess. Only its positive diagonal is kept.
     whitening = np.linalg.inv(np.linalg.cholesky(make_positive(joint.information)))
     shares = np.maximum(np.einsum("ij,jk,ik->i", whitening, excess, whitening), 0)
     return solution.covariance + (whitening.T * shares) @ whitening
 
 
 def _released(candidate: Candidate, first: Candidate, log_variance: float) -> Candidate:
-    """Report the family's parameters as the estimates that they are.
+    """Return a fit at fixed family parameters as one that estimated them, with their standard errors.
 
-    `first` is the fit that had them free, and `log_variance` is the variance of the dispersion's logarithm.
+    `first` is the fit that had them free, and `log_variance` is the variance of the dispersion's logarithm. If the
+    family has a likelihood, the coefficients' covariance is widened too, and a note is added.
     """
     problem = candidate.problem.but(control=first.problem.control)
-    solution, family, k = candidate.solution, problem.model.family, problem.space.n_covariance
+    solution, family, i_dispersion = candidate.solution, problem.model.family, problem.space.n_covariance
     cov_theta = candidate.cov_theta.copy()
-    cov_theta[k + 1 :, k + 1 :] = first.cov_theta[k + 1 :, k + 1 :]
-    cov_theta[k, k] = log_variance
+    cov_theta[i_dispersion + 1 :, i_dispersion + 1 :] = first.cov_theta[i_dispersion + 1 :, i_dispersion + 1 :]
+    cov_theta[i_dispersion, i_dispersion] = log_variance
     released = replace(candidate, problem=problem).with_solution(
         variance=problem.space.table(solution.theta, cov_theta),
         uncertainty=solution.uncertainty.but(cov_theta=cov_theta),

@@ -36,6 +36,7 @@ class LastPass:
 
     @classmethod
     def take(cls, passes: Passes, coef: Floats, psi: Floats, nobs: float) -> LastPass:
+        """Take the pass with expected weights, and for a family that is no GLM one with observed weights too."""
         equations = passes.working(coef, psi)
         exact = None if passes.family.is_glm else passes.observed(coef, psi)
         return cls(coef, psi, equations, nobs, exact)

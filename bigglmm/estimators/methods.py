@@ -77,10 +77,12 @@ class MarginalEstimator(ABC):
             return self.maximise(problem, earlier, run)
         if earlier is None or earlier.solution.method != self.method or earlier.solution.model.reml:
             earlier = self.maximise(under(problem, reml=False), earlier, run)
+        # REML is the ML likelihood plus a penalty in theta, which is made from the Gram matrix of the ML fit.
         restricted = under(earlier.problem, reml=True)
         penalty = Restriction(restricted.system, restricted.space, earlier.solution.gram, earlier.solution.theta)
         adjusted = restricted.but(model=replace(restricted.model, reml=False), penalty=penalty)
         candidate = self.maximise(adjusted, earlier, run)
+        # Report the result as a fit by REML, with the factors of that model.
         reported = candidate.problem.but(model=replace(candidate.problem.model, reml=True), penalty=None)
         factored = reported.system.factor(candidate.solution.theta, candidate.solution.gram)
         return replace(candidate, problem=reported).with_solution(model=reported.model, known_factors=factored)
@@ -95,7 +97,10 @@ class Laplace(MarginalEstimator):
     title = "the Laplace approximation"
 
     def applies(self, problem: Problem) -> bool:
-        """Beside a wide factor it would move each coefficient itself, which expectation propagation need not."""
+        """Tell whether it can fit the problem. A wide factor is left to expectation propagation in a GLM family.
+
+        Laplace's search would have to move each of that factor's coefficients as a parameter.
+        """
         return not (problem.model.wide.any() and problem.model.family.is_glm)
 
     def _integrates_coefficients(self, problem: Problem) -> bool:

@@ -65,6 +65,7 @@ def _rough_profile(
             with suppress(NotPositive):
                 optimum = maximize(objective, start, others, _ALONG_A_PROFILE)
                 start = optimum.parameters
+                # Add the gain that the unfinished search still promises, up to that of half a standard error.
                 profile[value] = Prospect(optimum.point.value + min(optimum.distance, 0.5) ** 2 / 2, start)
                 if optimum.point.value < best.value - _HOPELESS:
                     break
@@ -95,6 +96,7 @@ def other_starts(
         if not parameter.multimodal or region.fixed_at(parameters)[i]:
             continue
         profile = _rough_profile(objective, parameters, best, region, i)
+        # Keep the profile's other local peaks, if they are not far below the best.
         values = [-np.inf, *(prospect.value for prospect in profile), -np.inf]
         for before, prospect, after in zip(values, profile, values[2:], strict=False):
             if prospect.parameters is not parameters and prospect.value >= max(before, after, best.value - _WITHIN):
@@ -117,6 +119,7 @@ def rougher_smooths(
     """
     space, n_beta = region.space, region.n_beta
     estimates_dispersion = space.family.has_dispersion and not space.is_fixed[space.n_covariance]
+    # Each rise has a variance's position `i` in theta, a larger `value` for it, and the `gain` expected there.
     all_rises = rises(factored, dual, parameters[n_beta:], n_rows if estimates_dispersion else np.inf)
     near = [rise for rise in all_rises if not region.fixed_at(parameters)[n_beta + rise.i] and rise.gain > -_WITHIN]
     gaining = [rise for rise in near if rise.gain > 0]

@@ -44,10 +44,13 @@ def probe_notes(factored: Factored, cov_theta: Floats) -> list[Finding]:
             block = block.base
         if not isinstance(block.factor, ConjugateGradients):
             continue
+        # Half the halves' difference is the error of their mean, and the gradient has half of each trace.
         first_half, second_half = block.factor.inverse_halves
         gradient_error = (block.traces(first_half) - block.traces(second_half)) / 4
-        k = len(gradient_error)
-        moves = np.abs(cov_theta[:k, :k] @ gradient_error) / np.sqrt(np.maximum(cov_theta.diagonal()[:k], 1e-300))
+        n_covariance = len(gradient_error)
+        moves = np.abs(cov_theta[:n_covariance, :n_covariance] @ gradient_error) / np.sqrt(
+            np.maximum(cov_theta.diagonal()[:n_covariance], 1e-300)
+        )
         largest_move = float(moves.max(initial=0))
         se_error = block.factor.entrywise_inverse.error
         is_serious = bool(largest_move > _SERIOUS_MOVE or se_error > _SERIOUS_SE_ERROR)

@@ -70,7 +70,11 @@ class _OnProfile(NamedTuple):
 
 
 def _crossing(visit: Callable[[float], _OnProfile], inside: _OnProfile, outside: _OnProfile, root: float) -> float:
-    """Return the value between two at which the deviance has this root. That is nearly straight in the parameter."""
+    """Return the value between `inside` and `outside` at which the root of the deviance equals `root`.
+
+    That root is nearly linear in the parameter, so the bracket is narrowed by linear interpolation. `visit` gives the
+    profile at a value.
+    """
     for _ in range(_MAX_REFINEMENTS):
         share = np.clip((root - inside.root) / (outside.root - inside.root), 0.02, 0.98)
         between = visit(inside.value + (outside.value - inside.value) * share)

@@ -145,9 +145,10 @@ def _leaves_mean_to_intercept(term: RandomTerm, model: Model, control: Control) 
 
 
 def _with_floor(model: Model, dataset: Dataset, null_model: NullModel) -> tuple[NullModel, float]:
-    """Return the dispersion that stands for 0, which is the least beside the GLM's that the algebra can resolve.
+    """Return the null model, and the dispersion that stands for 0.
 
-    Before it comes the null model, which keeps that GLM's estimates for the start.
+    With random terms, that floor is the least share of a rough GLM's dispersion that the algebra can resolve, and the
+    null model keeps the GLM's estimates for the start. It is never below the dispersion of mere rounding.
     """
     floor = rounding_dispersion(null_model, dataset)
     if not model.structures:
@@ -184,6 +185,7 @@ def problem_of(
     """
     model = solution.model
     if model.wide.any() and (dense or not reml):
+        # The wide columns need no centring, so `to_user` gains an identity, and is put in the design's order.
         first = model.wide_span.start
         positions = model.positions[model.positions >= 0] - first
         to_user = block_diag(np.eye(model.n_sparse - first), model.to_user)
@@ -199,7 +201,10 @@ def problem_of(
 
 
 def with_dense_coefficients(problem: Problem) -> Problem:
-    """Return the problem for a likelihood that moves every coefficient itself, so that no factor is sparse."""
+    """Return the problem for a likelihood whose search moves every coefficient, with any wide factor made dense.
+
+    A plain GLM keeps its wide factors, as PQL fits it exactly.
+    """
     model = problem.model
     if not model.wide.any() or (model.family.is_glm and not model.structures):
         return problem.but(exact=True)
@@ -220,6 +225,7 @@ def coef_for_model(solution: Solution, model: Model) -> Floats:
     coef = np.zeros(model.n_sparse + model.n_dense)
     for old, new in zip(before.spans, model.spans, strict=True):
         coef[new] = solution.coef[old]
+    # Pass the coefficients through the user's scale, and then centre the dense ones as the new model does.
     coef[model.positions[~model.dropped]] = np.nan_to_num(before.coefficients(solution.coef))[~model.dropped]
     coef[model.n_sparse :] = np.linalg.solve(model.to_user, coef[model.n_sparse :])
     return coef

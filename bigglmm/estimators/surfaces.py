@@ -62,6 +62,7 @@ def _laplace_surface(
         profiled = likelihood.n_beta + i
     else:  # the user's coefficient takes the place of its centred one
         profiled = position - model.n_sparse
+        # A row of `to_user` is a unit vector plus some shifts, and the inverse subtracts those shifts.
         to_centred[profiled, : model.n_dense] = 2 * to_centred[profiled, : model.n_dense] - model.to_user[profiled]
         start[profiled] = model.to_user[profiled] @ start[: model.n_dense]
 

@@ -40,15 +40,17 @@ def as_matrix(entries: Floats) -> Floats:
 
 
 def _project_matrix(y: Floats) -> tuple[Floats, Floats]:
-    """Return the nearest semidefinite matrix to y, and the derivative of that projection.
+    """Return the nearest semidefinite matrix to y, (n,), and the derivative of that projection, (n, n).
 
-    The entries off the diagonal are multiplied by the root of 2, so that a vector's length is its matrix's.
+    Both matrices are vectors in the order of `places`. Their entries off the diagonal are multiplied by the root of 2,
+    so that a vector's length is its matrix's.
     """
     i, j = places(len(y))
     root = np.where(i == j, 1, 2**0.5)
     eigenvalues, U = np.linalg.eigh(as_matrix(y / root))
     positive = np.maximum(eigenvalues, 0)
     projection = ((U * positive) @ U.T)[i, j] * root
+    # In the basis of the eigenvectors, the derivative multiplies each entry by a share between 0 and 1.
     rotation = (U[i][:, i] * U[j][:, j] + U[i][:, j] * U[j][:, i]) * np.outer(root, root) / 2
     shares = (positive[i] + positive[j]) / np.maximum(np.abs(eigenvalues[i]) + np.abs(eigenvalues[j]), 1e-300)
     return projection, (rotation * shares) @ rotation.T
@@ -65,7 +67,11 @@ class _ProjectedStep(NamedTuple):
 
 @dataclass(frozen=True)
 class _ConicQuadratic:
-    """The quadratic with the gradient g at `origin` and the curvature M, scaled so that L is 1."""
+    """The quadratic with the gradient g at `origin` and the curvature M, scaled so that L is 1.
+
+    L is a bound on the eigenvalues of M, so a gradient step is the gradient itself. The point w must lie between `low`
+    and `high`, and each of `cones` has the positions in w of one semidefinite matrix.
+    """
 
     M: Floats
     g: Floats
@@ -91,6 +97,7 @@ class _ConicQuadratic:
         return new, last.envelope - new.envelope
 
     def maximum(self) -> Floats:
+        """Return the w that a projected gradient step does not move, which is the constrained maximum."""
         identity = np.eye(len(self.g))
         size = np.abs(np.append(self.g, self.origin)).max()
         step = self.projected_step(self.origin)

@@ -39,7 +39,11 @@ def differenced_information(
     moved: Bools,
     at_centre: Floats | None = None,
 ) -> Floats:
-    """Return minus the Hessian among the moved parameters, made symmetric. See `differenced_jacobian`."""
+    """Return minus the Hessian among the moved parameters, as a symmetric (moved, moved) matrix.
+
+    The gradient is differenced along the columns of `steps`, (parameters, moved): forwards from its value `at_centre`
+    if that is given, and otherwise centrally.
+    """
     if not moved.any():
         return np.zeros((0, 0))
     hessian = differenced_jacobian(gradient, parameters, steps, moved, at_centre)[moved]

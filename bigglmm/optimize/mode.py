@@ -35,6 +35,7 @@ class ModeTolerance:
     max_steps: int = 100  # Newton's method needs about ten
 
     def is_met(self, length: float, previous_length: float) -> bool:
+        """Tell whether a step is under the tolerance, or is so short that only rounding keeps it from halving."""
         return length < self.tol or previous_length < 2 * length < self.noise
 
 

@@ -94,9 +94,11 @@ class _StepHistory:
         return distance > _MAX_NOISE and sum(self.was_cut[-_WATCHED_STEPS:]) > _MAX_CUTS
 
     def is_nearing_a_pole(self, distance: float) -> bool:
+        """Tell whether the steps have grown vastly or long stayed large, as where the objective rises without bound."""
         return distance > _POLE * max(self.shortest, 1) or (distance > FAR / 4 and self.n_stalled > _MEMORY)
 
     def is_plainly_noise(self, distance: float) -> bool:
+        """Tell whether the steps are so short, and have so long failed to shrink, that they can only be rounding."""
         return (distance < _ROUNDING and self.n_stalled >= 3) or (distance < _WORST_NOISE and self.n_stalled >= _MEMORY)
 
     @property
@@ -105,7 +107,11 @@ class _StepHistory:
 
 
 class _NewtonSearch(Generic[P]):
-    """The state of one search, in one set of coordinates."""
+    """The state of one search, in one set of coordinates.
+
+    A cliff is a sudden drop in the objective over a very short step, which the search may cross a few times. An escape
+    is a move from an apparent maximum to an equally good point from which the objective still rises.
+    """
 
     def __init__(
         self, objective: Callable[[Floats], P], start: Floats, region: FeasibleRegion, settings: NewtonSettings
@@ -167,6 +173,7 @@ class _NewtonSearch(Generic[P]):
             gradients = [self.objective(self.parameters + count * _NUDGE * step).gradient for count in (1, 2, 3)]
         except NotPositive:
             return False
+        # The true gradients are all but equal, so each difference is rounding. See how long a step it asks for.
         errors = [Quadratic(np.nan, one - other, self.point.information) for one, other in permutations(gradients, 2)]
         return proposal.distance < max(propose(self.parameters, error, self.region).distance for error in errors)
 
@@ -176,7 +183,7 @@ class _NewtonSearch(Generic[P]):
         gain = new.value - point.value
         hidden_gain = 1e-5 + _WORST_RELATIVE_ERROR * abs(point.value) + 2 * point.rounding_error
         is_hidden = abs(gain) < hidden_gain and share * slope < max(1e-3, 10 * point.rounding_error)
-        if np.isnan(point.value) or is_hidden:  # the slopes at the two ends give it
+        if np.isnan(point.value) or is_hidden:  # the values cannot give the gain, so integrate the slope
             gain = share * (slope + float(new.gradient @ (proposal.target - self.parameters))) / 2
         if self.cliffs_left and share**2 * slope < _CLIFF_WIDTH**2 and gain < -_CLIFF_DROP:
             gain = np.inf
@@ -206,8 +213,10 @@ class _NewtonSearch(Generic[P]):
             self._restart(parameters, point)
             return True
         step = parameters - self.parameters
+        # The line search takes either the whole step or at most half of it, so 0.6 tells the two apart.
         was_cut = bool(np.abs(step).sum() < 0.6 * np.abs(full_step).sum())
         self.history.was_cut.append(was_cut)
+        # A long, full step over which the objective is no quadratic says little of the curvature at its end.
         if proposal.distance < FAR or was_cut or _is_quadratic(step, self.point, point):
             self.secant_pairs = [*self.secant_pairs[1 - _MEMORY :], (step, self.point.gradient - point.gradient)]
         else:

@@ -34,12 +34,16 @@ def bounded_step(information: Floats, gradient: Floats, low: Floats, high: Float
 
 
 def _active_set_step(matrix: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
-    """Return `bounded_step` for a matrix with a unit diagonal."""
+    """Return the step between `low` and `high` that maximises gradient'step - step'matrix step / 2.
+
+    The matrix has a unit diagonal, so that the slopes in different parameters can be compared.
+    """
     step = np.asarray(np.linalg.solve(matrix, gradient), float)
     if ((low <= step) & (step <= high)).all():
         return step
     k = len(gradient)
     step = np.zeros(k)
+    # A parameter starts bound if it has no room, or is on a bound from which its gradient does not lead away.
     is_free = ((gradient > 0) | (low < 0)) & ((gradient < 0) | (high > 0)) & (low < high)
     for _ in range(4 * k + 4):  # each round binds or frees one parameter, and few do so twice
         move = np.zeros(k)
@@ -54,6 +58,7 @@ def _active_set_step(matrix: Floats, gradient: Floats, low: Floats, high: Floats
             is_free[first] = False
             continue
         step += move
+        # This is the maximum in the free parameters. Free the bound one whose slope leads inwards most steeply.
         slope = gradient - matrix @ step
         points_inwards = ~is_free & np.where(slope > 0, step < high, step > low)
         multipliers = np.where(points_inwards, np.abs(slope), 0)
@@ -93,6 +98,7 @@ def propose(parameters: Floats, point: Point, region: FeasibleRegion, secant_pai
     if secant_pairs:
         matrix = make_positive(matrix)
 
+    # Maximise within the bounds alone, and again within the cones if that leaves a matrix indefinite.
     target = parameters.copy()
     target[free] += bounded_step(matrix, gradient[free], (low - parameters)[free], (high - parameters)[free])
     if any(np.linalg.eigvalsh(as_matrix(target[cone]))[0] < 0 for cone in region.cones):
@@ -102,6 +108,7 @@ def propose(parameters: Floats, point: Point, region: FeasibleRegion, secant_pai
             target = parameters + 0.9 * (target - parameters)
     target = _snapped(target, parameters, low, high)
 
+    # The length in standard errors is the root of the gain that the slope promises beyond rounding.
     gain = float(gradient @ (target - parameters)) - point.rounding_error
     projection_error = sum(1e-14 * np.abs(gradient[cone]) @ np.abs(parameters[cone]) for cone in region.cones)
     return Proposal(target, float(np.sqrt(max(gain - projection_error, 0))))

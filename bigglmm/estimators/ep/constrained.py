@@ -26,6 +26,7 @@ class ConstrainedPropagation(WarmStartedPropagation):
         self._value = float(contrast @ coef)
 
     def _pass(self, theta: Floats, priors: Priors, coef: Floats, covariance: Floats, safe: Gram) -> SitesPass:
+        """Take a pass, and correct its Newton step by the shortest change that meets the constraint."""
         free = super()._pass(theta, priors, coef, covariance, safe)
         direction = solve(free.factored.joint, self._contrast)
         gap = self._value - self._contrast @ (coef + free.newton.step)

@@ -141,6 +141,7 @@ def maximize_ep(problem: Problem, start: Start, journal: Journal) -> Propagation
 
     Raises NotPositive if no normal distribution has the right moments, and Unbounded if there is no maximum.
     """
+    # The journal has coef under "x", and theta under "v".
     saved = journal.saved.get(EP.name)
     coef, theta = (start.coef, start.theta) if saved is None else (saved["x"], saved["v"])
     theta = problem.space.started(theta, None)
@@ -154,6 +155,7 @@ def ep_candidate(maximum: PropagationMaximum, last: LastPass, plan: list[PlanRow
     space, factored, theta = problem.space, point.factored, optimum.parameters
     cov_theta, is_flat = estimable(SearchRegion(space), theta, maximum.information)
     cov_beta_theta = maximum.beta_slopes @ np.nan_to_num(cov_theta)
+    # This is how far each random term's neglected part would move each parameter, in standard errors.
     errors = np.abs(maximum.neglected_slopes @ cov_theta) / np.sqrt(np.maximum(cov_theta.diagonal(), 1e-300))
     loglik = log_likelihood(point.partial_loglik, factored)
     solution = Solution(
@@ -187,7 +189,10 @@ def ep_candidate(maximum: PropagationMaximum, last: LastPass, plan: list[PlanRow
 
 
 def _with_sites(last: LastPass, propagation: WarmStartedPropagation, point: PropagationPoint) -> LastPass:
-    """Make the sites the working linear model. The plain equations stay, as the mark by which the rows are known."""
+    """Return the last pass with the sites, the cells' quadratics at a fixed point, as its working linear model.
+
+    The family's plain equations are kept as `exact`, since a refit recognises the rows by them.
+    """
     sites = point.last.equations.moved(point.last.newton.step).scaled(propagation.space.dispersion(point.theta))
     return replace(
         last,

@@ -122,6 +122,8 @@ class WarmStartedPropagation:
         """Take one pass. Where negative weights spoil the system, they are blended with the `safe` ones."""
         sums = self.passes.run(tasks.sites, coef, self._marginals(theta, covariance))
         loglik, total_weight, n_cells, squared_variances = sums.scalars
+        # The scalars are the log-likelihood, Pearson's statistic (not needed), the total weight, and the log-likelihood
+        # at the previous psi, which is the same.
         equations = self.passes.normal_equations(sums._replace(scalars=np.array([loglik, 0, total_weight, loglik])))
         if not equations.is_finite:
             raise NotPositive
@@ -138,7 +140,10 @@ class WarmStartedPropagation:
         raise NotPositive
 
     def _first_pass(self, theta: Floats, priors: Priors) -> SitesPass:
-        """Start where the last sites put the effects at these variances; failing that, nearer to where they were."""
+        """Take a first pass at the mean and covariance that the last call's sites give at these variances.
+
+        If that fails, take it at the last call's mean, with a tenth of that covariance.
+        """
         sites = self._sites.scaled(self.space.dispersion(self._theta) / self.space.dispersion(theta))
         factored = self.problem.system.factor(theta, sites.gram, priors)
         step = factored.newton(factored.joint, self._coef, sites.score).step
@@ -153,6 +158,7 @@ class WarmStartedPropagation:
         gram = last.equations.gram
         point = np.append(last.coef, last.covariance)
         update = np.append(last.newton.step, last.next_covariance - last.covariance)
+        # These scales put the changes of the mean and of the covariance both in about standard errors.
         scale = np.append(np.sqrt(np.abs(gram.diagonal)), gram.ZtWZ / np.sqrt(2))
         coef, covariance = np.split(mixer.next(point, update, scale, share), [len(last.coef)])
         last.factored.release_factor()
@@ -209,8 +215,10 @@ class WarmStartedPropagation:
         psi = space.psi(theta)
         coef = last.coef + step
         terms, shape_information = self._family_sums(theta, coef, last.next_covariance)
+        # The value is the cells' terms after the last step on their quadratic, less the penalty and the determinant.
         loglik = equations.loglik + terms[0] + step @ (equations.score - gram_step / 2)
         loglik -= (dual @ coef + factored.random.known_logdet) / 2
+        # The gradient is the working linear model's in the covariance parameters, and then the score in psi.
         directions = factored.priors.directions(dual, coef)
         gradient = np.append((dual @ directions - factored.random.traces()) / 2, terms[1:] * space.psi_slopes(psi))
         if problem.penalty is not None:
@@ -242,6 +250,7 @@ class WarmStartedPropagation:
         for k, term in enumerate(model.terms):
             if model.design.parts.random[k].values[0] >= 0:  # a slope alone is no part that its cells share
                 continue
+            # Flag the term's intercepts in coef. `with_term` then gives each cell's covariance with its intercept.
             in_term = np.zeros(len(point.coef))
             in_term[model.spans[k].start : model.spans[k].start + term.size] = 1
             with_term = covariance * (in_term[sparsity.rows] + in_term[sparsity.columns]) / 2
@@ -254,6 +263,7 @@ class WarmStartedPropagation:
                 self.passes.layout.coefficients(variances),
             )
             for order, table, squares in zip((3, 4), sums.tables, sums.scalars, strict=True):
+                # The square of a level's sum, less its cells' squares, is twice the sum over its pairs of cells.
                 by_level = self.passes.scores.score(table) * in_term
                 corrections[k] += (by_level @ by_level - squares) / (2 * math.factorial(order))
         return corrections

@@ -44,7 +44,8 @@ class Tilted:
     """The tilted distributions of some cells, given their K predictors' means and the variance of the first.
 
     `cells` and `etas` hold every cell once for each node. `weights`, (cells, nodes), are the nodes' probabilities.
-    `values` is each cell's term of the log-likelihood.
+    `values` is each cell's term of the log-likelihood. `z` has the standard normal nodes, and `sd` each cell's standard
+    deviation of the first predictor.
     """
 
     def __init__(

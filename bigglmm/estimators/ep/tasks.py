@@ -129,7 +129,11 @@ def squares_and_variances(family: Family, cells: CellSums, eta: Floats, psi: Flo
 
 
 def _predicted_variance(family: Family, tilted: Tilted, eta: Floats, psi: Floats) -> Floats:
-    """Return the variance of each cell's response as the other cells predict it, by two nodes of the cavity."""
+    """Return the variance of each cell's response as the other cells predict it.
+
+    The cavity is the normal distribution of the cell's eta with its site taken out. The family's variance is averaged
+    over two points, one standard deviation to either side of the cavity's mean.
+    """
     score, weight = tilted.site
     cavity_variance = tilted.sd**2 / np.clip(1 - weight * tilted.sd**2, 1e-3, 1)
     cavity_mean = eta - cavity_variance * score

@@ -16,7 +16,7 @@ from bigglmm.optimize.differences import differenced_jacobian
 from bigglmm.optimize.newton import Optimum
 
 _MAX_DIFFERENCED = 3e6  # cells times coefficients, up to which every row of the Hessian comes from central differences
-_FEW_EFFECTS = 1e-3  # a row; the determinant then has about as small a share in the family's information
+_FEW_EFFECTS = 1e-3  # effects a row; the determinant then has about as small a share in the family's information
 # The steps of the differences, in standard errors.
 _CENTRAL_STEP = 1e-2
 _FORWARD_STEP = 1e-3
@@ -33,7 +33,11 @@ class LaplaceCovariances(NamedTuple):
 
 
 class _Hessian(NamedTuple):
-    """Minus the Hessian, and the derivative of the dense coefficients' mode in the parameters that were `moved`."""
+    """Minus the Hessian, and the derivative of the dense coefficients' mode in the parameters that were `moved`.
+
+    `matrix` is over all the search's parameters, `moved` has the positions of those that were differenced, and
+    `mode_slopes` is (dense coefficients, moved).
+    """
 
     matrix: Floats
     moved: Ints
@@ -56,7 +60,11 @@ def _is_large(likelihood: WarmStartedLaplace) -> bool:
 
 
 def _beta_steps(likelihood: WarmStartedLaplace, point: LaplacePoint, share: float) -> Floats:
-    """Return steps of a share of a standard error, however correlated the coefficients are, as columns."""
+    """Return steps in the coefficients as the columns of a (parameters, n_beta) matrix, with zeros for theta.
+
+    They follow a Cholesky root of the covariance, so each is `share` of a standard error however correlated the
+    coefficients are.
+    """
     n_beta, longest = likelihood.n_beta, likelihood.region.strides
     root = np.linalg.cholesky(_covariance_given_theta(point)[-n_beta:, -n_beta:]) * share
     if longest is not None:  # the zeros' standard errors may be far longer than their likelihood is straight
@@ -96,6 +104,7 @@ def _hessian(likelihood: WarmStartedLaplace, optimum: Optimum[LaplacePoint]) -> 
     parameters, point = optimum.parameters, optimum.point
     information = point.information
     is_large = _is_large(likelihood)
+    # Decide what needs no differences: the coefficients' block, and the family's parameters, at positions `direct`.
     is_beta_direct = likelihood.has_direct_hessian(point, is_large=is_large)
     has_few_effects = model.n_effects < _FEW_EFFECTS * problem.dataset.informative
     is_family_direct = (
@@ -103,6 +112,7 @@ def _hessian(likelihood: WarmStartedLaplace, optimum: Optimum[LaplacePoint]) -> 
     )
     direct = np.arange(n_beta + problem.space.n_covariance, len(parameters)) if is_family_direct else np.zeros(0, int)
 
+    # Difference the gradient in all the other parameters that are neither fixed nor on a boundary.
     of_theta = replace(region, fixed_positions=[*range(n_beta), *direct])
     if point.factored.is_noisy:  # long steps, but short beside the length over which the likelihood changes its shape
         share = _NOISY_STEP
@@ -116,6 +126,7 @@ def _hessian(likelihood: WarmStartedLaplace, optimum: Optimum[LaplacePoint]) -> 
     moved = np.setdiff1d(interior[n_beta:] if is_beta_direct else interior, direct)
     slopes = _slopes(likelihood, optimum, steps, moved, forward=is_large)
 
+    # Assemble the columns. A parameter in neither set keeps the diagonal of the search's rough information.
     matrix = np.diag(information.diagonal())
     matrix[:, direct] = information[:, direct]
     matrix[np.ix_(interior, moved)] = -slopes[interior]
@@ -141,7 +152,7 @@ def covariances(likelihood: WarmStartedLaplace, optimum: Optimum[LaplacePoint]) 
     if not model.reml:
         return LaplaceCovariances(whole[:n_beta, :n_beta], cov_theta, whole[:n_beta, n_beta:], is_flat)
     # What REML integrates out follows the parameters, and inherits their uncertainty.
-    with_parameters = hessian.mode_slopes @ whole[hessian.moved]
+    cov_with_parameters = hessian.mode_slopes @ whole[hessian.moved]
     given_parameters = point.factored.covariance().XtWX if n_beta else given_theta
-    cov_beta = given_parameters + with_parameters[:, hessian.moved] @ hessian.mode_slopes.T
-    return LaplaceCovariances(cov_beta, cov_theta, with_parameters[:, n_beta:], is_flat)
+    cov_beta = given_parameters + cov_with_parameters[:, hessian.moved] @ hessian.mode_slopes.T
+    return LaplaceCovariances(cov_beta, cov_theta, cov_with_parameters[:, n_beta:], is_flat)

@@ -39,9 +39,9 @@ def is_vague(model: Model, variances: Floats) -> bool:
 
 
 def watch_for_false_maximum(point: LaplacePoint, is_fixed: Bools) -> None:
-    """Raise FalseMaximumError if a point is on one.
+    """Raise FalseMaximumError if a field's variance, and that of its sites given the data, are both vast at a point.
 
-    A term whose variances the user has all fixed stays where it was put.
+    `is_fixed` flags the parameters that the user has fixed. A term whose variances are all fixed is not checked.
     """
     factored, model = point.factored, point.factored.model
     for k in fields_at_risk(model):
@@ -51,5 +51,6 @@ def watch_for_false_maximum(point: LaplacePoint, is_fixed: Bools) -> None:
         squared_scale = model.structures[k].setting.scales[0] ** 2  # of what a slope multiplies
         if is_fixed[variances].all() or not is_vague(model, squared_scale * point.theta[variances].sum()):
             continue
+        # The entries at `starts` are the diagonal of the effects' covariance given the data.
         if is_vague(model, squared_scale * factored.random.entries()[factored.gram.sparsity.starts[model.spans[k]]]):
             raise FalseMaximumError(k)

@@ -43,6 +43,7 @@ class SearchStrategy(NamedTuple):
 
 
 def strategy_for(problem: Problem) -> SearchStrategy:
+    """Decide from a problem's size whether conjugate gradients lead, and where other maxima are sought."""
     n_sparse = problem.model.n_sparse
     is_small = n_sparse <= _FEW_EFFECTS and problem.dataset.sums.cells * n_sparse <= _FEW_CELLS_BY_EFFECTS
     return SearchStrategy(_cheaper(problem), is_small and not problem.system.is_iterative)

@@ -85,16 +85,20 @@ class LaplacePoint(LikelihoodPoint):
         if model.reml and not model.n_further:
             return np.zeros((0, 0))
         whole = self.factored.joint.information
-        n = model.n_dense - model.n_further if model.reml else 0  # those that are
-        if not n:
+        # Under REML the leading coefficients are integrated out, which leaves the Schur complement for the rest.
+        n_out = model.n_dense - model.n_further if model.reml else 0
+        if not n_out:
             return whole
-        return whole[n:, n:] - whole[n:, :n] @ np.linalg.solve(whole[:n, :n], whole[:n, n:])
+        return whole[n_out:, n_out:] - whole[n_out:, :n_out] @ np.linalg.solve(
+            whole[:n_out, :n_out], whole[:n_out, n_out:]
+        )
 
 
 class _DeterminantSums(NamedTuple):
     """What the pass over the leverages gives."""
 
     c: Floats
+    """The gradient in coef of minus half the log determinant, M'(h l''') / 2."""
     score_slopes: list[Floats]
     """The derivative of the score in each of psi."""
     constant: float
@@ -143,6 +147,7 @@ class WarmStartedLaplace:
         longest = np.full(len(self.coef) + 1, np.inf)  # the dropped columns, at position -1, go to the spare end
         for place in self.model.layout.places:
             if place.predictor:
+                # This is the root mean square of the centred covariate, or 1 for a column without one.
                 size = 1 if place.value < 0 else np.hypot(dataset.sds, dataset.means - place.shift)[place.value]
                 longest[place.columns] = _LONGEST_STEP / max(size, 1e-300)
         return SearchRegion(self.space, self.n_beta, strides=longest[len(self.coef) - self.n_beta : -1])
@@ -171,20 +176,28 @@ class WarmStartedLaplace:
         self._point = point
 
     def _forecast(self, beta: Floats, theta: Floats) -> tuple[Floats, Floats] | None:
-        """Return the mode and its dual along their tangent, if theta has moved little, and not at all in psi."""
-        point, k = self._point, self.space.n_covariance
+        """Predict the mode and its dual at new parameters, to first order from the last point and without a factor.
+
+        Return None if there is no last point, if a covariance parameter has moved far, or if psi has moved at all.
+        """
+        point, n_covariance = self._point, self.space.n_covariance
         if point is None:
             return None
         change = theta - point.theta
-        if not (np.abs(change) <= _SHORT * self.space.length_scales(point.theta))[:k].all() or change[k:].any():
+        if (
+            not (np.abs(change) <= _SHORT * self.space.length_scales(point.theta))[:n_covariance].all()
+            or change[n_covariance:].any()
+        ):
             return None
         gram, first_beta = point.equations.gram, len(point.coef) - self.n_beta
-        move = point.directions @ change[:k]
+        # Move b = D dual with the dual fixed, and set the new coefficients. Then correct for the change in the score.
+        move = point.directions @ change[:n_covariance]
         move[first_beta:] += beta - point.coef[first_beta:]
         move += point.step - solve(point.factored.integrated, gram.times(move))
         return self.coef + move, self.model.effects(point.equations.score - gram.times(move))
 
     def _mode(self, beta: Floats, theta: Floats, *, rough: bool) -> Mode:
+        """Return the mode of what is integrated out at these parameters, starting from that of the last call."""
         forecast = self._forecast(beta, theta)
         self._point = None  # its factors may be large
         priors = Priors(self.model, self.space.slices, theta)
@@ -284,6 +297,7 @@ class WarmStartedLaplace:
         if not is_large or self.n_beta <= 2:
             return False
         S, gram = point.factored.covariance(), point.equations.gram
+        # This is the sum of weight times leverage, tr(S Z'WZ), from the one triangle of each that is stored.
         weighted_leverage = float(2 * S.ZtWZ @ gram.ZtWZ - S.diagonal @ gram.diagonal)
         return weighted_leverage < _SMALL_LEVERAGE * point.equations.total_weight
 
@@ -297,7 +311,9 @@ class WarmStartedLaplace:
         S = factored.covariance()
         shift = passes.layout.coefficients(point.shift)
         sums = passes.run(tasks.curvatures, point.coef, point.psi, passes.tables.entries(S), shift)
+        # These Gram matrices are weighted by the determinant's second derivative and by the log-likelihood's third.
         second, third = map(passes.tables.gram, sums.tables)
+        # This is the derivative of coef in the coefficients, as the effects' mode follows them by -F.
         mode_slopes = np.vstack([-factored.joint.F, np.eye(self.n_beta)])
         SA = third.times(mode_slopes)[:n_sparse] * S.diagonal[:n_sparse, None]
         return factored.joint.information - mode_slopes.T @ second.times(mode_slopes) - SA.T @ SA / 2

@@ -22,8 +22,8 @@ from bigglmm.system.model import Model
 from bigglmm.system.rank_deficiency import NullModel
 
 _FADED = 1e-3  # of the information at a constant predictor
-_PUSH = 3  # times the way already come, which is 8 or more in the predictor
-# Of the largest coefficient's part in the faded directions: from which another has a part, and a clear sign.
+_PUSH = 3  # a trial goes on by this many times the way already come, which is 8 or more in the predictor
+# A coefficient has a part in the faded directions, or a clear sign along them, from these shares of the largest.
 _HAS_A_PART = 1e-6
 _HAS_A_SIGN = 0.2
 
@@ -57,7 +57,11 @@ def _slack(point: LaplacePoint) -> float:
 def _limit_with_the_family(
     likelihood: WarmStartedLaplace, optimum: Optimum[LaplacePoint], null_model: NullModel
 ) -> LimitingModel | None:
-    """Try the intercept at minus infinity, in step with the family's parameters, which then end on their bound."""
+    """Try the intercept at minus infinity, in step with the family's parameters, which then end on their bound.
+
+    The family gives a path of its parameters, each with a shift of the predictor. Return the limiting model at the
+    path's end, or None if there is no path or the likelihood falls anywhere along it.
+    """
     model, space, n_beta = likelihood.model, likelihood.space, likelihood.n_beta
     if not model.has_intercept or space.is_fixed[space.n_covariance :].any():
         return None
@@ -92,7 +96,11 @@ def _limit_with_the_family(
 
 
 def _faded_directions(point: LaplacePoint, null_information: Floats) -> Floats:
-    """Return the directions whose information has faded, the faintest first, each with a null information of 1."""
+    """Return the directions whose information has faded, the faintest first, each with a null information of 1.
+
+    They are the columns of an (n_beta, directions) matrix. `null_information` is the information on the coefficients at
+    a constant predictor, and a direction has faded if it keeps only a tiny share of that.
+    """
     n_beta = len(null_information)
     shares, directions = eigh(point.equations.gram.XtWX[-n_beta:, -n_beta:], null_information)
     order = np.argsort(np.abs(shares))
@@ -100,12 +108,16 @@ def _faded_directions(point: LaplacePoint, null_information: Floats) -> Floats:
 
 
 def _infinities(model: Model, null_information: Floats, ridge: Floats, move: Floats) -> Floats:
-    """Return the limit of each of the user's coefficients, when a ridge holds the end of this way from the origin.
+    """Return the limit of each of the user's coefficients: plus or minus infinity, or 0 for one that stays finite.
 
-    It is 0 for one that stays finite. One that takes no clear side may be anything, and gets NaN.
+    `ridge` spans the directions that go to infinity, and `move` is the way that the coefficients have come from those
+    of the constant predictor. One that has a part in those directions but takes no clear side may be anything, and gets
+    NaN. Limits that the model already has are kept where no new one is found.
     """
     to_user = model.to_user[-len(move) :, -len(move) :]
     null_covariance = np.linalg.inv(null_information)
+    # Project onto the ridge's directions. `parts` is the share of each standard error that lies in them, and `moves` is
+    # each coefficient's move along them in standard errors, both at the constant predictor.
     projection = to_user @ null_covariance @ ridge
     se = np.sqrt(np.einsum("ij,ij->i", to_user @ null_covariance, to_user))
     parts = np.sqrt(np.abs(np.einsum("ij,ij->i", projection @ null_covariance, to_user))) / se
@@ -118,7 +130,11 @@ def _infinities(model: Model, null_information: Floats, ridge: Floats, move: Flo
 def _faded_limit(
     likelihood: WarmStartedLaplace, optimum: Optimum[LaplacePoint], null_model: NullModel
 ) -> LimitingModel | None:
-    """Try all the faded directions far out, and then fewer and fewer of the faintest."""
+    """Try all the faded directions far out, and then fewer and fewer of the faintest.
+
+    Return the first limiting model whose likelihood is no lower, with a ridge added along those directions so that they
+    move no further. Return None if there is none.
+    """
     model, n_beta = likelihood.model, likelihood.n_beta
     null_information = null_model.equations.gram.XtWX[-n_beta:, -n_beta:]
     faded = _faded_directions(optimum.point, null_information)

@@ -53,7 +53,12 @@ class Visited(NamedTuple):
 
 
 class _PirlsStep(NamedTuple):
-    """A step from a visited point, with what the line search needs; see `step_towards_mode`."""
+    """A step from a visited point, with what the line search needs.
+
+    `loglik` and `slope` are the rows' log-likelihood and its derivative along the step. `curvature` and `penalty` are
+    minus the second derivatives along it of that log-likelihood and of the effects' log prior. `length` is the root
+    mean square of the step over coef, in standard errors.
+    """
 
     mode: Mode
     dual_at_start: Floats | None
@@ -140,6 +145,7 @@ class ModeSearch:
             return self._newton(coef, observed), True
         with suppress(NotPositive):
             mode = self._newton(coef, observed)
+            # Without a dual the penalty along the step is unknown, so the rows alone must not curve upwards.
             if dual is not None or mode.step @ mode.gram_step > -(_TOLERANCE.noise**2):
                 return mode, True
         expected = self.passes.working(coef, self.psi)

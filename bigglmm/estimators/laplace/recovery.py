@@ -62,7 +62,11 @@ def _restarted(problem: Problem, coef: Floats, journal: Journal, best: LocalMaxi
 def _least_tempered(
     problem: Problem, coef: Floats, start: Floats, journal: Journal, best: LocalMaximum | None
 ) -> LocalMaximum:
-    """Temper the determinant more and more, until the likelihood has a maximum."""
+    """Temper the determinant more and more, until the likelihood has a maximum.
+
+    Tempering gives the determinant back a share of the weights that a mixture's zeros lose, which keeps it from 0.
+    `best` is the best result so far, if there is one.
+    """
 
     def search(temper: float) -> LocalMaximum:
         return local_maximum(WarmStartedLaplace(problem, coef, temper=temper), start, journal)
@@ -84,6 +88,7 @@ def before_false_maximum(problem: Problem, start: Start, k: int, journal: Journa
     """
     space = problem.space
     thetas = [start.theta]
+    # A field's second parameter is its range, and the last but one value of its grid serves as the long one.
     log_range = space.slices[k].start + 1
     if not space.is_fixed[log_range]:
         thetas.append(start.theta.copy())
@@ -153,7 +158,10 @@ def _highest_from(
 
 
 def with_unbounded_means_centred(maximum: LocalMaximum) -> LocalMaximum:
-    """Leave to the intercept the mean of any term in which that has lost its bound, as the standard errors need."""
+    """Return the maximum with every term centred whose mean has an unbounded variance at the estimates.
+
+    The intercept then carries that mean, as the standard errors need. The parameters do not move.
+    """
     problem, point = maximum.likelihood.problem, maximum.point
     model = problem.model
     for k, (structure, in_theta) in enumerate(zip(model.structures, problem.space.slices, strict=True)):

@@ -92,7 +92,11 @@ def _search_with_limits(
 def _nearest_maximum(
     likelihood: WarmStartedLaplace, start: Floats, journal: Journal, rough_tol: float | None, secant_pairs: SecantPairs
 ) -> LocalMaximum:
-    """Return the maximum to which Newton's steps lead; see `local_maximum`."""
+    """Return the maximum to which Newton's steps lead from a start, with any infinite coefficients at their limits.
+
+    With `rough_tol` it is found only to so many standard errors, and no limit is tried. `secant_pairs` are those of a
+    search that this continues.
+    """
     problem = likelihood.problem
     max_iter = problem.control.max_iter
     search = _RecordedSearch(likelihood, journal)
@@ -136,7 +140,10 @@ def local_maximum(
 
 
 def resumed(likelihood: WarmStartedLaplace, start: Start, journal: Journal) -> Floats:
-    """Return the parameters at a start, or those that an earlier run of the same fit got to, with its mode."""
+    """Return the parameters at a start, or those that an earlier run of the same fit got to, with its mode.
+
+    The journal has the mode under "x", and the parameters under "z".
+    """
     parameters = likelihood.pack(start.coef, start.theta)
     saved = journal.saved.get(likelihood.method.name)
     if saved is None or len(saved["z"]) != len(parameters):

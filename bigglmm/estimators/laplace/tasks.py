@@ -79,7 +79,10 @@ def curvatures(
 
 
 def skews(chunk: Chunk, job: PassJob, coef: CodedCoefficients, psi: Floats, S: TableEntries) -> PassSums:
-    """Sum the tables of c alone. The scalars are of the weights w, and of the third derivative squared over w."""
+    """Sum what Laplace's approximation adds to PQL's score, c = M'(h l''') / 2, as the one table.
+
+    The two scalars are the sum of the weights w, and the sum of the squared third derivatives over w.
+    """
     likelihood = job.family.likelihood
     c = Accumulator(job.scores, chunk)
     scalars = np.zeros(2)

@@ -102,6 +102,7 @@ def _by_support(design: Design, positions: Ints) -> list[SweepStage]:
         slots_by_key.setdefault(slot.key, []).append(positions[slot.columns])
     stages = []
     for key in sorted(slots_by_key, key=lambda key: key < 0):  # the columns without a factor come last
+        # This has a row for each code of the key, with the position in coef of each slot's column for that code.
         by_code = np.array(slots_by_key[key]).T
         blocks = {code: block[block >= 0] for code, block in enumerate(by_code) if (block >= 0).any()}
         if blocks:

@@ -26,7 +26,8 @@ class Damping:
     """Remembers the last updates, each as one vector of coef and then theta.
 
     `lagging` are the positions in theta that an update moves by one step, and not to their maximum. Only those are
-    mixed, as the others follow the effects.
+    mixed, as the others follow the effects. `_moves` has the updates themselves, and `_ends` the points to which they
+    led.
     """
 
     def __init__(self, space: ParameterSpace, lagging: Ints) -> None:
@@ -59,7 +60,10 @@ class Damping:
         return update.step + in_coef, theta
 
     def _correction(self, update: Update, is_mixed: Bools) -> Floats:
-        """Return what to add to the end of the last update."""
+        """Return what Anderson's mixing adds to the end of the last update, as one vector of coef and then theta.
+
+        `is_mixed` flags the parameters that count in the length of an update.
+        """
         ends = np.array(self._ends).T
         moves = np.array(self._moves).T
         gram = update.point.equations.gram
@@ -70,6 +74,7 @@ class Damping:
             in_coef, in_theta = np.split(columns, [len(update.step)])
             return in_coef.T @ gram.times(np.ascontiguousarray(in_coef)) + in_theta.T @ (on_theta * in_theta)
 
+        # The columns are the last update less each earlier one, oldest first, and then the last update itself.
         products = inner_products(np.hstack([moves[:, -1:] - moves[:, :-1], moves[:, -1:]]))
         among_differences = products[:-1, :-1]
         with_last = products[:-1, -1]
@@ -79,6 +84,7 @@ class Damping:
             share = min(with_last[-1] / among_differences[-1, -1], 1 - _MIN_PROGRESS) if are_opposed else 0.0
             return share * (ends[:, -2] - ends[:, -1])
         correction = (ends[:, :-1] - ends[:, -1:]) @ mixing_weights(among_differences, with_last, ridge=1e-8)
+        # The correction's squared length and its component along the last update, both in units of that update.
         squared_size, forward = inner_products(np.column_stack([correction, moves[:, -1]]))[0] / squared_length
         if 1 + forward < _MIN_PROGRESS:  # the model's fixed point repels, as on a coefficient's way to infinity
             return 0 * correction

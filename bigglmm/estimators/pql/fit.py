@@ -31,10 +31,12 @@ def fit_pql(problem: Problem, run: FitRun, goal: Goal, start: Start | None = Non
     factored = point.factored
     last = LastPass(working.coef, fit.last_psi, working.equations, dataset.informative)
 
+    # The covariance of theta comes from the working model, and from the last scoring step for the shapes.
     information = point.final_information() if space.n_covariance and not goal.is_start else point.scoring.copy()
     information[np.ix_(space.shapes, space.shapes)] = fit.shape_information
     cov_theta, is_flat = estimable(replace(working.region, fixed_positions=()), theta, information)
 
+    # PQL has a log-likelihood only for a linear model or a GLM. A GLM's dispersion is Pearson's.
     loglik = _linear_loglik(problem, point, theta) if model.family.is_linear else LogLikelihood(np.nan, None, [])
     if not model.structures:
         if model.family.has_dispersion and not space.is_fixed[space.n_covariance]:  # as every GLM program has it

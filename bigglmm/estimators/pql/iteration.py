@@ -58,6 +58,7 @@ def find_fixed_point(
 
     fit = _first_run(problem, null_model, iterate_from, start or _resumed(run), goal)
     _refuse_exact_fit(problem, fit.theta)
+    # Iterate again from any better values of the family's parameters, and then from any higher maximum in theta.
     theta = better_family_parameters(problem, fit.coef, fit.theta)
     if theta is not None:
         fit = iterate_from(Start(fit.coef, theta))
@@ -89,7 +90,10 @@ def _sweeper(problem: Problem, blocks: Blocks) -> Sweeper | None:
 
 
 def _resumed(run: FitRun) -> Start | None:
-    """Return where an earlier run of the same fit got to, or else the run's guess."""
+    """Return where an earlier run of the same fit got to, or else the run's guess.
+
+    The journal has coef under "x", and theta under "v".
+    """
     saved = run.journal.saved.get(PQL.name)
     return run.guess if saved is None else Start(saved["x"], saved["v"])
 

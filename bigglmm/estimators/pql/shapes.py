@@ -42,7 +42,11 @@ class ShapeScoring:
         return score * space.psi_slopes(psi)[in_psi], information
 
     def _flattened(self, information: Floats, shapes: Floats, score: Floats) -> Floats:
-        """Correct the information by the secant. The other estimates follow the shapes, and so flatten it."""
+        """Return the information, rescaled along the last step to match the fall in the score over that step.
+
+        The other estimates follow the shapes, so the score falls more slowly than the information predicts. If it did
+        not fall at all, the information along the step is halved.
+        """
         if self._last_shapes is None or np.array_equal(shapes, self._last_shapes):
             return information
         step = shapes - self._last_shapes

@@ -72,6 +72,7 @@ def _crude_effects(model: Model, k: int, equations: NormalEquations) -> Floats:
     For Poisson counts this is the paper's (13), log(observed / expected), shrunk to keep it finite.
     """
     span = model.spans[k]
+    # For Poisson counts this is (observed - expected) / (expected + 1).
     ratio = equations.score[span] / (equations.gram.diagonal[span] + 1)
     if model.family.takes_trials:
         return np.sign(ratio) * np.log1p(np.abs(ratio))
@@ -90,6 +91,7 @@ def _with_field_fitted(problem: Problem, k: int, equations: NormalEquations, the
     weights = np.maximum(equations.gram.diagonal[model.spans[k]], 1e-100)
     crude = equations.score[model.spans[k]] / weights
     within_df = problem.dataset.informative - field.size
+    # With a dispersion, this becomes the sum of squares within the sites and its degrees of freedom.
     within = None
     if model.family.has_dispersion:
         within = equations.pearson - float(crude @ (crude * weights)), within_df
@@ -105,9 +107,14 @@ def _with_field_fitted(problem: Problem, k: int, equations: NormalEquations, the
 
 
 def _with_largest_term_started(problem: Problem, passes: Passes, coef: Floats, theta: Floats) -> Start:
-    """Start one term from its crude effects: the largest of the large fields, or else of the random intercepts."""
+    """Start one term from its crude effects: the largest of the large fields, or else of the random intercepts.
+
+    It may change `coef` and `theta` in place. The effects themselves are set only for a family whose rows merge by
+    their exposure, as Poisson counts do.
+    """
     model, space = problem.model, problem.space
     structures = model.structures
+    # A covariate numbered -1 is the intercept, and only an interaction has sides.
     intercepts = [k for k, part in enumerate(model.design.parts.random) if part.values == (-1,) and not part.term.sides]
     approximations = {k: structures[k].approximation for k in intercepts}
     large_fields = [k for k, field in approximations.items() if field and field.is_large]

@@ -49,7 +49,10 @@ class Goal:
 
 
 def expected_bias(problem: Problem) -> float:
-    """Return about how many standard errors PQL is off, from the number of rows for each effect."""
+    """Return about how many standard errors PQL is off, from the number of rows for each effect.
+
+    This is the root of the number of effects, times the effects for each cell, which count up to 0.1.
+    """
     if problem.model.family.is_linear:
         return 0.0
     n_effects = problem.model.n_effects

@@ -72,7 +72,11 @@ def _stage_sums(
 
 
 def _summarise(chunk: Chunk, job: _StageJob, coef: CodedCoefficients, keys: set[int]) -> CellMerger:
-    """Return the stage's Poisson summaries, in which all the other columns have gone into the exposure."""
+    """Return the stage's Poisson summaries, in which all the other columns have gone into the exposure.
+
+    `keys` are those of the stage's columns. Every other key and covariate is set to 0, so that cells which differ only
+    in those merge.
+    """
     cells = CellMerger([], job.family)
     zero = Packed(None, np.zeros(1))
     used_values = {value for value, _ in job.stage_values}
@@ -105,6 +109,7 @@ class _StageSolver:
         self._tables = rows.tables(self._layout)
         self._collapses = collapse and family.response.merge == "exposure"
 
+        # Find the codes that have a column in this stage. If all of one key's have, every row must be read.
         touched: dict[int, Bools] = {}
         for place in self._layout.places:
             touched[place.key] = touched.get(place.key, False) | (place.columns >= 0)
@@ -113,6 +118,7 @@ class _StageSolver:
             touched = {}
         self._job = _StageJob(family, whole.shifted, self._layout.shifted, touched, self._tables.recipe)
 
+        # Work out once the pattern of the factor of the stage's Gram matrix.
         i, j = self._tables.sparsity.rows, self._tables.sparsity.columns
         self._pattern = SupernodalPattern(best_elimination(i, j, self._layout.size))
         self._places_in_pattern = self._pattern.locate(i, j)

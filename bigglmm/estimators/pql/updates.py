@@ -99,7 +99,12 @@ class Updater:
         return Update(working, point, iterate.theta, step, dual, np.inf, False, np.zeros(len(iterate.theta)))
 
     def update(self, iterate: Iterate, last_distance: float) -> Update:
-        """Return the update from an iterate. `last_distance` is the length of the update before it."""
+        """Return the update from an iterate. `last_distance` is the length of the update before it.
+
+        Where factors are expensive and the first step in the variances is short, that one step is taken, and the
+        effects follow it by their derivative in theta (their tangent) without a new factor. Otherwise the effects are
+        solved for at the next variances.
+        """
         working, theta = self._working(iterate), iterate.theta
         objective: Callable[[Floats], WorkingPoint] = working
         if self.follows_tangent and not self._space.idle(theta).any() and not working.region.fixed_at(theta).all():

@@ -50,7 +50,11 @@ class QuadratureJob:
 
 @dataclass(eq=False)
 class GroupBlock:
-    """The cells of some groups, in order. `starts` has where each group begins, and where the last ends."""
+    """The cells of some groups, in order. `starts` has where each group begins, and where the last ends.
+
+    `_z` and `_a` are the cells' z and a = L'z, each (d, cells). The methods take R as (d, d, groups), and the nodes'
+    `probabilities` given the data as (nodes, groups).
+    """
 
     job: QuadratureJob
     likelihood: RowLikelihood
@@ -152,7 +156,10 @@ class GroupBlock:
             yield run, self.likelihood.derivatives(cells, etas, self.job.psi, 2).weights()
 
     def curvatures(self) -> tuple[Floats, ...]:
-        """Return the log-likelihood at the mode, and its second and third derivatives in u."""
+        """Return the log-likelihood at the mode, and its second and third derivatives in u.
+
+        They are (groups,), (d, d, groups) and (d, d, d, groups). The first has the block's total in its first entry.
+        """
         value, _, second, third = self._at_mode.series
         d = len(self._a)
         loglik = np.zeros(self.n_groups)
@@ -183,11 +190,13 @@ class GroupBlock:
     def gradients(self, R: Floats, probabilities: Floats, mode: Floats, S: Floats, shift: Floats) -> tuple[Floats, ...]:
         """Add the score in the coefficients to the tables, and return two more parts of the gradient.
 
-        The first is the score in L that the moves of the nodes cause. The second has the terms that are free of eta,
-        and then the score in psi. Both count only as sums over the groups. S and `shift` take the places in u that
-        they have in the Laplace likelihood.
+        The first, (d, d, groups), is the score in L that the moves of the nodes cause. The second, (1 + len(psi),
+        groups), has the terms that are free of eta, and then the score in psi. Each has the block's total in the place
+        of its first group. `mode`, (d, groups), is in u. S, (d, d, groups), carries a change of a group's curvature to
+        its integral, and `shift`, (d, groups), a change of its score.
         """
         piece, psi, at_mode, a, group = self.piece, self.job.psi, self._at_mode, self._a, self._group
+        # A cell's score is its mean over the nodes, plus its effect on where the nodes lie.
         Sa = self._times_a(S)
         through_nodes = np.zeros((len(self.etas), self.n_cells))
         for second, third, out in zip(at_mode.gradient(0), at_mode.gradient(0, 0), through_nodes, strict=True):

@@ -56,6 +56,7 @@ def _codes_of(segment: Segment, key: int) -> Ints:
 
 
 def _census(chunk: Chunk, key: int, max_cells: int) -> _Census:
+    """Return which groups a chunk has, and which of them have more than `max_cells` cells in it."""
     codes = np.concatenate([np.zeros(0, np.int32), *(_codes_of(segment, key) for segment in chunk.segments)])
     lowest = codes.min() if len(codes) else 0
     counts = np.bincount(codes - lowest)
@@ -68,7 +69,10 @@ def run_starts(codes: Ints) -> Ints:
 
 
 def cuts(starts: Ints, size: int) -> Ints:
-    """Return which of the runs' starts to cut at, so that a part exceeds `size` by less than one run."""
+    """Return which of the runs' starts to cut at, so that a part exceeds `size` by less than one run.
+
+    `starts` ends with the end of the last run. The result has positions in `starts`, with the first and the last.
+    """
     return np.unique(np.append(np.searchsorted(starts, np.arange(0, starts[-1], size)), len(starts) - 1))
 
 
@@ -115,6 +119,7 @@ def arrange(problem: Problem, stride: int = 1) -> ArrangedGroups:
         chunks = shuffle_by_key(chunks, key, design.size(key), sums.cells // stride, sums.nbytes // stride)
         is_copy = True
         census = chunks.reduce(_census, key, max_cells)
+    # Groups that are still in several chunks, or are too large for a piece, are integrated in parts.
     codes = np.union1d(census.shared, census.large)
     parted, _ = chunks.transform(partial(_sorted_groups, invert=False), key, codes, max_cells, release=False)
     whole, _ = chunks.transform(partial(_sorted_groups, invert=True), key, codes, max_cells, release=is_copy)

@@ -54,7 +54,8 @@ class _AdaptedNodes:
     """Each group's nodes u, centred on its mode and scaled by R, with their probabilities given the data.
 
     `slopes` is the log-likelihood's derivative in b at each node, and `third` its third in u at the mode. `loglik` is
-    the sum of the logarithms of the groups' integrals.
+    the sum of the logarithms of the groups' integrals. `mode` is (d, groups), `R` is (d, d, groups), `u` and `slopes`
+    are (nodes, d, groups), and `probabilities` is (nodes, groups).
     """
 
     def __init__(self, sums: GroupSums, rule: ProductRule, mode: Floats) -> None:
@@ -71,9 +72,14 @@ class _AdaptedNodes:
 
 
 def _value_and_gradient(sums: GroupSums, job: QuadratureJob, rule: ProductRule, mode: Floats) -> Floats:
-    """Return the log-likelihood but for the family's constant, its slopes in psi, and those in the entries of L."""
+    """Return the log-likelihood but for the family's constant, its slopes in psi, and those in the entries of L.
+
+    They form one vector of length 1 + len(psi) + d * d, summed over the groups. The score in the coefficients is added
+    to the tables on the way.
+    """
     nodes = _AdaptedNodes(sums, rule, mode)
     R, d = nodes.R, len(mode)
+    # Weight by each node's probability the slopes of the log-likelihood in b, and of the whole log integrand in u.
     in_b = nodes.slopes * nodes.probabilities[:, None]
     in_u = np.einsum("ab,kag->kbg", job.L, in_b) - nodes.u * nodes.probabilities[:, None]
 

@@ -104,6 +104,7 @@ class WarmStartedQuadrature(WarmStartedLaplace):
         L = block_diag(*(loading for loading, _ in self._loadings(point.theta)))
         d = len(L)
         rule = ProductRule.of(self.n_nodes, d)
+        # As b = L u and D = LL', the modes in u are L' times the dual. They are (d, groups).
         modes = L.T @ point.dual[: model.n_sparse].reshape(d, -1)
         job = QuadratureJob(
             key=model.design.parts.random[0].key,
@@ -118,7 +119,8 @@ class WarmStartedQuadrature(WarmStartedLaplace):
         return integrate(self.groups, self.passes, point.coef, job, integral, rule, modes)
 
     def __call__(self, parameters: Floats, rough: bool = False) -> LaplacePoint:
-        # A rule is first tried where the last one ended, and its search then starts there.
+        # The last call's modes serve again at the same parameters, which is where each finer rule is first tried.
+        """Return the likelihood and its gradient, by finding Laplace's modes and integrating about them."""
         last, self._last_call = self._last_call, None
         if last is None or (last.parameters != parameters).any() or (last.point.is_rough and not rough):
             del last  # its factors may be large

@@ -70,7 +70,11 @@ def _moves(finer: WarmStartedQuadrature, optimum: Optimum[LaplacePoint]) -> tupl
 
 
 def _with_enough_nodes(maximum: LocalMaximum, journal: Journal) -> LocalMaximum:
-    """Go from a rough maximum of the first rule to the maximum of the last, and note what more nodes would change."""
+    """Go from a rough maximum of the first rule to the maximum of the last, and note what more nodes would change.
+
+    Each rule is compared with the next finer one, which replaces it unless the estimates and the log-likelihood would
+    hardly move. A rule that the user gave is compared, but never replaced.
+    """
     rule, optimum = maximum.likelihood, maximum.optimum
     assert isinstance(rule, WarmStartedQuadrature)
     given = rule.problem.control.nodes

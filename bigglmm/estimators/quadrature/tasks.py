@@ -32,19 +32,22 @@ def _blocks(
     tables: Accumulator,
     wanted: Ints | None = None,
 ) -> Iterator[tuple[GroupBlock, Ints]]:
-    """Yield a chunk's blocks with the codes of their groups. `wanted` is a run of its codes, if only those are."""
+    """Yield a chunk's cells in blocks that fit in memory, each with the codes of its groups.
+
+    If the sorted codes `wanted` are given, only the groups from the first of them to the last are yielded.
+    """
     for piece, _, etas in visit(chunk, pass_job, coef, plain=True):
         codes = piece.codes[job.key]
         first, stop = (0, len(codes)) if wanted is None else np.searchsorted(codes, [wanted[0], wanted[-1] + 1])
         if stop <= first:
             continue
         starts = first + run_starts(codes[first:stop])
-        for a, b in pairwise(cuts(starts - first, _at_once(job))):
-            rows = slice(starts[a], starts[b])
+        for first_group, stop_group in pairwise(cuts(starts - first, _at_once(job))):
+            rows = slice(starts[first_group], starts[stop_group])
             block_etas = [eta[rows] for eta in etas]
-            block_starts = starts[a : b + 1] - starts[a]
+            block_starts = starts[first_group : stop_group + 1] - starts[first_group]
             groups = GroupBlock(job, pass_job.family.likelihood, piece.take(rows), block_etas, block_starts, tables)
-            yield groups, codes[starts[a:b]]
+            yield groups, codes[starts[first_group:stop_group]]
 
 
 def _ask_block(groups: GroupBlock, method: BlockMethod, *arrays: Floats) -> tuple[Floats, ...]:
@@ -76,6 +79,7 @@ class _PartSums(NamedTuple):
 
 
 def _add_parts(a: _PartSums, b: _PartSums) -> _PartSums:
+    """Add the sums of two chunks, either of which may have no arrays by group."""
     return _PartSums(a.tables + b.tables, list(map(np.add, a.by_group, b.by_group)) or a.by_group or b.by_group)
 
 
