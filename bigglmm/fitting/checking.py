@@ -112,6 +112,7 @@ def check(formula: str, source: Source, options: dict[str, Any], executor: Execu
 
 
 def _check_options(report: Check, roles: Roles, family: Family, control: Control, options: dict[str, Any]) -> None:
+    """Add to the report each refusal of the options, such as the method or the seed."""
     chosen = {name: options[name] for name in ("method", "reml", "blocks", "missing", "seed")}
     for check_option in specification.option_checks(roles, family, control, **chosen):
         with report._collecting_refusal():
@@ -155,6 +156,7 @@ def _check_rows(
 
 
 def _describe_rows(report: Check, design: Design, tally: Tally) -> None:
+    """Add to the report the numbers of rows and of missing values, and the levels of each factor."""
     facts = report.facts
     facts["Rows read"] = tally.read
     if not tally.problems:

@@ -1,4 +1,4 @@
-"""What a formula leaves open and its rows settle. The choices stay with the formula, and are never made twice."""
+"""What a formula leaves open and its rows decide. The choices stay with the formula, and are never made twice."""
 
 from __future__ import annotations
 

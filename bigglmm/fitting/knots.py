@@ -43,6 +43,7 @@ def grow(solution: Solution, rows: RereadableRows, make_problem: MakeProblem, so
     """Return the fit at the smallest sizes beyond which neither a curve nor another estimate moves."""
     accepted = solution  # the last fit that moved the answer
     largest = solution  # the last fit that was tried
+    # How far each smooth's last doubling moved the answer, in standard errors. It is infinite before the first.
     moves = {smooth.name: np.inf for smooth in solution.model.smooths.values() if smooth.term.grows}
     obstacles: Obstacles = {}
     while largest.converged:
@@ -172,7 +173,7 @@ def _is_crowded(solution: Solution, smooth: Smooth) -> bool:
 
 
 def curvature_shares(solution: Solution, index: int) -> list[float]:
-    """Return, for each margin of a smooth, the most that the data rather than the penalty decide of its curvature.
+    """Return, for each margin of a smooth, the largest share that the data have in its curvature at any knot.
 
     At one knot, that share is one less the ratio of the second derivative's posterior and prior variances. Where it is
     large, the data could also tell what lies between the knots. It is local, as the long intervals of a skewed
@@ -189,9 +190,9 @@ def curvature_shares(solution: Solution, index: int) -> list[float]:
         if curve.edf - n_unpenalised < _STRAIGHT_EDF:
             continue
         for margin in range(len(shares)):
-            D = _second_derivatives(smooth, margin)
-            prior_variance = (D @ smooth.basis) ** 2 @ component_variances
-            posterior_variance = np.einsum("ij,ij->i", D @ curve.covariance, D)
+            to_curvature = _second_derivatives(smooth, margin)
+            prior_variance = (to_curvature @ smooth.basis) ** 2 @ component_variances
+            posterior_variance = np.einsum("ij,ij->i", to_curvature @ curve.covariance, to_curvature)
             shares[margin] = max(shares[margin], float((1 - posterior_variance / prior_variance).max()))
     return shares
 
@@ -249,7 +250,10 @@ def _curve_move(before: FittedCurve, after: FittedCurve, overdispersion: float) 
 
 
 def _with_findings(accepted: Solution, largest: Solution, moves: dict[str, float], obstacles: Obstacles) -> Solution:
-    """Replace the advice to raise k, which has been followed, by a warning for each smooth that has not settled."""
+    """Return the accepted fit with a warning for each smooth that needed a larger k and could not have it.
+
+    The advice to raise k is dropped for the smooths that were free to grow, as it has been followed.
+    """
     if not accepted.converged:
         return accepted
     notes = [note for note in accepted.notes if not (isinstance(note, TooFewKnots) and note.term in moves)]

@@ -94,6 +94,7 @@ def _with_neighbours(
 
 
 def _unsettled(field: Approximation, last_move: Move | None) -> Finding:
+    """Return the warning that a field's neighbours reached their limit before the answer was seen to stop moving."""
     sizes = None if last_move is None else (last_move.estimates, last_move.errors)
     return NeighboursUnsettled(field.name, field.size, field.neighbours, sizes)
 
@@ -121,6 +122,7 @@ def foreseen_move(problem: Problem, larger: Problem, solution: Solution) -> Move
         stepped = _evaluate(working, theta + theta_step)
     except NotPositive:
         return Move(np.inf, np.inf)
+    # Each sum is of two changes from `current`: that of more neighbours, and that of the step in theta.
     beta_move = largest_ratio(enlarged.beta + stepped.beta - 2 * current.beta, current.se)
     theta_move = largest_ratio(theta_step, np.sqrt(np.abs(cov_theta.diagonal())))
     se_move = largest_ratio(enlarged.se + stepped.se - 2 * current.se, current.se)
@@ -136,6 +138,7 @@ def _working_likelihood(problem: Problem, solution: Solution) -> WorkingLikeliho
 
 
 def _evaluate(working: WorkingLikelihood, theta: Floats) -> _WorkingFit:
+    """Return the working model's fit at theta, with the coefficients on the user's columns."""
     model = working.system.model
     point = working(working.space.started(theta, None))
     covariance = model.to_user @ point.factored.joint.covariance @ model.to_user.T

@@ -90,6 +90,7 @@ class JournalRounds:
         self._round += 1
         marker = saved.pop("round", None)
         last_round = 0 if marker is None else int(marker["number"][0])
+        # The last fit's states are put away under its prefix, and then this fit's lose theirs.
         for stage in list(saved):
             if not stage.startswith("round "):
                 saved[f"round {last_round}: {stage}"] = saved.pop(stage)
@@ -129,6 +130,7 @@ def change_basis(coefficients: Floats, before: Smooth, after: Smooth) -> Floats:
     """Return the B-splines' coefficients under `after` that come nearest to one curve under `before`."""
     grid = coefficients.reshape([spline.size for spline in before.splines])
     for axis, (old, new) in enumerate(zip(before.splines, after.splines, strict=True)):
+        # Along each margin the old B-splines are regressed on the new, at a few points in every new interval.
         positions = np.linspace(0, new.intervals, _POINTS_PER_INTERVAL * new.intervals + 1)
         points = np.interp(positions, range(len(new.knots)), new.knots)
         old_to_new, *_ = np.linalg.lstsq(new.dense(points), old.dense(points))

@@ -183,7 +183,10 @@ def _matches_mark(solution: Solution, mark: RowsMark, problem: Problem) -> bool:
 
 
 def _is_at_mode(solution: Solution, problem: Problem) -> bool:
-    """Tell whether the rows ask for no step from a fit's mode, which is all that a fit without a mark can show."""
+    """Tell whether Newton's step from a fit's mode is negligible on these rows.
+
+    This is the only test for a fit that has no `mark`, the record of its last pass's score and information.
+    """
     model = problem.model
     coef = coef_in_layout(solution, model)
     equations = problem.passes.working(coef, solution.psi)

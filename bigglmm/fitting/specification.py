@@ -174,7 +174,7 @@ def make_roles(
 
 
 def with_weight_expressions(roles: Roles, source: Source) -> Roles:
-    """Return the roles with those weights marked as expressions that look like one, and are no column's name."""
+    """Return the roles with each weight marked as an expression if it looks like one and names no column."""
     weights = {"freq_weights": roles.freq_weights, "var_weights": roles.var_weights}
     doubtful = {argument: text for argument, text in weights.items() if text and may_be_expression(text)}
     if not doubtful:
@@ -220,7 +220,10 @@ def family_for(roles: Roles | None, family: object, link: str | None) -> Family:
 
 
 def with_fixed_by_family(control: Control, given_family: object, family: Family) -> Control:
-    """Return the control with the parameters that a statsmodels family object fixes, unless it fixes any of them."""
+    """Return the control with the parameters that a statsmodels family object fixes added to its `fixed`.
+
+    If the control already fixes any of the family's parameters, it is returned as it is.
+    """
     fixed_by_object = parameters_fixed_by(given_family)
     if not fixed_by_object or named(control.fixed, family.name) or named(control.fixed, "family"):
         return control
@@ -321,6 +324,7 @@ def _check_estimator(roles: Roles, family: Family, control: Control, name: str, 
 
 
 def _checked_blocks(blocks: Blocks, roles: Roles) -> Blocks:
+    """Return `blocks` once it has been checked against the names of the formula's terms."""
     fixed_names = [term_name(term) for term in roles.formula.fixed]
     penalised_names = [term.name for term in roles.formula.penalised]
     return check_blocks(blocks, fixed_names, penalised_names)

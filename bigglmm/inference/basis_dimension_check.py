@@ -70,6 +70,7 @@ def too_few_knots(problem: Problem, solution: Solution, last: LastPass) -> Itera
     sums = problem.passes.run(_sum_residuals, solution.coef, last.psi, solution.model.layout.bases, all_bins)
     dispersion = _residual_dispersion(problem, solution, last)
     for smooth, bins in zip(smooths, all_bins, strict=True):
+        # The two rows of `sums` are the score and the weight. Each smooth takes its bins off the front.
         of_smooth, sums = np.split(sums, [math.prod(bins.shape)], axis=1)
         by_level = of_smooth.reshape(2, *bins.shape).swapaxes(0, 1)
         has_curve = smooth.block_of_level < len(smooth.curves)
@@ -156,9 +157,10 @@ def _sum_residuals(
 
 
 def _standardised_residuals(sums: Floats, width: int) -> Floats:
-    """Return score / sqrt(weight) in runs of `width` bins along each margin. `sums` is (2, bins along each margin).
+    """Return score / sqrt(weight) in runs of `width` bins along each margin.
 
-    An empty run is left out of a curve, and is NaN in a surface.
+    `sums` is (2, bins along each margin), with the score first and the weight second. An empty run is left out of a
+    curve, and is NaN in a surface.
     """
     shape = [size for count in sums.shape[1:] for size in (count // width, width)]
     within_runs = tuple(range(2, len(shape) + 1, 2))
@@ -180,6 +182,7 @@ def _agreement(residuals: Floats) -> float:
 def _misfit(residuals: Floats, dispersion: float) -> float:
     """Return the excess of the residuals' mean square, in standard deviations of Wilson and Hilferty's cube root."""
     cube_root = np.cbrt(np.nanmean(residuals**2) / dispersion)
+    # The cube root of a mean of n squared normals has a variance of about 2 / (9 n), or 1 / (4.5 n).
     return float((cube_root - 1) * np.sqrt(4.5 * np.isfinite(residuals).sum()))
 
 

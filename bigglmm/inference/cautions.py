@@ -42,6 +42,7 @@ def about_convergence(problem: Problem, solution: Solution) -> list[Finding]:
         return [NotConverged(distance, max_iter, edge, _was_progressing(solution, max_iter), can_leave_method_out)]
 
     findings: list[Finding] = [] if edge is None else [edge]
+    # In a converged fit, a step that is left well above the tolerances is put down to rounding.
     error = max(distance or 0.0, np.sqrt(solution.factored.priors.rounding_error))
     if error > max(_NEGLIGIBLE_STEP, 300 * problem.control.tol, 10 * problem.tol):
         findings.append(RoundingError(error))

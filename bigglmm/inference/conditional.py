@@ -63,7 +63,7 @@ def finest_term(solution: Solution) -> int:
 
 
 def holds_means(solution: Solution) -> bool:
-    """Return whether coef holds the effects' means, and not their modes."""
+    """Return whether the effects in coef are their means given the data, and not their modes."""
     return (
         solution.conditional is not None
         or solution.method.matches_moments
@@ -72,18 +72,20 @@ def holds_means(solution: Solution) -> bool:
 
 
 def averages_over_effects(solution: Solution) -> bool:
-    """Return whether a row's mean given the data is an average over the effects that its fitted mean is not.
+    """Return whether a row's mean given the data needs an average over its effects, beyond the inverse link at coef.
 
-    Under the inverse link there is no such average.
+    It does not in a linear model, nor in a fit that puts new levels at 0. Under the inverse link there is no such
+    average.
     """
     family = solution.model.family
     return family.link.increasing and not family.is_linear and not solution.effect_means.new_levels_at_zero
 
 
 def stays_at_modes(solution: Solution) -> bool:
-    """Return whether coef holds modes whose skew was not found.
+    """Return whether the rows' means are taken at the effects' modes, because no skew was found for those.
 
-    The means at those solve PQL's equations. A small variance without the skew that offsets it would only bias them.
+    The means at the modes solve PQL's equations. Adding the effects' small variance without the skew that offsets it
+    would only bias them.
     """
     if holds_means(solution):
         return False
@@ -145,6 +147,7 @@ def predictors_given_data(passes: Passes, solution: Solution) -> tuple[Floats, R
     if not model.terms or not averages_over_effects(solution) or stays_at_modes(solution):
         return coef, None
 
+    # The skew moves all the effects, and adds to the mean and the variance of each level of the finest term.
     k = finest_term(solution)
     variances = np.zeros(len(coef))
     skew = solution.effect_means.skew
@@ -155,6 +158,7 @@ def predictors_given_data(passes: Passes, solution: Solution) -> tuple[Floats, R
         coef[first_effects(solution, k)] += added_means
         variances[first_effects(solution, k)] = added_variances
 
+    # A row with several effects needs their covariances. With only one, the variance of its level is enough.
     given_beta = with_coefficients_known(solution)
     if model.effects_per_row > 1 or k < 0:
         covariance = passes.tables.entries(given_beta.factored.covariance())

@@ -97,6 +97,7 @@ def _smoothness_changes(solution: Solution, k: int) -> _SmoothnessChanges:
     span = solution.model.spans[k]
     part = solution.space.slices[k]
 
+    # The directions are the principal axes of the parameters' covariance, each one standard error long.
     eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(solution.uncertainty.cov_theta[part, part]))
     variances = (eigenvectors * np.sqrt(eigenvalues.clip(0))).T @ prior.slopes
 
@@ -116,6 +117,8 @@ def _curves_of_smooth(solution: Solution, design: SmoothDesign, smooth: Smooth, 
     span = model.spans[k]
     changes = _smoothness_changes(solution, k)
     for level, name in enumerate(smooth.curves):
+        # `to_splines`, (length of coef, B-splines), takes coef to this curve's coefficients; as yet without its lines.
+        # F has the curve's columns of the matrix whose trace is the edf.
         penalised = slice(span.start + level * smooth.length, span.start + (level + 1) * smooth.length)
         to_splines = np.eye(len(solution.coef), smooth.length, -penalised.start)
         information = gram.times(to_splines)
@@ -129,6 +132,7 @@ def _curves_of_smooth(solution: Solution, design: SmoothDesign, smooth: Smooth, 
         n_lines = int(is_kept.sum())
         to_splines[line_positions[is_kept]] = smooth.lines.T[: len(line_positions)][is_kept]
 
+        # The uncertainty of the smoothness moves the coefficients, and changes their covariance.
         moves = to_splines.T @ changes.coef
         by_component = changes.basis.T @ (to_splines - gram.times(solve(joint, to_splines)))[span]
         covariance_changes = [by_component.T @ (change[:, None] * by_component) for change in changes.variances]

@@ -114,7 +114,11 @@ def _sum_responses(
     bins: _PredictorBins,
     levels: _CheckedLevels,
 ) -> Floats:
-    """Return a chunk's sums as in `RowEvidence`, with a row for each bin and then for each checked level."""
+    """Return a chunk's sums as (bins and then checked levels, 5).
+
+    The columns are the number of rows, the total response, that total's mean and variance given the data, and the
+    weight.
+    """
     n_levels = levels.level_of_code.max(initial=-1) + 1
     sums = np.zeros((_N_BINS + n_levels, _N_SUMS))
     job = job._replace(view=job.view._replace(keys=job.view.keys | {levels.key}))
@@ -134,6 +138,7 @@ def _sum_responses(
         else:
             columns = n_rows, piece.total, piece.weight * mean, piece.weight * row_weight * variance, piece.weight
 
+        # The bins are of the fixed predictor, so the offset and any effects are taken off.
         if bins.effects is not None:
             eta -= linear(piece, numbers, bins.effects)
         elif piece.offset is not None:

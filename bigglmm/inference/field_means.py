@@ -14,9 +14,10 @@ from bigglmm.system.system import System
 
 
 def settle_means(problem: Problem, solution: Solution) -> Solution:
-    """Return the solution in the form in which it is reported. Its fitted values do not change.
+    """Return the solution with each field's mean where it is reported: in the intercept, or in the effects.
 
-    A term's effects then sum to zero if, and only if, their mean has no bound and a coefficient can hold it.
+    A term's effects then sum to zero if, and only if, their mean has no bound and a coefficient can stand for it. The
+    fitted values do not change.
     """
     model = solution.model
     coef = solution.coef.copy()
@@ -32,6 +33,7 @@ def settle_means(problem: Problem, solution: Solution) -> Solution:
     if model is solution.model:
         return solution
 
+    # The covariance changes by as much as the working model's does, which keeps whatever the estimator added to it.
     system = System(model, solution.gram.sparsity, problem.exact, problem.seed, problem.rows.executor.threads)
     factored = system.factor(solution.theta, solution.gram)
     covariance = solution.covariance + factored.joint.covariance - solution.factored.joint.covariance

@@ -48,7 +48,10 @@ def unidentified(problem: Problem, last: LastPass, theta: Floats) -> Bools:
 
 
 def _ordinary_point(problem: Problem, last: LastPass, theta: Floats) -> Floats:
-    """Return theta with the free parameters at their starts, and a dispersion at which a row weighs as an effect."""
+    """Return theta with the free parameters at their starts, away from any boundary that the estimates lie on.
+
+    A free dispersion is set so that a row of average weight has the variance `model.unit`.
+    """
     space = problem.space
     ordinary = np.where(space.is_fixed, theta, space.start)
     if space.family.has_dispersion and not space.is_fixed[space.n_covariance]:

@@ -41,6 +41,8 @@ def with_intervals(problem: Problem, solution: Solution, last: LastPass) -> tupl
     if not is_doubtful.any():
         return solution, []
 
+    # Some parameters are in doubt, so the fit keeps its working model. That is centred at REML's estimates, unless all
+    # of those parameters belong to large fields.
     rows = solution.variance
     data = None
     with suppress(NotPositive):  # signed weights may leave no working model beside the estimates
@@ -54,9 +56,10 @@ def with_intervals(problem: Problem, solution: Solution, last: LastPass) -> tupl
 
 
 def _with_residual_t(solution: Solution) -> Solution:
-    """Return a GLM whose tests take Pearson's dispersion on the residual degrees of freedom, whatever its errors hold.
+    """Return a GLM whose tests use a t on the residual degrees of freedom, and Pearson's dispersion.
 
-    Least squares gets the chi-square's exact limits for its residual variance.
+    The stored factor takes the standard errors from the dispersion in theta to Pearson's. Least squares also gets the
+    chi-square's exact limits for its residual variance.
     """
     df = float(solution.residuals.df)
     factor = float(np.sqrt(solution.dispersion / solution.space.dispersion(solution.theta)))
@@ -125,6 +128,7 @@ def _mean_square_limits(estimate: float, se: float, df: float) -> tuple[float, f
     """Return the 95% limits of a variance that is a mean square on `df` degrees of freedom, less a known amount."""
     from scipy.special import chdtri
 
+    # A mean square's standard error is sqrt(2 / df) times its size.
     mean_square = se * np.sqrt(df / 2)
     lower, upper = estimate + mean_square * (df / chdtri(df, [0.025, 0.975]) - 1)
     return max(float(lower), 0.0), float(upper)
@@ -139,6 +143,7 @@ def _mean_square_df(space: ParameterSpace, point: WorkingPoint, covariance: Floa
     if not space.is_variance[i] or has_free_shape:
         return None
 
+    # In a balanced design a variance's trace is df / mean square, and its information df / (2 mean square^2).
     traces = point.factored.integrated.traces()
     information = point.scoring
     if structure.width == 1:

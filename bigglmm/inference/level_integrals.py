@@ -64,13 +64,15 @@ def level_moments(passes: Passes, solution: Solution, positions: Ints, variance:
 def _beyond_the_parabola(
     passes: Passes, solution: Solution, positions: Ints, sd: Floats, nodes: Floats
 ) -> tuple[Array, Floats]:
-    """Return what the normal approximation misses of some levels' log-densities, and their rows' mean eta.
+    """Return each level's log-likelihood less its quadratic approximation, and the weighted mean eta of its rows.
 
-    The first is (nodes, levels), at departures of `nodes` times `sd`.
+    The first is (nodes, levels), at departures of `nodes` times `sd`. The second is 0 if the first has a closed form,
+    as the log link does not need it.
     """
     remainder = np.empty((len(nodes), len(positions)), np.float32)
     information = solution.gram.diagonal[positions]
     if has_closed_form(solution):
+        # A Poisson log-likelihood departs from its parabola by the fitted count times the exponential's higher terms.
         for at_node, node in zip(remainder, nodes, strict=True):
             at_node[:] = -information * (np.expm1(node * sd) - node * sd - (node * sd) ** 2 / 2)
         return remainder, np.zeros(len(positions))
@@ -113,6 +115,7 @@ def _sum_density_changes(
         codes = piece.codes
         cells: CellSums = piece
         step = linear(piece, numbers, sd, offset=False)
+        # Only the cells of the levels that are integrated have a step, so the others are left out.
         moving = np.flatnonzero(step)
         if not len(moving):
             continue
@@ -165,7 +168,8 @@ def _with_zero_mean(nodes: Floats, log_weights: Floats) -> Floats:
 def _equivalent_normals(link: Link, eta: Floats, departures: Floats, chances: Floats) -> tuple[Floats, Floats]:
     """Return the mean and the variance of the normal departures that give a row's mean the same first two moments.
 
-    Near eta the mean is taken as an exponential in it, which under the log link it is.
+    `departures` and `chances` are (nodes, levels). Near eta the row's mean is taken as linear in exp(rate * departure),
+    which is exact under the log link. The moments are then matched to a lognormal's.
     """
     _, slope, curvature = link.mean(eta, 2)
     rate = np.clip(np.nan_to_num(curvature / slope), -1, 1)

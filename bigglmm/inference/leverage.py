@@ -65,7 +65,8 @@ def leverages(
     covariance = np.ascontiguousarray(factored.joint.covariance)
     root = np.linalg.cholesky(covariance).astype(np.float64)
 
-    # The effects take X'WZ (Z'WZ + Q)^-1 Z'WX. Each has a row of either factor, and lies within one cluster.
+    # The effects take ZtWX' F from the information, where F = (Z'WZ + Q)^-1 Z'WX and Q is their prior precision.
+    # Each effect has one row in both matrices, and lies within one cluster.
     without_wide = np.vstack([np.zeros((model.n_sparse, p)), np.eye(p)])
     without_wide[model.wide_span] = -design.regression
     effects = np.flatnonzero(cluster_of_effect >= 0)
@@ -73,6 +74,7 @@ def leverages(
     ZtWX = factored.gram.times(without_wide)[effects] @ root
     F = factored.joint.F[effects] @ root
 
+    # If the clusters are many, a first pass finds the traces of their leverages, and only the largest are kept.
     clusters = np.arange(n_clusters)
     max_clusters = max(_MAX_NUMBERS // p**2, 1)
     if n_clusters > min(max_clusters, 1 / _SLIGHT_TRACE):
@@ -83,6 +85,7 @@ def leverages(
     if not len(clusters):
         return ClusterLeverages(root, clusters, np.zeros((0, p, p)))
 
+    # A cluster's slot is its position among those that are kept, or -1.
     slot_of_cluster = np.full(n_clusters, -1)
     slot_of_cluster[clusters] = np.arange(len(clusters))
     no_covariance = np.zeros((0, 0))
@@ -133,9 +136,10 @@ def _sum_by_cluster(
     slot_of_cluster: Ints,
     covariance: Floats,
 ) -> Floats:
-    """Return a chunk's X'WX for each cluster that has a slot, as (slots, p, p).
+    """Return a chunk's X'WX for each cluster that has a slot in the result, as (slots, p, p).
 
-    If `covariance` is not empty, return only the traces of its products with those, as (slots, 1, 1).
+    A cluster whose slot is -1 is left out. If `covariance` is not empty, return only the trace of its product with each
+    X'WX, as (slots, 1, 1).
     """
     size = 1 if len(covariance) else design.regression.shape[1]
     sums = np.zeros((int(slot_of_cluster.max()) + 1, size, size))

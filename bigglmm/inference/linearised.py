@@ -124,6 +124,7 @@ def linearise(solution: Solution, last: LastPass) -> Linearised:
             mode[span] *= factor
             score[span] *= factor
 
+    # The residual sum of squares is set to its expectation too, so that the fit's dispersion is the maximum.
     n_integrated = model.n_coefficients if model.reml else 0
     residual_df = last.nobs - n_integrated - expected.sum()
     return Linearised(
@@ -176,7 +177,11 @@ def _estimates_its_mean(solution: Solution, k: int) -> bool:
 
 
 def likelihood_of(solution: Solution, data: Linearised) -> WorkingLikelihood:
-    """Return the form of the working model in which its likelihood is explored. A large one is not built anew."""
+    """Return the working model's REML likelihood in the form that is searched and traced.
+
+    That has Leroux fields centred, so that lambda can reach 1. A large model stays as fitted, which spares it a new
+    system.
+    """
     return working_model(solution, data, centred=None if is_large(solution) else True)
 
 

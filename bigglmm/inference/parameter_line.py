@@ -23,7 +23,10 @@ _LARGEST_EXPONENT = 50
 
 
 def regress_followers(information: Floats, i: int, followers: Ints) -> tuple[Floats, float]:
-    """Return how the followers' maximum moves with parameter i, and the information on i that they leave."""
+    """Return the slopes of the followers' maximum in parameter i, and the information on i once they are maximised.
+
+    The followers are the positions of the parameters that are maximised at each value of parameter i.
+    """
     if not len(followers):
         return np.zeros(0), max(float(information[i, i]), 1e-200)
     slopes = -np.linalg.solve(make_positive(information[np.ix_(followers, followers)]), information[followers, i])
@@ -51,11 +54,13 @@ class ParameterLine:
         self._moving = np.append(i, followers)
         space = likelihood.space
 
+        # A variance is measured in units of its mean square, which is its trace over twice its information.
         traces = np.append(point.factored.integrated.traces(), np.zeros(len(space) - space.n_covariance))
         mean_squares = np.maximum(traces / np.maximum(2 * point.scoring.diagonal(), 1e-200), point.theta)
         mean_squares = np.minimum(mean_squares, np.maximum(space.upper, point.theta))
         self._scales = np.where(space.is_variance, mean_squares, 1)
 
+        # Along the line parameter i moves by 1 in those units, and each follower by its slope.
         slopes, information = regress_followers(point.scoring * np.outer(self._scales, self._scales), i, followers)
         self._direction = np.append(1, slopes)
         self.slope = float((point.gradient * self._scales)[self._moving] @ self._direction) / overstatement

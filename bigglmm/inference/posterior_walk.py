@@ -123,5 +123,6 @@ def walked_nodes(points: list[WalkPoint]) -> tuple[Floats, Floats]:
     """Return the coordinates and the weights of the nodes of the posterior that a walk has traced."""
     if len(points) == 1:
         return np.array([points[0].coordinate]), np.ones(1)
+    # Jeffreys's prior is the square root of the information.
     log_posterior = np.array([point.loglik + np.log(point.information) / 2 for point in points])
     return density_nodes(*interpolate(points, log_posterior))

@@ -44,7 +44,10 @@ class Reference:
         return () if self.plausible is None else self.plausible.fits
 
     def student(self, estimate: Floats, variance: Floats, others: Sequence[Sequence[Floats] | Floats]) -> Student:
-        """Return the t of some combinations, from their estimates and variances under the fit and each variant."""
+        """Return the t of some combinations, from their estimates and variances under the fit and each variant.
+
+        `others` is (variants, 2, combinations), with the estimates and then the variances under each of `variants`.
+        """
         scale = self.factor * np.sqrt(variance)
         df = np.full(np.shape(variance), self.df)
         if self.plausible is None:
@@ -66,11 +69,13 @@ def _t_over_variants(variants: Variants, reported: Floats, estimates: Floats, va
     variances = np.maximum(variances, 1e-30 * variances.max(0))
 
     # The estimator's variance may exceed the working model's, by what the latter leaves out, or fall short of it.
+    # Variant 0 is the working model at the fit's estimates.
     working = variances[0]
     excess = np.maximum(reported - working, 0)
     share = np.where((reported < working) & (reported > _MIN_SHARE * working), reported / working, 1)
     mse = share * variances + excess + (estimates - estimates[0]) ** 2
 
+    # The mean squared errors are averaged over the parameters that have nodes, and kept above a floor.
     total, reciprocal_df = _average_over_parameters(variants, mse)
     floor = np.minimum(reported, mse[centre]) if variants.is_floor_at_centre else reported
     total = np.maximum(total, floor)
@@ -82,6 +87,7 @@ def _t_over_variants(variants: Variants, reported: Floats, estimates: Floats, va
     satterthwaite = ((share * variance_slopes / np.maximum(total, mse[centre])) ** 2).sum(0) / 2
     half_width = np.sqrt(total) * t_quantile(df_from_reciprocal(satterthwaite), MATCHED_ALPHA)
 
+    # The t has the degrees of freedom that both sources of doubt leave, and the scale that keeps this half width.
     df = df_from_reciprocal(reciprocal_df + satterthwaite)
     return Student(half_width / t_quantile(df, MATCHED_ALPHA), df)
 
@@ -163,7 +169,8 @@ def student_of_columns(
 ) -> Student:
     """Return the t of the combinations of coef in the columns, whose reported variances are given.
 
-    `random` is as in `reference_of`. It is ignored if the combinations hold no effects.
+    For predictions, `random` gives the numbers of the random terms that they include. It is ignored if the combinations
+    include no effects.
     """
     has_effects = columns[solution.model.is_random].any()
     reference = reference_of(solution, random) if has_effects else _reference(solution, with_effects=False)

@@ -151,12 +151,15 @@ def _bell_mccaffrey(scores: Floats, covariance: Floats, influential: ClusterLeve
     is_full = eigenvalues > _FULL_LEVERAGE
     eigenvalues = np.where(is_full, 0, eigenvalues.clip(0))
 
+    # Where the information is the identity, an influential cluster's score is scaled along each eigenvector of its
+    # leverage. Every other cluster has the leverage 1 / n_clusters.
     whitened = scores @ root
     components = np.einsum("gji,gj->gi", eigenvectors, whitened[clusters]) * ~is_full / np.sqrt(1 - eigenvalues)
     whitened *= np.sqrt(n_clusters / (n_clusters - 1))
     whitened[clusters] = np.einsum("gij,gj->gi", eigenvectors, components)
     influence = np.linalg.solve(root.T, whitened.T).T @ covariance
 
+    # These rows are the directions that one cluster alone determines.
     unknown = eigenvectors.transpose(0, 2, 1)[is_full]
     by_the_model = unknown @ root.T
     is_stored = eigenvalues.max(1, initial=0) > _STORED_LEVERAGE
@@ -176,6 +179,7 @@ def _wide_influence(solution: Solution, score_table: Gram, scores: Floats, stata
     """
     model = solution.model
     n_clusters = len(scores)
+    # `seen_in` counts the clusters in which each level has rows, and the crossed levels are those in several.
     rows = score_table.sparsity.rows
     columns = score_table.sparsity.columns
     is_pair = (rows < n_clusters) & (columns >= n_clusters)  # of a cluster and a level
@@ -190,6 +194,8 @@ def _wide_influence(solution: Solution, score_table: Gram, scores: Floats, stata
 
     from scipy import sparse
 
+    # The sandwich's meat is S'S, where S has each cluster's scores for the crossed levels and the dense coefficients.
+    # Of two roots of it, the one with fewer columns is taken.
     of_levels = sparse.csr_matrix((score_table.ZtWZ[is_pair], (rows[is_pair], levels)), (n_clusters, len(seen_in)))
     all_scores = sparse.hstack([of_levels[:, crossed], scores], "csr")
     if n_clusters <= n_scores:

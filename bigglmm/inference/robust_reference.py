@@ -46,7 +46,10 @@ class RobustReference:
         return [replace(fit, coef=np.ascontiguousarray(change)) for change in self._unit_changes.T]
 
     def student(self, estimate: Floats, variance: Floats, others: Sequence[Sequence[Floats] | Floats]) -> Student:
-        """Return the t of some combinations, from their estimates and variances under the fit and each variant."""
+        """Return the t of some combinations, from their estimates and variances under the fit and each variant.
+
+        `others` is (variants, 2, combinations), with the estimates and then the variances under each of `variants`.
+        """
         if not len(others):
             return Student.normal(np.sqrt(variance))
         estimates, variances = np.array(others).transpose(1, 0, 2)
@@ -85,6 +88,7 @@ class RobustReference:
         correction = self._sandwich.correction
         if correction is None:
             return Student.normal(np.sqrt(variance))
+        # The coefficients' part of each variance is exchanged for that under the corrected sandwich.
         reported = np.einsum("ij,ij->j", multipliers, self._solution.covariance @ multipliers)
         corrected = np.einsum("ij,ij->j", multipliers, correction.covariance @ multipliers)
         total = np.maximum(variance - reported, 0) + corrected
@@ -127,7 +131,8 @@ class RobustReference:
     def _reciprocal_df(self, multipliers: Floats) -> Floats:
         """Return 1 / df for each column of multipliers: the sum of (c' P_g c)^2, and of (c' K_g K_h c)^2 for g != h.
 
-        c is the combination, of length 1 in the coordinates in which the information is the identity.
+        P_g is the leverage of cluster g, and K_g is P_g (I - P_g)^-1/2. c is the combination, of length 1 in the
+        coordinates in which the information is the identity.
         """
         correction = self._correction
         c = correction.root.T @ multipliers
@@ -146,6 +151,10 @@ class RobustReference:
 
 
 def _allowing_for_levels(student: Student, shortfall: Floats, reciprocal_df: Floats) -> Student:
-    """Return a t that treats a wide level as a mean of its n clusters, whose scatter is short by 1 / (n - 1)."""
+    """Return a t that allows for the levels of a wide factor that only a few clusters have.
+
+    Such a level is like a mean of its n clusters, whose scatter understates its variance by 1 / (n - 1). The variance
+    is raised by the share `shortfall`, and the degrees of freedom are at most 1 / `reciprocal_df`.
+    """
     df = df_from_reciprocal(np.maximum(1 / student.df, reciprocal_df))
     return Student(student.scale * np.sqrt(1 + shortfall), df)

@@ -36,7 +36,7 @@ _N_PROBES = 48
 
 
 class ShapeProfile:
-    """A walk along shape i from a point, with the followers at their maximum at each value."""
+    """A walk along shape i from a point. At each value the parameters at the positions `followers` are maximised."""
 
     def __init__(self, likelihood: WorkingLikelihood, start: WorkingPoint, i: int, followers: Ints) -> None:
         self._likelihood = likelihood
@@ -77,6 +77,8 @@ class ShapeProfile:
         lower, upper = np.exp(shapes[[0, -1]]) if space.is_logarithmic[i] else shapes[[0, -1]]
         limits = {i: (float(lower), float(upper))}
 
+        # The term's variance j is the last variance before the shape. It gets limits only if it exceeds its standard
+        # error at every shape within the shape's limits.
         j = int(np.flatnonzero(space.is_variance[:i])[-1])
         coordinates = [point.coordinate for point in self._points]
         variances, se = np.array([(point.theta[j], point.se[j]) for point in self._points if point.se is not None]).T
@@ -85,6 +87,7 @@ class ShapeProfile:
             return limits
         log_variances = np.interp(shapes, coordinates, np.log(variances))
         half_widths = relative_se * np.sqrt(slack[slack >= 0])
+        # Each limit of the variance is the furthest that the slack reaches at any of those shapes.
         ends = []
         for sign in (-1, 1):
             candidates = log_variances + sign * half_widths
@@ -125,6 +128,7 @@ class ShapeProfile:
         return maximize(self._likelihood, theta, region, NewtonSettings(tol, _MOST_STEPS))
 
     def _evaluate(self, value: float, start: Floats) -> WalkPoint:
+        """Return the walk's point at a value of the shape, with the followers roughly maximised from `start`."""
         optimum = self._maximum_given(self._i, value, start, self._followers, _ROUGH_TOL)
         return self._walk_point(optimum.point, min(optimum.distance, _ROUGH_TOL) ** 2 / 2)
 
@@ -143,8 +147,12 @@ class ShapeProfile:
 def expected_information(point: WorkingPoint, space: ParameterSpace, n_rows: float) -> Floats:
     """Return REML's expected information on theta, whose entries are tr(G D_i G D_j) / 2 with G = Z'PZ.
 
-    Jeffreys's prior needs this one. The average information depends on the data, and would count them twice. Beyond a
-    few hundred effects the traces are estimated from fixed random signs, which leaves the prior within about a tenth.
+    D_i is the derivative of the effects' covariance in parameter i, and P is the precision of the working response with
+    the coefficients integrated out.
+
+    Jeffreys's prior needs this information. The average information depends on the data, and would count them twice.
+    Beyond a few hundred effects the traces are estimated from fixed random signs, which leaves the prior within about a
+    tenth.
     """
     factored = point.factored
     k = space.n_covariance
@@ -160,6 +168,7 @@ def expected_information(point: WorkingPoint, space: ParameterSpace, n_rows: flo
             products[i, span] = product
         return products
 
+    # Row i holds D_i G, or G D_i, times the probes, so the inner product of two rows is a trace.
     DG = times_each_D(times_G(probes)).reshape(k, -1)
     GD = np.array([times_G(product) for product in times_each_D(probes)]).reshape(k, -1)
     block = DG @ GD.T / 2

@@ -31,7 +31,7 @@ from bigglmm.passes.sums import Accumulator, PassSums, TableEntries
 from bigglmm.system.records import Skew
 from bigglmm.system.solution import Solution
 
-_NEGLIGIBLE_VARIANCE = 1e-6  # as `WEAK`, for a sum over many levels, in which half a percent may be many errors
+_NEGLIGIBLE_VARIANCE = 1e-6  # replaces `WEAK` for sums over many levels, in which a bias of half a percent matters
 _MIN_NET_WEIGHT = 0.2  # of a level's signed weights, as a share of their absolute sum
 
 
@@ -98,6 +98,8 @@ def _find_skew(passes: Passes, solution: Solution, k: int) -> Skew:
     if k >= 0:
         levels = _integrate_levels(passes, solution, k, sums, score)
 
+    # One Newton step on that score leads from the modes to the means. What the estimator has already found of that step
+    # is taken off.
     shift = np.zeros(len(score))
     if not holds_means(solution):
         shift[: model.n_sparse] = solution.factored.inner.solve(score[: model.n_sparse, None])[:, 0]
@@ -151,7 +153,8 @@ def _integrate_levels(passes: Passes, solution: Solution, k: int, sums: _Leverag
 def _shared_variances(solution: Solution, positions: Ints, sums: _LeverageSums) -> Floats:
     """Return the variance of the part of the predictor that each level's rows have in common.
 
-    Their mean leverage also holds what they do not share. The level's rows and the priors set a bound on the rest.
+    It is the weighted mean variance of their predictors, which also includes what they do not share. So it is capped at
+    the variance that the level's information would leave under the sum of all the terms' prior variances.
     """
     information = solution.gram.diagonal[positions]
     prior_variance = 0.0

@@ -38,6 +38,7 @@ class SkewedT(NamedTuple):
             return self.student.cdf(estimate - threshold)
         scale = self.student.scale
         standardised = np.divide(threshold - estimate, scale, out=np.zeros(len(scale)), where=scale > 0)
+        # Newton's method finds the quantile of t whose corrected value is the threshold.
         t = standardised
         for _ in range(_NEWTON_STEPS):
             slope = np.maximum(1 + self._correction_slope(t), _MIN_SLOPE)
@@ -51,6 +52,7 @@ class SkewedT(NamedTuple):
         return first_order + self.kurtosis * (t**3 - 3 * t) / 24 - self.skewness**2 * (2 * t**3 - 5 * t) / 36
 
     def _correction_slope(self, t: Floats) -> Floats:
+        """Return the derivative of `_correction` in t."""
         is_within = np.abs(t) < _FURTHEST
         t = np.clip(t, -_FURTHEST, _FURTHEST)
         slope = self.skewness * t / 3 + self.kurtosis * (t**2 - 1) / 8 - self.skewness**2 * (6 * t**2 - 5) / 36

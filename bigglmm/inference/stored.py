@@ -62,7 +62,11 @@ def of_curve(curve: FittedCurve, rows: Floats) -> Student:
 
 
 def widened(solution: Solution, contrasts: Floats, covariance: Floats) -> Floats:
-    """Return the covariance that the tests take for some contrasts of the reported coefficients, which are rows."""
+    """Return the covariance that the tests take for some contrasts of the reported coefficients, which are rows.
+
+    `covariance` is their plain one. It gains the variance of a field's mean if the fit has one. Otherwise each contrast
+    is scaled by a root mean square of its coefficients' tabulated factors.
+    """
     field_mean = solution.uncertainty.field_mean
     if field_mean is not None:
         along = contrasts @ field_mean.direction
@@ -96,6 +100,7 @@ def _satterthwaite(solution: Solution, columns: Floats) -> Floats:
                 backward = (at_estimate - variances_after(i, -step)) / step
                 slope = (slope + backward) / 2
             slopes[i] = slope
+    # By the delta method each variance has a relative variance, which for a mean square is 2 / df.
     slopes /= at_estimate
     relative_variance = np.einsum("ia,ij,ja->a", slopes, cov_theta, slopes)
     least_df = 1 if all(structure.independent for structure in solution.model.structures) else 2
@@ -103,7 +108,12 @@ def _satterthwaite(solution: Solution, columns: Floats) -> Floats:
 
 
 def freedom(solution: Solution, contrasts: Floats, variances: Floats) -> Floats:
-    """Return the degrees of freedom of the contrasts in the rows, whose widened variances are given."""
+    """Return the degrees of freedom of the contrasts in the rows, whose widened variances are given.
+
+    A contrast takes the fewest that any of its coefficients has. Beside a field's mean, one of several coefficients
+    takes Satterthwaite's under REML and is otherwise normal. If that mean then adds much to a contrast's variance, the
+    contrast has at most the mean's degrees of freedom.
+    """
     df = np.where(contrasts != 0, _coefficients_t(solution).df, np.inf).min(1)
     has_several = np.count_nonzero(contrasts, axis=1) > 1
     field_mean = solution.uncertainty.field_mean

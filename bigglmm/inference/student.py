@@ -43,6 +43,7 @@ def t_quantile(df: Floats | float, alpha: float) -> Floats:
     if df.size <= _TABLE_SIZE or not (df >= 1).all():
         return -stdtrit(df, alpha / 2)
     table = _log_quantile_table(alpha)
+    # The logarithm of the quantile is interpolated linearly in 1 / df.
     position = (_TABLE_SIZE - 1) / df
     below = np.minimum(position.astype(np.intp), _TABLE_SIZE - 2)
     return np.exp(table[below] + (position - below) * np.diff(table)[below])
@@ -115,7 +116,7 @@ def _squared_quantiles_by_newton(variances: Floats, weights: Floats) -> Floats:
         exponent = squared_quantiles / (2 * variances)
         root = np.sqrt(exponent)
         tail = weights @ erfc(root)
-        slope = weights @ (root * np.exp(-exponent)) / np.sqrt(np.pi)
+        slope = weights @ (root * np.exp(-exponent)) / np.sqrt(np.pi)  # minus the tail's, in the log of the square
         relative_step = np.log(tail / MATCHED_ALPHA) * tail / slope
         squared_quantiles *= 1 + relative_step
         if not (np.abs(relative_step) > 1e-6).any():

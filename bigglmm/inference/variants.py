@@ -105,9 +105,10 @@ def fields_cancel(solution: Solution, terms: Collection[int]) -> bool:
 
 
 def find_variants(solution: Solution, *, with_effects: bool) -> Variants:
-    """Return the variants for combinations that hold random effects, or for those of the coefficients alone.
+    """Return the variants for combinations that include random effects, or for those of the coefficients alone.
 
-    Both average over the shapes. The first average over the variances too, and the second take derivatives in those.
+    In either case the variants average over the doubtful shapes. With effects they average over the doubtful variances
+    too. Without, they take a small step in each of those, from which derivatives follow.
     """
     plausible = _PlausibleValues(solution)
     centre, nodes, profiles = plausible.shape_nodes()
@@ -186,7 +187,10 @@ class _PlausibleValues:
         return line.traced_nodes()
 
     def has_tangent(self, i: int) -> bool:
-        """Return whether parameter i is one like Leroux's lambda, and is estimated short of 1."""
+        """Return whether the average over parameter i is capped by Satterthwaite's interval at REML's estimate.
+
+        It is for a parameter like Leroux's lambda that is estimated short of 1.
+        """
         if i not in self.shapes or self.data.is_plain_average:
             return False
         structure, part = linearised.term_of(self.space, i)
@@ -199,9 +203,11 @@ class _PlausibleValues:
         return line.theta_at(np.copysign(step / np.sqrt(line.information), line.bounds.sum()))
 
     def standard_steps(self, theta: Floats) -> dict[int, Floats]:
-        """Return for each parameter a step of one standard error given those before it, which its followers share.
+        """Return a step over all of theta for each parameter with an error, by that parameter's position.
 
-        A variance on its boundary has none, as in lmerTest: the model is then the one without its term.
+        The steps are the columns of the covariance's Cholesky root. Each moves its parameter by one standard error
+        given the earlier ones, and the later ones by their regression on it. A variance on its boundary has no step, as
+        in lmerTest: the model is then the one without its term.
         """
         space = self.space
         estimate = self.data.centre
@@ -222,6 +228,7 @@ class _PlausibleValues:
         return np.array(self._order[self._order.index(i) + 1 :], int)
 
     def _line(self, point: WorkingPoint, i: int) -> ParameterLine:
+        """Return the line from a point along parameter i, with those of its followers that are not on a boundary."""
         followers = self._followers(i)
         inside = followers[~self.space.on_boundary(point.theta)[followers]]
         return ParameterLine(self._likelihood, point, i, inside, self._overstatement[i])
@@ -258,6 +265,8 @@ class _VariantFits:
         except NotPositive:  # signed weights leave no working model there
             return self.centre
         if self._shares_factors[i]:
+            # The variant keeps the centre's estimates and factors. Only the coefficients' covariance changes, and the
+            # entry of theta that new levels are predicted with.
             at_centre = self.fits[self.centre]
             for_new_levels = at_centre.theta.copy()
             if not self._is_of_field[i]:
@@ -267,6 +276,7 @@ class _VariantFits:
         return len(self.fits) - 1
 
     def _fit_at(self, theta: Floats) -> Solution:
+        """Return the working model's fit at theta, with the free parameters brought within their bounds."""
         space = self._working.space
         point = self._working(np.where(space.is_fixed, theta, np.clip(theta, space.lower, space.upper)))
         return working_fit(self._solution, point.factored, self._working.coef + point.step, point.theta)

@@ -25,9 +25,10 @@ _BLOCK = 2**21  # numbers worked on at once
 
 
 def _mixing_of_halves(halves: Floats) -> tuple[Floats, Floats]:
-    """Return what `mixing` does, for chains that have already been split in two."""
+    """Return the effective sample size and R-hat of each variable, from half chains as (halves, draws, variables)."""
     n_halves, n, _ = halves.shape
     means = halves.mean(1)
+    # The autocovariances, averaged over the halves, come from a transform that is padded so that no lag wraps round.
     spectrum = np.fft.rfft(halves - means[:, None], 2 * n, axis=1)
     autocovariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(0), axis=0)[:n] / n
     within = autocovariance[0] * n / (n - 1) + 1e-300
@@ -42,7 +43,10 @@ def _mixing_of_halves(halves: Floats) -> tuple[Floats, Floats]:
 
 
 def mixing(values: Floats) -> tuple[Floats, Floats]:
-    """Return the effective sample size, by Geyer's (1992) monotone sequence, and split R-hat, of (chains, draws, k)."""
+    """Return each variable's effective sample size and split R-hat, from draws as (chains, draws, variables).
+
+    The effective sample size is by Geyer's (1992) monotone sequence.
+    """
     n = values.shape[1] // 2
     if n < 2:
         return np.zeros(values.shape[2]), np.full(values.shape[2], np.inf)

@@ -37,7 +37,7 @@ CHAINS = 4
 """The number of chains, unless the user gives one."""
 
 _GOAL = 0.03  # the Monte Carlo error that is aimed at
-_TOLERABLE = 0.25
+_TOLERABLE = 0.25  # the largest Monte Carlo error of a fit that counts as converged
 _MAX_NUMBERS = 2e7  # in all the draws that are in memory at once
 _FIRST_NUMBERS = 4e6  # in the draws of an E-step, at first
 _MIN_DRAWS = 640
@@ -75,13 +75,17 @@ def _noisy_step(point: SitePoint, information: Floats) -> _NoisyStep:
     region = point.problem.region
     target, distance = propose(point.parameters, Quadratic(np.nan, point.gradient, information), region)
     moves = region.interior(point.parameters) | (target != point.parameters)
+    # Column 0 is the gradient from all the draws, and each later column is one batch's version of it.
     noise = (point.gradients[:, 1:] - point.gradients[:, :1])[moves]
     squares = abs(np.sum(noise * np.linalg.solve(information[np.ix_(moves, moves)], noise)))
     return _NoisyStep(target, distance, float(np.sqrt(squares / (BATCHES * (BATCHES - 1)))))
 
 
 def _safe_information(point: SitePoint) -> Floats:
-    """Return Louis's information to step by, kept from falling far below the scoring matrix."""
+    """Return Louis's information, made positive definite so that Newton's method can step by it.
+
+    Its eigenvalues relative to the scoring matrix lose their signs, and are raised to `_MIN_INFORMATION` at least.
+    """
     root = np.linalg.cholesky(make_positive(point.information))
     shares, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, point.observed_information).T))
     directions = root @ vectors
@@ -119,11 +123,15 @@ class MonteCarlo:
         return self._completed(estimate(start))
 
     def _mode(self, parameters: Floats) -> NormalApproximation:
+        """Return the normal approximation at the mode for some parameters, and keep it as the next search's start."""
         self._last_mode = find_mode(self._problem, parameters, self._last_mode)
         return self._last_mode
 
     def _sample(self, normal: NormalApproximation, n_draws: int, chains: Chains) -> tuple[Whitening, Floats]:
-        """Return at least so many draws of z, of which every chain has a multiple of the number of batches."""
+        """Return the map from the whitened effects z to the effects, and at least `n_draws` draws of z as columns.
+
+        Every chain gives a multiple of the number of batches.
+        """
         whitening = Whitening.of(normal)
         draws_a_chain = BATCHES * math.ceil(n_draws / (BATCHES * len(chains)))
         return whitening, chains.run(normal, whitening, draws_a_chain)
@@ -152,7 +160,10 @@ class MonteCarlo:
         return parameters, information, self._control.max_iter - iteration
 
     def _settle(self, parameters: Floats, iterations_left: int) -> _Estimated:
-        """Step until a step is within its Monte Carlo error, with more draws while that is above the goal."""
+        """Take the last Newton steps, until one is within its Monte Carlo error, and return the estimates.
+
+        While that error is above the goal the draws are multiplied, unless the user gave their number.
+        """
         max_draws = min(self._max_draws, _MAX_CHAIN_DRAWS)
         for iteration in range(max(min(iterations_left, _MAX_SETTLING_STEPS), 1)):
             point = self._e_step(parameters, self._n_draws)
@@ -178,15 +189,16 @@ class MonteCarlo:
             step = _noisy_step(point, information)
             self._report(averaged, point, step.distance)
             averaged = averaged + (step.target - averaged) / k
-        settled = self._settle(averaged, iterations_left - _AVERAGED_STEPS)
-        if not np.array_equal(settled.point.parameters, averaged):
-            return settled
+        final = self._settle(averaged, iterations_left - _AVERAGED_STEPS)
+        # If the last stage took more than one E-step, it has left the average behind and its answer stands.
+        if not np.array_equal(final.point.parameters, averaged):
+            return final
         # One E-step was enough, so it counts only for its share of all the draws.
         share = self._n_draws / (self._n_draws + n_draws * _AVERAGED_STEPS)
-        parameters = settled.parameters
+        parameters = final.parameters
         if not self._problem.space.on_boundary(parameters[self._problem.n_beta :]).any():
             parameters = averaged + share * (parameters - averaged)
-        return settled._replace(parameters=parameters, error=settled.error * np.sqrt(share))
+        return final._replace(parameters=parameters, error=final.error * np.sqrt(share))
 
     def _proposals(self, normal: NormalApproximation, n_draws: int) -> WeightedDraws:
         """Draw from Laplace's approximation. Several terms share a weight, so their proposal is first adapted."""
@@ -196,7 +208,11 @@ class MonteCarlo:
         return importance.adapted(weighted, normal, np.random.default_rng([self._seed, 0, n_draws]))
 
     def _enough_proposals(self, normal: NormalApproximation) -> WeightedDraws:
-        """Draw as many as the user gave for simulated likelihood, or else more and more while that is of use."""
+        """Return weighted draws for the likelihood: as many as the user gave for SML, or else as many as are of use.
+
+        Their number is quadrupled until their effective size is enough, or is too small for more to help, or until the
+        limit is reached.
+        """
         if self._method == SML and self._control.draws:
             return self._proposals(normal, self._control.draws)
         whitening = Whitening.of(normal)
@@ -252,6 +268,8 @@ class MonteCarlo:
         theta = estimated.parameters[problem.n_beta :]
         normal = self._mode(estimated.parameters)
         cov_beta, cov_theta = estimated.point.covariances()
+
+        # The log-likelihood is Laplace's plus the weighted draws' correction, unless too few of them carry weight.
         weighted = estimated.weighted or self._enough_proposals(normal)
         correction = weighted(normal)
         effective_size = weighted.effective_size(normal)
@@ -264,6 +282,7 @@ class MonteCarlo:
         elif not converged or error > _TOLERABLE:
             notes.append(MonteCarloNotConverged(error))
 
+        # The effects are drawn at the estimates. Under REML they are drawn given beta's posterior mean.
         chains = self._chains
         mixing_notes: list[Finding] = []
         if problem.reml:

@@ -23,14 +23,14 @@ _WIDER = 1.5  # times the variance that Laplace's lacks, as it is a skewed distr
 
 @dataclass(frozen=True, eq=False)
 class WeightedDraws:
-    """Draws of z in columns, which are a correction to the Laplace likelihood at any parameters."""
+    """Draws of the whitened effects z, as Z's columns, whose weights correct Laplace's likelihood at any parameters."""
 
     Z: Floats
     log_proposal: Floats
     """By group and draw, the logarithm of the density that they came from over the standard normal's."""
 
     def weights(self, normal: NormalApproximation) -> tuple[Floats, Floats]:
-        """Return the weights as (groups, draws), over each group's largest; and the logarithm of that."""
+        """Return the weights divided by each group's largest, (groups, draws), and the log of each largest."""
         logs = Whitening.of(normal).remainders(self.Z)
         logs -= self.log_proposal
         largest = logs.max(1)
@@ -38,7 +38,7 @@ class WeightedDraws:
         return exp(logs), largest
 
     def __call__(self, normal: NormalApproximation) -> Floats:
-        """Return the correction, and then each batch's version of it to first order."""
+        """Return what the draws add to Laplace's log-likelihood, and then each batch's first-order version of it."""
         weights, largest = self.weights(normal)
         batch_means = weights.reshape(len(weights), BATCHES, -1).mean(2)
         mean = batch_means.mean(1)

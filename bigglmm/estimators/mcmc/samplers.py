@@ -62,7 +62,7 @@ class _HamiltonianSampler:
     def draw(self, state: ChainState, n_draws: int, rng: np.random.Generator) -> tuple[Floats, float]:
         whitening, root = self.whitening, self.whitening.root
         draws = rng.normal(size=(n_draws, whitening.size))  # the momenta, which the kernel overwrites with the draws
-        angles = rng.uniform(0.8, 1.3, n_draws) * np.pi / 2
+        angles = rng.uniform(0.8, 1.3, n_draws) * np.pi / 2  # the length of each path, where 2 pi is a whole orbit
         thresholds = rng.exponential(size=(n_draws, whitening.n_groups))
         acceptance = kernels.hamiltonian(
             state.z.copy(),
@@ -102,7 +102,7 @@ class _SingleSiteSampler:
         draws = rng.normal(size=(n_draws, whitening.size))  # the proposals' noise, overwritten with the draws of b
         thresholds = rng.exponential(size=draws.shape)
         _, b = whitening.effects(state.z[:, None])
-        sd = whitening.shape[:, 0].copy()
+        sd = whitening.shape[:, 0].copy()  # of each site's effect, in the Laplace approximation
         acceptance = kernels.single_site(
             b[:, 0].copy(), whitening.mode, whitening.table, sd, self._precision, thresholds, draws
         )
@@ -131,8 +131,8 @@ class _LatentNormalSampler:
         # Given the latent values the model is linear, with a unit of information from each trial.
         linear = replace(problem, density=NormalDensity(np.zeros(len(cells.weight)), cells.weight))
         given = NormalApproximation.at(linear, normal.prior, normal.psi, normal.beta, normal.b)
-        self._C = given.C
-        self._F = given.F
+        self._C = given.C  # the effects' covariance, given the latent values and the coefficients
+        self._F = given.F  # minus the derivative of the effects' mean in the coefficients
         self._root = cholesky(given.C) if given.C.ndim == 2 else np.sqrt(given.C)
         self._beta_root = cholesky(invert(given.information)[0], 0) if problem.reml else np.zeros((len(normal.beta), 0))
 
@@ -141,9 +141,11 @@ class _LatentNormalSampler:
         from scipy.special import log_ndtr, ndtri_exp
 
         eta = (self._offset + self._X @ beta_move + b[self._site])[self._cell]
+        # Each latent value is normal about eta and has its trial's sign. It is drawn by inversion, in logarithms.
         latent = eta - self._sign * ndtri_exp(log_ndtr(self._sign * eta) - rng.exponential(size=len(eta)))
         by_cell = totals(self._cell, latent - self._offset[self._cell], len(self._offset))
         by_site = totals(self._site, by_cell, len(b))
+        # The coefficients are drawn with the effects integrated out, and move only under REML. The effects follow.
         score = self._X.T @ by_cell - self._F.T @ by_site
         beta_move = self._beta_root @ (self._beta_root.T @ score + rng.normal(size=self._beta_root.shape[1]))
         b = times(self._C, by_site) - self._F @ beta_move + times(self._root, rng.normal(size=len(b)))

@@ -52,6 +52,7 @@ def variogram_start(field: Field, b: Floats) -> Floats:
     root_weights = np.sqrt(variogram.n_pairs)
     response = variogram.semivariance * root_weights
     least_sill = max(0.05 * b.var(), 1e-4 * field.setting.effect_unit)
+    # At a given range the variogram is linear in the variance and the nugget. The least residual picks the range.
     fits = []
     for log_range in field.parameters[1].grid:
         of_field = 1 - field.correlation(np.array([1, log_range]), variogram.distance)

@@ -24,7 +24,12 @@ _TABLE_BLOCK = 2**17  # units times grid points in one call of the family
 
 
 def _tabulate(normal: NormalApproximation, sd: Floats) -> tuple[Floats, Floats]:
-    """Return the `table` and the `shape` of a `Whitening` whose rows' predictors have these standard deviations."""
+    """Return the `table` and the `shape` of a `Whitening` whose rows' predictors have these standard deviations.
+
+    A row is a site, or under REML a unit. The table, (rows, points, 2), has the change of the row's log-likelihood from
+    the mode and its slope, on a grid in standard deviations. The shape, (rows, 3), has `sd`, the score, and minus the
+    second derivative.
+    """
     problem = normal.problem
     loglik, score, curvature = normal.derivatives[:3]
 
@@ -87,6 +92,7 @@ class Whitening:
             groups = np.sort(joint.groups).astype(np.int64)
             site_groups = joint.site_groups.astype(np.int64)
         variance = np.maximum(diagonal(C), 1e-24)
+        # Under REML z also moves the coefficients, which differ in their effect on a site's units, so a row is a unit.
         if problem.reml:
             site = problem.site
             beta_root = cholesky(invert(normal.information)[0], 0)
@@ -132,7 +138,7 @@ class Whitening:
         return self.beta[:, None] + beta_moves, self.mode[:, None] + given_beta - self.F @ beta_moves
 
     def whiten(self, beta: Floats, b: Floats) -> Floats:
-        """Return the inverse of `effects`, for one term."""
+        """Return z for draws of beta and b in columns, which undoes `effects`. The model must have one term."""
         beta_moves = beta - self.beta[:, None]
         given_beta = b - self.mode[:, None] + self.F @ beta_moves
         root = self.root.values

@@ -45,7 +45,11 @@ def laplace_maximum(problem: SiteProblem, starts: list[Floats]) -> Optimum[SiteP
 
 
 def _transformed(problem: SiteProblem) -> SiteProblem:
-    """Take each site's transformed response as normal. A nugget absorbs its noise, as in the paper."""
+    """Return the problem in which the link of each site's mean response is a normal observation of its predictor.
+
+    The problem must be summarised, so that it has one unit for each site with rows. If the term has a nugget, that
+    absorbs the observations' noise. Otherwise their precision is the family's working weight.
+    """
     family = problem.space.family
     total, weight, expected = problem.counts[:, problem.site]
     # Only where a site has no events, or no failures, does the link need a half added.
@@ -86,6 +90,7 @@ def fit_deterministic(
         llf=np.nan if method == TRANSFORM else best.point.value,
         converged=best.converged,
         is_covered=problem.density.covers(normal.eta),
+        # The second-order expansions also give the step from the effects' mode to their mean.
         shift=times(normal.C, normal.skew) if method in (LA2A, LA2B) else None,
         distance=best.distance,
     )

@@ -1,4 +1,7 @@
-"""The expansions of Evangelou, Zhu and Smith (2011), each as what it adds to the Laplace log-likelihood."""
+"""The expansions of Evangelou, Zhu and Smith (2011), each as what it adds to the Laplace log-likelihood.
+
+Numbers in brackets are those of the equations in that paper.
+"""
 
 from __future__ import annotations
 
@@ -17,10 +20,13 @@ _MAX_HALVINGS = 40
 
 
 def la2b(normal: NormalApproximation) -> float:
-    """Return the terms of their (21)."""
+    """Return the second-order correction (21), from the third and fourth derivatives at the joint mode."""
     third, fourth = (normal.problem.by_site(values) for values in normal.derivatives[3:])
-    h = diagonal(normal.C)
-    return float(fourth @ h**2 / 8 + third**2 @ h**3 / 12 + normal.skew @ times(normal.C, normal.skew) / 2)
+    # C is the effects' covariance given the data, and C times `skew` leads from their mode to their mean.
+    variance = diagonal(normal.C)
+    return float(
+        fourth @ variance**2 / 8 + third**2 @ variance**3 / 12 + normal.skew @ times(normal.C, normal.skew) / 2
+    )
 
 
 class _SeparateEffects(NamedTuple):
@@ -39,7 +45,7 @@ class _SeparateSteps(NamedTuple):
 
 
 def _separate_modes(normal: NormalApproximation, precision: Floats) -> _SeparateEffects:
-    """Return their (26): each site's mode under its diagonal element of the precision alone."""
+    """Return (26): each site's mode by itself, under a normal prior with mean 0 and its entry of `precision`."""
     problem = normal.problem
 
     def evaluate(b: Floats) -> _SeparateEffects:
@@ -57,6 +63,7 @@ def _separate_modes(normal: NormalApproximation, precision: Floats) -> _Separate
         b, loglik, steps = solved.start.b, solved.start.derivatives[0], solved.steps
         for _ in range(_MAX_HALVINGS):
             trial = evaluate(b + steps)
+            # The gain is in the site's log-likelihood plus its log-prior. A loss within rounding error is allowed.
             gains = trial.derivatives[0] - loglik - precision * steps * (b + steps / 2)
             loses = ~(gains >= -1e-9 - 1e-12 * np.abs(loglik))
             if not loses.any():
@@ -69,16 +76,19 @@ def _separate_modes(normal: NormalApproximation, precision: Floats) -> _Separate
 
 
 def _separate_expansion(normal: NormalApproximation, *, second_order: bool) -> float:
-    """Return their (25), or its first four terms, less the Laplace log-likelihood."""
+    """Return the expansion (25) about the sites' separate modes, less the Laplace log-likelihood.
+
+    Without `second_order` it stops after its first four terms. D is the effects' prior covariance, and Q its inverse.
+    """
     assert isinstance(normal.prior, DensePrior)
     D, problem = normal.prior.covariance, normal.problem
     Q, logdet = invert(D) if D.ndim == 2 else (1 / D, float(np.log(D).sum()))
     b, (loglik, _, second, third, fourth) = _separate_modes(normal, diagonal(Q))
-    xi = diagonal(Q) - second
+    xi = diagonal(Q) - second  # each site's curvature, from its prior and its rows
     Qb = times(Q, b)
     value = loglik.sum() - (logdet + b @ Qb + np.log(xi).sum()) / 2
     if second_order:
-        others = diagonal(Q) * b - Qb
+        others = diagonal(Q) * b - Qb  # the log-prior's slope that is due to the other sites' effects
         # The paper prints the third derivative in the term with 1/8; it is the fourth.
         terms = others**2 / (2 * xi) + others * third / (2 * xi**2) + fourth / (8 * xi**2) + 5 * third**2 / (24 * xi**3)
         value += terms.sum()
@@ -86,10 +96,10 @@ def _separate_expansion(normal: NormalApproximation, *, second_order: bool) -> f
 
 
 def la1(normal: NormalApproximation) -> float:
-    """Return the first four terms of their (25)."""
+    """Return the correction that gives the first-order expansion about the sites' separate modes."""
     return _separate_expansion(normal, second_order=False)
 
 
 def la2a(normal: NormalApproximation) -> float:
-    """Return all of their (25)."""
+    """Return the correction that gives the second-order expansion about the sites' separate modes."""
     return _separate_expansion(normal, second_order=True)

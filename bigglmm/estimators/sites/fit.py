@@ -72,17 +72,23 @@ def explaining_breakdown(problem: Problem, method: Method) -> Iterator[None]:
 
 
 def _site_term(model: Model) -> int:
+    """Return the number of the term whose levels are the sites."""
     k = leading_term(model.design.roles.formula.random)
     assert k is not None
     return k
 
 
 def _start(problem: Problem, solution: Solution) -> Start:
+    """Return a solution's estimates as a start for this problem, in its layout of coef and within its bounds."""
     return Start(coef_in_layout(solution, problem.model), problem.space.started(solution.theta, None), solution.plan)
 
 
 def _of_one_term(problem: Problem, solution: Solution, method: Method, journal: Journal) -> tuple[SiteProblem, SiteFit]:
-    """Fit a model with one random term. Where its rows are summarised, they are so again until the estimates settle."""
+    """Fit a model with one random term, and return the last small problem with its fit.
+
+    Summaries of the rows hold only near the estimates at which they were made. So the rows are summarised again at the
+    new estimates, until those move little and every predictor stays where the summaries hold.
+    """
     family, space = problem.model.family, problem.space
     keeps_cells = reduction.keeps_cells(problem, 0)
     if not keeps_cells and not space.is_fixed[space.n_covariance :].all():
@@ -95,12 +101,13 @@ def _of_one_term(problem: Problem, solution: Solution, method: Method, journal: 
     starts = []
     if method in (LA1, LA2A, LA2B) and suits(TRANSFORM, family) and family.is_canonical and keeps_cells:
         starts.append(transformation_start(reduction.small_problem(problem, solution, 0, coef, theta, summarise=True)))
-    widen = 1.0
+    widen = 1.0  # the factor on the intervals over which the summaries hold
     for attempt in range(_MAX_ROUNDS):
         small = reduction.small_problem(problem, solution, 0, coef, theta, summarise=method == TRANSFORM, widen=widen)
         started = reduction.started(small, None if attempt else problem.control.start)
         fit = _estimate(problem, started, method, journal, starts)
         move = fit.beta - small.beta0
+        # `small.information` is that within sites. It is 0 if the cells are kept, so that one round is then enough.
         if fit.is_covered and (method == TRANSFORM or move @ small.information @ move <= _MAX_MOVE**2):
             return small, _with_family_errors(small, fit, solution)
         coef = np.append(fit.mode, fit.beta)
@@ -136,6 +143,7 @@ def _monte_carlo_start(model: Model, small: SiteProblem, starts: list[Floats]) -
     """Return the parameters at Laplace's maximum, unless that is a field's false maximum."""
     is_field = small.structure.term.is_geostatistical and not small.structure.term.slope
     if is_field and small.joint is None:
+        # A further start has the field's parameters from the variogram of its effects.
         theta = np.append(
             variogram_start(field_of(small.structure), small.b0), small.theta0[small.space.n_covariance :]
         )
@@ -157,7 +165,11 @@ def _note_on_summaries(problem: Problem, small: SiteProblem, method: Method) -> 
 
 
 def _distance(fit: SiteFit) -> float | None:
-    """Return the step that is left. A fit that failed for no other reason was still moving between its summaries."""
+    """Return the step that is left to the maximum, in standard errors, or None if it is not known.
+
+    A fit that failed with no known step and no warning that says why was still moving between its summaries. It is
+    given `_MAX_MOVE`.
+    """
     is_explained = any(
         note.warning and note.is_a(PoorMixing, FewImportanceWeights, MonteCarloNotConverged) for note in fit.notes
     )
@@ -174,8 +186,9 @@ def _conditional_effects(small: SiteProblem, draws: Floats | None) -> Conditiona
 
 
 def _adopted(problem: Problem, before: Solution, small: SiteProblem, fit: SiteFit, method: Method) -> Unfinished:
-    """Make a whole solution of the small problem's fit."""
+    """Return the small problem's fit as a solution of the whole problem. `before` is the solution that it began at."""
     model, space, n_rows = problem.model, problem.space, problem.dataset.informative
+    # The Gram matrix and the last pass are taken over all the rows, at the new mode.
     mode = np.append(fit.mode, fit.beta)
     psi = space.psi(fit.theta)
     equations = problem.passes.observed(mode, psi)
@@ -185,6 +198,7 @@ def _adopted(problem: Problem, before: Solution, small: SiteProblem, fit: SiteFi
     else:
         last = LastPass.take(problem.passes, mode, space.unit_psi(fit.theta), n_rows)
 
+    # With draws, coef holds the effects' means. Otherwise it holds their modes, and `shift` any step to the means.
     coef = mode.copy()
     shift = None
     if fit.draws is not None:

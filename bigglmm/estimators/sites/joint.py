@@ -62,16 +62,20 @@ class SiteCovariance:
         return self.sites.matrix @ (self.sites.matrix.T @ vectors)
 
     def diagonal(self) -> Floats:
+        """Return each site's variance given the data."""
         return np.einsum("ij,ij->i", self.sites.values, self.sites.values)
 
     def of_effects(self, vectors: Floats) -> Floats:
-        """Multiply by the covariance of the effects with the sites."""
+        """Return E T' times vectors over the sites. That matrix is the covariance of the effects with the sites."""
         return self.effects.matrix @ (self.sites.matrix.T @ vectors)
 
 
 @dataclass(frozen=True, eq=False)
 class ResponsePrecision:
-    """The precision of the sites' working responses, G = K - K C K."""
+    """The precision of the sites' working responses, G = K - K C K.
+
+    K is the vector of the sites' curvatures, and C their covariance given the data.
+    """
 
     K: Floats
     C: SiteCovariance
@@ -123,13 +127,13 @@ class JointTerms:
 
     @cached_property
     def site_groups(self) -> Ints:
-        """The group of each site. One without any effect may lie in any."""
+        """The group of each site, which is that of its first effect. A site without effects may lie in any group."""
         first_effects = np.append(self.Z.indices, 0)[self.Z.indptr[:-1]]
         return self.groups[first_effects]
 
     @cached_property
     def ranks(self) -> Ints:
-        """The place of each effect within its group."""
+        """The position of each effect within its group."""
         order = np.argsort(self.groups, kind="stable")
         ranks = np.empty_like(order)
         ranks[order] = np.arange(len(order)) - np.repeat(self._group_starts, self.sizes)
@@ -137,12 +141,12 @@ class JointTerms:
 
     @cached_property
     def places(self) -> Ints:
-        """The place of each effect once the groups are padded and put one after another."""
+        """The position of each effect once the groups are padded to one size and put one after another."""
         return self.groups * self.sizes.max() + self.ranks
 
     @cached_property
     def padded(self) -> sparse.csr_matrix:
-        """Z with its columns at those places."""
+        """Z with each effect's column at its position in `places`, as (sites, groups * padded size)."""
         shape = self.Z.shape[0], len(self.sizes) * self.sizes.max()
         return sparse.csr_matrix((self.Z.data, self.places[self.Z.indices], self.Z.indptr), shape)
 
@@ -152,12 +156,15 @@ class JointTerms:
         return max(self.padded.shape) * int(self.sizes.max())
 
     def band(self, values: Floats, groups: Ints) -> BandMatrix:
-        """Wrap rows that each lie within one group. Their columns are the standard normals, group after group."""
+        """Return the band matrix whose row i has `values[i]` in the columns of group `groups[i]`, and 0 elsewhere.
+
+        It has a column for each effect, in the order of the groups and without their padding.
+        """
         return BandMatrix(values, self._group_starts[groups], self.sizes[groups], len(self.groups))
 
 
 def _root(covariance: Floats) -> Floats:
-    """Factor a covariance that may be singular, and whose variables may be in any units."""
+    """Return the lower Cholesky root of a covariance that may be singular, whatever the units of its variables."""
     sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     return sd[:, None] * cholesky(covariance / sd / sd[:, None])
 
@@ -192,7 +199,10 @@ class JointPrior:
         ]
 
     def given_data(self, K: Floats) -> tuple[SiteCovariance, ResponsePrecision, float]:
-        """Return C, G and log |I + R'Z'KZR|, for sites with the curvatures K."""
+        """Return the sites' covariance given the data, the precision of their working responses, and log |L L'|.
+
+        K has the sites' curvatures. R, L and E are as at the top of this module, with one block for each group.
+        """
         joint, R = self.joint, self.roots
         size = R.shape[1]
         ZtKZ = joint.padded.T @ sparse.diags(K) @ joint.padded
@@ -201,6 +211,7 @@ class JointPrior:
             L = np.linalg.cholesky(np.eye(size) + R.transpose(0, 2, 1) @ ZtKZR)
         except np.linalg.LinAlgError:
             raise NotPositive from None
+        # E = R L^-T by a triangular solve in each group. Its rows are the padded effects.
         E = np.vstack([lapack.dtrtrs(factor, root.T, lower=True)[0].T for factor, root in zip(L, R, strict=True)])
         C = SiteCovariance(joint.band(joint.padded @ E, joint.site_groups), joint.band(E[joint.places], joint.groups))
         return C, ResponsePrecision(K, C), 2 * float(np.log(L.diagonal(axis1=1, axis2=2)).sum())

@@ -36,41 +36,53 @@ _OFF_THE_BOUND = 0.1
 
 
 def laplace_gradient(normal: NormalApproximation) -> Floats:
-    """Return the gradient of one term's Laplace likelihood by ML, in beta and then theta."""
+    """Return the gradient of one term's Laplace likelihood by ML, in beta and then theta.
+
+    Each part has a direct derivative, and one through the mode, whose move changes the log-determinant. The matrices K,
+    C and G are described in `NormalApproximation`.
+    """
     problem, prior, space = normal.problem, normal.prior, normal.problem.space
     assert isinstance(prior, DensePrior)
     _, score, _, third, _ = normal.derivatives
-    h = diagonal(normal.C)[problem.site]
-    shift = times(normal.C, normal.skew)
+    variance = diagonal(normal.C)[problem.site]  # of each unit's effect, given the data
+    shift = times(normal.C, normal.skew)  # from the effects' mode to their mean
 
-    in_beta = problem.X.T @ (score + h * third / 2) + problem.within_score(normal.beta)
+    in_beta = problem.X.T @ (score + variance * third / 2) + problem.within_score(normal.beta)
     in_beta -= normal.ZtWX.T @ (shift + normal.step.b)
 
+    # Each parameter of the covariance D needs tr(G dD) and dD D^-1 b. A derivative dD of None is the identity.
     traces = np.array([diagonal(normal.G).sum() if dD is None else np.vdot(normal.G, dD) for dD in prior.derivatives])
     directions = np.array(prior.derivatives_times(normal.dual))
     in_covariance = directions @ (normal.dual / 2 + normal.skew - normal.K * shift) - traces / 2
     if space.is_fixed[space.n_covariance :].all():
         return np.concatenate([in_beta, in_covariance, np.zeros(len(normal.psi))])
 
+    # The family's parameters are differentiated as psi, and then taken to the scale of the search.
     cells = problem.density
     assert isinstance(cells, CellDensity)
     in_psi = []
     for derivative in cells.family.likelihood.psi_derivatives(cells, [normal.eta], normal.psi):
         of_loglik, of_score, of_curvature = derivative.series
-        in_psi.append(of_loglik.sum() + h @ of_curvature / 2 + shift[problem.site] @ of_score)
+        in_psi.append(of_loglik.sum() + variance @ of_curvature / 2 + shift[problem.site] @ of_score)
     in_family = (in_psi + cells.constant(normal.psi)[1:]) * space.psi_slopes(normal.psi)
     return np.concatenate([in_beta, in_covariance, in_family])
 
 
 def scoring_information(normal: NormalApproximation) -> Floats:
-    """Return Fisher's information, or the average information, of the Gaussian model that matches the mode."""
+    """Return Fisher's information, or the average information, of the Gaussian model that matches the mode.
+
+    It is block diagonal, over beta, the covariance's parameters and the family's. G is the precision of the sites'
+    working responses, and D_i the derivative of their prior covariance in parameter i.
+    """
     problem, G = normal.problem, normal.G
-    if G.ndim == 1:
+    if G.ndim == 1:  # independent sites, whose only parameter is their variance
         on_covariance = np.array([[G @ G / 2]])
     elif problem.n_sites <= _FEW_SITES and problem.joint is None:
+        # Fisher's information is tr(G D_i G D_j) / 2.
         products = np.array(normal.prior.derivatives_times(G))
         on_covariance = np.einsum("iab,jba->ij", products, products) / 2
     else:
+        # The average information is a' D_i G D_j a / 2, with a = D^-1 b.
         directions = np.array(normal.prior.derivatives_times(normal.dual))
         on_covariance = directions @ (G @ directions.T) / 2
     on_family = np.eye(len(normal.psi))
@@ -82,9 +94,10 @@ def scoring_information(normal: NormalApproximation) -> Floats:
 
 
 class _DifferenceSteps(NamedTuple):
-    """Steps in the parameters as columns, theta's first.
+    """The steps by which a function is differenced, as (parameters, steps), with the steps in theta first.
 
-    A change along a step, times its column of `duals`, is that step's part in the gradient.
+    The function's change along a step, times that step's column of `duals`, is its part in the gradient. `is_one_sided`
+    flags the steps that cannot also be taken backwards, as they start at a bound.
     """
 
     steps: Floats
@@ -110,7 +123,10 @@ class SitePoint:
         return self.correction is not None or not self.problem.has_gradient
 
     def _differenced_part(self, normal: NormalApproximation) -> Floats:
-        """Return the correction and its replicates. Where Laplace's gradient has no formula, its value is added."""
+        """Return the part of the likelihood whose derivatives are taken by differences, and then any replicates of it.
+
+        That is the correction, plus Laplace's value if Laplace's gradient has no formula.
+        """
         correction = np.atleast_1d(self.correction(normal) if self.correction else 0.0)
         return correction if self.problem.has_gradient else correction + normal.value
 
@@ -119,6 +135,7 @@ class SitePoint:
         return self._differenced_part(self.normal)
 
     def _part_after(self, step: Floats) -> Floats:
+        """Return the differenced part and its replicates after a step in the parameters, at the mode there."""
         return self._differenced_part(find_mode(self.problem, self.parameters + step, self.normal))
 
     @property
@@ -138,7 +155,11 @@ class SitePoint:
 
     @cached_property
     def _beta_basis(self) -> tuple[Floats, Floats]:
-        """Such directions, with those that act most on the sites first and those that hardly do left out; and duals."""
+        """The directions of beta along which to difference, and the information times them, each as columns.
+
+        They are one standard error long and uncorrelated, and those that act most on the sites come first. Those whose
+        information lies almost all within sites are left out, as they hardly change a correction.
+        """
         problem, normal, root = self.problem, self.normal, self._beta_root
         if not problem.n_beta:
             return root, root
@@ -150,7 +171,10 @@ class SitePoint:
         return directions, normal.information @ directions
 
     def _theta_steps(self, share: float) -> tuple[Floats, Bools]:
-        """Return a step in each of theta that stays within its bounds, and flag those that can only go one way."""
+        """Return a signed step in each of theta, and flags for the steps that can only go away from a bound.
+
+        A step is `share` of a standard error, and is shortened so that it stays well within the bounds.
+        """
         problem, space = self.problem, self.problem.space
         theta = self.parameters[problem.n_beta :]
         se = 1 / np.sqrt(np.maximum(self.information.diagonal()[problem.n_beta :], 1e-300))
@@ -165,7 +189,7 @@ class SitePoint:
         return np.where(is_one_sided, inwards, np.minimum(size, 0.3 * to_nearer)), is_one_sided
 
     def _steps(self, share: float) -> _DifferenceSteps:
-        """Return steps of this share of a standard error."""
+        """Return steps of this share of a standard error, in the free entries of theta and along `_beta_basis`."""
         sizes, is_one_sided = self._theta_steps(share)
         is_free = ~self.problem.region.fixed_at(self.parameters)[self.problem.n_beta :]
         directions, duals = self._beta_basis
@@ -220,6 +244,7 @@ class SitePoint:
 
         along_each = np.array([second_difference(step) for step in steps])
         second = np.diag(along_each)
+        # The second difference along the sum of two steps holds both of theirs, and twice the mixed one.
         for i, j in combinations(range(min(len(steps), _MAX_CROSSED)), 2):
             second[i, j] = second[j, i] = (second_difference(steps[i] + steps[j]) - along_each[i] - along_each[j]) / 2
         return duals @ second @ duals.T
@@ -232,6 +257,7 @@ class SitePoint:
         matrix[np.ix_(interior, interior)] = self._laplace_information(interior) if self.problem.has_gradient else 0
         if self._needs_differences:
             matrix -= self._part_hessian()
+            # A parameter that no difference has reached keeps its scoring information.
             was_not_moved = interior & (matrix.diagonal() == 0)
             matrix[was_not_moved, was_not_moved] = self.information.diagonal()[was_not_moved]
         return matrix

@@ -34,6 +34,7 @@ def times(matrix: SiteMatrix, vectors: Floats) -> Floats:
 
 
 def diagonal(matrix: SiteMatrix) -> Floats:
+    """Return the diagonal of a matrix that may be its diagonal alone."""
     return matrix.diagonal() if matrix.ndim == 2 else matrix
 
 
@@ -101,6 +102,7 @@ class NormalApproximation:
 
     @cached_property
     def ZtWX(self) -> Floats:
+        """The sums by site of the fixed columns times the units' curvatures, as (sites, coefficients)."""
         return -self.problem.by_site(self.problem.X * self.derivatives[2][:, None])
 
     @property
@@ -126,6 +128,7 @@ class NormalApproximation:
 
     @cached_property
     def step(self) -> SiteStep:
+        """Newton's step towards the mode. Under REML beta moves too, and b then steps given the new beta."""
         score = self.site_score
         working_response = self.b + score / self.K
         in_beta = np.zeros(len(self.beta))
@@ -158,9 +161,11 @@ class NormalApproximation:
         """The Laplace log-likelihood. The last, tiny step is taken on the quadratic model."""
         problem, step = self.problem, self.step
         value = self.derivatives[0].sum() + problem.within_loglik(self.beta) + problem.density.constant(self.psi)[0]
+        # The step changes the log-density by its quadratic, and minus half the log-determinant by `skew`.
         gain = step.b @ (self.site_score - self.K * step.b / 2 + self.skew)
         value += gain - (step.dual @ (self.b + step.b) + self.logdet) / 2
         if problem.reml:
+            # Beta is integrated out too, under a flat prior.
             value += step.beta @ self.beta_score
             value += (len(self.beta) * np.log(2 * np.pi) - invert(self.information)[1]) / 2
         return float(value)
@@ -176,6 +181,7 @@ class _MeasuredStep(NamedTuple):
 
 
 def _solve(normal: NormalApproximation) -> _MeasuredStep:
+    """Return Newton's step with its length, which is a root mean square over the sites in standard errors."""
     problem, step = normal.problem, normal.step
     change = problem.X @ step.beta + step.b[problem.site]
     curvature = float(np.abs(normal.derivatives[2]) @ change**2 + step.beta @ problem.information @ step.beta)
@@ -208,6 +214,7 @@ def find_mode(problem: SiteProblem, parameters: Floats, near: NormalApproximatio
     theta = parameters[problem.n_beta :]
     if problem.n_beta:
         if near is not None:
+            # The effects' mode follows the change in beta, to first order.
             b = b - near.F @ (parameters[: problem.n_beta] - beta)
         beta = parameters[: problem.n_beta]
     prior, psi = problem.prior(theta), problem.space.psi(theta)

@@ -83,6 +83,7 @@ class SiteProblem:
         return totals(self.site, values, self.n_sites) if values.ndim == 1 else self._units_of_sites @ values
 
     def eta(self, beta: Floats, b: Floats) -> Floats:
+        """Return each unit's linear predictor. A unit is a cell, or a site whose rows are summarised."""
         return self.offset + self.X @ (beta - self.beta0) + b[self.site]
 
     def covers(self, beta: Floats, draws: Floats) -> bool:
@@ -96,7 +97,7 @@ class SiteProblem:
         return self.score - self.information @ (beta - self.beta0)
 
     def within_loglik(self, beta: Floats) -> float:
-        """Return the value of that quadratic."""
+        """Return the value of the quadratic that stands for what varies within sites, which is 0 at beta0."""
         return float((beta - self.beta0) @ (self.score + self.within_score(beta))) / 2
 
     def prior(self, theta: Floats) -> DensePrior | JointPrior:

@@ -105,7 +105,10 @@ def _read_cells(problem: Problem, k: int, coef: Floats) -> tuple[_CellColumns, I
 
 
 def _of_cells(problem: Problem, cells: _CellColumns, site: Ints, **start: Any) -> SiteProblem:
-    """Return a small problem that keeps its cells. `start` has its structure and space, and where it was read."""
+    """Return a small problem whose units are these cells, each at its entry of `site`.
+
+    `start` has further fields of `SiteProblem`: structure, space, beta0, b0, theta0 and perhaps joint.
+    """
     family, b, n_dense = problem.model.family, start["b0"], problem.model.n_dense
     constants = problem.dataset.constants
     expected = cells.weight * family.link.inverse(cells.eta)
@@ -126,7 +129,11 @@ def _of_cells(problem: Problem, cells: _CellColumns, site: Ints, **start: Any) -
 
 
 def _entries_of_z(chunk: Chunk, job: PassJob, coef: CodedCoefficients, layout: Layout, smooths: slice) -> list[Floats]:
-    """Return each cell's entries of Z, in the order of `_copy_cells`: their columns, and then their values."""
+    """Return the cells' entries of Z, as one array of (cells, 2 * entries) for each piece of a chunk.
+
+    The first half of a row has the entries' positions in coef, and the second half their values. The cells are in the
+    order of `_copy_cells`.
+    """
     places = [place for place in layout.places if 0 <= place.columns.max() < smooths.start]
     pieces = []
     for piece, numbers, eta in walk(chunk, job.view, coef, plain=True):
@@ -160,6 +167,7 @@ def _join_terms(problem: Problem, coef: Floats) -> tuple[JointTerms, Ints]:
     for structure, span in zip(model.structures, model.spans, strict=True):
         if span.stop - span.start > _max_levels(structure):
             raise _too_large(problem, f"{structure.name} has too many effects, {span.stop - span.start:,}")
+    # Cells with the same row of Z form one site.
     entries = np.vstack(problem.passes.run(_entries_of_z, coef, model.layout, smooths))
     distinct_rows, site = np.unique(entries, axis=0, return_inverse=True)
     columns, values = np.hsplit(distinct_rows, 2)
@@ -217,10 +225,11 @@ def _site_summaries(
     variance: Floats,
     shifts: Floats,
 ) -> PassSums:
-    """Sum the score and the Gram matrix, and the summaries by site. `shifts` of the predictor are (nodes, sites).
+    """Return a chunk's tables of the score and the Gram matrix, and its summaries by site as the scalars.
 
-    The scalars are, by site, the three counts and the change of the log-likelihood at each shift; and last the
-    log-likelihood.
+    `variance` is that of each site's effect, and `shifts`, (nodes, sites), are changes of the sites' predictors. All
+    the scalars but the last are a flattened array of (3 + nodes, sites). Its rows are the total response, the weight,
+    the expected total, and then the change of the log-likelihood at each shift. The last scalar is the log-likelihood.
     """
     family, likelihood = job.family, job.family.likelihood
     tables = Accumulator(job.full, chunk)
@@ -247,6 +256,7 @@ def _interpolation(model: Model, k: int, variance: Floats, widen: float) -> tupl
         width = np.maximum(width, _MIN_WIDTH * np.sqrt(model.unit))
     width = widen * width
     widest = width[distinct(model.structures[k].index)].max() / np.sqrt(model.unit)
+    # A wider interval needs a polynomial of higher degree.
     n_nodes = next(count for limit, count in ((1, 17), (4, 25), (np.inf, 49)) if not widest > limit)
     return width, InterpolatedDensity.nodes(n_nodes)
 
@@ -260,12 +270,14 @@ def _summarised(
     """
     model, passes, family = problem.model, problem.passes, problem.model.family
     structure, span = model.structures[k], model.spans[k]
+    # The summaries hold at one value of the family's parameters, so those are fixed.
     start = _one_term(problem, k, coef, theta)
     space = start["space"]
     space.is_fixed[space.n_covariance :] = True
     space.start[space.n_covariance :] = theta[problem.space.n_covariance :]
     psi = problem.space.psi(theta)
 
+    # One pass gives each site's log-likelihood at the nodes, unless its total and its expected total determine that.
     two_sums_suffice = family.response.merge == "exposure"
     width, nodes = _interpolation(model, k, variance, widen)
     shifts = np.outer(nodes[:0] if two_sums_suffice else nodes, width)
@@ -322,6 +334,7 @@ def small_problem(
     check_sites(problem, k)
     if keeps_cells(problem, k) and not summarise:
         return _of_cells(problem, *_read_cells(problem, k, coef), **_one_term(problem, k, coef, theta))
+    # The variance of each site's effect given the data sets the width of its interval.
     variance = solution.factored.random.entries()[solution.gram.sparsity.starts[solution.model.spans[k]]]
     gram = solution.gram
     if solution.model.n_dense != problem.model.n_dense:

@@ -25,13 +25,17 @@ class PredictiveScores(NamedTuple):
 
 
 def without_each_site(normal: NormalApproximation, second_order: bool) -> tuple[Floats, Floats]:
-    """Return the mean and the variance of each site's effect given the others, with its Gaussian term taken out."""
-    h = diagonal(normal.C)
+    """Return the mean and the variance of each site's effect given only the other sites' data.
+
+    They come from dividing the normal approximation by the site's Gaussian term. With `second_order`, the mean also
+    allows for the skew that the other sites' rows give.
+    """
+    variance_given_all = diagonal(normal.C)
     others_share = diagonal(normal.G) / normal.K  # of its precision: 1 - K h, without the cancellation
-    variance = h / others_share
+    variance = variance_given_all / others_share
     mean = normal.b - variance * normal.dual
     if second_order:
-        mean = mean + (times(normal.C, normal.skew) - h * normal.skew) / others_share
+        mean = mean + (times(normal.C, normal.skew) - variance_given_all * normal.skew) / others_share
     return mean, variance
 
 
@@ -70,7 +74,10 @@ def _poisson_lognormal(count: Floats, mean: Floats, variance: Floats) -> Floats:
 
 
 def _squared_probabilities(mean: Floats, variance: Floats) -> Floats:
-    """Return the sum of the squares of such a count's probabilities, on an even grid over all the likely counts."""
+    """Return the sum over all counts of their squared probabilities, for Poisson counts whose log mean is normal.
+
+    It is taken on an even grid of counts, which reaches several standard deviations beyond the likely rates.
+    """
     low_rate = np.exp(mean - 5 * np.sqrt(variance))
     high_rate = np.exp(mean + 4 * np.sqrt(variance))
     lowest = np.floor(np.maximum(low_rate - 6 * np.sqrt(low_rate), 0))

@@ -86,7 +86,11 @@ class InterpolatedDensity:
         return [chebyshev.chebder(self.coefficients, order) / self.width**order for order in range(5)]
 
     def derivatives(self, eta: Floats, psi: Floats, order: int) -> Series:
-        """Beyond the interval a parabola guides searches back. `covers` tells whether a result relied on it."""
+        """Return each site's log-density and its derivatives in eta up to an order.
+
+        Beyond its interval the series goes on as a concave parabola, which leads searches back. `covers` tells whether
+        a result relied on that.
+        """
         inside = np.clip(eta, -self.width, self.width)
         beyond = eta - inside
         needed_order = max(order, 2) if beyond.any() else order
